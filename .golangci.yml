@@ -1,0 +1,42 @@
+version: "2"
+
+run:
+  allow-parallel-runners: true
+
+linters:
+  default: standard
+  enable: [bodyclose, depguard, errorlint, gocritic, misspell, nolintlint, revive, unconvert, unparam]
+  settings:
+    misspell:
+      locale: ""
+    depguard:
+      # Which room may import which: see docs/architecture.md.
+      rules:
+        fsm-is-pure:
+          list-mode: strict
+          files: ["**/fsm/*.go", "!$test"]
+          allow: [cmp, errors, fmt, iter, maps, slices, strconv, strings,
+                  holdfast/internal/call, holdfast/internal/floormsg, holdfast/internal/journal,
+                  holdfast/internal/model, holdfast/internal/timers]
+        rooms-stay-apart:
+          list-mode: lax
+          files: ["**/sip/*.go", "**/media/*.go", "**/cluster/*.go", "**/bench/*.go", "**/internal/radio/*.go", "!$test"]
+          deny:
+            - {pkg: holdfast/fsm$, desc: rooms meet only in internal/shard}
+            - {pkg: holdfast/sip$, desc: rooms meet only in internal/shard}
+            - {pkg: holdfast/media$, desc: rooms meet only in internal/shard}
+            - {pkg: holdfast/cluster$, desc: rooms meet only in internal/shard}
+            - {pkg: holdfast/internal/shard, desc: the loop imports the rooms}
+            - {pkg: holdfast/internal/directory, desc: rooms see the directory through their own interfaces}
+            - {pkg: holdfast/internal/node, desc: the node imports the rooms}
+        records-are-opaque:
+          list-mode: lax
+          files: ["**/cluster/**", "**/media/*.go"]
+          deny:
+            - {pkg: holdfast/internal/model, desc: this room knows nothing of calls}
+            - {pkg: github.com/emiago/sipgo, desc: this room knows no SIP}
+  exclusions:
+    presets: [std-error-handling]
+
+formatters:
+  enable: [gofmt]

@@ -1,0 +1,39 @@
+TOOLS := $(CURDIR)/.tools
+GOLANGCI := $(TOOLS)/golangci-lint-v2.15.0
+
+.PHONY: build demo test lint cross generate clean
+
+build:
+	CGO_ENABLED=0 go build -trimpath -o bin/holdfast ./cmd/node
+	CGO_ENABLED=0 go build -trimpath -o bin/holdfast-bench ./bench
+
+demo: build
+	CGO_ENABLED=0 go build -trimpath -o bin/holdfast-demo ./cmd/demo
+	bin/holdfast-demo
+
+# One package at a time: several start real clusters, and would starve each other of CPU.
+test: lint cross
+	scripts/install-judges
+	go test -p 1 ./...
+
+lint: $(GOLANGCI)
+	go vet ./...
+	$(GOLANGCI) run
+
+cross:
+	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build ./...
+
+# Needs protoc. The generated files are committed.
+generate:
+	GOBIN=$(TOOLS) go install google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
+	GOBIN=$(TOOLS) go install github.com/planetscale/vtprotobuf/cmd/protoc-gen-go-vtproto@v0.6.0
+	PATH="$(TOOLS):$$PATH" protoc --go_out=. --go_opt=module=holdfast \
+		--go-vtproto_out=. --go-vtproto_opt=module=holdfast,features=marshal+unmarshal+size+clone+equal \
+		$$(find * -name '*.proto')
+
+$(GOLANGCI):
+	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+	mv $(TOOLS)/golangci-lint $@
+
+clean:
+	rm -rf bin $(TOOLS)

@@ -1,0 +1,25 @@
+// Package model is the plain data that the rooms store, send between nodes and
+// hand to each other. The types come from the .proto files here: run
+// "make generate" after a change, and never reuse a field number.
+package model
+
+// Times and durations in records are milliseconds.
+const (
+	Second int64 = 1000
+	Minute       = 60 * Second
+)
+
+// The values of an Indication.
+const (
+	Absent = Indication_ABSENT
+	False  = Indication_FALSE
+	True   = Indication_TRUE
+)
+
+// Indicate turns a boolean into an Indication that is present.
+func Indicate(b bool) Indication {
+	if b {
+		return True
+	}
+	return False
+}
