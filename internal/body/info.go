@@ -1,0 +1,132 @@
+package body
+
+import (
+	"bytes"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"holdfast/internal/model"
+)
+
+// maxInfoValue is in bytes. It leaves room for the parameters of an identity.
+const maxInfoValue = 1024
+
+// infoFormat is the MCPTT information of TS 24.379 annex F.1.
+var infoFormat = format{
+	name:        "MCPTT Info",
+	contentType: "application/vnd.3gpp.mcptt-info+xml",
+	present:     func(b *model.Body) bool { return b.Info != nil },
+	decode:      decodeInfo,
+	encode:      encodeInfo,
+}
+
+// The elements that wrap a value which could be encrypted.
+const (
+	plain          = ""
+	wrappedURI     = "mcpttURI"
+	wrappedString  = "mcpttString"
+	wrappedBoolean = "mcpttBoolean"
+)
+
+// infoParam ties a child of mcptt-Params to a field, which is text or an indication.
+type infoParam struct {
+	name, wrapper string
+	text          *string
+	indication    *model.Indication
+}
+
+// infoParams is in the order of the schema.
+func infoParams(i *model.Info) [12]infoParam {
+	return [...]infoParam{
+		{"session-type", plain, &i.SessionType, nil},
+		{"mcptt-request-uri", wrappedURI, &i.RequestUri, nil},
+		{"mcptt-calling-user-id", wrappedURI, &i.CallingUser, nil},
+		{"mcptt-called-party-id", wrappedURI, &i.CalledParty, nil},
+		{"mcptt-calling-group-id", wrappedURI, &i.CallingGroup, nil},
+		{"emergency-ind", wrappedBoolean, nil, &i.Emergency},
+		{"alert-ind", wrappedBoolean, nil, &i.Alert},
+		{"imminentperil-ind", wrappedBoolean, nil, &i.ImminentPeril},
+		{"broadcast-ind", plain, nil, &i.Broadcast},
+		{"originated-by", wrappedURI, &i.OriginatedBy, nil},
+		{"mcptt-client-id", wrappedString, &i.ClientId, nil},
+		{"alert-ind-rcvd", wrappedBoolean, nil, &i.AlertReceived},
+	}
+}
+
+// decodeInfo takes the values in any order, wrapped or bare.
+func decodeInfo(b *model.Body, data []byte) error {
+	b.Info = &model.Info{}
+	params := infoParams(b.Info)
+	err := walkXML(data, "mcpttinfo", func(path []element) error {
+		if len(path) < 3 || len(path) > 4 || !path[1].is("mcptt-Params") {
+			return nil
+		}
+		param, last := &path[2], &path[len(path)-1]
+		if strings.EqualFold(param.attribute("type"), "Encrypted") || last.is("EncryptedData") {
+			return fmt.Errorf("%s is encrypted, which is not supported", excerpt(param.Name.Local))
+		}
+		if last != param && !last.is(wrappedURI) && !last.is(wrappedString) && !last.is(wrappedBoolean) {
+			return nil
+		}
+		for i := range params {
+			if param.is(params[i].name) {
+				return params[i].set(bytes.TrimSpace(last.text))
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return fmt.Errorf("MCPTT Info: %w", err)
+	}
+	b.Info.SessionType = strings.ToLower(b.Info.SessionType)
+	return nil
+}
+
+// set allows for clients that repeat an element. The first text counts, and true
+// outweighs false, so that no emergency is lost.
+func (p *infoParam) set(value []byte) error {
+	switch {
+	case len(value) == 0:
+	case len(value) > maxInfoValue:
+		return fmt.Errorf("%s is longer than %d bytes", p.name, maxInfoValue)
+	case p.text != nil:
+		if *p.text == "" {
+			*p.text = string(value)
+		}
+	case string(value) == "1" || bytes.EqualFold(value, []byte("true")):
+		*p.indication = model.True
+	case string(value) == "0" || bytes.EqualFold(value, []byte("false")):
+		*p.indication = model.Indicate(*p.indication == model.True)
+	default:
+		return fmt.Errorf("%s is neither true nor false", p.name)
+	}
+	return nil
+}
+
+// value is empty for a parameter that is absent.
+func (p *infoParam) value() string {
+	switch {
+	case p.text != nil:
+		return *p.text
+	case *p.indication == model.Absent:
+		return ""
+	}
+	return strconv.FormatBool(*p.indication == model.True)
+}
+
+func encodeInfo(dst []byte, b *model.Body) []byte {
+	dst = append(dst, xmlDeclaration+`<mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params>`...)
+	for _, p := range infoParams(b.Info) {
+		switch value := p.value(); {
+		case value == "":
+		case p.wrapper == plain:
+			dst = appendAll(dst, "<", p.name, ">")
+			dst = appendAll(appendEscaped(dst, value), "</", p.name, ">")
+		default:
+			dst = appendAll(dst, "<", p.name, ` type="Normal"><`, p.wrapper, ">")
+			dst = appendAll(appendEscaped(dst, value), "</", p.wrapper, "></", p.name, ">")
+		}
+	}
+	return append(dst, "</mcptt-Params></mcpttinfo>"...)
+}
