@@ -131,7 +131,9 @@ type Body struct {
 	Info       *Info                  `protobuf:"bytes,2,opt,name=info,proto3" json:"info,omitempty"`
 	Recipients *ResourceList          `protobuf:"bytes,3,opt,name=recipients,proto3" json:"recipients,omitempty"`
 	// Parts of any other type, untouched.
-	Others        []*Part `protobuf:"bytes,4,rep,name=others,proto3" json:"others,omitempty"`
+	Others        []*Part     `protobuf:"bytes,4,rep,name=others,proto3" json:"others,omitempty"`
+	Presence      *Presence   `protobuf:"bytes,5,opt,name=presence,proto3" json:"presence,omitempty"`
+	Conference    *Conference `protobuf:"bytes,6,opt,name=conference,proto3" json:"conference,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -194,6 +196,185 @@ func (x *Body) GetOthers() []*Part {
 	return nil
 }
 
+func (x *Body) GetPresence() *Presence {
+	if x != nil {
+		return x.Presence
+	}
+	return nil
+}
+
+func (x *Body) GetConference() *Conference {
+	if x != nil {
+		return x.Conference
+	}
+	return nil
+}
+
+// Presence is application/pidf+xml that lists affiliations (TS 24.379 9.3.1).
+type Presence struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Entity   string                 `protobuf:"bytes,1,opt,name=entity,proto3" json:"entity,omitempty"`
+	ClientId string                 `protobuf:"bytes,2,opt,name=client_id,json=clientId,proto3" json:"client_id,omitempty"`
+	Groups   []string               `protobuf:"bytes,3,rep,name=groups,proto3" json:"groups,omitempty"`
+	// p-id.
+	PublicationId string `protobuf:"bytes,4,opt,name=publication_id,json=publicationId,proto3" json:"publication_id,omitempty"`
+	// The document declares or uses the functional alias extension instead.
+	Aliases bool `protobuf:"varint,5,opt,name=aliases,proto3" json:"aliases,omitempty"`
+	// Written with status="affiliated", as in a NOTIFY.
+	Affiliated    bool `protobuf:"varint,6,opt,name=affiliated,proto3" json:"affiliated,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Presence) Reset() {
+	*x = Presence{}
+	mi := &file_internal_model_body_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Presence) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Presence) ProtoMessage() {}
+
+func (x *Presence) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_body_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Presence.ProtoReflect.Descriptor instead.
+func (*Presence) Descriptor() ([]byte, []int) {
+	return file_internal_model_body_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Presence) GetEntity() string {
+	if x != nil {
+		return x.Entity
+	}
+	return ""
+}
+
+func (x *Presence) GetClientId() string {
+	if x != nil {
+		return x.ClientId
+	}
+	return ""
+}
+
+func (x *Presence) GetGroups() []string {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+func (x *Presence) GetPublicationId() string {
+	if x != nil {
+		return x.PublicationId
+	}
+	return ""
+}
+
+func (x *Presence) GetAliases() bool {
+	if x != nil {
+		return x.Aliases
+	}
+	return false
+}
+
+func (x *Presence) GetAffiliated() bool {
+	if x != nil {
+		return x.Affiliated
+	}
+	return false
+}
+
+// Conference is application/conference-info+xml (RFC 4575).
+type Conference struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Entity        string                 `protobuf:"bytes,1,opt,name=entity,proto3" json:"entity,omitempty"`
+	Version       uint32                 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
+	Partial       bool                   `protobuf:"varint,3,opt,name=partial,proto3" json:"partial,omitempty"`
+	Connected     []string               `protobuf:"bytes,4,rep,name=connected,proto3" json:"connected,omitempty"`
+	Departed      []string               `protobuf:"bytes,5,rep,name=departed,proto3" json:"departed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Conference) Reset() {
+	*x = Conference{}
+	mi := &file_internal_model_body_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Conference) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Conference) ProtoMessage() {}
+
+func (x *Conference) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_body_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Conference.ProtoReflect.Descriptor instead.
+func (*Conference) Descriptor() ([]byte, []int) {
+	return file_internal_model_body_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Conference) GetEntity() string {
+	if x != nil {
+		return x.Entity
+	}
+	return ""
+}
+
+func (x *Conference) GetVersion() uint32 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Conference) GetPartial() bool {
+	if x != nil {
+		return x.Partial
+	}
+	return false
+}
+
+func (x *Conference) GetConnected() []string {
+	if x != nil {
+		return x.Connected
+	}
+	return nil
+}
+
+func (x *Conference) GetDeparted() []string {
+	if x != nil {
+		return x.Departed
+	}
+	return nil
+}
+
 type Part struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	ContentType   string                 `protobuf:"bytes,1,opt,name=content_type,json=contentType,proto3" json:"content_type,omitempty"`
@@ -204,7 +385,7 @@ type Part struct {
 
 func (x *Part) Reset() {
 	*x = Part{}
-	mi := &file_internal_model_body_proto_msgTypes[1]
+	mi := &file_internal_model_body_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -216,7 +397,7 @@ func (x *Part) String() string {
 func (*Part) ProtoMessage() {}
 
 func (x *Part) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[1]
+	mi := &file_internal_model_body_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -229,7 +410,7 @@ func (x *Part) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Part.ProtoReflect.Descriptor instead.
 func (*Part) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{1}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Part) GetContentType() string {
@@ -256,7 +437,7 @@ type ResourceList struct {
 
 func (x *ResourceList) Reset() {
 	*x = ResourceList{}
-	mi := &file_internal_model_body_proto_msgTypes[2]
+	mi := &file_internal_model_body_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -268,7 +449,7 @@ func (x *ResourceList) String() string {
 func (*ResourceList) ProtoMessage() {}
 
 func (x *ResourceList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[2]
+	mi := &file_internal_model_body_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -281,7 +462,7 @@ func (x *ResourceList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResourceList.ProtoReflect.Descriptor instead.
 func (*ResourceList) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{2}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ResourceList) GetUris() []string {
@@ -313,7 +494,7 @@ type Info struct {
 
 func (x *Info) Reset() {
 	*x = Info{}
-	mi := &file_internal_model_body_proto_msgTypes[3]
+	mi := &file_internal_model_body_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -325,7 +506,7 @@ func (x *Info) String() string {
 func (*Info) ProtoMessage() {}
 
 func (x *Info) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[3]
+	mi := &file_internal_model_body_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -338,7 +519,7 @@ func (x *Info) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Info.ProtoReflect.Descriptor instead.
 func (*Info) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Info) GetSessionType() string {
@@ -448,7 +629,7 @@ type Media struct {
 
 func (x *Media) Reset() {
 	*x = Media{}
-	mi := &file_internal_model_body_proto_msgTypes[4]
+	mi := &file_internal_model_body_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -460,7 +641,7 @@ func (x *Media) String() string {
 func (*Media) ProtoMessage() {}
 
 func (x *Media) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[4]
+	mi := &file_internal_model_body_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -473,7 +654,7 @@ func (x *Media) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Media.ProtoReflect.Descriptor instead.
 func (*Media) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Media) GetOrigin() uint64 {
@@ -542,7 +723,7 @@ type Audio struct {
 
 func (x *Audio) Reset() {
 	*x = Audio{}
-	mi := &file_internal_model_body_proto_msgTypes[5]
+	mi := &file_internal_model_body_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -554,7 +735,7 @@ func (x *Audio) String() string {
 func (*Audio) ProtoMessage() {}
 
 func (x *Audio) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[5]
+	mi := &file_internal_model_body_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -567,7 +748,7 @@ func (x *Audio) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Audio.ProtoReflect.Descriptor instead.
 func (*Audio) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Audio) GetAddress() string {
@@ -655,7 +836,7 @@ type Format struct {
 
 func (x *Format) Reset() {
 	*x = Format{}
-	mi := &file_internal_model_body_proto_msgTypes[6]
+	mi := &file_internal_model_body_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -667,7 +848,7 @@ func (x *Format) String() string {
 func (*Format) ProtoMessage() {}
 
 func (x *Format) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[6]
+	mi := &file_internal_model_body_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -680,7 +861,7 @@ func (x *Format) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Format.ProtoReflect.Descriptor instead.
 func (*Format) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Format) GetPayloadType() uint32 {
@@ -737,7 +918,7 @@ type FloorChannel struct {
 
 func (x *FloorChannel) Reset() {
 	*x = FloorChannel{}
-	mi := &file_internal_model_body_proto_msgTypes[7]
+	mi := &file_internal_model_body_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -749,7 +930,7 @@ func (x *FloorChannel) String() string {
 func (*FloorChannel) ProtoMessage() {}
 
 func (x *FloorChannel) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[7]
+	mi := &file_internal_model_body_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -762,7 +943,7 @@ func (x *FloorChannel) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FloorChannel.ProtoReflect.Descriptor instead.
 func (*FloorChannel) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *FloorChannel) GetAddress() string {
@@ -832,14 +1013,34 @@ var File_internal_model_body_proto protoreflect.FileDescriptor
 
 const file_internal_model_body_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/body.proto\x12\bholdfast\"\xb1\x01\n" +
+	"\x19internal/model/body.proto\x12\bholdfast\"\x97\x02\n" +
 	"\x04Body\x12%\n" +
 	"\x05media\x18\x01 \x01(\v2\x0f.holdfast.MediaR\x05media\x12\"\n" +
 	"\x04info\x18\x02 \x01(\v2\x0e.holdfast.InfoR\x04info\x126\n" +
 	"\n" +
 	"recipients\x18\x03 \x01(\v2\x16.holdfast.ResourceListR\n" +
 	"recipients\x12&\n" +
-	"\x06others\x18\x04 \x03(\v2\x0e.holdfast.PartR\x06others\"C\n" +
+	"\x06others\x18\x04 \x03(\v2\x0e.holdfast.PartR\x06others\x12.\n" +
+	"\bpresence\x18\x05 \x01(\v2\x12.holdfast.PresenceR\bpresence\x124\n" +
+	"\n" +
+	"conference\x18\x06 \x01(\v2\x14.holdfast.ConferenceR\n" +
+	"conference\"\xb8\x01\n" +
+	"\bPresence\x12\x16\n" +
+	"\x06entity\x18\x01 \x01(\tR\x06entity\x12\x1b\n" +
+	"\tclient_id\x18\x02 \x01(\tR\bclientId\x12\x16\n" +
+	"\x06groups\x18\x03 \x03(\tR\x06groups\x12%\n" +
+	"\x0epublication_id\x18\x04 \x01(\tR\rpublicationId\x12\x18\n" +
+	"\aaliases\x18\x05 \x01(\bR\aaliases\x12\x1e\n" +
+	"\n" +
+	"affiliated\x18\x06 \x01(\bR\n" +
+	"affiliated\"\x92\x01\n" +
+	"\n" +
+	"Conference\x12\x16\n" +
+	"\x06entity\x18\x01 \x01(\tR\x06entity\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\rR\aversion\x12\x18\n" +
+	"\apartial\x18\x03 \x01(\bR\apartial\x12\x1c\n" +
+	"\tconnected\x18\x04 \x03(\tR\tconnected\x12\x1a\n" +
+	"\bdeparted\x18\x05 \x03(\tR\bdeparted\"C\n" +
 	"\x04Part\x12!\n" +
 	"\fcontent_type\x18\x01 \x01(\tR\vcontentType\x12\x18\n" +
 	"\acontent\x18\x02 \x01(\fR\acontent\"\"\n" +
@@ -923,38 +1124,42 @@ func file_internal_model_body_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_body_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_internal_model_body_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_internal_model_body_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_internal_model_body_proto_goTypes = []any{
 	(Indication)(0),      // 0: holdfast.Indication
 	(Direction)(0),       // 1: holdfast.Direction
 	(*Body)(nil),         // 2: holdfast.Body
-	(*Part)(nil),         // 3: holdfast.Part
-	(*ResourceList)(nil), // 4: holdfast.ResourceList
-	(*Info)(nil),         // 5: holdfast.Info
-	(*Media)(nil),        // 6: holdfast.Media
-	(*Audio)(nil),        // 7: holdfast.Audio
-	(*Format)(nil),       // 8: holdfast.Format
-	(*FloorChannel)(nil), // 9: holdfast.FloorChannel
+	(*Presence)(nil),     // 3: holdfast.Presence
+	(*Conference)(nil),   // 4: holdfast.Conference
+	(*Part)(nil),         // 5: holdfast.Part
+	(*ResourceList)(nil), // 6: holdfast.ResourceList
+	(*Info)(nil),         // 7: holdfast.Info
+	(*Media)(nil),        // 8: holdfast.Media
+	(*Audio)(nil),        // 9: holdfast.Audio
+	(*Format)(nil),       // 10: holdfast.Format
+	(*FloorChannel)(nil), // 11: holdfast.FloorChannel
 }
 var file_internal_model_body_proto_depIdxs = []int32{
-	6,  // 0: holdfast.Body.media:type_name -> holdfast.Media
-	5,  // 1: holdfast.Body.info:type_name -> holdfast.Info
-	4,  // 2: holdfast.Body.recipients:type_name -> holdfast.ResourceList
-	3,  // 3: holdfast.Body.others:type_name -> holdfast.Part
-	0,  // 4: holdfast.Info.emergency:type_name -> holdfast.Indication
-	0,  // 5: holdfast.Info.alert:type_name -> holdfast.Indication
-	0,  // 6: holdfast.Info.imminent_peril:type_name -> holdfast.Indication
-	0,  // 7: holdfast.Info.broadcast:type_name -> holdfast.Indication
-	0,  // 8: holdfast.Info.alert_received:type_name -> holdfast.Indication
-	7,  // 9: holdfast.Media.audio:type_name -> holdfast.Audio
-	9,  // 10: holdfast.Media.floor:type_name -> holdfast.FloorChannel
-	8,  // 11: holdfast.Audio.formats:type_name -> holdfast.Format
-	1,  // 12: holdfast.Audio.direction:type_name -> holdfast.Direction
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	8,  // 0: holdfast.Body.media:type_name -> holdfast.Media
+	7,  // 1: holdfast.Body.info:type_name -> holdfast.Info
+	6,  // 2: holdfast.Body.recipients:type_name -> holdfast.ResourceList
+	5,  // 3: holdfast.Body.others:type_name -> holdfast.Part
+	3,  // 4: holdfast.Body.presence:type_name -> holdfast.Presence
+	4,  // 5: holdfast.Body.conference:type_name -> holdfast.Conference
+	0,  // 6: holdfast.Info.emergency:type_name -> holdfast.Indication
+	0,  // 7: holdfast.Info.alert:type_name -> holdfast.Indication
+	0,  // 8: holdfast.Info.imminent_peril:type_name -> holdfast.Indication
+	0,  // 9: holdfast.Info.broadcast:type_name -> holdfast.Indication
+	0,  // 10: holdfast.Info.alert_received:type_name -> holdfast.Indication
+	9,  // 11: holdfast.Media.audio:type_name -> holdfast.Audio
+	11, // 12: holdfast.Media.floor:type_name -> holdfast.FloorChannel
+	10, // 13: holdfast.Audio.formats:type_name -> holdfast.Format
+	1,  // 14: holdfast.Audio.direction:type_name -> holdfast.Direction
+	15, // [15:15] is the sub-list for method output_type
+	15, // [15:15] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_body_proto_init() }
@@ -962,14 +1167,14 @@ func file_internal_model_body_proto_init() {
 	if File_internal_model_body_proto != nil {
 		return
 	}
-	file_internal_model_body_proto_msgTypes[7].OneofWrappers = []any{}
+	file_internal_model_body_proto_msgTypes[9].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_body_proto_rawDesc), len(file_internal_model_body_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   8,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -760,8 +760,9 @@ type Flow struct {
 	Edge  string                 `protobuf:"bytes,1,opt,name=edge,proto3" json:"edge,omitempty"`
 	// Which run of that node: a connection does not outlive it.
 	Incarnation uint64 `protobuf:"varint,2,opt,name=incarnation,proto3" json:"incarnation,omitempty"`
-	Tcp         bool   `protobuf:"varint,3,opt,name=tcp,proto3" json:"tcp,omitempty"`
-	Remote      string `protobuf:"bytes,4,opt,name=remote,proto3" json:"remote,omitempty"`
+	// Which TCP connection of that run; 0 means UDP.
+	Connection uint64 `protobuf:"varint,3,opt,name=connection,proto3" json:"connection,omitempty"`
+	Remote     string `protobuf:"bytes,4,opt,name=remote,proto3" json:"remote,omitempty"`
 	// The peer is a trusted core, so the radio is somewhere behind it.
 	Core          bool `protobuf:"varint,5,opt,name=core,proto3" json:"core,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -812,11 +813,11 @@ func (x *Flow) GetIncarnation() uint64 {
 	return 0
 }
 
-func (x *Flow) GetTcp() bool {
+func (x *Flow) GetConnection() uint64 {
 	if x != nil {
-		return x.Tcp
+		return x.Connection
 	}
-	return false
+	return 0
 }
 
 func (x *Flow) GetRemote() string {
@@ -833,10 +834,19 @@ func (x *Flow) GetCore() bool {
 	return false
 }
 
-// Affiliation is the groups that one user has chosen to follow, sorted.
+// Affiliation is the groups that one user has chosen to follow.
 type Affiliation struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Groups        []string               `protobuf:"bytes,1,rep,name=groups,proto3" json:"groups,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Sorted.
+	Groups []string `protobuf:"bytes,1,rep,name=groups,proto3" json:"groups,omitempty"`
+	// Rises with every change.
+	Version uint64 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
+	// From the last PUBLISH: its tuple, the p-id that the NOTIFY echoes, its
+	// entity tag (RFC 3903), and the last few transactions, to tell retransmissions.
+	ClientId      string   `protobuf:"bytes,3,opt,name=client_id,json=clientId,proto3" json:"client_id,omitempty"`
+	PublicationId string   `protobuf:"bytes,4,opt,name=publication_id,json=publicationId,proto3" json:"publication_id,omitempty"`
+	Etag          string   `protobuf:"bytes,5,opt,name=etag,proto3" json:"etag,omitempty"`
+	Transactions  []uint64 `protobuf:"fixed64,6,rep,packed,name=transactions,proto3" json:"transactions,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -874,6 +884,41 @@ func (*Affiliation) Descriptor() ([]byte, []int) {
 func (x *Affiliation) GetGroups() []string {
 	if x != nil {
 		return x.Groups
+	}
+	return nil
+}
+
+func (x *Affiliation) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Affiliation) GetClientId() string {
+	if x != nil {
+		return x.ClientId
+	}
+	return ""
+}
+
+func (x *Affiliation) GetPublicationId() string {
+	if x != nil {
+		return x.PublicationId
+	}
+	return ""
+}
+
+func (x *Affiliation) GetEtag() string {
+	if x != nil {
+		return x.Etag
+	}
+	return ""
+}
+
+func (x *Affiliation) GetTransactions() []uint64 {
+	if x != nil {
+		return x.Transactions
 	}
 	return nil
 }
@@ -948,15 +993,22 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\acall_id\x18\x05 \x01(\tR\x06callId\x12\x12\n" +
 	"\x04cseq\x18\x06 \x01(\rR\x04cseq\x12\x1d\n" +
 	"\n" +
-	"expires_at\x18\a \x01(\x03R\texpiresAt\"z\n" +
+	"expires_at\x18\a \x01(\x03R\texpiresAt\"\x88\x01\n" +
 	"\x04Flow\x12\x12\n" +
 	"\x04edge\x18\x01 \x01(\tR\x04edge\x12 \n" +
-	"\vincarnation\x18\x02 \x01(\x04R\vincarnation\x12\x10\n" +
-	"\x03tcp\x18\x03 \x01(\bR\x03tcp\x12\x16\n" +
+	"\vincarnation\x18\x02 \x01(\x04R\vincarnation\x12\x1e\n" +
+	"\n" +
+	"connection\x18\x03 \x01(\x04R\n" +
+	"connection\x12\x16\n" +
 	"\x06remote\x18\x04 \x01(\tR\x06remote\x12\x12\n" +
-	"\x04core\x18\x05 \x01(\bR\x04core\"%\n" +
+	"\x04core\x18\x05 \x01(\bR\x04core\"\xbb\x01\n" +
 	"\vAffiliation\x12\x16\n" +
-	"\x06groups\x18\x01 \x03(\tR\x06groupsB\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\x06groups\x18\x01 \x03(\tR\x06groups\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1b\n" +
+	"\tclient_id\x18\x03 \x01(\tR\bclientId\x12%\n" +
+	"\x0epublication_id\x18\x04 \x01(\tR\rpublicationId\x12\x12\n" +
+	"\x04etag\x18\x05 \x01(\tR\x04etag\x12\"\n" +
+	"\ftransactions\x18\x06 \x03(\x06R\ftransactionsB\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_directory_proto_rawDescOnce sync.Once

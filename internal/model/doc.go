@@ -16,6 +16,20 @@ const (
 	True   = Indication_TRUE
 )
 
+// The values of a Level.
+const (
+	Normal        = Level_NORMAL
+	ImminentPeril = Level_IMMINENT_PERIL
+	Emergency     = Level_EMERGENCY
+)
+
+// The session types of an Info.
+const (
+	Private     = "private"
+	Chat        = "chat"
+	Prearranged = "prearranged"
+)
+
 // Indicate turns a boolean into an Indication that is present.
 func Indicate(b bool) Indication {
 	if b {

@@ -9,11 +9,11 @@ import (
 
 func TestSpellingsOfOneIdentityAgree(t *testing.T) {
 	for in, want := range map[string]string{
-		" <SIP:Ann@Example.ORG:5060;user=phone?x=y> ": "sip:Ann@example.org",
-		"sips:%41nn%20b@[2001:DB8::1]:5061":           "sip:Ann%20b@[2001:db8::1]",
-		"tel:+1-555-(0100);ext=2":                     "tel:+15550100",
+		"<SIP:Ann@Example.ORG:5060;user=phone?x=y>": "sip:Ann@example.org",
+		"sips:%41nn%20b@[2001:DB8::1]:5061":         "sip:Ann%20b@[2001:db8::1]",
+		"tel:+1-555-(0100);ext=2":                   "tel:+15550100",
 	} {
-		got, err := Canonical(in)
+		got, err := Canonical(" " + in + "\n")
 		require.NoError(t, err)
 		require.Equal(t, want, got)
 	}

@@ -1,0 +1,118 @@
+package call
+
+import "holdfast/internal/model"
+
+// Effect is something that a procedure wants done, once its records are committed.
+// SDP in an effect has no addresses or ports: the shard fills them in.
+type Effect interface{ effect() }
+
+type (
+	// Invite opens a leg to a user.
+	Invite struct {
+		Leg     uint64
+		User    string
+		Content *model.Content
+	}
+	// Page sends a user a MESSAGE, on a leg of its own.
+	Page struct {
+		Leg     uint64
+		User    string
+		Content *model.Content
+	}
+	// Progress answers a first INVITE provisionally.
+	Progress struct {
+		Leg     uint64
+		Status  uint32
+		Content *model.Content
+	}
+	// Accept answers the leg's request with 200. If Content has a priority, the
+	// peer's Resource-Priority is corrected to it first, and Confirmed reports success.
+	Accept struct {
+		Leg     uint64
+		Content *model.Content
+		Expires uint32 // Seconds, for a subscription.
+	}
+	// Refuse answers the leg's request with a failure. That ends a new leg, and no other.
+	Refuse struct {
+		Leg     uint64
+		Status  uint32
+		Reason  string // Empty for the usual phrase.
+		Content *model.Content
+	}
+	// Reinvite gives a leg the present state of its call.
+	Reinvite struct {
+		Leg     uint64
+		Content *model.Content
+	}
+	// Inform sends an INFO.
+	Inform struct {
+		Leg     uint64
+		Content *model.Content
+	}
+	// Notify gives a subscriber the present state.
+	Notify struct {
+		Leg     uint64
+		Content *model.Content
+		Expires uint32 // Seconds left.
+		Ending  string // The reason, in the last one.
+	}
+	// Release ends a leg, by whatever its state calls for.
+	Release struct{ Leg uint64 }
+	// Review asks that a leg be reconciled when its dialog is free.
+	Review struct {
+		Leg    uint64
+		Urgent bool
+	}
+	// Affiliate writes an implicit affiliation to the directory.
+	Affiliate struct{ User, Group string }
+
+	// Seat puts a leg on its call's floor and relay, or renews it there.
+	Seat struct {
+		Leg, Session uint64
+		User         string
+		Rules        Rules
+		// Media is the peer's SDP. Its first format is the call's codec.
+		Media *model.Media
+		SSRC  uint32
+		// Level is this user's own distress.
+		Level      model.Level
+		Priority   uint8 // The role's.
+		ListenOnly bool
+		// Claim numbers its last implicit floor request. The floor serves each number once.
+		Claim uint64
+		// Announce repeats the floor's state to it, as it may have ignored our new address so far.
+		Announce bool
+	}
+	// Unseat takes a leg off the floor and the relay.
+	Unseat struct{ Leg uint64 }
+	// Govern changes the rules of a call's floor.
+	Govern struct {
+		Session uint64
+		Rules   Rules
+	}
+)
+
+// Rules is what floor control needs to know of a call. Times are milliseconds.
+type Rules struct {
+	Duplex    bool
+	Broadcast bool
+	Queueing  bool
+	Level     model.Level
+	TalkTime  int64
+	HangTime  int64 // 0 for a call that silence does not end.
+}
+
+func (Invite) effect()    {}
+func (Page) effect()      {}
+func (Progress) effect()  {}
+func (Accept) effect()    {}
+func (Refuse) effect()    {}
+func (Reinvite) effect()  {}
+func (Inform) effect()    {}
+func (Notify) effect()    {}
+func (Release) effect()   {}
+func (Review) effect()    {}
+func (Affiliate) effect() {}
+func (Seat) effect()      {}
+func (Unseat) effect()    {}
+func (Govern) effect()    {}

@@ -1,0 +1,148 @@
+// Package journal turns a shard's records into keys and bytes, and back.
+//
+// The state machines change records in place and name them here. They are encoded
+// when a batch is cut, so a record that changed ten times is written once.
+package journal
+
+import (
+	"encoding/binary"
+	"fmt"
+	"iter"
+
+	"holdfast/internal/model"
+)
+
+// Record is one of the types in Records.
+type Record interface {
+	MarshalVT() ([]byte, error)
+	UnmarshalVT([]byte) error
+}
+
+// Records is all that a shard stores.
+type Records struct {
+	Dialogs       []*model.Dialog
+	Transactions  []*model.Transaction
+	Sessions      []*model.Session
+	Participants  []*model.Participant
+	Groups        []*model.GroupState
+	Members       []*model.Member
+	Subscriptions []*model.Subscription
+	Floors        []*model.Floor
+	Anchors       []*model.Anchor
+}
+
+// A stored key is a letter for the kind of record, then an ID or a name.
+type key struct {
+	kind        byte
+	id          uint64
+	group, user string
+}
+
+func keyOf(record Record) key {
+	switch r := record.(type) {
+	case *model.Dialog:
+		return key{kind: 'd', id: r.Id}
+	case *model.Transaction:
+		return key{kind: 't', id: r.Id}
+	case *model.Session:
+		return key{kind: 's', id: r.Id}
+	case *model.Participant:
+		return key{kind: 'p', id: r.Id}
+	case *model.GroupState:
+		return key{kind: 'g', group: r.Id}
+	case *model.Member:
+		return key{kind: 'm', group: r.Group, user: r.User}
+	case *model.Subscription:
+		return key{kind: 'w', id: r.Id}
+	case *model.Floor:
+		return key{kind: 'f', id: r.Session}
+	case *model.Anchor:
+		return key{kind: 'a', id: r.Leg}
+	}
+	panic(fmt.Sprintf("journal: %T is no record", record))
+}
+
+func (k key) String() string {
+	if k.group != "" {
+		return string(k.kind) + k.group + " " + k.user
+	}
+	return string(binary.BigEndian.AppendUint64([]byte{k.kind}, k.id))
+}
+
+// Load decodes stored records. It passes over kinds that a later version added.
+func Load(stored iter.Seq2[string, []byte]) (*Records, error) {
+	var r Records
+	for name, value := range stored {
+		var record Record
+		switch name[0] {
+		case 'd':
+			record = grow(&r.Dialogs)
+		case 't':
+			record = grow(&r.Transactions)
+		case 's':
+			record = grow(&r.Sessions)
+		case 'p':
+			record = grow(&r.Participants)
+		case 'g':
+			record = grow(&r.Groups)
+		case 'm':
+			record = grow(&r.Members)
+		case 'w':
+			record = grow(&r.Subscriptions)
+		case 'f':
+			record = grow(&r.Floors)
+		case 'a':
+			record = grow(&r.Anchors)
+		default:
+			continue
+		}
+		if err := record.UnmarshalVT(value); err != nil {
+			return nil, fmt.Errorf("record %q: %w", name, err)
+		}
+	}
+	return &r, nil
+}
+
+func grow[T any](list *[]*T) *T {
+	record := new(T)
+	*list = append(*list, record)
+	return record
+}
+
+// Journal lists the records that changed since the last Drain. The zero value is empty.
+type Journal struct {
+	order   []key
+	changed map[key]Record // nil for a deleted one.
+}
+
+// Put notes that the record is new or changed.
+func (j *Journal) Put(record Record) { j.note(keyOf(record), record) }
+
+// Delete notes that the record is gone.
+func (j *Journal) Delete(record Record) { j.note(keyOf(record), nil) }
+
+// Len returns the number of changed records.
+func (j *Journal) Len() int { return len(j.order) }
+
+// Drain encodes the changes and forgets them. A nil value is a deletion.
+func (j *Journal) Drain(each func(key string, value []byte)) {
+	for _, k := range j.order {
+		var value []byte
+		if record := j.changed[k]; record != nil {
+			value, _ = record.MarshalVT() // The generated code has no failing path.
+		}
+		each(k.String(), value)
+	}
+	j.order = j.order[:0]
+	clear(j.changed)
+}
+
+func (j *Journal) note(k key, record Record) {
+	if j.changed == nil {
+		j.changed = map[key]Record{}
+	}
+	if _, noted := j.changed[k]; !noted {
+		j.order = append(j.order, k)
+	}
+	j.changed[k] = record
+}

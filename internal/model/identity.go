@@ -1,0 +1,52 @@
+package model
+
+import (
+	"strconv"
+	"strings"
+)
+
+// Legs and sessions have IDs of 64 bits: the slot, then random bits. Our tags and
+// session identities spell the ID, so any node routes a message with no lookup.
+const (
+	slotBits      = 10
+	randomBits    = 64 - slotBits
+	idDigits      = 16
+	sessionPrefix = "session-"
+)
+
+// NewID makes an ID in the slot. It is never 0.
+func NewID(slot uint32, random uint64) uint64 {
+	return uint64(slot)<<randomBits | random>>slotBits | 1
+}
+
+// SlotOf returns the slot of an ID.
+func SlotOf(id uint64) uint32 { return uint32(id >> randomBits) }
+
+// FormatID spells an ID as a SIP token.
+func FormatID(id uint64) string {
+	digits := strconv.FormatUint(id, 16)
+	return strings.Repeat("0", idDigits-len(digits)) + digits
+}
+
+// ParseID reads what FormatID wrote. Anything else gives 0.
+func ParseID(s string) uint64 {
+	id, err := strconv.ParseUint(s, 16, 64)
+	if err != nil || len(s) != idDigits {
+		return 0
+	}
+	return id
+}
+
+// SessionIdentity returns the MCPTT session identity, as reached at host.
+func SessionIdentity(session uint64, host string) string {
+	return "sip:" + sessionPrefix + FormatID(session) + "@" + host
+}
+
+// ParseSessionUser returns the session that the user part of a URI names, or 0.
+func ParseSessionUser(user string) uint64 {
+	digits, ok := strings.CutPrefix(user, sessionPrefix)
+	if !ok {
+		return 0
+	}
+	return ParseID(digits)
+}
