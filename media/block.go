@@ -1,0 +1,96 @@
+package media
+
+import (
+	"fmt"
+	"net/netip"
+	"sync/atomic"
+)
+
+// Block is the ports of one shard, and the legs that use them. Its methods are
+// safe for concurrent use.
+type Block struct {
+	loop   *loop
+	lanes  []lane
+	events chan Event
+
+	// These belong to the loop.
+	legs  map[uint64]*leg
+	calls map[uint64]*call
+}
+
+// channel is one of the three kinds of traffic. Its value is its port's offset in a lane.
+type channel int
+
+const (
+	audioChannel channel = iota
+	rtcpChannel
+	floorChannel
+	channels
+)
+
+type lane struct {
+	ports [channels]port
+	hosts map[netip.Addr]tenants
+}
+
+// port is one local UDP port.
+type port struct {
+	block   *Block
+	lane    *lane
+	channel channel
+	address netip.AddrPort
+
+	socket socket // May be read once bound is true.
+	bound  atomic.Bool
+
+	// These belong to the loop.
+	sources map[netip.AddrPort]*leg // By named address and by latched address.
+	outbox  []outgoing
+}
+
+func newBlock(l *loop, first netip.AddrPort, lanes int) *Block {
+	b := &Block{
+		loop:   l,
+		lanes:  make([]lane, lanes),
+		events: make(chan Event, maxEvents),
+		legs:   map[uint64]*leg{},
+		calls:  map[uint64]*call{},
+	}
+	for i := range b.lanes {
+		lane := &b.lanes[i]
+		lane.hosts = map[netip.Addr]tenants{}
+		for c := range channels {
+			lane.ports[c] = port{
+				block: b, lane: lane, channel: c,
+				address: netip.AddrPortFrom(first.Addr(), first.Port()+uint16(i*portsPerLane+int(c))),
+				sources: map[netip.AddrPort]*leg{},
+			}
+		}
+	}
+	return b
+}
+
+// Open returns the RTP port of a lane. It binds the lane's three ports on first
+// use, and they stay bound. After an error it may be called again.
+func (b *Block) Open(lane int) (rtpPort int, err error) {
+	if lane < 0 || lane >= len(b.lanes) {
+		return 0, fmt.Errorf("no media lane %d in a block of %d", lane, len(b.lanes))
+	}
+	ports := &b.lanes[lane].ports
+	for c := range ports {
+		if p := &ports[c]; !p.bound.Load() {
+			if err := b.loop.bind(p); err != nil {
+				return 0, fmt.Errorf("bind media port %s: %w", p.address, err)
+			}
+		}
+	}
+	return int(ports[audioChannel].address.Port()), nil
+}
+
+// Apply takes ownership of p, and never waits for the loop. Plans take effect in
+// order, and before any packet that arrives after Apply has returned.
+func (b *Block) Apply(p Plan) { b.loop.submit(b, p) }
+
+// Events returns what the block's legs did. When the channel is full, events are
+// dropped and counted; a later packet raises a dropped Latched or Voice event again.
+func (b *Block) Events() <-chan Event { return b.events }

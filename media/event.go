@@ -1,0 +1,52 @@
+package media
+
+import (
+	"net/netip"
+
+	"holdfast/internal/floormsg"
+)
+
+const (
+	// maxEvents lets each member of a large group answer a Floor Taken at once.
+	maxEvents = 4096
+	// maxVoiceEvents keeps the rest of the channel for the events that no later packet repeats.
+	maxVoiceEvents = maxEvents / 2
+)
+
+// EventKind says which fields of an Event count.
+type EventKind uint8
+
+const (
+	// FloorMessage sets Message, once for each message of a datagram.
+	FloorMessage EventKind = iota
+	// Voice sets SSRC: a leg that is not Duplex is sending voice, talker or not. It comes at the
+	// leg's first packet, at its first after it became the talker, then at most every 200 ms.
+	Voice
+	// Digit sets Digit, once for each telephone event (RFC 4733) of a Continuous leg.
+	Digit
+	// Latched sets Audio and Floor to the leg's latched addresses; zero means as named.
+	Latched
+)
+
+// Event is something that a leg did.
+type Event struct {
+	Kind         EventKind
+	Leg          uint64
+	Message      floormsg.Message
+	SSRC         uint32
+	Digit        byte // '0' to '9', '*', '#' or 'A' to 'D'.
+	Audio, Floor netip.AddrPort
+}
+
+// raise reports whether there was room for the event.
+func (b *Block) raise(e Event) bool {
+	if e.Kind != Voice || len(b.events) < maxVoiceEvents {
+		select {
+		case b.events <- e:
+			return true
+		default:
+		}
+	}
+	b.loop.tally[droppedEvents]++
+	return false
+}

@@ -1,0 +1,53 @@
+package media
+
+import (
+	"net/netip"
+	"time"
+
+	"holdfast/internal/floormsg"
+)
+
+// A leg may raise 50 floor messages and digits a second, and 50 at once. A radio
+// needs a handful for each key press; one that sends more must not fill the channel.
+const (
+	requestInterval = time.Second / 50
+	requestBurst    = 50
+)
+
+// limiter is a token bucket, kept as the time at which it will be full.
+type limiter struct{ fullAt time.Duration }
+
+func (l *limiter) allow(now time.Duration) bool {
+	fullAt := max(l.fullAt, now) + requestInterval
+	if fullAt > now+requestBurst*requestInterval {
+		return false
+	}
+	l.fullAt = fullAt
+	return true
+}
+
+func (p *port) handleFloor(sender *leg, from netip.AddrPort, data []byte) {
+	l := p.block.loop
+	messages, err := floormsg.Parse(data)
+	if err != nil {
+		l.tally[droppedMalformed]++
+		return
+	}
+	p.heard(sender, from)
+	if len(messages) == 0 {
+		l.tally[keepAlives]++
+	}
+	for _, m := range messages {
+		if !sender.limiter.allow(l.now) {
+			l.tally[droppedRateLimited]++
+			return
+		}
+		p.block.raise(Event{Kind: FloorMessage, Leg: sender.ID, Message: m})
+	}
+}
+
+func (b *Block) sendFloor(d Datagram) {
+	if to := b.legs[d.Leg]; to == nil || b.loop.send(to, floorChannel, d.Data) == nil {
+		b.loop.tally[droppedNoDestination]++
+	}
+}

@@ -1,0 +1,129 @@
+package media
+
+import (
+	"net/netip"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	"pgregory.net/rapid"
+
+	"holdfast/internal/floormsg"
+)
+
+// nat is the public host of the legs that are behindNAT.
+const nat = 200
+
+func behindNAT(l *Leg) { l.Signalled = at(nat, 0).Addr() }
+
+var keepAlive = speech(codec, "")
+
+// reaches returns where the voice of member 1 goes, in a call of two.
+func (m *model) reaches() netip.AddrPort {
+	for to := range m.feed(audioChannel, at(1, 4000), speech(codec, "x")) {
+		return to
+	}
+	return netip.AddrPort{}
+}
+
+func TestLatching(t *testing.T) {
+	named, first, second := at(2, 4000), at(nat, 1), at(nat, 2)
+	inherited := func(l *Leg) { l.LatchedAudio = first }
+	neighbour := member(3, behindNAT, func(l *Leg) { l.Call = 2 })
+	put := func(legs ...Leg) Plan { return Plan{Legs: legs} }
+	for name, c := range map[string]struct {
+		steps []any // A Plan, or the source of a keep-alive.
+		want  netip.AddrPort
+	}{
+		"the signalled host latches":     {[]any{first}, first},
+		"the named host latches":         {[]any{at(2, 9)}, at(2, 9)},
+		"a stranger does not":            {[]any{at(99, 4000)}, named},
+		"only once":                      {[]any{first, second}, first},
+		"not after the named address":    {[]any{named, first}, named},
+		"the named address wins it back": {[]any{first, named, first}, named},
+		"not with two legs at the host":  {[]any{put(neighbour), first}, named},
+		"again when one has left":        {[]any{put(neighbour), Plan{Gone: []uint64{3}}, first}, first},
+		"other lanes do not count":       {[]any{put(member(3, behindNAT, func(l *Leg) { l.Call, l.Lane = 2, 1 })), first}, first},
+		"an inherited latch is used":     {[]any{put(member(2, behindNAT, inherited))}, first},
+		"and can be corrected":           {[]any{put(member(2, behindNAT, inherited)), second}, second},
+		"until it is confirmed":          {[]any{put(member(2, behindNAT, inherited)), first, second}, first},
+		"a replace keeps the latch":      {[]any{second, put(member(2, behindNAT, inherited)), first}, second},
+		"a new address forgets it":       {[]any{first, put(member(2, func(l *Leg) { l.Audio = at(2, 5000) }))}, at(2, 5000)},
+		"a new NAT may latch anew":       {[]any{first, put(member(2, func(l *Leg) { l.Signalled = at(201, 0).Addr() })), at(201, 1)}, at(201, 1)},
+		"naming outranks latching":       {[]any{first, put(member(3, func(l *Leg) { l.Call, l.Audio = 2, first }))}, named},
+		"no audio, no latch":             {[]any{put(member(2, behindNAT, func(l *Leg) { l.Audio = netip.AddrPort{} })), first}, netip.AddrPort{}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			m := newModel(t, member(1), member(2, behindNAT))
+			for _, step := range c.steps {
+				if plan, ok := step.(Plan); ok {
+					m.Apply(plan)
+				} else {
+					require.Empty(t, m.feed(audioChannel, step.(netip.AddrPort), keepAlive))
+				}
+			}
+			require.Equal(t, c.want, m.reaches())
+		})
+	}
+}
+
+func TestEachChannelLatchesApart(t *testing.T) {
+	m := newModel(t, member(1), member(2, behindNAT))
+	for c := range channels {
+		m.feed(c, at(nat, 9), nil)
+		m.feed(c, at(nat, 9), []byte("not well formed"))
+	}
+	require.Empty(t, m.raised())
+
+	m.feed(floorChannel, at(nat, 3), (&floormsg.Message{}).Append(nil))
+	m.feed(rtcpChannel, at(nat, 2), compound(receiverReport))
+	m.feed(audioChannel, at(nat, 1), keepAlive)
+	m.feed(audioChannel, at(2, 4000), keepAlive)
+	require.Equal(t, []Event{
+		{Kind: Latched, Leg: 2, Floor: at(nat, 3)},
+		{Kind: FloorMessage, Leg: 2},
+		{Kind: Latched, Leg: 2, Audio: at(nat, 1), Floor: at(nat, 3)},
+		{Kind: Latched, Leg: 2, Floor: at(nat, 3)},
+	}, m.raised())
+
+	m.Apply(Plan{Floor: []Datagram{{2, []byte("idle")}, {7, []byte("to nobody")}}})
+	require.Equal(t, output{at(nat, 2): compound(senderReport), at(nat, 3): []byte("idle")},
+		m.feed(rtcpChannel, at(1, 4001), compound(senderReport)))
+	require.Equal(t, 1, m.metric("no_destination"))
+}
+
+func TestATalkerWhoLeavesLosesTheFloor(t *testing.T) {
+	m := newModel(t, member(1), member(2))
+	m.Apply(Plan{Legs: []Leg{member(1, renumbered), member(1)}})
+	require.Equal(t, at(2, 4000), m.reaches())
+	m.Apply(Plan{Gone: []uint64{1}, Legs: []Leg{member(1)}})
+	require.Zero(t, m.reaches())
+}
+
+func TestPlansLeaveNothingBehind(t *testing.T) {
+	id := rapid.Uint64Range(1, 4)
+	address := rapid.Custom(func(t *rapid.T) netip.AddrPort {
+		return at(id.Draw(t, "host"), rapid.Uint16Max(2).Draw(t, "port"))
+	})
+	rapid.Check(t, func(r *rapid.T) {
+		m := newModel(t)
+		r.Repeat(map[string]func(*rapid.T){
+			"put": func(r *rapid.T) {
+				m.Apply(Plan{Legs: []Leg{{
+					ID: id.Draw(r, "id"), Call: id.Draw(r, "call"), Lane: rapid.IntRange(0, 2).Draw(r, "lane"), Audio: address.Draw(r, "audio"),
+					LatchedAudio: address.Draw(r, "latched"), Signalled: address.Draw(r, "signalled").Addr(),
+				}}})
+			},
+			"gone":   func(r *rapid.T) { m.Apply(Plan{Gone: []uint64{id.Draw(r, "id")}}) },
+			"talker": func(r *rapid.T) { m.Apply(Plan{Talkers: []Talker{{id.Draw(r, "call"), id.Draw(r, "leg")}}}) },
+			"packet": func(r *rapid.T) { m.feed(audioChannel, address.Draw(r, "from"), keepAlive) },
+		})
+		m.Apply(Plan{Reset: true})
+		m.loop.applyPlans()
+		require.Empty(r, m.calls)
+		require.Zero(r, m.metric("legs"))
+		for i := range m.lanes {
+			require.Empty(r, m.lanes[i].hosts)
+			require.Empty(r, m.lanes[i].ports[audioChannel].sources)
+		}
+	})
+}

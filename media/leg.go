@@ -1,0 +1,120 @@
+package media
+
+import (
+	"net/netip"
+	"time"
+)
+
+// leg is a Leg as last planned, and what the relay has learned of it.
+type leg struct {
+	Leg
+	lane     *lane
+	paths    [channels]path
+	call     *call
+	position int // In call.legs.
+
+	latchUnreported bool
+	nextVoiceEvent  time.Duration
+	limiter         limiter
+	keypad          keypad
+	stream          continuousStream
+}
+
+type call struct {
+	legs   []*leg
+	talker *leg
+	// burst counts changes of talker.
+	burst uint32
+}
+
+func (l *leg) muxed() bool { return l.RTCP == l.Audio }
+
+// put adds or replaces a leg.
+func (b *Block) put(planned *Leg) {
+	if planned.Lane < 0 || planned.Lane >= len(b.lanes) {
+		b.loop.logger.Error("a media plan names a lane that does not exist", "leg", planned.ID, "lane", planned.Lane)
+		return
+	}
+	planned.normalise()
+	l := b.legs[planned.ID]
+	if l == nil {
+		l = &leg{}
+		b.legs[planned.ID] = l
+	} else {
+		l.vacateLane()
+	}
+	if l.call != nil && l.Call != planned.Call {
+		b.leaveCall(l)
+	}
+	if l.Deaf {
+		l.stream.interrupt()
+	}
+	l.replan(planned)
+	l.occupyLane(&b.lanes[l.Lane])
+	if l.call == nil {
+		b.joinCall(l)
+	}
+}
+
+// normalise spells each address as the sockets report it.
+func (l *Leg) normalise() {
+	for _, a := range [...]*netip.AddrPort{&l.Audio, &l.RTCP, &l.Floor, &l.LatchedAudio, &l.LatchedFloor} {
+		*a = normal(*a)
+	}
+	l.Signalled = l.Signalled.Unmap().WithZone("")
+}
+
+func normal(a netip.AddrPort) netip.AddrPort {
+	// Sending to the unspecified address would reach this very host.
+	if host := a.Addr().Unmap().WithZone(""); host.IsValid() && !host.IsUnspecified() && a.Port() != 0 {
+		return netip.AddrPortFrom(host, a.Port())
+	}
+	return netip.AddrPort{}
+}
+
+func (b *Block) remove(l *leg) {
+	l.vacateLane()
+	b.leaveCall(l)
+	delete(b.legs, l.ID)
+}
+
+func (b *Block) joinCall(l *leg) {
+	c := b.calls[l.Call]
+	if c == nil {
+		c = &call{}
+		b.calls[l.Call] = c
+	}
+	l.call, l.position = c, len(c.legs)
+	c.legs = append(c.legs, l)
+}
+
+func (b *Block) leaveCall(l *leg) {
+	c, last := l.call, len(l.call.legs)-1
+	moved := c.legs[last]
+	c.legs[l.position], moved.position = moved, l.position
+	c.legs[last] = nil
+	c.legs = c.legs[:last]
+	if c.talker == l {
+		c.talker = nil
+	}
+	if len(c.legs) == 0 {
+		delete(b.calls, l.Call)
+	}
+	l.call = nil
+	l.stream.interrupt()
+}
+
+func (b *Block) setTalker(t Talker) {
+	c, talker := b.calls[t.Call], b.legs[t.Leg]
+	if talker != nil && talker.call != c {
+		talker = nil
+	}
+	if c == nil || c.talker == talker {
+		return
+	}
+	c.talker = talker
+	c.burst++
+	if talker != nil {
+		talker.nextVoiceEvent = 0
+	}
+}

@@ -1,0 +1,205 @@
+package media
+
+import (
+	"log/slog"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pion/rtp"
+)
+
+const (
+	// afterPause is how long packets are dropped once the process runs again.
+	afterPause = 50 * time.Millisecond
+	// maxLateness is the longest that a loop with packets waiting is expected to wait for a core.
+	maxLateness = time.Second
+)
+
+var started = time.Now()
+
+// clock is the monotonic time of this package.
+func clock() time.Duration { return time.Since(started) }
+
+// loop serves some blocks. Its network calls receive and applyPlans, one call at
+// a time; whatever "belongs to the loop" is touched in those calls only.
+type loop struct {
+	network      network
+	metrics      *metrics
+	logger       *slog.Logger
+	pausedWithin func(time.Duration) bool
+
+	mu         sync.Mutex
+	closed     bool
+	ports      []*port // Those that are bound. It only grows.
+	plans      []submission
+	plansAwait atomic.Bool // Spares a batch of packets the lock.
+
+	// These belong to the loop.
+	now       time.Duration // When the current batch was read.
+	drainedAt time.Duration
+	header    rtp.Header // Of the current packet.
+	unflushed []*port
+	tally     tally
+}
+
+type submission struct {
+	block *Block
+	plan  Plan
+}
+
+func newLoop(m *metrics, logger *slog.Logger, pausedWithin func(time.Duration) bool) *loop {
+	return &loop{metrics: m, logger: logger, pausedWithin: pausedWithin}
+}
+
+func (l *loop) bind(p *port) (err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return net.ErrClosed
+	}
+	if p.bound.Load() {
+		return nil
+	}
+	if p.socket, err = l.network.listen(p); err != nil {
+		return err
+	}
+	p.bound.Store(true)
+	l.ports = append(l.ports, p)
+	return nil
+}
+
+func (l *loop) submit(b *Block, p Plan) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return
+	}
+	l.plans = append(l.plans, submission{b, p})
+	if !l.plansAwait.Swap(true) {
+		l.network.wake()
+	}
+}
+
+func (l *loop) close() error {
+	l.mu.Lock()
+	wasClosed := l.closed
+	l.closed = true
+	l.mu.Unlock()
+	if wasClosed {
+		return nil
+	}
+	return l.network.close()
+}
+
+func (l *loop) applyPlans() {
+	if !l.plansAwait.Load() {
+		return
+	}
+	l.mu.Lock()
+	plans := l.plans
+	l.plans = nil
+	l.plansAwait.Store(false)
+	l.mu.Unlock()
+	for i := range plans {
+		plans[i].block.apply(&plans[i].plan)
+	}
+	l.flush()
+}
+
+// receive handles packets that were read from p at the given time. It may change
+// their bytes, and is done with them when it returns.
+func (l *loop) receive(p *port, packets []incoming, now time.Duration) {
+	l.applyPlans() // After the read, so no packet is newer than a plan that it has not seen.
+	l.tally[received] += len(packets)
+	if l.stale(now) {
+		l.tally[droppedAfterPause] += len(packets)
+	} else {
+		for _, packet := range packets {
+			p.handle(packet.from, packet.data)
+		}
+	}
+	l.flush()
+}
+
+// stale reports whether packets read now may have waited through a pause, in which
+// another node may have taken the calls over. If so it empties every socket, however
+// long that takes. It looks back to the previous read, in case the loop is late to wake.
+func (l *loop) stale(now time.Duration) bool {
+	sinceLastRead := now - l.now
+	l.now = now
+	if now < l.drainedAt {
+		return true
+	}
+	if !l.pausedWithin(min(max(sinceLastRead, afterPause), maxLateness)) {
+		return false
+	}
+	l.mu.Lock()
+	ports := l.ports
+	l.mu.Unlock()
+	for _, p := range ports {
+		n := p.socket.drain()
+		l.tally[received] += n
+		l.tally[droppedAfterPause] += n
+	}
+	l.drainedAt = clock()
+	return true
+}
+
+func (p *port) handle(from netip.AddrPort, data []byte) {
+	tally := &p.block.loop.tally
+	sender, known := p.identify(from)
+	switch {
+	case sender == nil, len(data) == 0 && !known:
+		tally[droppedUnknownSource]++
+	case len(data) == 0:
+		p.heard(sender, from)
+		tally[keepAlives]++
+	case len(data) > maxPacket:
+		tally[droppedOversized]++
+	case p.channel == floorChannel:
+		p.handleFloor(sender, from, data)
+	case p.channel == rtcpChannel || sender.isMuxedRTCP(data):
+		p.handleRTCP(sender, from, data)
+	default:
+		p.handleRTP(sender, from, data)
+	}
+}
+
+// send queues data for a leg. The result can be amended until the next send; it
+// is nil if the leg has no such channel.
+func (l *loop) send(to *leg, c channel, data []byte) *outgoing {
+	destination := to.paths[c].destination()
+	if !destination.IsValid() {
+		return nil
+	}
+	p := &to.lane.ports[c]
+	switch len(p.outbox) {
+	case 0:
+		l.unflushed = append(l.unflushed, p)
+	case writeBatch:
+		l.write(p)
+	}
+	p.outbox = append(p.outbox, outgoing{to: destination, data: data})
+	return &p.outbox[len(p.outbox)-1]
+}
+
+func (l *loop) write(p *port) {
+	written := 0
+	if p.bound.Load() {
+		written = p.socket.write(p.outbox)
+	}
+	l.tally[sent] += written
+	l.tally[droppedSendFailed] += len(p.outbox) - written
+	p.outbox = p.outbox[:0]
+}
+
+func (l *loop) flush() {
+	for _, p := range l.unflushed {
+		l.write(p)
+	}
+	l.unflushed = l.unflushed[:0]
+	l.metrics.collect(&l.tally)
+}

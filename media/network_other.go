@@ -1,0 +1,5 @@
+//go:build !linux
+
+package media
+
+func newNativeNetwork(l *loop) (network, error) { return newPlainNetwork(l), nil }

@@ -1,0 +1,78 @@
+package media
+
+import "net/netip"
+
+// Plan is a change to a Block. Its parts take effect in the order of its fields,
+// at a cost that depends on its own size and not on that of the calls.
+type Plan struct {
+	// Reset forgets every leg.
+	Reset bool
+	Gone  []uint64
+	// Legs are added, or replaced by ID. A replaced leg keeps what it has latched
+	// for each address that stays the same.
+	Legs    []Leg
+	Talkers []Talker
+	// Floor is floor messages to send.
+	Floor []Datagram
+}
+
+// Leg is one party to a call. No two legs of a lane may name the same address.
+type Leg struct {
+	// ID is not 0. A call exists while it has legs.
+	ID, Call uint64
+	Lane     int
+	// Audio, RTCP and Floor are as named in SDP; zero means none. RTCP equal to
+	// Audio means rtcp-mux (RFC 5761).
+	Audio, RTCP, Floor netip.AddrPort
+	// LatchedAudio and LatchedFloor were learned by a former leader, and are sent to at once.
+	LatchedAudio, LatchedFloor netip.AddrPort
+	// Signalled is the host that the leg signalled from; zero means unknown.
+	Signalled netip.Addr
+	// PayloadType is this leg's number for the call's one codec.
+	PayloadType uint8
+	// DTMF is the payload type of telephone events; 0 means none.
+	DTMF      uint8
+	ClockRate uint32
+	// Duplex is a call with no floor control: the leg is always relayed to the others.
+	Duplex bool
+	// Secure is SRTP: no byte may change.
+	Secure bool
+	// Continuous is a plain SIP phone in a floor-controlled call. It gets all
+	// talkers as one RTP stream, and its telephone events become Digit events.
+	Continuous bool
+	// Deaf is on hold: the leg gets no voice.
+	Deaf bool
+}
+
+// Talker names the one leg of a floor-controlled call that the others hear. Leg 0 is nobody.
+type Talker struct{ Call, Leg uint64 }
+
+// Datagram is a floor message for a leg.
+type Datagram struct {
+	Leg  uint64
+	Data []byte
+}
+
+func (b *Block) apply(p *Plan) {
+	before := len(b.legs)
+	if p.Reset {
+		for _, l := range b.legs {
+			b.remove(l)
+		}
+	}
+	for _, id := range p.Gone {
+		if l := b.legs[id]; l != nil {
+			b.remove(l)
+		}
+	}
+	for i := range p.Legs {
+		b.put(&p.Legs[i])
+	}
+	for _, t := range p.Talkers {
+		b.setTalker(t)
+	}
+	for _, d := range p.Floor {
+		b.sendFloor(d)
+	}
+	b.loop.metrics.legs.Add(float64(len(b.legs) - before))
+}

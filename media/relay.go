@@ -1,0 +1,107 @@
+// Package media relays the voice of calls, and carries their floor messages
+// without judging them. It knows plans, which say who hears whom, and no SIP.
+//
+// Each Block of ports belongs to one loop, which alone touches its legs. So a
+// packet is read, matched to a leg and sent on with no lock, allocation or
+// goroutine hop. Plans go in through Block.Apply, and events come out through
+// Block.Events.
+package media
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"net/netip"
+	"runtime"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"holdfast/internal/pause"
+)
+
+// portsPerLane leaves one port unused, so that RTP ports stay even (RFC 3550 11).
+const portsPerLane = 4
+
+// Config describes a Relay. Pause, Logger and Metrics may be nil.
+type Config struct {
+	// Address is bound by every socket, and decides between IPv4 and IPv6.
+	Address   netip.Addr
+	FirstPort int
+	Blocks    int
+	// Lanes is the number of lanes in each block. A lane is three ports that many
+	// legs share: RTP at FirstPort+4*(block*Lanes+lane), then RTCP, then floor control.
+	Lanes int
+	// PlainSockets selects on Linux the portable sockets that other systems always use.
+	PlainSockets bool
+	// Pause tells when the process stood still. What queued up meanwhile is dropped.
+	Pause   *pause.Detector
+	Logger  *slog.Logger
+	Metrics prometheus.Registerer
+}
+
+func (c *Config) validate() error {
+	switch {
+	case !c.Address.IsValid() || c.Address.Zone() != "":
+		return errors.New("media needs an IP address with no zone")
+	case c.Blocks < 1 || c.Lanes < 1:
+		return errors.New("media needs at least one block of one lane")
+	case c.FirstPort < 1 || c.Lanes > (math.MaxUint16+1-c.FirstPort)/portsPerLane/c.Blocks:
+		return fmt.Errorf("%d blocks of %d media lanes do not fit between port %d and 65535", c.Blocks, c.Lanes, c.FirstPort)
+	}
+	return nil
+}
+
+// Relay is the media plane of one node.
+type Relay struct {
+	loops   []*loop
+	blocks  []*Block
+	metrics *metrics
+}
+
+// Open starts a Relay. It binds no port until Block.Open asks for it.
+func Open(cfg Config) (*Relay, error) {
+	return open(cfg, cfg.Pause.Within)
+}
+
+func open(cfg Config, pausedWithin func(time.Duration) bool) (*Relay, error) {
+	if err := cfg.validate(); err != nil {
+		return nil, err
+	}
+	m, err := newMetrics(cfg.Metrics)
+	if err != nil {
+		return nil, fmt.Errorf("register media metrics: %w", err)
+	}
+	r := &Relay{metrics: m}
+	// The other half of the cores is for signalling and Raft.
+	for range min(cfg.Blocks, max(1, runtime.GOMAXPROCS(0)/2)) {
+		l := newLoop(m, cmp.Or(cfg.Logger, slog.Default()), pausedWithin)
+		if cfg.PlainSockets {
+			l.network = newPlainNetwork(l)
+		} else if l.network, err = newNativeNetwork(l); err != nil {
+			return nil, errors.Join(fmt.Errorf("start a media loop: %w", err), r.Close())
+		}
+		r.loops = append(r.loops, l)
+	}
+	for i := range cfg.Blocks {
+		first := netip.AddrPortFrom(cfg.Address.Unmap(), uint16(cfg.FirstPort+i*cfg.Lanes*portsPerLane))
+		r.blocks = append(r.blocks, newBlock(r.loops[i%len(r.loops)], first, cfg.Lanes))
+	}
+	return r, nil
+}
+
+// Block returns block i, which lasts as long as the Relay.
+func (r *Relay) Block(i int) *Block { return r.blocks[i] }
+
+// Close stops the loops and frees the ports. Later plans are ignored, and the
+// channels of events stay open.
+func (r *Relay) Close() error {
+	var errs []error
+	for _, l := range r.loops {
+		errs = append(errs, l.close())
+	}
+	r.metrics.unregister()
+	return errors.Join(errs...)
+}
