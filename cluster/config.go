@@ -1,0 +1,96 @@
+package cluster
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"slices"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"holdfast/internal/pause"
+)
+
+const (
+	defaultShards   = 6
+	defaultReplicas = 3
+
+	maxShards   = 256
+	maxReplicas = 7
+	maxNodes    = 256
+	maxName     = 63 // Bytes, as in a DNS label.
+)
+
+// Peer names a node and the host:port of its link.
+type Peer struct{ Name, Address string }
+
+// Config describes one node.
+type Config struct {
+	Name string
+	// Listen is the host:port of the link. Outgoing connections leave from its host.
+	Listen string
+	// Peers are the founding members, this node included. Without any, it runs alone.
+	Peers []Peer
+	// Dir is the data directory.
+	Dir string
+	// Secret is the same on every node. The link's keys derive from it.
+	Secret []byte
+	// Shards is fixed at creation. Zero means the stored value, or 6.
+	Shards int
+	// Replicas is fixed at creation. Zero means the stored value, or 3.
+	// A shard has no more replicas than there are nodes.
+	Replicas int
+	// Meta is opaque, and shown to every node in Member.Meta.
+	Meta []byte
+
+	// These three may be nil.
+	Pause   *pause.Detector
+	Logger  *slog.Logger
+	Metrics prometheus.Registerer
+}
+
+func (c Config) check() error {
+	names := c.founders()
+	switch {
+	case c.Dir == "":
+		return errors.New("a node needs a data directory")
+	case c.Shards < 0 || c.Shards > maxShards:
+		return fmt.Errorf("the shard count must be from 1 to %d, not %d", maxShards, c.Shards)
+	case c.Replicas < 0 || c.Replicas > maxReplicas:
+		return fmt.Errorf("the replica count must be from 1 to %d, not %d", maxReplicas, c.Replicas)
+	case len(names) > maxNodes:
+		return fmt.Errorf("a cluster has at most %d nodes, not %d", maxNodes, len(names))
+	case !slices.Contains(names, c.Name):
+		return fmt.Errorf("the peers %v do not include this node, %q", names, c.Name)
+	case len(names) > 1 && len(c.Secret) == 0:
+		return errors.New("a cluster of several nodes needs a secret")
+	}
+	for i, name := range names {
+		if name == "" || len(name) > maxName {
+			return fmt.Errorf("a node's name must have 1 to %d bytes, unlike %q", maxName, name)
+		}
+		if i > 0 && name == names[i-1] {
+			return fmt.Errorf("two peers are named %q", name)
+		}
+	}
+	for _, p := range c.Peers {
+		if _, _, err := net.SplitHostPort(p.Address); err != nil {
+			return fmt.Errorf("peer %s: %w", p.Name, err)
+		}
+	}
+	return nil
+}
+
+// founders returns the sorted names of the founding members.
+func (c Config) founders() []string {
+	if len(c.Peers) == 0 {
+		return []string{c.Name}
+	}
+	var names []string
+	for _, p := range c.Peers {
+		names = append(names, p.Name)
+	}
+	slices.Sort(names)
+	return names
+}

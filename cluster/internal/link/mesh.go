@@ -1,0 +1,231 @@
+// Package link keeps one mutually authenticated TLS connection to each other
+// node, carries messages and calls over it, and says which nodes are alive.
+package link
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"holdfast/internal/pause"
+)
+
+// Limits, in bytes.
+const (
+	// MaxMessage bounds a message. Messages keep their order, so none is cut into parts.
+	MaxMessage = 1 << 20
+	// MaxBody bounds a request or a reply.
+	MaxBody = 128 << 20
+	// MaxMeta bounds Config.Meta.
+	MaxMeta = 16 << 10
+	// maxBacklog is how much may wait for one peer before Send drops.
+	maxBacklog = 8 << 20
+)
+
+// maxHandshakes bounds the incoming connections that are not yet authenticated.
+const maxHandshakes = 256
+
+// ErrDown says that there is no connection to the peer, or that it broke before the reply.
+var ErrDown = errors.New("the link is down")
+
+// Route tells the receiver what a message or request is for.
+type Route struct {
+	Service uint8
+	Group   uint16
+}
+
+// Identity is what a node says about itself when a connection opens.
+type Identity struct {
+	Name        string `json:"name"`
+	Incarnation uint64 `json:"incarnation"`
+	Meta        []byte `json:"meta"`
+}
+
+// Config describes one end of every link.
+type Config struct {
+	Self   Identity
+	Listen string
+	Peers  map[string]string // Addresses by name, without this node.
+	Secret []byte
+	// Settings must be equal at both ends. Their keys appear in log messages.
+	Settings map[string]string
+	Pause    *pause.Detector
+	Logger   *slog.Logger
+}
+
+// Handler receives what happens on the links. For one peer, calls of Up, Down
+// and Receive never overlap, and none of them may block.
+type Handler interface {
+	// Up announces each new connection. What was sent on the one before may be lost.
+	Up(peer Identity)
+	// Down says that the peer has crashed, or has been silent for too long.
+	Down(name string, cause error)
+	// Receive takes ownership of a message.
+	Receive(from string, route Route, message []byte)
+	// Serve answers a request in its own goroutine. The context ends when the caller is gone.
+	Serve(ctx context.Context, from string, route Route, request []byte) ([]byte, error)
+}
+
+// Mesh is one node's links to all the others.
+type Mesh struct {
+	cfg      Config
+	tls      *tls.Config
+	listener net.Listener
+	dialer   net.Dialer
+	peers    map[string]*peer
+	handler  Handler
+	stranger complaints
+
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+}
+
+// Listen binds the link's address. Nothing is accepted or dialled before Start.
+func Listen(cfg Config) (*Mesh, error) {
+	if len(cfg.Self.Meta) > MaxMeta {
+		return nil, fmt.Errorf("a node's description has %d bytes; the limit is %d", len(cfg.Self.Meta), MaxMeta)
+	}
+	tlsConfig, err := deriveTLS(cfg.Secret)
+	if err != nil {
+		return nil, err
+	}
+	listener, err := net.Listen("tcp", cfg.Listen)
+	if err != nil {
+		return nil, err
+	}
+	m := &Mesh{cfg: cfg, tls: tlsConfig, listener: listener, peers: map[string]*peer{}}
+	m.ctx, m.cancel = context.WithCancel(context.Background())
+	m.dialer.Timeout = dialTimeout
+	if ip := listener.Addr().(*net.TCPAddr).IP; !ip.IsUnspecified() {
+		m.dialer.LocalAddr = &net.TCPAddr{IP: ip}
+	}
+	for name, address := range cfg.Peers {
+		m.peers[name] = newPeer(m, name, address)
+	}
+	return m, nil
+}
+
+// Address returns the address that is bound.
+func (m *Mesh) Address() string { return m.listener.Addr().String() }
+
+// Start connects to the peers, and keeps doing so until Close.
+func (m *Mesh) Start(h Handler) {
+	m.handler = h
+	m.running.Go(m.accept)
+	for _, p := range m.peers {
+		m.running.Go(p.keepConnected)
+	}
+	if len(m.peers) > 0 {
+		m.running.Go(m.watch)
+	}
+}
+
+// Close breaks every link, and waits for the handler's calls to return.
+func (m *Mesh) Close() error {
+	err := m.listener.Close() // First, so that the peers' redials are refused.
+	m.cancel()
+	m.running.Wait()
+	return err
+}
+
+// Send queues a copy of a message. It reports false if the message is too
+// large, the peer is down, or too much is waiting for it.
+func (m *Mesh) Send(to string, route Route, message []byte) bool {
+	p := m.peers[to]
+	return p != nil && len(message) <= MaxMessage && p.current.Load().send(route, message, true)
+}
+
+// Broadcast sends a small message to every connected peer, whatever the
+// backlog. A peer misses it only if its connection breaks.
+func (m *Mesh) Broadcast(route Route, message []byte) {
+	for _, p := range m.peers {
+		p.current.Load().send(route, message, false)
+	}
+}
+
+// Call sends a request and waits for the reply. An error of the peer's handler arrives as its text.
+func (m *Mesh) Call(ctx context.Context, to string, route Route, request []byte) ([]byte, error) {
+	p := m.peers[to]
+	if p == nil {
+		return nil, unknown(to)
+	}
+	return p.current.Load().call(ctx, route, request)
+}
+
+// Await returns when there is a connection to the peer.
+func (m *Mesh) Await(ctx context.Context, name string) error {
+	p := m.peers[name]
+	if p == nil {
+		return unknown(name)
+	}
+	for s := p.current.Load(); !s.isOpen(); s = p.current.Load() {
+		select {
+		case <-s.replaced:
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-m.ctx.Done():
+			return net.ErrClosed
+		}
+	}
+	return nil
+}
+
+func unknown(name string) error { return fmt.Errorf("no peer is named %q", name) }
+
+func (m *Mesh) accept() {
+	slots := make(chan struct{}, maxHandshakes)
+	for {
+		slots <- struct{}{}
+		conn, err := m.listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		m.running.Go(func() {
+			defer func() { <-slots }()
+			if err == nil {
+				m.admit(conn)
+				return
+			}
+			m.stranger.log(m.cfg.Logger, "cannot accept a cluster link", err)
+			time.Sleep(maxRedialDelay) // Holding the slot slows the loop until descriptors are free.
+		})
+	}
+}
+
+func (m *Mesh) admit(raw net.Conn) {
+	conn := tls.Server(raw, m.tls)
+	who, err := m.handshake(conn)
+	p := m.peers[who.Name]
+	switch {
+	case p == nil && who.Name != "":
+		m.stranger.log(m.cfg.Logger, "refused a cluster link", errors.Join(unknown(who.Name), err))
+	case err != nil || p == nil: // If it was a peer, our own dial will name the cause.
+	case p.weConnect():
+		p.knock()
+	default:
+		p.adopt(conn, who)
+		return
+	}
+	raw.Close()
+}
+
+func (m *Mesh) watch() {
+	ticker := time.NewTicker(tick)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-m.ctx.Done():
+			return
+		case <-ticker.C:
+			for _, p := range m.peers {
+				p.tick()
+			}
+		}
+	}
+}

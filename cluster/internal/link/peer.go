@@ -1,0 +1,161 @@
+package link
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+)
+
+const (
+	// tick paces heartbeats: an idle connection carries one every second tick.
+	tick = 50 * time.Millisecond
+	// silentTicks without a byte condemn a peer. Ticks are counted, not time,
+	// because a starved process misses ticks just as it misses bytes.
+	silentTicks = 8
+
+	// dialTimeout is below TCP's first retransmission, so a healed partition is seen sooner.
+	dialTimeout    = 500 * time.Millisecond
+	minRedialDelay = time.Millisecond
+	maxRedialDelay = 200 * time.Millisecond
+	// mismatchDelay follows a failure that only an operator can mend.
+	mismatchDelay = time.Second
+)
+
+var (
+	errSilent    = fmt.Errorf("silent for %v", silentTicks*tick)
+	errRestarted = errors.New("restarted")
+)
+
+// peer is the connection to one node, and the verdict on whether it lives. A
+// broken connection alone is no verdict: that takes a refused dial, or silence.
+type peer struct {
+	mesh          *Mesh
+	name, address string
+	current       atomic.Pointer[session] // Never nil; closed while there is no connection.
+	knocked       chan struct{}
+	complaints    complaints
+
+	mu          sync.Mutex // Orders the handler's Up and Down.
+	alive       bool
+	incarnation uint64
+	silence     int // In ticks.
+}
+
+func newPeer(m *Mesh, name, address string) *peer {
+	p := &peer{mesh: m, name: name, address: address, knocked: make(chan struct{}, 1)}
+	none := newSession(m, name)
+	none.close()
+	p.current.Store(none)
+	return p
+}
+
+// weConnect settles whose connection is kept: that of the lesser name. The
+// other node dials too, but only to learn of a crash and to ask for a call back.
+func (p *peer) weConnect() bool { return p.mesh.cfg.Self.Name < p.name }
+
+func (p *peer) knock() {
+	select {
+	case p.knocked <- struct{}{}:
+	default:
+	}
+}
+
+func (p *peer) keepConnected() {
+	delay := minRedialDelay
+	for p.mesh.ctx.Err() == nil {
+		s := p.current.Load()
+		if s.isOpen() {
+			<-s.ctx.Done()
+			delay = minRedialDelay
+			continue
+		}
+		var mismatch *mismatchError
+		switch err := p.dial(); {
+		case err == nil:
+			delay = maxRedialDelay
+		case errors.Is(err, syscall.ECONNREFUSED):
+			p.refused(s, err)
+		case errors.As(err, &mismatch):
+			p.complaints.log(p.mesh.cfg.Logger.With("peer", p.name, "address", p.address), "cannot link to a peer", mismatch)
+			delay = mismatchDelay
+		}
+		select {
+		case <-time.After(delay):
+		case <-s.replaced:
+		case <-p.knocked:
+		case <-p.mesh.ctx.Done():
+		}
+		delay = min(2*delay, maxRedialDelay)
+	}
+}
+
+func (p *peer) dial() error {
+	raw, err := p.mesh.dialer.DialContext(p.mesh.ctx, "tcp", p.address)
+	if err != nil {
+		return err
+	}
+	conn := tls.Client(raw, p.mesh.tls)
+	who, err := p.mesh.handshake(conn)
+	if err == nil && who.Name != p.name {
+		err = mismatchf("the node at that address is named %q", who.Name)
+	}
+	if err != nil || !p.weConnect() {
+		raw.Close()
+		return err
+	}
+	p.adopt(conn, who)
+	return nil
+}
+
+// adopt makes conn the connection to the peer.
+func (p *peer) adopt(conn *tls.Conn, who Identity) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	old := p.current.Load()
+	old.closeAndDrain()
+	if who.Incarnation != p.incarnation {
+		p.condemn(errRestarted)
+	}
+	p.alive, p.incarnation, p.silence = true, who.Incarnation, 0
+	s := newSession(p.mesh, p.name)
+	p.current.Store(s)
+	p.mesh.handler.Up(who)
+	s.start(conn)
+	close(old.replaced)
+}
+
+// refused condemns the peer, unless it has connected since the session that was lost.
+func (p *peer) refused(lost *session, cause error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.current.Load() == lost {
+		p.condemn(cause)
+	}
+}
+
+func (p *peer) tick() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	s := p.current.Load()
+	s.heartbeat()
+	p.silence++
+	if s.heard.Swap(false) || p.mesh.cfg.Pause.Within(2*tick) {
+		p.silence = 0
+	}
+	if p.silence >= silentTicks {
+		p.condemn(errSilent)
+	}
+}
+
+// condemn also drops the connection: after a partition, TCP could take minutes to resume it.
+func (p *peer) condemn(cause error) {
+	if p.alive {
+		p.alive = false
+		p.current.Load().closeAndDrain()
+		p.mesh.handler.Down(p.name, cause)
+	}
+}

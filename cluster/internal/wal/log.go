@@ -1,0 +1,206 @@
+// Package wal is the durable log that all of a node's Raft groups share.
+//
+// The disk sync is most of what a commit costs. With a store for each group, as
+// raft-wal has it, groups that commit at the same moment would each pay for
+// one, and each would hold its own preallocated files. Here all that is waiting
+// goes out in one write and one sync.
+package wal
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+)
+
+// SegmentSize is the usual size of a segment file.
+const SegmentSize = 4 << 20
+
+// maxIdleBuffer bounds the write buffer that is kept between writes.
+const maxIdleBuffer = 256 << 10
+
+var errClosed = errors.New("the log is closed")
+
+// Log is a directory of numbered segments. It is safe for concurrent use.
+type Log struct {
+	dir         string
+	segmentSize int64
+	chores      chan struct{}
+	stop        func() // Ends the janitor, and waits for it.
+
+	mu       sync.Mutex
+	idle     sync.Cond // Signalled when the pen is put down.
+	groups   map[uint64]*Group
+	segments []*segment // Oldest first. The last is written to.
+	hasSpare bool
+	pending  []byte // A frame's header, then the records of the next write.
+	recycled []byte
+	// One goroutine at a time holds the pen. It alone writes to segments and
+	// changes the index, and it lets go of mu while it waits for the disk.
+	penTaken         bool
+	started, durable uint64 // Counts of writes.
+	err              error  // Permanent: after a failed sync, nobody knows what the disk holds.
+}
+
+// Open reads the log in dir, or creates it. It discards a torn last write, and
+// refuses a log with any other damage.
+func Open(dir string, segmentSize int64) (*Log, error) {
+	l := &Log{
+		dir:         dir,
+		segmentSize: segmentSize,
+		chores:      make(chan struct{}, 1),
+		groups:      map[uint64]*Group{},
+		pending:     newFrame(nil),
+	}
+	l.idle.L = &l.mu
+	if err := l.recover(); err != nil {
+		return nil, errors.Join(err, l.closeSegments())
+	}
+	quit, done := make(chan struct{}), make(chan struct{})
+	l.stop = sync.OnceFunc(func() { close(quit); <-done })
+	go func() {
+		defer close(done)
+		l.janitor(quit)
+	}()
+	l.wakeJanitor()
+	return l, nil
+}
+
+// Close waits for the write in progress, and closes the files.
+func (l *Log) Close() error {
+	l.stop()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for l.penTaken {
+		l.idle.Wait()
+	}
+	l.err = errClosed
+	return l.closeSegments()
+}
+
+func (l *Log) closeSegments() (err error) {
+	for _, s := range l.segments {
+		err = errors.Join(err, s.file.Close())
+	}
+	l.segments = nil
+	return err
+}
+
+// Group returns the part of the log that belongs to one Raft group.
+func (l *Log) Group(id uint64) *Group {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.group(id)
+}
+
+func (l *Log) group(id uint64) *Group {
+	g := l.groups[id]
+	if g == nil {
+		g = &Group{log: l, id: id, places: map[uint64]place{}, values: map[string][]byte{}}
+		l.groups[id] = g
+	}
+	return g
+}
+
+// commit returns when the pending records are durable and in the index. Whoever
+// finds the pen free writes for all who wait. The caller holds mu.
+func (l *Log) commit() error {
+	ours := l.started + 1
+	for l.penTaken && l.durable < ours {
+		l.idle.Wait()
+	}
+	if l.durable >= ours {
+		return nil
+	}
+	frame := l.pending
+	l.pending, l.recycled = newFrame(l.recycled), nil
+	l.started++
+	return l.withPen(func() error {
+		if err := l.write(frame); err != nil {
+			return err
+		}
+		l.durable = ours
+		if cap(frame) <= maxIdleBuffer {
+			l.recycled = frame
+		}
+		return nil
+	})
+}
+
+// withPen runs work, whose failure is the log's. The caller holds mu.
+func (l *Log) withPen(work func() error) error {
+	for l.penTaken {
+		l.idle.Wait()
+	}
+	if l.err != nil {
+		return l.err
+	}
+	l.penTaken = true
+	if err := work(); err != nil {
+		l.err = fmt.Errorf("the log in %s cannot be written: %w", l.dir, err)
+	}
+	l.penTaken = false
+	l.idle.Broadcast()
+	return l.err
+}
+
+// unlocked lets go of mu while work waits for the disk.
+func (l *Log) unlocked(work func() error) error {
+	l.mu.Unlock()
+	defer l.mu.Lock()
+	return work()
+}
+
+func (l *Log) head() *segment { return l.segments[len(l.segments)-1] }
+
+// write makes a frame durable, in a new segment if the last one is full.
+func (l *Log) write(frame []byte) error {
+	if l.head().end >= l.segmentSize {
+		if err := l.rotate(); err != nil {
+			return err
+		}
+	}
+	return l.writeToHead(frame)
+}
+
+// writeToHead indexes a frame by reading it as recovery would, so the two cannot disagree.
+func (l *Log) writeToHead(frame []byte) error {
+	head := l.head()
+	if err := l.unlocked(func() error { return head.writeFrame(frame) }); err != nil {
+		return err
+	}
+	return l.replay(head, frame[headerSize:])
+}
+
+func (l *Log) rotate() error {
+	var next *segment
+	number, fromSpare := l.head().number+1, l.hasSpare
+	err := l.unlocked(func() (err error) {
+		next, err = createSegment(l.dir, number, fromSpare)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if fromSpare {
+		l.hasSpare = false
+	}
+	l.segments = append(l.segments, next)
+	l.wakeJanitor()
+	return l.checkpoint()
+}
+
+// checkpoint restates all but the entries, so that earlier segments are needed
+// only for the entries in them.
+func (l *Log) checkpoint() error {
+	if len(l.groups) == 0 {
+		return nil
+	}
+	frame := newFrame(nil)
+	for _, g := range l.groups {
+		frame = appendRange(frame, recordSpan, g.id, g.first, g.last)
+		for key, value := range g.values {
+			frame = appendValue(frame, g.id, key, value)
+		}
+	}
+	return l.writeToHead(frame)
+}
