@@ -67,7 +67,11 @@ func (d *dataDir) open(cfg Config) (err error) {
 	if err != nil {
 		return err
 	}
-	if d.log, err = wal.Open(filepath.Join(d.path, "log"), wal.SegmentSize); err != nil {
+	logDir := filepath.Join(d.path, "log")
+	if files, _ := os.ReadDir(logDir); len(files) == 0 && !isNew {
+		return errors.New("its log is missing") // And with it the votes that this node has cast.
+	}
+	if d.log, err = wal.Open(logDir, wal.SegmentSize); err != nil {
 		return err
 	}
 	if isNew {
