@@ -152,7 +152,7 @@ func (g *group) fill(v *vacancy, o groupOutlook) time.Duration {
 	if v.since.IsZero() {
 		v.since = time.Now()
 	}
-	if grace := startGrace - time.Since(g.node.started); grace > 0 && len(o.others)+1 < len(o.voters) {
+	if grace := startGrace - time.Since(g.node.started); grace > 0 && o.awaited {
 		return grace
 	}
 	// Ours is read first. Read last, it might hold the first entry of a winner

@@ -61,7 +61,6 @@ type testNode struct {
 	terms    map[int]*Term
 	resign   map[int]signal
 	records  map[string]string // Of the directory.
-	changes  int
 	resets   int
 	received []string
 }
@@ -119,7 +118,6 @@ func (n *testNode) DirectoryChanged(changes []Change, reset bool) {
 		clear(n.records)
 	}
 	for _, c := range changes {
-		n.changes++
 		n.records[c.Key] = string(c.Value)
 		if c.Value == nil {
 			delete(n.records, c.Key)

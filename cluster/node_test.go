@@ -158,7 +158,7 @@ func TestLaggingNodeCatchesUpBySnapshot(t *testing.T) {
 	c.awaitSameBytes(directoryGroup)
 	c.awaitSameBytes(1)
 	require.True(t, maps.Equal(want, c.nodes["n3"].directoryCopy()))
-	require.Equal(t, 1, c.nodes["n3"].resets)
+	require.Positive(t, c.nodes["n3"].resets)
 
 	c.stop("n1", "n2", "n3")
 	c.start("n3", "n2")

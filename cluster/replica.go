@@ -61,7 +61,7 @@ type state struct {
 	applied           position
 	at                moment // Of the last batch.
 	records, receipts table
-	unfinished        []byte // The pieces so far of a large batch.
+	unfinished        [][]byte // The pieces so far of a large batch.
 }
 
 // Persist writes the same bytes on every replica.
@@ -72,7 +72,8 @@ func (s state) Release() {}
 // write produces the position, the unfinished pieces, and a batch that creates every record.
 func (s state) write(to io.Writer) error {
 	w := bufio.NewWriter(to) // It remembers an error until Flush.
-	_, _ = w.Write(wire.AppendUints(wire.AppendBytes(s.applied.append(nil), s.unfinished), uint64(s.at.shard), uint64(s.at.wall)))
+	head := wire.AppendBytes(s.applied.append(nil), slices.Concat(s.unfinished...))
+	_, _ = w.Write(wire.AppendUints(head, uint64(s.at.shard), uint64(s.at.wall)))
 	for _, t := range []table{s.records, s.receipts} {
 		_, _ = w.Write(wire.AppendUints(nil, uint64(len(t))))
 		for _, record := range t.sorted() {
@@ -129,15 +130,14 @@ func (r *replica) add(p piece) ([]Change, error) {
 	if p.first {
 		r.unfinished = nil // Its leader was deposed.
 	}
-	encoded := p.data
-	if !p.first || !p.last {
-		r.unfinished = append(r.unfinished, p.data...)
-		encoded = r.unfinished
-	}
 	if !p.last {
+		r.unfinished = append(r.unfinished, p.data)
 		return nil, nil
 	}
-	r.unfinished = nil
+	encoded := p.data
+	if !p.first {
+		encoded, r.unfinished = slices.Concat(append(r.unfinished, p.data)...), nil
+	}
 	b, err := decodeBatch(encoded)
 	if err == nil {
 		r.store(b)
@@ -167,7 +167,10 @@ func (r *replica) Restore(source io.ReadCloser) error {
 		return err
 	}
 	in := wire.NewReader(encoded)
-	restored := state{applied: readPosition(in), unfinished: bytes.Clone(in.Bytes()), records: table{}, receipts: table{}}
+	restored := state{applied: readPosition(in), records: table{}, receipts: table{}}
+	if pieces := in.Bytes(); pieces != nil {
+		restored.unfinished = [][]byte{bytes.Clone(pieces)}
+	}
 	b, err := decodeBatch(in.Rest())
 	if err != nil {
 		return err

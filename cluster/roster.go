@@ -181,6 +181,7 @@ func (r *roster) survey(place placement, old groupOutlook) groupOutlook {
 	for _, name := range place.voters {
 		m := r.members[name]
 		if !m.reachable {
+			g.awaited = g.awaited || m.Incarnation == 0
 			continue
 		}
 		reachable++

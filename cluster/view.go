@@ -43,4 +43,5 @@ type groupOutlook struct {
 	preferred string
 	others    []string // The other voters that are reachable.
 	heirs     []string // Those of them that are not leaving.
+	awaited   bool     // Some voter has not been heard from since this node started.
 }
