@@ -179,6 +179,7 @@ func FuzzPacket(f *testing.F) {
 				require.Equal(t, data, relayed)
 			}
 		}
+		m.feed(audioChannel, legs[1].Audio, keepAlive) // The packet may have latched it elsewhere.
 		require.Len(t, m.feed(audioChannel, legs[0].Audio, packet(rtp.Header{PayloadType: codec, SSRC: 1}, "x"))[legs[1].Audio], 13, "the call goes on")
 	})
 }
