@@ -1,0 +1,68 @@
+# A harbour's radio system. docs/provisioning.md lists every key and its default.
+# Check a file with: holdfast check FILE
+domain: harbour.example.org
+
+roles:
+  controller:
+    allow: [all]
+    floor_priority: 220 # From 200 up, a request takes the floor from a lower talker.
+  crew:
+    allow:
+      - private-call
+      - receive-private-call
+      - automatic-commencement
+      - manual-commencement
+      - emergency-private-call
+      - emergency-group-call
+      - imminent-peril-call
+      - emergency-alert
+      - cancel-emergency-alert # Their own. Only a controller ends a group's emergency.
+  visitor:
+    allow: [private-call, receive-private-call, manual-commencement, emergency-alert]
+    floor_priority: 10
+
+# Replace these passwords. Quotes keep YAML from reading anything into them.
+users:
+  - id: sip:tower@harbour.example.org
+    name: Port control
+    password: 'replace-this-1'
+    role: controller
+  - id: sip:pilot@harbour.example.org
+    public_identity: sip:+15550142@ims.example.org # The identity that it registers with.
+    password: 'replace-this-2'
+    role: crew
+  - id: sip:tug@harbour.example.org
+    # printf %s 'tug@harbour.example.org:harbour.example.org:replace-this-3' | sha256sum
+    password_digest: 380bda1eafbee520f3cf8d6cf91dbb110be657419bc3bedd5a9dd6e5433626ba
+    role: crew
+  - id: sip:surveyor@harbour.example.org
+    password: 'replace-this-4'
+    role: visitor
+    may_call: [sip:tower@harbour.example.org]
+
+groups:
+  # Members join a chat group's call when they like.
+  - id: sip:quayside@harbour.example.org
+    name: Quayside
+    members:
+      - sip:tower@harbour.example.org
+      - sip:pilot@harbour.example.org
+      - sip:tug@harbour.example.org
+      - sip:surveyor@harbour.example.org
+    listen_only: [sip:surveyor@harbour.example.org]
+    codec: PCMU # For softphones. The default is AMR-WB.
+
+  # A prearranged group's call invites its affiliated members.
+  - id: sip:rescue@harbour.example.org
+    name: Rescue
+    type: prearranged
+    members: &rescuers
+      - sip:tower@harbour.example.org
+      - sip:pilot@harbour.example.org
+      - sip:tug@harbour.example.org
+    auto_affiliate: *rescuers
+    max_talk_time: 1m
+    emergency_timeout: never
+
+settings:
+  ring_timeout: 45s

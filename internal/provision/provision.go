@@ -1,0 +1,124 @@
+// Package provision reads the file that describes a system: its roles, users and
+// groups. It reports every fault at once, each with its line, and never repeats a
+// password. docs/provisioning.md describes the format.
+package provision
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+
+	"holdfast/internal/model"
+	"holdfast/internal/uri"
+)
+
+// Fault is one thing that is wrong with a file.
+type Fault struct {
+	Line   int
+	Reason string
+}
+
+// Error is all the faults of a file, in the order of their lines.
+type Error struct {
+	File   string
+	Faults []Fault
+}
+
+// Error gives one line of "file:line: reason" for each fault.
+func (e *Error) Error() string { return strings.Join(describe(e.File, e.Faults), "\n") }
+
+func describe(file string, faults []Fault) (lines []string) {
+	for _, f := range faults {
+		lines = append(lines, fmt.Sprintf("%s:%d: %s", file, f.Line, f.Reason))
+	}
+	return lines
+}
+
+// Load reads a file and parses it.
+func Load(path string) (p *model.Provisioning, warnings []string, err error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, nil, err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
+	if err != nil {
+		return nil, nil, err
+	}
+	return Parse(path, data)
+}
+
+// Parse checks the content of a file and fills in its defaults. Any error is an
+// *Error. Warnings have the form of its lines, and name is the file in both.
+func Parse(name string, data []byte) (p *model.Provisioning, warnings []string, err error) {
+	r := &report{faults: findings{}, warnings: findings{}}
+	if root := readYAML(r, data); root != nil {
+		p = readSystem(field{r, "the file", root})
+	}
+	warnings = describe(name, r.warnings.sorted())
+	if len(r.faults) > 0 {
+		return nil, warnings, &Error{File: name, Faults: r.faults.sorted()}
+	}
+	return p, warnings, nil
+}
+
+type report struct{ faults, warnings findings }
+
+// findings is a set, because YAML aliases have one line read many times.
+type findings map[Fault]struct{}
+
+func (f findings) add(line int, format string, args ...any) {
+	f[Fault{line, fmt.Sprintf(format, args...)}] = struct{}{}
+}
+
+func (f findings) sorted() []Fault {
+	return slices.SortedFunc(maps.Keys(f), func(a, b Fault) int {
+		return cmp.Or(cmp.Compare(a.Line, b.Line), cmp.Compare(a.Reason, b.Reason))
+	})
+}
+
+// system is the result so far, and the names that later parts of the file may refer to.
+type system struct {
+	*model.Provisioning
+	owners    map[string]owner // By identity.
+	roleNames []string         // Sorted.
+	partners  map[string]int   // The line of each domain.
+}
+
+// readSystem reads each part after those that it refers to, whatever their order in the file.
+func readSystem(root field) *model.Provisioning {
+	top, ok := root.withoutExtensions().mapping("domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners")
+	if !ok {
+		return nil
+	}
+	s := &system{
+		Provisioning: &model.Provisioning{System: &model.System{Domain: readDomain(top.require("domain"))}},
+		owners:       map[string]owner{},
+		partners:     map[string]int{},
+	}
+	s.readSettings(top.get("settings"))
+	s.readTrustedCores(top.get("trusted_cores"))
+	s.readRoles(top.get("roles"))
+	s.checkPartners(top.get("partners"))
+	users := s.readUsers(top.get("users"))
+	s.readGroups(top.get("groups"))
+	s.checkAliases(top.get("aliases"))
+	s.readMayCall(users)
+	s.readCredentials(users)
+	return s.Provisioning
+}
+
+func readDomain(f field) string {
+	text, ok := f.text()
+	if domain := strings.ToLower(text); uri.ValidHost(domain) {
+		return domain
+	}
+	if ok {
+		f.fault("%s is not a host name: write one like mcptt.example.org", quote(text))
+	}
+	return ""
+}

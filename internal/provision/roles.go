@@ -1,0 +1,64 @@
+package provision
+
+import (
+	"maps"
+	"math"
+	"slices"
+
+	"holdfast/internal/model"
+)
+
+const defaultFloorPriority = 100
+
+var rights = map[string]model.Right{
+	"all":                      model.AllRights,
+	"private-call":             model.PrivateCall,
+	"receive-private-call":     model.ReceivePrivateCall,
+	"automatic-commencement":   model.AutomaticCommencement,
+	"manual-commencement":      model.ManualCommencement,
+	"force-auto-answer":        model.ForceAutoAnswer,
+	"first-to-answer-call":     model.FirstToAnswerCall,
+	"alias-call":               model.AliasCall,
+	"alias-takeover":           model.AliasTakeover,
+	"partner-call":             model.PartnerCall,
+	"broadcast-call":           model.BroadcastCall,
+	"emergency-private-call":   model.EmergencyPrivateCall,
+	"emergency-group-call":     model.EmergencyGroupCall,
+	"imminent-peril-call":      model.ImminentPerilCall,
+	"emergency-alert":          model.EmergencyAlert,
+	"cancel-emergency-alert":   model.CancelEmergencyAlert,
+	"cancel-any-alert":         model.CancelAnyAlert,
+	"cancel-group-emergency":   model.CancelGroupEmergency,
+	"cancel-private-emergency": model.CancelPrivateEmergency,
+	"cancel-imminent-peril":    model.CancelImminentPeril,
+}
+
+var rightNames = slices.Sorted(maps.Keys(rights))
+
+func (s *system) readRoles(f field) {
+	if !f.is(mappingKind) {
+		return
+	}
+	for _, p := range f.pairs {
+		name, ok := field{f.report, "a role's name", &node{kind: scalarKind, line: p.line, text: p.key}}.text()
+		if ok && name == "" {
+			f.faults.add(p.line, "a role has no name")
+		}
+		m, _ := field{f.report, "a role", p.value}.mapping("allow", "floor_priority")
+		role := &model.Role{Name: name, FloorPriority: m.get("floor_priority").number(defaultFloorPriority, 0, math.MaxUint8)}
+		for _, right := range m.get("allow").list() {
+			role.Rights |= uint64(rights[right.oneOf(rightNames...)])
+		}
+		s.Roles, s.roleNames = append(s.Roles, role), append(s.roleNames, name)
+	}
+	slices.Sort(s.roleNames)
+}
+
+// role reads a reference to a role.
+func (s *system) role(f field) string {
+	name, _ := f.text()
+	if _, found := slices.BinarySearch(s.roleNames, name); name != "" && !found {
+		f.fault("%s is not among the roles%s", quote(name), suggest(name, s.roleNames))
+	}
+	return name
+}

@@ -1,0 +1,108 @@
+package provision
+
+import (
+	"cmp"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	defaultRingTimeout = time.Minute
+	maxRingTimeout     = time.Hour
+	defaultTalkTime    = 30 * time.Second
+	// maxTalkTime fits the 16 bits of seconds in a Floor Granted (TS 24.380 8.2.3.3).
+	maxTalkTime = 18 * time.Hour
+)
+
+// codecs are spelled as in an rtpmap.
+var codecs = []string{"AMR-WB", "EVS", "AMR", "opus", "G722", "PCMA", "PCMU"}
+
+func (s *system) readSettings(f field) {
+	settings, _ := f.mapping("service_identity", "ring_timeout", "first_floor", "emergency_behaviour",
+		"resource_priority", "codecs", "private_max_talk_time")
+	sys := s.System
+	sys.ServiceIdentity = cmp.Or(settings.get("service_identity").identity(), "sip:mcptt@"+sys.Domain)
+	s.owners[sys.ServiceIdentity] = owner{use: serviceIdentity}
+	sys.RingTimeout = settings.get("ring_timeout").milliseconds(defaultRingTimeout, maxRingTimeout)
+	sys.CalleeTalksFirst = settings.get("first_floor").oneOf("caller", "callee") == "callee"
+	sys.PublishedEmergency = settings.get("emergency_behaviour").oneOf("draft", "published") == "published"
+	sys.PrivateMaxTalkTime = settings.get("private_max_talk_time").milliseconds(defaultTalkTime, maxTalkTime)
+	s.readPriorities(settings.get("resource_priority"))
+	s.readCodecs(settings.get("codecs"))
+}
+
+func (s *system) readPriorities(f field) {
+	levels, _ := f.mapping("normal", "imminent_peril", "emergency")
+	normal := cmp.Or(levels.get("normal").resourcePriority(), "mcpttp.0")
+	peril := cmp.Or(levels.get("imminent_peril").resourcePriority(), "mcpttp.14")
+	emergency := cmp.Or(levels.get("emergency").resourcePriority(), "mcpttp.15")
+	if normal == peril || normal == emergency || peril == emergency {
+		f.fault("normal (%s), imminent_peril (%s) and emergency (%s) must differ", normal, peril, emergency)
+	}
+	s.System.NormalPriority, s.System.ImminentPerilPriority, s.System.EmergencyPriority = normal, peril, emergency
+}
+
+var (
+	anyPriority   = regexp.MustCompile(`^[\w-]+\.[\w-]+$`)         // RFC 4412 3.1
+	mcpttPriority = regexp.MustCompile(`^mcptt[pq]\.(\d|1[0-5])$`) // RFC 8101 3
+)
+
+func (f field) resourcePriority() string {
+	text, ok := f.text()
+	value := strings.ToLower(text)
+	if mcpttPriority.MatchString(value) || anyPriority.MatchString(value) && !strings.HasPrefix(value, "mcptt") {
+		return value
+	}
+	if ok {
+		f.fault("%s is not a Resource-Priority value, such as mcpttp.0 to mcpttp.15", quote(text))
+	}
+	return ""
+}
+
+func (s *system) readCodecs(f field) {
+	for _, item := range f.list() {
+		if codec := item.codec(); slices.Contains(s.System.Codecs, codec) {
+			item.fault("%s is listed twice", codec)
+		} else if codec != "" {
+			s.System.Codecs = append(s.System.Codecs, codec)
+		}
+	}
+	if f.kind == listKind && len(f.items) == 0 {
+		f.fault("no call is possible without a codec; leave the key out to allow them all")
+	}
+	if len(s.System.Codecs) == 0 {
+		s.System.Codecs = slices.Clone(codecs)
+	}
+}
+
+func (f field) codec() string {
+	if strings.EqualFold(f.node.text, "G.722") {
+		return "G722"
+	}
+	return f.oneOf(codecs...)
+}
+
+func (s *system) readTrustedCores(f field) {
+	for _, item := range f.list() {
+		text, ok := item.text()
+		prefix, err := netip.ParsePrefix(text)
+		if addr, notAddr := netip.ParseAddr(text); notAddr == nil && addr.Zone() == "" {
+			prefix, err = addr.Unmap().Prefix(addr.Unmap().BitLen())
+		}
+		switch {
+		case !ok:
+		case err != nil || prefix.Addr().Is4In6():
+			item.fault("%s is not an IP address, or a prefix like 192.0.2.0/24", quote(text))
+		case prefix != prefix.Masked():
+			item.fault("%s is ambiguous: write %s for the host, or %s for its network", prefix, prefix.Addr(), prefix.Masked())
+		default:
+			if prefix.Bits() == 0 {
+				f.warnings.add(item.line, "trusted_cores: %s lets anyone claim any identity, with no password", prefix)
+			}
+			s.System.TrustedCores = append(s.System.TrustedCores, prefix.String())
+		}
+	}
+}
