@@ -330,7 +330,9 @@ type Participant struct {
 	// The affiliation that let it in. Only a later one can put it out.
 	Affiliation uint64 `protobuf:"varint,18,opt,name=affiliation,proto3" json:"affiliation,omitempty"`
 	// Its client can take a correction of Resource-Priority before the 200.
-	Correctable   bool `protobuf:"varint,19,opt,name=correctable,proto3" json:"correctable,omitempty"`
+	Correctable bool `protobuf:"varint,19,opt,name=correctable,proto3" json:"correctable,omitempty"`
+	// It is being told new addresses, and may have ignored floor messages from them.
+	Moved         bool `protobuf:"varint,20,opt,name=moved,proto3" json:"moved,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -494,6 +496,13 @@ func (x *Participant) GetAffiliation() uint64 {
 func (x *Participant) GetCorrectable() bool {
 	if x != nil {
 		return x.Correctable
+	}
+	return false
+}
+
+func (x *Participant) GetMoved() bool {
+	if x != nil {
+		return x.Moved
 	}
 	return false
 }
@@ -1065,6 +1074,7 @@ type FloorRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Leg           uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
 	Priority      uint32                 `protobuf:"varint,2,opt,name=priority,proto3" json:"priority,omitempty"`
+	Ssrc          uint32                 `protobuf:"varint,3,opt,name=ssrc,proto3" json:"ssrc,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1109,6 +1119,13 @@ func (x *FloorRequest) GetLeg() uint64 {
 func (x *FloorRequest) GetPriority() uint32 {
 	if x != nil {
 		return x.Priority
+	}
+	return 0
+}
+
+func (x *FloorRequest) GetSsrc() uint32 {
+	if x != nil {
+		return x.Ssrc
 	}
 	return 0
 }
@@ -1233,7 +1250,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x0e\n" +
 	"\x02by\x18\x03 \x01(\tR\x02by\x12%\n" +
 	"\x05ended\x18\x04 \x01(\x0e2\x0f.holdfast.LevelR\x05ended\x12\x1a\n" +
-	"\bdeadline\x18\x05 \x01(\x03R\bdeadline\"\xab\x05\n" +
+	"\bdeadline\x18\x05 \x01(\x03R\bdeadline\"\xc1\x05\n" +
 	"\vParticipant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x12\n" +
@@ -1255,7 +1272,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\ffollowing_up\x18\x10 \x01(\bR\vfollowingUp\x12 \n" +
 	"\vaffiliating\x18\x11 \x01(\bR\vaffiliating\x12 \n" +
 	"\vaffiliation\x18\x12 \x01(\x04R\vaffiliation\x12 \n" +
-	"\vcorrectable\x18\x13 \x01(\bR\vcorrectable\"-\n" +
+	"\vcorrectable\x18\x13 \x01(\bR\vcorrectable\x12\x14\n" +
+	"\x05moved\x18\x14 \x01(\bR\x05moved\"-\n" +
 	"\x05State\x12\v\n" +
 	"\aCALLING\x10\x00\x12\v\n" +
 	"\aINVITED\x10\x01\x12\n" +
@@ -1313,10 +1331,11 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\bsequence\x18\x03 \x01(\rR\bsequence\x12.\n" +
 	"\x06talker\x18\x04 \x01(\v2\x16.holdfast.FloorRequestR\x06talker\x12,\n" +
 	"\x05queue\x18\x05 \x03(\v2\x16.holdfast.FloorRequestR\x05queue\x12\x16\n" +
-	"\x06served\x18\x06 \x01(\x04R\x06served\"<\n" +
+	"\x06served\x18\x06 \x01(\x04R\x06served\"P\n" +
 	"\fFloorRequest\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1a\n" +
-	"\bpriority\x18\x02 \x01(\rR\bpriority\"\xc2\x01\n" +
+	"\bpriority\x18\x02 \x01(\rR\bpriority\x12\x12\n" +
+	"\x04ssrc\x18\x03 \x01(\rR\x04ssrc\"\xc2\x01\n" +
 	"\x06Anchor\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x12\n" +
 	"\x04lane\x18\x02 \x01(\rR\x04lane\x12\x16\n" +

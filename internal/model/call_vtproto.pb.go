@@ -94,6 +94,7 @@ func (m *Participant) CloneVT() *Participant {
 	r.Affiliating = m.Affiliating
 	r.Affiliation = m.Affiliation
 	r.Correctable = m.Correctable
+	r.Moved = m.Moved
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -255,6 +256,7 @@ func (m *FloorRequest) CloneVT() *FloorRequest {
 	r := new(FloorRequest)
 	r.Leg = m.Leg
 	r.Priority = m.Priority
+	r.Ssrc = m.Ssrc
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -440,6 +442,9 @@ func (this *Participant) EqualVT(that *Participant) bool {
 		return false
 	}
 	if this.Correctable != that.Correctable {
+		return false
+	}
+	if this.Moved != that.Moved {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -695,6 +700,9 @@ func (this *FloorRequest) EqualVT(that *FloorRequest) bool {
 		return false
 	}
 	if this.Priority != that.Priority {
+		return false
+	}
+	if this.Ssrc != that.Ssrc {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -969,6 +977,18 @@ func (m *Participant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Moved {
+		i--
+		if m.Moved {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xa0
 	}
 	if m.Correctable {
 		i--
@@ -1626,6 +1646,11 @@ func (m *FloorRequest) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Ssrc != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Ssrc))
+		i--
+		dAtA[i] = 0x18
+	}
 	if m.Priority != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Priority))
 		i--
@@ -1873,6 +1898,9 @@ func (m *Participant) SizeVT() (n int) {
 	if m.Correctable {
 		n += 3
 	}
+	if m.Moved {
+		n += 3
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -2087,6 +2115,9 @@ func (m *FloorRequest) SizeVT() (n int) {
 	}
 	if m.Priority != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Priority))
+	}
+	if m.Ssrc != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.Ssrc))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -3124,6 +3155,26 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Correctable = bool(v != 0)
+		case 20:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Moved", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Moved = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -4440,6 +4491,25 @@ func (m *FloorRequest) UnmarshalVT(dAtA []byte) error {
 				b := dAtA[iNdEx]
 				iNdEx++
 				m.Priority |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Ssrc", wireType)
+			}
+			m.Ssrc = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Ssrc |= uint32(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}

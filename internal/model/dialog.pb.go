@@ -478,7 +478,6 @@ type Incoming struct {
 	// The session timer that a 2xx will start, in seconds; 0 for none.
 	SessionExpires uint32 `protobuf:"varint,6,opt,name=session_expires,json=sessionExpires,proto3" json:"session_expires,omitempty"`
 	WeRefresh      bool   `protobuf:"varint,7,opt,name=we_refresh,json=weRefresh,proto3" json:"we_refresh,omitempty"`
-	SupportsTimer  bool   `protobuf:"varint,8,opt,name=supports_timer,json=supportsTimer,proto3" json:"supports_timer,omitempty"`
 	Correctable    bool   `protobuf:"varint,9,opt,name=correctable,proto3" json:"correctable,omitempty"`
 	// The final response, once sent.
 	Status   uint32  `protobuf:"varint,10,opt,name=status,proto3" json:"status,omitempty"`
@@ -568,13 +567,6 @@ func (x *Incoming) GetSessionExpires() uint32 {
 func (x *Incoming) GetWeRefresh() bool {
 	if x != nil {
 		return x.WeRefresh
-	}
-	return false
-}
-
-func (x *Incoming) GetSupportsTimer() bool {
-	if x != nil {
-		return x.SupportsTimer
 	}
 	return false
 }
@@ -889,7 +881,7 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\x05media\x18\x02 \x01(\tR\x05media\"4\n" +
 	"\x06Resend\x12\x0e\n" +
 	"\x02at\x18\x01 \x01(\x03R\x02at\x12\x1a\n" +
-	"\binterval\x18\x02 \x01(\x03R\binterval\"\xe4\x03\n" +
+	"\binterval\x18\x02 \x01(\x03R\binterval\"\xbd\x03\n" +
 	"\bIncoming\x12 \n" +
 	"\vtransaction\x18\x01 \x01(\x06R\vtransaction\x12\x16\n" +
 	"\x06method\x18\x02 \x01(\tR\x06method\x12\x12\n" +
@@ -898,8 +890,7 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\x04flow\x18\x05 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12'\n" +
 	"\x0fsession_expires\x18\x06 \x01(\rR\x0esessionExpires\x12\x1d\n" +
 	"\n" +
-	"we_refresh\x18\a \x01(\bR\tweRefresh\x12%\n" +
-	"\x0esupports_timer\x18\b \x01(\bR\rsupportsTimer\x12 \n" +
+	"we_refresh\x18\a \x01(\bR\tweRefresh\x12 \n" +
 	"\vcorrectable\x18\t \x01(\bR\vcorrectable\x12\x16\n" +
 	"\x06status\x18\n" +
 	" \x01(\rR\x06status\x12(\n" +

@@ -126,7 +126,6 @@ func (m *Incoming) CloneVT() *Incoming {
 	r.Flow = m.Flow.CloneVT()
 	r.SessionExpires = m.SessionExpires
 	r.WeRefresh = m.WeRefresh
-	r.SupportsTimer = m.SupportsTimer
 	r.Correctable = m.Correctable
 	r.Status = m.Status
 	r.Resend = m.Resend.CloneVT()
@@ -405,9 +404,6 @@ func (this *Incoming) EqualVT(that *Incoming) bool {
 		return false
 	}
 	if this.WeRefresh != that.WeRefresh {
-		return false
-	}
-	if this.SupportsTimer != that.SupportsTimer {
 		return false
 	}
 	if this.Correctable != that.Correctable {
@@ -1036,16 +1032,6 @@ func (m *Incoming) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x48
 	}
-	if m.SupportsTimer {
-		i--
-		if m.SupportsTimer {
-			dAtA[i] = 1
-		} else {
-			dAtA[i] = 0
-		}
-		i--
-		dAtA[i] = 0x40
-	}
 	if m.WeRefresh {
 		i--
 		if m.WeRefresh {
@@ -1477,9 +1463,6 @@ func (m *Incoming) SizeVT() (n int) {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.SessionExpires))
 	}
 	if m.WeRefresh {
-		n += 2
-	}
-	if m.SupportsTimer {
 		n += 2
 	}
 	if m.Correctable {
@@ -2934,26 +2917,6 @@ func (m *Incoming) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.WeRefresh = bool(v != 0)
-		case 8:
-			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field SupportsTimer", wireType)
-			}
-			var v int
-			for shift := uint(0); ; shift += 7 {
-				if shift >= 64 {
-					return protohelpers.ErrIntOverflow
-				}
-				if iNdEx >= l {
-					return io.ErrUnexpectedEOF
-				}
-				b := dAtA[iNdEx]
-				iNdEx++
-				v |= int(b&0x7F) << shift
-				if b < 0x80 {
-					break
-				}
-			}
-			m.SupportsTimer = bool(v != 0)
 		case 9:
 			if wireType != 0 {
 				return fmt.Errorf("proto: wrong wireType = %d for field Correctable", wireType)

@@ -1,0 +1,277 @@
+// Package fsm is the MCPTT procedures as pure state machines: Calls for call
+// control (TS 24.379), and Floors for floor control (TS 24.380).
+//
+// They own no socket, clock, goroutine or randomness, and know nothing of CSeq or
+// retransmission. Events come in with the time; changed records go to a journal,
+// and effects go out as data. All that must survive is in those records.
+package fsm
+
+import (
+	"holdfast/internal/call"
+	"holdfast/internal/journal"
+	"holdfast/internal/model"
+	"holdfast/internal/timers"
+)
+
+// Environment is what the procedures know of the world outside their shard.
+type Environment interface {
+	System() *model.System
+	User(id string) *model.User
+	Role(user string) *model.Role
+	Group(id string) *model.Group
+	// Memberships returns the groups that a user belongs to, sorted.
+	Memberships(user string) []string
+	Affiliation(user string) *model.Affiliation
+	// Reachable reports whether the user has a registration that can be sent to.
+	Reachable(user string) bool
+	// Slot returns the slot of a group's or user's ID.
+	Slot(key string) uint32
+	NewID(slot uint32) uint64
+}
+
+// Calls is the call state of one shard. Each entry point returns the effects that it caused.
+type Calls struct {
+	env     Environment
+	journal *journal.Journal
+	now     int64
+	effects []call.Effect
+
+	sessions      map[uint64]*session
+	participants  map[uint64]*participant
+	groups        map[string]*group
+	subscriptions map[uint64]*subscription
+	legsOf        map[string][]*participant  // By user.
+	watchesOf     map[string][]*subscription // By user.
+	awaited       map[uint64]*member         // By the leg of its invitation or page.
+
+	deadlines timers.Queue[alarm]
+	reviews   timers.Backlog[membership]
+}
+
+// alarm is something with a deadline.
+type alarm interface{ ring(*Calls) }
+
+// NewCalls carries on from stored records. Its effects seat the participants again,
+// and ask for every leg to be reconciled.
+func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now int64) (*Calls, []call.Effect) {
+	c := &Calls{
+		env: env, journal: j, now: now,
+		sessions: map[uint64]*session{}, participants: map[uint64]*participant{}, groups: map[string]*group{},
+		subscriptions: map[uint64]*subscription{}, legsOf: map[string][]*participant{},
+		watchesOf: map[string][]*subscription{}, awaited: map[uint64]*member{},
+	}
+	for _, state := range stored.Groups {
+		g := c.group(state.Id)
+		g.GroupState = state
+		c.deadlines.Set(g, state.Condition.Deadline)
+	}
+	for _, m := range stored.Members {
+		c.loadMember(m)
+	}
+	for _, s := range stored.Sessions {
+		c.loadSession(s)
+	}
+	for _, p := range stored.Participants {
+		c.loadParticipant(p)
+	}
+	for _, s := range stored.Subscriptions {
+		c.loadSubscription(s)
+	}
+	for _, g := range sorted(c.groups) {
+		c.reviewMembers(g)
+	}
+	for _, record := range stored.Participants {
+		if p := c.participants[record.Id]; p.joined() {
+			c.seat(p, false)
+			c.review(p)
+		}
+	}
+	return c, c.drain()
+}
+
+// Step takes in one event.
+func (c *Calls) Step(event call.Event, now int64) []call.Effect {
+	c.now = now
+	switch e := event.(type) {
+	case call.Requested:
+		c.requested(e.Leg, e.Request)
+	case call.Modified:
+		c.modified(e.Leg, e.Request)
+	case call.Progressed:
+		c.progressed(e.Leg, e.Response)
+	case call.Answered:
+		c.answered(e.Leg, e.Response)
+	case call.Failed:
+		c.failed(e.Leg, e.Response)
+	case call.Lost:
+		c.lost(e.Leg)
+	case call.Remapped:
+		c.remapped(e.Leg, e.Media)
+	case call.Confirmed:
+		c.confirmed(e.Leg)
+	case call.Ended:
+		c.ended(e.Leg)
+	case call.Gone:
+		c.stopAwaiting(e.Leg)
+	case call.Inactive:
+		if s := c.sessions[e.Session]; s != nil {
+			c.endSession(s)
+		}
+	}
+	return c.drain()
+}
+
+// Next returns when Tick is next due.
+func (c *Calls) Next() int64 {
+	if c.reviews.Len() > 0 {
+		return c.now
+	}
+	return c.deadlines.Next()
+}
+
+// Tick does one piece of the work that is due, and reports whether there was any.
+func (c *Calls) Tick(now int64) ([]call.Effect, bool) {
+	c.now = now
+	if a, ok := c.deadlines.Pop(now); ok {
+		a.ring(c)
+	} else if m, ok := c.reviews.Pop(); ok {
+		c.reviewNext(m)
+	} else {
+		return nil, false
+	}
+	return c.drain(), true
+}
+
+// UserChanged looks again at all that depends on a user's registration or affiliation.
+func (c *Calls) UserChanged(user string, now int64) []call.Effect {
+	c.now = now
+	for _, id := range c.env.Memberships(user) {
+		if g := c.groups[id]; g != nil {
+			if m := g.members[user]; m != nil && m.RetryAt != 0 {
+				m.RetryAt = now // It may be back in reach.
+			}
+			c.reviewLater(g, user)
+		}
+	}
+	for _, p := range c.legsOf[user] {
+		c.review(p)
+	}
+	for _, s := range c.watchesOf[user] {
+		c.emit(call.Review{Leg: s.Id})
+	}
+	return c.drain()
+}
+
+// NodesChanged looks again at every member, as some may have come back in reach.
+func (c *Calls) NodesChanged() {
+	for _, g := range sorted(c.groups) {
+		c.reviewMembers(g)
+	}
+}
+
+// Misses reports whether the answer to a first request rests on something that the
+// directory lacks. This node's copy may be a moment behind, so it must be confirmed first.
+func (c *Calls) Misses(req *model.Message) bool {
+	switch {
+	case req.Method == "SUBSCRIBE":
+		return req.Group == "" && req.Session == 0
+	case req.Method != "INVITE":
+		return false
+	case req.Group != "":
+		// A new prearranged call is refused if it finds its caller or all others missing.
+		g := c.env.Group(req.Group)
+		return g == nil || g.Prearranged
+	}
+	callees := req.Body.GetRecipients().GetUris()
+	return len(callees) == 1 && !c.env.Reachable(callees[0])
+}
+
+func (c *Calls) requested(leg uint64, req *model.Message) {
+	kind := req.Body.GetInfo().GetSessionType()
+	switch {
+	case req.Method == "SUBSCRIBE":
+		c.subscribe(leg, req)
+	case req.Method == "MESSAGE":
+		c.groupMessage(leg, req)
+	case req.Session != 0:
+		c.rejoin(leg, req)
+	case c.acceptable(req.Body.GetMedia()) == nil:
+		c.refuse(leg, noCodec)
+	case contradicts(req.Body.GetInfo()):
+		c.refuse(leg, invalidCombination)
+	case req.Group != "" || kind == model.Chat || kind == model.Prearranged:
+		c.groupCall(leg, req, req.Group)
+	default:
+		c.privateCall(leg, req)
+	}
+}
+
+func (c *Calls) modified(leg uint64, req *model.Message) {
+	if s := c.subscriptions[leg]; s != nil {
+		c.renew(s, req)
+	} else {
+		c.modifyCall(c.participants[leg], req)
+	}
+}
+
+func (c *Calls) progressed(leg uint64, res *model.Message) {
+	c.stopAwaiting(leg)
+	if p := c.participants[leg]; p != nil && p.session.group == nil && res.Status > 100 {
+		c.emit(call.Progress{Leg: p.other().Id, Status: res.Status, Content: forwarded(p.session, res)})
+	}
+}
+
+func (c *Calls) answered(leg uint64, res *model.Message) {
+	c.pageAnswered(leg, res)
+	c.stopAwaiting(leg)
+	switch p := c.participants[leg]; {
+	case p == nil:
+	case p.session.group == nil:
+		c.calleeAnswered(p, res)
+	default:
+		c.memberAnswered(p, res)
+	}
+}
+
+func (c *Calls) failed(leg uint64, res *model.Message) {
+	c.pageAnswered(leg, res)
+	switch p := c.participants[leg]; {
+	case p == nil:
+	case p.session.group == nil:
+		c.calleeFailed(p, res)
+	default:
+		c.memberFailed(p, res)
+	}
+}
+
+// lost asks anew, as the answer to the first attempt cannot arrive.
+func (c *Calls) lost(leg uint64) {
+	if p := c.participants[leg]; p != nil {
+		c.remove(p)
+		c.invite(p.session, p.User, p.RingDeadline)
+	}
+}
+
+func (c *Calls) confirmed(leg uint64) {
+	if s := c.subscriptions[leg]; s != nil {
+		c.notified(s)
+	} else if p := c.participants[leg]; p != nil {
+		c.participantConfirmed(p)
+	}
+}
+
+func (c *Calls) ended(leg uint64) {
+	if s := c.subscriptions[leg]; s != nil {
+		c.unsubscribe(s)
+	} else if p := c.participants[leg]; p != nil {
+		c.leave(p)
+	}
+}
+
+func (c *Calls) emit(effect call.Effect) { c.effects = append(c.effects, effect) }
+
+func (c *Calls) drain() []call.Effect {
+	effects := c.effects
+	c.effects = nil
+	return effects
+}

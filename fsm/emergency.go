@@ -1,0 +1,335 @@
+package fsm
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// A group's emergency, imminent peril and alerts (TS 24.379 10.1.2.4.1.2, 12.1.3).
+//
+// One machine serves chat and prearranged calls, and INVITE, re-INVITE and MESSAGE.
+// It only changes the state: members.go and reconcile.go then tell everyone.
+
+const (
+	locationType = "application/vnd.3gpp.mcptt-location-info+xml"
+	maxLocation  = 4096 // Bytes. An alert with a larger report goes on without it.
+)
+
+// vehicle is the kind of request that a plea came in.
+type vehicle int
+
+const (
+	firstInvite vehicle = iota
+	inCall
+	byMessage
+)
+
+// plea is what a request asks of the group.
+type plea struct {
+	*model.Info
+	vehicle  vehicle
+	user     string
+	role     *model.Role
+	location *model.Part
+}
+
+// ruling is the answer to a plea.
+type ruling struct {
+	refusal              // With no status the plea is accepted, and the warning goes into the 200.
+	followUp *model.Info // What an INFO must say after the 200 (TS 24.379 6.3.3.1.18).
+	raised   bool        // The user is in emergency or imminent peril by this request.
+	changed  bool        // The call's condition changed.
+}
+
+// preempts reports whether the user is now the only one in emergency, whom nobody outranks.
+func (r ruling) preempts(s *session) bool { return r.changed && s.condition().Level == model.Emergency }
+
+func (c *Calls) pleaOf(req *model.Message, user string, v vehicle) plea {
+	p := plea{Info: cmp.Or(req.Body.GetInfo(), &model.Info{}), vehicle: v, user: user, role: c.env.Role(user)}
+	for _, part := range req.Body.GetOthers() {
+		if strings.HasPrefix(strings.ToLower(part.ContentType), locationType) && len(part.Content) <= maxLocation {
+			p.location = &model.Part{ContentType: locationType, Content: part.Content}
+		}
+	}
+	return p
+}
+
+// rule decides a plea. A call raises, but only a re-INVITE or MESSAGE cancels, and
+// only what stands: clients send false indications in ordinary requests too.
+func (c *Calls) rule(g *group, p plea) ruling {
+	standing, asked, inMessage := g.Condition.Level, levelOf(p.Info), p.vehicle == byMessage
+	switch {
+	case asked != model.Normal && !inMessage:
+		return c.raise(g, p, asked)
+	case standing != model.Normal && indication(p.Info, standing) == model.False && p.vehicle != firstInvite:
+		return c.cancel(g, p)
+	case p.Alert == model.True:
+		return c.alertAlone(g, p)
+	case p.Alert == model.False && inMessage:
+		return c.cancelAlertAlone(g, p)
+	case asked != model.Normal:
+		return ruling{refusal: refusal{status: 403, warning: "only a call raises an emergency or imminent peril"}}
+	}
+	return ruling{}
+}
+
+func (c *Calls) mayRaise(config *model.Group, user string, level model.Level) bool {
+	return groupAllows(config, level) && c.env.Role(user).Allows(rights[level].raise)
+}
+
+func groupAllows(config *model.Group, level model.Level) bool {
+	if level == model.Emergency {
+		return config.GetAllowsEmergency()
+	}
+	return config.GetAllowsImminentPeril()
+}
+
+var rights = map[model.Level]struct{ raise, cancel model.Right }{
+	model.Emergency:     {model.EmergencyGroupCall, model.CancelGroupEmergency},
+	model.ImminentPeril: {model.ImminentPerilCall, model.CancelImminentPeril},
+}
+
+// raise handles emergency-ind or imminentperil-ind true.
+func (c *Calls) raise(g *group, p plea, level model.Level) ruling {
+	config := c.env.Group(g.Id)
+	asksAlert := p.Alert == model.True
+	alerts := asksAlert && c.mayAlert(g, p)
+	forbid := func(warning string) ruling {
+		info := indicate(&model.Info{Alert: model.Indicate(g.members[p.user].alerting())}, level, model.False)
+		return ruling{refusal: refusal{status: 403, warning: c.draft(warning), info: info}}
+	}
+	switch allowed := groupAllows(config, level); {
+	case !allowed && alerts:
+		if !c.env.System().PublishedEmergency {
+			c.report(g, p, model.Normal, true)
+		}
+		return forbid(onlyAlertAuthorised)
+	case !allowed && asksAlert:
+		return forbid(neitherAuthorised)
+	case !allowed:
+		return forbid(groupNotAuthorised)
+	case !p.role.Allows(rights[level].raise):
+		return forbid("")
+	case level < g.Condition.Level: // An emergency overrides imminent peril.
+		c.report(g, p, model.Normal, alerts)
+		return ruling{followUp: &model.Info{Emergency: model.True, ImminentPeril: model.False}}
+	}
+
+	r := ruling{raised: true, changed: level > g.Condition.Level}
+	if r.changed {
+		c.begin(g, p, level, alerts)
+	} else {
+		c.report(g, p, level, alerts) // The others get a MESSAGE, and TNG2 runs on.
+	}
+	if asksAlert && !alerts {
+		r.warning, r.followUp = c.draft(alertNotAuthorised), indicate(&model.Info{Alert: model.False}, level, model.True)
+	}
+	return r
+}
+
+// cancel handles a false indication for the condition that stands.
+func (c *Calls) cancel(g *group, p plea) ruling {
+	level := g.Condition.Level
+	endsOwn := p.Alert == model.False && p.alerter() == p.user && g.members[p.user].alerting()
+	if !p.role.Allows(rights[level].cancel) {
+		r := refusal{status: 403, warning: c.draft(notCancelled), info: indicate(&model.Info{}, level, model.True)}
+		if endsOwn && !c.env.System().PublishedEmergency { // Refused, yet users may always end their own alert.
+			c.endAlert(g, p.user, p.user)
+			r.warning, r.info.Alert = onlyAlertCancelled, model.False
+		}
+		return ruling{refusal: r}
+	}
+
+	c.conclude(g, p.user, endsOwn)
+	r := ruling{changed: true}
+	if p.Alert == model.False && g.members[p.alerter()].alerting() { // Another's.
+		if p.role.Allows(model.CancelAnyAlert) {
+			c.endAlert(g, p.alerter(), p.user)
+		} else {
+			r.followUp = &model.Info{Alert: model.True}
+		}
+	}
+	return r
+}
+
+// ring is TNG2's expiry (TS 24.379 6.3.3.1.16).
+func (g *group) ring(c *Calls) { c.conclude(g, "", false) }
+
+// alertAlone handles alert-ind true with no emergency beside it. It never costs the user a call.
+func (c *Calls) alertAlone(g *group, p plea) ruling {
+	switch denied := (&model.Info{Alert: model.False}); {
+	case c.mayAlert(g, p):
+		c.report(g, p, model.Normal, true)
+		return ruling{}
+	case p.vehicle == byMessage:
+		return ruling{refusal: refusal{status: 403, info: denied}}
+	default:
+		return ruling{followUp: denied}
+	}
+}
+
+func (c *Calls) cancelAlertAlone(g *group, p plea) ruling {
+	own := p.alerter() == p.user && p.role.Allows(model.CancelEmergencyAlert)
+	if !own && !p.role.Allows(model.CancelAnyAlert) {
+		return ruling{refusal: refusal{status: 403, info: &model.Info{Alert: model.Indicate(g.members[p.alerter()].alerting())}}}
+	}
+	c.endAlert(g, p.alerter(), p.user)
+	return ruling{}
+}
+
+// alerter returns whose alert a cancellation is about.
+func (p plea) alerter() string { return cmp.Or(p.OriginatedBy, p.user) }
+
+func (c *Calls) mayAlert(g *group, p plea) bool {
+	return c.env.Group(g.Id).GetAllowsAlert() && p.role.Allows(model.EmergencyAlert)
+}
+
+func (c *Calls) draft(warning string) string {
+	if c.env.System().PublishedEmergency {
+		return ""
+	}
+	return warning
+}
+
+// begin puts the group in emergency or imminent peril, and starts TNG2.
+func (c *Calls) begin(g *group, p plea, level model.Level, alerts bool) {
+	condition := &model.Condition{Level: level, By: p.user}
+	if timeout := c.env.Group(g.Id).GetEmergencyTimeout(); timeout != 0 {
+		condition.Deadline = c.now + timeout
+	}
+	c.setCondition(g, condition)
+	m := c.enrol(g, p.user)
+	m.Level, m.ToldCondition = level, g.Version
+	if alerts {
+		g.setAlert(m, model.True, "", p.location)
+	}
+	if alerts || m.Alert == model.Absent { // An older alert, or its end, keeps its own place in the news.
+		c.publish(g, m)
+	}
+	c.journal.Put(m.Member)
+	c.reseat(g, p.user)
+}
+
+// conclude ends the condition. The alerts stand, except perhaps that of the user who cancels.
+func (c *Calls) conclude(g *group, by string, endsOwnAlert bool) {
+	c.setCondition(g, &model.Condition{Ended: g.Condition.Level, By: by})
+	if m := g.members[by]; m != nil {
+		m.ToldCondition = g.Version
+		if endsOwnAlert {
+			g.setAlert(m, model.False, by, nil)
+			c.publish(g, m)
+		}
+		c.journal.Put(m.Member)
+	}
+}
+
+// setCondition also ends the users' own emergencies or perils, which belonged to the old one.
+func (c *Calls) setCondition(g *group, condition *model.Condition) {
+	c.advance(g)
+	condition.Version, g.Condition = g.Version, condition
+	c.deadlines.Set(g, condition.Deadline)
+	for _, m := range g.news {
+		if m.Level != model.Normal {
+			m.Level = model.Normal
+			c.journal.Put(m.Member)
+			c.reseat(g, m.User)
+		}
+	}
+	if s := g.session; s != nil {
+		c.emit(call.Govern{Session: s.Id, Rules: s.rules()})
+		for _, p := range sorted(s.legs) {
+			c.review(p)
+		}
+	}
+}
+
+// report adds a user's own distress or alert to what stands. A call that repeats
+// what is known is no news, but a new MESSAGE is: the user may have moved.
+func (c *Calls) report(g *group, p plea, level model.Level, alerts bool) {
+	known := g.members[p.user]
+	if level <= known.level() && (!alerts || known.alerting() && p.vehicle != byMessage) {
+		return
+	}
+	m := c.enrol(g, p.user)
+	c.advance(g)
+	m.Level = max(m.Level, level)
+	if alerts {
+		g.setAlert(m, model.True, "", p.location)
+	} else {
+		m.AlertCancelledBy = m.User // This news is the user's own, whoever ended its last alert.
+	}
+	c.publish(g, m)
+	c.reseat(g, p.user)
+}
+
+func (c *Calls) endAlert(g *group, user, by string) {
+	if m := g.members[user]; m.alerting() {
+		c.advance(g)
+		g.setAlert(m, model.False, by, nil)
+		c.publish(g, m)
+	}
+}
+
+func (g *group) setAlert(m *member, alert model.Indication, by string, location *model.Part) {
+	if m.alerting() {
+		g.alerts--
+	}
+	if m.Alert, m.AlertCancelledBy, m.Location = alert, by, location; m.alerting() {
+		g.alerts++
+	}
+}
+
+// advance opens a new version of the group's state, which every member must then hear of.
+func (c *Calls) advance(g *group) {
+	g.Version++
+	c.journal.Put(g.GroupState)
+	c.reviewMembers(g)
+}
+
+// publish makes a member's distress the group's latest news.
+func (c *Calls) publish(g *group, m *member) {
+	m.Version = g.Version
+	g.news = append(slices.DeleteFunc(g.news, func(other *member) bool { return other == m }), m)
+	c.journal.Put(m.Member)
+}
+
+// reseat gives the floor a user's new rank.
+func (c *Calls) reseat(g *group, user string) {
+	for _, p := range c.legsIn(g.session, user) {
+		if p.joined() {
+			c.seat(p, false)
+		}
+	}
+}
+
+// levelOf returns the condition that an Info affirms.
+func levelOf(info *model.Info) model.Level {
+	switch {
+	case info.Emergency == model.True:
+		return model.Emergency
+	case info.ImminentPeril == model.True:
+		return model.ImminentPeril
+	}
+	return model.Normal
+}
+
+func indication(info *model.Info, level model.Level) model.Indication {
+	if level == model.Emergency {
+		return info.Emergency
+	}
+	return info.ImminentPeril
+}
+
+func indicate(info *model.Info, level model.Level, value model.Indication) *model.Info {
+	switch level {
+	case model.Emergency:
+		info.Emergency = value
+	case model.ImminentPeril:
+		info.ImminentPeril = value
+	}
+	return info
+}

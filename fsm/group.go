@@ -1,0 +1,235 @@
+package fsm
+
+import (
+	"strings"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// Chat and prearranged group calls (TS 24.379 10.1).
+
+// group is a group's state in this shard, which outlives its calls.
+type group struct {
+	*model.GroupState
+	session *session
+	members map[string]*member
+	news    []*member // Those whose distress has ever changed, in the order of their versions.
+	alerts  int
+	unseen  map[string]bool // The users who wait in the backlog of reviews.
+}
+
+func (c *Calls) group(id string) *group {
+	g := c.groups[id]
+	if g == nil {
+		g = &group{
+			GroupState: &model.GroupState{Id: id, Condition: &model.Condition{}},
+			members:    map[string]*member{}, unseen: map[string]bool{},
+		}
+		c.groups[id] = g
+	}
+	return g
+}
+
+// refuseGroup holds the checks that every request to a group starts with (TS 24.379 6.3.5.2).
+func refuseGroup(config *model.Group, user string) (refusal, bool) {
+	switch {
+	case config == nil:
+		return noSuchGroup, true
+	case config.Disabled:
+		return groupDisabled, true
+	case !config.HasMember(user):
+		return notAMember, true
+	}
+	return refusal{}, false
+}
+
+// rejoin handles an INVITE to a session identity (TS 24.379 10.1.1.4.5.1).
+func (c *Calls) rejoin(leg uint64, req *model.Message) {
+	switch s := c.sessions[req.Session]; {
+	case s == nil || s.group == nil:
+		c.refuse(leg, notFound)
+	case contradicts(req.Body.GetInfo()):
+		c.refuse(leg, invalidCombination)
+	default:
+		c.groupCall(leg, req, s.Group)
+	}
+}
+
+// groupCall starts or joins a group's call (TS 24.379 10.1.1.4.2, 10.1.2.4.1.1).
+func (c *Calls) groupCall(leg uint64, req *model.Message, id string) {
+	config := c.env.Group(id)
+	media, r := c.checkGroupCall(config, req)
+	if media == nil {
+		c.refuse(leg, r)
+		return
+	}
+	g := c.group(id)
+	verdict := c.rule(g, c.pleaOf(req, req.User, firstInvite))
+	if verdict.status != 0 {
+		c.refuse(leg, verdict.refusal)
+		return
+	}
+
+	starts := g.session == nil
+	if starts {
+		c.startGroupSession(g, config, req, media)
+	}
+	s, waiting := g.session, g.session.caller
+	if waiting != nil {
+		c.connectCaller(s) // One who joins has answered, in effect.
+	}
+	p := c.admit(s, leg, req, media)
+	c.memberJoined(p, config)
+	c.replaceOlderLegs(p)
+
+	// An emergency is answered at once: its caller must not wait for a member to pick up.
+	if starts && config.Prearranged && !verdict.raised {
+		p.FollowUp = verdict.followUp
+		c.emit(call.Progress{Leg: leg, Status: 100})
+		return
+	}
+	floor := notRequested
+	if starts || verdict.raised {
+		floor = c.claim(p, verdict.preempts(s) || starts && !p.ListenOnly)
+	}
+	c.accept(p, verdict, floor)
+	c.join(p)
+}
+
+// checkGroupCall returns the offer as the call can use it, or else why the INVITE is refused.
+func (c *Calls) checkGroupCall(config *model.Group, req *model.Message) (*model.Media, refusal) {
+	if r, refused := refuseGroup(config, req.User); refused {
+		return nil, r
+	}
+	info, s := req.Body.Info, c.group(config.Id).session
+	var media *model.Media
+	if s != nil {
+		media = s.fit(req.Body.Media)
+	} else {
+		media = narrow(req.Body.Media, 1, func(f *model.Format) bool { return strings.EqualFold(f.Name, config.Codec) })
+	}
+	inEmergency := info.GetEmergency() == model.True && c.mayRaise(config, req.User, model.Emergency)
+	switch {
+	case config.Prearranged && info.GetSessionType() == model.Chat:
+		return nil, isPrearranged
+	case !config.Prearranged && info.GetSessionType() == model.Prearranged:
+		return nil, isChat
+	case config.Prearranged && !req.Plain && !config.Affiliates(req.User, c.env.Affiliation(req.User)):
+		return nil, notAffiliated
+	case s != nil && s.joined >= int(config.MaxParticipants) && !inEmergency && !c.replaces(s, req):
+		return nil, tooManyParticipants
+	case s == nil && info.GetBroadcast() == model.True && !c.env.Role(req.User).Allows(model.BroadcastCall):
+		return nil, notAuthorised
+	}
+	return media, noCodec
+}
+
+func (c *Calls) startGroupSession(g *group, config *model.Group, req *model.Message, media *model.Media) {
+	record := &model.Session{
+		Type: model.Chat, Group: g.Id, Caller: req.User, Broadcast: req.Body.Info.GetBroadcast() == model.True,
+		Audio: template(media.Audio), Queueing: config.Queueing, MaxTalkTime: config.MaxTalkTime,
+		Commencement: model.Commencement_AUTOMATIC,
+	}
+	record.Audio.Formats = record.Audio.Formats[:1]
+	if config.Prearranged {
+		record.Type, record.HangTime = model.Prearranged, config.HangTime
+	}
+	c.startSession(record, c.env.Slot(g.Id))
+	c.reviewMembers(g)
+}
+
+// connectCaller answers the waiting caller of a prearranged call.
+func (c *Calls) connectCaller(s *session) {
+	p := s.caller
+	if s.condition().Level != model.Normal {
+		p.Told.Version = s.condition().Version // The 200 says what stands now.
+	}
+	c.accept(p, ruling{followUp: p.FollowUp}, c.claim(p, !p.ListenOnly && s.group.Condition.Level == model.Normal))
+	c.join(p)
+}
+
+// giveUpCaller refuses a waiting caller once there is nobody left who could answer.
+func (c *Calls) giveUpCaller(g *group) {
+	if s := g.session; s != nil && s.caller != nil && len(s.legs) == 1 && len(g.unseen) == 0 {
+		c.abort(s, unavailable)
+	}
+}
+
+// A radio that lost its call and comes back must not be heard to twice.
+func sameDevice(p *participant, instance string) bool {
+	return instance != "" && p.Instance == instance
+}
+
+func (c *Calls) replaces(s *session, req *model.Message) bool {
+	for _, p := range c.legsIn(s, req.User) {
+		if sameDevice(p, req.Instance) {
+			return true
+		}
+	}
+	return false
+}
+
+func (c *Calls) replaceOlderLegs(newer *participant) {
+	for _, p := range c.legsIn(newer.session, newer.User) {
+		if p != newer && (p.State == model.Participant_INVITED || sameDevice(p, newer.Instance)) {
+			c.emit(call.Release{Leg: p.Id})
+			c.remove(p)
+		}
+	}
+}
+
+// memberAnswered joins an invited member to the call.
+func (c *Calls) memberAnswered(p *participant, res *model.Message) {
+	s := p.session
+	full := s.joined >= int(c.env.Group(s.Group).GetMaxParticipants()) && s.condition().Level == model.Normal
+	if p.Media, p.Instance = s.fit(res.Body.GetMedia()), res.Instance; p.Media == nil || full {
+		c.emit(call.Release{Leg: p.Id})
+		c.memberFailed(p, res)
+		return
+	}
+	if s.caller != nil {
+		c.connectCaller(s)
+	}
+	c.join(p)
+}
+
+// memberFailed drops a member who did not join. One who declined has still been told what the INVITE said.
+func (c *Calls) memberFailed(p *participant, res *model.Message) {
+	g := p.session.group
+	if heard(res) {
+		c.toldCondition(g, p.User, p.Told.Version)
+	}
+	c.leave(p)
+}
+
+// heard reports whether a response comes from a client that took our request in.
+func heard(res *model.Message) bool {
+	return res.Status != 408 && res.Status != 480 && res.Status/100 != 5
+}
+
+// groupMessage handles a MESSAGE that raises or cancels an alert, or cancels an emergency (TS 24.379 12.1.3).
+func (c *Calls) groupMessage(leg uint64, req *model.Message) {
+	info := req.Body.Info
+	if contradicts(info) {
+		c.refuse(leg, invalidCombination)
+		return
+	}
+	if r, refused := refuseGroup(c.env.Group(req.Group), req.User); refused {
+		c.refuse(leg, r)
+		return
+	}
+	g := c.group(req.Group)
+	verdict := c.rule(g, c.pleaOf(req, req.User, byMessage))
+	if verdict.status != 0 {
+		c.refuse(leg, verdict.refusal)
+		return
+	}
+	c.emit(call.Accept{Leg: leg})
+	if info.Alert != model.Absent {
+		c.confirmAlert(g, req.User, info, verdict)
+	}
+	if info.Alert == model.True && !c.affiliated(g, req.User) {
+		c.emit(call.Affiliate{User: req.User, Group: g.Id}) // TS 24.379 12.1.2.1
+	}
+}

@@ -1,0 +1,117 @@
+package fsm
+
+import (
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// Nobody is notified once and then forgotten. Each leg records what it has
+// confirmed, and Reconcile sends the difference whenever its dialog is free.
+// An upgrade, a cancellation, a late entry, glare and a takeover are all the same to it.
+
+// Reconcile sends a free leg what it lacks. stale says that the dialog needs a
+// request anyway: our addresses have changed, or a refresh is due.
+func (c *Calls) Reconcile(leg uint64, stale bool, now int64) []call.Effect {
+	c.now = now
+	if s := c.subscriptions[leg]; s != nil {
+		c.reconcileSubscription(s, stale)
+	} else if p := c.participants[leg]; p != nil && p.joined() {
+		c.reconcileParticipant(p, stale)
+	}
+	return c.drain()
+}
+
+func (c *Calls) review(p *participant) {
+	c.emit(call.Review{Leg: p.Id, Urgent: p.session.condition().Level != model.Normal})
+}
+
+func (s *session) awareness() *model.Awareness {
+	return &model.Awareness{Version: s.condition().Version, Priority: s.condition().Level}
+}
+
+func (c *Calls) reconcileParticipant(p *participant, stale bool) {
+	s, wanted := p.session, p.session.awareness()
+	if stale || !p.Plain && !p.Told.EqualVT(wanted) {
+		p.Telling, p.FollowingUp, p.Moved = wanted, false, p.Moved || stale
+		c.journal.Put(p.Participant)
+		c.emit(call.Reinvite{Leg: p.Id, Content: c.describe(p)})
+		return
+	}
+	if s.group != nil {
+		// Only now, with no ACK outstanding, is it certain that a 200 of ours arrived.
+		c.toldCondition(s.group, p.User, wanted.Version)
+	}
+	if p.FollowUp == nil {
+		return
+	}
+	if affirmed := levelOf(p.FollowUp); affirmed != model.Normal && affirmed != s.condition().Level {
+		p.FollowUp = nil // It would bring back what was cancelled since.
+	} else {
+		p.FollowingUp = true
+		c.emit(call.Inform{Leg: p.Id, Content: &model.Content{Body: &model.Body{Info: p.FollowUp}}})
+	}
+	c.journal.Put(p.Participant)
+}
+
+func (c *Calls) participantConfirmed(p *participant) {
+	switch {
+	case p.FollowingUp:
+		p.FollowUp, p.FollowingUp = nil, false
+	case p.Telling != nil:
+		p.Told, p.Telling = p.Telling, nil
+	}
+	if p.Moved {
+		p.Moved = false
+		c.seat(p, true)
+	}
+	c.journal.Put(p.Participant)
+}
+
+// describe returns an INVITE's or re-INVITE's account of the whole call (TS 24.379 6.3.3.1.6, 6.3.3.1.10).
+func (c *Calls) describe(p *participant) *model.Content {
+	s := p.session
+	content := &model.Content{Session: s.Id, Body: &model.Body{Media: c.ourMedia(p)}}
+	if p.Plain {
+		return content
+	}
+	content.Priority, content.Body.Info = s.condition().Level.Enum(), c.conditionInfo(p)
+	if s.group != nil && content.Body.Info.Alert == model.True {
+		content.Body.Others = s.group.cause().locations()
+	}
+	return content
+}
+
+// conditionInfo names the call and its condition. It mentions an ended one only to a leg that has not heard.
+func (c *Calls) conditionInfo(p *participant) *model.Info {
+	s := p.session
+	info := &model.Info{SessionType: s.Type, RequestUri: p.User, CallingGroup: s.Group}
+	if s.Broadcast {
+		info.Broadcast = model.True
+	}
+	if condition := s.condition(); condition.Level != model.Normal || p.Told.Version != condition.Version {
+		stateCondition(info, condition, s.group.cause())
+	}
+	return info
+}
+
+// stateCondition writes a condition into an Info, with the alert that was raised or cancelled in the same breath.
+func stateCondition(info *model.Info, condition *model.Condition, cause *member) *model.Info {
+	info.CallingUser = condition.By
+	indicate(info, condition.Level, model.True)
+	indicate(info, condition.Ended, model.False)
+	if cause != nil && (cause.alerting() || condition.Level == model.Normal) {
+		info.Alert = cause.Alert
+	}
+	return info
+}
+
+// cause returns the member whose latest news came with the group's condition, or nil.
+func (g *group) cause() *member {
+	if g == nil {
+		return nil
+	}
+	if m := g.members[g.Condition.By]; m != nil && m.Version == g.Condition.Version {
+		return m
+	}
+	return nil
+}

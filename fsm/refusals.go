@@ -1,0 +1,74 @@
+package fsm
+
+import (
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// refusal is a final response with the warning of TS 24.379 4.4.2, if it has one.
+type refusal struct {
+	status  uint32
+	warning string
+	info    *model.Info
+}
+
+var (
+	forbidden   = refusal{status: 403}
+	notFound    = refusal{status: 404}
+	timedOut    = refusal{status: 408}
+	unavailable = refusal{status: 480}
+	noCodec     = refusal{status: 488, warning: "no audio stream has a codec that this call can use"}
+
+	notAuthorised          = refusal{status: 403, warning: "100 function not allowed due to user authorisation"}
+	noSuchFunction         = refusal{status: 403, warning: "100 function not allowed due to local policy"}
+	noPrivateCalls         = refusal{status: 403, warning: "107 user not authorised to make private calls"}
+	noSuchGroup            = refusal{status: 404, warning: "113 group document does not exist"}
+	groupDisabled          = refusal{status: 403, warning: "115 group is disabled"}
+	notAMember             = refusal{status: 403, warning: "116 user is not part of the MCPTT group"}
+	isPrearranged          = refusal{status: 404, warning: "117 the group identity indicated in the request is a prearranged group"}
+	isChat                 = refusal{status: 404, warning: "118 the group identity indicated in the request is a chat group"}
+	notAffiliated          = refusal{status: 403, warning: "120 user is not affiliated to this group"}
+	tooManyParticipants    = refusal{status: 486, warning: "122 too many participants"}
+	noAutomatic            = refusal{status: 403, warning: "125 user not authorised to make private call with automatic commencement"}
+	noManual               = refusal{status: 403, warning: "126 user not authorised to make private call with manual commencement"}
+	calleeNotAuthorised    = refusal{status: 403, warning: "127 user not authorised to be called in private call"}
+	noSuchCall             = refusal{status: 404, warning: "137 the indicated group call does not exist"}
+	noConferenceState      = refusal{status: 403, warning: "138 subscription of conference events not allowed"}
+	noForcedAnswer         = refusal{status: 403, warning: "143 not authorised to force auto answer"}
+	calleeNotAllowed       = refusal{status: 403, warning: "144 user not authorised to call this particular user"}
+	undeterminedCalledUser = refusal{status: 403, warning: "145 unable to determine called party"}
+	invalidCombination     = refusal{status: 403, warning: "150 invalid combinations of data received in MIME body"}
+)
+
+// These come from a draft of TS 24.379 10.1.2.4.1.2, and a setting leaves them out.
+const (
+	onlyAlertAuthorised = "129 group not authorised for emergency group call, authorised for emergency alert"
+	neitherAuthorised   = "130 group not authorised for emergency group call, not authorised for emergency alert"
+	groupNotAuthorised  = "131 group not authorised for emergency group call"
+	alertNotAuthorised  = "132 emergency group call authorised, emergency alert not authorised"
+	notCancelled        = "133 in-progress emergency group state not cancelled"
+	onlyAlertCancelled  = "134 in-progress emergency group state not cancelled, emergency alert cancelled"
+)
+
+const infoPending = "149 SIP INFO request pending"
+
+func (c *Calls) refuse(leg uint64, r refusal) {
+	c.emit(call.Refuse{Leg: leg, Status: r.status, Content: &model.Content{Body: &model.Body{Info: r.info}, Warnings: warnings(r.warning)}})
+}
+
+// warnings passes over empty texts.
+func warnings(texts ...string) (list []*model.Warning) {
+	for _, text := range texts {
+		if text != "" {
+			list = append(list, &model.Warning{Code: 399, Text: text})
+		}
+	}
+	return list
+}
+
+// contradicts reports indications that cannot both be meant. TS 24.379 6.3.3.1.17
+// lists more, but real clients send those, and mean something clear.
+func contradicts(info *model.Info) bool {
+	return info.GetEmergency() == model.True && info.GetImminentPeril() == model.True ||
+		info.GetEmergency() == model.False && info.GetAlert() == model.True
+}

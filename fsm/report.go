@@ -1,0 +1,42 @@
+package fsm
+
+import (
+	"slices"
+
+	"holdfast/internal/model"
+)
+
+// Counts returns the number of sessions, and of their legs.
+func (c *Calls) Counts() (sessions, legs int) { return len(c.sessions), len(c.participants) }
+
+// Sessions describes every session, apart from its talker.
+func (c *Calls) Sessions() (reports []*model.SessionReport) {
+	for _, s := range sorted(c.sessions) {
+		users := s.users()
+		if s.caller != nil {
+			users = []string{s.caller.User}
+		}
+		reports = append(reports, &model.SessionReport{Id: s.Id, Type: s.Type, Group: s.Group, Level: s.condition().Level, Participants: users})
+	}
+	return reports
+}
+
+// Group describes a group of this shard, or returns nil if there is no such group.
+func (c *Calls) Group(id string) *model.GroupReport {
+	config := c.env.Group(id)
+	if config == nil {
+		return nil
+	}
+	g := c.group(id)
+	report := &model.GroupReport{Level: g.Condition.Level}
+	for _, m := range sorted(g.members) {
+		if m.Level == model.Emergency {
+			report.EmergencyUsers = append(report.EmergencyUsers, m.User)
+		}
+		if m.alerting() {
+			report.Alerts = append(report.Alerts, m.User)
+		}
+	}
+	report.Affiliated = slices.DeleteFunc(slices.Clone(config.Members), func(user string) bool { return !c.affiliated(g, user) })
+	return report
+}

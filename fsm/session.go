@@ -1,0 +1,317 @@
+package fsm
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// What every kind of call does with its participants.
+
+type session struct {
+	*model.Session
+	group    *group // nil for a private call.
+	legs     map[uint64]*participant
+	joined   int
+	caller   *participant // While it awaits our final response.
+	ssrcs    map[uint32]bool
+	watchers map[uint64]*subscription
+	roster   []string // The joined users, sorted; nil until it is needed.
+}
+
+type participant struct {
+	*model.Participant
+	session *session
+}
+
+func (p *participant) joined() bool { return p.State == model.Participant_JOINED }
+
+// other returns the far end of a private call.
+func (p *participant) other() *participant {
+	for _, leg := range p.session.legs {
+		if leg != p {
+			return leg
+		}
+	}
+	return nil
+}
+
+func (s *session) condition() *model.Condition {
+	if s.group != nil {
+		return s.group.Condition
+	}
+	return s.Condition
+}
+
+func (s *session) rules() call.Rules {
+	return call.Rules{
+		Duplex: s.Duplex, Broadcast: s.Broadcast, Queueing: s.Queueing,
+		Level: s.condition().Level, TalkTime: s.MaxTalkTime, HangTime: s.HangTime,
+	}
+}
+
+func (c *Calls) loadSession(record *model.Session) *session {
+	s := &session{Session: record, legs: map[uint64]*participant{}, ssrcs: map[uint32]bool{}}
+	c.sessions[s.Id] = s
+	if s.Group != "" {
+		s.group = c.group(s.Group)
+		s.group.session = s
+	}
+	return s
+}
+
+func (c *Calls) startSession(record *model.Session, slot uint32) *session {
+	record.Id = c.env.NewID(slot)
+	c.journal.Put(record)
+	return c.loadSession(record)
+}
+
+func (c *Calls) loadParticipant(record *model.Participant) *participant {
+	s := c.sessions[record.Session]
+	p := &participant{record, s}
+	c.participants[p.Id], s.legs[p.Id] = p, p
+	c.legsOf[p.User] = append(c.legsOf[p.User], p)
+	c.deadlines.Set(p, p.RingDeadline)
+	s.ssrcs[p.Ssrc] = true
+	switch p.State {
+	case model.Participant_JOINED:
+		s.joined++
+	case model.Participant_CALLING:
+		s.caller = p
+	}
+	return p
+}
+
+func (c *Calls) add(s *session, record *model.Participant) *participant {
+	record.Session, record.FloorPriority = s.Id, c.env.Role(record.User).GetFloorPriority()
+	if s.group != nil {
+		record.ListenOnly = c.env.Group(s.Group).ListensOnly(record.User) || s.Broadcast && record.User != s.Caller
+		record.Affiliation = c.env.Affiliation(record.User).GetVersion()
+	}
+	c.journal.Put(record)
+	return c.loadParticipant(record)
+}
+
+// admit makes the sender of an INVITE a participant. It is the session's caller until it is accepted.
+func (c *Calls) admit(s *session, leg uint64, req *model.Message, media *model.Media) *participant {
+	return c.add(s, &model.Participant{
+		Id: leg, User: req.User, Instance: req.Instance, State: model.Participant_CALLING,
+		RingDeadline: c.now + c.env.System().RingTimeout,
+		Media:        media, Plain: req.Plain, Correctable: req.Correctable,
+		Told: &model.Awareness{Version: s.condition().Version, Priority: req.GetPriority()},
+	})
+}
+
+// invite calls a user into the session (TS 24.379 6.3.3.1.2).
+func (c *Calls) invite(s *session, user string, deadline int64) {
+	p := c.add(s, &model.Participant{
+		Id: c.env.NewID(model.SlotOf(s.Id)), User: user, State: model.Participant_INVITED, RingDeadline: deadline, Told: s.awareness(),
+	})
+	if s.group != nil {
+		p.Told.Version = c.invited(p).ToldCondition // It may have missed a cancellation.
+	}
+	content := c.describe(p)
+	p.Told, content.Commencement = s.awareness(), s.Commencement
+	if s.condition().Level == model.Normal {
+		content.Body.Info.CallingUser = s.Caller
+	}
+	c.emit(call.Invite{Leg: p.Id, User: user, Content: content})
+}
+
+// join seats a participant whose first INVITE, or ours, is accepted.
+func (c *Calls) join(p *participant) {
+	s := p.session
+	if s.caller == p {
+		s.caller = nil
+	}
+	p.State, p.RingDeadline = model.Participant_JOINED, 0
+	s.joined++
+	c.deadlines.Set(p, 0)
+	c.journal.Put(p.Participant)
+	c.rosterChanged(s)
+	c.seat(p, false)
+}
+
+// accept answers a participant's INVITE or re-INVITE with 200 (TS 24.379 6.3.3.2.3.2).
+func (c *Calls) accept(p *participant, r ruling, floor implicit) {
+	s := p.session
+	body := &model.Body{Media: c.ourMedia(p)}
+	answerImplicit(body.Media, p, floor)
+	content := &model.Content{Session: s.Id, Body: body, Warnings: warnings(r.warning)}
+	if r.followUp != nil {
+		p.FollowUp, p.FollowingUp = r.followUp, false
+		content.Warnings = append(content.Warnings, warnings(infoPending)...)
+	}
+	level := s.condition().Level
+	if level != model.Normal && !p.Plain {
+		body.Info = c.conditionInfo(p)
+	}
+	if p.Told.Priority != level && p.Correctable && !p.Plain {
+		content.Priority, p.Telling, p.FollowingUp = level.Enum(), &model.Awareness{Version: p.Told.Version, Priority: level}, false
+	}
+	c.journal.Put(p.Participant)
+	c.emit(call.Accept{Leg: p.Id, Content: content})
+}
+
+// modifyCall handles a re-INVITE or UPDATE. A refused one leaves the participant as it was.
+func (c *Calls) modifyCall(p *participant, req *model.Message) {
+	s, media := p.session, p.Media
+	if offer := req.Body.GetMedia(); offer != nil {
+		if media = s.fit(offer); media == nil {
+			c.refuse(p.Id, noCodec)
+			return
+		}
+	}
+	if contradicts(req.Body.GetInfo()) {
+		c.refuse(p.Id, invalidCombination)
+		return
+	}
+	var r ruling
+	if s.group != nil {
+		r = c.rule(s.group, c.pleaOf(req, p.User, inCall))
+	} else {
+		r = c.rulePrivate(p, req.Body.GetInfo())
+	}
+	if r.status != 0 {
+		c.refuse(p.Id, r.refusal)
+		return
+	}
+
+	p.Media, p.Correctable = media, req.Correctable
+	if r.changed {
+		p.Told.Version = s.condition().Version
+	}
+	// A mere refresh often has no Resource-Priority, and means no change by that.
+	if req.Priority != nil || r.changed {
+		p.Told.Priority = req.GetPriority()
+	}
+	floor := notRequested
+	if r.raised && req.Body.GetMedia() != nil {
+		floor = c.claim(p, r.preempts(s))
+	}
+	c.accept(p, r, floor)
+	c.seat(p, false)
+}
+
+// remapped takes a participant's answer to a later offer of ours.
+func (c *Calls) remapped(leg uint64, answer *model.Media) {
+	p := c.participants[leg]
+	if p == nil {
+		return
+	}
+	if media := p.session.fit(answer); media != nil && !media.EqualVT(p.Media) {
+		p.Media = media
+		c.journal.Put(p.Participant)
+		c.seat(p, false)
+	}
+}
+
+func (c *Calls) seat(p *participant, announce bool) {
+	s := p.session
+	level := model.Normal
+	if s.group != nil {
+		level = s.group.members[p.User].level()
+	} else if s.Condition.By == p.User {
+		level = s.Condition.Level
+	}
+	c.emit(call.Seat{
+		Leg: p.Id, Session: s.Id, User: p.User, Rules: s.rules(), Media: p.Media, SSRC: cmp.Or(p.Ssrc, p.Media.Audio.Ssrc),
+		Level: level, Priority: uint8(p.FloorPriority), ListenOnly: p.ListenOnly && level != model.Emergency,
+		Claim: p.Claim, Announce: announce,
+	})
+}
+
+// ring gives up on a leg that nobody answered.
+func (p *participant) ring(c *Calls) {
+	if p.State == model.Participant_CALLING {
+		c.abort(p.session, timedOut)
+		return
+	}
+	c.emit(call.Release{Leg: p.Id})
+	c.failed(p.Id, &model.Message{Status: timedOut.status})
+}
+
+// abort ends a session whose caller still waits.
+func (c *Calls) abort(s *session, r refusal) {
+	c.refuse(s.caller.Id, r)
+	c.remove(s.caller)
+	c.endSession(s)
+}
+
+// leave takes out a participant whose leg has ended, and ends the session if it cannot go on (TS 24.379 6.3.8.1).
+func (c *Calls) leave(p *participant) {
+	s := p.session
+	c.remove(p)
+	if s.group != nil {
+		c.memberLeft(s.group, p.User)
+	}
+	switch {
+	case p.State == model.Participant_INVITED && s.group != nil:
+	case s.Type != model.Chat && s.joined < 2, s.joined == 0, s.Broadcast && p.User == s.Caller:
+		c.endSession(s)
+	}
+}
+
+func (c *Calls) endSession(s *session) {
+	for _, watcher := range sorted(s.watchers) {
+		c.terminate(watcher, "noresource")
+	}
+	for _, p := range sorted(s.legs) {
+		c.emit(call.Release{Leg: p.Id})
+		c.remove(p)
+		if s.group != nil {
+			c.memberLeft(s.group, p.User)
+		}
+	}
+	delete(c.sessions, s.Id)
+	c.journal.Delete(s.Session)
+	if s.group != nil {
+		s.group.session = nil
+	}
+}
+
+func (c *Calls) remove(p *participant) {
+	s := p.session
+	delete(c.participants, p.Id)
+	delete(s.legs, p.Id)
+	delete(s.ssrcs, p.Ssrc)
+	unlist(c.legsOf, p.User, p)
+	c.deadlines.Set(p, 0)
+	c.journal.Delete(p.Participant)
+	if s.caller == p {
+		s.caller = nil
+	}
+	if p.joined() {
+		s.joined--
+		c.rosterChanged(s)
+	}
+	c.emit(call.Unseat{Leg: p.Id})
+}
+
+// legsIn returns a user's legs in a session, which may be nil.
+func (c *Calls) legsIn(s *session, user string) (legs []*participant) {
+	for _, p := range c.legsOf[user] {
+		if p.session == s {
+			legs = append(legs, p)
+		}
+	}
+	return legs
+}
+
+func unlist[V comparable](lists map[string][]V, key string, value V) {
+	if lists[key] = slices.DeleteFunc(lists[key], func(v V) bool { return v == value }); len(lists[key]) == 0 {
+		delete(lists, key)
+	}
+}
+
+// sorted returns a map's values in the order of their keys, so that the same input always has the same output.
+func sorted[K cmp.Ordered, V any](m map[K]V) []V {
+	values := make([]V, 0, len(m))
+	for _, key := range slices.Sorted(maps.Keys(m)) {
+		values = append(values, m[key])
+	}
+	return values
+}

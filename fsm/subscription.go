@@ -1,0 +1,204 @@
+package fsm
+
+import (
+	"cmp"
+	"slices"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// Subscriptions to a user's affiliations (TS 24.379 9.2.2.2.4) and to who is in a call (10.1.3.4).
+
+const (
+	defaultSubscription = 3600 // Seconds.
+	// maxSubscriptions is for one user in one shard. Some never expire, so the oldest makes way.
+	maxSubscriptions = 32
+	// maxListed keeps a NOTIFY within one datagram. A larger call is told in parts.
+	maxListed = 100
+)
+
+type subscription struct {
+	*model.Subscription
+	// What the subscriber knows is not stored, as a new leader can simply send the full state.
+	told, telling *picture
+}
+
+// picture is what a NOTIFY leaves its reader knowing.
+type picture struct {
+	affiliation uint64
+	users       []string
+}
+
+func (c *Calls) loadSubscription(record *model.Subscription) *subscription {
+	w := &subscription{Subscription: record}
+	c.subscriptions[w.Id] = w
+	c.watchesOf[w.User] = append(c.watchesOf[w.User], w)
+	if s := c.sessions[w.Session]; s != nil {
+		if s.watchers == nil {
+			s.watchers = map[uint64]*subscription{}
+		}
+		s.watchers[w.Id] = w
+	}
+	c.deadlines.Set(w, w.ExpiresAt)
+	c.emit(call.Review{Leg: w.Id})
+	return w
+}
+
+func (c *Calls) subscribe(leg uint64, req *model.Message) {
+	record := &model.Subscription{Id: leg, User: req.User, CreatedAt: c.now}
+	s := c.sessions[req.Session]
+	if g := c.groups[req.Group]; g != nil {
+		s = g.session
+	}
+	switch conference, about := req.Session != 0 || req.Group != "", req.Body.GetInfo().GetRequestUri(); {
+	case conference && (s == nil || s.group == nil):
+		c.refuse(leg, noSuchCall)
+		return
+	case conference && !c.present(s, req.User):
+		c.refuse(leg, noConferenceState)
+		return
+	case conference:
+		record.Session, record.Group = s.Id, s.Group
+	case about != "" && about != req.User:
+		c.refuse(leg, notAuthorised)
+		return
+	}
+	if watches := c.watchesOf[req.User]; len(watches) >= maxSubscriptions {
+		oldest := slices.MinFunc(watches, func(a, b *subscription) int { return cmp.Compare(a.CreatedAt, b.CreatedAt) })
+		c.emit(call.Release{Leg: oldest.Id})
+		c.unsubscribe(oldest)
+	}
+	c.renew(c.loadSubscription(record), req)
+}
+
+func (c *Calls) present(s *session, user string) bool {
+	return slices.ContainsFunc(c.legsIn(s, user), (*participant).joined)
+}
+
+// renew answers a first or later SUBSCRIBE. Each is followed by the full state (RFC 6665 4.2.1).
+func (c *Calls) renew(w *subscription, req *model.Message) {
+	seconds := uint32(defaultSubscription)
+	if req.Expires != nil {
+		seconds = *req.Expires
+	}
+	if w.Ending != "" {
+		seconds = 0
+	}
+	w.ExpiresAt, w.told, w.telling = c.now+int64(seconds)*model.Second, nil, nil
+	c.deadlines.Set(w, w.ExpiresAt)
+	c.journal.Put(w.Subscription)
+	c.emit(call.Accept{Leg: w.Id, Expires: seconds, Content: &model.Content{Session: w.Session}})
+	if seconds == 0 {
+		w.ring(c)
+	}
+}
+
+func (w *subscription) ring(c *Calls) { c.terminate(w, "timeout") }
+
+func (c *Calls) terminate(w *subscription, reason string) {
+	w.Ending = cmp.Or(w.Ending, reason)
+	c.deadlines.Set(w, 0)
+	c.journal.Put(w.Subscription)
+	c.emit(call.Review{Leg: w.Id})
+}
+
+func (c *Calls) unsubscribe(w *subscription) {
+	delete(c.subscriptions, w.Id)
+	unlist(c.watchesOf, w.User, w)
+	if s := c.sessions[w.Session]; s != nil {
+		delete(s.watchers, w.Id)
+	}
+	c.deadlines.Set(w, 0)
+	c.journal.Delete(w.Subscription)
+}
+
+func (c *Calls) rosterChanged(s *session) {
+	s.roster = nil
+	for _, w := range sorted(s.watchers) {
+		c.emit(call.Review{Leg: w.Id})
+	}
+}
+
+func (c *Calls) reconcileSubscription(w *subscription, stale bool) {
+	s := c.sessions[w.Session]
+	if w.Session != 0 && w.Ending == "" && !c.present(s, w.User) {
+		w.Ending = "rejected" // Only participants may know.
+	}
+	body, next := &model.Body{}, &picture{}
+	switch {
+	case w.Session == 0:
+		body.Presence, next.affiliation = c.presenceOf(w), c.env.Affiliation(w.User).GetVersion()
+	case w.Ending == "rejected":
+	default:
+		body.Conference, next.users = conferenceOf(w, s.users())
+	}
+	if !stale && w.Ending == "" && w.told != nil && w.told.affiliation == next.affiliation && slices.Equal(w.told.users, next.users) {
+		return
+	}
+	w.Version++
+	w.told, w.telling, w.Ended = nil, next, w.Ending != ""
+	c.journal.Put(w.Subscription)
+	left := max(0, w.ExpiresAt-c.now+model.Second-1) / model.Second
+	c.emit(call.Notify{Leg: w.Id, Content: &model.Content{Body: body}, Expires: uint32(left), Ending: w.Ending})
+}
+
+func (c *Calls) notified(w *subscription) {
+	if w.told, w.telling = w.telling, nil; w.Ended {
+		c.emit(call.Release{Leg: w.Id})
+		c.unsubscribe(w)
+	}
+}
+
+func (c *Calls) presenceOf(w *subscription) *model.Presence {
+	a := c.env.Affiliation(w.User)
+	presence := &model.Presence{Entity: w.User, ClientId: cmp.Or(a.GetClientId(), "client"), Affiliated: true}
+	if w.Version > 0 { // The first NOTIFY follows the SUBSCRIBE, not a PUBLISH.
+		presence.PublicationId = a.GetPublicationId()
+	}
+	for _, id := range c.env.Memberships(w.User) {
+		if c.env.Group(id).Affiliates(w.User, a) {
+			presence.Groups = append(presence.Groups, id)
+		}
+	}
+	return presence
+}
+
+// conferenceOf returns the next document for a subscriber, and whom it will then know to be in the call.
+func conferenceOf(w *subscription, users []string) (*model.Conference, []string) {
+	doc := &model.Conference{Entity: w.Group, Version: w.Version + 1}
+	if w.told == nil || len(users) <= maxListed {
+		doc.Connected = users[:min(len(users), maxListed)]
+		return doc, doc.Connected
+	}
+	doc.Partial = true
+	known, result := w.told.users, make([]string, 0, len(users))
+	for len(doc.Connected)+len(doc.Departed) < maxListed && len(known)+len(users) > 0 {
+		switch {
+		case len(users) == 0 || len(known) > 0 && known[0] < users[0]:
+			doc.Departed, known = append(doc.Departed, known[0]), known[1:]
+		case len(known) == 0 || users[0] < known[0]:
+			doc.Connected, result, users = append(doc.Connected, users[0]), append(result, users[0]), users[1:]
+		default:
+			result, known, users = append(result, users[0]), known[1:], users[1:]
+		}
+	}
+	return doc, append(result, known...)
+}
+
+// users returns who has joined, sorted. The list is shared: never change it.
+func (s *session) users() []string {
+	if s == nil {
+		return nil
+	}
+	if s.roster == nil {
+		for _, p := range s.legs {
+			if p.joined() {
+				s.roster = append(s.roster, p.User)
+			}
+		}
+		slices.Sort(s.roster)
+		s.roster = slices.Compact(s.roster)
+	}
+	return s.roster
+}

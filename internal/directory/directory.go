@@ -1,0 +1,189 @@
+// Package directory is every node's copy of the users, groups, registrations and
+// affiliations. Reads come from memory; writes go through the directory's Raft group.
+package directory
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"holdfast/cluster"
+	"holdfast/internal/model"
+)
+
+// A key is one of these letters, then the record's ID.
+const (
+	systemKey       = "s"
+	roleKey         = "r"
+	userKey         = "u"
+	groupKey        = "g"
+	registrationKey = "b"
+	affiliationKey  = "a"
+)
+
+// Store replicates the records.
+type Store interface {
+	UpdateDirectory(ctx context.Context, expect, changes []cluster.Change) error
+}
+
+// Directory is safe for concurrent use. The records that it returns are shared: never change one.
+type Directory struct {
+	store Store
+
+	mu            sync.RWMutex
+	system        *model.System
+	roles         map[string]*model.Role
+	users         map[string]*model.User
+	identities    map[string]*model.User // By public identity.
+	groups        map[string]*model.Group
+	memberships   map[string][]string // A user's groups, sorted.
+	registrations map[string]*model.Registration
+	affiliations  map[string]*model.Affiliation
+}
+
+// New returns an empty directory, which Apply fills.
+func New(store Store) *Directory {
+	d := &Directory{store: store}
+	d.forget()
+	return d
+}
+
+func (d *Directory) forget() {
+	d.system = nil
+	d.roles = map[string]*model.Role{}
+	d.users = map[string]*model.User{}
+	d.identities = map[string]*model.User{}
+	d.groups = map[string]*model.Group{}
+	d.memberships = map[string][]string{}
+	d.registrations = map[string]*model.Registration{}
+	d.affiliations = map[string]*model.Affiliation{}
+}
+
+// Apply takes in committed changes. It returns the users whose registration or affiliation changed.
+func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string, err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if reset {
+		d.forget()
+	}
+	for _, c := range changes {
+		kind, id := c.Key[:1], c.Key[1:]
+		switch kind {
+		case systemKey:
+			d.system, err = decode[model.System](c.Value)
+		case roleKey:
+			err = put(d.roles, id, c.Value)
+		case userKey:
+			err = d.putUser(id, c.Value)
+		case groupKey:
+			err = d.putGroup(id, c.Value)
+		case registrationKey:
+			err, users = put(d.registrations, id, c.Value), append(users, id)
+		case affiliationKey:
+			err, users = put(d.affiliations, id, c.Value), append(users, id)
+		}
+		if err != nil {
+			return users, fmt.Errorf("directory record %q: %w", c.Key, err)
+		}
+	}
+	return users, nil
+}
+
+func (d *Directory) putUser(id string, value []byte) error {
+	delete(d.identities, d.users[id].GetPublicIdentity())
+	err := put(d.users, id, value)
+	if u := d.users[id]; u != nil {
+		d.identities[u.PublicIdentity] = u
+	}
+	return err
+}
+
+// The lists of memberships are copied, not changed, because readers may hold them.
+func (d *Directory) putGroup(id string, value []byte) error {
+	for _, user := range d.groups[id].GetMembers() {
+		d.memberships[user] = slices.DeleteFunc(slices.Clone(d.memberships[user]), func(g string) bool { return g == id })
+	}
+	err := put(d.groups, id, value)
+	for _, user := range d.groups[id].GetMembers() {
+		at, _ := slices.BinarySearch(d.memberships[user], id)
+		d.memberships[user] = slices.Insert(slices.Clip(d.memberships[user]), at, id)
+	}
+	return err
+}
+
+type record[T any] interface {
+	*T
+	MarshalVT() ([]byte, error)
+	UnmarshalVT([]byte) error
+}
+
+func decode[T any, R record[T]](value []byte) (R, error) {
+	if value == nil {
+		return nil, nil
+	}
+	r := R(new(T))
+	return r, r.UnmarshalVT(value)
+}
+
+func put[T any, R record[T]](records map[string]R, id string, value []byte) error {
+	r, err := decode[T, R](value)
+	if r == nil || err != nil {
+		delete(records, id)
+		return err
+	}
+	records[id] = r
+	return nil
+}
+
+func read[V any](d *Directory, records *map[string]V, id string) V {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	return (*records)[id]
+}
+
+// System returns what holds for everyone, or nil before provisioning.
+func (d *Directory) System() *model.System {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	return d.system
+}
+
+// User returns the user with this MCPTT ID, or nil.
+func (d *Directory) User(id string) *model.User { return read(d, &d.users, id) }
+
+// UserByIdentity returns the user with this public identity, or nil.
+func (d *Directory) UserByIdentity(identity string) *model.User {
+	return read(d, &d.identities, identity)
+}
+
+// Role returns the role of a user, or nil.
+func (d *Directory) Role(user string) *model.Role { return read(d, &d.roles, d.User(user).GetRole()) }
+
+// Group returns the group with this ID, or nil.
+func (d *Directory) Group(id string) *model.Group { return read(d, &d.groups, id) }
+
+// Memberships returns the groups that a user belongs to, sorted.
+func (d *Directory) Memberships(user string) []string { return read(d, &d.memberships, user) }
+
+// Registration returns a user's bindings, expired ones included, or nil.
+func (d *Directory) Registration(user string) *model.Registration {
+	return read(d, &d.registrations, user)
+}
+
+// Affiliation returns the groups that a user has chosen, or nil.
+func (d *Directory) Affiliation(user string) *model.Affiliation {
+	return read(d, &d.affiliations, user)
+}
+
+// Registered counts the users with a binding that is valid at the Unix time, in milliseconds.
+func (d *Directory) Registered(now int64) (n int) {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	for _, r := range d.registrations {
+		if slices.ContainsFunc(r.Bindings, func(b *model.Binding) bool { return b.ExpiresAt > now }) {
+			n++
+		}
+	}
+	return n
+}

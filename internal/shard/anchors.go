@@ -1,0 +1,188 @@
+package shard
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+
+	"holdfast/internal/call"
+	"holdfast/internal/journal"
+	"holdfast/internal/model"
+)
+
+const (
+	// floorOffset is where a lane's floor port lies, after its RTP and RTCP ports.
+	floorOffset = 2
+	// devicePrefix marks a claim on the address that a leg signals from. We must name
+	// our port before an invited device names its own, and some use one for all their calls.
+	devicePrefix = "device "
+)
+
+// portRange is a shard's media ports on this node.
+type portRange struct {
+	address netip.Addr
+	lanes   int
+}
+
+// anchors chooses the lane of each leg. Legs share the lowest lane that they can, so
+// that packets form batches; legs whose packets could be confused get different ones.
+type anchors struct {
+	journal *journal.Journal
+	relay   Relay
+	ports   portRange
+
+	legs      map[uint64]*model.Anchor
+	claimed   map[onLane]int
+	hosts     map[onLane]int
+	exclusive map[onLane]int
+}
+
+type onLane struct {
+	lane    uint32
+	address string
+}
+
+func newAnchors(j *journal.Journal, relay Relay, ports portRange, stored []*model.Anchor) *anchors {
+	a := &anchors{
+		journal: j, relay: relay, ports: ports, legs: map[uint64]*model.Anchor{},
+		claimed: map[onLane]int{}, hosts: map[onLane]int{}, exclusive: map[onLane]int{},
+	}
+	for _, anchor := range stored {
+		a.legs[anchor.Leg] = anchor
+		a.count(anchor, 1)
+	}
+	return a
+}
+
+// address returns our RTP address for a leg, or the zero value if it has none.
+func (a *anchors) address(leg uint64) netip.AddrPort {
+	anchor := a.legs[leg]
+	if anchor == nil {
+		return netip.AddrPort{}
+	}
+	port, _ := a.relay.Open(int(anchor.Lane)) // It was open when the leg got it.
+	return netip.AddrPortFrom(a.ports.address, uint16(port))
+}
+
+// reserve finds a lane for a leg that we invite. flow is nil for a user who is out of reach.
+func (a *anchors) reserve(leg uint64, flow *model.Flow) bool {
+	anchor := &model.Anchor{Leg: leg, Host: signalledHost(flow)}
+	if anchor.Host != "" {
+		anchor.Claims = []string{devicePrefix + flow.Remote}
+	}
+	return a.place(anchor, false)
+}
+
+// seat finds a lane for a leg whose addresses are known. It keeps the one that the leg has, if it can.
+func (a *anchors) seat(seat call.Seat, flow *model.Flow) bool {
+	old := a.legs[seat.Leg]
+	anchor := &model.Anchor{Leg: seat.Leg, Host: signalledHost(flow), Lane: old.GetLane()}
+	if claims := old.GetClaims(); len(claims) > 0 && isDevice(claims[0]) {
+		anchor.Claims = []string{claims[0]}
+	}
+	rtp, _, floor := namedAddresses(seat)
+	for _, named := range [...]netip.AddrPort{rtp, floor} {
+		if named.IsValid() {
+			anchor.Claims = append(anchor.Claims, named.String())
+		}
+	}
+	// Behind NAT, all that we know of its packets is the host that they will come from.
+	anchor.Exclusive = anchor.Host != "" && anchor.Host != rtp.Addr().String()
+	if old != nil && old.Host == anchor.Host && slices.Equal(old.Claims, anchor.Claims) {
+		if a.open(old.Lane) {
+			return true
+		}
+		anchor.LatchedAudio, anchor.LatchedFloor = old.LatchedAudio, old.LatchedFloor
+	}
+	a.release(seat.Leg)
+	return a.place(anchor, rtp.Addr().IsPrivate())
+}
+
+// signalledHost is "" for a core, which is not where the media comes from.
+func signalledHost(flow *model.Flow) string {
+	if flow == nil || flow.Core {
+		return ""
+	}
+	return flow.Host().String()
+}
+
+func isDevice(claim string) bool { return strings.HasPrefix(claim, devicePrefix) }
+
+// place tries the anchor's own lane, then the others in order. When none is free, it
+// gives up what is only a precaution: the device's claim, and a NAT that is not certain.
+func (a *anchors) place(anchor *model.Anchor, certainNAT bool) bool {
+	if !a.search(anchor, true) {
+		anchor.Claims = slices.DeleteFunc(anchor.Claims, isDevice)
+		anchor.Exclusive = anchor.Exclusive && certainNAT
+		if !a.search(anchor, certainNAT) {
+			return false
+		}
+	}
+	a.legs[anchor.Leg] = anchor
+	a.count(anchor, 1)
+	a.journal.Put(anchor)
+	return true
+}
+
+func (a *anchors) search(anchor *model.Anchor, mindHosts bool) bool {
+	fits := func(lane uint32) bool {
+		host := onLane{lane, anchor.Host}
+		return (!mindHosts || a.exclusive[host] == 0 && (!anchor.Exclusive || a.hosts[host] == 0)) &&
+			!slices.ContainsFunc(anchor.Claims, func(claim string) bool { return a.claimed[onLane{lane, claim}] > 0 }) &&
+			a.open(lane)
+	}
+	if fits(anchor.Lane) {
+		return true
+	}
+	for lane := range uint32(a.ports.lanes) {
+		if fits(lane) {
+			anchor.Lane = lane
+			return true
+		}
+	}
+	return false
+}
+
+// open fails for a lane with a port that another program has.
+func (a *anchors) open(lane uint32) bool {
+	_, err := a.relay.Open(int(lane))
+	return err == nil
+}
+
+func (a *anchors) release(leg uint64) {
+	if anchor := a.legs[leg]; anchor != nil {
+		delete(a.legs, leg)
+		a.count(anchor, -1)
+		a.journal.Delete(anchor)
+	}
+}
+
+func (a *anchors) count(anchor *model.Anchor, by int) {
+	add := func(counts map[onLane]int, address string) {
+		key := onLane{anchor.Lane, address}
+		if counts[key] += by; counts[key] == 0 {
+			delete(counts, key)
+		}
+	}
+	for _, claim := range anchor.Claims {
+		add(a.claimed, claim)
+	}
+	add(a.hosts, anchor.Host)
+	if anchor.Exclusive {
+		add(a.exclusive, anchor.Host)
+	}
+}
+
+// latch stores where a leg's packets really come from, so that a new leader can send there at once.
+func (a *anchors) latch(leg uint64, audio, floor netip.AddrPort) {
+	text := func(address netip.AddrPort) string {
+		if !address.IsValid() {
+			return ""
+		}
+		return address.String()
+	}
+	if anchor := a.legs[leg]; anchor != nil {
+		anchor.LatchedAudio, anchor.LatchedFloor = text(audio), text(floor)
+		a.journal.Put(anchor)
+	}
+}

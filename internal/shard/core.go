@@ -1,0 +1,347 @@
+// Package shard is the one place where the rooms meet: SIP messages step the dialog
+// machine, its events step the call procedures, the changed records go to Raft, and
+// only after the commit do messages leave and the relay's plan change.
+//
+// core is all of that, and is deterministic: the simulation drives it. Shard adds
+// the goroutines and the clock.
+package shard
+
+import (
+	"net/netip"
+
+	"holdfast/cluster"
+	"holdfast/fsm"
+	"holdfast/internal/call"
+	"holdfast/internal/journal"
+	"holdfast/internal/model"
+	"holdfast/internal/timers"
+	"holdfast/media"
+	"holdfast/sip"
+)
+
+const (
+	// stride is how much of each kind of background work is done before the floor gets its turn again.
+	stride = 32
+	// A batch that is this full takes no more work. Its messages are sent from the
+	// loop, and this many hold the floor up for about a millisecond.
+	fullMessages = 256
+	fullRecords  = 4096
+)
+
+// Relay is a shard's block of media ports.
+type Relay interface {
+	Open(lane int) (rtpPort int, err error)
+	Apply(media.Plan)
+}
+
+// core is a shard for one term of office.
+type core struct {
+	world   *world
+	relay   Relay
+	term    uint64
+	now     int64
+	journal *journal.Journal
+
+	dialogs *sip.Dialogs
+	calls   *fsm.Calls
+	floors  *fsm.Floors
+	anchors *anchors
+
+	urgent, ordinary timers.Backlog[uint64] // Legs to reconcile.
+	batch            *batch
+}
+
+// batch is the records of some steps, and all that waits for their commit.
+type batch struct {
+	changes      []cluster.Change
+	deliveries   []addressed
+	messages     int
+	voice        []voiceChange
+	affiliations []call.Affiliate
+	replies      []func()
+	urgent       bool
+}
+
+type addressed struct {
+	edge string
+	*model.Delivery
+}
+
+func (b *batch) to(edge string) *model.Delivery {
+	for _, d := range b.deliveries {
+		if d.edge == edge {
+			return d.Delivery
+		}
+	}
+	d := addressed{edge, &model.Delivery{}}
+	b.deliveries = append(b.deliveries, d)
+	return d.Delivery
+}
+
+// newCore takes a shard over from its records. previous is this node's core of an earlier term, or nil.
+func newCore(w *world, relay Relay, ports portRange, term uint64, stored *journal.Records, previous *core, now int64) *core {
+	c := &core{world: w, relay: relay, term: term, now: now, journal: &journal.Journal{}, batch: &batch{}}
+	c.anchors = newAnchors(c.journal, relay, ports, stored.Anchors)
+	c.dialogs = sip.NewDialogs(w, c.journal, stored, now)
+	var effects []call.Effect
+	c.calls, effects = fsm.NewCalls(w, c.journal, stored, now)
+
+	// The seats are committed already, so voice resumes at once.
+	var seats []call.Seat
+	var others []call.Effect
+	for _, effect := range effects {
+		if seat, ok := effect.(call.Seat); ok {
+			seats = append(seats, seat)
+		} else {
+			others = append(others, effect)
+		}
+	}
+	unplaced := c.resumeVoice(seats, latestFloors(stored.Floors, previous))
+	for _, f := range c.floors.Records() { // Talkers are re-anchored first.
+		if f.Talker != nil {
+			c.urgent.Add(f.Talker.Leg)
+		}
+	}
+	c.apply(others)
+	for _, leg := range unplaced {
+		c.evict(leg)
+	}
+	c.nodesChanged(now)
+	c.pump()
+	return c
+}
+
+// offer steps a message. It returns false, having done nothing, if the directory must be brought up to date first.
+func (c *core) offer(o *model.Offer, now int64) bool {
+	c.now = now
+	msg := o.Message
+	if !o.DirectoryChecked && msg.User != "" && c.calls.Misses(msg) {
+		return false
+	}
+	matched := c.dialogs.Receive(msg, now)
+	if !matched && !o.DirectoryChecked {
+		return false // The CANCEL's INVITE may be waiting for the directory, and must not be overtaken.
+	}
+	if d := c.batch.to(msg.Flow.Edge); matched {
+		d.Settled = append(d.Settled, o.Ticket)
+	} else {
+		d.Unmatched = append(d.Unmatched, o.Ticket)
+	}
+	info := msg.Body.GetInfo()
+	c.batch.urgent = c.batch.urgent || info.GetEmergency() == model.True || info.GetImminentPeril() == model.True || info.GetAlert() == model.True
+	c.pump()
+	return true
+}
+
+func (c *core) userChanged(user string, now int64) {
+	c.now = now
+	c.apply(c.calls.UserChanged(user, now))
+	c.pump()
+}
+
+func (c *core) nodesChanged(now int64) {
+	c.now = now
+	c.calls.NodesChanged()
+	for _, leg := range c.dialogs.Astray() {
+		c.ordinary.Add(leg)
+	}
+}
+
+// report answers a query, with the next commit: a deposed leader must not answer from the past.
+func (c *core) report(q *model.Query, reply func(*model.Report)) {
+	r := &model.Report{}
+	if q.Group != "" {
+		r.Group = c.calls.Group(q.Group)
+	} else {
+		r.Sessions = c.calls.Sessions()
+	}
+	c.batch.replies = append(c.batch.replies, func() {
+		for _, s := range r.Sessions {
+			s.Talker, s.Node = c.floors.Talker(s.Id), c.world.Self()
+		}
+		reply(r)
+	})
+}
+
+// next returns when work is next due.
+func (c *core) next() int64 {
+	if c.urgent.Len()+c.ordinary.Len() > 0 {
+		return c.now
+	}
+	return min(c.dialogs.Next(), c.calls.Next())
+}
+
+// work does a stride of what is due in signalling.
+func (c *core) work(now int64) {
+	c.now = now
+	for range stride {
+		leg, ok := c.urgent.Pop()
+		if ok {
+			c.batch.urgent = true
+		} else if leg, ok = c.ordinary.Pop(); !ok {
+			break
+		}
+		c.reconcile(leg)
+		c.pump()
+	}
+	for range stride {
+		effects, ok := c.calls.Tick(now)
+		if !ok {
+			break
+		}
+		c.apply(effects)
+		c.pump()
+	}
+	for i := 0; i < stride && c.dialogs.Tick(now); i++ {
+		c.pump()
+	}
+}
+
+// pump passes events up and effects down until both machines are at rest.
+// A leg is reconciled only when all its events are in.
+func (c *core) pump() {
+	var touched []uint64
+	for {
+		out := c.dialogs.Drain()
+		for _, m := range out.Messages {
+			d := c.batch.to(m.Flow.Edge)
+			d.Messages = append(d.Messages, m)
+			c.batch.messages++
+		}
+		touched = append(touched, out.Touched...)
+		for _, event := range out.Events {
+			c.step(event)
+		}
+		switch {
+		case len(out.Events) > 0:
+		case len(touched) > 0:
+			c.reconcile(touched[0])
+			touched = touched[1:]
+		default:
+			return
+		}
+	}
+}
+
+func (c *core) step(event call.Event) { c.apply(c.calls.Step(event, c.now)) }
+
+// reconcile sends a leg whatever it lacks, if its dialog is free. If it is not, it will be touched when it is.
+func (c *core) reconcile(leg uint64) {
+	if c.dialogs.Repair(leg, c.now) || !c.dialogs.Free(leg, c.now) {
+		return
+	}
+	address := ""
+	if rtp := c.anchors.address(leg); rtp.IsValid() {
+		address = rtp.String()
+	}
+	c.apply(c.calls.Reconcile(leg, c.dialogs.Stale(leg, address, c.now), c.now))
+}
+
+func (c *core) apply(effects []call.Effect) {
+	// Ports come first: the SDP of the other effects names them.
+	var unplaced, uninvited []uint64
+	for _, effect := range effects {
+		if seat, ok := effect.(call.Seat); ok && !c.anchors.seat(seat, c.dialogs.Flow(seat.Leg)) {
+			c.dialogs.Apply(noPorts(seat.Leg), c.now)
+			unplaced = append(unplaced, seat.Leg)
+		}
+	}
+	for _, effect := range effects {
+		switch e := effect.(type) {
+		case call.Invite:
+			if !c.anchors.reserve(e.Leg, sip.Reach(c.world, e.User).GetFlow()) {
+				uninvited = append(uninvited, e.Leg)
+				continue
+			}
+			c.anchor(e.Leg, e.Content)
+		case call.Accept:
+			c.anchor(e.Leg, e.Content)
+		case call.Reinvite:
+			c.anchor(e.Leg, e.Content)
+		case call.Review:
+			c.backlog(e.Urgent).Add(e.Leg)
+		case call.Affiliate:
+			c.batch.affiliations = append(c.batch.affiliations, e)
+		case call.Seat, call.Unseat, call.Govern:
+			c.holdVoice(effect)
+		}
+		c.dialogs.Apply(effect, c.now)
+	}
+	for _, leg := range unplaced {
+		c.evict(leg)
+	}
+	for _, leg := range uninvited {
+		c.step(call.Failed{Leg: leg, Response: &model.Message{Status: 503}})
+		c.step(call.Gone{Leg: leg})
+	}
+}
+
+func noPorts(leg uint64) call.Refuse {
+	return call.Refuse{Leg: leg, Status: 503, Content: &model.Content{Warnings: []*model.Warning{{Code: 399, Text: "no media port is free"}}}}
+}
+
+// evict ends a leg that can have no ports.
+func (c *core) evict(leg uint64) {
+	c.dialogs.Apply(call.Release{Leg: leg}, c.now)
+	c.step(call.Ended{Leg: leg})
+}
+
+func (c *core) backlog(urgent bool) *timers.Backlog[uint64] {
+	if urgent {
+		return &c.urgent
+	}
+	return &c.ordinary
+}
+
+// anchor writes the leg's ports into our SDP.
+func (c *core) anchor(leg uint64, content *model.Content) {
+	sdp, rtp := content.GetBody().GetMedia(), c.anchors.address(leg)
+	if sdp == nil {
+		return
+	}
+	sdp.Audio.Address, sdp.Audio.Port = rtp.Addr().String(), uint32(rtp.Port())
+	if sdp.Floor != nil {
+		sdp.Floor.Address, sdp.Floor.Port = sdp.Audio.Address, sdp.Audio.Port+floorOffset
+	}
+}
+
+// pending reports whether there is anything to commit.
+func (c *core) pending() bool {
+	b := c.batch
+	return c.journal.Len()+len(b.deliveries)+len(b.voice)+len(b.affiliations)+len(b.replies) > 0
+}
+
+func (c *core) full() bool { return c.batch.messages >= fullMessages || c.journal.Len() >= fullRecords }
+
+// cut closes the batch, for the caller to commit. Stepping goes on into the next.
+func (c *core) cut() *batch {
+	b := c.batch
+	c.batch = &batch{}
+	b.changes = make([]cluster.Change, 0, c.journal.Len())
+	c.journal.Drain(func(key string, value []byte) { b.changes = append(b.changes, cluster.Change{Key: key, Value: value}) })
+	return b
+}
+
+// committed keeps the promises of a batch. Media is ready before a 200 leaves,
+// and floor messages follow the SIP that prepares their reader.
+func (c *core) committed(b *batch, now int64) {
+	c.now = now
+	floorMessages := c.releaseVoice(b.voice)
+	for _, d := range b.deliveries {
+		c.world.Deliver(d.edge, d.Delivery)
+	}
+	if len(floorMessages) > 0 {
+		c.relay.Apply(media.Plan{Floor: floorMessages})
+	}
+	for _, reply := range b.replies {
+		reply()
+	}
+}
+
+func addrPort(host string, port uint32) netip.AddrPort {
+	addr, err := netip.ParseAddr(host)
+	if err != nil {
+		return netip.AddrPort{}
+	}
+	return netip.AddrPortFrom(addr.Unmap(), uint16(port))
+}

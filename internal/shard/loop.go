@@ -1,0 +1,182 @@
+package shard
+
+import (
+	"context"
+	"time"
+
+	"holdfast/cluster"
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+	"holdfast/internal/timers"
+)
+
+const (
+	// A commit costs more CPU than all of a call's SIP. So a shard may commit at once a
+	// few times in a row, which covers a call's set-up, and then only every commitPace.
+	commitPace  = 4 // Milliseconds.
+	commitBurst = 6
+
+	directoryTimeout = 2 * time.Second
+	directoryRetry   = 200 * time.Millisecond
+)
+
+// loop is the goroutine that owns a core while the node leads.
+type loop struct {
+	*Shard
+	core *core
+	term *cluster.Term
+
+	inFlight *batch
+	paced    int64 // Each commit moves this ahead by commitPace.
+
+	unchecked []*model.Offer // They wait for the directory to be brought up to date.
+	checking  bool
+	checked   chan []*model.Offer
+}
+
+func newLoop(s *Shard, c *core, term *cluster.Term) *loop {
+	return &loop{Shard: s, core: c, term: term, checked: make(chan []*model.Offer, 1)}
+}
+
+// run returns when the term has ended. What was not committed by then is dropped, and was promised to nobody.
+func (l *loop) run(ctx context.Context) {
+	commits, results := make(chan *batch, 1), make(chan error, 1)
+	defer close(commits)
+	go func() {
+		for b := range commits {
+			results <- l.term.Commit(b.changes)
+		}
+	}()
+	gauges := l.Metrics.gaugesOf(l.ID)
+	defer gauges.set(0, 0)
+	wake := time.NewTimer(0)
+	defer wake.Stop()
+
+	for c := l.core; ; {
+		events, offers, next := l.Block.Events(), l.offers, l.term.Now()+pausePoll
+		if l.Pause.Within(afterPause) {
+			events = nil
+		} else {
+			l.hearAll(c, l.term)
+			c.hangUp(c.tickFloors(l.term.Now()))
+			next = c.floors.Next()
+		}
+		now := l.term.Now()
+		if !c.full() {
+			c.work(now)
+		}
+		next = min(next, l.commitIfDue(commits, now))
+		if c.full() {
+			offers = nil
+		} else {
+			next = min(next, c.next())
+		}
+		l.checkDirectory(ctx)
+		sessions, legs := c.calls.Counts()
+		gauges.set(sessions, legs)
+		l.term.SetBusy(sessions > 0)
+		setTimer(wake, next, now)
+
+		select {
+		case <-ctx.Done():
+			return
+		case e := <-events:
+			c.hear(&e, l.term.Now())
+		case o := <-offers:
+			l.takeOffers(o)
+		case err := <-results:
+			if err != nil {
+				return
+			}
+			l.committed(ctx)
+		case checked := <-l.checked:
+			l.checking = false
+			for _, o := range checked {
+				c.offer(&model.Offer{Ticket: o.Ticket, Message: o.Message, DirectoryChecked: true}, l.term.Now())
+			}
+		case q := <-l.queries:
+			c.report(q.Query, func(r *model.Report) { q.reply <- r })
+		case <-l.nudges:
+			l.takeNudges()
+		case <-wake.C:
+		}
+	}
+}
+
+// takeOffers steps a message, and a stride of those that wait behind it.
+func (l *loop) takeOffers(o *model.Offer) {
+	for taken := 1; ; taken++ {
+		if !l.core.offer(o, l.term.Now()) {
+			l.unchecked = append(l.unchecked, o)
+		}
+		if taken == stride || len(l.offers) == 0 {
+			return
+		}
+		o = <-l.offers
+	}
+}
+
+func (l *loop) takeNudges() {
+	l.mu.Lock()
+	users, nodesChanged := l.users, l.nodesChanged
+	l.users, l.nodesChanged = map[string]bool{}, false
+	l.mu.Unlock()
+	if nodesChanged {
+		l.core.nodesChanged(l.term.Now())
+	}
+	for user := range users {
+		l.core.userChanged(user, l.term.Now())
+	}
+}
+
+// commitIfDue starts a commit if one is wanted and allowed. It returns when to ask again.
+func (l *loop) commitIfDue(commits chan<- *batch, now int64) int64 {
+	if l.inFlight != nil || !l.core.pending() {
+		return timers.Never
+	}
+	if allowed := l.paced - commitBurst*commitPace; now < allowed && !l.core.batch.urgent && !l.core.full() {
+		return allowed
+	}
+	l.paced = min(max(l.paced, now)+commitPace, now+(commitBurst+1)*commitPace)
+	l.inFlight = l.core.cut()
+	commits <- l.inFlight
+	return timers.Never
+}
+
+func (l *loop) committed(ctx context.Context) {
+	b := l.inFlight
+	l.inFlight = nil
+	l.core.committed(b, l.term.Now())
+	for _, a := range b.affiliations {
+		go l.affiliate(ctx, a)
+	}
+}
+
+// affiliate tries until the term ends. The next leader finds from the records what is still to do.
+func (l *loop) affiliate(ctx context.Context, a call.Affiliate) {
+	for l.Directory.Affiliate(ctx, a.User, a.Group) != nil {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(directoryRetry):
+		}
+	}
+}
+
+// checkDirectory brings the directory up to date for the messages that wait for that.
+// If it cannot, they are dropped: their edges offer them again, or answer 503.
+func (l *loop) checkDirectory(ctx context.Context) {
+	if l.checking || len(l.unchecked) == 0 {
+		return
+	}
+	offers := l.unchecked
+	l.unchecked, l.checking = nil, true
+	go func() {
+		ctx, cancel := context.WithTimeout(ctx, directoryTimeout)
+		defer cancel()
+		if l.Cluster.SyncDirectory(ctx) != nil {
+			offers = nil
+		}
+		l.checked <- offers
+	}()
+}

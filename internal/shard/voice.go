@@ -1,0 +1,177 @@
+package shard
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"holdfast/fsm"
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+	"holdfast/media"
+)
+
+// The floor and the relay. They hear of a call's changes only once those are
+// committed; what they do themselves waits for nothing, and is written behind.
+
+// voiceChange is a Seat, Unseat or Govern, and for a Seat the leg as the relay will have it.
+type voiceChange struct {
+	effect call.Effect
+	leg    media.Leg
+}
+
+func (c *core) holdVoice(effect call.Effect) {
+	change := voiceChange{effect: effect}
+	switch e := effect.(type) {
+	case call.Seat:
+		if c.anchors.legs[e.Leg] == nil {
+			return
+		}
+		change.leg = relayLeg(e, c.anchors.legs[e.Leg])
+	case call.Unseat:
+		c.anchors.release(e.Leg)
+	}
+	c.batch.voice = append(c.batch.voice, change)
+}
+
+// releaseVoice applies committed changes, and returns the floor messages that they cause.
+func (c *core) releaseVoice(changes []voiceChange) []media.Datagram {
+	for _, change := range changes {
+		switch e := change.effect.(type) {
+		case call.Seat:
+			c.relay.Apply(media.Plan{Legs: []media.Leg{change.leg}})
+		case call.Unseat:
+			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
+		}
+		c.floors.Apply(change.effect, c.now)
+	}
+	plan := planOf(c.floors.Drain())
+	if len(plan.Talkers) > 0 {
+		c.relay.Apply(media.Plan{Talkers: plan.Talkers})
+	}
+	return plan.Floor
+}
+
+// resumeVoice gives the relay and the floors the calls of a new term, and returns the legs that got no ports.
+func (c *core) resumeVoice(seats []call.Seat, floors []*model.Floor) (unplaced []uint64) {
+	var legs []media.Leg
+	seats = slices.DeleteFunc(seats, func(seat call.Seat) bool {
+		if !c.anchors.seat(seat, c.dialogs.Flow(seat.Leg)) {
+			unplaced = append(unplaced, seat.Leg)
+			return true
+		}
+		legs = append(legs, relayLeg(seat, c.anchors.legs[seat.Leg]))
+		return false
+	})
+	c.floors = fsm.NewFloors(c.journal, c.term, floors, seats, c.now)
+	plan := planOf(c.floors.Drain())
+	plan.Reset, plan.Legs = true, legs
+	c.relay.Apply(plan)
+	return unplaced
+}
+
+// latestFloors prefers the floors that this node kept running without a quorum, unless another leader has written since.
+func latestFloors(stored []*model.Floor, previous *core) []*model.Floor {
+	if previous == nil {
+		return stored
+	}
+	live := map[uint64]*model.Floor{}
+	for _, f := range previous.floors.Records() {
+		live[f.Session] = f
+	}
+	for i, f := range stored {
+		if ours := live[f.Session]; ours != nil && ours.Term >= f.Term {
+			stored[i] = ours
+		}
+	}
+	return stored
+}
+
+// hear takes in an event of the relay.
+func (c *core) hear(e *media.Event, now int64) {
+	c.now = now
+	switch e.Kind {
+	case media.FloorMessage:
+		c.floors.Receive(e.Leg, &e.Message, now)
+	case media.Voice:
+		c.floors.Voice(e.Leg, e.SSRC, now)
+	case media.Digit:
+		c.floors.Digit(e.Leg, e.Digit, now)
+	case media.Latched:
+		c.anchors.latch(e.Leg, e.Audio, e.Floor)
+	}
+	c.speak()
+}
+
+// tickFloors runs the floor timers that are due, and returns the sessions that have been silent for their hang time.
+func (c *core) tickFloors(now int64) (inactive []uint64) {
+	c.now = now
+	for c.floors.Tick(now) {
+		inactive = append(inactive, c.speak()...)
+	}
+	return inactive
+}
+
+// hangUp ends the sessions that tickFloors returned.
+func (c *core) hangUp(inactive []uint64) {
+	for _, session := range inactive {
+		c.step(call.Inactive{Session: session})
+		c.pump()
+	}
+}
+
+func (c *core) speak() (inactive []uint64) {
+	out := c.floors.Drain()
+	if len(out.Talkers)+len(out.Messages) > 0 {
+		c.relay.Apply(planOf(out))
+	}
+	return out.Inactive
+}
+
+func planOf(out fsm.FloorOutput) (plan media.Plan) {
+	for _, t := range out.Talkers {
+		plan.Talkers = append(plan.Talkers, media.Talker{Call: t.Session, Leg: t.Leg})
+	}
+	const usualSize = 80
+	plan.Floor = make([]media.Datagram, len(out.Messages))
+	buffer := make([]byte, 0, usualSize*len(out.Messages))
+	for i := range out.Messages {
+		start := len(buffer)
+		buffer = out.Messages[i].Append(buffer)
+		plan.Floor[i] = media.Datagram{Leg: out.Messages[i].Leg, Data: buffer[start:]}
+	}
+	return plan
+}
+
+func relayLeg(seat call.Seat, anchor *model.Anchor) media.Leg {
+	audio, codec := seat.Media.Audio, seat.Media.Audio.Formats[0]
+	leg := media.Leg{
+		ID: seat.Leg, Call: seat.Session, Lane: int(anchor.Lane),
+		PayloadType: uint8(codec.PayloadType), ClockRate: codec.ClockRate,
+		Duplex: seat.Rules.Duplex, Secure: strings.Contains(audio.Profile, "SAVP"),
+		Continuous: !seat.Rules.Duplex && seat.Media.Floor == nil,
+		Deaf:       audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE,
+	}
+	leg.Audio, leg.RTCP, leg.Floor = namedAddresses(seat)
+	leg.Signalled, _ = netip.ParseAddr(anchor.Host)
+	leg.LatchedAudio, _ = netip.ParseAddrPort(anchor.LatchedAudio)
+	leg.LatchedFloor, _ = netip.ParseAddrPort(anchor.LatchedFloor)
+	if formats := audio.Formats; len(formats) > 1 {
+		leg.DTMF = uint8(formats[1].PayloadType)
+	}
+	return leg
+}
+
+// namedAddresses returns where a leg's SDP asks for RTP, RTCP (RFC 3605, RFC 5761) and floor messages.
+func namedAddresses(seat call.Seat) (rtp, rtcp, floor netip.AddrPort) {
+	audio := seat.Media.Audio
+	rtp, rtcp = addrPort(audio.Address, audio.Port), addrPort(audio.Address, cmp.Or(audio.RtcpPort, audio.Port+1))
+	if audio.RtcpMux {
+		rtcp = rtp
+	}
+	if channel := seat.Media.Floor; channel != nil && !seat.Rules.Duplex {
+		floor = addrPort(channel.Address, channel.Port)
+	}
+	return rtp, rtcp, floor
+}

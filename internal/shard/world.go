@@ -1,0 +1,41 @@
+package shard
+
+import (
+	"math/rand/v2"
+	"slices"
+
+	"holdfast/internal/directory"
+	"holdfast/internal/model"
+	"holdfast/sip"
+)
+
+// Nodes is what a shard knows of the cluster.
+type Nodes interface {
+	Self() string
+	// Edge returns the SIP address of the flow's node, and whether that node can still send on the flow.
+	Edge(flow *model.Flow) (address string, alive bool)
+	Slot(key string) uint32
+	// Deliver does not block, and may lose the delivery.
+	Deliver(edge string, d *model.Delivery)
+}
+
+// world is the environment of the state machines.
+type world struct {
+	*directory.Directory
+	Nodes
+	wall   func() int64 // Unix time, in milliseconds.
+	random rand.Source  // Tags are all that guards a dialog, so outside tests it must be unpredictable.
+}
+
+func (w *world) NewID(slot uint32) uint64 { return model.NewID(slot, w.random.Uint64()) }
+
+func (w *world) Bindings(user string) []*model.Binding {
+	bindings, now := w.Registration(user).GetBindings(), w.wall()
+	expired := func(b *model.Binding) bool { return b.ExpiresAt <= now }
+	if slices.ContainsFunc(bindings, expired) {
+		return slices.DeleteFunc(slices.Clone(bindings), expired)
+	}
+	return bindings
+}
+
+func (w *world) Reachable(user string) bool { return sip.Reach(w, user) != nil }

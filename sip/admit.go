@@ -1,0 +1,184 @@
+package sip
+
+import (
+	"net/netip"
+	"strings"
+	"time"
+
+	"holdfast/internal/model"
+	"holdfast/internal/uri"
+)
+
+// Which requests go on, and to which slot.
+
+func served(method string) bool {
+	switch method {
+	case invite, ack, cancel, bye, options, register, update, prack, info, message, publish, subscribe:
+		return true
+	}
+	return false
+}
+
+// admit passes a request on, serves it here, or says why not.
+func (e *Edge) admit(r *received, system *model.System) *refusal {
+	switch {
+	case !served(r.Method):
+		return &refusal{status: 405, extra: lines{}.add("Allow", allowed)}
+	case r.Method == ack:
+		if r.Leg != 0 {
+			_ = r.readBody() // An ACK has no answer, and acknowledges whatever its body.
+			e.courier.carry(r.Message, model.SlotOf(r.Leg))
+		}
+		return nil
+	case r.Method == cancel:
+		e.courier.carryCancel(r.Message, time.Now())
+		return nil
+	}
+	if fault := r.checkExtensions(); fault != nil {
+		return fault
+	}
+	if (r.Method == invite || r.Method == update) && r.SupportsTimer && r.SessionExpires != 0 && r.SessionExpires < minSessionExpires {
+		return &refusal{status: 422, extra: lines{}.add("Min-SE", number(minSessionExpires))} // RFC 4028 9
+	}
+
+	switch r.Method {
+	case register, publish, message: // Never in a dialog, though some clients keep our last tag.
+		r.Leg = 0
+		return e.admitFirst(r, system)
+	case invite, subscribe:
+		if !r.tagged {
+			return e.admitFirst(r, system)
+		}
+	case options:
+		if !r.tagged {
+			e.grant(r.Message, lines{}.add("Allow", allowed).add("Supported", strings.Join(extensions, ", ")))
+			return nil
+		}
+	}
+	if r.Leg == 0 {
+		return &refusal{status: 481}
+	}
+	if fault := r.readRequest(system); fault != nil {
+		return fault
+	}
+	e.courier.carry(r.Message, model.SlotOf(r.Leg))
+	return nil
+}
+
+// admitFirst handles a request outside any dialog: its target, then its sender, then its body.
+func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
+	if scheme := r.uri.Scheme; scheme != "sip" && scheme != "sips" && scheme != "tel" {
+		return &refusal{status: 416}
+	}
+	if r.Method == register {
+		return e.register(r, system)
+	}
+	target := targetOf(r, system)
+	service := strings.EqualFold(target, system.ServiceIdentity)
+	r.Session = model.ParseSessionUser(r.uri.User)
+	toSession := r.Session != 0 && (r.Method == invite || r.Method == subscribe)
+	dialled := r.Method == invite && firstToken(r.get("content-type")) == "application/sdp"
+	if !service && !toSession && !dialled {
+		return unknownTarget
+	}
+	if fault := e.identify(r, system); fault != nil {
+		return fault
+	}
+	if fault := r.readRequest(system); fault != nil {
+		return fault
+	}
+	if r.Contact == "" && (r.Method == invite || r.Method == subscribe) {
+		return malformed("%s needs a Contact", r.Method)
+	}
+
+	var fault *refusal
+	switch {
+	case r.Method == publish:
+		return e.publish(r)
+	case r.Method == subscribe:
+		fault = placeSubscription(r)
+	case r.Method == message:
+		fault = placeMessage(r)
+	case service:
+		placeCall(r)
+	case !toSession:
+		fault = e.placeDialled(r, target)
+	}
+	if fault != nil {
+		return fault
+	}
+	switch {
+	case r.Session != 0:
+		r.Slot = model.SlotOf(r.Session)
+	case r.Group != "":
+		r.Slot = e.cfg.Shards.Slot(r.Group)
+	default:
+		r.Slot = e.cfg.Shards.Slot(r.User)
+	}
+	e.courier.carry(r.Message, r.Slot)
+	return nil
+}
+
+var unknownTarget = &refusal{status: 404, cause: "the Request-URI is no service or session of this system"}
+
+// targetOf returns the Request-URI as an identity. Clients often put the server's address where the domain belongs.
+func targetOf(r *received, system *model.System) string {
+	if _, err := netip.ParseAddr(strings.Trim(r.uri.Host, "[]")); err == nil {
+		return canonical("sip:" + r.uri.User + "@" + system.Domain)
+	}
+	return canonical(r.uri.String())
+}
+
+// placeCall finds the group of an MCPTT client's INVITE.
+func placeCall(r *received) {
+	kind := r.Body.Info.GetSessionType()
+	if kind == model.Chat || kind == model.Prearranged || kind == "" && r.Body.Recipients == nil {
+		r.Group = r.Body.Info.GetRequestUri()
+	}
+}
+
+// placeDialled reads a plain SIP phone's INVITE as the MCPTT request that it stands for.
+func (e *Edge) placeDialled(r *received, target string) *refusal {
+	r.Plain = true
+	if e.cfg.Directory.Group(target) != nil {
+		r.Group = target
+		return nil
+	}
+	callee := e.cfg.Directory.User(target)
+	if callee == nil {
+		callee = e.cfg.Directory.UserByIdentity(target)
+	}
+	if callee == nil {
+		return unknownTarget
+	}
+	r.Body.Recipients = &model.ResourceList{Uris: []string{callee.Id}}
+	return nil
+}
+
+func placeMessage(r *received) *refusal {
+	if r.Body.Info == nil {
+		return &refusal{status: 415, cause: "a MESSAGE needs an MCPTT Info body", extra: lines{}.add("Accept", "multipart/mixed, application/vnd.3gpp.mcptt-info+xml")}
+	}
+	r.Group = r.Body.Info.RequestUri
+	return nil
+}
+
+func placeSubscription(r *received) *refusal {
+	switch event := firstToken(r.Event); {
+	case event == "presence" && r.Session == 0:
+	case event == "conference" && r.Session != 0:
+	case event == "conference":
+		if r.Group = r.Body.Info.GetRequestUri(); r.Group == "" {
+			return malformed("conference state needs a session identity, or a group in the Info body")
+		}
+	default:
+		return &refusal{status: 489, extra: lines{}.add("Allow-Events", "presence, conference")}
+	}
+	return nil
+}
+
+// identityIn returns the identity in an address header, or "".
+func identityIn(value string) string {
+	id, _ := uri.Canonical(addressURI(value))
+	return id
+}

@@ -1,0 +1,146 @@
+package sip
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"holdfast/internal/model"
+)
+
+const (
+	// offerInterval is how soon a message is offered again to the same leader.
+	offerInterval = 500 * time.Millisecond
+	// patience is how long a message waits for its commit. It covers an election by Raft's own timeouts.
+	patience   = 4 * time.Second
+	maxWaiting = 20000
+	// maxSearches limits the CANCELs, in each offerInterval, that are offered to every shard.
+	maxSearches = 50
+)
+
+// courier keeps each message until a commit has dealt with it, and offers it to
+// whoever leads its shard. Offering twice is harmless: it is a retransmission.
+type courier struct {
+	shards Shards
+	refuse func(*model.Message, *refusal)
+
+	mu       sync.Mutex
+	ticket   uint64
+	waiting  map[uint64]*errand
+	invites  recent[uint64, uint32] // The slots of first INVITEs, for their CANCELs.
+	searches int
+}
+
+type errand struct {
+	offer            *model.Offer
+	arrived, offered time.Time
+	term             uint64 // Of the leader that it was offered to.
+	// For a CANCEL: how many shards have yet to say that it is not theirs.
+	unasked *int
+}
+
+// Tickets start from the incarnation, so that a late answer to an earlier run settles nothing.
+func newCourier(shards Shards, incarnation uint64, refuse func(*model.Message, *refusal)) *courier {
+	return &courier{
+		shards: shards, refuse: refuse, ticket: incarnation >> 1,
+		waiting: map[uint64]*errand{}, invites: recent[uint64, uint32]{life: 2 * time.Minute},
+	}
+}
+
+func (c *courier) carry(msg *model.Message, slot uint32) {
+	now := time.Now()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if msg.Method == invite && msg.Leg == 0 {
+		c.invites.put(msg.Transaction, slot, now)
+	}
+	c.add(msg, c.shards.ShardOf(slot), nil, now)
+}
+
+// carryCancel finds the shard of a CANCEL, which names neither our tag nor a group.
+func (c *courier) carryCancel(msg *model.Message, now time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	slot, placed := c.invites.get(msg.Transaction)
+	if msg.Leg != 0 {
+		slot, placed = model.SlotOf(msg.Leg), true
+	}
+	if placed {
+		c.add(msg, c.shards.ShardOf(slot), new(1), now)
+		return
+	}
+	if c.searches++; c.searches > maxSearches {
+		c.refuse(msg, unavailable("too many CANCELs for INVITEs that this node has not seen"))
+		return
+	}
+	unasked := int(c.shards.Count())
+	for shard := range c.shards.Count() {
+		c.add(msg, shard, &unasked, now)
+	}
+}
+
+func (c *courier) add(msg *model.Message, shard uint32, unasked *int, now time.Time) {
+	if len(c.waiting) >= maxWaiting {
+		c.refuse(msg, unavailable("too many messages are waiting for a commit"))
+		return
+	}
+	c.ticket++
+	e := &errand{offer: &model.Offer{Ticket: c.ticket, Shard: shard, Message: msg}, arrived: now, unasked: unasked}
+	c.waiting[c.ticket] = e
+	c.offer(e, now)
+}
+
+// offer sends the message if its shard has a new leader, or the last offer seems lost.
+func (c *courier) offer(e *errand, now time.Time) {
+	switch leader, term, quorum := c.shards.Leader(e.offer.Shard); {
+	case !quorum:
+		c.abandon(e, "the cluster has no quorum")
+	case now.Sub(e.arrived) > patience:
+		c.abandon(e, "the cluster did not commit in time")
+	case leader != "" && (term != e.term || now.Sub(e.offered) > offerInterval):
+		e.term, e.offered = term, now
+		c.shards.Offer(leader, e.offer)
+	}
+}
+
+func (c *courier) abandon(e *errand, cause string) {
+	delete(c.waiting, e.offer.Ticket)
+	c.refuse(e.offer.Message, unavailable(cause))
+}
+
+// reoffer keeps the order of arrival, so that an ACK does not overtake its INVITE.
+func (c *courier) reoffer(now time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	byTicket := func(a, b *errand) int { return cmp.Compare(a.offer.Ticket, b.offer.Ticket) }
+	for _, e := range slices.SortedFunc(maps.Values(c.waiting), byTicket) {
+		c.offer(e, now)
+	}
+}
+
+func (c *courier) tick(now time.Time) {
+	c.reoffer(now)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.searches = 0
+}
+
+func (c *courier) settle(d *model.Delivery) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, ticket := range d.Settled {
+		delete(c.waiting, ticket)
+	}
+	for _, ticket := range d.Unmatched {
+		e := c.waiting[ticket]
+		delete(c.waiting, ticket)
+		if e == nil || e.unasked == nil {
+			continue
+		}
+		if *e.unasked--; *e.unasked == 0 {
+			c.refuse(e.offer.Message, &refusal{status: 481})
+		}
+	}
+}

@@ -1,0 +1,181 @@
+package sip
+
+import (
+	"crypto/hmac"
+	"crypto/md5"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/subtle"
+	"encoding/binary"
+	"encoding/hex"
+	"hash/maphash"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"holdfast/internal/model"
+)
+
+// Digest authentication (RFC 3261 22, RFC 8760). A nonce is a time, random bytes and
+// a MAC over those and the client's host, so a challenge stores nothing and every
+// node can check it.
+const (
+	nonceLife = 5 * time.Minute
+	nonceSeed = 16
+	nonceMAC  = 16
+)
+
+type digests struct {
+	key  []byte
+	seed maphash.Seed
+
+	mu   sync.Mutex
+	used recent[uint64, use] // By user, nonce and count.
+}
+
+// use is the one request that a nonce and count have let in.
+type use struct {
+	request uint64
+	at      int64
+}
+
+func newDigests(secret []byte) *digests {
+	mac := hmac.New(sha256.New, secret)
+	mac.Write([]byte("holdfast digest nonce"))
+	// A nonce from a node whose clock is ahead can be good for twice its life.
+	return &digests{key: mac.Sum(nil), seed: maphash.MakeSeed(), used: recent[uint64, use]{life: 2 * nonceLife}}
+}
+
+// credentials is an Authorization header.
+type credentials struct{ username, realm, nonce, uri, response, algorithm, qop, count, cnonce string }
+
+// verify treats an unknown user as it does a wrong password, so that nobody can list the users.
+func (d *digests) verify(r *received, realm string, user *model.User, now time.Time) *refusal {
+	c, found := credentialsFor(r, realm)
+	if !found {
+		return d.challenge(r, realm, now, false)
+	}
+	issued, ours := d.open(c.nonce, r.Flow.Host())
+	switch {
+	case !ours:
+		return d.challenge(r, realm, now, false)
+	case !c.proves(user, r.Method):
+		return &refusal{status: 403, cause: "wrong user name or password"}
+	case now.Sub(issued).Abs() > nonceLife, !d.spend(c, r, now):
+		return d.challenge(r, realm, now, true)
+	}
+	return nil
+}
+
+func (d *digests) challenge(r *received, realm string, now time.Time, stale bool) *refusal {
+	fault, name := &refusal{status: 407}, "Proxy-Authenticate"
+	if r.Method == register {
+		fault.status, name = 401, "WWW-Authenticate"
+	}
+	seed := make([]byte, nonceSeed)
+	binary.BigEndian.PutUint64(seed, uint64(now.Unix()))
+	rand.Read(seed[8:])
+	value := `Digest realm="` + realm + `", nonce="` + hex.EncodeToString(d.seal(seed, r.Flow.Host())) + `", qop="auth"`
+	if stale {
+		value += ", stale=true"
+	}
+	// MD5 is first because older clients read no further.
+	fault.extra = lines{}.add(name, value, ", algorithm=MD5").add(name, value, ", algorithm=SHA-256")
+	return fault
+}
+
+func (d *digests) seal(seed []byte, host netip.Addr) []byte {
+	mac := hmac.New(sha256.New, d.key)
+	mac.Write(seed)
+	mac.Write(host.AsSlice())
+	return mac.Sum(slices.Clone(seed))[:nonceSeed+nonceMAC]
+}
+
+func (d *digests) open(nonce string, host netip.Addr) (issued time.Time, ours bool) {
+	raw, err := hex.DecodeString(nonce)
+	if err != nil || len(raw) != nonceSeed+nonceMAC || !hmac.Equal(raw, d.seal(raw[:nonceSeed], host)) {
+		return time.Time{}, false
+	}
+	return time.Unix(int64(binary.BigEndian.Uint64(raw)), 0), true
+}
+
+// spend lets each count of a nonce serve one request, and that request's retransmissions.
+func (d *digests) spend(c credentials, r *received, now time.Time) bool {
+	key := maphash.Comparable(d.seed, [...]string{c.username, c.nonce, c.count})
+	request := r.Transaction ^ maphash.Bytes(d.seed, r.content) ^
+		maphash.Comparable(d.seed, [...]string{r.Flow.Remote, r.uri.User, r.get("contact"), r.get("expires")})
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if first, seen := d.used.get(key); seen {
+		return first.request == request && now.UnixMilli()-first.at <= transactionLife
+	}
+	d.used.put(key, use{request, now.UnixMilli()}, now)
+	return true
+}
+
+func credentialsFor(r *received, realm string) (credentials, bool) {
+	for _, h := range r.headers {
+		if h.name != "authorization" && h.name != "proxy-authorization" {
+			continue
+		}
+		scheme, params, _ := strings.Cut(h.value, " ")
+		if c := parseCredentials(params); strings.EqualFold(scheme, "Digest") && c.realm == realm && c.response != "" {
+			return c, true
+		}
+	}
+	return credentials{}, false
+}
+
+func parseCredentials(params string) (c credentials) {
+	for piece := range split(params, ',') {
+		name, value, _ := strings.Cut(piece, "=")
+		value = unquote(strings.TrimSpace(value))
+		switch strings.ToLower(strings.TrimSpace(name)) {
+		case "username":
+			c.username = value
+		case "realm":
+			c.realm = value
+		case "nonce":
+			c.nonce = value
+		case "uri":
+			c.uri = value
+		case "response":
+			c.response = strings.ToLower(value)
+		case "algorithm":
+			c.algorithm = strings.ToUpper(value)
+		case "qop":
+			c.qop = value
+		case "nc":
+			c.count = value
+		case "cnonce":
+			c.cnonce = value
+		}
+	}
+	return c
+}
+
+// proves checks the response (RFC 7616 3.4.1). Without qop the count is not
+// covered, so such credentials could be replayed under new counts, and prove nothing.
+func (c credentials) proves(user *model.User, method string) bool {
+	i := slices.IndexFunc(user.GetCredentials(), func(s *model.Credential) bool { return s.Username == c.username })
+	if i < 0 || !strings.EqualFold(c.qop, "auth") {
+		return false
+	}
+	var secret []byte
+	var hash func(string) string
+	switch c.algorithm {
+	case "", "MD5":
+		secret = user.Credentials[i].Md5
+		hash = func(s string) string { sum := md5.Sum([]byte(s)); return hex.EncodeToString(sum[:]) }
+	case "SHA-256":
+		secret = user.Credentials[i].Sha256
+		hash = func(s string) string { sum := sha256.Sum256([]byte(s)); return hex.EncodeToString(sum[:]) }
+	}
+	if len(secret) == 0 {
+		return false
+	}
+	want := hash(strings.Join([]string{hex.EncodeToString(secret), c.nonce, c.count, c.cnonce, c.qop, hash(method + ":" + c.uri)}, ":"))
+	return subtle.ConstantTimeCompare([]byte(want), []byte(c.response)) == 1
+}

@@ -1,0 +1,231 @@
+package sip
+
+import (
+	"context"
+	"log/slog"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"holdfast/internal/model"
+)
+
+// retryAfter goes with a 503, in seconds.
+const retryAfter = "2"
+
+// Directory is what the edge reads and writes of the directory.
+type Directory interface {
+	// System is nil until the directory is provisioned.
+	System() *model.System
+	User(id string) *model.User
+	UserByIdentity(identity string) *model.User
+	Group(id string) *model.Group
+	Registration(user string) *model.Registration
+	EditRegistration(ctx context.Context, user string, edit func(*model.Registration)) error
+	EditAffiliation(ctx context.Context, user string, edit func(*model.Affiliation)) error
+}
+
+// Shards is how the edge reaches the leaders.
+type Shards interface {
+	Count() uint32
+	Slot(key string) uint32
+	ShardOf(slot uint32) uint32
+	// Leader returns "" while the shard has none. Without a quorum, none is to be expected.
+	Leader(shard uint32) (node string, term uint64, quorum bool)
+	// Offer does not block, and may lose the offer.
+	Offer(node string, offer *model.Offer)
+}
+
+// EdgeConfig is what an Edge needs.
+type EdgeConfig struct {
+	Name        string
+	Incarnation uint64
+	Address     netip.AddrPort // For UDP and TCP.
+	Secret      []byte         // The same on every node, so that a nonce is good on all.
+	Directory   Directory
+	Shards      Shards
+	Logger      *slog.Logger
+	Metrics     prometheus.Registerer
+}
+
+// Edge is one node's SIP sockets, and all that is decided before a message reaches its shard.
+type Edge struct {
+	cfg       EdgeConfig
+	metrics   *metrics
+	transport sender
+	digests   *digests
+	courier   *courier
+	cores     coreList
+
+	ctx     context.Context
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+	writes  chan struct{} // Holds a token for each directory write under way.
+}
+
+type sender interface {
+	send(flow *model.Flow, data []byte) error
+	close()
+}
+
+// Listen binds the sockets and starts to serve.
+func Listen(cfg EdgeConfig) (*Edge, error) {
+	e := newEdge(cfg)
+	sockets := &transport{edge: e, connections: map[uint64]*connection{}}
+	e.transport = sockets
+	if err := sockets.listen(); err != nil {
+		return nil, err
+	}
+	e.workers.Go(func() {
+		ticker := time.NewTicker(offerInterval)
+		defer ticker.Stop()
+		for {
+			select {
+			case <-e.ctx.Done():
+				return
+			case now := <-ticker.C:
+				e.courier.tick(now)
+			}
+		}
+	})
+	return e, nil
+}
+
+func newEdge(cfg EdgeConfig) *Edge {
+	e := &Edge{cfg: cfg, metrics: newMetrics(cfg.Metrics), digests: newDigests(cfg.Secret), writes: make(chan struct{}, maxWrites)}
+	e.ctx, e.stop = context.WithCancel(context.Background())
+	e.courier = newCourier(cfg.Shards, cfg.Incarnation, e.refuse)
+	return e
+}
+
+// Close closes the sockets.
+func (e *Edge) Close() {
+	e.stop()
+	e.transport.close()
+	e.workers.Wait()
+}
+
+// Deliver sends what a leader has committed.
+func (e *Edge) Deliver(d *model.Delivery) {
+	for _, out := range d.Messages {
+		e.send(out.Flow, out.Data)
+	}
+	e.courier.settle(d)
+}
+
+// LeadersChanged offers the waiting messages to their shards' new leaders.
+func (e *Edge) LeadersChanged() { e.courier.reoffer(time.Now()) }
+
+// receive handles one whole message.
+func (e *Edge) receive(data []byte, flow *model.Flow) {
+	system := e.cfg.Directory.System()
+	flow.Core = e.cores.trusts(system, flow.Host())
+	r, fault := parse(data, flow)
+	switch {
+	case r == nil, fault != nil && (r.Status != 0 || r.Method == ack):
+		e.metrics.dropped.WithLabelValues("malformed").Inc()
+		e.cfg.Logger.Debug("dropped a malformed SIP message", "from", flow.Remote, "cause", fault.cause)
+		return
+	case r.Status != 0:
+		e.metrics.responses.Inc()
+		e.passResponse(r)
+		return
+	}
+	e.metrics.request(r.Method)
+	switch {
+	case fault != nil:
+	case system == nil:
+		fault = unavailable("this node has not loaded the directory yet")
+	default:
+		fault = e.admit(r, system)
+	}
+	if fault != nil {
+		e.refuse(r.Message, fault)
+	}
+}
+
+func (e *Edge) passResponse(r *received) {
+	if r.Leg == 0 {
+		e.metrics.dropped.WithLabelValues("stray").Inc()
+		return
+	}
+	if err := r.readResponse(); err != nil {
+		e.metrics.dropped.WithLabelValues("malformed_body").Inc()
+	}
+	e.courier.carry(r.Message, model.SlotOf(r.Leg))
+}
+
+func unavailable(cause string) *refusal {
+	return &refusal{status: 503, cause: cause, extra: lines{}.add("Retry-After", retryAfter)}
+}
+
+// refuse answers a request at once, and keeps nothing (RFC 3261 8.2.7).
+func (e *Edge) refuse(req *model.Message, fault *refusal) {
+	if req.Status != 0 || req.Method == ack {
+		e.metrics.dropped.WithLabelValues("unserved").Inc()
+		return
+	}
+	e.send(req.Flow, e.refusalOf(req, fault))
+}
+
+func (e *Edge) refusalOf(req *model.Message, fault *refusal) []byte {
+	e.metrics.refused.WithLabelValues(number(fault.status)).Inc()
+	tail := slices.Clip(fault.extra)
+	if fault.cause != "" {
+		agent := e.cfg.Address.String()
+		if system := e.cfg.Directory.System(); system != nil {
+			agent = system.Domain
+		}
+		tail = tail.addWarnings(agent, &model.Warning{Code: mcpttWarning, Text: fault.cause})
+	}
+	return statelessResponse(req, fault.status, tail)
+}
+
+// statelessResponse has a tag that is the same for a retransmission, and is no leg's, so that the ACK ends here.
+func statelessResponse(req *model.Message, status uint32, headers lines) []byte {
+	return response(status, "", echo(req, "x"+model.FormatID(req.Transaction)), "", headers.end())
+}
+
+func (e *Edge) grant(req *model.Message, headers lines) {
+	e.send(req.Flow, statelessResponse(req, 200, headers))
+}
+
+func (e *Edge) send(flow *model.Flow, data []byte) {
+	if err := e.transport.send(flow, data); err != nil {
+		e.metrics.dropped.WithLabelValues("unsendable").Inc()
+		e.cfg.Logger.Debug("cannot send a SIP message", "to", flow.Remote, "error", err)
+		return
+	}
+	e.metrics.sent.Inc()
+}
+
+const (
+	maxWrites    = 4096
+	writeTimeout = 3 * time.Second
+)
+
+// write runs a request's directory write, and its answer, off the event loop.
+func (e *Edge) write(req *model.Message, commit func(context.Context) (lines, *refusal, error)) *refusal {
+	select {
+	case e.writes <- struct{}{}:
+	default:
+		return unavailable("too many directory writes are waiting")
+	}
+	e.workers.Go(func() {
+		defer func() { <-e.writes }()
+		ctx, stop := context.WithTimeout(e.ctx, writeTimeout)
+		defer stop()
+		switch headers, fault, err := commit(ctx); {
+		case err != nil:
+			e.refuse(req, unavailable("the directory has no quorum"))
+		case fault != nil:
+			e.refuse(req, fault)
+		default:
+			e.grant(req, headers)
+		}
+	})
+	return nil
+}

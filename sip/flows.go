@@ -1,0 +1,170 @@
+package sip
+
+import (
+	"slices"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// Keeping a leg reachable when its edge dies, or its device registers elsewhere.
+
+// orphanWait is how long an ACK may still arrive after our 200 was sent again by another flow.
+const orphanWait = 100
+
+// Reach returns the newest of a user's bindings that can be sent to, or nil.
+func Reach(env Environment, user string) *model.Binding {
+	for _, b := range env.Bindings(user) {
+		if usable(env, b.Flow) != nil {
+			return b
+		}
+	}
+	return nil
+}
+
+// usable returns the flow or, if its edge is dead, the way to the same address
+// from this node. A connection has no such substitute, and gives nil.
+func usable(env Environment, flow *model.Flow) *model.Flow {
+	if _, alive := env.Edge(flow); alive {
+		return flow
+	}
+	if flow.Reliable() {
+		return nil
+	}
+	return &model.Flow{Edge: env.Self(), Remote: flow.Remote, Core: flow.Core}
+}
+
+// Repair gives the leg a working flow, if it needs one and there is one. It reports whether the leg changed.
+func (m *Dialogs) Repair(leg uint64, now int64) bool {
+	m.now = now
+	d := m.dialogs[leg]
+	if d == nil || !m.repair(d) {
+		return false
+	}
+	m.settle(d)
+	return true
+}
+
+// Astray returns the legs whose edge is dead.
+func (m *Dialogs) Astray() (legs []uint64) {
+	for id, d := range m.dialogs {
+		if _, alive := m.env.Edge(d.Flow); !alive {
+			legs = append(legs, id)
+		}
+	}
+	slices.Sort(legs)
+	return legs
+}
+
+// repair reports whether it changed the dialog.
+func (m *Dialogs) repair(d *model.Dialog) bool {
+	_, alive := m.env.Edge(d.Flow)
+	if b := m.newBinding(d, alive); b != nil {
+		d.Registered = b.Flow
+		if d.Established && !sameWay(b.Flow, d.Flow) {
+			d.Target, d.Told = b.Contact, nil
+		}
+		m.move(d, usable(m.env, b.Flow))
+		return true
+	}
+	switch flow := usable(m.env, d.Flow); {
+	case alive, flow != nil && sameWay(flow, d.Flow):
+		return false
+	case flow != nil:
+		m.move(d, flow)
+	case d.Established && d.SilentSince == 0:
+		d.SilentSince = m.now // The call is kept, for the client to register again.
+		m.orphan(d)
+	case !d.Established && !d.Released:
+		if d.Outgoing {
+			m.end(d, call.Lost{Leg: d.Id})
+		} else {
+			m.end(d, call.Ended{Leg: d.Id})
+		}
+		d.Invite, d.Request = nil, nil
+	default:
+		return false
+	}
+	return true
+}
+
+// identifyDevice notes the binding that a first request came from, if there is one.
+func (m *Dialogs) identifyDevice(d *model.Dialog) {
+	for _, b := range m.env.Bindings(d.User) {
+		if d.Instance == b.Instance || d.Instance == "" && !d.Flow.Core && d.Flow.Remote == b.Flow.Remote {
+			d.Instance, d.Registered = b.Instance, b.Flow
+			return
+		}
+	}
+}
+
+// newBinding returns the binding by which the leg's device has come back on
+// another flow, or nil. Without +sip.instance, a device is known only by its host,
+// which is good enough once its connection has failed.
+func (m *Dialogs) newBinding(d *model.Dialog, alive bool) *model.Binding {
+	if d.Instance == "" && (!d.Flow.Reliable() || alive && d.SilentSince == 0) {
+		return nil
+	}
+	for _, b := range m.env.Bindings(d.User) {
+		if b.Instance != d.Instance || d.Instance == "" && b.Flow.Host() != d.Flow.Host() {
+			continue
+		}
+		if sameWay(b.Flow, d.Registered) || usable(m.env, b.Flow) == nil {
+			return nil
+		}
+		return b
+	}
+	return nil
+}
+
+// sameWay ignores the incarnation, which matters only to a connection, whose number never recurs.
+func sameWay(a, b *model.Flow) bool {
+	return a.GetEdge() == b.GetEdge() && a.GetRemote() == b.GetRemote() && a.GetConnection() == b.GetConnection()
+}
+
+// move puts the dialog on another flow. The answers to our pending requests would
+// go the old way, so those are abandoned; reconciling sends new ones.
+func (m *Dialogs) move(d *model.Dialog, flow *model.Flow) {
+	if sameWay(d.Flow, flow) {
+		return
+	}
+	d.Flow, d.RetryAt, d.Retries = flow, 0, 0
+	if d.Request.GetMethod() == bye {
+		d.Over = false
+	}
+	d.Request = nil
+	switch inv := d.Invite; {
+	case d.Usage == message && d.Outgoing:
+		m.end(d, call.Lost{Leg: d.Id})
+	case inv != nil && !d.Established:
+		m.end(d, call.Lost{Leg: d.Id})
+		m.cancelInvite(d)
+		d.Invite = nil
+	case inv != nil:
+		// If the peer answered, it takes no other re-INVITE before the ACK.
+		d.AckCseq, d.AckUntil, d.Invite = inv.Cseq, m.now+transactionLife, nil
+	}
+	m.repeatACK(d)
+
+	in := d.Incoming
+	if in == nil {
+		return
+	}
+	in.Flow = flow
+	if tx := m.transactions[in.Transaction]; tx.GetContact() != "" {
+		tx.Contact = contactOf(d, m.address(d))
+		m.journal.Put(tx)
+	}
+	if in.Status != 0 {
+		in.Resend.At = m.now
+		d.RetryAt = m.now + orphanWait
+		m.orphan(d)
+	}
+}
+
+// orphan stops waiting for an ACK that may have gone to a dead node.
+func (m *Dialogs) orphan(d *model.Dialog) {
+	if d.Incoming.GetStatus() != 0 {
+		d.Incoming.Orphaned = true
+	}
+}

@@ -1,0 +1,71 @@
+package sip
+
+import (
+	"net/netip"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"holdfast/internal/model"
+)
+
+// identify sets the MCPTT ID of a first request's sender. Nothing in a body ever does (TS 24.379 7.3).
+func (e *Edge) identify(r *received, system *model.System) *refusal {
+	user, fault := e.sender(r, system)
+	switch {
+	case fault != nil:
+		return fault
+	case user.Disabled:
+		return &refusal{status: 403, cause: "101 service authorisation failed"}
+	}
+	r.User = user.Id
+	return nil
+}
+
+func (e *Edge) sender(r *received, system *model.System) (*model.User, *refusal) {
+	if asserted := r.list("p-asserted-identity"); r.Flow.Core && len(asserted) > 0 { // RFC 3325
+		for _, value := range asserted {
+			if user := e.cfg.Directory.UserByIdentity(identityIn(value)); user != nil {
+				return user, nil
+			}
+		}
+		return nil, &refusal{status: 404, cause: "141 user unknown to the participating function"}
+	}
+	now := time.Now()
+	user := e.cfg.Directory.UserByIdentity(identityIn(r.From))
+	if user != nil && r.Method != register && e.registeredOn(r.Flow, user.Id, now) {
+		return user, nil
+	}
+	return user, e.digests.verify(r, system.Domain, user, now)
+}
+
+// registeredOn reports whether the user registered on this very connection.
+// A core's connection carries everyone, so it vouches for nobody.
+func (e *Edge) registeredOn(flow *model.Flow, user string, now time.Time) bool {
+	return flow.Reliable() && !flow.Core &&
+		slices.ContainsFunc(e.cfg.Directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
+			return b.Flow.EqualVT(flow) && len(b.Path) == 0 && b.ExpiresAt > now.UnixMilli()
+		})
+}
+
+// coreList holds the trusted cores of the System that was last seen, parsed.
+type coreList struct{ atomic.Pointer[parsedCores] }
+
+type parsedCores struct {
+	of       *model.System
+	prefixes []netip.Prefix
+}
+
+func (c *coreList) trusts(system *model.System, host netip.Addr) bool {
+	cores := c.Load()
+	if cores == nil || cores.of != system {
+		cores = &parsedCores{of: system}
+		for _, text := range system.GetTrustedCores() {
+			if prefix, err := netip.ParsePrefix(text); err == nil {
+				cores.prefixes = append(cores.prefixes, prefix)
+			}
+		}
+		c.Store(cores)
+	}
+	return slices.ContainsFunc(cores.prefixes, func(p netip.Prefix) bool { return p.Contains(host) })
+}

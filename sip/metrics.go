@@ -1,0 +1,37 @@
+package sip
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+)
+
+type metrics struct {
+	requests, refused, dropped *prometheus.CounterVec
+	responses, sent            prometheus.Counter
+	connections                prometheus.Gauge
+}
+
+func newMetrics(registry prometheus.Registerer) *metrics {
+	with := promauto.With(registry)
+	counter := func(name, help string) prometheus.CounterOpts {
+		return prometheus.CounterOpts{Name: "holdfast_sip_" + name + "_total", Help: help}
+	}
+	m := &metrics{
+		requests:    with.NewCounterVec(counter("requests_received", "SIP requests received."), []string{"method"}),
+		refused:     with.NewCounterVec(counter("requests_refused", "SIP requests that the edge refused or challenged."), []string{"status"}),
+		dropped:     with.NewCounterVec(counter("messages_dropped", "SIP messages dropped."), []string{"reason"}),
+		responses:   with.NewCounter(counter("responses_received", "SIP responses received.")),
+		sent:        with.NewCounter(counter("messages_sent", "SIP messages sent.")),
+		connections: with.NewGauge(prometheus.GaugeOpts{Name: "holdfast_sip_connections", Help: "Open SIP connections."}),
+	}
+	m.dropped.WithLabelValues("malformed")
+	return m
+}
+
+// request keeps the label bounded: the method is the sender's to choose.
+func (m *metrics) request(method string) {
+	if !served(method) {
+		method = "other"
+	}
+	m.requests.WithLabelValues(method).Inc()
+}

@@ -1,0 +1,261 @@
+package sip
+
+import (
+	"cmp"
+	"slices"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// Our requests, and the peer's responses to them.
+
+// open sends the first request of a leg to the user's newest binding (TS 24.379 6.3.2.2.3).
+func (m *Dialogs) open(leg uint64, method, user string, content *model.Content) {
+	binding := Reach(m.env, user)
+	if binding == nil {
+		m.out.Events = append(m.out.Events, call.Failed{Leg: leg, Response: &model.Message{Status: 480}}, call.Gone{Leg: leg})
+		return
+	}
+	system, mcptt := m.env.System(), content.Body.Info
+	caller := cmp.Or(mcptt.GetCallingGroup(), mcptt.GetCallingUser(), system.ServiceIdentity)
+	d := &model.Dialog{
+		Id: leg, Usage: method, Outgoing: true,
+		CallId: model.FormatID(m.env.NewID(0)) + "@" + system.Domain,
+		Local:  "<" + caller + ">;tag=" + model.FormatID(leg), Remote: "<" + m.env.User(user).GetPublicIdentity() + ">",
+		Target: binding.Contact, Route: binding.Path,
+		Flow: usable(m.env, binding.Flow), User: user, Instance: binding.Instance, Registered: binding.Flow, HeardAt: m.now,
+	}
+	m.dialogs[leg] = d
+	headers := lines{}.add("P-Asserted-Identity", "<", system.ServiceIdentity, ">").add("P-Asserted-Service", icsi).
+		add("Accept-Contact", "*;+g.3gpp.mcptt;require;explicit").add("Accept-Contact", "*;", icsiTag, ";require;explicit")
+	if method == message {
+		d.Request = m.begin(d, message, content, headers)
+	} else {
+		headers = append(headers, answerModes[content.Commencement]...)
+		d.Invite = m.beginInvite(d, content, headers.add("Session-Expires", number(defaultSessionExpires)))
+	}
+	m.settle(d)
+}
+
+var answerModes = map[model.Commencement]lines{ // RFC 5373
+	model.Commencement_MANUAL:    lines{}.add("Answer-Mode", "Manual"),
+	model.Commencement_AUTOMATIC: lines{}.add("Answer-Mode", "Auto"),
+	model.Commencement_FORCED:    lines{}.add("Priv-Answer-Mode", "Auto"),
+}
+
+func (m *Dialogs) reinvite(d *model.Dialog, content *model.Content) {
+	d.Invite = m.beginInvite(d, content, offerTimer(d))
+}
+
+func (m *Dialogs) beginInvite(d *model.Dialog, content *model.Content, headers lines) *model.Outgoing {
+	adopt(d, content)
+	headers = headers.add("Contact", contactOf(d, m.address(d))).add("Allow", allowed).add("Supported", "norefersub, tdialog, timer")
+	out := m.begin(d, invite, content, headers)
+	// Until the peer answers, it may have either the old addresses or these.
+	out.Tells, d.Told = m.addresses(d, content), nil
+	return out
+}
+
+func (m *Dialogs) inform(d *model.Dialog, content *model.Content) { // RFC 6086
+	d.Request = m.begin(d, info, content, lines{}.add("Info-Package", "g.3gpp.mcptt-info").add("Content-Disposition", "Info-Package"))
+}
+
+func (m *Dialogs) notify(d *model.Dialog, e call.Notify) { // RFC 6665 4.2.2
+	state := "active;expires=" + number(e.Expires)
+	if e.Ending != "" {
+		state = "terminated;reason=" + e.Ending
+	}
+	d.Request = m.begin(d, notify, e.Content,
+		lines{}.add("Contact", contactOf(d, m.address(d))).add("Event", d.Event).add("Subscription-State", state))
+	d.Request.Tells, d.Told = m.addresses(d, nil), nil
+}
+
+// begin sends a request with the next CSeq, and returns its transaction.
+func (m *Dialogs) begin(d *model.Dialog, method string, content *model.Content, headers lines) *model.Outgoing {
+	d.LocalCseq++
+	adopt(d, content)
+	via := viaOf(d, m.address(d), method, d.LocalCseq)
+	data := append(request(d, method, d.LocalCseq, via), headers...)
+	if content != nil && content.Priority != nil {
+		data = data.add("Resource-Priority", resourcePriority(m.env.System(), *content.Priority))
+	}
+	if d.SilentSince == 0 {
+		d.SilentSince = m.now
+	}
+	return m.transmit(d, &model.Outgoing{Method: method, Cseq: d.LocalCseq, Via: via, Data: data.endWith(content)})
+}
+
+// transmit sends for the first time. On a connection, Resend is never due, except to a new leader.
+func (m *Dialogs) transmit(d *model.Dialog, out *model.Outgoing) *model.Outgoing {
+	out.Deadline, out.Resend = m.now+transactionLife, &model.Resend{}
+	if !d.Flow.Reliable() {
+		out.Resend = &model.Resend{At: m.now + t1, Interval: t1}
+	}
+	m.send(d.Flow, out.Data)
+	return out
+}
+
+func (m *Dialogs) cancelInvite(d *model.Dialog) { // RFC 3261 9.1
+	inv := d.Invite
+	inv.Cancelled, inv.Deadline = true, m.now+transactionLife
+	d.Request = m.transmit(d, &model.Outgoing{Method: cancel, Cseq: inv.Cseq, Data: request(d, cancel, inv.Cseq, inv.Via).end()})
+}
+
+func (m *Dialogs) receiveResponse(res *model.Message) {
+	d := m.dialogOf(res)
+	switch {
+	case answers(res, d.GetInvite()):
+		m.receiveInviteResponse(d, res)
+	case answers(res, d.GetRequest()) && res.Status >= 200:
+		m.receiveOtherResponse(d, res)
+	case res.Method == invite && res.Status >= 200:
+		m.acknowledgeStray(d, res)
+		return
+	default:
+		return
+	}
+	m.settle(d)
+}
+
+func answers(res *model.Message, out *model.Outgoing) bool {
+	return out != nil && out.Cseq == res.Cseq && out.Method == res.Method
+}
+
+func (m *Dialogs) receiveInviteResponse(d *model.Dialog, res *model.Message) {
+	inv := d.Invite
+	if res.Status < 200 {
+		inv.Proceeding, inv.Resend, inv.Data = true, nil, nil
+		if !d.Established && !inv.Cancelled {
+			inv.Deadline = 0 // The call's ring timer takes over.
+			m.tell(d, call.Progressed{Leg: d.Id, Response: res})
+		}
+		return
+	}
+	d.Invite = nil
+	first := !d.Established
+	if first {
+		d.Remote, d.RemoteTag = res.To, res.RemoteTag
+	}
+	if res.Status >= 300 {
+		m.send(d.Flow, request(d, ack, inv.Cseq, inv.Via).end()) // RFC 3261 17.1.1.3
+		if first {
+			m.end(d, call.Failed{Leg: d.Id, Response: res})
+		} else {
+			m.conclude(d, inv, res)
+		}
+		return
+	}
+
+	if first {
+		d.Established, d.Route = true, reversed(res.RecordRoute)
+	}
+	d.Target = cmp.Or(res.Contact, d.Target)
+	d.AckCseq, d.AckUntil = inv.Cseq, m.now+transactionLife
+	m.repeatACK(d)
+	m.adoptTimer(d, res)
+	if first {
+		d.Told = inv.Tells
+		m.hear(d)
+		m.tell(d, call.Answered{Leg: d.Id, Response: res})
+		return
+	}
+	d.Incoming = nil // An orphan: this answer shows that the peer has our 200.
+	m.remap(d, res)
+	m.conclude(d, inv, res)
+}
+
+func (m *Dialogs) remap(d *model.Dialog, res *model.Message) {
+	if media := res.Body.GetMedia(); media != nil {
+		m.tell(d, call.Remapped{Leg: d.Id, Media: media})
+	}
+}
+
+// repeatACK acknowledges the last 2xx, while the peer may still wait for that.
+func (m *Dialogs) repeatACK(d *model.Dialog) {
+	if d.AckUntil > m.now {
+		m.send(d.Flow, request(d, ack, d.AckCseq, viaOf(d, m.address(d), ack, d.AckCseq)).end())
+	}
+}
+
+// acknowledgeStray deals with a final response that no transaction awaits: a repeated
+// one, or a 2xx from a fork or from a leg that we gave up, which is ended (RFC 3261 13.2.2.4).
+func (m *Dialogs) acknowledgeStray(known *model.Dialog, res *model.Message) {
+	d := known
+	if !known.GetEstablished() {
+		d = &model.Dialog{
+			Id: res.Leg, CallId: res.CallId, Local: res.From, Remote: res.To, Flow: res.Flow,
+			Target: cmp.Or(res.Contact, addressURI(res.To)), Route: reversed(res.RecordRoute),
+		}
+	}
+	if res.Status >= 300 {
+		m.send(res.Flow, request(d, ack, res.Cseq, res.Via[0]).end())
+		return
+	}
+	m.send(d.Flow, request(d, ack, res.Cseq, viaOf(d, m.address(d), ack, res.Cseq)).end())
+	if d != known {
+		m.send(d.Flow, request(d, bye, res.Cseq+1, viaOf(d, m.address(d), bye, res.Cseq+1)).end())
+	}
+}
+
+func (m *Dialogs) receiveOtherResponse(d *model.Dialog, res *model.Message) {
+	out := d.Request
+	d.Request = nil
+	switch {
+	case out.Method == bye, out.Method == cancel:
+	case out.Method == update:
+		m.hear(d)
+		m.receiveUpdateResponse(d, res)
+	case out.Method == message && res.Status < 300:
+		m.end(d, call.Answered{Leg: d.Id, Response: res})
+	case out.Method == message:
+		m.end(d, call.Failed{Leg: d.Id, Response: res})
+	default:
+		m.conclude(d, out, res)
+	}
+}
+
+// conclude acts on the final response to a re-INVITE, INFO, NOTIFY or probe.
+// Nothing is sent again from here: the leg is reconciled anew once RetryAt has passed.
+func (m *Dialogs) conclude(d *model.Dialog, out *model.Outgoing, res *model.Message) {
+	if res.Status == 408 || res.Status == 480 || res.Status == 503 || res.Status == 504 {
+		m.backOff(d, res) // A proxy's word: the peer itself was not reached.
+		return
+	}
+	m.hear(d)
+	switch {
+	case res.Status == 481 && !d.Incoming.GetOrphaned():
+		m.end(d, call.Ended{Leg: d.Id})
+		d.Invite, d.Over = nil, true
+	case out.Method == options:
+	case res.Status == 422 && int64(res.MinSe)*model.Second > d.Interval:
+		d.Interval = int64(res.MinSe) * model.Second
+	case res.Status == 481, res.Status == 491, res.Status == 500:
+		m.backOff(d, res)
+	default:
+		// A peer that refuses has heard us all the same, and asking again would change nothing.
+		d.Retries = 0
+		if out.Tells != nil {
+			d.Told, d.RefreshedAt = out.Tells, m.now
+		}
+		m.tell(d, call.Confirmed{Leg: d.Id})
+	}
+}
+
+func (m *Dialogs) backOff(d *model.Dialog, res *model.Message) {
+	const shortest, longest = 100, 10 * model.Second
+	wait := max(shortest<<min(d.Retries, 7), int64(res.RetryAfter)*model.Second)
+	if res.Status == 491 { // RFC 3261 14.1: after glare, whoever chose the Call-ID waits longer.
+		if wait = min(wait, 2*model.Second); d.Outgoing {
+			wait = min(wait+2*model.Second, 4*model.Second)
+		}
+	}
+	d.RetryAt = m.now + min(wait, longest)
+	d.Retries++
+}
+
+func reversed(list []string) []string {
+	list = slices.Clone(list)
+	slices.Reverse(list)
+	return list
+}

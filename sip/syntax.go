@@ -1,0 +1,110 @@
+package sip
+
+import (
+	"iter"
+	"strings"
+)
+
+// split yields the trimmed, non-empty pieces of a header value between separators
+// that stand outside quotes and angle brackets.
+func split(value string, separator byte) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for value != "" {
+			var piece string
+			piece, value = cut(value, separator)
+			if piece != "" && !yield(piece) {
+				return
+			}
+		}
+	}
+}
+
+// cut returns the first piece, trimmed, and what follows its separator.
+func cut(value string, separator byte) (piece, rest string) {
+	quoted, bracketed := false, false
+	for i := 0; i < len(value); i++ {
+		switch c := value[i]; {
+		case quoted && c == '\\':
+			i++
+		case c == '"' && !bracketed:
+			quoted = !quoted
+		case quoted:
+		case c == '<' || c == '>':
+			bracketed = c == '<'
+		case c == separator && !bracketed:
+			return strings.TrimSpace(value[:i]), value[i+1:]
+		}
+	}
+	return strings.TrimSpace(value), ""
+}
+
+// param finds a parameter, in any letter case, in a list such as "a=1;b". Its value is unquoted.
+func param(list string, separator byte, name string) (value string, found bool) {
+	for piece := range split(list, separator) {
+		key, value, _ := strings.Cut(piece, "=")
+		if strings.EqualFold(strings.TrimSpace(key), name) {
+			return unquote(strings.TrimSpace(value)), true
+		}
+	}
+	return "", false
+}
+
+// addressParam finds a header parameter: one that follows the address, or the first token.
+func addressParam(value, name string) (string, bool) {
+	_, params := cut(value, ';')
+	return param(params, ';', name)
+}
+
+// addressURI returns the URI of a name-addr or addr-spec, as written (RFC 3261 20.10).
+func addressURI(value string) string {
+	address, _ := cut(value, ';')
+	if open := strings.LastIndexByte(address, '<'); open >= 0 && strings.HasSuffix(address, ">") {
+		return strings.TrimSpace(address[open+1 : len(address)-1])
+	}
+	return address
+}
+
+func unquote(s string) string {
+	if len(s) < 2 || s[0] != '"' || s[len(s)-1] != '"' {
+		return s
+	}
+	if s = s[1 : len(s)-1]; !strings.Contains(s, `\`) {
+		return s
+	}
+	var b strings.Builder
+	for i := 0; i < len(s); i++ {
+		if s[i] == '\\' && i+1 < len(s) {
+			i++
+		}
+		b.WriteByte(s[i])
+	}
+	return b.String()
+}
+
+// hasToken reports whether a comma-separated list holds the token, in any letter case.
+func hasToken(list, token string) bool {
+	_, found := param(list, ',', token)
+	return found
+}
+
+// firstToken returns a value without its parameters, in lower case.
+func firstToken(value string) string {
+	token, _ := cut(value, ';')
+	return strings.ToLower(token)
+}
+
+// leadingNumber reads the digits that open a value such as "1800;refresher=uac".
+// It saturates at 2^32-1, as RFC 3261 20.19 asks.
+func leadingNumber(value string) (n uint32, ok bool) {
+	var sum uint64
+	digits := 0
+	for ; digits < len(value) && '0' <= value[digits] && value[digits] <= '9'; digits++ {
+		sum = min(sum*10+uint64(value[digits]-'0'), 1<<32-1)
+	}
+	rest := strings.TrimLeft(value[digits:], " \t")
+	return uint32(sum), digits > 0 && (rest == "" || rest[0] == ';' || rest[0] == '(')
+}
+
+func hasControl(s string) bool {
+	return strings.ContainsFunc(s, func(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f })
+}

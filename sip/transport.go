@@ -1,0 +1,234 @@
+package sip
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"runtime"
+	"sync"
+	"time"
+
+	"github.com/panjf2000/gnet/v2"
+
+	"holdfast/internal/model"
+)
+
+const (
+	maxConnections = 20000
+	// maxUnsent is how far a connection's reader may fall behind before we close it.
+	maxUnsent = 4 << 20
+	// udpBuffer holds the answers of a whole large group, which come all at once.
+	udpBuffer = 8 << 20
+)
+
+var errNoConnection = errors.New("the connection is closed")
+
+// transport is the UDP and TCP sockets, on gnet's event loops.
+type transport struct {
+	gnet.BuiltinEventEngine
+	edge    *Edge
+	engine  gnet.Engine
+	udp     *net.UDPConn // The listening socket again, for sending from any goroutine.
+	booted  chan error
+	stopped chan error
+
+	mu          sync.Mutex
+	opened      uint64
+	connections map[uint64]*connection
+}
+
+type connection struct {
+	gnet.Conn
+	id uint64
+	framer
+}
+
+func (t *transport) listen() error {
+	address := t.edge.cfg.Address.String()
+	if err := checkFree(address); err != nil {
+		return fmt.Errorf("SIP: %w", err)
+	}
+	t.opened = t.edge.cfg.Incarnation >> 1 // So that a connection's number never recurs on this node.
+	t.booted, t.stopped = make(chan error, 1), make(chan error, 1)
+	go func() {
+		t.stopped <- gnet.Rotate(t, []string{"udp://" + address, "tcp://" + address},
+			gnet.WithNumEventLoop(max(1, runtime.GOMAXPROCS(0)/2)), gnet.WithReuseAddr(true),
+			gnet.WithTCPNoDelay(gnet.TCPNoDelay), gnet.WithTCPKeepAlive(time.Minute),
+			gnet.WithLogger(gnetLogger{t.edge.cfg.Logger}))
+	}()
+	select {
+	case err := <-t.booted:
+		return err
+	case err := <-t.stopped:
+		if err == nil {
+			return <-t.booted
+		}
+		return fmt.Errorf("SIP on %s: %w", address, err)
+	}
+}
+
+// checkFree binds without SO_REUSEPORT. gnet sets that, so a second node on the
+// same address would start without error, and steal half of the first one's packets.
+func checkFree(address string) error {
+	udp, err := net.ListenPacket("udp", address)
+	if err != nil {
+		return err
+	}
+	defer udp.Close()
+	tcp, err := net.Listen("tcp", address)
+	if err != nil {
+		return err
+	}
+	return tcp.Close()
+}
+
+func (t *transport) close() {
+	_ = t.engine.Stop(context.Background()) // It fails only if it has stopped already.
+	<-t.stopped
+	t.udp.Close()
+}
+
+func (t *transport) OnBoot(engine gnet.Engine) gnet.Action {
+	t.engine = engine
+	err := t.openSender()
+	t.booted <- err
+	if err != nil {
+		return gnet.Shutdown
+	}
+	return gnet.None
+}
+
+func (t *transport) openSender() error {
+	fd, err := t.engine.DupListener("udp", t.edge.cfg.Address.String())
+	if err != nil {
+		return fmt.Errorf("SIP: sharing the UDP socket: %w", err)
+	}
+	file := os.NewFile(uintptr(fd), "sip")
+	defer file.Close()
+	conn, err := net.FilePacketConn(file)
+	if err != nil {
+		return fmt.Errorf("SIP: sharing the UDP socket: %w", err)
+	}
+	t.udp = conn.(*net.UDPConn)
+	// The system may allow less, which costs only retransmissions.
+	_, _ = t.udp.SetReadBuffer(udpBuffer), t.udp.SetWriteBuffer(udpBuffer)
+	return nil
+}
+
+func (t *transport) OnOpen(c gnet.Conn) ([]byte, gnet.Action) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if len(t.connections) >= maxConnections {
+		t.edge.metrics.dropped.WithLabelValues("too_many_connections").Inc()
+		return nil, gnet.Close
+	}
+	t.opened++
+	conn := &connection{Conn: c, id: t.opened}
+	c.SetContext(conn)
+	t.connections[conn.id] = conn
+	t.edge.metrics.connections.Inc()
+	return nil, gnet.None
+}
+
+func (t *transport) OnClose(c gnet.Conn, _ error) gnet.Action {
+	if conn, ok := c.Context().(*connection); ok {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		delete(t.connections, conn.id)
+		t.edge.metrics.connections.Dec()
+	}
+	return gnet.None
+}
+
+func (t *transport) OnTraffic(c gnet.Conn) gnet.Action {
+	data, _ := c.Peek(-1)
+	conn, stream := c.Context().(*connection)
+	if !stream {
+		if len(bytes.Trim(data, "\r\n\x00 ")) > 0 { // Else a keep-alive.
+			t.edge.receive(data, t.flowOf(c, 0))
+		}
+		return gnet.None
+	}
+	for used := 0; ; {
+		frame, kind := conn.next(data[used:])
+		used += len(frame)
+		switch kind {
+		case incomplete:
+			if used > 0 {
+				_, _ = c.Discard(used)
+			}
+			return gnet.None
+		case ping:
+			_, _ = c.Write([]byte("\r\n")) // RFC 5626 3.5.1. A failure closes the connection.
+		case whole:
+			t.edge.receive(frame, t.flowOf(c, conn.id))
+		case unframeable, oversized:
+			t.hangUp(conn, frame, kind)
+			return gnet.Close
+		case padding:
+		}
+	}
+}
+
+// hangUp says why a stream cannot be read any further, if there is a request to say it to.
+func (t *transport) hangUp(conn *connection, head []byte, kind frameKind) {
+	t.edge.metrics.dropped.WithLabelValues("malformed").Inc()
+	r, _ := parse(head, t.flowOf(conn, conn.id))
+	if r == nil || r.Status != 0 || r.Method == ack {
+		return
+	}
+	fault := malformed("a message on a connection needs one valid Content-Length")
+	if kind == oversized {
+		fault = &refusal{status: 513, cause: fmt.Sprintf("a message has at most %d bytes", maxMessage)}
+	}
+	_, _ = conn.Write(t.edge.refusalOf(r.Message, fault))
+}
+
+func (t *transport) flowOf(c gnet.Conn, connection uint64) *model.Flow {
+	var remote netip.AddrPort
+	if address, ok := c.RemoteAddr().(interface{ AddrPort() netip.AddrPort }); ok {
+		remote = address.AddrPort()
+	}
+	cfg := &t.edge.cfg
+	return &model.Flow{
+		Edge: cfg.Name, Incarnation: cfg.Incarnation, Connection: connection,
+		Remote: netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()).String(),
+	}
+}
+
+// send answers to the address that the peer sent from, whatever its Via or Contact say: NAT needs that.
+func (t *transport) send(flow *model.Flow, data []byte) error {
+	if !flow.Reliable() {
+		remote, err := netip.ParseAddrPort(flow.Remote)
+		if err == nil {
+			_, err = t.udp.WriteToUDPAddrPort(data, remote)
+		}
+		return err
+	}
+	t.mu.Lock()
+	conn := t.connections[flow.Connection]
+	t.mu.Unlock()
+	if conn == nil {
+		return errNoConnection
+	}
+	return conn.AsyncWrite(data, func(c gnet.Conn, err error) error {
+		if err == nil && c.OutboundBuffered() > maxUnsent {
+			return c.Close()
+		}
+		return nil
+	})
+}
+
+// gnetLogger passes on what matters of gnet's log.
+type gnetLogger struct{ *slog.Logger }
+
+func (gnetLogger) Debugf(string, ...any)               {}
+func (gnetLogger) Infof(string, ...any)                {}
+func (l gnetLogger) Warnf(format string, args ...any)  { l.Debug(fmt.Sprintf(format, args...)) }
+func (l gnetLogger) Errorf(format string, args ...any) { l.Error(fmt.Sprintf(format, args...)) }
+func (l gnetLogger) Fatalf(format string, args ...any) { l.Error(fmt.Sprintf(format, args...)) }
