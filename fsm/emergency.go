@@ -195,13 +195,9 @@ func (c *Calls) draft(warning string) string {
 	return warning
 }
 
-// begin puts the group in emergency or imminent peril, and starts TNG2.
+// begin puts the group in emergency or imminent peril.
 func (c *Calls) begin(g *group, p plea, level model.Level, alerts bool) {
-	condition := &model.Condition{Level: level, By: p.user}
-	if timeout := c.env.Group(g.Id).GetEmergencyTimeout(); timeout != 0 {
-		condition.Deadline = c.now + timeout
-	}
-	c.setCondition(g, condition)
+	c.setCondition(g, level, p.user)
 	m := c.enrol(g, p.user)
 	m.Level, m.ToldCondition = level, g.Version
 	if alerts {
@@ -216,7 +212,7 @@ func (c *Calls) begin(g *group, p plea, level model.Level, alerts bool) {
 
 // conclude ends the condition. The alerts stand, except perhaps that of the user who cancels.
 func (c *Calls) conclude(g *group, by string, endsOwnAlert bool) {
-	c.setCondition(g, &model.Condition{Ended: g.Condition.Level, By: by})
+	c.setCondition(g, model.Normal, by)
 	if m := g.members[by]; m != nil {
 		m.ToldCondition = g.Version
 		if endsOwnAlert {
@@ -227,11 +223,14 @@ func (c *Calls) conclude(g *group, by string, endsOwnAlert bool) {
 	}
 }
 
-// setCondition also ends the users' own emergencies or perils, which belonged to the old one.
-func (c *Calls) setCondition(g *group, condition *model.Condition) {
+// setCondition starts or stops TNG2, and ends the users' own emergencies or perils, which belonged to the old one.
+func (c *Calls) setCondition(g *group, level model.Level, by string) {
 	c.advance(g)
-	condition.Version, g.Condition = g.Version, condition
-	c.deadlines.Set(g, condition.Deadline)
+	g.Condition = succeed(g.Condition, level, by, g.Version)
+	if timeout := c.env.Group(g.Id).GetEmergencyTimeout(); timeout != 0 && level != model.Normal {
+		g.Condition.Deadline = c.now + timeout
+	}
+	c.deadlines.Set(g, g.Condition.Deadline)
 	for _, m := range g.news {
 		if m.Level != model.Normal {
 			m.Level = model.Normal
@@ -245,6 +244,18 @@ func (c *Calls) setCondition(g *group, condition *model.Condition) {
 			c.review(p)
 		}
 	}
+}
+
+// succeed returns the condition that replaces old.
+func succeed(old *model.Condition, level model.Level, by string, version uint64) *model.Condition {
+	next := &model.Condition{Level: level, By: by, Version: version, EmergencyEnded: old.EmergencyEnded, ImminentPerilEnded: old.ImminentPerilEnded}
+	switch old.Level {
+	case model.Emergency:
+		next.EmergencyEnded = version
+	case model.ImminentPeril:
+		next.ImminentPerilEnded = version
+	}
+	return next
 }
 
 // report adds a user's own distress or alert to what stands. A call that repeats

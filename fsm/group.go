@@ -142,9 +142,6 @@ func (c *Calls) startGroupSession(g *group, config *model.Group, req *model.Mess
 // connectCaller answers the waiting caller of a prearranged call.
 func (c *Calls) connectCaller(s *session) {
 	p := s.caller
-	if s.condition().Level != model.Normal {
-		p.Told.Version = s.condition().Version // The 200 says what stands now.
-	}
 	c.accept(p, ruling{followUp: p.FollowUp}, c.claim(p, !p.ListenOnly && s.group.Condition.Level == model.Normal))
 	c.join(p)
 }

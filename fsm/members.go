@@ -74,12 +74,20 @@ func (c *Calls) enrol(g *group, user string) *member {
 	if m := g.members[user]; m != nil {
 		return m
 	}
-	record := &model.Member{Group: g.Id, User: user, Since: g.Version}
-	if g.Condition.Level == model.Normal {
-		record.ToldCondition = g.Condition.Version
-	}
+	record := &model.Member{Group: g.Id, User: user, Since: g.Version, ToldCondition: g.toldOf(user)}
 	c.journal.Put(record)
 	return c.loadMember(record)
+}
+
+// toldOf returns the condition that a user last confirmed. One without a record knows all but what stands.
+func (g *group) toldOf(user string) uint64 {
+	switch m := g.members[user]; {
+	case m != nil:
+		return m.ToldCondition
+	case g.Condition.Level != model.Normal:
+		return g.Condition.Version - 1
+	}
+	return g.Condition.Version
 }
 
 // concerns reports whether a member without a record has anything coming.
@@ -167,9 +175,7 @@ func (c *Calls) checkAffiliation(g *group, user string) {
 func (c *Calls) memberJoined(p *participant, config *model.Group) {
 	g := p.session.group
 	p.Affiliating = !config.Affiliates(p.User, c.env.Affiliation(p.User))
-	if m := g.members[p.User]; m != nil && g.Condition.Level == model.Normal {
-		p.Told.Version = m.ToldCondition // It may have missed the cancellation.
-	}
+	p.Told.Version = g.toldOf(p.User)
 	c.reviewLater(g, p.User)
 }
 
@@ -226,10 +232,24 @@ func (c *Calls) stopAwaiting(leg uint64) {
 	if m.Invitation == leg {
 		m.Invitation = 0
 	} else {
+		c.retell(m, m.Page.Condition)
 		m.Page = nil
 	}
 	c.journal.Put(m.Member)
 	c.reviewLater(m.group, m.User)
+}
+
+// retell allows for a MESSAGE that was sent under an earlier condition, and may have arrived after the present one.
+func (c *Calls) retell(m *member, sentUnder uint64) {
+	if sentUnder == m.group.Condition.Version {
+		return
+	}
+	m.ToldCondition = min(m.ToldCondition, sentUnder)
+	for _, p := range c.legsIn(m.group.session, m.User) {
+		p.Told.Version, p.Telling = min(p.Told.Version, sentUnder), nil
+		c.journal.Put(p.Participant)
+		c.review(p)
+	}
 }
 
 // confirmAlert tells the sender of a MESSAGE what became of its alert (TS 24.379 6.3.3.1.20).
@@ -257,7 +277,7 @@ func (c *Calls) pageIfDue(m *member, affiliated bool) {
 	if page == nil {
 		return
 	}
-	page.Leg = c.env.NewID(c.env.Slot(m.Group))
+	page.Leg, page.Condition = c.env.NewID(c.env.Slot(m.Group)), m.group.Condition.Version
 	m.Page, m.RetryAt, c.awaited[page.Leg] = page, 0, m
 	c.journal.Put(m.Member)
 	body.Info.RequestUri, body.Info.CallingGroup = m.User, m.Group
@@ -273,18 +293,17 @@ func (c *Calls) nextPage(m *member, affiliated bool) (*model.Page, *model.Body) 
 	if !affiliated {
 		return nil, nil
 	}
-	uninformed := m.ToldCondition != g.Condition.Version
-	if uninformed && !slices.ContainsFunc(c.legsIn(g.session, m.User), (*participant).learnsCondition) {
-		body := &model.Body{Info: stateCondition(&model.Info{}, g.Condition, g.cause())}
+	if m.ToldCondition != g.Condition.Version {
+		if slices.ContainsFunc(c.legsIn(g.session, m.User), (*participant).learnsCondition) {
+			return nil, nil // Later news must not overtake it.
+		}
+		body := &model.Body{Info: stateCondition(g.Condition, m.ToldCondition, g.cause())}
 		if body.Info.Alert == model.True {
 			body.Others = g.cause().locations()
 		}
-		return &model.Page{Condition: g.Condition.Version}, body
+		return &model.Page{}, body
 	}
 	for _, other := range g.news[g.newsAfter(m.ToldDistress):] {
-		if other == g.cause() && uninformed {
-			break // It goes with the condition, which is on its way.
-		}
 		if info := distressInfo(other, m); info != nil && other != g.cause() {
 			return &model.Page{Distress: other.Version}, &model.Body{Info: info, Others: other.locations()}
 		}
@@ -321,7 +340,7 @@ func (c *Calls) pageAnswered(leg uint64, res *model.Message) {
 	if m == nil || m.Page.GetLeg() != leg {
 		return
 	}
-	g, page := m.group, m.Page
+	page := m.Page
 	c.journal.Put(m.Member)
 	if !heard(res) {
 		m.RetryAt = c.now + min(firstPageRetry<<min(m.Retries, 8), longestPageRetry)
@@ -337,13 +356,6 @@ func (c *Calls) pageAnswered(leg uint64, res *model.Message) {
 	case page.Distress != 0:
 		m.ToldDistress = page.Distress
 	default:
-		c.toldCondition(g, m.User, page.Condition)
-		for _, p := range c.legsIn(g.session, m.User) {
-			if page.Condition != g.Condition.Version { // It may have overtaken what the dialog said.
-				p.Told.Version = page.Condition
-				c.journal.Put(p.Participant)
-				c.review(p)
-			}
-		}
+		m.ToldCondition = page.Condition
 	}
 }

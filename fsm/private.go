@@ -20,7 +20,7 @@ func (c *Calls) privateCall(leg uint64, req *model.Message) {
 		Commencement: max(req.Commencement, model.Commencement_MANUAL),
 	}, req.Slot)
 	if req.Body.Info.GetEmergency() == model.True {
-		s.Condition = &model.Condition{Level: model.Emergency, Version: 1, By: req.User}
+		s.Condition = succeed(s.Condition, model.Emergency, req.User, 1)
 	}
 	caller := c.admit(s, leg, req, media)
 	c.emit(call.Progress{Leg: leg, Status: 100})
@@ -115,22 +115,21 @@ func forwarded(s *session, res *model.Message) *model.Content {
 // rulePrivate raises or cancels the emergency of a running private call (TS 24.379 11.1.1.4.3, 11.1.1.4.4).
 func (c *Calls) rulePrivate(p *participant, info *model.Info) ruling {
 	s, role := p.session, c.env.Role(p.User)
-	next := &model.Condition{Version: s.Condition.Version + 1, By: p.User}
+	level := model.Normal
 	switch standing := s.Condition.Level == model.Emergency; {
 	case info.GetEmergency() == model.True && !standing && !role.Allows(model.EmergencyPrivateCall):
 		return ruling{refusal: refusePrivateEmergency(info)}
 	case info.GetEmergency() == model.True && !standing:
-		next.Level = model.Emergency
+		level = model.Emergency
 	case info.GetEmergency() == model.False && standing && !role.Allows(model.CancelPrivateEmergency):
 		return ruling{refusal: refusal{status: 403, info: &model.Info{Emergency: model.True}}}
 	case info.GetEmergency() == model.False && standing:
-		next.Ended = model.Emergency
 	default:
 		return ruling{}
 	}
-	s.Condition = next
+	s.Condition = succeed(s.Condition, level, p.User, s.Condition.Version+1)
 	c.journal.Put(s.Session)
 	c.seat(p.other(), false)
 	c.review(p.other())
-	return ruling{changed: true, raised: next.Level == model.Emergency}
+	return ruling{changed: true, raised: level == model.Emergency}
 }

@@ -81,28 +81,35 @@ func (c *Calls) describe(p *participant) *model.Content {
 	return content
 }
 
-// conditionInfo names the call and its condition. It mentions an ended one only to a leg that has not heard.
+// conditionInfo names the call and its condition.
 func (c *Calls) conditionInfo(p *participant) *model.Info {
 	s := p.session
-	info := &model.Info{SessionType: s.Type, RequestUri: p.User, CallingGroup: s.Group}
+	info := stateCondition(s.condition(), p.Told.Version, s.group.cause())
+	info.SessionType, info.RequestUri, info.CallingGroup = s.Type, p.User, s.Group
 	if s.Broadcast {
 		info.Broadcast = model.True
-	}
-	if condition := s.condition(); condition.Level != model.Normal || p.Told.Version != condition.Version {
-		stateCondition(info, condition, s.group.cause())
 	}
 	return info
 }
 
-// stateCondition writes a condition into an Info, with the alert that was raised or cancelled in the same breath.
-func stateCondition(info *model.Info, condition *model.Condition, cause *member) *model.Info {
-	info.CallingUser = condition.By
-	indicate(info, condition.Level, model.True)
-	indicate(info, condition.Ended, model.False)
-	if cause != nil && (cause.alerting() || condition.Level == model.Normal) {
+// stateCondition returns what stands. For a reader who last confirmed an older version
+// it adds what has ended since, and the alert that was raised or cancelled in the same breath.
+func stateCondition(condition *model.Condition, told uint64, cause *member) *model.Info {
+	info := &model.Info{}
+	if condition.EmergencyEnded > told {
+		info.Emergency = model.False
+	}
+	if condition.ImminentPerilEnded > told && condition.Level != model.Emergency {
+		info.ImminentPeril = model.False
+	}
+	news := told != condition.Version
+	if news || condition.Level != model.Normal {
+		info.CallingUser = condition.By
+	}
+	if news && cause != nil && (cause.alerting() || condition.Level == model.Normal) {
 		info.Alert = cause.Alert
 	}
-	return info
+	return indicate(info, condition.Level, model.True)
 }
 
 // cause returns the member whose latest news came with the group's condition, or nil.

@@ -148,6 +148,9 @@ func (c *Calls) accept(p *participant, r ruling, floor implicit) {
 	level := s.condition().Level
 	if level != model.Normal && !p.Plain {
 		body.Info = c.conditionInfo(p)
+		if !p.joined() { // A client reads the 200 that lets it in, but perhaps not that to a refresh.
+			p.Told.Version = s.condition().Version
+		}
 	}
 	if p.Told.Priority != level && p.Correctable && !p.Plain {
 		content.Priority, p.Telling, p.FollowingUp = level.Enum(), &model.Awareness{Version: p.Told.Version, Priority: level}, false

@@ -31,7 +31,7 @@ func (e *Edge) admit(r *received, system *model.System) *refusal {
 		}
 		return nil
 	case r.Method == cancel:
-		e.courier.carryCancel(r.Message, time.Now())
+		e.courier.carryCancel(r.Message, contains(e.cfg.Exempt, r.Flow.Host()), time.Now())
 		return nil
 	}
 	if fault := r.checkExtensions(); fault != nil {

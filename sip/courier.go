@@ -41,10 +41,9 @@ type errand struct {
 	unasked *int
 }
 
-// Tickets start from the incarnation, so that a late answer to an earlier run settles nothing.
-func newCourier(shards Shards, incarnation uint64, refuse func(*model.Message, *refusal)) *courier {
+func newCourier(shards Shards, firstTicket uint64, refuse func(*model.Message, *refusal)) *courier {
 	return &courier{
-		shards: shards, refuse: refuse, ticket: incarnation >> 1,
+		shards: shards, refuse: refuse, ticket: firstTicket,
 		waiting: map[uint64]*errand{}, invites: recent[uint64, uint32]{life: 2 * time.Minute},
 	}
 }
@@ -60,7 +59,7 @@ func (c *courier) carry(msg *model.Message, slot uint32) {
 }
 
 // carryCancel finds the shard of a CANCEL, which names neither our tag nor a group.
-func (c *courier) carryCancel(msg *model.Message, now time.Time) {
+func (c *courier) carryCancel(msg *model.Message, exempt bool, now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	slot, placed := c.invites.get(msg.Transaction)
@@ -71,7 +70,10 @@ func (c *courier) carryCancel(msg *model.Message, now time.Time) {
 		c.add(msg, c.shards.ShardOf(slot), new(1), now)
 		return
 	}
-	if c.searches++; c.searches > maxSearches {
+	if !exempt {
+		c.searches++
+	}
+	if !exempt && c.searches > maxSearches {
 		c.refuse(msg, unavailable("too many CANCELs for INVITEs that this node has not seen"))
 		return
 	}

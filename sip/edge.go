@@ -45,6 +45,7 @@ type EdgeConfig struct {
 	Incarnation uint64
 	Address     netip.AddrPort // For UDP and TCP.
 	Secret      []byte         // The same on every node, so that a nonce is good on all.
+	Exempt      []netip.Prefix // Sources that no rate limit applies to.
 	Directory   Directory
 	Shards      Shards
 	Logger      *slog.Logger
@@ -97,9 +98,12 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 func newEdge(cfg EdgeConfig) *Edge {
 	e := &Edge{cfg: cfg, metrics: newMetrics(cfg.Metrics), digests: newDigests(cfg.Secret), writes: make(chan struct{}, maxWrites)}
 	e.ctx, e.stop = context.WithCancel(context.Background())
-	e.courier = newCourier(cfg.Shards, cfg.Incarnation, e.refuse)
+	e.courier = newCourier(cfg.Shards, firstNumber(cfg.Incarnation), e.refuse)
 	return e
 }
+
+// firstNumber starts a run's tickets and connections beyond all that an earlier run of the node can have used.
+func firstNumber(incarnation uint64) uint64 { return incarnation << 20 }
 
 // Close closes the sockets.
 func (e *Edge) Close() {

@@ -67,5 +67,9 @@ func (c *coreList) trusts(system *model.System, host netip.Addr) bool {
 		}
 		c.Store(cores)
 	}
-	return slices.ContainsFunc(cores.prefixes, func(p netip.Prefix) bool { return p.Contains(host) })
+	return contains(cores.prefixes, host)
+}
+
+func contains(prefixes []netip.Prefix, host netip.Addr) bool {
+	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(host) })
 }

@@ -53,7 +53,7 @@ func (t *transport) listen() error {
 	if err := checkFree(address); err != nil {
 		return fmt.Errorf("SIP: %w", err)
 	}
-	t.opened = t.edge.cfg.Incarnation >> 1 // So that a connection's number never recurs on this node.
+	t.opened = firstNumber(t.edge.cfg.Incarnation)
 	t.booted, t.stopped = make(chan error, 1), make(chan error, 1)
 	go func() {
 		t.stopped <- gnet.Rotate(t, []string{"udp://" + address, "tcp://" + address},

@@ -228,8 +228,9 @@ type Condition struct {
 	Version uint64 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
 	// Who raised or cancelled it; empty if TNG2 did.
 	By string `protobuf:"bytes,3,opt,name=by,proto3" json:"by,omitempty"`
-	// The level that a cancellation ended.
-	Ended Level `protobuf:"varint,4,opt,name=ended,proto3,enum=holdfast.Level" json:"ended,omitempty"`
+	// The versions at which each last ended, for a reader who has missed more than one change.
+	EmergencyEnded     uint64 `protobuf:"varint,4,opt,name=emergency_ended,json=emergencyEnded,proto3" json:"emergency_ended,omitempty"`
+	ImminentPerilEnded uint64 `protobuf:"varint,6,opt,name=imminent_peril_ended,json=imminentPerilEnded,proto3" json:"imminent_peril_ended,omitempty"`
 	// TNG2; 0 for never.
 	Deadline      int64 `protobuf:"varint,5,opt,name=deadline,proto3" json:"deadline,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -287,11 +288,18 @@ func (x *Condition) GetBy() string {
 	return ""
 }
 
-func (x *Condition) GetEnded() Level {
+func (x *Condition) GetEmergencyEnded() uint64 {
 	if x != nil {
-		return x.Ended
+		return x.EmergencyEnded
 	}
-	return Level_NORMAL
+	return 0
+}
+
+func (x *Condition) GetImminentPerilEnded() uint64 {
+	if x != nil {
+		return x.ImminentPerilEnded
+	}
+	return 0
 }
 
 func (x *Condition) GetDeadline() int64 {
@@ -802,13 +810,15 @@ func (x *Member) GetRetries() uint32 {
 	return 0
 }
 
-// Page is a MESSAGE on its way to a member. It tells one of three things.
+// Page is a MESSAGE on its way to a member. It brings a receipt, or a member's
+// distress, or else the condition.
 type Page struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Leg           uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
-	Condition     uint64                 `protobuf:"varint,2,opt,name=condition,proto3" json:"condition,omitempty"`
-	Distress      uint64                 `protobuf:"varint,3,opt,name=distress,proto3" json:"distress,omitempty"`
-	Receipt       *Info                  `protobuf:"bytes,4,opt,name=receipt,proto3" json:"receipt,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Leg   uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
+	// The condition when it was sent.
+	Condition     uint64 `protobuf:"varint,2,opt,name=condition,proto3" json:"condition,omitempty"`
+	Distress      uint64 `protobuf:"varint,3,opt,name=distress,proto3" json:"distress,omitempty"`
+	Receipt       *Info  `protobuf:"bytes,4,opt,name=receipt,proto3" json:"receipt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1244,12 +1254,13 @@ const file_internal_model_call_proto_rawDesc = "" +
 	" \x01(\x03R\bhangTime\x12\x16\n" +
 	"\x06claims\x18\v \x01(\x04R\x06claims\x121\n" +
 	"\tcondition\x18\f \x01(\v2\x13.holdfast.ConditionR\tcondition\x12:\n" +
-	"\fcommencement\x18\r \x01(\x0e2\x16.holdfast.CommencementR\fcommencement\"\x9f\x01\n" +
+	"\fcommencement\x18\r \x01(\x0e2\x16.holdfast.CommencementR\fcommencement\"\xd3\x01\n" +
 	"\tCondition\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x0e\n" +
-	"\x02by\x18\x03 \x01(\tR\x02by\x12%\n" +
-	"\x05ended\x18\x04 \x01(\x0e2\x0f.holdfast.LevelR\x05ended\x12\x1a\n" +
+	"\x02by\x18\x03 \x01(\tR\x02by\x12'\n" +
+	"\x0femergency_ended\x18\x04 \x01(\x04R\x0eemergencyEnded\x120\n" +
+	"\x14imminent_peril_ended\x18\x06 \x01(\x04R\x12imminentPerilEnded\x12\x1a\n" +
 	"\bdeadline\x18\x05 \x01(\x03R\bdeadline\"\xc1\x05\n" +
 	"\vParticipant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
@@ -1385,27 +1396,26 @@ var file_internal_model_call_proto_depIdxs = []int32{
 	2,  // 1: holdfast.Session.condition:type_name -> holdfast.Condition
 	13, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
 	14, // 3: holdfast.Condition.level:type_name -> holdfast.Level
-	14, // 4: holdfast.Condition.ended:type_name -> holdfast.Level
-	0,  // 5: holdfast.Participant.state:type_name -> holdfast.Participant.State
-	15, // 6: holdfast.Participant.media:type_name -> holdfast.Media
-	4,  // 7: holdfast.Participant.told:type_name -> holdfast.Awareness
-	4,  // 8: holdfast.Participant.telling:type_name -> holdfast.Awareness
-	16, // 9: holdfast.Participant.follow_up:type_name -> holdfast.Info
-	14, // 10: holdfast.Awareness.priority:type_name -> holdfast.Level
-	2,  // 11: holdfast.GroupState.condition:type_name -> holdfast.Condition
-	14, // 12: holdfast.Member.level:type_name -> holdfast.Level
-	17, // 13: holdfast.Member.alert:type_name -> holdfast.Indication
-	18, // 14: holdfast.Member.location:type_name -> holdfast.Part
-	16, // 15: holdfast.Member.receipt:type_name -> holdfast.Info
-	7,  // 16: holdfast.Member.page:type_name -> holdfast.Page
-	16, // 17: holdfast.Page.receipt:type_name -> holdfast.Info
-	10, // 18: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
-	10, // 19: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
-	20, // [20:20] is the sub-list for method output_type
-	20, // [20:20] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	0,  // 4: holdfast.Participant.state:type_name -> holdfast.Participant.State
+	15, // 5: holdfast.Participant.media:type_name -> holdfast.Media
+	4,  // 6: holdfast.Participant.told:type_name -> holdfast.Awareness
+	4,  // 7: holdfast.Participant.telling:type_name -> holdfast.Awareness
+	16, // 8: holdfast.Participant.follow_up:type_name -> holdfast.Info
+	14, // 9: holdfast.Awareness.priority:type_name -> holdfast.Level
+	2,  // 10: holdfast.GroupState.condition:type_name -> holdfast.Condition
+	14, // 11: holdfast.Member.level:type_name -> holdfast.Level
+	17, // 12: holdfast.Member.alert:type_name -> holdfast.Indication
+	18, // 13: holdfast.Member.location:type_name -> holdfast.Part
+	16, // 14: holdfast.Member.receipt:type_name -> holdfast.Info
+	7,  // 15: holdfast.Member.page:type_name -> holdfast.Page
+	16, // 16: holdfast.Page.receipt:type_name -> holdfast.Info
+	10, // 17: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
+	10, // 18: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
+	19, // [19:19] is the sub-list for method output_type
+	19, // [19:19] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_call_proto_init() }

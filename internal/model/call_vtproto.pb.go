@@ -57,7 +57,8 @@ func (m *Condition) CloneVT() *Condition {
 	r.Level = m.Level
 	r.Version = m.Version
 	r.By = m.By
-	r.Ended = m.Ended
+	r.EmergencyEnded = m.EmergencyEnded
+	r.ImminentPerilEnded = m.ImminentPerilEnded
 	r.Deadline = m.Deadline
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -365,10 +366,13 @@ func (this *Condition) EqualVT(that *Condition) bool {
 	if this.By != that.By {
 		return false
 	}
-	if this.Ended != that.Ended {
+	if this.EmergencyEnded != that.EmergencyEnded {
 		return false
 	}
 	if this.Deadline != that.Deadline {
+		return false
+	}
+	if this.ImminentPerilEnded != that.ImminentPerilEnded {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -918,13 +922,18 @@ func (m *Condition) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.ImminentPerilEnded != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ImminentPerilEnded))
+		i--
+		dAtA[i] = 0x30
+	}
 	if m.Deadline != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Deadline))
 		i--
 		dAtA[i] = 0x28
 	}
-	if m.Ended != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Ended))
+	if m.EmergencyEnded != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.EmergencyEnded))
 		i--
 		dAtA[i] = 0x20
 	}
@@ -1819,11 +1828,14 @@ func (m *Condition) SizeVT() (n int) {
 	if l > 0 {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if m.Ended != 0 {
-		n += 1 + protohelpers.SizeOfVarint(uint64(m.Ended))
+	if m.EmergencyEnded != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.EmergencyEnded))
 	}
 	if m.Deadline != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Deadline))
+	}
+	if m.ImminentPerilEnded != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.ImminentPerilEnded))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2626,9 +2638,9 @@ func (m *Condition) UnmarshalVT(dAtA []byte) error {
 			iNdEx = postIndex
 		case 4:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Ended", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field EmergencyEnded", wireType)
 			}
-			m.Ended = 0
+			m.EmergencyEnded = 0
 			for shift := uint(0); ; shift += 7 {
 				if shift >= 64 {
 					return protohelpers.ErrIntOverflow
@@ -2638,7 +2650,7 @@ func (m *Condition) UnmarshalVT(dAtA []byte) error {
 				}
 				b := dAtA[iNdEx]
 				iNdEx++
-				m.Ended |= Level(b&0x7F) << shift
+				m.EmergencyEnded |= uint64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}
@@ -2658,6 +2670,25 @@ func (m *Condition) UnmarshalVT(dAtA []byte) error {
 				b := dAtA[iNdEx]
 				iNdEx++
 				m.Deadline |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 6:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ImminentPerilEnded", wireType)
+			}
+			m.ImminentPerilEnded = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.ImminentPerilEnded |= uint64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}

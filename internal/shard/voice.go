@@ -28,7 +28,7 @@ func (c *core) holdVoice(effect call.Effect) {
 		if c.anchors.legs[e.Leg] == nil {
 			return
 		}
-		change.leg = relayLeg(e, c.anchors.legs[e.Leg])
+		change.leg = c.relayLeg(e)
 	case call.Unseat:
 		c.anchors.release(e.Leg)
 	}
@@ -61,7 +61,7 @@ func (c *core) resumeVoice(seats []call.Seat, floors []*model.Floor) (unplaced [
 			unplaced = append(unplaced, seat.Leg)
 			return true
 		}
-		legs = append(legs, relayLeg(seat, c.anchors.legs[seat.Leg]))
+		legs = append(legs, c.relayLeg(seat))
 		return false
 	})
 	c.floors = fsm.NewFloors(c.journal, c.term, floors, seats, c.now)
@@ -144,8 +144,8 @@ func planOf(out fsm.FloorOutput) (plan media.Plan) {
 	return plan
 }
 
-func relayLeg(seat call.Seat, anchor *model.Anchor) media.Leg {
-	audio, codec := seat.Media.Audio, seat.Media.Audio.Formats[0]
+func (c *core) relayLeg(seat call.Seat) media.Leg {
+	anchor, audio, codec := c.anchors.legs[seat.Leg], seat.Media.Audio, seat.Media.Audio.Formats[0]
 	leg := media.Leg{
 		ID: seat.Leg, Call: seat.Session, Lane: int(anchor.Lane),
 		PayloadType: uint8(codec.PayloadType), ClockRate: codec.ClockRate,
@@ -154,6 +154,11 @@ func relayLeg(seat call.Seat, anchor *model.Anchor) media.Leg {
 		Deaf:       audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE,
 	}
 	leg.Audio, leg.RTCP, leg.Floor = namedAddresses(seat)
+	for _, named := range [...]*netip.AddrPort{&leg.Audio, &leg.RTCP, &leg.Floor} {
+		if c.world.Relays(*named) { // Packets would go round for ever.
+			*named = netip.AddrPort{}
+		}
+	}
 	leg.Signalled, _ = netip.ParseAddr(anchor.Host)
 	leg.LatchedAudio, _ = netip.ParseAddrPort(anchor.LatchedAudio)
 	leg.LatchedFloor, _ = netip.ParseAddrPort(anchor.LatchedFloor)

@@ -2,6 +2,7 @@ package shard
 
 import (
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 
 	"holdfast/internal/directory"
@@ -15,6 +16,8 @@ type Nodes interface {
 	// Edge returns the SIP address of the flow's node, and whether that node can still send on the flow.
 	Edge(flow *model.Flow) (address string, alive bool)
 	Slot(key string) uint32
+	// Relays reports whether an address is one of the cluster's own media ports.
+	Relays(address netip.AddrPort) bool
 	// Deliver does not block, and may lose the delivery.
 	Deliver(edge string, d *model.Delivery)
 }

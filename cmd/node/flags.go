@@ -1,0 +1,122 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"holdfast/cluster"
+	"holdfast/internal/node"
+)
+
+// serveFlags is the command line of serve.
+type serveFlags struct {
+	name, data, provision, secretFile      string
+	address, linkAddress, httpAddress      string
+	peers, limitExempt                     []string
+	sipPort, linkPort, httpPort, mediaPort uint16
+	mediaLanes, shards, replicas           int
+	plainSockets                           bool
+	logLevel, logFormat                    string
+}
+
+func (f *serveFlags) define(flags *pflag.FlagSet) {
+	flags.SortFlags = false
+	flags.StringVar(&f.name, "name", "n1", "this node's `name`")
+	flags.StringVar(&f.address, "address", "127.0.0.1", "the `IP` address that every listener binds, and that clients are told")
+	flags.StringSliceVar(&f.peers, "peers", nil, "all the nodes, this one too, as `name=host[:port],...` (default: this node alone)")
+	flags.StringVar(&f.data, "data", defaultData, "the data `directory`")
+	flags.StringVar(&f.provision, "provision", "", "the provisioning `file` that fills an empty cluster (default for a node alone: a sample)")
+	flags.StringVar(&f.secretFile, "secret-file", "", "the `file` with the cluster secret (default for a node alone: one made in the data directory)")
+	flags.Uint16Var(&f.sipPort, "sip-port", 5060, "the SIP `port`, UDP and TCP")
+	flags.Uint16Var(&f.linkPort, "link-port", 7400, "the `port` of the link between nodes")
+	flags.Uint16Var(&f.httpPort, "http-port", 8080, "the HTTP `port`")
+	flags.Uint16Var(&f.mediaPort, "media-port", 20000, "the first UDP `port` for media")
+	flags.IntVar(&f.mediaLanes, "media-lanes", 500, "the `number` of media lanes for each shard; a lane takes 4 ports")
+	flags.StringVar(&f.linkAddress, "link-address", "", "another `IP` address for the link")
+	flags.StringVar(&f.httpAddress, "http-address", "", "another `IP` address for HTTP")
+	flags.IntVar(&f.shards, "shards", 0, "the `number` of shards, fixed when the cluster is created (default 6)")
+	flags.IntVar(&f.replicas, "replicas", 0, "the `number` of replicas of each shard, fixed likewise (default 3)")
+	flags.StringSliceVar(&f.limitExempt, "limit-exempt", nil, "addresses or `prefixes` that rate limits do not apply to, such as a load generator's")
+	flags.BoolVar(&f.plainSockets, "plain-sockets", false, "relay media with portable sockets, as on macOS")
+	flags.StringVar(&f.logLevel, "log-level", "info", "`level`: debug, info, warn or error")
+	flags.StringVar(&f.logFormat, "log-format", "text", "`format`: text or json")
+}
+
+// config checks the flags, and reports all their faults together.
+func (f *serveFlags) config() (node.Config, error) {
+	var faults []error
+	fault := func(format string, args ...any) { faults = append(faults, fmt.Errorf(format, args...)) }
+	ip := func(flag, text string) netip.Addr {
+		addr, err := netip.ParseAddr(strings.Trim(text, "[]"))
+		if err != nil {
+			fault("--%s: %q is not an IP address", flag, text)
+		}
+		return addr.Unmap()
+	}
+	address := ip("address", f.address)
+	if address.IsUnspecified() {
+		fault("--address: clients are told this address, so it cannot be %s", address)
+	}
+	other := func(flag, text string) netip.Addr {
+		if text == "" {
+			return address
+		}
+		return ip(flag, text)
+	}
+	cfg := node.Config{
+		Name: f.name, Dir: f.data, Shards: f.shards, Replicas: f.replicas, MediaLanes: f.mediaLanes, PlainSockets: f.plainSockets,
+		SIP: netip.AddrPortFrom(address, f.sipPort), Media: netip.AddrPortFrom(address, f.mediaPort),
+		Link: netip.AddrPortFrom(other("link-address", f.linkAddress), f.linkPort),
+		HTTP: netip.AddrPortFrom(other("http-address", f.httpAddress), f.httpPort),
+	}
+	if f.sipPort == 0 || f.mediaPort == 0 || f.mediaPort%2 != 0 || f.mediaLanes < 1 {
+		fault("--sip-port, --media-port and --media-lanes cannot be 0, and --media-port must be even")
+	}
+	for _, text := range f.peers {
+		name, host, _ := strings.Cut(strings.TrimSpace(text), "=")
+		if name == "" || host == "" {
+			fault("--peers: %q is not name=host or name=host:port", text)
+		}
+		if _, _, err := net.SplitHostPort(host); err != nil {
+			host = net.JoinHostPort(strings.Trim(host, "[]"), strconv.Itoa(int(f.linkPort)))
+		}
+		cfg.Peers = append(cfg.Peers, cluster.Peer{Name: name, Address: host})
+	}
+	if len(f.peers) > 1 && f.secretFile == "" {
+		fault("--peers needs --secret-file, with the same text on every node")
+	}
+	for _, text := range f.limitExempt {
+		prefix, err := netip.ParsePrefix(text)
+		if err != nil {
+			addr := ip("limit-exempt", text)
+			prefix = netip.PrefixFrom(addr, addr.BitLen())
+		}
+		cfg.LimitExempt = append(cfg.LimitExempt, prefix)
+	}
+	var err error
+	cfg.Logger, err = f.logger()
+	return cfg, errors.Join(append(faults, err)...)
+}
+
+func (f *serveFlags) logger() (*slog.Logger, error) {
+	var level slog.Level
+	if level.UnmarshalText([]byte(f.logLevel)) != nil {
+		return nil, fmt.Errorf("--log-level: %q is not debug, info, warn or error", f.logLevel)
+	}
+	switch options := (&slog.HandlerOptions{Level: level}); cmp.Or(f.logFormat, "text") {
+	case "text":
+		return slog.New(slog.NewTextHandler(os.Stderr, options)), nil
+	case "json":
+		return slog.New(slog.NewJSONHandler(os.Stderr, options)), nil
+	}
+	return nil, fmt.Errorf("--log-format: %q is not text or json", f.logFormat)
+}

@@ -1,0 +1,116 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"holdfast/internal/model"
+	"holdfast/internal/node"
+	"holdfast/internal/provision"
+	"holdfast/internal/secret"
+)
+
+const leaveTimeout = 10 * time.Second
+
+func serveCommand() *cobra.Command {
+	var flags serveFlags
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run a node",
+		Long: "Run a node. With no flags it is one node on 127.0.0.1, with a sample system.\n\n" +
+			"Every flag is also a variable (--sip-port is HOLDFAST_SIP_PORT) and a key of the --config file.\n" +
+			"SIGTERM hands the node's calls over to the others, and then exits.",
+		Example: "  holdfast serve --name n1 --address 127.0.0.11 --peers n1=127.0.0.11,n2=127.0.0.12,n3=127.0.0.13 \\\n" +
+			"      --data n1-data --provision system.yaml --secret-file secret",
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return serve(cmd.Context(), &flags) },
+	}
+	flags.define(cmd.Flags())
+	return cmd
+}
+
+// serve reads all that it was given before it touches the disk, so that a fault changes nothing.
+func serve(ctx context.Context, flags *serveFlags) error {
+	cfg, err := flags.config()
+	if err != nil {
+		return err
+	}
+	load, err := readProvisioning(flags, cfg)
+	if err != nil {
+		return err
+	}
+	if flags.secretFile != "" {
+		cfg.Secret, err = secret.Load(flags.secretFile)
+	} else {
+		cfg.Secret, err = secret.LoadOrCreate(filepath.Join(cfg.Dir, secretName))
+	}
+	if err != nil {
+		return err
+	}
+
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
+	defer stop()
+	n, err := node.Start(cfg)
+	if err != nil {
+		return err
+	}
+	defer n.Close()
+	cfg.Logger.Info("listening", "name", cfg.Name, "sip", cfg.SIP, "http", cfg.HTTP, "link", cfg.Link)
+	if err := becomeReady(ctx, n, cfg, load); err != nil && !errors.Is(err, context.Canceled) {
+		return err
+	}
+	<-ctx.Done()
+	stop() // A second signal ends the process at once.
+
+	cfg.Logger.Info("handing calls over")
+	leaving, cancel := context.WithTimeout(context.Background(), leaveTimeout)
+	defer cancel()
+	if err := n.Leave(leaving); err != nil {
+		cfg.Logger.Warn("leaving without a full handover", "error", err)
+	}
+	return nil
+}
+
+type loader func() (*model.Provisioning, error)
+
+// readProvisioning returns what would fill an empty cluster, or nil if that is left to the peers.
+func readProvisioning(flags *serveFlags, cfg node.Config) (loader, error) {
+	switch {
+	case flags.provision != "":
+		p, warnings, err := provision.Load(flags.provision)
+		for _, warning := range warnings {
+			cfg.Logger.Warn(warning)
+		}
+		return func() (*model.Provisioning, error) { return p, nil }, err
+	case len(cfg.Peers) <= 1:
+		return func() (*model.Provisioning, error) { return writeSample(cfg) }, nil
+	}
+	return nil, nil
+}
+
+func becomeReady(ctx context.Context, n *node.Node, cfg node.Config, load loader) error {
+	if load != nil {
+		filled, err := n.Provision(ctx, load)
+		if err != nil {
+			return err
+		}
+		if filled {
+			cfg.Logger.Info("provisioned the cluster")
+		} else {
+			cfg.Logger.Info("the cluster is provisioned already, so its directory stands and no file is applied")
+		}
+	}
+	if err := n.AwaitReady(ctx); err != nil {
+		return err
+	}
+	cfg.Logger.Info("ready")
+	printWelcome(cfg)
+	return nil
+}

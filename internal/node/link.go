@@ -1,0 +1,132 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+
+	"holdfast/cluster"
+	"holdfast/internal/model"
+)
+
+// How the edge and the shards of this node reach those of all nodes.
+
+// handler is what the cluster calls.
+type handler struct{ *Node }
+
+func (h handler) Lead(term *cluster.Term) { h.shards[term.Shard()].Lead(term) }
+
+func (h handler) DirectoryChanged(changes []cluster.Change, reset bool) {
+	users, err := h.directory.Apply(changes, reset)
+	if err != nil {
+		h.cfg.Logger.Error("cannot read the directory", "error", err)
+	}
+	for _, s := range h.shards {
+		s.UsersChanged(users)
+	}
+}
+
+func (h handler) Changed() {
+	h.edge.LeadersChanged()
+	for _, s := range h.shards {
+		s.NodesChanged()
+	}
+}
+
+func (h handler) Receive(from string, payload []byte) {
+	var parcel model.Parcel
+	if err := parcel.UnmarshalVT(payload); err != nil {
+		h.cfg.Logger.Error("cannot read a message from a peer", "peer", from, "error", err)
+		return
+	}
+	h.unpack(&parcel)
+}
+
+func (h handler) Answer(ctx context.Context, _ string, request []byte) ([]byte, error) {
+	var q model.Query
+	if err := q.UnmarshalVT(request); err != nil {
+		return nil, err
+	}
+	if int(q.Shard) >= len(h.shards) {
+		return nil, errors.New("no such shard")
+	}
+	report, err := h.shards[q.Shard].Query(ctx, &q)
+	if err != nil {
+		return nil, err
+	}
+	return report.MarshalVT()
+}
+
+func (n *Node) unpack(parcel *model.Parcel) {
+	if o := parcel.Offer; o != nil && int(o.Shard) < len(n.shards) {
+		n.shards[o.Shard].Offer(o)
+	}
+	if parcel.Delivery != nil {
+		n.edge.Deliver(parcel.Delivery)
+	}
+}
+
+func (n *Node) post(to string, parcel *model.Parcel) {
+	if to == n.cfg.Name {
+		n.unpack(parcel)
+		return
+	}
+	payload, _ := parcel.MarshalVT() // The generated code has no failing path.
+	n.cluster.Send(to, payload)
+}
+
+func slotOf(key string) uint32 { return uint32(cluster.Slot(key)) }
+
+// router is the shards as the edge sees them.
+type router struct{ *Node }
+
+func (r router) Count() uint32              { return uint32(len(r.shards)) }
+func (r router) Slot(key string) uint32     { return slotOf(key) }
+func (r router) ShardOf(slot uint32) uint32 { return uint32(r.cluster.ShardOf(int(slot))) }
+
+func (r router) Leader(shard uint32) (node string, term uint64, quorum bool) {
+	s := r.cluster.View().Shards[shard]
+	return s.Leader, s.Term, s.Quorum
+}
+
+func (r router) Offer(node string, offer *model.Offer) { r.post(node, &model.Parcel{Offer: offer}) }
+
+// neighbours is the cluster as a shard sees it.
+type neighbours struct {
+	*cluster.Node
+	node *Node
+}
+
+func (n neighbours) Self() string           { return n.node.cfg.Name }
+func (n neighbours) Slot(key string) uint32 { return slotOf(key) }
+
+// Edge counts this node as alive even while it leaves: as long as it leads, there is no better way out.
+func (n neighbours) Edge(flow *model.Flow) (address string, alive bool) {
+	m := n.node.known()[flow.Edge]
+	return m.sip, (m.Alive || flow.Edge == n.Self()) && (!flow.Reliable() || flow.Incarnation == m.Incarnation)
+}
+
+func (n neighbours) Relays(address netip.AddrPort) bool {
+	for _, m := range n.node.known() {
+		offset := int(address.Port()) - int(m.Media.Port())
+		if address.Addr() == m.Media.Addr() && offset >= 0 && offset < n.Shards()*m.Lanes*portsPerLane {
+			return true
+		}
+	}
+	return false
+}
+
+// maxParcel keeps a parcel well within the link's limit on one message.
+const maxParcel = 512 << 10
+
+func (n neighbours) Deliver(edge string, d *model.Delivery) {
+	rest, size := d.Messages, 0
+	for i := 0; i < len(rest); i++ {
+		if size += len(rest[i].Data); size > maxParcel {
+			n.node.post(edge, &model.Parcel{Delivery: &model.Delivery{Messages: rest[:i]}})
+			rest, size, i = rest[i:], 0, -1
+		}
+	}
+	d.Messages = rest
+	n.node.post(edge, &model.Parcel{Delivery: d})
+}

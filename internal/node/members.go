@@ -1,0 +1,50 @@
+package node
+
+import (
+	"encoding/json"
+	"net/netip"
+
+	"holdfast/cluster"
+)
+
+// description is what a node tells the others of itself.
+type description struct {
+	SIP   netip.AddrPort `json:"sip"`
+	Media netip.AddrPort `json:"media"`
+	Lanes int            `json:"lanes"`
+}
+
+func describe(cfg Config) []byte {
+	meta, _ := json.Marshal(description{cfg.SIP, cfg.Media, cfg.MediaLanes}) // These types always marshal.
+	return meta
+}
+
+// members is one View's members, decoded.
+type members struct {
+	of     *cluster.View
+	byName map[string]member
+}
+
+type member struct {
+	cluster.Member
+	description
+	sip string
+}
+
+// known is read for every SIP message, so it decodes only when the View has changed.
+func (n *Node) known() map[string]member {
+	view, cached := n.cluster.View(), n.members.Load()
+	if cached != nil && cached.of == view {
+		return cached.byName
+	}
+	byName := map[string]member{}
+	for _, m := range view.Members {
+		known := member{Member: m}
+		if json.Unmarshal(m.Meta, &known.description) == nil { // A node that was never heard has none.
+			known.sip = known.SIP.String()
+		}
+		byName[m.Name] = known
+	}
+	n.members.Store(&members{view, byName})
+	return byName
+}

@@ -1,0 +1,221 @@
+// Package node wires the rooms into one running server.
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"holdfast/cluster"
+	"holdfast/internal/api"
+	"holdfast/internal/directory"
+	"holdfast/internal/model"
+	"holdfast/internal/pause"
+	"holdfast/internal/secret"
+	"holdfast/internal/shard"
+	"holdfast/media"
+	"holdfast/sip"
+)
+
+const (
+	portsPerLane = 4
+	// handover is how long a leaving node goes on relaying, while its legs are moved.
+	handover = 500 * time.Millisecond
+	// retryInterval paces what waits for the cluster to settle.
+	retryInterval = 20 * time.Millisecond
+)
+
+// Config describes a node.
+type Config struct {
+	Name             string
+	SIP, Link, HTTP  netip.AddrPort
+	Media            netip.AddrPort // The first port.
+	MediaLanes       int            // For each shard, as far as the ports reach.
+	PlainSockets     bool
+	Peers            []cluster.Peer
+	Dir              string
+	Secret           []byte
+	Shards, Replicas int
+	LimitExempt      []netip.Prefix
+	Logger           *slog.Logger
+}
+
+// Node is a running server.
+type Node struct {
+	cfg       Config
+	cluster   *cluster.Node
+	directory *directory.Directory
+	shards    []*shard.Shard
+	edge      *sip.Edge
+	members   atomic.Pointer[members]
+	leaving   atomic.Bool
+	closers   []func() // Run in reverse.
+}
+
+// Start binds every listener and joins the cluster. It does not wait for the other nodes.
+func Start(cfg Config) (*Node, error) {
+	n := &Node{cfg: cfg}
+	if err := n.start(); err != nil {
+		n.Close()
+		return nil, err
+	}
+	return n, nil
+}
+
+func (n *Node) start() (err error) {
+	cfg := n.cfg
+	ctx, cancel := context.WithCancel(context.Background())
+	n.onClose(cancel)
+	pauses, registry := pause.Watch(ctx), prometheus.NewRegistry()
+
+	n.cluster, err = cluster.Open(cluster.Config{
+		Name: cfg.Name, Listen: cfg.Link.String(), Peers: cfg.Peers, Dir: cfg.Dir, Secret: cfg.Secret,
+		Shards: cfg.Shards, Replicas: cfg.Replicas, Meta: describe(cfg), Pause: pauses, Logger: cfg.Logger, Metrics: registry,
+	})
+	if err != nil {
+		return err
+	}
+	n.directory = directory.New(n.cluster)
+	n.onClose(n.leaveShards)
+	if err := n.openShards(pauses, registry); err != nil {
+		return err
+	}
+	n.edge, err = sip.Listen(sip.EdgeConfig{
+		Name: cfg.Name, Incarnation: n.cluster.Incarnation(), Address: cfg.SIP, Secret: cfg.Secret, Exempt: cfg.LimitExempt,
+		Directory: n.directory, Shards: router{n}, Logger: cfg.Logger, Metrics: registry,
+	})
+	if err != nil {
+		return err
+	}
+	n.onClose(n.edge.Close)
+	if err := n.serveHTTP(registry); err != nil {
+		return err
+	}
+	return n.cluster.Start(handler{n})
+}
+
+func (n *Node) openShards(pauses *pause.Detector, registry prometheus.Registerer) error {
+	cfg, count := n.cfg, n.cluster.Shards()
+	lanes := min(cfg.MediaLanes, (1<<16-int(cfg.Media.Port()))/portsPerLane/count)
+	if lanes < 1 {
+		return fmt.Errorf("the media ports from %d up are too few for %d shards", cfg.Media.Port(), count)
+	}
+	relay, err := media.Open(media.Config{
+		Address: cfg.Media.Addr(), FirstPort: int(cfg.Media.Port()), Blocks: count, Lanes: lanes,
+		PlainSockets: cfg.PlainSockets, Pause: pauses, Logger: cfg.Logger, Metrics: registry,
+	})
+	if err != nil {
+		return err
+	}
+	n.onClose(func() { relay.Close() })
+	metrics := shard.NewMetrics(registry)
+	for id := range count {
+		n.shards = append(n.shards, shard.New(shard.Config{
+			ID: id, Cluster: neighbours{n.cluster, n}, Directory: n.directory, Block: relay.Block(id),
+			MediaAddress: cfg.Media.Addr(), Lanes: lanes, Pause: pauses, Logger: cfg.Logger, Metrics: metrics,
+		}))
+	}
+	return nil
+}
+
+func (n *Node) leaveShards() {
+	if err := n.cluster.Close(); err != nil {
+		n.cfg.Logger.Warn("closing the cluster", "error", err)
+	}
+	for _, s := range n.shards {
+		s.Close()
+	}
+}
+
+func (n *Node) serveHTTP(registry *prometheus.Registry) error {
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+		prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "holdfast_registered_users", Help: "Users with a valid registration."},
+			func() float64 { return float64(n.directory.Registered(time.Now().UnixMilli())) }))
+	listener, err := net.Listen("tcp", n.cfg.HTTP.String())
+	if err != nil {
+		return fmt.Errorf("HTTP: %w", err)
+	}
+	server := &http.Server{
+		Handler:           api.New(source{n}, secret.Token(n.cfg.Secret), promhttp.HandlerFor(registry, promhttp.HandlerOpts{})),
+		ReadHeaderTimeout: 10 * time.Second, WriteTimeout: 2 * time.Minute, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
+	}
+	n.onClose(func() { server.Close() })
+	go func() {
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			n.cfg.Logger.Error("the HTTP server stopped", "error", err)
+		}
+	}()
+	return nil
+}
+
+func (n *Node) onClose(closer func()) { n.closers = append(n.closers, closer) }
+
+// Provision waits for the directory, and fills it from load if it is empty. It reports whether it did.
+func (n *Node) Provision(ctx context.Context, load func() (*model.Provisioning, error)) (bool, error) {
+	for {
+		if n.cluster.DirectoryCurrent() {
+			if n.directory.System() != nil {
+				return false, nil
+			}
+			p, err := load()
+			if err != nil {
+				return false, err
+			}
+			if filled, err := n.directory.Provision(ctx, p); err == nil {
+				return filled, nil
+			}
+		}
+		if err := sleep(ctx, retryInterval); err != nil {
+			return false, err
+		}
+	}
+}
+
+// AwaitReady returns when the node can set up a call in every shard.
+func (n *Node) AwaitReady(ctx context.Context) error {
+	for (source{n}).Ready() != nil {
+		if err := sleep(ctx, retryInterval); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Leave hands the node's calls over to the others, as far as they can take them.
+func (n *Node) Leave(ctx context.Context) error {
+	n.leaving.Store(true)
+	if err := n.cluster.Leave(ctx); err != nil {
+		return err
+	}
+	if !slices.ContainsFunc(n.cluster.View().Members, func(m cluster.Member) bool { return m.Alive }) {
+		return nil
+	}
+	return sleep(ctx, handover)
+}
+
+// Close stops the node.
+func (n *Node) Close() {
+	for _, closer := range slices.Backward(n.closers) {
+		closer()
+	}
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(d):
+		return nil
+	}
+}

@@ -1,0 +1,94 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+
+	"golang.org/x/sync/errgroup"
+
+	"holdfast/internal/api"
+	"holdfast/internal/model"
+)
+
+// source answers the API.
+type source struct{ *Node }
+
+func (s source) Ready() error {
+	view := s.cluster.View()
+	switch {
+	case s.leaving.Load():
+		return errors.New("this node is leaving")
+	case view.Directory.Leader == "" || !s.cluster.DirectoryCurrent():
+		return errors.New("the directory has no leader")
+	case s.directory.System() == nil:
+		return errors.New("the cluster is not provisioned: start a node with --provision")
+	}
+	for id, shard := range view.Shards {
+		if shard.Leader == "" || !shard.Quorum {
+			return fmt.Errorf("shard %d has no leader", id)
+		}
+	}
+	return nil
+}
+
+func (s source) Domain() string { return s.directory.System().GetDomain() }
+
+func (s source) Cluster() (c api.Cluster) {
+	view, known := s.cluster.View(), s.known()
+	for _, m := range view.Members {
+		address, _, _ := net.SplitHostPort(m.Address)
+		if sip := known[m.Name].SIP; sip.IsValid() {
+			address = sip.Addr().String()
+		}
+		c.Nodes = append(c.Nodes, api.Node{Name: m.Name, Address: address, SIP: known[m.Name].sip, Alive: m.Alive})
+	}
+	for id, shard := range view.Shards {
+		c.Shards = append(c.Shards, api.Shard{ID: id, Leader: shard.Leader, Replicas: shard.Replicas})
+	}
+	return c
+}
+
+func (s source) Sessions(ctx context.Context) (sessions []*model.SessionReport, _ error) {
+	reports := make([]*model.Report, len(s.shards))
+	asking, ctx := errgroup.WithContext(ctx)
+	for id := range reports {
+		asking.Go(func() (err error) {
+			reports[id], err = s.ask(ctx, &model.Query{Shard: uint32(id)})
+			return err
+		})
+	}
+	if err := asking.Wait(); err != nil {
+		return nil, err
+	}
+	for _, r := range reports {
+		sessions = append(sessions, r.Sessions...)
+	}
+	return sessions, nil
+}
+
+func (s source) Group(ctx context.Context, id string) (*model.GroupReport, error) {
+	report, err := s.ask(ctx, &model.Query{Shard: router(s).ShardOf(slotOf(id)), Group: id})
+	return report.GetGroup(), err
+}
+
+// ask follows a shard's leader until one answers.
+func (s source) ask(ctx context.Context, q *model.Query) (*model.Report, error) {
+	request, _ := q.MarshalVT() // The generated code has no failing path.
+	for {
+		shard := s.cluster.View().Shards[q.Shard]
+		if !shard.Quorum {
+			return nil, fmt.Errorf("shard %d has no quorum", q.Shard)
+		}
+		if shard.Leader != "" {
+			if answer, err := s.cluster.Call(ctx, shard.Leader, request); err == nil {
+				var report model.Report
+				return &report, report.UnmarshalVT(answer)
+			}
+		}
+		if sleep(ctx, retryInterval) != nil {
+			return nil, fmt.Errorf("shard %d has no leader that answers", q.Shard)
+		}
+	}
+}
