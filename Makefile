@@ -1,3 +1,5 @@
+# The seed of the property tests. 0 takes a new one each time.
+SEED ?= 1
 TOOLS := $(CURDIR)/.tools
 GOLANGCI := $(TOOLS)/golangci-lint-v2.15.0
 
@@ -14,7 +16,7 @@ demo: build
 # One package at a time: several start real clusters, and would starve each other of CPU.
 test: lint cross
 	scripts/install-judges
-	go test -p 1 ./...
+	RAPID_SEED=$(SEED) go test -p 1 ./...
 
 lint: $(GOLANGCI)
 	go vet ./...

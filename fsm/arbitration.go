@@ -74,7 +74,7 @@ func (m *Floors) request(s *seat, asked uint8, implicit bool) {
 		priority = min(priority, *channel.Priority)
 	}
 	wish := &model.FloorRequest{Leg: s.Leg, Priority: priority}
-	deny := func(cause uint16) {
+	deny := func(cause uint32) {
 		if !implicit {
 			m.sayCause(s, floormsg.Deny, cause)
 		}
@@ -105,12 +105,12 @@ func (m *Floors) requestAgain(s *seat, wish *model.FloorRequest, implicit bool) 
 	f := s.floor
 	outranksQueue := len(f.Queue) == 0 || s.rank() > m.seats[f.Queue[0].Leg].rank()
 	switch {
-	case f.revoking == 0:
+	case f.Revoking == 0:
 		m.sayGranted(s)
-	case s.Level == model.Emergency && outranksQueue && (implicit || f.revoking == floormsg.RevokePreempted):
+	case s.Level == model.Emergency && outranksQueue && (implicit || f.Revoking == floormsg.RevokePreempted):
 		m.grant(f, wish)
 	default:
-		m.sayCause(s, floormsg.Revoke, f.revoking)
+		m.sayCause(s, floormsg.Revoke, f.Revoking)
 	}
 }
 
@@ -128,7 +128,7 @@ func (m *Floors) preempt(s *seat, wish *model.FloorRequest) {
 	if s.queues() {
 		m.sayPosition(s)
 	}
-	if f.revoking == 0 {
+	if f.Revoking == 0 {
 		m.revoke(f, floormsg.RevokePreempted)
 	}
 }
@@ -151,7 +151,7 @@ func (m *Floors) hear(s *seat, ssrc uint32) {
 	switch unsure := f.unsureUntil > m.now; {
 	case s.talks():
 		f.unsureUntil, f.t1, f.t20 = 0, m.now+endOfMedia, 0
-		if f.t2 == 0 && f.revoking == 0 && f.rules.TalkTime != 0 {
+		if f.t2 == 0 && f.Revoking == 0 && f.rules.TalkTime != 0 {
 			f.t2 = m.now + f.rules.TalkTime
 		}
 		if renamed { // Listeners were told to expect another SSRC.
@@ -198,7 +198,7 @@ func (m *Floors) hand(f *floor, to *model.FloorRequest) {
 	if last := m.seats[f.Talker.GetLeg()]; last != nil {
 		last.quietUntil = m.now + trailingVoice
 	}
-	f.Talker, f.revoking, f.unsureUntil, f.floorTimers = to, 0, 0, floorTimers{}
+	f.Talker, f.Revoking, f.unsureUntil, f.floorTimers = to, 0, 0, floorTimers{}
 	m.out.Talkers = append(m.out.Talkers, Talker{f.Session, to.GetLeg()})
 	m.store(f)
 }
@@ -211,8 +211,9 @@ func (m *Floors) startIdle(f *floor) {
 }
 
 // revoke asks the talker to stop. Its voice is still relayed for the grace time.
-func (m *Floors) revoke(f *floor, cause uint16) {
-	f.revoking, f.floorTimers = cause, floorTimers{t3: m.now + grace, t8: m.now + revokeRepeat}
+func (m *Floors) revoke(f *floor, cause uint32) {
+	f.Revoking, f.floorTimers = cause, floorTimers{t3: m.now + grace, t8: m.now + revokeRepeat}
+	m.store(f)
 	m.sayCause(m.seats[f.Talker.Leg], floormsg.Revoke, cause)
 }
 
@@ -270,7 +271,7 @@ func (m *Floors) Tick(now int64) bool {
 		m.revoke(f, floormsg.RevokeTooLong)
 	case timers.Due(f.t8, now):
 		f.t8 = now + revokeRepeat
-		m.sayCause(m.seats[f.Talker.Leg], floormsg.Revoke, f.revoking)
+		m.sayCause(m.seats[f.Talker.Leg], floormsg.Revoke, f.Revoking)
 	case timers.Due(f.t20, now):
 		repeat(&f.t20, grantedRepeat, &f.c20, grantedTries)
 		m.sayGranted(m.seats[f.Talker.Leg])

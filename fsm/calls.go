@@ -246,6 +246,7 @@ func (c *Calls) failed(leg uint64, res *model.Message) {
 
 // lost asks anew, as the answer to the first attempt cannot arrive.
 func (c *Calls) lost(leg uint64) {
+	c.stopAwaiting(leg)
 	if p := c.participants[leg]; p != nil {
 		c.remove(p)
 		c.invite(p.session, p.User, p.RingDeadline)

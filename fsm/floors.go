@@ -53,10 +53,9 @@ type Floors struct {
 // floor is idle with no Talker, taken with one, and revoking if it also has a cause.
 type floor struct {
 	*model.Floor
-	rules    call.Rules
-	seats    []*seat
-	revoking uint16
-	written  uint32 // The sequence number in the record.
+	rules   call.Rules
+	seats   []*seat
+	written uint32 // The sequence number in the record.
 	// Until then, after a takeover, the record may have missed the last grant.
 	unsureUntil int64
 	floorTimers
@@ -98,11 +97,11 @@ func NewFloors(j *journal.Journal, term uint64, stored []*model.Floor, seats []c
 func (m *Floors) resume(f *floor) {
 	f.Sequence += sequenceJump * uint32(min(max(m.term-f.Term, 1), longestJump))
 	f.Queue = slices.DeleteFunc(f.Queue, func(r *model.FloorRequest) bool { return m.seats[r.Leg] == nil })
-	if talker := m.seats[f.Talker.GetLeg()]; talker != nil {
+	if talker := m.seats[f.Talker.GetLeg()]; talker != nil && f.Revoking == 0 {
 		talker.ssrc = cmp.Or(f.Talker.Ssrc, talker.ssrc)
 		m.grant(f, f.Talker)
 	} else {
-		m.free(f)
+		m.free(f) // A takeover has used up a revoked talker's grace.
 	}
 	for _, s := range slices.SortedFunc(slices.Values(f.seats), func(a, b *seat) int { return cmp.Compare(a.Claim, b.Claim) }) {
 		m.serveClaim(s)

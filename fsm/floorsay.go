@@ -34,7 +34,7 @@ func (m *Floors) sayState(s *seat) {
 			Type: floormsg.Taken, Has: floormsg.HasGrantedParty | floormsg.HasPermission | floormsg.HasSequence | floormsg.HasTalkerSSRC,
 			GrantedParty: talker.User, Permission: !s.ListenOnly, Sequence: uint16(f.Sequence), TalkerSSRC: talker.ssrc,
 		})
-	case f.revoking == 0:
+	case f.Revoking == 0:
 		m.sayGranted(s)
 	}
 }
@@ -51,8 +51,8 @@ func (m *Floors) sayGranted(s *seat) {
 	})
 }
 
-func (m *Floors) sayCause(s *seat, kind floormsg.Type, cause uint16) {
-	m.say(s, floormsg.Message{Type: kind, Has: floormsg.HasCause, Cause: cause})
+func (m *Floors) sayCause(s *seat, kind floormsg.Type, cause uint32) {
+	m.say(s, floormsg.Message{Type: kind, Has: floormsg.HasCause, Cause: uint16(cause)})
 }
 
 func (m *Floors) sayPosition(s *seat) {

@@ -31,6 +31,8 @@ type membership struct {
 
 func (m *member) alerting() bool { return m != nil && m.Alert == model.True }
 
+func (m *member) awaits() bool { return m.Page != nil || len(m.Invitations) > 0 }
+
 func (m *member) level() model.Level {
 	if m == nil {
 		return model.Normal
@@ -55,10 +57,11 @@ func (c *Calls) loadMember(record *model.Member) *member {
 	if m.alerting() {
 		g.alerts++
 	}
-	for _, leg := range [...]uint64{m.Invitation, m.Page.GetLeg()} {
-		if leg != 0 {
-			c.awaited[leg] = m
-		}
+	for _, invitation := range m.Invitations {
+		c.awaited[invitation.Leg] = m
+	}
+	if m.Page != nil {
+		c.awaited[m.Page.Leg] = m
 	}
 	return m
 }
@@ -133,7 +136,7 @@ func (c *Calls) reviewNext(next membership) {
 	if m == nil {
 		return
 	}
-	if !affiliated && m.Version == 0 && m.Receipt == nil && m.Invitation == 0 && m.Page == nil {
+	if !affiliated && m.Version == 0 && m.Receipt == nil && !m.awaits() {
 		delete(g.members, user) // If it affiliates again, it starts afresh.
 		c.journal.Delete(m.Member)
 		return
@@ -204,8 +207,7 @@ func (c *Calls) dueInvitation(m *member) bool {
 
 func (c *Calls) invited(p *participant) *member {
 	m := c.enrol(p.session.group, p.User)
-	delete(c.awaited, m.Invitation)
-	m.Invitation, c.awaited[p.Id] = p.Id, m
+	m.Invitations, c.awaited[p.Id] = append(m.Invitations, &model.Page{Leg: p.Id, Condition: m.group.Condition.Version}), m
 	c.markCalled(m)
 	return m
 }
@@ -222,6 +224,20 @@ func (c *Calls) toldCondition(g *group, user string, version uint64) {
 	}
 }
 
+// toldAlert has the member told again whatever may have overtaken the alert that a leg has now confirmed.
+func (c *Calls) toldAlert(p *participant) {
+	if p.Alerted == 0 {
+		return
+	}
+	if m := p.session.group.members[p.User]; m != nil && m.ToldDistress > p.Alerted {
+		m.ToldDistress = p.Alerted
+		c.journal.Put(m.Member)
+		c.reviewLater(m.group, m.User)
+	}
+	p.Alerted = 0
+	c.journal.Put(p.Participant)
+}
+
 // stopAwaiting notes that an INVITE or MESSAGE of ours is no longer being retransmitted.
 func (c *Calls) stopAwaiting(leg uint64) {
 	m := c.awaited[leg]
@@ -229,8 +245,9 @@ func (c *Calls) stopAwaiting(leg uint64) {
 		return
 	}
 	delete(c.awaited, leg)
-	if m.Invitation == leg {
-		m.Invitation = 0
+	if i := slices.IndexFunc(m.Invitations, func(p *model.Page) bool { return p.Leg == leg }); i >= 0 {
+		c.retell(m, m.Invitations[i].Condition)
+		m.Invitations = slices.Delete(m.Invitations, i, i+1)
 	} else {
 		c.retell(m, m.Page.Condition)
 		m.Page = nil
@@ -239,7 +256,7 @@ func (c *Calls) stopAwaiting(leg uint64) {
 	c.reviewLater(m.group, m.User)
 }
 
-// retell allows for a MESSAGE that was sent under an earlier condition, and may have arrived after the present one.
+// retell allows for a request that was sent under an earlier condition, and may have arrived after the present one.
 func (c *Calls) retell(m *member, sentUnder uint64) {
 	if sentUnder == m.group.Condition.Version {
 		return
@@ -266,7 +283,7 @@ func (c *Calls) confirmAlert(g *group, user string, asked *model.Info, verdict r
 
 // pageIfDue sends one MESSAGE at a time, and none behind an INVITE that may yet overtake it.
 func (c *Calls) pageIfDue(m *member, affiliated bool) {
-	if m.Page != nil || m.Invitation != 0 {
+	if m.awaits() {
 		return
 	}
 	if m.RetryAt != 0 && !timers.Due(m.RetryAt, c.now) {
@@ -287,6 +304,10 @@ func (c *Calls) pageIfDue(m *member, affiliated bool) {
 // nextPage returns the first thing that only a MESSAGE can tell the member, or nil.
 func (c *Calls) nextPage(m *member, affiliated bool) (*model.Page, *model.Body) {
 	g := m.group
+	if r := m.Receipt; r != nil && r.Alert != model.Indicate(g.members[cmp.Or(r.OriginatedBy, m.User)].alerting()) {
+		m.Receipt = nil // It is no longer true.
+		c.journal.Put(m.Member)
+	}
 	if m.Receipt != nil {
 		return &model.Page{Receipt: m.Receipt}, &model.Body{Info: m.Receipt.CloneVT()}
 	}

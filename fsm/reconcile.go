@@ -40,6 +40,7 @@ func (c *Calls) reconcileParticipant(p *participant, stale bool) {
 	if s.group != nil {
 		// Only now, with no ACK outstanding, is it certain that a 200 of ours arrived.
 		c.toldCondition(s.group, p.User, wanted.Version)
+		c.toldAlert(p)
 	}
 	if p.FollowUp == nil {
 		return
@@ -81,13 +82,16 @@ func (c *Calls) describe(p *participant) *model.Content {
 	return content
 }
 
-// conditionInfo names the call and its condition.
+// conditionInfo names the call and its condition, for a message that is about to go to the leg.
 func (c *Calls) conditionInfo(p *participant) *model.Info {
 	s := p.session
 	info := stateCondition(s.condition(), p.Told.Version, s.group.cause())
 	info.SessionType, info.RequestUri, info.CallingGroup = s.Type, p.User, s.Group
 	if s.Broadcast {
 		info.Broadcast = model.True
+	}
+	if info.Alert != model.Absent && p.Alerted == 0 && p.State != model.Participant_INVITED {
+		p.Alerted = s.condition().Version
 	}
 	return info
 }

@@ -138,10 +138,11 @@ func (m *Dialogs) move(d *model.Dialog, flow *model.Flow) {
 		m.end(d, call.Lost{Leg: d.Id})
 	case inv != nil && !d.Established:
 		m.end(d, call.Lost{Leg: d.Id})
+		inv.Resend = nil
 		m.cancelInvite(d)
-		d.Invite = nil
 	case inv != nil:
-		// If the peer answered, it takes no other re-INVITE before the ACK.
+		// If the peer answered this one or the last, it takes no other re-INVITE before the ACK.
+		m.repeatACK(d)
 		d.AckCseq, d.AckUntil, d.Invite = inv.Cseq, m.now+transactionLife, nil
 	}
 	m.repeatACK(d)
@@ -156,8 +157,8 @@ func (m *Dialogs) move(d *model.Dialog, flow *model.Flow) {
 		m.journal.Put(tx)
 	}
 	if in.Status != 0 {
-		in.Resend.At = m.now
-		d.RetryAt = m.now + orphanWait
+		// The peer may get either Contact.
+		in.Resend.At, d.RetryAt, d.Told = m.now, m.now+orphanWait, nil
 		m.orphan(d)
 	}
 }

@@ -32,7 +32,8 @@ func (m *Dialogs) open(leg uint64, method, user string, content *model.Content) 
 	if method == message {
 		d.Request = m.begin(d, message, content, headers)
 	} else {
-		headers = append(headers, answerModes[content.Commencement]...)
+		// Expires stops the ringing even if no CANCEL of ours gets through (RFC 3261 13.3.1).
+		headers = append(headers, answerModes[content.Commencement]...).add("Expires", number(uint32((system.RingTimeout+transactionLife)/model.Second)))
 		d.Invite = m.beginInvite(d, content, headers.add("Session-Expires", number(defaultSessionExpires)))
 	}
 	m.settle(d)
@@ -83,7 +84,7 @@ func (m *Dialogs) begin(d *model.Dialog, method string, content *model.Content, 
 	if d.SilentSince == 0 {
 		d.SilentSince = m.now
 	}
-	return m.transmit(d, &model.Outgoing{Method: method, Cseq: d.LocalCseq, Via: via, Data: data.endWith(content)})
+	return m.transmit(d, &model.Outgoing{Method: method, Cseq: d.LocalCseq, Via: via, Data: data.endWith(content), Early: d.Incoming != nil})
 }
 
 // transmit sends for the first time. On a connection, Resend is never due, except to a new leader.
@@ -125,8 +126,9 @@ func answers(res *model.Message, out *model.Outgoing) bool {
 func (m *Dialogs) receiveInviteResponse(d *model.Dialog, res *model.Message) {
 	inv := d.Invite
 	if res.Status < 200 {
+		inv.Cancelled = inv.Cancelled && inv.Proceeding // A CANCEL that was sent blind may have come too early.
 		inv.Proceeding, inv.Resend, inv.Data = true, nil, nil
-		if !d.Established && !inv.Cancelled {
+		if !d.Established && !d.Released {
 			inv.Deadline = 0 // The call's ring timer takes over.
 			m.tell(d, call.Progressed{Leg: d.Id, Response: res})
 		}
@@ -174,28 +176,30 @@ func (m *Dialogs) remap(d *model.Dialog, res *model.Message) {
 // repeatACK acknowledges the last 2xx, while the peer may still wait for that.
 func (m *Dialogs) repeatACK(d *model.Dialog) {
 	if d.AckUntil > m.now {
-		m.send(d.Flow, request(d, ack, d.AckCseq, viaOf(d, m.address(d), ack, d.AckCseq)).end())
+		m.sendOnce(d, ack, d.AckCseq)
 	}
 }
 
-// acknowledgeStray deals with a final response that no transaction awaits: a repeated
-// one, or a 2xx from a fork or from a leg that we gave up, which is ended (RFC 3261 13.2.2.4).
-func (m *Dialogs) acknowledgeStray(known *model.Dialog, res *model.Message) {
-	d := known
-	if !known.GetEstablished() {
-		d = &model.Dialog{
-			Id: res.Leg, CallId: res.CallId, Local: res.From, Remote: res.To, Flow: res.Flow,
-			Target: cmp.Or(res.Contact, addressURI(res.To)), Route: reversed(res.RecordRoute),
-		}
+// acknowledgeStray deals with a final response that no transaction awaits. A 2xx
+// of a leg that is gone gets no ACK, so that its sender hangs up by itself.
+func (m *Dialogs) acknowledgeStray(d *model.Dialog, res *model.Message) {
+	stray := &model.Dialog{
+		Id: res.Leg, CallId: res.CallId, Local: res.From, Remote: res.To, Flow: res.Flow,
+		Target: cmp.Or(res.Contact, addressURI(res.To)), Route: reversed(res.RecordRoute),
 	}
-	if res.Status >= 300 {
-		m.send(res.Flow, request(d, ack, res.Cseq, res.Via[0]).end())
-		return
+	switch sibling := m.dialogs[res.Leg]; {
+	case res.Status >= 300:
+		m.send(res.Flow, request(stray, ack, res.Cseq, res.Via[0]).end())
+	case d.GetEstablished():
+		m.sendOnce(d, ack, res.Cseq)
+	case sibling.GetEstablished() && sibling.CallId == res.CallId: // A fork: the first answer won (RFC 3261 13.2.2.4).
+		m.sendOnce(stray, ack, res.Cseq)
+		m.sendOnce(stray, bye, res.Cseq+1)
 	}
-	m.send(d.Flow, request(d, ack, res.Cseq, viaOf(d, m.address(d), ack, res.Cseq)).end())
-	if d != known {
-		m.send(d.Flow, request(d, bye, res.Cseq+1, viaOf(d, m.address(d), bye, res.Cseq+1)).end())
-	}
+}
+
+func (m *Dialogs) sendOnce(d *model.Dialog, method string, cseq uint32) {
+	m.send(d.Flow, request(d, method, cseq, viaOf(d, m.address(d), method, cseq)).end())
 }
 
 func (m *Dialogs) receiveOtherResponse(d *model.Dialog, res *model.Message) {
@@ -224,13 +228,14 @@ func (m *Dialogs) conclude(d *model.Dialog, out *model.Outgoing, res *model.Mess
 	}
 	m.hear(d)
 	switch {
-	case res.Status == 481 && !d.Incoming.GetOrphaned():
+	case res.Status == 481 && !out.Early:
 		m.end(d, call.Ended{Leg: d.Id})
 		d.Invite, d.Over = nil, true
 	case out.Method == options:
 	case res.Status == 422 && int64(res.MinSe)*model.Second > d.Interval:
 		d.Interval = int64(res.MinSe) * model.Second
 	case res.Status == 481, res.Status == 491, res.Status == 500:
+		m.repeatACK(d) // It may be waiting for that, and asking a dead node.
 		m.backOff(d, res)
 	default:
 		// A peer that refuses has heard us all the same, and asking again would change nothing.

@@ -340,7 +340,9 @@ type Participant struct {
 	// Its client can take a correction of Resource-Priority before the 200.
 	Correctable bool `protobuf:"varint,19,opt,name=correctable,proto3" json:"correctable,omitempty"`
 	// It is being told new addresses, and may have ignored floor messages from them.
-	Moved         bool `protobuf:"varint,20,opt,name=moved,proto3" json:"moved,omitempty"`
+	Moved bool `protobuf:"varint,20,opt,name=moved,proto3" json:"moved,omitempty"`
+	// The condition whose alert it is being told. Later news may overtake that through another leg of the user.
+	Alerted       uint64 `protobuf:"varint,21,opt,name=alerted,proto3" json:"alerted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -515,6 +517,13 @@ func (x *Participant) GetMoved() bool {
 	return false
 }
 
+func (x *Participant) GetAlerted() uint64 {
+	if x != nil {
+		return x.Alerted
+	}
+	return 0
+}
+
 type Awareness struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Of the Condition.
@@ -652,11 +661,11 @@ type Member struct {
 	// The session and the condition for which it was last invited.
 	CalledSession   uint64 `protobuf:"fixed64,12,opt,name=called_session,json=calledSession,proto3" json:"called_session,omitempty"`
 	CalledCondition uint64 `protobuf:"varint,13,opt,name=called_condition,json=calledCondition,proto3" json:"called_condition,omitempty"`
-	// The leg of an INVITE that has had no response yet.
-	Invitation    uint64 `protobuf:"fixed64,14,opt,name=invitation,proto3" json:"invitation,omitempty"`
-	Page          *Page  `protobuf:"bytes,15,opt,name=page,proto3" json:"page,omitempty"`
-	RetryAt       int64  `protobuf:"varint,16,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
-	Retries       uint32 `protobuf:"varint,17,opt,name=retries,proto3" json:"retries,omitempty"`
+	// INVITEs that have had no response yet.
+	Invitations   []*Page `protobuf:"bytes,14,rep,name=invitations,proto3" json:"invitations,omitempty"`
+	Page          *Page   `protobuf:"bytes,15,opt,name=page,proto3" json:"page,omitempty"`
+	RetryAt       int64   `protobuf:"varint,16,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
+	Retries       uint32  `protobuf:"varint,17,opt,name=retries,proto3" json:"retries,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -782,11 +791,11 @@ func (x *Member) GetCalledCondition() uint64 {
 	return 0
 }
 
-func (x *Member) GetInvitation() uint64 {
+func (x *Member) GetInvitations() []*Page {
 	if x != nil {
-		return x.Invitation
+		return x.Invitations
 	}
-	return 0
+	return nil
 }
 
 func (x *Member) GetPage() *Page {
@@ -810,7 +819,7 @@ func (x *Member) GetRetries() uint32 {
 	return 0
 }
 
-// Page is a MESSAGE on its way to a member. It brings a receipt, or a member's
+// Page is a request on its way to a member. A MESSAGE brings a receipt, or a member's
 // distress, or else the condition.
 type Page struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1003,7 +1012,9 @@ type Floor struct {
 	Talker   *FloorRequest   `protobuf:"bytes,4,opt,name=talker,proto3" json:"talker,omitempty"`
 	Queue    []*FloorRequest `protobuf:"bytes,5,rep,name=queue,proto3" json:"queue,omitempty"`
 	// The last implicit request that was dealt with.
-	Served        uint64 `protobuf:"varint,6,opt,name=served,proto3" json:"served,omitempty"`
+	Served uint64 `protobuf:"varint,6,opt,name=served,proto3" json:"served,omitempty"`
+	// The cause, while the talker is being revoked.
+	Revoking      uint32 `protobuf:"varint,7,opt,name=revoking,proto3" json:"revoking,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1076,6 +1087,13 @@ func (x *Floor) GetQueue() []*FloorRequest {
 func (x *Floor) GetServed() uint64 {
 	if x != nil {
 		return x.Served
+	}
+	return 0
+}
+
+func (x *Floor) GetRevoking() uint32 {
+	if x != nil {
+		return x.Revoking
 	}
 	return 0
 }
@@ -1261,7 +1279,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x02by\x18\x03 \x01(\tR\x02by\x12'\n" +
 	"\x0femergency_ended\x18\x04 \x01(\x04R\x0eemergencyEnded\x120\n" +
 	"\x14imminent_peril_ended\x18\x06 \x01(\x04R\x12imminentPerilEnded\x12\x1a\n" +
-	"\bdeadline\x18\x05 \x01(\x03R\bdeadline\"\xc1\x05\n" +
+	"\bdeadline\x18\x05 \x01(\x03R\bdeadline\"\xdb\x05\n" +
 	"\vParticipant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x12\n" +
@@ -1284,7 +1302,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\vaffiliating\x18\x11 \x01(\bR\vaffiliating\x12 \n" +
 	"\vaffiliation\x18\x12 \x01(\x04R\vaffiliation\x12 \n" +
 	"\vcorrectable\x18\x13 \x01(\bR\vcorrectable\x12\x14\n" +
-	"\x05moved\x18\x14 \x01(\bR\x05moved\"-\n" +
+	"\x05moved\x18\x14 \x01(\bR\x05moved\x12\x18\n" +
+	"\aalerted\x18\x15 \x01(\x04R\aalerted\"-\n" +
 	"\x05State\x12\v\n" +
 	"\aCALLING\x10\x00\x12\v\n" +
 	"\aINVITED\x10\x01\x12\n" +
@@ -1297,7 +1316,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"GroupState\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x121\n" +
-	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\"\xd0\x04\n" +
+	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\"\xe2\x04\n" +
 	"\x06Member\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12%\n" +
@@ -1312,10 +1331,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	" \x01(\x04R\ftoldDistress\x12(\n" +
 	"\areceipt\x18\v \x01(\v2\x0e.holdfast.InfoR\areceipt\x12%\n" +
 	"\x0ecalled_session\x18\f \x01(\x06R\rcalledSession\x12)\n" +
-	"\x10called_condition\x18\r \x01(\x04R\x0fcalledCondition\x12\x1e\n" +
-	"\n" +
-	"invitation\x18\x0e \x01(\x06R\n" +
-	"invitation\x12\"\n" +
+	"\x10called_condition\x18\r \x01(\x04R\x0fcalledCondition\x120\n" +
+	"\vinvitations\x18\x0e \x03(\v2\x0e.holdfast.PageR\vinvitations\x12\"\n" +
 	"\x04page\x18\x0f \x01(\v2\x0e.holdfast.PageR\x04page\x12\x19\n" +
 	"\bretry_at\x18\x10 \x01(\x03R\aretryAt\x12\x18\n" +
 	"\aretries\x18\x11 \x01(\rR\aretries\"|\n" +
@@ -1335,14 +1352,15 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"created_at\x18\x06 \x01(\x03R\tcreatedAt\x12\x18\n" +
 	"\aversion\x18\a \x01(\rR\aversion\x12\x16\n" +
 	"\x06ending\x18\b \x01(\tR\x06ending\x12\x14\n" +
-	"\x05ended\x18\t \x01(\bR\x05ended\"\xc7\x01\n" +
+	"\x05ended\x18\t \x01(\bR\x05ended\"\xe3\x01\n" +
 	"\x05Floor\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x12\n" +
 	"\x04term\x18\x02 \x01(\x04R\x04term\x12\x1a\n" +
 	"\bsequence\x18\x03 \x01(\rR\bsequence\x12.\n" +
 	"\x06talker\x18\x04 \x01(\v2\x16.holdfast.FloorRequestR\x06talker\x12,\n" +
 	"\x05queue\x18\x05 \x03(\v2\x16.holdfast.FloorRequestR\x05queue\x12\x16\n" +
-	"\x06served\x18\x06 \x01(\x04R\x06served\"P\n" +
+	"\x06served\x18\x06 \x01(\x04R\x06served\x12\x1a\n" +
+	"\brevoking\x18\a \x01(\rR\brevoking\"P\n" +
 	"\fFloorRequest\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1a\n" +
 	"\bpriority\x18\x02 \x01(\rR\bpriority\x12\x12\n" +
@@ -1407,15 +1425,16 @@ var file_internal_model_call_proto_depIdxs = []int32{
 	17, // 12: holdfast.Member.alert:type_name -> holdfast.Indication
 	18, // 13: holdfast.Member.location:type_name -> holdfast.Part
 	16, // 14: holdfast.Member.receipt:type_name -> holdfast.Info
-	7,  // 15: holdfast.Member.page:type_name -> holdfast.Page
-	16, // 16: holdfast.Page.receipt:type_name -> holdfast.Info
-	10, // 17: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
-	10, // 18: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
-	19, // [19:19] is the sub-list for method output_type
-	19, // [19:19] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	7,  // 15: holdfast.Member.invitations:type_name -> holdfast.Page
+	7,  // 16: holdfast.Member.page:type_name -> holdfast.Page
+	16, // 17: holdfast.Page.receipt:type_name -> holdfast.Info
+	10, // 18: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
+	10, // 19: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
+	20, // [20:20] is the sub-list for method output_type
+	20, // [20:20] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_call_proto_init() }

@@ -96,6 +96,7 @@ func (m *Participant) CloneVT() *Participant {
 	r.Affiliation = m.Affiliation
 	r.Correctable = m.Correctable
 	r.Moved = m.Moved
+	r.Alerted = m.Alerted
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -162,10 +163,16 @@ func (m *Member) CloneVT() *Member {
 	r.Receipt = m.Receipt.CloneVT()
 	r.CalledSession = m.CalledSession
 	r.CalledCondition = m.CalledCondition
-	r.Invitation = m.Invitation
 	r.Page = m.Page.CloneVT()
 	r.RetryAt = m.RetryAt
 	r.Retries = m.Retries
+	if rhs := m.Invitations; rhs != nil {
+		tmpContainer := make([]*Page, len(rhs))
+		for k, v := range rhs {
+			tmpContainer[k] = v.CloneVT()
+		}
+		r.Invitations = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -232,6 +239,7 @@ func (m *Floor) CloneVT() *Floor {
 	r.Sequence = m.Sequence
 	r.Talker = m.Talker.CloneVT()
 	r.Served = m.Served
+	r.Revoking = m.Revoking
 	if rhs := m.Queue; rhs != nil {
 		tmpContainer := make([]*FloorRequest, len(rhs))
 		for k, v := range rhs {
@@ -451,6 +459,9 @@ func (this *Participant) EqualVT(that *Participant) bool {
 	if this.Moved != that.Moved {
 		return false
 	}
+	if this.Alerted != that.Alerted {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -553,8 +564,22 @@ func (this *Member) EqualVT(that *Member) bool {
 	if this.CalledCondition != that.CalledCondition {
 		return false
 	}
-	if this.Invitation != that.Invitation {
+	if len(this.Invitations) != len(that.Invitations) {
 		return false
+	}
+	for i, vx := range this.Invitations {
+		vy := that.Invitations[i]
+		if p, q := vx, vy; p != q {
+			if p == nil {
+				p = &Page{}
+			}
+			if q == nil {
+				q = &Page{}
+			}
+			if !p.EqualVT(q) {
+				return false
+			}
+		}
 	}
 	if !this.Page.EqualVT(that.Page) {
 		return false
@@ -682,6 +707,9 @@ func (this *Floor) EqualVT(that *Floor) bool {
 		}
 	}
 	if this.Served != that.Served {
+		return false
+	}
+	if this.Revoking != that.Revoking {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -986,6 +1014,13 @@ func (m *Participant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Alerted != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Alerted))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xa8
 	}
 	if m.Moved {
 		i--
@@ -1308,11 +1343,17 @@ func (m *Member) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x7a
 	}
-	if m.Invitation != 0 {
-		i -= 8
-		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Invitation))
-		i--
-		dAtA[i] = 0x71
+	if len(m.Invitations) > 0 {
+		for iNdEx := len(m.Invitations) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Invitations[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x72
+		}
 	}
 	if m.CalledCondition != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.CalledCondition))
@@ -1578,6 +1619,11 @@ func (m *Floor) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Revoking != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Revoking))
+		i--
+		dAtA[i] = 0x38
 	}
 	if m.Served != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Served))
@@ -1913,6 +1959,9 @@ func (m *Participant) SizeVT() (n int) {
 	if m.Moved {
 		n += 3
 	}
+	if m.Alerted != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.Alerted))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -2004,8 +2053,11 @@ func (m *Member) SizeVT() (n int) {
 	if m.CalledCondition != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.CalledCondition))
 	}
-	if m.Invitation != 0 {
-		n += 9
+	if len(m.Invitations) > 0 {
+		for _, e := range m.Invitations {
+			l = e.SizeVT()
+			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
 	}
 	if m.Page != nil {
 		l = m.Page.SizeVT()
@@ -2111,6 +2163,9 @@ func (m *Floor) SizeVT() (n int) {
 	}
 	if m.Served != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Served))
+	}
+	if m.Revoking != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.Revoking))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -3206,6 +3261,25 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Moved = bool(v != 0)
+		case 21:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Alerted", wireType)
+			}
+			m.Alerted = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Alerted |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -3796,15 +3870,39 @@ func (m *Member) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 		case 14:
-			if wireType != 1 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Invitation", wireType)
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Invitations", wireType)
 			}
-			m.Invitation = 0
-			if (iNdEx + 8) > l {
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			m.Invitation = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
-			iNdEx += 8
+			m.Invitations = append(m.Invitations, &Page{})
+			if err := m.Invitations[len(m.Invitations)-1].UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		case 15:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field Page", wireType)
@@ -4442,6 +4540,25 @@ func (m *Floor) UnmarshalVT(dAtA []byte) error {
 				b := dAtA[iNdEx]
 				iNdEx++
 				m.Served |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 7:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Revoking", wireType)
+			}
+			m.Revoking = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Revoking |= uint32(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}

@@ -628,11 +628,13 @@ type Outgoing struct {
 	Via    string                 `protobuf:"bytes,3,opt,name=via,proto3" json:"via,omitempty"`
 	Data   []byte                 `protobuf:"bytes,4,opt,name=data,proto3" json:"data,omitempty"`
 	// The addresses that it gives the peer, if it refreshes the target.
-	Tells         *Addresses `protobuf:"bytes,5,opt,name=tells,proto3" json:"tells,omitempty"`
-	Resend        *Resend    `protobuf:"bytes,6,opt,name=resend,proto3" json:"resend,omitempty"`
-	Deadline      int64      `protobuf:"varint,7,opt,name=deadline,proto3" json:"deadline,omitempty"`
-	Proceeding    bool       `protobuf:"varint,8,opt,name=proceeding,proto3" json:"proceeding,omitempty"`
-	Cancelled     bool       `protobuf:"varint,9,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
+	Tells      *Addresses `protobuf:"bytes,5,opt,name=tells,proto3" json:"tells,omitempty"`
+	Resend     *Resend    `protobuf:"bytes,6,opt,name=resend,proto3" json:"resend,omitempty"`
+	Deadline   int64      `protobuf:"varint,7,opt,name=deadline,proto3" json:"deadline,omitempty"`
+	Proceeding bool       `protobuf:"varint,8,opt,name=proceeding,proto3" json:"proceeding,omitempty"`
+	Cancelled  bool       `protobuf:"varint,9,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
+	// It left before we knew that the peer has our 200, so a 481 proves nothing.
+	Early         bool `protobuf:"varint,10,opt,name=early,proto3" json:"early,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -726,6 +728,13 @@ func (x *Outgoing) GetProceeding() bool {
 func (x *Outgoing) GetCancelled() bool {
 	if x != nil {
 		return x.Cancelled
+	}
+	return false
+}
+
+func (x *Outgoing) GetEarly() bool {
+	if x != nil {
+		return x.Early
 	}
 	return false
 }
@@ -898,7 +907,7 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\bdeadline\x18\f \x01(\x03R\bdeadline\x12\x1a\n" +
 	"\borphaned\x18\r \x01(\bR\borphaned\x12-\n" +
 	"\bwithheld\x18\x0e \x01(\v2\x11.holdfast.ContentR\bwithheld\x12\x18\n" +
-	"\apracked\x18\x0f \x01(\bR\apracked\"\x8b\x02\n" +
+	"\apracked\x18\x0f \x01(\bR\apracked\"\xa1\x02\n" +
 	"\bOutgoing\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x12\n" +
 	"\x04cseq\x18\x02 \x01(\rR\x04cseq\x12\x10\n" +
@@ -910,7 +919,9 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\n" +
 	"proceeding\x18\b \x01(\bR\n" +
 	"proceeding\x12\x1c\n" +
-	"\tcancelled\x18\t \x01(\bR\tcancelled\"\xac\x01\n" +
+	"\tcancelled\x18\t \x01(\bR\tcancelled\x12\x14\n" +
+	"\x05early\x18\n" +
+	" \x01(\bR\x05early\"\xac\x01\n" +
 	"\vTransaction\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x10\n" +
 	"\x03leg\x18\x02 \x01(\x06R\x03leg\x12\x16\n" +

@@ -162,6 +162,7 @@ func (m *Outgoing) CloneVT() *Outgoing {
 	r.Deadline = m.Deadline
 	r.Proceeding = m.Proceeding
 	r.Cancelled = m.Cancelled
+	r.Early = m.Early
 	if rhs := m.Data; rhs != nil {
 		tmpBytes := make([]byte, len(rhs))
 		copy(tmpBytes, rhs)
@@ -468,6 +469,9 @@ func (this *Outgoing) EqualVT(that *Outgoing) bool {
 		return false
 	}
 	if this.Cancelled != that.Cancelled {
+		return false
+	}
+	if this.Early != that.Early {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1115,6 +1119,16 @@ func (m *Outgoing) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Early {
+		i--
+		if m.Early {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x50
+	}
 	if m.Cancelled {
 		i--
 		if m.Cancelled {
@@ -1528,6 +1542,9 @@ func (m *Outgoing) SizeVT() (n int) {
 		n += 2
 	}
 	if m.Cancelled {
+		n += 2
+	}
+	if m.Early {
 		n += 2
 	}
 	n += len(m.unknownFields)
@@ -3386,6 +3403,26 @@ func (m *Outgoing) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Cancelled = bool(v != 0)
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Early", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Early = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

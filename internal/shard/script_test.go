@@ -1,0 +1,244 @@
+package shard
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/model"
+)
+
+// Scripts say what users do, as in "ann join chat emergency; bob leave". Commands
+// joined by "&" happen at the same instant.
+
+func (s *sim) play(script string) {
+	for step := range strings.SplitSeq(script, ";") {
+		for command := range strings.SplitSeq(step, "&") {
+			if words := strings.Fields(command); len(words) > 0 {
+				s.do(words[0], words[1], words[2:])
+			}
+		}
+		s.run(8 * model.Second)
+	}
+}
+
+func (s *sim) do(who, verb string, args []string) {
+	s.logf("--- %s %s %v", who, verb, args)
+	if who == "wait" {
+		s.run(map[string]int64{"minute": model.Minute, "hour": 60 * model.Minute}[verb])
+		return
+	}
+	r := s.radios[who]
+	if living := s.living(); !r.home.alive && len(living) > 0 {
+		r.register(living[0])
+	}
+	switch d := r.call(); verb {
+	case "join":
+		d = r.newDialog("", id(args[0]))
+		r.request(d, r.plea(d, "INVITE", args[1:]), r.note)
+	case "call":
+		d = r.newDialog("", "")
+		msg := r.plea(d, "INVITE", args[1:])
+		msg.Body.Recipients = &model.ResourceList{Uris: []string{id(args[0])}}
+		r.request(d, msg, r.note)
+	case "message":
+		d = r.newDialog("", id(args[0]))
+		r.request(d, r.plea(d, "MESSAGE", args[1:]), r.note)
+	case "reinvite":
+		if d != nil {
+			r.reinvite(d, r.plea(d, "INVITE", args))
+		}
+	case "cancel":
+		d = r.dialogs[len(r.dialogs)-1]
+		cancel := r.inviting(d).CloneVT()
+		cancel.Method, cancel.User, cancel.Body = "CANCEL", "", nil
+		r.request(d, cancel, nil)
+	case "leave":
+		if d != nil {
+			r.hangUp(d)
+		}
+	case "press":
+		if d != nil {
+			r.press(d, 4)
+		}
+	case "watch":
+		msg := &model.Message{Method: "SUBSCRIBE", Event: "presence", Expires: new(uint32(600))}
+		if len(args) > 0 {
+			msg.Event, msg.Group = "conference", id(args[0])
+		}
+		r.request(r.newDialog("", ""), msg, r.note)
+	case "affiliate":
+		var groups []string
+		for _, name := range args {
+			groups = append(groups, id(name))
+		}
+		r.affiliate(groups...)
+	case "will":
+		r.answers = args[0]
+	case "is":
+		r.deaf, r.correctable, r.timer = args[0] == "deaf", args[0] == "correctable", args[0] == "timed"
+	default:
+		require.Fail(s.t, "no such verb", verb)
+	}
+}
+
+// plea builds a request from words such as "emergency", "no-alert" and "talk".
+func (r *simRadio) plea(d *simDialog, method string, words []string) *model.Message {
+	has := func(word string) bool { return slices.Contains(words, word) }
+	indication := func(word string) model.Indication {
+		if has(word) || has("no-"+word) {
+			return model.Indicate(has(word))
+		}
+		return model.Absent
+	}
+	info := &model.Info{Emergency: indication("emergency"), ImminentPeril: indication("peril"), Alert: indication("alert"), Broadcast: indication("broadcast")}
+	msg := &model.Message{Method: method, Group: d.group, Body: &model.Body{Info: info}}
+	for _, word := range words {
+		if user, ok := strings.CutPrefix(word, "of-"); ok {
+			info.OriginatedBy = id(user)
+		}
+	}
+	if method == "INVITE" {
+		msg.Body.Media = r.sdp(d, has("talk"))
+	}
+	switch {
+	case has("bare"):
+	case has("emergency"):
+		msg.Priority = model.Emergency.Enum()
+	case has("peril"):
+		msg.Priority = model.ImminentPeril.Enum()
+	}
+	return msg
+}
+
+// state is the groups' and calls' state in a line.
+func (s *sim) state() string {
+	var parts []string
+	names := func(ids []string) string {
+		var list []string
+		for _, user := range ids {
+			list = append(list, nameOf(user))
+		}
+		return strings.Join(list, " ")
+	}
+	for _, group := range simGroups {
+		g := s.core.calls.Group(group)
+		if g.Level != model.Normal {
+			parts = append(parts, strings.TrimSpace(fmt.Sprint(strings.ToLower(g.Level.String()), " ", names(g.EmergencyUsers))))
+		}
+		if len(g.Alerts) > 0 {
+			parts = append(parts, "alert "+names(g.Alerts))
+		}
+	}
+	var calls []string
+	for _, session := range s.core.calls.Sessions() {
+		call := cmp.Or(nameOf(session.Group), "private") + ": " + names(session.Participants)
+		if talker := s.core.floors.Talker(session.Id); talker != "" {
+			call += ", " + nameOf(talker) + " talks"
+		}
+		calls = append(calls, call)
+	}
+	slices.Sort(calls)
+	return strings.Join(append(parts, calls...), " | ")
+}
+
+var simGroups = []string{id("calm"), id("chat"), id("crew")}
+
+// answers lists the final responses to what each user did.
+func (s *sim) answers() string {
+	var parts []string
+	for _, name := range slices.Sorted(maps.Keys(s.radios)) {
+		if r := s.radios[name]; len(r.statuses) > 0 {
+			parts = append(parts, name+" "+strings.Trim(fmt.Sprint(r.statuses), "[]"))
+		}
+	}
+	return strings.Join(parts, ", ")
+}
+
+// checkAgreement holds what every radio believes against the shard, once all is at rest.
+func (s *sim) checkAgreement() {
+	t, stored := s.t, s.stored()
+	var legs []uint64
+	for _, p := range stored.Participants {
+		if p.State == model.Participant_JOINED && !s.radios[nameOf(p.User)].deaf {
+			legs = append(legs, p.Id)
+		}
+	}
+	var believed []uint64
+	for _, r := range s.radios {
+		if r.deaf {
+			continue
+		}
+		for _, d := range r.dialogs {
+			if !d.up || !d.media.IsValid() {
+				continue
+			}
+			believed = append(believed, d.leg)
+			leg, relayed := s.leader.legs[d.leg]
+			s := excerpt{s, d.callID}
+			require.True(t, relayed, "%s is in a call that the relay does not know\n%v", r.user, s)
+			require.Equal(t, r.address(d.port), leg.Audio, "%v", s)
+			require.Equal(t, netip.AddrPortFrom(s.leader.host, uint16(20000+4*leg.Lane)), d.media, "%s talks to the wrong port\n%v", r.user, s)
+			require.True(t, d.node.alive, "%s signals to a dead node\n%v", r.user, s)
+			require.Equal(t, s.core.floors.Talker(leg.Call), d.talker, "%s is wrong about the talker\n%v", r.user, s)
+			require.Equal(t, d.talking, s.leader.talkers[leg.Call] == d.leg, "%s\n%v", r.user, s)
+		}
+		s.checkBeliefs(r, stored.Groups)
+	}
+	require.ElementsMatch(t, legs, believed, "%v", s)
+}
+
+// checkBeliefs leaves out what a radio did itself: it knows that from its own request.
+func (s *sim) checkBeliefs(r *simRadio, groups []*model.GroupState) {
+	log := excerpt{s, " " + nameOf(r.user) + " "}
+	for _, state := range groups {
+		g := s.core.calls.Group(state.Id)
+		if !slices.Contains(g.Affiliated, r.user) {
+			continue
+		}
+		if state.Condition.By != r.user {
+			require.Equal(s.t, g.Level, r.levels[state.Id], "%s is wrong about %s\n%v", r.user, state.Id, log)
+		}
+		for _, other := range s.radios {
+			if other != r {
+				require.Equal(s.t, slices.Contains(g.Alerts, other.user), r.alerts[state.Id+other.user],
+					"%s is wrong about the alert of %s in %s\n%v", r.user, other.user, state.Id, log)
+			}
+		}
+	}
+}
+
+// checkNothingLeaks has everyone hang up. Only the groups' own state may then remain.
+func (s *sim) checkNothingLeaks() {
+	for _, name := range slices.Sorted(maps.Keys(s.radios)) {
+		r := s.radios[name]
+		r.deaf = false
+		for _, d := range r.dialogs {
+			if d.up && d.media.IsValid() {
+				r.hangUp(d)
+			}
+		}
+	}
+	s.run(11 * model.Minute)
+	for key := range s.records {
+		require.Contains(s.t, "gm", key[:1], "a record is left\n%v", s)
+	}
+	c := s.core
+	sessions, legs := c.calls.Counts()
+	require.Zero(s.t, sessions+legs+c.dialogs.Len()+len(c.floors.Records())+len(s.leader.legs)+len(s.leader.talkers), "%v", s)
+	require.Zero(s.t, len(c.anchors.legs)+len(c.anchors.claimed)+len(c.anchors.hosts)+len(c.anchors.exclusive), "%v", s)
+	s.checkNobodyRings()
+}
+
+func (s *sim) checkNobodyRings() {
+	for _, r := range s.radios {
+		for _, d := range r.dialogs {
+			require.True(s.t, d.ringing == nil, "%s still rings\n%v", r.user, excerpt{s, d.callID})
+		}
+	}
+}

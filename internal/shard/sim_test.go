@@ -1,0 +1,383 @@
+package shard
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/stretchr/testify/require"
+
+	"holdfast/cluster"
+	"holdfast/internal/directory"
+	"holdfast/internal/journal"
+	"holdfast/internal/model"
+	"holdfast/internal/provision"
+	"holdfast/internal/timers"
+	"holdfast/media"
+)
+
+// The simulation runs a real core among simulated nodes, radios and networks, on a
+// clock of its own. Everything follows from the seed, so a failure replays.
+
+const system = `
+domain: x
+settings: {private_max_talk_time: 10m}
+roles:
+  dispatcher: {allow: [all], floor_priority: 200}
+  responder:
+    allow: [private-call, receive-private-call, manual-commencement, emergency-group-call,
+            imminent-peril-call, emergency-alert, cancel-emergency-alert]
+  bystander: {allow: [emergency-group-call]}
+users:
+  - {id: "sip:ann@x", role: responder}
+  - {id: "sip:bob@x", role: responder}
+  - {id: "sip:dee@x", role: dispatcher}
+  - {id: "sip:eve@x", role: bystander}
+  - {id: "sip:tim@x"}
+groups:
+  - id: sip:chat@x
+    members: &all ["sip:ann@x", "sip:bob@x", "sip:dee@x", "sip:eve@x", "sip:tim@x"]
+    max_talk_time: 10m
+  - {id: "sip:crew@x", type: prearranged, members: *all, hang_time: 10m, max_talk_time: 10m}
+  - {id: "sip:calm@x", members: *all, allow: [emergency-alert]}
+`
+
+var provisioned = sync.OnceValues(func() (*model.Provisioning, error) {
+	p, _, err := provision.Parse("system", []byte(system))
+	return p, err
+})
+
+func id(name string) string { return "sip:" + name + "@x" }
+
+func nameOf(id string) string { return strings.TrimSuffix(strings.TrimPrefix(id, "sip:"), "@x") }
+
+type sim struct {
+	t      require.TestingT
+	random *rand.Rand
+	now    int64
+	agenda []appointment
+	log    []string
+
+	directory *directory.Directory
+	entries   map[string][]byte // The directory's records.
+	records   map[string][]byte // The shard's, as committed.
+	nodes     []*simNode
+	radios    map[string]*simRadio
+
+	leader     *simNode
+	core       *core
+	term       uint64
+	committing bool
+
+	loss, repeats float64
+	jitter        int64
+	// onStep is called at every point where a node's death would make a difference.
+	onStep func()
+}
+
+type appointment struct {
+	at int64
+	do func()
+}
+
+type simNode struct {
+	name    string
+	host    netip.Addr
+	alive   bool
+	tickets uint64
+	waiting []*model.Offer
+
+	legs    map[uint64]media.Leg
+	talkers map[uint64]uint64
+	sim     *sim
+}
+
+func newSim(t require.TestingT, seed uint64) *sim {
+	s := &sim{
+		t: t, random: rand.New(rand.NewPCG(seed, 1)), now: 1_000_000, onStep: func() {},
+		entries: map[string][]byte{}, records: map[string][]byte{}, radios: map[string]*simRadio{},
+	}
+	s.directory = directory.New(s)
+	p, err := provisioned()
+	require.NoError(t, err)
+	_, err = s.directory.Provision(context.Background(), p)
+	require.NoError(t, err)
+	for i := range byte(3) {
+		s.nodes = append(s.nodes, &simNode{name: fmt.Sprint("n", i), host: netip.AddrFrom4([4]byte{127, 0, 0, 1 + i}), sim: s})
+		s.start(s.nodes[i])
+	}
+	for i, u := range p.Users {
+		s.radios[nameOf(u.Id)] = newSimRadio(s, u.Id, byte(i))
+	}
+	s.run(100)
+	return s
+}
+
+func (s *sim) logf(format string, args ...any) {
+	s.log = append(s.log, fmt.Sprintf("%9d ", s.now)+fmt.Sprintf(format, args...))
+}
+
+func (s *sim) String() string { return excerpt{s, ""}.String() }
+
+// excerpt is the lines of the log that hold a word or tell of the nodes. It is built only for a failure's message.
+type excerpt struct {
+	*sim
+	word string
+}
+
+func (e excerpt) String() string {
+	lines := slices.DeleteFunc(slices.Clone(e.log), func(line string) bool {
+		return !strings.Contains(line, e.word) && !strings.Contains(line, "---")
+	})
+	return strings.Join(lines[max(0, len(lines)-300):], "\n")
+}
+
+func (s *sim) after(delay int64, do func()) {
+	at, _ := slices.BinarySearchFunc(s.agenda, s.now+delay+1, func(a appointment, at int64) int { return cmp.Compare(a.at, at) })
+	s.agenda = slices.Insert(s.agenda, at, appointment{s.now + delay, do})
+}
+
+// transmit is the network between radios and nodes: it loses, repeats and reorders.
+func (s *sim) transmit(arrive func()) {
+	for first := true; first || s.random.Float64() < s.repeats; first = false {
+		if s.random.Float64() >= s.loss {
+			s.after(1+s.random.Int64N(s.jitter+1), arrive)
+		}
+	}
+}
+
+func (s *sim) run(duration int64) {
+	for end, spins := s.now+duration, 0; ; spins++ {
+		next := timers.Never
+		if c := s.core; c != nil {
+			c.hangUp(c.tickFloors(s.now))
+			c.work(s.now)
+			next = min(c.next(), c.floors.Next())
+			s.commit()
+		}
+		if len(s.agenda) > 0 {
+			next = min(next, s.agenda[0].at)
+		}
+		if next > end {
+			s.now = end
+			return
+		}
+		if next > s.now {
+			s.now, spins = next, 0
+		}
+		if spins > 10000 {
+			require.Fail(s.t, "the shard never comes to rest", "%v", s)
+		}
+		if len(s.agenda) > 0 && s.agenda[0].at <= s.now {
+			do := s.agenda[0].do
+			s.agenda = s.agenda[1:]
+			do()
+		}
+	}
+}
+
+func (s *sim) commit() {
+	c := s.core
+	if s.committing || !c.pending() {
+		return
+	}
+	b := c.cut()
+	s.committing = true
+	phases := []func(){
+		func() {}, // On its way to the disks.
+		func() { store(s.records, b.changes) },
+		func() {
+			s.committing = false
+			c.committed(b, s.now)
+			for _, a := range b.affiliations {
+				s.asLeader(2, func() { require.NoError(s.t, s.directory.Affiliate(context.Background(), a.User, a.Group)) })
+			}
+		},
+	}
+	for i, phase := range phases {
+		s.asLeader(int64(i), func() {
+			phase()
+			s.onStep()
+		})
+	}
+}
+
+// asLeader does something later, unless the term has ended by then.
+func (s *sim) asLeader(delay int64, do func()) {
+	c := s.core
+	s.after(delay, func() {
+		if c != nil && s.core == c {
+			do()
+		}
+	})
+}
+
+func store(records map[string][]byte, changes []cluster.Change) {
+	for _, c := range changes {
+		if records[c.Key] = c.Value; c.Value == nil {
+			delete(records, c.Key)
+		}
+	}
+}
+
+func (s *sim) UpdateDirectory(_ context.Context, expect, changes []cluster.Change) error {
+	for _, e := range expect {
+		if !bytes.Equal(s.entries[e.Key], e.Value) {
+			return cluster.ErrConflict
+		}
+	}
+	store(s.entries, changes)
+	users, err := s.directory.Apply(changes, false)
+	for _, user := range users {
+		s.asLeader(0, func() { s.core.userChanged(user, s.now) })
+	}
+	return err
+}
+
+func (s *sim) stored() *journal.Records {
+	records, err := journal.Load(func(yield func(string, []byte) bool) {
+		for _, key := range slices.Sorted(maps.Keys(s.records)) {
+			if !yield(key, s.records[key]) {
+				return
+			}
+		}
+	})
+	require.NoError(s.t, err)
+	return records
+}
+
+func (s *sim) kill(n *simNode) {
+	s.logf("--- kill %s", n.name)
+	n.alive, n.waiting = false, nil
+	s.membersChanged()
+}
+
+func (s *sim) start(n *simNode) {
+	s.logf("--- start %s", n.name)
+	n.alive, n.legs, n.talkers = true, map[uint64]media.Leg{}, map[uint64]uint64{}
+	s.membersChanged()
+}
+
+func (s *sim) living() []*simNode {
+	return slices.DeleteFunc(slices.Clone(s.nodes), func(n *simNode) bool { return !n.alive })
+}
+
+func (s *sim) membersChanged() {
+	if s.core != nil && (!s.leader.alive || len(s.living()) < 2) {
+		s.core, s.committing = nil, false
+	}
+	s.asLeader(3, func() { s.core.nodesChanged(s.now) })
+	s.after(5, func() {
+		if s.core != nil || len(s.living()) < 2 {
+			return
+		}
+		s.leader, s.term = s.living()[0], s.term+1
+		s.logf("--- %s leads", s.leader.name)
+		w := &world{Directory: s.directory, Nodes: s.leader, wall: func() int64 { return s.now }, random: s.random}
+		s.core = newCore(w, s.leader, portRange{s.leader.host, 8}, s.term, s.stored(), nil, s.now)
+		for _, n := range s.nodes {
+			for _, o := range n.waiting {
+				s.offer(o)
+			}
+		}
+	})
+}
+
+func (s *sim) offer(o *model.Offer) {
+	s.asLeader(1, func() {
+		if !s.core.offer(o, s.now) {
+			s.offer(&model.Offer{Ticket: o.Ticket, Message: o.Message, DirectoryChecked: true})
+		}
+	})
+}
+
+// A simNode is an edge, the leader's view of the cluster, and a relay.
+
+func (n *simNode) receive(msg *model.Message, from *simRadio) {
+	if !n.alive {
+		return
+	}
+	msg = msg.CloneVT()
+	msg.Flow = &model.Flow{Edge: n.name, Remote: from.address(5060).String()}
+	n.tickets++
+	o := &model.Offer{Ticket: n.tickets, Message: msg}
+	n.waiting = append(n.waiting, o)
+	n.sim.offer(o)
+}
+
+func (s *sim) node(match func(*simNode) bool) *simNode {
+	return s.nodes[slices.IndexFunc(s.nodes, match)]
+}
+
+func (n *simNode) Self() string               { return n.name }
+func (n *simNode) Slot(string) uint32         { return 0 }
+func (n *simNode) Relays(netip.AddrPort) bool { return false }
+
+func (n *simNode) Edge(flow *model.Flow) (string, bool) {
+	edge := n.sim.node(func(n *simNode) bool { return n.name == flow.Edge })
+	return netip.AddrPortFrom(edge.host, 5060).String(), edge.alive
+}
+
+func (n *simNode) Deliver(name string, d *model.Delivery) {
+	s := n.sim
+	edge := s.node(func(n *simNode) bool { return n.name == name })
+	s.after(1, func() {
+		if !edge.alive {
+			return
+		}
+		edge.waiting = slices.DeleteFunc(edge.waiting, func(o *model.Offer) bool {
+			return slices.Contains(d.Settled, o.Ticket) || slices.Contains(d.Unmatched, o.Ticket)
+		})
+		for _, out := range d.Messages {
+			r := s.radioAt(out.Flow.Host())
+			s.transmit(func() { r.receive(out.Data, edge) })
+		}
+		s.onStep()
+	})
+}
+
+func (s *sim) radioAt(host netip.Addr) *simRadio {
+	for _, r := range s.radios {
+		if r.host == host {
+			return r
+		}
+	}
+	require.Fail(s.t, "a packet for nobody", "%v", host)
+	return nil
+}
+
+func (n *simNode) Open(lane int) (int, error) { return 20000 + 4*lane, nil }
+
+func (n *simNode) Apply(p media.Plan) {
+	if p.Reset {
+		clear(n.legs)
+		clear(n.talkers)
+	}
+	for _, leg := range p.Gone {
+		if call := n.legs[leg].Call; n.talkers[call] == leg {
+			delete(n.talkers, call)
+		}
+		delete(n.legs, leg)
+	}
+	for _, leg := range p.Legs {
+		n.legs[leg.ID] = leg
+	}
+	for _, t := range p.Talkers {
+		if n.talkers[t.Call] = t.Leg; t.Leg == 0 {
+			delete(n.talkers, t.Call)
+		}
+	}
+	for _, d := range p.Floor {
+		if leg, ok := n.legs[d.Leg]; ok {
+			r := n.sim.radioAt(leg.Floor.Addr())
+			n.sim.after(1, func() { r.receiveFloor(leg.Floor.Port(), d.Data) })
+		}
+	}
+}

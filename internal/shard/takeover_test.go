@@ -1,0 +1,242 @@
+package shard
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	"pgregory.net/rapid"
+
+	"holdfast/internal/model"
+)
+
+// Ann talks to the first leader, Bob and Dee to the other two nodes. Eve may raise an emergency but no alert; Tim may do nothing.
+const (
+	threeInChat = "ann join chat; bob join chat; dee join chat; tim affiliate chat"
+	inEmergency = threeInChat + "; ann reinvite emergency alert"
+	crew        = "ann affiliate crew & bob affiliate crew & dee affiliate crew"
+)
+
+var flows = []struct{ name, given, when, answers, state string }{
+	{"a private call is set up", "", "ann call bob talk", "ann 200", "private: ann bob, ann talks"},
+	{"a private call is set up across two edges", "", "bob call dee", "bob 200", "private: bob dee"},
+	{"a private call is declined", "bob will decline", "ann call bob", "ann 603", ""},
+	{"a private call is cancelled", "bob will ring", "ann call bob; ann cancel", "ann 487", ""},
+	{"a private call is never answered", "bob will ring", "ann call bob; wait minute", "ann 408", ""},
+	{"a private call is ended", "ann call bob", "bob leave", "", ""},
+	{"a chat call is opened", "", "ann join chat talk", "ann 200", "chat: ann, ann talks"},
+	{"a chat call is joined late", "ann join chat talk", "bob join chat", "bob 200", "chat: ann bob, ann talks"},
+	{"a chat call is left", threeInChat, "ann leave; bob leave; dee leave", "", ""},
+	{"the floor is granted", threeInChat, "bob press", "", "chat: ann bob dee, bob talks"},
+	{"the floor is pre-empted", threeInChat + "; bob press", "dee press", "", "chat: ann bob dee, dee talks"},
+	{"a prearranged call is set up", crew, "ann join crew talk", "ann 200", "crew: ann bob dee, ann talks"},
+	{"a prearranged call finds nobody", crew + "; bob will decline & dee will decline", "ann join crew", "ann 480", ""},
+	{"a member affiliates late", crew + "; ann join crew", "tim affiliate crew", "", "crew: ann bob dee tim"},
+	{"a prearranged call ends with all but one", crew + "; ann join crew", "bob leave; dee leave", "", ""},
+	{"a broadcast is set up", crew, "dee join crew broadcast talk", "dee 200", "crew: ann bob dee, dee talks"},
+	{"a participant de-affiliates", threeInChat, "bob affiliate", "", "chat: ann dee"},
+
+	{"a group without emergencies still takes the alert", "bob affiliate calm", "ann join calm emergency alert", "ann 403", "alert ann"},
+	{"a group without emergencies refuses both", "bob affiliate calm", "eve join calm emergency alert", "eve 403", ""},
+	{"a group without emergencies refuses one", "bob affiliate calm", "ann join calm emergency", "ann 403", ""},
+	{"a user without the right stays in the call", threeInChat + "; tim join chat", "tim reinvite emergency", "tim 403", "chat: ann bob dee tim"},
+	{"priority is corrected before the 200", "bob join chat; ann is correctable", "ann join chat emergency bare", "ann 200", "emergency ann | chat: ann bob"},
+	{"priority is corrected in a call", threeInChat + "; bob is correctable", "bob reinvite emergency bare", "bob 200", "emergency bob | chat: ann bob dee tim"},
+	{"priority is corrected after the 200", "bob join chat", "ann join chat emergency bare", "ann 200", "emergency ann | chat: ann bob"},
+	{"an emergency opens the call", "bob affiliate chat", "ann join chat emergency talk", "ann 200", "emergency ann | chat: ann bob, ann talks"},
+	{"an emergency opens a prearranged call", crew, "ann join crew emergency alert talk", "ann 200", "emergency ann | alert ann | crew: ann bob dee, ann talks"},
+	{"an emergency pre-empts the talker", threeInChat + "; dee press", "ann reinvite emergency alert talk", "ann 200", "emergency ann | alert ann | chat: ann bob dee tim, ann talks"},
+	{"a second member is in emergency", inEmergency, "bob reinvite emergency alert", "bob 200", "emergency ann bob | alert ann bob | chat: ann bob dee tim"},
+	{"the call is allowed and the alert is not", "bob join chat", "eve join chat emergency alert", "eve 200", "emergency eve | chat: bob eve"},
+	{"a refused cancellation ends the user's alert", inEmergency, "ann reinvite no-emergency no-alert", "ann 403", "emergency ann | chat: ann bob dee tim"},
+	{"a refused cancellation changes nothing", inEmergency, "bob reinvite no-emergency", "bob 403", "emergency ann | alert ann | chat: ann bob dee tim"},
+	{"the emergency is cancelled", inEmergency + "; tim leave", "dee reinvite no-emergency", "dee 200", "alert ann | chat: ann bob dee"},
+	{"the emergency is cancelled by MESSAGE", inEmergency, "dee message chat no-emergency no-alert of-ann", "dee 200", "chat: ann bob dee tim"},
+	{"TNG2 expires", inEmergency + "; ann leave & bob leave & dee leave & tim leave", "wait hour", "", "alert ann"},
+	{"a joiner is told of the emergency", inEmergency, "eve join chat", "eve 200", "emergency ann | alert ann | chat: ann bob dee eve tim"},
+	{"the next call is told of the emergency", "ann join chat emergency; ann leave", "eve join chat", "eve 200", "emergency ann | chat: eve"},
+	{"imminent peril is raised", threeInChat, "bob reinvite peril", "bob 200", "imminent_peril | chat: ann bob dee tim"},
+	{"an emergency overrides imminent peril", threeInChat + "; bob reinvite peril", "ann reinvite emergency", "ann 200", "emergency ann | chat: ann bob dee tim"},
+	{"imminent peril yields to an emergency", inEmergency, "bob reinvite peril", "bob 200", "emergency ann | alert ann | chat: ann bob dee tim"},
+	{"imminent peril is cancelled", threeInChat + "; bob reinvite peril", "dee reinvite no-peril", "dee 200", "chat: ann bob dee tim"},
+	{"an alert is raised", crew, "ann message crew alert", "ann 200", "alert ann"},
+	{"an alert reaches a later member", "ann message crew alert", "bob affiliate crew", "", "alert ann"},
+	{"an alert is cancelled", crew + "; ann message crew alert", "ann message crew no-alert", "ann 200", ""},
+	{"another's alert is cancelled", crew + "; ann message crew alert", "bob message crew no-alert of-ann; dee message crew no-alert of-ann", "bob 403, dee 200", ""},
+	{"two raise at once", threeInChat, "ann reinvite emergency & bob reinvite emergency", "ann 200, bob 200", "emergency ann bob | chat: ann bob dee tim"},
+	{"a member never answers", threeInChat + "; bob is deaf", "ann reinvite emergency", "ann 200", "emergency ann | chat: ann bob dee tim"},
+	{"a member declines the emergency call", "bob affiliate chat & bob will decline", "ann join chat emergency; dee message chat no-emergency", "ann 200, dee 200", "chat: ann"},
+	{"subscriptions are made", threeInChat, "bob watch & bob watch chat; ann leave", "bob 200 200", "chat: bob dee"},
+}
+
+// Each flow is played once for every step that it has and every node, which dies at
+// that step. Every run must end as the undisturbed one does.
+func TestAnyNodeMayDieAfterAnyStep(t *testing.T) {
+	for _, flow := range flows {
+		t.Run(flow.name, func(t *testing.T) {
+			t.Parallel()
+			play := func(victim, atStep int) (steps int) {
+				s := newSim(t, 1)
+				s.play(flow.given)
+				for _, r := range s.radios {
+					r.statuses = nil
+				}
+				s.onStep = func() {
+					if steps++; steps == atStep {
+						s.kill(s.nodes[victim])
+					}
+				}
+				s.play(flow.when)
+				s.onStep = func() {}
+				s.run(40 * model.Second) // A radio whose 200 went to a dead node gives up after 32 s.
+				require.Equal(t, flow.answers, s.answers(), "n%d died at step %d\n%v", victim, atStep, s)
+				require.Equal(t, flow.state, s.state(), "n%d died at step %d\n%v", victim, atStep, s)
+				s.checkAgreement()
+				s.checkNobodyRings()
+				s.checkNothingLeaks()
+				return steps
+			}
+			steps := play(0, 0)
+			require.NotZero(t, steps)
+			for step := 1; step <= steps; step++ {
+				for victim := range 3 {
+					play(victim, step)
+				}
+			}
+		})
+	}
+}
+
+// Users do anything at any time, over a network that loses, repeats and reorders, while nodes die and come back.
+func TestEveryoneAgreesInTheEnd(t *testing.T) {
+	commands := []string{
+		"join chat", "join chat talk", "join chat emergency alert talk", "join chat peril", "join crew", "join crew emergency",
+		"call bob", "call dee talk", "leave", "leave", "press",
+		"reinvite", "reinvite emergency", "reinvite emergency alert bare talk", "reinvite peril", "reinvite no-emergency",
+		"reinvite no-emergency no-alert", "reinvite no-peril",
+		"message chat alert", "message chat no-alert", "message chat no-alert of-ann", "message chat no-emergency", "message crew no-emergency",
+		"will answer", "will ring", "will decline", "is correctable", "is plain", "watch", "watch chat",
+	}
+	rapid.Check(t, func(t *rapid.T) {
+		s := newSim(t, rapid.Uint64().Draw(t, "seed"))
+		s.play("ann affiliate chat crew & bob affiliate chat crew & dee affiliate chat crew & eve affiliate chat")
+		s.loss, s.repeats = rapid.SampledFrom([]float64{0, 0.2}).Draw(t, "loss"), 0.1
+		s.jitter = rapid.SampledFrom([]int64{0, 5, 100}).Draw(t, "jitter")
+		for range rapid.IntRange(1, 25).Draw(t, "commands") {
+			words := strings.Fields(rapid.SampledFrom(commands).Draw(t, "command"))
+			s.do(rapid.SampledFrom([]string{"ann", "bob", "dee", "eve"}).Draw(t, "user"), words[0], words[1:])
+			s.run(rapid.SampledFrom([]int64{0, 2, 5, 30, 700, 5000}).Draw(t, "pause"))
+			if victim := rapid.IntRange(-9, 2).Draw(t, "victim"); victim >= 0 {
+				if n := s.nodes[victim]; !n.alive {
+					s.start(n)
+				} else if len(s.living()) == 3 {
+					s.kill(n)
+				}
+			}
+		}
+		s.run(10 * model.Second)
+		s.loss = 0
+		s.run(4 * model.Minute)
+		s.checkAgreement()
+		s.checkNothingLeaks()
+	})
+}
+
+func TestEmergencyKeepsItsDeadlineAcrossARestartOfAll(t *testing.T) {
+	s := newSim(t, 1)
+	s.play("bob affiliate chat & bob will decline")
+	deadline := s.now + 60*model.Minute
+	s.play("ann join chat emergency; ann leave")
+	for _, n := range s.nodes {
+		s.kill(n)
+	}
+	s.run(30 * model.Minute)
+	for _, n := range s.nodes {
+		s.start(n)
+	}
+	s.run(deadline - s.now - model.Second)
+	require.Equal(t, "emergency ann", s.state())
+	s.run(2 * model.Second)
+	require.Empty(t, s.state())
+	require.Equal(t, model.Normal, s.radios["bob"].levels[id("chat")])
+}
+
+func TestLegsThatShowNoLifeEnd(t *testing.T) {
+	for _, c := range []struct {
+		name, script string
+		lives        int64
+	}{
+		{"one that cannot be reached, after 120 s", "ann join chat; ann is deaf", 120 * model.Second},
+		{"one whose ACK never comes, after 64*T1", "ann is deaf & ann join chat", 32 * model.Second},
+		{"one that does not refresh its session timer", "ann is timed & ann join chat", (1800 - 32) * model.Second},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			s := newSim(t, 1)
+			end := s.now + c.lives
+			s.play(c.script)
+			s.run(end - s.now - model.Second)
+			require.Equal(t, "chat: ann", s.state())
+			s.run(2 * model.Second)
+			require.Empty(t, s.state())
+			s.checkNothingLeaks()
+		})
+	}
+}
+
+func TestALegThatAnswersProbesOrRefreshesLives(t *testing.T) {
+	s := newSim(t, 1)
+	s.play("ann join chat; bob is timed & bob join chat")
+	for range 4 {
+		s.run(15 * model.Minute)
+		s.play("bob reinvite")
+	}
+	require.Equal(t, "chat: ann bob", s.state())
+}
+
+func TestSubscribersFollowAcrossATakeover(t *testing.T) {
+	s := newSim(t, 1)
+	s.play(threeInChat + "; ann watch & ann watch chat")
+	ann := s.radios["ann"]
+	require.Equal(t, []string{id("ann"), id("bob"), id("dee")}, ann.roster)
+	s.kill(s.nodes[0])
+	s.play("bob leave & ann affiliate chat crew")
+	require.Equal(t, []string{id("ann"), id("dee")}, ann.roster)
+	require.Equal(t, []string{id("chat"), id("crew")}, ann.presence)
+}
+
+func TestEveryLegEndsWithTheEmergencyPriority(t *testing.T) {
+	s := newSim(t, 1)
+	s.play(threeInChat + "; ann reinvite emergency bare; eve is correctable & eve join chat")
+	for name, r := range s.radios {
+		require.Equal(t, "mcpttp.15", r.call().priority, name)
+	}
+	s.play("dee message chat no-emergency")
+	for name, r := range s.radios {
+		require.Equal(t, "mcpttp.0", r.call().priority, name)
+	}
+}
+
+func TestARefusedAlertIsFollowedUpOnce(t *testing.T) {
+	s := newSim(t, 1)
+	s.play("eve join chat emergency alert; wait minute")
+	require.Equal(t, 1, s.radios["eve"].followUps)
+}
+
+func TestLegsThatCouldBeConfusedGetOtherPortsUntilNoneIsLeft(t *testing.T) {
+	s := newSim(t, 1)
+	ann := s.radios["ann"]
+	ports := map[uint16]bool{}
+	for range 9 {
+		d := ann.newDialog("", id("chat"))
+		d.port = 4000 // As SIPp does.
+		ann.request(d, ann.plea(d, "INVITE", nil), ann.note)
+		s.run(model.Second)
+		if d.up {
+			ports[d.media.Port()] = true
+		}
+	}
+	require.Len(t, ports, 8)
+	require.Equal(t, fmt.Sprint("ann", strings.Repeat(" 200", 8), " 503"), s.answers())
+	s.checkNothingLeaks()
+}
