@@ -1,0 +1,178 @@
+package radio
+
+import (
+	"context"
+	"crypto/rand"
+	"net/netip"
+	"sync"
+
+	"github.com/emiago/sipgo/sip"
+
+	"holdfast/internal/model"
+)
+
+// maxChallenges allows for a nonce that has gone stale, and then its successor.
+const maxChallenges = 2
+
+// dialog is what a run of requests shares (RFC 3261 12). Until it has a remote tag,
+// they are requests outside a dialog.
+type dialog struct {
+	radio            *Radio
+	callID, localTag string
+	local, remote    sip.Uri
+
+	mu                    sync.Mutex
+	remoteTag             string
+	target                sip.Uri
+	localCSeq, remoteCSeq uint32
+}
+
+// request is what one request adds to its dialog.
+type request struct {
+	method  sip.RequestMethod
+	headers []sip.Header
+	body    *model.Part
+	watcher
+}
+
+func (r *Radio) newDialog(to sip.Uri) *dialog {
+	return &dialog{radio: r, callID: rand.Text(), localTag: sip.GenerateTagN(12), local: r.identity, remote: to, target: to}
+}
+
+// acceptDialog also tags req, so that the responses that sipgo writes by itself have our tag.
+func (r *Radio) acceptDialog(req *sip.Request) *dialog {
+	d := &dialog{
+		radio: r, callID: req.CallID().Value(), localTag: sip.GenerateTagN(12),
+		local: req.To().Address, remote: req.From().Address, remoteCSeq: req.CSeq().SeqNo,
+	}
+	req.To().Params.Add("tag", d.localTag)
+	d.follow(req)
+	return d
+}
+
+// follow takes the remote tag and target from a message that establishes or refreshes them.
+func (d *dialog) follow(msg sip.Message) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	var contact *sip.ContactHeader
+	switch msg := msg.(type) {
+	case *sip.Request:
+		d.remoteTag, _ = msg.From().Params.Get("tag")
+		contact = msg.Contact()
+	case *sip.Response:
+		d.remoteTag, _ = msg.To().Params.Get("tag")
+		contact = msg.Contact()
+	}
+	if contact != nil {
+		d.target = contact.Address
+	}
+}
+
+// admit returns the status that refuses a request as not the dialog's, or out of order; or else 0.
+func (d *dialog) admit(req *sip.Request) int {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	localTag, _ := req.To().Params.Get("tag")
+	remoteTag, _ := req.From().Params.Get("tag")
+	switch {
+	case localTag == "":
+		return sip.StatusLoopDetected // RFC 3261 8.2.2.2
+	case localTag != d.localTag, d.remoteTag != "" && remoteTag != d.remoteTag:
+		return sip.StatusCallTransactionDoesNotExists
+	case req.CSeq().SeqNo <= d.remoteCSeq:
+		return sip.StatusInternalServerError
+	}
+	d.remoteCSeq = req.CSeq().SeqNo
+	return 0
+}
+
+// peer returns the node that the remote target names, and whether there is a dialog yet.
+// A radio on TCP keeps to the connection that it registered on.
+func (d *dialog) peer() (node netip.AddrPort, established bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	host, err := netip.ParseAddr(d.target.Host)
+	if err != nil || d.radio.cfg.TCP {
+		return d.radio.Node(), d.remoteTag != ""
+	}
+	port := d.target.Port
+	if port == 0 {
+		port = sip.DefaultUdpPort
+	}
+	return netip.AddrPortFrom(host, uint16(port)), d.remoteTag != ""
+}
+
+func (d *dialog) remoteTarget() sip.Uri {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.target
+}
+
+// do sends a request, meets any challenge, and returns the final response. One of 300 or more is also a *Refusal.
+func (d *dialog) do(ctx context.Context, q request) (Message, error) {
+	for challenges := 0; ; challenges++ {
+		node, established := d.peer()
+		req := d.write(q, d.nextCSeq())
+		if challenges > 0 || !established && d.radio.cfg.ReuseNonce {
+			if err := d.radio.digest.sign(req); err != nil {
+				return Message{}, err
+			}
+		}
+		res, err := d.radio.transact(ctx, req, node, q.watcher)
+		challenged := res.Status == sip.StatusUnauthorized || res.Status == sip.StatusProxyAuthRequired
+		switch {
+		case err != nil || res.Status < 300:
+			return res, err
+		case !challenged || challenges == maxChallenges:
+			return res, &Refusal{res}
+		}
+		if err := d.radio.digest.learn(res); err != nil {
+			return res, err
+		}
+	}
+}
+
+// acknowledge sends the ACK of a 2xx. If it is lost, the 2xx comes again.
+func (d *dialog) acknowledge(cseq uint32) {
+	node, _ := d.peer()
+	_ = d.radio.ua.TransportLayer().WriteMsg(d.radio.aim(d.write(request{method: sip.ACK}, cseq), node))
+}
+
+func (d *dialog) nextCSeq() uint32 {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.localCSeq++
+	return d.localCSeq
+}
+
+func (d *dialog) write(q request, cseq uint32) *sip.Request {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	via := &sip.ViaHeader{
+		ProtocolName: "SIP", ProtocolVersion: "2.0", Transport: d.radio.transport(),
+		Host: d.radio.local.Addr().String(), Port: int(d.radio.local.Port()),
+	}
+	via.Params.Add("branch", sip.GenerateBranch())
+	via.Params.Add("rport", "")
+	from, to := &sip.FromHeader{Address: d.local}, &sip.ToHeader{Address: d.remote}
+	from.Params.Add("tag", d.localTag)
+	if d.remoteTag != "" {
+		to.Params.Add("tag", d.remoteTag)
+	}
+	req := sip.NewRequest(q.method, d.target)
+	fill(req, append([]sip.Header{
+		via, new(sip.MaxForwardsHeader(70)), from, to, new(sip.CallIDHeader(d.callID)),
+		&sip.CSeqHeader{SeqNo: cseq, MethodName: q.method},
+	}, q.headers...), q.body)
+	return req
+}
+
+// cancelOf returns the CANCEL of an INVITE (RFC 3261 9.1).
+func cancelOf(invite *sip.Request) *sip.Request {
+	req := sip.NewRequest(sip.CANCEL, invite.Recipient)
+	for _, name := range []string{"Via", "Max-Forwards", "From", "To", "Call-ID"} {
+		sip.CopyHeaders(name, invite, req)
+	}
+	fill(req, []sip.Header{&sip.CSeqHeader{SeqNo: invite.CSeq().SeqNo, MethodName: sip.CANCEL}}, nil)
+	return req
+}

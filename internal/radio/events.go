@@ -1,0 +1,106 @@
+package radio
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"strings"
+
+	"github.com/emiago/sipgo/sip"
+
+	"holdfast/internal/model"
+)
+
+// Affiliations, alerts and subscriptions: all that needs no call.
+
+// forever is the Expires of an affiliation (TS 24.379 9.2.1.2).
+const forever = "4294967295"
+
+// ErrTerminated follows the last notification of a subscription.
+var ErrTerminated = errors.New("the subscription is terminated")
+
+// Affiliate publishes the whole set of groups that the user wants to follow.
+func (r *Radio) Affiliate(ctx context.Context, groups ...string) error {
+	expires := forever
+	if len(groups) == 0 {
+		expires = "0"
+	}
+	_, err := r.newDialog(r.service).do(ctx, request{
+		method:  sip.PUBLISH,
+		headers: headers("P-Preferred-Service", icsi, "Event", "presence", "Expires", expires),
+		body: encode(&model.Body{
+			Info:     &model.Info{RequestUri: r.cfg.User},
+			Presence: &model.Presence{Entity: r.cfg.User, ClientId: r.instance, Groups: groups, PublicationId: rand.Text()},
+		}),
+	})
+	return err
+}
+
+// Tell sends a MESSAGE about a group, with an option such as [Alert], [CancelAlert] or [CancelEmergency].
+func (r *Radio) Tell(ctx context.Context, group string, options ...Option) error {
+	in := intend(r.info("", group), options)
+	_, err := r.newDialog(r.service).do(ctx, request{
+		method: sip.MESSAGE, headers: r.serviceHeaders(), body: in.body(&model.Body{Info: in.info}),
+	})
+	return err
+}
+
+// Subscription is a standing request for state (RFC 6665).
+type Subscription struct {
+	// Notifications has each NOTIFY. They were answered 200.
+	Notifications Feed[Message]
+
+	dialog *dialog
+	event  string
+}
+
+// WatchAffiliations subscribes to the groups that the user is affiliated to.
+func (r *Radio) WatchAffiliations(ctx context.Context) (*Subscription, error) {
+	return r.subscribe(ctx, r.service, "presence", forever, r.cfg.User)
+}
+
+// WatchConference subscribes, for an hour, to who is in a group's call.
+func (c *Call) WatchConference(ctx context.Context) (*Subscription, error) {
+	return c.radio.subscribe(ctx, c.dialog.remoteTarget(), "conference", "3600", c.group)
+}
+
+func (r *Radio) subscribe(ctx context.Context, to sip.Uri, event, expires, about string) (*Subscription, error) {
+	s := &Subscription{dialog: r.newDialog(to), event: event}
+	r.remember(s.dialog.callID, s) // The first NOTIFY may overtake the 200.
+	if err := s.ask(ctx, expires, encode(&model.Body{Info: &model.Info{RequestUri: about}})); err != nil {
+		s.end(err)
+		return nil, err
+	}
+	return s, nil
+}
+
+// Unsubscribe ends the subscription. A last notification follows.
+func (s *Subscription) Unsubscribe(ctx context.Context) error { return s.ask(ctx, "0", nil) }
+
+func (s *Subscription) ask(ctx context.Context, expires string, body *model.Part) error {
+	res, err := s.dialog.do(ctx, request{method: sip.SUBSCRIBE, body: body, headers: headers(
+		"Contact", s.dialog.radio.contact(), "P-Preferred-Service", icsi, "Event", s.event, "Expires", expires,
+	)})
+	if err == nil {
+		s.dialog.follow(res.raw)
+	}
+	return err
+}
+
+func (s *Subscription) serve(req *sip.Request, tx *sip.ServerTx, msg Message) {
+	if status := s.dialog.admit(req); status != 0 {
+		reply(req, tx, status)
+		return
+	}
+	s.dialog.follow(req)
+	s.Notifications.add(msg) // Before the 200, which lets the next one come.
+	reply(req, tx, sip.StatusOK)
+	if strings.HasPrefix(msg.Header("Subscription-State"), "terminated") {
+		s.end(ErrTerminated)
+	}
+}
+
+func (s *Subscription) end(why error) {
+	s.dialog.radio.forget(s.dialog.callID)
+	s.Notifications.close(why)
+}

@@ -1,0 +1,251 @@
+// Package radio is an MCPTT client for the tests, the demo and the load generator.
+// One [Radio] is one user's device.
+//
+//	r, err := radio.New(radio.Config{User: "sip:ann@example.org", Password: "secret", Nodes: nodes})
+//	err = r.Register(ctx)
+//	call, err := r.Join(ctx, "sip:fire-1@example.org", radio.Emergency())
+//	_, err = call.RequestFloor(ctx)
+//	err = call.Talk(ctx, nextFrame)
+//
+// What a call has come to is its [State], and what a radio was told is in a [Feed];
+// both can be awaited. A request that the server refuses gives a [*Refusal].
+//
+// The user agent, transports and transactions are sipgo's, so the client shares no
+// SIP logic with the server. Its dialogs are not: sipgo's cannot change their target,
+// nor move to another node.
+package radio
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/emiago/sipgo"
+	"github.com/emiago/sipgo/sip"
+	"github.com/google/uuid"
+)
+
+// Config describes a radio. User, Password and Nodes are required.
+type Config struct {
+	User           string // The MCPTT ID.
+	PublicIdentity string // By default, User.
+	Password       string
+	Service        string // By default, sip:mcptt@ and the domain of User.
+
+	// Nodes are the SIP addresses of the cluster. The radio talks to the first. When a node
+	// has been silent for Patience (by default, a second), the same request goes to the next.
+	Nodes    []netip.AddrPort
+	Patience time.Duration
+	// Address is where the radio's sockets are bound: by default, 127.0.0.1.
+	Address netip.Addr
+	// PrivateAddress, if set, is written in SDP in place of Address, as behind a NAT.
+	PrivateAddress netip.Addr
+	TCP            bool
+
+	SHA256     bool // Digest with SHA-256, not MD5.
+	ReuseNonce bool // Send credentials unasked, with the last nonce and a rising count.
+
+	// Plain makes it a SIP phone that knows nothing of MCPTT: SDP only, and DTMF.
+	Plain bool
+	// Correctable makes it support 100rel and UPDATE, by which a server corrects Resource-Priority.
+	Correctable bool
+	// SessionExpires is the session interval to ask for. By default the server chooses.
+	SessionExpires time.Duration
+	Answering      Answering
+
+	Codec    Codec // By default AMRWB, or PCMU for a plain phone.
+	RTCPMux  bool  // Offer RTCP on the RTP port.
+	Queueing bool  // Offer to wait in the floor's queue.
+
+	// OnVoice is called for each RTP packet heard, on one goroutine for each call.
+	OnVoice func(*Call, Voice)
+	// Tap is shown each UDP datagram that is sent or received, from several goroutines.
+	Tap func(Datagram)
+	// Lose picks the UDP datagrams that the air swallows, before Tap sees them.
+	Lose func(Datagram) bool
+}
+
+// Answering is what a radio does when it is invited. The call appears in [Radio.Calls] in any case.
+type Answering int
+
+// The ways of answering.
+const (
+	Ring       Answering = iota // Send 180, and wait for Call.Answer or Call.Decline.
+	AutoAnswer                  // Send 200 at once.
+	Ignore                      // Send nothing beyond 100.
+)
+
+// ErrClosed is the error of whatever was waiting when its radio was closed.
+var ErrClosed = errors.New("the radio is closed")
+
+// Radio is one user's device. It is safe for concurrent use.
+type Radio struct {
+	// Calls has the calls that the radio was invited to.
+	Calls Feed[*Call]
+	// Messages has the requests that came outside any dialog, other than INVITE. They were answered 200.
+	Messages Feed[Message]
+
+	cfg               Config
+	identity, service sip.Uri
+	instance          string // The MCPTT client ID, and +sip.instance.
+	ua                *sipgo.UserAgent
+	local             netip.AddrPort
+	life              context.Context
+	shutDown          context.CancelCauseFunc
+	digest            digester
+	registration      *dialog
+
+	mu     sync.Mutex
+	node   netip.AddrPort
+	usages map[string]usage // By Call-ID.
+}
+
+// usage is a call or a subscription (RFC 5057).
+type usage interface {
+	serve(*sip.Request, *sip.ServerTx, Message)
+	end(error)
+}
+
+// New opens a radio's SIP socket. It sends nothing yet.
+func New(cfg Config) (*Radio, error) {
+	if len(cfg.Nodes) == 0 {
+		return nil, errors.New("a radio needs the address of a node")
+	}
+	cfg.Address = cmp.Or(cfg.Address, netip.AddrFrom4([4]byte{127, 0, 0, 1}))
+	cfg.Patience = cmp.Or(cfg.Patience, time.Second)
+	if cfg.Plain {
+		cfg.Codec = cmp.Or(cfg.Codec, PCMU)
+	}
+	cfg.Codec = cmp.Or(cfg.Codec, AMRWB)
+
+	r := &Radio{cfg: cfg, node: cfg.Nodes[0], instance: uuid.New().URN(), usages: map[string]usage{}}
+	user, err := parseURI(cfg.User)
+	if err != nil {
+		return nil, err
+	}
+	if r.identity, err = parseURI(cmp.Or(cfg.PublicIdentity, cfg.User)); err != nil {
+		return nil, err
+	}
+	if r.service, err = parseURI(cmp.Or(cfg.Service, "sip:mcptt@"+user.Host)); err != nil {
+		return nil, err
+	}
+	r.digest = digester{username: r.identity.User + "@" + r.identity.Host, cfg: &r.cfg}
+	r.registration = r.newDialog(r.identity)
+	r.registration.target = sip.Uri{Scheme: "sip", Host: user.Host}
+	r.life, r.shutDown = context.WithCancelCause(context.Background())
+	if err := r.listen(); err != nil {
+		r.Close()
+		return nil, err
+	}
+	return r, nil
+}
+
+// Close switches the radio off without a word to the server.
+func (r *Radio) Close() {
+	r.shutDown(ErrClosed)
+	r.mu.Lock()
+	usages := slices.Collect(maps.Values(r.usages))
+	r.mu.Unlock()
+	for _, u := range usages {
+		u.end(ErrClosed)
+	}
+	r.Calls.close(ErrClosed)
+	r.Messages.close(ErrClosed)
+}
+
+// User returns the radio's MCPTT ID.
+func (r *Radio) User() string { return r.cfg.User }
+
+// Node returns the node that the radio sends its next request outside a dialog to.
+func (r *Radio) Node() netip.AddrPort {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.node
+}
+
+// TurnTo makes the radio talk to another node.
+func (r *Radio) TurnTo(node netip.AddrPort) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.node = node
+}
+
+// Register registers the radio for an hour, or refreshes that.
+func (r *Radio) Register(ctx context.Context) error { return r.register(ctx, "3600") }
+
+// Deregister removes the radio's binding.
+func (r *Radio) Deregister(ctx context.Context) error { return r.register(ctx, "0") }
+
+func (r *Radio) register(ctx context.Context, expires string) error {
+	_, err := r.registration.do(ctx, request{method: sip.REGISTER, headers: headers(
+		"Contact", r.contact(),
+		"Expires", expires,
+	)})
+	return err
+}
+
+func (r *Radio) contact() string {
+	contact := "<sip:" + r.identity.User + "@" + r.local.String()
+	if r.cfg.TCP {
+		contact += ";transport=tcp"
+	}
+	contact += `>;+sip.instance="<` + r.instance + `>"`
+	if r.cfg.Plain {
+		return contact
+	}
+	return contact + ";+g.3gpp.mcptt;" + icsiTag
+}
+
+// serve takes each new request from sipgo, on a goroutine of its own.
+func (r *Radio) serve(req *sip.Request, tx *sip.ServerTx) {
+	if req.IsAck() {
+		defer tx.Terminate()
+	}
+	msg, err := readMessage(req)
+	if err != nil {
+		reply(req, tx, sip.StatusBadRequest)
+		return
+	}
+	r.mu.Lock()
+	u := r.usages[req.CallID().Value()]
+	r.mu.Unlock()
+	switch {
+	case req.IsCancel(), u == nil && req.To().Params.Has("tag"): // sipgo keeps the CANCELs that match.
+		reply(req, tx, sip.StatusCallTransactionDoesNotExists)
+	case u != nil:
+		u.serve(req, tx, msg)
+	case req.IsInvite():
+		r.invited(req, tx, msg)
+	default:
+		reply(req, tx, sip.StatusOK)
+		r.Messages.add(msg)
+	}
+}
+
+func (r *Radio) remember(callID string, u usage) {
+	r.mu.Lock()
+	r.usages[callID] = u
+	r.mu.Unlock()
+	if r.life.Err() != nil {
+		u.end(ErrClosed)
+	}
+}
+
+func (r *Radio) forget(callID string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.usages, callID)
+}
+
+func parseURI(text string) (uri sip.Uri, err error) {
+	if err := sip.ParseUri(text, &uri); err != nil {
+		return uri, fmt.Errorf("%q is no SIP URI: %w", text, err)
+	}
+	return uri, nil
+}

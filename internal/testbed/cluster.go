@@ -1,0 +1,256 @@
+// Package testbed runs a cluster of real node processes on loopback, for the
+// end-to-end tests, the demo and the load generator.
+//
+//	system := testbed.System{Users: testbed.Users("ann", "bob")}
+//	system.Groups = []testbed.Group{{ID: testbed.ID("fire-1"), Members: system.UserIDs()}}
+//	cluster, err := testbed.Start(ctx, testbed.Config{Binary: "bin/holdfast", Nodes: 3, System: system})
+//	defer cluster.Close()
+//	ann, err := radio.New(cluster.Radio(testbed.ID("ann"), cluster.Nodes[0]))
+//	cluster.Nodes[0].Kill()
+package testbed
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/netip"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"holdfast/internal/radio"
+)
+
+const (
+	defaultShards = 6
+	pollInterval  = 10 * time.Millisecond
+)
+
+// Config describes a cluster. Binary and System are required.
+type Config struct {
+	Binary string // The holdfast program: see [Build].
+	System System
+	Nodes  int // By default, 1.
+	Layout Layout
+	// Dir holds the nodes' data and logs. By default it is a temporary directory, which Close removes.
+	Dir string
+
+	Shards int // By default, the server's 6.
+	// MediaLanes is the number of lanes in each shard: by default the server's, or 32 with OneAddress.
+	MediaLanes int
+	Flags      []string // More flags for every node.
+}
+
+// Cluster is a set of running nodes.
+type Cluster struct {
+	Nodes []*Node
+	// Token is the bearer token of the /v1 routes.
+	Token string
+
+	cfg       Config
+	temporary bool
+	site      *site
+	client    *http.Client
+}
+
+// Build compiles the holdfast program into dir, and returns its path. It must run inside the module.
+func Build(ctx context.Context, dir string) (string, error) {
+	binary := filepath.Join(dir, "holdfast")
+	if out, err := exec.CommandContext(ctx, "go", "build", "-o", binary, "holdfast/cmd/node").CombinedOutput(); err != nil {
+		return "", fmt.Errorf("building holdfast: %w\n%s", err, out)
+	}
+	return binary, nil
+}
+
+// Start starts the nodes and waits until the cluster is settled. ctx bounds only that.
+// An error includes the nodes' logs.
+func Start(ctx context.Context, cfg Config) (*Cluster, error) {
+	cfg.Nodes, cfg.Shards = cmp.Or(cfg.Nodes, 1), cmp.Or(cfg.Shards, defaultShards)
+	if cfg.Layout == OneAddress {
+		cfg.MediaLanes = cmp.Or(cfg.MediaLanes, 32)
+	}
+	c := &Cluster{cfg: cfg, client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8}}}
+	if err := c.start(ctx); err != nil {
+		var logs strings.Builder
+		c.WriteLogs(&logs)
+		c.Close()
+		return nil, fmt.Errorf("starting the cluster: %w\n%s", err, &logs)
+	}
+	return c, nil
+}
+
+func (c *Cluster) start(ctx context.Context) (err error) {
+	if c.temporary = c.cfg.Dir == ""; c.temporary {
+		if c.cfg.Dir, err = os.MkdirTemp("", "holdfast-"); err != nil {
+			return err
+		}
+	}
+	if err := c.provision(ctx); err != nil {
+		return err
+	}
+	if c.site, err = reserve(c.cfg); err != nil {
+		return err
+	}
+	for i, addresses := range c.site.nodes {
+		c.Nodes = append(c.Nodes, &Node{Name: "n" + strconv.Itoa(i+1), Addresses: addresses, cluster: c})
+	}
+	for _, n := range c.Nodes {
+		if err := n.Restart(); err != nil {
+			return err
+		}
+	}
+	return c.Settle(ctx)
+}
+
+func (c *Cluster) provision(ctx context.Context) error {
+	system, err := c.cfg.System.YAML()
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(
+		os.MkdirAll(c.cfg.Dir, 0o700),
+		os.WriteFile(c.path("system.yaml"), system, 0o600),
+		os.WriteFile(c.path("secret"), []byte(rand.Text()+rand.Text()), 0o600),
+	); err != nil {
+		return err
+	}
+	token, err := exec.CommandContext(ctx, c.cfg.Binary, "token", "--secret-file", c.path("secret")).Output()
+	c.Token = strings.TrimSpace(string(token))
+	return err
+}
+
+func (c *Cluster) path(name string) string { return filepath.Join(c.cfg.Dir, name) }
+
+// AwaitReady waits until every running node is ready. Stopped nodes do not count.
+func (c *Cluster) AwaitReady(ctx context.Context) error {
+	for _, n := range c.running() {
+		if err := Poll(ctx, func() error { return n.Ready(ctx) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *Cluster) running() []*Node {
+	return slices.DeleteFunc(slices.Clone(c.Nodes), func(n *Node) bool { return !n.running() })
+}
+
+// Settle is AwaitReady, and also waits until the leaders are spread evenly, so that none is
+// about to move. A shard with a call stays where it is, so there must be no calls.
+func (c *Cluster) Settle(ctx context.Context) error {
+	return Poll(ctx, func() error {
+		running := c.running()
+		var first []Shard
+		for _, n := range running {
+			if err := n.Ready(ctx); err != nil {
+				return err
+			}
+			status, err := n.Cluster(ctx)
+			if err != nil {
+				return err
+			}
+			if first == nil {
+				first = status.Shards
+			}
+			if !slices.EqualFunc(first, status.Shards, func(a, b Shard) bool { return a.Leader == b.Leader }) {
+				return errors.New("the nodes disagree on the leaders")
+			}
+		}
+		return checkSpread(first, running)
+	})
+}
+
+func checkSpread(shards []Shard, running []*Node) error {
+	led := map[string]int{}
+	for _, shard := range shards {
+		led[shard.Leader]++
+	}
+	total := 0
+	for _, n := range running {
+		total += led[n.Name]
+		if fair := len(shards) / len(running); led[n.Name] < fair || led[n.Name] > fair+1 {
+			return fmt.Errorf("the leaders are uneven: %v", led)
+		}
+	}
+	if total < len(shards) {
+		return fmt.Errorf("some leaders are not running: %v", led)
+	}
+	return nil
+}
+
+// Poll calls check until it returns nil. If ctx ends first, the error includes check's last.
+func Poll(ctx context.Context, check func() error) error {
+	var last error
+	for {
+		err := check()
+		if err == nil {
+			return nil
+		}
+		if last == nil || ctx.Err() == nil {
+			last = err
+		}
+		select {
+		case <-time.After(pollInterval):
+		case <-ctx.Done():
+			return fmt.Errorf("%w: %w", context.Cause(ctx), last)
+		}
+	}
+}
+
+// Node returns the node with a name, or nil.
+func (c *Cluster) Node(name string) *Node {
+	if i := slices.IndexFunc(c.Nodes, func(n *Node) bool { return n.Name == name }); i >= 0 {
+		return c.Nodes[i]
+	}
+	return nil
+}
+
+// Others returns all the nodes but one, beginning with the one after it.
+func (c *Cluster) Others(n *Node) []*Node {
+	i := slices.Index(c.Nodes, n)
+	return slices.Concat(c.Nodes[i+1:], c.Nodes[:max(i, 0)])
+}
+
+// ClientAddress returns the i-th of 100 loopback addresses that are this cluster's
+// to give to clients. With OneAddress they are all 127.0.0.1.
+func (c *Cluster) ClientAddress(i int) netip.Addr { return c.site.client(i) }
+
+// Radio returns the configuration of a user's radio that talks to edge, and knows the other nodes.
+func (c *Cluster) Radio(user string, edge *Node) radio.Config {
+	cfg := radio.Config{User: user, Password: Password(user), Address: c.ClientAddress(0), Nodes: []netip.AddrPort{edge.SIP}}
+	for _, n := range c.Others(edge) {
+		cfg.Nodes = append(cfg.Nodes, n.SIP)
+	}
+	return cfg
+}
+
+// WriteLogs writes what each node has printed, over all its runs.
+func (c *Cluster) WriteLogs(w io.Writer) {
+	for _, n := range c.Nodes {
+		fmt.Fprintf(w, "--- %s (%s)\n%s", n.Name, n.SIP, n.Log())
+	}
+}
+
+// Close kills the nodes, and frees their addresses and any temporary directory.
+func (c *Cluster) Close() {
+	for _, n := range c.Nodes {
+		if n.Process != nil {
+			n.Kill()
+		}
+	}
+	c.client.CloseIdleConnections()
+	if c.site != nil {
+		c.site.release()
+	}
+	if c.temporary {
+		os.RemoveAll(c.cfg.Dir)
+	}
+}

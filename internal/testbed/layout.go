@@ -1,0 +1,135 @@
+package testbed
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+)
+
+// Layout is how the nodes share the machine.
+type Layout int
+
+const (
+	// OwnAddresses gives each node the default ports on an address of its own, in a
+	// 127.x.y.0/24 that no other cluster has. macOS lacks such addresses.
+	OwnAddresses Layout = iota
+	// OneAddress puts every node on 127.0.0.1, with ports of its own.
+	OneAddress
+)
+
+// Addresses is where a node listens.
+type Addresses struct {
+	SIP, Link, HTTP netip.AddrPort
+	Media           netip.AddrPort // The lowest of its media ports.
+}
+
+const (
+	portsPerLane = 4
+	// Ports are shared out in cells, below those that the kernel gives to clients.
+	cellSize, firstCell, cellLimit = 1024, 10240, 32768
+	// A node's first cell begins with its claim, its SIP, link and HTTP ports, and then its media.
+	mediaOffset = 4
+	// claimPort is held on the last host of a subnet.
+	claimPort                = 7399
+	firstClient, clientCount = 100, 100
+)
+
+var localhost = netip.AddrFrom4([4]byte{127, 0, 0, 1})
+
+// site is the addresses of a cluster. A killed node frees its ports, so a listener of our
+// own claims each subnet or cell against other testbeds, in this process or another.
+type site struct {
+	nodes  []Addresses
+	subnet netip.Addr
+	claims []net.Listener
+}
+
+func reserve(cfg Config) (*site, error) {
+	s := &site{}
+	if cfg.Layout == OneAddress {
+		return s, s.reserveCells(cfg.Nodes, mediaOffset+cfg.Shards*cfg.MediaLanes*portsPerLane)
+	}
+	return s, s.reserveSubnet(cfg.Nodes)
+}
+
+func (s *site) reserveSubnet(nodes int) (err error) {
+	if nodes >= firstClient {
+		return fmt.Errorf("a subnet has room for %d nodes", firstClient-1)
+	}
+	for range 20 {
+		s.subnet = netip.AddrFrom4([4]byte{127, byte(16 + rand.N(224)), byte(rand.N(256)), 0})
+		if err = s.claim(s.host(254), claimPort); err != nil {
+			continue
+		}
+		for i := range nodes {
+			at := func(port uint16) netip.AddrPort { return netip.AddrPortFrom(s.host(i+1), port) }
+			s.nodes = append(s.nodes, Addresses{SIP: at(5060), Link: at(7400), HTTP: at(8080), Media: at(20000)})
+		}
+		return nil
+	}
+	return fmt.Errorf("no loopback subnet is free: %w", err)
+}
+
+func (s *site) reserveCells(nodes, ports int) error {
+	run := 0 // Ports in the cells claimed in a row.
+	for cell := firstCell; cell < cellLimit && len(s.nodes) < nodes; cell += cellSize {
+		if s.claim(localhost, cell) != nil || !vacant(cell) {
+			run = 0
+		} else if run += cellSize; run >= ports {
+			first := cell + cellSize - run
+			at := func(offset int) netip.AddrPort { return netip.AddrPortFrom(localhost, uint16(first+offset)) }
+			s.nodes, run = append(s.nodes, Addresses{SIP: at(1), Link: at(2), HTTP: at(3), Media: at(mediaOffset)}), 0
+		}
+	}
+	if len(s.nodes) < nodes {
+		return errors.New("too few ports are free on 127.0.0.1: ask for fewer media lanes")
+	}
+	return nil
+}
+
+// vacant tries the ports that a node must have. It can do without a media lane.
+func vacant(cell int) bool {
+	for offset := 1; offset < mediaOffset; offset++ {
+		address := netip.AddrPortFrom(localhost, uint16(cell+offset)).String()
+		stream, err := net.Listen("tcp", address)
+		if err != nil {
+			return false
+		}
+		stream.Close()
+		packets, err := net.ListenPacket("udp", address)
+		if err != nil {
+			return false
+		}
+		packets.Close()
+	}
+	return true
+}
+
+func (s *site) claim(host netip.Addr, port int) error {
+	l, err := net.Listen("tcp", netip.AddrPortFrom(host, uint16(port)).String())
+	if err == nil {
+		s.claims = append(s.claims, l)
+	}
+	return err
+}
+
+func (s *site) release() {
+	for _, l := range s.claims {
+		l.Close()
+	}
+}
+
+func (s *site) host(i int) netip.Addr {
+	address := s.subnet.As4()
+	address[3] = byte(i)
+	return netip.AddrFrom4(address)
+}
+
+func (s *site) client(i int) netip.Addr {
+	if !s.subnet.IsValid() {
+		return localhost
+	}
+	return s.host(firstClient + i%clientCount)
+}

@@ -1,0 +1,74 @@
+package testbed
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+)
+
+// Node is one holdfast process and its successors. Its HTTP methods are safe for
+// concurrent use; Restart must not run beside the methods of its Process.
+type Node struct {
+	Name string
+	Addresses
+	*Process
+
+	cluster *Cluster
+}
+
+// Restart starts a node that has exited, with the same command line and data.
+// It does not wait for it: see [Cluster.AwaitReady].
+func (n *Node) Restart() error {
+	if n.Process != nil && !n.Exited() {
+		return errors.New(n.Name + " has not exited")
+	}
+	log, err := os.OpenFile(n.logPath(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	cmd := exec.Command(n.cluster.cfg.Binary, n.Args()...)
+	cmd.Stdout, cmd.Stderr = log, log
+	process, err := Launch(cmd)
+	if err == nil {
+		n.Process = process
+	}
+	return err
+}
+
+// Args returns the node's command line, without the program.
+func (n *Node) Args() []string {
+	c := n.cluster
+	var peers []string
+	for _, peer := range c.Nodes {
+		if c.cfg.Layout == OneAddress {
+			peers = append(peers, peer.Name+"="+peer.Link.String())
+		} else {
+			peers = append(peers, peer.Name+"="+peer.Link.Addr().String())
+		}
+	}
+	args := []string{
+		"serve", "--name", n.Name, "--address", n.SIP.Addr().String(), "--peers", strings.Join(peers, ","),
+		"--data", c.path(n.Name), "--provision", c.path("system.yaml"), "--secret-file", c.path("secret"),
+		"--shards", fmt.Sprint(c.cfg.Shards),
+	}
+	if c.cfg.Layout == OneAddress {
+		args = append(args,
+			"--sip-port", fmt.Sprint(n.SIP.Port()), "--link-port", fmt.Sprint(n.Link.Port()),
+			"--http-port", fmt.Sprint(n.HTTP.Port()), "--media-port", fmt.Sprint(n.Media.Port()))
+	}
+	if c.cfg.MediaLanes != 0 {
+		args = append(args, "--media-lanes", fmt.Sprint(c.cfg.MediaLanes))
+	}
+	return append(args, c.cfg.Flags...)
+}
+
+// Log returns what the node has printed, over all its runs.
+func (n *Node) Log() string {
+	log, _ := os.ReadFile(n.logPath())
+	return string(log)
+}
+
+func (n *Node) logPath() string { return n.cluster.path(n.Name + ".log") }

@@ -1,0 +1,94 @@
+package testbed
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/goccy/go-yaml"
+)
+
+// Domain is the SIP domain of every testbed.
+const Domain = "holdfast.test"
+
+// The roles that every System has.
+const (
+	Member     = "member"     // Has every right.
+	Dispatcher = "dispatcher" // Has every right, and takes the floor from a member.
+)
+
+// System is a provisioning file: see docs/provisioning.md. Zero values leave the server's defaults.
+type System struct {
+	Roles    map[string]Role `yaml:"roles"`
+	Users    []User          `yaml:"users,omitempty"`
+	Groups   []Group         `yaml:"groups,omitempty"`
+	Settings map[string]any  `yaml:"settings,omitempty"`
+}
+
+// Role is a set of rights.
+type Role struct {
+	Allow         []string `yaml:"allow,omitempty"`
+	FloorPriority int      `yaml:"floor_priority,omitempty"`
+}
+
+// User is a user. Make one with [NewUser].
+type User struct {
+	ID       string `yaml:"id"`
+	Password string `yaml:"password"`
+	Role     string `yaml:"role,omitempty"`
+}
+
+// Group is a group.
+type Group struct {
+	ID               string        `yaml:"id"`
+	Type             string        `yaml:"type,omitempty"`
+	Members          []string      `yaml:"members,omitempty"`
+	ListenOnly       []string      `yaml:"listen_only,omitempty"`
+	AutoAffiliate    []string      `yaml:"auto_affiliate,omitempty"`
+	Allow            []string      `yaml:"allow,omitempty"`
+	Codec            string        `yaml:"codec,omitempty"`
+	MaxParticipants  int           `yaml:"max_participants,omitempty"`
+	EmergencyTimeout time.Duration `yaml:"emergency_timeout,omitempty"`
+	MaxTalkTime      time.Duration `yaml:"max_talk_time,omitempty"`
+	HangTime         time.Duration `yaml:"hang_time,omitempty"`
+}
+
+// ID returns the identity of a user or group with a name.
+func ID(name string) string { return "sip:" + name + "@" + Domain }
+
+// Password returns the password that [NewUser] gives to the user with an ID.
+func Password(id string) string { return "password of " + id }
+
+// NewUser returns a user with a name and a role.
+func NewUser(name, role string) User {
+	return User{ID: ID(name), Password: Password(ID(name)), Role: role}
+}
+
+// Users returns a [Member] for each name.
+func Users(names ...string) (users []User) {
+	for _, name := range names {
+		users = append(users, NewUser(name, Member))
+	}
+	return users
+}
+
+// UserIDs returns the IDs of all the users.
+func (s System) UserIDs() []string {
+	ids := make([]string, len(s.Users))
+	for i, user := range s.Users {
+		ids[i] = user.ID
+	}
+	return ids
+}
+
+// YAML returns the file.
+func (s System) YAML() ([]byte, error) {
+	roles := map[string]Role{
+		Member:     {Allow: []string{"all"}},
+		Dispatcher: {Allow: []string{"all"}, FloorPriority: 220},
+	}
+	maps.Copy(roles, s.Roles)
+	s.Roles = roles
+	file, err := yaml.Marshal(s)
+	return slices.Concat([]byte("domain: "+Domain+"\n"), file), err
+}
