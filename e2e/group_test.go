@@ -152,3 +152,14 @@ func TestGroupRefusalsNameTheirCause(t *testing.T) {
 	}
 	d.join(pair, radio.Emergency())
 }
+
+func TestAffiliationAnsweredByOneNodeShowsOnAll(t *testing.T) {
+	w := start(t, 3, withFlags("--limit-exempt", "127.0.0.0/8"))
+	d := w.register(ann, w.Nodes[0])
+	for i := range 90 {
+		d.TurnTo(w.Nodes[i/3%3].SIP)
+		group := []string{fire, harbour, rescue}[i%3]
+		w.must(d.Affiliate(w.ctx, group))
+		require.Equal(t, []string{ann}, w.group(w.Nodes[i/9%3], group).Affiliated)
+	}
+}

@@ -106,6 +106,12 @@ func (s *Shard) Query(ctx context.Context, q *model.Query) (*model.Report, error
 	s.mu.Lock()
 	deposed := s.leading
 	s.mu.Unlock()
+	// A group's affiliations are in the directory, where another node may just have confirmed one.
+	if q.Group != "" {
+		if err := s.Cluster.SyncDirectory(ctx); err != nil {
+			return nil, err
+		}
+	}
 	queries, reply := s.queries, make(chan *model.Report, 1)
 	for {
 		select {
