@@ -168,7 +168,7 @@ func (l leg) awaitLeaving(n *testbed.Node) {
 // awaitSIP waits for a request in the leg's dialog, with status 0, or a response to an INVITE.
 func (l leg) awaitSIP(method string, status int) radio.Message {
 	l.w.t.Helper()
-	msg, err := l.Call.Messages.Await(l.w.ctx, func(m radio.Message) bool { return m.Method == method && m.Status == status })
+	msg, err := l.Messages.Await(l.w.ctx, func(m radio.Message) bool { return m.Method == method && m.Status == status })
 	require.NoError(l.w.t, err, "%s awaits %s %d", l.User(), method, status)
 	return msg
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"slices"
 	"sync/atomic"
 	"testing"
 
@@ -122,21 +123,29 @@ func TestAlertNeedsNoCall(t *testing.T) {
 
 func TestPriorityIsCorrectedBeforeThe200(t *testing.T) {
 	w := start(t, 3)
-	// The server waits only 200 ms for each step, which a busy machine can miss.
+	l, other := w.register(ann, w.Nodes[0], correctable).join(fire), w.register(bob, w.Nodes[1]).join(fire)
+	progress, update := l.correctPriority()
+	assert.Equal(t, "100rel", progress.Header("Require"))
+	assert.NotNil(t, progress.Body.Media)
+	assert.Equal(t, radio.EmergencyPriority, update.Header("Resource-Priority"))
+	assert.NotNil(t, update.Body.Media)
+	other.awaitLevel(model.Emergency)
+	converse(l, other)
+}
+
+// correctPriority raises an emergency with no Resource-Priority, and requires a 183, an UPDATE and
+// a 200 with no SDP. The server waits only 200 ms for each step, so a busy machine may need another try.
+func (l leg) correctPriority() (progress, update radio.Message) {
+	l.w.t.Helper()
 	for {
-		l := w.register(ann, w.Nodes[0], correctable).join(fire, radio.Emergency(), radio.WithPriority(""))
-		got := l.Call.Messages.Drain()
-		if final := got[len(got)-1]; final.Status == 200 && final.Body.Media == nil && len(got) == 3 {
-			progress, update := got[0], got[1]
-			assert.Equal(t, 183, progress.Status)
-			assert.Equal(t, "100rel", progress.Header("Require"))
-			assert.NotNil(t, progress.Body.Media)
-			assert.Equal(t, "UPDATE", update.Method)
-			assert.Equal(t, radio.EmergencyPriority, update.Header("Resource-Priority"))
-			converse(l, w.register(bob, w.Nodes[1]).join(fire))
-			return
+		l.Messages.Drain()
+		final := l.modify(radio.Emergency(), radio.WithPriority(""))
+		got := l.Messages.Drain()
+		i := slices.IndexFunc(got, func(m radio.Message) bool { return m.Status == 183 })
+		if final.Body.Media == nil && i >= 0 && got[i+1].Method == "UPDATE" {
+			return got[i], got[i+1]
 		}
-		l.hangUp()
+		l.modify(radio.CancelEmergency())
 	}
 }
 

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -14,7 +15,7 @@ import (
 	"holdfast/internal/testbed"
 )
 
-// affiliate returns a registered device, once every node counts it among the group's affiliated.
+// affiliate returns a registered device that is affiliated to the group.
 func (w *world) affiliate(user, group string, edge *testbed.Node, traits ...trait) *device {
 	w.t.Helper()
 	d := w.register(user, edge, traits...)
@@ -103,7 +104,7 @@ func TestMemberWhoNeverAnswersDelaysNobody(t *testing.T) {
 func TestAffiliationsAreNotifiedAcrossAKill(t *testing.T) {
 	t.Parallel()
 	for victim := range 3 {
-		t.Run("of node "+string(rune('1'+victim)), func(t *testing.T) {
+		t.Run(fmt.Sprint("of node ", victim+1), func(t *testing.T) {
 			w := start(t, 3)
 			d := w.register(ann, w.Nodes[0])
 			watch, err := d.WatchAffiliations(w.ctx)

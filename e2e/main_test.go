@@ -6,10 +6,12 @@ package e2e
 
 import (
 	"context"
-	"fmt"
+	"log"
 	"os"
 	"testing"
 
+	// Go caches a test's result until what it imports changes, and it cannot see the build below.
+	_ "holdfast/internal/node"
 	"holdfast/internal/testbed"
 )
 
@@ -17,14 +19,20 @@ import (
 var binary string
 
 func TestMain(m *testing.M) {
-	dir, err := os.MkdirTemp("", "holdfast-e2e-")
-	if err == nil {
-		defer os.RemoveAll(dir)
-		binary, err = testbed.Build(context.Background(), dir)
+	if err := buildAndRun(m); err != nil {
+		log.Fatal(err)
 	}
+}
+
+func buildAndRun(m *testing.M) error {
+	dir, err := os.MkdirTemp("", "holdfast-e2e-")
 	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
+		return err
+	}
+	defer os.RemoveAll(dir)
+	if binary, err = testbed.Build(context.Background(), dir); err != nil {
+		return err
 	}
 	m.Run()
+	return nil
 }

@@ -48,6 +48,7 @@ func stage(t *testing.T, r role, settings ...setting) *incident {
 	in.speech = talker.speak()
 	for _, l := range in.listeners {
 		l.awaitLevel(model.Emergency)
+		l.awaitTalker(talker.User())
 	}
 	in.speech.reaches(in.listeners...)
 	in.identity = w.session(in.witness).Identity
@@ -263,7 +264,7 @@ func TestFullDuplexCallOutlivesItsLeader(t *testing.T) {
 func TestClientTurnsFromASilentNodeWithTheSameRequest(t *testing.T) {
 	w := start(t, 3)
 	silent := w.Nodes[0]
-	d := w.register(ann, silent, func(c *radio.Config) { c.ReuseNonce, c.Patience = true, 200*time.Millisecond })
+	d := w.register(ann, w.Nodes[1], func(c *radio.Config) { c.ReuseNonce, c.Patience = true, 200*time.Millisecond })
 	d.TurnTo(silent.SIP)
 	silent.Stop()
 	l := d.join(fire)

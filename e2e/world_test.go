@@ -174,12 +174,12 @@ func (w *world) awaitCount(n *testbed.Node, least int, name string, labels ...st
 }
 
 // refusal requires that err is a refusal with the status.
-func (w *world) refusal(err error, status int) *radio.Refusal {
+func (w *world) refusal(err error, status int) radio.Message {
 	w.t.Helper()
 	var refusal *radio.Refusal
 	require.ErrorAs(w.t, err, &refusal)
 	require.Equal(w.t, status, refusal.Status, "%v", err)
-	return refusal
+	return refusal.Message
 }
 
 // owns reports whether a SIP or media address is the node's, in either layout.

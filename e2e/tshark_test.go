@@ -1,0 +1,163 @@
+package e2e
+
+import (
+	"fmt"
+	"maps"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/floormsg"
+	"holdfast/internal/model"
+	"holdfast/internal/radio"
+	"holdfast/internal/testbed"
+)
+
+// faulty is wider than _ws.malformed, which misses bad padding and unknown fields.
+const faulty = `_ws.malformed || _ws.expert.severity >= "Warning"`
+
+// repertoire is what tshark must have found in the server's datagrams, by field.
+var repertoire = map[string]string{
+	"frame.protocols":  "sip sdp mime_multipart xml rtp rtcp",
+	"sip.Method":       "INVITE ACK CANCEL BYE UPDATE INFO MESSAGE NOTIFY",
+	"sip.Status-Code":  "100 180 183 200 401 403 407 487",
+	"xml.tag":          "mcpttinfo conference-info",
+	"presence.entity":  "ann@" + testbed.Domain,
+	"rtcp.pt":          "200 202 204",
+	"rtcp.app.name":    "MCPT",
+	"rtcp.app.subtype": "1 2 3 5 6 9 10",
+}
+
+func TestTsharkDecodesAllThatTheServerSends(t *testing.T) {
+	w := start(t, 3)
+	var datagrams []radio.Datagram
+	for _, d := range w.playRichCall() {
+		datagrams = append(datagrams, d.traffic()...)
+	}
+	slices.SortStableFunc(datagrams, func(a, b radio.Datagram) int { return a.At.Compare(b.At) })
+	assert.Empty(t, w.tshark(datagrams, "-Y", faulty, "-V"))
+
+	fields := slices.Sorted(maps.Keys(repertoire))
+	args := []string{"-T", "fields", "-E", "aggregator=|"}
+	for _, field := range fields {
+		args = append(args, "-e", field)
+	}
+	frames := strings.Split(strings.TrimSuffix(w.tshark(datagrams, args...), "\n"), "\n")
+	require.Len(t, frames, len(datagrams))
+	seen := map[string]bool{}
+	for i, frame := range frames {
+		if !datagrams[i].Received {
+			continue
+		}
+		values := strings.Split(frame, "\t")
+		protocols := strings.Split(values[slices.Index(fields, "frame.protocols")], ":")
+		assert.Contains(t, protocols, dissectors[datagrams[i].Channel], "frame %d", i+1)
+		assert.NotContains(t, protocols, "data", "frame %d has a part that was not decoded", i+1)
+		for j, field := range fields {
+			for _, value := range strings.FieldsFunc(values[j], func(r rune) bool { return strings.ContainsRune("|:<> ", r) }) {
+				seen[field+" "+value] = true
+			}
+		}
+	}
+	for field, values := range repertoire {
+		for value := range strings.FieldsSeq(values) {
+			assert.True(t, seen[field+" "+value], "tshark saw no %s %s", field, value)
+		}
+	}
+
+	// The judge can tell: a floor message whose last field overruns it is reported.
+	i := slices.IndexFunc(datagrams, func(d radio.Datagram) bool { return d.Received && d.Channel == radio.FloorControl })
+	broken := datagrams[i]
+	broken.Data = slices.Clone(broken.Data)
+	broken.Data[len(broken.Data)-3] = 0xff
+	assert.NotEmpty(t, w.tshark([]radio.Datagram{broken}, "-Y", faulty))
+}
+
+var dissectors = map[radio.Channel]string{radio.SIP: "sip", radio.RTP: "rtp", radio.RTCP: "rtcp", radio.FloorControl: "rtcp"}
+
+// tshark reads the datagrams, and returns what it prints. It is told what each of the
+// server's ports carries, as a new leader's first packets come before any SDP that names them.
+func (w *world) tshark(datagrams []radio.Datagram, args ...string) string {
+	w.t.Helper()
+	file := filepath.Join(w.t.TempDir(), "call.pcap")
+	w.must(os.WriteFile(file, pcap(datagrams), 0o600))
+	ports := map[uint16]radio.Channel{}
+	for _, d := range datagrams {
+		if d.Received {
+			ports[d.From.Port()] = d.Channel
+		} else {
+			ports[d.To.Port()] = d.Channel
+		}
+	}
+	for _, port := range slices.Sorted(maps.Keys(ports)) {
+		args = append(args, "-d", fmt.Sprintf("udp.port==%d,%s", port, dissectors[ports[port]]))
+	}
+	var complaints strings.Builder
+	cmd := exec.CommandContext(w.ctx, "tshark", append([]string{"-n", "-r", file}, args...)...)
+	cmd.Stderr = &complaints
+	out, err := cmd.Output()
+	require.NoError(w.t, err, complaints.String())
+	return string(out)
+}
+
+// playRichCall makes the server send every kind of message that it has, and returns who took part.
+func (w *world) playRichCall() []*device {
+	caller := w.affiliate(ann, rescue, w.Nodes[0], pcmu, correctable)
+	member := w.affiliate(bob, rescue, w.Nodes[1], pcmu, queueing, autoAnswer)
+	novice := w.affiliate(rookie, rescue, w.Nodes[2], pcmu, autoAnswer)
+	phone := w.register(cat, w.Nodes[2], plainPhone)
+
+	affiliations, err := caller.WatchAffiliations(w.ctx)
+	w.must(err)
+	w.notified(affiliations, affiliatedTo(rescue))
+	private := caller.leg(caller.Dial(model.Private, cat))
+	private.await("ringing", func(s radio.State) bool { return s.Phase == radio.Ringing })
+	private.hangUp()
+	require.ErrorIs(w.t, phone.invited().awaitEnd(), radio.ErrCancelled)
+
+	a, b, c := caller.leg(caller.CallGroup(w.ctx, rescue, radio.ImplicitRequest())), member.invited(), novice.invited()
+	dialled := phone.join(rescue)
+	conference, err := a.WatchConference(w.ctx)
+	w.must(err)
+	w.notified(conference, connected(ann, bob, cat, rookie))
+	speech := a.takeFloor()
+	speech.reaches(b, c, dialled)
+	b.request(floormsg.QueuePositionInfo)
+	c.request(floormsg.Deny)
+
+	c.modify(radio.Emergency(), radio.Alert(), radio.ImplicitRequest())
+	c.awaitSIP("INFO", 0)
+	a.awaitFloor(floormsg.Revoke)
+	speech.yield()
+	a.awaitLevel(model.Emergency)
+	_, err = c.Modify(w.ctx, radio.CancelEmergency())
+	w.refusal(err, 403)
+	w.must(caller.Tell(w.ctx, rescue, radio.Alert()))
+	member.paged(func(info *model.Info) bool { return info.Alert == model.True })
+
+	speech = c.takeFloor()
+	speech.reaches(a, b, dialled)
+	victim := w.leader()
+	victim.Kill()
+	for _, l := range []leg{a, b, c, dialled} {
+		l.awaitLeaving(victim)
+	}
+	speech.reaches(a, b, dialled)
+	speech.yield()
+	b.awaitTalker(bob)
+	w.must(b.ReleaseFloor(w.ctx))
+
+	a.correctPriority()
+	for _, l := range []leg{a, b, dialled} {
+		l.hangUp()
+	}
+	require.ErrorIs(w.t, c.awaitEnd(), radio.ErrReleased)
+	w.awaitNoSessions(w.Others(victim)[0])
+	return []*device{caller, member, novice, phone}
+}
