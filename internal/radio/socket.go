@@ -26,7 +26,7 @@ const (
 
 // Datagram is one UDP packet. Data is valid only during the call that is given it.
 type Datagram struct {
-	At       time.Time
+	At       time.Time // When it was about to be sent, or when the kernel received it.
 	Channel  Channel
 	Received bool
 	From, To netip.AddrPort
@@ -46,13 +46,18 @@ func openSocket(cfg *Config, channel Channel) (*socket, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := stampArrivals(conn); err != nil {
+		conn.Close()
+		return nil, err
+	}
 	return &socket{conn, cfg, channel, conn.LocalAddr().(*net.UDPAddr).AddrPort()}, nil
 }
 
 func (s *socket) read(buf []byte) (Datagram, error) {
+	var control [stampSpace]byte
 	for {
-		n, from, err := s.ReadFromUDPAddrPort(buf)
-		d := Datagram{At: time.Now(), Channel: s.channel, Received: true, From: from, To: s.local, Data: buf[:max(n, 0)]}
+		n, stamped, _, from, err := s.ReadMsgUDPAddrPort(buf, control[:])
+		d := Datagram{At: arrival(control[:stamped]), Channel: s.channel, Received: true, From: from, To: s.local, Data: buf[:max(n, 0)]}
 		if err != nil || s.passes(d) {
 			return d, err
 		}
