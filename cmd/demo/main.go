@@ -1,0 +1,49 @@
+// Command holdfast-demo kills the node that carries an emergency call, and shows what survives.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"holdfast/internal/testbed"
+)
+
+const (
+	wavFile = "holdfast-demo.wav"
+	// patience is several times what the demo takes.
+	patience = 50 * time.Second
+)
+
+func main() {
+	if err := run(); err != nil {
+		fmt.Fprintln(os.Stderr, "holdfast-demo:", err)
+		os.Exit(1)
+	}
+}
+
+func run() error {
+	binary, err := testbed.Beside()
+	if err != nil {
+		return err
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+
+	s := &scene{began: time.Now()}
+	defer s.close()
+	if err := s.play(ctx, binary); err != nil {
+		return err
+	}
+	findings := s.inspect(ctx)
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return errors.Join(announce(findings), s.saveVoice(wavFile))
+}
