@@ -278,6 +278,9 @@ func (c *Calls) endSession(s *session) {
 
 func (c *Calls) remove(p *participant) {
 	s := p.session
+	if s.group != nil {
+		c.abandonTelling(p)
+	}
 	delete(c.participants, p.Id)
 	delete(s.legs, p.Id)
 	delete(s.ssrcs, p.Ssrc)

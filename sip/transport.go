@@ -90,7 +90,7 @@ func checkFree(address string) error {
 func (t *transport) close() {
 	_ = t.engine.Stop(context.Background()) // It fails only if it has stopped already.
 	<-t.stopped
-	t.udp.Close()
+	_ = t.udp.Close()
 }
 
 func (t *transport) OnBoot(engine gnet.Engine) gnet.Action {

@@ -1,0 +1,202 @@
+package fsm
+
+import (
+	"cmp"
+	"slices"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+	"holdfast/internal/timers"
+)
+
+// What each member has been told, and the MESSAGEs that tell it the rest.
+//
+// A MESSAGE is made from the state as it is sent, so what was cancelled is never sent
+// again. But it travels apart from the member's dialogs, and either may overtake the
+// other. Where that can have happened, the member counts as not told, and so the
+// present state always has the last word.
+
+const (
+	firstPageRetry   = 2 * model.Second
+	longestPageRetry = model.Minute
+)
+
+// toldCondition records the condition that a user last confirmed. That may be an old one, whose message came late.
+func (c *Calls) toldCondition(g *group, user string, version uint64) {
+	if g.members[user] == nil && g.Condition.Level == model.Normal {
+		return
+	}
+	if m := c.enrol(g, user); m.ToldCondition != version {
+		m.ToldCondition = version
+		c.journal.Put(m.Member)
+		c.reviewLater(g, user)
+	}
+}
+
+// toldAlert has the member told again whatever may have overtaken the alert that a leg has now confirmed.
+func (c *Calls) toldAlert(p *participant) {
+	if p.Alerted == 0 {
+		return
+	}
+	if m := p.session.group.members[p.User]; m != nil && max(m.ToldDistress, m.Page.GetDistress()) > p.Alerted {
+		m.ToldDistress = min(m.ToldDistress, p.Alerted)
+		if m.Page.GetDistress() > p.Alerted {
+			m.Page.Distress = p.Alerted
+		}
+		c.journal.Put(m.Member)
+		c.reviewLater(m.group, m.User)
+	}
+	p.Alerted = 0
+	c.journal.Put(p.Participant)
+}
+
+// abandonTelling allows for a leg that ends while it is being told: the last word may have been its old news.
+func (c *Calls) abandonTelling(p *participant) {
+	c.toldAlert(p)
+	if m := p.session.group.members[p.User]; m != nil && p.Telling != nil {
+		c.retell(m, p.Telling.Version)
+	}
+}
+
+// stopAwaiting notes that an INVITE or MESSAGE of ours is no longer being retransmitted.
+func (c *Calls) stopAwaiting(leg uint64) {
+	m := c.awaited[leg]
+	if m == nil {
+		return
+	}
+	delete(c.awaited, leg)
+	if i := slices.IndexFunc(m.Invitations, func(p *model.Page) bool { return p.Leg == leg }); i >= 0 {
+		c.retell(m, m.Invitations[i].Condition)
+		m.Invitations = slices.Delete(m.Invitations, i, i+1)
+	} else {
+		c.retell(m, m.Page.Condition)
+		m.Page = nil
+	}
+	c.journal.Put(m.Member)
+	c.reviewLater(m.group, m.User)
+}
+
+// retell allows for a request that was sent under an earlier condition, and may have arrived after the present one.
+func (c *Calls) retell(m *member, sentUnder uint64) {
+	if sentUnder == m.group.Condition.Version {
+		return
+	}
+	m.ToldCondition = min(m.ToldCondition, sentUnder)
+	for _, p := range c.legsIn(m.group.session, m.User) {
+		p.Told.Version, p.Telling = min(p.Told.Version, sentUnder), nil
+		c.journal.Put(p.Participant)
+		c.review(p)
+	}
+}
+
+// confirmAlert tells the sender of a MESSAGE what became of its alert (TS 24.379 6.3.3.1.20).
+func (c *Calls) confirmAlert(g *group, user string, asked *model.Info, verdict ruling) {
+	m := c.enrol(g, user)
+	m.Receipt = &model.Info{
+		RequestUri: user, CallingGroup: g.Id, ClientId: asked.ClientId, OriginatedBy: asked.OriginatedBy,
+		Alert: cmp.Or(verdict.followUp.GetAlert(), asked.Alert), AlertReceived: model.True,
+	}
+	m.RetryAt = 0
+	c.journal.Put(m.Member)
+	c.reviewLater(g, user)
+}
+
+// pageIfDue sends one MESSAGE at a time, and none behind an INVITE that may yet overtake it.
+func (c *Calls) pageIfDue(m *member, affiliated bool) {
+	if m.awaits() {
+		return
+	}
+	if m.RetryAt != 0 && !timers.Due(m.RetryAt, c.now) {
+		c.deadlines.Set(m, m.RetryAt)
+		return
+	}
+	page, body := c.nextPage(m, affiliated)
+	if page == nil {
+		return
+	}
+	page.Leg, page.Condition = c.env.NewID(c.env.Slot(m.Group)), m.group.Condition.Version
+	m.Page, m.RetryAt, c.awaited[page.Leg] = page, 0, m
+	c.journal.Put(m.Member)
+	body.Info.RequestUri, body.Info.CallingGroup = m.User, m.Group
+	c.emit(call.Page{Leg: page.Leg, User: m.User, Content: &model.Content{Body: body}})
+}
+
+// nextPage returns the first thing that only a MESSAGE can tell the member, or nil.
+func (c *Calls) nextPage(m *member, affiliated bool) (*model.Page, *model.Body) {
+	g := m.group
+	if r := m.Receipt; r != nil && r.Alert != model.Indicate(g.members[cmp.Or(r.OriginatedBy, m.User)].alerting()) {
+		m.Receipt = nil // It is no longer true.
+		c.journal.Put(m.Member)
+	}
+	if m.Receipt != nil {
+		return &model.Page{Receipt: m.Receipt}, &model.Body{Info: m.Receipt.CloneVT()}
+	}
+	if !affiliated {
+		return nil, nil
+	}
+	if m.ToldCondition != g.Condition.Version {
+		if slices.ContainsFunc(c.legsIn(g.session, m.User), (*participant).learnsCondition) {
+			return nil, nil // Later news must not overtake it.
+		}
+		body := &model.Body{Info: stateCondition(g.Condition, m.ToldCondition, g.cause())}
+		if body.Info.Alert == model.True {
+			body.Others = g.cause().locations()
+		}
+		return &model.Page{}, body
+	}
+	for _, other := range g.news[g.newsAfter(m.ToldDistress):] {
+		if info := distressInfo(other, m); info != nil && other != g.cause() {
+			return &model.Page{Distress: other.Version}, &model.Body{Info: info, Others: other.locations()}
+		}
+		m.ToldDistress = other.Version
+		c.journal.Put(m.Member)
+	}
+	return nil, nil
+}
+
+// learnsCondition reports whether the leg's own dialog brings it the present condition.
+func (p *participant) learnsCondition() bool {
+	return p.State != model.Participant_INVITED || p.Told.Version == p.session.condition().Version
+}
+
+// distressInfo returns what a reader should hear of a member's distress, or nil (TS 24.379 6.3.3.1.11, 6.3.3.1.12).
+func distressInfo(m, reader *member) *model.Info {
+	info := indicate(&model.Info{CallingUser: m.User}, m.Level, model.True)
+	switch cancelled := m.Alert == model.False && m.Version > reader.Since; {
+	case m.alerting() && m != reader:
+		info.Alert = model.True
+	case cancelled && m.AlertCancelledBy == m.User && m != reader:
+		info.Alert = model.False
+	case cancelled && m.AlertCancelledBy != reader.User:
+		info = &model.Info{CallingUser: m.AlertCancelledBy, OriginatedBy: m.User, Alert: model.False}
+	case m.Level == model.Normal || m == reader:
+		return nil
+	}
+	return info
+}
+
+// pageAnswered takes the final response to a MESSAGE. One that did not arrive is tried again, less and less often.
+func (c *Calls) pageAnswered(leg uint64, res *model.Message) {
+	m := c.awaited[leg]
+	if m == nil || m.Page.GetLeg() != leg {
+		return
+	}
+	page := m.Page
+	c.journal.Put(m.Member)
+	if !heard(res) {
+		m.RetryAt = c.now + min(firstPageRetry<<min(m.Retries, 8), longestPageRetry)
+		m.Retries++
+		return
+	}
+	m.Retries = 0
+	switch {
+	case page.Receipt != nil:
+		if page.Receipt.EqualVT(m.Receipt) {
+			m.Receipt = nil
+		}
+	case page.Distress != 0:
+		m.ToldDistress = page.Distress
+	default:
+		m.ToldCondition = page.Condition
+	}
+}

@@ -1,0 +1,398 @@
+package sip
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	sipgo "github.com/emiago/sipgo/sip"
+	"github.com/icholy/digest"
+	"github.com/stretchr/testify/require"
+
+	"holdfast/cluster"
+	"holdfast/internal/directory"
+	"holdfast/internal/model"
+	"holdfast/internal/provision"
+)
+
+const system = `
+domain: x
+trusted_cores: [127.0.5.0/24]
+users:
+  - {id: "sip:ann@x", public_identity: "sip:+100@ims", password: secret}
+  - {id: "sip:bob@x", password: secret}
+  - {id: "sip:old@x", password: secret, disabled: true}
+groups:
+  - {id: "sip:chat@x", members: ["sip:ann@x"]}
+  - {id: "sip:other@x", members: ["sip:bob@x"]}
+`
+
+// border is an Edge whose sockets, directory store and shards are the test's.
+type border struct {
+	*Edge
+	t         testing.TB
+	directory *directory.Directory
+	flow      *model.Flow
+	answers   chan []byte
+	cseq      int
+
+	mu     sync.Mutex
+	writes int
+	offers []*model.Offer
+	term   uint64
+	quorum bool
+}
+
+func newBorder(t testing.TB) *border {
+	b := &border{t: t, flow: &model.Flow{Edge: "n1", Remote: "127.0.0.7:4000"}, answers: make(chan []byte, 1000), term: 1, quorum: true}
+	b.directory = directory.New(b)
+	p, _, err := provision.Parse("system", []byte(system))
+	require.NoError(t, err)
+	_, err = b.directory.Provision(t.Context(), p)
+	require.NoError(t, err)
+	b.writes = 0
+	b.Edge = newEdge(EdgeConfig{
+		Name: "n1", Address: netip.MustParseAddrPort("127.0.0.1:5060"), Secret: []byte("shared"),
+		Directory: b.directory, Shards: b, Logger: slog.New(slog.DiscardHandler),
+	})
+	b.transport = b
+	return b
+}
+
+func (b *border) UpdateDirectory(_ context.Context, _, changes []cluster.Change) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.writes++
+	_, err := b.directory.Apply(changes, false)
+	return err
+}
+
+func (b *border) send(_ *model.Flow, data []byte) error { b.answers <- data; return nil }
+func (b *border) close()                                {}
+func (b *border) Count() uint32                         { return 3 }
+func (b *border) Slot(key string) uint32                { return uint32(len(key)) }
+func (b *border) ShardOf(slot uint32) uint32            { return slot % 3 }
+func (b *border) Leader(uint32) (string, uint64, bool)  { return "n1", b.term, b.quorum }
+func (b *border) Offer(_ string, o *model.Offer)        { b.offers = append(b.offers, o) }
+
+// compose returns a new request of Ann's. Later headers replace the usual ones of the same name.
+func (b *border) compose(start string, content string, headers ...string) string {
+	b.cseq++
+	method, _, _ := strings.Cut(start, " ")
+	text := start + " SIP/2.0\r\n"
+	for _, usual := range []string{
+		"Via: SIP/2.0/UDP 127.0.0.7;branch=z9hG4bK1", "From: <sip:+100@ims>;tag=a", "To: <sip:+100@ims>", "Call-ID: c",
+		fmt.Sprint("CSeq: ", b.cseq, " ", method), "Contact: <sip:ann@127.0.0.7>",
+	} {
+		if name, _, _ := strings.Cut(usual, " "); !strings.Contains("\n"+strings.Join(headers, "\n"), "\n"+name) {
+			text += usual + "\r\n"
+		}
+	}
+	for _, header := range headers {
+		text += header + "\r\n"
+	}
+	return text + "\r\n" + content
+}
+
+// put returns the edge's own answer, or nil if it gave none.
+func (b *border) put(text string) *sipgo.Response {
+	b.receive([]byte(text), b.flow.CloneVT())
+	b.workers.Wait()
+	return b.answer()
+}
+
+func (b *border) answer() *sipgo.Response {
+	if len(b.answers) == 0 {
+		return nil
+	}
+	parsed, err := sipgo.ParseMessage(<-b.answers)
+	require.NoError(b.t, err)
+	return parsed.(*sipgo.Response)
+}
+
+// sign answers one of a response's challenges, with another library's digest.
+func (b *border) sign(challenge *sipgo.Response, which int, o digest.Options) string {
+	headers := append(challenge.GetHeaders("WWW-Authenticate"), challenge.GetHeaders("Proxy-Authenticate")...)
+	parsed, err := digest.ParseChallenge(headers[which].Value())
+	require.NoError(b.t, err)
+	credentials, err := digest.Digest(parsed, o)
+	require.NoError(b.t, err)
+	return "Authorization: " + credentials.String()
+}
+
+func ann(method string) digest.Options {
+	return digest.Options{Method: method, URI: "sip:x", Username: "+100", Password: "secret"}
+}
+
+// ask sends a request as Ann, and answers the challenge.
+func (b *border) ask(start, content string, headers ...string) *sipgo.Response {
+	res := b.put(b.compose(start, content, headers...))
+	if res == nil || res.StatusCode != 401 && res.StatusCode != 407 {
+		return res
+	}
+	method, _, _ := strings.Cut(start, " ")
+	return b.put(b.compose(start, content, append(headers, b.sign(res, 0, ann(method)))...))
+}
+
+func (b *border) lastOffer() *model.Message { return b.offers[len(b.offers)-1].Message }
+
+func values(res *sipgo.Response, name string) (list []string) {
+	for _, h := range res.GetHeaders(name) {
+		list = append(list, h.Value())
+	}
+	return list
+}
+
+const (
+	infoType = "Content-Type: application/vnd.3gpp.mcptt-info+xml"
+	chatInfo = `<mcpttinfo><mcptt-Params><session-type>chat</session-type><mcptt-request-uri>SIP:chat@X</mcptt-request-uri>` +
+		`<mcptt-calling-user-id>sip:bob@x</mcptt-calling-user-id></mcptt-Params></mcpttinfo>`
+	sdpType = "Content-Type: application/sdp"
+	sdpBody = "v=0\r\no=- 1 1 IN IP4 127.0.0.7\r\ns=-\r\nc=IN IP4 127.0.0.7\r\nt=0 0\r\nm=audio 4000 RTP/AVP 0\r\n"
+)
+
+func TestWhoGetsIn(t *testing.T) {
+	for _, c := range []struct {
+		name, from, username, password string
+		algorithm, status              int
+	}{
+		{"MD5", "+100@ims", "+100@ims", "secret", 0, 200},
+		{"SHA-256", "+100@ims", "+100", "secret", 1, 200},
+		{"a wrong password", "+100@ims", "+100", "guess", 0, 403},
+		{"another user's credentials", "+100@ims", "bob", "secret", 0, 403},
+		{"an unknown user", "who@x", "who", "secret", 0, 403},
+		{"a disabled user", "old@x", "old", "secret", 0, 403},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			b := newBorder(t)
+			identity := []string{"From: <sip:" + c.from + ">;tag=a", "To: <sip:" + c.from + ">"}
+			challenge := b.put(b.compose("REGISTER sip:x", "", identity...))
+			require.Equal(t, 401, challenge.StatusCode)
+			signed := b.sign(challenge, c.algorithm, digest.Options{Method: register, URI: "sip:x", Username: c.username, Password: c.password})
+			require.Equal(t, c.status, b.put(b.compose("REGISTER sip:x", "", append(identity, signed)...)).StatusCode)
+			require.Equal(t, c.status == 200, b.writes > 0)
+		})
+	}
+}
+
+func TestANonceIsGoodOnEveryNodeOnceForEachCount(t *testing.T) {
+	challenge := newBorder(t).put(newBorder(t).compose("INVITE sip:mcptt@x", ""))
+	require.Equal(t, 407, challenge.StatusCode)
+	b, options := newBorder(t), ann(invite)
+	first := b.sign(challenge, 0, options)
+	request := b.compose("INVITE sip:mcptt@x", "", first)
+	require.Nil(t, b.put(request))
+	require.Nil(t, b.put(request), "a retransmission")
+	require.Contains(t, values(b.put(b.compose("INVITE sip:mcptt@x", "", first)), "Proxy-Authenticate")[0], "stale=true", "a replay")
+
+	options.Count = 2
+	second := b.compose("INVITE sip:mcptt@x", "", b.sign(challenge, 0, options))
+	b.flow.Remote = "127.0.0.8:4000"
+	require.Equal(t, 407, b.put(second).StatusCode, "another host")
+	b.flow.Remote = "127.0.0.7:4000"
+	require.Nil(t, b.put(second))
+
+	options.Count = 3
+	r, _ := parse([]byte(b.compose("INVITE sip:mcptt@x", "", b.sign(challenge, 0, options))), b.flow)
+	user := b.directory.User("sip:ann@x")
+	require.EqualValues(t, 407, b.digests.verify(r, "x", user, time.Now().Add(nonceLife+time.Second)).status)
+	require.Nil(t, b.digests.verify(r, "x", user, time.Now().Add(nonceLife-10*time.Second)))
+}
+
+func TestARegisteredConnectionNeedsNoCredentials(t *testing.T) {
+	b := newBorder(t)
+	b.flow.Connection = 1
+	require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
+	require.Nil(t, b.put(b.compose("INVITE sip:mcptt@x", "")))
+	require.Equal(t, 407, b.put(b.compose("INVITE sip:mcptt@x", "", "From: <sip:bob@x>;tag=b")).StatusCode)
+	b.flow.Connection = 2
+	require.Equal(t, 407, b.put(b.compose("INVITE sip:mcptt@x", "")).StatusCode)
+}
+
+func TestOnlyATrustedCoreMayAssertAnIdentity(t *testing.T) {
+	b := newBorder(t)
+	asserting := func(who string) string {
+		return b.compose("INVITE sip:mcptt@x", "", "P-Asserted-Identity: <tel:+9>, <sip:"+who+">")
+	}
+	require.Equal(t, 407, b.put(asserting("bob@x")).StatusCode)
+	b.flow.Remote = "127.0.5.1:5060"
+	require.Nil(t, b.put(asserting("bob@x")))
+	require.Equal(t, "sip:bob@x", b.lastOffer().User)
+	res := b.put(asserting("who@x"))
+	require.Equal(t, 404, res.StatusCode)
+	require.Equal(t, []string{`399 x "141 user unknown to the participating function"`}, values(res, "Warning"))
+}
+
+func TestWhereARequestGoes(t *testing.T) {
+	b := newBorder(t)
+	session := model.NewID(77, 1<<40)
+	for _, c := range []struct {
+		start, content string
+		headers        []string
+		group          string
+		slot           uint32
+	}{
+		{"INVITE sip:mcptt@x", chatInfo, []string{infoType}, "sip:chat@x", b.Slot("sip:chat@x")},
+		{"INVITE sip:MCPTT@127.0.0.1:5060", sdpBody, []string{sdpType}, "", b.Slot("sip:ann@x")},
+		{"INVITE sip:chat@x", sdpBody, []string{sdpType}, "sip:chat@x", b.Slot("sip:chat@x")},
+		{"INVITE sip:bob@x", sdpBody, []string{sdpType}, "", b.Slot("sip:ann@x")},
+		{"INVITE " + model.SessionIdentity(session, "127.0.0.2"), chatInfo, []string{infoType}, "", 77},
+		{"MESSAGE sip:mcptt@x", chatInfo, []string{infoType}, "sip:chat@x", b.Slot("sip:chat@x")},
+		{"SUBSCRIBE " + model.SessionIdentity(session, "x"), "", []string{"Event: conference"}, "", 77},
+	} {
+		require.Nil(t, b.ask(c.start, c.content, c.headers...), c.start)
+		msg := b.lastOffer()
+		require.Equal(t, []any{"sip:ann@x", c.group, c.slot}, []any{msg.User, msg.Group, msg.Slot}, c.start)
+	}
+	require.Nil(t, b.put(b.compose("BYE sip:anything", "", "To: <sip:a@b>;tag="+model.FormatID(session))))
+	require.Equal(t, b.ShardOf(77), b.offers[len(b.offers)-1].Shard)
+}
+
+func TestWhatTheEdgeRefusesReachesNoShard(t *testing.T) {
+	b := newBorder(t)
+	for _, c := range []struct {
+		start, content string
+		headers        []string
+		status         int
+	}{
+		{"INVITE sip:nothing@x", chatInfo, []string{infoType}, 404},
+		{"INVITE sip:nobody@x", sdpBody, []string{sdpType}, 404},
+		{"REGISTER sip:elsewhere", "", nil, 404},
+		{"REGISTER sip:x", "", []string{"To: <sip:bob@x>"}, 403},
+		{"INVITE http://x", "", nil, 416},
+		{"JUMP sip:mcptt@x", "", nil, 405},
+		{"BYE sip:mcptt@x", "", []string{"To: <sip:a@b>;tag=theirs"}, 481},
+		{"INVITE sip:mcptt@x", "", []string{"Require: precondition"}, 420},
+		{"INVITE sip:mcptt@x", "", []string{"Supported: timer", "Session-Expires: 89"}, 422},
+		{"INVITE sip:mcptt@x", "<mcpttinfo>", []string{infoType}, 400},
+		{"INVITE sip:mcptt@x", "m=", []string{sdpType}, 400},
+		{"INVITE sip:mcptt@x", sdpBody, []string{sdpType, "Content-Encoding: gzip"}, 415},
+		{"MESSAGE sip:mcptt@x", "hello", []string{"Content-Type: text/plain"}, 415},
+		{"SUBSCRIBE sip:mcptt@x", "", []string{"Event: dialog"}, 489},
+		{"PUBLISH sip:mcptt@x", "", []string{"Event: presence", "Expires: 3600"}, 423},
+		{"OPTIONS sip:x", "", nil, 200},
+	} {
+		require.Equal(t, c.status, b.ask(c.start, c.content, c.headers...).StatusCode, "%s %v", c.start, c.headers)
+	}
+	require.Empty(t, b.offers)
+	require.Zero(t, b.writes)
+}
+
+func TestRegistrar(t *testing.T) {
+	b := newBorder(t)
+	contacts := func(headers ...string) []string {
+		res := b.ask("REGISTER sip:x", "", headers...)
+		require.Equal(t, 200, res.StatusCode)
+		return values(res, "Contact")
+	}
+	const device = `;+sip.instance="<urn:a>"`
+	require.Equal(t, []string{"<sip:1@h>;expires=3600"}, contacts("Contact: <sip:1@h>", "Expires: 600000"))
+	require.Len(t, contacts("Contact: <sip:2@h>"+device), 2)
+	require.Equal(t, "<sip:3@h>"+device+";expires=60", contacts("Contact: <sip:3@h>;expires=60" + device)[0], "the device's old contact makes way")
+	require.Len(t, contacts("Contact: <sip:1@h>;expires=0"), 1)
+	require.Equal(t, 500, b.ask("REGISTER sip:x", "", "CSeq: 1 REGISTER").StatusCode)
+	for i := range 2 * maxBindings {
+		require.LessOrEqual(t, len(contacts(fmt.Sprintf("Contact: <sip:%d@h>", i))), maxBindings)
+	}
+	require.Equal(t, 400, b.ask("REGISTER sip:x", "", "Contact: *").StatusCode)
+	require.Empty(t, contacts("Contact: *", "Expires: 0"))
+	require.Nil(t, b.directory.Registration("sip:ann@x"))
+}
+
+func TestPublishSetsTheWholeAffiliation(t *testing.T) {
+	b := newBorder(t)
+	const pidf = `<presence xmlns:a="urn:3gpp:ns:mcpttPresInfo:1.0" entity="sip:bob@x"><tuple id="c"><status>` +
+		`<a:affiliation group="sip:other@x"/><a:affiliation group="sip:chat@X"/></status></tuple><a:p-id>7</a:p-id></presence>`
+	headers := func(more ...string) []string {
+		return append([]string{"Event: presence", "Content-Type: application/pidf+xml"}, more...)
+	}
+	const forever = "Expires: 4294967295"
+	challenge := b.put(b.compose("PUBLISH sip:mcptt@x", ""))
+	first := b.compose("PUBLISH sip:mcptt@x", pidf, headers(forever, b.sign(challenge, 0, ann(publish)))...)
+	etag := values(b.put(first), "SIP-ETag")[0]
+	a := b.directory.Affiliation("sip:ann@x")
+	require.Equal(t, []any{[]string{"sip:chat@x"}, "7"}, []any{a.Groups, a.PublicationId})
+	require.Nil(t, b.directory.Affiliation("sip:bob@x"), "the body's user counts for nothing")
+
+	require.Equal(t, 412, b.ask("PUBLISH sip:mcptt@x", "", headers(forever, "SIP-If-Match: other")...).StatusCode)
+	require.Equal(t, 200, b.ask("PUBLISH sip:mcptt@x", "", headers(forever, "SIP-If-Match: "+etag)...).StatusCode)
+	require.Equal(t, a.Groups, b.directory.Affiliation("sip:ann@x").Groups)
+	require.Equal(t, 200, b.ask("PUBLISH sip:mcptt@x", pidf, headers("Expires: 0")...).StatusCode)
+	require.Equal(t, etag, values(b.put(first), "SIP-ETag")[0], "a late retransmission")
+	require.Empty(t, b.directory.Affiliation("sip:ann@x").Groups)
+}
+
+func TestAMessageIsOfferedUntilACommitSettlesIt(t *testing.T) {
+	b := newBorder(t)
+	require.Nil(t, b.ask("INVITE sip:mcptt@x", ""))
+	b.LeadersChanged()
+	require.Len(t, b.offers, 1)
+	b.term++
+	b.LeadersChanged()
+	b.courier.tick(time.Now().Add(2 * offerInterval))
+	require.Len(t, b.offers, 3)
+	b.Deliver(&model.Delivery{Settled: []uint64{b.offers[0].Ticket}})
+	b.courier.tick(time.Now().Add(2 * patience))
+	require.Len(t, b.offers, 3)
+	require.Nil(t, b.answer())
+
+	require.Nil(t, b.ask("INVITE sip:mcptt@x", ""))
+	b.courier.tick(time.Now().Add(2 * patience))
+	require.Equal(t, 503, b.answer().StatusCode)
+	b.quorum = false
+	require.Equal(t, []string{retryAfter}, values(b.ask("INVITE sip:mcptt@x", ""), "Retry-After"))
+}
+
+func TestACancelFindsItsShard(t *testing.T) {
+	b := newBorder(t)
+	require.Nil(t, b.ask("INVITE sip:mcptt@x", chatInfo, infoType))
+	require.Nil(t, b.put(b.compose("CANCEL sip:mcptt@x", "", "CSeq: 2 CANCEL")))
+	require.Len(t, b.offers, 2)
+	require.Equal(t, b.offers[0].Shard, b.offers[1].Shard)
+
+	b.offers = nil
+	require.Nil(t, b.put(b.compose("CANCEL sip:mcptt@x", "")))
+	require.Len(t, b.offers, 3)
+	for _, o := range b.offers {
+		require.Nil(t, b.answer())
+		b.Deliver(&model.Delivery{Unmatched: []uint64{o.Ticket}})
+	}
+	require.Equal(t, 481, b.answer().StatusCode)
+
+	for range maxSearches - 1 {
+		require.Nil(t, b.put(b.compose("CANCEL sip:mcptt@x", "")))
+	}
+	require.Equal(t, 503, b.put(b.compose("CANCEL sip:mcptt@x", "")).StatusCode)
+	b.cfg.Exempt = []netip.Prefix{netip.MustParsePrefix("127.0.0.0/24")}
+	require.Nil(t, b.put(b.compose("CANCEL sip:mcptt@x", "")))
+}
+
+// A trusted core gets past authentication, so its bytes reach every reader of the edge.
+func FuzzEdge(f *testing.F) {
+	b := newBorder(f)
+	const asserted = "P-Asserted-Identity: <sip:+100@ims>"
+	f.Add(b.compose("INVITE sip:mcptt@x", chatInfo, infoType, asserted, "Resource-Priority: mcpttp.15"))
+	f.Add(b.compose("INVITE sip:bob@x", sdpBody, sdpType, asserted))
+	f.Add(b.compose("REGISTER sip:x", "", asserted, "Expires: 5"))
+	f.Add(b.compose("REGISTER sip:x", "", `Authorization: Digest username="a", realm="x", nonce="00", response="1"`))
+	f.Add(b.compose("PUBLISH sip:mcptt@x", "<presence/>", asserted, "Event: presence", "Expires: 0", "Content-Type: application/pidf+xml"))
+	b.flow.Remote = "127.0.5.1:5060"
+	f.Fuzz(func(t *testing.T, text string) {
+		b.offers = nil
+		b.receive([]byte(text), b.flow.CloneVT())
+		b.workers.Wait()
+		for len(b.answers) > 0 {
+			require.True(t, strings.HasPrefix(string(<-b.answers), "SIP/2.0 "))
+		}
+		for _, o := range b.offers {
+			b.Deliver(&model.Delivery{Settled: []uint64{o.Ticket}})
+			first := o.Message.Leg == 0 && o.Message.Method != cancel
+			require.Equal(t, first, b.directory.User(o.Message.User) != nil)
+		}
+	})
+}
