@@ -1,0 +1,123 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/testbed"
+)
+
+func execute(ctx context.Context, args ...string) ([]byte, error) {
+	var out bytes.Buffer
+	root := rootCommand()
+	root.SetOut(&out)
+	root.SetArgs(args)
+	err := root.ExecuteContext(ctx)
+	return out.Bytes(), err
+}
+
+func TestScenarios(t *testing.T) {
+	binary, err := testbed.Build(t.Context(), t.TempDir())
+	require.NoError(t, err)
+	for _, c := range []struct {
+		line     string
+		counts   map[string]float64 // A figure's value, or the number of its samples.
+		positive []string
+	}{
+		{
+			"setup --rate 20 --pairs 3 --duration 500ms",
+			map[string]float64{"completed": 10, "failed": 0, "invite_to_200": 10}, []string{"rate"},
+		},
+		{
+			"voice --groups 2 --members 4 --duration 200ms",
+			map[string]float64{"delivered": 60, "lost": 0, "delay": 60, "server_delay": 60}, []string{"rate"},
+		},
+		{
+			"emergency --members 20 --rounds 2 --requests 4",
+			map[string]float64{"join_small": 1, "join_full": 9, "upgrade": 2, "cancellation": 2, "floor_granted": 4, "floor_taken": 4},
+			[]string{"join_bytes_small", "join_bytes_full"},
+		},
+		{"failover --members 3 --rounds 1", map[string]float64{"kill_gap": 1, "stop_gap": 1}, nil},
+		{"idle --nodes 1 --users 2 --duration 100ms", nil, []string{"memory"}},
+	} {
+		args := strings.Fields(c.line)
+		t.Run(args[0], func(t *testing.T) {
+			out, err := execute(t.Context(), append(args, "--json", "--binary", binary)...)
+			require.NoError(t, err)
+			var r report
+			require.NoError(t, json.Unmarshal(out, &r))
+			got := map[string]float64{}
+			for _, f := range r.Figures {
+				if f.Spread != nil {
+					got[f.Key] = float64(f.Spread.Count)
+				} else {
+					got[f.Key] = *f.Value
+				}
+			}
+			require.Subset(t, got, c.counts)
+			for _, key := range c.positive {
+				require.Positive(t, got[key], key)
+			}
+		})
+	}
+}
+
+func TestSenselessSettingsAreRefused(t *testing.T) {
+	for line, want := range map[string]string{
+		"setup --rate 0":                     "the least is 1",
+		"voice --members 1":                  "the least is 2",
+		"idle --duration 0s":                 "the least is 100ms",
+		"failover --nodes 2 --binary unused": "three or more",
+		"idle":                               "make build",
+	} {
+		_, err := execute(t.Context(), strings.Fields(line)...)
+		require.ErrorContains(t, err, want, line)
+	}
+}
+
+func TestAStalledGeneratorIsChargedAndReported(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		load, start := schedule{events: 4, over: 400 * time.Millisecond}, time.Now()
+		var dues []time.Duration
+		require.NoError(t, load.run(t.Context(), func(event int, due time.Time) {
+			if dues = append(dues, due.Sub(start)/time.Millisecond); event == 0 {
+				time.Sleep(250 * time.Millisecond)
+			}
+		}))
+		require.Equal(t, []time.Duration{0, 100, 200, 300}, dues)
+		r := newReport("stall")
+		load.account(r)
+		require.Equal(t, []string{"The generator was a limit: it ran 150ms late at the 99th percentile, and latencies include that."}, r.Warnings)
+	})
+}
+
+func TestTable(t *testing.T) {
+	r := &report{Scenario: "example", Settings: map[string]string{"nodes": "3"}, Platform: "linux/amd64", Cores: 2}
+	var h histogram
+	h.record(250 * time.Microsecond)
+	h.record(1500 * time.Microsecond)
+	r.count("calls", "calls", 12345)
+	r.value("cpu", "CPU", 1.2345, percentOfCore).wantAtMost(5)
+	r.spread("grant", "grant", &h).wantP99(time.Millisecond)
+	r.warn("Mind this.")
+
+	var out strings.Builder
+	require.NoError(t, r.writeTable(&out))
+	require.Equal(t, `holdfast-bench example --nodes 3   (linux/amd64, 2 cores)
+
+calls   12345
+CPU     1.23% of a core   target met: at most 5% of a core
+
+milliseconds   count   p50     p95    p99    max
+grant          2       0.250   1.50   1.50   1.50   target MISSED: p99 at most 1 ms
+
+Mind this.
+`, out.String())
+}

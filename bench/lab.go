@@ -1,0 +1,157 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"strconv"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"holdfast/internal/radio"
+	"holdfast/internal/testbed"
+)
+
+const (
+	// patience bounds each wait for the server, so that a fault ends a run.
+	patience = 30 * time.Second
+	// crowd is how many radios register or join at once, while a scenario is prepared.
+	crowd = 16
+	// longCall keeps the server's talk and hang timers out of a run.
+	longCall = 18 * time.Hour
+)
+
+// lab is where scenarios get their clusters.
+type lab struct {
+	binary string
+	nodes  int
+}
+
+// rig is a running cluster and its radios. Users are known by number.
+type rig struct {
+	*testbed.Cluster
+
+	mu     sync.Mutex
+	radios []*radio.Radio
+}
+
+func userID(user int) string   { return testbed.ID("user-" + strconv.Itoa(user)) }
+func groupID(group int) string { return testbed.ID("group-" + strconv.Itoa(group)) }
+
+// systemOfUsers has users, and no group.
+func systemOfUsers(users int) (s testbed.System) {
+	for user := range users {
+		s.Users = append(s.Users, testbed.User{ID: userID(user), Password: testbed.Password(userID(user)), Role: testbed.Member})
+	}
+	return s
+}
+
+// systemOfGroups has chat groups, each of the next so many users.
+func systemOfGroups(groups, members int) testbed.System {
+	s := systemOfUsers(groups * members)
+	users := s.UserIDs()
+	for group := range groups {
+		s.Groups = append(s.Groups, testbed.Group{
+			ID: groupID(group), Members: users[group*members:][:members],
+			MaxParticipants: members, MaxTalkTime: longCall, HangTime: longCall,
+		})
+	}
+	return s
+}
+
+func (l *lab) start(ctx context.Context, system testbed.System) (*rig, error) {
+	cfg := testbed.Config{Binary: l.binary, Nodes: l.nodes, System: system, Flags: []string{"--limit-exempt", "127.0.0.0/8"}}
+	if runtime.GOOS != "linux" {
+		cfg.Layout = testbed.OneAddress
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	cluster, err := testbed.Start(ctx, cfg)
+	return &rig{Cluster: cluster}, err
+}
+
+func (r *rig) close() {
+	for _, device := range r.radios {
+		device.Close()
+	}
+	r.Close()
+}
+
+// register switches a user's radio on. Users take the nodes in turn.
+func (r *rig) register(ctx context.Context, user int, adjust func(*radio.Config)) (*radio.Radio, error) {
+	cfg := r.Radio(userID(user), r.Nodes[user%len(r.Nodes)])
+	cfg.RTCPMux = true // A socket fewer for each call.
+	adjust(&cfg)
+	device, err := radio.New(cfg)
+	if err != nil {
+		return nil, err
+	}
+	r.mu.Lock()
+	r.radios = append(r.radios, device)
+	r.mu.Unlock()
+	return device, device.Register(ctx)
+}
+
+// join registers a user, and joins its group's call.
+func (r *rig) join(ctx context.Context, user, group int, adjust func(*radio.Config)) (*radio.Call, error) {
+	device, err := r.register(ctx, user, adjust)
+	if err != nil {
+		return nil, err
+	}
+	return device.Join(ctx, groupID(group))
+}
+
+// total returns a counter's sum over the nodes.
+func (r *rig) total(ctx context.Context, metric string) (sum float64, err error) {
+	for _, node := range r.Nodes {
+		metrics, err := node.Metrics(ctx)
+		if err != nil {
+			return 0, err
+		}
+		sum += metrics.Sum(metric)
+	}
+	return sum, nil
+}
+
+// settled waits until a counter has stopped rising, and returns its total.
+func (r *rig) settled(ctx context.Context, metric string) (float64, error) {
+	const quiet = 50 * time.Millisecond
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	for last := -1.0; ; {
+		now, err := r.total(ctx, metric)
+		if err != nil || now == last {
+			return now, err
+		}
+		if last = now; sleep(ctx, quiet) != nil {
+			return 0, fmt.Errorf("%s is still rising: %w", metric, context.Cause(ctx))
+		}
+	}
+}
+
+// forUsers does something for each user from first up to end, a crowd at a time.
+func forUsers(ctx context.Context, first, end int, do func(ctx context.Context, user int) error) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(crowd)
+	for user := first; user < end; user++ {
+		group.Go(func() error {
+			return patiently(ctx, userID(user), func(ctx context.Context) error { return do(ctx, user) })
+		})
+	}
+	return group.Wait()
+}
+
+// patiently does one step, and names it if it fails or takes too long.
+func patiently(ctx context.Context, name string, step func(context.Context) error) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	if err := step(ctx); err != nil {
+		return fmt.Errorf("%s: %w", name, err)
+	}
+	return nil
+}

@@ -1,0 +1,72 @@
+package main
+
+import (
+	"runtime"
+	"syscall"
+	"time"
+)
+
+// saturation is the share of the machine's cores from which processes must be waiting for each other.
+const saturation = 0.85
+
+// spending is the CPU time that passed in some wall time.
+type spending struct {
+	wall, generator time.Duration
+	nodes           []time.Duration
+}
+
+var epoch = time.Now()
+
+// spent returns the totals so far.
+func (r *rig) spent() (spending, error) {
+	var own syscall.Rusage
+	if err := syscall.Getrusage(syscall.RUSAGE_SELF, &own); err != nil {
+		return spending{}, err
+	}
+	s := spending{wall: time.Since(epoch), generator: time.Duration(own.Utime.Nano() + own.Stime.Nano())}
+	for _, node := range r.Nodes {
+		usage, err := node.Usage()
+		if err != nil {
+			return s, err
+		}
+		s.nodes = append(s.nodes, usage.CPU)
+	}
+	return s, nil
+}
+
+// meter returns what the nodes and the generator spend while work runs.
+func (r *rig) meter(work func() error) (spending, error) {
+	before, err := r.spent()
+	if err != nil {
+		return spending{}, err
+	}
+	if err := work(); err != nil {
+		return spending{}, err
+	}
+	s, err := r.spent()
+	s.wall, s.generator = s.wall-before.wall, s.generator-before.generator
+	for i := range s.nodes {
+		s.nodes[i] -= before.nodes[i]
+	}
+	return s, err
+}
+
+func (s spending) server() (sum time.Duration) {
+	for _, cpu := range s.nodes {
+		sum += cpu
+	}
+	return sum
+}
+
+// cores returns how many cores it takes to spend that much in the time.
+func (s spending) cores(cpu time.Duration) float64 { return cpu.Seconds() / s.wall.Seconds() }
+
+// account reports who used the machine.
+func (s spending) account(r *report) {
+	server, generator := s.cores(s.server()), s.cores(s.generator)
+	r.value("server_cpu", "server CPU", 100*server, percentOfCore)
+	r.value("generator_cpu", "generator CPU", 100*generator, percentOfCore)
+	if server+generator > saturation*float64(runtime.NumCPU()) {
+		r.warn("The generator was a limit: the machine's cores were full, and it took %.0f%% of what was spent.", 100*generator/(server+generator))
+	}
+}

@@ -1,0 +1,51 @@
+package main
+
+import (
+	"context"
+	"time"
+)
+
+// tolerableLag is how far behind its schedule the generator may be, at the 99th percentile.
+const tolerableLag = 10 * time.Millisecond
+
+// schedule is open-loop load: each event is due at a fixed time, whatever became of the
+// ones before. Latency counts from that time, so a stall is charged to all that it delayed.
+type schedule struct {
+	events int
+	over   time.Duration
+	lag    histogram
+}
+
+// run calls fire for each event, which must not wait for the server.
+func (s *schedule) run(ctx context.Context, fire func(event int, due time.Time)) error {
+	start := time.Now()
+	for event := range s.events {
+		due := start.Add(time.Duration(float64(s.over) * float64(event) / float64(s.events)))
+		if err := sleep(ctx, time.Until(due)); err != nil {
+			return err
+		}
+		s.lag.record(time.Since(due))
+		fire(event, due)
+	}
+	return sleep(ctx, time.Until(start.Add(s.over)))
+}
+
+// account reports how well the generator kept to the schedule.
+func (s *schedule) account(r *report) {
+	r.spread("generator_lag", "generator behind schedule", &s.lag)
+	if lag := s.lag.percentile(99); lag > tolerableLag {
+		r.warn("The generator was a limit: it ran %v late at the 99th percentile, and latencies include that.", lag.Round(time.Millisecond))
+	}
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	if d <= 0 {
+		return context.Cause(ctx)
+	}
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"holdfast/internal/radio"
+)
+
+// setup measures private calls that are answered and ended at once.
+type setup struct {
+	rate, pairs int
+	duration    time.Duration
+
+	answered histogram
+	mu       sync.Mutex
+	failed   int
+	failure  error // The first.
+}
+
+func (s *setup) command() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "setup",
+		Short: "Private calls at a fixed rate",
+		Long: "Start private calls at a fixed rate, however the earlier ones fare.\n\n" +
+			"A call is INVITE, 407, ACK, INVITE, 200, ACK, BYE, 200, with a second leg to a callee that\n" +
+			"answers at once. Its latency runs from when it was due until the caller has acknowledged\n" +
+			"the 200, so it includes the challenge and both radios' work.",
+	}
+	countFlag(cmd.Flags(), &s.rate, "rate", 200, 1, "calls a second")
+	countFlag(cmd.Flags(), &s.pairs, "pairs", 100, 1, "pairs of caller and callee, which take turns")
+	durationFlag(cmd.Flags(), &s.duration)
+	return cmd
+}
+
+func (s *setup) run(ctx context.Context, l *lab, r *report) error {
+	rig, err := l.start(ctx, systemOfUsers(2*s.pairs))
+	if err != nil {
+		return err
+	}
+	defer rig.close()
+	radios := make([]*radio.Radio, 2*s.pairs)
+	if err := forUsers(ctx, 0, len(radios), func(ctx context.Context, user int) (err error) {
+		radios[user], err = rig.register(ctx, user, func(cfg *radio.Config) { cfg.Answering = radio.AutoAnswer })
+		return err
+	}); err != nil {
+		return err
+	}
+
+	load := schedule{events: max(1, int(float64(s.rate)*s.duration.Seconds())), over: s.duration}
+	spent, err := rig.meter(func() error {
+		var calls sync.WaitGroup
+		defer calls.Wait()
+		return load.run(ctx, func(call int, due time.Time) {
+			pair := radios[2*(call%s.pairs):]
+			calls.Go(func() {
+				s.note(patiently(ctx, pair[0].User(), func(ctx context.Context) error { return s.call(ctx, pair[0], pair[1], due) }))
+			})
+		})
+	})
+	if err != nil {
+		return err
+	}
+
+	completed := load.events - s.failed
+	r.count("completed", "calls completed", completed)
+	r.count("failed", "calls failed", s.failed)
+	r.value("rate", "achieved rate", float64(completed)/spent.wall.Seconds(), "calls/s")
+	if completed > 0 {
+		r.value("cpu_per_call", "server CPU a call", milliseconds(spent.server())/float64(completed), "ms")
+	}
+	r.spread("invite_to_200", "INVITE to 200", &s.answered)
+	if s.failure != nil {
+		r.warn("The first failure was of %v.", s.failure)
+	}
+	spent.account(r)
+	load.account(r)
+	return nil
+}
+
+func (s *setup) call(ctx context.Context, caller, callee *radio.Radio, due time.Time) error {
+	call, err := caller.CallUser(ctx, callee.User(), radio.AutomaticCommencement())
+	if err != nil {
+		return err
+	}
+	s.answered.record(time.Since(due))
+	callee.Calls.Drain() // Else the feed keeps ended calls in memory.
+	return call.Hangup(ctx)
+}
+
+func (s *setup) note(err error) {
+	if err == nil {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.failed++; s.failure == nil {
+		s.failure = err
+	}
+}
