@@ -3,7 +3,9 @@ package radio
 import (
 	"context"
 	"crypto/rand"
+	"hash/maphash"
 	"net/netip"
+	"strconv"
 	"sync"
 
 	"github.com/emiago/sipgo/sip"
@@ -39,13 +41,33 @@ func (r *Radio) newDialog(to sip.Uri) *dialog {
 	return &dialog{radio: r, callID: rand.Text(), localTag: sip.GenerateTagN(12), local: r.identity, remote: to, target: to}
 }
 
-// acceptDialog also tags req, so that the responses that sipgo writes by itself have our tag.
+// tagFirstRequest gives a request outside any dialog our tag before its transaction
+// starts, so that the responses that sipgo writes by itself have it too.
+func tagFirstRequest(msg sip.Message) {
+	if req, ok := msg.(*sip.Request); ok && req.To() != nil && req.Via() != nil && !req.To().Params.Has("tag") {
+		req.To().Params.Add("tag", tagFor(req))
+	}
+}
+
+// tagFor follows from the branch, so that a CANCEL gets the tag of its INVITE.
+func tagFor(req *sip.Request) string {
+	branch, _ := req.Via().Params.Get("branch")
+	return strconv.FormatUint(maphash.String(tagSeed, branch), 36)
+}
+
+var tagSeed = maphash.MakeSeed()
+
+// isFirst reports whether the request came with no To tag.
+func isFirst(req *sip.Request) bool {
+	tag, _ := req.To().Params.Get("tag")
+	return tag == tagFor(req)
+}
+
 func (r *Radio) acceptDialog(req *sip.Request) *dialog {
 	d := &dialog{
-		radio: r, callID: req.CallID().Value(), localTag: sip.GenerateTagN(12),
+		radio: r, callID: req.CallID().Value(), localTag: tagFor(req),
 		local: req.To().Address, remote: req.From().Address, remoteCSeq: req.CSeq().SeqNo,
 	}
-	req.To().Params.Add("tag", d.localTag)
 	d.follow(req)
 	return d
 }
@@ -75,7 +97,7 @@ func (d *dialog) admit(req *sip.Request) int {
 	localTag, _ := req.To().Params.Get("tag")
 	remoteTag, _ := req.From().Params.Get("tag")
 	switch {
-	case localTag == "":
+	case isFirst(req):
 		return sip.StatusLoopDetected // RFC 3261 8.2.2.2
 	case localTag != d.localTag, d.remoteTag != "" && remoteTag != d.remoteTag:
 		return sip.StatusCallTransactionDoesNotExists

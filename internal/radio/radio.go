@@ -216,7 +216,7 @@ func (r *Radio) serve(req *sip.Request, tx *sip.ServerTx) {
 	u := r.usages[req.CallID().Value()]
 	r.mu.Unlock()
 	switch {
-	case req.IsCancel(), u == nil && req.To().Params.Has("tag"): // sipgo keeps the CANCELs that match.
+	case req.IsCancel(), u == nil && !isFirst(req): // sipgo keeps the CANCELs that match.
 		reply(req, tx, sip.StatusCallTransactionDoesNotExists)
 	case u != nil:
 		u.serve(req, tx, msg)

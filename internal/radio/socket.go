@@ -108,7 +108,8 @@ var tuneSipgo = sync.OnceFunc(func() {
 // listen starts the user agent, which lasts as long as the radio.
 func (r *Radio) listen() (err error) {
 	tuneSipgo()
-	if r.ua, err = sipgo.NewUA(); err != nil {
+	tagFirst := func(transport *sip.TransportLayer) { transport.OnMessage(tagFirstRequest) }
+	if r.ua, err = sipgo.NewUA(sipgo.WithUserAgentTransportLayerOptions(tagFirst)); err != nil {
 		return err
 	}
 	context.AfterFunc(r.life, func() { _ = r.ua.Close() })
