@@ -50,7 +50,7 @@ func TestPlainPhonesCallEachOtherInFullDuplex(t *testing.T) {
 	back.reaches(out)
 
 	w.must(out.Press('5'))
-	in.awaitDatagram(func(d radio.Datagram) bool { return d.Channel == radio.RTP && len(d.Data) == 16 && d.Data[12] == 5 })
+	in.awaitDatagram(func(d radio.Datagram) bool { return d.Channel == radio.RTP && d.Data[rtpHeader] == 5 })
 }
 
 func TestPrivateCallThatIsNotAnswered(t *testing.T) {

@@ -11,6 +11,8 @@ import (
 	"holdfast/internal/radio"
 )
 
+const rtpHeader = 12 // Bytes.
+
 // speech is a leg's voice. Each frame spells the speaker's name and when it was said.
 type speech struct {
 	leg
@@ -50,7 +52,7 @@ func (s *speech) reaches(listeners ...leg) {
 	from := time.Now()
 	for _, l := range listeners {
 		s.w.eventually(func() error {
-			if heard := l.heard(s.User()); len(heard) == 0 || saidAt(heard[len(heard)-1]).Before(from) {
+			if heard := l.heard(s.User()); len(heard) == 0 || saidAt(heard[len(heard)-1].Payload).Before(from) {
 				return fmt.Errorf("%s does not hear %s: %+v and %+v", l.User(), s.User(), l.State(), s.State())
 			}
 			return nil
@@ -58,10 +60,10 @@ func (s *speech) reaches(listeners ...leg) {
 	}
 }
 
-func saidAt(v radio.Voice) time.Time {
+func saidAt(frame []byte) time.Time {
 	var name string
 	var nanoseconds int64
-	_, _ = fmt.Sscan(string(v.Payload), &name, &nanoseconds)
+	_, _ = fmt.Sscan(string(frame), &name, &nanoseconds)
 	return time.Unix(0, nanoseconds)
 }
 

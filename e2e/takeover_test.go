@@ -49,6 +49,7 @@ func stage(t *testing.T, r role, settings ...setting) *incident {
 	for _, l := range in.listeners {
 		l.awaitLevel(model.Emergency)
 		l.awaitTalker(talker.User())
+		l.awaitDatagram(func(d radio.Datagram) bool { return begins(d, "ACK") })
 	}
 	in.speech.reaches(in.listeners...)
 	in.identity = w.session(in.witness).Identity
@@ -130,6 +131,7 @@ func TestEmergencyCallOutlivesFreezeAndThaw(t *testing.T) {
 		t.Run("of "+r.name, func(t *testing.T) {
 			in := stage(t, r)
 			in.victim.Stop()
+			frozen := time.Now()
 			in.survives()
 
 			// All that the victim believes becomes false before it wakes.
@@ -148,8 +150,12 @@ func TestEmergencyCallOutlivesFreezeAndThaw(t *testing.T) {
 			for _, l := range in.legs {
 				assert.Equal(t, model.Normal, l.State().Level)
 				for _, d := range l.traffic() {
-					stale := d.Received && d.At.After(thawed) && in.owns(in.victim, d.From)
-					assert.False(t, stale, "%s got from the thawed node: %q", l.User(), d.Data)
+					if !d.Received || d.At.Before(thawed) || !in.owns(in.victim, d.From) {
+						continue
+					}
+					// A process can freeze between its last check and the system call that sends a frame.
+					inHand := d.Channel == radio.RTP && saidAt(d.Data[rtpHeader:]).Before(frozen)
+					assert.True(t, inHand, "%s got from the thawed node: %q", l.User(), d.Data)
 				}
 			}
 			next.yield()

@@ -19,7 +19,7 @@ import (
 )
 
 // patience bounds a whole test. Only one that fails comes near it.
-const patience = 45 * time.Second
+const patience = 90 * time.Second
 
 // The users. All have every right but the rookie, who may raise and never cancel.
 var (

@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"context"
+	"errors"
 	"os/exec"
 	"strconv"
 	"sync/atomic"
@@ -62,8 +63,18 @@ func (p *Process) Kill() {
 	<-p.exited
 }
 
-// Stop freezes the process with SIGSTOP. Its sockets stay open, and fill.
-func (p *Process) Stop() { p.signal(syscall.SIGSTOP) }
+// Stop sends SIGSTOP, and waits until every thread is frozen. The process's sockets stay open, and fill.
+func (p *Process) Stop() {
+	if !p.running() || p.Exited() {
+		return
+	}
+	p.signal(syscall.SIGSTOP)
+	for {
+		if _, err := syscall.Wait4(p.PID(), nil, syscall.WUNTRACED, nil); !errors.Is(err, syscall.EINTR) {
+			return
+		}
+	}
+}
 
 // Continue undoes Stop.
 func (p *Process) Continue() { p.signal(syscall.SIGCONT) }
