@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"runtime"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -88,8 +89,8 @@ func (e *emergency) upgrades(ctx context.Context, g *talkgroup, r *report) error
 	changes := float64(2 * e.rounds)
 	r.value("change_server_cpu", "server CPU an upgrade or cancellation", milliseconds(spent.server())/changes, "ms")
 	r.value("change_generator_cpu", "generator CPU for the same", milliseconds(spent.generator)/changes, "ms")
-	if !upgraded.Target.Met && spent.generator > spent.server() {
-		r.warn("The generator may have been a limit: its radios took more CPU than the nodes, from the same cores.")
+	if !upgraded.Target.Met && runtime.NumCPU() <= len(spent.nodes) {
+		r.warn("The generator may have been a limit: it shares the nodes' cores, and took %.0f%% of what was spent.", spent.generatorPercent())
 	}
 	return nil
 }

@@ -58,6 +58,10 @@ func (s spending) server() (sum time.Duration) {
 	return sum
 }
 
+func (s spending) generatorPercent() float64 {
+	return 100 * s.generator.Seconds() / (s.generator + s.server()).Seconds()
+}
+
 // cores returns how many cores it takes to spend that much in the time.
 func (s spending) cores(cpu time.Duration) float64 { return cpu.Seconds() / s.wall.Seconds() }
 
@@ -67,6 +71,6 @@ func (s spending) account(r *report) {
 	r.value("server_cpu", "server CPU", 100*server, percentOfCore)
 	r.value("generator_cpu", "generator CPU", 100*generator, percentOfCore)
 	if server+generator > saturation*float64(runtime.NumCPU()) {
-		r.warn("The generator was a limit: the machine's cores were full, and it took %.0f%% of what was spent.", 100*generator/(server+generator))
+		r.warn("The generator was a limit: the machine's cores were full, and it took %.0f%% of what was spent.", s.generatorPercent())
 	}
 }
