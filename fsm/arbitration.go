@@ -68,7 +68,7 @@ func (m *Floors) serveClaim(s *seat) bool {
 
 func (m *Floors) request(s *seat, asked uint8, implicit bool) {
 	f := s.floor
-	f.unsureUntil = 0
+	f.unsureUntil, s.missed = 0, nil
 	priority := uint32(min(asked, s.Priority))
 	if channel := s.Media.Floor; channel != nil && channel.Priority != nil {
 		priority = min(priority, *channel.Priority)
@@ -174,6 +174,11 @@ func (m *Floors) hear(s *seat, ssrc uint32) {
 func (m *Floors) grant(f *floor, wish *model.FloorRequest) {
 	s := m.seats[wish.Leg]
 	wish.Ssrc = s.ssrc
+	for _, other := range f.seats[:min(len(f.seats), 2)] { // Only a private call awaits anyone.
+		if other.Awaited {
+			other.missed = s
+		}
+	}
 	m.hand(f, wish)
 	f.t1 = m.now + endOfMedia
 	m.sayGranted(s)

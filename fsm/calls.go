@@ -7,6 +7,9 @@
 package fsm
 
 import (
+	"slices"
+
+	"holdfast/internal/alias"
 	"holdfast/internal/call"
 	"holdfast/internal/journal"
 	"holdfast/internal/model"
@@ -15,15 +18,16 @@ import (
 
 // Environment is what the procedures know of the world outside their shard.
 type Environment interface {
+	alias.Directory
 	System() *model.System
-	User(id string) *model.User
-	Role(user string) *model.Role
+	Alias(id string) *alias.Alias
+	Activation(user string) *model.Activation
 	Group(id string) *model.Group
 	// Memberships returns the groups that a user belongs to, sorted.
 	Memberships(user string) []string
 	Affiliation(user string) *model.Affiliation
-	// Reachable reports whether the user has a registration that can be sent to.
-	Reachable(user string) bool
+	// Devices returns those of a user's bindings that can be sent to.
+	Devices(user string) []*model.Binding
 	// Slot returns the slot of a group's or user's ID.
 	Slot(key string) uint32
 	NewID(slot uint32) uint64
@@ -40,9 +44,10 @@ type Calls struct {
 	participants  map[uint64]*participant
 	groups        map[string]*group
 	subscriptions map[uint64]*subscription
-	legsOf        map[string][]*participant  // By user.
-	watchesOf     map[string][]*subscription // By user.
-	awaited       map[uint64]*member         // By the leg of its invitation or page.
+	emergencies   map[string]*model.PrivateEmergency // By user.
+	legsOf        map[string][]*participant          // By user.
+	watchesOf     map[string][]*subscription         // By user.
+	awaited       map[uint64]*member                 // By the leg of its invitation or page.
 
 	deadlines timers.Queue[alarm]
 	reviews   timers.Backlog[membership]
@@ -58,7 +63,10 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		env: env, journal: j, now: now,
 		sessions: map[uint64]*session{}, participants: map[uint64]*participant{}, groups: map[string]*group{},
 		subscriptions: map[uint64]*subscription{}, legsOf: map[string][]*participant{},
-		watchesOf: map[string][]*subscription{}, awaited: map[uint64]*member{},
+		watchesOf: map[string][]*subscription{}, awaited: map[uint64]*member{}, emergencies: map[string]*model.PrivateEmergency{},
+	}
+	for _, e := range stored.Emergencies {
+		c.emergencies[e.User] = e
 	}
 	for _, state := range stored.Groups {
 		g := c.group(state.Id)
@@ -81,7 +89,7 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		c.reviewMembers(g)
 	}
 	for _, record := range stored.Participants {
-		if p := c.participants[record.Id]; p.joined() {
+		if p := c.participants[record.Id]; p.joined() || p.session.Unconfirmed {
 			c.seat(p, false)
 			c.review(p)
 		}
@@ -110,12 +118,12 @@ func (c *Calls) Step(event call.Event, now int64) []call.Effect {
 	case call.Confirmed:
 		c.confirmed(e.Leg)
 	case call.Ended:
-		c.ended(e.Leg)
+		c.ended(e.Leg, e.Info)
 	case call.Gone:
 		c.stopAwaiting(e.Leg)
 	case call.Inactive:
 		if s := c.sessions[e.Session]; s != nil {
-			c.endSession(s)
+			c.endSession(s, nil)
 		}
 	}
 	return c.drain()
@@ -176,14 +184,15 @@ func (c *Calls) Misses(req *model.Message) bool {
 	case req.Method == "SUBSCRIBE":
 		return req.Group == "" && req.Session == 0
 	case req.Method != "INVITE":
-		return false
+		return req.Method == "REGISTER"
+	case req.Body.GetInfo().GetCallingAlias() != "", req.Body.GetInfo().GetCallToAlias() == model.True:
+		return true // An alias or a location may just have been confirmed to its user.
 	case req.Group != "":
 		// A new prearranged call is refused if it finds its caller or all others missing.
 		g := c.env.Group(req.Group)
 		return g == nil || g.Prearranged
 	}
-	callees := req.Body.GetRecipients().GetUris()
-	return len(callees) == 1 && !c.env.Reachable(callees[0])
+	return slices.ContainsFunc(req.Body.GetRecipients().GetUris(), func(callee string) bool { return len(c.devicesOf(callee)) == 0 })
 }
 
 func (c *Calls) requested(leg uint64, req *model.Message) {
@@ -216,8 +225,8 @@ func (c *Calls) modified(leg uint64, req *model.Message) {
 
 func (c *Calls) progressed(leg uint64, res *model.Message) {
 	c.stopAwaiting(leg)
-	if p := c.participants[leg]; p != nil && p.session.group == nil && res.Status > 100 {
-		c.emit(call.Progress{Leg: p.other().Id, Status: res.Status, Content: forwarded(p.session, res)})
+	if p := c.participants[leg]; p != nil && p.session.group == nil {
+		c.calleeProgressed(p, res)
 	}
 }
 
@@ -247,9 +256,14 @@ func (c *Calls) failed(leg uint64, res *model.Message) {
 // lost asks anew, as the answer to the first attempt cannot arrive.
 func (c *Calls) lost(leg uint64) {
 	c.stopAwaiting(leg)
-	if p := c.participants[leg]; p != nil {
-		c.remove(p)
-		c.invite(p.session, p.User, p.RingDeadline)
+	p := c.participants[leg]
+	if p == nil {
+		return
+	}
+	c.remove(p)
+	again := c.invite(p.session, &model.Participant{User: p.User, Contact: p.Contact, RingDeadline: p.RingDeadline, Plain: p.Plain})
+	if p.session.Unconfirmed {
+		c.seat(again, false)
 	}
 }
 
@@ -261,11 +275,11 @@ func (c *Calls) confirmed(leg uint64) {
 	}
 }
 
-func (c *Calls) ended(leg uint64) {
+func (c *Calls) ended(leg uint64, why *model.Info) {
 	if s := c.subscriptions[leg]; s != nil {
 		c.unsubscribe(s)
 	} else if p := c.participants[leg]; p != nil {
-		c.leave(p)
+		c.leave(p, why)
 	}
 }
 

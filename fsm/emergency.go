@@ -52,7 +52,7 @@ func (c *Calls) pleaOf(req *model.Message, user string, v vehicle) plea {
 	p := plea{Info: cmp.Or(req.Body.GetInfo(), &model.Info{}), vehicle: v, user: user, role: c.env.Role(user)}
 	for _, part := range req.Body.GetOthers() {
 		if strings.HasPrefix(strings.ToLower(part.ContentType), locationType) && len(part.Content) <= maxLocation {
-			p.location = &model.Part{ContentType: locationType, Content: part.Content}
+			p.location = part
 		}
 	}
 	return p

@@ -68,7 +68,9 @@ type seat struct {
 	ssrc       uint32 // As heard, or else as signalled.
 	track      string // Its last Track Info, to be echoed.
 	quietUntil int64  // Before this, its RTP draws no Floor Revoke.
-	sending    bool   // It was heard while the floor was unsure.
+	// missed is who talked while it was awaited, until the relay has played that to it.
+	missed  *seat
+	sending bool // It was heard while the floor was unsure.
 }
 
 // NewFloors carries on from stored floors with the seats that the calls have now,
@@ -189,6 +191,18 @@ func (m *Floors) Voice(leg uint64, ssrc uint32, now int64) {
 	m.on(leg, func(s *seat) { m.hear(s, ssrc) })
 }
 
+// CaughtUp takes in that a callee has heard all that was kept for it.
+func (m *Floors) CaughtUp(leg uint64, now int64) {
+	m.now = now
+	m.on(leg, func(s *seat) {
+		missed := s.missed
+		if s.missed = nil; missed != nil && s.floor.Talker == nil {
+			m.next(s.floor)
+			m.sayState(s)
+		}
+	})
+}
+
 func (m *Floors) on(leg uint64, act func(*seat)) {
 	if s := m.seats[leg]; s != nil {
 		act(s)
@@ -216,10 +230,14 @@ func (m *Floors) place(e call.Seat) *seat {
 
 // seat tells a newcomer how the floor stands, unless its implicit request won it.
 func (m *Floors) seat(e call.Seat) {
-	newcomer := m.seats[e.Leg] == nil
+	old := m.seats[e.Leg]
+	newcomer := old == nil || old.Awaited
 	s := m.place(e)
 	f := s.floor
-	if newcomer && len(f.seats) == 1 {
+	if e.Awaited && f.Talker != nil {
+		s.missed = m.seats[f.Talker.Leg]
+	}
+	if old == nil && len(f.seats) == 1 {
 		m.next(f)
 		m.startIdle(f)
 		m.store(f)

@@ -25,11 +25,11 @@ func (m *Floors) announce(f *floor) {
 // sayState sends Floor Granted, Floor Taken or Floor Idle, whichever is true for the leg.
 func (m *Floors) sayState(s *seat) {
 	f := s.floor
-	switch {
-	case f.Talker == nil:
+	// To a callee who is still hearing what it missed, that talk burst goes on.
+	switch talker := cmp.Or(m.seats[f.Talker.GetLeg()], s.missed); {
+	case talker == nil:
 		m.say(s, floormsg.Message{Type: floormsg.Idle, Has: floormsg.HasSequence, Sequence: uint16(f.Sequence)})
 	case !s.talks():
-		talker := m.seats[f.Talker.Leg]
 		m.say(s, floormsg.Message{
 			Type: floormsg.Taken, Has: floormsg.HasGrantedParty | floormsg.HasPermission | floormsg.HasSequence | floormsg.HasTalkerSSRC,
 			GrantedParty: talker.User, Permission: !s.ListenOnly, Sequence: uint16(f.Sequence), TalkerSSRC: talker.ssrc,

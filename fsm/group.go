@@ -127,7 +127,7 @@ func (c *Calls) checkGroupCall(config *model.Group, req *model.Message) (*model.
 
 func (c *Calls) startGroupSession(g *group, config *model.Group, req *model.Message, media *model.Media) {
 	record := &model.Session{
-		Type: model.Chat, Group: g.Id, Caller: req.User, Broadcast: req.Body.Info.GetBroadcast() == model.True,
+		Type: model.Chat, Group: g.Id, Caller: req.User, CallingAlias: c.callingAlias(req), Broadcast: req.Body.Info.GetBroadcast() == model.True,
 		Audio: template(media.Audio), Queueing: config.Queueing, MaxTalkTime: config.MaxTalkTime,
 		Commencement: model.Commencement_AUTOMATIC,
 	}
@@ -197,7 +197,7 @@ func (c *Calls) memberFailed(p *participant, res *model.Message) {
 	if heard(res) {
 		c.toldCondition(g, p.User, p.Told.Version)
 	}
-	c.leave(p)
+	c.leave(p, nil)
 }
 
 // heard reports whether a response comes from a client that took our request in.

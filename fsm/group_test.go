@@ -123,11 +123,11 @@ func TestLargeConferenceStateIsToldInParts(t *testing.T) {
 			for i, stride := rapid.IntRange(0, 9).Draw(t, "first"), rapid.IntRange(1, 12).Draw(t, "stride"); i < 600; i += stride {
 				users = append(users, fmt.Sprintf("%03d", i))
 			}
-			for documents := 0; w.told == nil || !slices.Equal(w.told.users, users); documents++ {
+			for documents := 0; w.told == nil || !slices.Equal(w.told.listed, users); documents++ {
 				require.Less(t, documents, 1200/maxListed)
 				doc, next := conferenceOf(w, users)
 				require.LessOrEqual(t, len(doc.Connected)+len(doc.Departed), maxListed)
-				if w.told = (&picture{users: next}); !doc.Partial {
+				if w.told = (&picture{listed: next}); !doc.Partial {
 					clear(known)
 				}
 				for _, user := range doc.Connected {

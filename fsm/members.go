@@ -138,7 +138,7 @@ func (c *Calls) reviewNext(next membership) {
 		return
 	}
 	if affiliated && c.dueInvitation(m) {
-		c.invite(g.session, user, c.now+c.env.System().RingTimeout)
+		c.invite(g.session, &model.Participant{User: user, RingDeadline: c.now + c.env.System().RingTimeout})
 	}
 	c.pageIfDue(m, affiliated)
 }
@@ -162,7 +162,7 @@ func (c *Calls) checkAffiliation(g *group, user string) {
 			c.emit(call.Affiliate{User: user, Group: g.Id})
 		case !listed && affiliation.GetVersion() > p.Affiliation: // A new leader's directory may be behind, but is never ahead.
 			c.emit(call.Release{Leg: p.Id})
-			c.leave(p)
+			c.leave(p, nil)
 		}
 	}
 }

@@ -1,135 +1,170 @@
 package fsm
 
 import (
+	"cmp"
 	"slices"
 
+	"holdfast/internal/alias"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
 
-// privateCall handles the INVITE of a private call (TS 24.379 11.1.1.3.1.1, 11.1.1.4.2).
+// Who may make a private or first-to-answer call, and whom it rings (TS 24.379 11.1.1.3.1.1, 11.1.1.4).
+
+// maxCallees limits whom one call to an alias rings: the most suitable.
+const maxCallees = 256
+
+// privateCall handles the INVITE. ringing.go takes the call on from there.
 func (c *Calls) privateCall(leg uint64, req *model.Message) {
-	if r, refused := c.refusePrivate(req); refused {
+	info := cmp.Or(req.Body.Info, &model.Info{})
+	kind := cmp.Or(info.SessionType, model.Private)
+	callees, r := c.calleesOf(req, info, kind)
+	inEmergency := len(callees) == 1 && c.inPrivateEmergency(req.User, callees[0])
+	switch asks := info.Emergency == model.True; {
+	case len(callees) == 0:
 		c.refuse(leg, r)
 		return
+	case asks && !c.env.Role(req.User).Allows(model.EmergencyPrivateCall):
+		c.refuse(leg, refusePrivateEmergency(info))
+		return
+	case !asks && !inEmergency && req.GetPriority() == model.Emergency:
+		c.refuse(leg, forbidden)
+		return
+	case kind == model.Private && info.CallToAlias == model.True:
+		c.redirect(leg, req, callees[0])
+		return
 	}
+
 	media := c.acceptable(req.Body.Media)
 	s := c.startSession(&model.Session{
-		Type: model.Private, Caller: req.User, Audio: template(media.Audio), Duplex: media.Floor == nil, Queueing: true,
-		MaxTalkTime: c.env.System().PrivateMaxTalkTime, Condition: &model.Condition{},
-		Commencement: max(req.Commencement, model.Commencement_MANUAL),
+		Type: kind, Caller: req.User, CallingAlias: c.callingAlias(req), CalledAlias: c.calledAlias(req, callees[0]),
+		Audio: template(media.Audio), Duplex: media.Floor == nil, Queueing: true, MaxTalkTime: c.env.System().PrivateMaxTalkTime,
+		Condition: &model.Condition{}, Commencement: max(req.Commencement, model.Commencement_MANUAL),
 	}, req.Slot)
-	if req.Body.Info.GetEmergency() == model.True {
-		s.Condition = succeed(s.Condition, model.Emergency, req.User, 1)
+	if kind == model.FirstToAnswer {
+		s.Commencement = model.Commencement_FORCED_MANUAL
+	}
+	var followUp *model.Info
+	if info.Emergency == model.True || req.GetPriority() == model.Emergency {
+		followUp = c.beginPrivateEmergency(s, req.User, info)
 	}
 	caller := c.admit(s, leg, req, media)
+	caller.Originator, caller.FollowUp = true, followUp
 	c.emit(call.Progress{Leg: leg, Status: 100})
-	c.invite(s, req.Body.Recipients.Uris[0], caller.RingDeadline)
+	for _, callee := range callees {
+		for _, contact := range c.devicesOf(callee) {
+			c.invite(s, &model.Participant{User: callee, Contact: contact, RingDeadline: caller.RingDeadline})
+		}
+	}
 }
 
-func (c *Calls) refusePrivate(req *model.Message) (refusal, bool) {
-	role, info, callees := c.env.Role(req.User), req.Body.Info, req.Body.Recipients.GetUris()
-	switch kind := info.GetSessionType(); {
-	case kind != "" && kind != model.Private:
-		return noSuchFunction, true
-	case !role.Allows(model.PrivateCall):
-		return noPrivateCalls, true
-	case len(callees) != 1:
-		return undeterminedCalledUser, true
-	case req.Commencement == model.Commencement_AUTOMATIC && !role.Allows(model.AutomaticCommencement):
-		return noAutomatic, true
-	case req.Commencement <= model.Commencement_MANUAL && !role.Allows(model.ManualCommencement):
-		return noManual, true
-	case req.Commencement == model.Commencement_FORCED && !role.Allows(model.ForceAutoAnswer):
-		return noForcedAnswer, true
+// calleesOf returns the users whom the call may reach, or else why there are none.
+func (c *Calls) calleesOf(req *model.Message, info *model.Info, kind string) ([]string, refusal) {
+	role, listed, firstToAnswer := c.env.Role(req.User), req.Body.Recipients.GetUris(), kind == model.FirstToAnswer
+	switch toAlias := info.CallToAlias == model.True; {
+	case kind != model.Private && !firstToAnswer:
+		return nil, noSuchFunction
+	case firstToAnswer && !role.Allows(model.FirstToAnswerCall):
+		return nil, noFirstToAnswer
+	case !firstToAnswer && !role.Allows(model.PrivateCall):
+		return nil, noPrivateCalls
+	case len(listed) == 0, len(listed) > 1 && (toAlias || !firstToAnswer):
+		return nil, undeterminedCalledUser
+	case !firstToAnswer && !role.Allows(commencements[req.Commencement].right):
+		return nil, commencements[req.Commencement].refusal
+	case toAlias:
+		return c.holdersOf(listed[0], req, info)
+	case !firstToAnswer:
+		if r, refused := c.refuseCallee(req.User, listed[0]); refused {
+			return nil, r
+		}
+		return listed, refusal{}
 	}
-	callee, allowed := c.env.User(callees[0]), c.env.User(req.User).GetMayCall()
-	switch emergency := info.GetEmergency() == model.True; {
-	case len(allowed) > 0 && !slices.Contains(allowed, callees[0]):
+
+	var callees []string
+	nobody := noneMayBeCalled
+	for _, callee := range slices.Compact(slices.Sorted(slices.Values(listed))) {
+		if r, refused := c.refuseCallee(req.User, callee); !refused && callee != req.User {
+			callees = append(callees, callee)
+		} else if r == unavailable {
+			nobody = unavailable
+		}
+	}
+	return callees, nobody
+}
+
+var commencements = map[model.Commencement]struct {
+	right   model.Right
+	refusal refusal
+}{
+	model.Commencement_UNSTATED:  {model.ManualCommencement, noManual},
+	model.Commencement_MANUAL:    {model.ManualCommencement, noManual},
+	model.Commencement_AUTOMATIC: {model.AutomaticCommencement, noAutomatic},
+	model.Commencement_FORCED:    {model.ForceAutoAnswer, noForcedAnswer},
+}
+
+func (c *Calls) refuseCallee(caller, id string) (refusal, bool) {
+	switch callee := c.env.User(id); {
+	case !c.env.User(caller).MayReach(id):
 		return calleeNotAllowed, true
 	case callee == nil:
 		return notFound, true
-	case callee.Disabled || !c.env.Role(callee.Id).Allows(model.ReceivePrivateCall):
+	case callee.Disabled || !c.env.Role(id).Allows(model.ReceivePrivateCall):
 		return calleeNotAuthorised, true
-	case !c.env.Reachable(callee.Id):
+	case len(c.devicesOf(id)) == 0:
 		return unavailable, true // The standard's 404 would not tell this from an unknown user.
-	case emergency && !role.Allows(model.EmergencyPrivateCall):
-		return refusePrivateEmergency(info), true
-	case !emergency && req.GetPriority() == model.Emergency:
-		return forbidden, true
 	}
 	return refusal{}, false
 }
 
-func refusePrivateEmergency(asked *model.Info) refusal {
-	info := &model.Info{Emergency: model.False}
-	if asked.Alert == model.True {
-		info.Alert = model.False
+// devicesOf returns the contacts that a private call rings: the designated device, or else all.
+func (c *Calls) devicesOf(user string) (contacts []string) {
+	designated := c.env.User(user).GetPrivateCallDevice()
+	for _, b := range c.env.Devices(user) {
+		if designated == "" || b.Instance == designated {
+			contacts = append(contacts, b.Contact)
+		}
 	}
-	return refusal{status: 403, info: info}
+	return contacts
 }
 
-// calleeAnswered connects the call on the codec that the callee chose.
-func (c *Calls) calleeAnswered(callee *participant, res *model.Message) {
-	s, caller := callee.session, callee.other()
-	answer := narrow(res.Body.GetMedia(), 1, func(f *model.Format) bool {
-		return slices.ContainsFunc(s.Audio.Formats, func(offered *model.Format) bool { return sameCodec(f, offered) })
-	})
-	if answer == nil || secure(answer.Audio) != secure(s.Audio) {
-		c.abort(s, noCodec)
-		return
+// holdersOf returns the suitable users of an alias, the most suitable first (TS 24.379 11.1.1.4.2).
+func (c *Calls) holdersOf(id string, req *model.Message, info *model.Info) (users []string, _ refusal) {
+	a := c.env.Alias(id)
+	switch {
+	case !c.env.Role(req.User).Allows(model.AliasCall), a != nil && !a.MayBeCalledBy(c.env, req.User):
+		return nil, notAuthorised
+	case a == nil:
+		return nil, undeterminedCalledUser
 	}
-	callee.Media, callee.Instance = answer, res.Instance
-	caller.Media = narrow(caller.Media, 1, func(f *model.Format) bool { return sameCodec(f, answer.Audio.Formats[0]) })
-	s.Audio, s.Duplex = template(answer.Audio), s.Duplex || answer.Floor == nil
-	if parameter(caller.Media.Audio.Formats[0], "mode-set") != "" {
-		s.Audio = template(caller.Media.Audio)
+	suitable := a.Resolve(c.env, alias.Call{Caller: req.User, At: req.Position, ActivatedOnly: info.ActivatedAliasOnly == model.True}).Suitable
+	for _, candidate := range suitable[:min(len(suitable), maxCallees)] {
+		users = append(users, candidate.User)
 	}
-	c.journal.Put(s.Session)
-
-	// Whoever talks first is seated first, so that the other hears Floor Taken and no Floor Idle.
-	first, second, floor := caller, callee, notRequested
-	if !c.env.System().CalleeTalksFirst {
-		floor = c.claim(caller, true)
-	} else if !s.Duplex && caller.Media.Floor.ImplicitRequest {
-		c.claimFor(callee)
-		first, second = callee, caller
-	}
-	c.accept(caller, ruling{}, floor)
-	c.join(first)
-	c.join(second)
+	return users, undeterminedCalledUser
 }
 
-// calleeFailed passes the callee's own answer on, and adds no reason of ours.
-func (c *Calls) calleeFailed(callee *participant, res *model.Message) {
-	s, caller := callee.session, callee.other()
-	c.emit(call.Refuse{Leg: caller.Id, Status: res.Status, Reason: res.Reason, Content: forwarded(s, res)})
-	c.remove(callee)
-	c.leave(caller)
+// redirect makes no call: the client must know the callee's MCPTT ID, to choose its keys, and calls again.
+func (c *Calls) redirect(leg uint64, req *model.Message, callee string) {
+	c.emit(call.Refuse{Leg: leg, Status: 300, Content: &model.Content{
+		Session: model.Redirection(c.env.NewID(req.Slot)),
+		Body:    &model.Body{Info: &model.Info{RequestUri: callee}},
+	}})
 }
 
-func forwarded(s *session, res *model.Message) *model.Content {
-	return &model.Content{Session: s.Id, Verbatim: res.Verbatim, Warnings: res.Warnings}
+// callingAlias returns the alias that a user calls under, if it holds that alias.
+func (c *Calls) callingAlias(req *model.Message) string {
+	return model.HoldingOf(c.env.Holdings(req.User), req.Body.Info.GetCallingAlias()).GetAlias()
 }
 
-// rulePrivate raises or cancels the emergency of a running private call (TS 24.379 11.1.1.4.3, 11.1.1.4.4).
-func (c *Calls) rulePrivate(p *participant, info *model.Info) ruling {
-	s, role := p.session, c.env.Role(p.User)
-	level := model.Normal
-	switch standing := s.Condition.Level == model.Emergency; {
-	case info.GetEmergency() == model.True && !standing && !role.Allows(model.EmergencyPrivateCall):
-		return ruling{refusal: refusePrivateEmergency(info)}
-	case info.GetEmergency() == model.True && !standing:
-		level = model.Emergency
-	case info.GetEmergency() == model.False && standing && !role.Allows(model.CancelPrivateEmergency):
-		return ruling{refusal: refusal{status: 403, info: &model.Info{Emergency: model.True}}}
-	case info.GetEmergency() == model.False && standing:
-	default:
-		return ruling{}
+// calledAlias returns the alias that was called, now or before a 300, if the callee can stand for it.
+func (c *Calls) calledAlias(req *model.Message, callee string) string {
+	info := req.Body.Info
+	if info.GetCallToAlias() == model.True {
+		return req.Body.Recipients.Uris[0]
 	}
-	s.Condition = succeed(s.Condition, level, p.User, s.Condition.Version+1)
-	c.journal.Put(s.Session)
-	c.seat(p.other(), false)
-	c.review(p.other())
-	return ruling{changed: true, raised: level == model.Emergency}
+	if a := c.env.Alias(info.GetCalledAlias()); a != nil && a.Includes(callee) {
+		return a.Id
+	}
+	return ""
 }

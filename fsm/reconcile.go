@@ -31,8 +31,8 @@ func (s *session) awareness() *model.Awareness {
 
 func (c *Calls) reconcileParticipant(p *participant, stale bool) {
 	s, wanted := p.session, p.session.awareness()
-	if stale || !p.Plain && !p.Told.EqualVT(wanted) {
-		p.Telling, p.FollowingUp, p.Moved = wanted, false, p.Moved || stale
+	if stale || p.Outdated || !p.Plain && !p.Told.EqualVT(wanted) {
+		p.Telling, p.FollowingUp, p.Moved, p.Outdated = wanted, false, p.Moved || stale, false
 		c.journal.Put(p.Participant)
 		c.emit(call.Reinvite{Leg: p.Id, Content: c.describe(p)})
 		return
@@ -90,7 +90,9 @@ func (c *Calls) conditionInfo(p *participant) *model.Info {
 	if s.Broadcast {
 		info.Broadcast = model.True
 	}
-	if info.Alert != model.Absent && p.Alerted == 0 && p.State != model.Participant_INVITED {
+	if s.Alert && p.Told.Version != s.Condition.Version {
+		info.Alert = model.True
+	} else if info.Alert != model.Absent && p.Alerted == 0 && p.State != model.Participant_INVITED {
 		p.Alerted = s.condition().Version
 	}
 	return info

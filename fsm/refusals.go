@@ -36,6 +36,8 @@ var (
 	noConferenceState      = refusal{status: 403, warning: "138 subscription of conference events not allowed"}
 	noForcedAnswer         = refusal{status: 403, warning: "143 not authorised to force auto answer"}
 	calleeNotAllowed       = refusal{status: 403, warning: "144 user not authorised to call this particular user"}
+	noneMayBeCalled        = refusal{status: 403, warning: "153 user not authorised to call any of the users requested in the first-to-answer call"}
+	noFirstToAnswer        = refusal{status: 403, warning: "156 user not authorised to originate a first-to-answer call"}
 	undeterminedCalledUser = refusal{status: 403, warning: "145 unable to determine called party"}
 	invalidCombination     = refusal{status: 403, warning: "150 invalid combinations of data received in MIME body"}
 )

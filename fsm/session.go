@@ -29,16 +29,6 @@ type participant struct {
 
 func (p *participant) joined() bool { return p.State == model.Participant_JOINED }
 
-// other returns the far end of a private call.
-func (p *participant) other() *participant {
-	for _, leg := range p.session.legs {
-		if leg != p {
-			return leg
-		}
-	}
-	return nil
-}
-
 func (s *session) condition() *model.Condition {
 	if s.group != nil {
 		return s.group.Condition
@@ -106,19 +96,24 @@ func (c *Calls) admit(s *session, leg uint64, req *model.Message, media *model.M
 }
 
 // invite calls a user into the session (TS 24.379 6.3.3.1.2).
-func (c *Calls) invite(s *session, user string, deadline int64) {
-	p := c.add(s, &model.Participant{
-		Id: c.env.NewID(model.SlotOf(s.Id)), User: user, State: model.Participant_INVITED, RingDeadline: deadline, Told: s.awareness(),
-	})
+func (c *Calls) invite(s *session, whom *model.Participant) *participant {
+	whom.Id, whom.State, whom.Told = c.env.NewID(model.SlotOf(s.Id)), model.Participant_INVITED, &model.Awareness{}
+	p := c.add(s, whom)
 	if s.group != nil {
 		p.Told.Version = c.invited(p).ToldCondition // It may have missed a cancellation.
 	}
 	content := c.describe(p)
 	p.Told, content.Commencement = s.awareness(), s.Commencement
-	if s.condition().Level == model.Normal {
-		content.Body.Info.CallingUser = s.Caller
+	if info := content.Body.Info; info != nil {
+		if s.condition().Level == model.Normal {
+			info.CallingUser = s.Caller
+		}
+		if info.CallingUser == s.Caller {
+			info.CallingAlias, info.CalledAlias = s.CallingAlias, s.CalledAlias
+		}
 	}
-	c.emit(call.Invite{Leg: p.Id, User: user, Content: content})
+	c.emit(call.Invite{Leg: p.Id, User: p.User, Contact: p.Contact, Content: content})
+	return p
 }
 
 // join seats a participant whose first INVITE, or ours, is accepted.
@@ -137,6 +132,10 @@ func (c *Calls) join(p *participant) {
 
 // accept answers a participant's INVITE or re-INVITE with 200 (TS 24.379 6.3.3.2.3.2).
 func (c *Calls) accept(p *participant, r ruling, floor implicit) {
+	c.emit(call.Accept{Leg: p.Id, Content: c.acceptance(p, r, floor)})
+}
+
+func (c *Calls) acceptance(p *participant, r ruling, floor implicit) *model.Content {
 	s := p.session
 	body := &model.Body{Media: c.ourMedia(p)}
 	answerImplicit(body.Media, p, floor)
@@ -156,7 +155,7 @@ func (c *Calls) accept(p *participant, r ruling, floor implicit) {
 		content.Priority, p.Telling, p.FollowingUp = level.Enum(), &model.Awareness{Version: p.Told.Version, Priority: level}, false
 	}
 	c.journal.Put(p.Participant)
-	c.emit(call.Accept{Leg: p.Id, Content: content})
+	return content
 }
 
 // modifyCall handles a re-INVITE or UPDATE. A refused one leaves the participant as it was.
@@ -183,6 +182,9 @@ func (c *Calls) modifyCall(p *participant, req *model.Message) {
 		return
 	}
 
+	if s.group == nil {
+		c.rekey(p.other(), p.Media, media)
+	}
 	p.Media, p.Correctable = media, req.Correctable
 	if r.changed {
 		p.Told.Version = s.condition().Version
@@ -206,6 +208,9 @@ func (c *Calls) remapped(leg uint64, answer *model.Media) {
 		return
 	}
 	if media := p.session.fit(answer); media != nil && !media.EqualVT(p.Media) {
+		if p.session.group == nil {
+			c.rekey(p.other(), p.Media, media)
+		}
 		p.Media = media
 		c.journal.Put(p.Participant)
 		c.seat(p, false)
@@ -220,8 +225,12 @@ func (c *Calls) seat(p *participant, announce bool) {
 	} else if s.Condition.By == p.User {
 		level = s.Condition.Level
 	}
+	media := p.Media
+	if media == nil {
+		media = &model.Media{Audio: s.Audio}
+	}
 	c.emit(call.Seat{
-		Leg: p.Id, Session: s.Id, User: p.User, Rules: s.rules(), Media: p.Media, SSRC: cmp.Or(p.Ssrc, p.Media.Audio.Ssrc),
+		Leg: p.Id, Session: s.Id, User: p.User, Rules: s.rules(), Media: media, SSRC: cmp.Or(p.Ssrc, media.Audio.Ssrc), Awaited: p.Media == nil,
 		Level: level, Priority: uint8(p.FloorPriority), ListenOnly: p.ListenOnly && level != model.Emergency,
 		Claim: p.Claim, Announce: announce,
 	})
@@ -241,12 +250,19 @@ func (p *participant) ring(c *Calls) {
 func (c *Calls) abort(s *session, r refusal) {
 	c.refuse(s.caller.Id, r)
 	c.remove(s.caller)
-	c.endSession(s)
+	c.endSession(s, nil)
 }
 
 // leave takes out a participant whose leg has ended, and ends the session if it cannot go on (TS 24.379 6.3.8.1).
-func (c *Calls) leave(p *participant) {
+func (c *Calls) leave(p *participant, why *model.Info) {
 	s := p.session
+	var passedOn *model.Info
+	if s.group == nil && why.GetReleaseReason() != "" {
+		passedOn = &model.Info{ReleaseReason: why.ReleaseReason}
+	}
+	if p.Originator && why.GetReleaseReason() == keyingFailed && p.other() != nil {
+		c.leavePrivateEmergency(p.User, p.other().User) // The call never was.
+	}
 	c.remove(p)
 	if s.group != nil {
 		c.memberLeft(s.group, p.User)
@@ -254,16 +270,16 @@ func (c *Calls) leave(p *participant) {
 	switch {
 	case p.State == model.Participant_INVITED && s.group != nil:
 	case s.Type != model.Chat && s.joined < 2, s.joined == 0, s.Broadcast && p.User == s.Caller:
-		c.endSession(s)
+		c.endSession(s, passedOn)
 	}
 }
 
-func (c *Calls) endSession(s *session) {
+func (c *Calls) endSession(s *session, why *model.Info) {
 	for _, watcher := range sorted(s.watchers) {
 		c.terminate(watcher, "noresource")
 	}
 	for _, p := range sorted(s.legs) {
-		c.emit(call.Release{Leg: p.Id})
+		c.emit(call.Release{Leg: p.Id, Info: why})
 		c.remove(p)
 		if s.group != nil {
 			c.memberLeft(s.group, p.User)

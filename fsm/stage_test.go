@@ -11,6 +11,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"holdfast/internal/alias"
 	"holdfast/internal/call"
 	"holdfast/internal/journal"
 	"holdfast/internal/model"
@@ -58,6 +59,8 @@ type stage struct {
 	now          int64
 	ids          uint64
 	affiliations map[string]*model.Affiliation
+	activations  map[string]*model.Activation
+	tablets      map[string]bool // Who has a second device.
 	records      map[string][]byte
 	journal      *journal.Journal
 	calls        *Calls
@@ -73,6 +76,7 @@ func newStage(t *testing.T) *stage {
 	require.NoError(t, err)
 	return &stage{
 		Provisioning: p, t: t, now: 1, journal: &journal.Journal{}, affiliations: map[string]*model.Affiliation{},
+		activations: map[string]*model.Activation{}, tablets: map[string]bool{},
 		records: map[string][]byte{}, users: map[uint64]string{}, legs: map[string]uint64{},
 	}
 }
@@ -87,8 +91,28 @@ func find[T any](list []*T, match func(*T) bool) *T {
 func (s *stage) System() *model.System                      { return s.Provisioning.System }
 func (s *stage) Affiliation(user string) *model.Affiliation { return s.affiliations[user] }
 func (s *stage) Reachable(user string) bool                 { return user != id("zed") && s.User(user) != nil }
+func (s *stage) Activation(user string) *model.Activation   { return s.activations[user] }
+func (s *stage) Holdings(user string) []*model.Holding      { return s.activations[user].GetHoldings() }
+func (s *stage) Whereabouts(string) (*model.Position, bool) { return nil, false }
 func (s *stage) Slot(string) uint32                         { return 0 }
 func (s *stage) NewID(uint32) uint64                        { s.ids++; return s.ids }
+
+func (s *stage) Devices(user string) (devices []*model.Binding) {
+	if s.Reachable(user) {
+		devices = append(devices, &model.Binding{Contact: user})
+	}
+	if s.tablets[user] {
+		devices = append(devices, &model.Binding{Contact: id(nameOf(user) + "2"), Instance: "tablet"})
+	}
+	return devices
+}
+
+func (s *stage) Alias(id string) *alias.Alias {
+	if a := find(s.Aliases, func(a *model.Alias) bool { return a.Id == id }); a != nil {
+		return alias.New(a)
+	}
+	return nil
+}
 
 func (s *stage) User(id string) *model.User {
 	return find(s.Users, func(u *model.User) bool { return u.Id == id })
@@ -346,7 +370,7 @@ func (s *stage) say(leg uint64, what string, content *model.Content) {
 	} else if floor.GetImplicitRequest() {
 		add("floor", "implicit")
 	}
-	for _, listed := range append(body.GetPresence().GetGroups(), body.GetConference().GetConnected()...) {
+	for _, listed := range append(body.GetPresence().GetListed(), body.GetConference().GetConnected()...) {
 		words = append(words, nameOf(listed))
 	}
 	s.said = append(s.said, strings.Join(words, " "))

@@ -8,7 +8,7 @@ import (
 	"holdfast/internal/model"
 )
 
-// Subscriptions to a user's affiliations (TS 24.379 9.2.2.2.4) and to who is in a call (10.1.3.4).
+// Subscriptions to a user's affiliations or aliases (TS 24.379 9.2.2.2.4, 9A.2.2.2.4), and to who is in a call (10.1.3.4).
 
 const (
 	defaultSubscription = 3600 // Seconds.
@@ -16,6 +16,8 @@ const (
 	maxSubscriptions = 32
 	// maxListed keeps a NOTIFY within one datagram. A larger call is told in parts.
 	maxListed = 100
+
+	aliasStatus = "functional-alias-status-determination"
 )
 
 type subscription struct {
@@ -26,8 +28,8 @@ type subscription struct {
 
 // picture is what a NOTIFY leaves its reader knowing.
 type picture struct {
-	affiliation uint64
-	users       []string
+	version uint64 // Of the user's publication.
+	listed  []string
 }
 
 func (c *Calls) loadSubscription(record *model.Subscription) *subscription {
@@ -46,7 +48,7 @@ func (c *Calls) loadSubscription(record *model.Subscription) *subscription {
 }
 
 func (c *Calls) subscribe(leg uint64, req *model.Message) {
-	record := &model.Subscription{Id: leg, User: req.User, CreatedAt: c.now}
+	record := &model.Subscription{Id: leg, User: req.User, CreatedAt: c.now, Aliases: req.Body.GetInfo().GetRequestType() == aliasStatus}
 	s := c.sessions[req.Session]
 	if g := c.groups[req.Group]; g != nil {
 		s = g.session
@@ -128,12 +130,13 @@ func (c *Calls) reconcileSubscription(w *subscription, stale bool) {
 	body, next := &model.Body{}, &picture{}
 	switch {
 	case w.Session == 0:
-		body.Presence, next.affiliation = c.presenceOf(w), c.env.Affiliation(w.User).GetVersion()
+		body.Presence, next.version = c.presenceOf(w)
+		next.listed = body.Presence.Listed
 	case w.Ending == "rejected":
 	default:
-		body.Conference, next.users = conferenceOf(w, s.users())
+		body.Conference, next.listed = conferenceOf(w, s.users())
 	}
-	if !stale && w.Ending == "" && w.told != nil && w.told.affiliation == next.affiliation && slices.Equal(w.told.users, next.users) {
+	if !stale && w.Ending == "" && w.told != nil && w.told.version == next.version && slices.Equal(w.told.listed, next.listed) {
 		return
 	}
 	w.Version++
@@ -150,18 +153,25 @@ func (c *Calls) notified(w *subscription) {
 	}
 }
 
-func (c *Calls) presenceOf(w *subscription) *model.Presence {
-	a := c.env.Affiliation(w.User)
-	presence := &model.Presence{Entity: w.User, ClientId: cmp.Or(a.GetClientId(), "client"), Affiliated: true}
-	if w.Version > 0 { // The first NOTIFY follows the SUBSCRIBE, not a PUBLISH.
-		presence.PublicationId = a.GetPublicationId()
-	}
-	for _, id := range c.env.Memberships(w.User) {
-		if c.env.Group(id).Affiliates(w.User, a) {
-			presence.Groups = append(presence.Groups, id)
+func (c *Calls) presenceOf(w *subscription) (_ *model.Presence, version uint64) {
+	presence := &model.Presence{Entity: w.User, Aliases: w.Aliases, Confirmed: true}
+	var cause *model.Publication
+	if w.Aliases {
+		a := c.env.Activation(w.User)
+		cause, version, presence.TakeoverPossible = a.GetPublication(), a.GetVersion(), a.GetTakeoverPossible()
+		for _, h := range c.env.Holdings(w.User) {
+			presence.Listed = append(presence.Listed, h.Alias)
 		}
+	} else {
+		a := c.env.Affiliation(w.User)
+		cause, version = a.GetPublication(), a.GetVersion()
+		presence.Listed = slices.DeleteFunc(slices.Clone(c.env.Memberships(w.User)), func(id string) bool { return !c.env.Group(id).Affiliates(w.User, a) })
 	}
-	return presence
+	presence.ClientId = cmp.Or(cause.GetClientId(), "client")
+	if w.Version > 0 { // The first NOTIFY follows the SUBSCRIBE, not a PUBLISH.
+		presence.PublicationId = cause.GetId()
+	}
+	return presence, version
 }
 
 // conferenceOf returns the next document for a subscriber, and whom it will then know to be in the call.
@@ -172,7 +182,7 @@ func conferenceOf(w *subscription, users []string) (*model.Conference, []string)
 		return doc, doc.Connected
 	}
 	doc.Partial = true
-	known, result := w.told.users, make([]string, 0, len(users))
+	known, result := w.told.listed, make([]string, 0, len(users))
 	for len(doc.Connected)+len(doc.Departed) < maxListed && len(known)+len(users) > 0 {
 		switch {
 		case len(users) == 0 || len(known) > 0 && known[0] < users[0]:

@@ -26,6 +26,8 @@ const (
 	Digit
 	// Latched sets Audio and Floor to the leg's latched addresses; zero means as named.
 	Latched
+	// CaughtUp says that a leg which was Awaited has been sent all that was kept for it.
+	CaughtUp
 )
 
 // Event is something that a leg did.

@@ -42,6 +42,8 @@ type Leg struct {
 	Continuous bool
 	// Deaf is on hold: the leg gets no voice.
 	Deaf bool
+	// Awaited is a callee who has not answered yet. Its voice is kept, and played to it once it has.
+	Awaited bool
 }
 
 // Talker names the one leg of a floor-controlled call that the others hear. Leg 0 is nobody.

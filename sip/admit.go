@@ -75,7 +75,9 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 	}
 	target := targetOf(r, system)
 	service := strings.EqualFold(target, system.ServiceIdentity)
-	r.Session = model.ParseSessionUser(r.uri.User)
+	if r.Session = model.ParseSessionUser(r.uri.User); model.IsRedirection(r.Session) {
+		r.Session, service = 0, true
+	}
 	toSession := r.Session != 0 && (r.Method == invite || r.Method == subscribe)
 	dialled := r.Method == invite && firstToken(r.get("content-type")) == "application/sdp"
 	if !service && !toSession && !dialled {
@@ -91,8 +93,20 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 		return malformed("%s needs a Contact", r.Method)
 	}
 
+	// A faulty report must not cost the call or the alert that it came with.
+	if err := r.readPosition(); err != nil && r.isReport() {
+		return malformed("%v", err)
+	} else if err != nil {
+		e.metrics.dropped.WithLabelValues("malformed_body").Inc()
+	}
+	if r.Position != nil || r.isReport() {
+		e.locate(r.Message, r.isReport())
+	}
+
 	var fault *refusal
 	switch {
+	case r.isReport():
+		return nil
 	case r.Method == publish:
 		return e.publish(r)
 	case r.Method == subscribe:
@@ -157,7 +171,7 @@ func (e *Edge) placeDialled(r *received, target string) *refusal {
 
 func placeMessage(r *received) *refusal {
 	if r.Body.Info == nil {
-		return &refusal{status: 415, cause: "a MESSAGE needs an MCPTT Info body", extra: lines{}.add("Accept", "multipart/mixed, application/vnd.3gpp.mcptt-info+xml")}
+		return &refusal{status: 415, cause: "a MESSAGE needs an MCPTT Info body or a location report", extra: lines{}.add("Accept", "multipart/mixed, application/vnd.3gpp.mcptt-info+xml")}
 	}
 	r.Group = r.Body.Info.RequestUri
 	return nil

@@ -96,6 +96,8 @@ func (m *Dialogs) Receive(msg *model.Message, now int64) (matched bool) {
 		m.receiveACK(msg)
 	case msg.Method == cancel:
 		return m.receiveCancel(msg)
+	case msg.Method == register: // The edge has answered it, and has a MESSAGE for the new binding.
+		m.open(m.env.NewID(msg.Slot), message, msg.User, msg.Contact, &model.Content{Body: msg.Body})
 	case m.transactions[msg.Transaction] != nil:
 		m.answerAgain(msg)
 	case msg.Leg == 0:
@@ -111,9 +113,9 @@ func (m *Dialogs) Apply(effect call.Effect, now int64) {
 	m.now = now
 	switch e := effect.(type) {
 	case call.Invite:
-		m.open(e.Leg, invite, e.User, e.Content)
+		m.open(e.Leg, invite, e.User, e.Contact, e.Content)
 	case call.Page:
-		m.open(e.Leg, message, e.User, e.Content)
+		m.open(e.Leg, message, e.User, e.Contact, e.Content)
 	case call.Progress:
 		m.on(e.Leg, func(d *model.Dialog) { m.progress(d, e) })
 	case call.Accept:
@@ -127,7 +129,7 @@ func (m *Dialogs) Apply(effect call.Effect, now int64) {
 	case call.Notify:
 		m.on(e.Leg, func(d *model.Dialog) { m.notify(d, e) })
 	case call.Release:
-		m.on(e.Leg, func(d *model.Dialog) { d.Released = true })
+		m.on(e.Leg, func(d *model.Dialog) { d.Released, d.Farewell = true, e.Info })
 	}
 }
 
@@ -186,25 +188,6 @@ func (m *Dialogs) settle(d *model.Dialog) {
 	m.journal.Put(d)
 	m.arm(d)
 	m.out.Touched = append(m.out.Touched, d.Id)
-}
-
-// windDown takes the next step that ending the leg allows (RFC 3261 9.1, 15).
-func (m *Dialogs) windDown(d *model.Dialog) {
-	switch {
-	case d.Usage != invite:
-		d.Over = true
-	case unanswered(d) && d.Incoming.Withheld == nil && !d.Established:
-		m.refuse(d, call.Refuse{Status: 480})
-	case awaitsPeer(d):
-		// No BYE before the ACK.
-	case d.Established:
-		d.Incoming, d.Invite, d.Over = nil, nil, true
-		d.Request = m.begin(d, bye, nil, nil)
-	case d.Invite == nil:
-		d.Over = true
-	case d.Invite.Proceeding && !d.Invite.Cancelled:
-		m.cancelInvite(d)
-	}
 }
 
 // tell passes an event up, unless the call procedures have let go of the leg.

@@ -26,6 +26,9 @@ type Directory interface {
 	Registration(user string) *model.Registration
 	EditRegistration(ctx context.Context, user string, edit func(*model.Registration)) error
 	EditAffiliation(ctx context.Context, user string, edit func(*model.Affiliation)) error
+	Activation(user string) *model.Activation
+	Activate(ctx context.Context, user string, now int64, wish func(*model.Publication) *model.Presence) error
+	PutLocations(ctx context.Context, locations map[string]*model.Location) error
 }
 
 // Shards is how the edge reaches the leaders.
@@ -60,6 +63,7 @@ type Edge struct {
 	digests   *digests
 	courier   *courier
 	cores     coreList
+	locator   locator
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -80,6 +84,7 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 	if err := sockets.listen(); err != nil {
 		return nil, err
 	}
+	e.workers.Go(e.storeLocations)
 	e.workers.Go(func() {
 		ticker := time.NewTicker(offerInterval)
 		defer ticker.Stop()
@@ -97,6 +102,7 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 
 func newEdge(cfg EdgeConfig) *Edge {
 	e := &Edge{cfg: cfg, metrics: newMetrics(cfg.Metrics), digests: newDigests(cfg.Secret), writes: make(chan struct{}, maxWrites)}
+	e.locator.latest, e.locator.wake = map[string]*model.Location{}, make(chan struct{}, 1)
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	e.courier = newCourier(cfg.Shards, firstNumber(cfg.Incarnation), e.refuse)
 	return e
@@ -168,7 +174,7 @@ func unavailable(cause string) *refusal {
 
 // refuse answers a request at once, and keeps nothing (RFC 3261 8.2.7).
 func (e *Edge) refuse(req *model.Message, fault *refusal) {
-	if req.Status != 0 || req.Method == ack {
+	if req.Status != 0 || req.Method == ack || len(req.Via) == 0 {
 		e.metrics.dropped.WithLabelValues("unserved").Inc()
 		return
 	}
@@ -212,7 +218,7 @@ const (
 )
 
 // write runs a request's directory write, and its answer, off the event loop.
-func (e *Edge) write(req *model.Message, commit func(context.Context) (lines, *refusal, error)) *refusal {
+func (e *Edge) write(req *model.Message, commit func(context.Context) (lines, *refusal, error), then ...func()) *refusal {
 	select {
 	case e.writes <- struct{}{}:
 	default:
@@ -229,6 +235,9 @@ func (e *Edge) write(req *model.Message, commit func(context.Context) (lines, *r
 			e.refuse(req, fault)
 		default:
 			e.grant(req, headers)
+			for _, do := range then {
+				do()
+			}
 		}
 	})
 	return nil

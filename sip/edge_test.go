@@ -316,7 +316,7 @@ func TestPublishSetsTheWholeAffiliation(t *testing.T) {
 	first := b.compose("PUBLISH sip:mcptt@x", pidf, headers(forever, b.sign(challenge, 0, ann(publish)))...)
 	etag := values(b.put(first), "SIP-ETag")[0]
 	a := b.directory.Affiliation("sip:ann@x")
-	require.Equal(t, []any{[]string{"sip:chat@x"}, "7"}, []any{a.Groups, a.PublicationId})
+	require.Equal(t, []any{[]string{"sip:chat@x"}, "7"}, []any{a.Groups, a.Publication.Id})
 	require.Nil(t, b.directory.Affiliation("sip:bob@x"), "the body's user counts for nothing")
 
 	require.Equal(t, 412, b.ask("PUBLISH sip:mcptt@x", "", headers(forever, "SIP-If-Match: other")...).StatusCode)

@@ -12,10 +12,20 @@ import (
 // orphanWait is how long an ACK may still arrive after our 200 was sent again by another flow.
 const orphanWait = 100
 
-// Reach returns the newest of a user's bindings that can be sent to, or nil.
-func Reach(env Environment, user string) *model.Binding {
+// Devices returns those of a user's bindings that can be sent to, newest first.
+func Devices(env Environment, user string) (devices []*model.Binding) {
 	for _, b := range env.Bindings(user) {
 		if usable(env, b.Flow) != nil {
+			devices = append(devices, b)
+		}
+	}
+	return devices
+}
+
+// Reach returns the device with this contact, or for "" the newest, or nil.
+func Reach(env Environment, user, contact string) *model.Binding {
+	for _, b := range Devices(env, user) {
+		if contact == "" || contact == b.Contact {
 			return b
 		}
 	}

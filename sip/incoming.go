@@ -57,7 +57,7 @@ func (m *Dialogs) receiveInDialog(req *model.Message) {
 	m.hear(d)
 	switch in := incoming(d, req); req.Method {
 	case bye:
-		m.receiveBye(d, in)
+		m.receiveBye(d, in, req.Body.GetInfo())
 	case prack:
 		m.receivePrack(d, in)
 	case invite, update, subscribe:
@@ -68,12 +68,12 @@ func (m *Dialogs) receiveInDialog(req *model.Message) {
 	m.settle(d)
 }
 
-func (m *Dialogs) receiveBye(d *model.Dialog, in *model.Incoming) {
+func (m *Dialogs) receiveBye(d *model.Dialog, in *model.Incoming, why *model.Info) {
 	if unanswered(d) {
 		m.respond(d, d.Incoming, 487, "", "", lines{}.end()) // RFC 3261 15.1.2
 	}
 	m.respond(d, in, 200, "", "", lines{}.end())
-	m.end(d, call.Ended{Leg: d.Id})
+	m.end(d, call.Ended{Leg: d.Id, Info: why})
 	d.Incoming, d.Invite, d.Request, d.Over = nil, nil, nil, true
 }
 
@@ -207,6 +207,9 @@ func (m *Dialogs) grant(d *model.Dialog, in *model.Incoming, content *model.Cont
 	case subscribe:
 		tail = tail.add("Expires", number(expires))
 	default:
+		if content.GetUnconfirmed() {
+			tail = tail.add("P-Answer-State", "Unconfirmed")
+		}
 		tail = m.startTimer(d, in, tail.add("Allow", allowed).add("Supported", "norefersub, tdialog, timer"))
 	}
 	d.Established = true
@@ -222,7 +225,12 @@ func (m *Dialogs) refuse(d *model.Dialog, e call.Refuse) {
 	if e.Status == 503 {
 		tail = tail.add("Retry-After", retryAfter)
 	}
-	m.respond(d, d.Incoming, e.Status, e.Reason, "", tail.endWith(e.Content))
+	contact := ""
+	if e.Content.GetSession() != 0 { // A redirection.
+		adopt(d, e.Content)
+		contact = contactOf(d, m.address(d))
+	}
+	m.respond(d, d.Incoming, e.Status, e.Reason, contact, tail.endWith(e.Content))
 	if !d.Established {
 		d.Released, d.Over, d.Request = true, true, nil
 	}

@@ -56,7 +56,7 @@ func (m *Dialogs) arm(d *model.Dialog) {
 	}
 	m.deadlines.Set(d.Id, timers.Earliest(
 		d.Incoming.GetResend().GetAt(), d.Incoming.GetDeadline(),
-		d.Invite.GetResend().GetAt(), d.Invite.GetDeadline(),
+		d.Invite.GetResend().GetAt(), d.Invite.GetDeadline(), d.Invite.GetByeAt(),
 		d.Request.GetResend().GetAt(), d.Request.GetDeadline(),
 		lapse(d), probeDue(d), ahead(d.RetryAt), ahead(refreshDue(d))))
 }
@@ -106,6 +106,10 @@ func (m *Dialogs) expire(d *model.Dialog) bool {
 		if d.Request = nil; d.Usage == message {
 			m.end(d, timeout)
 		}
+	case timers.Due(d.Invite.GetByeAt(), m.now):
+		m.byeEarly(d)
+	case d.Released && timers.Due(d.RetryAt, m.now):
+		d.RetryAt = 0 // Time to wind down further.
 	case timers.Due(lapse(d), m.now):
 		m.end(d, call.Ended{Leg: d.Id})
 	case timers.Due(probeDue(d), m.now):

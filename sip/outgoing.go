@@ -10,9 +10,9 @@ import (
 
 // Our requests, and the peer's responses to them.
 
-// open sends the first request of a leg to the user's newest binding (TS 24.379 6.3.2.2.3).
-func (m *Dialogs) open(leg uint64, method, user string, content *model.Content) {
-	binding := Reach(m.env, user)
+// open sends the first request of a leg to one of the user's bindings (TS 24.379 6.3.2.2.3).
+func (m *Dialogs) open(leg uint64, method, user, contact string, content *model.Content) {
+	binding := Reach(m.env, user, contact)
 	if binding == nil {
 		m.out.Events = append(m.out.Events, call.Failed{Leg: leg, Response: &model.Message{Status: 480}}, call.Gone{Leg: leg})
 		return
@@ -40,9 +40,10 @@ func (m *Dialogs) open(leg uint64, method, user string, content *model.Content) 
 }
 
 var answerModes = map[model.Commencement]lines{ // RFC 5373
-	model.Commencement_MANUAL:    lines{}.add("Answer-Mode", "Manual"),
-	model.Commencement_AUTOMATIC: lines{}.add("Answer-Mode", "Auto"),
-	model.Commencement_FORCED:    lines{}.add("Priv-Answer-Mode", "Auto"),
+	model.Commencement_MANUAL:        lines{}.add("Answer-Mode", "Manual"),
+	model.Commencement_AUTOMATIC:     lines{}.add("Answer-Mode", "Auto"),
+	model.Commencement_FORCED:        lines{}.add("Priv-Answer-Mode", "Auto"),
+	model.Commencement_FORCED_MANUAL: lines{}.add("Priv-Answer-Mode", "Manual"),
 }
 
 func (m *Dialogs) reinvite(d *model.Dialog, content *model.Content) {
@@ -97,12 +98,6 @@ func (m *Dialogs) transmit(d *model.Dialog, out *model.Outgoing) *model.Outgoing
 	return out
 }
 
-func (m *Dialogs) cancelInvite(d *model.Dialog) { // RFC 3261 9.1
-	inv := d.Invite
-	inv.Cancelled, inv.Deadline = true, m.now+transactionLife
-	d.Request = m.transmit(d, &model.Outgoing{Method: cancel, Cseq: inv.Cseq, Data: request(d, cancel, inv.Cseq, inv.Via).end()})
-}
-
 func (m *Dialogs) receiveResponse(res *model.Message) {
 	d := m.dialogOf(res)
 	switch {
@@ -128,6 +123,9 @@ func (m *Dialogs) receiveInviteResponse(d *model.Dialog, res *model.Message) {
 	if res.Status < 200 {
 		inv.Cancelled = inv.Cancelled && inv.Proceeding // A CANCEL that was sent blind may have come too early.
 		inv.Proceeding, inv.Resend, inv.Data = true, nil, nil
+		if !d.Established && res.RemoteTag != "" {
+			inv.Ringing = &model.EarlyDialog{Remote: res.To, Target: cmp.Or(res.Contact, d.Target), Route: reversed(res.RecordRoute)}
+		}
 		if !d.Established && !d.Released {
 			inv.Deadline = 0 // The call's ring timer takes over.
 			m.tell(d, call.Progressed{Leg: d.Id, Response: res})
@@ -207,6 +205,7 @@ func (m *Dialogs) receiveOtherResponse(d *model.Dialog, res *model.Message) {
 	d.Request = nil
 	switch {
 	case out.Method == bye, out.Method == cancel:
+		m.receiveFarewellResponse(d, out, res)
 	case out.Method == update:
 		m.hear(d)
 		m.receiveUpdateResponse(d, res)

@@ -1,9 +1,11 @@
 package sip
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"slices"
+	"time"
 
 	"holdfast/internal/model"
 )
@@ -11,44 +13,72 @@ import (
 // rememberedPublications is how many PUBLISHes of a user are known again when they are retransmitted late.
 const rememberedPublications = 8
 
-// publish sets a user's affiliations (TS 24.379 9.2.2.2.3, RFC 3903). The 200 promises
-// nothing: a group that the user may not follow is simply absent from the NOTIFY.
+// publish sets a user's affiliations or functional aliases (TS 24.379 9.2.2.2.3, 9A.2.2.2.3).
+// The 200 promises nothing: what the user may not have is simply absent from the NOTIFY.
 func (e *Edge) publish(r *received) *refusal {
-	req, presence, match := r.Message, r.Body.Presence, r.get("sip-if-match")
+	p := publication{Message: r.Message, match: r.get("sip-if-match")}
+	presence := r.Body.Presence
 	switch {
-	case firstToken(r.Event) != "presence" || presence.GetAliases():
-		return &refusal{status: 489, cause: "only affiliations can be published", extra: lines{}.add("Allow-Events", "presence")}
+	case firstToken(r.Event) != "presence":
+		return &refusal{status: 489, extra: lines{}.add("Allow-Events", "presence")}
 	case r.Expires == nil || *r.Expires != 0 && *r.Expires != math.MaxUint32:
 		return &refusal{status: 423, extra: lines{}.add("Min-Expires", number(math.MaxUint32))}
-	case presence == nil && match == "" && *r.Expires != 0:
+	case presence == nil && p.match == "" && *r.Expires != 0:
 		return malformed("a first PUBLISH needs a PIDF body")
 	}
-	var groups []string
-	for _, id := range presence.GetGroups() {
-		if group := e.cfg.Directory.Group(id); group.HasMember(req.User) && !group.Disabled && *req.Expires != 0 {
-			groups = append(groups, id)
+	// Without a body, only the entity tag says which of the two is meant.
+	aliases := presence.GetAliases() || presence == nil && p.match != "" && p.match == e.cfg.Directory.Activation(r.User).GetPublication().GetEtag()
+	return e.write(r.Message, func(ctx context.Context) (headers lines, _ *refusal, err error) {
+		if aliases {
+			err = e.cfg.Directory.Activate(ctx, p.User, time.Now().UnixMilli(), p.apply)
+		} else {
+			err = e.cfg.Directory.EditAffiliation(ctx, p.User, func(a *model.Affiliation) { e.affiliate(a, &p) })
 		}
-	}
-	slices.Sort(groups)
-	groups = slices.Compact(groups)
-
-	etag := model.FormatID(req.Transaction)
-	return e.write(req, func(ctx context.Context) (headers lines, fault *refusal, err error) {
-		err = e.cfg.Directory.EditAffiliation(ctx, req.User, func(a *model.Affiliation) {
-			if fault = nil; slices.Contains(a.Transactions, req.Transaction) {
-				return
-			}
-			if match != "" && match != a.Etag {
-				fault = &refusal{status: 412}
-				return
-			}
-			a.Etag = etag
-			a.Transactions = append(a.Transactions[max(0, len(a.Transactions)+1-rememberedPublications):], req.Transaction)
-			if presence != nil || *req.Expires == 0 {
-				a.Groups, a.ClientId, a.PublicationId = groups, presence.GetClientId(), presence.GetPublicationId()
-				a.Version++
-			}
-		})
-		return lines{}.add("SIP-ETag", etag).add("Expires", number(*req.Expires)), fault, err
+		return lines{}.add("SIP-ETag", p.etag()).add("Expires", number(*p.Expires)), p.fault, err
 	})
+}
+
+func (e *Edge) affiliate(a *model.Affiliation, p *publication) {
+	a.Publication = cmp.Or(a.Publication, &model.Publication{})
+	wanted := p.apply(a.Publication)
+	if wanted == nil {
+		return
+	}
+	a.Groups = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(wanted.Listed))), func(id string) bool {
+		group := e.cfg.Directory.Group(id)
+		return !group.HasMember(p.User) || group.Disabled
+	})
+	a.Version++
+}
+
+// publication is a PUBLISH on its way into the directory (RFC 3903 6).
+type publication struct {
+	*model.Message
+	match string
+	fault *refusal
+}
+
+// etag follows from the request, so that a retransmission gets the same one.
+func (p *publication) etag() string { return model.FormatID(p.Transaction) }
+
+// apply updates what is kept of the user's PUBLISHes, and returns the whole wanted set, or nil if that stays as it is.
+func (p *publication) apply(kept *model.Publication) *model.Presence {
+	if p.fault = nil; slices.Contains(kept.Transactions, p.Transaction) {
+		return nil
+	}
+	if p.match != "" && p.match != kept.Etag {
+		p.fault = &refusal{status: 412}
+		return nil
+	}
+	kept.Etag = p.etag()
+	kept.Transactions = append(kept.Transactions[max(0, len(kept.Transactions)+1-rememberedPublications):], p.Transaction)
+	wanted := p.Body.Presence
+	if wanted == nil && *p.Expires != 0 {
+		return nil // A refresh.
+	}
+	kept.ClientId, kept.Id = wanted.GetClientId(), wanted.GetPublicationId()
+	if *p.Expires == 0 {
+		return &model.Presence{}
+	}
+	return wanted
 }

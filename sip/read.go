@@ -89,6 +89,7 @@ func (r *received) readRequest(system *model.System) *refusal {
 // readResponse is readRequest for a response. One with a faulty body still ends
 // its transaction, so it goes on without the body, and the error is for counting.
 func (r *received) readResponse() error {
+	r.Unconfirmed = firstToken(r.get("p-answer-state")) == "unconfirmed"
 	for _, value := range r.list("warning") {
 		fields := strings.SplitN(value, " ", 3)
 		if code, ok := leadingNumber(fields[0]); ok && code/100 == 3 && len(fields) == 3 && len(r.Warnings) < maxForwarded {
@@ -110,12 +111,14 @@ func (r *received) readBody() (err error) {
 		return err
 	}
 	if i := r.Body.Info; i != nil {
-		i.RequestUri, i.OriginatedBy = canonical(i.RequestUri), canonical(i.OriginatedBy)
+		for _, id := range [...]*string{&i.RequestUri, &i.OriginatedBy, &i.CalledAlias, &i.CallingAlias} {
+			*id = canonical(*id)
+		}
 	}
 	if p := r.Body.Presence; p != nil {
 		p.Entity = canonical(p.Entity)
 	}
-	for _, list := range [][]string{r.Body.Recipients.GetUris(), r.Body.Presence.GetGroups()} {
+	for _, list := range [][]string{r.Body.Recipients.GetUris(), r.Body.Presence.GetListed()} {
 		for i := range list {
 			list[i] = canonical(list[i])
 		}
@@ -125,6 +128,9 @@ func (r *received) readBody() (err error) {
 
 // canonical leaves what is no identity as it is: it will match nobody, and get that row's answer.
 func canonical(identity string) string {
+	if identity == "" {
+		return ""
+	}
 	if id, err := uri.Canonical(identity); err == nil {
 		return id
 	}

@@ -32,20 +32,38 @@ func (e *Edge) register(r *received, system *model.System) *refusal {
 		return fault
 	}
 	req, path := r.Message, r.list("path")
+	isMCPTT := len(wanted) > 0 && offersMCPTT(r.list("contact")[0])
 	return e.write(req, func(ctx context.Context) (headers lines, fault *refusal, err error) {
 		err = e.cfg.Directory.EditRegistration(ctx, req.User, func(reg *model.Registration) {
 			if slices.ContainsFunc(reg.Bindings, func(b *model.Binding) bool { return b.CallId == req.CallId && b.Cseq > req.Cseq }) {
 				fault = &refusal{status: 500, cause: "a later REGISTER has overtaken this one"}
 				return
 			}
+			if len(reg.Valid(now)) == 0 {
+				reg.Epoch = req.Transaction ^ uint64(now)
+			}
 			if removeAll {
 				reg.Bindings = nil
 			}
 			reg.Bindings, fault = merge(reg.Bindings, wanted, now), nil
+			if len(reg.Bindings) == 0 {
+				reg.Epoch = 0 // An empty record is deleted.
+			}
 			headers = listBindings(reg.Bindings, now).addEach("Path", path)
 		})
 		return headers, fault, err
+	}, func() {
+		if isMCPTT && wanted[0].ExpiresAt > now {
+			e.configureReports(req, wanted[0].Contact, system)
+		}
 	})
+}
+
+// offersMCPTT tells an MCPTT client from a plain SIP phone by the feature tags of its Contact.
+func offersMCPTT(contact string) bool {
+	_, tagged := addressParam(contact, "+g.3gpp.mcptt")
+	services, _ := addressParam(contact, "+g.3gpp.icsi-ref")
+	return tagged || strings.Contains(services, "icsi.mcptt")
 }
 
 // readBindings returns a REGISTER's contacts. One that is to be removed has expired already.

@@ -36,8 +36,11 @@ type infoParam struct {
 	indication    *model.Indication
 }
 
+// firstExtension is the first of infoParams that goes inside anyExt.
+const firstExtension = 12
+
 // infoParams is in the order of the schema.
-func infoParams(i *model.Info) [12]infoParam {
+func infoParams(i *model.Info) [18]infoParam {
 	return [...]infoParam{
 		{"session-type", plain, &i.SessionType, nil},
 		{"mcptt-request-uri", wrappedURI, &i.RequestUri, nil},
@@ -51,6 +54,12 @@ func infoParams(i *model.Info) [12]infoParam {
 		{"originated-by", wrappedURI, &i.OriginatedBy, nil},
 		{"mcptt-client-id", wrappedString, &i.ClientId, nil},
 		{"alert-ind-rcvd", wrappedBoolean, nil, &i.AlertReceived},
+		{"call-to-functional-alias-ind", plain, nil, &i.CallToAlias},
+		{"called-functional-alias-URI", wrappedURI, &i.CalledAlias, nil},
+		{"functional-alias-URI", wrappedURI, &i.CallingAlias, nil},
+		{"release-reason", plain, &i.ReleaseReason, nil},
+		{"request-type", plain, &i.RequestType, nil},
+		{"activated-alias-only", plain, nil, &i.ActivatedAliasOnly},
 	}
 }
 
@@ -59,10 +68,16 @@ func decodeInfo(b *model.Body, data []byte) error {
 	b.Info = &model.Info{}
 	params := infoParams(b.Info)
 	err := walkXML(data, "mcpttinfo", func(path []element) error {
-		if len(path) < 3 || len(path) > 4 || !path[1].is("mcptt-Params") {
+		if len(path) < 3 || !path[1].is("mcptt-Params") {
 			return nil
 		}
-		param, last := &path[2], &path[len(path)-1]
+		if path = path[2:]; path[0].is("anyExt") {
+			path = path[1:]
+		}
+		if len(path) == 0 || len(path) > 2 {
+			return nil
+		}
+		param, last := &path[0], &path[len(path)-1]
 		if strings.EqualFold(param.attribute("type"), "Encrypted") || last.is("EncryptedData") {
 			return fmt.Errorf("%s is encrypted, which is not supported", excerpt(param.Name.Local))
 		}
@@ -117,8 +132,13 @@ func (p *infoParam) value() string {
 
 func encodeInfo(dst []byte, b *model.Body) []byte {
 	dst = append(dst, xmlDeclaration+`<mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params>`...)
-	for _, p := range infoParams(b.Info) {
-		switch value := p.value(); {
+	extended := false
+	for i, p := range infoParams(b.Info) {
+		value := p.value()
+		if value != "" && i >= firstExtension && !extended {
+			dst, extended = append(dst, "<anyExt>"...), true
+		}
+		switch {
 		case value == "":
 		case p.wrapper == plain:
 			dst = appendAll(dst, "<", p.name, ">")
@@ -127,6 +147,9 @@ func encodeInfo(dst []byte, b *model.Body) []byte {
 			dst = appendAll(dst, "<", p.name, ` type="Normal"><`, p.wrapper, ">")
 			dst = appendAll(appendEscaped(dst, value), "</", p.wrapper, "></", p.name, ">")
 		}
+	}
+	if extended {
+		dst = append(dst, "</anyExt>"...)
 	}
 	return append(dst, "</mcptt-Params></mcpttinfo>"...)
 }

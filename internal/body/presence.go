@@ -2,22 +2,21 @@ package body
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"holdfast/internal/model"
 )
 
 const (
-	maxAffiliations = 256
-	maxPresenceID   = 255 // Bytes of a client ID or p-id.
+	maxListed     = 256 // Affiliations or aliases.
+	maxPresenceID = 255 // Bytes of a client ID or p-id.
 
-	affiliationNamespace = "urn:3gpp:ns:mcpttPresInfo:1.0"
-	aliasNamespace       = "urn:3gpp:ns:mcpttPresInfoFA:1.0"
+	takeoverPossible = "take-over-possible"
 )
 
-// presenceFormat lists a user's affiliations (TS 24.379 9.3.1).
+// presenceFormat lists a user's affiliations or functional aliases (TS 24.379 9.3.1, 9A.3.1).
 var presenceFormat = format{
 	name:        "PIDF",
 	contentType: "application/pidf+xml",
@@ -26,65 +25,96 @@ var presenceFormat = format{
 	encode:      encodePresence,
 }
 
+// extension is how one of the two lists is spelled.
+type extension struct{ namespace, prefix, item, key, confirmed, publication string }
+
 var (
-	errTooManyAffiliations = fmt.Errorf("more than %d affiliations", maxAffiliations)
-	errPresenceIDTooLong   = fmt.Errorf("a tuple id or p-id is longer than %d bytes", maxPresenceID)
+	affiliations = extension{"urn:3gpp:ns:mcpttPresInfo:1.0", "mcpttPI10", "affiliation", "group", "affiliated", "p-id"}
+	aliases      = extension{"urn:3gpp:ns:mcpttPresInfoFA:1.0", "mcpttPIFA10", "functionalAlias", "functionalAliasID", "activated", "p-id-fa"}
 )
 
 func decodePresence(b *model.Body, data []byte) error {
 	p := &model.Presence{}
 	b.Presence = p
-	var declared []string // An empty list tells its kind only by the namespace that it declares.
+	var declared, used []string // An empty list tells its kind only by the namespace that it declares.
 	err := walkXML(data, "presence", func(path []element) error {
 		e := &path[len(path)-1]
-		for _, a := range e.Attr {
-			if a.Value == affiliationNamespace || a.Value == aliasNamespace {
-				declared = append(declared, a.Value)
-			}
-		}
+		text := string(bytes.TrimSpace(e.text))
 		switch {
 		case len(path) == 1:
 			p.Entity = e.attribute("entity")
 		case e.is("tuple"):
 			p.ClientId = e.attribute("id")
-		case e.is("p-id"):
-			p.PublicationId = string(bytes.TrimSpace(e.text))
-		case e.is("functionalAlias"), e.is("p-id-fa"):
-			p.Aliases = true
-		case e.is("affiliation") && e.attribute("group") == "":
-			return errors.New("an affiliation has no group")
-		case e.is("affiliation") && len(p.Groups) == maxAffiliations:
-			return errTooManyAffiliations
-		case e.is("affiliation"):
-			p.Groups, p.Affiliated = append(p.Groups, e.attribute("group")), e.attribute("status") == "affiliated"
+		case e.is("take-over"):
+			p.TakeOver = text == "1" || strings.EqualFold(text, "true")
 		}
-		if max(len(p.ClientId), len(p.PublicationId)) > maxPresenceID {
-			return errPresenceIDTooLong
+		for _, x := range [...]extension{affiliations, aliases} {
+			for _, a := range e.Attr {
+				if a.Value == x.namespace {
+					declared = append(declared, x.namespace)
+				}
+			}
+			if e.is(x.publication) {
+				p.PublicationId, used = text, append(used, x.namespace)
+			} else if e.is(x.item) {
+				if used = append(used, x.namespace); e.attribute(x.key) == "" {
+					return fmt.Errorf("%s has no %s", x.item, x.key)
+				}
+				listItem(p, e.attribute(x.key), e.attribute("status"), x)
+			}
+		}
+		switch {
+		case len(p.Listed)+len(p.TakeoverPossible) > maxListed:
+			return fmt.Errorf("more than %d affiliations or aliases", maxListed)
+		case max(len(p.ClientId), len(p.PublicationId)) > maxPresenceID:
+			return fmt.Errorf("a tuple id or p-id is longer than %d bytes", maxPresenceID)
 		}
 		return nil
 	})
 	if err != nil {
 		return fmt.Errorf("PIDF: %w", err)
 	}
-	p.Aliases = p.Aliases || len(declared) > 0 && !slices.Contains(declared, affiliationNamespace)
+	if len(used) == 0 {
+		used = declared
+	} else if slices.Contains(used, affiliations.namespace) && slices.Contains(used, aliases.namespace) {
+		return fmt.Errorf("PIDF: %s and %s need a PUBLISH each", affiliations.item, aliases.item)
+	}
+	p.Aliases = len(used) > 0 && !slices.Contains(used, affiliations.namespace)
 	return nil
 }
 
+func listItem(p *model.Presence, id, status string, x extension) {
+	if status == takeoverPossible {
+		p.TakeoverPossible = append(p.TakeoverPossible, id)
+	} else {
+		p.Listed, p.Confirmed = append(p.Listed, id), status == x.confirmed
+	}
+}
+
 func encodePresence(dst []byte, b *model.Body) []byte {
-	p := b.Presence
-	dst = append(dst, xmlDeclaration+`<presence xmlns="urn:ietf:params:xml:ns:pidf" xmlns:mcpttPI10="`+affiliationNamespace+`" entity="`...)
+	p, x := b.Presence, affiliations
+	if p.Aliases {
+		x = aliases
+	}
+	dst = appendAll(dst, xmlDeclaration, `<presence xmlns="urn:ietf:params:xml:ns:pidf" xmlns:`, x.prefix, `="`, x.namespace, `" entity="`)
 	dst = append(appendEscaped(dst, p.Entity), `"><tuple id="`...)
 	dst = append(appendEscaped(dst, p.ClientId), `"><status>`...)
-	for _, group := range p.Groups {
-		dst = appendEscaped(append(dst, `<mcpttPI10:affiliation group="`...), group)
-		if p.Affiliated {
-			dst = append(dst, `" status="affiliated`...)
+	for i, id := range slices.Concat(p.Listed, p.TakeoverPossible) {
+		dst = appendEscaped(appendAll(dst, "<", x.prefix, ":", x.item, " ", x.key, `="`), id)
+		if i >= len(p.Listed) {
+			dst = appendAll(dst, `" status="`, takeoverPossible)
+		} else if p.Confirmed {
+			dst = appendAll(dst, `" status="`, x.confirmed)
 		}
 		dst = append(dst, `"/>`...)
 	}
+	if p.TakeOver {
+		dst = appendAll(dst, "<", x.prefix, ":take-over>true</", x.prefix, ":take-over>")
+	}
 	dst = append(dst, "</status></tuple>"...)
 	if p.PublicationId != "" {
-		dst = append(appendEscaped(append(dst, "<mcpttPI10:p-id>"...), p.PublicationId), "</mcpttPI10:p-id>"...)
+		dst = appendEscaped(appendAll(dst, "<", x.prefix, ":", x.publication, ">"), p.PublicationId)
+		dst = appendAll(dst, "</", x.prefix, ":", x.publication, ">")
 	}
 	return append(dst, "</presence>"...)
 }

@@ -7,17 +7,17 @@ import "holdfast/internal/model"
 type Effect interface{ effect() }
 
 type (
-	// Invite opens a leg to a user.
+	// Invite opens a leg to one of a user's contacts, or to the newest if it names none.
 	Invite struct {
-		Leg     uint64
-		User    string
-		Content *model.Content
+		Leg           uint64
+		User, Contact string
+		Content       *model.Content
 	}
 	// Page sends a user a MESSAGE, on a leg of its own.
 	Page struct {
-		Leg     uint64
-		User    string
-		Content *model.Content
+		Leg           uint64
+		User, Contact string
+		Content       *model.Content
 	}
 	// Progress answers a first INVITE provisionally.
 	Progress struct {
@@ -57,7 +57,10 @@ type (
 		Ending  string // The reason, in the last one.
 	}
 	// Release ends a leg, by whatever its state calls for.
-	Release struct{ Leg uint64 }
+	Release struct {
+		Leg  uint64
+		Info *model.Info // For the BYE, if one is needed.
+	}
 	// Review asks that a leg be reconciled when its dialog is free.
 	Review struct {
 		Leg    uint64
@@ -82,6 +85,9 @@ type (
 		Claim uint64
 		// Announce repeats the floor's state to it, as it may have ignored our new address so far.
 		Announce bool
+		// Awaited is a callee who has not answered, in a call that has begun: what it
+		// should hear is kept for it. Media is then our offer, with no addresses.
+		Awaited bool
 	}
 	// Unseat takes a leg off the floor and the relay.
 	Unseat struct{ Leg uint64 }

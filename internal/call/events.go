@@ -45,7 +45,10 @@ type (
 	// Confirmed says that the peer has taken in our last Reinvite, Inform, Notify or correction.
 	Confirmed struct{ Leg uint64 }
 	// Ended says that the peer hung up or cancelled, or cannot be reached.
-	Ended struct{ Leg uint64 }
+	Ended struct {
+		Leg  uint64
+		Info *model.Info // Of its BYE.
+	}
 	// Gone is the last event of every leg: nothing more will be sent on it.
 	Gone struct{ Leg uint64 }
 	// Inactive says that a session's floor has been idle for its hang time (T4).

@@ -1,5 +1,5 @@
-// Package directory is every node's copy of the users, groups, registrations and
-// affiliations. Reads come from memory; writes go through the directory's Raft group.
+// Package directory is every node's copy of the users, groups and aliases, and of their
+// registrations, affiliations and locations. Reads come from memory; writes go through the directory's Raft group.
 package directory
 
 import (
@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"holdfast/cluster"
+	"holdfast/internal/alias"
 	"holdfast/internal/model"
 )
 
@@ -20,6 +21,10 @@ const (
 	groupKey        = "g"
 	registrationKey = "b"
 	affiliationKey  = "a"
+	aliasKey        = "f"
+	activationKey   = "h"
+	turnstileKey    = "t"
+	locationKey     = "l"
 )
 
 // Store replicates the records.
@@ -40,6 +45,10 @@ type Directory struct {
 	memberships   map[string][]string // A user's groups, sorted.
 	registrations map[string]*model.Registration
 	affiliations  map[string]*model.Affiliation
+	aliases       map[string]*alias.Alias
+	activations   map[string]*model.Activation
+	turnstiles    map[string]*model.Turnstile
+	locations     map[string]*model.Location
 }
 
 // New returns an empty directory, which Apply fills.
@@ -58,9 +67,13 @@ func (d *Directory) forget() {
 	d.memberships = map[string][]string{}
 	d.registrations = map[string]*model.Registration{}
 	d.affiliations = map[string]*model.Affiliation{}
+	d.aliases = map[string]*alias.Alias{}
+	d.activations = map[string]*model.Activation{}
+	d.turnstiles = map[string]*model.Turnstile{}
+	d.locations = map[string]*model.Location{}
 }
 
-// Apply takes in committed changes. It returns the users whose registration or affiliation changed.
+// Apply takes in committed changes. It returns the users whose registration, affiliation or aliases changed.
 func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -82,6 +95,14 @@ func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string,
 			err, users = put(d.registrations, id, c.Value), append(users, id)
 		case affiliationKey:
 			err, users = put(d.affiliations, id, c.Value), append(users, id)
+		case activationKey:
+			err, users = put(d.activations, id, c.Value), append(users, id)
+		case aliasKey:
+			err = d.putAlias(id, c.Value)
+		case turnstileKey:
+			err = put(d.turnstiles, id, c.Value)
+		case locationKey:
+			err = put(d.locations, id, c.Value)
 		}
 		if err != nil {
 			return users, fmt.Errorf("directory record %q: %w", c.Key, err)
@@ -112,8 +133,18 @@ func (d *Directory) putGroup(id string, value []byte) error {
 	return err
 }
 
+func (d *Directory) putAlias(id string, value []byte) error {
+	delete(d.aliases, id)
+	a, err := decode[model.Alias](value)
+	if a != nil && err == nil {
+		d.aliases[id] = alias.New(a)
+	}
+	return err
+}
+
 type record[T any] interface {
 	*T
+	CloneVT() *T
 	MarshalVT() ([]byte, error)
 	UnmarshalVT([]byte) error
 }
@@ -176,12 +207,21 @@ func (d *Directory) Affiliation(user string) *model.Affiliation {
 	return read(d, &d.affiliations, user)
 }
 
+// Alias returns the functional alias with this ID, or nil.
+func (d *Directory) Alias(id string) *alias.Alias { return read(d, &d.aliases, id) }
+
+// Activation returns the aliases that a user has activated, which may have lapsed, or nil.
+func (d *Directory) Activation(user string) *model.Activation { return read(d, &d.activations, user) }
+
+// Location returns a user's last report, or nil.
+func (d *Directory) Location(user string) *model.Location { return read(d, &d.locations, user) }
+
 // Registered counts the users with a binding that is valid at the Unix time, in milliseconds.
 func (d *Directory) Registered(now int64) (n int) {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	for _, r := range d.registrations {
-		if slices.ContainsFunc(r.Bindings, func(b *model.Binding) bool { return b.ExpiresAt > now }) {
+		if len(r.Valid(now)) > 0 {
 			n++
 		}
 	}

@@ -21,6 +21,9 @@ func (d *Directory) Provision(ctx context.Context, p *model.Provisioning) (bool,
 	for _, g := range p.Groups {
 		changes = append(changes, change(groupKey+g.Id, g))
 	}
+	for _, a := range p.Aliases {
+		changes = append(changes, change(aliasKey+a.Id, a))
+	}
 	err := d.store.UpdateDirectory(ctx, []cluster.Change{{Key: systemKey}}, changes)
 	if errors.Is(err, cluster.ErrConflict) {
 		return false, nil
@@ -31,12 +34,12 @@ func (d *Directory) Provision(ctx context.Context, p *model.Provisioning) (bool,
 // EditRegistration commits what edit does to a copy of a user's registration.
 // edit runs again if another node changed the record first.
 func (d *Directory) EditRegistration(ctx context.Context, user string, edit func(*model.Registration)) error {
-	return update(ctx, d, &d.registrations, registrationKey, user, edit)
+	return d.transact(ctx, func(tx *transaction) { edit(draft(tx, &d.registrations, registrationKey, user)) })
 }
 
 // EditAffiliation is EditRegistration for a user's affiliation.
 func (d *Directory) EditAffiliation(ctx context.Context, user string, edit func(*model.Affiliation)) error {
-	return update(ctx, d, &d.affiliations, affiliationKey, user, edit)
+	return d.transact(ctx, func(tx *transaction) { edit(draft(tx, &d.affiliations, affiliationKey, user)) })
 }
 
 // Affiliate adds a group to a user's affiliation.
@@ -44,30 +47,74 @@ func (d *Directory) Affiliate(ctx context.Context, user, group string) error {
 	return d.EditAffiliation(ctx, user, func(a *model.Affiliation) {
 		if at, found := slices.BinarySearch(a.Groups, group); !found {
 			a.Groups = slices.Insert(a.Groups, at, group)
-			a.PublicationId = "" // No PUBLISH caused the next NOTIFY.
 			a.Version++
+			forgetCause(a.Publication)
 		}
 	})
 }
 
-// update commits even an edit that changes nothing: only the commit shows that it read the latest record.
-func update[T any, R record[T]](ctx context.Context, d *Directory, records *map[string]R, kind, id string, edit func(R)) error {
+// forgetCause is for a change that the user's last PUBLISH did not cause, so that its NOTIFY echoes no p-id.
+func forgetCause(p *model.Publication) {
+	if p != nil {
+		p.Id = ""
+	}
+}
+
+// PutLocations stores users' last reports, in one commit.
+func (d *Directory) PutLocations(ctx context.Context, locations map[string]*model.Location) error {
+	changes := make([]cluster.Change, 0, len(locations))
+	for user, l := range locations {
+		changes = append(changes, change(locationKey+user, l))
+	}
+	return d.store.UpdateDirectory(ctx, nil, changes)
+}
+
+// transaction commits only if all that it has read is still the latest.
+type transaction struct {
+	d      *Directory
+	expect []cluster.Change
+	drafts map[string]encoder
+}
+
+type encoder interface{ MarshalVT() ([]byte, error) }
+
+// transact commits even what changes nothing: only the commit shows that it read the latest records.
+func (d *Directory) transact(ctx context.Context, work func(*transaction)) error {
 	for {
-		before := change(kind+id, read(d, records, id))
-		draft := R(new(T))
-		if err := draft.UnmarshalVT(before.Value); err != nil {
-			return err
+		tx := &transaction{d: d, drafts: map[string]encoder{}}
+		work(tx)
+		var changes []cluster.Change
+		for key, record := range tx.drafts {
+			changes = append(changes, change(key, record))
 		}
-		edit(draft)
-		err := d.store.UpdateDirectory(ctx, []cluster.Change{before}, []cluster.Change{change(kind+id, draft)})
-		if !errors.Is(err, cluster.ErrConflict) {
+		if err := d.store.UpdateDirectory(ctx, tx.expect, changes); !errors.Is(err, cluster.ErrConflict) {
 			return err
 		}
 	}
 }
 
+// observe returns a record, which may be nil, and must not be changed.
+func observe[R encoder](tx *transaction, records *map[string]R, kind, id string) R {
+	r := read(tx.d, records, id)
+	tx.expect = append(tx.expect, change(kind+id, r))
+	return r
+}
+
+// draft returns a copy of a record, or a new one, to be changed and committed.
+func draft[T any, R record[T]](tx *transaction, records *map[string]R, kind, id string) R {
+	if r, drafted := tx.drafts[kind+id]; drafted {
+		return r.(R)
+	}
+	r := R(observe(tx, records, kind, id).CloneVT())
+	if r == nil {
+		r = new(T)
+	}
+	tx.drafts[kind+id] = r
+	return r
+}
+
 // change stores a record, or deletes it if it is nil or empty.
-func change[T any, R record[T]](key string, r R) cluster.Change {
+func change(key string, r encoder) cluster.Change {
 	value, _ := r.MarshalVT() // The generated code has no failing path.
 	if len(value) == 0 {
 		value = nil

@@ -29,13 +29,14 @@ type Records struct {
 	Subscriptions []*model.Subscription
 	Floors        []*model.Floor
 	Anchors       []*model.Anchor
+	Emergencies   []*model.PrivateEmergency
 }
 
 // A stored key is a letter for the kind of record, then an ID or a name.
 type key struct {
-	kind        byte
-	id          uint64
-	group, user string
+	kind       byte
+	id         uint64
+	name, user string
 }
 
 func keyOf(record Record) key {
@@ -49,13 +50,15 @@ func keyOf(record Record) key {
 	case *model.Participant:
 		return key{kind: 'p', id: r.Id}
 	case *model.GroupState:
-		return key{kind: 'g', group: r.Id}
+		return key{kind: 'g', name: r.Id}
 	case *model.Member:
-		return key{kind: 'm', group: r.Group, user: r.User}
+		return key{kind: 'm', name: r.Group, user: r.User}
 	case *model.Subscription:
 		return key{kind: 'w', id: r.Id}
 	case *model.Floor:
 		return key{kind: 'f', id: r.Session}
+	case *model.PrivateEmergency:
+		return key{kind: 'e', name: r.User}
 	case *model.Anchor:
 		return key{kind: 'a', id: r.Leg}
 	}
@@ -63,8 +66,8 @@ func keyOf(record Record) key {
 }
 
 func (k key) String() string {
-	if k.group != "" {
-		return string(k.kind) + k.group + " " + k.user
+	if k.name != "" {
+		return string(k.kind) + k.name + " " + k.user
 	}
 	return string(binary.BigEndian.AppendUint64([]byte{k.kind}, k.id))
 }
@@ -91,6 +94,8 @@ func Load(stored iter.Seq2[string, []byte]) (*Records, error) {
 			record = grow(&r.Subscriptions)
 		case 'f':
 			record = grow(&r.Floors)
+		case 'e':
+			record = grow(&r.Emergencies)
 		case 'a':
 			record = grow(&r.Anchors)
 		default:

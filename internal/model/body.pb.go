@@ -210,20 +210,24 @@ func (x *Body) GetConference() *Conference {
 	return nil
 }
 
-// Presence is application/pidf+xml that lists affiliations (TS 24.379 9.3.1).
+// Presence is application/pidf+xml that lists affiliations or functional aliases (TS 24.379 9.3.1, 9A.3.1).
 type Presence struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Entity   string                 `protobuf:"bytes,1,opt,name=entity,proto3" json:"entity,omitempty"`
 	ClientId string                 `protobuf:"bytes,2,opt,name=client_id,json=clientId,proto3" json:"client_id,omitempty"`
-	Groups   []string               `protobuf:"bytes,3,rep,name=groups,proto3" json:"groups,omitempty"`
-	// p-id.
+	// Groups, or else aliases.
+	Listed []string `protobuf:"bytes,3,rep,name=listed,proto3" json:"listed,omitempty"`
+	// p-id or p-id-fa.
 	PublicationId string `protobuf:"bytes,4,opt,name=publication_id,json=publicationId,proto3" json:"publication_id,omitempty"`
-	// The document declares or uses the functional alias extension instead.
+	// The document declares or uses the functional alias extension.
 	Aliases bool `protobuf:"varint,5,opt,name=aliases,proto3" json:"aliases,omitempty"`
-	// Written with status="affiliated", as in a NOTIFY.
-	Affiliated    bool `protobuf:"varint,6,opt,name=affiliated,proto3" json:"affiliated,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	// What is listed has status="affiliated" or "activated", as in a NOTIFY.
+	Confirmed bool `protobuf:"varint,6,opt,name=confirmed,proto3" json:"confirmed,omitempty"`
+	TakeOver  bool `protobuf:"varint,7,opt,name=take_over,json=takeOver,proto3" json:"take_over,omitempty"`
+	// Aliases with status="take-over-possible".
+	TakeoverPossible []string `protobuf:"bytes,8,rep,name=takeover_possible,json=takeoverPossible,proto3" json:"takeover_possible,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Presence) Reset() {
@@ -270,9 +274,9 @@ func (x *Presence) GetClientId() string {
 	return ""
 }
 
-func (x *Presence) GetGroups() []string {
+func (x *Presence) GetListed() []string {
 	if x != nil {
-		return x.Groups
+		return x.Listed
 	}
 	return nil
 }
@@ -291,11 +295,25 @@ func (x *Presence) GetAliases() bool {
 	return false
 }
 
-func (x *Presence) GetAffiliated() bool {
+func (x *Presence) GetConfirmed() bool {
 	if x != nil {
-		return x.Affiliated
+		return x.Confirmed
 	}
 	return false
+}
+
+func (x *Presence) GetTakeOver() bool {
+	if x != nil {
+		return x.TakeOver
+	}
+	return false
+}
+
+func (x *Presence) GetTakeoverPossible() []string {
+	if x != nil {
+		return x.TakeoverPossible
+	}
+	return nil
 }
 
 // Conference is application/conference-info+xml (RFC 4575).
@@ -488,8 +506,16 @@ type Info struct {
 	OriginatedBy  string     `protobuf:"bytes,10,opt,name=originated_by,json=originatedBy,proto3" json:"originated_by,omitempty"`
 	ClientId      string     `protobuf:"bytes,11,opt,name=client_id,json=clientId,proto3" json:"client_id,omitempty"`
 	AlertReceived Indication `protobuf:"varint,12,opt,name=alert_received,json=alertReceived,proto3,enum=holdfast.Indication" json:"alert_received,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	// The rest is in anyExt.
+	CallToAlias   Indication `protobuf:"varint,13,opt,name=call_to_alias,json=callToAlias,proto3,enum=holdfast.Indication" json:"call_to_alias,omitempty"`
+	CalledAlias   string     `protobuf:"bytes,14,opt,name=called_alias,json=calledAlias,proto3" json:"called_alias,omitempty"`
+	CallingAlias  string     `protobuf:"bytes,15,opt,name=calling_alias,json=callingAlias,proto3" json:"calling_alias,omitempty"`
+	ReleaseReason string     `protobuf:"bytes,16,opt,name=release_reason,json=releaseReason,proto3" json:"release_reason,omitempty"`
+	RequestType   string     `protobuf:"bytes,17,opt,name=request_type,json=requestType,proto3" json:"request_type,omitempty"`
+	// Ours: the caller wants no fallback.
+	ActivatedAliasOnly Indication `protobuf:"varint,18,opt,name=activated_alias_only,json=activatedAliasOnly,proto3,enum=holdfast.Indication" json:"activated_alias_only,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *Info) Reset() {
@@ -606,6 +632,101 @@ func (x *Info) GetAlertReceived() Indication {
 	return Indication_ABSENT
 }
 
+func (x *Info) GetCallToAlias() Indication {
+	if x != nil {
+		return x.CallToAlias
+	}
+	return Indication_ABSENT
+}
+
+func (x *Info) GetCalledAlias() string {
+	if x != nil {
+		return x.CalledAlias
+	}
+	return ""
+}
+
+func (x *Info) GetCallingAlias() string {
+	if x != nil {
+		return x.CallingAlias
+	}
+	return ""
+}
+
+func (x *Info) GetReleaseReason() string {
+	if x != nil {
+		return x.ReleaseReason
+	}
+	return ""
+}
+
+func (x *Info) GetRequestType() string {
+	if x != nil {
+		return x.RequestType
+	}
+	return ""
+}
+
+func (x *Info) GetActivatedAliasOnly() Indication {
+	if x != nil {
+		return x.ActivatedAliasOnly
+	}
+	return Indication_ABSENT
+}
+
+// Position is a place on WGS 84, in degrees.
+type Position struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Latitude      float64                `protobuf:"fixed64,1,opt,name=latitude,proto3" json:"latitude,omitempty"`
+	Longitude     float64                `protobuf:"fixed64,2,opt,name=longitude,proto3" json:"longitude,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Position) Reset() {
+	*x = Position{}
+	mi := &file_internal_model_body_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Position) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Position) ProtoMessage() {}
+
+func (x *Position) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_body_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Position.ProtoReflect.Descriptor instead.
+func (*Position) Descriptor() ([]byte, []int) {
+	return file_internal_model_body_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Position) GetLatitude() float64 {
+	if x != nil {
+		return x.Latitude
+	}
+	return 0
+}
+
+func (x *Position) GetLongitude() float64 {
+	if x != nil {
+		return x.Longitude
+	}
+	return 0
+}
+
 // Media is an SDP offer or answer.
 type Media struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -629,7 +750,7 @@ type Media struct {
 
 func (x *Media) Reset() {
 	*x = Media{}
-	mi := &file_internal_model_body_proto_msgTypes[6]
+	mi := &file_internal_model_body_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -641,7 +762,7 @@ func (x *Media) String() string {
 func (*Media) ProtoMessage() {}
 
 func (x *Media) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[6]
+	mi := &file_internal_model_body_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -654,7 +775,7 @@ func (x *Media) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Media.ProtoReflect.Descriptor instead.
 func (*Media) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Media) GetOrigin() uint64 {
@@ -723,7 +844,7 @@ type Audio struct {
 
 func (x *Audio) Reset() {
 	*x = Audio{}
-	mi := &file_internal_model_body_proto_msgTypes[7]
+	mi := &file_internal_model_body_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -735,7 +856,7 @@ func (x *Audio) String() string {
 func (*Audio) ProtoMessage() {}
 
 func (x *Audio) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[7]
+	mi := &file_internal_model_body_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -748,7 +869,7 @@ func (x *Audio) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Audio.ProtoReflect.Descriptor instead.
 func (*Audio) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Audio) GetAddress() string {
@@ -836,7 +957,7 @@ type Format struct {
 
 func (x *Format) Reset() {
 	*x = Format{}
-	mi := &file_internal_model_body_proto_msgTypes[8]
+	mi := &file_internal_model_body_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -848,7 +969,7 @@ func (x *Format) String() string {
 func (*Format) ProtoMessage() {}
 
 func (x *Format) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[8]
+	mi := &file_internal_model_body_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -861,7 +982,7 @@ func (x *Format) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Format.ProtoReflect.Descriptor instead.
 func (*Format) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Format) GetPayloadType() uint32 {
@@ -918,7 +1039,7 @@ type FloorChannel struct {
 
 func (x *FloorChannel) Reset() {
 	*x = FloorChannel{}
-	mi := &file_internal_model_body_proto_msgTypes[9]
+	mi := &file_internal_model_body_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -930,7 +1051,7 @@ func (x *FloorChannel) String() string {
 func (*FloorChannel) ProtoMessage() {}
 
 func (x *FloorChannel) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[9]
+	mi := &file_internal_model_body_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -943,7 +1064,7 @@ func (x *FloorChannel) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FloorChannel.ProtoReflect.Descriptor instead.
 func (*FloorChannel) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *FloorChannel) GetAddress() string {
@@ -1024,16 +1145,16 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\bpresence\x18\x05 \x01(\v2\x12.holdfast.PresenceR\bpresence\x124\n" +
 	"\n" +
 	"conference\x18\x06 \x01(\v2\x14.holdfast.ConferenceR\n" +
-	"conference\"\xb8\x01\n" +
+	"conference\"\x80\x02\n" +
 	"\bPresence\x12\x16\n" +
 	"\x06entity\x18\x01 \x01(\tR\x06entity\x12\x1b\n" +
 	"\tclient_id\x18\x02 \x01(\tR\bclientId\x12\x16\n" +
-	"\x06groups\x18\x03 \x03(\tR\x06groups\x12%\n" +
+	"\x06listed\x18\x03 \x03(\tR\x06listed\x12%\n" +
 	"\x0epublication_id\x18\x04 \x01(\tR\rpublicationId\x12\x18\n" +
-	"\aaliases\x18\x05 \x01(\bR\aaliases\x12\x1e\n" +
-	"\n" +
-	"affiliated\x18\x06 \x01(\bR\n" +
-	"affiliated\"\x92\x01\n" +
+	"\aaliases\x18\x05 \x01(\bR\aaliases\x12\x1c\n" +
+	"\tconfirmed\x18\x06 \x01(\bR\tconfirmed\x12\x1b\n" +
+	"\ttake_over\x18\a \x01(\bR\btakeOver\x12+\n" +
+	"\x11takeover_possible\x18\b \x03(\tR\x10takeoverPossible\"\x92\x01\n" +
 	"\n" +
 	"Conference\x12\x16\n" +
 	"\x06entity\x18\x01 \x01(\tR\x06entity\x12\x18\n" +
@@ -1045,7 +1166,7 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\fcontent_type\x18\x01 \x01(\tR\vcontentType\x12\x18\n" +
 	"\acontent\x18\x02 \x01(\fR\acontent\"\"\n" +
 	"\fResourceList\x12\x12\n" +
-	"\x04uris\x18\x01 \x03(\tR\x04uris\"\x85\x04\n" +
+	"\x04uris\x18\x01 \x03(\tR\x04uris\"\x99\x06\n" +
 	"\x04Info\x12!\n" +
 	"\fsession_type\x18\x01 \x01(\tR\vsessionType\x12\x1f\n" +
 	"\vrequest_uri\x18\x02 \x01(\tR\n" +
@@ -1060,7 +1181,16 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\roriginated_by\x18\n" +
 	" \x01(\tR\foriginatedBy\x12\x1b\n" +
 	"\tclient_id\x18\v \x01(\tR\bclientId\x12;\n" +
-	"\x0ealert_received\x18\f \x01(\x0e2\x14.holdfast.IndicationR\ralertReceived\"\xbe\x01\n" +
+	"\x0ealert_received\x18\f \x01(\x0e2\x14.holdfast.IndicationR\ralertReceived\x128\n" +
+	"\rcall_to_alias\x18\r \x01(\x0e2\x14.holdfast.IndicationR\vcallToAlias\x12!\n" +
+	"\fcalled_alias\x18\x0e \x01(\tR\vcalledAlias\x12#\n" +
+	"\rcalling_alias\x18\x0f \x01(\tR\fcallingAlias\x12%\n" +
+	"\x0erelease_reason\x18\x10 \x01(\tR\rreleaseReason\x12!\n" +
+	"\frequest_type\x18\x11 \x01(\tR\vrequestType\x12F\n" +
+	"\x14activated_alias_only\x18\x12 \x01(\x0e2\x14.holdfast.IndicationR\x12activatedAliasOnly\"D\n" +
+	"\bPosition\x12\x1a\n" +
+	"\blatitude\x18\x01 \x01(\x01R\blatitude\x12\x1c\n" +
+	"\tlongitude\x18\x02 \x01(\x01R\tlongitude\"\xbe\x01\n" +
 	"\x05Media\x12\x16\n" +
 	"\x06origin\x18\x01 \x01(\x04R\x06origin\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12%\n" +
@@ -1124,7 +1254,7 @@ func file_internal_model_body_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_body_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_internal_model_body_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_internal_model_body_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_internal_model_body_proto_goTypes = []any{
 	(Indication)(0),      // 0: holdfast.Indication
 	(Direction)(0),       // 1: holdfast.Direction
@@ -1134,13 +1264,14 @@ var file_internal_model_body_proto_goTypes = []any{
 	(*Part)(nil),         // 5: holdfast.Part
 	(*ResourceList)(nil), // 6: holdfast.ResourceList
 	(*Info)(nil),         // 7: holdfast.Info
-	(*Media)(nil),        // 8: holdfast.Media
-	(*Audio)(nil),        // 9: holdfast.Audio
-	(*Format)(nil),       // 10: holdfast.Format
-	(*FloorChannel)(nil), // 11: holdfast.FloorChannel
+	(*Position)(nil),     // 8: holdfast.Position
+	(*Media)(nil),        // 9: holdfast.Media
+	(*Audio)(nil),        // 10: holdfast.Audio
+	(*Format)(nil),       // 11: holdfast.Format
+	(*FloorChannel)(nil), // 12: holdfast.FloorChannel
 }
 var file_internal_model_body_proto_depIdxs = []int32{
-	8,  // 0: holdfast.Body.media:type_name -> holdfast.Media
+	9,  // 0: holdfast.Body.media:type_name -> holdfast.Media
 	7,  // 1: holdfast.Body.info:type_name -> holdfast.Info
 	6,  // 2: holdfast.Body.recipients:type_name -> holdfast.ResourceList
 	5,  // 3: holdfast.Body.others:type_name -> holdfast.Part
@@ -1151,15 +1282,17 @@ var file_internal_model_body_proto_depIdxs = []int32{
 	0,  // 8: holdfast.Info.imminent_peril:type_name -> holdfast.Indication
 	0,  // 9: holdfast.Info.broadcast:type_name -> holdfast.Indication
 	0,  // 10: holdfast.Info.alert_received:type_name -> holdfast.Indication
-	9,  // 11: holdfast.Media.audio:type_name -> holdfast.Audio
-	11, // 12: holdfast.Media.floor:type_name -> holdfast.FloorChannel
-	10, // 13: holdfast.Audio.formats:type_name -> holdfast.Format
-	1,  // 14: holdfast.Audio.direction:type_name -> holdfast.Direction
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	0,  // 11: holdfast.Info.call_to_alias:type_name -> holdfast.Indication
+	0,  // 12: holdfast.Info.activated_alias_only:type_name -> holdfast.Indication
+	10, // 13: holdfast.Media.audio:type_name -> holdfast.Audio
+	12, // 14: holdfast.Media.floor:type_name -> holdfast.FloorChannel
+	11, // 15: holdfast.Audio.formats:type_name -> holdfast.Format
+	1,  // 16: holdfast.Audio.direction:type_name -> holdfast.Direction
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_body_proto_init() }
@@ -1167,14 +1300,14 @@ func file_internal_model_body_proto_init() {
 	if File_internal_model_body_proto != nil {
 		return
 	}
-	file_internal_model_body_proto_msgTypes[9].OneofWrappers = []any{}
+	file_internal_model_body_proto_msgTypes[10].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_body_proto_rawDesc), len(file_internal_model_body_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   10,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

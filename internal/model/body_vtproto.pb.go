@@ -5,11 +5,13 @@
 package model
 
 import (
+	binary "encoding/binary"
 	fmt "fmt"
 	protohelpers "github.com/planetscale/vtprotobuf/protohelpers"
 	proto "google.golang.org/protobuf/proto"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	io "io"
+	math "math"
 )
 
 const (
@@ -56,11 +58,17 @@ func (m *Presence) CloneVT() *Presence {
 	r.ClientId = m.ClientId
 	r.PublicationId = m.PublicationId
 	r.Aliases = m.Aliases
-	r.Affiliated = m.Affiliated
-	if rhs := m.Groups; rhs != nil {
+	r.Confirmed = m.Confirmed
+	r.TakeOver = m.TakeOver
+	if rhs := m.Listed; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
-		r.Groups = tmpContainer
+		r.Listed = tmpContainer
+	}
+	if rhs := m.TakeoverPossible; rhs != nil {
+		tmpContainer := make([]string, len(rhs))
+		copy(tmpContainer, rhs)
+		r.TakeoverPossible = tmpContainer
 	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -162,6 +170,12 @@ func (m *Info) CloneVT() *Info {
 	r.OriginatedBy = m.OriginatedBy
 	r.ClientId = m.ClientId
 	r.AlertReceived = m.AlertReceived
+	r.CallToAlias = m.CallToAlias
+	r.CalledAlias = m.CalledAlias
+	r.CallingAlias = m.CallingAlias
+	r.ReleaseReason = m.ReleaseReason
+	r.RequestType = m.RequestType
+	r.ActivatedAliasOnly = m.ActivatedAliasOnly
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -170,6 +184,24 @@ func (m *Info) CloneVT() *Info {
 }
 
 func (m *Info) CloneMessageVT() proto.Message {
+	return m.CloneVT()
+}
+
+func (m *Position) CloneVT() *Position {
+	if m == nil {
+		return (*Position)(nil)
+	}
+	r := new(Position)
+	r.Latitude = m.Latitude
+	r.Longitude = m.Longitude
+	if len(m.unknownFields) > 0 {
+		r.unknownFields = make([]byte, len(m.unknownFields))
+		copy(r.unknownFields, m.unknownFields)
+	}
+	return r
+}
+
+func (m *Position) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
@@ -348,11 +380,11 @@ func (this *Presence) EqualVT(that *Presence) bool {
 	if this.ClientId != that.ClientId {
 		return false
 	}
-	if len(this.Groups) != len(that.Groups) {
+	if len(this.Listed) != len(that.Listed) {
 		return false
 	}
-	for i, vx := range this.Groups {
-		vy := that.Groups[i]
+	for i, vx := range this.Listed {
+		vy := that.Listed[i]
 		if vx != vy {
 			return false
 		}
@@ -363,8 +395,20 @@ func (this *Presence) EqualVT(that *Presence) bool {
 	if this.Aliases != that.Aliases {
 		return false
 	}
-	if this.Affiliated != that.Affiliated {
+	if this.Confirmed != that.Confirmed {
 		return false
+	}
+	if this.TakeOver != that.TakeOver {
+		return false
+	}
+	if len(this.TakeoverPossible) != len(that.TakeoverPossible) {
+		return false
+	}
+	for i, vx := range this.TakeoverPossible {
+		vy := that.TakeoverPossible[i]
+		if vx != vy {
+			return false
+		}
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -508,11 +552,51 @@ func (this *Info) EqualVT(that *Info) bool {
 	if this.AlertReceived != that.AlertReceived {
 		return false
 	}
+	if this.CallToAlias != that.CallToAlias {
+		return false
+	}
+	if this.CalledAlias != that.CalledAlias {
+		return false
+	}
+	if this.CallingAlias != that.CallingAlias {
+		return false
+	}
+	if this.ReleaseReason != that.ReleaseReason {
+		return false
+	}
+	if this.RequestType != that.RequestType {
+		return false
+	}
+	if this.ActivatedAliasOnly != that.ActivatedAliasOnly {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
 func (this *Info) EqualMessageVT(thatMsg proto.Message) bool {
 	that, ok := thatMsg.(*Info)
+	if !ok {
+		return false
+	}
+	return this.EqualVT(that)
+}
+func (this *Position) EqualVT(that *Position) bool {
+	if this == that {
+		return true
+	} else if this == nil || that == nil {
+		return false
+	}
+	if this.Latitude != that.Latitude {
+		return false
+	}
+	if this.Longitude != that.Longitude {
+		return false
+	}
+	return string(this.unknownFields) == string(that.unknownFields)
+}
+
+func (this *Position) EqualMessageVT(thatMsg proto.Message) bool {
+	that, ok := thatMsg.(*Position)
 	if !ok {
 		return false
 	}
@@ -829,9 +913,28 @@ func (m *Presence) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
-	if m.Affiliated {
+	if len(m.TakeoverPossible) > 0 {
+		for iNdEx := len(m.TakeoverPossible) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.TakeoverPossible[iNdEx])
+			copy(dAtA[i:], m.TakeoverPossible[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.TakeoverPossible[iNdEx])))
+			i--
+			dAtA[i] = 0x42
+		}
+	}
+	if m.TakeOver {
 		i--
-		if m.Affiliated {
+		if m.TakeOver {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x38
+	}
+	if m.Confirmed {
+		i--
+		if m.Confirmed {
 			dAtA[i] = 1
 		} else {
 			dAtA[i] = 0
@@ -856,11 +959,11 @@ func (m *Presence) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x22
 	}
-	if len(m.Groups) > 0 {
-		for iNdEx := len(m.Groups) - 1; iNdEx >= 0; iNdEx-- {
-			i -= len(m.Groups[iNdEx])
-			copy(dAtA[i:], m.Groups[iNdEx])
-			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Groups[iNdEx])))
+	if len(m.Listed) > 0 {
+		for iNdEx := len(m.Listed) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.Listed[iNdEx])
+			copy(dAtA[i:], m.Listed[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Listed[iNdEx])))
 			i--
 			dAtA[i] = 0x1a
 		}
@@ -1074,6 +1177,50 @@ func (m *Info) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.ActivatedAliasOnly != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ActivatedAliasOnly))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0x90
+	}
+	if len(m.RequestType) > 0 {
+		i -= len(m.RequestType)
+		copy(dAtA[i:], m.RequestType)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.RequestType)))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0x8a
+	}
+	if len(m.ReleaseReason) > 0 {
+		i -= len(m.ReleaseReason)
+		copy(dAtA[i:], m.ReleaseReason)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.ReleaseReason)))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0x82
+	}
+	if len(m.CallingAlias) > 0 {
+		i -= len(m.CallingAlias)
+		copy(dAtA[i:], m.CallingAlias)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.CallingAlias)))
+		i--
+		dAtA[i] = 0x7a
+	}
+	if len(m.CalledAlias) > 0 {
+		i -= len(m.CalledAlias)
+		copy(dAtA[i:], m.CalledAlias)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.CalledAlias)))
+		i--
+		dAtA[i] = 0x72
+	}
+	if m.CallToAlias != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.CallToAlias))
+		i--
+		dAtA[i] = 0x68
+	}
 	if m.AlertReceived != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.AlertReceived))
 		i--
@@ -1147,6 +1294,51 @@ func (m *Info) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.SessionType)))
 		i--
 		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Position) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Position) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Position) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i -= len(m.unknownFields)
+		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Longitude != 0 {
+		i -= 8
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(math.Float64bits(float64(m.Longitude))))
+		i--
+		dAtA[i] = 0x11
+	}
+	if m.Latitude != 0 {
+		i -= 8
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(math.Float64bits(float64(m.Latitude))))
+		i--
+		dAtA[i] = 0x9
 	}
 	return len(dAtA) - i, nil
 }
@@ -1547,8 +1739,8 @@ func (m *Presence) SizeVT() (n int) {
 	if l > 0 {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if len(m.Groups) > 0 {
-		for _, s := range m.Groups {
+	if len(m.Listed) > 0 {
+		for _, s := range m.Listed {
 			l = len(s)
 			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
@@ -1560,8 +1752,17 @@ func (m *Presence) SizeVT() (n int) {
 	if m.Aliases {
 		n += 2
 	}
-	if m.Affiliated {
+	if m.Confirmed {
 		n += 2
+	}
+	if m.TakeOver {
+		n += 2
+	}
+	if len(m.TakeoverPossible) > 0 {
+		for _, s := range m.TakeoverPossible {
+			l = len(s)
+			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
 	}
 	n += len(m.unknownFields)
 	return n
@@ -1681,6 +1882,44 @@ func (m *Info) SizeVT() (n int) {
 	}
 	if m.AlertReceived != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.AlertReceived))
+	}
+	if m.CallToAlias != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.CallToAlias))
+	}
+	l = len(m.CalledAlias)
+	if l > 0 {
+		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.CallingAlias)
+	if l > 0 {
+		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.ReleaseReason)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.RequestType)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.ActivatedAliasOnly != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.ActivatedAliasOnly))
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Position) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Latitude != 0 {
+		n += 9
+	}
+	if m.Longitude != 0 {
+		n += 9
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2195,7 +2434,7 @@ func (m *Presence) UnmarshalVT(dAtA []byte) error {
 			iNdEx = postIndex
 		case 3:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Groups", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Listed", wireType)
 			}
 			var stringLen uint64
 			for shift := uint(0); ; shift += 7 {
@@ -2223,7 +2462,7 @@ func (m *Presence) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			m.Groups = append(m.Groups, string(dAtA[iNdEx:postIndex]))
+			m.Listed = append(m.Listed, string(dAtA[iNdEx:postIndex]))
 			iNdEx = postIndex
 		case 4:
 			if wireType != 2 {
@@ -2279,7 +2518,7 @@ func (m *Presence) UnmarshalVT(dAtA []byte) error {
 			m.Aliases = bool(v != 0)
 		case 6:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Affiliated", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Confirmed", wireType)
 			}
 			var v int
 			for shift := uint(0); ; shift += 7 {
@@ -2296,7 +2535,59 @@ func (m *Presence) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
-			m.Affiliated = bool(v != 0)
+			m.Confirmed = bool(v != 0)
+		case 7:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field TakeOver", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.TakeOver = bool(v != 0)
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field TakeoverPossible", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.TakeoverPossible = append(m.TakeoverPossible, string(dAtA[iNdEx:postIndex]))
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -3053,6 +3344,245 @@ func (m *Info) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 13:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field CallToAlias", wireType)
+			}
+			m.CallToAlias = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.CallToAlias |= Indication(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 14:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field CalledAlias", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.CalledAlias = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 15:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field CallingAlias", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.CallingAlias = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 16:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ReleaseReason", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.ReleaseReason = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 17:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field RequestType", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.RequestType = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 18:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ActivatedAliasOnly", wireType)
+			}
+			m.ActivatedAliasOnly = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.ActivatedAliasOnly |= Indication(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		default:
+			iNdEx = preIndex
+			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Position) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return protohelpers.ErrIntOverflow
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Position: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Position: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Latitude", wireType)
+			}
+			var v uint64
+			if (iNdEx + 8) > l {
+				return io.ErrUnexpectedEOF
+			}
+			v = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			iNdEx += 8
+			m.Latitude = float64(math.Float64frombits(v))
+		case 2:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Longitude", wireType)
+			}
+			var v uint64
+			if (iNdEx + 8) > l {
+				return io.ErrUnexpectedEOF
+			}
+			v = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			iNdEx += 8
+			m.Longitude = float64(math.Float64frombits(v))
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -71,14 +71,14 @@ func (x Participant_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Participant_State.Descriptor instead.
 func (Participant_State) EnumDescriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{2, 0}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{3, 0}
 }
 
 // Session is a call, without its participants: a join does not rewrite it.
 type Session struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
-	// As in Info: private, chat or prearranged.
+	// As in Info: private, first-to-answer, chat or prearranged.
 	Type      string `protobuf:"bytes,2,opt,name=type,proto3" json:"type,omitempty"`
 	Group     string `protobuf:"bytes,3,opt,name=group,proto3" json:"group,omitempty"`
 	Caller    string `protobuf:"bytes,4,opt,name=caller,proto3" json:"caller,omitempty"`
@@ -93,8 +93,18 @@ type Session struct {
 	// Counts the implicit floor requests.
 	Claims uint64 `protobuf:"varint,11,opt,name=claims,proto3" json:"claims,omitempty"`
 	// Of a private call. A group call has its group's.
-	Condition     *Condition   `protobuf:"bytes,12,opt,name=condition,proto3" json:"condition,omitempty"`
-	Commencement  Commencement `protobuf:"varint,13,opt,name=commencement,proto3,enum=holdfast.Commencement" json:"commencement,omitempty"`
+	Condition    *Condition   `protobuf:"bytes,12,opt,name=condition,proto3" json:"condition,omitempty"`
+	Commencement Commencement `protobuf:"varint,13,opt,name=commencement,proto3,enum=holdfast.Commencement" json:"commencement,omitempty"`
+	// The functional aliases under which the caller calls, and that it called.
+	CallingAlias string `protobuf:"bytes,14,opt,name=calling_alias,json=callingAlias,proto3" json:"calling_alias,omitempty"`
+	CalledAlias  string `protobuf:"bytes,15,opt,name=called_alias,json=calledAlias,proto3" json:"called_alias,omitempty"`
+	// The rest is for a private call. The caller's emergency has an alert with it.
+	Alert bool `protobuf:"varint,16,opt,name=alert,proto3" json:"alert,omitempty"`
+	// While it rings: the last provisional response passed on, and the best failure so far.
+	Progress uint32   `protobuf:"varint,17,opt,name=progress,proto3" json:"progress,omitempty"`
+	Failure  *Message `protobuf:"bytes,18,opt,name=failure,proto3" json:"failure,omitempty"`
+	// The caller was answered before any callee.
+	Unconfirmed   bool `protobuf:"varint,19,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -220,6 +230,48 @@ func (x *Session) GetCommencement() Commencement {
 	return Commencement_UNSTATED
 }
 
+func (x *Session) GetCallingAlias() string {
+	if x != nil {
+		return x.CallingAlias
+	}
+	return ""
+}
+
+func (x *Session) GetCalledAlias() string {
+	if x != nil {
+		return x.CalledAlias
+	}
+	return ""
+}
+
+func (x *Session) GetAlert() bool {
+	if x != nil {
+		return x.Alert
+	}
+	return false
+}
+
+func (x *Session) GetProgress() uint32 {
+	if x != nil {
+		return x.Progress
+	}
+	return 0
+}
+
+func (x *Session) GetFailure() *Message {
+	if x != nil {
+		return x.Failure
+	}
+	return nil
+}
+
+func (x *Session) GetUnconfirmed() bool {
+	if x != nil {
+		return x.Unconfirmed
+	}
+	return false
+}
+
 // Condition is the in-progress emergency or imminent peril state.
 type Condition struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -309,6 +361,59 @@ func (x *Condition) GetDeadline() int64 {
 	return 0
 }
 
+// PrivateEmergency lists those with whom a user is in an emergency private call state. It outlives the calls.
+type PrivateEmergency struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	User          string                 `protobuf:"bytes,1,opt,name=user,proto3" json:"user,omitempty"`
+	With          []string               `protobuf:"bytes,2,rep,name=with,proto3" json:"with,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PrivateEmergency) Reset() {
+	*x = PrivateEmergency{}
+	mi := &file_internal_model_call_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PrivateEmergency) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PrivateEmergency) ProtoMessage() {}
+
+func (x *PrivateEmergency) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_call_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PrivateEmergency.ProtoReflect.Descriptor instead.
+func (*PrivateEmergency) Descriptor() ([]byte, []int) {
+	return file_internal_model_call_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *PrivateEmergency) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *PrivateEmergency) GetWith() []string {
+	if x != nil {
+		return x.With
+	}
+	return nil
+}
+
 // Participant is one leg of a call.
 type Participant struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
@@ -342,14 +447,19 @@ type Participant struct {
 	// It is being told new addresses, and may have ignored floor messages from them.
 	Moved bool `protobuf:"varint,20,opt,name=moved,proto3" json:"moved,omitempty"`
 	// The condition whose alert it is being told. Later news may overtake that through another leg of the user.
-	Alerted       uint64 `protobuf:"varint,21,opt,name=alerted,proto3" json:"alerted,omitempty"`
+	Alerted uint64 `protobuf:"varint,21,opt,name=alerted,proto3" json:"alerted,omitempty"`
+	// The binding that it was invited at; empty for the newest.
+	Contact string `protobuf:"bytes,22,opt,name=contact,proto3" json:"contact,omitempty"`
+	// Our SDP for it has changed.
+	Outdated      bool `protobuf:"varint,23,opt,name=outdated,proto3" json:"outdated,omitempty"`
+	Originator    bool `protobuf:"varint,24,opt,name=originator,proto3" json:"originator,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Participant) Reset() {
 	*x = Participant{}
-	mi := &file_internal_model_call_proto_msgTypes[2]
+	mi := &file_internal_model_call_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -361,7 +471,7 @@ func (x *Participant) String() string {
 func (*Participant) ProtoMessage() {}
 
 func (x *Participant) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[2]
+	mi := &file_internal_model_call_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -374,7 +484,7 @@ func (x *Participant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Participant.ProtoReflect.Descriptor instead.
 func (*Participant) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{2}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Participant) GetId() uint64 {
@@ -524,6 +634,27 @@ func (x *Participant) GetAlerted() uint64 {
 	return 0
 }
 
+func (x *Participant) GetContact() string {
+	if x != nil {
+		return x.Contact
+	}
+	return ""
+}
+
+func (x *Participant) GetOutdated() bool {
+	if x != nil {
+		return x.Outdated
+	}
+	return false
+}
+
+func (x *Participant) GetOriginator() bool {
+	if x != nil {
+		return x.Originator
+	}
+	return false
+}
+
 type Awareness struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Of the Condition.
@@ -535,7 +666,7 @@ type Awareness struct {
 
 func (x *Awareness) Reset() {
 	*x = Awareness{}
-	mi := &file_internal_model_call_proto_msgTypes[3]
+	mi := &file_internal_model_call_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -547,7 +678,7 @@ func (x *Awareness) String() string {
 func (*Awareness) ProtoMessage() {}
 
 func (x *Awareness) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[3]
+	mi := &file_internal_model_call_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -560,7 +691,7 @@ func (x *Awareness) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Awareness.ProtoReflect.Descriptor instead.
 func (*Awareness) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Awareness) GetVersion() uint64 {
@@ -590,7 +721,7 @@ type GroupState struct {
 
 func (x *GroupState) Reset() {
 	*x = GroupState{}
-	mi := &file_internal_model_call_proto_msgTypes[4]
+	mi := &file_internal_model_call_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -602,7 +733,7 @@ func (x *GroupState) String() string {
 func (*GroupState) ProtoMessage() {}
 
 func (x *GroupState) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[4]
+	mi := &file_internal_model_call_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -615,7 +746,7 @@ func (x *GroupState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupState.ProtoReflect.Descriptor instead.
 func (*GroupState) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *GroupState) GetId() string {
@@ -672,7 +803,7 @@ type Member struct {
 
 func (x *Member) Reset() {
 	*x = Member{}
-	mi := &file_internal_model_call_proto_msgTypes[5]
+	mi := &file_internal_model_call_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -684,7 +815,7 @@ func (x *Member) String() string {
 func (*Member) ProtoMessage() {}
 
 func (x *Member) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[5]
+	mi := &file_internal_model_call_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -697,7 +828,7 @@ func (x *Member) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Member.ProtoReflect.Descriptor instead.
 func (*Member) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Member) GetGroup() string {
@@ -834,7 +965,7 @@ type Page struct {
 
 func (x *Page) Reset() {
 	*x = Page{}
-	mi := &file_internal_model_call_proto_msgTypes[6]
+	mi := &file_internal_model_call_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -846,7 +977,7 @@ func (x *Page) String() string {
 func (*Page) ProtoMessage() {}
 
 func (x *Page) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[6]
+	mi := &file_internal_model_call_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -859,7 +990,7 @@ func (x *Page) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Page.ProtoReflect.Descriptor instead.
 func (*Page) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Page) GetLeg() uint64 {
@@ -903,15 +1034,17 @@ type Subscription struct {
 	// Counts the NOTIFYs.
 	Version uint32 `protobuf:"varint,7,opt,name=version,proto3" json:"version,omitempty"`
 	// Why it is ending (RFC 6665 4.2.2), and whether the NOTIFY that says so is on its way.
-	Ending        string `protobuf:"bytes,8,opt,name=ending,proto3" json:"ending,omitempty"`
-	Ended         bool   `protobuf:"varint,9,opt,name=ended,proto3" json:"ended,omitempty"`
+	Ending string `protobuf:"bytes,8,opt,name=ending,proto3" json:"ending,omitempty"`
+	Ended  bool   `protobuf:"varint,9,opt,name=ended,proto3" json:"ended,omitempty"`
+	// It is about the user's functional aliases.
+	Aliases       bool `protobuf:"varint,10,opt,name=aliases,proto3" json:"aliases,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Subscription) Reset() {
 	*x = Subscription{}
-	mi := &file_internal_model_call_proto_msgTypes[7]
+	mi := &file_internal_model_call_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -923,7 +1056,7 @@ func (x *Subscription) String() string {
 func (*Subscription) ProtoMessage() {}
 
 func (x *Subscription) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[7]
+	mi := &file_internal_model_call_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -936,7 +1069,7 @@ func (x *Subscription) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscription.ProtoReflect.Descriptor instead.
 func (*Subscription) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Subscription) GetId() uint64 {
@@ -1002,6 +1135,13 @@ func (x *Subscription) GetEnded() bool {
 	return false
 }
 
+func (x *Subscription) GetAliases() bool {
+	if x != nil {
+		return x.Aliases
+	}
+	return false
+}
+
 // Floor is written behind: voice never waits for it.
 type Floor struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -1021,7 +1161,7 @@ type Floor struct {
 
 func (x *Floor) Reset() {
 	*x = Floor{}
-	mi := &file_internal_model_call_proto_msgTypes[8]
+	mi := &file_internal_model_call_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1033,7 +1173,7 @@ func (x *Floor) String() string {
 func (*Floor) ProtoMessage() {}
 
 func (x *Floor) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[8]
+	mi := &file_internal_model_call_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1046,7 +1186,7 @@ func (x *Floor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Floor.ProtoReflect.Descriptor instead.
 func (*Floor) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Floor) GetSession() uint64 {
@@ -1109,7 +1249,7 @@ type FloorRequest struct {
 
 func (x *FloorRequest) Reset() {
 	*x = FloorRequest{}
-	mi := &file_internal_model_call_proto_msgTypes[9]
+	mi := &file_internal_model_call_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1121,7 +1261,7 @@ func (x *FloorRequest) String() string {
 func (*FloorRequest) ProtoMessage() {}
 
 func (x *FloorRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[9]
+	mi := &file_internal_model_call_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1134,7 +1274,7 @@ func (x *FloorRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FloorRequest.ProtoReflect.Descriptor instead.
 func (*FloorRequest) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *FloorRequest) GetLeg() uint64 {
@@ -1176,7 +1316,7 @@ type Anchor struct {
 
 func (x *Anchor) Reset() {
 	*x = Anchor{}
-	mi := &file_internal_model_call_proto_msgTypes[10]
+	mi := &file_internal_model_call_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1188,7 +1328,7 @@ func (x *Anchor) String() string {
 func (*Anchor) ProtoMessage() {}
 
 func (x *Anchor) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[10]
+	mi := &file_internal_model_call_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1201,7 +1341,7 @@ func (x *Anchor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Anchor.ProtoReflect.Descriptor instead.
 func (*Anchor) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Anchor) GetLeg() uint64 {
@@ -1257,7 +1397,7 @@ var File_internal_model_call_proto protoreflect.FileDescriptor
 
 const file_internal_model_call_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\x9c\x03\n" +
+	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xe5\x04\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -1272,14 +1412,23 @@ const file_internal_model_call_proto_rawDesc = "" +
 	" \x01(\x03R\bhangTime\x12\x16\n" +
 	"\x06claims\x18\v \x01(\x04R\x06claims\x121\n" +
 	"\tcondition\x18\f \x01(\v2\x13.holdfast.ConditionR\tcondition\x12:\n" +
-	"\fcommencement\x18\r \x01(\x0e2\x16.holdfast.CommencementR\fcommencement\"\xd3\x01\n" +
+	"\fcommencement\x18\r \x01(\x0e2\x16.holdfast.CommencementR\fcommencement\x12#\n" +
+	"\rcalling_alias\x18\x0e \x01(\tR\fcallingAlias\x12!\n" +
+	"\fcalled_alias\x18\x0f \x01(\tR\vcalledAlias\x12\x14\n" +
+	"\x05alert\x18\x10 \x01(\bR\x05alert\x12\x1a\n" +
+	"\bprogress\x18\x11 \x01(\rR\bprogress\x12+\n" +
+	"\afailure\x18\x12 \x01(\v2\x11.holdfast.MessageR\afailure\x12 \n" +
+	"\vunconfirmed\x18\x13 \x01(\bR\vunconfirmed\"\xd3\x01\n" +
 	"\tCondition\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x0e\n" +
 	"\x02by\x18\x03 \x01(\tR\x02by\x12'\n" +
 	"\x0femergency_ended\x18\x04 \x01(\x04R\x0eemergencyEnded\x120\n" +
 	"\x14imminent_peril_ended\x18\x06 \x01(\x04R\x12imminentPerilEnded\x12\x1a\n" +
-	"\bdeadline\x18\x05 \x01(\x03R\bdeadline\"\xdb\x05\n" +
+	"\bdeadline\x18\x05 \x01(\x03R\bdeadline\":\n" +
+	"\x10PrivateEmergency\x12\x12\n" +
+	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
+	"\x04with\x18\x02 \x03(\tR\x04with\"\xb1\x06\n" +
 	"\vParticipant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x12\n" +
@@ -1303,7 +1452,12 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\vaffiliation\x18\x12 \x01(\x04R\vaffiliation\x12 \n" +
 	"\vcorrectable\x18\x13 \x01(\bR\vcorrectable\x12\x14\n" +
 	"\x05moved\x18\x14 \x01(\bR\x05moved\x12\x18\n" +
-	"\aalerted\x18\x15 \x01(\x04R\aalerted\"-\n" +
+	"\aalerted\x18\x15 \x01(\x04R\aalerted\x12\x18\n" +
+	"\acontact\x18\x16 \x01(\tR\acontact\x12\x1a\n" +
+	"\boutdated\x18\x17 \x01(\bR\boutdated\x12\x1e\n" +
+	"\n" +
+	"originator\x18\x18 \x01(\bR\n" +
+	"originator\"-\n" +
 	"\x05State\x12\v\n" +
 	"\aCALLING\x10\x00\x12\v\n" +
 	"\aINVITED\x10\x01\x12\n" +
@@ -1340,7 +1494,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x1a\n" +
 	"\bdistress\x18\x03 \x01(\x04R\bdistress\x12(\n" +
-	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\"\xe8\x01\n" +
+	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\"\x82\x02\n" +
 	"\fSubscription\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x18\n" +
@@ -1352,7 +1506,9 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"created_at\x18\x06 \x01(\x03R\tcreatedAt\x12\x18\n" +
 	"\aversion\x18\a \x01(\rR\aversion\x12\x16\n" +
 	"\x06ending\x18\b \x01(\tR\x06ending\x12\x14\n" +
-	"\x05ended\x18\t \x01(\bR\x05ended\"\xe3\x01\n" +
+	"\x05ended\x18\t \x01(\bR\x05ended\x12\x18\n" +
+	"\aaliases\x18\n" +
+	" \x01(\bR\aaliases\"\xe3\x01\n" +
 	"\x05Floor\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x12\n" +
 	"\x04term\x18\x02 \x01(\x04R\x04term\x12\x1a\n" +
@@ -1387,54 +1543,57 @@ func file_internal_model_call_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_call_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_call_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_internal_model_call_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_internal_model_call_proto_goTypes = []any{
-	(Participant_State)(0), // 0: holdfast.Participant.State
-	(*Session)(nil),        // 1: holdfast.Session
-	(*Condition)(nil),      // 2: holdfast.Condition
-	(*Participant)(nil),    // 3: holdfast.Participant
-	(*Awareness)(nil),      // 4: holdfast.Awareness
-	(*GroupState)(nil),     // 5: holdfast.GroupState
-	(*Member)(nil),         // 6: holdfast.Member
-	(*Page)(nil),           // 7: holdfast.Page
-	(*Subscription)(nil),   // 8: holdfast.Subscription
-	(*Floor)(nil),          // 9: holdfast.Floor
-	(*FloorRequest)(nil),   // 10: holdfast.FloorRequest
-	(*Anchor)(nil),         // 11: holdfast.Anchor
-	(*Audio)(nil),          // 12: holdfast.Audio
-	(Commencement)(0),      // 13: holdfast.Commencement
-	(Level)(0),             // 14: holdfast.Level
-	(*Media)(nil),          // 15: holdfast.Media
-	(*Info)(nil),           // 16: holdfast.Info
-	(Indication)(0),        // 17: holdfast.Indication
-	(*Part)(nil),           // 18: holdfast.Part
+	(Participant_State)(0),   // 0: holdfast.Participant.State
+	(*Session)(nil),          // 1: holdfast.Session
+	(*Condition)(nil),        // 2: holdfast.Condition
+	(*PrivateEmergency)(nil), // 3: holdfast.PrivateEmergency
+	(*Participant)(nil),      // 4: holdfast.Participant
+	(*Awareness)(nil),        // 5: holdfast.Awareness
+	(*GroupState)(nil),       // 6: holdfast.GroupState
+	(*Member)(nil),           // 7: holdfast.Member
+	(*Page)(nil),             // 8: holdfast.Page
+	(*Subscription)(nil),     // 9: holdfast.Subscription
+	(*Floor)(nil),            // 10: holdfast.Floor
+	(*FloorRequest)(nil),     // 11: holdfast.FloorRequest
+	(*Anchor)(nil),           // 12: holdfast.Anchor
+	(*Audio)(nil),            // 13: holdfast.Audio
+	(Commencement)(0),        // 14: holdfast.Commencement
+	(*Message)(nil),          // 15: holdfast.Message
+	(Level)(0),               // 16: holdfast.Level
+	(*Media)(nil),            // 17: holdfast.Media
+	(*Info)(nil),             // 18: holdfast.Info
+	(Indication)(0),          // 19: holdfast.Indication
+	(*Part)(nil),             // 20: holdfast.Part
 }
 var file_internal_model_call_proto_depIdxs = []int32{
-	12, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
+	13, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
 	2,  // 1: holdfast.Session.condition:type_name -> holdfast.Condition
-	13, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
-	14, // 3: holdfast.Condition.level:type_name -> holdfast.Level
-	0,  // 4: holdfast.Participant.state:type_name -> holdfast.Participant.State
-	15, // 5: holdfast.Participant.media:type_name -> holdfast.Media
-	4,  // 6: holdfast.Participant.told:type_name -> holdfast.Awareness
-	4,  // 7: holdfast.Participant.telling:type_name -> holdfast.Awareness
-	16, // 8: holdfast.Participant.follow_up:type_name -> holdfast.Info
-	14, // 9: holdfast.Awareness.priority:type_name -> holdfast.Level
-	2,  // 10: holdfast.GroupState.condition:type_name -> holdfast.Condition
-	14, // 11: holdfast.Member.level:type_name -> holdfast.Level
-	17, // 12: holdfast.Member.alert:type_name -> holdfast.Indication
-	18, // 13: holdfast.Member.location:type_name -> holdfast.Part
-	16, // 14: holdfast.Member.receipt:type_name -> holdfast.Info
-	7,  // 15: holdfast.Member.invitations:type_name -> holdfast.Page
-	7,  // 16: holdfast.Member.page:type_name -> holdfast.Page
-	16, // 17: holdfast.Page.receipt:type_name -> holdfast.Info
-	10, // 18: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
-	10, // 19: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
-	20, // [20:20] is the sub-list for method output_type
-	20, // [20:20] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	14, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
+	15, // 3: holdfast.Session.failure:type_name -> holdfast.Message
+	16, // 4: holdfast.Condition.level:type_name -> holdfast.Level
+	0,  // 5: holdfast.Participant.state:type_name -> holdfast.Participant.State
+	17, // 6: holdfast.Participant.media:type_name -> holdfast.Media
+	5,  // 7: holdfast.Participant.told:type_name -> holdfast.Awareness
+	5,  // 8: holdfast.Participant.telling:type_name -> holdfast.Awareness
+	18, // 9: holdfast.Participant.follow_up:type_name -> holdfast.Info
+	16, // 10: holdfast.Awareness.priority:type_name -> holdfast.Level
+	2,  // 11: holdfast.GroupState.condition:type_name -> holdfast.Condition
+	16, // 12: holdfast.Member.level:type_name -> holdfast.Level
+	19, // 13: holdfast.Member.alert:type_name -> holdfast.Indication
+	20, // 14: holdfast.Member.location:type_name -> holdfast.Part
+	18, // 15: holdfast.Member.receipt:type_name -> holdfast.Info
+	8,  // 16: holdfast.Member.invitations:type_name -> holdfast.Page
+	8,  // 17: holdfast.Member.page:type_name -> holdfast.Page
+	18, // 18: holdfast.Page.receipt:type_name -> holdfast.Info
+	11, // 19: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
+	11, // 20: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
+	21, // [21:21] is the sub-list for method output_type
+	21, // [21:21] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	21, // [21:21] is the sub-list for extension extendee
+	0,  // [0:21] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_call_proto_init() }
@@ -1450,7 +1609,7 @@ func file_internal_model_call_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_call_proto_rawDesc), len(file_internal_model_call_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   11,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

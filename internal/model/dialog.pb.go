@@ -73,10 +73,13 @@ type Dialog struct {
 	// Since when we have tried in vain to reach the peer; 0 if we have not.
 	SilentSince int64 `protobuf:"varint,34,opt,name=silent_since,json=silentSince,proto3" json:"silent_since,omitempty"`
 	// After a request that failed, the next one waits.
-	RetryAt       int64  `protobuf:"varint,35,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
-	Retries       uint32 `protobuf:"varint,36,opt,name=retries,proto3" json:"retries,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	RetryAt int64  `protobuf:"varint,35,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
+	Retries uint32 `protobuf:"varint,36,opt,name=retries,proto3" json:"retries,omitempty"`
+	// What our BYE says, and how many CANCELs and BYEs have failed.
+	Farewell        *Info  `protobuf:"bytes,37,opt,name=farewell,proto3" json:"farewell,omitempty"`
+	FailedFarewells uint32 `protobuf:"varint,38,opt,name=failed_farewells,json=failedFarewells,proto3" json:"failed_farewells,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Dialog) Reset() {
@@ -361,6 +364,20 @@ func (x *Dialog) GetRetries() uint32 {
 	return 0
 }
 
+func (x *Dialog) GetFarewell() *Info {
+	if x != nil {
+		return x.Farewell
+	}
+	return nil
+}
+
+func (x *Dialog) GetFailedFarewells() uint32 {
+	if x != nil {
+		return x.FailedFarewells
+	}
+	return 0
+}
+
 type Addresses struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Sip           string                 `protobuf:"bytes,1,opt,name=sip,proto3" json:"sip,omitempty"`
@@ -634,7 +651,10 @@ type Outgoing struct {
 	Proceeding bool       `protobuf:"varint,8,opt,name=proceeding,proto3" json:"proceeding,omitempty"`
 	Cancelled  bool       `protobuf:"varint,9,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
 	// It left before we knew that the peer has our 200, so a 481 proves nothing.
-	Early         bool `protobuf:"varint,10,opt,name=early,proto3" json:"early,omitempty"`
+	Early bool `protobuf:"varint,10,opt,name=early,proto3" json:"early,omitempty"`
+	// Of a first INVITE: the early dialog, and when to try a BYE in it because no 487 has come.
+	Ringing       *EarlyDialog `protobuf:"bytes,11,opt,name=ringing,proto3" json:"ringing,omitempty"`
+	ByeAt         int64        `protobuf:"varint,12,opt,name=bye_at,json=byeAt,proto3" json:"bye_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -739,6 +759,80 @@ func (x *Outgoing) GetEarly() bool {
 	return false
 }
 
+func (x *Outgoing) GetRinging() *EarlyDialog {
+	if x != nil {
+		return x.Ringing
+	}
+	return nil
+}
+
+func (x *Outgoing) GetByeAt() int64 {
+	if x != nil {
+		return x.ByeAt
+	}
+	return 0
+}
+
+type EarlyDialog struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Remote        string                 `protobuf:"bytes,1,opt,name=remote,proto3" json:"remote,omitempty"`
+	Target        string                 `protobuf:"bytes,2,opt,name=target,proto3" json:"target,omitempty"`
+	Route         []string               `protobuf:"bytes,3,rep,name=route,proto3" json:"route,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EarlyDialog) Reset() {
+	*x = EarlyDialog{}
+	mi := &file_internal_model_dialog_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EarlyDialog) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EarlyDialog) ProtoMessage() {}
+
+func (x *EarlyDialog) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_dialog_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EarlyDialog.ProtoReflect.Descriptor instead.
+func (*EarlyDialog) Descriptor() ([]byte, []int) {
+	return file_internal_model_dialog_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *EarlyDialog) GetRemote() string {
+	if x != nil {
+		return x.Remote
+	}
+	return ""
+}
+
+func (x *EarlyDialog) GetTarget() string {
+	if x != nil {
+		return x.Target
+	}
+	return ""
+}
+
+func (x *EarlyDialog) GetRoute() []string {
+	if x != nil {
+		return x.Route
+	}
+	return nil
+}
+
 // Transaction is our last response to a request, kept for its retransmissions.
 type Transaction struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -757,7 +851,7 @@ type Transaction struct {
 
 func (x *Transaction) Reset() {
 	*x = Transaction{}
-	mi := &file_internal_model_dialog_proto_msgTypes[5]
+	mi := &file_internal_model_dialog_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -769,7 +863,7 @@ func (x *Transaction) String() string {
 func (*Transaction) ProtoMessage() {}
 
 func (x *Transaction) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_dialog_proto_msgTypes[5]
+	mi := &file_internal_model_dialog_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -782,7 +876,7 @@ func (x *Transaction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Transaction.ProtoReflect.Descriptor instead.
 func (*Transaction) Descriptor() ([]byte, []int) {
-	return file_internal_model_dialog_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_dialog_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Transaction) GetId() uint64 {
@@ -838,7 +932,7 @@ var File_internal_model_dialog_proto protoreflect.FileDescriptor
 
 const file_internal_model_dialog_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xc5\b\n" +
+	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\x9c\t\n" +
 	"\x06Dialog\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
 	"\x05usage\x18\x02 \x01(\tR\x05usage\x12\x1a\n" +
@@ -883,7 +977,9 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\bheard_at\x18! \x01(\x03R\aheardAt\x12!\n" +
 	"\fsilent_since\x18\" \x01(\x03R\vsilentSince\x12\x19\n" +
 	"\bretry_at\x18# \x01(\x03R\aretryAt\x12\x18\n" +
-	"\aretries\x18$ \x01(\rR\aretriesB\x0e\n" +
+	"\aretries\x18$ \x01(\rR\aretries\x12*\n" +
+	"\bfarewell\x18% \x01(\v2\x0e.holdfast.InfoR\bfarewell\x12)\n" +
+	"\x10failed_farewells\x18& \x01(\rR\x0ffailedFarewellsB\x0e\n" +
 	"\f_remote_cseq\"3\n" +
 	"\tAddresses\x12\x10\n" +
 	"\x03sip\x18\x01 \x01(\tR\x03sip\x12\x14\n" +
@@ -907,7 +1003,7 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\bdeadline\x18\f \x01(\x03R\bdeadline\x12\x1a\n" +
 	"\borphaned\x18\r \x01(\bR\borphaned\x12-\n" +
 	"\bwithheld\x18\x0e \x01(\v2\x11.holdfast.ContentR\bwithheld\x12\x18\n" +
-	"\apracked\x18\x0f \x01(\bR\apracked\"\xa1\x02\n" +
+	"\apracked\x18\x0f \x01(\bR\apracked\"\xe9\x02\n" +
 	"\bOutgoing\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x12\n" +
 	"\x04cseq\x18\x02 \x01(\rR\x04cseq\x12\x10\n" +
@@ -921,7 +1017,13 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"proceeding\x12\x1c\n" +
 	"\tcancelled\x18\t \x01(\bR\tcancelled\x12\x14\n" +
 	"\x05early\x18\n" +
-	" \x01(\bR\x05early\"\xac\x01\n" +
+	" \x01(\bR\x05early\x12/\n" +
+	"\aringing\x18\v \x01(\v2\x15.holdfast.EarlyDialogR\aringing\x12\x15\n" +
+	"\x06bye_at\x18\f \x01(\x03R\x05byeAt\"S\n" +
+	"\vEarlyDialog\x12\x16\n" +
+	"\x06remote\x18\x01 \x01(\tR\x06remote\x12\x16\n" +
+	"\x06target\x18\x02 \x01(\tR\x06target\x12\x14\n" +
+	"\x05route\x18\x03 \x03(\tR\x05route\"\xac\x01\n" +
 	"\vTransaction\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x10\n" +
 	"\x03leg\x18\x02 \x01(\x06R\x03leg\x12\x16\n" +
@@ -944,34 +1046,38 @@ func file_internal_model_dialog_proto_rawDescGZIP() []byte {
 	return file_internal_model_dialog_proto_rawDescData
 }
 
-var file_internal_model_dialog_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_internal_model_dialog_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_internal_model_dialog_proto_goTypes = []any{
 	(*Dialog)(nil),      // 0: holdfast.Dialog
 	(*Addresses)(nil),   // 1: holdfast.Addresses
 	(*Resend)(nil),      // 2: holdfast.Resend
 	(*Incoming)(nil),    // 3: holdfast.Incoming
 	(*Outgoing)(nil),    // 4: holdfast.Outgoing
-	(*Transaction)(nil), // 5: holdfast.Transaction
-	(*Flow)(nil),        // 6: holdfast.Flow
-	(*Content)(nil),     // 7: holdfast.Content
+	(*EarlyDialog)(nil), // 5: holdfast.EarlyDialog
+	(*Transaction)(nil), // 6: holdfast.Transaction
+	(*Flow)(nil),        // 7: holdfast.Flow
+	(*Info)(nil),        // 8: holdfast.Info
+	(*Content)(nil),     // 9: holdfast.Content
 }
 var file_internal_model_dialog_proto_depIdxs = []int32{
-	6,  // 0: holdfast.Dialog.flow:type_name -> holdfast.Flow
-	6,  // 1: holdfast.Dialog.registered:type_name -> holdfast.Flow
+	7,  // 0: holdfast.Dialog.flow:type_name -> holdfast.Flow
+	7,  // 1: holdfast.Dialog.registered:type_name -> holdfast.Flow
 	1,  // 2: holdfast.Dialog.told:type_name -> holdfast.Addresses
 	3,  // 3: holdfast.Dialog.incoming:type_name -> holdfast.Incoming
 	4,  // 4: holdfast.Dialog.invite:type_name -> holdfast.Outgoing
 	4,  // 5: holdfast.Dialog.request:type_name -> holdfast.Outgoing
-	6,  // 6: holdfast.Incoming.flow:type_name -> holdfast.Flow
-	2,  // 7: holdfast.Incoming.resend:type_name -> holdfast.Resend
-	7,  // 8: holdfast.Incoming.withheld:type_name -> holdfast.Content
-	1,  // 9: holdfast.Outgoing.tells:type_name -> holdfast.Addresses
-	2,  // 10: holdfast.Outgoing.resend:type_name -> holdfast.Resend
-	11, // [11:11] is the sub-list for method output_type
-	11, // [11:11] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	8,  // 6: holdfast.Dialog.farewell:type_name -> holdfast.Info
+	7,  // 7: holdfast.Incoming.flow:type_name -> holdfast.Flow
+	2,  // 8: holdfast.Incoming.resend:type_name -> holdfast.Resend
+	9,  // 9: holdfast.Incoming.withheld:type_name -> holdfast.Content
+	1,  // 10: holdfast.Outgoing.tells:type_name -> holdfast.Addresses
+	2,  // 11: holdfast.Outgoing.resend:type_name -> holdfast.Resend
+	5,  // 12: holdfast.Outgoing.ringing:type_name -> holdfast.EarlyDialog
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_dialog_proto_init() }
@@ -979,6 +1085,7 @@ func file_internal_model_dialog_proto_init() {
 	if File_internal_model_dialog_proto != nil {
 		return
 	}
+	file_internal_model_body_proto_init()
 	file_internal_model_directory_proto_init()
 	file_internal_model_message_proto_init()
 	file_internal_model_dialog_proto_msgTypes[0].OneofWrappers = []any{}
@@ -988,7 +1095,7 @@ func file_internal_model_dialog_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_dialog_proto_rawDesc), len(file_internal_model_dialog_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -31,6 +31,7 @@ type Provisioning struct {
 	Roles         []*Role                `protobuf:"bytes,2,rep,name=roles,proto3" json:"roles,omitempty"`
 	Users         []*User                `protobuf:"bytes,3,rep,name=users,proto3" json:"users,omitempty"`
 	Groups        []*Group               `protobuf:"bytes,4,rep,name=groups,proto3" json:"groups,omitempty"`
+	Aliases       []*Alias               `protobuf:"bytes,5,rep,name=aliases,proto3" json:"aliases,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -93,6 +94,13 @@ func (x *Provisioning) GetGroups() []*Group {
 	return nil
 }
 
+func (x *Provisioning) GetAliases() []*Alias {
+	if x != nil {
+		return x.Aliases
+	}
+	return nil
+}
+
 type System struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Domain string                 `protobuf:"bytes,1,opt,name=domain,proto3" json:"domain,omitempty"`
@@ -112,8 +120,12 @@ type System struct {
 	// Names as in an rtpmap.
 	Codecs             []string `protobuf:"bytes,10,rep,name=codecs,proto3" json:"codecs,omitempty"`
 	PrivateMaxTalkTime int64    `protobuf:"varint,11,opt,name=private_max_talk_time,json=privateMaxTalkTime,proto3" json:"private_max_talk_time,omitempty"`
-	unknownFields      protoimpl.UnknownFields
-	sizeCache          protoimpl.SizeCache
+	// How often clients are asked to report their location; 0 asks for no reports.
+	LocationInterval int64 `protobuf:"varint,12,opt,name=location_interval,json=locationInterval,proto3" json:"location_interval,omitempty"`
+	// How long a report counts.
+	LocationFreshness int64 `protobuf:"varint,13,opt,name=location_freshness,json=locationFreshness,proto3" json:"location_freshness,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *System) Reset() {
@@ -219,6 +231,20 @@ func (x *System) GetCodecs() []string {
 func (x *System) GetPrivateMaxTalkTime() int64 {
 	if x != nil {
 		return x.PrivateMaxTalkTime
+	}
+	return 0
+}
+
+func (x *System) GetLocationInterval() int64 {
+	if x != nil {
+		return x.LocationInterval
+	}
+	return 0
+}
+
+func (x *System) GetLocationFreshness() int64 {
+	if x != nil {
+		return x.LocationFreshness
 	}
 	return 0
 }
@@ -614,18 +640,373 @@ func (x *Group) GetQueueing() bool {
 	return false
 }
 
+// Alias is a functional alias: a role that users take on, and others call.
+type Alias struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// Who may activate it, sorted.
+	Users []string `protobuf:"bytes,2,rep,name=users,proto3" json:"users,omitempty"`
+	// The users, and the aliases whose holders, may call it; sorted. Empty means anyone.
+	Callers  []string `protobuf:"bytes,3,rep,name=callers,proto3" json:"callers,omitempty"`
+	Fallback bool     `protobuf:"varint,4,opt,name=fallback,proto3" json:"fallback,omitempty"`
+	Takeover bool     `protobuf:"varint,5,opt,name=takeover,proto3" json:"takeover,omitempty"`
+	// 0 means no limit.
+	MaxHolders    uint32  `protobuf:"varint,6,opt,name=max_holders,json=maxHolders,proto3" json:"max_holders,omitempty"`
+	AllowedArea   *Shape  `protobuf:"bytes,7,opt,name=allowed_area,json=allowedArea,proto3" json:"allowed_area,omitempty"`
+	Areas         []*Area `protobuf:"bytes,8,rep,name=areas,proto3" json:"areas,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Alias) Reset() {
+	*x = Alias{}
+	mi := &file_internal_model_directory_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Alias) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Alias) ProtoMessage() {}
+
+func (x *Alias) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Alias.ProtoReflect.Descriptor instead.
+func (*Alias) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Alias) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Alias) GetUsers() []string {
+	if x != nil {
+		return x.Users
+	}
+	return nil
+}
+
+func (x *Alias) GetCallers() []string {
+	if x != nil {
+		return x.Callers
+	}
+	return nil
+}
+
+func (x *Alias) GetFallback() bool {
+	if x != nil {
+		return x.Fallback
+	}
+	return false
+}
+
+func (x *Alias) GetTakeover() bool {
+	if x != nil {
+		return x.Takeover
+	}
+	return false
+}
+
+func (x *Alias) GetMaxHolders() uint32 {
+	if x != nil {
+		return x.MaxHolders
+	}
+	return 0
+}
+
+func (x *Alias) GetAllowedArea() *Shape {
+	if x != nil {
+		return x.AllowedArea
+	}
+	return nil
+}
+
+func (x *Alias) GetAreas() []*Area {
+	if x != nil {
+		return x.Areas
+	}
+	return nil
+}
+
+type Area struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Sorted.
+	Users         []string `protobuf:"bytes,2,rep,name=users,proto3" json:"users,omitempty"`
+	Shape         *Shape   `protobuf:"bytes,3,opt,name=shape,proto3" json:"shape,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Area) Reset() {
+	*x = Area{}
+	mi := &file_internal_model_directory_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Area) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Area) ProtoMessage() {}
+
+func (x *Area) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Area.ProtoReflect.Descriptor instead.
+func (*Area) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Area) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Area) GetUsers() []string {
+	if x != nil {
+		return x.Users
+	}
+	return nil
+}
+
+func (x *Area) GetShape() *Shape {
+	if x != nil {
+		return x.Shape
+	}
+	return nil
+}
+
+type Shape struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Polygons      []*Polygon             `protobuf:"bytes,1,rep,name=polygons,proto3" json:"polygons,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Shape) Reset() {
+	*x = Shape{}
+	mi := &file_internal_model_directory_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Shape) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Shape) ProtoMessage() {}
+
+func (x *Shape) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Shape.ProtoReflect.Descriptor instead.
+func (*Shape) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Shape) GetPolygons() []*Polygon {
+	if x != nil {
+		return x.Polygons
+	}
+	return nil
+}
+
+type Polygon struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The outline, then the holes.
+	Rings         []*Ring `protobuf:"bytes,1,rep,name=rings,proto3" json:"rings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Polygon) Reset() {
+	*x = Polygon{}
+	mi := &file_internal_model_directory_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Polygon) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Polygon) ProtoMessage() {}
+
+func (x *Polygon) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Polygon.ProtoReflect.Descriptor instead.
+func (*Polygon) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Polygon) GetRings() []*Ring {
+	if x != nil {
+		return x.Rings
+	}
+	return nil
+}
+
+type Ring struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Longitude and latitude of each point in turn. The last point repeats the first.
+	Coordinates   []float64 `protobuf:"fixed64,1,rep,packed,name=coordinates,proto3" json:"coordinates,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ring) Reset() {
+	*x = Ring{}
+	mi := &file_internal_model_directory_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ring) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ring) ProtoMessage() {}
+
+func (x *Ring) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ring.ProtoReflect.Descriptor instead.
+func (*Ring) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Ring) GetCoordinates() []float64 {
+	if x != nil {
+		return x.Coordinates
+	}
+	return nil
+}
+
+// Location is a user's last report.
+type Location struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Position *Position              `protobuf:"bytes,1,opt,name=position,proto3" json:"position,omitempty"`
+	// Unix time.
+	At            int64 `protobuf:"varint,2,opt,name=at,proto3" json:"at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Location) Reset() {
+	*x = Location{}
+	mi := &file_internal_model_directory_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Location) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Location) ProtoMessage() {}
+
+func (x *Location) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Location.ProtoReflect.Descriptor instead.
+func (*Location) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Location) GetPosition() *Position {
+	if x != nil {
+		return x.Position
+	}
+	return nil
+}
+
+func (x *Location) GetAt() int64 {
+	if x != nil {
+		return x.At
+	}
+	return 0
+}
+
 // Registration is where one user can be reached.
 type Registration struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The most recently registered comes first.
-	Bindings      []*Binding `protobuf:"bytes,1,rep,name=bindings,proto3" json:"bindings,omitempty"`
+	Bindings []*Binding `protobuf:"bytes,1,rep,name=bindings,proto3" json:"bindings,omitempty"`
+	// Names the time since the user last had no binding. Aliases last only as long.
+	Epoch         uint64 `protobuf:"fixed64,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Registration) Reset() {
 	*x = Registration{}
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -637,7 +1018,7 @@ func (x *Registration) String() string {
 func (*Registration) ProtoMessage() {}
 
 func (x *Registration) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -650,7 +1031,7 @@ func (x *Registration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registration.ProtoReflect.Descriptor instead.
 func (*Registration) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Registration) GetBindings() []*Binding {
@@ -658,6 +1039,13 @@ func (x *Registration) GetBindings() []*Binding {
 		return x.Bindings
 	}
 	return nil
+}
+
+func (x *Registration) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
 }
 
 type Binding struct {
@@ -677,7 +1065,7 @@ type Binding struct {
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -689,7 +1077,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -702,7 +1090,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Binding) GetContact() string {
@@ -771,7 +1159,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -783,7 +1171,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -796,7 +1184,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Flow) GetEdge() string {
@@ -840,20 +1228,15 @@ type Affiliation struct {
 	// Sorted.
 	Groups []string `protobuf:"bytes,1,rep,name=groups,proto3" json:"groups,omitempty"`
 	// Rises with every change.
-	Version uint64 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
-	// From the last PUBLISH: its tuple, the p-id that the NOTIFY echoes, its
-	// entity tag (RFC 3903), and the last few transactions, to tell retransmissions.
-	ClientId      string   `protobuf:"bytes,3,opt,name=client_id,json=clientId,proto3" json:"client_id,omitempty"`
-	PublicationId string   `protobuf:"bytes,4,opt,name=publication_id,json=publicationId,proto3" json:"publication_id,omitempty"`
-	Etag          string   `protobuf:"bytes,5,opt,name=etag,proto3" json:"etag,omitempty"`
-	Transactions  []uint64 `protobuf:"fixed64,6,rep,packed,name=transactions,proto3" json:"transactions,omitempty"`
+	Version       uint64       `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
+	Publication   *Publication `protobuf:"bytes,3,opt,name=publication,proto3" json:"publication,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Affiliation) Reset() {
 	*x = Affiliation{}
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -865,7 +1248,7 @@ func (x *Affiliation) String() string {
 func (*Affiliation) ProtoMessage() {}
 
 func (x *Affiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -878,7 +1261,7 @@ func (x *Affiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Affiliation.ProtoReflect.Descriptor instead.
 func (*Affiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Affiliation) GetGroups() []string {
@@ -895,28 +1278,257 @@ func (x *Affiliation) GetVersion() uint64 {
 	return 0
 }
 
-func (x *Affiliation) GetClientId() string {
+func (x *Affiliation) GetPublication() *Publication {
+	if x != nil {
+		return x.Publication
+	}
+	return nil
+}
+
+// Activation is the functional aliases that one user holds.
+type Activation struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Holdings []*Holding             `protobuf:"bytes,1,rep,name=holdings,proto3" json:"holdings,omitempty"`
+	// The epoch of the registration that they belong to.
+	Epoch uint64 `protobuf:"fixed64,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	// Asked for and refused, but to be had by take-over.
+	TakeoverPossible []string `protobuf:"bytes,3,rep,name=takeover_possible,json=takeoverPossible,proto3" json:"takeover_possible,omitempty"`
+	// Rises with every change.
+	Version       uint64       `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"`
+	Publication   *Publication `protobuf:"bytes,5,opt,name=publication,proto3" json:"publication,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Activation) Reset() {
+	*x = Activation{}
+	mi := &file_internal_model_directory_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Activation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Activation) ProtoMessage() {}
+
+func (x *Activation) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Activation.ProtoReflect.Descriptor instead.
+func (*Activation) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *Activation) GetHoldings() []*Holding {
+	if x != nil {
+		return x.Holdings
+	}
+	return nil
+}
+
+func (x *Activation) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *Activation) GetTakeoverPossible() []string {
+	if x != nil {
+		return x.TakeoverPossible
+	}
+	return nil
+}
+
+func (x *Activation) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Activation) GetPublication() *Publication {
+	if x != nil {
+		return x.Publication
+	}
+	return nil
+}
+
+type Holding struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Alias string                 `protobuf:"bytes,1,opt,name=alias,proto3" json:"alias,omitempty"`
+	// Unix time.
+	Since         int64 `protobuf:"varint,2,opt,name=since,proto3" json:"since,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Holding) Reset() {
+	*x = Holding{}
+	mi := &file_internal_model_directory_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Holding) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Holding) ProtoMessage() {}
+
+func (x *Holding) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Holding.ProtoReflect.Descriptor instead.
+func (*Holding) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *Holding) GetAlias() string {
+	if x != nil {
+		return x.Alias
+	}
+	return ""
+}
+
+func (x *Holding) GetSince() int64 {
+	if x != nil {
+		return x.Since
+	}
+	return 0
+}
+
+// Turnstile counts the attempts to activate an alias that has a limit of holders.
+type Turnstile struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Count         uint64                 `protobuf:"varint,1,opt,name=count,proto3" json:"count,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Turnstile) Reset() {
+	*x = Turnstile{}
+	mi := &file_internal_model_directory_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Turnstile) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Turnstile) ProtoMessage() {}
+
+func (x *Turnstile) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Turnstile.ProtoReflect.Descriptor instead.
+func (*Turnstile) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Turnstile) GetCount() uint64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
+// Publication is what is kept of a user's last PUBLISH.
+type Publication struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	ClientId string                 `protobuf:"bytes,1,opt,name=client_id,json=clientId,proto3" json:"client_id,omitempty"`
+	// The p-id that the NOTIFY echoes.
+	Id string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	// RFC 3903.
+	Etag string `protobuf:"bytes,3,opt,name=etag,proto3" json:"etag,omitempty"`
+	// The last few, to tell retransmissions.
+	Transactions  []uint64 `protobuf:"fixed64,4,rep,packed,name=transactions,proto3" json:"transactions,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Publication) Reset() {
+	*x = Publication{}
+	mi := &file_internal_model_directory_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Publication) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Publication) ProtoMessage() {}
+
+func (x *Publication) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Publication.ProtoReflect.Descriptor instead.
+func (*Publication) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *Publication) GetClientId() string {
 	if x != nil {
 		return x.ClientId
 	}
 	return ""
 }
 
-func (x *Affiliation) GetPublicationId() string {
+func (x *Publication) GetId() string {
 	if x != nil {
-		return x.PublicationId
+		return x.Id
 	}
 	return ""
 }
 
-func (x *Affiliation) GetEtag() string {
+func (x *Publication) GetEtag() string {
 	if x != nil {
 		return x.Etag
 	}
 	return ""
 }
 
-func (x *Affiliation) GetTransactions() []uint64 {
+func (x *Publication) GetTransactions() []uint64 {
 	if x != nil {
 		return x.Transactions
 	}
@@ -927,12 +1539,13 @@ var File_internal_model_directory_proto protoreflect.FileDescriptor
 
 const file_internal_model_directory_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/model/directory.proto\x12\bholdfast\"\xad\x01\n" +
+	"\x1einternal/model/directory.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xd8\x01\n" +
 	"\fProvisioning\x12(\n" +
 	"\x06system\x18\x01 \x01(\v2\x10.holdfast.SystemR\x06system\x12$\n" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
-	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\"\xcd\x03\n" +
+	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xa9\x04\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -945,7 +1558,9 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x12emergency_priority\x18\t \x01(\tR\x11emergencyPriority\x12\x16\n" +
 	"\x06codecs\x18\n" +
 	" \x03(\tR\x06codecs\x121\n" +
-	"\x15private_max_talk_time\x18\v \x01(\x03R\x12privateMaxTalkTime\"Y\n" +
+	"\x15private_max_talk_time\x18\v \x01(\x03R\x12privateMaxTalkTime\x12+\n" +
+	"\x11location_interval\x18\f \x01(\x03R\x10locationInterval\x12-\n" +
+	"\x12location_freshness\x18\r \x01(\x03R\x11locationFreshness\"Y\n" +
 	"\x04Role\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06rights\x18\x02 \x01(\x04R\x06rights\x12%\n" +
@@ -982,9 +1597,33 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\thang_time\x18\r \x01(\x03R\bhangTime\x12)\n" +
 	"\x10max_participants\x18\x0e \x01(\rR\x0fmaxParticipants\x12\x14\n" +
 	"\x05codec\x18\x0f \x01(\tR\x05codec\x12\x1a\n" +
-	"\bqueueing\x18\x10 \x01(\bR\bqueueing\"=\n" +
+	"\bqueueing\x18\x10 \x01(\bR\bqueueing\"\xfa\x01\n" +
+	"\x05Alias\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
+	"\x05users\x18\x02 \x03(\tR\x05users\x12\x18\n" +
+	"\acallers\x18\x03 \x03(\tR\acallers\x12\x1a\n" +
+	"\bfallback\x18\x04 \x01(\bR\bfallback\x12\x1a\n" +
+	"\btakeover\x18\x05 \x01(\bR\btakeover\x12\x1f\n" +
+	"\vmax_holders\x18\x06 \x01(\rR\n" +
+	"maxHolders\x122\n" +
+	"\fallowed_area\x18\a \x01(\v2\x0f.holdfast.ShapeR\vallowedArea\x12$\n" +
+	"\x05areas\x18\b \x03(\v2\x0e.holdfast.AreaR\x05areas\"W\n" +
+	"\x04Area\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
+	"\x05users\x18\x02 \x03(\tR\x05users\x12%\n" +
+	"\x05shape\x18\x03 \x01(\v2\x0f.holdfast.ShapeR\x05shape\"6\n" +
+	"\x05Shape\x12-\n" +
+	"\bpolygons\x18\x01 \x03(\v2\x11.holdfast.PolygonR\bpolygons\"/\n" +
+	"\aPolygon\x12$\n" +
+	"\x05rings\x18\x01 \x03(\v2\x0e.holdfast.RingR\x05rings\"(\n" +
+	"\x04Ring\x12 \n" +
+	"\vcoordinates\x18\x01 \x03(\x01R\vcoordinates\"J\n" +
+	"\bLocation\x12.\n" +
+	"\bposition\x18\x01 \x01(\v2\x12.holdfast.PositionR\bposition\x12\x0e\n" +
+	"\x02at\x18\x02 \x01(\x03R\x02at\"S\n" +
 	"\fRegistration\x12-\n" +
-	"\bbindings\x18\x01 \x03(\v2\x11.holdfast.BindingR\bbindings\"\xc3\x01\n" +
+	"\bbindings\x18\x01 \x03(\v2\x11.holdfast.BindingR\bbindings\x12\x14\n" +
+	"\x05epoch\x18\x02 \x01(\x06R\x05epoch\"\xc3\x01\n" +
 	"\aBinding\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\tR\acontact\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\"\n" +
@@ -1001,14 +1640,28 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"connection\x18\x03 \x01(\x04R\n" +
 	"connection\x12\x16\n" +
 	"\x06remote\x18\x04 \x01(\tR\x06remote\x12\x12\n" +
-	"\x04core\x18\x05 \x01(\bR\x04core\"\xbb\x01\n" +
+	"\x04core\x18\x05 \x01(\bR\x04core\"x\n" +
 	"\vAffiliation\x12\x16\n" +
 	"\x06groups\x18\x01 \x03(\tR\x06groups\x12\x18\n" +
-	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x1b\n" +
-	"\tclient_id\x18\x03 \x01(\tR\bclientId\x12%\n" +
-	"\x0epublication_id\x18\x04 \x01(\tR\rpublicationId\x12\x12\n" +
-	"\x04etag\x18\x05 \x01(\tR\x04etag\x12\"\n" +
-	"\ftransactions\x18\x06 \x03(\x06R\ftransactionsB\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\aversion\x18\x02 \x01(\x04R\aversion\x127\n" +
+	"\vpublication\x18\x03 \x01(\v2\x15.holdfast.PublicationR\vpublication\"\xd1\x01\n" +
+	"\n" +
+	"Activation\x12-\n" +
+	"\bholdings\x18\x01 \x03(\v2\x11.holdfast.HoldingR\bholdings\x12\x14\n" +
+	"\x05epoch\x18\x02 \x01(\x06R\x05epoch\x12+\n" +
+	"\x11takeover_possible\x18\x03 \x03(\tR\x10takeoverPossible\x12\x18\n" +
+	"\aversion\x18\x04 \x01(\x04R\aversion\x127\n" +
+	"\vpublication\x18\x05 \x01(\v2\x15.holdfast.PublicationR\vpublication\"5\n" +
+	"\aHolding\x12\x14\n" +
+	"\x05alias\x18\x01 \x01(\tR\x05alias\x12\x14\n" +
+	"\x05since\x18\x02 \x01(\x03R\x05since\"!\n" +
+	"\tTurnstile\x12\x14\n" +
+	"\x05count\x18\x01 \x01(\x04R\x05count\"r\n" +
+	"\vPublication\x12\x1b\n" +
+	"\tclient_id\x18\x01 \x01(\tR\bclientId\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12\x12\n" +
+	"\x04etag\x18\x03 \x01(\tR\x04etag\x12\"\n" +
+	"\ftransactions\x18\x04 \x03(\x06R\ftransactionsB\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_directory_proto_rawDescOnce sync.Once
@@ -1022,7 +1675,7 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 	return file_internal_model_directory_proto_rawDescData
 }
 
-var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_internal_model_directory_proto_goTypes = []any{
 	(*Provisioning)(nil), // 0: holdfast.Provisioning
 	(*System)(nil),       // 1: holdfast.System
@@ -1030,24 +1683,45 @@ var file_internal_model_directory_proto_goTypes = []any{
 	(*User)(nil),         // 3: holdfast.User
 	(*Credential)(nil),   // 4: holdfast.Credential
 	(*Group)(nil),        // 5: holdfast.Group
-	(*Registration)(nil), // 6: holdfast.Registration
-	(*Binding)(nil),      // 7: holdfast.Binding
-	(*Flow)(nil),         // 8: holdfast.Flow
-	(*Affiliation)(nil),  // 9: holdfast.Affiliation
+	(*Alias)(nil),        // 6: holdfast.Alias
+	(*Area)(nil),         // 7: holdfast.Area
+	(*Shape)(nil),        // 8: holdfast.Shape
+	(*Polygon)(nil),      // 9: holdfast.Polygon
+	(*Ring)(nil),         // 10: holdfast.Ring
+	(*Location)(nil),     // 11: holdfast.Location
+	(*Registration)(nil), // 12: holdfast.Registration
+	(*Binding)(nil),      // 13: holdfast.Binding
+	(*Flow)(nil),         // 14: holdfast.Flow
+	(*Affiliation)(nil),  // 15: holdfast.Affiliation
+	(*Activation)(nil),   // 16: holdfast.Activation
+	(*Holding)(nil),      // 17: holdfast.Holding
+	(*Turnstile)(nil),    // 18: holdfast.Turnstile
+	(*Publication)(nil),  // 19: holdfast.Publication
+	(*Position)(nil),     // 20: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
-	1, // 0: holdfast.Provisioning.system:type_name -> holdfast.System
-	2, // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
-	3, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
-	5, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
-	4, // 4: holdfast.User.credentials:type_name -> holdfast.Credential
-	7, // 5: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	8, // 6: holdfast.Binding.flow:type_name -> holdfast.Flow
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	1,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
+	2,  // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
+	3,  // 2: holdfast.Provisioning.users:type_name -> holdfast.User
+	5,  // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
+	6,  // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
+	4,  // 5: holdfast.User.credentials:type_name -> holdfast.Credential
+	8,  // 6: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	7,  // 7: holdfast.Alias.areas:type_name -> holdfast.Area
+	8,  // 8: holdfast.Area.shape:type_name -> holdfast.Shape
+	9,  // 9: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	10, // 10: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	20, // 11: holdfast.Location.position:type_name -> holdfast.Position
+	13, // 12: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	14, // 13: holdfast.Binding.flow:type_name -> holdfast.Flow
+	19, // 14: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	17, // 15: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	19, // 16: holdfast.Activation.publication:type_name -> holdfast.Publication
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -1055,13 +1729,14 @@ func file_internal_model_directory_proto_init() {
 	if File_internal_model_directory_proto != nil {
 		return
 	}
+	file_internal_model_body_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

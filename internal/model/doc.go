@@ -25,9 +25,10 @@ const (
 
 // The session types of an Info.
 const (
-	Private     = "private"
-	Chat        = "chat"
-	Prearranged = "prearranged"
+	Private       = "private"
+	FirstToAnswer = "first-to-answer"
+	Chat          = "chat"
+	Prearranged   = "prearranged"
 )
 
 // Indicate turns a boolean into an Indication that is present.

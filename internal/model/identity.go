@@ -14,10 +14,17 @@ const (
 	sessionPrefix = "session-"
 )
 
-// NewID makes an ID in the slot. It is never 0.
+// NewID makes an ID in the slot. It is odd, so never 0.
 func NewID(slot uint32, random uint64) uint64 {
 	return uint64(slot)<<randomBits | random>>slotBits | 1
 }
+
+// Redirection returns the session identity that a 300 names. No session has it: an
+// INVITE to it is a new private call.
+func Redirection(id uint64) uint64 { return id&^1 | 2 }
+
+// IsRedirection tells such an identity from a session's.
+func IsRedirection(id uint64) bool { return id&3 == 2 }
 
 // SlotOf returns the slot of an ID.
 func SlotOf(id uint64) uint32 { return uint32(id >> randomBits) }

@@ -19,6 +19,39 @@ func (g *Group) Affiliates(user string, a *Affiliation) bool {
 // Has reports whether the user has chosen the group.
 func (a *Affiliation) Has(group string) bool { return inSorted(a.GetGroups(), group) }
 
+// Valid returns the bindings that have not expired at the Unix time. The list may be shared.
+func (r *Registration) Valid(now int64) []*Binding {
+	expired := func(b *Binding) bool { return b.ExpiresAt <= now }
+	if slices.ContainsFunc(r.GetBindings(), expired) {
+		return slices.DeleteFunc(slices.Clone(r.Bindings), expired)
+	}
+	return r.GetBindings()
+}
+
+// Held returns the aliases that the user holds: none, once its registration has had a break.
+func (a *Activation) Held(r *Registration, now int64) []*Holding {
+	if a.GetEpoch() != r.GetEpoch() || len(r.Valid(now)) == 0 {
+		return nil
+	}
+	return a.GetHoldings()
+}
+
+// HoldingOf finds an alias among holdings, or returns nil.
+func HoldingOf(holdings []*Holding, alias string) *Holding {
+	if i := slices.IndexFunc(holdings, func(h *Holding) bool { return h.Alias == alias }); i >= 0 {
+		return holdings[i]
+	}
+	return nil
+}
+
+// Admits reports whether the user may activate the alias.
+func (a *Alias) Admits(user string) bool { return inSorted(a.GetUsers(), user) }
+
+// MayReach reports whether the callee is on the user's list, if it has one.
+func (u *User) MayReach(callee string) bool {
+	return len(u.GetMayCall()) == 0 || slices.Contains(u.MayCall, callee)
+}
+
 // Reliable reports whether the flow is a connection, which needs no retransmissions.
 func (f *Flow) Reliable() bool { return f.GetConnection() != 0 }
 

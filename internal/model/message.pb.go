@@ -81,6 +81,8 @@ const (
 	Commencement_AUTOMATIC Commencement = 2
 	// Priv-Answer-Mode: Auto.
 	Commencement_FORCED Commencement = 3
+	// Priv-Answer-Mode: Manual.
+	Commencement_FORCED_MANUAL Commencement = 4
 )
 
 // Enum value maps for Commencement.
@@ -90,12 +92,14 @@ var (
 		1: "MANUAL",
 		2: "AUTOMATIC",
 		3: "FORCED",
+		4: "FORCED_MANUAL",
 	}
 	Commencement_value = map[string]int32{
-		"UNSTATED":  0,
-		"MANUAL":    1,
-		"AUTOMATIC": 2,
-		"FORCED":    3,
+		"UNSTATED":      0,
+		"MANUAL":        1,
+		"AUTOMATIC":     2,
+		"FORCED":        3,
+		"FORCED_MANUAL": 4,
 	}
 )
 
@@ -227,7 +231,11 @@ type Message struct {
 	Group   string `protobuf:"bytes,31,opt,name=group,proto3" json:"group,omitempty"`
 	Session uint64 `protobuf:"fixed64,32,opt,name=session,proto3" json:"session,omitempty"`
 	// It has only SDP, so it comes from a plain SIP phone.
-	Plain         bool `protobuf:"varint,33,opt,name=plain,proto3" json:"plain,omitempty"`
+	Plain bool `protobuf:"varint,33,opt,name=plain,proto3" json:"plain,omitempty"`
+	// From the location report in its body.
+	Position *Position `protobuf:"bytes,34,opt,name=position,proto3" json:"position,omitempty"`
+	// P-Answer-State: Unconfirmed.
+	Unconfirmed   bool `protobuf:"varint,35,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -493,6 +501,20 @@ func (x *Message) GetPlain() bool {
 	return false
 }
 
+func (x *Message) GetPosition() *Position {
+	if x != nil {
+		return x.Position
+	}
+	return nil
+}
+
+func (x *Message) GetUnconfirmed() bool {
+	if x != nil {
+		return x.Unconfirmed
+	}
+	return false
+}
+
 // Content is what a call procedure has to say in a message of ours.
 type Content struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -503,6 +525,7 @@ type Content struct {
 	Priority      *Level       `protobuf:"varint,4,opt,name=priority,proto3,enum=holdfast.Level,oneof" json:"priority,omitempty"`
 	Commencement  Commencement `protobuf:"varint,5,opt,name=commencement,proto3,enum=holdfast.Commencement" json:"commencement,omitempty"`
 	Warnings      []*Warning   `protobuf:"bytes,6,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Unconfirmed   bool         `protobuf:"varint,7,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -577,6 +600,13 @@ func (x *Content) GetWarnings() []*Warning {
 		return x.Warnings
 	}
 	return nil
+}
+
+func (x *Content) GetUnconfirmed() bool {
+	if x != nil {
+		return x.Unconfirmed
+	}
+	return false
 }
 
 // Offer carries a message from its edge to a shard's leader.
@@ -824,7 +854,7 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x1cinternal/model/message.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\"1\n" +
 	"\aWarning\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x12\n" +
-	"\x04text\x18\x02 \x01(\tR\x04text\"\xf5\a\n" +
+	"\x04text\x18\x02 \x01(\tR\x04text\"\xc7\b\n" +
 	"\aMessage\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x16\n" +
 	"\x06status\x18\x02 \x01(\rR\x06status\x12\x16\n" +
@@ -861,17 +891,20 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x04slot\x18\x1e \x01(\rR\x04slot\x12\x14\n" +
 	"\x05group\x18\x1f \x01(\tR\x05group\x12\x18\n" +
 	"\asession\x18  \x01(\x06R\asession\x12\x14\n" +
-	"\x05plain\x18! \x01(\bR\x05plainB\n" +
+	"\x05plain\x18! \x01(\bR\x05plain\x12.\n" +
+	"\bposition\x18\" \x01(\v2\x12.holdfast.PositionR\bposition\x12 \n" +
+	"\vunconfirmed\x18# \x01(\bR\vunconfirmedB\n" +
 	"\n" +
 	"\b_expiresB\v\n" +
-	"\t_priority\"\x9d\x02\n" +
+	"\t_priority\"\xbf\x02\n" +
 	"\aContent\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\"\n" +
 	"\x04body\x18\x02 \x01(\v2\x0e.holdfast.BodyR\x04body\x12*\n" +
 	"\bverbatim\x18\x03 \x01(\v2\x0e.holdfast.PartR\bverbatim\x120\n" +
 	"\bpriority\x18\x04 \x01(\x0e2\x0f.holdfast.LevelH\x00R\bpriority\x88\x01\x01\x12:\n" +
 	"\fcommencement\x18\x05 \x01(\x0e2\x16.holdfast.CommencementR\fcommencement\x12-\n" +
-	"\bwarnings\x18\x06 \x03(\v2\x11.holdfast.WarningR\bwarningsB\v\n" +
+	"\bwarnings\x18\x06 \x03(\v2\x11.holdfast.WarningR\bwarnings\x12 \n" +
+	"\vunconfirmed\x18\a \x01(\bR\vunconfirmedB\v\n" +
 	"\t_priority\"\x8f\x01\n" +
 	"\x05Offer\x12\x16\n" +
 	"\x06ticket\x18\x01 \x01(\x06R\x06ticket\x12\x14\n" +
@@ -892,14 +925,15 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\n" +
 	"\x06NORMAL\x10\x00\x12\x12\n" +
 	"\x0eIMMINENT_PERIL\x10\x01\x12\r\n" +
-	"\tEMERGENCY\x10\x02*C\n" +
+	"\tEMERGENCY\x10\x02*V\n" +
 	"\fCommencement\x12\f\n" +
 	"\bUNSTATED\x10\x00\x12\n" +
 	"\n" +
 	"\x06MANUAL\x10\x01\x12\r\n" +
 	"\tAUTOMATIC\x10\x02\x12\n" +
 	"\n" +
-	"\x06FORCED\x10\x03B\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\x06FORCED\x10\x03\x12\x11\n" +
+	"\rFORCED_MANUAL\x10\x04B\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_message_proto_rawDescOnce sync.Once
@@ -928,6 +962,7 @@ var file_internal_model_message_proto_goTypes = []any{
 	(*Flow)(nil),      // 9: holdfast.Flow
 	(*Body)(nil),      // 10: holdfast.Body
 	(*Part)(nil),      // 11: holdfast.Part
+	(*Position)(nil),  // 12: holdfast.Position
 }
 var file_internal_model_message_proto_depIdxs = []int32{
 	9,  // 0: holdfast.Message.flow:type_name -> holdfast.Flow
@@ -936,21 +971,22 @@ var file_internal_model_message_proto_depIdxs = []int32{
 	2,  // 3: holdfast.Message.warnings:type_name -> holdfast.Warning
 	10, // 4: holdfast.Message.body:type_name -> holdfast.Body
 	11, // 5: holdfast.Message.verbatim:type_name -> holdfast.Part
-	10, // 6: holdfast.Content.body:type_name -> holdfast.Body
-	11, // 7: holdfast.Content.verbatim:type_name -> holdfast.Part
-	0,  // 8: holdfast.Content.priority:type_name -> holdfast.Level
-	1,  // 9: holdfast.Content.commencement:type_name -> holdfast.Commencement
-	2,  // 10: holdfast.Content.warnings:type_name -> holdfast.Warning
-	3,  // 11: holdfast.Offer.message:type_name -> holdfast.Message
-	7,  // 12: holdfast.Delivery.messages:type_name -> holdfast.Outbound
-	9,  // 13: holdfast.Outbound.flow:type_name -> holdfast.Flow
-	5,  // 14: holdfast.Parcel.offer:type_name -> holdfast.Offer
-	6,  // 15: holdfast.Parcel.delivery:type_name -> holdfast.Delivery
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	12, // 6: holdfast.Message.position:type_name -> holdfast.Position
+	10, // 7: holdfast.Content.body:type_name -> holdfast.Body
+	11, // 8: holdfast.Content.verbatim:type_name -> holdfast.Part
+	0,  // 9: holdfast.Content.priority:type_name -> holdfast.Level
+	1,  // 10: holdfast.Content.commencement:type_name -> holdfast.Commencement
+	2,  // 11: holdfast.Content.warnings:type_name -> holdfast.Warning
+	3,  // 12: holdfast.Offer.message:type_name -> holdfast.Message
+	7,  // 13: holdfast.Delivery.messages:type_name -> holdfast.Outbound
+	9,  // 14: holdfast.Outbound.flow:type_name -> holdfast.Flow
+	5,  // 15: holdfast.Parcel.offer:type_name -> holdfast.Offer
+	6,  // 16: holdfast.Parcel.delivery:type_name -> holdfast.Delivery
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_message_proto_init() }

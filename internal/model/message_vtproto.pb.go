@@ -71,6 +71,8 @@ func (m *Message) CloneVT() *Message {
 	r.Group = m.Group
 	r.Session = m.Session
 	r.Plain = m.Plain
+	r.Position = m.Position.CloneVT()
+	r.Unconfirmed = m.Unconfirmed
 	if rhs := m.Via; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -116,6 +118,7 @@ func (m *Content) CloneVT() *Content {
 	r.Body = m.Body.CloneVT()
 	r.Verbatim = m.Verbatim.CloneVT()
 	r.Commencement = m.Commencement
+	r.Unconfirmed = m.Unconfirmed
 	if rhs := m.Priority; rhs != nil {
 		tmpVal := *rhs
 		r.Priority = &tmpVal
@@ -384,6 +387,12 @@ func (this *Message) EqualVT(that *Message) bool {
 	if this.Plain != that.Plain {
 		return false
 	}
+	if !this.Position.EqualVT(that.Position) {
+		return false
+	}
+	if this.Unconfirmed != that.Unconfirmed {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -431,6 +440,9 @@ func (this *Content) EqualVT(that *Content) bool {
 				return false
 			}
 		}
+	}
+	if this.Unconfirmed != that.Unconfirmed {
+		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -639,6 +651,30 @@ func (m *Message) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Unconfirmed {
+		i--
+		if m.Unconfirmed {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0x98
+	}
+	if m.Position != nil {
+		size, err := m.Position.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0x92
 	}
 	if m.Plain {
 		i--
@@ -945,6 +981,16 @@ func (m *Content) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Unconfirmed {
+		i--
+		if m.Unconfirmed {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x38
 	}
 	if len(m.Warnings) > 0 {
 		for iNdEx := len(m.Warnings) - 1; iNdEx >= 0; iNdEx-- {
@@ -1373,6 +1419,13 @@ func (m *Message) SizeVT() (n int) {
 	if m.Plain {
 		n += 3
 	}
+	if m.Position != nil {
+		l = m.Position.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.Unconfirmed {
+		n += 3
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1405,6 +1458,9 @@ func (m *Content) SizeVT() (n int) {
 			l = e.SizeVT()
 			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
+	}
+	if m.Unconfirmed {
+		n += 2
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2475,6 +2531,62 @@ func (m *Message) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Plain = bool(v != 0)
+		case 34:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Position", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Position == nil {
+				m.Position = &Position{}
+			}
+			if err := m.Position.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 35:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Unconfirmed", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Unconfirmed = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -2681,6 +2793,26 @@ func (m *Content) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 7:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Unconfirmed", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Unconfirmed = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -76,6 +76,9 @@ func (a *anchors) reserve(leg uint64, flow *model.Flow) bool {
 // seat finds a lane for a leg whose addresses are known. It keeps the one that the leg has, if it can.
 func (a *anchors) seat(seat call.Seat, flow *model.Flow) bool {
 	old := a.legs[seat.Leg]
+	if seat.Awaited {
+		return true // It keeps what was reserved, or its INVITE will.
+	}
 	anchor := &model.Anchor{Leg: seat.Leg, Host: signalledHost(flow), Lane: old.GetLane()}
 	if claims := old.GetClaims(); len(claims) > 0 && isDevice(claims[0]) {
 		anchor.Claims = []string{claims[0]}

@@ -249,7 +249,7 @@ func (c *core) apply(effects []call.Effect) {
 	for _, effect := range effects {
 		switch e := effect.(type) {
 		case call.Invite:
-			if !c.anchors.reserve(e.Leg, sip.Reach(c.world, e.User).GetFlow()) {
+			if !c.anchors.reserve(e.Leg, sip.Reach(c.world, e.User, e.Contact).GetFlow()) {
 				uninvited = append(uninvited, e.Leg)
 				continue
 			}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"holdfast/cluster"
+	"holdfast/internal/alias"
 	"holdfast/internal/directory"
 	"holdfast/internal/journal"
 	"holdfast/internal/model"
@@ -126,6 +127,9 @@ func (s *Shard) Query(ctx context.Context, q *model.Query) (*model.Report, error
 		}
 	}
 }
+
+// Users is the directory as calls see it, for an operator who asks whom an alias would reach.
+func (s *Shard) Users() alias.Directory { return s.world }
 
 // UsersChanged reports new registrations or affiliations. It never blocks.
 func (s *Shard) UsersChanged(users []string) {

@@ -399,7 +399,7 @@ func (r *simRadio) awaitACK(d *simDialog, res *model.Message, to *simNode) {
 
 func (r *simRadio) learn(content *model.Body) {
 	if content.Presence != nil {
-		r.presence = content.Presence.Groups
+		r.presence = content.Presence.Listed
 	}
 	if content.Conference != nil {
 		r.roster = content.Conference.Connected

@@ -98,6 +98,8 @@ func (c *core) hear(e *media.Event, now int64) {
 		c.floors.Voice(e.Leg, e.SSRC, now)
 	case media.Digit:
 		c.floors.Digit(e.Leg, e.Digit, now)
+	case media.CaughtUp:
+		c.floors.CaughtUp(e.Leg, now)
 	case media.Latched:
 		c.anchors.latch(e.Leg, e.Audio, e.Floor)
 	}
@@ -150,8 +152,8 @@ func (c *core) relayLeg(seat call.Seat) media.Leg {
 		ID: seat.Leg, Call: seat.Session, Lane: int(anchor.Lane),
 		PayloadType: uint8(codec.PayloadType), ClockRate: codec.ClockRate,
 		Duplex: seat.Rules.Duplex, Secure: strings.Contains(audio.Profile, "SAVP"),
-		Continuous: !seat.Rules.Duplex && seat.Media.Floor == nil,
-		Deaf:       audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE,
+		Awaited: seat.Awaited, Continuous: !seat.Rules.Duplex && seat.Media.Floor == nil && !seat.Awaited,
+		Deaf: audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE,
 	}
 	leg.Audio, leg.RTCP, leg.Floor = namedAddresses(seat)
 	for _, named := range [...]*netip.AddrPort{&leg.Audio, &leg.RTCP, &leg.Floor} {

@@ -3,7 +3,6 @@ package shard
 import (
 	"math/rand/v2"
 	"net/netip"
-	"slices"
 
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
@@ -32,13 +31,15 @@ type world struct {
 
 func (w *world) NewID(slot uint32) uint64 { return model.NewID(slot, w.random.Uint64()) }
 
-func (w *world) Bindings(user string) []*model.Binding {
-	bindings, now := w.Registration(user).GetBindings(), w.wall()
-	expired := func(b *model.Binding) bool { return b.ExpiresAt <= now }
-	if slices.ContainsFunc(bindings, expired) {
-		return slices.DeleteFunc(slices.Clone(bindings), expired)
-	}
-	return bindings
+func (w *world) Bindings(user string) []*model.Binding { return w.Registration(user).Valid(w.wall()) }
+func (w *world) Devices(user string) []*model.Binding  { return sip.Devices(w, user) }
+func (w *world) Reachable(user string) bool            { return len(w.Devices(user)) > 0 }
+
+func (w *world) Holdings(user string) []*model.Holding {
+	return w.Activation(user).Held(w.Registration(user), w.wall())
 }
 
-func (w *world) Reachable(user string) bool { return sip.Reach(w, user) != nil }
+func (w *world) Whereabouts(user string) (last *model.Position, fresh bool) {
+	l := w.Location(user)
+	return l.GetPosition(), l != nil && w.wall()-l.At <= w.System().LocationFreshness
+}

@@ -1,0 +1,188 @@
+package fsm
+
+import (
+	"slices"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// From the INVITEs of a private or first-to-answer call to its one callee (TS 24.379
+// 11.1.1.4.2). A user's several devices and a call's several users are the same race.
+
+// The values of release-reason (TS 24.379 annex F.1).
+const (
+	notSelected  = "not selected for call"
+	keyingFailed = "authentication of the MIKEY-SAKE I_MESSAGE failed"
+)
+
+// other returns the far end of a private call, or nil for a caller who still rings several.
+func (p *participant) other() *participant {
+	for _, leg := range p.session.legs {
+		if leg != p && (leg.Originator || len(p.session.legs) == 2) {
+			return leg
+		}
+	}
+	return nil
+}
+
+// calleeProgressed tells the caller of each new stage of the ringing once, however many ring.
+func (c *Calls) calleeProgressed(callee *participant, res *model.Message) {
+	s := callee.session
+	status, content := res.Status, forwarded(res)
+	if s.Type == model.FirstToAnswer {
+		status, content = 183, &model.Content{}
+	}
+	content.Session = s.Id
+	switch {
+	case s.caller == nil, res.Status == 100:
+	case res.Status == 183 && res.Unconfirmed && s.Type == model.Private:
+		c.answerEarly(callee, res)
+	case status != s.Progress:
+		s.Progress = status
+		c.journal.Put(s.Session)
+		c.emit(call.Progress{Leg: s.caller.Id, Status: status, Content: content})
+	}
+}
+
+// answerEarly lets the caller talk while the callee is still being reached (RFC 4964).
+// The relay keeps the voice for it.
+func (c *Calls) answerEarly(callee *participant, res *model.Message) {
+	s := callee.session
+	s.Unconfirmed = true
+	chosen := s.choice(res.Body.GetMedia())
+	if chosen == nil {
+		chosen = s.choice(s.caller.Media)
+	}
+	c.win(callee, chosen)
+	c.connect(s.caller, c.claim(s.caller, true))
+	c.seat(callee, false)
+}
+
+// calleeAnswered connects the first to answer.
+func (c *Calls) calleeAnswered(callee *participant, res *model.Message) {
+	s, caller := callee.session, callee.other()
+	answer := s.choice(res.Body.GetMedia())
+	if s.Unconfirmed {
+		answer = s.fit(res.Body.GetMedia()) // The caller has its answer, and the codec stands.
+	}
+	if answer == nil {
+		c.emit(call.Release{Leg: callee.Id})
+		c.calleeFailed(callee, &model.Message{Status: noCodec.status, Warnings: warnings(noCodec.warning)})
+		return
+	}
+	callee.Media, callee.Instance = answer, res.Instance
+	if s.Unconfirmed {
+		s.Unconfirmed = false
+		c.journal.Put(s.Session)
+		c.join(callee)
+		c.rekey(caller, nil, answer)
+		return
+	}
+	c.win(callee, answer)
+
+	// Whoever talks first is seated first, so that the other hears Floor Taken and no Floor Idle.
+	if c.env.System().CalleeTalksFirst && !s.Duplex && caller.Media.Floor.ImplicitRequest {
+		c.claimFor(callee)
+		c.join(callee)
+		c.connect(caller, notRequested)
+		return
+	}
+	c.connect(caller, c.claim(caller, true))
+	c.join(callee)
+}
+
+// choice returns an answer with only the first of its codecs that we offered, or nil.
+func (s *session) choice(answer *model.Media) *model.Media {
+	if secure(answer.GetAudio()) != secure(s.Audio) {
+		return nil
+	}
+	return narrow(answer, 1, func(f *model.Format) bool {
+		return slices.ContainsFunc(s.Audio.Formats, func(offered *model.Format) bool { return sameCodec(f, offered) })
+	})
+}
+
+// win makes one leg the callee, lets the others go, and settles the call's media.
+func (c *Calls) win(callee *participant, chosen *model.Media) {
+	s, caller := callee.session, callee.other()
+	for _, p := range sorted(s.legs) {
+		if p != callee && p != caller {
+			c.emit(call.Release{Leg: p.Id, Info: &model.Info{ReleaseReason: notSelected}})
+			c.remove(p)
+		}
+	}
+	caller.Media = narrow(caller.Media, 1, func(f *model.Format) bool { return sameCodec(f, chosen.Audio.Formats[0]) })
+	s.Audio, s.Duplex, s.Failure = template(chosen.Audio), s.Duplex || chosen.Floor == nil, nil
+	if parameter(caller.Media.Audio.Formats[0], "mode-set") != "" {
+		s.Audio = template(caller.Media.Audio)
+	}
+	c.journal.Put(s.Session)
+	if s.Condition.Level == model.Emergency {
+		c.enterPrivateEmergency(caller.User, callee.User)
+	}
+}
+
+// connect answers the caller, and names who answered.
+func (c *Calls) connect(caller *participant, floor implicit) {
+	s := caller.session
+	content := c.acceptance(caller, ruling{followUp: caller.FollowUp}, floor)
+	if !caller.Plain {
+		if content.Body.Info == nil && (s.Type == model.FirstToAnswer || s.CalledAlias != "") {
+			content.Body.Info = &model.Info{}
+		}
+		if content.Body.Info != nil {
+			content.Body.Info.CalledParty = caller.other().User
+		}
+	}
+	content.Unconfirmed = s.Unconfirmed
+	c.emit(call.Accept{Leg: caller.Id, Content: content})
+	c.join(caller)
+}
+
+// calleeFailed gives the caller one failure when nobody is left, in the callee's own words.
+func (c *Calls) calleeFailed(callee *participant, res *model.Message) {
+	s, caller := callee.session, callee.other()
+	c.remove(callee)
+	if res.Status == 415 && !callee.Plain && !s.Unconfirmed { // A plain SIP phone: it takes SDP alone.
+		c.invite(s, &model.Participant{User: callee.User, Contact: callee.Contact, RingDeadline: callee.RingDeadline, Plain: true})
+		return
+	}
+	if s.Failure == nil || weight(res.Status) > weight(s.Failure.Status) {
+		s.Failure = &model.Message{Status: res.Status, Reason: res.Reason, Verbatim: res.Verbatim, Warnings: res.Warnings}
+		c.journal.Put(s.Session)
+	}
+	// A user who declines on one device has declined on all (RFC 3261 16.7).
+	if len(s.legs) > 1 && (s.Type == model.FirstToAnswer || res.Status < 600) {
+		return
+	}
+	if s.caller != nil {
+		c.emit(call.Refuse{Leg: caller.Id, Status: s.Failure.Status, Reason: s.Failure.Reason, Content: forwarded(s.Failure)})
+		c.remove(caller)
+	}
+	c.endSession(s, nil)
+}
+
+// weight prefers a decline to any other refusal, and a refusal to silence.
+func weight(status uint32) int {
+	switch {
+	case status >= 600:
+		return 2
+	case heard(&model.Message{Status: status}):
+		return 1
+	}
+	return 0
+}
+
+// forwarded passes a callee's response on, with no reason of ours.
+func forwarded(res *model.Message) *model.Content {
+	return &model.Content{Verbatim: res.Verbatim, Warnings: res.Warnings}
+}
+
+// rekey has a leg re-invited if the far end's key material has changed.
+func (c *Calls) rekey(p *participant, old, now *model.Media) {
+	if p != nil && (!slices.Equal(old.GetKeying(), now.Keying) || !slices.Equal(old.GetAudio().GetKeying(), now.Audio.Keying)) {
+		p.Outdated = true
+		c.journal.Put(p.Participant)
+		c.review(p)
+	}
+}

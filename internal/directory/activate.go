@@ -1,0 +1,74 @@
+package directory
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"holdfast/internal/model"
+)
+
+// Activate sets the functional aliases that a user holds (TS 24.379 9A.2.2.2.3).
+// wish may change the publication, and returns the whole wanted set, or nil to leave
+// the aliases as they are. now is Unix time.
+func (d *Directory) Activate(ctx context.Context, user string, now int64, wish func(*model.Publication) *model.Presence) error {
+	return d.transact(ctx, func(tx *transaction) {
+		a, registration := draft(tx, &d.activations, activationKey, user), observe(tx, &d.registrations, registrationKey, user)
+		a.Publication = cmp.Or(a.Publication, &model.Publication{})
+		wanted := wish(a.Publication)
+		if wanted == nil {
+			return
+		}
+		held := a.Held(registration, now)
+		a.Holdings, a.TakeoverPossible, a.Epoch = nil, nil, registration.GetEpoch()
+		a.Version++
+		for _, id := range slices.Compact(slices.Sorted(slices.Values(wanted.Listed))) {
+			alias := d.Alias(id)
+			if alias == nil || !alias.Admits(user) || len(registration.Valid(now)) == 0 {
+				continue
+			}
+			mayTakeOver := alias.Takeover && d.Role(user).Allows(model.AliasTakeover)
+			switch holding := model.HoldingOf(held, id); {
+			case holding != nil:
+				a.Holdings = append(a.Holdings, holding)
+			case tx.makeRoom(alias.Alias, mayTakeOver && wanted.TakeOver, now):
+				a.Holdings = append(a.Holdings, &model.Holding{Alias: id, Since: now})
+			case mayTakeOver:
+				a.TakeoverPossible = append(a.TakeoverPossible, id)
+			}
+		}
+	})
+}
+
+// makeRoom reports whether the alias can have one more holder. A take-over displaces the one who has held it longest.
+func (tx *transaction) makeRoom(alias *model.Alias, takeOver bool, now int64) bool {
+	if alias.MaxHolders == 0 {
+		return true
+	}
+	// Every new holder changes this record, so two cannot both take the last place.
+	d := tx.d
+	draft(tx, &d.turnstiles, turnstileKey, alias.Id).Count++
+
+	holders, longest, since := 0, "", now+1
+	for _, user := range alias.Users {
+		if model.HoldingOf(d.Activation(user).GetHoldings(), alias.Id) == nil {
+			continue
+		}
+		held := observe(tx, &d.activations, activationKey, user).Held(observe(tx, &d.registrations, registrationKey, user), now)
+		if h := model.HoldingOf(held, alias.Id); h != nil {
+			if holders++; h.Since < since || longest == "" {
+				longest, since = user, h.Since
+			}
+		}
+	}
+	if holders < int(alias.MaxHolders) {
+		return true
+	}
+	if takeOver {
+		displaced := draft(tx, &d.activations, activationKey, longest)
+		displaced.Holdings = slices.DeleteFunc(displaced.Holdings, func(h *model.Holding) bool { return h.Alias == alias.Id })
+		displaced.Version++
+		forgetCause(displaced.Publication)
+	}
+	return takeOver
+}

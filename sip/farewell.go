@@ -1,0 +1,76 @@
+package sip
+
+import (
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// Ending a leg that the call procedures have let go of (RFC 3261 9.1, 15; TS 24.379 11.1.1.4.2).
+
+const (
+	// cancelPatience is how long a 487 may take before we try a BYE in the early dialog.
+	cancelPatience = 2 * model.Second
+	// maxFarewells is how many CANCELs and BYEs a peer may fail before we leave it be.
+	maxFarewells = 4
+)
+
+// windDown takes the next step that the leg's state allows.
+func (m *Dialogs) windDown(d *model.Dialog) {
+	switch {
+	case d.Usage != invite:
+		d.Over = true
+	case unanswered(d) && d.Incoming.Withheld == nil && !d.Established:
+		m.refuse(d, call.Refuse{Status: 480})
+	case awaitsPeer(d):
+		// No BYE before the ACK.
+	case d.RetryAt > m.now && d.FailedFarewells > 0:
+	case d.Established:
+		d.Incoming, d.Invite, d.Over = nil, nil, true
+		d.Request = m.begin(d, bye, farewell(d), nil)
+	case d.Invite == nil:
+		d.Over = true
+	case d.Invite.Proceeding && !d.Invite.Cancelled:
+		m.cancelInvite(d)
+	}
+}
+
+func farewell(d *model.Dialog) *model.Content {
+	return &model.Content{Body: &model.Body{Info: d.Farewell}}
+}
+
+func (m *Dialogs) cancelInvite(d *model.Dialog) {
+	inv := d.Invite
+	inv.Cancelled, inv.Deadline = true, m.now+transactionLife
+	if inv.Ringing != nil && inv.ByeAt == 0 {
+		inv.ByeAt = m.now + cancelPatience
+	}
+	d.Request = m.transmit(d, &model.Outgoing{Method: cancel, Cseq: inv.Cseq, Data: request(d, cancel, inv.Cseq, inv.Via).end()})
+}
+
+// byeEarly is for a callee that our CANCEL has not stopped.
+func (m *Dialogs) byeEarly(d *model.Dialog) {
+	inv := d.Invite
+	early := &model.Dialog{
+		Id: d.Id, CallId: d.CallId, Local: d.Local, LocalCseq: d.LocalCseq, Flow: d.Flow,
+		Remote: inv.Ringing.Remote, Target: inv.Ringing.Target, Route: inv.Ringing.Route,
+	}
+	d.Request = m.begin(early, bye, farewell(d), nil)
+	d.LocalCseq, inv.ByeAt = early.LocalCseq, 0
+}
+
+// receiveFarewellResponse has a CANCEL or BYE sent again if the peer failed to act on it.
+func (m *Dialogs) receiveFarewellResponse(d *model.Dialog, out *model.Outgoing, res *model.Message) {
+	if res.Status < 300 || res.Status == 481 || d.FailedFarewells >= maxFarewells {
+		return
+	}
+	d.FailedFarewells++
+	d.RetryAt = m.now + t1
+	switch {
+	case d.Established:
+		d.Over = out.Method != bye && d.Over
+	case d.Invite != nil && out.Method == cancel:
+		d.Invite.Cancelled = false
+	case d.Invite != nil:
+		d.Invite.ByeAt = d.RetryAt
+	}
+}

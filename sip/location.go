@@ -1,0 +1,112 @@
+package sip
+
+import (
+	"context"
+	"maps"
+	"sync"
+	"time"
+
+	"holdfast/internal/body"
+	"holdfast/internal/model"
+)
+
+const (
+	// locationPace is the least time between two commits of location reports from one node.
+	locationPace = 20 * time.Millisecond
+	// maxReports bounds the reports that wait for their answer. Past it they are answered at once.
+	maxReports = 20000
+)
+
+// locator writes location reports behind, many in one commit, so that they never slow a call.
+// A report's 200 waits for that commit, so that a call which follows it finds it, but
+// does not depend on it: what could not be stored goes with the next commit.
+type locator struct {
+	mu      sync.Mutex
+	latest  map[string]*model.Location // By user.
+	waiting []*model.Message
+	wake    chan struct{}
+}
+
+// readPosition reads the location report of a request, if it has one (TS 24.379 13.2.4).
+func (r *received) readPosition() (err error) {
+	if part := body.Location(r.Body); part != nil {
+		r.Position, err = body.DecodePosition(part)
+	}
+	return err
+}
+
+// isReport tells a MESSAGE that only reports a location from one that asks for something.
+func (r *received) isReport() bool {
+	info := r.Body.Info
+	return r.Method == message && body.Location(r.Body) != nil &&
+		info.GetAlert() == model.Absent && info.GetEmergency() == model.Absent && info.GetImminentPeril() == model.Absent
+}
+
+// locate notes where a request's sender is. If answer is set, the request is answered in time.
+func (e *Edge) locate(req *model.Message, answer bool) {
+	l := &e.locator
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if req.Position != nil {
+		l.latest[req.User] = &model.Location{Position: req.Position, At: time.Now().UnixMilli()}
+	}
+	switch {
+	case answer && (req.Position == nil || len(l.waiting) >= maxReports):
+		e.grant(req, nil)
+	case answer:
+		l.waiting = append(l.waiting, req)
+	}
+	select {
+	case l.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (e *Edge) storeLocations() {
+	for {
+		select {
+		case <-e.ctx.Done():
+			return
+		case <-e.locator.wake:
+		}
+		next := time.After(locationPace)
+		e.flushLocations()
+		<-next
+	}
+}
+
+func (e *Edge) flushLocations() {
+	l := &e.locator
+	l.mu.Lock()
+	batch, waiting := l.latest, l.waiting
+	l.latest, l.waiting = map[string]*model.Location{}, nil
+	l.mu.Unlock()
+
+	ctx, cancel := context.WithTimeout(e.ctx, writeTimeout)
+	defer cancel()
+	if len(batch) > 0 && e.cfg.Directory.PutLocations(ctx, batch) != nil {
+		l.mu.Lock()
+		maps.Copy(batch, l.latest)
+		l.latest = batch
+		l.mu.Unlock()
+	}
+	for _, req := range waiting {
+		e.grant(req, nil)
+	}
+}
+
+// configureReports has the user's shard send a newly registered MCPTT client its
+// reporting configuration (TS 24.379 13.2.2): the edge has no transactions of its own.
+func (e *Edge) configureReports(req *model.Message, contact string, system *model.System) {
+	if system.LocationInterval == 0 {
+		return
+	}
+	slot := e.cfg.Shards.Slot(req.User)
+	e.courier.carry(&model.Message{
+		Method: register, User: req.User, Contact: contact, Flow: req.Flow, Slot: slot,
+		Body: &model.Body{
+			Info:   &model.Info{RequestUri: req.User},
+			Others: []*model.Part{body.LocationConfiguration(system.LocationInterval / model.Second)},
+		},
+	}, slot)
+}
