@@ -32,7 +32,7 @@ func (w *world) notified(s *radio.Subscription, want func(*model.Body) bool) {
 }
 
 func affiliatedTo(groups ...string) func(*model.Body) bool {
-	return func(b *model.Body) bool { return b.Presence != nil && sameSet(b.Presence.Groups, groups...) }
+	return func(b *model.Body) bool { return b.Presence != nil && sameSet(b.Presence.Listed, groups...) }
 }
 
 func connected(users ...string) func(*model.Body) bool {

@@ -31,7 +31,7 @@ func TestPrivateCall(t *testing.T) {
 		{"passes ringing on", ringing, "dee rings", "ann 180", "call ann"},
 		{"passes the answer on", ringing, "dee answers", "ann 200", "call ann dee"},
 		{"passes a refusal on, with no reason of ours", ringing, "dee fails 603", "ann 603", ""},
-		{"ends when the answer has no codec in common", ringing, "dee answers codec=PCMU", "ann 488, dee released", ""},
+		{"ends when the answer has no codec in common", ringing, "dee answers codec=PCMU", "dee released, ann 488", ""},
 		{"is cancelled onward", ringing, "ann leave", "dee released", ""},
 		{"times out", ringing, "time passes 1", "ann 408, dee released", ""},
 		{"grants the implicit request", "ann call dee floor=implicit", "dee answers", "ann 200 floor=granted", "call ann dee"},

@@ -30,7 +30,7 @@ func (r *Radio) Affiliate(ctx context.Context, groups ...string) error {
 		headers: headers("P-Preferred-Service", icsi, "Event", "presence", "Expires", expires),
 		body: encode(&model.Body{
 			Info:     &model.Info{RequestUri: r.cfg.User},
-			Presence: &model.Presence{Entity: r.cfg.User, ClientId: r.instance, Groups: groups, PublicationId: rand.Text()},
+			Presence: &model.Presence{Entity: r.cfg.User, ClientId: r.instance, Listed: groups, PublicationId: rand.Text()},
 		}),
 	})
 	return err
