@@ -1,50 +1,84 @@
 package provision
 
+import (
+	"fmt"
+	"slices"
+
+	"holdfast/internal/model"
+)
+
 const maxAliasHolders = 10_000
 
-// checkAliases checks the structure and references of functional aliases, but not their geometry.
-func (s *system) checkAliases(f field) {
-	var aliases []mapping
+func (s *system) readAliases(f field) {
+	var entries []mapping
 	for _, entry := range f.entries("an alias") {
 		if m, ok := entry.mapping("id", "users", "fallback", "max_holders", "takeover", "callers", "allowed_area", "areas"); ok {
-			s.claim(m.require("id"), aliasID)
-			aliases = append(aliases, m)
+			s.Aliases = append(s.Aliases, &model.Alias{Id: s.claim(m.require("id"), aliasID)})
+			entries = append(entries, m)
 		}
 	}
-	for _, m := range aliases { // Callers may be aliases that come later.
-		m.get("users").identities(s.mustBeUser)
-		m.get("callers").identities(s.mustBeParty)
-		m.get("fallback").boolean(false)
-		m.get("takeover").boolean(false)
-		m.get("max_holders").number(1, 1, maxAliasHolders)
-		if area := m.get("allowed_area"); area.kind != scalarKind {
-			area.is(mappingKind)
-		}
-		s.checkAreas(m.get("areas"))
-	}
-	if len(aliases) > 0 {
-		f.warnings.add(f.line, "aliases are checked, but this version does not serve them")
+	for i, m := range entries { // Callers may be aliases that come later.
+		a := s.Aliases[i]
+		a.Users = m.get("users").identities(s.mustBeUser)
+		a.Callers = s.readCallers(m)
+		a.Fallback = m.get("fallback").boolean(false)
+		a.Takeover = m.get("takeover").boolean(false)
+		a.MaxHolders = m.get("max_holders").number(0, 0, maxAliasHolders)
+		a.Areas = s.readAreas(m.get("areas"))
+		a.AllowedArea = s.readAllowedArea(m.get("allowed_area"), a.Areas)
 	}
 }
 
-func (s *system) checkAreas(f field) {
+// readCallers refuses an empty list, which reads as nobody and would be stored as anyone.
+func (s *system) readCallers(alias mapping) []string {
+	f := alias.get("callers")
+	if alias.has("callers") && (f.empty() || f.kind == listKind && len(f.items) == 0) {
+		f.fault("the list is empty; leave it out to allow anyone")
+	}
+	return f.identities(s.mustBeParty)
+}
+
+func (s *system) readAreas(f field) (areas []*model.Area) {
 	lines := map[string]int{}
-	for _, entry := range f.entries("an area") {
+	for i, entry := range f.entries("an area") {
 		m, ok := entry.mapping("name", "users", "geometry", "file")
 		if !ok {
 			continue
 		}
 		name := m.get("name")
-		if text, ok := name.text(); ok && lines[text] != 0 {
+		text, ok := name.text()
+		switch {
+		case !ok:
+			text = fmt.Sprint("#", i+1)
+		case lines[text] != 0:
 			name.fault("the area on line %d has the same", lines[text])
-		} else if ok {
+		default:
 			lines[text] = name.line
 		}
-		m.get("users").identities(s.mustBeUser)
-		m.get("geometry").is(mappingKind)
-		m.get("file").text()
-		if m.get("geometry").empty() == m.get("file").empty() {
-			f.faults.add(m.line, "an area has either a geometry or a file")
-		}
+		areas = append(areas, &model.Area{
+			Name:  text,
+			Users: m.get("users").identities(s.mustBeUser),
+			Shape: s.shapes.read(fmt.Sprintf("area %q", text), m),
+		})
 	}
+	return areas
+}
+
+// readAllowedArea takes GeoJSON, a mapping like an area's, a file's name, or the name of one of the areas.
+func (s *system) readAllowedArea(f field, areas []*model.Area) *model.Shape {
+	switch m := (mapping{f}); {
+	case f.empty():
+		return nil
+	case m.has("type") || f.holdsJSON():
+		return s.shapes.inline(f.name, f)
+	case f.kind != scalarKind:
+		if _, ok := f.mapping("geometry", "file"); !ok {
+			return nil
+		}
+		return s.shapes.read(f.name, m)
+	}
+	if i := slices.IndexFunc(areas, func(a *model.Area) bool { return a.Name == f.node.text }); i >= 0 {
+		return s.shapes.count(f, areas[i].Shape)
+	}
+	return s.shapes.file(f.name+" names none of the alias's areas, and as a file", f)
 }

@@ -89,8 +89,8 @@ aliases:
   - id: sip:g@x.org #! already the ID of a group
     users: [sip:zed@x.org] #! not among the users
     areas:
-      - {name: east, file: e.geojson}
-      - {name: east, file: f.geojson} #! the area on line 63
+      - {name: east, file: e.geojson} #! area "east": e.geojson: no such file
+      - {name: east, file: testdata/yard.geojson} #! the area on line 63
       - {name: west} #! either a geometry or a file
 partners:
   - domain: x.org #! this system's own

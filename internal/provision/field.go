@@ -104,6 +104,14 @@ func (f field) milliseconds(fallback, most time.Duration) int64 {
 	return fallback.Milliseconds()
 }
 
+// millisecondsOrNever gives 0 for never.
+func (f field) millisecondsOrNever(fallback, most time.Duration) int64 {
+	if strings.EqualFold(f.node.text, "never") {
+		return 0
+	}
+	return f.milliseconds(fallback, most)
+}
+
 // entries reads a list of mappings, each of which is called name.
 func (f field) entries(name string) []field {
 	if !f.is(listKind) {

@@ -3,7 +3,6 @@ package provision
 import (
 	"cmp"
 	"slices"
-	"strings"
 	"time"
 
 	"holdfast/internal/model"
@@ -36,7 +35,7 @@ func (s *system) readGroup(m mapping) *model.Group {
 		Prearranged:      m.get("type").oneOf("chat", "prearranged") == "prearranged",
 		Disabled:         m.get("disabled").boolean(false),
 		Members:          m.get("members").identities(s.mustBeUser),
-		EmergencyTimeout: readEmergencyTimeout(m.get("emergency_timeout")),
+		EmergencyTimeout: m.get("emergency_timeout").millisecondsOrNever(defaultEmergencyTimeout, maxEmergencyTimeout),
 		MaxTalkTime:      m.get("max_talk_time").milliseconds(defaultTalkTime, maxTalkTime),
 		HangTime:         m.get("hang_time").milliseconds(defaultHangTime, maxHangTime),
 		MaxParticipants:  m.get("max_participants").number(defaultParticipants, minParticipants, maxParticipants),
@@ -54,13 +53,6 @@ func (s *system) readGroup(m mapping) *model.Group {
 	g.AutoAffiliate = m.get("auto_affiliate").identities(mustBeMember)
 	readGroupRights(g, m)
 	return g
-}
-
-func readEmergencyTimeout(f field) int64 {
-	if strings.EqualFold(f.node.text, "never") {
-		return 0
-	}
-	return f.milliseconds(defaultEmergencyTimeout, maxEmergencyTimeout)
 }
 
 func (s *system) readGroupCodec(f field) string {

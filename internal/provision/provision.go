@@ -1,6 +1,6 @@
-// Package provision reads the file that describes a system: its roles, users and
-// groups. It reports every fault at once, each with its line, and never repeats a
-// password. docs/provisioning.md describes the format.
+// Package provision reads the file that describes a system: its roles, users, groups
+// and aliases. It reports every fault at once, each with its line, and never repeats
+// a password. docs/provisioning.md describes the format.
 package provision
 
 import (
@@ -9,6 +9,7 @@ import (
 	"io"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -54,10 +55,11 @@ func Load(path string) (p *model.Provisioning, warnings []string, err error) {
 
 // Parse checks the content of a file and fills in its defaults. Any error is an
 // *Error. Warnings have the form of its lines, and name is the file in both.
+// The files of areas are found beside it.
 func Parse(name string, data []byte) (p *model.Provisioning, warnings []string, err error) {
 	r := &report{faults: findings{}, warnings: findings{}}
 	if root := readYAML(r, data); root != nil {
-		p = readSystem(field{r, "the file", root})
+		p = readSystem(field{r, "the file", root}, filepath.Dir(name))
 	}
 	warnings = describe(name, r.warnings.sorted())
 	if len(r.faults) > 0 {
@@ -87,10 +89,11 @@ type system struct {
 	owners    map[string]owner // By identity.
 	roleNames []string         // Sorted.
 	partners  map[string]int   // The line of each domain.
+	shapes    shapes
 }
 
 // readSystem reads each part after those that it refers to, whatever their order in the file.
-func readSystem(root field) *model.Provisioning {
+func readSystem(root field, directory string) *model.Provisioning {
 	top, ok := root.withoutExtensions().mapping("domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners")
 	if !ok {
 		return nil
@@ -99,6 +102,7 @@ func readSystem(root field) *model.Provisioning {
 		Provisioning: &model.Provisioning{System: &model.System{Domain: readDomain(top.require("domain"))}},
 		owners:       map[string]owner{},
 		partners:     map[string]int{},
+		shapes:       shapes{directory: directory},
 	}
 	s.readSettings(top.get("settings"))
 	s.readTrustedCores(top.get("trusted_cores"))
@@ -106,7 +110,7 @@ func readSystem(root field) *model.Provisioning {
 	s.checkPartners(top.get("partners"))
 	users := s.readUsers(top.get("users"))
 	s.readGroups(top.get("groups"))
-	s.checkAliases(top.get("aliases"))
+	s.readAliases(top.get("aliases"))
 	s.readMayCall(users)
 	s.readCredentials(users)
 	return s.Provisioning

@@ -19,6 +19,9 @@ import (
 
 const example = "../../examples/system.yaml"
 
+// yard is the shape in testdata/yard.geojson.
+var yard = &model.Shape{Polygons: []*model.Polygon{{Rings: []*model.Ring{{Coordinates: []float64{8, 50, 9, 50, 9, 51.5, 8, 50}}}}}}
+
 func parse(t require.TestingT, text string) *model.Provisioning {
 	p, _, err := Parse("f", []byte(text))
 	require.NoError(t, err)
@@ -34,6 +37,7 @@ func TestDefaults(t *testing.T) {
 	requireSame(t, &model.Provisioning{
 		System: &model.System{
 			Domain: "x.org", ServiceIdentity: "sip:mcptt@x.org", RingTimeout: 60_000, PrivateMaxTalkTime: 30_000,
+			LocationInterval: 30_000, LocationFreshness: 300_000,
 			NormalPriority: "mcpttp.0", ImminentPerilPriority: "mcpttp.14", EmergencyPriority: "mcpttp.15",
 			Codecs: []string{"AMR-WB", "EVS", "AMR", "opus", "G722", "PCMA", "PCMU"},
 		},
@@ -90,12 +94,12 @@ aliases:
     users: [sip:bob@x.org]
     callers: [sip:ann@x.org]
     fallback: true
-    takeover: false
+    takeover: true
     max_holders: 2
-    allowed_area: {file: site.geojson}
+    allowed_area: {file: testdata/yard.geojson}
     areas:
-      - {name: east, users: [sip:bob@x.org], file: east.geojson}
-      - {name: west, geometry: {type: Polygon}}
+      - {name: east, users: [sip:bob@x.org], file: testdata/yard.geojson}
+      - {name: west, geometry: {type: Polygon, coordinates: [[[8, 50], [9, 50], [9, 51.5], [8, 50]]]}}
 partners:
   - {domain: y.org, addresses: ["[2001:db8::1]:5061", sip.y.org], ca_file: y.pem, role: crew}
 trusted_cores: [192.0.2.1, "2001:db8::/32"]
@@ -107,18 +111,19 @@ settings:
   resource_priority: {normal: MCPTTQ.1, imminent_peril: mcpttp.8, emergency: ets.0}
   codecs: [OPUS, G.722]
   private_max_talk_time: 2m
+  location_interval: never
+  location_freshness: 1m
 domain: x.org
 `))
 	require.NoError(t, err)
 	require.Equal(t, []string{
-		"f:30: aliases are checked, but this version does not serve them",
 		"f:41: partners are checked, but this version does not serve them",
 	}, warnings)
 	requireSame(t, &model.Provisioning{
 		System: &model.System{
 			Domain: "x.org", TrustedCores: []string{"192.0.2.1/32", "2001:db8::/32"}, ServiceIdentity: "sip:ptt@x.org", RingTimeout: 20_000,
 			CalleeTalksFirst: true, PublishedEmergency: true, NormalPriority: "mcpttq.1", ImminentPerilPriority: "mcpttp.8",
-			EmergencyPriority: "ets.0", Codecs: []string{"opus", "G722"}, PrivateMaxTalkTime: 120_000,
+			EmergencyPriority: "ets.0", Codecs: []string{"opus", "G722"}, PrivateMaxTalkTime: 120_000, LocationFreshness: 60_000,
 		},
 		Roles: []*model.Role{
 			{Name: "crew", Rights: uint64(model.PrivateCall | model.EmergencyAlert)},
@@ -133,6 +138,11 @@ domain: x.org
 			Id: "sip:g@x.org", Name: "007", Prearranged: true, Disabled: true, Members: []string{"sip:ann@x.org", "sip:bob@x.org"},
 			ListenOnly: []string{"sip:bob@x.org"}, AutoAffiliate: []string{"sip:ann@x.org"}, AllowsAlert: true,
 			MaxTalkTime: 90_000, HangTime: 5000, MaxParticipants: 10, Codec: "G722",
+		}},
+		Aliases: []*model.Alias{{
+			Id: "sip:desk@x.org", Users: []string{"sip:bob@x.org"}, Callers: []string{"sip:ann@x.org"},
+			Fallback: true, Takeover: true, MaxHolders: 2, AllowedArea: yard,
+			Areas: []*model.Area{{Name: "east", Users: []string{"sip:bob@x.org"}, Shape: yard}, {Name: "west", Shape: yard}},
 		}},
 	}, p)
 }

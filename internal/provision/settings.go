@@ -15,6 +15,10 @@ const (
 	defaultTalkTime    = 30 * time.Second
 	// maxTalkTime fits the 16 bits of seconds in a Floor Granted (TS 24.380 8.2.3.3).
 	maxTalkTime = 18 * time.Hour
+
+	defaultLocationInterval  = 30 * time.Second
+	defaultLocationFreshness = 5 * time.Minute
+	maxLocationTime          = 24 * time.Hour
 )
 
 // codecs are spelled as in an rtpmap.
@@ -22,7 +26,7 @@ var codecs = []string{"AMR-WB", "EVS", "AMR", "opus", "G722", "PCMA", "PCMU"}
 
 func (s *system) readSettings(f field) {
 	settings, _ := f.mapping("service_identity", "ring_timeout", "first_floor", "emergency_behaviour",
-		"resource_priority", "codecs", "private_max_talk_time")
+		"resource_priority", "codecs", "private_max_talk_time", "location_interval", "location_freshness")
 	sys := s.System
 	sys.ServiceIdentity = cmp.Or(settings.get("service_identity").identity(), "sip:mcptt@"+sys.Domain)
 	s.owners[sys.ServiceIdentity] = owner{use: serviceIdentity}
@@ -30,8 +34,17 @@ func (s *system) readSettings(f field) {
 	sys.CalleeTalksFirst = settings.get("first_floor").oneOf("caller", "callee") == "callee"
 	sys.PublishedEmergency = settings.get("emergency_behaviour").oneOf("draft", "published") == "published"
 	sys.PrivateMaxTalkTime = settings.get("private_max_talk_time").milliseconds(defaultTalkTime, maxTalkTime)
+	s.readLocationTimes(settings.get("location_interval"), settings.get("location_freshness"))
 	s.readPriorities(settings.get("resource_priority"))
 	s.readCodecs(settings.get("codecs"))
+}
+
+func (s *system) readLocationTimes(interval, freshness field) {
+	s.System.LocationInterval = interval.millisecondsOrNever(defaultLocationInterval, maxLocationTime)
+	s.System.LocationFreshness = freshness.milliseconds(defaultLocationFreshness, maxLocationTime)
+	if s.System.LocationInterval > s.System.LocationFreshness {
+		interval.warnings.add(max(interval.line, freshness.line), "location_interval is longer than location_freshness, so each report goes stale before the next")
+	}
 }
 
 func (s *system) readPriorities(f field) {

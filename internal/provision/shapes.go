@@ -1,0 +1,124 @@
+package provision
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"holdfast/internal/area"
+	"holdfast/internal/model"
+)
+
+// maxPoints bounds all the areas of a system together, because every node holds them in memory.
+const maxPoints = 2_500_000
+
+// shapes reads the geometry of areas. Its methods take a label, which names the area in a fault.
+type shapes struct {
+	directory string // Of the provisioning file.
+	points    int
+}
+
+// read takes a mapping with either a geometry or a file.
+func (s *shapes) read(label string, m mapping) *model.Shape {
+	switch geometry, file := m.get("geometry"), m.get("file"); {
+	case geometry.empty() == file.empty():
+		m.faults.add(m.line, "%s needs either a geometry or a file", label)
+		return nil
+	case file.empty():
+		return s.inline(label, geometry)
+	default:
+		return s.file(label, file)
+	}
+}
+
+// inline takes GeoJSON written as YAML, or pasted in as text.
+func (s *shapes) inline(label string, f field) *model.Shape {
+	data := []byte(f.node.text)
+	if !f.holdsJSON() {
+		if !f.is(mappingKind) {
+			return nil
+		}
+		data, _ = json.Marshal(f.plain()) // It has only finite numbers, text, lists and maps.
+	}
+	shape, err := area.Parse(data)
+	if err != nil {
+		f.faults.add(f.line, "%s: %v", label, err)
+	}
+	return s.count(f, shape)
+}
+
+func (s *shapes) file(label string, f field) *model.Shape {
+	path, ok := f.text()
+	if !ok || s.points > maxPoints {
+		return nil
+	}
+	if !filepath.IsAbs(path) {
+		path = filepath.Join(s.directory, path)
+	}
+	shape, err := loadShape(path)
+	if failure, ok := errors.AsType[*fs.PathError](err); ok {
+		err = failure.Err
+	}
+	if err != nil {
+		f.faults.add(f.line, "%s: %s: %v", label, path, err)
+	}
+	return s.count(f, shape)
+}
+
+func loadShape(path string) (*model.Shape, error) {
+	switch info, err := os.Stat(path); {
+	case err != nil:
+		return nil, err
+	case !info.Mode().IsRegular():
+		return nil, errors.New("not a regular file")
+	case info.Size() > maxFileSize:
+		return nil, fmt.Errorf("larger than %d MiB", maxFileSize>>20)
+	}
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	return area.Parse(data)
+}
+
+// count reports the one shape that takes the system past its limit.
+func (s *shapes) count(f field, shape *model.Shape) *model.Shape {
+	before := s.points
+	if s.points += area.Points(shape); before <= maxPoints && s.points > maxPoints {
+		f.fault("with this one, the areas have more than %d points in all: simplify their outlines", maxPoints)
+	}
+	return shape
+}
+
+func (n *node) holdsJSON() bool { return strings.HasPrefix(strings.TrimSpace(n.text), "{") }
+
+// plain returns the value in the types of package json.
+func (n *node) plain() any {
+	switch n.kind {
+	case scalarKind:
+		if number, err := strconv.ParseFloat(n.text, 64); err == nil && math.Abs(number) <= math.MaxFloat64 {
+			return number
+		}
+		return n.text
+	case listKind:
+		items := make([]any, len(n.items))
+		for i, item := range n.items {
+			items[i] = item.plain()
+		}
+		return items
+	case mappingKind:
+		members := make(map[string]any, len(n.pairs))
+		for _, p := range n.pairs {
+			members[p.key] = p.value.plain()
+		}
+		return members
+	default:
+		return nil
+	}
+}
