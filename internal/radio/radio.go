@@ -90,6 +90,8 @@ type Radio struct {
 	Calls Feed[*Call]
 	// Messages has the requests that came outside any dialog, other than INVITE. They were answered 200.
 	Messages Feed[Message]
+	// Configurations has the MESSAGEs that ask for location reports, which Messages leaves out.
+	Configurations Feed[Message]
 
 	cfg               Config
 	identity, service sip.Uri
@@ -157,6 +159,7 @@ func (r *Radio) Close() {
 	}
 	r.Calls.close(ErrClosed)
 	r.Messages.close(ErrClosed)
+	r.Configurations.close(ErrClosed)
 }
 
 // User returns the radio's MCPTT ID.
@@ -222,6 +225,9 @@ func (r *Radio) serve(req *sip.Request, tx *sip.ServerTx) {
 		u.serve(req, tx, msg)
 	case req.IsInvite():
 		r.invited(req, tx, msg)
+	case msg.ReportInterval() != 0:
+		reply(req, tx, sip.StatusOK)
+		r.Configurations.add(msg)
 	default:
 		reply(req, tx, sip.StatusOK)
 		r.Messages.add(msg)
