@@ -70,6 +70,9 @@ func (h *hall) do(who, verb string, args []string) {
 			seat.Level = model.Level(model.Level_value[strings.ToUpper(args[0])])
 			seat.Rules.Level = seat.Level
 		}
+		if seat.Awaited = has("awaited"); seat.Awaited {
+			seat.Media.Floor = nil
+		}
 		if has("asking") {
 			h.claims++
 			seat.Claim = h.claims
@@ -84,6 +87,8 @@ func (h *hall) do(who, verb string, args []string) {
 	case "requests", "releases", "wonders":
 		msg.Type = map[string]floormsg.Type{"requests": floormsg.Request, "releases": floormsg.Release, "wonders": floormsg.QueuePositionRequest}[verb]
 		h.floors.Receive(leg, &msg, h.now)
+	case "catches":
+		h.floors.CaughtUp(leg, h.now)
 	case "dials":
 		h.floors.Digit(leg, args[0][0], h.now)
 	case "sends":
@@ -183,6 +188,10 @@ func TestFloorControl(t *testing.T) {
 		{"equals do not pre-empt", two + "; ann raises emergency asking", "bob raises emergency asking", "bob queued 1", "ann"},
 		{"a revoked talker's emergency keeps the floor", taken + "; dee joins; dee requests", "ann raises emergency asking",
 			"ann granted 10s, bob taken ann, dee taken ann", "ann"},
+
+		{"an awaited callee is told nothing", "ann joins asking", "bob joins awaited; ann releases; ann requests", "ann idle, ann granted 10s", "ann"},
+		{"until it answers, and hears what it missed", "ann joins asking; bob joins awaited; ann releases", "bob joins; bob catches up", "bob taken ann, bob idle", ""},
+		{"if it missed anything", "ann joins; bob joins awaited", "bob joins; bob catches up", "bob idle", ""},
 
 		{"a phone asks with * and is sent nothing", "ann joins; pho joins", "pho sends; pho dials *", "ann taken pho", "pho"},
 		{"and gives back with #", "ann joins; pho joins; pho dials *", "pho dials #", "ann idle", ""},

@@ -48,6 +48,9 @@ func (c *Calls) privateCall(leg uint64, req *model.Message) {
 	if info.Emergency == model.True || req.GetPriority() == model.Emergency {
 		followUp = c.beginPrivateEmergency(s, req.User, info)
 	}
+	if s.Condition.Level == model.Emergency && kind == model.Private { // A first-to-answer call has no callee yet.
+		c.enterPrivateEmergency(req.User, callees[0])
+	}
 	caller := c.admit(s, leg, req, media)
 	caller.Originator, caller.FollowUp = true, followUp
 	c.emit(call.Progress{Leg: leg, Status: 100})

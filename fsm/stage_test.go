@@ -19,15 +19,17 @@ import (
 )
 
 // Ann and Bob are responders. Dee may do anything, Eve may raise an emergency but
-// no alert, and Tim may do nothing. Zed is not registered, and Out is in no group.
+// no alert, and Tim may do nothing. Kim makes private calls, but no alerts. Zed is not
+// registered, and Out is in no group.
 const system = `
 domain: x
 roles:
   dispatcher: {allow: [all], floor_priority: 200}
   responder:
     floor_priority: 5
-    allow: [private-call, receive-private-call, manual-commencement, emergency-private-call,
+    allow: [private-call, receive-private-call, manual-commencement, emergency-private-call, first-to-answer-call, alias-call,
             emergency-group-call, imminent-peril-call, emergency-alert, cancel-emergency-alert]
+  driver: {allow: [private-call, receive-private-call, manual-commencement, first-to-answer-call, emergency-private-call]}
   bystander: {allow: [emergency-group-call, private-call, automatic-commencement]}
 users:
   - {id: "sip:ann@x", role: responder}
@@ -35,6 +37,7 @@ users:
   - {id: "sip:dee@x", role: dispatcher}
   - {id: "sip:eve@x", role: bystander}
   - {id: "sip:tim@x"}
+  - {id: "sip:kim@x", role: driver}
   - {id: "sip:zed@x", role: responder}
   - {id: "sip:out@x", role: responder}
 groups:
@@ -74,6 +77,11 @@ type stage struct {
 func newStage(t *testing.T) *stage {
 	p, _, err := provision.Parse("system", []byte(system))
 	require.NoError(t, err)
+	signallers := []string{id("bob"), id("dee"), id("kim"), id("zed")}
+	p.Aliases = []*model.Alias{
+		{Id: id("desk"), Users: signallers}, {Id: id("duty"), Users: signallers, Fallback: true},
+		{Id: id("vip"), Users: signallers, Callers: []string{id("desk")}},
+	}
 	return &stage{
 		Provisioning: p, t: t, now: 1, journal: &journal.Journal{}, affiliations: map[string]*model.Affiliation{},
 		activations: map[string]*model.Activation{}, tablets: map[string]bool{},
@@ -203,13 +211,23 @@ func (s *stage) do(user, verb string, args []string) {
 		s.step(call.Modified{Leg: leg, Request: request(args, "")})
 	case "rings":
 		s.step(call.Progressed{Leg: leg, Response: &model.Message{Status: 180}})
+	case "promises":
+		s.step(call.Progressed{Leg: leg, Response: &model.Message{Status: 183, Unconfirmed: true}})
+	case "has":
+		s.tablets[user] = true
+		if slices.Contains(args, "designated") {
+			s.User(user).PrivateCallDevice = "tablet"
+		}
+	case "holds":
+		s.activations[user] = &model.Activation{Holdings: []*model.Holding{{Alias: id(args[0]), Since: int64(1 + len(s.activations))}}}
+		s.carryOut(s.calls.UserChanged(user, s.now))
 	case "answers":
 		s.step(call.Answered{Leg: leg, Response: request(args, "")})
 	case "fails":
 		status, _ := strconv.Atoi(args[0])
 		s.step(call.Failed{Leg: leg, Response: &model.Message{Status: uint32(status)}})
 	case "leave":
-		s.step(call.Ended{Leg: leg})
+		s.step(call.Ended{Leg: leg, Info: &model.Info{ReleaseReason: map[int]string{1: keyingFailed}[len(args)]}})
 	case "falls":
 		s.step(call.Inactive{Session: s.session()})
 	case "affiliate":
@@ -254,13 +272,17 @@ func request(words []string, group string) *model.Message {
 	}
 	info := &model.Info{
 		SessionType: values["type"], Emergency: ind("emergency"), ImminentPeril: ind("peril"), Alert: ind("alert"), Broadcast: ind("broadcast"),
+		CallToAlias: ind("alias"), ActivatedAliasOnly: ind("only"),
 	}
-	for key, field := range map[string]*string{"of": &info.OriginatedBy, "as": &info.CallingUser, "about": &info.RequestUri} {
+	for key, field := range map[string]*string{"of": &info.OriginatedBy, "as": &info.CallingUser, "about": &info.RequestUri, "under": &info.CallingAlias, "called": &info.CalledAlias} {
 		if values[key] != "" {
 			*field = id(values[key])
 		}
 	}
-	media := &model.Media{Audio: &model.Audio{Address: "127.0.0.1", Port: 4000, Profile: "RTP/AVP", Ssrc: 7}}
+	if _, aliases := values["aliases"]; aliases {
+		info.RequestType = aliasStatus
+	}
+	media := &model.Media{Keying: strings.Fields(values["key"]), Audio: &model.Audio{Address: "127.0.0.1", Port: 4000, Profile: "RTP/AVP", Ssrc: 7}}
 	for i, codec := range strings.Split(cmp.Or(values["codec"], "AMR-WB"), ",") {
 		name, fmtp, _ := strings.Cut(codec, "/")
 		media.Audio.Formats = append(media.Audio.Formats, &model.Format{PayloadType: uint32(96 + i), Name: name, ClockRate: 16000, Fmtp: fmtp})
@@ -311,7 +333,8 @@ func (s *stage) carryOut(effects []call.Effect) {
 		case call.Refuse:
 			s.say(e.Leg, fmt.Sprint(e.Status), e.Content)
 		case call.Invite:
-			s.users[e.Leg], s.legs[e.User] = e.User, e.Leg
+			device := cmp.Or(e.Contact, e.User)
+			s.users[e.Leg], s.legs[device] = device, e.Leg
 			s.say(e.Leg, "INVITE", e.Content)
 			reply(call.Progressed{Leg: e.Leg, Response: &model.Message{Status: 100}})
 		case call.Page:
@@ -328,7 +351,7 @@ func (s *stage) carryOut(effects []call.Effect) {
 			s.say(e.Leg, strings.TrimSpace("NOTIFY "+e.Ending), e.Content)
 			confirm(e.Leg)
 		case call.Release:
-			s.say(e.Leg, "released", nil)
+			s.say(e.Leg, "released", &model.Content{Body: &model.Body{Info: e.Info}})
 		case call.Review:
 			reconcile(e.Leg)
 		case call.Affiliate:
@@ -359,6 +382,16 @@ func (s *stage) say(leg uint64, what string, content *model.Content) {
 	add("peril", info.GetImminentPeril().String())
 	add("alert", info.GetAlert().String())
 	add("of", nameOf(info.GetOriginatedBy()))
+	add("to", nameOf(info.GetCalledParty()))
+	add("under", nameOf(info.GetCallingAlias()))
+	add("alias", nameOf(info.GetCalledAlias()))
+	add("why", strings.Split(info.GetReleaseReason(), " ")[0])
+	if strings.HasPrefix(what, "300") {
+		add("call", nameOf(info.RequestUri))
+	}
+	if content.GetUnconfirmed() {
+		add("state", "unconfirmed")
+	}
 	add("received", info.GetAlertReceived().String())
 	add("broadcast", info.GetBroadcast().String())
 	add("rph", content.GetPriority().String())

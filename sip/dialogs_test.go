@@ -223,3 +223,20 @@ func TestACalleesRefusalPassesWithItsBody(t *testing.T) {
 	refusal := l.do(call.Refuse{Leg: l.leg, Status: r.Status, Reason: r.Reason, Content: &model.Content{Verbatim: r.Verbatim, Warnings: r.Warnings}})[0]
 	has(t, refusal, "SIP/2.0 486 At lunch\r\n", `Warning: 399 x "110 busy, \"really\""`, "Content-Type: text/plain\r\nContent-Length: 2\r\n\r\nhi")
 }
+
+func TestAFailedCancelOrByeIsRepeatedAFewTimes(t *testing.T) {
+	l := newLine(t)
+	request := l.do(call.Invite{Leg: 9, User: "sip:ann@x", Content: content(nil)})[0]
+	l.answer(request, 180, "b", nil)
+	var methods []string
+	for sent := l.do(call.Release{Leg: 9, Info: &model.Info{ReleaseReason: "why"}}); l.Len() > 0; sent, _ = l.wait(l.Next() - l.now) {
+		for _, m := range sent {
+			method, _, _ := strings.Cut(m, " ")
+			if methods = append(methods, method); method == bye {
+				has(t, m, "tag=b", "<release-reason>why<")
+			}
+			l.answer(m, 500, "b", nil)
+		}
+	}
+	require.Equal(t, []string{cancel, cancel, cancel, bye, bye, bye}, methods)
+}

@@ -10,8 +10,8 @@ import (
 const (
 	// cancelPatience is how long a 487 may take before we try a BYE in the early dialog.
 	cancelPatience = 2 * model.Second
-	// maxFarewells is how many CANCELs and BYEs a peer may fail before we leave it be.
-	maxFarewells = 4
+	// maxFarewells is how often a CANCEL is sent to a peer that fails it, and how often a BYE.
+	maxFarewells = 3
 )
 
 // windDown takes the next step that the leg's state allows.
@@ -23,7 +23,7 @@ func (m *Dialogs) windDown(d *model.Dialog) {
 		m.refuse(d, call.Refuse{Status: 480})
 	case awaitsPeer(d):
 		// No BYE before the ACK.
-	case d.RetryAt > m.now && d.FailedFarewells > 0:
+	case d.RetryAt > m.now && d.FailedCancels+d.FailedByes > 0:
 	case d.Established:
 		d.Incoming, d.Invite, d.Over = nil, nil, true
 		d.Request = m.begin(d, bye, farewell(d), nil)
@@ -60,10 +60,16 @@ func (m *Dialogs) byeEarly(d *model.Dialog) {
 
 // receiveFarewellResponse has a CANCEL or BYE sent again if the peer failed to act on it.
 func (m *Dialogs) receiveFarewellResponse(d *model.Dialog, out *model.Outgoing, res *model.Message) {
-	if res.Status < 300 || res.Status == 481 || d.FailedFarewells >= maxFarewells {
+	if res.Status < 300 || res.Status == 481 {
 		return
 	}
-	d.FailedFarewells++
+	failures := &d.FailedByes
+	if out.Method == cancel {
+		failures = &d.FailedCancels
+	}
+	if *failures++; *failures >= maxFarewells {
+		return
+	}
 	d.RetryAt = m.now + t1
 	switch {
 	case d.Established:

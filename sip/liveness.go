@@ -47,18 +47,22 @@ func (m *Dialogs) Tick(now int64) bool {
 }
 
 func (m *Dialogs) arm(d *model.Dialog) {
-	// These two only wake the leg to be reconciled, so they count while they lie ahead.
+	// A retry or a refresh only wakes the leg to be reconciled, so it counts while it lies ahead.
 	ahead := func(at int64) int64 {
 		if at <= m.now {
 			return 0
 		}
 		return at
 	}
+	retry := d.RetryAt // A released leg has nobody to reconcile it, so expire takes its turn.
+	if !d.Released {
+		retry = ahead(retry)
+	}
 	m.deadlines.Set(d.Id, timers.Earliest(
 		d.Incoming.GetResend().GetAt(), d.Incoming.GetDeadline(),
 		d.Invite.GetResend().GetAt(), d.Invite.GetDeadline(), d.Invite.GetByeAt(),
 		d.Request.GetResend().GetAt(), d.Request.GetDeadline(),
-		lapse(d), probeDue(d), ahead(d.RetryAt), ahead(refreshDue(d))))
+		lapse(d), probeDue(d), retry, ahead(refreshDue(d))))
 }
 
 // retransmit follows timers A, E and G of RFC 3261 17.

@@ -71,8 +71,9 @@ func decodeInfo(b *model.Body, data []byte) error {
 		if len(path) < 3 || !path[1].is("mcptt-Params") {
 			return nil
 		}
+		known := params[:firstExtension]
 		if path = path[2:]; path[0].is("anyExt") {
-			path = path[1:]
+			path, known = path[1:], params[firstExtension:]
 		}
 		if len(path) == 0 || len(path) > 2 {
 			return nil
@@ -84,9 +85,9 @@ func decodeInfo(b *model.Body, data []byte) error {
 		if last != param && !last.is(wrappedURI) && !last.is(wrappedString) && !last.is(wrappedBoolean) {
 			return nil
 		}
-		for i := range params {
-			if param.is(params[i].name) {
-				return params[i].set(bytes.TrimSpace(last.text))
+		for i := range known {
+			if param.is(known[i].name) {
+				return known[i].set(bytes.TrimSpace(last.text))
 			}
 		}
 		return nil

@@ -76,10 +76,11 @@ type Dialog struct {
 	RetryAt int64  `protobuf:"varint,35,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
 	Retries uint32 `protobuf:"varint,36,opt,name=retries,proto3" json:"retries,omitempty"`
 	// What our BYE says, and how many CANCELs and BYEs have failed.
-	Farewell        *Info  `protobuf:"bytes,37,opt,name=farewell,proto3" json:"farewell,omitempty"`
-	FailedFarewells uint32 `protobuf:"varint,38,opt,name=failed_farewells,json=failedFarewells,proto3" json:"failed_farewells,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	Farewell      *Info  `protobuf:"bytes,37,opt,name=farewell,proto3" json:"farewell,omitempty"`
+	FailedCancels uint32 `protobuf:"varint,38,opt,name=failed_cancels,json=failedCancels,proto3" json:"failed_cancels,omitempty"`
+	FailedByes    uint32 `protobuf:"varint,39,opt,name=failed_byes,json=failedByes,proto3" json:"failed_byes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Dialog) Reset() {
@@ -371,9 +372,16 @@ func (x *Dialog) GetFarewell() *Info {
 	return nil
 }
 
-func (x *Dialog) GetFailedFarewells() uint32 {
+func (x *Dialog) GetFailedCancels() uint32 {
 	if x != nil {
-		return x.FailedFarewells
+		return x.FailedCancels
+	}
+	return 0
+}
+
+func (x *Dialog) GetFailedByes() uint32 {
+	if x != nil {
+		return x.FailedByes
 	}
 	return 0
 }
@@ -932,7 +940,7 @@ var File_internal_model_dialog_proto protoreflect.FileDescriptor
 
 const file_internal_model_dialog_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\x9c\t\n" +
+	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xb9\t\n" +
 	"\x06Dialog\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
 	"\x05usage\x18\x02 \x01(\tR\x05usage\x12\x1a\n" +
@@ -978,8 +986,10 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\fsilent_since\x18\" \x01(\x03R\vsilentSince\x12\x19\n" +
 	"\bretry_at\x18# \x01(\x03R\aretryAt\x12\x18\n" +
 	"\aretries\x18$ \x01(\rR\aretries\x12*\n" +
-	"\bfarewell\x18% \x01(\v2\x0e.holdfast.InfoR\bfarewell\x12)\n" +
-	"\x10failed_farewells\x18& \x01(\rR\x0ffailedFarewellsB\x0e\n" +
+	"\bfarewell\x18% \x01(\v2\x0e.holdfast.InfoR\bfarewell\x12%\n" +
+	"\x0efailed_cancels\x18& \x01(\rR\rfailedCancels\x12\x1f\n" +
+	"\vfailed_byes\x18' \x01(\rR\n" +
+	"failedByesB\x0e\n" +
 	"\f_remote_cseq\"3\n" +
 	"\tAddresses\x12\x10\n" +
 	"\x03sip\x18\x01 \x01(\tR\x03sip\x12\x14\n" +

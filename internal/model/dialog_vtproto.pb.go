@@ -60,7 +60,8 @@ func (m *Dialog) CloneVT() *Dialog {
 	r.RetryAt = m.RetryAt
 	r.Retries = m.Retries
 	r.Farewell = m.Farewell.CloneVT()
-	r.FailedFarewells = m.FailedFarewells
+	r.FailedCancels = m.FailedCancels
+	r.FailedByes = m.FailedByes
 	if rhs := m.Route; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -356,7 +357,10 @@ func (this *Dialog) EqualVT(that *Dialog) bool {
 	if !this.Farewell.EqualVT(that.Farewell) {
 		return false
 	}
-	if this.FailedFarewells != that.FailedFarewells {
+	if this.FailedCancels != that.FailedCancels {
+		return false
+	}
+	if this.FailedByes != that.FailedByes {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -621,8 +625,15 @@ func (m *Dialog) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
-	if m.FailedFarewells != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.FailedFarewells))
+	if m.FailedByes != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.FailedByes))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xb8
+	}
+	if m.FailedCancels != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.FailedCancels))
 		i--
 		dAtA[i] = 0x2
 		i--
@@ -1575,8 +1586,11 @@ func (m *Dialog) SizeVT() (n int) {
 		l = m.Farewell.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if m.FailedFarewells != 0 {
-		n += 2 + protohelpers.SizeOfVarint(uint64(m.FailedFarewells))
+	if m.FailedCancels != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.FailedCancels))
+	}
+	if m.FailedByes != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.FailedByes))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2745,9 +2759,9 @@ func (m *Dialog) UnmarshalVT(dAtA []byte) error {
 			iNdEx = postIndex
 		case 38:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field FailedFarewells", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field FailedCancels", wireType)
 			}
-			m.FailedFarewells = 0
+			m.FailedCancels = 0
 			for shift := uint(0); ; shift += 7 {
 				if shift >= 64 {
 					return protohelpers.ErrIntOverflow
@@ -2757,7 +2771,26 @@ func (m *Dialog) UnmarshalVT(dAtA []byte) error {
 				}
 				b := dAtA[iNdEx]
 				iNdEx++
-				m.FailedFarewells |= uint32(b&0x7F) << shift
+				m.FailedCancels |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 39:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field FailedByes", wireType)
+			}
+			m.FailedByes = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.FailedByes |= uint32(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}

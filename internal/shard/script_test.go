@@ -44,7 +44,13 @@ func (s *sim) do(who, verb string, args []string) {
 	case "call":
 		d = r.newDialog("", "")
 		msg := r.plea(d, "INVITE", args[1:])
-		msg.Body.Recipients = &model.ResourceList{Uris: []string{id(args[0])}}
+		msg.Body.Recipients = &model.ResourceList{}
+		for name := range strings.SplitSeq(args[0], ",") {
+			msg.Body.Recipients.Uris = append(msg.Body.Recipients.Uris, id(name))
+		}
+		if len(msg.Body.Recipients.Uris) > 1 {
+			msg.Body.Info.SessionType = model.FirstToAnswer
+		}
 		r.request(d, msg, r.note)
 	case "message":
 		d = r.newDialog("", id(args[0]))
@@ -213,7 +219,7 @@ func (s *sim) checkBeliefs(r *simRadio, groups []*model.GroupState) {
 	}
 }
 
-// checkNothingLeaks has everyone hang up. Only the groups' own state may then remain.
+// checkNothingLeaks has everyone hang up. Only the emergency state of groups and users may then remain.
 func (s *sim) checkNothingLeaks() {
 	for _, name := range slices.Sorted(maps.Keys(s.radios)) {
 		r := s.radios[name]
@@ -226,7 +232,7 @@ func (s *sim) checkNothingLeaks() {
 	}
 	s.run(11 * model.Minute)
 	for key := range s.records {
-		require.Contains(s.t, "gm", key[:1], "a record is left\n%v", s)
+		require.Contains(s.t, "gme", key[:1], "a record is left\n%v", s)
 	}
 	c := s.core
 	sessions, legs := c.calls.Counts()

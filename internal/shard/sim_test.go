@@ -32,9 +32,9 @@ settings: {private_max_talk_time: 10m}
 roles:
   dispatcher: {allow: [all], floor_priority: 200}
   responder:
-    allow: [private-call, receive-private-call, manual-commencement, emergency-group-call,
+    allow: [private-call, receive-private-call, manual-commencement, first-to-answer-call, emergency-private-call, emergency-group-call,
             imminent-peril-call, emergency-alert, cancel-emergency-alert]
-  bystander: {allow: [emergency-group-call]}
+  bystander: {allow: [emergency-group-call, receive-private-call]}
 users:
   - {id: "sip:ann@x", role: responder}
   - {id: "sip:bob@x", role: responder}

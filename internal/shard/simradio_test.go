@@ -28,7 +28,9 @@ type simRadio struct {
 	home *simNode
 
 	// How it behaves.
-	answers     string // Invitations: "answer", "ring" or "decline".
+	answers     string // Invitations: "answer", "ring", "decline" or "promise", an unconfirmed answer before the real one.
+	ponders     int64  // How long before it answers or declines.
+	onCancel    string // "obey", "answer" all the same, "ignore" or "fail".
 	deaf        bool   // Nothing reaches it.
 	correctable bool
 	timer       bool
@@ -47,16 +49,17 @@ type simRadio struct {
 }
 
 type simDialog struct {
-	callID, tag, group string
-	leg                uint64
-	node               *simNode
-	port               uint16
-	media              netip.AddrPort
-	cseq, remoteCseq   uint32
-	up                 bool
-	unacknowledged     *model.Message // Its 200.
-	ringing            *model.Message // The 180 of an INVITE that it has not answered.
-	priority           string
+	callID, tag, group    string
+	leg                   uint64
+	node                  *simNode
+	port                  uint16
+	media                 netip.AddrPort
+	cseq, remoteCseq      uint32
+	up                    bool
+	unacknowledged        *model.Message // Its 200.
+	ringing               *model.Message // The 180 of an INVITE that it has not answered.
+	priority              string
+	calledParty, farewell string
 
 	talking  bool
 	talker   string
@@ -73,7 +76,7 @@ type simRequest struct {
 
 func newSimRadio(s *sim, user string, index byte) *simRadio {
 	r := &simRadio{
-		sim: s, user: user, host: netip.AddrFrom4([4]byte{127, 0, 1, index}), answers: "answer",
+		sim: s, user: user, host: netip.AddrFrom4([4]byte{127, 0, 1, index}), answers: "answer", ponders: 20, onCancel: "obey",
 		responses: map[string]*model.Message{}, levels: map[string]model.Level{}, alerts: map[string]bool{},
 	}
 	r.register(s.nodes[index%3])
@@ -249,6 +252,7 @@ func (r *simRadio) receive(data []byte, from *simNode) {
 			d.media = addrPort(audio.Address, audio.Port)
 		}
 		d.priority = cmp.Or(get("Resource-Priority"), d.priority)
+		d.calledParty = cmp.Or(content.Info.GetCalledParty(), d.calledParty)
 		r.learn(content)
 	}
 	switch m := parsed.(type) {
@@ -320,8 +324,13 @@ func (r *simRadio) receiveRequest(d *simDialog, req *sipgo.Request, content *mod
 	case d == nil, d.leg == 0 && method != "NOTIFY":
 		res.Status = 481
 	case method == "CANCEL":
-		if d.ringing != nil {
+		switch r.onCancel {
+		case "obey":
 			r.conclude(d, 487, from)
+		case "answer":
+			r.conclude(d, 200, from)
+		case "fail":
+			res.Status = 500
 		}
 	case cseq <= d.remoteCseq:
 		res.Status = 500
@@ -331,13 +340,17 @@ func (r *simRadio) receiveRequest(d *simDialog, req *sipgo.Request, content *mod
 		expires, _ := strconv.ParseInt(req.GetHeader("Expires").Value(), 10, 64)
 		r.sim.after(expires*model.Second, func() { r.conclude(d, 487, from) })
 		switch r.answers {
+		case "promise":
+			res.Status, res.Unconfirmed = 183, true
+			r.sim.after(2*model.Second, func() { r.conclude(d, 200, from) })
 		case "answer":
-			r.sim.after(20, func() { r.conclude(d, 200, from) })
+			r.sim.after(r.ponders, func() { r.conclude(d, 200, from) })
 		case "decline":
-			r.sim.after(20, func() { r.conclude(d, 603, from) })
+			r.sim.after(r.ponders, func() { r.conclude(d, 603, from) })
 		}
 	case method == "BYE":
-		d.up, d.talking, d.unacknowledged = false, false, nil
+		d.up, d.talking, d.unacknowledged, d.farewell = false, false, nil, content.Info.GetReleaseReason()
+		r.conclude(d, 487, from)
 	case method == "MESSAGE", method == "NOTIFY":
 		follow(d)
 	case !d.up && r.inviting(d) == nil:

@@ -25,6 +25,10 @@ var flows = []struct{ name, given, when, answers, state string }{
 	{"a private call is cancelled", "bob will ring", "ann call bob; ann cancel", "ann 487", ""},
 	{"a private call is never answered", "bob will ring", "ann call bob; wait minute", "ann 408", ""},
 	{"a private call is ended", "ann call bob", "bob leave", "", ""},
+	{"a private call is answered before its callee is reached", "bob will promise", "ann call bob talk", "ann 200", "private: ann bob, ann talks"},
+	{"a private call is an emergency", "", "ann call dee emergency alert; dee reinvite no-emergency", "ann 200, dee 200", "private: ann dee"},
+	{"the first to answer wins", "dee will ring & eve will decline", "ann call bob,dee,eve talk", "ann 200", "private: ann bob, ann talks"},
+	{"nobody is the first to answer", "bob will decline & dee will decline", "ann call bob,dee", "ann 603", ""},
 	{"a chat call is opened", "", "ann join chat talk", "ann 200", "chat: ann, ann talks"},
 	{"a chat call is joined late", "ann join chat talk", "bob join chat", "bob 200", "chat: ann bob, ann talks"},
 	{"a chat call is left", threeInChat, "ann leave; bob leave; dee leave", "", ""},
@@ -112,7 +116,7 @@ func TestAnyNodeMayDieAfterAnyStep(t *testing.T) {
 func TestEveryoneAgreesInTheEnd(t *testing.T) {
 	commands := []string{
 		"join chat", "join chat talk", "join chat emergency alert talk", "join chat peril", "join crew", "join crew emergency",
-		"call bob", "call dee talk", "leave", "leave", "press",
+		"call bob", "call dee talk", "call ann,bob,dee emergency", "will promise", "leave", "leave", "press",
 		"reinvite", "reinvite emergency", "reinvite emergency alert bare talk", "reinvite peril", "reinvite no-emergency",
 		"reinvite no-emergency no-alert", "reinvite no-peril",
 		"message chat alert", "message chat no-alert", "message chat no-alert of-ann", "message chat no-emergency", "message crew no-emergency",

@@ -1,0 +1,82 @@
+package shard
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	"pgregory.net/rapid"
+
+	"holdfast/internal/model"
+)
+
+// Three callees ring, answer, decline or stay silent in any order, and take a CANCEL
+// in any way, over a network that loses, repeats and reorders, while a node dies.
+func TestFirstToAnswerHasOneWinnerAndLeavesNoLoser(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		s := newSim(t, rapid.Uint64().Draw(t, "seed"))
+		callees, willing := []string{"bob", "dee", "eve"}, false
+		for _, name := range callees {
+			r := s.radios[name]
+			r.answers = rapid.SampledFrom([]string{"answer", "answer", "ring", "decline"}).Draw(t, "answers")
+			r.ponders = rapid.SampledFrom([]int64{0, 1, 2, 5, 20, 3000}).Draw(t, "ponders")
+			r.onCancel = rapid.SampledFrom([]string{"obey", "answer", "ignore", "fail"}).Draw(t, "on CANCEL")
+			r.deaf = rapid.IntRange(0, 5).Draw(t, "deaf") == 5
+			willing = willing || r.answers == "answer" && !r.deaf
+		}
+		s.loss, s.repeats = rapid.SampledFrom([]float64{0, 0.1}).Draw(t, "loss"), 0.1
+		s.jitter = rapid.SampledFrom([]int64{0, 5, 50}).Draw(t, "jitter")
+		steps, victim := rapid.IntRange(1, 60).Draw(t, "steps before the death"), rapid.IntRange(0, 2).Draw(t, "victim")
+		s.onStep = func() {
+			if steps--; steps == 0 {
+				s.kill(s.nodes[victim])
+			}
+		}
+		s.play("ann call bob,dee,eve")
+		s.onStep, s.loss = func() {}, 0
+		s.run(100 * model.Second)
+
+		var connected []string
+		for _, name := range callees {
+			for _, d := range s.radios[name].dialogs {
+				if d.up {
+					connected = append(connected, id(name))
+				}
+			}
+		}
+		ann := s.radios["ann"]
+		require.Len(t, ann.statuses, 1, "%v", s)
+		if willing || ann.statuses[0] == 200 {
+			require.Equal(t, "ann 200", s.answers(), "%v", s)
+			require.Equal(t, []string{ann.dialogs[0].calledParty}, connected, "%v", s)
+		} else {
+			require.Empty(t, connected, "%v", s)
+		}
+		s.checkNobodyRings()
+		s.checkAgreement()
+		s.checkNothingLeaks()
+	})
+}
+
+// A wait that ends while the shard has no leader must still end.
+func TestALoserIsWoundDownAcrossATakeoverAtAnyTime(t *testing.T) {
+	for delay := int64(0); delay < 4*model.Second; delay += 4 {
+		s := newSim(t, 1)
+		dee := s.radios["dee"]
+		dee.answers, dee.ponders, dee.onCancel = "decline", 200, "fail"
+		s.after(delay, func() { s.kill(s.nodes[0]) })
+		s.play("ann call bob,dee")
+		s.checkNothingLeaks()
+	}
+}
+
+func TestALoserThatACancelDoesNotStopGetsAByeThatSaysWhy(t *testing.T) {
+	for _, onCancel := range []string{"answer", "ignore", "fail"} {
+		s := newSim(t, 1)
+		dee := s.radios["dee"]
+		dee.answers, dee.onCancel = "ring", onCancel
+		s.play("ann call bob,dee")
+		require.Equal(t, "private: ann bob", s.state())
+		require.Equal(t, "not selected for call", dee.dialogs[0].farewell, onCancel)
+		s.checkNobodyRings()
+	}
+}
