@@ -18,6 +18,7 @@ type leg struct {
 	limiter         limiter
 	keypad          keypad
 	stream          continuousStream
+	backlog         *backlog
 }
 
 type call struct {
@@ -49,7 +50,9 @@ func (b *Block) put(planned *Leg) {
 	if l.Deaf {
 		l.stream.interrupt()
 	}
+	wasAwaited := l.Awaited
 	l.replan(planned)
+	b.loop.reviewBacklog(l, wasAwaited)
 	l.occupyLane(&b.lanes[l.Lane])
 	if l.call == nil {
 		b.joinCall(l)
@@ -101,6 +104,7 @@ func (b *Block) leaveCall(l *leg) {
 		delete(b.calls, l.Call)
 	}
 	l.call = nil
+	b.loop.discardBacklog(l)
 	l.stream.interrupt()
 }
 

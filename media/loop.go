@@ -23,13 +23,14 @@ var started = time.Now()
 // clock is the monotonic time of this package.
 func clock() time.Duration { return time.Since(started) }
 
-// loop serves some blocks. Its network calls receive and applyPlans, one call at
+// loop serves some blocks. Its network calls receive and woken, one call at
 // a time; whatever "belongs to the loop" is touched in those calls only.
 type loop struct {
 	network      network
 	metrics      *metrics
 	logger       *slog.Logger
 	pausedWithin func(time.Duration) bool
+	keptSize     *atomic.Int64 // Of the backlogs of all the relay's loops.
 
 	mu         sync.Mutex
 	closed     bool
@@ -43,6 +44,8 @@ type loop struct {
 	header    rtp.Header // Of the current packet.
 	unflushed []*port
 	tally     tally
+	playing   []*leg // Those whose backlog is being played.
+	alarm     *time.Timer
 }
 
 type submission struct {
@@ -50,8 +53,8 @@ type submission struct {
 	plan  Plan
 }
 
-func newLoop(m *metrics, logger *slog.Logger, pausedWithin func(time.Duration) bool) *loop {
-	return &loop{metrics: m, logger: logger, pausedWithin: pausedWithin}
+func newLoop(m *metrics, logger *slog.Logger, pausedWithin func(time.Duration) bool, keptSize *atomic.Int64) *loop {
+	return &loop{metrics: m, logger: logger, pausedWithin: pausedWithin, keptSize: keptSize}
 }
 
 func (l *loop) bind(p *port) (err error) {
@@ -83,6 +86,14 @@ func (l *loop) submit(b *Block, p Plan) {
 	}
 }
 
+func (l *loop) wake() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if !l.closed {
+		l.network.wake()
+	}
+}
+
 func (l *loop) close() error {
 	l.mu.Lock()
 	wasClosed := l.closed
@@ -92,6 +103,12 @@ func (l *loop) close() error {
 		return nil
 	}
 	return l.network.close()
+}
+
+// woken follows each plan and each alarm.
+func (l *loop) woken(now time.Duration) {
+	l.applyPlans()
+	l.play(now)
 }
 
 func (l *loop) applyPlans() {

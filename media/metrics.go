@@ -18,6 +18,7 @@ const (
 	droppedPayloadType
 	droppedNotTalker
 	droppedLate
+	droppedBacklogFull
 	droppedRateLimited
 	droppedAfterPause
 	droppedNoDestination
@@ -43,6 +44,7 @@ var dropReasons = map[counter]string{
 	droppedPayloadType:   "payload_type",
 	droppedNotTalker:     "not_talker",
 	droppedLate:          "late",
+	droppedBacklogFull:   "backlog_full",
 	droppedRateLimited:   "rate_limited",
 	droppedAfterPause:    "after_pause",
 	droppedNoDestination: "no_destination",

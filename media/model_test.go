@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"log/slog"
 	"net/netip"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -23,7 +24,7 @@ func newModel(t testing.TB, legs ...Leg) *model {
 	m := &model{rig: rig{t: t, registry: prometheus.NewRegistry()}, now: time.Hour}
 	metrics, err := newMetrics(m.registry)
 	require.NoError(t, err)
-	l := newLoop(metrics, slog.New(slog.DiscardHandler), neverPaused)
+	l := newLoop(metrics, slog.New(slog.DiscardHandler), neverPaused, new(atomic.Int64))
 	l.network = m
 	m.Block = newBlock(l, netip.MustParseAddrPort("192.0.2.1:20000"), 2)
 	for lane := range m.lanes {

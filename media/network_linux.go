@@ -65,7 +65,7 @@ func (n *batchNetwork) listen(p *port) (socket, error) {
 
 func (n *batchNetwork) wake() {
 	err := n.poller.Trigger(queue.HighPriority, func(any) error {
-		n.loop.applyPlans()
+		n.loop.woken(clock())
 		return nil
 	}, nil)
 	if err != nil {

@@ -27,7 +27,7 @@ func newPlainNetwork(l *loop) *plainNetwork {
 	n.running.Go(func() {
 		for range n.woken {
 			n.turn.Lock()
-			l.applyPlans()
+			l.woken(clock())
 			n.turn.Unlock()
 		}
 	})

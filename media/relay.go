@@ -15,6 +15,7 @@ import (
 	"math"
 	"net/netip"
 	"runtime"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -56,9 +57,10 @@ func (c *Config) validate() error {
 
 // Relay is the media plane of one node.
 type Relay struct {
-	loops   []*loop
-	blocks  []*Block
-	metrics *metrics
+	loops    []*loop
+	blocks   []*Block
+	metrics  *metrics
+	keptSize atomic.Int64
 }
 
 // Open starts a Relay. It binds no port until Block.Open asks for it.
@@ -77,7 +79,7 @@ func open(cfg Config, pausedWithin func(time.Duration) bool) (*Relay, error) {
 	r := &Relay{metrics: m}
 	// The other half of the cores is for signalling and Raft.
 	for range min(cfg.Blocks, max(1, runtime.GOMAXPROCS(0)/2)) {
-		l := newLoop(m, cmp.Or(cfg.Logger, slog.Default()), pausedWithin)
+		l := newLoop(m, cmp.Or(cfg.Logger, slog.Default()), pausedWithin, &r.keptSize)
 		if cfg.PlainSockets {
 			l.network = newPlainNetwork(l)
 		} else if l.network, err = newNativeNetwork(l); err != nil {

@@ -68,40 +68,76 @@ func (l *loop) parseRTP(data []byte, secure bool) (payload []byte, ok bool) {
 	return payload[:len(payload)-padding], true
 }
 
-// fanOut sends the current packet to the other legs of its call. They all share
-// its bytes, apart from a fixed header for those who need their own.
+// voice is an RTP packet, and all that its listeners need to know of its sender.
+type voice struct {
+	data           []byte
+	burst          uint32
+	content        content
+	secure, duplex bool
+}
+
+// content is what a payload type stands for. Each leg has its own numbers.
+type content uint8
+
+const (
+	speechContent content = iota
+	noiseContent
+	eventContent
+)
+
+// fanOut passes the current packet to the other legs of its call.
 func (l *loop) fanOut(sender *leg, data []byte) {
+	v := voice{data, sender.call.burst, sender.contentOf(l.header.PayloadType), sender.Secure, sender.Duplex}
 	for _, listener := range sender.call.legs {
-		if listener == sender || listener.Deaf {
-			continue
-		}
-		if sender.Secure || listener.Secure {
-			l.send(listener, audioChannel, data)
-			continue
-		}
-		payloadType, ok := mapPayloadType(l.header.PayloadType, sender, listener)
-		if !ok {
-			l.tally[droppedPayloadType]++
-			continue
-		}
-		header := [rtpHeaderSize]byte(data)
-		header[1] = header[1]&markerBit | payloadType
-		if listener.Continuous && !sender.Duplex && !listener.stream.splice(&header, sender.call.burst, listener.ClockRate, l.now) {
-			l.tally[droppedLate]++
-			continue
-		}
-		if out := l.send(listener, audioChannel, data); out != nil && header != [rtpHeaderSize]byte(data) {
-			out.header, out.ownHeader = header, true
+		switch {
+		case listener == sender, listener.Deaf:
+		case listener.backlog != nil:
+			l.keep(listener.backlog, &v)
+		default:
+			l.deliver(listener, &v, l.now)
 		}
 	}
 }
 
-func mapPayloadType(payloadType uint8, sender, listener *leg) (mapped uint8, ok bool) {
-	switch payloadType {
-	case sender.PayloadType:
-		return listener.PayloadType, true
-	case comfortNoise:
-		return comfortNoise, true
+// deliver shares the packet's bytes among all listeners, apart from a fixed header for those who need their own.
+func (l *loop) deliver(listener *leg, v *voice, now time.Duration) {
+	if v.secure || listener.Secure {
+		l.send(listener, audioChannel, v.data)
+		return
 	}
-	return listener.DTMF, listener.DTMF != 0
+	payloadType, ok := listener.payloadTypeOf(v.content)
+	if !ok {
+		l.tally[droppedPayloadType]++
+		return
+	}
+	header := [rtpHeaderSize]byte(v.data)
+	header[1] = header[1]&markerBit | payloadType
+	if listener.Continuous && !v.duplex && !listener.stream.splice(&header, v.burst, listener.ClockRate, now) {
+		l.tally[droppedLate]++
+		return
+	}
+	if out := l.send(listener, audioChannel, v.data); out != nil && header != [rtpHeaderSize]byte(v.data) {
+		out.header, out.ownHeader = header, true
+	}
+}
+
+func (l *leg) contentOf(payloadType uint8) content {
+	switch payloadType {
+	case l.PayloadType:
+		return speechContent
+	case comfortNoise:
+		return noiseContent
+	}
+	return eventContent
+}
+
+func (l *leg) payloadTypeOf(c content) (payloadType uint8, ok bool) {
+	switch c {
+	case speechContent:
+		return l.PayloadType, true
+	case noiseContent:
+		return comfortNoise, true
+	default:
+		return l.DTMF, l.DTMF != 0
+	}
 }

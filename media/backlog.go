@@ -1,0 +1,128 @@
+package media
+
+import (
+	"bytes"
+	"slices"
+	"time"
+)
+
+// A caller who was answered for its callee talks at once (RFC 4964). The callee
+// hears that late but whole, and gains on the talker at each silence.
+
+const (
+	maxBacklogTime = 30 * time.Second
+	maxBacklogSize = 512 << 10
+	// maxKeptSize is for all the legs of a relay.
+	maxKeptSize = 64 << 20
+	// keptOverhead is about what a packet costs beyond its bytes.
+	keptOverhead = 48
+	// maxSilence is above the jitter of a talk spurt, so that only pauses are shortened.
+	maxSilence = 100 * time.Millisecond
+)
+
+// backlog is the voice that a leg has yet to hear. A leg has one from when it is
+// Awaited until it has caught up.
+type backlog struct {
+	packets []kept
+	size    int64
+	// The newest packet arrived at lastArrival, and end is its offset.
+	lastArrival, end time.Duration
+	// start is when offset 0 is due, or 0 before the playing has begun.
+	start time.Duration
+}
+
+type kept struct {
+	voice
+	offset time.Duration
+}
+
+func (v *voice) cost() int64 { return int64(len(v.data)) + keptOverhead }
+
+// keep drops the newest when there is no room: the first words say what the call is about.
+func (l *loop) keep(b *backlog, v *voice) {
+	offset := b.end
+	if len(b.packets) > 0 {
+		offset += min(max(0, l.now-b.lastArrival), maxSilence)
+	}
+	tooLong := len(b.packets) > 0 && offset-b.packets[0].offset > maxBacklogTime
+	if tooLong || b.size+v.cost() > maxBacklogSize || l.keptSize.Load()+v.cost() > maxKeptSize {
+		l.tally[droppedBacklogFull]++
+		return
+	}
+	packet := kept{*v, offset}
+	packet.data = bytes.Clone(v.data)
+	b.packets, b.lastArrival, b.end = append(b.packets, packet), l.now, offset
+	l.account(b, v.cost())
+}
+
+func (l *loop) account(b *backlog, change int64) {
+	b.size += change
+	l.keptSize.Add(change)
+}
+
+// reviewBacklog follows a change of a leg's plan.
+func (l *loop) reviewBacklog(of *leg, wasAwaited bool) {
+	switch {
+	case of.backlog == nil && of.Awaited:
+		of.backlog = &backlog{}
+	case of.backlog == nil, of.Awaited == wasAwaited:
+	case of.Awaited:
+		l.stopPlaying(of)
+	default:
+		l.playing = append(l.playing, of)
+	}
+}
+
+func (l *loop) stopPlaying(to *leg) {
+	l.playing = slices.DeleteFunc(l.playing, func(other *leg) bool { return other == to })
+	to.backlog.start = 0
+}
+
+func (l *loop) discardBacklog(of *leg) {
+	if of.backlog != nil {
+		l.stopPlaying(of)
+		l.account(of.backlog, -of.backlog.size)
+		of.backlog = nil
+	}
+}
+
+// play sends what is due, and sets the alarm if there is more to come.
+func (l *loop) play(now time.Duration) {
+	wait := maxSilence
+	l.playing = slices.DeleteFunc(l.playing, func(to *leg) bool {
+		b := to.backlog
+		if l.playDue(to, now); len(b.packets) > 0 {
+			wait = min(wait, b.start+b.packets[0].offset-now)
+		} else if to.lane.ports[audioChannel].block.raise(Event{Kind: CaughtUp, Leg: to.ID}) {
+			to.backlog = nil
+		}
+		return to.backlog == nil
+	})
+	l.flush()
+	switch {
+	case len(l.playing) == 0:
+	case l.alarm == nil:
+		l.alarm = time.AfterFunc(wait, l.wake)
+	default:
+		l.alarm.Reset(wait)
+	}
+}
+
+func (l *loop) playDue(to *leg, now time.Duration) {
+	b := to.backlog
+	if len(b.packets) == 0 {
+		return
+	}
+	// A loop that was held up goes on from here: a burst would overflow the listener's jitter buffer.
+	if first := b.packets[0].offset; b.start == 0 || now-(b.start+first) > maxSilence {
+		b.start = now - first
+	}
+	for len(b.packets) > 0 && b.start+b.packets[0].offset <= now {
+		v := &b.packets[0].voice
+		if !to.Deaf {
+			l.deliver(to, v, now)
+		}
+		l.account(b, -v.cost())
+		b.packets[0], b.packets = kept{}, b.packets[1:]
+	}
+}
