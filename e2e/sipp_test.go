@@ -45,6 +45,7 @@ func (w *world) sipp(scenario string, calls int, to string) (succeeds func()) {
 func startWithSIPp(t *testing.T, bobs ...trait) (*world, *device) {
 	w := start(t, 3)
 	w.sipp("register", 1, "")()
+	w.sipp("configuration", 1, "")() // Until it listens, the server retransmits.
 	w.must(w.switchOn(w.Radio(ann, w.Nodes[0])).Affiliate(w.ctx, rescue))
 	return w, w.affiliate(bob, rescue, w.Nodes[1], append(bobs, pcmu)...)
 }
@@ -75,7 +76,7 @@ func TestSIPpMakesAGroupCall(t *testing.T) {
 
 func TestSIPpAnswersPrivateAndGroupCalls(t *testing.T) {
 	w, caller := startWithSIPp(t)
-	succeeds := w.sipp("answer", concurrentCalls, "") // Until it listens, the server retransmits.
+	succeeds := w.sipp("answer", concurrentCalls, "")
 	calls := []leg{caller.leg(caller.CallGroup(w.ctx, rescue))}
 	for len(calls) < concurrentCalls {
 		calls = append(calls, caller.leg(caller.CallUser(w.ctx, ann)))
