@@ -180,6 +180,15 @@ func TestWhoGetsIn(t *testing.T) {
 	}
 }
 
+func TestBaresipIsOfferedOnlyMD5(t *testing.T) {
+	for agent, offers := range map[string]int{"baresip v1.0.0 (x86_64/linux)": 1, "Linphone/5.2": 2} {
+		b := newBorder(t)
+		challenges := b.put(b.compose("REGISTER sip:x", "", "User-Agent: "+agent)).GetHeaders("WWW-Authenticate")
+		require.Len(t, challenges, offers, agent)
+		require.Contains(t, challenges[0].Value(), "algorithm=MD5")
+	}
+}
+
 func TestANonceIsGoodOnEveryNodeOnceForEachCount(t *testing.T) {
 	challenge := newBorder(t).put(newBorder(t).compose("INVITE sip:mcptt@x", ""))
 	require.Equal(t, 407, challenge.StatusCode)
