@@ -8,6 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"holdfast/internal/area"
+	"holdfast/internal/model"
 	"holdfast/internal/provision"
 	"holdfast/internal/secret"
 )
@@ -28,7 +30,7 @@ func main() {
 		},
 	}
 	root.PersistentFlags().String(configFlag, "", "a YAML `file` whose keys are the names of flags")
-	root.AddCommand(serveCommand(), checkCommand(), tokenCommand())
+	root.AddCommand(serveCommand(), checkCommand(), routeCommand(), tokenCommand())
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
@@ -48,17 +50,32 @@ func checkCommand() *cobra.Command {
 			for _, warning := range warnings {
 				cmd.PrintErrln(warning)
 			}
-			fmt.Printf("%s is good: %s, with %s and %s\n", args[0], p.System.Domain, count(len(p.Users), "user"), count(len(p.Groups), "group"))
+			fmt.Printf("%s is good: %s, with %s\n", args[0], p.System.Domain, inventory(p))
 			return nil
 		},
 	}
 }
 
-func count(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
+func inventory(p *model.Provisioning) string {
+	users, groups := count(len(p.Users), "user", "users"), count(len(p.Groups), "group", "groups")
+	if len(p.Aliases) == 0 {
+		return users + " and " + groups
 	}
-	return fmt.Sprint(n, " ", noun)
+	areas, points := 0, 0
+	for _, a := range p.Aliases {
+		areas += len(a.Areas)
+		for _, each := range a.Areas {
+			points += area.Points(each.Shape)
+		}
+	}
+	return fmt.Sprintf("%s, %s, %s and %s of %d points", users, groups, count(len(p.Aliases), "alias", "aliases"), count(areas, "area", "areas"), points)
+}
+
+func count(n int, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprint(n, " ", many)
 }
 
 func tokenCommand() *cobra.Command {

@@ -12,6 +12,9 @@ import (
 	"holdfast/internal/model"
 )
 
+// MaxCallees limits whom one call to an alias rings: the most suitable.
+const MaxCallees = 256
+
 // Alias is a functional alias with its areas indexed.
 type Alias struct {
 	*model.Alias

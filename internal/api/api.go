@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"holdfast/internal/alias"
 	"holdfast/internal/model"
 	"holdfast/internal/uri"
 )
@@ -26,6 +27,8 @@ type Source interface {
 	Sessions(ctx context.Context) ([]*model.SessionReport, error)
 	// Group returns nil if there is no such group.
 	Group(ctx context.Context, id string) (*model.GroupReport, error)
+	// Alias returns the alias as of now, or nil, and the users as its calls see them.
+	Alias(ctx context.Context, id string) (*alias.Alias, alias.Directory, error)
 }
 
 // Cluster is the answer of /v1/cluster.
@@ -76,6 +79,7 @@ func New(source Source, token string, metrics http.Handler) http.Handler {
 	v1.HandleFunc("GET /v1/cluster", func(w http.ResponseWriter, _ *http.Request) { reply(w, http.StatusOK, s.Cluster()) })
 	v1.HandleFunc("GET /v1/sessions", s.sessions)
 	v1.HandleFunc("GET /v1/groups/{id}", s.group)
+	v1.HandleFunc("GET /v1/aliases/{id}/route", s.route)
 
 	routes := http.NewServeMux()
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })

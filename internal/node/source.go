@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"holdfast/internal/alias"
 	"holdfast/internal/api"
 	"holdfast/internal/model"
 )
@@ -71,6 +72,13 @@ func (s source) Sessions(ctx context.Context) (sessions []*model.SessionReport, 
 func (s source) Group(ctx context.Context, id string) (*model.GroupReport, error) {
 	report, err := s.ask(ctx, &model.Query{Shard: router(s).ShardOf(slotOf(id)), Group: id})
 	return report.GetGroup(), err
+}
+
+func (s source) Alias(ctx context.Context, id string) (*alias.Alias, alias.Directory, error) {
+	if err := s.cluster.SyncDirectory(ctx); err != nil {
+		return nil, nil, fmt.Errorf("the directory cannot be read: %w", err)
+	}
+	return s.directory.Alias(id), s.shards[0].Users(), nil // Every shard has the same view of them.
 }
 
 // ask follows a shard's leader until one answers.
