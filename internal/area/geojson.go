@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"math"
 	"regexp"
+	"strings"
 
 	"github.com/paulmach/orb"
 	"github.com/paulmach/orb/planar"
@@ -77,7 +78,7 @@ func explain(data []byte, err error) error {
 		return fmt.Errorf("not valid JSON on its line %d: %w", 1+bytes.Count(data[:syntax.Offset], []byte("\n")), err)
 	}
 	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return fmt.Errorf("not GeoJSON: %s cannot be a JSON %s", cmp.Or(mismatch.Field, "the whole"), mismatch.Value)
+		return fmt.Errorf("not GeoJSON: %s cannot be a JSON %s", cmp.Or(strings.ToLower(mismatch.Field), "the whole"), mismatch.Value)
 	}
 	return fmt.Errorf("not GeoJSON: %w", err)
 }

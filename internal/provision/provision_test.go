@@ -245,8 +245,9 @@ func TestLoadAMissingFile(t *testing.T) {
 
 func TestWarnings(t *testing.T) {
 	for text, want := range map[string]string{
-		"users:\n- id: tel:1\n- id: tel:2": "f:3: this user has no password and there is no trusted core, so it cannot register (2 in all)",
-		"trusted_cores: 0.0.0.0/0":         "f:2: trusted_cores: 0.0.0.0/0 lets anyone claim any identity, with no password",
+		"users:\n- id: tel:1\n- id: tel:2":  "f:3: this user has no password and there is no trusted core, so it cannot register (2 in all)",
+		"trusted_cores: 0.0.0.0/0":          "f:2: trusted_cores: 0.0.0.0/0 lets anyone claim any identity, with no password",
+		"settings: {location_interval: 6m}": "f:2: location_interval is longer than location_freshness, so each report goes stale before the next",
 	} {
 		_, warnings, err := Parse("f", []byte("domain: x.org\n"+text))
 		require.NoError(t, err)
