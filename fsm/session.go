@@ -160,6 +160,9 @@ func (c *Calls) acceptance(p *participant, r ruling, floor implicit) *model.Cont
 
 // modifyCall handles a re-INVITE or UPDATE. A refused one leaves the participant as it was.
 func (c *Calls) modifyCall(p *participant, req *model.Message) {
+	if req.Position != nil {
+		c.emit(call.Locate{User: p.User, At: req.Position})
+	}
 	s, media := p.session, p.Media
 	if offer := req.Body.GetMedia(); offer != nil {
 		if media = s.fit(offer); media == nil {

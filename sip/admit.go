@@ -61,6 +61,9 @@ func (e *Edge) admit(r *received, system *model.System) *refusal {
 	if fault := r.readRequest(system); fault != nil {
 		return fault
 	}
+	if fault := e.readPosition(r); fault != nil { // Only the shard knows whose it is, and stores it.
+		return fault
+	}
 	e.courier.carry(r.Message, model.SlotOf(r.Leg))
 	return nil
 }
@@ -93,11 +96,8 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 		return malformed("%s needs a Contact", r.Method)
 	}
 
-	// A faulty report must not cost the call or the alert that it came with.
-	if err := r.readPosition(); err != nil && r.isReport() {
-		return malformed("%v", err)
-	} else if err != nil {
-		e.metrics.dropped.WithLabelValues("malformed_body").Inc()
+	if fault := e.readPosition(r); fault != nil {
+		return fault
 	}
 	if r.Position != nil || r.isReport() {
 		e.locate(r.Message, r.isReport())

@@ -2,6 +2,7 @@ package sip
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net/netip"
 	"slices"
@@ -121,9 +122,18 @@ func (e *Edge) Close() {
 // Deliver sends what a leader has committed.
 func (e *Edge) Deliver(d *model.Delivery) {
 	for _, out := range d.Messages {
-		e.send(out.Flow, out.Data)
+		if errors.Is(e.trySend(out.Flow, out.Data), errNoConnection) {
+			e.bounce(out)
+		}
 	}
 	e.courier.settle(d)
+}
+
+// bounce fails a request of ours whose connection has closed, so that nobody waits for its timeout (RFC 3261 8.1.3.1).
+func (e *Edge) bounce(out *model.Outbound) {
+	if r, fault := parse(out.Data, out.Flow); fault == nil && r.Status == 0 && r.Method != ack {
+		e.receive(statelessResponse(r.Message, 480, nil), out.Flow.CloneVT())
+	}
 }
 
 // LeadersChanged offers the waiting messages to their shards' new leaders.
@@ -204,12 +214,17 @@ func (e *Edge) grant(req *model.Message, headers lines) {
 }
 
 func (e *Edge) send(flow *model.Flow, data []byte) {
+	_ = e.trySend(flow, data) // It is counted, and the peer will ask again.
+}
+
+func (e *Edge) trySend(flow *model.Flow, data []byte) error {
 	if err := e.transport.send(flow, data); err != nil {
 		e.metrics.dropped.WithLabelValues("unsendable").Inc()
 		e.cfg.Logger.Debug("cannot send a SIP message", "to", flow.Remote, "error", err)
-		return
+		return err
 	}
 	e.metrics.sent.Inc()
+	return nil
 }
 
 const (

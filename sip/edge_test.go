@@ -72,13 +72,20 @@ func (b *border) UpdateDirectory(_ context.Context, _, changes []cluster.Change)
 	return err
 }
 
-func (b *border) send(_ *model.Flow, data []byte) error { b.answers <- data; return nil }
-func (b *border) close()                                {}
-func (b *border) Count() uint32                         { return 3 }
-func (b *border) Slot(key string) uint32                { return uint32(len(key)) }
-func (b *border) ShardOf(slot uint32) uint32            { return slot % 3 }
-func (b *border) Leader(uint32) (string, uint64, bool)  { return "n1", b.term, b.quorum }
-func (b *border) Offer(_ string, o *model.Offer)        { b.offers = append(b.offers, o) }
+func (b *border) close()                               {}
+func (b *border) Count() uint32                        { return 3 }
+func (b *border) Slot(key string) uint32               { return uint32(len(key)) }
+func (b *border) ShardOf(slot uint32) uint32           { return slot % 3 }
+func (b *border) Leader(uint32) (string, uint64, bool) { return "n1", b.term, b.quorum }
+func (b *border) Offer(_ string, o *model.Offer)       { b.offers = append(b.offers, o) }
+
+func (b *border) send(flow *model.Flow, data []byte) error {
+	if flow.Connection > b.flow.Connection {
+		return errNoConnection
+	}
+	b.answers <- data
+	return nil
+}
 
 // compose returns a new request of Ann's. Later headers replace the usual ones of the same name.
 func (b *border) compose(start string, content string, headers ...string) string {
@@ -355,6 +362,16 @@ func TestAMessageIsOfferedUntilACommitSettlesIt(t *testing.T) {
 	require.Equal(t, 503, b.answer().StatusCode)
 	b.quorum = false
 	require.Equal(t, []string{retryAfter}, values(b.ask("INVITE sip:mcptt@x", ""), "Retry-After"))
+}
+
+func TestOurRequestOnAClosedConnectionFailsAtOnce(t *testing.T) {
+	b := newBorder(t)
+	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:a@b", Local: "<sip:x>;tag=" + model.FormatID(9), Remote: "<sip:a@b>", Flow: &model.Flow{Connection: 1, Remote: b.flow.Remote}}
+	for _, method := range []string{invite, ack} {
+		b.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: d.Flow, Data: request(d, method, 1, viaOf(d, "h", method, 1)).end()}}})
+	}
+	require.Len(t, b.offers, 1)
+	require.Equal(t, []any{uint32(480), invite, d.Id}, []any{b.lastOffer().Status, b.lastOffer().Method, b.lastOffer().Leg})
 }
 
 func TestACancelFindsItsShard(t *testing.T) {

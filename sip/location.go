@@ -28,11 +28,21 @@ type locator struct {
 }
 
 // readPosition reads the location report of a request, if it has one (TS 24.379 13.2.4).
-func (r *received) readPosition() (err error) {
-	if part := body.Location(r.Body); part != nil {
-		r.Position, err = body.DecodePosition(part)
+// A faulty one must not cost the call or the alert that it came with.
+func (e *Edge) readPosition(r *received) *refusal {
+	part := body.Location(r.Body)
+	if part == nil {
+		return nil
 	}
-	return err
+	var err error
+	if r.Position, err = body.DecodePosition(part); err == nil {
+		return nil
+	}
+	if r.isReport() {
+		return malformed("%v", err)
+	}
+	e.metrics.dropped.WithLabelValues("malformed_body").Inc()
+	return nil
 }
 
 // isReport tells a MESSAGE that only reports a location from one that asks for something.

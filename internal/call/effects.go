@@ -68,6 +68,11 @@ type (
 	}
 	// Affiliate writes an implicit affiliation to the directory.
 	Affiliate struct{ User, Group string }
+	// Locate writes a location that came inside a dialog to the directory.
+	Locate struct {
+		User string
+		At   *model.Position
+	}
 
 	// Seat puts a leg on its call's floor and relay, or renews it there.
 	Seat struct {
@@ -119,6 +124,7 @@ func (Notify) effect()    {}
 func (Release) effect()   {}
 func (Review) effect()    {}
 func (Affiliate) effect() {}
+func (Locate) effect()    {}
 func (Seat) effect()      {}
 func (Unseat) effect()    {}
 func (Govern) effect()    {}

@@ -7,6 +7,7 @@
 package shard
 
 import (
+	"context"
 	"net/netip"
 
 	"holdfast/cluster"
@@ -53,13 +54,13 @@ type core struct {
 
 // batch is the records of some steps, and all that waits for their commit.
 type batch struct {
-	changes      []cluster.Change
-	deliveries   []addressed
-	messages     int
-	voice        []voiceChange
-	affiliations []call.Affiliate
-	replies      []func()
-	urgent       bool
+	changes    []cluster.Change
+	deliveries []addressed
+	messages   int
+	voice      []voiceChange
+	writes     []func(context.Context) error // To the directory.
+	replies    []func()
+	urgent     bool
 }
 
 type addressed struct {
@@ -171,6 +172,9 @@ func (c *core) next() int64 {
 	return min(c.dialogs.Next(), c.calls.Next())
 }
 
+// hurried reports whether legs in an emergency still wait to be told. All else can wait for them.
+func (c *core) hurried() bool { return c.urgent.Len() > 0 }
+
 // work does a stride of what is due in signalling.
 func (c *core) work(now int64) {
 	c.now = now
@@ -183,6 +187,9 @@ func (c *core) work(now int64) {
 		}
 		c.reconcile(leg)
 		c.pump()
+	}
+	if c.hurried() {
+		return
 	}
 	for range stride {
 		effects, ok := c.calls.Tick(now)
@@ -261,7 +268,10 @@ func (c *core) apply(effects []call.Effect) {
 		case call.Review:
 			c.backlog(e.Urgent).Add(e.Leg)
 		case call.Affiliate:
-			c.batch.affiliations = append(c.batch.affiliations, e)
+			c.write(func(ctx context.Context) error { return c.world.Affiliate(ctx, e.User, e.Group) })
+		case call.Locate:
+			location := map[string]*model.Location{e.User: {Position: e.At, At: c.world.wall()}}
+			c.write(func(ctx context.Context) error { return c.world.PutLocations(ctx, location) })
 		case call.Seat, call.Unseat, call.Govern:
 			c.holdVoice(effect)
 		}
@@ -275,6 +285,8 @@ func (c *core) apply(effects []call.Effect) {
 		c.step(call.Gone{Leg: leg})
 	}
 }
+
+func (c *core) write(w func(context.Context) error) { c.batch.writes = append(c.batch.writes, w) }
 
 func noPorts(leg uint64) call.Refuse {
 	return call.Refuse{Leg: leg, Status: 503, Content: &model.Content{Warnings: []*model.Warning{{Code: 399, Text: "no media port is free"}}}}
@@ -308,7 +320,7 @@ func (c *core) anchor(leg uint64, content *model.Content) {
 // pending reports whether there is anything to commit.
 func (c *core) pending() bool {
 	b := c.batch
-	return c.journal.Len()+len(b.deliveries)+len(b.voice)+len(b.affiliations)+len(b.replies) > 0
+	return c.journal.Len()+len(b.deliveries)+len(b.voice)+len(b.writes)+len(b.replies) > 0
 }
 
 func (c *core) full() bool { return c.batch.messages >= fullMessages || c.journal.Len() >= fullRecords }

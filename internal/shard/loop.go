@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"holdfast/cluster"
-	"holdfast/internal/call"
 	"holdfast/internal/model"
 	"holdfast/internal/timers"
 )
@@ -66,10 +65,11 @@ func (l *loop) run(ctx context.Context) {
 			c.work(now)
 		}
 		next = min(next, l.commitIfDue(commits, now))
-		if c.full() {
-			offers = nil
-		} else {
+		if !c.full() {
 			next = min(next, c.next())
+		}
+		if c.full() || c.hurried() && len(offers) < maxOffers/2 {
+			offers = nil
 		}
 		l.checkDirectory(ctx)
 		sessions, legs := c.calls.Counts()
@@ -147,14 +147,14 @@ func (l *loop) committed(ctx context.Context) {
 	b := l.inFlight
 	l.inFlight = nil
 	l.core.committed(b, l.term.Now())
-	for _, a := range b.affiliations {
-		go l.affiliate(ctx, a)
+	for _, write := range b.writes {
+		go persist(ctx, write)
 	}
 }
 
-// affiliate tries until the term ends. The next leader finds from the records what is still to do.
-func (l *loop) affiliate(ctx context.Context, a call.Affiliate) {
-	for l.Directory.Affiliate(ctx, a.User, a.Group) != nil {
+// persist tries until the term ends. The next leader finds from the records which affiliations are still to do.
+func persist(ctx context.Context, write func(context.Context) error) {
+	for write(ctx) != nil {
 		select {
 		case <-ctx.Done():
 			return

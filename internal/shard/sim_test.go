@@ -196,8 +196,8 @@ func (s *sim) commit() {
 		func() {
 			s.committing = false
 			c.committed(b, s.now)
-			for _, a := range b.affiliations {
-				s.asLeader(2, func() { require.NoError(s.t, s.directory.Affiliate(context.Background(), a.User, a.Group)) })
+			for _, write := range b.writes {
+				s.asLeader(2, func() { require.NoError(s.t, write(context.Background())) })
 			}
 		},
 	}

@@ -221,6 +221,17 @@ func TestEveryLegEndsWithTheEmergencyPriority(t *testing.T) {
 	}
 }
 
+func TestALocationInAReinviteIsStored(t *testing.T) {
+	s := newSim(t, 1)
+	s.play("ann join chat")
+	ann := s.radios["ann"]
+	msg := ann.plea(ann.call(), "INVITE", []string{"emergency"})
+	msg.Position = &model.Position{Latitude: -34.6, Longitude: -58.4}
+	ann.reinvite(ann.call(), msg)
+	s.run(model.Second)
+	require.True(t, msg.Position.EqualVT(s.directory.Location(ann.user).GetPosition()))
+}
+
 func TestARefusedAlertIsFollowedUpOnce(t *testing.T) {
 	s := newSim(t, 1)
 	s.play("eve join chat emergency alert; wait minute")
