@@ -143,7 +143,7 @@ func (c *Calls) connect(caller *participant, floor implicit) {
 func (c *Calls) calleeFailed(callee *participant, res *model.Message) {
 	s, caller := callee.session, callee.other()
 	c.remove(callee)
-	if res.Status == 415 && !callee.Plain && !s.Unconfirmed { // A plain SIP phone: it takes SDP alone.
+	if (res.Status == 415 || res.Plain) && !callee.Plain && !s.Unconfirmed { // A plain SIP phone: it takes SDP alone.
 		c.invite(s, &model.Participant{User: callee.User, Contact: callee.Contact, RingDeadline: callee.RingDeadline, Plain: true})
 		return
 	}

@@ -84,7 +84,7 @@ func (d *digests) challenge(r *received, realm string, now time.Time, stale bool
 	// MD5 is first because older clients read no further.
 	fault.extra = lines{}.add(name, value, ", algorithm=MD5")
 	// baresip gives up at an algorithm that it does not know, where it should skip it (RFC 8760 2.4).
-	if !strings.Contains(strings.ToLower(r.get("user-agent")), "baresip") {
+	if !r.fromBaresip() {
 		fault.extra = fault.extra.add(name, value, ", algorithm=SHA-256")
 	}
 	return fault

@@ -90,6 +90,7 @@ func (r *received) readRequest(system *model.System) *refusal {
 // its transaction, so it goes on without the body, and the error is for counting.
 func (r *received) readResponse() error {
 	r.Unconfirmed = firstToken(r.get("p-answer-state")) == "unconfirmed"
+	r.Plain = r.Status == 500 && r.fromBaresip() // That is its answer to a multipart body.
 	for _, value := range r.list("warning") {
 		fields := strings.SplitN(value, " ", 3)
 		if code, ok := leadingNumber(fields[0]); ok && code/100 == 3 && len(fields) == 3 && len(r.Warnings) < maxForwarded {
@@ -104,6 +105,10 @@ func (r *received) readResponse() error {
 		r.Verbatim = &model.Part{ContentType: r.get("content-type"), Content: slices.Clone(r.content)}
 	}
 	return nil
+}
+
+func (r *received) fromBaresip() bool {
+	return strings.Contains(strings.ToLower(r.get("user-agent")+r.get("server")), "baresip")
 }
 
 func (r *received) readBody() (err error) {
