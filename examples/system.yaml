@@ -12,6 +12,8 @@ roles:
       - receive-private-call
       - automatic-commencement
       - manual-commencement
+      - first-to-answer-call
+      - alias-call
       - emergency-private-call
       - emergency-group-call
       - imminent-peril-call
@@ -64,5 +66,24 @@ groups:
     max_talk_time: 1m
     emergency_timeout: never
 
+# A call to an alias reaches whoever has that job, where the caller is.
+# Ask who that would be with: holdfast route duty-pilot --at LAT,LON
+aliases:
+  - id: sip:duty-pilot@harbour.example.org
+    users: [sip:pilot@harbour.example.org, sip:tower@harbour.example.org] # They may activate it.
+    fallback: true # If nobody has, the area's registered users are called.
+    areas:
+      - name: approaches
+        users: [sip:pilot@harbour.example.org]
+        geometry: # GeoJSON, so the longitude comes first. Or: file: approaches.geojson
+          type: Polygon
+          coordinates: [[[-4.30, 50.25], [-4.05, 50.25], [-4.05, 50.40], [-4.30, 50.40], [-4.30, 50.25]]]
+      - name: inner basin # Where areas overlap, the smallest counts.
+        users: [sip:tower@harbour.example.org]
+        geometry:
+          type: Polygon
+          coordinates: [[[-4.16, 50.35], [-4.12, 50.35], [-4.12, 50.37], [-4.16, 50.37], [-4.16, 50.35]]]
+
 settings:
   ring_timeout: 45s
+  location_interval: 15s

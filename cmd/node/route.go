@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/url"
@@ -29,6 +30,9 @@ func routeCommand() *cobra.Command {
 		Example: "  holdfast route signaller --at 51.53,-0.12 --token \"$(holdfast token)\"",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if args[0] == "" {
+				return errors.New("ALIAS is empty")
+			}
 			query := url.Values{}
 			for key, value := range map[string]string{"at": at, "caller": caller} {
 				if cmd.Flags().Changed(key) {
