@@ -2,6 +2,7 @@ package media
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 	"time"
 )
@@ -18,6 +19,9 @@ const (
 	keptOverhead = 48
 	// maxSilence is above the jitter of a talk spurt, so that only pauses are shortened.
 	maxSilence = 100 * time.Millisecond
+	// maxLatchWait is how long a callee behind a NAT has to show where it is, before
+	// its backlog goes to the address that it named.
+	maxLatchWait = time.Second
 )
 
 // backlog is the voice that a leg has yet to hear. A leg has one from when it is
@@ -28,7 +32,8 @@ type backlog struct {
 	// The newest packet arrived at lastArrival, and end is its offset.
 	lastArrival, end time.Duration
 	// start is when offset 0 is due, or 0 before the playing has begun.
-	start time.Duration
+	start      time.Duration
+	answeredAt time.Duration
 }
 
 type kept struct {
@@ -75,7 +80,7 @@ func (l *loop) reviewBacklog(of *leg, wasAwaited bool) {
 
 func (l *loop) stopPlaying(to *leg) {
 	l.playing = slices.DeleteFunc(l.playing, func(other *leg) bool { return other == to })
-	to.backlog.start = 0
+	to.backlog.start, to.backlog.answeredAt = 0, 0
 }
 
 func (l *loop) discardBacklog(of *leg) {
@@ -91,6 +96,9 @@ func (l *loop) play(now time.Duration) {
 	wait := maxSilence
 	l.playing = slices.DeleteFunc(l.playing, func(to *leg) bool {
 		b := to.backlog
+		if b.answeredAt = cmp.Or(b.answeredAt, now); len(b.packets) > 0 && to.hidden() && now-b.answeredAt < maxLatchWait {
+			return false
+		}
 		if l.playDue(to, now); len(b.packets) > 0 {
 			wait = min(wait, b.start+b.packets[0].offset-now)
 		} else if to.lane.ports[audioChannel].block.raise(Event{Kind: CaughtUp, Leg: to.ID}) {

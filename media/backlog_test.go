@@ -67,6 +67,22 @@ func TestKeptSRTPIsUntouched(t *testing.T) {
 	require.Equal(t, speech(codec, "secret"), m.wait(0))
 }
 
+func TestKeptVoiceWaitsForANATToOpen(t *testing.T) {
+	answered := func() *model {
+		m := newModel(t, member(1), member(2, awaited))
+		m.say(0, "one")
+		m.Apply(Plan{Legs: []Leg{member(2, behindNAT)}})
+		require.Nil(t, m.wait(0))
+		return m
+	}
+	m := answered()
+	m.feed(audioChannel, at(nat, 5000), speech(codec, ""))
+	m.wait(frame)
+	require.Equal(t, output{at(nat, 5000): speech(codec, "one")}, m.sent)
+
+	require.Equal(t, speech(codec, "one"), answered().wait(maxLatchWait), "but not for ever")
+}
+
 func TestALateLoopPlaysNoBurst(t *testing.T) {
 	m := newModel(t, member(1), member(2, awaited))
 	for i := range 3 {

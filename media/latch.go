@@ -20,6 +20,12 @@ type path struct {
 // destination is zero if the leg has no such channel.
 func (p *path) destination() netip.AddrPort { return cmp.Or(p.latched, p.named) }
 
+// hidden reports whether the leg seems to be behind a NAT that it has sent no voice through yet.
+func (l *leg) hidden() bool {
+	audio, host := &l.paths[audioChannel], l.Audio.Addr()
+	return !audio.heard && !audio.latched.IsValid() && l.Signalled.IsValid() && host != l.Signalled
+}
+
 // tenants counts the legs of a lane that have one host. When there is only one,
 // the XOR of their IDs names it, with no list to search.
 type tenants struct {
