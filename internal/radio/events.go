@@ -21,17 +21,19 @@ var ErrTerminated = errors.New("the subscription is terminated")
 
 // Affiliate publishes the whole set of groups that the user wants to follow.
 func (r *Radio) Affiliate(ctx context.Context, groups ...string) error {
+	return r.publish(ctx, &model.Presence{Listed: groups})
+}
+
+func (r *Radio) publish(ctx context.Context, wanted *model.Presence) error {
 	expires := forever
-	if len(groups) == 0 {
+	if len(wanted.Listed) == 0 {
 		expires = "0"
 	}
+	wanted.Entity, wanted.ClientId, wanted.PublicationId = r.cfg.User, r.instance, rand.Text()
 	_, err := r.newDialog(r.service).do(ctx, request{
 		method:  sip.PUBLISH,
 		headers: headers("P-Preferred-Service", icsi, "Event", "presence", "Expires", expires),
-		body: encode(&model.Body{
-			Info:     &model.Info{RequestUri: r.cfg.User},
-			Presence: &model.Presence{Entity: r.cfg.User, ClientId: r.instance, Listed: groups, PublicationId: rand.Text()},
-		}),
+		body:    encode(&model.Body{Info: &model.Info{RequestUri: r.cfg.User}, Presence: wanted}),
 	})
 	return err
 }
@@ -56,18 +58,18 @@ type Subscription struct {
 
 // WatchAffiliations subscribes to the groups that the user is affiliated to.
 func (r *Radio) WatchAffiliations(ctx context.Context) (*Subscription, error) {
-	return r.subscribe(ctx, r.service, "presence", forever, r.cfg.User)
+	return r.subscribe(ctx, r.service, "presence", forever, &model.Info{RequestUri: r.cfg.User})
 }
 
 // WatchConference subscribes, for an hour, to who is in a group's call.
 func (c *Call) WatchConference(ctx context.Context) (*Subscription, error) {
-	return c.radio.subscribe(ctx, c.dialog.remoteTarget(), "conference", "3600", c.group)
+	return c.radio.subscribe(ctx, c.dialog.remoteTarget(), "conference", "3600", &model.Info{RequestUri: c.group})
 }
 
-func (r *Radio) subscribe(ctx context.Context, to sip.Uri, event, expires, about string) (*Subscription, error) {
+func (r *Radio) subscribe(ctx context.Context, to sip.Uri, event, expires string, about *model.Info) (*Subscription, error) {
 	s := &Subscription{dialog: r.newDialog(to), event: event}
 	r.remember(s.dialog.callID, s) // The first NOTIFY may overtake the 200.
-	if err := s.ask(ctx, expires, encode(&model.Body{Info: &model.Info{RequestUri: about}})); err != nil {
+	if err := s.ask(ctx, expires, encode(&model.Body{Info: about})); err != nil {
 		s.end(err)
 		return nil, err
 	}

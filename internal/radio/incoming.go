@@ -38,14 +38,20 @@ func (r *Radio) invited(req *sip.Request, tx *sip.ServerTx, msg Message) {
 	}
 	switch r.cfg.Answering {
 	case Ring:
-		res := respondTo(req, sip.StatusRinging)
-		fill(res, headers("Contact", r.contact()), nil)
-		_ = tx.Respond(res)
+		c.proceed(sip.StatusRinging, "")
+	case Unconfirmed:
+		c.proceed(sip.StatusSessionInProgress, "Unconfirmed")
 	case AutoAnswer:
 		_ = c.Answer()
 	case Ignore:
 	}
 	r.Calls.add(c)
+}
+
+func (c *Call) proceed(status int, answerState string) {
+	res := respondTo(c.inviteTx.Origin(), status)
+	fill(res, headers("Contact", c.radio.contact(), "P-Answer-State", answerState), nil)
+	_ = c.inviteTx.Respond(res)
 }
 
 // Answer accepts a call that came from [Radio.Calls].

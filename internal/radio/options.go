@@ -1,6 +1,9 @@
 package radio
 
-import "holdfast/internal/model"
+import (
+	"holdfast/internal/body"
+	"holdfast/internal/model"
+)
 
 // The usual values of Resource-Priority (RFC 8101).
 const (
@@ -18,6 +21,8 @@ type intent struct {
 	priority         string
 	duplex, implicit bool
 	answerMode       string
+	others           []string
+	at               *model.Position
 	verbatim         *model.Part
 }
 
@@ -33,6 +38,9 @@ func intend(info *model.Info, options []Option) *intent {
 func (in *intent) body(b *model.Body) *model.Part {
 	if in.verbatim != nil {
 		return in.verbatim
+	}
+	if in.at != nil {
+		b.Others = append(b.Others, body.LocationReport(in.at, in.info.Emergency == model.True))
 	}
 	return encode(b)
 }
@@ -74,6 +82,21 @@ func FullDuplex() Option { return func(in *intent) { in.duplex = true } }
 
 // AutomaticCommencement asks that the callee of a private call answer without ringing.
 func AutomaticCommencement() Option { return func(in *intent) { in.answerMode = "Auto" } }
+
+// AlsoTo lists more users in a first-to-answer call.
+func AlsoTo(users ...string) Option { return func(in *intent) { in.others = users } }
+
+// ToAlias says that a functional alias is called, not a user.
+func ToAlias() Option { return func(in *intent) { in.info.CallToAlias = model.True } }
+
+// NoFallback asks for only those who have activated the alias.
+func NoFallback() Option { return func(in *intent) { in.info.ActivatedAliasOnly = model.True } }
+
+// AsAlias calls under a functional alias of the user's.
+func AsAlias(alias string) Option { return func(in *intent) { in.info.CallingAlias = alias } }
+
+// At adds a report of the user's position.
+func At(position *model.Position) Option { return func(in *intent) { in.at = position } }
 
 // WithPriority sets Resource-Priority, or leaves it out if value is "".
 func WithPriority(value string) Option { return func(in *intent) { in.priority = value } }

@@ -46,8 +46,8 @@ func (r *Radio) connect(ctx context.Context, kind, to string, options []Option) 
 // Dial starts a call of a session type, such as [model.Private], without waiting for the answer.
 func (r *Radio) Dial(kind, to string, options ...Option) (*Call, error) {
 	target, group, b := r.service, to, &model.Body{}
-	if kind == model.Private {
-		group, b.Recipients = "", &model.ResourceList{Uris: []string{to}}
+	if kind == model.Private || kind == model.FirstToAnswer {
+		group, b.Recipients = "", &model.ResourceList{}
 	}
 	if r.cfg.Plain {
 		var err error
@@ -56,6 +56,9 @@ func (r *Radio) Dial(kind, to string, options ...Option) (*Call, error) {
 		}
 	}
 	in := intend(r.info(kind, group), options)
+	if b.Recipients != nil {
+		b.Recipients.Uris = append([]string{to}, in.others...)
+	}
 	c, err := r.newCall(r.newDialog(target), kind, group, !in.duplex && !r.cfg.Plain)
 	if err != nil {
 		return nil, err

@@ -29,6 +29,8 @@ import (
 	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
 	"github.com/google/uuid"
+
+	"holdfast/internal/model"
 )
 
 // Config describes a radio. User, Password and Nodes are required.
@@ -37,6 +39,7 @@ type Config struct {
 	PublicIdentity string // By default, User.
 	Password       string
 	Service        string // By default, sip:mcptt@ and the domain of User.
+	Instance       string // The MCPTT client ID, a URN. By default a random one.
 
 	// Nodes are the SIP addresses of the cluster. The radio talks to the first. When a node
 	// has been silent for Patience (by default, a second), the same request goes to the next.
@@ -63,6 +66,9 @@ type Config struct {
 	RTCPMux  bool  // Offer RTCP on the RTP port.
 	Queueing bool  // Offer to wait in the floor's queue.
 
+	// EditSDP may change each offer and answer, as by adding key material.
+	EditSDP func(*model.Media)
+
 	// OnVoice is called for each RTP packet heard, on one goroutine for each call.
 	OnVoice func(*Call, Voice)
 	// Tap is shown each UDP datagram that is sent or received, from several goroutines.
@@ -76,9 +82,10 @@ type Answering int
 
 // The ways of answering.
 const (
-	Ring       Answering = iota // Send 180, and wait for Call.Answer or Call.Decline.
-	AutoAnswer                  // Send 200 at once.
-	Ignore                      // Send nothing beyond 100.
+	Ring        Answering = iota // Send 180, and wait for Call.Answer or Call.Decline.
+	AutoAnswer                   // Send 200 at once.
+	Ignore                       // Send nothing beyond 100.
+	Unconfirmed                  // Like Ring, with the 183 of a network that expects the radio to answer by itself (RFC 4964).
 )
 
 // ErrClosed is the error of whatever was waiting when its radio was closed.
@@ -126,7 +133,7 @@ func New(cfg Config) (*Radio, error) {
 	}
 	cfg.Codec = cmp.Or(cfg.Codec, AMRWB)
 
-	r := &Radio{cfg: cfg, node: cfg.Nodes[0], instance: uuid.New().URN(), usages: map[string]usage{}}
+	r := &Radio{cfg: cfg, node: cfg.Nodes[0], instance: cmp.Or(cfg.Instance, uuid.New().URN()), usages: map[string]usage{}}
 	user, err := parseURI(cfg.User)
 	if err != nil {
 		return nil, err

@@ -136,6 +136,9 @@ func (c *Call) describe() *model.Media {
 
 // version raises the version of the o= line only if the description has changed (RFC 3264 8).
 func (c *Call) version(media *model.Media) *model.Media {
+	if edit := c.radio.cfg.EditSDP; edit != nil {
+		edit(media)
+	}
 	media.Origin, media.Version = cmp.Or(c.described.GetOrigin(), uint64(rand.Uint32())+1), c.described.GetVersion()
 	if !media.EqualVT(c.described) {
 		media.Version++

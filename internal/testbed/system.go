@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/goccy/go-yaml"
+
+	"holdfast/internal/model"
 )
 
 // Domain is the SIP domain of every testbed.
@@ -22,6 +24,7 @@ type System struct {
 	Roles    map[string]Role `yaml:"roles"`
 	Users    []User          `yaml:"users,omitempty"`
 	Groups   []Group         `yaml:"groups,omitempty"`
+	Aliases  []Alias         `yaml:"aliases,omitempty"`
 	Settings map[string]any  `yaml:"settings,omitempty"`
 }
 
@@ -36,6 +39,8 @@ type User struct {
 	ID       string `yaml:"id"`
 	Password string `yaml:"password"`
 	Role     string `yaml:"role,omitempty"`
+	// PrivateCallDevice is the instance of the one radio that private calls ring.
+	PrivateCallDevice string `yaml:"private_call_device,omitempty"`
 }
 
 // Group is a group.
@@ -53,7 +58,31 @@ type Group struct {
 	HangTime         time.Duration `yaml:"hang_time,omitempty"`
 }
 
-// ID returns the identity of a user or group with a name.
+// Alias is a functional alias.
+type Alias struct {
+	ID         string   `yaml:"id"`
+	Users      []string `yaml:"users,omitempty"`
+	Fallback   bool     `yaml:"fallback,omitempty"`
+	Takeover   bool     `yaml:"takeover,omitempty"`
+	MaxHolders int      `yaml:"max_holders,omitempty"`
+	Areas      []Area   `yaml:"areas,omitempty"`
+}
+
+// Area is where some users stand for an alias.
+type Area struct {
+	Name     string         `yaml:"name"`
+	Users    []string       `yaml:"users"`
+	Geometry map[string]any `yaml:"geometry"`
+}
+
+// Square returns the GeoJSON of an area that reaches so many degrees each way from its centre.
+func Square(centre *model.Position, reach float64) map[string]any {
+	west, east, south, north := centre.Longitude-reach, centre.Longitude+reach, centre.Latitude-reach, centre.Latitude+reach
+	ring := [][]float64{{west, south}, {east, south}, {east, north}, {west, north}, {west, south}}
+	return map[string]any{"type": "Polygon", "coordinates": [][][]float64{ring}}
+}
+
+// ID returns the identity of a user, group or alias with a name.
 func ID(name string) string { return "sip:" + name + "@" + Domain }
 
 // Password returns the password that [NewUser] gives to the user with an ID.
