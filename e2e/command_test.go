@@ -2,8 +2,8 @@ package e2e
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"os"
 	"os/exec"
@@ -15,11 +15,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
 
-// command is a run of holdfast.
+// command is a run of holdfast, or of a judge.
 type command struct {
 	*testbed.Process
 	log string
@@ -27,10 +26,14 @@ type command struct {
 
 func (w *world) launch(dir string, args ...string) command {
 	w.t.Helper()
+	return w.run(dir, exec.Command(program, args...))
+}
+
+func (w *world) run(dir string, cmd *exec.Cmd) command {
+	w.t.Helper()
 	log, err := os.Create(filepath.Join(w.t.TempDir(), "output"))
 	w.must(err)
 	defer log.Close()
-	cmd := exec.Command(binary, args...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = dir, log, log
 	process, err := testbed.Launch(cmd)
 	w.must(err)
@@ -146,7 +149,7 @@ func TestServeWithNoFlagsRunsASampleSystem(t *testing.T) {
 			}
 			return nil
 		})
-		return regexp.MustCompile(`(sip:\S+) +user \S+ +password (\S+)`).FindAllStringSubmatch(c.output(), -1),
+		return regexp.MustCompile(`(sip:\S+) +user (\S+) +password (\S+)`).FindAllStringSubmatch(c.output(), -1),
 			regexp.MustCompile(`Call (sip:\S+)`).FindStringSubmatch(c.output())[1]
 	}
 	server := w.launch(dir, "serve")
@@ -154,21 +157,16 @@ func TestServeWithNoFlagsRunsASampleSystem(t *testing.T) {
 	assert.DirExists(t, filepath.Join(dir, "holdfast-data"))
 	assert.NoError(t, w.launch(dir, "token").Wait(w.ctx))
 
-	var phones []leg
-	for _, login := range logins[:2] {
-		d := w.switchOn(radio.Config{User: login[1], Password: login[2], Nodes: []netip.AddrPort{netip.MustParseAddrPort("127.0.0.1:5060")}}, plainPhone)
-		w.must(d.Register(w.ctx))
-		phones = append(phones, d.join(group))
+	var phones []*softphone
+	for i, hums := range []tone{lowTone, highTone} {
+		login := logins[i]
+		phone := w.softphone(fmt.Sprintf("<%s>;auth_user=%s;auth_pass=%s", login[1], login[2], login[3]), hums)
+		phone.dial(group)
+		phone.says("Call established")
+		phones = append(phones, phone)
 	}
-	speech := phones[0].speak()
-	w.eventually(func() error { // A phone is not told when its key may count.
-		w.must(phones[0].Press('*'))
-		if len(phones[1].heard("")) == 0 {
-			return errors.New("nothing is heard")
-		}
-		return nil
-	})
-	speech.stop()
+	phones[0].press("*")
+	phones[1].hears(lowTone)
 	for _, phone := range phones {
 		phone.hangUp()
 	}

@@ -15,8 +15,8 @@ import (
 	"holdfast/internal/testbed"
 )
 
-// binary is the holdfast program under test.
-var binary string
+// program is the holdfast under test.
+var program string
 
 func TestMain(m *testing.M) {
 	if err := buildAndRun(m); err != nil {
@@ -30,7 +30,7 @@ func buildAndRun(m *testing.M) error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	if binary, err = testbed.Build(context.Background(), dir); err != nil {
+	if program, err = testbed.Build(context.Background(), dir); err != nil {
 		return err
 	}
 	m.Run()

@@ -1,7 +1,7 @@
 package e2e
 
 import (
-	bin "encoding/binary"
+	"encoding/binary"
 
 	"holdfast/internal/radio"
 )
@@ -10,7 +10,7 @@ import (
 func pcap(datagrams []radio.Datagram) []byte {
 	const magic, snapLength, linkTypeRaw = 0xa1b2c3d4, 1 << 18, 101
 	const ipHeader, udpHeader, ttl, protocolUDP = 20, 8, 64, 17
-	u16, u32 := bin.BigEndian.AppendUint16, bin.BigEndian.AppendUint32
+	u16, u32 := binary.BigEndian.AppendUint16, binary.BigEndian.AppendUint32
 
 	file := u16(u16(u32(nil, magic), 2), 4)
 	file = u32(u32(u32(u32(file, 0), 0), snapLength), linkTypeRaw)

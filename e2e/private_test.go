@@ -78,7 +78,7 @@ func TestPrivateCallThatIsNotAnswered(t *testing.T) {
 }
 
 func TestIgnoredCallTimesOut(t *testing.T) {
-	w := start(t, 1, func(c *testbed.Config) { c.System.Settings = map[string]any{"ring_timeout": "1s"} })
+	w := start(t, 1, withSettings(map[string]any{"ring_timeout": "1s"}))
 	caller := w.register(ann, w.Nodes[0])
 	callee := w.register(bob, w.Nodes[0], func(c *radio.Config) { c.Answering = radio.Ignore })
 	_, err := caller.CallUser(w.ctx, bob)

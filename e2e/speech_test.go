@@ -21,12 +21,16 @@ type speech struct {
 
 // speak talks until told to stop, with or without the floor.
 func (l leg) speak() *speech {
+	return l.utter(func() []byte { return fmt.Appendf(nil, "%s %d", nameOf(l.User()), time.Now().UnixNano()) })
+}
+
+func (l leg) utter(next func() []byte) *speech {
 	ctx, cancel := context.WithCancel(l.w.ctx)
 	done := make(chan struct{})
 	s := &speech{leg: l, stop: func() { cancel(); <-done }}
 	go func() {
 		defer close(done)
-		_ = l.Talk(ctx, func() []byte { return fmt.Appendf(nil, "%s %d", nameOf(l.User()), time.Now().UnixNano()) })
+		_ = l.Talk(ctx, next)
 	}()
 	l.w.t.Cleanup(s.stop)
 	return s

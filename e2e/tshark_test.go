@@ -26,8 +26,8 @@ const faulty = `_ws.malformed || _ws.expert.severity >= "Warning"`
 var repertoire = map[string]string{
 	"frame.protocols":  "sip sdp mime_multipart xml rtp rtcp",
 	"sip.Method":       "INVITE ACK CANCEL BYE UPDATE INFO MESSAGE NOTIFY",
-	"sip.Status-Code":  "100 180 183 200 401 403 407 487",
-	"xml.tag":          "mcpttinfo conference-info",
+	"sip.Status-Code":  "100 180 183 200 300 401 403 407 487",
+	"xml.tag":          "mcpttinfo conference-info location-info",
 	"presence.entity":  "ann@" + testbed.Domain,
 	"rtcp.pt":          "200 202 204",
 	"rtcp.app.name":    "MCPT",
@@ -35,9 +35,9 @@ var repertoire = map[string]string{
 }
 
 func TestTsharkDecodesAllThatTheServerSends(t *testing.T) {
-	w := start(t, 3)
+	w := start(t, 3, withAliases(testbed.Alias{ID: signaller, Users: []string{dan, dispatcher}, Areas: []testbed.Area{yard(southWest, dan, dispatcher)}}))
 	var datagrams []radio.Datagram
-	for _, d := range w.playRichCall() {
+	for _, d := range slices.Concat(w.playAliasCalls(), w.playRichCall()) {
 		datagrams = append(datagrams, d.traffic()...)
 	}
 	slices.SortStableFunc(datagrams, func(a, b radio.Datagram) int { return a.At.Compare(b.At) })
@@ -106,7 +106,36 @@ func (w *world) tshark(datagrams []radio.Datagram, args ...string) string {
 	return string(out)
 }
 
-// playRichCall makes the server send every kind of message that it has, and returns who took part.
+// playAliasCalls makes the server send what aliases and locations add. The devices that it returns have deregistered.
+func (w *world) playAliasCalls() []*device {
+	caller, quick := w.register(ann, w.Nodes[0], pcmu), w.activate(dan, signaller, w.Nodes[1], pcmu, unconfirmed)
+	slow := w.activate(dispatcher, signaller, w.Nodes[2], pcmu, missingCancels)
+	aliases, err := quick.WatchAliases(w.ctx)
+	w.must(err)
+	w.notified(aliases, holding(signaller))
+	w.must(aliases.Unsubscribe(w.ctx))
+	w.must(caller.ReportLocation(w.ctx, southWest))
+
+	out := caller.leg(caller.Dial(model.FirstToAnswer, signaller, radio.ToAlias(), radio.At(southWest)))
+	in := ringing(quick, slow)
+	w.must(in[0].Answer())
+	out.wonBy(dan)
+	w.must(in[1].Answer())
+	out.hangUp()
+	for _, l := range in {
+		require.ErrorIs(w.t, l.awaitEnd(), radio.ErrReleased)
+	}
+
+	w.must(slow.Deregister(w.ctx))
+	caller.leg(caller.CallAlias(w.ctx, signaller, radio.AutomaticCommencement())).hangUp()
+	require.ErrorIs(w.t, quick.invited().awaitEnd(), radio.ErrCancelled)
+	w.must(caller.Deregister(w.ctx))
+	w.must(quick.Deregister(w.ctx))
+	w.awaitNoSessions(w.Nodes[0])
+	return []*device{caller, quick, slow}
+}
+
+// playRichCall makes the server send every kind of message that a group call has, and returns who took part.
 func (w *world) playRichCall() []*device {
 	caller := w.affiliate(ann, rescue, w.Nodes[0], pcmu, correctable)
 	member := w.affiliate(bob, rescue, w.Nodes[1], pcmu, queueing, autoAnswer)

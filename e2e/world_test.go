@@ -59,6 +59,10 @@ type setting func(*testbed.Config)
 
 func withFlags(flags ...string) setting { return func(c *testbed.Config) { c.Flags = flags } }
 
+func withSettings(settings map[string]any) setting {
+	return func(c *testbed.Config) { c.System.Settings = settings }
+}
+
 // withGroup adds a group of all the users.
 func withGroup(g testbed.Group) setting {
 	return func(c *testbed.Config) {
@@ -71,7 +75,7 @@ func withGroup(g testbed.Group) setting {
 func start(t *testing.T, nodes int, settings ...setting) *world {
 	t.Helper()
 	w := newWorld(t)
-	cfg := testbed.Config{Binary: binary, Nodes: nodes, System: standardSystem()}
+	cfg := testbed.Config{Binary: program, Nodes: nodes, System: standardSystem()}
 	for _, set := range settings {
 		set(&cfg)
 	}

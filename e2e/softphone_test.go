@@ -1,0 +1,119 @@
+package e2e
+
+import (
+	"encoding/binary"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+
+	"holdfast/internal/testbed"
+)
+
+// baresipConfig keeps it to loopback, with files for a microphone and an ear. It does not bind
+// its RTP ports to an address, so its packets come from 127.0.0.1, and its ports must be no node's.
+const baresipConfig = `
+sip_listen    127.0.0.1:0
+net_interface 127.0.0.1
+rtp_ports     50000-60000
+dns_server    %s
+module_path   %s
+module        stdio.so
+module        g711.so
+module        aufile.so
+module        aubridge.so
+module        sndfile.so
+module_app    account.so
+module_app    menu.so
+audio_source  aufile,microphone.wav
+audio_player  aubridge,earpiece
+audio_alert   aubridge,bell
+`
+
+// softphone is a real baresip, worked by its keyboard. Whenever it is in a call, it hums a tone.
+type softphone struct {
+	command
+	w        *world
+	dir      string
+	keyboard io.Writer
+}
+
+// softphone starts baresip with a line of its accounts file, and waits until it has registered.
+func (w *world) softphone(account string, hums tone) *softphone {
+	w.t.Helper()
+	dns, err := net.ListenPacket("udp", "127.0.0.1:0") // In place of the machine's. It answers nothing.
+	w.must(err)
+	w.t.Cleanup(func() { dns.Close() })
+	dir := w.t.TempDir()
+	for name, content := range map[string][]byte{
+		"config":         fmt.Appendf(nil, baresipConfig, dns.LocalAddr(), w.baresipModules()),
+		"accounts":       []byte(account + "\n"),
+		"microphone.wav": wav(hums.samples(int(patience.Seconds()) * sampleRate)),
+	} {
+		w.must(os.WriteFile(filepath.Join(dir, name), content, 0o600))
+	}
+	cmd := exec.Command("baresip", "-4", "-s", "-f", dir)
+	keyboard, err := cmd.StdinPipe()
+	w.must(err)
+	p := &softphone{w.run(dir, cmd), w, dir, keyboard}
+	w.t.Cleanup(func() {
+		if w.t.Failed() {
+			w.t.Logf("baresip said:\n%s", p.output())
+		}
+	})
+	p.says("[1 binding]")
+	return p
+}
+
+// baresipModules finds the modules by the program, wherever that was installed.
+func (w *world) baresipModules() string {
+	w.t.Helper()
+	program, err := exec.LookPath("baresip")
+	w.must(err)
+	program, err = filepath.EvalSymlinks(program)
+	w.must(err)
+	return filepath.Join(program, "..", "..", "lib", "baresip", "modules")
+}
+
+// account is a user's line of an accounts file. The edge is named by its address, so nothing needs DNS.
+func account(user string, edge *testbed.Node) string {
+	return fmt.Sprintf(`<%s>;auth_pass="%s";outbound="sip:%s"`, user, testbed.Password(user), edge.SIP)
+}
+
+func (p *softphone) press(keys string) {
+	p.w.t.Helper()
+	_, err := io.WriteString(p.keyboard, keys)
+	p.w.must(err)
+}
+
+func (p *softphone) dial(to string) { p.press("/dial " + to + "\n") }
+func (p *softphone) hangUp()        { p.press("/hangup\n") }
+
+func (p *softphone) says(text string) {
+	p.w.t.Helper()
+	p.w.eventually(func() error {
+		if !strings.Contains(p.output(), text) {
+			return fmt.Errorf("baresip has not said %q", text)
+		}
+		return nil
+	})
+}
+
+// hears waits until the tone is what baresip last decoded.
+func (p *softphone) hears(want tone) {
+	p.w.t.Helper()
+	p.w.eventually(func() error {
+		var samples []int16
+		recordings, _ := filepath.Glob(filepath.Join(p.dir, "dump-*-dec.wav"))
+		for _, name := range recordings {
+			file, _ := os.ReadFile(name)
+			for file = file[min(len(file), wavHeader):]; len(file) >= 2; file = file[2:] {
+				samples = append(samples, int16(binary.LittleEndian.Uint16(file)))
+			}
+		}
+		return want.ends(samples)
+	})
+}
