@@ -192,7 +192,7 @@ func (c *Calls) Misses(req *model.Message) bool {
 		g := c.env.Group(req.Group)
 		return g == nil || g.Prearranged
 	}
-	return slices.ContainsFunc(req.Body.GetRecipients().GetUris(), func(callee string) bool { return len(c.devicesOf(callee)) == 0 })
+	return slices.ContainsFunc(req.Body.GetRecipients().GetUris(), func(callee string) bool { return !c.env.Reachable(callee) })
 }
 
 func (c *Calls) requested(leg uint64, req *model.Message) {

@@ -144,6 +144,8 @@ func (m *Floors) Apply(effect call.Effect, now int64) {
 		}
 	case call.Unseat:
 		m.on(e.Leg, m.unseat)
+	case call.Discard:
+		m.on(e.Leg, func(s *seat) { s.missed = nil })
 	case call.Govern:
 		if f := m.floors[e.Session]; f != nil {
 			f.rules = e.Rules

@@ -134,13 +134,24 @@ func (c *Calls) reviewNext(next membership) {
 		c.journal.Delete(m.Member)
 		return
 	}
-	if !c.env.Reachable(user) || c.env.User(user).GetDisabled() {
+	if len(c.env.Devices(user)) == 0 || c.env.User(user).GetDisabled() {
 		return
 	}
 	if affiliated && c.dueInvitation(m) {
-		c.invite(g.session, &model.Participant{User: user, RingDeadline: c.now + c.env.System().RingTimeout})
+		c.invite(g.session, &model.Participant{User: user, Contact: c.deviceOf(user, ""), RingDeadline: c.now + c.env.System().RingTimeout})
 	}
 	c.pageIfDue(m, affiliated)
+}
+
+// deviceOf returns the contact of the named client, or else of the one that affiliated. For neither it returns "", the newest.
+func (c *Calls) deviceOf(user, client string) string {
+	client = cmp.Or(client, c.env.Affiliation(user).GetPublication().GetClientId())
+	for _, device := range c.env.Devices(user) {
+		if client != "" && device.Instance == client {
+			return device.Contact
+		}
+	}
+	return ""
 }
 
 // affiliated includes an implicit affiliation that the directory does not show yet.

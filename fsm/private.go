@@ -55,8 +55,8 @@ func (c *Calls) privateCall(leg uint64, req *model.Message) {
 	caller.Originator, caller.FollowUp = true, followUp
 	c.emit(call.Progress{Leg: leg, Status: 100})
 	for _, callee := range callees {
-		for _, contact := range c.devicesOf(callee) {
-			c.invite(s, &model.Participant{User: callee, Contact: contact, RingDeadline: caller.RingDeadline})
+		for _, device := range c.env.User(callee).PrivateCallDevices(c.env.Devices(callee)) {
+			c.invite(s, &model.Participant{User: callee, Contact: device.Contact, RingDeadline: caller.RingDeadline})
 		}
 	}
 }
@@ -114,21 +114,10 @@ func (c *Calls) refuseCallee(caller, id string) (refusal, bool) {
 		return notFound, true
 	case callee.Disabled || !c.env.Role(id).Allows(model.ReceivePrivateCall):
 		return calleeNotAuthorised, true
-	case len(c.devicesOf(id)) == 0:
+	case !c.env.Reachable(id):
 		return unavailable, true // The standard's 404 would not tell this from an unknown user.
 	}
 	return refusal{}, false
-}
-
-// devicesOf returns the contacts that a private call rings: the designated device, or else all.
-func (c *Calls) devicesOf(user string) (contacts []string) {
-	designated := c.env.User(user).GetPrivateCallDevice()
-	for _, b := range c.env.Devices(user) {
-		if designated == "" || b.Instance == designated {
-			contacts = append(contacts, b.Contact)
-		}
-	}
-	return contacts
 }
 
 // holdersOf returns the suitable users of an alias, the most suitable first (TS 24.379 11.1.1.4.2).

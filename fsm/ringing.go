@@ -1,6 +1,7 @@
 package fsm
 
 import (
+	"cmp"
 	"slices"
 
 	"holdfast/internal/call"
@@ -49,10 +50,10 @@ func (c *Calls) calleeProgressed(callee *participant, res *model.Message) {
 // The relay keeps the voice for it.
 func (c *Calls) answerEarly(callee *participant, res *model.Message) {
 	s := callee.session
-	s.Unconfirmed = true
-	chosen := s.choice(res.Body.GetMedia())
+	s.Unconfirmed, s.Offered = true, s.Audio
+	chosen := choice(s.Audio, res.Body.GetMedia())
 	if chosen == nil {
-		chosen = s.choice(s.caller.Media)
+		chosen = choice(s.Audio, s.caller.Media)
 	}
 	c.win(callee, chosen)
 	c.connect(s.caller, c.claim(s.caller, true))
@@ -62,10 +63,7 @@ func (c *Calls) answerEarly(callee *participant, res *model.Message) {
 // calleeAnswered connects the first to answer.
 func (c *Calls) calleeAnswered(callee *participant, res *model.Message) {
 	s, caller := callee.session, callee.other()
-	answer := s.choice(res.Body.GetMedia())
-	if s.Unconfirmed {
-		answer = s.fit(res.Body.GetMedia()) // The caller has its answer, and the codec stands.
-	}
+	answer := choice(cmp.Or(s.Offered, s.Audio), res.Body.GetMedia())
 	if answer == nil {
 		c.emit(call.Release{Leg: callee.Id})
 		c.calleeFailed(callee, &model.Message{Status: noCodec.status, Warnings: warnings(noCodec.warning)})
@@ -73,10 +71,7 @@ func (c *Calls) calleeAnswered(callee *participant, res *model.Message) {
 	}
 	callee.Media, callee.Instance = answer, res.Instance
 	if s.Unconfirmed {
-		s.Unconfirmed = false
-		c.journal.Put(s.Session)
-		c.join(callee)
-		c.rekey(caller, nil, answer)
+		c.confirmAnswer(callee, res.Body.Media)
 		return
 	}
 	c.win(callee, answer)
@@ -92,13 +87,32 @@ func (c *Calls) calleeAnswered(callee *participant, res *model.Message) {
 	c.join(callee)
 }
 
-// choice returns an answer with only the first of its codecs that we offered, or nil.
-func (s *session) choice(answer *model.Media) *model.Media {
-	if secure(answer.GetAudio()) != secure(s.Audio) {
+// confirmAnswer joins the callee to a call that has begun. If it cannot take the codec
+// that the caller was given, the caller changes to the callee's, and what was kept is lost.
+func (c *Calls) confirmAnswer(callee *participant, answer *model.Media) {
+	s, caller := callee.session, callee.other()
+	if same := s.fit(answer); same != nil {
+		callee.Media = same
+	} else {
+		s.Audio, caller.Media = template(callee.Media.Audio), caller.Media.CloneVT()
+		caller.Media.Audio.Formats = choice(s.Audio, &model.Media{Audio: s.Offered}).Audio.Formats
+		c.outdate(caller)
+		c.seat(caller, false)
+		c.emit(call.Discard{Leg: callee.Id})
+	}
+	s.Unconfirmed, s.Offered = false, nil
+	c.journal.Put(s.Session)
+	c.join(callee)
+	c.rekey(caller, nil, answer)
+}
+
+// choice returns an answer with only the first of its codecs that was offered, or nil.
+func choice(offer *model.Audio, answer *model.Media) *model.Media {
+	if secure(answer.GetAudio()) != secure(offer) {
 		return nil
 	}
 	return narrow(answer, 1, func(f *model.Format) bool {
-		return slices.ContainsFunc(s.Audio.Formats, func(offered *model.Format) bool { return sameCodec(f, offered) })
+		return slices.ContainsFunc(offer.Formats, func(offered *model.Format) bool { return sameCodec(f, offered) })
 	})
 }
 
@@ -181,8 +195,12 @@ func forwarded(res *model.Message) *model.Content {
 // rekey has a leg re-invited if the far end's key material has changed.
 func (c *Calls) rekey(p *participant, old, now *model.Media) {
 	if p != nil && (!slices.Equal(old.GetKeying(), now.Keying) || !slices.Equal(old.GetAudio().GetKeying(), now.Audio.Keying)) {
-		p.Outdated = true
-		c.journal.Put(p.Participant)
-		c.review(p)
+		c.outdate(p)
 	}
+}
+
+func (c *Calls) outdate(p *participant) {
+	p.Outdated = true
+	c.journal.Put(p.Participant)
+	c.review(p)
 }

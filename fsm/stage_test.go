@@ -98,7 +98,6 @@ func find[T any](list []*T, match func(*T) bool) *T {
 
 func (s *stage) System() *model.System                      { return s.Provisioning.System }
 func (s *stage) Affiliation(user string) *model.Affiliation { return s.affiliations[user] }
-func (s *stage) Reachable(user string) bool                 { return user != id("zed") && s.User(user) != nil }
 func (s *stage) Activation(user string) *model.Activation   { return s.activations[user] }
 func (s *stage) Holdings(user string) []*model.Holding      { return s.activations[user].GetHoldings() }
 func (s *stage) Whereabouts(string) (*model.Position, bool) { return nil, false }
@@ -106,13 +105,17 @@ func (s *stage) Slot(string) uint32                         { return 0 }
 func (s *stage) NewID(uint32) uint64                        { s.ids++; return s.ids }
 
 func (s *stage) Devices(user string) (devices []*model.Binding) {
-	if s.Reachable(user) {
+	if user != id("zed") && s.User(user) != nil {
 		devices = append(devices, &model.Binding{Contact: user})
 	}
 	if s.tablets[user] {
 		devices = append(devices, &model.Binding{Contact: id(nameOf(user) + "2"), Instance: "tablet"})
 	}
 	return devices
+}
+
+func (s *stage) Reachable(user string) bool {
+	return len(s.User(user).PrivateCallDevices(s.Devices(user))) > 0
 }
 
 func (s *stage) Alias(id string) *alias.Alias {
@@ -214,7 +217,7 @@ func (s *stage) do(user, verb string, args []string) {
 	case "promises":
 		s.step(call.Progressed{Leg: leg, Response: &model.Message{Status: 183, Unconfirmed: true}})
 	case "has":
-		s.tablets[user] = true
+		s.tablets[user] = slices.Contains(args, "tablet")
 		if slices.Contains(args, "designated") {
 			s.User(user).PrivateCallDevice = "tablet"
 		}
@@ -257,6 +260,9 @@ func (s *stage) session() uint64 {
 func (s *stage) affiliate(user string, groups []string) {
 	slices.Sort(groups)
 	s.affiliations[user] = &model.Affiliation{Groups: groups, Version: s.affiliations[user].GetVersion() + 1}
+	if s.tablets[user] {
+		s.affiliations[user].Publication = &model.Publication{ClientId: "tablet"}
+	}
 	s.carryOut(s.calls.UserChanged(user, s.now))
 }
 
@@ -338,7 +344,7 @@ func (s *stage) carryOut(effects []call.Effect) {
 			s.say(e.Leg, "INVITE", e.Content)
 			reply(call.Progressed{Leg: e.Leg, Response: &model.Message{Status: 100}})
 		case call.Page:
-			s.users[e.Leg] = e.User
+			s.users[e.Leg] = cmp.Or(e.Contact, e.User)
 			s.say(e.Leg, "MESSAGE", e.Content)
 			reply(call.Answered{Leg: e.Leg, Response: &model.Message{Status: 200}})
 		case call.Reinvite:

@@ -38,6 +38,7 @@ func New(record *model.Alias) *Alias {
 type Directory interface {
 	User(id string) *model.User
 	Role(user string) *model.Role
+	// Reachable reports whether a private call to the user would ring a device.
 	Reachable(user string) bool
 	Holdings(user string) []*model.Holding
 	// Whereabouts returns where the user was last seen, or nil, and whether that still counts.

@@ -96,6 +96,8 @@ type (
 	}
 	// Unseat takes a leg off the floor and the relay.
 	Unseat struct{ Leg uint64 }
+	// Discard drops the voice that was kept for an awaited callee.
+	Discard struct{ Leg uint64 }
 	// Govern changes the rules of a call's floor.
 	Govern struct {
 		Session uint64
@@ -127,4 +129,5 @@ func (Affiliate) effect() {}
 func (Locate) effect()    {}
 func (Seat) effect()      {}
 func (Unseat) effect()    {}
+func (Discard) effect()   {}
 func (Govern) effect()    {}

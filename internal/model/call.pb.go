@@ -103,8 +103,9 @@ type Session struct {
 	// While it rings: the last provisional response passed on, and the best failure so far.
 	Progress uint32   `protobuf:"varint,17,opt,name=progress,proto3" json:"progress,omitempty"`
 	Failure  *Message `protobuf:"bytes,18,opt,name=failure,proto3" json:"failure,omitempty"`
-	// The caller was answered before any callee.
-	Unconfirmed   bool `protobuf:"varint,19,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	// The caller was answered before any callee, with one codec out of these.
+	Unconfirmed   bool   `protobuf:"varint,19,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	Offered       *Audio `protobuf:"bytes,20,opt,name=offered,proto3" json:"offered,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -270,6 +271,13 @@ func (x *Session) GetUnconfirmed() bool {
 		return x.Unconfirmed
 	}
 	return false
+}
+
+func (x *Session) GetOffered() *Audio {
+	if x != nil {
+		return x.Offered
+	}
+	return nil
 }
 
 // Condition is the in-progress emergency or imminent peril state.
@@ -1397,7 +1405,7 @@ var File_internal_model_call_proto protoreflect.FileDescriptor
 
 const file_internal_model_call_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xe5\x04\n" +
+	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\x90\x05\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -1418,7 +1426,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x05alert\x18\x10 \x01(\bR\x05alert\x12\x1a\n" +
 	"\bprogress\x18\x11 \x01(\rR\bprogress\x12+\n" +
 	"\afailure\x18\x12 \x01(\v2\x11.holdfast.MessageR\afailure\x12 \n" +
-	"\vunconfirmed\x18\x13 \x01(\bR\vunconfirmed\"\xd3\x01\n" +
+	"\vunconfirmed\x18\x13 \x01(\bR\vunconfirmed\x12)\n" +
+	"\aoffered\x18\x14 \x01(\v2\x0f.holdfast.AudioR\aoffered\"\xd3\x01\n" +
 	"\tCondition\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x0e\n" +
@@ -1572,28 +1581,29 @@ var file_internal_model_call_proto_depIdxs = []int32{
 	2,  // 1: holdfast.Session.condition:type_name -> holdfast.Condition
 	14, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
 	15, // 3: holdfast.Session.failure:type_name -> holdfast.Message
-	16, // 4: holdfast.Condition.level:type_name -> holdfast.Level
-	0,  // 5: holdfast.Participant.state:type_name -> holdfast.Participant.State
-	17, // 6: holdfast.Participant.media:type_name -> holdfast.Media
-	5,  // 7: holdfast.Participant.told:type_name -> holdfast.Awareness
-	5,  // 8: holdfast.Participant.telling:type_name -> holdfast.Awareness
-	18, // 9: holdfast.Participant.follow_up:type_name -> holdfast.Info
-	16, // 10: holdfast.Awareness.priority:type_name -> holdfast.Level
-	2,  // 11: holdfast.GroupState.condition:type_name -> holdfast.Condition
-	16, // 12: holdfast.Member.level:type_name -> holdfast.Level
-	19, // 13: holdfast.Member.alert:type_name -> holdfast.Indication
-	20, // 14: holdfast.Member.location:type_name -> holdfast.Part
-	18, // 15: holdfast.Member.receipt:type_name -> holdfast.Info
-	8,  // 16: holdfast.Member.invitations:type_name -> holdfast.Page
-	8,  // 17: holdfast.Member.page:type_name -> holdfast.Page
-	18, // 18: holdfast.Page.receipt:type_name -> holdfast.Info
-	11, // 19: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
-	11, // 20: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
-	21, // [21:21] is the sub-list for method output_type
-	21, // [21:21] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	13, // 4: holdfast.Session.offered:type_name -> holdfast.Audio
+	16, // 5: holdfast.Condition.level:type_name -> holdfast.Level
+	0,  // 6: holdfast.Participant.state:type_name -> holdfast.Participant.State
+	17, // 7: holdfast.Participant.media:type_name -> holdfast.Media
+	5,  // 8: holdfast.Participant.told:type_name -> holdfast.Awareness
+	5,  // 9: holdfast.Participant.telling:type_name -> holdfast.Awareness
+	18, // 10: holdfast.Participant.follow_up:type_name -> holdfast.Info
+	16, // 11: holdfast.Awareness.priority:type_name -> holdfast.Level
+	2,  // 12: holdfast.GroupState.condition:type_name -> holdfast.Condition
+	16, // 13: holdfast.Member.level:type_name -> holdfast.Level
+	19, // 14: holdfast.Member.alert:type_name -> holdfast.Indication
+	20, // 15: holdfast.Member.location:type_name -> holdfast.Part
+	18, // 16: holdfast.Member.receipt:type_name -> holdfast.Info
+	8,  // 17: holdfast.Member.invitations:type_name -> holdfast.Page
+	8,  // 18: holdfast.Member.page:type_name -> holdfast.Page
+	18, // 19: holdfast.Page.receipt:type_name -> holdfast.Info
+	11, // 20: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
+	11, // 21: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
+	22, // [22:22] is the sub-list for method output_type
+	22, // [22:22] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_call_proto_init() }

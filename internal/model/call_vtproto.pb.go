@@ -44,6 +44,7 @@ func (m *Session) CloneVT() *Session {
 	r.Progress = m.Progress
 	r.Failure = m.Failure.CloneVT()
 	r.Unconfirmed = m.Unconfirmed
+	r.Offered = m.Offered.CloneVT()
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -397,6 +398,9 @@ func (this *Session) EqualVT(that *Session) bool {
 		return false
 	}
 	if this.Unconfirmed != that.Unconfirmed {
+		return false
+	}
+	if !this.Offered.EqualVT(that.Offered) {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -909,6 +913,18 @@ func (m *Session) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Offered != nil {
+		size, err := m.Offered.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xa2
 	}
 	if m.Unconfirmed {
 		i--
@@ -2114,6 +2130,10 @@ func (m *Session) SizeVT() (n int) {
 	if m.Unconfirmed {
 		n += 3
 	}
+	if m.Offered != nil {
+		l = m.Offered.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -3022,6 +3042,42 @@ func (m *Session) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Unconfirmed = bool(v != 0)
+		case 20:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Offered", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Offered == nil {
+				m.Offered = &Audio{}
+			}
+			if err := m.Offered.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

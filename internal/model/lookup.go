@@ -52,6 +52,14 @@ func (u *User) MayReach(callee string) bool {
 	return len(u.GetMayCall()) == 0 || slices.Contains(u.MayCall, callee)
 }
 
+// PrivateCallDevices returns those of the user's devices that a private call rings: the designated one, or else all.
+func (u *User) PrivateCallDevices(devices []*Binding) []*Binding {
+	if u.GetPrivateCallDevice() == "" {
+		return devices
+	}
+	return slices.DeleteFunc(slices.Clone(devices), func(b *Binding) bool { return b.Instance != u.PrivateCallDevice })
+}
+
 // Reliable reports whether the flow is a connection, which needs no retransmissions.
 func (f *Flow) Reliable() bool { return f.GetConnection() != 0 }
 

@@ -272,7 +272,7 @@ func (c *core) apply(effects []call.Effect) {
 		case call.Locate:
 			location := map[string]*model.Location{e.User: {Position: e.At, At: c.world.wall()}}
 			c.write(func(ctx context.Context) error { return c.world.PutLocations(ctx, location) })
-		case call.Seat, call.Unseat, call.Govern:
+		case call.Seat, call.Unseat, call.Discard, call.Govern:
 			c.holdVoice(effect)
 		}
 		c.dialogs.Apply(effect, c.now)

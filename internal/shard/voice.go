@@ -15,7 +15,7 @@ import (
 // The floor and the relay. They hear of a call's changes only once those are
 // committed; what they do themselves waits for nothing, and is written behind.
 
-// voiceChange is a Seat, Unseat or Govern, and for a Seat the leg as the relay will have it.
+// voiceChange is an effect on the floor or the relay, and for a Seat the leg as the relay will have it.
 type voiceChange struct {
 	effect call.Effect
 	leg    media.Leg
@@ -42,6 +42,8 @@ func (c *core) releaseVoice(changes []voiceChange) []media.Datagram {
 		case call.Seat:
 			c.relay.Apply(media.Plan{Legs: []media.Leg{change.leg}})
 		case call.Unseat:
+			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
+		case call.Discard: // The Seat that follows puts it back.
 			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
 		}
 		c.floors.Apply(change.effect, c.now)

@@ -33,7 +33,10 @@ func (w *world) NewID(slot uint32) uint64 { return model.NewID(slot, w.random.Ui
 
 func (w *world) Bindings(user string) []*model.Binding { return w.Registration(user).Valid(w.wall()) }
 func (w *world) Devices(user string) []*model.Binding  { return sip.Devices(w, user) }
-func (w *world) Reachable(user string) bool            { return len(w.Devices(user)) > 0 }
+
+func (w *world) Reachable(user string) bool {
+	return len(w.User(user).PrivateCallDevices(w.Devices(user))) > 0
+}
 
 func (w *world) Holdings(user string) []*model.Holding {
 	return w.Activation(user).Held(w.Registration(user), w.wall())
