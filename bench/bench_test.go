@@ -45,6 +45,10 @@ func TestScenarios(t *testing.T) {
 			[]string{"join_bytes_small", "join_bytes_full"},
 		},
 		{"failover --members 3 --rounds 1", map[string]float64{"kill_gap": 1, "stop_gap": 1}, nil},
+		{
+			"location --rate 10 --users 6 --duration 500ms",
+			map[string]float64{"completed": 5, "failed": 0, "misplaced": 0, "message_to_200": 5}, []string{"rate"},
+		},
 		{"idle --nodes 1 --users 2 --duration 100ms", nil, []string{"memory"}},
 	} {
 		args := strings.Fields(c.line)

@@ -16,9 +16,7 @@ type setup struct {
 	duration    time.Duration
 
 	answered histogram
-	mu       sync.Mutex
-	failed   int
-	failure  error // The first.
+	failures
 }
 
 func (s *setup) command() *cobra.Command {
@@ -65,17 +63,11 @@ func (s *setup) run(ctx context.Context, l *lab, r *report) error {
 		return err
 	}
 
-	completed := load.events - s.failed
-	r.count("completed", "calls completed", completed)
-	r.count("failed", "calls failed", s.failed)
-	r.value("rate", "achieved rate", float64(completed)/spent.wall.Seconds(), "calls/s")
+	completed := s.account(r, "calls", load.events, spent)
 	if completed > 0 {
 		r.value("cpu_per_call", "server CPU a call", milliseconds(spent.server())/float64(completed), "ms")
 	}
 	r.spread("invite_to_200", "INVITE to 200", &s.answered)
-	if s.failure != nil {
-		r.warn("The first failure was of %v.", s.failure)
-	}
 	spent.account(r)
 	load.account(r)
 	return nil
@@ -89,15 +81,4 @@ func (s *setup) call(ctx context.Context, caller, callee *radio.Radio, due time.
 	s.answered.record(time.Since(due))
 	callee.Calls.Drain() // Else the feed keeps ended calls in memory.
 	return call.Hangup(ctx)
-}
-
-func (s *setup) note(err error) {
-	if err == nil {
-		return
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.failed++; s.failure == nil {
-		s.failure = err
-	}
 }
