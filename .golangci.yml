@@ -16,7 +16,7 @@ linters:
           list-mode: strict
           files: ["**/fsm/*.go", "!$test"]
           allow: [cmp, errors, fmt, iter, maps, math$, slices, strconv, strings,
-                  holdfast/internal/alias, holdfast/internal/call, holdfast/internal/floormsg, holdfast/internal/journal,
+                  holdfast/internal/alias, holdfast/internal/body, holdfast/internal/call, holdfast/internal/floormsg, holdfast/internal/journal,
                   holdfast/internal/model, holdfast/internal/timers]
         rooms-stay-apart:
           list-mode: lax

@@ -3,8 +3,8 @@ package fsm
 import (
 	"cmp"
 	"slices"
-	"strings"
 
+	"holdfast/internal/body"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -14,10 +14,8 @@ import (
 // One machine serves chat and prearranged calls, and INVITE, re-INVITE and MESSAGE.
 // It only changes the state: members.go and reconcile.go then tell everyone.
 
-const (
-	locationType = "application/vnd.3gpp.mcptt-location-info+xml"
-	maxLocation  = 4096 // Bytes. An alert with a larger report goes on without it.
-)
+// maxLocation is in bytes. An alert with a larger report goes on without it.
+const maxLocation = 4096
 
 // vehicle is the kind of request that a plea came in.
 type vehicle int
@@ -50,10 +48,8 @@ func (r ruling) preempts(s *session) bool { return r.changed && s.condition().Le
 
 func (c *Calls) pleaOf(req *model.Message, user string, v vehicle) plea {
 	p := plea{Info: cmp.Or(req.Body.GetInfo(), &model.Info{}), vehicle: v, user: user, role: c.env.Role(user)}
-	for _, part := range req.Body.GetOthers() {
-		if strings.HasPrefix(strings.ToLower(part.ContentType), locationType) && len(part.Content) <= maxLocation {
-			p.location = part
-		}
+	if part := body.Location(req.Body); len(part.GetContent()) <= maxLocation {
+		p.location = part
 	}
 	return p
 }

@@ -194,16 +194,14 @@ func (c *Calls) memberAnswered(p *participant, res *model.Message) {
 // memberFailed drops a member who did not join. One who declined has still been told what the INVITE said.
 func (c *Calls) memberFailed(p *participant, res *model.Message) {
 	g := p.session.group
-	if heard(res) {
+	if heard(res.Status) {
 		c.toldCondition(g, p.User, p.Told.Version)
 	}
 	c.leave(p, nil)
 }
 
-// heard reports whether a response comes from a client that took our request in.
-func heard(res *model.Message) bool {
-	return res.Status != 408 && res.Status != 480 && res.Status/100 != 5
-}
+// heard reports whether a status comes from a client that took our request in.
+func heard(status uint32) bool { return status != 408 && status != 480 && status/100 != 5 }
 
 // groupMessage handles a MESSAGE that raises or cancels an alert, or cancels an emergency (TS 24.379 12.1.3).
 func (c *Calls) groupMessage(leg uint64, req *model.Message) {

@@ -183,7 +183,7 @@ func (c *Calls) pageAnswered(leg uint64, res *model.Message) {
 	}
 	page := m.Page
 	c.journal.Put(m.Member)
-	if !heard(res) {
+	if !heard(res.Status) {
 		m.RetryAt = c.now + min(firstPageRetry<<min(m.Retries, 8), longestPageRetry)
 		m.Retries++
 		return

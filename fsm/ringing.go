@@ -181,7 +181,7 @@ func weight(status uint32) int {
 	switch {
 	case status >= 600:
 		return 2
-	case heard(&model.Message{Status: status}):
+	case heard(status):
 		return 1
 	}
 	return 0

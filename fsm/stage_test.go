@@ -307,7 +307,7 @@ func request(words []string, group string) *model.Message {
 		req.Expires = new(uint32(seconds))
 	}
 	if values["at"] != "" {
-		req.Body.Others = []*model.Part{{ContentType: locationType, Content: []byte(values["at"])}}
+		req.Body.Others = []*model.Part{{ContentType: "application/vnd.3gpp.mcptt-location-info+xml", Content: []byte(values["at"])}}
 	}
 	return req
 }

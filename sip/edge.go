@@ -232,8 +232,8 @@ const (
 	writeTimeout = 3 * time.Second
 )
 
-// write runs a request's directory write, and its answer, off the event loop.
-func (e *Edge) write(req *model.Message, commit func(context.Context) (lines, *refusal, error), then ...func()) *refusal {
+// write runs a request's directory write, and its answer, off the event loop. then, if not nil, follows a 200.
+func (e *Edge) write(req *model.Message, commit func(context.Context) (lines, *refusal, error), then func()) *refusal {
 	select {
 	case e.writes <- struct{}{}:
 	default:
@@ -250,8 +250,8 @@ func (e *Edge) write(req *model.Message, commit func(context.Context) (lines, *r
 			e.refuse(req, fault)
 		default:
 			e.grant(req, headers)
-			for _, do := range then {
-				do()
+			if then != nil {
+				then()
 			}
 		}
 	})

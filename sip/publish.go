@@ -35,7 +35,7 @@ func (e *Edge) publish(r *received) *refusal {
 			err = e.cfg.Directory.EditAffiliation(ctx, p.User, func(a *model.Affiliation) { e.affiliate(a, &p) })
 		}
 		return lines{}.add("SIP-ETag", p.etag()).add("Expires", number(*p.Expires)), p.fault, err
-	})
+	}, nil)
 }
 
 func (e *Edge) affiliate(a *model.Affiliation, p *publication) {

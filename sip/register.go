@@ -32,7 +32,10 @@ func (e *Edge) register(r *received, system *model.System) *refusal {
 		return fault
 	}
 	req, path := r.Message, r.list("path")
-	isMCPTT := len(wanted) > 0 && offersMCPTT(r.list("contact")[0])
+	var configure func()
+	if len(wanted) > 0 && wanted[0].ExpiresAt > now && offersMCPTT(r.list("contact")[0]) {
+		configure = func() { e.configureReports(req, wanted[0].Contact, system) }
+	}
 	return e.write(req, func(ctx context.Context) (headers lines, fault *refusal, err error) {
 		err = e.cfg.Directory.EditRegistration(ctx, req.User, func(reg *model.Registration) {
 			if slices.ContainsFunc(reg.Bindings, func(b *model.Binding) bool { return b.CallId == req.CallId && b.Cseq > req.Cseq }) {
@@ -52,11 +55,7 @@ func (e *Edge) register(r *received, system *model.System) *refusal {
 			headers = listBindings(reg.Bindings, now).addEach("Path", path)
 		})
 		return headers, fault, err
-	}, func() {
-		if isMCPTT && wanted[0].ExpiresAt > now {
-			e.configureReports(req, wanted[0].Contact, system)
-		}
-	})
+	}, configure)
 }
 
 // offersMCPTT tells an MCPTT client from a plain SIP phone by the feature tags of its Contact.

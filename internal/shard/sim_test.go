@@ -375,7 +375,7 @@ func (n *simNode) Apply(p media.Plan) {
 		}
 	}
 	for _, d := range p.Floor {
-		if leg, ok := n.legs[d.Leg]; ok {
+		if leg := n.legs[d.Leg]; leg.Floor.IsValid() {
 			r := n.sim.radioAt(leg.Floor.Addr())
 			n.sim.after(1, func() { r.receiveFloor(leg.Floor.Port(), d.Data) })
 		}

@@ -464,6 +464,9 @@ func (r *simRadio) talk(d *simDialog) {
 func (r *simRadio) receiveFloor(port uint16, data []byte) {
 	messages, err := floormsg.Parse(data)
 	require.NoError(r.sim.t, err)
+	if r.deaf {
+		return
+	}
 	d, m := r.dialogs[slices.IndexFunc(r.dialogs, func(d *simDialog) bool { return d.port+floorOffset == port })], messages[0]
 	r.sim.logf("%s < %v %s", nameOf(r.user), m.Type, m.GrantedParty)
 	if m.Has&floormsg.HasSequence != 0 {
