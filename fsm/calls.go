@@ -246,6 +246,9 @@ func (c *Calls) failed(leg uint64, res *model.Message) {
 	c.pageAnswered(leg, res)
 	switch p := c.participants[leg]; {
 	case p == nil:
+	case (res.Status == 415 || res.Plain) && !p.Plain: // A plain SIP phone: it takes SDP alone.
+		p.Plain = true
+		c.inviteAgain(p)
 	case p.session.group == nil:
 		c.calleeFailed(p, res)
 	default:
@@ -256,14 +259,8 @@ func (c *Calls) failed(leg uint64, res *model.Message) {
 // lost asks anew, as the answer to the first attempt cannot arrive.
 func (c *Calls) lost(leg uint64) {
 	c.stopAwaiting(leg)
-	p := c.participants[leg]
-	if p == nil {
-		return
-	}
-	c.remove(p)
-	again := c.invite(p.session, &model.Participant{User: p.User, Contact: p.Contact, RingDeadline: p.RingDeadline, Plain: p.Plain})
-	if p.session.Unconfirmed {
-		c.seat(again, false)
+	if p := c.participants[leg]; p != nil {
+		c.inviteAgain(p)
 	}
 }
 

@@ -63,6 +63,7 @@ func TestPrearrangedCall(t *testing.T) {
 		{"times out", ringing, "time passes 1", "ann 408, bob released, dee released", ""},
 		{"is cancelled", ringing, "ann leave", "bob released, dee released", ""},
 		{"drops a member who answers with another codec", ringing, "bob answers codec=PCMU", "bob released", "call ann"},
+		{"asks a phone again with SDP alone", ringing, "bob fails 415; bob answers floor=none", "bob INVITE, ann 200 floor=granted", "call ann bob"},
 		{"invites a member who affiliates later", up, "tim affiliate crew", "tim INVITE by=ann", "call ann bob dee"},
 		{"does not call back one who left", up, "bob leave", "", "call ann dee"},
 		{"lets one who left rejoin", up + "; bob leave", "bob rejoin", "bob 200", "call ann bob dee"},

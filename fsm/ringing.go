@@ -157,10 +157,6 @@ func (c *Calls) connect(caller *participant, floor implicit) {
 func (c *Calls) calleeFailed(callee *participant, res *model.Message) {
 	s, caller := callee.session, callee.other()
 	c.remove(callee)
-	if (res.Status == 415 || res.Plain) && !callee.Plain && !s.Unconfirmed { // A plain SIP phone: it takes SDP alone.
-		c.invite(s, &model.Participant{User: callee.User, Contact: callee.Contact, RingDeadline: callee.RingDeadline, Plain: true})
-		return
-	}
 	if s.Failure == nil || weight(res.Status) > weight(s.Failure.Status) {
 		s.Failure = &model.Message{Status: res.Status, Reason: res.Reason, Verbatim: res.Verbatim, Warnings: res.Warnings}
 		c.journal.Put(s.Session)

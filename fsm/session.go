@@ -116,6 +116,15 @@ func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 	return p
 }
 
+// inviteAgain replaces a leg that still rings.
+func (c *Calls) inviteAgain(p *participant) {
+	c.remove(p)
+	again := c.invite(p.session, &model.Participant{User: p.User, Contact: p.Contact, RingDeadline: p.RingDeadline, Plain: p.Plain})
+	if p.session.Unconfirmed {
+		c.seat(again, false)
+	}
+}
+
 // join seats a participant whose first INVITE, or ours, is accepted.
 func (c *Calls) join(p *participant) {
 	s := p.session

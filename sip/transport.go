@@ -88,9 +88,9 @@ func checkFree(address string) error {
 }
 
 func (t *transport) close() {
-	_ = t.engine.Stop(context.Background()) // It fails only if it has stopped already.
-	<-t.stopped
-	_ = t.udp.Close()
+	if err := errors.Join(t.engine.Stop(context.Background()), <-t.stopped, t.udp.Close()); err != nil {
+		t.edge.cfg.Logger.Warn("closing the SIP sockets", "error", err)
+	}
 }
 
 func (t *transport) OnBoot(engine gnet.Engine) gnet.Action {

@@ -230,7 +230,7 @@ type Message struct {
 	// What a first request is addressed to: a group, a running session, or else users.
 	Group   string `protobuf:"bytes,31,opt,name=group,proto3" json:"group,omitempty"`
 	Session uint64 `protobuf:"fixed64,32,opt,name=session,proto3" json:"session,omitempty"`
-	// It has only SDP, so it comes from a plain SIP phone.
+	// It comes from a plain SIP phone: a request with only SDP, or a refusal of anything more.
 	Plain bool `protobuf:"varint,33,opt,name=plain,proto3" json:"plain,omitempty"`
 	// From the location report in its body.
 	Position *Position `protobuf:"bytes,34,opt,name=position,proto3" json:"position,omitempty"`
