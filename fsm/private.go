@@ -11,9 +11,6 @@ import (
 
 // Who may make a private or first-to-answer call, and whom it rings (TS 24.379 11.1.1.3.1.1, 11.1.1.4).
 
-// maxCallees limits whom one call to an alias rings: the most suitable.
-const maxCallees = 256
-
 // privateCall handles the INVITE. ringing.go takes the call on from there.
 func (c *Calls) privateCall(leg uint64, req *model.Message) {
 	info := cmp.Or(req.Body.Info, &model.Info{})
@@ -130,7 +127,7 @@ func (c *Calls) holdersOf(id string, req *model.Message, info *model.Info) (user
 		return nil, undeterminedCalledUser
 	}
 	suitable := a.Resolve(c.env, alias.Call{Caller: req.User, At: req.Position, ActivatedOnly: info.ActivatedAliasOnly == model.True}).Suitable
-	for _, candidate := range suitable[:min(len(suitable), maxCallees)] {
+	for _, candidate := range suitable[:min(len(suitable), alias.MaxCallees)] {
 		users = append(users, candidate.User)
 	}
 	return users, undeterminedCalledUser

@@ -104,6 +104,7 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 func newEdge(cfg EdgeConfig) *Edge {
 	e := &Edge{cfg: cfg, metrics: newMetrics(cfg.Metrics), digests: newDigests(cfg.Secret), writes: make(chan struct{}, maxWrites)}
 	e.locator.latest, e.locator.wake = map[string]*model.Location{}, make(chan struct{}, 1)
+	e.locator.seen.life = transactionLife * time.Millisecond
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	e.courier = newCourier(cfg.Shards, firstNumber(cfg.Incarnation), e.refuse)
 	return e

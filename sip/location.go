@@ -24,6 +24,7 @@ type locator struct {
 	mu      sync.Mutex
 	latest  map[string]*model.Location // By user.
 	waiting []*model.Message
+	seen    recent[uint64, bool] // Transactions, so that a retransmission does not move its user back.
 	wake    chan struct{}
 }
 
@@ -57,8 +58,10 @@ func (e *Edge) locate(req *model.Message, answer bool) {
 	l := &e.locator
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if req.Position != nil {
-		l.latest[req.User] = &model.Location{Position: req.Position, At: time.Now().UnixMilli()}
+	if _, repeated := l.seen.get(req.Transaction); req.Position != nil && !repeated {
+		now := time.Now()
+		l.seen.put(req.Transaction, true, now)
+		l.latest[req.User] = &model.Location{Position: req.Position, At: now.UnixMilli()}
 	}
 	switch {
 	case answer && (req.Position == nil || len(l.waiting) >= maxReports):

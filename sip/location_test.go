@@ -30,6 +30,22 @@ func TestLocationReportsShareACommitAndReachNoShard(t *testing.T) {
 	require.Empty(t, b.offers)
 }
 
+func TestARetransmittedReportDoesNotMoveItsUserBack(t *testing.T) {
+	b := newBorder(t)
+	b.flow.Remote = "127.0.5.1:5060"
+	report := func(p *model.Position) string {
+		part := body.LocationReport(p, false)
+		return b.compose("MESSAGE sip:mcptt@x", string(part.Content), "Content-Type: "+part.ContentType, "P-Asserted-Identity: <sip:bob@x>")
+	}
+	older := report(&model.Position{Latitude: 1})
+	for _, text := range []string{older, report(yard), older} {
+		b.put(text)
+	}
+	b.flushLocations()
+	require.Len(t, b.answers, 3)
+	require.True(t, yard.EqualVT(b.directory.Location("sip:bob@x").Position))
+}
+
 func TestACallTakesItsLocationAlongAndWaitsForNoCommit(t *testing.T) {
 	b := newBorder(t)
 	require.Zero(t, b.askWith("INVITE sip:mcptt@x", &model.Body{Info: &model.Info{}, Others: []*model.Part{body.LocationReport(yard, false)}}))
