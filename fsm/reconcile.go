@@ -22,7 +22,8 @@ func (c *Calls) Reconcile(leg uint64, stale bool, now int64) []call.Effect {
 }
 
 func (c *Calls) review(p *participant) {
-	c.emit(call.Review{Leg: p.Id, Urgent: p.session.condition().Level != model.Normal})
+	condition := p.session.condition()
+	c.emit(call.Review{Leg: p.Id, Urgent: condition.Level != model.Normal || condition.Version != p.Told.Version})
 }
 
 func (s *session) awareness() *model.Awareness {

@@ -9,6 +9,7 @@ package shard
 import (
 	"context"
 	"net/netip"
+	"slices"
 
 	"holdfast/cluster"
 	"holdfast/fsm"
@@ -24,8 +25,8 @@ const (
 	// stride is how much of each kind of background work is done before the floor gets its turn again.
 	stride = 32
 	// A batch that is this full takes no more work. Its messages are sent from the
-	// loop, and this many hold the floor up for about a millisecond.
-	fullMessages = 256
+	// loop, and this many hold the floor up for a few milliseconds.
+	fullMessages = 1024
 	fullRecords  = 4096
 )
 
@@ -174,6 +175,12 @@ func (c *core) next() int64 {
 
 // hurried reports whether legs in an emergency still wait to be told. All else can wait for them.
 func (c *core) hurried() bool { return c.urgent.Len() > 0 }
+
+// gathering reports whether the batch should grow before it is committed. The answers of the legs
+// that are told first would compete with telling the rest. Nobody who awaits an answer waits for this.
+func (c *core) gathering() bool {
+	return c.hurried() && !c.full() && !slices.ContainsFunc(c.batch.deliveries, func(d addressed) bool { return len(d.Settled) > 0 })
+}
 
 // work does a stride of what is due in signalling.
 func (c *core) work(now int64) {

@@ -131,7 +131,7 @@ func (l *loop) takeNudges() {
 
 // commitIfDue starts a commit if one is wanted and allowed. It returns when to ask again.
 func (l *loop) commitIfDue(commits chan<- *batch, now int64) int64 {
-	if l.inFlight != nil || !l.core.pending() {
+	if l.inFlight != nil || !l.core.pending() || l.core.gathering() {
 		return timers.Never
 	}
 	if allowed := l.paced - commitBurst*commitPace; now < allowed && !l.core.batch.urgent && !l.core.full() {
