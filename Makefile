@@ -14,9 +14,10 @@ demo: build
 	bin/holdfast-demo
 
 # One package at a time: several start real clusters, and would starve each other of CPU.
+# No cache, because it cannot see that those depend on the server's source.
 test: lint cross
 	scripts/install-judges
-	RAPID_SEED=$(SEED) go test -p 1 ./...
+	RAPID_SEED=$(SEED) go test -count=1 -p 1 ./...
 
 lint: $(GOLANGCI)
 	go vet ./...

@@ -27,7 +27,7 @@ type Source interface {
 	Sessions(ctx context.Context) ([]*model.SessionReport, error)
 	// Group returns nil if there is no such group.
 	Group(ctx context.Context, id string) (*model.GroupReport, error)
-	// Alias returns the alias as of now, or nil, and the users as its calls see them.
+	// Alias returns the latest state of the alias, or nil, and the users as its calls see them.
 	Alias(ctx context.Context, id string) (*alias.Alias, alias.Directory, error)
 }
 
