@@ -370,7 +370,7 @@ func (n *simNode) Apply(p media.Plan) {
 		n.legs[leg.ID] = leg
 	}
 	for _, t := range p.Talkers {
-		if n.talkers[t.Call] = t.Leg; t.Leg == 0 {
+		if n.talkers[t.Call] = t.Leg; n.legs[t.Leg].Call != t.Call { // To the relay, a leg that is gone is nobody.
 			delete(n.talkers, t.Call)
 		}
 	}
