@@ -109,6 +109,7 @@ type Radio struct {
 	shutDown          context.CancelCauseFunc
 	digest            digester
 	registration      *dialog
+	transactions      sync.Map // Of *clientTx, by key.
 
 	mu     sync.Mutex
 	node   netip.AddrPort

@@ -109,7 +109,11 @@ var tuneSipgo = sync.OnceFunc(func() {
 func (r *Radio) listen() (err error) {
 	tuneSipgo()
 	tagFirst := func(transport *sip.TransportLayer) { transport.OnMessage(tagFirstRequest) }
-	if r.ua, err = sipgo.NewUA(sipgo.WithUserAgentTransportLayerOptions(tagFirst)); err != nil {
+	r.ua, err = sipgo.NewUA(
+		sipgo.WithUserAgentTransportLayerOptions(tagFirst),
+		sipgo.WithUserAgentTransactionLayerOptions(sip.WithTransactionLayerUnhandledResponseHandler(r.deliver)),
+	)
+	if err != nil {
 		return err
 	}
 	context.AfterFunc(r.life, func() { _ = r.ua.Close() })

@@ -20,7 +20,8 @@ type watcher struct {
 }
 
 // transact sends req and returns its final response. If node is silent or out of reach, the
-// very same request goes to the next one, so that the cluster sees a retransmission.
+// very same request goes to the next one, so that the cluster sees a retransmission
+// and its answer counts whichever copy it is to.
 func (r *Radio) transact(ctx context.Context, req *sip.Request, node netip.AddrPort, w watcher) (Message, error) {
 	giveUp := time.Now().Add(sip.Timer_B)
 	for unreachable := 0; ; {
@@ -42,7 +43,7 @@ func (r *Radio) attempt(ctx context.Context, req *sip.Request, w watcher) (Messa
 	if r.life.Err() != nil {
 		return Message{}, ErrClosed
 	}
-	tx, err := r.ua.TransactionLayer().Request(ctx, req)
+	tx, err := r.begin(ctx, req)
 	if err != nil {
 		return Message{}, fmt.Errorf("%w: %w", sip.ErrTransactionTransport, err)
 	}
