@@ -107,6 +107,9 @@ func (n *node) plain() any {
 		}
 		return n.text
 	case listKind:
+		if n.json != "" {
+			return json.RawMessage(n.json)
+		}
 		items := make([]any, len(n.items))
 		for i, item := range n.items {
 			items[i] = item.plain()

@@ -7,8 +7,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/goccy/go-yaml"
-	"github.com/goccy/go-yaml/lexer"
 	"github.com/goccy/go-yaml/parser"
+	"github.com/goccy/go-yaml/token"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 )
@@ -21,7 +21,12 @@ func readYAML(r *report, data []byte) *node {
 	if !ok {
 		return nil
 	}
-	tokens, ok := prepare(r, lexer.Tokenize(text))
+	tokens, folded := tokenize(text)
+	return readTokens(r, text, tokens, folded)
+}
+
+func readTokens(r *report, text string, all token.Tokens, folded folds) *node {
+	tokens, ok := prepare(r, all)
 	if !ok {
 		return nil
 	}
@@ -32,7 +37,7 @@ func readYAML(r *report, data []byte) *node {
 	}
 	for _, document := range file.Docs {
 		if document.Body != nil {
-			return (&treeBuilder{report: r, anchors: map[string]*node{}}).build(document.Body)
+			return (&treeBuilder{report: r, folds: folded, anchors: map[string]*node{}}).build(document.Body)
 		}
 	}
 	r.faults.add(1, "the file is empty: it needs at least a line like \"domain: mcptt.example.org\"")

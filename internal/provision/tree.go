@@ -26,6 +26,7 @@ type node struct {
 	kind  kind
 	line  int
 	text  string
+	json  string // In place of the items of a list that was folded.
 	items []*node
 	pairs []pair
 	size  int // The values within it, with aliases expanded.
@@ -39,6 +40,7 @@ type pair struct {
 
 type treeBuilder struct {
 	*report
+	folds   folds
 	anchors map[string]*node
 	aliased int
 }
@@ -50,11 +52,7 @@ func (b *treeBuilder) build(source ast.Node) *node {
 	case *ast.MappingNode:
 		b.buildMapping(n, source)
 	case *ast.SequenceNode:
-		n.kind = listKind
-		for _, value := range source.Values {
-			item := b.build(value)
-			n.items, n.size = append(n.items, item), n.size+1+item.size
-		}
+		b.buildList(n, source)
 	case *ast.AnchorNode:
 		n = b.build(source.Value)
 		b.anchors[source.Name.GetToken().Value] = n
@@ -93,6 +91,18 @@ func (b *treeBuilder) resolve(alias, anchored *node) {
 		line := alias.line
 		*alias = *anchored
 		alias.line = line
+	}
+}
+
+func (b *treeBuilder) buildList(n *node, source *ast.SequenceNode) {
+	n.kind = listKind
+	if f, folded := b.folds[source.Start]; folded {
+		n.json, n.size = f.json, f.size
+		return
+	}
+	for _, value := range source.Values {
+		item := b.build(value)
+		n.items, n.size = append(n.items, item), n.size+1+item.size
 	}
 }
 
