@@ -114,7 +114,7 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 	case r.Method == message:
 		fault = placeMessage(r)
 	case service:
-		placeCall(r)
+		e.placeCall(r)
 	case !toSession:
 		fault = e.placeDialled(r, target)
 	}
@@ -144,10 +144,12 @@ func targetOf(r *received, system *model.System) string {
 }
 
 // placeCall finds the group of an MCPTT client's INVITE.
-func placeCall(r *received) {
-	kind := r.Body.Info.GetSessionType()
-	if kind == model.Chat || kind == model.Prearranged || kind == "" && r.Body.Recipients == nil {
+func (e *Edge) placeCall(r *received) {
+	switch kind, listed := r.Body.Info.GetSessionType(), r.Body.Recipients.GetUris(); {
+	case kind == model.Chat || kind == model.Prearranged || kind == "" && r.Body.Recipients == nil:
 		r.Group = r.Body.Info.GetRequestUri()
+	case kind != model.FirstToAnswer && len(listed) == 1 && e.cfg.Directory.Group(listed[0]) != nil:
+		r.Group = listed[0] // Some clients call a group as they would a user.
 	}
 }
 

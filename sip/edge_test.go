@@ -247,6 +247,12 @@ func TestOnlyATrustedCoreMayAssertAnIdentity(t *testing.T) {
 func TestWhereARequestGoes(t *testing.T) {
 	b := newBorder(t)
 	session := model.NewID(77, 1<<40)
+	const listType = "Content-Type: multipart/mixed;boundary=b"
+	listing := func(kind, id string) string {
+		return "--b\r\n" + infoType + "\r\n\r\n<mcpttinfo><mcptt-Params><session-type>" + kind + "</session-type></mcptt-Params></mcpttinfo>\r\n" +
+			"--b\r\nContent-Type: application/resource-lists+xml\r\n\r\n" +
+			`<resource-lists><list><entry uri="` + id + `"/></list></resource-lists>` + "\r\n--b--\r\n"
+	}
 	for _, c := range []struct {
 		start, content string
 		headers        []string
@@ -255,6 +261,9 @@ func TestWhereARequestGoes(t *testing.T) {
 	}{
 		{"INVITE sip:mcptt@x", chatInfo, []string{infoType}, "sip:chat@x", b.Slot("sip:chat@x")},
 		{"INVITE sip:MCPTT@127.0.0.1:5060", sdpBody, []string{sdpType}, "", b.Slot("sip:ann@x")},
+		{"INVITE sip:mcptt@x", listing("private", "sip:chat@x"), []string{listType}, "sip:chat@x", b.Slot("sip:chat@x")},
+		{"INVITE sip:mcptt@x", listing("private", "sip:bob@x"), []string{listType}, "", b.Slot("sip:ann@x")},
+		{"INVITE sip:mcptt@x", listing("first-to-answer", "sip:chat@x"), []string{listType}, "", b.Slot("sip:ann@x")},
 		{"INVITE sip:chat@x", sdpBody, []string{sdpType}, "sip:chat@x", b.Slot("sip:chat@x")},
 		{"INVITE sip:bob@x", sdpBody, []string{sdpType}, "", b.Slot("sip:ann@x")},
 		{"INVITE " + model.SessionIdentity(session, "127.0.0.2"), chatInfo, []string{infoType}, "", 77},
