@@ -98,8 +98,8 @@ func NewFloors(j *journal.Journal, term uint64, stored []*model.Floor, seats []c
 
 func (m *Floors) resume(f *floor) {
 	f.Sequence += sequenceJump * uint32(min(max(m.term-f.Term, 1), longestJump))
-	f.Queue = slices.DeleteFunc(f.Queue, func(r *model.FloorRequest) bool { return m.seats[r.Leg] == nil })
-	if talker := m.seats[f.Talker.GetLeg()]; talker != nil && f.Revoking == 0 {
+	f.Queue = slices.DeleteFunc(f.Queue, func(r *model.FloorRequest) bool { return m.seats[r.Leg] == nil || m.seats[r.Leg].ListenOnly })
+	if talker := m.seats[f.Talker.GetLeg()]; talker != nil && !talker.ListenOnly && f.Revoking == 0 {
 		talker.ssrc = cmp.Or(f.Talker.Ssrc, talker.ssrc)
 		m.grant(f, f.Talker)
 	} else {
@@ -243,6 +243,11 @@ func (m *Floors) seat(e call.Seat) {
 		m.next(f)
 		m.startIdle(f)
 		m.store(f)
+	}
+	if s.ListenOnly { // It may have asked while an emergency let it talk.
+		if m.dequeue(s); s.talks() && f.Revoking == 0 {
+			m.revoke(f, floormsg.RevokeNoPermission)
+		}
 	}
 	if won := m.serveClaim(s); !won && (newcomer || e.Announce) {
 		m.sayState(s)

@@ -68,7 +68,7 @@ func (h *hall) do(who, verb string, args []string) {
 		}
 		if verb == "raises" {
 			seat.Level = model.Level(model.Level_value[strings.ToUpper(args[0])])
-			seat.Rules.Level = seat.Level
+			seat.Rules.Level, seat.ListenOnly = seat.Level, seat.ListenOnly && seat.Level != model.Emergency
 		}
 		if seat.Awaited = has("awaited"); seat.Awaited {
 			seat.Media.Floor = nil
@@ -188,6 +188,9 @@ func TestFloorControl(t *testing.T) {
 		{"equals do not pre-empt", two + "; ann raises emergency asking", "bob raises emergency asking", "bob queued 1", "ann"},
 		{"a revoked talker's emergency keeps the floor", taken + "; dee joins; dee requests", "ann raises emergency asking",
 			"ann granted 10s, bob taken ann, dee taken ann", "ann"},
+		{"a listener is revoked when its emergency ends", "ann joins; lis raises emergency asking", "lis raises normal; lis releases",
+			"lis revoke 3, ann idle, lis idle", ""},
+		{"or leaves the queue", "ann raises emergency asking; lis raises emergency asking", "lis raises normal; ann releases", "ann idle, lis idle", ""},
 
 		{"an awaited callee is told nothing", "ann joins asking", "bob joins awaited; ann releases; ann requests", "ann idle, ann granted 10s", "ann"},
 		{"until it answers, and hears what it missed", "ann joins asking; bob joins awaited; ann releases", "bob joins; bob catches up", "bob taken ann, bob idle", ""},
