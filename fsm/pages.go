@@ -50,11 +50,11 @@ func (c *Calls) toldAlert(p *participant) {
 	c.journal.Put(p.Participant)
 }
 
-// abandonTelling allows for a leg that ends while it is being told: the last word may have been its old news.
+// abandonTelling allows for a leg that ends behind the times: its old news may have been the user's last.
 func (c *Calls) abandonTelling(p *participant) {
 	c.toldAlert(p)
-	if m := p.session.group.members[p.User]; m != nil && p.Telling != nil {
-		c.retell(m, p.Telling.Version)
+	if m := p.session.group.members[p.User]; m != nil && p.joined() && !p.Plain {
+		c.retell(m, p.Told.Version)
 	}
 }
 

@@ -168,7 +168,7 @@ func (c *Calls) presenceOf(w *subscription) (_ *model.Presence, version uint64) 
 		presence.Listed = slices.DeleteFunc(slices.Clone(c.env.Memberships(w.User)), func(id string) bool { return !c.env.Group(id).Affiliates(w.User, a) })
 	}
 	presence.ClientId = cmp.Or(cause.GetClientId(), "client")
-	if w.Version > 0 { // The first NOTIFY follows the SUBSCRIBE, not a PUBLISH.
+	if w.Version > 0 && (w.told == nil || w.told.version != version) { // Else no PUBLISH caused this NOTIFY.
 		presence.PublicationId = cause.GetId()
 	}
 	return presence, version

@@ -232,6 +232,21 @@ func TestALocationInAReinviteIsStored(t *testing.T) {
 	require.True(t, msg.Position.EqualVT(s.directory.Location(ann.user).GetPosition()))
 }
 
+// A second leg's 200 brings old news after the first leg has had the new, and that leg ends before it is put right.
+func TestOldNewsOnALegThatEndsIsPutRight(t *testing.T) {
+	s := newSim(t, 1)
+	s.play("ann join chat peril; dee join chat")
+	ann := s.radios["ann"]
+	ann.deaf = true
+	second := ann.newDialog("", id("chat"))
+	ann.request(second, ann.plea(second, "INVITE", nil), func(uint32) { ann.hangUp(second) })
+	s.run(100)
+	ann.deaf = false
+	s.play("dee reinvite emergency")
+	require.Equal(t, model.Emergency, ann.levels[id("chat")])
+	s.checkAgreement()
+}
+
 func TestARefusedAlertIsFollowedUpOnce(t *testing.T) {
 	s := newSim(t, 1)
 	s.play("eve join chat emergency alert; wait minute")
