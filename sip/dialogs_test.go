@@ -240,3 +240,11 @@ func TestAFailedCancelOrByeIsRepeatedAFewTimes(t *testing.T) {
 	}
 	require.Equal(t, []string{cancel, cancel, cancel, bye, bye, bye}, methods)
 }
+
+func TestTheFinalResponseGoesOnTheBranchThatCameLast(t *testing.T) {
+	l := newLine(t)
+	l.called()
+	l.do(call.Progress{Leg: l.leg, Status: 100})
+	l.take(l.border.compose("INVITE sip:mcptt@x", "", "CSeq: 1 INVITE", "Via: SIP/2.0/UDP 127.0.0.7;branch=z9hG4bKnew"))
+	has(t, l.do(call.Accept{Leg: l.leg, Content: content(nil)})[0], "branch=z9hG4bKnew")
+}

@@ -1,6 +1,8 @@
 package sip
 
 import (
+	"bytes"
+
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -133,11 +135,11 @@ func (m *Dialogs) receiveCancel(req *model.Message) bool {
 	return true
 }
 
-// answerAgain answers a retransmission. One that came another way shows which way works now.
+// answerAgain answers a retransmission. One that came another way, or on another branch, shows where the answer is awaited now.
 func (m *Dialogs) answerAgain(req *model.Message) {
 	tx := m.transactions[req.Transaction]
 	head := echo(req, model.FormatID(tx.Leg))
-	if d := m.dialogs[tx.Leg]; d.GetIncoming().GetTransaction() == tx.Id && !req.Flow.EqualVT(d.Incoming.Flow) {
+	if d := m.dialogs[tx.Leg]; d.GetIncoming().GetTransaction() == tx.Id && (!req.Flow.EqualVT(d.Incoming.Flow) || !bytes.Equal(head, d.Incoming.Head)) {
 		m.move(d, req.Flow)
 		d.Incoming.Head = head
 		m.settle(d)
