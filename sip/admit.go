@@ -51,6 +51,9 @@ func (e *Edge) admit(r *received, system *model.System) *refusal {
 		}
 	case options:
 		if !r.tagged {
+			if fault := e.checkClaim(r, system); fault != nil { // So that a partner's probe shows what its calls would meet.
+				return fault
+			}
 			e.grant(r.Message, lines{}.add("Allow", allowed).add("Supported", strings.Join(extensions, ", ")))
 			return nil
 		}

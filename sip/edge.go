@@ -2,8 +2,10 @@ package sip
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"log/slog"
+	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -48,6 +50,10 @@ type EdgeConfig struct {
 	Name        string
 	Incarnation uint64
 	Address     netip.AddrPort // For UDP and TCP.
+	// TLS is where to listen, given a Certificate, which is asked for at each handshake.
+	TLS         netip.AddrPort
+	Certificate func() *tls.Certificate
+	Resolver    *net.Resolver  // For partners' names; nil is the system's.
 	Secret      []byte         // The same on every node, so that a nonce is good on all.
 	Exempt      []netip.Prefix // Sources that no rate limit applies to.
 	Directory   Directory
@@ -65,6 +71,7 @@ type Edge struct {
 	courier   *courier
 	cores     coreList
 	locator   locator
+	trunks    trunks
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -81,9 +88,14 @@ type sender interface {
 func Listen(cfg EdgeConfig) (*Edge, error) {
 	e := newEdge(cfg)
 	sockets := &transport{edge: e, connections: map[uint64]*connection{}}
-	e.transport = sockets
+	e.transport, e.trunks.sockets = sockets, sockets
 	if err := sockets.listen(); err != nil {
+		e.stop()
+		sockets.closeTLS()
 		return nil, err
+	}
+	if sockets.secure != nil {
+		e.workers.Go(sockets.acceptTLS)
 	}
 	e.workers.Go(e.storeLocations)
 	e.workers.Go(func() {
@@ -95,6 +107,7 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 				return
 			case now := <-ticker.C:
 				e.courier.tick(now)
+				e.trunks.current()
 			}
 		}
 	})
@@ -123,17 +136,20 @@ func (e *Edge) Close() {
 // Deliver sends what a leader has committed.
 func (e *Edge) Deliver(d *model.Delivery) {
 	for _, out := range d.Messages {
-		if errors.Is(e.trySend(out.Flow, out.Data), errNoConnection) {
-			e.bounce(out)
+		switch err := e.trySend(out.Flow, out.Data); {
+		case errors.Is(err, errNoConnection):
+			e.bounce(out, &refusal{status: 480})
+		case errors.Is(err, errTrunkFull):
+			e.bounce(out, unavailable(err.Error()))
 		}
 	}
 	e.courier.settle(d)
 }
 
-// bounce fails a request of ours whose connection has closed, so that nobody waits for its timeout (RFC 3261 8.1.3.1).
-func (e *Edge) bounce(out *model.Outbound) {
+// bounce fails a request of ours that cannot be sent, so that nobody waits for its timeout (RFC 3261 8.1.3.1).
+func (e *Edge) bounce(out *model.Outbound, why *refusal) {
 	if r, fault := parse(out.Data, out.Flow); fault == nil && r.Status == 0 && r.Method != ack {
-		e.receive(statelessResponse(r.Message, 480, nil), out.Flow.CloneVT())
+		e.receive(e.explain(r.Message, why), out.Flow.CloneVT())
 	}
 }
 
@@ -143,8 +159,11 @@ func (e *Edge) LeadersChanged() { e.courier.reoffer(time.Now()) }
 // receive handles one whole message.
 func (e *Edge) receive(data []byte, flow *model.Flow) {
 	system := e.cfg.Directory.System()
-	flow.Core = e.cores.trusts(system, flow.Host())
+	flow.Core = flow.Partner == "" && e.cores.trusts(system, flow.Host())
 	r, fault := parse(data, flow)
+	if fault != nil {
+		e.countNonsense(flow)
+	}
 	switch {
 	case r == nil, fault != nil && (r.Status != 0 || r.Method == ack):
 		e.metrics.dropped.WithLabelValues("malformed").Inc()
@@ -161,7 +180,9 @@ func (e *Edge) receive(data []byte, flow *model.Flow) {
 	case system == nil:
 		fault = unavailable("this node has not loaded the directory yet")
 	default:
-		fault = e.admit(r, system)
+		if fault = e.admit(r, system); fault != nil && fault.status == 400 {
+			e.countNonsense(flow)
+		}
 	}
 	if fault != nil {
 		e.refuse(r.Message, fault)
@@ -169,12 +190,16 @@ func (e *Edge) receive(data []byte, flow *model.Flow) {
 }
 
 func (e *Edge) passResponse(r *received) {
+	if t := e.trunks.of(r.Flow.Partner); t != nil && t.answered(r) {
+		return
+	}
 	if r.Leg == 0 {
 		e.metrics.dropped.WithLabelValues("stray").Inc()
 		return
 	}
 	if err := r.readResponse(); err != nil {
 		e.metrics.dropped.WithLabelValues("malformed_body").Inc()
+		e.countNonsense(r.Flow)
 	}
 	e.courier.carry(r.Message, model.SlotOf(r.Leg))
 }
@@ -194,6 +219,10 @@ func (e *Edge) refuse(req *model.Message, fault *refusal) {
 
 func (e *Edge) refusalOf(req *model.Message, fault *refusal) []byte {
 	e.metrics.refused.WithLabelValues(number(fault.status)).Inc()
+	return e.explain(req, fault)
+}
+
+func (e *Edge) explain(req *model.Message, fault *refusal) []byte {
 	tail := slices.Clip(fault.extra)
 	if fault.cause != "" {
 		agent := e.cfg.Address.String()

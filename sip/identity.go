@@ -1,16 +1,24 @@
 package sip
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"sync/atomic"
 	"time"
 
 	"holdfast/internal/model"
+	"holdfast/internal/uri"
 )
 
 // identify sets the MCPTT ID of a first request's sender. Nothing in a body ever does (TS 24.379 7.3).
 func (e *Edge) identify(r *received, system *model.System) *refusal {
+	if r.Flow.Partner != "" {
+		return e.identifyVisitor(r)
+	}
+	if fault := e.checkClaim(r, system); fault != nil {
+		return fault
+	}
 	user, fault := e.sender(r, system)
 	switch {
 	case fault != nil:
@@ -19,6 +27,39 @@ func (e *Edge) identify(r *received, system *model.System) *refusal {
 		return &refusal{status: 403, cause: "101 service authorisation failed"}
 	}
 	r.User = user.Id
+	return nil
+}
+
+// identifyVisitor takes a partner's word for who is calling, as far as its certificate reaches.
+func (e *Edge) identifyVisitor(r *received) *refusal {
+	if r.Method == register {
+		return &refusal{status: 403, cause: "a partner's users register with their own system"}
+	}
+	if err := r.readBody(); err != nil {
+		return malformed("%v", err)
+	}
+	asserted, _ := cut(r.get("p-asserted-identity"), ',')
+	id, _ := uri.Canonical(cmp.Or(r.Body.Info.GetCallingUser(), addressURI(asserted), addressURI(r.From)))
+	if _, domain := uri.Split(id); domain != r.Flow.Partner || e.cfg.Directory.User(id) != nil {
+		e.metrics.partnerFailures.WithLabelValues(r.Flow.Partner, untrusted).Inc()
+		return &refusal{status: 403, cause: "this connection speaks only for the users of " + r.Flow.Partner}
+	}
+	r.User = id
+	return nil
+}
+
+// checkClaim refuses a request in a partner's name that did not come from that partner.
+func (e *Edge) checkClaim(r *received, system *model.System) *refusal {
+	if len(system.Partners) == 0 {
+		return nil
+	}
+	for _, value := range append(r.list("p-asserted-identity"), r.From) {
+		id := identityIn(value)
+		if _, domain := uri.Split(id); domain != r.Flow.Partner && system.Partner(domain) != nil && e.cfg.Directory.UserByIdentity(id) == nil {
+			e.metrics.partnerFailures.WithLabelValues(domain, untrusted).Inc()
+			return &refusal{status: 403, cause: "a request from " + domain + " needs TLS with that partner's certificate"}
+		}
+	}
 	return nil
 }
 

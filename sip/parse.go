@@ -220,13 +220,20 @@ func (r *received) transaction(ourTag string) uint64 {
 	for _, part := range [...]string{r.CallId, r.RemoteTag, ourTag, method} {
 		key = append(append(key, part...), 0)
 	}
-	sum := sha256.Sum256(r.Flow.Host().AppendTo(binary.BigEndian.AppendUint32(key, r.Cseq)))
+	key = append(binary.BigEndian.AppendUint32(key, r.Cseq), r.Flow.Partner...)
+	if r.Flow.Partner == "" { // A partner is one sender, whichever of its nodes sends.
+		key = r.Flow.Host().AppendTo(key)
+	}
+	sum := sha256.Sum256(key)
 	return binary.BigEndian.Uint64(sum[:]) | 1
 }
 
 // stampVia records where a request really came from (RFC 3261 18.2.1, RFC 3581).
 func stampVia(via string, flow *model.Flow) string {
-	source, _ := netip.ParseAddrPort(flow.Remote)
+	source, err := netip.ParseAddrPort(flow.Remote)
+	if err != nil { // A request of our own, which has not left.
+		return via
+	}
 	stamped, params := cut(via, ';')
 	for p := range split(params, ';') {
 		switch name, _, _ := strings.Cut(p, "="); strings.ToLower(strings.TrimSpace(name)) {

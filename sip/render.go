@@ -24,7 +24,7 @@ var reasons = map[uint32]string{
 	480: "Temporarily Unavailable", 481: "Call/Transaction Does Not Exist", 486: "Busy Here",
 	487: "Request Terminated", 488: "Not Acceptable Here", 489: "Bad Event", 491: "Request Pending",
 	500: "Server Internal Error", 501: "Not Implemented", 503: "Service Unavailable",
-	505: "Version Not Supported", 513: "Message Too Large",
+	504: "Server Time-out", 505: "Version Not Supported", 513: "Message Too Large",
 }
 
 // lines is part of a message being written.
@@ -102,17 +102,13 @@ func request(d *model.Dialog, method string, cseq uint32, via string) lines {
 
 // viaOf returns our Via. The branch follows from the request, so a new leader writes the same one.
 func viaOf(d *model.Dialog, address, method string, cseq uint32) string {
-	transport := "UDP "
-	if d.Flow.Reliable() {
-		transport = "TCP "
-	}
-	return "SIP/2.0/" + transport + address + ";rport;branch=z9hG4bK" + model.FormatID(d.Id) + "." + number(cseq) + method[:1]
+	return "SIP/2.0/" + d.Flow.Transport() + " " + address + ";rport;branch=z9hG4bK" + model.FormatID(d.Id) + "." + number(cseq) + method[:1]
 }
 
 // contactOf returns our Contact: the session identity, at the node that the peer talks to (TS 24.379 6.3.3.2.3.2).
 func contactOf(d *model.Dialog, address string) string {
 	if d.Flow.Reliable() {
-		address += ";transport=tcp"
+		address += ";transport=" + strings.ToLower(d.Flow.Transport())
 	}
 	if d.Session == 0 {
 		return "<sip:" + address + ">"

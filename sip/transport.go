@@ -28,7 +28,7 @@ const (
 
 var errNoConnection = errors.New("the connection is closed")
 
-// transport is the UDP and TCP sockets, on gnet's event loops.
+// transport is the sockets: UDP and TCP on gnet's event loops, and TLS beside them.
 type transport struct {
 	gnet.BuiltinEventEngine
 	edge    *Edge
@@ -36,17 +36,27 @@ type transport struct {
 	udp     *net.UDPConn // The listening socket again, for sending from any goroutine.
 	booted  chan error
 	stopped chan error
+	secure  net.Listener // Nil without a certificate.
 
 	mu          sync.Mutex
 	opened      uint64
 	connections map[uint64]*connection
 }
 
-type connection struct {
-	gnet.Conn
-	id uint64
-	framer
+// loopPipe is a TCP connection on an event loop.
+type loopPipe struct{ gnet.Conn }
+
+func (p loopPipe) write(data []byte) error {
+	return p.AsyncWrite(data, func(c gnet.Conn, err error) error {
+		if err == nil && c.OutboundBuffered() > maxUnsent {
+			return c.Close()
+		}
+		return nil
+	})
 }
+
+func (p loopPipe) finish() { p.abort() } // The loop writes what it can before it closes.
+func (p loopPipe) abort()  { _ = p.Close() }
 
 func (t *transport) listen() error {
 	address := t.edge.cfg.Address.String()
@@ -54,6 +64,9 @@ func (t *transport) listen() error {
 		return fmt.Errorf("SIP: %w", err)
 	}
 	t.opened = firstNumber(t.edge.cfg.Incarnation)
+	if err := t.listenTLS(); err != nil {
+		return err
+	}
 	t.booted, t.stopped = make(chan error, 1), make(chan error, 1)
 	go func() {
 		t.stopped <- gnet.Rotate(t, []string{"udp://" + address, "tcp://" + address},
@@ -88,6 +101,7 @@ func checkFree(address string) error {
 }
 
 func (t *transport) close() {
+	t.closeTLS()
 	if err := errors.Join(t.engine.Stop(context.Background()), <-t.stopped, t.udp.Close()); err != nil {
 		t.edge.cfg.Logger.Warn("closing the SIP sockets", "error", err)
 	}
@@ -121,88 +135,45 @@ func (t *transport) openSender() error {
 }
 
 func (t *transport) OnOpen(c gnet.Conn) ([]byte, gnet.Action) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if len(t.connections) >= maxConnections {
-		t.edge.metrics.dropped.WithLabelValues("too_many_connections").Inc()
+	conn := &connection{pipe: loopPipe{c}, remote: remoteOf(c)}
+	if !t.add(conn) {
 		return nil, gnet.Close
 	}
-	t.opened++
-	conn := &connection{Conn: c, id: t.opened}
 	c.SetContext(conn)
-	t.connections[conn.id] = conn
-	t.edge.metrics.connections.Inc()
 	return nil, gnet.None
 }
 
 func (t *transport) OnClose(c gnet.Conn, _ error) gnet.Action {
 	if conn, ok := c.Context().(*connection); ok {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		delete(t.connections, conn.id)
-		t.edge.metrics.connections.Dec()
+		t.remove(conn)
 	}
 	return gnet.None
 }
 
 func (t *transport) OnTraffic(c gnet.Conn) gnet.Action {
 	data, _ := c.Peek(-1)
-	conn, stream := c.Context().(*connection)
-	if !stream {
-		if len(bytes.Trim(data, "\r\n\x00 ")) > 0 { // Else a keep-alive.
-			t.edge.receive(data, t.flowOf(c, 0))
+	if conn, stream := c.Context().(*connection); stream {
+		if used := t.consume(conn, data); used > 0 {
+			_, _ = c.Discard(used)
 		}
-		return gnet.None
+	} else if len(bytes.Trim(data, "\r\n\x00 ")) > 0 { // Else a keep-alive.
+		t.edge.receive(data, t.flowOf(&connection{remote: remoteOf(c)}))
 	}
-	for used := 0; ; {
-		frame, kind := conn.next(data[used:])
-		used += len(frame)
-		switch kind {
-		case incomplete:
-			if used > 0 {
-				_, _ = c.Discard(used)
-			}
-			return gnet.None
-		case ping:
-			_, _ = c.Write([]byte("\r\n")) // RFC 5626 3.5.1. A failure closes the connection.
-		case whole:
-			t.edge.receive(frame, t.flowOf(c, conn.id))
-		case unframeable, oversized:
-			t.hangUp(conn, frame, kind)
-			return gnet.Close
-		case padding:
-		}
-	}
+	return gnet.None
 }
 
-// hangUp says why a stream cannot be read any further, if there is a request to say it to.
-func (t *transport) hangUp(conn *connection, head []byte, kind frameKind) {
-	t.edge.metrics.dropped.WithLabelValues("malformed").Inc()
-	r, _ := parse(head, t.flowOf(conn, conn.id))
-	if r == nil || r.Status != 0 || r.Method == ack {
-		return
-	}
-	fault := malformed("a message on a connection needs one valid Content-Length")
-	if kind == oversized {
-		fault = &refusal{status: 513, cause: fmt.Sprintf("a message has at most %d bytes", maxMessage)}
-	}
-	_, _ = conn.Write(t.edge.refusalOf(r.Message, fault))
-}
-
-func (t *transport) flowOf(c gnet.Conn, connection uint64) *model.Flow {
-	var remote netip.AddrPort
+func remoteOf(c interface{ RemoteAddr() net.Addr }) (remote netip.AddrPort) {
 	if address, ok := c.RemoteAddr().(interface{ AddrPort() netip.AddrPort }); ok {
 		remote = address.AddrPort()
 	}
-	cfg := &t.edge.cfg
-	return &model.Flow{
-		Edge: cfg.Name, Incarnation: cfg.Incarnation, Connection: connection,
-		Remote: netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()).String(),
-	}
+	return netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port())
 }
 
 // send answers to the address that the peer sent from, whatever its Via or Contact say: NAT needs that.
 func (t *transport) send(flow *model.Flow, data []byte) error {
+	if flow.Partner != "" {
+		return t.edge.trunks.send(&model.Outbound{Flow: flow, Data: data})
+	}
 	if !flow.Reliable() {
 		remote, err := netip.ParseAddrPort(flow.Remote)
 		if err == nil {
@@ -210,18 +181,11 @@ func (t *transport) send(flow *model.Flow, data []byte) error {
 		}
 		return err
 	}
-	t.mu.Lock()
-	conn := t.connections[flow.Connection]
-	t.mu.Unlock()
+	conn := t.connection(flow.Connection)
 	if conn == nil {
 		return errNoConnection
 	}
-	return conn.AsyncWrite(data, func(c gnet.Conn, err error) error {
-		if err == nil && c.OutboundBuffered() > maxUnsent {
-			return c.Close()
-		}
-		return nil
-	})
+	return conn.write(data)
 }
 
 // gnetLogger passes on what matters of gnet's log.

@@ -24,6 +24,7 @@ type serveFlags struct {
 	peers, limitExempt                     []string
 	sipPort, linkPort, httpPort, mediaPort uint16
 	mediaLanes, shards, replicas           int
+	border                                 borderFlags
 	plainSockets                           bool
 	logLevel, logFormat                    string
 }
@@ -37,6 +38,7 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.StringVar(&f.provision, "provision", "", "the provisioning `file` that fills an empty cluster (default for a node alone: a sample)")
 	flags.StringVar(&f.secretFile, "secret-file", "", "the `file` with the cluster secret (default for a node alone: one made in the data directory)")
 	flags.Uint16Var(&f.sipPort, "sip-port", 5060, "the SIP `port`, UDP and TCP")
+	f.border.define(flags)
 	flags.Uint16Var(&f.linkPort, "link-port", 7400, "the `port` of the link between nodes")
 	flags.Uint16Var(&f.httpPort, "http-port", 8080, "the HTTP `port`")
 	flags.Uint16Var(&f.mediaPort, "media-port", 20000, "the first UDP `port` for media")
@@ -104,7 +106,7 @@ func (f *serveFlags) config() (node.Config, error) {
 	}
 	var err error
 	cfg.Logger, err = f.logger()
-	return cfg, errors.Join(append(faults, err)...)
+	return cfg, errors.Join(append(faults, err, f.border.apply(&cfg))...)
 }
 
 func (f *serveFlags) logger() (*slog.Logger, error) {

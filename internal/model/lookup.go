@@ -61,7 +61,29 @@ func (u *User) PrivateCallDevices(devices []*Binding) []*Binding {
 }
 
 // Reliable reports whether the flow is a connection, which needs no retransmissions.
-func (f *Flow) Reliable() bool { return f.GetConnection() != 0 }
+func (f *Flow) Reliable() bool { return f.GetConnection() != 0 || f.GetPartner() != "" }
+
+// Secure reports whether the flow is TLS.
+func (f *Flow) Secure() bool { return f.GetTls() || f.GetPartner() != "" }
+
+// Transport names the flow's transport, as a Via does.
+func (f *Flow) Transport() string {
+	switch {
+	case f.Secure():
+		return "TLS"
+	case f.Reliable():
+		return "TCP"
+	}
+	return "UDP"
+}
+
+// Partner returns the partner system with this domain, or nil.
+func (s *System) Partner(domain string) *Partner {
+	if i := slices.IndexFunc(s.GetPartners(), func(p *Partner) bool { return p.Domain == domain }); i >= 0 {
+		return s.Partners[i]
+	}
+	return nil
+}
 
 // Host returns the peer's IP address.
 func (f *Flow) Host() netip.Addr {

@@ -103,7 +103,11 @@ func (n neighbours) Slot(key string) uint32 { return slotOf(key) }
 // Edge counts this node as alive even while it leaves: as long as it leads, there is no better way out.
 func (n neighbours) Edge(flow *model.Flow) (address string, alive bool) {
 	m := n.node.known()[flow.Edge]
-	return m.sip, (m.Alive || flow.Edge == n.Self()) && (!flow.Reliable() || flow.Incarnation == m.Incarnation)
+	if address = m.sip; flow.Secure() {
+		address = m.tls
+	}
+	// Any run of a node can dial a partner.
+	return address, (m.Alive || flow.Edge == n.Self()) && (!flow.Reliable() || flow.Partner != "" || flow.Incarnation == m.Incarnation)
 }
 
 func (n neighbours) Relays(address netip.AddrPort) bool {

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"encoding/json"
 	"net/netip"
 
@@ -10,12 +11,13 @@ import (
 // description is what a node tells the others of itself.
 type description struct {
 	SIP   netip.AddrPort `json:"sip"`
+	TLS   netip.AddrPort `json:"tls"`
 	Media netip.AddrPort `json:"media"`
 	Lanes int            `json:"lanes"`
 }
 
 func describe(cfg Config) []byte {
-	meta, _ := json.Marshal(description{cfg.SIP, cfg.Media, cfg.MediaLanes}) // These types always marshal.
+	meta, _ := json.Marshal(description{cfg.SIP, cfg.TLS, cfg.Media, cfg.MediaLanes}) // These types always marshal.
 	return meta
 }
 
@@ -28,7 +30,7 @@ type members struct {
 type member struct {
 	cluster.Member
 	description
-	sip string
+	sip, tls string
 }
 
 // known is read for every SIP message, so it decodes only when the View has changed.
@@ -41,7 +43,7 @@ func (n *Node) known() map[string]member {
 	for _, m := range view.Members {
 		known := member{Member: m}
 		if json.Unmarshal(m.Meta, &known.description) == nil { // A node that was never heard has none.
-			known.sip = known.SIP.String()
+			known.sip, known.tls = known.SIP.String(), cmp.Or(known.TLS, known.SIP).String()
 		}
 		byName[m.Name] = known
 	}

@@ -20,6 +20,7 @@ import (
 	"holdfast/cluster"
 	"holdfast/internal/api"
 	"holdfast/internal/directory"
+	"holdfast/internal/keypair"
 	"holdfast/internal/model"
 	"holdfast/internal/pause"
 	"holdfast/internal/secret"
@@ -40,6 +41,8 @@ const (
 type Config struct {
 	Name             string
 	SIP, Link, HTTP  netip.AddrPort
+	TLS              netip.AddrPort // Valid only with a KeyPair.
+	KeyPair          *keypair.Files
 	Media            netip.AddrPort // The first port.
 	MediaLanes       int            // For each shard, as far as the ports reach.
 	PlainSockets     bool
@@ -93,6 +96,7 @@ func (n *Node) start() (err error) {
 	}
 	n.edge, err = sip.Listen(sip.EdgeConfig{
 		Name: cfg.Name, Incarnation: n.cluster.Incarnation(), Address: cfg.SIP, Secret: cfg.Secret, Exempt: cfg.LimitExempt,
+		TLS: cfg.TLS, Certificate: cfg.KeyPair.Current,
 		Directory: n.directory, Shards: router{n}, Logger: cfg.Logger, Metrics: registry,
 	})
 	if err != nil {

@@ -96,8 +96,10 @@ partners:
   - domain: x.org #! this system's own
     addresses: [y.org:0] #! not a host, or host:port
     role: stranger #! use one of boss, crew
-  - domain: y.org
-  - domain: Y.org #! already a partner
+    ca_file: testdata/yard.geojson #! holds no certificate
+  - {domain: y.org, addresses: y.org, ca_file: y.pem} #! y.pem: no such file
+  - {domain: Y.org, addresses: y.org, ca_file: testdata/ca.pem} #! already a partner
+  - {domain: z.org, addresses: [], ca_file: testdata/ca.pem} #! from 1 to 16
 --- #! a second YAML document
 domain: z.org
 `

@@ -1,23 +1,27 @@
 package provision
 
 import (
+	"crypto/x509"
+	"encoding/pem"
 	"net"
 	"strconv"
 	"strings"
 
+	"holdfast/internal/model"
 	"holdfast/internal/uri"
 )
 
-// checkPartners checks the structure and references of partner systems. It opens none of their files.
-func (s *system) checkPartners(f field) {
-	entries := f.entries("a partner")
-	for _, entry := range entries {
+const maxPartnerAddresses = 16
+
+func (s *system) readPartners(f field) {
+	for _, entry := range f.entries("a partner") {
 		m, ok := entry.mapping("domain", "addresses", "ca_file", "role")
 		if !ok {
 			continue
 		}
 		named := m.require("domain")
-		switch domain := readDomain(named); {
+		partner := &model.Partner{Domain: readDomain(named), Role: s.role(m.get("role")), Ca: s.readAuthority(m.require("ca_file"))}
+		switch domain := partner.Domain; {
 		case domain == "":
 		case domain == s.System.Domain:
 			named.fault("%s is this system's own", domain)
@@ -26,17 +30,45 @@ func (s *system) checkPartners(f field) {
 		default:
 			s.partners[domain] = named.line
 		}
-		for _, address := range m.get("addresses").list() {
-			if text, ok := address.text(); ok && !validAddress(strings.ToLower(text)) {
+		addresses := m.require("addresses")
+		for _, address := range addresses.list() {
+			text, ok := address.text()
+			if ok && !validAddress(strings.ToLower(text)) {
 				address.fault("%s is not a host, or host:port", quote(text))
 			}
+			partner.Addresses = append(partner.Addresses, strings.ToLower(text))
 		}
-		m.get("ca_file").text()
-		s.role(m.get("role"))
+		if n := len(partner.Addresses); addresses.kind == listKind && (n == 0 || n > maxPartnerAddresses) {
+			addresses.fault("a partner has from 1 to %d", maxPartnerAddresses)
+		}
+		s.System.Partners = append(s.System.Partners, partner)
 	}
-	if len(entries) > 0 {
-		f.warnings.add(f.line, "partners are checked, but this version does not serve them")
+}
+
+// readAuthority keeps only the certificates of a PEM file, so that a key beside them is not replicated.
+func (s *system) readAuthority(f field) (certificates []byte) {
+	name, ok := f.text()
+	if !ok {
+		return nil
 	}
+	path, rest, err := readBeside(s.shapes.directory, name)
+	for err == nil {
+		var block *pem.Block
+		if block, rest = pem.Decode(rest); block == nil {
+			break
+		}
+		if block.Type == "CERTIFICATE" {
+			_, err = x509.ParseCertificate(block.Bytes)
+			certificates = append(certificates, pem.EncodeToMemory(block)...)
+		}
+	}
+	switch {
+	case err != nil:
+		f.fault("%s: %v", path, err)
+	case certificates == nil:
+		f.fault("%s holds no certificate in PEM form", path)
+	}
+	return certificates
 }
 
 func validAddress(address string) bool {

@@ -55,7 +55,7 @@ func Load(path string) (p *model.Provisioning, warnings []string, err error) {
 
 // Parse checks the content of a file and fills in its defaults. Any error is an
 // *Error. Warnings have the form of its lines, and name is the file in both.
-// The files of areas are found beside it.
+// The files of areas and partners are found beside it.
 func Parse(name string, data []byte) (p *model.Provisioning, warnings []string, err error) {
 	r := &report{faults: findings{}, warnings: findings{}}
 	if root := readYAML(r, data); root != nil {
@@ -107,7 +107,7 @@ func readSystem(root field, directory string) *model.Provisioning {
 	s.readSettings(top.get("settings"))
 	s.readTrustedCores(top.get("trusted_cores"))
 	s.readRoles(top.get("roles"))
-	s.checkPartners(top.get("partners"))
+	s.readPartners(top.get("partners"))
 	users := s.readUsers(top.get("users"))
 	s.readGroups(top.get("groups"))
 	s.readAliases(top.get("aliases"))

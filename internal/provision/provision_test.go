@@ -101,7 +101,7 @@ aliases:
       - {name: east, users: [sip:bob@x.org], file: testdata/yard.geojson}
       - {name: west, geometry: {type: Polygon, coordinates: [[[8, 50], [9, 50], [9, 51.5], [8, 50]]]}}
 partners:
-  - {domain: y.org, addresses: ["[2001:db8::1]:5061", sip.y.org], ca_file: y.pem, role: crew}
+  - {domain: y.org, addresses: ["[2001:db8::1]:5061", sip.y.org], ca_file: testdata/ca.pem, role: crew}
 trusted_cores: [192.0.2.1, "2001:db8::/32"]
 settings:
   service_identity: sip:ptt@x.org
@@ -116,12 +116,13 @@ settings:
 domain: x.org
 `))
 	require.NoError(t, err)
-	require.Equal(t, []string{
-		"f:41: partners are checked, but this version does not serve them",
-	}, warnings)
+	require.Empty(t, warnings)
+	authority, err := os.ReadFile("testdata/ca.pem")
+	require.NoError(t, err)
 	requireSame(t, &model.Provisioning{
 		System: &model.System{
-			Domain: "x.org", TrustedCores: []string{"192.0.2.1/32", "2001:db8::/32"}, ServiceIdentity: "sip:ptt@x.org", RingTimeout: 20_000,
+			Partners: []*model.Partner{{Domain: "y.org", Addresses: []string{"[2001:db8::1]:5061", "sip.y.org"}, Ca: authority, Role: "crew"}},
+			Domain:   "x.org", TrustedCores: []string{"192.0.2.1/32", "2001:db8::/32"}, ServiceIdentity: "sip:ptt@x.org", RingTimeout: 20_000,
 			CalleeTalksFirst: true, PublishedEmergency: true, NormalPriority: "mcpttq.1", ImminentPerilPriority: "mcpttp.8",
 			EmergencyPriority: "ets.0", Codecs: []string{"opus", "G722"}, PrivateMaxTalkTime: 120_000, LocationFreshness: 60_000,
 		},

@@ -54,16 +54,14 @@ func (s *shapes) inline(label string, f field) *model.Shape {
 }
 
 func (s *shapes) file(label string, f field) *model.Shape {
-	path, ok := f.text()
+	name, ok := f.text()
 	if !ok || s.points > maxPoints {
 		return nil
 	}
-	if !filepath.IsAbs(path) {
-		path = filepath.Join(s.directory, path)
-	}
-	shape, err := loadShape(path)
-	if failure, ok := errors.AsType[*fs.PathError](err); ok {
-		err = failure.Err
+	var shape *model.Shape
+	path, data, err := readBeside(s.directory, name)
+	if err == nil {
+		shape, err = area.Parse(data)
 	}
 	if err != nil {
 		f.faults.add(f.line, "%s: %s: %v", label, path, err)
@@ -71,20 +69,25 @@ func (s *shapes) file(label string, f field) *model.Shape {
 	return s.count(f, shape)
 }
 
-func loadShape(path string) (*model.Shape, error) {
-	switch info, err := os.Stat(path); {
+// readBeside reads a file that the provisioning file names. The error leaves the path out.
+func readBeside(directory, name string) (path string, data []byte, err error) {
+	if path = name; !filepath.IsAbs(path) {
+		path = filepath.Join(directory, path)
+	}
+	info, err := os.Stat(path)
+	switch {
 	case err != nil:
-		return nil, err
 	case !info.Mode().IsRegular():
-		return nil, errors.New("not a regular file")
+		err = errors.New("not a regular file")
 	case info.Size() > maxFileSize:
-		return nil, fmt.Errorf("larger than %d MiB", maxFileSize>>20)
+		err = fmt.Errorf("larger than %d MiB", maxFileSize>>20)
+	default:
+		data, err = os.ReadFile(path)
 	}
-	data, err := os.ReadFile(path)
-	if err != nil {
-		return nil, err
+	if failure, ok := errors.AsType[*fs.PathError](err); ok {
+		err = failure.Err
 	}
-	return area.Parse(data)
+	return path, data, err
 }
 
 // count reports the one shape that takes the system past its limit.

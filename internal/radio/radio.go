@@ -18,11 +18,13 @@ package radio
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -50,6 +52,8 @@ type Config struct {
 	// PrivateAddress, if set, is written in SDP in place of Address, as behind a NAT.
 	PrivateAddress netip.Addr
 	TCP            bool
+	// TLS, if set, is the transport, and Nodes are TLS addresses.
+	TLS *tls.Config
 
 	SHA256     bool // Digest with SHA-256, not MD5.
 	ReuseNonce bool // Send credentials unasked, with the last nonce and a rising count.
@@ -129,6 +133,7 @@ func New(cfg Config) (*Radio, error) {
 	}
 	cfg.Address = cmp.Or(cfg.Address, netip.AddrFrom4([4]byte{127, 0, 0, 1}))
 	cfg.Patience = cmp.Or(cfg.Patience, time.Second)
+	cfg.TCP = cfg.TCP || cfg.TLS != nil
 	if cfg.Plain {
 		cfg.Codec = cmp.Or(cfg.Codec, PCMU)
 	}
@@ -204,7 +209,7 @@ func (r *Radio) register(ctx context.Context, expires string) error {
 func (r *Radio) contact() string {
 	contact := "<sip:" + r.identity.User + "@" + r.local.String()
 	if r.cfg.TCP {
-		contact += ";transport=tcp"
+		contact += ";transport=" + strings.ToLower(r.transport())
 	}
 	contact += `>;+sip.instance="<` + r.instance + `>"`
 	if r.cfg.Plain {

@@ -110,7 +110,7 @@ func (r *Radio) listen() (err error) {
 	tuneSipgo()
 	tagFirst := func(transport *sip.TransportLayer) { transport.OnMessage(tagFirstRequest) }
 	r.ua, err = sipgo.NewUA(
-		sipgo.WithUserAgentTransportLayerOptions(tagFirst),
+		sipgo.WithUserAgentTransportLayerOptions(tagFirst), sipgo.WithUserAgenTLSConfig(r.cfg.TLS),
 		sipgo.WithUserAgentTransactionLayerOptions(sip.WithTransactionLayerUnhandledResponseHandler(r.deliver)),
 	)
 	if err != nil {
@@ -150,7 +150,10 @@ func (r *Radio) listenTCP() error {
 }
 
 func (r *Radio) transport() string {
-	if r.cfg.TCP {
+	switch {
+	case r.cfg.TLS != nil:
+		return "TLS"
+	case r.cfg.TCP:
 		return "TCP"
 	}
 	return "UDP"

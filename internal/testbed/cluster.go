@@ -47,6 +47,8 @@ type Config struct {
 	// MediaLanes is the number of lanes in each shard: by default the server's, or 32 with OneAddress.
 	MediaLanes int
 	Flags      []string // More flags for every node.
+	// Authority, if set, gives the nodes a certificate for their domain, and so a TLS listener.
+	Authority *Authority
 }
 
 // Cluster is a set of running nodes.
@@ -73,34 +75,48 @@ func Build(ctx context.Context, dir string) (string, error) {
 // Start starts the nodes and waits until the cluster is settled. ctx bounds only that.
 // An error includes the nodes' logs.
 func Start(ctx context.Context, cfg Config) (*Cluster, error) {
-	cfg.Nodes, cfg.Shards = cmp.Or(cfg.Nodes, 1), cmp.Or(cfg.Shards, defaultShards)
-	if cfg.Layout == OneAddress {
-		cfg.MediaLanes = cmp.Or(cfg.MediaLanes, 32)
+	c, err := prepare(cfg)
+	if err != nil {
+		return nil, err
 	}
-	c := &Cluster{cfg: cfg, client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8}}}
 	if err := c.start(ctx); err != nil {
-		var logs strings.Builder
-		c.WriteLogs(&logs)
-		c.Close()
-		return nil, fmt.Errorf("starting the cluster: %w\n%s", err, &logs)
+		return nil, c.abandon(err)
 	}
 	return c, nil
 }
 
-func (c *Cluster) start(ctx context.Context) (err error) {
+// prepare gives a cluster its directory and addresses.
+func prepare(cfg Config) (_ *Cluster, err error) {
+	cfg.Nodes, cfg.Shards = cmp.Or(cfg.Nodes, 1), cmp.Or(cfg.Shards, defaultShards)
+	cfg.System.Domain = cmp.Or(cfg.System.Domain, Domain)
+	if cfg.Layout == OneAddress {
+		cfg.MediaLanes = cmp.Or(cfg.MediaLanes, 32)
+	}
+	c := &Cluster{cfg: cfg, client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8}}}
 	if c.temporary = c.cfg.Dir == ""; c.temporary {
 		if c.cfg.Dir, err = os.MkdirTemp("", "holdfast-"); err != nil {
-			return err
+			return nil, err
 		}
 	}
-	if err := c.provision(ctx); err != nil {
-		return err
-	}
 	if c.site, err = reserve(c.cfg); err != nil {
-		return err
+		return nil, c.abandon(err)
 	}
 	for i, addresses := range c.site.nodes {
 		c.Nodes = append(c.Nodes, &Node{Name: "n" + strconv.Itoa(i+1), Addresses: addresses, cluster: c})
+	}
+	return c, nil
+}
+
+func (c *Cluster) abandon(cause error) error {
+	var logs strings.Builder
+	c.WriteLogs(&logs)
+	c.Close()
+	return fmt.Errorf("starting the cluster: %w\n%s", cause, &logs)
+}
+
+func (c *Cluster) start(ctx context.Context) error {
+	if err := c.provision(ctx); err != nil {
+		return err
 	}
 	for _, n := range c.Nodes {
 		if err := n.Restart(); err != nil {
@@ -119,6 +135,7 @@ func (c *Cluster) provision(ctx context.Context) error {
 		os.MkdirAll(c.cfg.Dir, 0o700),
 		os.WriteFile(c.path("system.yaml"), system, 0o600),
 		os.WriteFile(c.path("secret"), []byte(rand.Text()+rand.Text()), 0o600),
+		c.writeCertificates(),
 	); err != nil {
 		return err
 	}

@@ -21,16 +21,16 @@ const (
 
 // Addresses is where a node listens.
 type Addresses struct {
-	SIP, Link, HTTP netip.AddrPort
-	Media           netip.AddrPort // The lowest of its media ports.
+	SIP, TLS, Link, HTTP netip.AddrPort
+	Media                netip.AddrPort // The lowest of its media ports.
 }
 
 const (
 	portsPerLane = 4
 	// Ports are shared out in cells, below those that the kernel gives to clients.
 	cellSize, firstCell, cellLimit = 1024, 10240, 32768
-	// A node's first cell begins with its claim, its SIP, link and HTTP ports, and then its media.
-	mediaOffset = 4
+	// A node's first cell begins with its claim, its SIP, link, HTTP and TLS ports, and then its media.
+	mediaOffset = 6
 	// claimPort is held on the last host of a subnet.
 	claimPort                = 7399
 	firstClient, clientCount = 100, 100
@@ -65,7 +65,7 @@ func (s *site) reserveSubnet(nodes int) (err error) {
 		}
 		for i := range nodes {
 			at := func(port uint16) netip.AddrPort { return netip.AddrPortFrom(s.host(i+1), port) }
-			s.nodes = append(s.nodes, Addresses{SIP: at(5060), Link: at(7400), HTTP: at(8080), Media: at(20000)})
+			s.nodes = append(s.nodes, Addresses{SIP: at(5060), TLS: at(5061), Link: at(7400), HTTP: at(8080), Media: at(20000)})
 		}
 		return nil
 	}
@@ -80,7 +80,7 @@ func (s *site) reserveCells(nodes, ports int) error {
 		} else if run += cellSize; run >= ports {
 			first := cell + cellSize - run
 			at := func(offset int) netip.AddrPort { return netip.AddrPortFrom(localhost, uint16(first+offset)) }
-			s.nodes, run = append(s.nodes, Addresses{SIP: at(1), Link: at(2), HTTP: at(3), Media: at(mediaOffset)}), 0
+			s.nodes, run = append(s.nodes, Addresses{SIP: at(1), Link: at(2), HTTP: at(3), TLS: at(4), Media: at(mediaOffset)}), 0
 		}
 	}
 	if len(s.nodes) < nodes {

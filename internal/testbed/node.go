@@ -59,6 +59,9 @@ func (n *Node) Args() []string {
 			"--sip-port", fmt.Sprint(n.SIP.Port()), "--link-port", fmt.Sprint(n.Link.Port()),
 			"--http-port", fmt.Sprint(n.HTTP.Port()), "--media-port", fmt.Sprint(n.Media.Port()))
 	}
+	if c.cfg.Authority != nil {
+		args = append(args, "--tls-cert", c.path(certificateFile), "--tls-key", c.path(keyFile), "--tls-port", fmt.Sprint(n.TLS.Port()))
+	}
 	if c.cfg.MediaLanes != 0 {
 		args = append(args, "--media-lanes", fmt.Sprint(c.cfg.MediaLanes))
 	}

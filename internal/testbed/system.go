@@ -1,8 +1,8 @@
 package testbed
 
 import (
+	"cmp"
 	"maps"
-	"slices"
 	"time"
 
 	"github.com/goccy/go-yaml"
@@ -10,7 +10,7 @@ import (
 	"holdfast/internal/model"
 )
 
-// Domain is the SIP domain of every testbed.
+// Domain is the SIP domain of a System that names no other.
 const Domain = "holdfast.test"
 
 // The roles that every System has.
@@ -21,11 +21,14 @@ const (
 
 // System is a provisioning file: see docs/provisioning.md. Zero values leave the server's defaults.
 type System struct {
-	Roles    map[string]Role `yaml:"roles"`
-	Users    []User          `yaml:"users,omitempty"`
-	Groups   []Group         `yaml:"groups,omitempty"`
-	Aliases  []Alias         `yaml:"aliases,omitempty"`
-	Settings map[string]any  `yaml:"settings,omitempty"`
+	Domain       string          `yaml:"domain"`
+	TrustedCores []string        `yaml:"trusted_cores,omitempty"`
+	Partners     []Partner       `yaml:"partners,omitempty"`
+	Roles        map[string]Role `yaml:"roles"`
+	Users        []User          `yaml:"users,omitempty"`
+	Groups       []Group         `yaml:"groups,omitempty"`
+	Aliases      []Alias         `yaml:"aliases,omitempty"`
+	Settings     map[string]any  `yaml:"settings,omitempty"`
 }
 
 // Role is a set of rights.
@@ -117,7 +120,6 @@ func (s System) YAML() ([]byte, error) {
 		Dispatcher: {Allow: []string{"all"}, FloorPriority: 220},
 	}
 	maps.Copy(roles, s.Roles)
-	s.Roles = roles
-	file, err := yaml.Marshal(s)
-	return slices.Concat([]byte("domain: "+Domain+"\n"), file), err
+	s.Domain, s.Roles = cmp.Or(s.Domain, Domain), roles
+	return yaml.Marshal(s)
 }

@@ -1,0 +1,251 @@
+package sip
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"holdfast/internal/model"
+)
+
+// The connections of a trunk: dialling them, and finding them dead.
+
+const (
+	// A connection with a partner is probed after probeIdle of silence, and closed if that goes on for probeTimeout.
+	probeIdle    = time.Second
+	probeTimeout = 1500 * time.Millisecond
+	dialTimeout  = 2 * time.Second
+	// An address is dialled again after redialIdle, or after redialPause if a message is waiting.
+	redialIdle  = 2 * time.Second
+	redialPause = 100 * time.Millisecond
+	defaultTLS  = "5061"
+)
+
+// way is one of a partner's addresses.
+type way struct {
+	address  string
+	wanted   chan struct{}
+	up       *circuit
+	failure  string // Why the last try failed, and when.
+	failedAt time.Time
+}
+
+// circuit is a connection with a partner.
+type circuit struct {
+	*connection
+	probeID  string
+	probes   uint32
+	probedAt time.Time
+	failure  string        // Why we closed it.
+	accepted chan struct{} // Closed when a probe has shown that the partner will serve us.
+}
+
+// maintain keeps a connection to one address, for as long as the trunk lasts.
+func (t *trunk) maintain(w *way) {
+	logger := t.sockets.edge.cfg.Logger.With("partner", t.partner.Domain, "address", w.address)
+	for known := ""; ; {
+		wasUp, cause, err := t.use(w)
+		if t.ctx.Err() != nil {
+			return
+		}
+		t.count(cause)
+		if wasUp || cause != known {
+			logger.Warn("a partner's address has failed", "cause", cause, "error", err)
+		}
+		known = cause
+		wait := time.Duration(0)
+		if !wasUp { // A connection that was lost says little: only a new try does.
+			t.mu.Lock()
+			w.failure, w.failedAt, wait = cause, time.Now(), redialIdle
+			t.mu.Unlock()
+		}
+		time.Sleep(redialPause)
+		select {
+		case <-t.ctx.Done():
+			return
+		case <-w.wanted:
+		case <-time.After(wait):
+		}
+	}
+}
+
+// use dials, and returns when the connection has failed.
+func (t *trunk) use(w *way) (wasUp bool, cause string, _ error) {
+	stream, err := t.dial(w.address)
+	if err != nil {
+		return false, causeOf(err), err
+	}
+	conn := t.sockets.adopt(stream)
+	if conn == nil {
+		return false, down, errors.New("this node has too many connections")
+	}
+	line, ended := t.join(conn, true), make(chan struct{})
+	go func() {
+		defer close(ended)
+		t.serve(line, stream)
+	}()
+	select {
+	case <-line.accepted:
+		wasUp = true
+		gauge := t.sockets.edge.metrics.partnersUp.WithLabelValues(t.partner.Domain)
+		t.mu.Lock()
+		if t.circuits[line.id] != nil {
+			w.up = line
+			t.redispatch(nil)
+		}
+		t.mu.Unlock()
+		gauge.Inc()
+		<-ended
+		gauge.Dec()
+	case <-ended:
+	}
+	if line.garbled {
+		line.failure = nonsense
+	}
+	return wasUp, cmp.Or(line.failure, down), errors.New("the connection closed, or its probe failed")
+}
+
+func causeOf(err error) string {
+	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
+	timeout, _ := errors.AsType[net.Error](err)
+	switch {
+	case errors.Is(err, errUntrusted):
+		return untrusted
+	case notTLS:
+		return nonsense
+	case timeout != nil && timeout.Timeout():
+		return slow
+	}
+	return down
+}
+
+func (t *trunk) dial(address string) (*tls.Conn, error) {
+	cfg := &t.sockets.edge.cfg
+	if !cfg.TLS.IsValid() {
+		return nil, fmt.Errorf("%w: this node has no --tls-cert", errUntrusted)
+	}
+	dialer := tls.Dialer{
+		NetDialer: &net.Dialer{LocalAddr: &net.TCPAddr{IP: cfg.TLS.Addr().AsSlice()}, Resolver: cfg.Resolver},
+		Config: &tls.Config{
+			MinVersion: tls.VersionTLS12, ServerName: t.partner.Domain,
+			GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return cfg.Certificate(), nil },
+			InsecureSkipVerify:   true, // VerifyConnection does it, by SIP's rules for names.
+			VerifyConnection:     func(s tls.ConnectionState) error { return t.verify(s.PeerCertificates) },
+		},
+	}
+	var last error
+	for _, target := range t.locate(address) {
+		ctx, cancel := context.WithTimeout(t.ctx, dialTimeout)
+		conn, err := dialer.DialContext(ctx, "tcp", target)
+		cancel()
+		if last = err; err == nil {
+			return conn.(*tls.Conn), nil
+		}
+	}
+	return nil, last
+}
+
+// locate returns the hosts and ports that an address stands for, in the order to try them (RFC 3263 4.2).
+func (t *trunk) locate(address string) (targets []string) {
+	if _, _, err := net.SplitHostPort(address); err == nil {
+		return []string{address}
+	}
+	host := strings.Trim(address, "[]")
+	if _, err := netip.ParseAddr(host); err != nil {
+		ctx, cancel := context.WithTimeout(t.ctx, dialTimeout)
+		defer cancel()
+		_, records, _ := t.sockets.edge.cfg.Resolver.LookupSRV(ctx, "sips", "tcp", host) // Without any, the name is a host's.
+		for _, r := range records {
+			targets = append(targets, net.JoinHostPort(r.Target, strconv.Itoa(int(r.Port))))
+		}
+	}
+	if len(targets) == 0 {
+		return []string{net.JoinHostPort(host, defaultTLS)}
+	}
+	return targets
+}
+
+// join marks a connection as the partner's.
+func (t *trunk) join(conn *connection, dialled bool) *circuit {
+	conn.partner = t.partner.Domain
+	line := &circuit{connection: conn, probeID: rand.Text(), accepted: make(chan struct{})}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.circuits[conn.id] = line
+	if dialled {
+		t.probe(line, time.Now())
+	} else { // The partner has chosen it, and has the first word.
+		close(line.accepted)
+		line.probedAt = processStart
+	}
+	return line
+}
+
+// serve reads a connection until it ends, and then sends again whatever it may have lost.
+func (t *trunk) serve(line *circuit, stream *tls.Conn) {
+	t.sockets.read(t.ctx, line.connection, stream)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	delete(t.circuits, line.id)
+	for _, w := range t.ways {
+		if w.up == line {
+			w.up = nil
+		}
+	}
+	t.redispatch(line)
+}
+
+// check times the probe from when it was sent, so that a pause of our own does not count against the partner.
+func (t *trunk) check(line *circuit, now time.Time) {
+	silence, waited := line.silence(now), now.Sub(line.probedAt)
+	switch {
+	case waited > probeTimeout && (silence > waited || !line.serves()):
+		line.fail(slow)
+	case silence > probeIdle && silence < waited:
+		t.probe(line, now)
+	}
+}
+
+func (t *trunk) probe(line *circuit, now time.Time) {
+	line.probes++
+	line.probedAt = now
+	d := &model.Dialog{
+		Id: line.id, CallId: line.probeID, Target: "sip:" + t.partner.Domain, Flow: &model.Flow{Tls: true},
+		Local: "<" + t.identity + ">;tag=probe", Remote: "<sip:" + t.partner.Domain + ">",
+	}
+	_ = line.write(request(d, options, line.probes, viaOf(d, t.sockets.edge.cfg.TLS.String(), options, line.probes)).end())
+}
+
+// judge takes any answer to a probe as a sign of life, but for those that a call would get too.
+func (c *circuit) judge(status uint32) {
+	switch {
+	case status == 401, status == 403, status == 407:
+		c.fail(untrusted)
+	case status == 503:
+		c.fail(down)
+	case !c.serves():
+		close(c.accepted)
+	}
+}
+
+func (c *circuit) serves() bool {
+	select {
+	case <-c.accepted:
+		return true
+	default:
+		return false
+	}
+}
+
+func (c *circuit) fail(cause string) {
+	c.failure = cmp.Or(c.failure, cause)
+	c.abort()
+}

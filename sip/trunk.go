@@ -1,0 +1,224 @@
+package sip
+
+import (
+	"bytes"
+	"context"
+	"crypto/x509"
+	"errors"
+	"hash/crc32"
+	"slices"
+	"sync"
+	"time"
+
+	"holdfast/internal/model"
+)
+
+const (
+	// trunkPatience is how long a request of ours may wait for a partner's first response.
+	trunkPatience = 4500 * time.Millisecond
+	trunkTick     = 100 * time.Millisecond
+	// maxConsigned bounds the bytes that wait for one partner.
+	maxConsigned = 32 << 20
+)
+
+var errTrunkFull = errors.New("too many messages are waiting for the partner")
+
+// trunk is this node's way to one partner. It keeps a connection to each of the partner's
+// addresses, and each message until it is safe, so that another connection can take it.
+type trunk struct {
+	sockets  *transport
+	partner  *model.Partner
+	roots    *x509.CertPool
+	identity string // Ours, for probes.
+	ctx      context.Context
+	stop     context.CancelFunc
+
+	mu        sync.Mutex
+	ways      []*way              // In the order of preference.
+	circuits  map[uint64]*circuit // By connection: ours and the partner's.
+	consigned []*consignment      // Oldest first.
+	size      int                 // Of those.
+	asked     map[question]*consignment
+}
+
+// question is what a response repeats of its request.
+type question struct {
+	callID, method string
+	cseq           uint32
+}
+
+// consignment is a message that may not have reached the partner. A request is safe once it has any
+// response. Nothing confirms the others, so they are kept for as long as it takes to find a connection dead.
+type consignment struct {
+	*model.Outbound
+	question // Empty if no response is due.
+	since    time.Time
+	on       *circuit // Nil while it waits for one.
+	done     bool
+}
+
+func openTrunk(sockets *transport, partner *model.Partner, identity string) *trunk {
+	e := sockets.edge
+	t := &trunk{
+		sockets: sockets, partner: partner, roots: x509.NewCertPool(), identity: identity,
+		circuits: map[uint64]*circuit{}, asked: map[question]*consignment{},
+	}
+	t.roots.AppendCertsFromPEM(partner.Ca)
+	t.ctx, t.stop = context.WithCancel(e.ctx)
+	e.metrics.partnersUp.WithLabelValues(partner.Domain)
+	for _, cause := range [...]string{down, slow, untrusted, nonsense} {
+		e.metrics.partnerFailures.WithLabelValues(partner.Domain, cause)
+	}
+	first := int(crc32.ChecksumIEEE([]byte(e.cfg.Name)) >> 1) // Our nodes prefer different addresses.
+	for i := range partner.Addresses {
+		t.ways = append(t.ways, &way{address: partner.Addresses[(first+i)%len(partner.Addresses)], wanted: make(chan struct{}, 1)})
+	}
+	for _, w := range t.ways {
+		e.workers.Go(func() { t.maintain(w) })
+	}
+	e.workers.Go(t.watch)
+	return t
+}
+
+// send never blocks. If a request fails later, its shard gets a response that says why.
+func (t *trunk) send(out *model.Outbound) error {
+	c := &consignment{Outbound: out, since: time.Now()}
+	if !bytes.HasPrefix(out.Data, []byte("SIP/")) && !bytes.HasPrefix(out.Data, []byte(ack)) {
+		if r, _ := parse(out.Data, out.Flow); r != nil {
+			c.question = question{r.CallId, r.Method, r.Cseq}
+		}
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.size+len(out.Data) > maxConsigned {
+		return errTrunkFull
+	}
+	if earlier := t.asked[c.question]; earlier != nil { // A new leader sends again.
+		earlier.done, c.since = true, earlier.since
+	}
+	if c.method != "" {
+		t.asked[c.question] = c
+	}
+	t.consigned, t.size = append(t.consigned, c), t.size+len(out.Data)
+	t.dispatch(c)
+	return nil
+}
+
+// dispatch sends on the flow's own connection, or else on the first of ours that is up.
+func (t *trunk) dispatch(c *consignment) {
+	c.on = t.circuits[c.Flow.Connection]
+	for i := 0; c.on == nil && i < len(t.ways); i++ {
+		c.on = t.ways[i].up
+	}
+	if c.on != nil {
+		_ = c.on.write(c.Data) // It fails only if the connection is closing, and then this is sent again.
+		return
+	}
+	for _, w := range t.ways {
+		select {
+		case w.wanted <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// redispatch moves what was sent on a lost circuit, or for nil what waits for one.
+func (t *trunk) redispatch(from *circuit) {
+	for _, c := range t.consigned {
+		if c.on == from && !c.done {
+			t.dispatch(c)
+		}
+	}
+}
+
+// answered notes a response, and reports whether it was a probe's, which goes no further.
+func (t *trunk) answered(r *received) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if line := t.circuits[r.Flow.Connection]; line != nil && r.CallId == line.probeID {
+		line.judge(r.Status)
+		return true
+	}
+	if c := t.asked[question{r.CallId, r.Method, r.Cseq}]; c != nil {
+		c.done = true
+	}
+	return false
+}
+
+func (t *trunk) watch() {
+	ticker := time.NewTicker(trunkTick)
+	defer ticker.Stop()
+	for stopped := false; !stopped; {
+		select {
+		case <-t.ctx.Done():
+			stopped = true
+		case <-ticker.C:
+		}
+		for _, f := range t.review(time.Now(), stopped) {
+			t.sockets.edge.bounce(f.Outbound, f.why)
+		}
+	}
+}
+
+type failure struct {
+	*model.Outbound
+	why *refusal
+}
+
+// review probes the connections, forgets what is safe, and returns the requests that have failed.
+func (t *trunk) review(now time.Time, stopped bool) (failed []failure) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, line := range t.circuits {
+		t.check(line, now)
+	}
+	t.consigned = slices.DeleteFunc(t.consigned, func(c *consignment) bool {
+		var why *refusal
+		switch {
+		case c.done:
+		case stopped:
+			why = t.refusal(down)
+		case now.Sub(c.since) > trunkPatience:
+			why = t.refusal(slow)
+			if c.method != "" {
+				t.count(slow)
+			}
+		case c.on == nil && c.method != "" && t.allFailedSince(c.since):
+			why = t.refusal(slices.MinFunc(t.ways, func(a, b *way) int { return telling(a.failure) - telling(b.failure) }).failure)
+		default:
+			return false
+		}
+		if t.size -= len(c.Data); t.asked[c.question] == c {
+			delete(t.asked, c.question)
+		}
+		if why != nil && c.method != "" {
+			failed = append(failed, failure{c.Outbound, why})
+		}
+		return true
+	})
+	return failed
+}
+
+func (t *trunk) allFailedSince(since time.Time) bool {
+	return len(t.ways) > 0 && !slices.ContainsFunc(t.ways, func(w *way) bool { return !w.failedAt.After(since) })
+}
+
+// telling ranks causes by how much they tell an operator.
+func telling(cause string) int { return slices.Index([]string{untrusted, nonsense, slow, down}, cause) }
+
+func (t *trunk) refusal(cause string) *refusal {
+	partner := "the partner system " + t.partner.Domain
+	switch cause {
+	case slow:
+		return &refusal{status: 504, cause: partner + " does not answer"}
+	case untrusted:
+		return unavailable(partner + " is untrusted, or does not trust this system's certificate")
+	case nonsense:
+		return unavailable(partner + " sends malformed messages")
+	}
+	return unavailable(partner + " is down")
+}
+
+func (t *trunk) count(cause string) {
+	t.sockets.edge.metrics.partnerFailures.WithLabelValues(t.partner.Domain, cause).Inc()
+}
