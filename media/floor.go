@@ -17,9 +17,11 @@ const (
 // limiter is a token bucket, kept as the time at which it will be full.
 type limiter struct{ fullAt time.Duration }
 
-func (l *limiter) allow(now time.Duration) bool {
-	fullAt := max(l.fullAt, now) + requestInterval
-	if fullAt > now+requestBurst*requestInterval {
+func (l *limiter) allow(now time.Duration) bool { return l.take(now, requestInterval, requestBurst) }
+
+func (l *limiter) take(now, interval, burst time.Duration) bool {
+	fullAt := max(l.fullAt, now) + interval
+	if fullAt > now+burst*interval {
 		return false
 	}
 	l.fullAt = fullAt
@@ -33,7 +35,7 @@ func (p *port) handleFloor(sender *leg, from netip.AddrPort, data []byte) {
 		l.tally[droppedMalformed]++
 		return
 	}
-	p.heard(sender, from)
+	p.heard(sender, from, data)
 	if len(messages) == 0 {
 		l.tally[keepAlives]++
 	}

@@ -2,19 +2,44 @@ package media
 
 import (
 	"cmp"
+	"encoding/binary"
 	"net/netip"
 	"slices"
+	"time"
 )
 
 // Behind a NAT, packets come from an address that SDP did not name. Latching
 // learns it from the first packet. It is restricted as RFC 7362 5 advises, so that
 // a stranger cannot take a leg over: the packet must come from a host of exactly
 // one leg of the lane, and that leg must not have been heard on the port yet.
+// After that, only a change of the NAT's port is followed: see moved.
+
+// rebindSilence is how long a latched port must have been silent before another may take its place.
+const rebindSilence = 100 * time.Millisecond
 
 // path is the way to a leg on one channel.
 type path struct {
 	named, latched netip.AddrPort
 	heard          bool // By this relay, so an inherited latch can still be corrected.
+	heardAt        time.Duration
+	ssrc           uint32 // The last one, or 0.
+}
+
+// moved reports whether a packet continues the path's stream from another port of its NAT.
+func (p *path) moved(from netip.AddrPort, ssrc uint32, now time.Duration) bool {
+	return from.Addr() == p.latched.Addr() && ssrc != 0 && ssrc == p.ssrc && now-p.heardAt >= rebindSilence
+}
+
+// ssrcOf returns the sender's SSRC in a packet, or 0. Floor messages are RTCP packets.
+func (p *port) ssrcOf(l *leg, data []byte) uint32 {
+	at := 8
+	if p.channel != audioChannel || len(data) > 0 && l.isMuxedRTCP(data) {
+		at = 4
+	}
+	if len(data) < at+4 {
+		return 0
+	}
+	return binary.BigEndian.Uint32(data[at:])
 }
 
 // destination is zero if the leg has no such channel.
@@ -34,7 +59,7 @@ type tenants struct {
 }
 
 // identify returns the leg that a source belongs to, or else the leg that it may latch onto.
-func (p *port) identify(from netip.AddrPort) (l *leg, known bool) {
+func (p *port) identify(from netip.AddrPort, data []byte) (l *leg, known bool) {
 	if l := p.sources[from]; l != nil {
 		return l, true
 	}
@@ -43,16 +68,16 @@ func (p *port) identify(from netip.AddrPort) (l *leg, known bool) {
 		return nil, false
 	}
 	l = p.block.legs[t.ids]
-	if path := &l.paths[p.channel]; path.heard || !path.named.IsValid() {
+	if path := &l.paths[p.channel]; !path.named.IsValid() || path.heard && !path.moved(from, p.ssrcOf(l, data), p.block.loop.now) {
 		return nil, false
 	}
 	return l, false
 }
 
 // heard notes a well-formed packet from a source that identify gave to l.
-func (p *port) heard(l *leg, from netip.AddrPort) {
+func (p *port) heard(l *leg, from netip.AddrPort, data []byte) {
 	path := &l.paths[p.channel]
-	path.heard = true
+	path.heard, path.heardAt, path.ssrc = true, p.block.loop.now, cmp.Or(p.ssrcOf(l, data), path.ssrc)
 	if from != path.destination() {
 		p.unlatch(l)
 		if from != path.named {

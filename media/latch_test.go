@@ -3,7 +3,9 @@ package media
 import (
 	"net/netip"
 	"testing"
+	"time"
 
+	"github.com/pion/rtp"
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
@@ -126,4 +128,37 @@ func TestPlansLeaveNothingBehind(t *testing.T) {
 			require.Empty(r, m.lanes[i].ports[audioChannel].sources)
 		}
 	})
+}
+
+func TestALatchFollowsItsNATsPort(t *testing.T) {
+	first := at(nat, 1)
+	for name, c := range map[string]struct {
+		from    netip.AddrPort
+		ssrc    uint32
+		silence time.Duration
+		follows bool
+	}{
+		"the same stream from a new port": {at(nat, 2), 9, rebindSilence, true},
+		"while the old port still sends":  {at(nat, 2), 9, rebindSilence / 2, false},
+		"another stream":                  {at(nat, 2), 10, time.Minute, false},
+		"another host":                    {at(2, 2), 9, time.Minute, false},
+	} {
+		m := newModel(t, member(1), member(2, behindNAT))
+		m.feed(audioChannel, first, keepAlive)
+		m.now += c.silence
+		m.feed(audioChannel, c.from, packet(rtp.Header{PayloadType: codec, SSRC: c.ssrc}, ""))
+		require.Equal(t, c.follows, m.reaches() == c.from, name)
+		require.Equal(t, !c.follows, m.reaches() == first, name)
+	}
+}
+
+func TestATalkerCannotFloodItsListeners(t *testing.T) {
+	m := newModel(t, member(1), member(2))
+	for range voiceBurst {
+		require.True(t, m.reaches().IsValid())
+	}
+	require.False(t, m.reaches().IsValid())
+	require.Equal(t, 1, m.metric("rate_limited"))
+	m.now += voiceInterval
+	require.True(t, m.reaches().IsValid())
 }

@@ -13,12 +13,12 @@ type leg struct {
 	call     *call
 	position int // In call.legs.
 
-	latchUnreported bool
-	nextVoiceEvent  time.Duration
-	limiter         limiter
-	keypad          keypad
-	stream          continuousStream
-	backlog         *backlog
+	latchUnreported       bool
+	nextVoiceEvent        time.Duration
+	limiter, voiceLimiter limiter
+	keypad                keypad
+	stream                continuousStream
+	backlog               *backlog
 }
 
 type call struct {

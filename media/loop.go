@@ -26,11 +26,13 @@ func clock() time.Duration { return time.Since(started) }
 // loop serves some blocks. Its network calls receive and woken, one call at
 // a time; whatever "belongs to the loop" is touched in those calls only.
 type loop struct {
-	network      network
-	metrics      *metrics
-	logger       *slog.Logger
-	pausedWithin func(time.Duration) bool
-	keptSize     *atomic.Int64 // Of the backlogs of all the relay's loops.
+	voiceInterval time.Duration   // Benchmarks lift the limit.
+	marks         [channels]uint8 // DSCP.
+	network       network
+	metrics       *metrics
+	logger        *slog.Logger
+	pausedWithin  func(time.Duration) bool
+	keptSize      *atomic.Int64 // Of the backlogs of all the relay's loops.
 
 	mu         sync.Mutex
 	closed     bool
@@ -54,7 +56,7 @@ type submission struct {
 }
 
 func newLoop(m *metrics, logger *slog.Logger, pausedWithin func(time.Duration) bool, keptSize *atomic.Int64) *loop {
-	return &loop{metrics: m, logger: logger, pausedWithin: pausedWithin, keptSize: keptSize}
+	return &loop{voiceInterval: voiceInterval, metrics: m, logger: logger, pausedWithin: pausedWithin, keptSize: keptSize}
 }
 
 func (l *loop) bind(p *port) (err error) {
@@ -167,12 +169,12 @@ func (l *loop) stale(now time.Duration) bool {
 
 func (p *port) handle(from netip.AddrPort, data []byte) {
 	tally := &p.block.loop.tally
-	sender, known := p.identify(from)
+	sender, known := p.identify(from, data)
 	switch {
 	case sender == nil, len(data) == 0 && !known:
 		tally[droppedUnknownSource]++
 	case len(data) == 0:
-		p.heard(sender, from)
+		p.heard(sender, from, data)
 		tally[keepAlives]++
 	case len(data) > maxPacket:
 		tally[droppedOversized]++

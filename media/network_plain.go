@@ -1,10 +1,13 @@
 package media
 
 import (
+	"context"
 	"errors"
 	"net"
 	"sync"
 	"syscall"
+
+	"holdfast/internal/dscp"
 )
 
 // plainNetwork is portable: a goroutine for each socket, which take turns at being the loop.
@@ -39,10 +42,12 @@ func (n *plainNetwork) listen(p *port) (socket, error) {
 	if p.address.Addr().Is6() {
 		family = "udp6"
 	}
-	conn, err := net.ListenUDP(family, net.UDPAddrFromAddrPort(p.address))
+	marked := net.ListenConfig{Control: dscp.Control(p.address.Addr(), n.loop.marks[p.channel])}
+	bound, err := marked.ListenPacket(context.Background(), family, p.address.String())
 	if err != nil {
 		return nil, err
 	}
+	conn := bound.(*net.UDPConn)
 	// Where the system refuses this much, its default serves all but the largest groups.
 	_ = conn.SetReadBuffer(socketBuffer)
 	_ = conn.SetWriteBuffer(socketBuffer)

@@ -35,6 +35,8 @@ type Config struct {
 	// Lanes is the number of lanes in each block. A lane is three ports that many
 	// legs share: RTP at FirstPort+4*(block*Lanes+lane), then RTCP, then floor control.
 	Lanes int
+	// VoiceDSCP marks RTP and RTCP, and FloorDSCP floor messages.
+	VoiceDSCP, FloorDSCP uint8
 	// PlainSockets selects on Linux the portable sockets that other systems always use.
 	PlainSockets bool
 	// Pause tells when the process stood still. What queued up meanwhile is dropped.
@@ -80,6 +82,7 @@ func open(cfg Config, pausedWithin func(time.Duration) bool) (*Relay, error) {
 	// The other half of the cores is for signalling and Raft.
 	for range min(cfg.Blocks, max(1, runtime.GOMAXPROCS(0)/2)) {
 		l := newLoop(m, cmp.Or(cfg.Logger, slog.Default()), pausedWithin, &r.keptSize)
+		l.marks = [channels]uint8{audioChannel: cfg.VoiceDSCP, rtcpChannel: cfg.VoiceDSCP, floorChannel: cfg.FloorDSCP}
 		if cfg.PlainSockets {
 			l.network = newPlainNetwork(l)
 		} else if l.network, err = newNativeNetwork(l); err != nil {

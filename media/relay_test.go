@@ -267,7 +267,9 @@ func TestRelayingDoesNotAllocate(t *testing.T) {
 // An operation is one packet from the talker, and includes the clients' sending and receiving.
 func benchmark(b *testing.B, listeners int, duplex bool) {
 	const window = 128
-	relay := newRig(b, relayHost, false, neverPaused).group(listeners, duplex)
+	r := newRig(b, relayHost, false, neverPaused)
+	r.loop.voiceInterval = 0
+	relay := r.group(listeners, duplex)
 	relay(window)
 	b.ReportAllocs()
 	b.ResetTimer()

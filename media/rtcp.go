@@ -33,7 +33,7 @@ func (p *port) handleRTCP(sender *leg, from netip.AddrPort, data []byte) {
 		l.tally[droppedMalformed]++
 		return
 	}
-	p.heard(sender, from)
+	p.heard(sender, from, data)
 	l.tally[rtcpReceived]++
 	if !sender.Secure {
 		l.observeLoss(data)

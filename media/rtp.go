@@ -13,6 +13,11 @@ const (
 
 	// voiceEventInterval is well below the floor's T1, which these events restart.
 	voiceEventInterval = 200 * time.Millisecond
+
+	// A leg may have 500 packets a second relayed, which is ten times what speech takes,
+	// and at once all that another system may have kept for a late answer.
+	voiceInterval = time.Second / 500
+	voiceBurst    = 2000
 )
 
 func (p *port) handleRTP(sender *leg, from netip.AddrPort, data []byte) {
@@ -22,7 +27,7 @@ func (p *port) handleRTP(sender *leg, from netip.AddrPort, data []byte) {
 		l.tally[droppedMalformed]++
 		return
 	}
-	p.heard(sender, from)
+	p.heard(sender, from, data)
 
 	payloadType := l.header.PayloadType
 	isVoice := payloadType == sender.PayloadType || payloadType == comfortNoise
@@ -87,6 +92,10 @@ const (
 
 // fanOut passes the current packet to the other legs of its call.
 func (l *loop) fanOut(sender *leg, data []byte) {
+	if !sender.voiceLimiter.take(l.now, l.voiceInterval, voiceBurst) {
+		l.tally[droppedRateLimited]++
+		return
+	}
 	v := voice{data, sender.call.burst, sender.contentOf(l.header.PayloadType), sender.Secure, sender.Duplex}
 	for _, listener := range sender.call.legs {
 		switch {

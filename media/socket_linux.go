@@ -8,6 +8,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"holdfast/internal/dscp"
 )
 
 // readBatch is above what one port of a loaded node gathers in a round.
@@ -24,7 +26,7 @@ type batchSocket struct {
 }
 
 // bindUDP sets no SO_REUSEPORT: a second node on this address must fail, not steal packets.
-func bindUDP(address netip.AddrPort) (fd int, err error) {
+func bindUDP(address netip.AddrPort, mark uint8) (fd int, err error) {
 	host, port := address.Addr(), int(address.Port())
 	family, local := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: host.As16(), Port: port})
 	if host.Is4() {
@@ -39,7 +41,7 @@ func bindUDP(address netip.AddrPort) (fd int, err error) {
 		err = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 1)
 	}
 	if err == nil {
-		err = unix.Bind(fd, local)
+		err = errors.Join(dscp.Mark(fd, host, mark), unix.Bind(fd, local))
 	}
 	if err != nil {
 		return 0, errors.Join(err, unix.Close(fd))

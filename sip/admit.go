@@ -1,6 +1,7 @@
 package sip
 
 import (
+	"cmp"
 	"net/netip"
 	"strings"
 	"time"
@@ -27,14 +28,16 @@ func (e *Edge) admit(r *received, system *model.System) *refusal {
 	case r.Method == ack:
 		if r.Leg != 0 {
 			_ = r.readBody() // An ACK has no answer, and acknowledges whatever its body.
+			e.vouch(r)
 			e.courier.carry(r.Message, model.SlotOf(r.Leg))
 		}
 		return nil
 	case r.Method == cancel:
+		e.vouch(r)
 		e.courier.carryCancel(r.Message, contains(e.cfg.Exempt, r.Flow.Host()), time.Now())
 		return nil
 	}
-	if fault := r.checkExtensions(); fault != nil {
+	if fault := cmp.Or(r.checkExtensions(), e.shedEarly(r, system)); fault != nil {
 		return fault
 	}
 	if (r.Method == invite || r.Method == update) && r.SupportsTimer && r.SessionExpires != 0 && r.SessionExpires < minSessionExpires {
@@ -67,6 +70,10 @@ func (e *Edge) admit(r *received, system *model.System) *refusal {
 	if fault := e.readPosition(r); fault != nil { // Only the shard knows whose it is, and stores it.
 		return fault
 	}
+	if fault := e.weigh(r, system); fault != nil {
+		return fault
+	}
+	e.vouch(r)
 	e.courier.carry(r.Message, model.SlotOf(r.Leg))
 	return nil
 }
@@ -93,6 +100,9 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 		return fault
 	}
 	if fault := r.readRequest(system); fault != nil {
+		return fault
+	}
+	if fault := e.weigh(r, system); fault != nil {
 		return fault
 	}
 	if r.Contact == "" && (r.Method == invite || r.Method == subscribe) {

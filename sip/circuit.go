@@ -83,7 +83,7 @@ func (t *trunk) use(w *way) (wasUp bool, cause string, _ error) {
 	if err != nil {
 		return false, causeOf(err), err
 	}
-	conn := t.sockets.adopt(stream)
+	conn := t.sockets.adopt(stream, true)
 	if conn == nil {
 		return false, down, errors.New("this node has too many connections")
 	}
@@ -133,7 +133,7 @@ func (t *trunk) dial(address string) (*tls.Conn, error) {
 		return nil, fmt.Errorf("%w: this node has no --tls-cert", errUntrusted)
 	}
 	dialer := tls.Dialer{
-		NetDialer: &net.Dialer{LocalAddr: &net.TCPAddr{IP: cfg.TLS.Addr().AsSlice()}, Resolver: cfg.Resolver},
+		NetDialer: t.sockets.dialer(),
 		Config: &tls.Config{
 			MinVersion: tls.VersionTLS12, ServerName: t.partner.Domain,
 			GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return cfg.Certificate(), nil },
@@ -221,7 +221,9 @@ func (t *trunk) probe(line *circuit, now time.Time) {
 		Id: line.id, CallId: line.probeID, Target: "sip:" + t.partner.Domain, Flow: &model.Flow{Tls: true},
 		Local: "<" + t.identity + ">;tag=probe", Remote: "<sip:" + t.partner.Domain + ">",
 	}
-	_ = line.write(request(d, options, line.probes, viaOf(d, t.sockets.edge.cfg.TLS.String(), options, line.probes)).end())
+	cfg := &t.sockets.edge.cfg
+	address := netip.AddrPortFrom(cmp.Or(cfg.Advertised, cfg.TLS.Addr()), cfg.TLS.Port())
+	_ = line.write(request(d, options, line.probes, viaOf(d, address.String(), options, line.probes)).end())
 }
 
 // judge takes any answer to a probe as a sign of life, but for those that a call would get too.

@@ -1,6 +1,7 @@
 package sip
 
 import (
+	"bytes"
 	"fmt"
 	"net/netip"
 	"sync/atomic"
@@ -9,14 +10,30 @@ import (
 	"holdfast/internal/model"
 )
 
+const (
+	maxConnections = 20000
+	// maxSiteConnections counts those of one source on which nobody has authenticated.
+	maxSiteConnections = 256
+	// maxUnsent is how far a connection's reader may fall behind before we close it.
+	maxUnsent = 4 << 20
+
+	// messageTimeout is how long a sender may take over one message.
+	messageTimeout = 10 * time.Second
+	// A connection may be silent for this long before, and after, somebody has authenticated on it.
+	strangerIdle = 32 * time.Second
+	trustedIdle  = 2 * maxRegistration * time.Second
+)
+
 // connection is a TCP or TLS connection, whoever opened it.
 type connection struct {
 	pipe
-	id      uint64
-	remote  netip.AddrPort
-	secure  bool
-	partner string
-	heardAt atomic.Int64 // Of the last whole message or ping, by sinceStart.
+	id       uint64
+	remote   netip.AddrPort
+	secure   bool
+	partner  string
+	heardAt  atomic.Int64 // Of the last whole message or ping, by sinceStart.
+	begunAt  atomic.Int64 // Of a message that is not whole yet, or 0.
+	stranger bool         // It counts against its source. The transport's lock guards this.
 
 	// Only the connection's reader touches these.
 	framer
@@ -41,10 +58,12 @@ func (c *connection) silence(now time.Time) time.Duration {
 }
 
 // add gives a connection its number, unless there are too many.
-func (t *transport) add(conn *connection) bool {
+func (t *transport) add(conn *connection, dialled bool) bool {
+	site := siteOf(conn.remote.Addr())
+	conn.stranger = !dialled && !t.edge.unlimited(conn)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if len(t.connections) >= maxConnections {
+	if conn.stranger && t.bySite[site] >= maxSiteConnections || len(t.connections) >= maxConnections && !t.evictStranger() {
 		t.edge.metrics.dropped.WithLabelValues("too_many_connections").Inc()
 		return false
 	}
@@ -52,15 +71,69 @@ func (t *transport) add(conn *connection) bool {
 	conn.id = t.opened
 	conn.heardAt.Store(sinceStart(time.Now()))
 	t.connections[conn.id] = conn
+	if conn.stranger {
+		t.bySite[site]++
+	}
 	t.edge.metrics.connections.Inc()
 	return true
+}
+
+// evictStranger makes room, so that those who never authenticate cannot keep a full node to themselves.
+func (t *transport) evictStranger() bool {
+	if len(t.bySite) == 0 {
+		return false
+	}
+	for _, conn := range t.connections {
+		if conn.stranger {
+			t.discount(conn)
+			conn.abort()
+			break
+		}
+	}
+	return true
+}
+
+func (t *transport) discount(conn *connection) {
+	if conn == nil || !conn.stranger {
+		return
+	}
+	conn.stranger = false
+	site := siteOf(conn.remote.Addr())
+	if t.bySite[site]--; t.bySite[site] == 0 {
+		delete(t.bySite, site)
+	}
+}
+
+func (t *transport) trust(flow *model.Flow) {
+	if flow.Connection != 0 {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.discount(t.connections[flow.Connection])
+	}
 }
 
 func (t *transport) remove(conn *connection) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.discount(conn)
 	delete(t.connections, conn.id)
 	t.edge.metrics.connections.Dec()
+}
+
+// sweep closes the connections of slow senders, and those that have long been silent.
+func (t *transport) sweep(now time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, conn := range t.connections {
+		begun, silence := conn.begunAt.Load(), conn.silence(now)
+		switch {
+		case begun != 0 && time.Duration(sinceStart(now)-begun) > messageTimeout:
+			t.edge.metrics.dropped.WithLabelValues("slow_sender").Inc()
+			conn.abort()
+		case silence > trustedIdle, conn.stranger && silence > strangerIdle:
+			conn.abort()
+		}
+	}
 }
 
 func (t *transport) connection(id uint64) *connection {
@@ -76,13 +149,14 @@ func (t *transport) consume(conn *connection, data []byte) (used int) {
 		used += len(frame)
 		switch kind {
 		case incomplete:
+			if len(bytes.TrimLeft(data[used:], "\r\n")) > 0 {
+				conn.begunAt.CompareAndSwap(0, sinceStart(time.Now()))
+			}
 			return used
-		case ping:
+		case ping, whole:
 			conn.heardAt.Store(sinceStart(time.Now()))
-			_ = conn.write([]byte("\r\n")) // RFC 5626 3.5.1. A failure closes the connection.
-		case whole:
-			conn.heardAt.Store(sinceStart(time.Now()))
-			t.edge.receive(frame, t.flowOf(conn))
+			conn.begunAt.Store(0)
+			t.take(conn, frame, kind)
 		case unframeable:
 			t.hangUp(conn, frame, malformed("a message on a connection needs one valid Content-Length"))
 		case oversized:
@@ -91,6 +165,16 @@ func (t *transport) consume(conn *connection, data []byte) (used int) {
 		}
 	}
 	return len(data)
+}
+
+func (t *transport) take(conn *connection, frame []byte, kind frameKind) {
+	switch {
+	case !t.affords(conn, frame):
+	case kind == ping:
+		_ = conn.write([]byte("\r\n")) // RFC 5626 3.5.1. A failure closes the connection.
+	default:
+		t.edge.receive(frame, t.flowOf(conn))
+	}
 }
 
 // hangUp says why a stream cannot be read any further, if there is a request to say it to.

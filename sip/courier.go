@@ -16,6 +16,8 @@ const (
 	// patience is how long a message waits for its commit. It covers an election by Raft's own timeouts.
 	patience   = 4 * time.Second
 	maxWaiting = 20000
+	// reserved is the part of that which only distress may use.
+	reserved = 4000
 	// maxSearches limits the CANCELs, in each offerInterval, that are offered to every shard.
 	maxSearches = 50
 )
@@ -26,18 +28,21 @@ type courier struct {
 	shards Shards
 	refuse func(*model.Message, *refusal)
 
-	mu       sync.Mutex
-	ticket   uint64
-	waiting  map[uint64]*errand
-	invites  recent[uint64, uint32] // The slots of first INVITEs, for their CANCELs.
-	searches int
+	mu        sync.Mutex
+	ticket    uint64
+	waiting   map[uint64]*errand
+	invites   recent[uint64, uint32] // The slots of INVITEs, for their CANCELs and retransmissions.
+	ordinary  []*errand              // The new work among the waiting, oldest first. Some have been settled since.
+	unsettled int                    // How many have not.
+	searches  int
 }
 
 type errand struct {
 	offer            *model.Offer
 	arrived, offered time.Time
 	term             uint64 // Of the leader that it was offered to.
-	// For a CANCEL: how many shards have yet to say that it is not theirs.
+	ordinary         bool
+	// How many shards have yet to say that it is not theirs. Only a CANCEL goes to more than one.
 	unasked *int
 }
 
@@ -52,10 +57,10 @@ func (c *courier) carry(msg *model.Message, slot uint32) {
 	now := time.Now()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if msg.Method == invite && msg.Leg == 0 {
+	if msg.Method == invite && msg.Status == 0 && msg.Standing != model.Standing_STRANGER {
 		c.invites.put(msg.Transaction, slot, now)
 	}
-	c.add(msg, c.shards.ShardOf(slot), nil, now)
+	c.add(msg, c.shards.ShardOf(slot), new(1), now)
 }
 
 // carryCancel finds the shard of a CANCEL, which names neither our tag nor a group.
@@ -63,6 +68,9 @@ func (c *courier) carryCancel(msg *model.Message, exempt bool, now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	slot, placed := c.invites.get(msg.Transaction)
+	if placed {
+		msg.Standing = model.Standing_UNQUESTIONED // Its INVITE was let in.
+	}
 	if msg.Leg != 0 {
 		slot, placed = model.SlotOf(msg.Leg), true
 	}
@@ -84,14 +92,50 @@ func (c *courier) carryCancel(msg *model.Message, exempt bool, now time.Time) {
 }
 
 func (c *courier) add(msg *model.Message, shard uint32, unasked *int, now time.Time) {
-	if len(c.waiting) >= maxWaiting {
+	if len(c.waiting) >= maxWaiting || len(c.waiting) >= maxWaiting-reserved && !msg.Urgent {
 		c.refuse(msg, unavailable("too many messages are waiting for a commit"))
 		return
 	}
 	c.ticket++
 	e := &errand{offer: &model.Offer{Ticket: c.ticket, Shard: shard, Message: msg}, arrived: now, unasked: unasked}
 	c.waiting[c.ticket] = e
+	if e.ordinary = msg.User != "" && msg.Method != register && !msg.Urgent; e.ordinary {
+		c.ordinary = append(c.ordinary, e)
+		c.unsettled++
+	}
 	c.offer(e, now)
+}
+
+// remove returns the errand of a ticket, or nil if it has gone already.
+func (c *courier) remove(ticket uint64) *errand {
+	e := c.waiting[ticket]
+	delete(c.waiting, ticket)
+	if e != nil && e.ordinary {
+		e.ordinary = false
+		c.unsettled--
+	}
+	for len(c.ordinary) > 0 && !c.ordinary[0].ordinary {
+		c.ordinary[0], c.ordinary = nil, c.ordinary[1:]
+	}
+	return e
+}
+
+// backlog returns how many ordinary first requests wait for their commit, and the longest wait.
+func (c *courier) backlog(now time.Time) (int, time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.unsettled == 0 {
+		return 0, 0
+	}
+	return c.unsettled, now.Sub(c.ordinary[0].arrived)
+}
+
+// carried reports whether an INVITE has been let in before.
+func (c *courier) carried(transaction uint64) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, found := c.invites.get(transaction)
+	return found
 }
 
 // offer sends the message if its shard has a new leader, or the last offer seems lost.
@@ -108,7 +152,7 @@ func (c *courier) offer(e *errand, now time.Time) {
 }
 
 func (c *courier) abandon(e *errand, cause string) {
-	delete(c.waiting, e.offer.Ticket)
+	c.remove(e.offer.Ticket)
 	c.refuse(e.offer.Message, unavailable(cause))
 }
 
@@ -133,12 +177,16 @@ func (c *courier) settle(d *model.Delivery) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, ticket := range d.Settled {
-		delete(c.waiting, ticket)
+		c.remove(ticket)
+	}
+	for _, ticket := range d.Failed {
+		if e := c.remove(ticket); e != nil {
+			c.refuse(e.offer.Message, &refusal{status: 500, cause: "the server failed on this request"})
+		}
 	}
 	for _, ticket := range d.Unmatched {
-		e := c.waiting[ticket]
-		delete(c.waiting, ticket)
-		if e == nil || e.unasked == nil {
+		e := c.remove(ticket)
+		if e == nil {
 			continue
 		}
 		if *e.unasked--; *e.unasked == 0 {

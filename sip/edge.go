@@ -25,7 +25,9 @@ type Directory interface {
 	System() *model.System
 	User(id string) *model.User
 	UserByIdentity(identity string) *model.User
+	Role(user string) *model.Role
 	Group(id string) *model.Group
+	BindingsAt(edge string, now int64) []*model.Binding
 	Registration(user string) *model.Registration
 	EditRegistration(ctx context.Context, user string, edit func(*model.Registration)) error
 	EditAffiliation(ctx context.Context, user string, edit func(*model.Affiliation)) error
@@ -53,13 +55,16 @@ type EdgeConfig struct {
 	// TLS is where to listen, given a Certificate, which is asked for at each handshake.
 	TLS         netip.AddrPort
 	Certificate func() *tls.Certificate
-	Resolver    *net.Resolver  // For partners' names; nil is the system's.
-	Secret      []byte         // The same on every node, so that a nonce is good on all.
-	Exempt      []netip.Prefix // Sources that no rate limit applies to.
-	Directory   Directory
-	Shards      Shards
-	Logger      *slog.Logger
-	Metrics     prometheus.Registerer
+	// Advertised is the address that peers are told, if it is not the one that is bound.
+	Advertised netip.Addr
+	DSCP       uint8
+	Resolver   *net.Resolver  // For partners' names; nil is the system's.
+	Secret     []byte         // The same on every node, so that a nonce is good on all.
+	Exempt     []netip.Prefix // Sources that no rate limit applies to.
+	Directory  Directory
+	Shards     Shards
+	Logger     *slog.Logger
+	Metrics    prometheus.Registerer
 }
 
 // Edge is one node's SIP sockets, and all that is decided before a message reaches its shard.
@@ -72,6 +77,8 @@ type Edge struct {
 	cores     coreList
 	locator   locator
 	trunks    trunks
+	limits    *limits
+	load      load
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -81,13 +88,15 @@ type Edge struct {
 
 type sender interface {
 	send(flow *model.Flow, data []byte) error
+	// trust frees a flow's connection from the limits on those that nobody has answered for.
+	trust(flow *model.Flow)
 	close()
 }
 
 // Listen binds the sockets and starts to serve.
 func Listen(cfg EdgeConfig) (*Edge, error) {
 	e := newEdge(cfg)
-	sockets := &transport{edge: e, connections: map[uint64]*connection{}}
+	sockets := &transport{edge: e, connections: map[uint64]*connection{}, bySite: map[netip.Addr]int{}}
 	e.transport, e.trunks.sockets = sockets, sockets
 	if err := sockets.listen(); err != nil {
 		e.stop()
@@ -98,6 +107,7 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 		e.workers.Go(sockets.acceptTLS)
 	}
 	e.workers.Go(e.storeLocations)
+	e.workers.Go(func() { e.keepFlowsOpen(keepAliveInterval) })
 	e.workers.Go(func() {
 		ticker := time.NewTicker(offerInterval)
 		defer ticker.Stop()
@@ -108,6 +118,7 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 			case now := <-ticker.C:
 				e.courier.tick(now)
 				e.trunks.current()
+				sockets.sweep(now)
 			}
 		}
 	})
@@ -116,6 +127,7 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 
 func newEdge(cfg EdgeConfig) *Edge {
 	e := &Edge{cfg: cfg, metrics: newMetrics(cfg.Metrics), digests: newDigests(cfg.Secret), writes: make(chan struct{}, maxWrites)}
+	e.limits = newLimits()
 	e.locator.latest, e.locator.wake = map[string]*model.Location{}, make(chan struct{}, 1)
 	e.locator.seen.life = transactionLife * time.Millisecond
 	e.ctx, e.stop = context.WithCancel(context.Background())
@@ -136,6 +148,7 @@ func (e *Edge) Close() {
 // Deliver sends what a leader has committed.
 func (e *Edge) Deliver(d *model.Delivery) {
 	for _, out := range d.Messages {
+		e.transport.trust(out.Flow)
 		switch err := e.trySend(out.Flow, out.Data); {
 		case errors.Is(err, errNoConnection):
 			e.bounce(out, &refusal{status: 480})
@@ -201,6 +214,7 @@ func (e *Edge) passResponse(r *received) {
 		e.metrics.dropped.WithLabelValues("malformed_body").Inc()
 		e.countNonsense(r.Flow)
 	}
+	e.vouch(r)
 	e.courier.carry(r.Message, model.SlotOf(r.Leg))
 }
 
@@ -225,7 +239,7 @@ func (e *Edge) refusalOf(req *model.Message, fault *refusal) []byte {
 func (e *Edge) explain(req *model.Message, fault *refusal) []byte {
 	tail := slices.Clip(fault.extra)
 	if fault.cause != "" {
-		agent := e.cfg.Address.String()
+		agent := e.cfg.Name
 		if system := e.cfg.Directory.System(); system != nil {
 			agent = system.Domain
 		}

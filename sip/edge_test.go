@@ -23,8 +23,9 @@ import (
 const system = `
 domain: x
 trusted_cores: [127.0.5.0/24]
+roles: {crew: {allow: [all]}}
 users:
-  - {id: "sip:ann@x", public_identity: "sip:+100@ims", password: secret}
+  - {id: "sip:ann@x", public_identity: "sip:+100@ims", password: secret, role: crew}
   - {id: "sip:bob@x", password: secret}
   - {id: "sip:old@x", password: secret, disabled: true}
 groups:
@@ -72,6 +73,7 @@ func (b *border) UpdateDirectory(_ context.Context, _, changes []cluster.Change)
 	return err
 }
 
+func (b *border) trust(*model.Flow)                    {}
 func (b *border) close()                               {}
 func (b *border) Count() uint32                        { return 3 }
 func (b *border) Slot(key string) uint32               { return uint32(len(key)) }

@@ -73,11 +73,17 @@ func (e *Edge) sender(r *received, system *model.System) (*model.User, *refusal)
 		return nil, &refusal{status: 404, cause: "141 user unknown to the participating function"}
 	}
 	now := time.Now()
-	user := e.cfg.Directory.UserByIdentity(identityIn(r.From))
+	identity := identityIn(r.From)
+	user := e.cfg.Directory.UserByIdentity(identity)
 	if user != nil && r.Method != register && e.registeredOn(r.Flow, user.Id, now) {
 		return user, nil
 	}
-	return user, e.digests.verify(r, system.Domain, user, now)
+	if fault := e.checkPassword(r, identity, system.Domain, user, now); fault != nil {
+		return nil, fault
+	}
+	e.limits.prove(r.Flow, now)
+	e.transport.trust(r.Flow)
+	return user, nil
 }
 
 // registeredOn reports whether the user registered on this very connection.

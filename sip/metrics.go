@@ -6,11 +6,11 @@ import (
 )
 
 type metrics struct {
-	requests, refused, dropped *prometheus.CounterVec
-	responses, sent            prometheus.Counter
-	connections                prometheus.Gauge
-	partnersUp                 *prometheus.GaugeVec
-	partnerFailures            *prometheus.CounterVec
+	requests, refused, dropped      *prometheus.CounterVec
+	responses, sent, shed, lockouts prometheus.Counter
+	connections                     prometheus.Gauge
+	partnersUp                      *prometheus.GaugeVec
+	partnerFailures                 *prometheus.CounterVec
 }
 
 func newMetrics(registry prometheus.Registerer) *metrics {
@@ -23,6 +23,8 @@ func newMetrics(registry prometheus.Registerer) *metrics {
 		refused:         with.NewCounterVec(counter("requests_refused", "SIP requests that the edge refused or challenged."), []string{"status"}),
 		dropped:         with.NewCounterVec(counter("messages_dropped", "SIP messages dropped."), []string{"reason"}),
 		responses:       with.NewCounter(counter("responses_received", "SIP responses received.")),
+		shed:            with.NewCounter(counter("requests_shed", "Ordinary requests refused because the node was congested.")),
+		lockouts:        with.NewCounter(counter("lockouts", "Sources locked out of an identity after wrong passwords.")),
 		sent:            with.NewCounter(counter("messages_sent", "SIP messages sent.")),
 		connections:     with.NewGauge(prometheus.GaugeOpts{Name: "holdfast_sip_connections", Help: "Open SIP connections."}),
 		partnersUp:      with.NewGaugeVec(prometheus.GaugeOpts{Name: "holdfast_partner_addresses_up", Help: "Addresses of a partner that answer this node's probes."}, []string{"partner"}),

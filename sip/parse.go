@@ -38,6 +38,7 @@ type received struct {
 	headers []header
 	content []byte
 	tagged  bool // It is in a dialog, whether or not the tag is ours.
+	weighed bool // Overload control has let it in.
 }
 
 type header struct{ name, value string } // The name is the long one, in lower case.

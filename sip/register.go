@@ -26,6 +26,9 @@ func (e *Edge) register(r *received, system *model.System) *refusal {
 	if identityIn(r.To) != e.cfg.Directory.User(r.User).GetPublicIdentity() {
 		return &refusal{status: 403, cause: "a user may register only its own public identity"}
 	}
+	if fault := e.chargeUser(r, false); fault != nil {
+		return fault
+	}
 	now := time.Now().UnixMilli()
 	wanted, removeAll, fault := readBindings(r, now)
 	if fault != nil {

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"holdfast/internal/dscp"
 )
 
 // gnet has no TLS, so these connections have a goroutine that reads, and one that writes while there is something to write.
@@ -25,7 +27,7 @@ func (t *transport) listenTLS() (err error) {
 	if !cfg.TLS.IsValid() {
 		return nil
 	}
-	listen := net.ListenConfig{KeepAlive: time.Minute}
+	listen := net.ListenConfig{KeepAlive: time.Minute, Control: dscp.Control(cfg.TLS.Addr(), cfg.DSCP)}
 	if t.secure, err = listen.Listen(t.edge.ctx, "tcp", cfg.TLS.String()); err != nil {
 		return fmt.Errorf("SIP over TLS: %w", err)
 	}
@@ -56,17 +58,22 @@ func (t *transport) acceptTLS() {
 			time.Sleep(100 * time.Millisecond)
 			continue
 		}
+		if !e.affordsHandshake(remoteOf(raw)) {
+			raw.Close()
+			continue
+		}
 		stream := tls.Server(raw, config)
-		if conn := t.adopt(stream); conn != nil {
+		if conn := t.adopt(stream, false); conn != nil {
 			e.workers.Go(func() { t.greet(conn, stream) })
 		}
 	}
 }
 
 // adopt lists a connection before its handshake, which counts against the limits too. It closes one that is too many.
-func (t *transport) adopt(stream *tls.Conn) *connection {
-	conn := &connection{pipe: &securePipe{Conn: stream}, remote: remoteOf(stream), secure: true}
-	if !t.add(conn) {
+func (t *transport) adopt(stream net.Conn, dialled bool) *connection {
+	_, secure := stream.(*tls.Conn)
+	conn := &connection{pipe: &queuedPipe{Conn: stream}, remote: remoteOf(stream), secure: secure}
+	if !t.add(conn, dialled) {
 		conn.abort()
 		return nil
 	}
@@ -86,6 +93,7 @@ func (t *transport) greet(conn *connection, stream *tls.Conn) {
 		return
 	}
 	if partner := e.trunks.recognise(stream.ConnectionState().PeerCertificates); partner != nil {
+		t.trust(t.flowOf(conn))
 		e.workers.Go(func() { partner.serve(partner.join(conn, false), stream) })
 	} else {
 		e.workers.Go(func() { t.read(e.ctx, conn, stream) })
@@ -93,7 +101,7 @@ func (t *transport) greet(conn *connection, stream *tls.Conn) {
 }
 
 // read serves a connection until it or ctx ends.
-func (t *transport) read(ctx context.Context, conn *connection, stream *tls.Conn) {
+func (t *transport) read(ctx context.Context, conn *connection, stream net.Conn) {
 	defer t.remove(conn)
 	defer conn.finish()
 	defer context.AfterFunc(ctx, conn.abort)()
@@ -113,16 +121,16 @@ func (t *transport) read(ctx context.Context, conn *connection, stream *tls.Conn
 	}
 }
 
-// securePipe queues for a TLS connection, whose Write blocks.
-type securePipe struct {
-	*tls.Conn
+// queuedPipe queues for a connection whose Write blocks.
+type queuedPipe struct {
+	net.Conn
 
 	mu               sync.Mutex
 	unsent           []byte
 	writing, closing bool
 }
 
-func (p *securePipe) write(data []byte) error {
+func (p *queuedPipe) write(data []byte) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if len(p.unsent) > maxUnsent {
@@ -137,23 +145,29 @@ func (p *securePipe) write(data []byte) error {
 	return nil
 }
 
-func (p *securePipe) finish() {
+func (p *queuedPipe) finish() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.closing = true
 	p.wake()
 }
 
-func (p *securePipe) abort() { p.NetConn().Close() }
+func (p *queuedPipe) abort() {
+	if secure, ok := p.Conn.(*tls.Conn); ok {
+		secure.NetConn().Close() // Its own Close writes, and so may block.
+	} else {
+		p.Close()
+	}
+}
 
-func (p *securePipe) wake() {
+func (p *queuedPipe) wake() {
 	if !p.writing {
 		p.writing = true
 		go p.flush()
 	}
 }
 
-func (p *securePipe) flush() {
+func (p *queuedPipe) flush() {
 	for {
 		p.mu.Lock()
 		data, closing := p.unsent, p.closing

@@ -11,17 +11,18 @@ import (
 	"os"
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/panjf2000/gnet/v2"
 
+	"holdfast/internal/dscp"
 	"holdfast/internal/model"
 )
 
 const (
-	maxConnections = 20000
-	// maxUnsent is how far a connection's reader may fall behind before we close it.
-	maxUnsent = 4 << 20
+	// lagEvery is how many datagrams pass between two looks at how long they wait.
+	lagEvery = 8
 	// udpBuffer holds the answers of a whole large group, which come all at once.
 	udpBuffer = 8 << 20
 )
@@ -31,16 +32,18 @@ var errNoConnection = errors.New("the connection is closed")
 // transport is the sockets: UDP and TCP on gnet's event loops, and TLS beside them.
 type transport struct {
 	gnet.BuiltinEventEngine
-	edge    *Edge
-	engine  gnet.Engine
-	udp     *net.UDPConn // The listening socket again, for sending from any goroutine.
-	booted  chan error
-	stopped chan error
-	secure  net.Listener // Nil without a certificate.
+	edge      *Edge
+	engine    gnet.Engine
+	udp       *net.UDPConn // The listening socket again, for sending from any goroutine.
+	booted    chan error
+	stopped   chan error
+	datagrams atomic.Uint32
+	secure    net.Listener // Nil without a certificate.
 
 	mu          sync.Mutex
 	opened      uint64
 	connections map[uint64]*connection
+	bySite      map[netip.Addr]int // The strangers among them.
 }
 
 // loopPipe is a TCP connection on an event loop.
@@ -124,6 +127,9 @@ func (t *transport) openSender() error {
 	}
 	file := os.NewFile(uintptr(fd), "sip")
 	defer file.Close()
+	if err := dscp.Mark(fd, t.edge.cfg.Address.Addr(), t.edge.cfg.DSCP); err != nil {
+		return fmt.Errorf("SIP: marking packets: %w", err)
+	}
 	conn, err := net.FilePacketConn(file)
 	if err != nil {
 		return fmt.Errorf("SIP: sharing the UDP socket: %w", err)
@@ -136,9 +142,10 @@ func (t *transport) openSender() error {
 
 func (t *transport) OnOpen(c gnet.Conn) ([]byte, gnet.Action) {
 	conn := &connection{pipe: loopPipe{c}, remote: remoteOf(c)}
-	if !t.add(conn) {
+	if !t.add(conn, false) {
 		return nil, gnet.Close
 	}
+	_ = dscp.Mark(c.Fd(), t.edge.cfg.Address.Addr(), t.edge.cfg.DSCP) // The UDP socket has shown that it works.
 	c.SetContext(conn)
 	return nil, gnet.None
 }
@@ -156,10 +163,27 @@ func (t *transport) OnTraffic(c gnet.Conn) gnet.Action {
 		if used := t.consume(conn, data); used > 0 {
 			_, _ = c.Discard(used)
 		}
-	} else if len(bytes.Trim(data, "\r\n\x00 ")) > 0 { // Else a keep-alive.
-		t.edge.receive(data, t.flowOf(&connection{remote: remoteOf(c)}))
+		return gnet.None
+	}
+	if t.datagrams.Add(1)%lagEvery == 0 {
+		now := time.Now()
+		t.edge.load.observe(lagOf(c.Fd(), now), now)
+	}
+	source := connection{remote: remoteOf(c)}
+	if len(bytes.Trim(data, "\r\n\x00 ")) == 0 || !t.affords(&source, data) { // The first is a keep-alive.
+		return gnet.None
+	}
+	if answer := stunAnswer(data, source.remote); answer != nil {
+		_, _ = c.Write(answer) // The client asks again.
+	} else {
+		t.edge.receive(data, t.flowOf(&source))
 	}
 	return gnet.None
+}
+
+func (t *transport) dialer() *net.Dialer {
+	cfg := &t.edge.cfg
+	return &net.Dialer{LocalAddr: &net.TCPAddr{IP: cfg.Address.Addr().AsSlice()}, Resolver: cfg.Resolver, Control: dscp.Control(cfg.Address.Addr(), cfg.DSCP)}
 }
 
 func remoteOf(c interface{ RemoteAddr() net.Addr }) (remote netip.AddrPort) {

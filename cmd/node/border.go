@@ -4,26 +4,47 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"strings"
 
 	"github.com/spf13/pflag"
 
+	"holdfast/internal/dscp"
 	"holdfast/internal/keypair"
 	"holdfast/internal/node"
 )
 
 // borderFlags is how a node faces the network.
 type borderFlags struct {
-	tlsCert, tlsKey string
-	tlsPort         uint16
+	tlsCert, tlsKey, advertise string
+	dscp                       node.DSCP
+	tlsPort                    uint16
 }
 
 func (f *borderFlags) define(flags *pflag.FlagSet) {
 	flags.StringVar(&f.tlsCert, "tls-cert", "", "the PEM `file` with the certificate chain for SIP over TLS; it is read again when it changes")
 	flags.StringVar(&f.tlsKey, "tls-key", "", "the PEM `file` with its key")
 	flags.Uint16Var(&f.tlsPort, "tls-port", 5061, "the SIP `port` for TLS")
+	flags.StringVar(&f.advertise, "advertise", "", "the `IP` address that clients are told, if a NAT maps it to --address port for port")
+	flags.Uint8Var(&f.dscp.Voice, "dscp-voice", 46, "the DSCP `mark` of RTP and RTCP")
+	flags.Uint8Var(&f.dscp.Floor, "dscp-floor", 40, "the DSCP `mark` of floor messages")
+	flags.Uint8Var(&f.dscp.SIP, "dscp-sip", 40, "the DSCP `mark` of SIP")
 }
 
-func (f *borderFlags) apply(cfg *node.Config) (err error) {
+func (f *borderFlags) apply(cfg *node.Config) error {
+	faults := []error{f.applyTLS(cfg)}
+	if cfg.DSCP = f.dscp; max(f.dscp.Voice, f.dscp.Floor, f.dscp.SIP) > dscp.Max {
+		faults = append(faults, fmt.Errorf("--dscp-voice, --dscp-floor and --dscp-sip are from 0 to %d", dscp.Max))
+	}
+	if f.advertise != "" {
+		addr, err := netip.ParseAddr(strings.Trim(f.advertise, "[]"))
+		if cfg.Advertised = addr.Unmap(); err != nil || addr.IsUnspecified() {
+			faults = append(faults, fmt.Errorf("--advertise: %q is not an IP address that clients can send to", f.advertise))
+		}
+	}
+	return errors.Join(faults...)
+}
+
+func (f *borderFlags) applyTLS(cfg *node.Config) (err error) {
 	switch {
 	case f.tlsCert == "" && f.tlsKey == "":
 		return nil

@@ -216,6 +216,20 @@ func (d *Directory) Activation(user string) *model.Activation { return read(d, &
 // Location returns a user's last report, or nil.
 func (d *Directory) Location(user string) *model.Location { return read(d, &d.locations, user) }
 
+// BindingsAt returns the bindings at one edge that are valid at the Unix time, in milliseconds.
+func (d *Directory) BindingsAt(edge string, now int64) (bindings []*model.Binding) {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	for _, r := range d.registrations {
+		for _, b := range r.Valid(now) {
+			if b.Flow.GetEdge() == edge {
+				bindings = append(bindings, b)
+			}
+		}
+	}
+	return bindings
+}
+
 // Registered counts the users with a binding that is valid at the Unix time, in milliseconds.
 func (d *Directory) Registered(now int64) (n int) {
 	d.mu.RLock()

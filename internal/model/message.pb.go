@@ -130,6 +130,58 @@ func (Commencement) EnumDescriptor() ([]byte, []int) {
 	return file_internal_model_message_proto_rawDescGZIP(), []int{1}
 }
 
+// Standing is what the edge knows of the sender of a message that carries no credentials.
+type Standing int32
+
+const (
+	// It was authenticated, or is the cluster's own.
+	Standing_UNQUESTIONED Standing = 0
+	// A core, a partner, or a flow that is registered.
+	Standing_VOUCHED  Standing = 1
+	Standing_STRANGER Standing = 2
+)
+
+// Enum value maps for Standing.
+var (
+	Standing_name = map[int32]string{
+		0: "UNQUESTIONED",
+		1: "VOUCHED",
+		2: "STRANGER",
+	}
+	Standing_value = map[string]int32{
+		"UNQUESTIONED": 0,
+		"VOUCHED":      1,
+		"STRANGER":     2,
+	}
+)
+
+func (x Standing) Enum() *Standing {
+	p := new(Standing)
+	*p = x
+	return p
+}
+
+func (x Standing) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Standing) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_model_message_proto_enumTypes[2].Descriptor()
+}
+
+func (Standing) Type() protoreflect.EnumType {
+	return &file_internal_model_message_proto_enumTypes[2]
+}
+
+func (x Standing) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Standing.Descriptor instead.
+func (Standing) EnumDescriptor() ([]byte, []int) {
+	return file_internal_model_message_proto_rawDescGZIP(), []int{2}
+}
+
 type Warning struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Code          uint32                 `protobuf:"varint,1,opt,name=code,proto3" json:"code,omitempty"`
@@ -188,9 +240,14 @@ type Message struct {
 	// For a response, the method of its CSeq.
 	Method string `protobuf:"bytes,1,opt,name=method,proto3" json:"method,omitempty"`
 	// 0 for a request.
-	Status uint32 `protobuf:"varint,2,opt,name=status,proto3" json:"status,omitempty"`
-	Reason string `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
-	Flow   *Flow  `protobuf:"bytes,4,opt,name=flow,proto3" json:"flow,omitempty"`
+	Status   uint32   `protobuf:"varint,2,opt,name=status,proto3" json:"status,omitempty"`
+	Reason   string   `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
+	Flow     *Flow    `protobuf:"bytes,4,opt,name=flow,proto3" json:"flow,omitempty"`
+	Standing Standing `protobuf:"varint,60,opt,name=standing,proto3,enum=holdfast.Standing" json:"standing,omitempty"`
+	// The user whom it claims to be from, if that user has registered on its flow.
+	Registrant string `protobuf:"bytes,61,opt,name=registrant,proto3" json:"registrant,omitempty"`
+	// It raises distress, so it is the last to be refused.
+	Urgent bool `protobuf:"varint,62,opt,name=urgent,proto3" json:"urgent,omitempty"`
 	// Whole header values, to be echoed.
 	Via         []string `protobuf:"bytes,5,rep,name=via,proto3" json:"via,omitempty"`
 	From        string   `protobuf:"bytes,6,opt,name=from,proto3" json:"from,omitempty"`
@@ -296,6 +353,27 @@ func (x *Message) GetFlow() *Flow {
 		return x.Flow
 	}
 	return nil
+}
+
+func (x *Message) GetStanding() Standing {
+	if x != nil {
+		return x.Standing
+	}
+	return Standing_UNQUESTIONED
+}
+
+func (x *Message) GetRegistrant() string {
+	if x != nil {
+		return x.Registrant
+	}
+	return ""
+}
+
+func (x *Message) GetUrgent() bool {
+	if x != nil {
+		return x.Urgent
+	}
+	return false
 }
 
 func (x *Message) GetVia() []string {
@@ -685,8 +763,10 @@ type Delivery struct {
 	Messages []*Outbound            `protobuf:"bytes,1,rep,name=messages,proto3" json:"messages,omitempty"`
 	// The tickets of offers that are dealt with.
 	Settled []uint64 `protobuf:"fixed64,2,rep,packed,name=settled,proto3" json:"settled,omitempty"`
-	// The tickets of CANCELs that match nothing in this shard.
-	Unmatched     []uint64 `protobuf:"fixed64,3,rep,packed,name=unmatched,proto3" json:"unmatched,omitempty"`
+	// The tickets of CANCELs that match nothing in this shard, and of messages that it disowns.
+	Unmatched []uint64 `protobuf:"fixed64,3,rep,packed,name=unmatched,proto3" json:"unmatched,omitempty"`
+	// The tickets of messages that made the shard fail, and must not be offered again.
+	Failed        []uint64 `protobuf:"fixed64,10,rep,packed,name=failed,proto3" json:"failed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -738,6 +818,13 @@ func (x *Delivery) GetSettled() []uint64 {
 func (x *Delivery) GetUnmatched() []uint64 {
 	if x != nil {
 		return x.Unmatched
+	}
+	return nil
+}
+
+func (x *Delivery) GetFailed() []uint64 {
+	if x != nil {
+		return x.Failed
 	}
 	return nil
 }
@@ -854,12 +941,17 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x1cinternal/model/message.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\"1\n" +
 	"\aWarning\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x12\n" +
-	"\x04text\x18\x02 \x01(\tR\x04text\"\xc7\b\n" +
+	"\x04text\x18\x02 \x01(\tR\x04text\"\xaf\t\n" +
 	"\aMessage\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x16\n" +
 	"\x06status\x18\x02 \x01(\rR\x06status\x12\x16\n" +
 	"\x06reason\x18\x03 \x01(\tR\x06reason\x12\"\n" +
-	"\x04flow\x18\x04 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12\x10\n" +
+	"\x04flow\x18\x04 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12.\n" +
+	"\bstanding\x18< \x01(\x0e2\x12.holdfast.StandingR\bstanding\x12\x1e\n" +
+	"\n" +
+	"registrant\x18= \x01(\tR\n" +
+	"registrant\x12\x16\n" +
+	"\x06urgent\x18> \x01(\bR\x06urgent\x12\x10\n" +
 	"\x03via\x18\x05 \x03(\tR\x03via\x12\x12\n" +
 	"\x04from\x18\x06 \x01(\tR\x04from\x12\x0e\n" +
 	"\x02to\x18\a \x01(\tR\x02to\x12!\n" +
@@ -910,11 +1002,13 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x06ticket\x18\x01 \x01(\x06R\x06ticket\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12+\n" +
 	"\amessage\x18\x03 \x01(\v2\x11.holdfast.MessageR\amessage\x12+\n" +
-	"\x11directory_checked\x18\x04 \x01(\bR\x10directoryChecked\"r\n" +
+	"\x11directory_checked\x18\x04 \x01(\bR\x10directoryChecked\"\x8a\x01\n" +
 	"\bDelivery\x12.\n" +
 	"\bmessages\x18\x01 \x03(\v2\x12.holdfast.OutboundR\bmessages\x12\x18\n" +
 	"\asettled\x18\x02 \x03(\x06R\asettled\x12\x1c\n" +
-	"\tunmatched\x18\x03 \x03(\x06R\tunmatched\"B\n" +
+	"\tunmatched\x18\x03 \x03(\x06R\tunmatched\x12\x16\n" +
+	"\x06failed\x18\n" +
+	" \x03(\x06R\x06failed\"B\n" +
 	"\bOutbound\x12\"\n" +
 	"\x04flow\x18\x01 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12\x12\n" +
 	"\x04data\x18\x02 \x01(\fR\x04data\"_\n" +
@@ -933,7 +1027,11 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\tAUTOMATIC\x10\x02\x12\n" +
 	"\n" +
 	"\x06FORCED\x10\x03\x12\x11\n" +
-	"\rFORCED_MANUAL\x10\x04B\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\rFORCED_MANUAL\x10\x04*7\n" +
+	"\bStanding\x12\x10\n" +
+	"\fUNQUESTIONED\x10\x00\x12\v\n" +
+	"\aVOUCHED\x10\x01\x12\f\n" +
+	"\bSTRANGER\x10\x02B\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_message_proto_rawDescOnce sync.Once
@@ -947,46 +1045,48 @@ func file_internal_model_message_proto_rawDescGZIP() []byte {
 	return file_internal_model_message_proto_rawDescData
 }
 
-var file_internal_model_message_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_internal_model_message_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
 var file_internal_model_message_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_internal_model_message_proto_goTypes = []any{
 	(Level)(0),        // 0: holdfast.Level
 	(Commencement)(0), // 1: holdfast.Commencement
-	(*Warning)(nil),   // 2: holdfast.Warning
-	(*Message)(nil),   // 3: holdfast.Message
-	(*Content)(nil),   // 4: holdfast.Content
-	(*Offer)(nil),     // 5: holdfast.Offer
-	(*Delivery)(nil),  // 6: holdfast.Delivery
-	(*Outbound)(nil),  // 7: holdfast.Outbound
-	(*Parcel)(nil),    // 8: holdfast.Parcel
-	(*Flow)(nil),      // 9: holdfast.Flow
-	(*Body)(nil),      // 10: holdfast.Body
-	(*Part)(nil),      // 11: holdfast.Part
-	(*Position)(nil),  // 12: holdfast.Position
+	(Standing)(0),     // 2: holdfast.Standing
+	(*Warning)(nil),   // 3: holdfast.Warning
+	(*Message)(nil),   // 4: holdfast.Message
+	(*Content)(nil),   // 5: holdfast.Content
+	(*Offer)(nil),     // 6: holdfast.Offer
+	(*Delivery)(nil),  // 7: holdfast.Delivery
+	(*Outbound)(nil),  // 8: holdfast.Outbound
+	(*Parcel)(nil),    // 9: holdfast.Parcel
+	(*Flow)(nil),      // 10: holdfast.Flow
+	(*Body)(nil),      // 11: holdfast.Body
+	(*Part)(nil),      // 12: holdfast.Part
+	(*Position)(nil),  // 13: holdfast.Position
 }
 var file_internal_model_message_proto_depIdxs = []int32{
-	9,  // 0: holdfast.Message.flow:type_name -> holdfast.Flow
-	0,  // 1: holdfast.Message.priority:type_name -> holdfast.Level
-	1,  // 2: holdfast.Message.commencement:type_name -> holdfast.Commencement
-	2,  // 3: holdfast.Message.warnings:type_name -> holdfast.Warning
-	10, // 4: holdfast.Message.body:type_name -> holdfast.Body
-	11, // 5: holdfast.Message.verbatim:type_name -> holdfast.Part
-	12, // 6: holdfast.Message.position:type_name -> holdfast.Position
-	10, // 7: holdfast.Content.body:type_name -> holdfast.Body
-	11, // 8: holdfast.Content.verbatim:type_name -> holdfast.Part
-	0,  // 9: holdfast.Content.priority:type_name -> holdfast.Level
-	1,  // 10: holdfast.Content.commencement:type_name -> holdfast.Commencement
-	2,  // 11: holdfast.Content.warnings:type_name -> holdfast.Warning
-	3,  // 12: holdfast.Offer.message:type_name -> holdfast.Message
-	7,  // 13: holdfast.Delivery.messages:type_name -> holdfast.Outbound
-	9,  // 14: holdfast.Outbound.flow:type_name -> holdfast.Flow
-	5,  // 15: holdfast.Parcel.offer:type_name -> holdfast.Offer
-	6,  // 16: holdfast.Parcel.delivery:type_name -> holdfast.Delivery
-	17, // [17:17] is the sub-list for method output_type
-	17, // [17:17] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	10, // 0: holdfast.Message.flow:type_name -> holdfast.Flow
+	2,  // 1: holdfast.Message.standing:type_name -> holdfast.Standing
+	0,  // 2: holdfast.Message.priority:type_name -> holdfast.Level
+	1,  // 3: holdfast.Message.commencement:type_name -> holdfast.Commencement
+	3,  // 4: holdfast.Message.warnings:type_name -> holdfast.Warning
+	11, // 5: holdfast.Message.body:type_name -> holdfast.Body
+	12, // 6: holdfast.Message.verbatim:type_name -> holdfast.Part
+	13, // 7: holdfast.Message.position:type_name -> holdfast.Position
+	11, // 8: holdfast.Content.body:type_name -> holdfast.Body
+	12, // 9: holdfast.Content.verbatim:type_name -> holdfast.Part
+	0,  // 10: holdfast.Content.priority:type_name -> holdfast.Level
+	1,  // 11: holdfast.Content.commencement:type_name -> holdfast.Commencement
+	3,  // 12: holdfast.Content.warnings:type_name -> holdfast.Warning
+	4,  // 13: holdfast.Offer.message:type_name -> holdfast.Message
+	8,  // 14: holdfast.Delivery.messages:type_name -> holdfast.Outbound
+	10, // 15: holdfast.Outbound.flow:type_name -> holdfast.Flow
+	6,  // 16: holdfast.Parcel.offer:type_name -> holdfast.Offer
+	7,  // 17: holdfast.Parcel.delivery:type_name -> holdfast.Delivery
+	18, // [18:18] is the sub-list for method output_type
+	18, // [18:18] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_message_proto_init() }
@@ -1003,7 +1103,7 @@ func file_internal_model_message_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_message_proto_rawDesc), len(file_internal_model_message_proto_rawDesc)),
-			NumEnums:      2,
+			NumEnums:      3,
 			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,

@@ -47,6 +47,9 @@ func (m *Message) CloneVT() *Message {
 	r.Status = m.Status
 	r.Reason = m.Reason
 	r.Flow = m.Flow.CloneVT()
+	r.Standing = m.Standing
+	r.Registrant = m.Registrant
+	r.Urgent = m.Urgent
 	r.From = m.From
 	r.To = m.To
 	r.CallId = m.CallId
@@ -182,6 +185,11 @@ func (m *Delivery) CloneVT() *Delivery {
 		tmpContainer := make([]uint64, len(rhs))
 		copy(tmpContainer, rhs)
 		r.Unmatched = tmpContainer
+	}
+	if rhs := m.Failed; rhs != nil {
+		tmpContainer := make([]uint64, len(rhs))
+		copy(tmpContainer, rhs)
+		r.Failed = tmpContainer
 	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -393,6 +401,15 @@ func (this *Message) EqualVT(that *Message) bool {
 	if this.Unconfirmed != that.Unconfirmed {
 		return false
 	}
+	if this.Standing != that.Standing {
+		return false
+	}
+	if this.Registrant != that.Registrant {
+		return false
+	}
+	if this.Urgent != that.Urgent {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -519,6 +536,15 @@ func (this *Delivery) EqualVT(that *Delivery) bool {
 	}
 	for i, vx := range this.Unmatched {
 		vy := that.Unmatched[i]
+		if vx != vy {
+			return false
+		}
+	}
+	if len(this.Failed) != len(that.Failed) {
+		return false
+	}
+	for i, vx := range this.Failed {
+		vy := that.Failed[i]
 		if vx != vy {
 			return false
 		}
@@ -651,6 +677,34 @@ func (m *Message) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Urgent {
+		i--
+		if m.Urgent {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xf0
+	}
+	if len(m.Registrant) > 0 {
+		i -= len(m.Registrant)
+		copy(dAtA[i:], m.Registrant)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Registrant)))
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xea
+	}
+	if m.Standing != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Standing))
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xe0
 	}
 	if m.Unconfirmed {
 		i--
@@ -1137,6 +1191,15 @@ func (m *Delivery) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.Failed) > 0 {
+		for iNdEx := len(m.Failed) - 1; iNdEx >= 0; iNdEx-- {
+			i -= 8
+			binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Failed[iNdEx]))
+		}
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Failed)*8))
+		i--
+		dAtA[i] = 0x52
+	}
 	if len(m.Unmatched) > 0 {
 		for iNdEx := len(m.Unmatched) - 1; iNdEx >= 0; iNdEx-- {
 			i -= 8
@@ -1426,6 +1489,16 @@ func (m *Message) SizeVT() (n int) {
 	if m.Unconfirmed {
 		n += 3
 	}
+	if m.Standing != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.Standing))
+	}
+	l = len(m.Registrant)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.Urgent {
+		n += 3
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1506,6 +1579,9 @@ func (m *Delivery) SizeVT() (n int) {
 	}
 	if len(m.Unmatched) > 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(len(m.Unmatched)*8)) + len(m.Unmatched)*8
+	}
+	if len(m.Failed) > 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(len(m.Failed)*8)) + len(m.Failed)*8
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2587,6 +2663,77 @@ func (m *Message) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Unconfirmed = bool(v != 0)
+		case 60:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Standing", wireType)
+			}
+			m.Standing = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Standing |= Standing(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 61:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Registrant", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Registrant = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 62:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Urgent", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Urgent = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -3137,6 +3284,58 @@ func (m *Delivery) UnmarshalVT(dAtA []byte) error {
 				}
 			} else {
 				return fmt.Errorf("proto: wrong wireType = %d for field Unmatched", wireType)
+			}
+		case 10:
+			if wireType == 1 {
+				var v uint64
+				if (iNdEx + 8) > l {
+					return io.ErrUnexpectedEOF
+				}
+				v = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+				iNdEx += 8
+				m.Failed = append(m.Failed, v)
+			} else if wireType == 2 {
+				var packedLen int
+				for shift := uint(0); ; shift += 7 {
+					if shift >= 64 {
+						return protohelpers.ErrIntOverflow
+					}
+					if iNdEx >= l {
+						return io.ErrUnexpectedEOF
+					}
+					b := dAtA[iNdEx]
+					iNdEx++
+					packedLen |= int(b&0x7F) << shift
+					if b < 0x80 {
+						break
+					}
+				}
+				if packedLen < 0 {
+					return protohelpers.ErrInvalidLength
+				}
+				postIndex := iNdEx + packedLen
+				if postIndex < 0 {
+					return protohelpers.ErrInvalidLength
+				}
+				if postIndex > l {
+					return io.ErrUnexpectedEOF
+				}
+				var elementCount int
+				elementCount = packedLen / 8
+				if elementCount != 0 && len(m.Failed) == 0 {
+					m.Failed = make([]uint64, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v uint64
+					if (iNdEx + 8) > l {
+						return io.ErrUnexpectedEOF
+					}
+					v = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+					iNdEx += 8
+					m.Failed = append(m.Failed, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field Failed", wireType)
 			}
 		default:
 			iNdEx = preIndex

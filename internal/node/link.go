@@ -113,7 +113,7 @@ func (n neighbours) Edge(flow *model.Flow) (address string, alive bool) {
 func (n neighbours) Relays(address netip.AddrPort) bool {
 	for _, m := range n.node.known() {
 		offset := int(address.Port()) - int(m.Media.Port())
-		if address.Addr() == m.Media.Addr() && offset >= 0 && offset < n.Shards()*m.Lanes*portsPerLane {
+		if (address.Addr() == m.Media.Addr() || address.Addr() == m.Advertised) && offset >= 0 && offset < n.Shards()*m.Lanes*portsPerLane {
 			return true
 		}
 	}

@@ -10,15 +10,21 @@ import (
 
 // description is what a node tells the others of itself.
 type description struct {
-	SIP   netip.AddrPort `json:"sip"`
-	TLS   netip.AddrPort `json:"tls"`
-	Media netip.AddrPort `json:"media"`
-	Lanes int            `json:"lanes"`
+	SIP        netip.AddrPort `json:"sip"`
+	TLS        netip.AddrPort `json:"tls"`
+	Media      netip.AddrPort `json:"media"`
+	Advertised netip.Addr     `json:"advertised"`
+	Lanes      int            `json:"lanes"`
 }
 
 func describe(cfg Config) []byte {
-	meta, _ := json.Marshal(description{cfg.SIP, cfg.TLS, cfg.Media, cfg.MediaLanes}) // These types always marshal.
+	meta, _ := json.Marshal(description{cfg.SIP, cfg.TLS, cfg.Media, cfg.Advertised, cfg.MediaLanes}) // These types always marshal.
 	return meta
+}
+
+// told returns one of the node's addresses as clients know it.
+func (d description) told(bound netip.AddrPort) string {
+	return netip.AddrPortFrom(cmp.Or(d.Advertised, bound.Addr()), bound.Port()).String()
 }
 
 // members is one View's members, decoded.
@@ -43,7 +49,7 @@ func (n *Node) known() map[string]member {
 	for _, m := range view.Members {
 		known := member{Member: m}
 		if json.Unmarshal(m.Meta, &known.description) == nil { // A node that was never heard has none.
-			known.sip, known.tls = known.SIP.String(), cmp.Or(known.TLS, known.SIP).String()
+			known.sip, known.tls = known.told(known.SIP), known.told(cmp.Or(known.TLS, known.SIP))
 		}
 		byName[m.Name] = known
 	}

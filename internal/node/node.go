@@ -2,6 +2,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,6 +43,8 @@ type Config struct {
 	Name             string
 	SIP, Link, HTTP  netip.AddrPort
 	TLS              netip.AddrPort // Valid only with a KeyPair.
+	Advertised       netip.Addr     // What clients are told, if not the address that is bound.
+	DSCP             DSCP
 	KeyPair          *keypair.Files
 	Media            netip.AddrPort // The first port.
 	MediaLanes       int            // For each shard, as far as the ports reach.
@@ -53,6 +56,9 @@ type Config struct {
 	LimitExempt      []netip.Prefix
 	Logger           *slog.Logger
 }
+
+// DSCP is the marks of what a node sends.
+type DSCP struct{ Voice, Floor, SIP uint8 }
 
 // Node is a running server.
 type Node struct {
@@ -96,7 +102,7 @@ func (n *Node) start() (err error) {
 	}
 	n.edge, err = sip.Listen(sip.EdgeConfig{
 		Name: cfg.Name, Incarnation: n.cluster.Incarnation(), Address: cfg.SIP, Secret: cfg.Secret, Exempt: cfg.LimitExempt,
-		TLS: cfg.TLS, Certificate: cfg.KeyPair.Current,
+		TLS: cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
 		Directory: n.directory, Shards: router{n}, Logger: cfg.Logger, Metrics: registry,
 	})
 	if err != nil {
@@ -117,6 +123,7 @@ func (n *Node) openShards(pauses *pause.Detector, registry prometheus.Registerer
 	}
 	relay, err := media.Open(media.Config{
 		Address: cfg.Media.Addr(), FirstPort: int(cfg.Media.Port()), Blocks: count, Lanes: lanes,
+		VoiceDSCP: cfg.DSCP.Voice, FloorDSCP: cfg.DSCP.Floor,
 		PlainSockets: cfg.PlainSockets, Pause: pauses, Logger: cfg.Logger, Metrics: registry,
 	})
 	if err != nil {
@@ -127,7 +134,7 @@ func (n *Node) openShards(pauses *pause.Detector, registry prometheus.Registerer
 	for id := range count {
 		n.shards = append(n.shards, shard.New(shard.Config{
 			ID: id, Cluster: neighbours{n.cluster, n}, Directory: n.directory, Block: relay.Block(id),
-			MediaAddress: cfg.Media.Addr(), Lanes: lanes, Pause: pauses, Logger: cfg.Logger, Metrics: metrics,
+			MediaAddress: cmp.Or(cfg.Advertised, cfg.Media.Addr()), Lanes: lanes, Pause: pauses, Logger: cfg.Logger, Metrics: metrics,
 		}))
 	}
 	return nil

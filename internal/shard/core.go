@@ -117,6 +117,10 @@ func newCore(w *world, relay Relay, ports portRange, term uint64, stored *journa
 func (c *core) offer(o *model.Offer, now int64) bool {
 	c.now = now
 	msg := o.Message
+	if c.dialogs.Disowns(msg) {
+		c.world.Deliver(msg.Flow.Edge, &model.Delivery{Unmatched: []uint64{o.Ticket}})
+		return true
+	}
 	if !o.DirectoryChecked && msg.User != "" && c.calls.Misses(msg) {
 		return false
 	}

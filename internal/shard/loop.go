@@ -25,6 +25,7 @@ type loop struct {
 	core *core
 	term *cluster.Term
 
+	stepping *model.Offer
 	inFlight *batch
 	paced    int64 // Each commit moves this ahead by commitPace.
 
@@ -39,6 +40,7 @@ func newLoop(s *Shard, c *core, term *cluster.Term) *loop {
 
 // run returns when the term has ended. What was not committed by then is dropped, and was promised to nobody.
 func (l *loop) run(ctx context.Context) {
+	defer l.survive()
 	commits, results := make(chan *batch, 1), make(chan error, 1)
 	defer close(commits)
 	go func() {
@@ -92,7 +94,7 @@ func (l *loop) run(ctx context.Context) {
 		case checked := <-l.checked:
 			l.checking = false
 			for _, o := range checked {
-				c.offer(&model.Offer{Ticket: o.Ticket, Message: o.Message, DirectoryChecked: true}, l.term.Now())
+				l.step(&model.Offer{Ticket: o.Ticket, Message: o.Message, DirectoryChecked: true})
 			}
 		case q := <-l.queries:
 			c.report(q.Query, func(r *model.Report) { q.reply <- r })
@@ -106,7 +108,7 @@ func (l *loop) run(ctx context.Context) {
 // takeOffers steps a message, and a stride of those that wait behind it.
 func (l *loop) takeOffers(o *model.Offer) {
 	for taken := 1; ; taken++ {
-		if !l.core.offer(o, l.term.Now()) {
+		if !l.step(o) {
 			l.unchecked = append(l.unchecked, o)
 		}
 		if taken == stride || len(l.offers) == 0 {

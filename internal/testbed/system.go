@@ -39,9 +39,10 @@ type Role struct {
 
 // User is a user. Make one with [NewUser].
 type User struct {
-	ID       string `yaml:"id"`
-	Password string `yaml:"password"`
-	Role     string `yaml:"role,omitempty"`
+	ID             string `yaml:"id"`
+	PublicIdentity string `yaml:"public_identity,omitempty"`
+	Password       string `yaml:"password"`
+	Role           string `yaml:"role,omitempty"`
 	// PrivateCallDevice is the instance of the one radio that private calls ring.
 	PrivateCallDevice string `yaml:"private_call_device,omitempty"`
 }

@@ -1,0 +1,142 @@
+package e2e
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/emiago/sipgo/sip"
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/model"
+	"holdfast/internal/radio"
+	"holdfast/internal/testbed"
+)
+
+// bare is a UDP socket that sends SIP as it is given.
+type bare struct {
+	*net.UDPConn
+	w    *world
+	sent int
+}
+
+func (w *world) bare(from netip.Addr, to netip.AddrPort) *bare {
+	conn, err := net.DialUDP("udp", &net.UDPAddr{IP: from.AsSlice()}, net.UDPAddrFromAddrPort(to))
+	w.must(err)
+	w.t.Cleanup(func() { conn.Close() })
+	return &bare{UDPConn: conn, w: w}
+}
+
+// send adds a Via, a CSeq and a Content-Length.
+func (b *bare) send(start, content string, headers ...string) {
+	b.sent++
+	method, _, _ := strings.Cut(start, " ")
+	if method == "SIP/2.0" {
+		method = "INVITE"
+	} else {
+		start += " SIP/2.0"
+	}
+	_, err := fmt.Fprintf(b, "%s\r\nVia: SIP/2.0/UDP %s;branch=z9hG4bK%d\r\nCSeq: %d %s\r\n%s\r\nContent-Length: %d\r\n\r\n%s",
+		start, b.LocalAddr(), b.sent, 1000+b.sent, method, strings.Join(headers, "\r\n"), len(content), content)
+	b.w.must(err)
+}
+
+// ask returns the final response.
+func (b *bare) ask(start, content string, headers ...string) *sip.Response {
+	b.w.t.Helper()
+	b.send(start, content, headers...)
+	b.w.must(b.SetReadDeadline(time.Now().Add(patience)))
+	for buffer := make([]byte, 1<<16); ; {
+		n, err := b.Read(buffer)
+		b.w.must(err)
+		msg, _ := sip.ParseMessage(buffer[:n])
+		if res, ok := msg.(*sip.Response); ok && !res.IsProvisional() && int(res.CSeq().SeqNo) == 1000+b.sent {
+			return res
+		}
+	}
+}
+
+func TestAStrangerCausesNoCommit(t *testing.T) {
+	w := start(t, 1)
+	n := w.Nodes[0]
+	w.register(ann, n, plainPhone)
+	commits := func() float64 {
+		metrics, err := n.Metrics(w.ctx)
+		w.must(err)
+		return metrics.Sum("holdfast_cluster_commit_seconds_count")
+	}
+	before, stranger := commits(), w.bare(w.ClientAddress(0), n.SIP)
+	require.Positive(t, before)
+	for slot := range uint32(12) {
+		tag := ";tag=" + model.FormatID(model.NewID(slot*85, 1<<40))
+		first := []string{"From: <" + ann + ">;tag=a", "To: <" + ann + ">", "Call-ID: c", "Contact: <sip:a@b>", "Event: presence"}
+		inDialog := []string{"From: <" + ann + ">;tag=a", "To: <" + bob + ">" + tag, "Call-ID: c"}
+		stranger.send("ACK "+bob, "", inDialog...)
+		stranger.send("SIP/2.0 486 Busy Here", "", "From: <"+bob+">"+tag, "To: <"+ann+">;tag=a", "Call-ID: c")
+		for _, method := range []string{"INVITE", "BYE", "UPDATE", "INFO", "SUBSCRIBE", "OPTIONS", "CANCEL"} {
+			require.Equal(t, 481, stranger.ask(method+" "+bob, "", inDialog...).StatusCode, method)
+		}
+		for method, status := range map[string]int{"REGISTER": 401, "INVITE": 407, "MESSAGE": 407, "PUBLISH": 407, "SUBSCRIBE": 407, "CANCEL": 481} {
+			require.Equal(t, status, stranger.ask(method+" "+testbed.ID("mcptt"), "", first...).StatusCode, method)
+		}
+	}
+	require.Equal(t, before, commits())
+}
+
+func TestKnowingItsTagsGivesNoWayIntoADialog(t *testing.T) {
+	w := start(t, 1)
+	n := w.Nodes[0]
+	caller, callee := w.register(ann, n), w.register(bob, n, autoAnswer)
+	call := caller.leg(caller.CallUser(w.ctx, bob))
+	callee.invited()
+	answer := call.awaitSIP("INVITE", 200)
+	dialog := []string{"From: " + answer.Header("From"), "To: " + answer.Header("To"), "Call-ID: " + answer.Header("Call-ID"), "Contact: <sip:a@b>"}
+
+	elsewhere := w.bare(w.ClientAddress(1), n.SIP)
+	for _, method := range []string{"INVITE", "UPDATE", "BYE"} {
+		require.Equal(t, 481, elsewhere.ask(method+" "+call.Identity(), "", dialog...).StatusCode, method)
+	}
+	require.Len(t, w.session(n).Participants, 2)
+	require.Equal(t, 200, w.bare(w.ClientAddress(0), n.SIP).ask("BYE "+call.Identity(), "", dialog...).StatusCode, "the peer's own host")
+}
+
+func TestNothingOfOneLegShowsOnAnother(t *testing.T) {
+	w := start(t, 1, func(c *testbed.Config) {
+		c.System.Users[0].PublicIdentity, c.System.Users[1].PublicIdentity = "sip:+15550100@ims.test", "sip:+15550199@ims.test"
+	})
+	as := func(identity string, host int) trait {
+		return func(c *radio.Config) { c.PublicIdentity, c.Address = identity, w.ClientAddress(host) }
+	}
+	a, b := w.register(ann, w.Nodes[0], as("sip:+15550100@ims.test", 1)), w.register(bob, w.Nodes[0], as("sip:+15550199@ims.test", 2), autoAnswer)
+	private := a.leg(a.CallUser(w.ctx, bob))
+	answered := b.invited()
+	private.modify(radio.Emergency())
+	answered.awaitLevel(model.Emergency)
+	private.hangUp()
+	require.Error(t, answered.awaitEnd())
+	listener, talker := b.join(fire), a.join(fire, radio.Emergency(), radio.Alert(), radio.ImplicitRequest())
+	listener.awaitTalker(talker.User())
+
+	for _, pair := range [][2]*device{{a, b}, {b, a}} {
+		secrets := map[string]bool{}
+		for _, d := range pair[0].traffic() {
+			if msg, err := sip.ParseMessage(d.Data); err == nil && !d.Received {
+				branch, _ := msg.Via().Params.Get("branch")
+				own := msg.From().Address
+				if _, response := msg.(*sip.Response); response {
+					own = msg.To().Address
+				}
+				secrets[d.From.Addr().String()], secrets[msg.CallID().Value()], secrets[branch], secrets[own.User] = true, true, true, true
+			}
+		}
+		require.Greater(t, len(secrets), 6)
+		for _, d := range pair[1].traffic() {
+			for secret := range secrets {
+				require.NotContains(t, string(d.Data), secret)
+			}
+		}
+	}
+}

@@ -1,0 +1,28 @@
+package shard
+
+import (
+	"runtime/debug"
+
+	"holdfast/internal/model"
+)
+
+// step offers a message to the core, and notes which, in case it is the last.
+func (l *loop) step(o *model.Offer) bool {
+	l.stepping = o
+	taken := l.core.offer(o, l.term.Now())
+	l.stepping = nil
+	return taken
+}
+
+// survive turns a panic over one message into the end of the term. The next leader starts from the
+// committed records, and the edge refuses the message, which would otherwise fell each leader in turn.
+func (l *loop) survive() {
+	o := l.stepping
+	if o == nil {
+		return
+	}
+	msg := o.Message
+	l.Logger.Error("a message made the shard fail", "shard", l.ID, "method", msg.Method, "status", msg.Status,
+		"from", msg.Flow.Remote, "panic", recover(), "stack", string(debug.Stack()))
+	l.Cluster.Deliver(msg.Flow.Edge, &model.Delivery{Failed: []uint64{o.Ticket}})
+}

@@ -1,0 +1,204 @@
+package sip
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/icholy/digest"
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/model"
+)
+
+func TestWrongPasswordsLockOutOnlyThatSourceAndIdentity(t *testing.T) {
+	b := newBorder(t)
+	login := func(remote, user, password string) string {
+		b.flow.Remote = remote
+		identity := []string{"From: <sip:" + user + ">;tag=a", "To: <sip:" + user + ">"}
+		res := b.put(b.compose("REGISTER sip:x", "", identity...))
+		if res.StatusCode == 401 {
+			signed := b.compose("REGISTER sip:x", "", append(identity, b.sign(res, 0, digest.Options{Method: register, URI: "sip:x", Username: user, Password: password}))...)
+			b.put(signed) // Its retransmission must not count.
+			res = b.put(signed)
+		}
+		return fmt.Sprint(res.StatusCode, values(res, "Warning"))
+	}
+	const nat, core = "127.0.0.7:4000", "127.0.5.1:5060"
+	for range maxFailures - 1 {
+		require.Contains(t, login(nat, "bob@x", "guess"), "wrong user name or password")
+	}
+	require.Equal(t, "200 []", login(nat, "bob@x", "secret"))
+	login(nat, "bob@x", "guess")
+	require.Contains(t, login("127.0.0.7:4001", "bob@x", "secret"), "locked out")
+	require.Equal(t, "200 []", login("127.0.0.8:4000", "bob@x", "secret"), "the user elsewhere")
+	require.Equal(t, "200 []", login(nat, "+100@ims", "secret"), "another behind that NAT")
+	for range 2 * maxFailures {
+		login(core, "bob@x", "guess")
+	}
+	require.Equal(t, "200 []", login(core, "bob@x", "secret"))
+
+	r, _ := parse([]byte(b.compose("REGISTER sip:x", "")), &model.Flow{Remote: nat})
+	require.EqualValues(t, 401, b.checkPassword(r, "sip:bob@x", "x", nil, time.Now().Add(lockTime)).status, "the lock ends")
+}
+
+// flood returns how many of a source's messages get past its limit before the first that does not.
+func (b *border) flood(remote string) (passed int64) {
+	sockets, source := &transport{edge: b.Edge}, &connection{remote: netip.MustParseAddrPort(remote)}
+	for text := []byte(b.compose("OPTIONS sip:x", "")); passed < 3*hostRate.burst && sockets.affords(source, text); {
+		passed++
+	}
+	return passed
+}
+
+func TestAFloodCostsOnlyItsSource(t *testing.T) {
+	b := newBorder(t)
+	b.flow.Remote = "127.0.0.7:9"
+	require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
+	require.InDelta(t, flowRate.burst, b.flood("127.0.0.7:1"), float64(flowRate.burst/2))
+	require.Equal(t, []string{`399 x "more than 200 messages a second from this address and port"`}, values(b.answer(), "Warning"))
+	for port := 100; b.flood(fmt.Sprint("127.0.0.7:", port)) >= flowRate.burst; port++ {
+		require.Less(t, port, 200, "a host has a limit over all its ports")
+	}
+	require.GreaterOrEqual(t, b.flood("127.0.0.7:9"), flowRate.burst, "a user behind the same NAT")
+	require.GreaterOrEqual(t, b.flood("127.0.0.8:1"), flowRate.burst, "another host")
+	require.Equal(t, 3*hostRate.burst, b.flood("127.0.5.1:1"), "a core")
+	b.cfg.Exempt = []netip.Prefix{netip.MustParsePrefix("127.0.0.7/32")}
+	require.Equal(t, 3*hostRate.burst, b.flood("127.0.0.7:1"))
+}
+
+const emergencyInfo = `<mcpttinfo><mcptt-Params><session-type>chat</session-type><mcptt-request-uri>sip:chat@x</mcptt-request-uri>` +
+	`<emergency-ind>true</emergency-ind></mcptt-Params></mcpttinfo>`
+
+// assert sends a request in a user's name through the core, and returns the edge's own answer, or "".
+func (b *border) assert(user, start, content string, headers ...string) string {
+	b.flow.Remote = "127.0.5.1:5060"
+	res := b.put(b.compose(start, content, append(headers, infoType, "P-Asserted-Identity: <sip:"+user+">")...))
+	if res == nil {
+		return ""
+	}
+	return fmt.Sprint(res.StatusCode, values(res, "Warning"), len(values(res, "Retry-After")))
+}
+
+func TestAUserWhoFloodsCanStillRaiseAnEmergency(t *testing.T) {
+	b := newBorder(t)
+	answer := ""
+	for sent := int64(0); answer == ""; sent++ {
+		require.Less(t, sent, 10*userRate.burst)
+		answer = b.assert("+100@ims", "MESSAGE sip:mcptt@x", chatInfo)
+		b.Deliver(&model.Delivery{Settled: []uint64{b.courier.ticket}})
+	}
+	require.Equal(t, `503 [399 x "more than 50 requests a second from this user"] 1`, answer)
+	require.Empty(t, b.assert("+100@ims", "INVITE sip:mcptt@x", emergencyInfo))
+	require.Empty(t, b.assert("bob@x", "INVITE sip:mcptt@x", chatInfo))
+}
+
+func TestACongestedNodeRefusesOnlyOrdinaryWork(t *testing.T) {
+	for name, congest := range map[string]func(*border){
+		"commits are late": func(b *border) { b.courier.ordinary[0].arrived = time.Now().Add(-time.Second) },
+		"the socket is behind": func(b *border) {
+			b.load.lag, b.load.sampled, b.load.strainUntil = time.Second, time.Now().Add(time.Hour), time.Now().Add(time.Hour)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := newBorder(t)
+			for range fewWaiting + 1 {
+				require.Empty(t, b.assert("bob@x", "INVITE sip:mcptt@x", chatInfo))
+			}
+			congest(b)
+			require.Empty(t, b.assert("bob@x", "INVITE sip:mcptt@x", chatInfo, "CSeq: 999 INVITE"), "some are always taken")
+			b.load.assured.fullAt.Store(sinceStart(time.Now().Add(time.Hour)))
+
+			const refused = `500 [399 x "the server is congested"] 1`
+			inDialog := "To: <sip:mcptt@x>;tag=" + model.FormatID(9)
+			require.Equal(t, refused, b.assert("+100@ims", "INVITE sip:mcptt@x", chatInfo))
+			require.Equal(t, refused, b.assert("+100@ims", "INVITE sip:mcptt@x", chatInfo, inDialog))
+			require.Equal(t, refused, b.assert("bob@x", "INVITE sip:mcptt@x", emergencyInfo), "an emergency without the right")
+			require.Empty(t, b.assert("bob@x", "INVITE sip:mcptt@x", chatInfo, "CSeq: 999 INVITE"), "a retransmission")
+			require.Empty(t, b.assert("+100@ims", "INVITE sip:mcptt@x", emergencyInfo))
+			require.Empty(t, b.assert("+100@ims", "INVITE sip:mcptt@x", emergencyInfo, inDialog))
+			require.Empty(t, b.assert("+100@ims", "MESSAGE sip:mcptt@x", strings.ReplaceAll(emergencyInfo, "emergency-ind", "alert-ind")))
+			require.Empty(t, b.assert("+100@ims", "BYE sip:mcptt@x", "", inDialog))
+			require.Empty(t, b.assert("+100@ims", "CANCEL sip:mcptt@x", ""))
+		})
+	}
+}
+
+func TestOnlyAQueueThatStandsIsCongestion(t *testing.T) {
+	var l load
+	now := time.Now()
+	after := func(elapsed, lag time.Duration) time.Duration {
+		now = now.Add(elapsed)
+		l.observe(lag, now)
+		return l.standingLag(now)
+	}
+	require.Zero(t, after(0, time.Second), "a pause")
+	require.Zero(t, after(time.Minute, time.Second), "another, much later")
+	require.Zero(t, after(standingTime/2, lateRead))
+	require.Equal(t, lateRead, after(standingTime/2, lateRead))
+	require.Zero(t, after(time.Millisecond, 0))
+	require.Equal(t, lateRead, after(time.Millisecond, lateRead), "under strain, at once")
+	require.Zero(t, l.standingLag(now.Add(2*standingTime)), "no traffic, no queue")
+}
+
+func TestAMessageThatFellsAShardIsNotOfferedAgain(t *testing.T) {
+	b := newBorder(t)
+	require.Nil(t, b.ask("INVITE sip:mcptt@x", ""))
+	b.Deliver(&model.Delivery{Failed: []uint64{b.offers[0].Ticket}})
+	require.Equal(t, 500, b.answer().StatusCode)
+	b.term++
+	b.LeadersChanged()
+	require.Len(t, b.offers, 1)
+}
+
+func (w *wired) dial(network string) *peer {
+	conn, err := net.Dial(network, w.cfg.Address.String())
+	require.NoError(w.t, err)
+	w.t.Cleanup(func() { conn.Close() })
+	return &peer{Conn: conn}
+}
+
+func (w *wired) served(p *peer) bool {
+	p.say(w.framed("OPTIONS sip:x", ""))
+	return p.hear() != nil
+}
+
+func TestConnectionsThatOnlyTakeUpRoomAreClosed(t *testing.T) {
+	w := plugIn(t, &ours, nil)
+	sockets := w.trunks.sockets
+	user, idle, slowTCP, slowTLS := w.dial("tcp"), w.dial("tcp"), w.dial("tcp"), w.dialTLS(nil)
+	require.True(t, w.served(user))
+	w.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: &model.Flow{Connection: sockets.numberOf(user)}, Data: blankLine}}})
+
+	for _, p := range []*peer{slowTCP, slowTLS} {
+		p.say("INVITE sip:")
+		require.Eventually(t, func() bool { return sockets.connection(sockets.numberOf(p)).begunAt.Load() != 0 }, eventually, time.Millisecond)
+	}
+	sockets.sweep(time.Now().Add(messageTimeout + time.Second))
+	require.Nil(t, slowTCP.hear())
+	require.Nil(t, slowTLS.hear())
+	require.True(t, w.served(idle))
+	sockets.sweep(time.Now().Add(strangerIdle + time.Second))
+	require.Nil(t, idle.hear())
+	require.Eventually(t, func() bool { return valueOf(w.metrics.connections) == 1 }, eventually, time.Millisecond)
+
+	for range maxSiteConnections {
+		require.True(t, w.served(w.dial("tcp")))
+	}
+	require.False(t, w.served(w.dial("tcp")))
+	require.True(t, w.served(user))
+}
+
+func (t *transport) numberOf(p *peer) uint64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for id, conn := range t.connections {
+		if conn.remote.String() == p.LocalAddr().String() && conn.secure == (p.RemoteAddr().String() == t.edge.cfg.TLS.String()) {
+			return id
+		}
+	}
+	return 0
+}

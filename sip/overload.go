@@ -1,0 +1,144 @@
+package sip
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"strings"
+	"sync"
+	"time"
+
+	"holdfast/internal/model"
+)
+
+// Overload control. A node has two queues that grow when it is given too much: its UDP socket, and
+// the messages that wait for a commit. While either stands, new ordinary work is refused, so both
+// stay short for what is never refused here: distress, and all that carries on or ends a call.
+
+const (
+	// The socket stands when datagrams have waited for lateRead, all through standingTime.
+	lateRead     = 15 * time.Millisecond
+	standingTime = 100 * time.Millisecond
+	// strainTime is how long afterwards one late datagram is evidence enough.
+	strainTime = time.Second
+	// The commits stand when more than fewWaiting ordinary requests wait, and one has for lateCommit.
+	lateCommit = 40 * time.Millisecond
+	fewWaiting = 16
+	// A client that answers a challenge has cost us something already, and is refused only at this multiple of those times.
+	sunkCost = 4
+)
+
+// assuredRate of ordinary work is always taken, so that a hiccup refuses nobody.
+var assuredRate = rate{50, 50}
+
+type load struct {
+	assured bucket
+
+	mu                              sync.Mutex
+	lag                             time.Duration
+	sampled, lateSince, strainUntil time.Time
+}
+
+// observe notes how long a datagram has waited in the socket.
+func (l *load) observe(lag time.Duration, now time.Time) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if lag < lateRead || l.lag < lateRead || now.Sub(l.sampled) > standingTime {
+		l.lateSince = now
+	}
+	l.lag, l.sampled = lag, now
+	if lag >= lateRead && (now.Sub(l.lateSince) >= standingTime || now.Before(l.strainUntil)) {
+		l.strainUntil = now.Add(strainTime)
+	}
+}
+
+func (l *load) standingLag(now time.Time) time.Duration {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if now.After(l.strainUntil) || now.Sub(l.sampled) > standingTime {
+		return 0
+	}
+	return l.lag
+}
+
+// newWork reports whether a request asks for more than the upkeep or the end of what there is.
+// REGISTER does not: a call that has lost its node is waiting for it.
+func (r *received) newWork() bool {
+	switch r.Method {
+	case invite, publish:
+		return true
+	case subscribe:
+		return !r.tagged
+	case "REFER":
+		return !strings.Contains(strings.ToUpper(r.get("refer-to")), "METHOD=BYE")
+	}
+	return false
+}
+
+// mayBeUrgent looks for distress without reading the body. It errs towards yes.
+func (r *received) mayBeUrgent(system *model.System) bool {
+	r.readPriority(system)
+	return r.GetPriority() != model.Normal ||
+		bytes.Contains(r.content, []byte("emergency-ind")) || bytes.Contains(r.content, []byte("imminentperil-ind")) || bytes.Contains(r.content, []byte("alert-ind"))
+}
+
+// urgent reports whether a request that has been read raises distress, and its sender may.
+// In a dialog only the shard knows the sender, and cancelling distress counts too.
+func (e *Edge) urgent(r *received) bool {
+	info := r.Body.GetInfo()
+	if r.Leg != 0 {
+		return r.GetPriority() != model.Normal || info.GetEmergency() != model.Absent || info.GetImminentPeril() != model.Absent || info.GetAlert() == model.True
+	}
+	var needs model.Right
+	if info.GetEmergency() == model.True || r.GetPriority() == model.Emergency {
+		needs |= model.EmergencyGroupCall | model.EmergencyPrivateCall
+	}
+	if info.GetImminentPeril() == model.True || r.GetPriority() == model.ImminentPeril {
+		needs |= model.ImminentPerilCall
+	}
+	if info.GetAlert() == model.True {
+		needs |= model.EmergencyAlert
+	}
+	return needs != 0 && (r.Flow.Partner != "" || e.cfg.Directory.Role(r.User).Allows(needs))
+}
+
+// shedEarly refuses what is plainly ordinary, before it is authenticated or its body is read.
+func (e *Edge) shedEarly(r *received, system *model.System) *refusal {
+	if !r.newWork() || r.mayBeUrgent(system) {
+		return nil
+	}
+	r.weighed = true
+	return e.shed(r, system)
+}
+
+// weigh is the last word on a request that has been read: its sender's limit, and then the node's.
+func (e *Edge) weigh(r *received, system *model.System) *refusal {
+	r.Urgent = e.urgent(r)
+	if r.User != "" {
+		if fault := e.chargeUser(r, r.Urgent); fault != nil {
+			return fault
+		}
+	}
+	if r.Urgent || r.weighed || !r.newWork() {
+		return nil
+	}
+	return e.shed(r, system)
+}
+
+// shed is row A4: 500 with Retry-After (TS 24.379 10.1.1.3.1.1).
+func (e *Edge) shed(r *received, system *model.System) *refusal {
+	now := time.Now()
+	waiting, oldest := e.courier.backlog(now)
+	lag := e.load.standingLag(now)
+	stands := func(times time.Duration) bool {
+		return lag > times*lateRead || waiting > fewWaiting && oldest > times*lateCommit
+	}
+	if !stands(1) || e.courier.carried(r.Transaction) {
+		return nil
+	}
+	if c, _ := credentialsFor(r, system.Domain); c.count == "00000001" && !stands(sunkCost) || e.load.assured.take(assuredRate, 1, now) {
+		return nil
+	}
+	e.metrics.shed.Inc()
+	// Spread, so that those refused together do not come back together.
+	return &refusal{status: 500, cause: "the server is congested", extra: lines{}.add("Retry-After", number(1+rand.Uint32N(5)))}
+}

@@ -1,0 +1,52 @@
+package sip
+
+import (
+	"slices"
+
+	"holdfast/internal/model"
+)
+
+// Messages in a dialog, and CANCELs, carry no credentials. The edge says what it knows
+// of the sender, and the shard decides whether that is the dialog's peer.
+
+// vouch notes the standing of a message's sender.
+func (e *Edge) vouch(r *received) {
+	r.Standing = model.Standing_STRANGER
+	if r.Flow.Core || r.Flow.Partner != "" {
+		r.Standing = model.Standing_VOUCHED
+		return
+	}
+	sender := r.From
+	if r.Status != 0 {
+		sender = r.To
+	}
+	user := e.cfg.Directory.UserByIdentity(identityIn(sender)).GetId()
+	if slices.ContainsFunc(e.cfg.Directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
+		return b.Flow.Remote == r.Flow.Remote && b.Flow.Transport() == r.Flow.Transport()
+	}) {
+		r.Standing, r.Registrant = model.Standing_VOUCHED, user
+	}
+}
+
+// Disowns reports whether a message is to get 481 at once, with no commit: it is not from the
+// peer of the dialog that it names, or it is a stranger's and names nothing. Whoever is vouched
+// for waits for a commit instead, so that a deposed leader cannot deny a dialog that is newer than it.
+func (m *Dialogs) Disowns(msg *model.Message) bool {
+	if msg.Standing == model.Standing_UNQUESTIONED || msg.Status == 0 && m.transactions[msg.Transaction] != nil {
+		return false // A transaction's ID covers the host that sent it.
+	}
+	d := m.dialogs[msg.Leg]
+	if d == nil || d.CallId != msg.CallId {
+		return msg.Standing == model.Standing_STRANGER
+	}
+	switch from := msg.Flow; {
+	case d.Flow.Partner != "" || from.Partner != "":
+		return d.Flow.Partner != from.Partner
+	case msg.Registrant != "" && msg.Registrant == d.User, from.Core && d.Flow.Core:
+		return false
+	case d.Flow.Core && d.Established && len(d.Route) == 0: // The core has stepped out, and only the tags are left to go by.
+		return false
+	default:
+		return from.Host() != d.Flow.Host() || d.Flow.Secure() && !from.Secure()
+	}
+}
