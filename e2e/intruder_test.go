@@ -31,7 +31,7 @@ func (w *world) bare(from netip.Addr, to netip.AddrPort) *bare {
 }
 
 // send adds a Via, a CSeq and a Content-Length.
-func (b *bare) send(start, content string, headers ...string) {
+func (b *bare) send(start string, headers ...string) {
 	b.sent++
 	method, _, _ := strings.Cut(start, " ")
 	if method == "SIP/2.0" {
@@ -39,15 +39,15 @@ func (b *bare) send(start, content string, headers ...string) {
 	} else {
 		start += " SIP/2.0"
 	}
-	_, err := fmt.Fprintf(b, "%s\r\nVia: SIP/2.0/UDP %s;branch=z9hG4bK%d\r\nCSeq: %d %s\r\n%s\r\nContent-Length: %d\r\n\r\n%s",
-		start, b.LocalAddr(), b.sent, 1000+b.sent, method, strings.Join(headers, "\r\n"), len(content), content)
+	_, err := fmt.Fprintf(b, "%s\r\nVia: SIP/2.0/UDP %s;branch=z9hG4bK%d\r\nCSeq: %d %s\r\n%s\r\nContent-Length: 0\r\n\r\n",
+		start, b.LocalAddr(), b.sent, 1000+b.sent, method, strings.Join(headers, "\r\n"))
 	b.w.must(err)
 }
 
 // ask returns the final response.
-func (b *bare) ask(start, content string, headers ...string) *sip.Response {
+func (b *bare) ask(start string, headers ...string) *sip.Response {
 	b.w.t.Helper()
-	b.send(start, content, headers...)
+	b.send(start, headers...)
 	b.w.must(b.SetReadDeadline(time.Now().Add(patience)))
 	for buffer := make([]byte, 1<<16); ; {
 		n, err := b.Read(buffer)
@@ -74,13 +74,13 @@ func TestAStrangerCausesNoCommit(t *testing.T) {
 		tag := ";tag=" + model.FormatID(model.NewID(slot*85, 1<<40))
 		first := []string{"From: <" + ann + ">;tag=a", "To: <" + ann + ">", "Call-ID: c", "Contact: <sip:a@b>", "Event: presence"}
 		inDialog := []string{"From: <" + ann + ">;tag=a", "To: <" + bob + ">" + tag, "Call-ID: c"}
-		stranger.send("ACK "+bob, "", inDialog...)
-		stranger.send("SIP/2.0 486 Busy Here", "", "From: <"+bob+">"+tag, "To: <"+ann+">;tag=a", "Call-ID: c")
+		stranger.send("ACK "+bob, inDialog...)
+		stranger.send("SIP/2.0 486 Busy Here", "From: <"+bob+">"+tag, "To: <"+ann+">;tag=a", "Call-ID: c")
 		for _, method := range []string{"INVITE", "BYE", "UPDATE", "INFO", "SUBSCRIBE", "OPTIONS", "CANCEL"} {
-			require.Equal(t, 481, stranger.ask(method+" "+bob, "", inDialog...).StatusCode, method)
+			require.Equal(t, 481, stranger.ask(method+" "+bob, inDialog...).StatusCode, method)
 		}
 		for method, status := range map[string]int{"REGISTER": 401, "INVITE": 407, "MESSAGE": 407, "PUBLISH": 407, "SUBSCRIBE": 407, "CANCEL": 481} {
-			require.Equal(t, status, stranger.ask(method+" "+testbed.ID("mcptt"), "", first...).StatusCode, method)
+			require.Equal(t, status, stranger.ask(method+" "+testbed.ID("mcptt"), first...).StatusCode, method)
 		}
 	}
 	require.Equal(t, before, commits())
@@ -97,10 +97,10 @@ func TestKnowingItsTagsGivesNoWayIntoADialog(t *testing.T) {
 
 	elsewhere := w.bare(w.ClientAddress(1), n.SIP)
 	for _, method := range []string{"INVITE", "UPDATE", "BYE"} {
-		require.Equal(t, 481, elsewhere.ask(method+" "+call.Identity(), "", dialog...).StatusCode, method)
+		require.Equal(t, 481, elsewhere.ask(method+" "+call.Identity(), dialog...).StatusCode, method)
 	}
 	require.Len(t, w.session(n).Participants, 2)
-	require.Equal(t, 200, w.bare(w.ClientAddress(0), n.SIP).ask("BYE "+call.Identity(), "", dialog...).StatusCode, "the peer's own host")
+	require.Equal(t, 200, w.bare(w.ClientAddress(0), n.SIP).ask("BYE "+call.Identity(), dialog...).StatusCode, "the peer's own host")
 }
 
 func TestNothingOfOneLegShowsOnAnother(t *testing.T) {

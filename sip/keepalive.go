@@ -20,12 +20,7 @@ const (
 // keepFlowsOpen sends an empty line to each client that registered here over UDP from behind a NAT.
 func (e *Edge) keepFlowsOpen(interval time.Duration) {
 	for {
-		var hidden []*model.Flow
-		for _, b := range e.cfg.Directory.BindingsAt(e.cfg.Name, time.Now().UnixMilli()) {
-			if !b.Flow.Reliable() && !b.Flow.Core && !strings.Contains(b.Contact, b.Flow.Remote) {
-				hidden = append(hidden, b.Flow)
-			}
-		}
+		hidden := e.hiddenFlows()
 		steps := max(1, min(keepAliveSteps, len(hidden)))
 		for step := range steps {
 			select {
@@ -38,6 +33,15 @@ func (e *Edge) keepFlowsOpen(interval time.Duration) {
 			}
 		}
 	}
+}
+
+func (e *Edge) hiddenFlows() (hidden []*model.Flow) {
+	for _, b := range e.cfg.Directory.BindingsAt(e.cfg.Name, time.Now().UnixMilli()) {
+		if !b.Flow.Reliable() && !b.Flow.Core && !strings.Contains(b.Contact, b.Flow.Remote) {
+			hidden = append(hidden, b.Flow)
+		}
+	}
+	return hidden
 }
 
 // stunAnswer answers a STUN Binding request, which is a client's keep-alive over UDP (RFC 5626 8, RFC 5389 15.2). Anything else gives nil.
