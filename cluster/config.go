@@ -6,6 +6,8 @@ import (
 	"log/slog"
 	"net"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -15,6 +17,9 @@ import (
 const (
 	defaultShards   = 6
 	defaultReplicas = 3
+
+	defaultRebuildAfter   = 5 * time.Minute
+	defaultRebalanceAfter = 10 * time.Second
 
 	maxShards   = 256
 	maxReplicas = 7
@@ -30,12 +35,21 @@ type Config struct {
 	Name string
 	// Listen is the host:port of the link. Outgoing connections leave from its host.
 	Listen string
-	// Peers are the founding members, this node included. Without any, it runs alone.
+	// Peers are the founding members, this node included. Without any, it founds a
+	// cluster alone, unless Join came first.
 	Peers []Peer
 	// Dir is the data directory.
 	Dir string
 	// Secret is the same on every node. The link's keys derive from it.
 	Secret []byte
+	// PreviousSecret links it to nodes that do not have Secret yet. It may be nil.
+	PreviousSecret []byte
+	// Zone names what fails together. A shard's replicas are kept in different zones, as far as can be.
+	Zone string
+	// RebuildAfter is how long a node may be down before its replicas are rebuilt elsewhere. Zero means 5 minutes.
+	RebuildAfter time.Duration
+	// RebalanceAfter is how long a busy shard stays with a leader that has more than its share. Zero means 10 seconds.
+	RebalanceAfter time.Duration
 	// Shards is fixed at creation. Zero means the stored value, or 6.
 	Shards int
 	// Replicas is fixed at creation. Zero means the stored value, or 3.
@@ -63,12 +77,16 @@ func (c Config) check() error {
 		return fmt.Errorf("a cluster has at most %d nodes, not %d", maxNodes, len(names))
 	case !slices.Contains(names, c.Name):
 		return fmt.Errorf("the peers %v do not include this node, %q", names, c.Name)
+	case len(c.Zone) > maxName:
+		return fmt.Errorf("a zone's name has at most %d bytes, unlike %q", maxName, c.Zone)
+	case c.RebuildAfter < 0 || c.RebalanceAfter < 0:
+		return errors.New("the times to rebuild and to rebalance after cannot be negative")
 	case len(names) > 1 && len(c.Secret) == 0:
 		return errors.New("a cluster of several nodes needs a secret")
 	}
 	for i, name := range names {
-		if name == "" || len(name) > maxName {
-			return fmt.Errorf("a node's name must have 1 to %d bytes, unlike %q", maxName, name)
+		if err := checkName(name); err != nil {
+			return err
 		}
 		if i > 0 && name == names[i-1] {
 			return fmt.Errorf("two peers are named %q", name)
@@ -93,4 +111,29 @@ func (c Config) founders() []string {
 	}
 	slices.Sort(names)
 	return names
+}
+
+func checkName(name string) error {
+	if name == "" || len(name) > maxName || strings.Contains(name, seatMark) {
+		return fmt.Errorf("a node's name must have 1 to %d bytes and no %s, unlike %q", maxName, seatMark, name)
+	}
+	return nil
+}
+
+// address returns where the others reach this node, or "" if the kernel is to choose its port.
+func (c Config) address() string {
+	if i := slices.IndexFunc(c.Peers, func(p Peer) bool { return p.Name == c.Name }); i >= 0 {
+		return c.Peers[i].Address
+	}
+	if strings.HasSuffix(c.Listen, ":0") {
+		return ""
+	}
+	return c.Listen
+}
+
+func (c Config) secrets() [][]byte {
+	if c.PreviousSecret == nil {
+		return [][]byte{c.Secret}
+	}
+	return [][]byte{c.Secret, c.PreviousSecret}
 }

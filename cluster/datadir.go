@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -24,7 +25,7 @@ const dataFormat = 1
 
 const manifestName = "node.json"
 
-// manifest says whose data directory this is, and what was fixed at its creation.
+// manifest says whose data directory this is, what was fixed at its creation, and who the members are.
 type manifest struct {
 	Format      int      `json:"format"`
 	Name        string   `json:"name"`
@@ -32,6 +33,9 @@ type manifest struct {
 	Replicas    int      `json:"replicas"`
 	Founders    []string `json:"founders"` // Sorted.
 	Incarnation uint64   `json:"incarnation"`
+	Disk        string   `json:"disk"` // Random.
+	Seat        string   `json:"seat"` // "" until a founder knows whether it is a first disk.
+	Chart       *chart   `json:"chart"`
 }
 
 // settings are what every node of a cluster must agree on.
@@ -46,9 +50,10 @@ func (m manifest) settings() map[string]string {
 // dataDir is an open, locked data directory.
 type dataDir struct {
 	manifest
-	path string
-	lock *os.File
-	log  *wal.Log
+	writing sync.Mutex // Guards Seat and Chart.
+	path    string
+	lock    *os.File
+	log     *wal.Log
 }
 
 func openDataDir(cfg Config) (*dataDir, error) {
@@ -67,21 +72,26 @@ func (d *dataDir) open(cfg Config) (err error) {
 	if err != nil {
 		return err
 	}
+	if err := d.openLog(isNew); err != nil {
+		return err
+	}
+	// The clock keeps incarnations apart even if the directory is lost.
+	return d.update(func(m *manifest) { m.Incarnation = max(m.Incarnation+1, uint64(time.Now().UnixMilli())) })
+}
+
+func (d *dataDir) openLog(isNew bool) (err error) {
 	logDir := filepath.Join(d.path, "log")
 	if files, _ := os.ReadDir(logDir); len(files) == 0 && !isNew {
 		return errors.New("its log is missing") // And with it the votes that this node has cast.
 	}
-	if d.log, err = wal.Open(logDir, wal.SegmentSize); err != nil {
+	if d.log, err = wal.Open(logDir, wal.SegmentSize); err != nil || !isNew {
 		return err
 	}
-	if isNew {
-		if err := d.found(); err != nil {
-			return err
-		}
+	_, err = os.Stat(filepath.Join(d.path, "groups"))
+	if _, last := d.log.Group(uint64(directoryGroup)).Span(); last > 0 || err == nil {
+		return fmt.Errorf("it has a log, but no %s", manifestName)
 	}
-	// The clock keeps incarnations apart even if the directory is lost.
-	d.Incarnation = max(d.Incarnation+1, uint64(time.Now().UnixMilli()))
-	return d.writeManifest()
+	return wal.SyncDir(filepath.Dir(filepath.Clean(d.path)))
 }
 
 func (d *dataDir) takeLock() (err error) {
@@ -107,7 +117,9 @@ func (d *dataDir) readManifest(cfg Config) (isNew bool, err error) {
 			Shards:   cmp.Or(cfg.Shards, defaultShards),
 			Replicas: cmp.Or(cfg.Replicas, defaultReplicas),
 			Founders: cfg.founders(),
+			Disk:     randomID(),
 		}
+		d.Chart = foundingChart(d.manifest, cfg.Peers)
 		return true, nil
 	}
 	if err != nil {
@@ -116,44 +128,44 @@ func (d *dataDir) readManifest(cfg Config) (isNew bool, err error) {
 	switch err := json.Unmarshal(text, &d.manifest); {
 	case d.Format > dataFormat:
 		return false, fmt.Errorf("it has format %d, and this version knows only up to %d", d.Format, dataFormat)
-	case err != nil || d.Format < 1 || d.Shards < 1 || d.Shards > maxShards || d.Replicas < 1:
+	case err != nil || d.Format < 1 || d.Shards < 1 || d.Shards > maxShards || d.Replicas < 1 || d.Chart.check(d.Shards) != nil:
 		return false, errors.Join(fmt.Errorf("%s is damaged", manifestName), err)
-	case d.Name != cfg.Name:
+	case cfg.Name != "" && d.Name != cfg.Name:
 		return false, fmt.Errorf("it belongs to node %q, not %q", d.Name, cfg.Name)
 	case cfg.Shards != 0 && cfg.Shards != d.Shards:
 		return false, fmt.Errorf("it was created with %d shards, not %d", d.Shards, cfg.Shards)
 	case cfg.Replicas != 0 && cfg.Replicas != d.Replicas:
 		return false, fmt.Errorf("it was created with %d replicas, not %d", d.Replicas, cfg.Replicas)
-	case !slices.Equal(d.Founders, cfg.founders()):
-		return false, fmt.Errorf("it was created with the members %v, not %v", d.Founders, cfg.founders())
+	case d.Chart.member(d.Name) == nil || d.Seat != "" && d.Chart.seated(d.Seat) == nil:
+		return false, ErrRemoved
+	case slices.ContainsFunc(cfg.Peers, func(p Peer) bool { return d.Chart.member(p.Name) == nil && !slices.Contains(d.Founders, p.Name) }):
+		return false, fmt.Errorf("it was created with the members %v, not %v; a later node joins by itself", d.Founders, cfg.founders())
 	}
 	return false, nil
 }
 
-// found gives each local group its first entry, which is the same on every
+// found gives each of a founder's groups its first entry, which is the same on every
 // founder. The manifest is written afterwards, so a crash here is made good by
 // the next start.
 func (d *dataDir) found() error {
-	for id, place := range placeGroups(d.manifest) {
-		if !place.holds(d.Name) {
+	for id, place := range placeGroups(manifest{Founders: d.Founders, Shards: d.Shards, Replicas: d.Replicas}) {
+		store := d.log.Group(uint64(id))
+		if _, last := store.Span(); last > 0 || !place.holds(d.Name) {
 			continue
 		}
-		store := d.log.Group(uint64(id))
-		switch _, last := store.Span(); last {
-		case 0:
-			entry := &raft.Log{Index: 1, Term: 1, Type: raft.LogConfiguration, Data: raft.EncodeConfiguration(place.configuration())}
-			if err := store.StoreLog(entry); err != nil {
-				return err
-			}
-		case 1:
-		default:
-			return fmt.Errorf("it has a log, but no %s", manifestName)
+		entry := &raft.Log{Index: 1, Term: 1, Type: raft.LogConfiguration, Data: raft.EncodeConfiguration(place.configuration())}
+		if err := store.StoreLog(entry); err != nil {
+			return err
 		}
 	}
-	return wal.SyncDir(filepath.Dir(filepath.Clean(d.path)))
+	return d.update(func(m *manifest) { m.Seat = m.Name })
 }
 
-func (d *dataDir) writeManifest() error {
+// update edits the manifest, and writes it.
+func (d *dataDir) update(edit func(*manifest)) error {
+	d.writing.Lock()
+	defer d.writing.Unlock()
+	edit(&d.manifest)
 	text, err := json.MarshalIndent(d.manifest, "", "  ")
 	if err != nil {
 		return err
@@ -189,8 +201,8 @@ func (d *dataDir) snapshots(id groupID, logger *raftLogger) (raft.SnapshotStore,
 		return nil, err
 	}
 	first, _ := d.log.Group(uint64(id)).Span()
-	if len(list) == 0 && first != 1 || len(list) > 0 && first > list[0].Index+1 {
-		return nil, fmt.Errorf("data directory %s: its snapshot or the start of its log is missing", d.path)
+	if len(list) == 0 && first > 1 || len(list) > 0 && first > list[0].Index+1 {
+		return nil, errors.New("its snapshot or the start of its log is missing")
 	}
 	return store, nil
 }

@@ -94,7 +94,6 @@ func (d *directory) start() {
 		})
 	})
 	d.node.workers.Go(func() { d.forward(d.syncs, serviceSync, func([]*errand) []byte { return nil }) })
-	d.node.workers.Go(d.learn)
 	d.node.workers.Go(d.catchUp)
 }
 
@@ -115,7 +114,7 @@ func (d *directory) run(ctx context.Context, queue chan<- *errand, body []byte) 
 	if !d.node.running.Load() {
 		return errNotRunning
 	}
-	if !d.outlook().Quorum {
+	if !d.outlook().Quorum || d.node.Err() != nil {
 		return ErrNoQuorum
 	}
 	e := &errand{ctx, body, make(chan outcome, 1)}
@@ -227,6 +226,12 @@ func (d *directory) askLeader(service uint8, request []byte, errands []*errand) 
 }
 
 func (d *directory) changed(applied position, changes []Change, reset bool) {
+	if i := slices.IndexFunc(changes, func(c Change) bool { return c.Key == chartKey }); i >= 0 {
+		if err := d.node.roster.heardChart(changes[i].Value); err != nil {
+			d.logger.Error("cannot read the list of members", "cause", err)
+		}
+		changes = slices.DeleteFunc(changes, func(c Change) bool { return c.Key == chartKey })
+	}
 	if reset || len(changes) > 0 {
 		d.node.handler.DirectoryChanged(changes, reset)
 	}
@@ -266,7 +271,7 @@ func (d *directory) learn() {
 		d.mu.Unlock()
 		if d.raft.AppliedIndex() < committed.index && committed.index <= d.raft.LastIndex() {
 			_ = d.transport.Inject(d.node.ctx, &raft.AppendEntriesRequest{ // It fails only at shutdown.
-				RPCHeader:         transport.Header(leader),
+				RPCHeader:         transport.Header(d.node.roster.outlook().seatOf(leader)),
 				Term:              committed.term,
 				PrevLogEntry:      committed.index,
 				PrevLogTerm:       committed.term,

@@ -31,7 +31,7 @@ const (
 type stance uint64
 
 const (
-	following stance = iota // It can still reach a leader.
+	following stance = iota // It can still reach a leader, or has no vote.
 	willing                 // It knows of none.
 	occupied                // It leads, or is campaigning.
 )
@@ -42,6 +42,7 @@ type rank uint64
 
 const (
 	rankLeaving rank = iota
+	rankUnwanted
 	rankOrdinary
 	rankPreferred
 )
@@ -97,12 +98,14 @@ func (g *group) standing(ctx context.Context) (standing, error) {
 	switch role := g.raft.State(); {
 	case role == raft.Leader, role == raft.Candidate && time.Now().Before(*g.contesting.Load()):
 		s.stance = occupied
-	case o.holder == "":
+	case o.holder == "" && g.seats().votes(g.transport.Self):
 		s.stance = willing
 	}
 	switch {
 	case g.node.leaving.Load():
 		s.rank = rankLeaving
+	case o.unwanted:
+		s.rank = rankUnwanted
 	case o.preferred == s.name && g.node.DirectoryCurrent():
 		s.rank = rankPreferred
 	}
@@ -178,7 +181,7 @@ func (g *group) campaign(allowance time.Duration) {
 		}
 	}
 	g.contesting.Store(new(time.Now().Add(allowance)))
-	_ = g.transport.Inject(g.node.ctx, &raft.TimeoutNowRequest{RPCHeader: transport.Header(g.node.name)})
+	_ = g.transport.Inject(g.node.ctx, &raft.TimeoutNowRequest{RPCHeader: transport.Header(g.transport.Self)})
 }
 
 // injectAppend shows Raft an empty append from nobody. Unless its term is past,

@@ -1,6 +1,8 @@
 package cluster
 
 import (
+	"context"
+	"fmt"
 	"log/slog"
 	"math"
 	"sync/atomic"
@@ -53,7 +55,7 @@ func newGroup(n *Node, id groupID) *group {
 	g.replica.state = state{records: table{}, receipts: table{}}
 	g.replica.changed, g.replica.stored = g.changed, g.stored
 	g.transport = transport.New(n.ctx, transport.Config{
-		Self:     n.name,
+		Await:    func(ctx context.Context, seat string) (string, error) { return n.roster.awaitSeat(ctx, seat) },
 		Mesh:     n.mesh,
 		Route:    g.route(serviceRaft),
 		Clock:    &g.clock,
@@ -67,7 +69,8 @@ func (g *group) route(service uint8) link.Route {
 }
 
 // open restores the last snapshot, and starts Raft as a follower.
-func (g *group) open() error {
+func (g *group) open(seat string) error {
+	g.transport.Self = seat
 	logger := newRaftLogger(g.logger)
 	snapshots, err := g.node.data.snapshots(g.id, logger)
 	if err != nil {
@@ -75,7 +78,7 @@ func (g *group) open() error {
 	}
 	g.raft, err = raft.NewRaft(&raft.Config{
 		ProtocolVersion:    raft.ProtocolVersionMax,
-		LocalID:            raft.ServerID(g.node.name),
+		LocalID:            raft.ServerID(seat),
 		HeartbeatTimeout:   raftTimeout,
 		ElectionTimeout:    raftTimeout,
 		LeaderLeaseTimeout: raftTimeout,
@@ -86,9 +89,9 @@ func (g *group) open() error {
 		SnapshotThreshold:  math.MaxUint64,
 		NoLegacyTelemetry:  true,
 		Logger:             logger,
-	}, &g.replica, g.store, g.store, snapshots, g.transport)
+	}, &g.replica, g.store, stableStore{g.store, g.node}, snapshots, g.transport)
 	if err != nil {
-		return err
+		return fmt.Errorf("%w; empty the data directory, and the node will be rebuilt from the others", err)
 	}
 	// A filter runs in Raft's main loop, so the term that it reads is that of the change.
 	g.raft.RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
@@ -125,7 +128,9 @@ func (g *group) holdOffice() {
 		}
 		g.node.metrics.terms.Inc()
 		g.logger.Debug("leading", "term", t.number)
+		g.node.workers.Go(func() { g.reshape(t) })
 		if g.id == directoryGroup {
+			g.node.workers.Go(func() { g.node.govern(t) })
 			g.node.directory.lead(t)
 		} else {
 			g.node.handler.Lead(t)

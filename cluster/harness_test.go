@@ -260,7 +260,7 @@ func (c *testCluster) awaitSameBytes(id groupID) {
 	eventually(c.t, "the replicas of "+id.String()+" hold the same bytes", func() bool {
 		states := map[string]bool{}
 		for _, n := range c.nodes {
-			if n.groups[id] != nil {
+			if n.groups[id].outlook().holds(n.name) {
 				states[n.stateBytes(id)] = true
 			}
 		}

@@ -16,29 +16,37 @@ import (
 	"holdfast/internal/pause"
 )
 
-var errNotRunning = errors.New("the node is not running")
+var (
+	errNotRunning = errors.New("the node is not running")
+	errVacantSeat = errors.New("no member has that seat")
+)
 
 // Node is one member of a cluster. It is safe for concurrent use.
 type Node struct {
-	name    string
-	logger  *slog.Logger
-	pause   *pause.Detector
-	metrics *metrics
+	cfg                          Config
+	name                         string
+	rebuildAfter, rebalanceAfter time.Duration
+	logger                       *slog.Logger
+	pause                        *pause.Detector
+	metrics                      *metrics
 
 	data      *dataDir
 	mesh      *link.Mesh
 	roster    *roster
-	groups    map[groupID]*group // Those with a replica here.
+	groups    []*group // By groupID. One with no replica here idles, with an empty log or an old one.
 	directory *directory
 
-	ctx     context.Context // Ends at Close.
-	cancel  context.CancelFunc
-	workers sync.WaitGroup
-	close   func() error
+	ctx              context.Context // Ends at Close.
+	cancel           context.CancelFunc
+	seating, workers sync.WaitGroup
+	close            func() error
+	fate             context.Context // Ends when the node halts.
+	seal             context.CancelCauseFunc
 
 	starting sync.Mutex
 	handler  Handler
 	started  time.Time
+	seated   atomic.Bool // The groups run.
 	running  atomic.Bool
 	leaving  atomic.Bool
 }
@@ -53,13 +61,16 @@ func Open(cfg Config) (*Node, error) {
 		return nil, err
 	}
 	n := &Node{
-		name:   cfg.Name,
-		logger: cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
-		pause:  cfg.Pause,
-		data:   data,
-		groups: map[groupID]*group{},
+		name:           cfg.Name,
+		logger:         cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
+		pause:          cfg.Pause,
+		data:           data,
+		cfg:            cfg,
+		rebuildAfter:   cmp.Or(cfg.RebuildAfter, defaultRebuildAfter),
+		rebalanceAfter: cmp.Or(cfg.RebalanceAfter, defaultRebalanceAfter),
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
+	n.fate, n.seal = context.WithCancelCause(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
 	n.metrics = newMetrics(n)
 	if err := n.assemble(cfg); err != nil {
@@ -73,19 +84,13 @@ func Open(cfg Config) (*Node, error) {
 }
 
 func (n *Node) assemble(cfg Config) (err error) {
-	self := link.Identity{Name: n.name, Incarnation: n.data.Incarnation, Meta: bytes.Clone(cfg.Meta)}
-	addresses, others := map[string]string{}, map[string]string{}
-	for _, p := range cfg.Peers {
-		addresses[p.Name] = p.Address
-		if p.Name != n.name {
-			others[p.Name] = p.Address
-		}
+	self := link.Identity{
+		Name: n.name, Incarnation: n.data.Incarnation, Meta: bytes.Clone(cfg.Meta), Address: cfg.address(), Zone: cfg.Zone, Disk: n.data.Disk,
 	}
 	n.mesh, err = link.Listen(link.Config{
 		Self:     self,
 		Listen:   cfg.Listen,
-		Peers:    others,
-		Secret:   cfg.Secret,
+		Secrets:  cfg.secrets(),
 		Settings: n.data.settings(),
 		Pause:    n.pause,
 		Logger:   n.logger,
@@ -93,16 +98,12 @@ func (n *Node) assemble(cfg Config) (err error) {
 	if err != nil {
 		return fmt.Errorf("cluster link: %w", err)
 	}
-	addresses[n.name] = cmp.Or(addresses[n.name], n.mesh.Address())
-
-	places := placeGroups(n.data.manifest)
-	for id, place := range places {
-		if place.holds(n.name) {
-			n.groups[groupID(id)] = newGroup(n, groupID(id))
-		}
+	self.Address = cmp.Or(self.Address, n.mesh.Address())
+	for id := range n.data.Chart.Groups {
+		n.groups = append(n.groups, newGroup(n, groupID(id)))
 	}
 	n.directory = newDirectory(n.groups[directoryGroup])
-	n.roster = newRoster(n, places, addresses, self)
+	n.roster = newRoster(n, n.data.Chart, cfg.Peers, self)
 	return nil
 }
 
@@ -115,27 +116,57 @@ func (n *Node) Start(h Handler) error {
 		return errors.New("a node can be started only once")
 	}
 	n.handler = h
-	for id, g := range n.groups {
-		if err := g.open(); err != nil {
-			return fmt.Errorf("%s: %w", id, err)
+	if n.data.Seat == "" && len(n.data.Founders) == 1 {
+		if err := n.data.found(); err != nil {
+			return err
 		}
 	}
-	n.started = time.Now()
+	seated := n.data.Seat != ""
+	if seated {
+		if err := n.startGroups(); err != nil {
+			return err
+		}
+	}
 	n.running.Store(true)
 	n.mesh.Start(router{n})
-	for _, g := range n.groups {
-		n.workers.Go(g.compact)
-		if g.outlook().votes(n.name) {
-			n.workers.Go(g.steward)
-			n.workers.Go(g.holdOffice)
-		}
+	if !seated {
+		n.seating.Go(func() {
+			err := n.findSeat(n.cfg)
+			if err == nil {
+				err = n.startGroups()
+			}
+			if err != nil && n.ctx.Err() == nil {
+				n.halt(err)
+			}
+		})
 	}
 	n.directory.start()
+	n.workers.Go(n.keepChart)
+	n.workers.Go(n.watchDisk)
 	n.workers.Go(func() {
 		for n.await(n.roster.changed) {
 			h.Changed()
 		}
 	})
+	return nil
+}
+
+func (n *Node) startGroups() error {
+	seat := n.data.Seat
+	for _, g := range n.groups {
+		if err := g.open(seat); err != nil {
+			return fmt.Errorf("data directory %s: %s: %w", n.data.path, g.id, err)
+		}
+	}
+	n.started = time.Now()
+	n.seated.Store(true)
+	n.roster.takeSeat(seat)
+	for _, g := range n.groups {
+		n.workers.Go(g.compact)
+		n.workers.Go(g.steward)
+		n.workers.Go(g.holdOffice)
+	}
+	n.workers.Go(n.directory.learn)
 	return nil
 }
 
@@ -149,6 +180,7 @@ func (n *Node) shutDown() error {
 	n.running.Store(false)
 	n.cancel()
 	err := n.mesh.Close()
+	n.seating.Wait()
 	for _, g := range n.groups {
 		if g.raft != nil {
 			err = errors.Join(err, g.raft.Shutdown().Error())
@@ -167,7 +199,7 @@ func (n *Node) Leave(ctx context.Context) error {
 	n.roster.leave()
 	for {
 		o := n.roster.outlook()
-		if !slices.ContainsFunc(o.groups, n.mustHandOver) {
+		if !n.seated.Load() || !slices.ContainsFunc(o.groups, n.mustHandOver) {
 			return nil
 		}
 		select {

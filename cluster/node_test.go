@@ -58,7 +58,7 @@ func TestFailoverAndReturn(t *testing.T) {
 	next := c.commit(0, set("floor", "ann"))
 	require.Greater(t, next.Number(), old.Number())
 	require.GreaterOrEqual(t, next.Now(), then)
-	require.Equal(t, Member{"n1", c.configs["n1"].Listen, false, old.group.node.Incarnation(), []byte("about n1")}, c.nodes["n2"].View().Members[0])
+	require.Equal(t, Member{Name: "n1", Address: c.configs["n1"].Listen, Incarnation: old.group.node.Incarnation(), Meta: []byte("about n1")}, c.nodes["n2"].View().Members[0])
 
 	next.SetBusy(true)
 	c.start("n1")

@@ -26,11 +26,11 @@ func (id groupID) String() string {
 
 // placement says which nodes hold a group.
 type placement struct {
-	replicas []string // The first is the group's home: its leader when all is well.
-	voters   []string // A prefix of the replicas.
+	replicas []string
+	voters   []string // Some of the replicas. In a target, the first is the group's home: its leader when all is well.
 }
 
-// placeGroups returns every group's placement, by groupID.
+// placeGroups returns every group's placement at the founding, by groupID.
 func placeGroups(m manifest) []placement {
 	nodes := m.Founders
 	places := []placement{directoryGroup: {nodes, nodes[:min(len(nodes), maxDirectoryVoters)]}}
@@ -47,6 +47,18 @@ func placeGroups(m manifest) []placement {
 func (p placement) holds(name string) bool { return slices.Contains(p.replicas, name) }
 func (p placement) votes(name string) bool { return slices.Contains(p.voters, name) }
 func (p placement) majority() int          { return len(p.voters)/2 + 1 }
+
+func (p placement) equal(q placement) bool {
+	return len(p.replicas) == len(q.replicas) &&
+		!slices.ContainsFunc(p.replicas, func(name string) bool { return !q.holds(name) || p.votes(name) != q.votes(name) })
+}
+
+func (p *placement) add(name string, votes bool) {
+	p.replicas = append(p.replicas, name)
+	if votes {
+		p.voters = append(p.voters, name)
+	}
+}
 
 func (p placement) configuration() (c raft.Configuration) {
 	for _, name := range p.replicas {

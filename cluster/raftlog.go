@@ -28,7 +28,9 @@ var routineWarnings = []string{
 	"duplicate requestVote",
 	"Election timeout reached",
 	"failed to contact",
+	"failed to get previous log",
 	"heartbeat timeout reached",
+	"no known peers",
 	"not part of stable configuration",
 	"peer has newer term",
 	"previous log term mis-match",
@@ -36,7 +38,7 @@ var routineWarnings = []string{
 	"skipping application of old log",
 }
 
-var routineErrors = []error{transport.ErrAbandoned, link.ErrDown, context.Canceled, raft.ErrLogNotFound, raft.ErrRaftShutdown}
+var routineErrors = []error{errVacantSeat, transport.ErrAbandoned, link.ErrDown, context.Canceled, raft.ErrLogNotFound, raft.ErrRaftShutdown}
 
 // raftLogger passes Raft's warnings and errors to slog, and drops the rest.
 type raftLogger struct {

@@ -195,3 +195,7 @@ func (r *replica) position() position {
 	defer r.mu.Unlock()
 	return r.applied
 }
+
+// StoreConfiguration makes Raft count a change of members as applied. Otherwise
+// it would refuse to take a snapshot until another entry had followed.
+func (r *replica) StoreConfiguration(uint64, raft.Configuration) {}

@@ -1,217 +1,207 @@
 package cluster
 
 import (
-	"reflect"
-	"slices"
+	"cmp"
+	"context"
+	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"holdfast/cluster/internal/link"
-	"holdfast/cluster/internal/wire"
 )
 
-// status is what a node tells every other about itself: whole, at each change
-// and on each new connection.
-type status struct {
-	leaving bool
-	claims  []claim
-}
-
-// claim says that a node leads a group.
-type claim struct {
-	group     groupID
-	term      uint64
-	announced bool
-}
-
-func (s status) encode() []byte {
-	b := wire.AppendUints(wire.AppendBool(nil, s.leaving), uint64(len(s.claims)))
-	for _, c := range s.claims {
-		b = wire.AppendBool(wire.AppendUints(b, uint64(c.group), c.term), c.announced)
-	}
-	return b
-}
-
-func decodeStatus(encoded []byte, groups int) (status, error) {
-	r := wire.NewReader(encoded)
-	s := status{leaving: r.Bool()}
-	for range r.Count() {
-		group := r.Uint()
-		if group >= uint64(groups) {
-			r.Fail()
-		}
-		s.claims = append(s.claims, claim{groupID(group), r.Uint(), r.Bool()})
-	}
-	return s, r.Close()
-}
-
 type member struct {
-	Member
-	reachable bool
+	link.Identity // As last heard.
 	status
+	linked, spoke bool
+	wasPresent    bool      // At some time since this node started.
+	downSince     time.Time // Zero while it is present.
 }
 
 // roster gathers what is known of every node, and publishes it as an outlook.
 // Raft's main loop calls it, so it must never wait for Raft.
 type roster struct {
 	node    *Node
+	pinned  map[string]string // Addresses that this node was given, by name.
 	current atomic.Pointer[outlook]
 	changed signal // The View has.
+	charted signal // The chart has.
 
 	mu      sync.Mutex
-	places  []placement
-	members map[string]*member
-	names   []string // Sorted.
+	chart   *chart
+	self    *member
+	members map[string]*member // Those of the chart.
+	seats   []claim            // Each group's, as its latest leader last gave them.
 }
 
-func newRoster(n *Node, places []placement, addresses map[string]string, self link.Identity) *roster {
-	r := &roster{node: n, changed: newSignal(), places: places, members: map[string]*member{}, names: n.data.Founders}
-	for name, address := range addresses {
-		r.members[name] = &member{Member: Member{Name: name, Address: address}}
+func newRoster(n *Node, c *chart, peers []Peer, self link.Identity) *roster {
+	r := &roster{
+		node: n, pinned: map[string]string{}, changed: newSignal(), charted: newSignal(),
+		self: &member{Identity: self, linked: true, spoke: true}, seats: make([]claim, len(c.Groups)),
 	}
-	r.current.Store(&outlook{groups: make([]groupOutlook, len(places)), stale: make(chan struct{})})
-	r.up(self)
+	for _, p := range peers {
+		r.pinned[p.Name] = p.Address
+	}
+	r.current.Store(&outlook{groups: make([]groupOutlook, len(c.Groups)), stale: make(chan struct{})})
+	r.setChart(c)
+	r.publish()
 	return r
 }
 
 func (r *roster) outlook() *outlook { return r.current.Load() }
 
-func (r *roster) self() *member { return r.members[r.node.name] }
+// adopt takes a committed chart, from wherever, if it is news.
+func (r *roster) adopt(c *chart) {
+	r.mu.Lock()
+	if c.Version <= r.chart.Version || r.chart.Cluster != "" && c.Cluster != r.chart.Cluster {
+		r.mu.Unlock()
+		return
+	}
+	for _, b := range c.Members {
+		if old := r.chart.member(b.Name); b.Absent && old != nil && !old.Absent {
+			r.node.logger.Warn("a peer has been down for long; its replicas are rebuilt where there is room", "peer", b.Name)
+		}
+	}
+	r.node.mesh.Broadcast(link.Route{Service: serviceChart}, c.encode())
+	r.setChart(c)
+	r.publish()
+	r.charted.raise()
+	self := c.member(r.node.name)
+	unseated := self == nil || r.self.seat != "" && (self.Seat != r.self.seat || !self.owns(r.self.Disk))
+	r.mu.Unlock()
+	if unseated {
+		r.node.halt(ErrRemoved)
+	}
+}
 
-func (r *roster) up(who link.Identity) {
+func (r *roster) setChart(c *chart) {
+	members, addresses := map[string]*member{r.node.name: r.self}, map[string]string{}
+	for _, b := range c.Members {
+		if b.Name != r.node.name {
+			members[b.Name] = cmp.Or(r.members[b.Name], &member{})
+			addresses[b.Name] = r.address(b)
+		}
+	}
+	r.chart, r.members = c, members
+	r.node.mesh.SetMembers(link.Membership{Cluster: c.Cluster, Version: c.Version, Peers: addresses})
+}
+
+func (r *roster) address(b berth) string {
+	if b.Seat != b.Name {
+		return b.Address // What the founders were given may be long out of date.
+	}
+	return cmp.Or(r.pinned[b.Name], b.Address)
+}
+
+// change edits what is known of a peer, unless it is no longer a member.
+func (r *roster) change(name string, edit func(*member)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	m := r.members[who.Name]
-	if !m.reachable && m != r.self() {
-		r.node.logger.Info("a peer is up", "peer", who.Name)
+	if m := r.members[name]; m != nil {
+		edit(m)
+		r.publish()
 	}
-	m.reachable, m.Incarnation, m.Meta = true, who.Incarnation, who.Meta
-	r.broadcast()
-	r.publish()
+}
+
+func (r *roster) up(who link.Identity) {
+	r.change(who.Name, func(m *member) {
+		if !m.linked {
+			r.node.logger.Info("a peer is up", "peer", who.Name)
+		}
+		m.linked, m.Identity = true, who
+		// The chart goes first, so that whoever has our status has that too.
+		r.node.mesh.Send(who.Name, link.Route{Service: serviceChart}, r.chart.encode())
+		r.node.mesh.Send(who.Name, link.Route{Service: serviceStatus}, r.self.encode())
+	})
 }
 
 func (r *roster) down(name string, cause error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	m := r.members[name]
-	if m.leaving {
-		r.node.logger.Info("a peer has left", "peer", name)
-	} else {
-		r.node.logger.Warn("a peer is down", "peer", name, "cause", cause)
-		r.node.metrics.failures.Inc()
-	}
-	m.reachable, m.status = false, status{}
-	r.publish()
+	r.change(name, func(m *member) {
+		if m.leaving || r.chart.member(name).Removing {
+			r.node.logger.Info("a peer has left", "peer", name)
+		} else {
+			r.node.logger.Warn("a peer is down", "peer", name, "cause", cause)
+			r.node.metrics.failures.Inc()
+		}
+		m.linked, m.spoke, m.status = false, false, status{}
+	})
 }
 
 func (r *roster) heard(from string, encoded []byte) error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	s, err := decodeStatus(encoded, len(r.places))
+	s, err := decodeStatus(encoded, len(r.node.groups))
 	if err == nil {
-		r.members[from].status = s
-		r.publish()
+		r.change(from, func(m *member) {
+			if s.stalled && !m.stalled {
+				r.node.logger.Warn("a peer can store nothing, and has stepped aside", "peer", from)
+			}
+			m.status, m.spoke = s, true
+		})
 	}
 	return err
 }
 
-func (r *roster) leave() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.self().leaving = true
-	r.broadcast()
-	r.publish()
+func (r *roster) heardChart(encoded []byte) error {
+	c, err := decodeChart(encoded, r.node.data.Shards)
+	if err == nil {
+		r.adopt(c)
+	}
+	return err
+}
+
+// announce edits this node's own status, and tells the others.
+func (r *roster) announce(edit func(*status)) {
+	r.change(r.node.name, func(m *member) {
+		edit(&m.status)
+		r.node.mesh.Broadcast(link.Route{Service: serviceStatus}, m.encode())
+	})
+}
+
+func (r *roster) leave() { r.announce(func(s *status) { s.leaving = true }) }
+
+func (r *roster) setStalled(stalled bool) {
+	r.announce(func(s *status) { s.stalled = stalled || r.node.Err() != nil })
+}
+
+// takeSeat follows the start of the Raft groups.
+func (r *roster) takeSeat(seat string) {
+	r.announce(func(s *status) {
+		s.seat = seat
+		for id, g := range r.node.groups {
+			// A replica that has been moved away may know only of long ago.
+			if ours := g.seats(); r.seats[id].term == 0 && ours.votes(seat) {
+				r.seats[id].seats = ours
+			}
+		}
+	})
 }
 
 // termChanged renews this node's own claims.
 func (r *roster) termChanged() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	var claims []claim
-	for id, g := range r.node.groups {
-		if t := g.term.Load(); t != nil {
-			claims = append(claims, claim{id, t.number, t.announced.Load() && t.ctx.Err() == nil})
+	r.announce(func(s *status) {
+		s.claims = nil
+		for _, g := range r.node.groups {
+			if t := g.term.Load(); t != nil {
+				s.claims = append(s.claims, claim{g.id, t.number, t.announced.Load() && t.ctx.Err() == nil, g.seats()})
+			}
 		}
-	}
-	r.self().claims = claims
-	r.broadcast()
-	r.publish()
+	})
 }
 
-func (r *roster) broadcast() {
-	r.node.mesh.Broadcast(link.Route{Service: serviceStatus}, r.self().encode())
-}
-
-func (r *roster) publish() {
-	old := r.outlook()
-	next := &outlook{view: &View{}, groups: make([]groupOutlook, len(r.places)), stale: make(chan struct{})}
-	for _, name := range r.names {
-		m := r.members[name]
-		m.Alive = m.reachable && !m.leaving
-		next.view.Members = append(next.view.Members, m.Member)
-	}
-	for id, preferred := range preferLeaders(r.places, func(name string) bool { return r.members[name].Alive }) {
-		next.groups[id] = r.survey(r.places[id], old.groups[id])
-		next.groups[id].preferred = preferred
-	}
-	for _, name := range r.names {
-		for _, c := range r.members[name].claims {
-			next.groups[c.group].weigh(name, c)
+// awaitSeat returns the name of a seat's node, once both it and this one can take part in Raft.
+func (r *roster) awaitSeat(ctx context.Context, seat string) (string, error) {
+	for {
+		o := r.outlook()
+		if who, ok := o.present[seat]; ok && r.node.Err() == nil {
+			return who.Name, nil
 		}
-	}
-	next.view.Directory = next.groups[directoryGroup].Shard
-	for _, g := range next.groups[directoryGroup+1:] {
-		next.view.Shards = append(next.view.Shards, g.Shard)
-	}
-
-	if reflect.DeepEqual(next.view, old.view) {
-		next.view = old.view
-	} else {
-		defer r.changed.raise()
-	}
-	r.endLostTerms(next)
-	r.current.Store(next)
-	close(old.stale)
-}
-
-// survey describes a group as if nobody claimed it.
-func (r *roster) survey(place placement, old groupOutlook) groupOutlook {
-	g := groupOutlook{Shard: Shard{Term: old.Term, Replicas: place.replicas}, placement: place, held: old.held}
-	reachable := 0
-	for _, name := range place.voters {
-		m := r.members[name]
-		if !m.reachable {
-			g.awaited = g.awaited || m.Incarnation == 0
-			continue
+		if o.chart.seated(seat) == nil && r.node.Err() == nil {
+			return "", fmt.Errorf("%w: %s", errVacantSeat, seat)
 		}
-		reachable++
-		if m != r.self() {
-			g.others = append(g.others, name)
-		}
-	}
-	g.heirs = slices.DeleteFunc(slices.Clone(g.others), func(name string) bool { return r.members[name].leaving })
-	g.Quorum = reachable >= place.majority()
-	return g
-}
-
-func (g *groupOutlook) weigh(claimant string, c claim) {
-	if c.announced {
-		g.Term = max(g.Term, c.term)
-	}
-	if c.term < g.held {
-		return
-	}
-	g.holder, g.held, g.Leader = claimant, c.term, ""
-	if c.announced {
-		g.Leader = claimant
-	}
-}
-
-// endLostTerms does not wait for Raft, which would need its slow lease to find out.
-func (r *roster) endLostTerms(o *outlook) {
-	for id, g := range r.node.groups {
-		if t := g.term.Load(); t != nil && (!o.groups[id].Quorum || o.groups[id].held > t.number) {
-			t.cancel()
+		select {
+		case <-o.stale:
+		case <-ctx.Done():
+			return "", ctx.Err()
 		}
 	}
 }

@@ -16,6 +16,8 @@ const (
 	serviceUpdate    // To the directory's leader.
 	serviceSync      // To the directory's leader.
 	serviceCommitted // From the directory's leader.
+	serviceChart
+	serviceBackup
 )
 
 // Send queues a copy of a payload of up to 1 MiB for another node's
@@ -50,6 +52,8 @@ func (r router) Up(who link.Identity) { r.roster.up(who) }
 
 func (r router) Down(name string, cause error) { r.roster.down(name, cause) }
 
+func (r router) Disowned(string) { r.halt(ErrRemoved) }
+
 func (r router) Receive(from string, route link.Route, message []byte) {
 	var err error
 	switch route.Service {
@@ -57,6 +61,8 @@ func (r router) Receive(from string, route link.Route, message []byte) {
 		r.handler.Receive(from, message)
 	case serviceStatus:
 		err = r.roster.heard(from, message)
+	case serviceChart:
+		err = r.roster.heardChart(message)
 	case serviceCommitted:
 		err = r.directory.heardCommitted(from, message)
 	}
@@ -66,15 +72,15 @@ func (r router) Receive(from string, route link.Route, message []byte) {
 }
 
 func (r router) Serve(ctx context.Context, from string, route link.Route, request []byte) ([]byte, error) {
-	g := r.groups[groupID(route.Group)]
-	if g == nil {
+	if route.Service == serviceHandler {
+		return r.handler.Answer(ctx, from, request)
+	}
+	if int(route.Group) >= len(r.groups) || !r.seated.Load() {
 		return nil, fmt.Errorf("%s has no replica of %s", r.name, groupID(route.Group))
 	}
-	switch route.Service {
-	case serviceHandler:
-		return r.handler.Answer(ctx, from, request)
+	switch g := r.groups[route.Group]; route.Service {
 	case serviceRaft:
-		return g.transport.Serve(ctx, from, request)
+		return r.serveRaft(ctx, g, from, request)
 	case servicePoll:
 		s, err := g.standing(ctx)
 		return s.encode(), err
@@ -84,4 +90,21 @@ func (r router) Serve(ctx context.Context, from string, route link.Route, reques
 		return r.directory.serveSync()
 	}
 	return nil, fmt.Errorf("%s has no service %d", r.name, route.Service)
+}
+
+func (r router) serveRaft(ctx context.Context, g *group, from string, request []byte) ([]byte, error) {
+	// Waiting, and not refusing, spares the sender Raft's back-off if its status is just behind.
+	for o := r.roster.outlook(); !o.reaches(from); o = r.roster.outlook() {
+		select {
+		case <-o.stale:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+	reply, err := g.transport.Serve(ctx, from, request)
+	if r.Err() != nil { // What the reply promises may not be on the disk.
+		<-ctx.Done()
+		return nil, r.Err()
+	}
+	return reply, err
 }

@@ -17,7 +17,7 @@ const (
 	handoverTime = 100 * time.Millisecond
 )
 
-// steward sees to it that the group has a leader, and the right one. It runs on every voter.
+// steward sees to it that the group has a leader, and the right one.
 func (g *group) steward() {
 	var vacant vacancy
 	var held tenure
@@ -35,7 +35,7 @@ func (g *group) steward() {
 				held = tenure{term: t}
 			}
 			vacant, ended, again = vacancy{}, t.Done(), g.review(&held, o)
-		case o.holder == "" && o.Quorum:
+		case o.holder == "" && o.Quorum && o.votes(g.node.name) && all.reaches(g.node.name):
 			again = g.fill(&vacant, o)
 		default:
 			vacant = vacancy{}
@@ -72,8 +72,8 @@ func (g *group) review(tenure *tenure, o groupOutlook) time.Duration {
 		if len(o.heirs) == 0 {
 			return 0
 		}
-		if g.anyReady(o.heirs, rankOrdinary, maxLag) {
-			g.handOver(t, o.heirs, rankOrdinary)
+		if g.anyReady(o.heirs, rankUnwanted, maxLag) {
+			g.handOver(t, o.heirs, rankUnwanted)
 		}
 		return leaveDelay
 	}
@@ -81,13 +81,19 @@ func (g *group) review(tenure *tenure, o groupOutlook) time.Duration {
 	if tenure.preferred != o.preferred {
 		tenure.preferred, tenure.since = o.preferred, time.Now()
 	}
-	if !slices.Contains(o.heirs, o.preferred) {
+	waited, heirs, least := time.Since(tenure.since), []string{o.preferred}, rankPreferred
+	switch {
+	case o.unwanted && (o.preferred == "" || waited >= g.node.rebalanceAfter):
+		heirs, least = o.heirs, rankOrdinary
+	case !o.unwanted && !slices.Contains(o.heirs, o.preferred):
 		return 0
 	}
-	heir := []string{o.preferred}
-	movable := func() bool { return t.announced.Load() && !t.busy.Load() }
-	if time.Since(tenure.since) >= settleTime && movable() && g.anyReady(heir, rankPreferred, maxLag) && movable() {
-		g.handOver(t, heir, rankPreferred)
+	movable := func() bool {
+		return t.announced.Load() && (o.unwanted || waited >= g.node.rebalanceAfter || waited >= settleTime && !t.busy.Load())
+	}
+	heirs = slices.DeleteFunc(slices.Clone(heirs), func(name string) bool { return !slices.Contains(o.heirs, name) })
+	if movable() && g.anyReady(heirs, least, maxLag) && movable() {
+		g.handOver(t, heirs, least)
 	}
 	return balanceDelay
 }

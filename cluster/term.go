@@ -83,7 +83,7 @@ func (t *Term) Announce() {
 	t.group.node.roster.termChanged()
 }
 
-// SetBusy keeps the shard from being moved merely to spread leaders evenly.
+// SetBusy makes the shard wait for Config.RebalanceAfter before it is moved merely to spread leaders evenly.
 func (t *Term) SetBusy(busy bool) { t.busy.Store(busy) }
 
 // Commit returns when the changes, of which there may be none, are on a quorum's

@@ -2,12 +2,7 @@ package link
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/hkdf"
-	"crypto/rand"
-	"crypto/sha256"
 	"crypto/tls"
-	"crypto/x509"
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
@@ -25,12 +20,16 @@ const version = 1
 
 const handshakeTimeout = 2 * time.Second
 
-// hello is the first thing that each end sends: two bytes of length, then JSON,
+// hello is the first thing that each end sends, the dialler first: two bytes of length, then JSON,
 // which any later version can still read.
 type hello struct {
 	Version int `json:"version"`
 	Identity
 	Settings map[string]string `json:"settings"`
+	Cluster  string            `json:"cluster"`
+	Epoch    uint64            `json:"epoch"`              // The version of the sender's Membership.
+	Petition []byte            `json:"petition,omitempty"` // The dialler wants an answer to this, and no link.
+	Stranger bool              `json:"stranger,omitempty"` // The dialler is no member.
 }
 
 // mismatchError says that two nodes are not configured for the same cluster.
@@ -42,51 +41,35 @@ func mismatchf(format string, args ...any) error {
 	return &mismatchError{fmt.Sprintf(format, args...)}
 }
 
-// deriveTLS gives every holder of the secret the same key, and trusts that key alone.
-func deriveTLS(secret []byte) (*tls.Config, error) {
-	seed, err := hkdf.Key(sha256.New, secret, nil, "holdfast cluster link", ed25519.SeedSize)
-	if err != nil {
-		return nil, err
-	}
-	key := ed25519.NewKeyFromSeed(seed)
-	public := key.Public().(ed25519.PublicKey)
-	certificate, err := x509.CreateCertificate(rand.Reader, &x509.Certificate{}, &x509.Certificate{}, public, key)
-	if err != nil {
-		return nil, err
-	}
-	return &tls.Config{
-		MinVersion:   tls.VersionTLS13,
-		Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: key}},
-		ClientAuth:   tls.RequireAnyClientCert,
-		// The key is pinned below. Chains, names and dates would add only a need for right clocks.
-		InsecureSkipVerify: true,
-		VerifyConnection: func(state tls.ConnectionState) error {
-			if len(state.PeerCertificates) == 0 || !public.Equal(state.PeerCertificates[0].PublicKey) {
-				return mismatchf("it has a different cluster secret")
-			}
-			return nil
-		},
-		SessionTicketsDisabled:      true,
-		DynamicRecordSizingDisabled: true,
-	}, nil
+func (m *Mesh) hello() hello {
+	members := m.roll.Load()
+	return hello{Version: version, Identity: m.cfg.Self, Settings: m.cfg.Settings, Cluster: members.Cluster, Epoch: members.Version}
 }
 
-// handshake authenticates the other end and compares settings. With a mismatch
-// of settings it still returns who is there.
-func (m *Mesh) handshake(conn *tls.Conn) (Identity, error) {
-	ctx, cancel := context.WithTimeout(m.ctx, handshakeTimeout)
-	defer cancel()
-	defer context.AfterFunc(ctx, func() { conn.NetConn().Close() })()
+// within closes conn unless the function that it returns is called in time.
+func within(ctx context.Context, limit time.Duration, conn *tls.Conn) (done func()) {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	stop := context.AfterFunc(ctx, func() { conn.NetConn().Close() })
+	return func() { stop(); cancel() }
+}
 
-	ours := hello{Version: version, Identity: m.cfg.Self, Settings: m.cfg.Settings}
+// sayHello is the dialler's side of the handshake.
+func sayHello(ctx context.Context, conn *tls.Conn, ours hello) (hello, error) {
+	defer within(ctx, handshakeTimeout, conn)()
 	if err := ours.write(conn); err != nil {
-		return Identity{}, err
+		return hello{}, err
 	}
+	return readHello(conn)
+}
+
+// answerHello is the other side. It returns the dialler's hello.
+func answerHello(ctx context.Context, conn *tls.Conn, answer func(hello) hello) (hello, error) {
+	defer within(ctx, handshakeTimeout, conn)()
 	theirs, err := readHello(conn)
 	if err != nil {
-		return Identity{}, err
+		return hello{}, err
 	}
-	return theirs.Identity, ours.compare(theirs)
+	return theirs, answer(theirs).write(conn)
 }
 
 func (h hello) write(w io.Writer) error {
@@ -122,6 +105,9 @@ func (h hello) compare(theirs hello) error {
 		if theirs.Settings[key] != h.Settings[key] {
 			return mismatchf("its %s is %s, and ours is %s", key, theirs.Settings[key], h.Settings[key])
 		}
+	}
+	if h.Cluster != "" && theirs.Cluster != "" && h.Cluster != theirs.Cluster {
+		return mismatchf("it belongs to cluster %s, and we to %s", theirs.Cluster, h.Cluster)
 	}
 	return nil
 }

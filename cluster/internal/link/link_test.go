@@ -27,15 +27,14 @@ type endpoint struct {
 }
 
 func listen(t *testing.T, name, address string) *endpoint {
-	m, err := Listen(Config{Self: Identity{Name: name, Incarnation: 1}, Listen: address, Secret: []byte("secret"), Logger: slog.New(slog.DiscardHandler)})
+	m, err := Listen(Config{Self: Identity{Name: name, Incarnation: 1}, Listen: address, Secrets: [][]byte{[]byte("secret")}, Logger: slog.New(slog.DiscardHandler)})
 	require.NoError(t, err)
 	t.Cleanup(func() { m.Close() })
 	return &endpoint{m, make(chan string, 100), make(chan error, 100)}
 }
 
 func (e *endpoint) start(other *endpoint) {
-	name := other.cfg.Self.Name
-	e.peers[name] = newPeer(e.Mesh, name, other.Address())
+	e.SetMembers(Membership{Peers: map[string]string{other.cfg.Self.Name: other.Address()}})
 	e.Start(e)
 }
 
@@ -51,6 +50,10 @@ func connect(t *testing.T) (a, b *endpoint) {
 func (e *endpoint) Up(who Identity)                           { e.events <- fmt.Sprint("up ", who.Name, " ", who.Incarnation) }
 func (e *endpoint) Down(_ string, cause error)                { e.downs <- cause }
 func (e *endpoint) Receive(_ string, _ Route, message []byte) { e.events <- string(message) }
+
+func (e *endpoint) Disowned(by string) { e.events <- "disowned by " + by }
+
+func (e *endpoint) Petition(_ context.Context, request []byte) ([]byte, error) { return request, nil }
 
 func (e *endpoint) Serve(ctx context.Context, _ string, route Route, request []byte) ([]byte, error) {
 	if route.Service == serviceHang {
@@ -135,7 +138,7 @@ func TestCrashIsSeenByEitherEnd(t *testing.T) {
 
 func TestBrokenConnectionIsNoFailure(t *testing.T) {
 	a, b := connect(t)
-	b.peers["a"].current.Load().close()
+	b.peers()["a"].current.Load().close()
 	require.Equal(t, "up b 1", <-a.events)
 	require.True(t, a.Send("b", Route{}, []byte("hello")))
 	require.Equal(t, "up a 1", <-b.events)
@@ -149,7 +152,7 @@ func impersonate(t *testing.T, a, b *endpoint) {
 	raw, err := net.Dial("tcp", b.Address())
 	require.NoError(t, err)
 	t.Cleanup(func() { raw.Close() })
-	_, err = a.handshake(tls.Client(raw, a.tls))
+	_, err = sayHello(t.Context(), tls.Client(raw, a.keys[0]), a.hello())
 	require.NoError(t, err)
 }
 
@@ -174,7 +177,7 @@ func TestAnotherSecretIsNotAdmitted(t *testing.T) {
 	raw, err := net.Dial("tcp", b.Address())
 	require.NoError(t, err)
 	defer raw.Close()
-	_, err = a.handshake(tls.Client(raw, other))
+	_, err = sayHello(t.Context(), tls.Client(raw, other), a.hello())
 	require.Error(t, err)
 	require.Empty(t, b.events)
 }

@@ -3,6 +3,7 @@
 package link
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"holdfast/internal/pause"
@@ -44,14 +46,24 @@ type Identity struct {
 	Name        string `json:"name"`
 	Incarnation uint64 `json:"incarnation"`
 	Meta        []byte `json:"meta"`
+	Address     string `json:"address"` // Where it can be dialled.
+	Zone        string `json:"zone"`
+	Disk        string `json:"disk"`
+}
+
+// Membership is the nodes of a cluster, as one of them knows it.
+type Membership struct {
+	Cluster string            // Tells apart clusters that share a secret. "" until it is known.
+	Version uint64            // Grows with each change.
+	Peers   map[string]string // Addresses by name, without this node.
 }
 
 // Config describes one end of every link.
 type Config struct {
 	Self   Identity
 	Listen string
-	Peers  map[string]string // Addresses by name, without this node.
-	Secret []byte
+	// Secrets are tried in order. Two nodes need only have one in common.
+	Secrets [][]byte
 	// Settings must be equal at both ends. Their keys appear in log messages.
 	Settings map[string]string
 	Pause    *pause.Detector
@@ -69,29 +81,42 @@ type Handler interface {
 	Receive(from string, route Route, message []byte)
 	// Serve answers a request in its own goroutine. The context ends when the caller is gone.
 	Serve(ctx context.Context, from string, route Route, request []byte) ([]byte, error)
+	// Petition answers a node that has the secret, but need not be a member.
+	Petition(ctx context.Context, request []byte) ([]byte, error)
+	// Disowned says that a peer with a later Membership does not count this node in it.
+	Disowned(by string)
 }
 
 // Mesh is one node's links to all the others.
 type Mesh struct {
 	cfg      Config
-	tls      *tls.Config
+	keys     keyring
 	listener net.Listener
 	dialer   net.Dialer
-	peers    map[string]*peer
-	handler  Handler
+	roll     atomic.Pointer[roll]
 	stranger complaints
 
+	mu      sync.Mutex // Orders Start, SetMembers and Close.
+	handler Handler
 	ctx     context.Context
 	cancel  context.CancelFunc
 	running sync.WaitGroup
 }
+
+// roll is a Membership, with its connections. It is immutable.
+type roll struct {
+	Membership
+	peers map[string]*peer
+}
+
+func (m *Mesh) peers() map[string]*peer { return m.roll.Load().peers }
 
 // Listen binds the link's address. Nothing is accepted or dialled before Start.
 func Listen(cfg Config) (*Mesh, error) {
 	if len(cfg.Self.Meta) > MaxMeta {
 		return nil, fmt.Errorf("a node's description has %d bytes; the limit is %d", len(cfg.Self.Meta), MaxMeta)
 	}
-	tlsConfig, err := deriveTLS(cfg.Secret)
+	keys, err := deriveKeys(cfg.Secrets)
 	if err != nil {
 		return nil, err
 	}
@@ -99,14 +124,13 @@ func Listen(cfg Config) (*Mesh, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &Mesh{cfg: cfg, tls: tlsConfig, listener: listener, peers: map[string]*peer{}}
+	m := &Mesh{cfg: cfg, keys: keys, listener: listener}
+	m.roll.Store(&roll{})
+	m.cfg.Self.Address = cmp.Or(cfg.Self.Address, m.Address())
 	m.ctx, m.cancel = context.WithCancel(context.Background())
 	m.dialer.Timeout = dialTimeout
 	if ip := listener.Addr().(*net.TCPAddr).IP; !ip.IsUnspecified() {
 		m.dialer.LocalAddr = &net.TCPAddr{IP: ip}
-	}
-	for name, address := range cfg.Peers {
-		m.peers[name] = newPeer(m, name, address)
 	}
 	return m, nil
 }
@@ -116,20 +140,48 @@ func (m *Mesh) Address() string { return m.listener.Addr().String() }
 
 // Start connects to the peers, and keeps doing so until Close.
 func (m *Mesh) Start(h Handler) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	m.handler = h
 	m.running.Go(m.accept)
-	for _, p := range m.peers {
+	m.running.Go(m.watch)
+	for _, p := range m.peers() {
 		m.running.Go(p.keepConnected)
 	}
-	if len(m.peers) > 0 {
-		m.running.Go(m.watch)
+}
+
+// SetMembers links to new peers, and drops those that are gone, with no call of Down.
+// It never waits for the Handler.
+func (m *Mesh) SetMembers(members Membership) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	old, next, added := m.peers(), map[string]*peer{}, []*peer{}
+	for name, address := range members.Peers {
+		if next[name] = old[name]; next[name] == nil {
+			next[name] = newPeer(m, name)
+			added = append(added, next[name])
+		}
+		next[name].address.Store(&address)
+	}
+	m.roll.Store(&roll{members, next})
+	for name, p := range old {
+		if next[name] == nil {
+			p.retire()
+		}
+	}
+	if m.handler != nil && m.ctx.Err() == nil {
+		for _, p := range added {
+			m.running.Go(p.keepConnected)
+		}
 	}
 }
 
 // Close breaks every link, and waits for the handler's calls to return.
 func (m *Mesh) Close() error {
 	err := m.listener.Close() // First, so that the peers' redials are refused.
+	m.mu.Lock()
 	m.cancel()
+	m.mu.Unlock()
 	m.running.Wait()
 	return err
 }
@@ -137,21 +189,21 @@ func (m *Mesh) Close() error {
 // Send queues a copy of a message. It reports false if the message is too
 // large, the peer is down, or too much is waiting for it.
 func (m *Mesh) Send(to string, route Route, message []byte) bool {
-	p := m.peers[to]
+	p := m.peers()[to]
 	return p != nil && len(message) <= MaxMessage && p.current.Load().send(route, message, true)
 }
 
 // Broadcast sends a small message to every connected peer, whatever the
 // backlog. A peer misses it only if its connection breaks.
 func (m *Mesh) Broadcast(route Route, message []byte) {
-	for _, p := range m.peers {
+	for _, p := range m.peers() {
 		p.current.Load().send(route, message, false)
 	}
 }
 
 // Call sends a request and waits for the reply. An error of the peer's handler arrives as its text.
 func (m *Mesh) Call(ctx context.Context, to string, route Route, request []byte) ([]byte, error) {
-	p := m.peers[to]
+	p := m.peers()[to]
 	if p == nil {
 		return nil, unknown(to)
 	}
@@ -160,7 +212,7 @@ func (m *Mesh) Call(ctx context.Context, to string, route Route, request []byte)
 
 // Await returns when there is a connection to the peer.
 func (m *Mesh) Await(ctx context.Context, name string) error {
-	p := m.peers[name]
+	p := m.peers()[name]
 	if p == nil {
 		return unknown(name)
 	}
@@ -169,7 +221,7 @@ func (m *Mesh) Await(ctx context.Context, name string) error {
 		case <-s.replaced:
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-m.ctx.Done():
+		case <-p.ctx.Done():
 			return net.ErrClosed
 		}
 	}
@@ -199,17 +251,27 @@ func (m *Mesh) accept() {
 }
 
 func (m *Mesh) admit(raw net.Conn) {
-	conn := tls.Server(raw, m.tls)
-	who, err := m.handshake(conn)
-	p := m.peers[who.Name]
+	conn := tls.Server(raw, m.keys.server())
+	var p *peer
+	theirs, err := answerHello(m.ctx, conn, func(theirs hello) hello {
+		ours := m.hello()
+		p = m.peers()[theirs.Name]
+		ours.Stranger = p == nil
+		return ours
+	})
 	switch {
-	case p == nil && who.Name != "":
-		m.stranger.log(m.cfg.Logger, "refused a cluster link", errors.Join(unknown(who.Name), err))
-	case err != nil || p == nil: // If it was a peer, our own dial will name the cause.
+	case err != nil:
+	case theirs.Petition != nil:
+		m.hearPetition(conn, theirs)
+	case p == nil:
+		if ours := m.hello(); theirs.Epoch <= ours.Epoch || ours.compare(theirs) != nil { // Or else it has just joined.
+			m.stranger.log(m.cfg.Logger, "refused a cluster link", errors.Join(unknown(theirs.Name), ours.compare(theirs)))
+		}
+	case m.hello().compare(theirs) != nil: // Our own dial will name the cause.
 	case p.weConnect():
-		p.knock()
+		p.knock(theirs.Address)
 	default:
-		p.adopt(conn, who)
+		p.adopt(conn, theirs.Identity)
 		return
 	}
 	raw.Close()
@@ -223,7 +285,7 @@ func (m *Mesh) watch() {
 		case <-m.ctx.Done():
 			return
 		case <-ticker.C:
-			for _, p := range m.peers {
+			for _, p := range m.peers() {
 				p.tick()
 			}
 		}

@@ -1,6 +1,7 @@
 package link
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -28,16 +29,22 @@ const (
 var (
 	errSilent    = fmt.Errorf("silent for %v", silentTicks*tick)
 	errRestarted = errors.New("restarted")
+	errUnknown   = errors.New("it does not know this node")
 )
 
 // peer is the connection to one node, and the verdict on whether it lives. A
 // broken connection alone is no verdict: that takes a refused dial, or silence.
 type peer struct {
-	mesh          *Mesh
-	name, address string
-	current       atomic.Pointer[session] // Never nil; closed while there is no connection.
-	knocked       chan struct{}
-	complaints    complaints
+	mesh       *Mesh
+	name       string
+	address    atomic.Pointer[string]
+	claimed    atomic.Pointer[string] // The address that it gave when it last knocked.
+	key        int                    // Which of our secrets to dial with.
+	ctx        context.Context        // Ends when it is no longer a member.
+	retire     context.CancelFunc
+	current    atomic.Pointer[session] // Never nil; closed while there is no connection.
+	knocked    chan struct{}
+	complaints complaints
 
 	mu          sync.Mutex // Orders the handler's Up and Down.
 	alive       bool
@@ -45,8 +52,9 @@ type peer struct {
 	silence     int // In ticks.
 }
 
-func newPeer(m *Mesh, name, address string) *peer {
-	p := &peer{mesh: m, name: name, address: address, knocked: make(chan struct{}, 1)}
+func newPeer(m *Mesh, name string) *peer {
+	p := &peer{mesh: m, name: name, knocked: make(chan struct{}, 1)}
+	p.ctx, p.retire = context.WithCancel(m.ctx)
 	none := newSession(m, name)
 	none.close()
 	p.current.Store(none)
@@ -57,7 +65,8 @@ func newPeer(m *Mesh, name, address string) *peer {
 // other node dials too, but only to learn of a crash and to ask for a call back.
 func (p *peer) weConnect() bool { return p.mesh.cfg.Self.Name < p.name }
 
-func (p *peer) knock() {
+func (p *peer) knock(address string) {
+	p.claimed.Store(&address)
 	select {
 	case p.knocked <- struct{}{}:
 	default:
@@ -66,55 +75,78 @@ func (p *peer) knock() {
 
 func (p *peer) keepConnected() {
 	delay := minRedialDelay
-	for p.mesh.ctx.Err() == nil {
+	defer p.hangUp()
+	for p.ctx.Err() == nil {
 		s := p.current.Load()
 		if s.isOpen() {
-			<-s.ctx.Done()
+			select {
+			case <-s.ctx.Done():
+			case <-p.ctx.Done():
+			}
 			delay = minRedialDelay
 			continue
 		}
 		var mismatch *mismatchError
-		switch err := p.dial(); {
+		address := *p.address.Load()
+		err := p.dial(address)
+		if claimed := p.claimed.Swap(nil); err != nil && claimed != nil && *claimed != address && p.dial(*claimed) == nil {
+			err = nil // It has moved.
+		}
+		switch {
 		case err == nil:
 			delay = maxRedialDelay
 		case errors.Is(err, syscall.ECONNREFUSED):
 			p.refused(s, err)
 		case errors.As(err, &mismatch):
-			p.complaints.log(p.mesh.cfg.Logger.With("peer", p.name, "address", p.address), "cannot link to a peer", mismatch)
+			p.complaints.log(p.mesh.cfg.Logger.With("peer", p.name, "address", address), "cannot link to a peer", mismatch)
 			delay = mismatchDelay
 		}
 		select {
 		case <-time.After(delay):
 		case <-s.replaced:
 		case <-p.knocked:
-		case <-p.mesh.ctx.Done():
+		case <-p.ctx.Done():
 		}
 		delay = min(2*delay, maxRedialDelay)
 	}
 }
 
-func (p *peer) dial() error {
-	raw, err := p.mesh.dialer.DialContext(p.mesh.ctx, "tcp", p.address)
+func (p *peer) hangUp() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.current.Load().close()
+}
+
+func (p *peer) dial(address string) error {
+	ours := p.mesh.hello()
+	conn, theirs, err := p.mesh.keys.dial(p.ctx, &p.mesh.dialer, address, ours, &p.key)
 	if err != nil {
 		return err
 	}
-	conn := tls.Client(raw, p.mesh.tls)
-	who, err := p.mesh.handshake(conn)
-	if err == nil && who.Name != p.name {
-		err = mismatchf("the node at that address is named %q", who.Name)
+	switch err = ours.compare(theirs); {
+	case err != nil:
+	case theirs.Name != p.name:
+		err = mismatchf("the node at that address is named %q", theirs.Name)
+	case theirs.Stranger:
+		if err = errUnknown; theirs.Epoch > ours.Epoch {
+			p.mesh.handler.Disowned(p.name)
+		}
+	case p.weConnect():
+		p.adopt(conn, theirs.Identity)
+		return nil
 	}
-	if err != nil || !p.weConnect() {
-		raw.Close()
-		return err
-	}
-	p.adopt(conn, who)
-	return nil
+	conn.NetConn().Close()
+	return err
 }
 
 // adopt makes conn the connection to the peer.
 func (p *peer) adopt(conn *tls.Conn, who Identity) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.ctx.Err() != nil {
+		conn.NetConn().Close()
+		return
+	}
 	old := p.current.Load()
 	old.closeAndDrain()
 	if who.Incarnation != p.incarnation {

@@ -2,6 +2,7 @@ package transport
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/hashicorp/raft"
 
@@ -21,28 +22,28 @@ const (
 // maxEntries is the most that Raft can be configured to send at once.
 const maxEntries = 1024
 
-func encodeRequest(reading uint64, request any) []byte {
+func appendRequest(b []byte, reading uint64, request any) []byte {
 	switch q := request.(type) {
 	case *raft.AppendEntriesRequest:
 		size := 48
 		for _, e := range q.Entries {
 			size += 24 + len(e.Data)
 		}
-		b := wire.AppendUints(make([]byte, 0, size), reading, opAppend,
+		b = wire.AppendUints(slices.Grow(b, size), reading, opAppend,
 			q.Term, q.PrevLogEntry, q.PrevLogTerm, q.LeaderCommitIndex, uint64(len(q.Entries)))
 		for _, e := range q.Entries {
 			b = wire.AppendBytes(wire.AppendUints(b, e.Index, e.Term, uint64(e.Type)), e.Data)
 		}
 		return b
 	case *raft.RequestVoteRequest:
-		return wire.AppendBool(wire.AppendUints(nil, reading, opVote, q.Term, q.LastLogIndex, q.LastLogTerm), q.LeadershipTransfer)
+		return wire.AppendBool(wire.AppendUints(b, reading, opVote, q.Term, q.LastLogIndex, q.LastLogTerm), q.LeadershipTransfer)
 	case *raft.RequestPreVoteRequest:
-		return wire.AppendUints(nil, reading, opPreVote, q.Term, q.LastLogIndex, q.LastLogTerm)
+		return wire.AppendUints(b, reading, opPreVote, q.Term, q.LastLogIndex, q.LastLogTerm)
 	case *offerSnapshot:
-		return wire.AppendBytes(wire.AppendUints(nil, reading, opOfferSnapshot, q.loan, uint64(q.SnapshotVersion),
+		return wire.AppendBytes(wire.AppendUints(b, reading, opOfferSnapshot, q.loan, uint64(q.SnapshotVersion),
 			q.Term, q.LastLogIndex, q.LastLogTerm, uint64(q.Size), q.ConfigurationIndex), q.Configuration)
 	case *readSnapshot:
-		return wire.AppendUints(nil, reading, opReadSnapshot, q.loan)
+		return wire.AppendUints(b, reading, opReadSnapshot, q.loan)
 	}
 	panic(fmt.Sprintf("no encoding for %T", request))
 }

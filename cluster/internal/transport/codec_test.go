@@ -33,7 +33,7 @@ func blank(like any) any { return reflect.New(reflect.TypeOf(like).Elem()).Inter
 
 func TestRoundTrip(t *testing.T) {
 	for _, want := range requests {
-		reading, got, err := decodeRequest(encodeRequest(99, want), sender)
+		reading, got, err := decodeRequest(appendRequest(nil, 99, want), sender)
 		require.NoError(t, err)
 		require.Equal(t, []any{uint64(99), want}, []any{reading, got})
 	}
@@ -47,14 +47,14 @@ func TestRoundTrip(t *testing.T) {
 
 func FuzzDecode(f *testing.F) {
 	for _, request := range requests {
-		f.Add(encodeRequest(99, request))
+		f.Add(appendRequest(nil, 99, request))
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {
 		for _, response := range responses {
 			_, _ = decodeResponse(input, blank(response))
 		}
 		if reading, request, err := decodeRequest(input, sender); err == nil {
-			_, again, err := decodeRequest(encodeRequest(reading, request), sender)
+			_, again, err := decodeRequest(appendRequest(nil, reading, request), sender)
 			require.NoError(t, err)
 			require.Equal(t, request, again)
 		}

@@ -26,12 +26,13 @@ type readSnapshot struct{ loan uint64 }
 // InstallSnapshot implements raft.Transport. It tries once, since data cannot be read twice.
 func (t *Transport) InstallSnapshot(to raft.ServerID, _ raft.ServerAddress, request *raft.InstallSnapshotRequest, response *raft.InstallSnapshotResponse, data io.Reader) error {
 	ctx := t.currentRole()
-	if t.Mesh.Await(ctx, string(to)) != nil {
+	node, err := t.reach(ctx, to)
+	if err != nil {
 		return ErrAbandoned
 	}
 	loan := t.lent.add(data)
 	defer t.lent.remove(loan)
-	return t.callOnce(ctx, to, &offerSnapshot{*request, loan}, response)
+	return t.callOnce(ctx, node, to, &offerSnapshot{*request, loan}, response)
 }
 
 type lentSnapshots struct {
@@ -72,9 +73,9 @@ func (l *lentSnapshots) read(loan uint64) ([]byte, error) {
 	return chunk[:n], err
 }
 
-func (t *Transport) borrow(ctx context.Context, from string, loan uint64) io.Reader {
+func (t *Transport) borrow(ctx context.Context, from, seat string, loan uint64) io.Reader {
 	return &chunkReader{fetch: func() ([]byte, error) {
-		return t.Mesh.Call(ctx, from, t.Route, encodeRequest(0, &readSnapshot{loan}))
+		return t.Mesh.Call(ctx, from, t.Route, appendRequest(t.envelope(seat), 0, &readSnapshot{loan}))
 	}}
 }
 

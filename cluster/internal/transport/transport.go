@@ -1,17 +1,20 @@
 // Package transport carries one Raft group's RPCs over the links between nodes.
-// A server's Raft ID and address are both its node's name, so link addresses can
-// change without Raft knowing.
+// A server's Raft ID and address are both its seat: its node's name, and a suffix
+// unless it is a founder's first disk. So link addresses can change without Raft
+// knowing, and a node that lost its disk is, to Raft, another server.
 package transport
 
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"time"
 
 	"github.com/hashicorp/raft"
 
 	"holdfast/cluster/internal/link"
+	"holdfast/cluster/internal/wire"
 )
 
 // voteTimeout ends a vote request that waits for an absent peer. A candidate
@@ -29,7 +32,9 @@ type Clock interface {
 
 // Config describes one group's end of the links.
 type Config struct {
-	Self  string
+	Self string // This node's seat. It may be set until Raft starts.
+	// Await returns the name of a seat's node, when that can take part in Raft.
+	Await func(ctx context.Context, seat string) (string, error)
 	Mesh  *link.Mesh
 	Route link.Route // Requests on it must reach Serve on the other nodes.
 	Clock Clock
@@ -81,9 +86,9 @@ func (t *Transport) currentRole() context.Context {
 // it failed instead, Raft would back off, and ignore a returned peer for seconds.
 func (t *Transport) call(ctx context.Context, to raft.ServerID, request, response any) error {
 	for {
-		err := t.Mesh.Await(ctx, string(to))
+		node, err := t.reach(ctx, to)
 		if err == nil {
-			err = t.callOnce(ctx, to, request, response)
+			err = t.callOnce(ctx, node, to, request, response)
 		}
 		if err != nil && ctx.Err() != nil {
 			return ErrAbandoned
@@ -94,8 +99,20 @@ func (t *Transport) call(ctx context.Context, to raft.ServerID, request, respons
 	}
 }
 
-func (t *Transport) callOnce(ctx context.Context, to raft.ServerID, request, response any) error {
-	reply, err := t.Mesh.Call(ctx, string(to), t.Route, encodeRequest(t.Clock.Reading(), request))
+func (t *Transport) reach(ctx context.Context, to raft.ServerID) (node string, err error) {
+	if node, err = t.Await(ctx, string(to)); err != nil {
+		return "", err
+	}
+	return node, t.Mesh.Await(ctx, node)
+}
+
+// envelope begins a request with the seats that it is from and for.
+func (t *Transport) envelope(to string) []byte {
+	return wire.AppendBytes(wire.AppendBytes(nil, t.Self), to)
+}
+
+func (t *Transport) callOnce(ctx context.Context, node string, to raft.ServerID, request, response any) error {
+	reply, err := t.Mesh.Call(ctx, node, t.Route, appendRequest(t.envelope(string(to)), t.Clock.Reading(), request))
 	if err != nil {
 		return err
 	}
@@ -108,7 +125,12 @@ func (t *Transport) callOnce(ctx context.Context, to raft.ServerID, request, res
 
 // Serve answers a request of another node's Transport.
 func (t *Transport) Serve(ctx context.Context, from string, encoded []byte) ([]byte, error) {
-	reading, request, err := decodeRequest(encoded, Header(from))
+	r := wire.NewReader(encoded)
+	seat := string(r.Bytes())
+	if to := string(r.Bytes()); to != t.Self {
+		return nil, fmt.Errorf("a request for %q has reached %q", to, t.Self)
+	}
+	reading, request, err := decodeRequest(r.Rest(), Header(seat))
 	if err != nil {
 		return nil, err
 	}
@@ -118,7 +140,7 @@ func (t *Transport) Serve(ctx context.Context, from string, encoded []byte) ([]b
 	case *readSnapshot:
 		return t.lent.read(request.loan)
 	case *offerSnapshot:
-		rpc = raft.RPC{Command: &request.InstallSnapshotRequest, Reader: t.borrow(ctx, from, request.loan)}
+		rpc = raft.RPC{Command: &request.InstallSnapshotRequest, Reader: t.borrow(ctx, from, seat, request.loan)}
 		defer t.Appended()
 	case *raft.AppendEntriesRequest:
 		if len(request.Entries) > 0 {
@@ -154,7 +176,7 @@ func (t *Transport) deliver(ctx context.Context, rpc raft.RPC) (any, error) {
 	}
 }
 
-// Header returns the header of an RPC from the named node. It is never sent: the link knows who speaks.
+// Header returns the header of an RPC from a seat.
 func Header(from string) raft.RPCHeader {
 	name := []byte(from)
 	return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: name, Addr: name}

@@ -10,6 +10,8 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
+	"time"
 )
 
 // SegmentSize is the usual size of a segment file.
@@ -25,7 +27,9 @@ type Log struct {
 	dir         string
 	segmentSize int64
 	chores      chan struct{}
-	stop        func() // Ends the janitor, and waits for it.
+	stop        func()                    // Ends the janitor, and waits for it.
+	busySince   atomic.Pointer[time.Time] // When the pen was taken, or nil.
+	failure     atomic.Pointer[error]     // The err of a failed write.
 
 	mu       sync.Mutex
 	idle     sync.Cond // Signalled when the pen is put down.
@@ -135,12 +139,27 @@ func (l *Log) withPen(work func() error) error {
 		return l.err
 	}
 	l.penTaken = true
+	l.busySince.Store(new(time.Now()))
+	defer l.busySince.Store(nil)
 	if err := work(); err != nil {
 		l.err = fmt.Errorf("the log in %s cannot be written: %w", l.dir, err)
+		l.failure.Store(new(l.err))
 	}
 	l.penTaken = false
 	l.idle.Broadcast()
 	return l.err
+}
+
+// Health returns for how long the write in progress has lasted, and why the log
+// can no longer be written, if so. It waits for nothing.
+func (l *Log) Health() (writing time.Duration, failure error) {
+	if since := l.busySince.Load(); since != nil {
+		writing = time.Since(*since)
+	}
+	if err := l.failure.Load(); err != nil {
+		failure = *err
+	}
+	return writing, failure
 }
 
 // unlocked lets go of mu while work waits for the disk.

@@ -1,0 +1,71 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"holdfast/cluster/internal/wal"
+)
+
+const (
+	// stallTime is how long a write may take before the node steps aside.
+	stallTime  = time.Second
+	healthTick = stallTime / 4
+)
+
+// Done is closed when the node can take no further part: see Err. It leads nothing from
+// then on, but carries messages until Close.
+func (n *Node) Done() <-chan struct{} { return n.fate.Done() }
+
+// Err returns why: ErrRemoved, or the fault of its disk. It is nil until then.
+func (n *Node) Err() error { return context.Cause(n.fate) }
+
+// halt makes the node mute in Raft at once, and tells the others.
+func (n *Node) halt(cause error) {
+	n.seal(cause)
+	n.roster.setStalled(true)
+}
+
+func (n *Node) failDisk(cause error) {
+	n.halt(fmt.Errorf("the disk has failed; free or replace it, then start the node again: %w", cause))
+}
+
+// watchDisk has the others treat this node as failed while a write hangs. Raft's
+// heartbeats need no disk, so its leader would otherwise go on leading.
+func (n *Node) watchDisk() {
+	for stalled := false; n.ctx.Err() == nil && n.Err() == nil; n.sleep(healthTick) {
+		switch writing, failure := n.data.log.Health(); {
+		case failure != nil:
+			n.failDisk(failure)
+		case !stalled && writing >= stallTime && !n.pause.Within(stallTime):
+			stalled = true
+			n.logger.Error("a write to the disk hangs; stepping aside until it ends", "data", n.data.path)
+			n.roster.setStalled(true)
+		case stalled && writing < stallTime:
+			stalled = false
+			n.logger.Warn("the disk answers again", "data", n.data.path)
+			n.roster.setStalled(false)
+		}
+	}
+}
+
+// stableStore keeps Raft from panicking when it cannot store a term. Going on
+// as if it had is safe only because a halted node sends and answers no RPC.
+type stableStore struct {
+	*wal.Group
+	node *Node
+}
+
+func (s stableStore) Set(key, value []byte) error { return s.absorb(s.Group.Set(key, value)) }
+
+func (s stableStore) SetUint64(key []byte, value uint64) error {
+	return s.absorb(s.Group.SetUint64(key, value))
+}
+
+func (s stableStore) absorb(err error) error {
+	if err != nil {
+		s.node.failDisk(err)
+	}
+	return nil
+}

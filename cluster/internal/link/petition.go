@@ -1,0 +1,53 @@
+package link
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"time"
+)
+
+// petitionTimeout covers a few elections.
+const petitionTimeout = 10 * time.Second
+
+// Petition has the Handler of the node at an address answer a small request, on a connection of its own.
+func Petition(ctx context.Context, address string, secrets [][]byte, request []byte) ([]byte, error) {
+	keys, err := deriveKeys(secrets)
+	if err != nil {
+		return nil, err
+	}
+	ours := hello{Version: version, Petition: request}
+	conn, theirs, err := keys.dial(ctx, &net.Dialer{Timeout: handshakeTimeout}, address, ours, new(int))
+	if err != nil {
+		return nil, err
+	}
+	defer conn.NetConn().Close()
+	if err := ours.compare(theirs); err != nil {
+		return nil, err
+	}
+	defer within(ctx, petitionTimeout+handshakeTimeout, conn)()
+	answer, err := (&frameReader{source: conn}).next()
+	if answer.kind == kindFailure {
+		return nil, errors.New(string(answer.body))
+	}
+	return answer.body, err
+}
+
+// IsMismatch reports whether an error will last until an operator mends it.
+func IsMismatch(err error) bool { return errors.As(err, new(*mismatchError)) }
+
+func (m *Mesh) hearPetition(conn *tls.Conn, theirs hello) {
+	if theirs.Version != version {
+		return
+	}
+	ctx, cancel := context.WithTimeout(m.ctx, petitionTimeout)
+	defer cancel()
+	reply, err := m.handler.Petition(ctx, theirs.Petition)
+	answer := frame{kind: kindReply, body: reply}
+	if err != nil {
+		answer = frame{kind: kindFailure, body: []byte(err.Error())}
+	}
+	defer within(m.ctx, handshakeTimeout, conn)()
+	_, _ = conn.Write(answer.append(nil)) // The petitioner asks again.
+}

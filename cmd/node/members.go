@@ -1,0 +1,122 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"holdfast/internal/api"
+)
+
+const progressPoll = 100 * time.Millisecond
+
+// memberChange is a command that changes one node's part in the cluster, and waits for the effect.
+type memberChange struct {
+	verb, short, method, suffix, outcome string
+}
+
+func memberCommands() (commands []*cobra.Command) {
+	for _, change := range []memberChange{
+		{"drain", "Move a node's calls and replicas to the others", http.MethodPost, "/drain", "is drained: it leads no shard"},
+		{"undrain", "Let a drained node carry its share again", http.MethodPost, "/undrain", "is back in service"},
+		{"remove", "Take a node out of the cluster for good, whether it is up or not", http.MethodDelete, "", "is removed"},
+	} {
+		commands = append(commands, change.command())
+	}
+	return append(commands, nodesCommand())
+}
+
+func (m memberChange) command() *cobra.Command {
+	var client apiClient
+	var wait time.Duration
+	cmd := &cobra.Command{
+		Use: m.verb + " NODE", Short: m.short, Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error { return m.run(cmd.Context(), &client, args[0], wait) },
+	}
+	client.define(cmd.Flags())
+	cmd.Flags().DurationVar(&wait, "wait", 5*time.Minute, "how long to wait until all has moved; 0 returns at once")
+	return cmd
+}
+
+func (m memberChange) run(ctx context.Context, client *apiClient, name string, wait time.Duration) error {
+	var c api.Cluster
+	if err := client.call(ctx, m.method, "/v1/nodes/"+url.PathEscape(name)+m.suffix, &c); err != nil || wait == 0 {
+		return err
+	}
+	removing := m.method == http.MethodDelete
+	done := func() bool {
+		if removing {
+			return !slices.ContainsFunc(c.Nodes, func(n api.Node) bool { return n.Name == name })
+		}
+		return c.Settled
+	}
+	for deadline := time.Now().Add(wait); !done(); {
+		if time.Now().After(deadline) {
+			return fmt.Errorf("shards are still to move after %v; the cluster goes on trying, and 'holdfast nodes' shows how far it is", wait)
+		}
+		time.Sleep(progressPoll)
+		var next api.Cluster
+		switch err := client.get(ctx, "/v1/cluster", &next); {
+		case err == nil:
+			c = next
+		case removing && c.Self == name:
+			fmt.Println(name, "has stopped, as it does once removed; ask another node to be sure")
+			return nil
+		default:
+			return err
+		}
+	}
+	fmt.Println(name, m.outcome)
+	return nil
+}
+
+func nodesCommand() *cobra.Command {
+	var client apiClient
+	cmd := &cobra.Command{
+		Use: "nodes", Short: "List the nodes, with what each leads and holds", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			var c api.Cluster
+			if err := client.get(cmd.Context(), "/v1/cluster", &c); err != nil {
+				return err
+			}
+			leads, holds := map[string]int{}, map[string]int{}
+			for _, shard := range c.Shards {
+				leads[shard.Leader]++
+				for _, name := range shard.Replicas {
+					holds[name]++
+				}
+			}
+			table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+			fmt.Fprintln(table, "NODE\tADDRESS\tZONE\tSTATE\tLEADS\tHOLDS")
+			for _, n := range c.Nodes {
+				fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%d\t%d\n", n.Name, n.Address, n.Zone, stateOf(n), leads[n.Name], holds[n.Name])
+			}
+			if !c.Settled {
+				fmt.Fprintln(table, "Shards are moving, or have no leader.")
+			}
+			return table.Flush()
+		},
+	}
+	client.define(cmd.Flags())
+	return cmd
+}
+
+func stateOf(n api.Node) string {
+	words := []string{"down"}
+	if n.Alive {
+		words[0] = "up"
+	}
+	if n.Removing {
+		words = append(words, "removing")
+	} else if n.Drained {
+		words = append(words, "drained")
+	}
+	return strings.Join(words, ",")
+}
