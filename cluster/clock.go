@@ -47,7 +47,9 @@ func (c *clock) resume(last moment, wall time.Time) {
 	c.Observe(uint64(ms)*1000 + 2)
 }
 
-func (c *clock) now() moment { return moment{int64(c.Reading() / 1000), time.Now().UnixMilli()} }
+func (c *clock) now(wall time.Time) moment {
+	return moment{int64(c.Reading() / 1000), wall.UnixMilli()}
+}
 
 // moment is one instant by both clocks, in milliseconds.
 type moment struct{ shard, wall int64 }

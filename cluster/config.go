@@ -62,6 +62,8 @@ type Config struct {
 	Pause   *pause.Detector
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
+
+	wall func() time.Time // Nil but in tests.
 }
 
 func (c Config) check() error {
@@ -129,6 +131,13 @@ func (c Config) address() string {
 		return ""
 	}
 	return c.Listen
+}
+
+func (c Config) now() time.Time {
+	if c.wall != nil {
+		return c.wall()
+	}
+	return time.Now()
 }
 
 func (c Config) secrets() [][]byte {

@@ -43,7 +43,8 @@ func TestLeadersSpreadOverTheLiving(t *testing.T) {
 }
 
 func TestCandidateCanCampaignAgain(t *testing.T) {
-	c := planCluster(t, 3, 1)
+	c := startCluster(t, 3, 1)
+	c.stop("n1", "n2", "n3")
 	c.start("n1")
 	g := c.nodes["n1"].groups[1]
 	goroutines := runtime.NumGoroutine()

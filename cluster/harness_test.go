@@ -269,3 +269,30 @@ func (c *testCluster) awaitSameBytes(id groupID) {
 }
 
 func set(key, value string) Change { return Change{key, []byte(value)} }
+
+// awaitSettled waits until every running node sees that nothing is left to move.
+func (c *testCluster) awaitSettled() {
+	c.t.Helper()
+	c.awaitLeaders()
+	eventually(c.t, "the cluster has settled", func() bool {
+		for _, n := range c.nodes {
+			o := n.roster.outlook()
+			next, err := n.edited(o.chart.encode(), n.observe)
+			if err != nil || !o.view.Settled || !bytes.Equal(next.encode(), o.chart.encode()) {
+				return false
+			}
+		}
+		return true
+	})
+}
+
+// holdings counts each node's replicas.
+func holdings(v *View) map[string]int {
+	held := map[string]int{}
+	for _, shard := range v.Shards {
+		for _, name := range shard.Replicas {
+			held[name]++
+		}
+	}
+	return held
+}

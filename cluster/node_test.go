@@ -121,14 +121,15 @@ func TestLeaveHandsOverBusyShards(t *testing.T) {
 
 func TestMoreNodesThanReplicas(t *testing.T) {
 	c := startCluster(t, 6, 2)
-	c.awaitSpread("n1", "n2")
 	outsider := c.nodes["n6"]
-	require.Equal(t, []string{"n2", "n3", "n4"}, outsider.View().Shards[1].Replicas)
+	c.awaitSettled()
+	require.Equal(t, map[string]int{"n1": 1, "n2": 1, "n3": 1, "n4": 1, "n5": 1, "n6": 1}, holdings(outsider.View()))
+	require.NotContains(t, outsider.View().Directory.Replicas, "n6")
 	require.NoError(t, outsider.UpdateDirectory(patient(t), nil, []Change{set("user", "ann")}))
 	require.Equal(t, map[string]string{"user": "ann"}, outsider.directoryCopy(), "it has no vote, but has a copy")
 
 	c.stop("n2")
-	c.awaitSpread("n1", "n3")
+	c.awaitLeaders()
 }
 
 func TestLaggingNodeCatchesUpBySnapshot(t *testing.T) {
@@ -229,7 +230,7 @@ func TestMetrics(t *testing.T) {
 	cfg.Metrics = registry
 	c.configs["n1"] = cfg
 	c.start("n1")
-	c.awaitLeaders()
+	c.awaitSettled()
 	c.commit(0)
 	c.nodes["n1"].Send("nobody", nil)
 
@@ -241,7 +242,7 @@ func TestMetrics(t *testing.T) {
 		got[f.GetName()] = m.GetCounter().GetValue() + m.GetGauge().GetValue()
 	}
 	require.Subset(t, got, map[string]float64{
-		"holdfast_cluster_commits_total":    1,
+		"holdfast_cluster_commits_total":    2, // The other is of the chart.
 		"holdfast_cluster_terms_total":      3,
 		"holdfast_cluster_shards_led":       2,
 		"holdfast_cluster_link_drops_total": 1,

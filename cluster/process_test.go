@@ -11,9 +11,11 @@ import (
 	"maps"
 	"os"
 	"os/exec"
+	ossignal "os/signal"
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -43,21 +45,44 @@ func runCountingNode(text string) error {
 		return err
 	}
 	cfg.Pause, cfg.Logger = pause.Watch(context.Background()), slog.With("node", cfg.Name)
+	var skew atomic.Int64
+	cfg.wall = func() time.Time { return time.Now().Add(time.Duration(skew.Load())) }
 	n, err := Open(cfg)
 	if err != nil {
 		return err
 	}
-	if err := n.Start(counter{}); err != nil {
+	signals := make(chan os.Signal, 4)
+	ossignal.Notify(signals, syscall.SIGUSR1, syscall.SIGHUP, syscall.SIGUSR2)
+	if err := n.Start(counter{heavy: string(cfg.Meta) == "heavy"}); err != nil {
 		return err
 	}
+	go func() {
+		for s := range signals {
+			switch g := n.groups[1]; s {
+			case syscall.SIGUSR1:
+				skew.Add(int64(-24 * time.Hour))
+			case syscall.SIGHUP:
+				skew.Add(int64(24 * time.Hour))
+			default:
+				if t := g.term.Load(); t != nil {
+					g.handOver(t, g.outlook().heirs, rankOrdinary)
+				}
+			}
+		}
+	}()
 	_, err = io.Copy(io.Discard, os.Stdin) // It closes with the test, however that ends.
 	return err
 }
 
 // counter is a Handler that counts up in each shard, and prints each number once it is committed.
-type counter struct{}
+type counter struct{ heavy bool }
 
-func (counter) Lead(term *Term) {
+// heavyBytes go with each number of a heavy counter, so that it soon needs segments and snapshots.
+const heavyBytes = 32 << 10
+
+func heavy(c *Config) { c.Meta = []byte("heavy") }
+
+func (c counter) Lead(term *Term) {
 	number := 0
 	for _, value := range term.Records() {
 		number, _ = strconv.Atoi(string(value))
@@ -66,7 +91,11 @@ func (counter) Lead(term *Term) {
 	fmt.Println("loaded", term.Shard(), term.Number(), number, term.Now())
 	for range time.Tick(5 * time.Millisecond) {
 		number++
-		if term.Commit([]Change{set("count", strconv.Itoa(number))}) != nil {
+		changes := []Change{set("count", strconv.Itoa(number))}
+		if c.heavy && term.Shard() == 0 {
+			changes = append(changes, Change{"ballast", make([]byte, heavyBytes)})
+		}
+		if term.Commit(changes) != nil {
 			break
 		}
 		fmt.Println("committed", term.Shard(), term.Number(), number, term.Now())
@@ -103,10 +132,15 @@ const processShards = 3
 type process struct {
 	*exec.Cmd
 	wait func()
+	logs *lockedBuffer
 }
 
-func startProcesses(t testing.TB) *processCluster {
-	c := &processCluster{t: t, configs: planCluster(t, 3, processShards).configs, processes: map[string]*process{}}
+func startProcesses(t testing.TB, edits ...func(*Config)) *processCluster {
+	planned := planCluster(t, 3, processShards)
+	for _, edit := range edits {
+		planned.configure(edit)
+	}
+	c := &processCluster{t: t, configs: planned.configs, processes: map[string]*process{}}
 	for shard := range c.reigns {
 		c.reigns[shard] = map[uint64]*reign{}
 	}
@@ -137,7 +171,7 @@ func (c *processCluster) start(names ...string) {
 			}
 			_ = cmd.Wait() // It was killed.
 		})
-		c.processes[name] = &process{cmd, reading.Wait}
+		c.processes[name] = &process{cmd, reading.Wait, &logs}
 		c.t.Cleanup(func() {
 			_ = cmd.Process.Kill() // It may be dead already.
 			reading.Wait()

@@ -153,12 +153,14 @@ func (r *replica) store(b batch) {
 	r.receipts.apply(b.receipts)
 }
 
-func (r *replica) Snapshot() (raft.FSMSnapshot, error) {
+func (r *replica) Snapshot() (raft.FSMSnapshot, error) { return r.clone(), nil }
+
+func (r *replica) clone() state {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	s := r.state
 	s.records, s.receipts = maps.Clone(s.records), maps.Clone(s.receipts)
-	return s, nil
+	return s
 }
 
 func (r *replica) Restore(source io.ReadCloser) error {

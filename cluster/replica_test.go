@@ -72,7 +72,7 @@ func TestClockResumes(t *testing.T) {
 			clock := clock{origin: time.Now()}
 			clock.Observe(uint64(c.heard) * 1000)
 			clock.resume(last, time.UnixMilli(c.wall))
-			require.InDelta(t, c.want, clock.now().shard, float64(hour/2))
+			require.InDelta(t, c.want, clock.now(time.Now()).shard, float64(hour/2))
 		})
 	}
 }

@@ -86,6 +86,8 @@ func (r router) Serve(ctx context.Context, from string, route link.Route, reques
 		return s.encode(), err
 	case serviceUpdate:
 		return r.directory.serveUpdate(ctx, from, request)
+	case serviceBackup:
+		return g.serveBackup()
 	case serviceSync:
 		return r.directory.serveSync()
 	}

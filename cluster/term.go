@@ -39,7 +39,7 @@ func (t *Term) open() error {
 	if err := t.replicate(batch{}.encode()); err != nil {
 		return err
 	}
-	t.group.replica.read(func(s *state) { t.group.clock.resume(s.at, time.Now()) })
+	t.group.replica.read(func(s *state) { t.group.clock.resume(s.at, t.group.node.cfg.now()) })
 	return nil
 }
 
@@ -95,7 +95,7 @@ func (t *Term) commit(b batch) error {
 	t.committing.Lock()
 	defer t.committing.Unlock()
 	start := time.Now()
-	b.at = t.group.clock.now()
+	b.at = t.group.clock.now(t.group.node.cfg.now())
 	encoded := b.encode()
 	if len(encoded) > maxBatch {
 		t.end()

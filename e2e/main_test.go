@@ -18,6 +18,9 @@ import (
 // program is the holdfast under test.
 var program string
 
+// programVariable names one that is built already.
+const programVariable = "HOLDFAST_TEST_PROGRAM"
+
 func TestMain(m *testing.M) {
 	if err := buildAndRun(m); err != nil {
 		log.Fatal(err)
@@ -25,6 +28,10 @@ func TestMain(m *testing.M) {
 }
 
 func buildAndRun(m *testing.M) error {
+	if program = os.Getenv(programVariable); program != "" {
+		m.Run()
+		return nil
+	}
 	dir, err := os.MkdirTemp("", "holdfast-e2e-")
 	if err != nil {
 		return err

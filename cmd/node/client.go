@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"net/url"
 	"strings"
@@ -25,6 +26,20 @@ func (c *apiClient) define(flags *pflag.FlagSet) {
 }
 
 func (c *apiClient) get(ctx context.Context, path string, answer any) error {
+	return c.call(ctx, http.MethodGet, path, answer)
+}
+
+func (c *apiClient) call(ctx context.Context, method, path string, answer any) error {
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	defer cancel()
+	return c.exchange(ctx, method, path, nil, decodeInto(answer))
+}
+
+func decodeInto(answer any) func(io.Reader) error {
+	return func(body io.Reader) error { return json.NewDecoder(body).Decode(answer) }
+}
+
+func (c *apiClient) exchange(ctx context.Context, method, path string, content io.Reader, read func(io.Reader) error) error {
 	server, token := strings.TrimRight(c.server, "/"), strings.TrimSpace(c.token)
 	if token == "" {
 		return errors.New("give --token or HOLDFAST_TOKEN, with what 'holdfast token' prints")
@@ -32,9 +47,7 @@ func (c *apiClient) get(ctx context.Context, path string, answer any) error {
 	if !strings.Contains(server, "://") {
 		server = "http://" + server
 	}
-	ctx, cancel := context.WithTimeout(ctx, askTimeout)
-	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, server+path, nil)
+	req, err := http.NewRequestWithContext(ctx, method, server+path, content)
 	if err != nil {
 		return fmt.Errorf("--server: %q is not a URL like http://127.0.0.1:8080", c.server)
 	}
@@ -50,7 +63,10 @@ func (c *apiClient) get(ctx context.Context, path string, answer any) error {
 
 	var refusal struct{ Error string }
 	switch body := json.NewDecoder(res.Body); {
-	case res.StatusCode == http.StatusOK && body.Decode(answer) == nil:
+	case res.StatusCode == http.StatusOK:
+		if err := read(res.Body); err != nil {
+			return fmt.Errorf("%s answered 200 OK, but not as a Holdfast node would (see --server): %w", server, err)
+		}
 		return nil
 	case res.StatusCode == http.StatusUnauthorized:
 		return fmt.Errorf("%s refuses the token: use what 'holdfast token' prints for that cluster's secret", server)

@@ -10,6 +10,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -26,6 +27,9 @@ type serveFlags struct {
 	mediaLanes, shards, replicas           int
 	border                                 borderFlags
 	plainSockets                           bool
+	join                                   []string
+	zone, previousSecretFile               string
+	rebuildAfter, rebalanceAfter           time.Duration
 	logLevel, logFormat                    string
 }
 
@@ -33,10 +37,13 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.SortFlags = false
 	flags.StringVar(&f.name, "name", "n1", "this node's `name`")
 	flags.StringVar(&f.address, "address", "127.0.0.1", "the `IP` address that every listener binds, and that clients are told")
-	flags.StringSliceVar(&f.peers, "peers", nil, "all the nodes, this one too, as `name=host[:port],...` (default: this node alone)")
+	flags.StringSliceVar(&f.peers, "peers", nil, "the founding nodes, this one too, as `name=host[:port],...` (default: this node alone)")
+	flags.StringSliceVar(&f.join, "join", nil, "in place of --peers: the `host[:port],...` of any running nodes, whose cluster this one joins")
+	flags.StringVar(&f.zone, "zone", "", "the `name` of this node's site or rack; a shard's replicas are kept in different ones")
 	flags.StringVar(&f.data, "data", defaultData, "the data `directory`")
 	flags.StringVar(&f.provision, "provision", "", "the provisioning `file` that fills an empty cluster (default for a node alone: a sample)")
 	flags.StringVar(&f.secretFile, "secret-file", "", "the `file` with the cluster secret (default for a node alone: one made in the data directory)")
+	flags.StringVar(&f.previousSecretFile, "previous-secret-file", "", "the `file` with the old secret, while the cluster changes to a new one")
 	flags.Uint16Var(&f.sipPort, "sip-port", 5060, "the SIP `port`, UDP and TCP")
 	f.border.define(flags)
 	flags.Uint16Var(&f.linkPort, "link-port", 7400, "the `port` of the link between nodes")
@@ -47,6 +54,8 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.StringVar(&f.httpAddress, "http-address", "", "another `IP` address for HTTP")
 	flags.IntVar(&f.shards, "shards", 0, "the `number` of shards, fixed when the cluster is created (default 6)")
 	flags.IntVar(&f.replicas, "replicas", 0, "the `number` of replicas of each shard, fixed likewise (default 3)")
+	flags.DurationVar(&f.rebuildAfter, "rebuild-after", 5*time.Minute, "how long a node may be down before its replicas are rebuilt on others")
+	flags.DurationVar(&f.rebalanceAfter, "rebalance-after", 10*time.Second, "how long a shard with calls waits before it moves to spread the load")
 	flags.StringSliceVar(&f.limitExempt, "limit-exempt", nil, "addresses or `prefixes` that rate limits do not apply to, such as a load generator's")
 	flags.BoolVar(&f.plainSockets, "plain-sockets", false, "relay media with portable sockets, as on macOS")
 	flags.StringVar(&f.logLevel, "log-level", "info", "`level`: debug, info, warn or error")
@@ -88,10 +97,17 @@ func (f *serveFlags) config() (node.Config, error) {
 		if name == "" || host == "" {
 			fault("--peers: %q is not name=host or name=host:port", text)
 		}
-		if _, _, err := net.SplitHostPort(host); err != nil {
-			host = net.JoinHostPort(strings.Trim(host, "[]"), strconv.Itoa(int(f.linkPort)))
-		}
-		cfg.Peers = append(cfg.Peers, cluster.Peer{Name: name, Address: host})
+		cfg.Peers = append(cfg.Peers, cluster.Peer{Name: name, Address: f.linkOf(host)})
+	}
+	cfg.Zone, cfg.RebuildAfter, cfg.RebalanceAfter = f.zone, f.rebuildAfter, f.rebalanceAfter
+	if f.rebuildAfter <= 0 || f.rebalanceAfter <= 0 {
+		fault("--rebuild-after and --rebalance-after must be longer than 0")
+	}
+	for i, host := range f.join {
+		f.join[i] = f.linkOf(strings.TrimSpace(host))
+	}
+	if len(f.join) > 0 && (len(f.peers) > 0 || f.secretFile == "" || cfg.Link.Addr().IsUnspecified()) {
+		fault("--join takes the place of --peers, and needs the cluster's --secret-file, and a link address that others can dial")
 	}
 	if len(f.peers) > 1 && f.secretFile == "" {
 		fault("--peers needs --secret-file, with the same text on every node")
@@ -107,6 +123,14 @@ func (f *serveFlags) config() (node.Config, error) {
 	var err error
 	cfg.Logger, err = f.logger()
 	return cfg, errors.Join(append(faults, err, f.border.apply(&cfg))...)
+}
+
+// linkOf gives a host this node's link port, unless it has one.
+func (f *serveFlags) linkOf(host string) string {
+	if _, _, err := net.SplitHostPort(host); err == nil {
+		return host
+	}
+	return net.JoinHostPort(strings.Trim(host, "[]"), strconv.Itoa(int(f.linkPort)))
 }
 
 func (f *serveFlags) logger() (*slog.Logger, error) {

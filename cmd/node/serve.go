@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"holdfast/cluster"
 	"holdfast/internal/model"
 	"holdfast/internal/node"
 	"holdfast/internal/provision"
@@ -51,17 +52,33 @@ func serve(ctx context.Context, flags *serveFlags) error {
 	} else {
 		cfg.Secret, err = secret.LoadOrCreate(filepath.Join(cfg.Dir, secretName))
 	}
+	if err == nil && flags.previousSecretFile != "" {
+		cfg.PreviousSecret, err = secret.Load(flags.previousSecretFile)
+	}
 	if err != nil {
 		return err
 	}
 
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
 	defer stop()
+	if len(flags.join) > 0 {
+		if err := node.Join(ctx, cfg, flags.join); errors.Is(err, context.Canceled) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
 	n, err := node.Start(cfg)
 	if err != nil {
 		return err
 	}
 	defer n.Close()
+	ctx, retire := context.WithCancel(ctx)
+	defer retire()
+	go func() {
+		awaitFate(ctx, n, cfg)
+		retire()
+	}()
 	cfg.Logger.Info("listening", "name", cfg.Name, "sip", cfg.SIP, "http", cfg.HTTP, "link", cfg.Link)
 	if err := becomeReady(ctx, n, cfg, load); err != nil && !errors.Is(err, context.Canceled) {
 		return err
@@ -75,7 +92,24 @@ func serve(ctx context.Context, flags *serveFlags) error {
 	if err := n.Leave(leaving); err != nil {
 		cfg.Logger.Warn("leaving without a full handover", "error", err)
 	}
-	return nil
+	if errors.Is(n.Err(), cluster.ErrRemoved) {
+		return nil
+	}
+	return n.Err()
+}
+
+// awaitFate returns when the node should stop of its own accord. One whose disk
+// has failed stays for as long as it is all that its calls have.
+func awaitFate(ctx context.Context, n *node.Node, cfg node.Config) {
+	select {
+	case <-ctx.Done():
+		return
+	case <-n.Done():
+	}
+	cfg.Logger.Error("stepping aside", "cause", n.Err())
+	for ctx.Err() == nil && !errors.Is(n.Err(), cluster.ErrRemoved) && n.Needed() {
+		time.Sleep(100 * time.Millisecond)
+	}
 }
 
 type loader func() (*model.Provisioning, error)
@@ -89,7 +123,7 @@ func readProvisioning(flags *serveFlags, cfg node.Config) (loader, error) {
 			cfg.Logger.Warn(warning)
 		}
 		return func() (*model.Provisioning, error) { return p, nil }, err
-	case len(cfg.Peers) <= 1:
+	case len(cfg.Peers) <= 1 && len(flags.join) == 0:
 		return func() (*model.Provisioning, error) { return writeSample(cfg) }, nil
 	}
 	return nil, nil

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -20,6 +21,7 @@ const queryTimeout = 4 * time.Second
 
 // Source is where the answers come from.
 type Source interface {
+	Operator
 	// Ready returns why the node cannot set up a call in every shard, or nil.
 	Ready() error
 	Cluster() Cluster
@@ -33,16 +35,21 @@ type Source interface {
 
 // Cluster is the answer of /v1/cluster.
 type Cluster struct {
-	Nodes  []Node  `json:"nodes"`
-	Shards []Shard `json:"shards"`
+	Nodes   []Node  `json:"nodes"`
+	Shards  []Shard `json:"shards"`
+	Self    string  `json:"self"`    // The node that answered.
+	Settled bool    `json:"settled"` // No replica or leader is still to move.
 }
 
 // Node is a member of the cluster.
 type Node struct {
-	Name    string `json:"name"`
-	Address string `json:"address"`
-	SIP     string `json:"sip"`
-	Alive   bool   `json:"alive"`
+	Name     string `json:"name"`
+	Address  string `json:"address"`
+	SIP      string `json:"sip"`
+	Alive    bool   `json:"alive"`
+	Zone     string `json:"zone"`
+	Drained  bool   `json:"drained"`
+	Removing bool   `json:"removing"`
 }
 
 // Shard names nodes. Leader is "" while it has none.
@@ -73,26 +80,30 @@ type group struct {
 }
 
 // New returns the handler of all routes.
-func New(source Source, token string, metrics http.Handler) http.Handler {
+func New(source Source, tokens []string, metrics http.Handler) http.Handler {
 	s := server{source}
 	v1 := http.NewServeMux()
 	v1.HandleFunc("GET /v1/cluster", func(w http.ResponseWriter, _ *http.Request) { reply(w, http.StatusOK, s.Cluster()) })
 	v1.HandleFunc("GET /v1/sessions", s.sessions)
 	v1.HandleFunc("GET /v1/groups/{id}", s.group)
 	v1.HandleFunc("GET /v1/aliases/{id}/route", s.route)
+	s.operate(v1)
 
 	routes := http.NewServeMux()
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	routes.HandleFunc("GET /readyz", s.ready)
 	routes.Handle("GET /metrics", metrics)
-	routes.Handle("/v1/", authorised(token, v1))
+	routes.Handle("/v1/", authorised(tokens, v1))
 	return routes
 }
 
-func authorised(token string, next http.Handler) http.Handler {
+func authorised(tokens []string, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		if !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare([]byte(strings.TrimSpace(given)), []byte(token)) != 1 {
+		isGiven := func(token string) bool {
+			return subtle.ConstantTimeCompare([]byte(strings.TrimSpace(given)), []byte(token)) == 1
+		}
+		if !strings.EqualFold(scheme, "Bearer") || !slices.ContainsFunc(tokens, isGiven) {
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			fail(w, http.StatusUnauthorized, "send Authorization: Bearer TOKEN, with what 'holdfast token' prints")
 			return

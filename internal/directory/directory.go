@@ -27,6 +27,11 @@ const (
 	locationKey     = "l"
 )
 
+// FromClients reports whether a record tells what a client is doing now, and not what was provisioned.
+func FromClients(key string) bool {
+	return slices.Contains([]string{registrationKey, affiliationKey, activationKey, turnstileKey, locationKey}, key[:1])
+}
+
 // Store replicates the records.
 type Store interface {
 	UpdateDirectory(ctx context.Context, expect, changes []cluster.Change) error

@@ -27,7 +27,9 @@ type Query struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Shard uint32                 `protobuf:"varint,1,opt,name=shard,proto3" json:"shard,omitempty"`
 	// The group asked about; empty asks for the shard's sessions.
-	Group         string `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
+	Group string `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
+	// Asks instead how far the legs have moved to this leader.
+	Handover      bool `protobuf:"varint,15,opt,name=handover,proto3" json:"handover,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -76,10 +78,18 @@ func (x *Query) GetGroup() string {
 	return ""
 }
 
+func (x *Query) GetHandover() bool {
+	if x != nil {
+		return x.Handover
+	}
+	return false
+}
+
 type Report struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Sessions      []*SessionReport       `protobuf:"bytes,1,rep,name=sessions,proto3" json:"sessions,omitempty"`
 	Group         *GroupReport           `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
+	Handover      *Handover              `protobuf:"bytes,15,opt,name=handover,proto3" json:"handover,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -124,6 +134,13 @@ func (x *Report) GetSessions() []*SessionReport {
 func (x *Report) GetGroup() *GroupReport {
 	if x != nil {
 		return x.Group
+	}
+	return nil
+}
+
+func (x *Report) GetHandover() *Handover {
+	if x != nil {
+		return x.Handover
 	}
 	return nil
 }
@@ -288,17 +305,73 @@ func (x *GroupReport) GetAffiliated() []string {
 	return nil
 }
 
+// What a leader tells the one before it, which relays until every leg has moved.
+type Handover struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Unmoved uint32                 `protobuf:"varint,1,opt,name=unmoved,proto3" json:"unmoved,omitempty"`
+	// The leg that has the floor, by session.
+	Talkers       map[uint64]uint64 `protobuf:"bytes,2,rep,name=talkers,proto3" json:"talkers,omitempty" protobuf_key:"fixed64,1,opt,name=key" protobuf_val:"fixed64,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Handover) Reset() {
+	*x = Handover{}
+	mi := &file_internal_model_status_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Handover) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Handover) ProtoMessage() {}
+
+func (x *Handover) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Handover.ProtoReflect.Descriptor instead.
+func (*Handover) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Handover) GetUnmoved() uint32 {
+	if x != nil {
+		return x.Unmoved
+	}
+	return 0
+}
+
+func (x *Handover) GetTalkers() map[uint64]uint64 {
+	if x != nil {
+		return x.Talkers
+	}
+	return nil
+}
+
 var File_internal_model_status_proto protoreflect.FileDescriptor
 
 const file_internal_model_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1cinternal/model/message.proto\"3\n" +
+	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1cinternal/model/message.proto\"O\n" +
 	"\x05Query\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x14\n" +
-	"\x05group\x18\x02 \x01(\tR\x05group\"j\n" +
+	"\x05group\x18\x02 \x01(\tR\x05group\x12\x1a\n" +
+	"\bhandover\x18\x0f \x01(\bR\bhandover\"\x9a\x01\n" +
 	"\x06Report\x123\n" +
 	"\bsessions\x18\x01 \x03(\v2\x17.holdfast.SessionReportR\bsessions\x12+\n" +
-	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\"\xc0\x01\n" +
+	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\x12.\n" +
+	"\bhandover\x18\x0f \x01(\v2\x12.holdfast.HandoverR\bhandover\"\xc0\x01\n" +
 	"\rSessionReport\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -313,7 +386,13 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x06alerts\x18\x03 \x03(\tR\x06alerts\x12\x1e\n" +
 	"\n" +
 	"affiliated\x18\x04 \x03(\tR\n" +
-	"affiliatedB\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"affiliated\"\x9b\x01\n" +
+	"\bHandover\x12\x18\n" +
+	"\aunmoved\x18\x01 \x01(\rR\aunmoved\x129\n" +
+	"\atalkers\x18\x02 \x03(\v2\x1f.holdfast.Handover.TalkersEntryR\atalkers\x1a:\n" +
+	"\fTalkersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\x06R\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x06R\x05value:\x028\x01B\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_status_proto_rawDescOnce sync.Once
@@ -327,24 +406,28 @@ func file_internal_model_status_proto_rawDescGZIP() []byte {
 	return file_internal_model_status_proto_rawDescData
 }
 
-var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_internal_model_status_proto_goTypes = []any{
 	(*Query)(nil),         // 0: holdfast.Query
 	(*Report)(nil),        // 1: holdfast.Report
 	(*SessionReport)(nil), // 2: holdfast.SessionReport
 	(*GroupReport)(nil),   // 3: holdfast.GroupReport
-	(Level)(0),            // 4: holdfast.Level
+	(*Handover)(nil),      // 4: holdfast.Handover
+	nil,                   // 5: holdfast.Handover.TalkersEntry
+	(Level)(0),            // 6: holdfast.Level
 }
 var file_internal_model_status_proto_depIdxs = []int32{
 	2, // 0: holdfast.Report.sessions:type_name -> holdfast.SessionReport
 	3, // 1: holdfast.Report.group:type_name -> holdfast.GroupReport
-	4, // 2: holdfast.SessionReport.level:type_name -> holdfast.Level
-	4, // 3: holdfast.GroupReport.level:type_name -> holdfast.Level
-	4, // [4:4] is the sub-list for method output_type
-	4, // [4:4] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	4, // 2: holdfast.Report.handover:type_name -> holdfast.Handover
+	6, // 3: holdfast.SessionReport.level:type_name -> holdfast.Level
+	6, // 4: holdfast.GroupReport.level:type_name -> holdfast.Level
+	5, // 5: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_status_proto_init() }
@@ -359,7 +442,7 @@ func file_internal_model_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_status_proto_rawDesc), len(file_internal_model_status_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -101,13 +101,14 @@ func (n neighbours) Self() string           { return n.node.cfg.Name }
 func (n neighbours) Slot(key string) uint32 { return slotOf(key) }
 
 // Edge counts this node as alive even while it leaves: as long as it leads, there is no better way out.
+// Nor is there for a connection to another node that leaves, so it is used until it closes.
 func (n neighbours) Edge(flow *model.Flow) (address string, alive bool) {
 	m := n.node.known()[flow.Edge]
 	if address = m.sip; flow.Secure() {
 		address = m.tls
 	}
 	// Any run of a node can dial a partner.
-	return address, (m.Alive || flow.Edge == n.Self()) && (!flow.Reliable() || flow.Partner != "" || flow.Incarnation == m.Incarnation)
+	return address, (m.Alive || flow.Edge == n.Self() || m.Leaving && flow.Reliable()) && (!flow.Reliable() || flow.Partner != "" || flow.Incarnation == m.Incarnation)
 }
 
 func (n neighbours) Relays(address netip.AddrPort) bool {

@@ -24,7 +24,6 @@ import (
 	"holdfast/internal/keypair"
 	"holdfast/internal/model"
 	"holdfast/internal/pause"
-	"holdfast/internal/secret"
 	"holdfast/internal/shard"
 	"holdfast/media"
 	"holdfast/sip"
@@ -32,8 +31,6 @@ import (
 
 const (
 	portsPerLane = 4
-	// handover is how long a leaving node goes on relaying, while its legs are moved.
-	handover = 500 * time.Millisecond
 	// retryInterval paces what waits for the cluster to settle.
 	retryInterval = 20 * time.Millisecond
 )
@@ -55,6 +52,10 @@ type Config struct {
 	Shards, Replicas int
 	LimitExempt      []netip.Prefix
 	Logger           *slog.Logger
+
+	PreviousSecret               []byte
+	Zone                         string
+	RebuildAfter, RebalanceAfter time.Duration
 }
 
 // DSCP is the marks of what a node sends.
@@ -88,10 +89,9 @@ func (n *Node) start() (err error) {
 	n.onClose(cancel)
 	pauses, registry := pause.Watch(ctx), prometheus.NewRegistry()
 
-	n.cluster, err = cluster.Open(cluster.Config{
-		Name: cfg.Name, Listen: cfg.Link.String(), Peers: cfg.Peers, Dir: cfg.Dir, Secret: cfg.Secret,
-		Shards: cfg.Shards, Replicas: cfg.Replicas, Meta: describe(cfg), Pause: pauses, Logger: cfg.Logger, Metrics: registry,
-	})
+	member := cfg.cluster()
+	member.Pause, member.Metrics = pauses, registry
+	n.cluster, err = cluster.Open(member)
 	if err != nil {
 		return err
 	}
@@ -158,7 +158,7 @@ func (n *Node) serveHTTP(registry *prometheus.Registry) error {
 		return fmt.Errorf("HTTP: %w", err)
 	}
 	server := &http.Server{
-		Handler:           api.New(source{n}, secret.Token(n.cfg.Secret), promhttp.HandlerFor(registry, promhttp.HandlerOpts{})),
+		Handler:           api.New(source{n}, n.cfg.tokens(), promhttp.HandlerFor(registry, promhttp.HandlerOpts{})),
 		ReadHeaderTimeout: 10 * time.Second, WriteTimeout: 2 * time.Minute, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
 	}
 	n.onClose(func() { server.Close() })
@@ -201,18 +201,6 @@ func (n *Node) AwaitReady(ctx context.Context) error {
 		}
 	}
 	return nil
-}
-
-// Leave hands the node's calls over to the others, as far as they can take them.
-func (n *Node) Leave(ctx context.Context) error {
-	n.leaving.Store(true)
-	if err := n.cluster.Leave(ctx); err != nil {
-		return err
-	}
-	if !slices.ContainsFunc(n.cluster.View().Members, func(m cluster.Member) bool { return m.Alive }) {
-		return nil
-	}
-	return sleep(ctx, handover)
 }
 
 // Close stops the node.

@@ -43,9 +43,9 @@ func (n *Node) Done() <-chan struct{} { return n.cluster.Done() }
 // Err says why, or is nil.
 func (n *Node) Err() error { return n.cluster.Err() }
 
-// Replaceable reports whether every shard can have another leader.
-func (n *Node) Replaceable() bool {
-	return !slices.ContainsFunc(n.cluster.View().Shards, func(s cluster.Shard) bool { return !s.Quorum })
+// Needed reports whether the node may have calls that no other can take over.
+func (n *Node) Needed() bool {
+	return n.cluster.DirectoryCurrent() && slices.ContainsFunc(n.cluster.View().Shards, func(s cluster.Shard) bool { return !s.Quorum })
 }
 
 // Leave hands the node's calls over to the others, as far as they can take them, and relays until their legs have moved.

@@ -19,10 +19,16 @@ type source struct{ *Node }
 func (s source) Ready() error {
 	view := s.cluster.View()
 	switch {
+	case s.Err() != nil:
+		return s.Err()
 	case s.leaving.Load():
 		return errors.New("this node is leaving")
+	case s.known()[s.cfg.Name].Drained:
+		return errors.New("this node is drained")
 	case view.Directory.Leader == "" || !s.cluster.DirectoryCurrent():
 		return errors.New("the directory has no leader")
+	case !s.known()[s.cfg.Name].Alive:
+		return errors.New("this node's disk does not answer")
 	case s.directory.System() == nil:
 		return errors.New("the cluster is not provisioned: start a node with --provision")
 	}
@@ -38,12 +44,14 @@ func (s source) Domain() string { return s.directory.System().GetDomain() }
 
 func (s source) Cluster() (c api.Cluster) {
 	view, known := s.cluster.View(), s.known()
+	c.Self, c.Settled = s.cfg.Name, view.Settled
 	for _, m := range view.Members {
 		address, _, _ := net.SplitHostPort(m.Address)
 		if sip := known[m.Name].SIP; sip.IsValid() {
 			address = sip.Addr().String()
 		}
-		c.Nodes = append(c.Nodes, api.Node{Name: m.Name, Address: address, SIP: known[m.Name].sip, Alive: m.Alive})
+		c.Nodes = append(c.Nodes, api.Node{Name: m.Name, Address: address, SIP: known[m.Name].sip, Alive: m.Alive,
+			Zone: m.Zone, Drained: m.Drained, Removing: m.Removing})
 	}
 	for id, shard := range view.Shards {
 		c.Shards = append(c.Shards, api.Shard{ID: id, Leader: shard.Leader, Replicas: shard.Replicas})

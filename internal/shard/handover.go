@@ -2,7 +2,6 @@ package shard
 
 import (
 	"context"
-	"maps"
 	"slices"
 	"time"
 
@@ -80,9 +79,6 @@ func (s *Shard) followSuccessor(ctx context.Context, progress chan<- *model.Hand
 		}
 	}
 }
-
-// inherit notes the legs that an earlier leader may still be relaying for.
-func (l *loop) inherit() { l.unmoved = slices.Collect(maps.Keys(l.core.anchors.legs)) }
 
 // handover answers an earlier leader. It promises nothing, and so waits for no commit.
 func (l *loop) handover() *model.Handover {

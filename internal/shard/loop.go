@@ -2,6 +2,8 @@ package shard
 
 import (
 	"context"
+	"maps"
+	"slices"
 	"time"
 
 	"holdfast/cluster"
@@ -32,10 +34,12 @@ type loop struct {
 	unchecked []*model.Offer // They wait for the directory to be brought up to date.
 	checking  bool
 	checked   chan []*model.Offer
+
+	unmoved []uint64 // Legs that may still send to an earlier leader.
 }
 
 func newLoop(s *Shard, c *core, term *cluster.Term) *loop {
-	return &loop{Shard: s, core: c, term: term, checked: make(chan []*model.Offer, 1)}
+	return &loop{Shard: s, core: c, term: term, checked: make(chan []*model.Offer, 1), unmoved: slices.Collect(maps.Keys(c.anchors.legs))}
 }
 
 // run returns when the term has ended. What was not committed by then is dropped, and was promised to nobody.
@@ -97,7 +101,11 @@ func (l *loop) run(ctx context.Context) {
 				l.step(&model.Offer{Ticket: o.Ticket, Message: o.Message, DirectoryChecked: true})
 			}
 		case q := <-l.queries:
-			c.report(q.Query, func(r *model.Report) { q.reply <- r })
+			if q.Handover {
+				q.reply <- &model.Report{Handover: l.handover()}
+			} else {
+				c.report(q.Query, func(r *model.Report) { q.reply <- r })
+			}
 		case <-l.nudges:
 			l.takeNudges()
 		case <-wake.C:

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"holdfast/cluster"
@@ -25,8 +26,6 @@ const (
 	maxOffers = 4096
 	// afterPause is how long the floor keeps still after the process has: long enough to hear of a successor.
 	afterPause = 500 * time.Millisecond
-	// linger is how long the relay goes on after a successor is known, for the legs that have not moved yet.
-	linger = time.Second
 )
 
 // ErrNotLeader says that a query must go to another node, or be tried again.
@@ -38,6 +37,7 @@ type Cluster interface {
 	View() *cluster.View
 	SyncDirectory(ctx context.Context) error
 	DirectoryCurrent() bool
+	Call(ctx context.Context, to string, request []byte) ([]byte, error)
 }
 
 // Config is what a Shard needs.
@@ -69,6 +69,7 @@ type Shard struct {
 
 	// stopCoasting ends the last term's coast, and returns its core if its floors still count.
 	stopCoasting func() *core
+	lingering    atomic.Bool
 }
 
 type query struct {
@@ -248,16 +249,10 @@ func (s *Shard) coast(c *core, term *cluster.Term, stop <-chan struct{}) *core {
 		case <-wake.C:
 		}
 	}
-	for wake.Reset(linger); ; {
-		select {
-		case <-stop:
-			return nil
-		case <-s.Block.Events():
-		case <-wake.C:
-			s.Block.Apply(media.Plan{Reset: true})
-			return nil
-		}
-	}
+	s.lingering.Store(true)
+	defer s.lingering.Store(false)
+	s.linger(c, stop)
+	return nil
 }
 
 // Close ends the coast of the last term. Call it after Lead has returned for good.

@@ -13,8 +13,9 @@ import (
 
 // ClusterStatus is the answer of GET /v1/cluster.
 type ClusterStatus struct {
-	Nodes  []Peer  `json:"nodes"`
-	Shards []Shard `json:"shards"`
+	Nodes   []Peer  `json:"nodes"`
+	Shards  []Shard `json:"shards"`
+	Settled bool    `json:"settled"`
 }
 
 // Peer is a node as another sees it.

@@ -39,6 +39,7 @@ type Config struct {
 	Binary string // The holdfast program: see [Build].
 	System System
 	Nodes  int // By default, 1.
+	Spare  int // Addresses for more nodes: see [Cluster.Add].
 	Layout Layout
 	// Dir holds the nodes' data and logs. By default it is a temporary directory, which Close removes.
 	Dir string
@@ -101,7 +102,7 @@ func prepare(cfg Config) (_ *Cluster, err error) {
 	if c.site, err = reserve(c.cfg); err != nil {
 		return nil, c.abandon(err)
 	}
-	for i, addresses := range c.site.nodes {
+	for i, addresses := range c.site.nodes[:c.cfg.Nodes] {
 		c.Nodes = append(c.Nodes, &Node{Name: "n" + strconv.Itoa(i+1), Addresses: addresses, cluster: c})
 	}
 	return c, nil
@@ -146,6 +147,14 @@ func (c *Cluster) provision(ctx context.Context) error {
 
 func (c *Cluster) path(name string) string { return filepath.Join(c.cfg.Dir, name) }
 
+// Add starts another node, which joins through via. It does not wait for it.
+func (c *Cluster) Add(via *Node, flags ...string) (*Node, error) {
+	i := len(c.Nodes)
+	n := &Node{Name: "n" + strconv.Itoa(i+1), Addresses: c.site.nodes[i], Join: via, Flags: flags, cluster: c}
+	c.Nodes = append(c.Nodes, n)
+	return n, n.Restart()
+}
+
 // AwaitReady waits until every running node is ready. Stopped nodes do not count.
 func (c *Cluster) AwaitReady(ctx context.Context) error {
 	for _, n := range c.running() {
@@ -161,7 +170,7 @@ func (c *Cluster) running() []*Node {
 }
 
 // Settle is AwaitReady, and also waits until the leaders are spread evenly, so that none is
-// about to move. A shard with a call stays where it is, so there must be no calls.
+// about to move. A shard with a call is slow to move.
 func (c *Cluster) Settle(ctx context.Context) error {
 	return Poll(ctx, func() error {
 		running := c.running()

@@ -49,9 +49,9 @@ type site struct {
 func reserve(cfg Config) (*site, error) {
 	s := &site{}
 	if cfg.Layout == OneAddress {
-		return s, s.reserveCells(cfg.Nodes, mediaOffset+cfg.Shards*cfg.MediaLanes*portsPerLane)
+		return s, s.reserveCells(cfg.Nodes+cfg.Spare, mediaOffset+cfg.Shards*cfg.MediaLanes*portsPerLane)
 	}
-	return s, s.reserveSubnet(cfg.Nodes)
+	return s, s.reserveSubnet(cfg.Nodes + cfg.Spare)
 }
 
 func (s *site) reserveSubnet(nodes int) (err error) {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 )
 
@@ -14,6 +15,9 @@ type Node struct {
 	Name string
 	Addresses
 	*Process
+	// These take effect at the next start.
+	Join  *Node    // The node to join through; nil for a founder.
+	Flags []string // They win over the cluster's.
 
 	cluster *Cluster
 }
@@ -42,7 +46,7 @@ func (n *Node) Restart() error {
 func (n *Node) Args() []string {
 	c := n.cluster
 	var peers []string
-	for _, peer := range c.Nodes {
+	for _, peer := range c.Nodes[:c.cfg.Nodes] {
 		if c.cfg.Layout == OneAddress {
 			peers = append(peers, peer.Name+"="+peer.Link.String())
 		} else {
@@ -50,9 +54,14 @@ func (n *Node) Args() []string {
 		}
 	}
 	args := []string{
-		"serve", "--name", n.Name, "--address", n.SIP.Addr().String(), "--peers", strings.Join(peers, ","),
-		"--data", c.path(n.Name), "--provision", c.path("system.yaml"), "--secret-file", c.path("secret"),
+		"serve", "--name", n.Name, "--address", n.SIP.Addr().String(),
+		"--data", n.Dir(), "--provision", c.path("system.yaml"), "--secret-file", c.path("secret"),
 		"--shards", fmt.Sprint(c.cfg.Shards),
+	}
+	if n.Join != nil {
+		args = append(args, "--join", n.Join.Link.String())
+	} else {
+		args = append(args, "--peers", strings.Join(peers, ","))
 	}
 	if c.cfg.Layout == OneAddress {
 		args = append(args,
@@ -65,8 +74,11 @@ func (n *Node) Args() []string {
 	if c.cfg.MediaLanes != 0 {
 		args = append(args, "--media-lanes", fmt.Sprint(c.cfg.MediaLanes))
 	}
-	return append(args, c.cfg.Flags...)
+	return slices.Concat(args, c.cfg.Flags, n.Flags)
 }
+
+// Dir returns the node's data directory.
+func (n *Node) Dir() string { return n.cluster.path(n.Name) }
 
 // Log returns what the node has printed, over all its runs.
 func (n *Node) Log() string {
