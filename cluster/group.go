@@ -12,7 +12,6 @@ import (
 
 	"holdfast/cluster/internal/link"
 	"holdfast/cluster/internal/transport"
-	"holdfast/cluster/internal/wal"
 )
 
 const (
@@ -31,7 +30,7 @@ type group struct {
 
 	raft      *raft.Raft
 	transport *transport.Transport
-	store     *wal.Group
+	store     *logStore
 	replica   replica
 	clock     clock
 
@@ -46,7 +45,7 @@ func newGroup(n *Node, id groupID) *group {
 		node:    n,
 		id:      id,
 		logger:  n.logger.With("group", id.String()),
-		store:   n.data.log.Group(uint64(id)),
+		store:   &logStore{Group: n.data.log.Group(uint64(id))},
 		elected: newSignal(),
 		grown:   newSignal(),
 	}
@@ -55,11 +54,12 @@ func newGroup(n *Node, id groupID) *group {
 	g.replica.state = state{records: table{}, receipts: table{}}
 	g.replica.changed, g.replica.stored = g.changed, g.stored
 	g.transport = transport.New(n.ctx, transport.Config{
-		Await:    func(ctx context.Context, seat string) (string, error) { return n.roster.awaitSeat(ctx, seat) },
-		Mesh:     n.mesh,
-		Route:    g.route(serviceRaft),
-		Clock:    &g.clock,
-		Appended: g.appended,
+		Await:     func(ctx context.Context, seat string) (string, error) { return n.roster.awaitSeat(ctx, seat) },
+		Mesh:      n.mesh,
+		Route:     g.route(serviceRaft),
+		Clock:     &g.clock,
+		Appended:  g.appended,
+		Installed: g.installed,
 	})
 	return g
 }
@@ -89,7 +89,7 @@ func (g *group) open(seat string) error {
 		SnapshotThreshold:  math.MaxUint64,
 		NoLegacyTelemetry:  true,
 		Logger:             logger,
-	}, &g.replica, g.store, stableStore{g.store, g.node}, snapshots, g.transport)
+	}, &g.replica, g.store, stableStore{g.store.Group, g.node}, snapshots, g.transport)
 	if err != nil {
 		return fmt.Errorf("%w; empty the data directory, and the node will be rebuilt from the others", err)
 	}

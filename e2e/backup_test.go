@@ -105,6 +105,6 @@ func TestDataDirectoryOfFormat1Opens(t *testing.T) {
 	w.restart(n)
 
 	assert.True(t, slices.Contains(w.group(n, fire).Alerts, ann))
-	converse(w.register(cat, n).join(harbour), w.register(dan, n).join(harbour))
+	converse(w.register(cat, n, pcmu).join(harbour), w.register(dan, n, pcmu).join(harbour))
 	assert.NotContains(t, n.Log(), "level=ERROR")
 }

@@ -104,7 +104,7 @@ func TestPartitions(t *testing.T) {
 		in.awaitUnready(in.witness)
 		in.speech.awaitLeaving(in.witness)
 		in.standDown()
-		assert.Equal(t, in.victim.Name, in.session(in.victim).Node, "it still has a majority")
+		assert.Equal(t, in.victim.Name, in.session(in.Others(in.victim)[1]).Node, "it still has a majority")
 		heal()
 		in.must(in.AwaitReady(in.ctx))
 		in.disperse()

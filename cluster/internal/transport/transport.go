@@ -40,6 +40,8 @@ type Config struct {
 	Clock Clock
 	// Appended is called when a leader has added to this node's log. It must not block.
 	Appended func()
+	// Installed is called when Raft has taken a snapshot in, before the leader hears of that.
+	Installed func(*raft.InstallSnapshotRequest)
 }
 
 // Transport is a raft.Transport.
@@ -150,6 +152,9 @@ func (t *Transport) Serve(ctx context.Context, from string, encoded []byte) ([]b
 	response, err := t.deliver(ctx, rpc)
 	if err != nil {
 		return nil, err
+	}
+	if a, ok := response.(*raft.InstallSnapshotResponse); ok && a.Success {
+		t.Installed(rpc.Command.(*raft.InstallSnapshotRequest))
 	}
 	return encodeResponse(t.Clock.Reading(), response), nil
 }
