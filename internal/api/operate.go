@@ -26,7 +26,7 @@ type Operator interface {
 func (s server) operate(v1 *http.ServeMux) {
 	v1.HandleFunc("POST /v1/nodes/{name}/drain", s.changeNode(func(ctx context.Context, name string) error { return s.Drain(ctx, name, true) }))
 	v1.HandleFunc("POST /v1/nodes/{name}/undrain", s.changeNode(func(ctx context.Context, name string) error { return s.Drain(ctx, name, false) }))
-	v1.HandleFunc("DELETE /v1/nodes/{name}", s.changeNode(func(ctx context.Context, name string) error { return s.Remove(ctx, name) }))
+	v1.HandleFunc("DELETE /v1/nodes/{name}", s.changeNode(s.Remove))
 	v1.HandleFunc("GET /v1/backup", s.backup)
 	v1.HandleFunc("POST /v1/restore", s.restore)
 }
