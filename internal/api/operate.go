@@ -18,22 +18,32 @@ const (
 type Operator interface {
 	Drain(ctx context.Context, name string, drained bool) error
 	Remove(ctx context.Context, name string) error
+	Checksums() []cluster.Checksum
 	Backup(ctx context.Context) (*cluster.Backup, error)
 	// Restore puts back what was provisioned, and returns how many records that changed.
 	Restore(ctx context.Context, b *cluster.Backup) (int, error)
 }
 
 func (s server) operate(v1 *http.ServeMux) {
-	v1.HandleFunc("POST /v1/nodes/{name}/drain", s.changeNode(func(ctx context.Context, name string) error { return s.Drain(ctx, name, true) }))
-	v1.HandleFunc("POST /v1/nodes/{name}/undrain", s.changeNode(func(ctx context.Context, name string) error { return s.Drain(ctx, name, false) }))
-	v1.HandleFunc("DELETE /v1/nodes/{name}", s.changeNode(s.Remove))
+	v1.HandleFunc("POST /v1/nodes/{name}/drain", s.changeNode(draining(true)))
+	v1.HandleFunc("POST /v1/nodes/{name}/undrain", s.changeNode(draining(false)))
+	v1.HandleFunc("DELETE /v1/nodes/{name}", s.changeNode(Source.Remove))
+	v1.HandleFunc("GET /v1/replicas", func(w http.ResponseWriter, _ *http.Request) {
+		reply(w, http.StatusOK, map[string][]cluster.Checksum{"replicas": s.Checksums()})
+	})
 	v1.HandleFunc("GET /v1/backup", s.backup)
 	v1.HandleFunc("POST /v1/restore", s.restore)
 }
 
-func (s server) changeNode(change func(context.Context, string) error) http.HandlerFunc {
+type nodeChange func(s Source, ctx context.Context, name string) error
+
+func draining(drained bool) nodeChange {
+	return func(s Source, ctx context.Context, name string) error { return s.Drain(ctx, name, drained) }
+}
+
+func (s server) changeNode(change nodeChange) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		switch err := change(r.Context(), r.PathValue("name")); {
+		switch err := change(s.Source, r.Context(), r.PathValue("name")); {
 		case errors.Is(err, cluster.ErrNoSuchMember):
 			fail(w, http.StatusNotFound, err.Error())
 		case errors.Is(err, cluster.ErrLastMember):

@@ -75,3 +75,5 @@ func (s source) Backup(ctx context.Context) (*cluster.Backup, error) { return s.
 func (s source) Restore(ctx context.Context, b *cluster.Backup) (int, error) {
 	return s.cluster.RestoreDirectory(ctx, b, directory.FromClients)
 }
+
+func (s source) Checksums() []cluster.Checksum { return s.cluster.Checksums() }
