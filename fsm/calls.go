@@ -28,6 +28,8 @@ type Environment interface {
 	Affiliation(user string) *model.Affiliation
 	// Devices returns those of a user's bindings that can be sent to.
 	Devices(user string) []*model.Binding
+	// Preestablished reports whether the user's shard has said that it holds a pre-established session.
+	Preestablished(user string) bool
 	// Slot returns the slot of a group's or user's ID.
 	Slot(key string) uint32
 	NewID(slot uint32) uint64
@@ -47,6 +49,8 @@ type Calls struct {
 	emergencies   map[string]*model.PrivateEmergency // By user.
 	legsOf        map[string][]*participant          // By user.
 	watchesOf     map[string][]*subscription         // By user.
+	bridges       map[uint64]*bridge                 // By their own IDs, and by those of their legs.
+	bridgesOf     map[string][]*bridge               // By user.
 	awaited       map[uint64]*member                 // By the leg of its invitation or page.
 
 	deadlines timers.Queue[alarm]
@@ -64,6 +68,7 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		sessions: map[uint64]*session{}, participants: map[uint64]*participant{}, groups: map[string]*group{},
 		subscriptions: map[uint64]*subscription{}, legsOf: map[string][]*participant{},
 		watchesOf: map[string][]*subscription{}, awaited: map[uint64]*member{}, emergencies: map[string]*model.PrivateEmergency{},
+		bridges: map[uint64]*bridge{}, bridgesOf: map[string][]*bridge{},
 	}
 	for _, e := range stored.Emergencies {
 		c.emergencies[e.User] = e
@@ -94,12 +99,19 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 			c.review(p)
 		}
 	}
+	for _, b := range stored.Bridges {
+		c.resumeBridge(c.loadBridge(b))
+	}
 	return c, c.drain()
 }
 
 // Step takes in one event.
 func (c *Calls) Step(event call.Event, now int64) []call.Effect {
 	c.now = now
+	if b := c.bridges[event.On()]; b != nil {
+		c.stepBridge(b, event)
+		return c.drain()
+	}
 	switch e := event.(type) {
 	case call.Requested:
 		c.requested(e.Leg, e.Request)
@@ -167,6 +179,9 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 	for _, s := range c.watchesOf[user] {
 		c.emit(call.Review{Leg: s.Id})
 	}
+	if len(c.bridgesOf[user]) > 0 {
+		c.advertise(user)
+	}
 	return c.drain()
 }
 
@@ -181,6 +196,8 @@ func (c *Calls) NodesChanged() {
 // directory lacks. This node's copy may be a moment behind, so it must be confirmed first.
 func (c *Calls) Misses(req *model.Message) bool {
 	switch {
+	case req.Preestablishes, req.Terminating:
+		return false
 	case req.Method == "SUBSCRIBE":
 		return req.Group == "" && req.Session == 0
 	case req.Method != "INVITE":
@@ -202,6 +219,12 @@ func (c *Calls) requested(leg uint64, req *model.Message) {
 		c.subscribe(leg, req)
 	case req.Method == "MESSAGE":
 		c.groupMessage(leg, req)
+	case req.Method == "REFER":
+		c.refer(leg, c.referee(req), req)
+	case req.Preestablishes:
+		c.preestablish(leg, req)
+	case req.Terminating:
+		c.terminateCall(leg, req)
 	case req.Session != 0:
 		c.rejoin(leg, req)
 	case c.acceptable(req.Body.GetMedia()) == nil:
@@ -218,6 +241,8 @@ func (c *Calls) requested(leg uint64, req *model.Message) {
 func (c *Calls) modified(leg uint64, req *model.Message) {
 	if s := c.subscriptions[leg]; s != nil {
 		c.renew(s, req)
+	} else if req.Method == "REFER" {
+		c.refuse(leg, noPreestablished)
 	} else {
 		c.modifyCall(c.participants[leg], req)
 	}
@@ -246,6 +271,9 @@ func (c *Calls) failed(leg uint64, res *model.Message) {
 	c.pageAnswered(leg, res)
 	switch p := c.participants[leg]; {
 	case p == nil:
+	case res.Status == useDevice.status && p.Bridged:
+		p.Direct = true
+		c.inviteAgain(p)
 	case (res.Status == 415 || res.Plain) && !p.Plain: // A plain SIP phone: it takes SDP alone.
 		p.Plain = true
 		c.inviteAgain(p)

@@ -48,10 +48,18 @@ func (r ruling) preempts(s *session) bool { return r.changed && s.condition().Le
 
 func (c *Calls) pleaOf(req *model.Message, user string, v vehicle) plea {
 	p := plea{Info: cmp.Or(req.Body.GetInfo(), &model.Info{}), vehicle: v, user: user, role: c.env.Role(user)}
-	if part := body.Location(req.Body); len(part.GetContent()) <= maxLocation {
-		p.location = part
+	if parts := locationIn(req); parts != nil {
+		p.location = parts[0]
 	}
 	return p
+}
+
+// locationIn returns a request's location report, if it has one that can be passed on.
+func locationIn(req *model.Message) []*model.Part {
+	if part := body.Location(req.Body); part != nil && len(part.Content) <= maxLocation {
+		return []*model.Part{part}
+	}
+	return nil
 }
 
 // rule decides a plea. A call raises, but only a re-INVITE or MESSAGE cancels, and

@@ -48,6 +48,7 @@ type Floors struct {
 	floors    map[uint64]*floor
 	seats     map[uint64]*seat
 	deadlines timers.Queue[*floor]
+	relays    relays
 }
 
 // floor is idle with no Talker, taken with one, and revoking if it also has a cause.
@@ -76,9 +77,11 @@ type seat struct {
 // NewFloors carries on from stored floors with the seats that the calls have now,
 // and announces every floor again. Its timers start afresh.
 func NewFloors(j *journal.Journal, term uint64, stored []*model.Floor, seats []call.Seat, now int64) *Floors {
-	m := &Floors{journal: j, term: term, now: now, floors: map[uint64]*floor{}, seats: map[uint64]*seat{}}
+	m := &Floors{journal: j, term: term, now: now, floors: map[uint64]*floor{}, seats: map[uint64]*seat{}, relays: newRelays()}
 	for _, s := range seats {
-		if !s.Rules.Duplex {
+		if s.Rules.Relayed {
+			m.seatRelayed(s)
+		} else if !s.Rules.Duplex {
 			m.place(s)
 		}
 	}
@@ -139,10 +142,15 @@ func (m *Floors) Apply(effect call.Effect, now int64) {
 	m.now = now
 	switch e := effect.(type) {
 	case call.Seat:
-		if !e.Rules.Duplex {
+		if e.Rules.Relayed {
+			m.seatRelayed(e)
+		} else if !e.Rules.Duplex {
 			m.seat(e)
 		}
+	case call.Signal:
+		m.pass(m.relays.legs[e.Leg], e.Message)
 	case call.Unseat:
+		m.unseatRelayed(e.Leg)
 		m.on(e.Leg, m.unseat)
 	case call.Discard:
 		m.on(e.Leg, func(s *seat) { s.missed = nil })
@@ -156,6 +164,7 @@ func (m *Floors) Apply(effect call.Effect, now int64) {
 // Receive takes in a leg's floor message.
 func (m *Floors) Receive(leg uint64, msg *floormsg.Message, now int64) {
 	m.now = now
+	m.forward(leg, msg)
 	m.on(leg, func(s *seat) {
 		s.track = msg.TrackInfo
 		if msg.AckRequired {

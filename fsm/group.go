@@ -1,6 +1,7 @@
 package fsm
 
 import (
+	"cmp"
 	"strings"
 
 	"holdfast/internal/call"
@@ -127,16 +128,23 @@ func (c *Calls) checkGroupCall(config *model.Group, req *model.Message) (*model.
 
 func (c *Calls) startGroupSession(g *group, config *model.Group, req *model.Message, media *model.Media) {
 	record := &model.Session{
-		Type: model.Chat, Group: g.Id, Caller: req.User, CallingAlias: c.callingAlias(req), Broadcast: req.Body.Info.GetBroadcast() == model.True,
+		Type: groupType(config), Group: g.Id, Caller: req.User, CallingAlias: c.callingAlias(req), Broadcast: req.Body.Info.GetBroadcast() == model.True,
 		Audio: template(media.Audio), Queueing: config.Queueing, MaxTalkTime: config.MaxTalkTime,
 		Commencement: model.Commencement_AUTOMATIC,
 	}
 	record.Audio.Formats = record.Audio.Formats[:1]
 	if config.Prearranged {
-		record.Type, record.HangTime = model.Prearranged, config.HangTime
+		record.HangTime = config.HangTime
 	}
 	c.startSession(record, c.env.Slot(g.Id))
 	c.reviewMembers(g)
+}
+
+func groupType(config *model.Group) string {
+	if config.Prearranged {
+		return model.Prearranged
+	}
+	return model.Chat
 }
 
 // connectCaller answers the waiting caller of a prearranged call.
@@ -180,7 +188,7 @@ func (c *Calls) replaceOlderLegs(newer *participant) {
 func (c *Calls) memberAnswered(p *participant, res *model.Message) {
 	s := p.session
 	full := s.joined >= int(c.env.Group(s.Group).GetMaxParticipants()) && s.condition().Level == model.Normal
-	if p.Media, p.Instance = s.fit(res.Body.GetMedia()), res.Instance; p.Media == nil || full {
+	if p.Media, p.Instance = s.fit(res.Body.GetMedia()), cmp.Or(res.Instance, p.Instance); p.Media == nil || full {
 		c.emit(call.Release{Leg: p.Id})
 		c.memberFailed(p, res)
 		return

@@ -63,6 +63,10 @@ func narrow(media *model.Media, limit int, wanted func(*model.Format) bool) *mod
 	return narrowed
 }
 
+func sameAddress(a, b *model.Media) bool {
+	return a.Audio.Address == b.Audio.Address && a.Audio.Port == b.Audio.Port
+}
+
 func isDTMF(f *model.Format) bool { return strings.EqualFold(f.Name, telephoneEvent) }
 
 func secure(audio *model.Audio) bool { return strings.Contains(audio.GetProfile(), "SAVP") }
@@ -108,15 +112,21 @@ func (c *Calls) ourMedia(p *participant) *model.Media {
 		ours.Floor = &model.FloorChannel{Queueing: s.Queueing, Priority: new(min(p.FloorPriority, highestOffered))}
 	}
 	if theirs := p.Media; theirs != nil {
-		ours.Layout, ours.Audio = theirs.Layout, template(theirs.Audio)
-		ours.Audio.Formats = withModes(theirs.Audio.Formats, parameter(s.Audio.Formats[0], "mode-set"))
-		ours.Audio.Direction, ours.Audio.RtcpMux = answeringDirection[theirs.Audio.Direction], theirs.Audio.RtcpMux
+		ours = mirror(theirs, s.Audio.Formats[0])
 		ours.Floor = s.answerFloor(p, theirs.Floor)
 	}
 	if s.group == nil { // Key material passes end to end.
 		far := p.other().Media
 		ours.Keying, ours.Audio.Keying = far.GetKeying(), far.GetAudio().GetKeying()
 	}
+	return ours
+}
+
+// mirror returns the audio that answers a peer's, with the modes of the call's codec.
+func mirror(theirs *model.Media, codec *model.Format) *model.Media {
+	ours := &model.Media{Layout: theirs.Layout, Audio: template(theirs.Audio)}
+	ours.Audio.Formats = withModes(theirs.Audio.Formats, parameter(codec, "mode-set"))
+	ours.Audio.Direction, ours.Audio.RtcpMux = answeringDirection[theirs.Audio.Direction], theirs.Audio.RtcpMux
 	return ours
 }
 
@@ -134,12 +144,16 @@ func (s *session) answerFloor(p *participant, offered *model.FloorChannel) *mode
 	if offered == nil || s.Duplex {
 		return nil
 	}
-	answer := &model.FloorChannel{Queueing: offered.Queueing && s.Queueing}
+	return answerChannel(offered, s.Id, s.Queueing, p.FloorPriority)
+}
+
+func answerChannel(offered *model.FloorChannel, session uint64, queueing bool, priority uint32) *model.FloorChannel {
+	answer := &model.FloorChannel{Queueing: offered.Queueing && queueing}
 	if offered.Priority != nil {
-		answer.Priority = new(min(*offered.Priority, p.FloorPriority))
+		answer.Priority = new(min(*offered.Priority, priority))
 	}
 	if offered.FloorSsrc != 0 {
-		answer.FloorSsrc = serverSSRC(s.Id)
+		answer.FloorSsrc = serverSSRC(session)
 	}
 	return answer
 }

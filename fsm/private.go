@@ -58,23 +58,37 @@ func (c *Calls) privateCall(leg uint64, req *model.Message) {
 	}
 }
 
-// calleesOf returns the users whom the call may reach, or else why there are none.
-func (c *Calls) calleesOf(req *model.Message, info *model.Info, kind string) ([]string, refusal) {
+// refuseCaller holds the checks of the caller's participating function (TS 24.379 11.1.1.3.1.1).
+func (c *Calls) refuseCaller(req *model.Message, info *model.Info, kind string) (refusal, bool) {
 	role, listed, firstToAnswer := c.env.Role(req.User), req.Body.Recipients.GetUris(), kind == model.FirstToAnswer
 	switch toAlias := info.CallToAlias == model.True; {
 	case kind != model.Private && !firstToAnswer:
-		return nil, noSuchFunction
+		return noSuchFunction, true
 	case firstToAnswer && !role.Allows(model.FirstToAnswerCall):
-		return nil, noFirstToAnswer
+		return noFirstToAnswer, true
 	case !firstToAnswer && !role.Allows(model.PrivateCall):
-		return nil, noPrivateCalls
+		return noPrivateCalls, true
 	case len(listed) == 0, len(listed) > 1 && (toAlias || !firstToAnswer):
-		return nil, undeterminedCalledUser
+		return undeterminedCalledUser, true
 	case !firstToAnswer && !role.Allows(commencements[req.Commencement].right):
-		return nil, commencements[req.Commencement].refusal
+		return commencements[req.Commencement].refusal, true
 	case toAlias:
+		return notAuthorised, !role.Allows(model.AliasCall)
+	case firstToAnswer:
+		return noneMayBeCalled, !slices.ContainsFunc(listed, c.env.User(req.User).MayReach)
+	}
+	return calleeNotAllowed, !c.env.User(req.User).MayReach(listed[0])
+}
+
+// calleesOf returns the users whom the call may reach, or else why there are none.
+func (c *Calls) calleesOf(req *model.Message, info *model.Info, kind string) ([]string, refusal) {
+	listed := req.Body.Recipients.GetUris()
+	switch r, refused := c.refuseCaller(req, info, kind); {
+	case refused:
+		return nil, r
+	case info.CallToAlias == model.True:
 		return c.holdersOf(listed[0], req, info)
-	case !firstToAnswer:
+	case kind == model.Private:
 		if r, refused := c.refuseCallee(req.User, listed[0]); refused {
 			return nil, r
 		}
@@ -121,7 +135,7 @@ func (c *Calls) refuseCallee(caller, id string) (refusal, bool) {
 func (c *Calls) holdersOf(id string, req *model.Message, info *model.Info) (users []string, _ refusal) {
 	a := c.env.Alias(id)
 	switch {
-	case !c.env.Role(req.User).Allows(model.AliasCall), a != nil && !a.MayBeCalledBy(c.env, req.User):
+	case a != nil && !a.MayBeCalledBy(c.env, req.User):
 		return nil, notAuthorised
 	case a == nil:
 		return nil, undeterminedCalledUser

@@ -15,6 +15,8 @@ func (c *Calls) Reconcile(leg uint64, stale bool, now int64) []call.Effect {
 	c.now = now
 	if s := c.subscriptions[leg]; s != nil {
 		c.reconcileSubscription(s, stale)
+	} else if b := c.bridges[leg]; b != nil {
+		c.reconcileBridge(b, leg, stale)
 	} else if p := c.participants[leg]; p != nil && p.joined() {
 		c.reconcileParticipant(p, stale)
 	}
@@ -37,6 +39,9 @@ func (c *Calls) reconcileParticipant(p *participant, stale bool) {
 		c.journal.Put(p.Participant)
 		c.emit(call.Reinvite{Leg: p.Id, Content: c.describe(p)})
 		return
+	}
+	if p.Moved {
+		c.settleIn(p)
 	}
 	if s.group != nil {
 		// Only now, with no ACK outstanding, is it certain that a 200 of ours arrived.
@@ -63,9 +68,15 @@ func (c *Calls) participantConfirmed(p *participant) {
 		p.Told, p.Telling = p.Telling, nil
 	}
 	if p.Moved {
-		p.Moved = false
-		c.seat(p, true)
+		c.settleIn(p)
 	}
+	c.journal.Put(p.Participant)
+}
+
+// settleIn repeats the floor's state to a leg that is now sure to listen.
+func (c *Calls) settleIn(p *participant) {
+	p.Moved = false
+	c.seat(p, true)
 	c.journal.Put(p.Participant)
 }
 

@@ -19,6 +19,13 @@ var (
 	unavailable = refusal{status: 480}
 	noCodec     = refusal{status: 488, warning: "no audio stream has a codec that this call can use"}
 
+	// useDevice is a participating function's word that no pre-established session can take a call.
+	useDevice        = refusal{status: 380}
+	noPreestablished = refusal{status: 404, warning: "the user has no such pre-established session"}
+	noControlChannel = refusal{status: 488, warning: "a pre-established session needs an m=application MCPTT stream"}
+	inUse            = refusal{status: 486, warning: "the pre-established session is in use"}
+	controllerSilent = refusal{status: 504, warning: "the controlling function did not answer"}
+
 	notAuthorised          = refusal{status: 403, warning: "100 function not allowed due to user authorisation"}
 	noSuchFunction         = refusal{status: 403, warning: "100 function not allowed due to local policy"}
 	noPrivateCalls         = refusal{status: 403, warning: "107 user not authorised to make private calls"}

@@ -91,6 +91,7 @@ func (c *Calls) admit(s *session, leg uint64, req *model.Message, media *model.M
 		Id: leg, User: req.User, Instance: req.Instance, State: model.Participant_CALLING,
 		RingDeadline: c.now + c.env.System().RingTimeout,
 		Media:        media, Plain: req.Plain, Correctable: req.Correctable,
+		Trunk: req.Flow.Trunk(), Moved: req.Flow.Trunk(), // A relay ignores us until it has our answer.
 		Told: &model.Awareness{Version: s.condition().Version, Priority: req.GetPriority()},
 	})
 }
@@ -98,6 +99,9 @@ func (c *Calls) admit(s *session, leg uint64, req *model.Message, media *model.M
 // invite calls a user into the session (TS 24.379 6.3.3.1.2).
 func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 	whom.Id, whom.State, whom.Told = c.env.NewID(model.SlotOf(s.Id)), model.Participant_INVITED, &model.Awareness{}
+	automatic := s.Commencement == model.Commencement_AUTOMATIC || s.Commencement == model.Commencement_FORCED
+	whom.Bridged = automatic && !whom.Direct && !whom.Plain && c.env.Preestablished(whom.User)
+	whom.Trunk = whom.Bridged
 	p := c.add(s, whom)
 	if s.group != nil {
 		p.Told.Version = c.invited(p).ToldCondition // It may have missed a cancellation.
@@ -112,14 +116,28 @@ func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 			info.CallingAlias, info.CalledAlias = s.CallingAlias, s.CalledAlias
 		}
 	}
-	c.emit(call.Invite{Leg: p.Id, User: p.User, Contact: p.Contact, Content: content})
+	invitation := call.Invite{Leg: p.Id, User: p.User, Contact: p.Contact, Content: content}
+	if p.Bridged {
+		p.Instance = c.instanceAt(p.User, p.Contact)
+		invitation.Inner, invitation.Contact, content.Body.Info.ClientId = true, c.env.System().PreestablishedIdentity, p.Instance
+	}
+	c.emit(invitation)
 	return p
+}
+
+func (c *Calls) instanceAt(user, contact string) string {
+	for _, device := range c.env.Devices(user) {
+		if device.Contact == contact {
+			return device.Instance
+		}
+	}
+	return ""
 }
 
 // inviteAgain replaces a leg that still rings.
 func (c *Calls) inviteAgain(p *participant) {
 	c.remove(p)
-	again := c.invite(p.session, &model.Participant{User: p.User, Contact: p.Contact, RingDeadline: p.RingDeadline, Plain: p.Plain})
+	again := c.invite(p.session, &model.Participant{User: p.User, Contact: p.Contact, RingDeadline: p.RingDeadline, Plain: p.Plain, Direct: p.Direct})
 	if p.session.Unconfirmed {
 		c.seat(again, false)
 	}
@@ -197,6 +215,8 @@ func (c *Calls) modifyCall(p *participant, req *model.Message) {
 	if s.group == nil {
 		c.rekey(p.other(), p.Media, media)
 	}
+	// A relay that has moved has missed what the floor said meanwhile.
+	p.Moved = p.Moved || p.Trunk && !sameAddress(p.Media, media)
 	p.Media, p.Correctable = media, req.Correctable
 	if r.changed {
 		p.Told.Version = s.condition().Version
@@ -269,8 +289,8 @@ func (c *Calls) abort(s *session, r refusal) {
 func (c *Calls) leave(p *participant, why *model.Info) {
 	s := p.session
 	var passedOn *model.Info
-	if s.group == nil && why.GetReleaseReason() != "" {
-		passedOn = &model.Info{ReleaseReason: why.ReleaseReason}
+	if s.group == nil {
+		passedOn = releaseReason(why)
 	}
 	if p.Originator && why.GetReleaseReason() == keyingFailed && p.other() != nil {
 		c.leavePrivateEmergency(p.User, p.other().User) // The call never was.
@@ -335,7 +355,7 @@ func (c *Calls) legsIn(s *session, user string) (legs []*participant) {
 	return legs
 }
 
-func unlist[V comparable](lists map[string][]V, key string, value V) {
+func unlist[K, V comparable](lists map[K][]V, key K, value V) {
 	if lists[key] = slices.DeleteFunc(lists[key], func(v V) bool { return v == value }); len(lists[key]) == 0 {
 		delete(lists, key)
 	}

@@ -64,6 +64,7 @@ type stage struct {
 	affiliations map[string]*model.Affiliation
 	activations  map[string]*model.Activation
 	tablets      map[string]bool // Who has a second device.
+	advertised   map[string]bool
 	records      map[string][]byte
 	journal      *journal.Journal
 	calls        *Calls
@@ -84,7 +85,7 @@ func newStage(t *testing.T) *stage {
 	}
 	return &stage{
 		Provisioning: p, t: t, now: 1, journal: &journal.Journal{}, affiliations: map[string]*model.Affiliation{},
-		activations: map[string]*model.Activation{}, tablets: map[string]bool{},
+		activations: map[string]*model.Activation{}, tablets: map[string]bool{}, advertised: map[string]bool{},
 		records: map[string][]byte{}, users: map[uint64]string{}, legs: map[string]uint64{},
 	}
 }
@@ -102,6 +103,7 @@ func (s *stage) Activation(user string) *model.Activation   { return s.activatio
 func (s *stage) Holdings(user string) []*model.Holding      { return s.activations[user].GetHoldings() }
 func (s *stage) Whereabouts(string) (*model.Position, bool) { return nil, false }
 func (s *stage) Slot(string) uint32                         { return 0 }
+func (s *stage) Preestablished(user string) bool            { return s.advertised[user] }
 func (s *stage) NewID(uint32) uint64                        { s.ids++; return s.ids }
 
 func (s *stage) Devices(user string) (devices []*model.Binding) {

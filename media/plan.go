@@ -40,6 +40,9 @@ type Leg struct {
 	// Continuous is a plain SIP phone in a floor-controlled call. It gets all
 	// talkers as one RTP stream, and its telephone events become Digit events.
 	Continuous bool
+	// Fixed is another relay. It sends from the addresses that it names, and its other calls from
+	// other ports of the same host, so it never latches.
+	Fixed bool
 	// Deaf is on hold: the leg gets no voice.
 	Deaf bool
 	// Awaited is a callee who has not answered yet. Its voice is kept, and played to it once it has.

@@ -14,7 +14,7 @@ import (
 
 func served(method string) bool {
 	switch method {
-	case invite, ack, cancel, bye, options, register, update, prack, info, message, publish, subscribe:
+	case invite, ack, cancel, bye, options, register, update, prack, info, message, publish, subscribe, notify, refer:
 		return true
 	}
 	return false
@@ -48,7 +48,7 @@ func (e *Edge) admit(r *received, system *model.System) *refusal {
 	case register, publish, message: // Never in a dialog, though some clients keep our last tag.
 		r.Leg = 0
 		return e.admitFirst(r, system)
-	case invite, subscribe:
+	case invite, subscribe, refer:
 		if !r.tagged {
 			return e.admitFirst(r, system)
 		}
@@ -91,9 +91,10 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 	if r.Session = model.ParseSessionUser(r.uri.User); model.IsRedirection(r.Session) {
 		r.Session, service = 0, true
 	}
-	toSession := r.Session != 0 && (r.Method == invite || r.Method == subscribe)
+	toSession := r.Session != 0 && (r.Method == invite || r.Method == subscribe || r.Method == refer)
+	r.Preestablishes = strings.EqualFold(target, system.PreestablishedIdentity) && (r.Method == invite || r.Method == refer)
 	dialled := r.Method == invite && firstToken(r.get("content-type")) == "application/sdp"
-	if !service && !toSession && !dialled {
+	if !service && !toSession && !dialled && !r.Preestablishes {
 		return unknownTarget
 	}
 	if fault := e.identify(r, system); fault != nil {
@@ -126,6 +127,7 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 		fault = placeSubscription(r)
 	case r.Method == message:
 		fault = placeMessage(r)
+	case r.Preestablishes, r.Method == refer:
 	case service:
 		e.placeCall(r)
 	case !toSession:
@@ -134,16 +136,20 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 	if fault != nil {
 		return fault
 	}
-	switch {
-	case r.Session != 0:
-		r.Slot = model.SlotOf(r.Session)
-	case r.Group != "":
-		r.Slot = e.cfg.Shards.Slot(r.Group)
-	default:
-		r.Slot = e.cfg.Shards.Slot(r.User)
-	}
+	r.Slot = slotOf(r.Message, e.cfg.Shards.Slot)
 	e.courier.carry(r.Message, r.Slot)
 	return nil
+}
+
+// slotOf returns where a first request belongs.
+func slotOf(req *model.Message, slot func(key string) uint32) uint32 {
+	switch {
+	case req.Session != 0:
+		return model.SlotOf(req.Session)
+	case req.Group != "":
+		return slot(req.Group)
+	}
+	return slot(req.User)
 }
 
 var unknownTarget = &refusal{status: 404, cause: "the Request-URI is no service or session of this system"}

@@ -52,7 +52,7 @@ func asOffer(answer *model.Media) *model.Media {
 func (m *Dialogs) receiveUpdateResponse(d *model.Dialog, res *model.Message) {
 	if res.Status < 300 {
 		m.remap(d, res)
-		m.tell(d, call.Confirmed{Leg: d.Id})
+		m.tell(d, call.Confirmed{Leg: d.Id, Response: res})
 	}
 	m.endCorrection(d)
 }

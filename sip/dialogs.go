@@ -97,7 +97,7 @@ func (m *Dialogs) Receive(msg *model.Message, now int64) (matched bool) {
 	case msg.Method == cancel:
 		return m.receiveCancel(msg)
 	case msg.Method == register: // The edge has answered it, and has a MESSAGE for the new binding.
-		m.open(m.env.NewID(msg.Slot), message, msg.User, msg.Contact, &model.Content{Body: msg.Body})
+		m.open(m.env.NewID(msg.Slot), message, msg.User, Reach(m.env, msg.User, msg.Contact), &model.Content{Body: msg.Body})
 	case m.transactions[msg.Transaction] != nil:
 		m.answerAgain(msg)
 	case msg.Leg == 0:
@@ -113,9 +113,9 @@ func (m *Dialogs) Apply(effect call.Effect, now int64) {
 	m.now = now
 	switch e := effect.(type) {
 	case call.Invite:
-		m.open(e.Leg, invite, e.User, e.Contact, e.Content)
+		m.open(e.Leg, invite, e.User, Destination(m.env, e), e.Content)
 	case call.Page:
-		m.open(e.Leg, message, e.User, e.Contact, e.Content)
+		m.open(e.Leg, message, e.User, Reach(m.env, e.User, e.Contact), e.Content)
 	case call.Progress:
 		m.on(e.Leg, func(d *model.Dialog) { m.progress(d, e) })
 	case call.Accept:

@@ -79,6 +79,7 @@ type Edge struct {
 	trunks    trunks
 	limits    *limits
 	load      load
+	inner     chan []byte
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -108,6 +109,7 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 	}
 	e.workers.Go(e.storeLocations)
 	e.workers.Go(func() { e.keepFlowsOpen(keepAliveInterval) })
+	e.workers.Go(e.serveInner)
 	e.workers.Go(func() {
 		ticker := time.NewTicker(offerInterval)
 		defer ticker.Stop()
@@ -129,6 +131,7 @@ func newEdge(cfg EdgeConfig) *Edge {
 	e := &Edge{cfg: cfg, metrics: newMetrics(cfg.Metrics), digests: newDigests(cfg.Secret), writes: make(chan struct{}, maxWrites)}
 	e.limits = newLimits()
 	e.locator.latest, e.locator.wake = map[string]*model.Location{}, make(chan struct{}, 1)
+	e.inner = make(chan []byte, maxInner)
 	e.locator.seen.life = transactionLife * time.Millisecond
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	e.courier = newCourier(cfg.Shards, firstNumber(cfg.Incarnation), e.refuse)
@@ -262,6 +265,10 @@ func (e *Edge) send(flow *model.Flow, data []byte) {
 }
 
 func (e *Edge) trySend(flow *model.Flow, data []byte) error {
+	if flow.Inner {
+		e.sendInner(data)
+		return nil
+	}
 	if err := e.transport.send(flow, data); err != nil {
 		e.metrics.dropped.WithLabelValues("unsendable").Inc()
 		e.cfg.Logger.Debug("cannot send a SIP message", "to", flow.Remote, "error", err)

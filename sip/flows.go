@@ -32,6 +32,14 @@ func Reach(env Environment, user, contact string) *model.Binding {
 	return nil
 }
 
+// Destination returns the device or the inner service that an invitation is for, or nil.
+func Destination(env Environment, e call.Invite) *model.Binding {
+	if e.Inner {
+		return &model.Binding{Contact: e.Contact, Flow: &model.Flow{Inner: true}}
+	}
+	return Reach(env, e.User, e.Contact)
+}
+
 // usable returns the flow or, if its edge is dead, the way to the same address
 // from this node. A connection has no such substitute, and gives nil.
 func usable(env Environment, flow *model.Flow) *model.Flow {
@@ -68,6 +76,9 @@ func (m *Dialogs) Astray() (legs []uint64) {
 
 // repair reports whether it changed the dialog.
 func (m *Dialogs) repair(d *model.Dialog) bool {
+	if d.Flow.Trunk() {
+		return false
+	}
 	_, alive := m.env.Edge(d.Flow)
 	if b := m.newBinding(d, alive); b != nil {
 		d.Registered = b.Flow
@@ -100,6 +111,10 @@ func (m *Dialogs) repair(d *model.Dialog) bool {
 
 // identifyDevice notes the binding that a first request came from, if there is one.
 func (m *Dialogs) identifyDevice(d *model.Dialog) {
+	if d.Flow.Trunk() {
+		d.Flow = d.Flow.Anywhere()
+		return
+	}
 	for _, b := range m.env.Bindings(d.User) {
 		if d.Instance == b.Instance || d.Instance == "" && !d.Flow.Core && d.Flow.Remote == b.Flow.Remote {
 			d.Instance, d.Registered = b.Instance, b.Flow
@@ -135,7 +150,10 @@ func sameWay(a, b *model.Flow) bool {
 // move puts the dialog on another flow. The answers to our pending requests would
 // go the old way, so those are abandoned; reconciling sends new ones.
 func (m *Dialogs) move(d *model.Dialog, flow *model.Flow) {
-	if sameWay(d.Flow, flow) {
+	if d.Flow.Trunk() && d.Incoming != nil {
+		d.Incoming.Flow = flow
+	}
+	if d.Flow.Trunk() || sameWay(d.Flow, flow) {
 		return
 	}
 	d.Flow, d.RetryAt, d.Retries = flow, 0, 0

@@ -36,7 +36,7 @@ func incoming(d *model.Dialog, req *model.Message) *model.Incoming {
 // dialogOf returns the dialog that a message claims to be in (RFC 3261 12.2.2).
 func (m *Dialogs) dialogOf(msg *model.Message) *model.Dialog {
 	d := m.dialogs[msg.Leg]
-	if d == nil || d.CallId != msg.CallId {
+	if d == nil || d.CallId != msg.CallId || d.Flow.GetInner() != msg.Flow.GetInner() {
 		return nil
 	}
 	if ringing := d.Outgoing && !d.Established; ringing && msg.Status != 0 || !ringing && d.RemoteTag == msg.RemoteTag {
@@ -64,8 +64,13 @@ func (m *Dialogs) receiveInDialog(req *model.Message) {
 		m.receivePrack(d, in)
 	case invite, update, subscribe:
 		m.receiveModification(d, in, req)
-	default: // OPTIONS and INFO ask nothing of the call.
+	case refer:
+		m.receiveRefer(d, in, req)
+	default:
 		m.respond(d, in, 200, "", "", lines{}.end())
+		if req.Method == info {
+			m.tell(d, call.Informed{Leg: d.Id, Body: req.Body})
+		}
 	}
 	m.settle(d)
 }
@@ -79,6 +84,16 @@ func (m *Dialogs) receiveBye(d *model.Dialog, in *model.Incoming, why *model.Inf
 	d.Incoming, d.Invite, d.Request, d.Over = nil, nil, nil, true
 }
 
+func (m *Dialogs) receiveRefer(d *model.Dialog, in *model.Incoming, req *model.Message) {
+	if unanswered(d) {
+		m.respond(d, in, 500, "", "", lines{}.add("Retry-After", "1").end())
+		return
+	}
+	m.move(d, req.Flow)
+	d.Incoming = in
+	m.tell(d, call.Modified{Leg: d.Id, Request: req})
+}
+
 // receiveModification handles a request that refreshes the target (RFC 3261 14.2, RFC 3311 5.2).
 func (m *Dialogs) receiveModification(d *model.Dialog, in *model.Incoming, req *model.Message) {
 	onlyRefreshes := req.Method == update && req.Body.GetMedia() == nil && req.Body.GetInfo() == nil
@@ -87,6 +102,9 @@ func (m *Dialogs) receiveModification(d *model.Dialog, in *model.Incoming, req *
 	case unanswered(d):
 		m.respond(d, in, 500, "", "", lines{}.add("Retry-After", "1").end())
 		return
+	case d.Invite != nil && d.Outgoing && d.Established && d.Flow.Trunk() && !onlyRefreshes:
+		// One node's death has both ends re-anchor at once. Ours gives way, and our 200 brings the new address.
+		d.Invite = nil
 	case offering && !onlyRefreshes:
 		m.respond(d, in, 491, "", "", lines{}.end())
 		return
@@ -166,7 +184,7 @@ func (m *Dialogs) respond(d *model.Dialog, in *model.Incoming, status uint32, re
 	m.expiries.Set(tx.Id, tx.ExpiresAt)
 	switch {
 	case in != d.Incoming:
-	case in.Method != invite, status != 200 && in.Flow.Reliable():
+	case in.Method != invite, status != 200 && in.Flow.Reliable() && !in.Flow.Trunk():
 		d.Incoming = nil
 	default: // A 2xx is repeated on any transport (RFC 3261 13.3.1.4).
 		in.Status, in.Withheld = status, nil
@@ -180,7 +198,14 @@ func (m *Dialogs) progress(d *model.Dialog, e call.Progress) {
 	if e.Status > 100 {
 		contact = contactOf(d, m.address(d))
 	}
-	m.respond(d, d.Incoming, e.Status, "", contact, m.warnings(e.Content).endWith(e.Content))
+	m.respond(d, d.Incoming, e.Status, "", contact, answerState(m.warnings(e.Content), e.Content).endWith(e.Content))
+}
+
+func answerState(headers lines, content *model.Content) lines { // RFC 4964
+	if content.GetUnconfirmed() {
+		return headers.add("P-Answer-State", "Unconfirmed")
+	}
+	return headers
 }
 
 // unanswered reports whether the peer awaits our final response.
@@ -201,18 +226,18 @@ func (m *Dialogs) accept(d *model.Dialog, e call.Accept) {
 // grant sends a 200.
 func (m *Dialogs) grant(d *model.Dialog, in *model.Incoming, content *model.Content, expires uint32) {
 	tail := m.warnings(content)
-	switch d.Usage {
+	switch in.Method {
+	case refer: // RFC 4488
+		tail = tail.add("Refer-Sub", "false")
+		fallthrough
 	case message:
 		m.respond(d, in, 200, "", "", tail.endWith(content))
-		d.Released = true
+		d.Released = d.Released || !d.Established
 		return
 	case subscribe:
 		tail = tail.add("Expires", number(expires))
 	default:
-		if content.GetUnconfirmed() {
-			tail = tail.add("P-Answer-State", "Unconfirmed")
-		}
-		tail = m.startTimer(d, in, tail.add("Allow", allowed).add("Supported", "norefersub, tdialog, timer"))
+		tail = m.startTimer(d, in, answerState(tail, content).add("Allow", allowed).add("Supported", "norefersub, tdialog, timer"))
 	}
 	d.Established = true
 	d.Told = m.addresses(d, content)

@@ -11,18 +11,21 @@ import (
 // Our requests, and the peer's responses to them.
 
 // open sends the first request of a leg to one of the user's bindings (TS 24.379 6.3.2.2.3).
-func (m *Dialogs) open(leg uint64, method, user, contact string, content *model.Content) {
-	binding := Reach(m.env, user, contact)
+func (m *Dialogs) open(leg uint64, method, user string, binding *model.Binding, content *model.Content) {
 	if binding == nil {
 		m.out.Events = append(m.out.Events, call.Failed{Leg: leg, Response: &model.Message{Status: 480}}, call.Gone{Leg: leg})
 		return
 	}
 	system, mcptt := m.env.System(), content.Body.Info
 	caller := cmp.Or(mcptt.GetCallingGroup(), mcptt.GetCallingUser(), system.ServiceIdentity)
+	callee := m.env.User(user).GetPublicIdentity()
+	if binding.Flow.Trunk() { // Servers know each other's users by MCPTT ID alone.
+		callee = binding.Contact
+	}
 	d := &model.Dialog{
 		Id: leg, Usage: method, Outgoing: true,
 		CallId: model.FormatID(m.env.NewID(0)) + "@" + system.Domain,
-		Local:  "<" + caller + ">;tag=" + model.FormatID(leg), Remote: "<" + m.env.User(user).GetPublicIdentity() + ">",
+		Local:  "<" + caller + ">;tag=" + model.FormatID(leg), Remote: "<" + callee + ">",
 		Target: binding.Contact, Route: binding.Path,
 		Flow: usable(m.env, binding.Flow), User: user, Instance: binding.Instance, Registered: binding.Flow, HeardAt: m.now,
 	}
@@ -242,7 +245,7 @@ func (m *Dialogs) conclude(d *model.Dialog, out *model.Outgoing, res *model.Mess
 		if out.Tells != nil {
 			d.Told, d.RefreshedAt = out.Tells, m.now
 		}
-		m.tell(d, call.Confirmed{Leg: d.Id})
+		m.tell(d, call.Confirmed{Leg: d.Id, Response: res})
 	}
 }
 
@@ -250,7 +253,7 @@ func (m *Dialogs) backOff(d *model.Dialog, res *model.Message) {
 	const shortest, longest = 100, 10 * model.Second
 	wait := max(shortest<<min(d.Retries, 7), int64(res.RetryAfter)*model.Second)
 	if res.Status == 491 { // RFC 3261 14.1: after glare, whoever chose the Call-ID waits longer.
-		if wait = min(wait, 2*model.Second); d.Outgoing {
+		if wait = min(wait, 2*model.Second); d.Outgoing && !d.Flow.Trunk() {
 			wait = min(wait+2*model.Second, 4*model.Second)
 		}
 	}

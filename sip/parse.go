@@ -28,7 +28,7 @@ var parser = sipgo.NewParser(sipgo.WithHeadersParsers(map[string]sipgo.HeaderPar
 // RFC 3261 7.3.3, RFC 4028 and RFC 6665.
 var longNames = map[string]string{
 	"v": "via", "f": "from", "t": "to", "i": "call-id", "m": "contact", "l": "content-length",
-	"c": "content-type", "e": "content-encoding", "k": "supported", "x": "session-expires", "o": "event",
+	"c": "content-type", "e": "content-encoding", "k": "supported", "x": "session-expires", "o": "event", "r": "refer-to",
 }
 
 // received is a message at the edge: what goes on to the shard, and what only the edge reads.

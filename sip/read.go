@@ -12,7 +12,7 @@ import (
 // maxForwarded limits the warnings that pass from one leg to another.
 const maxForwarded = 4
 
-var extensions = []string{"timer", "100rel", "norefersub", "tdialog", "path", "resource-priority", "recipient-list-invite"}
+var extensions = []string{"timer", "100rel", "norefersub", "tdialog", "path", "resource-priority", "recipient-list-invite", "multiple-refer"}
 
 // readCapabilities reads the headers that the dialog machine acts on.
 func (r *received) readCapabilities() *refusal {
@@ -74,6 +74,11 @@ func (r *received) readRequest(system *model.System) *refusal {
 	if err := r.readBody(); err != nil {
 		return malformed("%v", err)
 	}
+	if r.Method == refer {
+		if fault := r.readReferral(); fault != nil {
+			return fault
+		}
+	}
 	r.readPriority(system)
 	switch {
 	case firstToken(r.get("priv-answer-mode")) == "auto":
@@ -115,8 +120,15 @@ func (r *received) readBody() (err error) {
 	if r.Body, err = body.Decode(r.get("content-type"), r.content); err != nil {
 		return err
 	}
+	if r.Method != refer { // Its list has more in it than identities.
+		r.canonicalise()
+	}
+	return nil
+}
+
+func (r *received) canonicalise() {
 	if i := r.Body.Info; i != nil {
-		for _, id := range [...]*string{&i.RequestUri, &i.OriginatedBy, &i.CalledAlias, &i.CallingAlias} {
+		for _, id := range [...]*string{&i.RequestUri, &i.CallingUser, &i.CallingGroup, &i.CalledParty, &i.OriginatedBy, &i.CalledAlias, &i.CallingAlias} {
 			*id = canonical(*id)
 		}
 	}
@@ -128,7 +140,6 @@ func (r *received) readBody() (err error) {
 			list[i] = canonical(list[i])
 		}
 	}
-	return nil
 }
 
 // canonical leaves what is no identity as it is: it will match nobody, and get that row's answer.

@@ -1,6 +1,9 @@
 package call
 
-import "holdfast/internal/model"
+import (
+	"holdfast/internal/floormsg"
+	"holdfast/internal/model"
+)
 
 // Effect is something that a procedure wants done, once its records are committed.
 // SDP in an effect has no addresses or ports: the shard fills them in.
@@ -11,7 +14,9 @@ type (
 	Invite struct {
 		Leg           uint64
 		User, Contact string
-		Content       *model.Content
+		// Inner says that Contact is a service or session identity of this system.
+		Inner   bool
+		Content *model.Content
 	}
 	// Page sends a user a MESSAGE, on a leg of its own.
 	Page struct {
@@ -19,7 +24,7 @@ type (
 		User, Contact string
 		Content       *model.Content
 	}
-	// Progress answers a first INVITE provisionally.
+	// Progress answers a request provisionally.
 	Progress struct {
 		Leg     uint64
 		Status  uint32
@@ -68,6 +73,11 @@ type (
 	}
 	// Affiliate writes an implicit affiliation to the directory.
 	Affiliate struct{ User, Group string }
+	// Advertise writes to the directory whether a user has a pre-established session.
+	Advertise struct {
+		User           string
+		Preestablished bool
+	}
 	// Locate writes a location that came inside a dialog to the directory.
 	Locate struct {
 		User string
@@ -94,6 +104,11 @@ type (
 		// should hear is kept for it. Media is then our offer, with no addresses.
 		Awaited bool
 	}
+	// Signal sends Connect or Disconnect on a leg's floor channel.
+	Signal struct {
+		Leg     uint64
+		Message floormsg.Message
+	}
 	// Unseat takes a leg off the floor and the relay.
 	Unseat struct{ Leg uint64 }
 	// Discard drops the voice that was kept for an awaited callee.
@@ -107,7 +122,9 @@ type (
 
 // Rules is what floor control needs to know of a call. Times are milliseconds.
 type Rules struct {
-	Duplex    bool
+	Duplex bool
+	// Relayed is a call of two legs whose floor control server is behind one of them.
+	Relayed   bool
 	Broadcast bool
 	Queueing  bool
 	Level     model.Level
@@ -126,6 +143,8 @@ func (Notify) effect()    {}
 func (Release) effect()   {}
 func (Review) effect()    {}
 func (Affiliate) effect() {}
+func (Advertise) effect() {}
+func (Signal) effect()    {}
 func (Locate) effect()    {}
 func (Seat) effect()      {}
 func (Unseat) effect()    {}

@@ -6,16 +6,19 @@ package call
 import "holdfast/internal/model"
 
 // Event is something that happened on a leg.
-type Event interface{ event() }
+type Event interface {
+	// On returns the leg, or else the session.
+	On() uint64
+}
 
 type (
-	// Requested is the first request of a new leg: INVITE, MESSAGE or SUBSCRIBE.
+	// Requested is the first request of a new leg: INVITE, MESSAGE, REFER or SUBSCRIBE.
 	// It needs Accept or Refuse; an INVITE may get Progress first.
 	Requested struct {
 		Leg     uint64
 		Request *model.Message
 	}
-	// Modified is a re-INVITE, an UPDATE or a renewing SUBSCRIBE. It needs Accept or Refuse at once.
+	// Modified is a re-INVITE, an UPDATE, a REFER or a renewing SUBSCRIBE. It needs Accept, Refuse or Progress at once.
 	Modified struct {
 		Leg     uint64
 		Request *model.Message
@@ -42,8 +45,21 @@ type (
 		Leg   uint64
 		Media *model.Media
 	}
-	// Confirmed says that the peer has taken in our last Reinvite, Inform, Notify or correction.
-	Confirmed struct{ Leg uint64 }
+	// Confirmed says that the peer has taken in our last Reinvite, Inform, Notify or correction, if only to refuse it.
+	Confirmed struct {
+		Leg      uint64
+		Response *model.Message
+	}
+	// Informed brings the body of an INFO or NOTIFY, which has had its 200.
+	Informed struct {
+		Leg  uint64
+		Body *model.Body
+	}
+	// Acknowledged is a client's answer to Connect or Disconnect.
+	Acknowledged struct {
+		Leg    uint64
+		Reason uint16
+	}
 	// Ended says that the peer hung up or cancelled, or cannot be reached.
 	Ended struct {
 		Leg  uint64
@@ -55,14 +71,41 @@ type (
 	Inactive struct{ Session uint64 }
 )
 
-func (Requested) event()  {}
-func (Modified) event()   {}
-func (Progressed) event() {}
-func (Answered) event()   {}
-func (Failed) event()     {}
-func (Lost) event()       {}
-func (Remapped) event()   {}
-func (Confirmed) event()  {}
-func (Ended) event()      {}
-func (Gone) event()       {}
-func (Inactive) event()   {}
+// On implements Event.
+func (e Requested) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Modified) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Progressed) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Answered) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Failed) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Lost) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Remapped) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Confirmed) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Informed) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Acknowledged) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Ended) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Gone) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Inactive) On() uint64 { return e.Session }

@@ -53,6 +53,11 @@ func (d *Directory) Affiliate(ctx context.Context, user, group string) error {
 	})
 }
 
+// SetPreestablished records whether a user has a pre-established session.
+func (d *Directory) SetPreestablished(ctx context.Context, user string, has bool) error {
+	return d.EditRegistration(ctx, user, func(r *model.Registration) { r.Preestablished = has })
+}
+
 // forgetCause is for a change that the user's last PUBLISH did not cause, so that its NOTIFY echoes no p-id.
 func forgetCause(p *model.Publication) {
 	if p != nil {

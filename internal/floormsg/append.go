@@ -12,14 +12,18 @@ import (
 // allowed. A Phrase that is too long is cut short; any other such value is left out.
 func (m *Message) Append(dst []byte) []byte {
 	layout := m.Type.layout()
-	first := version2 | byte(m.Type)
+	first := version2 | byte(m.Type&typeMask)
 	if m.AckRequired && layout.mayAskAck {
 		first |= ackBit
 	}
 	start := len(dst)
 	dst = append(dst, first, rtcpAPP, 0, 0)
 	dst = binary.BigEndian.AppendUint32(dst, m.SSRC)
-	dst = append(dst, appName...)
+	if m.Call != nil {
+		dst = m.Call.appendFields(append(dst, callName...), m.Type)
+	} else {
+		dst = append(dst, floorName...)
+	}
 	for _, id := range layout.fieldOrder {
 		if m.Has&fieldByID[id] != 0 {
 			dst = m.appendField(dst, id)

@@ -1,5 +1,6 @@
 // Package floormsg reads and writes the floor control messages of TS 24.380
-// clause 8: RTCP APP packets named MCPT.
+// clause 8: RTCP APP packets named MCPT, and those named MCPC, which control the calls
+// of a pre-established session.
 //
 //	| V=2, P, subtype | 204 | length in words - 1 |
 //	| SSRC of the sender                          |
@@ -24,6 +25,11 @@ const (
 	QueuePositionRequest Type = 8
 	QueuePositionInfo    Type = 9
 	Ack                  Type = 10
+
+	// Those of MCPC (TS 24.380 8.3.2) have callControl added.
+	Connect     Type = callControl | 0
+	Disconnect  Type = callControl | 1
+	Acknowledge Type = callControl | 2
 )
 
 // String returns the standard's name for the type, such as "Floor Granted".
@@ -108,6 +114,9 @@ type Message struct {
 	Acked                        Type
 	Indicator                    uint16
 	TalkerSSRC                   uint32
+
+	// Call is set in Connect, Disconnect and Acknowledge, and only there.
+	Call *Call
 }
 
 const (
@@ -116,7 +125,7 @@ const (
 	ackBit     = 0x10
 	typeMask   = 0x0f
 	rtcpAPP    = 204
-	appName    = "MCPT"
+	floorName  = "MCPT"
 	headerSize = 12
 	wordSize   = 4
 	// maxValue is what a field's length byte can count.
@@ -172,6 +181,9 @@ var layouts = [...]*layout{
 	QueuePositionRequest: {"Floor Queue Position Request", false, []byte{idUser, idTrackInfo}},
 	QueuePositionInfo:    {"Floor Queue Position Info", true, []byte{idQueueInfo, idTrackInfo, idIndicator}},
 	Ack:                  {"Floor Ack", false, []byte{idSource, idAcked, idTrackInfo}},
+	Connect:              {"Connect", true, nil},
+	Disconnect:           {"Disconnect", true, nil},
+	Acknowledge:          {"Acknowledge", false, nil},
 }
 
 // layout returns nil for an unknown type.

@@ -37,16 +37,20 @@ func Parse(datagram []byte) ([]Message, error) {
 			return nil, err
 		}
 		datagram = rest
-		if !isFloorMessage(packet) {
+		kind, known := typeOf(packet)
+		if !known {
 			continue
 		}
 		if len(messages) == maxMessages {
 			return nil, errTooMany
 		}
 		m := Message{
-			Type:        Type(packet[0] & typeMask),
+			Type:        kind,
 			AckRequired: packet[0]&ackBit != 0,
 			SSRC:        binary.BigEndian.Uint32(packet[4:]),
+		}
+		if kind&callControl != 0 {
+			m.Call = &Call{}
 		}
 		if err := m.readFields(packet[headerSize:]); err != nil {
 			return nil, err
@@ -74,9 +78,18 @@ func cutPacket(data []byte) (packet, rest []byte, err error) {
 	return data[:size-padding], data[size:], nil
 }
 
-func isFloorMessage(packet []byte) bool {
-	return len(packet) >= headerSize && packet[1] == rtcpAPP &&
-		string(packet[8:headerSize]) == appName && Type(packet[0]&typeMask).layout() != nil
+func typeOf(packet []byte) (t Type, known bool) {
+	if len(packet) < headerSize || packet[1] != rtcpAPP {
+		return 0, false
+	}
+	switch t = Type(packet[0] & typeMask); string(packet[8:headerSize]) {
+	case floorName:
+	case callName:
+		t |= callControl
+	default:
+		return 0, false
+	}
+	return t, t.layout() != nil
 }
 
 func (m *Message) readFields(data []byte) error {
@@ -89,7 +102,9 @@ func (m *Message) readFields(data []byte) error {
 		if end > len(data) {
 			return errFieldOverrun
 		}
-		if field, value := fieldByID[id], data[start:end]; field.accepts(value) {
+		if field, value := fieldByID[id], data[start:end]; m.Call != nil {
+			m.Call.set(id, value)
+		} else if field.accepts(value) {
 			m.set(field, value)
 		}
 		data = data[min(padded(end), len(data)):]

@@ -30,6 +30,7 @@ type Records struct {
 	Floors        []*model.Floor
 	Anchors       []*model.Anchor
 	Emergencies   []*model.PrivateEmergency
+	Bridges       []*model.Bridge
 }
 
 // A stored key is a letter for the kind of record, then an ID or a name.
@@ -59,6 +60,8 @@ func keyOf(record Record) key {
 		return key{kind: 'f', id: r.Session}
 	case *model.PrivateEmergency:
 		return key{kind: 'e', name: r.User}
+	case *model.Bridge:
+		return key{kind: 'b', id: r.Id}
 	case *model.Anchor:
 		return key{kind: 'a', id: r.Leg}
 	}
@@ -96,6 +99,8 @@ func Load(stored iter.Seq2[string, []byte]) (*Records, error) {
 			record = grow(&r.Floors)
 		case 'e':
 			record = grow(&r.Emergencies)
+		case 'b':
+			record = grow(&r.Bridges)
 		case 'a':
 			record = grow(&r.Anchors)
 		default:

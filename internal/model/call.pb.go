@@ -459,8 +459,14 @@ type Participant struct {
 	// The binding that it was invited at; empty for the newest.
 	Contact string `protobuf:"bytes,22,opt,name=contact,proto3" json:"contact,omitempty"`
 	// Our SDP for it has changed.
-	Outdated      bool `protobuf:"varint,23,opt,name=outdated,proto3" json:"outdated,omitempty"`
-	Originator    bool `protobuf:"varint,24,opt,name=originator,proto3" json:"originator,omitempty"`
+	Outdated   bool `protobuf:"varint,23,opt,name=outdated,proto3" json:"outdated,omitempty"`
+	Originator bool `protobuf:"varint,24,opt,name=originator,proto3" json:"originator,omitempty"`
+	// It is invited through its participating function, which has a pre-established session.
+	Bridged bool `protobuf:"varint,25,opt,name=bridged,proto3" json:"bridged,omitempty"`
+	// Its participating function had no use for the invitation, so the device itself gets it.
+	Direct bool `protobuf:"varint,26,opt,name=direct,proto3" json:"direct,omitempty"`
+	// The peer is a participating function, not a client.
+	Trunk         bool `protobuf:"varint,27,opt,name=trunk,proto3" json:"trunk,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -659,6 +665,27 @@ func (x *Participant) GetOutdated() bool {
 func (x *Participant) GetOriginator() bool {
 	if x != nil {
 		return x.Originator
+	}
+	return false
+}
+
+func (x *Participant) GetBridged() bool {
+	if x != nil {
+		return x.Bridged
+	}
+	return false
+}
+
+func (x *Participant) GetDirect() bool {
+	if x != nil {
+		return x.Direct
+	}
+	return false
+}
+
+func (x *Participant) GetTrunk() bool {
+	if x != nil {
+		return x.Trunk
 	}
 	return false
 }
@@ -1314,10 +1341,12 @@ type Anchor struct {
 	// Remote addresses that no other leg of the lane may have.
 	Claims []string `protobuf:"bytes,3,rep,name=claims,proto3" json:"claims,omitempty"`
 	// The host that it signalled from, and whether it needs the lane to itself among that host's legs.
-	Host          string `protobuf:"bytes,4,opt,name=host,proto3" json:"host,omitempty"`
-	Exclusive     bool   `protobuf:"varint,5,opt,name=exclusive,proto3" json:"exclusive,omitempty"`
-	LatchedAudio  string `protobuf:"bytes,6,opt,name=latched_audio,json=latchedAudio,proto3" json:"latched_audio,omitempty"`
-	LatchedFloor  string `protobuf:"bytes,7,opt,name=latched_floor,json=latchedFloor,proto3" json:"latched_floor,omitempty"`
+	Host         string `protobuf:"bytes,4,opt,name=host,proto3" json:"host,omitempty"`
+	Exclusive    bool   `protobuf:"varint,5,opt,name=exclusive,proto3" json:"exclusive,omitempty"`
+	LatchedAudio string `protobuf:"bytes,6,opt,name=latched_audio,json=latchedAudio,proto3" json:"latched_audio,omitempty"`
+	LatchedFloor string `protobuf:"bytes,7,opt,name=latched_floor,json=latchedFloor,proto3" json:"latched_floor,omitempty"`
+	// The peer is another relay.
+	Trunk         bool `protobuf:"varint,20,opt,name=trunk,proto3" json:"trunk,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1401,6 +1430,13 @@ func (x *Anchor) GetLatchedFloor() string {
 	return ""
 }
 
+func (x *Anchor) GetTrunk() bool {
+	if x != nil {
+		return x.Trunk
+	}
+	return false
+}
+
 var File_internal_model_call_proto protoreflect.FileDescriptor
 
 const file_internal_model_call_proto_rawDesc = "" +
@@ -1437,7 +1473,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\bdeadline\x18\x05 \x01(\x03R\bdeadline\":\n" +
 	"\x10PrivateEmergency\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
-	"\x04with\x18\x02 \x03(\tR\x04with\"\xb1\x06\n" +
+	"\x04with\x18\x02 \x03(\tR\x04with\"\xf9\x06\n" +
 	"\vParticipant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x12\n" +
@@ -1466,7 +1502,10 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\boutdated\x18\x17 \x01(\bR\boutdated\x12\x1e\n" +
 	"\n" +
 	"originator\x18\x18 \x01(\bR\n" +
-	"originator\"-\n" +
+	"originator\x12\x18\n" +
+	"\abridged\x18\x19 \x01(\bR\abridged\x12\x16\n" +
+	"\x06direct\x18\x1a \x01(\bR\x06direct\x12\x14\n" +
+	"\x05trunk\x18\x1b \x01(\bR\x05trunk\"-\n" +
 	"\x05State\x12\v\n" +
 	"\aCALLING\x10\x00\x12\v\n" +
 	"\aINVITED\x10\x01\x12\n" +
@@ -1529,7 +1568,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\fFloorRequest\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1a\n" +
 	"\bpriority\x18\x02 \x01(\rR\bpriority\x12\x12\n" +
-	"\x04ssrc\x18\x03 \x01(\rR\x04ssrc\"\xc2\x01\n" +
+	"\x04ssrc\x18\x03 \x01(\rR\x04ssrc\"\xd8\x01\n" +
 	"\x06Anchor\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x12\n" +
 	"\x04lane\x18\x02 \x01(\rR\x04lane\x12\x16\n" +
@@ -1537,7 +1576,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x04host\x18\x04 \x01(\tR\x04host\x12\x1c\n" +
 	"\texclusive\x18\x05 \x01(\bR\texclusive\x12#\n" +
 	"\rlatched_audio\x18\x06 \x01(\tR\flatchedAudio\x12#\n" +
-	"\rlatched_floor\x18\a \x01(\tR\flatchedFloorB\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\rlatched_floor\x18\a \x01(\tR\flatchedFloor\x12\x14\n" +
+	"\x05trunk\x18\x14 \x01(\bR\x05trunkB\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_call_proto_rawDescOnce sync.Once

@@ -129,6 +129,9 @@ func (m *Participant) CloneVT() *Participant {
 	r.Contact = m.Contact
 	r.Outdated = m.Outdated
 	r.Originator = m.Originator
+	r.Bridged = m.Bridged
+	r.Direct = m.Direct
+	r.Trunk = m.Trunk
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -321,6 +324,7 @@ func (m *Anchor) CloneVT() *Anchor {
 	r.Exclusive = m.Exclusive
 	r.LatchedAudio = m.LatchedAudio
 	r.LatchedFloor = m.LatchedFloor
+	r.Trunk = m.Trunk
 	if rhs := m.Claims; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -551,6 +555,15 @@ func (this *Participant) EqualVT(that *Participant) bool {
 		return false
 	}
 	if this.Originator != that.Originator {
+		return false
+	}
+	if this.Bridged != that.Bridged {
+		return false
+	}
+	if this.Direct != that.Direct {
+		return false
+	}
+	if this.Trunk != that.Trunk {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -872,6 +885,9 @@ func (this *Anchor) EqualVT(that *Anchor) bool {
 		return false
 	}
 	if this.LatchedFloor != that.LatchedFloor {
+		return false
+	}
+	if this.Trunk != that.Trunk {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1226,6 +1242,42 @@ func (m *Participant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Trunk {
+		i--
+		if m.Trunk {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xd8
+	}
+	if m.Direct {
+		i--
+		if m.Direct {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xd0
+	}
+	if m.Bridged {
+		i--
+		if m.Bridged {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xc8
 	}
 	if m.Originator {
 		i--
@@ -2005,6 +2057,18 @@ func (m *Anchor) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Trunk {
+		i--
+		if m.Trunk {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xa0
+	}
 	if len(m.LatchedFloor) > 0 {
 		i -= len(m.LatchedFloor)
 		copy(dAtA[i:], m.LatchedFloor)
@@ -2272,6 +2336,15 @@ func (m *Participant) SizeVT() (n int) {
 	if m.Originator {
 		n += 3
 	}
+	if m.Bridged {
+		n += 3
+	}
+	if m.Direct {
+		n += 3
+	}
+	if m.Trunk {
+		n += 3
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -2535,6 +2608,9 @@ func (m *Anchor) SizeVT() (n int) {
 	l = len(m.LatchedFloor)
 	if l > 0 {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.Trunk {
+		n += 3
 	}
 	n += len(m.unknownFields)
 	return n
@@ -3975,6 +4051,66 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Originator = bool(v != 0)
+		case 25:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Bridged", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Bridged = bool(v != 0)
+		case 26:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Direct", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Direct = bool(v != 0)
+		case 27:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Trunk", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Trunk = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -5605,6 +5741,26 @@ func (m *Anchor) UnmarshalVT(dAtA []byte) error {
 			}
 			m.LatchedFloor = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 20:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Trunk", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Trunk = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

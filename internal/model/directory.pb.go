@@ -123,10 +123,11 @@ type System struct {
 	// How often clients are asked to report their location; 0 asks for no reports.
 	LocationInterval int64 `protobuf:"varint,12,opt,name=location_interval,json=locationInterval,proto3" json:"location_interval,omitempty"`
 	// How long a report counts.
-	LocationFreshness int64      `protobuf:"varint,13,opt,name=location_freshness,json=locationFreshness,proto3" json:"location_freshness,omitempty"`
-	Partners          []*Partner `protobuf:"bytes,20,rep,name=partners,proto3" json:"partners,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	LocationFreshness      int64      `protobuf:"varint,13,opt,name=location_freshness,json=locationFreshness,proto3" json:"location_freshness,omitempty"`
+	Partners               []*Partner `protobuf:"bytes,20,rep,name=partners,proto3" json:"partners,omitempty"`
+	PreestablishedIdentity string     `protobuf:"bytes,30,opt,name=preestablished_identity,json=preestablishedIdentity,proto3" json:"preestablished_identity,omitempty"`
+	unknownFields          protoimpl.UnknownFields
+	sizeCache              protoimpl.SizeCache
 }
 
 func (x *System) Reset() {
@@ -255,6 +256,13 @@ func (x *System) GetPartners() []*Partner {
 		return x.Partners
 	}
 	return nil
+}
+
+func (x *System) GetPreestablishedIdentity() string {
+	if x != nil {
+		return x.PreestablishedIdentity
+	}
+	return ""
 }
 
 // Partner is another MCPTT system, reached over mutually authenticated TLS.
@@ -1079,9 +1087,11 @@ type Registration struct {
 	// The most recently registered comes first.
 	Bindings []*Binding `protobuf:"bytes,1,rep,name=bindings,proto3" json:"bindings,omitempty"`
 	// Names the time since the user last had no binding. Aliases last only as long.
-	Epoch         uint64 `protobuf:"fixed64,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Epoch uint64 `protobuf:"fixed64,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	// The user's shard holds a pre-established session, so a call asks there first.
+	Preestablished bool `protobuf:"varint,10,opt,name=preestablished,proto3" json:"preestablished,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Registration) Reset() {
@@ -1126,6 +1136,13 @@ func (x *Registration) GetEpoch() uint64 {
 		return x.Epoch
 	}
 	return 0
+}
+
+func (x *Registration) GetPreestablished() bool {
+	if x != nil {
+		return x.Preestablished
+	}
+	return false
 }
 
 type Binding struct {
@@ -1237,7 +1254,9 @@ type Flow struct {
 	// edge and this are enough: if the connection is gone, the edge takes another.
 	Partner string `protobuf:"bytes,6,opt,name=partner,proto3" json:"partner,omitempty"`
 	// The connection is TLS.
-	Tls           bool `protobuf:"varint,7,opt,name=tls,proto3" json:"tls,omitempty"`
+	Tls bool `protobuf:"varint,7,opt,name=tls,proto3" json:"tls,omitempty"`
+	// The peer is another shard of this cluster, or this very one. No socket is involved.
+	Inner         bool `protobuf:"varint,10,opt,name=inner,proto3" json:"inner,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1317,6 +1336,13 @@ func (x *Flow) GetPartner() string {
 func (x *Flow) GetTls() bool {
 	if x != nil {
 		return x.Tls
+	}
+	return false
+}
+
+func (x *Flow) GetInner() bool {
+	if x != nil {
+		return x.Inner
 	}
 	return false
 }
@@ -1644,7 +1670,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xd8\x04\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\x91\x05\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -1660,7 +1686,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x15private_max_talk_time\x18\v \x01(\x03R\x12privateMaxTalkTime\x12+\n" +
 	"\x11location_interval\x18\f \x01(\x03R\x10locationInterval\x12-\n" +
 	"\x12location_freshness\x18\r \x01(\x03R\x11locationFreshness\x12-\n" +
-	"\bpartners\x18\x14 \x03(\v2\x11.holdfast.PartnerR\bpartners\"c\n" +
+	"\bpartners\x18\x14 \x03(\v2\x11.holdfast.PartnerR\bpartners\x127\n" +
+	"\x17preestablished_identity\x18\x1e \x01(\tR\x16preestablishedIdentity\"c\n" +
 	"\aPartner\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12\x1c\n" +
 	"\taddresses\x18\x02 \x03(\tR\taddresses\x12\x0e\n" +
@@ -1725,10 +1752,12 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\vcoordinates\x18\x01 \x03(\x01R\vcoordinates\"J\n" +
 	"\bLocation\x12.\n" +
 	"\bposition\x18\x01 \x01(\v2\x12.holdfast.PositionR\bposition\x12\x0e\n" +
-	"\x02at\x18\x02 \x01(\x03R\x02at\"S\n" +
+	"\x02at\x18\x02 \x01(\x03R\x02at\"{\n" +
 	"\fRegistration\x12-\n" +
 	"\bbindings\x18\x01 \x03(\v2\x11.holdfast.BindingR\bbindings\x12\x14\n" +
-	"\x05epoch\x18\x02 \x01(\x06R\x05epoch\"\xc3\x01\n" +
+	"\x05epoch\x18\x02 \x01(\x06R\x05epoch\x12&\n" +
+	"\x0epreestablished\x18\n" +
+	" \x01(\bR\x0epreestablished\"\xc3\x01\n" +
 	"\aBinding\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\tR\acontact\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\"\n" +
@@ -1737,7 +1766,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\acall_id\x18\x05 \x01(\tR\x06callId\x12\x12\n" +
 	"\x04cseq\x18\x06 \x01(\rR\x04cseq\x12\x1d\n" +
 	"\n" +
-	"expires_at\x18\a \x01(\x03R\texpiresAt\"\xb4\x01\n" +
+	"expires_at\x18\a \x01(\x03R\texpiresAt\"\xca\x01\n" +
 	"\x04Flow\x12\x12\n" +
 	"\x04edge\x18\x01 \x01(\tR\x04edge\x12 \n" +
 	"\vincarnation\x18\x02 \x01(\x04R\vincarnation\x12\x1e\n" +
@@ -1747,7 +1776,9 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x06remote\x18\x04 \x01(\tR\x06remote\x12\x12\n" +
 	"\x04core\x18\x05 \x01(\bR\x04core\x12\x18\n" +
 	"\apartner\x18\x06 \x01(\tR\apartner\x12\x10\n" +
-	"\x03tls\x18\a \x01(\bR\x03tls\"x\n" +
+	"\x03tls\x18\a \x01(\bR\x03tls\x12\x14\n" +
+	"\x05inner\x18\n" +
+	" \x01(\bR\x05inner\"x\n" +
 	"\vAffiliation\x12\x16\n" +
 	"\x06groups\x18\x01 \x03(\tR\x06groups\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x127\n" +

@@ -82,6 +82,7 @@ func (m *System) CloneVT() *System {
 	r.PrivateMaxTalkTime = m.PrivateMaxTalkTime
 	r.LocationInterval = m.LocationInterval
 	r.LocationFreshness = m.LocationFreshness
+	r.PreestablishedIdentity = m.PreestablishedIdentity
 	if rhs := m.TrustedCores; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -414,6 +415,7 @@ func (m *Registration) CloneVT() *Registration {
 	}
 	r := new(Registration)
 	r.Epoch = m.Epoch
+	r.Preestablished = m.Preestablished
 	if rhs := m.Bindings; rhs != nil {
 		tmpContainer := make([]*Binding, len(rhs))
 		for k, v := range rhs {
@@ -471,6 +473,7 @@ func (m *Flow) CloneVT() *Flow {
 	r.Core = m.Core
 	r.Partner = m.Partner
 	r.Tls = m.Tls
+	r.Inner = m.Inner
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -755,6 +758,9 @@ func (this *System) EqualVT(that *System) bool {
 				return false
 			}
 		}
+	}
+	if this.PreestablishedIdentity != that.PreestablishedIdentity {
+		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -1228,6 +1234,9 @@ func (this *Registration) EqualVT(that *Registration) bool {
 	if this.Epoch != that.Epoch {
 		return false
 	}
+	if this.Preestablished != that.Preestablished {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -1306,6 +1315,9 @@ func (this *Flow) EqualVT(that *Flow) bool {
 		return false
 	}
 	if this.Tls != that.Tls {
+		return false
+	}
+	if this.Inner != that.Inner {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1595,6 +1607,15 @@ func (m *System) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.PreestablishedIdentity) > 0 {
+		i -= len(m.PreestablishedIdentity)
+		copy(dAtA[i:], m.PreestablishedIdentity)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.PreestablishedIdentity)))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xf2
 	}
 	if len(m.Partners) > 0 {
 		for iNdEx := len(m.Partners) - 1; iNdEx >= 0; iNdEx-- {
@@ -2510,6 +2531,16 @@ func (m *Registration) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Preestablished {
+		i--
+		if m.Preestablished {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x50
+	}
 	if m.Epoch != 0 {
 		i -= 8
 		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Epoch))
@@ -2643,6 +2674,16 @@ func (m *Flow) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Inner {
+		i--
+		if m.Inner {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x50
 	}
 	if m.Tls {
 		i--
@@ -3076,6 +3117,10 @@ func (m *System) SizeVT() (n int) {
 			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
 	}
+	l = len(m.PreestablishedIdentity)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -3411,6 +3456,9 @@ func (m *Registration) SizeVT() (n int) {
 	if m.Epoch != 0 {
 		n += 9
 	}
+	if m.Preestablished {
+		n += 2
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -3481,6 +3529,9 @@ func (m *Flow) SizeVT() (n int) {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.Tls {
+		n += 2
+	}
+	if m.Inner {
 		n += 2
 	}
 	n += len(m.unknownFields)
@@ -4222,6 +4273,38 @@ func (m *System) UnmarshalVT(dAtA []byte) error {
 			if err := m.Partners[len(m.Partners)-1].UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
+			iNdEx = postIndex
+		case 30:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field PreestablishedIdentity", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.PreestablishedIdentity = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
@@ -6315,6 +6398,26 @@ func (m *Registration) UnmarshalVT(dAtA []byte) error {
 			}
 			m.Epoch = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
 			iNdEx += 8
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Preestablished", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Preestablished = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -6793,6 +6896,26 @@ func (m *Flow) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Tls = bool(v != 0)
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Inner", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Inner = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -49,6 +49,13 @@ func SessionIdentity(session uint64, host string) string {
 	return "sip:" + sessionPrefix + FormatID(session) + "@" + host
 }
 
+// SessionIn returns the session that a URI names, or 0.
+func SessionIn(uri string) uint64 {
+	_, address, _ := strings.Cut(uri, ":")
+	user, _, _ := strings.Cut(address, "@")
+	return ParseSessionUser(user)
+}
+
 // ParseSessionUser returns the session that the user part of a URI names, or 0.
 func ParseSessionUser(user string) uint64 {
 	digits, ok := strings.CutPrefix(user, sessionPrefix)

@@ -85,6 +85,12 @@ func (s *System) Partner(domain string) *Partner {
 	return nil
 }
 
+// Trunk reports whether the peer is a server that any node can reach, so that the flow dies with none.
+func (f *Flow) Trunk() bool { return f.GetInner() }
+
+// Anywhere returns a trunk without the node and the connection that it took last.
+func (f *Flow) Anywhere() *Flow { return &Flow{Inner: f.Inner} }
+
 // Host returns the peer's IP address.
 func (f *Flow) Host() netip.Addr {
 	remote, _ := netip.ParseAddrPort(f.GetRemote())

@@ -292,9 +292,17 @@ type Message struct {
 	// From the location report in its body.
 	Position *Position `protobuf:"bytes,34,opt,name=position,proto3" json:"position,omitempty"`
 	// P-Answer-State: Unconfirmed.
-	Unconfirmed   bool `protobuf:"varint,35,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Unconfirmed bool `protobuf:"varint,35,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	// It is addressed to the pre-established service identity.
+	Preestablishes bool `protobuf:"varint,50,opt,name=preestablishes,proto3" json:"preestablishes,omitempty"`
+	// It comes from a controlling function, and is for the user, not from it.
+	Terminating bool `protobuf:"varint,51,opt,name=terminating,proto3" json:"terminating,omitempty"`
+	// Of a REFER, whose body is that of the request that it asks for: the session that Refer-To
+	// names, and whether that request is a BYE.
+	ReferredSession uint64 `protobuf:"fixed64,52,opt,name=referred_session,json=referredSession,proto3" json:"referred_session,omitempty"`
+	Leaves          bool   `protobuf:"varint,53,opt,name=leaves,proto3" json:"leaves,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Message) Reset() {
@@ -589,6 +597,34 @@ func (x *Message) GetPosition() *Position {
 func (x *Message) GetUnconfirmed() bool {
 	if x != nil {
 		return x.Unconfirmed
+	}
+	return false
+}
+
+func (x *Message) GetPreestablishes() bool {
+	if x != nil {
+		return x.Preestablishes
+	}
+	return false
+}
+
+func (x *Message) GetTerminating() bool {
+	if x != nil {
+		return x.Terminating
+	}
+	return false
+}
+
+func (x *Message) GetReferredSession() uint64 {
+	if x != nil {
+		return x.ReferredSession
+	}
+	return 0
+}
+
+func (x *Message) GetLeaves() bool {
+	if x != nil {
+		return x.Leaves
 	}
 	return false
 }
@@ -941,7 +977,8 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x1cinternal/model/message.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\"1\n" +
 	"\aWarning\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x12\n" +
-	"\x04text\x18\x02 \x01(\tR\x04text\"\xaf\t\n" +
+	"\x04text\x18\x02 \x01(\tR\x04text\"\xbc\n" +
+	"\n" +
 	"\aMessage\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x16\n" +
 	"\x06status\x18\x02 \x01(\rR\x06status\x12\x16\n" +
@@ -985,7 +1022,11 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\asession\x18  \x01(\x06R\asession\x12\x14\n" +
 	"\x05plain\x18! \x01(\bR\x05plain\x12.\n" +
 	"\bposition\x18\" \x01(\v2\x12.holdfast.PositionR\bposition\x12 \n" +
-	"\vunconfirmed\x18# \x01(\bR\vunconfirmedB\n" +
+	"\vunconfirmed\x18# \x01(\bR\vunconfirmed\x12&\n" +
+	"\x0epreestablishes\x182 \x01(\bR\x0epreestablishes\x12 \n" +
+	"\vterminating\x183 \x01(\bR\vterminating\x12)\n" +
+	"\x10referred_session\x184 \x01(\x06R\x0freferredSession\x12\x16\n" +
+	"\x06leaves\x185 \x01(\bR\x06leavesB\n" +
 	"\n" +
 	"\b_expiresB\v\n" +
 	"\t_priority\"\xbf\x02\n" +

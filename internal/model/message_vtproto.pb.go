@@ -76,6 +76,10 @@ func (m *Message) CloneVT() *Message {
 	r.Plain = m.Plain
 	r.Position = m.Position.CloneVT()
 	r.Unconfirmed = m.Unconfirmed
+	r.Preestablishes = m.Preestablishes
+	r.Terminating = m.Terminating
+	r.ReferredSession = m.ReferredSession
+	r.Leaves = m.Leaves
 	if rhs := m.Via; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -401,6 +405,18 @@ func (this *Message) EqualVT(that *Message) bool {
 	if this.Unconfirmed != that.Unconfirmed {
 		return false
 	}
+	if this.Preestablishes != that.Preestablishes {
+		return false
+	}
+	if this.Terminating != that.Terminating {
+		return false
+	}
+	if this.ReferredSession != that.ReferredSession {
+		return false
+	}
+	if this.Leaves != that.Leaves {
+		return false
+	}
 	if this.Standing != that.Standing {
 		return false
 	}
@@ -705,6 +721,50 @@ func (m *Message) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		dAtA[i] = 0x3
 		i--
 		dAtA[i] = 0xe0
+	}
+	if m.Leaves {
+		i--
+		if m.Leaves {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xa8
+	}
+	if m.ReferredSession != 0 {
+		i -= 8
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.ReferredSession))
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xa1
+	}
+	if m.Terminating {
+		i--
+		if m.Terminating {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0x98
+	}
+	if m.Preestablishes {
+		i--
+		if m.Preestablishes {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0x90
 	}
 	if m.Unconfirmed {
 		i--
@@ -1487,6 +1547,18 @@ func (m *Message) SizeVT() (n int) {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.Unconfirmed {
+		n += 3
+	}
+	if m.Preestablishes {
+		n += 3
+	}
+	if m.Terminating {
+		n += 3
+	}
+	if m.ReferredSession != 0 {
+		n += 10
+	}
+	if m.Leaves {
 		n += 3
 	}
 	if m.Standing != 0 {
@@ -2663,6 +2735,76 @@ func (m *Message) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Unconfirmed = bool(v != 0)
+		case 50:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Preestablishes", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Preestablishes = bool(v != 0)
+		case 51:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Terminating", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Terminating = bool(v != 0)
+		case 52:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ReferredSession", wireType)
+			}
+			m.ReferredSession = 0
+			if (iNdEx + 8) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.ReferredSession = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			iNdEx += 8
+		case 53:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Leaves", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Leaves = bool(v != 0)
 		case 60:
 			if wireType != 0 {
 				return fmt.Errorf("proto: wrong wireType = %d for field Standing", wireType)

@@ -25,11 +25,17 @@ const (
 var codecs = []string{"AMR-WB", "EVS", "AMR", "opus", "G722", "PCMA", "PCMU"}
 
 func (s *system) readSettings(f field) {
-	settings, _ := f.mapping("service_identity", "ring_timeout", "first_floor", "emergency_behaviour",
+	settings, _ := f.mapping("service_identity", "pre_established_identity", "ring_timeout", "first_floor", "emergency_behaviour",
 		"resource_priority", "codecs", "private_max_talk_time", "location_interval", "location_freshness")
 	sys := s.System
 	sys.ServiceIdentity = cmp.Or(settings.get("service_identity").identity(), "sip:mcptt@"+sys.Domain)
 	s.owners[sys.ServiceIdentity] = owner{use: serviceIdentity}
+	preestablished := settings.get("pre_established_identity")
+	sys.PreestablishedIdentity = cmp.Or(preestablished.identity(), "sip:pre-established@"+sys.Domain)
+	if sys.PreestablishedIdentity == sys.ServiceIdentity {
+		f.fault("service_identity and pre_established_identity must differ")
+	}
+	s.owners[sys.PreestablishedIdentity] = owner{use: serviceIdentity}
 	sys.RingTimeout = settings.get("ring_timeout").milliseconds(defaultRingTimeout, maxRingTimeout)
 	sys.CalleeTalksFirst = settings.get("first_floor").oneOf("caller", "callee") == "callee"
 	sys.PublishedEmergency = settings.get("emergency_behaviour").oneOf("draft", "published") == "published"

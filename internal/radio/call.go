@@ -39,6 +39,9 @@ type State struct {
 	// Node and Media are where the radio sends SIP and RTP.
 	Node, Media netip.AddrPort
 
+	// Session is the identity of the call that a pre-established session is connected to, or "".
+	Session string
+
 	Floor     Floor
 	Talker    string // Who has the floor, this user included.
 	Indicator uint16 // Of the latest floor message that had one.
@@ -53,8 +56,6 @@ type Call struct {
 
 	radio      *Radio
 	dialog     *dialog
-	kind       string // The session type.
-	group      string
 	invitation Message // Of a call that we were invited to.
 	inviteTx   *sip.ServerTx
 	life       context.Context
@@ -67,6 +68,8 @@ type Call struct {
 	mu      sync.Mutex
 	changed signal
 	state   State
+	kind    string // The session type.
+	group   string
 	session
 	floor      participant
 	inviting   bool         // An INVITE of ours awaits its final response.

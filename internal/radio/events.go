@@ -63,7 +63,7 @@ func (r *Radio) WatchAffiliations(ctx context.Context) (*Subscription, error) {
 
 // WatchConference subscribes, for an hour, to who is in a group's call.
 func (c *Call) WatchConference(ctx context.Context) (*Subscription, error) {
-	return c.radio.subscribe(ctx, c.dialog.remoteTarget(), "conference", "3600", &model.Info{RequestUri: c.group})
+	return c.radio.subscribe(ctx, c.dialog.remoteTarget(), "conference", "3600", &model.Info{RequestUri: c.info().RequestUri})
 }
 
 func (r *Radio) subscribe(ctx context.Context, to sip.Uri, event, expires string, about *model.Info) (*Subscription, error) {

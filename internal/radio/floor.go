@@ -46,6 +46,7 @@ type participant struct {
 	sequence  uint16
 	awaited   []floormsg.Type
 	answer    chan FloorMessage
+	outcome   chan FloorMessage // For the next Connect or Disconnect.
 }
 
 // RequestFloor asks for the floor. The answer is Floor Granted, or Floor Queue Position Info
@@ -104,6 +105,10 @@ func (c *Call) readFloor() {
 		}
 		messages, _ := floormsg.Parse(d.Data)
 		for _, msg := range messages {
+			if msg.Call != nil {
+				c.signalled(FloorMessage{msg, d.At, d.From})
+				continue
+			}
 			if msg.AckRequired {
 				_ = c.sendFloor(floormsg.Message{Type: floormsg.Ack, Has: floormsg.HasSource | floormsg.HasAcked, Acked: msg.Type})
 			}

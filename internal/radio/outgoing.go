@@ -80,7 +80,7 @@ func (r *Radio) Dial(kind, to string, options ...Option) (*Call, error) {
 // With no options it only refreshes the session.
 func (c *Call) Modify(ctx context.Context, options ...Option) (Message, error) {
 	for {
-		res, err := c.invite(ctx, intend(c.radio.info(c.kind, c.group), options), &model.Body{}, nil)
+		res, err := c.invite(ctx, intend(c.info(), options), &model.Body{}, nil)
 		if res.Status == sip.StatusCallTransactionDoesNotExists {
 			c.end(err) // RFC 3261 12.2.1.2
 		}
@@ -191,6 +191,12 @@ func (c *Call) cancel(ctx context.Context) error {
 		return err
 	}
 	return c.Hangup(ctx)
+}
+
+func (c *Call) info() *model.Info {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.radio.info(c.kind, c.group)
 }
 
 func (r *Radio) info(kind, requestURI string) *model.Info {

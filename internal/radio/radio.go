@@ -65,6 +65,8 @@ type Config struct {
 	// SessionExpires is the session interval to ask for. By default the server chooses.
 	SessionExpires time.Duration
 	Answering      Answering
+	// ConnectReason is how a pre-established session acknowledges a Connect: by default, [floormsg.Accepted].
+	ConnectReason uint16
 
 	Codec    Codec // By default AMRWB, or PCMU for a plain phone.
 	RTCPMux  bool  // Offer RTCP on the RTP port.

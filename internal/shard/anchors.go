@@ -16,6 +16,8 @@ const (
 	// devicePrefix marks a claim on the address that a leg signals from. We must name
 	// our port before an invited device names its own, and some use one for all their calls.
 	devicePrefix = "device "
+	// trunkLanes is how many lanes our invitations to other relays spread over.
+	trunkLanes = 32
 )
 
 // portRange is a shard's media ports on this node.
@@ -70,6 +72,11 @@ func (a *anchors) reserve(leg uint64, flow *model.Flow) bool {
 	if anchor.Host != "" {
 		anchor.Claims = []string{devicePrefix + flow.Remote}
 	}
+	// Between two relays, a pair of lanes carries one call. Offers take odd lanes and answers even
+	// ones, so that two calls which cross cannot choose the same pair.
+	if anchor.Trunk = flow.Trunk(); anchor.Trunk {
+		anchor.Lane = uint32(leg>>1)%uint32(max(min(a.ports.lanes/2, trunkLanes), 1))*2 + 1
+	}
 	return a.place(anchor, false)
 }
 
@@ -79,7 +86,7 @@ func (a *anchors) seat(seat call.Seat, flow *model.Flow) bool {
 	if seat.Awaited {
 		return true // It keeps what was reserved, or its INVITE will.
 	}
-	anchor := &model.Anchor{Leg: seat.Leg, Host: signalledHost(flow), Lane: old.GetLane()}
+	anchor := &model.Anchor{Leg: seat.Leg, Host: signalledHost(flow), Lane: old.GetLane(), Trunk: flow.Trunk()}
 	if claims := old.GetClaims(); len(claims) > 0 && isDevice(claims[0]) {
 		anchor.Claims = []string{claims[0]}
 	}
@@ -101,9 +108,9 @@ func (a *anchors) seat(seat call.Seat, flow *model.Flow) bool {
 	return a.place(anchor, rtp.Addr().IsPrivate())
 }
 
-// signalledHost is "" for a core, which is not where the media comes from.
+// signalledHost is "" for a core or a trunk, which is not where the media comes from.
 func signalledHost(flow *model.Flow) string {
-	if flow == nil || flow.Core {
+	if flow == nil || flow.Core || flow.Trunk() {
 		return ""
 	}
 	return flow.Host().String()
@@ -132,7 +139,7 @@ func (a *anchors) search(anchor *model.Anchor, mindHosts bool) bool {
 		host := onLane{lane, anchor.Host}
 		return (!mindHosts || a.exclusive[host] == 0 && (!anchor.Exclusive || a.hosts[host] == 0)) &&
 			!slices.ContainsFunc(anchor.Claims, func(claim string) bool { return a.claimed[onLane{lane, claim}] > 0 }) &&
-			a.open(lane)
+			(!anchor.Trunk || lane%2 == anchor.Lane%2) && a.open(lane)
 	}
 	if fits(anchor.Lane) {
 		return true

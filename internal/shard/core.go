@@ -222,7 +222,7 @@ func (c *core) pump() {
 	for {
 		out := c.dialogs.Drain()
 		for _, m := range out.Messages {
-			d := c.batch.to(m.Flow.Edge)
+			d := c.batch.to(c.world.wayOut(m))
 			d.Messages = append(d.Messages, m)
 			c.batch.messages++
 		}
@@ -267,7 +267,7 @@ func (c *core) apply(effects []call.Effect) {
 	for _, effect := range effects {
 		switch e := effect.(type) {
 		case call.Invite:
-			if !c.anchors.reserve(e.Leg, sip.Reach(c.world, e.User, e.Contact).GetFlow()) {
+			if !c.anchors.reserve(e.Leg, sip.Destination(c.world, e).GetFlow()) {
 				uninvited = append(uninvited, e.Leg)
 				continue
 			}
@@ -280,10 +280,12 @@ func (c *core) apply(effects []call.Effect) {
 			c.backlog(e.Urgent).Add(e.Leg)
 		case call.Affiliate:
 			c.write(func(ctx context.Context) error { return c.world.Affiliate(ctx, e.User, e.Group) })
+		case call.Advertise:
+			c.write(func(ctx context.Context) error { return c.world.SetPreestablished(ctx, e.User, e.Preestablished) })
 		case call.Locate:
 			location := map[string]*model.Location{e.User: {Position: e.At, At: c.world.wall()}}
 			c.write(func(ctx context.Context) error { return c.world.PutLocations(ctx, location) })
-		case call.Seat, call.Unseat, call.Discard, call.Govern:
+		case call.Seat, call.Unseat, call.Discard, call.Govern, call.Signal:
 			c.holdVoice(effect)
 		}
 		c.dialogs.Apply(effect, c.now)

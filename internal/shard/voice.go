@@ -8,6 +8,7 @@ import (
 
 	"holdfast/fsm"
 	"holdfast/internal/call"
+	"holdfast/internal/floormsg"
 	"holdfast/internal/model"
 	"holdfast/media"
 )
@@ -95,6 +96,13 @@ func (c *core) hear(e *media.Event, now int64) {
 	c.now = now
 	switch e.Kind {
 	case media.FloorMessage:
+		if m := &e.Message; m.Call != nil {
+			if m.Type == floormsg.Acknowledge {
+				c.step(call.Acknowledged{Leg: e.Leg, Reason: m.Call.Reason})
+				c.pump()
+			}
+			return
+		}
 		c.floors.Receive(e.Leg, &e.Message, now)
 	case media.Voice:
 		c.floors.Voice(e.Leg, e.SSRC, now)
@@ -153,13 +161,13 @@ func (c *core) relayLeg(seat call.Seat) media.Leg {
 	leg := media.Leg{
 		ID: seat.Leg, Call: seat.Session, Lane: int(anchor.Lane),
 		PayloadType: uint8(codec.PayloadType), ClockRate: codec.ClockRate,
-		Duplex: seat.Rules.Duplex, Secure: strings.Contains(audio.Profile, "SAVP"),
-		Awaited: seat.Awaited, Continuous: !seat.Rules.Duplex && seat.Media.Floor == nil && !seat.Awaited,
+		Fixed: c.dialogs.Flow(seat.Leg).Trunk(), Duplex: seat.Rules.Duplex || seat.Rules.Relayed, Secure: strings.Contains(audio.Profile, "SAVP"),
+		Awaited: seat.Awaited, Continuous: !seat.Rules.Duplex && !seat.Rules.Relayed && seat.Media.Floor == nil && !seat.Awaited,
 		Deaf: audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE,
 	}
 	leg.Audio, leg.RTCP, leg.Floor = namedAddresses(seat)
 	for _, named := range [...]*netip.AddrPort{&leg.Audio, &leg.RTCP, &leg.Floor} {
-		if c.world.Relays(*named) { // Packets would go round for ever.
+		if c.world.Relays(*named) && !c.dialogs.Flow(seat.Leg).GetInner() { // Packets would go round for ever.
 			*named = netip.AddrPort{}
 		}
 	}

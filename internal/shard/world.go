@@ -31,6 +31,31 @@ type world struct {
 
 func (w *world) NewID(slot uint32) uint64 { return model.NewID(slot, w.random.Uint64()) }
 
+// Edge gives a trunk our domain for an address: any node will do, and a partner learns of none.
+func (w *world) Edge(flow *model.Flow) (address string, alive bool) {
+	if flow.Trunk() {
+		return w.System().Domain, true
+	}
+	return w.Nodes.Edge(flow)
+}
+
+// wayOut returns the node that sends a message. On a trunk that is this one, unless the request came by one that still runs.
+func (w *world) wayOut(m *model.Outbound) (edge string) {
+	if !m.Flow.Trunk() {
+		return m.Flow.Edge
+	}
+	if m.Flow.Reliable() && m.Flow.Edge != "" {
+		if _, alive := w.Nodes.Edge(m.Flow); alive {
+			return m.Flow.Edge
+		}
+	}
+	m.Flow = m.Flow.Anywhere()
+	m.Flow.Edge = w.Self()
+	return m.Flow.Edge
+}
+
+func (w *world) Preestablished(user string) bool { return w.Registration(user).GetPreestablished() }
+
 func (w *world) Bindings(user string) []*model.Binding { return w.Registration(user).Valid(w.wall()) }
 func (w *world) Devices(user string) []*model.Binding  { return sip.Devices(w, user) }
 

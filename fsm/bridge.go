@@ -1,0 +1,245 @@
+package fsm
+
+import (
+	"cmp"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// The participating function, where the controlling function is elsewhere (TS 24.379 6.3.2).
+// A bridge has a leg to its client and, during a call, a far leg to the controlling
+// function. It decides nothing about the call: to the far side it is an ordinary participant.
+
+type bridge struct{ *model.Bridge }
+
+func (c *Calls) loadBridge(record *model.Bridge) *bridge {
+	b := &bridge{record}
+	c.bridges[b.Id], c.bridges[b.Client.Id] = b, b
+	if b.Call != nil {
+		c.bridges[b.Call.Far.Id] = b
+	}
+	if b.Preestablished {
+		c.bridgesOf[b.User] = append(c.bridgesOf[b.User], b)
+	}
+	return b
+}
+
+func (c *Calls) resumeBridge(b *bridge) {
+	for _, leg := range [...]*model.BridgeLeg{b.Client, b.Call.GetFar()} {
+		if leg.GetJoined() {
+			c.seatBridged(b, leg, false)
+			c.emit(call.Review{Leg: leg.Id, Urgent: b.Call.GetLevel() != model.Normal})
+		}
+	}
+	if b.Preestablished {
+		c.advertise(b.User)
+	}
+	c.armBridge(b)
+}
+
+// store follows every change of a bridge that goes on.
+func (c *Calls) store(b *bridge) {
+	if c.bridges[b.Id] == b {
+		c.journal.Put(b.Bridge)
+		c.armBridge(b)
+	}
+}
+
+func (c *Calls) stepBridge(b *bridge, event call.Event) {
+	switch event.On() {
+	case b.Client.Id:
+		c.stepClient(b, event)
+	case b.Call.GetFar().GetId():
+		c.stepFar(b, event)
+	}
+	c.store(b)
+}
+
+func (c *Calls) stepClient(b *bridge, event call.Event) {
+	switch e := event.(type) {
+	case call.Modified:
+		if e.Request.Method == "REFER" {
+			c.refer(e.Leg, b, e.Request)
+		} else {
+			c.clientModified(b, e.Request)
+		}
+	case call.Remapped:
+		c.remap(b, b.Client, e.Media)
+	case call.Confirmed:
+		c.clientConfirmed(b)
+	case call.Acknowledged:
+		c.acknowledged(b, e.Reason)
+	case call.Ended:
+		c.dropBridge(b, e.Info)
+	}
+}
+
+func (c *Calls) stepFar(b *bridge, event call.Event) {
+	switch e := event.(type) {
+	case call.Answered:
+		c.farAnswered(b, e.Response)
+	case call.Failed:
+		c.farFailed(b, e.Response)
+	case call.Modified:
+		c.farModified(b, e.Request)
+	case call.Remapped:
+		c.remap(b, b.Call.Far, e.Media)
+	case call.Confirmed:
+		c.pleaAnswered(b, e.Response)
+	case call.Informed:
+		c.farInformed(b, e.Body.GetInfo())
+	case call.Ended:
+		c.endCall(b, e.Info, false)
+	}
+}
+
+// originate calls the controlling function for the client (TS 24.379 6.3.2.1.3).
+func (c *Calls) originate(b *bridge, req *model.Message, offer *model.Media) {
+	info := cmp.Or(req.Body.Info, &model.Info{}).CloneVT()
+	info.CallingUser, info.CallingAlias, info.ClientId = b.User, c.callingAlias(req), cmp.Or(b.Instance, info.ClientId)
+	content := &model.Content{
+		Body:     &model.Body{Media: offer, Info: info, Recipients: req.Body.Recipients, Others: locationIn(req)},
+		Priority: levelOf(info).Enum(), Commencement: req.Commencement,
+	}
+	if req.Group != "" || req.ReferredSession != 0 {
+		info.RequestUri, content.Body.Recipients = req.Group, nil
+	} else if req.GetPriority() == model.Emergency { // The user may be in an emergency with the callee already.
+		content.Priority = req.Priority
+	}
+	b.Call = &model.BridgedCall{
+		Session: req.ReferredSession, Invitation: content,
+		About: &model.Info{SessionType: info.SessionType, RequestUri: b.User, CallingGroup: req.Group},
+	}
+	c.inviteFar(b)
+}
+
+func (c *Calls) inviteFar(b *bridge) {
+	system, bridged := c.env.System(), b.Call
+	bridged.Far = &model.BridgeLeg{Id: c.env.NewID(model.SlotOf(b.Id))}
+	// The controlling function's own ring timer ends an unanswered call.
+	bridged.Deadline, c.bridges[bridged.Far.Id] = c.now+system.RingTimeout+farPatience, b
+	invitation := call.Invite{Leg: bridged.Far.Id, User: b.User, Inner: true, Contact: system.ServiceIdentity, Content: bridged.Invitation.CloneVT()}
+	if bridged.Session != 0 {
+		invitation.Contact = model.SessionIdentity(bridged.Session, system.Domain)
+	}
+	c.emit(invitation)
+}
+
+func (c *Calls) farAnswered(b *bridge, res *model.Message) {
+	bridged := b.Call
+	asked, info := bridged.Invitation.Body.Info, cmp.Or(res.Body.GetInfo(), &model.Info{})
+	if bridged.Far.Media = choice(b.Codecs, res.Body.GetMedia()); bridged.Far.Media == nil {
+		c.farFailed(b, &model.Message{Status: noCodec.status, Warnings: warnings(noCodec.warning)})
+		return
+	}
+	c.adoptCodec(b)
+	about := bridged.About
+	about.SessionType, about.CallingGroup = cmp.Or(info.SessionType, about.SessionType), cmp.Or(info.CallingGroup, about.CallingGroup)
+	if about.CalledParty = info.CalledParty; about.SessionType == model.Private {
+		about.CalledParty = cmp.Or(info.CalledParty, bridged.Invitation.Body.Recipients.GetUris()[0])
+	}
+	bridged.Session, bridged.Level = model.SessionIn(res.Contact), grantedLevel(model.Normal, asked, res)
+	bridged.Far.Joined, bridged.Invitation, bridged.Deadline = true, nil, 0
+	c.seatBridged(b, bridged.Far, false)
+	c.confirmPriority(b, asked, res)
+	c.connectClient(b, res)
+}
+
+// farFailed follows the 300 of an alias by itself: the client of a pre-established session cannot see it.
+func (c *Calls) farFailed(b *bridge, res *model.Message) {
+	content := b.Call.Invitation.Body
+	callee := res.Body.GetInfo().GetRequestUri()
+	if res.Status != 300 || content.Info.CallToAlias != model.True || callee == "" {
+		c.endCall(b, nil, res.Status == 486 || res.Status == 600)
+		return
+	}
+	c.releaseFar(b, nil)
+	content.Info.CallToAlias, content.Info.CalledAlias = model.Absent, content.Recipients.Uris[0]
+	content.Recipients = &model.ResourceList{Uris: []string{callee}}
+	c.inviteFar(b)
+}
+
+// terminateCall takes a controlling function's INVITE for a user (TS 24.379 6.3.2.2.5).
+func (c *Calls) terminateCall(leg uint64, req *model.Message) {
+	b, media := c.idleSession(req)
+	if b == nil {
+		c.refuse(leg, useDevice)
+		return
+	}
+	info := req.Body.Info
+	b.Call, c.bridges[leg] = &model.BridgedCall{
+		Far: &model.BridgeLeg{Id: leg, Media: media}, Terminating: true, Session: model.SessionIn(req.Contact), Level: levelOf(info),
+		About: &model.Info{SessionType: info.SessionType, RequestUri: b.User, CallingGroup: info.CallingGroup, CallingUser: info.CallingUser},
+	}, b
+	c.emit(call.Progress{Leg: leg, Status: 100})
+	c.adoptCodec(b)
+	if hasIndications(info) {
+		c.addNews(b, req.Body)
+	}
+	c.connectClient(b, &model.Message{})
+	c.store(b)
+}
+
+// answerFar joins a call that the client has accepted.
+func (c *Calls) answerFar(b *bridge) {
+	far := b.Call.Far
+	far.Joined = true
+	c.emit(call.Accept{Leg: far.Id, Content: &model.Content{Body: &model.Body{Media: b.farMedia()}}})
+	c.seatBridged(b, far, false)
+}
+
+func (c *Calls) releaseFar(b *bridge, why *model.Info) {
+	leg := b.Call.Far.Id
+	delete(c.bridges, leg)
+	c.emit(call.Release{Leg: leg, Info: releaseReason(why)})
+	c.emit(call.Unseat{Leg: leg})
+}
+
+// leaveCall lets go of the far leg. The client's priority goes back to normal when it is reconciled.
+func (c *Calls) leaveCall(b *bridge, why *model.Info) {
+	if b.Call == nil {
+		return
+	}
+	if b.Call.Plea != nil {
+		c.refuse(b.Client.Id, refusal{status: 487})
+	}
+	c.releaseFar(b, why)
+	b.Call, b.Signal, b.Told.Version = nil, nil, b.Version
+	if b.Telling != nil {
+		b.Telling.Version = b.Version
+	}
+	c.emit(call.Review{Leg: b.Client.Id})
+}
+
+// endCall is for a call that ends by no wish of the client's.
+func (c *Calls) endCall(b *bridge, why *model.Info, busy bool) {
+	bridged := b.Call
+	c.leaveCall(b, why)
+	c.signal(b, &model.Signal{Disconnect: true, Session: cmp.Or(bridged.Session, b.Id), About: bridged.About, Busy: busy})
+}
+
+func (c *Calls) dropBridge(b *bridge, why *model.Info) {
+	c.leaveCall(b, why)
+	c.emit(call.Release{Leg: b.Client.Id, Info: releaseReason(why)})
+	c.emit(call.Unseat{Leg: b.Client.Id})
+	delete(c.bridges, b.Id)
+	delete(c.bridges, b.Client.Id)
+	c.deadlines.Set(b, 0)
+	c.journal.Delete(b.Bridge)
+	if b.Preestablished {
+		unlist(c.bridgesOf, b.User, b)
+		c.advertise(b.User)
+	}
+}
+
+func releaseReason(why *model.Info) *model.Info {
+	if why.GetReleaseReason() == "" {
+		return nil
+	}
+	return &model.Info{ReleaseReason: why.ReleaseReason}
+}
+
+func (c *Calls) seatBridged(b *bridge, leg *model.BridgeLeg, announce bool) {
+	c.emit(call.Seat{Leg: leg.Id, Session: b.Id, User: b.User, Rules: call.Rules{Relayed: true}, Media: leg.Media, Announce: announce})
+}

@@ -1,0 +1,275 @@
+package fsm
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+	"holdfast/internal/timers"
+)
+
+// Emergencies and imminent peril across a bridge (TS 24.379 6.3.2.1.8, 10.1.2.3.2). The client's
+// pleas go to the controlling function, which rules. What that says is kept as news until the client confirms it.
+
+const (
+	// farPatience is how long the controlling function may take to rule.
+	farPatience = 8 * model.Second
+	// infoPatience is how long a priority call's confirmation waits for the INFO that warning 149 promised.
+	infoPatience = 2 * model.Second
+)
+
+func hasIndications(info *model.Info) bool {
+	return info.GetEmergency() != model.Absent || info.GetImminentPeril() != model.Absent || info.GetAlert() != model.Absent
+}
+
+// levelAfter returns the level that an Info leaves a call at.
+func levelAfter(level model.Level, info *model.Info) model.Level {
+	switch {
+	case info == nil:
+	case levelOf(info) != model.Normal:
+		return levelOf(info)
+	case level != model.Normal && indication(info, level) == model.False:
+		return model.Normal
+	}
+	return level
+}
+
+// grantedLevel returns the level after a 200, which need not repeat what was asked.
+func grantedLevel(level model.Level, asked *model.Info, res *model.Message) model.Level {
+	if level == model.Emergency && levelOf(asked) == model.ImminentPeril {
+		asked = nil
+	}
+	return levelAfter(levelAfter(level, asked), res.Body.GetInfo())
+}
+
+func promisesInfo(w *model.Warning) bool { return strings.HasPrefix(w.Text, "149 ") }
+
+// confirmPriority has the client told what became of the priority call that its REFER asked for (TS 24.379 10.1.2.3.2.1).
+func (c *Calls) confirmPriority(b *bridge, asked *model.Info, res *model.Message) {
+	pending := slices.ContainsFunc(res.Warnings, promisesInfo)
+	if b.Call.Level == model.Normal && !pending {
+		return
+	}
+	news := indicate(&model.Info{CallingUser: res.Body.GetInfo().GetCallingUser()}, b.Call.Level, model.True)
+	if asked.Alert == model.True {
+		news.Alert = model.True
+	}
+	if pending {
+		b.Call.InfoDeadline = c.now + infoPatience
+	}
+	c.addNews(b, &model.Body{Info: news})
+}
+
+// addNews lays what the controlling function says over what the client has yet to confirm.
+func (c *Calls) addNews(b *bridge, said *model.Body) {
+	old, info := b.Call.News.GetInfo(), said.Info
+	news := &model.Info{
+		CallingUser: cmp.Or(info.CallingUser, old.GetCallingUser()), OriginatedBy: info.OriginatedBy, Alert: info.Alert,
+		Emergency: cmp.Or(info.Emergency, old.GetEmergency()), ImminentPeril: cmp.Or(info.ImminentPeril, old.GetImminentPeril()),
+	}
+	locations := said.Others
+	if info.Alert == model.Absent && news.CallingUser == old.GetCallingUser() && news.Emergency == old.GetEmergency() {
+		news.Alert, locations = old.GetAlert(), b.Call.News.GetOthers()
+	}
+	if news.Emergency == model.True && news.ImminentPeril == model.True {
+		news.ImminentPeril = model.Absent
+	}
+	b.Call.News = &model.Body{Info: news, Others: locations}
+	b.Version++
+	c.emit(call.Review{Leg: b.Client.Id, Urgent: true})
+}
+
+// farModified answers at once: whatever the client is doing, the news will reach it.
+func (c *Calls) farModified(b *bridge, req *model.Message) {
+	bridged := b.Call
+	if req.Method == "REFER" {
+		c.refuse(bridged.Far.Id, noPreestablished)
+		return
+	}
+	if offer := req.Body.GetMedia(); offer != nil && !c.remap(b, bridged.Far, offer) && !c.recode(b, offer) {
+		c.refuse(bridged.Far.Id, noCodec)
+		return
+	}
+	c.emit(call.Accept{Leg: bridged.Far.Id, Content: &model.Content{Body: &model.Body{Media: b.farMedia()}}})
+	info := req.Body.GetInfo()
+	level := levelAfter(bridged.Level, info)
+	if level != bridged.Level || info.GetAlert() != model.Absent || info.GetEmergency() == model.False || info.GetImminentPeril() == model.False {
+		bridged.Level = level
+		c.addNews(b, req.Body)
+	}
+}
+
+// farInformed passes an INFO on, or joins it to the confirmation that waits for it.
+func (c *Calls) farInformed(b *bridge, info *model.Info) {
+	switch bridged := b.Call; {
+	case info == nil:
+	case bridged.InfoDeadline != 0:
+		bridged.InfoDeadline, bridged.Level = 0, levelAfter(bridged.Level, info)
+		c.addNews(b, &model.Body{Info: info})
+	default:
+		bridged.FollowUp, bridged.FollowingUp = info, false
+		c.emit(call.Review{Leg: b.Client.Id})
+	}
+}
+
+// clientModified answers a re-INVITE itself, unless it asks something of the call.
+func (c *Calls) clientModified(b *bridge, req *model.Message) {
+	if req.Position != nil {
+		c.emit(call.Locate{User: b.User, At: req.Position})
+	}
+	info, offer := req.Body.GetInfo(), req.Body.GetMedia()
+	pleads := hasIndications(info) && b.Call.GetFar().GetJoined()
+	switch {
+	case contradicts(info):
+		c.refuse(b.Client.Id, invalidCombination)
+		return
+	case !pleads && info != nil && levelOf(info) != model.Normal:
+		c.refuse(b.Client.Id, refusal{status: 403, warning: "the session has no call to raise", info: indicate(&model.Info{}, levelOf(info), model.False)})
+		return
+	case offer != nil && !c.remap(b, b.Client, offer):
+		c.refuse(b.Client.Id, noCodec)
+		return
+	case !pleads:
+		if req.Priority != nil {
+			b.Told.Priority = *req.Priority
+		}
+		c.emit(call.Accept{Leg: b.Client.Id, Content: &model.Content{Body: &model.Body{Media: c.clientMedia(b)}}})
+		return
+	}
+	plea := &model.Body{Info: info.CloneVT(), Media: b.farMedia(), Others: locationIn(req)}
+	plea.Info.CallingUser = b.User
+	if plea.Media.Floor != nil {
+		plea.Media.Floor.ImplicitRequest, plea.Media.Floor.Granted = offer.GetFloor().GetImplicitRequest(), offer.GetFloor().GetGranted()
+	}
+	b.Call.Plea, b.Call.Deadline = &model.Content{Body: plea, Priority: req.Priority}, c.now+farPatience
+	c.emit(call.Progress{Leg: b.Client.Id, Status: 100})
+	c.emit(call.Review{Leg: b.Call.Far.Id, Urgent: true})
+}
+
+// pleaAnswered gives the client the controlling function's ruling, in its own words.
+func (c *Calls) pleaAnswered(b *bridge, res *model.Message) {
+	bridged := b.Call
+	plea := bridged.Plea
+	if !bridged.Pleading {
+		return
+	}
+	bridged.Plea, bridged.Pleading, bridged.Deadline = nil, false, 0
+	if res.Status >= 300 {
+		c.emit(call.Refuse{Leg: b.Client.Id, Status: res.Status, Reason: res.Reason, Content: forwarded(res)})
+		return
+	}
+	level := grantedLevel(bridged.Level, plea.Body.Info, res)
+	if level != bridged.Level { // Older news would undo it.
+		bridged.Level, bridged.News, b.Told.Version = level, nil, b.Version
+	}
+	b.Told.Priority = plea.GetPriority()
+	c.emit(call.Accept{Leg: b.Client.Id, Content: c.passedAnswer(b, res)})
+}
+
+// passedAnswer returns a 200 for the client that says what the controlling function's said.
+func (c *Calls) passedAnswer(b *bridge, res *model.Message) *model.Content {
+	ours := c.clientMedia(b)
+	if theirs := res.Body.GetMedia().GetFloor(); ours.Floor != nil && theirs != nil {
+		ours.Floor.ImplicitRequest, ours.Floor.Granted, ours.Floor.Ssrc = theirs.ImplicitRequest, theirs.Granted, theirs.Ssrc
+	}
+	content := &model.Content{Session: b.Id, Body: &model.Body{Media: ours}, Warnings: res.Warnings, Unconfirmed: res.Unconfirmed}
+	if !b.Plain {
+		content.Body.Info = res.Body.GetInfo()
+	}
+	return content
+}
+
+func (c *Calls) reconcileBridge(b *bridge, leg uint64, stale bool) {
+	switch bridged := b.Call; {
+	case leg == b.Client.Id:
+		c.reconcileClient(b, stale)
+	case bridged.Plea != nil:
+		bridged.Pleading = true
+		content := bridged.Plea.CloneVT()
+		content.Priority = grantedLevel(bridged.Level, content.Body.Info, &model.Message{}).Enum()
+		c.emit(call.Reinvite{Leg: leg, Content: content})
+		c.store(b)
+	case stale:
+		c.emit(call.Reinvite{Leg: leg, Content: &model.Content{Body: &model.Body{Media: b.farMedia()}, Priority: bridged.Level.Enum()}})
+	}
+}
+
+func (c *Calls) reconcileClient(b *bridge, stale bool) {
+	bridged, wanted := b.Call, b.Told
+	// The client must know which call is meant, and a confirmation must be whole.
+	ready := bridged == nil || bridged.Far.Joined && b.Signal == nil && bridged.InfoDeadline == 0
+	if ready {
+		wanted = &model.Awareness{Version: b.Version, Priority: bridged.GetLevel()}
+	}
+	switch {
+	case stale || b.Outdated || !b.Plain && !b.Told.EqualVT(wanted):
+		content := &model.Content{Body: &model.Body{Media: c.clientMedia(b)}}
+		if !b.Plain {
+			content.Priority = wanted.Priority.Enum()
+		}
+		if !b.Plain && bridged != nil && ready {
+			content.Body.Info, content.Body.Others = b.account(), bridged.News.GetOthers()
+		}
+		if b.Telling, b.Moved, b.Outdated = wanted.CloneVT(), b.Moved || stale, false; bridged != nil {
+			bridged.FollowingUp = false
+		}
+		c.emit(call.Reinvite{Leg: b.Client.Id, Content: content})
+	case bridged.GetFollowUp() == nil || !ready:
+		return
+	case b.Plain, levelOf(bridged.FollowUp) != model.Normal && levelOf(bridged.FollowUp) != bridged.Level:
+		bridged.FollowUp = nil // It would bring back what was cancelled since.
+	default:
+		bridged.FollowingUp = true
+		c.emit(call.Inform{Leg: b.Client.Id, Content: &model.Content{Body: &model.Body{Info: bridged.FollowUp}}})
+	}
+	c.store(b)
+}
+
+// account names the call and its condition, with the news.
+func (b *bridge) account() *model.Info {
+	info, about := cmp.Or(b.Call.News.GetInfo(), &model.Info{}).CloneVT(), b.Call.About
+	info.SessionType, info.RequestUri, info.CallingGroup = about.SessionType, b.User, about.CallingGroup
+	return indicate(info, b.Call.Level, model.True)
+}
+
+func (c *Calls) clientConfirmed(b *bridge) {
+	switch bridged := b.Call; {
+	case bridged.GetFollowingUp():
+		bridged.FollowUp, bridged.FollowingUp = nil, false
+	case b.Telling != nil:
+		if b.Told, b.Telling = b.Telling, nil; bridged != nil && b.Told.Version == b.Version {
+			bridged.News = nil
+		}
+	}
+	if !b.Moved {
+		return
+	}
+	b.Moved = false
+	if b.Signal != nil { // Its Acknowledge went to the old address.
+		c.signal(b, b.Signal)
+	}
+	c.seatBridged(b, b.Client, true)
+}
+
+func (c *Calls) armBridge(b *bridge) {
+	c.deadlines.Set(b, timers.Earliest(b.Signal.GetRepeatAt(), b.Call.GetDeadline(), b.Call.GetInfoDeadline()))
+}
+
+func (b *bridge) ring(c *Calls) {
+	switch bridged := b.Call; {
+	case timers.Due(b.Signal.GetRepeatAt(), c.now):
+		c.repeatSignal(b)
+	case timers.Due(bridged.GetInfoDeadline(), c.now):
+		bridged.InfoDeadline = 0
+		bridged.News.Info.Alert = model.Absent // Nobody has said that it stands.
+		c.emit(call.Review{Leg: b.Client.Id, Urgent: true})
+	case bridged.GetPlea() != nil:
+		bridged.Plea, bridged.Pleading, bridged.Deadline = nil, false, 0
+		c.refuse(b.Client.Id, controllerSilent)
+	default:
+		c.endCall(b, nil, false)
+	}
+	c.store(b)
+}

@@ -1,0 +1,169 @@
+package fsm
+
+import (
+	"cmp"
+	"slices"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// Pre-established sessions, and the REFERs that start and leave their calls (TS 24.379 8, 6.3.2.1.7).
+
+// maxPreestablished is for one user; the oldest makes way.
+const maxPreestablished = 8
+
+// preestablish handles the INVITE (TS 24.379 8.2.2).
+func (c *Calls) preestablish(leg uint64, req *model.Message) {
+	offer := c.acceptable(req.Body.Media)
+	switch {
+	case offer == nil:
+		c.refuse(leg, noCodec)
+		return
+	case req.Body.Media.Floor == nil:
+		c.refuse(leg, noControlChannel)
+		return
+	}
+	if others := c.bridgesOf[req.User]; len(others) >= maxPreestablished {
+		c.dropBridge(slices.MinFunc(others, func(a, b *bridge) int { return cmp.Compare(a.CreatedAt, b.CreatedAt) }), nil)
+	}
+	b := c.newBridge(leg, req, offer)
+	b.Client.Media.Floor = req.Body.Media.Floor
+	if !c.env.Preestablished(b.User) {
+		c.emit(call.Progress{Leg: leg, Status: 100})
+	}
+	c.advertise(b.User)
+	c.store(b)
+}
+
+// newBridge is for a client's INVITE.
+func (c *Calls) newBridge(leg uint64, req *model.Message, offer *model.Media) *bridge {
+	return c.loadBridge(&model.Bridge{
+		Id: c.env.NewID(req.Slot), User: req.User, Instance: req.Instance, Preestablished: req.Preestablishes, Plain: req.Plain, CreatedAt: c.now,
+		Client: &model.BridgeLeg{Id: leg, Media: choice(offer.Audio, offer)}, Codecs: template(offer.Audio), Told: &model.Awareness{},
+	})
+}
+
+// advertise keeps the directory true about a user's sessions. A new one is accepted only
+// once the directory shows it, so that the very next call for the user finds it.
+func (c *Calls) advertise(user string) {
+	sessions := c.bridgesOf[user]
+	if has := len(sessions) > 0; has != c.env.Preestablished(user) {
+		c.emit(call.Advertise{User: user, Preestablished: has})
+		return
+	}
+	for _, b := range sessions {
+		if b.Client.Joined {
+			continue
+		}
+		answer := c.clientMedia(b)
+		answer.Floor.ImplicitRequest, b.Client.Joined = b.Client.Media.Floor.ImplicitRequest, true
+		b.Implicit = answer.Floor.ImplicitRequest
+		c.emit(call.Accept{Leg: b.Client.Id, Content: &model.Content{Session: b.Id, Body: &model.Body{Media: answer}}})
+		c.seatBridged(b, b.Client, false)
+		c.store(b)
+	}
+}
+
+// idleSession returns the newest session that can take a call with no ringing, and the offer as it can use it.
+func (c *Calls) idleSession(req *model.Message) (newest *bridge, media *model.Media) {
+	if len(c.bridgesOf[req.User]) == 0 {
+		c.advertise(req.User)
+	}
+	offer := req.Body.Media
+	for _, b := range c.bridgesOf[req.User] {
+		fitted := cmp.Or(choice(b.Client.Media.Audio, offer), choice(b.Codecs, offer))
+		switch {
+		case !b.Client.Joined, b.Call != nil, b.Signal != nil, fitted == nil:
+		case req.Instance != "" && b.Instance != "" && req.Instance != b.Instance:
+		case offer.Floor != nil && !hasFloorControl(b.Client.Media) && req.Body.Info.CallingGroup != "":
+		case newest == nil || b.CreatedAt > newest.CreatedAt:
+			newest, media = b, fitted
+		}
+	}
+	return newest, media
+}
+
+// referee returns the session that a REFER outside its dialog is for, or nil. One that names none means an idle one.
+func (c *Calls) referee(req *model.Message) (found *bridge) {
+	for _, b := range c.bridgesOf[req.User] {
+		if b.Id == req.Session || req.Session == 0 && (found == nil || (b.Call == nil) != req.Leaves) {
+			found = b
+		}
+	}
+	return found
+}
+
+// refer answers before the controlling function has: what becomes of the call is told on the media plane.
+func (c *Calls) refer(leg uint64, b *bridge, req *model.Message) {
+	if b == nil || !b.Preestablished || !b.Client.Joined {
+		c.refuse(leg, noPreestablished)
+		return
+	}
+	if req.Leaves {
+		// A session that has ended meanwhile must not take the next call with it.
+		if named := req.ReferredSession; named == 0 || named == b.Id || named == b.Call.GetSession() {
+			c.leaveCall(b, req.Body.Info)
+		}
+		c.emit(call.Accept{Leg: leg})
+		c.store(b)
+		return
+	}
+	req = c.referredCall(b, req)
+	if r, refused := c.refuseOriginator(req); refused {
+		c.refuse(leg, r)
+		return
+	}
+	if b.Call != nil {
+		c.refuse(leg, inUse)
+		return
+	}
+	c.emit(call.Accept{Leg: leg})
+	asked := req.Body.Media
+	if asked == nil { // TS 24.379 6.4
+		asked = b.Client.Media.CloneVT()
+		asked.Floor.ImplicitRequest = b.Implicit
+	}
+	b.Signal = nil
+	c.originate(b, req, b.offerFar(asked))
+	c.store(b)
+}
+
+// referredCall returns the INVITE that a REFER stands for.
+func (c *Calls) referredCall(b *bridge, refer *model.Message) *model.Message {
+	req := refer.CloneVT()
+	req.User, req.Body.Info = b.User, cmp.Or(req.Body.Info, &model.Info{})
+	info, listed := req.Body.Info, req.Body.Recipients.GetUris()
+	switch {
+	case req.ReferredSession != 0:
+		req.Group = info.RequestUri
+	case len(listed) == 1 && info.SessionType != model.FirstToAnswer && c.env.Group(listed[0]) != nil:
+		if req.Group = listed[0]; info.SessionType == "" || info.SessionType == model.Private {
+			info.SessionType = groupType(c.env.Group(req.Group))
+		}
+	case len(listed) == 1 && (info.SessionType == model.Chat || info.SessionType == model.Prearranged):
+		req.Group = listed[0]
+	case info.SessionType == "" && len(listed) > 1:
+		info.SessionType = model.FirstToAnswer
+	case info.SessionType == "":
+		info.SessionType = model.Private
+	}
+	return req
+}
+
+// refuseOriginator holds what a participating function can tell without the controlling one (TS 24.379 6.3.2.1.8).
+func (c *Calls) refuseOriginator(req *model.Message) (refusal, bool) {
+	info, role := req.Body.Info, c.env.Role(req.User)
+	switch level := levelOf(info); {
+	case contradicts(info):
+		return invalidCombination, true
+	case req.Group == "" && req.ReferredSession == 0:
+		if r, refused := c.refuseCaller(req, info, info.SessionType); refused {
+			return r, true
+		}
+		return refusePrivateEmergency(info), level == model.Emergency && !role.Allows(model.EmergencyPrivateCall)
+	case level != model.Normal && !role.Allows(rights[level].raise):
+		return refusal{status: 403, info: indicate(&model.Info{Alert: model.False}, level, model.False)}, true
+	}
+	return refusal{}, false
+}

@@ -1,0 +1,118 @@
+package fsm
+
+import (
+	"cmp"
+	"encoding/base64"
+	"slices"
+	"strings"
+
+	"holdfast/internal/call"
+	"holdfast/internal/floormsg"
+	"holdfast/internal/model"
+)
+
+// Connect, Disconnect and Acknowledge: the media plane of a pre-established session (TS 24.380 9.3).
+
+const (
+	signalInterval = 2 * model.Second // T55 and T56.
+	maxSendings    = 3                // C55 and C56.
+)
+
+var sessionTypes = map[string]uint8{
+	model.Private: floormsg.SessionPrivate, model.FirstToAnswer: floormsg.SessionPrivate,
+	model.Prearranged: floormsg.SessionPrearranged, model.Chat: floormsg.SessionChat,
+}
+
+// connectClient tells the client of its call. res is the controlling function's 200, if the client called.
+func (c *Calls) connectClient(b *bridge, res *model.Message) {
+	bridged := b.Call
+	far := bridged.Far.Media
+	s := &model.Signal{
+		Session: bridged.Session, About: bridged.About, Terminating: bridged.Terminating, Unconfirmed: res.Unconfirmed,
+		Floorless: far.Floor == nil || !hasFloorControl(b.Client.Media),
+	}
+	if i := slices.IndexFunc(res.Warnings, func(w *model.Warning) bool { return !promisesInfo(w) }); i >= 0 {
+		s.Warning = res.Warnings[i].Text
+	}
+	if bridged.Terminating {
+		s.Mikey = mikey(far)
+	}
+	c.signal(b, s)
+}
+
+// mikey returns the key material of an offer (RFC 4567 3.1), or nil.
+func mikey(offer *model.Media) []byte {
+	for _, attribute := range slices.Concat(offer.Keying, offer.Audio.Keying) {
+		if data, found := strings.CutPrefix(strings.TrimPrefix(attribute, "key-mgmt:"), "mikey "); found {
+			message, _ := base64.StdEncoding.DecodeString(strings.TrimSpace(data))
+			return message
+		}
+	}
+	return nil
+}
+
+// signal starts to send a Connect or Disconnect.
+func (c *Calls) signal(b *bridge, s *model.Signal) {
+	b.Signal, s.Sendings = s, 0
+	c.repeatSignal(b)
+}
+
+func (c *Calls) repeatSignal(b *bridge) {
+	s := b.Signal
+	if s.Sendings == maxSendings {
+		b.Signal = nil
+		c.leaveCall(b, nil)
+		return
+	}
+	s.Sendings, s.RepeatAt = s.Sendings+1, c.now+signalInterval
+	fields := &floormsg.Call{SessionType: sessionTypes[s.About.SessionType], Session: model.SessionIdentity(s.Session, c.env.System().Domain)}
+	msg := floormsg.Message{Type: floormsg.Connect, AckRequired: true, Call: fields}
+	switch {
+	case s.Disconnect:
+		msg.Type, fields.CalleeBusy = floormsg.Disconnect, s.Busy
+	case s.Terminating:
+		fields.Group, fields.Inviting, fields.MIKEY = s.About.CallingGroup, cmp.Or(s.About.CallingUser, anonymous), string(s.Mikey)
+	case s.Unconfirmed:
+		fields.Warning, fields.Invited, fields.Answer = s.Warning, s.About.CalledParty, floormsg.Unconfirmed
+	default:
+		fields.Warning, fields.Invited, fields.Answer = s.Warning, s.About.CalledParty, floormsg.Confirmed
+	}
+	if fields.AudioLine, fields.FloorLine = lineOf(b.Client.Media, "audio", 1), lineOf(b.Client.Media, "floor", 2); s.Floorless {
+		fields.FloorLine = 0
+	}
+	c.emit(call.Signal{Leg: b.Client.Id, Message: msg})
+}
+
+const anonymous = "sip:anonymous@anonymous.invalid" // RFC 3323 4.1.1.3
+
+// lineOf returns the number of a stream's m= line.
+func lineOf(media *model.Media, stream string, usual uint8) uint8 {
+	return cmp.Or(uint8(slices.Index(media.Layout, stream)+1), usual)
+}
+
+func (c *Calls) acknowledged(b *bridge, reason uint16) {
+	s := b.Signal
+	b.Signal = nil
+	switch {
+	case s == nil, s.Disconnect:
+	case reason != floormsg.Accepted:
+		if s.Terminating {
+			c.refuse(b.Call.Far.Id, declined(reason))
+		}
+		c.endCall(b, nil, false)
+	default:
+		if s.Terminating {
+			c.answerFar(b)
+		} else if s.Sendings > 1 { // It ignored what the floor said before it knew of the call.
+			c.seatBridged(b, b.Client, true)
+		}
+		c.emit(call.Review{Leg: b.Client.Id, Urgent: b.Call.Level != model.Normal})
+	}
+}
+
+func declined(reason uint16) refusal {
+	if reason == floormsg.Busy {
+		return refusal{status: 486}
+	}
+	return refusal{status: 603}
+}

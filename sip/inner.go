@@ -1,0 +1,80 @@
+package sip
+
+import (
+	"errors"
+	"strings"
+	"time"
+
+	"holdfast/internal/body"
+	"holdfast/internal/model"
+)
+
+// SIP between a participating and a controlling function of this cluster. It takes the
+// way that a client's does, less the socket, and is retransmitted as over UDP.
+
+// maxInner bounds the messages that wait to be read.
+const maxInner = 16384
+
+// sendInner does not read the message itself: its caller may be a shard's loop, or hold the courier's lock.
+func (e *Edge) sendInner(data []byte) {
+	select {
+	case e.inner <- data:
+	default:
+		e.metrics.dropped.WithLabelValues("unsendable").Inc()
+	}
+}
+
+func (e *Edge) serveInner() {
+	for {
+		select {
+		case <-e.ctx.Done():
+			return
+		case data := <-e.inner:
+			switch msg, err := ReadInner(data, e.cfg.Name, e.cfg.Directory.System(), e.cfg.Shards.Slot); {
+			case err != nil:
+				e.cfg.Logger.Error("cannot read a message between shards", "error", err)
+			case msg == nil:
+			case msg.Method == cancel && msg.Status == 0:
+				e.courier.carryCancel(msg, true, time.Now())
+			default:
+				msg.Urgent = true // What caused it was admitted already, so it is never shed.
+				e.courier.carry(msg, msg.Slot)
+			}
+		}
+	}
+}
+
+// ReadInner reads what Dialogs sent on an inner flow, and gives it its slot. We wrote
+// it, so all that it claims is believed. The message is nil if no shard has a use for it.
+func ReadInner(data []byte, edge string, system *model.System, slot func(key string) uint32) (*model.Message, error) {
+	r, fault := parse(data, &model.Flow{Edge: edge, Inner: true})
+	switch {
+	case fault != nil:
+	case r.Status != 0:
+		r.Slot = model.SlotOf(r.Leg)
+		return r.Message, r.readResponse()
+	default:
+		fault = r.readRequest(system)
+	}
+	if fault != nil {
+		return nil, errors.New(fault.cause)
+	}
+	if r.Slot = model.SlotOf(r.Leg); r.Leg != 0 || r.Method == cancel {
+		return r.Message, nil
+	}
+	if r.Method != invite { // The ACK of an edge's refusal.
+		return nil, nil
+	}
+	info := r.Body.Info
+	r.User, r.Instance, r.Session = info.GetCallingUser(), info.GetClientId(), model.ParseSessionUser(r.uri.User)
+	if r.Terminating = strings.EqualFold(r.uri.String(), system.PreestablishedIdentity); r.Terminating {
+		r.User = info.GetRequestUri()
+	} else if r.Body.Recipients == nil {
+		r.Group = info.GetRequestUri()
+	}
+	if part := body.Location(r.Body); part != nil {
+		r.Position, _ = body.DecodePosition(part) // A faulty one must not cost the call.
+	}
+	r.Slot = slotOf(r.Message, slot)
+	return r.Message, nil
+}
