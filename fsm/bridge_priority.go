@@ -52,9 +52,12 @@ func (c *Calls) confirmPriority(b *bridge, asked *model.Info, res *model.Message
 	if b.Call.Level == model.Normal && !pending {
 		return
 	}
-	news := indicate(&model.Info{CallingUser: res.Body.GetInfo().GetCallingUser()}, b.Call.Level, model.True)
+	news := indicate(cmp.Or(res.Body.GetInfo(), &model.Info{}).CloneVT(), b.Call.Level, model.True)
 	if asked.Alert == model.True {
-		news.Alert = model.True
+		if news.Alert != model.Absent && news.CallingUser != b.User {
+			b.Call.FollowUp = news.CloneVT() // One Info has room for one user's alert.
+		}
+		news.CallingUser, news.Alert = b.User, model.True
 	}
 	if pending {
 		b.Call.InfoDeadline = c.now + infoPatience

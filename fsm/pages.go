@@ -54,8 +54,26 @@ func (c *Calls) toldAlert(p *participant) {
 func (c *Calls) abandonTelling(p *participant) {
 	c.toldAlert(p)
 	if m := p.session.group.members[p.User]; m != nil && p.joined() && !p.Plain {
-		c.retell(m, p.Told.Version)
+		told := p.Told.Version
+		if c.now < p.UnsureUntil {
+			told = p.SureVersion
+		}
+		c.retell(m, told)
 	}
+}
+
+// passingTime is how long a participating function may take to pass news on to its client.
+const passingTime = 10 * model.Second
+
+// doubt is for a leg that is about to count as told.
+func (c *Calls) doubt(p *participant) {
+	if !p.Trunk || p.Told.Version == p.session.condition().Version {
+		return
+	}
+	if c.now >= p.UnsureUntil {
+		p.SureVersion = p.Told.Version
+	}
+	p.UnsureUntil = c.now + passingTime
 }
 
 // stopAwaiting notes that an INVITE or MESSAGE of ours is no longer being retransmitted.

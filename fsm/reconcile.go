@@ -65,6 +65,7 @@ func (c *Calls) participantConfirmed(p *participant) {
 	case p.FollowingUp:
 		p.FollowUp, p.FollowingUp = nil, false
 	case p.Telling != nil:
+		c.doubt(p)
 		p.Told, p.Telling = p.Telling, nil
 	}
 	if p.Moved {

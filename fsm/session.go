@@ -107,6 +107,7 @@ func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 		p.Told.Version = c.invited(p).ToldCondition // It may have missed a cancellation.
 	}
 	content := c.describe(p)
+	c.doubt(p)
 	p.Told, content.Commencement = s.awareness(), s.Commencement
 	if info := content.Body.Info; info != nil {
 		if s.condition().Level == model.Normal {
@@ -175,6 +176,7 @@ func (c *Calls) acceptance(p *participant, r ruling, floor implicit) *model.Cont
 	if level != model.Normal && !p.Plain {
 		body.Info = c.conditionInfo(p)
 		if !p.joined() { // A client reads the 200 that lets it in, but perhaps not that to a refresh.
+			c.doubt(p)
 			p.Told.Version = s.condition().Version
 		}
 	}

@@ -1,6 +1,7 @@
 package sip
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -201,7 +202,7 @@ func TestPriorityIsCorrectedBeforeThe200(t *testing.T) {
 		has(t, sent[0], "SIP/2.0 200", focus)
 		has(t, sent[1], "UPDATE sip:ann@127.0.0.7 ", focus, "Supported: timer\r\n", "Session-Expires: 1800\r\n", "Resource-Priority: mcpttp.15", "m=audio")
 		has(t, l.answer(sent[1], 200, "", nil)[0], "SIP/2.0 200", "CSeq: 1 INVITE", "Content-Length: 0")
-		require.Contains(t, l.events, call.Confirmed{Leg: l.leg})
+		require.True(t, l.confirmed())
 	})
 	for name, stall := range map[string]func(*line){"without the PRACK": func(*line) {}, "without the UPDATE's answer": func(l *line) { l.inDialog(prack) }} {
 		t.Run(name, func(t *testing.T) {
@@ -210,7 +211,7 @@ func TestPriorityIsCorrectedBeforeThe200(t *testing.T) {
 			sent, times := l.wait(correctionPatience)
 			require.Equal(t, []int64{200}, times)
 			has(t, sent[0], "SIP/2.0 200", "CSeq: 1 INVITE")
-			require.NotContains(t, l.events, call.Confirmed{Leg: l.leg})
+			require.False(t, l.confirmed())
 		})
 	}
 }
@@ -247,4 +248,8 @@ func TestTheFinalResponseGoesOnTheBranchThatCameLast(t *testing.T) {
 	l.do(call.Progress{Leg: l.leg, Status: 100})
 	l.take(l.border.compose("INVITE sip:mcptt@x", "", "CSeq: 1 INVITE", "Via: SIP/2.0/UDP 127.0.0.7;branch=z9hG4bKnew"))
 	has(t, l.do(call.Accept{Leg: l.leg, Content: content(nil)})[0], "branch=z9hG4bKnew")
+}
+
+func (l *line) confirmed() bool {
+	return slices.ContainsFunc(l.events, func(e call.Event) bool { _, is := e.(call.Confirmed); return is && e.On() == l.leg })
 }

@@ -9,9 +9,9 @@ import (
 	"pgregory.net/rapid"
 )
 
-// wire turns hex into bytes; @ stands for the SSRC 7 and the name MCPT.
+// wire turns hex into bytes; @ stands for the SSRC 7 and the name MCPT, and # for 7 and MCPC.
 func wire(t testing.TB, text string) []byte {
-	data, err := hex.DecodeString(strings.NewReplacer(" ", "", "@", "000000074d435054").Replace(text))
+	data, err := hex.DecodeString(strings.NewReplacer(" ", "", "@", "000000074d435054", "#", "000000074d435043").Replace(text))
 	require.NoError(t, err)
 	return data
 }
@@ -35,6 +35,12 @@ var wireForms = []struct {
 	{"88cc0002 @", Message{Type: QueuePositionRequest}},
 	{"89cc0003 @ 0302fe09", Message{Type: QueuePositionInfo, Has: HasQueueInfo, QueuePosition: NotQueued, QueuePriority: 9}},
 	{"8acc0004 @ 0a020002 0c020400", Message{Type: Ack, Has: HasSource | HasAcked, Source: SourceControlling, Acked: Release}},
+	{"90cc000b # 0104 04 733a31 0000 0303 673a31 000000 00020102 0503 753a31 000000 c00002 ff00 000000", Message{Type: Connect, AckRequired: true, Call: &Call{
+		SessionType: SessionChat, Session: "s:1", Group: "g:1", AudioLine: 1, FloorLine: 2, Inviting: "u:1", MIKEY: "\xff\x00"}}},
+	{"90cc0007 # 0102 01 73 00020200 0202 6e6f 04020000 0802 753a", Message{Type: Connect, AckRequired: true, Call: &Call{
+		SessionType: SessionPrivate, Session: "s", AudioLine: 2, Warning: "no", Answer: Unconfirmed, Invited: "u:"}}},
+	{"91cc0004 # 0102 03 73 07020000", Message{Type: Disconnect, AckRequired: true, Call: &Call{SessionType: SessionPrearranged, Session: "s", CalleeBusy: true}}},
+	{"82cc0003 # 06020001", Message{Type: Acknowledge, Call: &Call{Reason: Busy}}},
 }
 
 func TestWireForms(t *testing.T) {
@@ -58,7 +64,7 @@ func TestParseTolerates(t *testing.T) {
 	}{
 		"a report first":          {"80c90001 00000007 80cc0003 @ 00020900", request},
 		"an unknown subtype":      {"8fcc0002 @ 80cc0003 @ 00020900", request},
-		"another application":     {"80cc0002 00000007 4d435043", nil},
+		"another application":     {"80cc0002 00000007 4d435046", nil},
 		"an unknown field":        {"80cc0005 @ 5003 616263 000000 00020900", request},
 		"a field of long length":  {"80cc0005 @ c10002 6162 000000 00020900", request},
 		"a value of wrong length": {"80cc0004 @ 0d018000 00020900", request},
@@ -85,6 +91,7 @@ func TestParseRefuses(t *testing.T) {
 		"80cc0003 @":          errPacketOverrun,
 		"a0cc0003 @ 000000ff": errPadding,
 		"80cc0003 @ 06036162": errFieldOverrun,
+		"90cc0003 # 01280373": errFieldOverrun,
 		"80cc0003 @ c0010000": errFieldOverrun,
 		strings.Repeat("80cc0002 @", maxMessages+1): errTooMany,
 		strings.Repeat("00", maxDatagram+1):         errTooLarge,
@@ -105,6 +112,9 @@ func TestAppendWritesOnlyWhatIsAllowed(t *testing.T) {
 func TestRoundTrip(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m := Message{Type: rapid.SampledFrom(wireForms).Draw(t, "form").message.Type, SSRC: rapid.Uint32().Draw(t, "ssrc")}
+		if m.Type&callControl != 0 {
+			m.Call = &Call{}
+		}
 		m.AckRequired = m.Type.layout().mayAskAck && rapid.Bool().Draw(t, "ack")
 		values := rapid.OneOf(
 			rapid.SliceOfN(rapid.Byte(), 2, 2),

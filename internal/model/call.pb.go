@@ -466,7 +466,10 @@ type Participant struct {
 	// Its participating function had no use for the invitation, so the device itself gets it.
 	Direct bool `protobuf:"varint,26,opt,name=direct,proto3" json:"direct,omitempty"`
 	// The peer is a participating function, not a client.
-	Trunk         bool `protobuf:"varint,27,opt,name=trunk,proto3" json:"trunk,omitempty"`
+	Trunk bool `protobuf:"varint,27,opt,name=trunk,proto3" json:"trunk,omitempty"`
+	// A participating function confirms news before its client has it. Until then, only this version is sure.
+	SureVersion   uint64 `protobuf:"varint,28,opt,name=sure_version,json=sureVersion,proto3" json:"sure_version,omitempty"`
+	UnsureUntil   int64  `protobuf:"varint,29,opt,name=unsure_until,json=unsureUntil,proto3" json:"unsure_until,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -688,6 +691,20 @@ func (x *Participant) GetTrunk() bool {
 		return x.Trunk
 	}
 	return false
+}
+
+func (x *Participant) GetSureVersion() uint64 {
+	if x != nil {
+		return x.SureVersion
+	}
+	return 0
+}
+
+func (x *Participant) GetUnsureUntil() int64 {
+	if x != nil {
+		return x.UnsureUntil
+	}
+	return 0
 }
 
 type Awareness struct {
@@ -1473,7 +1490,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\bdeadline\x18\x05 \x01(\x03R\bdeadline\":\n" +
 	"\x10PrivateEmergency\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
-	"\x04with\x18\x02 \x03(\tR\x04with\"\xf9\x06\n" +
+	"\x04with\x18\x02 \x03(\tR\x04with\"\xbf\a\n" +
 	"\vParticipant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x12\n" +
@@ -1505,7 +1522,9 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"originator\x12\x18\n" +
 	"\abridged\x18\x19 \x01(\bR\abridged\x12\x16\n" +
 	"\x06direct\x18\x1a \x01(\bR\x06direct\x12\x14\n" +
-	"\x05trunk\x18\x1b \x01(\bR\x05trunk\"-\n" +
+	"\x05trunk\x18\x1b \x01(\bR\x05trunk\x12!\n" +
+	"\fsure_version\x18\x1c \x01(\x04R\vsureVersion\x12!\n" +
+	"\funsure_until\x18\x1d \x01(\x03R\vunsureUntil\"-\n" +
 	"\x05State\x12\v\n" +
 	"\aCALLING\x10\x00\x12\v\n" +
 	"\aINVITED\x10\x01\x12\n" +

@@ -132,6 +132,8 @@ func (m *Participant) CloneVT() *Participant {
 	r.Bridged = m.Bridged
 	r.Direct = m.Direct
 	r.Trunk = m.Trunk
+	r.SureVersion = m.SureVersion
+	r.UnsureUntil = m.UnsureUntil
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -564,6 +566,12 @@ func (this *Participant) EqualVT(that *Participant) bool {
 		return false
 	}
 	if this.Trunk != that.Trunk {
+		return false
+	}
+	if this.SureVersion != that.SureVersion {
+		return false
+	}
+	if this.UnsureUntil != that.UnsureUntil {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1242,6 +1250,20 @@ func (m *Participant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.UnsureUntil != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.UnsureUntil))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xe8
+	}
+	if m.SureVersion != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.SureVersion))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xe0
 	}
 	if m.Trunk {
 		i--
@@ -2344,6 +2366,12 @@ func (m *Participant) SizeVT() (n int) {
 	}
 	if m.Trunk {
 		n += 3
+	}
+	if m.SureVersion != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.SureVersion))
+	}
+	if m.UnsureUntil != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.UnsureUntil))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -4111,6 +4139,44 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Trunk = bool(v != 0)
+		case 28:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SureVersion", wireType)
+			}
+			m.SureVersion = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.SureVersion |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 29:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field UnsureUntil", wireType)
+			}
+			m.UnsureUntil = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.UnsureUntil |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -36,7 +36,7 @@ func requireSame(t *testing.T, want, got proto.Message) {
 func TestDefaults(t *testing.T) {
 	requireSame(t, &model.Provisioning{
 		System: &model.System{
-			Domain: "x.org", ServiceIdentity: "sip:mcptt@x.org", RingTimeout: 60_000, PrivateMaxTalkTime: 30_000,
+			Domain: "x.org", ServiceIdentity: "sip:mcptt@x.org", PreestablishedIdentity: "sip:pre-established@x.org", RingTimeout: 60_000, PrivateMaxTalkTime: 30_000,
 			LocationInterval: 30_000, LocationFreshness: 300_000,
 			NormalPriority: "mcpttp.0", ImminentPerilPriority: "mcpttp.14", EmergencyPriority: "mcpttp.15",
 			Codecs: []string{"AMR-WB", "EVS", "AMR", "opus", "G722", "PCMA", "PCMU"},
@@ -105,6 +105,7 @@ partners:
 trusted_cores: [192.0.2.1, "2001:db8::/32"]
 settings:
   service_identity: sip:ptt@x.org
+  pre_established_identity: sip:standby@x.org
   ring_timeout: 20s
   first_floor: callee
   emergency_behaviour: published
@@ -122,7 +123,7 @@ domain: x.org
 	requireSame(t, &model.Provisioning{
 		System: &model.System{
 			Partners: []*model.Partner{{Domain: "y.org", Addresses: []string{"[2001:db8::1]:5061", "sip.y.org"}, Ca: authority, Role: "crew"}},
-			Domain:   "x.org", TrustedCores: []string{"192.0.2.1/32", "2001:db8::/32"}, ServiceIdentity: "sip:ptt@x.org", RingTimeout: 20_000,
+			Domain:   "x.org", TrustedCores: []string{"192.0.2.1/32", "2001:db8::/32"}, ServiceIdentity: "sip:ptt@x.org", PreestablishedIdentity: "sip:standby@x.org", RingTimeout: 20_000,
 			CalleeTalksFirst: true, PublishedEmergency: true, NormalPriority: "mcpttq.1", ImminentPerilPriority: "mcpttp.8",
 			EmergencyPriority: "ets.0", Codecs: []string{"opus", "G722"}, PrivateMaxTalkTime: 120_000, LocationFreshness: 60_000,
 		},

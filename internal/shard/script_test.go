@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
-	"net/netip"
 	"slices"
 	"strings"
 
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/model"
+	"holdfast/media"
 )
 
 // Scripts say what users do, as in "ann join chat emergency; bob leave". Commands
@@ -41,7 +41,12 @@ func (s *sim) do(who, verb string, args []string) {
 	case "join":
 		d = r.newDialog("", id(args[0]))
 		r.request(d, r.plea(d, "INVITE", args[1:]), r.note)
-	case "call":
+	case "preestablish":
+		d = r.newDialog("", "")
+		msg := r.plea(d, "INVITE", nil)
+		d.preestablished, msg.Preestablishes = true, true
+		r.request(d, msg, r.note)
+	case "call", "refer":
 		d = r.newDialog("", "")
 		msg := r.plea(d, "INVITE", args[1:])
 		msg.Body.Recipients = &model.ResourceList{}
@@ -51,7 +56,12 @@ func (s *sim) do(who, verb string, args []string) {
 		if len(msg.Body.Recipients.Uris) > 1 {
 			msg.Body.Info.SessionType = model.FirstToAnswer
 		}
-		r.request(d, msg, r.note)
+		if session := r.standby(); verb == "refer" && session != nil {
+			msg.Method = "REFER"
+			r.refer(session, msg)
+		} else if verb == "call" {
+			r.request(d, msg, r.note)
+		}
 	case "message":
 		d = r.newDialog("", id(args[0]))
 		r.request(d, r.plea(d, "MESSAGE", args[1:]), r.note)
@@ -65,7 +75,10 @@ func (s *sim) do(who, verb string, args []string) {
 		cancel.Method, cancel.User, cancel.Body = "CANCEL", "", nil
 		r.request(d, cancel, nil)
 	case "leave":
-		if d != nil {
+		if d != nil && d.preestablished {
+			r.refer(d, &model.Message{Method: "REFER", Leaves: true, ReferredSession: model.SessionIn(d.session)})
+			d.disconnect()
+		} else if d != nil {
 			r.hangUp(d)
 		}
 	case "press":
@@ -175,6 +188,18 @@ func (s *sim) checkAgreement() {
 			legs = append(legs, p.Id)
 		}
 	}
+	// bridged follows a pre-established session's leg to that of its call.
+	bridged := func(client media.Leg) (found media.Leg) {
+		for _, far := range s.leader.legs {
+			for _, leg := range s.leader.legs {
+				if far.Call == client.Call && far.Fixed && far.Audio == s.leader.port(leg) && leg.Audio == s.leader.port(far) {
+					require.Zero(t, found.ID, "a bridge leads to two calls\n%v", s)
+					found = leg
+				}
+			}
+		}
+		return found
+	}
 	var believed []uint64
 	for _, r := range s.radios {
 		if r.deaf {
@@ -184,15 +209,24 @@ func (s *sim) checkAgreement() {
 			if !d.up || !d.media.IsValid() {
 				continue
 			}
-			believed = append(believed, d.leg)
 			leg, relayed := s.leader.legs[d.leg]
 			s := excerpt{s, d.callID}
 			require.True(t, relayed, "%s is in a call that the relay does not know\n%v", r.user, s)
 			require.Equal(t, r.address(d.port), leg.Audio, "%v", s)
-			require.Equal(t, netip.AddrPortFrom(s.leader.host, uint16(20000+4*leg.Lane)), d.media, "%s talks to the wrong port\n%v", r.user, s)
+			require.Equal(t, s.leader.port(leg), d.media, "%s talks to the wrong port\n%v", r.user, s)
 			require.True(t, d.node.alive, "%s signals to a dead node\n%v", r.user, s)
+			if d.preestablished {
+				s.word = ""
+				leg = bridged(leg)
+				require.Equal(t, d.session != "", leg.ID != 0, "%s is wrong about being connected\n%v", r.user, s)
+				if leg.ID == 0 {
+					require.Contains(t, []string{"", "mcpttp.0"}, d.priority, "%s keeps its priority\n%v", r.user, s)
+					continue
+				}
+			}
+			believed = append(believed, leg.ID)
 			require.Equal(t, s.core.floors.Talker(leg.Call), d.talker, "%s is wrong about the talker\n%v", r.user, s)
-			require.Equal(t, d.talking, s.leader.talkers[leg.Call] == d.leg, "%s\n%v", r.user, s)
+			require.Equal(t, d.talking, s.leader.talkers[leg.Call] == leg.ID, "%s\n%v", r.user, s)
 		}
 		s.checkBeliefs(r, stored.Groups)
 	}

@@ -16,11 +16,13 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/directory"
+	"holdfast/internal/floormsg"
 	"holdfast/internal/journal"
 	"holdfast/internal/model"
 	"holdfast/internal/provision"
 	"holdfast/internal/timers"
 	"holdfast/media"
+	"holdfast/sip"
 )
 
 // The simulation runs a real core among simulated nodes, radios and networks, on a
@@ -306,6 +308,19 @@ func (n *simNode) receive(msg *model.Message, from *simRadio) {
 	}
 	msg = msg.CloneVT()
 	msg.Flow = &model.Flow{Edge: n.name, Remote: from.address(5060).String()}
+	n.carry(msg)
+}
+
+func (n *simNode) receiveInner(data []byte) {
+	msg, err := sip.ReadInner(data, n.name, n.sim.directory.System(), n.Slot)
+	require.NoError(n.sim.t, err)
+	if msg != nil {
+		n.sim.logf("inner %s %d cseq %d %s %v", msg.Method, msg.Status, msg.Cseq, msg.CallId, msg.Body.GetInfo())
+		n.carry(msg)
+	}
+}
+
+func (n *simNode) carry(msg *model.Message) {
 	n.tickets++
 	o := &model.Offer{Ticket: n.tickets, Message: msg}
 	n.waiting = append(n.waiting, o)
@@ -336,6 +351,10 @@ func (n *simNode) Deliver(name string, d *model.Delivery) {
 			return slices.Contains(d.Settled, o.Ticket) || slices.Contains(d.Unmatched, o.Ticket)
 		})
 		for _, out := range d.Messages {
+			if out.Flow.Inner {
+				edge.receiveInner(out.Data)
+				continue
+			}
 			r := s.radioAt(out.Flow.Host())
 			s.transmit(func() { r.receive(out.Data, edge) })
 		}
@@ -351,6 +370,23 @@ func (s *sim) radioAt(host netip.Addr) *simRadio {
 	}
 	require.Fail(s.t, "a packet for nobody", "%v", host)
 	return nil
+}
+
+// cross sends a packet on a leg to another relay, which takes it only from the address that it was told.
+func (n *simNode) cross(from media.Leg, event media.Event) {
+	s := n.sim
+	s.asLeader(1, func() {
+		for _, to := range s.leader.legs {
+			if s.leader.port(to) == from.Audio && to.Audio == n.port(from) {
+				event.Leg = to.ID
+				s.core.hear(&event, s.now)
+			}
+		}
+	})
+}
+
+func (n *simNode) port(leg media.Leg) netip.AddrPort {
+	return netip.AddrPortFrom(n.host, uint16(20000+4*leg.Lane))
 }
 
 func (n *simNode) Open(lane int) (int, error) { return 20000 + 4*lane, nil }
@@ -375,7 +411,11 @@ func (n *simNode) Apply(p media.Plan) {
 		}
 	}
 	for _, d := range p.Floor {
-		if leg := n.legs[d.Leg]; leg.Floor.IsValid() {
+		if leg := n.legs[d.Leg]; leg.Fixed {
+			messages, err := floormsg.Parse(d.Data)
+			require.NoError(n.sim.t, err)
+			n.cross(leg, media.Event{Kind: media.FloorMessage, Message: messages[0]})
+		} else if leg.Floor.IsValid() {
 			r := n.sim.radioAt(leg.Floor.Addr())
 			n.sim.after(1, func() { r.receiveFloor(leg.Floor.Port(), d.Data) })
 		}

@@ -61,6 +61,9 @@ type simDialog struct {
 	priority              string
 	calledParty, farewell string
 
+	preestablished bool
+	session        string // That of the last Connect, until the call ends.
+
 	talking  bool
 	talker   string
 	sequence *uint16
@@ -112,7 +115,7 @@ func (r *simRadio) newDialog(callID, group string) *simDialog {
 // call returns its newest call that is up, or nil.
 func (r *simRadio) call() *simDialog {
 	for _, d := range slices.Backward(r.dialogs) {
-		if d.up && d.media.IsValid() {
+		if d.up && d.media.IsValid() && (!d.preestablished || d.session != "") {
 			return d
 		}
 	}
@@ -281,7 +284,7 @@ func (r *simRadio) receiveResponse(d *simDialog, res *sipgo.Response, follow fun
 		}
 		q.proceeding = true
 	default:
-		if status == 200 && q.Method != "BYE" && q.Method != "CANCEL" && q.Method != "PRACK" {
+		if status == 200 && q.Method != "BYE" && q.Method != "CANCEL" && q.Method != "PRACK" && q.Method != "REFER" {
 			follow(d)
 			d.up = d.up || q.Leg == 0 && q.Method != "MESSAGE"
 		}
@@ -439,9 +442,14 @@ func (r *simRadio) learn(content *model.Body) {
 func (r *simRadio) toRelay(d *simDialog, event media.Event) {
 	s := r.sim
 	s.asLeader(1, func() {
-		if leg, ok := s.leader.legs[d.leg]; ok && d.media == netip.AddrPortFrom(s.leader.host, uint16(20000+4*leg.Lane)) {
+		if leg, ok := s.leader.legs[d.leg]; ok && d.media == s.leader.port(leg) {
 			event.Leg = d.leg
 			s.core.hear(&event, s.now)
+			for _, far := range s.leader.legs {
+				if event.Kind == media.Voice && far.Call == leg.Call && far.Fixed && far.Duplex {
+					s.leader.cross(far, event)
+				}
+			}
 		}
 	})
 }
@@ -469,6 +477,12 @@ func (r *simRadio) receiveFloor(port uint16, data []byte) {
 	}
 	d, m := r.dialogs[slices.IndexFunc(r.dialogs, func(d *simDialog) bool { return d.port+floorOffset == port })], messages[0]
 	r.sim.logf("%s < %v %s", nameOf(r.user), m.Type, m.GrantedParty)
+	if m.Call != nil {
+		r.signalled(d, &m)
+	}
+	if d.preestablished && d.session == "" {
+		return
+	}
 	if m.Has&floormsg.HasSequence != 0 {
 		if d.sequence != nil && int16(m.Sequence-*d.sequence) < 0 {
 			require.Fail(r.sim.t, "a floor sequence number went back", "%v", r.sim)
@@ -483,3 +497,33 @@ func (r *simRadio) receiveFloor(port uint16, data []byte) {
 		d.talking = false
 	}
 }
+
+// standby returns its pre-established session, or nil.
+func (r *simRadio) standby() *simDialog {
+	for _, d := range r.dialogs {
+		if d.preestablished && d.up {
+			return d
+		}
+	}
+	return nil
+}
+
+// refer sends a REFER outside the session's dialog.
+func (r *simRadio) refer(session *simDialog, msg *model.Message) {
+	d := r.newDialog("", "")
+	d.node, msg.Group, msg.Preestablishes = session.node, "", true
+	r.request(d, msg, r.note)
+}
+
+func (r *simRadio) signalled(d *simDialog, m *floormsg.Message) {
+	r.toRelay(d, media.Event{Kind: media.FloorMessage, Message: floormsg.Message{Type: floormsg.Acknowledge, Call: &floormsg.Call{}}})
+	switch {
+	case m.Type == floormsg.Disconnect:
+		d.disconnect()
+	case d.session != m.Call.Session:
+		d.disconnect()
+		d.session = m.Call.Session
+	}
+}
+
+func (d *simDialog) disconnect() { d.session, d.talking, d.talker, d.sequence = "", false, "", nil }

@@ -15,6 +15,7 @@ import (
 const (
 	threeInChat = "ann join chat; bob join chat; dee join chat; tim affiliate chat"
 	inEmergency = threeInChat + "; ann reinvite emergency alert"
+	standingBy  = "ann preestablish & bob preestablish & eve preestablish"
 	crew        = "ann affiliate crew & bob affiliate crew & dee affiliate crew"
 )
 
@@ -71,6 +72,23 @@ var flows = []struct{ name, given, when, answers, state string }{
 	{"two raise at once", threeInChat, "ann reinvite emergency & bob reinvite emergency", "ann 200, bob 200", "emergency ann bob | chat: ann bob dee tim"},
 	{"a member never answers", threeInChat + "; bob is deaf", "ann reinvite emergency", "ann 200", "emergency ann | chat: ann bob dee tim"},
 	{"a member declines the emergency call", "bob affiliate chat & bob will decline", "ann join chat emergency; dee message chat no-emergency", "ann 200, dee 200", "chat: ann"},
+
+	{"a session is pre-established", "", "ann preestablish", "ann 200", ""},
+	{"a REFER opens a chat call", standingBy, "ann refer chat talk", "ann 200", "chat: ann, ann talks"},
+	{"a REFER joins late", standingBy + "; dee join chat talk", "ann refer chat", "ann 200", "chat: ann dee, dee talks"},
+	{"a REFER starts a prearranged call", standingBy + "; " + crew, "ann refer crew talk", "ann 200", "crew: ann bob dee, ann talks"},
+	{"a REFER makes a private call", standingBy, "ann refer dee talk", "ann 200", "private: ann dee, ann talks"},
+	{"a REFER makes a first-to-answer call", standingBy + " & dee will ring", "ann refer bob,dee", "ann 200", "private: ann bob"},
+	{"a referred call is declined", standingBy + " & dee will decline", "ann refer dee", "ann 200", ""},
+	{"a REFER raises an emergency", standingBy + " & bob affiliate chat", "ann refer chat emergency alert talk", "ann 200", "emergency ann | alert ann | chat: ann bob, ann talks"},
+	{"a REFER raises an emergency, and not its alert", standingBy, "eve refer chat emergency alert", "eve 200", "emergency eve | chat: eve"},
+	{"a REFER's emergency is refused", standingBy, "ann refer calm emergency", "ann 200", ""},
+	{"a bridged call is raised and cancelled", standingBy + "; ann refer chat & bob refer chat & dee join chat", "ann reinvite emergency talk; dee reinvite no-emergency", "ann 200, dee 200", "chat: ann bob dee, ann talks"},
+	{"a bridged cancellation is refused", standingBy + "; ann refer chat emergency", "ann reinvite no-emergency", "ann 403", "emergency ann | chat: ann"},
+	{"a bridged emergency call is left", standingBy + "; ann refer chat emergency", "ann leave", "ann 200", "emergency ann"},
+	{"a bridged call is ended by the other side", standingBy + "; ann refer dee emergency", "dee leave", "", ""},
+	{"a session in use leaves the next call to the device", standingBy + "; " + crew + "; bob refer chat", "dee join crew", "dee 200", "chat: bob | crew: ann bob dee"},
+
 	{"subscriptions are made", threeInChat, "bob watch & bob watch chat; ann leave", "bob 200 200", "chat: bob dee"},
 }
 
@@ -121,10 +139,12 @@ func TestEveryoneAgreesInTheEnd(t *testing.T) {
 		"reinvite no-emergency no-alert", "reinvite no-peril",
 		"message chat alert", "message chat no-alert", "message chat no-alert of-ann", "message chat no-emergency", "message crew no-emergency",
 		"will answer", "will ring", "will decline", "is correctable", "is plain", "watch", "watch chat",
+		"refer chat", "refer chat emergency alert talk", "refer crew talk", "refer dee", "refer chat peril",
 	}
 	rapid.Check(t, func(t *rapid.T) {
 		s := newSim(t, rapid.Uint64().Draw(t, "seed"))
 		s.play("ann affiliate chat crew & bob affiliate chat crew & dee affiliate chat crew & eve affiliate chat")
+		s.play(rapid.SampledFrom([]string{"", standingBy}).Draw(t, "sessions"))
 		s.loss, s.repeats = rapid.SampledFrom([]float64{0, 0.2}).Draw(t, "loss"), 0.1
 		s.jitter = rapid.SampledFrom([]int64{0, 5, 100}).Draw(t, "jitter")
 		for range rapid.IntRange(1, 25).Draw(t, "commands") {
