@@ -15,7 +15,7 @@ linters:
         fsm-is-pure:
           list-mode: strict
           files: ["**/fsm/*.go", "!$test"]
-          allow: [cmp, errors, fmt, iter, maps, math$, slices, strconv, strings,
+          allow: [cmp, encoding/base64, errors, fmt, iter, maps, math$, slices, strconv, strings,
                   holdfast/internal/alias, holdfast/internal/body, holdfast/internal/call, holdfast/internal/floormsg, holdfast/internal/journal,
                   holdfast/internal/model, holdfast/internal/timers]
         rooms-stay-apart:

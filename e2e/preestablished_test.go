@@ -211,7 +211,7 @@ func TestACallComesOnAnIdlePreestablishedSession(t *testing.T) {
 	b.awaitPriority(radio.EmergencyPriority)
 	converse(caller, b)
 
-	second := c.device.leg(c.CallUser(w.ctx, bob, radio.AutomaticCommencement()))
+	second := c.leg(c.CallUser(w.ctx, bob, radio.AutomaticCommencement()))
 	converse(second, b.invited()) // A session in use leaves the call to an INVITE.
 	second.hangUp()
 	caller.hangUp()

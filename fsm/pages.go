@@ -38,6 +38,9 @@ func (c *Calls) toldAlert(p *participant) {
 	if p.Alerted == 0 {
 		return
 	}
+	if p.Trunk && p.Alerted != p.session.condition().Version {
+		p.Alerted-- // Its participating function may have laid later news over the alert itself.
+	}
 	if m := p.session.group.members[p.User]; m != nil && max(m.ToldDistress, m.Page.GetDistress()) > p.Alerted {
 		m.ToldDistress = min(m.ToldDistress, p.Alerted)
 		if m.Page.GetDistress() > p.Alerted {

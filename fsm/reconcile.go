@@ -46,7 +46,11 @@ func (c *Calls) reconcileParticipant(p *participant, stale bool) {
 	if s.group != nil {
 		// Only now, with no ACK outstanding, is it certain that a 200 of ours arrived.
 		c.toldCondition(s.group, p.User, wanted.Version)
-		c.toldAlert(p)
+		if p.Alerted != 0 && c.now < p.UnsureUntil {
+			c.deadlines.Set(p, p.UnsureUntil)
+		} else {
+			c.toldAlert(p)
+		}
 	}
 	if p.FollowUp == nil {
 		return
@@ -105,7 +109,7 @@ func (c *Calls) conditionInfo(p *participant) *model.Info {
 	}
 	if s.Alert && p.Told.Version != s.Condition.Version {
 		info.Alert = model.True
-	} else if info.Alert != model.Absent && p.Alerted == 0 && p.State != model.Participant_INVITED {
+	} else if info.Alert != model.Absent && p.Alerted == 0 && (p.State != model.Participant_INVITED || p.Trunk) {
 		p.Alerted = s.condition().Version
 	}
 	return info

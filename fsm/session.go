@@ -270,8 +270,12 @@ func (c *Calls) seat(p *participant, announce bool) {
 	})
 }
 
-// ring gives up on a leg that nobody answered.
+// ring gives up on a leg that nobody answered. For one that has joined, it ends a doubt.
 func (p *participant) ring(c *Calls) {
+	if p.joined() {
+		c.review(p)
+		return
+	}
 	if p.State == model.Participant_CALLING {
 		c.abort(p.session, timedOut)
 		return

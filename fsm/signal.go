@@ -16,6 +16,8 @@ import (
 const (
 	signalInterval = 2 * model.Second // T55 and T56.
 	maxSendings    = 3                // C55 and C56.
+	// A client that has yet to take our new address acknowledges to the old one.
+	maxWhileMoved = 32
 )
 
 var sessionTypes = map[string]uint8{
@@ -59,7 +61,7 @@ func (c *Calls) signal(b *bridge, s *model.Signal) {
 
 func (c *Calls) repeatSignal(b *bridge) {
 	s := b.Signal
-	if s.Sendings == maxSendings {
+	if s.Sendings >= maxSendings && !b.Moved || s.Sendings >= maxWhileMoved {
 		b.Signal = nil
 		c.leaveCall(b, nil)
 		return

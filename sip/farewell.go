@@ -25,6 +25,11 @@ func (m *Dialogs) windDown(d *model.Dialog) {
 		// No BYE before the ACK.
 	case d.RetryAt > m.now && d.FailedCancels+d.FailedByes > 0:
 	case d.Established:
+		// The peer may never have had our 200. If it asks again, it must not get into a call that is gone.
+		if tx := m.transactions[d.Incoming.GetTransaction()]; tx != nil {
+			tx.Status, tx.Contact, tx.Tail = 487, "", lines{}.end()
+			m.journal.Put(tx)
+		}
 		d.Incoming, d.Invite, d.Over = nil, nil, true
 		d.Request = m.begin(d, bye, farewell(d), nil)
 	case d.Invite == nil:

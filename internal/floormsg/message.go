@@ -27,7 +27,7 @@ const (
 	Ack                  Type = 10
 
 	// Those of MCPC (TS 24.380 8.3.2) have callControl added.
-	Connect     Type = callControl | 0
+	Connect     Type = callControl
 	Disconnect  Type = callControl | 1
 	Acknowledge Type = callControl | 2
 )

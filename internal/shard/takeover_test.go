@@ -290,3 +290,12 @@ func TestLegsThatCouldBeConfusedGetOtherPortsUntilNoneIsLeft(t *testing.T) {
 	require.Equal(t, fmt.Sprint("ann", strings.Repeat(" 200", 8), " 503"), s.answers())
 	s.checkNothingLeaks()
 }
+
+func TestACallerWhoseAnswerWasLostIsNotLetIntoACallThatHasEnded(t *testing.T) {
+	s := newSim(t, 1)
+	s.play(crew + "; ann is deaf & ann join crew emergency")
+	s.kill(s.nodes[0])
+	s.play("bob leave & dee leave; ann is back")
+	require.Equal(t, "ann 487", s.answers())
+	s.checkAgreement()
+}
