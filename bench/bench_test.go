@@ -49,6 +49,7 @@ func TestScenarios(t *testing.T) {
 			"location --rate 10 --users 6 --duration 500ms",
 			map[string]float64{"completed": 5, "failed": 0, "misplaced": 0, "message_to_200": 5}, []string{"rate"},
 		},
+		{"chaos --seed 1 --faults 8", map[string]float64{"faults": 8}, nil},
 		{"idle --nodes 1 --users 2 --duration 100ms", nil, []string{"memory"}},
 	} {
 		args := strings.Fields(c.line)

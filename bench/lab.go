@@ -61,10 +61,13 @@ func systemOfGroups(groups, members int) testbed.System {
 	return s
 }
 
-func (l *lab) start(ctx context.Context, system testbed.System) (*rig, error) {
+func (l *lab) start(ctx context.Context, system testbed.System, adjust ...func(*testbed.Config)) (*rig, error) {
 	cfg := testbed.Config{Binary: l.binary, Nodes: l.nodes, System: system, Flags: []string{"--limit-exempt", "127.0.0.0/8"}}
 	if runtime.GOOS != "linux" {
 		cfg.Layout = testbed.OneAddress
+	}
+	for _, f := range adjust {
+		f(&cfg)
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()

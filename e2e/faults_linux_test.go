@@ -2,10 +2,6 @@ package e2e
 
 import (
 	"errors"
-	"fmt"
-	"os"
-	"os/exec"
-	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -16,45 +12,28 @@ import (
 	"holdfast/internal/testbed"
 )
 
-// outerNetwork names, in a test that has been run again inside a network namespace, the one that it left.
-const outerNetwork = "HOLDFAST_TEST_OUTER_NETWORK"
-
 // isolated runs a test again in a network namespace of its own, and reports whether this is that run.
 func isolated(t *testing.T) bool {
-	network, err := os.Readlink("/proc/self/ns/net")
-	require.NoError(t, err)
-	if outer := os.Getenv(outerNetwork); outer != "" {
-		require.NotEqual(t, outer, network)
-		require.NoError(t, exec.Command("ip", "link", "set", "lo", "up").Run())
+	if testbed.Isolated() {
 		return true
 	}
 	t.Parallel()
-	if out, err := exec.Command("unshare", "--net", "nft", "add", "table", "ip", "probe").CombinedOutput(); err != nil {
-		t.Skipf("it needs root, network namespaces and nftables: %v %s", err, out)
+	cmd, err := testbed.Isolate(t.Context(), "-test.v", "-test.run", "^"+t.Name()+"$")
+	if err != nil {
+		t.Skip(err)
 	}
-	cmd := exec.CommandContext(t.Context(), "unshare", "--net", os.Args[0], "-test.v", "-test.run", "^"+t.Name()+"$")
-	cmd.Env = append(os.Environ(), outerNetwork+"="+network, programVariable+"="+program)
+	cmd.Env = append(cmd.Env, programVariable+"="+program)
 	out, err := cmd.CombinedOutput()
 	t.Logf("%s", out)
 	require.NoError(t, err)
 	return false
 }
 
-// cut drops what each pair's first node sends to its second, until it is healed.
 func (w *world) cut(pairs ...[2]*testbed.Node) (heal func()) {
 	w.t.Helper()
-	nft := func(script string) {
-		cmd := exec.Command("nft", "-f", "-")
-		cmd.Stdin = strings.NewReader(script)
-		out, err := cmd.CombinedOutput()
-		require.NoError(w.t, err, "%s", out)
-	}
-	table, rules := "ip cut_"+strings.ReplaceAll(w.Nodes[0].Link.Addr().String(), ".", "_"), ""
-	for _, pair := range pairs {
-		rules += fmt.Sprintf("ip saddr %s ip daddr %s tcp dport != 8080 drop\n", pair[0].Link.Addr(), pair[1].Link.Addr())
-	}
-	nft("table " + table + " {\nchain in {\ntype filter hook input priority 0\n" + rules + "}\n}\n")
-	return func() { nft("delete table " + table + "\n") }
+	undo, err := w.Cut(pairs...)
+	w.must(err)
+	return func() { w.must(undo()) }
 }
 
 func (w *world) awaitUnready(n *testbed.Node) {
@@ -75,16 +54,7 @@ func TestPartitions(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			in := stage(t, roles[0])
 			stranded := in.register(dan, in.victim)
-			var pairs [][2]*testbed.Node
-			for _, other := range in.Others(in.victim) {
-				if ways.out {
-					pairs = append(pairs, [2]*testbed.Node{in.victim, other})
-				}
-				if ways.in {
-					pairs = append(pairs, [2]*testbed.Node{other, in.victim})
-				}
-			}
-			heal := in.cut(pairs...)
+			heal := in.cut(in.Sever(in.victim, ways.out, ways.in)...)
 			in.survives()
 			in.awaitUnready(in.victim)
 			_, err := stranded.Join(in.ctx, harbour, radio.Emergency())

@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -75,6 +76,15 @@ func (n *Node) Args() []string {
 		args = append(args, "--media-lanes", fmt.Sprint(c.cfg.MediaLanes))
 	}
 	return slices.Concat(args, c.cfg.Flags, n.Flags)
+}
+
+// Operate runs one of holdfast's commands against the node.
+func (n *Node) Operate(ctx context.Context, args ...string) error {
+	cmd := exec.CommandContext(ctx, n.cluster.cfg.Binary, slices.Concat(args, []string{"--server", n.HTTP.String(), "--token", n.cluster.Token})...)
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("holdfast %v: %w: %s", args, err, out)
+	}
+	return nil
 }
 
 // Dir returns the node's data directory.

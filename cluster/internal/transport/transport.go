@@ -105,7 +105,10 @@ func (t *Transport) reach(ctx context.Context, to raft.ServerID) (node string, e
 	if node, err = t.Await(ctx, string(to)); err != nil {
 		return "", err
 	}
-	return node, t.Mesh.Await(ctx, node)
+	if err := t.Mesh.Await(ctx, node); err != nil {
+		return "", err
+	}
+	return t.Await(ctx, string(to)) // The node that came back may have another disk.
 }
 
 // envelope begins a request with the seats that it is from and for.
