@@ -9,9 +9,10 @@ import (
 // Block is the ports of one shard, and the legs that use them. Its methods are
 // safe for concurrent use.
 type Block struct {
-	loop   *loop
-	lanes  []lane
-	events chan Event
+	loop     *loop
+	lanes    []lane
+	events   chan Event
+	floating bool // Its address comes and goes.
 
 	// These belong to the loop.
 	legs  map[uint64]*leg

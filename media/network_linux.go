@@ -46,7 +46,7 @@ func newNativeNetwork(l *loop) (network, error) {
 }
 
 func (n *batchNetwork) listen(p *port) (socket, error) {
-	fd, err := bindUDP(p.address, n.loop.marks[p.channel])
+	fd, err := bindUDP(p.address, n.loop.marks[p.channel], p.block.floating)
 	if err != nil {
 		return nil, err
 	}

@@ -29,7 +29,10 @@ const portsPerLane = 4
 // Config describes a Relay. Pause, Logger and Metrics may be nil.
 type Config struct {
 	// Address is bound by every socket, and decides between IPv4 and IPv6.
-	Address   netip.Addr
+	Address netip.Addr
+	// Floating, if not empty, has the address that each block binds in its stead, whether or not
+	// this host has it yet. Plain sockets cannot do that.
+	Floating  []netip.Addr
 	FirstPort int
 	Blocks    int
 	// Lanes is the number of lanes in each block. A lane is three ports that many
@@ -49,6 +52,8 @@ func (c *Config) validate() error {
 	switch {
 	case !c.Address.IsValid() || c.Address.Zone() != "":
 		return errors.New("media needs an IP address with no zone")
+	case len(c.Floating) > 0 && (len(c.Floating) != c.Blocks || c.PlainSockets):
+		return errors.New("floating media addresses must be one for each block, and cannot have plain sockets")
 	case c.Blocks < 1 || c.Lanes < 1:
 		return errors.New("media needs at least one block of one lane")
 	case c.FirstPort < 1 || c.Lanes > (math.MaxUint16+1-c.FirstPort)/portsPerLane/c.Blocks:
@@ -92,7 +97,11 @@ func open(cfg Config, pausedWithin func(time.Duration) bool) (*Relay, error) {
 	}
 	for i := range cfg.Blocks {
 		first := netip.AddrPortFrom(cfg.Address.Unmap(), uint16(cfg.FirstPort+i*cfg.Lanes*portsPerLane))
+		if len(cfg.Floating) > 0 {
+			first = netip.AddrPortFrom(cfg.Floating[i], first.Port())
+		}
 		r.blocks = append(r.blocks, newBlock(r.loops[i%len(r.loops)], first, cfg.Lanes))
+		r.blocks[i].floating = len(cfg.Floating) > 0
 	}
 	return r, nil
 }

@@ -26,7 +26,7 @@ type batchSocket struct {
 }
 
 // bindUDP sets no SO_REUSEPORT: a second node on this address must fail, not steal packets.
-func bindUDP(address netip.AddrPort, mark uint8) (fd int, err error) {
+func bindUDP(address netip.AddrPort, mark uint8, floating bool) (fd int, err error) {
 	host, port := address.Addr(), int(address.Port())
 	family, local := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: host.As16(), Port: port})
 	if host.Is4() {
@@ -39,6 +39,9 @@ func bindUDP(address netip.AddrPort, mark uint8) (fd int, err error) {
 	growBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
 	if host.Is6() {
 		err = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 1)
+	}
+	if floating && err == nil {
+		err = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_FREEBIND, 1)
 	}
 	if err == nil {
 		err = errors.Join(dscp.Mark(fd, host, mark), unix.Bind(fd, local))

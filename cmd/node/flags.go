@@ -27,6 +27,7 @@ type serveFlags struct {
 	mediaLanes, shards, replicas           int
 	border                                 borderFlags
 	plainSockets                           bool
+	floating                               floatingFlags
 	join                                   []string
 	zone, previousSecretFile               string
 	rebuildAfter, rebalanceAfter           time.Duration
@@ -56,6 +57,7 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.IntVar(&f.replicas, "replicas", 0, "the `number` of replicas of each shard, fixed likewise (default 3)")
 	flags.DurationVar(&f.rebuildAfter, "rebuild-after", 5*time.Minute, "how long a node may be down before its replicas are rebuilt on others")
 	flags.DurationVar(&f.rebalanceAfter, "rebalance-after", 10*time.Second, "how long a shard with calls waits before it moves to spread the load")
+	f.floating.define(flags)
 	flags.StringSliceVar(&f.limitExempt, "limit-exempt", nil, "addresses or `prefixes` that rate limits do not apply to, such as a load generator's")
 	flags.BoolVar(&f.plainSockets, "plain-sockets", false, "relay media with portable sockets, as on macOS")
 	flags.StringVar(&f.logLevel, "log-level", "info", "`level`: debug, info, warn or error")
@@ -121,6 +123,8 @@ func (f *serveFlags) config() (node.Config, error) {
 		cfg.LimitExempt = append(cfg.LimitExempt, prefix)
 	}
 	var err error
+	cfg.Floating, err = f.floating.config(address)
+	faults = append(faults, err)
 	cfg.Logger, err = f.logger()
 	return cfg, errors.Join(append(faults, err, f.border.apply(&cfg))...)
 }

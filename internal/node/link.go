@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/netip"
+	"slices"
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
@@ -14,7 +15,12 @@ import (
 // handler is what the cluster calls.
 type handler struct{ *Node }
 
-func (h handler) Lead(term *cluster.Term) { h.shards[term.Shard()].Lead(term) }
+func (h handler) Lead(term *cluster.Term) {
+	if len(h.floating) > 0 {
+		defer h.floating[term.Shard()].Prepare()()
+	}
+	h.shards[term.Shard()].Lead(term)
+}
 
 func (h handler) DirectoryChanged(changes []cluster.Change, reset bool) {
 	users, err := h.directory.Apply(changes, reset)
@@ -27,6 +33,9 @@ func (h handler) DirectoryChanged(changes []cluster.Change, reset bool) {
 }
 
 func (h handler) Changed() {
+	for _, a := range h.floating {
+		a.Nudge()
+	}
 	h.edge.LeadersChanged()
 	for _, s := range h.shards {
 		s.NodesChanged()
@@ -114,7 +123,7 @@ func (n neighbours) Edge(flow *model.Flow) (address string, alive bool) {
 func (n neighbours) Relays(address netip.AddrPort) bool {
 	for _, m := range n.node.known() {
 		offset := int(address.Port()) - int(m.Media.Port())
-		if (address.Addr() == m.Media.Addr() || address.Addr() == m.Advertised) && offset >= 0 && offset < n.Shards()*m.Lanes*portsPerLane {
+		if (address.Addr() == m.Media.Addr() || address.Addr() == m.Advertised || slices.Contains(n.node.cfg.Floating.Addresses, address.Addr())) && offset >= 0 && offset < n.Shards()*m.Lanes*portsPerLane {
 			return true
 		}
 	}

@@ -2,7 +2,6 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,6 +20,7 @@ import (
 	"holdfast/cluster"
 	"holdfast/internal/api"
 	"holdfast/internal/directory"
+	"holdfast/internal/floating"
 	"holdfast/internal/keypair"
 	"holdfast/internal/model"
 	"holdfast/internal/pause"
@@ -53,6 +53,7 @@ type Config struct {
 	LimitExempt      []netip.Prefix
 	Logger           *slog.Logger
 
+	Floating                     Floating
 	PreviousSecret               []byte
 	Zone                         string
 	RebuildAfter, RebalanceAfter time.Duration
@@ -68,6 +69,7 @@ type Node struct {
 	directory *directory.Directory
 	shards    []*shard.Shard
 	edge      *sip.Edge
+	floating  []*floating.Address // By shard, or none.
 	members   atomic.Pointer[members]
 	leaving   atomic.Bool
 	closers   []func() // Run in reverse.
@@ -96,7 +98,11 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.directory = directory.New(n.cluster)
-	n.onClose(n.leaveShards)
+	err = n.openFloating(pauses)
+	n.onClose(n.leaveShards) // So the terms end before the addresses are given up.
+	if err != nil {
+		return err
+	}
 	if err := n.openShards(pauses, registry); err != nil {
 		return err
 	}
@@ -122,7 +128,7 @@ func (n *Node) openShards(pauses *pause.Detector, registry prometheus.Registerer
 		return fmt.Errorf("the media ports from %d up are too few for %d shards", cfg.Media.Port(), count)
 	}
 	relay, err := media.Open(media.Config{
-		Address: cfg.Media.Addr(), FirstPort: int(cfg.Media.Port()), Blocks: count, Lanes: lanes,
+		Address: cfg.Media.Addr(), Floating: cfg.Floating.Addresses, FirstPort: int(cfg.Media.Port()), Blocks: count, Lanes: lanes,
 		VoiceDSCP: cfg.DSCP.Voice, FloorDSCP: cfg.DSCP.Floor,
 		PlainSockets: cfg.PlainSockets, Pause: pauses, Logger: cfg.Logger, Metrics: registry,
 	})
@@ -134,7 +140,7 @@ func (n *Node) openShards(pauses *pause.Detector, registry prometheus.Registerer
 	for id := range count {
 		n.shards = append(n.shards, shard.New(shard.Config{
 			ID: id, Cluster: neighbours{n.cluster, n}, Directory: n.directory, Block: relay.Block(id),
-			MediaAddress: cmp.Or(cfg.Advertised, cfg.Media.Addr()), Lanes: lanes, Pause: pauses, Logger: cfg.Logger, Metrics: metrics,
+			MediaAddress: n.mediaAddress(id), Floating: len(n.floating) > 0, Lanes: lanes, Pause: pauses, Logger: cfg.Logger, Metrics: metrics,
 		}))
 	}
 	return nil

@@ -84,8 +84,7 @@ func (s *Shard) followSuccessor(ctx context.Context, progress chan<- *model.Hand
 func (l *loop) handover() *model.Handover {
 	c := l.core
 	l.unmoved = slices.DeleteFunc(l.unmoved, func(leg uint64) bool {
-		flow := c.dialogs.Flow(leg)
-		return flow == nil || c.anchors.legs[leg] == nil || !c.dialogs.Stale(leg, c.anchors.address(leg).String(), l.term.Now())
+		return c.dialogs.Flow(leg) == nil || c.anchors.legs[leg] == nil || l.Floating || !c.dialogs.Stale(leg, c.anchors.address(leg).String(), l.term.Now())
 	})
 	h := &model.Handover{Unmoved: uint32(len(l.unmoved)), Talkers: map[uint64]uint64{}}
 	for _, f := range c.floors.Records() {

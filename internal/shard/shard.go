@@ -48,6 +48,7 @@ type Config struct {
 	Block     *media.Block
 	// MediaAddress goes into SDP.
 	MediaAddress netip.Addr
+	Floating     bool // It is the same on every node, so no leg has to move.
 	Lanes        int
 	Pause        *pause.Detector
 	Logger       *slog.Logger

@@ -41,6 +41,7 @@ type Config struct {
 	Nodes  int // By default, 1.
 	Spare  int // Addresses for more nodes: see [Cluster.Add].
 	Layout Layout
+	Hosts  []Host // Where the nodes run, if not on loopback.
 	// Dir holds the nodes' data and logs. By default it is a temporary directory, which Close removes.
 	Dir string
 

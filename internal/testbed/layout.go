@@ -19,6 +19,17 @@ const (
 	OneAddress
 )
 
+// Host is a network namespace for one node.
+type Host struct {
+	Address netip.Addr
+	Enter   []string // A command that becomes the program after it, in that namespace.
+}
+
+func defaultPorts(host netip.Addr) Addresses {
+	at := func(port uint16) netip.AddrPort { return netip.AddrPortFrom(host, port) }
+	return Addresses{SIP: at(5060), TLS: at(5061), Link: at(7400), HTTP: at(8080), Media: at(20000)}
+}
+
 // Addresses is where a node listens.
 type Addresses struct {
 	SIP, TLS, Link, HTTP netip.AddrPort
@@ -48,6 +59,12 @@ type site struct {
 
 func reserve(cfg Config) (*site, error) {
 	s := &site{}
+	for _, host := range cfg.Hosts {
+		s.nodes = append(s.nodes, defaultPorts(host.Address))
+	}
+	if len(cfg.Hosts) > 0 {
+		return s, nil
+	}
 	if cfg.Layout == OneAddress {
 		return s, s.reserveCells(cfg.Nodes+cfg.Spare, mediaOffset+cfg.Shards*cfg.MediaLanes*portsPerLane)
 	}
@@ -64,8 +81,7 @@ func (s *site) reserveSubnet(nodes int) (err error) {
 			continue
 		}
 		for i := range nodes {
-			at := func(port uint16) netip.AddrPort { return netip.AddrPortFrom(s.host(i+1), port) }
-			s.nodes = append(s.nodes, Addresses{SIP: at(5060), TLS: at(5061), Link: at(7400), HTTP: at(8080), Media: at(20000)})
+			s.nodes = append(s.nodes, defaultPorts(s.host(i+1)))
 		}
 		return nil
 	}

@@ -34,7 +34,11 @@ func (n *Node) Restart() error {
 		return err
 	}
 	defer log.Close()
-	cmd := exec.Command(n.cluster.cfg.Binary, n.Args()...)
+	line := append([]string{n.cluster.cfg.Binary}, n.Args()...)
+	if hosts := n.cluster.cfg.Hosts; len(hosts) > 0 {
+		line = slices.Concat(hosts[slices.Index(n.cluster.Nodes, n)].Enter, line)
+	}
+	cmd := exec.Command(line[0], line[1:]...)
 	cmd.Stdout, cmd.Stderr = log, log
 	process, err := Launch(cmd)
 	if err == nil {

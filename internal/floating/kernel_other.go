@@ -1,0 +1,15 @@
+//go:build !linux
+
+package floating
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+)
+
+var errNotLinux = errors.New("floating addresses work only on Linux")
+
+func add(*net.Interface, netip.Addr) error      { return errNotLinux }
+func remove(*net.Interface, netip.Addr) error   { return errNotLinux }
+func announce(*net.Interface, netip.Addr) error { return errNotLinux }
