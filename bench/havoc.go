@@ -47,7 +47,7 @@ var mishaps = []mishap{
 		n.Kill()
 		return errors.Join(os.RemoveAll(n.Dir()), n.Restart())
 	}},
-	{"drain", "drain and undrain", false, func(h *havoc, ctx context.Context, n *testbed.Node) error {
+	{"drain", "drain and undrain", false, func(_ *havoc, ctx context.Context, n *testbed.Node) error {
 		return errors.Join(n.Operate(ctx, "drain", n.Name), n.Operate(ctx, "undrain", n.Name))
 	}},
 	{"member", "join or removal", false, (*havoc).changeMembers},
