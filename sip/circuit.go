@@ -9,8 +9,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"strconv"
-	"strings"
 	"time"
 
 	"holdfast/internal/model"
@@ -26,7 +24,6 @@ const (
 	// An address is dialled again after redialIdle, or after redialPause if a message is waiting.
 	redialIdle  = 2 * time.Second
 	redialPause = 100 * time.Millisecond
-	defaultTLS  = "5061"
 )
 
 // way is one of a partner's addresses.
@@ -142,35 +139,20 @@ func (t *trunk) dial(address string) (*tls.Conn, error) {
 		},
 	}
 	var last error
-	for _, target := range t.locate(address) {
+	host, digits, err := net.SplitHostPort(address)
+	if err != nil {
+		host = address
+	}
+	port, _ := leadingNumber(digits)
+	for _, target := range locate(t.ctx, cfg.Resolver, host, uint16(port), "TLS") {
 		ctx, cancel := context.WithTimeout(t.ctx, dialTimeout)
-		conn, err := dialer.DialContext(ctx, "tcp", target)
+		conn, err := dialer.DialContext(ctx, "tcp", target.String())
 		cancel()
 		if last = err; err == nil {
 			return conn.(*tls.Conn), nil
 		}
 	}
 	return nil, last
-}
-
-// locate returns the hosts and ports that an address stands for, in the order to try them (RFC 3263 4.2).
-func (t *trunk) locate(address string) (targets []string) {
-	if _, _, err := net.SplitHostPort(address); err == nil {
-		return []string{address}
-	}
-	host := strings.Trim(address, "[]")
-	if _, err := netip.ParseAddr(host); err != nil {
-		ctx, cancel := context.WithTimeout(t.ctx, dialTimeout)
-		defer cancel()
-		_, records, _ := t.sockets.edge.cfg.Resolver.LookupSRV(ctx, "sips", "tcp", host) // Without any, the name is a host's.
-		for _, r := range records {
-			targets = append(targets, net.JoinHostPort(r.Target, strconv.Itoa(int(r.Port))))
-		}
-	}
-	if len(targets) == 0 {
-		return []string{net.JoinHostPort(host, defaultTLS)}
-	}
-	return targets
 }
 
 // join marks a connection as the partner's.

@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"holdfast/internal/model"
+	"holdfast/internal/token"
 )
 
 // retryAfter goes with a 503, in seconds.
@@ -29,7 +30,10 @@ type Directory interface {
 	Group(id string) *model.Group
 	BindingsAt(edge string, now int64) []*model.Binding
 	Registration(user string) *model.Registration
-	EditRegistration(ctx context.Context, user string, edit func(*model.Registration)) error
+	// Holder names the user who is logged in on a public identity, or else is Owner, which may be no user's ID.
+	Holder(identity string, now int64) string
+	Owner(identity string) string
+	EditBindings(ctx context.Context, identity, holder string, now int64, edit func([]*model.Binding) []*model.Binding) (string, error)
 	EditAffiliation(ctx context.Context, user string, edit func(*model.Affiliation)) error
 	Activation(user string) *model.Activation
 	Activate(ctx context.Context, user string, now int64, wish func(*model.Publication) *model.Presence) error
@@ -77,6 +81,7 @@ type Edge struct {
 	cores     coreList
 	locator   locator
 	trunks    trunks
+	tokens    token.Checker
 	limits    *limits
 	load      load
 	inner     chan []byte
@@ -97,7 +102,7 @@ type sender interface {
 // Listen binds the sockets and starts to serve.
 func Listen(cfg EdgeConfig) (*Edge, error) {
 	e := newEdge(cfg)
-	sockets := &transport{edge: e, connections: map[uint64]*connection{}, bySite: map[netip.Addr]int{}}
+	sockets := &transport{edge: e, connections: map[uint64]*connection{}, bySite: map[netip.Addr]int{}, detours: newDetours()}
 	e.transport, e.trunks.sockets = sockets, sockets
 	if err := sockets.listen(); err != nil {
 		e.stop()
@@ -152,14 +157,19 @@ func (e *Edge) Close() {
 func (e *Edge) Deliver(d *model.Delivery) {
 	for _, out := range d.Messages {
 		e.transport.trust(out.Flow)
-		switch err := e.trySend(out.Flow, out.Data); {
-		case errors.Is(err, errNoConnection):
-			e.bounce(out, &refusal{status: 480})
-		case errors.Is(err, errTrunkFull):
-			e.bounce(out, unavailable(err.Error()))
-		}
+		e.settleSend(out, e.trySend(out.Flow, out.Data))
 	}
 	e.courier.settle(d)
+}
+
+// settleSend acts on the outcome of sending a shard's message.
+func (e *Edge) settleSend(out *model.Outbound, err error) {
+	switch {
+	case errors.Is(err, errNoConnection):
+		e.bounce(out, &refusal{status: 480})
+	case errors.Is(err, errTrunkFull):
+		e.bounce(out, unavailable(err.Error()))
+	}
 }
 
 // bounce fails a request of ours that cannot be sent, so that nobody waits for its timeout (RFC 3261 8.1.3.1).

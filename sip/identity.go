@@ -19,14 +19,18 @@ func (e *Edge) identify(r *received, system *model.System) *refusal {
 	if fault := e.checkClaim(r, system); fault != nil {
 		return fault
 	}
-	user, fault := e.sender(r, system)
-	switch {
-	case fault != nil:
+	now, directory := time.Now(), e.cfg.Directory
+	var fault *refusal
+	if r.identity, fault = e.authenticate(r, system, now); fault != nil {
 		return fault
-	case user.Disabled:
-		return &refusal{status: 403, cause: "101 service authorisation failed"}
 	}
-	r.User = user.Id
+	r.User = directory.Holder(r.identity, now.UnixMilli())
+	switch user := directory.User(r.User); {
+	case user == nil && (r.identity == "" || !r.mayLogIn(system)):
+		return &refusal{status: 404, cause: "141 user unknown to the participating function"}
+	case user.GetDisabled(), directory.UserByIdentity(r.identity).GetDisabled():
+		return notAuthorised
+	}
 	return nil
 }
 
@@ -63,36 +67,41 @@ func (e *Edge) checkClaim(r *received, system *model.System) *refusal {
 	return nil
 }
 
-func (e *Edge) sender(r *received, system *model.System) (*model.User, *refusal) {
+// authenticate returns the public identity that a request has proved.
+func (e *Edge) authenticate(r *received, system *model.System, now time.Time) (string, *refusal) {
+	directory := e.cfg.Directory
+	if r.thirdParty() {
+		return identityIn(r.To), nil
+	}
 	if asserted := r.list("p-asserted-identity"); r.Flow.Core && len(asserted) > 0 { // RFC 3325
-		for _, value := range asserted {
-			if user := e.cfg.Directory.UserByIdentity(identityIn(value)); user != nil {
-				return user, nil
-			}
-		}
-		return nil, &refusal{status: 404, cause: "141 user unknown to the participating function"}
+		known := slices.IndexFunc(asserted, func(value string) bool {
+			return directory.User(directory.Holder(identityIn(value), now.UnixMilli())) != nil
+		})
+		return identityIn(asserted[max(0, known)]), nil
 	}
-	now := time.Now()
 	identity := identityIn(r.From)
-	user := e.cfg.Directory.UserByIdentity(identity)
-	if user != nil && r.Method != register && e.registeredOn(r.Flow, user.Id, now) {
-		return user, nil
+	if r.Method != register && e.registeredOn(r.Flow, identity, now) {
+		return identity, nil
 	}
-	if fault := e.checkPassword(r, identity, system.Domain, user, now); fault != nil {
-		return nil, fault
+	if fault := e.checkPassword(r, identity, system.Domain, directory.UserByIdentity(identity), now); fault != nil {
+		return "", fault
 	}
 	e.limits.prove(r.Flow, now)
 	e.transport.trust(r.Flow)
-	return user, nil
+	return identity, nil
 }
 
-// registeredOn reports whether the user registered on this very connection.
+// registeredOn reports whether the public identity was registered on this very connection.
 // A core's connection carries everyone, so it vouches for nobody.
-func (e *Edge) registeredOn(flow *model.Flow, user string, now time.Time) bool {
-	return flow.Reliable() && !flow.Core &&
-		slices.ContainsFunc(e.cfg.Directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
-			return b.Flow.EqualVT(flow) && len(b.Path) == 0 && b.ExpiresAt > now.UnixMilli()
-		})
+func (e *Edge) registeredOn(flow *model.Flow, identity string, now time.Time) bool {
+	if !flow.Reliable() || flow.Core {
+		return false
+	}
+	holder := e.cfg.Directory.Holder(identity, now.UnixMilli())
+	own := e.cfg.Directory.User(holder).GetPublicIdentity()
+	return slices.ContainsFunc(e.cfg.Directory.Registration(holder).Valid(now.UnixMilli()), func(b *model.Binding) bool {
+		return b.Flow.EqualVT(flow) && len(b.Path) == 0 && cmp.Or(b.PublicIdentity, own) == identity
+	})
 }
 
 // coreList holds the trusted cores of the System that was last seen, parsed.

@@ -111,7 +111,7 @@ func (e *Edge) flushLocations() {
 // configureReports has the user's shard send a newly registered MCPTT client its
 // reporting configuration (TS 24.379 13.2.2): the edge has no transactions of its own.
 func (e *Edge) configureReports(req *model.Message, contact string, system *model.System) {
-	if system.LocationInterval == 0 {
+	if system.LocationInterval == 0 || e.cfg.Directory.User(req.User) == nil {
 		return
 	}
 	slot := e.cfg.Shards.Slot(req.User)

@@ -18,7 +18,7 @@ func (m *Dialogs) open(leg uint64, method, user string, binding *model.Binding, 
 	}
 	system, mcptt := m.env.System(), content.Body.Info
 	caller := cmp.Or(mcptt.GetCallingGroup(), mcptt.GetCallingUser(), system.ServiceIdentity)
-	callee := m.env.User(user).GetPublicIdentity()
+	callee := cmp.Or(binding.PublicIdentity, m.env.User(user).GetPublicIdentity())
 	if binding.Flow.Trunk() { // Servers know each other's users by MCPTT ID alone.
 		callee = binding.Contact
 	}

@@ -34,11 +34,13 @@ var longNames = map[string]string{
 // received is a message at the edge: what goes on to the shard, and what only the edge reads.
 type received struct {
 	*model.Message
-	uri     sipgo.Uri // The Request-URI.
-	headers []header
-	content []byte
-	tagged  bool // It is in a dialog, whether or not the tag is ours.
-	weighed bool // Overload control has let it in.
+	uri      sipgo.Uri // The Request-URI.
+	headers  []header
+	content  []byte
+	tagged   bool   // It is in a dialog, whether or not the tag is ours.
+	identity string // The public identity that it has proved.
+	token    string // From its Info body.
+	weighed  bool   // Overload control has let it in.
 }
 
 type header struct{ name, value string } // The name is the long one, in lower case.

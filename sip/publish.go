@@ -19,8 +19,10 @@ func (e *Edge) publish(r *received) *refusal {
 	p := publication{Message: r.Message, match: r.get("sip-if-match")}
 	presence := r.Body.Presence
 	switch {
+	case firstToken(r.Event) == settingsEvent && r.Flow.Partner == "":
+		return e.publishSettings(r, e.cfg.Directory.System())
 	case firstToken(r.Event) != "presence":
-		return &refusal{status: 489, extra: lines{}.add("Allow-Events", "presence")}
+		return &refusal{status: 489, extra: lines{}.add("Allow-Events", "presence, ", settingsEvent)}
 	case r.Expires == nil || *r.Expires != 0 && *r.Expires != math.MaxUint32:
 		return &refusal{status: 423, extra: lines{}.add("Min-Expires", number(math.MaxUint32))}
 	case presence == nil && p.match == "" && *r.Expires != 0:

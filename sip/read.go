@@ -12,7 +12,7 @@ import (
 // maxForwarded limits the warnings that pass from one leg to another.
 const maxForwarded = 4
 
-var extensions = []string{"timer", "100rel", "norefersub", "tdialog", "path", "resource-priority", "recipient-list-invite", "multiple-refer"}
+var extensions = []string{"timer", "100rel", "norefersub", "tdialog", "path", "outbound", "resource-priority", "recipient-list-invite", "multiple-refer"}
 
 // readCapabilities reads the headers that the dialog machine acts on.
 func (r *received) readCapabilities() *refusal {
@@ -119,6 +119,9 @@ func (r *received) fromBaresip() bool {
 func (r *received) readBody() (err error) {
 	if r.Body, err = body.Decode(r.get("content-type"), r.content); err != nil {
 		return err
+	}
+	if i := r.Body.Info; i != nil { // It goes no further than the edge.
+		r.token, i.AccessToken = i.AccessToken, ""
 	}
 	if r.Method != refer { // Its list has more in it than identities.
 		r.canonicalise()

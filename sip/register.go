@@ -7,23 +7,26 @@ import (
 	"strings"
 	"time"
 
+	"holdfast/internal/body"
 	"holdfast/internal/model"
 )
 
 const (
 	maxRegistration = 3600 // Seconds; also the default.
-	maxBindings     = 8    // For one user; the oldest makes way.
+	maxBindings     = model.MaxBindings
+	// flowTimer is how often a client of RFC 5626 is asked for a keep-alive, in seconds.
+	flowTimer = "120"
 )
 
 // register is the registrar (RFC 3261 10.3).
 func (e *Edge) register(r *received, system *model.System) *refusal {
-	if _, err := netip.ParseAddr(strings.Trim(r.uri.Host, "[]")); err != nil && !strings.EqualFold(r.uri.Host, system.Domain) {
+	if _, err := netip.ParseAddr(strings.Trim(r.uri.Host, "[]")); err != nil && !strings.EqualFold(r.uri.Host, system.Domain) && !r.thirdParty() {
 		return &refusal{status: 404, cause: "this registrar serves " + system.Domain}
 	}
 	if fault := e.identify(r, system); fault != nil {
 		return fault
 	}
-	if identityIn(r.To) != e.cfg.Directory.User(r.User).GetPublicIdentity() {
+	if identityIn(r.To) != r.identity {
 		return &refusal{status: 403, cause: "a user may register only its own public identity"}
 	}
 	if fault := e.chargeUser(r, false); fault != nil {
@@ -34,31 +37,74 @@ func (e *Edge) register(r *received, system *model.System) *refusal {
 	if fault != nil {
 		return fault
 	}
-	req, path := r.Message, r.list("path")
-	var configure func()
-	if len(wanted) > 0 && wanted[0].ExpiresAt > now && offersMCPTT(r.list("contact")[0]) {
-		configure = func() { e.configureReports(req, wanted[0].Contact, system) }
+	device := r // Whose Contact and body are the client's.
+	headers := lines{}.addEach("Path", r.list("path"))
+	if r.thirdParty() {
+		device, headers = r.enclosed(), reachThrough(r, wanted, now)
+	} else if _, numbered := addressParam(r.get("contact"), "reg-id"); numbered && r.lists("supported", "outbound") { // RFC 5626 6
+		if headers = headers.add("Require", "outbound"); r.Flow.Reliable() && !r.Flow.Core {
+			headers = headers.add("Flow-Timer", flowTimer)
+		}
 	}
-	return e.write(req, func(ctx context.Context) (headers lines, fault *refusal, err error) {
-		err = e.cfg.Directory.EditRegistration(ctx, req.User, func(reg *model.Registration) {
-			if slices.ContainsFunc(reg.Bindings, func(b *model.Binding) bool { return b.CallId == req.CallId && b.Cseq > req.Cseq }) {
+	if system.Issuer != nil {
+		if err := device.readBody(); err != nil {
+			return malformed("%v", err)
+		}
+		r.token = device.token
+	}
+	var configure func()
+	if contact, _ := cut(device.get("contact"), ','); len(wanted) > 0 && wanted[0].ExpiresAt > now && offersMCPTT(contact) {
+		configure = func() { e.configureReports(r.Message, wanted[0].Contact, system) }
+	}
+	return e.write(r.Message, func(ctx context.Context) (listed lines, fault *refusal, err error) {
+		user, fault := e.authorise(ctx, r, system)
+		if fault != nil {
+			return nil, fault, nil
+		}
+		r.User, err = e.cfg.Directory.EditBindings(ctx, r.identity, user, now, func(bindings []*model.Binding) []*model.Binding {
+			if slices.ContainsFunc(bindings, func(b *model.Binding) bool { return b.CallId == r.CallId && b.Cseq > r.Cseq }) {
 				fault = &refusal{status: 500, cause: "a later REGISTER has overtaken this one"}
-				return
-			}
-			if len(reg.Valid(now)) == 0 {
-				reg.Epoch = req.Transaction ^ uint64(now)
+				return bindings
 			}
 			if removeAll {
-				reg.Bindings = nil
+				bindings = nil
 			}
-			reg.Bindings, fault = merge(reg.Bindings, wanted, now), nil
-			if len(reg.Bindings) == 0 {
-				reg.Epoch = 0 // An empty record is deleted.
+			bindings, fault = merge(bindings, wanted, now), nil
+			if !r.thirdParty() {
+				listed = listBindings(bindings, now)
 			}
-			headers = listBindings(reg.Bindings, now).addEach("Path", path)
+			return bindings
 		})
-		return headers, fault, err
+		return append(listed, headers...), fault, err
 	}, configure)
+}
+
+// thirdParty tells a core's REGISTER on a user's behalf from a user's own, which the core only passes on (TS 24.229 5.4.1.7).
+func (r *received) thirdParty() bool {
+	return r.Method == register && r.Flow.Core && identityIn(r.From) != identityIn(r.To)
+}
+
+// enclosed returns the client's own REGISTER from the body of a third party's, or else that one itself.
+func (r *received) enclosed() *received {
+	b, _ := body.Decode(r.get("content-type"), r.content) // A faulty body encloses nothing.
+	for _, part := range b.GetOthers() {
+		if firstToken(part.ContentType) != "message/sip" {
+			continue
+		}
+		if inner, fault := parse(part.Content, r.Flow); fault == nil && inner.Status == 0 {
+			return inner
+		}
+	}
+	return r
+}
+
+// reachThrough makes a third party's contacts the route to the public identity, and returns the headers of the 200.
+func reachThrough(r *received, wanted []*model.Binding, now int64) (headers lines) {
+	headers = listBindings(wanted, now)
+	for _, b := range wanted {
+		b.Contact, b.Instance, b.Path = r.identity, "", []string{"<" + strings.TrimSuffix(b.Contact, ";lr") + ";lr>"}
+	}
+	return headers
 }
 
 // offersMCPTT tells an MCPTT client from a plain SIP phone by the feature tags of its Contact.
@@ -103,7 +149,11 @@ func readBindings(r *received, now int64) (wanted []*model.Binding, removeAll bo
 func merge(bindings, wanted []*model.Binding, now int64) []*model.Binding {
 	for _, w := range wanted {
 		bindings = slices.DeleteFunc(bindings, func(b *model.Binding) bool {
-			return b.Instance == w.Instance && (w.Instance != "" || b.Contact == w.Contact)
+			same := b.Instance == w.Instance && (w.Instance != "" || b.Contact == w.Contact)
+			if same {
+				w.AutomaticAnswer = b.AutomaticAnswer
+			}
+			return same
 		})
 		bindings = slices.Insert(bindings, 0, w)
 	}

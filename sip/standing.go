@@ -2,6 +2,7 @@ package sip
 
 import (
 	"slices"
+	"time"
 
 	"holdfast/internal/model"
 )
@@ -20,7 +21,7 @@ func (e *Edge) vouch(r *received) {
 	if r.Status != 0 {
 		sender = r.To
 	}
-	user := e.cfg.Directory.UserByIdentity(identityIn(sender)).GetId()
+	user := e.cfg.Directory.Holder(identityIn(sender), time.Now().UnixMilli())
 	if slices.ContainsFunc(e.cfg.Directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
 		return b.Flow.Remote == r.Flow.Remote && b.Flow.Transport() == r.Flow.Transport()
 	}) {

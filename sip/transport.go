@@ -36,6 +36,7 @@ type transport struct {
 	engine    gnet.Engine
 	udp       *net.UDPConn // The listening socket again, for sending from any goroutine.
 	booted    chan error
+	detours   *detours
 	stopped   chan error
 	datagrams atomic.Uint32
 	secure    net.Listener // Nil without a certificate.
@@ -195,21 +196,23 @@ func remoteOf(c interface{ RemoteAddr() net.Addr }) (remote netip.AddrPort) {
 
 // send answers to the address that the peer sent from, whatever its Via or Contact say: NAT needs that.
 func (t *transport) send(flow *model.Flow, data []byte) error {
+	out := &model.Outbound{Flow: flow, Data: data}
 	if flow.Partner != "" {
-		return t.edge.trunks.send(&model.Outbound{Flow: flow, Data: data})
+		return t.edge.trunks.send(out)
 	}
-	if !flow.Reliable() {
-		remote, err := netip.ParseAddrPort(flow.Remote)
-		if err == nil {
-			_, err = t.udp.WriteToUDPAddrPort(data, remote)
+	if flow.Reliable() {
+		if conn := t.connection(flow.Connection); conn != nil {
+			return conn.write(data)
 		}
-		return err
 	}
-	conn := t.connection(flow.Connection)
-	if conn == nil {
-		return errNoConnection
+	remote, _ := netip.ParseAddrPort(flow.Remote) // If it is none, sending fails.
+	switch request := !bytes.HasPrefix(data, []byte("SIP/")); {
+	case request && flow.Core && !flow.Tls:
+		return t.sendToCore(out, remote)
+	case request && !flow.Reliable() && len(data) > maxDatagram:
+		return t.sendLarge(out, remote)
 	}
-	return conn.write(data)
+	return t.sendWithoutDetour(out, remote)
 }
 
 // gnetLogger passes on what matters of gnet's log.

@@ -102,6 +102,16 @@ func (d *decoder) decode(contentType string, content []byte, depth int) error {
 	return nil
 }
 
+// Other returns the first of a body's other parts that has a media type, or nil.
+func Other(b *model.Body, mediaType string) *model.Part {
+	for _, part := range b.GetOthers() {
+		if its, _, _ := strings.Cut(part.ContentType, ";"); strings.EqualFold(strings.TrimSpace(its), mediaType) {
+			return part
+		}
+	}
+	return nil
+}
+
 // Encode writes b, always the same way: one part bare, several as multipart/mixed.
 // An empty body gives "" and nil.
 func Encode(b *model.Body) (contentType string, data []byte) {

@@ -85,6 +85,9 @@ func decodeInfo(b *model.Body, data []byte) error {
 		if last != param && !last.is(wrappedURI) && !last.is(wrappedString) && !last.is(wrappedBoolean) {
 			return nil
 		}
+		if text := bytes.TrimSpace(last.text); param.is("mcptt-access-token") && len(text) > 0 {
+			b.Info.AccessToken = string(text)
+		}
 		for i := range known {
 			if param.is(known[i].name) {
 				return known[i].set(bytes.TrimSpace(last.text))

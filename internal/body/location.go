@@ -24,14 +24,7 @@ const (
 )
 
 // Location returns a body's location part (TS 24.379 annex F.3), or nil.
-func Location(b *model.Body) *model.Part {
-	for _, part := range b.GetOthers() {
-		if mediaType, _, _ := strings.Cut(part.ContentType, ";"); strings.EqualFold(strings.TrimSpace(mediaType), locationType) {
-			return part
-		}
-	}
-	return nil
-}
+func Location(b *model.Body) *model.Part { return Other(b, locationType) }
 
 // DecodePosition returns the coordinate of a location report, or nil if the report has none.
 func DecodePosition(part *model.Part) (*model.Position, error) {

@@ -49,6 +49,7 @@ type Directory struct {
 	groups        map[string]*model.Group
 	memberships   map[string][]string // A user's groups, sorted.
 	registrations map[string]*model.Registration
+	logins        map[string][]string // By public identity: whose registrations have bindings that name it.
 	affiliations  map[string]*model.Affiliation
 	aliases       map[string]*alias.Alias
 	activations   map[string]*model.Activation
@@ -71,6 +72,7 @@ func (d *Directory) forget() {
 	d.groups = map[string]*model.Group{}
 	d.memberships = map[string][]string{}
 	d.registrations = map[string]*model.Registration{}
+	d.logins = map[string][]string{}
 	d.affiliations = map[string]*model.Affiliation{}
 	d.aliases = map[string]*alias.Alias{}
 	d.activations = map[string]*model.Activation{}
@@ -97,7 +99,7 @@ func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string,
 		case groupKey:
 			err = d.putGroup(id, c.Value)
 		case registrationKey:
-			err, users = put(d.registrations, id, c.Value), append(users, id)
+			err, users = d.putRegistration(id, c.Value), append(users, id)
 		case affiliationKey:
 			err, users = put(d.affiliations, id, c.Value), append(users, id)
 		case activationKey:

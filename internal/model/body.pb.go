@@ -506,6 +506,8 @@ type Info struct {
 	OriginatedBy  string     `protobuf:"bytes,10,opt,name=originated_by,json=originatedBy,proto3" json:"originated_by,omitempty"`
 	ClientId      string     `protobuf:"bytes,11,opt,name=client_id,json=clientId,proto3" json:"client_id,omitempty"`
 	AlertReceived Indication `protobuf:"varint,12,opt,name=alert_received,json=alertReceived,proto3,enum=holdfast.Indication" json:"alert_received,omitempty"`
+	// Read, and never written.
+	AccessToken string `protobuf:"bytes,40,opt,name=access_token,json=accessToken,proto3" json:"access_token,omitempty"`
 	// The rest is in anyExt.
 	CallToAlias   Indication `protobuf:"varint,13,opt,name=call_to_alias,json=callToAlias,proto3,enum=holdfast.Indication" json:"call_to_alias,omitempty"`
 	CalledAlias   string     `protobuf:"bytes,14,opt,name=called_alias,json=calledAlias,proto3" json:"called_alias,omitempty"`
@@ -630,6 +632,13 @@ func (x *Info) GetAlertReceived() Indication {
 		return x.AlertReceived
 	}
 	return Indication_ABSENT
+}
+
+func (x *Info) GetAccessToken() string {
+	if x != nil {
+		return x.AccessToken
+	}
+	return ""
 }
 
 func (x *Info) GetCallToAlias() Indication {
@@ -1166,7 +1175,7 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\fcontent_type\x18\x01 \x01(\tR\vcontentType\x12\x18\n" +
 	"\acontent\x18\x02 \x01(\fR\acontent\"\"\n" +
 	"\fResourceList\x12\x12\n" +
-	"\x04uris\x18\x01 \x03(\tR\x04uris\"\x99\x06\n" +
+	"\x04uris\x18\x01 \x03(\tR\x04uris\"\xbc\x06\n" +
 	"\x04Info\x12!\n" +
 	"\fsession_type\x18\x01 \x01(\tR\vsessionType\x12\x1f\n" +
 	"\vrequest_uri\x18\x02 \x01(\tR\n" +
@@ -1181,7 +1190,8 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\roriginated_by\x18\n" +
 	" \x01(\tR\foriginatedBy\x12\x1b\n" +
 	"\tclient_id\x18\v \x01(\tR\bclientId\x12;\n" +
-	"\x0ealert_received\x18\f \x01(\x0e2\x14.holdfast.IndicationR\ralertReceived\x128\n" +
+	"\x0ealert_received\x18\f \x01(\x0e2\x14.holdfast.IndicationR\ralertReceived\x12!\n" +
+	"\faccess_token\x18( \x01(\tR\vaccessToken\x128\n" +
 	"\rcall_to_alias\x18\r \x01(\x0e2\x14.holdfast.IndicationR\vcallToAlias\x12!\n" +
 	"\fcalled_alias\x18\x0e \x01(\tR\vcalledAlias\x12#\n" +
 	"\rcalling_alias\x18\x0f \x01(\tR\fcallingAlias\x12%\n" +

@@ -170,6 +170,7 @@ func (m *Info) CloneVT() *Info {
 	r.OriginatedBy = m.OriginatedBy
 	r.ClientId = m.ClientId
 	r.AlertReceived = m.AlertReceived
+	r.AccessToken = m.AccessToken
 	r.CallToAlias = m.CallToAlias
 	r.CalledAlias = m.CalledAlias
 	r.CallingAlias = m.CallingAlias
@@ -568,6 +569,9 @@ func (this *Info) EqualVT(that *Info) bool {
 		return false
 	}
 	if this.ActivatedAliasOnly != that.ActivatedAliasOnly {
+		return false
+	}
+	if this.AccessToken != that.AccessToken {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1176,6 +1180,15 @@ func (m *Info) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.AccessToken) > 0 {
+		i -= len(m.AccessToken)
+		copy(dAtA[i:], m.AccessToken)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.AccessToken)))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xc2
 	}
 	if m.ActivatedAliasOnly != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ActivatedAliasOnly))
@@ -1904,6 +1917,10 @@ func (m *Info) SizeVT() (n int) {
 	}
 	if m.ActivatedAliasOnly != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.ActivatedAliasOnly))
+	}
+	l = len(m.AccessToken)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -3510,6 +3527,38 @@ func (m *Info) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 40:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field AccessToken", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.AccessToken = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -126,6 +126,7 @@ type System struct {
 	LocationFreshness      int64      `protobuf:"varint,13,opt,name=location_freshness,json=locationFreshness,proto3" json:"location_freshness,omitempty"`
 	Partners               []*Partner `protobuf:"bytes,20,rep,name=partners,proto3" json:"partners,omitempty"`
 	PreestablishedIdentity string     `protobuf:"bytes,30,opt,name=preestablished_identity,json=preestablishedIdentity,proto3" json:"preestablished_identity,omitempty"`
+	Issuer                 *Issuer    `protobuf:"bytes,21,opt,name=issuer,proto3" json:"issuer,omitempty"`
 	unknownFields          protoimpl.UnknownFields
 	sizeCache              protoimpl.SizeCache
 }
@@ -265,6 +266,85 @@ func (x *System) GetPreestablishedIdentity() string {
 	return ""
 }
 
+func (x *System) GetIssuer() *Issuer {
+	if x != nil {
+		return x.Issuer
+	}
+	return nil
+}
+
+// Issuer is the OpenID Connect server whose access tokens log users in.
+type Issuer struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Url   string                 `protobuf:"bytes,1,opt,name=url,proto3" json:"url,omitempty"`
+	// Empty takes any.
+	Audience string `protobuf:"bytes,2,opt,name=audience,proto3" json:"audience,omitempty"`
+	// The claim that holds the MCPTT ID.
+	Claim string `protobuf:"bytes,3,opt,name=claim,proto3" json:"claim,omitempty"`
+	// PEM; empty means the machine's own authorities.
+	Ca            []byte `protobuf:"bytes,4,opt,name=ca,proto3" json:"ca,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Issuer) Reset() {
+	*x = Issuer{}
+	mi := &file_internal_model_directory_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Issuer) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Issuer) ProtoMessage() {}
+
+func (x *Issuer) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Issuer.ProtoReflect.Descriptor instead.
+func (*Issuer) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Issuer) GetUrl() string {
+	if x != nil {
+		return x.Url
+	}
+	return ""
+}
+
+func (x *Issuer) GetAudience() string {
+	if x != nil {
+		return x.Audience
+	}
+	return ""
+}
+
+func (x *Issuer) GetClaim() string {
+	if x != nil {
+		return x.Claim
+	}
+	return ""
+}
+
+func (x *Issuer) GetCa() []byte {
+	if x != nil {
+		return x.Ca
+	}
+	return nil
+}
+
 // Partner is another MCPTT system, reached over mutually authenticated TLS.
 type Partner struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -281,7 +361,7 @@ type Partner struct {
 
 func (x *Partner) Reset() {
 	*x = Partner{}
-	mi := &file_internal_model_directory_proto_msgTypes[2]
+	mi := &file_internal_model_directory_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -293,7 +373,7 @@ func (x *Partner) String() string {
 func (*Partner) ProtoMessage() {}
 
 func (x *Partner) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[2]
+	mi := &file_internal_model_directory_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -306,7 +386,7 @@ func (x *Partner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Partner.ProtoReflect.Descriptor instead.
 func (*Partner) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{2}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Partner) GetDomain() string {
@@ -349,7 +429,7 @@ type Role struct {
 
 func (x *Role) Reset() {
 	*x = Role{}
-	mi := &file_internal_model_directory_proto_msgTypes[3]
+	mi := &file_internal_model_directory_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -361,7 +441,7 @@ func (x *Role) String() string {
 func (*Role) ProtoMessage() {}
 
 func (x *Role) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[3]
+	mi := &file_internal_model_directory_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -374,7 +454,7 @@ func (x *Role) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Role.ProtoReflect.Descriptor instead.
 func (*Role) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Role) GetName() string {
@@ -417,7 +497,7 @@ type User struct {
 
 func (x *User) Reset() {
 	*x = User{}
-	mi := &file_internal_model_directory_proto_msgTypes[4]
+	mi := &file_internal_model_directory_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -429,7 +509,7 @@ func (x *User) String() string {
 func (*User) ProtoMessage() {}
 
 func (x *User) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[4]
+	mi := &file_internal_model_directory_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -442,7 +522,7 @@ func (x *User) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use User.ProtoReflect.Descriptor instead.
 func (*User) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *User) GetId() string {
@@ -513,7 +593,7 @@ type Credential struct {
 
 func (x *Credential) Reset() {
 	*x = Credential{}
-	mi := &file_internal_model_directory_proto_msgTypes[5]
+	mi := &file_internal_model_directory_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -525,7 +605,7 @@ func (x *Credential) String() string {
 func (*Credential) ProtoMessage() {}
 
 func (x *Credential) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[5]
+	mi := &file_internal_model_directory_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -538,7 +618,7 @@ func (x *Credential) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Credential.ProtoReflect.Descriptor instead.
 func (*Credential) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Credential) GetUsername() string {
@@ -588,7 +668,7 @@ type Group struct {
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -600,7 +680,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -613,7 +693,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Group) GetId() string {
@@ -748,7 +828,7 @@ type Alias struct {
 
 func (x *Alias) Reset() {
 	*x = Alias{}
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -760,7 +840,7 @@ func (x *Alias) String() string {
 func (*Alias) ProtoMessage() {}
 
 func (x *Alias) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -773,7 +853,7 @@ func (x *Alias) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Alias.ProtoReflect.Descriptor instead.
 func (*Alias) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Alias) GetId() string {
@@ -844,7 +924,7 @@ type Area struct {
 
 func (x *Area) Reset() {
 	*x = Area{}
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -856,7 +936,7 @@ func (x *Area) String() string {
 func (*Area) ProtoMessage() {}
 
 func (x *Area) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -869,7 +949,7 @@ func (x *Area) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Area.ProtoReflect.Descriptor instead.
 func (*Area) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Area) GetName() string {
@@ -902,7 +982,7 @@ type Shape struct {
 
 func (x *Shape) Reset() {
 	*x = Shape{}
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -914,7 +994,7 @@ func (x *Shape) String() string {
 func (*Shape) ProtoMessage() {}
 
 func (x *Shape) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -927,7 +1007,7 @@ func (x *Shape) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shape.ProtoReflect.Descriptor instead.
 func (*Shape) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Shape) GetPolygons() []*Polygon {
@@ -947,7 +1027,7 @@ type Polygon struct {
 
 func (x *Polygon) Reset() {
 	*x = Polygon{}
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -959,7 +1039,7 @@ func (x *Polygon) String() string {
 func (*Polygon) ProtoMessage() {}
 
 func (x *Polygon) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -972,7 +1052,7 @@ func (x *Polygon) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Polygon.ProtoReflect.Descriptor instead.
 func (*Polygon) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Polygon) GetRings() []*Ring {
@@ -992,7 +1072,7 @@ type Ring struct {
 
 func (x *Ring) Reset() {
 	*x = Ring{}
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1004,7 +1084,7 @@ func (x *Ring) String() string {
 func (*Ring) ProtoMessage() {}
 
 func (x *Ring) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1017,7 +1097,7 @@ func (x *Ring) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ring.ProtoReflect.Descriptor instead.
 func (*Ring) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Ring) GetCoordinates() []float64 {
@@ -1039,7 +1119,7 @@ type Location struct {
 
 func (x *Location) Reset() {
 	*x = Location{}
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1051,7 +1131,7 @@ func (x *Location) String() string {
 func (*Location) ProtoMessage() {}
 
 func (x *Location) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1064,7 +1144,7 @@ func (x *Location) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Location.ProtoReflect.Descriptor instead.
 func (*Location) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Location) GetPosition() *Position {
@@ -1096,7 +1176,7 @@ type Registration struct {
 
 func (x *Registration) Reset() {
 	*x = Registration{}
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1108,7 +1188,7 @@ func (x *Registration) String() string {
 func (*Registration) ProtoMessage() {}
 
 func (x *Registration) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1121,7 +1201,7 @@ func (x *Registration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registration.ProtoReflect.Descriptor instead.
 func (*Registration) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Registration) GetBindings() []*Binding {
@@ -1155,14 +1235,18 @@ type Binding struct {
 	CallId   string   `protobuf:"bytes,5,opt,name=call_id,json=callId,proto3" json:"call_id,omitempty"`
 	Cseq     uint32   `protobuf:"varint,6,opt,name=cseq,proto3" json:"cseq,omitempty"`
 	// Unix time.
-	ExpiresAt     int64 `protobuf:"varint,7,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	ExpiresAt int64 `protobuf:"varint,7,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// The identity that was registered, if it is not the user's own: the user has logged in on another's radio.
+	PublicIdentity string `protobuf:"bytes,20,opt,name=public_identity,json=publicIdentity,proto3" json:"public_identity,omitempty"`
+	// The answer mode of the device's service settings, once it has published one.
+	AutomaticAnswer *bool `protobuf:"varint,21,opt,name=automatic_answer,json=automaticAnswer,proto3,oneof" json:"automatic_answer,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1174,7 +1258,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1187,7 +1271,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Binding) GetContact() string {
@@ -1239,6 +1323,20 @@ func (x *Binding) GetExpiresAt() int64 {
 	return 0
 }
 
+func (x *Binding) GetPublicIdentity() string {
+	if x != nil {
+		return x.PublicIdentity
+	}
+	return ""
+}
+
+func (x *Binding) GetAutomaticAnswer() bool {
+	if x != nil && x.AutomaticAnswer != nil {
+		return *x.AutomaticAnswer
+	}
+	return false
+}
+
 // Flow is the way to one peer: the node that it talks to, and its address as seen there.
 type Flow struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1263,7 +1361,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1275,7 +1373,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1288,7 +1386,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Flow) GetEdge() string {
@@ -1361,7 +1459,7 @@ type Affiliation struct {
 
 func (x *Affiliation) Reset() {
 	*x = Affiliation{}
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1373,7 +1471,7 @@ func (x *Affiliation) String() string {
 func (*Affiliation) ProtoMessage() {}
 
 func (x *Affiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1386,7 +1484,7 @@ func (x *Affiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Affiliation.ProtoReflect.Descriptor instead.
 func (*Affiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Affiliation) GetGroups() []string {
@@ -1427,7 +1525,7 @@ type Activation struct {
 
 func (x *Activation) Reset() {
 	*x = Activation{}
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1439,7 +1537,7 @@ func (x *Activation) String() string {
 func (*Activation) ProtoMessage() {}
 
 func (x *Activation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1452,7 +1550,7 @@ func (x *Activation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Activation.ProtoReflect.Descriptor instead.
 func (*Activation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Activation) GetHoldings() []*Holding {
@@ -1501,7 +1599,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1513,7 +1611,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1526,7 +1624,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Holding) GetAlias() string {
@@ -1553,7 +1651,7 @@ type Turnstile struct {
 
 func (x *Turnstile) Reset() {
 	*x = Turnstile{}
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1565,7 +1663,7 @@ func (x *Turnstile) String() string {
 func (*Turnstile) ProtoMessage() {}
 
 func (x *Turnstile) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1578,7 +1676,7 @@ func (x *Turnstile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Turnstile.ProtoReflect.Descriptor instead.
 func (*Turnstile) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Turnstile) GetCount() uint64 {
@@ -1604,7 +1702,7 @@ type Publication struct {
 
 func (x *Publication) Reset() {
 	*x = Publication{}
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1616,7 +1714,7 @@ func (x *Publication) String() string {
 func (*Publication) ProtoMessage() {}
 
 func (x *Publication) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1629,7 +1727,7 @@ func (x *Publication) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Publication.ProtoReflect.Descriptor instead.
 func (*Publication) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Publication) GetClientId() string {
@@ -1670,7 +1768,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\x91\x05\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xbb\x05\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -1687,7 +1785,13 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x11location_interval\x18\f \x01(\x03R\x10locationInterval\x12-\n" +
 	"\x12location_freshness\x18\r \x01(\x03R\x11locationFreshness\x12-\n" +
 	"\bpartners\x18\x14 \x03(\v2\x11.holdfast.PartnerR\bpartners\x127\n" +
-	"\x17preestablished_identity\x18\x1e \x01(\tR\x16preestablishedIdentity\"c\n" +
+	"\x17preestablished_identity\x18\x1e \x01(\tR\x16preestablishedIdentity\x12(\n" +
+	"\x06issuer\x18\x15 \x01(\v2\x10.holdfast.IssuerR\x06issuer\"\\\n" +
+	"\x06Issuer\x12\x10\n" +
+	"\x03url\x18\x01 \x01(\tR\x03url\x12\x1a\n" +
+	"\baudience\x18\x02 \x01(\tR\baudience\x12\x14\n" +
+	"\x05claim\x18\x03 \x01(\tR\x05claim\x12\x0e\n" +
+	"\x02ca\x18\x04 \x01(\fR\x02ca\"c\n" +
 	"\aPartner\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12\x1c\n" +
 	"\taddresses\x18\x02 \x03(\tR\taddresses\x12\x0e\n" +
@@ -1757,7 +1861,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\bbindings\x18\x01 \x03(\v2\x11.holdfast.BindingR\bbindings\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x06R\x05epoch\x12&\n" +
 	"\x0epreestablished\x18\n" +
-	" \x01(\bR\x0epreestablished\"\xc3\x01\n" +
+	" \x01(\bR\x0epreestablished\"\xb1\x02\n" +
 	"\aBinding\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\tR\acontact\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\"\n" +
@@ -1766,7 +1870,10 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\acall_id\x18\x05 \x01(\tR\x06callId\x12\x12\n" +
 	"\x04cseq\x18\x06 \x01(\rR\x04cseq\x12\x1d\n" +
 	"\n" +
-	"expires_at\x18\a \x01(\x03R\texpiresAt\"\xca\x01\n" +
+	"expires_at\x18\a \x01(\x03R\texpiresAt\x12'\n" +
+	"\x0fpublic_identity\x18\x14 \x01(\tR\x0epublicIdentity\x12.\n" +
+	"\x10automatic_answer\x18\x15 \x01(\bH\x00R\x0fautomaticAnswer\x88\x01\x01B\x13\n" +
+	"\x11_automatic_answer\"\xca\x01\n" +
 	"\x04Flow\x12\x12\n" +
 	"\x04edge\x18\x01 \x01(\tR\x04edge\x12 \n" +
 	"\vincarnation\x18\x02 \x01(\x04R\vincarnation\x12\x1e\n" +
@@ -1813,55 +1920,57 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 	return file_internal_model_directory_proto_rawDescData
 }
 
-var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_internal_model_directory_proto_goTypes = []any{
 	(*Provisioning)(nil), // 0: holdfast.Provisioning
 	(*System)(nil),       // 1: holdfast.System
-	(*Partner)(nil),      // 2: holdfast.Partner
-	(*Role)(nil),         // 3: holdfast.Role
-	(*User)(nil),         // 4: holdfast.User
-	(*Credential)(nil),   // 5: holdfast.Credential
-	(*Group)(nil),        // 6: holdfast.Group
-	(*Alias)(nil),        // 7: holdfast.Alias
-	(*Area)(nil),         // 8: holdfast.Area
-	(*Shape)(nil),        // 9: holdfast.Shape
-	(*Polygon)(nil),      // 10: holdfast.Polygon
-	(*Ring)(nil),         // 11: holdfast.Ring
-	(*Location)(nil),     // 12: holdfast.Location
-	(*Registration)(nil), // 13: holdfast.Registration
-	(*Binding)(nil),      // 14: holdfast.Binding
-	(*Flow)(nil),         // 15: holdfast.Flow
-	(*Affiliation)(nil),  // 16: holdfast.Affiliation
-	(*Activation)(nil),   // 17: holdfast.Activation
-	(*Holding)(nil),      // 18: holdfast.Holding
-	(*Turnstile)(nil),    // 19: holdfast.Turnstile
-	(*Publication)(nil),  // 20: holdfast.Publication
-	(*Position)(nil),     // 21: holdfast.Position
+	(*Issuer)(nil),       // 2: holdfast.Issuer
+	(*Partner)(nil),      // 3: holdfast.Partner
+	(*Role)(nil),         // 4: holdfast.Role
+	(*User)(nil),         // 5: holdfast.User
+	(*Credential)(nil),   // 6: holdfast.Credential
+	(*Group)(nil),        // 7: holdfast.Group
+	(*Alias)(nil),        // 8: holdfast.Alias
+	(*Area)(nil),         // 9: holdfast.Area
+	(*Shape)(nil),        // 10: holdfast.Shape
+	(*Polygon)(nil),      // 11: holdfast.Polygon
+	(*Ring)(nil),         // 12: holdfast.Ring
+	(*Location)(nil),     // 13: holdfast.Location
+	(*Registration)(nil), // 14: holdfast.Registration
+	(*Binding)(nil),      // 15: holdfast.Binding
+	(*Flow)(nil),         // 16: holdfast.Flow
+	(*Affiliation)(nil),  // 17: holdfast.Affiliation
+	(*Activation)(nil),   // 18: holdfast.Activation
+	(*Holding)(nil),      // 19: holdfast.Holding
+	(*Turnstile)(nil),    // 20: holdfast.Turnstile
+	(*Publication)(nil),  // 21: holdfast.Publication
+	(*Position)(nil),     // 22: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
 	1,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
-	3,  // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
-	4,  // 2: holdfast.Provisioning.users:type_name -> holdfast.User
-	6,  // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
-	7,  // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
-	2,  // 5: holdfast.System.partners:type_name -> holdfast.Partner
-	5,  // 6: holdfast.User.credentials:type_name -> holdfast.Credential
-	9,  // 7: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
-	8,  // 8: holdfast.Alias.areas:type_name -> holdfast.Area
-	9,  // 9: holdfast.Area.shape:type_name -> holdfast.Shape
-	10, // 10: holdfast.Shape.polygons:type_name -> holdfast.Polygon
-	11, // 11: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	21, // 12: holdfast.Location.position:type_name -> holdfast.Position
-	14, // 13: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	15, // 14: holdfast.Binding.flow:type_name -> holdfast.Flow
-	20, // 15: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	18, // 16: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	20, // 17: holdfast.Activation.publication:type_name -> holdfast.Publication
-	18, // [18:18] is the sub-list for method output_type
-	18, // [18:18] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	4,  // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
+	5,  // 2: holdfast.Provisioning.users:type_name -> holdfast.User
+	7,  // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
+	8,  // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
+	3,  // 5: holdfast.System.partners:type_name -> holdfast.Partner
+	2,  // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
+	6,  // 7: holdfast.User.credentials:type_name -> holdfast.Credential
+	10, // 8: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	9,  // 9: holdfast.Alias.areas:type_name -> holdfast.Area
+	10, // 10: holdfast.Area.shape:type_name -> holdfast.Shape
+	11, // 11: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	12, // 12: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	22, // 13: holdfast.Location.position:type_name -> holdfast.Position
+	15, // 14: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	16, // 15: holdfast.Binding.flow:type_name -> holdfast.Flow
+	21, // 16: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	19, // 17: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	21, // 18: holdfast.Activation.publication:type_name -> holdfast.Publication
+	19, // [19:19] is the sub-list for method output_type
+	19, // [19:19] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -1870,13 +1979,14 @@ func file_internal_model_directory_proto_init() {
 		return
 	}
 	file_internal_model_body_proto_init()
+	file_internal_model_directory_proto_msgTypes[15].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   21,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

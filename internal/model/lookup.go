@@ -19,6 +19,9 @@ func (g *Group) Affiliates(user string, a *Affiliation) bool {
 // Has reports whether the user has chosen the group.
 func (a *Affiliation) Has(group string) bool { return inSorted(a.GetGroups(), group) }
 
+// MaxBindings is for one user; the oldest makes way.
+const MaxBindings = 8
+
 // Valid returns the bindings that have not expired at the Unix time. The list may be shared.
 func (r *Registration) Valid(now int64) []*Binding {
 	expired := func(b *Binding) bool { return b.ExpiresAt <= now }

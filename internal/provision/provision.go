@@ -94,7 +94,7 @@ type system struct {
 
 // readSystem reads each part after those that it refers to, whatever their order in the file.
 func readSystem(root field, directory string) *model.Provisioning {
-	top, ok := root.withoutExtensions().mapping("domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners")
+	top, ok := root.withoutExtensions().mapping("domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "oidc")
 	if !ok {
 		return nil
 	}
@@ -108,6 +108,7 @@ func readSystem(root field, directory string) *model.Provisioning {
 	s.readTrustedCores(top.get("trusted_cores"))
 	s.readRoles(top.get("roles"))
 	s.readPartners(top.get("partners"))
+	s.readIssuer(top.get("oidc"))
 	users := s.readUsers(top.get("users"))
 	s.readGroups(top.get("groups"))
 	s.readAliases(top.get("aliases"))

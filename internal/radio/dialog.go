@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"hash/maphash"
 	"net/netip"
+	"slices"
 	"strconv"
 	"sync"
 
@@ -26,6 +27,7 @@ type dialog struct {
 	mu                    sync.Mutex
 	remoteTag             string
 	target                sip.Uri
+	route                 []sip.Uri
 	localCSeq, remoteCSeq uint32
 }
 
@@ -72,11 +74,27 @@ func (r *Radio) acceptDialog(req *sip.Request) *dialog {
 	return d
 }
 
+// routeSet returns the proxies that asked to stay in the dialog, nearest first (RFC 3261 12.1).
+func routeSet(msg sip.Message) (route []sip.Uri) {
+	for _, h := range msg.GetHeaders("Record-Route") {
+		if recorded, ok := h.(*sip.RecordRouteHeader); ok {
+			route = append(route, recorded.Address)
+		}
+	}
+	if _, response := msg.(*sip.Response); response {
+		slices.Reverse(route)
+	}
+	return route
+}
+
 // follow takes the remote tag and target from a message that establishes or refreshes them.
 func (d *dialog) follow(msg sip.Message) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	var contact *sip.ContactHeader
+	if d.route == nil {
+		d.route = routeSet(msg)
+	}
 	switch msg := msg.(type) {
 	case *sip.Request:
 		d.remoteTag, _ = msg.From().Params.Get("tag")
@@ -109,12 +127,12 @@ func (d *dialog) admit(req *sip.Request) int {
 }
 
 // peer returns the node that the remote target names, and whether there is a dialog yet.
-// A radio on TCP keeps to the connection that it registered on.
+// A radio on TCP keeps to the connection that it registered on, and one behind a proxy to that proxy.
 func (d *dialog) peer() (node netip.AddrPort, established bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	host, err := netip.ParseAddr(d.target.Host)
-	if err != nil || d.radio.cfg.TCP {
+	if err != nil || d.radio.cfg.TCP || d.route != nil {
 		return d.radio.Node(), d.remoteTag != ""
 	}
 	port := d.target.Port
@@ -186,6 +204,9 @@ func (d *dialog) write(q request, cseq uint32) *sip.Request {
 		via, new(sip.MaxForwardsHeader(70)), from, to, new(sip.CallIDHeader(d.callID)),
 		&sip.CSeqHeader{SeqNo: cseq, MethodName: q.method},
 	}, q.headers...), q.body)
+	for _, hop := range d.route {
+		req.AppendHeader(&sip.RouteHeader{Address: hop})
+	}
 	return req
 }
 

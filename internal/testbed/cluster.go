@@ -49,6 +49,8 @@ type Config struct {
 	// MediaLanes is the number of lanes in each shard: by default the server's, or 32 with OneAddress.
 	MediaLanes int
 	Flags      []string // More flags for every node.
+	// TrustedClients are trusted cores, as numbers for [Cluster.ClientAddress].
+	TrustedClients []int
 	// Authority, if set, gives the nodes a certificate for their domain, and so a TLS listener.
 	Authority *Authority
 }
@@ -102,6 +104,9 @@ func prepare(cfg Config) (_ *Cluster, err error) {
 	}
 	if c.site, err = reserve(c.cfg); err != nil {
 		return nil, c.abandon(err)
+	}
+	for _, i := range cfg.TrustedClients {
+		c.cfg.System.TrustedCores = append(c.cfg.System.TrustedCores, c.ClientAddress(i).String())
 	}
 	for i, addresses := range c.site.nodes[:c.cfg.Nodes] {
 		c.Nodes = append(c.Nodes, &Node{Name: "n" + strconv.Itoa(i+1), Addresses: addresses, cluster: c})

@@ -21,14 +21,15 @@ const (
 
 // System is a provisioning file: see docs/provisioning.md. Zero values leave the server's defaults.
 type System struct {
-	Domain       string          `yaml:"domain"`
-	TrustedCores []string        `yaml:"trusted_cores,omitempty"`
-	Partners     []Partner       `yaml:"partners,omitempty"`
-	Roles        map[string]Role `yaml:"roles"`
-	Users        []User          `yaml:"users,omitempty"`
-	Groups       []Group         `yaml:"groups,omitempty"`
-	Aliases      []Alias         `yaml:"aliases,omitempty"`
-	Settings     map[string]any  `yaml:"settings,omitempty"`
+	Domain       string            `yaml:"domain"`
+	TrustedCores []string          `yaml:"trusted_cores,omitempty"`
+	OIDC         map[string]string `yaml:"oidc,omitempty"`
+	Partners     []Partner         `yaml:"partners,omitempty"`
+	Roles        map[string]Role   `yaml:"roles"`
+	Users        []User            `yaml:"users,omitempty"`
+	Groups       []Group           `yaml:"groups,omitempty"`
+	Aliases      []Alias           `yaml:"aliases,omitempty"`
+	Settings     map[string]any    `yaml:"settings,omitempty"`
 }
 
 // Role is a set of rights.

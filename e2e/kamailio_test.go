@@ -1,0 +1,89 @@
+package e2e
+
+import (
+	"net/netip"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/model"
+	"holdfast/internal/radio"
+	"holdfast/internal/testbed"
+)
+
+// coreHost is the client address that is trusted as a core.
+const coreHost = 50
+
+func withCore(c *testbed.Config) { c.TrustedClients = []int{coreHost} }
+
+const corePassword = "the core's own"
+
+// kamailio starts the manual's configuration in front of a node, and returns its address.
+func (w *world) kamailio(next *testbed.Node, defines ...string) netip.AddrPort {
+	config, err := filepath.Abs("../examples/kamailio.cfg")
+	w.must(err)
+	address, dir := netip.AddrPortFrom(w.ClientAddress(coreHost), 5060), w.t.TempDir()
+	args := []string{"-DD", "-E", "-f", config, "-Y", dir, "-w", dir, "-l", address.String()}
+	for _, define := range append(defines, "CORE="+strconv.Quote(address.String()), "HOLDFAST="+strconv.Quote("sip:"+next.SIP.String()), "PASSWORD="+strconv.Quote(corePassword)) {
+		args = append(args, "-A", define)
+	}
+	cmd := exec.Command("/usr/sbin/kamailio", args...)
+	var output strings.Builder
+	cmd.Stdout, cmd.Stderr = &output, &output
+	process, err := testbed.Launch(cmd)
+	w.must(err)
+	w.t.Cleanup(func() {
+		_ = cmd.Process.Signal(syscall.SIGTERM) // It ends its own workers.
+		for limit := time.Now().Add(patience); !process.Exited() && time.Now().Before(limit); {
+			time.Sleep(10 * time.Millisecond)
+		}
+		if process.Kill(); w.t.Failed() {
+			w.t.Logf("Kamailio:\n%s", &output)
+		}
+	})
+	return address
+}
+
+func TestCallsThroughKamailio(t *testing.T) {
+	for name, defines := range map[string][]string{"as the core": nil, "as an edge proxy": {"PROXY"}} {
+		t.Run(name, func(t *testing.T) {
+			w := start(t, 3, withCore)
+			core := w.kamailio(w.Nodes[0], defines...)
+			behindCore := func(c *radio.Config) {
+				if c.Nodes = []netip.AddrPort{core}; defines == nil {
+					c.Password = corePassword
+				}
+			}
+			a, b := w.register(ann, w.Nodes[0], behindCore), w.register(bob, w.Nodes[0], behindCore, autoAnswer)
+			_, err := b.Configurations.Next(w.ctx) // So the third-party REGISTER has arrived.
+			w.must(err)
+
+			caller := a.leg(a.CallUser(w.ctx, bob))
+			callee := b.invited()
+			require.Equal(t, core, callee.Invitation().From)
+			converse(caller, callee)
+			callee.hangUp()
+			require.Error(t, caller.awaitEnd())
+			w.awaitNoSessions(w.Nodes[0])
+
+			legs := []leg{a.join(fire), b.join(fire)}
+			legs[0].modify(radio.Emergency())
+			legs[1].awaitLevel(model.Emergency)
+			victim := w.leader()
+			victim.Kill()
+			for _, l := range legs {
+				l.awaitLeaving(victim)
+			}
+			converse(legs...)
+			for _, d := range append(a.traffic(), b.traffic()...) {
+				require.True(t, d.Channel != radio.SIP || d.From == core || d.To == core, "SIP passed the core by: %s", d.Data)
+			}
+		})
+	}
+}

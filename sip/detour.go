@@ -1,0 +1,182 @@
+package sip
+
+import (
+	"bytes"
+	"context"
+	"hash/maphash"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	sipgo "github.com/emiago/sipgo/sip"
+
+	"holdfast/internal/model"
+)
+
+// A request usually goes back along its flow. There are two exceptions: a core's goes to the
+// next hop that its Route names, and a large one moves from UDP to TCP (RFC 3261 18.1.1).
+
+const (
+	maxDatagram = 1300
+	// detourTimeout bounds what opening a connection can add to a request's delay.
+	detourTimeout = 300 * time.Millisecond
+	maxDetours    = 4096
+	maxQueued     = 256 // For a connection that is being opened.
+)
+
+type detours struct {
+	mu      sync.Mutex
+	open    map[netip.AddrPort]*detour
+	refused recent[netip.AddrPort, bool]
+	sent    recent[uint64, bool]           // Requests, to tell their retransmissions.
+	pinned  recent[uint64, netip.AddrPort] // By Call-ID, so that a CANCEL follows its INVITE.
+	hops    recent[string, *hop]
+}
+
+// detour is a TCP connection of our own opening.
+type detour struct {
+	conn   *connection // Nil until it is open.
+	queued []*model.Outbound
+}
+
+func newDetours() *detours {
+	d := &detours{open: map[netip.AddrPort]*detour{}}
+	d.refused.life, d.sent.life = 5*time.Minute, transactionLife*time.Millisecond
+	d.pinned.life, d.hops.life = 5*time.Minute, time.Hour
+	return d
+}
+
+// ownHeader returns the first value of a header in a message that we wrote.
+func ownHeader(data []byte, name string) string {
+	head, _, _ := bytes.Cut(data, blankLine)
+	_, rest, _ := bytes.Cut(head, []byte("\r\n"+name+": "))
+	value, _, _ := bytes.Cut(rest, []byte("\r\n"))
+	return string(value)
+}
+
+// repeats reports whether the very same request has been sent before. An ACK is repeated for other reasons than silence.
+func (t *transport) repeats(data []byte) bool {
+	key, d := maphash.Bytes(t.edge.limits.seed, data), t.detours
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	_, again := d.sent.get(key)
+	d.sent.put(key, true, time.Now())
+	return again && !bytes.HasPrefix(data, []byte(ack))
+}
+
+// sendLarge prefers TCP if the client has said that it has it. Most have not, and to try would delay them,
+// so then TCP is tried only when the datagram seems lost, and no NAT is in the way.
+func (t *transport) sendLarge(out *model.Outbound, to netip.AddrPort) error {
+	start, _, _ := bytes.Cut(out.Data, []byte("\r\n"))
+	target := strings.ToLower(string(start))
+	wanted := strings.Contains(target, ";transport=tcp") || strings.Contains(target, out.Flow.Remote) && t.repeats(out.Data)
+	return t.sendVia(out, to, wanted)
+}
+
+// sendVia sends by a connection of ours to an address, if there is one or it is wanted, and else as the flow would.
+func (t *transport) sendVia(out *model.Outbound, to netip.AddrPort, wanted bool) error {
+	d := t.detours
+	d.mu.Lock()
+	way := d.open[to]
+	if _, refused := d.refused.get(to); way == nil && wanted && len(d.open) < maxDetours && (!refused || out.Flow.Reliable()) {
+		way = &detour{}
+		d.open[to] = way
+		go t.openDetour(way, to)
+	}
+	taken := true
+	switch {
+	case way != nil && way.conn != nil:
+		taken = way.conn.write(overTCP(out.Data)) == nil
+	case way != nil && len(way.queued) < maxQueued:
+		way.queued = append(way.queued, out)
+	default:
+		taken = false
+	}
+	d.mu.Unlock()
+	if taken {
+		return nil
+	}
+	return t.sendWithoutDetour(out, to)
+}
+
+func (t *transport) sendWithoutDetour(out *model.Outbound, to netip.AddrPort) error {
+	if out.Flow.Reliable() {
+		return errNoConnection
+	}
+	_, err := t.udp.WriteToUDPAddrPort(out.Data, to)
+	return err
+}
+
+func overTCP(request []byte) []byte {
+	return bytes.Replace(request, []byte("\r\nVia: SIP/2.0/UDP "), []byte("\r\nVia: SIP/2.0/TCP "), 1)
+}
+
+func (t *transport) openDetour(way *detour, to netip.AddrPort) {
+	e, d := t.edge, t.detours
+	ctx, cancel := context.WithTimeout(e.ctx, detourTimeout)
+	defer cancel()
+	var conn *connection
+	stream, err := t.dialer().DialContext(ctx, "tcp", to.String())
+	if err == nil {
+		conn = t.adopt(stream, true)
+	}
+	d.mu.Lock()
+	queued := way.queued
+	if way.conn, way.queued = conn, nil; conn == nil {
+		d.refused.put(to, true, time.Now())
+		delete(d.open, to)
+		d.mu.Unlock()
+		for _, out := range queued {
+			e.settleSend(out, t.sendWithoutDetour(out, to))
+		}
+		return
+	}
+	for _, out := range queued {
+		_ = conn.write(overTCP(out.Data)) // It has only just opened.
+	}
+	d.mu.Unlock()
+	t.read(e.ctx, conn, stream)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	delete(d.open, to)
+}
+
+// sendToCore sends a request to the first Route, or else back to where the flow came from.
+func (t *transport) sendToCore(out *model.Outbound, source netip.AddrPort) error {
+	var route sipgo.Uri
+	if sipgo.ParseUri(addressURI(ownHeader(out.Data, "Route")), &route) != nil {
+		return t.sendAmong(out, nil, source)
+	}
+	h := t.hopOf(route.Host, route.Port, out.Flow.Transport())
+	if targets := h.targets.Load(); targets != nil {
+		return t.sendAmong(out, *targets, source)
+	}
+	h.await(func(targets []netip.AddrPort) { t.edge.settleSend(out, t.sendAmong(out, targets, source)) })
+	return nil
+}
+
+// sendAmong keeps a call with one target, and moves on to the next when a request has to be repeated (RFC 3263 4.3).
+// Only trusted cores are targets, so that no Route can aim us at anything else.
+func (t *transport) sendAmong(out *model.Outbound, targets []netip.AddrPort, source netip.AddrPort) error {
+	e, d := t.edge, t.detours
+	system := e.cfg.Directory.System()
+	targets = slices.DeleteFunc(slices.Clone(targets), func(a netip.AddrPort) bool { return !e.cores.trusts(system, a.Addr()) })
+	if len(targets) == 0 || !out.Flow.Reliable() && !slices.Contains(targets, source) {
+		targets = append(targets, source)
+	}
+	call, again := maphash.String(e.limits.seed, ownHeader(out.Data, "Call-ID")), len(targets) > 1 && t.repeats(out.Data)
+	d.mu.Lock()
+	last, _ := d.pinned.get(call)
+	at := max(0, slices.Index(targets, last))
+	if again {
+		at = (at + 1) % len(targets)
+	}
+	d.pinned.put(call, targets[at], time.Now())
+	d.mu.Unlock()
+	if !out.Flow.Reliable() && len(out.Data) <= maxDatagram {
+		return t.sendWithoutDetour(out, targets[at])
+	}
+	return t.sendVia(out, targets[at], true)
+}

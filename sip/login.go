@@ -1,0 +1,111 @@
+package sip
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"slices"
+	"time"
+
+	"holdfast/internal/body"
+	"holdfast/internal/model"
+	"holdfast/internal/token"
+)
+
+// Service authorisation and service settings (TS 24.379 7.3).
+
+const settingsEvent = "poc-settings"
+
+var notAuthorised = &refusal{status: 403, cause: "101 service authorisation failed"}
+
+// mayLogIn reports whether a request is one that can carry an access token.
+func (r *received) mayLogIn(system *model.System) bool {
+	return system.Issuer != nil && (r.Method == register || r.Method == publish && firstToken(r.Event) == settingsEvent)
+}
+
+// authorise returns the user that a request's access token names, or "" if it has none. It may ask the issuer.
+func (e *Edge) authorise(ctx context.Context, r *received, system *model.System) (string, *refusal) {
+	if r.token == "" || system.Issuer == nil {
+		return "", nil
+	}
+	id, err := e.tokens.User(ctx, system.Issuer, r.token)
+	user := e.cfg.Directory.User(canonical(id))
+	switch {
+	case errors.Is(err, token.ErrUnreachable):
+		e.cfg.Logger.Warn("cannot check an access token", "error", err)
+		return "", unavailable(token.ErrUnreachable.Error())
+	case user == nil || user.Disabled:
+		e.cfg.Logger.Info("refused an access token", "identity", r.identity, "user", id, "error", err)
+		return "", notAuthorised
+	}
+	return user.Id, nil
+}
+
+// publishSettings logs a user in, stores a device's answer mode, or with Expires 0 logs off (TS 24.379 7.3.3 to 7.3.5).
+// Each PUBLISH stands alone, so an entity tag is given and not checked.
+func (e *Edge) publishSettings(r *received, system *model.System) *refusal {
+	automatic, err := body.AutomaticAnswer(r.Body)
+	if err != nil {
+		return malformed("%v", err)
+	}
+	expires := uint32(math.MaxUint32)
+	if r.Expires != nil {
+		expires = *r.Expires
+	}
+	return e.write(r.Message, func(ctx context.Context) (_ lines, fault *refusal, err error) {
+		if expires == 0 {
+			err = e.logOff(ctx, r)
+		} else {
+			fault, err = e.applySettings(ctx, r, system, automatic)
+		}
+		return lines{}.add("SIP-ETag", model.FormatID(r.Transaction)).add("Expires", number(expires)), fault, err
+	}, nil)
+}
+
+func (e *Edge) applySettings(ctx context.Context, r *received, system *model.System, automatic *bool) (fault *refusal, err error) {
+	user, fault := e.authorise(ctx, r, system)
+	if fault != nil || user == "" && e.cfg.Directory.User(r.User) == nil {
+		return cmp.Or(fault, notAuthorised), nil
+	}
+	client := r.Body.Info.GetClientId()
+	isSender := func(b *model.Binding) bool {
+		return client != "" && b.Instance == client || !r.Flow.Core && b.Flow.Remote == r.Flow.Remote
+	}
+	_, err = e.cfg.Directory.EditBindings(ctx, r.identity, user, time.Now().UnixMilli(), func(bindings []*model.Binding) []*model.Binding {
+		if fault = nil; len(bindings) == 0 {
+			fault = &refusal{status: 403, cause: "service settings belong to a registration, and there is none"}
+		}
+		known := slices.ContainsFunc(bindings, isSender) // If the device cannot be told, they hold for all.
+		for _, b := range bindings {
+			if automatic != nil && (!known || isSender(b)) {
+				b.AutomaticAnswer = automatic
+			}
+		}
+		return bindings
+	})
+	return fault, err
+}
+
+// logOff gives the radio back to its owner. The user's affiliations end too, unless it is on another radio.
+func (e *Edge) logOff(ctx context.Context, r *received) error {
+	now, directory := time.Now().UnixMilli(), e.cfg.Directory
+	left := 0
+	holder, err := directory.EditBindings(ctx, r.identity, directory.Owner(r.identity), now, func(bindings []*model.Binding) []*model.Binding {
+		for _, b := range bindings {
+			b.AutomaticAnswer = nil
+		}
+		left = len(bindings)
+		return bindings
+	})
+	if holder != r.User {
+		left = 0
+	}
+	if err != nil || directory.User(r.User) == nil || len(directory.Registration(r.User).Valid(now)) > left {
+		return err
+	}
+	return directory.EditAffiliation(ctx, r.User, func(a *model.Affiliation) {
+		a.Groups, a.Publication = nil, nil
+		a.Version++
+	})
+}
