@@ -82,16 +82,18 @@ func start(t *testing.T, nodes int, settings ...setting) *world {
 	var err error
 	w.Cluster, err = testbed.Start(w.ctx, cfg)
 	require.NoError(t, err)
-	t.Cleanup(func() {
-		for _, n := range w.Nodes {
-			assert.False(t, n.Crashed(), "%s crashed", n.Name)
-		}
-		if t.Failed() {
-			w.WriteLogs(t.Output())
-		}
-		w.Close()
-	})
+	t.Cleanup(w.tearDown)
 	return w
+}
+
+func (w *world) tearDown() {
+	for _, n := range w.Nodes {
+		assert.False(w.t, n.Crashed(), "%s crashed", n.Name)
+	}
+	if w.t.Failed() {
+		w.WriteLogs(w.t.Output())
+	}
+	w.Close()
 }
 
 // newWorld is start without the cluster.

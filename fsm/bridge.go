@@ -64,6 +64,12 @@ func (c *Calls) stepClient(b *bridge, event call.Event) {
 		} else {
 			c.clientModified(b, e.Request)
 		}
+	case call.Answered:
+		c.clientAnswered(b, e.Response)
+	case call.Failed:
+		c.clientFailed(b, e.Response)
+	case call.Lost:
+		c.inviteClient(b)
 	case call.Remapped:
 		c.remap(b, b.Client, e.Media)
 	case call.Confirmed:
@@ -96,8 +102,8 @@ func (c *Calls) stepFar(b *bridge, event call.Event) {
 
 // originate calls the controlling function for the client (TS 24.379 6.3.2.1.3).
 func (c *Calls) originate(b *bridge, req *model.Message, offer *model.Media) {
-	info := cmp.Or(req.Body.Info, &model.Info{}).CloneVT()
-	info.CallingUser, info.CallingAlias, info.ClientId = b.User, c.callingAlias(req), cmp.Or(b.Instance, info.ClientId)
+	info := onward(req.Body.Info, b.User)
+	info.CallingAlias, info.ClientId = c.callingAlias(req), cmp.Or(b.Instance, info.ClientId)
 	content := &model.Content{
 		Body:     &model.Body{Media: offer, Info: info, Recipients: req.Body.Recipients, Others: locationIn(req)},
 		Priority: levelOf(info).Enum(), Commencement: req.Commencement,
@@ -111,7 +117,18 @@ func (c *Calls) originate(b *bridge, req *model.Message, offer *model.Media) {
 		Session: req.ReferredSession, Invitation: content,
 		About: &model.Info{SessionType: info.SessionType, RequestUri: b.User, CallingGroup: req.Group},
 	}
+	c.withholdAlert(b, info)
 	c.inviteFar(b)
+}
+
+// onward returns what a controlling function is told of a client's Info.
+func onward(asked *model.Info, user string) *model.Info {
+	asked = cmp.Or(asked, &model.Info{})
+	return &model.Info{
+		SessionType: asked.SessionType, RequestUri: asked.RequestUri, CallingUser: user, ClientId: asked.ClientId, Broadcast: asked.Broadcast,
+		Emergency: asked.Emergency, ImminentPeril: asked.ImminentPeril, Alert: asked.Alert, OriginatedBy: asked.OriginatedBy,
+		CallToAlias: asked.CallToAlias, CalledAlias: asked.CalledAlias, ActivatedAliasOnly: asked.ActivatedAliasOnly,
+	}
 }
 
 func (c *Calls) inviteFar(b *bridge) {
@@ -120,7 +137,9 @@ func (c *Calls) inviteFar(b *bridge) {
 	// The controlling function's own ring timer ends an unanswered call.
 	bridged.Deadline, c.bridges[bridged.Far.Id] = c.now+system.RingTimeout+farPatience, b
 	invitation := call.Invite{Leg: bridged.Far.Id, User: b.User, Inner: true, Contact: system.ServiceIdentity, Content: bridged.Invitation.CloneVT()}
-	if bridged.Session != 0 {
+	if group := bridged.About.CallingGroup; c.foreign(group) {
+		invitation.User, invitation.Inner, invitation.Contact = group, false, ""
+	} else if bridged.Session != 0 {
 		invitation.Contact = model.SessionIdentity(bridged.Session, system.Domain)
 	}
 	c.emit(invitation)
@@ -135,22 +154,43 @@ func (c *Calls) farAnswered(b *bridge, res *model.Message) {
 	}
 	c.adoptCodec(b)
 	about := bridged.About
-	about.SessionType, about.CallingGroup = cmp.Or(info.SessionType, about.SessionType), cmp.Or(info.CallingGroup, about.CallingGroup)
-	if about.CalledParty = info.CalledParty; about.SessionType == model.Private {
-		about.CalledParty = cmp.Or(info.CalledParty, bridged.Invitation.Body.Recipients.GetUris()[0])
+	about.SessionType, about.CallingGroup = cmp.Or(info.SessionType, about.SessionType), cmp.Or(about.CallingGroup, info.CallingGroup)
+	about.CalledParty = info.CalledParty
+	if listed := bridged.Invitation.Body.Recipients.GetUris(); len(listed) == 1 {
+		about.CalledParty = cmp.Or(info.CalledParty, listed[0])
 	}
-	bridged.Session, bridged.Level = model.SessionIn(res.Contact), grantedLevel(model.Normal, asked, res)
+	bridged.Session, bridged.Level = c.sessionOf(b, res), grantedLevel(model.Normal, asked, res)
 	bridged.Far.Joined, bridged.Invitation, bridged.Deadline = true, nil, 0
 	c.seatBridged(b, bridged.Far, false)
+	if c.foreign(about.CallingGroup) && !c.env.Affiliation(b.User).Has(about.CallingGroup) {
+		c.emit(call.Affiliate{User: b.User, Group: about.CallingGroup}) // As the partner has done.
+	}
+	if !b.Preestablished {
+		b.Client.Joined = true
+		c.emit(call.Accept{Leg: b.Client.Id, Content: c.passedAnswer(b, res)})
+		c.seatBridged(b, b.Client, false)
+		return
+	}
 	c.confirmPriority(b, asked, res)
 	c.connectClient(b, res)
+}
+
+// sessionOf returns the identity by which the client will know a call. A partner's own means nothing here.
+func (c *Calls) sessionOf(b *bridge, far *model.Message) uint64 {
+	if far.Flow.GetPartner() != "" {
+		return c.env.NewID(model.SlotOf(b.Id))
+	}
+	return model.SessionIn(far.Contact)
 }
 
 // farFailed follows the 300 of an alias by itself: the client of a pre-established session cannot see it.
 func (c *Calls) farFailed(b *bridge, res *model.Message) {
 	content := b.Call.Invitation.Body
 	callee := res.Body.GetInfo().GetRequestUri()
-	if res.Status != 300 || content.Info.CallToAlias != model.True || callee == "" {
+	if res.Status != 300 || content.Info.CallToAlias != model.True || content.Recipients == nil || callee == "" {
+		if !b.Preestablished {
+			c.passRefusal(b.Client.Id, res)
+		}
 		c.endCall(b, nil, res.Status == 486 || res.Status == 600)
 		return
 	}
@@ -163,22 +203,33 @@ func (c *Calls) farFailed(b *bridge, res *model.Message) {
 // terminateCall takes a controlling function's INVITE for a user (TS 24.379 6.3.2.2.5).
 func (c *Calls) terminateCall(leg uint64, req *model.Message) {
 	b, media := c.idleSession(req)
-	if b == nil {
+	switch {
+	case b != nil:
+	case req.Flow.GetPartner() == "":
 		c.refuse(leg, useDevice)
 		return
+	default:
+		if b, media = c.bridgeToDevice(leg, req); b == nil {
+			return
+		}
 	}
 	info := req.Body.Info
 	b.Call, c.bridges[leg] = &model.BridgedCall{
-		Far: &model.BridgeLeg{Id: leg, Media: media}, Terminating: true, Session: model.SessionIn(req.Contact), Level: levelOf(info),
+		Far: &model.BridgeLeg{Id: leg, Media: media}, Terminating: true, Session: c.sessionOf(b, req), Level: levelOf(info),
 		About: &model.Info{SessionType: info.SessionType, RequestUri: b.User, CallingGroup: info.CallingGroup, CallingUser: info.CallingUser},
 	}, b
 	c.emit(call.Progress{Leg: leg, Status: 100})
+	defer c.store(b)
+	if !b.Preestablished {
+		b.Call.Invitation, b.Call.Deadline = c.passedInvitation(b, req), c.now+c.env.System().RingTimeout
+		c.inviteClient(b)
+		return
+	}
 	c.adoptCodec(b)
 	if hasIndications(info) {
 		c.addNews(b, req.Body)
 	}
 	c.connectClient(b, &model.Message{})
-	c.store(b)
 }
 
 // answerFar joins a call that the client has accepted.
@@ -214,6 +265,10 @@ func (c *Calls) leaveCall(b *bridge, why *model.Info) {
 
 // endCall is for a call that ends by no wish of the client's.
 func (c *Calls) endCall(b *bridge, why *model.Info, busy bool) {
+	if !b.Preestablished {
+		c.dropBridge(b, why)
+		return
+	}
 	bridged := b.Call
 	c.leaveCall(b, why)
 	c.signal(b, &model.Signal{Disconnect: true, Session: cmp.Or(bridged.Session, b.Id), About: bridged.About, Busy: busy})

@@ -49,11 +49,13 @@ func promisesInfo(w *model.Warning) bool { return strings.HasPrefix(w.Text, "149
 // confirmPriority has the client told what became of the priority call that its REFER asked for (TS 24.379 10.1.2.3.2.1).
 func (c *Calls) confirmPriority(b *bridge, asked *model.Info, res *model.Message) {
 	pending := slices.ContainsFunc(res.Warnings, promisesInfo)
-	if b.Call.Level == model.Normal && !pending {
+	if b.Call.Level == model.Normal && !pending && b.Call.FollowUp == nil {
 		return
 	}
 	news := indicate(cmp.Or(res.Body.GetInfo(), &model.Info{}).CloneVT(), b.Call.Level, model.True)
-	if asked.Alert == model.True {
+	if b.Call.FollowUp != nil { // The alert was refused here.
+		news.CallingUser, news.Alert, b.Call.FollowUp = b.User, model.False, nil
+	} else if asked.Alert == model.True {
 		if news.Alert != model.Absent && news.CallingUser != b.User {
 			b.Call.FollowUp = news.CloneVT() // One Info has room for one user's alert.
 		}
@@ -124,6 +126,12 @@ func (c *Calls) clientModified(b *bridge, req *model.Message) {
 	}
 	info, offer := req.Body.GetInfo(), req.Body.GetMedia()
 	pleads := hasIndications(info) && b.Call.GetFar().GetJoined()
+	if pleads && c.foreign(b.Call.About.CallingGroup) {
+		if r, refused := c.refusePlea(b.User, info, b.Call.Level); refused {
+			c.refuse(b.Client.Id, r)
+			return
+		}
+	}
 	switch {
 	case contradicts(info):
 		c.refuse(b.Client.Id, invalidCombination)
@@ -141,8 +149,8 @@ func (c *Calls) clientModified(b *bridge, req *model.Message) {
 		c.emit(call.Accept{Leg: b.Client.Id, Content: &model.Content{Body: &model.Body{Media: c.clientMedia(b)}}})
 		return
 	}
-	plea := &model.Body{Info: info.CloneVT(), Media: b.farMedia(), Others: locationIn(req)}
-	plea.Info.CallingUser = b.User
+	plea := &model.Body{Info: onward(info, b.User), Media: b.farMedia(), Others: locationIn(req)}
+	c.withholdAlert(b, plea.Info)
 	if plea.Media.Floor != nil {
 		plea.Media.Floor.ImplicitRequest, plea.Media.Floor.Granted = offer.GetFloor().GetImplicitRequest(), offer.GetFloor().GetGranted()
 	}
@@ -160,7 +168,8 @@ func (c *Calls) pleaAnswered(b *bridge, res *model.Message) {
 	}
 	bridged.Plea, bridged.Pleading, bridged.Deadline = nil, false, 0
 	if res.Status >= 300 {
-		c.emit(call.Refuse{Leg: b.Client.Id, Status: res.Status, Reason: res.Reason, Content: forwarded(res)})
+		bridged.FollowUp = nil
+		c.passRefusal(b.Client.Id, res)
 		return
 	}
 	level := grantedLevel(bridged.Level, plea.Body.Info, res)
@@ -180,6 +189,9 @@ func (c *Calls) passedAnswer(b *bridge, res *model.Message) *model.Content {
 	content := &model.Content{Session: b.Id, Body: &model.Body{Media: ours}, Warnings: res.Warnings, Unconfirmed: res.Unconfirmed}
 	if !b.Plain {
 		content.Body.Info = res.Body.GetInfo()
+	}
+	if b.Call.FollowUp != nil && !slices.ContainsFunc(res.Warnings, promisesInfo) {
+		content.Warnings = slices.Concat(res.Warnings, warnings(infoPending))
 	}
 	return content
 }

@@ -30,6 +30,12 @@ type Environment interface {
 	Devices(user string) []*model.Binding
 	// Preestablished reports whether the user's shard has said that it holds a pre-established session.
 	Preestablished(user string) bool
+	// Partner returns the partner system that an identity belongs to, or nil. Devices reaches it.
+	Partner(id string) *model.Partner
+	// AffiliatedAbroad returns the users who have chosen a partner's group, sorted.
+	AffiliatedAbroad() []string
+	// Holds reports whether a group's or user's slot is this shard's.
+	Holds(key string) bool
 	// Slot returns the slot of a group's or user's ID.
 	Slot(key string) uint32
 	NewID(slot uint32) uint64
@@ -51,6 +57,9 @@ type Calls struct {
 	watchesOf     map[string][]*subscription         // By user.
 	bridges       map[uint64]*bridge                 // By their own IDs, and by those of their legs.
 	bridgesOf     map[string][]*bridge               // By user.
+	errands       map[uint64]*errand                 // By their own legs, and by those that wait.
+	embassies     map[string]*embassy                // By user.
+	publishing    map[uint64]*embassy                // By the leg of its PUBLISH.
 	awaited       map[uint64]*member                 // By the leg of its invitation or page.
 
 	deadlines timers.Queue[alarm]
@@ -69,6 +78,7 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		subscriptions: map[uint64]*subscription{}, legsOf: map[string][]*participant{},
 		watchesOf: map[string][]*subscription{}, awaited: map[uint64]*member{}, emergencies: map[string]*model.PrivateEmergency{},
 		bridges: map[uint64]*bridge{}, bridgesOf: map[string][]*bridge{},
+		errands: map[uint64]*errand{}, embassies: map[string]*embassy{}, publishing: map[uint64]*embassy{},
 	}
 	for _, e := range stored.Emergencies {
 		c.emergencies[e.User] = e
@@ -102,16 +112,30 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 	for _, b := range stored.Bridges {
 		c.resumeBridge(c.loadBridge(b))
 	}
+	for _, e := range stored.Errands {
+		c.loadErrand(e)
+	}
+	c.resumeEmbassies(stored.Embassies)
 	return c, c.drain()
 }
 
 // Step takes in one event.
 func (c *Calls) Step(event call.Event, now int64) []call.Effect {
 	c.now = now
-	if b := c.bridges[event.On()]; b != nil {
-		c.stepBridge(b, event)
-		return c.drain()
+	switch leg := event.On(); {
+	case c.bridges[leg] != nil:
+		c.stepBridge(c.bridges[leg], event)
+	case c.errands[leg] != nil:
+		c.stepErrand(c.errands[leg], event)
+	case c.publishing[leg] != nil:
+		c.stepEmbassy(c.publishing[leg], event)
+	default:
+		c.stepCall(event)
 	}
+	return c.drain()
+}
+
+func (c *Calls) stepCall(event call.Event) {
 	switch e := event.(type) {
 	case call.Requested:
 		c.requested(e.Leg, e.Request)
@@ -138,7 +162,6 @@ func (c *Calls) Step(event call.Event, now int64) []call.Effect {
 			c.endSession(s, nil)
 		}
 	}
-	return c.drain()
 }
 
 // Next returns when Tick is next due.
@@ -176,6 +199,7 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 	for _, p := range c.legsOf[user] {
 		c.review(p)
 	}
+	c.represent(user)
 	for _, s := range c.watchesOf[user] {
 		c.emit(call.Review{Leg: s.Id})
 	}
@@ -207,16 +231,19 @@ func (c *Calls) Misses(req *model.Message) bool {
 	case req.Group != "":
 		// A new prearranged call is refused if it finds its caller or all others missing.
 		g := c.env.Group(req.Group)
-		return g == nil || g.Prearranged
+		return g == nil && !c.foreign(req.Group) || g.GetPrearranged()
 	}
 	return slices.ContainsFunc(req.Body.GetRecipients().GetUris(), func(callee string) bool { return !c.env.Reachable(callee) })
 }
 
 func (c *Calls) requested(leg uint64, req *model.Message) {
 	kind := req.Body.GetInfo().GetSessionType()
+	abroad := c.foreign(req.Group) && !c.foreign(req.User) // One partner gets no way through us to another.
 	switch {
 	case req.Method == "SUBSCRIBE":
 		c.subscribe(leg, req)
+	case req.Method == "MESSAGE" && (req.Terminating || abroad):
+		c.passMessage(leg, req)
 	case req.Method == "MESSAGE":
 		c.groupMessage(leg, req)
 	case req.Method == "REFER":
@@ -231,10 +258,12 @@ func (c *Calls) requested(leg uint64, req *model.Message) {
 		c.refuse(leg, noCodec)
 	case contradicts(req.Body.GetInfo()):
 		c.refuse(leg, invalidCombination)
+	case abroad:
+		c.callAbroad(leg, req)
 	case req.Group != "" || kind == model.Chat || kind == model.Prearranged:
 		c.groupCall(leg, req, req.Group)
 	default:
-		c.privateCall(leg, req)
+		c.privateCall(leg, req, nil)
 	}
 }
 
@@ -274,7 +303,7 @@ func (c *Calls) failed(leg uint64, res *model.Message) {
 	case res.Status == useDevice.status && p.Bridged:
 		p.Direct = true
 		c.inviteAgain(p)
-	case (res.Status == 415 || res.Plain) && !p.Plain: // A plain SIP phone: it takes SDP alone.
+	case (res.Status == 415 || res.Plain) && !p.Plain && !p.Trunk: // A plain SIP phone: it takes SDP alone.
 		p.Plain = true
 		c.inviteAgain(p)
 	case p.session.group == nil:

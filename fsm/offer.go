@@ -172,7 +172,7 @@ const (
 // claim accepts the implicit floor request of a participant's offer, if it has one.
 // certain says that nobody can hold the floor against it.
 func (c *Calls) claim(p *participant, certain bool) implicit {
-	if !p.Media.Floor.GetImplicitRequest() || p.session.Duplex {
+	if !p.Media.Floor.GetImplicitRequest() || p.session.Duplex || p.session.Relayed {
 		return notRequested
 	}
 	c.claimFor(p)

@@ -71,6 +71,9 @@ func (c *Calls) idleSession(req *model.Message) (newest *bridge, media *model.Me
 		c.advertise(req.User)
 	}
 	offer := req.Body.Media
+	if offer == nil || !automatic(req.Commencement) {
+		return nil, nil
+	}
 	for _, b := range c.bridgesOf[req.User] {
 		fitted := cmp.Or(choice(b.Client.Media.Audio, offer), choice(b.Codecs, offer))
 		switch {
@@ -162,8 +165,8 @@ func (c *Calls) refuseOriginator(req *model.Message) (refusal, bool) {
 			return r, true
 		}
 		return refusePrivateEmergency(info), level == model.Emergency && !role.Allows(model.EmergencyPrivateCall)
-	case level != model.Normal && !role.Allows(rights[level].raise):
-		return refusal{status: 403, info: indicate(&model.Info{Alert: model.False}, level, model.False)}, true
+	case c.foreign(req.Group) && (!role.Allows(model.PartnerCall) || info.Broadcast == model.True && !role.Allows(model.BroadcastCall)):
+		return notAuthorised, true
 	}
-	return refusal{}, false
+	return c.refusePlea(req.User, info, model.Normal)
 }

@@ -12,10 +12,19 @@ import (
 // Who may make a private or first-to-answer call, and whom it rings (TS 24.379 11.1.1.3.1.1, 11.1.1.4).
 
 // privateCall handles the INVITE. ringing.go takes the call on from there.
-func (c *Calls) privateCall(leg uint64, req *model.Message) {
+// abroad is nil until a partner has said who holds the alias that is called.
+func (c *Calls) privateCall(leg uint64, req *model.Message, abroad *model.Presence) {
 	info := cmp.Or(req.Body.Info, &model.Info{})
 	kind := cmp.Or(info.SessionType, model.Private)
-	callees, r := c.calleesOf(req, info, kind)
+	if r, refused := c.refuseCaller(req, info, kind); refused {
+		c.refuse(leg, r)
+		return
+	}
+	if called := req.Body.Recipients.Uris[0]; info.CallToAlias == model.True && c.foreign(called) && !c.foreign(req.User) && abroad == nil {
+		c.inquire(leg, req, called)
+		return
+	}
+	callees, r := c.calleesOf(req, info, kind, abroad)
 	inEmergency := len(callees) == 1 && c.inPrivateEmergency(req.User, callees[0])
 	switch asks := info.Emergency == model.True; {
 	case len(callees) == 0:
@@ -35,7 +44,7 @@ func (c *Calls) privateCall(leg uint64, req *model.Message) {
 	media := c.acceptable(req.Body.Media)
 	s := c.startSession(&model.Session{
 		Type: kind, Caller: req.User, CallingAlias: c.callingAlias(req), CalledAlias: c.calledAlias(req, callees[0]),
-		Audio: template(media.Audio), Duplex: media.Floor == nil, Queueing: true, MaxTalkTime: c.env.System().PrivateMaxTalkTime,
+		Audio: template(media.Audio), Duplex: media.Floor == nil, Relayed: c.foreign(req.User), Queueing: true, MaxTalkTime: c.env.System().PrivateMaxTalkTime,
 		Condition: &model.Condition{}, Commencement: max(req.Commencement, model.Commencement_MANUAL),
 	}, req.Slot)
 	if kind == model.FirstToAnswer {
@@ -70,22 +79,29 @@ func (c *Calls) refuseCaller(req *model.Message, info *model.Info, kind string) 
 		return noPrivateCalls, true
 	case len(listed) == 0, len(listed) > 1 && (toAlias || !firstToAnswer):
 		return undeterminedCalledUser, true
-	case !firstToAnswer && !role.Allows(commencements[req.Commencement].right):
+	case !firstToAnswer && !c.foreign(req.User) && !role.Allows(commencements[req.Commencement].right):
 		return commencements[req.Commencement].refusal, true
 	case toAlias:
 		return notAuthorised, !role.Allows(model.AliasCall)
 	case firstToAnswer:
-		return noneMayBeCalled, !slices.ContainsFunc(listed, c.env.User(req.User).MayReach)
+		return noneMayBeCalled, !slices.ContainsFunc(listed, func(callee string) bool { return c.mayReach(req.User, callee) })
 	}
-	return calleeNotAllowed, !c.env.User(req.User).MayReach(listed[0])
+	return calleeNotAllowed, !c.mayReach(req.User, listed[0])
+}
+
+func (c *Calls) mayReach(caller, callee string) bool {
+	if c.foreign(callee) && (c.foreign(caller) || !c.env.Role(caller).Allows(model.PartnerCall)) {
+		return false
+	}
+	return c.env.User(caller).MayReach(callee)
 }
 
 // calleesOf returns the users whom the call may reach, or else why there are none.
-func (c *Calls) calleesOf(req *model.Message, info *model.Info, kind string) ([]string, refusal) {
+func (c *Calls) calleesOf(req *model.Message, info *model.Info, kind string, abroad *model.Presence) ([]string, refusal) {
 	listed := req.Body.Recipients.GetUris()
-	switch r, refused := c.refuseCaller(req, info, kind); {
-	case refused:
-		return nil, r
+	switch {
+	case abroad != nil:
+		return c.holdersAbroad(listed[0], req.User, abroad)
 	case info.CallToAlias == model.True:
 		return c.holdersOf(listed[0], req, info)
 	case kind == model.Private:
@@ -119,8 +135,9 @@ var commencements = map[model.Commencement]struct {
 
 func (c *Calls) refuseCallee(caller, id string) (refusal, bool) {
 	switch callee := c.env.User(id); {
-	case !c.env.User(caller).MayReach(id):
+	case !c.mayReach(caller, id):
 		return calleeNotAllowed, true
+	case c.foreign(id): // Its own system authorises it.
 	case callee == nil:
 		return notFound, true
 	case callee.Disabled || !c.env.Role(id).Allows(model.ReceivePrivateCall):
@@ -157,6 +174,9 @@ func (c *Calls) redirect(leg uint64, req *model.Message, callee string) {
 
 // callingAlias returns the alias that a user calls under, if it holds that alias.
 func (c *Calls) callingAlias(req *model.Message) string {
+	if claimed, partner := req.Body.Info.GetCallingAlias(), c.env.Partner(req.User); partner != nil && partner == c.env.Partner(claimed) {
+		return claimed
+	}
 	return model.HoldingOf(c.env.Holdings(req.User), req.Body.Info.GetCallingAlias()).GetAlias()
 }
 
@@ -165,6 +185,9 @@ func (c *Calls) calledAlias(req *model.Message, callee string) string {
 	info := req.Body.Info
 	if info.GetCallToAlias() == model.True {
 		return req.Body.Recipients.Uris[0]
+	}
+	if partner := c.env.Partner(callee); partner != nil && partner == c.env.Partner(info.GetCalledAlias()) {
+		return info.CalledAlias // The partner checks it.
 	}
 	if a := c.env.Alias(info.GetCalledAlias()); a != nil && a.Includes(callee) {
 		return a.Id

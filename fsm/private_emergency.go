@@ -22,7 +22,7 @@ func refusePrivateEmergency(asked *model.Info) refusal {
 // beginPrivateEmergency returns what an INFO must say, if the alert was asked and is not allowed.
 func (c *Calls) beginPrivateEmergency(s *session, user string, asked *model.Info) (followUp *model.Info) {
 	s.Condition = succeed(s.Condition, model.Emergency, user, s.Condition.Version+1)
-	s.Alert = asked.Alert == model.True && c.env.Role(user).Allows(model.EmergencyAlert)
+	s.Alert = asked.Alert == model.True && (c.foreign(user) || c.env.Role(user).Allows(model.EmergencyAlert))
 	c.journal.Put(s.Session)
 	if asked.Alert == model.True && !s.Alert {
 		return &model.Info{Emergency: model.True, Alert: model.False}

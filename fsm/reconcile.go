@@ -92,7 +92,12 @@ func (c *Calls) describe(p *participant) *model.Content {
 	if p.Plain {
 		return content
 	}
-	content.Priority, content.Body.Info = s.condition().Level.Enum(), c.conditionInfo(p)
+	content.Priority = s.condition().Level.Enum()
+	// Both systems of a private call rule on its emergency. To repeat it could undo a cancellation that is on its way.
+	if s.group == nil && p.joined() && p.Told.Version == s.Condition.Version && c.foreign(p.User) {
+		return content
+	}
+	content.Body.Info = c.conditionInfo(p)
 	if s.group != nil && content.Body.Info.Alert == model.True {
 		content.Body.Others = s.group.cause().locations()
 	}

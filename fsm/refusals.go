@@ -24,6 +24,7 @@ var (
 	noPreestablished = refusal{status: 404, warning: "the user has no such pre-established session"}
 	noControlChannel = refusal{status: 488, warning: "a pre-established session needs an m=application MCPTT stream"}
 	inUse            = refusal{status: 486, warning: "the pre-established session is in use"}
+	partnerSilent    = refusal{status: 504, warning: "the partner system did not say who holds the alias"}
 	controllerSilent = refusal{status: 504, warning: "the controlling function did not answer"}
 
 	notAuthorised          = refusal{status: 403, warning: "100 function not allowed due to user authorisation"}

@@ -37,6 +37,9 @@ func (c *Calls) calleeProgressed(callee *participant, res *model.Message) {
 	content.Session = s.Id
 	switch {
 	case s.caller == nil, res.Status == 100:
+	case res.Status == 183 && res.Unconfirmed && s.Relayed: // The caller's system keeps the voice.
+		content.Unconfirmed = true
+		c.emit(call.Progress{Leg: s.caller.Id, Status: 183, Content: content})
 	case res.Status == 183 && res.Unconfirmed && s.Type == model.Private:
 		c.answerEarly(callee, res)
 	case status != s.Progress:
@@ -77,7 +80,7 @@ func (c *Calls) calleeAnswered(callee *participant, res *model.Message) {
 	c.win(callee, answer)
 
 	// Whoever talks first is seated first, so that the other hears Floor Taken and no Floor Idle.
-	if c.env.System().CalleeTalksFirst && !s.Duplex && caller.Media.Floor.ImplicitRequest {
+	if c.env.System().CalleeTalksFirst && !s.Duplex && !s.Relayed && caller.Media.Floor.ImplicitRequest {
 		c.claimFor(callee)
 		c.join(callee)
 		c.connect(caller, notRequested)
@@ -127,6 +130,9 @@ func (c *Calls) win(callee *participant, chosen *model.Media) {
 	}
 	caller.Media = narrow(caller.Media, 1, func(f *model.Format) bool { return sameCodec(f, chosen.Audio.Formats[0]) })
 	s.Audio, s.Duplex, s.Failure = template(chosen.Audio), s.Duplex || chosen.Floor == nil, nil
+	if s.Relayed { // To the caller's system, we speak for the callee.
+		s.Queueing, caller.FloorPriority = chosen.Floor.GetQueueing(), callee.FloorPriority
+	}
 	if parameter(caller.Media.Audio.Formats[0], "mode-set") != "" {
 		s.Audio = template(caller.Media.Audio)
 	}
@@ -166,7 +172,7 @@ func (c *Calls) calleeFailed(callee *participant, res *model.Message) {
 		return
 	}
 	if s.caller != nil {
-		c.emit(call.Refuse{Leg: caller.Id, Status: s.Failure.Status, Reason: s.Failure.Reason, Content: forwarded(s.Failure)})
+		c.passRefusal(caller.Id, s.Failure)
 		c.remove(caller)
 	}
 	c.endSession(s, nil)
@@ -181,6 +187,10 @@ func weight(status uint32) int {
 		return 1
 	}
 	return 0
+}
+
+func (c *Calls) passRefusal(leg uint64, res *model.Message) {
+	c.emit(call.Refuse{Leg: leg, Status: res.Status, Reason: res.Reason, Content: forwarded(res)})
 }
 
 // forwarded passes a callee's response on, with no reason of ours.

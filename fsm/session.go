@@ -38,7 +38,7 @@ func (s *session) condition() *model.Condition {
 
 func (s *session) rules() call.Rules {
 	return call.Rules{
-		Duplex: s.Duplex, Broadcast: s.Broadcast, Queueing: s.Queueing,
+		Duplex: s.Duplex, Relayed: s.Relayed && !s.Duplex, Broadcast: s.Broadcast, Queueing: s.Queueing,
 		Level: s.condition().Level, TalkTime: s.MaxTalkTime, HangTime: s.HangTime,
 	}
 }
@@ -92,16 +92,23 @@ func (c *Calls) admit(s *session, leg uint64, req *model.Message, media *model.M
 		RingDeadline: c.now + c.env.System().RingTimeout,
 		Media:        media, Plain: req.Plain, Correctable: req.Correctable,
 		Trunk: req.Flow.Trunk(), Moved: req.Flow.Trunk(), // A relay ignores us until it has our answer.
-		Told: &model.Awareness{Version: s.condition().Version, Priority: req.GetPriority()},
+		Told: &model.Awareness{Version: s.condition().Version, Priority: s.priorityOf(req)},
 	})
+}
+
+// priorityOf returns the level of a request's Resource-Priority. A partner's values are its own affair, and are never corrected.
+func (s *session) priorityOf(req *model.Message) model.Level {
+	if req.Flow.GetPartner() != "" {
+		return s.condition().Level
+	}
+	return req.GetPriority()
 }
 
 // invite calls a user into the session (TS 24.379 6.3.3.1.2).
 func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 	whom.Id, whom.State, whom.Told = c.env.NewID(model.SlotOf(s.Id)), model.Participant_INVITED, &model.Awareness{}
-	automatic := s.Commencement == model.Commencement_AUTOMATIC || s.Commencement == model.Commencement_FORCED
-	whom.Bridged = automatic && !whom.Direct && !whom.Plain && c.env.Preestablished(whom.User)
-	whom.Trunk = whom.Bridged
+	whom.Bridged = automatic(s.Commencement) && !whom.Direct && !whom.Plain && c.env.Preestablished(whom.User)
+	whom.Trunk = whom.Bridged || c.foreign(whom.User)
 	p := c.add(s, whom)
 	if s.group != nil {
 		p.Told.Version = c.invited(p).ToldCondition // It may have missed a cancellation.
@@ -124,6 +131,10 @@ func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 	}
 	c.emit(invitation)
 	return p
+}
+
+func automatic(mode model.Commencement) bool {
+	return mode == model.Commencement_AUTOMATIC || mode == model.Commencement_FORCED
 }
 
 func (c *Calls) instanceAt(user, contact string) string {
@@ -189,7 +200,7 @@ func (c *Calls) acceptance(p *participant, r ruling, floor implicit) *model.Cont
 
 // modifyCall handles a re-INVITE or UPDATE. A refused one leaves the participant as it was.
 func (c *Calls) modifyCall(p *participant, req *model.Message) {
-	if req.Position != nil {
+	if req.Position != nil && !p.Trunk {
 		c.emit(call.Locate{User: p.User, At: req.Position})
 	}
 	s, media := p.session, p.Media
@@ -225,7 +236,7 @@ func (c *Calls) modifyCall(p *participant, req *model.Message) {
 	}
 	// A mere refresh often has no Resource-Priority, and means no change by that.
 	if req.Priority != nil || r.changed {
-		p.Told.Priority = req.GetPriority()
+		p.Told.Priority = s.priorityOf(req)
 	}
 	floor := notRequested
 	if r.raised && req.Body.GetMedia() != nil {
@@ -245,7 +256,7 @@ func (c *Calls) remapped(leg uint64, answer *model.Media) {
 		if p.session.group == nil {
 			c.rekey(p.other(), p.Media, media)
 		}
-		p.Media = media
+		p.Media, p.Moved = media, p.Moved || p.Trunk
 		c.journal.Put(p.Participant)
 		c.seat(p, false)
 	}

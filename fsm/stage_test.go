@@ -102,6 +102,9 @@ func (s *stage) Affiliation(user string) *model.Affiliation { return s.affiliati
 func (s *stage) Activation(user string) *model.Activation   { return s.activations[user] }
 func (s *stage) Holdings(user string) []*model.Holding      { return s.activations[user].GetHoldings() }
 func (s *stage) Whereabouts(string) (*model.Position, bool) { return nil, false }
+func (s *stage) Holds(string) bool                          { return true }
+func (s *stage) AffiliatedAbroad() []string                 { return nil }
+func (s *stage) Partner(string) *model.Partner              { return nil }
 func (s *stage) Slot(string) uint32                         { return 0 }
 func (s *stage) Preestablished(user string) bool            { return s.advertised[user] }
 func (s *stage) NewID(uint32) uint64                        { s.ids++; return s.ids }

@@ -62,6 +62,11 @@ func (c *Calls) subscribe(leg uint64, req *model.Message) {
 		return
 	case conference:
 		record.Session, record.Group = s.Id, s.Group
+	case c.foreign(req.User):
+		if r, refused := c.subscribeVisitor(record, req); refused {
+			c.refuse(leg, r)
+			return
+		}
 	case about != "" && about != req.User:
 		c.refuse(leg, notAuthorised)
 		return
@@ -84,7 +89,7 @@ func (c *Calls) renew(w *subscription, req *model.Message) {
 	if req.Expires != nil {
 		seconds = *req.Expires
 	}
-	if w.Ending != "" {
+	if w.Ending != "" || w.About != "" && w.Aliases { // An alias is resolved for one call.
 		seconds = 0
 	}
 	w.ExpiresAt, w.told, w.telling = c.now+int64(seconds)*model.Second, nil, nil
@@ -129,6 +134,11 @@ func (c *Calls) reconcileSubscription(w *subscription, stale bool) {
 	}
 	body, next := &model.Body{}, &picture{}
 	switch {
+	case w.About != "":
+		body.Presence = c.visitorPresence(w)
+		next.listed = body.Presence.Listed
+	case w.Session == 0 && !w.Aliases && w.Ending == "" && c.embassies[w.User].undecided():
+		return // A group that is absent counts as refused.
 	case w.Session == 0:
 		body.Presence, next.version = c.presenceOf(w)
 		next.listed = body.Presence.Listed
@@ -166,8 +176,11 @@ func (c *Calls) presenceOf(w *subscription) (_ *model.Presence, version uint64) 
 		a := c.env.Affiliation(w.User)
 		cause, version = a.GetPublication(), a.GetVersion()
 		presence.Listed = slices.DeleteFunc(slices.Clone(c.env.Memberships(w.User)), func(id string) bool { return !c.env.Group(id).Affiliates(w.User, a) })
+		if e := c.embassies[w.User]; e != nil {
+			presence.Listed = append(presence.Listed, slices.DeleteFunc(slices.Clone(e.Confirmed), func(id string) bool { return !a.Has(id) })...)
+		}
 	}
-	presence.ClientId = cmp.Or(cause.GetClientId(), "client")
+	presence.ClientId = cmp.Or(cause.GetClientId(), anyClient)
 	if w.Version > 0 && (w.told == nil || w.told.version != version) { // Else no PUBLISH caused this NOTIFY.
 		presence.PublicationId = cause.GetId()
 	}

@@ -113,7 +113,10 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 	if fault := e.readPosition(r); fault != nil {
 		return fault
 	}
-	if r.Position != nil || r.isReport() {
+	if r.Flow.Partner != "" && r.isReport() {
+		return &refusal{status: 403, cause: "a partner's users report to their own system"}
+	}
+	if r.Flow.Partner == "" && (r.Position != nil || r.isReport()) {
 		e.locate(r.Message, r.isReport())
 	}
 
@@ -121,6 +124,8 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 	switch {
 	case r.isReport():
 		return nil
+	case r.Terminating:
+		r.Session = 0
 	case r.Method == publish:
 		return e.publish(r)
 	case r.Method == subscribe:
@@ -169,6 +174,8 @@ func (e *Edge) placeCall(r *received) {
 		r.Group = r.Body.Info.GetRequestUri()
 	case kind != model.FirstToAnswer && len(listed) == 1 && e.cfg.Directory.Group(listed[0]) != nil:
 		r.Group = listed[0] // Some clients call a group as they would a user.
+	case r.Flow.Partner != "" && len(listed) == 0: // A controlling function names the one user whom it invites.
+		r.Body.Recipients = &model.ResourceList{Uris: []string{r.Body.Info.GetRequestUri()}}
 	}
 }
 
@@ -180,6 +187,9 @@ func (e *Edge) placeDialled(r *received, target string) *refusal {
 		return nil
 	}
 	callee := e.cfg.Directory.User(target)
+	if e.cfg.Directory.Partner(target) != nil {
+		callee = &model.User{Id: target}
+	}
 	if callee == nil {
 		callee = e.cfg.Directory.UserByIdentity(target)
 	}

@@ -97,7 +97,7 @@ func (m *Dialogs) Receive(msg *model.Message, now int64) (matched bool) {
 	case msg.Method == cancel:
 		return m.receiveCancel(msg)
 	case msg.Method == register: // The edge has answered it, and has a MESSAGE for the new binding.
-		m.open(m.env.NewID(msg.Slot), message, msg.User, Reach(m.env, msg.User, msg.Contact), &model.Content{Body: msg.Body})
+		m.open(m.env.NewID(msg.Slot), message, msg.User, Reach(m.env, msg.User, msg.Contact), &model.Content{Body: msg.Body}, nil)
 	case m.transactions[msg.Transaction] != nil:
 		m.answerAgain(msg)
 	case msg.Leg == 0:
@@ -113,9 +113,14 @@ func (m *Dialogs) Apply(effect call.Effect, now int64) {
 	m.now = now
 	switch e := effect.(type) {
 	case call.Invite:
-		m.open(e.Leg, invite, e.User, Destination(m.env, e), e.Content)
+		m.open(e.Leg, invite, e.User, Destination(m.env, e), e.Content, nil)
 	case call.Page:
-		m.open(e.Leg, message, e.User, Reach(m.env, e.User, e.Contact), e.Content)
+		m.open(e.Leg, message, e.User, Reach(m.env, e.User, e.Contact), e.Content, nil)
+	case call.Publish:
+		m.open(e.Leg, publish, e.Group, Reach(m.env, e.Group, ""), e.Content, lines{}.add("Event", "presence").add("Expires", number(e.Expires)))
+	case call.Inquire: // TS 24.379 9A.2.2.2.8
+		m.open(e.Leg, subscribe, e.Alias, Reach(m.env, e.Alias, ""), e.Content,
+			lines{}.add("Event", "presence").add("Expires", "0").add("Accept", "application/pidf+xml"))
 	case call.Progress:
 		m.on(e.Leg, func(d *model.Dialog) { m.progress(d, e) })
 	case call.Accept:

@@ -28,6 +28,8 @@ type Directory interface {
 	UserByIdentity(identity string) *model.User
 	Role(user string) *model.Role
 	Group(id string) *model.Group
+	// Partner returns the partner system that an identity belongs to, or nil.
+	Partner(id string) *model.Partner
 	BindingsAt(edge string, now int64) []*model.Binding
 	Registration(user string) *model.Registration
 	// Holder names the user who is logged in on a public identity, or else is Owner, which may be no user's ID.

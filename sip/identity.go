@@ -1,7 +1,6 @@
 package sip
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -31,24 +30,6 @@ func (e *Edge) identify(r *received, system *model.System) *refusal {
 	case user.GetDisabled(), directory.UserByIdentity(r.identity).GetDisabled():
 		return notAuthorised
 	}
-	return nil
-}
-
-// identifyVisitor takes a partner's word for who is calling, as far as its certificate reaches.
-func (e *Edge) identifyVisitor(r *received) *refusal {
-	if r.Method == register {
-		return &refusal{status: 403, cause: "a partner's users register with their own system"}
-	}
-	if err := r.readBody(); err != nil {
-		return malformed("%v", err)
-	}
-	asserted, _ := cut(r.get("p-asserted-identity"), ',')
-	id, _ := uri.Canonical(cmp.Or(r.Body.Info.GetCallingUser(), addressURI(asserted), addressURI(r.From)))
-	if _, domain := uri.Split(id); domain != r.Flow.Partner || e.cfg.Directory.User(id) != nil {
-		e.metrics.partnerFailures.WithLabelValues(r.Flow.Partner, untrusted).Inc()
-		return &refusal{status: 403, cause: "this connection speaks only for the users of " + r.Flow.Partner}
-	}
-	r.User = id
 	return nil
 }
 

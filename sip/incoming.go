@@ -39,7 +39,7 @@ func (m *Dialogs) dialogOf(msg *model.Message) *model.Dialog {
 	if d == nil || d.CallId != msg.CallId || d.Flow.GetInner() != msg.Flow.GetInner() {
 		return nil
 	}
-	if ringing := d.Outgoing && !d.Established; ringing && msg.Status != 0 || !ringing && d.RemoteTag == msg.RemoteTag {
+	if ringing := d.Outgoing && !d.Established; ringing && (msg.Status != 0 || msg.Method == notify) || !ringing && d.RemoteTag == msg.RemoteTag {
 		return d
 	}
 	return nil
@@ -48,7 +48,7 @@ func (m *Dialogs) dialogOf(msg *model.Message) *model.Dialog {
 func (m *Dialogs) receiveInDialog(req *model.Message) {
 	d := m.dialogOf(req)
 	switch {
-	case d == nil, d.Released && req.Method != bye && req.Method != prack, (d.Usage == subscribe) != (req.Method == subscribe):
+	case d == nil, d.Released && req.Method != bye && req.Method != prack, !belongs(req.Method, d):
 		m.answerOnce(req, 481)
 		return
 	case d.RemoteCseq != nil && req.Cseq <= *d.RemoteCseq:
@@ -68,11 +68,22 @@ func (m *Dialogs) receiveInDialog(req *model.Message) {
 		m.receiveRefer(d, in, req)
 	default:
 		m.respond(d, in, 200, "", "", lines{}.end())
-		if req.Method == info {
+		if req.Method == info || req.Method == notify {
 			m.tell(d, call.Informed{Leg: d.Id, Body: req.Body})
 		}
 	}
 	m.settle(d)
+}
+
+// belongs reports whether the peer may send a method in the dialog.
+func belongs(method string, d *model.Dialog) bool {
+	switch {
+	case d.Usage != subscribe:
+		return method != subscribe && method != notify
+	case d.Outgoing:
+		return method == notify
+	}
+	return method == subscribe
 }
 
 func (m *Dialogs) receiveBye(d *model.Dialog, in *model.Incoming, why *model.Info) {

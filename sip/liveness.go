@@ -12,6 +12,8 @@ const (
 	// Seconds, as in the headers (RFC 4028 4).
 	defaultSessionExpires = 1800
 	minSessionExpires     = 90
+	// A partner that is gone holds many legs at once, so those are refreshed sooner.
+	partnerSessionExpires = 180
 
 	// A leg with no session timer is probed after this much silence.
 	probeAfter = 60 * model.Second
@@ -107,7 +109,7 @@ func (m *Dialogs) expire(d *model.Dialog) bool {
 			m.end(d, timeout)
 		}
 	case timers.Due(d.Request.GetDeadline(), m.now):
-		if d.Request = nil; d.Usage == message {
+		if d.Request = nil; single(d) {
 			m.end(d, timeout)
 		}
 	case timers.Due(d.Invite.GetByeAt(), m.now):

@@ -11,7 +11,7 @@ import (
 // Our requests, and the peer's responses to them.
 
 // open sends the first request of a leg to one of the user's bindings (TS 24.379 6.3.2.2.3).
-func (m *Dialogs) open(leg uint64, method, user string, binding *model.Binding, content *model.Content) {
+func (m *Dialogs) open(leg uint64, method, user string, binding *model.Binding, content *model.Content, headers lines) {
 	if binding == nil {
 		m.out.Events = append(m.out.Events, call.Failed{Leg: leg, Response: &model.Message{Status: 480}}, call.Gone{Leg: leg})
 		return
@@ -30,14 +30,22 @@ func (m *Dialogs) open(leg uint64, method, user string, binding *model.Binding, 
 		Flow: usable(m.env, binding.Flow), User: user, Instance: binding.Instance, Registered: binding.Flow, HeardAt: m.now,
 	}
 	m.dialogs[leg] = d
-	headers := lines{}.add("P-Asserted-Identity", "<", system.ServiceIdentity, ">").add("P-Asserted-Service", icsi).
+	headers = headers.add("P-Asserted-Identity", "<", system.ServiceIdentity, ">").add("P-Asserted-Service", icsi).
 		add("Accept-Contact", "*;+g.3gpp.mcptt;require;explicit").add("Accept-Contact", "*;", icsiTag, ";require;explicit")
-	if method == message {
-		d.Request = m.begin(d, message, content, headers)
-	} else {
+	switch method {
+	case subscribe:
+		headers = headers.add("Contact", contactOf(d, m.address(d)))
+		fallthrough
+	case message, publish:
+		d.Request = m.begin(d, method, content, headers)
+	default:
+		interval := uint32(defaultSessionExpires)
+		if d.Flow.Partner != "" {
+			interval = partnerSessionExpires
+		}
 		// Expires stops the ringing even if no CANCEL of ours gets through (RFC 3261 13.3.1).
 		headers = append(headers, answerModes[content.Commencement]...).add("Expires", number(uint32((system.RingTimeout+transactionLife)/model.Second)))
-		d.Invite = m.beginInvite(d, content, headers.add("Session-Expires", number(defaultSessionExpires)))
+		d.Invite = m.beginInvite(d, content, headers.add("Session-Expires", number(interval)))
 	}
 	m.settle(d)
 }
@@ -203,6 +211,9 @@ func (m *Dialogs) sendOnce(d *model.Dialog, method string, cseq uint32) {
 	m.send(d.Flow, request(d, method, cseq, viaOf(d, m.address(d), method, cseq)).end())
 }
 
+// single reports whether the leg is one request of ours, and never becomes a dialog.
+func single(d *model.Dialog) bool { return d.Outgoing && d.Usage != invite }
+
 func (m *Dialogs) receiveOtherResponse(d *model.Dialog, res *model.Message) {
 	out := d.Request
 	d.Request = nil
@@ -212,10 +223,11 @@ func (m *Dialogs) receiveOtherResponse(d *model.Dialog, res *model.Message) {
 	case out.Method == update:
 		m.hear(d)
 		m.receiveUpdateResponse(d, res)
-	case out.Method == message && res.Status < 300:
-		m.end(d, call.Answered{Leg: d.Id, Response: res})
-	case out.Method == message:
+	case single(d) && res.Status >= 300:
 		m.end(d, call.Failed{Leg: d.Id, Response: res})
+	case single(d) && out.Method != subscribe:
+		m.end(d, call.Answered{Leg: d.Id, Response: res})
+	case single(d): // Its NOTIFY is the answer.
 	default:
 		m.conclude(d, out, res)
 	}

@@ -25,6 +25,8 @@ func (e *Edge) publish(r *received) *refusal {
 		return &refusal{status: 489, extra: lines{}.add("Allow-Events", "presence, ", settingsEvent)}
 	case r.Expires == nil || *r.Expires != 0 && *r.Expires != math.MaxUint32:
 		return &refusal{status: 423, extra: lines{}.add("Min-Expires", number(math.MaxUint32))}
+	case r.Flow.Partner != "":
+		return e.publishVisitor(r)
 	case presence == nil && p.match == "" && *r.Expires != 0:
 		return malformed("a first PUBLISH needs a PIDF body")
 	}
@@ -47,6 +49,9 @@ func (e *Edge) affiliate(a *model.Affiliation, p *publication) {
 		return
 	}
 	a.Groups = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(wanted.Listed))), func(id string) bool {
+		if e.cfg.Directory.Partner(id) != nil { // The user's shard asks the partner.
+			return !e.cfg.Directory.Role(p.User).Allows(model.PartnerCall)
+		}
 		group := e.cfg.Directory.Group(id)
 		return !group.HasMember(p.User) || group.Disabled
 	})

@@ -14,6 +14,8 @@ const (
 	maxPresenceID = 255 // Bytes of a client ID or p-id.
 
 	takeoverPossible = "take-over-possible"
+	// endOfTime is when what lasts until it is withdrawn expires.
+	endOfTime = "9999-12-31T23:59:59Z"
 )
 
 // presenceFormat lists a user's affiliations or functional aliases (TS 24.379 9.3.1, 9A.3.1).
@@ -57,10 +59,15 @@ func decodePresence(b *model.Body, data []byte) error {
 			if e.is(x.publication) {
 				p.PublicationId, used = text, append(used, x.namespace)
 			} else if e.is(x.item) {
-				if used = append(used, x.namespace); e.attribute(x.key) == "" {
+				used = append(used, x.namespace)
+				id := e.attribute(x.key)
+				if user := userOf(path, x); user != "" {
+					id, p.ByUser = user, true
+				}
+				if id == "" {
 					return fmt.Errorf("%s has no %s", x.item, x.key)
 				}
-				listItem(p, e.attribute(x.key), e.attribute("status"), x)
+				listItem(p, id, e.attribute("status"), x)
 			}
 		}
 		switch {
@@ -83,6 +90,21 @@ func decodePresence(b *model.Body, data []byte) error {
 	return nil
 }
 
+// userOf returns whom an item is about, in a document about a group or an alias; or else "".
+func userOf(path []element, x extension) string {
+	item, entity := &path[len(path)-1], path[0].attribute("entity")
+	if key := item.attribute(x.key); key != "" && key != entity {
+		return ""
+	}
+	if user := item.attribute("user"); user != "" {
+		return user
+	}
+	if id := path[1].attribute("id"); id != entity && strings.HasPrefix(strings.ToLower(id), "sip:") {
+		return id
+	}
+	return ""
+}
+
 func listItem(p *model.Presence, id, status string, x extension) {
 	if status == takeoverPossible {
 		p.TakeoverPossible = append(p.TakeoverPossible, id)
@@ -97,6 +119,9 @@ func encodePresence(dst []byte, b *model.Body) []byte {
 		x = aliases
 	}
 	dst = appendAll(dst, xmlDeclaration, `<presence xmlns="urn:ietf:params:xml:ns:pidf" xmlns:`, x.prefix, `="`, x.namespace, `" entity="`)
+	if p.ByUser {
+		return append(appendUsers(append(appendEscaped(dst, p.Entity), `">`...), p, x), "</presence>"...)
+	}
 	dst = append(appendEscaped(dst, p.Entity), `"><tuple id="`...)
 	dst = append(appendEscaped(dst, p.ClientId), `"><status>`...)
 	for i, id := range slices.Concat(p.Listed, p.TakeoverPossible) {
@@ -117,4 +142,36 @@ func encodePresence(dst []byte, b *model.Body) []byte {
 		dst = appendAll(dst, "</", x.prefix, ":", x.publication, ">")
 	}
 	return append(dst, "</presence>"...)
+}
+
+// appendUsers writes an alias's holders in one tuple, and a group's affiliated users in one each (TS 24.379 9.3.1.2, 9A.3.1.2).
+func appendUsers(dst []byte, p *model.Presence, x extension) []byte {
+	item := appendAll(nil, "<", x.prefix, ":", x.item)
+	if p.Confirmed {
+		item = appendAll(item, ` expires="`, endOfTime, `"`)
+	}
+	tuple := func(id string) []byte {
+		return append(appendEscaped(append(dst, `<tuple id="`...), id), `"><status>`...)
+	}
+	if p.Aliases {
+		dst = tuple(p.Entity)
+		for _, user := range p.Listed {
+			dst = append(appendEscaped(append(append(dst, item...), ` user="`...), user), `"/>`...)
+		}
+		return append(dst, "</status></tuple>"...)
+	}
+	for _, user := range p.Listed {
+		dst = appendEscaped(append(append(tuple(user), item...), ` client="`...), p.ClientId)
+		dst = append(dst, `"/></status></tuple>`...)
+	}
+	return dst
+}
+
+// AliasFilter limits a SUBSCRIBE to the holders of one alias (TS 24.379 9A.3.2, RFC 4661).
+func AliasFilter(alias string) *model.Part {
+	content := appendAll(nil, xmlDeclaration, `<filter-set xmlns="urn:ietf:params:xml:ns:simple-filter"><ns-bindings>`,
+		`<ns-binding prefix="pidf" urn="urn:ietf:params:xml:ns:pidf"/><ns-binding prefix="`, aliases.prefix, `" urn="`, aliases.namespace,
+		`"/></ns-bindings><filter id="f1"><what><include>//pidf:presence/pidf:tuple[@id="`)
+	content = append(appendEscaped(content, alias), `"]</include></what></filter></filter-set>`...)
+	return &model.Part{ContentType: "application/simple-filter+xml", Content: content}
 }

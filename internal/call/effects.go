@@ -24,6 +24,19 @@ type (
 		User, Contact string
 		Content       *model.Content
 	}
+	// Publish affiliates a user to a partner's group, or for Expires 0 withdraws that.
+	Publish struct {
+		Leg     uint64
+		Group   string
+		Content *model.Content
+		Expires uint32
+	}
+	// Inquire asks a partner who holds its alias. The answer comes as Informed.
+	Inquire struct {
+		Leg     uint64
+		Alias   string
+		Content *model.Content
+	}
 	// Progress answers a request provisionally.
 	Progress struct {
 		Leg     uint64
@@ -145,6 +158,8 @@ func (Review) effect()    {}
 func (Affiliate) effect() {}
 func (Advertise) effect() {}
 func (Signal) effect()    {}
+func (Publish) effect()   {}
+func (Inquire) effect()   {}
 func (Locate) effect()    {}
 func (Seat) effect()      {}
 func (Unseat) effect()    {}

@@ -11,6 +11,7 @@ import (
 	"holdfast/cluster"
 	"holdfast/internal/alias"
 	"holdfast/internal/model"
+	"holdfast/internal/uri"
 )
 
 // A key is one of these letters, then the record's ID.
@@ -195,8 +196,51 @@ func (d *Directory) UserByIdentity(identity string) *model.User {
 	return read(d, &d.identities, identity)
 }
 
-// Role returns the role of a user, or nil.
-func (d *Directory) Role(user string) *model.Role { return read(d, &d.roles, d.User(user).GetRole()) }
+// Role returns the role of a user, ours or a partner's, or nil.
+func (d *Directory) Role(user string) *model.Role {
+	if u := d.User(user); u != nil {
+		return read(d, &d.roles, u.Role)
+	}
+	switch partner := d.Partner(user); {
+	case partner == nil:
+		return nil
+	case partner.Role == "":
+		return model.VisitorRole
+	default:
+		return read(d, &d.roles, partner.Role)
+	}
+}
+
+// Partner returns the partner system that a user, group or alias belongs to, or nil.
+func (d *Directory) Partner(id string) *model.Partner {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	return d.partner(id)
+}
+
+func (d *Directory) partner(id string) *model.Partner {
+	if len(d.system.GetPartners()) == 0 || d.users[id] != nil || d.groups[id] != nil || d.aliases[id] != nil {
+		return nil
+	}
+	_, domain := uri.Split(id)
+	return d.system.Partner(domain)
+}
+
+// AffiliatedAbroad returns the users who have chosen a partner's group, sorted.
+func (d *Directory) AffiliatedAbroad() (users []string) {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	if len(d.system.GetPartners()) == 0 {
+		return nil
+	}
+	for user, a := range d.affiliations {
+		if slices.ContainsFunc(a.Groups, func(group string) bool { return d.partner(group) != nil }) {
+			users = append(users, user)
+		}
+	}
+	slices.Sort(users)
+	return users
+}
 
 // Group returns the group with this ID, or nil.
 func (d *Directory) Group(id string) *model.Group { return read(d, &d.groups, id) }

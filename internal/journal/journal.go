@@ -31,6 +31,8 @@ type Records struct {
 	Anchors       []*model.Anchor
 	Emergencies   []*model.PrivateEmergency
 	Bridges       []*model.Bridge
+	Errands       []*model.Errand
+	Embassies     []*model.Embassy
 }
 
 // A stored key is a letter for the kind of record, then an ID or a name.
@@ -62,6 +64,10 @@ func keyOf(record Record) key {
 		return key{kind: 'e', name: r.User}
 	case *model.Bridge:
 		return key{kind: 'b', id: r.Id}
+	case *model.Errand:
+		return key{kind: 'r', id: r.Leg}
+	case *model.Embassy:
+		return key{kind: 'y', name: r.User}
 	case *model.Anchor:
 		return key{kind: 'a', id: r.Leg}
 	}
@@ -101,6 +107,10 @@ func Load(stored iter.Seq2[string, []byte]) (*Records, error) {
 			record = grow(&r.Emergencies)
 		case 'b':
 			record = grow(&r.Bridges)
+		case 'r':
+			record = grow(&r.Errands)
+		case 'y':
+			record = grow(&r.Embassies)
 		case 'a':
 			record = grow(&r.Anchors)
 		default:

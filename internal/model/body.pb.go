@@ -226,8 +226,10 @@ type Presence struct {
 	TakeOver  bool `protobuf:"varint,7,opt,name=take_over,json=takeOver,proto3" json:"take_over,omitempty"`
 	// Aliases with status="take-over-possible".
 	TakeoverPossible []string `protobuf:"bytes,8,rep,name=takeover_possible,json=takeoverPossible,proto3" json:"takeover_possible,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// As between servers: the entity is a group or an alias, and what is listed are its users.
+	ByUser        bool `protobuf:"varint,9,opt,name=by_user,json=byUser,proto3" json:"by_user,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Presence) Reset() {
@@ -314,6 +316,13 @@ func (x *Presence) GetTakeoverPossible() []string {
 		return x.TakeoverPossible
 	}
 	return nil
+}
+
+func (x *Presence) GetByUser() bool {
+	if x != nil {
+		return x.ByUser
+	}
+	return false
 }
 
 // Conference is application/conference-info+xml (RFC 4575).
@@ -1154,7 +1163,7 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\bpresence\x18\x05 \x01(\v2\x12.holdfast.PresenceR\bpresence\x124\n" +
 	"\n" +
 	"conference\x18\x06 \x01(\v2\x14.holdfast.ConferenceR\n" +
-	"conference\"\x80\x02\n" +
+	"conference\"\x99\x02\n" +
 	"\bPresence\x12\x16\n" +
 	"\x06entity\x18\x01 \x01(\tR\x06entity\x12\x1b\n" +
 	"\tclient_id\x18\x02 \x01(\tR\bclientId\x12\x16\n" +
@@ -1163,7 +1172,8 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\aaliases\x18\x05 \x01(\bR\aaliases\x12\x1c\n" +
 	"\tconfirmed\x18\x06 \x01(\bR\tconfirmed\x12\x1b\n" +
 	"\ttake_over\x18\a \x01(\bR\btakeOver\x12+\n" +
-	"\x11takeover_possible\x18\b \x03(\tR\x10takeoverPossible\"\x92\x01\n" +
+	"\x11takeover_possible\x18\b \x03(\tR\x10takeoverPossible\x12\x17\n" +
+	"\aby_user\x18\t \x01(\bR\x06byUser\"\x92\x01\n" +
 	"\n" +
 	"Conference\x12\x16\n" +
 	"\x06entity\x18\x01 \x01(\tR\x06entity\x12\x18\n" +

@@ -60,6 +60,7 @@ func (m *Presence) CloneVT() *Presence {
 	r.Aliases = m.Aliases
 	r.Confirmed = m.Confirmed
 	r.TakeOver = m.TakeOver
+	r.ByUser = m.ByUser
 	if rhs := m.Listed; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -410,6 +411,9 @@ func (this *Presence) EqualVT(that *Presence) bool {
 		if vx != vy {
 			return false
 		}
+	}
+	if this.ByUser != that.ByUser {
+		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -916,6 +920,16 @@ func (m *Presence) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.ByUser {
+		i--
+		if m.ByUser {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x48
 	}
 	if len(m.TakeoverPossible) > 0 {
 		for iNdEx := len(m.TakeoverPossible) - 1; iNdEx >= 0; iNdEx-- {
@@ -1777,6 +1791,9 @@ func (m *Presence) SizeVT() (n int) {
 			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
 	}
+	if m.ByUser {
+		n += 2
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -2605,6 +2622,26 @@ func (m *Presence) UnmarshalVT(dAtA []byte) error {
 			}
 			m.TakeoverPossible = append(m.TakeoverPossible, string(dAtA[iNdEx:postIndex]))
 			iNdEx = postIndex
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ByUser", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.ByUser = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -533,6 +533,198 @@ func (x *Signal) GetRepeatAt() int64 {
 	return 0
 }
 
+// Errand is a request of ours that another request waits for: a MESSAGE that is passed
+// on to or from a partner, or the question who holds a partner's alias.
+type Errand struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Leg   uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
+	// The leg of the request that waits, and that request.
+	Asker         uint64   `protobuf:"fixed64,2,opt,name=asker,proto3" json:"asker,omitempty"`
+	Request       *Message `protobuf:"bytes,3,opt,name=request,proto3" json:"request,omitempty"`
+	Deadline      int64    `protobuf:"varint,4,opt,name=deadline,proto3" json:"deadline,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Errand) Reset() {
+	*x = Errand{}
+	mi := &file_internal_model_bridge_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Errand) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Errand) ProtoMessage() {}
+
+func (x *Errand) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_bridge_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Errand.ProtoReflect.Descriptor instead.
+func (*Errand) Descriptor() ([]byte, []int) {
+	return file_internal_model_bridge_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Errand) GetLeg() uint64 {
+	if x != nil {
+		return x.Leg
+	}
+	return 0
+}
+
+func (x *Errand) GetAsker() uint64 {
+	if x != nil {
+		return x.Asker
+	}
+	return 0
+}
+
+func (x *Errand) GetRequest() *Message {
+	if x != nil {
+		return x.Request
+	}
+	return nil
+}
+
+func (x *Errand) GetDeadline() int64 {
+	if x != nil {
+		return x.Deadline
+	}
+	return 0
+}
+
+// Embassy is what partners have been told of a user's affiliations to their groups.
+type Embassy struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	User  string                 `protobuf:"bytes,1,opt,name=user,proto3" json:"user,omitempty"`
+	// Sorted. Those that the partner has, or may have.
+	Told      []string `protobuf:"bytes,2,rep,name=told,proto3" json:"told,omitempty"`
+	Confirmed []string `protobuf:"bytes,3,rep,name=confirmed,proto3" json:"confirmed,omitempty"`
+	// Refused while the user's affiliation had this version.
+	Refused []string `protobuf:"bytes,4,rep,name=refused,proto3" json:"refused,omitempty"`
+	Version uint64   `protobuf:"varint,5,opt,name=version,proto3" json:"version,omitempty"`
+	// The PUBLISH on its way.
+	Leg    uint64 `protobuf:"fixed64,6,opt,name=leg,proto3" json:"leg,omitempty"`
+	Group  string `protobuf:"bytes,7,opt,name=group,proto3" json:"group,omitempty"`
+	Wanted bool   `protobuf:"varint,8,opt,name=wanted,proto3" json:"wanted,omitempty"`
+	// After a failure, the next one waits, and is for the next group.
+	RetryAt       int64  `protobuf:"varint,9,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
+	Retries       uint32 `protobuf:"varint,10,opt,name=retries,proto3" json:"retries,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Embassy) Reset() {
+	*x = Embassy{}
+	mi := &file_internal_model_bridge_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Embassy) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Embassy) ProtoMessage() {}
+
+func (x *Embassy) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_bridge_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Embassy.ProtoReflect.Descriptor instead.
+func (*Embassy) Descriptor() ([]byte, []int) {
+	return file_internal_model_bridge_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Embassy) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *Embassy) GetTold() []string {
+	if x != nil {
+		return x.Told
+	}
+	return nil
+}
+
+func (x *Embassy) GetConfirmed() []string {
+	if x != nil {
+		return x.Confirmed
+	}
+	return nil
+}
+
+func (x *Embassy) GetRefused() []string {
+	if x != nil {
+		return x.Refused
+	}
+	return nil
+}
+
+func (x *Embassy) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Embassy) GetLeg() uint64 {
+	if x != nil {
+		return x.Leg
+	}
+	return 0
+}
+
+func (x *Embassy) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
+}
+
+func (x *Embassy) GetWanted() bool {
+	if x != nil {
+		return x.Wanted
+	}
+	return false
+}
+
+func (x *Embassy) GetRetryAt() int64 {
+	if x != nil {
+		return x.RetryAt
+	}
+	return 0
+}
+
+func (x *Embassy) GetRetries() uint32 {
+	if x != nil {
+		return x.Retries
+	}
+	return 0
+}
+
 var File_internal_model_bridge_proto protoreflect.FileDescriptor
 
 const file_internal_model_bridge_proto_rawDesc = "" +
@@ -592,7 +784,24 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\x05mikey\x18\t \x01(\fR\x05mikey\x12\x1a\n" +
 	"\bsendings\x18\n" +
 	" \x01(\rR\bsendings\x12\x1b\n" +
-	"\trepeat_at\x18\v \x01(\x03R\brepeatAtB\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\trepeat_at\x18\v \x01(\x03R\brepeatAt\"y\n" +
+	"\x06Errand\x12\x10\n" +
+	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x14\n" +
+	"\x05asker\x18\x02 \x01(\x06R\x05asker\x12+\n" +
+	"\arequest\x18\x03 \x01(\v2\x11.holdfast.MessageR\arequest\x12\x1a\n" +
+	"\bdeadline\x18\x04 \x01(\x03R\bdeadline\"\xf8\x01\n" +
+	"\aEmbassy\x12\x12\n" +
+	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
+	"\x04told\x18\x02 \x03(\tR\x04told\x12\x1c\n" +
+	"\tconfirmed\x18\x03 \x03(\tR\tconfirmed\x12\x18\n" +
+	"\arefused\x18\x04 \x03(\tR\arefused\x12\x18\n" +
+	"\aversion\x18\x05 \x01(\x04R\aversion\x12\x10\n" +
+	"\x03leg\x18\x06 \x01(\x06R\x03leg\x12\x14\n" +
+	"\x05group\x18\a \x01(\tR\x05group\x12\x16\n" +
+	"\x06wanted\x18\b \x01(\bR\x06wanted\x12\x19\n" +
+	"\bretry_at\x18\t \x01(\x03R\aretryAt\x12\x18\n" +
+	"\aretries\x18\n" +
+	" \x01(\rR\aretriesB\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_bridge_proto_rawDescOnce sync.Once
@@ -606,41 +815,45 @@ func file_internal_model_bridge_proto_rawDescGZIP() []byte {
 	return file_internal_model_bridge_proto_rawDescData
 }
 
-var file_internal_model_bridge_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_internal_model_bridge_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_internal_model_bridge_proto_goTypes = []any{
 	(*Bridge)(nil),      // 0: holdfast.Bridge
 	(*BridgeLeg)(nil),   // 1: holdfast.BridgeLeg
 	(*BridgedCall)(nil), // 2: holdfast.BridgedCall
 	(*Signal)(nil),      // 3: holdfast.Signal
-	(*Audio)(nil),       // 4: holdfast.Audio
-	(*Awareness)(nil),   // 5: holdfast.Awareness
-	(*Media)(nil),       // 6: holdfast.Media
-	(*Info)(nil),        // 7: holdfast.Info
-	(*Content)(nil),     // 8: holdfast.Content
-	(Level)(0),          // 9: holdfast.Level
-	(*Body)(nil),        // 10: holdfast.Body
+	(*Errand)(nil),      // 4: holdfast.Errand
+	(*Embassy)(nil),     // 5: holdfast.Embassy
+	(*Audio)(nil),       // 6: holdfast.Audio
+	(*Awareness)(nil),   // 7: holdfast.Awareness
+	(*Media)(nil),       // 8: holdfast.Media
+	(*Info)(nil),        // 9: holdfast.Info
+	(*Content)(nil),     // 10: holdfast.Content
+	(Level)(0),          // 11: holdfast.Level
+	(*Body)(nil),        // 12: holdfast.Body
+	(*Message)(nil),     // 13: holdfast.Message
 }
 var file_internal_model_bridge_proto_depIdxs = []int32{
 	1,  // 0: holdfast.Bridge.client:type_name -> holdfast.BridgeLeg
-	4,  // 1: holdfast.Bridge.codecs:type_name -> holdfast.Audio
-	5,  // 2: holdfast.Bridge.told:type_name -> holdfast.Awareness
-	5,  // 3: holdfast.Bridge.telling:type_name -> holdfast.Awareness
+	6,  // 1: holdfast.Bridge.codecs:type_name -> holdfast.Audio
+	7,  // 2: holdfast.Bridge.told:type_name -> holdfast.Awareness
+	7,  // 3: holdfast.Bridge.telling:type_name -> holdfast.Awareness
 	2,  // 4: holdfast.Bridge.call:type_name -> holdfast.BridgedCall
 	3,  // 5: holdfast.Bridge.signal:type_name -> holdfast.Signal
-	6,  // 6: holdfast.BridgeLeg.media:type_name -> holdfast.Media
+	8,  // 6: holdfast.BridgeLeg.media:type_name -> holdfast.Media
 	1,  // 7: holdfast.BridgedCall.far:type_name -> holdfast.BridgeLeg
-	7,  // 8: holdfast.BridgedCall.about:type_name -> holdfast.Info
-	8,  // 9: holdfast.BridgedCall.invitation:type_name -> holdfast.Content
-	9,  // 10: holdfast.BridgedCall.level:type_name -> holdfast.Level
-	10, // 11: holdfast.BridgedCall.news:type_name -> holdfast.Body
-	7,  // 12: holdfast.BridgedCall.follow_up:type_name -> holdfast.Info
-	8,  // 13: holdfast.BridgedCall.plea:type_name -> holdfast.Content
-	7,  // 14: holdfast.Signal.about:type_name -> holdfast.Info
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	9,  // 8: holdfast.BridgedCall.about:type_name -> holdfast.Info
+	10, // 9: holdfast.BridgedCall.invitation:type_name -> holdfast.Content
+	11, // 10: holdfast.BridgedCall.level:type_name -> holdfast.Level
+	12, // 11: holdfast.BridgedCall.news:type_name -> holdfast.Body
+	9,  // 12: holdfast.BridgedCall.follow_up:type_name -> holdfast.Info
+	10, // 13: holdfast.BridgedCall.plea:type_name -> holdfast.Content
+	9,  // 14: holdfast.Signal.about:type_name -> holdfast.Info
+	13, // 15: holdfast.Errand.request:type_name -> holdfast.Message
+	16, // [16:16] is the sub-list for method output_type
+	16, // [16:16] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_bridge_proto_init() }
@@ -657,7 +870,7 @@ func file_internal_model_bridge_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_bridge_proto_rawDesc), len(file_internal_model_bridge_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -104,8 +104,10 @@ type Session struct {
 	Progress uint32   `protobuf:"varint,17,opt,name=progress,proto3" json:"progress,omitempty"`
 	Failure  *Message `protobuf:"bytes,18,opt,name=failure,proto3" json:"failure,omitempty"`
 	// The caller was answered before any callee, with one codec out of these.
-	Unconfirmed   bool   `protobuf:"varint,19,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
-	Offered       *Audio `protobuf:"bytes,20,opt,name=offered,proto3" json:"offered,omitempty"`
+	Unconfirmed bool   `protobuf:"varint,19,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	Offered     *Audio `protobuf:"bytes,20,opt,name=offered,proto3" json:"offered,omitempty"`
+	// The caller is a partner's, whose system controls the floor.
+	Relayed       bool `protobuf:"varint,21,opt,name=relayed,proto3" json:"relayed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -278,6 +280,13 @@ func (x *Session) GetOffered() *Audio {
 		return x.Offered
 	}
 	return nil
+}
+
+func (x *Session) GetRelayed() bool {
+	if x != nil {
+		return x.Relayed
+	}
+	return false
 }
 
 // Condition is the in-progress emergency or imminent peril state.
@@ -1089,7 +1098,10 @@ type Subscription struct {
 	Ending string `protobuf:"bytes,8,opt,name=ending,proto3" json:"ending,omitempty"`
 	Ended  bool   `protobuf:"varint,9,opt,name=ended,proto3" json:"ended,omitempty"`
 	// It is about the user's functional aliases.
-	Aliases       bool `protobuf:"varint,10,opt,name=aliases,proto3" json:"aliases,omitempty"`
+	Aliases bool `protobuf:"varint,10,opt,name=aliases,proto3" json:"aliases,omitempty"`
+	// A partner's: the group or alias that it asks about, and the holders of an alias when it asked.
+	About         string   `protobuf:"bytes,11,opt,name=about,proto3" json:"about,omitempty"`
+	Holders       []string `protobuf:"bytes,12,rep,name=holders,proto3" json:"holders,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1192,6 +1204,20 @@ func (x *Subscription) GetAliases() bool {
 		return x.Aliases
 	}
 	return false
+}
+
+func (x *Subscription) GetAbout() string {
+	if x != nil {
+		return x.About
+	}
+	return ""
+}
+
+func (x *Subscription) GetHolders() []string {
+	if x != nil {
+		return x.Holders
+	}
+	return nil
 }
 
 // Floor is written behind: voice never waits for it.
@@ -1458,7 +1484,7 @@ var File_internal_model_call_proto protoreflect.FileDescriptor
 
 const file_internal_model_call_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\x90\x05\n" +
+	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xaa\x05\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -1480,7 +1506,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\bprogress\x18\x11 \x01(\rR\bprogress\x12+\n" +
 	"\afailure\x18\x12 \x01(\v2\x11.holdfast.MessageR\afailure\x12 \n" +
 	"\vunconfirmed\x18\x13 \x01(\bR\vunconfirmed\x12)\n" +
-	"\aoffered\x18\x14 \x01(\v2\x0f.holdfast.AudioR\aoffered\"\xd3\x01\n" +
+	"\aoffered\x18\x14 \x01(\v2\x0f.holdfast.AudioR\aoffered\x12\x18\n" +
+	"\arelayed\x18\x15 \x01(\bR\arelayed\"\xd3\x01\n" +
 	"\tCondition\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x0e\n" +
@@ -1561,7 +1588,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x1a\n" +
 	"\bdistress\x18\x03 \x01(\x04R\bdistress\x12(\n" +
-	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\"\x82\x02\n" +
+	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\"\xb2\x02\n" +
 	"\fSubscription\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x18\n" +
@@ -1575,7 +1602,9 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x06ending\x18\b \x01(\tR\x06ending\x12\x14\n" +
 	"\x05ended\x18\t \x01(\bR\x05ended\x12\x18\n" +
 	"\aaliases\x18\n" +
-	" \x01(\bR\aaliases\"\xe3\x01\n" +
+	" \x01(\bR\aaliases\x12\x14\n" +
+	"\x05about\x18\v \x01(\tR\x05about\x12\x18\n" +
+	"\aholders\x18\f \x03(\tR\aholders\"\xe3\x01\n" +
 	"\x05Floor\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x12\n" +
 	"\x04term\x18\x02 \x01(\x04R\x04term\x12\x1a\n" +

@@ -353,10 +353,12 @@ type Partner struct {
 	Addresses []string `protobuf:"bytes,2,rep,name=addresses,proto3" json:"addresses,omitempty"`
 	// The certificates, in PEM, that its own must verify against.
 	Ca []byte `protobuf:"bytes,3,opt,name=ca,proto3" json:"ca,omitempty"`
-	// The role that its users have here. Empty gives no rights.
-	Role          string `protobuf:"bytes,4,opt,name=role,proto3" json:"role,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	// The role that its users have here. Empty allows private calls and alias calls.
+	Role string `protobuf:"bytes,4,opt,name=role,proto3" json:"role,omitempty"`
+	// Where our requests go.
+	ServiceIdentity string `protobuf:"bytes,5,opt,name=service_identity,json=serviceIdentity,proto3" json:"service_identity,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Partner) Reset() {
@@ -413,6 +415,13 @@ func (x *Partner) GetCa() []byte {
 func (x *Partner) GetRole() string {
 	if x != nil {
 		return x.Role
+	}
+	return ""
+}
+
+func (x *Partner) GetServiceIdentity() string {
+	if x != nil {
+		return x.ServiceIdentity
 	}
 	return ""
 }
@@ -1791,12 +1800,13 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x03url\x18\x01 \x01(\tR\x03url\x12\x1a\n" +
 	"\baudience\x18\x02 \x01(\tR\baudience\x12\x14\n" +
 	"\x05claim\x18\x03 \x01(\tR\x05claim\x12\x0e\n" +
-	"\x02ca\x18\x04 \x01(\fR\x02ca\"c\n" +
+	"\x02ca\x18\x04 \x01(\fR\x02ca\"\x8e\x01\n" +
 	"\aPartner\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12\x1c\n" +
 	"\taddresses\x18\x02 \x03(\tR\taddresses\x12\x0e\n" +
 	"\x02ca\x18\x03 \x01(\fR\x02ca\x12\x12\n" +
-	"\x04role\x18\x04 \x01(\tR\x04role\"Y\n" +
+	"\x04role\x18\x04 \x01(\tR\x04role\x12)\n" +
+	"\x10service_identity\x18\x05 \x01(\tR\x0fserviceIdentity\"Y\n" +
 	"\x04Role\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06rights\x18\x02 \x01(\x04R\x06rights\x12%\n" +

@@ -143,6 +143,7 @@ func (m *Partner) CloneVT() *Partner {
 	r := new(Partner)
 	r.Domain = m.Domain
 	r.Role = m.Role
+	r.ServiceIdentity = m.ServiceIdentity
 	if rhs := m.Addresses; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -855,6 +856,9 @@ func (this *Partner) EqualVT(that *Partner) bool {
 		return false
 	}
 	if this.Role != that.Role {
+		return false
+	}
+	if this.ServiceIdentity != that.ServiceIdentity {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1896,6 +1900,13 @@ func (m *Partner) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.ServiceIdentity) > 0 {
+		i -= len(m.ServiceIdentity)
+		copy(dAtA[i:], m.ServiceIdentity)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.ServiceIdentity)))
+		i--
+		dAtA[i] = 0x2a
 	}
 	if len(m.Role) > 0 {
 		i -= len(m.Role)
@@ -3337,6 +3348,10 @@ func (m *Partner) SizeVT() (n int) {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	l = len(m.Role)
+	if l > 0 {
+		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.ServiceIdentity)
 	if l > 0 {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
@@ -4901,6 +4916,38 @@ func (m *Partner) UnmarshalVT(dAtA []byte) error {
 				return io.ErrUnexpectedEOF
 			}
 			m.Role = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 5:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ServiceIdentity", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.ServiceIdentity = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
 		default:
 			iNdEx = preIndex

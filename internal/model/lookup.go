@@ -89,10 +89,10 @@ func (s *System) Partner(domain string) *Partner {
 }
 
 // Trunk reports whether the peer is a server that any node can reach, so that the flow dies with none.
-func (f *Flow) Trunk() bool { return f.GetInner() }
+func (f *Flow) Trunk() bool { return f.GetInner() || f.GetPartner() != "" }
 
 // Anywhere returns a trunk without the node and the connection that it took last.
-func (f *Flow) Anywhere() *Flow { return &Flow{Inner: f.Inner} }
+func (f *Flow) Anywhere() *Flow { return &Flow{Inner: f.Inner, Partner: f.Partner} }
 
 // Host returns the peer's IP address.
 func (f *Flow) Host() netip.Addr {

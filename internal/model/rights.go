@@ -29,5 +29,11 @@ const (
 	AllRights = ^Right(0)
 )
 
+// VisitorRole is that of a partner's users, unless the partner's entry names one: all of a private call, and aliases.
+var VisitorRole = &Role{
+	Rights:        uint64(PrivateCall | ReceivePrivateCall | FirstToAnswerCall | AliasCall | EmergencyPrivateCall | CancelPrivateEmergency),
+	FloorPriority: 100,
+}
+
 // Allows reports whether the role has the right. No role has no rights.
 func (r *Role) Allows(right Right) bool { return Right(r.GetRights())&right != 0 }

@@ -34,7 +34,7 @@ func (s *system) readGroup(m mapping) *model.Group {
 		Id:               s.claim(m.require("id"), groupID),
 		Prearranged:      m.get("type").oneOf("chat", "prearranged") == "prearranged",
 		Disabled:         m.get("disabled").boolean(false),
-		Members:          m.get("members").identities(s.mustBeUser),
+		Members:          m.get("members").identities(s.mustBeAnyUser),
 		EmergencyTimeout: m.get("emergency_timeout").millisecondsOrNever(defaultEmergencyTimeout, maxEmergencyTimeout),
 		MaxTalkTime:      m.get("max_talk_time").milliseconds(defaultTalkTime, maxTalkTime),
 		HangTime:         m.get("hang_time").milliseconds(defaultHangTime, maxHangTime),

@@ -96,7 +96,15 @@ func (s *system) mustBeUser(id string) (objection string) {
 
 // mustBeParty admits whoever can take part in a private call.
 func (s *system) mustBeParty(id string) (objection string) {
-	if _, host := uri.Split(id); s.owners[id].use == aliasID || s.partners[host] != 0 {
+	if s.owners[id].use == aliasID {
+		return ""
+	}
+	return s.mustBeAnyUser(id)
+}
+
+// mustBeAnyUser admits a partner's users too, whom only the partner can list.
+func (s *system) mustBeAnyUser(id string) (objection string) {
+	if _, host := uri.Split(id); s.partners[host] != 0 {
 		return ""
 	}
 	return s.mustBeUser(id)

@@ -1,6 +1,7 @@
 package provision
 
 import (
+	"cmp"
 	"crypto/x509"
 	"encoding/pem"
 	"net"
@@ -15,7 +16,7 @@ const maxPartnerAddresses = 16
 
 func (s *system) readPartners(f field) {
 	for _, entry := range f.entries("a partner") {
-		m, ok := entry.mapping("domain", "addresses", "ca_file", "role")
+		m, ok := entry.mapping("domain", "addresses", "ca_file", "role", "service_identity")
 		if !ok {
 			continue
 		}
@@ -30,6 +31,7 @@ func (s *system) readPartners(f field) {
 		default:
 			s.partners[domain] = named.line
 		}
+		partner.ServiceIdentity = cmp.Or(m.get("service_identity").identity(), "sip:mcptt@"+partner.Domain)
 		addresses := m.require("addresses")
 		for _, address := range addresses.list() {
 			text, ok := address.text()

@@ -87,7 +87,7 @@ func New(cfg Config) *Shard {
 	return &Shard{
 		Config: cfg,
 		world: &world{
-			Directory: cfg.Directory, Nodes: cfg.Cluster, random: rand.NewChaCha8(seed),
+			Directory: cfg.Directory, Nodes: cfg.Cluster, shard: cfg.ID, random: rand.NewChaCha8(seed),
 			wall: func() int64 { return time.Now().UnixMilli() },
 		},
 		offers: make(chan *model.Offer, maxOffers), queries: make(chan query), nudges: make(chan struct{}, 1),

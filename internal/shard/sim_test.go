@@ -332,6 +332,7 @@ func (s *sim) node(match func(*simNode) bool) *simNode {
 }
 
 func (n *simNode) Self() string               { return n.name }
+func (n *simNode) ShardOf(int) int            { return 0 }
 func (n *simNode) Slot(string) uint32         { return 0 }
 func (n *simNode) Relays(netip.AddrPort) bool { return false }
 

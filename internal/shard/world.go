@@ -15,6 +15,7 @@ type Nodes interface {
 	// Edge returns the SIP address of the flow's node, and whether that node can still send on the flow.
 	Edge(flow *model.Flow) (address string, alive bool)
 	Slot(key string) uint32
+	ShardOf(slot int) int
 	// Relays reports whether an address is one of the cluster's own media ports.
 	Relays(address netip.AddrPort) bool
 	// Deliver does not block, and may lose the delivery.
@@ -25,6 +26,7 @@ type Nodes interface {
 type world struct {
 	*directory.Directory
 	Nodes
+	shard  int
 	wall   func() int64 // Unix time, in milliseconds.
 	random rand.Source  // Tags are all that guards a dialog, so outside tests it must be unpredictable.
 }
@@ -56,8 +58,17 @@ func (w *world) wayOut(m *model.Outbound) (edge string) {
 
 func (w *world) Preestablished(user string) bool { return w.Registration(user).GetPreestablished() }
 
-func (w *world) Bindings(user string) []*model.Binding { return w.Registration(user).Valid(w.wall()) }
-func (w *world) Devices(user string) []*model.Binding  { return sip.Devices(w, user) }
+func (w *world) Holds(key string) bool { return w.ShardOf(int(w.Slot(key))) == w.shard }
+
+// Bindings has whatever belongs to a partner reached at that partner's service.
+func (w *world) Bindings(user string) []*model.Binding {
+	if partner := w.Partner(user); partner != nil {
+		return []*model.Binding{{Contact: partner.ServiceIdentity, Flow: &model.Flow{Partner: partner.Domain}}}
+	}
+	return w.Registration(user).Valid(w.wall())
+}
+
+func (w *world) Devices(user string) []*model.Binding { return sip.Devices(w, user) }
 
 func (w *world) Reachable(user string) bool {
 	return len(w.User(user).PrivateCallDevices(w.Devices(user))) > 0

@@ -40,10 +40,11 @@ type Role struct {
 
 // User is a user. Make one with [NewUser].
 type User struct {
-	ID             string `yaml:"id"`
-	PublicIdentity string `yaml:"public_identity,omitempty"`
-	Password       string `yaml:"password"`
-	Role           string `yaml:"role,omitempty"`
+	ID             string   `yaml:"id"`
+	PublicIdentity string   `yaml:"public_identity,omitempty"`
+	Password       string   `yaml:"password"`
+	Role           string   `yaml:"role,omitempty"`
+	MayCall        []string `yaml:"may_call,omitempty"`
 	// PrivateCallDevice is the instance of the one radio that private calls ring.
 	PrivateCallDevice string `yaml:"private_call_device,omitempty"`
 }

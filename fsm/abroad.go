@@ -1,0 +1,110 @@
+package fsm
+
+import (
+	"cmp"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// Our users in a partner's groups: bridges that last for one call (TS 24.379 6.3.2.1.3, 6.3.2.2.3).
+// The partner gives all our users one role, so the rights of each are checked here.
+
+func (c *Calls) foreign(id string) bool { return c.env.Partner(id) != nil }
+
+// callAbroad handles a client's INVITE to a partner's group.
+func (c *Calls) callAbroad(leg uint64, req *model.Message) {
+	if r, refused := c.refuseOriginator(req); refused {
+		c.refuse(leg, r)
+		return
+	}
+	b := c.newBridge(leg, req, c.acceptable(req.Body.Media))
+	b.Told.Priority = req.GetPriority()
+	offer := b.offerFar(b.Client.Media)
+	if offer.Floor != nil {
+		offer.Floor.Granted = b.Client.Media.Floor.Granted
+	}
+	c.emit(call.Progress{Leg: leg, Status: 100})
+	c.originate(b, req, offer)
+	c.store(b)
+}
+
+// refusePlea checks a user's right to raise a group's condition, or to cancel the one that stands.
+func (c *Calls) refusePlea(user string, info *model.Info, standing model.Level) (refusal, bool) {
+	switch role, asked := c.env.Role(user), levelOf(info); {
+	case asked != model.Normal:
+		return refusal{status: 403, info: indicate(&model.Info{Alert: model.False}, asked, model.False)}, !role.Allows(rights[asked].raise)
+	case levelAfter(standing, info) != standing && !role.Allows(rights[standing].cancel):
+		return refusal{status: 403, warning: c.draft(notCancelled), info: indicate(&model.Info{}, standing, model.True)}, true
+	case info.Alert == model.False && cmp.Or(info.OriginatedBy, user) != user && !role.Allows(model.CancelAnyAlert):
+		return refusal{status: 403, info: &model.Info{Alert: model.True}}, true
+	}
+	return refusal{}, false
+}
+
+// withholdAlert takes an alert that the user may not raise out of a request to a partner. The call goes on.
+func (c *Calls) withholdAlert(b *bridge, info *model.Info) {
+	if info.Alert == model.True && c.foreign(b.Call.About.CallingGroup) && !c.env.Role(b.User).Allows(model.EmergencyAlert) {
+		info.Alert, b.Call.FollowUp = model.Absent, indicate(&model.Info{Alert: model.False}, levelOf(info), model.True)
+	}
+}
+
+// bridgeToDevice returns a new bridge for a partner's INVITE, and the offer as it can use it. With nil, it has refused.
+func (c *Calls) bridgeToDevice(leg uint64, req *model.Message) (*bridge, *model.Media) {
+	offer := c.acceptable(req.Body.Media)
+	if offer == nil {
+		c.refuse(leg, noCodec)
+		return nil, nil
+	}
+	return c.loadBridge(&model.Bridge{
+		Id: c.env.NewID(req.Slot), User: req.User, CreatedAt: c.now, Client: &model.BridgeLeg{Id: c.env.NewID(req.Slot)},
+		Codecs: template(offer.Audio), Told: &model.Awareness{Priority: levelOf(req.Body.Info)},
+	}), offer
+}
+
+func (c *Calls) passedInvitation(b *bridge, req *model.Message) *model.Content {
+	far := b.Call.Far.Media
+	offer := &model.Media{Audio: template(far.Audio)}
+	if far.Floor != nil {
+		offer.Floor = &model.FloorChannel{Queueing: far.Floor.Queueing, Priority: far.Floor.Priority}
+	}
+	return &model.Content{
+		Session: b.Id, Priority: b.Call.Level.Enum(), Commencement: req.Commencement,
+		Body: &model.Body{Media: offer, Info: req.Body.Info, Others: locationIn(req)},
+	}
+}
+
+// inviteClient invites the user, on a new leg each time.
+func (c *Calls) inviteClient(b *bridge) {
+	c.emit(call.Unseat{Leg: b.Client.Id})
+	delete(c.bridges, b.Client.Id)
+	b.Client.Id = c.env.NewID(model.SlotOf(b.Id))
+	c.bridges[b.Client.Id] = b
+	content := b.Call.Invitation.CloneVT()
+	if b.Plain {
+		content.Body, content.Priority = &model.Body{Media: content.Body.Media}, nil
+	}
+	c.emit(call.Invite{Leg: b.Client.Id, User: b.User, Contact: c.deviceOf(b.User, ""), Content: content})
+}
+
+func (c *Calls) clientAnswered(b *bridge, res *model.Message) {
+	if b.Client.Media = choice(b.Codecs, res.Body.GetMedia()); b.Client.Media == nil {
+		c.refuse(b.Call.Far.Id, noCodec)
+		c.dropBridge(b, nil)
+		return
+	}
+	b.Client.Joined, b.Codecs = true, template(b.Client.Media.Audio)
+	b.Call.Far.Media, b.Call.Invitation, b.Call.Deadline = choice(b.Codecs, b.Call.Far.Media), nil, 0
+	c.seatBridged(b, b.Client, false)
+	c.answerFar(b)
+}
+
+func (c *Calls) clientFailed(b *bridge, res *model.Message) {
+	if (res.Status == 415 || res.Plain) && !b.Plain {
+		b.Plain = true
+		c.inviteClient(b)
+		return
+	}
+	c.passRefusal(b.Call.Far.Id, res)
+	c.dropBridge(b, nil)
+}
