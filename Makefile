@@ -3,15 +3,15 @@ SEED ?= 1
 TOOLS := $(CURDIR)/.tools
 GOLANGCI := $(TOOLS)/golangci-lint-v2.15.0
 
-.PHONY: build demo test lint cross generate clean
+.PHONY: build demo demo-partners test lint cross generate clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/holdfast ./cmd/node
 	CGO_ENABLED=0 go build -trimpath -o bin/holdfast-bench ./bench
 
-demo: build
+demo demo-partners: build
 	CGO_ENABLED=0 go build -trimpath -o bin/holdfast-demo ./cmd/demo
-	bin/holdfast-demo
+	bin/holdfast-demo $(if $(filter demo-partners,$@),partners)
 
 # One package at a time: several start real clusters, and would starve each other of CPU.
 # No cache, because it cannot see that those depend on the server's source.

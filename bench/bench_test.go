@@ -36,6 +36,10 @@ func TestScenarios(t *testing.T) {
 			map[string]float64{"completed": 10, "failed": 0, "invite_to_200": 10}, []string{"rate"},
 		},
 		{
+			"refer --rate 20 --pairs 3 --duration 500ms",
+			map[string]float64{"completed": 10, "failed": 0, "refer_to_connect": 10}, []string{"rate"},
+		},
+		{
 			"voice --groups 2 --members 4 --duration 200ms",
 			map[string]float64{"delivered": 60, "lost": 0, "delay": 60, "server_delay": 60}, []string{"rate"},
 		},

@@ -55,6 +55,15 @@ func TestDemo(t *testing.T) {
 		require.True(t, bytes.HasSuffix(sound, linear(frames[len(frames)-1])), "the tune's end")
 	})
 
+	t.Run("a partner's alias is called from two places", func(t *testing.T) {
+		cmd := demo(t)
+		cmd.Args = append(cmd.Args, "partners")
+		out, err := cmd.CombinedOutput()
+		require.NoError(t, err, "%s", out)
+		require.Regexp(t, `(?s)north-box@\S+ hears.*south-box@\S+ hears`, string(out))
+		require.Empty(t, filesIn(t, cmd.Dir))
+	})
+
 	t.Run("an interrupt leaves nothing behind", func(t *testing.T) {
 		cmd := demo(t)
 		narration, err := cmd.StdoutPipe()

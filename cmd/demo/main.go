@@ -1,4 +1,5 @@
 // Command holdfast-demo kills the node that carries an emergency call, and shows what survives.
+// With the argument "partners", it makes a call from one system to another's alias.
 package main
 
 import (
@@ -38,6 +39,9 @@ func run() error {
 
 	s := &scene{began: time.Now()}
 	defer s.close()
+	if len(os.Args) > 1 && os.Args[1] == "partners" {
+		return s.playPartners(ctx, binary)
+	}
 	if err := s.play(ctx, binary); err != nil {
 		return err
 	}

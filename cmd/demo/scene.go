@@ -102,19 +102,25 @@ func (s *scene) assemble(ctx context.Context, binary string, names ...string) (e
 	return nil
 }
 
-func (s *scene) join(ctx context.Context, name string, node *testbed.Node) (err error) {
-	m := &member{name: name}
-	cfg := s.cluster.Radio(testbed.ID(name), node)
-	cfg.Codec, cfg.OnVoice = radio.PCMU, m.heard.add
-	if m.radio, err = radio.New(cfg); err != nil {
+func (s *scene) join(ctx context.Context, name string, node *testbed.Node) error {
+	m, err := s.switchOn(ctx, s.cluster.Radio(testbed.ID(name), node))
+	if err != nil {
 		return err
 	}
-	s.crew = append(s.crew, m)
-	if err := m.radio.Register(ctx); err != nil {
-		return err
-	}
+	m.name = name
 	m.call, err = m.radio.Join(ctx, group)
 	return err
+}
+
+// switchOn adds a registered radio to the crew.
+func (s *scene) switchOn(ctx context.Context, cfg radio.Config) (m *member, err error) {
+	m = &member{}
+	cfg.Codec, cfg.OnVoice, cfg.Answering = radio.PCMU, m.heard.add, radio.AutoAnswer
+	if m.radio, err = radio.New(cfg); err != nil {
+		return nil, err
+	}
+	s.crew = append(s.crew, m)
+	return m, m.radio.Register(ctx)
 }
 
 func (s *scene) talk(ctx context.Context) error {

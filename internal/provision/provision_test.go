@@ -122,7 +122,7 @@ domain: x.org
 	require.NoError(t, err)
 	requireSame(t, &model.Provisioning{
 		System: &model.System{
-			Partners: []*model.Partner{{Domain: "y.org", Addresses: []string{"[2001:db8::1]:5061", "sip.y.org"}, Ca: authority, Role: "crew"}},
+			Partners: []*model.Partner{{Domain: "y.org", Addresses: []string{"[2001:db8::1]:5061", "sip.y.org"}, Ca: authority, Role: "crew", ServiceIdentity: "sip:mcptt@y.org"}},
 			Domain:   "x.org", TrustedCores: []string{"192.0.2.1/32", "2001:db8::/32"}, ServiceIdentity: "sip:ptt@x.org", PreestablishedIdentity: "sip:standby@x.org", RingTimeout: 20_000,
 			CalleeTalksFirst: true, PublishedEmergency: true, NormalPriority: "mcpttq.1", ImminentPerilPriority: "mcpttp.8",
 			EmergencyPriority: "ets.0", Codecs: []string{"opus", "G722"}, PrivateMaxTalkTime: 120_000, LocationFreshness: 60_000,

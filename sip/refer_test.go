@@ -1,0 +1,67 @@
+package sip
+
+import (
+	"net/url"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/model"
+)
+
+const asserted = "P-Asserted-Identity: <sip:+100@ims>"
+
+func referTo(b *border, entries ...string) string {
+	list := "<resource-lists><list>"
+	for _, entry := range entries {
+		list += `<entry uri="` + entry + `"/>`
+	}
+	return b.compose("REFER sip:pre-established@x", list+"</list></resource-lists>", asserted,
+		"Refer-To: <cid:1@x>", "Require: multiple-refer", "Content-Type: application/resource-lists+xml")
+}
+
+var embeddedInfo = "Content-Type=application/vnd.3gpp.mcptt-info+xml&amp;BODY=" +
+	url.PathEscape("<mcpttinfo><mcptt-Params><session-type>private</session-type><emergency-ind>1</emergency-ind></mcptt-Params></mcpttinfo>")
+
+func TestAReferIsReadAsTheRequestThatItAsksFor(t *testing.T) {
+	b := newBorder(t)
+	b.flow.Remote = "127.0.5.1:5060"
+	read := func(text string) *model.Message {
+		t.Helper()
+		require.Nil(t, b.put(text))
+		return b.lastOffer()
+	}
+	msg := read(referTo(b, "sip:bob@X?answer-mode=Auto&amp;Resource-Priority=mcpttp.15&amp;"+embeddedInfo, "sip:cy@x?body=other"))
+	require.Equal(t, []string{"sip:bob@x", "sip:cy@x"}, msg.Body.Recipients.Uris)
+	require.Equal(t, []any{model.Private, model.True, model.Commencement_AUTOMATIC, model.Emergency},
+		[]any{msg.Body.Info.SessionType, msg.Body.Info.Emergency, msg.Commencement, msg.GetPriority()})
+
+	msg = read(b.compose("REFER sip:pre-established@x", "", asserted, `r: "Fire" <sip:fire@x>`))
+	require.Equal(t, []string{"sip:fire@x"}, msg.Body.Recipients.Uris)
+
+	msg = read(b.compose("REFER "+model.SessionIdentity(5, "x"), "", asserted, "Refer-To: <"+model.SessionIdentity(7, "x")+";Method=bye>"))
+	require.Equal(t, []any{uint64(5), uint64(7), true}, []any{msg.Session, msg.ReferredSession, msg.Leaves})
+
+	for text, status := range map[string]int{
+		b.compose("REFER sip:pre-established@x", "", asserted):                                         400,
+		b.compose("REFER sip:pre-established@x", "", asserted, "Refer-To: <sip:bob@x;method=MESSAGE>"): 403,
+		referTo(b, "sip:bob@x?body=%zz"):                                                               400,
+		referTo(b, "sip:bob@x?Content-Type=application/sdp&amp;body=x"):                                400,
+	} {
+		require.Equal(t, status, b.put(text).StatusCode, text)
+	}
+}
+
+func FuzzReferral(f *testing.F) {
+	f.Add("sip:bob@x;method=BYE?Answer-Mode=Auto&Content-Type=application/sdp&body=v%3D0")
+	f.Fuzz(func(t *testing.T, entry string) {
+		r := &received{
+			Message: &model.Message{Body: &model.Body{Recipients: &model.ResourceList{Uris: []string{entry}}}},
+			headers: []header{{"refer-to", "<cid:1>"}},
+		}
+		if r.readReferral() == nil {
+			require.Len(t, r.Body.Recipients.Uris, 1)
+			require.NotContains(t, r.Body.Recipients.Uris[0], "?")
+		}
+	})
+}
