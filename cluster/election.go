@@ -162,10 +162,15 @@ func (g *group) fill(v *vacancy, o groupOutlook) time.Duration {
 	// who had answered just before campaigning, and so look the longest.
 	term := g.raft.CurrentTerm()
 	ours, err := g.standing(g.node.ctx)
-	if err == nil && ours.stance == willing &&
-		chooseCandidate(o.placement, append(g.poll(o.others), ours)) == ours.name && g.raft.CurrentTerm() == term {
-		g.campaign(campaignTime << min(v.campaigns, 5))
-		v.campaigns++
+	if err == nil && ours.stance == willing {
+		others := g.poll(o.others)
+		// With every voter there, this is a handover, and its heir may be a moment late to hear of it.
+		heirLate := len(others) == len(o.voters)-1 && time.Since(v.since) < handoverTime &&
+			slices.ContainsFunc(others, func(s standing) bool { return s.rank == rankPreferred && s.stance == following })
+		if !heirLate && chooseCandidate(o.placement, append(others, ours)) == ours.name && g.raft.CurrentTerm() == term {
+			g.campaign(campaignTime << min(v.campaigns, 5))
+			v.campaigns++
+		}
 	}
 	return min(max(time.Since(v.since)/8, minPollDelay), maxPollDelay)
 }

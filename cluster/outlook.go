@@ -49,7 +49,7 @@ func (o *outlook) seatOf(name string) string {
 func (r *roster) publish() {
 	old := r.outlook()
 	next := &outlook{
-		view: &View{Settled: true}, chart: r.chart, groups: make([]groupOutlook, len(old.groups)), stale: make(chan struct{}),
+		view: &View{Placed: true, Settled: true}, chart: r.chart, groups: make([]groupOutlook, len(old.groups)), stale: make(chan struct{}),
 		present: map[string]link.Identity{}, downSince: map[string]time.Time{},
 	}
 	for id, g := range old.groups {
@@ -69,8 +69,8 @@ func (r *roster) publish() {
 		g := &next.groups[id]
 		g.preferred, g.unwanted = preferred, !targets[id].votes(r.node.name) || !r.chart.serves(r.node.name)
 		r.surveyGroup(next, g, r.seats[id].seats, targets[id])
-		next.view.Settled = next.view.Settled && g.Leader != "" && g.equal(targets[id]) &&
-			(g.Leader == preferred || preferred == "" && targets[id].votes(g.Leader) && fit(g.Leader))
+		next.view.Placed = next.view.Placed && g.equal(targets[id]) && fit(g.Leader)
+		next.view.Settled = next.view.Settled && next.view.Placed && (g.Leader == preferred || preferred == "")
 	}
 	next.view.Directory = next.groups[directoryGroup].Shard
 	for _, g := range next.groups[directoryGroup+1:] {
@@ -97,7 +97,7 @@ func (r *roster) surveyMember(o *outlook, b berth) {
 		Name: b.Name, Address: cmp.Or(r.address(b), m.Address), Zone: b.Zone, Incarnation: m.Incarnation, Meta: m.Meta,
 		Alive: present && !m.leaving, Leaving: m.linked && m.leaving, Drained: b.Drained, Removing: b.Removing,
 	})
-	o.view.Settled = o.view.Settled && !b.Removing
+	o.view.Placed = o.view.Placed && !b.Removing
 	if !present {
 		if m.downSince.IsZero() {
 			m.downSince = time.Now()

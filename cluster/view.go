@@ -5,8 +5,9 @@ type View struct {
 	Members   []Member // Sorted by name, this node included.
 	Shards    []Shard  // By number.
 	Directory Shard
-	// Settled says that no replica or leader is still to move.
-	Settled bool
+	// Placed says that no replica is still to move, and that every group is led by a node in service.
+	// Settled says that, besides, no leader is still to move.
+	Placed, Settled bool
 }
 
 // Member is one node. Its Incarnation and Meta are the last that were heard, if any.

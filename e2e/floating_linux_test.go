@@ -82,7 +82,7 @@ func TestFloatingAddressCarriesClientsThatIgnoreReinvites(t *testing.T) {
 			w.operate(drained, "drain", drained.Name)
 			givesUp(drained)
 			speech.unbroken(legs[1:]...)
-			w.operate(drained, "undrain", drained.Name, "--wait", "0")
+			w.operate(drained, "undrain", drained.Name)
 
 			killed := w.leader()
 			killed.Kill()

@@ -55,7 +55,7 @@ func (m memberChange) run(ctx context.Context, client *apiClient, name string, w
 		if removing {
 			return !slices.ContainsFunc(c.Nodes, func(n api.Node) bool { return n.Name == name })
 		}
-		return c.Settled
+		return c.Placed
 	}
 	for deadline := time.Now().Add(wait); !done(); {
 		if time.Now().After(deadline) {

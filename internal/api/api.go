@@ -38,7 +38,8 @@ type Cluster struct {
 	Nodes   []Node  `json:"nodes"`
 	Shards  []Shard `json:"shards"`
 	Self    string  `json:"self"`    // The node that answered.
-	Settled bool    `json:"settled"` // No replica or leader is still to move.
+	Placed  bool    `json:"placed"`  // No replica is still to move, and no drained node leads.
+	Settled bool    `json:"settled"` // Nor is any leader.
 }
 
 // Node is a member of the cluster.
