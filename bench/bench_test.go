@@ -54,6 +54,11 @@ func TestScenarios(t *testing.T) {
 			map[string]float64{"completed": 5, "failed": 0, "misplaced": 0, "message_to_200": 5}, []string{"rate"},
 		},
 		{"chaos --seed 1 --faults 8", map[string]float64{"faults": 8}, nil},
+		{
+			"overload --peak 10 --times 2 --pairs 3 --held 2 --emergencies 4 --duration 1s",
+			map[string]float64{"dropped": 0, "refused": 0, "emergency": 4}, []string{"rate"},
+		},
+		{"connections --nodes 1 --count 20", map[string]float64{"held": 20}, []string{"memory"}},
 		{"idle --nodes 1 --users 2 --duration 100ms", nil, []string{"memory"}},
 	} {
 		args := strings.Fields(c.line)

@@ -48,15 +48,8 @@ func (i *idle) run(ctx context.Context, l *lab, r *report) error {
 	if err != nil {
 		return err
 	}
-	var resident int64
-	for _, node := range rig.Nodes {
-		usage, err := node.Usage()
-		if err != nil {
-			return err
-		}
-		resident = max(resident, usage.RSS)
-	}
+	resident, err := rig.largest()
 	r.value("cpu", "CPU of the busiest node", 100*spent.cores(slices.Max(spent.nodes)), percentOfCore).wantAtMost(idleCPUTarget)
-	r.value("memory", "resident memory of the largest node", float64(resident)/1e6, "MB").wantAtMost(idleMemoryTarget)
-	return nil
+	r.value("memory", "resident memory of the largest node", resident, "MB").wantAtMost(idleMemoryTarget)
+	return err
 }

@@ -34,6 +34,18 @@ func (r *rig) spent() (spending, error) {
 	return s, nil
 }
 
+// largest returns the resident memory of the largest node, in megabytes.
+func (r *rig) largest() (resident float64, _ error) {
+	for _, node := range r.Nodes {
+		usage, err := node.Usage()
+		if err != nil {
+			return 0, err
+		}
+		resident = max(resident, float64(usage.RSS)/1e6)
+	}
+	return resident, nil
+}
+
 // meter returns what the nodes and the generator spend while work runs.
 func (r *rig) meter(work func() error) (spending, error) {
 	before, err := r.spent()
