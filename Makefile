@@ -3,7 +3,7 @@ SEED ?= 1
 TOOLS := $(CURDIR)/.tools
 GOLANGCI := $(TOOLS)/golangci-lint-v2.15.0
 
-.PHONY: build demo demo-partners test lint cross generate clean
+.PHONY: build demo demo-partners test fuzz lint cross generate clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/holdfast ./cmd/node
@@ -18,6 +18,13 @@ demo demo-partners: build
 test: lint cross
 	scripts/install-judges
 	RAPID_SEED=$(SEED) go test -count=1 -p 1 ./...
+
+# Each fuzz target in turn. A finding is saved under testdata/fuzz, where every later test run replays it.
+FUZZTIME ?= 10m
+fuzz:
+	grep -ro --include='*_test.go' '^func Fuzz[A-Za-z]*' . | sort | while IFS=' ' read -r place target; do \
+		go test "$$(dirname "$$place")" -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) || exit 1; \
+	done
 
 lint: $(GOLANGCI)
 	go vet ./...

@@ -228,9 +228,10 @@ func (o *overload) serve(t *terminal, answer string) {
 			_ = t.request("BYE", target, to, callID, "b", 2, noBody)
 		default:
 			_ = t.request("ACK", testbed.ID("mcptt"), to, callID, "i", 1, noBody)
-			if status == 407 {
+			switch status {
+			case 407:
 				t.learn(h.header("Proxy-Authenticate"))
-			} else if status == 500 {
+			case 500:
 				o.refused.Add(1)
 			}
 		}

@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -73,7 +75,7 @@ func parse(data []byte, flow *model.Flow) (*received, *refusal) {
 		}
 		r.Status, r.Reason, headers, version = uint32(m.StatusCode), m.Reason, m.Headers(), m.SipVersion
 	default:
-		return nil, malformed("no SIP start line")
+		return parseMisspelt(data, flow)
 	}
 
 	headerFault := r.takeHeaders(headers)
@@ -95,6 +97,20 @@ func parse(data []byte, flow *model.Flow) (*received, *refusal) {
 		return r, fault
 	}
 	return r, r.readCapabilities()
+}
+
+// parseMisspelt reads a request whose first line is faulty, only so that it can be told (RFC 4475 3.1.2.7 to 3.1.2.10, 3.3.3).
+func parseMisspelt(data []byte, flow *model.Flow) (*received, *refusal) {
+	line, rest, _ := bytes.Cut(data, []byte("\r\n"))
+	words := strings.Fields(string(line))
+	if len(words) < 3 || !served(words[0]) || words[len(words)-1] != "SIP/2.0" {
+		return nil, malformed("no SIP start line")
+	}
+	r, _ := parse(append([]byte(words[0]+" sip:x SIP/2.0\r\n"), rest...), flow)
+	if target, err := url.Parse(words[1]); err == nil && !slices.Contains([]string{"", "sip", "sips", "tel"}, target.Scheme) {
+		return r, &refusal{status: 416}
+	}
+	return r, malformed("the request line is not a method, a URI and SIP/2.0, with one blank between each")
 }
 
 func (r *received) takeHeaders(headers []sipgo.Header) (fault *refusal) {
@@ -251,6 +267,9 @@ func stampVia(via string, flow *model.Flow) string {
 }
 
 func validAddress(value string) bool {
+	if _, rest := cut(value+";.", ';'); rest == "" { // A quote or a bracket is left open.
+		return false
+	}
 	text := addressURI(value)
 	var parsed sipgo.Uri
 	return !strings.ContainsAny(text, " \t<>\"") && sipgo.ParseUri(text, &parsed) == nil && !parsed.Wildcard

@@ -23,6 +23,9 @@ func (e *Edge) register(r *received, system *model.System) *refusal {
 	if _, err := netip.ParseAddr(strings.Trim(r.uri.Host, "[]")); err != nil && !strings.EqualFold(r.uri.Host, system.Domain) && !r.thirdParty() {
 		return &refusal{status: 404, cause: "this registrar serves " + system.Domain}
 	}
+	if identityIn(r.To) == "" {
+		return malformed("the To of a REGISTER is no sip: or tel: identity")
+	}
 	if fault := e.identify(r, system); fault != nil {
 		return fault
 	}

@@ -86,3 +86,11 @@ func TestOnlyFlowsThroughANATAreKeptAlive(t *testing.T) {
 		b.stop()
 	}
 }
+
+// An answer is never much larger than its request, so it is no use for reflecting a flood.
+func FuzzSTUN(f *testing.F) {
+	f.Add([]byte("\x00\x01\x00\x00\x21\x12\xa4\x42transaction!"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		require.LessOrEqual(t, len(stunAnswer(data, netip.MustParseAddrPort("127.0.0.1:1"))), len(data)*8/5)
+	})
+}

@@ -94,7 +94,11 @@ func FuzzDocuments(f *testing.F) {
 	f.Add(report("1", "2").Content)
 	f.Add(encodePresence(nil, &model.Body{Presence: &model.Presence{Listed: []string{"a"}, Aliases: true, TakeOver: true}}))
 	f.Add(encodeConference(nil, &model.Body{Conference: &model.Conference{Connected: []string{"a"}, Departed: []string{"b"}}}))
+	f.Add([]byte("<poc-settings><entity><am-settings><answer-mode>automatic</answer-mode></am-settings></entity></poc-settings>"))
 	f.Fuzz(func(t *testing.T, data []byte) {
+		if automatic, err := AutomaticAnswer(&model.Body{Others: []*model.Part{{ContentType: "application/poc-settings+xml", Content: data}}}); err != nil {
+			require.Nil(t, automatic)
+		}
 		if p, _ := DecodePosition(&model.Part{Content: data}); p != nil {
 			require.InDelta(t, 0, p.Latitude, 90)
 			require.InDelta(t, 0, p.Longitude, 180)

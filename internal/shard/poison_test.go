@@ -1,0 +1,35 @@
+package shard
+
+import (
+	"log/slog"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/model"
+)
+
+type postbox struct {
+	Cluster
+	deliveries map[string]*model.Delivery
+}
+
+func (p postbox) Deliver(edge string, d *model.Delivery) { p.deliveries[edge] = d }
+
+func TestOnlyAPanicOverAMessageIsSurvived(t *testing.T) {
+	box := postbox{deliveries: map[string]*model.Delivery{}}
+	broken := func() *loop {
+		return &loop{Shard: &Shard{Config: Config{Cluster: box, Logger: slog.New(slog.DiscardHandler)}}}
+	}
+	func(l *loop) {
+		defer l.survive()
+		l.takeOffers(&model.Offer{Ticket: 7, Message: &model.Message{Flow: &model.Flow{Edge: "n2"}}})
+	}(broken())
+	require.Equal(t, []uint64{7}, box.deliveries["n2"].GetFailed())
+	require.Panics(t, func() {
+		l := broken()
+		defer l.survive()
+		l.takeNudges()
+		l.committed(t.Context())
+	})
+}
