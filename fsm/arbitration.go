@@ -203,6 +203,7 @@ func (m *Floors) hand(f *floor, to *model.FloorRequest) {
 	if last := m.seats[f.Talker.GetLeg()]; last != nil {
 		last.quietUntil = m.now + trailingVoice
 	}
+	m.noteTalker(f, to)
 	f.Talker, f.Revoking, f.unsureUntil, f.floorTimers = to, 0, 0, floorTimers{}
 	m.out.Talkers = append(m.out.Talkers, Talker{f.Session, to.GetLeg()})
 	m.store(f)

@@ -162,6 +162,7 @@ func (c *Calls) farAnswered(b *bridge, res *model.Message) {
 	bridged.Session, bridged.Level = c.sessionOf(b, res), grantedLevel(model.Normal, asked, res)
 	bridged.Far.Joined, bridged.Invitation, bridged.Deadline = true, nil, 0
 	c.seatBridged(b, bridged.Far, false)
+	c.noteBridge(model.AuditEvent_CALL_JOINED, b)
 	if c.foreign(about.CallingGroup) && !c.env.Affiliation(b.User).Has(about.CallingGroup) {
 		c.emit(call.Affiliate{User: b.User, Group: about.CallingGroup}) // As the partner has done.
 	}
@@ -202,6 +203,8 @@ func (c *Calls) farFailed(b *bridge, res *model.Message) {
 
 // terminateCall takes a controlling function's INVITE for a user (TS 24.379 6.3.2.2.5).
 func (c *Calls) terminateCall(leg uint64, req *model.Message) {
+	req = req.CloneVT()
+	req.Commencement = commencement(req.Commencement, levelOf(req.Body.Info), c.deviceAt(req.User, c.deviceOf(req.User, req.Instance)))
 	b, media := c.idleSession(req)
 	switch {
 	case b != nil:
@@ -236,6 +239,7 @@ func (c *Calls) terminateCall(leg uint64, req *model.Message) {
 func (c *Calls) answerFar(b *bridge) {
 	far := b.Call.Far
 	far.Joined = true
+	c.noteBridge(model.AuditEvent_CALL_JOINED, b)
 	c.emit(call.Accept{Leg: far.Id, Content: &model.Content{Body: &model.Body{Media: b.farMedia()}}})
 	c.seatBridged(b, far, false)
 }
@@ -255,6 +259,7 @@ func (c *Calls) leaveCall(b *bridge, why *model.Info) {
 	if b.Call.Plea != nil {
 		c.refuse(b.Client.Id, refusal{status: 487})
 	}
+	c.noteBridge(model.AuditEvent_CALL_LEFT, b)
 	c.releaseFar(b, why)
 	b.Call, b.Signal, b.Told.Version = nil, nil, b.Version
 	if b.Telling != nil {

@@ -47,6 +47,9 @@ type Calls struct {
 	journal *journal.Journal
 	now     int64
 	effects []call.Effect
+	// operator names who gave the order that is being carried out.
+	operator  string
+	enforcing bool
 
 	sessions      map[uint64]*session
 	participants  map[uint64]*participant
@@ -185,9 +188,12 @@ func (c *Calls) Tick(now int64) ([]call.Effect, bool) {
 	return c.drain(), true
 }
 
-// UserChanged looks again at all that depends on a user's registration or affiliation.
+// UserChanged looks again at all that depends on what the directory has of a user.
 func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 	c.now = now
+	if c.enforcing {
+		c.enforceFor(user)
+	}
 	for _, id := range c.env.Memberships(user) {
 		if g := c.groups[id]; g != nil {
 			if m := g.members[user]; m != nil && m.RetryAt != 0 {

@@ -205,7 +205,7 @@ func (c *Calls) begin(g *group, p plea, level model.Level, alerts bool) {
 	m := c.enrol(g, p.user)
 	m.Level, m.ToldCondition = level, g.Version
 	if alerts {
-		g.setAlert(m, model.True, "", p.location)
+		c.setAlert(m, model.True, "", p.location)
 	}
 	if alerts || m.Alert == model.Absent { // An older alert, or its end, keeps its own place in the news.
 		c.publish(g, m)
@@ -220,7 +220,7 @@ func (c *Calls) conclude(g *group, by string, endsOwnAlert bool) {
 	if m := g.members[by]; m != nil {
 		m.ToldCondition = g.Version
 		if endsOwnAlert {
-			g.setAlert(m, model.False, by, nil)
+			c.setAlert(m, model.False, by, nil)
 			c.publish(g, m)
 		}
 		c.journal.Put(m.Member)
@@ -230,7 +230,12 @@ func (c *Calls) conclude(g *group, by string, endsOwnAlert bool) {
 // setCondition starts or stops TNG2, and ends the users' own emergencies or perils, which belonged to the old one.
 func (c *Calls) setCondition(g *group, level model.Level, by string) {
 	c.advance(g)
-	g.Condition = succeed(g.Condition, level, by, g.Version)
+	if level == model.Normal {
+		c.noteGroup(conditionEvents[g.Condition.Level].cancelled, g, by, g.Condition.By)
+	} else {
+		c.noteGroup(conditionEvents[level].raised, g, by)
+	}
+	g.Condition = c.succeed(g.Condition, level, by, g.Version)
 	if timeout := c.env.Group(g.Id).GetEmergencyTimeout(); timeout != 0 && level != model.Normal {
 		g.Condition.Deadline = c.now + timeout
 	}
@@ -251,8 +256,8 @@ func (c *Calls) setCondition(g *group, level model.Level, by string) {
 }
 
 // succeed returns the condition that replaces old.
-func succeed(old *model.Condition, level model.Level, by string, version uint64) *model.Condition {
-	next := &model.Condition{Level: level, By: by, Version: version, EmergencyEnded: old.EmergencyEnded, ImminentPerilEnded: old.ImminentPerilEnded}
+func (c *Calls) succeed(old *model.Condition, level model.Level, by string, version uint64) *model.Condition {
+	next := &model.Condition{Level: level, By: by, Version: version, Since: c.now, EmergencyEnded: old.EmergencyEnded, ImminentPerilEnded: old.ImminentPerilEnded}
 	switch old.Level {
 	case model.Emergency:
 		next.EmergencyEnded = version
@@ -271,9 +276,12 @@ func (c *Calls) report(g *group, p plea, level model.Level, alerts bool) {
 	}
 	m := c.enrol(g, p.user)
 	c.advance(g)
-	m.Level = max(m.Level, level)
+	if level > m.Level {
+		m.Level = level
+		c.noteGroup(conditionEvents[level].raised, g, p.user)
+	}
 	if alerts {
-		g.setAlert(m, model.True, "", p.location)
+		c.setAlert(m, model.True, "", p.location)
 	} else {
 		m.AlertCancelledBy = m.User // This news is the user's own, whoever ended its last alert.
 	}
@@ -284,12 +292,18 @@ func (c *Calls) report(g *group, p plea, level model.Level, alerts bool) {
 func (c *Calls) endAlert(g *group, user, by string) {
 	if m := g.members[user]; m.alerting() {
 		c.advance(g)
-		g.setAlert(m, model.False, by, nil)
+		c.setAlert(m, model.False, by, nil)
 		c.publish(g, m)
 	}
 }
 
-func (g *group) setAlert(m *member, alert model.Indication, by string, location *model.Part) {
+func (c *Calls) setAlert(m *member, alert model.Indication, by string, location *model.Part) {
+	g := m.group
+	if alert == model.True {
+		c.noteGroup(model.AuditEvent_ALERT_RAISED, g, m.User)
+	} else {
+		c.noteGroup(model.AuditEvent_ALERT_CANCELLED, g, by, m.User)
+	}
 	if m.alerting() {
 		g.alerts--
 	}

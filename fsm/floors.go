@@ -89,6 +89,7 @@ func NewFloors(j *journal.Journal, term uint64, stored []*model.Floor, seats []c
 		if f := m.floors[record.Session]; f != nil {
 			f.Floor = record
 		} else {
+			m.noteTalker(&floor{Floor: record}, nil)
 			j.Delete(record)
 		}
 	}
@@ -272,6 +273,7 @@ func (m *Floors) unseat(s *seat) {
 	m.dequeue(s)
 	switch {
 	case len(f.seats) == 0:
+		m.noteTalker(f, nil)
 		f.floorTimers = floorTimers{}
 		delete(m.floors, f.Session)
 		m.journal.Delete(f.Floor)

@@ -136,7 +136,7 @@ func (c *Calls) startGroupSession(g *group, config *model.Group, req *model.Mess
 	if config.Prearranged {
 		record.HangTime = config.HangTime
 	}
-	c.startSession(record, c.env.Slot(g.Id))
+	c.noteCall(model.AuditEvent_CALL_STARTED, c.startSession(record, c.env.Slot(g.Id)), req.User)
 	c.reviewMembers(g)
 }
 

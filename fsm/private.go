@@ -50,6 +50,7 @@ func (c *Calls) privateCall(leg uint64, req *model.Message, abroad *model.Presen
 	if kind == model.FirstToAnswer {
 		s.Commencement = model.Commencement_FORCED_MANUAL
 	}
+	c.noteCall(model.AuditEvent_CALL_STARTED, s, req.User, callees...)
 	var followUp *model.Info
 	if info.Emergency == model.True || req.GetPriority() == model.Emergency {
 		followUp = c.beginPrivateEmergency(s, req.User, info)

@@ -21,9 +21,13 @@ func refusePrivateEmergency(asked *model.Info) refusal {
 
 // beginPrivateEmergency returns what an INFO must say, if the alert was asked and is not allowed.
 func (c *Calls) beginPrivateEmergency(s *session, user string, asked *model.Info) (followUp *model.Info) {
-	s.Condition = succeed(s.Condition, model.Emergency, user, s.Condition.Version+1)
+	s.Condition = c.succeed(s.Condition, model.Emergency, user, s.Condition.Version+1)
 	s.Alert = asked.Alert == model.True && (c.foreign(user) || c.env.Role(user).Allows(model.EmergencyAlert))
 	c.journal.Put(s.Session)
+	c.noteCall(model.AuditEvent_EMERGENCY_RAISED, s, user)
+	if s.Alert {
+		c.noteCall(model.AuditEvent_ALERT_RAISED, s, user)
+	}
 	if asked.Alert == model.True && !s.Alert {
 		return &model.Info{Emergency: model.True, Alert: model.False}
 	}
@@ -45,19 +49,32 @@ func (c *Calls) rulePrivate(p *participant, info *model.Info) ruling {
 	case asked == model.False && standing && !role.Allows(model.CancelPrivateEmergency):
 		return ruling{refusal: refusal{status: 403, info: &model.Info{Emergency: model.True}}}
 	case asked == model.False && stored && role.Allows(model.CancelPrivateEmergency):
-		c.leavePrivateEmergency(p.User, far.User)
-		c.leavePrivateEmergency(far.User, p.User)
-		if !standing {
+		if c.concludePrivate(s, p.User); !standing {
 			return ruling{}
 		}
-		s.Condition, s.Alert = succeed(s.Condition, model.Normal, p.User, s.Condition.Version+1), false
-		c.journal.Put(s.Session)
 	default:
 		return ruling{}
 	}
 	c.seat(far, false)
 	c.review(far)
 	return r
+}
+
+// concludePrivate ends the call's emergency, if it has one, and that stored between its users.
+func (c *Calls) concludePrivate(s *session, by string) {
+	var users []string
+	for _, p := range sorted(s.legs) {
+		c.leavePrivateEmergency(s.Caller, p.User)
+		c.leavePrivateEmergency(p.User, s.Caller)
+		if p.User != by {
+			users = append(users, p.User)
+		}
+	}
+	c.noteCall(model.AuditEvent_EMERGENCY_CANCELLED, s, by, users...)
+	if s.Condition.Level == model.Emergency {
+		s.Condition, s.Alert = c.succeed(s.Condition, model.Normal, by, s.Condition.Version+1), false
+		c.journal.Put(s.Session)
+	}
 }
 
 func (c *Calls) inPrivateEmergency(user, with string) bool {

@@ -13,8 +13,9 @@ import (
 
 // The values of release-reason (TS 24.379 annex F.1).
 const (
-	notSelected  = "not selected for call"
-	keyingFailed = "authentication of the MIKEY-SAKE I_MESSAGE failed"
+	notSelected     = "not selected for call"
+	byAdministrator = "administrator-action"
+	keyingFailed    = "authentication of the MIKEY-SAKE I_MESSAGE failed"
 )
 
 // other returns the far end of a private call, or nil for a caller who still rings several.

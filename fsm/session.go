@@ -107,7 +107,9 @@ func (s *session) priorityOf(req *model.Message) model.Level {
 // invite calls a user into the session (TS 24.379 6.3.3.1.2).
 func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 	whom.Id, whom.State, whom.Told = c.env.NewID(model.SlotOf(s.Id)), model.Participant_INVITED, &model.Awareness{}
-	whom.Bridged = automatic(s.Commencement) && !whom.Direct && !whom.Plain && c.env.Preestablished(whom.User)
+	device := c.deviceAt(whom.User, whom.Contact)
+	mode := commencement(s.Commencement, s.condition().Level, device)
+	whom.Bridged = automatic(mode) && !whom.Direct && !whom.Plain && c.env.Preestablished(whom.User)
 	whom.Trunk = whom.Bridged || c.foreign(whom.User)
 	p := c.add(s, whom)
 	if s.group != nil {
@@ -115,7 +117,7 @@ func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 	}
 	content := c.describe(p)
 	c.doubt(p)
-	p.Told, content.Commencement = s.awareness(), s.Commencement
+	p.Told, content.Commencement = s.awareness(), mode
 	if info := content.Body.Info; info != nil {
 		if s.condition().Level == model.Normal {
 			info.CallingUser = s.Caller
@@ -126,7 +128,9 @@ func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 	}
 	invitation := call.Invite{Leg: p.Id, User: p.User, Contact: p.Contact, Content: content}
 	if p.Bridged {
-		p.Instance = c.instanceAt(p.User, p.Contact)
+		if p.Contact != "" {
+			p.Instance = device.GetInstance()
+		}
 		invitation.Inner, invitation.Contact, content.Body.Info.ClientId = true, c.env.System().PreestablishedIdentity, p.Instance
 	}
 	c.emit(invitation)
@@ -137,13 +141,22 @@ func automatic(mode model.Commencement) bool {
 	return mode == model.Commencement_AUTOMATIC || mode == model.Commencement_FORCED
 }
 
-func (c *Calls) instanceAt(user, contact string) string {
+// commencement lets a device that has published manual answer ring, unless the call has priority (TS 24.379 6.3.2.2.5.1).
+func commencement(asked model.Commencement, level model.Level, device *model.Binding) model.Commencement {
+	if asked == model.Commencement_AUTOMATIC && level == model.Normal && device != nil && device.AutomaticAnswer != nil && !*device.AutomaticAnswer {
+		return model.Commencement_MANUAL
+	}
+	return asked
+}
+
+// deviceAt returns the device with a contact, or for "" the newest, or nil.
+func (c *Calls) deviceAt(user, contact string) *model.Binding {
 	for _, device := range c.env.Devices(user) {
-		if device.Contact == contact {
-			return device.Instance
+		if contact == "" || device.Contact == contact {
+			return device
 		}
 	}
-	return ""
+	return nil
 }
 
 // inviteAgain replaces a leg that still rings.
@@ -166,6 +179,7 @@ func (c *Calls) join(p *participant) {
 	c.deadlines.Set(p, 0)
 	c.journal.Put(p.Participant)
 	c.rosterChanged(s)
+	c.noteCall(model.AuditEvent_CALL_JOINED, s, p.User)
 	c.seat(p, false)
 }
 
@@ -275,7 +289,7 @@ func (c *Calls) seat(p *participant, announce bool) {
 		media = &model.Media{Audio: s.Audio}
 	}
 	c.emit(call.Seat{
-		Leg: p.Id, Session: s.Id, User: p.User, Rules: s.rules(), Media: media, SSRC: cmp.Or(p.Ssrc, media.Audio.Ssrc), Awaited: p.Media == nil,
+		Leg: p.Id, Session: s.Id, User: p.User, Group: s.Group, Rules: s.rules(), Media: media, SSRC: cmp.Or(p.Ssrc, media.Audio.Ssrc), Awaited: p.Media == nil,
 		Level: level, Priority: uint8(p.FloorPriority), ListenOnly: p.ListenOnly && level != model.Emergency,
 		Claim: p.Claim, Announce: announce,
 	})
@@ -334,6 +348,7 @@ func (c *Calls) endSession(s *session, why *model.Info) {
 			c.memberLeft(s.group, p.User)
 		}
 	}
+	c.noteCall(model.AuditEvent_CALL_ENDED, s, "", s.Caller)
 	delete(c.sessions, s.Id)
 	c.journal.Delete(s.Session)
 	if s.group != nil {
@@ -357,6 +372,7 @@ func (c *Calls) remove(p *participant) {
 	}
 	if p.joined() {
 		s.joined--
+		c.noteCall(model.AuditEvent_CALL_LEFT, s, p.User)
 		c.rosterChanged(s)
 	}
 	c.emit(call.Unseat{Leg: p.Id})

@@ -170,6 +170,14 @@ func (m *Dialogs) Stale(leg uint64, media string, now int64) bool {
 // Flow returns the leg's flow, or nil.
 func (m *Dialogs) Flow(leg uint64) *model.Flow { return m.dialogs[leg].GetFlow() }
 
+// Asker returns the user whose request on the leg awaits its answer, or "".
+func (m *Dialogs) Asker(leg uint64) string {
+	if d := m.dialogs[leg]; d != nil && unanswered(d) {
+		return d.User
+	}
+	return ""
+}
+
 // on changes a dialog, if it is still there.
 func (m *Dialogs) on(leg uint64, change func(*model.Dialog)) {
 	if d := m.dialogs[leg]; d != nil {

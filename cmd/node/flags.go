@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"holdfast/cluster"
+	"holdfast/internal/audit"
 	"holdfast/internal/node"
 )
 
@@ -31,6 +32,8 @@ type serveFlags struct {
 	join                                   []string
 	zone, previousSecretFile               string
 	rebuildAfter, rebalanceAfter           time.Duration
+	auditAge                               time.Duration
+	auditMegabytes                         int64
 	logLevel, logFormat                    string
 }
 
@@ -60,6 +63,8 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	f.floating.define(flags)
 	flags.StringSliceVar(&f.limitExempt, "limit-exempt", nil, "addresses or `prefixes` that rate limits do not apply to, such as a load generator's")
 	flags.BoolVar(&f.plainSockets, "plain-sockets", false, "relay media with portable sockets, as on macOS")
+	flags.DurationVar(&f.auditAge, "audit-retention", 90*24*time.Hour, "how long the audit trail is kept")
+	flags.Int64Var(&f.auditMegabytes, "audit-max-mb", 10_000, "the most `megabytes` that the audit trail may take on this node")
 	flags.StringVar(&f.logLevel, "log-level", "info", "`level`: debug, info, warn or error")
 	flags.StringVar(&f.logFormat, "log-format", "text", "`format`: text or json")
 }
@@ -104,6 +109,10 @@ func (f *serveFlags) config() (node.Config, error) {
 	cfg.Zone, cfg.RebuildAfter, cfg.RebalanceAfter = f.zone, f.rebuildAfter, f.rebalanceAfter
 	if f.rebuildAfter <= 0 || f.rebalanceAfter <= 0 {
 		fault("--rebuild-after and --rebalance-after must be longer than 0")
+	}
+	cfg.AuditRetention = audit.Retention{Age: f.auditAge, Size: min(f.auditMegabytes, 1<<40) * 1e6}
+	if f.auditAge <= 0 || f.auditMegabytes <= 0 {
+		fault("--audit-retention and --audit-max-mb must be more than 0")
 	}
 	for i, host := range f.join {
 		f.join[i] = f.linkOf(strings.TrimSpace(host))

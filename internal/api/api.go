@@ -21,6 +21,8 @@ const queryTimeout = 4 * time.Second
 
 // Source is where the answers come from.
 type Source interface {
+	Auditor
+	Dispatcher
 	Operator
 	// Ready returns why the node cannot set up a call in every shard, or nil.
 	Ready() error
@@ -89,6 +91,7 @@ func New(source Source, tokens []string, metrics http.Handler) http.Handler {
 	v1.HandleFunc("GET /v1/groups/{id}", s.group)
 	v1.HandleFunc("GET /v1/aliases/{id}/route", s.route)
 	s.operate(v1)
+	s.dispatch(v1)
 
 	routes := http.NewServeMux()
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })

@@ -100,7 +100,7 @@ type (
 	// Seat puts a leg on its call's floor and relay, or renews it there.
 	Seat struct {
 		Leg, Session uint64
-		User         string
+		User, Group  string
 		Rules        Rules
 		// Media is the peer's SDP. Its first format is the call's codec.
 		Media *model.Media

@@ -33,11 +33,21 @@ func (d *Directory) Activate(ctx context.Context, user string, now int64, wish f
 				a.Holdings = append(a.Holdings, holding)
 			case tx.makeRoom(alias.Alias, mayTakeOver && wanted.TakeOver, now):
 				a.Holdings = append(a.Holdings, &model.Holding{Alias: id, Since: now})
+				tx.noteAlias(model.AuditEvent_ALIAS_TAKEN, user, id, "")
 			case mayTakeOver:
 				a.TakeoverPossible = append(a.TakeoverPossible, id)
 			}
 		}
+		for _, h := range held {
+			if model.HoldingOf(a.Holdings, h.Alias) == nil {
+				tx.noteAlias(model.AuditEvent_ALIAS_RELEASED, user, h.Alias, "")
+			}
+		}
 	})
+}
+
+func (tx *transaction) noteAlias(kind model.AuditEvent_Kind, user, alias, detail string) {
+	tx.events = append(tx.events, &model.AuditEvent{Kind: kind, User: user, Others: []string{alias}, Detail: detail})
 }
 
 // makeRoom reports whether the alias can have one more holder. A take-over displaces the one who has held it longest.
@@ -68,6 +78,7 @@ func (tx *transaction) makeRoom(alias *model.Alias, takeOver bool, now int64) bo
 		displaced := draft(tx, &d.activations, activationKey, longest)
 		displaced.Holdings = slices.DeleteFunc(displaced.Holdings, func(h *model.Holding) bool { return h.Alias == alias.Id })
 		displaced.Version++
+		tx.noteAlias(model.AuditEvent_ALIAS_RELEASED, longest, alias.Id, "taken over")
 		forgetCause(displaced.Publication)
 	}
 	return takeOver

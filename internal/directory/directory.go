@@ -26,12 +26,16 @@ const (
 	activationKey   = "h"
 	turnstileKey    = "t"
 	locationKey     = "l"
+	auditKey        = "x"
 )
 
-// FromClients reports whether a record tells what a client is doing now, and not what was provisioned.
+// FromClients reports whether a record tells what a client is doing now, or is an audit event, and not what was provisioned.
 func FromClients(key string) bool {
-	return slices.Contains([]string{registrationKey, affiliationKey, activationKey, turnstileKey, locationKey}, key[:1])
+	return slices.Contains([]string{registrationKey, affiliationKey, activationKey, turnstileKey, locationKey, auditKey}, key[:1])
 }
+
+// Everyone stands for all users, where a change concerns the whole system.
+const Everyone = ""
 
 // Store replicates the records.
 type Store interface {
@@ -56,6 +60,7 @@ type Directory struct {
 	activations   map[string]*model.Activation
 	turnstiles    map[string]*model.Turnstile
 	locations     map[string]*model.Location
+	unfiled       map[string]*model.AuditChunk
 }
 
 // New returns an empty directory, which Apply fills.
@@ -79,9 +84,10 @@ func (d *Directory) forget() {
 	d.activations = map[string]*model.Activation{}
 	d.turnstiles = map[string]*model.Turnstile{}
 	d.locations = map[string]*model.Location{}
+	d.unfiled = map[string]*model.AuditChunk{}
 }
 
-// Apply takes in committed changes. It returns the users whose registration, affiliation or aliases changed.
+// Apply takes in committed changes. It returns the users whom they concern, or Everyone among them.
 func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -93,12 +99,15 @@ func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string,
 		switch kind {
 		case systemKey:
 			d.system, err = decode[model.System](c.Value)
+			users = append(users, Everyone)
 		case roleKey:
 			err = put(d.roles, id, c.Value)
 		case userKey:
-			err = d.putUser(id, c.Value)
+			err, users = d.putUser(id, c.Value), append(users, id)
 		case groupKey:
+			users = append(users, d.groups[id].GetMembers()...)
 			err = d.putGroup(id, c.Value)
+			users = append(users, d.groups[id].GetMembers()...)
 		case registrationKey:
 			err, users = d.putRegistration(id, c.Value), append(users, id)
 		case affiliationKey:
@@ -109,6 +118,8 @@ func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string,
 			err = d.putAlias(id, c.Value)
 		case turnstileKey:
 			err = put(d.turnstiles, id, c.Value)
+		case auditKey:
+			err = put(d.unfiled, id, c.Value)
 		case locationKey:
 			err = put(d.locations, id, c.Value)
 		}

@@ -3,6 +3,7 @@ package directory
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"holdfast/cluster"
@@ -24,6 +25,9 @@ func (d *Directory) Provision(ctx context.Context, p *model.Provisioning) (bool,
 	for _, a := range p.Aliases {
 		changes = append(changes, change(aliasKey+a.Id, a))
 	}
+	changes = append(changes, audited(&model.AuditEvent{
+		Kind: model.AuditEvent_PROVISIONED, Detail: fmt.Sprintf("the empty directory was filled: users %d, groups %d, aliases %d", len(p.Users), len(p.Groups), len(p.Aliases)),
+	}))
 	err := d.store.UpdateDirectory(ctx, []cluster.Change{{Key: systemKey}}, changes)
 	if errors.Is(err, cluster.ErrConflict) {
 		return false, nil
@@ -79,6 +83,7 @@ type transaction struct {
 	d      *Directory
 	expect []cluster.Change
 	drafts map[string]encoder
+	events []*model.AuditEvent
 }
 
 type encoder interface{ MarshalVT() ([]byte, error) }
@@ -91,6 +96,9 @@ func (d *Directory) transact(ctx context.Context, work func(*transaction)) error
 		var changes []cluster.Change
 		for key, record := range tx.drafts {
 			changes = append(changes, change(key, record))
+		}
+		if len(tx.events) > 0 {
+			changes = append(changes, audited(tx.events...))
 		}
 		if err := d.store.UpdateDirectory(ctx, tx.expect, changes); !errors.Is(err, cluster.ErrConflict) {
 			return err

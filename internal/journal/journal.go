@@ -32,6 +32,8 @@ type Records struct {
 	Emergencies   []*model.PrivateEmergency
 	Bridges       []*model.Bridge
 	Errands       []*model.Errand
+	Chunks        []*model.AuditChunk
+	Imports       []*model.AuditImport
 	Embassies     []*model.Embassy
 }
 
@@ -68,6 +70,10 @@ func keyOf(record Record) key {
 		return key{kind: 'r', id: r.Leg}
 	case *model.Embassy:
 		return key{kind: 'y', name: r.User}
+	case *model.AuditChunk:
+		return key{kind: 'u', id: r.First}
+	case *model.AuditImport:
+		return key{kind: 'i'}
 	case *model.Anchor:
 		return key{kind: 'a', id: r.Leg}
 	}
@@ -111,6 +117,10 @@ func Load(stored iter.Seq2[string, []byte]) (*Records, error) {
 			record = grow(&r.Errands)
 		case 'y':
 			record = grow(&r.Embassies)
+		case 'u':
+			record = grow(&r.Chunks)
+		case 'i':
+			record = grow(&r.Imports)
 		case 'a':
 			record = grow(&r.Anchors)
 		default:
@@ -133,6 +143,16 @@ func grow[T any](list *[]*T) *T {
 type Journal struct {
 	order   []key
 	changed map[key]Record // nil for a deleted one.
+	events  []*model.AuditEvent
+}
+
+// Note adds to the audit trail.
+func (j *Journal) Note(e *model.AuditEvent) { j.events = append(j.events, e) }
+
+// DrainEvents returns what was noted, and forgets it.
+func (j *Journal) DrainEvents() (events []*model.AuditEvent) {
+	events, j.events = j.events, nil
+	return events
 }
 
 // Put notes that the record is new or changed.
@@ -141,8 +161,8 @@ func (j *Journal) Put(record Record) { j.note(keyOf(record), record) }
 // Delete notes that the record is gone.
 func (j *Journal) Delete(record Record) { j.note(keyOf(record), nil) }
 
-// Len returns the number of changed records.
-func (j *Journal) Len() int { return len(j.order) }
+// Len returns the number of changed records. Any events make one more.
+func (j *Journal) Len() int { return len(j.order) + min(len(j.events), 1) }
 
 // Drain encodes the changes and forgets them. A nil value is a deletion.
 func (j *Journal) Drain(each func(key string, value []byte)) {

@@ -302,6 +302,7 @@ type Condition struct {
 	ImminentPerilEnded uint64 `protobuf:"varint,6,opt,name=imminent_peril_ended,json=imminentPerilEnded,proto3" json:"imminent_peril_ended,omitempty"`
 	// TNG2; 0 for never.
 	Deadline      int64 `protobuf:"varint,5,opt,name=deadline,proto3" json:"deadline,omitempty"`
+	Since         int64 `protobuf:"varint,7,opt,name=since,proto3" json:"since,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -374,6 +375,13 @@ func (x *Condition) GetImminentPerilEnded() uint64 {
 func (x *Condition) GetDeadline() int64 {
 	if x != nil {
 		return x.Deadline
+	}
+	return 0
+}
+
+func (x *Condition) GetSince() int64 {
+	if x != nil {
+		return x.Since
 	}
 	return 0
 }
@@ -1317,10 +1325,13 @@ func (x *Floor) GetRevoking() uint32 {
 }
 
 type FloorRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Leg           uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
-	Priority      uint32                 `protobuf:"varint,2,opt,name=priority,proto3" json:"priority,omitempty"`
-	Ssrc          uint32                 `protobuf:"varint,3,opt,name=ssrc,proto3" json:"ssrc,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Leg      uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
+	Priority uint32                 `protobuf:"varint,2,opt,name=priority,proto3" json:"priority,omitempty"`
+	Ssrc     uint32                 `protobuf:"varint,3,opt,name=ssrc,proto3" json:"ssrc,omitempty"`
+	// Of the talker, whose seat may be gone when its talk burst is recorded.
+	User          string `protobuf:"bytes,4,opt,name=user,proto3" json:"user,omitempty"`
+	Group         string `protobuf:"bytes,5,opt,name=group,proto3" json:"group,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1374,6 +1385,20 @@ func (x *FloorRequest) GetSsrc() uint32 {
 		return x.Ssrc
 	}
 	return 0
+}
+
+func (x *FloorRequest) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *FloorRequest) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
 }
 
 // Anchor is where a leg's media meets us.
@@ -1507,14 +1532,15 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\afailure\x18\x12 \x01(\v2\x11.holdfast.MessageR\afailure\x12 \n" +
 	"\vunconfirmed\x18\x13 \x01(\bR\vunconfirmed\x12)\n" +
 	"\aoffered\x18\x14 \x01(\v2\x0f.holdfast.AudioR\aoffered\x12\x18\n" +
-	"\arelayed\x18\x15 \x01(\bR\arelayed\"\xd3\x01\n" +
+	"\arelayed\x18\x15 \x01(\bR\arelayed\"\xe9\x01\n" +
 	"\tCondition\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x0e\n" +
 	"\x02by\x18\x03 \x01(\tR\x02by\x12'\n" +
 	"\x0femergency_ended\x18\x04 \x01(\x04R\x0eemergencyEnded\x120\n" +
 	"\x14imminent_peril_ended\x18\x06 \x01(\x04R\x12imminentPerilEnded\x12\x1a\n" +
-	"\bdeadline\x18\x05 \x01(\x03R\bdeadline\":\n" +
+	"\bdeadline\x18\x05 \x01(\x03R\bdeadline\x12\x14\n" +
+	"\x05since\x18\a \x01(\x03R\x05since\":\n" +
 	"\x10PrivateEmergency\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
 	"\x04with\x18\x02 \x03(\tR\x04with\"\xbf\a\n" +
@@ -1612,11 +1638,13 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x06talker\x18\x04 \x01(\v2\x16.holdfast.FloorRequestR\x06talker\x12,\n" +
 	"\x05queue\x18\x05 \x03(\v2\x16.holdfast.FloorRequestR\x05queue\x12\x16\n" +
 	"\x06served\x18\x06 \x01(\x04R\x06served\x12\x1a\n" +
-	"\brevoking\x18\a \x01(\rR\brevoking\"P\n" +
+	"\brevoking\x18\a \x01(\rR\brevoking\"z\n" +
 	"\fFloorRequest\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1a\n" +
 	"\bpriority\x18\x02 \x01(\rR\bpriority\x12\x12\n" +
-	"\x04ssrc\x18\x03 \x01(\rR\x04ssrc\"\xd8\x01\n" +
+	"\x04ssrc\x18\x03 \x01(\rR\x04ssrc\x12\x12\n" +
+	"\x04user\x18\x04 \x01(\tR\x04user\x12\x14\n" +
+	"\x05group\x18\x05 \x01(\tR\x05group\"\xd8\x01\n" +
 	"\x06Anchor\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x12\n" +
 	"\x04lane\x18\x02 \x01(\rR\x04lane\x12\x16\n" +

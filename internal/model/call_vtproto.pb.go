@@ -68,6 +68,7 @@ func (m *Condition) CloneVT() *Condition {
 	r.EmergencyEnded = m.EmergencyEnded
 	r.ImminentPerilEnded = m.ImminentPerilEnded
 	r.Deadline = m.Deadline
+	r.Since = m.Since
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -311,6 +312,8 @@ func (m *FloorRequest) CloneVT() *FloorRequest {
 	r.Leg = m.Leg
 	r.Priority = m.Priority
 	r.Ssrc = m.Ssrc
+	r.User = m.User
+	r.Group = m.Group
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -451,6 +454,9 @@ func (this *Condition) EqualVT(that *Condition) bool {
 		return false
 	}
 	if this.ImminentPerilEnded != that.ImminentPerilEnded {
+		return false
+	}
+	if this.Since != that.Since {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -874,6 +880,12 @@ func (this *FloorRequest) EqualVT(that *FloorRequest) bool {
 	if this.Ssrc != that.Ssrc {
 		return false
 	}
+	if this.User != that.User {
+		return false
+	}
+	if this.Group != that.Group {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -1170,6 +1182,11 @@ func (m *Condition) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Since != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Since))
+		i--
+		dAtA[i] = 0x38
 	}
 	if m.ImminentPerilEnded != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ImminentPerilEnded))
@@ -2080,6 +2097,20 @@ func (m *FloorRequest) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.Group) > 0 {
+		i -= len(m.Group)
+		copy(dAtA[i:], m.Group)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Group)))
+		i--
+		dAtA[i] = 0x2a
+	}
+	if len(m.User) > 0 {
+		i -= len(m.User)
+		copy(dAtA[i:], m.User)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.User)))
+		i--
+		dAtA[i] = 0x22
+	}
 	if m.Ssrc != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Ssrc))
 		i--
@@ -2301,6 +2332,9 @@ func (m *Condition) SizeVT() (n int) {
 	}
 	if m.ImminentPerilEnded != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.ImminentPerilEnded))
+	}
+	if m.Since != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.Since))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2662,6 +2696,14 @@ func (m *FloorRequest) SizeVT() (n int) {
 	}
 	if m.Ssrc != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Ssrc))
+	}
+	l = len(m.User)
+	if l > 0 {
+		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.Group)
+	if l > 0 {
+		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -3439,6 +3481,25 @@ func (m *Condition) UnmarshalVT(dAtA []byte) error {
 				b := dAtA[iNdEx]
 				iNdEx++
 				m.ImminentPerilEnded |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 7:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Since", wireType)
+			}
+			m.Since = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Since |= int64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}
@@ -5726,6 +5787,70 @@ func (m *FloorRequest) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 4:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field User", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.User = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 5:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Group", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Group = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -100,6 +100,9 @@ func (f *Flow) Host() netip.Addr {
 	return remote.Addr()
 }
 
+// End returns the number that follows the chunk's events.
+func (c *AuditChunk) End() uint64 { return c.First + uint64(len(c.Events)) }
+
 func inSorted(list []string, s string) bool {
 	_, found := slices.BinarySearch(list, s)
 	return found

@@ -23,11 +23,63 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type Order_Action int32
+
+const (
+	Order_END_CALL         Order_Action = 0
+	Order_CANCEL_EMERGENCY Order_Action = 1
+	Order_CANCEL_ALERTS    Order_Action = 2
+)
+
+// Enum value maps for Order_Action.
+var (
+	Order_Action_name = map[int32]string{
+		0: "END_CALL",
+		1: "CANCEL_EMERGENCY",
+		2: "CANCEL_ALERTS",
+	}
+	Order_Action_value = map[string]int32{
+		"END_CALL":         0,
+		"CANCEL_EMERGENCY": 1,
+		"CANCEL_ALERTS":    2,
+	}
+)
+
+func (x Order_Action) Enum() *Order_Action {
+	p := new(Order_Action)
+	*p = x
+	return p
+}
+
+func (x Order_Action) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Order_Action) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_model_status_proto_enumTypes[0].Descriptor()
+}
+
+func (Order_Action) Type() protoreflect.EnumType {
+	return &file_internal_model_status_proto_enumTypes[0]
+}
+
+func (x Order_Action) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Order_Action.Descriptor instead.
+func (Order_Action) EnumDescriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{3, 0}
+}
+
 type Query struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Shard uint32                 `protobuf:"varint,1,opt,name=shard,proto3" json:"shard,omitempty"`
 	// The group asked about; empty asks for the shard's sessions.
-	Group string `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
+	Group       string     `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
+	Emergencies bool       `protobuf:"varint,3,opt,name=emergencies,proto3" json:"emergencies,omitempty"`
+	Order       *Order     `protobuf:"bytes,4,opt,name=order,proto3" json:"order,omitempty"`
+	Audit       *AuditPull `protobuf:"bytes,5,opt,name=audit,proto3" json:"audit,omitempty"`
 	// Asks instead how far the legs have moved to this leader.
 	Handover      bool `protobuf:"varint,15,opt,name=handover,proto3" json:"handover,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -78,6 +130,27 @@ func (x *Query) GetGroup() string {
 	return ""
 }
 
+func (x *Query) GetEmergencies() bool {
+	if x != nil {
+		return x.Emergencies
+	}
+	return false
+}
+
+func (x *Query) GetOrder() *Order {
+	if x != nil {
+		return x.Order
+	}
+	return nil
+}
+
+func (x *Query) GetAudit() *AuditPull {
+	if x != nil {
+		return x.Audit
+	}
+	return nil
+}
+
 func (x *Query) GetHandover() bool {
 	if x != nil {
 		return x.Handover
@@ -86,10 +159,14 @@ func (x *Query) GetHandover() bool {
 }
 
 type Report struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Sessions      []*SessionReport       `protobuf:"bytes,1,rep,name=sessions,proto3" json:"sessions,omitempty"`
-	Group         *GroupReport           `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
-	Handover      *Handover              `protobuf:"bytes,15,opt,name=handover,proto3" json:"handover,omitempty"`
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Sessions    []*SessionReport       `protobuf:"bytes,1,rep,name=sessions,proto3" json:"sessions,omitempty"`
+	Group       *GroupReport           `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
+	Emergencies []*EmergencyReport     `protobuf:"bytes,3,rep,name=emergencies,proto3" json:"emergencies,omitempty"`
+	// There was something for the order to end.
+	Done          bool          `protobuf:"varint,4,opt,name=done,proto3" json:"done,omitempty"`
+	Audit         []*AuditChunk `protobuf:"bytes,5,rep,name=audit,proto3" json:"audit,omitempty"`
+	Handover      *Handover     `protobuf:"bytes,15,opt,name=handover,proto3" json:"handover,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -134,6 +211,27 @@ func (x *Report) GetSessions() []*SessionReport {
 func (x *Report) GetGroup() *GroupReport {
 	if x != nil {
 		return x.Group
+	}
+	return nil
+}
+
+func (x *Report) GetEmergencies() []*EmergencyReport {
+	if x != nil {
+		return x.Emergencies
+	}
+	return nil
+}
+
+func (x *Report) GetDone() bool {
+	if x != nil {
+		return x.Done
+	}
+	return false
+}
+
+func (x *Report) GetAudit() []*AuditChunk {
+	if x != nil {
+		return x.Audit
 	}
 	return nil
 }
@@ -237,6 +335,177 @@ func (x *SessionReport) GetNode() string {
 	return ""
 }
 
+// Order is an operator's, for a session or else a group.
+type Order struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Action        Order_Action           `protobuf:"varint,1,opt,name=action,proto3,enum=holdfast.Order_Action" json:"action,omitempty"`
+	Session       uint64                 `protobuf:"fixed64,2,opt,name=session,proto3" json:"session,omitempty"`
+	Group         string                 `protobuf:"bytes,3,opt,name=group,proto3" json:"group,omitempty"`
+	Operator      string                 `protobuf:"bytes,4,opt,name=operator,proto3" json:"operator,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Order) Reset() {
+	*x = Order{}
+	mi := &file_internal_model_status_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Order) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Order) ProtoMessage() {}
+
+func (x *Order) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Order.ProtoReflect.Descriptor instead.
+func (*Order) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Order) GetAction() Order_Action {
+	if x != nil {
+		return x.Action
+	}
+	return Order_END_CALL
+}
+
+func (x *Order) GetSession() uint64 {
+	if x != nil {
+		return x.Session
+	}
+	return 0
+}
+
+func (x *Order) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
+}
+
+func (x *Order) GetOperator() string {
+	if x != nil {
+		return x.Operator
+	}
+	return ""
+}
+
+// EmergencyReport is a group with a condition or an alert, or a private call in an emergency.
+type EmergencyReport struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Group   string                 `protobuf:"bytes,1,opt,name=group,proto3" json:"group,omitempty"`
+	Session uint64                 `protobuf:"fixed64,2,opt,name=session,proto3" json:"session,omitempty"`
+	Level   Level                  `protobuf:"varint,3,opt,name=level,proto3,enum=holdfast.Level" json:"level,omitempty"`
+	By      string                 `protobuf:"bytes,4,opt,name=by,proto3" json:"by,omitempty"`
+	// Shard time, which is close to Unix time.
+	Since         int64    `protobuf:"varint,5,opt,name=since,proto3" json:"since,omitempty"`
+	Users         []string `protobuf:"bytes,6,rep,name=users,proto3" json:"users,omitempty"`
+	Alerts        []string `protobuf:"bytes,7,rep,name=alerts,proto3" json:"alerts,omitempty"`
+	Reached       uint32   `protobuf:"varint,8,opt,name=reached,proto3" json:"reached,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EmergencyReport) Reset() {
+	*x = EmergencyReport{}
+	mi := &file_internal_model_status_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EmergencyReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EmergencyReport) ProtoMessage() {}
+
+func (x *EmergencyReport) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EmergencyReport.ProtoReflect.Descriptor instead.
+func (*EmergencyReport) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *EmergencyReport) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
+}
+
+func (x *EmergencyReport) GetSession() uint64 {
+	if x != nil {
+		return x.Session
+	}
+	return 0
+}
+
+func (x *EmergencyReport) GetLevel() Level {
+	if x != nil {
+		return x.Level
+	}
+	return Level_NORMAL
+}
+
+func (x *EmergencyReport) GetBy() string {
+	if x != nil {
+		return x.By
+	}
+	return ""
+}
+
+func (x *EmergencyReport) GetSince() int64 {
+	if x != nil {
+		return x.Since
+	}
+	return 0
+}
+
+func (x *EmergencyReport) GetUsers() []string {
+	if x != nil {
+		return x.Users
+	}
+	return nil
+}
+
+func (x *EmergencyReport) GetAlerts() []string {
+	if x != nil {
+		return x.Alerts
+	}
+	return nil
+}
+
+func (x *EmergencyReport) GetReached() uint32 {
+	if x != nil {
+		return x.Reached
+	}
+	return 0
+}
+
 type GroupReport struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	Level          Level                  `protobuf:"varint,1,opt,name=level,proto3,enum=holdfast.Level" json:"level,omitempty"`
@@ -249,7 +518,7 @@ type GroupReport struct {
 
 func (x *GroupReport) Reset() {
 	*x = GroupReport{}
-	mi := &file_internal_model_status_proto_msgTypes[3]
+	mi := &file_internal_model_status_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -261,7 +530,7 @@ func (x *GroupReport) String() string {
 func (*GroupReport) ProtoMessage() {}
 
 func (x *GroupReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[3]
+	mi := &file_internal_model_status_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -274,7 +543,7 @@ func (x *GroupReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupReport.ProtoReflect.Descriptor instead.
 func (*GroupReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *GroupReport) GetLevel() Level {
@@ -317,7 +586,7 @@ type Handover struct {
 
 func (x *Handover) Reset() {
 	*x = Handover{}
-	mi := &file_internal_model_status_proto_msgTypes[4]
+	mi := &file_internal_model_status_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -329,7 +598,7 @@ func (x *Handover) String() string {
 func (*Handover) ProtoMessage() {}
 
 func (x *Handover) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[4]
+	mi := &file_internal_model_status_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -342,7 +611,7 @@ func (x *Handover) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Handover.ProtoReflect.Descriptor instead.
 func (*Handover) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Handover) GetUnmoved() uint32 {
@@ -363,14 +632,20 @@ var File_internal_model_status_proto protoreflect.FileDescriptor
 
 const file_internal_model_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1cinternal/model/message.proto\"O\n" +
+	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x1cinternal/model/message.proto\"\xc3\x01\n" +
 	"\x05Query\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x14\n" +
-	"\x05group\x18\x02 \x01(\tR\x05group\x12\x1a\n" +
-	"\bhandover\x18\x0f \x01(\bR\bhandover\"\x9a\x01\n" +
+	"\x05group\x18\x02 \x01(\tR\x05group\x12 \n" +
+	"\vemergencies\x18\x03 \x01(\bR\vemergencies\x12%\n" +
+	"\x05order\x18\x04 \x01(\v2\x0f.holdfast.OrderR\x05order\x12)\n" +
+	"\x05audit\x18\x05 \x01(\v2\x13.holdfast.AuditPullR\x05audit\x12\x1a\n" +
+	"\bhandover\x18\x0f \x01(\bR\bhandover\"\x97\x02\n" +
 	"\x06Report\x123\n" +
 	"\bsessions\x18\x01 \x03(\v2\x17.holdfast.SessionReportR\bsessions\x12+\n" +
-	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\x12.\n" +
+	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\x12;\n" +
+	"\vemergencies\x18\x03 \x03(\v2\x19.holdfast.EmergencyReportR\vemergencies\x12\x12\n" +
+	"\x04done\x18\x04 \x01(\bR\x04done\x12*\n" +
+	"\x05audit\x18\x05 \x03(\v2\x14.holdfast.AuditChunkR\x05audit\x12.\n" +
 	"\bhandover\x18\x0f \x01(\v2\x12.holdfast.HandoverR\bhandover\"\xc0\x01\n" +
 	"\rSessionReport\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
@@ -379,7 +654,25 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x05level\x18\x04 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\"\n" +
 	"\fparticipants\x18\x05 \x03(\tR\fparticipants\x12\x16\n" +
 	"\x06talker\x18\x06 \x01(\tR\x06talker\x12\x12\n" +
-	"\x04node\x18\a \x01(\tR\x04node\"\x95\x01\n" +
+	"\x04node\x18\a \x01(\tR\x04node\"\xc4\x01\n" +
+	"\x05Order\x12.\n" +
+	"\x06action\x18\x01 \x01(\x0e2\x16.holdfast.Order.ActionR\x06action\x12\x18\n" +
+	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
+	"\x05group\x18\x03 \x01(\tR\x05group\x12\x1a\n" +
+	"\boperator\x18\x04 \x01(\tR\boperator\"?\n" +
+	"\x06Action\x12\f\n" +
+	"\bEND_CALL\x10\x00\x12\x14\n" +
+	"\x10CANCEL_EMERGENCY\x10\x01\x12\x11\n" +
+	"\rCANCEL_ALERTS\x10\x02\"\xd6\x01\n" +
+	"\x0fEmergencyReport\x12\x14\n" +
+	"\x05group\x18\x01 \x01(\tR\x05group\x12\x18\n" +
+	"\asession\x18\x02 \x01(\x06R\asession\x12%\n" +
+	"\x05level\x18\x03 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x0e\n" +
+	"\x02by\x18\x04 \x01(\tR\x02by\x12\x14\n" +
+	"\x05since\x18\x05 \x01(\x03R\x05since\x12\x14\n" +
+	"\x05users\x18\x06 \x03(\tR\x05users\x12\x16\n" +
+	"\x06alerts\x18\a \x03(\tR\x06alerts\x12\x18\n" +
+	"\areached\x18\b \x01(\rR\areached\"\x95\x01\n" +
 	"\vGroupReport\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12'\n" +
 	"\x0femergency_users\x18\x02 \x03(\tR\x0eemergencyUsers\x12\x16\n" +
@@ -406,28 +699,40 @@ func file_internal_model_status_proto_rawDescGZIP() []byte {
 	return file_internal_model_status_proto_rawDescData
 }
 
-var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_internal_model_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_internal_model_status_proto_goTypes = []any{
-	(*Query)(nil),         // 0: holdfast.Query
-	(*Report)(nil),        // 1: holdfast.Report
-	(*SessionReport)(nil), // 2: holdfast.SessionReport
-	(*GroupReport)(nil),   // 3: holdfast.GroupReport
-	(*Handover)(nil),      // 4: holdfast.Handover
-	nil,                   // 5: holdfast.Handover.TalkersEntry
-	(Level)(0),            // 6: holdfast.Level
+	(Order_Action)(0),       // 0: holdfast.Order.Action
+	(*Query)(nil),           // 1: holdfast.Query
+	(*Report)(nil),          // 2: holdfast.Report
+	(*SessionReport)(nil),   // 3: holdfast.SessionReport
+	(*Order)(nil),           // 4: holdfast.Order
+	(*EmergencyReport)(nil), // 5: holdfast.EmergencyReport
+	(*GroupReport)(nil),     // 6: holdfast.GroupReport
+	(*Handover)(nil),        // 7: holdfast.Handover
+	nil,                     // 8: holdfast.Handover.TalkersEntry
+	(*AuditPull)(nil),       // 9: holdfast.AuditPull
+	(*AuditChunk)(nil),      // 10: holdfast.AuditChunk
+	(Level)(0),              // 11: holdfast.Level
 }
 var file_internal_model_status_proto_depIdxs = []int32{
-	2, // 0: holdfast.Report.sessions:type_name -> holdfast.SessionReport
-	3, // 1: holdfast.Report.group:type_name -> holdfast.GroupReport
-	4, // 2: holdfast.Report.handover:type_name -> holdfast.Handover
-	6, // 3: holdfast.SessionReport.level:type_name -> holdfast.Level
-	6, // 4: holdfast.GroupReport.level:type_name -> holdfast.Level
-	5, // 5: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
-	6, // [6:6] is the sub-list for method output_type
-	6, // [6:6] is the sub-list for method input_type
-	6, // [6:6] is the sub-list for extension type_name
-	6, // [6:6] is the sub-list for extension extendee
-	0, // [0:6] is the sub-list for field type_name
+	4,  // 0: holdfast.Query.order:type_name -> holdfast.Order
+	9,  // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
+	3,  // 2: holdfast.Report.sessions:type_name -> holdfast.SessionReport
+	6,  // 3: holdfast.Report.group:type_name -> holdfast.GroupReport
+	5,  // 4: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
+	10, // 5: holdfast.Report.audit:type_name -> holdfast.AuditChunk
+	7,  // 6: holdfast.Report.handover:type_name -> holdfast.Handover
+	11, // 7: holdfast.SessionReport.level:type_name -> holdfast.Level
+	0,  // 8: holdfast.Order.action:type_name -> holdfast.Order.Action
+	11, // 9: holdfast.EmergencyReport.level:type_name -> holdfast.Level
+	11, // 10: holdfast.GroupReport.level:type_name -> holdfast.Level
+	8,  // 11: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
+	12, // [12:12] is the sub-list for method output_type
+	12, // [12:12] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_status_proto_init() }
@@ -435,19 +740,21 @@ func file_internal_model_status_proto_init() {
 	if File_internal_model_status_proto != nil {
 		return
 	}
+	file_internal_model_audit_proto_init()
 	file_internal_model_message_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_status_proto_rawDesc), len(file_internal_model_status_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   6,
+			NumEnums:      1,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
 		GoTypes:           file_internal_model_status_proto_goTypes,
 		DependencyIndexes: file_internal_model_status_proto_depIdxs,
+		EnumInfos:         file_internal_model_status_proto_enumTypes,
 		MessageInfos:      file_internal_model_status_proto_msgTypes,
 	}.Build()
 	File_internal_model_status_proto = out.File

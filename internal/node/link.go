@@ -51,7 +51,7 @@ func (h handler) Receive(from string, payload []byte) {
 	h.unpack(&parcel)
 }
 
-func (h handler) Answer(ctx context.Context, _ string, request []byte) ([]byte, error) {
+func (h handler) Answer(ctx context.Context, from string, request []byte) ([]byte, error) {
 	var q model.Query
 	if err := q.UnmarshalVT(request); err != nil {
 		return nil, err
@@ -59,7 +59,11 @@ func (h handler) Answer(ctx context.Context, _ string, request []byte) ([]byte, 
 	if int(q.Shard) >= len(h.shards) {
 		return nil, errors.New("no such shard")
 	}
-	report, err := h.shards[q.Shard].Query(ctx, &q)
+	answer := h.shards[q.Shard].Query
+	if q.Audit != nil {
+		answer = func(ctx context.Context, q *model.Query) (*model.Report, error) { return h.answerAudit(ctx, from, q) }
+	}
+	report, err := answer(ctx, &q)
 	if err != nil {
 		return nil, err
 	}

@@ -19,6 +19,7 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/api"
+	"holdfast/internal/audit"
 	"holdfast/internal/directory"
 	"holdfast/internal/floating"
 	"holdfast/internal/keypair"
@@ -53,6 +54,7 @@ type Config struct {
 	LimitExempt      []netip.Prefix
 	Logger           *slog.Logger
 
+	AuditRetention               audit.Retention
 	Floating                     Floating
 	PreviousSecret               []byte
 	Zone                         string
@@ -64,15 +66,17 @@ type DSCP struct{ Voice, Floor, SIP uint8 }
 
 // Node is a running server.
 type Node struct {
-	cfg       Config
-	cluster   *cluster.Node
-	directory *directory.Directory
-	shards    []*shard.Shard
-	edge      *sip.Edge
-	floating  []*floating.Address // By shard, or none.
-	members   atomic.Pointer[members]
-	leaving   atomic.Bool
-	closers   []func() // Run in reverse.
+	cfg           Config
+	cluster       *cluster.Node
+	directory     *directory.Directory
+	shards        []*shard.Shard
+	edge          *sip.Edge
+	floating      []*floating.Address // By shard, or none.
+	members       atomic.Pointer[members]
+	leaving       atomic.Bool
+	audit         *audit.Store
+	auditFailures prometheus.Counter
+	closers       []func() // Run in reverse.
 }
 
 // Start binds every listener and joins the cluster. It does not wait for the other nodes.
@@ -106,6 +110,9 @@ func (n *Node) start() (err error) {
 	if err := n.openShards(pauses, registry); err != nil {
 		return err
 	}
+	if err := n.openAudit(registry); err != nil {
+		return err
+	}
 	n.edge, err = sip.Listen(sip.EdgeConfig{
 		Name: cfg.Name, Incarnation: n.cluster.Incarnation(), Address: cfg.SIP, Secret: cfg.Secret, Exempt: cfg.LimitExempt,
 		TLS: cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
@@ -118,7 +125,11 @@ func (n *Node) start() (err error) {
 	if err := n.serveHTTP(registry); err != nil {
 		return err
 	}
-	return n.cluster.Start(handler{n})
+	if err := n.cluster.Start(handler{n}); err != nil {
+		return err
+	}
+	go n.followAudit(ctx)
+	return nil
 }
 
 func (n *Node) openShards(pauses *pause.Detector, registry prometheus.Registerer) error {

@@ -1,10 +1,12 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -59,12 +61,35 @@ func (s source) Cluster() (c api.Cluster) {
 	return c
 }
 
-func (s source) Sessions(ctx context.Context) (sessions []*model.SessionReport, _ error) {
-	reports := make([]*model.Report, len(s.shards))
+func (s source) Sessions(ctx context.Context) ([]*model.SessionReport, error) {
+	all, err := s.askAll(ctx, false)
+	return all.GetSessions(), err
+}
+
+func (s source) Emergencies(ctx context.Context) ([]*model.EmergencyReport, error) {
+	all, err := s.askAll(ctx, true)
+	slices.SortStableFunc(all.GetEmergencies(), func(a, b *model.EmergencyReport) int {
+		return cmp.Or(cmp.Compare(b.Level, a.Level), cmp.Compare(a.Since, b.Since))
+	})
+	return all.GetEmergencies(), err
+}
+
+func (s source) Order(ctx context.Context, order *model.Order) (bool, error) {
+	slot := slotOf(order.Group)
+	if order.Session != 0 {
+		slot = model.SlotOf(order.Session)
+	}
+	report, err := s.ask(ctx, &model.Query{Shard: router(s).ShardOf(slot), Order: order})
+	return report.GetDone(), err
+}
+
+// askAll joins every shard's report of its sessions, or else of its emergencies.
+func (s source) askAll(ctx context.Context, emergencies bool) (*model.Report, error) {
+	all, reports := &model.Report{}, make([]*model.Report, len(s.shards))
 	asking, ctx := errgroup.WithContext(ctx)
 	for id := range reports {
 		asking.Go(func() (err error) {
-			reports[id], err = s.ask(ctx, &model.Query{Shard: uint32(id)})
+			reports[id], err = s.ask(ctx, &model.Query{Shard: uint32(id), Emergencies: emergencies})
 			return err
 		})
 	}
@@ -72,9 +97,9 @@ func (s source) Sessions(ctx context.Context) (sessions []*model.SessionReport, 
 		return nil, err
 	}
 	for _, r := range reports {
-		sessions = append(sessions, r.Sessions...)
+		all.Sessions, all.Emergencies = append(all.Sessions, r.Sessions...), append(all.Emergencies, r.Emergencies...)
 	}
-	return sessions, nil
+	return all, nil
 }
 
 func (s source) Group(ctx context.Context, id string) (*model.GroupReport, error) {

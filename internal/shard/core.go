@@ -51,6 +51,10 @@ type core struct {
 
 	urgent, ordinary timers.Backlog[uint64] // Legs to reconcile.
 	batch            *batch
+
+	trail     *trail
+	nextEvent uint64
+	imported  *model.AuditImport
 }
 
 // batch is the records of some steps, and all that waits for their commit.
@@ -61,6 +65,7 @@ type batch struct {
 	voice      []voiceChange
 	writes     []func(context.Context) error // To the directory.
 	replies    []func()
+	chunk      *model.AuditChunk
 	urgent     bool
 }
 
@@ -83,6 +88,7 @@ func (b *batch) to(edge string) *model.Delivery {
 // newCore takes a shard over from its records. previous is this node's core of an earlier term, or nil.
 func newCore(w *world, relay Relay, ports portRange, term uint64, stored *journal.Records, previous *core, now int64) *core {
 	c := &core{world: w, relay: relay, term: term, now: now, journal: &journal.Journal{}, batch: &batch{}}
+	c.resumeTrail(stored.Chunks, stored.Imports)
 	c.anchors = newAnchors(c.journal, relay, ports, stored.Anchors)
 	c.dialogs = sip.NewDialogs(w, c.journal, stored, now)
 	var effects []call.Effect
@@ -145,6 +151,13 @@ func (c *core) userChanged(user string, now int64) {
 	c.pump()
 }
 
+// enforce is for when the directory is known to be up to date.
+func (c *core) enforce(now int64) {
+	c.now = now
+	c.apply(c.calls.Enforce(now))
+	c.pump()
+}
+
 func (c *core) nodesChanged(now int64) {
 	c.now = now
 	c.calls.NodesChanged()
@@ -156,9 +169,20 @@ func (c *core) nodesChanged(now int64) {
 // report answers a query, with the next commit: a deposed leader must not answer from the past.
 func (c *core) report(q *model.Query, reply func(*model.Report)) {
 	r := &model.Report{}
-	if q.Group != "" {
+	switch {
+	case q.Audit != nil && c.world.shard == 0:
+		c.importEvents()
+	case q.Audit != nil:
+	case q.Order != nil:
+		var effects []call.Effect
+		effects, r.Done = c.calls.Obey(q.Order, c.now)
+		c.apply(effects)
+		c.pump()
+	case q.Emergencies:
+		r.Emergencies = c.calls.Emergencies()
+	case q.Group != "":
 		r.Group = c.calls.Group(q.Group)
-	} else {
+	default:
 		r.Sessions = c.calls.Sessions()
 	}
 	c.batch.replies = append(c.batch.replies, func() {
@@ -276,6 +300,8 @@ func (c *core) apply(effects []call.Effect) {
 			c.anchor(e.Leg, e.Content)
 		case call.Reinvite:
 			c.anchor(e.Leg, e.Content)
+		case call.Refuse:
+			c.noteRefusal(e)
 		case call.Review:
 			c.backlog(e.Urgent).Add(e.Leg)
 		case call.Affiliate:
@@ -341,7 +367,7 @@ func (c *core) full() bool { return c.batch.messages >= fullMessages || c.journa
 // cut closes the batch, for the caller to commit. Stepping goes on into the next.
 func (c *core) cut() *batch {
 	b := c.batch
-	c.batch = &batch{}
+	c.batch, b.chunk = &batch{}, c.cutChunk()
 	b.changes = make([]cluster.Change, 0, c.journal.Len())
 	c.journal.Drain(func(key string, value []byte) { b.changes = append(b.changes, cluster.Change{Key: key, Value: value}) })
 	return b
@@ -351,6 +377,9 @@ func (c *core) cut() *batch {
 // and floor messages follow the SIP that prepares their reader.
 func (c *core) committed(b *batch, now int64) {
 	c.now = now
+	if b.chunk != nil {
+		c.trail.add(b.chunk)
+	}
 	floorMessages := c.releaseVoice(b.voice)
 	for _, d := range b.deliveries {
 		c.world.Deliver(d.edge, d.Delivery)

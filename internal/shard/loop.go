@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"holdfast/cluster"
+	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/internal/timers"
 )
@@ -33,6 +34,7 @@ type loop struct {
 
 	unchecked []*model.Offer // They wait for the directory to be brought up to date.
 	checking  bool
+	synced    <-chan struct{} // It is nil once the directory has been up to date in this term.
 	checked   chan []*model.Offer
 
 	unmoved []uint64 // Legs that may still send to an earlier leader.
@@ -50,6 +52,13 @@ func (l *loop) run(ctx context.Context) {
 	go func() {
 		for b := range commits {
 			results <- l.term.Commit(b.changes)
+		}
+	}()
+	synced := make(chan struct{})
+	l.synced = synced
+	go func() {
+		if persist(ctx, l.Cluster.SyncDirectory); ctx.Err() == nil {
+			close(synced)
 		}
 	}()
 	gauges := l.Metrics.gaugesOf(l.ID)
@@ -104,8 +113,12 @@ func (l *loop) run(ctx context.Context) {
 			if q.Handover {
 				q.reply <- &model.Report{Handover: l.handover()}
 			} else {
+				c.now = l.term.Now()
 				c.report(q.Query, func(r *model.Report) { q.reply <- r })
 			}
+		case <-l.synced:
+			l.synced = nil
+			c.enforce(l.term.Now())
 		case <-l.nudges:
 			l.takeNudges()
 		case <-wake.C:
@@ -128,9 +141,16 @@ func (l *loop) takeOffers(o *model.Offer) {
 
 func (l *loop) takeNudges() {
 	l.mu.Lock()
-	users, nodesChanged := l.users, l.nodesChanged
-	l.users, l.nodesChanged = map[string]bool{}, false
+	users, nodesChanged, filed := l.users, l.nodesChanged, l.filed
+	l.users, l.nodesChanged, l.filed = map[string]bool{}, false, nil
 	l.mu.Unlock()
+	for _, chunk := range filed {
+		l.core.journal.Delete(chunk)
+	}
+	if users[directory.Everyone] && l.synced == nil {
+		l.core.enforce(l.term.Now())
+	}
+	delete(users, directory.Everyone)
 	if nodesChanged {
 		l.core.nodesChanged(l.term.Now())
 	}

@@ -253,7 +253,7 @@ func (s *sim) checkBeliefs(r *simRadio, groups []*model.GroupState) {
 	}
 }
 
-// checkNothingLeaks has everyone hang up. Only the emergency state of groups and users may then remain.
+// checkNothingLeaks has everyone hang up. Only the emergency state of groups and users, and the audit trail, may then remain.
 func (s *sim) checkNothingLeaks() {
 	for _, name := range slices.Sorted(maps.Keys(s.radios)) {
 		r := s.radios[name]
@@ -266,7 +266,7 @@ func (s *sim) checkNothingLeaks() {
 	}
 	s.run(11 * model.Minute)
 	for key := range s.records {
-		require.Contains(s.t, "gme", key[:1], "a record is left\n%v", s)
+		require.Contains(s.t, "gmeu", key[:1], "a record is left\n%v", s)
 	}
 	c := s.core
 	sessions, legs := c.calls.Counts()
@@ -280,5 +280,35 @@ func (s *sim) checkNobodyRings() {
 		for _, d := range r.dialogs {
 			require.True(s.t, d.ringing == nil, "%s still rings\n%v", r.user, excerpt{s, d.callID})
 		}
+	}
+}
+
+// checkTrail is for when all calls have ended: the events have no gap, and all that began has ended, once.
+func (s *sim) checkTrail() {
+	type thing struct {
+		began   model.AuditEvent_Kind
+		session uint64
+		user    string
+	}
+	began := map[model.AuditEvent_Kind]model.AuditEvent_Kind{
+		model.AuditEvent_CALL_ENDED: model.AuditEvent_CALL_STARTED, model.AuditEvent_CALL_LEFT: model.AuditEvent_CALL_JOINED,
+		model.AuditEvent_TALK_ENDED: model.AuditEvent_TALK_BEGAN,
+	}
+	open, next := map[thing]int{}, uint64(0)
+	for _, chunk := range s.stored().Chunks {
+		require.Equal(s.t, next, chunk.First, "%v", s)
+		next = chunk.End()
+		for _, e := range chunk.Events {
+			if kind, ends := began[e.Kind]; ends {
+				it := thing{kind, e.Session, cmp.Or(e.User, strings.Join(e.Others, ""))}
+				open[it]--
+				require.GreaterOrEqual(s.t, open[it], 0, "%v ends what has not begun\n%v", e, s)
+			} else if slices.Contains(slices.Collect(maps.Values(began)), e.Kind) {
+				open[thing{e.Kind, e.Session, e.User}]++
+			}
+		}
+	}
+	for it, count := range open {
+		require.Zero(s.t, count, "%v never ended\n%v", it, s)
 	}
 }

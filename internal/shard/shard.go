@@ -67,6 +67,8 @@ type Shard struct {
 	leading      <-chan struct{} // The Done of the last term.
 	users        map[string]bool // Whose registration or affiliation changed.
 	nodesChanged bool
+	trail        *trail
+	filed        []*model.AuditChunk // To be deleted from the records.
 
 	// stopCoasting ends the last term's coast, and returns its core if its floors still count.
 	stopCoasting func() *core
@@ -110,7 +112,7 @@ func (s *Shard) Query(ctx context.Context, q *model.Query) (*model.Report, error
 	deposed := s.leading
 	s.mu.Unlock()
 	// A group's affiliations are in the directory, where another node may just have confirmed one.
-	if q.Group != "" {
+	if q.Group != "" || q.Audit != nil && s.ID == 0 {
 		if err := s.Cluster.SyncDirectory(ctx); err != nil {
 			return nil, err
 		}
@@ -192,6 +194,8 @@ func (s *Shard) Lead(term *cluster.Term) {
 		s.Metrics.resumed.Add(float64(len(stored.Sessions)))
 		s.Logger.Info("took calls over", "shard", s.ID, "calls", len(stored.Sessions), "legs", len(stored.Participants))
 	}
+	s.setTrail(c.trail)
+	defer s.setTrail(nil)
 	term.Announce()
 	newLoop(s, c, term).run(ctx)
 	s.startCoasting(c, term)
@@ -201,6 +205,12 @@ func (s *Shard) setLeading(done <-chan struct{}, users map[string]bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.leading, s.users = done, users
+}
+
+func (s *Shard) setTrail(t *trail) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.trail, s.filed = t, nil
 }
 
 // awaitDirectory keeps a node that has just started from judging calls by an empty directory.

@@ -284,6 +284,7 @@ func (s *sim) membersChanged() {
 		s.logf("--- %s leads", s.leader.name)
 		w := &world{Directory: s.directory, Nodes: s.leader, wall: func() int64 { return s.now }, random: s.random}
 		s.core = newCore(w, s.leader, portRange{s.leader.host, 8}, s.term, s.stored(), nil, s.now)
+		s.core.enforce(s.now)
 		for _, n := range s.nodes {
 			for _, o := range n.waiting {
 				s.offer(o)

@@ -117,6 +117,7 @@ func TestAnyNodeMayDieAfterAnyStep(t *testing.T) {
 				s.checkAgreement()
 				s.checkNobodyRings()
 				s.checkNothingLeaks()
+				s.checkTrail()
 				return steps
 			}
 			steps := play(0, 0)
@@ -164,6 +165,7 @@ func TestEveryoneAgreesInTheEnd(t *testing.T) {
 		s.run(4 * model.Minute)
 		s.checkAgreement()
 		s.checkNothingLeaks()
+		s.checkTrail()
 	})
 }
 

@@ -1,0 +1,43 @@
+package main
+
+import (
+	"io"
+	"net/http"
+	"net/url"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+)
+
+func auditCommand() *cobra.Command {
+	var client apiClient
+	choice := pflag.NewFlagSet("", pflag.ContinueOnError) // Each flag is a parameter of the route.
+	choice.String("user", "", "only events by or about this user or alias: an `ID`, or a bare name")
+	choice.String("group", "", "only events in this group: an `ID`, or a bare name")
+	choice.String("from", "", "the earliest `time`: 2030-05-01T14:00:00Z, a date in UTC, or an age such as 90m")
+	choice.String("to", "", "the `time` before which to stop, likewise")
+	choice.String("kind", "", "only these `kinds`, such as emergency-raised,alert-raised")
+	choice.String("format", "json", "`format`: json or csv")
+	choice.Bool("local", false, "export what the node has, even if a shard cannot be asked for the rest")
+	cmd := &cobra.Command{
+		Use:     "audit",
+		Short:   "Export the audit trail: calls, talk bursts, emergencies, aliases and provisioning",
+		Example: "  holdfast audit --group fire-1 --from 2h --format csv > fire-1.csv",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			query := url.Values{}
+			choice.VisitAll(func(f *pflag.Flag) {
+				if value := f.Value.String(); value != f.DefValue {
+					query.Set(f.Name, value)
+				}
+			})
+			return client.exchange(cmd.Context(), http.MethodGet, "/v1/audit?"+query.Encode(), nil, func(body io.Reader) error {
+				_, err := io.Copy(cmd.OutOrStdout(), body)
+				return err
+			})
+		},
+	}
+	cmd.Flags().AddFlagSet(choice)
+	client.define(cmd.Flags())
+	return cmd
+}

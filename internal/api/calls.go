@@ -1,0 +1,93 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"time"
+
+	"holdfast/internal/model"
+)
+
+// Dispatcher sees and ends emergencies and calls.
+type Dispatcher interface {
+	Emergencies(ctx context.Context) ([]*model.EmergencyReport, error)
+	// Order reports whether there was anything to end.
+	Order(ctx context.Context, order *model.Order) (bool, error)
+}
+
+// Emergency is an entry of /v1/emergencies: a group's state, or a private call's.
+type Emergency struct {
+	Group   string `json:"group,omitempty"`
+	Session string `json:"session,omitempty"`
+	// Level is emergency, imminent-peril, or alert where only alerts stand.
+	Level  string     `json:"level"`
+	By     string     `json:"by,omitempty"`
+	Since  *time.Time `json:"since,omitempty"`
+	Users  []string   `json:"users"`
+	Alerts []string   `json:"alerts"`
+	// Reached counts the other users who have confirmed the news, or are in the call.
+	Reached int `json:"reached"`
+}
+
+var levelNames = map[model.Level]string{model.Normal: "alert", model.ImminentPeril: "imminent-peril", model.Emergency: "emergency"}
+
+func (s server) dispatch(v1 *http.ServeMux) {
+	v1.HandleFunc("GET /v1/audit", s.audit)
+	v1.HandleFunc("GET /v1/emergencies", s.emergencies)
+	v1.HandleFunc("DELETE /v1/sessions/{id}", s.ordering("there is no such call", sessionOrder(model.Order_END_CALL)))
+	v1.HandleFunc("DELETE /v1/sessions/{id}/emergency", s.ordering("there is no such call in an emergency", sessionOrder(model.Order_CANCEL_EMERGENCY)))
+	v1.HandleFunc("DELETE /v1/groups/{id}/emergency", s.ordering("there is no such group in an emergency", s.groupOrder(model.Order_CANCEL_EMERGENCY)))
+	v1.HandleFunc("DELETE /v1/groups/{id}/alerts", s.ordering("there is no such group with an alert", s.groupOrder(model.Order_CANCEL_ALERTS)))
+}
+
+func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
+	reports, err := s.Emergencies(r.Context())
+	if err != nil {
+		unavailable(w, err)
+		return
+	}
+	all := make([]Emergency, len(reports))
+	for i, r := range reports {
+		all[i] = Emergency{Group: r.Group, Level: levelNames[r.Level], By: r.By, Users: list(r.Users), Alerts: list(r.Alerts), Reached: int(r.Reached)}
+		if r.Session != 0 {
+			all[i].Session = model.SessionIdentity(r.Session, s.Domain())
+		}
+		if r.Since != 0 {
+			all[i].Since = new(time.UnixMilli(r.Since).UTC())
+		}
+	}
+	reply(w, http.StatusOK, map[string][]Emergency{"emergencies": all})
+}
+
+// sessionOrder takes a whole session identity, its user part, or only its digits.
+func sessionOrder(action model.Order_Action) func(string) *model.Order {
+	return func(id string) *model.Order {
+		return &model.Order{Action: action, Session: cmp.Or(model.SessionIn(id), model.ParseSessionUser(id), model.ParseID(id))}
+	}
+}
+
+func (s server) groupOrder(action model.Order_Action) func(string) *model.Order {
+	return func(id string) *model.Order {
+		group, _ := s.identity(id) // What is no identity is no group.
+		return &model.Order{Action: action, Group: group}
+	}
+}
+
+func (s server) ordering(missing string, orderFor func(id string) *model.Order) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		order := orderFor(r.PathValue("id"))
+		order.Operator = operatorOf(r)
+		switch done, err := s.Order(r.Context(), order); {
+		case err != nil:
+			unavailable(w, err)
+		case !done:
+			fail(w, http.StatusNotFound, missing)
+		default:
+			reply(w, http.StatusOK, struct{}{})
+		}
+	}
+}
+
+// operatorOf names the token of a request, for the audit trail.
+func operatorOf(*http.Request) string { return "root" }

@@ -1,0 +1,186 @@
+package audit
+
+import (
+	"cmp"
+	"encoding/csv"
+	"encoding/json"
+	"fmt"
+	"io"
+	"iter"
+	"slices"
+	"strings"
+	"time"
+
+	"holdfast/internal/model"
+)
+
+// disorder is how far a shard's events may be out of the order of their times: the directory's come in late.
+const disorder = time.Minute
+
+// Filter chooses events. Its zero value takes all.
+type Filter struct {
+	User, Group string
+	Kinds       []model.AuditEvent_Kind
+	From, To    time.Time // To is not included.
+}
+
+func (f *Filter) takes(e *model.AuditEvent) bool {
+	at := time.UnixMilli(e.At)
+	return (f.User == "" || e.User == f.User || slices.Contains(e.Others, f.User)) && (f.Group == "" || e.Group == f.Group) &&
+		(f.Kinds == nil || slices.Contains(f.Kinds, e.Kind)) && !at.Before(f.From) && (f.To.IsZero() || at.Before(f.To))
+}
+
+// Entry is an event as it is exported.
+type Entry struct {
+	// ID is the shard and the event's number there. It is the same on every node.
+	ID       string    `json:"id"`
+	At       time.Time `json:"at"`
+	Kind     string    `json:"kind"`
+	User     string    `json:"user,omitempty"`
+	Operator string    `json:"operator,omitempty"`
+	Others   []string  `json:"others,omitempty"`
+	Group    string    `json:"group,omitempty"`
+	Session  string    `json:"session,omitempty"`
+	Detail   string    `json:"detail,omitempty"`
+}
+
+// KindName spells a kind as the export does.
+func KindName(kind model.AuditEvent_Kind) string {
+	return strings.ReplaceAll(strings.ToLower(kind.String()), "_", "-")
+}
+
+// ParseKind reads what KindName wrote.
+func ParseKind(name string) (model.AuditEvent_Kind, error) {
+	var names []string
+	for kind := range model.AuditEvent_Kind(len(model.AuditEvent_Kind_name)) {
+		if KindName(kind) == name {
+			return kind, nil
+		}
+		names = append(names, KindName(kind))
+	}
+	return 0, fmt.Errorf("%q is none of %s", name, strings.Join(names[1:], ", "))
+}
+
+// Entries yields the events that the filter takes, in the order of their times. Session identities are in the domain.
+func (s *Store) Entries(f Filter, domain string) iter.Seq2[Entry, error] {
+	if oldest := time.Now().Add(-s.keep.Age); f.From.Before(oldest) {
+		f.From = oldest
+	}
+	return func(yield func(Entry, error) bool) {
+		type head struct {
+			Entry
+			next func() (Entry, error, bool)
+		}
+		var heads []*head
+		advance := func(h *head) bool {
+			entry, err, more := h.next()
+			if h.Entry = entry; more && err == nil {
+				heads = append(heads, h)
+			} else if err != nil {
+				yield(Entry{}, err)
+			}
+			return err == nil
+		}
+		for shard := range s.streams {
+			next, stop := iter.Pull2(s.entriesOf(shard, &f, domain))
+			defer stop()
+			if !advance(&head{next: next}) {
+				return
+			}
+		}
+		for len(heads) > 0 {
+			first := slices.MinFunc(heads, func(a, b *head) int { return cmp.Or(a.At.Compare(b.At), strings.Compare(a.ID, b.ID)) })
+			heads = slices.DeleteFunc(heads, func(h *head) bool { return h == first })
+			if !yield(first.Entry, nil) || !advance(first) {
+				return
+			}
+		}
+	}
+}
+
+func (s *Store) entriesOf(shard int, f *Filter, domain string) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		var held []Entry // Sorted.
+		for c, err := range s.Chunks(shard, 0, f.From.Add(-disorder)) {
+			if err != nil {
+				yield(Entry{}, err)
+				return
+			}
+			for i, e := range c.Events {
+				if !f.takes(e) {
+					continue
+				}
+				entry, at := entryOf(e, fmt.Sprintf("%d-%d", shard, c.First+uint64(i)), domain), len(held)
+				for at > 0 && held[at-1].At.After(entry.At) {
+					at--
+				}
+				for held = slices.Insert(held, at, entry); entry.At.Sub(held[0].At) > disorder; held = held[1:] {
+					if !yield(held[0], nil) {
+						return
+					}
+				}
+			}
+		}
+		for _, entry := range held {
+			if !yield(entry, nil) {
+				return
+			}
+		}
+	}
+}
+
+func entryOf(e *model.AuditEvent, id, domain string) Entry {
+	entry := Entry{ID: id, At: time.UnixMilli(e.At).UTC(), Kind: KindName(e.Kind), User: e.User, Operator: e.Operator, Others: e.Others, Group: e.Group, Detail: e.Detail}
+	if e.Session != 0 {
+		entry.Session = model.SessionIdentity(e.Session, domain)
+	}
+	return entry
+}
+
+// WriteJSON writes {"events": [...]}, an event a line. After an error the document is left open, so that no reader takes it for whole.
+func WriteJSON(w io.Writer, entries iter.Seq2[Entry, error]) error {
+	if _, err := io.WriteString(w, `{"events":[`); err != nil {
+		return err
+	}
+	separator := "\n"
+	for entry, err := range entries {
+		if err != nil {
+			return err
+		}
+		line, _ := json.Marshal(entry) // Its types always marshal.
+		if _, err := w.Write(append([]byte(separator), line...)); err != nil {
+			return err
+		}
+		separator = ",\n"
+	}
+	_, err := io.WriteString(w, "\n]}\n")
+	return err
+}
+
+// TimeFormat has a fixed width.
+const TimeFormat = "2006-01-02T15:04:05.000Z07:00"
+
+// WriteCSV writes a header, and a row for each event.
+func WriteCSV(w io.Writer, entries iter.Seq2[Entry, error]) error {
+	out := csv.NewWriter(w)
+	defer out.Flush()
+	if err := out.Write([]string{"id", "at", "kind", "user", "operator", "others", "group", "session", "detail"}); err != nil {
+		return err
+	}
+	for e, err := range entries {
+		if err != nil {
+			return err
+		}
+		row := []string{e.ID, e.At.Format(TimeFormat), e.Kind, e.User, e.Operator, strings.Join(e.Others, " "), e.Group, e.Session, e.Detail}
+		for i, cell := range row {
+			if cell != "" && strings.ContainsRune("=+-@\t\r", rune(cell[0])) { // A spreadsheet would take it for a formula.
+				row[i] = "'" + cell
+			}
+		}
+		if err := out.Write(row); err != nil {
+			return err
+		}
+	}
+	out.Flush()
+	return out.Error()
+}

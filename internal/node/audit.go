@@ -1,0 +1,123 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"path/filepath"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/errgroup"
+
+	"holdfast/internal/audit"
+	"holdfast/internal/model"
+	"holdfast/internal/shard"
+)
+
+// Each node fetches every shard's audit events into its own files.
+
+const (
+	auditInterval = 2 * time.Second
+	auditTimeout  = 30 * time.Second
+)
+
+func (n *Node) openAudit(registry prometheus.Registerer) (err error) {
+	if n.audit, err = audit.Open(filepath.Join(n.cfg.Dir, "audit"), len(n.shards), n.cfg.AuditRetention); err != nil {
+		return err
+	}
+	n.auditFailures = prometheus.NewCounter(prometheus.CounterOpts{
+		Name: "holdfast_audit_write_failures_total", Help: "Failed writes to this node's copy of the audit trail.",
+	})
+	return registry.Register(n.auditFailures)
+}
+
+func (n *Node) followAudit(ctx context.Context) {
+	for sleep(ctx, auditInterval) == nil {
+		for id := range n.shards {
+			if leader := n.cluster.View().Shards[id].Leader; leader != "" {
+				round, cancel := context.WithTimeout(ctx, auditTimeout)
+				_ = n.fetchAudit(round, id, false) // The next round tries again.
+				cancel()
+			}
+		}
+		n.auditWritten(n.audit.Expire(time.Now()))
+	}
+}
+
+func (n *Node) auditWritten(err error) {
+	if err != nil {
+		n.auditFailures.Inc()
+		n.cfg.Logger.Error("cannot write the audit trail", "error", err)
+	}
+}
+
+// fetchAudit returns when the files have all that the shard's leader had.
+func (n *Node) fetchAudit(ctx context.Context, id int, fresh bool) error {
+	for {
+		from := n.audit.Next(id)
+		report, err := source{n}.ask(ctx, &model.Query{Shard: uint32(id), Audit: &model.AuditPull{From: from, Fresh: fresh}})
+		if err != nil || len(report.Audit) == 0 {
+			return err
+		}
+		chunks, whole := report.Audit, true
+		if chunks[0].First > from { // The leader has let go of what comes before.
+			if chunks, err = n.earliestAudit(ctx, id, from, chunks); err != nil {
+				return err
+			}
+			whole = false
+		}
+		err = n.audit.Append(id, chunks)
+		if n.auditWritten(err); err != nil || whole && n.audit.Next(id)-from < shard.MaxPull {
+			return err
+		}
+	}
+}
+
+// earliestAudit asks the other nodes' files. What none of those that run has, has expired or is lost.
+func (n *Node) earliestAudit(ctx context.Context, id int, from uint64, best []*model.AuditChunk) ([]*model.AuditChunk, error) {
+	request, _ := (&model.Query{Shard: uint32(id), Audit: &model.AuditPull{From: from, Files: true}}).MarshalVT() // The generated code has no failing path.
+	for _, m := range n.cluster.View().Members {
+		if !m.Alive || m.Name == n.cfg.Name || best[0].First == from {
+			continue
+		}
+		var report model.Report
+		answer, err := n.cluster.Call(ctx, m.Name, request)
+		if err = errors.Join(err, report.UnmarshalVT(answer)); err != nil {
+			return nil, fmt.Errorf("the audit trail of %s: %w", m.Name, err)
+		}
+		if len(report.Audit) > 0 && report.Audit[0].First < best[0].First {
+			best = report.Audit
+		}
+	}
+	return best, nil
+}
+
+// answerAudit serves another node's fetch, or this one's.
+func (n *Node) answerAudit(ctx context.Context, node string, q *model.Query) (*model.Report, error) {
+	if !q.Audit.Files {
+		return n.shards[q.Shard].Pull(ctx, node, q.Audit)
+	}
+	report, events := &model.Report{}, 0
+	for c, err := range n.audit.Chunks(int(q.Shard), q.Audit.From, time.Time{}) {
+		if err != nil {
+			n.cfg.Logger.Error("cannot read the audit trail", "error", err)
+			continue
+		}
+		if report.Audit, events = append(report.Audit, c), events+len(c.Events); events >= shard.MaxPull {
+			break
+		}
+	}
+	return report, nil
+}
+
+func (s source) Audit(ctx context.Context, f audit.Filter, local bool) (iter.Seq2[audit.Entry, error], error) {
+	var fetching errgroup.Group
+	for id := range s.shards {
+		if !local {
+			fetching.Go(func() error { return s.fetchAudit(ctx, id, true) })
+		}
+	}
+	return s.audit.Entries(f, s.Domain()), fetching.Wait()
+}

@@ -1,0 +1,153 @@
+package shard
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// An audit event is committed with the change that it tells of, so it is there exactly
+// once. It stays among the shard's records until enough nodes have fetched it into their files.
+
+const (
+	// trailCopies is how many nodes must have an event, if the cluster has a majority that large.
+	trailCopies = 3
+	// maxChunks bounds the records while no files can be written. Past it the oldest are lost.
+	maxChunks = 200_000
+	// MaxPull is how many events one answer has, give or take a chunk.
+	MaxPull = 20_000
+)
+
+// trail is the committed chunks of a term. Other goroutines read it.
+type trail struct {
+	mu     sync.Mutex
+	chunks []*model.AuditChunk // The last one stays, to tell the next number.
+	filed  map[string]uint64   // How far each node's files reach.
+}
+
+func (t *trail) add(c *model.AuditChunk) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.chunks = append(t.chunks, c)
+}
+
+func (t *trail) pull(node string, from uint64) (chunks []*model.AuditChunk) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.filed[node] = from
+	events := 0
+	for _, c := range t.chunks {
+		if c.First >= from && events < MaxPull {
+			chunks, events = append(chunks, c), events+len(c.Events)
+		}
+	}
+	return chunks
+}
+
+// trim returns the chunks that so many nodes have filed, and forgets them.
+func (t *trail) trim(copies int) (filed []*model.AuditChunk) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var safe uint64
+	if reach := slices.Sorted(maps.Values(t.filed)); len(reach) >= copies {
+		safe = reach[len(reach)-copies]
+	}
+	n := max(0, len(t.chunks)-maxChunks)
+	for n < len(t.chunks)-1 && t.chunks[n].End() <= safe {
+		n++
+	}
+	filed, t.chunks = t.chunks[:n], slices.Clone(t.chunks[n:])
+	return filed
+}
+
+func (c *core) resumeTrail(chunks []*model.AuditChunk, imported []*model.AuditImport) {
+	c.trail, c.imported = &trail{chunks: chunks, filed: map[string]uint64{}}, &model.AuditImport{}
+	if len(chunks) > 0 { // They are sorted by key, and so by number.
+		c.nextEvent = chunks[len(chunks)-1].End()
+	}
+	if len(imported) > 0 {
+		c.imported = imported[0]
+	}
+}
+
+// cutChunk makes a record of the events since the last batch, or returns nil.
+func (c *core) cutChunk() *model.AuditChunk {
+	events := c.journal.DrainEvents()
+	if len(events) == 0 {
+		return nil
+	}
+	now := c.world.wall()
+	for _, e := range events {
+		if e.At == 0 {
+			e.At = now
+		}
+	}
+	chunk := &model.AuditChunk{First: c.nextEvent, Events: events}
+	c.nextEvent = chunk.End()
+	c.journal.Put(chunk)
+	return chunk
+}
+
+// noteRefusal leaves out redirections, which are steps of a call.
+func (c *core) noteRefusal(e call.Refuse) {
+	user := c.dialogs.Asker(e.Leg)
+	if user == "" || e.Status < 400 {
+		return
+	}
+	detail := []string{strconv.Itoa(int(e.Status))}
+	for _, w := range e.Content.GetWarnings() {
+		detail = append(detail, w.Text)
+	}
+	c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_REFUSED, User: user, Detail: strings.Join(detail, " ")})
+}
+
+// importEvents takes the directory's events into this shard's trail. The directory must be up to date.
+func (c *core) importEvents() {
+	pending := c.world.Unfiled()
+	keys := slices.Sorted(maps.Keys(pending))
+	for _, key := range keys {
+		if _, known := slices.BinarySearch(c.imported.Keys, key); !known {
+			for _, e := range pending[key].Events {
+				c.journal.Note(e)
+			}
+		}
+	}
+	if !slices.Equal(keys, c.imported.Keys) {
+		c.imported.Keys = keys
+		c.journal.Put(c.imported)
+	}
+	if len(keys) > 0 {
+		c.write(func(ctx context.Context) error { return c.world.Filed(ctx, keys) })
+	}
+}
+
+// Pull returns the committed audit events from a number on. from also says how far the node's files reach.
+func (s *Shard) Pull(ctx context.Context, node string, pull *model.AuditPull) (*model.Report, error) {
+	s.mu.Lock()
+	t, nodes := s.trail, len(s.Cluster.View().Members)
+	s.mu.Unlock()
+	if t == nil {
+		return nil, ErrNotLeader
+	}
+	if imports := s.ID == 0 && (pull.Fresh || node == s.Cluster.Self() && len(s.Directory.Unfiled()) > 0); imports || pull.Fresh {
+		if _, err := s.Query(ctx, &model.Query{Audit: pull}); err != nil {
+			return nil, err
+		}
+	}
+	report := &model.Report{Audit: t.pull(node, pull.From)}
+	if node == s.Cluster.Self() { // Once a round.
+		if filed := t.trim(min(nodes/2+1, trailCopies)); len(filed) > 0 {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			s.filed = append(s.filed, filed...)
+			s.nudge()
+		}
+	}
+	return report, nil
+}
