@@ -221,3 +221,12 @@ func TestTheCalleeIsOfferedTheCallersMediaAndChooses(t *testing.T) {
 	require.EqualValues(t, 98, answer.Audio.Formats[0].PayloadType, "the caller's own number")
 	require.Equal(t, "mode-set=1", answer.Audio.Formats[0].Fmtp)
 }
+
+func TestADeviceSetToManualAnswerRingsUnlessTheCallHasPriority(t *testing.T) {
+	manual := &model.Binding{AutomaticAnswer: new(false)}
+	const auto, forced = model.Commencement_AUTOMATIC, model.Commencement_FORCED
+	require.Equal(t, model.Commencement_MANUAL, commencement(auto, model.Normal, manual))
+	require.Equal(t, auto, commencement(auto, model.ImminentPeril, manual))
+	require.Equal(t, forced, commencement(forced, model.Normal, manual))
+	require.Equal(t, auto, commencement(auto, model.Normal, &model.Binding{}))
+}

@@ -35,8 +35,8 @@ func chunk(first uint64, details ...string) []*model.AuditChunk {
 	return []*model.AuditChunk{c}
 }
 
-func details(t require.TestingT, s *Store, f Filter) (list []string) {
-	for e, err := range s.Entries(f, "x") {
+func details(t require.TestingT, s *Store) (list []string) {
+	for e, err := range s.Entries(Filter{}, "x") {
 		require.NoError(t, err)
 		list = append(list, e.Detail)
 	}
@@ -55,9 +55,9 @@ func TestATailTornAnywhereIsFetchedAgainAndCountsOnce(t *testing.T) {
 		}
 		require.NoError(t, os.Truncate(file.path, size))
 		s = open(t, dir, plenty)
-		require.Len(t, details(t, s, Filter{}), int(s.Next(0)))
+		require.Len(t, details(t, s), int(s.Next(0)))
 		require.NoError(t, s.Append(0, all))
-		require.Equal(t, []string{"a", "b", "c", "d"}, details(t, open(t, dir, plenty), Filter{}))
+		require.Equal(t, []string{"a", "b", "c", "d"}, details(t, open(t, dir, plenty)))
 	}
 }
 
@@ -79,10 +79,10 @@ func TestRetentionDeletesTheOldestAndKeepsTheCount(t *testing.T) {
 	require.NoError(t, s.Append(0, chunk(0, strings.Repeat("x", segmentSize))))
 	require.NoError(t, s.Append(0, chunk(1, "b")))
 	require.NoError(t, s.Expire(time.Now()))
-	require.Equal(t, []string{"b"}, details(t, s, Filter{}))
+	require.Equal(t, []string{"b"}, details(t, s))
 	require.NoError(t, s.Expire(time.Now().Add(2*time.Hour)))
 	s = open(t, dir, plenty)
-	require.Empty(t, details(t, s, Filter{}))
+	require.Empty(t, details(t, s))
 	require.EqualValues(t, 2, s.Next(0))
 }
 
