@@ -1,7 +1,10 @@
 package main
 
 import (
+	"fmt"
+	"os"
 	"runtime"
+	"strconv"
 	"syscall"
 	"time"
 )
@@ -32,6 +35,21 @@ func (r *rig) spent() (spending, error) {
 		s.nodes = append(s.nodes, usage.CPU)
 	}
 	return s, nil
+}
+
+// yieldToGenerator lowers the nodes' priority. On full cores an even share would leave the
+// generator behind its schedule, and its own queue would be measured in place of the cluster's.
+func (r *rig) yieldToGenerator() {
+	const niceness = 7
+	for _, node := range r.Nodes {
+		_ = syscall.Setpriority(syscall.PRIO_PROCESS, node.PID(), niceness) // If it fails, the report shows the lag.
+		threads, _ := os.ReadDir(fmt.Sprintf("/proc/%d/task", node.PID()))  // On Linux each has its own, which new ones inherit.
+		for _, thread := range threads {
+			if id, err := strconv.Atoi(thread.Name()); err == nil {
+				_ = syscall.Setpriority(syscall.PRIO_PROCESS, id, niceness)
+			}
+		}
+	}
 }
 
 // largest returns the resident memory of the largest node, in megabytes.

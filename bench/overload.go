@@ -83,6 +83,7 @@ func (o *overload) run(ctx context.Context, l *lab, r *report) error {
 	}); err != nil {
 		return err
 	}
+	rig.yieldToGenerator()
 	peak := float64(o.peak)
 	if peak == 0 {
 		if peak, err = o.findPeak(ctx); err != nil {

@@ -34,6 +34,7 @@ type courier struct {
 	invites   recent[uint64, uint32] // The slots of INVITEs, for their CANCELs and retransmissions.
 	ordinary  []*errand              // The new work among the waiting, oldest first. Some have been settled since.
 	unsettled int                    // How many have not.
+	window    window
 	searches  int
 }
 
@@ -113,6 +114,7 @@ func (c *courier) remove(ticket uint64) *errand {
 	if e != nil && e.ordinary {
 		e.ordinary = false
 		c.unsettled--
+		c.window.settled(e.arrived, time.Now())
 	}
 	for len(c.ordinary) > 0 && !c.ordinary[0].ordinary {
 		c.ordinary[0], c.ordinary = nil, c.ordinary[1:]
@@ -120,14 +122,20 @@ func (c *courier) remove(ticket uint64) *errand {
 	return e
 }
 
-// backlog returns how many ordinary first requests wait for their commit, and the longest wait.
-func (c *courier) backlog(now time.Time) (int, time.Duration) {
+// backlog says how the ordinary first requests fare: the longest wait, if many are waiting, and whether the window is full.
+func (c *courier) backlog(now time.Time) (oldest time.Duration, full bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.unsettled == 0 {
-		return 0, 0
+	if c.unsettled > fewWaiting {
+		oldest = now.Sub(c.ordinary[0].arrived)
 	}
-	return c.unsettled, now.Sub(c.ordinary[0].arrived)
+	return oldest, c.window.full(c.unsettled, now)
+}
+
+func (c *courier) strain(now time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.window.strain(now)
 }
 
 // carried reports whether an INVITE has been let in before.

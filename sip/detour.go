@@ -48,7 +48,7 @@ func newDetours() *detours {
 	return d
 }
 
-// ownHeader returns the first value of a header in a message that we wrote.
+// ownHeader returns the first value of a header that is spelled as we write it.
 func ownHeader(data []byte, name string) string {
 	head, _, _ := bytes.Cut(data, blankLine)
 	_, rest, _ := bytes.Cut(head, []byte("\r\n"+name+": "))

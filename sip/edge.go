@@ -1,6 +1,7 @@
 package sip
 
 import (
+	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -8,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -186,6 +188,10 @@ func (e *Edge) LeadersChanged() { e.courier.reoffer(time.Now()) }
 
 // receive handles one whole message.
 func (e *Edge) receive(data []byte, flow *model.Flow) {
+	if acknowledgesRefusal(data) {
+		e.metrics.request(ack)
+		return
+	}
 	system := e.cfg.Directory.System()
 	flow.Core = flow.Partner == "" && e.cores.trusts(system, flow.Host())
 	r, fault := parse(data, flow)
@@ -266,6 +272,15 @@ func (e *Edge) explain(req *model.Message, fault *refusal) []byte {
 // statelessResponse has a tag that is the same for a retransmission, and is no leg's, so that the ACK ends here.
 func statelessResponse(req *model.Message, status uint32, headers lines) []byte {
 	return response(status, "", echo(req, "x"+model.FormatID(req.Transaction)), "", headers.end())
+}
+
+// acknowledgesRefusal knows the usual spelling of that ACK without parsing it: in an overload, every other message is one.
+func acknowledgesRefusal(data []byte) bool {
+	if !bytes.HasPrefix(data, []byte(ack+" ")) {
+		return false
+	}
+	tag, _ := addressParam(ownHeader(data, "To"), "tag")
+	return strings.HasPrefix(tag, "x")
 }
 
 func (e *Edge) grant(req *model.Message, headers lines) {

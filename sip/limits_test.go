@@ -144,6 +144,29 @@ func TestOnlyAQueueThatStandsIsCongestion(t *testing.T) {
 	require.Zero(t, l.standingLag(now.Add(2*standingTime)), "no traffic, no queue")
 }
 
+func TestTheWindowFindsWhatTheClusterCanTake(t *testing.T) {
+	const commit, each = 5 * time.Millisecond, 500 * time.Microsecond // So 60 more requests are 30 ms more.
+	var w window
+	now := time.Now()
+	require.False(t, w.full(1000, now), "no strain, no limit")
+	w.strain(now)
+	w.settled(now.Add(-commit), now)
+	for range 500 {
+		w.strain(now)
+		waiting := 0
+		for !w.full(waiting, now) {
+			waiting++
+		}
+		arrived := now.Add(1)
+		now = arrived.Add(commit + time.Duration(waiting)*each)
+		for range waiting {
+			w.settled(arrived, now)
+		}
+	}
+	require.InDelta(t, 55, w.size, 8)
+	require.False(t, w.full(1000, now.Add(2*strainTime)))
+}
+
 func TestAMessageThatFellsAShardIsNotOfferedAgain(t *testing.T) {
 	b := newBorder(t)
 	require.Nil(t, b.ask("INVITE sip:mcptt@x", ""))

@@ -28,7 +28,7 @@ const (
 )
 
 // assuredRate of ordinary work is always taken, so that a hiccup refuses nobody.
-var assuredRate = rate{50, 50}
+var assuredRate = rate{10, 50}
 
 type load struct {
 	assured bucket
@@ -127,17 +127,18 @@ func (e *Edge) weigh(r *received, system *model.System) *refusal {
 // shed is row A4: 500 with Retry-After (TS 24.379 10.1.1.3.1.1).
 func (e *Edge) shed(r *received, system *model.System) *refusal {
 	now := time.Now()
-	waiting, oldest := e.courier.backlog(now)
+	oldest, full := e.courier.backlog(now)
 	lag := e.load.standingLag(now)
 	stands := func(times time.Duration) bool {
-		return lag > times*lateRead || waiting > fewWaiting && oldest > times*lateCommit
+		return lag > times*lateRead || oldest > times*lateCommit
 	}
-	if !stands(1) || e.courier.carried(r.Transaction) {
+	if !full && !stands(1) || e.courier.carried(r.Transaction) {
 		return nil
 	}
 	if c, _ := credentialsFor(r, system.Domain); c.count == "00000001" && !stands(sunkCost) || e.load.assured.take(assuredRate, 1, now) {
 		return nil
 	}
+	e.courier.strain(now)
 	e.metrics.shed.Inc()
 	// Spread, so that those refused together do not come back together.
 	return &refusal{status: 500, cause: "the server is congested", extra: lines{}.add("Retry-After", number(1+rand.Uint32N(5)))}
