@@ -23,7 +23,7 @@ test: lint cross
 FUZZTIME ?= 10m
 fuzz:
 	grep -ro --include='*_test.go' '^func Fuzz[A-Za-z]*' . | sort | while IFS=' ' read -r place target; do \
-		go test "$$(dirname "$$place")" -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) || exit 1; \
+		go test "$$(dirname "$$place")" -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x || exit 1; \
 	done
 
 lint: $(GOLANGCI)

@@ -64,6 +64,10 @@ func TestCallsThroughKamailio(t *testing.T) {
 			_, err := b.Configurations.Next(w.ctx) // So the third-party REGISTER has arrived.
 			w.must(err)
 
+			forged := []string{"From: <" + cat + ">;tag=a", "To: <" + bob + ">;tag=b", "Call-ID: c", "Contact: <sip:a@b>", "P-Asserted-Identity: <" + bob + ">", "Route: <sip:" + core.String() + ";lr>"}
+			stranger, node := w.bare(w.ClientAddress(1), core), "sip:mcptt@"+w.Nodes[0].SIP.String()
+			require.Equal(t, []int{407, 403}, []int{stranger.ask("MESSAGE "+node, forged...).StatusCode, stranger.ask("REGISTER "+node, forged...).StatusCode})
+
 			caller := a.leg(a.CallUser(w.ctx, bob))
 			callee := b.invited()
 			require.Equal(t, core, callee.Invitation().From)
