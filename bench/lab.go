@@ -37,7 +37,8 @@ type rig struct {
 	radios []*radio.Radio
 }
 
-func userID(user int) string   { return testbed.ID("user-" + strconv.Itoa(user)) }
+func userName(user int) string { return "user-" + strconv.Itoa(user) }
+func userID(user int) string   { return testbed.ID(userName(user)) }
 func groupID(group int) string { return testbed.ID("group-" + strconv.Itoa(group)) }
 
 // systemOfUsers has users, and no group.

@@ -52,7 +52,7 @@ func rootCommand() *cobra.Command {
 	flags.StringVar(&l.binary, "binary", "", "the server `program` (default: holdfast, beside this one)")
 	asJSON := flags.Bool("json", false, "print the report as JSON")
 
-	for _, s := range []scenario{&setup{}, &refer{}, &voice{}, &emergency{}, &failover{}, &location{}, &idle{}, &overload{}, &connections{}, &chaos{}} {
+	for _, s := range []scenario{&setup{}, &refer{}, &voice{}, &emergency{}, &failover{}, &location{}, &idle{}, &overload{}, &connections{}, &chaos{}, &compare{}} {
 		cmd := s.command()
 		cmd.Args = cobra.NoArgs
 		cmd.RunE = func(cmd *cobra.Command, _ []string) error {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"runtime"
+	"slices"
 	"time"
 )
 
@@ -22,12 +23,13 @@ type report struct {
 
 // figure has either a Value or a Spread.
 type figure struct {
-	Key    string   `json:"key"`
-	Label  string   `json:"label"`
-	Unit   string   `json:"unit,omitempty"`
-	Value  *float64 `json:"value,omitempty"`
-	Spread *spread  `json:"spread,omitempty"`
-	Target *target  `json:"target,omitempty"`
+	Key    string    `json:"key"`
+	Label  string    `json:"label"`
+	Unit   string    `json:"unit,omitempty"`
+	Value  *float64  `json:"value,omitempty"`
+	Range  []float64 `json:"range,omitempty"` // The least and the greatest, where Value is a median.
+	Spread *spread   `json:"spread,omitempty"`
+	Target *target   `json:"target,omitempty"`
 }
 
 type spread struct {
@@ -59,6 +61,15 @@ func (r *report) add(f *figure) *figure {
 
 func (r *report) value(key, label string, value float64, unit string) *figure {
 	return r.add(&figure{Key: key, Label: label, Unit: unit, Value: &value})
+}
+
+func (r *report) median(key, label string, values []float64, unit string) *figure {
+	slices.Sort(values)
+	f := r.value(key, label, (values[len(values)/2]+values[(len(values)-1)/2])/2, unit)
+	if len(values) > 1 {
+		f.Range = []float64{values[0], values[len(values)-1]}
+	}
+	return f
 }
 
 func (r *report) count(key, label string, n int) { r.value(key, label, float64(n), "") }

@@ -25,7 +25,7 @@ func (r *report) writeTable(w io.Writer) error {
 		if s := f.Spread; s != nil {
 			fmt.Fprintf(&spreads, "%s\t%d\t%s\t%s\t%s\t%s%s\n", f.Label, s.Count, digits(s.P50), digits(s.P95), digits(s.P99), digits(s.Max), f.verdict())
 		} else {
-			fmt.Fprintf(&values, "%s\t%s%s\n", f.Label, withUnit(*f.Value, f.Unit), f.verdict())
+			fmt.Fprintf(&values, "%s\t%s%s%s\n", f.Label, withUnit(*f.Value, f.Unit), f.span(), f.verdict())
 		}
 	}
 	if values.Len() > 0 {
@@ -38,6 +38,13 @@ func (r *report) writeTable(w io.Writer) error {
 		fmt.Fprintf(table, "\n%s\n", warning)
 	}
 	return table.Flush()
+}
+
+func (f *figure) span() string {
+	if f.Range == nil {
+		return ""
+	}
+	return fmt.Sprintf(" (%s to %s)", digits(f.Range[0]), digits(f.Range[1]))
 }
 
 // verdict returns a last cell, or nothing if the figure has no target.
@@ -57,7 +64,7 @@ func (f *figure) verdict() string {
 }
 
 func withUnit(value float64, unit string) string {
-	if unit == "" || strings.HasPrefix(unit, "%") {
+	if unit == "" || unit == "×" || strings.HasPrefix(unit, "%") {
 		return digits(value) + unit
 	}
 	return digits(value) + " " + unit

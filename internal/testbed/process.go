@@ -25,7 +25,7 @@ type Process struct {
 
 // Usage is what a process has consumed.
 type Usage struct {
-	CPU time.Duration // Of all its threads, since it started.
+	CPU time.Duration // Of all its threads and running children, since it started.
 	RSS int64         // Bytes resident now.
 }
 

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
+	"strings"
 	"time"
 )
 
@@ -19,6 +21,12 @@ func usageOf(pid int) (u Usage, err error) {
 		var ran int64
 		if scanFile(thread, &ran) == nil { // A thread may have ended since it was listed.
 			u.CPU += time.Duration(ran)
+		}
+		children, _ := os.ReadFile(filepath.Join(filepath.Dir(thread), "children"))
+		for child := range strings.FieldsSeq(string(children)) {
+			id, _ := strconv.Atoi(child)
+			worker, _ := usageOf(id) // It too may have ended.
+			u.CPU += worker.CPU
 		}
 	}
 	return u, err

@@ -1,0 +1,254 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+
+	"holdfast/internal/phones"
+	"holdfast/internal/testbed"
+)
+
+const (
+	// callPairs take turns in making calls.
+	callPairs = 1000
+	// tolerableLoss is the share of calls or packets that may fail in a comparison that counts.
+	tolerableLoss = 0.0001
+	// withPeer stands for Kamailio with rtpengine, in place of a number of nodes.
+	withPeer = 0
+)
+
+// compare measures Holdfast and its yardsticks in turns, and reports ratios.
+type compare struct {
+	only                        []string
+	rounds, rate, calls, groups int
+	members, users              int
+	duration, warmUp            time.Duration
+
+	lab *lab
+}
+
+// entrant is one side of a comparison.
+type entrant struct {
+	key, name string
+	run       func(context.Context) (*outcome, error)
+	target    float64 // The most that it may cost, as a ratio to the first entrant.
+}
+
+// contest is a comparison of what one call or packet costs.
+type contest struct {
+	key, unit string
+	cost      func(*outcome) float64
+	entrants  []entrant
+}
+
+func (s *compare) command() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "compare",
+		Short: "CPU against Kamailio with rtpengine, and against Holdfast at other sizes",
+		Long: "Run Holdfast and a yardstick in turns, under the same load, and print the ratios of their CPU time.\n\n" +
+			"  relay    a relayed packet in private calls, against rtpengine\n" +
+			"  fanout   a delivered packet in groups, against a bare sendmmsg loop\n" +
+			"  calls    a whole call on one node and on three, against Kamailio with rtpengine\n" +
+			"  scale    a call beside many users and calls, against a tenth of them\n" +
+			"  spread   the busiest of six nodes, against the busiest of three\n\n" +
+			"Each turn has a fresh server, so --nodes does not apply.",
+	}
+	flags := cmd.Flags()
+	flags.StringSliceVar(&s.only, "only", []string{"relay", "fanout", "calls", "scale", "spread"}, "the `comparisons` to make")
+	countFlag(flags, &s.rounds, "rounds", 3, 1, "turns of each side")
+	countFlag(flags, &s.rate, "rate", 500, 1, "calls a second")
+	countFlag(flags, &s.calls, "calls", 500, 1, "private calls that talk")
+	countFlag(flags, &s.groups, "groups", 10, 1, "groups that talk")
+	countFlag(flags, &s.members, "members", 100, 2, "members of each group")
+	countFlag(flags, &s.users, "users", 100_000, 100, "users at full scale; a fifth of them are in calls")
+	flags.DurationVar(&s.warmUp, "warm-up", 33*time.Second, "the `time` of calls before measuring; a call's records expire after 32 s")
+	durationFlag(flags, &s.duration)
+	return cmd
+}
+
+func (s *compare) contests() []contest {
+	calls := func(nodes, users, held int) func(context.Context) (*outcome, error) {
+		return func(ctx context.Context) (*outcome, error) { return s.makeCalls(ctx, nodes, users, held) }
+	}
+	relay := func(nodes int) func(context.Context) (*outcome, error) {
+		return func(ctx context.Context) (*outcome, error) { return s.relay(ctx, nodes) }
+	}
+	few, each := 2*min(callPairs, 2*s.rate), (*outcome).each
+	return []contest{
+		{"relay", "a relayed packet", each, []entrant{{"peer", "rtpengine", relay(withPeer), 0}, {"one", "one node", relay(1), 0.6}}},
+		{"fanout", "a delivered packet", each, []entrant{{"bare", "a bare sendmmsg loop", s.bareFanOut, 0}, {"one", "one node", s.fanOut, 1.2}}},
+		{"calls", "a call", each, []entrant{
+			{"peer", "Kamailio with rtpengine", calls(withPeer, few, 0), 0},
+			{"one", "one node", calls(1, few, 0), 0.4}, {"three", "three nodes together", calls(3, few, 0), 0.8},
+		}},
+		{"scale", "a call", each, []entrant{
+			{"tenth", fmt.Sprintf("%d users and %d calls up", s.users/10, s.users/100), calls(1, s.users/10, s.users/100), 0},
+			{"full", fmt.Sprintf("%d users and %d calls up", s.users, s.users/10), calls(1, s.users, s.users/10), 1.2},
+		}},
+		{"spread", "a call", (*outcome).busiest, []entrant{{"three", "the busiest of 3 nodes", calls(3, few, 0), 0}, {"six", "the busiest of 6 nodes", calls(6, few, 0), 0.6}}},
+	}
+}
+
+func (s *compare) run(ctx context.Context, l *lab, r *report) error {
+	s.lab = l
+	delete(r.Settings, "nodes")
+	contests := slices.DeleteFunc(s.contests(), func(c contest) bool { return !slices.Contains(s.only, c.key) })
+	if len(contests) != len(s.only) {
+		return fmt.Errorf("--only %s: the comparisons are relay, fanout, calls, scale and spread", strings.Join(s.only, ","))
+	}
+	for _, c := range contests {
+		outcomes := make([][]*outcome, len(c.entrants))
+		for range s.rounds {
+			for i, e := range c.entrants {
+				o, err := e.run(ctx)
+				if err != nil {
+					return fmt.Errorf("%s, %s: %w", c.key, e.name, err)
+				}
+				outcomes[i] = append(outcomes[i], o)
+			}
+		}
+		c.account(r, outcomes)
+	}
+	return nil
+}
+
+// account divides within each round, so that a machine whose speed drifts cancels out.
+func (c *contest) account(r *report, outcomes [][]*outcome) {
+	for i, e := range c.entrants {
+		var costs, ratios, latencies []float64
+		var done, missed int
+		var lag time.Duration
+		for round, o := range outcomes[i] {
+			costs, ratios = append(costs, c.cost(o)), append(ratios, c.cost(o)/c.cost(outcomes[0][round]))
+			if done, missed, lag = done+o.done, missed+o.missed, max(lag, o.lag); o.answered != nil {
+				latencies = append(latencies, milliseconds(o.answered.percentile(99)))
+			}
+		}
+		key := c.key + "_" + e.key
+		r.median(key, c.key+": "+c.unit+", "+e.name, costs, "µs")
+		if i > 0 {
+			r.median(key+"_ratio", "    to "+c.entrants[0].name, ratios, "×").wantAtMost(e.target)
+		}
+		if latencies != nil {
+			r.median(key+"_p99", "    INVITE to 200, 99th percentile", latencies, "ms")
+		}
+		if float64(missed) > tolerableLoss*float64(done+missed) {
+			r.warn("%s, %s: %d of %d were lost or failed, so this figure does not count.", c.key, e.name, missed, done+missed)
+		}
+		if lag > tolerableLag {
+			r.warn("%s, %s: the generator was a limit, and ran %v late at the 99th percentile.", c.key, e.name, lag.Round(time.Millisecond))
+		}
+	}
+}
+
+// with runs a trial of a fresh server, whose users are all registered.
+func (s *compare) with(ctx context.Context, nodes int, system testbed.System, do func(*trial) (*outcome, error)) (*outcome, error) {
+	var c contender
+	var err error
+	if nodes == withPeer {
+		c, err = startPeer(ctx)
+	} else {
+		c, err = s.lab.start(ctx, system, func(cfg *testbed.Config) { cfg.Nodes = nodes })
+	}
+	if err != nil {
+		return nil, err
+	}
+	t, err := openTrial(ctx, c, len(system.Users))
+	if err != nil {
+		return nil, err
+	}
+	defer t.close()
+	if err := t.register(ctx, len(system.Users)); err != nil {
+		return nil, err
+	}
+	return do(t)
+}
+
+// makeCalls keeps calls up among the last users, and measures new ones among the others.
+func (s *compare) makeCalls(ctx context.Context, nodes, users, held int) (*outcome, error) {
+	return s.with(ctx, nodes, systemOfUsers(users), func(t *trial) (*outcome, error) {
+		free := users - 2*held
+		if err := t.hold(ctx, free, held); err != nil {
+			return nil, err
+		}
+		if s.warmUp > 0 {
+			if _, err := t.call(ctx, free/2, s.rate, s.warmUp); err != nil {
+				return nil, err
+			}
+		}
+		return t.call(ctx, free/2, s.rate, s.duration)
+	})
+}
+
+func (s *compare) relay(ctx context.Context, nodes int) (*outcome, error) {
+	return s.with(ctx, nodes, systemOfUsers(2*s.calls), func(t *trial) (*outcome, error) {
+		if err := t.hold(ctx, 0, s.calls); err != nil {
+			return nil, err
+		}
+		return t.talk(ctx, multiples(2*s.calls, 1), 1, s.duration)
+	})
+}
+
+func (s *compare) fanOut(ctx context.Context) (*outcome, error) {
+	return s.with(ctx, 1, systemOfGroups(s.groups, s.members), func(t *trial) (*outcome, error) {
+		if err := forUsers(ctx, 0, s.groups*s.members, func(ctx context.Context, user int) error {
+			_, err := t.bank.Join(ctx, user, groupID(user/s.members))
+			return err
+		}); err != nil {
+			return nil, err
+		}
+		talkers := multiples(s.groups, s.members)
+		if err := patiently(ctx, "the floors", func(ctx context.Context) error {
+			return testbed.Poll(ctx, func() error {
+				for _, talker := range talkers {
+					t.bank.RequestFloor(talker)
+				}
+				sessions, err := t.contender.(*rig).Nodes[0].Sessions(ctx)
+				if slices.ContainsFunc(sessions, func(s testbed.Session) bool { return s.Talker == "" }) {
+					return errors.New("one is not granted")
+				}
+				return err
+			})
+		}); err != nil {
+			return nil, err
+		}
+		return t.talk(ctx, talkers, s.members-1, s.duration)
+	})
+}
+
+func (s *compare) bareFanOut(ctx context.Context) (*outcome, error) {
+	bank, err := phones.Open(ctx, phones.Config{Phones: s.groups * s.members})
+	if err != nil {
+		return nil, err
+	}
+	defer bank.Close()
+	groups := make([][]netip.AddrPort, s.groups)
+	for user := range s.groups * s.members {
+		if user%s.members != 0 {
+			groups[user/s.members] = append(groups[user/s.members], bank.Ear(user))
+		}
+	}
+	o, frames := &outcome{cpu: make([]time.Duration, 1)}, int(s.duration/phones.FrameTime)
+	var both errgroup.Group
+	both.Go(func() (err error) { o.cpu[0], err = bareFanOut(ctx, groups, frames); return err })
+	both.Go(func() (err error) { o.done, err = bank.Talk(ctx, nil, frames); return err })
+	err = both.Wait()
+	o.missed = frames*s.groups*(s.members-1) - o.done
+	return o, err
+}
+
+// multiples returns the first so many of a step, from 0.
+func multiples(count, step int) (all []int) {
+	for i := range count {
+		all = append(all, i*step)
+	}
+	return all
+}

@@ -1,0 +1,140 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"holdfast/internal/phones"
+	"holdfast/internal/testbed"
+)
+
+// One turn of one contender in a comparison. Every contender gets the same phones, and the same messages.
+
+// contender is a running server.
+type contender interface {
+	addresses() []netip.AddrPort
+	// cpu returns what each of its programs has spent.
+	cpu() ([]time.Duration, error)
+	close()
+}
+
+func (r *rig) addresses() (all []netip.AddrPort) {
+	for _, n := range r.Nodes {
+		all = append(all, n.SIP)
+	}
+	return all
+}
+
+func (r *rig) cpu() ([]time.Duration, error) {
+	s, err := r.spent()
+	return s.nodes, err
+}
+
+// trial is a contender with its registered phones.
+type trial struct {
+	contender
+	bank *phones.Bank
+}
+
+// outcome is what a trial cost.
+type outcome struct {
+	cpu          []time.Duration // Of each program.
+	done, missed int             // Calls, or packets.
+	answered     *histogram
+	lag          time.Duration // The generator's, at the 99th percentile.
+}
+
+// each returns the CPU time of all programs for one call or packet, in microseconds.
+func (o *outcome) each() float64 {
+	return float64(spending{nodes: o.cpu}.server()) / float64(time.Microsecond) / float64(max(o.done, 1))
+}
+
+func (o *outcome) busiest() float64 {
+	return float64(slices.Max(o.cpu)) / float64(time.Microsecond) / float64(max(o.done, 1))
+}
+
+// openTrial takes the contender over, and closes it if it fails.
+func openTrial(ctx context.Context, c contender, count int) (*trial, error) {
+	bank, err := phones.Open(ctx, phones.Config{
+		Phones: count, Domain: testbed.Domain, Servers: c.addresses(),
+		User: userName, Password: func(phone int) string { return testbed.Password(userID(phone)) },
+	})
+	if err != nil {
+		c.close()
+		return nil, err
+	}
+	return &trial{c, bank}, nil
+}
+
+func (t *trial) close() {
+	t.bank.Close()
+	t.contender.close()
+}
+
+func (t *trial) register(ctx context.Context, count int) error {
+	return forUsers(ctx, 0, count, t.bank.Register)
+}
+
+func (t *trial) meter(o *outcome, work func() error) error {
+	before, err := t.cpu()
+	if err != nil {
+		return err
+	}
+	if err := work(); err != nil {
+		return err
+	}
+	o.cpu, err = t.cpu()
+	for i := range o.cpu {
+		o.cpu[i] -= before[i]
+	}
+	return err
+}
+
+// hold sets up calls between pairs of phones, from the first on, and leaves them up.
+func (t *trial) hold(ctx context.Context, first, calls int) error {
+	return forUsers(ctx, 0, calls, func(ctx context.Context, pair int) error {
+		_, err := t.bank.Dial(ctx, first+2*pair, first+2*pair+1)
+		return err
+	})
+}
+
+// call makes calls between the first pairs of phones, and ends each at once.
+func (t *trial) call(ctx context.Context, pairs, rate int, length time.Duration) (*outcome, error) {
+	load, failed := &schedule{events: int(float64(rate) * length.Seconds()), over: length}, &failures{}
+	o := &outcome{answered: &histogram{}}
+	err := t.meter(o, func() error {
+		var calls sync.WaitGroup
+		defer calls.Wait()
+		return load.run(ctx, func(n int, due time.Time) {
+			calls.Go(func() {
+				failed.note(patiently(ctx, "a call", func(ctx context.Context) error {
+					call, err := t.bank.Dial(ctx, 2*(n%pairs), 2*(n%pairs)+1)
+					if err != nil {
+						return err
+					}
+					o.answered.record(time.Since(due))
+					return call.Hangup(ctx)
+				}))
+			})
+		})
+	})
+	if o.done, o.missed, o.lag = load.events-failed.count, failed.count, load.lag.percentile(99); o.done == 0 {
+		err = errors.Join(err, failed.first)
+	}
+	return o, err
+}
+
+// talk has phones talk, each to so many listeners.
+func (t *trial) talk(ctx context.Context, talkers []int, listeners int, length time.Duration) (*outcome, error) {
+	o, frames := &outcome{}, int(length/phones.FrameTime)
+	err := t.meter(o, func() (err error) {
+		o.done, err = t.bank.Talk(ctx, talkers, frames)
+		return err
+	})
+	o.missed = frames*len(talkers)*listeners - o.done
+	return o, err
+}

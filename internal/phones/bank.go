@@ -1,0 +1,110 @@
+// Package phones is a bank of minimal SIP phones, for loads that real clients are too costly to make.
+// It drives any registrar and proxy alike. All phones share two sockets, and yet each has
+// a loopback address of its own, as a server would see real ones.
+package phones
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"net"
+	"net/netip"
+	"strconv"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/net/ipv4"
+)
+
+// MaxPhones fit into 127.8.0.0/13.
+const MaxPhones = 1<<19 - 2
+
+const (
+	firstAddress = 127<<24 | 8<<16 | 1
+	socketBuffer = 16 << 20
+)
+
+// Config describes a bank. Phones are known by number.
+type Config struct {
+	Phones   int
+	Domain   string
+	User     func(phone int) string // The user part.
+	Password func(phone int) string
+	// Servers are taken in turn.
+	Servers []netip.AddrPort
+}
+
+// Bank is safe for concurrent use. Each phone has one call at a time, and answers at once.
+type Bank struct {
+	cfg        Config
+	sip, media *socket
+	relays     []atomic.Pointer[relay] // By phone: where its last call's media goes.
+	serial     atomic.Uint64
+	pending    sync.Map // Of chan message, by Call-ID.
+}
+
+type relay struct{ audio, floor *net.UDPAddr }
+
+type socket struct {
+	*ipv4.PacketConn
+	conn *net.UDPConn
+	port string
+}
+
+// Open sends nothing yet.
+func Open(ctx context.Context, cfg Config) (b *Bank, err error) {
+	if cfg.Phones > MaxPhones {
+		return nil, errors.New("a bank has at most " + strconv.Itoa(MaxPhones) + " phones")
+	}
+	b = &Bank{cfg: cfg, relays: make([]atomic.Pointer[relay], cfg.Phones)}
+	if b.sip, err = openSocket(ctx); err != nil {
+		return nil, err
+	}
+	if b.media, err = openSocket(ctx); err != nil {
+		return nil, errors.Join(err, b.sip.Close())
+	}
+	if err := b.sip.SetControlMessage(ipv4.FlagDst, true); err != nil {
+		b.Close()
+		return nil, err
+	}
+	go b.serve()
+	return b, nil
+}
+
+func openSocket(ctx context.Context) (*socket, error) {
+	conn, err := (&net.ListenConfig{Control: onLoopback}).ListenPacket(ctx, "udp4", ":0")
+	if err != nil {
+		return nil, err
+	}
+	udp := conn.(*net.UDPConn)
+	return &socket{ipv4.NewPacketConn(udp), udp, strconv.Itoa(udp.LocalAddr().(*net.UDPAddr).Port)}, nil
+}
+
+// Close switches the phones off without a word to the server.
+func (b *Bank) Close() {
+	b.sip.Close()
+	b.media.Close()
+}
+
+// Ear returns where a phone hears voice.
+func (b *Bank) Ear(phone int) netip.AddrPort {
+	return netip.AddrPortFrom(addressOf(phone), b.media.conn.LocalAddr().(*net.UDPAddr).AddrPort().Port())
+}
+
+func addressOf(phone int) netip.Addr {
+	n := firstAddress + phone
+	return netip.AddrFrom4([4]byte{byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)})
+}
+
+func phoneAt(ip net.IP) int {
+	ip = ip.To4()
+	if ip == nil {
+		return -1
+	}
+	return int(binary.BigEndian.Uint32(ip)) - firstAddress
+}
+
+// send ignores errors: to a phone they are lost packets.
+func (s *socket) send(phone int, data []byte, to net.Addr) {
+	_, _ = s.WriteTo(data, &ipv4.ControlMessage{Src: addressOf(phone).AsSlice()}, to)
+}

@@ -1,0 +1,12 @@
+//go:build !linux
+
+package phones
+
+import (
+	"errors"
+	"syscall"
+)
+
+func onLoopback(string, string, syscall.RawConn) error {
+	return errors.New("a bank of phones needs Linux, where all of 127.0.0.0/8 is loopback")
+}
