@@ -67,6 +67,8 @@ type batch struct {
 	replies    []func()
 	chunk      *model.AuditChunk
 	urgent     bool
+	// awaited is for what no message or reply shows: a new talker, or a CANCEL that is not ours.
+	awaited bool
 }
 
 type addressed struct {
@@ -137,10 +139,9 @@ func (c *core) offer(o *model.Offer, now int64) bool {
 	if d := c.batch.to(msg.Flow.Edge); matched {
 		d.Settled = append(d.Settled, o.Ticket)
 	} else {
-		d.Unmatched = append(d.Unmatched, o.Ticket)
+		d.Unmatched, c.batch.awaited = append(d.Unmatched, o.Ticket), true
 	}
-	info := msg.Body.GetInfo()
-	c.batch.urgent = c.batch.urgent || info.GetEmergency() == model.True || info.GetImminentPeril() == model.True || info.GetAlert() == model.True
+	c.batch.urgent = c.batch.urgent || pressing(msg)
 	c.pump()
 	return true
 }

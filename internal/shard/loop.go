@@ -13,11 +13,6 @@ import (
 )
 
 const (
-	// A commit costs more CPU than all of a call's SIP. So a shard may commit at once a
-	// few times in a row, which covers a call's set-up, and then only every commitPace.
-	commitPace  = 4 // Milliseconds.
-	commitBurst = 6
-
 	directoryTimeout = 2 * time.Second
 	directoryRetry   = 200 * time.Millisecond
 )
@@ -30,10 +25,11 @@ type loop struct {
 
 	stepping *model.Offer
 	inFlight *batch
-	paced    int64 // Each commit moves this ahead by commitPace.
+	pace     pace
 
 	unchecked []*model.Offer // They wait for the directory to be brought up to date.
 	checking  bool
+	rushed    bool
 	synced    <-chan struct{} // It is nil once the directory has been up to date in this term.
 	checked   chan []*model.Offer
 
@@ -76,6 +72,11 @@ func (l *loop) run(ctx context.Context) {
 			next = c.floors.Next()
 		}
 		now := l.term.Now()
+		// A message that could not be committed yet anyway need not wake the loop.
+		held := l.pace.holds(now) && !l.rushed && len(offers) < stride
+		if l.rushed = false; !held && len(offers) > 0 && !c.full() && !c.hurried() {
+			l.takeOffers(<-offers)
+		}
 		if !c.full() {
 			c.work(now)
 		}
@@ -83,7 +84,10 @@ func (l *loop) run(ctx context.Context) {
 		if !c.full() {
 			next = min(next, c.next())
 		}
-		if c.full() || c.hurried() && len(offers) < maxOffers/2 {
+		if held {
+			next = min(next, l.pace.beat)
+		}
+		if held || c.full() || c.hurried() && len(offers) < maxOffers/2 {
 			offers = nil
 		}
 		l.checkDirectory(ctx)
@@ -119,6 +123,8 @@ func (l *loop) run(ctx context.Context) {
 		case <-l.synced:
 			l.synced = nil
 			c.enforce(l.term.Now())
+		case <-l.rushes:
+			l.rushed = true
 		case <-l.nudges:
 			l.takeNudges()
 		case <-wake.C:
@@ -164,10 +170,10 @@ func (l *loop) commitIfDue(commits chan<- *batch, now int64) int64 {
 	if l.inFlight != nil || !l.core.pending() || l.core.gathering() {
 		return timers.Never
 	}
-	if allowed := l.paced - commitBurst*commitPace; now < allowed && !l.core.batch.urgent && !l.core.full() {
-		return allowed
+	if due := l.pace.due(l.core.batch, now); now < due && !l.core.full() {
+		return due
 	}
-	l.paced = min(max(l.paced, now)+commitPace, now+(commitBurst+1)*commitPace)
+	l.pace.spend(now, l.world.wall())
 	l.inFlight = l.core.cut()
 	commits <- l.inFlight
 	return timers.Never

@@ -62,6 +62,7 @@ type Shard struct {
 	offers  chan *model.Offer
 	queries chan query
 	nudges  chan struct{}
+	rushes  chan struct{} // The offers must not wait for the next beat.
 
 	mu           sync.Mutex
 	leading      <-chan struct{} // The Done of the last term.
@@ -92,7 +93,7 @@ func New(cfg Config) *Shard {
 			Directory: cfg.Directory, Nodes: cfg.Cluster, shard: cfg.ID, random: rand.NewChaCha8(seed),
 			wall: func() int64 { return time.Now().UnixMilli() },
 		},
-		offers: make(chan *model.Offer, maxOffers), queries: make(chan query), nudges: make(chan struct{}, 1),
+		offers: make(chan *model.Offer, maxOffers), queries: make(chan query), nudges: make(chan struct{}, 1), rushes: make(chan struct{}, 1),
 		leading: never, stopCoasting: func() *core { return nil },
 	}
 }
@@ -101,6 +102,9 @@ func New(cfg Config) *Shard {
 func (s *Shard) Offer(o *model.Offer) {
 	select {
 	case s.offers <- o:
+		if o.Message.Urgent || len(s.offers) == stride {
+			raise(s.rushes)
+		}
 	default:
 		s.Metrics.overflows.Inc()
 	}
@@ -156,9 +160,11 @@ func (s *Shard) NodesChanged() {
 	s.nudge()
 }
 
-func (s *Shard) nudge() {
+func (s *Shard) nudge() { raise(s.nudges) }
+
+func raise(signal chan<- struct{}) {
 	select {
-	case s.nudges <- struct{}{}:
+	case signal <- struct{}{}:
 	default:
 	}
 }

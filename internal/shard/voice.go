@@ -51,6 +51,7 @@ func (c *core) releaseVoice(changes []voiceChange) []media.Datagram {
 	}
 	plan := planOf(c.floors.Drain())
 	if len(plan.Talkers) > 0 {
+		c.batch.awaited = true
 		c.relay.Apply(media.Plan{Talkers: plan.Talkers})
 	}
 	return plan.Floor
@@ -100,6 +101,7 @@ func (c *core) hear(e *media.Event, now int64) {
 			if m.Type == floormsg.Acknowledge {
 				c.step(call.Acknowledged{Leg: e.Leg, Reason: m.Call.Reason})
 				c.pump()
+				c.batch.urgent = c.batch.urgent || c.batch.messages > 0
 			}
 			return
 		}
@@ -135,6 +137,7 @@ func (c *core) hangUp(inactive []uint64) {
 
 func (c *core) speak() (inactive []uint64) {
 	out := c.floors.Drain()
+	c.batch.awaited = c.batch.awaited || len(out.Talkers) > 0
 	if len(out.Talkers)+len(out.Messages) > 0 {
 		c.relay.Apply(planOf(out))
 	}

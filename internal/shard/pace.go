@@ -1,0 +1,53 @@
+package shard
+
+import "holdfast/internal/model"
+
+// A commit costs more CPU than all of a call's SIP. So a shard may commit at once a few times in
+// a row, which covers a call's set-up, and then only on the beat. The beat is the wall clock's, so
+// that the busy shards of all nodes commit together, and share their disk syncs, writes and wake-ups.
+
+// In milliseconds.
+const (
+	beat = 8
+	// toll is what a commit takes from the allowance. It is above the beat, so that a busy shard stays on it.
+	toll      = beat + beat/4
+	allowance = 8 * toll
+	// leisure is how long a batch that nobody waits for may wait for one that somebody does.
+	leisure = 50
+)
+
+type pace struct {
+	spentUntil int64
+	beat       int64 // No commit before then.
+	idleUntil  int64 // Nor before then, while nobody waits. 0 if nothing is pending.
+}
+
+func (p *pace) holds(now int64) bool { return now < p.beat }
+
+// due returns when a pending batch is to be committed.
+func (p *pace) due(b *batch, now int64) int64 {
+	switch {
+	case b.urgent:
+		return now
+	case b.awaited || b.messages+len(b.voice)+len(b.writes)+len(b.replies) > 0:
+		return p.beat
+	case p.idleUntil == 0:
+		p.idleUntil = now + leisure
+	}
+	return p.idleUntil
+}
+
+// spend notes a commit.
+func (p *pace) spend(now, wall int64) {
+	p.spentUntil, p.idleUntil = min(max(p.spentUntil, now), now+allowance)+toll, 0
+	if p.spentUntil > now+allowance {
+		p.beat = now + beat - (wall+1)%beat + 1 // The two clocks' milliseconds differ, so a commit may seem just early.
+	}
+}
+
+// pressing tells distress, and the steps of a call on a pre-established session, which are many and in a row.
+func pressing(msg *model.Message) bool {
+	info := msg.Body.GetInfo()
+	return info.GetEmergency() == model.True || info.GetImminentPeril() == model.True || info.GetAlert() == model.True ||
+		msg.Method == "REFER" && !msg.Leaves || msg.Flow.Inner && msg.Method == "INVITE" && msg.Status != 100
+}
