@@ -38,6 +38,9 @@ func newMetrics(n *Node) *metrics {
 	m.terms = counter("terms_total", "Times that this node took over a shard or the directory.")
 	m.failures = counter("peer_failures_total", "Times that a peer crashed or fell silent.")
 	m.drops = counter("link_drops_total", "Messages not sent because the peer was down or far behind, or they were too large.")
+	gauge("peers", "Other nodes that are members.", func(v *View) int {
+		return count(v.Members, func(m Member) bool { return m.Name != n.name })
+	})
 	gauge("peers_alive", "Other nodes that are reachable and not leaving.", func(v *View) int {
 		return count(v.Members, func(m Member) bool { return m.Alive && m.Name != n.name })
 	})

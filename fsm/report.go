@@ -10,6 +10,14 @@ import (
 // Counts returns the number of sessions, and of their legs.
 func (c *Calls) Counts() (sessions, legs int) { return len(c.sessions), len(c.participants) }
 
+// Preestablished returns the number of pre-established sessions.
+func (c *Calls) Preestablished() (n int) {
+	for _, bridges := range c.bridgesOf {
+		n += len(bridges)
+	}
+	return n
+}
+
 // Sessions describes every session, apart from its talker.
 func (c *Calls) Sessions() (reports []*model.SessionReport) {
 	for _, s := range sorted(c.sessions) {

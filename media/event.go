@@ -2,6 +2,7 @@ package media
 
 import (
 	"net/netip"
+	"time"
 
 	"holdfast/internal/floormsg"
 )
@@ -17,7 +18,7 @@ const (
 type EventKind uint8
 
 const (
-	// FloorMessage sets Message, once for each message of a datagram.
+	// FloorMessage sets Message, once for each message of a datagram, and for a Floor Request also Received.
 	FloorMessage EventKind = iota
 	// Voice sets SSRC: a leg that is not Duplex is sending voice, talker or not. It comes at the
 	// leg's first packet, at its first after it became the talker, then at most every 200 ms.
@@ -35,6 +36,7 @@ type Event struct {
 	Kind         EventKind
 	Leg          uint64
 	Message      floormsg.Message
+	Received     time.Time
 	SSRC         uint32
 	Digit        byte // '0' to '9', '*', '#' or 'A' to 'D'.
 	Audio, Floor netip.AddrPort

@@ -44,7 +44,11 @@ func (p *port) handleFloor(sender *leg, from netip.AddrPort, data []byte) {
 			l.tally[droppedRateLimited]++
 			return
 		}
-		p.block.raise(Event{Kind: FloorMessage, Leg: sender.ID, Message: m})
+		e := Event{Kind: FloorMessage, Leg: sender.ID, Message: m}
+		if m.Type == floormsg.Request {
+			e.Received = time.Now()
+		}
+		p.block.raise(e)
 	}
 }
 

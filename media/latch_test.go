@@ -80,12 +80,15 @@ func TestEachChannelLatchesApart(t *testing.T) {
 	m.feed(rtcpChannel, at(nat, 2), compound(receiverReport))
 	m.feed(audioChannel, at(nat, 1), keepAlive)
 	m.feed(audioChannel, at(2, 4000), keepAlive)
+	raised := m.raised()
+	require.Len(t, raised, 4)
+	require.NotZero(t, raised[1].Received)
 	require.Equal(t, []Event{
 		{Kind: Latched, Leg: 2, Floor: at(nat, 3)},
-		{Kind: FloorMessage, Leg: 2},
+		{Kind: FloorMessage, Leg: 2, Received: raised[1].Received},
 		{Kind: Latched, Leg: 2, Audio: at(nat, 1), Floor: at(nat, 3)},
 		{Kind: Latched, Leg: 2, Floor: at(nat, 3)},
-	}, m.raised())
+	}, raised)
 
 	m.Apply(Plan{Floor: []Datagram{{2, []byte("idle")}, {7, []byte("to nobody")}}})
 	require.Equal(t, output{at(nat, 2): compound(senderReport), at(nat, 3): []byte("idle")},

@@ -27,6 +27,7 @@ const (
 type courier struct {
 	shards Shards
 	refuse func(*model.Message, *refusal)
+	setUp  func(request *model.Message, arrived time.Time)
 
 	mu        sync.Mutex
 	ticket    uint64
@@ -47,9 +48,9 @@ type errand struct {
 	unasked *int
 }
 
-func newCourier(shards Shards, firstTicket uint64, refuse func(*model.Message, *refusal)) *courier {
+func newCourier(shards Shards, firstTicket uint64, refuse func(*model.Message, *refusal), setUp func(*model.Message, time.Time)) *courier {
 	return &courier{
-		shards: shards, refuse: refuse, ticket: firstTicket,
+		shards: shards, refuse: refuse, setUp: setUp, ticket: firstTicket,
 		waiting: map[uint64]*errand{}, invites: recent[uint64, uint32]{life: 2 * time.Minute},
 	}
 }
@@ -185,7 +186,9 @@ func (c *courier) settle(d *model.Delivery) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, ticket := range d.Settled {
-		c.remove(ticket)
+		if e := c.remove(ticket); e != nil {
+			c.setUp(e.offer.Message, e.arrived)
+		}
 	}
 	for _, ticket := range d.Failed {
 		if e := c.remove(ticket); e != nil {

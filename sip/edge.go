@@ -143,7 +143,7 @@ func newEdge(cfg EdgeConfig) *Edge {
 	e.inner = make(chan []byte, maxInner)
 	e.locator.seen.life = transactionLife * time.Millisecond
 	e.ctx, e.stop = context.WithCancel(context.Background())
-	e.courier = newCourier(cfg.Shards, firstNumber(cfg.Incarnation), e.refuse)
+	e.courier = newCourier(cfg.Shards, firstNumber(cfg.Incarnation), e.refuse, e.metrics.setUp)
 	return e
 }
 

@@ -1,8 +1,12 @@
 package sip
 
 import (
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"holdfast/internal/model"
 )
 
 type metrics struct {
@@ -11,6 +15,7 @@ type metrics struct {
 	connections                     prometheus.Gauge
 	partnersUp                      *prometheus.GaugeVec
 	partnerFailures                 *prometheus.CounterVec
+	ordinarySetUp, urgentSetUp      prometheus.Observer
 }
 
 func newMetrics(registry prometheus.Registerer) *metrics {
@@ -30,8 +35,28 @@ func newMetrics(registry prometheus.Registerer) *metrics {
 		partnersUp:      with.NewGaugeVec(prometheus.GaugeOpts{Name: "holdfast_partner_addresses_up", Help: "Addresses of a partner that answer this node's probes."}, []string{"partner"}),
 		partnerFailures: with.NewCounterVec(prometheus.CounterOpts{Name: "holdfast_partner_failures_total", Help: "Failed connections to a partner, and messages from it that were refused."}, []string{"partner", "cause"}),
 	}
+	setUp := with.NewHistogramVec(prometheus.HistogramOpts{
+		Name:    "holdfast_call_setup_seconds",
+		Help:    "Time from reading a call's INVITE or REFER until its committed outcome is sent: the answer, or the invitations. Ringing is not in it.",
+		Buckets: []float64{.001, .0025, .005, .01, .025, .05, .1, .3, 1, 4},
+	}, []string{"priority"})
+	m.ordinarySetUp, m.urgentSetUp = setUp.WithLabelValues("ordinary"), setUp.WithLabelValues("urgent")
+	// A series that begins at 1 shows no increase.
 	m.dropped.WithLabelValues("malformed")
+	m.refused.WithLabelValues("503")
 	return m
+}
+
+// setUp times a message that a commit has dealt with, if it asks for a call.
+func (m *metrics) setUp(msg *model.Message, arrived time.Time) {
+	if asks := msg.Method == invite && msg.Leg == 0 || msg.Method == refer && !msg.Leaves; !asks || msg.Status != 0 || msg.Flow.GetInner() {
+		return
+	}
+	histogram := m.ordinarySetUp
+	if msg.Urgent {
+		histogram = m.urgentSetUp
+	}
+	histogram.Observe(time.Since(arrived).Seconds())
 }
 
 // request keeps the label bounded: the method is the sender's to choose.

@@ -31,6 +31,7 @@ func main() {
 	}
 	root.PersistentFlags().String(configFlag, "", "a YAML `file` whose keys are the names of flags")
 	root.AddCommand(serveCommand(), checkCommand(), routeCommand(), auditCommand(), tokenCommand())
+	addVersion(root)
 	root.AddCommand(append(memberCommands(), backupCommand(), restoreCommand())...)
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, err)

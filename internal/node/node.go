@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"holdfast/cluster"
@@ -167,9 +166,7 @@ func (n *Node) leaveShards() {
 }
 
 func (n *Node) serveHTTP(registry *prometheus.Registry) error {
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "holdfast_registered_users", Help: "Users with a valid registration."},
-			func() float64 { return float64(n.directory.Registered(time.Now().UnixMilli())) }))
+	n.registerMetrics(registry)
 	listener, err := net.Listen("tcp", n.cfg.HTTP.String())
 	if err != nil {
 		return fmt.Errorf("HTTP: %w", err)

@@ -48,6 +48,7 @@ type core struct {
 	calls   *fsm.Calls
 	floors  *fsm.Floors
 	anchors *anchors
+	access  accessTimer
 
 	urgent, ordinary timers.Backlog[uint64] // Legs to reconcile.
 	batch            *batch

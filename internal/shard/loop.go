@@ -114,9 +114,12 @@ func (l *loop) run(ctx context.Context) {
 				l.step(&model.Offer{Ticket: o.Ticket, Message: o.Message, DirectoryChecked: true})
 			}
 		case q := <-l.queries:
-			if q.Handover {
+			switch {
+			case q.census != nil:
+				q.census <- c.census()
+			case q.Handover:
 				q.reply <- &model.Report{Handover: l.handover()}
-			} else {
+			default:
 				c.now = l.term.Now()
 				c.report(q.Query, func(r *model.Report) { q.reply <- r })
 			}
@@ -183,6 +186,7 @@ func (l *loop) committed(ctx context.Context) {
 	b := l.inFlight
 	l.inFlight = nil
 	l.core.committed(b, l.term.Now())
+	l.tell(b.chunk.GetEvents())
 	for _, write := range b.writes {
 		go persist(ctx, write)
 	}

@@ -1,27 +1,57 @@
 package shard
 
 import (
+	"context"
+	"log/slog"
 	"strconv"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"holdfast/fsm"
+	"holdfast/internal/audit"
+	"holdfast/internal/floormsg"
+	"holdfast/internal/model"
+	"holdfast/media"
 )
 
 // Metrics is shared by the shards of a node.
 type Metrics struct {
-	sessions, legs     *prometheus.GaugeVec
-	resumed, overflows prometheus.Counter
+	sessions, legs          *prometheus.GaugeVec
+	resumed, overflows      prometheus.Counter
+	takeovers, access       prometheus.Histogram
+	granted, queued, denied prometheus.Counter
+	events                  map[model.AuditEvent_Kind]prometheus.Counter
 }
 
 // NewMetrics registers the shards' metrics.
 func NewMetrics(registry prometheus.Registerer) *Metrics {
 	with := promauto.With(registry)
-	return &Metrics{
+	requests := with.NewCounterVec(prometheus.CounterOpts{Name: "holdfast_floor_requests_total", Help: "Floor Requests, by their first answer."}, []string{"outcome"})
+	events := with.NewCounterVec(prometheus.CounterOpts{Name: "holdfast_events_total", Help: "Events that this node committed to the audit trail."}, []string{"kind"})
+	m := &Metrics{
 		sessions:  with.NewGaugeVec(prometheus.GaugeOpts{Name: "holdfast_sessions", Help: "Calls that this node runs."}, []string{"shard"}),
 		legs:      with.NewGaugeVec(prometheus.GaugeOpts{Name: "holdfast_legs", Help: "Legs of the calls that this node runs."}, []string{"shard"}),
 		resumed:   with.NewCounter(prometheus.CounterOpts{Name: "holdfast_sessions_resumed_total", Help: "Calls that this node has taken over."}),
 		overflows: with.NewCounter(prometheus.CounterOpts{Name: "holdfast_shard_overflows_total", Help: "Messages that found a shard's queue full, and were offered again."}),
+		takeovers: with.NewHistogram(prometheus.HistogramOpts{
+			Name: "holdfast_takeover_seconds", Help: "Time from winning a shard that has calls until this node relays them.",
+			Buckets: []float64{.001, .005, .025, .1, .3, 1, 4},
+		}),
+		access: with.NewHistogram(prometheus.HistogramOpts{
+			Name: "holdfast_floor_access_seconds", Help: "Time from reading a Floor Request until its Floor Granted goes to the relay, if it is not queued.",
+			Buckets: []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .3, 1},
+		}),
+		granted: requests.WithLabelValues("granted"), queued: requests.WithLabelValues("queued"), denied: requests.WithLabelValues("denied"),
+		events: map[model.AuditEvent_Kind]prometheus.Counter{},
 	}
+	for number := range model.AuditEvent_Kind_name {
+		if kind := model.AuditEvent_Kind(number); kind != model.AuditEvent_UNKNOWN {
+			m.events[kind] = events.WithLabelValues(audit.KindName(kind))
+		}
+	}
+	return m
 }
 
 type gauges struct{ sessions, legs prometheus.Gauge }
@@ -34,4 +64,84 @@ func (m *Metrics) gaugesOf(shard int) gauges {
 func (g gauges) set(sessions, legs int) {
 	g.sessions.Set(float64(sessions))
 	g.legs.Set(float64(legs))
+}
+
+// accessTimer follows a Floor Request through the one step that answers it.
+type accessTimer struct {
+	metrics  *Metrics
+	leg      uint64
+	received time.Time // Zero between requests.
+}
+
+func (a *accessTimer) asked(e *media.Event) { a.leg, a.received = e.Leg, e.Received }
+
+// answered finds no answer where a bridge has only passed the request on: the call's own shard counts it.
+func (a *accessTimer) answered(messages []fsm.FloorMessage) {
+	received := a.received
+	if received.IsZero() {
+		return
+	}
+	a.received = time.Time{}
+	for i := range messages {
+		if messages[i].Leg != a.leg {
+			continue
+		}
+		switch messages[i].Type {
+		case floormsg.Granted:
+			a.metrics.granted.Inc()
+			a.metrics.access.Observe(time.Since(received).Seconds())
+		case floormsg.QueuePositionInfo:
+			a.metrics.queued.Inc()
+		case floormsg.Deny:
+			a.metrics.denied.Inc()
+		default:
+			continue
+		}
+		return
+	}
+}
+
+// distress is the events that get a line in the log.
+var distress = map[model.AuditEvent_Kind]struct {
+	level slog.Level
+	text  string
+}{
+	model.AuditEvent_EMERGENCY_RAISED:         {slog.LevelWarn, "emergency raised"},
+	model.AuditEvent_EMERGENCY_CANCELLED:      {slog.LevelInfo, "emergency cancelled"},
+	model.AuditEvent_IMMINENT_PERIL_RAISED:    {slog.LevelWarn, "imminent peril raised"},
+	model.AuditEvent_IMMINENT_PERIL_CANCELLED: {slog.LevelInfo, "imminent peril cancelled"},
+	model.AuditEvent_ALERT_RAISED:             {slog.LevelWarn, "alert raised"},
+	model.AuditEvent_ALERT_CANCELLED:          {slog.LevelInfo, "alert cancelled"},
+}
+
+// tell counts and logs committed events, after their messages have left.
+func (s *Shard) tell(events []*model.AuditEvent) {
+	for _, e := range events {
+		if counter := s.Metrics.events[e.Kind]; counter != nil {
+			counter.Inc()
+		}
+		if line, ok := distress[e.Kind]; ok {
+			s.Logger.LogAttrs(context.Background(), line.level, line.text, s.attributes(e)...)
+		}
+	}
+}
+
+func (s *Shard) attributes(e *model.AuditEvent) []slog.Attr {
+	attributes := []slog.Attr{slog.Int("shard", s.ID)}
+	add := func(key, value string) {
+		if value != "" {
+			attributes = append(attributes, slog.String(key, value))
+		}
+	}
+	add("user", e.User)
+	add("operator", e.Operator)
+	add("group", e.Group)
+	if e.Session != 0 {
+		add("session", model.SessionIdentity(e.Session, s.Directory.System().GetDomain()))
+	}
+	add("detail", e.Detail)
+	if len(e.Others) > 0 {
+		attributes = append(attributes, slog.Any("others", e.Others))
+	}
+	return attributes
 }

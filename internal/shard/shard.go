@@ -78,7 +78,8 @@ type Shard struct {
 
 type query struct {
 	*model.Query
-	reply chan *model.Report
+	reply  chan *model.Report
+	census chan census // In place of the others.
 }
 
 // New returns a shard that does not lead.
@@ -124,7 +125,7 @@ func (s *Shard) Query(ctx context.Context, q *model.Query) (*model.Report, error
 	queries, reply := s.queries, make(chan *model.Report, 1)
 	for {
 		select {
-		case queries <- query{q, reply}:
+		case queries <- query{Query: q, reply: reply}:
 			queries = nil
 		case report := <-reply:
 			return report, nil
@@ -183,6 +184,7 @@ func (s *Shard) Lead(term *cluster.Term) {
 	if !s.awaitDirectory(ctx) {
 		return
 	}
+	began := time.Now()
 	stored, err := journal.Load(term.Records())
 	if err != nil {
 		s.Logger.Error("cannot lead a shard whose records cannot be read", "shard", s.ID, "error", err)
@@ -196,7 +198,9 @@ func (s *Shard) Lead(term *cluster.Term) {
 	defer s.setLeading(ctx.Done(), nil)
 
 	c := newCore(s.world, s.Block, portRange{s.MediaAddress, s.Lanes}, term.Number(), stored, s.stopCoasting(), term.Now())
+	c.access.metrics = s.Metrics
 	if len(stored.Sessions) > 0 {
+		s.Metrics.takeovers.Observe(time.Since(began).Seconds())
 		s.Metrics.resumed.Add(float64(len(stored.Sessions)))
 		s.Logger.Info("took calls over", "shard", s.ID, "calls", len(stored.Sessions), "legs", len(stored.Participants))
 	}

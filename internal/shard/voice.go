@@ -105,6 +105,7 @@ func (c *core) hear(e *media.Event, now int64) {
 			}
 			return
 		}
+		c.access.asked(e)
 		c.floors.Receive(e.Leg, &e.Message, now)
 	case media.Voice:
 		c.floors.Voice(e.Leg, e.SSRC, now)
@@ -141,6 +142,7 @@ func (c *core) speak() (inactive []uint64) {
 	if len(out.Talkers)+len(out.Messages) > 0 {
 		c.relay.Apply(planOf(out))
 	}
+	c.access.answered(out.Messages)
 	return out.Inactive
 }
 

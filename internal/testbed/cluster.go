@@ -70,7 +70,9 @@ type Cluster struct {
 // Build compiles the holdfast program into dir, and returns its path. It must run inside the module.
 func Build(ctx context.Context, dir string) (string, error) {
 	binary := filepath.Join(dir, "holdfast")
-	if out, err := exec.CommandContext(ctx, "go", "build", "-o", binary, "holdfast/cmd/node").CombinedOutput(); err != nil {
+	build := exec.CommandContext(ctx, "go", "build", "-trimpath", "-o", binary, "holdfast/cmd/node")
+	build.Env = append(os.Environ(), "CGO_ENABLED=0") // As it is shipped.
+	if out, err := build.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building holdfast: %w\n%s", err, out)
 	}
 	return binary, nil

@@ -1,0 +1,105 @@
+package e2e
+
+import (
+	"encoding/json"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/floormsg"
+	"holdfast/internal/model"
+	"holdfast/internal/radio"
+	"holdfast/internal/testbed"
+)
+
+// awaitTotal waits until a metric's sum over the nodes that run is exactly a value.
+func (w *world) awaitTotal(want int, name string, labels ...string) {
+	w.t.Helper()
+	w.eventually(func() error {
+		sum := 0.0
+		for _, n := range w.Nodes {
+			if n.Exited() {
+				continue
+			}
+			metrics, err := n.Metrics(w.ctx)
+			if err != nil {
+				return err
+			}
+			sum += metrics.Sum(name, labels...)
+		}
+		if sum != float64(want) {
+			return fmt.Errorf("%s%v is %v, not %d", name, labels, sum, want)
+		}
+		return nil
+	})
+}
+
+func TestMetricsCountEachCallAndFloorRequestOnce(t *testing.T) {
+	w := start(t, 3)
+	a, b := w.register(ann, w.Nodes[0]).join(fire), w.register(bob, w.Nodes[1], queueing).join(fire)
+	c := w.register(cat, w.Nodes[2]).preestablish()
+	c.refer(model.Chat, fire)
+	c.awaitFloor(floormsg.Idle)
+	speech := c.takeFloor()
+	a.request(floormsg.Deny)
+	b.request(floormsg.QueuePositionInfo)
+	speech.yield()
+	b.awaitFloor(floormsg.Granted)
+
+	for _, outcome := range []string{"granted", "denied", "queued"} {
+		w.awaitTotal(1, "holdfast_floor_requests_total", `outcome="`+outcome+`"`)
+	}
+	w.awaitTotal(1, "holdfast_floor_access_seconds_count")
+	w.awaitTotal(1, "holdfast_preestablished_sessions")
+	w.awaitTotal(3, "holdfast_events_total", `kind="call-joined"`)
+	w.awaitTotal(3, "holdfast_ready")
+	timed := 0.0
+	for _, n := range w.Nodes {
+		metrics, err := n.Metrics(w.ctx)
+		w.must(err)
+		assert.Positive(t, metrics.Sum("holdfast_call_setup_seconds_sum", `priority="ordinary"`), n.Name)
+		timed += metrics.Sum("holdfast_floor_access_seconds_sum")
+	}
+	assert.Positive(t, timed)
+	c.hangUp()
+	w.awaitTotal(0, "holdfast_preestablished_sessions")
+}
+
+func TestAnEmergencyThatReachedNobodyShowsThroughATakeoverAndIsLogged(t *testing.T) {
+	w := start(t, 3, withFlags("--log-format", "json"))
+	const emergency = `level="emergency"`
+	a := w.register(ann, w.Nodes[0]).join(fire, radio.Emergency())
+	w.awaitTotal(1, "holdfast_emergencies_unreached", emergency)
+	w.awaitCount(w.Nodes[0], 1, "holdfast_call_setup_seconds_count", `priority="urgent"`)
+
+	victim := w.leader()
+	victim.Kill()
+	a.awaitLeaving(victim)
+	w.awaitTotal(1, "holdfast_takeover_seconds_count")
+	w.awaitTotal(1, "holdfast_emergencies_unreached", emergency)
+
+	b := w.register(bob, w.Others(victim)[0]).join(fire)
+	w.awaitTotal(0, "holdfast_emergencies_unreached")
+	w.awaitTotal(1, "holdfast_emergencies", emergency)
+	b.modify(radio.CancelEmergency())
+	w.awaitTotal(0, "holdfast_emergencies")
+
+	assert.Equal(t, []string{"WARN emergency raised ann fire"}, distressLogged(t, victim))
+	assert.Equal(t, []string{"INFO emergency cancelled bob fire"}, distressLogged(t, w.Others(victim)...))
+}
+
+func distressLogged(t *testing.T, nodes ...*testbed.Node) (lines []string) {
+	for _, n := range nodes {
+		for text := range strings.Lines(n.Log()) {
+			var line struct{ Level, Msg, User, Group any }
+			require.NoError(t, json.Unmarshal([]byte(text), &line), text)
+			if strings.HasPrefix(fmt.Sprint(line.Msg), "emergency") {
+				lines = append(lines, fmt.Sprintf("%s %s %s %s", line.Level, line.Msg, nameOf(fmt.Sprint(line.User)), nameOf(fmt.Sprint(line.Group))))
+			}
+		}
+	}
+	return lines
+}

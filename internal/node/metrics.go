@@ -1,0 +1,36 @@
+package node
+
+import (
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+
+	"holdfast/internal/shard"
+	"holdfast/internal/version"
+)
+
+// registerMetrics adds what is read off the whole node at each scrape.
+func (n *Node) registerMetrics(registry prometheus.Registerer) {
+	build := version.Current()
+	registry.MustRegister(
+		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), shard.NewCensus(n.shards),
+		prometheus.NewGaugeFunc(prometheus.GaugeOpts{
+			Name: "holdfast_build_info", Help: "Always 1. The labels name the build.",
+			ConstLabels: prometheus.Labels{"version": build.Version, "revision": build.Commit},
+		}, func() float64 { return 1 }),
+		prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "holdfast_registered_users", Help: "Users with a valid registration."},
+			func() float64 { return float64(n.directory.Registered(time.Now().UnixMilli())) }),
+		flag("holdfast_ready", "1 if /readyz answers 200.", func() bool { return source{n}.Ready() == nil }),
+		flag("holdfast_drained", "1 if an operator has drained this node.", func() bool { return n.known()[n.cfg.Name].Drained }),
+	)
+}
+
+func flag(name, help string, isSet func() bool) prometheus.Collector {
+	return prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, func() float64 {
+		if isSet() {
+			return 1
+		}
+		return 0
+	})
+}
