@@ -14,6 +14,8 @@ import (
 const (
 	// afterPause is how long packets are dropped once the process runs again.
 	afterPause = 50 * time.Millisecond
+	// planDelay is the longest that a plan waits for a packet.
+	planDelay = 50 * time.Millisecond
 	// maxLateness is the longest that a loop with packets waiting is expected to wait for a core.
 	maxLateness = time.Second
 )
@@ -34,11 +36,12 @@ type loop struct {
 	pausedWithin  func(time.Duration) bool
 	keptSize      *atomic.Int64 // Of the backlogs of all the relay's loops.
 
-	mu         sync.Mutex
-	closed     bool
-	ports      []*port // Those that are bound. It only grows.
-	plans      []submission
-	plansAwait atomic.Bool // Spares a batch of packets the lock.
+	mu             sync.Mutex
+	closed         bool
+	ports          []*port // Those that are bound. It only grows.
+	plans          []submission
+	roused, dozing bool        // A wake-up for the plans is under way, or set for later.
+	plansAwait     atomic.Bool // Spares a batch of packets the lock.
 
 	// These belong to the loop.
 	now       time.Duration // When the current batch was read.
@@ -83,15 +86,23 @@ func (l *loop) submit(b *Block, p Plan) {
 		return
 	}
 	l.plans = append(l.plans, submission{b, p})
-	if !l.plansAwait.Swap(true) {
+	l.plansAwait.Store(true)
+	// A packet brings the plans in before it is handled, so one that sends nothing can wait for that.
+	switch {
+	case l.roused:
+	case len(p.Floor) > 0 || l.keptSize.Load() > 0:
+		l.roused = true
 		l.network.wake()
+	case !l.dozing:
+		l.dozing = true
+		time.AfterFunc(planDelay, l.wake)
 	}
 }
 
 func (l *loop) wake() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if !l.closed {
+	if l.dozing = false; !l.closed {
 		l.network.wake()
 	}
 }
@@ -119,7 +130,7 @@ func (l *loop) applyPlans() {
 	}
 	l.mu.Lock()
 	plans := l.plans
-	l.plans = nil
+	l.plans, l.roused = nil, false
 	l.plansAwait.Store(false)
 	l.mu.Unlock()
 	for i := range plans {

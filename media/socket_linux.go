@@ -1,7 +1,6 @@
 package media
 
 import (
-	"encoding/binary"
 	"errors"
 	"net/netip"
 	"os"
@@ -10,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"holdfast/internal/dscp"
+	"holdfast/internal/sockaddr"
 )
 
 // readBatch is above what one port of a loaded node gathers in a round.
@@ -82,7 +82,7 @@ func (s *batchSocket) transfer(call uintptr, messages []message) (int, unix.Errn
 type reader struct {
 	messages [readBatch]message
 	vectors  [readBatch]unix.Iovec
-	sources  [readBatch]sockaddr
+	sources  [readBatch]sockaddr.Raw
 	buffers  [readBatch][bufferSize]byte
 	packets  [readBatch]incoming
 }
@@ -92,7 +92,7 @@ func (r *reader) init() {
 		r.vectors[i] = vector(r.buffers[i][:])
 		r.messages[i].Iov = &r.vectors[i]
 		r.messages[i].SetIovlen(1)
-		r.sources[i].attach(&r.messages[i])
+		r.messages[i].attach(&r.sources[i])
 	}
 }
 
@@ -101,8 +101,8 @@ func (s *batchSocket) read() []incoming {
 	r := &s.network.reader
 	n, _ := s.transfer(unix.SYS_RECVMMSG, r.messages[:]) // After any error, the poller says if more waits.
 	for i := range n {
-		r.packets[i] = incoming{r.sources[i].get(), r.buffers[i][:r.messages[i].size]}
-		r.sources[i].attach(&r.messages[i]) // The kernel has changed the length.
+		r.packets[i] = incoming{r.sources[i].Get(), r.buffers[i][:r.messages[i].size]}
+		r.messages[i].attach(&r.sources[i]) // The kernel has changed the length.
 	}
 	if n == readBatch {
 		s.countKernelDrops()
@@ -138,15 +138,15 @@ func (s *batchSocket) countKernelDrops() {
 type writer struct {
 	messages     [writeBatch]message
 	vectors      [writeBatch][2]unix.Iovec
-	destinations [writeBatch]sockaddr
+	destinations [writeBatch]sockaddr.Raw
 }
 
 func (s *batchSocket) write(packets []outgoing) (written int) {
 	w := &s.network.writer
 	for i := range packets {
 		p, m, vectors := &packets[i], &w.messages[i], &w.vectors[i]
-		w.destinations[i].set(p.to)
-		w.destinations[i].attach(m)
+		w.destinations[i].Set(p.to)
+		m.attach(&w.destinations[i])
 		m.Iov = &vectors[0]
 		if p.ownHeader {
 			vectors[0], vectors[1] = vector(p.header[:]), vector(p.data[rtpHeaderSize:])
@@ -174,33 +174,4 @@ func vector(b []byte) unix.Iovec {
 	return v
 }
 
-// sockaddr is the kernel's struct sockaddr_in or sockaddr_in6. Both begin with family and port.
-type sockaddr [unix.SizeofSockaddrInet6]byte
-
-const (
-	portOffset = 2
-	ipv4Offset = 4
-	ipv6Offset = 8
-)
-
-func (a *sockaddr) attach(m *message) { m.Name, m.Namelen = &a[0], uint32(len(a)) }
-
-func (a *sockaddr) get() netip.AddrPort {
-	port := binary.BigEndian.Uint16(a[portOffset:])
-	if binary.NativeEndian.Uint16(a[:]) == unix.AF_INET {
-		return netip.AddrPortFrom(netip.AddrFrom4([4]byte(a[ipv4Offset:])), port)
-	}
-	return netip.AddrPortFrom(netip.AddrFrom16([16]byte(a[ipv6Offset:])), port)
-}
-
-func (a *sockaddr) set(address netip.AddrPort) {
-	*a = sockaddr{}
-	binary.BigEndian.PutUint16(a[portOffset:], address.Port())
-	if host := address.Addr(); host.Is4() {
-		binary.NativeEndian.PutUint16(a[:], unix.AF_INET)
-		*(*[4]byte)(a[ipv4Offset:]) = host.As4()
-	} else {
-		binary.NativeEndian.PutUint16(a[:], unix.AF_INET6)
-		*(*[16]byte)(a[ipv6Offset:]) = host.As16()
-	}
-}
+func (m *message) attach(a *sockaddr.Raw) { m.Name, m.Namelen = &a[0], uint32(len(a)) }

@@ -105,8 +105,7 @@ func (t *transport) sendWithoutDetour(out *model.Outbound, to netip.AddrPort) er
 	if out.Flow.Reliable() {
 		return errNoConnection
 	}
-	_, err := t.udp.WriteToUDPAddrPort(out.Data, to)
-	return err
+	return t.udp[int(to.Port())%len(t.udp)].write(out.Data, to)
 }
 
 func overTCP(request []byte) []byte {

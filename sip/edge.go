@@ -111,7 +111,7 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 	if err := sockets.listen(); err != nil {
 		e.stop()
 		sockets.closeTLS()
-		return nil, err
+		return nil, errors.Join(err, sockets.closeUDP())
 	}
 	if sockets.secure != nil {
 		e.workers.Go(sockets.acceptTLS)

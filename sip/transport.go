@@ -8,10 +8,8 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
-	"os"
 	"runtime"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/panjf2000/gnet/v2"
@@ -20,26 +18,18 @@ import (
 	"holdfast/internal/model"
 )
 
-const (
-	// lagEvery is how many datagrams pass between two looks at how long they wait.
-	lagEvery = 8
-	// udpBuffer holds the answers of a whole large group, which come all at once.
-	udpBuffer = 8 << 20
-)
-
 var errNoConnection = errors.New("the connection is closed")
 
-// transport is the sockets: UDP and TCP on gnet's event loops, and TLS beside them.
+// transport is the sockets: TCP on gnet's event loops, and UDP and TLS beside them.
 type transport struct {
 	gnet.BuiltinEventEngine
-	edge      *Edge
-	engine    gnet.Engine
-	udp       *net.UDPConn // The listening socket again, for sending from any goroutine.
-	booted    chan error
-	detours   *detours
-	stopped   chan error
-	datagrams atomic.Uint32
-	secure    net.Listener // Nil without a certificate.
+	edge    *Edge
+	engine  gnet.Engine
+	udp     []*datagramSocket
+	booted  chan struct{}
+	detours *detours
+	stopped chan error
+	secure  net.Listener // Nil without a certificate.
 
 	mu          sync.Mutex
 	opened      uint64
@@ -68,28 +58,28 @@ func (t *transport) listen() error {
 		return fmt.Errorf("SIP: %w", err)
 	}
 	t.opened = firstNumber(t.edge.cfg.Incarnation)
-	if err := t.listenTLS(); err != nil {
+	if err := errors.Join(t.listenUDP(), t.listenTLS()); err != nil {
 		return err
 	}
-	t.booted, t.stopped = make(chan error, 1), make(chan error, 1)
+	t.booted, t.stopped = make(chan struct{}), make(chan error, 1)
 	go func() {
-		t.stopped <- gnet.Rotate(t, []string{"udp://" + address, "tcp://" + address},
+		t.stopped <- gnet.Run(t, "tcp://"+address,
 			gnet.WithNumEventLoop(max(1, runtime.GOMAXPROCS(0)/2)), gnet.WithReuseAddr(true),
 			gnet.WithTCPNoDelay(gnet.TCPNoDelay), gnet.WithTCPKeepAlive(time.Minute),
 			gnet.WithLogger(gnetLogger{t.edge.cfg.Logger}))
 	}()
 	select {
-	case err := <-t.booted:
-		return err
-	case err := <-t.stopped:
-		if err == nil {
-			return <-t.booted
+	case <-t.booted:
+		for _, s := range t.udp {
+			t.edge.workers.Go(func() { t.serveUDP(s) })
 		}
+		return nil
+	case err := <-t.stopped:
 		return fmt.Errorf("SIP on %s: %w", address, err)
 	}
 }
 
-// checkFree binds without SO_REUSEPORT. gnet sets that, so a second node on the
+// checkFree binds without SO_REUSEPORT. Our sockets set that, so a second node on the
 // same address would start without error, and steal half of the first one's packets.
 func checkFree(address string) error {
 	udp, err := net.ListenPacket("udp", address)
@@ -106,39 +96,22 @@ func checkFree(address string) error {
 
 func (t *transport) close() {
 	t.closeTLS()
-	if err := errors.Join(t.engine.Stop(context.Background()), <-t.stopped, t.udp.Close()); err != nil {
+	if err := errors.Join(t.engine.Stop(context.Background()), <-t.stopped, t.closeUDP()); err != nil {
 		t.edge.cfg.Logger.Warn("closing the SIP sockets", "error", err)
 	}
 }
 
-func (t *transport) OnBoot(engine gnet.Engine) gnet.Action {
-	t.engine = engine
-	err := t.openSender()
-	t.booted <- err
-	if err != nil {
-		return gnet.Shutdown
+func (t *transport) closeUDP() (err error) {
+	for _, s := range t.udp {
+		err = errors.Join(err, s.close())
 	}
-	return gnet.None
+	return err
 }
 
-func (t *transport) openSender() error {
-	fd, err := t.engine.DupListener("udp", t.edge.cfg.Address.String())
-	if err != nil {
-		return fmt.Errorf("SIP: sharing the UDP socket: %w", err)
-	}
-	file := os.NewFile(uintptr(fd), "sip")
-	defer file.Close()
-	if err := dscp.Mark(fd, t.edge.cfg.Address.Addr(), t.edge.cfg.DSCP); err != nil {
-		return fmt.Errorf("SIP: marking packets: %w", err)
-	}
-	conn, err := net.FilePacketConn(file)
-	if err != nil {
-		return fmt.Errorf("SIP: sharing the UDP socket: %w", err)
-	}
-	t.udp = conn.(*net.UDPConn)
-	// The system may allow less, which costs only retransmissions.
-	_, _ = t.udp.SetReadBuffer(udpBuffer), t.udp.SetWriteBuffer(udpBuffer)
-	return nil
+func (t *transport) OnBoot(engine gnet.Engine) gnet.Action {
+	t.engine = engine
+	close(t.booted)
+	return gnet.None
 }
 
 func (t *transport) OnOpen(c gnet.Conn) ([]byte, gnet.Action) {
@@ -160,24 +133,10 @@ func (t *transport) OnClose(c gnet.Conn, _ error) gnet.Action {
 
 func (t *transport) OnTraffic(c gnet.Conn) gnet.Action {
 	data, _ := c.Peek(-1)
-	if conn, stream := c.Context().(*connection); stream {
+	if conn, open := c.Context().(*connection); open {
 		if used := t.consume(conn, data); used > 0 {
 			_, _ = c.Discard(used)
 		}
-		return gnet.None
-	}
-	if t.datagrams.Add(1)%lagEvery == 0 {
-		now := time.Now()
-		t.edge.load.observe(lagOf(c.Fd(), now), now)
-	}
-	source := connection{remote: remoteOf(c)}
-	if len(bytes.Trim(data, "\r\n\x00 ")) == 0 || !t.affords(&source, data) { // The first is a keep-alive.
-		return gnet.None
-	}
-	if answer := stunAnswer(data, source.remote); answer != nil {
-		_, _ = c.Write(answer) // The client asks again.
-	} else {
-		t.edge.receive(data, t.flowOf(&source))
 	}
 	return gnet.None
 }

@@ -34,6 +34,7 @@ type serveFlags struct {
 	rebuildAfter, rebalanceAfter           time.Duration
 	auditAge                               time.Duration
 	auditMegabytes                         int64
+	profileAddress                         string
 	logLevel, logFormat                    string
 }
 
@@ -65,6 +66,7 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.plainSockets, "plain-sockets", false, "relay media with portable sockets, as on macOS")
 	flags.DurationVar(&f.auditAge, "audit-retention", 90*24*time.Hour, "how long the audit trail is kept")
 	flags.Int64Var(&f.auditMegabytes, "audit-max-mb", 10_000, "the most `megabytes` that the audit trail may take on this node")
+	flags.StringVar(&f.profileAddress, "profile-address", "", "a `host:port` at which to serve Go's /debug/pprof, with no token: keep it on loopback")
 	flags.StringVar(&f.logLevel, "log-level", "info", "`level`: debug, info, warn or error")
 	flags.StringVar(&f.logFormat, "log-format", "text", "`format`: text or json")
 }

@@ -43,6 +43,11 @@ func serve(ctx context.Context, flags *serveFlags) error {
 	if err != nil {
 		return err
 	}
+	stopProfiles, err := tuneRuntime(flags.profileAddress)
+	if err != nil {
+		return err
+	}
+	defer stopProfiles()
 	load, err := readProvisioning(flags, cfg)
 	if err != nil {
 		return err

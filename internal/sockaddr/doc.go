@@ -1,0 +1,2 @@
+// Package sockaddr spells addresses as Linux does, for system calls that must not allocate.
+package sockaddr
