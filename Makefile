@@ -3,7 +3,7 @@ SEED ?= 1
 TOOLS := $(CURDIR)/.tools
 GOLANGCI := $(TOOLS)/golangci-lint-v2.15.0
 
-.PHONY: build demo demo-partners test fuzz lint cross generate clean
+.PHONY: build demo demo-partners test bench fuzz lint cross generate clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/holdfast ./cmd/node
@@ -18,6 +18,11 @@ demo demo-partners: build
 test: lint cross
 	scripts/install-judges
 	RAPID_SEED=$(SEED) go test -count=1 -p 1 ./...
+
+# Holdfast against Kamailio with rtpengine, in turns. It takes about 25 minutes, and needs a quiet machine.
+bench: build
+	scripts/install-judges
+	bin/holdfast-bench compare --html bin/bench.html $(BENCHFLAGS)
 
 # Each fuzz target in turn. A finding is saved under testdata/fuzz, where every later test run replays it.
 FUZZTIME ?= 10m

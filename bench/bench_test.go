@@ -4,11 +4,14 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/goccy/go-yaml"
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/testbed"
@@ -48,7 +51,18 @@ func TestScenarios(t *testing.T) {
 			map[string]float64{"join_small": 1, "join_full": 9, "upgrade": 2, "cancellation": 2, "floor_granted": 4, "floor_taken": 4},
 			[]string{"join_bytes_small", "join_bytes_full"},
 		},
-		{"failover --members 3 --rounds 1", map[string]float64{"kill_gap": 1, "stop_gap": 1}, nil},
+		{"failover --groups 3 --emergencies 1 --members 3 --rounds 1", map[string]float64{"kill_gap": 1, "stop_gap": 1, "kill_emergency_gap": 1}, nil},
+		{"storm --users 10 --rate 50", map[string]float64{"completed": 10, "register_to_200": 10}, nil},
+		{
+			"floor --groups 2 --members 3 --rate 10 --calls 5 --duration 1s",
+			map[string]float64{"completed": 10, "floor_granted": 10, "floor_denied": 20, "invite_to_200": 5}, nil,
+		},
+		{"soak --nodes 1 --rate 5 --talking 2 --duration 1s", map[string]float64{"completed": 5, "lost": 0, "elections": 0}, []string{"disk"}},
+		{"memory --users 400 --calls 200 --rest 0s", nil, []string{"user", "leg"}},
+		{
+			"compare --rounds 1 --rate 10 --calls 2 --groups 1 --members 3 --users 100 --warm-up 0s --duration 300ms", nil,
+			[]string{"relay_one_ratio", "fanout_one_ratio", "calls_one_ratio", "calls_three_ratio", "scale_full_ratio", "spread_six_ratio"},
+		},
 		{
 			"location --rate 10 --users 6 --duration 500ms",
 			map[string]float64{"completed": 5, "failed": 0, "misplaced": 0, "message_to_200": 5}, []string{"rate"},
@@ -83,13 +97,38 @@ func TestScenarios(t *testing.T) {
 	}
 }
 
+func TestARunningClusterIsLoadedAndAPageIsWritten(t *testing.T) {
+	binary, err := testbed.Build(t.Context(), t.TempDir())
+	require.NoError(t, err)
+	scenario := strings.Fields("voice --groups 1 --members 3 --duration 200ms")
+	file, err := execute(t.Context(), append(scenario, "--print-system")...)
+	require.NoError(t, err)
+	var system testbed.System
+	require.NoError(t, yaml.Unmarshal(file, &system))
+	cluster, err := testbed.Start(t.Context(), testbed.Config{Binary: binary, System: system})
+	require.NoError(t, err)
+	defer cluster.Close()
+
+	path := filepath.Join(t.TempDir(), "report.html")
+	out, err := execute(t.Context(), append(scenario, "--server", "http://"+cluster.Nodes[0].HTTP.String(), "--token", cluster.Token, "--html", path)...)
+	require.NoError(t, err)
+	require.Regexp(t, `(?s)packets delivered +20\n.*KPI 3`, string(out))
+	page, err := os.ReadFile(path)
+	require.NoError(t, err)
+	require.Contains(t, string(page), "<polyline points=")
+	require.NotRegexp(t, `src=|href=|NaN|ZgotmplZ|`+cluster.Token, string(page))
+	require.False(t, cluster.Nodes[0].Exited())
+}
+
 func TestSenselessSettingsAreRefused(t *testing.T) {
 	for line, want := range map[string]string{
-		"setup --rate 0":                     "the least is 1",
-		"voice --members 1":                  "the least is 2",
-		"idle --duration 0s":                 "the least is 100ms",
-		"failover --nodes 2 --binary unused": "three or more",
-		"idle":                               "make build",
+		"setup --rate 0":                             "the least is 1",
+		"voice --members 1":                          "the least is 2",
+		"idle --duration 0s":                         "the least is 100ms",
+		"failover --nodes 2 --binary unused":         "three or more",
+		"chaos --server http://127.0.0.1:1":          "a cluster of its own",
+		"compare --only calls,speed --binary unused": "the comparisons are",
+		"idle": "make build",
 	} {
 		_, err := execute(t.Context(), strings.Fields(line)...)
 		require.ErrorContains(t, err, want, line)

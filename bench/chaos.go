@@ -23,8 +23,9 @@ type chaos struct {
 
 func (c *chaos) command() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "chaos",
-		Short: "Random faults under call load, with the promises checked after each",
+		Use:         "chaos",
+		Short:       "Random faults under call load, with the promises checked after each",
+		Annotations: onlyLocal,
 		Long: "Kill, freeze, restart, wipe, drain, add, remove and cut off nodes, one at a time, while groups talk,\n" +
 			"raise and cancel emergencies, and members leave and join.\n\n" +
 			"It fails if an answered call drops, an answered emergency is lost, a member without the floor is heard,\n" +

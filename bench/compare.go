@@ -51,8 +51,9 @@ type contest struct {
 
 func (s *compare) command() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "compare",
-		Short: "CPU against Kamailio with rtpengine, and against Holdfast at other sizes",
+		Use:         "compare",
+		Short:       "CPU against Kamailio with rtpengine, and against Holdfast at other sizes",
+		Annotations: onlyLocal,
 		Long: "Run Holdfast and a yardstick in turns, under the same load, and print the ratios of their CPU time.\n\n" +
 			"  relay    a relayed packet in private calls, against rtpengine\n" +
 			"  fanout   a delivered packet in groups, against a bare sendmmsg loop\n" +
@@ -106,8 +107,9 @@ func (s *compare) run(ctx context.Context, l *lab, r *report) error {
 	}
 	for _, c := range contests {
 		outcomes := make([][]*outcome, len(c.entrants))
-		for range s.rounds {
+		for round := range s.rounds {
 			for i, e := range c.entrants {
+				enter(ctx, "%s, round %d of %d, %s", c.key, round+1, s.rounds, e.name)
 				o, err := e.run(ctx)
 				if err != nil {
 					return fmt.Errorf("%s, %s: %w", c.key, e.name, err)
@@ -149,7 +151,7 @@ func (c *contest) account(r *report, outcomes [][]*outcome) {
 	}
 }
 
-// with runs a trial of a fresh server, whose users are all registered.
+// with runs a trial of a fresh server.
 func (s *compare) with(ctx context.Context, nodes int, system testbed.System, do func(*trial) (*outcome, error)) (*outcome, error) {
 	var c contender
 	var err error
@@ -161,14 +163,12 @@ func (s *compare) with(ctx context.Context, nodes int, system testbed.System, do
 	if err != nil {
 		return nil, err
 	}
+	defer c.close()
 	t, err := openTrial(ctx, c, len(system.Users))
 	if err != nil {
 		return nil, err
 	}
-	defer t.close()
-	if err := t.register(ctx, len(system.Users)); err != nil {
-		return nil, err
-	}
+	defer t.bank.Close()
 	return do(t)
 }
 

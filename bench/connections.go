@@ -17,8 +17,9 @@ type connections struct{ count int }
 
 func (c *connections) command() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "connections",
-		Short: "The memory of a node that holds many TLS clients",
+		Use:         "connections",
+		Short:       "The memory of a node that holds many TLS clients",
+		Annotations: onlyLocal,
 		Long: "Register each user on a TLS connection of its own to one node, and then ping each.\n\n" +
 			"The figure is the growth of that node's resident memory, so it includes the registrations\n" +
 			"and the garbage of the handshakes. Both programs need that many open files.",

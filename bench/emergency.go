@@ -59,7 +59,7 @@ func (e *emergency) joins(ctx context.Context, g *talkgroup, r *report) error {
 		if err != nil {
 			return err
 		}
-		r.spread("join_"+stage.key, fmt.Sprintf("join at %d members, INVITE to 200", stage.size), &cost.time)
+		r.spread("join_"+stage.key, fmt.Sprintf("join at %d members, INVITE to 200", stage.size), &cost.time).partOf(lateEntry)
 		r.value("join_bytes_"+stage.key, fmt.Sprintf("Raft bytes for a join at %d members", stage.size), cost.bytes, "B")
 		costs = append(costs, cost)
 	}
@@ -100,7 +100,7 @@ func (e *emergency) floor(ctx context.Context, g *talkgroup, r *report) error {
 	err := g.inTurn(ctx, "floor request", e.requests, func(ctx context.Context, by *member) error {
 		return g.timeFloor(ctx, by, &granted, &taken)
 	})
-	r.spread("floor_granted", "Floor Request to Granted", &granted).wantP99(grantTarget)
+	r.spread("floor_granted", "Floor Request to Granted", &granted).partOf(accessTime).wantP99(grantTarget)
 	r.spread("floor_taken", "Floor Request to the last Taken", &taken)
 	return err
 }

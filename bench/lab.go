@@ -1,8 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"runtime"
 	"strconv"
 	"sync"
@@ -27,7 +30,23 @@ const (
 type lab struct {
 	binary string
 	nodes  int
+	// servers, if any, are the nodes of a cluster that is running already.
+	servers []string
+	token   string
+	// printSystem, if set, gets the provisioning in place of any cluster.
+	printSystem io.Writer
 }
+
+var errPrinted = errors.New("only the system was asked for")
+
+// onlyLocal marks the command of a scenario that needs the nodes' processes, or loopback addresses.
+var onlyLocal = map[string]string{"local": "true"}
+
+func errNeedsLocal(what string) error {
+	return fmt.Errorf("%s needs a cluster of its own, so it does not work with --server", what)
+}
+
+func (l *lab) remote() bool { return len(l.servers) > 0 }
 
 // rig is a running cluster and its radios. Users are known by number.
 type rig struct {
@@ -70,8 +89,19 @@ func (l *lab) start(ctx context.Context, system testbed.System, adjust ...func(*
 	for _, f := range adjust {
 		f(&cfg)
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	if l.printSystem != nil {
+		file, err := system.YAML()
+		if err == nil {
+			_, err = l.printSystem.Write(file)
+		}
+		return nil, cmp.Or(err, errPrinted)
+	}
+	ctx, cancel := context.WithTimeout(ctx, 2*patience)
 	defer cancel()
+	if l.remote() {
+		cluster, err := testbed.Attach(ctx, l.servers, l.token)
+		return &rig{Cluster: cluster}, err
+	}
 	cluster, err := testbed.Start(ctx, cfg)
 	return &rig{Cluster: cluster}, err
 }
@@ -83,8 +113,16 @@ func (r *rig) close() {
 	r.Close()
 }
 
-// register switches a user's radio on. Users take the nodes in turn.
 func (r *rig) register(ctx context.Context, user int, adjust func(*radio.Config)) (*radio.Radio, error) {
+	device, err := r.switchOn(user, adjust)
+	if err != nil {
+		return nil, err
+	}
+	return device, device.Register(ctx)
+}
+
+// switchOn returns a user's radio. Users take the nodes in turn.
+func (r *rig) switchOn(user int, adjust func(*radio.Config)) (*radio.Radio, error) {
 	cfg := r.Radio(userID(user), r.Nodes[user%len(r.Nodes)])
 	cfg.RTCPMux = true // A socket fewer for each call.
 	adjust(&cfg)
@@ -95,7 +133,7 @@ func (r *rig) register(ctx context.Context, user int, adjust func(*radio.Config)
 	r.mu.Lock()
 	r.radios = append(r.radios, device)
 	r.mu.Unlock()
-	return device, device.Register(ctx)
+	return device, nil
 }
 
 // join registers a user, and joins its group's call.
@@ -140,6 +178,7 @@ func forUsers(ctx context.Context, first, end int, do func(ctx context.Context, 
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(crowd)
 	for user := first; user < end; user++ {
+		tell(ctx, "preparing", user-first, end-first)
 		group.Go(func() error {
 			return patiently(ctx, userID(user), func(ctx context.Context) error { return do(ctx, user) })
 		})

@@ -5,11 +5,13 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -40,7 +42,8 @@ func rootCommand() *cobra.Command {
 		Use:   "holdfast-bench",
 		Short: "Load a Holdfast cluster as its clients would, and measure it",
 		Long: "Load a Holdfast cluster as its clients would, and measure it.\n\n" +
-			"Each scenario starts a cluster of its own on loopback, and removes it afterwards.\n" +
+			"Each scenario starts a cluster of its own on loopback, and removes it afterwards. To load a\n" +
+			"running one, provision it with what --print-system prints, and name its nodes with --server.\n" +
 			"Server CPU is the sum over all nodes. A missed target is reported, and is not an error.",
 		Example:           "  holdfast-bench setup --rate 500 --duration 30s\n  holdfast-bench voice --groups 5 --members 100 --json",
 		SilenceUsage:      true,
@@ -51,13 +54,26 @@ func rootCommand() *cobra.Command {
 	countFlag(flags, &l.nodes, "nodes", 3, 1, "nodes in the cluster")
 	flags.StringVar(&l.binary, "binary", "", "the server `program` (default: holdfast, beside this one)")
 	asJSON := flags.Bool("json", false, "print the report as JSON")
+	page := flags.String("html", "", "also write the report, with plots, to this `file`")
+	showProgress := flags.Bool("progress", isTerminal(os.Stderr), "say on standard error how far the run has come")
+	flags.StringSliceVar(&l.servers, "server", nil, "load a running cluster: the `URLs` of the nodes to use")
+	flags.StringVar(&l.token, "token", "", "that cluster's `token` (default: HOLDFAST_TOKEN)")
+	printSystem := flags.Bool("print-system", false, "only print the provisioning file that the scenario needs")
 
-	for _, s := range []scenario{&setup{}, &refer{}, &voice{}, &emergency{}, &failover{}, &location{}, &idle{}, &overload{}, &connections{}, &chaos{}, &compare{}} {
+	for _, s := range []scenario{&setup{}, &refer{}, &voice{}, &emergency{}, &failover{}, &location{}, &idle{}, &overload{}, &connections{}, &chaos{}, &compare{}, &storm{}, &floor{}, &soak{}, &memory{}} {
 		cmd := s.command()
 		cmd.Args = cobra.NoArgs
 		cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-			r, err := measure(cmd, s, l)
+			if *printSystem {
+				l.printSystem = cmd.OutOrStdout()
+			}
+			r, err := measure(cmd, s, l, *showProgress)
+			if err == nil && *page != "" {
+				err = r.save(*page)
+			}
 			switch {
+			case errors.Is(err, errPrinted):
+				return nil
 			case err != nil:
 				return err
 			case *asJSON:
@@ -70,22 +86,41 @@ func rootCommand() *cobra.Command {
 	return root
 }
 
-func measure(cmd *cobra.Command, s scenario, l *lab) (r *report, err error) {
-	if l.binary == "" {
+func measure(cmd *cobra.Command, s scenario, l *lab, showProgress bool) (r *report, err error) {
+	if (l.remote() || l.printSystem != nil) && cmd.Annotations["local"] != "" {
+		return nil, errNeedsLocal(cmd.Name())
+	}
+	ctx := cmd.Context()
+	if showProgress {
+		var erase func()
+		ctx, erase = withProgress(ctx, cmd.ErrOrStderr())
+		defer erase()
+	}
+	l.token = cmp.Or(l.token, os.Getenv("HOLDFAST_TOKEN"))
+	if l.binary == "" && !l.remote() && l.printSystem == nil {
 		if l.binary, err = testbed.Beside(); err != nil {
 			return nil, err
 		}
 	}
 	r = newReport(cmd.Name())
-	r.Settings["nodes"] = fmt.Sprint(l.nodes)
+	if l.remote() {
+		r.Settings["server"] = strings.Join(l.servers, ",")
+	} else {
+		r.Settings["nodes"] = fmt.Sprint(l.nodes)
+	}
 	cmd.LocalFlags().VisitAll(func(f *pflag.Flag) {
 		if f.Name != "help" {
-			r.Settings[f.Name] = f.Value.String()
+			r.Settings[f.Name] = strings.Trim(f.Value.String(), "[]")
 		}
 	})
-	err = s.run(cmd.Context(), l, r)
+	err = s.run(ctx, l, r)
 	if cmd.Context().Err() != nil {
 		err = errors.New("interrupted")
 	}
 	return r, err
+}
+
+func isTerminal(f *os.File) bool {
+	info, err := f.Stat()
+	return err == nil && info.Mode()&os.ModeCharDevice != 0
 }

@@ -16,6 +16,8 @@ const saturation = 0.85
 type spending struct {
 	wall, generator time.Duration
 	nodes           []time.Duration
+	// For each second: the nodes' CPU, in percent of a core, and the largest one's megabytes.
+	load, resident []float64
 }
 
 var epoch = time.Now()
@@ -28,7 +30,7 @@ func (r *rig) spent() (spending, error) {
 	}
 	s := spending{wall: time.Since(epoch), generator: time.Duration(own.Utime.Nano() + own.Stime.Nano())}
 	for _, node := range r.Nodes {
-		usage, err := node.Usage()
+		usage, err := node.Consumed()
 		if err != nil {
 			return s, err
 		}
@@ -55,7 +57,7 @@ func (r *rig) yieldToGenerator() {
 // largest returns the resident memory of the largest node, in megabytes.
 func (r *rig) largest() (resident float64, _ error) {
 	for _, node := range r.Nodes {
-		usage, err := node.Usage()
+		usage, err := node.Consumed()
 		if err != nil {
 			return 0, err
 		}
@@ -70,15 +72,40 @@ func (r *rig) meter(work func() error) (spending, error) {
 	if err != nil {
 		return spending{}, err
 	}
-	if err := work(); err != nil {
+	done, sampled := make(chan struct{}), make(chan spending)
+	go func() { sampled <- r.sample(before, done) }()
+	err = work()
+	close(done)
+	samples := <-sampled
+	if err != nil {
 		return spending{}, err
 	}
 	s, err := r.spent()
+	if err != nil {
+		return spending{}, err
+	}
+	s.load, s.resident = samples.load, samples.resident
 	s.wall, s.generator = s.wall-before.wall, s.generator-before.generator
 	for i := range s.nodes {
 		s.nodes[i] -= before.nodes[i]
 	}
-	return s, err
+	return s, nil
+}
+
+// sample looks at the nodes each second, until done. A failure is left for the last look to report.
+func (r *rig) sample(last spending, done <-chan struct{}) (s spending) {
+	for ticks := time.Tick(time.Second); ; {
+		select {
+		case <-done:
+			return s
+		case <-ticks:
+		}
+		if now, err := r.spent(); err == nil {
+			resident, _ := r.largest()
+			s.load, s.resident = append(s.load, 100*float64(now.server()-last.server())/float64(now.wall-last.wall)), append(s.resident, resident)
+			last = now
+		}
+	}
 }
 
 func (s spending) server() (sum time.Duration) {
@@ -100,6 +127,12 @@ func (s spending) account(r *report) {
 	server, generator := s.cores(s.server()), s.cores(s.generator)
 	r.value("server_cpu", "server CPU", 100*server, percentOfCore)
 	r.value("generator_cpu", "generator CPU", 100*generator, percentOfCore)
+	if len(s.load) > 1 {
+		r.Series = append(r.Series, &series{"server CPU", percentOfCore, s.load}, &series{"resident memory of the largest node", "MB", s.resident})
+	}
+	if r.Settings["server"] != "" { // Its cores are not ours.
+		server = 0
+	}
 	if server+generator > saturation*float64(runtime.NumCPU()) {
 		r.warn("The generator was a limit: the machine's cores were full, and it took %.0f%% of what was spent.", s.generatorPercent())
 	}

@@ -43,8 +43,9 @@ type overload struct {
 
 func (o *overload) command() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "overload",
-		Short: "Emergency and established calls, while ordinary ones are offered past capacity",
+		Use:         "overload",
+		Short:       "Emergency and established calls, while ordinary ones are offered past capacity",
+		Annotations: onlyLocal,
 		Long: "Raise the rate of private calls until the cluster completes no more, and then offer a multiple of\n" +
 			"that peak. Meanwhile radios hold some calls, and make emergency private calls at a fixed rate.\n\n" +
 			"The ordinary calls come from minimal clients that reuse their nonce, never retransmit, and ignore\n" +

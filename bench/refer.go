@@ -20,6 +20,8 @@ type refer struct {
 	failures
 }
 
+const setUpTarget = 30 * time.Millisecond
+
 // sessionPair is a caller's and a callee's session. They serve one call at a time.
 type sessionPair struct {
 	sync.Mutex
@@ -58,12 +60,14 @@ func (s *refer) run(ctx context.Context, l *lab, r *report) error {
 	}); err != nil {
 		return err
 	}
-	return placeCalls(ctx, rig, r, &schedule{events: max(1, int(float64(s.rate)*s.duration.Seconds())), over: s.duration}, &s.failures,
+	return rig.offer(ctx, r, "call", &schedule{events: max(1, int(float64(s.rate)*s.duration.Seconds())), over: s.duration}, &s.failures,
 		func(call int, due time.Time) error {
 			pair := &pairs[call%s.pairs]
 			return patiently(ctx, pair.caller.Radio().User(), func(ctx context.Context) error { return s.call(ctx, pair, due) })
 		},
-		func() { r.spread("refer_to_connect", "REFER to Connect", &s.connected) })
+		func() {
+			r.spread("refer_to_connect", "REFER to Connect", &s.connected).partOf(endToEndAccess).wantP99(setUpTarget)
+		})
 }
 
 func (s *refer) call(ctx context.Context, pair *sessionPair, due time.Time) error {

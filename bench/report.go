@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"math"
 	"runtime"
 	"slices"
 	"time"
@@ -18,6 +19,7 @@ type report struct {
 	Platform string            `json:"platform"`
 	Cores    int               `json:"cores"`
 	Figures  []*figure         `json:"figures"`
+	Series   []*series         `json:"series,omitempty"`
 	Warnings []string          `json:"warnings"`
 }
 
@@ -29,6 +31,7 @@ type figure struct {
 	Value  *float64  `json:"value,omitempty"`
 	Range  []float64 `json:"range,omitempty"` // The least and the greatest, where Value is a median.
 	Spread *spread   `json:"spread,omitempty"`
+	KPI    string    `json:"kpi,omitempty"` // What it is the server's part of.
 	Target *target   `json:"target,omitempty"`
 }
 
@@ -38,6 +41,30 @@ type spread struct {
 	P95   float64 `json:"p95"`
 	P99   float64 `json:"p99"`
 	Max   float64 `json:"max"`
+	// Curve is the percentiles from 0 to 99.99, in ten even steps for each nine.
+	Curve []float64 `json:"curve"`
+}
+
+const curveNines = 4
+
+// series has a value for each second.
+type series struct {
+	Label  string    `json:"label"`
+	Unit   string    `json:"unit"`
+	Values []float64 `json:"values"`
+}
+
+// The KPIs of TS 22.179 6.15. They run from end to end, so no figure of a server's can show that one is met.
+const (
+	accessTime     = "KPI 1, access time (300 ms)"
+	endToEndAccess = "KPI 2, end-to-end access time (1,000 ms)"
+	mouthToEar     = "KPI 3, mouth to ear (300 ms)"
+	lateEntry      = "KPI 4, late entry (150 ms)"
+)
+
+func (f *figure) partOf(kpi string) *figure {
+	f.KPI = kpi
+	return f
 }
 
 // target is an upper limit on one statistic of a figure.
@@ -76,7 +103,11 @@ func (r *report) count(key, label string, n int) { r.value(key, label, float64(n
 
 func (r *report) spread(key, label string, h *histogram) *figure {
 	at := func(p float64) float64 { return milliseconds(h.percentile(p)) }
-	return r.add(&figure{Key: key, Label: label, Unit: "ms", Spread: &spread{h.count(), at(50), at(95), at(99), at(100)}})
+	s := &spread{Count: h.count(), P50: at(50), P95: at(95), P99: at(99), Max: at(100)}
+	for step := range 10*curveNines + 1 {
+		s.Curve = append(s.Curve, at(100-100*math.Pow(10, -float64(step)/10)))
+	}
+	return r.add(&figure{Key: key, Label: label, Unit: "ms", Spread: s})
 }
 
 func (r *report) warn(format string, args ...any) {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"sync"
 	"time"
 )
 
@@ -26,6 +27,7 @@ func (s *schedule) run(ctx context.Context, fire func(event int, due time.Time))
 		}
 		s.lag.record(time.Since(due))
 		fire(event, due)
+		tell(ctx, "loading", event, s.events)
 	}
 	return sleep(ctx, time.Until(start.Add(s.over)))
 }
@@ -48,4 +50,25 @@ func sleep(ctx context.Context, d time.Duration) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
+}
+
+// offer starts each event of a load when it is due, and reports what they cost. latencies adds the scenario's own figures.
+func (r *rig) offer(ctx context.Context, to *report, noun string, load *schedule, failed *failures, do func(event int, due time.Time) error, latencies func()) error {
+	spent, err := r.meter(func() error {
+		var events sync.WaitGroup
+		defer events.Wait()
+		return load.run(ctx, func(event int, due time.Time) {
+			events.Go(func() { failed.note(do(event, due)) })
+		})
+	})
+	if err != nil {
+		return err
+	}
+	if completed := failed.account(to, noun+"s", load.events, spent); completed > 0 {
+		to.value("cpu_per_"+noun, "server CPU a "+noun, milliseconds(spent.server())/float64(completed), "ms")
+	}
+	latencies()
+	spent.account(to)
+	load.account(to)
+	return nil
 }

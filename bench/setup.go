@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -48,33 +47,12 @@ func (s *setup) run(ctx context.Context, l *lab, r *report) error {
 		return err
 	}
 
-	return placeCalls(ctx, rig, r, &schedule{events: max(1, int(float64(s.rate)*s.duration.Seconds())), over: s.duration}, &s.failures,
+	return rig.offer(ctx, r, "call", &schedule{events: max(1, int(float64(s.rate)*s.duration.Seconds())), over: s.duration}, &s.failures,
 		func(call int, due time.Time) error {
 			pair := radios[2*(call%s.pairs):]
 			return patiently(ctx, pair[0].User(), func(ctx context.Context) error { return s.call(ctx, pair[0], pair[1], due) })
 		},
-		func() { r.spread("invite_to_200", "INVITE to 200", &s.answered) })
-}
-
-// placeCalls starts each call when it is due, and reports what they cost. latencies adds the scenario's own figures.
-func placeCalls(ctx context.Context, rig *rig, r *report, load *schedule, failed *failures, place func(call int, due time.Time) error, latencies func()) error {
-	spent, err := rig.meter(func() error {
-		var calls sync.WaitGroup
-		defer calls.Wait()
-		return load.run(ctx, func(call int, due time.Time) {
-			calls.Go(func() { failed.note(place(call, due)) })
-		})
-	})
-	if err != nil {
-		return err
-	}
-	if completed := failed.account(r, "calls", load.events, spent); completed > 0 {
-		r.value("cpu_per_call", "server CPU a call", milliseconds(spent.server())/float64(completed), "ms")
-	}
-	latencies()
-	spent.account(r)
-	load.account(r)
-	return nil
+		func() { r.spread("invite_to_200", "INVITE to 200", &s.answered).partOf(endToEndAccess) })
 }
 
 func (s *setup) call(ctx context.Context, caller, callee *radio.Radio, due time.Time) error {

@@ -34,6 +34,14 @@ func (r *report) writeTable(w io.Writer) error {
 	if spreads.Len() > 0 {
 		fmt.Fprint(table, "\nmilliseconds\tcount\tp50\tp95\tp99\tmax\n", &spreads)
 	}
+	for _, f := range r.Figures {
+		if f.KPI != "" {
+			fmt.Fprintf(table, "\nThe server's part of %s: %s ms at the 95th percentile, by %q.", f.KPI, digits(f.Spread.P95), f.Label)
+		}
+	}
+	if slices.ContainsFunc(r.Figures, func(f *figure) bool { return f.KPI != "" }) {
+		fmt.Fprintln(table)
+	}
 	for _, warning := range r.Warnings {
 		fmt.Fprintf(table, "\n%s\n", warning)
 	}

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"holdfast/internal/phones"
 	"holdfast/internal/testbed"
 )
@@ -57,26 +59,43 @@ func (o *outcome) busiest() float64 {
 	return float64(slices.Max(o.cpu)) / float64(time.Microsecond) / float64(max(o.done, 1))
 }
 
-// openTrial takes the contender over, and closes it if it fails.
+// openTrial registers the first so many users. The caller closes the bank.
 func openTrial(ctx context.Context, c contender, count int) (*trial, error) {
 	bank, err := phones.Open(ctx, phones.Config{
 		Phones: count, Domain: testbed.Domain, Servers: c.addresses(),
 		User: userName, Password: func(phone int) string { return testbed.Password(userID(phone)) },
 	})
 	if err != nil {
-		c.close()
+		return nil, err
+	}
+	if err := forUsers(ctx, 0, count, bank.Register); err != nil {
+		bank.Close()
 		return nil, err
 	}
 	return &trial{c, bank}, nil
 }
 
-func (t *trial) close() {
-	t.bank.Close()
-	t.contender.close()
-}
-
-func (t *trial) register(ctx context.Context, count int) error {
-	return forUsers(ctx, 0, count, t.bank.Register)
+// loadWithCalls has the first users make calls for a time. finish waits for that, and reports them.
+func (r *rig) loadWithCalls(ctx context.Context, to *report, rate int, length time.Duration) (finish func() error, _ error) {
+	if rate == 0 {
+		return func() error { return nil }, nil
+	}
+	t, err := openTrial(ctx, r, 2*rate)
+	if err != nil {
+		return nil, err
+	}
+	var o *outcome
+	var load errgroup.Group
+	load.Go(func() (err error) { o, err = t.call(ctx, rate, rate, length); return err })
+	return func() error {
+		defer t.bank.Close()
+		if err := load.Wait(); err != nil {
+			return err
+		}
+		to.count("calls_failed", "private calls refused or failed", o.missed)
+		to.spread("invite_to_200", "INVITE to 200", o.answered).partOf(endToEndAccess).wantP99(setUpTarget)
+		return nil
+	}, nil
 }
 
 func (t *trial) meter(o *outcome, work func() error) error {

@@ -74,7 +74,7 @@ func (v *voice) run(ctx context.Context, l *lab, r *report) error {
 		r.value("cpu_per_packet", "server CPU a delivered packet", 1000*milliseconds(spent.server())/float64(delivered), "µs")
 	}
 	r.spread("delay", "one-way delay, from when due", &v.sinceDue)
-	r.spread("server_delay", "one-way delay, from when sent", &v.sinceSent)
+	r.spread("server_delay", "one-way delay, from when sent", &v.sinceSent).partOf(mouthToEar)
 	if backlog := v.unread.percentile(100); delivered < expected && backlog > lostAfter/2 {
 		r.warn("The generator was a limit: it left packets unread for %v, so the loss may be its own.", backlog.Round(time.Millisecond))
 	}

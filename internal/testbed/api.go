@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -123,7 +124,7 @@ func (n *Node) Metrics(ctx context.Context) (Metrics, error) {
 
 // Get returns the body at a path, with a bearer token unless that is "".
 func (n *Node) Get(ctx context.Context, path, token string) ([]byte, error) {
-	address := "http://" + n.HTTP.String() + path
+	address := cmp.Or(n.url, "http://"+n.HTTP.String()) + path
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
 		return nil, err

@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -52,6 +53,7 @@ var localhost = netip.AddrFrom4([4]byte{127, 0, 0, 1})
 // site is the addresses of a cluster. A killed node frees its ports, so a listener of our
 // own claims each subnet or cell against other testbeds, in this process or another.
 type site struct {
+	source netip.Addr // For an attached cluster, where clients are.
 	nodes  []Addresses
 	subnet netip.Addr
 	claims []net.Listener
@@ -145,7 +147,7 @@ func (s *site) host(i int) netip.Addr {
 
 func (s *site) client(i int) netip.Addr {
 	if !s.subnet.IsValid() {
-		return localhost
+		return cmp.Or(s.source, localhost)
 	}
 	return s.host(firstClient + i%clientCount)
 }

@@ -21,6 +21,7 @@ type Node struct {
 	Flags []string // They win over the cluster's.
 
 	cluster *Cluster
+	url     string // Of an attached node.
 }
 
 // Restart starts a node that has exited, with the same command line and data.
