@@ -215,8 +215,8 @@ func (o *overload) serve(t *terminal, answer string) {
 		if err != nil {
 			return
 		}
-		to, callID, cseq := h.header("To"), h.header("Call-ID"), h.header("CSeq")
-		switch status := h.status(); {
+		to, callID, cseq := h.Header("To"), h.Header("Call-ID"), h.Header("CSeq")
+		switch status := h.Status(); {
 		case status == 0 && strings.HasSuffix(cseq, "INVITE"):
 			_ = t.answer(h, answer)
 		case status == 0 && !strings.HasSuffix(cseq, "ACK"):
@@ -225,14 +225,14 @@ func (o *overload) serve(t *terminal, answer string) {
 			o.completed.Add(1)
 		case status < 200 || !strings.HasSuffix(cseq, "INVITE"):
 		case status == 200:
-			target, _, _ := strings.Cut(strings.TrimPrefix(h.header("Contact"), "<"), ">")
+			target, _, _ := strings.Cut(strings.TrimPrefix(h.Header("Contact"), "<"), ">")
 			_ = t.request("ACK", target, to, callID, "a", 1, noBody)
 			_ = t.request("BYE", target, to, callID, "b", 2, noBody)
 		default:
 			_ = t.request("ACK", testbed.ID("mcptt"), to, callID, "i", 1, noBody)
 			switch status {
 			case 407:
-				t.learn(h.header("Proxy-Authenticate"))
+				t.nonce.Store(new(h.Nonce()))
 			case 500:
 				o.refused.Add(1)
 			}

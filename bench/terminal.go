@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"context"
-	"crypto/md5"
 	"fmt"
 	"io"
 	"net"
@@ -13,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"holdfast/internal/phones"
 	"holdfast/internal/testbed"
 )
 
@@ -31,23 +31,8 @@ func newTerminal(conn net.Conn, user int, transport string, buffer int) *termina
 	return &terminal{Conn: conn, in: bufio.NewReaderSize(conn, buffer), user: userID(user), address: conn.LocalAddr().String(), transport: transport}
 }
 
-// heard is the start line and headers of a message, as the server spells them.
-type heard string
-
-func (h heard) header(name string) string {
-	_, rest, _ := strings.Cut(string(h), "\r\n"+name+": ")
-	value, _, _ := strings.Cut(rest, "\r\n")
-	return value
-}
-
-// status is 0 for a request.
-func (h heard) status() int {
-	rest, _ := strings.CutPrefix(string(h), "SIP/2.0 ")
-	status, _ := strconv.Atoi(rest[:3])
-	return status
-}
-
-func (t *terminal) hear() (heard, error) {
+// hear returns a message without its body.
+func (t *terminal) hear() (phones.Message, error) {
 	var head []byte
 	for !bytes.HasSuffix(head, []byte("\r\n\r\n")) {
 		line, err := t.in.ReadSlice('\n')
@@ -56,8 +41,8 @@ func (t *terminal) hear() (heard, error) {
 		}
 		head = bytes.TrimLeft(append(head, line...), "\r\n")
 	}
-	h := heard(head)
-	length, _ := strconv.Atoi(h.header("Content-Length"))
+	h := phones.Message(head)
+	length, _ := strconv.Atoi(h.Header("Content-Length"))
 	_, err := t.in.Discard(length)
 	return h, err
 }
@@ -69,13 +54,13 @@ func (t *terminal) request(method, target, to, callID, suffix string, cseq int, 
 	return err
 }
 
-func (t *terminal) answer(req heard, rest string) error {
-	to := req.header("To")
+func (t *terminal) answer(req phones.Message, rest string) error {
+	to := req.Header("To")
 	if !strings.Contains(to, ";tag=") {
 		to += ";tag=t"
 	}
-	_, err := io.WriteString(t, "SIP/2.0 200 OK\r\nVia: "+req.header("Via")+"\r\nFrom: "+req.header("From")+"\r\nTo: "+to+
-		"\r\nCall-ID: "+req.header("Call-ID")+"\r\nCSeq: "+req.header("CSeq")+"\r\n"+rest)
+	_, err := io.WriteString(t, "SIP/2.0 200 OK\r\nVia: "+req.Header("Via")+"\r\nFrom: "+req.Header("From")+"\r\nTo: "+to+
+		"\r\nCall-ID: "+req.Header("Call-ID")+"\r\nCSeq: "+req.Header("CSeq")+"\r\n"+rest)
 	return err
 }
 
@@ -89,17 +74,8 @@ func withBody(contentType string, content []byte) string {
 
 // credentials uses the nonce of the registration again, with a rising count.
 func (t *terminal) credentials(method, target string) string {
-	hash := func(parts ...string) string { return fmt.Sprintf("%x", md5.Sum([]byte(strings.Join(parts, ":")))) }
-	name, nonce, count := strings.TrimPrefix(t.user, "sip:"), *t.nonce.Load(), fmt.Sprintf("%08x", t.count.Add(1))
-	proof := hash(hash(name, testbed.Domain, testbed.Password(t.user)), nonce, count, "c", "auth", hash(method, target))
-	return fmt.Sprintf(`Authorization: Digest username="%s", realm="%s", nonce="%s", uri="%s", qop=auth, nc=%s, cnonce="c", response="%s"`+"\r\n",
-		name, testbed.Domain, nonce, target, count, proof)
-}
-
-func (t *terminal) learn(challenge string) {
-	_, rest, _ := strings.Cut(challenge, `nonce="`)
-	nonce, _, _ := strings.Cut(rest, `"`)
-	t.nonce.Store(&nonce)
+	login := phones.Login{User: strings.TrimPrefix(t.user, "sip:"), Realm: testbed.Domain, Password: testbed.Password(t.user), Nonce: *t.nonce.Load()}
+	return "Authorization: " + login.Credentials(method, target, t.count.Add(1)) + "\r\n"
 }
 
 func (t *terminal) register(ctx context.Context) error {
@@ -113,11 +89,11 @@ func (t *terminal) register(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if res.status() != want {
-			return fmt.Errorf("REGISTER got %d %s", res.status(), res.header("Warning"))
+		if res.Status() != want {
+			return fmt.Errorf("REGISTER got %d %s", res.Status(), res.Header("Warning"))
 		}
 		if want == 401 {
-			t.learn(res.header("WWW-Authenticate"))
+			t.nonce.Store(new(res.Nonce()))
 			credentials = t.credentials("REGISTER", registrar)
 		}
 	}

@@ -277,8 +277,9 @@ func (b *bridge) ring(c *Calls) {
 	case timers.Due(b.Signal.GetRepeatAt(), c.now):
 		c.repeatSignal(b)
 	case timers.Due(bridged.GetInfoDeadline(), c.now):
-		bridged.InfoDeadline = 0
-		bridged.News.Info.Alert = model.Absent // Nobody has said that it stands.
+		if bridged.InfoDeadline = 0; bridged.News != nil {
+			bridged.News.Info.Alert = model.Absent // Nobody has said that it stands.
+		}
 		c.emit(call.Review{Leg: b.Client.Id, Urgent: true})
 	case bridged.GetPlea() != nil:
 		bridged.Plea, bridged.Pleading, bridged.Deadline = nil, false, 0

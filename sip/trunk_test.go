@@ -151,6 +151,7 @@ func TestAPartnerSpeaksOnlyForItsOwnUsers(t *testing.T) {
 		{"then the asserted identity", &theirs, "", []string{from, "P-Asserted-Identity: <sip:other@y>"}, "sip:other@y"},
 		{"then From", &theirs, "", []string{from}, "sip:mcptt@y"},
 		{"one of our users", &theirs, calling("sip:ann@x"), []string{from, infoType}, ""},
+		{"one of our users, asserted beside its own", &theirs, calling("sip:zed@y"), []string{from, infoType, "P-Asserted-Identity: <sip:ann@x>"}, ""},
 		{"a third domain", &theirs, calling("sip:zed@z"), []string{from, infoType}, ""},
 		{"no certificate", nil, "", []string{from}, ""},
 		{"another authority", new(ourAuthority.Issue("y")), "", []string{from}, ""},

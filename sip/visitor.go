@@ -32,7 +32,10 @@ func (e *Edge) identifyVisitor(r *received) *refusal {
 		published = p.Listed[0]
 	}
 	id, _ := uri.Canonical(cmp.Or(info.GetCallingUser(), published, addressURI(asserted), addressURI(r.From)))
-	if !theirs(id) {
+	ours := func(address string) bool {
+		return e.cfg.Directory.User(identityIn(address)) != nil || e.cfg.Directory.UserByIdentity(identityIn(address)) != nil
+	}
+	if !theirs(id) || ours(r.From) || ours(asserted) {
 		e.metrics.partnerFailures.WithLabelValues(r.Flow.Partner, untrusted).Inc()
 		return &refusal{status: 403, cause: "this connection speaks only for the users of " + r.Flow.Partner}
 	}

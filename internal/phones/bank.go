@@ -40,7 +40,7 @@ type Bank struct {
 	sip, media *socket
 	relays     []atomic.Pointer[relay] // By phone: where its last call's media goes.
 	serial     atomic.Uint64
-	pending    sync.Map // Of chan message, by Call-ID.
+	pending    sync.Map // Of chan Message, by Call-ID.
 }
 
 type relay struct{ audio, floor *net.UDPAddr }

@@ -2,7 +2,6 @@ package phones
 
 import (
 	"context"
-	"crypto/md5"
 	"fmt"
 	"net"
 	"slices"
@@ -14,40 +13,7 @@ import (
 	"holdfast/internal/model"
 )
 
-// The SIP of a phone. It reads only what servers write: long header names, one value a line.
-
 const t1 = 500 * time.Millisecond
-
-type message string
-
-func (m message) status() int {
-	rest, isResponse := strings.CutPrefix(string(m), "SIP/2.0 ")
-	if !isResponse || len(rest) < 3 {
-		return 0
-	}
-	status, _ := strconv.Atoi(rest[:3])
-	return status
-}
-
-// all returns the values of a header.
-func (m message) all(name string) (values []string) {
-	head, _, _ := strings.Cut(string(m), "\r\n\r\n")
-	for line := range strings.SplitSeq(head, "\r\n") {
-		if len(line) > len(name) && line[len(name)] == ':' && strings.EqualFold(line[:len(name)], name) {
-			values = append(values, strings.TrimSpace(line[len(name)+1:]))
-		}
-	}
-	return values
-}
-
-func (m message) get(name string) string { return strings.Join(m.all(name), ", ") }
-
-// between returns what lies after the first opening, up to the next closing.
-func between(text, opening, closing string) string {
-	_, rest, _ := strings.Cut(text, opening)
-	inside, _, _ := strings.Cut(rest, closing)
-	return inside
-}
 
 func (b *Bank) serve() {
 	for buffer := make([]byte, 1<<16); ; {
@@ -55,15 +21,15 @@ func (b *Bank) serve() {
 		if err != nil {
 			return
 		}
-		msg, phone := message(buffer[:n]), phoneAt(control.Dst)
+		msg, phone := Message(buffer[:n]), phoneAt(control.Dst)
 		if phone < 0 || phone >= b.cfg.Phones {
 			continue
 		}
-		if msg.status() == 0 {
+		if msg.Status() == 0 {
 			b.answer(phone, msg, from)
-		} else if responses, ok := b.pending.Load(msg.get("Call-ID")); ok {
+		} else if responses, ok := b.pending.Load(msg.Header("Call-ID")); ok {
 			select {
-			case responses.(chan message) <- msg:
+			case responses.(chan Message) <- msg:
 			default:
 			}
 		}
@@ -71,9 +37,9 @@ func (b *Bank) serve() {
 }
 
 // answer gives every request a 200, and keeps no state. A retransmission gets the same one.
-func (b *Bank) answer(phone int, req message, from net.Addr) {
+func (b *Bank) answer(phone int, req Message, from net.Addr) {
 	method, _, _ := strings.Cut(string(req), " ")
-	if method == "ACK" || !strings.Contains(string(req), "\r\n\r\n") || req.get("CSeq") == "" {
+	if method == "ACK" || !strings.Contains(string(req), "\r\n\r\n") || req.Header("CSeq") == "" {
 		return
 	}
 	var res strings.Builder
@@ -114,7 +80,7 @@ func (b *Bank) sdp(phone int, floor bool) string {
 }
 
 // follow notes where a message's SDP wants media.
-func (b *Bank) follow(phone int, msg message) {
+func (b *Bank) follow(phone int, msg Message) {
 	host := net.ParseIP(between(string(msg), "\nc=IN IP4 ", "\r"))
 	at := func(stream string) *net.UDPAddr {
 		port, _ := strconv.Atoi(between(string(msg), "\nm="+stream+" ", " "))
@@ -164,7 +130,7 @@ func (b *Bank) invite(ctx context.Context, phone int, target, contentType, conte
 		return nil, err
 	}
 	b.follow(phone, res)
-	c.to, c.target = res.get("To"), between(res.get("Contact"), "<", ">")
+	c.to, c.target = res.Header("To"), between(res.Header("Contact"), "<", ">")
 	for _, hop := range slices.Backward(res.all("Record-Route")) {
 		c.route += "Route: " + hop + "\r\n"
 	}
@@ -178,35 +144,23 @@ func (c *Call) Hangup(ctx context.Context) error {
 	return refusal("BYE", res, err)
 }
 
-func refusal(method string, res message, err error) error {
-	if err == nil && res.status() >= 300 {
+func refusal(method string, res Message, err error) error {
+	if err == nil && res.Status() >= 300 {
 		line, _, _ := strings.Cut(string(res), "\r")
-		return fmt.Errorf("%s: %s %s", method, line, res.get("Warning"))
+		return fmt.Errorf("%s: %s %s", method, line, res.Header("Warning"))
 	}
 	return err
 }
 
 // challenged sends a request without credentials, and then with them (RFC 3261 22).
-func (c *Call) challenged(ctx context.Context, method, headers, content string) (message, error) {
+func (c *Call) challenged(ctx context.Context, method, headers, content string) (Message, error) {
 	res, err := c.transact(ctx, method, headers+ending(content))
-	if status := res.status(); status == 401 || status == 407 {
-		challenge, answer := res.all("WWW-Authenticate"), "Authorization"
-		if status == 407 {
-			challenge, answer = res.all("Proxy-Authenticate"), "Proxy-Authorization"
-		}
-		challenge = slices.DeleteFunc(challenge, func(value string) bool { return strings.Contains(value, "SHA-") })
-		res, err = c.transact(ctx, method, headers+answer+": "+c.credentials(method, between(strings.Join(challenge, ""), `nonce="`, `"`))+"\r\n"+ending(content))
+	if status := res.Status(); status == 401 || status == 407 {
+		cfg, name := &c.bank.cfg, map[int]string{401: "Authorization: ", 407: "Proxy-Authorization: "}[status]
+		login := Login{cfg.User(c.phone), cfg.Domain, cfg.Password(c.phone), res.Nonce()}
+		res, err = c.transact(ctx, method, headers+name+login.Credentials(method, c.target, 1)+"\r\n"+ending(content))
 	}
 	return res, refusal(method, res, err)
-}
-
-func (c *Call) credentials(method, nonce string) string {
-	cfg := &c.bank.cfg
-	hash := func(parts ...string) string { return fmt.Sprintf("%x", md5.Sum([]byte(strings.Join(parts, ":")))) }
-	user := cfg.User(c.phone)
-	response := hash(hash(user, cfg.Domain, cfg.Password(c.phone)), nonce, "00000001", c.id, "auth", hash(method, c.target))
-	return fmt.Sprintf(`Digest username="%s", realm="%s", nonce="%s", uri="%s", response="%s", algorithm=MD5, qop=auth, nc=00000001, cnonce="%s"`,
-		user, cfg.Domain, nonce, c.target, response, c.id)
 }
 
 func (c *Call) head(method, branch, to string) string {
@@ -221,9 +175,9 @@ func (c *Call) send(text string) {
 }
 
 // transact repeats a request until it has a response, and returns the final one.
-func (c *Call) transact(ctx context.Context, method, tail string) (message, error) {
+func (c *Call) transact(ctx context.Context, method, tail string) (Message, error) {
 	c.cseq++
-	request, cseq, responses := c.head(method, "", c.to)+tail, strconv.Itoa(c.cseq)+" "+method, make(chan message, 4)
+	request, cseq, responses := c.head(method, "", c.to)+tail, strconv.Itoa(c.cseq)+" "+method, make(chan Message, 4)
 	c.bank.pending.Store(c.id, responses)
 	defer c.bank.pending.Delete(c.id)
 	interval, again := t1, time.NewTimer(t1)
@@ -237,12 +191,12 @@ func (c *Call) transact(ctx context.Context, method, tail string) (message, erro
 			interval *= 2
 			again.Reset(interval)
 		case res := <-responses:
-			switch status := res.status(); {
-			case res.get("CSeq") != cseq:
+			switch status := res.Status(); {
+			case res.Header("CSeq") != cseq:
 			case status < 200:
 				again.Stop()
 			case status >= 300 && method == "INVITE":
-				c.send(c.head("ACK", "", res.get("To")) + ending(""))
+				c.send(c.head("ACK", "", res.Header("To")) + ending(""))
 				fallthrough
 			default:
 				return res, nil

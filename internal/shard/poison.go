@@ -14,11 +14,14 @@ func (l *loop) step(o *model.Offer) bool {
 	return taken
 }
 
-// survive turns a panic over one message into the end of the term. The next leader starts from the
-// committed records, and the edge refuses the message, which would otherwise fell each leader in turn.
+// survive turns a panic into the end of the term. The next leader starts from the
+// committed records, and the edge refuses any message that caused it, which would otherwise fell each leader in turn.
 func (l *loop) survive() {
 	o := l.stepping
 	if o == nil {
+		if cause := recover(); cause != nil { // The node's other shards, and this one's voice, go on.
+			l.Logger.Error("the shard failed", "shard", l.ID, "panic", cause, "stack", string(debug.Stack()))
+		}
 		return
 	}
 	msg := o.Message

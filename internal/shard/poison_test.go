@@ -16,7 +16,7 @@ type postbox struct {
 
 func (p postbox) Deliver(edge string, d *model.Delivery) { p.deliveries[edge] = d }
 
-func TestOnlyAPanicOverAMessageIsSurvived(t *testing.T) {
+func TestAPanicEndsOnlyTheTerm(t *testing.T) {
 	box := postbox{deliveries: map[string]*model.Delivery{}}
 	broken := func() *loop {
 		return &loop{Shard: &Shard{Config: Config{Cluster: box, Logger: slog.New(slog.DiscardHandler)}}}
@@ -26,7 +26,7 @@ func TestOnlyAPanicOverAMessageIsSurvived(t *testing.T) {
 		l.takeOffers(&model.Offer{Ticket: 7, Message: &model.Message{Flow: &model.Flow{Edge: "n2"}}})
 	}(broken())
 	require.Equal(t, []uint64{7}, box.deliveries["n2"].GetFailed())
-	require.Panics(t, func() {
+	require.NotPanics(t, func() {
 		l := broken()
 		defer l.survive()
 		l.takeNudges()

@@ -1,0 +1,88 @@
+package shard
+
+import (
+	"context"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+	"holdfast/internal/timers"
+	"holdfast/sip"
+)
+
+// apply gives each effect of the call procedures to whoever carries it out.
+func (c *core) apply(effects []call.Effect) {
+	// Ports come first: the SDP of the other effects names them.
+	var unplaced, uninvited []uint64
+	for _, effect := range effects {
+		if seat, ok := effect.(call.Seat); ok && !c.anchors.seat(seat, c.dialogs.Flow(seat.Leg)) {
+			c.dialogs.Apply(noPorts(seat.Leg), c.now)
+			unplaced = append(unplaced, seat.Leg)
+		}
+	}
+	for _, effect := range effects {
+		switch e := effect.(type) {
+		case call.Invite:
+			if !c.anchors.reserve(e.Leg, sip.Destination(c.world, e).GetFlow()) {
+				uninvited = append(uninvited, e.Leg)
+				continue
+			}
+			c.anchor(e.Leg, e.Content)
+		case call.Accept:
+			c.anchor(e.Leg, e.Content)
+		case call.Reinvite:
+			c.anchor(e.Leg, e.Content)
+		case call.Refuse:
+			c.noteRefusal(e)
+		case call.Review:
+			c.backlog(e.Urgent).Add(e.Leg)
+		case call.Affiliate:
+			c.write(func(ctx context.Context) error { return c.world.Affiliate(ctx, e.User, e.Group) })
+		case call.Advertise:
+			c.write(func(ctx context.Context) error { return c.world.SetPreestablished(ctx, e.User, e.Preestablished) })
+		case call.Locate:
+			location := map[string]*model.Location{e.User: {Position: e.At, At: c.world.wall()}}
+			c.write(func(ctx context.Context) error { return c.world.PutLocations(ctx, location) })
+		case call.Seat, call.Unseat, call.Discard, call.Govern, call.Signal:
+			c.holdVoice(effect)
+		}
+		c.dialogs.Apply(effect, c.now)
+	}
+	for _, leg := range unplaced {
+		c.evict(leg)
+	}
+	for _, leg := range uninvited {
+		c.step(call.Failed{Leg: leg, Response: &model.Message{Status: 503}})
+		c.step(call.Gone{Leg: leg})
+	}
+}
+
+func (c *core) write(w func(context.Context) error) { c.batch.writes = append(c.batch.writes, w) }
+
+func noPorts(leg uint64) call.Refuse {
+	return call.Refuse{Leg: leg, Status: 503, Content: &model.Content{Warnings: []*model.Warning{{Code: 399, Text: "no media port is free"}}}}
+}
+
+// evict ends a leg that can have no ports.
+func (c *core) evict(leg uint64) {
+	c.dialogs.Apply(call.Release{Leg: leg}, c.now)
+	c.step(call.Ended{Leg: leg})
+}
+
+func (c *core) backlog(urgent bool) *timers.Backlog[uint64] {
+	if urgent {
+		return &c.urgent
+	}
+	return &c.ordinary
+}
+
+// anchor writes the leg's ports into our SDP.
+func (c *core) anchor(leg uint64, content *model.Content) {
+	sdp, rtp := content.GetBody().GetMedia(), c.anchors.address(leg)
+	if sdp == nil {
+		return
+	}
+	sdp.Audio.Address, sdp.Audio.Port = rtp.Addr().String(), uint32(rtp.Port())
+	if sdp.Floor != nil {
+		sdp.Floor.Address, sdp.Floor.Port = sdp.Audio.Address, sdp.Audio.Port+floorOffset
+	}
+}

@@ -1,0 +1,33 @@
+package shard
+
+import (
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// report answers a query, with the next commit: a deposed leader must not answer from the past.
+func (c *core) report(q *model.Query, reply func(*model.Report)) {
+	r := &model.Report{}
+	switch {
+	case q.Audit != nil && c.world.shard == 0:
+		c.importEvents()
+	case q.Audit != nil:
+	case q.Order != nil:
+		var effects []call.Effect
+		effects, r.Done = c.calls.Obey(q.Order, c.now)
+		c.apply(effects)
+		c.pump()
+	case q.Emergencies:
+		r.Emergencies = c.calls.Emergencies()
+	case q.Group != "":
+		r.Group = c.calls.Group(q.Group)
+	default:
+		r.Sessions = c.calls.Sessions()
+	}
+	c.batch.replies = append(c.batch.replies, func() {
+		for _, s := range r.Sessions {
+			s.Talker, s.Node = c.floors.Talker(s.Id), c.world.Self()
+		}
+		reply(r)
+	})
+}
