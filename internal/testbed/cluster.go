@@ -91,6 +91,19 @@ func Start(ctx context.Context, cfg Config) (*Cluster, error) {
 	return c, nil
 }
 
+// Reserve is Start without the processes, for nodes that something else will run.
+// It writes system.yaml and secret into cfg.Dir.
+func Reserve(ctx context.Context, cfg Config) (*Cluster, error) {
+	c, err := prepare(cfg)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.provision(ctx); err != nil {
+		return nil, c.abandon(err)
+	}
+	return c, nil
+}
+
 // prepare gives a cluster its directory and addresses.
 func prepare(cfg Config) (_ *Cluster, err error) {
 	cfg.Nodes, cfg.Shards = cmp.Or(cfg.Nodes, 1), cmp.Or(cfg.Shards, defaultShards)

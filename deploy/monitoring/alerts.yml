@@ -1,0 +1,112 @@
+groups:
+  - name: holdfast
+    rules:
+      - alert: HoldfastEmergencyReachedNobody
+        expr: sum by (job, level) (holdfast_emergencies_unreached) > 0
+        for: 10s
+        labels: {severity: critical}
+        annotations:
+          summary: A call for help has reached nobody
+          description: No other user's device has confirmed it. Run holdfast emergencies, and reach the user some other way.
+
+      - alert: HoldfastCannotSetUpCalls
+        expr: max by (job) (holdfast_ready) == 0 or max by (job) (up{job=~"holdfast.*"}) == 0
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: No node is ready
+          description: New calls may be refused, emergencies too. /readyz on a node names the cause.
+
+      - alert: HoldfastNodeDown
+        expr: up{job=~"holdfast.*"} == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A node does not answer
+          description: One more failure may take the quorum. Start the node, or remove it.
+
+      - alert: HoldfastNodeNotReady
+        expr: holdfast_ready == 0 unless holdfast_drained == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A node cannot set up every call
+          description: Its /readyz names the cause.
+
+      - alert: HoldfastPeerUnreachable
+        expr: holdfast_cluster_peers - holdfast_cluster_peers_alive > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A node cannot reach all the others
+          description: Run holdfast nodes against it. If all are up, look at the network between them.
+
+      - alert: HoldfastFrequentTakeovers
+        expr: sum by (job) (increase(holdfast_cluster_peer_failures_total[15m])) / count by (job) (holdfast_ready) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: Nodes keep failing, and calls keep moving
+          description: Look for crashes, a lossy network, or a node that is starved of CPU.
+
+      - alert: HoldfastSlowFloorAccess
+        expr: histogram_quantile(0.99, sum by (job, instance, le) (rate(holdfast_floor_access_seconds_bucket[5m]))) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The floor is granted slowly
+          description: The 99th percentile inside this node is above 50 ms. Look at its CPU.
+
+      - alert: HoldfastSlowCallSetUp
+        expr: histogram_quantile(0.99, sum by (job, instance, le) (rate(holdfast_call_setup_seconds_bucket[5m]))) > 0.3
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Calls are set up slowly
+          description: The 99th percentile is above 300 ms. Look at the commit time, and at the CPU.
+
+      - alert: HoldfastSlowCommits
+        expr: histogram_quantile(0.99, sum by (job, instance, le) (rate(holdfast_cluster_commit_seconds_bucket[5m]))) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Commits are slow
+          description: The 99th percentile is above 100 ms. Look at the disks, and at the network between nodes.
+
+      - alert: HoldfastVoiceLoss
+        expr: sum by (job, instance) (rate(holdfast_media_reported_loss_ratio_sum[5m])) / sum by (job, instance) (rate(holdfast_media_reported_loss_ratio_count[5m])) > 0.02
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Listeners miss voice
+          description: Their RTCP reports average more than 2% loss.
+
+      - alert: HoldfastDroppingMedia
+        expr: sum by (job, instance) (rate(holdfast_media_packets_dropped_total{reason=~"kernel|send_failed"}[5m])) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A node drops media packets
+          description: Look at its CPU, and at net.core.rmem_max and net.core.wmem_max.
+
+      - alert: HoldfastOverloaded
+        expr: rate(holdfast_sip_requests_shed_total[1m]) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A node refuses ordinary requests
+          description: Emergencies still get through. Add nodes, or find the source of the load.
+
+      - alert: HoldfastPartnerDown
+        expr: max by (job, partner) (holdfast_partner_addresses_up) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A partner system does not answer
+          description: No node reaches any of its addresses. holdfast_partner_failures_total has the cause.
+
+      - alert: HoldfastAuditNotWritten
+        expr: increase(holdfast_audit_write_failures_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A node cannot write its audit trail
+          description: Its log names the cause. The other nodes keep their own copies.
