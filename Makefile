@@ -2,12 +2,24 @@
 SEED ?= 1
 TOOLS := $(CURDIR)/.tools
 GOLANGCI := $(TOOLS)/golangci-lint-v2.15.0
+PREFIX ?= /usr/local
+DIST ?= dist
+ARCHES ?= amd64 arm64
 
-.PHONY: build demo demo-partners test bench fuzz lint cross generate clean
+.PHONY: build server install dist demo demo-partners test fuzz lint cross generate clean bench
 
-build:
-	CGO_ENABLED=0 go build -trimpath -o bin/holdfast ./cmd/node
+build: server
 	CGO_ENABLED=0 go build -trimpath -o bin/holdfast-bench ./bench
+
+server:
+	CGO_ENABLED=0 go build -trimpath -ldflags "$$(scripts/stamp ldflags)" -o bin/holdfast ./cmd/node
+
+install: server
+	install -d "$(DESTDIR)$(PREFIX)/bin"
+	install bin/holdfast "$(DESTDIR)$(PREFIX)/bin"
+
+dist:
+	scripts/dist "$(DIST)" $(ARCHES)
 
 demo demo-partners: build
 	CGO_ENABLED=0 go build -trimpath -o bin/holdfast-demo ./cmd/demo
@@ -17,6 +29,7 @@ demo demo-partners: build
 # No cache, because it cannot see that those depend on the server's source.
 test: lint cross
 	scripts/install-judges
+	scripts/install-deploy-tools || true
 	RAPID_SEED=$(SEED) go test -count=1 -p 1 ./...
 
 # Holdfast against Kamailio with rtpengine, in turns. It takes about 25 minutes, and needs a quiet machine.
@@ -36,7 +49,7 @@ lint: $(GOLANGCI)
 	$(GOLANGCI) run
 
 cross:
-	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build ./...
+	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build -pgo=off ./...
 
 # Needs protoc. The generated files are committed.
 generate:
@@ -51,4 +64,4 @@ $(GOLANGCI):
 	mv $(TOOLS)/golangci-lint $@
 
 clean:
-	rm -rf bin $(TOOLS)
+	rm -rf bin dist $(TOOLS)

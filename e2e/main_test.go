@@ -22,6 +22,7 @@ var program string
 const programVariable = "HOLDFAST_TEST_PROGRAM"
 
 func TestMain(m *testing.M) {
+	defer func() { os.RemoveAll(dist.dir) }()
 	if err := buildAndRun(m); err != nil {
 		log.Fatal(err)
 	}

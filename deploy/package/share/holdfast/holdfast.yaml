@@ -1,0 +1,16 @@
+# Each key is a flag of `holdfast serve --help`.
+# As it stands, this is one node on 127.0.0.1, with a sample system whose accounts are in the journal.
+data: /var/lib/holdfast
+
+# A node of a cluster. Set these before its first start, or else empty the data directory.
+#name: n1
+#address: 10.0.0.11
+#zone: north
+#peers: {n1: 10.0.0.11, n2: 10.0.0.12, n3: 10.0.0.13}
+#secret-file: /etc/holdfast/secret
+#provision: /etc/holdfast/system.yaml
+
+# A later node has this in place of peers.
+#join: [10.0.0.11, 10.0.0.12]
+
+#log-format: json
