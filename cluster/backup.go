@@ -9,7 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
+	"slices"
 	"time"
 
 	"holdfast/cluster/internal/wire"
@@ -138,20 +138,7 @@ func ReadBackup(from io.Reader) (*Backup, error) {
 	return b, nil
 }
 
-// RestoreDirectory makes the directory's records those of a backup, at one stroke, but for
-// the keys that are to be kept as they are. It returns how many records changed.
-func (n *Node) RestoreDirectory(ctx context.Context, b *Backup, keep func(key string) bool) (int, error) {
-	if err := n.SyncDirectory(ctx); err != nil {
-		return 0, err
-	}
-	now, then := n.directory.replica.clone().records, b.groups[directoryGroup].records
-	keys := maps.Clone(now)
-	maps.Copy(keys, then)
-	var changes []Change
-	for _, record := range keys.sorted() {
-		if key := record.Key; key != chartKey && !keep(key) && !bytes.Equal(now[key], then[key]) {
-			changes = append(changes, Change{key, then[key]})
-		}
-	}
-	return len(changes), n.UpdateDirectory(ctx, nil, changes)
+// Directory returns the directory's records, as a Handler would be given them.
+func (b *Backup) Directory() []Change {
+	return slices.DeleteFunc(b.groups[directoryGroup].records.sorted(), func(c Change) bool { return c.Key == chartKey })
 }

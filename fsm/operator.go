@@ -19,9 +19,7 @@ func (c *Calls) Obey(order *model.Order, now int64) (_ []call.Effect, done bool)
 	case action == model.Order_END_CALL && s != nil:
 		c.endSession(s, &model.Info{ReleaseReason: byAdministrator})
 	case action == model.Order_CANCEL_ALERTS && g != nil && g.alerts > 0:
-		for _, m := range sorted(g.members) {
-			c.endAlert(g, m.User, "")
-		}
+		c.endAlerts(g)
 	case action != model.Order_CANCEL_EMERGENCY:
 		return nil, false
 	case g != nil && g.Condition.Level != model.Normal:
@@ -40,6 +38,12 @@ func (c *Calls) Obey(order *model.Order, now int64) (_ []call.Effect, done bool)
 	return c.drain(), true
 }
 
+func (c *Calls) endAlerts(g *group) {
+	for _, m := range sorted(g.members) {
+		c.endAlert(g, m.User, "")
+	}
+}
+
 // Enforce ends all that the provisioning no longer allows, and from then on UserChanged does too.
 // The directory must have been brought up to date in this term: an old one could lack a rightful user.
 func (c *Calls) Enforce(now int64) []call.Effect {
@@ -51,6 +55,14 @@ func (c *Calls) Enforce(now int64) []call.Effect {
 		c.enforceSubscription(w)
 	}
 	c.enforceBridges()
+	for _, g := range sorted(c.groups) {
+		if c.env.Group(g.Id) != nil || c.foreign(g.Id) {
+			continue
+		}
+		if c.endAlerts(g); g.Condition.Level != model.Normal { // Else a new group of that name would begin in it.
+			c.conclude(g, "", false)
+		}
+	}
 	return c.drain()
 }
 
@@ -77,6 +89,12 @@ func (c *Calls) enforceOn(p *participant) {
 		return
 	}
 	if _, refused := refuseGroup(c.env.Group(s.Group), p.User); !c.barred(p.User) && (s.group == nil || !refused) {
+		if s.group != nil && p.ListenOnly != c.listensOnly(s, p.User) {
+			p.ListenOnly = !p.ListenOnly
+			if c.journal.Put(p.Participant); p.joined() {
+				c.seat(p, true)
+			}
+		}
 		return
 	}
 	why := &model.Info{ReleaseReason: byAdministrator}
@@ -100,4 +118,8 @@ func (c *Calls) enforceBridges() {
 			c.dropBridge(b, &model.Info{ReleaseReason: byAdministrator})
 		}
 	}
+}
+
+func (c *Calls) listensOnly(s *session, user string) bool {
+	return c.env.Group(s.Group).ListensOnly(user) || s.Broadcast && user != s.Caller
 }

@@ -78,7 +78,7 @@ func (c *Calls) loadParticipant(record *model.Participant) *participant {
 func (c *Calls) add(s *session, record *model.Participant) *participant {
 	record.Session, record.FloorPriority = s.Id, c.env.Role(record.User).GetFloorPriority()
 	if s.group != nil {
-		record.ListenOnly = c.env.Group(s.Group).ListensOnly(record.User) || s.Broadcast && record.User != s.Caller
+		record.ListenOnly = c.listensOnly(s, record.User)
 		record.Affiliation = c.env.Affiliation(record.User).GetVersion()
 	}
 	c.journal.Put(record)

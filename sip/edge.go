@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -89,6 +90,7 @@ type Edge struct {
 	limits    *limits
 	load      load
 	inner     chan []byte
+	tap       atomic.Pointer[tap]
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -188,6 +190,7 @@ func (e *Edge) LeadersChanged() { e.courier.reoffer(time.Now()) }
 
 // receive handles one whole message.
 func (e *Edge) receive(data []byte, flow *model.Flow) {
+	e.show(flow, data, false)
 	if acknowledgesRefusal(data) {
 		e.metrics.request(ack)
 		return
@@ -296,6 +299,7 @@ func (e *Edge) trySend(flow *model.Flow, data []byte) error {
 		e.sendInner(data)
 		return nil
 	}
+	e.show(flow, data, true) // First, or the answer could be shown before it.
 	if err := e.transport.send(flow, data); err != nil {
 		e.metrics.dropped.WithLabelValues("unsendable").Inc()
 		e.cfg.Logger.Debug("cannot send a SIP message", "to", flow.Remote, "error", err)

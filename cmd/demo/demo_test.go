@@ -15,6 +15,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"holdfast/internal/audio"
 	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
@@ -50,7 +51,7 @@ func TestDemo(t *testing.T) {
 		require.Equal(t, "WAVEfmt \x10\x00\x00\x00\x01\x00\x01\x00\x40\x1f\x00\x00\x80\x3e\x00\x00\x02\x00\x10\x00data", string(file[8:40]))
 		sound, frames := file[44:], melody()
 		require.EqualValues(t, len(sound), binary.LittleEndian.Uint32(file[40:]))
-		require.GreaterOrEqual(t, len(sound), 2*frameSamples*len(frames), "what was lost is there as silence")
+		require.GreaterOrEqual(t, len(sound), 2*audio.FrameSamples*len(frames), "what was lost is there as silence")
 		require.True(t, bytes.HasPrefix(sound, linear(frames[0])), "the tune's beginning")
 		require.True(t, bytes.HasSuffix(sound, linear(frames[len(frames)-1])), "the tune's end")
 	})
@@ -87,7 +88,7 @@ func filesIn(t *testing.T, dir string) (names []string) {
 
 func linear(frame []byte) (pcm []byte) {
 	for _, code := range frame {
-		pcm = binary.LittleEndian.AppendUint16(pcm, uint16(expand(code)))
+		pcm = binary.LittleEndian.AppendUint16(pcm, uint16(audio.Expand(code)))
 	}
 	return pcm
 }
@@ -98,10 +99,10 @@ func TestALossFailsTheDemo(t *testing.T) {
 
 func TestPCMU(t *testing.T) {
 	for code, sample := range map[byte]int16{0xff: 0, 0xfe: 8, 0xef: 132, 0x80: 32124, 0x00: -32124} {
-		require.Equal(t, sample, expand(code))
-		require.Equal(t, code, compress(sample))
+		require.Equal(t, sample, audio.Expand(code))
+		require.Equal(t, code, audio.Compress(sample))
 	}
-	require.Equal(t, byte(0x00), compress(-32768))
+	require.Equal(t, byte(0x00), audio.Compress(-32768))
 }
 
 func TestPlayOut(t *testing.T) {
@@ -120,12 +121,12 @@ func TestPlayOut(t *testing.T) {
 			var packets []radio.Voice
 			for _, a := range c.arrivals {
 				packets = append(packets, radio.Voice{
-					At: time.UnixMilli(int64(a.milliseconds)), Timestamp: uint32(a.frame * frameSamples),
-					Payload: bytes.Repeat([]byte{compress(1000)}, frameSamples),
+					At: time.UnixMilli(int64(a.milliseconds)), Timestamp: uint32(a.frame * audio.FrameSamples),
+					Payload: bytes.Repeat([]byte{audio.Compress(1000)}, audio.FrameSamples),
 				})
 			}
 			got := ""
-			for frame := range slices.Chunk(playOut(packets), frameSamples) {
+			for frame := range slices.Chunk(playOut(packets), audio.FrameSamples) {
 				got += map[bool]string{true: ".", false: "#"}[frame[0] == 0]
 			}
 			require.Equal(t, c.want, got)

@@ -4,6 +4,8 @@ import (
 	"math"
 	"slices"
 	"time"
+
+	"holdfast/internal/audio"
 )
 
 const beat = 300 * time.Millisecond
@@ -25,18 +27,18 @@ func melody() [][]byte {
 	var tune []float64
 	for _, note := range odeToJoy {
 		length := note.beats * beat.Seconds()
-		for i := range int(math.Round(length * sampleRate)) {
-			t := float64(i) / sampleRate
+		for i := range int(math.Round(length * audio.SampleRate)) {
+			t := float64(i) / audio.SampleRate
 			tune = append(tune, reed(note.pitch, t)*math.Exp(-1.5*t)*fade(t, length, 0.02))
 		}
 	}
-	encoded, length := make([]byte, len(tune)), float64(len(tune))/sampleRate
+	encoded, length := make([]byte, len(tune)), float64(len(tune))/audio.SampleRate
 	for i, sample := range tune {
-		t := float64(i) / sampleRate
+		t := float64(i) / audio.SampleRate
 		mixed := 0.4*sample + 0.06*(reed(c4, t)+reed(g4, t))
-		encoded[i] = compress(int16(mixed * fade(t, length, 0.1) * math.MaxInt16))
+		encoded[i] = audio.Compress(int16(mixed * fade(t, length, 0.1) * math.MaxInt16))
 	}
-	return slices.Collect(slices.Chunk(encoded, frameSamples))
+	return slices.Collect(slices.Chunk(encoded, audio.FrameSamples))
 }
 
 // reed is a tone with two soft overtones, t seconds after it began.

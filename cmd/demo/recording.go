@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"holdfast/internal/audio"
 	"holdfast/internal/radio"
 )
 
@@ -62,10 +63,10 @@ func playOut(packets []radio.Voice) (samples []int16) {
 		}
 		samples = append(samples, make([]int16, place-len(samples))...)
 		for _, code := range p.Payload {
-			samples = append(samples, expand(code))
+			samples = append(samples, audio.Expand(code))
 		}
 	}
 	return samples
 }
 
-func samplesIn(d time.Duration) int { return int(d * sampleRate / time.Second) }
+func samplesIn(d time.Duration) int { return int(d * audio.SampleRate / time.Second) }

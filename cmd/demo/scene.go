@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"holdfast/internal/audio"
 	"holdfast/internal/model"
 	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
@@ -177,7 +178,7 @@ func (s *scene) saveVoice(path string) error {
 	}
 	fmt.Printf("\nThe gap: at most %d ms between two packets, where %d ms is normal. %s heard %d of %d.\n",
 		worst.heard.gap().Milliseconds(), radio.FrameTime.Milliseconds(), worst.name, len(packets), len(s.frames))
-	if err := os.WriteFile(path, wav(playOut(packets)), 0o644); err != nil {
+	if err := os.WriteFile(path, audio.WAV(playOut(packets)), 0o644); err != nil {
 		return err
 	}
 	fmt.Printf("What %s heard is in %s. The kill is %.1f s in.\n", worst.name, path, killCue.Seconds())

@@ -1,8 +1,6 @@
 package main
 
 import (
-	"io"
-	"net/http"
 	"net/url"
 
 	"github.com/spf13/cobra"
@@ -31,10 +29,7 @@ func auditCommand() *cobra.Command {
 					query.Set(f.Name, value)
 				}
 			})
-			return client.exchange(cmd.Context(), http.MethodGet, "/v1/audit?"+query.Encode(), nil, func(body io.Reader) error {
-				_, err := io.Copy(cmd.OutOrStdout(), body)
-				return err
-			})
+			return client.download(cmd, "/v1/audit?"+query.Encode())
 		},
 	}
 	cmd.Flags().AddFlagSet(choice)

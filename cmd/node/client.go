@@ -2,15 +2,19 @@ package main
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"net/url"
+	"os"
 	"strings"
 	"time"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 )
 
@@ -18,11 +22,15 @@ import (
 const askTimeout = 10 * time.Second
 
 // apiClient asks a running node.
-type apiClient struct{ server, token string }
+type apiClient struct {
+	server, token, caFile string
+	client                *http.Client
+}
 
 func (c *apiClient) define(flags *pflag.FlagSet) {
 	flags.StringVar(&c.server, "server", "http://127.0.0.1:8080", "the `URL` of any node")
 	flags.StringVar(&c.token, "token", "", "the `token` that 'holdfast token' prints; also HOLDFAST_TOKEN")
+	flags.StringVar(&c.caFile, "ca-file", "", "the PEM `file` of the authority that an https server's certificate is from (default: the machine's)")
 }
 
 func (c *apiClient) get(ctx context.Context, path string, answer any) error {
@@ -52,7 +60,20 @@ func (c *apiClient) exchange(ctx context.Context, method, path string, content i
 		return fmt.Errorf("--server: %q is not a URL like http://127.0.0.1:8080", c.server)
 	}
 	req.Header.Set("Authorization", "Bearer "+token)
-	res, err := http.DefaultClient.Do(req)
+	if typed, ok := content.(form); ok {
+		req.Header.Set("Content-Type", typed.contentType)
+	}
+	if c.client == nil {
+		transport := http.DefaultTransport.(*http.Transport).Clone()
+		if transport.TLSClientConfig, err = trusting(c.caFile); err != nil {
+			return err
+		}
+		c.client = &http.Client{Transport: transport}
+	}
+	res, err := c.client.Do(req)
+	if untrusted, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		return fmt.Errorf("the certificate of %s is not trusted (see --ca-file): %w", server, untrusted.Err)
+	}
 	if err != nil {
 		if failure, ok := errors.AsType[*url.Error](err); ok {
 			err = failure.Err
@@ -69,9 +90,39 @@ func (c *apiClient) exchange(ctx context.Context, method, path string, content i
 		}
 		return nil
 	case res.StatusCode == http.StatusUnauthorized:
-		return fmt.Errorf("%s refuses the token: use what 'holdfast token' prints for that cluster's secret", server)
+		_ = body.Decode(&refusal) // The status says enough.
+		return fmt.Errorf("%s refuses the token: %s", server, refusal.Error)
 	case body.Decode(&refusal) == nil && refusal.Error != "":
 		return errors.New(refusal.Error)
 	}
-	return fmt.Errorf("%s answered %s, but not as a Holdfast node would (see --server)", server, res.Status)
+	return fmt.Errorf("%s answered %s, but not as a Holdfast node would (see --server; one with HTTPS needs https://)", server, res.Status)
+}
+
+// form is a body that needs its type told.
+type form struct {
+	io.Reader
+	contentType string
+}
+
+func trusting(caFile string) (*tls.Config, error) {
+	if caFile == "" {
+		return &tls.Config{}, nil
+	}
+	pem, err := os.ReadFile(caFile)
+	if err != nil {
+		return nil, fmt.Errorf("--ca-file: %w", err)
+	}
+	roots := x509.NewCertPool()
+	if !roots.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("--ca-file: %s holds no certificate in PEM form", caFile)
+	}
+	return &tls.Config{RootCAs: roots}, nil
+}
+
+// download copies a route's answer to the command's output.
+func (c *apiClient) download(cmd *cobra.Command, path string) error {
+	return c.exchange(cmd.Context(), http.MethodGet, path, nil, func(body io.Reader) error {
+		_, err := io.Copy(cmd.OutOrStdout(), body)
+		return err
+	})
 }

@@ -27,6 +27,7 @@ type serveFlags struct {
 	sipPort, linkPort, httpPort, mediaPort uint16
 	mediaLanes, shards, replicas           int
 	border                                 borderFlags
+	https                                  httpsFlags
 	plainSockets                           bool
 	floating                               floatingFlags
 	join                                   []string
@@ -57,6 +58,7 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.IntVar(&f.mediaLanes, "media-lanes", 500, "the `number` of media lanes for each shard; a lane takes 4 ports")
 	flags.StringVar(&f.linkAddress, "link-address", "", "another `IP` address for the link")
 	flags.StringVar(&f.httpAddress, "http-address", "", "another `IP` address for HTTP")
+	f.https.define(flags)
 	flags.IntVar(&f.shards, "shards", 0, "the `number` of shards, fixed when the cluster is created (default 6)")
 	flags.IntVar(&f.replicas, "replicas", 0, "the `number` of replicas of each shard, fixed likewise (default 3)")
 	flags.DurationVar(&f.rebuildAfter, "rebuild-after", 5*time.Minute, "how long a node may be down before its replicas are rebuilt on others")
@@ -137,7 +139,7 @@ func (f *serveFlags) config() (node.Config, error) {
 	cfg.Floating, err = f.floating.config(address)
 	faults = append(faults, err)
 	cfg.Logger, err = f.logger()
-	return cfg, errors.Join(append(faults, err, f.border.apply(&cfg))...)
+	return cfg, errors.Join(append(faults, err, f.border.apply(&cfg), f.https.apply(&cfg))...)
 }
 
 // linkOf gives a host this node's link port, unless it has one.

@@ -4,14 +4,13 @@ package main
 import (
 	"fmt"
 	"os"
-	"path/filepath"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"holdfast/internal/area"
 	"holdfast/internal/model"
 	"holdfast/internal/provision"
-	"holdfast/internal/secret"
 )
 
 const (
@@ -21,8 +20,11 @@ const (
 
 func main() {
 	root := &cobra.Command{
-		Use:           "holdfast",
-		Short:         "A clustered MCPTT server whose calls outlive their nodes",
+		Use:   "holdfast",
+		Short: "A clustered MCPTT server whose calls outlive their nodes",
+		Long: "A clustered MCPTT server whose calls outlive their nodes.\n\n" +
+			"To try it, run 'holdfast serve'. The commands that talk to a running cluster take --server and --token:\n\n" +
+			"  export HOLDFAST_SERVER=http://127.0.0.1:8080 HOLDFAST_TOKEN=$(holdfast token)\n  holdfast status",
 		SilenceUsage:  true,
 		SilenceErrors: true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
@@ -30,9 +32,17 @@ func main() {
 		},
 	}
 	root.PersistentFlags().String(configFlag, "", "a YAML `file` whose keys are the names of flags")
-	root.AddCommand(serveCommand(), checkCommand(), routeCommand(), auditCommand(), tokenCommand())
-	addVersion(root)
-	root.AddCommand(append(memberCommands(), backupCommand(), restoreCommand())...)
+	section := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, cmd := range commands {
+			cmd.GroupID = title
+			root.AddCommand(cmd)
+		}
+	}
+	section("Running", slices.Concat([]*cobra.Command{serveCommand(), tokenCommand(), backupCommand(), restoreCommand()}, memberCommands())...)
+	section("Provisioning", checkCommand(), applyCommand(), exportCommand(), importCommand())
+	section("Watching", statusCommand(), sessionsCommand(), emergenciesCommand(), userCommand(), routeCommand(), traceCommand(), auditCommand())
+	section("Stepping in", slices.Concat(orderCommands(), disableCommands(), []*cobra.Command{radioCommand()})...)
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
@@ -78,22 +88,4 @@ func count(n int, one, many string) string {
 		return "1 " + one
 	}
 	return fmt.Sprint(n, " ", many)
-}
-
-func tokenCommand() *cobra.Command {
-	var file string
-	cmd := &cobra.Command{
-		Use:   "token",
-		Short: "Print the bearer token of the HTTP API",
-		Args:  cobra.NoArgs,
-		RunE: func(*cobra.Command, []string) error {
-			key, err := secret.Load(file)
-			if err == nil {
-				fmt.Println(secret.Token(key))
-			}
-			return err
-		},
-	}
-	cmd.Flags().StringVar(&file, "secret-file", filepath.Join(defaultData, secretName), "the `file` with the cluster secret")
-	return cmd
 }

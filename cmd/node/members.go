@@ -7,7 +7,6 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -41,6 +40,7 @@ func (m memberChange) command() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error { return m.run(cmd.Context(), &client, args[0], wait) },
 	}
 	client.define(cmd.Flags())
+	cmd.ValidArgsFunction = client.completing("/v1/cluster?", "nodes", "name")
 	cmd.Flags().DurationVar(&wait, "wait", 5*time.Minute, "how long to wait until all has moved; 0 returns at once")
 	return cmd
 }
@@ -78,34 +78,24 @@ func (m memberChange) run(ctx context.Context, client *apiClient, name string, w
 }
 
 func nodesCommand() *cobra.Command {
-	var client apiClient
-	cmd := &cobra.Command{
-		Use: "nodes", Short: "List the nodes, with what each leads and holds", Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			var c api.Cluster
-			if err := client.get(cmd.Context(), "/v1/cluster", &c); err != nil {
-				return err
-			}
-			leads, holds := map[string]int{}, map[string]int{}
-			for _, shard := range c.Shards {
-				leads[shard.Leader]++
-				for _, name := range shard.Replicas {
-					holds[name]++
-				}
-			}
-			table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-			fmt.Fprintln(table, "NODE\tADDRESS\tZONE\tSTATE\tLEADS\tHOLDS")
-			for _, n := range c.Nodes {
-				fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%d\t%d\n", n.Name, n.Address, n.Zone, stateOf(n), leads[n.Name], holds[n.Name])
-			}
-			if !c.Settled {
-				fmt.Fprintln(table, "Shards are moving, or have no leader.")
-			}
-			return table.Flush()
-		},
+	return reportCommand(&cobra.Command{Use: "nodes", Short: "List the nodes, with what each leads and holds"}, "/v1/cluster", writeNodes)
+}
+
+func writeNodes(t table, c api.Cluster) {
+	leads, holds := map[string]int{}, map[string]int{}
+	for _, shard := range c.Shards {
+		leads[shard.Leader]++
+		for _, name := range shard.Replicas {
+			holds[name]++
+		}
 	}
-	client.define(cmd.Flags())
-	return cmd
+	t.row("NODE", "ADDRESS", "ZONE", "STATE", "LEADS", "HOLDS")
+	for _, n := range c.Nodes {
+		t.row(n.Name, n.Address, n.Zone, stateOf(n), leads[n.Name], holds[n.Name])
+	}
+	if !c.Settled {
+		t.row("Shards are moving, or have no leader.")
+	}
 }
 
 func stateOf(n api.Node) string {

@@ -33,8 +33,8 @@ func writeSample(cfg node.Config) (*model.Provisioning, error) {
 		fmt.Fprintf(&welcome, "    %-28s user %-10s password %s\n", login.ID, login.Username, login.Password)
 	}
 	fmt.Fprintf(&welcome, "\nCall %s with the PCMU codec. Press * to talk, and # when you have finished.\n", group)
-	fmt.Fprintf(&welcome, "To see the call: curl -H \"Authorization: Bearer $(holdfast token --secret-file %s)\" http://%s/v1/sessions\n\n",
-		filepath.Join(cfg.Dir, secretName), cfg.HTTP)
+	fmt.Fprintf(&welcome, "To see the call, open %s and give it what this prints: holdfast token --secret-file %s\n\n",
+		cfg.URL(), filepath.Join(cfg.Dir, secretName))
 	if err := os.WriteFile(filepath.Join(cfg.Dir, sampleName), yaml, 0o600); err != nil {
 		return nil, err
 	}

@@ -40,9 +40,8 @@ func fillFlags(cmd *cobra.Command) error {
 	for _, key := range slices.Sorted(maps.Keys(keys)) {
 		name := strings.ReplaceAll(key, "_", "-")
 		// One file serves every command, so a key may be another command's.
-		ofAny := slices.ContainsFunc(cmd.Root().Commands(), func(c *cobra.Command) bool { return c.Flags().Lookup(name) != nil })
 		switch f := flags.Lookup(name); {
-		case !ofAny:
+		case !hasFlag(cmd.Root(), name):
 			faults = append(faults, fmt.Errorf("%s: %q is not the name of a flag", path, key))
 		case f != nil && !f.Changed && keys[key] != nil:
 			if err := flags.Set(name, flagValue(keys[key])); err != nil {
@@ -51,6 +50,10 @@ func fillFlags(cmd *cobra.Command) error {
 		}
 	}
 	return errors.Join(faults...)
+}
+
+func hasFlag(cmd *cobra.Command, name string) bool {
+	return slices.ContainsFunc(cmd.Commands(), func(c *cobra.Command) bool { return c.Flags().Lookup(name) != nil || hasFlag(c, name) })
 }
 
 func readConfig(path string) (keys map[string]any, _ error) {

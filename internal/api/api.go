@@ -3,17 +3,14 @@ package api
 
 import (
 	"context"
-	"crypto/subtle"
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"slices"
-	"strings"
 	"time"
 
 	"holdfast/internal/alias"
+	"holdfast/internal/directory"
 	"holdfast/internal/model"
-	"holdfast/internal/uri"
 )
 
 // queryTimeout covers a takeover.
@@ -24,10 +21,15 @@ type Source interface {
 	Auditor
 	Dispatcher
 	Operator
+	Tracer
 	// Ready returns why the node cannot set up a call in every shard, or nil.
 	Ready() error
 	Cluster() Cluster
 	Domain() string
+	// Directory brings this node's copy up to date. With an error, it still returns the copy.
+	Directory(ctx context.Context) (*directory.Directory, error)
+	// Spread returns when every node that answers has all that the directory has now.
+	Spread(ctx context.Context)
 	Sessions(ctx context.Context) ([]*model.SessionReport, error)
 	// Group returns nil if there is no such group.
 	Group(ctx context.Context, id string) (*model.GroupReport, error)
@@ -49,6 +51,7 @@ type Node struct {
 	Name     string `json:"name"`
 	Address  string `json:"address"`
 	SIP      string `json:"sip"`
+	URL      string `json:"url"`
 	Alive    bool   `json:"alive"`
 	Zone     string `json:"zone"`
 	Drained  bool   `json:"drained"`
@@ -62,7 +65,8 @@ type Shard struct {
 	Replicas []string `json:"replicas"`
 }
 
-type session struct {
+// Session is an entry of /v1/sessions.
+type Session struct {
 	Identity      string   `json:"identity"`
 	Type          string   `json:"type"`
 	Group         string   `json:"group"`
@@ -73,52 +77,10 @@ type session struct {
 	Talker        string   `json:"talker"`
 }
 
-type group struct {
-	ID             string   `json:"id"`
-	Emergency      bool     `json:"emergency"`
-	ImminentPeril  bool     `json:"imminent_peril"`
-	EmergencyUsers []string `json:"emergency_users"`
-	Alerts         []string `json:"alerts"`
-	Affiliated     []string `json:"affiliated"`
+type server struct {
+	Source
+	rootTokens []string
 }
-
-// New returns the handler of all routes.
-func New(source Source, tokens []string, metrics http.Handler) http.Handler {
-	s := server{source}
-	v1 := http.NewServeMux()
-	v1.HandleFunc("GET /v1/cluster", func(w http.ResponseWriter, _ *http.Request) { reply(w, http.StatusOK, s.Cluster()) })
-	v1.HandleFunc("GET /v1/sessions", s.sessions)
-	v1.HandleFunc("GET /v1/groups/{id}", s.group)
-	v1.HandleFunc("GET /v1/aliases/{id}/route", s.route)
-	s.operate(v1)
-	s.dispatch(v1)
-
-	routes := http.NewServeMux()
-	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
-	routes.HandleFunc("GET /readyz", s.ready)
-	routes.Handle("GET /metrics", metrics)
-	routes.Handle("/v1/", authorised(tokens, v1))
-	return routes
-}
-
-func authorised(tokens []string, next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		isGiven := func(token string) bool {
-			return subtle.ConstantTimeCompare([]byte(strings.TrimSpace(given)), []byte(token)) == 1
-		}
-		if !strings.EqualFold(scheme, "Bearer") || !slices.ContainsFunc(tokens, isGiven) {
-			w.Header().Set("WWW-Authenticate", "Bearer")
-			fail(w, http.StatusUnauthorized, "send Authorization: Bearer TOKEN, with what 'holdfast token' prints")
-			return
-		}
-		ctx, cancel := context.WithTimeout(r.Context(), queryTimeout)
-		defer cancel()
-		next.ServeHTTP(w, r.WithContext(ctx))
-	})
-}
-
-type server struct{ Source }
 
 func (s server) ready(w http.ResponseWriter, _ *http.Request) {
 	if err := s.Ready(); err != nil {
@@ -134,38 +96,19 @@ func (s server) sessions(w http.ResponseWriter, r *http.Request) {
 		unavailable(w, err)
 		return
 	}
-	sessions := make([]session, len(reports))
+	sessions := make([]Session, len(reports))
 	for i, r := range reports {
-		sessions[i] = session{
+		sessions[i] = Session{
 			Identity: model.SessionIdentity(r.Id, s.Domain()), Type: r.Type, Group: r.Group, Node: r.Node,
 			Emergency: r.Level == model.Emergency, ImminentPeril: r.Level == model.ImminentPeril,
 			Participants: list(r.Participants), Talker: r.Talker,
 		}
 	}
-	reply(w, http.StatusOK, map[string][]session{"sessions": sessions})
-}
-
-func (s server) group(w http.ResponseWriter, r *http.Request) {
-	id, err := uri.Canonical(r.PathValue("id"))
-	if err != nil {
-		fail(w, http.StatusNotFound, err.Error())
-		return
-	}
-	switch g, err := s.Group(r.Context(), id); {
-	case err != nil:
-		unavailable(w, err)
-	case g == nil:
-		fail(w, http.StatusNotFound, "there is no group "+id)
-	default:
-		reply(w, http.StatusOK, group{
-			ID: id, Emergency: g.Level == model.Emergency, ImminentPeril: g.Level == model.ImminentPeril,
-			EmergencyUsers: list(g.EmergencyUsers), Alerts: list(g.Alerts), Affiliated: list(g.Affiliated),
-		})
-	}
+	reply(w, http.StatusOK, map[string][]Session{"sessions": sessions})
 }
 
 // list is never null in JSON.
-func list(items []string) []string { return append([]string{}, items...) }
+func list[T any](items []T) []T { return append([]T{}, items...) }
 
 func unavailable(w http.ResponseWriter, err error) {
 	w.Header().Set("Retry-After", "2")

@@ -32,15 +32,6 @@ type Emergency struct {
 
 var levelNames = map[model.Level]string{model.Normal: "alert", model.ImminentPeril: "imminent-peril", model.Emergency: "emergency"}
 
-func (s server) dispatch(v1 *http.ServeMux) {
-	v1.HandleFunc("GET /v1/audit", s.audit)
-	v1.HandleFunc("GET /v1/emergencies", s.emergencies)
-	v1.HandleFunc("DELETE /v1/sessions/{id}", s.ordering("there is no such call", sessionOrder(model.Order_END_CALL)))
-	v1.HandleFunc("DELETE /v1/sessions/{id}/emergency", s.ordering("there is no such call in an emergency", sessionOrder(model.Order_CANCEL_EMERGENCY)))
-	v1.HandleFunc("DELETE /v1/groups/{id}/emergency", s.ordering("there is no such group in an emergency", s.groupOrder(model.Order_CANCEL_EMERGENCY)))
-	v1.HandleFunc("DELETE /v1/groups/{id}/alerts", s.ordering("there is no such group with an alert", s.groupOrder(model.Order_CANCEL_ALERTS)))
-}
-
 func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
 	reports, err := s.Emergencies(r.Context())
 	if err != nil {
@@ -60,10 +51,14 @@ func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
 	reply(w, http.StatusOK, map[string][]Emergency{"emergencies": all})
 }
 
-// sessionOrder takes a whole session identity, its user part, or only its digits.
+// SessionNamed takes a whole session identity, one without its scheme or host, or only its digits. Anything else gives 0.
+func SessionNamed(id string) uint64 {
+	return cmp.Or(model.SessionIn(id), model.SessionIn(":"+id), model.ParseID(id))
+}
+
 func sessionOrder(action model.Order_Action) func(string) *model.Order {
 	return func(id string) *model.Order {
-		return &model.Order{Action: action, Session: cmp.Or(model.SessionIn(id), model.ParseSessionUser(id), model.ParseID(id))}
+		return &model.Order{Action: action, Session: SessionNamed(id)}
 	}
 }
 
@@ -77,17 +72,20 @@ func (s server) groupOrder(action model.Order_Action) func(string) *model.Order 
 func (s server) ordering(missing string, orderFor func(id string) *model.Order) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		order := orderFor(r.PathValue("id"))
-		order.Operator = operatorOf(r)
-		switch done, err := s.Order(r.Context(), order); {
-		case err != nil:
-			unavailable(w, err)
-		case !done:
-			fail(w, http.StatusNotFound, missing)
-		default:
-			reply(w, http.StatusOK, struct{}{})
-		}
+		order.Operator = bearerOf(r).Name
+		done, err := s.Order(r.Context(), order)
+		conclude(w, done, err, missing)
 	}
 }
 
-// operatorOf names the token of a request, for the audit trail.
-func operatorOf(*http.Request) string { return "root" }
+// conclude answers a request to end something, which may not have been there.
+func conclude(w http.ResponseWriter, done bool, err error, missing string) {
+	switch {
+	case err != nil:
+		unavailable(w, err)
+	case !done:
+		fail(w, http.StatusNotFound, missing)
+	default:
+		reply(w, http.StatusOK, struct{}{})
+	}
+}

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"holdfast/cluster"
+	"holdfast/internal/directory"
+	"holdfast/internal/provision"
 )
 
 const (
@@ -20,19 +22,10 @@ type Operator interface {
 	Remove(ctx context.Context, name string) error
 	Checksums() []cluster.Checksum
 	Backup(ctx context.Context) (*cluster.Backup, error)
-	// Restore puts back what was provisioned, and returns how many records that changed.
-	Restore(ctx context.Context, b *cluster.Backup) (int, error)
 }
 
-func (s server) operate(v1 *http.ServeMux) {
-	v1.HandleFunc("POST /v1/nodes/{name}/drain", s.changeNode(draining(true)))
-	v1.HandleFunc("POST /v1/nodes/{name}/undrain", s.changeNode(draining(false)))
-	v1.HandleFunc("DELETE /v1/nodes/{name}", s.changeNode(Source.Remove))
-	v1.HandleFunc("GET /v1/replicas", func(w http.ResponseWriter, _ *http.Request) {
-		reply(w, http.StatusOK, map[string][]cluster.Checksum{"replicas": s.Checksums()})
-	})
-	v1.HandleFunc("GET /v1/backup", s.backup)
-	v1.HandleFunc("POST /v1/restore", s.restore)
+func (s server) replicas(w http.ResponseWriter, _ *http.Request) {
+	reply(w, http.StatusOK, map[string][]cluster.Checksum{"replicas": s.Checksums()})
 }
 
 type nodeChange func(s Source, ctx context.Context, name string) error
@@ -70,16 +63,13 @@ func (s server) backup(w http.ResponseWriter, r *http.Request) {
 
 func (s server) restore(w http.ResponseWriter, r *http.Request) {
 	b, err := cluster.ReadBackup(http.MaxBytesReader(w, r.Body, maxUpload))
+	then := directory.New(nil)
+	if err == nil {
+		_, err = then.Apply(b.Directory(), false)
+	}
 	if err != nil {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), backupTimeout)
-	defer cancel()
-	changed, err := s.Restore(ctx, b)
-	if err != nil {
-		unavailable(w, err)
-		return
-	}
-	reply(w, http.StatusOK, map[string]int{"changed": changed})
+	s.amend(w, r, "restore", provision.Restore(then.Provisioned()))
 }

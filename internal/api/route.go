@@ -73,15 +73,7 @@ func (s server) route(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// identity also takes name@host, and a bare name within the system's domain.
-func (s server) identity(text string) (string, error) {
-	if text = strings.TrimSpace(text); !strings.Contains(text, ":") {
-		if text = "sip:" + text; !strings.Contains(text, "@") {
-			text += "@" + s.Domain()
-		}
-	}
-	return uri.Canonical(text)
-}
+func (s server) identity(text string) (string, error) { return uri.Within(s.Domain(), text) }
 
 // readCall refuses what it does not know, because a misspelt parameter would give a plausible answer to another question.
 func (s server) readCall(rawQuery string) (call alias.Call, _ error) {

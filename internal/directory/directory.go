@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"holdfast/cluster"
 	"holdfast/internal/alias"
@@ -27,12 +28,9 @@ const (
 	turnstileKey    = "t"
 	locationKey     = "l"
 	auditKey        = "x"
+	tokenKey        = "k"
+	revisionKey     = "v"
 )
-
-// FromClients reports whether a record tells what a client is doing now, or is an audit event, and not what was provisioned.
-func FromClients(key string) bool {
-	return slices.Contains([]string{registrationKey, affiliationKey, activationKey, turnstileKey, locationKey, auditKey}, key[:1])
-}
 
 // Everyone stands for all users, where a change concerns the whole system.
 const Everyone = ""
@@ -61,11 +59,16 @@ type Directory struct {
 	turnstiles    map[string]*model.Turnstile
 	locations     map[string]*model.Location
 	unfiled       map[string]*model.AuditChunk
+	tokens        map[string]*model.Token
+	// revision changes with every amendment, so that each is checked against all the others.
+	revision []byte
+	snapshot atomic.Pointer[model.Provisioning] // Or nil, until it is next asked for.
+	amending chan struct{}                      // Holds a token while this node amends.
 }
 
 // New returns an empty directory, which Apply fills.
 func New(store Store) *Directory {
-	d := &Directory{store: store}
+	d := &Directory{store: store, amending: make(chan struct{}, 1)}
 	d.forget()
 	return d
 }
@@ -85,6 +88,8 @@ func (d *Directory) forget() {
 	d.turnstiles = map[string]*model.Turnstile{}
 	d.locations = map[string]*model.Location{}
 	d.unfiled = map[string]*model.AuditChunk{}
+	d.tokens, d.revision = map[string]*model.Token{}, nil
+	d.snapshot.Store(nil)
 }
 
 // Apply takes in committed changes. It returns the users whom they concern, or Everyone among them.
@@ -97,6 +102,14 @@ func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string,
 	for _, c := range changes {
 		kind, id := c.Key[:1], c.Key[1:]
 		switch kind {
+		case systemKey, roleKey, userKey, groupKey, aliasKey:
+			d.snapshot.Store(nil)
+		}
+		switch kind {
+		case revisionKey:
+			d.revision = c.Value
+		case tokenKey:
+			err = put(d.tokens, id, c.Value)
 		case systemKey:
 			d.system, err = decode[model.System](c.Value)
 			users = append(users, Everyone)
@@ -107,7 +120,9 @@ func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string,
 		case groupKey:
 			users = append(users, d.groups[id].GetMembers()...)
 			err = d.putGroup(id, c.Value)
-			users = append(users, d.groups[id].GetMembers()...)
+			if users = append(users, d.groups[id].GetMembers()...); c.Value == nil {
+				users = append(users, Everyone) // Its emergency is no one user's.
+			}
 		case registrationKey:
 			err, users = d.putRegistration(id, c.Value), append(users, id)
 		case affiliationKey:
@@ -131,7 +146,9 @@ func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string,
 }
 
 func (d *Directory) putUser(id string, value []byte) error {
-	delete(d.identities, d.users[id].GetPublicIdentity())
+	if old := d.users[id]; d.identities[old.GetPublicIdentity()] == old { // Else the same commit has given it to another.
+		delete(d.identities, old.GetPublicIdentity())
+	}
 	err := put(d.users, id, value)
 	if u := d.users[id]; u != nil {
 		d.identities[u.PublicIdentity] = u

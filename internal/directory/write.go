@@ -91,19 +91,25 @@ type encoder interface{ MarshalVT() ([]byte, error) }
 // transact commits even what changes nothing: only the commit shows that it read the latest records.
 func (d *Directory) transact(ctx context.Context, work func(*transaction)) error {
 	for {
-		tx := &transaction{d: d, drafts: map[string]encoder{}}
+		tx := d.begin()
 		work(tx)
-		var changes []cluster.Change
-		for key, record := range tx.drafts {
-			changes = append(changes, change(key, record))
-		}
-		if len(tx.events) > 0 {
-			changes = append(changes, audited(tx.events...))
-		}
-		if err := d.store.UpdateDirectory(ctx, tx.expect, changes); !errors.Is(err, cluster.ErrConflict) {
+		if err := tx.commit(ctx); !errors.Is(err, cluster.ErrConflict) {
 			return err
 		}
 	}
+}
+
+func (d *Directory) begin() *transaction { return &transaction{d: d, drafts: map[string]encoder{}} }
+
+func (tx *transaction) commit(ctx context.Context) error {
+	changes := make([]cluster.Change, 0, len(tx.drafts)+1)
+	for key, record := range tx.drafts {
+		changes = append(changes, change(key, record))
+	}
+	if len(tx.events) > 0 {
+		changes = append(changes, audited(tx.events...))
+	}
+	return tx.d.store.UpdateDirectory(ctx, tx.expect, changes)
 }
 
 // observe returns a record, which may be nil, and must not be changed.

@@ -1116,6 +1116,94 @@ func (x *Ring) GetCoordinates() []float64 {
 	return nil
 }
 
+// Token admits its bearer to the HTTP API. Times are Unix times.
+type Token struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Admin bool                   `protobuf:"varint,2,opt,name=admin,proto3" json:"admin,omitempty"`
+	// Of the token's text, which is not stored.
+	Sha256  []byte `protobuf:"bytes,3,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	Created int64  `protobuf:"varint,4,opt,name=created,proto3" json:"created,omitempty"`
+	// 0 means never.
+	Expires int64 `protobuf:"varint,5,opt,name=expires,proto3" json:"expires,omitempty"`
+	// The name of the token that made it.
+	Creator       string `protobuf:"bytes,6,opt,name=creator,proto3" json:"creator,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Token) Reset() {
+	*x = Token{}
+	mi := &file_internal_model_directory_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Token) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Token) ProtoMessage() {}
+
+func (x *Token) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Token.ProtoReflect.Descriptor instead.
+func (*Token) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Token) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Token) GetAdmin() bool {
+	if x != nil {
+		return x.Admin
+	}
+	return false
+}
+
+func (x *Token) GetSha256() []byte {
+	if x != nil {
+		return x.Sha256
+	}
+	return nil
+}
+
+func (x *Token) GetCreated() int64 {
+	if x != nil {
+		return x.Created
+	}
+	return 0
+}
+
+func (x *Token) GetExpires() int64 {
+	if x != nil {
+		return x.Expires
+	}
+	return 0
+}
+
+func (x *Token) GetCreator() string {
+	if x != nil {
+		return x.Creator
+	}
+	return ""
+}
+
 // Location is a user's last report.
 type Location struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
@@ -1128,7 +1216,7 @@ type Location struct {
 
 func (x *Location) Reset() {
 	*x = Location{}
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1140,7 +1228,7 @@ func (x *Location) String() string {
 func (*Location) ProtoMessage() {}
 
 func (x *Location) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1153,7 +1241,7 @@ func (x *Location) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Location.ProtoReflect.Descriptor instead.
 func (*Location) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Location) GetPosition() *Position {
@@ -1185,7 +1273,7 @@ type Registration struct {
 
 func (x *Registration) Reset() {
 	*x = Registration{}
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1197,7 +1285,7 @@ func (x *Registration) String() string {
 func (*Registration) ProtoMessage() {}
 
 func (x *Registration) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1210,7 +1298,7 @@ func (x *Registration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registration.ProtoReflect.Descriptor instead.
 func (*Registration) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Registration) GetBindings() []*Binding {
@@ -1255,7 +1343,7 @@ type Binding struct {
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1267,7 +1355,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1280,7 +1368,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Binding) GetContact() string {
@@ -1370,7 +1458,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1382,7 +1470,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1395,7 +1483,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Flow) GetEdge() string {
@@ -1468,7 +1556,7 @@ type Affiliation struct {
 
 func (x *Affiliation) Reset() {
 	*x = Affiliation{}
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1480,7 +1568,7 @@ func (x *Affiliation) String() string {
 func (*Affiliation) ProtoMessage() {}
 
 func (x *Affiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1493,7 +1581,7 @@ func (x *Affiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Affiliation.ProtoReflect.Descriptor instead.
 func (*Affiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Affiliation) GetGroups() []string {
@@ -1534,7 +1622,7 @@ type Activation struct {
 
 func (x *Activation) Reset() {
 	*x = Activation{}
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1546,7 +1634,7 @@ func (x *Activation) String() string {
 func (*Activation) ProtoMessage() {}
 
 func (x *Activation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1559,7 +1647,7 @@ func (x *Activation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Activation.ProtoReflect.Descriptor instead.
 func (*Activation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Activation) GetHoldings() []*Holding {
@@ -1608,7 +1696,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1620,7 +1708,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1633,7 +1721,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Holding) GetAlias() string {
@@ -1660,7 +1748,7 @@ type Turnstile struct {
 
 func (x *Turnstile) Reset() {
 	*x = Turnstile{}
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1672,7 +1760,7 @@ func (x *Turnstile) String() string {
 func (*Turnstile) ProtoMessage() {}
 
 func (x *Turnstile) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1685,7 +1773,7 @@ func (x *Turnstile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Turnstile.ProtoReflect.Descriptor instead.
 func (*Turnstile) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Turnstile) GetCount() uint64 {
@@ -1711,7 +1799,7 @@ type Publication struct {
 
 func (x *Publication) Reset() {
 	*x = Publication{}
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1723,7 +1811,7 @@ func (x *Publication) String() string {
 func (*Publication) ProtoMessage() {}
 
 func (x *Publication) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1736,7 +1824,7 @@ func (x *Publication) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Publication.ProtoReflect.Descriptor instead.
 func (*Publication) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Publication) GetClientId() string {
@@ -1863,7 +1951,14 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\aPolygon\x12$\n" +
 	"\x05rings\x18\x01 \x03(\v2\x0e.holdfast.RingR\x05rings\"(\n" +
 	"\x04Ring\x12 \n" +
-	"\vcoordinates\x18\x01 \x03(\x01R\vcoordinates\"J\n" +
+	"\vcoordinates\x18\x01 \x03(\x01R\vcoordinates\"\x97\x01\n" +
+	"\x05Token\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
+	"\x05admin\x18\x02 \x01(\bR\x05admin\x12\x16\n" +
+	"\x06sha256\x18\x03 \x01(\fR\x06sha256\x12\x18\n" +
+	"\acreated\x18\x04 \x01(\x03R\acreated\x12\x18\n" +
+	"\aexpires\x18\x05 \x01(\x03R\aexpires\x12\x18\n" +
+	"\acreator\x18\x06 \x01(\tR\acreator\"J\n" +
 	"\bLocation\x12.\n" +
 	"\bposition\x18\x01 \x01(\v2\x12.holdfast.PositionR\bposition\x12\x0e\n" +
 	"\x02at\x18\x02 \x01(\x03R\x02at\"{\n" +
@@ -1930,7 +2025,7 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 	return file_internal_model_directory_proto_rawDescData
 }
 
-var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
+var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
 var file_internal_model_directory_proto_goTypes = []any{
 	(*Provisioning)(nil), // 0: holdfast.Provisioning
 	(*System)(nil),       // 1: holdfast.System
@@ -1945,16 +2040,17 @@ var file_internal_model_directory_proto_goTypes = []any{
 	(*Shape)(nil),        // 10: holdfast.Shape
 	(*Polygon)(nil),      // 11: holdfast.Polygon
 	(*Ring)(nil),         // 12: holdfast.Ring
-	(*Location)(nil),     // 13: holdfast.Location
-	(*Registration)(nil), // 14: holdfast.Registration
-	(*Binding)(nil),      // 15: holdfast.Binding
-	(*Flow)(nil),         // 16: holdfast.Flow
-	(*Affiliation)(nil),  // 17: holdfast.Affiliation
-	(*Activation)(nil),   // 18: holdfast.Activation
-	(*Holding)(nil),      // 19: holdfast.Holding
-	(*Turnstile)(nil),    // 20: holdfast.Turnstile
-	(*Publication)(nil),  // 21: holdfast.Publication
-	(*Position)(nil),     // 22: holdfast.Position
+	(*Token)(nil),        // 13: holdfast.Token
+	(*Location)(nil),     // 14: holdfast.Location
+	(*Registration)(nil), // 15: holdfast.Registration
+	(*Binding)(nil),      // 16: holdfast.Binding
+	(*Flow)(nil),         // 17: holdfast.Flow
+	(*Affiliation)(nil),  // 18: holdfast.Affiliation
+	(*Activation)(nil),   // 19: holdfast.Activation
+	(*Holding)(nil),      // 20: holdfast.Holding
+	(*Turnstile)(nil),    // 21: holdfast.Turnstile
+	(*Publication)(nil),  // 22: holdfast.Publication
+	(*Position)(nil),     // 23: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
 	1,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
@@ -1970,12 +2066,12 @@ var file_internal_model_directory_proto_depIdxs = []int32{
 	10, // 10: holdfast.Area.shape:type_name -> holdfast.Shape
 	11, // 11: holdfast.Shape.polygons:type_name -> holdfast.Polygon
 	12, // 12: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	22, // 13: holdfast.Location.position:type_name -> holdfast.Position
-	15, // 14: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	16, // 15: holdfast.Binding.flow:type_name -> holdfast.Flow
-	21, // 16: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	19, // 17: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	21, // 18: holdfast.Activation.publication:type_name -> holdfast.Publication
+	23, // 13: holdfast.Location.position:type_name -> holdfast.Position
+	16, // 14: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	17, // 15: holdfast.Binding.flow:type_name -> holdfast.Flow
+	22, // 16: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	20, // 17: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	22, // 18: holdfast.Activation.publication:type_name -> holdfast.Publication
 	19, // [19:19] is the sub-list for method output_type
 	19, // [19:19] is the sub-list for method input_type
 	19, // [19:19] is the sub-list for extension type_name
@@ -1989,14 +2085,14 @@ func file_internal_model_directory_proto_init() {
 		return
 	}
 	file_internal_model_body_proto_init()
-	file_internal_model_directory_proto_msgTypes[15].OneofWrappers = []any{}
+	file_internal_model_directory_proto_msgTypes[16].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   22,
+			NumMessages:   23,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -80,6 +80,10 @@ type Query struct {
 	Emergencies bool       `protobuf:"varint,3,opt,name=emergencies,proto3" json:"emergencies,omitempty"`
 	Order       *Order     `protobuf:"bytes,4,opt,name=order,proto3" json:"order,omitempty"`
 	Audit       *AuditPull `protobuf:"bytes,5,opt,name=audit,proto3" json:"audit,omitempty"`
+	// For any node, whatever the shard.
+	Trace *TracePull `protobuf:"bytes,20,opt,name=trace,proto3" json:"trace,omitempty"`
+	// Likewise: it answers when its copy of the directory is up to date.
+	CatchUp bool `protobuf:"varint,21,opt,name=catch_up,json=catchUp,proto3" json:"catch_up,omitempty"`
 	// Asks instead how far the legs have moved to this leader.
 	Handover      bool `protobuf:"varint,15,opt,name=handover,proto3" json:"handover,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -151,6 +155,20 @@ func (x *Query) GetAudit() *AuditPull {
 	return nil
 }
 
+func (x *Query) GetTrace() *TracePull {
+	if x != nil {
+		return x.Trace
+	}
+	return nil
+}
+
+func (x *Query) GetCatchUp() bool {
+	if x != nil {
+		return x.CatchUp
+	}
+	return false
+}
+
 func (x *Query) GetHandover() bool {
 	if x != nil {
 		return x.Handover
@@ -166,6 +184,7 @@ type Report struct {
 	// There was something for the order to end.
 	Done          bool          `protobuf:"varint,4,opt,name=done,proto3" json:"done,omitempty"`
 	Audit         []*AuditChunk `protobuf:"bytes,5,rep,name=audit,proto3" json:"audit,omitempty"`
+	Trace         *Trace        `protobuf:"bytes,20,opt,name=trace,proto3" json:"trace,omitempty"`
 	Handover      *Handover     `protobuf:"bytes,15,opt,name=handover,proto3" json:"handover,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -232,6 +251,13 @@ func (x *Report) GetDone() bool {
 func (x *Report) GetAudit() []*AuditChunk {
 	if x != nil {
 		return x.Audit
+	}
+	return nil
+}
+
+func (x *Report) GetTrace() *Trace {
+	if x != nil {
+		return x.Trace
 	}
 	return nil
 }
@@ -628,24 +654,203 @@ func (x *Handover) GetTalkers() map[uint64]uint64 {
 	return nil
 }
 
+// TracePull begins or prolongs a trace at one edge, and takes what it has caught.
+type TracePull struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	User          string                 `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TracePull) Reset() {
+	*x = TracePull{}
+	mi := &file_internal_model_status_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TracePull) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TracePull) ProtoMessage() {}
+
+func (x *TracePull) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TracePull.ProtoReflect.Descriptor instead.
+func (*TracePull) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *TracePull) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *TracePull) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+type Trace struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Messages []*Traced              `protobuf:"bytes,1,rep,name=messages,proto3" json:"messages,omitempty"`
+	// How many found no room.
+	Lost          uint32 `protobuf:"varint,2,opt,name=lost,proto3" json:"lost,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Trace) Reset() {
+	*x = Trace{}
+	mi := &file_internal_model_status_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Trace) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Trace) ProtoMessage() {}
+
+func (x *Trace) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Trace.ProtoReflect.Descriptor instead.
+func (*Trace) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Trace) GetMessages() []*Traced {
+	if x != nil {
+		return x.Messages
+	}
+	return nil
+}
+
+func (x *Trace) GetLost() uint32 {
+	if x != nil {
+		return x.Lost
+	}
+	return 0
+}
+
+// Traced is a SIP message with its secrets masked.
+type Traced struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Unix time, in microseconds.
+	At            int64  `protobuf:"varint,1,opt,name=at,proto3" json:"at,omitempty"`
+	Flow          *Flow  `protobuf:"bytes,2,opt,name=flow,proto3" json:"flow,omitempty"`
+	Sent          bool   `protobuf:"varint,3,opt,name=sent,proto3" json:"sent,omitempty"`
+	Data          []byte `protobuf:"bytes,4,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Traced) Reset() {
+	*x = Traced{}
+	mi := &file_internal_model_status_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Traced) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Traced) ProtoMessage() {}
+
+func (x *Traced) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Traced.ProtoReflect.Descriptor instead.
+func (*Traced) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Traced) GetAt() int64 {
+	if x != nil {
+		return x.At
+	}
+	return 0
+}
+
+func (x *Traced) GetFlow() *Flow {
+	if x != nil {
+		return x.Flow
+	}
+	return nil
+}
+
+func (x *Traced) GetSent() bool {
+	if x != nil {
+		return x.Sent
+	}
+	return false
+}
+
+func (x *Traced) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
 var File_internal_model_status_proto protoreflect.FileDescriptor
 
 const file_internal_model_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x1cinternal/model/message.proto\"\xc3\x01\n" +
+	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\x89\x02\n" +
 	"\x05Query\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12 \n" +
 	"\vemergencies\x18\x03 \x01(\bR\vemergencies\x12%\n" +
 	"\x05order\x18\x04 \x01(\v2\x0f.holdfast.OrderR\x05order\x12)\n" +
-	"\x05audit\x18\x05 \x01(\v2\x13.holdfast.AuditPullR\x05audit\x12\x1a\n" +
-	"\bhandover\x18\x0f \x01(\bR\bhandover\"\x97\x02\n" +
+	"\x05audit\x18\x05 \x01(\v2\x13.holdfast.AuditPullR\x05audit\x12)\n" +
+	"\x05trace\x18\x14 \x01(\v2\x13.holdfast.TracePullR\x05trace\x12\x19\n" +
+	"\bcatch_up\x18\x15 \x01(\bR\acatchUp\x12\x1a\n" +
+	"\bhandover\x18\x0f \x01(\bR\bhandover\"\xbe\x02\n" +
 	"\x06Report\x123\n" +
 	"\bsessions\x18\x01 \x03(\v2\x17.holdfast.SessionReportR\bsessions\x12+\n" +
 	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\x12;\n" +
 	"\vemergencies\x18\x03 \x03(\v2\x19.holdfast.EmergencyReportR\vemergencies\x12\x12\n" +
 	"\x04done\x18\x04 \x01(\bR\x04done\x12*\n" +
-	"\x05audit\x18\x05 \x03(\v2\x14.holdfast.AuditChunkR\x05audit\x12.\n" +
+	"\x05audit\x18\x05 \x03(\v2\x14.holdfast.AuditChunkR\x05audit\x12%\n" +
+	"\x05trace\x18\x14 \x01(\v2\x0f.holdfast.TraceR\x05trace\x12.\n" +
 	"\bhandover\x18\x0f \x01(\v2\x12.holdfast.HandoverR\bhandover\"\xc0\x01\n" +
 	"\rSessionReport\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
@@ -685,7 +890,18 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\atalkers\x18\x02 \x03(\v2\x1f.holdfast.Handover.TalkersEntryR\atalkers\x1a:\n" +
 	"\fTalkersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x06R\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x06R\x05value:\x028\x01B\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\x05value\x18\x02 \x01(\x06R\x05value:\x028\x01\"/\n" +
+	"\tTracePull\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
+	"\x04user\x18\x02 \x01(\tR\x04user\"I\n" +
+	"\x05Trace\x12,\n" +
+	"\bmessages\x18\x01 \x03(\v2\x10.holdfast.TracedR\bmessages\x12\x12\n" +
+	"\x04lost\x18\x02 \x01(\rR\x04lost\"d\n" +
+	"\x06Traced\x12\x0e\n" +
+	"\x02at\x18\x01 \x01(\x03R\x02at\x12\"\n" +
+	"\x04flow\x18\x02 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12\x12\n" +
+	"\x04sent\x18\x03 \x01(\bR\x04sent\x12\x12\n" +
+	"\x04data\x18\x04 \x01(\fR\x04dataB\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_status_proto_rawDescOnce sync.Once
@@ -700,7 +916,7 @@ func file_internal_model_status_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_internal_model_status_proto_goTypes = []any{
 	(Order_Action)(0),       // 0: holdfast.Order.Action
 	(*Query)(nil),           // 1: holdfast.Query
@@ -710,29 +926,37 @@ var file_internal_model_status_proto_goTypes = []any{
 	(*EmergencyReport)(nil), // 5: holdfast.EmergencyReport
 	(*GroupReport)(nil),     // 6: holdfast.GroupReport
 	(*Handover)(nil),        // 7: holdfast.Handover
-	nil,                     // 8: holdfast.Handover.TalkersEntry
-	(*AuditPull)(nil),       // 9: holdfast.AuditPull
-	(*AuditChunk)(nil),      // 10: holdfast.AuditChunk
-	(Level)(0),              // 11: holdfast.Level
+	(*TracePull)(nil),       // 8: holdfast.TracePull
+	(*Trace)(nil),           // 9: holdfast.Trace
+	(*Traced)(nil),          // 10: holdfast.Traced
+	nil,                     // 11: holdfast.Handover.TalkersEntry
+	(*AuditPull)(nil),       // 12: holdfast.AuditPull
+	(*AuditChunk)(nil),      // 13: holdfast.AuditChunk
+	(Level)(0),              // 14: holdfast.Level
+	(*Flow)(nil),            // 15: holdfast.Flow
 }
 var file_internal_model_status_proto_depIdxs = []int32{
 	4,  // 0: holdfast.Query.order:type_name -> holdfast.Order
-	9,  // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
-	3,  // 2: holdfast.Report.sessions:type_name -> holdfast.SessionReport
-	6,  // 3: holdfast.Report.group:type_name -> holdfast.GroupReport
-	5,  // 4: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
-	10, // 5: holdfast.Report.audit:type_name -> holdfast.AuditChunk
-	7,  // 6: holdfast.Report.handover:type_name -> holdfast.Handover
-	11, // 7: holdfast.SessionReport.level:type_name -> holdfast.Level
-	0,  // 8: holdfast.Order.action:type_name -> holdfast.Order.Action
-	11, // 9: holdfast.EmergencyReport.level:type_name -> holdfast.Level
-	11, // 10: holdfast.GroupReport.level:type_name -> holdfast.Level
-	8,  // 11: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	12, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
+	8,  // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
+	3,  // 3: holdfast.Report.sessions:type_name -> holdfast.SessionReport
+	6,  // 4: holdfast.Report.group:type_name -> holdfast.GroupReport
+	5,  // 5: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
+	13, // 6: holdfast.Report.audit:type_name -> holdfast.AuditChunk
+	9,  // 7: holdfast.Report.trace:type_name -> holdfast.Trace
+	7,  // 8: holdfast.Report.handover:type_name -> holdfast.Handover
+	14, // 9: holdfast.SessionReport.level:type_name -> holdfast.Level
+	0,  // 10: holdfast.Order.action:type_name -> holdfast.Order.Action
+	14, // 11: holdfast.EmergencyReport.level:type_name -> holdfast.Level
+	14, // 12: holdfast.GroupReport.level:type_name -> holdfast.Level
+	11, // 13: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
+	10, // 14: holdfast.Trace.messages:type_name -> holdfast.Traced
+	15, // 15: holdfast.Traced.flow:type_name -> holdfast.Flow
+	16, // [16:16] is the sub-list for method output_type
+	16, // [16:16] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_status_proto_init() }
@@ -741,6 +965,7 @@ func file_internal_model_status_proto_init() {
 		return
 	}
 	file_internal_model_audit_proto_init()
+	file_internal_model_directory_proto_init()
 	file_internal_model_message_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -748,7 +973,7 @@ func file_internal_model_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_status_proto_rawDesc), len(file_internal_model_status_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   8,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

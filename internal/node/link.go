@@ -59,9 +59,15 @@ func (h handler) Answer(ctx context.Context, from string, request []byte) ([]byt
 	if int(q.Shard) >= len(h.shards) {
 		return nil, errors.New("no such shard")
 	}
+	if q.CatchUp {
+		return nil, h.cluster.SyncDirectory(ctx)
+	}
 	answer := h.shards[q.Shard].Query
 	if q.Audit != nil {
 		answer = func(ctx context.Context, q *model.Query) (*model.Report, error) { return h.answerAudit(ctx, from, q) }
+	}
+	if q.Trace != nil {
+		answer = h.answerTrace
 	}
 	report, err := answer(ctx, &q)
 	if err != nil {

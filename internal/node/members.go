@@ -15,11 +15,24 @@ type description struct {
 	Media      netip.AddrPort `json:"media"`
 	Advertised netip.Addr     `json:"advertised"`
 	Lanes      int            `json:"lanes"`
+	URL        string         `json:"url"`
 }
 
 func describe(cfg Config) []byte {
-	meta, _ := json.Marshal(description{cfg.SIP, cfg.TLS, cfg.Media, cfg.Advertised, cfg.MediaLanes}) // These types always marshal.
+	meta, _ := json.Marshal(description{cfg.SIP, cfg.TLS, cfg.Media, cfg.Advertised, cfg.MediaLanes, cfg.URL()}) // These types always marshal.
 	return meta
+}
+
+// URL returns where the API and the console are reached.
+func (cfg Config) URL() string {
+	scheme, address := "http://", cfg.HTTP
+	if cfg.HTTPKeyPair != nil {
+		scheme = "https://"
+	}
+	if address.Addr().IsUnspecified() {
+		address = netip.AddrPortFrom(cfg.SIP.Addr(), address.Port())
+	}
+	return cmp.Or(cfg.HTTPURL, scheme+address.String())
 }
 
 // told returns one of the node's addresses as clients know it.

@@ -3,6 +3,7 @@ package node
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -25,6 +26,7 @@ import (
 	"holdfast/internal/model"
 	"holdfast/internal/pause"
 	"holdfast/internal/shard"
+	"holdfast/internal/trace"
 	"holdfast/media"
 	"holdfast/sip"
 )
@@ -53,6 +55,8 @@ type Config struct {
 	LimitExempt      []netip.Prefix
 	Logger           *slog.Logger
 
+	HTTPKeyPair                  *keypair.Files // With it, HTTP is HTTPS.
+	HTTPURL                      string         // What browsers are told, if not the address that is bound.
 	AuditRetention               audit.Retention
 	Floating                     Floating
 	PreviousSecret               []byte
@@ -74,6 +78,7 @@ type Node struct {
 	members       atomic.Pointer[members]
 	leaving       atomic.Bool
 	audit         *audit.Store
+	tracer        *trace.Tracer
 	auditFailures prometheus.Counter
 	closers       []func() // Run in reverse.
 }
@@ -121,6 +126,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.onClose(n.edge.Close)
+	n.tracer = trace.NewTracer(n.directory, n.edge.Tap)
 	if err := n.serveHTTP(registry); err != nil {
 		return err
 	}
@@ -171,7 +177,11 @@ func (n *Node) serveHTTP(registry *prometheus.Registry) error {
 	if err != nil {
 		return fmt.Errorf("HTTP: %w", err)
 	}
+	if pair := n.cfg.HTTPKeyPair; pair != nil {
+		listener = tls.NewListener(listener, &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return pair.Current(), nil }})
+	}
 	server := &http.Server{
+		ErrorLog: slog.NewLogLogger(n.cfg.Logger.Handler(), slog.LevelDebug), ReadTimeout: 2 * time.Minute,
 		Handler:           api.New(source{n}, n.cfg.tokens(), promhttp.HandlerFor(registry, promhttp.HandlerOpts{})),
 		ReadHeaderTimeout: 10 * time.Second, WriteTimeout: 2 * time.Minute, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
 	}

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"holdfast/cluster"
-	"holdfast/internal/directory"
 	"holdfast/internal/secret"
 	"holdfast/internal/shard"
 )
@@ -71,9 +70,5 @@ func (s source) Drain(ctx context.Context, name string, drained bool) error {
 func (s source) Remove(ctx context.Context, name string) error { return s.cluster.Remove(ctx, name) }
 
 func (s source) Backup(ctx context.Context) (*cluster.Backup, error) { return s.cluster.Backup(ctx) }
-
-func (s source) Restore(ctx context.Context, b *cluster.Backup) (int, error) {
-	return s.cluster.RestoreDirectory(ctx, b, directory.FromClients)
-}
 
 func (s source) Checksums() []cluster.Checksum { return s.cluster.Checksums() }

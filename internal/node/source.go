@@ -7,13 +7,17 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"sync"
 
 	"golang.org/x/sync/errgroup"
 
 	"holdfast/internal/alias"
 	"holdfast/internal/api"
+	"holdfast/internal/directory"
 	"holdfast/internal/model"
 )
+
+var errNotProvisioned = errors.New("the cluster is not provisioned: start a node with --provision")
 
 // source answers the API.
 type source struct{ *Node }
@@ -32,7 +36,7 @@ func (s source) Ready() error {
 	case !s.known()[s.cfg.Name].Alive:
 		return errors.New("this node's disk does not answer")
 	case s.directory.System() == nil:
-		return errors.New("the cluster is not provisioned: start a node with --provision")
+		return errNotProvisioned
 	}
 	for id, shard := range view.Shards {
 		if shard.Leader == "" || !shard.Quorum {
@@ -52,7 +56,7 @@ func (s source) Cluster() (c api.Cluster) {
 		if sip := known[m.Name].SIP; sip.IsValid() {
 			address = sip.Addr().String()
 		}
-		c.Nodes = append(c.Nodes, api.Node{Name: m.Name, Address: address, SIP: known[m.Name].sip, Alive: m.Alive,
+		c.Nodes = append(c.Nodes, api.Node{Name: m.Name, Address: address, SIP: known[m.Name].sip, URL: known[m.Name].URL, Alive: m.Alive,
 			Zone: m.Zone, Drained: m.Drained, Removing: m.Removing})
 	}
 	for id, shard := range view.Shards {
@@ -107,9 +111,28 @@ func (s source) Group(ctx context.Context, id string) (*model.GroupReport, error
 	return report.GetGroup(), err
 }
 
-func (s source) Alias(ctx context.Context, id string) (*alias.Alias, alias.Directory, error) {
+func (s source) Directory(ctx context.Context) (*directory.Directory, error) {
 	if err := s.cluster.SyncDirectory(ctx); err != nil {
-		return nil, nil, fmt.Errorf("the directory cannot be read: %w", err)
+		return s.directory, fmt.Errorf("the directory cannot be read: %w", err)
+	}
+	if s.directory.System() == nil {
+		return s.directory, errNotProvisioned
+	}
+	return s.directory, nil
+}
+
+func (s source) Spread(ctx context.Context) {
+	request, _ := (&model.Query{CatchUp: true}).MarshalVT() // The generated code has no failing path.
+	var asking sync.WaitGroup
+	for _, m := range s.cluster.View().Members {
+		asking.Go(func() { _, _ = s.cluster.Call(ctx, m.Name, request) }) // One that fails catches up by itself.
+	}
+	asking.Wait()
+}
+
+func (s source) Alias(ctx context.Context, id string) (*alias.Alias, alias.Directory, error) {
+	if _, err := s.Directory(ctx); err != nil {
+		return nil, nil, err
 	}
 	return s.directory.Alias(id), s.shards[0].Users(), nil // Every shard has the same view of them.
 }

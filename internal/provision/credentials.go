@@ -17,6 +17,11 @@ func (s *system) readCredentials(users []user) {
 		short, _ := usernames(u.PublicIdentity)
 		sharing[short]++
 	}
+	for _, u := range s.kept.Users {
+		if short, _ := uri.Split(u.PublicIdentity); sharing[short] > 0 {
+			sharing[short]++
+		}
+	}
 	var lockedOut []user
 	for _, u := range users {
 		short, full := usernames(u.PublicIdentity)
@@ -30,7 +35,11 @@ func (s *system) readCredentials(users []user) {
 				u.Credentials = append(u.Credentials, credential(short, s.System.Domain, password))
 			}
 		case hasDigest:
-			u.Credentials = append(u.Credentials, readDigest(u.entry.get("password_digest"), full))
+			f := u.entry.get("password_digest")
+			u.Credentials = append(u.Credentials, readDigest(f, full, "user_part"))
+			if f = (mapping{f}).get("user_part"); !f.empty() && short != full {
+				u.Credentials = append(u.Credentials, readDigest(f, short))
+			}
 		case !u.Disabled && len(s.System.TrustedCores) == 0:
 			lockedOut = append(lockedOut, u)
 		}
@@ -65,7 +74,7 @@ func credential(username, realm, password string) *model.Credential {
 }
 
 // readDigest never repeats a digest, which lets its holder in just as the password does.
-func readDigest(f field, username string) *model.Credential {
+func readDigest(f field, username string, otherKeys ...string) *model.Credential {
 	c := &model.Credential{Username: username}
 	if f.kind == scalarKind {
 		if c.Md5, c.Sha256 = parseHash(f.node.text, md5.Size), parseHash(f.node.text, sha256.Size); c.Md5 == nil && c.Sha256 == nil {
@@ -73,7 +82,7 @@ func readDigest(f field, username string) *model.Credential {
 		}
 		return c
 	}
-	m, ok := f.mapping("md5", "sha256")
+	m, ok := f.mapping(append([]string{"md5", "sha256"}, otherKeys...)...)
 	if ok && m.get("md5").empty() && m.get("sha256").empty() {
 		f.fault("it has neither md5 nor sha256")
 	}

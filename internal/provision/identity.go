@@ -49,6 +49,8 @@ func (s *system) claim(f field, use string) string {
 	case id == "":
 	case taken && earlier.use == serviceIdentity:
 		f.fault("%s is already %s", id, earlier.use)
+	case taken && earlier.line == keptLine:
+		f.fault("%s is already %s in the running system", id, earlier.use)
 	case taken:
 		f.fault("%s is already %s, on line %d", id, earlier.use, earlier.line)
 	case model.ParseSessionUser(user) != 0:

@@ -9,7 +9,7 @@ import (
 )
 
 func (s *system) readIssuer(f field) {
-	m, ok := f.mapping("issuer", "audience", "claim", "ca_file")
+	m, ok := f.mapping("issuer", "audience", "claim", "ca", "ca_file")
 	if !ok || f.empty() {
 		return
 	}
@@ -23,7 +23,7 @@ func (s *system) readIssuer(f field) {
 		f.warnings.add(f.line, "oidc has no audience, so a token that the issuer made for another service is good here too")
 	}
 	claim, _ := m.get("claim").text()
-	s.System.Issuer = &model.Issuer{Url: address, Audience: audience, Claim: cmp.Or(claim, "mcptt_id"), Ca: s.readAuthority(m.get("ca_file"))}
+	s.System.Issuer = &model.Issuer{Url: address, Audience: audience, Claim: cmp.Or(claim, "mcptt_id"), Ca: s.readAuthority(m)}
 }
 
 func safeURL(address string) bool {

@@ -16,12 +16,15 @@ const maxPartnerAddresses = 16
 
 func (s *system) readPartners(f field) {
 	for _, entry := range f.entries("a partner") {
-		m, ok := entry.mapping("domain", "addresses", "ca_file", "role", "service_identity")
+		m, ok := entry.mapping("domain", "addresses", "ca", "ca_file", "role", "service_identity")
 		if !ok {
 			continue
 		}
 		named := m.require("domain")
-		partner := &model.Partner{Domain: readDomain(named), Role: s.role(m.get("role")), Ca: s.readAuthority(m.require("ca_file"))}
+		partner := &model.Partner{Domain: readDomain(named), Role: s.role(m.get("role")), Ca: s.readAuthority(m)}
+		if m.get("ca").empty() {
+			m.require("ca_file")
+		}
 		switch domain := partner.Domain; {
 		case domain == "":
 		case domain == s.System.Domain:
@@ -48,12 +51,20 @@ func (s *system) readPartners(f field) {
 }
 
 // readAuthority keeps only the certificates of a PEM file, so that a key beside them is not replicated.
-func (s *system) readAuthority(f field) (certificates []byte) {
-	name, ok := f.text()
-	if !ok {
+func (s *system) readAuthority(m mapping) (certificates []byte) {
+	f := m.get("ca")
+	path, rest := "the text", []byte(f.node.text)
+	var err error
+	switch name, named := m.get("ca_file").text(); {
+	case named && !f.empty():
+		f.fault("give either this or ca_file, not both")
+		return nil
+	case named:
+		f = m.get("ca_file")
+		path, rest, err = s.shapes.files(name)
+	case !f.is(scalarKind):
 		return nil
 	}
-	path, rest, err := readBeside(s.shapes.directory, name)
 	for err == nil {
 		var block *pem.Block
 		if block, rest = pem.Decode(rest); block == nil {

@@ -9,7 +9,6 @@ import (
 	"io"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -19,7 +18,7 @@ import (
 
 // Fault is one thing that is wrong with a file.
 type Fault struct {
-	Line   int
+	Line   int // 0 if the fault is with something that the file leaves as it is.
 	Reason string
 }
 
@@ -34,33 +33,47 @@ func (e *Error) Error() string { return strings.Join(describe(e.File, e.Faults),
 
 func describe(file string, faults []Fault) (lines []string) {
 	for _, f := range faults {
-		lines = append(lines, fmt.Sprintf("%s:%d: %s", file, f.Line, f.Reason))
+		switch {
+		case file == "":
+			lines = append(lines, f.Reason)
+		case f.Line == 0:
+			lines = append(lines, file+": "+f.Reason)
+		default:
+			lines = append(lines, fmt.Sprintf("%s:%d: %s", file, f.Line, f.Reason))
+		}
 	}
 	return lines
 }
 
 // Load reads a file and parses it.
 func Load(path string) (p *model.Provisioning, warnings []string, err error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, nil, err
-	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
+	data, err := ReadFile(path)
 	if err != nil {
 		return nil, nil, err
 	}
 	return Parse(path, data)
 }
 
+// ReadFile reads no more of a file than shows that it is too large.
+func ReadFile(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return io.ReadAll(io.LimitReader(file, maxFileSize+1))
+}
+
 // Parse checks the content of a file and fills in its defaults. Any error is an
 // *Error. Warnings have the form of its lines, and name is the file in both.
 // The files of areas and partners are found beside it.
 func Parse(name string, data []byte) (p *model.Provisioning, warnings []string, err error) {
-	r := &report{faults: findings{}, warnings: findings{}}
-	if root := readYAML(r, data); root != nil {
-		p = readSystem(field{r, "the file", root}, filepath.Dir(name))
-	}
+	return file(name, data, beside(name), true)(&model.Provisioning{})
+}
+
+func newReport() *report { return &report{faults: findings{}, warnings: findings{}} }
+
+func (r *report) conclude(name string, p *model.Provisioning) (_ *model.Provisioning, warnings []string, _ error) {
 	warnings = describe(name, r.warnings.sorted())
 	if len(r.faults) > 0 {
 		return nil, warnings, &Error{File: name, Faults: r.faults.sorted()}
@@ -86,6 +99,7 @@ func (f findings) sorted() []Fault {
 // system is the result so far, and the names that later parts of the file may refer to.
 type system struct {
 	*model.Provisioning
+	kept      *model.Provisioning
 	owners    map[string]owner // By identity.
 	roleNames []string         // Sorted.
 	partners  map[string]int   // The line of each domain.
@@ -93,19 +107,22 @@ type system struct {
 }
 
 // readSystem reads each part after those that it refers to, whatever their order in the file.
-func readSystem(root field, directory string) *model.Provisioning {
+// What is kept stands beside it: either may refer to the other.
+func readSystem(root field, files opener, kept *model.Provisioning) *model.Provisioning {
 	top, ok := root.withoutExtensions().mapping("domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "oidc")
 	if !ok {
 		return nil
 	}
 	s := &system{
 		Provisioning: &model.Provisioning{System: &model.System{Domain: readDomain(top.require("domain"))}},
-		owners:       map[string]owner{},
+		kept:         kept,
+		owners:       make(map[string]owner, len(kept.Users)),
 		partners:     map[string]int{},
-		shapes:       shapes{directory: directory},
+		shapes:       shapes{files: files},
 	}
 	s.readSettings(top.get("settings"))
 	s.readTrustedCores(top.get("trusted_cores"))
+	s.claimKept(top)
 	s.readRoles(top.get("roles"))
 	s.readPartners(top.get("partners"))
 	s.readIssuer(top.get("oidc"))
@@ -114,6 +131,7 @@ func readSystem(root field, directory string) *model.Provisioning {
 	s.readAliases(top.get("aliases"))
 	s.readMayCall(users)
 	s.readCredentials(users)
+	s.addKept(root.report)
 	return s.Provisioning
 }
 

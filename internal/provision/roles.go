@@ -36,9 +36,7 @@ var rights = map[string]model.Right{
 var rightNames = slices.Sorted(maps.Keys(rights))
 
 func (s *system) readRoles(f field) {
-	if !f.is(mappingKind) {
-		return
-	}
+	f.is(mappingKind)
 	for _, p := range f.pairs {
 		name, ok := field{f.report, "a role's name", &node{kind: scalarKind, line: p.line, text: p.key}}.text()
 		if ok && name == "" {
@@ -57,8 +55,13 @@ func (s *system) readRoles(f field) {
 // role reads a reference to a role.
 func (s *system) role(f field) string {
 	name, _ := f.text()
-	if _, found := slices.BinarySearch(s.roleNames, name); name != "" && !found {
+	if !s.hasRole(name) {
 		f.fault("%s is not among the roles%s", quote(name), suggest(name, s.roleNames))
 	}
 	return name
+}
+
+func (s *system) hasRole(name string) bool {
+	_, found := slices.BinarySearch(s.roleNames, name)
+	return found || name == ""
 }

@@ -20,8 +20,8 @@ const maxPoints = 2_500_000
 
 // shapes reads the geometry of areas. Its methods take a label, which names the area in a fault.
 type shapes struct {
-	directory string // Of the provisioning file.
-	points    int
+	files  opener
+	points int
 }
 
 // read takes a mapping with either a geometry or a file.
@@ -59,7 +59,7 @@ func (s *shapes) file(label string, f field) *model.Shape {
 		return nil
 	}
 	var shape *model.Shape
-	path, data, err := readBeside(s.directory, name)
+	path, data, err := s.files(name)
 	if err == nil {
 		shape, err = area.Parse(data)
 	}
@@ -69,7 +69,13 @@ func (s *shapes) file(label string, f field) *model.Shape {
 	return s.count(f, shape)
 }
 
-// readBeside reads a file that the provisioning file names. The error leaves the path out.
+// opener reads a file that the provisioning file names. The error leaves the path out.
+type opener func(name string) (path string, data []byte, err error)
+
+func beside(file string) opener {
+	return func(name string) (string, []byte, error) { return readBeside(filepath.Dir(file), name) }
+}
+
 func readBeside(directory, name string) (path string, data []byte, err error) {
 	if path = name; !filepath.IsAbs(path) {
 		path = filepath.Join(directory, path)

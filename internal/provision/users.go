@@ -7,6 +7,8 @@ import (
 	"holdfast/internal/uri"
 )
 
+var userKeys = []string{"id", "public_identity", "name", "role", "disabled", "password", "password_digest", "may_call", "private_call_device"}
+
 // user keeps an entry at hand for the keys that can be read only when all users are known.
 type user struct {
 	*model.User
@@ -15,8 +17,7 @@ type user struct {
 
 func (s *system) readUsers(f field) (users []user) {
 	for _, entry := range f.entries("a user") {
-		m, ok := entry.mapping("id", "public_identity", "name", "role", "disabled",
-			"password", "password_digest", "may_call", "private_call_device")
+		m, ok := entry.mapping(userKeys...)
 		if !ok {
 			continue
 		}

@@ -9,6 +9,7 @@ import (
 	"crypto/x509/pkix"
 	"encoding/pem"
 	"errors"
+	"net"
 	"os"
 	"time"
 )
@@ -23,10 +24,10 @@ func NewAuthority() *Authority {
 	return &Authority{certify(&x509.Certificate{IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign}, nil)}
 }
 
-// Issue returns a certificate for a domain, good for both ends of a connection.
-func (a *Authority) Issue(domain string) tls.Certificate {
+// Issue returns a certificate for a domain and any addresses, good for both ends of a connection.
+func (a *Authority) Issue(domain string, addresses ...net.IP) tls.Certificate {
 	usages := []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth}
-	return certify(&x509.Certificate{DNSNames: []string{domain}, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: usages}, &a.root)
+	return certify(&x509.Certificate{DNSNames: []string{domain}, IPAddresses: addresses, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: usages}, &a.root)
 }
 
 // PEM returns the authority's own certificate.
@@ -70,6 +71,11 @@ func (c *Cluster) Authority() *Authority { return c.cfg.Authority }
 func (c *Cluster) SetCertificate(certificate tls.Certificate) error {
 	key := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: sure(x509.MarshalPKCS8PrivateKey(certificate.PrivateKey))})
 	return errors.Join(os.WriteFile(c.path(certificateFile), certificatePEM(certificate), 0o600), os.WriteFile(c.path(keyFile), key, 0o600))
+}
+
+// CertificateFiles returns the paths of the nodes' certificate and key.
+func (c *Cluster) CertificateFiles() (certificate, key string) {
+	return c.path(certificateFile), c.path(keyFile)
 }
 
 // writeCertificates writes the nodes' certificate, and the authorities of their partners.

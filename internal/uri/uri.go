@@ -47,6 +47,16 @@ func Canonical(s string) (string, error) {
 	return id, nil
 }
 
+// Within is Canonical for what people type: it also takes name@host, and a bare name within the domain.
+func Within(domain, text string) (string, error) {
+	if text = strings.TrimSpace(text); !strings.Contains(text, ":") {
+		if text = "sip:" + text; !strings.Contains(text, "@") {
+			text += "@" + domain
+		}
+	}
+	return Canonical(text)
+}
+
 // Split returns the user and host of a canonical identity. A tel: identity has no host.
 func Split(id string) (user, host string) {
 	_, rest, _ := strings.Cut(id, ":")

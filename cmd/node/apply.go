@@ -1,0 +1,170 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"mime/multipart"
+	"net/http"
+	"net/http/httptrace"
+	"net/textproto"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"holdfast/internal/api"
+	"holdfast/internal/provision"
+)
+
+// listedImports is how many changes an import lists, unless it is a dry run.
+const listedImports = 20
+
+func applyCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "apply FILE",
+		Short: "Change a running cluster to match a provisioning file",
+		Long: "Change a running cluster to match a provisioning file, and show the difference. All of it takes effect at once, or none.\n" +
+			"Each entry of the file replaces the one with its ID. What the file leaves out stays, unless you give --prune.",
+		Example: "  holdfast apply system.yaml --prune --dry-run\n  holdfast apply new-groups.yaml",
+		Args:    cobra.ExactArgs(1),
+	}
+	a := ask(cmd)
+	dryRun := cmd.Flags().Bool("dry-run", false, "show the difference, and change nothing")
+	prune := cmd.Flags().Bool("prune", false, "delete all that the file leaves out")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		data, err := provision.ReadFile(args[0])
+		if err != nil {
+			return err
+		}
+		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "prune": {fmt.Sprint(*prune)}}
+		return a.amend(cmd, http.MethodPost, "/v1/apply?"+query.Encode(), enclose(data, provision.Enclosures(args[0], data)), 0)
+	}
+	return cmd
+}
+
+// enclose puts a file into one body with those that it names.
+func enclose(file []byte, enclosed map[string][]byte) form {
+	var body bytes.Buffer
+	parts := multipart.NewWriter(&body)
+	add := func(name string, data []byte) { _ = parts.WriteField(name, string(data)) } // A buffer takes all.
+	add("file", file)
+	for name, data := range enclosed {
+		add(name, data)
+	}
+	_ = parts.Close()
+	return form{&body, parts.FormDataContentType()}
+}
+
+func exportCommand() *cobra.Command {
+	var client apiClient
+	cmd := &cobra.Command{
+		Use:     "export",
+		Short:   "Print a running cluster's provisioning, as a file for apply",
+		Long:    "Print a running cluster's provisioning, as a file for apply or --provision.\nIt has digests in place of passwords. A digest is enough to register with, so keep the file private.",
+		Example: "  (umask 077; holdfast export > system.yaml)",
+		Args:    cobra.NoArgs,
+		RunE:    func(cmd *cobra.Command, _ []string) error { return client.download(cmd, "/v1/export") },
+	}
+	client.define(cmd.Flags())
+	return cmd
+}
+
+func importCommand() *cobra.Command {
+	users := &cobra.Command{
+		Use:   "users FILE.csv",
+		Short: "Add and change users from a spreadsheet",
+		Long: "Add and change users from a spreadsheet that is saved as CSV. All of it takes effect at once, or none.\n\n" +
+			"The columns are a user's keys: id, and any of name, password, password_digest, role, public_identity, disabled,\n" +
+			"may_call and private_call_device. One more, groups, lists groups that the user joins. What has no column stays as it is.",
+		Example: "  holdfast import users staff.csv --dry-run",
+		Args:    cobra.ExactArgs(1),
+	}
+	a := ask(users)
+	dryRun := users.Flags().Bool("dry-run", false, "show the difference, and change nothing")
+	users.RunE = func(cmd *cobra.Command, args []string) error {
+		data, err := provision.ReadFile(args[0])
+		if err != nil {
+			return err
+		}
+		began, most := time.Now(), listedImports
+		if *dryRun {
+			most = 0
+		}
+		cmd.SetContext(httptrace.WithClientTrace(cmd.Context(), &httptrace.ClientTrace{
+			Got1xxResponse: func(_ int, header textproto.MIMEHeader) error {
+				cmd.PrintErrf("%5.1f s  %s\n", time.Since(began).Seconds(), printable(header.Get(api.ProgressHeader)))
+				return nil
+			},
+		}))
+		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "progress": {fmt.Sprint(!a.json)}}
+		return a.amend(cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), most)
+	}
+	cmd := &cobra.Command{Use: "import", Short: "Add and change users from a spreadsheet: import users FILE.csv"}
+	cmd.Args, cmd.RunE = cobra.NoArgs, func(*cobra.Command, []string) error {
+		return errors.New("say what to import: holdfast import users FILE.csv")
+	}
+	cmd.AddCommand(users)
+	return cmd
+}
+
+func disableCommands() (commands []*cobra.Command) {
+	for _, c := range [][3]string{
+		{"disable", "Cut a user off at once, as when a radio is stolen", `{"disabled": true}`},
+		{"enable", "Let a disabled user register again", `{"disabled": false}`},
+	} {
+		cmd := &cobra.Command{Use: c[0] + " USER", Short: c[1], Args: cobra.ExactArgs(1)}
+		a := ask(cmd)
+		cmd.ValidArgsFunction = a.completingUsers()
+		cmd.RunE = func(cmd *cobra.Command, args []string) error {
+			return a.amend(cmd, http.MethodPatch, "/v1/users/"+url.PathEscape(args[0]), strings.NewReader(c[2]), 0)
+		}
+		commands = append(commands, cmd)
+	}
+	return commands
+}
+
+// amend lists at most so many changes, or for 0 all that the answer has.
+func (a *asking) amend(cmd *cobra.Command, method, path string, body io.Reader, most int) error {
+	ctx, cancel := context.WithTimeout(cmd.Context(), transferTimeout)
+	defer cancel()
+	var outcome api.Outcome
+	if err := a.exchange(ctx, method, path, body, decodeInto(&outcome)); err != nil {
+		return err
+	}
+	for _, warning := range outcome.Warnings {
+		cmd.PrintErrln(warning)
+	}
+	return show(cmd, a, outcome, func(t table, o api.Outcome) {
+		if most > 0 {
+			o.Changes = o.Changes[:min(len(o.Changes), most)]
+		}
+		writeOutcome(t, o)
+	})
+}
+
+var signs = map[string]string{provision.Added: "+", provision.Changed: "~", provision.Deleted: "-"}
+
+func writeOutcome(t table, o api.Outcome) {
+	for _, c := range o.Changes {
+		t.row(signs[c.Action] + " " + c.Kind + " " + c.ID)
+		for _, detail := range c.Details {
+			t.row("    " + detail)
+		}
+	}
+	if more := o.Changed - len(o.Changes); more > 0 {
+		t.row(fmt.Sprintf("and %d more", more))
+	}
+	sum := fmt.Sprintf("%d added, %d changed, %d deleted", o.Counts[provision.Added], o.Counts[provision.Changed], o.Counts[provision.Deleted])
+	switch {
+	case o.Changed == 0:
+		t.row("No difference: nothing to change.")
+	case o.DryRun:
+		t.row("Dry run, so nothing has changed. It would be " + sum + ".")
+	default:
+		t.row("Done: " + sum + ".")
+	}
+}

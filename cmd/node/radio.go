@@ -1,0 +1,120 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"holdfast/internal/handset"
+	"holdfast/internal/radio"
+	"holdfast/internal/uri"
+)
+
+type radioFlags struct {
+	nodes                                []string
+	password, identity, transport, codec string
+	caFile, join, talk, record           string
+	emergency                            bool
+}
+
+func radioCommand() *cobra.Command {
+	var f radioFlags
+	cmd := &cobra.Command{
+		Use: "radio USER", Short: "Be a radio: join a group, talk from a WAV file, raise an emergency", Args: cobra.ExactArgs(1),
+		Long: "Be a radio: register as USER (name@domain), answer calls, and print all that happens.\n" +
+			"With --talk it leaves when the file is over. Otherwise it takes commands from the terminal, or from a script on its input:\n\n" + handset.Help(),
+		Example: "  export HOLDFAST_PASSWORD=...\n  holdfast radio bob@example.org --group fire-1 --record heard.wav\n" +
+			"  holdfast radio ann@example.org --group fire-1 --emergency --talk mayday.wav",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			cfg, err := f.config(args[0])
+			if err != nil {
+				return err
+			}
+			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+			defer stop()
+			input, err := os.Stdin.Stat()
+			return handset.Run(ctx, handset.Config{
+				Radio: cfg, Opening: f.opening(), Record: f.record, Input: os.Stdin, Typed: err == nil && input.Mode()&os.ModeCharDevice != 0,
+				Say: func(line string) { fmt.Fprintln(cmd.OutOrStdout(), printable(line)) },
+			})
+		},
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringSliceVar(&f.nodes, "sip", []string{"127.0.0.1"}, "the nodes' SIP addresses, as `host[:port],...`; it turns to the next when one is silent")
+	flags.StringVar(&f.password, "password", "", "the user's `password`; HOLDFAST_PASSWORD keeps it out of the list of processes")
+	flags.StringVar(&f.identity, "public-identity", "", "the `identity` to register with, if it is not USER")
+	flags.StringVar(&f.transport, "transport", "udp", "`transport`: udp, tcp or tls")
+	flags.StringVar(&f.caFile, "ca-file", "", "the PEM `file` of the authority that the nodes' certificates are from (default: the machine's)")
+	flags.StringVar(&f.codec, "codec", radio.PCMU.Name, "the group's `codec`: PCMU, or AMR-WB, with which it signals but neither talks nor records")
+	flags.StringVar(&f.join, "group", "", "join this `group`")
+	flags.BoolVar(&f.emergency, "emergency", false, "then raise an emergency")
+	flags.StringVar(&f.talk, "talk", "", "then take the floor, play this WAV `file`, and leave")
+	flags.StringVar(&f.record, "record", "", "save what it hears in this WAV `file`")
+	_ = cmd.RegisterFlagCompletionFunc("transport", cobra.FixedCompletions([]string{"udp", "tcp", "tls"}, cobra.ShellCompDirectiveNoFileComp)) // The flag is there.
+	return cmd
+}
+
+func (f *radioFlags) opening() (commands []string) {
+	if f.join != "" {
+		commands = append(commands, "join "+f.join)
+	}
+	if f.emergency {
+		commands = append(commands, "emergency")
+	}
+	if f.talk != "" {
+		commands = append(commands, "talk "+f.talk, "quit")
+	}
+	return commands
+}
+
+func (f *radioFlags) config(user string) (cfg radio.Config, err error) {
+	cfg = radio.Config{PublicIdentity: f.identity, Password: f.password, Queueing: true, Answering: radio.AutoAnswer}
+	if cfg.User, err = uri.Within("", user); err != nil {
+		return cfg, fmt.Errorf("write the user as name@domain: %w", err)
+	}
+	cfg.Codec = map[string]radio.Codec{radio.PCMU.Name: radio.PCMU, radio.AMRWB.Name: radio.AMRWB}[strings.ToUpper(f.codec)]
+	switch {
+	case f.password == "":
+		return cfg, errors.New("give the user's password in HOLDFAST_PASSWORD or --password")
+	case cfg.Codec.Name == "":
+		return cfg, fmt.Errorf("--codec: %q is not PCMU or AMR-WB", f.codec)
+	case f.join == "" && (f.emergency || f.talk != ""):
+		return cfg, errors.New("--emergency and --talk need --group")
+	}
+	port := "5060"
+	switch strings.ToLower(f.transport) {
+	case "udp":
+	case "tcp":
+		cfg.TCP = true
+	case "tls":
+		if cfg.TLS, err = trusting(f.caFile); err != nil {
+			return cfg, err
+		}
+		_, cfg.TLS.ServerName = uri.Split(cfg.User)
+		port = "5061"
+	default:
+		return cfg, fmt.Errorf("--transport: %q is not udp, tcp or tls", f.transport)
+	}
+	for _, node := range f.nodes {
+		if _, _, err := net.SplitHostPort(node); err != nil {
+			node = net.JoinHostPort(strings.Trim(node, "[]"), port)
+		}
+		route, err := net.Dial("udp", node) // It sends nothing, and tells which address of ours leads there.
+		if err != nil {
+			return cfg, fmt.Errorf("--sip: %w", err)
+		}
+		local, remote := route.LocalAddr().(*net.UDPAddr).AddrPort(), route.RemoteAddr().(*net.UDPAddr).AddrPort()
+		route.Close()
+		cfg.Address, cfg.Nodes = cmp.Or(cfg.Address, local.Addr().Unmap()), append(cfg.Nodes, netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()))
+	}
+	return cfg, nil
+}

@@ -1,0 +1,92 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"net/url"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"holdfast/internal/api"
+	"holdfast/internal/secret"
+)
+
+func tokenCommand() *cobra.Command {
+	var file string
+	cmd := &cobra.Command{
+		Use:   "token",
+		Short: "Print the root token of the HTTP API, or manage named ones",
+		Long: "Print the root token of the HTTP API. It derives from the cluster secret, can do everything, and lasts as long as the secret.\n" +
+			"Give people and scripts named tokens instead: those expire, can be revoked, and show in the audit trail.",
+		Example: "  holdfast token --secret-file secret\n  holdfast token create control-room\n  holdfast token create ann --admin --expires-in 12h",
+		Args:    cobra.NoArgs,
+		RunE: func(*cobra.Command, []string) error {
+			key, err := secret.Load(file)
+			if err == nil {
+				fmt.Println(secret.Token(key))
+			}
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&file, "secret-file", filepath.Join(defaultData, secretName), "the `file` with the cluster secret")
+	cmd.AddCommand(createTokenCommand(), revokeTokenCommand(),
+		reportCommand(&cobra.Command{Use: "list", Short: "List the named tokens"}, "/v1/tokens", writeTokens))
+	return cmd
+}
+
+func createTokenCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "create NAME", Short: "Make a named token, and print it this once", Args: cobra.ExactArgs(1)}
+	a := ask(cmd)
+	admin := cmd.Flags().Bool("admin", false, "let it change things too (default: read-only)")
+	life := cmd.Flags().String("expires-in", "90d", "its `life`, such as 12h or 30d, or never")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		q := api.TokenRequest{Name: args[0], Role: api.ReadOnly, ExpiresIn: *life}
+		if *admin {
+			q.Role = api.Admin
+		}
+		body, _ := json.Marshal(q) // It has only text.
+		ctx, cancel := context.WithTimeout(cmd.Context(), askTimeout)
+		defer cancel()
+		var made api.Token
+		if err := a.exchange(ctx, http.MethodPost, "/v1/tokens", bytes.NewReader(body), decodeInto(&made)); err != nil {
+			return err
+		}
+		return show(cmd, a, made, func(t table, made api.Token) { t.row(made.Text) })
+	}
+	return cmd
+}
+
+func revokeTokenCommand() *cobra.Command {
+	var client apiClient
+	cmd := &cobra.Command{
+		Use: "revoke NAME", Short: "Revoke a named token, at once and on every node", Args: cobra.ExactArgs(1),
+		ValidArgsFunction: client.completing("/v1/tokens?", "tokens", "name"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			err := client.call(cmd.Context(), http.MethodDelete, "/v1/tokens/"+url.PathEscape(args[0]), &struct{}{})
+			if err == nil {
+				fmt.Println("revoked", args[0])
+			}
+			return err
+		},
+	}
+	client.define(cmd.Flags())
+	return cmd
+}
+
+func writeTokens(t table, answer struct{ Tokens []api.Token }) {
+	t.row("NAME", "ROLE", "MADE BY", "MADE", "EXPIRES")
+	for _, token := range answer.Tokens {
+		expires := token.Expires.Format(time.RFC3339)
+		if token.Expires.IsZero() {
+			expires = "never"
+		} else if token.Expires.Before(time.Now()) {
+			expires += " (expired)"
+		}
+		t.row(token.Name, token.Role, token.Creator, token.Created.Format(time.RFC3339), expires)
+	}
+}

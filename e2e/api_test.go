@@ -1,0 +1,230 @@
+package e2e
+
+import (
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/getkin/kin-openapi/openapi3"
+	"github.com/getkin/kin-openapi/openapi3filter"
+	"github.com/getkin/kin-openapi/routers/legacy"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/api"
+	"holdfast/internal/model"
+	"holdfast/internal/radio"
+	"holdfast/internal/testbed"
+)
+
+func init() {
+	openapi3filter.RegisterBodyDecoder("application/gzip", openapi3filter.FileBodyDecoder)
+	openapi3filter.RegisterBodyDecoder("application/x-ndjson", openapi3filter.JSONBodyDecoder)
+}
+
+// request takes a route as "METHOD /path".
+func (w *world) request(via *testbed.Node, token, route, body string) *http.Request {
+	w.t.Helper()
+	method, path, _ := strings.Cut(route, " ")
+	req, err := http.NewRequestWithContext(w.ctx, method, "http://"+via.HTTP.String()+path, strings.NewReader(body))
+	w.must(err)
+	req.Header.Set("Authorization", "Bearer "+token)
+	return req
+}
+
+// fetch reads only the first line of a stream.
+func (w *world) fetch(req *http.Request) (status int, header http.Header, body string) {
+	w.t.Helper()
+	res, err := http.DefaultClient.Do(req)
+	w.must(err)
+	defer res.Body.Close()
+	var content json.RawMessage
+	if res.Header.Get("Content-Type") == "application/x-ndjson" {
+		err = json.NewDecoder(res.Body).Decode(&content)
+	} else {
+		content, err = io.ReadAll(res.Body)
+	}
+	w.must(err)
+	return res.StatusCode, res.Header, string(content)
+}
+
+// answer requires the status, and returns the body.
+func (w *world) answer(via *testbed.Node, want int, route, body string) string {
+	w.t.Helper()
+	status, _, answer := w.fetch(w.request(via, w.Token, route, body))
+	require.Equal(w.t, want, status, "%s: %s", route, answer)
+	return answer
+}
+
+func (w *world) file(name, content string) string {
+	path := filepath.Join(w.t.TempDir(), name)
+	w.must(os.WriteFile(path, []byte(content), 0o600))
+	return path
+}
+
+func jsonOf(value any) string {
+	text, _ := json.Marshal(value)
+	return string(text)
+}
+
+func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
+	w := start(t, 3)
+	n := w.Nodes[0]
+	spec, err := openapi3.NewLoader().LoadFromData([]byte(w.answer(n, 200, "GET /openapi.yaml", "")))
+	w.must(err)
+	router, err := legacy.NewRouter(spec)
+	w.must(err)
+	untried := map[string]bool{}
+	for _, item := range spec.Paths.Map() {
+		for _, operation := range item.Operations() {
+			untried[operation.OperationID] = true
+		}
+	}
+	viewer := strings.TrimSpace(w.operate(n, "token", "create", "viewer"))
+	// try makes a request with no token, a read-only one and the root's, and checks it and each answer.
+	try := func(line, contentType, body string) (answer string) {
+		t.Helper()
+		for _, token := range []string{"", viewer, w.Token} {
+			req := w.request(n, token, line, body)
+			req.Header.Set("Content-Type", contentType)
+			route, params, err := router.FindRoute(req)
+			require.NoError(t, err, line)
+			input := &openapi3filter.RequestValidationInput{Request: req, PathParams: params, Route: route, Options: &openapi3filter.Options{
+				AuthenticationFunc: openapi3filter.NoopAuthenticationFunc, IncludeResponseStatus: true, SkipSettingDefaults: true,
+			}}
+			require.NoError(t, openapi3filter.ValidateRequest(w.ctx, input), line)
+			want := http.StatusOK
+			if token == "" && route.Operation.Security == nil {
+				want = http.StatusUnauthorized
+			} else if token == viewer && route.Operation.Extensions["x-admin"] == true {
+				want = http.StatusForbidden
+			}
+			output := &openapi3filter.ResponseValidationInput{RequestValidationInput: input, Options: input.Options}
+			output.Status, output.Header, answer = w.fetch(req)
+			require.Equal(t, want, output.Status, "%s: %s", line, answer)
+			require.NoError(t, openapi3filter.ValidateResponse(w.ctx, output.SetBodyBytes([]byte(answer))), line)
+			delete(untried, route.Operation.OperationID)
+		}
+		return answer
+	}
+	call := func(line, body string) string { t.Helper(); return try(line, "application/json", body) }
+
+	here := &model.Position{Latitude: 50, Longitude: 8}
+	call("PUT /v1/users/eve", `{"name": "Eve", "password": "x", "role": "member", "public_identity": "tel:+15550100", "may_call": ["`+ann+`"], "private_call_device": "urn:uuid:1"}`)
+	call("PUT /v1/groups/night", `{"name": "Night", "members": ["`+ann+`"], "listen_only": ["`+ann+`"], "auto_affiliate": ["`+ann+`"]}`)
+	call("PUT /v1/groups/night/members/eve", "")
+	call("PUT /v1/aliases/desk", jsonOf(map[string]any{"users": []string{ann, bob}, "callers": []string{bob}, "allowed_area": "yard",
+		"areas": []any{map[string]any{"name": "yard", "users": []string{ann, bob}, "geometry": testbed.Square(here, 1)}}}))
+	call("PUT /v1/partners/partner.test", jsonOf(map[string]any{"addresses": []string{w.ClientAddress(9).String()}, "ca": string(testbed.NewAuthority().PEM()), "role": "member"}))
+	a := w.register(ann, n)
+	w.must(errors.Join(a.Activate(w.ctx, desk), a.ReportLocation(w.ctx, here)))
+	l := a.join(fire, radio.Emergency(), radio.Alert())
+	w.eventually(func() error { return mentions(w.answer(n, 200, "GET /v1/locations", ""), ann) })
+
+	for _, path := range strings.Fields(`/healthz /readyz /metrics /openapi.yaml /v1/cluster /v1/replicas /v1/sessions /v1/emergencies /v1/locations
+		/v1/audit /v1/audit?format=csv /v1/users /v1/groups /v1/aliases /v1/partners /v1/users/ann/trace /v1/whoami /v1/tokens
+		/v1/aliases/desk/route?at=50,8&caller=bob /v1/aliases/desk/route?at=0,0 /v1/aliases/desk/route`) {
+		call("GET "+path, "")
+	}
+	for _, path := range []string{"/v1/users/ann", "/v1/users/eve", "/v1/groups/night", "/v1/aliases/desk", "/v1/partners/partner.test"} {
+		assert.Contains(t, call("PUT "+path, call("GET "+path, "")), `"changed":0`, "a PUT takes what a GET gave")
+		assert.Contains(t, call("PATCH "+path, "{}"), `"changed":0`)
+	}
+	assert.Contains(t, try("POST /v1/apply?prune=true", "application/yaml", call("GET /v1/export", "")), `"changed":0`)
+	backup := call("GET /v1/backup", "")
+	try("POST /v1/import/users", "text/csv", "id,name\n"+ann+",Ann\n")
+	assert.Contains(t, try("POST /v1/restore", "application/gzip", backup), `"changed":1`)
+	assert.Equal(t, []string{"provisioned root"}, w.trail(n, "kind=provisioned&user=ann")[3:], "after the group, the alias and the import")
+
+	call("DELETE /v1/groups/fire/alerts", "")
+	call("DELETE /v1/groups/fire/emergency", "")
+	l.awaitLevel(model.Normal)
+	l.modify(radio.Emergency())
+	session := "/v1/sessions/" + url.PathEscape(w.session(n).Identity)
+	call("POST /v1/tokens", `{"name": "spare", "role": "admin", "expires_in": "never"}`)
+	for _, path := range []string{session + "/emergency", session, "/v1/groups/night/members/eve", "/v1/users/eve", "/v1/groups/night",
+		"/v1/aliases/desk", "/v1/partners/partner.test", "/v1/tokens/spare"} {
+		call("DELETE "+path, "")
+		w.answer(n, 404, "DELETE "+path, "")
+	}
+	call("POST /v1/nodes/n3/drain", "")
+	call("POST /v1/nodes/n3/undrain", "")
+	call("DELETE /v1/nodes/n3", "")
+	assert.Empty(t, untried)
+}
+
+func mentions(text string, wanted ...string) error {
+	for _, want := range wanted {
+		if !strings.Contains(text, want) {
+			return errors.New(want + " is not in: " + text)
+		}
+	}
+	return nil
+}
+
+func TestTokensAreNamedAndEndOnEveryNode(t *testing.T) {
+	w := start(t, 3)
+	statusAt := func(n *testbed.Node, token, route string) int {
+		status, _, _ := w.fetch(w.request(n, token, route, `{"name": "Ann"}`))
+		return status
+	}
+	admin := strings.TrimSpace(w.operate(w.Nodes[0], "token", "create", "night.shift", "--admin"))
+	require.Equal(t, 200, statusAt(w.Nodes[1], admin, "PATCH /v1/users/ann"))
+	assert.Equal(t, []string{"provisioned night.shift"}, w.trail(w.Nodes[2], "user=ann"))
+	assert.Equal(t, 401, statusAt(w.Nodes[1], admin+"x", "GET /v1/cluster"))
+	assert.Regexp(t, `night.shift +admin +root`, w.operate(w.Nodes[2], "token", "list"))
+	assert.ErrorContains(t, w.Nodes[0].Operate(w.ctx, "token", "create", "night.shift"), "already")
+	assert.ErrorContains(t, w.Nodes[0].Operate(w.ctx, "token", "create", "root"), "not root")
+	assert.ErrorContains(t, w.Nodes[0].Operate(w.ctx, "token", "create", "x", "--expires-in", "3 weeks"), "such as 12h")
+
+	backup := w.answer(w.Nodes[0], 200, "GET /v1/backup", "")
+	tracing := w.launch("", "trace", "ann", "--server", w.Nodes[1].HTTP.String(), "--token", admin)
+	w.eventually(func() error { return mentions(tracing.output(), "tracing") })
+	w.operate(w.Nodes[2], "token", "revoke", "night.shift")
+	w.answer(w.Nodes[0], 200, "POST /v1/restore", backup)
+	for _, n := range w.Nodes {
+		assert.Equal(t, 401, statusAt(n, admin, "GET /v1/cluster"), "not even a restore brings it back")
+	}
+	assert.Contains(t, w.refuses(tracing), "revoked")
+
+	brief := strings.TrimSpace(w.operate(w.Nodes[0], "token", "create", "brief", "--expires-in", "1s"))
+	w.eventually(func() error {
+		_, _, answer := w.fetch(w.request(w.Nodes[1], brief, "GET /v1/cluster", ""))
+		return mentions(answer, "the token brief expired")
+	})
+	trail := w.answer(w.Nodes[0], 200, "GET /v1/audit", "")
+	assert.NoError(t, mentions(trail, "made the admin token night.shift", "revoked the token night.shift", "made the read-only token brief"))
+	assert.NotContains(t, trail, admin)
+
+	viewer := strings.TrimSpace(w.operate(w.Nodes[0], "token", "create", "viewer"))
+	w.Nodes[1].Kill()
+	w.Nodes[2].Kill()
+	assert.Equal(t, 200, statusAt(w.Nodes[0], viewer, "GET /v1/cluster"), "an outage can still be looked at")
+}
+
+func TestTheAPIServesHTTPS(t *testing.T) {
+	w := start(t, 1, func(c *testbed.Config) { c.Authority = testbed.NewAuthority() })
+	n := w.Nodes[0]
+	w.must(w.SetCertificate(w.Authority().Issue(testbed.Domain, n.HTTP.Addr().AsSlice())))
+	certificate, key := w.CertificateFiles()
+	n.Kill()
+	n.Flags = []string{"--http-tls-cert", certificate, "--http-tls-key", key}
+	w.must(n.Restart())
+	address, ca := "https://"+n.HTTP.String(), w.file("ca.pem", string(w.Authority().PEM()))
+	var c command
+	w.eventually(func() error {
+		c = w.launch("", "status", "--json", "--server", address, "--token", w.Token, "--ca-file", ca)
+		return c.Wait(w.ctx)
+	})
+	var cluster api.Cluster
+	w.must(json.Unmarshal([]byte(c.output()), &cluster))
+	assert.Equal(t, address, cluster.Nodes[0].URL)
+	assert.Contains(t, w.refuses(w.launch("", "status", "--server", address, "--token", w.Token)), "is not trusted (see --ca-file)")
+	assert.Regexp(t, "needs https://|no node answers", w.refuses(w.launch("", "status", "--server", n.HTTP.String(), "--token", w.Token)))
+}

@@ -1,0 +1,138 @@
+package e2e
+
+import (
+	"encoding/json"
+	"errors"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/audio"
+	"holdfast/internal/floormsg"
+	"holdfast/internal/model"
+	"holdfast/internal/radio"
+	"holdfast/internal/testbed"
+)
+
+func TestAnOperatorSeesAndEndsAnEmergency(t *testing.T) {
+	w := start(t, 3, func(c *testbed.Config) { c.System.Aliases = []testbed.Alias{{ID: desk, Users: []string{rookie}}} })
+	n := w.Nodes[2]
+	assert.Equal(t, "No calls.\n", w.operate(n, "sessions"))
+	legs := w.gather()
+	legs[0].modify(radio.Emergency(), radio.Alert())
+	legs[0].request(floormsg.Granted)
+	assert.Regexp(t, `^3 nodes, 6 shards, 6 users, 3 groups, 1 call, 1 emergency\n(?s:.*)n3 .* up (?s:.*)\nEMERGENCY +`+fire, w.operate(n, "status"))
+	assert.Regexp(t, `\nEMERGENCY +`+fire+` +\w{16} +`+ann+` .* `+ann, w.operate(n, "emergencies"))
+	listed := regexp.MustCompile(`\n(\w{16}) +chat +` + fire + ` +EMERGENCY +n\d +3 +` + ann).FindStringSubmatch(w.operate(n, "sessions"))
+	require.NotNil(t, listed)
+	assert.JSONEq(t, w.answer(n, 200, "GET /v1/sessions", ""), w.operate(n, "sessions", "--json"))
+
+	w.operate(n, "cancel", "fire")
+	legs[1].awaitLevel(model.Normal)
+	assert.Contains(t, w.operate(n, "emergencies"), "\nALERT ")
+	w.operate(n, "cancel", "fire", "--alerts")
+	assert.Equal(t, "No emergencies.\n", w.operate(n, "emergencies"))
+	assert.ErrorContains(t, n.Operate(w.ctx, "cancel", listed[1]), "no such call in an emergency")
+	w.operate(n, "end", listed[1])
+	require.ErrorIs(t, legs[2].awaitEnd(), radio.ErrReleased)
+
+	r := w.register(rookie, w.Nodes[0], overTCP)
+	w.must(r.Activate(w.ctx, desk))
+	w.must(r.Affiliate(w.ctx, rescue))
+	_, err := r.CallUser(w.ctx, bob)
+	w.refusal(err, 403)
+	assert.Regexp(t, `Devices +\S+ over TCP at n1(?s:.*)Affiliated to +`+rescue+`\nAliases +`+desk+`(?s:.*)Refused +\w+ ago: 403 107 user not authorised`, w.operate(n, "user", "rookie"))
+	var user struct{ Devices, Refusals []map[string]any }
+	w.must(json.Unmarshal([]byte(w.operate(n, "user", rookie, "--json")), &user))
+	assert.Len(t, user.Devices, 1)
+	assert.Len(t, user.Refusals, 1)
+
+	completing := w.launch("", "__complete", "user", "--server", n.HTTP.String(), "--token", w.Token, "d")
+	w.must(completing.Wait(w.ctx))
+	assert.Contains(t, completing.output(), "dan@holdfast.test\ndispatcher@holdfast.test\n:4")
+
+	w.Nodes[0].Kill()
+	w.eventually(func() error {
+		c := w.launch("", "status", "--server", n.HTTP.String(), "--token", w.Token)
+		if c.Wait(w.ctx) == nil {
+			return mentions(c.output(), "a failure")
+		}
+		return mentions(c.output(), "not healthy: n1 is down")
+	})
+}
+
+func TestTheTerminalRadioTalksFromAFile(t *testing.T) {
+	w := start(t, 2)
+	switchOn := func(user string, n *testbed.Node, script string, args ...string) command {
+		cmd := exec.Command(program, append([]string{"radio", strings.TrimPrefix(user, "sip:"), "--sip", n.SIP.String()}, args...)...)
+		cmd.Env, cmd.Stdin = []string{"HOLDFAST_PASSWORD=" + testbed.Password(user)}, strings.NewReader(script)
+		return w.run("", cmd)
+	}
+	said := make([]int16, 25*audio.FrameSamples)
+	for i := range said {
+		said[i] = audio.Expand(byte(i % 100))
+	}
+	speech, heard := w.file("mayday.wav", string(audio.WAV(said))), filepath.Join(t.TempDir(), "heard.wav")
+	listener := switchOn(bob, w.Nodes[1], "", "--group", "harbour", "--record", heard, "--transport", "tcp")
+	w.eventually(func() error { return mentions(listener.output(), "in a call with "+harbour) })
+	talker := switchOn(ann, w.Nodes[0], "", "--group", "harbour", "--emergency", "--talk", speech)
+	require.NoError(t, talker.Wait(w.ctx), talker.output())
+	assert.True(t, w.group(w.Nodes[0], harbour).Emergency)
+	w.eventually(func() error {
+		_, after, _ := strings.Cut(listener.output(), ann+" is talking")
+		return errors.Join(mentions(listener.output(), "EMERGENCY"), mentions(after, "the floor is free"))
+	})
+	w.must(syscall.Kill(listener.PID(), syscall.SIGINT))
+	require.NoError(t, listener.Wait(w.ctx), listener.output())
+	recording, err := os.ReadFile(heard)
+	w.must(err)
+	assert.Equal(t, audio.WAV(said), recording)
+	w.awaitNoSessions(w.Nodes[0])
+
+	c := w.register(cat, w.Nodes[0], pcmu, autoAnswer)
+	w.must(c.Affiliate(w.ctx, rescue))
+	script := switchOn(dan, w.Nodes[0], "join rescue\nalert\ntalk "+w.file("notes.txt", "hello")+"\n")
+	assert.Contains(t, w.refuses(script), "notes.txt: it is not a WAV file")
+	assert.Equal(t, []string{dan}, w.group(w.Nodes[0], rescue).Alerts)
+	assert.Contains(t, w.refuses(switchOn(dan, w.Nodes[0], "", "--group", "fire")), "does not take PCMU")
+	assert.Contains(t, w.refuses(switchOn(dan, w.Nodes[0], "", "--password", "wrong")), "check the user and the password")
+}
+
+func TestATraceFollowsOneUserAcrossNodes(t *testing.T) {
+	w := start(t, 3)
+	capture := filepath.Join(t.TempDir(), "ann.pcap")
+	tracing := w.launch("", "trace", "ann", "--full", "--pcap", capture, "--server", w.Nodes[2].HTTP.String(), "--token", w.Token)
+	w.eventually(func() error { return mentions(tracing.output(), "tracing "+ann) })
+
+	b := w.register(bob, w.Nodes[0], autoAnswer)
+	a := w.register(ann, w.Nodes[0])
+	a.leg(a.CallUser(w.ctx, bob)).hangUp()
+	b.join(fire)
+	w.register(ann, w.Nodes[1], overTCP)
+	w.eventually(func() error {
+		_, overTCP, _ := strings.Cut(tracing.output(), "  TCP ")
+		return mentions(overTCP, "<-- 200 OK (REGISTER)")
+	})
+	w.must(syscall.Kill(tracing.PID(), syscall.SIGINT))
+	require.NoError(t, tracing.Wait(w.ctx))
+
+	out := tracing.output()
+	assert.Regexp(t, `(?s)user +n1 +n2 +n3\n.*\|-- REGISTER -+>\| +\| +\|  UDP.*\|<-- 401 .*\|-- INVITE -.*\|<-- 200 OK \(INVITE\).*\|-- ACK .*\|-- BYE .*\|-- REGISTER -+>\| +\|  TCP`, out)
+	assert.NotContains(t, out, "<-- INVITE", "that leg is the callee's")
+	assert.NotContains(t, out, fire)
+	file, err := os.ReadFile(capture)
+	w.must(err)
+	assert.Contains(t, out, `response="xxxxxxxx`)
+	assert.NotRegexp(t, `response="[0-9a-f]`, out+string(file))
+
+	decoded, err := exec.CommandContext(w.ctx, "tshark", "-r", capture, "-Y", "sip", "-T", "fields", "-e", "sip.CSeq.method").Output()
+	w.must(err)
+	assert.Len(t, strings.Fields(string(decoded)), len(regexp.MustCompile(`(?m)^\S+ \|`).FindAllString(out, -1)))
+}

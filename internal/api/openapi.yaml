@@ -1,0 +1,886 @@
+openapi: 3.0.3
+info:
+  title: Holdfast
+  version: "1"
+  description: >-
+    Any node answers for the whole cluster. An operation with x-admin refuses a read-only token.
+    The keys of users, groups, aliases and partners are those of the provisioning file: see docs/provisioning.md.
+security: [{token: []}]
+
+paths:
+  /healthz:
+    get:
+      operationId: health
+      summary: "Whether the process runs"
+      security: []
+      responses:
+        "200":
+          description: OK
+          content: {text/plain: {schema: {type: string}}}
+  /readyz:
+    get:
+      operationId: ready
+      summary: "Whether this node can set up a call in every shard"
+      security: []
+      responses:
+        "200":
+          description: OK
+          content: {text/plain: {schema: {type: string}}}
+        "503": {description: Why not, content: {text/plain: {schema: {type: string}}}}
+  /metrics:
+    get:
+      operationId: metrics
+      summary: "This node's metrics, for Prometheus"
+      security: []
+      responses:
+        "200":
+          description: OK
+          content: {text/plain: {schema: {type: string}}}
+  /openapi.yaml:
+    get:
+      operationId: openAPI
+      summary: "This file"
+      security: []
+      responses:
+        "200":
+          description: OK
+          content: {application/yaml: {schema: {type: object}}}
+  /v1/cluster:
+    get:
+      operationId: getCluster
+      summary: "The nodes and shards"
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Cluster"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/replicas:
+    get:
+      operationId: listReplicas
+      summary: "The checksums of this node's replicas"
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [replicas], properties: {replicas: {type: array, items: {$ref: "#/components/schemas/Replica"}}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/nodes/{name}/drain:
+    post:
+      operationId: drainNode
+      summary: "Move a node's calls and replicas to the others"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Cluster"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/nodes/{name}/undrain:
+    post:
+      operationId: undrainNode
+      summary: "Let a drained node carry its share again"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Cluster"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/nodes/{name}:
+    delete:
+      operationId: removeNode
+      summary: "Take a node out for good"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Cluster"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/backup:
+    get:
+      operationId: backUp
+      summary: "A backup of all that the cluster holds"
+      x-admin: true
+      responses:
+        "200":
+          description: OK
+          content: {application/gzip: {schema: {type: string, format: binary}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/restore:
+    post:
+      operationId: restore
+      summary: "Put a backup's provisioning back"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/gzip: {schema: {type: string, format: binary}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/sessions:
+    get:
+      operationId: listSessions
+      summary: "The calls"
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [sessions], properties: {sessions: {type: array, items: {$ref: "#/components/schemas/Session"}}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/sessions/{id}:
+    delete:
+      operationId: endSession
+      summary: "End a call"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/session"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/sessions/{id}/emergency:
+    delete:
+      operationId: cancelSessionEmergency
+      summary: "Cancel a call's emergency or imminent peril"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/session"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/emergencies:
+    get:
+      operationId: listEmergencies
+      summary: "The emergencies and alerts, the gravest and oldest first"
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [emergencies], properties: {emergencies: {type: array, items: {$ref: "#/components/schemas/Emergency"}}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/locations:
+    get:
+      operationId: listLocations
+      summary: "Users' last reports, the latest first"
+      parameters:
+        - {$ref: "#/components/parameters/limit"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [locations], properties: {locations: {type: array, items: {$ref: "#/components/schemas/Location"}}, total: {type: integer}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/audit:
+    get:
+      operationId: exportAudit
+      summary: "The audit trail, in the order of time"
+      parameters:
+        - {name: user, in: query, schema: {type: string}, description: "Only events by or about this user or alias"}
+        - {name: group, in: query, schema: {type: string}, description: "Only events in this group"}
+        - {name: from, in: query, schema: {type: string}, description: "RFC 3339, a date in UTC, or an age such as 90m"}
+        - {name: to, in: query, schema: {type: string}, description: "Likewise; not included"}
+        - {name: kind, in: query, schema: {type: string}, description: "Kinds, with commas between"}
+        - {name: format, in: query, schema: {type: string, enum: [json, csv]}, description: "The default is json"}
+        - {name: local, in: query, schema: {type: boolean}, description: "What this node has, without asking the shards"}
+      responses:
+        "200":
+          description: OK
+          content: {text/csv: {schema: {type: string}}, application/json: {schema: {type: object, additionalProperties: false, required: [events], properties: {events: {type: array, items: {$ref: "#/components/schemas/Event"}}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/users:
+    get:
+      operationId: listUsers
+      summary: "A page of the users, in the order of their IDs"
+      parameters:
+        - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/after"}
+        - {$ref: "#/components/parameters/limit"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [users], properties: {users: {type: array, items: {$ref: "#/components/schemas/User"}}, total: {type: integer}, next: {$ref: "#/components/schemas/Next"}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/users/{id}:
+    get:
+      operationId: getUser
+      summary: "A user, and what it is doing now"
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/User"}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: putUser
+      summary: "Make or replace a user"
+      description: "A key that is left out has its default, but a password stays."
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/User"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    patch:
+      operationId: patchUser
+      summary: "Change some keys of a user"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, description: "Keys as for PUT. null gives one its default."}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deleteUser
+      summary: "Delete a user"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/dryRun"}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/users/{id}/trace:
+    get:
+      operationId: traceUser
+      summary: "A user's SIP messages at every node, one JSON object a line, until the client goes"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+      responses:
+        "200":
+          description: OK
+          content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Traced"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/groups:
+    get:
+      operationId: listGroups
+      summary: "A page of the groups, in the order of their IDs"
+      parameters:
+        - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/after"}
+        - {$ref: "#/components/parameters/limit"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [groups], properties: {groups: {type: array, items: {$ref: "#/components/schemas/Group"}}, total: {type: integer}, next: {$ref: "#/components/schemas/Next"}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/groups/{id}:
+    get:
+      operationId: getGroup
+      summary: "A group, and what it is doing now"
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Group"}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: putGroup
+      summary: "Make or replace a group"
+      description: "A key that is left out has its default."
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Group"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    patch:
+      operationId: patchGroup
+      summary: "Change some keys of a group"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, description: "Keys as for PUT. null gives one its default."}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deleteGroup
+      summary: "Delete a group"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/dryRun"}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/groups/{id}/members/{user}:
+    put:
+      operationId: addMember
+      summary: "Put a user into a group"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/user"}
+        - {$ref: "#/components/parameters/dryRun"}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: removeMember
+      summary: "Take a user out of a group, and out of its call"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/user"}
+        - {$ref: "#/components/parameters/dryRun"}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/groups/{id}/emergency:
+    delete:
+      operationId: cancelGroupEmergency
+      summary: "Cancel a group's emergency or imminent peril"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/groups/{id}/alerts:
+    delete:
+      operationId: cancelAlerts
+      summary: "Cancel all of a group's alerts"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/aliases:
+    get:
+      operationId: listAliases
+      summary: "A page of the aliases, in the order of their IDs"
+      parameters:
+        - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/after"}
+        - {$ref: "#/components/parameters/limit"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [aliases], properties: {aliases: {type: array, items: {$ref: "#/components/schemas/Alias"}}, total: {type: integer}, next: {$ref: "#/components/schemas/Next"}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/aliases/{id}:
+    get:
+      operationId: getAlias
+      summary: "An alias, and what it is doing now"
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Alias"}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: putAlias
+      summary: "Make or replace an alias"
+      description: "A key that is left out has its default."
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Alias"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    patch:
+      operationId: patchAlias
+      summary: "Change some keys of an alias"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, description: "Keys as for PUT. null gives one its default."}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deleteAlias
+      summary: "Delete an alias"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/dryRun"}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/aliases/{id}/route:
+    get:
+      operationId: routeAlias
+      summary: "Whom a call to an alias would reach, and why"
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {name: at, in: query, schema: {type: string}, description: "LAT,LON"}
+        - {name: caller, in: query, schema: {type: string}, description: "A user"}
+        - {name: activated_only, in: query, schema: {type: boolean}, description: "Leave out those who would stand in"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Route"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/partners:
+    get:
+      operationId: listPartners
+      summary: "A page of the partners, in the order of their domains"
+      parameters:
+        - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/after"}
+        - {$ref: "#/components/parameters/limit"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [partners], properties: {partners: {type: array, items: {$ref: "#/components/schemas/Partner"}}, total: {type: integer}, next: {$ref: "#/components/schemas/Next"}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/partners/{id}:
+    get:
+      operationId: getPartner
+      summary: "A partner"
+      parameters:
+        - {$ref: "#/components/parameters/domain"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Partner"}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: putPartner
+      summary: "Make or replace a partner"
+      description: "A key that is left out has its default."
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/domain"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Partner"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    patch:
+      operationId: patchPartner
+      summary: "Change some keys of a partner"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/domain"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, description: "Keys as for PUT. null gives one its default."}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deletePartner
+      summary: "Delete a partner"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/domain"}
+        - {$ref: "#/components/parameters/dryRun"}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/apply:
+    post:
+      operationId: apply
+      summary: "Apply a provisioning file, all of it or none"
+      description: "In a form, the first part is the file. Each other part is a file that it names, under that name."
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/dryRun"}
+        - {$ref: "#/components/parameters/fileName"}
+        - {$ref: "#/components/parameters/progress"}
+        - {name: prune, in: query, schema: {type: boolean}, description: "Delete all that the file leaves out"}
+      requestBody:
+        required: true
+        content: {application/yaml: {schema: {type: object}}, multipart/form-data: {schema: {type: object}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/export:
+    get:
+      operationId: export
+      summary: "The provisioning file, with digests for passwords"
+      x-admin: true
+      responses:
+        "200":
+          description: OK
+          content: {application/yaml: {schema: {type: object}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/import/users:
+    post:
+      operationId: importUsers
+      summary: "Add and change users from a spreadsheet, all of them or none"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/dryRun"}
+        - {$ref: "#/components/parameters/fileName"}
+        - {$ref: "#/components/parameters/progress"}
+      requestBody:
+        required: true
+        content: {text/csv: {schema: {type: string}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/whoami:
+    get:
+      operationId: whoAmI
+      summary: "The request's own token"
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens:
+    get:
+      operationId: listTokens
+      summary: "The named tokens"
+      x-admin: true
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [tokens], properties: {tokens: {type: array, items: {$ref: "#/components/schemas/Token"}}}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: createToken
+      summary: "Make a named token. Only this answer has its text"
+      x-admin: true
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/TokenRequest"}}}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens/{name}:
+    delete:
+      operationId: revokeToken
+      summary: "Revoke a token"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
+
+components:
+  securitySchemes:
+    token: {type: http, scheme: bearer}
+  parameters:
+    id: {name: id, in: path, required: true, schema: {type: string}, description: "Percent-encoded: sip:name@host, name@host, or a name within the system's domain"}
+    user: {name: user, in: path, required: true, schema: {type: string}, description: Like id}
+    domain: {name: id, in: path, required: true, schema: {type: string}, description: "The partner's domain"}
+    session: {name: id, in: path, required: true, schema: {type: string}, description: "A session identity, or only its 16 digits"}
+    name: {name: name, in: path, required: true, schema: {type: string}}
+    dryRun: {name: dry_run, in: query, schema: {type: boolean}, description: "Answer with the difference, and change nothing"}
+    fileName: {name: name, in: query, schema: {type: string}, description: What faults call the file}
+    progress: {name: progress, in: query, schema: {type: boolean}, description: "Send 102 responses, each with a Holdfast-Progress header"}
+    search: {name: search, in: query, schema: {type: string}, description: "Part of an ID or a name, in any letter case"}
+    after: {name: after, in: query, schema: {type: string}, description: The next of the page before}
+    limit: {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 10000, default: 100}}
+  responses:
+    Outcome:
+      description: What changed
+      content: {application/json: {schema: {$ref: "#/components/schemas/Outcome"}}}
+    Error:
+      description: >-
+        400 for a bad request, 401 for a missing, expired or revoked token, 403 for a read-only one, 404 for no such thing,
+        409 for a conflict, 413 for too large a body, 422 for faults in the provisioning (one a line), 503 without a quorum.
+      content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
+  schemas:
+    Next: {type: string, description: "The after of the next page, or empty on the last"}
+    GeoJSON: {description: "Read as in the provisioning file; written as a MultiPolygon"}
+    Error:
+      type: object
+      additionalProperties: false
+      required: [error]
+      properties:
+        error: {type: string}
+    Cluster:
+      type: object
+      additionalProperties: false
+      required: [nodes, shards, self, placed, settled]
+      properties:
+        nodes: {type: array, items: {$ref: "#/components/schemas/Node"}}
+        shards: {type: array, items: {$ref: "#/components/schemas/Shard"}}
+        self: {type: string, description: "The node that answered"}
+        placed: {type: boolean, description: "No replica is still to move, and no drained node leads"}
+        settled: {type: boolean, description: "Nor is any leader still to move"}
+    Node:
+      type: object
+      additionalProperties: false
+      required: [name, address, sip, url, alive, zone, drained, removing]
+      properties:
+        name: {type: string}
+        address: {type: string}
+        sip: {type: string}
+        url: {type: string}
+        alive: {type: boolean}
+        zone: {type: string}
+        drained: {type: boolean}
+        removing: {type: boolean}
+    Shard:
+      type: object
+      additionalProperties: false
+      required: [id, leader, replicas]
+      properties:
+        id: {type: integer}
+        leader: {type: string, description: "Empty while it has none"}
+        replicas: {type: array, items: {type: string}}
+    Replica:
+      type: object
+      additionalProperties: false
+      required: [group, index, sha256]
+      properties:
+        group: {type: string}
+        index: {type: integer}
+        sha256: {type: string}
+    Session:
+      type: object
+      additionalProperties: false
+      required: [identity, type, group, node, emergency, imminent_peril, participants, talker]
+      properties:
+        identity: {type: string}
+        type: {type: string}
+        group: {type: string}
+        node: {type: string}
+        emergency: {type: boolean}
+        imminent_peril: {type: boolean}
+        participants: {type: array, items: {type: string}}
+        talker: {type: string}
+    Emergency:
+      type: object
+      additionalProperties: false
+      required: [level, users, alerts, reached]
+      properties:
+        group: {type: string}
+        session: {type: string}
+        level: {type: string, enum: [emergency, imminent-peril, alert]}
+        by: {type: string}
+        since: {type: string, format: date-time}
+        users: {type: array, items: {type: string}}
+        alerts: {type: array, items: {type: string}}
+        reached: {type: integer, description: "The others who have confirmed the news"}
+    Event:
+      type: object
+      additionalProperties: false
+      required: [id, at, kind]
+      properties:
+        id: {type: string}
+        at: {type: string, format: date-time}
+        kind: {type: string}
+        user: {type: string}
+        operator: {type: string}
+        others: {type: array, items: {type: string}}
+        group: {type: string}
+        session: {type: string}
+        detail: {type: string}
+    Position:
+      type: object
+      additionalProperties: false
+      nullable: true
+      required: [latitude, longitude]
+      properties:
+        latitude: {type: number}
+        longitude: {type: number}
+    Location:
+      type: object
+      additionalProperties: false
+      nullable: true
+      required: [user, latitude, longitude, at, fresh]
+      properties:
+        user: {type: string}
+        latitude: {type: number}
+        longitude: {type: number}
+        at: {type: string, format: date-time}
+        fresh: {type: boolean}
+    Device:
+      type: object
+      additionalProperties: false
+      required: [contact, node, address, transport, expires]
+      properties:
+        contact: {type: string}
+        instance: {type: string}
+        node: {type: string}
+        address: {type: string}
+        transport: {type: string, enum: [UDP, TCP, TLS]}
+        expires: {type: string, format: date-time}
+    User:
+      type: object
+      additionalProperties: false
+      properties:
+        id: {type: string}
+        public_identity: {type: string}
+        name: {type: string}
+        role: {type: string}
+        disabled: {type: boolean}
+        password: {type: string, writeOnly: true}
+        password_digest: {oneOf: [{type: string}, {type: object}], writeOnly: true}
+        may_call: {type: array, items: {type: string}}
+        private_call_device: {type: string}
+        has_password: {type: boolean, description: "Ignored by PUT"}
+        devices: {type: array, items: {$ref: "#/components/schemas/Device"}, description: "Ignored by PUT"}
+        groups: {type: array, items: {type: string}, description: "Ignored by PUT"}
+        affiliations: {type: array, items: {type: string}, description: "Ignored by PUT"}
+        aliases: {type: array, items: {type: string}, description: "Ignored by PUT"}
+        location: {$ref: "#/components/schemas/Location"}
+    Group:
+      type: object
+      additionalProperties: false
+      properties:
+        id: {type: string}
+        name: {type: string}
+        type: {type: string, enum: [chat, prearranged]}
+        disabled: {type: boolean}
+        members: {type: array, items: {type: string}}
+        listen_only: {type: array, items: {type: string}}
+        auto_affiliate: {type: array, items: {type: string}}
+        allow: {type: array, items: {type: string}}
+        emergency_timeout: {type: string}
+        max_talk_time: {type: string}
+        hang_time: {type: string}
+        max_participants: {type: integer}
+        codec: {type: string}
+        queueing: {type: boolean}
+        emergency: {type: boolean, description: "Ignored by PUT"}
+        imminent_peril: {type: boolean, description: "Ignored by PUT"}
+        emergency_users: {type: array, items: {type: string}, description: "Ignored by PUT"}
+        alerts: {type: array, items: {type: string}, description: "Ignored by PUT"}
+        affiliated: {type: array, items: {type: string}, description: "Ignored by PUT"}
+    Alias:
+      type: object
+      additionalProperties: false
+      properties:
+        id: {type: string}
+        users: {type: array, items: {type: string}}
+        callers: {type: array, items: {type: string}}
+        max_holders: {type: integer}
+        takeover: {type: boolean}
+        fallback: {type: boolean}
+        allowed_area: {$ref: "#/components/schemas/GeoJSON"}
+        areas: {type: array, items: {$ref: "#/components/schemas/Area"}}
+        holders: {type: array, items: {type: string}, description: "Ignored by PUT"}
+    Area:
+      type: object
+      additionalProperties: false
+      required: [geometry]
+      properties:
+        name: {type: string}
+        users: {type: array, items: {type: string}}
+        geometry: {$ref: "#/components/schemas/GeoJSON"}
+    Partner:
+      type: object
+      additionalProperties: false
+      required: [addresses, ca]
+      properties:
+        domain: {type: string}
+        addresses: {type: array, items: {type: string}}
+        role: {type: string}
+        service_identity: {type: string}
+        ca: {type: string, description: "PEM certificates"}
+    Route:
+      type: object
+      additionalProperties: false
+      required: [alias, caller, at, area, refusal, private_call, first_to_answer, suitable, others]
+      properties:
+        alias: {type: string}
+        caller: {type: string}
+        at: {$ref: "#/components/schemas/Position"}
+        area: {type: string}
+        refusal: {type: string}
+        private_call: {type: string}
+        first_to_answer: {type: array, items: {type: string}}
+        suitable: {type: array, items: {$ref: "#/components/schemas/Candidate"}}
+        others: {type: array, items: {$ref: "#/components/schemas/Candidate"}}
+    Candidate:
+      type: object
+      additionalProperties: false
+      required: [user, verdict]
+      properties:
+        user: {type: string}
+        verdict: {type: string}
+        distance_metres: {type: number}
+        active_since: {type: string, format: date-time}
+    Outcome:
+      type: object
+      additionalProperties: false
+      required: [dry_run, changed, counts, changes, warnings]
+      properties:
+        dry_run: {type: boolean}
+        changed: {type: integer}
+        counts: {type: object, additionalProperties: {type: integer}, description: By action}
+        changes: {type: array, items: {$ref: "#/components/schemas/Change"}, description: "The first 10,000"}
+        warnings: {type: array, items: {type: string}}
+    Change:
+      type: object
+      additionalProperties: false
+      required: [action, kind, id]
+      properties:
+        action: {type: string, enum: [added, changed, deleted]}
+        kind: {type: string, enum: [system, role, partner, user, group, alias]}
+        id: {type: string}
+        details: {type: array, items: {type: string}}
+    TokenRequest:
+      type: object
+      additionalProperties: false
+      required: [name]
+      properties:
+        name: {type: string}
+        role: {type: string, enum: [read-only, admin], description: "The default is read-only"}
+        expires_in: {type: string, description: "Such as 12h or 30d, or never. The default is 90d"}
+    Token:
+      type: object
+      additionalProperties: false
+      required: [name, role]
+      properties:
+        name: {type: string}
+        role: {type: string, enum: [read-only, admin]}
+        created: {type: string, format: date-time}
+        creator: {type: string}
+        expires: {type: string, format: date-time}
+        token: {type: string}
+    Traced:
+      type: object
+      additionalProperties: false
+      required: [at]
+      properties:
+        at: {type: string, format: date-time}
+        node: {type: string}
+        note: {type: string, description: "In place of a message"}
+        sent: {type: boolean, description: "From local to remote"}
+        local: {type: string}
+        remote: {type: string}
+        transport: {type: string}
+        message: {type: string, format: byte}

@@ -1,0 +1,207 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/subtle"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"holdfast/internal/model"
+)
+
+const (
+	// A named token is this, its name, a dot, and 130 random bits.
+	tokenPrefix = "hft."
+	rootName    = "root"
+	maxTokens   = 1000
+	// tokenSyncTimeout is how long a request waits for news of a revocation. Without a quorum, the node's own copy decides.
+	tokenSyncTimeout = time.Second
+	maxTokenDays     = 3650
+)
+
+// The roles of a token.
+const (
+	ReadOnly = "read-only"
+	Admin    = "admin"
+)
+
+var tokenName = regexp.MustCompile(`^[A-Za-z0-9][\w.@-]{0,63}$`)
+
+// Token is an entry of /v1/tokens.
+type Token struct {
+	Name    string    `json:"name"`
+	Role    string    `json:"role"`
+	Created time.Time `json:"created,omitzero"`
+	Creator string    `json:"creator,omitempty"`
+	Expires time.Time `json:"expires,omitzero"`
+	// Text is shown once, when the token is made.
+	Text string `json:"token,omitempty"`
+}
+
+// TokenRequest asks for a token. ExpiresIn is like 12h or 90d, or never.
+type TokenRequest struct {
+	Name      string `json:"name"`
+	Role      string `json:"role"`
+	ExpiresIn string `json:"expires_in"`
+}
+
+func timeOf(unixMilli int64) time.Time {
+	if unixMilli == 0 {
+		return time.Time{}
+	}
+	return time.UnixMilli(unixMilli).UTC()
+}
+
+func describeToken(t *model.Token) Token {
+	role := ReadOnly
+	if t.Admin {
+		role = Admin
+	}
+	return Token{Name: t.Name, Role: role, Created: timeOf(t.Created), Creator: t.Creator, Expires: timeOf(t.Expires)}
+}
+
+type (
+	bearerKey     struct{}
+	connectionKey struct{}
+)
+
+func bearerOf(r *http.Request) Token { return r.Context().Value(bearerKey{}).(Token) }
+
+// connectionOf returns a context with no deadline, which ends when the client goes.
+func connectionOf(r *http.Request) context.Context {
+	return r.Context().Value(connectionKey{}).(context.Context)
+}
+
+func (s server) authorised(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		bearer, err := s.authenticate(r.Context(), r)
+		if err != nil {
+			w.Header().Set("WWW-Authenticate", "Bearer")
+			fail(w, http.StatusUnauthorized, err.Error())
+			return
+		}
+		ctx := context.WithValue(context.WithValue(r.Context(), bearerKey{}, bearer), connectionKey{}, r.Context())
+		ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+		defer cancel()
+		next.ServeHTTP(w, r.WithContext(ctx))
+	})
+}
+
+func (s server) authenticate(ctx context.Context, r *http.Request) (Token, error) {
+	scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	given = strings.TrimSpace(given)
+	isGiven := func(token string) bool { return subtle.ConstantTimeCompare([]byte(given), []byte(token)) == 1 }
+	rest, named := strings.CutPrefix(given, tokenPrefix)
+	switch {
+	case !strings.EqualFold(scheme, "Bearer"):
+	case slices.ContainsFunc(s.rootTokens, isGiven):
+		return Token{Name: rootName, Role: Admin}, nil
+	case named:
+		ctx, cancel := context.WithTimeout(ctx, tokenSyncTimeout)
+		defer cancel()
+		d, _ := s.Directory(ctx) // See tokenSyncTimeout.
+		t, digest := d.Token(rest[:max(0, strings.LastIndexByte(rest, '.'))]), sha256.Sum256([]byte(given))
+		if subtle.ConstantTimeCompare(t.GetSha256(), digest[:]) != 1 {
+			return Token{}, errors.New("the token is unknown, or has been revoked")
+		}
+		if t.Expires != 0 && t.Expires <= time.Now().UnixMilli() {
+			return Token{}, fmt.Errorf("the token %s expired at %s", t.Name, timeOf(t.Expires).Format(time.RFC3339))
+		}
+		return describeToken(t), nil
+	}
+	return Token{}, errors.New("send Authorization: Bearer TOKEN, with what 'holdfast token' prints")
+}
+
+func adminOnly(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if bearer := bearerOf(r); bearer.Role != Admin {
+			fail(w, http.StatusForbidden, "the token "+bearer.Name+" is read-only, and this needs an admin's")
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+func (s server) tokens(w http.ResponseWriter, r *http.Request) {
+	if d, ok := s.directory(w, r); ok {
+		tokens := []Token{}
+		for _, t := range d.Tokens() {
+			tokens = append(tokens, describeToken(t))
+		}
+		reply(w, http.StatusOK, map[string][]Token{"tokens": tokens})
+	}
+}
+
+func (s server) createToken(w http.ResponseWriter, r *http.Request) {
+	t, text, err := mint(json.NewDecoder(http.MaxBytesReader(w, r.Body, 1<<10)))
+	if err != nil {
+		fail(w, http.StatusBadRequest, err.Error())
+		return
+	}
+	d, ok := s.directory(w, r)
+	if !ok {
+		return
+	}
+	if len(d.Tokens()) >= maxTokens {
+		fail(w, http.StatusConflict, fmt.Sprintf("there are %d tokens already: revoke some", maxTokens))
+		return
+	}
+	t.Creator = bearerOf(r).Name
+	shown, end := describeToken(t), "never expires"
+	if shown.Text = text; t.Expires != 0 {
+		end = "expires at " + shown.Expires.Format(time.RFC3339)
+	}
+	switch added, err := d.AddToken(r.Context(), t, fmt.Sprintf("made the %s token %s, which %s", shown.Role, t.Name, end)); {
+	case err != nil:
+		unavailable(w, err)
+	case !added:
+		fail(w, http.StatusConflict, "there is a token named "+t.Name+" already: revoke it first")
+	default:
+		reply(w, http.StatusOK, shown)
+	}
+}
+
+func mint(body *json.Decoder) (_ *model.Token, text string, _ error) {
+	var q TokenRequest
+	body.DisallowUnknownFields()
+	switch err := body.Decode(&q); {
+	case err != nil:
+		return nil, "", fmt.Errorf("the body must be JSON with name, role and expires_in: %w", err)
+	case !tokenName.MatchString(q.Name) || q.Name == rootName:
+		return nil, "", errors.New("name: write up to 64 letters, digits and . _ @ -, and not " + rootName)
+	case q.Role != "" && q.Role != ReadOnly && q.Role != Admin:
+		return nil, "", fmt.Errorf("role: %q is not %s or %s", q.Role, ReadOnly, Admin)
+	}
+	text = tokenPrefix + q.Name + "." + rand.Text()
+	digest := sha256.Sum256([]byte(text))
+	t := &model.Token{Name: q.Name, Admin: q.Role == Admin, Sha256: digest[:], Created: time.Now().UnixMilli()}
+	if life := cmp.Or(q.ExpiresIn, "90d"); life != "never" {
+		const day = 24 * time.Hour
+		d, _ := time.ParseDuration(life) // What is none is 0.
+		if days, err := strconv.ParseUint(strings.TrimSuffix(life, "d"), 10, 16); err == nil && strings.HasSuffix(life, "d") {
+			d = time.Duration(days) * day
+		}
+		if d < time.Second || d > maxTokenDays*day {
+			return nil, "", fmt.Errorf("expires_in: %q is not a time from 1s to %dd, such as 12h or 90d, nor never", life, maxTokenDays)
+		}
+		t.Expires = t.Created + d.Milliseconds()
+	}
+	return t, text, nil
+}
+
+func (s server) revokeToken(w http.ResponseWriter, r *http.Request) {
+	if d, ok := s.directory(w, r); ok {
+		revoked, err := d.RevokeToken(r.Context(), r.PathValue("name"), bearerOf(r).Name)
+		conclude(w, revoked, err, "there is no such token")
+	}
+}

@@ -1,0 +1,125 @@
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"holdfast/internal/model"
+)
+
+const (
+	traceInterval = 200 * time.Millisecond
+	// pullTimeout keeps a frozen node from holding up the others' messages for long.
+	pullTimeout = time.Second
+)
+
+// Tracer reaches each node's edge.
+type Tracer interface {
+	PullTrace(ctx context.Context, node string, pull *model.TracePull) (*model.Trace, error)
+}
+
+// Traced is a line of a trace: a SIP message, or else a note. The first says that the trace has begun.
+type Traced struct {
+	At   time.Time `json:"at"`
+	Node string    `json:"node,omitempty"`
+	Note string    `json:"note,omitempty"`
+	// Sent says that the node sent it, from Local to Remote.
+	Sent      bool   `json:"sent,omitempty"`
+	Local     string `json:"local,omitempty"`
+	Remote    string `json:"remote,omitempty"`
+	Transport string `json:"transport,omitempty"`
+	Message   []byte `json:"message,omitempty"`
+}
+
+// trace streams until the client goes, or its token is no longer good.
+func (s server) trace(w http.ResponseWriter, r *http.Request) {
+	d, ok := s.directory(w, r)
+	if !ok {
+		return
+	}
+	user, err := s.identity(r.PathValue("id"))
+	if err != nil || d.User(user) == nil && d.Partner(user) == nil {
+		fail(w, http.StatusNotFound, "there is no user "+r.PathValue("id"))
+		return
+	}
+	ctx, control, out := connectionOf(r), http.NewResponseController(w), json.NewEncoder(w)
+	_ = control.SetReadDeadline(time.Time{}) // Without it, the server's own holds.
+	w.Header().Set("Content-Type", "application/x-ndjson")
+	t := tracing{server: s, pull: &model.TracePull{Id: rand.Uint64(), User: user}, failing: map[string]bool{}}
+	t.gather(ctx)
+	t.lines = slices.Insert(t.lines, 0, Traced{At: time.Now().UTC(), Note: "tracing " + user})
+	for ready := len(t.lines); ; {
+		_ = control.SetWriteDeadline(time.Now().Add(time.Minute))
+		for _, line := range t.lines[:ready] {
+			_ = out.Encode(line) // Flush fails too.
+		}
+		if t.lines = t.lines[ready:]; control.Flush() != nil {
+			return
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(traceInterval):
+		}
+		if _, err := s.authenticate(ctx, r); err != nil {
+			_ = out.Encode(Traced{At: time.Now().UTC(), Note: err.Error()})
+			return
+		}
+		// What came after the round began waits for the next, which may bring an earlier message from another node.
+		began := time.Now()
+		t.gather(ctx)
+		slices.SortStableFunc(t.lines, func(a, b Traced) int { return a.At.Compare(b.At) })
+		ready, _ = slices.BinarySearchFunc(t.lines, began, func(line Traced, at time.Time) int { return line.At.Compare(at) })
+	}
+}
+
+type tracing struct {
+	server
+	pull *model.TracePull
+
+	mu      sync.Mutex
+	lines   []Traced
+	failing map[string]bool
+}
+
+func (t *tracing) gather(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, pullTimeout)
+	defer cancel()
+	var pulling sync.WaitGroup
+	for _, node := range t.Cluster().Nodes {
+		pulling.Go(func() {
+			caught, err := t.PullTrace(ctx, node.Name, t.pull)
+			t.add(node, caught, err)
+		})
+	}
+	pulling.Wait()
+}
+
+func (t *tracing) add(node Node, caught *model.Trace, err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	note := func(text string) {
+		t.lines = append(t.lines, Traced{At: time.Now().UTC(), Node: node.Name, Note: text})
+	}
+	switch was := t.failing[node.Name]; {
+	case err != nil && !was:
+		note(fmt.Sprintf("%s is not traced: %v", node.Name, err))
+	case err == nil && was:
+		note(node.Name + " is traced again")
+	}
+	t.failing[node.Name] = err != nil
+	for _, m := range caught.GetMessages() {
+		t.lines = append(t.lines, Traced{
+			At: time.UnixMicro(m.At).UTC(), Node: node.Name, Sent: m.Sent, Local: node.SIP, Remote: m.Flow.GetRemote(), Transport: m.Flow.Transport(), Message: m.Data,
+		})
+	}
+	if lost := caught.GetLost(); lost > 0 {
+		note(fmt.Sprintf("%s left out %d messages, which came too fast", node.Name, lost))
+	}
+}

@@ -1,0 +1,146 @@
+package provision
+
+import (
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+
+	"holdfast/internal/model"
+)
+
+// maxListed is how many of the items that a list gains, or loses, a detail names.
+const maxListed = 10
+
+// What becomes of a record.
+const (
+	Added   = "added"
+	Changed = "changed"
+	Deleted = "deleted"
+)
+
+// Change is the difference in one record.
+type Change struct {
+	Action string `json:"action"`
+	// Kind is system, role, partner, user, group or alias.
+	Kind string `json:"kind"`
+	ID   string `json:"id"`
+	// Details has a line for each key that changed. None shows a password or a digest.
+	Details []string `json:"details,omitempty"`
+	// Old and New are pointers to the records, of which one may be nil.
+	Old, New Record `json:"-"`
+}
+
+// Record is one of the model's.
+type Record interface{ MarshalVT() ([]byte, error) }
+
+// Diff returns what turns one system into another, by kind and then by ID.
+func Diff(from, to *model.Provisioning) []Change {
+	alone := func(p *model.Provisioning) []*model.System {
+		s := p.System.CloneVT()
+		s.Partners = nil
+		return []*model.System{s}
+	}
+	return slices.Concat(
+		diff("system", alone(from), alone(to), (*model.System).GetDomain, describeSystem),
+		diff("role", from.Roles, to.Roles, (*model.Role).GetName, describeRole),
+		diff(Partners.Noun, from.System.Partners, to.System.Partners, (*model.Partner).GetDomain, DescribePartner),
+		diff(Users.Noun, from.Users, to.Users, (*model.User).GetId, describeWithDigest),
+		diff(Groups.Noun, from.Groups, to.Groups, (*model.Group).GetId, DescribeGroup),
+		diff(Aliases.Noun, from.Aliases, to.Aliases, (*model.Alias).GetId, DescribeAlias))
+}
+
+func diff[R interface {
+	Record
+	EqualVT(R) bool
+}](kind string, from, to []R, id func(R) string, describe func(R) Entry) (changes []Change) {
+	left := make(map[string]R, len(from))
+	for _, r := range from {
+		left[id(r)] = r
+	}
+	for _, r := range to {
+		switch old, had := left[id(r)]; {
+		case !had:
+			changes = append(changes, Change{Added, kind, id(r), nil, old, r})
+		case !old.EqualVT(r):
+			changes = append(changes, Change{Changed, kind, id(r), details("", describe(old), describe(r)), old, r})
+		}
+		delete(left, id(r))
+	}
+	for id, old := range left {
+		var none R
+		changes = append(changes, Change{Deleted, kind, id, nil, old, none})
+	}
+	slices.SortFunc(changes, func(a, b Change) int { return strings.Compare(a.ID, b.ID) })
+	return changes
+}
+
+func details(prefix string, from, to Entry) (lines []string) {
+	seen := map[string]bool{}
+	for _, item := range slices.Concat(to, from) {
+		old, now := from.get(item.Key), to.get(item.Key)
+		if seen[item.Key] || reflect.DeepEqual(old, now) {
+			continue
+		}
+		seen[item.Key] = true
+		key, opaque := prefix+item.Key, either(old == nil, "set", either(now == nil, "removed", Changed))
+		switch item.Value.(type) {
+		case Entry:
+			if item.Key == "password_digest" {
+				lines = append(lines, "password: "+opaque)
+				continue
+			}
+			was, _ := old.(Entry)
+			is, _ := now.(Entry)
+			lines = append(lines, details(key+".", was, is)...)
+		case []Entry:
+			lines = append(lines, details(key+".", byName(old), byName(now))...)
+		case []string:
+			was, _ := old.([]string)
+			is, _ := now.([]string)
+			items := slices.Concat(listed("+", Missing(is, was)), listed("-", Missing(was, is)))
+			lines = append(lines, key+": "+either(len(items) == 0, "in another order", strings.Join(items, " ")))
+		case *model.Shape:
+			lines = append(lines, key+": "+opaque)
+		default:
+			lines = append(lines, key+": "+either(item.Key == "ca", opaque, shown(old)+" -> "+shown(now)))
+		}
+	}
+	return lines
+}
+
+func byName(areas any) (named Entry) {
+	list, _ := areas.([]Entry)
+	for _, a := range list {
+		named = append(named, Item{fmt.Sprint(a.get("name")), a})
+	}
+	return named
+}
+
+func shown(value any) string {
+	if value == nil {
+		return "(none)"
+	}
+	return scalar(fmt.Sprint(value))
+}
+
+func listed(sign string, items []string) []string {
+	words := mapped(items[:min(len(items), maxListed)], func(item string) string { return sign + item })
+	if more := len(items) - maxListed; more > 0 {
+		words = append(words, fmt.Sprintf("(%s%d more)", sign, more))
+	}
+	return words
+}
+
+// Missing returns the items that are not among the others, sorted.
+func Missing(items, others []string) []string {
+	left := make(map[string]bool, len(items))
+	for _, item := range items {
+		left[item] = true
+	}
+	for _, item := range others {
+		delete(left, item)
+	}
+	return slices.Sorted(maps.Keys(left))
+}

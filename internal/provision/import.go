@@ -1,0 +1,117 @@
+package provision
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+
+	"holdfast/internal/model"
+)
+
+// progressStep is how many rows pass between two reports.
+const progressStep = 10_000
+
+var columns = append(slices.Clone(userKeys), "groups")
+
+// ImportUsers adds and changes users from a spreadsheet's CSV. What has no column stays as it is, and so does
+// a password whose cell is empty. The column of groups only adds to them. A fault's line is its row.
+func ImportUsers(name string, data []byte, progress func(string)) Edit {
+	return func(current *model.Provisioning) (*model.Provisioning, []string, error) {
+		r := newReport()
+		rows := readSheet(r, data)
+		if rows == nil {
+			return r.conclude(name, nil)
+		}
+		header, rows := readHeader(r, rows[0]), rows[1:]
+		if len(r.faults) > 0 {
+			return r.conclude(name, nil)
+		}
+		users, joining := make([]*node, len(rows)), map[*model.Group][]string{}
+		for i, row := range rows {
+			entry, groups := readRow(r, header, row)
+			id := Users.idOf(entry)
+			if old := find(current.Users, (*model.User).GetId, id); old != nil {
+				entry = keepPassword(r, overlay(treeOf(DescribeUser(old), row.number), entry), old)
+			}
+			entry.pairs = slices.DeleteFunc(entry.pairs, func(p pair) bool { return p.value.kind == emptyKind })
+			users[i] = entry
+			for _, item := range groups.list() {
+				named := item.identity()
+				if g := find(current.Groups, (*model.Group).GetId, named); g != nil {
+					joining[g] = append(joining[g], id)
+				} else if named != "" {
+					item.fault("there is no group %s: make it first", named)
+				}
+			}
+			if done := i + 1; done%progressStep == 0 || done == len(rows) {
+				progress(fmt.Sprintf("read %d of %d rows", done, len(rows)))
+			}
+		}
+		progress("checking them")
+		next := merge(r, treeOf(Entry{{Users.Key, users}}, 1), among(nil), current)
+		for old, joiners := range joining {
+			g := old.CloneVT()
+			g.Members = slices.Compact(slices.Sorted(slices.Values(append(g.Members, joiners...))))
+			next.Groups[slices.Index(next.Groups, old)] = g
+		}
+		return r.conclude(name, next)
+	}
+}
+
+// readHeader gives "" for a column with no name.
+func readHeader(r *report, header row) []string {
+	names := mapped(header.cells, columnName)
+	for i, name := range names {
+		switch {
+		case name == "":
+		case !slices.Contains(columns, name):
+			r.faults.add(header.number, "the column %s is unknown%s", quote(name), suggest(name, columns))
+		case slices.Index(names, name) < i:
+			r.faults.add(header.number, "two columns are named %s", name)
+		}
+	}
+	return names
+}
+
+// rounded is how a spreadsheet saves a long number, or text that it took for one.
+var rounded = regexp.MustCompile(`^\d([.,]\d+)?E\+\d+$`)
+
+func readRow(r *report, header []string, row row) (entry *node, groups field) {
+	entry, groups = &node{kind: mappingKind, line: row.number}, field{r, "groups", &node{}}
+	for i := range max(len(header), len(row.cells)) {
+		var key, cell string
+		if i < len(header) {
+			key = header[i]
+		}
+		if i < len(row.cells) {
+			cell = row.cells[i]
+		}
+		text := strings.TrimSpace(cell)
+		var value any = text
+		switch secret := strings.HasPrefix(key, "password"); {
+		case text == "" && (key == "" || secret):
+			continue
+		case key == "":
+			r.faults.add(row.number, "column %d has a value and no name: name it, or put a cell that holds the separator in quotes", i+1)
+			continue
+		case text == "":
+			value = nil
+		case key == "password" && text != cell:
+			r.faults.add(row.number, "password: it begins or ends with a space, which may or may not be meant: remove it")
+		case secret && rounded.MatchString(text):
+			r.faults.add(row.number, "%s: the spreadsheet has turned it into a rounded number: format the column as text, and enter it again", key)
+		case key == "disabled" && (text == "0" || text == "1"):
+			value = text == "1"
+		case key == "groups" || key == "may_call":
+			value = strings.FieldsFunc(text, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(",;|", r) })
+		}
+		if key == "groups" {
+			groups.node = treeOf(value, row.number)
+		} else {
+			entry.pairs = append(entry.pairs, pair{key, row.number, treeOf(value, row.number)})
+		}
+	}
+	return entry, groups
+}
