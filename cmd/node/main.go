@@ -43,6 +43,7 @@ func main() {
 	section("Provisioning", checkCommand(), applyCommand(), exportCommand(), importCommand())
 	section("Watching", statusCommand(), sessionsCommand(), emergenciesCommand(), userCommand(), routeCommand(), traceCommand(), auditCommand())
 	section("Stepping in", slices.Concat(orderCommands(), disableCommands(), []*cobra.Command{radioCommand()})...)
+	addVersion(root)
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)

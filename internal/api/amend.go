@@ -149,7 +149,7 @@ func readFiles(r *http.Request) (file []byte, enclosed map[string][]byte, err er
 	for enclosed = map[string][]byte{}; err == nil; {
 		part, failure := parts.NextPart()
 		switch {
-		case failure == io.EOF: //nolint:errorlint // A wrapped one says that the body broke off.
+		case failure == io.EOF: // A wrapped one says that the body broke off.
 			return file, enclosed, nil
 		case failure != nil:
 			err = failure

@@ -41,6 +41,7 @@ type Source interface {
 type Cluster struct {
 	Nodes   []Node  `json:"nodes"`
 	Shards  []Shard `json:"shards"`
+	Domain  string  `json:"domain"`
 	Self    string  `json:"self"`    // The node that answered.
 	Placed  bool    `json:"placed"`  // No replica is still to move, and no drained node leads.
 	Settled bool    `json:"settled"` // Nor is any leader.

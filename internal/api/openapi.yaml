@@ -631,10 +631,11 @@ components:
     Cluster:
       type: object
       additionalProperties: false
-      required: [nodes, shards, self, placed, settled]
+      required: [nodes, shards, domain, self, placed, settled]
       properties:
         nodes: {type: array, items: {$ref: "#/components/schemas/Node"}}
         shards: {type: array, items: {$ref: "#/components/schemas/Shard"}}
+        domain: {type: string}
         self: {type: string, description: "The node that answered"}
         placed: {type: boolean, description: "No replica is still to move, and no drained node leads"}
         settled: {type: boolean, description: "Nor is any leader still to move"}

@@ -50,7 +50,7 @@ func (s source) Domain() string { return s.directory.System().GetDomain() }
 
 func (s source) Cluster() (c api.Cluster) {
 	view, known := s.cluster.View(), s.known()
-	c.Self, c.Placed, c.Settled = s.cfg.Name, view.Placed, view.Settled
+	c.Domain, c.Self, c.Placed, c.Settled = s.Domain(), s.cfg.Name, view.Placed, view.Settled
 	for _, m := range view.Members {
 		address, _, _ := net.SplitHostPort(m.Address)
 		if sip := known[m.Name].SIP; sip.IsValid() {
