@@ -22,13 +22,13 @@ var program string
 const programVariable = "HOLDFAST_TEST_PROGRAM"
 
 func TestMain(m *testing.M) {
-	defer func() { os.RemoveAll(dist.dir) }()
 	if err := buildAndRun(m); err != nil {
 		log.Fatal(err)
 	}
 }
 
 func buildAndRun(m *testing.M) error {
+	defer func() { os.RemoveAll(dist.dir) }()
 	if program = os.Getenv(programVariable); program != "" {
 		m.Run()
 		return nil
