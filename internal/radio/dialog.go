@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 
 	"github.com/emiago/sipgo/sip"
@@ -131,7 +132,7 @@ func (d *dialog) admit(req *sip.Request) int {
 func (d *dialog) peer() (node netip.AddrPort, established bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	host, err := netip.ParseAddr(d.target.Host)
+	host, err := netip.ParseAddr(strings.Trim(d.target.Host, "[]"))
 	if err != nil || d.radio.cfg.TCP || d.route != nil {
 		return d.radio.Node(), d.remoteTag != ""
 	}
