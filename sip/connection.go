@@ -3,6 +3,7 @@ package sip
 import (
 	"bytes"
 	"fmt"
+	"hash/maphash"
 	"net/netip"
 	"sync/atomic"
 	"time"
@@ -14,6 +15,8 @@ const (
 	maxConnections = 20000
 	// maxSiteConnections counts those of one source on which nobody has authenticated.
 	maxSiteConnections = 256
+	// maxUnwelcome counts those past these limits that are kept for one request, to be told why.
+	maxUnwelcome = 64
 	// maxUnsent is how far a connection's reader may fall behind before we close it.
 	maxUnsent = 4 << 20
 
@@ -27,13 +30,14 @@ const (
 // connection is a TCP or TLS connection, whoever opened it.
 type connection struct {
 	pipe
-	id       uint64
-	remote   netip.AddrPort
-	secure   bool
-	partner  string
-	heardAt  atomic.Int64 // Of the last whole message or ping, by sinceStart.
-	begunAt  atomic.Int64 // Of a message that is not whole yet, or 0.
-	stranger bool         // It counts against its source. The transport's lock guards this.
+	id        uint64
+	remote    netip.AddrPort
+	secure    bool
+	partner   string
+	heardAt   atomic.Int64 // Of the last whole message or ping, by sinceStart.
+	begunAt   atomic.Int64 // Of a message that is not whole yet, or 0.
+	stranger  bool         // It counts against its source. The transport's lock guards this.
+	unwelcome *refusal     // The answer to its first request, after which it is closed.
 
 	// Only the connection's reader touches these.
 	framer
@@ -63,9 +67,19 @@ func (t *transport) add(conn *connection, dialled bool) bool {
 	conn.stranger = !dialled && !t.edge.unlimited(conn)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if conn.stranger && t.bySite[site] >= maxSiteConnections || len(t.connections) >= maxConnections && !t.evictStranger() {
+	switch {
+	case conn.stranger && t.bySite[site] >= maxSiteConnections:
+		conn.unwelcome = unavailable(fmt.Sprintf("this address has %d connections on which nobody has authenticated", maxSiteConnections))
+	case len(t.connections)-t.unwelcome >= maxConnections && !t.evictStranger():
+		conn.unwelcome = unavailable(fmt.Sprintf("this node has %d connections", maxConnections))
+	}
+	if l := t.edge.limits; conn.unwelcome != nil {
 		t.edge.metrics.dropped.WithLabelValues("too_many_connections").Inc()
-		return false
+		if dialled || t.unwelcome >= maxUnwelcome || !l.notices.take(maphash.Comparable(l.seed, site), noticeRate, 1, time.Now()) {
+			return false
+		}
+		conn.stranger = false
+		t.unwelcome++
 	}
 	t.opened++
 	conn.id = t.opened
@@ -116,6 +130,9 @@ func (t *transport) remove(conn *connection) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.discount(conn)
+	if conn.unwelcome != nil {
+		t.unwelcome--
+	}
 	delete(t.connections, conn.id)
 	t.edge.metrics.connections.Dec()
 }
@@ -130,7 +147,7 @@ func (t *transport) sweep(now time.Time) {
 		case begun != 0 && time.Duration(sinceStart(now)-begun) > messageTimeout:
 			t.edge.metrics.dropped.WithLabelValues("slow_sender").Inc()
 			conn.abort()
-		case silence > trustedIdle, conn.stranger && silence > strangerIdle:
+		case silence > trustedIdle, conn.stranger && silence > strangerIdle, conn.unwelcome != nil && silence > messageTimeout:
 			conn.abort()
 		}
 	}
@@ -169,6 +186,8 @@ func (t *transport) consume(conn *connection, data []byte) (used int) {
 
 func (t *transport) take(conn *connection, frame []byte, kind frameKind) {
 	switch {
+	case conn.unwelcome != nil:
+		t.dismiss(conn, frame, conn.unwelcome)
 	case !t.affords(conn, frame):
 	case kind == ping:
 		_ = conn.write([]byte("\r\n")) // RFC 5626 3.5.1. A failure closes the connection.
@@ -177,12 +196,16 @@ func (t *transport) take(conn *connection, frame []byte, kind frameKind) {
 	}
 }
 
-// hangUp says why a stream cannot be read any further, if there is a request to say it to.
+// hangUp ends a stream that cannot be read any further.
 func (t *transport) hangUp(conn *connection, head []byte, why *refusal) {
-	flow := t.flowOf(conn)
 	t.edge.metrics.dropped.WithLabelValues("malformed").Inc()
-	t.edge.countNonsense(flow)
-	if r, _ := parse(head, flow); r != nil && r.Status == 0 && r.Method != ack {
+	t.edge.countNonsense(t.flowOf(conn))
+	t.dismiss(conn, head, why)
+}
+
+// dismiss closes a connection, and says why if there is a request to say it to.
+func (t *transport) dismiss(conn *connection, head []byte, why *refusal) {
+	if r, _ := parse(head, t.flowOf(conn)); r != nil && r.Status == 0 && r.Method != ack {
 		_ = conn.write(t.edge.refusalOf(r.Message, why))
 	}
 	conn.garbled = true

@@ -2,6 +2,7 @@ package sip
 
 import (
 	"fmt"
+	"io"
 	"net"
 	"net/netip"
 	"strings"
@@ -211,7 +212,17 @@ func TestConnectionsThatOnlyTakeUpRoomAreClosed(t *testing.T) {
 	for range maxSiteConnections {
 		require.True(t, w.served(w.dial("tcp")))
 	}
-	require.False(t, w.served(w.dial("tcp")))
+	for _, p := range []*peer{w.dial("tcp"), w.dialTLS(nil)} {
+		p.say(w.framed("OPTIONS sip:x", ""))
+		require.NoError(t, p.SetReadDeadline(time.Now().Add(eventually)))
+		answer, err := io.ReadAll(p)
+		require.NoError(t, err, "it is closed")
+		require.Regexp(t, "(?s)^SIP/2.0 503 .*Retry-After.*256 connections", string(answer))
+	}
+	silent := w.dial("tcp")
+	require.Eventually(t, func() bool { return sockets.numberOf(silent) != 0 }, eventually, time.Millisecond)
+	sockets.sweep(time.Now().Add(messageTimeout + time.Second))
+	require.Eventually(t, func() bool { return valueOf(w.metrics.connections) == 1+maxSiteConnections }, eventually, time.Millisecond)
 	require.True(t, w.served(user))
 }
 

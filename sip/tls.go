@@ -92,7 +92,7 @@ func (t *transport) greet(conn *connection, stream *tls.Conn) {
 		t.remove(conn)
 		return
 	}
-	if partner := e.trunks.recognise(stream.ConnectionState().PeerCertificates); partner != nil {
+	if partner := e.trunks.recognise(stream.ConnectionState().PeerCertificates); partner != nil && conn.unwelcome == nil {
 		t.trust(t.flowOf(conn))
 		e.workers.Go(func() { partner.serve(partner.join(conn, false), stream) })
 	} else {

@@ -35,6 +35,7 @@ type transport struct {
 	opened      uint64
 	connections map[uint64]*connection
 	bySite      map[netip.Addr]int // The strangers among them.
+	unwelcome   int
 }
 
 // loopPipe is a TCP connection on an event loop.
