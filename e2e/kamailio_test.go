@@ -1,7 +1,9 @@
 package e2e
 
 import (
+	"fmt"
 	"net/netip"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"strconv"
@@ -24,13 +26,14 @@ func withCore(c *testbed.Config) { c.TrustedClients = []int{coreHost} }
 
 const corePassword = "the core's own"
 
-// kamailio starts the manual's configuration in front of a node, and returns its address.
-func (w *world) kamailio(next *testbed.Node, defines ...string) netip.AddrPort {
-	config, err := filepath.Abs("../examples/kamailio.cfg")
-	w.must(err)
+// kamailio starts the manual's configuration in front of the node with a URI, and returns its address.
+func (w *world) kamailio(next string, defines ...string) netip.AddrPort {
 	address, dir := netip.AddrPortFrom(w.ClientAddress(coreHost), 5060), w.t.TempDir()
+	// Left to itself it would open connections from 127.0.0.1, which is no trusted core.
+	config := filepath.Join(dir, "kamailio.cfg")
+	w.must(os.WriteFile(config, fmt.Appendf(nil, "tcp_source_ipv4=%s\ninclude_file %q\n", address.Addr(), inCheckout("examples/kamailio.cfg")), 0o600))
 	args := []string{"-DD", "-E", "-f", config, "-Y", dir, "-w", dir, "-l", address.String()}
-	for _, define := range append(defines, "CORE="+strconv.Quote(address.String()), "HOLDFAST="+strconv.Quote("sip:"+next.SIP.String()), "PASSWORD="+strconv.Quote(corePassword)) {
+	for _, define := range append(defines, "CORE="+strconv.Quote(address.String()), "HOLDFAST="+strconv.Quote(next), "PASSWORD="+strconv.Quote(corePassword)) {
 		args = append(args, "-A", define)
 	}
 	cmd := exec.Command("/usr/sbin/kamailio", args...)
@@ -54,7 +57,7 @@ func TestCallsThroughKamailio(t *testing.T) {
 	for name, defines := range map[string][]string{"as the core": nil, "as an edge proxy": {"PROXY"}} {
 		t.Run(name, func(t *testing.T) {
 			w := start(t, 3, withCore)
-			core := w.kamailio(w.Nodes[0], defines...)
+			core := w.kamailio("sip:"+w.Nodes[0].SIP.String(), defines...)
 			behindCore := func(c *radio.Config) {
 				if c.Nodes = []netip.AddrPort{core}; defines == nil {
 					c.Password = corePassword
@@ -90,4 +93,25 @@ func TestCallsThroughKamailio(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestACoresTCPBindingOutlivesItsNode(t *testing.T) {
+	w := start(t, 3, withCore)
+	edge, other := w.Nodes[0], w.Nodes[1]
+	core := w.kamailio("sip:" + edge.SIP.String() + ";transport=tcp")
+	b := w.register(bob, edge, autoAnswer, func(c *radio.Config) { c.Nodes, c.Password = []netip.AddrPort{core}, corePassword })
+	_, err := b.Configurations.Next(w.ctx)
+	w.must(err)
+	w.awaitCount(edge, 1, "holdfast_sip_connections")
+	inCall := []leg{b.join(fire), w.register(cat, other).join(fire)}
+
+	edge.Kill()
+	for _, l := range inCall {
+		l.awaitLeaving(edge)
+	}
+	converse(inCall...)
+	a := w.register(ann, other)
+	caller, callee := a.leg(a.CallUser(w.ctx, bob)), b.invited()
+	require.Equal(t, core, callee.Invitation().From)
+	converse(caller, callee)
 }

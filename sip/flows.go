@@ -41,15 +41,19 @@ func Destination(env Environment, e call.Invite) *model.Binding {
 }
 
 // usable returns the flow or, if its edge is dead, the way to the same address
-// from this node. A connection has no such substitute, and gives nil.
+// from this node. A connection has no such substitute, and gives nil, unless it is a core's over TCP.
 func usable(env Environment, flow *model.Flow) *model.Flow {
 	if _, alive := env.Edge(flow); alive {
 		return flow
 	}
+	substitute := &model.Flow{Edge: env.Self(), Remote: flow.Remote, Core: flow.Core}
 	if flow.Reliable() {
-		return nil
+		if !flow.Core || flow.Secure() {
+			return nil
+		}
+		substitute.Connection = model.AnyConnection
 	}
-	return &model.Flow{Edge: env.Self(), Remote: flow.Remote, Core: flow.Core}
+	return substitute
 }
 
 // Repair gives the leg a working flow, if it needs one and there is one. It reports whether the leg changed.
@@ -91,7 +95,7 @@ func (m *Dialogs) repair(d *model.Dialog) bool {
 	switch flow := usable(m.env, d.Flow); {
 	case alive, flow != nil && sameWay(flow, d.Flow):
 		return false
-	case flow != nil:
+	case flow != nil && (d.Established || d.Outgoing || !flow.Reliable()): // No answer can follow a request's connection.
 		m.move(d, flow)
 	case d.Established && d.SilentSince == 0:
 		d.SilentSince = m.now // The call is kept, for the client to register again.

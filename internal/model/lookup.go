@@ -1,6 +1,7 @@
 package model
 
 import (
+	"math"
 	"net/netip"
 	"slices"
 )
@@ -65,6 +66,9 @@ func (u *User) PrivateCallDevices(devices []*Binding) []*Binding {
 
 // Reliable reports whether the flow is a connection, which needs no retransmissions.
 func (f *Flow) Reliable() bool { return f.GetConnection() != 0 || f.GetPartner() != "" }
+
+// AnyConnection is the number of no connection. A node opens one for a core's flow that has it.
+const AnyConnection = math.MaxUint64
 
 // Secure reports whether the flow is TLS.
 func (f *Flow) Secure() bool { return f.GetTls() || f.GetPartner() != "" }

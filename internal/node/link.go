@@ -126,8 +126,9 @@ func (n neighbours) Edge(flow *model.Flow) (address string, alive bool) {
 	if address = m.sip; flow.Secure() {
 		address = m.tls
 	}
-	// Any run of a node can dial a partner.
-	return address, (m.Alive || flow.Edge == n.Self() || m.Leaving && flow.Reliable()) && (!flow.Reliable() || flow.Partner != "" || flow.Incarnation == m.Incarnation)
+	// Any run of a node can dial a partner or a core.
+	dialled := flow.Partner != "" || flow.Connection == model.AnyConnection
+	return address, (m.Alive || flow.Edge == n.Self() || m.Leaving && flow.Reliable()) && (!flow.Reliable() || dialled || flow.Incarnation == m.Incarnation)
 }
 
 func (n neighbours) Relays(address netip.AddrPort) bool {
