@@ -155,7 +155,7 @@ func TestTheHostsModuleRollsAChangeOutUnderACallAndStopsAtAFault(t *testing.T) {
 	assert.Equal(t, "n4", started())
 	w.awaitMembers(4)
 
-	variables["settings"], variables["ready_timeout"] = map[string]string{"log-format": "jason"}, 1
+	variables["settings"], variables["ready_timeout"] = map[string]string{"log-format": "jason"}, 4
 	out, err := tf.tryApply(variables)
 	require.Error(t, err)
 	assert.Contains(t, out, `"jason" is not text or json`)
