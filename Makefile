@@ -1,6 +1,7 @@
 # The seed of the property tests. 0 takes a new one each time.
 SEED ?= 1
 TOOLS := $(CURDIR)/.tools
+WEB := $(TOOLS)/web/node_modules
 GOLANGCI := $(TOOLS)/golangci-lint-v2.15.0
 PREFIX ?= /usr/local
 DIST ?= dist
@@ -21,9 +22,10 @@ install: server
 dist:
 	scripts/dist "$(DIST)" $(ARCHES)
 
+# With STAY=1 the demo stays up, to show the console.
 demo demo-partners: build
 	CGO_ENABLED=0 go build -trimpath -o bin/holdfast-demo ./cmd/demo
-	bin/holdfast-demo $(if $(filter demo-partners,$@),partners)
+	bin/holdfast-demo $(if $(filter demo-partners,$@),partners,$(if $(STAY),stay))
 
 # One package at a time: several start real clusters, and would starve each other of CPU.
 # No cache, because it cannot see that those depend on the server's source.
@@ -44,9 +46,10 @@ fuzz:
 		go test "$$(dirname "$$place")" -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x || exit 1; \
 	done
 
-lint: $(GOLANGCI)
+lint: $(GOLANGCI) $(WEB)
 	go vet ./...
 	$(GOLANGCI) run
+	cd internal/console && $(WEB)/.bin/tsc && NODE_PATH=$(WEB) $(WEB)/.bin/eslint assets
 
 cross:
 	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build -pgo=off ./...
@@ -62,6 +65,11 @@ generate:
 $(GOLANGCI):
 	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 	mv $(TOOLS)/golangci-lint $@
+
+# The console's type check and linter. The product needs no Node.js: the files are served as they are.
+$(WEB):
+	command -v npm >/dev/null || scripts/install-judges
+	npm install --silent --ignore-scripts --prefix $(TOOLS)/web typescript@5.9.3 eslint@9.39.1 @eslint/js@9.39.1
 
 clean:
 	rm -rf bin dist $(TOOLS)

@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -54,6 +55,25 @@ func TestDemo(t *testing.T) {
 		require.GreaterOrEqual(t, len(sound), 2*audio.FrameSamples*len(frames), "what was lost is there as silence")
 		require.True(t, bytes.HasPrefix(sound, linear(frames[0])), "the tune's beginning")
 		require.True(t, bytes.HasSuffix(sound, linear(frames[len(frames)-1])), "the tune's end")
+	})
+
+	t.Run("it can stay up for the console, and leaves nothing when interrupted", func(t *testing.T) {
+		cmd := demo(t)
+		cmd.Args = append(cmd.Args, "stay")
+		pipe, err := cmd.StdoutPipe()
+		require.NoError(t, err)
+		require.NoError(t, cmd.Start())
+		var address string
+		for lines := bufio.NewScanner(pipe); address == "" && lines.Scan(); {
+			_, address, _ = strings.Cut(lines.Text(), "The console: ")
+		}
+		res, err := http.Get(address)
+		require.NoError(t, err)
+		require.NoError(t, res.Body.Close())
+		require.Equal(t, http.StatusOK, res.StatusCode)
+		require.NoError(t, cmd.Process.Signal(os.Interrupt))
+		require.NoError(t, cmd.Wait())
+		require.Equal(t, []string{wavFile}, filesIn(t, cmd.Dir))
 	})
 
 	t.Run("a partner's alias is called from two places", func(t *testing.T) {

@@ -1,5 +1,6 @@
 // Command holdfast-demo kills the node that carries an emergency call, and shows what survives.
 // With the argument "partners", it makes a call from one system to another's alias.
+// With "stay", the cluster stays up afterwards, with more going on, to show the console.
 package main
 
 import (
@@ -8,6 +9,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 	"time"
 
@@ -32,9 +34,9 @@ func run() error {
 	if err != nil {
 		return err
 	}
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	uninterrupted, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(uninterrupted, patience)
 	defer cancel()
 
 	s := &scene{began: time.Now()}
@@ -49,5 +51,9 @@ func run() error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	return errors.Join(announce(findings), s.saveVoice(wavFile))
+	err = errors.Join(announce(findings), s.saveVoice(wavFile))
+	if err == nil && slices.Contains(os.Args, "stay") {
+		return s.stay(uninterrupted)
+	}
+	return err
 }

@@ -124,14 +124,15 @@ func (s *scene) switchOn(ctx context.Context, cfg radio.Config) (m *member, err 
 	return m, m.radio.Register(ctx)
 }
 
-func (s *scene) talk(ctx context.Context) error {
-	left := s.frames
-	return s.talker().call.Talk(ctx, func() (frame []byte) {
+func (s *scene) talk(ctx context.Context) error { return s.talker().call.Talk(ctx, playing(s.frames)) }
+
+func playing(left [][]byte) func() []byte {
+	return func() (frame []byte) {
 		if len(left) > 0 {
 			frame, left = left[0], left[1:]
 		}
 		return frame
-	})
+	}
 }
 
 func (s *scene) raiseEmergency(ctx context.Context) error {
