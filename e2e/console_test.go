@@ -154,7 +154,7 @@ func TestTheConsoleShowsAllLiveAndOutlivesItsNode(t *testing.T) {
 
 	b.press("2")
 	b.sees("[aria-label=Users]", bob)
-	b.press("/cat")
+	b.press("/" + kb.Backspace + "cat") // Unlike a keyboard, chromedp types even a key that the page has taken.
 	b.loses(`[data-key="` + bob + `"]`)
 	b.sees("[aria-label=Users]", cat, "UDP at n3")
 	b.activate("Disable")

@@ -127,16 +127,18 @@ func TestASheetIsReadHoweverItWasSaved(t *testing.T) {
 	utf16, err := textencoding.UTF16(textencoding.LittleEndian, textencoding.UseBOM).NewEncoder().String(strings.ReplaceAll(clean, ",", "\t"))
 	require.NoError(t, err)
 	for name, sheet := range map[string]string{
-		"Excel's UTF-8":      "\ufeff" + strings.ReplaceAll(clean, "\n", "\r\n"),
-		"Excel's Unicode":    utf16,
-		"semicolons":         "sep=;\n" + strings.ReplaceAll(clean, ",", ";"),
-		"a title":            "Staff, \"all\" of it\n,,\n" + clean,
-		"empty rows":         strings.ReplaceAll(clean, "\n", "\n,,,\n\n"),
-		"empty columns":      strings.ReplaceAll(clean, "\n", ",,\n"),
-		"a header in prose":  strings.ToUpper(strings.NewReplacer("_", " ", ",", " , ").Replace(header)) + "\n" + rows,
-		"the header again":   clean + header,
-		"booleans as shown":  strings.NewReplacer("true", "TRUE", "false", "0").Replace(clean),
-		"a list in one cell": strings.Replace(strings.Replace(clean, quayside+" ", `"`+quayside+",\n", 1), "rescue@harbour.example.org", `rescue@harbour.example.org"`, 1),
+		"Excel's UTF-8":       "\ufeff" + strings.ReplaceAll(clean, "\n", "\r\n"),
+		"Excel's Unicode":     utf16,
+		"semicolons":          "sep=;\n" + strings.ReplaceAll(clean, ",", ";"),
+		"spaces":              strings.ReplaceAll(clean, ",", ", "),
+		"a column of remarks": header + ",remarks\n" + strings.ReplaceAll(rows, "\n", ",new\n"),
+		"a title":             "Staff, \"all\" of it\n,,\n" + clean,
+		"empty rows":          strings.ReplaceAll(clean, "\n", "\n,,,\n\n"),
+		"empty columns":       strings.ReplaceAll(clean, "\n", ",,\n"),
+		"a header in prose":   strings.ToUpper(strings.NewReplacer("_", " ", ",", " , ").Replace(header)) + "\n" + rows,
+		"the header again":    clean + header,
+		"booleans as shown":   strings.NewReplacer("true", "TRUE", "false", "0").Replace(clean),
+		"a list in one cell":  strings.Replace(strings.Replace(clean, quayside+" ", `"`+quayside+",\n", 1), "rescue@harbour.example.org", `rescue@harbour.example.org"`, 1),
 	} {
 		got, err := edited(t, running(t), importing(sheet))
 		require.NoError(t, err, name)

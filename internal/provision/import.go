@@ -66,7 +66,9 @@ func readHeader(r *report, header row) []string {
 	for i, name := range names {
 		switch {
 		case name == "":
-		case !slices.Contains(columns, name):
+		case !slices.Contains(columns, name) && closest(name, columns) == "":
+			r.warnings.add(header.number, "the column %s is ignored%s", quote(name), suggest(name, columns))
+		case !slices.Contains(columns, name): // Probably a slip, and to ignore it could leave a radio enabled.
 			r.faults.add(header.number, "the column %s is unknown%s", quote(name), suggest(name, columns))
 		case slices.Index(names, name) < i:
 			r.faults.add(header.number, "two columns are named %s", name)
@@ -91,7 +93,7 @@ func readRow(r *report, header []string, row row) (entry *node, groups field) {
 		text := strings.TrimSpace(cell)
 		var value any = text
 		switch secret := strings.HasPrefix(key, "password"); {
-		case text == "" && (key == "" || secret):
+		case text == "" && (key == "" || secret), key != "" && !slices.Contains(columns, key):
 			continue
 		case key == "":
 			r.faults.add(row.number, "column %d has a value and no name: name it, or put a cell that holds the separator in quotes", i+1)

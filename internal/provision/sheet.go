@@ -62,7 +62,10 @@ func readSheet(r *report, data []byte) (rows []row) {
 		r.faults.add(1, "no header in the first %d rows: one row must name the columns, and one column must be id", maxTitleRows+1)
 		return nil
 	}
-	for reader, offset := newSheetReader(text, separator), first-1; ; {
+	reader := newSheetReader(text, separator)
+	header, _, _ := strings.Cut(text, "\n")
+	reader.TrimLeadingSpace = separator != '\t' && strings.Contains(header, string(separator)+" ") // Then it is how the file is written.
+	for offset := first - 1; ; {
 		cells, err := reader.Read()
 		if errors.Is(err, io.EOF) {
 			return rows

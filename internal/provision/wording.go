@@ -36,8 +36,8 @@ func describeKey(key string, value *node) string {
 	return "the key " + quote(key)
 }
 
-// suggest ends a fault about an unknown word with the choice that it resembles, or with all of them.
-func suggest(word string, choices []string) string {
+// closest returns the choice that a word resembles, or "".
+func closest(word string, choices []string) string {
 	word = strings.ToLower(word)
 	best, least := "", min(len(word)/3, 3)+2
 	for _, choice := range choices {
@@ -48,7 +48,12 @@ func suggest(word string, choices []string) string {
 			best, least = choice, d
 		}
 	}
-	switch {
+	return best
+}
+
+// suggest ends a fault about an unknown word with the choice that it resembles, or with all of them.
+func suggest(word string, choices []string) string {
+	switch best := closest(word, choices); {
 	case best != "":
 		return "; did you mean " + best + "?"
 	case len(choices) == 0 || len(choices) > maxChoices:
