@@ -94,6 +94,10 @@ func (d *Directory) forget() {
 
 // Apply takes in committed changes. It returns the users whom they concern, or Everyone among them.
 func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string, err error) {
+	decoded, err := decodeUsers(changes)
+	if err != nil {
+		return nil, err
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if reset {
@@ -116,7 +120,8 @@ func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string,
 		case roleKey:
 			err = put(d.roles, id, c.Value)
 		case userKey:
-			err, users = d.putUser(id, c.Value), append(users, id)
+			d.putUser(id, decoded[0])
+			decoded, users = decoded[1:], append(users, id)
 		case groupKey:
 			users = append(users, d.groups[id].GetMembers()...)
 			err = d.putGroup(id, c.Value)
@@ -145,15 +150,29 @@ func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string,
 	return users, nil
 }
 
-func (d *Directory) putUser(id string, value []byte) error {
-	if old := d.users[id]; d.identities[old.GetPublicIdentity()] == old { // Else the same commit has given it to another.
-		delete(d.identities, old.GetPublicIdentity())
+// decodeUsers does, before the lock is taken, the larger part of an import's work: every call waits for that lock.
+func decodeUsers(changes []cluster.Change) (users []*model.User, _ error) {
+	for _, c := range changes {
+		if c.Key[:1] == userKey {
+			u, err := decode[model.User](c.Value)
+			if err != nil {
+				return nil, fmt.Errorf("directory record %q: %w", c.Key, err)
+			}
+			users = append(users, u)
+		}
 	}
-	err := put(d.users, id, value)
-	if u := d.users[id]; u != nil {
-		d.identities[u.PublicIdentity] = u
+	return users, nil
+}
+
+func (d *Directory) putUser(id string, u *model.User) {
+	if old := d.users[id]; old != nil && d.identities[old.PublicIdentity] == old { // Else the same commit has given it to another.
+		delete(d.identities, old.PublicIdentity)
 	}
-	return err
+	if u == nil {
+		delete(d.users, id)
+	} else {
+		d.users[id], d.identities[u.PublicIdentity] = u, u
+	}
 }
 
 // The lists of memberships are copied, not changed, because readers may hold them.
