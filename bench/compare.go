@@ -124,6 +124,7 @@ func (s *compare) run(ctx context.Context, l *lab, r *report) error {
 
 // account divides within each round, so that a machine whose speed drifts cancels out.
 func (c *contest) account(r *report, outcomes [][]*outcome) {
+	counts := make([]bool, len(c.entrants))
 	for i, e := range c.entrants {
 		var costs, ratios, latencies []float64
 		var done, missed int
@@ -136,13 +137,15 @@ func (c *contest) account(r *report, outcomes [][]*outcome) {
 		}
 		key := c.key + "_" + e.key
 		r.median(key, c.key+": "+c.unit+", "+e.name, costs, "µs")
-		if i > 0 {
-			r.median(key+"_ratio", "    to "+c.entrants[0].name, ratios, "×").wantAtMost(e.target)
+		if counts[i] = float64(missed) <= tolerableLoss*float64(done+missed); i > 0 {
+			ratio := r.median(key+"_ratio", "    to "+c.entrants[0].name, ratios, "×")
+			ratio.wantAtMost(e.target)
+			ratio.Target.Met = ratio.Target.Met && counts[0] && counts[i]
 		}
 		if latencies != nil {
 			r.median(key+"_p99", "    INVITE to 200, 99th percentile", latencies, "ms")
 		}
-		if float64(missed) > tolerableLoss*float64(done+missed) {
+		if !counts[i] {
 			r.warn("%s, %s: %d of %d were lost or failed, so this figure does not count.", c.key, e.name, missed, done+missed)
 		}
 		if lag > tolerableLag {
