@@ -29,6 +29,9 @@ func File(name string, data []byte, enclosed map[string][]byte, prune bool) Edit
 // Enclosures reads the files that a provisioning file names, as far as they can be read.
 func Enclosures(path string, data []byte) map[string][]byte {
 	enclosed := map[string][]byte{}
+	if keys := bytes.ReplaceAll(data, []byte{0}, nil); !bytes.Contains(keys, []byte("file")) && !bytes.Contains(keys, []byte("allowed_area")) { // In UTF-16 too.
+		return enclosed
+	}
 	_, _, _ = file(path, data, func(name string) (string, []byte, error) { // Its faults are for the cluster to find.
 		path, data, err := beside(path)(name)
 		if err == nil {

@@ -21,6 +21,13 @@ func readYAML(r *report, data []byte) *node {
 	if !ok {
 		return nil
 	}
+	if root := readInPieces(text, pieceSize); root != nil {
+		return root
+	}
+	return readWhole(r, text)
+}
+
+func readWhole(r *report, text string) *node {
 	tokens, folded := tokenize(text)
 	return readTokens(r, text, tokens, folded)
 }
