@@ -33,8 +33,9 @@ func writeSample(cfg node.Config) (*model.Provisioning, error) {
 		fmt.Fprintf(&welcome, "    %-28s user %-10s password %s\n", login.ID, login.Username, login.Password)
 	}
 	fmt.Fprintf(&welcome, "\nCall %s with the PCMU codec. Press * to talk, and # when you have finished.\n", group)
-	fmt.Fprintf(&welcome, "To see the call, open %s and give it what this prints: holdfast token --secret-file %s\n\n",
-		cfg.URL(), filepath.Join(cfg.Dir, secretName))
+	token := "holdfast token --secret-file " + filepath.Join(cfg.Dir, secretName)
+	fmt.Fprintf(&welcome, "To see the call, open %s and give it what this prints: %s\n", cfg.URL(), token)
+	fmt.Fprintf(&welcome, "Or: curl -H \"Authorization: Bearer $(%s)\" %s/v1/sessions\n\n", token, cfg.URL())
 	if err := os.WriteFile(filepath.Join(cfg.Dir, sampleName), yaml, 0o600); err != nil {
 		return nil, err
 	}

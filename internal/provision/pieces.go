@@ -54,7 +54,7 @@ func readInPieces(text string, size int) *node {
 func nextPiece(text, dash string, size int) string {
 	end := 0
 	for line := range strings.Lines(text) {
-		if end >= size && strings.HasPrefix(line, dash) || !strings.Contains(" #\n", line[:1]) {
+		if end >= size && strings.HasPrefix(line, dash) || line[0] != ' ' && line[0] != '#' && line[0] != '\n' {
 			break
 		}
 		end += len(line)
