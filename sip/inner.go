@@ -33,6 +33,7 @@ func (e *Edge) serveInner() {
 			switch msg, err := ReadInner(data, e.cfg.Name, e.cfg.Directory.System(), e.cfg.Shards.Slot); {
 			case err != nil:
 				e.cfg.Logger.Error("cannot read a message between shards", "error", err)
+				e.refuseInner(data)
 			case msg == nil:
 			case msg.Method == cancel && msg.Status == 0:
 				e.courier.carryCancel(msg, true, time.Now())
@@ -41,6 +42,13 @@ func (e *Edge) serveInner() {
 				e.courier.carry(msg, msg.Slot)
 			}
 		}
+	}
+}
+
+// refuseInner answers a request that could not be read, or its sender would wait for half a minute.
+func (e *Edge) refuseInner(data []byte) {
+	if r, fault := parse(data, &model.Flow{Edge: e.cfg.Name, Inner: true}); fault == nil && r.Status == 0 && r.Method != ack {
+		e.sendInner(statelessResponse(r.Message, 400, nil))
 	}
 }
 

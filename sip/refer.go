@@ -28,6 +28,9 @@ func (r *received) readReferral() *refusal {
 	r.Body.Recipients = &model.ResourceList{}
 	for i, entry := range entries {
 		target, query, _ := strings.Cut(entry, "?")
+		if target == "" {
+			return malformed("a URI of the REFER names nobody")
+		}
 		r.Body.Recipients.Uris = append(r.Body.Recipients.Uris, target)
 		if i > 0 {
 			continue

@@ -45,6 +45,8 @@ func TestAReferIsReadAsTheRequestThatItAsksFor(t *testing.T) {
 	for text, status := range map[string]int{
 		b.compose("REFER sip:pre-established@x", "", asserted):                                         400,
 		b.compose("REFER sip:pre-established@x", "", asserted, "Refer-To: <sip:bob@x;method=MESSAGE>"): 403,
+		b.compose("REFER sip:pre-established@x", "", asserted, "Refer-To: <>"):                         400,
+		referTo(b, "sip:bob@x", "?Answer-Mode=Auto"):                                                   400,
 		referTo(b, "sip:bob@x?body=%zz"):                                                               400,
 		referTo(b, "sip:bob@x?Content-Type=application/sdp&amp;body=x"):                                400,
 	} {
@@ -61,7 +63,17 @@ func FuzzReferral(f *testing.F) {
 		}
 		if r.readReferral() == nil {
 			require.Len(t, r.Body.Recipients.Uris, 1)
+			require.NotEmpty(t, r.Body.Recipients.Uris[0])
 			require.NotContains(t, r.Body.Recipients.Uris[0], "?")
 		}
 	})
+}
+
+func TestAnInnerRequestThatCannotBeReadIsRefused(t *testing.T) {
+	w := withPartner(t)
+	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:mcptt@x", Local: "<sip:ann@x>;tag=" + model.FormatID(9), Remote: "<sip:bob@x>", Flow: &model.Flow{Inner: true}}
+	nobody := &model.Content{Body: &model.Body{Recipients: &model.ResourceList{Uris: []string{""}}}}
+	w.sendInner(request(d, invite, 1, viaOf(d, "h", invite, 1)).endWith(nobody))
+	res := w.next()
+	require.Equal(t, []any{uint32(400), uint64(9)}, []any{res.Status, res.Leg})
 }

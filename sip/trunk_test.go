@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"strings"
 	"sync/atomic"
 	"testing"
 
@@ -139,6 +140,10 @@ func TestAPartnerSpeaksOnlyForItsOwnUsers(t *testing.T) {
 	calling := func(id string) string {
 		return "<mcpttinfo><mcptt-Params><mcptt-calling-user-id>" + id + "</mcptt-calling-user-id></mcptt-Params></mcpttinfo>"
 	}
+	besideItsGroup := func(kind, id string) string {
+		return strings.Replace(calling(id), "<mcptt-Params>", "<mcptt-Params><session-type>"+kind+"</session-type>"+
+			"<mcptt-request-uri>sip:bob@x</mcptt-request-uri><mcptt-calling-group-id>sip:fire@y</mcptt-calling-group-id>", 1)
+	}
 	const from = "From: <sip:mcptt@y>;tag=a"
 	for _, c := range []struct {
 		name        string
@@ -152,6 +157,10 @@ func TestAPartnerSpeaksOnlyForItsOwnUsers(t *testing.T) {
 		{"then From", &theirs, "", []string{from}, "sip:mcptt@y"},
 		{"one of our users", &theirs, calling("sip:ann@x"), []string{from, infoType}, ""},
 		{"one of our users, asserted beside its own", &theirs, calling("sip:zed@y"), []string{from, infoType, "P-Asserted-Identity: <sip:ann@x>"}, ""},
+		{"a private call is its caller's, whatever group it names", &theirs, besideItsGroup(model.Private, "sip:zed@y"), []string{from, infoType}, "sip:zed@y"},
+		{"one of our users, in such a call", &theirs, besideItsGroup(model.Private, "sip:ann@x"), []string{from, infoType}, ""},
+		{"or in a first-to-answer call", &theirs, besideItsGroup(model.FirstToAnswer, "sip:ann@x"), []string{from, infoType}, ""},
+		{"or in a call of an unknown kind", &theirs, besideItsGroup("ambient-listening", "sip:ann@x"), []string{from, infoType}, ""},
 		{"a third domain", &theirs, calling("sip:zed@z"), []string{from, infoType}, ""},
 		{"no certificate", nil, "", []string{from}, ""},
 		{"another authority", new(ourAuthority.Issue("y")), "", []string{from}, ""},

@@ -23,7 +23,10 @@ func (e *Edge) identifyVisitor(r *received) *refusal {
 	theirs := func(id string) bool { return e.cfg.Directory.Partner(id).GetDomain() == r.Flow.Partner }
 	info := r.Body.Info
 	// The controlling function of its own group speaks of any member, to one of our users.
-	if r.Terminating = theirs(info.GetCallingGroup()) && (r.Method == invite || r.Method == message); r.Terminating {
+	// Any other kind of call has its caller and its callee checked, whatever group it names.
+	kind := info.GetSessionType()
+	ofGroup := theirs(info.GetCallingGroup()) && (kind == "" || kind == model.Chat || kind == model.Prearranged)
+	if r.Terminating = ofGroup && (r.Method == invite || r.Method == message); r.Terminating {
 		return e.identifyCallee(r)
 	}
 	asserted, _ := cut(r.get("p-asserted-identity"), ',')
