@@ -15,7 +15,7 @@ import (
 	"holdfast/internal/testbed"
 )
 
-// The partner's users and alias. Wes may call nobody abroad, and Vic may raise an emergency but neither alert nor cancel.
+// The partner's users and alias. Wes may call nobody abroad, and Vic may raise an emergency but neither alert nor cancel what is another's.
 var (
 	zed, yan, wes, vic = testbed.PartnerID("zed"), testbed.PartnerID("yan"), testbed.PartnerID("wes"), testbed.PartnerID("vic")
 	switchman          = testbed.PartnerID("switchman")
@@ -27,7 +27,7 @@ func theirSystem() testbed.System {
 	s := testbed.System{
 		Roles: map[string]testbed.Role{
 			"local":  {Allow: []string{"private-call", "manual-commencement", "alias-call"}},
-			"raiser": {Allow: []string{"partner-call", "emergency-group-call"}},
+			"raiser": {Allow: []string{"partner-call", "emergency-group-call", "cancel-emergency-alert"}},
 		},
 		Users: testbed.PartnerUsers("zed", "yan", "wes", "vic"),
 		Aliases: []testbed.Alias{{ID: switchman, Users: []string{zed, yan}, Areas: []testbed.Area{
@@ -214,6 +214,9 @@ func TestAPartnersUsersTakePartInOurGroups(t *testing.T) {
 	ours.refusal(err, 403)
 	ours.refusal(v.Tell(ours.ctx, fire, radio.CancelEmergency()), 403)
 	ours.refusal(v.Tell(ours.ctx, fire, radio.Alert()), 403)
+	for _, beside := range []model.Indication{model.Absent, model.True} {
+		ours.refusal(v.Tell(ours.ctx, fire, radio.WithInfo(func(i *model.Info) { i.Emergency, i.Alert, i.OriginatedBy = beside, model.False, zed })), 403)
+	}
 	junior.hangUp()
 
 	invited.hangUp()

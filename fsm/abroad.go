@@ -36,10 +36,14 @@ func (c *Calls) refusePlea(user string, info *model.Info, standing model.Level) 
 		return refusal{status: 403, info: indicate(&model.Info{Alert: model.False}, asked, model.False)}, !role.Allows(rights[asked].raise)
 	case levelAfter(standing, info) != standing && !role.Allows(rights[standing].cancel):
 		return refusal{status: 403, warning: c.draft(notCancelled), info: indicate(&model.Info{}, standing, model.True)}, true
-	case info.Alert == model.False && cmp.Or(info.OriginatedBy, user) != user && !role.Allows(model.CancelAnyAlert):
-		return refusal{status: 403, info: &model.Info{Alert: model.True}}, true
 	}
-	return refusal{}, false
+	return c.refuseAlertCancellation(user, info)
+}
+
+// refuseAlertCancellation checks a user's right to cancel another's alert.
+func (c *Calls) refuseAlertCancellation(user string, info *model.Info) (refusal, bool) {
+	anothers := info.Alert == model.False && cmp.Or(info.OriginatedBy, user) != user
+	return refusal{status: 403, info: &model.Info{Alert: model.True}}, anothers && !c.env.Role(user).Allows(model.CancelAnyAlert)
 }
 
 // withholdAlert takes an alert that the user may not raise out of a request to a partner. The call goes on.

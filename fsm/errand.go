@@ -111,6 +111,9 @@ func (c *Calls) vetMessage(user string, info *model.Info) (refusal, bool) {
 	case info.Alert == model.False && !role.Allows(model.CancelEmergencyAlert|model.CancelAnyAlert):
 		return forbidden, true
 	}
+	if r, refused := c.refuseAlertCancellation(user, info); refused { // A MESSAGE cancels, whatever it raises beside.
+		return r, true
+	}
 	return c.refusePlea(user, info, model.Normal)
 }
 
