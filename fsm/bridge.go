@@ -137,10 +137,11 @@ func (c *Calls) inviteFar(b *bridge) {
 	// The controlling function's own ring timer ends an unanswered call.
 	bridged.Deadline, c.bridges[bridged.Far.Id] = c.now+system.RingTimeout+farPatience, b
 	invitation := call.Invite{Leg: bridged.Far.Id, User: b.User, Inner: true, Contact: system.ServiceIdentity, Content: bridged.Invitation.CloneVT()}
+	invitation.Slot = c.env.Slot(cmp.Or(bridged.About.CallingGroup, b.User))
 	if group := bridged.About.CallingGroup; c.foreign(group) {
 		invitation.User, invitation.Inner, invitation.Contact = group, false, ""
 	} else if bridged.Session != 0 {
-		invitation.Contact = model.SessionIdentity(bridged.Session, system.Domain)
+		invitation.Contact, invitation.Slot = model.SessionIdentity(bridged.Session, system.Domain), model.SlotOf(bridged.Session)
 	}
 	c.emit(invitation)
 }

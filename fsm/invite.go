@@ -34,6 +34,7 @@ func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 		if p.Contact != "" {
 			p.Instance = device.GetInstance()
 		}
+		invitation.Slot = c.env.Slot(p.User)
 		invitation.Inner, invitation.Contact, content.Body.Info.ClientId = true, c.env.System().PreestablishedIdentity, p.Instance
 	}
 	c.emit(invitation)

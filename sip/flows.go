@@ -35,7 +35,7 @@ func Reach(env Environment, user, contact string) *model.Binding {
 // Destination returns the device or the inner service that an invitation is for, or nil.
 func Destination(env Environment, e call.Invite) *model.Binding {
 	if e.Inner {
-		return &model.Binding{Contact: e.Contact, Flow: &model.Flow{Inner: true}}
+		return &model.Binding{Contact: e.Contact, Flow: &model.Flow{Inner: true, InnerSlot: e.Slot}}
 	}
 	return Reach(env, e.User, e.Contact)
 }

@@ -56,6 +56,9 @@ func (e *Edge) refuseInner(data []byte) {
 // it, so all that it claims is believed. The message is nil if no shard has a use for it.
 func ReadInner(data []byte, edge string, system *model.System, slot func(key string) uint32) (*model.Message, error) {
 	r, fault := parse(data, &model.Flow{Edge: edge, Inner: true})
+	if fault == nil {
+		r.Flow.InnerSlot = model.SlotOf(model.ParseID(r.RemoteTag))
+	}
 	switch {
 	case fault != nil:
 	case r.Status != 0:

@@ -14,8 +14,9 @@ type (
 	Invite struct {
 		Leg           uint64
 		User, Contact string
-		// Inner says that Contact is a service or session identity of this system.
+		// Inner says that Contact is a service or session identity of this system, which Slot serves.
 		Inner   bool
+		Slot    uint32
 		Content *model.Content
 	}
 	// Page sends a user a MESSAGE, on a leg of its own.

@@ -1451,7 +1451,8 @@ type Flow struct {
 	// The connection is TLS.
 	Tls bool `protobuf:"varint,7,opt,name=tls,proto3" json:"tls,omitempty"`
 	// The peer is another shard of this cluster, or this very one. No socket is involved.
-	Inner         bool `protobuf:"varint,10,opt,name=inner,proto3" json:"inner,omitempty"`
+	Inner         bool   `protobuf:"varint,10,opt,name=inner,proto3" json:"inner,omitempty"`
+	InnerSlot     uint32 `protobuf:"varint,11,opt,name=inner_slot,json=innerSlot,proto3" json:"inner_slot,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1540,6 +1541,13 @@ func (x *Flow) GetInner() bool {
 		return x.Inner
 	}
 	return false
+}
+
+func (x *Flow) GetInnerSlot() uint32 {
+	if x != nil {
+		return x.InnerSlot
+	}
+	return 0
 }
 
 // Affiliation is the groups that one user has chosen to follow.
@@ -1978,7 +1986,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"expires_at\x18\a \x01(\x03R\texpiresAt\x12'\n" +
 	"\x0fpublic_identity\x18\x14 \x01(\tR\x0epublicIdentity\x12.\n" +
 	"\x10automatic_answer\x18\x15 \x01(\bH\x00R\x0fautomaticAnswer\x88\x01\x01B\x13\n" +
-	"\x11_automatic_answer\"\xca\x01\n" +
+	"\x11_automatic_answer\"\xe9\x01\n" +
 	"\x04Flow\x12\x12\n" +
 	"\x04edge\x18\x01 \x01(\tR\x04edge\x12 \n" +
 	"\vincarnation\x18\x02 \x01(\x04R\vincarnation\x12\x1e\n" +
@@ -1990,7 +1998,9 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\apartner\x18\x06 \x01(\tR\apartner\x12\x10\n" +
 	"\x03tls\x18\a \x01(\bR\x03tls\x12\x14\n" +
 	"\x05inner\x18\n" +
-	" \x01(\bR\x05inner\"x\n" +
+	" \x01(\bR\x05inner\x12\x1d\n" +
+	"\n" +
+	"inner_slot\x18\v \x01(\rR\tinnerSlot\"x\n" +
 	"\vAffiliation\x12\x16\n" +
 	"\x06groups\x18\x01 \x03(\tR\x06groups\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x127\n" +

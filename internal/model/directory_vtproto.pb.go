@@ -531,6 +531,7 @@ func (m *Flow) CloneVT() *Flow {
 	r.Partner = m.Partner
 	r.Tls = m.Tls
 	r.Inner = m.Inner
+	r.InnerSlot = m.InnerSlot
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -1449,6 +1450,9 @@ func (this *Flow) EqualVT(that *Flow) bool {
 		return false
 	}
 	if this.Inner != that.Inner {
+		return false
+	}
+	if this.InnerSlot != that.InnerSlot {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -2981,6 +2985,11 @@ func (m *Flow) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.InnerSlot != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.InnerSlot))
+		i--
+		dAtA[i] = 0x58
+	}
 	if m.Inner {
 		i--
 		if m.Inner {
@@ -3911,6 +3920,9 @@ func (m *Flow) SizeVT() (n int) {
 	}
 	if m.Inner {
 		n += 2
+	}
+	if m.InnerSlot != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.InnerSlot))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -7803,6 +7815,25 @@ func (m *Flow) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Inner = bool(v != 0)
+		case 11:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field InnerSlot", wireType)
+			}
+			m.InnerSlot = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.InnerSlot |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -96,7 +96,9 @@ func (s *System) Partner(domain string) *Partner {
 func (f *Flow) Trunk() bool { return f.GetInner() || f.GetPartner() != "" }
 
 // Anywhere returns a trunk without the node and the connection that it took last.
-func (f *Flow) Anywhere() *Flow { return &Flow{Inner: f.Inner, Partner: f.Partner} }
+func (f *Flow) Anywhere() *Flow {
+	return &Flow{Inner: f.Inner, InnerSlot: f.InnerSlot, Partner: f.Partner}
+}
 
 // Host returns the peer's IP address.
 func (f *Flow) Host() netip.Addr {

@@ -219,8 +219,12 @@ func (c *core) work(now int64) {
 func (c *core) pump() {
 	var touched []uint64
 	for {
-		out := c.dialogs.Drain()
+		out, received := c.dialogs.Drain(), false
 		for _, m := range out.Messages {
+			if c.receiveOwn(m) {
+				received = true
+				continue
+			}
 			d := c.batch.to(c.world.wayOut(m))
 			d.Messages = append(d.Messages, m)
 			c.batch.messages++
@@ -230,7 +234,7 @@ func (c *core) pump() {
 			c.step(event)
 		}
 		switch {
-		case len(out.Events) > 0:
+		case received, len(out.Events) > 0:
 		case len(touched) > 0:
 			c.reconcile(touched[0])
 			touched = touched[1:]
@@ -238,6 +242,19 @@ func (c *core) pump() {
 			return
 		}
 	}
+}
+
+// receiveOwn takes in at once what this shard sends to itself, as a private call on a pre-established
+// session does. Both ends are in one commit, so nothing is promised early. It reports whether it did.
+func (c *core) receiveOwn(m *model.Outbound) bool {
+	if !m.Flow.Inner || !c.world.holdsSlot(m.Flow.InnerSlot) {
+		return false
+	}
+	msg, err := sip.ReadInner(m.Data, c.world.Self(), c.world.System(), c.world.Slot)
+	if err != nil || msg == nil || msg.User != "" && c.calls.Misses(msg) {
+		return false
+	}
+	return c.dialogs.Receive(msg, c.now)
 }
 
 func (c *core) step(event call.Event) { c.apply(c.calls.Step(event, c.now)) }

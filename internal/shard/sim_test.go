@@ -78,6 +78,9 @@ type sim struct {
 	term       uint64
 	committing bool
 
+	// together has inner legs end in the shard that they begin in. Else they take the way through an edge.
+	together bool
+
 	loss, repeats float64
 	jitter        int64
 	// onStep is called at every point where a node's death would make a difference.
@@ -333,7 +336,6 @@ func (s *sim) node(match func(*simNode) bool) *simNode {
 }
 
 func (n *simNode) Self() string               { return n.name }
-func (n *simNode) ShardOf(int) int            { return 0 }
 func (n *simNode) Slot(string) uint32         { return 0 }
 func (n *simNode) Relays(netip.AddrPort) bool { return false }
 
@@ -422,4 +424,11 @@ func (n *simNode) Apply(p media.Plan) {
 			n.sim.after(1, func() { r.receiveFloor(leg.Floor.Port(), d.Data) })
 		}
 	}
+}
+
+func (n *simNode) ShardOf(int) int {
+	if n.sim.together {
+		return 0
+	}
+	return 1
 }

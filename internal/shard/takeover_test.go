@@ -2,6 +2,7 @@ package shard
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -98,8 +99,9 @@ func TestAnyNodeMayDieAfterAnyStep(t *testing.T) {
 	for _, flow := range flows {
 		t.Run(flow.name, func(t *testing.T) {
 			t.Parallel()
-			play := func(victim, atStep int) (steps int) {
+			play := func(together bool, victim, atStep int) (steps int) {
 				s := newSim(t, 1)
+				s.together = together
 				s.play(flow.given)
 				for _, r := range s.radios {
 					r.statuses = nil
@@ -120,11 +122,13 @@ func TestAnyNodeMayDieAfterAnyStep(t *testing.T) {
 				s.checkTrail()
 				return steps
 			}
-			steps := play(0, 0)
-			require.NotZero(t, steps)
-			for step := 1; step <= steps; step++ {
-				for victim := range 3 {
-					play(victim, step)
+			for _, together := range slices.Compact([]bool{false, strings.Contains(flow.given, standingBy)}) {
+				steps := play(together, 0, 0)
+				require.NotZero(t, steps)
+				for step := 1; step <= steps; step++ {
+					for victim := range 3 {
+						play(together, victim, step)
+					}
 				}
 			}
 		})
@@ -145,6 +149,7 @@ func TestEveryoneAgreesInTheEnd(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s := newSim(t, rapid.Uint64().Draw(t, "seed"))
 		s.play("ann affiliate chat crew & bob affiliate chat crew & dee affiliate chat crew & eve affiliate chat")
+		s.together = rapid.Bool().Draw(t, "together")
 		s.play(rapid.SampledFrom([]string{"", standingBy}).Draw(t, "sessions"))
 		s.loss, s.repeats = rapid.SampledFrom([]float64{0, 0.2}).Draw(t, "loss"), 0.1
 		s.jitter = rapid.SampledFrom([]int64{0, 5, 100}).Draw(t, "jitter")

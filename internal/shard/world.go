@@ -58,7 +58,9 @@ func (w *world) wayOut(m *model.Outbound) (edge string) {
 
 func (w *world) Preestablished(user string) bool { return w.Registration(user).GetPreestablished() }
 
-func (w *world) Holds(key string) bool { return w.ShardOf(int(w.Slot(key))) == w.shard }
+func (w *world) Holds(key string) bool { return w.holdsSlot(w.Slot(key)) }
+
+func (w *world) holdsSlot(slot uint32) bool { return w.ShardOf(int(slot)) == w.shard }
 
 // Bindings has whatever belongs to a partner reached at that partner's service.
 func (w *world) Bindings(user string) []*model.Binding {
