@@ -174,8 +174,8 @@ func (m *Dialogs) move(d *model.Dialog, flow *model.Flow) {
 		m.cancelInvite(d)
 	case inv != nil:
 		// If the peer answered this one or the last, it takes no other re-INVITE before the ACK.
-		m.repeatACK(d)
-		d.AckCseq, d.AckUntil, d.Invite = inv.Cseq, m.now+transactionLife, nil
+		d.AckCseqs = append(d.AckCseqs[max(len(d.AckCseqs)-maxUnacknowledged+1, 0):], inv.Cseq)
+		d.AckUntil, d.Invite = m.now+transactionLife, nil
 	}
 	m.repeatACK(d)
 

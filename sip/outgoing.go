@@ -162,7 +162,7 @@ func (m *Dialogs) receiveInviteResponse(d *model.Dialog, res *model.Message) {
 		d.Established, d.Route = true, reversed(res.RecordRoute)
 	}
 	d.Target = cmp.Or(res.Contact, d.Target)
-	d.AckCseq, d.AckUntil = inv.Cseq, m.now+transactionLife
+	d.AckCseqs, d.AckUntil = []uint32{inv.Cseq}, m.now+transactionLife
 	m.repeatACK(d)
 	m.adoptTimer(d, res)
 	if first {
@@ -182,10 +182,15 @@ func (m *Dialogs) remap(d *model.Dialog, res *model.Message) {
 	}
 }
 
-// repeatACK acknowledges the last 2xx, while the peer may still wait for that.
+// maxUnacknowledged bounds the re-INVITEs in a row that a dialog remembers having abandoned.
+const maxUnacknowledged = 8
+
+// repeatACK acknowledges whatever may be the last 2xx, while the peer may still wait for that.
 func (m *Dialogs) repeatACK(d *model.Dialog) {
 	if d.AckUntil > m.now {
-		m.sendOnce(d, ack, d.AckCseq)
+		for _, cseq := range d.AckCseqs {
+			m.sendOnce(d, ack, cseq)
+		}
 	}
 }
 

@@ -61,10 +61,11 @@ type Dialog struct {
 	// At most one INVITE of ours, and one other request.
 	Invite  *Outgoing `protobuf:"bytes,25,opt,name=invite,proto3" json:"invite,omitempty"`
 	Request *Outgoing `protobuf:"bytes,26,opt,name=request,proto3" json:"request,omitempty"`
-	// Our last INVITE whose ACK may be lost with a node, and until when that matters.
-	AckCseq  uint32 `protobuf:"varint,27,opt,name=ack_cseq,json=ackCseq,proto3" json:"ack_cseq,omitempty"`
-	AckUntil int64  `protobuf:"varint,28,opt,name=ack_until,json=ackUntil,proto3" json:"ack_until,omitempty"`
-	Rseq     uint32 `protobuf:"varint,29,opt,name=rseq,proto3" json:"rseq,omitempty"`
+	// Our INVITEs whose ACK may be lost with a node, and until when that matters:
+	// the last that got a 2xx, and those abandoned since, whose answer is not known.
+	AckCseqs []uint32 `protobuf:"varint,27,rep,packed,name=ack_cseqs,json=ackCseqs,proto3" json:"ack_cseqs,omitempty"`
+	AckUntil int64    `protobuf:"varint,28,opt,name=ack_until,json=ackUntil,proto3" json:"ack_until,omitempty"`
+	Rseq     uint32   `protobuf:"varint,29,opt,name=rseq,proto3" json:"rseq,omitempty"`
 	// RFC 4028. An interval of 0 means no session timer.
 	Interval    int64 `protobuf:"varint,30,opt,name=interval,proto3" json:"interval,omitempty"`
 	WeRefresh   bool  `protobuf:"varint,31,opt,name=we_refresh,json=weRefresh,proto3" json:"we_refresh,omitempty"`
@@ -295,11 +296,11 @@ func (x *Dialog) GetRequest() *Outgoing {
 	return nil
 }
 
-func (x *Dialog) GetAckCseq() uint32 {
+func (x *Dialog) GetAckCseqs() []uint32 {
 	if x != nil {
-		return x.AckCseq
+		return x.AckCseqs
 	}
-	return 0
+	return nil
 }
 
 func (x *Dialog) GetAckUntil() int64 {
@@ -940,7 +941,7 @@ var File_internal_model_dialog_proto protoreflect.FileDescriptor
 
 const file_internal_model_dialog_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xb9\t\n" +
+	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xbb\t\n" +
 	"\x06Dialog\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
 	"\x05usage\x18\x02 \x01(\tR\x05usage\x12\x1a\n" +
@@ -974,8 +975,8 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\bsdp_hash\x18\x17 \x01(\x06R\asdpHash\x12.\n" +
 	"\bincoming\x18\x18 \x01(\v2\x12.holdfast.IncomingR\bincoming\x12*\n" +
 	"\x06invite\x18\x19 \x01(\v2\x12.holdfast.OutgoingR\x06invite\x12,\n" +
-	"\arequest\x18\x1a \x01(\v2\x12.holdfast.OutgoingR\arequest\x12\x19\n" +
-	"\back_cseq\x18\x1b \x01(\rR\aackCseq\x12\x1b\n" +
+	"\arequest\x18\x1a \x01(\v2\x12.holdfast.OutgoingR\arequest\x12\x1b\n" +
+	"\tack_cseqs\x18\x1b \x03(\rR\backCseqs\x12\x1b\n" +
 	"\tack_until\x18\x1c \x01(\x03R\backUntil\x12\x12\n" +
 	"\x04rseq\x18\x1d \x01(\rR\x04rseq\x12\x1a\n" +
 	"\binterval\x18\x1e \x01(\x03R\binterval\x12\x1d\n" +

@@ -49,7 +49,6 @@ func (m *Dialog) CloneVT() *Dialog {
 	r.Incoming = m.Incoming.CloneVT()
 	r.Invite = m.Invite.CloneVT()
 	r.Request = m.Request.CloneVT()
-	r.AckCseq = m.AckCseq
 	r.AckUntil = m.AckUntil
 	r.Rseq = m.Rseq
 	r.Interval = m.Interval
@@ -70,6 +69,11 @@ func (m *Dialog) CloneVT() *Dialog {
 	if rhs := m.RemoteCseq; rhs != nil {
 		tmpVal := *rhs
 		r.RemoteCseq = &tmpVal
+	}
+	if rhs := m.AckCseqs; rhs != nil {
+		tmpContainer := make([]uint32, len(rhs))
+		copy(tmpContainer, rhs)
+		r.AckCseqs = tmpContainer
 	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -324,8 +328,14 @@ func (this *Dialog) EqualVT(that *Dialog) bool {
 	if !this.Request.EqualVT(that.Request) {
 		return false
 	}
-	if this.AckCseq != that.AckCseq {
+	if len(this.AckCseqs) != len(that.AckCseqs) {
 		return false
+	}
+	for i, vx := range this.AckCseqs {
+		vy := that.AckCseqs[i]
+		if vx != vy {
+			return false
+		}
 	}
 	if this.AckUntil != that.AckUntil {
 		return false
@@ -719,12 +729,27 @@ func (m *Dialog) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0xe0
 	}
-	if m.AckCseq != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.AckCseq))
+	if len(m.AckCseqs) > 0 {
+		var pksize2 int
+		for _, num := range m.AckCseqs {
+			pksize2 += protohelpers.SizeOfVarint(uint64(num))
+		}
+		i -= pksize2
+		j1 := i
+		for _, num := range m.AckCseqs {
+			for num >= 1<<7 {
+				dAtA[j1] = uint8(uint64(num)&0x7f | 0x80)
+				num >>= 7
+				j1++
+			}
+			dAtA[j1] = uint8(num)
+			j1++
+		}
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(pksize2))
 		i--
 		dAtA[i] = 0x1
 		i--
-		dAtA[i] = 0xd8
+		dAtA[i] = 0xda
 	}
 	if m.Request != nil {
 		size, err := m.Request.MarshalToSizedBufferVT(dAtA[:i])
@@ -1552,8 +1577,12 @@ func (m *Dialog) SizeVT() (n int) {
 		l = m.Request.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if m.AckCseq != 0 {
-		n += 2 + protohelpers.SizeOfVarint(uint64(m.AckCseq))
+	if len(m.AckCseqs) > 0 {
+		l = 0
+		for _, e := range m.AckCseqs {
+			l += protohelpers.SizeOfVarint(uint64(e))
+		}
+		n += 2 + protohelpers.SizeOfVarint(uint64(l)) + l
 	}
 	if m.AckUntil != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.AckUntil))
@@ -2531,23 +2560,80 @@ func (m *Dialog) UnmarshalVT(dAtA []byte) error {
 			}
 			iNdEx = postIndex
 		case 27:
-			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field AckCseq", wireType)
-			}
-			m.AckCseq = 0
-			for shift := uint(0); ; shift += 7 {
-				if shift >= 64 {
-					return protohelpers.ErrIntOverflow
+			if wireType == 0 {
+				var v uint32
+				for shift := uint(0); ; shift += 7 {
+					if shift >= 64 {
+						return protohelpers.ErrIntOverflow
+					}
+					if iNdEx >= l {
+						return io.ErrUnexpectedEOF
+					}
+					b := dAtA[iNdEx]
+					iNdEx++
+					v |= uint32(b&0x7F) << shift
+					if b < 0x80 {
+						break
+					}
 				}
-				if iNdEx >= l {
+				m.AckCseqs = append(m.AckCseqs, v)
+			} else if wireType == 2 {
+				var packedLen int
+				for shift := uint(0); ; shift += 7 {
+					if shift >= 64 {
+						return protohelpers.ErrIntOverflow
+					}
+					if iNdEx >= l {
+						return io.ErrUnexpectedEOF
+					}
+					b := dAtA[iNdEx]
+					iNdEx++
+					packedLen |= int(b&0x7F) << shift
+					if b < 0x80 {
+						break
+					}
+				}
+				if packedLen < 0 {
+					return protohelpers.ErrInvalidLength
+				}
+				postIndex := iNdEx + packedLen
+				if postIndex < 0 {
+					return protohelpers.ErrInvalidLength
+				}
+				if postIndex > l {
 					return io.ErrUnexpectedEOF
 				}
-				b := dAtA[iNdEx]
-				iNdEx++
-				m.AckCseq |= uint32(b&0x7F) << shift
-				if b < 0x80 {
-					break
+				var elementCount int
+				var count int
+				for _, integer := range dAtA[iNdEx:postIndex] {
+					if integer < 128 {
+						count++
+					}
 				}
+				elementCount = count
+				if elementCount != 0 && len(m.AckCseqs) == 0 {
+					m.AckCseqs = make([]uint32, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v uint32
+					for shift := uint(0); ; shift += 7 {
+						if shift >= 64 {
+							return protohelpers.ErrIntOverflow
+						}
+						if iNdEx >= l {
+							return io.ErrUnexpectedEOF
+						}
+						b := dAtA[iNdEx]
+						iNdEx++
+						v |= uint32(b&0x7F) << shift
+						if b < 0x80 {
+							break
+						}
+					}
+					m.AckCseqs = append(m.AckCseqs, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field AckCseqs", wireType)
 			}
 		case 28:
 			if wireType != 0 {

@@ -80,3 +80,28 @@ func TestALoserThatACancelDoesNotStopGetsAByeThatSaysWhy(t *testing.T) {
 		s.checkNobodyRings()
 	}
 }
+
+// A radio that waits for an ACK refuses the next re-INVITE. A node's death must not make us forget which ACK that is.
+func TestALostACKIsRepeatedWhateverWasSentSince(t *testing.T) {
+	for atStep := 1; atStep <= 20; atStep++ {
+		for victim := range 3 {
+			s := newSim(t, 1)
+			s.play("ann join chat & bob join chat & dee join chat")
+			bob, steps := s.radios["bob"], 0
+			bob.missesACKs = true
+			s.do("ann", "reinvite", []string{"peril"})
+			s.run(100)
+			s.onStep = func() {
+				if steps++; steps == atStep {
+					s.kill(s.nodes[victim])
+				}
+			}
+			s.do("dee", "reinvite", []string{"emergency"})
+			s.run(2 * model.Second)
+			bob.missesACKs, s.onStep = false, func() {}
+			s.run(40 * model.Second)
+			require.Equal(t, "emergency dee | chat: ann bob dee", s.state(), "n%d died at step %d\n%v", victim, atStep, s)
+			s.checkAgreement()
+		}
+	}
+}

@@ -32,6 +32,7 @@ type simRadio struct {
 	ponders     int64  // How long before it answers or declines.
 	onCancel    string // "obey", "answer" all the same, "ignore" or "fail".
 	deaf        bool   // Nothing reaches it.
+	missesACKs  bool
 	correctable bool
 	timer       bool
 
@@ -320,7 +321,7 @@ func (r *simRadio) receiveRequest(d *simDialog, req *sipgo.Request, content *mod
 
 	switch {
 	case method == "ACK":
-		if d != nil && d.unacknowledged.GetCseq() == cseq {
+		if d != nil && d.unacknowledged.GetCseq() == cseq && !r.missesACKs {
 			d.unacknowledged = nil
 		}
 		return
