@@ -52,7 +52,7 @@ lint: $(GOLANGCI) $(WEB)
 	cd internal/console && $(WEB)/.bin/tsc && NODE_PATH=$(WEB) $(WEB)/.bin/eslint assets
 
 cross:
-	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build -pgo=off ./...
+	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build ./...
 
 # Needs protoc. The generated files are committed.
 generate:
