@@ -28,6 +28,12 @@ const (
 	// loop, and this many hold the floor up for a few milliseconds.
 	fullMessages = 1024
 	fullRecords  = 4096
+
+	// After a node's death, re-INVITEs compete for the CPU with elections, and with those that bring voice back.
+	// So a new leader gives talkers and emergencies a head start, and a shard that kept its leader,
+	// whose calls still have their voice, waits longer. In milliseconds.
+	headStart   = 50
+	repairDelay = 150
 )
 
 // Relay is a shard's block of media ports.
@@ -50,8 +56,9 @@ type core struct {
 	anchors *anchors
 	access  accessTimer
 
-	urgent, ordinary timers.Backlog[uint64] // Legs to reconcile.
-	batch            *batch
+	urgent, ordinary     timers.Backlog[uint64] // Legs to reconcile.
+	ordinaryAt, repairAt int64
+	batch                *batch
 
 	trail     *trail
 	nextEvent uint64
@@ -114,10 +121,13 @@ func newCore(w *world, relay Relay, ports portRange, term uint64, stored *journa
 		}
 	}
 	c.apply(others)
+	if c.hurried() {
+		c.ordinaryAt = now + headStart
+	}
 	for _, leg := range unplaced {
 		c.evict(leg)
 	}
-	c.nodesChanged(now)
+	c.repair()
 	c.pump()
 	return c
 }
@@ -160,8 +170,11 @@ func (c *core) enforce(now int64) {
 	c.pump()
 }
 
-func (c *core) nodesChanged(now int64) {
-	c.now = now
+func (c *core) nodesChanged(now int64) { c.repairAt = min(c.repairAt, now+repairDelay) }
+
+// repair finds other ways for the signalling that went through a node that is gone.
+func (c *core) repair() {
+	c.repairAt = timers.Never
 	c.calls.NodesChanged()
 	for _, leg := range c.dialogs.Astray() {
 		c.ordinary.Add(leg)
@@ -170,10 +183,14 @@ func (c *core) nodesChanged(now int64) {
 
 // next returns when work is next due.
 func (c *core) next() int64 {
-	if c.urgent.Len()+c.ordinary.Len() > 0 {
+	next := min(c.dialogs.Next(), c.calls.Next(), c.repairAt)
+	switch {
+	case c.hurried():
 		return c.now
+	case c.ordinary.Len() > 0:
+		return min(next, max(c.now, c.ordinaryAt))
 	}
-	return min(c.dialogs.Next(), c.calls.Next())
+	return next
 }
 
 // hurried reports whether legs in an emergency still wait to be told. All else can wait for them.
@@ -187,11 +204,15 @@ func (c *core) gathering() bool {
 
 // work does a stride of what is due in signalling.
 func (c *core) work(now int64) {
-	c.now = now
+	if c.now = now; now >= c.repairAt {
+		c.repair()
+	}
 	for range stride {
 		leg, ok := c.urgent.Pop()
 		if ok {
 			c.batch.urgent = true
+		} else if now < c.ordinaryAt {
+			break
 		} else if leg, ok = c.ordinary.Pop(); !ok {
 			break
 		}

@@ -1,6 +1,8 @@
 package shard
 
 import (
+	"regexp"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -104,4 +106,23 @@ func TestALostACKIsRepeatedWhateverWasSentSince(t *testing.T) {
 			s.checkAgreement()
 		}
 	}
+}
+
+func TestANewLeaderTurnsToTalkersAndEmergenciesFirst(t *testing.T) {
+	s := newSim(t, 1)
+	s.play("ann call bob talk; eve join chat; dee join chat emergency")
+	since := len(s.log)
+	reinvited := func() (names []string) {
+		for _, name := range []string{"ann", "bob", "dee", "eve"} {
+			if slices.ContainsFunc(s.log[since:], regexp.MustCompile(name+` < n\d INVITE`).MatchString) {
+				names = append(names, name)
+			}
+		}
+		return names
+	}
+	s.kill(s.leader)
+	s.run(headStart)
+	require.Equal(t, []string{"ann", "dee", "eve"}, reinvited(), "%v", s)
+	s.run(headStart)
+	require.Equal(t, []string{"ann", "bob", "dee", "eve"}, reinvited(), "%v", s)
 }
