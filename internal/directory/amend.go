@@ -14,10 +14,6 @@ import (
 	"holdfast/internal/provision"
 )
 
-// eventsInFull is how many users one amendment may change and still have an audit event for each.
-// Past it, one event names that many.
-const eventsInFull = 1000
-
 // Provisioned returns all that was provisioned, with each list sorted. It is shared: never change it.
 func (d *Directory) Provisioned() *model.Provisioning {
 	p, _ := d.provisioned()
@@ -25,10 +21,10 @@ func (d *Directory) Provisioned() *model.Provisioning {
 }
 
 func (d *Directory) provisioned() (_ *model.Provisioning, revision []byte) {
-	d.mu.RLock()
+	d.applying.Lock()
 	cached, revision := d.snapshot.Load(), d.revision
 	if cached != nil {
-		d.mu.RUnlock()
+		d.applying.Unlock()
 		return cached, revision
 	}
 	p := &model.Provisioning{
@@ -38,7 +34,7 @@ func (d *Directory) provisioned() (_ *model.Provisioning, revision []byte) {
 	for _, a := range d.aliases {
 		p.Aliases = append(p.Aliases, a.Alias)
 	}
-	d.mu.RUnlock() // Sorting takes long, and a waiting writer holds up every call.
+	d.applying.Unlock() // Sorting takes long, and registrations would wait for it.
 
 	sortBy(p.Roles, (*model.Role).GetName)
 	sortBy(p.Users, (*model.User).GetId)
@@ -147,48 +143,4 @@ func (tx *transaction) release(user, alias string) {
 	a.Holdings = slices.DeleteFunc(a.Holdings, func(h *model.Holding) bool { return h.Alias == alias })
 	a.Version++
 	forgetCause(a.Publication)
-}
-
-func eventsOf(changes []provision.Change, a Amendment) (events []*model.AuditEvent) {
-	note := func(detail string, others ...string) *model.AuditEvent {
-		e := &model.AuditEvent{Kind: model.AuditEvent_PROVISIONED, Operator: a.Operator, Detail: a.Means + ": " + detail, Others: others}
-		events = append(events, e)
-		return e
-	}
-	inBulk := map[string][]string{}
-	for _, c := range changes {
-		detail := strings.Join(append([]string{c.Action + " " + c.Kind + " " + c.ID}, c.Details...), "; ")
-		switch now := c.New.(type) {
-		case *model.User:
-			if len(changes) > eventsInFull {
-				inBulk[c.Action] = append(inBulk[c.Action], c.ID)
-			} else {
-				note(detail, c.ID)
-			}
-		case *model.Group:
-			note(detail, turnover(c.Old.(*model.Group).GetMembers(), now.GetMembers())...).Group = c.ID
-		case *model.Alias:
-			note(detail, append(turnover(c.Old.(*model.Alias).GetUsers(), now.GetUsers()), c.ID)...)
-		default:
-			note(detail)
-		}
-	}
-	for _, action := range slices.Sorted(maps.Keys(inBulk)) {
-		for users := range slices.Chunk(inBulk[action], eventsInFull) {
-			note(fmt.Sprintf("%s %d users", action, len(users)), users...)
-		}
-	}
-	return events
-}
-
-// turnover returns those who came, and those who went.
-func turnover(old, now []string) []string {
-	return append(provision.Missing(now, old), provision.Missing(old, now)...)
-}
-
-// Locations returns every user's last report.
-func (d *Directory) Locations() map[string]*model.Location {
-	d.mu.RLock()
-	defer d.mu.RUnlock()
-	return maps.Clone(d.locations)
 }

@@ -3,7 +3,12 @@ package directory
 import (
 	"context"
 	"fmt"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -11,33 +16,109 @@ import (
 	"holdfast/internal/provision"
 )
 
-// unreplicated applies each update at once.
-type unreplicated struct{ *Directory }
+// unreplicated applies each update at once, and keeps it.
+type unreplicated struct {
+	*Directory
+	commits [][]cluster.Change
+}
 
 func (u *unreplicated) UpdateDirectory(_ context.Context, _, changes []cluster.Change) error {
+	u.commits = append(u.commits, changes)
 	_, err := u.Apply(changes, false)
 	return err
 }
 
-// BenchmarkImport is all that the node which is asked does for 100,000 users in 200 groups, but for replicating them.
-func BenchmarkImport(b *testing.B) {
-	file, sheet := []byte("domain: x.org\nroles: {crew: }\ngroups:\n"), []byte("id,name,password,role,groups\n")
-	for i := range 200 {
+const groupCount = 200
+
+func emptyGroups() []byte {
+	file := []byte("domain: x.org\nroles: {crew: }\ngroups:\n")
+	for i := range groupCount {
 		file = fmt.Appendf(file, "  - id: sip:g%d@x.org\n", i)
 	}
-	for i := range 100_000 {
-		sheet = fmt.Appendf(sheet, "sip:user%d@x.org,User %d,secret-%d,crew,sip:g%d@x.org\n", i, i, i, i%200)
+	return file
+}
+
+// withEmptyGroups returns a directory that has no users yet.
+func withEmptyGroups(t testing.TB) *unreplicated {
+	p, _, err := provision.Parse("", emptyGroups())
+	require.NoError(t, err)
+	u := &unreplicated{}
+	u.Directory = New(u)
+	_, err = u.Provision(t.Context(), p)
+	require.NoError(t, err)
+	return u
+}
+
+func (u *unreplicated) amend(t testing.TB, edit provision.Edit) []provision.Change {
+	changes, _, err := u.Amend(t.Context(), Amendment{Edit: edit, Progress: func(string) {}})
+	require.NoError(t, err)
+	return changes
+}
+
+// importOf adds users, and shares them out among the groups.
+func importOf(users int) provision.Edit {
+	sheet := []byte("id,name,password,role,groups\n")
+	for i := range users {
+		sheet = fmt.Appendf(sheet, "sip:user%d@x.org,User %d,secret-%d,crew,sip:g%d@x.org\n", i, i, i, i%groupCount)
 	}
-	p, _, err := provision.Parse("", file)
-	require.NoError(b, err)
-	quiet := func(string) {}
+	return provision.ImportUsers("", sheet, func(string) {})
+}
+
+// BenchmarkImport is all that the node which is asked does for 100,000 users, but for replicating them.
+func BenchmarkImport(b *testing.B) {
+	edit := importOf(100_000)
 	for b.Loop() {
-		store := &unreplicated{}
-		store.Directory = New(store)
-		_, err := store.Provision(b.Context(), p)
-		require.NoError(b, err)
-		changes, _, err := store.Amend(b.Context(), Amendment{Edit: provision.ImportUsers("", sheet, quiet), Progress: quiet})
-		require.NoError(b, err)
-		require.Len(b, changes, 100_200)
+		require.Len(b, withEmptyGroups(b).amend(b, edit), 100_000+groupCount)
 	}
+}
+
+// BenchmarkReadDuringLargeChange reports the longest wait of a reader, such as a call,
+// while a node takes in 100,000 users: the median and the worst of its runs.
+func BenchmarkReadDuringLargeChange(b *testing.B) {
+	source := withEmptyGroups(b)
+	source.amend(b, importOf(100_000))
+	source.amend(b, provision.File("", emptyGroups(), nil, true))
+	filling, adding, deleting := source.commits[0], source.commits[1], source.commits[2]
+	for _, c := range []struct {
+		name           string
+		before, change []cluster.Change
+		reset          bool
+	}{
+		{"add", filling, adding, false},
+		{"delete", slices.Concat(filling, adding), deleting, false},
+		{"snapshot", filling, slices.Concat(filling, adding), true},
+	} {
+		b.Run(c.name, func(b *testing.B) {
+			var waits []time.Duration
+			for b.Loop() {
+				b.StopTimer()
+				d := New(nil)
+				_, err := d.Apply(c.before, false)
+				require.NoError(b, err)
+				runtime.GC()
+				b.StartTimer()
+				waits = append(waits, longestRead(d, func() { _, err = d.Apply(c.change, c.reset) }))
+				require.NoError(b, err)
+			}
+			slices.Sort(waits)
+			b.ReportMetric(waits[len(waits)/2].Seconds()*1000, "median-wait-ms")
+			b.ReportMetric(slices.Max(waits).Seconds()*1000, "worst-wait-ms")
+		})
+	}
+}
+
+func longestRead(d *Directory, during func()) (longest time.Duration) {
+	var done atomic.Bool
+	var reading sync.WaitGroup
+	reading.Go(func() {
+		for ; !done.Load(); time.Sleep(100 * time.Microsecond) { // Paced, so that it leaves the cores to the change.
+			began := time.Now()
+			d.User("sip:user1@x.org")
+			longest = max(longest, time.Since(began))
+		}
+	})
+	during()
+	done.Store(true)
+	reading.Wait()
+	return longest
 }

@@ -5,10 +5,13 @@ import (
 	"crypto/rand"
 	"fmt"
 	"maps"
+	"slices"
+	"strings"
 	"time"
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
+	"holdfast/internal/provision"
 )
 
 // The directory's audit events are committed with the changes that they tell of. They
@@ -37,4 +40,45 @@ func (d *Directory) Filed(ctx context.Context, keys []string) error {
 		changes[i].Key = auditKey + key
 	}
 	return d.store.UpdateDirectory(ctx, nil, changes)
+}
+
+// eventsInFull is how many users one amendment may change and still have an audit event for each.
+// Past it, one event names that many.
+const eventsInFull = 1000
+
+func eventsOf(changes []provision.Change, a Amendment) (events []*model.AuditEvent) {
+	note := func(detail string, others ...string) *model.AuditEvent {
+		e := &model.AuditEvent{Kind: model.AuditEvent_PROVISIONED, Operator: a.Operator, Detail: a.Means + ": " + detail, Others: others}
+		events = append(events, e)
+		return e
+	}
+	inBulk := map[string][]string{}
+	for _, c := range changes {
+		detail := strings.Join(append([]string{c.Action + " " + c.Kind + " " + c.ID}, c.Details...), "; ")
+		switch now := c.New.(type) {
+		case *model.User:
+			if len(changes) > eventsInFull {
+				inBulk[c.Action] = append(inBulk[c.Action], c.ID)
+			} else {
+				note(detail, c.ID)
+			}
+		case *model.Group:
+			note(detail, turnover(c.Old.(*model.Group).GetMembers(), now.GetMembers())...).Group = c.ID
+		case *model.Alias:
+			note(detail, append(turnover(c.Old.(*model.Alias).GetUsers(), now.GetUsers()), c.ID)...)
+		default:
+			note(detail)
+		}
+	}
+	for _, action := range slices.Sorted(maps.Keys(inBulk)) {
+		for users := range slices.Chunk(inBulk[action], eventsInFull) {
+			note(fmt.Sprintf("%s %d users", action, len(users)), users...)
+		}
+	}
+	return events
+}
+
+// turnover returns those who came, and those who went.
+func turnover(old, now []string) []string {
+	return append(provision.Missing(now, old), provision.Missing(old, now)...)
 }

@@ -1,10 +1,13 @@
 // Package directory is every node's copy of the users, groups and aliases, and of their
 // registrations, affiliations and locations. Reads come from memory; writes go through the directory's Raft group.
+//
+// The reads are in this file. A write is a transaction (transaction.go), and what
+// any node has committed comes back through [Directory.Apply] (apply.go).
 package directory
 
 import (
 	"context"
-	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,23 +16,6 @@ import (
 	"holdfast/internal/alias"
 	"holdfast/internal/model"
 	"holdfast/internal/uri"
-)
-
-// A key is one of these letters, then the record's ID.
-const (
-	systemKey       = "s"
-	roleKey         = "r"
-	userKey         = "u"
-	groupKey        = "g"
-	registrationKey = "b"
-	affiliationKey  = "a"
-	aliasKey        = "f"
-	activationKey   = "h"
-	turnstileKey    = "t"
-	locationKey     = "l"
-	auditKey        = "x"
-	tokenKey        = "k"
-	revisionKey     = "v"
 )
 
 // Everyone stands for all users, where a change concerns the whole system.
@@ -44,182 +30,18 @@ type Store interface {
 type Directory struct {
 	store Store
 
-	mu            sync.RWMutex
-	system        *model.System
-	roles         map[string]*model.Role
-	users         map[string]*model.User
-	identities    map[string]*model.User // By public identity.
-	groups        map[string]*model.Group
-	memberships   map[string][]string // A user's groups, sorted.
-	registrations map[string]*model.Registration
-	logins        map[string][]string // By public identity: whose registrations have bindings that name it.
-	affiliations  map[string]*model.Affiliation
-	aliases       map[string]*alias.Alias
-	activations   map[string]*model.Activation
-	turnstiles    map[string]*model.Turnstile
-	locations     map[string]*model.Location
-	unfiled       map[string]*model.AuditChunk
-	tokens        map[string]*model.Token
-	// revision changes with every amendment, so that each is checked against all the others.
-	revision []byte
+	// Every call waits for mu, so nothing holds it for long. Apply alone changes the tables, and holds
+	// applying throughout. So a long scan takes that instead: under mu it would hold up Apply, and all readers behind it.
+	applying sync.Mutex
+	mu       sync.RWMutex
+	tables
 	snapshot atomic.Pointer[model.Provisioning] // Or nil, until it is next asked for.
 	amending chan struct{}                      // Holds a token while this node amends.
 }
 
 // New returns an empty directory, which Apply fills.
 func New(store Store) *Directory {
-	d := &Directory{store: store, amending: make(chan struct{}, 1)}
-	d.forget()
-	return d
-}
-
-func (d *Directory) forget() {
-	d.system = nil
-	d.roles = map[string]*model.Role{}
-	d.users = map[string]*model.User{}
-	d.identities = map[string]*model.User{}
-	d.groups = map[string]*model.Group{}
-	d.memberships = map[string][]string{}
-	d.registrations = map[string]*model.Registration{}
-	d.logins = map[string][]string{}
-	d.affiliations = map[string]*model.Affiliation{}
-	d.aliases = map[string]*alias.Alias{}
-	d.activations = map[string]*model.Activation{}
-	d.turnstiles = map[string]*model.Turnstile{}
-	d.locations = map[string]*model.Location{}
-	d.unfiled = map[string]*model.AuditChunk{}
-	d.tokens, d.revision = map[string]*model.Token{}, nil
-	d.snapshot.Store(nil)
-}
-
-// Apply takes in committed changes. It returns the users whom they concern, or Everyone among them.
-func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string, err error) {
-	decoded, err := decodeUsers(changes)
-	if err != nil {
-		return nil, err
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if reset {
-		d.forget()
-	}
-	for _, c := range changes {
-		kind, id := c.Key[:1], c.Key[1:]
-		switch kind {
-		case systemKey, roleKey, userKey, groupKey, aliasKey:
-			d.snapshot.Store(nil)
-		}
-		switch kind {
-		case revisionKey:
-			d.revision = c.Value
-		case tokenKey:
-			err = put(d.tokens, id, c.Value)
-		case systemKey:
-			d.system, err = decode[model.System](c.Value)
-			users = append(users, Everyone)
-		case roleKey:
-			err = put(d.roles, id, c.Value)
-		case userKey:
-			d.putUser(id, decoded[0])
-			decoded, users = decoded[1:], append(users, id)
-		case groupKey:
-			users = append(users, d.groups[id].GetMembers()...)
-			err = d.putGroup(id, c.Value)
-			if users = append(users, d.groups[id].GetMembers()...); c.Value == nil {
-				users = append(users, Everyone) // Its emergency is no one user's.
-			}
-		case registrationKey:
-			err, users = d.putRegistration(id, c.Value), append(users, id)
-		case affiliationKey:
-			err, users = put(d.affiliations, id, c.Value), append(users, id)
-		case activationKey:
-			err, users = put(d.activations, id, c.Value), append(users, id)
-		case aliasKey:
-			err = d.putAlias(id, c.Value)
-		case turnstileKey:
-			err = put(d.turnstiles, id, c.Value)
-		case auditKey:
-			err = put(d.unfiled, id, c.Value)
-		case locationKey:
-			err = put(d.locations, id, c.Value)
-		}
-		if err != nil {
-			return users, fmt.Errorf("directory record %q: %w", c.Key, err)
-		}
-	}
-	return users, nil
-}
-
-// decodeUsers does, before the lock is taken, the larger part of an import's work: every call waits for that lock.
-func decodeUsers(changes []cluster.Change) (users []*model.User, _ error) {
-	for _, c := range changes {
-		if c.Key[:1] == userKey {
-			u, err := decode[model.User](c.Value)
-			if err != nil {
-				return nil, fmt.Errorf("directory record %q: %w", c.Key, err)
-			}
-			users = append(users, u)
-		}
-	}
-	return users, nil
-}
-
-func (d *Directory) putUser(id string, u *model.User) {
-	if old := d.users[id]; old != nil && d.identities[old.PublicIdentity] == old { // Else the same commit has given it to another.
-		delete(d.identities, old.PublicIdentity)
-	}
-	if u == nil {
-		delete(d.users, id)
-	} else {
-		d.users[id], d.identities[u.PublicIdentity] = u, u
-	}
-}
-
-// The lists of memberships are copied, not changed, because readers may hold them.
-func (d *Directory) putGroup(id string, value []byte) error {
-	for _, user := range d.groups[id].GetMembers() {
-		d.memberships[user] = slices.DeleteFunc(slices.Clone(d.memberships[user]), func(g string) bool { return g == id })
-	}
-	err := put(d.groups, id, value)
-	for _, user := range d.groups[id].GetMembers() {
-		at, _ := slices.BinarySearch(d.memberships[user], id)
-		d.memberships[user] = slices.Insert(slices.Clip(d.memberships[user]), at, id)
-	}
-	return err
-}
-
-func (d *Directory) putAlias(id string, value []byte) error {
-	delete(d.aliases, id)
-	a, err := decode[model.Alias](value)
-	if a != nil && err == nil {
-		d.aliases[id] = alias.New(a)
-	}
-	return err
-}
-
-type record[T any] interface {
-	*T
-	CloneVT() *T
-	MarshalVT() ([]byte, error)
-	UnmarshalVT([]byte) error
-}
-
-func decode[T any, R record[T]](value []byte) (R, error) {
-	if value == nil {
-		return nil, nil
-	}
-	r := R(new(T))
-	return r, r.UnmarshalVT(value)
-}
-
-func put[T any, R record[T]](records map[string]R, id string, value []byte) error {
-	r, err := decode[T, R](value)
-	if r == nil || err != nil {
-		delete(records, id)
-		return err
-	}
-	records[id] = r
-	return nil
+	return &Directory{store: store, tables: newTables(), amending: make(chan struct{}, 1)}
 }
 
 func read[V any](d *Directory, records *map[string]V, id string) V {
@@ -314,6 +136,13 @@ func (d *Directory) Activation(user string) *model.Activation { return read(d, &
 // Location returns a user's last report, or nil.
 func (d *Directory) Location(user string) *model.Location { return read(d, &d.locations, user) }
 
+// Locations returns every user's last report.
+func (d *Directory) Locations() map[string]*model.Location {
+	d.applying.Lock()
+	defer d.applying.Unlock()
+	return maps.Clone(d.locations)
+}
+
 // BindingsAt returns the bindings at one edge that are valid at the Unix time, in milliseconds.
 func (d *Directory) BindingsAt(edge string, now int64) (bindings []*model.Binding) {
 	d.mu.RLock()
@@ -330,8 +159,8 @@ func (d *Directory) BindingsAt(edge string, now int64) (bindings []*model.Bindin
 
 // Registered counts the users with a binding that is valid at the Unix time, in milliseconds.
 func (d *Directory) Registered(now int64) (n int) {
-	d.mu.RLock()
-	defer d.mu.RUnlock()
+	d.applying.Lock()
+	defer d.applying.Unlock()
 	for _, r := range d.registrations {
 		if len(r.Valid(now)) > 0 {
 			n++

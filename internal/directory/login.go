@@ -13,23 +13,6 @@ import (
 // guestPrefix begins the key of a registration whose public identity is no user's, and that nobody has logged in on.
 const guestPrefix = "?"
 
-func (d *Directory) putRegistration(holder string, value []byte) error {
-	for _, b := range d.registrations[holder].GetBindings() {
-		if rest := slices.DeleteFunc(d.logins[b.PublicIdentity], func(h string) bool { return h == holder }); len(rest) > 0 {
-			d.logins[b.PublicIdentity] = rest
-		} else {
-			delete(d.logins, b.PublicIdentity)
-		}
-	}
-	err := put(d.registrations, holder, value)
-	for _, b := range d.registrations[holder].GetBindings() {
-		if b.PublicIdentity != "" {
-			d.logins[b.PublicIdentity] = append(d.logins[b.PublicIdentity], holder)
-		}
-	}
-	return err
-}
-
 // Holder returns whose registration has the bindings of a public identity at the Unix
 // time, in milliseconds: the user who is logged in on it, or else its Owner.
 func (d *Directory) Holder(identity string, now int64) string {

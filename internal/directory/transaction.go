@@ -1,0 +1,72 @@
+package directory
+
+import (
+	"context"
+	"errors"
+
+	"holdfast/cluster"
+	"holdfast/internal/model"
+)
+
+// transaction commits only if all that it has read is still the latest.
+type transaction struct {
+	d      *Directory
+	expect []cluster.Change
+	drafts map[string]encoder
+	events []*model.AuditEvent
+}
+
+type encoder interface{ MarshalVT() ([]byte, error) }
+
+// transact commits even what changes nothing: only the commit shows that it read the latest records.
+func (d *Directory) transact(ctx context.Context, work func(*transaction)) error {
+	for {
+		tx := d.begin()
+		work(tx)
+		if err := tx.commit(ctx); !errors.Is(err, cluster.ErrConflict) {
+			return err
+		}
+	}
+}
+
+func (d *Directory) begin() *transaction { return &transaction{d: d, drafts: map[string]encoder{}} }
+
+func (tx *transaction) commit(ctx context.Context) error {
+	changes := make([]cluster.Change, 0, len(tx.drafts)+1)
+	for key, record := range tx.drafts {
+		changes = append(changes, change(key, record))
+	}
+	if len(tx.events) > 0 {
+		changes = append(changes, audited(tx.events...))
+	}
+	return tx.d.store.UpdateDirectory(ctx, tx.expect, changes)
+}
+
+// observe returns a record, which may be nil, and must not be changed.
+func observe[R encoder](tx *transaction, records *map[string]R, kind, id string) R {
+	r := read(tx.d, records, id)
+	tx.expect = append(tx.expect, change(kind+id, r))
+	return r
+}
+
+// draft returns a copy of a record, or a new one, to be changed and committed.
+func draft[T any, R record[T]](tx *transaction, records *map[string]R, kind, id string) R {
+	if r, drafted := tx.drafts[kind+id]; drafted {
+		return r.(R)
+	}
+	r := R(observe(tx, records, kind, id).CloneVT())
+	if r == nil {
+		r = new(T)
+	}
+	tx.drafts[kind+id] = r
+	return r
+}
+
+// change stores a record, or deletes it if it is nil or empty.
+func change(key string, r encoder) cluster.Change {
+	value, _ := r.MarshalVT() // The generated code has no failing path.
+	if len(value) == 0 {
+		value = nil
+	}
+	return cluster.Change{Key: key, Value: value}
+}
