@@ -127,7 +127,7 @@ func (l *loop) playDue(to *leg, now time.Duration) {
 	}
 	for len(b.packets) > 0 && b.start+b.packets[0].offset <= now {
 		v := &b.packets[0].voice
-		if !to.Deaf {
+		if !to.OnHold {
 			l.deliver(to, v, now)
 		}
 		l.account(b, -v.cost())

@@ -63,7 +63,7 @@ func newBlock(l *loop, first netip.AddrPort, lanes int) *Block {
 		for c := range channels {
 			lane.ports[c] = port{
 				block: b, lane: lane, channel: c,
-				address: netip.AddrPortFrom(first.Addr(), first.Port()+uint16(i*portsPerLane+int(c))),
+				address: netip.AddrPortFrom(first.Addr(), first.Port()+uint16(i*PortsPerLane+int(c))),
 				sources: map[netip.AddrPort]*leg{},
 			}
 		}

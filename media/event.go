@@ -17,6 +17,7 @@ const (
 // EventKind says which fields of an Event count.
 type EventKind uint8
 
+// The kinds of event.
 const (
 	// FloorMessage sets Message, once for each message of a datagram, and for a Floor Request also Received.
 	FloorMessage EventKind = iota
@@ -31,15 +32,16 @@ const (
 	CaughtUp
 )
 
-// Event is something that a leg did.
+// Event is something that a leg did. Kind and Leg are always set.
 type Event struct {
-	Kind         EventKind
-	Leg          uint64
-	Message      floormsg.Message
-	Received     time.Time
-	SSRC         uint32
-	Digit        byte // '0' to '9', '*', '#' or 'A' to 'D'.
-	Audio, Floor netip.AddrPort
+	Kind EventKind
+	Leg  uint64
+
+	Message      floormsg.Message // A floor control or call control message of TS 24.380.
+	Received     time.Time        // When it was read.
+	SSRC         uint32           // Of the leg's voice.
+	Digit        byte             // '0' to '9', '*', '#' or 'A' to 'D'.
+	Audio, Floor netip.AddrPort   // Where the leg's packets really come from.
 }
 
 // raise reports whether there was room for the event.

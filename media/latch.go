@@ -68,7 +68,7 @@ func (p *port) identify(from netip.AddrPort, data []byte) (l *leg, known bool) {
 		return nil, false
 	}
 	l = p.block.legs[t.ids]
-	if path := &l.paths[p.channel]; l.Fixed || !path.named.IsValid() || path.heard && !path.moved(from, p.ssrcOf(l, data), p.block.loop.now) {
+	if path := &l.paths[p.channel]; l.Trunk || !path.named.IsValid() || path.heard && !path.moved(from, p.ssrcOf(l, data), p.block.loop.now) {
 		return nil, false
 	}
 	return l, false

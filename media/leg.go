@@ -47,7 +47,7 @@ func (b *Block) put(planned *Leg) {
 	if l.call != nil && l.Call != planned.Call {
 		b.leaveCall(l)
 	}
-	if l.Deaf {
+	if l.OnHold {
 		l.stream.interrupt()
 	}
 	wasAwaited := l.Awaited

@@ -84,6 +84,6 @@ func member(id uint64, changes ...func(*Leg)) Leg {
 func duplex(l *Leg)     { l.Duplex = true }
 func secure(l *Leg)     { l.Secure = true }
 func continuous(l *Leg) { l.Continuous = true }
-func deaf(l *Leg)       { l.Deaf = true }
+func deaf(l *Leg)       { l.OnHold = true }
 func muxed(l *Leg)      { l.RTCP = l.Audio }
 func renumbered(l *Leg) { l.PayloadType, l.DTMF = 110, 111 }

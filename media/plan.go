@@ -7,10 +7,12 @@ import "net/netip"
 type Plan struct {
 	// Reset forgets every leg.
 	Reset bool
-	Gone  []uint64
+	// Gone is the IDs of legs to remove.
+	Gone []uint64
 	// Legs are added, or replaced by ID. A replaced leg keeps what it has latched
 	// for each address that stays the same.
-	Legs    []Leg
+	Legs []Leg
+	// Talkers changes who is heard in some calls.
 	Talkers []Talker
 	// Floor is floor messages to send.
 	Floor []Datagram
@@ -18,9 +20,10 @@ type Plan struct {
 
 // Leg is one party to a call. No two legs of a lane may name the same address.
 type Leg struct {
-	// ID is not 0. A call exists while it has legs.
+	// ID is not 0. Call is any number that the legs of one call share.
 	ID, Call uint64
-	Lane     int
+	// Lane is the lane whose ports the leg sends to: see [Block.Open].
+	Lane int
 	// Audio, RTCP and Floor are as named in SDP; zero means none. RTCP equal to
 	// Audio means rtcp-mux (RFC 5761).
 	Audio, RTCP, Floor netip.AddrPort
@@ -31,20 +34,21 @@ type Leg struct {
 	// PayloadType is this leg's number for the call's one codec.
 	PayloadType uint8
 	// DTMF is the payload type of telephone events; 0 means none.
-	DTMF      uint8
+	DTMF uint8
+	// ClockRate is that of the codec's RTP timestamps, in Hz.
 	ClockRate uint32
 	// Duplex is a call with no floor control: the leg is always relayed to the others.
 	Duplex bool
-	// Secure is SRTP: no byte may change.
+	// Secure is SRTP, whose packets are relayed with no byte changed.
 	Secure bool
 	// Continuous is a plain SIP phone in a floor-controlled call. It gets all
 	// talkers as one RTP stream, and its telephone events become Digit events.
 	Continuous bool
-	// Fixed is another relay. It sends from the addresses that it names, and its other calls from
+	// Trunk is a leg to another relay. It sends from the addresses that it names, and its other calls from
 	// other ports of the same host, so it never latches.
-	Fixed bool
-	// Deaf is on hold: the leg gets no voice.
-	Deaf bool
+	Trunk bool
+	// OnHold legs are sent no voice.
+	OnHold bool
 	// Awaited is a callee who has not answered yet. Its voice is kept, and played to it once it has.
 	Awaited bool
 }

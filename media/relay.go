@@ -3,8 +3,8 @@
 //
 // Each Block of ports belongs to one loop, which alone touches its legs. So a
 // packet is read, matched to a leg and sent on with no lock, allocation or
-// goroutine hop. Plans go in through Block.Apply, and events come out through
-// Block.Events.
+// goroutine hop. Start with [Open]. Plans go in through [Block.Apply], and events
+// come out through [Block.Events].
 package media
 
 import (
@@ -19,33 +19,34 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-
-	"holdfast/internal/pause"
 )
 
-// portsPerLane leaves one port unused, so that RTP ports stay even (RFC 3550 11).
-const portsPerLane = 4
+// PortsPerLane is RTP, RTCP, floor control, and one port that is left unused, so that RTP ports stay even (RFC 3550 11).
+const PortsPerLane = 4
 
-// Config describes a Relay. Pause, Logger and Metrics may be nil.
+// Config describes a Relay. PausedWithin, Logger and Metrics may be nil.
 type Config struct {
 	// Address is bound by every socket, and decides between IPv4 and IPv6.
 	Address netip.Addr
 	// Floating, if not empty, has the address that each block binds in its stead, whether or not
 	// this host has it yet. Plain sockets cannot do that.
-	Floating  []netip.Addr
+	Floating []netip.Addr
+	// FirstPort is the lowest UDP port. It should be even.
 	FirstPort int
-	Blocks    int
+	// Blocks is the number of blocks: one for each shard.
+	Blocks int
 	// Lanes is the number of lanes in each block. A lane is three ports that many
-	// legs share: RTP at FirstPort+4*(block*Lanes+lane), then RTCP, then floor control.
+	// legs share: RTP at FirstPort+PortsPerLane*(block*Lanes+lane), then RTCP, then floor control.
 	Lanes int
 	// VoiceDSCP marks RTP and RTCP, and FloorDSCP floor messages.
 	VoiceDSCP, FloorDSCP uint8
 	// PlainSockets selects on Linux the portable sockets that other systems always use.
 	PlainSockets bool
-	// Pause tells when the process stood still. What queued up meanwhile is dropped.
-	Pause   *pause.Detector
-	Logger  *slog.Logger
-	Metrics prometheus.Registerer
+	// PausedWithin reports whether the process has stood still within so long a time, as on a frozen
+	// machine. What queued up meanwhile is dropped, since another node may have taken the calls over.
+	PausedWithin func(time.Duration) bool
+	Logger       *slog.Logger
+	Metrics      prometheus.Registerer
 }
 
 func (c *Config) validate() error {
@@ -56,7 +57,7 @@ func (c *Config) validate() error {
 		return errors.New("floating media addresses must be one for each block, and cannot have plain sockets")
 	case c.Blocks < 1 || c.Lanes < 1:
 		return errors.New("media needs at least one block of one lane")
-	case c.FirstPort < 1 || c.Lanes > (math.MaxUint16+1-c.FirstPort)/portsPerLane/c.Blocks:
+	case c.FirstPort < 1 || c.Lanes > (math.MaxUint16+1-c.FirstPort)/PortsPerLane/c.Blocks:
 		return fmt.Errorf("%d blocks of %d media lanes do not fit between port %d and 65535", c.Blocks, c.Lanes, c.FirstPort)
 	}
 	return nil
@@ -72,10 +73,6 @@ type Relay struct {
 
 // Open starts a Relay. It binds no port until Block.Open asks for it.
 func Open(cfg Config) (*Relay, error) {
-	return open(cfg, cfg.Pause.Within)
-}
-
-func open(cfg Config, pausedWithin func(time.Duration) bool) (*Relay, error) {
 	if err := cfg.validate(); err != nil {
 		return nil, err
 	}
@@ -83,10 +80,13 @@ func open(cfg Config, pausedWithin func(time.Duration) bool) (*Relay, error) {
 	if err != nil {
 		return nil, fmt.Errorf("register media metrics: %w", err)
 	}
+	if cfg.PausedWithin == nil {
+		cfg.PausedWithin = neverPaused
+	}
 	r := &Relay{metrics: m}
 	// The other half of the cores is for signalling and Raft.
 	for range min(cfg.Blocks, max(1, runtime.GOMAXPROCS(0)/2)) {
-		l := newLoop(m, cmp.Or(cfg.Logger, slog.Default()), pausedWithin, &r.keptSize)
+		l := newLoop(m, cmp.Or(cfg.Logger, slog.Default()), cfg.PausedWithin, &r.keptSize)
 		l.marks = [channels]uint8{audioChannel: cfg.VoiceDSCP, rtcpChannel: cfg.VoiceDSCP, floorChannel: cfg.FloorDSCP}
 		if cfg.PlainSockets {
 			l.network = newPlainNetwork(l)
@@ -96,7 +96,7 @@ func open(cfg Config, pausedWithin func(time.Duration) bool) (*Relay, error) {
 		r.loops = append(r.loops, l)
 	}
 	for i := range cfg.Blocks {
-		first := netip.AddrPortFrom(cfg.Address.Unmap(), uint16(cfg.FirstPort+i*cfg.Lanes*portsPerLane))
+		first := netip.AddrPortFrom(cfg.Address.Unmap(), uint16(cfg.FirstPort+i*cfg.Lanes*PortsPerLane))
 		if len(cfg.Floating) > 0 {
 			first = netip.AddrPortFrom(cfg.Floating[i], first.Port())
 		}
@@ -105,6 +105,8 @@ func open(cfg Config, pausedWithin func(time.Duration) bool) (*Relay, error) {
 	}
 	return r, nil
 }
+
+func neverPaused(time.Duration) bool { return false }
 
 // Block returns block i, which lasts as long as the Relay.
 func (r *Relay) Block(i int) *Block { return r.blocks[i] }

@@ -29,8 +29,6 @@ type rig struct {
 	registry *prometheus.Registry
 }
 
-func neverPaused(time.Duration) bool { return false }
-
 func onEachNetwork(t *testing.T, test func(t *testing.T, plain bool)) {
 	t.Run("native", func(t *testing.T) { test(t, false) })
 	t.Run("plain", func(t *testing.T) { test(t, true) })
@@ -41,7 +39,8 @@ func newRig(t testing.TB, host string, plain bool, pausedWithin func(time.Durati
 	for port := 40000; ; port += 20 {
 		registry := prometheus.NewRegistry()
 		config := Config{Address: netip.MustParseAddr(host), FirstPort: port, Blocks: 2, Lanes: 2, PlainSockets: plain, Metrics: registry}
-		relay, err := open(config, pausedWithin)
+		config.PausedWithin = pausedWithin
+		relay, err := Open(config)
 		require.NoError(t, err)
 		t.Cleanup(func() { require.NoError(t, relay.Close()) })
 		if _, err = relay.Block(0).Open(0); err == nil {

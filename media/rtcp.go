@@ -49,7 +49,7 @@ func (p *port) handleRTCP(sender *leg, from netip.AddrPort, data []byte) {
 	for _, listener := range sender.call.legs {
 		switch {
 		case listener == sender:
-		case !sender.Duplex && (listener.Continuous || listener.Deaf): // They get no stream of this SSRC.
+		case !sender.Duplex && (listener.Continuous || listener.OnHold): // They get no stream of this SSRC.
 		case listener.muxed():
 			l.send(listener, audioChannel, data)
 		default:

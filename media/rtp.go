@@ -99,7 +99,7 @@ func (l *loop) fanOut(sender *leg, data []byte) {
 	v := voice{data, sender.call.burst, sender.contentOf(l.header.PayloadType), sender.Secure, sender.Duplex}
 	for _, listener := range sender.call.legs {
 		switch {
-		case listener == sender, listener.Deaf:
+		case listener == sender, listener.OnHold:
 		case listener.backlog != nil:
 			l.keep(listener.backlog, &v)
 		default:

@@ -8,6 +8,7 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
+	"holdfast/media"
 )
 
 // How the edge and the shards of this node reach those of all nodes.
@@ -134,7 +135,7 @@ func (n neighbours) Edge(flow *model.Flow) (address string, alive bool) {
 func (n neighbours) Relays(address netip.AddrPort) bool {
 	for _, m := range n.node.known() {
 		offset := int(address.Port()) - int(m.Media.Port())
-		if (address.Addr() == m.Media.Addr() || address.Addr() == m.Advertised || slices.Contains(n.node.cfg.Floating.Addresses, address.Addr())) && offset >= 0 && offset < n.Shards()*m.Lanes*portsPerLane {
+		if (address.Addr() == m.Media.Addr() || address.Addr() == m.Advertised || slices.Contains(n.node.cfg.Floating.Addresses, address.Addr())) && offset >= 0 && offset < n.Shards()*m.Lanes*media.PortsPerLane {
 			return true
 		}
 	}

@@ -31,11 +31,8 @@ import (
 	"holdfast/sip"
 )
 
-const (
-	portsPerLane = 4
-	// retryInterval paces what waits for the cluster to settle.
-	retryInterval = 20 * time.Millisecond
-)
+// retryInterval paces what waits for the cluster to settle.
+const retryInterval = 20 * time.Millisecond
 
 // Config describes a node.
 type Config struct {
@@ -139,14 +136,14 @@ func (n *Node) start() (err error) {
 
 func (n *Node) openShards(pauses *pause.Detector, registry prometheus.Registerer) error {
 	cfg, count := n.cfg, n.cluster.Shards()
-	lanes := min(cfg.MediaLanes, (1<<16-int(cfg.Media.Port()))/portsPerLane/count)
+	lanes := min(cfg.MediaLanes, (1<<16-int(cfg.Media.Port()))/media.PortsPerLane/count)
 	if lanes < 1 {
 		return fmt.Errorf("the media ports from %d up are too few for %d shards", cfg.Media.Port(), count)
 	}
 	relay, err := media.Open(media.Config{
 		Address: cfg.Media.Addr(), Floating: cfg.Floating.Addresses, FirstPort: int(cfg.Media.Port()), Blocks: count, Lanes: lanes,
 		VoiceDSCP: cfg.DSCP.Voice, FloorDSCP: cfg.DSCP.Floor,
-		PlainSockets: cfg.PlainSockets, Pause: pauses, Logger: cfg.Logger, Metrics: registry,
+		PlainSockets: cfg.PlainSockets, PausedWithin: pauses.Within, Logger: cfg.Logger, Metrics: registry,
 	})
 	if err != nil {
 		return err

@@ -192,7 +192,7 @@ func (s *sim) checkAgreement() {
 	bridged := func(client media.Leg) (found media.Leg) {
 		for _, far := range s.leader.legs {
 			for _, leg := range s.leader.legs {
-				if far.Call == client.Call && far.Fixed && far.Audio == s.leader.port(leg) && leg.Audio == s.leader.port(far) {
+				if far.Call == client.Call && far.Trunk && far.Audio == s.leader.port(leg) && leg.Audio == s.leader.port(far) {
 					require.Zero(t, found.ID, "a bridge leads to two calls\n%v", s)
 					found = leg
 				}

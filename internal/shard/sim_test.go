@@ -415,7 +415,7 @@ func (n *simNode) Apply(p media.Plan) {
 		}
 	}
 	for _, d := range p.Floor {
-		if leg := n.legs[d.Leg]; leg.Fixed {
+		if leg := n.legs[d.Leg]; leg.Trunk {
 			messages, err := floormsg.Parse(d.Data)
 			require.NoError(n.sim.t, err)
 			n.cross(leg, media.Event{Kind: media.FloorMessage, Message: messages[0]})

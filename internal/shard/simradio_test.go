@@ -447,7 +447,7 @@ func (r *simRadio) toRelay(d *simDialog, event media.Event) {
 			event.Leg = d.leg
 			s.core.hear(&event, s.now)
 			for _, far := range s.leader.legs {
-				if event.Kind == media.Voice && far.Call == leg.Call && far.Fixed && far.Duplex {
+				if event.Kind == media.Voice && far.Call == leg.Call && far.Trunk && far.Duplex {
 					s.leader.cross(far, event)
 				}
 			}

@@ -166,9 +166,9 @@ func (c *core) relayLeg(seat call.Seat) media.Leg {
 	leg := media.Leg{
 		ID: seat.Leg, Call: seat.Session, Lane: int(anchor.Lane),
 		PayloadType: uint8(codec.PayloadType), ClockRate: codec.ClockRate,
-		Fixed: c.dialogs.Flow(seat.Leg).Trunk(), Duplex: seat.Rules.Duplex || seat.Rules.Relayed, Secure: strings.Contains(audio.Profile, "SAVP"),
+		Trunk: c.dialogs.Flow(seat.Leg).Trunk(), Duplex: seat.Rules.Duplex || seat.Rules.Relayed, Secure: strings.Contains(audio.Profile, "SAVP"),
 		Awaited: seat.Awaited, Continuous: !seat.Rules.Duplex && !seat.Rules.Relayed && seat.Media.Floor == nil && !seat.Awaited,
-		Deaf: audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE,
+		OnHold: audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE,
 	}
 	leg.Audio, leg.RTCP, leg.Floor = namedAddresses(seat)
 	for _, named := range [...]*netip.AddrPort{&leg.Audio, &leg.RTCP, &leg.Floor} {
