@@ -20,14 +20,14 @@ const seatMark = "#"
 // the directory. Nodes also pass it on and keep it in their manifests, so that they
 // can find each other before the directory is up. Once shared it is immutable.
 type chart struct {
-	Cluster string     `json:"cluster"` // Random. The founders' chart has none.
-	Version uint64     `json:"version"`
-	Members []berth    `json:"members"` // Sorted by name.
-	Groups  [][]string `json:"groups"`  // The voters that each should have, its home first.
+	Cluster string        `json:"cluster"` // Random. The founders' chart has none.
+	Version uint64        `json:"version"`
+	Members []memberEntry `json:"members"` // Sorted by name.
+	Groups  [][]string    `json:"groups"`  // The voters that each should have, its home first.
 }
 
-// berth is a member in the chart.
-type berth struct {
+// memberEntry is a member in the chart.
+type memberEntry struct {
 	Name    string `json:"name"`
 	Address string `json:"address"`
 	Zone    string `json:"zone,omitempty"`
@@ -41,9 +41,9 @@ type berth struct {
 }
 
 // spare says that the member should lead nothing, and hold only what nobody else can.
-func (b berth) spare() bool { return b.Drained || b.Removing || b.Absent }
+func (b memberEntry) spare() bool { return b.Drained || b.Removing || b.Absent }
 
-func (b berth) owns(disk string) bool { return b.Disk == "" || b.Disk == disk }
+func (b memberEntry) owns(disk string) bool { return b.Disk == "" || b.Disk == disk }
 
 func nameOfSeat(seat string) string {
 	name, _, _ := strings.Cut(seat, seatMark)
@@ -54,7 +54,7 @@ func nameOfSeat(seat string) string {
 func foundingChart(m manifest, peers []Peer) *chart {
 	c := &chart{}
 	for _, name := range m.Founders {
-		c.Members = append(c.Members, berth{Name: name, Seat: name})
+		c.Members = append(c.Members, memberEntry{Name: name, Seat: name})
 	}
 	for _, p := range peers {
 		c.member(p.Name).Address = p.Address
@@ -66,8 +66,8 @@ func foundingChart(m manifest, peers []Peer) *chart {
 }
 
 // member returns nil if there is none of that name.
-func (c *chart) member(name string) *berth {
-	i, found := slices.BinarySearchFunc(c.Members, name, func(b berth, name string) int { return cmp.Compare(b.Name, name) })
+func (c *chart) member(name string) *memberEntry {
+	i, found := slices.BinarySearchFunc(c.Members, name, func(b memberEntry, name string) int { return cmp.Compare(b.Name, name) })
 	if !found {
 		return nil
 	}
@@ -80,7 +80,7 @@ func (c *chart) serves(name string) bool {
 }
 
 // seated returns the member that has a seat now, or nil.
-func (c *chart) seated(seat string) *berth {
+func (c *chart) seated(seat string) *memberEntry {
 	if b := c.member(nameOfSeat(seat)); b != nil && b.Seat == seat {
 		return b
 	}
@@ -116,7 +116,7 @@ func decodeChart(text []byte, shards int) (*chart, error) {
 
 func (c *chart) check(shards int) error {
 	sound := c != nil && len(c.Groups) == shards+1 &&
-		slices.IsSortedFunc(c.Members, func(a, b berth) int { return cmp.Compare(a.Name, b.Name) }) &&
+		slices.IsSortedFunc(c.Members, func(a, b memberEntry) int { return cmp.Compare(a.Name, b.Name) }) &&
 		!slices.ContainsFunc(c.Groups, func(voters []string) bool {
 			return len(voters) == 0 || slices.ContainsFunc(voters, func(name string) bool { return c.member(name) == nil })
 		})

@@ -2,6 +2,11 @@
 // in shards, each a Raft group whose leader alone changes them, and in one
 // directory that every node reads locally. All groups share one authenticated
 // link between each two nodes, and one log on each node's disk.
+//
+// [Open] a [Node] and start it with a [Handler], which is given a [Term] for each
+// shard that the node comes to lead. Inside, node.go wires the parts: chart.go says
+// where the groups should be, roster.go who is up, steward.go and election.go who
+// leads, and replica.go what is stored.
 package cluster
 
 import (

@@ -13,6 +13,7 @@ import (
 	"holdfast/cluster/internal/link"
 	"holdfast/cluster/internal/transport"
 	"holdfast/cluster/internal/wire"
+	"holdfast/internal/wake"
 )
 
 const (
@@ -50,9 +51,9 @@ func (n *Node) DirectoryCurrent() bool { return n.directory.current.Load() }
 // reads it, and every node may ask its leader to change it.
 type directory struct {
 	*group
-	updates, syncs chan *errand
+	updates, syncs chan *directoryCall
 	proposals      chan *proposal // To this node's Term, while it leads.
-	mayLearn       signal
+	mayLearn       wake.Signal
 	current        atomic.Bool
 
 	mu        sync.Mutex
@@ -62,8 +63,8 @@ type directory struct {
 	reporter  string
 }
 
-// errand is one caller's business with the leader.
-type errand struct {
+// directoryCall is one caller's business with the leader.
+type directoryCall struct {
 	ctx  context.Context
 	body []byte
 	done chan outcome
@@ -77,10 +78,10 @@ type outcome struct {
 func newDirectory(g *group) *directory {
 	return &directory{
 		group:     g,
-		updates:   make(chan *errand),
-		syncs:     make(chan *errand),
+		updates:   make(chan *directoryCall),
+		syncs:     make(chan *directoryCall),
 		proposals: make(chan *proposal),
-		mayLearn:  newSignal(),
+		mayLearn:  wake.NewSignal(),
 		advanced:  make(chan struct{}),
 	}
 }
@@ -88,12 +89,12 @@ func newDirectory(g *group) *directory {
 func (d *directory) start() {
 	var sequence uint64
 	d.node.workers.Go(func() {
-		d.forward(d.updates, serviceUpdate, func(errands []*errand) []byte {
+		d.forward(d.updates, serviceUpdate, func(calls []*directoryCall) []byte {
 			sequence++
-			return encodeRequest(ticket{d.node.Incarnation(), sequence}, errands)
+			return encodeRequest(ticket{d.node.Incarnation(), sequence}, calls)
 		})
 	})
-	d.node.workers.Go(func() { d.forward(d.syncs, serviceSync, func([]*errand) []byte { return nil }) })
+	d.node.workers.Go(func() { d.forward(d.syncs, serviceSync, func([]*directoryCall) []byte { return nil }) })
 	d.node.workers.Go(d.catchUp)
 }
 
@@ -110,14 +111,14 @@ func (d *directory) catchUp() {
 	}
 }
 
-func (d *directory) run(ctx context.Context, queue chan<- *errand, body []byte) error {
+func (d *directory) run(ctx context.Context, queue chan<- *directoryCall, body []byte) error {
 	if !d.node.running.Load() {
 		return errNotRunning
 	}
 	if !d.outlook().Quorum || d.node.Err() != nil {
 		return ErrNoQuorum
 	}
-	e := &errand{ctx, body, make(chan outcome, 1)}
+	e := &directoryCall{ctx, body, make(chan outcome, 1)}
 	for {
 		select {
 		case queue <- e:
@@ -145,7 +146,7 @@ func (d *directory) awaitSeen(ctx context.Context, index uint64) error {
 		d.mu.Unlock()
 		if seen >= index {
 			if d.current.CompareAndSwap(false, true) {
-				d.node.roster.changed.raise()
+				d.node.roster.changed.Raise()
 			}
 			return nil
 		}
@@ -179,16 +180,16 @@ func gather[T any](first T, waiting <-chan T, size func(T) int) []T {
 	return all
 }
 
-// forward keeps one request in flight. Errands that come meanwhile share the next.
-func (d *directory) forward(queue <-chan *errand, service uint8, encode func([]*errand) []byte) {
+// forward keeps one request in flight. Calls that come meanwhile share the next.
+func (d *directory) forward(queue <-chan *directoryCall, service uint8, encode func([]*directoryCall) []byte) {
 	for {
 		select {
 		case <-d.node.ctx.Done():
 			return
 		case first := <-queue:
-			errands := gather(first, queue, func(e *errand) int { return len(e.body) })
-			v, err := d.askLeader(service, encode(errands), errands)
-			for i, e := range errands {
+			calls := gather(first, queue, func(e *directoryCall) int { return len(e.body) })
+			v, err := d.askLeader(service, encode(calls), calls)
+			for i, e := range calls {
 				o := outcome{v.applied.index, err}
 				if v.conflicted(i) {
 					o.err = ErrConflict
@@ -199,8 +200,8 @@ func (d *directory) forward(queue <-chan *errand, service uint8, encode func([]*
 	}
 }
 
-// askLeader tries leader after leader, for as long as any errand's caller waits.
-func (d *directory) askLeader(service uint8, request []byte, errands []*errand) (verdict, error) {
+// askLeader tries leader after leader, for as long as any caller waits.
+func (d *directory) askLeader(service uint8, request []byte, calls []*directoryCall) (verdict, error) {
 	for {
 		o := d.node.roster.outlook()
 		leader := o.view.Directory.Leader
@@ -209,8 +210,8 @@ func (d *directory) askLeader(service uint8, request []byte, errands []*errand) 
 			return verdict{}, errNotRunning
 		case !o.view.Directory.Quorum:
 			return verdict{}, ErrNoQuorum
-		case !slices.ContainsFunc(errands, func(e *errand) bool { return e.ctx.Err() == nil }):
-			return verdict{}, errands[0].ctx.Err()
+		case !slices.ContainsFunc(calls, func(e *directoryCall) bool { return e.ctx.Err() == nil }):
+			return verdict{}, calls[0].ctx.Err()
 		case leader != "":
 			if reply, err := d.node.call(d.node.ctx, leader, d.route(service), request); err == nil {
 				v, err := decodeVerdict(reply)
@@ -257,7 +258,7 @@ func (d *directory) noteCommitted(leader string, committed position) {
 	defer d.mu.Unlock()
 	if leader != d.node.name && committed.compare(d.committed) > 0 {
 		d.committed, d.reporter = committed, leader
-		d.mayLearn.raise()
+		d.mayLearn.Raise()
 	}
 }
 

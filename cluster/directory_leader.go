@@ -34,9 +34,9 @@ type request struct {
 	updates []update
 }
 
-func encodeRequest(t ticket, errands []*errand) []byte {
-	b := wire.AppendUints(t.append(nil), uint64(len(errands)))
-	for _, e := range errands {
+func encodeRequest(t ticket, calls []*directoryCall) []byte {
+	b := wire.AppendUints(t.append(nil), uint64(len(calls)))
+	for _, e := range calls {
 		b = append(b, e.body...)
 	}
 	return b

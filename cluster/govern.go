@@ -22,16 +22,16 @@ var (
 // Drain moves a member's leaders, and such of its replicas as others can hold, to
 // other members; or lets them come back. It returns once that is decided: the View shows when it is done.
 func (n *Node) Drain(ctx context.Context, name string, drained bool) error {
-	return n.retire(ctx, name, func(b *berth) { b.Drained = drained })
+	return n.retire(ctx, name, func(b *memberEntry) { b.Drained = drained })
 }
 
 // Remove moves all that a member holds to others, and then forgets it. It returns
 // once that is decided. The member need not be up; if it is, its Err becomes ErrRemoved.
 func (n *Node) Remove(ctx context.Context, name string) error {
-	return n.retire(ctx, name, func(b *berth) { b.Removing = true })
+	return n.retire(ctx, name, func(b *memberEntry) { b.Removing = true })
 }
 
-func (n *Node) retire(ctx context.Context, name string, edit func(*berth)) error {
+func (n *Node) retire(ctx context.Context, name string, edit func(*memberEntry)) error {
 	_, err := n.amend(ctx, func(c *chart) error {
 		b := c.member(name)
 		if b == nil {
@@ -39,7 +39,7 @@ func (n *Node) retire(ctx context.Context, name string, edit func(*berth)) error
 		}
 		edit(b)
 		o := n.roster.outlook()
-		if (b.Drained || b.Removing) && !slices.ContainsFunc(c.Members, func(b berth) bool { return !b.spare() && o.reaches(b.Name) }) {
+		if (b.Drained || b.Removing) && !slices.ContainsFunc(c.Members, func(b memberEntry) bool { return !b.spare() && o.reaches(b.Name) }) {
 			return fmt.Errorf("%s must stay: %w", name, ErrLastMember)
 		}
 		return nil
@@ -81,7 +81,7 @@ func (n *Node) observe(c *chart) error {
 			b.Absent = true
 		}
 	}
-	c.Members = slices.DeleteFunc(c.Members, func(b berth) bool {
+	c.Members = slices.DeleteFunc(c.Members, func(b memberEntry) bool {
 		return b.Removing && !slices.ContainsFunc(o.groups, func(g groupOutlook) bool { return g.holder == "" || g.holds(b.Name) })
 	})
 	return nil

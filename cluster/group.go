@@ -12,6 +12,7 @@ import (
 
 	"holdfast/cluster/internal/link"
 	"holdfast/cluster/internal/transport"
+	"holdfast/internal/wake"
 )
 
 const (
@@ -36,8 +37,8 @@ type group struct {
 
 	term       atomic.Pointer[Term]      // Not nil while Raft leads, even once the Term has ended.
 	contesting atomic.Pointer[time.Time] // Until then, our last campaign may still be won.
-	elected    signal
-	grown      signal
+	elected    wake.Signal
+	grown      wake.Signal
 }
 
 func newGroup(n *Node, id groupID) *group {
@@ -46,8 +47,8 @@ func newGroup(n *Node, id groupID) *group {
 		id:      id,
 		logger:  n.logger.With("group", id.String()),
 		store:   &logStore{Group: n.data.log.Group(uint64(id))},
-		elected: newSignal(),
-		grown:   newSignal(),
+		elected: wake.NewSignal(),
+		grown:   wake.NewSignal(),
 	}
 	g.clock.origin = time.Now()
 	g.contesting.Store(new(time.Time))
@@ -108,7 +109,7 @@ func (g *group) roleChanged(role raft.RaftState, number uint64) {
 	var next *Term
 	if role == raft.Leader {
 		next = newTerm(g, number)
-		defer g.elected.raise()
+		defer g.elected.Raise()
 	}
 	previous := g.term.Swap(next)
 	if previous != nil {
@@ -147,18 +148,18 @@ func (g *group) changed(applied position, changes []Change, reset bool) {
 		g.node.directory.changed(applied, changes, reset)
 	}
 	if g.replica.snapshotDue() {
-		g.grown.raise()
+		g.grown.Raise()
 	}
 }
 
 func (g *group) stored(term uint64) {
 	if t := g.term.Load(); t != nil && t.number == term {
-		t.stored.raise()
+		t.stored.Raise()
 	}
 }
 
 func (g *group) appended() {
 	if g.id == directoryGroup {
-		g.node.directory.mayLearn.raise()
+		g.node.directory.mayLearn.Raise()
 	}
 }

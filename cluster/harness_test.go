@@ -15,6 +15,8 @@ import (
 	"testing"
 	"time"
 
+	"holdfast/internal/wake"
+
 	"github.com/stretchr/testify/require"
 )
 
@@ -59,7 +61,7 @@ type testNode struct {
 
 	mu       sync.Mutex
 	terms    map[int]*Term
-	resign   map[int]signal
+	resign   map[int]wake.Signal
 	records  map[string]string // Of the directory.
 	resets   int
 	received []string
@@ -83,7 +85,7 @@ func (b *lockedBuffer) String() string {
 }
 
 func startNode(t testing.TB, cfg Config) *testNode {
-	n := &testNode{terms: map[int]*Term{}, resign: map[int]signal{}, records: map[string]string{}}
+	n := &testNode{terms: map[int]*Term{}, resign: map[int]wake.Signal{}, records: map[string]string{}}
 	cfg.Logger = slog.New(slog.NewTextHandler(&n.logs, nil))
 	var err error
 	n.Node, err = Open(cfg)
@@ -99,7 +101,7 @@ func startNode(t testing.TB, cfg Config) *testNode {
 }
 
 func (n *testNode) Lead(term *Term) {
-	resign := newSignal()
+	resign := wake.NewSignal()
 	n.mu.Lock()
 	n.terms[term.Shard()], n.resign[term.Shard()] = term, resign
 	n.mu.Unlock()

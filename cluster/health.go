@@ -16,14 +16,14 @@ const (
 
 // Done is closed when the node can take no further part: see Err. It leads nothing from
 // then on, but carries messages until Close.
-func (n *Node) Done() <-chan struct{} { return n.fate.Done() }
+func (n *Node) Done() <-chan struct{} { return n.halted.Done() }
 
 // Err returns why: ErrRemoved, or the fault of its disk. It is nil until then.
-func (n *Node) Err() error { return context.Cause(n.fate) }
+func (n *Node) Err() error { return context.Cause(n.halted) }
 
 // halt makes the node mute in Raft at once, and tells the others.
 func (n *Node) halt(cause error) {
-	n.seal(cause)
+	n.setHalted(cause)
 	n.roster.setStalled(true)
 }
 

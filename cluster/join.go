@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"holdfast/cluster/internal/link"
+	"holdfast/internal/wake"
 )
 
 // petitionDelay paces a node that asks to be let in.
@@ -24,7 +25,7 @@ const petitionDelay = 200 * time.Millisecond
 // ErrRemoved says that a data directory is no longer a member's.
 var ErrRemoved = errors.New("this node has been removed from the cluster, or replaced: to bring it back, empty its data directory and use --join")
 
-// admission is the answer to a petition, which is a berth.
+// admission is the answer to a petition, which is a member's entry for the chart.
 type admission struct {
 	Refusal  string   `json:"refusal,omitempty"` // Asking again will not help.
 	Manifest manifest `json:"manifest"`
@@ -47,14 +48,14 @@ func Join(ctx context.Context, cfg Config, addresses []string) error {
 	if err := errors.Join(d.takeLock(), d.openLog(true)); err != nil {
 		return fmt.Errorf("data directory %s: %w", cfg.Dir, err)
 	}
-	m, err := petition(ctx, cfg, berth{Name: cfg.Name, Address: cfg.address(), Zone: cfg.Zone, Disk: randomID()}, addresses)
+	m, err := petition(ctx, cfg, memberEntry{Name: cfg.Name, Address: cfg.address(), Zone: cfg.Zone, Disk: randomID()}, addresses)
 	if err != nil {
 		return err
 	}
 	return d.update(func(ours *manifest) { *ours = m })
 }
 
-func petition(ctx context.Context, cfg Config, self berth, addresses []string) (manifest, error) {
+func petition(ctx context.Context, cfg Config, self memberEntry, addresses []string) (manifest, error) {
 	request, _ := json.Marshal(self) // These types always marshal.
 	var complained time.Time
 	for i := 0; ; i++ {
@@ -76,17 +77,15 @@ func petition(ctx context.Context, cfg Config, self berth, addresses []string) (
 			complained = time.Now()
 			cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)).Warn("waiting to join the cluster", "through", address, "cause", err)
 		}
-		select {
-		case <-time.After(petitionDelay):
-		case <-ctx.Done():
-			return manifest{}, ctx.Err()
+		if err := wake.Sleep(ctx, petitionDelay); err != nil {
+			return manifest{}, err
 		}
 	}
 }
 
 // Petition lets a node in, under a new name or in place of a lost disk.
 func (r router) Petition(ctx context.Context, request []byte) ([]byte, error) {
-	var b berth
+	var b memberEntry
 	if err := json.Unmarshal(request, &b); err != nil {
 		return nil, err
 	}
@@ -108,13 +107,13 @@ func (r router) Petition(ctx context.Context, request []byte) ([]byte, error) {
 	}})
 }
 
-func (c *chart) admit(b berth, o *outlook) error {
+func (c *chart) admit(b memberEntry, o *outlook) error {
 	switch old := c.member(b.Name); {
 	case old == nil && len(c.Members) >= maxNodes:
 		return fmt.Errorf("a cluster has at most %d nodes", maxNodes)
 	case old == nil:
 		c.Members = append(c.Members, b)
-		slices.SortFunc(c.Members, func(a, b berth) int { return cmp.Compare(a.Name, b.Name) })
+		slices.SortFunc(c.Members, func(a, b memberEntry) int { return cmp.Compare(a.Name, b.Name) })
 	case old.Seat == b.Seat: // It is asking again.
 	case o.reaches(b.Name):
 		return fmt.Errorf("a node named %s is running at %s", b.Name, old.Address)
@@ -162,7 +161,7 @@ func (n *Node) replaceLostDisk(cfg Config, c *chart) error {
 			addresses = append(addresses, b.Address)
 		}
 	}
-	m, err := petition(n.ctx, cfg, berth{Name: n.name, Address: cfg.address(), Zone: cfg.Zone, Disk: n.data.Disk}, addresses)
+	m, err := petition(n.ctx, cfg, memberEntry{Name: n.name, Address: cfg.address(), Zone: cfg.Zone, Disk: n.data.Disk}, addresses)
 	if err == nil {
 		n.roster.adopt(m.Chart)
 	}

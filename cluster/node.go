@@ -14,6 +14,7 @@ import (
 
 	"holdfast/cluster/internal/link"
 	"holdfast/internal/pause"
+	"holdfast/internal/wake"
 )
 
 var (
@@ -40,8 +41,8 @@ type Node struct {
 	cancel           context.CancelFunc
 	seating, workers sync.WaitGroup
 	close            func() error
-	fate             context.Context // Ends when the node halts.
-	seal             context.CancelCauseFunc
+	halted           context.Context // Ends when the node halts.
+	setHalted        context.CancelCauseFunc
 
 	starting sync.Mutex
 	handler  Handler
@@ -70,7 +71,7 @@ func Open(cfg Config) (*Node, error) {
 		rebalanceAfter: cmp.Or(cfg.RebalanceAfter, defaultRebalanceAfter),
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
-	n.fate, n.seal = context.WithCancelCause(context.Background())
+	n.halted, n.setHalted = context.WithCancelCause(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
 	n.metrics = newMetrics(n)
 	if err := n.assemble(cfg); err != nil {
@@ -228,20 +229,8 @@ func (n *Node) Incarnation() uint64 { return n.data.Incarnation }
 // View returns what this node knows of the cluster. It takes no lock.
 func (n *Node) View() *View { return n.roster.outlook().view }
 
-// signal wakes one goroutine. Raising it twice before that looks is raising it once.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
 // await reports false if the node closes first.
-func (n *Node) await(s signal) bool {
+func (n *Node) await(s wake.Signal) bool {
 	select {
 	case <-s:
 		return n.ctx.Err() == nil
@@ -251,9 +240,4 @@ func (n *Node) await(s signal) bool {
 }
 
 // sleep returns early if the node closes.
-func (n *Node) sleep(d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-n.ctx.Done():
-	}
-}
+func (n *Node) sleep(d time.Duration) { _ = wake.Sleep(n.ctx, d) }

@@ -95,7 +95,7 @@ func TestHandlerThatReturnsGetsANewTerm(t *testing.T) {
 	c.awaitSpread("n1")
 	n, first := c.leader(0)
 	n.mu.Lock()
-	n.resign[0].raise()
+	n.resign[0].Raise()
 	n.mu.Unlock()
 	<-first.Done()
 	require.Greater(t, c.commit(0).Number(), first.Number())

@@ -80,14 +80,14 @@ func (r *roster) publish() {
 	if reflect.DeepEqual(next.view, old.view) {
 		next.view = old.view
 	} else {
-		defer r.changed.raise()
+		defer r.changed.Raise()
 	}
 	r.endLostTerms(next)
 	r.current.Store(next)
 	close(old.stale)
 }
 
-func (r *roster) surveyMember(o *outlook, b berth) {
+func (r *roster) surveyMember(o *outlook, b memberEntry) {
 	m := r.members[b.Name]
 	present := m.linked && !m.stalled && m.seat == b.Seat && b.owns(m.Disk)
 	if m.spoke {

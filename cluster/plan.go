@@ -68,7 +68,7 @@ func (p planner) improve(group []string) bool {
 }
 
 // best returns the member to add to a group, perhaps in another's stead, or nil.
-func (p planner) best(group []string, instead string) (best *berth) {
+func (p planner) best(group []string, instead string) (best *memberEntry) {
 	for i := range p.Members {
 		b := &p.Members[i]
 		if b.Removing || slices.Contains(group, b.Name) || !p.up(b.Name) && len(group) > 0 {
@@ -85,7 +85,7 @@ func (p planner) best(group []string, instead string) (best *berth) {
 }
 
 // neighbours counts the replicas in b's zone, but for one.
-func (p planner) neighbours(b *berth, group []string, except string) int {
+func (p planner) neighbours(b *memberEntry, group []string, except string) int {
 	return count(group, func(name string) bool { return name != except && b.Zone != "" && p.member(name).Zone == b.Zone })
 }
 
@@ -97,7 +97,7 @@ func (p planner) chooseHomes(shards [][]string) {
 		}
 		p.load[shard[0]]++
 	}
-	for slices.ContainsFunc(p.Members, func(b berth) bool { return p.shed(shards, b.Name, p.load[b.Name]-2, map[string]bool{}) }) {
+	for slices.ContainsFunc(p.Members, func(b memberEntry) bool { return p.shed(shards, b.Name, p.load[b.Name]-2, map[string]bool{}) }) {
 	}
 }
 

@@ -23,7 +23,7 @@ func TestPlanIsEvenZonedAndStable(t *testing.T) {
 			case action == 1 && i > 0:
 				c.Members[i].Removing = true
 			default:
-				b := berth{Name: fmt.Sprintf("n%02d", step+1)}
+				b := memberEntry{Name: fmt.Sprintf("n%02d", step+1)}
 				if zones > 0 {
 					b.Zone = fmt.Sprint(step % zones)
 				}
@@ -47,7 +47,7 @@ func checkPlan(t *rapid.T, c *chart, replicas int, zoned bool) {
 	}
 	serving := len(held)
 	for _, shard := range c.Groups[1:] {
-		require.Len(t, shard, min(replicas, count(c.Members, func(b berth) bool { return !b.Removing })))
+		require.Len(t, shard, min(replicas, count(c.Members, func(b memberEntry) bool { return !b.Removing })))
 		require.Equal(t, min(replicas, serving), count(shard, c.serves), "a spare node holds only what no other can")
 		require.True(t, c.serves(shard[0]))
 		led[shard[0]]++

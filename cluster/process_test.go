@@ -11,7 +11,7 @@ import (
 	"maps"
 	"os"
 	"os/exec"
-	ossignal "os/signal"
+	"os/signal"
 	"slices"
 	"strconv"
 	"sync"
@@ -52,7 +52,7 @@ func runCountingNode(text string) error {
 		return err
 	}
 	signals := make(chan os.Signal, 4)
-	ossignal.Notify(signals, syscall.SIGUSR1, syscall.SIGHUP, syscall.SIGUSR2)
+	signal.Notify(signals, syscall.SIGUSR1, syscall.SIGHUP, syscall.SIGUSR2)
 	if err := n.Start(counter{heavy: string(cfg.Meta) == "heavy"}); err != nil {
 		return err
 	}

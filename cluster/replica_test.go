@@ -83,7 +83,7 @@ func FuzzDecoders(f *testing.F) {
 	f.Add(batch{moment{1, 2}, changes, changes}.encode())
 	f.Add(status{seat: "n1", leaving: true, claims: []claim{{1, 2, true, placement{[]string{"n1", "n2"}, []string{"n1"}}}}}.encode())
 	f.Add(standing{stance: willing, log: position{1, 2}}.encode())
-	f.Add(encodeRequest(ticket{1, 2}, []*errand{{body: update{changes, changes}.append(nil)}}))
+	f.Add(encodeRequest(ticket{1, 2}, []*directoryCall{{body: update{changes, changes}.append(nil)}}))
 	f.Fuzz(func(t *testing.T, input []byte) {
 		_, _ = decodePiece(input)
 		_, _ = decodeStanding("n1", input)

@@ -10,6 +10,25 @@ import (
 // reshapeDelay paces a leader that waits for a new replica to catch up.
 const reshapeDelay = 50 * time.Millisecond
 
+// seatChange is one step from a group's Raft configuration to the next.
+type seatChange struct {
+	command raft.ConfigurationChangeCommand
+	seat    string
+}
+
+func (c *seatChange) start(r *raft.Raft) raft.IndexFuture {
+	switch id, address := raft.ServerID(c.seat), raft.ServerAddress(c.seat); c.command {
+	case raft.AddNonvoter:
+		return r.AddNonvoter(id, address, 0, 0)
+	case raft.AddVoter:
+		return r.AddVoter(id, address, 0, 0)
+	case raft.DemoteVoter:
+		return r.DemoteVoter(id, 0, 0)
+	default:
+		return r.RemoveServer(id, 0, 0)
+	}
+}
+
 // reshape moves the group to where the chart wants it, while this node leads.
 func (g *group) reshape(t *Term) {
 	for t.ctx.Err() == nil {
@@ -31,9 +50,9 @@ func (g *group) reshape(t *Term) {
 	}
 }
 
-func (g *group) reconfigure(t *Term, change func() raft.IndexFuture) {
+func (g *group) reconfigure(t *Term, change *seatChange) {
 	result := make(chan error, 1)
-	go func() { result <- change().Error() }() // Not waited for: a future may hang at shutdown.
+	go func() { result <- change.start(g.raft).Error() }() // Not waited for: a future may hang at shutdown.
 	select {
 	case err := <-result:
 		g.node.roster.termChanged()
@@ -47,33 +66,24 @@ func (g *group) reconfigure(t *Term, change func() raft.IndexFuture) {
 // nextChange returns one step, if one can be taken now. A new replica gets its vote only
 // once it has caught up, and an old one loses its own only after that: so no step leaves
 // the group with fewer good copies, or waiting for a slow one.
-func (g *group) nextChange(all *outlook) (change func() raft.IndexFuture, done bool) {
+func (g *group) nextChange(all *outlook) (change *seatChange, done bool) {
 	target, servers := all.chart.target(g.id), g.raft.GetConfiguration().Configuration().Servers
 	var actual placement
 	for _, s := range servers {
 		b := all.chart.seated(string(s.ID))
 		if b == nil { // Its disk is gone.
-			return func() raft.IndexFuture { return g.raft.RemoveServer(s.ID, 0, 0) }, false
+			return &seatChange{raft.RemoveServer, string(s.ID)}, false
 		}
 		actual.add(b.Name, s.Suffrage == raft.Voter)
 	}
-	step := func(name string, do func(raft.ServerID, uint64, time.Duration) raft.IndexFuture) func() raft.IndexFuture {
-		return func() raft.IndexFuture { return do(raft.ServerID(all.chart.member(name).Seat), 0, 0) }
-	}
-	adding := func(add func(raft.ServerID, raft.ServerAddress, uint64, time.Duration) raft.IndexFuture) func(raft.ServerID, uint64, time.Duration) raft.IndexFuture {
-		return func(id raft.ServerID, _ uint64, _ time.Duration) raft.IndexFuture {
-			return add(id, raft.ServerAddress(id), 0, 0)
-		}
-	}
-
 	done = true
 	for _, name := range target.replicas {
 		switch {
 		case !actual.holds(name):
-			return step(name, adding(g.raft.AddNonvoter)), false
+			return &seatChange{raft.AddNonvoter, all.seatOf(name)}, false
 		case !target.votes(name) || actual.votes(name):
 		case all.reaches(name) && g.anyReady([]string{name}, rankLeaving, maxLag):
-			return step(name, adding(g.raft.AddVoter)), false
+			return &seatChange{raft.AddVoter, all.seatOf(name)}, false
 		default:
 			done = false
 		}
@@ -84,9 +94,9 @@ func (g *group) nextChange(all *outlook) (change func() raft.IndexFuture, done b
 		case target.votes(name), name == g.node.name: // A leader hands over, and its successor removes it.
 		case actual.votes(name) && (!done || count(rest, all.reaches) <= len(rest)/2):
 		case !target.holds(name):
-			return step(name, g.raft.RemoveServer), false
+			return &seatChange{raft.RemoveServer, all.seatOf(name)}, false
 		case actual.votes(name):
-			return step(name, g.raft.DemoteVoter), false
+			return &seatChange{raft.DemoteVoter, all.seatOf(name)}, false
 		}
 	}
 	return nil, done

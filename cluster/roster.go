@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"holdfast/cluster/internal/link"
+	"holdfast/internal/wake"
 )
 
 type member struct {
@@ -25,8 +26,8 @@ type roster struct {
 	node    *Node
 	pinned  map[string]string // Addresses that this node was given, by name.
 	current atomic.Pointer[outlook]
-	changed signal // The View has.
-	charted signal // The chart has.
+	changed wake.Signal // The View has.
+	charted wake.Signal // The chart has.
 
 	mu      sync.Mutex
 	chart   *chart
@@ -37,7 +38,7 @@ type roster struct {
 
 func newRoster(n *Node, c *chart, peers []Peer, self link.Identity) *roster {
 	r := &roster{
-		node: n, pinned: map[string]string{}, changed: newSignal(), charted: newSignal(),
+		node: n, pinned: map[string]string{}, changed: wake.NewSignal(), charted: wake.NewSignal(),
 		self: &member{Identity: self, linked: true, spoke: true}, seats: make([]claim, len(c.Groups)),
 	}
 	for _, p := range peers {
@@ -66,7 +67,7 @@ func (r *roster) adopt(c *chart) {
 	r.node.mesh.Broadcast(link.Route{Service: serviceChart}, c.encode())
 	r.setChart(c)
 	r.publish()
-	r.charted.raise()
+	r.charted.Raise()
 	self := c.member(r.node.name)
 	unseated := self == nil || r.self.seat != "" && (self.Seat != r.self.seat || !self.owns(r.self.Disk))
 	r.mu.Unlock()
@@ -87,7 +88,7 @@ func (r *roster) setChart(c *chart) {
 	r.node.mesh.SetMembers(link.Membership{Cluster: c.Cluster, Version: c.Version, Peers: addresses})
 }
 
-func (r *roster) address(b berth) string {
+func (r *roster) address(b memberEntry) string {
 	if b.Seat != b.Name {
 		return b.Address // What the founders were given may be long out of date.
 	}

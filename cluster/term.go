@@ -8,6 +8,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"holdfast/internal/wake"
 )
 
 // maxBatch bounds one commit, in bytes.
@@ -24,12 +26,12 @@ type Term struct {
 	cancel context.CancelFunc
 
 	committing      sync.Mutex
-	stored          signal // The piece in flight has been applied here.
+	stored          wake.Signal // The piece in flight has been applied here.
 	announced, busy atomic.Bool
 }
 
 func newTerm(g *group, number uint64) *Term {
-	t := &Term{group: g, number: number, began: time.Now(), stored: newSignal()}
+	t := &Term{group: g, number: number, began: time.Now(), stored: wake.NewSignal()}
 	t.ctx, t.cancel = context.WithCancel(g.node.ctx)
 	return t
 }

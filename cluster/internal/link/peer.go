@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"holdfast/internal/wake"
 )
 
 const (
@@ -43,7 +45,7 @@ type peer struct {
 	ctx        context.Context        // Ends when it is no longer a member.
 	retire     context.CancelFunc
 	current    atomic.Pointer[session] // Never nil; closed while there is no connection.
-	knocked    chan struct{}
+	knocked    wake.Signal
 	complaints complaints
 
 	mu          sync.Mutex // Orders the handler's Up and Down.
@@ -53,7 +55,7 @@ type peer struct {
 }
 
 func newPeer(m *Mesh, name string) *peer {
-	p := &peer{mesh: m, name: name, knocked: make(chan struct{}, 1)}
+	p := &peer{mesh: m, name: name, knocked: wake.NewSignal()}
 	p.ctx, p.retire = context.WithCancel(m.ctx)
 	none := newSession(m, name)
 	none.close()
@@ -67,10 +69,7 @@ func (p *peer) weConnect() bool { return p.mesh.cfg.Self.Name < p.name }
 
 func (p *peer) knock(address string) {
 	p.claimed.Store(&address)
-	select {
-	case p.knocked <- struct{}{}:
-	default:
-	}
+	p.knocked.Raise()
 }
 
 func (p *peer) keepConnected() {

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"holdfast/internal/wake"
+
 	"golang.org/x/sys/unix"
 )
 
@@ -26,7 +28,7 @@ type session struct {
 	replaced chan struct{} // Closed when the next session has started.
 	reading  sync.WaitGroup
 	heard    atomic.Bool
-	queued   chan struct{}
+	queued   wake.Signal
 
 	mu       sync.Mutex
 	urgent   []byte  // Encoded frames, written before any further part of a large body.
@@ -42,7 +44,7 @@ func newSession(m *Mesh, peer string) *session {
 		mesh:     m,
 		peer:     peer,
 		replaced: make(chan struct{}),
-		queued:   make(chan struct{}, 1),
+		queued:   wake.NewSignal(),
 		outgoing: map[uint64]*outgoingCall{},
 		incoming: map[uint64]*incomingCall{},
 	}
@@ -112,14 +114,7 @@ func (s *session) enqueue(f frame) {
 		s.urgent = f.append(s.urgent)
 	}
 	s.spoke = true
-	s.wakeWriter()
-}
-
-func (s *session) wakeWriter() {
-	select {
-	case s.queued <- struct{}{}:
-	default:
-	}
+	s.queued.Raise()
 }
 
 func (s *session) write(conn io.Writer) {
@@ -156,7 +151,7 @@ func (s *session) dequeue(empty []byte) []byte {
 	if !last {
 		s.large = append(s.large, next)
 	}
-	s.wakeWriter()
+	s.queued.Raise()
 	return part.append(buffer)
 }
 

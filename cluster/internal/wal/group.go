@@ -122,7 +122,7 @@ func (g *Group) DeleteRange(from, to uint64) error {
 	if from > g.first && to < g.last {
 		return fmt.Errorf("entries %d to %d are in the middle of the log", from, to)
 	}
-	defer l.wakeJanitor()
+	defer l.chores.Raise()
 	l.pending = appendRange(l.pending, recordDelete, g.id, from, to)
 	return l.commit()
 }

@@ -12,13 +12,6 @@ import (
 // slackSegments is how much garbage the log may hold beyond the size of its live entries.
 const slackSegments = 4
 
-func (l *Log) wakeJanitor() {
-	select {
-	case l.chores <- struct{}{}:
-	default:
-	}
-}
-
 // janitor does the slow work on files, which commits should not wait for.
 func (l *Log) janitor(quit <-chan struct{}) {
 	for {
@@ -29,7 +22,7 @@ func (l *Log) janitor(quit <-chan struct{}) {
 		}
 		l.prepareSpare()
 		if l.reclaimOldest() {
-			l.wakeJanitor()
+			l.chores.Raise()
 		}
 	}
 }

@@ -12,6 +12,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"holdfast/internal/wake"
 )
 
 // SegmentSize is the usual size of a segment file.
@@ -26,7 +28,7 @@ var errClosed = errors.New("the log is closed")
 type Log struct {
 	dir         string
 	segmentSize int64
-	chores      chan struct{}
+	chores      wake.Signal
 	stop        func()                    // Ends the janitor, and waits for it.
 	busySince   atomic.Pointer[time.Time] // When the pen was taken, or nil.
 	failure     atomic.Pointer[error]     // The err of a failed write.
@@ -51,7 +53,7 @@ func Open(dir string, segmentSize int64) (*Log, error) {
 	l := &Log{
 		dir:         dir,
 		segmentSize: segmentSize,
-		chores:      make(chan struct{}, 1),
+		chores:      wake.NewSignal(),
 		groups:      map[uint64]*Group{},
 		pending:     newFrame(nil),
 	}
@@ -65,7 +67,7 @@ func Open(dir string, segmentSize int64) (*Log, error) {
 		defer close(done)
 		l.janitor(quit)
 	}()
-	l.wakeJanitor()
+	l.chores.Raise()
 	return l, nil
 }
 
@@ -204,7 +206,7 @@ func (l *Log) rotate() error {
 		l.hasSpare = false
 	}
 	l.segments = append(l.segments, next)
-	l.wakeJanitor()
+	l.chores.Raise()
 	return l.checkpoint()
 }
 
