@@ -35,25 +35,9 @@ type census struct {
 	preestablished int
 }
 
-func (c *core) census() census { return census{c.calls.Emergencies(), c.calls.Preestablished()} }
-
-// takeCensus waits for no commit. It fails if this node does not lead.
-func (s *Shard) takeCensus(ctx context.Context) (census, bool) {
-	s.mu.Lock()
-	deposed := s.leading
-	s.mu.Unlock()
-	for queries, reply := s.queries, make(chan census, 1); ; {
-		select {
-		case queries <- query{census: reply}:
-			queries = nil
-		case c := <-reply:
-			return c, true
-		case <-deposed:
-			return census{}, false
-		case <-ctx.Done():
-			return census{}, false
-		}
-	}
+// takeCensus waits for no commit.
+func takeCensus(l *loop, reply func(census)) {
+	reply(census{l.core.calls.Emergencies(), l.core.calls.Preestablished()})
 }
 
 func (c census) metrics(shard string) []prometheus.Metric {
@@ -109,7 +93,7 @@ func (t *censusTaker) take() (metrics []prometheus.Metric) {
 	for _, s := range t.shards {
 		go func() {
 			var answer []prometheus.Metric
-			if c, ok := s.takeCensus(ctx); ok {
+			if c, err := ask(ctx, s, takeCensus); err == nil {
 				answer = c.metrics(strconv.Itoa(s.ID))
 			}
 			answers <- answer

@@ -3,14 +3,17 @@ package shard
 import (
 	"context"
 	"slices"
+	"sync"
 	"time"
 
+	"holdfast/cluster"
 	"holdfast/internal/model"
 	"holdfast/media"
 )
 
-// A leg sends to the old leader until it has answered the new one's re-INVITE. So the old
-// leader goes on relaying, and asks its successor who has the floor and who is still to move.
+// What a node does for its calls after its term. Until it knows of a successor it coasts: it relays, and runs
+// the floor. Then it lingers: a leg sends to the old leader until it has answered the new one's re-INVITE,
+// so the old leader goes on relaying, and asks its successor who has the floor and who is still to move.
 
 const (
 	handoverPoll = 40 * time.Millisecond
@@ -19,6 +22,42 @@ const (
 	// maxLinger is as long as a re-INVITE is tried (RFC 3261 17.1.1.2).
 	maxLinger = 32 * time.Second
 )
+
+func (s *Shard) startCoasting(c *core, term *cluster.Term) {
+	stop, done := make(chan struct{}), make(chan *core, 1)
+	go func() { done <- s.coast(c, term, stop) }()
+	s.stopCoasting = sync.OnceValue(func() *core {
+		close(stop)
+		return <-done
+	})
+}
+
+// coast keeps voice and the floor going after the term has ended, until another
+// leader is known: a node that is cut off from its quorum is still the best that its
+// calls have. It returns the core if it is stopped before that.
+func (s *Shard) coast(c *core, term *cluster.Term, stop <-chan struct{}) *core {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for s.Cluster.View().Shards[s.ID].Term <= c.term {
+		events, next, _ := s.runFloors(c, term) // No call can be ended without a quorum.
+		setTimer(timer, next, term.Now())
+		select {
+		case <-stop:
+			return c
+		case e := <-events:
+			c.hear(&e, term.Now())
+		case <-s.nudges:
+		case <-timer.C:
+		}
+	}
+	s.lingering.Store(true)
+	defer s.lingering.Store(false)
+	s.linger(c, stop)
+	return nil
+}
+
+// Close ends the coast of the last term. Call it after Lead has returned for good.
+func (s *Shard) Close() { s.stopCoasting() }
 
 // Lingering reports whether this node still relays for calls that another has taken over.
 func (s *Shard) Lingering() bool { return s.lingering.Load() }

@@ -10,11 +10,17 @@ import (
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/internal/timers"
+	"holdfast/internal/wake"
+	"holdfast/media"
 )
 
 const (
 	directoryTimeout = 2 * time.Second
 	directoryRetry   = 200 * time.Millisecond
+	// afterPause is how long the floor keeps still after the process has: long enough to hear of a successor.
+	afterPause = 500 * time.Millisecond
+	// pausePoll is how often a loop looks whether it may run the floor again, in milliseconds.
+	pausePoll = 20
 )
 
 // loop is the goroutine that owns a core while the node leads.
@@ -59,19 +65,13 @@ func (l *loop) run(ctx context.Context) {
 	}()
 	gauges := l.Metrics.gaugesOf(l.ID)
 	defer gauges.set(0, 0)
-	wake := time.NewTimer(0)
-	defer wake.Stop()
+	timer := time.NewTimer(0)
+	defer timer.Stop()
 
 	for c := l.core; ; {
-		events, offers, next := l.Block.Events(), l.offers, l.term.Now()+pausePoll
-		if l.Pause.Within(afterPause) {
-			events = nil
-		} else {
-			l.hearAll(c, l.term)
-			c.hangUp(c.tickFloors(l.term.Now()))
-			next = c.floors.Next()
-		}
-		now := l.term.Now()
+		events, next, inactive := l.runFloors(c, l.term)
+		c.hangUp(inactive)
+		offers, now := l.offers, l.term.Now()
 		// A message that could not be committed yet anyway need not wake the loop.
 		held := l.pace.holds(now) && !l.rushed && len(offers) < stride
 		if l.rushed = false; !held && len(offers) > 0 && !c.full() && !c.hurried() {
@@ -94,7 +94,7 @@ func (l *loop) run(ctx context.Context) {
 		sessions, legs := c.calls.Counts()
 		gauges.set(sessions, legs)
 		l.term.SetBusy(sessions > 0)
-		setTimer(wake, next, now)
+		setTimer(timer, next, now)
 
 		select {
 		case <-ctx.Done():
@@ -113,16 +113,8 @@ func (l *loop) run(ctx context.Context) {
 			for _, o := range checked {
 				l.step(&model.Offer{Ticket: o.Ticket, Message: o.Message, DirectoryChecked: true})
 			}
-		case q := <-l.queries:
-			switch {
-			case q.census != nil:
-				q.census <- c.census()
-			case q.Handover:
-				q.reply <- &model.Report{Handover: l.handover()}
-			default:
-				c.now = l.term.Now()
-				c.report(q.Query, func(r *model.Report) { q.reply <- r })
-			}
+		case run := <-l.queries:
+			run(l)
 		case <-l.synced:
 			l.synced = nil
 			c.enforce(l.term.Now())
@@ -130,9 +122,33 @@ func (l *loop) run(ctx context.Context) {
 			l.rushed = true
 		case <-l.nudges:
 			l.takeNudges()
-		case <-wake.C:
+		case <-timer.C:
 		}
 	}
+}
+
+// runFloors does what is due on the floors, unless the process has just been paused. It returns what
+// to wait for next, and until when, and the sessions that have been silent for their hang time.
+func (s *Shard) runFloors(c *core, term *cluster.Term) (events <-chan media.Event, next int64, inactive []uint64) {
+	if s.Pause.Within(afterPause) {
+		return nil, term.Now() + pausePoll, nil
+	}
+	// The events come first, so that a timer does not run out on a talker who was heard.
+	events = s.Block.Events()
+	for n := len(events); n > 0; n-- {
+		e := <-events
+		c.hear(&e, term.Now())
+	}
+	inactive = c.tickFloors(term.Now())
+	return events, c.floors.Next(), inactive
+}
+
+func setTimer(t *time.Timer, at, now int64) {
+	if at == timers.Never {
+		t.Stop()
+		return
+	}
+	t.Reset(time.Duration(at-now) * time.Millisecond)
 }
 
 // takeOffers steps a message, and a stride of those that wait behind it.
@@ -195,10 +211,8 @@ func (l *loop) committed(ctx context.Context) {
 // persist tries until the term ends. The next leader finds from the records which affiliations are still to do.
 func persist(ctx context.Context, write func(context.Context) error) {
 	for write(ctx) != nil {
-		select {
-		case <-ctx.Done():
+		if wake.Sleep(ctx, directoryRetry) != nil {
 			return
-		case <-time.After(directoryRetry):
 		}
 	}
 }

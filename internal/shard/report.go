@@ -6,7 +6,8 @@ import (
 )
 
 // report answers a query, with the next commit: a deposed leader must not answer from the past.
-func (c *core) report(q *model.Query, reply func(*model.Report)) {
+func (c *core) report(q *model.Query, now int64, reply func(*model.Report)) {
+	c.now = now
 	r := &model.Report{}
 	switch {
 	case q.Audit != nil && c.world.shard == 0:

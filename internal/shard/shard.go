@@ -17,16 +17,12 @@ import (
 	"holdfast/internal/journal"
 	"holdfast/internal/model"
 	"holdfast/internal/pause"
-	"holdfast/internal/timers"
+	"holdfast/internal/wake"
 	"holdfast/media"
 )
 
-const (
-	// maxOffers bounds the messages that wait for the loop. The edge offers a dropped one again.
-	maxOffers = 4096
-	// afterPause is how long the floor keeps still after the process has: long enough to hear of a successor.
-	afterPause = 500 * time.Millisecond
-)
+// maxOffers bounds the messages that wait for the loop. The edge offers a dropped one again.
+const maxOffers = 4096
 
 // ErrNotLeader says that a query must go to another node, or be tried again.
 var ErrNotLeader = errors.New("this node does not lead the shard")
@@ -60,9 +56,9 @@ type Shard struct {
 	Config
 	world   *world
 	offers  chan *model.Offer
-	queries chan query
-	nudges  chan struct{}
-	rushes  chan struct{} // The offers must not wait for the next beat.
+	queries chan func(*loop) // Each is run by the loop.
+	nudges  wake.Signal      // Users, nodes or the trail have changed.
+	rushes  wake.Signal      // The offers must not wait for the next beat.
 
 	mu           sync.Mutex
 	leading      <-chan struct{} // The Done of the last term.
@@ -74,12 +70,6 @@ type Shard struct {
 	// stopCoasting ends the last term's coast, and returns its core if its floors still count.
 	stopCoasting func() *core
 	lingering    atomic.Bool
-}
-
-type query struct {
-	*model.Query
-	reply  chan *model.Report
-	census chan census // In place of the others.
 }
 
 // New returns a shard that does not lead.
@@ -94,7 +84,7 @@ func New(cfg Config) *Shard {
 			Directory: cfg.Directory, Nodes: cfg.Cluster, shard: cfg.ID, random: rand.NewChaCha8(seed),
 			wall: func() int64 { return time.Now().UnixMilli() },
 		},
-		offers: make(chan *model.Offer, maxOffers), queries: make(chan query), nudges: make(chan struct{}, 1), rushes: make(chan struct{}, 1),
+		offers: make(chan *model.Offer, maxOffers), queries: make(chan func(*loop)), nudges: wake.NewSignal(), rushes: wake.NewSignal(),
 		leading: never, stopCoasting: func() *core { return nil },
 	}
 }
@@ -104,7 +94,7 @@ func (s *Shard) Offer(o *model.Offer) {
 	select {
 	case s.offers <- o:
 		if o.Message.Urgent || len(s.offers) == stride {
-			raise(s.rushes)
+			s.rushes.Raise()
 		}
 	default:
 		s.Metrics.overflows.Inc()
@@ -113,26 +103,38 @@ func (s *Shard) Offer(o *model.Offer) {
 
 // Query asks the leader.
 func (s *Shard) Query(ctx context.Context, q *model.Query) (*model.Report, error) {
-	s.mu.Lock()
-	deposed := s.leading
-	s.mu.Unlock()
 	// A group's affiliations are in the directory, where another node may just have confirmed one.
 	if q.Group != "" || q.Audit != nil && s.ID == 0 {
 		if err := s.Cluster.SyncDirectory(ctx); err != nil {
 			return nil, err
 		}
 	}
-	queries, reply := s.queries, make(chan *model.Report, 1)
-	for {
+	return ask(ctx, s, func(l *loop, reply func(*model.Report)) {
+		if q.Handover {
+			reply(&model.Report{Handover: l.handover()})
+			return
+		}
+		l.core.report(q, l.term.Now(), reply)
+	})
+}
+
+// ask runs a question in the loop, and waits for its one reply, which may come with a later commit.
+func ask[T any](ctx context.Context, s *Shard, question func(l *loop, reply func(T))) (none T, _ error) {
+	s.mu.Lock()
+	deposed := s.leading
+	s.mu.Unlock()
+	replies := make(chan T, 1)
+	run := func(l *loop) { question(l, func(reply T) { replies <- reply }) }
+	for queries := s.queries; ; {
 		select {
-		case queries <- query{Query: q, reply: reply}:
+		case queries <- run:
 			queries = nil
-		case report := <-reply:
-			return report, nil
+		case reply := <-replies:
+			return reply, nil
 		case <-deposed:
-			return nil, ErrNotLeader
+			return none, ErrNotLeader
 		case <-ctx.Done():
-			return nil, ctx.Err()
+			return none, ctx.Err()
 		}
 	}
 }
@@ -150,7 +152,7 @@ func (s *Shard) UsersChanged(users []string) {
 	for _, user := range users {
 		s.users[user] = true
 	}
-	s.nudge()
+	s.nudges.Raise()
 }
 
 // NodesChanged reports that a node died or came back, or that a shard has a new leader. It never blocks.
@@ -158,16 +160,7 @@ func (s *Shard) NodesChanged() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.nodesChanged = true
-	s.nudge()
-}
-
-func (s *Shard) nudge() { raise(s.nudges) }
-
-func raise(signal chan<- struct{}) {
-	select {
-	case signal <- struct{}{}:
-	default:
-	}
+	s.nudges.Raise()
 }
 
 // Lead runs the shard for one term.
@@ -234,66 +227,4 @@ func (s *Shard) awaitDirectory(ctx context.Context) bool {
 		}
 	}
 	return true
-}
-
-func (s *Shard) startCoasting(c *core, term *cluster.Term) {
-	stop, done := make(chan struct{}), make(chan *core, 1)
-	go func() { done <- s.coast(c, term, stop) }()
-	s.stopCoasting = sync.OnceValue(func() *core {
-		close(stop)
-		return <-done
-	})
-}
-
-// coast keeps voice and the floor going after the term has ended, until another
-// leader is known: a node that is cut off from its quorum is still the best that its
-// calls have. It returns the core if it is stopped before that.
-func (s *Shard) coast(c *core, term *cluster.Term, stop <-chan struct{}) *core {
-	wake := time.NewTimer(0)
-	defer wake.Stop()
-	for s.Cluster.View().Shards[s.ID].Term <= c.term {
-		events, next := s.Block.Events(), term.Now()+pausePoll
-		if s.Pause.Within(afterPause) {
-			events = nil
-		} else {
-			s.hearAll(c, term)
-			c.tickFloors(term.Now())
-			next = c.floors.Next()
-		}
-		setTimer(wake, next, term.Now())
-		select {
-		case <-stop:
-			return c
-		case e := <-events:
-			c.hear(&e, term.Now())
-		case <-s.nudges:
-		case <-wake.C:
-		}
-	}
-	s.lingering.Store(true)
-	defer s.lingering.Store(false)
-	s.linger(c, stop)
-	return nil
-}
-
-// Close ends the coast of the last term. Call it after Lead has returned for good.
-func (s *Shard) Close() { s.stopCoasting() }
-
-// hearAll takes in the relay's waiting events, so that a timer does not run out on a talker who was heard.
-func (s *Shard) hearAll(c *core, term *cluster.Term) {
-	for events, n := s.Block.Events(), len(s.Block.Events()); n > 0; n-- {
-		e := <-events
-		c.hear(&e, term.Now())
-	}
-}
-
-// pausePoll is how often a loop looks whether it may run the floor again, in milliseconds.
-const pausePoll = 20
-
-func setTimer(t *time.Timer, at, now int64) {
-	if at == timers.Never {
-		t.Stop()
-		return
-	}
-	t.Reset(time.Duration(at-now) * time.Millisecond)
 }

@@ -146,7 +146,7 @@ func (s *Shard) Pull(ctx context.Context, node string, pull *model.AuditPull) (*
 			s.mu.Lock()
 			defer s.mu.Unlock()
 			s.filed = append(s.filed, filed...)
-			s.nudge()
+			s.nudges.Raise()
 		}
 	}
 	return report, nil

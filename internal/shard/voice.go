@@ -197,3 +197,11 @@ func namedAddresses(seat call.Seat) (rtp, rtcp, floor netip.AddrPort) {
 	}
 	return rtp, rtcp, floor
 }
+
+func addrPort(host string, port uint32) netip.AddrPort {
+	addr, err := netip.ParseAddr(host)
+	if err != nil {
+		return netip.AddrPort{}
+	}
+	return netip.AddrPortFrom(addr.Unmap(), uint16(port))
+}

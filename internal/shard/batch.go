@@ -1,0 +1,82 @@
+package shard
+
+import (
+	"context"
+
+	"holdfast/cluster"
+	"holdfast/internal/model"
+	"holdfast/media"
+)
+
+const (
+	// A batch that is this full takes no more work. Its messages are sent from the
+	// loop, and this many hold the floor up for a few milliseconds.
+	fullMessages = 1024
+	fullRecords  = 4096
+)
+
+// batch is the records of some steps, and all that waits for their commit.
+type batch struct {
+	changes    []cluster.Change
+	deliveries []addressed
+	messages   int
+	voice      []voiceChange
+	writes     []func(context.Context) error // To the directory.
+	replies    []func()
+	chunk      *model.AuditChunk
+	urgent     bool
+	// awaited is for what no message or reply shows: a new talker, or a CANCEL that is not ours.
+	awaited bool
+}
+
+type addressed struct {
+	edge string
+	*model.Delivery
+}
+
+func (b *batch) to(edge string) *model.Delivery {
+	for _, d := range b.deliveries {
+		if d.edge == edge {
+			return d.Delivery
+		}
+	}
+	d := addressed{edge, &model.Delivery{}}
+	b.deliveries = append(b.deliveries, d)
+	return d.Delivery
+}
+
+// pending reports whether there is anything to commit.
+func (c *core) pending() bool {
+	b := c.batch
+	return c.journal.Len()+len(b.deliveries)+len(b.voice)+len(b.writes)+len(b.replies) > 0
+}
+
+func (c *core) full() bool { return c.batch.messages >= fullMessages || c.journal.Len() >= fullRecords }
+
+// cut closes the batch, for the caller to commit. Stepping goes on into the next.
+func (c *core) cut() *batch {
+	b := c.batch
+	c.batch, b.chunk = &batch{}, c.cutChunk()
+	b.changes = make([]cluster.Change, 0, c.journal.Len())
+	c.journal.Drain(func(key string, value []byte) { b.changes = append(b.changes, cluster.Change{Key: key, Value: value}) })
+	return b
+}
+
+// committed keeps the promises of a batch. Media is ready before a 200 leaves,
+// and floor messages follow the SIP that prepares their reader.
+func (c *core) committed(b *batch, now int64) {
+	c.now = now
+	if b.chunk != nil {
+		c.trail.add(b.chunk)
+	}
+	floorMessages := c.releaseVoice(b.voice)
+	for _, d := range b.deliveries {
+		c.world.Deliver(d.edge, d.Delivery)
+	}
+	if len(floorMessages) > 0 {
+		c.relay.Apply(media.Plan{Floor: floorMessages})
+	}
+	for _, reply := range b.replies {
+		reply()
+	}
+}
