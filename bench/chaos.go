@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"holdfast/internal/testbed"
+	"holdfast/internal/wake"
 )
 
 // chaos strikes a cluster with one fault after another while its calls go on, and checks its promises after each.
@@ -115,7 +116,7 @@ func (c *chaos) wreak(ctx context.Context, h *havoc, r *report) error {
 		both.Go(func() error { return each("acting", (*crew).act) })
 		both.Go(func() error {
 			return patiently(ctx, "striking", func(ctx context.Context) error {
-				if err := errors.Join(sleep(ctx, rand.N(actingTime)), m.strike(h, ctx, victim)); err != nil {
+				if err := errors.Join(wake.Sleep(ctx, rand.N(actingTime)), m.strike(h, ctx, victim)); err != nil {
 					return err
 				}
 				return h.awaitCalm(ctx)

@@ -11,6 +11,7 @@ import (
 	"holdfast/internal/model"
 	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
+	"holdfast/internal/wake"
 )
 
 // actingTime is the span in which a round's fault and its actions fall, so that they often meet.
@@ -84,7 +85,7 @@ func (c *crew) plan(random *rand.Rand) {
 }
 
 func (c *crew) act(ctx context.Context) error {
-	if err := sleep(ctx, rand.N(actingTime)); err != nil || c.deed == nil {
+	if err := wake.Sleep(ctx, rand.N(actingTime)); err != nil || c.deed == nil {
 		return err
 	}
 	return c.deed(c, ctx)

@@ -15,6 +15,7 @@ import (
 
 	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
+	"holdfast/internal/wake"
 )
 
 // steadyPackets is how many packets a listener must hear from a node for its voice to count as flowing.
@@ -149,7 +150,7 @@ func talkThrough(ctx context.Context, rig *rig, fault fault, conversations map[s
 		}
 	}
 	// The gap depends on where between two packets the fault falls.
-	if err := sleep(ctx, rand.N(radio.FrameTime)); err != nil {
+	if err := wake.Sleep(ctx, rand.N(radio.FrameTime)); err != nil {
 		return err
 	}
 	fault.strike(rig.Node(victim).Process)

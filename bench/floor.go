@@ -67,7 +67,7 @@ func (f *floor) run(ctx context.Context, l *lab, r *report) error {
 	if err != nil {
 		return err
 	}
-	load := &schedule{events: max(1, int(float64(f.rate)*f.duration.Seconds())), over: f.duration}
+	load := atRate(float64(f.rate), f.duration)
 	err = rig.offer(ctx, r, "collision", load, &f.failures, func(n int, _ time.Time) error {
 		group := n % f.groups
 		turns[group].Lock() // A group has one floor.

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"holdfast/internal/testbed"
+	"holdfast/internal/wake"
 )
 
 // havoc is the nodes' side of a chaos run.
@@ -63,7 +64,7 @@ var mishaps = []mishap{
 
 // endure lasts from well under to well over the time that a silent node is given.
 func (h *havoc) endure(ctx context.Context) error {
-	return sleep(ctx, time.Duration(h.random.IntN(1200))*time.Millisecond)
+	return wake.Sleep(ctx, time.Duration(h.random.IntN(1200))*time.Millisecond)
 }
 
 func (h *havoc) changeMembers(ctx context.Context, via *testbed.Node) (err error) {

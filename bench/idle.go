@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"holdfast/internal/radio"
+	"holdfast/internal/wake"
 )
 
 const (
@@ -44,7 +45,7 @@ func (i *idle) run(ctx context.Context, l *lab, r *report) error {
 	}); err != nil {
 		return err
 	}
-	spent, err := rig.meter(func() error { return sleep(ctx, i.duration) })
+	spent, err := rig.meter(func() error { return wake.Sleep(ctx, i.duration) })
 	if err != nil {
 		return err
 	}

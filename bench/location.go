@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"net/url"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -67,31 +66,15 @@ func (s *location) run(ctx context.Context, l *lab, r *report) error {
 		return err
 	}
 
-	load := schedule{events: max(1, int(float64(s.rate)*s.duration.Seconds())), over: s.duration}
-	spent, err := rig.meter(func() error {
-		var reports sync.WaitGroup
-		defer reports.Wait()
-		return load.run(ctx, func(event int, due time.Time) {
-			reports.Go(func() { s.note(s.report(ctx, radios[event%s.users], positionOf(event), due)) })
-		})
-	})
-	if err != nil {
+	load := atRate(float64(s.rate), s.duration)
+	if err := rig.offer(ctx, r, "report", load, &s.failures, func(event int, due time.Time) error {
+		return s.report(ctx, radios[event%s.users], positionOf(event), due)
+	}, func() { r.spread("message_to_200", "MESSAGE to 200", &s.answered) }); err != nil {
 		return err
 	}
 	misplaced, err := s.misplaced(ctx, rig, load.events)
-	if err != nil {
-		return err
-	}
-
-	completed := s.account(r, "reports", load.events, spent)
 	r.value("misplaced", "last positions that a node lacks", float64(misplaced), "").wantAtMost(0)
-	if completed > 0 {
-		r.value("cpu_per_report", "server CPU a report", 1000*milliseconds(spent.server())/float64(completed), "µs")
-	}
-	r.spread("message_to_200", "MESSAGE to 200", &s.answered)
-	spent.account(r)
-	load.account(r)
-	return nil
+	return err
 }
 
 func (s *location) report(ctx context.Context, device *radio.Radio, at *model.Position, due time.Time) error {

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"holdfast/internal/testbed"
+	"holdfast/internal/wake"
 )
 
 // In kilobytes.
@@ -89,7 +90,7 @@ func (m *memory) run(ctx context.Context, l *lab, r *report) error {
 
 // liveHeap returns bytes.
 func liveHeap(ctx context.Context, address string, rest time.Duration) (live float64, _ error) {
-	if err := sleep(ctx, rest); err != nil {
+	if err := wake.Sleep(ctx, rest); err != nil {
 		return 0, err
 	}
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+address+"/debug/pprof/heap?gc=1&debug=1", nil)

@@ -92,7 +92,7 @@ func (o *overload) run(ctx context.Context, l *lab, r *report) error {
 		}
 	}
 
-	load, urgent := o.schedule(float64(o.times)*peak, o.duration), o.schedule(float64(o.emergencies), o.duration)
+	load, urgent := atRate(float64(o.times)*peak, o.duration), atRate(float64(o.emergencies), o.duration)
 	var rate float64
 	spent, err := rig.meter(func() error {
 		var calls sync.WaitGroup
@@ -133,14 +133,10 @@ func (o *overload) run(ctx context.Context, l *lab, r *report) error {
 	return err
 }
 
-func (*overload) schedule(rate float64, over time.Duration) *schedule {
-	return &schedule{events: max(1, int(rate*over.Seconds())), over: over}
-}
-
 // findPeak returns the highest rate of completed calls, over steps that go on until a fifth are not completed.
 func (o *overload) findPeak(ctx context.Context) (peak float64, _ error) {
 	for offered := float64(rampStart); ; offered *= rampFactor {
-		rate, err := o.offer(ctx, o.schedule(offered, o.duration/5))
+		rate, err := o.offer(ctx, atRate(offered, o.duration/5))
 		if peak = max(peak, rate); err != nil || rate < 0.8*offered {
 			if peak == 0 {
 				err = errors.Join(err, errors.New("no call was completed"))

@@ -60,7 +60,7 @@ func (s *refer) run(ctx context.Context, l *lab, r *report) error {
 	}); err != nil {
 		return err
 	}
-	return rig.offer(ctx, r, "call", &schedule{events: max(1, int(float64(s.rate)*s.duration.Seconds())), over: s.duration}, &s.failures,
+	return rig.offer(ctx, r, "call", atRate(float64(s.rate), s.duration), &s.failures,
 		func(call int, due time.Time) error {
 			pair := &pairs[call%s.pairs]
 			return patiently(ctx, pair.caller.Radio().User(), func(ctx context.Context) error { return s.call(ctx, pair, due) })

@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"holdfast/internal/wake"
 )
 
 // tolerableLag is how far behind its schedule the generator may be, at the 99th percentile.
@@ -17,19 +19,24 @@ type schedule struct {
 	lag    histogram
 }
 
+// atRate has so many events a second, and one at least.
+func atRate(rate float64, over time.Duration) *schedule {
+	return &schedule{events: max(1, int(rate*over.Seconds())), over: over}
+}
+
 // run calls fire for each event, which must not wait for the server.
 func (s *schedule) run(ctx context.Context, fire func(event int, due time.Time)) error {
 	start := time.Now()
 	for event := range s.events {
 		due := start.Add(time.Duration(float64(s.over) * float64(event) / float64(s.events)))
-		if err := sleep(ctx, time.Until(due)); err != nil {
+		if err := wake.Sleep(ctx, time.Until(due)); err != nil {
 			return err
 		}
 		s.lag.record(time.Since(due))
 		fire(event, due)
 		tell(ctx, "loading", event, s.events)
 	}
-	return sleep(ctx, time.Until(start.Add(s.over)))
+	return wake.Sleep(ctx, time.Until(start.Add(s.over)))
 }
 
 // account reports how well the generator kept to the schedule.
@@ -37,18 +44,6 @@ func (s *schedule) account(r *report) {
 	r.spread("generator_lag", "generator behind schedule", &s.lag)
 	if lag := s.lag.percentile(99); lag > tolerableLag {
 		r.warn("The generator was a limit: it ran %v late at the 99th percentile, and latencies include that.", lag.Round(time.Millisecond))
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	if d <= 0 {
-		return context.Cause(ctx)
-	}
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
 	}
 }
 

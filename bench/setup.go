@@ -47,7 +47,7 @@ func (s *setup) run(ctx context.Context, l *lab, r *report) error {
 		return err
 	}
 
-	return rig.offer(ctx, r, "call", &schedule{events: max(1, int(float64(s.rate)*s.duration.Seconds())), over: s.duration}, &s.failures,
+	return rig.offer(ctx, r, "call", atRate(float64(s.rate), s.duration), &s.failures,
 		func(call int, due time.Time) error {
 			pair := radios[2*(call%s.pairs):]
 			return patiently(ctx, pair[0].User(), func(ctx context.Context) error { return s.call(ctx, pair[0], pair[1], due) })

@@ -9,6 +9,7 @@ import (
 	"holdfast/internal/floormsg"
 	"holdfast/internal/model"
 	"holdfast/internal/radio"
+	"holdfast/internal/wake"
 )
 
 const commitBytes = "holdfast_cluster_commit_bytes_total"
@@ -81,7 +82,7 @@ func (m *member) timeJoin(ctx context.Context, device *radio.Radio, h *histogram
 	if err := span(ctx, h, asked, answered); err != nil {
 		return err
 	}
-	return sleep(ctx, rest)
+	return wake.Sleep(ctx, rest)
 }
 
 // change is a re-INVITE that alters the group's condition.

@@ -123,7 +123,7 @@ func (t *trial) hold(ctx context.Context, first, calls int) error {
 
 // call makes calls between the first pairs of phones, and ends each at once.
 func (t *trial) call(ctx context.Context, pairs, rate int, length time.Duration) (*outcome, error) {
-	load, failed := &schedule{events: int(float64(rate) * length.Seconds()), over: length}, &failures{}
+	load, failed := atRate(float64(rate), length), &failures{}
 	o := &outcome{answered: &histogram{}}
 	err := t.meter(o, func() error {
 		var calls sync.WaitGroup

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"holdfast/internal/radio"
+	"holdfast/internal/wake"
 )
 
 const (
@@ -128,7 +129,7 @@ func (v *voice) awaitPackets(ctx context.Context, expected int) int {
 	ctx, cancel := context.WithTimeout(ctx, lostAfter)
 	defer cancel()
 	for v.sinceDue.count() < expected {
-		if sleep(ctx, radio.FrameTime) != nil {
+		if wake.Sleep(ctx, radio.FrameTime) != nil {
 			break
 		}
 	}
