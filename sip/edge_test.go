@@ -232,6 +232,56 @@ func TestARegisteredConnectionNeedsNoCredentials(t *testing.T) {
 	require.Equal(t, 407, b.put(b.compose("INVITE sip:mcptt@x", "")).StatusCode)
 }
 
+func TestAConnectionIsTrustedOnlyWhileItsPasswordHolds(t *testing.T) {
+	for name, c := range map[string]struct {
+		old, now string
+		trusted  bool
+	}{
+		"a new password":                       {"password: secret, role", "password: other, role", false},
+		"no password":                          {"password: secret, role", "role", false},
+		"disabled":                             {"role: crew}", "role: crew, disabled: true}", false},
+		"a new identity":                       {"+100@ims", "+200@ims", false},
+		"deleted":                              {"sip:ann@x", "sip:amy@x", false},
+		"only a new name":                      {"role: crew}", "role: crew, name: Ann}", true},
+		"a user name that is no longer unique": {`{id: "sip:old@x",`, `{id: "sip:old@x", public_identity: "sip:+100@other",`, true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := newBorder(t)
+			b.flow.Connection = 1
+			require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
+			b.provisionAnew(strings.ReplaceAll(system, c.old, c.now))
+			for _, method := range []string{invite, message, subscribe, publish, refer} {
+				res := b.put(b.compose(method+" sip:mcptt@x", ""))
+				require.Equal(t, c.trusted, res == nil || res.StatusCode != 407, method)
+			}
+			require.Nil(t, b.put(b.compose("BYE sip:s", "", "To: <sip:a@b>;tag="+model.FormatID(1))))
+			require.Equal(t, c.trusted, b.lastOffer().Registrant != "", "in a dialog")
+		})
+	}
+}
+
+func TestRegisteringWithTheNewPasswordRestoresTheTrust(t *testing.T) {
+	b := newBorder(t)
+	b.flow.Connection = 1
+	require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
+	b.provisionAnew(strings.ReplaceAll(system, "secret", "other"))
+	login := ann(register)
+	login.Password = "other"
+	signed := b.sign(b.put(b.compose("REGISTER sip:x", "")), 0, login)
+	require.Equal(t, 200, b.put(b.compose("REGISTER sip:x", "", signed)).StatusCode)
+	require.Nil(t, b.put(b.compose("INVITE sip:mcptt@x", "")))
+}
+
+func (b *border) provisionAnew(file string) {
+	_, _, err := b.directory.Amend(b.t.Context(), directory.Amendment{
+		Edit: func(*model.Provisioning) (*model.Provisioning, []string, error) {
+			return provision.Parse("system", []byte(file))
+		},
+		Progress: func(string) {},
+	})
+	require.NoError(b.t, err)
+}
+
 func TestOnlyATrustedCoreMayAssertAnIdentity(t *testing.T) {
 	b := newBorder(t)
 	asserting := func(who string) string {

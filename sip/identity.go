@@ -1,7 +1,6 @@
 package sip
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -65,25 +64,32 @@ func (e *Edge) authenticate(r *received, system *model.System, now time.Time) (s
 	if r.Method != register && e.registeredOn(r.Flow, identity, now) {
 		return identity, nil
 	}
-	if fault := e.checkPassword(r, identity, system.Domain, directory.UserByIdentity(identity), now); fault != nil {
+	owner := directory.UserByIdentity(identity)
+	if fault := e.checkPassword(r, identity, system.Domain, owner, now); fault != nil {
 		return "", fault
 	}
+	r.password = owner.PasswordStamp()
 	e.limits.prove(r.Flow, now)
 	e.transport.trust(r.Flow)
 	return identity, nil
 }
 
-// registeredOn reports whether the public identity was registered on this very connection.
+// registeredOn reports whether the public identity was registered on this very connection, with its present password.
 // A core's connection carries everyone, so it vouches for nobody.
 func (e *Edge) registeredOn(flow *model.Flow, identity string, now time.Time) bool {
 	if !flow.Reliable() || flow.Core {
 		return false
 	}
-	holder := e.cfg.Directory.Holder(identity, now.UnixMilli())
-	own := e.cfg.Directory.User(holder).GetPublicIdentity()
+	holder, owner := e.cfg.Directory.Holder(identity, now.UnixMilli()), e.cfg.Directory.UserByIdentity(identity)
 	return slices.ContainsFunc(e.cfg.Directory.Registration(holder).Valid(now.UnixMilli()), func(b *model.Binding) bool {
-		return b.Flow.EqualVT(flow) && len(b.Path) == 0 && cmp.Or(b.PublicIdentity, own) == identity
+		ofIdentity := b.PublicIdentity == identity || b.PublicIdentity == "" && holder == owner.GetId()
+		return ofIdentity && b.Flow.EqualVT(flow) && len(b.Path) == 0 && passwordHolds(b, owner)
 	})
+}
+
+// passwordHolds reports whether a binding was registered with the password that its public identity's owner has now.
+func passwordHolds(b *model.Binding, owner *model.User) bool {
+	return b.PasswordStamp != 0 && b.PasswordStamp == owner.PasswordStamp()
 }
 
 // coreList holds the trusted cores of the System that was last seen, parsed.

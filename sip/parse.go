@@ -41,6 +41,7 @@ type received struct {
 	content  []byte
 	tagged   bool   // It is in a dialog, whether or not the tag is ours.
 	identity string // The public identity that it has proved.
+	password uint64 // The stamp of the password that proved it, or 0.
 	token    string // From its Info body.
 	weighed  bool   // Overload control has let it in.
 }

@@ -142,7 +142,7 @@ func readBindings(r *received, now int64) (wanted []*model.Binding, removeAll bo
 		}
 		wanted = append(wanted, &model.Binding{
 			Contact: addressURI(contact), Instance: instanceOf(contact), Flow: r.Flow, Path: r.list("path"),
-			CallId: r.CallId, Cseq: r.Cseq, ExpiresAt: now + int64(min(seconds, maxRegistration))*model.Second,
+			CallId: r.CallId, Cseq: r.Cseq, PasswordStamp: r.password, ExpiresAt: now + int64(min(seconds, maxRegistration))*model.Second,
 		})
 	}
 	return wanted, false, nil

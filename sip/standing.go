@@ -21,9 +21,10 @@ func (e *Edge) vouch(r *received) {
 	if r.Status != 0 {
 		sender = r.To
 	}
-	user := e.cfg.Directory.Holder(identityIn(sender), time.Now().UnixMilli())
-	if slices.ContainsFunc(e.cfg.Directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
-		return b.Flow.Remote == r.Flow.Remote && b.Flow.Transport() == r.Flow.Transport()
+	directory, identity := e.cfg.Directory, identityIn(sender)
+	user := directory.Holder(identity, time.Now().UnixMilli())
+	if slices.ContainsFunc(directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
+		return b.Flow.Remote == r.Flow.Remote && b.Flow.Transport() == r.Flow.Transport() && passwordHolds(b, directory.UserByIdentity(identity))
 	}) {
 		r.Standing, r.Registrant = model.Standing_VOUCHED, user
 	}

@@ -1337,8 +1337,10 @@ type Binding struct {
 	PublicIdentity string `protobuf:"bytes,20,opt,name=public_identity,json=publicIdentity,proto3" json:"public_identity,omitempty"`
 	// The answer mode of the device's service settings, once it has published one.
 	AutomaticAnswer *bool `protobuf:"varint,21,opt,name=automatic_answer,json=automaticAnswer,proto3,oneof" json:"automatic_answer,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The PasswordStamp of the password that it was registered with; 0 if a core asserted the identity.
+	PasswordStamp uint64 `protobuf:"fixed64,22,opt,name=password_stamp,json=passwordStamp,proto3" json:"password_stamp,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Binding) Reset() {
@@ -1432,6 +1434,13 @@ func (x *Binding) GetAutomaticAnswer() bool {
 		return *x.AutomaticAnswer
 	}
 	return false
+}
+
+func (x *Binding) GetPasswordStamp() uint64 {
+	if x != nil {
+		return x.PasswordStamp
+	}
+	return 0
 }
 
 // Flow is the way to one peer: the node that it talks to, and its address as seen there.
@@ -1974,7 +1983,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\bbindings\x18\x01 \x03(\v2\x11.holdfast.BindingR\bbindings\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x06R\x05epoch\x12&\n" +
 	"\x0epreestablished\x18\n" +
-	" \x01(\bR\x0epreestablished\"\xb1\x02\n" +
+	" \x01(\bR\x0epreestablished\"\xd8\x02\n" +
 	"\aBinding\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\tR\acontact\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\"\n" +
@@ -1985,7 +1994,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\n" +
 	"expires_at\x18\a \x01(\x03R\texpiresAt\x12'\n" +
 	"\x0fpublic_identity\x18\x14 \x01(\tR\x0epublicIdentity\x12.\n" +
-	"\x10automatic_answer\x18\x15 \x01(\bH\x00R\x0fautomaticAnswer\x88\x01\x01B\x13\n" +
+	"\x10automatic_answer\x18\x15 \x01(\bH\x00R\x0fautomaticAnswer\x88\x01\x01\x12%\n" +
+	"\x0epassword_stamp\x18\x16 \x01(\x06R\rpasswordStampB\x13\n" +
 	"\x11_automatic_answer\"\xe9\x01\n" +
 	"\x04Flow\x12\x12\n" +
 	"\x04edge\x18\x01 \x01(\tR\x04edge\x12 \n" +

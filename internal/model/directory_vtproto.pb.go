@@ -498,6 +498,7 @@ func (m *Binding) CloneVT() *Binding {
 	r.Cseq = m.Cseq
 	r.ExpiresAt = m.ExpiresAt
 	r.PublicIdentity = m.PublicIdentity
+	r.PasswordStamp = m.PasswordStamp
 	if rhs := m.Path; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -1410,6 +1411,9 @@ func (this *Binding) EqualVT(that *Binding) bool {
 		return false
 	}
 	if p, q := this.AutomaticAnswer, that.AutomaticAnswer; (p == nil && q != nil) || (p != nil && (q == nil || *p != *q)) {
+		return false
+	}
+	if this.PasswordStamp != that.PasswordStamp {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -2881,6 +2885,14 @@ func (m *Binding) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.PasswordStamp != 0 {
+		i -= 8
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.PasswordStamp))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xb1
+	}
 	if m.AutomaticAnswer != nil {
 		i--
 		if *m.AutomaticAnswer {
@@ -3883,6 +3895,9 @@ func (m *Binding) SizeVT() (n int) {
 	}
 	if m.AutomaticAnswer != nil {
 		n += 3
+	}
+	if m.PasswordStamp != 0 {
+		n += 10
 	}
 	n += len(m.unknownFields)
 	return n
@@ -7570,6 +7585,16 @@ func (m *Binding) UnmarshalVT(dAtA []byte) error {
 			}
 			b := bool(v != 0)
 			m.AutomaticAnswer = &b
+		case 22:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field PasswordStamp", wireType)
+			}
+			m.PasswordStamp = 0
+			if (iNdEx + 8) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.PasswordStamp = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			iNdEx += 8
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

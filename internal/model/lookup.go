@@ -1,6 +1,7 @@
 package model
 
 import (
+	"encoding/binary"
 	"math"
 	"net/netip"
 	"slices"
@@ -54,6 +55,20 @@ func (a *Alias) Admits(user string) bool { return inSorted(a.GetUsers(), user) }
 // MayReach reports whether the callee is on the user's list, if it has one.
 func (u *User) MayReach(callee string) bool {
 	return len(u.GetMayCall()) == 0 || slices.Contains(u.MayCall, callee)
+}
+
+// PasswordStamp changes whenever the user's password does. It is 0 for a user who has none.
+func (u *User) PasswordStamp() (stamp uint64) {
+	if len(u.GetCredentials()) == 0 {
+		return 0
+	}
+	// The first is for the full user name. The second comes and goes with other users' names.
+	for _, hash := range [...][]byte{u.Credentials[0].Md5, u.Credentials[0].Sha256} {
+		if len(hash) >= 8 {
+			stamp ^= binary.BigEndian.Uint64(hash)
+		}
+	}
+	return stamp
 }
 
 // PrivateCallDevices returns those of the user's devices that a private call rings: the designated one, or else all.
