@@ -243,6 +243,27 @@ func TestAPartnersUsersTakePartInOurGroups(t *testing.T) {
 	ours.awaitAffiliated(fire, ann, yan, vic)
 }
 
+func TestAUserWhoLosesTheRightToCallPartnersIsCutOffFromThem(t *testing.T) {
+	ours, theirs := startPartners(t, 1)
+	n := theirs.Nodes[0]
+	a, z, y := ours.register(ann, ours.Nodes[0], autoAnswer), theirs.register(zed, n), theirs.register(yan, n)
+	host, member, private := a.join(fire), z.join(fire), z.leg(z.CallUser(ours.ctx, ann))
+	callee, session := a.invited(), y.preestablish()
+	session.refer(model.Chat, fire)
+	ours.awaitAffiliated(fire, ann, zed, yan)
+
+	for _, user := range []string{"zed", "yan"} {
+		theirs.answer(n, 200, "PATCH /v1/users/"+user, `{"role": "local"}`)
+	}
+	for _, l := range []leg{member, private, callee} {
+		require.ErrorIs(t, l.awaitEnd(), radio.ErrReleased)
+	}
+	session.awaitIdle()
+	ours.awaitAffiliated(fire, ann)
+	require.NoError(t, host.Err())
+	require.NoError(t, session.Err(), "the session itself stands")
+}
+
 func TestCallsAcrossSystemsOutliveANodeOnEitherSide(t *testing.T) {
 	ours, theirs := startPartners(t, 3)
 	a, z := ours.register(ann, ours.Nodes[0], autoAnswer), theirs.register(zed, theirs.Nodes[0], autoAnswer)

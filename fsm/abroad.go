@@ -12,6 +12,19 @@ import (
 
 func (c *Calls) foreign(id string) bool { return c.env.Partner(id) != nil }
 
+func (c *Calls) mayCallPartners(user string) bool { return c.env.Role(user).Allows(model.PartnerCall) }
+
+// reachesUnaffiliated reports whether a partner's group calls or pages a user who has not affiliated to it.
+// The receipt for the user's own MESSAGE needs no affiliation (TS 24.379 6.3.3.1.20).
+func (c *Calls) reachesUnaffiliated(req *model.Message) bool {
+	if !req.Terminating || req.Flow.GetPartner() == "" {
+		return false
+	}
+	info := req.Body.Info
+	receipt := req.Method == "MESSAGE" && info.AlertReceived == model.True && levelOf(info) == model.Normal
+	return !receipt && !c.env.Affiliation(req.User).Has(info.CallingGroup)
+}
+
 // callAbroad handles a client's INVITE to a partner's group.
 func (c *Calls) callAbroad(leg uint64, req *model.Message) {
 	if r, refused := c.refuseOriginator(req); refused {

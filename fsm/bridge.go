@@ -19,8 +19,9 @@ func (c *Calls) loadBridge(record *model.Bridge) *bridge {
 	if b.Call != nil {
 		c.bridges[b.Call.Far.Id] = b
 	}
+	c.bridgesOf[b.User] = append(c.bridgesOf[b.User], b)
 	if b.Preestablished {
-		c.bridgesOf[b.User] = append(c.bridgesOf[b.User], b)
+		c.preestablished[b.User] = append(c.preestablished[b.User], b)
 	}
 	return b
 }
@@ -288,8 +289,9 @@ func (c *Calls) dropBridge(b *bridge, why *model.Info) {
 	delete(c.bridges, b.Client.Id)
 	c.deadlines.Set(b, 0)
 	c.journal.Delete(b.Bridge)
+	unlist(c.bridgesOf, b.User, b)
 	if b.Preestablished {
-		unlist(c.bridgesOf, b.User, b)
+		unlist(c.preestablished, b.User, b)
 		c.advertise(b.User)
 	}
 }

@@ -51,19 +51,20 @@ type Calls struct {
 	operator  string
 	enforcing bool
 
-	sessions      map[uint64]*session
-	participants  map[uint64]*participant
-	groups        map[string]*group
-	subscriptions map[uint64]*subscription
-	emergencies   map[string]*model.PrivateEmergency // By user.
-	legsOf        map[string][]*participant          // By user.
-	watchesOf     map[string][]*subscription         // By user.
-	bridges       map[uint64]*bridge                 // By their own IDs, and by those of their legs.
-	bridgesOf     map[string][]*bridge               // By user.
-	errands       map[uint64]*errand                 // By their own legs, and by those that wait.
-	embassies     map[string]*embassy                // By user.
-	publishing    map[uint64]*embassy                // By the leg of its PUBLISH.
-	awaited       map[uint64]*member                 // By the leg of its invitation or page.
+	sessions       map[uint64]*session
+	participants   map[uint64]*participant
+	groups         map[string]*group
+	subscriptions  map[uint64]*subscription
+	emergencies    map[string]*model.PrivateEmergency // By user.
+	legsOf         map[string][]*participant          // By user.
+	watchesOf      map[string][]*subscription         // By user.
+	bridges        map[uint64]*bridge                 // By their own IDs, and by those of their legs.
+	bridgesOf      map[string][]*bridge               // By user.
+	preestablished map[string][]*bridge               // Those of bridgesOf that are pre-established sessions.
+	errands        map[uint64]*errand                 // By their own legs, and by those that wait.
+	embassies      map[string]*embassy                // By user.
+	publishing     map[uint64]*embassy                // By the leg of its PUBLISH.
+	awaited        map[uint64]*member                 // By the leg of its invitation or page.
 
 	deadlines timers.Queue[alarm]
 	reviews   timers.Backlog[membership]
@@ -80,7 +81,7 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		sessions: map[uint64]*session{}, participants: map[uint64]*participant{}, groups: map[string]*group{},
 		subscriptions: map[uint64]*subscription{}, legsOf: map[string][]*participant{},
 		watchesOf: map[string][]*subscription{}, awaited: map[uint64]*member{}, emergencies: map[string]*model.PrivateEmergency{},
-		bridges: map[uint64]*bridge{}, bridgesOf: map[string][]*bridge{},
+		bridges: map[uint64]*bridge{}, bridgesOf: map[string][]*bridge{}, preestablished: map[string][]*bridge{},
 		errands: map[uint64]*errand{}, embassies: map[string]*embassy{}, publishing: map[uint64]*embassy{},
 	}
 	for _, e := range stored.Emergencies {
@@ -192,7 +193,7 @@ func (c *Calls) Tick(now int64) ([]call.Effect, bool) {
 func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 	c.now = now
 	if c.enforcing {
-		c.enforceFor(user)
+		c.enforceUser(user)
 	}
 	for _, id := range c.env.Memberships(user) {
 		if g := c.groups[id]; g != nil {
@@ -209,7 +210,7 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 	for _, s := range c.watchesOf[user] {
 		c.emit(call.Review{Leg: s.Id})
 	}
-	if len(c.bridgesOf[user]) > 0 {
+	if len(c.preestablished[user]) > 0 {
 		c.advertise(user)
 	}
 	return c.drain()
@@ -227,7 +228,7 @@ func (c *Calls) NodesChanged() {
 func (c *Calls) Misses(req *model.Message) bool {
 	switch {
 	case req.Preestablishes, req.Terminating:
-		return false
+		return c.reachesUnaffiliated(req)
 	case req.Method == "SUBSCRIBE":
 		return req.Group == "" && req.Session == 0
 	case req.Method != "INVITE":
@@ -248,6 +249,8 @@ func (c *Calls) requested(leg uint64, req *model.Message) {
 	switch {
 	case req.Method == "SUBSCRIBE":
 		c.subscribe(leg, req)
+	case c.reachesUnaffiliated(req):
+		c.refuse(leg, notAffiliated)
 	case req.Method == "MESSAGE" && (req.Terminating || abroad):
 		c.passMessage(leg, req)
 	case req.Method == "MESSAGE":

@@ -40,18 +40,22 @@ func (e *embassy) ring(c *Calls) { c.represent(e.User) }
 func (c *Calls) represent(user string) {
 	affiliation, e := c.env.Affiliation(user), c.embassies[user]
 	if e == nil {
-		if !slices.ContainsFunc(affiliation.GetGroups(), c.foreign) || !c.env.Holds(user) {
+		if !slices.ContainsFunc(affiliation.GetGroups(), c.foreign) || !c.env.Holds(user) || !c.mayCallPartners(user) {
 			return
 		}
 		e = &embassy{&model.Embassy{User: user}}
 		c.embassies[user] = e
 	}
-	if e.Leg != 0 || affiliation.GetVersion() < e.Version { // A new leader's directory may be behind.
+	allowed := c.mayCallPartners(user)
+	if e.Leg != 0 || affiliation.GetVersion() < e.Version || !allowed && !c.enforcing { // A new leader's directory may be behind.
 		return
 	}
 	if e.Version != affiliation.GetVersion() {
 		e.Version, e.Refused, e.RetryAt, e.Retries = affiliation.GetVersion(), nil, 0, 0
 		c.journal.Put(e.Embassy)
+	}
+	if !allowed {
+		affiliation = &model.Affiliation{Publication: affiliation.GetPublication()} // It wants nothing until it has the right again.
 	}
 	due := slices.DeleteFunc(slices.Concat(affiliation.GetGroups(), e.Told), func(group string) bool {
 		return !c.foreign(group) || slices.Contains(e.Refused, group) || affiliation.Has(group) && slices.Contains(e.Confirmed, group)

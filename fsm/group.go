@@ -202,14 +202,11 @@ func (c *Calls) memberAnswered(p *participant, res *model.Message) {
 // memberFailed drops a member who did not join. One who declined has still been told what the INVITE said.
 func (c *Calls) memberFailed(p *participant, res *model.Message) {
 	g := p.session.group
-	if heard(res.Status) {
+	if memberHeard(res) {
 		c.toldCondition(g, p.User, p.Told.Version)
 	}
 	c.leave(p, nil)
 }
-
-// heard reports whether a status comes from a client that took our request in.
-func heard(status uint32) bool { return status != 408 && status != 480 && status/100 != 5 }
 
 // groupMessage handles a MESSAGE that raises or cancels an alert, or cancels an emergency (TS 24.379 12.1.3).
 func (c *Calls) groupMessage(leg uint64, req *model.Message) {
@@ -235,4 +232,8 @@ func (c *Calls) groupMessage(leg uint64, req *model.Message) {
 	if info.Alert == model.True && !c.affiliated(g, req.User) {
 		c.emit(call.Affiliate{User: req.User, Group: g.Id}) // TS 24.379 12.1.2.1
 	}
+}
+
+func (c *Calls) listensOnly(s *session, user string) bool {
+	return c.env.Group(s.Group).ListensOnly(user) || s.Broadcast && user != s.Caller
 }

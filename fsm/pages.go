@@ -204,7 +204,7 @@ func (c *Calls) pageAnswered(leg uint64, res *model.Message) {
 	}
 	page := m.Page
 	c.journal.Put(m.Member)
-	if !heard(res.Status) {
+	if !memberHeard(res) {
 		m.RetryAt = c.now + min(firstPageRetry<<min(m.Retries, 8), longestPageRetry)
 		m.Retries++
 		return

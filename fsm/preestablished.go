@@ -24,7 +24,7 @@ func (c *Calls) preestablish(leg uint64, req *model.Message) {
 		c.refuse(leg, noControlChannel)
 		return
 	}
-	if others := c.bridgesOf[req.User]; len(others) >= maxPreestablished {
+	if others := c.preestablished[req.User]; len(others) >= maxPreestablished {
 		c.dropBridge(slices.MinFunc(others, func(a, b *bridge) int { return cmp.Compare(a.CreatedAt, b.CreatedAt) }), nil)
 	}
 	b := c.newBridge(leg, req, offer)
@@ -47,7 +47,7 @@ func (c *Calls) newBridge(leg uint64, req *model.Message, offer *model.Media) *b
 // advertise keeps the directory true about a user's sessions. A new one is accepted only
 // once the directory shows it, so that the very next call for the user finds it.
 func (c *Calls) advertise(user string) {
-	sessions := c.bridgesOf[user]
+	sessions := c.preestablished[user]
 	if has := len(sessions) > 0; has != c.env.Preestablished(user) {
 		c.emit(call.Advertise{User: user, Preestablished: has})
 		return
@@ -67,14 +67,14 @@ func (c *Calls) advertise(user string) {
 
 // idleSession returns the newest session that can take a call with no ringing, and the offer as it can use it.
 func (c *Calls) idleSession(req *model.Message) (newest *bridge, media *model.Media) {
-	if len(c.bridgesOf[req.User]) == 0 {
+	if len(c.preestablished[req.User]) == 0 {
 		c.advertise(req.User)
 	}
 	offer := req.Body.Media
 	if offer == nil || !automatic(req.Commencement) {
 		return nil, nil
 	}
-	for _, b := range c.bridgesOf[req.User] {
+	for _, b := range c.preestablished[req.User] {
 		fitted := cmp.Or(choice(b.Client.Media.Audio, offer), choice(b.Codecs, offer))
 		switch {
 		case !b.Client.Joined, b.Call != nil, b.Signal != nil, fitted == nil:
@@ -89,7 +89,7 @@ func (c *Calls) idleSession(req *model.Message) (newest *bridge, media *model.Me
 
 // referee returns the session that a REFER outside its dialog is for, or nil. One that names none means an idle one.
 func (c *Calls) referee(req *model.Message) (found *bridge) {
-	for _, b := range c.bridgesOf[req.User] {
+	for _, b := range c.preestablished[req.User] {
 		if b.Id == req.Session || req.Session == 0 && (found == nil || (b.Call == nil) != req.Leaves) {
 			found = b
 		}

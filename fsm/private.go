@@ -91,7 +91,7 @@ func (c *Calls) refuseCaller(req *model.Message, info *model.Info, kind string) 
 }
 
 func (c *Calls) mayReach(caller, callee string) bool {
-	if c.foreign(callee) && (c.foreign(caller) || !c.env.Role(caller).Allows(model.PartnerCall)) {
+	if c.foreign(callee) && (c.foreign(caller) || !c.mayCallPartners(caller)) {
 		return false
 	}
 	return c.env.User(caller).MayReach(callee)

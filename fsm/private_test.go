@@ -42,7 +42,7 @@ func TestPrivateCall(t *testing.T) {
 		{"is raised to an emergency", up, "ann reinvite emergency=true",
 			"ann 200 by=ann emergency=true, dee re-INVITE by=ann emergency=true rph=emergency", "call ann dee"},
 		{"cancelling needs its right", up + "; ann reinvite emergency=true", "ann reinvite emergency=false", "ann 403 emergency=true", "call ann dee"},
-		{"a phone that takes no Info is asked again with SDP alone", ringing, "dee fails 415; dee fails 415", "dee INVITE, ann 415", ""},
+		{"a phone that takes no Info is asked again with SDP alone", ringing, "dee fails 415; dee fails 415", "dee INVITE, ann 488", ""},
 		{"is lowered again", up + "; ann reinvite emergency=true", "dee reinvite emergency=false",
 			"dee 200, ann re-INVITE by=dee emergency=false", "call ann dee"},
 	})

@@ -1,6 +1,10 @@
 package fsm
 
 import (
+	"fmt"
+	"slices"
+	"strings"
+
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -66,6 +70,39 @@ func (c *Calls) refuse(leg uint64, r refusal) {
 	c.emit(call.Refuse{Leg: leg, Status: r.status, Content: &model.Content{Body: &model.Body{Info: r.info}, Warnings: warnings(r.warning)}})
 }
 
+// passRefusal gives a leg the failure that another leg has given us.
+func (c *Calls) passRefusal(leg uint64, res *model.Message) {
+	status := passedStatus(res.Status)
+	if status == res.Status {
+		c.emit(call.Refuse{Leg: leg, Status: status, Reason: res.Reason, Content: forwarded(res)})
+		return
+	}
+	cause := warnings(fmt.Sprintf("the other side answered %d", res.Status))
+	c.emit(call.Refuse{Leg: leg, Status: status, Content: &model.Content{Warnings: slices.Concat(res.Warnings, cause)}})
+}
+
+// passedStatus replaces a status that is about our own request, and is invalid without a header
+// that means nothing on another leg: Contact, a challenge, Allow, Min-SE and the like (RFC 3261 21).
+func passedStatus(status uint32) uint32 {
+	switch status {
+	case 401, 407, 494:
+		return 403
+	case 415:
+		return 488
+	case 405, 417, 420, 421, 422, 423, 469, 489:
+		return 500
+	}
+	if status/100 == 3 {
+		return 480
+	}
+	return status
+}
+
+// forwarded passes a callee's response on, with no reason of ours.
+func forwarded(res *model.Message) *model.Content {
+	return &model.Content{Verbatim: res.Verbatim, Warnings: res.Warnings}
+}
+
 // warnings passes over empty texts.
 func warnings(texts ...string) (list []*model.Warning) {
 	for _, text := range texts {
@@ -81,4 +118,17 @@ func warnings(texts ...string) (list []*model.Warning) {
 func contradicts(info *model.Info) bool {
 	return info.GetEmergency() == model.True && info.GetImminentPeril() == model.True ||
 		info.GetEmergency() == model.False && info.GetAlert() == model.True
+}
+
+// heard reports whether a status comes from a client that took our request in.
+func heard(status uint32) bool { return status != 408 && status != 480 && status/100 != 5 }
+
+// memberHeard is heard for a member. Warning 120 comes from a partner's server, not from its user: a call
+// or an alert affiliates the user in both systems, and the partner's may be a moment behind ours.
+func memberHeard(res *model.Message) bool {
+	return heard(res.Status) && !hasWarning(res, "120")
+}
+
+func hasWarning(res *model.Message, number string) bool {
+	return slices.ContainsFunc(res.Warnings, func(w *model.Warning) bool { return strings.HasPrefix(w.Text, number+" ") })
 }

@@ -12,7 +12,7 @@ func (c *Calls) Counts() (sessions, legs int) { return len(c.sessions), len(c.pa
 
 // Preestablished returns the number of pre-established sessions.
 func (c *Calls) Preestablished() (n int) {
-	for _, bridges := range c.bridgesOf {
+	for _, bridges := range c.preestablished {
 		n += len(bridges)
 	}
 	return n

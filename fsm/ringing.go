@@ -13,9 +13,9 @@ import (
 
 // The values of release-reason (TS 24.379 annex F.1).
 const (
-	notSelected     = "not selected for call"
-	byAdministrator = "administrator-action"
-	keyingFailed    = "authentication of the MIKEY-SAKE I_MESSAGE failed"
+	notSelected         = "not selected for call"
+	administratorAction = "administrator-action"
+	keyingFailed        = "authentication of the MIKEY-SAKE I_MESSAGE failed"
 )
 
 // other returns the far end of a private call, or nil for a caller who still rings several.
@@ -188,15 +188,6 @@ func weight(status uint32) int {
 		return 1
 	}
 	return 0
-}
-
-func (c *Calls) passRefusal(leg uint64, res *model.Message) {
-	c.emit(call.Refuse{Leg: leg, Status: res.Status, Reason: res.Reason, Content: forwarded(res)})
-}
-
-// forwarded passes a callee's response on, with no reason of ours.
-func forwarded(res *model.Message) *model.Content {
-	return &model.Content{Verbatim: res.Verbatim, Warnings: res.Warnings}
 }
 
 // rekey has a leg re-invited if the far end's key material has changed.

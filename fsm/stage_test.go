@@ -20,7 +20,7 @@ import (
 
 // Ann and Bob are responders. Dee may do anything, Eve may raise an emergency but
 // no alert, and Tim may do nothing. Kim makes private calls, but no alerts. Zed is not
-// registered, and Out is in no group.
+// registered, and Out is in no group. The domain y is a partner's, which only Dee may call.
 const system = `
 domain: x
 roles:
@@ -49,7 +49,12 @@ groups:
   - {id: "sip:shut@x", members: *all, disabled: true}
 `
 
-func id(name string) string { return "sip:" + name + "@x" }
+func id(name string) string {
+	if strings.Contains(name, "@") {
+		return "sip:" + name
+	}
+	return "sip:" + name + "@x"
+}
 
 func nameOf(id string) string { return strings.TrimSuffix(strings.TrimPrefix(id, "sip:"), "@x") }
 
@@ -83,6 +88,7 @@ func newStage(t *testing.T) *stage {
 		{Id: id("desk"), Users: signallers}, {Id: id("duty"), Users: signallers, Fallback: true},
 		{Id: id("vip"), Users: signallers, Callers: []string{id("desk")}},
 	}
+	p.System.Partners = []*model.Partner{{Domain: "y"}}
 	return &stage{
 		Provisioning: p, t: t, now: 1, journal: &journal.Journal{}, affiliations: map[string]*model.Affiliation{},
 		activations: map[string]*model.Activation{}, tablets: map[string]bool{}, advertised: map[string]bool{},
@@ -103,14 +109,18 @@ func (s *stage) Activation(user string) *model.Activation   { return s.activatio
 func (s *stage) Holdings(user string) []*model.Holding      { return s.activations[user].GetHoldings() }
 func (s *stage) Whereabouts(string) (*model.Position, bool) { return nil, false }
 func (s *stage) Holds(string) bool                          { return true }
-func (s *stage) AffiliatedAbroad() []string                 { return nil }
-func (s *stage) Partner(string) *model.Partner              { return nil }
+func (s *stage) AffiliatedAbroad() []string                 { return slices.Sorted(maps.Keys(s.affiliations)) }
 func (s *stage) Slot(string) uint32                         { return 0 }
 func (s *stage) Preestablished(user string) bool            { return s.advertised[user] }
 func (s *stage) NewID(uint32) uint64                        { s.ids++; return s.ids }
 
+func (s *stage) Partner(id string) *model.Partner {
+	_, domain, _ := strings.Cut(id, "@")
+	return s.System().Partner(domain)
+}
+
 func (s *stage) Devices(user string) (devices []*model.Binding) {
-	if user != id("zed") && s.User(user) != nil {
+	if user != id("zed") && s.User(user) != nil || s.Partner(user) != nil {
 		devices = append(devices, &model.Binding{Contact: user})
 	}
 	if s.tablets[user] {
@@ -139,6 +149,9 @@ func (s *stage) Group(id string) *model.Group {
 }
 
 func (s *stage) Role(user string) *model.Role {
+	if s.Partner(user) != nil {
+		return model.VisitorRole
+	}
 	return find(s.Roles, func(r *model.Role) bool { return r.Name == s.User(user).GetRole() })
 }
 
@@ -209,6 +222,22 @@ func (s *stage) do(user, verb string, args []string) {
 		first("INVITE", req)
 	case "message":
 		first("MESSAGE", request(args[1:], id(args[0])))
+	case "is-invited", "is-told": // By the controlling function of a partner's group.
+		req := request(args[1:], "")
+		req.Terminating, req.Flow, req.Body.Info.CallingGroup = true, &model.Flow{Partner: "y"}, id(args[0])
+		leg = s.NewID(0)
+		req.Method, req.User, s.users[leg] = map[string]string{"is-invited": "INVITE", "is-told": "MESSAGE"}[verb], user, id(args[0])
+		s.step(call.Requested{Leg: leg, Request: req})
+	case "becomes":
+		s.carryOut(s.calls.Enforce(s.now))
+		s.User(user).Role = args[0]
+		s.carryOut(s.calls.UserChanged(user, s.now))
+	case "role-loses-partners":
+		s.Role(user).Rights &^= uint64(model.PartnerCall)
+		s.carryOut(s.calls.Enforce(s.now))
+	case "unlinks":
+		s.System().Partners = nil
+		s.carryOut(s.calls.Enforce(s.now))
 	case "watch":
 		req := request(args, "")
 		if slices.Contains(args, "call") {
@@ -283,7 +312,7 @@ func request(words []string, group string) *model.Message {
 	}
 	info := &model.Info{
 		SessionType: values["type"], Emergency: ind("emergency"), ImminentPeril: ind("peril"), Alert: ind("alert"), Broadcast: ind("broadcast"),
-		CallToAlias: ind("alias"), ActivatedAliasOnly: ind("only"),
+		CallToAlias: ind("alias"), ActivatedAliasOnly: ind("only"), AlertReceived: ind("received"),
 	}
 	for key, field := range map[string]*string{"of": &info.OriginatedBy, "as": &info.CallingUser, "about": &info.RequestUri, "under": &info.CallingAlias, "called": &info.CalledAlias} {
 		if values[key] != "" {
@@ -351,6 +380,10 @@ func (s *stage) carryOut(effects []call.Effect) {
 		case call.Page:
 			s.users[e.Leg] = cmp.Or(e.Contact, e.User)
 			s.say(e.Leg, "MESSAGE", e.Content)
+			reply(call.Answered{Leg: e.Leg, Response: &model.Message{Status: 200}})
+		case call.Publish:
+			s.users[e.Leg] = e.Group
+			s.say(e.Leg, "PUBLISH", e.Content)
 			reply(call.Answered{Leg: e.Leg, Response: &model.Message{Status: 200}})
 		case call.Reinvite:
 			s.say(e.Leg, "re-INVITE", e.Content)
