@@ -45,7 +45,7 @@ func TestEmergencyReachesEveryAffiliatedMember(t *testing.T) {
 	assert.Equal(t, []string{ann}, status.Alerts, "another's alert stands")
 }
 
-func TestUnauthorisedPleasChangeNothing(t *testing.T) {
+func TestUnauthorisedRequestsChangeNothing(t *testing.T) {
 	w := start(t, 3)
 	other, l := w.register(ann, w.Nodes[0]).join(fire), w.register(rookie, w.Nodes[1]).join(fire)
 

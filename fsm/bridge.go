@@ -93,7 +93,7 @@ func (c *Calls) stepFar(b *bridge, event call.Event) {
 	case call.Remapped:
 		c.remap(b, b.Call.Far, e.Media)
 	case call.Confirmed:
-		c.pleaAnswered(b, e.Response)
+		c.modificationAnswered(b, e.Response)
 	case call.Informed:
 		c.farInformed(b, e.Body.GetInfo())
 	case call.Ended:
@@ -150,7 +150,7 @@ func (c *Calls) inviteFar(b *bridge) {
 func (c *Calls) farAnswered(b *bridge, res *model.Message) {
 	bridged := b.Call
 	asked, info := bridged.Invitation.Body.Info, cmp.Or(res.Body.GetInfo(), &model.Info{})
-	if bridged.Far.Media = choice(b.Codecs, res.Body.GetMedia()); bridged.Far.Media == nil {
+	if bridged.Far.Media = chooseCodec(b.Codecs, res.Body.GetMedia()); bridged.Far.Media == nil {
 		c.farFailed(b, &model.Message{Status: noCodec.status, Warnings: warnings(noCodec.warning)})
 		return
 	}
@@ -258,7 +258,7 @@ func (c *Calls) leaveCall(b *bridge, why *model.Info) {
 	if b.Call == nil {
 		return
 	}
-	if b.Call.Plea != nil {
+	if b.Call.Modification != nil {
 		c.refuse(b.Client.Id, refusal{status: 487})
 	}
 	c.noteBridge(model.AuditEvent_CALL_LEFT, b)

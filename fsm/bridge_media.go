@@ -55,7 +55,7 @@ func (c *Calls) clientMedia(b *bridge) *model.Media {
 // adoptCodec gives the client the far leg's codec. That takes a re-INVITE only if it differs from the one in use.
 func (c *Calls) adoptCodec(b *bridge) {
 	far, inUse := b.Call.Far.Media.Audio, b.Client.Media.Audio.Formats[0]
-	formats := choice(far, &model.Media{Audio: b.Codecs}).Audio.Formats
+	formats := chooseCodec(far, &model.Media{Audio: b.Codecs}).Audio.Formats
 	if secure(far) { // SRTP passes with no byte changed, its payload type included.
 		formats = far.Formats
 	}
@@ -73,7 +73,7 @@ func (c *Calls) adoptCodec(b *bridge) {
 
 // refit returns a leg's new SDP with only the codec in use, or nil. It keeps a channel that has no floor control.
 func refit(leg *model.BridgeLeg, media *model.Media) *model.Media {
-	fitted := choice(leg.Media.Audio, media)
+	fitted := chooseCodec(leg.Media.Audio, media)
 	if fitted != nil {
 		fitted.Floor = media.Floor
 		fitted.Audio.Formats = withModes(fitted.Audio.Formats, parameter(leg.Media.Audio.Formats[0], "mode-set"))
@@ -96,7 +96,7 @@ func (c *Calls) remap(b *bridge, leg *model.BridgeLeg, media *model.Media) bool 
 
 // recode takes the controlling function's change to another of the client's codecs.
 func (c *Calls) recode(b *bridge, offer *model.Media) bool {
-	media := choice(b.Codecs, offer)
+	media := chooseCodec(b.Codecs, offer)
 	if media != nil {
 		b.Call.Far.Media = media
 		c.adoptCodec(b)

@@ -10,8 +10,8 @@ import (
 	"holdfast/internal/timers"
 )
 
-// Emergencies and imminent peril across a bridge (TS 24.379 6.3.2.1.8, 10.1.2.3.2). The client's
-// pleas go to the controlling function, which rules. What that says is kept as news until the client confirms it.
+// Emergencies and imminent peril across a bridge (TS 24.379 6.3.2.1.8, 10.1.2.3.2). A client's re-INVITE that
+// raises or cancels one goes to the controlling function, which rules. What that says is kept as news until the client confirms it.
 
 const (
 	// farPatience is how long the controlling function may take to rule.
@@ -125,9 +125,9 @@ func (c *Calls) clientModified(b *bridge, req *model.Message) {
 		c.emit(call.Locate{User: b.User, At: req.Position})
 	}
 	info, offer := req.Body.GetInfo(), req.Body.GetMedia()
-	pleads := hasIndications(info) && b.Call.GetFar().GetJoined()
-	if pleads && c.foreign(b.Call.About.CallingGroup) {
-		if r, refused := c.refusePlea(b.User, info, b.Call.Level); refused {
+	asks := hasIndications(info) && b.Call.GetFar().GetJoined()
+	if asks && c.foreign(b.Call.About.CallingGroup) {
+		if r, refused := c.refusePriorityRequest(b.User, info, b.Call.Level); refused {
 			c.refuse(b.Client.Id, r)
 			return
 		}
@@ -136,47 +136,47 @@ func (c *Calls) clientModified(b *bridge, req *model.Message) {
 	case contradicts(info):
 		c.refuse(b.Client.Id, invalidCombination)
 		return
-	case !pleads && info != nil && levelOf(info) != model.Normal:
+	case !asks && info != nil && levelOf(info) != model.Normal:
 		c.refuse(b.Client.Id, refusal{status: 403, warning: "the session has no call to raise", info: indicate(&model.Info{}, levelOf(info), model.False)})
 		return
 	case offer != nil && !c.remap(b, b.Client, offer):
 		c.refuse(b.Client.Id, noCodec)
 		return
-	case !pleads:
+	case !asks:
 		if req.Priority != nil {
 			b.Told.Priority = *req.Priority
 		}
 		c.emit(call.Accept{Leg: b.Client.Id, Content: &model.Content{Body: &model.Body{Media: c.clientMedia(b)}}})
 		return
 	}
-	plea := &model.Body{Info: onward(info, b.User), Media: b.farMedia(), Others: locationIn(req)}
-	c.withholdAlert(b, plea.Info)
-	if plea.Media.Floor != nil {
-		plea.Media.Floor.ImplicitRequest, plea.Media.Floor.Granted = offer.GetFloor().GetImplicitRequest(), offer.GetFloor().GetGranted()
+	modification := &model.Body{Info: onward(info, b.User), Media: b.farMedia(), Others: locationIn(req)}
+	c.withholdAlert(b, modification.Info)
+	if modification.Media.Floor != nil {
+		modification.Media.Floor.ImplicitRequest, modification.Media.Floor.Granted = offer.GetFloor().GetImplicitRequest(), offer.GetFloor().GetGranted()
 	}
-	b.Call.Plea, b.Call.Deadline = &model.Content{Body: plea, Priority: req.Priority}, c.now+farPatience
+	b.Call.Modification, b.Call.Deadline = &model.Content{Body: modification, Priority: req.Priority}, c.now+farPatience
 	c.emit(call.Progress{Leg: b.Client.Id, Status: 100})
 	c.emit(call.Review{Leg: b.Call.Far.Id, Urgent: true})
 }
 
-// pleaAnswered gives the client the controlling function's ruling, in its own words.
-func (c *Calls) pleaAnswered(b *bridge, res *model.Message) {
+// modificationAnswered gives the client the controlling function's ruling, in its own words.
+func (c *Calls) modificationAnswered(b *bridge, res *model.Message) {
 	bridged := b.Call
-	plea := bridged.Plea
-	if !bridged.Pleading {
+	modification := bridged.Modification
+	if !bridged.Modifying {
 		return
 	}
-	bridged.Plea, bridged.Pleading, bridged.Deadline = nil, false, 0
+	bridged.Modification, bridged.Modifying, bridged.Deadline = nil, false, 0
 	if res.Status >= 300 {
 		bridged.FollowUp = nil
 		c.passRefusal(b.Client.Id, res)
 		return
 	}
-	level := grantedLevel(bridged.Level, plea.Body.Info, res)
+	level := grantedLevel(bridged.Level, modification.Body.Info, res)
 	if level != bridged.Level { // Older news would undo it.
 		bridged.Level, bridged.News, b.Told.Version = level, nil, b.Version
 	}
-	b.Told.Priority = plea.GetPriority()
+	b.Told.Priority = modification.GetPriority()
 	c.emit(call.Accept{Leg: b.Client.Id, Content: c.passedAnswer(b, res)})
 }
 
@@ -200,9 +200,9 @@ func (c *Calls) reconcileBridge(b *bridge, leg uint64, stale bool) {
 	switch bridged := b.Call; {
 	case leg == b.Client.Id:
 		c.reconcileClient(b, stale)
-	case bridged.Plea != nil:
-		bridged.Pleading = true
-		content := bridged.Plea.CloneVT()
+	case bridged.Modification != nil:
+		bridged.Modifying = true
+		content := bridged.Modification.CloneVT()
 		content.Priority = grantedLevel(bridged.Level, content.Body.Info, &model.Message{}).Enum()
 		c.emit(call.Reinvite{Leg: leg, Content: content})
 		c.store(b)
@@ -225,7 +225,7 @@ func (c *Calls) reconcileClient(b *bridge, stale bool) {
 			content.Priority = wanted.Priority.Enum()
 		}
 		if !b.Plain && bridged != nil && ready {
-			content.Body.Info, content.Body.Others = b.account(), bridged.News.GetOthers()
+			content.Body.Info, content.Body.Others = b.callInfo(), bridged.News.GetOthers()
 		}
 		if b.Telling, b.Moved, b.Outdated = wanted.CloneVT(), b.Moved || stale, false; bridged != nil {
 			bridged.FollowingUp = false
@@ -242,8 +242,8 @@ func (c *Calls) reconcileClient(b *bridge, stale bool) {
 	c.store(b)
 }
 
-// account names the call and its condition, with the news.
-func (b *bridge) account() *model.Info {
+// callInfo names the call and its condition, with the news.
+func (b *bridge) callInfo() *model.Info {
 	info, about := cmp.Or(b.Call.News.GetInfo(), &model.Info{}).CloneVT(), b.Call.About
 	info.SessionType, info.RequestUri, info.CallingGroup = about.SessionType, b.User, about.CallingGroup
 	return indicate(info, b.Call.Level, model.True)
@@ -272,7 +272,7 @@ func (c *Calls) armBridge(b *bridge) {
 	c.deadlines.Set(b, timers.Earliest(b.Signal.GetRepeatAt(), b.Call.GetDeadline(), b.Call.GetInfoDeadline()))
 }
 
-func (b *bridge) ring(c *Calls) {
+func (b *bridge) expire(c *Calls) {
 	switch bridged := b.Call; {
 	case timers.Due(b.Signal.GetRepeatAt(), c.now):
 		c.repeatSignal(b)
@@ -281,8 +281,8 @@ func (b *bridge) ring(c *Calls) {
 			bridged.News.Info.Alert = model.Absent // Nobody has said that it stands.
 		}
 		c.emit(call.Review{Leg: b.Client.Id, Urgent: true})
-	case bridged.GetPlea() != nil:
-		bridged.Plea, bridged.Pleading, bridged.Deadline = nil, false, 0
+	case bridged.GetModification() != nil:
+		bridged.Modification, bridged.Modifying, bridged.Deadline = nil, false, 0
 		c.refuse(b.Client.Id, controllerSilent)
 	default:
 		c.endCall(b, nil, false)

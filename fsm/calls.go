@@ -32,8 +32,8 @@ type Environment interface {
 	Preestablished(user string) bool
 	// Partner returns the partner system that an identity belongs to, or nil. Devices reaches it.
 	Partner(id string) *model.Partner
-	// AffiliatedAbroad returns the users who have chosen a partner's group, sorted.
-	AffiliatedAbroad() []string
+	// AffiliatedToPartners returns the users who have chosen a partner's group, sorted.
+	AffiliatedToPartners() []string
 	// Holds reports whether a group's or user's slot is this shard's.
 	Holds(key string) bool
 	// Slot returns the slot of a group's or user's ID.
@@ -51,27 +51,27 @@ type Calls struct {
 	operator  string
 	enforcing bool
 
-	sessions       map[uint64]*session
-	participants   map[uint64]*participant
-	groups         map[string]*group
-	subscriptions  map[uint64]*subscription
-	emergencies    map[string]*model.PrivateEmergency // By user.
-	legsOf         map[string][]*participant          // By user.
-	watchesOf      map[string][]*subscription         // By user.
-	bridges        map[uint64]*bridge                 // By their own IDs, and by those of their legs.
-	bridgesOf      map[string][]*bridge               // By user.
-	preestablished map[string][]*bridge               // Those of bridgesOf that are pre-established sessions.
-	errands        map[uint64]*errand                 // By their own legs, and by those that wait.
-	embassies      map[string]*embassy                // By user.
-	publishing     map[uint64]*embassy                // By the leg of its PUBLISH.
-	awaited        map[uint64]*member                 // By the leg of its invitation or page.
+	sessions        map[uint64]*session
+	participants    map[uint64]*participant
+	groups          map[string]*group
+	subscriptions   map[uint64]*subscription
+	emergencies     map[string]*model.PrivateEmergency // By user.
+	legsOf          map[string][]*participant          // By user.
+	subscriptionsOf map[string][]*subscription         // By user.
+	bridges         map[uint64]*bridge                 // By their own IDs, and by those of their legs.
+	bridgesOf       map[string][]*bridge               // By user.
+	preestablished  map[string][]*bridge               // Those of bridgesOf that are pre-established sessions.
+	forwardings     map[uint64]*forwarding             // By their own legs, and by those that wait.
+	affiliations    map[string]*partnerAffiliations    // By user.
+	publishing      map[uint64]*partnerAffiliations    // By the leg of its PUBLISH.
+	awaited         map[uint64]*member                 // By the leg of its invitation or page.
 
-	deadlines timers.Queue[alarm]
+	deadlines timers.Queue[timed]
 	reviews   timers.Backlog[membership]
 }
 
-// alarm is something with a deadline.
-type alarm interface{ ring(*Calls) }
+// timed is something with a deadline.
+type timed interface{ expire(*Calls) }
 
 // NewCalls carries on from stored records. Its effects seat the participants again,
 // and ask for every leg to be reconciled.
@@ -80,9 +80,9 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		env: env, journal: j, now: now,
 		sessions: map[uint64]*session{}, participants: map[uint64]*participant{}, groups: map[string]*group{},
 		subscriptions: map[uint64]*subscription{}, legsOf: map[string][]*participant{},
-		watchesOf: map[string][]*subscription{}, awaited: map[uint64]*member{}, emergencies: map[string]*model.PrivateEmergency{},
+		subscriptionsOf: map[string][]*subscription{}, awaited: map[uint64]*member{}, emergencies: map[string]*model.PrivateEmergency{},
 		bridges: map[uint64]*bridge{}, bridgesOf: map[string][]*bridge{}, preestablished: map[string][]*bridge{},
-		errands: map[uint64]*errand{}, embassies: map[string]*embassy{}, publishing: map[uint64]*embassy{},
+		forwardings: map[uint64]*forwarding{}, affiliations: map[string]*partnerAffiliations{}, publishing: map[uint64]*partnerAffiliations{},
 	}
 	for _, e := range stored.Emergencies {
 		c.emergencies[e.User] = e
@@ -116,10 +116,10 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 	for _, b := range stored.Bridges {
 		c.resumeBridge(c.loadBridge(b))
 	}
-	for _, e := range stored.Errands {
-		c.loadErrand(e)
+	for _, e := range stored.Forwardings {
+		c.loadForwarding(e)
 	}
-	c.resumeEmbassies(stored.Embassies)
+	c.resumeAffiliations(stored.PartnerAffiliations)
 	return c, c.drain()
 }
 
@@ -129,10 +129,10 @@ func (c *Calls) Step(event call.Event, now int64) []call.Effect {
 	switch leg := event.On(); {
 	case c.bridges[leg] != nil:
 		c.stepBridge(c.bridges[leg], event)
-	case c.errands[leg] != nil:
-		c.stepErrand(c.errands[leg], event)
+	case c.forwardings[leg] != nil:
+		c.stepForwarding(c.forwardings[leg], event)
 	case c.publishing[leg] != nil:
-		c.stepEmbassy(c.publishing[leg], event)
+		c.stepAffiliations(c.publishing[leg], event)
 	default:
 		c.stepCall(event)
 	}
@@ -179,8 +179,8 @@ func (c *Calls) Next() int64 {
 // Tick does one piece of the work that is due, and reports whether there was any.
 func (c *Calls) Tick(now int64) ([]call.Effect, bool) {
 	c.now = now
-	if a, ok := c.deadlines.Pop(now); ok {
-		a.ring(c)
+	if due, ok := c.deadlines.Pop(now); ok {
+		due.expire(c)
 	} else if m, ok := c.reviews.Pop(); ok {
 		c.reviewNext(m)
 	} else {
@@ -206,8 +206,8 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 	for _, p := range c.legsOf[user] {
 		c.review(p)
 	}
-	c.represent(user)
-	for _, s := range c.watchesOf[user] {
+	c.publishAffiliations(user)
+	for _, s := range c.subscriptionsOf[user] {
 		c.emit(call.Review{Leg: s.Id})
 	}
 	if len(c.preestablished[user]) > 0 {
@@ -223,9 +223,9 @@ func (c *Calls) NodesChanged() {
 	}
 }
 
-// Misses reports whether the answer to a first request rests on something that the
+// NeedsCurrentDirectory reports whether the answer to a first request rests on something that the
 // directory lacks. This node's copy may be a moment behind, so it must be confirmed first.
-func (c *Calls) Misses(req *model.Message) bool {
+func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 	switch {
 	case req.Preestablishes, req.Terminating:
 		return c.reachesUnaffiliated(req)
@@ -245,18 +245,18 @@ func (c *Calls) Misses(req *model.Message) bool {
 
 func (c *Calls) requested(leg uint64, req *model.Message) {
 	kind := req.Body.GetInfo().GetSessionType()
-	abroad := c.foreign(req.Group) && !c.foreign(req.User) // One partner gets no way through us to another.
+	toPartner := c.foreign(req.Group) && !c.foreign(req.User) // One partner gets no way through us to another.
 	switch {
 	case req.Method == "SUBSCRIBE":
 		c.subscribe(leg, req)
 	case c.reachesUnaffiliated(req):
 		c.refuse(leg, notAffiliated)
-	case req.Method == "MESSAGE" && (req.Terminating || abroad):
+	case req.Method == "MESSAGE" && (req.Terminating || toPartner):
 		c.passMessage(leg, req)
 	case req.Method == "MESSAGE":
 		c.groupMessage(leg, req)
 	case req.Method == "REFER":
-		c.refer(leg, c.referee(req), req)
+		c.refer(leg, c.referredBridge(req), req)
 	case req.Preestablishes:
 		c.preestablish(leg, req)
 	case req.Terminating:
@@ -267,8 +267,8 @@ func (c *Calls) requested(leg uint64, req *model.Message) {
 		c.refuse(leg, noCodec)
 	case contradicts(req.Body.GetInfo()):
 		c.refuse(leg, invalidCombination)
-	case abroad:
-		c.callAbroad(leg, req)
+	case toPartner:
+		c.callPartnerGroup(leg, req)
 	case req.Group != "" || kind == model.Chat || kind == model.Prearranged:
 		c.groupCall(leg, req, req.Group)
 	default:

@@ -17,27 +17,26 @@ import (
 // maxLocation is in bytes. An alert with a larger report goes on without it.
 const maxLocation = 4096
 
-// vehicle is the kind of request that a plea came in.
-type vehicle int
+type requestKind int
 
 const (
-	firstInvite vehicle = iota
+	firstInvite requestKind = iota
 	inCall
 	byMessage
 )
 
-// plea is what a request asks of the group.
-type plea struct {
+// priorityRequest is what a request asks of the group's emergency, imminent peril and alerts.
+type priorityRequest struct {
 	*model.Info
-	vehicle  vehicle
+	kind     requestKind
 	user     string
 	role     *model.Role
 	location *model.Part
 }
 
-// ruling is the answer to a plea.
+// ruling is the answer to a priorityRequest.
 type ruling struct {
-	refusal              // With no status the plea is accepted, and the warning goes into the 200.
+	refusal              // With no status the request is accepted, and the warning goes into the 200.
 	followUp *model.Info // What an INFO must say after the 200 (TS 24.379 6.3.3.1.18).
 	raised   bool        // The user is in emergency or imminent peril by this request.
 	changed  bool        // The call's condition changed.
@@ -46,8 +45,8 @@ type ruling struct {
 // preempts reports whether the user is now the only one in emergency, whom nobody outranks.
 func (r ruling) preempts(s *session) bool { return r.changed && s.condition().Level == model.Emergency }
 
-func (c *Calls) pleaOf(req *model.Message, user string, v vehicle) plea {
-	p := plea{Info: cmp.Or(req.Body.GetInfo(), &model.Info{}), vehicle: v, user: user, role: c.env.Role(user)}
+func (c *Calls) priorityRequestOf(req *model.Message, user string, kind requestKind) priorityRequest {
+	p := priorityRequest{Info: cmp.Or(req.Body.GetInfo(), &model.Info{}), kind: kind, user: user, role: c.env.Role(user)}
 	if parts := locationIn(req); parts != nil {
 		p.location = parts[0]
 	}
@@ -62,14 +61,14 @@ func locationIn(req *model.Message) []*model.Part {
 	return nil
 }
 
-// rule decides a plea. A call raises, but only a re-INVITE or MESSAGE cancels, and
+// rule decides a request. A call raises, but only a re-INVITE or MESSAGE cancels, and
 // only what stands: clients send false indications in ordinary requests too.
-func (c *Calls) rule(g *group, p plea) ruling {
-	standing, asked, inMessage := g.Condition.Level, levelOf(p.Info), p.vehicle == byMessage
+func (c *Calls) rule(g *group, p priorityRequest) ruling {
+	standing, asked, inMessage := g.Condition.Level, levelOf(p.Info), p.kind == byMessage
 	switch {
 	case asked != model.Normal && !inMessage:
 		return c.raise(g, p, asked)
-	case standing != model.Normal && indication(p.Info, standing) == model.False && p.vehicle != firstInvite:
+	case standing != model.Normal && indication(p.Info, standing) == model.False && p.kind != firstInvite:
 		return c.cancel(g, p)
 	case p.Alert == model.True:
 		return c.alertAlone(g, p)
@@ -98,7 +97,7 @@ var rights = map[model.Level]struct{ raise, cancel model.Right }{
 }
 
 // raise handles emergency-ind or imminentperil-ind true.
-func (c *Calls) raise(g *group, p plea, level model.Level) ruling {
+func (c *Calls) raise(g *group, p priorityRequest, level model.Level) ruling {
 	config := c.env.Group(g.Id)
 	asksAlert := p.Alert == model.True
 	alerts := asksAlert && c.mayAlert(g, p)
@@ -136,7 +135,7 @@ func (c *Calls) raise(g *group, p plea, level model.Level) ruling {
 }
 
 // cancel handles a false indication for the condition that stands.
-func (c *Calls) cancel(g *group, p plea) ruling {
+func (c *Calls) cancel(g *group, p priorityRequest) ruling {
 	level := g.Condition.Level
 	endsOwn := p.Alert == model.False && p.alerter() == p.user && g.members[p.user].alerting()
 	if !p.role.Allows(rights[level].cancel) {
@@ -160,23 +159,23 @@ func (c *Calls) cancel(g *group, p plea) ruling {
 	return r
 }
 
-// ring is TNG2's expiry (TS 24.379 6.3.3.1.16).
-func (g *group) ring(c *Calls) { c.conclude(g, "", false) }
+// expire is TNG2's expiry (TS 24.379 6.3.3.1.16).
+func (g *group) expire(c *Calls) { c.conclude(g, "", false) }
 
 // alertAlone handles alert-ind true with no emergency beside it. It never costs the user a call.
-func (c *Calls) alertAlone(g *group, p plea) ruling {
+func (c *Calls) alertAlone(g *group, p priorityRequest) ruling {
 	switch denied := (&model.Info{Alert: model.False}); {
 	case c.mayAlert(g, p):
 		c.report(g, p, model.Normal, true)
 		return ruling{}
-	case p.vehicle == byMessage:
+	case p.kind == byMessage:
 		return ruling{refusal: refusal{status: 403, info: denied}}
 	default:
 		return ruling{followUp: denied}
 	}
 }
 
-func (c *Calls) cancelAlertAlone(g *group, p plea) ruling {
+func (c *Calls) cancelAlertAlone(g *group, p priorityRequest) ruling {
 	own := p.alerter() == p.user && p.role.Allows(model.CancelEmergencyAlert)
 	if !own && !p.role.Allows(model.CancelAnyAlert) {
 		return ruling{refusal: refusal{status: 403, info: &model.Info{Alert: model.Indicate(g.members[p.alerter()].alerting())}}}
@@ -186,9 +185,9 @@ func (c *Calls) cancelAlertAlone(g *group, p plea) ruling {
 }
 
 // alerter returns whose alert a cancellation is about.
-func (p plea) alerter() string { return cmp.Or(p.OriginatedBy, p.user) }
+func (p priorityRequest) alerter() string { return cmp.Or(p.OriginatedBy, p.user) }
 
-func (c *Calls) mayAlert(g *group, p plea) bool {
+func (c *Calls) mayAlert(g *group, p priorityRequest) bool {
 	return c.env.Group(g.Id).GetAllowsAlert() && p.role.Allows(model.EmergencyAlert)
 }
 
@@ -200,7 +199,7 @@ func (c *Calls) draft(warning string) string {
 }
 
 // begin puts the group in emergency or imminent peril.
-func (c *Calls) begin(g *group, p plea, level model.Level, alerts bool) {
+func (c *Calls) begin(g *group, p priorityRequest, level model.Level, alerts bool) {
 	c.setCondition(g, level, p.user)
 	m := c.enrol(g, p.user)
 	m.Level, m.ToldCondition = level, g.Version
@@ -269,9 +268,9 @@ func (c *Calls) succeed(old *model.Condition, level model.Level, by string, vers
 
 // report adds a user's own distress or alert to what stands. A call that repeats
 // what is known is no news, but a new MESSAGE is: the user may have moved.
-func (c *Calls) report(g *group, p plea, level model.Level, alerts bool) {
+func (c *Calls) report(g *group, p priorityRequest, level model.Level, alerts bool) {
 	known := g.members[p.user]
-	if level <= known.level() && (!alerts || known.alerting() && p.vehicle != byMessage) {
+	if level <= known.level() && (!alerts || known.alerting() && p.kind != byMessage) {
 		return
 	}
 	m := c.enrol(g, p.user)

@@ -23,8 +23,8 @@ func (c *Calls) Enforce(now int64) []call.Effect {
 	for _, b := range sorted(c.bridges) {
 		c.enforceBridge(b)
 	}
-	for _, user := range c.env.AffiliatedAbroad() {
-		c.represent(user)
+	for _, user := range c.env.AffiliatedToPartners() {
+		c.publishAffiliations(user)
 	}
 	for _, g := range sorted(c.groups) {
 		if c.env.Group(g.Id) != nil || c.foreign(g.Id) {
@@ -45,7 +45,7 @@ func (c *Calls) enforceUser(user string) {
 			}
 		}
 	}
-	for _, w := range c.watchesOf[user] {
+	for _, w := range c.subscriptionsOf[user] {
 		c.enforceSubscription(w)
 	}
 	for _, b := range slices.Clone(c.bridgesOf[user]) {

@@ -66,7 +66,7 @@ func (c *Calls) groupCall(leg uint64, req *model.Message, id string) {
 		return
 	}
 	g := c.group(id)
-	verdict := c.rule(g, c.pleaOf(req, req.User, firstInvite))
+	verdict := c.rule(g, c.priorityRequestOf(req, req.User, firstInvite))
 	if verdict.status != 0 {
 		c.refuse(leg, verdict.refusal)
 		return
@@ -220,7 +220,7 @@ func (c *Calls) groupMessage(leg uint64, req *model.Message) {
 		return
 	}
 	g := c.group(req.Group)
-	verdict := c.rule(g, c.pleaOf(req, req.User, byMessage))
+	verdict := c.rule(g, c.priorityRequestOf(req, req.User, byMessage))
 	if verdict.status != 0 {
 		c.refuse(leg, verdict.refusal)
 		return

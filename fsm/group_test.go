@@ -128,7 +128,7 @@ func TestLargeConferenceStateIsToldInParts(t *testing.T) {
 				require.Less(t, documents, 1200/maxListed)
 				doc, next := conferenceOf(w, users)
 				require.LessOrEqual(t, len(doc.Connected)+len(doc.Departed), maxListed)
-				if w.told = (&picture{listed: next}); !doc.Partial {
+				if w.told = (&notifiedState{listed: next}); !doc.Partial {
 					clear(known)
 				}
 				for _, user := range doc.Connected {

@@ -115,7 +115,7 @@ func (c *Calls) reviewLater(g *group, user string) {
 	c.reviews.Add(membership{g, user})
 }
 
-func (m *member) ring(c *Calls) { c.reviewLater(m.group, m.User) }
+func (m *member) expire(c *Calls) { c.reviewLater(m.group, m.User) }
 
 func (c *Calls) reviewNext(next membership) {
 	g, user := next.group, next.user

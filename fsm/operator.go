@@ -7,8 +7,8 @@ import (
 
 // An operator's orders: to end a call, or to cancel an emergency or alerts.
 
-// Obey carries out an order, and reports whether there was anything to do.
-func (c *Calls) Obey(order *model.Order, now int64) (_ []call.Effect, done bool) {
+// Execute carries out an order, and reports whether there was anything to do.
+func (c *Calls) Execute(order *model.Order, now int64) (_ []call.Effect, done bool) {
 	c.now, c.operator = now, order.Operator
 	defer func() { c.operator = "" }()
 	s, g := c.sessions[order.Session], c.groups[order.Group]

@@ -68,8 +68,8 @@ func (c *Calls) abandonTelling(p *participant) {
 // passingTime is how long a participating function may take to pass news on to its client.
 const passingTime = 10 * model.Second
 
-// doubt is for a leg that is about to count as told.
-func (c *Calls) doubt(p *participant) {
+// markUnsure is for a leg that is about to count as told.
+func (c *Calls) markUnsure(p *participant) {
 	if !p.Trunk || p.Told.Version == p.session.condition().Version {
 		return
 	}

@@ -62,9 +62,9 @@ func TestAMissingAffiliationIsConfirmedBeforeAPartnerIsRefused(t *testing.T) {
 		Body: &model.Body{Info: &model.Info{CallingGroup: id("fire@y")}},
 	}
 	s.takeOver()
-	require.True(t, s.calls.Misses(req))
+	require.True(t, s.calls.NeedsCurrentDirectory(req))
 	s.play("dee affiliate fire@y")
-	require.False(t, s.calls.Misses(req))
+	require.False(t, s.calls.NeedsCurrentDirectory(req))
 }
 
 // A call or an alert affiliates its user on both systems, and ours may be done first.

@@ -40,7 +40,7 @@ func (c *Calls) preestablish(leg uint64, req *model.Message) {
 func (c *Calls) newBridge(leg uint64, req *model.Message, offer *model.Media) *bridge {
 	return c.loadBridge(&model.Bridge{
 		Id: c.env.NewID(req.Slot), User: req.User, Instance: req.Instance, Preestablished: req.Preestablishes, Plain: req.Plain, CreatedAt: c.now,
-		Client: &model.BridgeLeg{Id: leg, Media: choice(offer.Audio, offer)}, Codecs: template(offer.Audio), Told: &model.Awareness{},
+		Client: &model.BridgeLeg{Id: leg, Media: chooseCodec(offer.Audio, offer)}, Codecs: template(offer.Audio), Told: &model.Awareness{},
 	})
 }
 
@@ -75,7 +75,7 @@ func (c *Calls) idleSession(req *model.Message) (newest *bridge, media *model.Me
 		return nil, nil
 	}
 	for _, b := range c.preestablished[req.User] {
-		fitted := cmp.Or(choice(b.Client.Media.Audio, offer), choice(b.Codecs, offer))
+		fitted := cmp.Or(chooseCodec(b.Client.Media.Audio, offer), chooseCodec(b.Codecs, offer))
 		switch {
 		case !b.Client.Joined, b.Call != nil, b.Signal != nil, fitted == nil:
 		case req.Instance != "" && b.Instance != "" && req.Instance != b.Instance:
@@ -87,8 +87,8 @@ func (c *Calls) idleSession(req *model.Message) (newest *bridge, media *model.Me
 	return newest, media
 }
 
-// referee returns the session that a REFER outside its dialog is for, or nil. One that names none means an idle one.
-func (c *Calls) referee(req *model.Message) (found *bridge) {
+// referredBridge returns the session that a REFER outside its dialog is for, or nil. One that names none means an idle one.
+func (c *Calls) referredBridge(req *model.Message) (found *bridge) {
 	for _, b := range c.preestablished[req.User] {
 		if b.Id == req.Session || req.Session == 0 && (found == nil || (b.Call == nil) != req.Leaves) {
 			found = b
@@ -168,5 +168,5 @@ func (c *Calls) refuseOriginator(req *model.Message) (refusal, bool) {
 	case c.foreign(req.Group) && (!role.Allows(model.PartnerCall) || info.Broadcast == model.True && !role.Allows(model.BroadcastCall)):
 		return notAuthorised, true
 	}
-	return c.refusePlea(req.User, info, model.Normal)
+	return c.refusePriorityRequest(req.User, info, model.Normal)
 }

@@ -12,19 +12,19 @@ import (
 // Who may make a private or first-to-answer call, and whom it rings (TS 24.379 11.1.1.3.1.1, 11.1.1.4).
 
 // privateCall handles the INVITE. ringing.go takes the call on from there.
-// abroad is nil until a partner has said who holds the alias that is called.
-func (c *Calls) privateCall(leg uint64, req *model.Message, abroad *model.Presence) {
+// holders is nil until a partner has said who holds the alias that is called.
+func (c *Calls) privateCall(leg uint64, req *model.Message, holders *model.Presence) {
 	info := cmp.Or(req.Body.Info, &model.Info{})
 	kind := cmp.Or(info.SessionType, model.Private)
 	if r, refused := c.refuseCaller(req, info, kind); refused {
 		c.refuse(leg, r)
 		return
 	}
-	if called := req.Body.Recipients.Uris[0]; info.CallToAlias == model.True && c.foreign(called) && !c.foreign(req.User) && abroad == nil {
+	if called := req.Body.Recipients.Uris[0]; info.CallToAlias == model.True && c.foreign(called) && !c.foreign(req.User) && holders == nil {
 		c.inquire(leg, req, called)
 		return
 	}
-	callees, r := c.calleesOf(req, info, kind, abroad)
+	callees, r := c.calleesOf(req, info, kind, holders)
 	inEmergency := len(callees) == 1 && c.inPrivateEmergency(req.User, callees[0])
 	switch asks := info.Emergency == model.True; {
 	case len(callees) == 0:
@@ -98,11 +98,11 @@ func (c *Calls) mayReach(caller, callee string) bool {
 }
 
 // calleesOf returns the users whom the call may reach, or else why there are none.
-func (c *Calls) calleesOf(req *model.Message, info *model.Info, kind string, abroad *model.Presence) ([]string, refusal) {
+func (c *Calls) calleesOf(req *model.Message, info *model.Info, kind string, holders *model.Presence) ([]string, refusal) {
 	listed := req.Body.Recipients.GetUris()
 	switch {
-	case abroad != nil:
-		return c.holdersAbroad(listed[0], req.User, abroad)
+	case holders != nil:
+		return c.partnerHolders(listed[0], req.User, holders)
 	case info.CallToAlias == model.True:
 		return c.holdersOf(listed[0], req, info)
 	case kind == model.Private:

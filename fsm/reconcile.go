@@ -41,7 +41,7 @@ func (c *Calls) reconcileParticipant(p *participant, stale bool) {
 		return
 	}
 	if p.Moved {
-		c.settleIn(p)
+		c.announceFloor(p)
 	}
 	if s.group != nil {
 		// Only now, with no ACK outstanding, is it certain that a 200 of ours arrived.
@@ -69,17 +69,17 @@ func (c *Calls) participantConfirmed(p *participant) {
 	case p.FollowingUp:
 		p.FollowUp, p.FollowingUp = nil, false
 	case p.Telling != nil:
-		c.doubt(p)
+		c.markUnsure(p)
 		p.Told, p.Telling = p.Telling, nil
 	}
 	if p.Moved {
-		c.settleIn(p)
+		c.announceFloor(p)
 	}
 	c.journal.Put(p.Participant)
 }
 
-// settleIn repeats the floor's state to a leg that is now sure to listen.
-func (c *Calls) settleIn(p *participant) {
+// announceFloor repeats the floor's state to a leg that is now sure to listen.
+func (c *Calls) announceFloor(p *participant) {
 	p.Moved = false
 	c.seat(p, true)
 	c.journal.Put(p.Participant)

@@ -10,8 +10,8 @@ import (
 // Counts returns the number of sessions, and of their legs.
 func (c *Calls) Counts() (sessions, legs int) { return len(c.sessions), len(c.participants) }
 
-// Preestablished returns the number of pre-established sessions.
-func (c *Calls) Preestablished() (n int) {
+// PreestablishedCount returns the number of pre-established sessions.
+func (c *Calls) PreestablishedCount() (n int) {
 	for _, bridges := range c.preestablished {
 		n += len(bridges)
 	}

@@ -55,9 +55,9 @@ func (c *Calls) calleeProgressed(callee *participant, res *model.Message) {
 func (c *Calls) answerEarly(callee *participant, res *model.Message) {
 	s := callee.session
 	s.Unconfirmed, s.Offered = true, s.Audio
-	chosen := choice(s.Audio, res.Body.GetMedia())
+	chosen := chooseCodec(s.Audio, res.Body.GetMedia())
 	if chosen == nil {
-		chosen = choice(s.Audio, s.caller.Media)
+		chosen = chooseCodec(s.Audio, s.caller.Media)
 	}
 	c.win(callee, chosen)
 	c.connect(s.caller, c.claim(s.caller, true))
@@ -67,7 +67,7 @@ func (c *Calls) answerEarly(callee *participant, res *model.Message) {
 // calleeAnswered connects the first to answer.
 func (c *Calls) calleeAnswered(callee *participant, res *model.Message) {
 	s, caller := callee.session, callee.other()
-	answer := choice(cmp.Or(s.Offered, s.Audio), res.Body.GetMedia())
+	answer := chooseCodec(cmp.Or(s.Offered, s.Audio), res.Body.GetMedia())
 	if answer == nil {
 		c.emit(call.Release{Leg: callee.Id})
 		c.calleeFailed(callee, &model.Message{Status: noCodec.status, Warnings: warnings(noCodec.warning)})
@@ -99,8 +99,8 @@ func (c *Calls) confirmAnswer(callee *participant, answer *model.Media) {
 		callee.Media = same
 	} else {
 		s.Audio, caller.Media = template(callee.Media.Audio), caller.Media.CloneVT()
-		caller.Media.Audio.Formats = choice(s.Audio, &model.Media{Audio: s.Offered}).Audio.Formats
-		c.outdate(caller)
+		caller.Media.Audio.Formats = chooseCodec(s.Audio, &model.Media{Audio: s.Offered}).Audio.Formats
+		c.markOutdated(caller)
 		c.seat(caller, false)
 		c.emit(call.Discard{Leg: callee.Id})
 	}
@@ -110,8 +110,8 @@ func (c *Calls) confirmAnswer(callee *participant, answer *model.Media) {
 	c.rekey(caller, nil, answer)
 }
 
-// choice returns an answer with only the first of its codecs that was offered, or nil.
-func choice(offer *model.Audio, answer *model.Media) *model.Media {
+// chooseCodec returns an answer with only the first of its codecs that was offered, or nil.
+func chooseCodec(offer *model.Audio, answer *model.Media) *model.Media {
 	if secure(answer.GetAudio()) != secure(offer) {
 		return nil
 	}
@@ -193,11 +193,11 @@ func weight(status uint32) int {
 // rekey has a leg re-invited if the far end's key material has changed.
 func (c *Calls) rekey(p *participant, old, now *model.Media) {
 	if p != nil && (!slices.Equal(old.GetKeying(), now.Keying) || !slices.Equal(old.GetAudio().GetKeying(), now.Audio.Keying)) {
-		c.outdate(p)
+		c.markOutdated(p)
 	}
 }
 
-func (c *Calls) outdate(p *participant) {
+func (c *Calls) markOutdated(p *participant) {
 	p.Outdated = true
 	c.journal.Put(p.Participant)
 	c.review(p)

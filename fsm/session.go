@@ -137,7 +137,7 @@ func (c *Calls) acceptance(p *participant, r ruling, floor implicit) *model.Cont
 	if level != model.Normal && !p.Plain {
 		body.Info = c.conditionInfo(p)
 		if !p.joined() { // A client reads the 200 that lets it in, but perhaps not that to a refresh.
-			c.doubt(p)
+			c.markUnsure(p)
 			p.Told.Version = s.condition().Version
 		}
 	}
@@ -166,7 +166,7 @@ func (c *Calls) modifyCall(p *participant, req *model.Message) {
 	}
 	var r ruling
 	if s.group != nil {
-		r = c.rule(s.group, c.pleaOf(req, p.User, inCall))
+		r = c.rule(s.group, c.priorityRequestOf(req, p.User, inCall))
 	} else {
 		r = c.rulePrivate(p, req.Body.GetInfo())
 	}
@@ -231,8 +231,8 @@ func (c *Calls) seat(p *participant, announce bool) {
 	})
 }
 
-// ring gives up on a leg that nobody answered. For one that has joined, it ends a doubt.
-func (p *participant) ring(c *Calls) {
+// expire gives up on a leg that nobody answered. For one that has joined, the time of being unsure what it knows is over.
+func (p *participant) expire(c *Calls) {
 	if p.joined() {
 		c.review(p)
 		return

@@ -109,7 +109,7 @@ func (s *stage) Activation(user string) *model.Activation   { return s.activatio
 func (s *stage) Holdings(user string) []*model.Holding      { return s.activations[user].GetHoldings() }
 func (s *stage) Whereabouts(string) (*model.Position, bool) { return nil, false }
 func (s *stage) Holds(string) bool                          { return true }
-func (s *stage) AffiliatedAbroad() []string                 { return slices.Sorted(maps.Keys(s.affiliations)) }
+func (s *stage) AffiliatedToPartners() []string             { return slices.Sorted(maps.Keys(s.affiliations)) }
 func (s *stage) Slot(string) uint32                         { return 0 }
 func (s *stage) Preestablished(user string) bool            { return s.advertised[user] }
 func (s *stage) NewID(uint32) uint64                        { s.ids++; return s.ids }
@@ -150,7 +150,7 @@ func (s *stage) Group(id string) *model.Group {
 
 func (s *stage) Role(user string) *model.Role {
 	if s.Partner(user) != nil {
-		return model.VisitorRole
+		return model.DefaultPartnerRole
 	}
 	return find(s.Roles, func(r *model.Role) bool { return r.Name == s.User(user).GetRole() })
 }

@@ -23,11 +23,11 @@ const (
 type subscription struct {
 	*model.Subscription
 	// What the subscriber knows is not stored, as a new leader can simply send the full state.
-	told, telling *picture
+	told, telling *notifiedState
 }
 
-// picture is what a NOTIFY leaves its reader knowing.
-type picture struct {
+// notifiedState is what a NOTIFY leaves its reader knowing.
+type notifiedState struct {
 	version uint64 // Of the user's publication.
 	listed  []string
 }
@@ -35,7 +35,7 @@ type picture struct {
 func (c *Calls) loadSubscription(record *model.Subscription) *subscription {
 	w := &subscription{Subscription: record}
 	c.subscriptions[w.Id] = w
-	c.watchesOf[w.User] = append(c.watchesOf[w.User], w)
+	c.subscriptionsOf[w.User] = append(c.subscriptionsOf[w.User], w)
 	if s := c.sessions[w.Session]; s != nil {
 		if s.watchers == nil {
 			s.watchers = map[uint64]*subscription{}
@@ -63,7 +63,7 @@ func (c *Calls) subscribe(leg uint64, req *model.Message) {
 	case conference:
 		record.Session, record.Group = s.Id, s.Group
 	case c.foreign(req.User):
-		if r, refused := c.subscribeVisitor(record, req); refused {
+		if r, refused := c.subscribePartner(record, req); refused {
 			c.refuse(leg, r)
 			return
 		}
@@ -71,7 +71,7 @@ func (c *Calls) subscribe(leg uint64, req *model.Message) {
 		c.refuse(leg, notAuthorised)
 		return
 	}
-	if watches := c.watchesOf[req.User]; len(watches) >= maxSubscriptions {
+	if watches := c.subscriptionsOf[req.User]; len(watches) >= maxSubscriptions {
 		oldest := slices.MinFunc(watches, func(a, b *subscription) int { return cmp.Compare(a.CreatedAt, b.CreatedAt) })
 		c.emit(call.Release{Leg: oldest.Id})
 		c.unsubscribe(oldest)
@@ -97,11 +97,11 @@ func (c *Calls) renew(w *subscription, req *model.Message) {
 	c.journal.Put(w.Subscription)
 	c.emit(call.Accept{Leg: w.Id, Expires: seconds, Content: &model.Content{Session: w.Session}})
 	if seconds == 0 {
-		w.ring(c)
+		w.expire(c)
 	}
 }
 
-func (w *subscription) ring(c *Calls) { c.terminate(w, "timeout") }
+func (w *subscription) expire(c *Calls) { c.terminate(w, "timeout") }
 
 func (c *Calls) terminate(w *subscription, reason string) {
 	w.Ending = cmp.Or(w.Ending, reason)
@@ -112,7 +112,7 @@ func (c *Calls) terminate(w *subscription, reason string) {
 
 func (c *Calls) unsubscribe(w *subscription) {
 	delete(c.subscriptions, w.Id)
-	unlist(c.watchesOf, w.User, w)
+	unlist(c.subscriptionsOf, w.User, w)
 	if s := c.sessions[w.Session]; s != nil {
 		delete(s.watchers, w.Id)
 	}
@@ -132,12 +132,12 @@ func (c *Calls) reconcileSubscription(w *subscription, stale bool) {
 	if w.Session != 0 && w.Ending == "" && !c.present(s, w.User) {
 		w.Ending = "rejected" // Only participants may know.
 	}
-	body, next := &model.Body{}, &picture{}
+	body, next := &model.Body{}, &notifiedState{}
 	switch {
 	case w.About != "":
-		body.Presence = c.visitorPresence(w)
+		body.Presence = c.presenceForPartner(w)
 		next.listed = body.Presence.Listed
-	case w.Session == 0 && !w.Aliases && w.Ending == "" && c.embassies[w.User].undecided():
+	case w.Session == 0 && !w.Aliases && w.Ending == "" && c.affiliations[w.User].undecided():
 		return // A group that is absent counts as refused.
 	case w.Session == 0:
 		body.Presence, next.version = c.presenceOf(w)
@@ -176,7 +176,7 @@ func (c *Calls) presenceOf(w *subscription) (_ *model.Presence, version uint64) 
 		a := c.env.Affiliation(w.User)
 		cause, version = a.GetPublication(), a.GetVersion()
 		presence.Listed = slices.DeleteFunc(slices.Clone(c.env.Memberships(w.User)), func(id string) bool { return !c.env.Group(id).Affiliates(w.User, a) })
-		if e := c.embassies[w.User]; e != nil {
+		if e := c.affiliations[w.User]; e != nil {
 			presence.Listed = append(presence.Listed, slices.DeleteFunc(slices.Clone(e.Confirmed), func(id string) bool { return !a.Has(id) })...)
 		}
 	}

@@ -117,7 +117,7 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 		return &refusal{status: 403, cause: "a partner's users report to their own system"}
 	}
 	if r.Flow.Partner == "" && (r.Position != nil || r.isReport()) {
-		e.locate(r.Message, r.isReport())
+		e.noteLocation(r.Message, r.isReport())
 	}
 
 	var fault *refusal

@@ -199,7 +199,7 @@ func (t *transport) take(conn *connection, frame []byte, kind frameKind) {
 // hangUp ends a stream that cannot be read any further.
 func (t *transport) hangUp(conn *connection, head []byte, why *refusal) {
 	t.edge.metrics.dropped.WithLabelValues("malformed").Inc()
-	t.edge.countNonsense(t.flowOf(conn))
+	t.edge.countMalformed(t.flowOf(conn))
 	t.dismiss(conn, head, why)
 }
 

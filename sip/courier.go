@@ -31,15 +31,16 @@ type courier struct {
 
 	mu        sync.Mutex
 	ticket    uint64
-	waiting   map[uint64]*errand
+	waiting   map[uint64]*pending
 	invites   recent[uint64, uint32] // The slots of INVITEs, for their CANCELs and retransmissions.
-	ordinary  []*errand              // The new work among the waiting, oldest first. Some have been settled since.
+	ordinary  []*pending             // The new work among the waiting, oldest first. Some have been settled since.
 	unsettled int                    // How many have not.
 	window    window
 	searches  int
 }
 
-type errand struct {
+// pending is a message that waits for its commit.
+type pending struct {
 	offer            *model.Offer
 	arrived, offered time.Time
 	term             uint64 // Of the leader that it was offered to.
@@ -51,7 +52,7 @@ type errand struct {
 func newCourier(shards Shards, firstTicket uint64, refuse func(*model.Message, *refusal), setUp func(*model.Message, time.Time)) *courier {
 	return &courier{
 		shards: shards, refuse: refuse, setUp: setUp, ticket: firstTicket,
-		waiting: map[uint64]*errand{}, invites: recent[uint64, uint32]{life: 2 * time.Minute},
+		waiting: map[uint64]*pending{}, invites: recent[uint64, uint32]{life: 2 * time.Minute},
 	}
 }
 
@@ -99,7 +100,7 @@ func (c *courier) add(msg *model.Message, shard uint32, unasked *int, now time.T
 		return
 	}
 	c.ticket++
-	e := &errand{offer: &model.Offer{Ticket: c.ticket, Shard: shard, Message: msg}, arrived: now, unasked: unasked}
+	e := &pending{offer: &model.Offer{Ticket: c.ticket, Shard: shard, Message: msg}, arrived: now, unasked: unasked}
 	c.waiting[c.ticket] = e
 	if e.ordinary = msg.User != "" && msg.Method != register && !msg.Urgent; e.ordinary {
 		c.ordinary = append(c.ordinary, e)
@@ -108,8 +109,8 @@ func (c *courier) add(msg *model.Message, shard uint32, unasked *int, now time.T
 	c.offer(e, now)
 }
 
-// remove returns the errand of a ticket, or nil if it has gone already.
-func (c *courier) remove(ticket uint64) *errand {
+// remove returns the pending message of a ticket, or nil if it has gone already.
+func (c *courier) remove(ticket uint64) *pending {
 	e := c.waiting[ticket]
 	delete(c.waiting, ticket)
 	if e != nil && e.ordinary {
@@ -148,7 +149,7 @@ func (c *courier) carried(transaction uint64) bool {
 }
 
 // offer sends the message if its shard has a new leader, or the last offer seems lost.
-func (c *courier) offer(e *errand, now time.Time) {
+func (c *courier) offer(e *pending, now time.Time) {
 	switch leader, term, quorum := c.shards.Leader(e.offer.Shard); {
 	case !quorum:
 		c.abandon(e, "the cluster has no quorum")
@@ -160,7 +161,7 @@ func (c *courier) offer(e *errand, now time.Time) {
 	}
 }
 
-func (c *courier) abandon(e *errand, cause string) {
+func (c *courier) abandon(e *pending, cause string) {
 	c.remove(e.offer.Ticket)
 	c.refuse(e.offer.Message, unavailable(cause))
 }
@@ -169,7 +170,7 @@ func (c *courier) abandon(e *errand, cause string) {
 func (c *courier) reoffer(now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	byTicket := func(a, b *errand) int { return cmp.Compare(a.offer.Ticket, b.offer.Ticket) }
+	byTicket := func(a, b *pending) int { return cmp.Compare(a.offer.Ticket, b.offer.Ticket) }
 	for _, e := range slices.SortedFunc(maps.Values(c.waiting), byTicket) {
 		c.offer(e, now)
 	}

@@ -97,7 +97,7 @@ func (m *Dialogs) Receive(msg *model.Message, now int64) (matched bool) {
 	case msg.Method == cancel:
 		return m.receiveCancel(msg)
 	case msg.Method == register: // The edge has answered it, and has a MESSAGE for the new binding.
-		m.open(m.env.NewID(msg.Slot), message, msg.User, Reach(m.env, msg.User, msg.Contact), &model.Content{Body: msg.Body}, nil)
+		m.open(m.env.NewID(msg.Slot), message, msg.User, deviceAt(m.env, msg.User, msg.Contact), &model.Content{Body: msg.Body}, nil)
 	case m.transactions[msg.Transaction] != nil:
 		m.answerAgain(msg)
 	case msg.Leg == 0:
@@ -115,11 +115,11 @@ func (m *Dialogs) Apply(effect call.Effect, now int64) {
 	case call.Invite:
 		m.open(e.Leg, invite, e.User, Destination(m.env, e), e.Content, nil)
 	case call.Page:
-		m.open(e.Leg, message, e.User, Reach(m.env, e.User, e.Contact), e.Content, nil)
+		m.open(e.Leg, message, e.User, deviceAt(m.env, e.User, e.Contact), e.Content, nil)
 	case call.Publish:
-		m.open(e.Leg, publish, e.Group, Reach(m.env, e.Group, ""), e.Content, lines{}.add("Event", "presence").add("Expires", number(e.Expires)))
+		m.open(e.Leg, publish, e.Group, deviceAt(m.env, e.Group, ""), e.Content, lines{}.add("Event", "presence").add("Expires", number(e.Expires)))
 	case call.Inquire: // TS 24.379 9A.2.2.2.8
-		m.open(e.Leg, subscribe, e.Alias, Reach(m.env, e.Alias, ""), e.Content,
+		m.open(e.Leg, subscribe, e.Alias, deviceAt(m.env, e.Alias, ""), e.Content,
 			lines{}.add("Event", "presence").add("Expires", "0").add("Accept", "application/pidf+xml"))
 	case call.Progress:
 		m.on(e.Leg, func(d *model.Dialog) { m.progress(d, e) })
@@ -134,7 +134,7 @@ func (m *Dialogs) Apply(effect call.Effect, now int64) {
 	case call.Notify:
 		m.on(e.Leg, func(d *model.Dialog) { m.notify(d, e) })
 	case call.Release:
-		m.on(e.Leg, func(d *model.Dialog) { d.Released, d.Farewell = true, e.Info })
+		m.on(e.Leg, func(d *model.Dialog) { d.Released, d.ReleaseInfo = true, e.Info })
 	}
 }
 
@@ -170,8 +170,8 @@ func (m *Dialogs) Stale(leg uint64, media string, now int64) bool {
 // Flow returns the leg's flow, or nil.
 func (m *Dialogs) Flow(leg uint64) *model.Flow { return m.dialogs[leg].GetFlow() }
 
-// Asker returns the user whose request on the leg awaits its answer, or "".
-func (m *Dialogs) Asker(leg uint64) string {
+// Requester returns the user whose request on the leg awaits its answer, or "".
+func (m *Dialogs) Requester(leg uint64) string {
 	if d := m.dialogs[leg]; d != nil && unanswered(d) {
 		return d.User
 	}

@@ -84,7 +84,7 @@ type Edge struct {
 	digests   *digests
 	courier   *courier
 	cores     coreList
-	locator   locator
+	locations locationWriter
 	trunks    trunks
 	tokens    token.Checker
 	limits    *limits
@@ -141,9 +141,9 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 func newEdge(cfg EdgeConfig) *Edge {
 	e := &Edge{cfg: cfg, metrics: newMetrics(cfg.Metrics), digests: newDigests(cfg.Secret), writes: make(chan struct{}, maxWrites)}
 	e.limits = newLimits()
-	e.locator.latest, e.locator.wake = map[string]*model.Location{}, make(chan struct{}, 1)
+	e.locations.latest, e.locations.wake = map[string]*model.Location{}, make(chan struct{}, 1)
 	e.inner = make(chan []byte, maxInner)
-	e.locator.seen.life = transactionLife * time.Millisecond
+	e.locations.seen.life = transactionLife * time.Millisecond
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	e.courier = newCourier(cfg.Shards, firstNumber(cfg.Incarnation), e.refuse, e.metrics.setUp)
 	return e
@@ -199,7 +199,7 @@ func (e *Edge) receive(data []byte, flow *model.Flow) {
 	flow.Core = flow.Partner == "" && e.cores.trusts(system, flow.Host())
 	r, fault := parse(data, flow)
 	if fault != nil {
-		e.countNonsense(flow)
+		e.countMalformed(flow)
 	}
 	switch {
 	case r == nil, fault != nil && (r.Status != 0 || r.Method == ack):
@@ -218,7 +218,7 @@ func (e *Edge) receive(data []byte, flow *model.Flow) {
 		fault = unavailable("this node has not loaded the directory yet")
 	default:
 		if fault = e.admit(r, system); fault != nil && fault.status == 400 {
-			e.countNonsense(flow)
+			e.countMalformed(flow)
 		}
 	}
 	if fault != nil {
@@ -236,7 +236,7 @@ func (e *Edge) passResponse(r *received) {
 	}
 	if err := r.readResponse(); err != nil {
 		e.metrics.dropped.WithLabelValues("malformed_body").Inc()
-		e.countNonsense(r.Flow)
+		e.countMalformed(r.Flow)
 	}
 	e.vouch(r)
 	e.courier.carry(r.Message, model.SlotOf(r.Leg))

@@ -22,8 +22,8 @@ func Devices(env Environment, user string) (devices []*model.Binding) {
 	return devices
 }
 
-// Reach returns the device with this contact, or for "" the newest, or nil.
-func Reach(env Environment, user, contact string) *model.Binding {
+// deviceAt returns the device with this contact, or for "" the newest, or nil.
+func deviceAt(env Environment, user, contact string) *model.Binding {
 	for _, b := range Devices(env, user) {
 		if contact == "" || contact == b.Contact {
 			return b
@@ -37,7 +37,7 @@ func Destination(env Environment, e call.Invite) *model.Binding {
 	if e.Inner {
 		return &model.Binding{Contact: e.Contact, Flow: &model.Flow{Inner: true, InnerSlot: e.Slot}}
 	}
-	return Reach(env, e.User, e.Contact)
+	return deviceAt(env, e.User, e.Contact)
 }
 
 // usable returns the flow or, if its edge is dead, the way to the same address
@@ -67,8 +67,8 @@ func (m *Dialogs) Repair(leg uint64, now int64) bool {
 	return true
 }
 
-// Astray returns the legs whose edge is dead.
-func (m *Dialogs) Astray() (legs []uint64) {
+// WithDeadEdge returns the legs whose edge is dead.
+func (m *Dialogs) WithDeadEdge() (legs []uint64) {
 	for id, d := range m.dialogs {
 		if _, alive := m.env.Edge(d.Flow); !alive {
 			legs = append(legs, id)

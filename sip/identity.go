@@ -13,7 +13,7 @@ import (
 // identify sets the MCPTT ID of a first request's sender. Nothing in a body ever does (TS 24.379 7.3).
 func (e *Edge) identify(r *received, system *model.System) *refusal {
 	if r.Flow.Partner != "" {
-		return e.identifyVisitor(r)
+		return e.identifyPartner(r)
 	}
 	if fault := e.checkClaim(r, system); fault != nil {
 		return fault

@@ -20,7 +20,7 @@ const (
 // keepFlowsOpen sends an empty line to each client that registered here over UDP from behind a NAT.
 func (e *Edge) keepFlowsOpen(interval time.Duration) {
 	for {
-		hidden := e.hiddenFlows()
+		hidden := e.flowsBehindNAT()
 		steps := max(1, min(keepAliveSteps, len(hidden)))
 		for step := range steps {
 			select {
@@ -35,7 +35,7 @@ func (e *Edge) keepFlowsOpen(interval time.Duration) {
 	}
 }
 
-func (e *Edge) hiddenFlows() (hidden []*model.Flow) {
+func (e *Edge) flowsBehindNAT() (hidden []*model.Flow) {
 	for _, b := range e.cfg.Directory.BindingsAt(e.cfg.Name, time.Now().UnixMilli()) {
 		if !b.Flow.Reliable() && !b.Flow.Core && !strings.Contains(b.Contact, b.Flow.Remote) {
 			hidden = append(hidden, b.Flow)

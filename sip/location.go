@@ -17,10 +17,10 @@ const (
 	maxReports = 20000
 )
 
-// locator writes location reports behind, many in one commit, so that they never slow a call.
+// locationWriter writes location reports behind, many in one commit, so that they never slow a call.
 // A report's 200 waits for that commit, so that a call which follows it finds it, but
 // does not depend on it: what could not be stored goes with the next commit.
-type locator struct {
+type locationWriter struct {
 	mu      sync.Mutex
 	latest  map[string]*model.Location // By user.
 	waiting []*model.Message
@@ -53,9 +53,9 @@ func (r *received) isReport() bool {
 		info.GetAlert() == model.Absent && info.GetEmergency() == model.Absent && info.GetImminentPeril() == model.Absent
 }
 
-// locate notes where a request's sender is. If answer is set, the request is answered in time.
-func (e *Edge) locate(req *model.Message, answer bool) {
-	l := &e.locator
+// noteLocation notes where a request's sender is. If answer is set, the request is answered in time.
+func (e *Edge) noteLocation(req *model.Message, answer bool) {
+	l := &e.locations
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if _, repeated := l.seen.get(req.Transaction); req.Position != nil && !repeated {
@@ -80,7 +80,7 @@ func (e *Edge) storeLocations() {
 		select {
 		case <-e.ctx.Done():
 			return
-		case <-e.locator.wake:
+		case <-e.locations.wake:
 		}
 		next := time.After(locationPace)
 		e.flushLocations()
@@ -89,7 +89,7 @@ func (e *Edge) storeLocations() {
 }
 
 func (e *Edge) flushLocations() {
-	l := &e.locator
+	l := &e.locations
 	l.mu.Lock()
 	batch, waiting := l.latest, l.waiting
 	l.latest, l.waiting = map[string]*model.Location{}, nil

@@ -224,7 +224,7 @@ func (m *Dialogs) receiveOtherResponse(d *model.Dialog, res *model.Message) {
 	d.Request = nil
 	switch {
 	case out.Method == bye, out.Method == cancel:
-		m.receiveFarewellResponse(d, out, res)
+		m.receiveReleaseResponse(d, out, res)
 	case out.Method == update:
 		m.hear(d)
 		m.receiveUpdateResponse(d, res)

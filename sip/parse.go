@@ -76,7 +76,7 @@ func parse(data []byte, flow *model.Flow) (*received, *refusal) {
 		}
 		r.Status, r.Reason, headers, version = uint32(m.StatusCode), m.Reason, m.Headers(), m.SipVersion
 	default:
-		return parseMisspelt(data, flow)
+		return parseFaultyStart(data, flow)
 	}
 
 	headerFault := r.takeHeaders(headers)
@@ -100,8 +100,8 @@ func parse(data []byte, flow *model.Flow) (*received, *refusal) {
 	return r, r.readCapabilities()
 }
 
-// parseMisspelt reads a request whose first line is faulty, only so that it can be told (RFC 4475 3.1.2.7 to 3.1.2.10, 3.3.3).
-func parseMisspelt(data []byte, flow *model.Flow) (*received, *refusal) {
+// parseFaultyStart reads a request whose first line is faulty, only so that it can be told (RFC 4475 3.1.2.7 to 3.1.2.10, 3.3.3).
+func parseFaultyStart(data []byte, flow *model.Flow) (*received, *refusal) {
 	line, rest, _ := bytes.Cut(data, []byte("\r\n"))
 	words := strings.Fields(string(line))
 	if len(words) < 3 || !served(words[0]) || words[len(words)-1] != "SIP/2.0" {

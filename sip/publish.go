@@ -26,7 +26,7 @@ func (e *Edge) publish(r *received) *refusal {
 	case r.Expires == nil || *r.Expires != 0 && *r.Expires != math.MaxUint32:
 		return &refusal{status: 423, extra: lines{}.add("Min-Expires", number(math.MaxUint32))}
 	case r.Flow.Partner != "":
-		return e.publishVisitor(r)
+		return e.publishForPartner(r)
 	case presence == nil && p.match == "" && *r.Expires != 0:
 		return malformed("a first PUBLISH needs a PIDF body")
 	}

@@ -64,7 +64,7 @@ func (t *transport) acceptTLS() {
 		}
 		stream := tls.Server(raw, config)
 		if conn := t.adopt(stream, false); conn != nil {
-			e.workers.Go(func() { t.greet(conn, stream) })
+			e.workers.Go(func() { t.handshake(conn, stream) })
 		}
 	}
 }
@@ -80,8 +80,8 @@ func (t *transport) adopt(stream net.Conn, dialled bool) *connection {
 	return conn
 }
 
-// greet leaves the reading to a new goroutine, because the handshake has grown this one's stack.
-func (t *transport) greet(conn *connection, stream *tls.Conn) {
+// handshake leaves the reading to a new goroutine, because the handshake has grown this one's stack.
+func (t *transport) handshake(conn *connection, stream *tls.Conn) {
 	e := t.edge
 	ctx, cancel := context.WithTimeout(e.ctx, handshakeTimeout)
 	defer cancel()

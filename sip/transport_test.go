@@ -78,7 +78,7 @@ func TestOnlyFlowsThroughANATAreKeptAlive(t *testing.T) {
 	for contact, hidden := range map[string]bool{"Contact: <sip:ann@10.0.0.2>": true, "Contact: <sip:ann@127.0.0.7:4000>": false} {
 		b := newBorder(t)
 		require.Equal(t, 200, b.ask("REGISTER sip:x", "", contact).StatusCode)
-		require.Equal(t, hidden, len(b.hiddenFlows()) == 1)
+		require.Equal(t, hidden, len(b.flowsBehindNAT()) == 1)
 		if hidden {
 			go b.keepFlowsOpen(time.Millisecond)
 			require.Equal(t, blankLine, <-b.answers)

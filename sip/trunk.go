@@ -17,13 +17,13 @@ const (
 	// trunkPatience is how long a request of ours may wait for a partner's first response.
 	trunkPatience = 4500 * time.Millisecond
 	trunkTick     = 100 * time.Millisecond
-	// maxConsigned bounds the bytes that wait for one partner.
-	maxConsigned = 32 << 20
+	// maxUnconfirmed bounds the bytes that wait for one partner.
+	maxUnconfirmed = 32 << 20
 )
 
 var errTrunkFull = errors.New("too many messages are waiting for the partner")
 
-// trunk is this node's way to one partner. It keeps a connection to each of the partner's
+// trunk is this node's link to one partner. It keeps a connection to each of the partner's
 // addresses, and each message until it is safe, so that another connection can take it.
 type trunk struct {
 	sockets  *transport
@@ -33,47 +33,47 @@ type trunk struct {
 	ctx      context.Context
 	stop     context.CancelFunc
 
-	mu        sync.Mutex
-	ways      []*way              // In the order of preference.
-	circuits  map[uint64]*circuit // By connection: ours and the partner's.
-	consigned []*consignment      // Oldest first.
-	size      int                 // Of those.
-	asked     map[question]*consignment
+	mu          sync.Mutex
+	addresses   []*trunkAddress             // In the order of preference.
+	connections map[uint64]*trunkConnection // By ID: ours and the partner's.
+	unconfirmed []*trunkMessage             // Oldest first.
+	size        int                         // Of those.
+	asked       map[requestID]*trunkMessage
 }
 
-// question is what a response repeats of its request.
-type question struct {
+// requestID is what a response repeats of its request.
+type requestID struct {
 	callID, method string
 	cseq           uint32
 }
 
-// consignment is a message that may not have reached the partner. A request is safe once it has any
+// trunkMessage is a message that may not have reached the partner. A request is safe once it has any
 // response. Nothing confirms the others, so they are kept for as long as it takes to find a connection dead.
-type consignment struct {
+type trunkMessage struct {
 	*model.Outbound
-	question // Empty if no response is due.
-	since    time.Time
-	on       *circuit // Nil while it waits for one.
-	done     bool
+	requestID // Empty if no response is due.
+	since     time.Time
+	on        *trunkConnection // Nil while it waits for one.
+	done      bool
 }
 
 func openTrunk(sockets *transport, partner *model.Partner, identity string) *trunk {
 	e := sockets.edge
 	t := &trunk{
 		sockets: sockets, partner: partner, roots: x509.NewCertPool(), identity: identity,
-		circuits: map[uint64]*circuit{}, asked: map[question]*consignment{},
+		connections: map[uint64]*trunkConnection{}, asked: map[requestID]*trunkMessage{},
 	}
 	t.roots.AppendCertsFromPEM(partner.Ca)
 	t.ctx, t.stop = context.WithCancel(e.ctx)
 	e.metrics.partnersUp.WithLabelValues(partner.Domain)
-	for _, cause := range [...]string{down, slow, untrusted, nonsense} {
+	for _, cause := range [...]string{down, slow, untrusted, garbled} {
 		e.metrics.partnerFailures.WithLabelValues(partner.Domain, cause)
 	}
 	first := int(crc32.ChecksumIEEE([]byte(e.cfg.Name)) >> 1) // Our nodes prefer different addresses.
 	for i := range partner.Addresses {
-		t.ways = append(t.ways, &way{address: partner.Addresses[(first+i)%len(partner.Addresses)], wanted: make(chan struct{}, 1)})
+		t.addresses = append(t.addresses, &trunkAddress{address: partner.Addresses[(first+i)%len(partner.Addresses)], wanted: make(chan struct{}, 1)})
 	}
-	for _, w := range t.ways {
+	for _, w := range t.addresses {
 		e.workers.Go(func() { t.maintain(w) })
 	}
 	e.workers.Go(t.watch)
@@ -82,39 +82,39 @@ func openTrunk(sockets *transport, partner *model.Partner, identity string) *tru
 
 // send never blocks. If a request fails later, its shard gets a response that says why.
 func (t *trunk) send(out *model.Outbound) error {
-	c := &consignment{Outbound: out, since: time.Now()}
+	c := &trunkMessage{Outbound: out, since: time.Now()}
 	if !bytes.HasPrefix(out.Data, []byte("SIP/")) && !bytes.HasPrefix(out.Data, []byte(ack)) {
 		if r, _ := parse(out.Data, out.Flow); r != nil {
-			c.question = question{r.CallId, r.Method, r.Cseq}
+			c.requestID = requestID{r.CallId, r.Method, r.Cseq}
 		}
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.size+len(out.Data) > maxConsigned {
+	if t.size+len(out.Data) > maxUnconfirmed {
 		return errTrunkFull
 	}
-	if earlier := t.asked[c.question]; earlier != nil { // A new leader sends again.
+	if earlier := t.asked[c.requestID]; earlier != nil { // A new leader sends again.
 		earlier.done, c.since = true, earlier.since
 	}
 	if c.method != "" {
-		t.asked[c.question] = c
+		t.asked[c.requestID] = c
 	}
-	t.consigned, t.size = append(t.consigned, c), t.size+len(out.Data)
+	t.unconfirmed, t.size = append(t.unconfirmed, c), t.size+len(out.Data)
 	t.dispatch(c)
 	return nil
 }
 
 // dispatch sends on the flow's own connection, or else on the first of ours that is up.
-func (t *trunk) dispatch(c *consignment) {
-	c.on = t.circuits[c.Flow.Connection]
-	for i := 0; c.on == nil && i < len(t.ways); i++ {
-		c.on = t.ways[i].up
+func (t *trunk) dispatch(c *trunkMessage) {
+	c.on = t.connections[c.Flow.Connection]
+	for i := 0; c.on == nil && i < len(t.addresses); i++ {
+		c.on = t.addresses[i].up
 	}
 	if c.on != nil {
 		_ = c.on.write(c.Data) // It fails only if the connection is closing, and then this is sent again.
 		return
 	}
-	for _, w := range t.ways {
+	for _, w := range t.addresses {
 		select {
 		case w.wanted <- struct{}{}:
 		default:
@@ -122,9 +122,9 @@ func (t *trunk) dispatch(c *consignment) {
 	}
 }
 
-// redispatch moves what was sent on a lost circuit, or for nil what waits for one.
-func (t *trunk) redispatch(from *circuit) {
-	for _, c := range t.consigned {
+// redispatch moves what was sent on a lost connection, or for nil what waits for one.
+func (t *trunk) redispatch(from *trunkConnection) {
+	for _, c := range t.unconfirmed {
 		if c.on == from && !c.done {
 			t.dispatch(c)
 		}
@@ -135,11 +135,11 @@ func (t *trunk) redispatch(from *circuit) {
 func (t *trunk) answered(r *received) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if line := t.circuits[r.Flow.Connection]; line != nil && r.CallId == line.probeID {
+	if line := t.connections[r.Flow.Connection]; line != nil && r.CallId == line.probeID {
 		line.judge(r.Status)
 		return true
 	}
-	if c := t.asked[question{r.CallId, r.Method, r.Cseq}]; c != nil {
+	if c := t.asked[requestID{r.CallId, r.Method, r.Cseq}]; c != nil {
 		c.done = true
 	}
 	return false
@@ -169,10 +169,10 @@ type failure struct {
 func (t *trunk) review(now time.Time, stopped bool) (failed []failure) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, line := range t.circuits {
+	for _, line := range t.connections {
 		t.check(line, now)
 	}
-	t.consigned = slices.DeleteFunc(t.consigned, func(c *consignment) bool {
+	t.unconfirmed = slices.DeleteFunc(t.unconfirmed, func(c *trunkMessage) bool {
 		var why *refusal
 		switch {
 		case c.done:
@@ -184,12 +184,12 @@ func (t *trunk) review(now time.Time, stopped bool) (failed []failure) {
 				t.count(slow)
 			}
 		case c.on == nil && c.method != "" && t.allFailedSince(c.since):
-			why = t.refusal(slices.MinFunc(t.ways, func(a, b *way) int { return telling(a.failure) - telling(b.failure) }).failure)
+			why = t.refusal(slices.MinFunc(t.addresses, func(a, b *trunkAddress) int { return causeRank(a.failure) - causeRank(b.failure) }).failure)
 		default:
 			return false
 		}
-		if t.size -= len(c.Data); t.asked[c.question] == c {
-			delete(t.asked, c.question)
+		if t.size -= len(c.Data); t.asked[c.requestID] == c {
+			delete(t.asked, c.requestID)
 		}
 		if why != nil && c.method != "" {
 			failed = append(failed, failure{c.Outbound, why})
@@ -200,11 +200,13 @@ func (t *trunk) review(now time.Time, stopped bool) (failed []failure) {
 }
 
 func (t *trunk) allFailedSince(since time.Time) bool {
-	return len(t.ways) > 0 && !slices.ContainsFunc(t.ways, func(w *way) bool { return !w.failedAt.After(since) })
+	return len(t.addresses) > 0 && !slices.ContainsFunc(t.addresses, func(w *trunkAddress) bool { return !w.failedAt.After(since) })
 }
 
-// telling ranks causes by how much they tell an operator.
-func telling(cause string) int { return slices.Index([]string{untrusted, nonsense, slow, down}, cause) }
+// causeRank ranks causes by how much they tell an operator.
+func causeRank(cause string) int {
+	return slices.Index([]string{untrusted, garbled, slow, down}, cause)
+}
 
 func (t *trunk) refusal(cause string) *refusal {
 	partner := "the partner system " + t.partner.Domain
@@ -213,7 +215,7 @@ func (t *trunk) refusal(cause string) *refusal {
 		return &refusal{status: 504, cause: partner + " does not answer"}
 	case untrusted:
 		return unavailable(partner + " is untrusted, or does not trust this system's certificate")
-	case nonsense:
+	case garbled:
 		return unavailable(partner + " sends malformed messages")
 	}
 	return unavailable(partner + " is down")

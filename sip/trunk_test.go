@@ -85,8 +85,8 @@ func TestAPartnerThatFailsGetsAnAnswerAndAMetric(t *testing.T) {
 		{"another authority", new(ourAuthority.Issue("y")), answering(200, nil), 503, untrusted},
 		{"another domain", new(theirAuthority.Issue("z")), answering(200, nil), 503, untrusted},
 		{"it does not trust us", &theirs, answering(403, nil), 503, untrusted},
-		{"it speaks no TLS", nil, func(p *peer) { p.say("HTTP/1.1 400 Bad Request\r\n\r\n"); swallow(p) }, 503, nonsense},
-		{"it speaks no SIP", &theirs, func(p *peer) { p.say("HTTP/1.1 400 Bad Request\r\n\r\n"); swallow(p) }, 503, nonsense},
+		{"it speaks no TLS", nil, func(p *peer) { p.say("HTTP/1.1 400 Bad Request\r\n\r\n"); swallow(p) }, 503, garbled},
+		{"it speaks no SIP", &theirs, func(p *peer) { p.say("HTTP/1.1 400 Bad Request\r\n\r\n"); swallow(p) }, 503, garbled},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			w := withPartner(t, listenAs(t, c.certificate, c.serve))

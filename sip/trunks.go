@@ -16,7 +16,7 @@ const (
 	down      = "down"
 	slow      = "slow"
 	untrusted = "untrusted"
-	nonsense  = "malformed"
+	garbled   = "malformed"
 )
 
 // trunks holds a trunk for each partner of the System that was last seen.
@@ -115,8 +115,8 @@ func (t *trunk) verify(chain []*x509.Certificate) error {
 	return nil
 }
 
-func (e *Edge) countNonsense(flow *model.Flow) {
+func (e *Edge) countMalformed(flow *model.Flow) {
 	if flow.Partner != "" {
-		e.metrics.partnerFailures.WithLabelValues(flow.Partner, nonsense).Inc()
+		e.metrics.partnerFailures.WithLabelValues(flow.Partner, garbled).Inc()
 	}
 }

@@ -74,7 +74,7 @@ func (d *Directory) Role(user string) *model.Role {
 	case partner == nil:
 		return nil
 	case partner.Role == "":
-		return model.VisitorRole
+		return model.DefaultPartnerRole
 	default:
 		return read(d, &d.roles, partner.Role)
 	}
@@ -95,8 +95,8 @@ func (d *Directory) partner(id string) *model.Partner {
 	return d.system.Partner(domain)
 }
 
-// AffiliatedAbroad returns the users who have chosen a partner's group, sorted.
-func (d *Directory) AffiliatedAbroad() (users []string) {
+// AffiliatedToPartners returns the users who have chosen a partner's group, sorted.
+func (d *Directory) AffiliatedToPartners() (users []string) {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	if len(d.system.GetPartners()) == 0 {

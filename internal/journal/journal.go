@@ -20,21 +20,21 @@ type Record interface {
 
 // Records is all that a shard stores.
 type Records struct {
-	Dialogs       []*model.Dialog
-	Transactions  []*model.Transaction
-	Sessions      []*model.Session
-	Participants  []*model.Participant
-	Groups        []*model.GroupState
-	Members       []*model.Member
-	Subscriptions []*model.Subscription
-	Floors        []*model.Floor
-	Anchors       []*model.Anchor
-	Emergencies   []*model.PrivateEmergency
-	Bridges       []*model.Bridge
-	Errands       []*model.Errand
-	Chunks        []*model.AuditChunk
-	Imports       []*model.AuditImport
-	Embassies     []*model.Embassy
+	Dialogs             []*model.Dialog
+	Transactions        []*model.Transaction
+	Sessions            []*model.Session
+	Participants        []*model.Participant
+	Groups              []*model.GroupState
+	Members             []*model.Member
+	Subscriptions       []*model.Subscription
+	Floors              []*model.Floor
+	Anchors             []*model.Anchor
+	Emergencies         []*model.PrivateEmergency
+	Bridges             []*model.Bridge
+	Forwardings         []*model.Forwarding
+	Chunks              []*model.AuditChunk
+	Imports             []*model.AuditImport
+	PartnerAffiliations []*model.PartnerAffiliations
 }
 
 // A stored key is a letter for the kind of record, then an ID or a name.
@@ -66,9 +66,9 @@ func keyOf(record Record) key {
 		return key{kind: 'e', name: r.User}
 	case *model.Bridge:
 		return key{kind: 'b', id: r.Id}
-	case *model.Errand:
+	case *model.Forwarding:
 		return key{kind: 'r', id: r.Leg}
-	case *model.Embassy:
+	case *model.PartnerAffiliations:
 		return key{kind: 'y', name: r.User}
 	case *model.AuditChunk:
 		return key{kind: 'u', id: r.First}
@@ -114,9 +114,9 @@ func Load(stored iter.Seq2[string, []byte]) (*Records, error) {
 		case 'b':
 			record = grow(&r.Bridges)
 		case 'r':
-			record = grow(&r.Errands)
+			record = grow(&r.Forwardings)
 		case 'y':
-			record = grow(&r.Embassies)
+			record = grow(&r.PartnerAffiliations)
 		case 'u':
 			record = grow(&r.Chunks)
 		case 'i':

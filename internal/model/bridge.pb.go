@@ -278,9 +278,9 @@ type BridgedCall struct {
 	FollowUp    *Info `protobuf:"bytes,9,opt,name=follow_up,json=followUp,proto3" json:"follow_up,omitempty"`
 	FollowingUp bool  `protobuf:"varint,10,opt,name=following_up,json=followingUp,proto3" json:"following_up,omitempty"`
 	// What the client's re-INVITE asks of the controlling function, and whether that is on its way.
-	Plea     *Content `protobuf:"bytes,11,opt,name=plea,proto3" json:"plea,omitempty"`
-	Pleading bool     `protobuf:"varint,12,opt,name=pleading,proto3" json:"pleading,omitempty"`
-	// Until when the answer to the invitation or the plea may come.
+	Modification *Content `protobuf:"bytes,11,opt,name=modification,proto3" json:"modification,omitempty"`
+	Modifying    bool     `protobuf:"varint,12,opt,name=modifying,proto3" json:"modifying,omitempty"`
+	// Until when the answer to the invitation or the modification may come.
 	Deadline      int64 `protobuf:"varint,13,opt,name=deadline,proto3" json:"deadline,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -386,16 +386,16 @@ func (x *BridgedCall) GetFollowingUp() bool {
 	return false
 }
 
-func (x *BridgedCall) GetPlea() *Content {
+func (x *BridgedCall) GetModification() *Content {
 	if x != nil {
-		return x.Plea
+		return x.Modification
 	}
 	return nil
 }
 
-func (x *BridgedCall) GetPleading() bool {
+func (x *BridgedCall) GetModifying() bool {
 	if x != nil {
-		return x.Pleading
+		return x.Modifying
 	}
 	return false
 }
@@ -533,9 +533,9 @@ func (x *Signal) GetRepeatAt() int64 {
 	return 0
 }
 
-// Errand is a request of ours that another request waits for: a MESSAGE that is passed
+// Forwarding is a request of ours that another request waits for: a MESSAGE that is passed
 // on to or from a partner, or the question who holds a partner's alias.
-type Errand struct {
+type Forwarding struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Leg   uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
 	// The leg of the request that waits, and that request.
@@ -546,20 +546,20 @@ type Errand struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Errand) Reset() {
-	*x = Errand{}
+func (x *Forwarding) Reset() {
+	*x = Forwarding{}
 	mi := &file_internal_model_bridge_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Errand) String() string {
+func (x *Forwarding) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Errand) ProtoMessage() {}
+func (*Forwarding) ProtoMessage() {}
 
-func (x *Errand) ProtoReflect() protoreflect.Message {
+func (x *Forwarding) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_model_bridge_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -571,44 +571,44 @@ func (x *Errand) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Errand.ProtoReflect.Descriptor instead.
-func (*Errand) Descriptor() ([]byte, []int) {
+// Deprecated: Use Forwarding.ProtoReflect.Descriptor instead.
+func (*Forwarding) Descriptor() ([]byte, []int) {
 	return file_internal_model_bridge_proto_rawDescGZIP(), []int{4}
 }
 
-func (x *Errand) GetLeg() uint64 {
+func (x *Forwarding) GetLeg() uint64 {
 	if x != nil {
 		return x.Leg
 	}
 	return 0
 }
 
-func (x *Errand) GetAsker() uint64 {
+func (x *Forwarding) GetAsker() uint64 {
 	if x != nil {
 		return x.Asker
 	}
 	return 0
 }
 
-func (x *Errand) GetRequest() *Message {
+func (x *Forwarding) GetRequest() *Message {
 	if x != nil {
 		return x.Request
 	}
 	return nil
 }
 
-func (x *Errand) GetDeadline() int64 {
+func (x *Forwarding) GetDeadline() int64 {
 	if x != nil {
 		return x.Deadline
 	}
 	return 0
 }
 
-// Embassy is what partners have been told of a user's affiliations to their groups.
-type Embassy struct {
+// PartnerAffiliations is what partners have been told of a user's affiliations to their groups.
+type PartnerAffiliations struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	User  string                 `protobuf:"bytes,1,opt,name=user,proto3" json:"user,omitempty"`
-	// Sorted. Those that the partner has, or may have.
+	// The groups that the partner has, or may have.
 	Told      []string `protobuf:"bytes,2,rep,name=told,proto3" json:"told,omitempty"`
 	Confirmed []string `protobuf:"bytes,3,rep,name=confirmed,proto3" json:"confirmed,omitempty"`
 	// Refused while the user's affiliation had this version.
@@ -625,20 +625,20 @@ type Embassy struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Embassy) Reset() {
-	*x = Embassy{}
+func (x *PartnerAffiliations) Reset() {
+	*x = PartnerAffiliations{}
 	mi := &file_internal_model_bridge_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Embassy) String() string {
+func (x *PartnerAffiliations) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Embassy) ProtoMessage() {}
+func (*PartnerAffiliations) ProtoMessage() {}
 
-func (x *Embassy) ProtoReflect() protoreflect.Message {
+func (x *PartnerAffiliations) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_model_bridge_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -650,75 +650,75 @@ func (x *Embassy) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Embassy.ProtoReflect.Descriptor instead.
-func (*Embassy) Descriptor() ([]byte, []int) {
+// Deprecated: Use PartnerAffiliations.ProtoReflect.Descriptor instead.
+func (*PartnerAffiliations) Descriptor() ([]byte, []int) {
 	return file_internal_model_bridge_proto_rawDescGZIP(), []int{5}
 }
 
-func (x *Embassy) GetUser() string {
+func (x *PartnerAffiliations) GetUser() string {
 	if x != nil {
 		return x.User
 	}
 	return ""
 }
 
-func (x *Embassy) GetTold() []string {
+func (x *PartnerAffiliations) GetTold() []string {
 	if x != nil {
 		return x.Told
 	}
 	return nil
 }
 
-func (x *Embassy) GetConfirmed() []string {
+func (x *PartnerAffiliations) GetConfirmed() []string {
 	if x != nil {
 		return x.Confirmed
 	}
 	return nil
 }
 
-func (x *Embassy) GetRefused() []string {
+func (x *PartnerAffiliations) GetRefused() []string {
 	if x != nil {
 		return x.Refused
 	}
 	return nil
 }
 
-func (x *Embassy) GetVersion() uint64 {
+func (x *PartnerAffiliations) GetVersion() uint64 {
 	if x != nil {
 		return x.Version
 	}
 	return 0
 }
 
-func (x *Embassy) GetLeg() uint64 {
+func (x *PartnerAffiliations) GetLeg() uint64 {
 	if x != nil {
 		return x.Leg
 	}
 	return 0
 }
 
-func (x *Embassy) GetGroup() string {
+func (x *PartnerAffiliations) GetGroup() string {
 	if x != nil {
 		return x.Group
 	}
 	return ""
 }
 
-func (x *Embassy) GetWanted() bool {
+func (x *PartnerAffiliations) GetWanted() bool {
 	if x != nil {
 		return x.Wanted
 	}
 	return false
 }
 
-func (x *Embassy) GetRetryAt() int64 {
+func (x *PartnerAffiliations) GetRetryAt() int64 {
 	if x != nil {
 		return x.RetryAt
 	}
 	return 0
 }
 
-func (x *Embassy) GetRetries() uint32 {
+func (x *PartnerAffiliations) GetRetries() uint32 {
 	if x != nil {
 		return x.Retries
 	}
@@ -752,7 +752,7 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\tBridgeLeg\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12%\n" +
 	"\x05media\x18\x02 \x01(\v2\x0f.holdfast.MediaR\x05media\x12\x16\n" +
-	"\x06joined\x18\x03 \x01(\bR\x06joined\"\xe8\x03\n" +
+	"\x06joined\x18\x03 \x01(\bR\x06joined\"\xfa\x03\n" +
 	"\vBridgedCall\x12%\n" +
 	"\x03far\x18\x01 \x01(\v2\x13.holdfast.BridgeLegR\x03far\x12 \n" +
 	"\vterminating\x18\x02 \x01(\bR\vterminating\x12\x18\n" +
@@ -766,9 +766,9 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\rinfo_deadline\x18\b \x01(\x03R\finfoDeadline\x12+\n" +
 	"\tfollow_up\x18\t \x01(\v2\x0e.holdfast.InfoR\bfollowUp\x12!\n" +
 	"\ffollowing_up\x18\n" +
-	" \x01(\bR\vfollowingUp\x12%\n" +
-	"\x04plea\x18\v \x01(\v2\x11.holdfast.ContentR\x04plea\x12\x1a\n" +
-	"\bpleading\x18\f \x01(\bR\bpleading\x12\x1a\n" +
+	" \x01(\bR\vfollowingUp\x125\n" +
+	"\fmodification\x18\v \x01(\v2\x11.holdfast.ContentR\fmodification\x12\x1c\n" +
+	"\tmodifying\x18\f \x01(\bR\tmodifying\x12\x1a\n" +
 	"\bdeadline\x18\r \x01(\x03R\bdeadline\"\xc7\x02\n" +
 	"\x06Signal\x12\x1e\n" +
 	"\n" +
@@ -784,13 +784,14 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\x05mikey\x18\t \x01(\fR\x05mikey\x12\x1a\n" +
 	"\bsendings\x18\n" +
 	" \x01(\rR\bsendings\x12\x1b\n" +
-	"\trepeat_at\x18\v \x01(\x03R\brepeatAt\"y\n" +
-	"\x06Errand\x12\x10\n" +
+	"\trepeat_at\x18\v \x01(\x03R\brepeatAt\"}\n" +
+	"\n" +
+	"Forwarding\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x14\n" +
 	"\x05asker\x18\x02 \x01(\x06R\x05asker\x12+\n" +
 	"\arequest\x18\x03 \x01(\v2\x11.holdfast.MessageR\arequest\x12\x1a\n" +
-	"\bdeadline\x18\x04 \x01(\x03R\bdeadline\"\xf8\x01\n" +
-	"\aEmbassy\x12\x12\n" +
+	"\bdeadline\x18\x04 \x01(\x03R\bdeadline\"\x84\x02\n" +
+	"\x13PartnerAffiliations\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
 	"\x04told\x18\x02 \x03(\tR\x04told\x12\x1c\n" +
 	"\tconfirmed\x18\x03 \x03(\tR\tconfirmed\x12\x18\n" +
@@ -817,20 +818,20 @@ func file_internal_model_bridge_proto_rawDescGZIP() []byte {
 
 var file_internal_model_bridge_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_internal_model_bridge_proto_goTypes = []any{
-	(*Bridge)(nil),      // 0: holdfast.Bridge
-	(*BridgeLeg)(nil),   // 1: holdfast.BridgeLeg
-	(*BridgedCall)(nil), // 2: holdfast.BridgedCall
-	(*Signal)(nil),      // 3: holdfast.Signal
-	(*Errand)(nil),      // 4: holdfast.Errand
-	(*Embassy)(nil),     // 5: holdfast.Embassy
-	(*Audio)(nil),       // 6: holdfast.Audio
-	(*Awareness)(nil),   // 7: holdfast.Awareness
-	(*Media)(nil),       // 8: holdfast.Media
-	(*Info)(nil),        // 9: holdfast.Info
-	(*Content)(nil),     // 10: holdfast.Content
-	(Level)(0),          // 11: holdfast.Level
-	(*Body)(nil),        // 12: holdfast.Body
-	(*Message)(nil),     // 13: holdfast.Message
+	(*Bridge)(nil),              // 0: holdfast.Bridge
+	(*BridgeLeg)(nil),           // 1: holdfast.BridgeLeg
+	(*BridgedCall)(nil),         // 2: holdfast.BridgedCall
+	(*Signal)(nil),              // 3: holdfast.Signal
+	(*Forwarding)(nil),          // 4: holdfast.Forwarding
+	(*PartnerAffiliations)(nil), // 5: holdfast.PartnerAffiliations
+	(*Audio)(nil),               // 6: holdfast.Audio
+	(*Awareness)(nil),           // 7: holdfast.Awareness
+	(*Media)(nil),               // 8: holdfast.Media
+	(*Info)(nil),                // 9: holdfast.Info
+	(*Content)(nil),             // 10: holdfast.Content
+	(Level)(0),                  // 11: holdfast.Level
+	(*Body)(nil),                // 12: holdfast.Body
+	(*Message)(nil),             // 13: holdfast.Message
 }
 var file_internal_model_bridge_proto_depIdxs = []int32{
 	1,  // 0: holdfast.Bridge.client:type_name -> holdfast.BridgeLeg
@@ -846,9 +847,9 @@ var file_internal_model_bridge_proto_depIdxs = []int32{
 	11, // 10: holdfast.BridgedCall.level:type_name -> holdfast.Level
 	12, // 11: holdfast.BridgedCall.news:type_name -> holdfast.Body
 	9,  // 12: holdfast.BridgedCall.follow_up:type_name -> holdfast.Info
-	10, // 13: holdfast.BridgedCall.plea:type_name -> holdfast.Content
+	10, // 13: holdfast.BridgedCall.modification:type_name -> holdfast.Content
 	9,  // 14: holdfast.Signal.about:type_name -> holdfast.Info
-	13, // 15: holdfast.Errand.request:type_name -> holdfast.Message
+	13, // 15: holdfast.Forwarding.request:type_name -> holdfast.Message
 	16, // [16:16] is the sub-list for method output_type
 	16, // [16:16] is the sub-list for method input_type
 	16, // [16:16] is the sub-list for extension type_name

@@ -86,8 +86,8 @@ func (m *BridgedCall) CloneVT() *BridgedCall {
 	r.InfoDeadline = m.InfoDeadline
 	r.FollowUp = m.FollowUp.CloneVT()
 	r.FollowingUp = m.FollowingUp
-	r.Plea = m.Plea.CloneVT()
-	r.Pleading = m.Pleading
+	r.Modification = m.Modification.CloneVT()
+	r.Modifying = m.Modifying
 	r.Deadline = m.Deadline
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -131,11 +131,11 @@ func (m *Signal) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
-func (m *Errand) CloneVT() *Errand {
+func (m *Forwarding) CloneVT() *Forwarding {
 	if m == nil {
-		return (*Errand)(nil)
+		return (*Forwarding)(nil)
 	}
-	r := new(Errand)
+	r := new(Forwarding)
 	r.Leg = m.Leg
 	r.Asker = m.Asker
 	r.Request = m.Request.CloneVT()
@@ -147,15 +147,15 @@ func (m *Errand) CloneVT() *Errand {
 	return r
 }
 
-func (m *Errand) CloneMessageVT() proto.Message {
+func (m *Forwarding) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
-func (m *Embassy) CloneVT() *Embassy {
+func (m *PartnerAffiliations) CloneVT() *PartnerAffiliations {
 	if m == nil {
-		return (*Embassy)(nil)
+		return (*PartnerAffiliations)(nil)
 	}
-	r := new(Embassy)
+	r := new(PartnerAffiliations)
 	r.User = m.User
 	r.Version = m.Version
 	r.Leg = m.Leg
@@ -185,7 +185,7 @@ func (m *Embassy) CloneVT() *Embassy {
 	return r
 }
 
-func (m *Embassy) CloneMessageVT() proto.Message {
+func (m *PartnerAffiliations) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
@@ -314,10 +314,10 @@ func (this *BridgedCall) EqualVT(that *BridgedCall) bool {
 	if this.FollowingUp != that.FollowingUp {
 		return false
 	}
-	if !this.Plea.EqualVT(that.Plea) {
+	if !this.Modification.EqualVT(that.Modification) {
 		return false
 	}
-	if this.Pleading != that.Pleading {
+	if this.Modifying != that.Modifying {
 		return false
 	}
 	if this.Deadline != that.Deadline {
@@ -382,7 +382,7 @@ func (this *Signal) EqualMessageVT(thatMsg proto.Message) bool {
 	}
 	return this.EqualVT(that)
 }
-func (this *Errand) EqualVT(that *Errand) bool {
+func (this *Forwarding) EqualVT(that *Forwarding) bool {
 	if this == that {
 		return true
 	} else if this == nil || that == nil {
@@ -403,14 +403,14 @@ func (this *Errand) EqualVT(that *Errand) bool {
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
-func (this *Errand) EqualMessageVT(thatMsg proto.Message) bool {
-	that, ok := thatMsg.(*Errand)
+func (this *Forwarding) EqualMessageVT(thatMsg proto.Message) bool {
+	that, ok := thatMsg.(*Forwarding)
 	if !ok {
 		return false
 	}
 	return this.EqualVT(that)
 }
-func (this *Embassy) EqualVT(that *Embassy) bool {
+func (this *PartnerAffiliations) EqualVT(that *PartnerAffiliations) bool {
 	if this == that {
 		return true
 	} else if this == nil || that == nil {
@@ -467,8 +467,8 @@ func (this *Embassy) EqualVT(that *Embassy) bool {
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
-func (this *Embassy) EqualMessageVT(thatMsg proto.Message) bool {
-	that, ok := thatMsg.(*Embassy)
+func (this *PartnerAffiliations) EqualMessageVT(thatMsg proto.Message) bool {
+	that, ok := thatMsg.(*PartnerAffiliations)
 	if !ok {
 		return false
 	}
@@ -743,9 +743,9 @@ func (m *BridgedCall) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x68
 	}
-	if m.Pleading {
+	if m.Modifying {
 		i--
-		if m.Pleading {
+		if m.Modifying {
 			dAtA[i] = 1
 		} else {
 			dAtA[i] = 0
@@ -753,8 +753,8 @@ func (m *BridgedCall) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x60
 	}
-	if m.Plea != nil {
-		size, err := m.Plea.MarshalToSizedBufferVT(dAtA[:i])
+	if m.Modification != nil {
+		size, err := m.Modification.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -975,7 +975,7 @@ func (m *Signal) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
-func (m *Errand) MarshalVT() (dAtA []byte, err error) {
+func (m *Forwarding) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
 	}
@@ -988,12 +988,12 @@ func (m *Errand) MarshalVT() (dAtA []byte, err error) {
 	return dAtA[:n], nil
 }
 
-func (m *Errand) MarshalToVT(dAtA []byte) (int, error) {
+func (m *Forwarding) MarshalToVT(dAtA []byte) (int, error) {
 	size := m.SizeVT()
 	return m.MarshalToSizedBufferVT(dAtA[:size])
 }
 
-func (m *Errand) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+func (m *Forwarding) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m == nil {
 		return 0, nil
 	}
@@ -1035,7 +1035,7 @@ func (m *Errand) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
-func (m *Embassy) MarshalVT() (dAtA []byte, err error) {
+func (m *PartnerAffiliations) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
 	}
@@ -1048,12 +1048,12 @@ func (m *Embassy) MarshalVT() (dAtA []byte, err error) {
 	return dAtA[:n], nil
 }
 
-func (m *Embassy) MarshalToVT(dAtA []byte) (int, error) {
+func (m *PartnerAffiliations) MarshalToVT(dAtA []byte) (int, error) {
 	size := m.SizeVT()
 	return m.MarshalToSizedBufferVT(dAtA[:size])
 }
 
-func (m *Embassy) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+func (m *PartnerAffiliations) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m == nil {
 		return 0, nil
 	}
@@ -1267,11 +1267,11 @@ func (m *BridgedCall) SizeVT() (n int) {
 	if m.FollowingUp {
 		n += 2
 	}
-	if m.Plea != nil {
-		l = m.Plea.SizeVT()
+	if m.Modification != nil {
+		l = m.Modification.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if m.Pleading {
+	if m.Modifying {
 		n += 2
 	}
 	if m.Deadline != 0 {
@@ -1327,7 +1327,7 @@ func (m *Signal) SizeVT() (n int) {
 	return n
 }
 
-func (m *Errand) SizeVT() (n int) {
+func (m *Forwarding) SizeVT() (n int) {
 	if m == nil {
 		return 0
 	}
@@ -1350,7 +1350,7 @@ func (m *Errand) SizeVT() (n int) {
 	return n
 }
 
-func (m *Embassy) SizeVT() (n int) {
+func (m *PartnerAffiliations) SizeVT() (n int) {
 	if m == nil {
 		return 0
 	}
@@ -2296,7 +2296,7 @@ func (m *BridgedCall) UnmarshalVT(dAtA []byte) error {
 			m.FollowingUp = bool(v != 0)
 		case 11:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Plea", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Modification", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -2323,16 +2323,16 @@ func (m *BridgedCall) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Plea == nil {
-				m.Plea = &Content{}
+			if m.Modification == nil {
+				m.Modification = &Content{}
 			}
-			if err := m.Plea.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.Modification.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
 		case 12:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Pleading", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Modifying", wireType)
 			}
 			var v int
 			for shift := uint(0); ; shift += 7 {
@@ -2349,7 +2349,7 @@ func (m *BridgedCall) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
-			m.Pleading = bool(v != 0)
+			m.Modifying = bool(v != 0)
 		case 13:
 			if wireType != 0 {
 				return fmt.Errorf("proto: wrong wireType = %d for field Deadline", wireType)
@@ -2692,7 +2692,7 @@ func (m *Signal) UnmarshalVT(dAtA []byte) error {
 	}
 	return nil
 }
-func (m *Errand) UnmarshalVT(dAtA []byte) error {
+func (m *Forwarding) UnmarshalVT(dAtA []byte) error {
 	l := len(dAtA)
 	iNdEx := 0
 	for iNdEx < l {
@@ -2715,10 +2715,10 @@ func (m *Errand) UnmarshalVT(dAtA []byte) error {
 		fieldNum := int32(wire >> 3)
 		wireType := int(wire & 0x7)
 		if wireType == 4 {
-			return fmt.Errorf("proto: Errand: wiretype end group for non-group")
+			return fmt.Errorf("proto: Forwarding: wiretype end group for non-group")
 		}
 		if fieldNum <= 0 {
-			return fmt.Errorf("proto: Errand: illegal tag %d (wire type %d)", fieldNum, wire)
+			return fmt.Errorf("proto: Forwarding: illegal tag %d (wire type %d)", fieldNum, wire)
 		}
 		switch fieldNum {
 		case 1:
@@ -2818,7 +2818,7 @@ func (m *Errand) UnmarshalVT(dAtA []byte) error {
 	}
 	return nil
 }
-func (m *Embassy) UnmarshalVT(dAtA []byte) error {
+func (m *PartnerAffiliations) UnmarshalVT(dAtA []byte) error {
 	l := len(dAtA)
 	iNdEx := 0
 	for iNdEx < l {
@@ -2841,10 +2841,10 @@ func (m *Embassy) UnmarshalVT(dAtA []byte) error {
 		fieldNum := int32(wire >> 3)
 		wireType := int(wire & 0x7)
 		if wireType == 4 {
-			return fmt.Errorf("proto: Embassy: wiretype end group for non-group")
+			return fmt.Errorf("proto: PartnerAffiliations: wiretype end group for non-group")
 		}
 		if fieldNum <= 0 {
-			return fmt.Errorf("proto: Embassy: illegal tag %d (wire type %d)", fieldNum, wire)
+			return fmt.Errorf("proto: PartnerAffiliations: illegal tag %d (wire type %d)", fieldNum, wire)
 		}
 		switch fieldNum {
 		case 1:

@@ -77,7 +77,7 @@ type Dialog struct {
 	RetryAt int64  `protobuf:"varint,35,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
 	Retries uint32 `protobuf:"varint,36,opt,name=retries,proto3" json:"retries,omitempty"`
 	// What our BYE says, and how many CANCELs and BYEs have failed.
-	Farewell      *Info  `protobuf:"bytes,37,opt,name=farewell,proto3" json:"farewell,omitempty"`
+	ReleaseInfo   *Info  `protobuf:"bytes,37,opt,name=release_info,json=releaseInfo,proto3" json:"release_info,omitempty"`
 	FailedCancels uint32 `protobuf:"varint,38,opt,name=failed_cancels,json=failedCancels,proto3" json:"failed_cancels,omitempty"`
 	FailedByes    uint32 `protobuf:"varint,39,opt,name=failed_byes,json=failedByes,proto3" json:"failed_byes,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -366,9 +366,9 @@ func (x *Dialog) GetRetries() uint32 {
 	return 0
 }
 
-func (x *Dialog) GetFarewell() *Info {
+func (x *Dialog) GetReleaseInfo() *Info {
 	if x != nil {
-		return x.Farewell
+		return x.ReleaseInfo
 	}
 	return nil
 }
@@ -941,7 +941,7 @@ var File_internal_model_dialog_proto protoreflect.FileDescriptor
 
 const file_internal_model_dialog_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xbb\t\n" +
+	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xc2\t\n" +
 	"\x06Dialog\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
 	"\x05usage\x18\x02 \x01(\tR\x05usage\x12\x1a\n" +
@@ -986,8 +986,8 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\bheard_at\x18! \x01(\x03R\aheardAt\x12!\n" +
 	"\fsilent_since\x18\" \x01(\x03R\vsilentSince\x12\x19\n" +
 	"\bretry_at\x18# \x01(\x03R\aretryAt\x12\x18\n" +
-	"\aretries\x18$ \x01(\rR\aretries\x12*\n" +
-	"\bfarewell\x18% \x01(\v2\x0e.holdfast.InfoR\bfarewell\x12%\n" +
+	"\aretries\x18$ \x01(\rR\aretries\x121\n" +
+	"\frelease_info\x18% \x01(\v2\x0e.holdfast.InfoR\vreleaseInfo\x12%\n" +
 	"\x0efailed_cancels\x18& \x01(\rR\rfailedCancels\x12\x1f\n" +
 	"\vfailed_byes\x18' \x01(\rR\n" +
 	"failedByesB\x0e\n" +
@@ -1077,7 +1077,7 @@ var file_internal_model_dialog_proto_depIdxs = []int32{
 	3,  // 3: holdfast.Dialog.incoming:type_name -> holdfast.Incoming
 	4,  // 4: holdfast.Dialog.invite:type_name -> holdfast.Outgoing
 	4,  // 5: holdfast.Dialog.request:type_name -> holdfast.Outgoing
-	8,  // 6: holdfast.Dialog.farewell:type_name -> holdfast.Info
+	8,  // 6: holdfast.Dialog.release_info:type_name -> holdfast.Info
 	7,  // 7: holdfast.Incoming.flow:type_name -> holdfast.Flow
 	2,  // 8: holdfast.Incoming.resend:type_name -> holdfast.Resend
 	9,  // 9: holdfast.Incoming.withheld:type_name -> holdfast.Content

@@ -58,7 +58,7 @@ func (m *Dialog) CloneVT() *Dialog {
 	r.SilentSince = m.SilentSince
 	r.RetryAt = m.RetryAt
 	r.Retries = m.Retries
-	r.Farewell = m.Farewell.CloneVT()
+	r.ReleaseInfo = m.ReleaseInfo.CloneVT()
 	r.FailedCancels = m.FailedCancels
 	r.FailedByes = m.FailedByes
 	if rhs := m.Route; rhs != nil {
@@ -364,7 +364,7 @@ func (this *Dialog) EqualVT(that *Dialog) bool {
 	if this.Retries != that.Retries {
 		return false
 	}
-	if !this.Farewell.EqualVT(that.Farewell) {
+	if !this.ReleaseInfo.EqualVT(that.ReleaseInfo) {
 		return false
 	}
 	if this.FailedCancels != that.FailedCancels {
@@ -649,8 +649,8 @@ func (m *Dialog) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0xb0
 	}
-	if m.Farewell != nil {
-		size, err := m.Farewell.MarshalToSizedBufferVT(dAtA[:i])
+	if m.ReleaseInfo != nil {
+		size, err := m.ReleaseInfo.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -1611,8 +1611,8 @@ func (m *Dialog) SizeVT() (n int) {
 	if m.Retries != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.Retries))
 	}
-	if m.Farewell != nil {
-		l = m.Farewell.SizeVT()
+	if m.ReleaseInfo != nil {
+		l = m.ReleaseInfo.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.FailedCancels != 0 {
@@ -2809,7 +2809,7 @@ func (m *Dialog) UnmarshalVT(dAtA []byte) error {
 			}
 		case 37:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Farewell", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field ReleaseInfo", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -2836,10 +2836,10 @@ func (m *Dialog) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Farewell == nil {
-				m.Farewell = &Info{}
+			if m.ReleaseInfo == nil {
+				m.ReleaseInfo = &Info{}
 			}
-			if err := m.Farewell.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.ReleaseInfo.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex

@@ -29,8 +29,8 @@ const (
 	AllRights = ^Right(0)
 )
 
-// VisitorRole is that of a partner's users, unless the partner's entry names one: all of a private call, and aliases.
-var VisitorRole = &Role{
+// DefaultPartnerRole is that of a partner's users, unless the partner's entry names one: all of a private call, and aliases.
+var DefaultPartnerRole = &Role{
 	Rights:        uint64(PrivateCall | ReceivePrivateCall | FirstToAnswerCall | AliasCall | EmergencyPrivateCall | CancelPrivateEmergency),
 	FloorPriority: 100,
 }

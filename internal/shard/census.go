@@ -37,7 +37,7 @@ type census struct {
 
 // takeCensus waits for no commit.
 func takeCensus(l *loop, reply func(census)) {
-	reply(census{l.core.calls.Emergencies(), l.core.calls.Preestablished()})
+	reply(census{l.core.calls.Emergencies(), l.core.calls.PreestablishedCount()})
 }
 
 func (c census) metrics(shard string) []prometheus.Metric {

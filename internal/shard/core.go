@@ -103,7 +103,7 @@ func (c *core) offer(o *model.Offer, now int64) bool {
 		c.world.Deliver(msg.Flow.Edge, &model.Delivery{Unmatched: []uint64{o.Ticket}})
 		return true
 	}
-	if !o.DirectoryChecked && msg.User != "" && c.calls.Misses(msg) {
+	if !o.DirectoryChecked && msg.User != "" && c.calls.NeedsCurrentDirectory(msg) {
 		return false
 	}
 	matched := c.dialogs.Receive(msg, now)
@@ -139,7 +139,7 @@ func (c *core) nodesChanged(now int64) { c.repairAt = min(c.repairAt, now+repair
 func (c *core) repair() {
 	c.repairAt = timers.Never
 	c.calls.NodesChanged()
-	for _, leg := range c.dialogs.Astray() {
+	for _, leg := range c.dialogs.WithDeadEdge() {
 		c.ordinary.Add(leg)
 	}
 }
@@ -235,7 +235,7 @@ func (c *core) receiveOwn(m *model.Outbound) bool {
 		return false
 	}
 	msg, err := sip.ReadInner(m.Data, c.world.Self(), c.world.System(), c.world.Slot)
-	if err != nil || msg == nil || msg.User != "" && c.calls.Misses(msg) {
+	if err != nil || msg == nil || msg.User != "" && c.calls.NeedsCurrentDirectory(msg) {
 		return false
 	}
 	return c.dialogs.Receive(msg, c.now)

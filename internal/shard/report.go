@@ -15,7 +15,7 @@ func (c *core) report(q *model.Query, now int64, reply func(*model.Report)) {
 	case q.Audit != nil:
 	case q.Order != nil:
 		var effects []call.Effect
-		effects, r.Done = c.calls.Obey(q.Order, c.now)
+		effects, r.Done = c.calls.Execute(q.Order, c.now)
 		c.apply(effects)
 		c.pump()
 	case q.Emergencies:

@@ -96,7 +96,7 @@ func (c *core) cutChunk() *model.AuditChunk {
 
 // noteRefusal leaves out redirections, which are steps of a call.
 func (c *core) noteRefusal(e call.Refuse) {
-	user := c.dialogs.Asker(e.Leg)
+	user := c.dialogs.Requester(e.Leg)
 	if user == "" || e.Status < 400 {
 		return
 	}

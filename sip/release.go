@@ -10,8 +10,8 @@ import (
 const (
 	// cancelPatience is how long a 487 may take before we try a BYE in the early dialog.
 	cancelPatience = 2 * model.Second
-	// maxFarewells is how often a CANCEL is sent to a peer that fails it, and how often a BYE.
-	maxFarewells = 3
+	// maxReleaseTries is how often a CANCEL is sent to a peer that fails it, and how often a BYE.
+	maxReleaseTries = 3
 )
 
 // windDown takes the next step that the leg's state allows.
@@ -31,7 +31,7 @@ func (m *Dialogs) windDown(d *model.Dialog) {
 			m.journal.Put(tx)
 		}
 		d.Incoming, d.Invite, d.Over = nil, nil, true
-		d.Request = m.begin(d, bye, farewell(d), nil)
+		d.Request = m.begin(d, bye, byeContent(d), nil)
 	case d.Invite == nil:
 		d.Over = true
 	case d.Invite.Proceeding && !d.Invite.Cancelled:
@@ -39,8 +39,8 @@ func (m *Dialogs) windDown(d *model.Dialog) {
 	}
 }
 
-func farewell(d *model.Dialog) *model.Content {
-	return &model.Content{Body: &model.Body{Info: d.Farewell}}
+func byeContent(d *model.Dialog) *model.Content {
+	return &model.Content{Body: &model.Body{Info: d.ReleaseInfo}}
 }
 
 func (m *Dialogs) cancelInvite(d *model.Dialog) {
@@ -59,12 +59,12 @@ func (m *Dialogs) byeEarly(d *model.Dialog) {
 		Id: d.Id, CallId: d.CallId, Local: d.Local, LocalCseq: d.LocalCseq, Flow: d.Flow,
 		Remote: inv.Ringing.Remote, Target: inv.Ringing.Target, Route: inv.Ringing.Route,
 	}
-	d.Request = m.begin(early, bye, farewell(d), nil)
+	d.Request = m.begin(early, bye, byeContent(d), nil)
 	d.LocalCseq, inv.ByeAt = early.LocalCseq, 0
 }
 
-// receiveFarewellResponse has a CANCEL or BYE sent again if the peer failed to act on it.
-func (m *Dialogs) receiveFarewellResponse(d *model.Dialog, out *model.Outgoing, res *model.Message) {
+// receiveReleaseResponse has a CANCEL or BYE sent again if the peer failed to act on it.
+func (m *Dialogs) receiveReleaseResponse(d *model.Dialog, out *model.Outgoing, res *model.Message) {
 	if res.Status < 300 || res.Status == 481 {
 		return
 	}
@@ -72,7 +72,7 @@ func (m *Dialogs) receiveFarewellResponse(d *model.Dialog, out *model.Outgoing, 
 	if out.Method == cancel {
 		failures = &d.FailedCancels
 	}
-	if *failures++; *failures >= maxFarewells {
+	if *failures++; *failures >= maxReleaseTries {
 		return
 	}
 	d.RetryAt = m.now + t1

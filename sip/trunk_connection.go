@@ -26,17 +26,17 @@ const (
 	redialPause = 100 * time.Millisecond
 )
 
-// way is one of a partner's addresses.
-type way struct {
+// trunkAddress is one of a partner's addresses.
+type trunkAddress struct {
 	address  string
 	wanted   chan struct{}
-	up       *circuit
+	up       *trunkConnection
 	failure  string // Why the last try failed, and when.
 	failedAt time.Time
 }
 
-// circuit is a connection with a partner.
-type circuit struct {
+// trunkConnection is a connection with a partner.
+type trunkConnection struct {
 	*connection
 	probeID  string
 	probes   uint32
@@ -46,7 +46,7 @@ type circuit struct {
 }
 
 // maintain keeps a connection to one address, for as long as the trunk lasts.
-func (t *trunk) maintain(w *way) {
+func (t *trunk) maintain(w *trunkAddress) {
 	logger := t.sockets.edge.cfg.Logger.With("partner", t.partner.Domain, "address", w.address)
 	for known := ""; ; {
 		wasUp, cause, err := t.use(w)
@@ -75,7 +75,7 @@ func (t *trunk) maintain(w *way) {
 }
 
 // use dials, and returns when the connection has failed.
-func (t *trunk) use(w *way) (wasUp bool, cause string, _ error) {
+func (t *trunk) use(w *trunkAddress) (wasUp bool, cause string, _ error) {
 	stream, err := t.dial(w.address)
 	if err != nil {
 		return false, causeOf(err), err
@@ -94,7 +94,7 @@ func (t *trunk) use(w *way) (wasUp bool, cause string, _ error) {
 		wasUp = true
 		gauge := t.sockets.edge.metrics.partnersUp.WithLabelValues(t.partner.Domain)
 		t.mu.Lock()
-		if t.circuits[line.id] != nil {
+		if t.connections[line.id] != nil {
 			w.up = line
 			t.redispatch(nil)
 		}
@@ -105,7 +105,7 @@ func (t *trunk) use(w *way) (wasUp bool, cause string, _ error) {
 	case <-ended:
 	}
 	if line.garbled {
-		line.failure = nonsense
+		line.failure = garbled
 	}
 	return wasUp, cmp.Or(line.failure, down), errors.New("the connection closed, or its probe failed")
 }
@@ -117,7 +117,7 @@ func causeOf(err error) string {
 	case errors.Is(err, errUntrusted):
 		return untrusted
 	case notTLS:
-		return nonsense
+		return garbled
 	case timeout != nil && timeout.Timeout():
 		return slow
 	}
@@ -156,12 +156,12 @@ func (t *trunk) dial(address string) (*tls.Conn, error) {
 }
 
 // join marks a connection as the partner's.
-func (t *trunk) join(conn *connection, dialled bool) *circuit {
+func (t *trunk) join(conn *connection, dialled bool) *trunkConnection {
 	conn.partner = t.partner.Domain
-	line := &circuit{connection: conn, probeID: rand.Text(), accepted: make(chan struct{})}
+	line := &trunkConnection{connection: conn, probeID: rand.Text(), accepted: make(chan struct{})}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.circuits[conn.id] = line
+	t.connections[conn.id] = line
 	if dialled {
 		t.probe(line, time.Now())
 	} else { // The partner has chosen it, and has the first word.
@@ -172,12 +172,12 @@ func (t *trunk) join(conn *connection, dialled bool) *circuit {
 }
 
 // serve reads a connection until it ends, and then sends again whatever it may have lost.
-func (t *trunk) serve(line *circuit, stream *tls.Conn) {
+func (t *trunk) serve(line *trunkConnection, stream *tls.Conn) {
 	t.sockets.read(t.ctx, line.connection, stream)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	delete(t.circuits, line.id)
-	for _, w := range t.ways {
+	delete(t.connections, line.id)
+	for _, w := range t.addresses {
 		if w.up == line {
 			w.up = nil
 		}
@@ -186,7 +186,7 @@ func (t *trunk) serve(line *circuit, stream *tls.Conn) {
 }
 
 // check times the probe from when it was sent, so that a pause of our own does not count against the partner.
-func (t *trunk) check(line *circuit, now time.Time) {
+func (t *trunk) check(line *trunkConnection, now time.Time) {
 	silence, waited := line.silence(now), now.Sub(line.probedAt)
 	switch {
 	case waited > probeTimeout && (silence > waited || !line.serves()):
@@ -196,7 +196,7 @@ func (t *trunk) check(line *circuit, now time.Time) {
 	}
 }
 
-func (t *trunk) probe(line *circuit, now time.Time) {
+func (t *trunk) probe(line *trunkConnection, now time.Time) {
 	line.probes++
 	line.probedAt = now
 	d := &model.Dialog{
@@ -209,7 +209,7 @@ func (t *trunk) probe(line *circuit, now time.Time) {
 }
 
 // judge takes any answer to a probe as a sign of life, but for those that a call would get too.
-func (c *circuit) judge(status uint32) {
+func (c *trunkConnection) judge(status uint32) {
 	switch {
 	case status == 401, status == 403, status == 407:
 		c.fail(untrusted)
@@ -220,7 +220,7 @@ func (c *circuit) judge(status uint32) {
 	}
 }
 
-func (c *circuit) serves() bool {
+func (c *trunkConnection) serves() bool {
 	select {
 	case <-c.accepted:
 		return true
@@ -229,7 +229,7 @@ func (c *circuit) serves() bool {
 	}
 }
 
-func (c *circuit) fail(cause string) {
+func (c *trunkConnection) fail(cause string) {
 	c.failure = cmp.Or(c.failure, cause)
 	c.abort()
 }

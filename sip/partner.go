@@ -11,13 +11,13 @@ import (
 
 // The first requests of a partner system.
 
-// identifyVisitor takes a partner's word for who is calling, as far as its certificate reaches.
-func (e *Edge) identifyVisitor(r *received) *refusal {
+// identifyPartner takes a partner's word for who is calling, as far as its certificate reaches.
+func (e *Edge) identifyPartner(r *received) *refusal {
 	if r.Method == register || r.Method == refer || r.Preestablishes {
 		return &refusal{status: 403, cause: "a partner's users register and pre-establish sessions with their own system"}
 	}
 	if err := r.readBody(); err != nil {
-		e.countNonsense(r.Flow)
+		e.countMalformed(r.Flow)
 		return malformed("%v", err)
 	}
 	theirs := func(id string) bool { return e.cfg.Directory.Partner(id).GetDomain() == r.Flow.Partner }
@@ -57,8 +57,8 @@ func (e *Edge) identifyCallee(r *received) *refusal {
 	return nil
 }
 
-// publishVisitor affiliates a partner's user to one of our groups, or ends that (TS 24.379 9.2.2.3.3).
-func (e *Edge) publishVisitor(r *received) *refusal {
+// publishForPartner affiliates a partner's user to one of our groups, or ends that (TS 24.379 9.2.2.3.3).
+func (e *Edge) publishForPartner(r *received) *refusal {
 	id, user := cmp.Or(r.Body.Presence.GetEntity(), r.Body.Info.GetRequestUri()), r.User
 	switch group := e.cfg.Directory.Group(id); {
 	case group == nil:

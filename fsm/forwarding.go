@@ -15,62 +15,62 @@ import (
 // inquiryPatience is just over what the edge allows a partner, so that its word on the cause comes first.
 const inquiryPatience = 4800
 
-type errand struct{ *model.Errand }
+type forwarding struct{ *model.Forwarding }
 
-func (c *Calls) loadErrand(record *model.Errand) {
-	e := &errand{record}
-	c.errands[e.Leg], c.errands[e.Asker] = e, e
-	c.deadlines.Set(e, e.Deadline)
+func (c *Calls) loadForwarding(record *model.Forwarding) {
+	f := &forwarding{record}
+	c.forwardings[f.Leg], c.forwardings[f.Asker] = f, f
+	c.deadlines.Set(f, f.Deadline)
 }
 
-// startErrand returns the leg for our request.
-func (c *Calls) startErrand(asker uint64, req *model.Message, deadline int64) uint64 {
-	record := &model.Errand{Leg: c.env.NewID(req.Slot), Asker: asker, Request: req, Deadline: deadline}
+// startForwarding returns the leg for our request.
+func (c *Calls) startForwarding(asker uint64, req *model.Message, deadline int64) uint64 {
+	record := &model.Forwarding{Leg: c.env.NewID(req.Slot), Asker: asker, Request: req, Deadline: deadline}
 	c.journal.Put(record)
-	c.loadErrand(record)
+	c.loadForwarding(record)
 	c.emit(call.Progress{Leg: asker, Status: 100})
 	return record.Leg
 }
 
-func (c *Calls) endErrand(e *errand) {
-	delete(c.errands, e.Leg)
-	delete(c.errands, e.Asker)
-	c.deadlines.Set(e, 0)
-	c.journal.Delete(e.Errand)
-	c.emit(call.Release{Leg: e.Leg})
+func (c *Calls) endForwarding(f *forwarding) {
+	delete(c.forwardings, f.Leg)
+	delete(c.forwardings, f.Asker)
+	c.deadlines.Set(f, 0)
+	c.journal.Delete(f.Forwarding)
+	c.emit(call.Release{Leg: f.Leg})
 }
 
-func (e *errand) ring(c *Calls) {
-	c.endErrand(e)
-	c.refuse(e.Asker, partnerSilent)
+func (f *forwarding) expire(c *Calls) {
+	c.endForwarding(f)
+	c.refuse(f.Asker, partnerSilent)
 }
 
-func (c *Calls) stepErrand(e *errand, event call.Event) {
-	req := e.Request
+func (c *Calls) stepForwarding(f *forwarding, event call.Event) {
+	req := f.Request
 	switch event := event.(type) {
 	case call.Informed:
-		if holders := event.Body.GetPresence(); holders != nil && event.Leg == e.Leg {
-			c.endErrand(e)
-			c.privateCall(e.Asker, req, holders)
+		if holders := event.Body.GetPresence(); holders != nil && event.Leg == f.Leg {
+			c.endForwarding(f)
+			c.privateCall(f.Asker, req, holders)
 		}
 	case call.Answered:
-		c.endErrand(e)
-		c.emit(call.Accept{Leg: e.Asker})
+		c.endForwarding(f)
+		c.emit(call.Accept{Leg: f.Asker})
 		if !req.Terminating && req.Body.Info.Alert == model.True {
 			c.emit(call.Affiliate{User: req.User, Group: req.Group}) // As the partner has done.
 		}
 	case call.Failed:
-		c.endErrand(e)
+		c.endForwarding(f)
 		if res := event.Response; req.Method == "INVITE" && res.Status < 500 && len(res.Warnings) == 0 {
-			c.refuse(e.Asker, undeterminedCalledUser)
+			c.refuse(f.Asker, undeterminedCalledUser)
 		} else {
-			c.passRefusal(e.Asker, res)
+			c.passRefusal(f.Asker, res)
 		}
 	case call.Lost:
-		c.endErrand(e)
-		c.refuse(e.Asker, unavailable)
+		c.endForwarding(f)
+		c.refuse(f.Asker, unavailable)
 	case call.Ended:
-		c.endErrand(e)
+		c.endForwarding(f)
 	}
 }
 
@@ -81,19 +81,19 @@ func (c *Calls) passMessage(leg uint64, req *model.Message) {
 		page.Contact = c.deviceOf(req.User, req.Body.Info.ClientId)
 	} else {
 		info := onward(req.Body.Info, req.User)
-		if r, refused := c.vetMessage(req.User, info); refused {
+		if r, refused := c.refuseMessage(req.User, info); refused {
 			c.refuse(leg, r)
 			return
 		}
 		page.User, page.Content.Body.Info = req.Group, info
 	}
-	page.Leg = c.startErrand(leg, req, 0)
+	page.Leg = c.startForwarding(leg, req, 0)
 	c.emit(page)
 }
 
-// vetMessage checks a user's rights. Only the partner knows what stands, so a cancellation
+// refuseMessage checks a user's rights. Only the partner knows what stands, so a cancellation
 // that the user may not make is left out where the MESSAGE has another purpose.
-func (c *Calls) vetMessage(user string, info *model.Info) (refusal, bool) {
+func (c *Calls) refuseMessage(user string, info *model.Info) (refusal, bool) {
 	role := c.env.Role(user)
 	for _, level := range [...]model.Level{model.Emergency, model.ImminentPeril} {
 		if indication(info, level) != model.False || role.Allows(rights[level].cancel) {
@@ -114,7 +114,7 @@ func (c *Calls) vetMessage(user string, info *model.Info) (refusal, bool) {
 	if r, refused := c.refuseAlertCancellation(user, info); refused { // A MESSAGE cancels, whatever it raises beside.
 		return r, true
 	}
-	return c.refusePlea(user, info, model.Normal)
+	return c.refusePriorityRequest(user, info, model.Normal)
 }
 
 // inquire asks a partner who holds its alias, for a caller at this place (TS 24.379 9A.2.2.2.8).
@@ -130,11 +130,11 @@ func (c *Calls) inquire(leg uint64, req *model.Message, id string) {
 	if at != nil {
 		question.Others = append(question.Others, body.LocationReport(at, false))
 	}
-	c.emit(call.Inquire{Leg: c.startErrand(leg, req, c.now+inquiryPatience), Alias: id, Content: &model.Content{Body: question}})
+	c.emit(call.Inquire{Leg: c.startForwarding(leg, req, c.now+inquiryPatience), Alias: id, Content: &model.Content{Body: question}})
 }
 
-// holdersAbroad returns those of a partner's answer whom the caller may call. A partner may name only its own users.
-func (c *Calls) holdersAbroad(id, caller string, answer *model.Presence) ([]string, refusal) {
+// partnerHolders returns those of a partner's answer whom the caller may call. A partner may name only its own users.
+func (c *Calls) partnerHolders(id, caller string, answer *model.Presence) ([]string, refusal) {
 	holders := slices.DeleteFunc(slices.Clone(answer.Listed), func(user string) bool {
 		return !answer.ByUser || !c.foreign(user) || c.env.Partner(user) != c.env.Partner(id)
 	})
@@ -145,8 +145,8 @@ func (c *Calls) holdersAbroad(id, caller string, answer *model.Presence) ([]stri
 	return holders[:min(len(holders), alias.MaxCallees)], calleeNotAllowed
 }
 
-// subscribeVisitor takes a partner's question about one of our aliases, or about its user's affiliation to one of our groups.
-func (c *Calls) subscribeVisitor(w *model.Subscription, req *model.Message) (_ refusal, refused bool) {
+// subscribePartner takes a partner's question about one of our aliases, or about its user's affiliation to one of our groups.
+func (c *Calls) subscribePartner(w *model.Subscription, req *model.Message) (_ refusal, refused bool) {
 	w.About = req.Body.GetInfo().GetRequestUri()
 	if group := c.env.Group(w.About); group != nil {
 		w.Aliases = false
@@ -164,7 +164,7 @@ func (c *Calls) subscribeVisitor(w *model.Subscription, req *model.Message) (_ r
 	return r, r == notAuthorised
 }
 
-func (c *Calls) visitorPresence(w *subscription) *model.Presence {
+func (c *Calls) presenceForPartner(w *subscription) *model.Presence {
 	p := &model.Presence{Entity: w.About, ByUser: true, Confirmed: true, Aliases: w.Aliases, Listed: w.Holders, ClientId: anyClient}
 	if c.env.Group(w.About).Affiliates(w.User, c.env.Affiliation(w.User)) {
 		p.Listed = []string{w.User}

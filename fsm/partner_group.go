@@ -25,8 +25,8 @@ func (c *Calls) reachesUnaffiliated(req *model.Message) bool {
 	return !receipt && !c.env.Affiliation(req.User).Has(info.CallingGroup)
 }
 
-// callAbroad handles a client's INVITE to a partner's group.
-func (c *Calls) callAbroad(leg uint64, req *model.Message) {
+// callPartnerGroup handles a client's INVITE to a partner's group.
+func (c *Calls) callPartnerGroup(leg uint64, req *model.Message) {
 	if r, refused := c.refuseOriginator(req); refused {
 		c.refuse(leg, r)
 		return
@@ -42,8 +42,8 @@ func (c *Calls) callAbroad(leg uint64, req *model.Message) {
 	c.store(b)
 }
 
-// refusePlea checks a user's right to raise a group's condition, or to cancel the one that stands.
-func (c *Calls) refusePlea(user string, info *model.Info, standing model.Level) (refusal, bool) {
+// refusePriorityRequest checks a user's right to raise a group's condition, or to cancel the one that stands.
+func (c *Calls) refusePriorityRequest(user string, info *model.Info, standing model.Level) (refusal, bool) {
 	switch role, asked := c.env.Role(user), levelOf(info); {
 	case asked != model.Normal:
 		return refusal{status: 403, info: indicate(&model.Info{Alert: model.False}, asked, model.False)}, !role.Allows(rights[asked].raise)
@@ -105,13 +105,13 @@ func (c *Calls) inviteClient(b *bridge) {
 }
 
 func (c *Calls) clientAnswered(b *bridge, res *model.Message) {
-	if b.Client.Media = choice(b.Codecs, res.Body.GetMedia()); b.Client.Media == nil {
+	if b.Client.Media = chooseCodec(b.Codecs, res.Body.GetMedia()); b.Client.Media == nil {
 		c.refuse(b.Call.Far.Id, noCodec)
 		c.dropBridge(b, nil)
 		return
 	}
 	b.Client.Joined, b.Codecs = true, template(b.Client.Media.Audio)
-	b.Call.Far.Media, b.Call.Invitation, b.Call.Deadline = choice(b.Codecs, b.Call.Far.Media), nil, 0
+	b.Call.Far.Media, b.Call.Invitation, b.Call.Deadline = chooseCodec(b.Codecs, b.Call.Far.Media), nil, 0
 	c.seatBridged(b, b.Client, false)
 	c.answerFar(b)
 }

@@ -1,0 +1,115 @@
+package fsm
+
+import (
+	"cmp"
+	"math"
+	"slices"
+
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+	"holdfast/internal/timers"
+)
+
+// A user's affiliations to partners' groups (TS 24.379 9.2.2.2.6). The directory has what the
+// user wants. Its shard sends each partner the difference, one PUBLISH at a time, until that is confirmed or refused.
+
+// anyClient stands in where no client ID is known.
+const anyClient = "client"
+
+type partnerAffiliations struct{ *model.PartnerAffiliations }
+
+// undecided reports whether a first answer is still to come.
+func (a *partnerAffiliations) undecided() bool { return a != nil && a.Leg != 0 && a.Retries == 0 }
+
+func (c *Calls) resumeAffiliations(stored []*model.PartnerAffiliations) {
+	for _, record := range stored {
+		a := &partnerAffiliations{record}
+		if c.affiliations[a.User] = a; a.Leg != 0 {
+			c.publishing[a.Leg] = a
+		}
+		c.publishAffiliations(a.User)
+	}
+	for _, user := range c.env.AffiliatedToPartners() {
+		c.publishAffiliations(user)
+	}
+}
+
+func (a *partnerAffiliations) expire(c *Calls) { c.publishAffiliations(a.User) }
+
+// publishAffiliations sends the next PUBLISH, if one is due.
+func (c *Calls) publishAffiliations(user string) {
+	affiliation, a := c.env.Affiliation(user), c.affiliations[user]
+	if a == nil {
+		if !slices.ContainsFunc(affiliation.GetGroups(), c.foreign) || !c.env.Holds(user) || !c.mayCallPartners(user) {
+			return
+		}
+		a = &partnerAffiliations{&model.PartnerAffiliations{User: user}}
+		c.affiliations[user] = a
+	}
+	allowed := c.mayCallPartners(user)
+	if a.Leg != 0 || affiliation.GetVersion() < a.Version || !allowed && !c.enforcing { // A new leader's directory may be behind.
+		return
+	}
+	if a.Version != affiliation.GetVersion() {
+		a.Version, a.Refused, a.RetryAt, a.Retries = affiliation.GetVersion(), nil, 0, 0
+		c.journal.Put(a.PartnerAffiliations)
+	}
+	if !allowed {
+		affiliation = &model.Affiliation{Publication: affiliation.GetPublication()} // It wants nothing until it has the right again.
+	}
+	due := slices.DeleteFunc(slices.Concat(affiliation.GetGroups(), a.Told), func(group string) bool {
+		return !c.foreign(group) || slices.Contains(a.Refused, group) || affiliation.Has(group) && slices.Contains(a.Confirmed, group)
+	})
+	switch {
+	case len(due) == 0 && len(a.Told)+len(a.Refused) == 0:
+		delete(c.affiliations, user)
+		c.journal.Delete(a.PartnerAffiliations)
+	case len(due) == 0:
+	case a.RetryAt != 0 && !timers.Due(a.RetryAt, c.now):
+		c.deadlines.Set(a, a.RetryAt)
+	default:
+		group := due[int(a.Retries)%len(due)] // A partner that is down must not hold up another.
+		c.publishToPartner(a, group, affiliation)
+	}
+}
+
+func (c *Calls) publishToPartner(a *partnerAffiliations, group string, affiliation *model.Affiliation) {
+	a.Leg, a.Group, a.Wanted, a.RetryAt = c.env.NewID(c.env.Slot(a.User)), group, affiliation.Has(group), 0
+	a.Told, a.Confirmed = append(without(a.Told, group), group), without(a.Confirmed, group)
+	c.publishing[a.Leg] = a
+	c.journal.Put(a.PartnerAffiliations)
+	publication := call.Publish{Leg: a.Leg, Group: group, Content: &model.Content{Body: &model.Body{
+		Info:     &model.Info{RequestUri: group, CallingUser: a.User},
+		Presence: &model.Presence{Entity: group, ByUser: true, ClientId: cmp.Or(affiliation.GetPublication().GetClientId(), anyClient)},
+	}}}
+	if a.Wanted {
+		publication.Expires, publication.Content.Body.Presence.Listed = math.MaxUint32, []string{a.User}
+	}
+	c.emit(publication)
+}
+
+func (c *Calls) stepAffiliations(a *partnerAffiliations, event call.Event) {
+	failure, failed := event.(call.Failed)
+	switch _, answered := event.(call.Answered); {
+	case answered && a.Wanted:
+		a.Confirmed = append(a.Confirmed, a.Group)
+	case answered:
+		a.Told = without(a.Told, a.Group)
+	case failed && heard(failure.Response.Status):
+		a.Told, a.Refused = without(a.Told, a.Group), append(a.Refused, a.Group)
+	default:
+		a.RetryAt = c.now + min(firstPageRetry<<min(a.Retries, 8), longestPageRetry)
+		a.Retries++
+	}
+	delete(c.publishing, a.Leg)
+	a.Leg = 0
+	c.journal.Put(a.PartnerAffiliations)
+	c.publishAffiliations(a.User)
+	for _, w := range c.subscriptionsOf[a.User] {
+		c.emit(call.Review{Leg: w.Id})
+	}
+}
+
+func without(list []string, item string) []string {
+	return slices.DeleteFunc(list, func(other string) bool { return other == item })
+}
