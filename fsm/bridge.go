@@ -5,6 +5,7 @@ import (
 
 	"holdfast/internal/call"
 	"holdfast/internal/model"
+	"holdfast/internal/timers"
 )
 
 // The participating function, where the controlling function is elsewhere (TS 24.379 6.3.2).
@@ -151,7 +152,7 @@ func (c *Calls) farAnswered(b *bridge, res *model.Message) {
 	bridged := b.Call
 	asked, info := bridged.Invitation.Body.Info, cmp.Or(res.Body.GetInfo(), &model.Info{})
 	if bridged.Far.Media = chooseCodec(b.Codecs, res.Body.GetMedia()); bridged.Far.Media == nil {
-		c.farFailed(b, &model.Message{Status: noCodec.status, Warnings: warnings(noCodec.warning)})
+		c.farFailed(b, noCodec.response())
 		return
 	}
 	c.adoptCodec(b)
@@ -231,7 +232,7 @@ func (c *Calls) terminateCall(leg uint64, req *model.Message) {
 		return
 	}
 	c.adoptCodec(b)
-	if hasIndications(info) {
+	if info.HasIndications() {
 		c.addNews(b, req.Body)
 	}
 	c.connectClient(b, &model.Message{})
@@ -242,7 +243,7 @@ func (c *Calls) answerFar(b *bridge) {
 	far := b.Call.Far
 	far.Joined = true
 	c.noteBridge(model.AuditEvent_CALL_JOINED, b)
-	c.emit(call.Accept{Leg: far.Id, Content: &model.Content{Body: &model.Body{Media: b.farMedia()}}})
+	c.emit(call.Accept{Leg: far.Id, Content: onlySDP(b.farMedia())})
 	c.seatBridged(b, far, false)
 }
 
@@ -305,4 +306,34 @@ func releaseReason(why *model.Info) *model.Info {
 
 func (c *Calls) seatBridged(b *bridge, leg *model.BridgeLeg, announce bool) {
 	c.emit(call.Seat{Leg: leg.Id, Session: b.Id, User: b.User, Rules: call.Rules{Relayed: true}, Media: leg.Media, Announce: announce})
+}
+
+func (c *Calls) armBridge(b *bridge) {
+	c.deadlines.Set(b, timers.Earliest(b.Signal.GetRepeatAt(), b.Call.GetDeadline(), b.Call.GetInfoDeadline()))
+}
+
+func (b *bridge) expire(c *Calls) {
+	switch bridged := b.Call; {
+	case timers.Due(b.Signal.GetRepeatAt(), c.now):
+		c.repeatSignal(b)
+	case timers.Due(bridged.GetInfoDeadline(), c.now):
+		if bridged.InfoDeadline = 0; bridged.News != nil {
+			bridged.News.Info.Alert = model.Absent // Nobody has said that it stands.
+		}
+		c.emit(call.Review{Leg: b.Client.Id, Urgent: true})
+	case bridged.GetModification() != nil:
+		bridged.Modification, bridged.Modifying, bridged.Deadline = nil, false, 0
+		c.refuse(b.Client.Id, controllerSilent)
+	default:
+		c.endCall(b, nil, false)
+	}
+	c.store(b)
+}
+
+// newBridge is for a client's INVITE.
+func (c *Calls) newBridge(leg uint64, req *model.Message, offer *model.Media) *bridge {
+	return c.loadBridge(&model.Bridge{
+		Id: c.env.NewID(req.Slot), User: req.User, Instance: req.Instance, Preestablished: req.Preestablishes, Plain: req.Plain, CreatedAt: c.now,
+		Client: &model.BridgeLeg{Id: leg, Media: chooseCodec(offer.Audio, offer)}, Codecs: template(offer.Audio), Told: &model.Awareness{},
+	})
 }

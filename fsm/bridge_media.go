@@ -104,3 +104,7 @@ func (c *Calls) recode(b *bridge, offer *model.Media) bool {
 	}
 	return media != nil
 }
+
+func onlySDP(media *model.Media) *model.Content {
+	return &model.Content{Body: &model.Body{Media: media}}
+}

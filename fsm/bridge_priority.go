@@ -3,11 +3,9 @@ package fsm
 import (
 	"cmp"
 	"slices"
-	"strings"
 
 	"holdfast/internal/call"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
 )
 
 // Emergencies and imminent peril across a bridge (TS 24.379 6.3.2.1.8, 10.1.2.3.2). A client's re-INVITE that
@@ -19,32 +17,6 @@ const (
 	// infoPatience is how long a priority call's confirmation waits for the INFO that warning 149 promised.
 	infoPatience = 2 * model.Second
 )
-
-func hasIndications(info *model.Info) bool {
-	return info.GetEmergency() != model.Absent || info.GetImminentPeril() != model.Absent || info.GetAlert() != model.Absent
-}
-
-// levelAfter returns the level that an Info leaves a call at.
-func levelAfter(level model.Level, info *model.Info) model.Level {
-	switch {
-	case info == nil:
-	case levelOf(info) != model.Normal:
-		return levelOf(info)
-	case level != model.Normal && indication(info, level) == model.False:
-		return model.Normal
-	}
-	return level
-}
-
-// grantedLevel returns the level after a 200, which need not repeat what was asked.
-func grantedLevel(level model.Level, asked *model.Info, res *model.Message) model.Level {
-	if level == model.Emergency && levelOf(asked) == model.ImminentPeril {
-		asked = nil
-	}
-	return levelAfter(levelAfter(level, asked), res.Body.GetInfo())
-}
-
-func promisesInfo(w *model.Warning) bool { return strings.HasPrefix(w.Text, "149 ") }
 
 // confirmPriority has the client told what became of the priority call that its REFER asked for (TS 24.379 10.1.2.3.2.1).
 func (c *Calls) confirmPriority(b *bridge, asked *model.Info, res *model.Message) {
@@ -97,7 +69,7 @@ func (c *Calls) farModified(b *bridge, req *model.Message) {
 		c.refuse(bridged.Far.Id, noCodec)
 		return
 	}
-	c.emit(call.Accept{Leg: bridged.Far.Id, Content: &model.Content{Body: &model.Body{Media: b.farMedia()}}})
+	c.emit(call.Accept{Leg: bridged.Far.Id, Content: onlySDP(b.farMedia())})
 	info := req.Body.GetInfo()
 	level := levelAfter(bridged.Level, info)
 	if level != bridged.Level || info.GetAlert() != model.Absent || info.GetEmergency() == model.False || info.GetImminentPeril() == model.False {
@@ -125,7 +97,7 @@ func (c *Calls) clientModified(b *bridge, req *model.Message) {
 		c.emit(call.Locate{User: b.User, At: req.Position})
 	}
 	info, offer := req.Body.GetInfo(), req.Body.GetMedia()
-	asks := hasIndications(info) && b.Call.GetFar().GetJoined()
+	asks := info.HasIndications() && b.Call.GetFar().GetJoined()
 	if asks && c.foreign(b.Call.About.CallingGroup) {
 		if r, refused := c.refusePriorityRequest(b.User, info, b.Call.Level); refused {
 			c.refuse(b.Client.Id, r)
@@ -146,7 +118,7 @@ func (c *Calls) clientModified(b *bridge, req *model.Message) {
 		if req.Priority != nil {
 			b.Told.Priority = *req.Priority
 		}
-		c.emit(call.Accept{Leg: b.Client.Id, Content: &model.Content{Body: &model.Body{Media: c.clientMedia(b)}}})
+		c.emit(call.Accept{Leg: b.Client.Id, Content: onlySDP(c.clientMedia(b))})
 		return
 	}
 	modification := &model.Body{Info: onward(info, b.User), Media: b.farMedia(), Others: locationIn(req)}
@@ -194,98 +166,4 @@ func (c *Calls) passedAnswer(b *bridge, res *model.Message) *model.Content {
 		content.Warnings = slices.Concat(res.Warnings, warnings(infoPending))
 	}
 	return content
-}
-
-func (c *Calls) reconcileBridge(b *bridge, leg uint64, stale bool) {
-	switch bridged := b.Call; {
-	case leg == b.Client.Id:
-		c.reconcileClient(b, stale)
-	case bridged.Modification != nil:
-		bridged.Modifying = true
-		content := bridged.Modification.CloneVT()
-		content.Priority = grantedLevel(bridged.Level, content.Body.Info, &model.Message{}).Enum()
-		c.emit(call.Reinvite{Leg: leg, Content: content})
-		c.store(b)
-	case stale:
-		c.emit(call.Reinvite{Leg: leg, Content: &model.Content{Body: &model.Body{Media: b.farMedia()}, Priority: bridged.Level.Enum()}})
-	}
-}
-
-func (c *Calls) reconcileClient(b *bridge, stale bool) {
-	bridged, wanted := b.Call, b.Told
-	// The client must know which call is meant, and a confirmation must be whole.
-	ready := bridged == nil || bridged.Far.Joined && b.Signal == nil && bridged.InfoDeadline == 0
-	if ready {
-		wanted = &model.Awareness{Version: b.Version, Priority: bridged.GetLevel()}
-	}
-	switch {
-	case stale || b.Outdated || !b.Plain && !b.Told.EqualVT(wanted):
-		content := &model.Content{Body: &model.Body{Media: c.clientMedia(b)}}
-		if !b.Plain {
-			content.Priority = wanted.Priority.Enum()
-		}
-		if !b.Plain && bridged != nil && ready {
-			content.Body.Info, content.Body.Others = b.callInfo(), bridged.News.GetOthers()
-		}
-		if b.Telling, b.Moved, b.Outdated = wanted.CloneVT(), b.Moved || stale, false; bridged != nil {
-			bridged.FollowingUp = false
-		}
-		c.emit(call.Reinvite{Leg: b.Client.Id, Content: content})
-	case bridged.GetFollowUp() == nil || !ready:
-		return
-	case b.Plain, levelOf(bridged.FollowUp) != model.Normal && levelOf(bridged.FollowUp) != bridged.Level:
-		bridged.FollowUp = nil // It would bring back what was cancelled since.
-	default:
-		bridged.FollowingUp = true
-		c.emit(call.Inform{Leg: b.Client.Id, Content: &model.Content{Body: &model.Body{Info: bridged.FollowUp}}})
-	}
-	c.store(b)
-}
-
-// callInfo names the call and its condition, with the news.
-func (b *bridge) callInfo() *model.Info {
-	info, about := cmp.Or(b.Call.News.GetInfo(), &model.Info{}).CloneVT(), b.Call.About
-	info.SessionType, info.RequestUri, info.CallingGroup = about.SessionType, b.User, about.CallingGroup
-	return indicate(info, b.Call.Level, model.True)
-}
-
-func (c *Calls) clientConfirmed(b *bridge) {
-	switch bridged := b.Call; {
-	case bridged.GetFollowingUp():
-		bridged.FollowUp, bridged.FollowingUp = nil, false
-	case b.Telling != nil:
-		if b.Told, b.Telling = b.Telling, nil; bridged != nil && b.Told.Version == b.Version {
-			bridged.News = nil
-		}
-	}
-	if !b.Moved {
-		return
-	}
-	b.Moved = false
-	if b.Signal != nil { // Its Acknowledge went to the old address.
-		c.signal(b, b.Signal)
-	}
-	c.seatBridged(b, b.Client, true)
-}
-
-func (c *Calls) armBridge(b *bridge) {
-	c.deadlines.Set(b, timers.Earliest(b.Signal.GetRepeatAt(), b.Call.GetDeadline(), b.Call.GetInfoDeadline()))
-}
-
-func (b *bridge) expire(c *Calls) {
-	switch bridged := b.Call; {
-	case timers.Due(b.Signal.GetRepeatAt(), c.now):
-		c.repeatSignal(b)
-	case timers.Due(bridged.GetInfoDeadline(), c.now):
-		if bridged.InfoDeadline = 0; bridged.News != nil {
-			bridged.News.Info.Alert = model.Absent // Nobody has said that it stands.
-		}
-		c.emit(call.Review{Leg: b.Client.Id, Urgent: true})
-	case bridged.GetModification() != nil:
-		bridged.Modification, bridged.Modifying, bridged.Deadline = nil, false, 0
-		c.refuse(b.Client.Id, controllerSilent)
-	default:
-		c.endCall(b, nil, false)
-	}
-	c.store(b)
 }

@@ -1,9 +1,3 @@
-// Package fsm is the MCPTT procedures as pure state machines: Calls for call
-// control (TS 24.379), and Floors for floor control (TS 24.380).
-//
-// They own no socket, clock, goroutine or randomness, and know nothing of CSeq or
-// retransmission. Events come in with the time; changed records go to a journal,
-// and effects go out as data. All that must survive is in those records.
 package fsm
 
 import (
@@ -17,14 +11,17 @@ import (
 )
 
 // Environment is what the procedures know of the world outside their shard.
+// A look-up that finds nothing returns nil, and what it does return is never changed.
 type Environment interface {
 	alias.Directory
 	System() *model.System
 	Alias(id string) *alias.Alias
+	// Activation returns the functional aliases that a user has activated, which may have lapsed.
 	Activation(user string) *model.Activation
 	Group(id string) *model.Group
 	// Memberships returns the groups that a user belongs to, sorted.
 	Memberships(user string) []string
+	// Affiliation returns the groups that a user has chosen.
 	Affiliation(user string) *model.Affiliation
 	// Devices returns those of a user's bindings that can be sent to.
 	Devices(user string) []*model.Binding
@@ -38,6 +35,7 @@ type Environment interface {
 	Holds(key string) bool
 	// Slot returns the slot of a group's or user's ID.
 	Slot(key string) uint32
+	// NewID returns an ID in the slot that is not 0, and that nobody can guess.
 	NewID(slot uint32) uint64
 }
 
@@ -48,7 +46,8 @@ type Calls struct {
 	now     int64
 	effects []call.Effect
 	// operator names who gave the order that is being carried out.
-	operator  string
+	operator string
+	// enforcing says that the directory has been up to date in this term, so what it lacks is gone.
 	enforcing bool
 
 	sessions        map[uint64]*session
@@ -123,7 +122,7 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 	return c, c.drain()
 }
 
-// Step takes in one event.
+// Step takes in one event of a dialog or a floor. The effects must wait for the commit of the journal.
 func (c *Calls) Step(event call.Event, now int64) []call.Effect {
 	c.now = now
 	switch leg := event.On(); {
@@ -207,9 +206,7 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 		c.review(p)
 	}
 	c.publishAffiliations(user)
-	for _, s := range c.subscriptionsOf[user] {
-		c.emit(call.Review{Leg: s.Id})
-	}
+	c.reviewSubscriptions(user)
 	if len(c.preestablished[user]) > 0 {
 		c.advertise(user)
 	}
@@ -223,8 +220,8 @@ func (c *Calls) NodesChanged() {
 	}
 }
 
-// NeedsCurrentDirectory reports whether the answer to a first request rests on something that the
-// directory lacks. This node's copy may be a moment behind, so it must be confirmed first.
+// NeedsCurrentDirectory reports whether the answer to a first request may rest on something that this
+// node's directory has yet to learn. If so, bring the directory up to date before Step takes the request.
 func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 	switch {
 	case req.Preestablishes, req.Terminating:
@@ -312,7 +309,7 @@ func (c *Calls) failed(leg uint64, res *model.Message) {
 	case res.Status == useDevice.status && p.Bridged:
 		p.Direct = true
 		c.inviteAgain(p)
-	case (res.Status == 415 || res.Plain) && !p.Plain && !p.Trunk: // A plain SIP phone: it takes SDP alone.
+	case wantsOnlySDP(res) && !p.Plain && !p.Trunk:
 		p.Plain = true
 		c.inviteAgain(p)
 	case p.session.group == nil:

@@ -2,7 +2,6 @@ package fsm
 
 import (
 	"cmp"
-	"slices"
 
 	"holdfast/internal/body"
 	"holdfast/internal/call"
@@ -321,7 +320,7 @@ func (c *Calls) advance(g *group) {
 // publish makes a member's distress the group's latest news.
 func (c *Calls) publish(g *group, m *member) {
 	m.Version = g.Version
-	g.news = append(slices.DeleteFunc(g.news, func(other *member) bool { return other == m }), m)
+	g.news = append(without(g.news, m), m)
 	c.journal.Put(m.Member)
 }
 
@@ -334,30 +333,8 @@ func (c *Calls) reseat(g *group, user string) {
 	}
 }
 
-// levelOf returns the condition that an Info affirms.
-func levelOf(info *model.Info) model.Level {
-	switch {
-	case info.Emergency == model.True:
-		return model.Emergency
-	case info.ImminentPeril == model.True:
-		return model.ImminentPeril
+func (c *Calls) endAlerts(g *group) {
+	for _, m := range sorted(g.members) {
+		c.endAlert(g, m.User, "")
 	}
-	return model.Normal
-}
-
-func indication(info *model.Info, level model.Level) model.Indication {
-	if level == model.Emergency {
-		return info.Emergency
-	}
-	return info.ImminentPeril
-}
-
-func indicate(info *model.Info, level model.Level, value model.Indication) *model.Info {
-	switch level {
-	case model.Emergency:
-		info.Emergency = value
-	case model.ImminentPeril:
-		info.ImminentPeril = value
-	}
-	return info
 }

@@ -77,7 +77,7 @@ func (c *Calls) enforceParticipant(p *participant) {
 	case !c.mayStay(p):
 		c.emit(call.Release{Leg: p.Id, Info: byAdministrator()})
 		if p.State == model.Participant_INVITED {
-			c.failed(p.Id, &model.Message{Status: unavailable.status})
+			c.failed(p.Id, unavailable.response())
 		} else {
 			c.leave(p, byAdministrator())
 		}

@@ -161,7 +161,7 @@ func (c *Calls) giveUpCaller(g *group) {
 	}
 }
 
-// A radio that lost its call and comes back must not be heard to twice.
+// sameDevice finds the old leg of a radio that lost its call and comes back, so that it is not sent the voice twice.
 func sameDevice(p *participant, instance string) bool {
 	return instance != "" && p.Instance == instance
 }
@@ -202,7 +202,7 @@ func (c *Calls) memberAnswered(p *participant, res *model.Message) {
 // memberFailed drops a member who did not join. One who declined has still been told what the INVITE said.
 func (c *Calls) memberFailed(p *participant, res *model.Message) {
 	g := p.session.group
-	if memberHeard(res) {
+	if memberHeard(res, 0) {
 		c.toldCondition(g, p.User, p.Told.Version)
 	}
 	c.leave(p, nil)

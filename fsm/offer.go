@@ -201,3 +201,13 @@ func answerImplicit(answer *model.Media, p *participant, floor implicit) {
 		answer.Floor.Granted = floor == granted && p.Media.Floor.Granted
 	}
 }
+
+// chooseCodec returns an answer with only the first of its codecs that was offered, or nil.
+func chooseCodec(offer *model.Audio, answer *model.Media) *model.Media {
+	if secure(answer.GetAudio()) != secure(offer) {
+		return nil
+	}
+	return narrow(answer, 1, func(f *model.Format) bool {
+		return slices.ContainsFunc(offer.Formats, func(offered *model.Format) bool { return sameCodec(f, offered) })
+	})
+}

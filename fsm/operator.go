@@ -7,7 +7,7 @@ import (
 
 // An operator's orders: to end a call, or to cancel an emergency or alerts.
 
-// Execute carries out an order, and reports whether there was anything to do.
+// Execute carries out an operator's order, and reports whether there was anything to do.
 func (c *Calls) Execute(order *model.Order, now int64) (_ []call.Effect, done bool) {
 	c.now, c.operator = now, order.Operator
 	defer func() { c.operator = "" }()
@@ -36,12 +36,6 @@ func (c *Calls) Execute(order *model.Order, now int64) (_ []call.Effect, done bo
 		return nil, false
 	}
 	return c.drain(), true
-}
-
-func (c *Calls) endAlerts(g *group) {
-	for _, m := range sorted(g.members) {
-		c.endAlert(g, m.User, "")
-	}
 }
 
 func byAdministrator() *model.Info { return &model.Info{ReleaseReason: administratorAction} }

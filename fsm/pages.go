@@ -16,10 +16,8 @@ import (
 // other. Where that can have happened, the member counts as not told, and so the
 // present state always has the last word.
 
-const (
-	firstPageRetry   = 2 * model.Second
-	longestPageRetry = model.Minute
-)
+// retryDelay is how long a MESSAGE or PUBLISH that did not arrive waits: 2 s, doubling up to a minute.
+func retryDelay(retries uint32) int64 { return min(2*model.Second<<min(retries, 8), model.Minute) }
 
 // toldCondition records the condition that a user last confirmed. That may be an old one, whose message came late.
 func (c *Calls) toldCondition(g *group, user string, version uint64) {
@@ -204,8 +202,8 @@ func (c *Calls) pageAnswered(leg uint64, res *model.Message) {
 	}
 	page := m.Page
 	c.journal.Put(m.Member)
-	if !memberHeard(res) {
-		m.RetryAt = c.now + min(firstPageRetry<<min(m.Retries, 8), longestPageRetry)
+	if !memberHeard(res, m.Retries) {
+		m.RetryAt = c.now + retryDelay(m.Retries)
 		m.Retries++
 		return
 	}
@@ -220,4 +218,13 @@ func (c *Calls) pageAnswered(leg uint64, res *model.Message) {
 	default:
 		m.ToldCondition = page.Condition
 	}
+}
+
+// affiliationRetries is how often news is sent again to a member whose own system knows of no affiliation.
+const affiliationRetries = 3
+
+// memberHeard reports whether a response ends our tries to tell a member. Warning 120 comes from a partner's server,
+// not from its user: a call or an alert affiliates the user in both systems, and the partner's may be a moment behind.
+func memberHeard(res *model.Message, retries uint32) bool {
+	return heard(res.Status) && (retries >= affiliationRetries || !slices.ContainsFunc(res.Warnings, saysNotAffiliated))
 }

@@ -98,18 +98,12 @@ func (c *Calls) stepAffiliations(a *partnerAffiliations, event call.Event) {
 	case failed && heard(failure.Response.Status):
 		a.Told, a.Refused = without(a.Told, a.Group), append(a.Refused, a.Group)
 	default:
-		a.RetryAt = c.now + min(firstPageRetry<<min(a.Retries, 8), longestPageRetry)
+		a.RetryAt = c.now + retryDelay(a.Retries)
 		a.Retries++
 	}
 	delete(c.publishing, a.Leg)
 	a.Leg = 0
 	c.journal.Put(a.PartnerAffiliations)
 	c.publishAffiliations(a.User)
-	for _, w := range c.subscriptionsOf[a.User] {
-		c.emit(call.Review{Leg: w.Id})
-	}
-}
-
-func without(list []string, item string) []string {
-	return slices.DeleteFunc(list, func(other string) bool { return other == item })
+	c.reviewSubscriptions(a.User)
 }

@@ -7,9 +7,10 @@ import (
 	"holdfast/internal/model"
 )
 
-// Our users in a partner's groups: bridges that last for one call (TS 24.379 6.3.2.1.3, 6.3.2.2.3).
+// Our users in a partner's groups: their MESSAGEs, and bridges that last for one call (TS 24.379 6.3.2.1.3, 6.3.2.2.3).
 // The partner gives all our users one role, so the rights of each are checked here.
 
+// foreign reports whether a user, group or alias is a partner's.
 func (c *Calls) foreign(id string) bool { return c.env.Partner(id) != nil }
 
 func (c *Calls) mayCallPartners(user string) bool { return c.env.Role(user).Allows(model.PartnerCall) }
@@ -117,11 +118,54 @@ func (c *Calls) clientAnswered(b *bridge, res *model.Message) {
 }
 
 func (c *Calls) clientFailed(b *bridge, res *model.Message) {
-	if (res.Status == 415 || res.Plain) && !b.Plain {
+	if wantsOnlySDP(res) && !b.Plain {
 		b.Plain = true
 		c.inviteClient(b)
 		return
 	}
 	c.passRefusal(b.Call.Far.Id, res)
 	c.dropBridge(b, nil)
+}
+
+// passMessage passes a MESSAGE on, and later its answer back.
+func (c *Calls) passMessage(leg uint64, req *model.Message) {
+	page := call.Page{User: req.User, Content: &model.Content{Body: &model.Body{Info: req.Body.Info, Others: locationIn(req)}}}
+	if req.Terminating {
+		page.Contact = c.deviceOf(req.User, req.Body.Info.ClientId)
+	} else {
+		info := onward(req.Body.Info, req.User)
+		if r, refused := c.refuseMessage(req.User, info); refused {
+			c.refuse(leg, r)
+			return
+		}
+		page.User, page.Content.Body.Info = req.Group, info
+	}
+	page.Leg = c.startForwarding(leg, req, 0)
+	c.emit(page)
+}
+
+// refuseMessage checks a user's rights. Only the partner knows what stands, so a cancellation
+// that the user may not make is left out where the MESSAGE has another purpose.
+func (c *Calls) refuseMessage(user string, info *model.Info) (refusal, bool) {
+	role := c.env.Role(user)
+	for _, level := range [...]model.Level{model.Emergency, model.ImminentPeril} {
+		if indication(info, level) != model.False || role.Allows(rights[level].cancel) {
+			continue
+		}
+		if indicate(info, level, model.Absent); !info.HasIndications() {
+			return refusal{status: 403, warning: c.draft(notCancelled)}, true
+		}
+	}
+	switch {
+	case !role.Allows(model.PartnerCall):
+		return notAuthorised, true
+	case info.Alert == model.True && !role.Allows(model.EmergencyAlert):
+		return refusal{status: 403, info: &model.Info{Alert: model.False}}, true
+	case info.Alert == model.False && !role.Allows(model.CancelEmergencyAlert|model.CancelAnyAlert):
+		return forbidden, true
+	}
+	if r, refused := c.refuseAlertCancellation(user, info); refused { // A MESSAGE cancels, whatever it raises beside.
+		return r, true
+	}
+	return c.refusePriorityRequest(user, info, model.Normal)
 }

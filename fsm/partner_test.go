@@ -71,9 +71,12 @@ func TestAMissingAffiliationIsConfirmedBeforeAPartnerIsRefused(t *testing.T) {
 func TestAMemberWhoseSystemKnowsOfNoAffiliationYetIsToldAgain(t *testing.T) {
 	s := newStage(t)
 	s.play("bob affiliate chat; ann join chat emergency=true")
-	s.said = nil
-	s.step(call.Failed{Leg: s.legs[id("bob")], Response: &model.Message{Status: 403, Warnings: warnings(notAffiliated.warning)}})
-	require.Equal(t, "bob MESSAGE by=ann emergency=true", s.play("time passes 0"))
+	s.refusesPages = notAffiliated.response()
+	s.step(call.Failed{Leg: s.legs[id("bob")], Response: s.refusesPages})
+	for range 1 + affiliationRetries {
+		require.Equal(t, "bob MESSAGE by=ann emergency=true", s.play("time passes 1"))
+	}
+	require.Empty(t, s.play("time passes 1"), "but not for ever")
 }
 
 func TestARefusalThatNeedsItsHeadersIsNotPassedOnAsItIs(t *testing.T) {

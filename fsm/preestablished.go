@@ -36,14 +36,6 @@ func (c *Calls) preestablish(leg uint64, req *model.Message) {
 	c.store(b)
 }
 
-// newBridge is for a client's INVITE.
-func (c *Calls) newBridge(leg uint64, req *model.Message, offer *model.Media) *bridge {
-	return c.loadBridge(&model.Bridge{
-		Id: c.env.NewID(req.Slot), User: req.User, Instance: req.Instance, Preestablished: req.Preestablishes, Plain: req.Plain, CreatedAt: c.now,
-		Client: &model.BridgeLeg{Id: leg, Media: chooseCodec(offer.Audio, offer)}, Codecs: template(offer.Audio), Told: &model.Awareness{},
-	})
-}
-
 // advertise keeps the directory true about a user's sessions. A new one is accepted only
 // once the directory shows it, so that the very next call for the user finds it.
 func (c *Calls) advertise(user string) {

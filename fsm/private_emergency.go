@@ -95,7 +95,7 @@ func (c *Calls) leavePrivateEmergency(user, with string) {
 		return
 	}
 	e := c.emergencies[user]
-	if e.With = slices.DeleteFunc(e.With, func(other string) bool { return other == with }); len(e.With) > 0 {
+	if e.With = without(e.With, with); len(e.With) > 0 {
 		c.journal.Put(e)
 		return
 	}

@@ -70,6 +70,11 @@ func (c *Calls) refuse(leg uint64, r refusal) {
 	c.emit(call.Refuse{Leg: leg, Status: r.status, Content: &model.Content{Body: &model.Body{Info: r.info}, Warnings: warnings(r.warning)}})
 }
 
+// response stands in for a failure that the peer did not send itself.
+func (r refusal) response() *model.Message {
+	return &model.Message{Status: r.status, Warnings: warnings(r.warning)}
+}
+
 // passRefusal gives a leg the failure that another leg has given us.
 func (c *Calls) passRefusal(leg uint64, res *model.Message) {
 	status := passedStatus(res.Status)
@@ -113,22 +118,12 @@ func warnings(texts ...string) (list []*model.Warning) {
 	return list
 }
 
-// contradicts reports indications that cannot both be meant. TS 24.379 6.3.3.1.17
-// lists more, but real clients send those, and mean something clear.
-func contradicts(info *model.Info) bool {
-	return info.GetEmergency() == model.True && info.GetImminentPeril() == model.True ||
-		info.GetEmergency() == model.False && info.GetAlert() == model.True
-}
-
 // heard reports whether a status comes from a client that took our request in.
 func heard(status uint32) bool { return status != 408 && status != 480 && status/100 != 5 }
 
-// memberHeard is heard for a member. Warning 120 comes from a partner's server, not from its user: a call
-// or an alert affiliates the user in both systems, and the partner's may be a moment behind ours.
-func memberHeard(res *model.Message) bool {
-	return heard(res.Status) && !hasWarning(res, "120")
-}
+// Another system's warnings are known by their numbers alone.
+func saysNotAffiliated(w *model.Warning) bool { return strings.HasPrefix(w.Text, "120 ") }
+func promisesInfo(w *model.Warning) bool      { return strings.HasPrefix(w.Text, "149 ") }
 
-func hasWarning(res *model.Message, number string) bool {
-	return slices.ContainsFunc(res.Warnings, func(w *model.Warning) bool { return strings.HasPrefix(w.Text, number+" ") })
-}
+// wantsOnlySDP reports whether a failure is a plain SIP phone's answer to a multipart body.
+func wantsOnlySDP(res *model.Message) bool { return res.Status == 415 || res.Plain }

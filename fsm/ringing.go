@@ -8,7 +8,7 @@ import (
 	"holdfast/internal/model"
 )
 
-// From the INVITEs of a private or first-to-answer call to its one callee (TS 24.379
+// A private or first-to-answer call while it rings, until it has its one callee (TS 24.379
 // 11.1.1.4.2). A user's several devices and a call's several users are the same race.
 
 // The values of release-reason (TS 24.379 annex F.1).
@@ -70,7 +70,7 @@ func (c *Calls) calleeAnswered(callee *participant, res *model.Message) {
 	answer := chooseCodec(cmp.Or(s.Offered, s.Audio), res.Body.GetMedia())
 	if answer == nil {
 		c.emit(call.Release{Leg: callee.Id})
-		c.calleeFailed(callee, &model.Message{Status: noCodec.status, Warnings: warnings(noCodec.warning)})
+		c.calleeFailed(callee, noCodec.response())
 		return
 	}
 	callee.Media, callee.Instance = answer, res.Instance
@@ -108,16 +108,6 @@ func (c *Calls) confirmAnswer(callee *participant, answer *model.Media) {
 	c.journal.Put(s.Session)
 	c.join(callee)
 	c.rekey(caller, nil, answer)
-}
-
-// chooseCodec returns an answer with only the first of its codecs that was offered, or nil.
-func chooseCodec(offer *model.Audio, answer *model.Media) *model.Media {
-	if secure(answer.GetAudio()) != secure(offer) {
-		return nil
-	}
-	return narrow(answer, 1, func(f *model.Format) bool {
-		return slices.ContainsFunc(offer.Formats, func(offered *model.Format) bool { return sameCodec(f, offered) })
-	})
 }
 
 // win makes one leg the callee, lets the others go, and settles the call's media.

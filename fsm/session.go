@@ -2,7 +2,6 @@ package fsm
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 
 	"holdfast/internal/call"
@@ -242,7 +241,7 @@ func (p *participant) expire(c *Calls) {
 		return
 	}
 	c.emit(call.Release{Leg: p.Id})
-	c.failed(p.Id, &model.Message{Status: timedOut.status})
+	c.failed(p.Id, timedOut.response())
 }
 
 // abort ends a session whose caller still waits.
@@ -324,17 +323,19 @@ func (c *Calls) legsIn(s *session, user string) (legs []*participant) {
 	return legs
 }
 
-func unlist[K, V comparable](lists map[K][]V, key K, value V) {
-	if lists[key] = slices.DeleteFunc(lists[key], func(v V) bool { return v == value }); len(lists[key]) == 0 {
-		delete(lists, key)
+// users returns who has joined, sorted. The list is shared: never change it.
+func (s *session) users() []string {
+	if s == nil {
+		return nil
 	}
-}
-
-// sorted returns a map's values in the order of their keys, so that the same input always has the same output.
-func sorted[K cmp.Ordered, V any](m map[K]V) []V {
-	values := make([]V, 0, len(m))
-	for _, key := range slices.Sorted(maps.Keys(m)) {
-		values = append(values, m[key])
+	if s.roster == nil {
+		for _, p := range s.legs {
+			if p.joined() {
+				s.roster = append(s.roster, p.User)
+			}
+		}
+		slices.Sort(s.roster)
+		s.roster = slices.Compact(s.roster)
 	}
-	return values
+	return s.roster
 }

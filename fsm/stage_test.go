@@ -74,10 +74,11 @@ type stage struct {
 	journal      *journal.Journal
 	calls        *Calls
 
-	users   map[uint64]string // By leg.
-	legs    map[string]uint64 // Each user's newest call leg.
-	said    []string
-	effects []call.Effect
+	users        map[uint64]string // By leg.
+	legs         map[string]uint64 // Each user's newest call leg.
+	refusesPages *model.Message    // If set, the answer to every MESSAGE.
+	said         []string
+	effects      []call.Effect
 }
 
 func newStage(t *testing.T) *stage {
@@ -379,7 +380,10 @@ func (s *stage) carryOut(effects []call.Effect) {
 			reply(call.Progressed{Leg: e.Leg, Response: &model.Message{Status: 100}})
 		case call.Page:
 			s.users[e.Leg] = cmp.Or(e.Contact, e.User)
-			s.say(e.Leg, "MESSAGE", e.Content)
+			if s.say(e.Leg, "MESSAGE", e.Content); s.refusesPages != nil {
+				reply(call.Failed{Leg: e.Leg, Response: s.refusesPages}, call.Gone{Leg: e.Leg})
+				continue
+			}
 			reply(call.Answered{Leg: e.Leg, Response: &model.Message{Status: 200}})
 		case call.Publish:
 			s.users[e.Leg] = e.Group

@@ -120,6 +120,12 @@ func (c *Calls) unsubscribe(w *subscription) {
 	c.journal.Delete(w.Subscription)
 }
 
+func (c *Calls) reviewSubscriptions(user string) {
+	for _, w := range c.subscriptionsOf[user] {
+		c.emit(call.Review{Leg: w.Id})
+	}
+}
+
 func (c *Calls) rosterChanged(s *session) {
 	s.roster = nil
 	for _, w := range sorted(s.watchers) {
@@ -207,21 +213,4 @@ func conferenceOf(w *subscription, users []string) (*model.Conference, []string)
 		}
 	}
 	return doc, append(result, known...)
-}
-
-// users returns who has joined, sorted. The list is shared: never change it.
-func (s *session) users() []string {
-	if s == nil {
-		return nil
-	}
-	if s.roster == nil {
-		for _, p := range s.legs {
-			if p.joined() {
-				s.roster = append(s.roster, p.User)
-			}
-		}
-		slices.Sort(s.roster)
-		s.roster = slices.Compact(s.roster)
-	}
-	return s.roster
 }

@@ -7,18 +7,9 @@ import (
 	"time"
 
 	"holdfast/internal/model"
-	"holdfast/internal/uri"
 )
 
 // Which requests go on, and to which slot.
-
-func served(method string) bool {
-	switch method {
-	case invite, ack, cancel, bye, options, register, update, prack, info, message, publish, subscribe, notify, refer:
-		return true
-	}
-	return false
-}
 
 // admit passes a request on, serves it here, or says why not.
 func (e *Edge) admit(r *received, system *model.System) *refusal {
@@ -159,12 +150,18 @@ func slotOf(req *model.Message, slot func(key string) uint32) uint32 {
 
 var unknownTarget = &refusal{status: 404, cause: "the Request-URI is no service or session of this system"}
 
-// targetOf returns the Request-URI as an identity. Clients often put the server's address where the domain belongs.
+// targetOf returns the Request-URI as an identity.
 func targetOf(r *received, system *model.System) string {
-	if _, err := netip.ParseAddr(strings.Trim(r.uri.Host, "[]")); err == nil {
+	if r.toAddress() {
 		return canonical("sip:" + r.uri.User + "@" + system.Domain)
 	}
 	return canonical(r.uri.String())
+}
+
+// toAddress reports whether the Request-URI has an IP address where the domain belongs, as many clients write it.
+func (r *received) toAddress() bool {
+	_, err := netip.ParseAddr(strings.Trim(r.uri.Host, "[]"))
+	return err == nil
 }
 
 // placeCall finds the group of an MCPTT client's INVITE.
@@ -220,10 +217,4 @@ func placeSubscription(r *received) *refusal {
 		return &refusal{status: 489, extra: lines{}.add("Allow-Events", "presence, conference")}
 	}
 	return nil
-}
-
-// identityIn returns the identity in an address header, or "".
-func identityIn(value string) string {
-	id, _ := uri.Canonical(addressURI(value))
-	return id
 }

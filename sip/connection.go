@@ -205,7 +205,7 @@ func (t *transport) hangUp(conn *connection, head []byte, why *refusal) {
 
 // dismiss closes a connection, and says why if there is a request to say it to.
 func (t *transport) dismiss(conn *connection, head []byte, why *refusal) {
-	if r, _ := parse(head, t.flowOf(conn)); r != nil && r.Status == 0 && r.Method != ack {
+	if r, _ := parse(head, t.flowOf(conn)); r != nil && answerable(r.Message) {
 		_ = conn.write(t.edge.refusalOf(r.Message, why))
 	}
 	conn.garbled = true

@@ -27,18 +27,22 @@ type Environment interface {
 	Self() string
 	// Edge returns the SIP address of the flow's node, and whether that node can still send on the flow.
 	Edge(flow *model.Flow) (address string, alive bool)
+	// NewID returns an ID in the slot that is not 0, and that nobody can guess.
 	NewID(slot uint32) uint64
 }
 
 // Output is what the dialog machine has produced.
 type Output struct {
-	Events   []call.Event
+	// Events are for the call procedures, at once.
+	Events []call.Event
+	// Messages are to be sent after the commit of the journal.
 	Messages []*model.Outbound
 	// Touched are legs that changed, and so may have become free.
 	Touched []uint64
 }
 
-// Dialogs is the SIP state of one shard. It has no socket, clock or goroutine.
+// Dialogs is the SIP state of one shard. It has no socket, clock or goroutine, and is not safe
+// for concurrent use. Times are in milliseconds. After each input, Drain returns what it caused.
 type Dialogs struct {
 	env     Environment
 	journal *journal.Journal
@@ -161,7 +165,7 @@ func awaitsPeer(d *model.Dialog) bool { return d.Incoming != nil && !d.Incoming.
 
 // Stale reports whether the dialog needs a request of ours for its own sake: the
 // peer has old addresses of ours, or the session is due for our refresh.
-// media is our RTP address for the leg, or "" for a leg without media.
+// media is our RTP address for the leg, or "" for a leg without media. The leg must be Free.
 func (m *Dialogs) Stale(leg uint64, media string, now int64) bool {
 	d := m.dialogs[leg]
 	return d.Told.GetSip() != m.address(d) || d.Told.GetMedia() != media || timers.Due(refreshDue(d), now)

@@ -1,30 +1,15 @@
-// Package sip is the session border.
+// Package sip is the SIP side of a node, in two halves.
 //
-// The Edge runs on every node. It reads messages from the sockets, refuses what is
+// The [Edge] runs on every node. It reads messages from the sockets, refuses what is
 // malformed, identifies the sender, and hands each message to the leader of its
-// shard, again and again until a commit has dealt with it.
+// shard, again and again until a commit has dealt with it. It serves REGISTER and
+// PUBLISH itself. Start at Edge.receive in edge.go, then read admit.go and courier.go.
 //
-// Dialogs runs in that leader. It is the transaction and dialog layer of RFC 3261
+// [Dialogs] runs in that leader. It is the transaction and dialog layer of RFC 3261
 // as a pure state machine, with all its state in records, so that another node can
-// carry on from any point.
+// carry on from any point. Start at dialogs.go, then read incoming.go and outgoing.go.
+//
+// A flow is the way to one peer: a node, and the peer's address or connection there
+// (RFC 5626). A trunk is a flow to a server that any node can reach: a partner system,
+// or, as an inner flow, another shard of this cluster.
 package sip
-
-// The methods that we serve.
-const (
-	invite    = "INVITE"
-	ack       = "ACK"
-	cancel    = "CANCEL"
-	bye       = "BYE"
-	options   = "OPTIONS"
-	register  = "REGISTER"
-	update    = "UPDATE"
-	prack     = "PRACK"
-	info      = "INFO"
-	message   = "MESSAGE"
-	publish   = "PUBLISH"
-	subscribe = "SUBSCRIBE"
-	notify    = "NOTIFY"
-	refer     = "REFER"
-
-	allowed = "INVITE, ACK, CANCEL, BYE, OPTIONS, REGISTER, UPDATE, PRACK, INFO, MESSAGE, PUBLISH, SUBSCRIBE, NOTIFY, REFER"
-)

@@ -1,15 +1,12 @@
 package sip
 
 import (
-	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
 	"log/slog"
 	"net"
 	"net/netip"
-	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,35 +17,44 @@ import (
 	"holdfast/internal/token"
 )
 
-// retryAfter goes with a 503, in seconds.
-const retryAfter = "2"
-
-// Directory is what the edge reads and writes of the directory.
+// Directory is what the edge reads and writes of the directory. It must be safe for concurrent use.
+// A look-up that finds nothing returns nil. now is Unix time, in milliseconds. A write returns
+// after its commit, and may run its function again if another node wrote first.
 type Directory interface {
 	// System is nil until the directory is provisioned.
 	System() *model.System
 	User(id string) *model.User
+	// UserByIdentity returns the user who is provisioned with a public identity.
 	UserByIdentity(identity string) *model.User
 	Role(user string) *model.Role
 	Group(id string) *model.Group
 	// Partner returns the partner system that an identity belongs to, or nil.
 	Partner(id string) *model.Partner
+	// BindingsAt returns the valid bindings whose flows are at one node.
 	BindingsAt(edge string, now int64) []*model.Binding
 	Registration(user string) *model.Registration
-	// Holder names the user who is logged in on a public identity, or else is Owner, which may be no user's ID.
+	// Holder returns the user who is logged in on a public identity, or else its Owner.
 	Holder(identity string, now int64) string
+	// Owner returns the user who is provisioned with a public identity, or else a key that is no user's ID.
 	Owner(identity string) string
+	// EditBindings changes the bindings of a public identity and gives them to holder, or for "" leaves
+	// them where they are. It returns who has them.
 	EditBindings(ctx context.Context, identity, holder string, now int64, edit func([]*model.Binding) []*model.Binding) (string, error)
 	EditAffiliation(ctx context.Context, user string, edit func(*model.Affiliation)) error
 	Activation(user string) *model.Activation
+	// Activate gives a user the functional aliases that wish lists, as far as it may hold them. nil changes none.
 	Activate(ctx context.Context, user string, now int64, wish func(*model.Publication) *model.Presence) error
+	// PutLocations stores locations, by user.
 	PutLocations(ctx context.Context, locations map[string]*model.Location) error
 }
 
 // Shards is how the edge reaches the leaders.
 type Shards interface {
+	// Count returns the number of shards.
 	Count() uint32
+	// Slot returns the slot of a group's or user's ID.
 	Slot(key string) uint32
+	// ShardOf returns the shard that holds a slot.
 	ShardOf(slot uint32) uint32
 	// Leader returns "" while the shard has none. Without a quorum, none is to be expected.
 	Leader(shard uint32) (node string, term uint64, quorum bool)
@@ -58,16 +64,16 @@ type Shards interface {
 
 // EdgeConfig is what an Edge needs.
 type EdgeConfig struct {
-	Name        string
-	Incarnation uint64
+	Name        string         // The node's.
+	Incarnation uint64         // Higher in each run of the node.
 	Address     netip.AddrPort // For UDP and TCP.
 	// TLS is where to listen, given a Certificate, which is asked for at each handshake.
 	TLS         netip.AddrPort
 	Certificate func() *tls.Certificate
 	// Advertised is the address that peers are told, if it is not the one that is bound.
 	Advertised netip.Addr
-	DSCP       uint8
-	Resolver   *net.Resolver  // For partners' names; nil is the system's.
+	DSCP       uint8          // Marks all that is sent.
+	Resolver   *net.Resolver  // For the names of partners and cores; nil is the system's.
 	Secret     []byte         // The same on every node, so that a nonce is good on all.
 	Exempt     []netip.Prefix // Sources that no rate limit applies to.
 	Directory  Directory
@@ -77,6 +83,7 @@ type EdgeConfig struct {
 }
 
 // Edge is one node's SIP sockets, and all that is decided before a message reaches its shard.
+// It is safe for concurrent use.
 type Edge struct {
 	cfg       EdgeConfig
 	metrics   *metrics
@@ -152,14 +159,14 @@ func newEdge(cfg EdgeConfig) *Edge {
 // firstNumber starts a run's tickets and connections beyond all that an earlier run of the node can have used.
 func firstNumber(incarnation uint64) uint64 { return incarnation << 20 }
 
-// Close closes the sockets.
+// Close closes the sockets, and waits for the edge's goroutines.
 func (e *Edge) Close() {
 	e.stop()
 	e.transport.close()
 	e.workers.Wait()
 }
 
-// Deliver sends what a leader has committed.
+// Deliver sends the messages that a leader has committed, and stops offering those that it has dealt with.
 func (e *Edge) Deliver(d *model.Delivery) {
 	for _, out := range d.Messages {
 		e.transport.trust(out.Flow)
@@ -180,7 +187,7 @@ func (e *Edge) settleSend(out *model.Outbound, err error) {
 
 // bounce fails a request of ours that cannot be sent, so that nobody waits for its timeout (RFC 3261 8.1.3.1).
 func (e *Edge) bounce(out *model.Outbound, why *refusal) {
-	if r, fault := parse(out.Data, out.Flow); fault == nil && r.Status == 0 && r.Method != ack {
+	if r, fault := parse(out.Data, out.Flow); fault == nil && answerable(r.Message) {
 		e.receive(e.explain(r.Message, why), out.Flow.CloneVT())
 	}
 }
@@ -202,7 +209,7 @@ func (e *Edge) receive(data []byte, flow *model.Flow) {
 		e.countMalformed(flow)
 	}
 	switch {
-	case r == nil, fault != nil && (r.Status != 0 || r.Method == ack):
+	case r == nil, fault != nil && !answerable(r.Message):
 		e.metrics.dropped.WithLabelValues("malformed").Inc()
 		e.cfg.Logger.Debug("dropped a malformed SIP message", "from", flow.Remote, "cause", fault.cause)
 		return
@@ -240,54 +247,6 @@ func (e *Edge) passResponse(r *received) {
 	}
 	e.vouch(r)
 	e.courier.carry(r.Message, model.SlotOf(r.Leg))
-}
-
-func unavailable(cause string) *refusal {
-	return &refusal{status: 503, cause: cause, extra: lines{}.add("Retry-After", retryAfter)}
-}
-
-// refuse answers a request at once, and keeps nothing (RFC 3261 8.2.7).
-func (e *Edge) refuse(req *model.Message, fault *refusal) {
-	if req.Status != 0 || req.Method == ack || len(req.Via) == 0 {
-		e.metrics.dropped.WithLabelValues("unserved").Inc()
-		return
-	}
-	e.send(req.Flow, e.refusalOf(req, fault))
-}
-
-func (e *Edge) refusalOf(req *model.Message, fault *refusal) []byte {
-	e.metrics.refused.WithLabelValues(number(fault.status)).Inc()
-	return e.explain(req, fault)
-}
-
-func (e *Edge) explain(req *model.Message, fault *refusal) []byte {
-	tail := slices.Clip(fault.extra)
-	if fault.cause != "" {
-		agent := e.cfg.Name
-		if system := e.cfg.Directory.System(); system != nil {
-			agent = system.Domain
-		}
-		tail = tail.addWarnings(agent, &model.Warning{Code: mcpttWarning, Text: fault.cause})
-	}
-	return statelessResponse(req, fault.status, tail)
-}
-
-// statelessResponse has a tag that is the same for a retransmission, and is no leg's, so that the ACK ends here.
-func statelessResponse(req *model.Message, status uint32, headers lines) []byte {
-	return response(status, "", echo(req, "x"+model.FormatID(req.Transaction)), "", headers.end())
-}
-
-// acknowledgesRefusal knows the usual spelling of that ACK without parsing it: in an overload, every other message is one.
-func acknowledgesRefusal(data []byte) bool {
-	if !bytes.HasPrefix(data, []byte(ack+" ")) {
-		return false
-	}
-	tag, _ := addressParam(ownHeader(data, "To"), "tag")
-	return strings.HasPrefix(tag, "x")
-}
-
-func (e *Edge) grant(req *model.Message, headers lines) {
-	e.send(req.Flow, statelessResponse(req, 200, headers))
 }
 
 func (e *Edge) send(flow *model.Flow, data []byte) {

@@ -10,6 +10,8 @@ import (
 	"holdfast/internal/uri"
 )
 
+var unknownUser = &refusal{status: 404, cause: "141 user unknown to the participating function"}
+
 // identify sets the MCPTT ID of a first request's sender. Nothing in a body ever does (TS 24.379 7.3).
 func (e *Edge) identify(r *received, system *model.System) *refusal {
 	if r.Flow.Partner != "" {
@@ -26,7 +28,7 @@ func (e *Edge) identify(r *received, system *model.System) *refusal {
 	r.User = directory.Holder(r.identity, now.UnixMilli())
 	switch user := directory.User(r.User); {
 	case user == nil && (r.identity == "" || !r.mayLogIn(system)):
-		return &refusal{status: 404, cause: "141 user unknown to the participating function"}
+		return unknownUser
 	case user.GetDisabled(), directory.UserByIdentity(r.identity).GetDisabled():
 		return notAuthorised
 	}

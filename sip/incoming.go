@@ -248,7 +248,7 @@ func (m *Dialogs) grant(d *model.Dialog, in *model.Incoming, content *model.Cont
 	case subscribe:
 		tail = tail.add("Expires", number(expires))
 	default:
-		tail = m.startTimer(d, in, answerState(tail, content).add("Allow", allowed).add("Supported", "norefersub, tdialog, timer"))
+		tail = m.startTimer(d, in, answerState(tail, content).add("Allow", allowed).add("Supported", supported))
 	}
 	d.Established = true
 	d.Told = m.addresses(d, content)

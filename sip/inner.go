@@ -47,12 +47,12 @@ func (e *Edge) serveInner() {
 
 // refuseInner answers a request that could not be read, or its sender would wait for half a minute.
 func (e *Edge) refuseInner(data []byte) {
-	if r, fault := parse(data, &model.Flow{Edge: e.cfg.Name, Inner: true}); fault == nil && r.Status == 0 && r.Method != ack {
+	if r, fault := parse(data, &model.Flow{Edge: e.cfg.Name, Inner: true}); fault == nil && answerable(r.Message) {
 		e.sendInner(statelessResponse(r.Message, 400, nil))
 	}
 }
 
-// ReadInner reads what Dialogs sent on an inner flow, and gives it its slot. We wrote
+// ReadInner reads what Dialogs sent to another shard or to its own, and gives it its slot. We wrote
 // it, so all that it claims is believed. The message is nil if no shard has a use for it.
 func ReadInner(data []byte, edge string, system *model.System, slot func(key string) uint32) (*model.Message, error) {
 	r, fault := parse(data, &model.Flow{Edge: edge, Inner: true})

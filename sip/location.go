@@ -48,9 +48,7 @@ func (e *Edge) readPosition(r *received) *refusal {
 
 // isReport tells a MESSAGE that only reports a location from one that asks for something.
 func (r *received) isReport() bool {
-	info := r.Body.Info
-	return r.Method == message && body.Location(r.Body) != nil &&
-		info.GetAlert() == model.Absent && info.GetEmergency() == model.Absent && info.GetImminentPeril() == model.Absent
+	return r.Method == message && body.Location(r.Body) != nil && !r.Body.Info.HasIndications()
 }
 
 // noteLocation notes where a request's sender is. If answer is set, the request is answered in time.

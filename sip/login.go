@@ -59,7 +59,7 @@ func (e *Edge) publishSettings(r *received, system *model.System) *refusal {
 		} else {
 			fault, err = e.applySettings(ctx, r, system, automatic)
 		}
-		return lines{}.add("SIP-ETag", model.FormatID(r.Transaction)).add("Expires", number(expires)), fault, err
+		return published(r.Message, expires), fault, err
 	}, nil)
 }
 

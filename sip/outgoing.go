@@ -63,7 +63,7 @@ func (m *Dialogs) reinvite(d *model.Dialog, content *model.Content) {
 
 func (m *Dialogs) beginInvite(d *model.Dialog, content *model.Content, headers lines) *model.Outgoing {
 	adopt(d, content)
-	headers = headers.add("Contact", contactOf(d, m.address(d))).add("Allow", allowed).add("Supported", "norefersub, tdialog, timer")
+	headers = headers.add("Contact", contactOf(d, m.address(d))).add("Allow", allowed).add("Supported", supported)
 	out := m.begin(d, invite, content, headers)
 	// Until the peer answers, it may have either the old addresses or these.
 	out.Tells, d.Told = m.addresses(d, content), nil

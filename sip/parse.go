@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"net/netip"
 	"net/url"
 	"slices"
@@ -47,17 +46,6 @@ type received struct {
 }
 
 type header struct{ name, value string } // The name is the long one, in lower case.
-
-// refusal is why the edge itself answers a request with a failure.
-type refusal struct {
-	status uint32
-	cause  string // For a Warning.
-	extra  lines
-}
-
-func malformed(format string, args ...any) *refusal {
-	return &refusal{status: 400, cause: fmt.Sprintf(format, args...)}
-}
 
 // parse reads one whole message, apart from its body. With a refusal, the
 // message is there if enough of it could be read to answer it.

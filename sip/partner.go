@@ -50,7 +50,7 @@ func (e *Edge) identifyCallee(r *received) *refusal {
 	r.User = r.Body.Info.RequestUri
 	switch user := e.cfg.Directory.User(r.User); {
 	case user == nil:
-		return &refusal{status: 404, cause: "141 user unknown to the participating function"}
+		return unknownUser
 	case user.Disabled || !e.cfg.Directory.Role(r.User).Allows(model.PartnerCall):
 		return &refusal{status: 403, cause: "100 function not allowed due to user authorisation"}
 	}
@@ -69,7 +69,7 @@ func (e *Edge) publishForPartner(r *received) *refusal {
 		return &refusal{status: 403, cause: "116 user is not part of the MCPTT group"}
 	}
 	wanted := *r.Expires != 0 && (r.Body.Presence == nil || len(r.Body.Presence.Listed) > 0)
-	headers := lines{}.add("SIP-ETag", model.FormatID(r.Transaction)).add("Expires", number(*r.Expires))
+	headers := published(r.Message, *r.Expires)
 	return e.write(r.Message, func(ctx context.Context) (lines, *refusal, error) {
 		return headers, nil, e.cfg.Directory.EditAffiliation(ctx, user, func(a *model.Affiliation) {
 			switch at, has := slices.BinarySearch(a.Groups, id); {

@@ -38,7 +38,7 @@ func (e *Edge) publish(r *received) *refusal {
 		} else {
 			err = e.cfg.Directory.EditAffiliation(ctx, p.User, func(a *model.Affiliation) { e.affiliate(a, &p) })
 		}
-		return lines{}.add("SIP-ETag", p.etag()).add("Expires", number(*p.Expires)), p.fault, err
+		return published(p.Message, *p.Expires), p.fault, err
 	}, nil)
 }
 
@@ -65,8 +65,13 @@ type publication struct {
 	fault *refusal
 }
 
-// etag follows from the request, so that a retransmission gets the same one.
-func (p *publication) etag() string { return model.FormatID(p.Transaction) }
+// etagOf follows from the request, so that a retransmission gets the same one.
+func etagOf(req *model.Message) string { return model.FormatID(req.Transaction) }
+
+// published returns the headers of the 200 to a PUBLISH.
+func published(req *model.Message, expires uint32) lines {
+	return lines{}.add("SIP-ETag", etagOf(req)).add("Expires", number(expires))
+}
 
 // apply updates what is kept of the user's PUBLISHes, and returns the whole wanted set, or nil if that stays as it is.
 func (p *publication) apply(kept *model.Publication) *model.Presence {
@@ -77,7 +82,7 @@ func (p *publication) apply(kept *model.Publication) *model.Presence {
 		p.fault = &refusal{status: 412}
 		return nil
 	}
-	kept.Etag = p.etag()
+	kept.Etag = etagOf(p.Message)
 	kept.Transactions = append(kept.Transactions[max(0, len(kept.Transactions)+1-rememberedPublications):], p.Transaction)
 	wanted := p.Body.Presence
 	if wanted == nil && *p.Expires != 0 {

@@ -145,7 +145,7 @@ func (r *received) canonicalise() {
 	}
 }
 
-// canonical leaves what is no identity as it is: it will match nobody, and get that row's answer.
+// canonical leaves what is no identity as it is: it will match nobody, and be refused as an unknown one is.
 func canonical(identity string) string {
 	if identity == "" {
 		return ""

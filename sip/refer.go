@@ -69,6 +69,9 @@ func (r *received) readEmbedded(query string) *refusal {
 	if err != nil {
 		return malformed("in a URI of the REFER: %v", err)
 	}
+	if embedded.Info != nil { // As in readBody, it goes no further than the edge.
+		embedded.Info.AccessToken = ""
+	}
 	b := r.Body
 	b.Media, b.Info, b.Others = cmp.Or(embedded.Media, b.Media), cmp.Or(embedded.Info, b.Info), append(embedded.Others, b.Others...)
 	return nil

@@ -54,6 +54,23 @@ func TestAReferIsReadAsTheRequestThatItAsksFor(t *testing.T) {
 	}
 }
 
+func TestAnAccessTokenGoesNoFurtherThanTheEdge(t *testing.T) {
+	const info = "<mcpttinfo><mcptt-Params><mcptt-access-token>sesame</mcptt-access-token></mcptt-Params></mcpttinfo>"
+	b := newBorder(t)
+	b.flow.Remote = "127.0.5.1:5060"
+	for _, text := range []string{
+		b.compose("INVITE sip:mcptt@x", info, asserted, infoType),
+		b.compose("MESSAGE sip:mcptt@x", info, asserted, infoType),
+		b.compose("BYE sip:s", info, infoType, "To: <sip:a@b>;tag="+model.FormatID(1)),
+		referTo(b, "sip:bob@x?Content-Type=application/vnd.3gpp.mcptt-info+xml&amp;body="+url.PathEscape(info)),
+	} {
+		b.offers = nil
+		require.Nil(t, b.put(text))
+		require.NotNil(t, b.lastOffer().Body.Info)
+		require.NotContains(t, b.lastOffer().String(), "sesame", text)
+	}
+}
+
 func FuzzReferral(f *testing.F) {
 	f.Add("sip:bob@x;method=BYE?Answer-Mode=Auto&Content-Type=application/sdp&body=v%3D0")
 	f.Fuzz(func(t *testing.T, entry string) {

@@ -2,7 +2,6 @@ package sip
 
 import (
 	"context"
-	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -20,7 +19,7 @@ const (
 
 // register is the registrar (RFC 3261 10.3).
 func (e *Edge) register(r *received, system *model.System) *refusal {
-	if _, err := netip.ParseAddr(strings.Trim(r.uri.Host, "[]")); err != nil && !strings.EqualFold(r.uri.Host, system.Domain) && !r.thirdParty() {
+	if !r.toAddress() && !strings.EqualFold(r.uri.Host, system.Domain) && !r.thirdParty() {
 		return &refusal{status: 404, cause: "this registrar serves " + system.Domain}
 	}
 	if identityIn(r.To) == "" {

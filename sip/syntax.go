@@ -3,6 +3,8 @@ package sip
 import (
 	"iter"
 	"strings"
+
+	"holdfast/internal/uri"
 )
 
 // split yields the trimmed, non-empty pieces of a header value between separators
@@ -107,4 +109,10 @@ func leadingNumber(value string) (n uint32, ok bool) {
 
 func hasControl(s string) bool {
 	return strings.ContainsFunc(s, func(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f })
+}
+
+// identityIn returns the identity in an address header, or "".
+func identityIn(value string) string {
+	id, _ := uri.Canonical(addressURI(value))
+	return id
 }

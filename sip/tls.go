@@ -6,21 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"slices"
-	"sync"
 	"time"
 
 	"holdfast/internal/dscp"
 )
 
-// gnet has no TLS, so these connections have a goroutine that reads, and one that writes while there is something to write.
-
-const (
-	handshakeTimeout = 10 * time.Second
-	sendTimeout      = 30 * time.Second
-	// readSize is what an idle connection holds. Most messages fit.
-	readSize = 2048
-)
+const handshakeTimeout = 10 * time.Second
 
 func (t *transport) listenTLS() (err error) {
 	cfg := &t.edge.cfg
@@ -69,17 +60,6 @@ func (t *transport) acceptTLS() {
 	}
 }
 
-// adopt lists a connection before its handshake, which counts against the limits too. It closes one that is too many.
-func (t *transport) adopt(stream net.Conn, dialled bool) *connection {
-	_, secure := stream.(*tls.Conn)
-	conn := &connection{pipe: &queuedPipe{Conn: stream}, remote: remoteOf(stream), secure: secure}
-	if !t.add(conn, dialled) {
-		conn.abort()
-		return nil
-	}
-	return conn
-}
-
 // handshake leaves the reading to a new goroutine, because the handshake has grown this one's stack.
 func (t *transport) handshake(conn *connection, stream *tls.Conn) {
 	e := t.edge
@@ -97,91 +77,5 @@ func (t *transport) handshake(conn *connection, stream *tls.Conn) {
 		e.workers.Go(func() { partner.serve(partner.join(conn, false), stream) })
 	} else {
 		e.workers.Go(func() { t.read(e.ctx, conn, stream) })
-	}
-}
-
-// read serves a connection until it or ctx ends.
-func (t *transport) read(ctx context.Context, conn *connection, stream net.Conn) {
-	defer t.remove(conn)
-	defer conn.finish()
-	defer context.AfterFunc(ctx, conn.abort)()
-	small := make([]byte, 0, readSize)
-	for unread := small; !conn.garbled; {
-		unread = slices.Grow(unread, 1)
-		n, err := stream.Read(unread[len(unread):cap(unread)])
-		unread = unread[:len(unread)+n]
-		if used := t.consume(conn, unread); used == len(unread) {
-			unread = small
-		} else if used > 0 {
-			unread = unread[:copy(unread, unread[used:])]
-		}
-		if err != nil {
-			return
-		}
-	}
-}
-
-// queuedPipe queues for a connection whose Write blocks.
-type queuedPipe struct {
-	net.Conn
-
-	mu               sync.Mutex
-	unsent           []byte
-	writing, closing bool
-}
-
-func (p *queuedPipe) write(data []byte) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if len(p.unsent) > maxUnsent {
-		p.closing = true
-		p.abort()
-	}
-	if p.closing {
-		return errNoConnection
-	}
-	p.unsent = append(p.unsent, data...)
-	p.wake()
-	return nil
-}
-
-func (p *queuedPipe) finish() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.closing = true
-	p.wake()
-}
-
-func (p *queuedPipe) abort() {
-	if secure, ok := p.Conn.(*tls.Conn); ok {
-		secure.NetConn().Close() // Its own Close writes, and so may block.
-	} else {
-		p.Close()
-	}
-}
-
-func (p *queuedPipe) wake() {
-	if !p.writing {
-		p.writing = true
-		go p.flush()
-	}
-}
-
-func (p *queuedPipe) flush() {
-	for {
-		p.mu.Lock()
-		data, closing := p.unsent, p.closing
-		p.unsent, p.writing = nil, len(data) > 0
-		p.mu.Unlock()
-		if len(data) == 0 {
-			if closing {
-				p.Close()
-			}
-			return
-		}
-		_ = p.SetWriteDeadline(time.Now().Add(sendTimeout)) // If that fails, so does the write.
-		if _, err := p.Write(data); err != nil {
-			p.abort()
-		}
 	}
 }

@@ -1,6 +1,6 @@
 // Package call is the vocabulary between the dialog machine and the call
-// procedures: events go up, effects come down. It has no CSeq, tag or timer of
-// SIP, and no behaviour.
+// procedures. An [Event] goes up from package sip to package fsm, and an [Effect]
+// comes down. It has no CSeq, tag or timer of SIP, and no behaviour.
 package call
 
 import "holdfast/internal/model"

@@ -1,4 +1,4 @@
-// Package model is the plain data that the rooms store, send between nodes and
+// Package model is the plain data that the other packages store, send between nodes and
 // hand to each other. The types come from the .proto files here: run
 // "make generate" after a change, and never reuse a field number.
 package model

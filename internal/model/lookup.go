@@ -2,8 +2,6 @@ package model
 
 import (
 	"encoding/binary"
-	"math"
-	"net/netip"
 	"slices"
 )
 
@@ -79,26 +77,6 @@ func (u *User) PrivateCallDevices(devices []*Binding) []*Binding {
 	return slices.DeleteFunc(slices.Clone(devices), func(b *Binding) bool { return b.Instance != u.PrivateCallDevice })
 }
 
-// Reliable reports whether the flow is a connection, which needs no retransmissions.
-func (f *Flow) Reliable() bool { return f.GetConnection() != 0 || f.GetPartner() != "" }
-
-// AnyConnection is the number of no connection. A node opens one for a core's flow that has it.
-const AnyConnection = math.MaxUint64
-
-// Secure reports whether the flow is TLS.
-func (f *Flow) Secure() bool { return f.GetTls() || f.GetPartner() != "" }
-
-// Transport names the flow's transport, as a Via does.
-func (f *Flow) Transport() string {
-	switch {
-	case f.Secure():
-		return "TLS"
-	case f.Reliable():
-		return "TCP"
-	}
-	return "UDP"
-}
-
 // Partner returns the partner system with this domain, or nil.
 func (s *System) Partner(domain string) *Partner {
 	if i := slices.IndexFunc(s.GetPartners(), func(p *Partner) bool { return p.Domain == domain }); i >= 0 {
@@ -107,24 +85,15 @@ func (s *System) Partner(domain string) *Partner {
 	return nil
 }
 
-// Trunk reports whether the peer is a server that any node can reach, so that the flow dies with none.
-func (f *Flow) Trunk() bool { return f.GetInner() || f.GetPartner() != "" }
-
-// Anywhere returns a trunk without the node and the connection that it took last.
-func (f *Flow) Anywhere() *Flow {
-	return &Flow{Inner: f.Inner, InnerSlot: f.InnerSlot, Partner: f.Partner}
-}
-
-// Host returns the peer's IP address.
-func (f *Flow) Host() netip.Addr {
-	remote, _ := netip.ParseAddrPort(f.GetRemote())
-	return remote.Addr()
-}
-
 // End returns the number that follows the chunk's events.
 func (c *AuditChunk) End() uint64 { return c.First + uint64(len(c.Events)) }
 
 func inSorted(list []string, s string) bool {
 	_, found := slices.BinarySearch(list, s)
 	return found
+}
+
+// HasIndications reports whether the Info raises or cancels an emergency, imminent peril or an alert.
+func (i *Info) HasIndications() bool {
+	return i.GetEmergency() != Absent || i.GetImminentPeril() != Absent || i.GetAlert() != Absent
 }

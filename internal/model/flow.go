@@ -1,0 +1,40 @@
+package model
+
+import (
+	"math"
+	"net/netip"
+)
+
+// AnyConnection is the number of no connection. A node opens one for a core's flow that has it.
+const AnyConnection = math.MaxUint64
+
+// Reliable reports whether the flow is a connection, which needs no retransmissions.
+func (f *Flow) Reliable() bool { return f.GetConnection() != 0 || f.GetPartner() != "" }
+
+// Secure reports whether the flow is TLS.
+func (f *Flow) Secure() bool { return f.GetTls() || f.GetPartner() != "" }
+
+// Transport names the flow's transport, as a Via does.
+func (f *Flow) Transport() string {
+	switch {
+	case f.Secure():
+		return "TLS"
+	case f.Reliable():
+		return "TCP"
+	}
+	return "UDP"
+}
+
+// Trunk reports whether the peer is a server that any node can reach, so that the flow dies with none.
+func (f *Flow) Trunk() bool { return f.GetInner() || f.GetPartner() != "" }
+
+// Anywhere returns a trunk without the node and the connection that it took last.
+func (f *Flow) Anywhere() *Flow {
+	return &Flow{Inner: f.Inner, InnerSlot: f.InnerSlot, Partner: f.Partner}
+}
+
+// Host returns the peer's IP address.
+func (f *Flow) Host() netip.Addr {
+	remote, _ := netip.ParseAddrPort(f.GetRemote())
+	return remote.Addr()
+}
