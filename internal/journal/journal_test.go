@@ -1,0 +1,63 @@
+package journal
+
+import (
+	"maps"
+	"reflect"
+	"slices"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/model"
+)
+
+func drain(j *Journal) map[string][]byte {
+	stored := map[string][]byte{}
+	j.Drain(func(key string, value []byte) { stored[key] = value })
+	return stored
+}
+
+// The keys are on disks, so they never change.
+func TestEveryKindOfRecordComesBackFromItsKey(t *testing.T) {
+	const seven = "\x00\x00\x00\x00\x00\x00\x00\x07"
+	records := map[string]Record{
+		"d" + seven: &model.Dialog{Id: 7}, "t" + seven: &model.Transaction{Id: 7},
+		"s" + seven: &model.Session{Id: 7}, "p" + seven: &model.Participant{Id: 7},
+		"w" + seven: &model.Subscription{Id: 7}, "f" + seven: &model.Floor{Session: 7},
+		"b" + seven: &model.Bridge{Id: 7}, "r" + seven: &model.Forwarding{Leg: 7},
+		"u" + seven: &model.AuditChunk{First: 7}, "a" + seven: &model.Anchor{Leg: 7},
+		"gfire ": &model.GroupState{Id: "fire"}, "mfire ann": &model.Member{Group: "fire", User: "ann"},
+		"eann ": &model.PrivateEmergency{User: "ann"}, "yann ": &model.PartnerAffiliations{User: "ann"},
+		"i\x00\x00\x00\x00\x00\x00\x00\x00": &model.AuditImport{Keys: []string{"k"}},
+	}
+	var j Journal
+	for _, record := range records {
+		j.Put(record)
+	}
+	stored := drain(&j)
+	require.Equal(t, slices.Sorted(maps.Keys(records)), slices.Sorted(maps.Keys(stored)))
+
+	stored["?of a later version"] = []byte("unreadable")
+	loaded, err := Load(maps.All(stored))
+	require.NoError(t, err)
+	for field, list := range reflect.ValueOf(*loaded).Fields() {
+		require.Equal(t, 1, list.Len(), field.Name)
+		j.Put(list.Index(0).Interface().(Record))
+	}
+	delete(stored, "?of a later version")
+	require.Equal(t, stored, drain(&j))
+}
+
+func TestOnlyARecordsLastStateIsWritten(t *testing.T) {
+	var j Journal
+	kept, gone := &model.GroupState{Id: "kept"}, &model.GroupState{Id: "gone"}
+	j.Put(kept)
+	j.Put(gone)
+	j.Delete(gone)
+	kept.Version = 2
+	want, err := kept.MarshalVT()
+	require.NoError(t, err)
+	require.Equal(t, 2, j.Len())
+	require.Equal(t, map[string][]byte{"gkept ": want, "ggone ": nil}, drain(&j))
+	require.Zero(t, j.Len())
+}
