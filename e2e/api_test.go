@@ -3,11 +3,8 @@ package e2e
 import (
 	"encoding/json"
 	"errors"
-	"io"
 	"net/http"
 	"net/url"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -26,51 +23,6 @@ import (
 func init() {
 	openapi3filter.RegisterBodyDecoder("application/gzip", openapi3filter.FileBodyDecoder)
 	openapi3filter.RegisterBodyDecoder("application/x-ndjson", openapi3filter.JSONBodyDecoder)
-}
-
-// request takes a route as "METHOD /path".
-func (w *world) request(via *testbed.Node, token, route, body string) *http.Request {
-	w.t.Helper()
-	method, path, _ := strings.Cut(route, " ")
-	req, err := http.NewRequestWithContext(w.ctx, method, "http://"+via.HTTP.String()+path, strings.NewReader(body))
-	w.must(err)
-	req.Header.Set("Authorization", "Bearer "+token)
-	return req
-}
-
-// fetch reads only the first line of a stream.
-func (w *world) fetch(req *http.Request) (status int, header http.Header, body string) {
-	w.t.Helper()
-	res, err := http.DefaultClient.Do(req)
-	w.must(err)
-	defer res.Body.Close()
-	var content json.RawMessage
-	if res.Header.Get("Content-Type") == "application/x-ndjson" {
-		err = json.NewDecoder(res.Body).Decode(&content)
-	} else {
-		content, err = io.ReadAll(res.Body)
-	}
-	w.must(err)
-	return res.StatusCode, res.Header, string(content)
-}
-
-// answer requires the status, and returns the body.
-func (w *world) answer(via *testbed.Node, want int, route, body string) string {
-	w.t.Helper()
-	status, _, answer := w.fetch(w.request(via, w.Token, route, body))
-	require.Equal(w.t, want, status, "%s: %s", route, answer)
-	return answer
-}
-
-func (w *world) file(name, content string) string {
-	path := filepath.Join(w.t.TempDir(), name)
-	w.must(os.WriteFile(path, []byte(content), 0o600))
-	return path
-}
-
-func jsonOf(value any) string {
-	text, _ := json.Marshal(value)
-	return string(text)
 }
 
 func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
@@ -159,15 +111,6 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	assert.Empty(t, untried)
 }
 
-func mentions(text string, wanted ...string) error {
-	for _, want := range wanted {
-		if !strings.Contains(text, want) {
-			return errors.New(want + " is not in: " + text)
-		}
-	}
-	return nil
-}
-
 func TestTokensAreNamedAndEndOnEveryNode(t *testing.T) {
 	w := start(t, 3)
 	statusAt := func(n *testbed.Node, token, route string) int {
@@ -227,4 +170,47 @@ func TestTheAPIServesHTTPS(t *testing.T) {
 	assert.Equal(t, address, cluster.Nodes[0].URL)
 	assert.Contains(t, w.refuses(w.launch("", "status", "--server", address, "--token", w.Token)), "is not trusted (see --ca-file)")
 	assert.Regexp(t, "needs https://|no node answers", w.refuses(w.launch("", "status", "--server", n.HTTP.String(), "--token", w.Token)))
+}
+
+func TestOnlyV1NeedsTheToken(t *testing.T) {
+	w := start(t, 3)
+	n := w.Nodes[1]
+	status := func(path, token string) int {
+		_, err := n.Get(w.ctx, path, token)
+		if refused, ok := errors.AsType[*testbed.HTTPError](err); ok {
+			return refused.Status
+		}
+		w.must(err)
+		return http.StatusOK
+	}
+	for _, path := range []string{"/healthz", "/readyz", "/metrics"} {
+		assert.Equal(t, http.StatusOK, status(path, ""), path)
+	}
+	for _, path := range []string{"/v1/cluster", "/v1/sessions", "/v1/groups/" + url.QueryEscape(fire)} {
+		assert.Equal(t, http.StatusUnauthorized, status(path, ""), path)
+		assert.Equal(t, http.StatusUnauthorized, status(path, w.Token+"x"), path)
+		assert.Equal(t, http.StatusOK, status(path, w.Token), path)
+	}
+	assert.Equal(t, http.StatusNotFound, status("/v1/groups/"+url.QueryEscape(testbed.ID("unknown")), w.Token))
+}
+
+func TestClusterRouteShowsADeadNode(t *testing.T) {
+	w := start(t, 3)
+	dead, witness := w.Nodes[0], w.Nodes[1]
+	dead.Kill()
+	w.must(w.Settle(w.ctx))
+	status, err := witness.Cluster(w.ctx)
+	w.must(err)
+	require.Len(t, status.Nodes, 3)
+	for _, peer := range status.Nodes {
+		assert.Equal(t, peer.Name != dead.Name, peer.Alive, peer.Name)
+		assert.Equal(t, w.Node(peer.Name).SIP.Addr().String(), peer.Address)
+	}
+	require.Len(t, status.Shards, 6)
+	for _, shard := range status.Shards {
+		assert.ElementsMatch(t, []string{"n1", "n2", "n3"}, shard.Replicas)
+	}
+
+	w.must(dead.Restart())
+	w.must(w.Settle(w.ctx)) // It gets its share of the leaders back.
 }

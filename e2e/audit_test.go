@@ -2,9 +2,7 @@ package e2e
 
 import (
 	"encoding/csv"
-	"encoding/json"
 	"fmt"
-	"net/http"
 	"net/url"
 	"strings"
 	"testing"
@@ -12,46 +10,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/api"
-	"holdfast/internal/audit"
 	"holdfast/internal/model"
 	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
-
-// trail returns a line of kind and actor for each event.
-func (w *world) trail(via *testbed.Node, query string) (lines []string) {
-	w.t.Helper()
-	body, err := via.Get(w.ctx, "/v1/audit?"+query, w.Token)
-	w.must(err)
-	var export struct{ Events []audit.Entry }
-	w.must(json.Unmarshal(body, &export))
-	for _, e := range export.Events {
-		lines = append(lines, strings.TrimSpace(e.Kind+" "+nameOf(e.User)+e.Operator))
-	}
-	return lines
-}
-
-// delete returns the status of a DELETE.
-func (w *world) delete(via *testbed.Node, path string) int {
-	w.t.Helper()
-	req, err := http.NewRequestWithContext(w.ctx, http.MethodDelete, "http://"+via.HTTP.String()+path, nil)
-	w.must(err)
-	req.Header.Set("Authorization", "Bearer "+w.Token)
-	res, err := http.DefaultClient.Do(req)
-	w.must(err)
-	w.must(res.Body.Close())
-	return res.StatusCode
-}
-
-func (w *world) emergencies(via *testbed.Node) []api.Emergency {
-	w.t.Helper()
-	body, err := via.Get(w.ctx, "/v1/emergencies", w.Token)
-	w.must(err)
-	var answer struct{ Emergencies []api.Emergency }
-	w.must(json.Unmarshal(body, &answer))
-	return answer.Emergencies
-}
 
 func TestTheAuditTrailOutlivesANodeAndCountsNothingTwice(t *testing.T) {
 	w := start(t, 3, func(c *testbed.Config) { c.System.Aliases = []testbed.Alias{{ID: desk, Users: []string{bob}}} })
@@ -92,11 +54,11 @@ func TestTheAuditTrailOutlivesANodeAndCountsNothingTwice(t *testing.T) {
 	}
 	w.restart(victim)
 	assert.Equal(t, whole, w.trail(victim, ""))
-	rows, err := csv.NewReader(strings.NewReader(w.holdfast("audit", "--server", victim.HTTP.String(), "--token", w.Token, "--user", "rookie", "--format", "csv"))).ReadAll()
+	rows, err := csv.NewReader(strings.NewReader(w.operate(victim, "audit", "--user", "rookie", "--format", "csv"))).ReadAll()
 	w.must(err)
 	require.Len(t, rows, 2)
 	assert.Equal(t, "403 107 user not authorised to make private calls", rows[1][8])
-	for _, query := range []string{"from=yesterday", "kind=gossip", "format=xml"} {
+	for _, query := range []string{"from=yesterday", "kind=gossip", "format=xml", "usr=bob"} {
 		_, err = victim.Get(w.ctx, "/v1/audit?"+query, w.Token)
 		assert.ErrorContains(t, err, "400")
 	}
@@ -119,7 +81,9 @@ func TestAnOperatorCancelsEmergenciesAndEndsCalls(t *testing.T) {
 	private := "/v1/sessions/" + url.PathEscape(w.emergencies(n)[1].Session)
 
 	for _, path := range []string{"/v1/groups/fire/emergency", private + "/emergency", "/v1/groups/fire/alerts"} {
-		assert.Equal(t, []int{200, 404}, []int{w.delete(n, path), w.delete(n, path)}, path)
+		w.answer(n, 400, "DELETE "+path+"?dry_run=true", "")
+		w.answer(n, 200, "DELETE "+path, "")
+		w.answer(n, 404, "DELETE "+path, "")
 	}
 	for _, l := range []leg{a, b, caller, callee} {
 		l.awaitLevel(model.Normal)
@@ -127,7 +91,8 @@ func TestAnOperatorCancelsEmergenciesAndEndsCalls(t *testing.T) {
 	b.paged(func(i *model.Info) bool { return i.Alert == model.False && i.OriginatedBy == ann })
 	assert.Empty(t, w.emergencies(n))
 
-	assert.Equal(t, []int{200, 404}, []int{w.delete(n, private), w.delete(n, private)})
+	w.answer(n, 200, "DELETE "+private, "")
+	w.answer(n, 404, "DELETE "+private, "")
 	assert.Equal(t, "administrator-action", caller.awaitSIP("BYE", 0).Info().ReleaseReason)
 	require.ErrorIs(t, callee.awaitEnd(), radio.ErrReleased)
 	assert.ElementsMatch(t, []string{"emergency-cancelled root", "emergency-cancelled root", "alert-cancelled root", "call-ended root"},

@@ -73,12 +73,14 @@ func TestRestoreIntoARunningCluster(t *testing.T) {
 	w.holdfast("backup", file, "--server", earlier.Nodes[0].HTTP.String(), "--token", earlier.Token)
 
 	legs := w.gather()
+	assert.NoError(t, mentions(w.operate(w.Nodes[0], "restore", file, "--dry-run"), "- group "+harbour, "nothing has changed"))
+	w.group(w.Nodes[0], harbour)
 	w.operate(w.Nodes[0], "restore", file)
 	converse(legs...)
 	legs[0].join(lost)
 	_, err = w.Nodes[0].Group(w.ctx, harbour)
 	assert.ErrorContains(t, err, "404")
-	assert.Contains(t, w.operate(w.Nodes[0], "restore", file), "0 records changed")
+	assert.Contains(t, w.operate(w.Nodes[0], "restore", file), "No difference")
 }
 
 var renewFixture = flag.Bool("renew-fixture", false, "write the data directory in testdata anew; only for a format that no release has")

@@ -1,8 +1,11 @@
 package e2e
 
 import (
+	"crypto/md5"
+	"crypto/sha256"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -55,8 +58,8 @@ func TestAnOperatorSeesAndEndsAnEmergency(t *testing.T) {
 	assert.Len(t, user.Refusals, 1)
 
 	completing := w.launch("", "__complete", "user", "--server", n.HTTP.String(), "--token", w.Token, "d")
-	w.must(completing.Wait(w.ctx))
-	assert.Contains(t, completing.output(), "dan@holdfast.test\ndispatcher@holdfast.test\n:4")
+	assert.Contains(t, w.succeeds(completing), "dan@holdfast.test\ndispatcher@holdfast.test\n:4")
+	assert.Contains(t, w.holdfast(append(w.ask(n, "__complete", "drain"), "n")...), "n1\nn2\nn3\n:4")
 
 	w.Nodes[0].Kill()
 	w.eventually(func() error {
@@ -103,6 +106,22 @@ func TestTheTerminalRadioTalksFromAFile(t *testing.T) {
 	assert.Equal(t, []string{dan}, w.group(w.Nodes[0], rescue).Alerts)
 	assert.Contains(t, w.refuses(switchOn(dan, w.Nodes[0], "", "--group", "fire")), "does not take PCMU")
 	assert.Contains(t, w.refuses(switchOn(dan, w.Nodes[0], "", "--password", "wrong")), "check the user and the password")
+}
+
+func TestTheTerminalRadioCanBeAnyKindOfUser(t *testing.T) {
+	w := start(t, 1, withSettings(map[string]any{"service_identity": testbed.ID("ptt")}))
+	n, login := w.Nodes[0], []byte("ann@holdfast.test:holdfast.test:x")
+	for _, c := range []struct{ user, flags string }{
+		{fmt.Sprintf(`{"password_digest": "%x"}`, sha256.Sum256(login)), ""},
+		{fmt.Sprintf(`{"password_digest": "%x"}`, md5.Sum(login)), "--digest md5"},
+		{`{"password": "x", "public_identity": "tel:+15550143"}`, "--public-identity tel:+15550143"},
+		{`{"password": "x", "public_identity": "sip:+15550142@ims.test"}`, "--public-identity +15550142@ims.test"},
+	} {
+		w.answer(n, 200, "PUT /v1/users/ann", c.user)
+		cmd := exec.Command(program, append([]string{"radio", ann, "--sip", n.SIP.String(), "--password", "x", "--service-identity", "ptt"}, strings.Fields(c.flags)...)...)
+		cmd.Stdin = strings.NewReader("join harbour\n")
+		assert.Contains(t, w.succeeds(w.run("", cmd)), "in a call with "+harbour, c.user)
+	}
 }
 
 func TestATraceFollowsOneUserAcrossNodes(t *testing.T) {

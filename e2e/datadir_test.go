@@ -56,16 +56,3 @@ func TestDamagedDataDirectoryIsRefusedByName(t *testing.T) {
 	w.restart(n)
 	assert.True(t, w.group(n, fire).Emergency)
 }
-
-func TestSenselessClusterFlagsAreRefused(t *testing.T) {
-	w := newWorld(t)
-	for want, flags := range map[string][]string{
-		"--join takes the place of --peers": {"--join", "127.0.0.1"},
-		"must be longer than 0":             {"--rebuild-after", "0s"},
-		"not a unicast address":             {"--floating-addresses", "::1"},
-		"is there twice":                    {"--floating-addresses", "192.0.2.1,192.0.2.1"},
-		"--floating-hook":                   {"--floating-hook", "/no/such/program"},
-	} {
-		assert.Contains(t, w.refuses(w.launch(t.TempDir(), append([]string{"serve"}, flags...)...)), want)
-	}
-}

@@ -20,16 +20,6 @@ import (
 
 func withSpare(nodes int) setting { return func(c *testbed.Config) { c.Spare = nodes } }
 
-// operate runs a command against a node, and returns what it printed.
-func (w *world) operate(via *testbed.Node, args ...string) string {
-	w.t.Helper()
-	return w.holdfast(w.ask(via, args...)...)
-}
-
-func (w *world) ask(via *testbed.Node, args ...string) []string {
-	return append(args, "--server", via.HTTP.String(), "--token", w.Token)
-}
-
 func (w *world) add(via *testbed.Node) *testbed.Node {
 	w.t.Helper()
 	n, err := w.Add(via)
@@ -220,10 +210,4 @@ func TestSecretIsRotatedWithACallUp(t *testing.T) {
 	speech.unbroken(legs[1:]...)
 	_, err := w.Nodes[0].Get(w.ctx, "/v1/cluster", oldToken)
 	assert.ErrorContains(t, err, "401")
-}
-
-// holdfast runs a command that must succeed, and returns what it printed.
-func (w *world) holdfast(args ...string) string {
-	w.t.Helper()
-	return w.succeeds(w.launch(w.t.TempDir(), args...))
 }

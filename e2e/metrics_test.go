@@ -54,7 +54,7 @@ func TestMetricsCountEachCallAndFloorRequestOnce(t *testing.T) {
 	}
 	w.awaitTotal(1, "holdfast_floor_access_seconds_count")
 	w.awaitTotal(1, "holdfast_preestablished_sessions")
-	w.awaitTotal(3, "holdfast_events_total", `kind="call-joined"`)
+	w.awaitTotal(3, "holdfast_audit_events_total", `kind="call-joined"`)
 	w.awaitTotal(3, "holdfast_ready")
 	timed := 0.0
 	for _, n := range w.Nodes {

@@ -17,15 +17,6 @@ func (w *world) route(via *testbed.Node, token string, args ...string) command {
 	return w.launch(w.t.TempDir(), append([]string{"route", "--server", via.HTTP.String(), "--token", token}, args...)...)
 }
 
-// succeeds requires that the command exits with 0, and returns what it said.
-func (w *world) succeeds(c command) string {
-	w.t.Helper()
-	if err := c.Wait(w.ctx); err != nil {
-		w.t.Fatalf("%v: %s", err, c.output())
-	}
-	return c.output()
-}
-
 func TestRouteCommandTellsWhomACallReaches(t *testing.T) {
 	east, west := yard(northEast, bob), yard(northWest, cat)
 	w := start(t, 3, withAliases(testbed.Alias{ID: signaller, Users: []string{bob, cat}, Areas: []testbed.Area{east, west}}))

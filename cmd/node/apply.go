@@ -20,8 +20,20 @@ import (
 	"holdfast/internal/provision"
 )
 
-// listedImports is how many changes an import lists, unless it is a dry run.
-const listedImports = 20
+// listedInBulk is how many changes an import or a restore lists, unless it is a dry run.
+const listedInBulk = 20
+
+func dryRunFlag(cmd *cobra.Command) *bool {
+	return cmd.Flags().Bool("dry-run", false, "show the difference, and change nothing")
+}
+
+// mostListed is 0, for all, in a dry run.
+func mostListed(dryRun bool) int {
+	if dryRun {
+		return 0
+	}
+	return listedInBulk
+}
 
 func applyCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -32,8 +44,8 @@ func applyCommand() *cobra.Command {
 		Example: "  holdfast apply system.yaml --prune --dry-run\n  holdfast apply new-groups.yaml",
 		Args:    cobra.ExactArgs(1),
 	}
-	a := ask(cmd)
-	dryRun := cmd.Flags().Bool("dry-run", false, "show the difference, and change nothing")
+	a := newReporter(cmd)
+	dryRun := dryRunFlag(cmd)
 	prune := cmd.Flags().Bool("prune", false, "delete all that the file leaves out")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		data, err := provision.ReadFile(args[0])
@@ -67,7 +79,13 @@ func exportCommand() *cobra.Command {
 		Long:    "Print a running cluster's provisioning, as a file for apply or --provision.\nIt has digests in place of passwords. A digest is enough to register with, so keep the file private.",
 		Example: "  (umask 077; holdfast export > system.yaml)",
 		Args:    cobra.NoArgs,
-		RunE:    func(cmd *cobra.Command, _ []string) error { return client.download(cmd, "/v1/export") },
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			size, err := client.download(cmd, "/v1/export")
+			if err == nil && size > provision.MaxFileSize {
+				cmd.PrintErrf("The export is whole, but larger than the %d MiB that apply and --provision read. For a copy that can be put back, use 'holdfast backup'.\n", provision.MaxFileSize>>20)
+			}
+			return err
+		},
 	}
 	client.define(cmd.Flags())
 	return cmd
@@ -83,17 +101,14 @@ func importCommand() *cobra.Command {
 		Example: "  holdfast import users staff.csv --dry-run",
 		Args:    cobra.ExactArgs(1),
 	}
-	a := ask(users)
-	dryRun := users.Flags().Bool("dry-run", false, "show the difference, and change nothing")
+	a := newReporter(users)
+	dryRun := dryRunFlag(users)
 	users.RunE = func(cmd *cobra.Command, args []string) error {
 		data, err := provision.ReadFile(args[0])
 		if err != nil {
 			return err
 		}
-		began, most := time.Now(), listedImports
-		if *dryRun {
-			most = 0
-		}
+		began := time.Now()
 		cmd.SetContext(httptrace.WithClientTrace(cmd.Context(), &httptrace.ClientTrace{
 			Got1xxResponse: func(_ int, header textproto.MIMEHeader) error {
 				cmd.PrintErrf("%5.1f s  %s\n", time.Since(began).Seconds(), printable(header.Get(api.ProgressHeader)))
@@ -101,7 +116,7 @@ func importCommand() *cobra.Command {
 			},
 		}))
 		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "progress": {fmt.Sprint(!a.json)}}
-		return a.amend(cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), most)
+		return a.amend(cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), mostListed(*dryRun))
 	}
 	cmd := &cobra.Command{Use: "import", Short: "Add and change users from a spreadsheet: import users FILE.csv"}
 	cmd.Args, cmd.RunE = cobra.NoArgs, func(*cobra.Command, []string) error {
@@ -112,15 +127,15 @@ func importCommand() *cobra.Command {
 }
 
 func disableCommands() (commands []*cobra.Command) {
-	for _, c := range [][3]string{
+	for _, c := range []struct{ verb, short, patch string }{
 		{"disable", "Cut a user off at once, as when a radio is stolen", `{"disabled": true}`},
 		{"enable", "Let a disabled user register again", `{"disabled": false}`},
 	} {
-		cmd := &cobra.Command{Use: c[0] + " USER", Short: c[1], Args: cobra.ExactArgs(1)}
-		a := ask(cmd)
-		cmd.ValidArgsFunction = a.completingUsers()
+		cmd := &cobra.Command{Use: c.verb + " USER", Short: c.short, Args: cobra.ExactArgs(1)}
+		a := newReporter(cmd)
+		cmd.ValidArgsFunction = a.completing("users", "id")
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
-			return a.amend(cmd, http.MethodPatch, "/v1/users/"+url.PathEscape(args[0]), strings.NewReader(c[2]), 0)
+			return a.amend(cmd, http.MethodPatch, "/v1/users/"+url.PathEscape(args[0]), strings.NewReader(c.patch), 0)
 		}
 		commands = append(commands, cmd)
 	}
@@ -128,7 +143,7 @@ func disableCommands() (commands []*cobra.Command) {
 }
 
 // amend lists at most so many changes, or for 0 all that the answer has.
-func (a *asking) amend(cmd *cobra.Command, method, path string, body io.Reader, most int) error {
+func (a *reporter) amend(cmd *cobra.Command, method, path string, body io.Reader, most int) error {
 	ctx, cancel := context.WithTimeout(cmd.Context(), transferTimeout)
 	defer cancel()
 	var outcome api.Outcome

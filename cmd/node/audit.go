@@ -12,7 +12,7 @@ func auditCommand() *cobra.Command {
 	choice := pflag.NewFlagSet("", pflag.ContinueOnError) // Each flag is a parameter of the route.
 	choice.String("user", "", "only events by or about this user or alias: an `ID`, or a bare name")
 	choice.String("group", "", "only events in this group: an `ID`, or a bare name")
-	choice.String("from", "", "the earliest `time`: 2030-05-01T14:00:00Z, a date in UTC, or an age such as 90m")
+	choice.String("from", "", "the earliest `time`: 2030-05-01T14:00:00Z, a date in UTC, or an age such as 90m or 7d")
 	choice.String("to", "", "the `time` before which to stop, likewise")
 	choice.String("kind", "", "only these `kinds`, such as emergency-raised,alert-raised")
 	choice.String("format", "json", "`format`: json or csv")
@@ -29,7 +29,8 @@ func auditCommand() *cobra.Command {
 					query.Set(f.Name, value)
 				}
 			})
-			return client.download(cmd, "/v1/audit?"+query.Encode())
+			_, err := client.download(cmd, "/v1/audit?"+query.Encode())
+			return err
 		},
 	}
 	cmd.Flags().AddFlagSet(choice)

@@ -16,8 +16,6 @@ import (
 	"holdfast/cluster"
 )
 
-const transferTimeout = 2 * time.Minute
-
 func backupCommand() *cobra.Command {
 	var client apiClient
 	var salvage []string
@@ -32,7 +30,7 @@ func backupCommand() *cobra.Command {
 			if len(salvage) > 0 {
 				b, missing, err = cluster.Salvage(salvage...)
 			} else {
-				b, err = download(cmd.Context(), &client)
+				b, err = fetchBackup(cmd.Context(), &client)
 			}
 			if err != nil {
 				return err
@@ -52,7 +50,7 @@ func backupCommand() *cobra.Command {
 	return cmd
 }
 
-func download(ctx context.Context, client *apiClient) (b *cluster.Backup, _ error) {
+func fetchBackup(ctx context.Context, client *apiClient) (b *cluster.Backup, _ error) {
 	ctx, cancel := context.WithTimeout(ctx, transferTimeout)
 	defer cancel()
 	err := client.exchange(ctx, http.MethodGet, "/v1/backup", nil, func(body io.Reader) (err error) {
@@ -76,41 +74,38 @@ func save(b *cluster.Backup, path string) error {
 }
 
 func restoreCommand() *cobra.Command {
-	var client apiClient
-	var into, name string
 	cmd := &cobra.Command{
 		Use:   "restore FILE",
-		Short: "Put a backup's users, groups and settings back into a running cluster, or make a new cluster of all of it",
-		Args:  cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			content, err := os.ReadFile(args[0])
-			if err != nil {
-				return err
-			}
-			b, err := cluster.ReadBackup(bytes.NewReader(content))
-			if err != nil {
-				return fmt.Errorf("%s: %w", args[0], err)
-			}
-			taken := b.Taken().Format(time.RFC3339)
-			if into != "" {
-				if err := b.Restore(into, name); err != nil {
-					return err
-				}
-				fmt.Printf("%s holds the cluster as of %s. Start it with --name %s and no --peers; then let the others --join.\n", into, taken, name)
-				return nil
-			}
-			ctx, cancel := context.WithTimeout(cmd.Context(), transferTimeout)
-			defer cancel()
-			var answer struct{ Changed int }
-			if err := client.exchange(ctx, http.MethodPost, "/v1/restore", bytes.NewReader(content), decodeInto(&answer)); err != nil {
-				return err
-			}
-			fmt.Printf("restored what was provisioned as of %s: %s changed\n", taken, count(answer.Changed, "record", "records"))
-			return nil
-		},
+		Short: "Put a backup's provisioning back, or make a new cluster of all of it",
+		Long: "Put a backup's users, groups, aliases and settings back into a running cluster, and delete those that it lacks.\n" +
+			"With --into-data, make a new cluster of all of it instead: registrations, calls and emergencies too.",
+		Example: "  holdfast restore holdfast.backup --dry-run\n  holdfast restore holdfast.backup --into-data n1-data --name n1",
+		Args:    cobra.ExactArgs(1),
 	}
-	client.define(cmd.Flags())
-	cmd.Flags().StringVar(&into, "into-data", "", "make this new data `directory` a cluster of one node, and leave any running cluster alone")
-	cmd.Flags().StringVar(&name, "name", "n1", "that node's `name`")
+	a, dryRun := newReporter(cmd), dryRunFlag(cmd)
+	into := cmd.Flags().String("into-data", "", "make this new data `directory` a cluster of one node, and leave any running cluster alone")
+	name := cmd.Flags().String("name", "n1", "that node's `name`")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if *into != "" && *dryRun {
+			return errors.New("--dry-run is for a running cluster, and does not go with --into-data")
+		}
+		content, err := os.ReadFile(args[0])
+		if err != nil {
+			return err
+		}
+		b, err := cluster.ReadBackup(bytes.NewReader(content))
+		if err != nil {
+			return fmt.Errorf("%s: %w", args[0], err)
+		}
+		cmd.PrintErrln("The backup is as of", b.Taken().Format(time.RFC3339))
+		if *into == "" {
+			return a.amend(cmd, http.MethodPost, fmt.Sprint("/v1/restore?dry_run=", *dryRun), bytes.NewReader(content), mostListed(*dryRun))
+		}
+		if err := b.Restore(*into, *name); err != nil {
+			return err
+		}
+		fmt.Printf("Start it with --data %s --name %s and no --peers; then let the others --join.\n", *into, *name)
+		return nil
+	}
 	return cmd
 }

@@ -18,8 +18,12 @@ import (
 	"github.com/spf13/pflag"
 )
 
-// askTimeout is longer than a node takes to give up, so that its reason is heard.
-const askTimeout = 10 * time.Second
+const (
+	// askTimeout is longer than a node takes to give up, so that its reason is heard.
+	askTimeout = 10 * time.Second
+	// transferTimeout is the same for a backup, and for a change of the provisioning.
+	transferTimeout = 2 * time.Minute
+)
 
 // apiClient asks a running node.
 type apiClient struct {
@@ -34,13 +38,22 @@ func (c *apiClient) define(flags *pflag.FlagSet) {
 }
 
 func (c *apiClient) get(ctx context.Context, path string, answer any) error {
-	return c.call(ctx, http.MethodGet, path, answer)
+	return c.call(ctx, http.MethodGet, path, nil, answer)
 }
 
-func (c *apiClient) call(ctx context.Context, method, path string, answer any) error {
+func (c *apiClient) call(ctx context.Context, method, path string, content io.Reader, answer any) error {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
-	return c.exchange(ctx, method, path, nil, decodeInto(answer))
+	return c.exchange(ctx, method, path, content, decodeInto(answer))
+}
+
+// delete prints the outcome, if there was anything to delete.
+func (c *apiClient) delete(cmd *cobra.Command, path, outcome string) error {
+	err := c.call(cmd.Context(), http.MethodDelete, path, nil, &struct{}{})
+	if err == nil {
+		fmt.Fprintln(cmd.OutOrStdout(), outcome)
+	}
+	return err
 }
 
 func decodeInto(answer any) func(io.Reader) error {
@@ -119,10 +132,15 @@ func trusting(caFile string) (*tls.Config, error) {
 	return &tls.Config{RootCAs: roots}, nil
 }
 
-// download copies a route's answer to the command's output.
-func (c *apiClient) download(cmd *cobra.Command, path string) error {
-	return c.exchange(cmd.Context(), http.MethodGet, path, nil, func(body io.Reader) error {
-		_, err := io.Copy(cmd.OutOrStdout(), body)
-		return err
+// download copies a route's answer to the command's output, and returns its size.
+func (c *apiClient) download(cmd *cobra.Command, path string) (size int64, _ error) {
+	var copying error
+	err := c.exchange(cmd.Context(), http.MethodGet, path, nil, func(body io.Reader) error {
+		size, copying = io.Copy(cmd.OutOrStdout(), body)
+		return nil
 	})
+	if copying != nil {
+		return size, fmt.Errorf("the output is incomplete: %w", copying)
+	}
+	return size, err
 }

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
@@ -78,11 +79,11 @@ func (f *serveFlags) config() (node.Config, error) {
 	var faults []error
 	fault := func(format string, args ...any) { faults = append(faults, fmt.Errorf(format, args...)) }
 	ip := func(flag, text string) netip.Addr {
-		addr, err := netip.ParseAddr(strings.Trim(text, "[]"))
+		addr, err := parseIP(text)
 		if err != nil {
 			fault("--%s: %q is not an IP address", flag, text)
 		}
-		return addr.Unmap()
+		return addr
 	}
 	address := ip("address", f.address)
 	if address.IsUnspecified() {
@@ -108,7 +109,7 @@ func (f *serveFlags) config() (node.Config, error) {
 		if name == "" || host == "" {
 			fault("--peers: %q is not name=host or name=host:port", text)
 		}
-		cfg.Peers = append(cfg.Peers, cluster.Peer{Name: name, Address: f.linkOf(host)})
+		cfg.Peers = append(cfg.Peers, cluster.Peer{Name: name, Address: withPort(host, f.linkPort)})
 	}
 	cfg.Zone, cfg.RebuildAfter, cfg.RebalanceAfter = f.zone, f.rebuildAfter, f.rebalanceAfter
 	if f.rebuildAfter <= 0 || f.rebalanceAfter <= 0 {
@@ -119,7 +120,7 @@ func (f *serveFlags) config() (node.Config, error) {
 		fault("--audit-retention and --audit-max-mb must be more than 0")
 	}
 	for i, host := range f.join {
-		f.join[i] = f.linkOf(strings.TrimSpace(host))
+		f.join[i] = withPort(host, f.linkPort)
 	}
 	if len(f.join) > 0 && (len(f.peers) > 0 || f.secretFile == "" || cfg.Link.Addr().IsUnspecified()) {
 		fault("--join takes the place of --peers, and needs the cluster's --secret-file, and a link address that others can dial")
@@ -128,7 +129,7 @@ func (f *serveFlags) config() (node.Config, error) {
 		fault("--peers needs --secret-file, with the same text on every node")
 	}
 	for _, text := range f.limitExempt {
-		prefix, err := netip.ParsePrefix(text)
+		prefix, err := netip.ParsePrefix(strings.TrimSpace(text))
 		if err != nil {
 			addr := ip("limit-exempt", text)
 			prefix = netip.PrefixFrom(addr, addr.BitLen())
@@ -142,12 +143,23 @@ func (f *serveFlags) config() (node.Config, error) {
 	return cfg, errors.Join(append(faults, err, f.border.apply(&cfg), f.https.apply(&cfg))...)
 }
 
-// linkOf gives a host this node's link port, unless it has one.
-func (f *serveFlags) linkOf(host string) string {
+func (f *serveFlags) secretPath() string {
+	return cmp.Or(f.secretFile, filepath.Join(f.data, secretName))
+}
+
+// withPort gives a host the port, unless it has one.
+func withPort(host string, port uint16) string {
+	host = strings.TrimSpace(host)
 	if _, _, err := net.SplitHostPort(host); err == nil {
 		return host
 	}
-	return net.JoinHostPort(strings.Trim(host, "[]"), strconv.Itoa(int(f.linkPort)))
+	return net.JoinHostPort(strings.Trim(host, "[]"), strconv.Itoa(int(port)))
+}
+
+// parseIP takes an IPv6 address with or without its brackets.
+func parseIP(text string) (netip.Addr, error) {
+	addr, err := netip.ParseAddr(strings.Trim(text, "[] "))
+	return addr.Unmap(), err
 }
 
 func (f *serveFlags) logger() (*slog.Logger, error) {

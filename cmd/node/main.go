@@ -1,4 +1,6 @@
-// Command holdfast is the clustered MCPTT server.
+// Command holdfast is the clustered MCPTT server, and the commands that operate it.
+//
+// serve.go runs a node. Nearly every other command is a client of the HTTP API (client.go).
 package main
 
 import (
@@ -7,10 +9,6 @@ import (
 	"slices"
 
 	"github.com/spf13/cobra"
-
-	"holdfast/internal/area"
-	"holdfast/internal/model"
-	"holdfast/internal/provision"
 )
 
 const (
@@ -19,6 +17,13 @@ const (
 )
 
 func main() {
+	if err := rootCommand().Execute(); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+func rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "holdfast",
 		Short: "A clustered MCPTT server whose calls outlive their nodes",
@@ -42,51 +47,25 @@ func main() {
 	section("Running", slices.Concat([]*cobra.Command{serveCommand(), tokenCommand(), backupCommand(), restoreCommand()}, memberCommands())...)
 	section("Provisioning", checkCommand(), applyCommand(), exportCommand(), importCommand())
 	section("Watching", statusCommand(), sessionsCommand(), emergenciesCommand(), userCommand(), routeCommand(), traceCommand(), auditCommand())
-	section("Stepping in", slices.Concat(orderCommands(), disableCommands(), []*cobra.Command{radioCommand()})...)
+	section("Stepping in", slices.Concat([]*cobra.Command{cancelCommand(), endCommand(), radioCommand()}, disableCommands())...)
 	addVersion(root)
-	if err := root.Execute(); err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
-	}
+	explainUsage(root)
+	return root
 }
 
-func checkCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "check FILE",
-		Short: "Check a provisioning file, and list every fault with its line",
-		Args:  cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			p, warnings, err := provision.Load(args[0])
-			if err != nil {
-				return err
-			}
-			for _, warning := range warnings {
-				cmd.PrintErrln(warning)
-			}
-			fmt.Printf("%s is good: %s, with %s\n", args[0], p.System.Domain, inventory(p))
+// explainUsage has every command say how it is used, when it is given the wrong arguments or flags.
+func explainUsage(cmd *cobra.Command) {
+	explain := func(cmd *cobra.Command, err error) error {
+		if err == nil {
 			return nil
-		},
-	}
-}
-
-func inventory(p *model.Provisioning) string {
-	users, groups := count(len(p.Users), "user", "users"), count(len(p.Groups), "group", "groups")
-	if len(p.Aliases) == 0 {
-		return users + " and " + groups
-	}
-	areas, points := 0, 0
-	for _, a := range p.Aliases {
-		areas += len(a.Areas)
-		for _, each := range a.Areas {
-			points += area.Points(each.Shape)
 		}
+		return fmt.Errorf("%w\nusage: %s\n'%s --help' says more", err, cmd.UseLine(), cmd.CommandPath())
 	}
-	return fmt.Sprintf("%s, %s, %s and %s of %d points", users, groups, count(len(p.Aliases), "alias", "aliases"), count(areas, "area", "areas"), points)
-}
-
-func count(n int, one, many string) string {
-	if n == 1 {
-		return "1 " + one
+	cmd.SetFlagErrorFunc(explain)
+	if check := cmd.Args; check != nil {
+		cmd.Args = func(cmd *cobra.Command, args []string) error { return explain(cmd, check(cmd, args)) }
 	}
-	return fmt.Sprint(n, " ", many)
+	for _, sub := range cmd.Commands() {
+		explainUsage(sub)
+	}
 }

@@ -40,14 +40,14 @@ func (m memberChange) command() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error { return m.run(cmd.Context(), &client, args[0], wait) },
 	}
 	client.define(cmd.Flags())
-	cmd.ValidArgsFunction = client.completing("/v1/cluster?", "nodes", "name")
+	cmd.ValidArgsFunction = client.completing("nodes", "name")
 	cmd.Flags().DurationVar(&wait, "wait", 5*time.Minute, "how long to wait until all has moved; 0 returns at once")
 	return cmd
 }
 
 func (m memberChange) run(ctx context.Context, client *apiClient, name string, wait time.Duration) error {
 	var c api.Cluster
-	if err := client.call(ctx, m.method, "/v1/nodes/"+url.PathEscape(name)+m.suffix, &c); err != nil || wait == 0 {
+	if err := client.call(ctx, m.method, "/v1/nodes/"+url.PathEscape(name)+m.suffix, nil, &c); err != nil || wait == 0 {
 		return err
 	}
 	removing := m.method == http.MethodDelete

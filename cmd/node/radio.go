@@ -19,10 +19,10 @@ import (
 )
 
 type radioFlags struct {
-	nodes                                []string
-	password, identity, transport, codec string
-	caFile, join, talk, record           string
-	emergency                            bool
+	nodes                                        []string
+	password, identity, transport, codec         string
+	digest, service, caFile, group, talk, record string
+	emergency                                    bool
 }
 
 func radioCommand() *cobra.Command {
@@ -51,11 +51,13 @@ func radioCommand() *cobra.Command {
 	flags.SortFlags = false
 	flags.StringSliceVar(&f.nodes, "sip", []string{"127.0.0.1"}, "the nodes' SIP addresses, as `host[:port],...`; it turns to the next when one is silent")
 	flags.StringVar(&f.password, "password", "", "the user's `password`; HOLDFAST_PASSWORD keeps it out of the list of processes")
+	flags.StringVar(&f.digest, "digest", "SHA-256", "the `algorithm` of authentication: SHA-256, or MD5 for a user whose password_digest is only that")
 	flags.StringVar(&f.identity, "public-identity", "", "the `identity` to register with, if it is not USER")
+	flags.StringVar(&f.service, "service-identity", "mcptt", "the `identity` that requests go to, if the system has set its own")
 	flags.StringVar(&f.transport, "transport", "udp", "`transport`: udp, tcp or tls")
 	flags.StringVar(&f.caFile, "ca-file", "", "the PEM `file` of the authority that the nodes' certificates are from (default: the machine's)")
 	flags.StringVar(&f.codec, "codec", radio.PCMU.Name, "the group's `codec`: PCMU, or AMR-WB, with which it signals but neither talks nor records")
-	flags.StringVar(&f.join, "group", "", "join this `group`")
+	flags.StringVar(&f.group, "group", "", "join this `group`")
 	flags.BoolVar(&f.emergency, "emergency", false, "then raise an emergency")
 	flags.StringVar(&f.talk, "talk", "", "then take the floor, play this WAV `file`, and leave")
 	flags.StringVar(&f.record, "record", "", "save what it hears in this WAV `file`")
@@ -64,8 +66,8 @@ func radioCommand() *cobra.Command {
 }
 
 func (f *radioFlags) opening() (commands []string) {
-	if f.join != "" {
-		commands = append(commands, "join "+f.join)
+	if f.group != "" {
+		commands = append(commands, "join "+f.group)
 	}
 	if f.emergency {
 		commands = append(commands, "emergency")
@@ -77,20 +79,29 @@ func (f *radioFlags) opening() (commands []string) {
 }
 
 func (f *radioFlags) config(user string) (cfg radio.Config, err error) {
-	cfg = radio.Config{PublicIdentity: f.identity, Password: f.password, Queueing: true, Answering: radio.AutoAnswer}
+	cfg = radio.Config{Password: f.password, SHA256: strings.EqualFold(f.digest, "SHA-256"), Queueing: true, Answering: radio.AutoAnswer}
 	if cfg.User, err = uri.Within("", user); err != nil {
 		return cfg, fmt.Errorf("write the user as name@domain: %w", err)
+	}
+	_, domain := uri.Split(cfg.User)
+	if cfg.PublicIdentity, err = uri.Within(domain, cmp.Or(f.identity, cfg.User)); err != nil {
+		return cfg, fmt.Errorf("--public-identity: %w", err)
+	}
+	if cfg.Service, err = uri.Within(domain, f.service); err != nil {
+		return cfg, fmt.Errorf("--service-identity: %w", err)
 	}
 	cfg.Codec = map[string]radio.Codec{radio.PCMU.Name: radio.PCMU, radio.AMRWB.Name: radio.AMRWB}[strings.ToUpper(f.codec)]
 	switch {
 	case f.password == "":
 		return cfg, errors.New("give the user's password in HOLDFAST_PASSWORD or --password")
+	case !cfg.SHA256 && !strings.EqualFold(f.digest, "MD5"):
+		return cfg, fmt.Errorf("--digest: %q is not SHA-256 or MD5", f.digest)
 	case cfg.Codec.Name == "":
 		return cfg, fmt.Errorf("--codec: %q is not PCMU or AMR-WB", f.codec)
-	case f.join == "" && (f.emergency || f.talk != ""):
+	case f.group == "" && (f.emergency || f.talk != ""):
 		return cfg, errors.New("--emergency and --talk need --group")
 	}
-	port := "5060"
+	port := uint16(5060)
 	switch strings.ToLower(f.transport) {
 	case "udp":
 	case "tcp":
@@ -99,16 +110,12 @@ func (f *radioFlags) config(user string) (cfg radio.Config, err error) {
 		if cfg.TLS, err = trusting(f.caFile); err != nil {
 			return cfg, err
 		}
-		_, cfg.TLS.ServerName = uri.Split(cfg.User)
-		port = "5061"
+		cfg.TLS.ServerName, port = domain, 5061
 	default:
 		return cfg, fmt.Errorf("--transport: %q is not udp, tcp or tls", f.transport)
 	}
 	for _, node := range f.nodes {
-		if _, _, err := net.SplitHostPort(node); err != nil {
-			node = net.JoinHostPort(strings.Trim(node, "[]"), port)
-		}
-		route, err := net.Dial("udp", node) // It sends nothing, and tells which address of ours leads there.
+		route, err := net.Dial("udp", withPort(node, port)) // It sends nothing, and tells which address of ours leads there.
 		if err != nil {
 			return cfg, fmt.Errorf("--sip: %w", err)
 		}

@@ -1,14 +1,11 @@
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/url"
 	"slices"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -17,11 +14,6 @@ import (
 )
 
 func routeCommand() *cobra.Command {
-	var (
-		client                apiClient
-		at, caller            string
-		activatedOnly, asJSON bool
-	)
 	cmd := &cobra.Command{
 		Use:   "route ALIAS",
 		Short: "Tell whom a call to a functional alias would reach, and why",
@@ -29,62 +21,51 @@ func routeCommand() *cobra.Command {
 			"ALIAS and --caller are identities, or bare names within the system's domain.",
 		Example: "  holdfast route signaller --at 51.53,-0.12 --token \"$(holdfast token)\"",
 		Args:    cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if args[0] == "" {
-				return errors.New("ALIAS is empty")
-			}
-			query := url.Values{}
-			for key, value := range map[string]string{"at": at, "caller": caller} {
-				if cmd.Flags().Changed(key) {
-					query.Set(key, value)
-				}
-			}
-			if activatedOnly {
-				query.Set("activated_only", "true")
-			}
-			var route api.Route
-			if err := client.get(cmd.Context(), "/v1/aliases/"+url.PathEscape(args[0])+"/route?"+query.Encode(), &route); err != nil {
-				return err
-			}
-			if !asJSON {
-				return writeRoute(cmd.OutOrStdout(), route)
-			}
-			encoder := json.NewEncoder(cmd.OutOrStdout())
-			encoder.SetIndent("", "  ")
-			return encoder.Encode(route)
-		},
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringVar(&at, "at", "", "where the caller is, as `LAT,LON` in degrees (default: its last report)")
-	flags.StringVar(&caller, "caller", "", "the `user` who calls (default: nobody in particular)")
-	flags.BoolVar(&activatedOnly, "activated-only", false, "ask as a caller who wants no fallback")
-	flags.BoolVar(&asJSON, "json", false, "print the answer as JSON")
-	client.define(flags)
+	flags.String("at", "", "where the caller is, as `LAT,LON` in degrees (default: its last report)")
+	flags.String("caller", "", "the `user` who calls (default: nobody in particular)")
+	activatedOnly := flags.Bool("activated-only", false, "ask as a caller who wants no fallback")
+	a := newReporter(cmd)
+	cmd.ValidArgsFunction = a.completing("aliases", "id")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if args[0] == "" {
+			return errors.New("ALIAS is empty")
+		}
+		query := url.Values{}
+		for _, key := range [...]string{"at", "caller"} {
+			if f := flags.Lookup(key); f.Changed {
+				query.Set(key, f.Value.String())
+			}
+		}
+		if *activatedOnly {
+			query.Set("activated_only", "true")
+		}
+		return report(cmd, a, "/v1/aliases/"+url.PathEscape(args[0])+"/route?"+query.Encode(), writeRoute)
+	}
 	return cmd
 }
 
-func writeRoute(w io.Writer, r api.Route) error {
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(table, "Alias\t%s\n", r.Alias)
+func writeRoute(t table, r api.Route) {
+	t.row("Alias", r.Alias)
 	if r.Caller != "" {
-		fmt.Fprintf(table, "Caller\t%s\n", r.Caller)
+		t.row("Caller", r.Caller)
 	}
-	fmt.Fprintf(table, "Position\t%s\n", describePosition(r))
+	t.row("Position", describePosition(r))
 	if r.Refusal != "" {
-		fmt.Fprintf(table, "Refused\t%s\n", r.Refusal)
+		t.row("Refused", r.Refusal)
 	} else {
-		fmt.Fprintf(table, "Private call\t%s\n", orNobody(r, r.PrivateCall, "private-call"))
-		fmt.Fprintf(table, "First to answer\t%s\n", orNobody(r, strings.Join(r.FirstToAnswer, ", "), "first-to-answer-call"))
+		t.row("Private call", orNobody(r, r.PrivateCall, "private-call"))
+		t.row("First to answer", orNobody(r, strings.Join(r.FirstToAnswer, ", "), "first-to-answer-call"))
 	}
-	fmt.Fprintln(table)
+	t.row()
 	for _, c := range slices.Concat(r.Suitable, r.Others) {
-		fmt.Fprintf(table, "%s\t%s\n", c.User, describeCandidate(c))
+		t.row(c.User, describeCandidate(c))
 	}
 	if len(r.Suitable)+len(r.Others) == 0 {
-		fmt.Fprintln(table, "No user stands for the alias there.")
+		t.row("No user stands for the alias there.")
 	}
-	return table.Flush()
 }
 
 func describePosition(r api.Route) string {

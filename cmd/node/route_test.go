@@ -68,7 +68,9 @@ func TestRouteSaysWhyNobodyIsCalled(t *testing.T) {
 		"nobody: the caller's role does not allow first-to-answer-call": {PrivateCall: "tel:1", Suitable: []api.Candidate{{User: "tel:1"}}},
 	} {
 		var out strings.Builder
-		require.NoError(t, writeRoute(&out, r))
+		rows := newTable(&out)
+		writeRoute(rows, r)
+		require.NoError(t, rows.Flush())
 		require.Contains(t, out.String(), want)
 	}
 }

@@ -20,7 +20,7 @@ const (
 )
 
 // writeSample uses the node's address as the domain, so that a softphone needs no DNS or proxy setting.
-func writeSample(cfg node.Config) (*model.Provisioning, error) {
+func writeSample(cfg node.Config, secretPath string) (*model.Provisioning, error) {
 	domain, _ := strings.CutSuffix(cfg.SIP.String(), fmt.Sprint(":", cfg.SIP.Port()))
 	yaml, logins, group := provision.Sample(domain)
 	p, _, err := provision.Parse(sampleName, yaml)
@@ -33,7 +33,7 @@ func writeSample(cfg node.Config) (*model.Provisioning, error) {
 		fmt.Fprintf(&welcome, "    %-28s user %-10s password %s\n", login.ID, login.Username, login.Password)
 	}
 	fmt.Fprintf(&welcome, "\nCall %s with the PCMU codec. Press * to talk, and # when you have finished.\n", group)
-	token := "holdfast token --secret-file " + filepath.Join(cfg.Dir, secretName)
+	token := "holdfast token --secret-file " + secretPath
 	fmt.Fprintf(&welcome, "To see the call, open %s and give it what this prints: %s\n", cfg.URL(), token)
 	fmt.Fprintf(&welcome, "Or: curl -H \"Authorization: Bearer $(%s)\" %s/v1/sessions\n\n", token, cfg.URL())
 	if err := os.WriteFile(filepath.Join(cfg.Dir, sampleName), yaml, 0o600); err != nil {

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"os"
 	"os/signal"
-	"path/filepath"
+	"runtime"
 	"syscall"
 	"time"
 
@@ -43,24 +43,19 @@ func serve(ctx context.Context, flags *serveFlags) error {
 	if err != nil {
 		return err
 	}
-	stopProfiles, err := tuneRuntime(flags.profileAddress)
-	if err != nil {
-		return err
+	defer runtime.KeepAlive(newBallast())
+	if flags.profileAddress != "" {
+		profiles, err := serveProfiles(flags.profileAddress)
+		if err != nil {
+			return err
+		}
+		defer profiles.Close()
 	}
-	defer stopProfiles()
 	load, err := readProvisioning(flags, cfg)
 	if err != nil {
 		return err
 	}
-	if flags.secretFile != "" {
-		cfg.Secret, err = secret.Load(flags.secretFile)
-	} else {
-		cfg.Secret, err = secret.LoadOrCreate(filepath.Join(cfg.Dir, secretName))
-	}
-	if err == nil && flags.previousSecretFile != "" {
-		cfg.PreviousSecret, err = secret.Load(flags.previousSecretFile)
-	}
-	if err != nil {
+	if err := readSecrets(flags, &cfg); err != nil {
 		return err
 	}
 
@@ -81,7 +76,7 @@ func serve(ctx context.Context, flags *serveFlags) error {
 	ctx, retire := context.WithCancel(ctx)
 	defer retire()
 	go func() {
-		awaitFate(ctx, n, cfg)
+		awaitOwnEnd(ctx, n, cfg)
 		retire()
 	}()
 	cfg.Logger.Info("listening", "name", cfg.Name, "sip", cfg.SIP, "http", cfg.HTTP, "link", cfg.Link)
@@ -103,9 +98,9 @@ func serve(ctx context.Context, flags *serveFlags) error {
 	return n.Err()
 }
 
-// awaitFate returns when the node should stop of its own accord. One whose disk
+// awaitOwnEnd returns when the node should stop of its own accord. One whose disk
 // has failed stays for as long as it is all that its calls have.
-func awaitFate(ctx context.Context, n *node.Node, cfg node.Config) {
+func awaitOwnEnd(ctx context.Context, n *node.Node, cfg node.Config) {
 	select {
 	case <-ctx.Done():
 		return
@@ -115,6 +110,20 @@ func awaitFate(ctx context.Context, n *node.Node, cfg node.Config) {
 	for ctx.Err() == nil && !errors.Is(n.Err(), cluster.ErrRemoved) && n.Needed() {
 		time.Sleep(100 * time.Millisecond)
 	}
+}
+
+func readSecrets(flags *serveFlags, cfg *node.Config) (err error) {
+	if flags.previousSecretFile != "" {
+		if cfg.PreviousSecret, err = secret.Load(flags.previousSecretFile); err != nil {
+			return err
+		}
+	}
+	load := secret.Load
+	if flags.secretFile == "" {
+		load = secret.LoadOrCreate
+	}
+	cfg.Secret, err = load(flags.secretPath())
+	return err
 }
 
 type loader func() (*model.Provisioning, error)
@@ -129,7 +138,7 @@ func readProvisioning(flags *serveFlags, cfg node.Config) (loader, error) {
 		}
 		return func() (*model.Provisioning, error) { return p, nil }, err
 	case len(cfg.Peers) <= 1 && len(flags.join) == 0:
-		return func() (*model.Provisioning, error) { return writeSample(cfg) }, nil
+		return func() (*model.Provisioning, error) { return writeSample(cfg, flags.secretPath()) }, nil
 	}
 	return nil, nil
 }

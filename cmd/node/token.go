@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"context"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -41,7 +40,7 @@ func tokenCommand() *cobra.Command {
 
 func createTokenCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "create NAME", Short: "Make a named token, and print it this once", Args: cobra.ExactArgs(1)}
-	a := ask(cmd)
+	a := newReporter(cmd)
 	admin := cmd.Flags().Bool("admin", false, "let it change things too (default: read-only)")
 	life := cmd.Flags().String("expires-in", "90d", "its `life`, such as 12h or 30d, or never")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -50,10 +49,8 @@ func createTokenCommand() *cobra.Command {
 			q.Role = api.Admin
 		}
 		body, _ := json.Marshal(q) // It has only text.
-		ctx, cancel := context.WithTimeout(cmd.Context(), askTimeout)
-		defer cancel()
 		var made api.Token
-		if err := a.exchange(ctx, http.MethodPost, "/v1/tokens", bytes.NewReader(body), decodeInto(&made)); err != nil {
+		if err := a.call(cmd.Context(), http.MethodPost, "/v1/tokens", bytes.NewReader(body), &made); err != nil {
 			return err
 		}
 		return show(cmd, a, made, func(t table, made api.Token) { t.row(made.Text) })
@@ -65,13 +62,9 @@ func revokeTokenCommand() *cobra.Command {
 	var client apiClient
 	cmd := &cobra.Command{
 		Use: "revoke NAME", Short: "Revoke a named token, at once and on every node", Args: cobra.ExactArgs(1),
-		ValidArgsFunction: client.completing("/v1/tokens?", "tokens", "name"),
+		ValidArgsFunction: client.completing("tokens", "name"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			err := client.call(cmd.Context(), http.MethodDelete, "/v1/tokens/"+url.PathEscape(args[0]), &struct{}{})
-			if err == nil {
-				fmt.Println("revoked", args[0])
-			}
-			return err
+			return client.delete(cmd, "/v1/tokens/"+url.PathEscape(args[0]), "revoked "+args[0])
 		},
 	}
 	client.define(cmd.Flags())

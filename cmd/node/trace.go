@@ -24,10 +24,10 @@ func traceCommand() *cobra.Command {
 		Long:    "Print a live ladder of a user's SIP messages, across all nodes, until you interrupt it.\nCredentials, tokens and keys are masked before they leave the node.",
 		Example: "  holdfast trace ann\n  holdfast trace sip:ann@example.org --full --pcap ann.pcap",
 	}
-	a := ask(cmd)
+	a := newReporter(cmd)
 	full := cmd.Flags().Bool("full", false, "print each message whole")
 	pcap := cmd.Flags().String("pcap", "", "also write a capture `file` for Wireshark")
-	cmd.ValidArgsFunction = a.completingUsers()
+	cmd.ValidArgsFunction = a.completing("users", "id")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 		defer stop()

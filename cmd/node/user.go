@@ -34,9 +34,9 @@ func userCommand() *cobra.Command {
 		Long: "Show a user's devices, affiliations, aliases and recent refusals. ID may be a bare name within the system's domain.\n" +
 			"A request that fails before it is authenticated, as with a wrong password, is not recorded: 'holdfast trace' shows those.",
 	}
-	a := ask(cmd)
+	a := newReporter(cmd)
 	since := cmd.Flags().Duration("since", time.Hour, "how far back to look for refusals")
-	cmd.ValidArgsFunction = a.completingUsers()
+	cmd.ValidArgsFunction = a.completing("users", "id")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		var user map[string]json.RawMessage
 		if err := a.get(cmd.Context(), "/v1/users/"+url.PathEscape(args[0]), &user); err != nil {

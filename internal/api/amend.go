@@ -8,9 +8,7 @@ import (
 	"io"
 	"mime"
 	"net/http"
-	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"holdfast/internal/directory"
@@ -19,6 +17,7 @@ import (
 
 const (
 	amendTimeout = 90 * time.Second
+	maxUpload    = 256 << 20 // Bytes, of a backup or of a file with those that it names.
 	// maxChanges and maxFaults are how many one answer lists.
 	maxChanges = 10_000
 	maxFaults  = 100
@@ -35,36 +34,6 @@ type Outcome struct {
 	Warnings []string           `json:"warnings"`
 }
 
-// directory answers 503 unless the directory is up to date.
-func (s server) directory(w http.ResponseWriter, r *http.Request) (_ *directory.Directory, ok bool) {
-	ctx, cancel := context.WithTimeout(connectionOf(r), queryTimeout) // An upload may have used up the request's own time.
-	defer cancel()
-	d, err := s.Directory(ctx)
-	if err != nil {
-		unavailable(w, err)
-	}
-	return d, err == nil
-}
-
-// checkSwitches refuses what it does not know, because a misspelt dry_run must not change anything.
-func checkSwitches(r *http.Request) error {
-	for key, values := range r.URL.Query() {
-		switch {
-		case key == "name":
-		case !slices.Contains([]string{"dry_run", "prune", "progress"}, key):
-			return fmt.Errorf("the parameter %q is unknown; use dry_run, prune, progress or name", key)
-		case len(values) > 1 || values[0] != "true" && values[0] != "false":
-			return fmt.Errorf("%s: write true or false, once", key)
-		}
-	}
-	if strings.Contains(r.URL.RawQuery, ";") {
-		return errors.New("separate the parameters with &")
-	}
-	return nil
-}
-
-func switchedOn(r *http.Request, key string) bool { return r.URL.Query().Get(key) == "true" }
-
 func progressOf(w http.ResponseWriter, r *http.Request) func(string) {
 	wanted := switchedOn(r, "progress")
 	return func(stage string) {
@@ -77,10 +46,6 @@ func progressOf(w http.ResponseWriter, r *http.Request) func(string) {
 }
 
 func (s server) amend(w http.ResponseWriter, r *http.Request, means string, edit provision.Edit) {
-	if err := checkSwitches(r); err != nil {
-		fail(w, http.StatusBadRequest, err.Error())
-		return
-	}
 	d, ok := s.directory(w, r)
 	if !ok {
 		return
@@ -98,13 +63,15 @@ func (s server) amend(w http.ResponseWriter, r *http.Request, means string, edit
 		fail(w, http.StatusUnprocessableEntity, faulty.Error()+more)
 	case errors.Is(err, provision.ErrMissing):
 		fail(w, http.StatusNotFound, err.Error())
+	case errors.Is(err, directory.ErrTooLarge):
+		fail(w, http.StatusRequestEntityTooLarge, err.Error())
 	case err != nil:
 		unavailable(w, fmt.Errorf("%w; either all was changed or nothing, and it is safe to ask again", err))
 	default:
 		if !a.DryRun { // So that the change holds at whichever node a radio turns to next.
-			spreading, cancel := context.WithTimeout(ctx, queryTimeout)
+			waiting, cancel := context.WithTimeout(ctx, queryTimeout)
 			defer cancel()
-			s.Spread(spreading)
+			s.AwaitAllNodes(waiting)
 		}
 		o := Outcome{a.DryRun, len(changes), map[string]int{}, list(changes[:min(len(changes), maxChanges)]), list(warnings)}
 		for _, c := range changes {
@@ -163,7 +130,7 @@ func readFiles(r *http.Request) (file []byte, enclosed map[string][]byte, err er
 }
 
 func (s server) importUsers(w http.ResponseWriter, r *http.Request) {
-	if body, ok := readBody(w, r, maxRecord); ok {
+	if body, ok := readBody(w, r, provision.MaxFileSize); ok {
 		s.amend(w, r, "import", provision.ImportUsers(fileName(r), body, progressOf(w, r)))
 	}
 }

@@ -1,16 +1,18 @@
 // Package api serves a node's HTTP routes. Any node answers for the whole cluster.
+//
+// Start at the table in routes.go. openapi.yaml describes the same routes, and the tests hold the two together.
 package api
 
 import (
 	"context"
 	"encoding/json"
-	"fmt"
 	"net/http"
 	"time"
 
 	"holdfast/internal/alias"
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
+	"holdfast/internal/uri"
 )
 
 // queryTimeout covers a takeover.
@@ -28,54 +30,12 @@ type Source interface {
 	Domain() string
 	// Directory brings this node's copy up to date. With an error, it still returns the copy.
 	Directory(ctx context.Context) (*directory.Directory, error)
-	// Spread returns when every node that answers has all that the directory has now.
-	Spread(ctx context.Context)
-	Sessions(ctx context.Context) ([]*model.SessionReport, error)
+	// AwaitAllNodes returns when every node that answers has all that the directory has now.
+	AwaitAllNodes(ctx context.Context)
 	// Group returns nil if there is no such group.
 	Group(ctx context.Context, id string) (*model.GroupReport, error)
 	// Alias returns the latest state of the alias, or nil, and the users as its calls see them.
 	Alias(ctx context.Context, id string) (*alias.Alias, alias.Directory, error)
-}
-
-// Cluster is the answer of /v1/cluster.
-type Cluster struct {
-	Nodes   []Node  `json:"nodes"`
-	Shards  []Shard `json:"shards"`
-	Domain  string  `json:"domain"`
-	Self    string  `json:"self"`    // The node that answered.
-	Placed  bool    `json:"placed"`  // No replica is still to move, and no drained node leads.
-	Settled bool    `json:"settled"` // Nor is any leader.
-}
-
-// Node is a member of the cluster.
-type Node struct {
-	Name     string `json:"name"`
-	Address  string `json:"address"`
-	SIP      string `json:"sip"`
-	URL      string `json:"url"`
-	Alive    bool   `json:"alive"`
-	Zone     string `json:"zone"`
-	Drained  bool   `json:"drained"`
-	Removing bool   `json:"removing"`
-}
-
-// Shard names nodes. Leader is "" while it has none.
-type Shard struct {
-	ID       int      `json:"id"`
-	Leader   string   `json:"leader"`
-	Replicas []string `json:"replicas"`
-}
-
-// Session is an entry of /v1/sessions.
-type Session struct {
-	Identity      string   `json:"identity"`
-	Type          string   `json:"type"`
-	Group         string   `json:"group"`
-	Node          string   `json:"node"`
-	Emergency     bool     `json:"emergency"`
-	ImminentPeril bool     `json:"imminent_peril"`
-	Participants  []string `json:"participants"`
-	Talker        string   `json:"talker"`
 }
 
 type server struct {
@@ -83,29 +43,25 @@ type server struct {
 	rootTokens []string
 }
 
-func (s server) ready(w http.ResponseWriter, _ *http.Request) {
-	if err := s.Ready(); err != nil {
-		http.Error(w, err.Error(), http.StatusServiceUnavailable)
-		return
-	}
-	fmt.Fprintln(w, "ready")
-}
+func (s server) identity(text string) (string, error) { return uri.Within(s.Domain(), text) }
 
-func (s server) sessions(w http.ResponseWriter, r *http.Request) {
-	reports, err := s.Sessions(r.Context())
+// directory answers 503 unless the directory is up to date.
+func (s server) directory(w http.ResponseWriter, r *http.Request) (_ *directory.Directory, ok bool) {
+	ctx, cancel := context.WithTimeout(connectionOf(r), queryTimeout) // An upload may have used up the request's own time.
+	defer cancel()
+	d, err := s.Directory(ctx)
 	if err != nil {
 		unavailable(w, err)
-		return
 	}
-	sessions := make([]Session, len(reports))
-	for i, r := range reports {
-		sessions[i] = Session{
-			Identity: model.SessionIdentity(r.Id, s.Domain()), Type: r.Type, Group: r.Group, Node: r.Node,
-			Emergency: r.Level == model.Emergency, ImminentPeril: r.Level == model.ImminentPeril,
-			Participants: list(r.Participants), Talker: r.Talker,
-		}
+	return d, err == nil
+}
+
+// timeOf gives the zero time for 0.
+func timeOf(unixMilli int64) time.Time {
+	if unixMilli == 0 {
+		return time.Time{}
 	}
-	reply(w, http.StatusOK, map[string][]Session{"sessions": sessions})
+	return time.UnixMilli(unixMilli).UTC()
 }
 
 // list is never null in JSON.

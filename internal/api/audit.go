@@ -38,9 +38,9 @@ func (s server) audit(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), catchUpTimeout)
+	ctx, cancel := context.WithTimeout(connectionOf(r), catchUpTimeout)
 	defer cancel()
-	entries, err := s.Audit(ctx, filter, query.Get("local") == "true")
+	entries, err := s.Audit(ctx, filter, switchedOn(r, "local"))
 	if err != nil {
 		unavailable(w, fmt.Errorf("%w; with local=true this node exports what it has", err))
 		return
@@ -70,7 +70,7 @@ func (s server) auditFilter(query url.Values) (f audit.Filter, err error) {
 			}
 		}
 	}
-	for name := range strings.FieldsFuncSeq(strings.Join(query["kind"], ","), func(r rune) bool { return r == ',' }) {
+	for name := range strings.FieldsFuncSeq(query.Get("kind"), func(r rune) bool { return r == ',' }) {
 		kind, err := audit.ParseKind(name)
 		if err != nil {
 			return f, fmt.Errorf("kind: %w", err)
@@ -78,16 +78,4 @@ func (s server) auditFilter(query url.Values) (f audit.Filter, err error) {
 		f.Kinds = append(f.Kinds, kind)
 	}
 	return f, nil
-}
-
-func parseTime(text string) (time.Time, error) {
-	if ago, err := time.ParseDuration(text); err == nil {
-		return time.Now().Add(-ago.Abs()), nil
-	}
-	for _, layout := range [...]string{time.RFC3339Nano, time.DateOnly} {
-		if at, err := time.Parse(layout, strings.Replace(text, " ", "+", 1)); err == nil { // An unescaped + arrives as a space.
-			return at, nil
-		}
-	}
-	return time.Time{}, fmt.Errorf("%q is not a time like 2030-05-01T14:00:00Z, a date in UTC, or an age like 90m", text)
 }

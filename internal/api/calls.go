@@ -11,9 +11,39 @@ import (
 
 // Dispatcher sees and ends emergencies and calls.
 type Dispatcher interface {
+	Sessions(ctx context.Context) ([]*model.SessionReport, error)
 	Emergencies(ctx context.Context) ([]*model.EmergencyReport, error)
 	// Order reports whether there was anything to end.
 	Order(ctx context.Context, order *model.Order) (bool, error)
+}
+
+// Session is an entry of /v1/sessions.
+type Session struct {
+	Identity      string   `json:"identity"`
+	Type          string   `json:"type"`
+	Group         string   `json:"group"`
+	Node          string   `json:"node"`
+	Emergency     bool     `json:"emergency"`
+	ImminentPeril bool     `json:"imminent_peril"`
+	Participants  []string `json:"participants"`
+	Talker        string   `json:"talker"`
+}
+
+func (s server) sessions(w http.ResponseWriter, r *http.Request) {
+	reports, err := s.Sessions(r.Context())
+	if err != nil {
+		unavailable(w, err)
+		return
+	}
+	sessions := make([]Session, len(reports))
+	for i, r := range reports {
+		sessions[i] = Session{
+			Identity: model.SessionIdentity(r.Id, s.Domain()), Type: r.Type, Group: r.Group, Node: r.Node,
+			Emergency: r.Level == model.Emergency, ImminentPeril: r.Level == model.ImminentPeril,
+			Participants: list(r.Participants), Talker: r.Talker,
+		}
+	}
+	reply(w, http.StatusOK, map[string][]Session{"sessions": sessions})
 }
 
 // Emergency is an entry of /v1/emergencies: a group's state, or a private call's.
@@ -45,7 +75,7 @@ func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
 			all[i].Session = model.SessionIdentity(r.Session, s.Domain())
 		}
 		if r.Since != 0 {
-			all[i].Since = new(time.UnixMilli(r.Since).UTC())
+			all[i].Since = new(timeOf(r.Since))
 		}
 	}
 	reply(w, http.StatusOK, map[string][]Emergency{"emergencies": all})

@@ -1,13 +1,10 @@
 package api
 
 import (
-	"cmp"
 	"context"
-	"fmt"
 	"iter"
 	"net/http"
 	"slices"
-	"strconv"
 	"strings"
 
 	"holdfast/internal/directory"
@@ -16,7 +13,6 @@ import (
 )
 
 const (
-	maxRecord   = 64 << 20 // Bytes, as of a file.
 	defaultPage = 100
 	maxPage     = 10_000
 )
@@ -39,11 +35,11 @@ type listed struct {
 func (c collection) endpoints() []endpoint {
 	one := " /v1/" + c.Key + "/{id}"
 	return []endpoint{
-		{"GET /v1/" + c.Key, reader, c.page},
-		{http.MethodGet + one, reader, c.withID(c.get)},
-		{http.MethodPut + one, admin, c.withID(c.put)},
-		{http.MethodPatch + one, admin, c.withID(c.put)},
-		{http.MethodDelete + one, admin, c.withID(func(w http.ResponseWriter, r *http.Request, id string) { c.amend(w, r, "api", c.Delete(id)) })},
+		{"GET /v1/" + c.Key, "search after limit", reader, c.page},
+		{http.MethodGet + one, "", reader, c.withID(c.get)},
+		{http.MethodPut + one, "dry_run", admin, c.withID(c.put)},
+		{http.MethodPatch + one, "dry_run", admin, c.withID(c.put)},
+		{http.MethodDelete + one, "dry_run", admin, c.withID(func(w http.ResponseWriter, r *http.Request, id string) { c.amend(w, r, "api", c.Delete(id)) })},
 	}
 }
 
@@ -83,17 +79,9 @@ func (c collection) get(w http.ResponseWriter, r *http.Request, id string) {
 }
 
 func (c collection) put(w http.ResponseWriter, r *http.Request, id string) {
-	if body, ok := readBody(w, r, maxRecord); ok {
+	if body, ok := readBody(w, r, provision.MaxFileSize); ok {
 		c.amend(w, r, "api", c.Put(id, body, r.Method == http.MethodPatch, c.stateKeys...))
 	}
-}
-
-func pageSize(w http.ResponseWriter, r *http.Request) (limit int, ok bool) {
-	limit, err := strconv.Atoi(cmp.Or(r.URL.Query().Get("limit"), strconv.Itoa(defaultPage)))
-	if ok = err == nil && limit >= 1 && limit <= maxPage; !ok {
-		fail(w, http.StatusBadRequest, fmt.Sprintf("limit: write a number from 1 to %d", maxPage))
-	}
-	return limit, ok
 }
 
 func (c collection) page(w http.ResponseWriter, r *http.Request) {

@@ -182,7 +182,7 @@ paths:
       parameters:
         - {name: user, in: query, schema: {type: string}, description: "Only events by or about this user or alias"}
         - {name: group, in: query, schema: {type: string}, description: "Only events in this group"}
-        - {name: from, in: query, schema: {type: string}, description: "RFC 3339, a date in UTC, or an age such as 90m"}
+        - {name: from, in: query, schema: {type: string}, description: "RFC 3339, a date in UTC, or an age such as 90m or 7d"}
         - {name: to, in: query, schema: {type: string}, description: "Likewise; not included"}
         - {name: kind, in: query, schema: {type: string}, description: "Kinds, with commas between"}
         - {name: format, in: query, schema: {type: string, enum: [json, csv]}, description: "The default is json"}
@@ -616,8 +616,8 @@ components:
       content: {application/json: {schema: {$ref: "#/components/schemas/Outcome"}}}
     Error:
       description: >-
-        400 for a bad request, 401 for a missing, expired or revoked token, 403 for a read-only one, 404 for no such thing,
-        409 for a conflict, 413 for too large a body, 422 for faults in the provisioning (one a line), 503 without a quorum.
+        400 for a bad request or an unknown parameter, 401 for a missing, expired or revoked token, 403 for a read-only one, 404 for no such thing,
+        409 for a conflict, 413 for too large a body or change, 422 for faults in the provisioning (one a line), 503 without a quorum.
       content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
   schemas:
     Next: {type: string, description: "The after of the next page, or empty on the last"}

@@ -1,8 +1,13 @@
 package api
 
 import (
+	"encoding/json"
 	"net/http"
+	"net/http/httptest"
+	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/getkin/kin-openapi/openapi3"
 	"github.com/stretchr/testify/require"
@@ -13,7 +18,11 @@ func TestTheOpenAPIFileHasJustTheRoutesThatAreServed(t *testing.T) {
 	spec, err := openapi3.NewLoader().LoadFromData(openAPI)
 	require.NoError(t, err)
 	require.NoError(t, spec.Validate(t.Context()))
-	described, served := map[string]access{}, map[string]access{}
+	type terms struct {
+		needs      access
+		parameters []string
+	}
+	described, served := map[string]terms{}, map[string]terms{}
 	for path, item := range spec.Paths.Map() {
 		for method, operation := range item.Operations() {
 			needs := reader
@@ -22,11 +31,68 @@ func TestTheOpenAPIFileHasJustTheRoutesThatAreServed(t *testing.T) {
 			} else if operation.Extensions["x-admin"] == true {
 				needs = admin
 			}
-			described[method+" "+path] = needs
+			var parameters []string
+			for _, p := range operation.Parameters {
+				if p.Value.In == openapi3.ParameterInQuery {
+					parameters = append(parameters, p.Value.Name)
+					require.Equal(t, p.Value.Schema.Value.Type.Is(openapi3.TypeBoolean), slices.Contains(switches, p.Value.Name), p.Value.Name)
+				}
+			}
+			described[method+" "+path] = terms{needs, slices.Sorted(slices.Values(parameters))}
 		}
 	}
 	for _, e := range (server{}).endpoints(http.NotFoundHandler()) {
-		served[e.pattern] = e.needs
+		served[e.pattern] = terms{e.needs, slices.Sorted(strings.FieldsSeq(e.parameters))}
 	}
 	require.Equal(t, served, described)
+}
+
+// refused returns the answer of an API with no Source, so the request must not reach its route.
+func refused(t *testing.T, route string) (res *httptest.ResponseRecorder, cause string) {
+	method, path, _ := strings.Cut(route, " ")
+	req, res := httptest.NewRequest(method, path, nil), httptest.NewRecorder()
+	req.Header.Set("Authorization", "Bearer right")
+	New(nil, []string{"right"}, http.NotFoundHandler()).ServeHTTP(res, req)
+	var answer struct{ Error string }
+	require.NoError(t, json.Unmarshal(res.Body.Bytes(), &answer), route)
+	return res, answer.Error
+}
+
+func TestNoRouteIgnoresAParameter(t *testing.T) {
+	for _, e := range (server{}).endpoints(http.NotFoundHandler()) {
+		if e.needs == anyone {
+			continue
+		}
+		queries := []string{"dryrun=true", "dry_run=yes", "dry_run=false&dry_run=true", "dry_run=true;x"}
+		if !strings.Contains(e.parameters, "dry_run") {
+			queries = append(queries, "dry_run=true")
+		}
+		for _, query := range queries {
+			res, _ := refused(t, e.pattern+"?"+query)
+			require.Equal(t, http.StatusBadRequest, res.Code, "%s?%s", e.pattern, query)
+		}
+	}
+}
+
+func TestAWrongPathOrMethodIsAnErrorLikeAnyOther(t *testing.T) {
+	res, cause := refused(t, "GET /v1/calls")
+	require.Equal(t, http.StatusNotFound, res.Code)
+	require.Contains(t, cause, "no such route")
+
+	res, cause = refused(t, "POST /v1/users/ann")
+	require.Equal(t, http.StatusMethodNotAllowed, res.Code)
+	require.Equal(t, "GET, PUT, PATCH, DELETE", res.Header().Get("Allow"))
+	require.Equal(t, "this route takes GET, PUT, PATCH or DELETE", cause)
+}
+
+func TestAnAgeMayBeInDays(t *testing.T) {
+	for text, want := range map[string]time.Duration{"90m": 90 * time.Minute, "7d": 7 * day} {
+		got, err := parseDuration(text)
+		require.NoError(t, err)
+		require.Equal(t, want, got)
+	}
+	for _, text := range []string{"d", "1.5d", "-1d", "99999d", "7"} {
+		_, err := parseDuration(text)
+		require.Error(t, err, text)
+	}
 }

@@ -18,6 +18,7 @@ import (
 var (
 	userStateKeys  = []string{"has_password", "devices", "groups", "affiliations", "aliases", "location"}
 	groupStateKeys = []string{"emergency", "imminent_peril", "emergency_users", "alerts", "affiliated"}
+	aliasStateKeys = []string{"holders"}
 )
 
 // Device is a registered radio or phone.
@@ -90,7 +91,7 @@ func (s server) aliasState(_ context.Context, d *directory.Directory, id string)
 }
 
 func holders(d *directory.Directory, a *model.Alias) provision.Entry {
-	return entryOf([]string{"holders"}, slices.DeleteFunc(list(a.Users), func(user string) bool { return model.HoldingOf(held(d, user), a.Id) == nil }))
+	return entryOf(aliasStateKeys, slices.DeleteFunc(list(a.Users), func(user string) bool { return model.HoldingOf(held(d, user), a.Id) == nil }))
 }
 
 // locations lists the latest reports first.

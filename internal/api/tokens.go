@@ -2,18 +2,13 @@ package api
 
 import (
 	"cmp"
-	"context"
 	"crypto/rand"
 	"crypto/sha256"
-	"crypto/subtle"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
 	"regexp"
-	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"holdfast/internal/model"
@@ -21,12 +16,10 @@ import (
 
 const (
 	// A named token is this, its name, a dot, and 130 random bits.
-	tokenPrefix = "hft."
-	rootName    = "root"
-	maxTokens   = 1000
-	// tokenSyncTimeout is how long a request waits for news of a revocation. Without a quorum, the node's own copy decides.
-	tokenSyncTimeout = time.Second
-	maxTokenDays     = 3650
+	tokenPrefix  = "hft."
+	rootName     = "root"
+	maxTokens    = 1000
+	maxTokenDays = 3650
 )
 
 // The roles of a token.
@@ -55,81 +48,12 @@ type TokenRequest struct {
 	ExpiresIn string `json:"expires_in"`
 }
 
-func timeOf(unixMilli int64) time.Time {
-	if unixMilli == 0 {
-		return time.Time{}
-	}
-	return time.UnixMilli(unixMilli).UTC()
-}
-
 func describeToken(t *model.Token) Token {
 	role := ReadOnly
 	if t.Admin {
 		role = Admin
 	}
 	return Token{Name: t.Name, Role: role, Created: timeOf(t.Created), Creator: t.Creator, Expires: timeOf(t.Expires)}
-}
-
-type (
-	bearerKey     struct{}
-	connectionKey struct{}
-)
-
-func bearerOf(r *http.Request) Token { return r.Context().Value(bearerKey{}).(Token) }
-
-// connectionOf returns a context with no deadline, which ends when the client goes.
-func connectionOf(r *http.Request) context.Context {
-	return r.Context().Value(connectionKey{}).(context.Context)
-}
-
-func (s server) authorised(next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		bearer, err := s.authenticate(r.Context(), r)
-		if err != nil {
-			w.Header().Set("WWW-Authenticate", "Bearer")
-			fail(w, http.StatusUnauthorized, err.Error())
-			return
-		}
-		ctx := context.WithValue(context.WithValue(r.Context(), bearerKey{}, bearer), connectionKey{}, r.Context())
-		ctx, cancel := context.WithTimeout(ctx, queryTimeout)
-		defer cancel()
-		next.ServeHTTP(w, r.WithContext(ctx))
-	})
-}
-
-func (s server) authenticate(ctx context.Context, r *http.Request) (Token, error) {
-	scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	given = strings.TrimSpace(given)
-	isGiven := func(token string) bool { return subtle.ConstantTimeCompare([]byte(given), []byte(token)) == 1 }
-	rest, named := strings.CutPrefix(given, tokenPrefix)
-	switch {
-	case !strings.EqualFold(scheme, "Bearer"):
-	case slices.ContainsFunc(s.rootTokens, isGiven):
-		return Token{Name: rootName, Role: Admin}, nil
-	case named:
-		ctx, cancel := context.WithTimeout(ctx, tokenSyncTimeout)
-		defer cancel()
-		d, _ := s.Directory(ctx) // See tokenSyncTimeout.
-		t, digest := d.Token(rest[:max(0, strings.LastIndexByte(rest, '.'))]), sha256.Sum256([]byte(given))
-		if subtle.ConstantTimeCompare(t.GetSha256(), digest[:]) != 1 {
-			return Token{}, errors.New("the token is unknown, or has been revoked")
-		}
-		if t.Expires != 0 && t.Expires <= time.Now().UnixMilli() {
-			return Token{}, fmt.Errorf("the token %s expired at %s", t.Name, timeOf(t.Expires).Format(time.RFC3339))
-		}
-		return describeToken(t), nil
-	}
-	return Token{}, errors.New("send Authorization: Bearer TOKEN, with what 'holdfast token' prints")
-}
-
-func adminOnly(next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if bearer := bearerOf(r); bearer.Role != Admin {
-			fail(w, http.StatusForbidden, "the token "+bearer.Name+" is read-only, and this needs an admin's")
-			return
-		}
-		next.ServeHTTP(w, r)
-	})
 }
 
 func (s server) tokens(w http.ResponseWriter, r *http.Request) {
@@ -186,11 +110,7 @@ func mint(body *json.Decoder) (_ *model.Token, text string, _ error) {
 	digest := sha256.Sum256([]byte(text))
 	t := &model.Token{Name: q.Name, Admin: q.Role == Admin, Sha256: digest[:], Created: time.Now().UnixMilli()}
 	if life := cmp.Or(q.ExpiresIn, "90d"); life != "never" {
-		const day = 24 * time.Hour
-		d, _ := time.ParseDuration(life) // What is none is 0.
-		if days, err := strconv.ParseUint(strings.TrimSuffix(life, "d"), 10, 16); err == nil && strings.HasSuffix(life, "d") {
-			d = time.Duration(days) * day
-		}
+		d, _ := parseDuration(life) // What is none is 0.
 		if d < time.Second || d > maxTokenDays*day {
 			return nil, "", fmt.Errorf("expires_in: %q is not a time from 1s to %dd, such as 12h or 90d, nor never", life, maxTokenDays)
 		}

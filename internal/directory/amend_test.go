@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -13,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/cluster"
+	"holdfast/internal/model"
 	"holdfast/internal/provision"
 )
 
@@ -62,6 +64,17 @@ func importOf(users int) provision.Edit {
 		sheet = fmt.Appendf(sheet, "sip:user%d@x.org,User %d,secret-%d,crew,sip:g%d@x.org\n", i, i, i, i%groupCount)
 	}
 	return provision.ImportUsers("", sheet, func(string) {})
+}
+
+func TestAChangeThatIsTooLargeIsRefusedForGood(t *testing.T) {
+	u := withEmptyGroups(t)
+	huge := u.Provisioned().CloneVT()
+	huge.Users = []*model.User{{Id: "sip:ann@x.org", Name: strings.Repeat("x", maxCommit)}}
+	_, _, err := u.Amend(t.Context(), Amendment{Edit: provision.Restore(huge), Progress: func(string) {}})
+	require.ErrorIs(t, err, ErrTooLarge)
+	_, err = New(u).Provision(t.Context(), huge)
+	require.ErrorIs(t, err, ErrTooLarge)
+	require.Len(t, u.commits, 1, "only the first filling")
 }
 
 // BenchmarkImport is all that the node which is asked does for 100,000 users, but for replicating them.

@@ -3,6 +3,7 @@ package directory
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
@@ -39,7 +40,24 @@ func (tx *transaction) commit(ctx context.Context) error {
 	if len(tx.events) > 0 {
 		changes = append(changes, audited(tx.events...))
 	}
-	return tx.d.store.UpdateDirectory(ctx, tx.expect, changes)
+	return tx.d.update(ctx, tx.expect, changes)
+}
+
+// maxCommit leaves room below the cluster's own limit on an update, in bytes.
+const maxCommit = 100 << 20
+
+// ErrTooLarge refuses a change for good: to ask again is of no use.
+var ErrTooLarge = fmt.Errorf("one change may store %d MiB, or about 350,000 users: make this one in parts", maxCommit>>20)
+
+func (d *Directory) update(ctx context.Context, expect, changes []cluster.Change) error {
+	size := 0
+	for _, c := range changes {
+		size += len(c.Key) + len(c.Value)
+	}
+	if size > maxCommit {
+		return ErrTooLarge
+	}
+	return d.store.UpdateDirectory(ctx, expect, changes)
 }
 
 // observe returns a record, which may be nil, and must not be changed.

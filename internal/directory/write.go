@@ -28,7 +28,7 @@ func (d *Directory) Provision(ctx context.Context, p *model.Provisioning) (bool,
 	changes = append(changes, audited(&model.AuditEvent{
 		Kind: model.AuditEvent_PROVISIONED, Detail: fmt.Sprintf("the empty directory was filled: users %d, groups %d, aliases %d", len(p.Users), len(p.Groups), len(p.Aliases)),
 	}))
-	err := d.store.UpdateDirectory(ctx, []cluster.Change{{Key: systemKey}}, changes)
+	err := d.update(ctx, []cluster.Change{{Key: systemKey}}, changes)
 	if errors.Is(err, cluster.ErrConflict) {
 		return false, nil
 	}

@@ -128,7 +128,7 @@ func (h *handset) register(ctx context.Context) error {
 	case err == nil:
 		return nil
 	case radio.StatusOf(err) != 0:
-		return fmt.Errorf("cannot register: check the user and the password, and that the user is not disabled: %w", err)
+		return fmt.Errorf("cannot register: check the user and the password, any --public-identity and --digest, and that the user is not disabled: %w", err)
 	default:
 		return fmt.Errorf("cannot register: no node answers at %v: %w", h.Radio.Nodes, err)
 	}

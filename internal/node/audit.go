@@ -2,7 +2,6 @@ package node
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"iter"
 	"path/filepath"
@@ -57,7 +56,7 @@ func (n *Node) auditWritten(err error) {
 func (n *Node) fetchAudit(ctx context.Context, id int, fresh bool) error {
 	for {
 		from := n.audit.Next(id)
-		report, err := source{n}.ask(ctx, &model.Query{Shard: uint32(id), Audit: &model.AuditPull{From: from, Fresh: fresh}})
+		report, err := n.askShard(ctx, &model.Query{Shard: uint32(id), Audit: &model.AuditPull{From: from, Fresh: fresh}})
 		if err != nil || len(report.Audit) == 0 {
 			return err
 		}
@@ -77,14 +76,13 @@ func (n *Node) fetchAudit(ctx context.Context, id int, fresh bool) error {
 
 // earliestAudit asks the other nodes' files. What none of those that run has, has expired or is lost.
 func (n *Node) earliestAudit(ctx context.Context, id int, from uint64, best []*model.AuditChunk) ([]*model.AuditChunk, error) {
-	request, _ := (&model.Query{Shard: uint32(id), Audit: &model.AuditPull{From: from, Files: true}}).MarshalVT() // The generated code has no failing path.
+	q := &model.Query{Shard: uint32(id), Audit: &model.AuditPull{From: from, Files: true}}
 	for _, m := range n.cluster.View().Members {
 		if !m.Alive || m.Name == n.cfg.Name || best[0].First == from {
 			continue
 		}
-		var report model.Report
-		answer, err := n.cluster.Call(ctx, m.Name, request)
-		if err = errors.Join(err, report.UnmarshalVT(answer)); err != nil {
+		report, err := n.askNode(ctx, m.Name, q)
+		if err != nil {
 			return nil, fmt.Errorf("the audit trail of %s: %w", m.Name, err)
 		}
 		if len(report.Audit) > 0 && report.Audit[0].First < best[0].First {

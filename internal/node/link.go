@@ -1,8 +1,6 @@
 package node
 
 import (
-	"context"
-	"errors"
 	"net/netip"
 	"slices"
 
@@ -50,31 +48,6 @@ func (h handler) Receive(from string, payload []byte) {
 		return
 	}
 	h.unpack(&parcel)
-}
-
-func (h handler) Answer(ctx context.Context, from string, request []byte) ([]byte, error) {
-	var q model.Query
-	if err := q.UnmarshalVT(request); err != nil {
-		return nil, err
-	}
-	if int(q.Shard) >= len(h.shards) {
-		return nil, errors.New("no such shard")
-	}
-	if q.CatchUp {
-		return nil, h.cluster.SyncDirectory(ctx)
-	}
-	answer := h.shards[q.Shard].Query
-	if q.Audit != nil {
-		answer = func(ctx context.Context, q *model.Query) (*model.Report, error) { return h.answerAudit(ctx, from, q) }
-	}
-	if q.Trace != nil {
-		answer = h.answerTrace
-	}
-	report, err := answer(ctx, &q)
-	if err != nil {
-		return nil, err
-	}
-	return report.MarshalVT()
 }
 
 func (n *Node) unpack(parcel *model.Parcel) {

@@ -23,18 +23,6 @@ func describe(cfg Config) []byte {
 	return meta
 }
 
-// URL returns where the API and the console are reached.
-func (cfg Config) URL() string {
-	scheme, address := "http://", cfg.HTTP
-	if cfg.HTTPKeyPair != nil {
-		scheme = "https://"
-	}
-	if address.Addr().IsUnspecified() {
-		address = netip.AddrPortFrom(cfg.SIP.Addr(), address.Port())
-	}
-	return cmp.Or(cfg.HTTPURL, scheme+address.String())
-}
-
 // told returns one of the node's addresses as clients know it.
 func (d description) told(bound netip.AddrPort) string {
 	return netip.AddrPortFrom(cmp.Or(d.Advertised, bound.Addr()), bound.Port()).String()

@@ -21,12 +21,12 @@ func (n *Node) registerMetrics(registry prometheus.Registerer) {
 		}, func() float64 { return 1 }),
 		prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "holdfast_registered_users", Help: "Users with a valid registration."},
 			func() float64 { return float64(n.directory.Registered(time.Now().UnixMilli())) }),
-		flag("holdfast_ready", "1 if /readyz answers 200.", func() bool { return source{n}.Ready() == nil }),
-		flag("holdfast_drained", "1 if an operator has drained this node.", func() bool { return n.known()[n.cfg.Name].Drained }),
+		boolGauge("holdfast_ready", "1 if /readyz answers 200.", func() bool { return source{n}.Ready() == nil }),
+		boolGauge("holdfast_drained", "1 if an operator has drained this node.", func() bool { return n.known()[n.cfg.Name].Drained }),
 	)
 }
 
-func flag(name, help string, isSet func() bool) prometheus.Collector {
+func boolGauge(name, help string, isSet func() bool) prometheus.Collector {
 	return prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, func() float64 {
 		if isSet() {
 			return 1

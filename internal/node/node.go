@@ -1,4 +1,7 @@
-// Package node wires the rooms into one running server.
+// Package node joins the cluster, the directory, the shards, the relay, the edge and the API into one running server.
+//
+// [Start] shows the order. The rest adapts each part to the interface by which another sees
+// it: link.go for the cluster, the edge and the shards, and source.go for the API.
 package node
 
 import (
@@ -9,8 +12,8 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"net/netip"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -22,7 +25,6 @@ import (
 	"holdfast/internal/audit"
 	"holdfast/internal/directory"
 	"holdfast/internal/floating"
-	"holdfast/internal/keypair"
 	"holdfast/internal/model"
 	"holdfast/internal/pause"
 	"holdfast/internal/shard"
@@ -33,36 +35,6 @@ import (
 
 // retryInterval paces what waits for the cluster to settle.
 const retryInterval = 20 * time.Millisecond
-
-// Config describes a node.
-type Config struct {
-	Name             string
-	SIP, Link, HTTP  netip.AddrPort
-	TLS              netip.AddrPort // Valid only with a KeyPair.
-	Advertised       netip.Addr     // What clients are told, if not the address that is bound.
-	DSCP             DSCP
-	KeyPair          *keypair.Files
-	Media            netip.AddrPort // The first port.
-	MediaLanes       int            // For each shard, as far as the ports reach.
-	PlainSockets     bool
-	Peers            []cluster.Peer
-	Dir              string
-	Secret           []byte
-	Shards, Replicas int
-	LimitExempt      []netip.Prefix
-	Logger           *slog.Logger
-
-	HTTPKeyPair                  *keypair.Files // With it, HTTP is HTTPS.
-	HTTPURL                      string         // What browsers are told, if not the address that is bound.
-	AuditRetention               audit.Retention
-	Floating                     Floating
-	PreviousSecret               []byte
-	Zone                         string
-	RebuildAfter, RebalanceAfter time.Duration
-}
-
-// DSCP is the marks of what a node sends.
-type DSCP struct{ Voice, Floor, SIP uint8 }
 
 // Node is a running server.
 type Node struct {
@@ -195,6 +167,7 @@ func (n *Node) onClose(closer func()) { n.closers = append(n.closers, closer) }
 
 // Provision waits for the directory, and fills it from load if it is empty. It reports whether it did.
 func (n *Node) Provision(ctx context.Context, load func() (*model.Provisioning, error)) (bool, error) {
+	load = sync.OnceValues(load) // A commit that seems to fail may yet take effect, and each sample has new passwords.
 	for {
 		if n.cluster.DirectoryCurrent() {
 			if n.directory.System() != nil {
@@ -204,8 +177,8 @@ func (n *Node) Provision(ctx context.Context, load func() (*model.Provisioning, 
 			if err != nil {
 				return false, err
 			}
-			if filled, err := n.directory.Provision(ctx, p); err == nil {
-				return filled, nil
+			if filled, err := n.directory.Provision(ctx, p); err == nil || errors.Is(err, directory.ErrTooLarge) {
+				return filled, err
 			}
 		}
 		if err := sleep(ctx, retryInterval); err != nil {

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"holdfast/cluster"
 	"holdfast/internal/alias"
 	"holdfast/internal/api"
 	"holdfast/internal/directory"
@@ -83,7 +84,7 @@ func (s source) Order(ctx context.Context, order *model.Order) (bool, error) {
 	if order.Session != 0 {
 		slot = model.SlotOf(order.Session)
 	}
-	report, err := s.ask(ctx, &model.Query{Shard: router(s).ShardOf(slot), Order: order})
+	report, err := s.askShard(ctx, &model.Query{Shard: router(s).ShardOf(slot), Order: order})
 	return report.GetDone(), err
 }
 
@@ -93,7 +94,7 @@ func (s source) askAll(ctx context.Context, emergencies bool) (*model.Report, er
 	asking, ctx := errgroup.WithContext(ctx)
 	for id := range reports {
 		asking.Go(func() (err error) {
-			reports[id], err = s.ask(ctx, &model.Query{Shard: uint32(id), Emergencies: emergencies})
+			reports[id], err = s.askShard(ctx, &model.Query{Shard: uint32(id), Emergencies: emergencies})
 			return err
 		})
 	}
@@ -107,7 +108,7 @@ func (s source) askAll(ctx context.Context, emergencies bool) (*model.Report, er
 }
 
 func (s source) Group(ctx context.Context, id string) (*model.GroupReport, error) {
-	report, err := s.ask(ctx, &model.Query{Shard: router(s).ShardOf(slotOf(id)), Group: id})
+	report, err := s.askShard(ctx, &model.Query{Shard: router(s).ShardOf(slotOf(id)), Group: id})
 	return report.GetGroup(), err
 }
 
@@ -121,11 +122,10 @@ func (s source) Directory(ctx context.Context) (*directory.Directory, error) {
 	return s.directory, nil
 }
 
-func (s source) Spread(ctx context.Context) {
-	request, _ := (&model.Query{CatchUp: true}).MarshalVT() // The generated code has no failing path.
+func (s source) AwaitAllNodes(ctx context.Context) {
 	var asking sync.WaitGroup
 	for _, m := range s.cluster.View().Members {
-		asking.Go(func() { _, _ = s.cluster.Call(ctx, m.Name, request) }) // One that fails catches up by itself.
+		asking.Go(func() { _, _ = s.askNode(ctx, m.Name, &model.Query{CatchUp: true}) }) // One that fails catches up by itself.
 	}
 	asking.Wait()
 }
@@ -137,22 +137,17 @@ func (s source) Alias(ctx context.Context, id string) (*alias.Alias, alias.Direc
 	return s.directory.Alias(id), s.shards[0].Users(), nil // Every shard has the same view of them.
 }
 
-// ask follows a shard's leader until one answers.
-func (s source) ask(ctx context.Context, q *model.Query) (*model.Report, error) {
-	request, _ := q.MarshalVT() // The generated code has no failing path.
-	for {
-		shard := s.cluster.View().Shards[q.Shard]
-		if !shard.Quorum {
-			return nil, fmt.Errorf("shard %d has no quorum", q.Shard)
-		}
-		if shard.Leader != "" {
-			if answer, err := s.cluster.Call(ctx, shard.Leader, request); err == nil {
-				var report model.Report
-				return &report, report.UnmarshalVT(answer)
-			}
-		}
-		if sleep(ctx, retryInterval) != nil {
-			return nil, fmt.Errorf("shard %d has no leader that answers", q.Shard)
-		}
-	}
+func (s source) Drain(ctx context.Context, name string, drained bool) error {
+	return s.cluster.Drain(ctx, name, drained)
+}
+
+func (s source) Remove(ctx context.Context, name string) error { return s.cluster.Remove(ctx, name) }
+
+func (s source) Backup(ctx context.Context) (*cluster.Backup, error) { return s.cluster.Backup(ctx) }
+
+func (s source) Checksums() []cluster.Checksum { return s.cluster.Checksums() }
+
+func (s source) PullTrace(ctx context.Context, node string, pull *model.TracePull) (*model.Trace, error) {
+	report, err := s.askNode(ctx, node, &model.Query{Trace: pull})
+	return report.GetTrace(), err
 }

@@ -3,6 +3,7 @@ package provision
 import (
 	"bytes"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -87,6 +88,22 @@ func TestAnyNameSurvivesAnExport(t *testing.T) {
 	})
 }
 
+func TestAFileThatIsTooLargeIsRefusedWithTheWayRound(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "export.yaml")
+	require.NoError(t, os.WriteFile(path, nil, 0o600))
+	require.NoError(t, os.Truncate(path, MaxFileSize))
+	data, err := ReadFile(path)
+	require.NoError(t, err)
+
+	require.NoError(t, os.Truncate(path, MaxFileSize+1))
+	_, onDisk := ReadFile(path)
+	_, uploaded := edited(t, running(t), File(path, append(data, '\n'), nil, true))
+	for _, err := range []error{onDisk, uploaded} {
+		require.ErrorContains(t, err, "export.yaml: the file is larger than 64 MiB: split it")
+		require.ErrorContains(t, err, "holdfast restore")
+	}
+}
+
 func TestAnEditIsCheckedAgainstWhatItLeavesAlone(t *testing.T) {
 	apply := func(text string) Edit { return File("f", []byte("domain: harbour.example.org\n"+text), nil, false) }
 	for want, edit := range map[string]Edit{
@@ -96,6 +113,7 @@ func TestAnEditIsCheckedAgainstWhatItLeavesAlone(t *testing.T) {
 		"settings: " + tug + " is already the ID of a user":                            apply("settings: {service_identity: " + tug + "}"),
 		"this cluster serves harbour.example.org":                                      File("f", []byte("domain: x.org"), nil, true),
 		tower + " is still in the may_call of sip:surveyor":                            Users.Delete(tower),
+		"the backup is of x.org, and this cluster serves harbour.example.org":          Restore(&model.Provisioning{System: &model.System{Domain: "x.org"}}),
 		"give the password again":                                                      Users.Put(tug, []byte(`{"public_identity": "tel:1"}`), true),
 		"it must be that of the path":                                                  Users.Put(tug, []byte(`{"id": "`+tower+`"}`), false),
 		"did you mean password?":                                                       Users.Put(tug, []byte(`{"pasword": "x"}`), false),

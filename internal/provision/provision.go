@@ -1,6 +1,10 @@
 // Package provision reads the file that describes a system: its roles, users, groups
 // and aliases. It reports every fault at once, each with its line, and never repeats
 // a password. docs/provisioning.md describes the format.
+//
+// A file becomes a tree of nodes (source.go, tree.go), from which readSystem makes the
+// records. A change to a running system is an [Edit], which is read as part of a file, and
+// so has all the same checks. An [Entry] is the way back, for exports, the API and [Diff].
 package provision
 
 import (
@@ -54,14 +58,18 @@ func Load(path string) (p *model.Provisioning, warnings []string, err error) {
 	return Parse(path, data)
 }
 
-// ReadFile reads no more of a file than shows that it is too large.
+// ReadFile reads a provisioning file or a sheet, unless it is too large.
 func ReadFile(path string) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	return io.ReadAll(io.LimitReader(file, maxFileSize+1))
+	data, err := io.ReadAll(io.LimitReader(file, MaxFileSize+1))
+	if len(data) > MaxFileSize {
+		return nil, &Error{File: path, Faults: []Fault{{Reason: tooLarge}}}
+	}
+	return data, err
 }
 
 // Parse checks the content of a file and fills in its defaults. Any error is an

@@ -2,12 +2,7 @@ package provision
 
 import (
 	"encoding/json"
-	"errors"
-	"fmt"
-	"io/fs"
 	"math"
-	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 
@@ -67,33 +62,6 @@ func (s *shapes) file(label string, f field) *model.Shape {
 		f.faults.add(f.line, "%s: %s: %v", label, path, err)
 	}
 	return s.count(f, shape)
-}
-
-// opener reads a file that the provisioning file names. The error leaves the path out.
-type opener func(name string) (path string, data []byte, err error)
-
-func beside(file string) opener {
-	return func(name string) (string, []byte, error) { return readBeside(filepath.Dir(file), name) }
-}
-
-func readBeside(directory, name string) (path string, data []byte, err error) {
-	if path = name; !filepath.IsAbs(path) {
-		path = filepath.Join(directory, path)
-	}
-	info, err := os.Stat(path)
-	switch {
-	case err != nil:
-	case !info.Mode().IsRegular():
-		err = errors.New("not a regular file")
-	case info.Size() > maxFileSize:
-		err = fmt.Errorf("larger than %d MiB", maxFileSize>>20)
-	default:
-		data, err = os.ReadFile(path)
-	}
-	if failure, ok := errors.AsType[*fs.PathError](err); ok {
-		err = failure.Err
-	}
-	return path, data, err
 }
 
 // count reports the one shape that takes the system past its limit.

@@ -2,6 +2,7 @@ package provision
 
 import (
 	"errors"
+	"fmt"
 	"regexp"
 	"strings"
 	"unicode/utf8"
@@ -13,7 +14,12 @@ import (
 	"golang.org/x/text/transform"
 )
 
-const maxFileSize = 64 << 20 // Bytes: about 400,000 users.
+// MaxFileSize bounds a provisioning file, a sheet and a GeoJSON file, in bytes. An export of about 150,000 users reaches it.
+const MaxFileSize = 64 << 20
+
+// tooLarge says the way round, because an export can be larger.
+var tooLarge = fmt.Sprintf("the file is larger than %d MiB: split it, and take in each part without --prune, users before their groups; "+
+	"or, to put a whole system back, use 'holdfast backup' and 'holdfast restore'", MaxFileSize>>20)
 
 // readYAML returns nil if the file is too broken for its content to be checked.
 func readYAML(r *report, data []byte) *node {
@@ -55,8 +61,8 @@ var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 
 // decode returns UTF-8 with LF line ends.
 func decode(r *report, data []byte) (text string, ok bool) {
-	if len(data) > maxFileSize {
-		r.faults.add(1, "the file is larger than %d MiB", maxFileSize>>20)
+	if len(data) > MaxFileSize {
+		r.faults.add(0, "%s", tooLarge)
 		return "", false
 	}
 	data, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), data)

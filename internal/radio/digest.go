@@ -19,6 +19,14 @@ type digester struct {
 	count     int
 }
 
+// usernameOf gives user@host, or the number of a tel: URI.
+func usernameOf(identity sip.Uri) string {
+	if identity.Scheme == "tel" {
+		return identity.Raw()
+	}
+	return identity.User + "@" + identity.Host
+}
+
 // learn takes the challenge for the radio's algorithm from a 401 or 407.
 func (d *digester) learn(res Message) error {
 	algorithm, name := "MD5", "Proxy-Authenticate"

@@ -152,7 +152,7 @@ func New(cfg Config) (*Radio, error) {
 	if r.service, err = parseURI(cmp.Or(cfg.Service, "sip:mcptt@"+user.Host)); err != nil {
 		return nil, err
 	}
-	r.digest = digester{username: r.identity.User + "@" + r.identity.Host, cfg: &r.cfg}
+	r.digest = digester{username: usernameOf(r.identity), cfg: &r.cfg}
 	r.registration = r.newDialog(r.identity)
 	r.registration.target = sip.Uri{Scheme: "sip", Host: user.Host}
 	r.life, r.shutDown = context.WithCancelCause(context.Background())
@@ -209,7 +209,7 @@ func (r *Radio) register(ctx context.Context, expires string) error {
 }
 
 func (r *Radio) contact() string {
-	contact := "<sip:" + r.identity.User + "@" + r.local.String()
+	contact := "<sip:" + cmp.Or(r.identity.User, r.identity.Raw()) + "@" + r.local.String()
 	if r.cfg.TCP {
 		contact += ";transport=" + strings.ToLower(r.transport())
 	}

@@ -58,7 +58,8 @@ function fetchLists() {
     const [via, began] = [link, Date.now()];
     if (!via || began - (fetchedAt.get(list) ?? 0) < lists[list].every) continue;
     fetchedAt.set(list, began);
-    const query = new URLSearchParams({ limit: String(lists[list].limit), search: page().searches ? search.value.trim() : '' });
+    const query = new URLSearchParams({ limit: String(lists[list].limit) });
+    if (page().searches) query.set('search', search.value.trim());
     via.ask(`${list}?${query}`).then((answer) => {
       if (via !== link || (fetchedAt.get(list) ?? 0) > began) return;
       known[list] = answer;

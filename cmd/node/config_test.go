@@ -44,6 +44,17 @@ func TestPeersMayBeWrittenInAnyOfYAMLsWays(t *testing.T) {
 	}
 }
 
+func TestAValueOfTheFileStaysAsItWasTyped(t *testing.T) {
+	for typed, want := range map[string]string{
+		"0123": "0123", "1.10": "1.10", "0x1F": "0x1F", "1_000": "1_000", "True": "True", "'a: b' # A comment.": "a: b",
+		"": "", "null": "", "!!str 01": "01", "&here north": "north", "*node": "007", ">\n  north": "north",
+	} {
+		cfg, err := configure(t, "name: &node 007\nzone: "+typed+"\n")
+		require.NoError(t, err, typed)
+		require.Equal(t, []string{"007", want}, []string{cfg.Name, cfg.Zone}, typed)
+	}
+}
+
 func TestFaultySettingsAreNamed(t *testing.T) {
 	for file, cause := range map[string]string{
 		"sip-prot: 1":           `"sip-prot" is not the name of a flag`,

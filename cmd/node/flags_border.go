@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"strings"
 
 	"github.com/spf13/pflag"
 
@@ -36,8 +35,8 @@ func (f *borderFlags) apply(cfg *node.Config) error {
 		faults = append(faults, fmt.Errorf("--dscp-voice, --dscp-floor and --dscp-sip are from 0 to %d", dscp.Max))
 	}
 	if f.advertise != "" {
-		addr, err := netip.ParseAddr(strings.Trim(f.advertise, "[]"))
-		if cfg.Advertised = addr.Unmap(); err != nil || addr.IsUnspecified() {
+		addr, err := parseIP(f.advertise)
+		if cfg.Advertised = addr; err != nil || addr.IsUnspecified() {
 			faults = append(faults, fmt.Errorf("--advertise: %q is not an IP address that clients can send to", f.advertise))
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/goccy/go-yaml"
+	"github.com/goccy/go-yaml/ast"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 )
@@ -43,7 +44,7 @@ func fillFlags(cmd *cobra.Command) error {
 		switch f := flags.Lookup(name); {
 		case !hasFlag(cmd.Root(), name):
 			faults = append(faults, fmt.Errorf("%s: %q is not the name of a flag", path, key))
-		case f != nil && !f.Changed && keys[key] != nil:
+		case f != nil && !f.Changed && flagValue(keys[key]) != "":
 			if err := flags.Set(name, flagValue(keys[key])); err != nil {
 				faults = append(faults, fmt.Errorf("%s: %w", path, err))
 			}
@@ -56,7 +57,7 @@ func hasFlag(cmd *cobra.Command, name string) bool {
 	return slices.ContainsFunc(cmd.Commands(), func(c *cobra.Command) bool { return c.Flags().Lookup(name) != nil || hasFlag(c, name) })
 }
 
-func readConfig(path string) (keys map[string]any, _ error) {
+func readConfig(path string) (keys map[string]ast.Node, _ error) {
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return nil, fmt.Errorf("the configuration file: %w", err)
@@ -68,19 +69,27 @@ func readConfig(path string) (keys map[string]any, _ error) {
 }
 
 // flagValue spells a YAML value as on the command line: a list as a,b and a mapping as k=v,l=w.
-func flagValue(value any) string {
+// A scalar stays as it was typed, because a password or a zone may only look like a number.
+func flagValue(value ast.Node) string {
 	var items []string
 	switch value := value.(type) {
-	case []any:
-		for _, item := range value {
+	case nil, *ast.NullNode:
+	case *ast.SequenceNode:
+		for _, item := range value.Values {
 			items = append(items, flagValue(item))
 		}
-	case map[string]any:
-		for _, key := range slices.Sorted(maps.Keys(value)) {
-			items = append(items, key+"="+flagValue(value[key]))
+	case *ast.MappingNode:
+		for _, pair := range value.Values {
+			items = append(items, flagValue(pair.Key)+"="+flagValue(pair.Value))
 		}
+	case *ast.AnchorNode:
+		return flagValue(value.Value)
+	case *ast.TagNode:
+		return flagValue(value.Value)
+	case *ast.LiteralNode:
+		return strings.TrimSpace(value.Value.Value)
 	default:
-		return fmt.Sprint(value)
+		return value.GetToken().Value
 	}
 	return strings.Join(items, ",")
 }

@@ -3,10 +3,7 @@ package e2e
 import (
 	"errors"
 	"fmt"
-	"net/http"
-	"net/url"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -14,45 +11,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-
-	"holdfast/internal/testbed"
 )
-
-// command is a run of holdfast, or of a judge.
-type command struct {
-	*testbed.Process
-	log string
-}
-
-func (w *world) launch(dir string, args ...string) command {
-	w.t.Helper()
-	return w.run(dir, exec.Command(program, args...))
-}
-
-func (w *world) run(dir string, cmd *exec.Cmd) command {
-	w.t.Helper()
-	log, err := os.Create(filepath.Join(w.t.TempDir(), "output"))
-	w.must(err)
-	defer log.Close()
-	cmd.Dir, cmd.Stdout, cmd.Stderr = dir, log, log
-	process, err := testbed.Launch(cmd)
-	w.must(err)
-	w.t.Cleanup(process.Kill)
-	return command{process, log.Name()}
-}
-
-func (c command) output() string {
-	text, _ := os.ReadFile(c.log)
-	return string(text)
-}
-
-// refuses requires that the command fails, and returns what it said.
-func (w *world) refuses(c command) string {
-	w.t.Helper()
-	var exit *exec.ExitError
-	require.ErrorAs(w.t, c.Wait(w.ctx), &exit, c.output())
-	return c.output()
-}
 
 func TestFaultyProvisioningIsRefusedWithLineAndReason(t *testing.T) {
 	w := start(t, 1) // Only for an address that is the test's own.
@@ -79,49 +38,6 @@ groups:
 	assert.Len(t, left, 1, "no data directory was made")
 
 	assert.NoError(t, w.launch("..", "check", "examples/system.yaml").Wait(w.ctx))
-}
-
-func TestOnlyV1NeedsTheToken(t *testing.T) {
-	w := start(t, 3)
-	n := w.Nodes[1]
-	status := func(path, token string) int {
-		_, err := n.Get(w.ctx, path, token)
-		if refused, ok := errors.AsType[*testbed.HTTPError](err); ok {
-			return refused.Status
-		}
-		w.must(err)
-		return http.StatusOK
-	}
-	for _, path := range []string{"/healthz", "/readyz", "/metrics"} {
-		assert.Equal(t, http.StatusOK, status(path, ""), path)
-	}
-	for _, path := range []string{"/v1/cluster", "/v1/sessions", "/v1/groups/" + url.QueryEscape(fire)} {
-		assert.Equal(t, http.StatusUnauthorized, status(path, ""), path)
-		assert.Equal(t, http.StatusUnauthorized, status(path, w.Token+"x"), path)
-		assert.Equal(t, http.StatusOK, status(path, w.Token), path)
-	}
-	assert.Equal(t, http.StatusNotFound, status("/v1/groups/"+url.QueryEscape(testbed.ID("unknown")), w.Token))
-}
-
-func TestClusterRouteShowsADeadNode(t *testing.T) {
-	w := start(t, 3)
-	dead, witness := w.Nodes[0], w.Nodes[1]
-	dead.Kill()
-	w.must(w.Settle(w.ctx))
-	status, err := witness.Cluster(w.ctx)
-	w.must(err)
-	require.Len(t, status.Nodes, 3)
-	for _, peer := range status.Nodes {
-		assert.Equal(t, peer.Name != dead.Name, peer.Alive, peer.Name)
-		assert.Equal(t, w.Node(peer.Name).SIP.Addr().String(), peer.Address)
-	}
-	require.Len(t, status.Shards, 6)
-	for _, shard := range status.Shards {
-		assert.ElementsMatch(t, []string{"n1", "n2", "n3"}, shard.Replicas)
-	}
-
-	w.must(dead.Restart())
-	w.must(w.Settle(w.ctx)) // It gets its share of the leaders back.
 }
 
 func TestSecondNodeOnTheSameAddressRefusesToStart(t *testing.T) {
@@ -174,4 +90,17 @@ func TestServeWithNoFlagsRunsASampleSystem(t *testing.T) {
 
 	again, _ := welcome(w.launch(dir, "serve"))
 	assert.Equal(t, logins, again, "a restart keeps the passwords")
+}
+
+func TestSenselessClusterFlagsAreRefused(t *testing.T) {
+	w := newWorld(t)
+	for want, flags := range map[string][]string{
+		"--join takes the place of --peers": {"--join", "127.0.0.1"},
+		"must be longer than 0":             {"--rebuild-after", "0s"},
+		"not a unicast address":             {"--floating-addresses", "::1"},
+		"is there twice":                    {"--floating-addresses", "192.0.2.1,192.0.2.1"},
+		"--floating-hook":                   {"--floating-hook", "/no/such/program"},
+	} {
+		assert.Contains(t, w.refuses(w.launch(t.TempDir(), append([]string{"serve"}, flags...)...)), want)
+	}
 }

@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"os/exec"
 	"slices"
-	"strings"
 
 	"github.com/spf13/pflag"
 
@@ -26,7 +25,7 @@ func (f *floatingFlags) define(flags *pflag.FlagSet) {
 func (f *floatingFlags) config(own netip.Addr) (node.Floating, error) {
 	cfg := node.Floating{Interface: f.iface, Hook: f.hook}
 	for _, text := range f.addresses {
-		address, err := netip.ParseAddr(strings.Trim(text, "[] "))
+		address, err := parseIP(text)
 		if err != nil || address.IsUnspecified() || address.IsMulticast() || address.Is4() != own.Is4() {
 			return cfg, fmt.Errorf("--floating-addresses: %q is not a unicast address of the same family as --address", text)
 		}

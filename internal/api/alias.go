@@ -5,14 +5,12 @@ import (
 	"fmt"
 	"math"
 	"net/http"
-	"net/url"
 	"strconv"
 	"strings"
 	"time"
 
 	"holdfast/internal/alias"
 	"holdfast/internal/model"
-	"holdfast/internal/uri"
 )
 
 // Route is the answer of /v1/aliases/{id}/route: whom a call would reach, and why.
@@ -56,7 +54,7 @@ func (s server) route(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusNotFound, err.Error())
 		return
 	}
-	call, err := s.readCall(r.URL.RawQuery)
+	call, err := s.readCall(r)
 	if err != nil {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
@@ -73,31 +71,19 @@ func (s server) route(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (s server) identity(text string) (string, error) { return uri.Within(s.Domain(), text) }
-
-// readCall refuses what it does not know, because a misspelt parameter would give a plausible answer to another question.
-func (s server) readCall(rawQuery string) (call alias.Call, _ error) {
-	query, err := url.ParseQuery(rawQuery)
-	if err != nil {
-		return call, err
-	}
-	for key := range query {
-		switch value := query.Get(key); key {
-		case "at":
-			call.At, err = parsePosition(value)
-		case "caller":
-			call.Caller, err = s.identity(value)
-		case "activated_only":
-			if call.ActivatedOnly, err = strconv.ParseBool(value); err != nil {
-				err = fmt.Errorf("%q is neither true nor false", value)
-			}
-		default:
-			return call, fmt.Errorf("the parameter %q is unknown; use at, caller or activated_only", key)
-		}
-		if err != nil {
-			return call, fmt.Errorf("%s: %w", key, err)
+func (s server) readCall(r *http.Request) (call alias.Call, err error) {
+	query := r.URL.Query()
+	if query.Has("at") {
+		if call.At, err = parsePosition(query.Get("at")); err != nil {
+			return call, fmt.Errorf("at: %w", err)
 		}
 	}
+	if query.Has("caller") {
+		if call.Caller, err = s.identity(query.Get("caller")); err != nil {
+			return call, fmt.Errorf("caller: %w", err)
+		}
+	}
+	call.ActivatedOnly = switchedOn(r, "activated_only")
 	return call, nil
 }
 
@@ -164,12 +150,9 @@ func refusal(a *alias.Alias, users alias.Directory, caller string) string {
 func candidates(considered []alias.Candidate) []Candidate {
 	all := make([]Candidate, len(considered))
 	for i, c := range considered {
-		all[i] = Candidate{User: c.User, Verdict: string(c.Verdict)}
+		all[i] = Candidate{User: c.User, Verdict: string(c.Verdict), ActiveSince: timeOf(c.Since)}
 		if !math.IsInf(c.Distance, 0) {
 			all[i].Distance = new(math.Round(c.Distance))
-		}
-		if c.Since != 0 {
-			all[i].ActiveSince = time.UnixMilli(c.Since).UTC()
 		}
 	}
 	return all

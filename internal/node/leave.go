@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"holdfast/cluster"
-	"holdfast/internal/secret"
 	"holdfast/internal/shard"
 )
 
@@ -14,22 +13,6 @@ import (
 
 // edgeHandover is how long a leaving node stays at least, for the dialogs that use its edge to move.
 const edgeHandover = 500 * time.Millisecond
-
-func (cfg Config) cluster() cluster.Config {
-	return cluster.Config{
-		Name: cfg.Name, Listen: cfg.Link.String(), Peers: cfg.Peers, Dir: cfg.Dir, Secret: cfg.Secret, PreviousSecret: cfg.PreviousSecret,
-		Shards: cfg.Shards, Replicas: cfg.Replicas, Zone: cfg.Zone, RebuildAfter: cfg.RebuildAfter, RebalanceAfter: cfg.RebalanceAfter,
-		Meta: describe(cfg), Logger: cfg.Logger,
-	}
-}
-
-func (cfg Config) tokens() []string {
-	tokens := []string{secret.Token(cfg.Secret)}
-	if cfg.PreviousSecret != nil {
-		tokens = append(tokens, secret.Token(cfg.PreviousSecret))
-	}
-	return tokens
-}
 
 // Join has a new node admitted through one of the addresses. Start comes next.
 func Join(ctx context.Context, cfg Config, addresses []string) error {
@@ -62,13 +45,3 @@ func (n *Node) Leave(ctx context.Context) error {
 	}
 	return err
 }
-
-func (s source) Drain(ctx context.Context, name string, drained bool) error {
-	return s.cluster.Drain(ctx, name, drained)
-}
-
-func (s source) Remove(ctx context.Context, name string) error { return s.cluster.Remove(ctx, name) }
-
-func (s source) Backup(ctx context.Context) (*cluster.Backup, error) { return s.cluster.Backup(ctx) }
-
-func (s source) Checksums() []cluster.Checksum { return s.cluster.Checksums() }

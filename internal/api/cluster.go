@@ -3,6 +3,7 @@ package api
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
 	"time"
 
@@ -11,10 +12,7 @@ import (
 	"holdfast/internal/provision"
 )
 
-const (
-	backupTimeout = 90 * time.Second
-	maxUpload     = 256 << 20 // Bytes.
-)
+const backupTimeout = 90 * time.Second
 
 // Operator changes the cluster itself.
 type Operator interface {
@@ -22,6 +20,43 @@ type Operator interface {
 	Remove(ctx context.Context, name string) error
 	Checksums() []cluster.Checksum
 	Backup(ctx context.Context) (*cluster.Backup, error)
+}
+
+// Cluster is the answer of /v1/cluster.
+type Cluster struct {
+	Nodes   []Node  `json:"nodes"`
+	Shards  []Shard `json:"shards"`
+	Domain  string  `json:"domain"`
+	Self    string  `json:"self"`    // The node that answered.
+	Placed  bool    `json:"placed"`  // No replica is still to move, and no drained node leads.
+	Settled bool    `json:"settled"` // Nor is any leader.
+}
+
+// Node is a member of the cluster.
+type Node struct {
+	Name     string `json:"name"`
+	Address  string `json:"address"`
+	SIP      string `json:"sip"`
+	URL      string `json:"url"`
+	Alive    bool   `json:"alive"`
+	Zone     string `json:"zone"`
+	Drained  bool   `json:"drained"`
+	Removing bool   `json:"removing"`
+}
+
+// Shard names nodes. Leader is "" while it has none.
+type Shard struct {
+	ID       int      `json:"id"`
+	Leader   string   `json:"leader"`
+	Replicas []string `json:"replicas"`
+}
+
+func (s server) ready(w http.ResponseWriter, _ *http.Request) {
+	if err := s.Ready(); err != nil {
+		http.Error(w, err.Error(), http.StatusServiceUnavailable)
+		return
+	}
+	fmt.Fprintln(w, "ready")
 }
 
 func (s server) replicas(w http.ResponseWriter, _ *http.Request) {
@@ -50,7 +85,7 @@ func (s server) changeNode(change nodeChange) http.HandlerFunc {
 }
 
 func (s server) backup(w http.ResponseWriter, r *http.Request) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), backupTimeout)
+	ctx, cancel := context.WithTimeout(connectionOf(r), backupTimeout)
 	defer cancel()
 	b, err := s.Backup(ctx)
 	if err != nil {

@@ -1,0 +1,106 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"net/url"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"holdfast/internal/api"
+	"holdfast/internal/model"
+)
+
+type (
+	sessionList   struct{ Sessions []api.Session }
+	emergencyList struct{ Emergencies []api.Emergency }
+)
+
+func sessionsCommand() *cobra.Command {
+	return reportCommand(&cobra.Command{Use: "sessions", Short: "List the calls, and who is talking"}, "/v1/sessions", writeSessions)
+}
+
+// callName is as much of a session identity as 'holdfast end' needs.
+func callName(identity string) string {
+	if identity == "" {
+		return "-"
+	}
+	return model.FormatID(model.SessionIn(identity))
+}
+
+func writeSessions(t table, list sessionList) {
+	if len(list.Sessions) == 0 {
+		t.row("No calls.")
+		return
+	}
+	t.row("CALL", "TYPE", "GROUP OR PARTIES", "STATE", "NODE", "IN", "TALKER")
+	for _, s := range list.Sessions {
+		state := "normal"
+		if s.Emergency {
+			state = "EMERGENCY"
+		} else if s.ImminentPeril {
+			state = "IMMINENT PERIL"
+		}
+		t.row(callName(s.Identity), s.Type, cmp.Or(s.Group, strings.Join(s.Participants, " ")), state, s.Node, len(s.Participants), cmp.Or(s.Talker, "-"))
+	}
+}
+
+func emergenciesCommand() *cobra.Command {
+	return reportCommand(&cobra.Command{Use: "emergencies", Short: "List the emergencies and alerts, the gravest first"}, "/v1/emergencies", writeEmergencies)
+}
+
+func writeEmergencies(t table, list emergencyList) {
+	if len(list.Emergencies) == 0 {
+		t.row("No emergencies.")
+		return
+	}
+	t.row("LEVEL", "GROUP", "CALL", "RAISED BY", "FOR", "REACHED", "ALERTS")
+	for _, e := range list.Emergencies {
+		since, reached := "-", fmt.Sprint(e.Reached)
+		if e.Since != nil {
+			since = age(*e.Since)
+		}
+		if e.Reached == 0 {
+			reached = "NOBODY"
+		}
+		t.row(strings.ToUpper(e.Level), cmp.Or(e.Group, "-"), callName(e.Session), cmp.Or(e.By, "-"), since, reached, cmp.Or(strings.Join(e.Alerts, " "), "-"))
+	}
+}
+
+func endCommand() *cobra.Command {
+	var client apiClient
+	cmd := &cobra.Command{
+		Use: "end CALL", Short: "End a call", Args: cobra.ExactArgs(1),
+		Long:              "End a call, named as 'holdfast sessions' lists it. A group's emergency outlives its call: see 'holdfast cancel'.",
+		ValidArgsFunction: client.completing("sessions", "identity"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return client.delete(cmd, "/v1/sessions/"+url.PathEscape(args[0]), "ended the call")
+		},
+	}
+	client.define(cmd.Flags())
+	return cmd
+}
+
+func cancelCommand() *cobra.Command {
+	var client apiClient
+	var alerts bool
+	cmd := &cobra.Command{
+		Use: "cancel GROUP|CALL", Short: "Cancel an emergency or imminent peril, or a group's alerts", Args: cobra.ExactArgs(1),
+		Example:           "  holdfast cancel fire-1\n  holdfast cancel fire-1 --alerts\n  holdfast cancel 5f0c41d27be09a13",
+		ValidArgsFunction: client.completing("emergencies", "group"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			owner := "/v1/groups/" + url.PathEscape(args[0])
+			switch {
+			case alerts:
+				return client.delete(cmd, owner+"/alerts", "cancelled the alerts")
+			case api.SessionNamed(args[0]) != 0:
+				owner = "/v1/sessions/" + url.PathEscape(args[0])
+			}
+			return client.delete(cmd, owner+"/emergency", "cancelled the emergency; any alerts stand until 'holdfast cancel --alerts'")
+		},
+	}
+	cmd.Flags().BoolVar(&alerts, "alerts", false, "cancel the group's alerts instead")
+	client.define(cmd.Flags())
+	return cmd
+}

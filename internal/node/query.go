@@ -1,0 +1,66 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"holdfast/internal/model"
+)
+
+// How a node asks another, or itself, and how that one answers.
+
+// askShard follows a shard's leader until one answers.
+func (n *Node) askShard(ctx context.Context, q *model.Query) (*model.Report, error) {
+	for {
+		shard := n.cluster.View().Shards[q.Shard]
+		if !shard.Quorum {
+			return nil, fmt.Errorf("shard %d has no quorum", q.Shard)
+		}
+		if shard.Leader != "" {
+			if report, err := n.askNode(ctx, shard.Leader, q); err == nil {
+				return report, nil
+			}
+		}
+		if sleep(ctx, retryInterval) != nil {
+			return nil, fmt.Errorf("shard %d has no leader that answers", q.Shard)
+		}
+	}
+}
+
+func (n *Node) askNode(ctx context.Context, name string, q *model.Query) (*model.Report, error) {
+	request, _ := q.MarshalVT() // The generated code has no failing path.
+	answer, err := n.cluster.Call(ctx, name, request)
+	if err != nil {
+		return nil, err
+	}
+	var report model.Report
+	return &report, report.UnmarshalVT(answer)
+}
+
+func (h handler) Answer(ctx context.Context, from string, request []byte) ([]byte, error) {
+	var q model.Query
+	if err := q.UnmarshalVT(request); err != nil {
+		return nil, err
+	}
+	report, err := h.answer(ctx, from, &q)
+	if err != nil {
+		return nil, err
+	}
+	return report.MarshalVT()
+}
+
+func (n *Node) answer(ctx context.Context, from string, q *model.Query) (*model.Report, error) {
+	switch {
+	case int(q.Shard) >= len(n.shards):
+		return nil, errors.New("no such shard")
+	case q.CatchUp:
+		return &model.Report{}, n.cluster.SyncDirectory(ctx)
+	case q.Trace != nil:
+		caught, err := n.tracer.Pull(q.Trace.Id, q.Trace.User)
+		return &model.Report{Trace: caught}, err
+	case q.Audit != nil:
+		return n.answerAudit(ctx, from, q)
+	}
+	return n.shards[q.Shard].Query(ctx, q)
+}
