@@ -27,7 +27,7 @@ type Metrics struct {
 func NewMetrics(registry prometheus.Registerer) *Metrics {
 	with := promauto.With(registry)
 	requests := with.NewCounterVec(prometheus.CounterOpts{Name: "holdfast_floor_requests_total", Help: "Floor Requests, by their first answer."}, []string{"outcome"})
-	events := with.NewCounterVec(prometheus.CounterOpts{Name: "holdfast_events_total", Help: "Events that this node committed to the audit trail."}, []string{"kind"})
+	events := with.NewCounterVec(prometheus.CounterOpts{Name: "holdfast_audit_events_total", Help: "Events that this node committed to the audit trail."}, []string{"kind"})
 	m := &Metrics{
 		sessions:  with.NewGaugeVec(prometheus.GaugeOpts{Name: "holdfast_sessions", Help: "Calls that this node runs."}, []string{"shard"}),
 		legs:      with.NewGaugeVec(prometheus.GaugeOpts{Name: "holdfast_legs", Help: "Legs of the calls that this node runs."}, []string{"shard"}),
