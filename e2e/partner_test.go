@@ -264,6 +264,15 @@ func TestAUserWhoLosesTheRightToCallPartnersIsCutOffFromThem(t *testing.T) {
 	require.NoError(t, session.Err(), "the session itself stands")
 }
 
+func TestTakingTheRightOutOfARoleCutsItsUsersOff(t *testing.T) {
+	ours, theirs := startPartners(t, 1)
+	member := theirs.register(vic, theirs.Nodes[0]).join(fire)
+	ours.awaitAffiliated(fire, vic)
+	theirs.answer(theirs.Nodes[0], 200, "POST /v1/apply", "domain: "+testbed.PartnerDomain+"\nroles: {raiser: {allow: [emergency-group-call]}}")
+	require.ErrorIs(t, member.awaitEnd(), radio.ErrReleased)
+	ours.awaitAffiliated(fire)
+}
+
 func TestCallsAcrossSystemsOutliveANodeOnEitherSide(t *testing.T) {
 	ours, theirs := startPartners(t, 3)
 	a, z := ours.register(ann, ours.Nodes[0], autoAnswer), theirs.register(zed, theirs.Nodes[0], autoAnswer)

@@ -68,7 +68,7 @@ func (r *received) newWork() bool {
 		return true
 	case subscribe:
 		return !r.tagged
-	case "REFER":
+	case refer:
 		return !strings.Contains(strings.ToUpper(r.get("refer-to")), "METHOD=BYE")
 	}
 	return false
@@ -124,7 +124,7 @@ func (e *Edge) weigh(r *received, system *model.System) *refusal {
 	return e.shed(r, system)
 }
 
-// shed is row A4: 500 with Retry-After (TS 24.379 10.1.1.3.1.1).
+// shed answers 500 with Retry-After (TS 24.379 10.1.1.3.1.1).
 func (e *Edge) shed(r *received, system *model.System) *refusal {
 	now := time.Now()
 	oldest, full := e.courier.backlog(now)

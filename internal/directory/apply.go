@@ -142,7 +142,7 @@ func (t *tables) apply(changes []cluster.Change) (users []string, err error) {
 			t.system, err = decode[model.System](c.Value)
 			users = append(users, Everyone)
 		case roleKey:
-			err = put(t.roles, id, c.Value)
+			err, users = put(t.roles, id, c.Value), append(users, Everyone)
 		case userKey:
 			err, users = t.putUser(id, c.Value), append(users, id)
 		case groupKey:
