@@ -34,6 +34,7 @@ users:
     password: 'replace-this-2'
     role: crew
   - id: sip:tug@harbour.example.org
+    # This serves only a client that uses SHA-256. For any client, give {md5: ..., sha256: ...}.
     # printf %s 'tug@harbour.example.org:harbour.example.org:replace-this-3' | sha256sum
     password_digest: 380bda1eafbee520f3cf8d6cf91dbb110be657419bc3bedd5a9dd6e5433626ba
     role: crew

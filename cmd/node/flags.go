@@ -101,8 +101,8 @@ func (f *serveFlags) config() (node.Config, error) {
 		Link: netip.AddrPortFrom(other("link-address", f.linkAddress), f.linkPort),
 		HTTP: netip.AddrPortFrom(other("http-address", f.httpAddress), f.httpPort),
 	}
-	if f.sipPort == 0 || f.mediaPort == 0 || f.mediaPort%2 != 0 || f.mediaLanes < 1 {
-		fault("--sip-port, --media-port and --media-lanes cannot be 0, and --media-port must be even")
+	if min(f.sipPort, f.linkPort, f.httpPort, f.mediaPort) == 0 || f.mediaPort%2 != 0 || f.mediaLanes < 1 {
+		fault("--sip-port, --link-port, --http-port, --media-port and --media-lanes cannot be 0, and --media-port must be even")
 	}
 	for _, text := range f.peers {
 		name, host, _ := strings.Cut(strings.TrimSpace(text), "=")

@@ -36,8 +36,8 @@ func (f *borderFlags) apply(cfg *node.Config) error {
 	}
 	if f.advertise != "" {
 		addr, err := parseIP(f.advertise)
-		if cfg.Advertised = addr; err != nil || addr.IsUnspecified() {
-			faults = append(faults, fmt.Errorf("--advertise: %q is not an IP address that clients can send to", f.advertise))
+		if cfg.Advertised = addr; err != nil || addr.IsUnspecified() || addr.Is4() != cfg.SIP.Addr().Is4() {
+			faults = append(faults, fmt.Errorf("--advertise: %q is not an IP address that clients can send to, of the same family as --address", f.advertise))
 		}
 	}
 	return errors.Join(faults...)

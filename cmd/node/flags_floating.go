@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"os/exec"
@@ -36,6 +37,9 @@ func (f *floatingFlags) config(own netip.Addr) (node.Floating, error) {
 	}
 	if _, err := exec.LookPath(f.hook); f.hook != "" && err != nil {
 		return cfg, fmt.Errorf("--floating-hook: %w", err)
+	}
+	if len(f.addresses) == 0 && f.iface+f.hook != "" {
+		return cfg, errors.New("--floating-interface and --floating-hook need --floating-addresses")
 	}
 	return cfg, nil
 }

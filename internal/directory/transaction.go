@@ -47,7 +47,7 @@ func (tx *transaction) commit(ctx context.Context) error {
 const maxCommit = 100 << 20
 
 // ErrTooLarge refuses a change for good: to ask again is of no use.
-var ErrTooLarge = fmt.Errorf("one change may store %d MiB, or about 350,000 users: make this one in parts", maxCommit>>20)
+var ErrTooLarge = fmt.Errorf("one change may store %d MiB, or about 300,000 users: make this one in parts", maxCommit>>20)
 
 func (d *Directory) update(ctx context.Context, expect, changes []cluster.Change) error {
 	size := 0
