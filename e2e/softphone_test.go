@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"holdfast/internal/audio"
 	"holdfast/internal/testbed"
 )
 
@@ -51,7 +52,7 @@ func (w *world) softphone(account string, hums tone) *softphone {
 	for name, content := range map[string][]byte{
 		"config":         fmt.Appendf(nil, baresipConfig, dns.LocalAddr(), w.baresipModules()),
 		"accounts":       []byte(account + "\n"),
-		"microphone.wav": wav(hums.samples(int(patience.Seconds()) * sampleRate)),
+		"microphone.wav": audio.WAV(hums.samples(int(patience.Seconds()) * audio.SampleRate)),
 	} {
 		w.must(os.WriteFile(filepath.Join(dir, name), content, 0o600))
 	}

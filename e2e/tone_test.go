@@ -1,21 +1,15 @@
 package e2e
 
 import (
-	"encoding/binary"
 	"fmt"
 	"math"
 	"math/cmplx"
 	"slices"
-	"time"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/audio"
 )
 
-const (
-	sampleRate   = 8000
-	frameSamples = int(sampleRate * radio.FrameTime / time.Second)
-	wavHeader    = 44 // Bytes.
-)
+const wavHeader = 44 // Bytes.
 
 // tone is a pitch, in hertz. These have whole cycles in a frame, so a lost frame does not shift their phase.
 type tone float64
@@ -23,7 +17,7 @@ type tone float64
 const lowTone, highTone tone = 450, 1050
 
 func (t tone) phase(sample int) float64 {
-	return 2 * math.Pi * float64(t) * float64(sample) / sampleRate
+	return 2 * math.Pi * float64(t) * float64(sample) / audio.SampleRate
 }
 
 func (t tone) samples(count int) []int16 {
@@ -36,7 +30,7 @@ func (t tone) samples(count int) []int16 {
 
 // ends requires that the last half second is loud, and nearly all this tone.
 func (t tone) ends(samples []int16) error {
-	const window, loud, pure = sampleRate / 2, 1000, 0.9
+	const window, loud, pure = audio.SampleRate / 2, 1000, 0.9
 	if len(samples) < window {
 		return fmt.Errorf("only %d samples were heard", len(samples))
 	}
@@ -57,10 +51,10 @@ func (t tone) ends(samples []int16) error {
 func (l leg) hum(t tone) *speech {
 	var levels []int16 // The first half of the codes, in rising order; the second half mirrors it.
 	for code := range byte(0x80) {
-		levels = append(levels, expand(code))
+		levels = append(levels, audio.Expand(code))
 	}
 	var frame []byte
-	for _, sample := range t.samples(frameSamples) {
+	for _, sample := range t.samples(audio.FrameSamples) {
 		code, _ := slices.BinarySearch(levels, min(sample, -sample))
 		if sample > 0 {
 			code |= 0x80
@@ -77,33 +71,9 @@ func (d *device) hears(want tone) {
 		var samples []int16
 		for _, v := range d.heard("") {
 			for _, code := range v.Payload {
-				samples = append(samples, expand(code))
+				samples = append(samples, audio.Expand(code))
 			}
 		}
 		return want.ends(samples)
 	})
-}
-
-// expand decodes a sample of PCMU (ITU-T G.711).
-func expand(code byte) int16 {
-	const bias = 132
-	code = ^code
-	magnitude := (int16(code&0xf)<<3+bias)<<(code>>4&7) - bias
-	if code&0x80 != 0 {
-		return -magnitude
-	}
-	return magnitude
-}
-
-// wav returns a file of 16-bit mono samples.
-func wav(samples []int16) (file []byte) {
-	size := uint32(2 * len(samples))
-	for _, field := range []any{
-		[]byte("RIFF"), wavHeader - 8 + size, []byte("WAVEfmt "), uint32(16),
-		[]uint16{1, 1}, []uint32{sampleRate, 2 * sampleRate}, []uint16{2, 16},
-		[]byte("data"), size, samples,
-	} {
-		file, _ = binary.Append(file, binary.LittleEndian, field) // Every field has a fixed size.
-	}
-	return file
 }
