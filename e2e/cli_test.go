@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"crypto/md5"
 	"crypto/sha256"
 	"encoding/json"
@@ -13,12 +14,14 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/audio"
 	"holdfast/internal/floormsg"
+	"holdfast/internal/handset"
 	"holdfast/internal/model"
 	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
@@ -122,6 +125,21 @@ func TestTheTerminalRadioCanBeAnyKindOfUser(t *testing.T) {
 		cmd.Stdin = strings.NewReader("join harbour\n")
 		assert.Contains(t, w.succeeds(w.run("", cmd)), "in a call with "+harbour, c.user)
 	}
+}
+
+func TestTheTerminalRadioStaysRegisteredThroughALongCommand(t *testing.T) {
+	w := start(t, 1)
+	ctx, stop := context.WithCancel(w.ctx)
+	defer stop()
+	ended := make(chan error, 1)
+	go func() {
+		ended <- handset.Run(ctx, handset.Config{
+			Radio: w.Radio(ann, w.Nodes[0]), Opening: []string{"wait 2h"}, Say: func(string) {}, Refresh: 200 * time.Millisecond,
+		})
+	}()
+	w.awaitCount(w.Nodes[0], 6, "holdfast_sip_requests_received_total", "REGISTER") // Three times, each with its challenge.
+	stop()
+	require.NoError(t, <-ended)
 }
 
 func TestATraceFollowsOneUserAcrossNodes(t *testing.T) {

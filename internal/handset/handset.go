@@ -1,4 +1,4 @@
-// Package handset is a radio for a terminal: it obeys lines of text, and says all that happens.
+// Package handset is the radio of `holdfast radio`: it obeys lines of text (commands.go), and says all that happens.
 package handset
 
 import (
@@ -22,8 +22,8 @@ const (
 	patience        = 70 * time.Second
 	signOnPatience  = 10 * time.Second
 	signOffPatience = 2 * time.Second
-	// refresh is well within the hour that a registration lasts.
-	refresh = 10 * time.Minute
+	// defaultRefresh is well within the hour that a registration lasts.
+	defaultRefresh = 10 * time.Minute
 	// maxRecorded is an hour of speech, in samples.
 	maxRecorded = 3600 * audio.SampleRate
 )
@@ -39,6 +39,8 @@ type Config struct {
 	// Record is a file for what is heard, or "".
 	Record string
 	Say    func(string)
+	// Refresh is how often it registers again: by default, every ten minutes.
+	Refresh time.Duration
 }
 
 type handset struct {
@@ -73,8 +75,11 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	h.say("registered %s at %s", h.radio.User(), h.radio.Node())
 	defer h.signOff()
+	var refreshing sync.WaitGroup
+	defer refreshing.Wait() // So that no REGISTER follows the signing off.
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
+	refreshing.Go(func() { h.stayRegistered(ctx) })
 	go h.answerCalls(ctx)
 	go h.readMessages(ctx)
 	if err = h.obeyAll(ctx); errors.Is(err, errQuit) || ctx.Err() != nil {
@@ -99,13 +104,11 @@ func (h *handset) obeyAll(ctx context.Context) error {
 			lines <- "quit"
 		}
 	}()
-	for due := time.Tick(refresh); ; {
+	for {
 		var err error
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-due:
-			err = h.register(ctx)
 		case line := <-lines:
 			err = h.obey(ctx, line)
 		}
@@ -131,6 +134,20 @@ func (h *handset) register(ctx context.Context) error {
 		return fmt.Errorf("cannot register: check the user and the password, any --public-identity and --digest, and that the user is not disabled: %w", err)
 	default:
 		return fmt.Errorf("cannot register: no node answers at %v: %w", h.Radio.Nodes, err)
+	}
+}
+
+// stayRegistered runs beside the commands, because one may last longer than a registration.
+func (h *handset) stayRegistered(ctx context.Context) {
+	for due := time.Tick(cmp.Or(h.Refresh, defaultRefresh)); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-due:
+		}
+		if err := h.register(ctx); err != nil && ctx.Err() == nil {
+			h.say("%v", err)
+		}
 	}
 }
 

@@ -1,4 +1,4 @@
-// Package radio is an MCPTT client for the tests, the demo and the load generator.
+// Package radio is an MCPTT client for the tests, the demo, the load generator and `holdfast radio`.
 // One [Radio] is one user's device.
 //
 //	r, err := radio.New(radio.Config{User: "sip:ann@example.org", Password: "secret", Nodes: nodes})
