@@ -1,35 +1,45 @@
 package wal
 
 import (
+	"context"
 	"errors"
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
+
+	"holdfast/internal/wake"
 
 	"github.com/hashicorp/raft"
 )
 
-// slackSegments is how much garbage the log may hold beyond the size of its live entries.
-const slackSegments = 4
+const (
+	// slackSegments is how much garbage the log may hold beyond the size of its live entries.
+	slackSegments = 4
+	// A new spare is filled in steps of so many bytes, with rests so many times as long. Filled
+	// at once, it would hold up the commits' syncs for tens of milliseconds.
+	fillStep, fillRest = 128 << 10, 4
+)
 
 // janitor does the slow work on files, which commits should not wait for.
-func (l *Log) janitor(quit <-chan struct{}) {
+func (l *Log) janitor(ctx context.Context) {
 	for {
 		select {
-		case <-quit:
+		case <-ctx.Done():
 			return
 		case <-l.chores:
 		}
-		l.prepareSpare()
 		if l.reclaimOldest() {
 			l.chores.Raise()
+		} else {
+			l.prepareSpare(ctx)
 		}
 	}
 }
 
-// prepareSpare fills a file to become the next segment. It may fail: that
+// prepareSpare fills a new file to become the next segment, if there is none. It may fail: that
 // segment then grows as it is written, which is only slower.
-func (l *Log) prepareSpare() {
+func (l *Log) prepareSpare(ctx context.Context) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.hasSpare {
@@ -40,17 +50,24 @@ func (l *Log) prepareSpare() {
 		if err != nil {
 			return err
 		}
-		return errors.Join(preallocate(file, 0, l.segmentSize), file.Close())
+		for from := int64(0); from < l.segmentSize && err == nil; from += fillStep {
+			began := time.Now()
+			if err = preallocate(file, from, min(from+fillStep, l.segmentSize)); err == nil {
+				err = wake.Sleep(ctx, fillRest*time.Since(began))
+			}
+		}
+		return errors.Join(err, file.Close())
 	}) == nil
 }
 
-// reclaimOldest deletes the oldest segment if that is due, and reports whether it did.
+// reclaimOldest takes the oldest segment out of the log if that is due, and reports whether it did.
+// It becomes the spare if one is wanted, so a log that has stopped growing creates and deletes no files.
 func (l *Log) reclaimOldest() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var oldest *segment
 	err := l.withPen(func() error {
-		if len(l.segments) == 1 || l.segments[0].live > 0 && !l.wasteful() {
+		if reusable := !l.hasSpare && l.segments[0].live <= l.segmentSize/16; len(l.segments) == 1 || !reusable && !l.wasteful() {
 			return nil
 		}
 		oldest = l.segments[0]
@@ -59,14 +76,25 @@ func (l *Log) reclaimOldest() bool {
 	if err != nil || oldest == nil {
 		return false
 	}
-	// The sync keeps deletions in order: a gap in the numbers would look like damage.
-	if err := l.unlocked(func() error { return errors.Join(os.Remove(oldest.file.Name()), SyncDir(l.dir)) }); err != nil {
+	reuse := !l.hasSpare
+	if err := l.unlocked(func() error { return l.retire(oldest, reuse) }); err != nil {
 		_ = l.withPen(func() error { return err }) // The next write reports it.
 		return false
 	}
-	l.segments = slices.Delete(l.segments, 0, 1)
+	l.segments, l.hasSpare = slices.Delete(l.segments, 0, 1), l.hasSpare || reuse
 	_ = oldest.file.Close() // Nothing in it matters any more.
 	return true
+}
+
+// retire syncs the directory, to keep removals in order: a gap in the numbers would look like damage.
+func (l *Log) retire(s *segment, reuse bool) error {
+	if !reuse {
+		return errors.Join(os.Remove(s.file.Name()), SyncDir(l.dir))
+	}
+	if err := errors.Join(os.Rename(s.file.Name(), filepath.Join(l.dir, spareName)), SyncDir(l.dir)); err != nil {
+		return err
+	}
+	return errors.Join(s.file.Truncate(l.segmentSize), s.file.Sync()) // Its last frame may have overrun.
 }
 
 // wasteful reports whether garbage outweighs live entries. Copying only then

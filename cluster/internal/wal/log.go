@@ -7,6 +7,7 @@
 package wal
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"sync"
@@ -61,12 +62,10 @@ func Open(dir string, segmentSize int64) (*Log, error) {
 	if err := l.recover(); err != nil {
 		return nil, errors.Join(err, l.closeSegments())
 	}
-	quit, done := make(chan struct{}), make(chan struct{})
-	l.stop = sync.OnceFunc(func() { close(quit); <-done })
-	go func() {
-		defer close(done)
-		l.janitor(quit)
-	}()
+	ctx, cancel := context.WithCancel(context.Background())
+	var janitor sync.WaitGroup
+	janitor.Go(func() { l.janitor(ctx) })
+	l.stop = func() { cancel(); janitor.Wait() }
 	l.chores.Raise()
 	return l, nil
 }

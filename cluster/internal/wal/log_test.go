@@ -2,6 +2,7 @@ package wal
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -17,7 +18,11 @@ import (
 
 const smallSegment = 512
 
+// open starts a new log at segment 1, so that a test can name the files.
 func open(t require.TestingT, dir string) *Log {
+	if files, _ := os.ReadDir(dir); len(files) == 0 {
+		require.NoError(t, os.WriteFile(segmentPath(dir, 1), nil, 0o600))
+	}
 	l, err := Open(dir, smallSegment)
 	require.NoError(t, err)
 	return l
@@ -44,7 +49,7 @@ func entries(t require.TestingT, g *Group) []*raft.Log {
 func tidy(l *Log) {
 	l.stop()
 	for l.reclaimOldest() {
-		l.prepareSpare()
+		l.prepareSpare(context.Background())
 	}
 }
 
@@ -229,6 +234,36 @@ func TestIdleGroupDoesNotPinSegments(t *testing.T) {
 	vote, err := l.Group(0).Get([]byte("vote"))
 	require.NoError(t, err)
 	require.Equal(t, "n1", string(vote))
+}
+
+func TestFilesAreUsedAgainAndTheirOldFramesAreNotRead(t *testing.T) {
+	dir := t.TempDir()
+	l, err := Open(dir, smallSegment)
+	require.NoError(t, err)
+	reused := 0
+	for index := uint64(1); index <= 60; index++ {
+		l.stop()
+		for range 2 { // The janitor's work, with no new spare.
+			l.reclaimOldest()
+		}
+		if l.hasSpare && index > 1 {
+			spare, err := os.ReadFile(filepath.Join(dir, spareName))
+			require.NoError(t, err)
+			require.Len(t, spare, smallSegment)
+			reused += min(len(bytes.Trim(spare, "\x00")), 1)
+		}
+		// Sizes that repeat put new frames exactly where old ones began.
+		require.NoError(t, l.Group(1).StoreLog(entry(index, 100)))
+		require.NoError(t, l.Group(1).DeleteRange(0, index-1))
+
+		crashed := t.TempDir()
+		require.NoError(t, os.CopyFS(crashed, os.DirFS(dir)))
+		again := open(t, crashed)
+		require.Equal(t, []*raft.Log{entry(index, 100)}, entries(t, again.Group(1)))
+		require.NoError(t, again.Close())
+	}
+	require.NoError(t, l.Close())
+	require.Positive(t, reused)
 }
 
 func FuzzReplay(f *testing.F) {

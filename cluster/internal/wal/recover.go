@@ -33,7 +33,7 @@ func (l *Log) recover() error {
 		}
 	}
 	if len(numbers) == 0 {
-		first, err := createSegment(l.dir, 1, false)
+		first, err := createSegment(l.dir, firstNumber(), false)
 		if err != nil {
 			return err
 		}

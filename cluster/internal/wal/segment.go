@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 )
@@ -15,8 +16,9 @@ import (
 //	0                   4                8               12
 //
 // The header's CRC also covers the segment's number and the frame's offset, so a
-// frame is valid only where it was written. The last frame may overrun the
-// segment's size; hence a full segment ends exactly where its file does.
+// frame is valid only where it was written, and a file can be used again with its old
+// frames in it. The last frame may overrun the segment's size; hence a full segment
+// ends exactly where its file does.
 const headerSize = 12
 
 const (
@@ -34,6 +36,9 @@ type segment struct {
 	end    int64 // Where the next frame goes. Only the holder of the pen may use it.
 	live   int64 // Bytes of entries that are still needed.
 }
+
+// firstNumber is random, so that nobody can put into a record what would read as a frame once its file is used again.
+func firstNumber() uint64 { return 1 + rand.Uint64N(1<<48) }
 
 func segmentPath(dir string, number uint64) string {
 	return filepath.Join(dir, fmt.Sprintf(segmentPattern, number))
