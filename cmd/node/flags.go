@@ -167,11 +167,17 @@ func (f *serveFlags) logger() (*slog.Logger, error) {
 	if level.UnmarshalText([]byte(f.logLevel)) != nil {
 		return nil, fmt.Errorf("--log-level: %q is not debug, info, warn or error", f.logLevel)
 	}
+	var logger *slog.Logger
+	out := newLogQueue(os.Stderr, func(dropped int64) {
+		logger.Error("the log was not read for a while, and lines were lost", "lines", dropped)
+	})
 	switch options := (&slog.HandlerOptions{Level: level}); cmp.Or(f.logFormat, "text") {
 	case "text":
-		return slog.New(slog.NewTextHandler(os.Stderr, options)), nil
+		logger = slog.New(slog.NewTextHandler(out, options))
 	case "json":
-		return slog.New(slog.NewJSONHandler(os.Stderr, options)), nil
+		logger = slog.New(slog.NewJSONHandler(out, options))
+	default:
+		return nil, fmt.Errorf("--log-format: %q is not text or json", f.logFormat)
 	}
-	return nil, fmt.Errorf("--log-format: %q is not text or json", f.logFormat)
+	return logger, nil
 }
