@@ -44,6 +44,7 @@ func serve(ctx context.Context, flags *serveFlags) error {
 		return err
 	}
 	defer runtime.KeepAlive(newBallast())
+	loosenTimers()
 	if flags.profileAddress != "" {
 		profiles, err := serveProfiles(flags.profileAddress)
 		if err != nil {
