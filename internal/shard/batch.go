@@ -27,7 +27,12 @@ type batch struct {
 	urgent     bool
 	// awaited is for what no message or reply shows: a new talker, or a CANCEL that is not ours.
 	awaited bool
+	// ofByes counts the promises that BYEs have caused. They are in no hurry.
+	ofByes int
 }
+
+// promises counts what waits for the commit.
+func (b *batch) promises() int { return b.messages + len(b.voice) + len(b.writes) + len(b.replies) }
 
 type addressed struct {
 	edge string

@@ -106,6 +106,7 @@ func (c *core) offer(o *model.Offer, now int64) bool {
 	if !o.DirectoryChecked && msg.User != "" && c.calls.NeedsCurrentDirectory(msg) {
 		return false
 	}
+	promised := c.batch.promises()
 	matched := c.dialogs.Receive(msg, now)
 	if !matched && !o.DirectoryChecked {
 		return false // The CANCEL's INVITE may be waiting for the directory, and must not be overtaken.
@@ -117,6 +118,9 @@ func (c *core) offer(o *model.Offer, now int64) bool {
 	}
 	c.batch.urgent = c.batch.urgent || pressing(msg)
 	c.pump()
+	if msg.Method == "BYE" {
+		c.batch.ofByes += c.batch.promises() - promised
+	}
 	return true
 }
 

@@ -8,15 +8,16 @@ import "holdfast/internal/model"
 
 // In milliseconds.
 const (
-	beat = 8
+	beat = 4
 	// toll is what a commit takes from the allowance. It is above the beat, so that a busy shard stays on it.
 	toll      = beat + beat/4
 	allowance = 8 * toll
-	// leisure is how long a batch that nobody waits for may wait for one that somebody does.
+	// leisure is how long what is in no hurry may wait for a commit that something else causes.
 	leisure = 50
 )
 
 type pace struct {
+	last       int64 // When the last commit began.
 	spentUntil int64
 	beat       int64 // No commit before then.
 	idleUntil  int64 // Nor before then, while nobody waits. 0 if nothing is pending.
@@ -29,8 +30,10 @@ func (p *pace) due(b *batch, now int64) int64 {
 	switch {
 	case b.urgent:
 		return now
-	case b.awaited || b.messages+len(b.voice)+len(b.writes)+len(b.replies) > 0:
+	case b.awaited || b.promises() > b.ofByes:
 		return p.beat
+	case b.ofByes > 0: // So on a quiet shard, at once.
+		return p.last + leisure
 	case p.idleUntil == 0:
 		p.idleUntil = now + leisure
 	}
@@ -39,7 +42,8 @@ func (p *pace) due(b *batch, now int64) int64 {
 
 // spend notes a commit.
 func (p *pace) spend(now, wall int64) {
-	p.spentUntil, p.idleUntil = min(max(p.spentUntil, now), now+allowance)+toll, 0
+	p.last, p.idleUntil = now, 0
+	p.spentUntil = min(max(p.spentUntil, now), now+allowance) + toll
 	if p.spentUntil > now+allowance {
 		p.beat = now + beat - (wall+1)%beat + 1 // The two clocks' milliseconds differ, so a commit may seem just early.
 	}
