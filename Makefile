@@ -6,14 +6,17 @@ GOLANGCI := $(TOOLS)/golangci-lint-v2.15.0
 PREFIX ?= /usr/local
 DIST ?= dist
 ARCHES ?= amd64 arm64
+# The profile is not called default.pgo, or each test and lint would compile every dependency twice.
+PROFILE := cmd/node/cpu.pprof
+BUILD := CGO_ENABLED=0 go build -trimpath -pgo $(PROFILE)
 
-.PHONY: build server install dist demo demo-partners test fuzz lint cross generate clean bench
+.PHONY: build server install dist demo demo-partners test fuzz lint cross generate clean bench profile
 
 build: server
-	CGO_ENABLED=0 go build -trimpath -o bin/holdfast-bench ./bench
+	$(BUILD) -o bin/holdfast-bench ./bench
 
 server:
-	CGO_ENABLED=0 go build -trimpath -ldflags "$$(scripts/stamp ldflags)" -o bin/holdfast ./cmd/node
+	$(BUILD) -ldflags "$$(scripts/stamp ldflags)" -o bin/holdfast ./cmd/node
 
 install: server
 	install -d "$(DESTDIR)$(PREFIX)/bin"
@@ -24,7 +27,7 @@ dist:
 
 # With STAY=1 the demo stays up, to show the console.
 demo demo-partners: build
-	CGO_ENABLED=0 go build -trimpath -o bin/holdfast-demo ./cmd/demo
+	$(BUILD) -o bin/holdfast-demo ./cmd/demo
 	bin/holdfast-demo $(if $(filter demo-partners,$@),partners,$(if $(STAY),stay))
 
 # One package at a time: several start real clusters, and would starve each other of CPU.
@@ -38,6 +41,11 @@ test: lint cross
 bench: build
 	scripts/install-judges
 	bin/holdfast-bench compare --html bin/bench.html $(BENCHFLAGS)
+
+# Renews the profile that guides the compiler. The copy keeps this checkout's path out of it.
+profile: build
+	cd "$$(mktemp -d)" && cp $(CURDIR)/bin/holdfast . && \
+		$(CURDIR)/bin/holdfast-bench soak --binary ./holdfast --rate 300 --talking 200 --duration 1m --profile $(CURDIR)/$(PROFILE) && rm -r "$$PWD"
 
 # Each fuzz target in turn. A finding is saved under testdata/fuzz, where every later test run replays it.
 FUZZTIME ?= 10m

@@ -29,6 +29,7 @@ func execute(ctx context.Context, args ...string) ([]byte, error) {
 func TestScenarios(t *testing.T) {
 	binary, err := testbed.Build(t.Context(), t.TempDir())
 	require.NoError(t, err)
+	profile := filepath.Join(t.TempDir(), "cpu.pprof")
 	for _, c := range []struct {
 		line     string
 		counts   map[string]float64 // A figure's value, or the number of its samples.
@@ -57,7 +58,7 @@ func TestScenarios(t *testing.T) {
 			"floor --groups 2 --members 3 --rate 10 --calls 5 --duration 1s",
 			map[string]float64{"completed": 10, "floor_granted": 10, "floor_denied": 20, "invite_to_200": 5}, nil,
 		},
-		{"soak --nodes 1 --rate 5 --talking 2 --duration 1s", map[string]float64{"completed": 5, "lost": 0, "elections": 0}, []string{"disk"}},
+		{"soak --nodes 1 --rate 5 --talking 2 --duration 1s --profile " + profile, map[string]float64{"completed": 5, "lost": 0, "elections": 0}, []string{"disk"}},
 		{"memory --users 400 --calls 200 --rest 0s", nil, []string{"user", "leg"}},
 		{
 			"compare --rounds 1 --rate 10 --calls 2 --groups 1 --members 3 --users 100 --warm-up 0s --duration 300ms", nil,
@@ -92,6 +93,9 @@ func TestScenarios(t *testing.T) {
 			require.Subset(t, got, c.counts)
 			for _, key := range c.positive {
 				require.Positive(t, got[key], key)
+			}
+			if args[0] == "soak" {
+				require.FileExists(t, profile)
 			}
 		})
 	}

@@ -109,7 +109,7 @@ func measure(cmd *cobra.Command, s scenario, l *lab, showProgress bool) (r *repo
 		r.Settings["nodes"] = fmt.Sprint(l.nodes)
 	}
 	cmd.LocalFlags().VisitAll(func(f *pflag.Flag) {
-		if f.Name != "help" {
+		if f.Name != "help" && f.Value.String() != "" {
 			r.Settings[f.Name] = strings.Trim(f.Value.String(), "[]")
 		}
 	})

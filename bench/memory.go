@@ -3,10 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"io"
-	"net"
-	"net/http"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -42,14 +38,18 @@ func (m *memory) run(ctx context.Context, l *lab, r *report) error {
 	if 2*m.calls > m.users {
 		return fmt.Errorf("%d calls need %d users", m.calls, 2*m.calls)
 	}
-	free, err := net.Listen("tcp", "127.0.0.1:0")
+	node, err := newProfiler()
 	if err != nil {
 		return err
 	}
-	address := free.Addr().String()
-	free.Close()
 	start := func(users int) (*rig, error) {
-		return l.start(ctx, systemOfUsers(users), func(cfg *testbed.Config) { cfg.Nodes, cfg.Flags = 1, append(cfg.Flags, "--profile-address", address) })
+		return l.start(ctx, systemOfUsers(users), node.enable, func(cfg *testbed.Config) { cfg.Nodes = 1 })
+	}
+	heapAtRest := func() (float64, error) {
+		if err := wake.Sleep(ctx, m.rest); err != nil {
+			return 0, err
+		}
+		return node.liveHeap(ctx)
 	}
 	r.Settings["nodes"] = "1"
 
@@ -57,7 +57,7 @@ func (m *memory) run(ctx context.Context, l *lab, r *report) error {
 	if err != nil {
 		return err
 	}
-	empty, err := liveHeap(ctx, address, 0)
+	empty, err := node.liveHeap(ctx)
 	if rig.close(); err != nil {
 		return err
 	}
@@ -70,14 +70,14 @@ func (m *memory) run(ctx context.Context, l *lab, r *report) error {
 		return err
 	}
 	defer t.bank.Close()
-	registered, err := liveHeap(ctx, address, m.rest)
+	registered, err := heapAtRest()
 	if err != nil {
 		return err
 	}
 	if err := t.hold(ctx, 0, m.calls); err != nil {
 		return err
 	}
-	calling, err := liveHeap(ctx, address, m.rest)
+	calling, err := heapAtRest()
 	if err != nil {
 		return err
 	}
@@ -86,27 +86,4 @@ func (m *memory) run(ctx context.Context, l *lab, r *report) error {
 	resident, err := rig.largest()
 	r.value("memory", "resident memory at the end", resident, "MB")
 	return err
-}
-
-// liveHeap returns bytes.
-func liveHeap(ctx context.Context, address string, rest time.Duration) (live float64, _ error) {
-	if err := wake.Sleep(ctx, rest); err != nil {
-		return 0, err
-	}
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+address+"/debug/pprof/heap?gc=1&debug=1", nil)
-	if err != nil {
-		return 0, err
-	}
-	res, err := http.DefaultClient.Do(req)
-	if err != nil {
-		return 0, err
-	}
-	defer res.Body.Close()
-	profile, err := io.ReadAll(res.Body)
-	if err != nil {
-		return 0, err
-	}
-	_, number, _ := strings.Cut(string(profile), "# HeapAlloc = ")
-	_, err = fmt.Sscan(number, &live)
-	return live, err
 }

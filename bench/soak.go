@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
 
 	"holdfast/internal/testbed"
 )
@@ -19,6 +20,7 @@ const takeovers = "holdfast_cluster_terms_total"
 type soak struct {
 	rate, talking int
 	duration      time.Duration
+	profile       string
 }
 
 func (s *soak) command() *cobra.Command {
@@ -33,12 +35,17 @@ func (s *soak) command() *cobra.Command {
 	countFlag(cmd.Flags(), &s.talking, "talking", 50, 1, "calls that talk throughout")
 	s.duration = 10 * time.Minute
 	cmd.Flags().Var(atLeast[time.Duration]{&s.duration, time.Second, time.ParseDuration}, "duration", "the `time` to run for")
+	cmd.Flags().StringVar(&s.profile, "profile", "", "write a CPU profile of the first node to this `file`")
 	return cmd
 }
 
 func (s *soak) run(ctx context.Context, l *lab, r *report) error {
 	users := 2 * (s.rate + s.talking)
-	rig, err := l.start(ctx, systemOfUsers(users))
+	node, err := newProfiler()
+	if err != nil {
+		return err
+	}
+	rig, err := l.start(ctx, systemOfUsers(users), node.enable)
 	if err != nil {
 		return err
 	}
@@ -56,15 +63,17 @@ func (s *soak) run(ctx context.Context, l *lab, r *report) error {
 		return err
 	}
 	var calls, voice *outcome
-	spent, err := rig.meter(func() (err error) {
-		talked := make(chan error)
-		go func() {
-			var err error
+	spent, err := rig.meter(func() error {
+		var all errgroup.Group
+		all.Go(func() (err error) {
 			voice, err = t.talk(ctx, multiples(users, 1)[2*s.rate:], 1, s.duration)
-			talked <- err
-		}()
-		calls, err = t.call(ctx, s.rate, s.rate, s.duration)
-		return errors.Join(err, <-talked)
+			return err
+		})
+		all.Go(func() (err error) { calls, err = t.call(ctx, s.rate, s.rate, s.duration); return err })
+		if s.profile != "" {
+			all.Go(func() error { return node.saveCPU(ctx, s.profile, s.duration) })
+		}
+		return all.Wait()
 	})
 	after, unread := rig.total(ctx, takeovers)
 	if err = errors.Join(err, unread); err != nil {

@@ -49,6 +49,7 @@ type Config struct {
 	// MediaLanes is the number of lanes in each shard: by default the server's, or 32 with OneAddress.
 	MediaLanes int
 	Flags      []string // More flags for every node.
+	FirstFlags []string // And for the first.
 	// TrustedClients are trusted cores, as numbers for [Cluster.ClientAddress].
 	TrustedClients []int
 	// Authority, if set, gives the nodes a certificate for their domain, and so a TLS listener.
@@ -69,9 +70,17 @@ type Cluster struct {
 
 // Build compiles the holdfast program into dir, and returns its path. It must run inside the module.
 func Build(ctx context.Context, dir string) (string, error) {
-	binary := filepath.Join(dir, "holdfast")
-	build := exec.CommandContext(ctx, "go", "build", "-trimpath", "-o", binary, "holdfast/cmd/node")
-	build.Env = append(os.Environ(), "CGO_ENABLED=0") // As it is shipped.
+	binary, err := filepath.Abs(filepath.Join(dir, "holdfast"))
+	if err != nil {
+		return "", err
+	}
+	module, err := exec.CommandContext(ctx, "go", "env", "GOMOD").Output()
+	if err != nil {
+		return "", fmt.Errorf("finding the module: %w", err)
+	}
+	// As it is shipped.
+	build := exec.CommandContext(ctx, "go", "build", "-trimpath", "-pgo", "cmd/node/cpu.pprof", "-o", binary, "./cmd/node")
+	build.Dir, build.Env = filepath.Dir(string(module)), append(os.Environ(), "CGO_ENABLED=0")
 	if out, err := build.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building holdfast: %w\n%s", err, out)
 	}
@@ -126,6 +135,7 @@ func prepare(cfg Config) (_ *Cluster, err error) {
 	for i, addresses := range c.site.nodes[:c.cfg.Nodes] {
 		c.Nodes = append(c.Nodes, &Node{Name: "n" + strconv.Itoa(i+1), Addresses: addresses, cluster: c})
 	}
+	c.Nodes[0].Flags = cfg.FirstFlags
 	return c, nil
 }
 
