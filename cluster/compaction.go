@@ -4,7 +4,7 @@ import "errors"
 
 const (
 	// A snapshot is due when the log has grown by so many entries, which bounds
-	// its index in memory, or by more bytes than the snapshot would take.
+	// its index in memory, or by twice the bytes that the snapshot would take.
 	snapshotEntries = 16384
 	snapshotBytes   = 4 << 20
 	// About trailingBytes of log are kept, so that a follower which is a little behind needs no snapshot.
@@ -16,7 +16,7 @@ const (
 func (r *replica) snapshotDue() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.unfinished == nil && (r.growth.entries >= snapshotEntries || r.growth.bytes >= max(snapshotBytes, r.size))
+	return r.unfinished == nil && (r.growth.entries >= snapshotEntries || r.growth.bytes >= max(snapshotBytes, 2*r.size))
 }
 
 func (r *replica) takeGrowth() growth {

@@ -55,12 +55,13 @@ func newGroup(n *Node, id groupID) *group {
 	g.replica.state = state{records: table{}, receipts: table{}}
 	g.replica.changed, g.replica.stored = g.changed, g.stored
 	g.transport = transport.New(n.ctx, transport.Config{
-		Await:     func(ctx context.Context, seat string) (string, error) { return n.roster.awaitSeat(ctx, seat) },
-		Mesh:      n.mesh,
-		Route:     g.route(serviceRaft),
-		Clock:     &g.clock,
-		Appended:  g.appended,
-		Installed: g.installed,
+		Await:      func(ctx context.Context, seat string) (string, error) { return n.roster.awaitSeat(ctx, seat) },
+		Mesh:       n.mesh,
+		Route:      g.route(serviceRaft),
+		Clock:      &g.clock,
+		Appended:   g.appended,
+		Installed:  g.installed,
+		Replicated: g.letTrail,
 	})
 	return g
 }
@@ -84,7 +85,7 @@ func (g *group) open(seat string) error {
 		ElectionTimeout:    raftTimeout,
 		LeaderLeaseTimeout: raftTimeout,
 		CommitTimeout:      time.Second, // How long an idle shard's followers may take to apply its last entry.
-		MaxAppendEntries:   32,
+		MaxAppendEntries:   maxAppend,
 		BatchApplyCh:       true, // So that Commit never waits for Raft's main loop.
 		SnapshotInterval:   24 * time.Hour,
 		SnapshotThreshold:  math.MaxUint64,

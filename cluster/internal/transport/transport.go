@@ -42,6 +42,8 @@ type Config struct {
 	Appended func()
 	// Installed is called when Raft has taken a snapshot in, before the leader hears of that.
 	Installed func(*raft.InstallSnapshotRequest)
+	// Replicated is called when a follower has stored entries of ours, before Raft hears of that.
+	Replicated func([]*raft.Log)
 }
 
 // Transport is a raft.Transport.
@@ -192,7 +194,11 @@ func Header(from string) raft.RPCHeader {
 
 // AppendEntries implements raft.Transport.
 func (t *Transport) AppendEntries(to raft.ServerID, _ raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse) error {
-	return t.call(t.currentRole(), to, request, response)
+	err := t.call(t.currentRole(), to, request, response)
+	if err == nil && response.Success && len(request.Entries) > 0 {
+		t.Replicated(request.Entries)
+	}
+	return err
 }
 
 // RequestVote implements raft.Transport.

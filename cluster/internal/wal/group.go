@@ -10,7 +10,7 @@ import (
 
 // Raft reads each entry back just after storing it, to send or to apply it.
 const (
-	recentEntries = 16
+	recentEntries = 32
 	maxRecentSize = 64 << 10
 )
 
