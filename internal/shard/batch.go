@@ -19,7 +19,8 @@ const (
 type batch struct {
 	changes    []cluster.Change
 	deliveries []addressed
-	messages   int
+	offers     int // Messages that came.
+	messages   int // And that leave.
 	voice      []voiceChange
 	writes     []func(context.Context) error // To the directory.
 	replies    []func()

@@ -116,6 +116,7 @@ func (c *core) offer(o *model.Offer, now int64) bool {
 	} else {
 		d.Unmatched, c.batch.awaited = append(d.Unmatched, o.Ticket), true
 	}
+	c.batch.offers++
 	c.batch.urgent = c.batch.urgent || pressing(msg)
 	c.pump()
 	if msg.Method == "BYE" {

@@ -72,17 +72,18 @@ func (l *loop) run(ctx context.Context) {
 		events, next, inactive := l.runFloors(c, l.term)
 		c.hangUp(inactive)
 		offers, now := l.offers, l.term.Now()
-		// A message that could not be committed yet anyway need not wake the loop.
-		held := l.pace.holds(now) && !l.rushed && len(offers) < stride
-		if l.rushed = false; !held && len(offers) > 0 && !c.full() && !c.hurried() {
+		rushed := l.rushed || len(offers) >= stride
+		if l.rushed = false; (rushed || !l.pace.holds(now)) && len(offers) > 0 && !c.full() && !c.hurried() {
 			l.takeOffers(<-offers)
 		}
 		if !c.full() {
 			c.work(now)
 		}
 		next = min(next, l.commitIfDue(commits, now))
-		if !c.full() {
-			next = min(next, c.next())
+		// A message or a timer that could not be committed yet anyway need not wake the loop.
+		held := l.pace.holds(now) && !rushed
+		if due := c.next(); !c.full() && (due <= now || !held) {
+			next = min(next, due)
 		}
 		if held {
 			next = min(next, l.pace.beat)
@@ -192,7 +193,7 @@ func (l *loop) commitIfDue(commits chan<- *batch, now int64) int64 {
 	if due := l.pace.due(l.core.batch, now); now < due && !l.core.full() {
 		return due
 	}
-	l.pace.spend(now, l.world.wall())
+	l.pace.spend(l.core.batch, now, l.world.wall())
 	l.inFlight = l.core.cut()
 	commits <- l.inFlight
 	return timers.Never

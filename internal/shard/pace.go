@@ -2,16 +2,17 @@ package shard
 
 import "holdfast/internal/model"
 
-// A commit costs more CPU than all of a call's SIP. So a shard may commit at once a few times in
-// a row, which covers a call's set-up, and then only on the beat. The beat is the wall clock's, so
-// that the busy shards of all nodes commit together, and share their disk syncs, writes and wake-ups.
+// A commit costs more CPU than all of a call's SIP. So a shard commits at once only while it has
+// little to do, and otherwise on the beat, so that many messages share a commit. The beat is the
+// wall clock's, so that the busy shards of all nodes share their wake-ups and some disk syncs too.
 
 // In milliseconds.
 const (
-	beat = 4
-	// toll is what a commit takes from the allowance. It is above the beat, so that a busy shard stays on it.
-	toll      = beat + beat/4
-	allowance = 8 * toll
+	// Each message takes a toll from an allowance that time refills, as does a commit with no
+	// message. So a shard is busy from 333 messages a second, which is about 65 calls.
+	toll      = 3
+	allowance = 40 * toll
+	beat      = 12
 	// leisure is how long what is in no hurry may wait for a commit that something else causes.
 	leisure = 50
 )
@@ -41,9 +42,9 @@ func (p *pace) due(b *batch, now int64) int64 {
 }
 
 // spend notes a commit.
-func (p *pace) spend(now, wall int64) {
+func (p *pace) spend(b *batch, now, wall int64) {
 	p.last, p.idleUntil = now, 0
-	p.spentUntil = min(max(p.spentUntil, now), now+allowance) + toll
+	p.spentUntil = min(max(p.spentUntil, now)+toll*int64(max(b.offers, 1)), now+2*allowance)
 	if p.spentUntil > now+allowance {
 		p.beat = now + beat - (wall+1)%beat + 1 // The two clocks' milliseconds differ, so a commit may seem just early.
 	}
