@@ -131,6 +131,9 @@ func (c *courier) backlog(now time.Time) (oldest time.Duration, full bool) {
 	if c.unsettled > fewWaiting {
 		oldest = now.Sub(c.ordinary[0].arrived)
 	}
+	if !c.window.strained(now) && oldest < hiccup && c.unsettled < manyWaiting {
+		oldest = 0
+	}
 	return oldest, c.window.full(c.unsettled, now)
 }
 

@@ -145,6 +145,24 @@ func TestOnlyAQueueThatStandsIsCongestion(t *testing.T) {
 	require.Zero(t, l.standingLag(now.Add(2*standingTime)), "no traffic, no queue")
 }
 
+func TestADisksHiccupIsNoCongestion(t *testing.T) {
+	b := newBorder(t)
+	for range fewWaiting + 1 {
+		require.Empty(t, b.assert("bob@x", "INVITE sip:mcptt@x", chatInfo))
+	}
+	stands := func(after time.Duration) bool {
+		oldest, _ := b.courier.backlog(b.courier.ordinary[0].arrived.Add(after))
+		return oldest > lateCommit
+	}
+	require.False(t, stands(hiccup-1))
+	require.True(t, stands(hiccup))
+	b.courier.unsettled += manyWaiting
+	require.True(t, stands(2*lateCommit), "a flood")
+	b.courier.unsettled -= manyWaiting
+	b.courier.strain(time.Now())
+	require.True(t, stands(2*lateCommit), "under strain")
+}
+
 func TestTheWindowFindsWhatTheClusterCanTake(t *testing.T) {
 	const commit, each = 5 * time.Millisecond, 500 * time.Microsecond // So 60 more requests are 30 ms more.
 	var w window

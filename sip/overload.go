@@ -23,6 +23,9 @@ const (
 	// The commits stand when more than fewWaiting ordinary requests wait, and one has for lateCommit.
 	lateCommit = 40 * time.Millisecond
 	fewWaiting = 16
+	// A disk's hiccup looks the same. So strain begins only when one has waited for hiccup, or manyWaiting wait.
+	hiccup      = 300 * time.Millisecond
+	manyWaiting = 256
 	// A client that answers a challenge has cost us something already, and is refused only at this multiple of those times.
 	sunkCost = 4
 )

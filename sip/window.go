@@ -19,18 +19,20 @@ type window struct {
 
 // strain opens the window, or keeps it open.
 func (w *window) strain(now time.Time) {
-	if now.After(w.until) {
+	if !w.strained(now) {
 		*w = window{size: fewWaiting, quickest: lateCommit}
 	}
 	w.until = now.Add(strainTime)
 }
 
+func (w *window) strained(now time.Time) bool { return now.Before(w.until) }
+
 func (w *window) full(waiting int, now time.Time) bool {
-	return now.Before(w.until) && waiting >= int(w.size)
+	return w.strained(now) && waiting >= int(w.size)
 }
 
 func (w *window) settled(arrived, now time.Time) {
-	if now.After(w.until) {
+	if !w.strained(now) {
 		return
 	}
 	took := now.Sub(arrived)
