@@ -17,6 +17,7 @@ import (
 const (
 	directoryTimeout = 2 * time.Second
 	directoryRetry   = 200 * time.Millisecond
+	usersAtOnce      = 8 * stride
 	// afterPause is how long the floor keeps still after the process has: long enough to hear of a successor.
 	afterPause = 500 * time.Millisecond
 	// pausePoll is how often a loop looks whether it may run the floor again, in milliseconds.
@@ -39,6 +40,7 @@ type loop struct {
 	synced    <-chan struct{} // It is nil once the directory has been up to date in this term.
 	checked   chan []*model.Offer
 
+	changed []string // Users whose change is still to be acted on.
 	unmoved []uint64 // Legs that may still send to an earlier leader.
 }
 
@@ -180,8 +182,16 @@ func (l *loop) takeNudges() {
 	if nodesChanged {
 		l.core.nodesChanged(l.term.Now())
 	}
-	for user := range users {
+	l.changed = slices.AppendSeq(l.changed, maps.Keys(users))
+	// An import changes a great many, and the floor must not wait for them all.
+	n := min(len(l.changed), usersAtOnce)
+	for _, user := range l.changed[:n] {
 		l.core.userChanged(user, l.term.Now())
+	}
+	if l.changed = l.changed[n:]; len(l.changed) > 0 {
+		l.nudges.Raise()
+	} else {
+		l.changed = nil
 	}
 }
 
