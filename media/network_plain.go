@@ -8,13 +8,14 @@ import (
 	"syscall"
 
 	"holdfast/internal/dscp"
+	"holdfast/internal/wake"
 )
 
 // plainNetwork is portable: a goroutine for each socket, which take turns at being the loop.
 type plainNetwork struct {
 	loop    *loop
 	turn    sync.Mutex
-	woken   chan struct{}
+	woken   wake.Signal
 	sockets []*plainSocket
 	running sync.WaitGroup
 	scratch [bufferSize]byte // For whoever has the turn.
@@ -26,7 +27,7 @@ type plainSocket struct {
 }
 
 func newPlainNetwork(l *loop) *plainNetwork {
-	n := &plainNetwork{loop: l, woken: make(chan struct{}, 1)}
+	n := &plainNetwork{loop: l, woken: wake.NewSignal()}
 	n.running.Go(func() {
 		for range n.woken {
 			n.turn.Lock()
@@ -58,10 +59,7 @@ func (n *plainNetwork) listen(p *port) (socket, error) {
 }
 
 func (n *plainNetwork) wake() {
-	select {
-	case n.woken <- struct{}{}:
-	default:
-	}
+	n.woken.Raise()
 }
 
 func (n *plainNetwork) close() error {

@@ -15,6 +15,7 @@ import (
 
 	"holdfast/internal/model"
 	"holdfast/internal/token"
+	"holdfast/internal/wake"
 )
 
 // Directory is what the edge reads and writes of the directory. It must be safe for concurrent use.
@@ -148,7 +149,7 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 func newEdge(cfg EdgeConfig) *Edge {
 	e := &Edge{cfg: cfg, metrics: newMetrics(cfg.Metrics), digests: newDigests(cfg.Secret), writes: make(chan struct{}, maxWrites)}
 	e.limits = newLimits()
-	e.locations.latest, e.locations.wake = map[string]*model.Location{}, make(chan struct{}, 1)
+	e.locations.latest, e.locations.wake = map[string]*model.Location{}, wake.NewSignal()
 	e.inner = make(chan []byte, maxInner)
 	e.locations.seen.life = transactionLife * time.Millisecond
 	e.ctx, e.stop = context.WithCancel(context.Background())

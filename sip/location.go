@@ -8,6 +8,7 @@ import (
 
 	"holdfast/internal/body"
 	"holdfast/internal/model"
+	"holdfast/internal/wake"
 )
 
 const (
@@ -25,7 +26,7 @@ type locationWriter struct {
 	latest  map[string]*model.Location // By user.
 	waiting []*model.Message
 	seen    recent[uint64, bool] // Transactions, so that a retransmission does not move its user back.
-	wake    chan struct{}
+	wake    wake.Signal
 }
 
 // readPosition reads the location report of a request, if it has one (TS 24.379 13.2.4).
@@ -67,10 +68,7 @@ func (e *Edge) noteLocation(req *model.Message, answer bool) {
 	case answer:
 		l.waiting = append(l.waiting, req)
 	}
-	select {
-	case l.wake <- struct{}{}:
-	default:
-	}
+	l.wake.Raise()
 }
 
 func (e *Edge) storeLocations() {

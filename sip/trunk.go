@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"holdfast/internal/model"
+	"holdfast/internal/wake"
 )
 
 const (
@@ -71,7 +72,7 @@ func openTrunk(sockets *transport, partner *model.Partner, identity string) *tru
 	}
 	first := int(crc32.ChecksumIEEE([]byte(e.cfg.Name)) >> 1) // Our nodes prefer different addresses.
 	for i := range partner.Addresses {
-		t.addresses = append(t.addresses, &trunkAddress{address: partner.Addresses[(first+i)%len(partner.Addresses)], wanted: make(chan struct{}, 1)})
+		t.addresses = append(t.addresses, &trunkAddress{address: partner.Addresses[(first+i)%len(partner.Addresses)], wanted: wake.NewSignal()})
 	}
 	for _, w := range t.addresses {
 		e.workers.Go(func() { t.maintain(w) })
@@ -115,10 +116,7 @@ func (t *trunk) dispatch(c *trunkMessage) {
 		return
 	}
 	for _, w := range t.addresses {
-		select {
-		case w.wanted <- struct{}{}:
-		default:
-		}
+		w.wanted.Raise()
 	}
 }
 

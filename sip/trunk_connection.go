@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"holdfast/internal/model"
+	"holdfast/internal/wake"
 )
 
 // The connections of a trunk: dialling them, and finding them dead.
@@ -29,7 +30,7 @@ const (
 // trunkAddress is one of a partner's addresses.
 type trunkAddress struct {
 	address  string
-	wanted   chan struct{}
+	wanted   wake.Signal
 	up       *trunkConnection
 	failure  string // Why the last try failed, and when.
 	failedAt time.Time

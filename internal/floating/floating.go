@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"holdfast/internal/pause"
+	"holdfast/internal/wake"
 )
 
 const (
@@ -57,7 +58,7 @@ type Config struct {
 // Address is a floating address.
 type Address struct {
 	cfg    Config
-	nudges chan struct{}
+	nudges wake.Signal
 	hooks  chan bool // The latest wish: whether to acquire.
 	stop   func()
 
@@ -95,7 +96,7 @@ func Open(cfg Config) (*Address, error) {
 	if err := remove(cfg.Interface, cfg.Address); err != nil {
 		return nil, fmt.Errorf("floating address %s (it needs CAP_NET_ADMIN and CAP_NET_RAW): %w", cfg.Address, err)
 	}
-	a := &Address{cfg: cfg, nudges: make(chan struct{}, 1), hooks: make(chan bool, 1)}
+	a := &Address{cfg: cfg, nudges: wake.NewSignal(), hooks: make(chan bool, 1)}
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() { a.keep(ctx) })
@@ -123,10 +124,7 @@ func (a *Address) Prepare() (ended func()) {
 
 // Nudge says that the Role may have changed. It never blocks.
 func (a *Address) Nudge() {
-	select {
-	case a.nudges <- struct{}{}:
-	default:
-	}
+	a.nudges.Raise()
 }
 
 func (a *Address) keep(ctx context.Context) {

@@ -13,6 +13,7 @@ import (
 	"holdfast/internal/audit"
 	"holdfast/internal/model"
 	"holdfast/internal/shard"
+	"holdfast/internal/wake"
 )
 
 // Each node fetches every shard's audit events into its own files.
@@ -33,7 +34,7 @@ func (n *Node) openAudit(registry prometheus.Registerer) (err error) {
 }
 
 func (n *Node) followAudit(ctx context.Context) {
-	for sleep(ctx, auditInterval) == nil {
+	for wake.Sleep(ctx, auditInterval) == nil {
 		for id := range n.shards {
 			if leader := n.cluster.View().Shards[id].Leader; leader != "" {
 				round, cancel := context.WithTimeout(ctx, auditTimeout)

@@ -7,6 +7,7 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/shard"
+	"holdfast/internal/wake"
 )
 
 // How a node comes into the cluster, and goes out of it.
@@ -39,9 +40,9 @@ func (n *Node) Leave(ctx context.Context) error {
 	if !slices.ContainsFunc(n.cluster.View().Members, func(m cluster.Member) bool { return m.Alive && m.Name != n.cfg.Name }) && n.Err() == nil {
 		return nil
 	}
-	err := sleep(ctx, edgeHandover)
+	err := wake.Sleep(ctx, edgeHandover)
 	for err == nil && slices.ContainsFunc(n.shards, (*shard.Shard).Lingering) {
-		err = sleep(ctx, retryInterval)
+		err = wake.Sleep(ctx, retryInterval)
 	}
 	return err
 }

@@ -29,6 +29,7 @@ import (
 	"holdfast/internal/pause"
 	"holdfast/internal/shard"
 	"holdfast/internal/trace"
+	"holdfast/internal/wake"
 	"holdfast/media"
 	"holdfast/sip"
 )
@@ -181,7 +182,7 @@ func (n *Node) Provision(ctx context.Context, load func() (*model.Provisioning, 
 				return filled, err
 			}
 		}
-		if err := sleep(ctx, retryInterval); err != nil {
+		if err := wake.Sleep(ctx, retryInterval); err != nil {
 			return false, err
 		}
 	}
@@ -190,7 +191,7 @@ func (n *Node) Provision(ctx context.Context, load func() (*model.Provisioning, 
 // AwaitReady returns when the node can set up a call in every shard.
 func (n *Node) AwaitReady(ctx context.Context) error {
 	for (source{n}).Ready() != nil {
-		if err := sleep(ctx, retryInterval); err != nil {
+		if err := wake.Sleep(ctx, retryInterval); err != nil {
 			return err
 		}
 	}
@@ -201,14 +202,5 @@ func (n *Node) AwaitReady(ctx context.Context) error {
 func (n *Node) Close() {
 	for _, closer := range slices.Backward(n.closers) {
 		closer()
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(d):
-		return nil
 	}
 }

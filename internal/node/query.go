@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"holdfast/internal/model"
+	"holdfast/internal/wake"
 )
 
 // How a node asks another, or itself, and how that one answers.
@@ -22,7 +23,7 @@ func (n *Node) askShard(ctx context.Context, q *model.Query) (*model.Report, err
 				return report, nil
 			}
 		}
-		if sleep(ctx, retryInterval) != nil {
+		if wake.Sleep(ctx, retryInterval) != nil {
 			return nil, fmt.Errorf("shard %d has no leader that answers", q.Shard)
 		}
 	}
