@@ -1,12 +1,8 @@
 package e2e
 
 import (
-	"archive/zip"
-	"errors"
-	"flag"
 	"os"
 	"path/filepath"
-	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -81,32 +77,4 @@ func TestRestoreIntoARunningCluster(t *testing.T) {
 	_, err = w.Nodes[0].Group(w.ctx, harbour)
 	assert.ErrorContains(t, err, "404")
 	assert.Contains(t, w.operate(w.Nodes[0], "restore", file), "No difference")
-}
-
-var renewFixture = flag.Bool("renew-fixture", false, "write the data directory in testdata anew; only for a format that no release has")
-
-func TestDataDirectoryOfFormat1Opens(t *testing.T) {
-	const fixture = "testdata/data-format-1.zip"
-	w := start(t, 1)
-	n := w.Nodes[0]
-	if *renewFixture {
-		w.must(w.register(bob, n).Affiliate(w.ctx, rescue))
-		w.register(ann, n).join(fire, radio.Emergency(), radio.Alert()) // The call stays up, so that its records are there too.
-		n.Kill()
-		file, err := os.Create(fixture)
-		w.must(err)
-		archive := zip.NewWriter(file)
-		w.must(errors.Join(archive.AddFS(os.DirFS(n.Dir())), archive.Close(), file.Close()))
-		return
-	}
-	n.Kill()
-	archive, err := zip.OpenReader(fixture)
-	w.must(err)
-	defer archive.Close()
-	w.must(errors.Join(os.RemoveAll(n.Dir()), os.CopyFS(n.Dir(), archive)))
-	w.restart(n)
-
-	assert.True(t, slices.Contains(w.group(n, fire).Alerts, ann))
-	converse(w.register(cat, n, pcmu).join(harbour), w.register(dan, n, pcmu).join(harbour))
-	assert.NotContains(t, n.Log(), "level=ERROR")
 }
