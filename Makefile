@@ -37,7 +37,7 @@ test: lint cross
 	scripts/install-deploy-tools || true
 	RAPID_SEED=$(SEED) go test -count=1 -p 1 ./...
 
-# Holdfast against Kamailio with rtpengine, in turns. It takes about 25 minutes, and needs a quiet machine.
+# Holdfast against Kamailio with rtpengine, in turns. It takes about 20 minutes, and needs a quiet machine.
 bench: build
 	scripts/install-judges
 	bin/holdfast-bench compare --html bin/bench.html $(BENCHFLAGS)
