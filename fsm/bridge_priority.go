@@ -72,7 +72,8 @@ func (c *Calls) farModified(b *bridge, req *model.Message) {
 	c.emit(call.Accept{Leg: bridged.Far.Id, Content: onlySDP(b.farMedia())})
 	info := req.Body.GetInfo()
 	level := levelAfter(bridged.Level, info)
-	if level != bridged.Level || info.GetAlert() != model.Absent || info.GetEmergency() == model.False || info.GetImminentPeril() == model.False {
+	// What is said again is passed on too: a late MESSAGE may have told the client otherwise meanwhile.
+	if level != bridged.Level || info.HasIndications() {
 		bridged.Level = level
 		c.addNews(b, req.Body)
 	}

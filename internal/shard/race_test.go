@@ -108,6 +108,24 @@ func TestALostACKIsRepeatedWhateverWasSentSince(t *testing.T) {
 	}
 }
 
+func TestALateMessageDoesNotHaveTheLastWord(t *testing.T) {
+	for _, joins := range []string{"bob join chat", "bob preestablish; bob refer chat"} {
+		for _, later := range []string{"emergency", "no-peril"} {
+			s := newSim(t, 1)
+			s.play("ann affiliate chat & bob affiliate chat & dee affiliate chat; ann join chat & dee join chat; " + joins + "; dee reinvite peril")
+			bob := s.radios["bob"]
+			bob.missesPages = true
+			s.do("ann", "reinvite", []string{"peril"}) // The others hear of a second user's peril by MESSAGE.
+			s.run(100)
+			s.do("dee", "reinvite", []string{later})
+			s.run(100)
+			bob.missesPages = false
+			s.run(40 * model.Second)
+			s.checkAgreement()
+		}
+	}
+}
+
 func TestANewLeaderTurnsToTalkersAndEmergenciesFirst(t *testing.T) {
 	s := newSim(t, 1)
 	s.play("ann call bob talk; eve join chat; dee join chat emergency")

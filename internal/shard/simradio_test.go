@@ -33,6 +33,7 @@ type simRadio struct {
 	onCancel    string // "obey", "answer" all the same, "ignore" or "fail".
 	deaf        bool   // Nothing reaches it.
 	missesACKs  bool
+	missesPages bool // No MESSAGE reaches it.
 	correctable bool
 	timer       bool
 
@@ -320,6 +321,8 @@ func (r *simRadio) receiveRequest(d *simDialog, req *sipgo.Request, content *mod
 	}
 
 	switch {
+	case method == "MESSAGE" && r.missesPages:
+		return
 	case method == "ACK":
 		if d != nil && d.unacknowledged.GetCseq() == cseq && !r.missesACKs {
 			d.unacknowledged = nil
