@@ -21,16 +21,6 @@ func (h handler) Lead(term *cluster.Term) {
 	h.shards[term.Shard()].Lead(term)
 }
 
-func (h handler) DirectoryChanged(changes []cluster.Change, reset bool) {
-	users, err := h.directory.Apply(changes, reset)
-	if err != nil {
-		h.cfg.Logger.Error("cannot read the directory", "error", err)
-	}
-	for _, s := range h.shards {
-		s.UsersChanged(users)
-	}
-}
-
 func (h handler) Changed() {
 	for _, a := range h.floating {
 		a.Nudge()
@@ -115,17 +105,8 @@ func (n neighbours) Relays(address netip.AddrPort) bool {
 	return false
 }
 
-// maxParcel keeps a parcel well within the link's limit on one message.
-const maxParcel = 512 << 10
-
 func (n neighbours) Deliver(edge string, d *model.Delivery) {
-	rest, size := d.Messages, 0
-	for i := 0; i < len(rest); i++ {
-		if size += len(rest[i].Data); size > maxParcel {
-			n.node.post(edge, &model.Parcel{Delivery: &model.Delivery{Messages: rest[:i]}})
-			rest, size, i = rest[i:], 0, -1
-		}
+	for _, part := range splitDelivery(d) {
+		n.node.post(edge, &model.Parcel{Delivery: part})
 	}
-	d.Messages = rest
-	n.node.post(edge, &model.Parcel{Delivery: d})
 }

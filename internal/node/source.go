@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"sync"
 
@@ -13,7 +12,6 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/alias"
-	"holdfast/internal/api"
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
 )
@@ -48,23 +46,6 @@ func (s source) Ready() error {
 }
 
 func (s source) Domain() string { return s.directory.System().GetDomain() }
-
-func (s source) Cluster() (c api.Cluster) {
-	view, known := s.cluster.View(), s.known()
-	c.Domain, c.Self, c.Placed, c.Settled = s.Domain(), s.cfg.Name, view.Placed, view.Settled
-	for _, m := range view.Members {
-		address, _, _ := net.SplitHostPort(m.Address)
-		if sip := known[m.Name].SIP; sip.IsValid() {
-			address = sip.Addr().String()
-		}
-		c.Nodes = append(c.Nodes, api.Node{Name: m.Name, Address: address, SIP: known[m.Name].sip, URL: known[m.Name].URL, Alive: m.Alive,
-			Zone: m.Zone, Drained: m.Drained, Removing: m.Removing})
-	}
-	for id, shard := range view.Shards {
-		c.Shards = append(c.Shards, api.Shard{ID: id, Leader: shard.Leader, Replicas: shard.Replicas})
-	}
-	return c
-}
 
 func (s source) Sessions(ctx context.Context) ([]*model.SessionReport, error) {
 	all, err := s.askAll(ctx, false)
