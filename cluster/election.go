@@ -93,21 +93,13 @@ func (g *group) standing(ctx context.Context) (standing, error) {
 	if err := g.injectAppend(ctx, 0); err != nil {
 		return standing{}, err
 	}
-	s := standing{name: g.node.name, rank: rankOrdinary, log: g.lastEntry()}
 	o := g.outlook()
+	s := standing{name: g.node.name, rank: g.rank(o), log: g.lastEntry()}
 	switch role := g.raft.State(); {
 	case role == raft.Leader, role == raft.Candidate && time.Now().Before(*g.contesting.Load()):
 		s.stance = occupied
 	case o.holder == "" && g.seats().votes(g.transport.Self):
 		s.stance = willing
-	}
-	switch {
-	case g.node.leaving.Load():
-		s.rank = rankLeaving
-	case o.unwanted:
-		s.rank = rankUnwanted
-	case o.preferred == s.name && g.node.DirectoryCurrent():
-		s.rank = rankPreferred
 	}
 	return s, nil
 }
@@ -166,7 +158,9 @@ func (g *group) fill(v *vacancy, o groupOutlook) time.Duration {
 		others := g.poll(o.others)
 		// With every voter there, this is a handover, and its heir may be a moment late to hear of it.
 		heirLate := len(others) == len(o.voters)-1 && time.Since(v.since) < handoverTime &&
-			slices.ContainsFunc(others, func(s standing) bool { return s.rank == rankPreferred && s.stance == following })
+			slices.ContainsFunc(others, func(s standing) bool {
+				return s.stance == following && (s.rank == rankPreferred || g.unfit.Load() && s.rank > ours.rank)
+			})
 		if !heirLate && chooseCandidate(o.placement, append(others, ours)) == ours.name && g.raft.CurrentTerm() == term {
 			g.campaign(campaignTime << min(v.campaigns, 5))
 			v.campaigns++

@@ -37,6 +37,7 @@ type group struct {
 
 	term       atomic.Pointer[Term]      // Not nil while Raft leads, even once the Term has ended.
 	contesting atomic.Pointer[time.Time] // Until then, our last campaign may still be won.
+	unfit      atomic.Bool
 	elected    wake.Signal
 	grown      wake.Signal
 }
@@ -123,23 +124,34 @@ func (g *group) roleChanged(role raft.RaftState, number uint64) {
 
 // holdOffice runs the group's terms, one after the other.
 func (g *group) holdOffice() {
+	delay := minTerm
 	for g.node.await(g.elected) {
 		t := g.term.Load()
 		if t == nil || t.open() != nil {
 			continue
 		}
+		g.awaitFitHeir(t)
+		if t.ctx.Err() != nil {
+			continue
+		}
 		g.node.metrics.terms.Inc()
 		g.logger.Debug("leading", "term", t.number)
 		g.node.workers.Go(func() { g.reshape(t) })
+		began := time.Now()
 		if g.id == directoryGroup {
 			g.node.workers.Go(func() { g.node.govern(t) })
 			g.node.directory.lead(t)
 		} else {
 			g.node.handler.Lead(t)
 		}
+		if !g.unfit.Load() || time.Since(began) > maxTermDelay {
+			delay = minTerm
+		}
 		if t.ctx.Err() == nil {
 			t.end()
-			g.node.sleep(minTerm - time.Since(t.began))
+			g.node.sleep(minTerm - time.Since(began))
+			g.pauseWhileUnfit(delay - time.Since(began))
+			delay = min(2*delay, maxTermDelay)
 		}
 	}
 }

@@ -85,6 +85,12 @@ func (b *lockedBuffer) String() string {
 }
 
 func startNode(t testing.TB, cfg Config) *testNode {
+	n := openNode(t, cfg)
+	require.NoError(t, n.Start(n))
+	return n
+}
+
+func openNode(t testing.TB, cfg Config) *testNode {
 	n := &testNode{terms: map[int]*Term{}, resign: map[int]wake.Signal{}, records: map[string]string{}}
 	cfg.Logger = slog.New(slog.NewTextHandler(&n.logs, nil))
 	var err error
@@ -96,7 +102,6 @@ func startNode(t testing.TB, cfg Config) *testNode {
 			t.Logf("%s saw %+v\n%s", cfg.Name, n.View(), &n.logs)
 		}
 	})
-	require.NoError(t, n.Start(n))
 	return n
 }
 

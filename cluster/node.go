@@ -50,6 +50,7 @@ type Node struct {
 	seated   atomic.Bool // The groups run.
 	running  atomic.Bool
 	leaving  atomic.Bool
+	version  atomic.Int64
 }
 
 // Open locks and reads the data directory, or creates it, and binds the link's address.
@@ -72,6 +73,7 @@ func Open(cfg Config) (*Node, error) {
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.halted, n.setHalted = context.WithCancelCause(context.Background())
+	n.version.Store(int64(data.Format))
 	n.close = sync.OnceValue(n.shutDown)
 	n.metrics = newMetrics(n)
 	if err := n.assemble(cfg); err != nil {

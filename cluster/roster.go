@@ -158,6 +158,9 @@ func (r *roster) announce(edit func(*status)) {
 	})
 }
 
+// refresh wakes all who wait for a new outlook.
+func (r *roster) refresh() { r.change(r.node.name, func(*member) {}) }
+
 func (r *roster) leave() { r.announce(func(s *status) { s.leaving = true }) }
 
 func (r *roster) setStalled(stalled bool) {

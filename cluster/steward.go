@@ -60,9 +60,10 @@ func (g *group) resign(t *Term) {
 
 // tenure remembers for how long another node has been preferred to this leader.
 type tenure struct {
-	term      *Term
-	preferred string
-	since     time.Time
+	term       *Term
+	preferred  string
+	since      time.Time
+	unfitSince time.Time // Zero while this node is fit.
 }
 
 // review hands the group over if it should be, and says when to look again.
@@ -77,6 +78,11 @@ func (g *group) review(tenure *tenure, o groupOutlook) time.Duration {
 		}
 		return leaveDelay
 	}
+
+	if g.unfit.Load() {
+		return g.stepAside(tenure, o)
+	}
+	tenure.unfitSince = time.Time{}
 
 	if tenure.preferred != o.preferred {
 		tenure.preferred, tenure.since = o.preferred, time.Now()

@@ -21,7 +21,6 @@ var errTermEnded = errors.New("the term has ended")
 type Term struct {
 	group  *group
 	number uint64
-	began  time.Time
 	ctx    context.Context
 	cancel context.CancelFunc
 
@@ -31,7 +30,7 @@ type Term struct {
 }
 
 func newTerm(g *group, number uint64) *Term {
-	t := &Term{group: g, number: number, began: time.Now(), stored: wake.NewSignal()}
+	t := &Term{group: g, number: number, stored: wake.NewSignal()}
 	t.ctx, t.cancel = context.WithCancel(g.node.ctx)
 	return t
 }
