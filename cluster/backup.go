@@ -15,11 +15,8 @@ import (
 	"holdfast/cluster/internal/wire"
 )
 
-const (
-	backupFormat = 1
-	// maxBackup bounds a backup once it is unpacked, in bytes.
-	maxBackup = 4 << 30
-)
+// maxBackup bounds a backup once it is unpacked, in bytes.
+const maxBackup = 4 << 30
 
 // Backup is every group's records. Each group is of one instant, and no transaction spans two.
 type Backup struct {
@@ -29,14 +26,14 @@ type Backup struct {
 
 // backupHeader is a line of JSON, which any later version can still read. Each group's snapshot follows.
 type backupHeader struct {
-	Format   int       `json:"holdfast_backup"`
+	Format   int       `json:"holdfast_backup"` // The cluster's version.
 	Taken    time.Time `json:"taken"`
 	Shards   int       `json:"shards"`
 	Replicas int       `json:"replicas"`
 }
 
-func newBackup(m *manifest) *Backup {
-	return &Backup{header: backupHeader{backupFormat, time.Now().UTC().Truncate(time.Second), m.Shards, m.Replicas}}
+func newBackup(shards, replicas int) *Backup {
+	return &Backup{header: backupHeader{oldestVersion, time.Now().UTC().Truncate(time.Second), shards, replicas}}
 }
 
 // Taken returns when the backup was made.
@@ -47,7 +44,7 @@ func (n *Node) Backup(ctx context.Context) (*Backup, error) {
 	if err := n.SyncDirectory(ctx); err != nil {
 		return nil, fmt.Errorf("the directory: %w", err)
 	}
-	b := newBackup(&n.data.manifest)
+	b := newBackup(n.data.Shards, n.data.Replicas)
 	b.groups = append(b.groups, n.directory.replica.clone())
 	for _, g := range n.groups[directoryGroup+1:] {
 		s, err := g.fetch(ctx)
@@ -56,6 +53,8 @@ func (n *Node) Backup(ctx context.Context) (*Backup, error) {
 		}
 		b.groups = append(b.groups, s)
 	}
+	// The version is read last. A leader that wrote records of a new version has passed that version on before its answer.
+	b.header.Format = n.roster.outlook().chart.clusterVersion()
 	return b, nil
 }
 
@@ -120,8 +119,8 @@ func ReadBackup(from io.Reader) (*Backup, error) {
 	in := bufio.NewReader(io.LimitReader(unpacked, maxBackup))
 	line, _ := in.ReadSlice('\n')
 	switch err, h := json.Unmarshal(line, &b.header), &b.header; {
-	case h.Format > backupFormat:
-		return nil, fmt.Errorf("the backup has format %d, and this version knows only up to %d", h.Format, backupFormat)
+	case h.Format > latestVersion:
+		return nil, fmt.Errorf("the backup has format %d, and this version knows only up to %d", h.Format, latestVersion)
 	case err != nil || h.Format < 1 || h.Shards < 1 || h.Shards > maxShards || h.Replicas < 1 || h.Replicas > maxReplicas:
 		return nil, errors.New("it is not a Holdfast backup")
 	}

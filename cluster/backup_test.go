@@ -10,7 +10,7 @@ import (
 )
 
 func sampleBackup() []byte {
-	b := newBackup(&manifest{Shards: 1, Replicas: 3})
+	b := newBackup(1, 3)
 	b.groups = []state{{records: table{"user": []byte("ann")}}, {records: table{"call": []byte("up")}}}
 	var file bytes.Buffer
 	_ = b.Write(&file)
@@ -31,8 +31,8 @@ func TestBadBackupIsRefused(t *testing.T) {
 		_, err := ReadBackup(bytes.NewReader(whole[:size]))
 		require.Error(t, err, "cut to %d bytes", size)
 	}
-	_, err := ReadBackup(zipped([]byte(`{"holdfast_backup": 2, "shards": "many"}` + "\n")))
-	require.ErrorContains(t, err, "has format 2")
+	_, err := ReadBackup(zipped([]byte(`{"holdfast_backup": 99, "shards": "many"}` + "\n")))
+	require.ErrorContains(t, err, "has format 99")
 	_, err = ReadBackup(strings.NewReader("users: []"))
 	require.ErrorContains(t, err, "not a Holdfast backup")
 }

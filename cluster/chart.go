@@ -24,6 +24,20 @@ type chart struct {
 	Version uint64        `json:"version"`
 	Members []memberEntry `json:"members"` // Sorted by name.
 	Groups  [][]string    `json:"groups"`  // The voters that each should have, its home first.
+	// ClusterVersion is absent until it has risen above 1, so that the record stays as the first release writes it.
+	ClusterVersion int `json:"cluster_version,omitempty"`
+}
+
+func (c *chart) clusterVersion() int { return max(c.ClusterVersion, version1) }
+
+// withClusterVersion returns c, or a copy whose cluster version has risen to the given one.
+func (c *chart) withClusterVersion(version int) *chart {
+	if version <= c.clusterVersion() {
+		return c
+	}
+	raised := *c
+	raised.ClusterVersion = version
+	return &raised
 }
 
 // memberEntry is a member in the chart.
@@ -62,7 +76,7 @@ func foundingChart(m manifest, peers []Peer) *chart {
 	for _, place := range placeGroups(m) {
 		c.Groups = append(c.Groups, place.voters)
 	}
-	return c
+	return c.withClusterVersion(m.Format)
 }
 
 // member returns nil if there is none of that name.
@@ -155,6 +169,7 @@ func (n *Node) edited(encoded []byte, edit func(*chart) error) (*chart, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the directory: %w", err)
 	}
+	c = c.withClusterVersion(n.roster.outlook().chart.clusterVersion())
 	if err := edit(c); err != nil {
 		return nil, err
 	}
@@ -166,8 +181,15 @@ func (n *Node) edited(encoded []byte, edit func(*chart) error) (*chart, error) {
 // keepChart writes each new chart to the manifest, off the paths that must not wait for a disk.
 func (n *Node) keepChart() {
 	for n.await(n.roster.charted) {
-		if err := n.data.update(func(m *manifest) { m.Chart = n.roster.outlook().chart }); err != nil {
+		c := n.roster.outlook().chart
+		if err := n.data.update(func(m *manifest) { m.Chart = c }); err != nil {
 			n.failDisk(err)
+			continue
+		}
+		if version := c.clusterVersion(); version > n.Version() {
+			n.version.Store(int64(version))
+			n.logger.Info("the cluster's version has risen", "version", version)
+			n.roster.refresh()
 		}
 	}
 }

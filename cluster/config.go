@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"holdfast/cluster/internal/link"
 	"holdfast/internal/pause"
 )
 
@@ -63,7 +65,8 @@ type Config struct {
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
 
-	wall func() time.Time // Nil but in tests.
+	wall       func() time.Time // Nil but in tests.
+	maxVersion int              // Zero but in tests, where it stands for an older build.
 }
 
 func (c Config) check() error {
@@ -131,6 +134,11 @@ func (c Config) address() string {
 		return ""
 	}
 	return c.Listen
+}
+
+// versions returns those that this node speaks.
+func (c Config) versions() link.Versions {
+	return link.Versions{MinVersion: oldestVersion, MaxVersion: cmp.Or(c.maxVersion, latestVersion)}
 }
 
 func (c Config) now() time.Time {

@@ -20,14 +20,11 @@ import (
 	"holdfast/cluster/internal/wal"
 )
 
-// dataFormat covers the manifest, the log and the snapshots.
-const dataFormat = 1
-
 const manifestName = "node.json"
 
 // manifest says whose data directory this is, what was fixed at its creation, and who the members are.
 type manifest struct {
-	Format      int      `json:"format"`
+	Format      int      `json:"format"` // The cluster's version. It covers the manifest, the log and the snapshots.
 	Name        string   `json:"name"`
 	Shards      int      `json:"shards"`
 	Replicas    int      `json:"replicas"`
@@ -109,15 +106,19 @@ func (d *dataDir) takeLock() (err error) {
 }
 
 func (d *dataDir) readManifest(cfg Config) (isNew bool, err error) {
+	latest := cfg.versions().MaxVersion
 	text, err := os.ReadFile(filepath.Join(d.path, manifestName))
 	if errors.Is(err, fs.ErrNotExist) {
 		d.manifest = manifest{
-			Format:   dataFormat,
+			Format:   oldestVersion,
 			Name:     cfg.Name,
 			Shards:   cmp.Or(cfg.Shards, defaultShards),
 			Replicas: cmp.Or(cfg.Replicas, defaultReplicas),
 			Founders: cfg.founders(),
 			Disk:     randomID(),
+		}
+		if len(d.Founders) == 1 { // There is no other founder, which might be an older build.
+			d.Format = latest
 		}
 		d.Chart = foundingChart(d.manifest, cfg.Peers)
 		return true, nil
@@ -126,8 +127,8 @@ func (d *dataDir) readManifest(cfg Config) (isNew bool, err error) {
 		return false, err
 	}
 	switch err := json.Unmarshal(text, &d.manifest); {
-	case d.Format > dataFormat:
-		return false, fmt.Errorf("it has format %d, and this version knows only up to %d", d.Format, dataFormat)
+	case d.Format > latest:
+		return false, fmt.Errorf("it has format %d, and this version knows only up to %d", d.Format, latest)
 	case err != nil || d.Format < 1 || d.Shards < 1 || d.Shards > maxShards || d.Replicas < 1 || d.Chart.check(d.Shards) != nil:
 		return false, errors.Join(fmt.Errorf("%s is damaged", manifestName), err)
 	case cfg.Name != "" && d.Name != cfg.Name:
@@ -141,6 +142,7 @@ func (d *dataDir) readManifest(cfg Config) (isNew bool, err error) {
 	case slices.ContainsFunc(cfg.Peers, func(p Peer) bool { return d.Chart.member(p.Name) == nil && !slices.Contains(d.Founders, p.Name) }):
 		return false, fmt.Errorf("it was created with the members %v, not %v; a later node joins by itself", d.Founders, cfg.founders())
 	}
+	d.Chart = d.Chart.withClusterVersion(d.Format)
 	return false, nil
 }
 
@@ -166,6 +168,7 @@ func (d *dataDir) update(edit func(*manifest)) error {
 	d.writing.Lock()
 	defer d.writing.Unlock()
 	edit(&d.manifest)
+	d.Format = max(d.Format, d.Chart.clusterVersion())
 	text, err := json.MarshalIndent(d.manifest, "", "  ")
 	if err != nil {
 		return err

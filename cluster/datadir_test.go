@@ -53,7 +53,7 @@ func TestWrongDataDirectoryIsRefused(t *testing.T) {
 		{"created with 1 shards, not 2", func(c *Config) error { c.Shards = 2; return nil }},
 		{"created with 3 replicas, not 5", func(c *Config) error { c.Replicas = 5; return nil }},
 		{"members [n1], not [n1 n2]", func(c *Config) error { c.Peers = append(c.Peers, Peer{"n2", "127.0.10.2:1"}); return nil }},
-		{"has format 2", overwrite(manifestName, `{"format": 2, "shards": "many"}`)},
+		{"has format 99", overwrite(manifestName, `{"format": 99, "shards": "many"}`)},
 		{"node.json is damaged", overwrite(manifestName, `{"form`)},
 		{"has a log, but no node.json", remove(manifestName)},
 		{"the start of its log is missing", remove("groups")},

@@ -84,5 +84,8 @@ func (n *Node) observe(c *chart) error {
 	c.Members = slices.DeleteFunc(c.Members, func(b memberEntry) bool {
 		return b.Removing && !slices.ContainsFunc(o.groups, func(g groupOutlook) bool { return g.holder == "" || g.holds(b.Name) })
 	})
+	if common := o.commonVersion(c); common > c.clusterVersion() {
+		c.ClusterVersion = common
+	}
 	return nil
 }

@@ -61,7 +61,7 @@ func petition(ctx context.Context, cfg Config, self memberEntry, addresses []str
 	for i := 0; ; i++ {
 		address := addresses[i%len(addresses)]
 		var answer admission
-		reply, err := link.Petition(ctx, address, cfg.secrets(), request)
+		reply, err := link.Petition(ctx, address, cfg.secrets(), cfg.versions(), request)
 		if err == nil {
 			err = json.Unmarshal(reply, &answer)
 		}
@@ -71,7 +71,6 @@ func petition(ctx context.Context, cfg Config, self memberEntry, addresses []str
 		case answer.Refusal != "":
 			return m, fmt.Errorf("cannot join through %s: %s", address, answer.Refusal)
 		case err == nil:
-			m.Format = dataFormat
 			return m, m.Chart.check(m.Shards)
 		case time.Since(complained) >= repeatDelay && ctx.Err() == nil:
 			complained = time.Now()
@@ -84,7 +83,7 @@ func petition(ctx context.Context, cfg Config, self memberEntry, addresses []str
 }
 
 // Petition lets a node in, under a new name or in place of a lost disk.
-func (r router) Petition(ctx context.Context, request []byte) ([]byte, error) {
+func (r router) Petition(ctx context.Context, speaks link.Versions, request []byte) ([]byte, error) {
 	var b memberEntry
 	if err := json.Unmarshal(request, &b); err != nil {
 		return nil, err
@@ -92,11 +91,12 @@ func (r router) Petition(ctx context.Context, request []byte) ([]byte, error) {
 	b.Seat = b.Name + seatMark + b.Disk
 	var refusal error
 	c, err := r.amend(ctx, func(c *chart) error {
-		refusal = errors.Join(checkName(b.Name), c.admit(b, r.roster.outlook()))
+		refusal = errors.Join(checkName(b.Name), checkJoinerVersion(b.Name, speaks, c.clusterVersion()), c.admit(b, r.roster.outlook()))
 		return refusal
 	})
 	switch {
 	case refusal != nil:
+		r.logger.Warn("refused to let a node join", "peer", b.Name, "cause", refusal)
 		return json.Marshal(admission{Refusal: refusal.Error()})
 	case err != nil:
 		return nil, err

@@ -89,6 +89,7 @@ func Open(cfg Config) (*Node, error) {
 func (n *Node) assemble(cfg Config) (err error) {
 	self := link.Identity{
 		Name: n.name, Incarnation: n.data.Incarnation, Meta: bytes.Clone(cfg.Meta), Address: cfg.address(), Zone: cfg.Zone, Disk: n.data.Disk,
+		Versions: cfg.versions(),
 	}
 	n.mesh, err = link.Listen(link.Config{
 		Self:     self,

@@ -58,7 +58,7 @@ func TestFailoverAndReturn(t *testing.T) {
 	next := c.commit(0, set("floor", "ann"))
 	require.Greater(t, next.Number(), old.Number())
 	require.GreaterOrEqual(t, next.Now(), then)
-	require.Equal(t, Member{Name: "n1", Address: c.configs["n1"].Listen, Incarnation: old.group.node.Incarnation(), Meta: []byte("about n1")}, c.nodes["n2"].View().Members[0])
+	require.Equal(t, Member{Name: "n1", Address: c.configs["n1"].Listen, Incarnation: old.group.node.Incarnation(), Meta: []byte("about n1"), Version: latestVersion}, c.nodes["n2"].View().Members[0])
 
 	next.SetBusy(true)
 	c.start("n1")
@@ -244,6 +244,8 @@ func TestMetrics(t *testing.T) {
 	require.Subset(t, got, map[string]float64{
 		"holdfast_cluster_commits_total":    2, // The other is of the chart.
 		"holdfast_cluster_terms_total":      3,
+		"holdfast_cluster_version":          latestVersion,
+		"holdfast_cluster_node_version":     latestVersion,
 		"holdfast_cluster_shards_led":       2,
 		"holdfast_cluster_link_drops_total": 1,
 	})

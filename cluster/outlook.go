@@ -16,6 +16,7 @@ type outlook struct {
 	groups    []groupOutlook           // By groupID.
 	present   map[string]link.Identity // By seat: those that are linked, and can take part in Raft.
 	downSince map[string]time.Time     // By seat: the rest.
+	leaving   map[string]bool          // By name.
 	heard     int                      // Nodes whose status is known, this one included.
 	stale     chan struct{}            // Closed when there is a newer outlook.
 }
@@ -49,8 +50,8 @@ func (o *outlook) seatOf(name string) string {
 func (r *roster) publish() {
 	old := r.outlook()
 	next := &outlook{
-		view: &View{Placed: true, Settled: true}, chart: r.chart, groups: make([]groupOutlook, len(old.groups)), stale: make(chan struct{}),
-		present: map[string]link.Identity{}, downSince: map[string]time.Time{},
+		view: &View{Version: r.node.Version(), Placed: true, Settled: true}, chart: r.chart, groups: make([]groupOutlook, len(old.groups)), stale: make(chan struct{}),
+		leaving: map[string]bool{}, present: map[string]link.Identity{}, downSince: map[string]time.Time{},
 	}
 	for id, g := range old.groups {
 		next.groups[id].Term, next.groups[id].held = g.Term, g.held
@@ -89,13 +90,14 @@ func (r *roster) publish() {
 
 func (r *roster) surveyMember(o *outlook, b memberEntry) {
 	m := r.members[b.Name]
-	present := m.linked && !m.stalled && m.seat == b.Seat && b.owns(m.Disk)
+	present := m.linked && !m.stalled && m.seat == b.Seat && b.owns(m.Disk) && m.MaxVersion >= r.chart.clusterVersion()
+	o.leaving[b.Name] = m.leaving
 	if m.spoke {
 		o.heard++
 	}
 	o.view.Members = append(o.view.Members, Member{
 		Name: b.Name, Address: cmp.Or(r.address(b), m.Address), Zone: b.Zone, Incarnation: m.Incarnation, Meta: m.Meta,
-		Alive: present && !m.leaving, Leaving: m.linked && m.leaving, Drained: b.Drained, Removing: b.Removing,
+		Alive: present && !m.leaving, Leaving: m.linked && m.leaving, Drained: b.Drained, Removing: b.Removing, Version: m.MaxVersion,
 	})
 	o.view.Placed = o.view.Placed && !b.Removing
 	if !present {

@@ -39,7 +39,7 @@ func (b *Backup) restore(d *dataDir, name string) error {
 	if err := d.openLog(true); err != nil {
 		return err
 	}
-	m := manifest{Format: dataFormat, Name: name, Shards: b.header.Shards, Replicas: b.header.Replicas, Founders: []string{name}, Disk: randomID(), Seat: name}
+	m := manifest{Format: b.header.Format, Name: name, Shards: b.header.Shards, Replicas: b.header.Replicas, Founders: []string{name}, Disk: randomID(), Seat: name}
 	m.Chart = foundingChart(m, nil)
 	m.Chart.Cluster, m.Chart.Version = randomID(), 1
 	b.groups[directoryGroup].records[chartKey] = m.Chart.encode()
@@ -76,11 +76,12 @@ func Salvage(dirs ...string) (b *Backup, missing []int, _ error) {
 		case err != nil:
 			return nil, nil, fmt.Errorf("data directory %s: %w", dir, err)
 		case b == nil:
-			b, cluster = newBackup(&m), m.Chart.Cluster
+			b, cluster = newBackup(m.Shards, m.Replicas), m.Chart.Cluster
 			b.groups = groups
 		case m.Chart.Cluster != cluster || len(groups) != len(b.groups):
 			return nil, nil, fmt.Errorf("%s and %s are of different clusters", dirs[0], dir)
 		}
+		b.header.Format = max(b.header.Format, m.Format)
 		for id, s := range groups {
 			if s.applied.compare(b.groups[id].applied) > 0 {
 				b.groups[id] = s

@@ -55,8 +55,20 @@ func (r *roster) outlook() *outlook { return r.current.Load() }
 // adopt takes a committed chart, from wherever, if it is news.
 func (r *roster) adopt(c *chart) {
 	r.mu.Lock()
-	if c.Version <= r.chart.Version || r.chart.Cluster != "" && c.Cluster != r.chart.Cluster {
+	foreign := r.chart.Cluster != "" && c.Cluster != r.chart.Cluster
+	// The version is merged apart from the rest, because a node of the first release drops it from a chart that it rewrites.
+	version := max(c.clusterVersion(), r.chart.clusterVersion())
+	if c.Version <= r.chart.Version {
+		c = r.chart
+	}
+	c = c.withClusterVersion(version)
+	if foreign || c == r.chart {
 		r.mu.Unlock()
+		return
+	}
+	if speaks := r.self.MaxVersion; version > speaks {
+		r.mu.Unlock()
+		r.node.halt(fmt.Errorf("the cluster is at version %d, and this node speaks versions up to %d: upgrade it", version, speaks))
 		return
 	}
 	for _, b := range c.Members {
@@ -85,7 +97,7 @@ func (r *roster) setChart(c *chart) {
 		}
 	}
 	r.chart, r.members = c, members
-	r.node.mesh.SetMembers(link.Membership{Cluster: c.Cluster, Version: c.Version, Peers: addresses})
+	r.node.mesh.SetMembers(link.Membership{Cluster: c.Cluster, Version: c.Version, Peers: addresses, ClusterVersion: c.clusterVersion()})
 }
 
 func (r *roster) address(b memberEntry) string {

@@ -85,6 +85,9 @@ func (r router) Serve(ctx context.Context, from string, route link.Route, reques
 		s, err := g.standing(ctx)
 		return s.encode(), err
 	case serviceUpdate:
+		if err := r.awaitFormat(ctx); err != nil {
+			return nil, err
+		}
 		return r.directory.serveUpdate(ctx, from, request)
 	case serviceBackup:
 		return g.serveBackup()
@@ -102,6 +105,9 @@ func (r router) serveRaft(ctx context.Context, g *group, from string, request []
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
+	}
+	if err := r.awaitFormat(ctx); err != nil {
+		return nil, err
 	}
 	reply, err := g.transport.Serve(ctx, from, request)
 	if r.Err() != nil { // What the reply promises may not be on the disk.

@@ -8,6 +8,8 @@ type View struct {
 	// Placed says that no replica is still to move, and that every group is led by a node in service.
 	// Settled says that, besides, no leader is still to move.
 	Placed, Settled bool
+	// Version is the cluster's: see [Node.Version].
+	Version int
 }
 
 // Member is one node. Its Incarnation and Meta are the last that were heard, if any.
@@ -20,6 +22,8 @@ type Member struct {
 	Drained, Removing bool
 	Incarnation       uint64
 	Meta              []byte
+	// Version is the latest that it spoke when it was last heard, or 0 if it has not been heard since this node started.
+	Version int
 }
 
 // Shard is one Raft group.

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -89,13 +90,43 @@ func writeNodes(t table, c api.Cluster) {
 			holds[name]++
 		}
 	}
-	t.row("NODE", "ADDRESS", "ZONE", "STATE", "LEADS", "HOLDS")
+	t.row("NODE", "ADDRESS", "ZONE", "STATE", "LEADS", "HOLDS", "VERSION")
 	for _, n := range c.Nodes {
-		t.row(n.Name, n.Address, n.Zone, stateOf(n), leads[n.Name], holds[n.Name])
+		t.row(n.Name, n.Address, n.Zone, stateOf(n), leads[n.Name], holds[n.Name], versionOf(n))
 	}
+	writeClusterVersion(t, c)
 	if !c.Settled {
 		t.row("Shards are moving, or have no leader.")
 	}
+}
+
+func versionOf(n api.Node) string {
+	if n.Version == 0 {
+		return ""
+	}
+	return strconv.Itoa(n.Version)
+}
+
+// writeClusterVersion also names the nodes that keep the version from rising during an upgrade.
+func writeClusterVersion(t table, c api.Cluster) {
+	if c.Version == 0 { // A node of the first release does not say.
+		return
+	}
+	latest := c.Version
+	for _, n := range c.Nodes {
+		latest = max(latest, n.Version)
+	}
+	var awaited []string
+	for _, n := range c.Nodes {
+		if !n.Alive || n.Version < latest {
+			awaited = append(awaited, n.Name)
+		}
+	}
+	line := fmt.Sprintf("The cluster is at version %d.", c.Version)
+	if latest > c.Version && len(awaited) > 0 {
+		line += fmt.Sprintf(" It rises to %d once these nodes are upgraded and up: %s.", latest, strings.Join(awaited, ", "))
+	}
+	t.row(line)
 }
 
 func stateOf(n api.Node) string {

@@ -30,6 +30,7 @@ type Cluster struct {
 	Self    string  `json:"self"`    // The node that answered.
 	Placed  bool    `json:"placed"`  // No replica is still to move, and no drained node leads.
 	Settled bool    `json:"settled"` // Nor is any leader.
+	Version int     `json:"version"` // The cluster's, which says what its nodes may write.
 }
 
 // Node is a member of the cluster.
@@ -42,6 +43,7 @@ type Node struct {
 	Zone     string `json:"zone"`
 	Drained  bool   `json:"drained"`
 	Removing bool   `json:"removing"`
+	Version  int    `json:"version"` // The latest that it speaks, or 0 if it has not been heard.
 }
 
 // Shard names nodes. Leader is "" while it has none.

@@ -631,7 +631,7 @@ components:
     Cluster:
       type: object
       additionalProperties: false
-      required: [nodes, shards, domain, self, placed, settled]
+      required: [nodes, shards, domain, self, placed, settled, version]
       properties:
         nodes: {type: array, items: {$ref: "#/components/schemas/Node"}}
         shards: {type: array, items: {$ref: "#/components/schemas/Shard"}}
@@ -639,10 +639,11 @@ components:
         self: {type: string, description: "The node that answered"}
         placed: {type: boolean, description: "No replica is still to move, and no drained node leads"}
         settled: {type: boolean, description: "Nor is any leader still to move"}
+        version: {type: integer, description: "The cluster's version, which rises once every node speaks a later one"}
     Node:
       type: object
       additionalProperties: false
-      required: [name, address, sip, url, alive, zone, drained, removing]
+      required: [name, address, sip, url, alive, zone, drained, removing, version]
       properties:
         name: {type: string}
         address: {type: string}
@@ -652,6 +653,7 @@ components:
         zone: {type: string}
         drained: {type: boolean}
         removing: {type: boolean}
+        version: {type: integer, description: "The latest version that it speaks, or 0 if the node that answered has not heard from it"}
     Shard:
       type: object
       additionalProperties: false

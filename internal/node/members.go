@@ -63,13 +63,14 @@ func (n *Node) known() map[string]member {
 func (s source) Cluster() (c api.Cluster) {
 	view, known := s.cluster.View(), s.known()
 	c.Domain, c.Self, c.Placed, c.Settled = s.Domain(), s.cfg.Name, view.Placed, view.Settled
+	c.Version = view.Version
 	for _, m := range view.Members {
 		address, _, _ := net.SplitHostPort(m.Address)
 		if sip := known[m.Name].SIP; sip.IsValid() {
 			address = sip.Addr().String()
 		}
 		c.Nodes = append(c.Nodes, api.Node{Name: m.Name, Address: address, SIP: known[m.Name].sip, URL: known[m.Name].URL, Alive: m.Alive,
-			Zone: m.Zone, Drained: m.Drained, Removing: m.Removing})
+			Zone: m.Zone, Drained: m.Drained, Removing: m.Removing, Version: m.Version})
 	}
 	for id, shard := range view.Shards {
 		c.Shards = append(c.Shards, api.Shard{ID: id, Leader: shard.Leader, Replicas: shard.Replicas})

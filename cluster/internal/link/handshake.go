@@ -15,14 +15,12 @@ import (
 	"time"
 )
 
-// version is the format of all that follows the hello.
-const version = 1
-
 const handshakeTimeout = 2 * time.Second
 
 // hello is the first thing that each end sends, the dialler first: two bytes of length, then JSON,
 // which any later version can still read.
 type hello struct {
+	// Version is the cluster's, as far as the sender knows. The first release links only to a node that sends 1.
 	Version int `json:"version"`
 	Identity
 	Settings map[string]string `json:"settings"`
@@ -43,7 +41,10 @@ func mismatchf(format string, args ...any) error {
 
 func (m *Mesh) hello() hello {
 	members := m.roll.Load()
-	return hello{Version: version, Identity: m.cfg.Self, Settings: m.cfg.Settings, Cluster: members.Cluster, Epoch: members.Version}
+	return hello{
+		Version: max(members.ClusterVersion, m.cfg.Self.MinVersion), Identity: m.cfg.Self,
+		Settings: m.cfg.Settings, Cluster: members.Cluster, Epoch: members.Version,
+	}
 }
 
 // within closes conn unless the function that it returns is called in time.
@@ -94,12 +95,22 @@ func readHello(r io.Reader) (h hello, err error) {
 		return h, err
 	}
 	err = json.Unmarshal(text, &h)
+	if h.MaxVersion == 0 { // The first release states no range, and speaks only the version that it sends.
+		h.Versions = Versions{h.Version, h.Version}
+	}
 	return h, err
 }
 
+func tooOld(speaks, clusterVersion int) error {
+	return mismatchf("it speaks versions up to %d, and the cluster is at version %d: upgrade it", speaks, clusterVersion)
+}
+
 func (h hello) compare(theirs hello) error {
-	if theirs.Version != h.Version {
-		return mismatchf("its link format is version %d, and ours is %d", theirs.Version, h.Version)
+	if theirs.MaxVersion < h.Version {
+		return tooOld(theirs.MaxVersion, h.Version)
+	}
+	if theirs.Version > h.MaxVersion {
+		return mismatchf("its cluster is at version %d, and this node speaks versions up to %d: upgrade this node", theirs.Version, h.MaxVersion)
 	}
 	for _, key := range slices.Sorted(maps.Keys(h.Settings)) {
 		if theirs.Settings[key] != h.Settings[key] {

@@ -27,7 +27,7 @@ type endpoint struct {
 }
 
 func listen(t *testing.T, name, address string) *endpoint {
-	m, err := Listen(Config{Self: Identity{Name: name, Incarnation: 1}, Listen: address, Secrets: [][]byte{[]byte("secret")}, Logger: slog.New(slog.DiscardHandler)})
+	m, err := Listen(Config{Self: Identity{Name: name, Incarnation: 1, Versions: Versions{1, 2}}, Listen: address, Secrets: [][]byte{[]byte("secret")}, Logger: slog.New(slog.DiscardHandler)})
 	require.NoError(t, err)
 	t.Cleanup(func() { m.Close() })
 	return &endpoint{m, make(chan string, 100), make(chan error, 100)}
@@ -53,7 +53,9 @@ func (e *endpoint) Receive(_ string, _ Route, message []byte) { e.events <- stri
 
 func (e *endpoint) Disowned(by string) { e.events <- "disowned by " + by }
 
-func (e *endpoint) Petition(_ context.Context, request []byte) ([]byte, error) { return request, nil }
+func (e *endpoint) Petition(_ context.Context, _ Versions, request []byte) ([]byte, error) {
+	return request, nil
+}
 
 func (e *endpoint) Serve(ctx context.Context, _ string, route Route, request []byte) ([]byte, error) {
 	if route.Service == serviceHang {
@@ -185,7 +187,14 @@ func TestAnotherSecretIsNotAdmitted(t *testing.T) {
 func TestAnotherVersionIsNamed(t *testing.T) {
 	theirs, err := readHello(strings.NewReader("\x00\x15" + `{"version":2,"new":1}`))
 	require.NoError(t, err)
-	require.EqualError(t, hello{Version: 1}.compare(theirs), "its link format is version 2, and ours is 1")
+	old := hello{Version: 1, Identity: Identity{Versions: Versions{1, 1}}}
+	require.ErrorContains(t, old.compare(theirs), "its cluster is at version 2, and this node speaks versions up to 1")
+	require.ErrorContains(t, theirs.compare(old), "it speaks versions up to 1, and the cluster is at version 2")
+	behind := hello{Version: 1, Identity: Identity{Versions: Versions{1, 2}}}
+	for _, other := range []hello{old, theirs} {
+		require.NoError(t, behind.compare(other))
+		require.NoError(t, other.compare(behind))
+	}
 }
 
 func FuzzFrames(f *testing.F) {

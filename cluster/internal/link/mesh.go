@@ -49,6 +49,13 @@ type Identity struct {
 	Address     string `json:"address"` // Where it can be dialled.
 	Zone        string `json:"zone"`
 	Disk        string `json:"disk"`
+	Versions
+}
+
+// Versions is the range of a cluster's versions that a node speaks.
+type Versions struct {
+	MinVersion int `json:"min_version"`
+	MaxVersion int `json:"max_version"`
 }
 
 // Membership is the nodes of a cluster, as one of them knows it.
@@ -56,6 +63,8 @@ type Membership struct {
 	Cluster string            // Tells apart clusters that share a secret. "" until it is known.
 	Version uint64            // Grows with each change.
 	Peers   map[string]string // Addresses by name, without this node.
+	// ClusterVersion is the version that every peer must speak. The link to one that does not is closed.
+	ClusterVersion int
 }
 
 // Config describes one end of every link.
@@ -82,7 +91,7 @@ type Handler interface {
 	// Serve answers a request in its own goroutine. The context ends when the caller is gone.
 	Serve(ctx context.Context, from string, route Route, request []byte) ([]byte, error)
 	// Petition answers a node that has the secret, but need not be a member.
-	Petition(ctx context.Context, request []byte) ([]byte, error)
+	Petition(ctx context.Context, speaks Versions, request []byte) ([]byte, error)
 	// Disowned says that a peer with a later Membership does not count this node in it.
 	Disowned(by string)
 }

@@ -51,6 +51,7 @@ type peer struct {
 	mu          sync.Mutex // Orders the handler's Up and Down.
 	alive       bool
 	incarnation uint64
+	maxVersion  int
 	silence     int // In ticks.
 }
 
@@ -152,6 +153,7 @@ func (p *peer) adopt(conn *tls.Conn, who Identity) {
 		p.condemn(errRestarted)
 	}
 	p.alive, p.incarnation, p.silence = true, who.Incarnation, 0
+	p.maxVersion = who.MaxVersion
 	s := newSession(p.mesh, p.name)
 	p.current.Store(s)
 	p.mesh.handler.Up(who)
@@ -179,6 +181,9 @@ func (p *peer) tick() {
 	}
 	if p.silence >= silentTicks {
 		p.condemn(errSilent)
+	}
+	if version := p.mesh.roll.Load().ClusterVersion; p.alive && p.maxVersion < version {
+		p.condemn(tooOld(p.maxVersion, version))
 	}
 }
 

@@ -12,12 +12,12 @@ import (
 const petitionTimeout = 10 * time.Second
 
 // Petition has the Handler of the node at an address answer a small request, on a connection of its own.
-func Petition(ctx context.Context, address string, secrets [][]byte, request []byte) ([]byte, error) {
+func Petition(ctx context.Context, address string, secrets [][]byte, speaks Versions, request []byte) ([]byte, error) {
 	keys, err := deriveKeys(secrets)
 	if err != nil {
 		return nil, err
 	}
-	ours := hello{Version: version, Petition: request}
+	ours := hello{Version: speaks.MinVersion, Identity: Identity{Versions: speaks}, Petition: request}
 	conn, theirs, err := keys.dial(ctx, &net.Dialer{Timeout: handshakeTimeout}, address, ours, new(int))
 	if err != nil {
 		return nil, err
@@ -38,12 +38,9 @@ func Petition(ctx context.Context, address string, secrets [][]byte, request []b
 func IsMismatch(err error) bool { return errors.As(err, new(*mismatchError)) }
 
 func (m *Mesh) hearPetition(conn *tls.Conn, theirs hello) {
-	if theirs.Version != version {
-		return
-	}
 	ctx, cancel := context.WithTimeout(m.ctx, petitionTimeout)
 	defer cancel()
-	reply, err := m.handler.Petition(ctx, theirs.Petition)
+	reply, err := m.handler.Petition(ctx, theirs.Versions, theirs.Petition)
 	answer := frame{kind: kindReply, body: reply}
 	if err != nil {
 		answer = frame{kind: kindFailure, body: []byte(err.Error())}
