@@ -2,27 +2,46 @@ package e2e
 
 import (
 	"archive/zip"
+	"encoding/json"
 	"errors"
 	"flag"
+	"fmt"
 	"os"
 	"path/filepath"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/radio"
 )
 
+// The fixture of a format that no release has yet is written by:
+//
+//	go test ./e2e -run TestDataDirectoryOfFormat2Opens -renew-fixture
 var renewFixture = flag.Bool("renew-fixture", false, "write the data directory in testdata anew; only for a format that no release has")
 
 // storedBackup lies in the fixture, beside the node's own files.
 const storedBackup = "backup"
 
-func TestDataDirectoryOfFormat1Opens(t *testing.T) {
-	const fixture = "testdata/data-format-1.zip"
+func TestDataDirectoryOfFormat1Opens(t *testing.T) { testFixture(t, 1) }
+func TestDataDirectoryOfFormat2Opens(t *testing.T) { testFixture(t, 2) }
+
+// formatOf returns the format of a data directory.
+func formatOf(t *testing.T, dir string) int {
+	t.Helper()
+	var manifest struct{ Format int }
+	require.NoError(t, json.Unmarshal([]byte(readText(t, dir, "node.json")), &manifest))
+	return manifest.Format
+}
+
+// testFixture starts a node on a stored data directory, and then on a stored backup.
+func testFixture(t *testing.T, format int) {
+	fixture := fmt.Sprintf("testdata/data-format-%d.zip", format)
 	w := start(t, 1, withFlags("--audit-retention", "876000h"))
 	n := w.Nodes[0]
 	if *renewFixture {
+		require.Equal(t, latestVersion, format, "this build writes only the latest format")
 		w.writeFixture(fixture)
 		return
 	}
@@ -33,11 +52,14 @@ func TestDataDirectoryOfFormat1Opens(t *testing.T) {
 	w.must(errors.Join(os.RemoveAll(n.Dir()), os.CopyFS(n.Dir(), archive)))
 	backup := filepath.Join(t.TempDir(), storedBackup)
 	w.must(os.Rename(filepath.Join(n.Dir(), storedBackup), backup))
+	require.Equal(t, format, formatOf(t, n.Dir()))
 
 	works := func() {
 		assert.Contains(t, w.group(n, fire).Alerts, ann)
 		converse(w.register(cat, n, pcmu).join(harbour), w.register(dan, n, pcmu).join(harbour))
 		assert.NotContains(t, n.Log(), "level=ERROR")
+		w.awaitCount(n, latestVersion, "holdfast_cluster_version")
+		assert.Equal(t, latestVersion, formatOf(t, n.Dir()))
 	}
 	w.restart(n)
 	assert.Contains(t, w.operate(n, "audit", "--user", ann), "alert-raised")

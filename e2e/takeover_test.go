@@ -61,17 +61,23 @@ func stage(t *testing.T, r role, settings ...setting) *incident {
 
 // survives requires that the call goes on without the victim, just as it was.
 func (in *incident) survives() {
-	t, talker := in.t, in.speech.User()
+	t := in.t
 	t.Helper()
 	for _, l := range in.legs {
 		l.awaitLeaving(in.victim)
 	}
 	in.speech.reaches(in.listeners...)
 	t.Logf("the longest gap in the voice was %v", in.speech.longestGap(in.listeners...))
+	assert.NotEqual(t, in.victim.Name, in.session(in.witness).Node)
+	in.unchanged()
+}
 
+// unchanged requires that the call still has its identity, participants, talker and emergency.
+func (in *incident) unchanged() {
+	t, talker := in.t, in.speech.User()
+	t.Helper()
 	session := in.session(in.witness)
 	assert.Equal(t, in.identity, session.Identity)
-	assert.NotEqual(t, in.victim.Name, session.Node)
 	assert.ElementsMatch(t, []string{ann, bob, cat}, session.Participants)
 	assert.Equal(t, talker, session.Talker)
 	assert.True(t, session.Emergency)

@@ -17,6 +17,7 @@ type ClusterStatus struct {
 	Nodes   []Peer  `json:"nodes"`
 	Shards  []Shard `json:"shards"`
 	Settled bool    `json:"settled"`
+	Version int     `json:"version"` // 0 from a node of the first release.
 }
 
 // Peer is a node as another sees it.
@@ -24,6 +25,7 @@ type Peer struct {
 	Name    string `json:"name"`
 	Address string `json:"address"`
 	Alive   bool   `json:"alive"`
+	Version int    `json:"version"`
 }
 
 // Shard names the nodes of one shard.

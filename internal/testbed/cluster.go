@@ -68,25 +68,6 @@ type Cluster struct {
 	client    *http.Client
 }
 
-// Build compiles the holdfast program into dir, and returns its path. It must run inside the module.
-func Build(ctx context.Context, dir string) (string, error) {
-	binary, err := filepath.Abs(filepath.Join(dir, "holdfast"))
-	if err != nil {
-		return "", err
-	}
-	module, err := exec.CommandContext(ctx, "go", "env", "GOMOD").Output()
-	if err != nil {
-		return "", fmt.Errorf("finding the module: %w", err)
-	}
-	// As it is shipped.
-	build := exec.CommandContext(ctx, "go", "build", "-trimpath", "-pgo", "cmd/node/cpu.pprof", "-o", binary, "./cmd/node")
-	build.Dir, build.Env = filepath.Dir(string(module)), append(os.Environ(), "CGO_ENABLED=0")
-	if out, err := build.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("building holdfast: %w\n%s", err, out)
-	}
-	return binary, nil
-}
-
 // Start starts the nodes and waits until the cluster is settled. ctx bounds only that.
 // An error includes the nodes' logs.
 func Start(ctx context.Context, cfg Config) (*Cluster, error) {

@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,8 +18,9 @@ type Node struct {
 	Addresses
 	*Process
 	// These take effect at the next start.
-	Join  *Node    // The node to join through; nil for a founder.
-	Flags []string // They win over the cluster's.
+	Join   *Node    // The node to join through; nil for a founder.
+	Flags  []string // They win over the cluster's.
+	Binary string   // Another build than the cluster's, if it is not "".
 
 	cluster *Cluster
 	url     string // Of an attached node.
@@ -35,7 +37,7 @@ func (n *Node) Restart() error {
 		return err
 	}
 	defer log.Close()
-	line := append([]string{n.cluster.cfg.Binary}, n.Args()...)
+	line := append([]string{cmp.Or(n.Binary, n.cluster.cfg.Binary)}, n.Args()...)
 	if hosts := n.cluster.cfg.Hosts; len(hosts) > 0 {
 		line = slices.Concat(hosts[slices.Index(n.cluster.Nodes, n)].Enter, line)
 	}

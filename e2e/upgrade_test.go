@@ -1,0 +1,272 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/radio"
+	"holdfast/internal/testbed"
+)
+
+// A change of format extends this file in two places. It adds the last release before it to
+// earlierReleases, and it adds a check of what it introduced to versionedFeatures.
+
+// latestVersion is the cluster version that the build under test brings.
+const latestVersion = 2
+
+// earlierRelease is a build in the git history from which a running cluster can be upgraded.
+type earlierRelease struct {
+	commit  string
+	version int
+}
+
+var earlierReleases = []earlierRelease{
+	{commit: "ef98274d4d1b0a26284e7d71c602facd3a7b31c3", version: 1},
+}
+
+// versionedFeatures are checked at every stage of an upgrade, and are told the cluster's version at that stage.
+// Each requires that its feature works from the version that introduced it, and writes nothing new before.
+var versionedFeatures = []func(u *upgrade, version int){
+	(*upgrade).checkShownVersion,
+	(*upgrade).checkStoredFormats,
+}
+
+// upgrade is a cluster of three nodes that began on an earlier release, with an emergency call in which one user talks.
+type upgrade struct {
+	*incident
+	from       earlierRelease
+	oldProgram string
+	// idle registered at the old release and never does so again, so a call to it shows that its registration has been kept.
+	idle *device
+}
+
+func startUpgrade(t *testing.T, from earlierRelease) *upgrade {
+	// The build may take long with a cold cache, so it comes before the test's patience starts to run out.
+	oldProgram, err := testbed.BuildCommit(t.Context(), from.commit, t.TempDir())
+	require.NoError(t, err)
+	in := stage(t, roles[0], withSpare(1), withFlags("--rebalance-after", "1s"), func(c *testbed.Config) { c.Binary = oldProgram })
+	return &upgrade{incident: in, from: from, oldProgram: oldProgram, idle: in.register(dispatcher, in.Nodes[0], autoAnswer)}
+}
+
+func TestRollingUpgradeDuringAnEmergencyCall(t *testing.T) {
+	for _, from := range earlierReleases {
+		t.Run("from "+from.commit[:7], func(t *testing.T) {
+			u := startUpgrade(t, from)
+			n1, n2, n3 := u.Nodes[0], u.Nodes[1], u.Nodes[2]
+			u.checkStage(from.version)
+			for _, step := range []struct {
+				node    *testbed.Node
+				program string
+			}{
+				{n1, program},
+				{n2, program},
+				{n1, u.oldProgram}, // A roll back, with one node still to move.
+				{n3, program},      // Now every node has run the new build, but never all at once.
+				{n2, u.oldProgram},
+				{n1, program},
+			} {
+				u.replace(step.node, step.program)
+				u.checkStage(from.version)
+			}
+			assert.Contains(t, u.operate(n1, "nodes"), "once these nodes are upgraded and up: n2.")
+
+			u.replace(n2, program)
+			u.awaitVersion(latestVersion)
+			u.checkStage(latestVersion)
+
+			u.refusesOldBuildOnItsData(n3)
+			u.refusesOldBuildAsANewcomer()
+			u.refusesOldBuildOnABackup()
+			u.checkStage(latestVersion)
+			u.speech.unbroken(u.listeners...)
+			t.Logf("the longest gap in the voice was %v", u.speech.longestGap(u.listeners...))
+
+			u.refusesOldBuildOnAnEmptyDisk(n3)
+			u.checkCall()
+			u.standDown()
+			u.disperse()
+		})
+	}
+}
+
+// replace restarts a node with another build, as docs/operations.md says.
+func (u *upgrade) replace(n *testbed.Node, program string) {
+	u.t.Helper()
+	u.must(n.Terminate(u.ctx))
+	n.Binary = program
+	u.restart(n)
+}
+
+func (u *upgrade) upgraded() []*testbed.Node {
+	return slices.DeleteFunc(slices.Clone(u.Nodes), func(n *testbed.Node) bool { return n.Binary != program })
+}
+
+func (u *upgrade) awaitVersion(version int) {
+	u.t.Helper()
+	for _, n := range u.Nodes {
+		u.eventually(func() error {
+			status, err := n.Cluster(u.ctx)
+			if status.Version != version {
+				return errors.Join(err, fmt.Errorf("%s shows %+v", n.Name, status))
+			}
+			return nil
+		})
+	}
+}
+
+func (u *upgrade) checkStage(version int) {
+	u.t.Helper()
+	// Each node gets its share of the shards back, so that every build leads some and follows others.
+	u.awaitShares(u.Nodes...)
+	u.checkCall()
+	u.checkNewCalls()
+	for _, check := range versionedFeatures {
+		check(u, version)
+	}
+}
+
+// checkCall requires that the emergency call is as it was, and that its voice still flows.
+func (u *upgrade) checkCall() {
+	u.t.Helper()
+	u.speech.reaches(u.listeners...)
+	u.unchanged()
+}
+
+// checkNewCalls registers a radio at each node in turn, and makes a call from it.
+func (u *upgrade) checkNewCalls() {
+	u.t.Helper()
+	for _, n := range u.Nodes {
+		caller := u.register(dan, n)
+		out := caller.leg(caller.CallUser(u.ctx, dispatcher, radio.FullDuplex()))
+		in := u.idle.invited()
+		speech := out.speak()
+		speech.reaches(in)
+		speech.stop()
+		out.hangUp()
+		_ = in.awaitEnd() // The cause is the caller's BYE.
+		u.must(caller.Deregister(u.ctx))
+	}
+}
+
+func (u *upgrade) checkShownVersion(version int) {
+	u.t.Helper()
+	for _, n := range u.upgraded() {
+		status, err := n.Cluster(u.ctx)
+		u.must(err)
+		require.Equal(u.t, version, status.Version, n.Name)
+		for _, peer := range status.Nodes {
+			speaks := u.from.version
+			if u.Node(peer.Name).Binary == program {
+				speaks = latestVersion
+			}
+			require.Equal(u.t, speaks, peer.Version, "%s, as %s shows it", peer.Name, n.Name)
+			assert.Regexp(u.t, fmt.Sprintf(`(?m)^%s .* %d$`, peer.Name, speaks), u.operate(n, "nodes"))
+		}
+		assert.Contains(u.t, u.operate(n, "status"), fmt.Sprintf("The cluster is at version %d.", version))
+		metrics, err := n.Metrics(u.ctx)
+		u.must(err)
+		assert.EqualValues(u.t, version, metrics.Sum("holdfast_cluster_version"))
+	}
+}
+
+// checkStoredFormats requires that the old build can use the data directories and backups until the version rises.
+func (u *upgrade) checkStoredFormats(version int) {
+	u.t.Helper()
+	for _, n := range u.Nodes {
+		require.Equal(u.t, version, formatOf(u.t, n.Dir()), n.Name)
+	}
+	for _, n := range u.upgraded() {
+		restorer := program
+		if version == u.from.version {
+			restorer = u.oldProgram
+		}
+		restored := u.t.TempDir()
+		u.succeeds(u.restore(restorer, n, restored))
+		require.Equal(u.t, version, formatOf(u.t, restored))
+	}
+}
+
+// restore has a build restore a node's backup into a new data directory.
+func (u *upgrade) restore(program string, from *testbed.Node, dir string) command {
+	backup := filepath.Join(u.t.TempDir(), "backup")
+	u.operate(from, "backup", backup)
+	return u.run(dir, exec.Command(program, "restore", backup, "--into-data", dir))
+}
+
+func (u *upgrade) tooNew() string {
+	return fmt.Sprintf("has format %d, and this version knows only up to %d", latestVersion, u.from.version)
+}
+
+// awaitExit requires that a node gives up by itself, and returns its log.
+func (u *upgrade) awaitExit(n *testbed.Node) string {
+	u.t.Helper()
+	var exit *exec.ExitError
+	require.ErrorAs(u.t, n.Wait(u.ctx), &exit)
+	n.Kill() // So that it does not count as crashed.
+	return n.Log()
+}
+
+func (u *upgrade) awaitLog(n *testbed.Node, texts ...string) {
+	u.t.Helper()
+	u.eventually(func() error {
+		for line := range strings.Lines(n.Log()) {
+			if mentions(line, texts...) == nil {
+				return nil
+			}
+		}
+		return fmt.Errorf("%s has not logged %q", n.Name, texts)
+	})
+}
+
+func (u *upgrade) refusesOldBuildOnItsData(n *testbed.Node) {
+	u.t.Helper()
+	u.must(n.Terminate(u.ctx))
+	n.Binary = u.oldProgram
+	u.must(n.Restart())
+	assert.Contains(u.t, u.awaitExit(n), u.tooNew())
+	n.Binary = program
+	u.restart(n)
+}
+
+func (u *upgrade) refusesOldBuildAsANewcomer() {
+	u.t.Helper()
+	via := u.Nodes[0]
+	newcomer := u.add(via)
+	assert.NoError(u.t, mentions(u.awaitExit(newcomer), "cannot join through", fmt.Sprint("version ", latestVersion)))
+	u.Nodes = u.Others(newcomer)
+	u.awaitLog(via, fmt.Sprintf("%s speaks versions up to %d, and the cluster is at version %d", newcomer.Name, u.from.version, latestVersion))
+	status, err := via.Cluster(u.ctx)
+	u.must(err)
+	assert.Len(u.t, status.Nodes, 3)
+}
+
+func (u *upgrade) refusesOldBuildOnABackup() {
+	u.t.Helper()
+	assert.Contains(u.t, u.refuses(u.restore(u.oldProgram, u.Nodes[0], u.t.TempDir())), u.tooNew())
+}
+
+// An empty data directory has no format that could stop the old build, so the link must.
+func (u *upgrade) refusesOldBuildOnAnEmptyDisk(n *testbed.Node) {
+	u.t.Helper()
+	u.must(n.Terminate(u.ctx))
+	u.must(os.RemoveAll(n.Dir()))
+	n.Binary = u.oldProgram
+	u.must(n.Restart())
+	cause := fmt.Sprintf("it speaks versions up to %d, and the cluster is at version %d", u.from.version, latestVersion)
+	u.awaitLog(u.Others(n)[0], "cannot link to a peer", "peer="+n.Name, cause)
+	assert.Error(u.t, n.Ready(u.ctx))
+
+	n.Kill()
+	n.Binary = program
+	u.restart(n)
+	u.awaitVersion(latestVersion)
+}
