@@ -42,7 +42,10 @@ func newOffice(t *testing.T, desk *model.Alias) *office {
 	return o
 }
 
-func (o *office) UpdateDirectory(_ context.Context, expect, changes []cluster.Change) error {
+func (o *office) UpdateDirectory(ctx context.Context, expect, changes []cluster.Change) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
 	if rival := o.rival; rival != nil {
 		o.rival = nil
 		rival()

@@ -1,6 +1,7 @@
 package directory
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -8,6 +9,7 @@ import (
 	"holdfast/cluster"
 	"holdfast/internal/alias"
 	"holdfast/internal/model"
+	"holdfast/internal/uri"
 )
 
 // A key is one of these letters, then the record's ID.
@@ -48,6 +50,13 @@ type tables struct {
 	locations     map[string]*model.Location
 	unfiled       map[string]*model.AuditChunk
 	tokens        map[string]*model.Token
+	// partnerAffiliations is those affiliations that have a group in a partner's domain.
+	partnerAffiliations map[string]*model.Affiliation
+	// stored is, by key, the bytes of each record that a transaction may read. The cluster holds the same slices.
+	stored map[string][]byte
+	// unreadable is the keys whose values could not be decoded. The tables lack those records.
+	unreadable       map[string]bool
+	unreadableByKind map[string]int
 	// revision changes with every amendment, so that each is checked against all the others.
 	revision []byte
 }
@@ -68,6 +77,11 @@ func newTables() tables {
 		turnstiles:    map[string]*model.Turnstile{},
 		locations:     map[string]*model.Location{},
 		tokens:        map[string]*model.Token{},
+
+		partnerAffiliations: map[string]*model.Affiliation{},
+		stored:              map[string][]byte{},
+		unreadable:          map[string]bool{},
+		unreadableByKind:    map[string]int{},
 	}
 }
 
@@ -78,11 +92,14 @@ func (t tables) clone() tables {
 	t.registrations, t.logins, t.affiliations = maps.Clone(t.registrations), maps.Clone(t.logins), maps.Clone(t.affiliations)
 	t.aliases, t.activations, t.turnstiles = maps.Clone(t.aliases), maps.Clone(t.activations), maps.Clone(t.turnstiles)
 	t.locations, t.unfiled, t.tokens = maps.Clone(t.locations), maps.Clone(t.unfiled), maps.Clone(t.tokens)
+	t.partnerAffiliations, t.stored = maps.Clone(t.partnerAffiliations), maps.Clone(t.stored)
+	t.unreadable, t.unreadableByKind = maps.Clone(t.unreadable), maps.Clone(t.unreadableByKind)
 	return t
 }
 
 // Apply takes in committed changes, which readers see all at once. With reset, they replace all that there was.
-// It returns the users whom they concern, or Everyone among them.
+// It returns the users whom they concern, or Everyone among them. A record that cannot be read counts as
+// absent, and is named in the error; the other changes are applied all the same. See also [Directory.Err].
 func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string, err error) {
 	d.applying.Lock()
 	defer d.applying.Unlock()
@@ -107,9 +124,17 @@ func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string,
 	return users, err
 }
 
+// splitKey returns a key's letter and the record's ID.
+func splitKey(key string) (kind, id string) {
+	if key == "" {
+		return "", ""
+	}
+	return key[:1], key[1:]
+}
+
 // provisions reports whether a change is to something that a provisioning file describes.
 func provisions(c cluster.Change) bool {
-	switch c.Key[:1] {
+	switch kind, _ := splitKey(c.Key); kind {
 	case systemKey, roleKey, userKey, groupKey, aliasKey:
 		return true
 	}
@@ -123,54 +148,109 @@ func (t *tables) effort(changes []cluster.Change) (updates int) {
 		if provisions(c) {
 			updates += 1 + len(c.Value)/bytesPerUpdate
 		}
-		if c.Key[:1] == groupKey {
-			updates += len(t.groups[c.Key[1:]].GetMembers())
+		switch kind, id := splitKey(c.Key); kind {
+		case groupKey:
+			updates += len(t.groups[id].GetMembers())
+		case systemKey:
+			updates += len(t.affiliations)
 		}
 	}
 	return updates
 }
 
-// apply stops at a record that cannot be read.
-func (t *tables) apply(changes []cluster.Change) (users []string, err error) {
+// maxNamed bounds the unreadable records that one error names.
+const maxNamed = 10
+
+func (t *tables) apply(changes []cluster.Change) (users []string, _ error) {
+	var faults []error
 	for _, c := range changes {
-		switch id := c.Key[1:]; c.Key[:1] {
-		case revisionKey:
-			t.revision = c.Value
-		case tokenKey:
-			err = put(t.tokens, id, c.Value)
-		case systemKey:
-			t.system, err = decode[model.System](c.Value)
-			users = append(users, Everyone)
-		case roleKey:
-			err, users = put(t.roles, id, c.Value), append(users, Everyone)
-		case userKey:
-			err, users = t.putUser(id, c.Value), append(users, id)
-		case groupKey:
-			users = append(users, t.groups[id].GetMembers()...)
-			err = t.putGroup(id, c.Value)
-			if users = append(users, t.groups[id].GetMembers()...); c.Value == nil {
-				users = append(users, Everyone) // Its emergency is no one user's.
-			}
-		case registrationKey:
-			err, users = t.putRegistration(id, c.Value), append(users, id)
-		case affiliationKey:
-			err, users = put(t.affiliations, id, c.Value), append(users, id)
-		case activationKey:
-			err, users = put(t.activations, id, c.Value), append(users, id)
-		case aliasKey:
-			err = t.putAlias(id, c.Value)
-		case turnstileKey:
-			err = put(t.turnstiles, id, c.Value)
-		case auditKey:
-			err = put(t.unfiled, id, c.Value)
-		case locationKey:
-			err = put(t.locations, id, c.Value)
-		}
-		if err != nil {
-			return users, fmt.Errorf("directory record %q: %w", c.Key, err)
+		var err error
+		users, err = t.applyOne(c, users)
+		t.setUnreadable(c.Key, err != nil)
+		if err != nil && len(faults) < maxNamed {
+			faults = append(faults, fmt.Errorf("directory record %q: %w", c.Key, err))
 		}
 	}
+	return users, errors.Join(faults...)
+}
+
+// applyOne appends to users those whom the change concerns.
+func (t *tables) applyOne(c cluster.Change, users []string) ([]string, error) {
+	switch kind, id := splitKey(c.Key); kind {
+	case revisionKey:
+		t.revision = c.Value
+	case systemKey:
+		return append(users, Everyone), t.putSystem(c.Value)
+	case roleKey:
+		return append(users, Everyone), put(t.roles, id, c.Value)
+	case userKey:
+		return append(users, id), t.putUser(id, c.Value)
+	case groupKey:
+		users = append(users, t.groups[id].GetMembers()...)
+		err := t.putGroup(id, c.Value)
+		users = append(users, t.groups[id].GetMembers()...)
+		if c.Value == nil {
+			users = append(users, Everyone) // A deleted group's emergency must end, and it belongs to no one user.
+		}
+		return users, err
+	case aliasKey:
+		return users, t.putAlias(id, c.Value)
+	case auditKey:
+		return users, put(t.unfiled, id, c.Value)
+	case locationKey:
+		return users, put(t.locations, id, c.Value)
+	case tokenKey:
+		t.keepStored(c)
+		return users, put(t.tokens, id, c.Value)
+	case registrationKey:
+		t.keepStored(c)
+		return append(users, id), t.putRegistration(id, c.Value)
+	case affiliationKey:
+		t.keepStored(c)
+		return append(users, id), t.putAffiliation(id, c.Value)
+	case activationKey:
+		t.keepStored(c)
+		return append(users, id), put(t.activations, id, c.Value)
+	case turnstileKey:
+		t.keepStored(c)
+		return users, put(t.turnstiles, id, c.Value)
+	}
 	return users, nil
+}
+
+func (t *tables) keepStored(c cluster.Change) {
+	if c.Value == nil {
+		delete(t.stored, c.Key)
+		return
+	}
+	t.stored[c.Key] = c.Value
+}
+
+func (t *tables) putSystem(value []byte) (err error) {
+	t.system, err = decode[model.System](value)
+	for user := range t.affiliations { // The partners may have changed.
+		t.indexAffiliation(user)
+	}
+	return err
+}
+
+func (t *tables) putAffiliation(user string, value []byte) error {
+	err := put(t.affiliations, user, value)
+	t.indexAffiliation(user)
+	return err
+}
+
+func (t *tables) indexAffiliation(user string) {
+	inPartnersDomain := func(group string) bool {
+		_, domain := uri.Split(group)
+		return t.system.Partner(domain) != nil
+	}
+	a := t.affiliations[user]
+	if len(t.system.GetPartners()) > 0 && slices.ContainsFunc(a.GetGroups(), inPartnersDomain) {
+		t.partnerAffiliations[user] = a
+		return
+	}
+	delete(t.partnerAffiliations, user)
 }
 
 func (t *tables) putUser(id string, value []byte) error {
@@ -222,7 +302,7 @@ func unlist(index map[string][]string, key, item string) {
 func (t *tables) putAlias(id string, value []byte) error {
 	delete(t.aliases, id)
 	a, err := decode[model.Alias](value)
-	if a != nil && err == nil {
+	if a != nil {
 		t.aliases[id] = alias.New(a)
 	}
 	return err
@@ -240,12 +320,15 @@ func decode[T any, R record[T]](value []byte) (R, error) {
 		return nil, nil
 	}
 	r := R(new(T))
-	return r, r.UnmarshalVT(value)
+	if err := r.UnmarshalVT(value); err != nil {
+		return nil, err
+	}
+	return r, nil
 }
 
 func put[T any, R record[T]](records map[string]R, id string, value []byte) error {
 	r, err := decode[T, R](value)
-	if r == nil || err != nil {
+	if r == nil {
 		delete(records, id)
 		return err
 	}

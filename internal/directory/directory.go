@@ -1,14 +1,12 @@
 // Package directory is every node's copy of the users, groups and aliases, and of their
 // registrations, affiliations and locations. Reads come from memory; writes go through the directory's Raft group.
 //
-// The reads are in this file. A write is a transaction (transaction.go), and what
+// The reads of one record are in this file, and those of all in scan.go. A write is a transaction (transaction.go), and what
 // any node has committed comes back through [Directory.Apply] (apply.go).
 package directory
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -30,8 +28,8 @@ type Store interface {
 type Directory struct {
 	store Store
 
-	// Every call waits for mu, so nothing holds it for long. Apply alone changes the tables, and holds
-	// applying throughout. So a long scan takes that instead: under mu it would hold up Apply, and all readers behind it.
+	// Every call waits for mu, so nothing holds it for long. Apply alone changes the tables, and holds applying throughout.
+	// So a long read that must be of one instant takes applying instead, and any other uses scan.
 	applying sync.Mutex
 	mu       sync.RWMutex
 	tables
@@ -84,31 +82,11 @@ func (d *Directory) Role(user string) *model.Role {
 func (d *Directory) Partner(id string) *model.Partner {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	return d.partner(id)
-}
-
-func (d *Directory) partner(id string) *model.Partner {
 	if len(d.system.GetPartners()) == 0 || d.users[id] != nil || d.groups[id] != nil || d.aliases[id] != nil {
 		return nil
 	}
 	_, domain := uri.Split(id)
 	return d.system.Partner(domain)
-}
-
-// AffiliatedToPartners returns the users who have chosen a partner's group, sorted.
-func (d *Directory) AffiliatedToPartners() (users []string) {
-	d.mu.RLock()
-	defer d.mu.RUnlock()
-	if len(d.system.GetPartners()) == 0 {
-		return nil
-	}
-	for user, a := range d.affiliations {
-		if slices.ContainsFunc(a.Groups, func(group string) bool { return d.partner(group) != nil }) {
-			users = append(users, user)
-		}
-	}
-	slices.Sort(users)
-	return users
 }
 
 // Group returns the group with this ID, or nil.
@@ -135,36 +113,3 @@ func (d *Directory) Activation(user string) *model.Activation { return read(d, &
 
 // Location returns a user's last report, or nil.
 func (d *Directory) Location(user string) *model.Location { return read(d, &d.locations, user) }
-
-// Locations returns every user's last report.
-func (d *Directory) Locations() map[string]*model.Location {
-	d.applying.Lock()
-	defer d.applying.Unlock()
-	return maps.Clone(d.locations)
-}
-
-// BindingsAt returns the bindings at one edge that are valid at the Unix time, in milliseconds.
-func (d *Directory) BindingsAt(edge string, now int64) (bindings []*model.Binding) {
-	d.mu.RLock()
-	defer d.mu.RUnlock()
-	for _, r := range d.registrations {
-		for _, b := range r.Valid(now) {
-			if b.Flow.GetEdge() == edge {
-				bindings = append(bindings, b)
-			}
-		}
-	}
-	return bindings
-}
-
-// Registered counts the users with a binding that is valid at the Unix time, in milliseconds.
-func (d *Directory) Registered(now int64) (n int) {
-	d.applying.Lock()
-	defer d.applying.Unlock()
-	for _, r := range d.registrations {
-		if len(r.Valid(now)) > 0 {
-			n++
-		}
-	}
-	return n
-}

@@ -60,11 +60,15 @@ func (d *Directory) update(ctx context.Context, expect, changes []cluster.Change
 	return d.store.UpdateDirectory(ctx, expect, changes)
 }
 
-// observe returns a record, which may be nil, and must not be changed.
-func observe[R encoder](tx *transaction, records *map[string]R, kind, id string) R {
-	r := read(tx.d, records, id)
-	tx.expect = append(tx.expect, change(kind+id, r))
-	return r
+// observe returns a record, which may be nil, and must not be changed. The commit expects the bytes that
+// are stored. To encode the record again would not do: another build may encode it differently, and
+// a record that cannot be read could never be replaced.
+func observe[R any](tx *transaction, records *map[string]R, kind, id string) R {
+	key := kind + id
+	tx.d.mu.RLock()
+	defer tx.d.mu.RUnlock()
+	tx.expect = append(tx.expect, cluster.Change{Key: key, Value: tx.d.stored[key]})
+	return (*records)[id]
 }
 
 // draft returns a copy of a record, or a new one, to be changed and committed.
