@@ -14,24 +14,24 @@ linters:
       rules:
         fsm-is-pure:
           list-mode: strict
-          files: ["**/fsm/*.go", "!$test"]
+          files: ["**/fsm/**", "!$test"]
           allow: [cmp, encoding/base64, errors, fmt, iter, maps, math$, slices, strconv, strings,
-                  holdfast/internal/alias, holdfast/internal/body, holdfast/internal/call, holdfast/internal/floormsg, holdfast/internal/journal,
-                  holdfast/internal/model, holdfast/internal/timers]
+                  holdfast/internal/directory/alias, holdfast/internal/codec/body, holdfast/internal/call, holdfast/internal/codec/floormsg, holdfast/internal/machine/journal,
+                  holdfast/internal/model, holdfast/internal/machine/timers, holdfast/fsm/internal]
         rooms-stay-apart:
           list-mode: lax
-          files: ["**/sip/*.go", "**/media/*.go", "**/cluster/*.go", "**/bench/*.go", "**/internal/radio/*.go", "!$test"]
+          files: ["**/sip/**", "**/media/**", "**/cluster/**", "**/bench/**", "**/internal/client/**", "!$test"]
           deny:
             - {pkg: holdfast/fsm$, desc: rooms meet only in internal/shard}
             - {pkg: holdfast/sip$, desc: rooms meet only in internal/shard}
             - {pkg: holdfast/media$, desc: rooms meet only in internal/shard}
             - {pkg: holdfast/cluster$, desc: rooms meet only in internal/shard}
             - {pkg: holdfast/internal/shard, desc: the loop imports the rooms}
-            - {pkg: holdfast/internal/directory, desc: rooms see the directory through their own interfaces}
+            - {pkg: holdfast/internal/directory$, desc: rooms see the directory through their own interfaces}
             - {pkg: holdfast/internal/node, desc: the node imports the rooms}
         records-are-opaque:
           list-mode: lax
-          files: ["**/cluster/**", "**/media/*.go"]
+          files: ["**/cluster/**", "**/media/**"]
           deny:
             - {pkg: holdfast/internal/model, desc: this room knows nothing of calls}
             - {pkg: github.com/emiago/sipgo, desc: this room knows no SIP}

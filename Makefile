@@ -57,7 +57,7 @@ fuzz:
 lint: $(GOLANGCI) $(WEB)
 	go vet ./...
 	$(GOLANGCI) run
-	cd internal/console && $(WEB)/.bin/tsc && NODE_PATH=$(WEB) $(WEB)/.bin/eslint assets
+	cd internal/operator/console && $(WEB)/.bin/tsc && NODE_PATH=$(WEB) $(WEB)/.bin/eslint assets
 
 cross:
 	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build ./...

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"holdfast/internal/phones"
+	"holdfast/internal/client/phones"
 )
 
 // bareFanOut is the least that fan-out can cost: one thread that sleeps, and hands each

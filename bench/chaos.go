@@ -12,8 +12,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
+	"holdfast/internal/platform/wake"
 	"holdfast/internal/testbed"
-	"holdfast/internal/wake"
 )
 
 // chaos strikes a cluster with one fault after another while its calls go on, and checks its promises after each.

@@ -8,10 +8,10 @@ import (
 	"sync"
 	"time"
 
+	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
+	"holdfast/internal/platform/wake"
 	"holdfast/internal/testbed"
-	"holdfast/internal/wake"
 )
 
 // actingTime is the span in which a round's fault and its actions fall, so that they often meet.

@@ -13,9 +13,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/platform/wake"
 	"holdfast/internal/testbed"
-	"holdfast/internal/wake"
 )
 
 // steadyPackets is how many packets a listener must hear from a node for its voice to count as flowing.

@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
-	"holdfast/internal/floormsg"
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/floormsg"
 )
 
 // floor measures floor requests that collide.

@@ -12,8 +12,8 @@ import (
 	"syscall"
 	"time"
 
+	"holdfast/internal/platform/wake"
 	"holdfast/internal/testbed"
-	"holdfast/internal/wake"
 )
 
 // havoc is the nodes' side of a chaos run.

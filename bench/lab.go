@@ -11,9 +11,9 @@ import (
 	"sync"
 	"time"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/platform/wake"
 	"holdfast/internal/testbed"
-	"holdfast/internal/wake"
 )
 
 // longCall keeps the server's talk and hang timers out of a run.

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"holdfast/internal/phones"
+	"holdfast/internal/client/phones"
 	"holdfast/internal/testbed"
 )
 

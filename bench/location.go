@@ -9,10 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/api"
-	"holdfast/internal/area"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/directory/area"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
+	"holdfast/internal/operator/api"
 	"holdfast/internal/testbed"
 )
 

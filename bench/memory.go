@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"holdfast/internal/platform/wake"
 	"holdfast/internal/testbed"
-	"holdfast/internal/wake"
 )
 
 // In kilobytes.

@@ -12,9 +12,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/body"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
 

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
 )
 
 // refer measures private calls between pre-established sessions.

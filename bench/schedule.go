@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 // tolerableLag is how far behind its schedule the generator may be, at the 99th percentile.

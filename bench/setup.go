@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
 )
 
 // setup measures private calls that are answered and ended at once.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
 )
 
 // storm measures radios that all come back at once, as after a base station's failure.

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"time"
 
-	"holdfast/internal/floormsg"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 const commitBytes = "holdfast_cluster_commit_bytes_total"

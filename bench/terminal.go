@@ -12,7 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"holdfast/internal/phones"
+	"holdfast/internal/client/phones"
 	"holdfast/internal/testbed"
 )
 

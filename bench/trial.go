@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"holdfast/internal/phones"
+	"holdfast/internal/client/phones"
 	"holdfast/internal/testbed"
 )
 

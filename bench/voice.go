@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/radio"
-	"holdfast/internal/wake"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/platform/wake"
 )
 
 const (

@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
-	"holdfast/internal/floormsg"
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/floormsg"
 )
 
 // wiretap times a radio's datagrams at its sockets: just before one is sent, and when the

@@ -13,7 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"holdfast/cluster/internal/link"
-	"holdfast/internal/pause"
+	"holdfast/internal/platform/pause"
 )
 
 const (

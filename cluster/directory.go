@@ -13,7 +13,7 @@ import (
 	"holdfast/cluster/internal/link"
 	"holdfast/cluster/internal/transport"
 	"holdfast/cluster/internal/wire"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 
 	"holdfast/cluster/internal/link"
 	"holdfast/cluster/internal/transport"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 const (

@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 
 	"github.com/stretchr/testify/require"
 )

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"holdfast/cluster/internal/link"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 // petitionDelay paces a node that asks to be let in.

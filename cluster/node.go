@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"holdfast/cluster/internal/link"
-	"holdfast/internal/pause"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/pause"
+	"holdfast/internal/platform/wake"
 )
 
 var (

@@ -23,7 +23,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/pause"
+	"holdfast/internal/platform/pause"
 )
 
 // nodeVariable makes the test binary a node, with the Config that it holds.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"holdfast/cluster/internal/link"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 type member struct {

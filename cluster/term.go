@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 // maxBatch bounds one commit, in bytes.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 const (

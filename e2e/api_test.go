@@ -14,9 +14,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/api"
+	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
+	"holdfast/internal/operator/api"
 	"holdfast/internal/testbed"
 )
 

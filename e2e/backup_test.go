@@ -7,7 +7,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
 	"holdfast/internal/testbed"
 )
 

@@ -19,11 +19,11 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/audio"
-	"holdfast/internal/floormsg"
-	"holdfast/internal/handset"
+	"holdfast/internal/client/audio"
+	"holdfast/internal/client/handset"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
 

@@ -10,9 +10,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/floormsg"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
 

@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
 	"holdfast/internal/testbed"
 )
 

@@ -7,8 +7,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
 )
 
 var missingCancels = losing(func(d radio.Datagram) bool { return begins(d, "CANCEL") })

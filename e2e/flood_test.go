@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
 )
 
 func TestAFloodFromOneSourceCostsAnotherNothing(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
 )
 
 // The fixture of a format that no release has yet is written by:

@@ -11,8 +11,8 @@ import (
 	"github.com/emiago/sipgo/sip"
 	"github.com/stretchr/testify/require"
 
+	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
 

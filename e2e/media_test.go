@@ -6,7 +6,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
 )
 
 func TestPayloadTypesDifferByLeg(t *testing.T) {

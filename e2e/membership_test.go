@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
 	"holdfast/internal/testbed"
 )
 

@@ -9,9 +9,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/floormsg"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
 

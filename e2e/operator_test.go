@@ -12,8 +12,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/api"
-	"holdfast/internal/audit"
+	"holdfast/internal/operator/api"
+	"holdfast/internal/operator/audit"
 	"holdfast/internal/testbed"
 )
 

@@ -128,7 +128,7 @@ func TestInstalledFromAGitURLItRunsACall(t *testing.T) {
 	sh := shell{t: t, dir: clone}
 	sh.run("git", "clone", "--quiet", "file://"+inCheckout(), ".")
 	sh.run("make", "install", "PREFIX="+prefix)
-	assert.Contains(t, sh.run("sh", "-c", "git archive HEAD internal/version | tar -xO"), `"`+commit+`"`, "a source archive knows its commit too")
+	assert.Contains(t, sh.run("sh", "-c", "git archive HEAD internal/platform/version | tar -xO"), `"`+commit+`"`, "a source archive knows its commit too")
 	require.NoError(t, os.RemoveAll(clone))
 
 	installed := filepath.Join(prefix, "bin/holdfast")

@@ -1,8 +1,8 @@
 package e2e
 
 import (
-	"holdfast/internal/radio"
-	"holdfast/internal/trace"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/operator/trace"
 )
 
 // pcap returns a capture file with a frame for each datagram.

@@ -7,8 +7,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"holdfast/internal/api"
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/operator/api"
 	"holdfast/internal/testbed"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
 	"holdfast/internal/testbed"
 )
 

@@ -10,7 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"holdfast/internal/audio"
+	"holdfast/internal/client/audio"
 	"holdfast/internal/testbed"
 )
 

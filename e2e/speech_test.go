@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"holdfast/internal/floormsg"
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/floormsg"
 )
 
 const rtpHeader = 12 // Bytes.

@@ -6,7 +6,7 @@ import (
 	"math/cmplx"
 	"slices"
 
-	"holdfast/internal/audio"
+	"holdfast/internal/client/audio"
 )
 
 const wavHeader = 44 // Bytes.

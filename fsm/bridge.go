@@ -4,8 +4,8 @@ import (
 	"cmp"
 
 	"holdfast/internal/call"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
 )
 
 // The participating function, where the controlling function is elsewhere (TS 24.379 6.3.2).

@@ -3,11 +3,11 @@ package fsm
 import (
 	"slices"
 
-	"holdfast/internal/alias"
 	"holdfast/internal/call"
-	"holdfast/internal/journal"
+	"holdfast/internal/directory/alias"
+	"holdfast/internal/machine/journal"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
 )
 
 // Environment is what the procedures know of the world outside their shard.

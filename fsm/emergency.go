@@ -3,8 +3,8 @@ package fsm
 import (
 	"cmp"
 
-	"holdfast/internal/body"
 	"holdfast/internal/call"
+	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
 )
 

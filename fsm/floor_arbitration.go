@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"slices"
 
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
 )
 
 // Who talks: the states of TS 24.380 6.3.4, and of each participant in 6.3.5.

@@ -5,7 +5,7 @@ import (
 	"math"
 	"slices"
 
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
 )
 

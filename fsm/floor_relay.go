@@ -4,7 +4,7 @@ import (
 	"cmp"
 
 	"holdfast/internal/call"
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 )
 
 // A participating function judges no floor message: it passes each to the call's other leg (TS 24.380 6.4).

@@ -5,10 +5,10 @@ import (
 	"slices"
 
 	"holdfast/internal/call"
-	"holdfast/internal/floormsg"
-	"holdfast/internal/journal"
+	"holdfast/internal/codec/floormsg"
+	"holdfast/internal/machine/journal"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 	"pgregory.net/rapid"
 
 	"holdfast/internal/call"
-	"holdfast/internal/floormsg"
-	"holdfast/internal/journal"
+	"holdfast/internal/codec/floormsg"
+	"holdfast/internal/machine/journal"
 	"holdfast/internal/model"
 )
 

@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"holdfast/internal/call"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
 )
 
 // What each member has been told, and the MESSAGEs that tell it the rest.

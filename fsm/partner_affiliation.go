@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"holdfast/internal/call"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
 )
 
 // A user's affiliations to partners' groups (TS 24.379 9.2.2.2.6). The directory has what the

@@ -3,9 +3,9 @@ package fsm
 import (
 	"slices"
 
-	"holdfast/internal/alias"
-	"holdfast/internal/body"
 	"holdfast/internal/call"
+	"holdfast/internal/codec/body"
+	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
 )
 

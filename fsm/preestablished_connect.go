@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"holdfast/internal/call"
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
 )
 

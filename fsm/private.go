@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"slices"
 
-	"holdfast/internal/alias"
 	"holdfast/internal/call"
+	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
 )
 

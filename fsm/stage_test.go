@@ -11,11 +11,11 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/alias"
 	"holdfast/internal/call"
-	"holdfast/internal/journal"
+	"holdfast/internal/directory/alias"
+	"holdfast/internal/machine/journal"
 	"holdfast/internal/model"
-	"holdfast/internal/provision"
+	"holdfast/internal/operator/provision"
 )
 
 // Ann and Bob are responders. Dee may do anything, Eve may raise an emergency but

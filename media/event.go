@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"time"
 
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 )
 
 const (

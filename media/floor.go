@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"time"
 
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 )
 
 func (p *port) handleFloor(sender *leg, from netip.AddrPort, data []byte) {

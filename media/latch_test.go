@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 )
 
 // nat is the public host of the legs that are behindNAT.

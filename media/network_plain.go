@@ -7,8 +7,8 @@ import (
 	"sync"
 	"syscall"
 
-	"holdfast/internal/dscp"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/dscp"
+	"holdfast/internal/platform/wake"
 )
 
 // plainNetwork is portable: a goroutine for each socket, which take turns at being the loop.

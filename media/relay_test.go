@@ -11,7 +11,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 )
 
 func TestOnlyTheTalkerIsHeard(t *testing.T) {

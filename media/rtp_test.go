@@ -7,7 +7,7 @@ import (
 	"github.com/pion/rtp"
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 )
 
 func TestWhatAListenerGets(t *testing.T) {

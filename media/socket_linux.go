@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"holdfast/internal/dscp"
-	"holdfast/internal/sockaddr"
+	"holdfast/internal/platform/dscp"
+	"holdfast/internal/platform/sockaddr"
 )
 
 // readBatch is above what one port of a loaded node gathers in a round.

@@ -5,9 +5,9 @@ import (
 	"net/netip"
 
 	"holdfast/internal/call"
-	"holdfast/internal/journal"
+	"holdfast/internal/machine/journal"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
 )
 
 // The timers of RFC 3261 17, in milliseconds.

@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/call"
-	"holdfast/internal/journal"
+	"holdfast/internal/machine/journal"
 	"holdfast/internal/model"
 )
 

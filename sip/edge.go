@@ -13,9 +13,9 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"holdfast/internal/auth/token"
 	"holdfast/internal/model"
-	"holdfast/internal/token"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 // Directory is what the edge reads and writes of the directory. It must be safe for concurrent use.

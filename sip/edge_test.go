@@ -17,7 +17,7 @@ import (
 	"holdfast/cluster"
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
-	"holdfast/internal/provision"
+	"holdfast/internal/operator/provision"
 )
 
 const system = `

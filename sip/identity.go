@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"holdfast/internal/codec/uri"
 	"holdfast/internal/model"
-	"holdfast/internal/uri"
 )
 
 var unknownUser = &refusal{status: 404, cause: "141 user unknown to the participating function"}

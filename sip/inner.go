@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"holdfast/internal/body"
+	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
 )
 

@@ -2,8 +2,8 @@ package sip
 
 import (
 	"holdfast/internal/call"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
 )
 
 // All that happens because time passes: retransmissions, timeouts, session timers and probes.

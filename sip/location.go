@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
-	"holdfast/internal/body"
+	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 const (

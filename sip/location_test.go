@@ -5,7 +5,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/body"
+	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
 )
 

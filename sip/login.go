@@ -8,9 +8,9 @@ import (
 	"slices"
 	"time"
 
-	"holdfast/internal/body"
+	"holdfast/internal/auth/token"
+	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
-	"holdfast/internal/token"
 )
 
 // Service authorisation and service settings (TS 24.379 7.3).

@@ -5,8 +5,8 @@ import (
 	"context"
 	"slices"
 
+	"holdfast/internal/codec/uri"
 	"holdfast/internal/model"
-	"holdfast/internal/uri"
 )
 
 // The first requests of a partner system.

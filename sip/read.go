@@ -4,9 +4,9 @@ import (
 	"slices"
 	"strings"
 
-	"holdfast/internal/body"
+	"holdfast/internal/codec/body"
+	"holdfast/internal/codec/uri"
 	"holdfast/internal/model"
-	"holdfast/internal/uri"
 )
 
 // maxForwarded limits the warnings that pass from one leg to another.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"holdfast/internal/body"
+	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
 )
 

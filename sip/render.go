@@ -4,7 +4,7 @@ import (
 	"strconv"
 	"strings"
 
-	"holdfast/internal/body"
+	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
 )
 

@@ -4,7 +4,7 @@ import (
 	"iter"
 	"strings"
 
-	"holdfast/internal/uri"
+	"holdfast/internal/codec/uri"
 )
 
 // split yields the trimmed, non-empty pieces of a header value between separators

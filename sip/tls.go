@@ -8,7 +8,7 @@ import (
 	"net"
 	"time"
 
-	"holdfast/internal/dscp"
+	"holdfast/internal/platform/dscp"
 )
 
 const handshakeTimeout = 10 * time.Second

@@ -14,8 +14,8 @@ import (
 
 	"github.com/panjf2000/gnet/v2"
 
-	"holdfast/internal/dscp"
 	"holdfast/internal/model"
+	"holdfast/internal/platform/dscp"
 )
 
 var errNoConnection = errors.New("the connection is closed")

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"holdfast/internal/model"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"holdfast/internal/model"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 // The connections of a trunk: dialling them, and finding them dead.

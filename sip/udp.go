@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"holdfast/internal/dscp"
+	"holdfast/internal/platform/dscp"
 )
 
 const (

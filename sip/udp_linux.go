@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"holdfast/internal/sockaddr"
+	"holdfast/internal/platform/sockaddr"
 )
 
 // datagramSocket stays out of the runtime's poller, which would wake for each datagram that

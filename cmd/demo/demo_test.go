@@ -16,8 +16,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/audio"
-	"holdfast/internal/radio"
+	"holdfast/internal/client/audio"
+	"holdfast/internal/client/radio"
 	"holdfast/internal/testbed"
 )
 

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
 

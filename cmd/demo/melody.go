@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"holdfast/internal/audio"
+	"holdfast/internal/client/audio"
 )
 
 const beat = 300 * time.Millisecond

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
+	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
 

@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"holdfast/internal/audio"
-	"holdfast/internal/radio"
+	"holdfast/internal/client/audio"
+	"holdfast/internal/client/radio"
 )
 
 // jitterBuffer is how late a packet may be, and still play in its place.

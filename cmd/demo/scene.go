@@ -10,9 +10,9 @@ import (
 	"slices"
 	"time"
 
-	"holdfast/internal/audio"
+	"holdfast/internal/client/audio"
+	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
 

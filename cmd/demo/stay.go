@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
-	"holdfast/internal/radio"
 	"holdfast/internal/testbed"
 )
 

@@ -16,8 +16,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/api"
-	"holdfast/internal/provision"
+	"holdfast/internal/operator/api"
+	"holdfast/internal/operator/provision"
 )
 
 // listedInBulk is how many changes an import or a restore lists, unless it is a dry run.

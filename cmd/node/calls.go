@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/api"
 	"holdfast/internal/model"
+	"holdfast/internal/operator/api"
 )
 
 type (

@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/area"
+	"holdfast/internal/directory/area"
 	"holdfast/internal/model"
-	"holdfast/internal/provision"
+	"holdfast/internal/operator/provision"
 )
 
 func checkCommand() *cobra.Command {

@@ -16,8 +16,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"holdfast/cluster"
-	"holdfast/internal/audit"
 	"holdfast/internal/node"
+	"holdfast/internal/operator/audit"
 )
 
 // serveFlags is the command line of serve.

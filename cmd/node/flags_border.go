@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"holdfast/internal/dscp"
-	"holdfast/internal/keypair"
+	"holdfast/internal/auth/keypair"
 	"holdfast/internal/node"
+	"holdfast/internal/platform/dscp"
 )
 
 // borderFlags is how a node faces the network.

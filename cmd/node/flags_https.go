@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"holdfast/internal/keypair"
+	"holdfast/internal/auth/keypair"
 	"holdfast/internal/node"
 )
 

@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/node"
-	"holdfast/internal/provision"
+	"holdfast/internal/operator/provision"
 )
 
 // run returns what a command line printed on standard error. Its output goes to out.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/api"
+	"holdfast/internal/operator/api"
 )
 
 const progressPoll = 100 * time.Millisecond

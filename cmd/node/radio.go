@@ -13,9 +13,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/handset"
-	"holdfast/internal/radio"
-	"holdfast/internal/uri"
+	"holdfast/internal/client/handset"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/uri"
 )
 
 type radioFlags struct {

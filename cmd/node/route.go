@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/api"
+	"holdfast/internal/operator/api"
 )
 
 func routeCommand() *cobra.Command {

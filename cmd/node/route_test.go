@@ -11,7 +11,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/api"
+	"holdfast/internal/operator/api"
 )
 
 func route(t *testing.T, server *httptest.Server, line string) (string, error) {

@@ -9,7 +9,7 @@ import (
 
 	"holdfast/internal/model"
 	"holdfast/internal/node"
-	"holdfast/internal/provision"
+	"holdfast/internal/operator/provision"
 )
 
 // The sample system of a node that was given no provisioning file. The directory

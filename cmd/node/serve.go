@@ -12,10 +12,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"holdfast/cluster"
+	"holdfast/internal/auth/secret"
 	"holdfast/internal/model"
 	"holdfast/internal/node"
-	"holdfast/internal/provision"
-	"holdfast/internal/secret"
+	"holdfast/internal/operator/provision"
 )
 
 const leaveTimeout = 10 * time.Second

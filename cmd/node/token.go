@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/api"
-	"holdfast/internal/secret"
+	"holdfast/internal/auth/secret"
+	"holdfast/internal/operator/api"
 )
 
 func tokenCommand() *cobra.Command {

@@ -14,8 +14,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/api"
-	"holdfast/internal/trace"
+	"holdfast/internal/operator/api"
+	"holdfast/internal/operator/trace"
 )
 
 func traceCommand() *cobra.Command {

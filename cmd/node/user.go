@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/api"
-	"holdfast/internal/audit"
+	"holdfast/internal/operator/api"
+	"holdfast/internal/operator/audit"
 )
 
 const maxRefusals = 10

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"holdfast/internal/version"
+	"holdfast/internal/platform/version"
 )
 
 // addVersion adds the version command, and --version.

@@ -1,7 +1,7 @@
 package call
 
 import (
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
-	"holdfast/internal/provision"
+	"holdfast/internal/operator/provision"
 )
 
 // Provisioned returns all that was provisioned, with each list sorted. It is shared: never change it.

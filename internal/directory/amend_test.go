@@ -15,7 +15,7 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
-	"holdfast/internal/provision"
+	"holdfast/internal/operator/provision"
 )
 
 // unreplicated applies each update at once, and keeps it.

@@ -7,9 +7,9 @@ import (
 	"slices"
 
 	"holdfast/cluster"
-	"holdfast/internal/alias"
+	"holdfast/internal/codec/uri"
+	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
-	"holdfast/internal/uri"
 )
 
 // A key is one of these letters, then the record's ID.

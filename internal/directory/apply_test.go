@@ -8,7 +8,7 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
-	"holdfast/internal/provision"
+	"holdfast/internal/operator/provision"
 )
 
 const firstUser = "sip:user0@x.org"

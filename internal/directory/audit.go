@@ -11,7 +11,7 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
-	"holdfast/internal/provision"
+	"holdfast/internal/operator/provision"
 )
 
 // The directory's audit events are committed with the changes that they tell of. They

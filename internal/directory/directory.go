@@ -11,9 +11,9 @@ import (
 	"sync/atomic"
 
 	"holdfast/cluster"
-	"holdfast/internal/alias"
+	"holdfast/internal/codec/uri"
+	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
-	"holdfast/internal/uri"
 )
 
 // Everyone stands for all users, where a change concerns the whole system.

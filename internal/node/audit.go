@@ -10,10 +10,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/errgroup"
 
-	"holdfast/internal/audit"
 	"holdfast/internal/model"
+	"holdfast/internal/operator/audit"
+	"holdfast/internal/platform/wake"
 	"holdfast/internal/shard"
-	"holdfast/internal/wake"
 )
 
 // Each node fetches every shard's audit events into its own files.

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"holdfast/cluster"
-	"holdfast/internal/audit"
-	"holdfast/internal/keypair"
-	"holdfast/internal/secret"
+	"holdfast/internal/auth/keypair"
+	"holdfast/internal/auth/secret"
+	"holdfast/internal/operator/audit"
 )
 
 // Config describes a node.

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"net/netip"
 
-	"holdfast/internal/floating"
-	"holdfast/internal/pause"
+	"holdfast/internal/node/floating"
+	"holdfast/internal/platform/pause"
 )
 
 // Floating is the addresses that follow the shards' leaders.

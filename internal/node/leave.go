@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"holdfast/cluster"
+	"holdfast/internal/platform/wake"
 	"holdfast/internal/shard"
-	"holdfast/internal/wake"
 )
 
 // How a node comes into the cluster, and goes out of it.

@@ -7,7 +7,7 @@ import (
 	"net/netip"
 
 	"holdfast/cluster"
-	"holdfast/internal/api"
+	"holdfast/internal/operator/api"
 )
 
 // description is what a node tells the others of itself.

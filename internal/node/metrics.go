@@ -6,8 +6,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
+	"holdfast/internal/platform/version"
 	"holdfast/internal/shard"
-	"holdfast/internal/version"
 )
 
 // registerMetrics adds what is read off the whole node at each scrape.

@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"holdfast/internal/model"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 // How a node asks another, or itself, and how that one answers.

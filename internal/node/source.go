@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"holdfast/cluster"
-	"holdfast/internal/alias"
 	"holdfast/internal/directory"
+	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"holdfast/internal/call"
-	"holdfast/internal/journal"
+	"holdfast/internal/machine/journal"
 	"holdfast/internal/model"
 )
 

@@ -11,9 +11,9 @@ import (
 
 	"holdfast/fsm"
 	"holdfast/internal/call"
-	"holdfast/internal/journal"
+	"holdfast/internal/machine/journal"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
 	"holdfast/media"
 	"holdfast/sip"
 )

@@ -7,7 +7,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
 	"holdfast/media"
 )

@@ -4,8 +4,8 @@ import (
 	"context"
 
 	"holdfast/internal/call"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
 	"holdfast/sip"
 )
 

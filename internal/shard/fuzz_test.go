@@ -21,7 +21,7 @@ import (
 	"holdfast/cluster"
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
-	"holdfast/internal/provision"
+	"holdfast/internal/operator/provision"
 	"holdfast/media"
 	"holdfast/sip"
 )

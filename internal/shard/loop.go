@@ -8,9 +8,9 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/directory"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/timers"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 	"holdfast/media"
 )
 

@@ -8,9 +8,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"holdfast/fsm"
-	"holdfast/internal/audit"
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
+	"holdfast/internal/operator/audit"
 	"holdfast/media"
 )
 

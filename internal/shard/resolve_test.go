@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/cluster"
-	"holdfast/internal/alias"
 	"holdfast/internal/directory"
+	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
 )
 

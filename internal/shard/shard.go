@@ -12,12 +12,12 @@ import (
 	"time"
 
 	"holdfast/cluster"
-	"holdfast/internal/alias"
 	"holdfast/internal/directory"
-	"holdfast/internal/journal"
+	"holdfast/internal/directory/alias"
+	"holdfast/internal/machine/journal"
 	"holdfast/internal/model"
-	"holdfast/internal/pause"
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/pause"
+	"holdfast/internal/platform/wake"
 	"holdfast/media"
 )
 

@@ -15,12 +15,12 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/cluster"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/directory"
-	"holdfast/internal/floormsg"
-	"holdfast/internal/journal"
+	"holdfast/internal/machine/journal"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
-	"holdfast/internal/provision"
-	"holdfast/internal/timers"
+	"holdfast/internal/operator/provision"
 	"holdfast/media"
 	"holdfast/sip"
 )

@@ -13,8 +13,8 @@ import (
 	sipgo "github.com/emiago/sipgo/sip"
 	"github.com/stretchr/testify/require"
 
-	"holdfast/internal/body"
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/body"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
 	"holdfast/media"
 )

@@ -8,7 +8,7 @@ import (
 
 	"holdfast/fsm"
 	"holdfast/internal/call"
-	"holdfast/internal/floormsg"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
 	"holdfast/media"
 )

@@ -26,7 +26,7 @@ import (
 	"strings"
 	"time"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"holdfast/internal/radio"
+	"holdfast/internal/client/radio"
 )
 
 // PartnerDomain is the domain of the second of two partners, if its System names no other.

@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"holdfast/internal/pause"
+	"holdfast/internal/platform/pause"
 )
 
 // Limits, in bytes.

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 
 	"golang.org/x/sys/unix"
 )

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 
 	"github.com/hashicorp/raft"
 )

@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"holdfast/internal/wake"
+	"holdfast/internal/platform/wake"
 )
 
 // SegmentSize is the usual size of a segment file.

@@ -1,0 +1,205 @@
+package handset
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"holdfast/internal/client/audio"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/uri"
+)
+
+// isPrearranged is the warning that refuses to treat a group as a chat group (TS 24.379 4.4.2).
+const isPrearranged = 117
+
+var errQuit = errors.New("quit")
+
+type command struct {
+	name, argument, help string
+	run                  func(h *handset, ctx context.Context, argument string) error
+}
+
+var commands = []command{
+	{"join", "GROUP", "join a group's call, or start it", (*handset).join},
+	{"call", "USER", "make a private call", (*handset).callUser},
+	{"talk", "FILE.wav", "take the floor, play the file, and give the floor back", (*handset).talk},
+	{"emergency", "", "make the call an emergency", modifying(radio.Emergency())},
+	{"cancel", "", "cancel the emergency", modifying(radio.CancelEmergency())},
+	{"alert", "", "raise an emergency alert in the group", telling(radio.Alert())},
+	{"cancel-alert", "", "cancel it", telling(radio.CancelAlert())},
+	{"leave", "", "leave the call", (*handset).leave},
+	{"wait", "TIME", "do nothing for a time, such as 5s", (*handset).wait},
+	{"quit", "", "leave, and deregister", func(*handset, context.Context, string) error { return errQuit }},
+}
+
+// Help lists the commands.
+func Help() (text string) {
+	for _, c := range commands {
+		text += fmt.Sprintf("  %-16s%s\n", c.name+" "+c.argument, c.help)
+	}
+	return strings.TrimRight(text, "\n")
+}
+
+func (h *handset) obey(ctx context.Context, line string) error {
+	name, argument, _ := strings.Cut(strings.TrimSpace(line), " ")
+	argument = strings.TrimSpace(argument)
+	switch i := slices.IndexFunc(commands, func(c command) bool { return strings.EqualFold(c.name, name) }); {
+	case name == "" || name[0] == '#':
+		return nil
+	case i < 0:
+		for line := range strings.SplitSeq(Help(), "\n") {
+			h.Say(line)
+		}
+		if name == "help" {
+			return nil
+		}
+		return fmt.Errorf("%q is not a command", name)
+	case (argument == "") != (commands[i].argument == ""):
+		return fmt.Errorf("write: %s %s", name, commands[i].argument)
+	default:
+		if err := commands[i].run(h, ctx, argument); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+		return nil
+	}
+}
+
+func (h *handset) identity(text string) (string, error) {
+	_, domain := uri.Split(h.radio.User())
+	return uri.Within(domain, text)
+}
+
+func (h *handset) current() (*radio.Call, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.call == nil || h.call.Err() != nil {
+		return nil, errors.New("there is no call: join a group first")
+	}
+	return h.call, nil
+}
+
+// dial leaves the call that there is, and makes another.
+func (h *handset) dial(ctx context.Context, name string, call func(ctx context.Context, id string) (*radio.Call, error)) error {
+	id, err := h.identity(name)
+	if err != nil {
+		return err
+	}
+	dialling, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	_ = h.leave(dialling, "") // There may be none.
+	made, err := call(dialling, id)
+	if radio.StatusOf(err) == 488 {
+		return fmt.Errorf("%w: the other side does not take %s (see --codec)", err, h.Radio.Codec.Name)
+	} else if err != nil {
+		return err
+	}
+	h.say("in a call with %s", id)
+	h.enter(ctx, made)
+	return nil
+}
+
+func (h *handset) join(ctx context.Context, name string) error {
+	return h.dial(ctx, name, func(ctx context.Context, group string) (*radio.Call, error) {
+		if err := h.radio.Affiliate(ctx, group); err != nil {
+			return nil, err
+		}
+		h.group = group
+		call, err := h.radio.Join(ctx, group)
+		if refusal, ok := errors.AsType[*radio.Refusal](err); ok && slices.Contains(refusal.WarningCodes(), isPrearranged) {
+			return h.radio.CallGroup(ctx, group)
+		}
+		return call, err
+	})
+}
+
+func (h *handset) callUser(ctx context.Context, name string) error {
+	return h.dial(ctx, name, func(ctx context.Context, user string) (*radio.Call, error) { return h.radio.CallUser(ctx, user) })
+}
+
+func (h *handset) talk(ctx context.Context, path string) error {
+	if h.Radio.Codec != radio.PCMU {
+		return errors.New("a WAV file can be sent only as PCMU")
+	}
+	file, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	sound, err := audio.ReadWAV(file)
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	call, err := h.current()
+	if err != nil {
+		return err
+	}
+	granted := func(s radio.State) bool { return s.Floor == radio.FloorGranted }
+	if _, err := call.RequestFloor(ctx); err != nil {
+		return err
+	}
+	if call.State().Floor == radio.FloorQueued {
+		h.say("waiting in the queue for the floor")
+	}
+	if _, err := call.Await(ctx, granted); err != nil {
+		return err
+	}
+	h.say("talking for %.1f s", float64(len(sound))/audio.SampleRate)
+	err = call.Talk(ctx, func() []byte {
+		if len(sound) == 0 || !granted(call.State()) {
+			return nil
+		}
+		frame := slices.Repeat([]byte{audio.Compress(0)}, audio.FrameSamples)
+		for i := 0; i < len(frame) && len(sound) > 0; i++ {
+			frame[i], sound = audio.Compress(sound[0]), sound[1:]
+		}
+		return frame
+	})
+	if err == nil && len(sound) > 0 {
+		err = fmt.Errorf("the floor was taken away, with %.1f s still to say", float64(len(sound))/audio.SampleRate)
+	}
+	return errors.Join(err, call.ReleaseFloor(ctx))
+}
+
+func modifying(option radio.Option) func(*handset, context.Context, string) error {
+	return func(h *handset, ctx context.Context, _ string) error {
+		call, err := h.current()
+		if err == nil {
+			_, err = call.Modify(ctx, option)
+		}
+		return err
+	}
+}
+
+func telling(option radio.Option) func(*handset, context.Context, string) error {
+	return func(h *handset, ctx context.Context, _ string) error {
+		if h.group == "" {
+			return errors.New("join a group first")
+		}
+		return h.radio.Tell(ctx, h.group, option)
+	}
+}
+
+func (h *handset) leave(ctx context.Context, _ string) error {
+	call, err := h.current()
+	if err != nil {
+		return err
+	}
+	return call.Hangup(ctx)
+}
+
+func (h *handset) wait(ctx context.Context, text string) error {
+	d, err := time.ParseDuration(text)
+	if err != nil {
+		return fmt.Errorf("%q is not a time like 5s", text)
+	}
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(d):
+		return nil
+	}
+}

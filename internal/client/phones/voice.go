@@ -1,0 +1,102 @@
+package phones
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"syscall"
+	"time"
+
+	"golang.org/x/net/ipv4"
+
+	"holdfast/internal/codec/floormsg"
+)
+
+const (
+	// FrameTime is how much speech a packet holds.
+	FrameTime = 20 * time.Millisecond
+	// packetSize is RTP with one frame of AMR-WB at 23.85 kbit/s.
+	packetSize = 12 + 61
+
+	tick        = time.Millisecond
+	payloadType = 97
+	batch       = 256
+	// lastPackets is how long the packets that are on their way may take.
+	lastPackets = 300 * time.Millisecond
+)
+
+// Packet returns a phone's first voice packet.
+func Packet(phone int) []byte {
+	data := make([]byte, packetSize)
+	data[0], data[1] = 0x80, payloadType
+	binary.BigEndian.PutUint32(data[8:], uint32(phone+1))
+	return data
+}
+
+// RequestFloor asks for the floor of a phone's call, and waits for no answer.
+func (b *Bank) RequestFloor(phone int) {
+	b.media.send(phone, (&floormsg.Message{Type: floormsg.Request, SSRC: uint32(phone + 1)}).Append(nil), b.relays[phone].Load().floor)
+}
+
+// Talk has each of the phones send so many frames, their phases spread evenly. It returns how many
+// voice packets the whole bank has heard. It polls, so that no server pays for waking a listener.
+func (b *Bank) Talk(ctx context.Context, talkers []int, frames int) (heard int, _ error) {
+	packets := make([]ipv4.Message, len(talkers))
+	for i, phone := range talkers {
+		packets[i] = ipv4.Message{
+			Buffers: [][]byte{Packet(phone)}, Addr: b.relays[phone].Load().audio, OOB: (&ipv4.ControlMessage{Src: addressOf(phone).AsSlice()}).Marshal(),
+		}
+	}
+	inbox := make([]ipv4.Message, batch)
+	for i := range inbox {
+		inbox[i].Buffers = [][]byte{make([]byte, 256)}
+	}
+	start, length := time.Now(), time.Duration(frames)*FrameTime
+	for sent := 0; time.Since(start) < length+lastPackets; time.Sleep(tick) {
+		due := min(int(time.Since(start)*time.Duration(len(talkers))/FrameTime), frames*len(talkers))
+		for sent < due {
+			frame, first := sent/len(talkers), sent%len(talkers)
+			next := packets[first:min(len(talkers), first+due-sent)]
+			for _, p := range next {
+				binary.BigEndian.PutUint16(p.Buffers[0][2:], uint16(frame))
+				binary.BigEndian.PutUint32(p.Buffers[0][4:], uint32(frame*320))
+			}
+			n, err := b.media.WriteBatch(next, 0)
+			if err = errors.Join(err, context.Cause(ctx)); err != nil {
+				return heard, err
+			}
+			sent += n
+		}
+		heard += b.hear(inbox)
+	}
+	return heard, context.Cause(ctx)
+}
+
+// hear empties the socket, and returns how many voice packets were in it.
+func (b *Bank) hear(inbox []ipv4.Message) (heard int) {
+	for {
+		// x/net would wait for an empty socket, so the waiting is ruled out first.
+		if !b.media.readable() {
+			return heard
+		}
+		n, _ := b.media.ReadBatch(inbox, 0)
+		for _, m := range inbox[:max(n, 0)] {
+			if m.N == packetSize && m.Buffers[0][1]&0x7f == payloadType {
+				heard++
+			}
+		}
+		if n < len(inbox) {
+			return heard
+		}
+	}
+}
+
+func (s *socket) readable() (has bool) {
+	if raw, err := s.conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { // It fails only once the socket is closed.
+			_, _, err := syscall.Recvfrom(int(fd), nil, syscall.MSG_PEEK|syscall.MSG_DONTWAIT)
+			has = err == nil
+		})
+	}
+	return has
+}

@@ -1,0 +1,220 @@
+// Package floating keeps an IP address on whichever node leads a shard, so that
+// the shard's voice goes on through a takeover with no re-INVITE.
+package floating
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os/exec"
+	"sync"
+	"time"
+
+	"holdfast/internal/platform/pause"
+	"holdfast/internal/platform/wake"
+)
+
+const (
+	// The kernel drops an address that is not renewed, so a node that is killed or frozen cannot keep it.
+	lease   = 2 // Seconds.
+	renewal = 500 * time.Millisecond
+	// An address is announced at each renewal until its last holder's lease has surely run out, and then seldom.
+	eagerTime    = 2 * lease * time.Second
+	announcement = 10 * time.Second
+	// overlap is how long an address is kept after another node has taken it, for packets on their way.
+	overlap     = 250 * time.Millisecond
+	hookTimeout = 30 * time.Second
+)
+
+// Role is a node's part in a shard.
+type Role int
+
+const (
+	// CutOff is with no quorum: others may take the address without a word.
+	CutOff Role = iota
+	// Following is with another node as the leader.
+	Following
+	// Vacant is with no leader as yet.
+	Vacant
+	// Leading is as the leader.
+	Leading
+)
+
+// Config describes one shard's address.
+type Config struct {
+	Address   netip.Addr
+	Interface *net.Interface
+	// Hook is run with "acquire" or "release" and the address, where ARP cannot move it. It may be "".
+	Hook string
+	// Role is asked after each Nudge.
+	Role   func() Role
+	Pause  *pause.Detector
+	Logger *slog.Logger
+}
+
+// Address is a floating address.
+type Address struct {
+	cfg    Config
+	nudges wake.Signal
+	hooks  chan bool // The latest wish: whether to acquire.
+	stop   func()
+
+	mu       sync.Mutex
+	held     bool
+	prepared bool      // A term has begun that the Role does not show yet.
+	led      time.Time // When the Role became Leading, or zero.
+	lost     time.Time // When it became Following, or zero.
+	told     time.Time
+	failing  bool
+}
+
+// InterfaceOf returns the interface of that name, or else the one that has the address.
+func InterfaceOf(name string, address netip.Addr) (*net.Interface, error) {
+	all, err := net.Interfaces()
+	for _, candidate := range all {
+		addresses, _ := candidate.Addrs()
+		for _, a := range addresses {
+			if prefix, _ := netip.ParsePrefix(a.String()); name == "" && prefix.Addr() == address {
+				return &candidate, nil
+			}
+		}
+		if candidate.Name == name {
+			return &candidate, nil
+		}
+	}
+	if name != "" {
+		return nil, errors.Join(err, fmt.Errorf("there is no interface named %q", name))
+	}
+	return nil, errors.Join(err, fmt.Errorf("no interface has the address %s", address))
+}
+
+// Open removes the address, if an earlier run left it, which shows that this process may.
+func Open(cfg Config) (*Address, error) {
+	if err := remove(cfg.Interface, cfg.Address); err != nil {
+		return nil, fmt.Errorf("floating address %s (it needs CAP_NET_ADMIN and CAP_NET_RAW): %w", cfg.Address, err)
+	}
+	a := &Address{cfg: cfg, nudges: wake.NewSignal(), hooks: make(chan bool, 1)}
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { a.keep(ctx) })
+	running.Go(a.runHooks)
+	a.stop = func() { cancel(); running.Wait() }
+	return a, nil
+}
+
+// Close gives the address up.
+func (a *Address) Close() { a.stop() }
+
+// Prepare lets a new leader send from the address, but draws no packets to it yet. Call what it returns when the term ends.
+func (a *Address) Prepare() (ended func()) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.held, a.prepared, a.led, a.lost = true, true, time.Time{}, time.Time{}
+	a.report(add(a.cfg.Interface, a.cfg.Address))
+	return func() {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		a.prepared = false
+		a.Nudge()
+	}
+}
+
+// Nudge says that the Role may have changed. It never blocks.
+func (a *Address) Nudge() {
+	a.nudges.Raise()
+}
+
+func (a *Address) keep(ctx context.Context) {
+	defer close(a.hooks)
+	for again := renewal; ; {
+		select {
+		case <-a.nudges:
+		case <-time.After(again):
+		case <-ctx.Done():
+			a.review(CutOff)
+			return
+		}
+		if again = overlap; !a.cfg.Pause.Within(renewal) { // Or else the Role may be long out of date.
+			again = a.review(a.cfg.Role())
+		}
+	}
+}
+
+// review returns when to look again.
+func (a *Address) review(role Role) time.Duration {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if !a.held {
+		return renewal
+	}
+	if role == Following && !a.prepared {
+		if a.lost.IsZero() {
+			a.lost = time.Now()
+		}
+		if left := overlap - time.Since(a.lost); left > 0 {
+			return left
+		}
+		role = CutOff
+	}
+	if role == CutOff {
+		a.held = false
+		a.report(remove(a.cfg.Interface, a.cfg.Address))
+		a.wish(false)
+		return renewal
+	}
+	err := add(a.cfg.Interface, a.cfg.Address)
+	if role == Leading && a.led.IsZero() {
+		a.led = time.Now()
+		a.wish(true)
+	}
+	if role == Leading && (time.Since(a.led) < eagerTime || time.Since(a.told) >= announcement) {
+		a.told, err = time.Now(), errors.Join(err, announce(a.cfg.Interface, a.cfg.Address))
+	}
+	a.report(err)
+	return renewal
+}
+
+// report logs the first of a run of failures.
+func (a *Address) report(err error) {
+	if err != nil && !a.failing {
+		a.cfg.Logger.Error("cannot move a floating address", "address", a.cfg.Address, "cause", err)
+	}
+	a.failing = err != nil
+}
+
+// wish replaces one that a slow hook has not come to.
+func (a *Address) wish(acquire bool) {
+	select {
+	case <-a.hooks:
+	default:
+	}
+	a.hooks <- acquire
+}
+
+func (a *Address) runHooks() {
+	for acquire := range a.hooks {
+		verb := "release"
+		if acquire {
+			verb = "acquire"
+		}
+		// An acquisition is tried until it works, or is no longer wished for.
+		for a.cfg.Hook != "" && !a.runHook(verb) && acquire && len(a.hooks) == 0 {
+			time.Sleep(renewal)
+		}
+	}
+}
+
+func (a *Address) runHook(verb string) bool {
+	ctx, cancel := context.WithTimeout(context.Background(), hookTimeout)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, a.cfg.Hook, verb, a.cfg.Address.String())
+	cmd.WaitDelay = time.Second
+	out, err := cmd.CombinedOutput()
+	if err != nil {
+		a.cfg.Logger.Error("the floating hook failed", "verb", verb, "address", a.cfg.Address, "cause", err, "output", string(out[:min(len(out), 1024)]))
+	}
+	return err == nil
+}

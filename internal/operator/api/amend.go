@@ -1,0 +1,153 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"mime"
+	"net/http"
+	"strconv"
+	"time"
+
+	"holdfast/internal/directory"
+	"holdfast/internal/operator/provision"
+)
+
+const (
+	amendTimeout = 90 * time.Second
+	maxUpload    = 256 << 20 // Bytes, of a backup or of a file with those that it names.
+	// maxChanges and maxFaults are how many one answer lists.
+	maxChanges = 10_000
+	maxFaults  = 100
+	// ProgressHeader is that of the 102 responses which progress=true asks for.
+	ProgressHeader = "Holdfast-Progress"
+)
+
+// Outcome is the answer of every route that changes the provisioning.
+type Outcome struct {
+	DryRun   bool               `json:"dry_run"`
+	Changed  int                `json:"changed"`
+	Counts   map[string]int     `json:"counts"` // By action.
+	Changes  []provision.Change `json:"changes"`
+	Warnings []string           `json:"warnings"`
+}
+
+func progressOf(w http.ResponseWriter, r *http.Request) func(string) {
+	wanted := switchedOn(r, "progress")
+	return func(stage string) {
+		if wanted {
+			w.Header().Set(ProgressHeader, stage)
+			w.WriteHeader(http.StatusProcessing)
+			w.Header().Del(ProgressHeader)
+		}
+	}
+}
+
+func (s server) amend(w http.ResponseWriter, r *http.Request, means string, edit provision.Edit) {
+	d, ok := s.directory(w, r)
+	if !ok {
+		return
+	}
+	ctx, cancel := context.WithTimeout(connectionOf(r), amendTimeout)
+	defer cancel()
+	a := directory.Amendment{Edit: edit, Operator: bearerOf(r).Name, Means: means, DryRun: switchedOn(r, "dry_run"), Progress: progressOf(w, r)}
+	changes, warnings, err := d.Amend(ctx, a)
+	switch faulty, isFaulty := errors.AsType[*provision.Error](err); {
+	case isFaulty:
+		more := ""
+		if n := len(faulty.Faults) - maxFaults; n > 0 {
+			faulty.Faults, more = faulty.Faults[:maxFaults], "\nand "+strconv.Itoa(n)+" more faults"
+		}
+		fail(w, http.StatusUnprocessableEntity, faulty.Error()+more)
+	case errors.Is(err, provision.ErrMissing):
+		fail(w, http.StatusNotFound, err.Error())
+	case errors.Is(err, directory.ErrTooLarge):
+		fail(w, http.StatusRequestEntityTooLarge, err.Error())
+	case err != nil:
+		unavailable(w, fmt.Errorf("%w; either all was changed or nothing, and it is safe to ask again", err))
+	default:
+		if !a.DryRun { // So that the change holds at whichever node a radio turns to next.
+			waiting, cancel := context.WithTimeout(ctx, queryTimeout)
+			defer cancel()
+			s.AwaitAllNodes(waiting)
+		}
+		o := Outcome{a.DryRun, len(changes), map[string]int{}, list(changes[:min(len(changes), maxChanges)]), list(warnings)}
+		for _, c := range changes {
+			o.Counts[c.Action]++
+		}
+		reply(w, http.StatusOK, o)
+	}
+}
+
+// readBody answers itself if the body cannot be read.
+func readBody(w http.ResponseWriter, r *http.Request, limit int64) (_ []byte, ok bool) {
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limit))
+	return body, uploaded(w, err)
+}
+
+func uploaded(w http.ResponseWriter, err error) bool {
+	if large, ok := errors.AsType[*http.MaxBytesError](err); ok {
+		fail(w, http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is larger than %d MiB", large.Limit>>20))
+	} else if err != nil {
+		fail(w, http.StatusBadRequest, "the body cannot be read: "+err.Error())
+	}
+	return err == nil
+}
+
+// fileName is what faults call the body.
+func fileName(r *http.Request) string { return cmp.Or(r.URL.Query().Get("name"), "body") }
+
+// apply takes the file alone, or a form whose first part is the file, and whose others are named as it names them.
+func (s server) apply(w http.ResponseWriter, r *http.Request) {
+	r.Body = http.MaxBytesReader(w, r.Body, maxUpload)
+	if file, enclosed, err := readFiles(r); uploaded(w, err) {
+		s.amend(w, r, "apply", provision.File(fileName(r), file, enclosed, switchedOn(r, "prune")))
+	}
+}
+
+func readFiles(r *http.Request) (file []byte, enclosed map[string][]byte, err error) {
+	if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind != "multipart/form-data" {
+		file, err = io.ReadAll(r.Body)
+		return file, nil, err
+	}
+	parts, err := r.MultipartReader()
+	for enclosed = map[string][]byte{}; err == nil; {
+		part, failure := parts.NextPart()
+		switch {
+		case failure == io.EOF: // A wrapped one says that the body broke off.
+			return file, enclosed, nil
+		case failure != nil:
+			err = failure
+		case file == nil:
+			file, err = io.ReadAll(part)
+		default:
+			enclosed[part.FormName()], err = io.ReadAll(part)
+		}
+	}
+	return nil, nil, err
+}
+
+func (s server) importUsers(w http.ResponseWriter, r *http.Request) {
+	if body, ok := readBody(w, r, provision.MaxFileSize); ok {
+		s.amend(w, r, "import", provision.ImportUsers(fileName(r), body, progressOf(w, r)))
+	}
+}
+
+func (s server) export(w http.ResponseWriter, r *http.Request) {
+	if d, ok := s.directory(w, r); ok {
+		w.Header().Set("Content-Type", "application/yaml")
+		_ = provision.Export(w, d.Provisioned()) // It fails only if the client has gone.
+	}
+}
+
+func (s server) membership(w http.ResponseWriter, r *http.Request) {
+	group, badGroup := s.identity(r.PathValue("id"))
+	user, badUser := s.identity(r.PathValue("user"))
+	if err := cmp.Or(badGroup, badUser); err != nil {
+		fail(w, http.StatusNotFound, err.Error())
+		return
+	}
+	s.amend(w, r, "api", provision.Membership(group, user, r.Method == http.MethodPut))
+}

@@ -1,0 +1,142 @@
+package api
+
+import (
+	"context"
+	"iter"
+	"net/http"
+	"slices"
+	"strings"
+
+	"holdfast/internal/directory"
+	"holdfast/internal/model"
+	"holdfast/internal/operator/provision"
+)
+
+const (
+	defaultPage = 100
+	maxPage     = 10_000
+)
+
+// collection serves one of the provisioning file's lists.
+type collection struct {
+	server
+	provision.Collection
+	list func(d *directory.Directory) iter.Seq[listed] // By ID.
+	// state tells what a record is doing now, under stateKeys. A PUT ignores those, so that it takes what a GET gave.
+	state     func(ctx context.Context, d *directory.Directory, id string) (provision.Entry, error)
+	stateKeys []string
+}
+
+type listed struct {
+	id, name string
+	entry    func() provision.Entry
+}
+
+func (c collection) endpoints() []endpoint {
+	one := " /v1/" + c.Key + "/{id}"
+	return []endpoint{
+		{"GET /v1/" + c.Key, "search after limit", reader, c.page},
+		{http.MethodGet + one, "", reader, c.withID(c.get)},
+		{http.MethodPut + one, "dry_run", admin, c.withID(c.put)},
+		{http.MethodPatch + one, "dry_run", admin, c.withID(c.put)},
+		{http.MethodDelete + one, "dry_run", admin, c.withID(func(w http.ResponseWriter, r *http.Request, id string) { c.amend(w, r, "api", c.Delete(id)) })},
+	}
+}
+
+func (c collection) withID(serve func(w http.ResponseWriter, r *http.Request, id string)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		id, err := c.identity(r.PathValue("id"))
+		if c.Collection == provision.Partners {
+			id, err = strings.ToLower(r.PathValue("id")), nil
+		}
+		if err != nil {
+			fail(w, http.StatusNotFound, err.Error())
+			return
+		}
+		serve(w, r, id)
+	}
+}
+
+func (c collection) get(w http.ResponseWriter, r *http.Request, id string) {
+	d, ok := c.directory(w, r)
+	if !ok {
+		return
+	}
+	entry := c.Find(d.Provisioned(), id)
+	if entry == nil {
+		fail(w, http.StatusNotFound, "there is no "+c.Noun+" "+id)
+		return
+	}
+	if c.state != nil {
+		state, err := c.state(r.Context(), d, id)
+		if err != nil {
+			unavailable(w, err)
+			return
+		}
+		entry = append(entry, state...)
+	}
+	reply(w, http.StatusOK, entry)
+}
+
+func (c collection) put(w http.ResponseWriter, r *http.Request, id string) {
+	if body, ok := readBody(w, r, provision.MaxFileSize); ok {
+		c.amend(w, r, "api", c.Put(id, body, r.Method == http.MethodPatch, c.stateKeys...))
+	}
+}
+
+func (c collection) page(w http.ResponseWriter, r *http.Request) {
+	limit, ok := pageSize(w, r)
+	if !ok {
+		return
+	}
+	d, ok := c.directory(w, r)
+	if !ok {
+		return
+	}
+	search, after := strings.ToLower(r.URL.Query().Get("search")), r.URL.Query().Get("after")
+	entries, total, last, next := []provision.Entry{}, 0, "", ""
+	for each := range c.list(d) {
+		if search != "" && !strings.Contains(strings.ToLower(each.id), search) && !strings.Contains(strings.ToLower(each.name), search) {
+			continue
+		}
+		switch total++; {
+		case each.id <= after:
+		case len(entries) < limit:
+			entries, last = append(entries, each.entry()), each.id
+		default:
+			next = last
+		}
+	}
+	reply(w, http.StatusOK, map[string]any{c.Key: entries, "total": total, "next": next})
+}
+
+func listing[T any](records []T, names func(T) (id, name string), describe func(T) provision.Entry) iter.Seq[listed] {
+	return func(yield func(listed) bool) {
+		var current T
+		entry := func() provision.Entry { return describe(current) }
+		for _, current = range records {
+			if id, name := names(current); !yield(listed{id, name, entry}) {
+				return
+			}
+		}
+	}
+}
+
+func listUsers(d *directory.Directory) iter.Seq[listed] {
+	return listing(d.Provisioned().Users, func(u *model.User) (_, _ string) { return u.Id, u.Name },
+		func(u *model.User) provision.Entry { return append(provision.DescribeUser(u), presence(d, u.Id)...) })
+}
+
+func listGroups(d *directory.Directory) iter.Seq[listed] {
+	return listing(d.Provisioned().Groups, func(g *model.Group) (_, _ string) { return g.Id, g.Name }, provision.DescribeGroup)
+}
+
+func listAliases(d *directory.Directory) iter.Seq[listed] {
+	return listing(d.Provisioned().Aliases, func(a *model.Alias) (_, _ string) { return a.Id, "" },
+		func(a *model.Alias) provision.Entry { return append(provision.DescribeAlias(a), holders(d, a)...) })
+}
+
+func listPartners(d *directory.Directory) iter.Seq[listed] {
+	partners := slices.SortedFunc(slices.Values(d.System().Partners), func(a, b *model.Partner) int { return strings.Compare(a.Domain, b.Domain) })
+	return listing(partners, func(p *model.Partner) (_, _ string) { return p.Domain, "" }, provision.DescribePartner)
+}

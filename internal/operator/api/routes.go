@@ -1,0 +1,137 @@
+package api
+
+import (
+	_ "embed" // For the OpenAPI file.
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+
+	"holdfast/internal/model"
+	"holdfast/internal/operator/console"
+	"holdfast/internal/operator/provision"
+)
+
+//go:embed openapi.yaml
+var openAPI []byte
+
+type access int
+
+const (
+	anyone access = iota
+	reader
+	admin
+)
+
+type endpoint struct {
+	pattern    string
+	parameters string // Those of the query, with spaces between.
+	needs      access
+	serve      http.HandlerFunc
+}
+
+// endpoints is all that openapi.yaml describes.
+func (s server) endpoints(metrics http.Handler) []endpoint {
+	return slices.Concat([]endpoint{
+		{"GET /healthz", "", anyone, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") }},
+		{"GET /readyz", "", anyone, s.ready},
+		{"GET /metrics", "", anyone, metrics.ServeHTTP},
+		{"GET /openapi.yaml", "", anyone, serveOpenAPI},
+
+		{"GET /v1/cluster", "", reader, func(w http.ResponseWriter, _ *http.Request) { reply(w, http.StatusOK, s.Cluster()) }},
+		{"GET /v1/replicas", "", reader, s.replicas},
+		{"POST /v1/nodes/{name}/drain", "", admin, s.changeNode(draining(true))},
+		{"POST /v1/nodes/{name}/undrain", "", admin, s.changeNode(draining(false))},
+		{"DELETE /v1/nodes/{name}", "", admin, s.changeNode(Source.Remove)},
+		{"GET /v1/backup", "", admin, s.backup},
+		{"POST /v1/restore", "dry_run", admin, s.restore},
+
+		{"GET /v1/sessions", "", reader, s.sessions},
+		{"GET /v1/emergencies", "", reader, s.emergencies},
+		{"GET /v1/audit", "user group from to kind format local", reader, s.audit},
+		{"GET /v1/locations", "limit", reader, s.locations},
+		{"GET /v1/aliases/{id}/route", "at caller activated_only", reader, s.route},
+		{"GET /v1/users/{id}/trace", "", admin, s.trace},
+		{"DELETE /v1/sessions/{id}", "", admin, s.ordering("there is no such call", sessionOrder(model.Order_END_CALL))},
+		{"DELETE /v1/sessions/{id}/emergency", "", admin, s.ordering("there is no such call in an emergency", sessionOrder(model.Order_CANCEL_EMERGENCY))},
+		{"DELETE /v1/groups/{id}/emergency", "", admin, s.ordering("there is no such group in an emergency", s.groupOrder(model.Order_CANCEL_EMERGENCY))},
+		{"DELETE /v1/groups/{id}/alerts", "", admin, s.ordering("there is no such group with an alert", s.groupOrder(model.Order_CANCEL_ALERTS))},
+
+		{"POST /v1/apply", "dry_run prune progress name", admin, s.apply},
+		{"GET /v1/export", "", admin, s.export},
+		{"POST /v1/import/users", "dry_run progress name", admin, s.importUsers},
+		{"PUT /v1/groups/{id}/members/{user}", "dry_run", admin, s.membership},
+		{"DELETE /v1/groups/{id}/members/{user}", "dry_run", admin, s.membership},
+
+		{"GET /v1/whoami", "", reader, func(w http.ResponseWriter, r *http.Request) { reply(w, http.StatusOK, bearerOf(r)) }},
+		{"GET /v1/tokens", "", admin, s.tokens},
+		{"POST /v1/tokens", "", admin, s.createToken},
+		{"DELETE /v1/tokens/{name}", "", admin, s.revokeToken},
+	},
+		collection{s, provision.Users, listUsers, s.userState, userStateKeys}.endpoints(),
+		collection{s, provision.Groups, listGroups, s.groupState, groupStateKeys}.endpoints(),
+		collection{s, provision.Aliases, listAliases, s.aliasState, aliasStateKeys}.endpoints(),
+		collection{s, provision.Partners, listPartners, nil, nil}.endpoints())
+}
+
+// New returns the handler of all routes, and of the console. rootTokens are those that derive from the cluster's secret.
+func New(source Source, rootTokens []string, metrics http.Handler) http.Handler {
+	s, routes, v1 := server{source, rootTokens}, http.NewServeMux(), http.NewServeMux()
+	for _, e := range s.endpoints(metrics) {
+		checked := takingOnly(strings.Fields(e.parameters), e.serve)
+		switch e.needs {
+		case anyone: // Probes and scrapers add parameters of their own.
+			routes.Handle(e.pattern, e.serve)
+		case reader:
+			v1.Handle(e.pattern, checked)
+		case admin:
+			v1.Handle(e.pattern, adminOnly(checked))
+		}
+	}
+	v1.Handle("/v1/", unrouted(v1))
+	routes.Handle("/v1/", fromAnyOrigin(s.authorised(v1)))
+	page := console.Handler()
+	routes.Handle("GET /{$}", page)
+	routes.Handle("GET /console/", page)
+	return routes
+}
+
+var methods = []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete}
+
+// unrouted gives the mux's own 404 and 405, in JSON like every other error.
+func unrouted(v1 *http.ServeMux) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		allowed := slices.DeleteFunc(slices.Clone(methods), func(method string) bool {
+			_, pattern := v1.Handler(&http.Request{Method: method, URL: r.URL})
+			return !strings.HasPrefix(pattern, method)
+		})
+		if len(allowed) == 0 {
+			fail(w, http.StatusNotFound, "there is no such route: /openapi.yaml lists them")
+			return
+		}
+		w.Header().Set("Allow", strings.Join(allowed, ", "))
+		fail(w, http.StatusMethodNotAllowed, "this route takes "+orList(allowed))
+	}
+}
+
+func serveOpenAPI(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Content-Type", "application/yaml")
+	_, _ = w.Write(openAPI) // It fails only if the client has gone.
+}
+
+// fromAnyOrigin lets the console that one node served turn to another. No cookie is ever
+// read, so a page without a token gains nothing by it.
+func fromAnyOrigin(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Access-Control-Allow-Origin", "*")
+		w.Header().Set("Cache-Control", "no-store")
+		if r.Method != http.MethodOptions {
+			next.ServeHTTP(w, r)
+			return
+		}
+		w.Header().Set("Access-Control-Allow-Methods", strings.Join(methods, ", "))
+		w.Header().Set("Access-Control-Allow-Headers", "Authorization, Content-Type")
+		w.Header().Set("Access-Control-Max-Age", "7200")
+		w.WriteHeader(http.StatusNoContent)
+	})
+}

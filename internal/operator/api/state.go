@@ -1,0 +1,113 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"net/http"
+	"slices"
+	"time"
+
+	"holdfast/internal/directory"
+	"holdfast/internal/model"
+	"holdfast/internal/operator/provision"
+)
+
+// What users, groups and aliases are doing now, beside how they are provisioned.
+
+var (
+	userStateKeys  = []string{"has_password", "devices", "groups", "affiliations", "aliases", "location"}
+	groupStateKeys = []string{"emergency", "imminent_peril", "emergency_users", "alerts", "affiliated"}
+	aliasStateKeys = []string{"holders"}
+)
+
+// Device is a registered radio or phone.
+type Device struct {
+	Contact   string    `json:"contact"`
+	Instance  string    `json:"instance,omitempty"`
+	Node      string    `json:"node"`
+	Address   string    `json:"address"`
+	Transport string    `json:"transport"`
+	Expires   time.Time `json:"expires"`
+}
+
+// Location is a user's last report.
+type Location struct {
+	User string `json:"user"`
+	Position
+	At    time.Time `json:"at"`
+	Fresh bool      `json:"fresh"`
+}
+
+func entryOf(keys []string, values ...any) (e provision.Entry) {
+	for i, value := range values {
+		e = append(e, provision.Item{Key: keys[i], Value: value})
+	}
+	return e
+}
+
+func (s server) userState(_ context.Context, d *directory.Directory, id string) (provision.Entry, error) {
+	return presence(d, id), nil
+}
+
+func presence(d *directory.Directory, user string) provision.Entry {
+	devices, aliases := []Device{}, []string{}
+	for _, b := range d.Registration(user).Valid(time.Now().UnixMilli()) {
+		devices = append(devices, Device{b.Contact, b.Instance, b.Flow.GetEdge(), b.Flow.GetRemote(), b.Flow.Transport(), timeOf(b.ExpiresAt)})
+	}
+	for _, h := range held(d, user) {
+		aliases = append(aliases, h.Alias)
+	}
+	groups, chosen := d.Memberships(user), d.Affiliation(user)
+	affiliations := slices.DeleteFunc(slices.Concat(groups, chosen.GetGroups()), func(id string) bool {
+		return d.Partner(id) == nil && !d.Group(id).Affiliates(user, chosen)
+	})
+	slices.Sort(affiliations)
+	return entryOf(userStateKeys, len(d.User(user).GetCredentials()) > 0, devices, list(groups), list(slices.Compact(affiliations)), aliases, locate(d, user, d.Location(user)))
+}
+
+func held(d *directory.Directory, user string) []*model.Holding {
+	return d.Activation(user).Held(d.Registration(user), time.Now().UnixMilli())
+}
+
+func locate(d *directory.Directory, user string, l *model.Location) *Location {
+	if l.GetPosition() == nil {
+		return nil
+	}
+	return &Location{user, Position{l.Position.Latitude, l.Position.Longitude}, timeOf(l.At), time.Now().UnixMilli()-l.At <= d.System().LocationFreshness}
+}
+
+func (s server) groupState(ctx context.Context, _ *directory.Directory, id string) (provision.Entry, error) {
+	g, err := s.Group(ctx, id)
+	return entryOf(groupStateKeys, g.GetLevel() == model.Emergency, g.GetLevel() == model.ImminentPeril,
+		list(g.GetEmergencyUsers()), list(g.GetAlerts()), list(g.GetAffiliated())), err
+}
+
+func (s server) aliasState(_ context.Context, d *directory.Directory, id string) (provision.Entry, error) {
+	if a := d.Alias(id); a != nil {
+		return holders(d, a.Alias), nil
+	}
+	return holders(d, &model.Alias{}), nil // It has just been deleted.
+}
+
+func holders(d *directory.Directory, a *model.Alias) provision.Entry {
+	return entryOf(aliasStateKeys, slices.DeleteFunc(list(a.Users), func(user string) bool { return model.HoldingOf(held(d, user), a.Id) == nil }))
+}
+
+// locations lists the latest reports first.
+func (s server) locations(w http.ResponseWriter, r *http.Request) {
+	limit, ok := pageSize(w, r)
+	if !ok {
+		return
+	}
+	if d, ok := s.directory(w, r); ok {
+		all := d.Locations()
+		maps.DeleteFunc(all, func(_ string, l *model.Location) bool { return l.Position == nil })
+		locations := make([]*Location, 0, len(all))
+		for user, l := range all {
+			locations = append(locations, locate(d, user, l))
+		}
+		slices.SortFunc(locations, func(a, b *Location) int { return cmp.Or(b.At.Compare(a.At), cmp.Compare(a.User, b.User)) })
+		reply(w, http.StatusOK, map[string]any{"locations": locations[:min(len(locations), limit)], "total": len(locations)})
+	}
+}

@@ -1,0 +1,179 @@
+package provision
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strings"
+
+	"holdfast/internal/codec/uri"
+	"holdfast/internal/model"
+)
+
+// The edits of one record, as the API makes them.
+
+// A Collection is one of a file's lists.
+type Collection struct {
+	Key, Noun string
+	idKey     string
+}
+
+// The collections.
+var (
+	Users    = Collection{"users", "user", "id"}
+	Groups   = Collection{"groups", "group", "id"}
+	Aliases  = Collection{"aliases", "alias", "id"}
+	Partners = Collection{"partners", "partner", "domain"}
+)
+
+func (c Collection) idOf(entry *node) string {
+	text := mapping{field{node: entry}}.get(c.idKey).node.text
+	if c == Partners {
+		return strings.ToLower(text)
+	}
+	id, _ := uri.Canonical(text) // Reading the entry reports it.
+	return id
+}
+
+func (c Collection) named(top mapping) map[string]bool {
+	ids := map[string]bool{}
+	for _, entry := range top.get(c.Key).items {
+		ids[c.idOf(entry)] = true
+	}
+	return ids
+}
+
+// Find describes one record without its password, or returns nil.
+func (c Collection) Find(p *model.Provisioning, id string) Entry {
+	switch c {
+	case Users:
+		return DescribeUser(find(p.Users, (*model.User).GetId, id))
+	case Groups:
+		return DescribeGroup(find(p.Groups, (*model.Group).GetId, id))
+	case Aliases:
+		return DescribeAlias(find(p.Aliases, (*model.Alias).GetId, id))
+	}
+	return DescribePartner(p.System.Partner(id))
+}
+
+// Put makes or replaces one record from JSON with the keys of the file. With patch, the keys
+// that it leaves out stay as they are, and null gives a key its default. A password stays
+// either way, unless it is set. The ignored keys are those that the caller shows beside a record's own.
+func (c Collection) Put(id string, body []byte, patch bool, ignored ...string) Edit {
+	var keys map[string]any
+	decoder := json.NewDecoder(bytes.NewReader(body))
+	decoder.UseNumber()
+	err := decoder.Decode(&keys)
+	return func(current *model.Provisioning) (*model.Provisioning, []string, error) {
+		r, old := newReport(), c.Find(current, id)
+		if err != nil || keys == nil || decoder.More() { // The decoder's words could quote a password.
+			r.faults.add(1, "the body must be one JSON object, with the keys of a %s in the provisioning file", c.Noun)
+			return r.conclude("", nil)
+		}
+		if old == nil && patch {
+			return nil, nil, fmt.Errorf("%w %s %s", ErrMissing, c.Noun, id)
+		}
+		if !patch {
+			old = Entry{{c.idKey, id}}
+		}
+		entry := overlay(treeOf(old, 1), treeOf(keys, 1))
+		if c.idOf(entry) != id {
+			r.faults.add(1, "%s: it must be that of the path, %s", c.idKey, id)
+		}
+		if c == Users {
+			entry = keepPassword(r, entry, find(current.Users, (*model.User).GetId, id))
+		}
+		entry.pairs = slices.DeleteFunc(entry.pairs, func(p pair) bool { return p.value.kind == emptyKind || slices.Contains(ignored, p.key) })
+		return r.conclude("", merge(r, treeOf(Entry{{c.Key, []*node{entry}}}, 1), among(nil), current))
+	}
+}
+
+// keepPassword gives an entry that says nothing of a password the one that its user has.
+func keepPassword(r *report, entry *node, u *model.User) *node {
+	m := mapping{field{r, "a user", entry}}
+	if len(u.GetCredentials()) == 0 || m.has("password") || m.has("password_digest") {
+		return entry
+	}
+	identity := u.Id
+	if f := m.get("public_identity"); !f.empty() {
+		identity, _ = uri.Canonical(f.node.text)
+	}
+	if identity != "" && identity != u.PublicIdentity {
+		r.faults.add(entry.line, "public_identity: it was %s, and the stored digest depends on it, so give the password again", u.PublicIdentity)
+	}
+	return overlay(treeOf(Entry{{"password_digest", describeDigest(u)}}, entry.line), entry)
+}
+
+// Delete removes one record. A user also leaves its groups, and the aliases that it could hold. The lists of
+// may_call and callers are left to the operator, because one that became empty would allow anyone.
+func (c Collection) Delete(id string) Edit {
+	return func(current *model.Provisioning) (*model.Provisioning, []string, error) {
+		if c.Find(current, id) == nil {
+			return nil, nil, fmt.Errorf("%w %s %s", ErrMissing, c.Noun, id)
+		}
+		gone := map[string]bool{id: true}
+		rest := &model.Provisioning{System: current.System.CloneVT(), Roles: current.Roles, Users: current.Users, Groups: current.Groups, Aliases: current.Aliases}
+		switch c {
+		case Users:
+			rest.Users = except(rest.Users, (*model.User).GetId, gone)
+			dismiss(rest, id)
+		case Groups:
+			rest.Groups = except(rest.Groups, (*model.Group).GetId, gone)
+		case Aliases:
+			rest.Aliases = except(rest.Aliases, (*model.Alias).GetId, gone)
+		case Partners:
+			rest.System.Partners = except(rest.System.Partners, (*model.Partner).GetDomain, gone)
+		}
+		r := newReport()
+		return r.conclude("", merge(r, treeOf(Entry{}, 1), among(nil), rest))
+	}
+}
+
+func without(ids []string, id string) []string {
+	return slices.DeleteFunc(ids, func(each string) bool { return each == id })
+}
+
+func withoutMember(g *model.Group, user string) *model.Group {
+	g = g.CloneVT()
+	g.Members, g.ListenOnly, g.AutoAffiliate = without(g.Members, user), without(g.ListenOnly, user), without(g.AutoAffiliate, user)
+	return g
+}
+
+func dismiss(p *model.Provisioning, user string) {
+	p.Groups, p.Aliases = slices.Clone(p.Groups), slices.Clone(p.Aliases)
+	for i, g := range p.Groups {
+		if g.HasMember(user) {
+			p.Groups[i] = withoutMember(g, user)
+		}
+	}
+	for i, a := range p.Aliases {
+		if a.Admits(user) || slices.ContainsFunc(a.Areas, func(each *model.Area) bool { return slices.Contains(each.Users, user) }) {
+			a = a.CloneVT()
+			a.Users, p.Aliases[i] = without(a.Users, user), a
+			for _, each := range a.Areas {
+				each.Users = without(each.Users, user)
+			}
+		}
+	}
+}
+
+// Membership puts a user into a group, or takes it out.
+func Membership(group, user string, member bool) Edit {
+	return func(current *model.Provisioning) (*model.Provisioning, []string, error) {
+		g := find(current.Groups, (*model.Group).GetId, group)
+		switch {
+		case g == nil:
+			return nil, nil, fmt.Errorf("%w group %s", ErrMissing, group)
+		case !member && !g.HasMember(user):
+			return nil, nil, fmt.Errorf("%w member %s in %s", ErrMissing, user, group)
+		case !member:
+			g = withoutMember(g, user)
+		case !g.HasMember(user):
+			g = g.CloneVT()
+			g.Members = append(g.Members, user)
+		}
+		r := newReport()
+		return r.conclude("", merge(r, treeOf(Entry{{Groups.Key, []Entry{DescribeGroup(g)}}}, 1), among(nil), current))
+	}
+}

@@ -1,0 +1,113 @@
+package provision
+
+import (
+	"slices"
+	"strings"
+	"unicode"
+
+	"holdfast/internal/codec/uri"
+	"holdfast/internal/model"
+)
+
+// A request names its target by one URI, so all identities share one name space.
+// These are the uses of one.
+const (
+	userID          = "the ID of a user"
+	publicIdentity  = "the public identity of a user"
+	groupID         = "the ID of a group"
+	aliasID         = "the ID of an alias"
+	serviceIdentity = "the service identity"
+)
+
+type owner struct {
+	use  string
+	line int
+}
+
+// identity returns the canonical form, or "".
+func (f field) identity() string {
+	text, ok := f.text()
+	if !ok {
+		return ""
+	}
+	if text = strings.TrimSpace(text); strings.ContainsFunc(text, unicode.IsSpace) {
+		f.fault("%s is not one URI: it holds a space", quote(text))
+		return ""
+	}
+	id, err := uri.Canonical(text)
+	if err != nil {
+		f.fault("%v", err)
+	}
+	return id
+}
+
+// claim reads an identity that nothing else may have.
+func (s *system) claim(f field, use string) string {
+	id := f.identity()
+	user, _ := uri.Split(id)
+	switch earlier, taken := s.owners[id]; {
+	case id == "":
+	case taken && earlier.use == serviceIdentity:
+		f.fault("%s is already %s", id, earlier.use)
+	case taken && earlier.line == keptLine:
+		f.fault("%s is already %s in the running system", id, earlier.use)
+	case taken:
+		f.fault("%s is already %s, on line %d", id, earlier.use, earlier.line)
+	case model.ParseSessionUser(user) != 0:
+		f.fault("%s has the form of a session identity", id)
+	default:
+		s.owners[id] = owner{use, f.line}
+	}
+	return id
+}
+
+// identities reads a list without repeats, and sorts it. objection says what is
+// wrong with an identity, or returns "".
+func (f field) identities(objection func(id string) string) []string {
+	items := f.list()
+	var ids []string
+	lines := make(map[string]int, len(items))
+	for _, item := range items {
+		id := item.identity()
+		if id == "" {
+			continue
+		}
+		if lines[id] != 0 {
+			item.fault("%s is already listed on line %d", id, lines[id])
+			continue
+		}
+		if reason := objection(id); reason != "" {
+			item.fault("%s %s", id, reason)
+		}
+		ids, lines[id] = append(ids, id), item.line
+	}
+	slices.Sort(ids)
+	return ids
+}
+
+func (s *system) mustBeUser(id string) (objection string) {
+	switch use := s.owners[id].use; use {
+	case userID:
+		return ""
+	case "":
+		return "is not among the users"
+	default:
+		return "is " + use + ", not " + userID
+	}
+}
+
+// mustBeParty admits whoever can take part in a private call.
+func (s *system) mustBeParty(id string) (objection string) {
+	if s.owners[id].use == aliasID {
+		return ""
+	}
+	return s.mustBeAnyUser(id)
+}
+
+// mustBeAnyUser admits a partner's users too, whom only the partner can list.
+func (s *system) mustBeAnyUser(id string) (objection string) {
+	if _, host := uri.Split(id); s.partners[host] != 0 {
+		return ""
+	}
+	return s.mustBeUser(id)
+}

@@ -1,0 +1,155 @@
+// Package provision reads the file that describes a system: its roles, users, groups
+// and aliases. It reports every fault at once, each with its line, and never repeats
+// a password. docs/provisioning.md describes the format.
+//
+// A file becomes a tree of nodes (source.go, tree.go), from which readSystem makes the
+// records. A change to a running system is an [Edit], which is read as part of a file, and
+// so has all the same checks. An [Entry] is the way back, for exports, the API and [Diff].
+package provision
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+
+	"holdfast/internal/codec/uri"
+	"holdfast/internal/model"
+)
+
+// Fault is one thing that is wrong with a file.
+type Fault struct {
+	Line   int // 0 if the fault is with something that the file leaves as it is.
+	Reason string
+}
+
+// Error is all the faults of a file, in the order of their lines.
+type Error struct {
+	File   string
+	Faults []Fault
+}
+
+// Error gives one line of "file:line: reason" for each fault.
+func (e *Error) Error() string { return strings.Join(describe(e.File, e.Faults), "\n") }
+
+func describe(file string, faults []Fault) (lines []string) {
+	for _, f := range faults {
+		switch {
+		case file == "":
+			lines = append(lines, f.Reason)
+		case f.Line == 0:
+			lines = append(lines, file+": "+f.Reason)
+		default:
+			lines = append(lines, fmt.Sprintf("%s:%d: %s", file, f.Line, f.Reason))
+		}
+	}
+	return lines
+}
+
+// Load reads a file and parses it.
+func Load(path string) (p *model.Provisioning, warnings []string, err error) {
+	data, err := ReadFile(path)
+	if err != nil {
+		return nil, nil, err
+	}
+	return Parse(path, data)
+}
+
+// ReadFile reads a provisioning file or a sheet, unless it is too large.
+func ReadFile(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, MaxFileSize+1))
+	if len(data) > MaxFileSize {
+		return nil, &Error{File: path, Faults: []Fault{{Reason: tooLarge}}}
+	}
+	return data, err
+}
+
+// Parse checks the content of a file and fills in its defaults. Any error is an
+// *Error. Warnings have the form of its lines, and name is the file in both.
+// The files of areas and partners are found beside it.
+func Parse(name string, data []byte) (p *model.Provisioning, warnings []string, err error) {
+	return file(name, data, beside(name), true)(&model.Provisioning{})
+}
+
+func newReport() *report { return &report{faults: findings{}, warnings: findings{}} }
+
+func (r *report) conclude(name string, p *model.Provisioning) (_ *model.Provisioning, warnings []string, _ error) {
+	warnings = describe(name, r.warnings.sorted())
+	if len(r.faults) > 0 {
+		return nil, warnings, &Error{File: name, Faults: r.faults.sorted()}
+	}
+	return p, warnings, nil
+}
+
+type report struct{ faults, warnings findings }
+
+// findings is a set, because YAML aliases have one line read many times.
+type findings map[Fault]struct{}
+
+func (f findings) add(line int, format string, args ...any) {
+	f[Fault{line, fmt.Sprintf(format, args...)}] = struct{}{}
+}
+
+func (f findings) sorted() []Fault {
+	return slices.SortedFunc(maps.Keys(f), func(a, b Fault) int {
+		return cmp.Or(cmp.Compare(a.Line, b.Line), cmp.Compare(a.Reason, b.Reason))
+	})
+}
+
+// system is the result so far, and the names that later parts of the file may refer to.
+type system struct {
+	*model.Provisioning
+	kept      *model.Provisioning
+	owners    map[string]owner // By identity.
+	roleNames []string         // Sorted.
+	partners  map[string]int   // The line of each domain.
+	shapes    shapes
+}
+
+// readSystem reads each part after those that it refers to, whatever their order in the file.
+// What is kept stands beside it: either may refer to the other.
+func readSystem(root field, files opener, kept *model.Provisioning) *model.Provisioning {
+	top, ok := root.withoutExtensions().mapping("domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "oidc")
+	if !ok {
+		return nil
+	}
+	s := &system{
+		Provisioning: &model.Provisioning{System: &model.System{Domain: readDomain(top.require("domain"))}},
+		kept:         kept,
+		owners:       make(map[string]owner, len(kept.Users)),
+		partners:     map[string]int{},
+		shapes:       shapes{files: files},
+	}
+	s.readSettings(top.get("settings"))
+	s.readTrustedCores(top.get("trusted_cores"))
+	s.claimKept(top)
+	s.readRoles(top.get("roles"))
+	s.readPartners(top.get("partners"))
+	s.readIssuer(top.get("oidc"))
+	users := s.readUsers(top.get("users"))
+	s.readGroups(top.get("groups"))
+	s.readAliases(top.get("aliases"))
+	s.readMayCall(users)
+	s.readCredentials(users)
+	s.addKept(root.report)
+	return s.Provisioning
+}
+
+func readDomain(f field) string {
+	text, ok := f.text()
+	if domain := strings.ToLower(text); uri.ValidHost(domain) {
+		return domain
+	}
+	if ok {
+		f.fault("%s is not a host name: write one like mcptt.example.org", quote(text))
+	}
+	return ""
+}

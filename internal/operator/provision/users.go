@@ -1,0 +1,66 @@
+package provision
+
+import (
+	"strings"
+
+	"holdfast/internal/codec/uri"
+	"holdfast/internal/model"
+)
+
+var userKeys = []string{"id", "public_identity", "name", "role", "disabled", "password", "password_digest", "may_call", "private_call_device"}
+
+// user keeps an entry at hand for the keys that can be read only when all users are known.
+type user struct {
+	*model.User
+	entry mapping
+}
+
+func (s *system) readUsers(f field) (users []user) {
+	for _, entry := range f.entries("a user") {
+		m, ok := entry.mapping(userKeys...)
+		if !ok {
+			continue
+		}
+		u := &model.User{
+			Id:                s.claim(m.require("id"), userID),
+			Role:              s.role(m.get("role")),
+			Disabled:          m.get("disabled").boolean(false),
+			PrivateCallDevice: readInstance(m.get("private_call_device")),
+		}
+		u.Name, _ = m.get("name").text()
+		s.Users, users = append(s.Users, u), append(users, user{u, m})
+	}
+	// IDs have the first claim, so that a clash is reported once, and not at each reference.
+	for _, u := range users {
+		f := u.entry.get("public_identity")
+		if id, _ := uri.Canonical(f.node.text); f.empty() || id != "" && id == u.Id {
+			u.PublicIdentity = u.Id
+		} else {
+			u.PublicIdentity = s.claim(f, publicIdentity)
+		}
+	}
+	return users
+}
+
+// readInstance reads a +sip.instance (RFC 5626 4.1), with or without its brackets.
+func readInstance(f field) string {
+	text, ok := f.text()
+	instance := strings.TrimSuffix(strings.TrimPrefix(text, "<"), ">")
+	if ok && (!strings.HasPrefix(strings.ToLower(instance), "urn:") || strings.ContainsAny(instance, ` "<>`)) {
+		f.fault("%s is not the URN of a +sip.instance, such as urn:uuid:...", quote(text))
+	}
+	return instance
+}
+
+func (s *system) readMayCall(users []user) {
+	for _, u := range users {
+		if !u.entry.has("may_call") {
+			continue
+		}
+		f := u.entry.get("may_call")
+		if f.empty() || f.kind == listKind && len(f.items) == 0 {
+			f.fault("the list is empty; leave it out to allow anyone, or give the user a role without private-call")
+		}
+		u.MayCall = f.identities(s.mustBeParty)
+	}
+}
