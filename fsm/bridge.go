@@ -31,7 +31,7 @@ func (c *Calls) resumeBridge(b *bridge) {
 	for _, leg := range [...]*model.BridgeLeg{b.Client, b.Call.GetFar()} {
 		if leg.GetJoined() {
 			c.seatBridged(b, leg, false)
-			c.emit(call.Review{Leg: leg.Id, Urgent: b.Call.GetLevel() != model.Normal})
+			c.emit(call.Reconcile{Leg: leg.Id, Urgent: b.Call.GetLevel() != model.Normal})
 		}
 	}
 	if b.Preestablished {
@@ -70,9 +70,9 @@ func (c *Calls) stepClient(b *bridge, event call.Event) {
 		c.clientAnswered(b, e.Response)
 	case call.Failed:
 		c.clientFailed(b, e.Response)
-	case call.Lost:
+	case call.FlowFailed:
 		c.inviteClient(b)
-	case call.Remapped:
+	case call.AnswerReceived:
 		c.remap(b, b.Client, e.Media)
 	case call.Confirmed:
 		c.clientConfirmed(b)
@@ -91,7 +91,7 @@ func (c *Calls) stepFar(b *bridge, event call.Event) {
 		c.farFailed(b, e.Response)
 	case call.Modified:
 		c.farModified(b, e.Request)
-	case call.Remapped:
+	case call.AnswerReceived:
 		c.remap(b, b.Call.Far, e.Media)
 	case call.Confirmed:
 		c.modificationAnswered(b, e.Response)
@@ -251,7 +251,7 @@ func (c *Calls) releaseFar(b *bridge, why *model.Info) {
 	leg := b.Call.Far.Id
 	delete(c.bridges, leg)
 	c.emit(call.Release{Leg: leg, Info: releaseReason(why)})
-	c.emit(call.Unseat{Leg: leg})
+	c.emit(call.RemoveMediaLeg{Leg: leg})
 }
 
 // leaveCall lets go of the far leg. The client's priority goes back to normal when it is reconciled.
@@ -268,7 +268,7 @@ func (c *Calls) leaveCall(b *bridge, why *model.Info) {
 	if b.Telling != nil {
 		b.Telling.Version = b.Version
 	}
-	c.emit(call.Review{Leg: b.Client.Id})
+	c.emit(call.Reconcile{Leg: b.Client.Id})
 }
 
 // endCall is for a call that ends by no wish of the client's.
@@ -285,7 +285,7 @@ func (c *Calls) endCall(b *bridge, why *model.Info, busy bool) {
 func (c *Calls) dropBridge(b *bridge, why *model.Info) {
 	c.leaveCall(b, why)
 	c.emit(call.Release{Leg: b.Client.Id, Info: releaseReason(why)})
-	c.emit(call.Unseat{Leg: b.Client.Id})
+	c.emit(call.RemoveMediaLeg{Leg: b.Client.Id})
 	delete(c.bridges, b.Id)
 	delete(c.bridges, b.Client.Id)
 	c.deadlines.Set(b, 0)
@@ -305,7 +305,7 @@ func releaseReason(why *model.Info) *model.Info {
 }
 
 func (c *Calls) seatBridged(b *bridge, leg *model.BridgeLeg, announce bool) {
-	c.emit(call.Seat{Leg: leg.Id, Session: b.Id, User: b.User, Rules: call.Rules{Relayed: true}, Media: leg.Media, Announce: announce})
+	c.emit(call.AddMediaLeg{Leg: leg.Id, Session: b.Id, User: b.User, Rules: call.Rules{Relayed: true}, Media: leg.Media, Announce: announce})
 }
 
 func (c *Calls) armBridge(b *bridge) {
@@ -320,7 +320,7 @@ func (b *bridge) expire(c *Calls) {
 		if bridged.InfoDeadline = 0; bridged.News != nil {
 			bridged.News.Info.Alert = model.Absent // Nobody has said that it stands.
 		}
-		c.emit(call.Review{Leg: b.Client.Id, Urgent: true})
+		c.emit(call.Reconcile{Leg: b.Client.Id, Urgent: true})
 	case bridged.GetModification() != nil:
 		bridged.Modification, bridged.Modifying, bridged.Deadline = nil, false, 0
 		c.refuse(b.Client.Id, controllerSilent)

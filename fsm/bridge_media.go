@@ -67,7 +67,7 @@ func (c *Calls) adoptCodec(b *bridge) {
 	b.Client.Media.Audio.Formats = formats
 	if b.Client.Joined {
 		c.seatBridged(b, b.Client, false)
-		c.emit(call.Review{Leg: b.Client.Id})
+		c.emit(call.Reconcile{Leg: b.Client.Id})
 	}
 }
 

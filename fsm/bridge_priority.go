@@ -55,7 +55,7 @@ func (c *Calls) addNews(b *bridge, said *model.Body) {
 	}
 	b.Call.News = &model.Body{Info: news, Others: locations}
 	b.Version++
-	c.emit(call.Review{Leg: b.Client.Id, Urgent: true})
+	c.emit(call.Reconcile{Leg: b.Client.Id, Urgent: true})
 }
 
 // farModified answers at once: whatever the client is doing, the news will reach it.
@@ -88,7 +88,7 @@ func (c *Calls) farInformed(b *bridge, info *model.Info) {
 		c.addNews(b, &model.Body{Info: info})
 	default:
 		bridged.FollowUp, bridged.FollowingUp = info, false
-		c.emit(call.Review{Leg: b.Client.Id})
+		c.emit(call.Reconcile{Leg: b.Client.Id})
 	}
 }
 
@@ -129,7 +129,7 @@ func (c *Calls) clientModified(b *bridge, req *model.Message) {
 	}
 	b.Call.Modification, b.Call.Deadline = &model.Content{Body: modification, Priority: req.Priority}, c.now+farPatience
 	c.emit(call.Progress{Leg: b.Client.Id, Status: 100})
-	c.emit(call.Review{Leg: b.Call.Far.Id, Urgent: true})
+	c.emit(call.Reconcile{Leg: b.Call.Far.Id, Urgent: true})
 }
 
 // modificationAnswered gives the client the controlling function's ruling, in its own words.

@@ -150,15 +150,15 @@ func (c *Calls) stepCall(event call.Event) {
 		c.answered(e.Leg, e.Response)
 	case call.Failed:
 		c.failed(e.Leg, e.Response)
-	case call.Lost:
+	case call.FlowFailed:
 		c.lost(e.Leg)
-	case call.Remapped:
+	case call.AnswerReceived:
 		c.remapped(e.Leg, e.Media)
 	case call.Confirmed:
 		c.confirmed(e.Leg)
 	case call.Ended:
 		c.ended(e.Leg, e.Info)
-	case call.Gone:
+	case call.Closed:
 		c.stopAwaiting(e.Leg)
 	case call.Inactive:
 		if s := c.sessions[e.Session]; s != nil {

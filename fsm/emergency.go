@@ -246,7 +246,7 @@ func (c *Calls) setCondition(g *group, level model.Level, by string) {
 		}
 	}
 	if s := g.session; s != nil {
-		c.emit(call.Govern{Session: s.Id, Rules: s.rules()})
+		c.emit(call.SetFloorRules{Session: s.Id, Rules: s.rules()})
 		for _, p := range sorted(s.legs) {
 			c.review(p)
 		}

@@ -134,9 +134,9 @@ func TestTheFloorLearnsWhoIsInEmergency(t *testing.T) {
 	s := newStage(t)
 	s.play(quiet)
 	s.play("ann reinvite emergency=true floor=implicit")
-	require.Equal(t, model.Emergency, last[call.Govern](s).Rules.Level)
-	seat := last[call.Seat](s)
-	require.Equal(t, []any{id("ann"), model.Emergency, true}, []any{seat.User, seat.Level, seat.Claim != 0})
+	require.Equal(t, model.Emergency, last[call.SetFloorRules](s).Rules.Level)
+	seat := last[call.AddMediaLeg](s)
+	require.Equal(t, []any{id("ann"), model.Emergency, true}, []any{seat.User, seat.Level, seat.ImplicitRequest != 0})
 
 	s.play("dee reinvite emergency=false")
 	for _, seat := range seatsOf(s) {

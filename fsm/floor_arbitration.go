@@ -57,10 +57,10 @@ func (s *seat) rank() int {
 // serveClaim makes a leg's implicit request, once, and reports whether that won it the floor.
 func (m *Floors) serveClaim(s *seat) bool {
 	f := s.floor
-	if s.Claim <= f.Served {
+	if s.ImplicitRequest <= f.Served {
 		return false
 	}
-	f.Served = s.Claim
+	f.Served = s.ImplicitRequest
 	m.store(f)
 	m.request(s, 255, true)
 	return s.talks()

@@ -15,20 +15,20 @@ type relays struct {
 }
 
 type relayed struct {
-	call.Seat
+	call.AddMediaLeg
 	// state is the last Granted, Taken or Idle for the leg. It is not stored: after a takeover the server repeats it.
 	state *floormsg.Message
 }
 
 func newRelays() relays { return relays{map[uint64]*relayed{}, map[uint64][]*relayed{}} }
 
-func (m *Floors) seatRelayed(e call.Seat) {
+func (m *Floors) seatRelayed(e call.AddMediaLeg) {
 	r := m.relays.legs[e.Leg]
 	if r == nil {
 		r = &relayed{}
 		m.relays.legs[e.Leg], m.relays.pairs[e.Session] = r, append(m.relays.pairs[e.Session], r)
 	}
-	if r.Seat = e; e.Announce && r.state != nil {
+	if r.AddMediaLeg = e; e.Announce && r.state != nil {
 		m.pass(r, *r.state)
 	}
 }

@@ -63,7 +63,7 @@ type floor struct {
 }
 
 type seat struct {
-	call.Seat
+	call.AddMediaLeg
 	floor      *floor
 	index      int
 	ssrc       uint32 // As heard, or else as signalled.
@@ -76,7 +76,7 @@ type seat struct {
 
 // NewFloors carries on from stored floors with the seats that the calls have now,
 // and announces every floor again. Its timers start afresh.
-func NewFloors(j *journal.Journal, term uint64, stored []*model.Floor, seats []call.Seat, now int64) *Floors {
+func NewFloors(j *journal.Journal, term uint64, stored []*model.Floor, seats []call.AddMediaLeg, now int64) *Floors {
 	m := &Floors{journal: j, term: term, now: now, floors: map[uint64]*floor{}, seats: map[uint64]*seat{}, relays: newRelays()}
 	for _, s := range seats {
 		if s.Rules.Relayed {
@@ -109,7 +109,7 @@ func (m *Floors) resume(f *floor) {
 	} else {
 		m.free(f) // A takeover has used up a revoked talker's grace.
 	}
-	for _, s := range slices.SortedFunc(slices.Values(f.seats), func(a, b *seat) int { return cmp.Compare(a.Claim, b.Claim) }) {
+	for _, s := range slices.SortedFunc(slices.Values(f.seats), func(a, b *seat) int { return cmp.Compare(a.ImplicitRequest, b.ImplicitRequest) }) {
 		m.serveClaim(s)
 	}
 	f.unsureUntil = m.now + endOfMedia
@@ -142,20 +142,20 @@ func (m *Floors) Talker(session uint64) string {
 func (m *Floors) Apply(effect call.Effect, now int64) {
 	m.now = now
 	switch e := effect.(type) {
-	case call.Seat:
+	case call.AddMediaLeg:
 		if e.Rules.Relayed {
 			m.seatRelayed(e)
 		} else if !e.Rules.Duplex {
 			m.seat(e)
 		}
-	case call.Signal:
+	case call.SendCallControl:
 		m.pass(m.relays.legs[e.Leg], e.Message)
-	case call.Unseat:
+	case call.RemoveMediaLeg:
 		m.unseatRelayed(e.Leg)
 		m.on(e.Leg, m.unseat)
-	case call.Discard:
+	case call.DiscardEarlyMedia:
 		m.on(e.Leg, func(s *seat) { s.missed = nil })
-	case call.Govern:
+	case call.SetFloorRules:
 		if f := m.floors[e.Session]; f != nil {
 			f.rules = e.Rules
 		}
@@ -222,7 +222,7 @@ func (m *Floors) on(leg uint64, act func(*seat)) {
 	}
 }
 
-func (m *Floors) place(e call.Seat) *seat {
+func (m *Floors) place(e call.AddMediaLeg) *seat {
 	f := m.floors[e.Session]
 	if f == nil {
 		f = &floor{Floor: &model.Floor{Session: e.Session, Term: m.term}}
@@ -236,12 +236,12 @@ func (m *Floors) place(e call.Seat) *seat {
 	if e.SSRC != s.SSRC {
 		s.ssrc = e.SSRC
 	}
-	s.Seat, f.rules = e, e.Rules
+	s.AddMediaLeg, f.rules = e, e.Rules
 	return s
 }
 
 // seat tells a newcomer how the floor stands, unless its implicit request won it.
-func (m *Floors) seat(e call.Seat) {
+func (m *Floors) seat(e call.AddMediaLeg) {
 	old := m.seats[e.Leg]
 	newcomer := old == nil || old.Awaited
 	s := m.place(e)

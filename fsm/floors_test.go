@@ -24,14 +24,14 @@ type hall struct {
 	now      int64
 	term     uint64
 	claims   uint64
-	seats    map[string]call.Seat
+	seats    map[string]call.AddMediaLeg
 	relayed  uint64
 	messages []FloorMessage
 	said     []string
 }
 
 func newHall() *hall {
-	return &hall{floors: NewFloors(&journal.Journal{}, 1, nil, nil, 1), now: 1, term: 1, seats: map[string]call.Seat{}}
+	return &hall{floors: NewFloors(&journal.Journal{}, 1, nil, nil, 1), now: 1, term: 1, seats: map[string]call.AddMediaLeg{}}
 }
 
 func (h *hall) play(script string) string {
@@ -55,8 +55,8 @@ func (h *hall) do(who, verb string, args []string) {
 	}
 	switch verb {
 	case "joins", "raises":
-		seat := call.Seat{
-			Leg: leg, Session: 1, User: who, SSRC: uint32(leg), Priority: 100, ListenOnly: who == "lis", Claim: h.seats[who].Claim,
+		seat := call.AddMediaLeg{
+			Leg: leg, Session: 1, User: who, SSRC: uint32(leg), Priority: 100, ListenOnly: who == "lis", ImplicitRequest: h.seats[who].ImplicitRequest,
 			Rules: call.Rules{Queueing: true, TalkTime: 10 * model.Second, HangTime: 30 * model.Second},
 			Media: &model.Media{Floor: &model.FloorChannel{Queueing: who != "cy"}},
 		}
@@ -75,7 +75,7 @@ func (h *hall) do(who, verb string, args []string) {
 		}
 		if has("asking") {
 			h.claims++
-			seat.Claim = h.claims
+			seat.ImplicitRequest = h.claims
 		}
 		h.seats[who] = seat
 		h.floors.Apply(seat, h.now)
@@ -83,7 +83,7 @@ func (h *hall) do(who, verb string, args []string) {
 		if delete(h.seats, who); h.relayed == leg {
 			h.relayed = 0 // As the relay does.
 		}
-		h.floors.Apply(call.Unseat{Leg: leg}, h.now)
+		h.floors.Apply(call.RemoveMediaLeg{Leg: leg}, h.now)
 	case "requests", "releases", "wonders":
 		msg.Type = map[string]floormsg.Type{"requests": floormsg.Request, "releases": floormsg.Release, "wonders": floormsg.QueuePositionRequest}[verb]
 		h.floors.Receive(leg, &msg, h.now)
@@ -231,7 +231,7 @@ func TestFloorMessagesShowTheCallsState(t *testing.T) {
 func TestAFullQueueDenies(t *testing.T) {
 	m := NewFloors(&journal.Journal{}, 1, nil, nil, 1)
 	for leg := uint64(1); leg <= maxQueue+2; leg++ {
-		m.Apply(call.Seat{Leg: leg, Session: 1, Claim: 1, Rules: call.Rules{Queueing: true}, Media: &model.Media{Floor: &model.FloorChannel{Queueing: true}}}, 1)
+		m.Apply(call.AddMediaLeg{Leg: leg, Session: 1, ImplicitRequest: 1, Rules: call.Rules{Queueing: true}, Media: &model.Media{Floor: &model.FloorChannel{Queueing: true}}}, 1)
 		m.Drain()
 		m.Receive(leg, &floormsg.Message{Type: floormsg.Request}, 1)
 	}

@@ -59,7 +59,7 @@ func (c *Calls) stepForwarding(f *forwarding, event call.Event) {
 		} else {
 			c.passRefusal(f.Asker, res)
 		}
-	case call.Lost:
+	case call.FlowFailed:
 		c.endForwarding(f)
 		c.refuse(f.Asker, unavailable)
 	case call.Ended:

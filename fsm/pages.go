@@ -137,7 +137,7 @@ func (c *Calls) pageIfDue(m *member, affiliated bool) {
 	m.Page, m.RetryAt, c.awaited[page.Leg] = page, 0, m
 	c.journal.Put(m.Member)
 	body.Info.RequestUri, body.Info.CallingGroup = m.User, m.Group
-	c.emit(call.Page{Leg: page.Leg, User: m.User, Contact: c.deviceOf(m.User, body.Info.ClientId), Content: &model.Content{Body: body}})
+	c.emit(call.SendMessage{Leg: page.Leg, User: m.User, Contact: c.deviceOf(m.User, body.Info.ClientId), Content: &model.Content{Body: body}})
 }
 
 // nextPage returns the first thing that only a MESSAGE can tell the member, or nil.

@@ -27,7 +27,7 @@ func (c *Calls) inquire(leg uint64, req *model.Message, id string) {
 	if at != nil {
 		question.Others = append(question.Others, body.LocationReport(at, false))
 	}
-	c.emit(call.Inquire{Leg: c.startForwarding(leg, req, c.now+inquiryPatience), Alias: id, Content: &model.Content{Body: question}})
+	c.emit(call.ResolveAlias{Leg: c.startForwarding(leg, req, c.now+inquiryPatience), Alias: id, Content: &model.Content{Body: question}})
 }
 
 // partnerHolders returns those of a partner's answer whom the caller may call. A partner may name only its own users.

@@ -94,7 +94,7 @@ func (c *Calls) passedInvitation(b *bridge, req *model.Message) *model.Content {
 
 // inviteClient invites the user, on a new leg each time.
 func (c *Calls) inviteClient(b *bridge) {
-	c.emit(call.Unseat{Leg: b.Client.Id})
+	c.emit(call.RemoveMediaLeg{Leg: b.Client.Id})
 	delete(c.bridges, b.Client.Id)
 	b.Client.Id = c.env.NewID(model.SlotOf(b.Id))
 	c.bridges[b.Client.Id] = b
@@ -129,7 +129,7 @@ func (c *Calls) clientFailed(b *bridge, res *model.Message) {
 
 // passMessage passes a MESSAGE on, and later its answer back.
 func (c *Calls) passMessage(leg uint64, req *model.Message) {
-	page := call.Page{User: req.User, Content: &model.Content{Body: &model.Body{Info: req.Body.Info, Others: locationIn(req)}}}
+	page := call.SendMessage{User: req.User, Content: &model.Content{Body: &model.Body{Info: req.Body.Info, Others: locationIn(req)}}}
 	if req.Terminating {
 		page.Contact = c.deviceOf(req.User, req.Body.Info.ClientId)
 	} else {

@@ -41,7 +41,7 @@ func (c *Calls) preestablish(leg uint64, req *model.Message) {
 func (c *Calls) advertise(user string) {
 	sessions := c.preestablished[user]
 	if has := len(sessions) > 0; has != c.env.Preestablished(user) {
-		c.emit(call.Advertise{User: user, Preestablished: has})
+		c.emit(call.SetPreestablished{User: user, Preestablished: has})
 		return
 	}
 	for _, b := range sessions {

@@ -82,7 +82,7 @@ func (c *Calls) repeatSignal(b *bridge) {
 	if fields.AudioLine, fields.FloorLine = lineOf(b.Client.Media, "audio", 1), lineOf(b.Client.Media, "floor", 2); s.Floorless {
 		fields.FloorLine = 0
 	}
-	c.emit(call.Signal{Leg: b.Client.Id, Message: msg})
+	c.emit(call.SendCallControl{Leg: b.Client.Id, Message: msg})
 }
 
 const anonymous = "sip:anonymous@anonymous.invalid" // RFC 3323 4.1.1.3
@@ -108,7 +108,7 @@ func (c *Calls) acknowledged(b *bridge, reason uint16) {
 		} else if s.Sendings > 1 { // It ignored what the floor said before it knew of the call.
 			c.seatBridged(b, b.Client, true)
 		}
-		c.emit(call.Review{Leg: b.Client.Id, Urgent: b.Call.Level != model.Normal})
+		c.emit(call.Reconcile{Leg: b.Client.Id, Urgent: b.Call.Level != model.Normal})
 	}
 }
 

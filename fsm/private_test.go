@@ -80,9 +80,9 @@ func TestUnconfirmedAnswer(t *testing.T) {
 	})
 	s := newStage(t)
 	s.play(promised)
-	require.True(t, last[call.Seat](s).Awaited)
+	require.True(t, last[call.AddMediaLeg](s).Awaited)
 	s.play("dee answers")
-	require.False(t, last[call.Seat](s).Awaited)
+	require.False(t, last[call.AddMediaLeg](s).Awaited)
 }
 
 func TestPrivateEmergencyState(t *testing.T) {
@@ -159,9 +159,9 @@ func TestKeyMaterialPassesBothWays(t *testing.T) {
 	require.Equal(t, []string{"second"}, last[call.Reinvite](s).Content.Body.Media.Keying)
 }
 
-func seatsOf(s *stage) (seats []call.Seat) {
+func seatsOf(s *stage) (seats []call.AddMediaLeg) {
 	for _, effect := range s.effects {
-		if seat, ok := effect.(call.Seat); ok {
+		if seat, ok := effect.(call.AddMediaLeg); ok {
 			seats = append(seats, seat)
 		}
 	}
@@ -183,8 +183,8 @@ func TestWhoHasTheFirstFloorOfAPrivateCall(t *testing.T) {
 			s.System().CalleeTalksFirst = c.callee
 			s.play("ann call dee " + c.offer + "; dee answers")
 			seats := seatsOf(s)
-			require.Zero(t, seats[1].Claim)
-			if require.Equal(t, c.claimant != "", seats[0].Claim != 0); c.claimant != "" {
+			require.Zero(t, seats[1].ImplicitRequest)
+			if require.Equal(t, c.claimant != "", seats[0].ImplicitRequest != 0); c.claimant != "" {
 				require.Equal(t, id(c.claimant), seats[0].User)
 			}
 		})
@@ -195,7 +195,7 @@ func TestAPrivateCallIsFullDuplexIfEitherSideHasNoFloorControl(t *testing.T) {
 	for _, script := range []string{"ann call dee floor=none; dee answers floor=none", "ann call dee floor=implicit; dee answers floor=none"} {
 		s := newStage(t)
 		s.play(script)
-		require.True(t, last[call.Seat](s).Rules.Duplex)
+		require.True(t, last[call.AddMediaLeg](s).Rules.Duplex)
 		require.Nil(t, last[call.Accept](s).Content.Body.Media.Floor)
 	}
 }

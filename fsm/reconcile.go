@@ -25,7 +25,7 @@ func (c *Calls) Reconcile(leg uint64, stale bool, now int64) []call.Effect {
 
 func (c *Calls) review(p *participant) {
 	condition := p.session.condition()
-	c.emit(call.Review{Leg: p.Id, Urgent: condition.Level != model.Normal || condition.Version != p.Told.Version})
+	c.emit(call.Reconcile{Leg: p.Id, Urgent: condition.Level != model.Normal || condition.Version != p.Told.Version})
 }
 
 func (s *session) awareness() *model.Awareness {

@@ -102,7 +102,7 @@ func (c *Calls) confirmAnswer(callee *participant, answer *model.Media) {
 		caller.Media.Audio.Formats = chooseCodec(s.Audio, &model.Media{Audio: s.Offered}).Audio.Formats
 		c.markOutdated(caller)
 		c.seat(caller, false)
-		c.emit(call.Discard{Leg: callee.Id})
+		c.emit(call.DiscardEarlyMedia{Leg: callee.Id})
 	}
 	s.Unconfirmed, s.Offered = false, nil
 	c.journal.Put(s.Session)

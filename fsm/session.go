@@ -223,10 +223,10 @@ func (c *Calls) seat(p *participant, announce bool) {
 	if media == nil {
 		media = &model.Media{Audio: s.Audio}
 	}
-	c.emit(call.Seat{
+	c.emit(call.AddMediaLeg{
 		Leg: p.Id, Session: s.Id, User: p.User, Group: s.Group, Rules: s.rules(), Media: media, SSRC: cmp.Or(p.Ssrc, media.Audio.Ssrc), Awaited: p.Media == nil,
 		Level: level, Priority: uint8(p.FloorPriority), ListenOnly: p.ListenOnly && level != model.Emergency,
-		Claim: p.Claim, Announce: announce,
+		ImplicitRequest: p.Claim, Announce: announce,
 	})
 }
 
@@ -310,7 +310,7 @@ func (c *Calls) remove(p *participant) {
 		c.noteCall(model.AuditEvent_CALL_LEFT, s, p.User)
 		c.rosterChanged(s)
 	}
-	c.emit(call.Unseat{Leg: p.Id})
+	c.emit(call.RemoveMediaLeg{Leg: p.Id})
 }
 
 // legsIn returns a user's legs in a session, which may be nil.

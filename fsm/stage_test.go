@@ -378,10 +378,10 @@ func (s *stage) carryOut(effects []call.Effect) {
 			s.users[e.Leg], s.legs[device] = device, e.Leg
 			s.say(e.Leg, "INVITE", e.Content)
 			reply(call.Progressed{Leg: e.Leg, Response: &model.Message{Status: 100}})
-		case call.Page:
+		case call.SendMessage:
 			s.users[e.Leg] = cmp.Or(e.Contact, e.User)
 			if s.say(e.Leg, "MESSAGE", e.Content); s.refusesPages != nil {
-				reply(call.Failed{Leg: e.Leg, Response: s.refusesPages}, call.Gone{Leg: e.Leg})
+				reply(call.Failed{Leg: e.Leg, Response: s.refusesPages}, call.Closed{Leg: e.Leg})
 				continue
 			}
 			reply(call.Answered{Leg: e.Leg, Response: &model.Message{Status: 200}})
@@ -400,7 +400,7 @@ func (s *stage) carryOut(effects []call.Effect) {
 			confirm(e.Leg)
 		case call.Release:
 			s.say(e.Leg, "released", &model.Content{Body: &model.Body{Info: e.Info}})
-		case call.Review:
+		case call.Reconcile:
 			reconcile(e.Leg)
 		case call.Affiliate:
 			replies = append(replies, func() { s.affiliate(e.User, append(s.affiliations[e.User].GetGroups(), e.Group)) })

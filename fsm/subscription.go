@@ -43,7 +43,7 @@ func (c *Calls) loadSubscription(record *model.Subscription) *subscription {
 		s.watchers[w.Id] = w
 	}
 	c.deadlines.Set(w, w.ExpiresAt)
-	c.emit(call.Review{Leg: w.Id})
+	c.emit(call.Reconcile{Leg: w.Id})
 	return w
 }
 
@@ -107,7 +107,7 @@ func (c *Calls) terminate(w *subscription, reason string) {
 	w.Ending = cmp.Or(w.Ending, reason)
 	c.deadlines.Set(w, 0)
 	c.journal.Put(w.Subscription)
-	c.emit(call.Review{Leg: w.Id})
+	c.emit(call.Reconcile{Leg: w.Id})
 }
 
 func (c *Calls) unsubscribe(w *subscription) {
@@ -122,14 +122,14 @@ func (c *Calls) unsubscribe(w *subscription) {
 
 func (c *Calls) reviewSubscriptions(user string) {
 	for _, w := range c.subscriptionsOf[user] {
-		c.emit(call.Review{Leg: w.Id})
+		c.emit(call.Reconcile{Leg: w.Id})
 	}
 }
 
 func (c *Calls) rosterChanged(s *session) {
 	s.roster = nil
 	for _, w := range sorted(s.watchers) {
-		c.emit(call.Review{Leg: w.Id})
+		c.emit(call.Reconcile{Leg: w.Id})
 	}
 }
 

@@ -41,7 +41,7 @@ type courier struct {
 
 // pending is a message that waits for its commit.
 type pending struct {
-	offer            *model.Offer
+	offer            *model.ForwardedMessage
 	arrived, offered time.Time
 	term             uint64 // Of the leader that it was offered to.
 	ordinary         bool
@@ -100,7 +100,7 @@ func (c *courier) add(msg *model.Message, shard uint32, unasked *int, now time.T
 		return
 	}
 	c.ticket++
-	e := &pending{offer: &model.Offer{Ticket: c.ticket, Shard: shard, Message: msg}, arrived: now, unasked: unasked}
+	e := &pending{offer: &model.ForwardedMessage{RequestId: c.ticket, Shard: shard, Message: msg}, arrived: now, unasked: unasked}
 	c.waiting[c.ticket] = e
 	if e.ordinary = msg.User != "" && msg.Method != register && !msg.Urgent; e.ordinary {
 		c.ordinary = append(c.ordinary, e)
@@ -165,7 +165,7 @@ func (c *courier) offer(e *pending, now time.Time) {
 }
 
 func (c *courier) abandon(e *pending, cause string) {
-	c.remove(e.offer.Ticket)
+	c.remove(e.offer.RequestId)
 	c.refuse(e.offer.Message, unavailable(cause))
 }
 
@@ -173,7 +173,7 @@ func (c *courier) abandon(e *pending, cause string) {
 func (c *courier) reoffer(now time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	byTicket := func(a, b *pending) int { return cmp.Compare(a.offer.Ticket, b.offer.Ticket) }
+	byTicket := func(a, b *pending) int { return cmp.Compare(a.offer.RequestId, b.offer.RequestId) }
 	for _, e := range slices.SortedFunc(maps.Values(c.waiting), byTicket) {
 		c.offer(e, now)
 	}

@@ -118,11 +118,11 @@ func (m *Dialogs) Apply(effect call.Effect, now int64) {
 	switch e := effect.(type) {
 	case call.Invite:
 		m.open(e.Leg, invite, e.User, Destination(m.env, e), e.Content, nil)
-	case call.Page:
+	case call.SendMessage:
 		m.open(e.Leg, message, e.User, deviceAt(m.env, e.User, e.Contact), e.Content, nil)
 	case call.Publish:
 		m.open(e.Leg, publish, e.Group, deviceAt(m.env, e.Group, ""), e.Content, lines{}.add("Event", "presence").add("Expires", number(e.Expires)))
-	case call.Inquire: // TS 24.379 9A.2.2.2.8
+	case call.ResolveAlias: // TS 24.379 9A.2.2.2.8
 		m.open(e.Leg, subscribe, e.Alias, deviceAt(m.env, e.Alias, ""), e.Content,
 			lines{}.add("Event", "presence").add("Expires", "0").add("Accept", "application/pidf+xml"))
 	case call.Progress:
@@ -199,7 +199,7 @@ func (m *Dialogs) settle(d *model.Dialog) {
 		delete(m.dialogs, d.Id)
 		m.deadlines.Set(d.Id, 0)
 		m.journal.Delete(d)
-		m.out.Events = append(m.out.Events, call.Gone{Leg: d.Id})
+		m.out.Events = append(m.out.Events, call.Closed{Leg: d.Id})
 		return
 	}
 	m.journal.Put(d)

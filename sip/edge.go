@@ -60,7 +60,7 @@ type Shards interface {
 	// Leader returns "" while the shard has none. Without a quorum, none is to be expected.
 	Leader(shard uint32) (node string, term uint64, quorum bool)
 	// Offer does not block, and may lose the offer.
-	Offer(node string, offer *model.Offer)
+	Offer(node string, offer *model.ForwardedMessage)
 }
 
 // EdgeConfig is what an Edge needs.

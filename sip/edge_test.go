@@ -44,7 +44,7 @@ type border struct {
 
 	mu     sync.Mutex
 	writes int
-	offers []*model.Offer
+	offers []*model.ForwardedMessage
 	term   uint64
 	quorum bool
 }
@@ -73,13 +73,13 @@ func (b *border) UpdateDirectory(_ context.Context, _, changes []cluster.Change)
 	return err
 }
 
-func (b *border) trust(*model.Flow)                    {}
-func (b *border) close()                               {}
-func (b *border) Count() uint32                        { return 3 }
-func (b *border) Slot(key string) uint32               { return uint32(len(key)) }
-func (b *border) ShardOf(slot uint32) uint32           { return slot % 3 }
-func (b *border) Leader(uint32) (string, uint64, bool) { return "n1", b.term, b.quorum }
-func (b *border) Offer(_ string, o *model.Offer)       { b.offers = append(b.offers, o) }
+func (b *border) trust(*model.Flow)                         {}
+func (b *border) close()                                    {}
+func (b *border) Count() uint32                             { return 3 }
+func (b *border) Slot(key string) uint32                    { return uint32(len(key)) }
+func (b *border) ShardOf(slot uint32) uint32                { return slot % 3 }
+func (b *border) Leader(uint32) (string, uint64, bool)      { return "n1", b.term, b.quorum }
+func (b *border) Offer(_ string, o *model.ForwardedMessage) { b.offers = append(b.offers, o) }
 
 func (b *border) send(flow *model.Flow, data []byte) error {
 	if flow.Connection > b.flow.Connection {
@@ -413,7 +413,7 @@ func TestAMessageIsOfferedUntilACommitSettlesIt(t *testing.T) {
 	b.LeadersChanged()
 	b.courier.tick(time.Now().Add(2 * offerInterval))
 	require.Len(t, b.offers, 3)
-	b.Deliver(&model.Delivery{Settled: []uint64{b.offers[0].Ticket}})
+	b.Deliver(&model.Delivery{Settled: []uint64{b.offers[0].RequestId}})
 	b.courier.tick(time.Now().Add(2 * patience))
 	require.Len(t, b.offers, 3)
 	require.Nil(t, b.answer())
@@ -447,7 +447,7 @@ func TestACancelFindsItsShard(t *testing.T) {
 	require.Len(t, b.offers, 3)
 	for _, o := range b.offers {
 		require.Nil(t, b.answer())
-		b.Deliver(&model.Delivery{Unmatched: []uint64{o.Ticket}})
+		b.Deliver(&model.Delivery{Unmatched: []uint64{o.RequestId}})
 	}
 	require.Equal(t, 481, b.answer().StatusCode)
 
@@ -477,7 +477,7 @@ func FuzzEdge(f *testing.F) {
 			require.True(t, strings.HasPrefix(string(<-b.answers), "SIP/2.0 "))
 		}
 		for _, o := range b.offers {
-			b.Deliver(&model.Delivery{Settled: []uint64{o.Ticket}})
+			b.Deliver(&model.Delivery{Settled: []uint64{o.RequestId}})
 			first := o.Message.Leg == 0 && o.Message.Method != cancel
 			require.Equal(t, first, b.directory.User(o.Message.User) != nil)
 		}

@@ -102,7 +102,7 @@ func (m *Dialogs) repair(d *model.Dialog) bool {
 		m.orphan(d)
 	case !d.Established && !d.Released:
 		if d.Outgoing {
-			m.end(d, call.Lost{Leg: d.Id})
+			m.end(d, call.FlowFailed{Leg: d.Id})
 		} else {
 			m.end(d, call.Ended{Leg: d.Id})
 		}
@@ -167,9 +167,9 @@ func (m *Dialogs) move(d *model.Dialog, flow *model.Flow) {
 	d.Request = nil
 	switch inv := d.Invite; {
 	case d.Usage == message && d.Outgoing:
-		m.end(d, call.Lost{Leg: d.Id})
+		m.end(d, call.FlowFailed{Leg: d.Id})
 	case inv != nil && !d.Established:
-		m.end(d, call.Lost{Leg: d.Id})
+		m.end(d, call.FlowFailed{Leg: d.Id})
 		inv.Resend = nil
 		m.cancelInvite(d)
 	case inv != nil:

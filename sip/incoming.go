@@ -138,7 +138,7 @@ func (m *Dialogs) receiveACK(req *model.Message) {
 		return
 	}
 	if d.Incoming.Status == 200 && req.Body.GetMedia() != nil {
-		m.tell(d, call.Remapped{Leg: d.Id, Media: req.Body.Media})
+		m.tell(d, call.AnswerReceived{Leg: d.Id, Media: req.Body.Media})
 	}
 	if d.Incoming.Orphaned {
 		d.RetryAt = 0

@@ -189,7 +189,7 @@ func TestTheWindowFindsWhatTheClusterCanTake(t *testing.T) {
 func TestAMessageThatFellsAShardIsNotOfferedAgain(t *testing.T) {
 	b := newBorder(t)
 	require.Nil(t, b.ask("INVITE sip:mcptt@x", ""))
-	b.Deliver(&model.Delivery{Failed: []uint64{b.offers[0].Ticket}})
+	b.Deliver(&model.Delivery{Failed: []uint64{b.offers[0].RequestId}})
 	require.Equal(t, 500, b.answer().StatusCode)
 	b.term++
 	b.LeadersChanged()

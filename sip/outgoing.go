@@ -13,7 +13,7 @@ import (
 // open sends the first request of a leg to one of the user's bindings (TS 24.379 6.3.2.2.3).
 func (m *Dialogs) open(leg uint64, method, user string, binding *model.Binding, content *model.Content, headers lines) {
 	if binding == nil {
-		m.out.Events = append(m.out.Events, call.Failed{Leg: leg, Response: &model.Message{Status: 480}}, call.Gone{Leg: leg})
+		m.out.Events = append(m.out.Events, call.Failed{Leg: leg, Response: &model.Message{Status: 480}}, call.Closed{Leg: leg})
 		return
 	}
 	system, mcptt := m.env.System(), content.Body.Info
@@ -178,7 +178,7 @@ func (m *Dialogs) receiveInviteResponse(d *model.Dialog, res *model.Message) {
 
 func (m *Dialogs) remap(d *model.Dialog, res *model.Message) {
 	if media := res.Body.GetMedia(); media != nil {
-		m.tell(d, call.Remapped{Leg: d.Id, Media: media})
+		m.tell(d, call.AnswerReceived{Leg: d.Id, Media: media})
 	}
 }
 

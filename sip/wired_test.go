@@ -49,9 +49,9 @@ func freeAddress(t *testing.T, host string) netip.AddrPort {
 	return l.Addr().(*net.TCPAddr).AddrPort()
 }
 
-func (w *wired) Offer(_ string, o *model.Offer) {
+func (w *wired) Offer(_ string, o *model.ForwardedMessage) {
 	w.offered <- o.Message
-	go w.Deliver(&model.Delivery{Settled: []uint64{o.Ticket}})
+	go w.Deliver(&model.Delivery{Settled: []uint64{o.RequestId}})
 }
 
 // next returns the next message that reaches a shard.

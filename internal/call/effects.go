@@ -19,8 +19,8 @@ type (
 		Slot    uint32
 		Content *model.Content
 	}
-	// Page sends a user a MESSAGE, on a leg of its own.
-	Page struct {
+	// SendMessage sends a user a MESSAGE, on a leg of its own.
+	SendMessage struct {
 		Leg           uint64
 		User, Contact string
 		Content       *model.Content
@@ -32,8 +32,8 @@ type (
 		Content *model.Content
 		Expires uint32
 	}
-	// Inquire asks a partner who holds its alias. The answer comes as Informed.
-	Inquire struct {
+	// ResolveAlias asks a partner who holds its alias. The answer comes as Informed.
+	ResolveAlias struct {
 		Leg     uint64
 		Alias   string
 		Content *model.Content
@@ -80,15 +80,15 @@ type (
 		Leg  uint64
 		Info *model.Info // For the BYE, if one is needed.
 	}
-	// Review asks that a leg be reconciled when its dialog is free.
-	Review struct {
+	// Reconcile asks that a leg be reconciled when its dialog is free.
+	Reconcile struct {
 		Leg    uint64
 		Urgent bool
 	}
 	// Affiliate writes an implicit affiliation to the directory.
 	Affiliate struct{ User, Group string }
-	// Advertise writes to the directory whether a user has a pre-established session.
-	Advertise struct {
+	// SetPreestablished writes to the directory whether a user has a pre-established session.
+	SetPreestablished struct {
 		User           string
 		Preestablished bool
 	}
@@ -98,7 +98,9 @@ type (
 		At   *model.Position
 	}
 
-	// Seat puts a leg on its call's floor and relay, or renews it there.
+	// AddMediaLeg puts a leg on its call's floor and relay, or renews it there.
+	AddMediaLeg = Seat
+	// Seat is AddMediaLeg under the name that the exported fsm.NewFloors was released with.
 	Seat struct {
 		Leg, Session uint64
 		User, Group  string
@@ -110,25 +112,25 @@ type (
 		Level      model.Level
 		Priority   uint8 // The role's.
 		ListenOnly bool
-		// Claim numbers its last implicit floor request. The floor serves each number once.
-		Claim uint64
+		// ImplicitRequest numbers its last implicit floor request. The floor serves each number once.
+		ImplicitRequest uint64
 		// Announce repeats the floor's state to it, as it may have ignored our new address so far.
 		Announce bool
 		// Awaited is a callee who has not answered, in a call that has begun: what it
 		// should hear is kept for it. Media is then our offer, with no addresses.
 		Awaited bool
 	}
-	// Signal sends Connect or Disconnect on a leg's floor channel.
-	Signal struct {
+	// SendCallControl sends Connect or Disconnect on a leg's floor channel.
+	SendCallControl struct {
 		Leg     uint64
 		Message floormsg.Message
 	}
-	// Unseat takes a leg off the floor and the relay.
-	Unseat struct{ Leg uint64 }
-	// Discard drops the voice that was kept for an awaited callee.
-	Discard struct{ Leg uint64 }
-	// Govern changes the rules of a call's floor.
-	Govern struct {
+	// RemoveMediaLeg takes a leg off the floor and the relay.
+	RemoveMediaLeg struct{ Leg uint64 }
+	// DiscardEarlyMedia drops the voice that was kept for an awaited callee.
+	DiscardEarlyMedia struct{ Leg uint64 }
+	// SetFloorRules changes the rules of a call's floor.
+	SetFloorRules struct {
 		Session uint64
 		Rules   Rules
 	}
@@ -146,23 +148,23 @@ type Rules struct {
 	HangTime  int64 // 0 for a call that silence does not end.
 }
 
-func (Invite) effect()    {}
-func (Page) effect()      {}
-func (Progress) effect()  {}
-func (Accept) effect()    {}
-func (Refuse) effect()    {}
-func (Reinvite) effect()  {}
-func (Inform) effect()    {}
-func (Notify) effect()    {}
-func (Release) effect()   {}
-func (Review) effect()    {}
-func (Affiliate) effect() {}
-func (Advertise) effect() {}
-func (Signal) effect()    {}
-func (Publish) effect()   {}
-func (Inquire) effect()   {}
-func (Locate) effect()    {}
-func (Seat) effect()      {}
-func (Unseat) effect()    {}
-func (Discard) effect()   {}
-func (Govern) effect()    {}
+func (Invite) effect()            {}
+func (SendMessage) effect()       {}
+func (Progress) effect()          {}
+func (Accept) effect()            {}
+func (Refuse) effect()            {}
+func (Reinvite) effect()          {}
+func (Inform) effect()            {}
+func (Notify) effect()            {}
+func (Release) effect()           {}
+func (Reconcile) effect()         {}
+func (Affiliate) effect()         {}
+func (SetPreestablished) effect() {}
+func (SendCallControl) effect()   {}
+func (Publish) effect()           {}
+func (ResolveAlias) effect()      {}
+func (Locate) effect()            {}
+func (AddMediaLeg) effect()       {}
+func (RemoveMediaLeg) effect()    {}
+func (DiscardEarlyMedia) effect() {}
+func (SetFloorRules) effect()     {}

@@ -38,10 +38,10 @@ type (
 		Leg      uint64
 		Response *model.Message
 	}
-	// Lost says that our first request went by a flow that is no more, so its answer cannot arrive.
-	Lost struct{ Leg uint64 }
-	// Remapped brings the SDP answer to a later offer of ours.
-	Remapped struct {
+	// FlowFailed says that our first request went by a flow that is no more, so its answer cannot arrive.
+	FlowFailed struct{ Leg uint64 }
+	// AnswerReceived brings the SDP answer to a later offer of ours.
+	AnswerReceived struct {
 		Leg   uint64
 		Media *model.Media
 	}
@@ -65,8 +65,8 @@ type (
 		Leg  uint64
 		Info *model.Info // Of its BYE.
 	}
-	// Gone is the last event of every leg: nothing more will be sent on it.
-	Gone struct{ Leg uint64 }
+	// Closed is the last event of every leg: nothing more will be sent on it.
+	Closed struct{ Leg uint64 }
 	// Inactive says that a session's floor has been idle for its hang time (T4).
 	Inactive struct{ Session uint64 }
 )
@@ -87,10 +87,10 @@ func (e Answered) On() uint64 { return e.Leg }
 func (e Failed) On() uint64 { return e.Leg }
 
 // On implements Event.
-func (e Lost) On() uint64 { return e.Leg }
+func (e FlowFailed) On() uint64 { return e.Leg }
 
 // On implements Event.
-func (e Remapped) On() uint64 { return e.Leg }
+func (e AnswerReceived) On() uint64 { return e.Leg }
 
 // On implements Event.
 func (e Confirmed) On() uint64 { return e.Leg }
@@ -105,7 +105,7 @@ func (e Acknowledged) On() uint64 { return e.Leg }
 func (e Ended) On() uint64 { return e.Leg }
 
 // On implements Event.
-func (e Gone) On() uint64 { return e.Leg }
+func (e Closed) On() uint64 { return e.Leg }
 
 // On implements Event.
 func (e Inactive) On() uint64 { return e.Session }

@@ -38,3 +38,6 @@ func (f *Flow) Host() netip.Addr {
 	remote, _ := netip.ParseAddrPort(f.GetRemote())
 	return remote.Addr()
 }
+
+// ForwardedMessage is a SIP message on its way from an edge to its shard's leader.
+type ForwardedMessage = Offer

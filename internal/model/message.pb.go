@@ -723,12 +723,13 @@ func (x *Content) GetUnconfirmed() bool {
 	return false
 }
 
-// Offer carries a message from its edge to a shard's leader.
+// Offer carries a message from its edge to a shard's leader. Code calls it ForwardedMessage, since an offer is
+// otherwise SDP. It keeps this name because the exported interface sip.Shards was released with it.
 type Offer struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Ticket  uint64                 `protobuf:"fixed64,1,opt,name=ticket,proto3" json:"ticket,omitempty"`
-	Shard   uint32                 `protobuf:"varint,2,opt,name=shard,proto3" json:"shard,omitempty"`
-	Message *Message               `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	RequestId uint64                 `protobuf:"fixed64,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	Shard     uint32                 `protobuf:"varint,2,opt,name=shard,proto3" json:"shard,omitempty"`
+	Message   *Message               `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
 	// The leader has brought its directory up to date since this message came.
 	DirectoryChecked bool `protobuf:"varint,4,opt,name=directory_checked,json=directoryChecked,proto3" json:"directory_checked,omitempty"`
 	unknownFields    protoimpl.UnknownFields
@@ -765,9 +766,9 @@ func (*Offer) Descriptor() ([]byte, []int) {
 	return file_internal_model_message_proto_rawDescGZIP(), []int{3}
 }
 
-func (x *Offer) GetTicket() uint64 {
+func (x *Offer) GetRequestId() uint64 {
 	if x != nil {
-		return x.Ticket
+		return x.RequestId
 	}
 	return 0
 }
@@ -797,11 +798,11 @@ func (x *Offer) GetDirectoryChecked() bool {
 type Delivery struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Messages []*Outbound            `protobuf:"bytes,1,rep,name=messages,proto3" json:"messages,omitempty"`
-	// The tickets of offers that are dealt with.
+	// The request IDs of the forwarded messages that are dealt with.
 	Settled []uint64 `protobuf:"fixed64,2,rep,packed,name=settled,proto3" json:"settled,omitempty"`
-	// The tickets of CANCELs that match nothing in this shard, and of messages that it disowns.
+	// The request IDs of CANCELs that match nothing in this shard, and of messages that it disowns.
 	Unmatched []uint64 `protobuf:"fixed64,3,rep,packed,name=unmatched,proto3" json:"unmatched,omitempty"`
-	// The tickets of messages that made the shard fail, and must not be offered again.
+	// The request IDs of messages that made the shard fail, and must not be forwarded again.
 	Failed        []uint64 `protobuf:"fixed64,10,rep,packed,name=failed,proto3" json:"failed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -917,29 +918,29 @@ func (x *Outbound) GetData() []byte {
 	return nil
 }
 
-// Parcel is one payload on the link between nodes.
-type Parcel struct {
+// Envelope is one payload on the link between nodes.
+type Envelope struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Offer         *Offer                 `protobuf:"bytes,1,opt,name=offer,proto3" json:"offer,omitempty"`
+	Forwarded     *Offer                 `protobuf:"bytes,1,opt,name=forwarded,proto3" json:"forwarded,omitempty"`
 	Delivery      *Delivery              `protobuf:"bytes,2,opt,name=delivery,proto3" json:"delivery,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Parcel) Reset() {
-	*x = Parcel{}
+func (x *Envelope) Reset() {
+	*x = Envelope{}
 	mi := &file_internal_model_message_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Parcel) String() string {
+func (x *Envelope) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Parcel) ProtoMessage() {}
+func (*Envelope) ProtoMessage() {}
 
-func (x *Parcel) ProtoReflect() protoreflect.Message {
+func (x *Envelope) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_model_message_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -951,19 +952,19 @@ func (x *Parcel) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Parcel.ProtoReflect.Descriptor instead.
-func (*Parcel) Descriptor() ([]byte, []int) {
+// Deprecated: Use Envelope.ProtoReflect.Descriptor instead.
+func (*Envelope) Descriptor() ([]byte, []int) {
 	return file_internal_model_message_proto_rawDescGZIP(), []int{6}
 }
 
-func (x *Parcel) GetOffer() *Offer {
+func (x *Envelope) GetForwarded() *Offer {
 	if x != nil {
-		return x.Offer
+		return x.Forwarded
 	}
 	return nil
 }
 
-func (x *Parcel) GetDelivery() *Delivery {
+func (x *Envelope) GetDelivery() *Delivery {
 	if x != nil {
 		return x.Delivery
 	}
@@ -1038,9 +1039,10 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\fcommencement\x18\x05 \x01(\x0e2\x16.holdfast.CommencementR\fcommencement\x12-\n" +
 	"\bwarnings\x18\x06 \x03(\v2\x11.holdfast.WarningR\bwarnings\x12 \n" +
 	"\vunconfirmed\x18\a \x01(\bR\vunconfirmedB\v\n" +
-	"\t_priority\"\x8f\x01\n" +
-	"\x05Offer\x12\x16\n" +
-	"\x06ticket\x18\x01 \x01(\x06R\x06ticket\x12\x14\n" +
+	"\t_priority\"\x96\x01\n" +
+	"\x05Offer\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\x01 \x01(\x06R\trequestId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12+\n" +
 	"\amessage\x18\x03 \x01(\v2\x11.holdfast.MessageR\amessage\x12+\n" +
 	"\x11directory_checked\x18\x04 \x01(\bR\x10directoryChecked\"\x8a\x01\n" +
@@ -1052,9 +1054,9 @@ const file_internal_model_message_proto_rawDesc = "" +
 	" \x03(\x06R\x06failed\"B\n" +
 	"\bOutbound\x12\"\n" +
 	"\x04flow\x18\x01 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"_\n" +
-	"\x06Parcel\x12%\n" +
-	"\x05offer\x18\x01 \x01(\v2\x0f.holdfast.OfferR\x05offer\x12.\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"i\n" +
+	"\bEnvelope\x12-\n" +
+	"\tforwarded\x18\x01 \x01(\v2\x0f.holdfast.OfferR\tforwarded\x12.\n" +
 	"\bdelivery\x18\x02 \x01(\v2\x12.holdfast.DeliveryR\bdelivery*6\n" +
 	"\x05Level\x12\n" +
 	"\n" +
@@ -1098,7 +1100,7 @@ var file_internal_model_message_proto_goTypes = []any{
 	(*Offer)(nil),     // 6: holdfast.Offer
 	(*Delivery)(nil),  // 7: holdfast.Delivery
 	(*Outbound)(nil),  // 8: holdfast.Outbound
-	(*Parcel)(nil),    // 9: holdfast.Parcel
+	(*Envelope)(nil),  // 9: holdfast.Envelope
 	(*Flow)(nil),      // 10: holdfast.Flow
 	(*Body)(nil),      // 11: holdfast.Body
 	(*Part)(nil),      // 12: holdfast.Part
@@ -1121,8 +1123,8 @@ var file_internal_model_message_proto_depIdxs = []int32{
 	4,  // 13: holdfast.Offer.message:type_name -> holdfast.Message
 	8,  // 14: holdfast.Delivery.messages:type_name -> holdfast.Outbound
 	10, // 15: holdfast.Outbound.flow:type_name -> holdfast.Flow
-	6,  // 16: holdfast.Parcel.offer:type_name -> holdfast.Offer
-	7,  // 17: holdfast.Parcel.delivery:type_name -> holdfast.Delivery
+	6,  // 16: holdfast.Envelope.forwarded:type_name -> holdfast.Offer
+	7,  // 17: holdfast.Envelope.delivery:type_name -> holdfast.Delivery
 	18, // [18:18] is the sub-list for method output_type
 	18, // [18:18] is the sub-list for method input_type
 	18, // [18:18] is the sub-list for extension type_name

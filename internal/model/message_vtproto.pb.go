@@ -153,7 +153,7 @@ func (m *Offer) CloneVT() *Offer {
 		return (*Offer)(nil)
 	}
 	r := new(Offer)
-	r.Ticket = m.Ticket
+	r.RequestId = m.RequestId
 	r.Shard = m.Shard
 	r.Message = m.Message.CloneVT()
 	r.DirectoryChecked = m.DirectoryChecked
@@ -228,12 +228,12 @@ func (m *Outbound) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
-func (m *Parcel) CloneVT() *Parcel {
+func (m *Envelope) CloneVT() *Envelope {
 	if m == nil {
-		return (*Parcel)(nil)
+		return (*Envelope)(nil)
 	}
-	r := new(Parcel)
-	r.Offer = m.Offer.CloneVT()
+	r := new(Envelope)
+	r.Forwarded = m.Forwarded.CloneVT()
 	r.Delivery = m.Delivery.CloneVT()
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -242,7 +242,7 @@ func (m *Parcel) CloneVT() *Parcel {
 	return r
 }
 
-func (m *Parcel) CloneMessageVT() proto.Message {
+func (m *Envelope) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
@@ -493,7 +493,7 @@ func (this *Offer) EqualVT(that *Offer) bool {
 	} else if this == nil || that == nil {
 		return false
 	}
-	if this.Ticket != that.Ticket {
+	if this.RequestId != that.RequestId {
 		return false
 	}
 	if this.Shard != that.Shard {
@@ -597,13 +597,13 @@ func (this *Outbound) EqualMessageVT(thatMsg proto.Message) bool {
 	}
 	return this.EqualVT(that)
 }
-func (this *Parcel) EqualVT(that *Parcel) bool {
+func (this *Envelope) EqualVT(that *Envelope) bool {
 	if this == that {
 		return true
 	} else if this == nil || that == nil {
 		return false
 	}
-	if !this.Offer.EqualVT(that.Offer) {
+	if !this.Forwarded.EqualVT(that.Forwarded) {
 		return false
 	}
 	if !this.Delivery.EqualVT(that.Delivery) {
@@ -612,8 +612,8 @@ func (this *Parcel) EqualVT(that *Parcel) bool {
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
-func (this *Parcel) EqualMessageVT(thatMsg proto.Message) bool {
-	that, ok := thatMsg.(*Parcel)
+func (this *Envelope) EqualMessageVT(thatMsg proto.Message) bool {
+	that, ok := thatMsg.(*Envelope)
 	if !ok {
 		return false
 	}
@@ -1212,9 +1212,9 @@ func (m *Offer) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x10
 	}
-	if m.Ticket != 0 {
+	if m.RequestId != 0 {
 		i -= 8
-		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Ticket))
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.RequestId))
 		i--
 		dAtA[i] = 0x9
 	}
@@ -1343,7 +1343,7 @@ func (m *Outbound) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
-func (m *Parcel) MarshalVT() (dAtA []byte, err error) {
+func (m *Envelope) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
 	}
@@ -1356,12 +1356,12 @@ func (m *Parcel) MarshalVT() (dAtA []byte, err error) {
 	return dAtA[:n], nil
 }
 
-func (m *Parcel) MarshalToVT(dAtA []byte) (int, error) {
+func (m *Envelope) MarshalToVT(dAtA []byte) (int, error) {
 	size := m.SizeVT()
 	return m.MarshalToSizedBufferVT(dAtA[:size])
 }
 
-func (m *Parcel) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+func (m *Envelope) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m == nil {
 		return 0, nil
 	}
@@ -1383,8 +1383,8 @@ func (m *Parcel) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x12
 	}
-	if m.Offer != nil {
-		size, err := m.Offer.MarshalToSizedBufferVT(dAtA[:i])
+	if m.Forwarded != nil {
+		size, err := m.Forwarded.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -1617,7 +1617,7 @@ func (m *Offer) SizeVT() (n int) {
 	}
 	var l int
 	_ = l
-	if m.Ticket != 0 {
+	if m.RequestId != 0 {
 		n += 9
 	}
 	if m.Shard != 0 {
@@ -1677,14 +1677,14 @@ func (m *Outbound) SizeVT() (n int) {
 	return n
 }
 
-func (m *Parcel) SizeVT() (n int) {
+func (m *Envelope) SizeVT() (n int) {
 	if m == nil {
 		return 0
 	}
 	var l int
 	_ = l
-	if m.Offer != nil {
-		l = m.Offer.SizeVT()
+	if m.Forwarded != nil {
+		l = m.Forwarded.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.Delivery != nil {
@@ -3155,13 +3155,13 @@ func (m *Offer) UnmarshalVT(dAtA []byte) error {
 		switch fieldNum {
 		case 1:
 			if wireType != 1 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Ticket", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field RequestId", wireType)
 			}
-			m.Ticket = 0
+			m.RequestId = 0
 			if (iNdEx + 8) > l {
 				return io.ErrUnexpectedEOF
 			}
-			m.Ticket = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			m.RequestId = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
 			iNdEx += 8
 		case 2:
 			if wireType != 0 {
@@ -3622,7 +3622,7 @@ func (m *Outbound) UnmarshalVT(dAtA []byte) error {
 	}
 	return nil
 }
-func (m *Parcel) UnmarshalVT(dAtA []byte) error {
+func (m *Envelope) UnmarshalVT(dAtA []byte) error {
 	l := len(dAtA)
 	iNdEx := 0
 	for iNdEx < l {
@@ -3645,15 +3645,15 @@ func (m *Parcel) UnmarshalVT(dAtA []byte) error {
 		fieldNum := int32(wire >> 3)
 		wireType := int(wire & 0x7)
 		if wireType == 4 {
-			return fmt.Errorf("proto: Parcel: wiretype end group for non-group")
+			return fmt.Errorf("proto: Envelope: wiretype end group for non-group")
 		}
 		if fieldNum <= 0 {
-			return fmt.Errorf("proto: Parcel: illegal tag %d (wire type %d)", fieldNum, wire)
+			return fmt.Errorf("proto: Envelope: illegal tag %d (wire type %d)", fieldNum, wire)
 		}
 		switch fieldNum {
 		case 1:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Offer", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Forwarded", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -3680,10 +3680,10 @@ func (m *Parcel) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Offer == nil {
-				m.Offer = &Offer{}
+			if m.Forwarded == nil {
+				m.Forwarded = &Offer{}
 			}
-			if err := m.Offer.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.Forwarded.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex

@@ -32,7 +32,7 @@ func (h handler) Changed() {
 }
 
 func (h handler) Receive(from string, payload []byte) {
-	var parcel model.Parcel
+	var parcel model.Envelope
 	if err := parcel.UnmarshalVT(payload); err != nil {
 		h.cfg.Logger.Error("cannot read a message from a peer", "peer", from, "error", err)
 		return
@@ -40,8 +40,8 @@ func (h handler) Receive(from string, payload []byte) {
 	h.unpack(&parcel)
 }
 
-func (n *Node) unpack(parcel *model.Parcel) {
-	if o := parcel.Offer; o != nil && int(o.Shard) < len(n.shards) {
+func (n *Node) unpack(parcel *model.Envelope) {
+	if o := parcel.Forwarded; o != nil && int(o.Shard) < len(n.shards) {
 		n.shards[o.Shard].Offer(o)
 	}
 	if parcel.Delivery != nil {
@@ -49,7 +49,7 @@ func (n *Node) unpack(parcel *model.Parcel) {
 	}
 }
 
-func (n *Node) post(to string, parcel *model.Parcel) {
+func (n *Node) post(to string, parcel *model.Envelope) {
 	if to == n.cfg.Name {
 		n.unpack(parcel)
 		return
@@ -72,7 +72,9 @@ func (r router) Leader(shard uint32) (node string, term uint64, quorum bool) {
 	return s.Leader, s.Term, s.Quorum
 }
 
-func (r router) Offer(node string, offer *model.Offer) { r.post(node, &model.Parcel{Offer: offer}) }
+func (r router) Offer(node string, offer *model.ForwardedMessage) {
+	r.post(node, &model.Envelope{Forwarded: offer})
+}
 
 // neighbours is the cluster as a shard sees it.
 type neighbours struct {
@@ -107,6 +109,6 @@ func (n neighbours) Relays(address netip.AddrPort) bool {
 
 func (n neighbours) Deliver(edge string, d *model.Delivery) {
 	for _, part := range splitDelivery(d) {
-		n.node.post(edge, &model.Parcel{Delivery: part})
+		n.node.post(edge, &model.Envelope{Delivery: part})
 	}
 }

@@ -81,7 +81,7 @@ func (a *anchors) reserve(leg uint64, flow *model.Flow) bool {
 }
 
 // seat finds a lane for a leg whose addresses are known. It keeps the one that the leg has, if it can.
-func (a *anchors) seat(seat call.Seat, flow *model.Flow) bool {
+func (a *anchors) seat(seat call.AddMediaLeg, flow *model.Flow) bool {
 	old := a.legs[seat.Leg]
 	if seat.Awaited {
 		return true // It keeps what was reserved, or its INVITE will.

@@ -68,10 +68,10 @@ func newCore(w *world, relay Relay, ports portRange, term uint64, stored *journa
 	c.calls, effects = fsm.NewCalls(w, c.journal, stored, now)
 
 	// The seats are committed already, so voice resumes at once.
-	var seats []call.Seat
+	var seats []call.AddMediaLeg
 	var others []call.Effect
 	for _, effect := range effects {
-		if seat, ok := effect.(call.Seat); ok {
+		if seat, ok := effect.(call.AddMediaLeg); ok {
 			seats = append(seats, seat)
 		} else {
 			others = append(others, effect)
@@ -96,11 +96,11 @@ func newCore(w *world, relay Relay, ports portRange, term uint64, stored *journa
 }
 
 // offer steps a message. It returns false, having done nothing, if the directory must be brought up to date first.
-func (c *core) offer(o *model.Offer, now int64) bool {
+func (c *core) offer(o *model.ForwardedMessage, now int64) bool {
 	c.now = now
 	msg := o.Message
 	if c.dialogs.Disowns(msg) {
-		c.world.Deliver(msg.Flow.Edge, &model.Delivery{Unmatched: []uint64{o.Ticket}})
+		c.world.Deliver(msg.Flow.Edge, &model.Delivery{Unmatched: []uint64{o.RequestId}})
 		return true
 	}
 	if !o.DirectoryChecked && msg.User != "" && c.calls.NeedsCurrentDirectory(msg) {
@@ -112,9 +112,9 @@ func (c *core) offer(o *model.Offer, now int64) bool {
 		return false // The CANCEL's INVITE may be waiting for the directory, and must not be overtaken.
 	}
 	if d := c.batch.to(msg.Flow.Edge); matched {
-		d.Settled = append(d.Settled, o.Ticket)
+		d.Settled = append(d.Settled, o.RequestId)
 	} else {
-		d.Unmatched, c.batch.awaited = append(d.Unmatched, o.Ticket), true
+		d.Unmatched, c.batch.awaited = append(d.Unmatched, o.RequestId), true
 	}
 	c.batch.offers++
 	c.batch.urgent = c.batch.urgent || pressing(msg)

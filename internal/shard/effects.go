@@ -14,7 +14,7 @@ func (c *core) apply(effects []call.Effect) {
 	// Ports come first: the SDP of the other effects names them.
 	var unplaced, uninvited []uint64
 	for _, effect := range effects {
-		if seat, ok := effect.(call.Seat); ok && !c.anchors.seat(seat, c.dialogs.Flow(seat.Leg)) {
+		if seat, ok := effect.(call.AddMediaLeg); ok && !c.anchors.seat(seat, c.dialogs.Flow(seat.Leg)) {
 			c.dialogs.Apply(noPorts(seat.Leg), c.now)
 			unplaced = append(unplaced, seat.Leg)
 		}
@@ -33,16 +33,16 @@ func (c *core) apply(effects []call.Effect) {
 			c.anchor(e.Leg, e.Content)
 		case call.Refuse:
 			c.noteRefusal(e)
-		case call.Review:
+		case call.Reconcile:
 			c.backlog(e.Urgent).Add(e.Leg)
 		case call.Affiliate:
 			c.write(func(ctx context.Context) error { return c.world.Affiliate(ctx, e.User, e.Group) })
-		case call.Advertise:
+		case call.SetPreestablished:
 			c.write(func(ctx context.Context) error { return c.world.SetPreestablished(ctx, e.User, e.Preestablished) })
 		case call.Locate:
 			location := map[string]*model.Location{e.User: {Position: e.At, At: c.world.wall()}}
 			c.write(func(ctx context.Context) error { return c.world.PutLocations(ctx, location) })
-		case call.Seat, call.Unseat, call.Discard, call.Govern, call.Signal:
+		case call.AddMediaLeg, call.RemoveMediaLeg, call.DiscardEarlyMedia, call.SetFloorRules, call.SendCallControl:
 			c.holdVoice(effect)
 		}
 		c.dialogs.Apply(effect, c.now)
@@ -52,7 +52,7 @@ func (c *core) apply(effects []call.Effect) {
 	}
 	for _, leg := range uninvited {
 		c.step(call.Failed{Leg: leg, Response: &model.Message{Status: 503}})
-		c.step(call.Gone{Leg: leg})
+		c.step(call.Closed{Leg: leg})
 	}
 }
 

@@ -29,15 +29,15 @@ import (
 // frontDoor is a real edge that trusts its one client as a core, and keeps what it would offer to the shards.
 type frontDoor struct {
 	client net.Conn
-	offers chan *model.Offer
+	offers chan *model.ForwardedMessage
 	edge   *sip.Edge
 }
 
-func (*frontDoor) Count() uint32                        { return 1 }
-func (*frontDoor) Slot(string) uint32                   { return 0 }
-func (*frontDoor) ShardOf(uint32) uint32                { return 0 }
-func (*frontDoor) Leader(uint32) (string, uint64, bool) { return "n0", 1, true }
-func (d *frontDoor) Offer(_ string, o *model.Offer)     { d.offers <- o }
+func (*frontDoor) Count() uint32                               { return 1 }
+func (*frontDoor) Slot(string) uint32                          { return 0 }
+func (*frontDoor) ShardOf(uint32) uint32                       { return 0 }
+func (*frontDoor) Leader(uint32) (string, uint64, bool)        { return "n0", 1, true }
+func (d *frontDoor) Offer(_ string, o *model.ForwardedMessage) { d.offers <- o }
 
 // lockedStore takes no write once it is frozen, so that one input cannot change the next one's directory.
 type lockedStore struct {
@@ -63,7 +63,7 @@ func newFrontDoor(f *testing.F) *frontDoor {
 	free, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(f, err)
 	free.Close()
-	d := &frontDoor{offers: make(chan *model.Offer, 1000)}
+	d := &frontDoor{offers: make(chan *model.ForwardedMessage, 1000)}
 	d.edge, err = sip.Listen(sip.EdgeConfig{
 		Name: "n0", Address: free.Addr().(*net.TCPAddr).AddrPort(), Exempt: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")},
 		Directory: store.Directory, Shards: d, Logger: slog.New(slog.DiscardHandler),
@@ -77,7 +77,7 @@ func newFrontDoor(f *testing.F) *frontDoor {
 }
 
 // knock returns what the edge makes of a datagram. An OPTIONS after it shows when that is done.
-func (d *frontDoor) knock(t *testing.T, datagram string) (offers []*model.Offer) {
+func (d *frontDoor) knock(t *testing.T, datagram string) (offers []*model.ForwardedMessage) {
 	fence := fmt.Sprint(rand.Uint64())
 	_, _ = d.client.Write([]byte(datagram)) // One that is too large is no input.
 	_, err := fmt.Fprintf(d.client, "OPTIONS sip:x SIP/2.0\r\nv: SIP/2.0/UDP h\r\nf: <sip:a@b>\r\nt: <sip:a@b>\r\ni: %s\r\nCSeq: 1 OPTIONS\r\n\r\n", fence)
@@ -89,7 +89,7 @@ func (d *frontDoor) knock(t *testing.T, datagram string) (offers []*model.Offer)
 	}
 	for len(d.offers) > 0 {
 		o := <-d.offers
-		d.edge.Deliver(&model.Delivery{Settled: []uint64{o.Ticket}})
+		d.edge.Deliver(&model.Delivery{Settled: []uint64{o.RequestId}})
 		offers = append(offers, o)
 	}
 	return offers
@@ -177,7 +177,7 @@ func FuzzBytesToEffects(f *testing.F) {
 			}
 			for _, o := range door.knock(t, datagram) {
 				o.Message.Standing = model.Standing_UNQUESTIONED // The one client speaks for every radio.
-				c.offer(&model.Offer{Ticket: o.Ticket, Message: o.Message, DirectoryChecked: true}, s.now)
+				c.offer(&model.ForwardedMessage{RequestId: o.RequestId, Message: o.Message, DirectoryChecked: true}, s.now)
 			}
 			b.settle(c)
 			s.now += 10

@@ -30,22 +30,22 @@ type loop struct {
 	core *core
 	term *cluster.Term
 
-	stepping *model.Offer
+	stepping *model.ForwardedMessage
 	inFlight *batch
 	pace     pace
 
-	unchecked []*model.Offer // They wait for the directory to be brought up to date.
+	unchecked []*model.ForwardedMessage // They wait for the directory to be brought up to date.
 	checking  bool
 	rushed    bool
 	synced    <-chan struct{} // It is nil once the directory has been up to date in this term.
-	checked   chan []*model.Offer
+	checked   chan []*model.ForwardedMessage
 
 	changed []string // Users whose change is still to be acted on.
 	unmoved []uint64 // Legs that may still send to an earlier leader.
 }
 
 func newLoop(s *Shard, c *core, term *cluster.Term) *loop {
-	return &loop{Shard: s, core: c, term: term, checked: make(chan []*model.Offer, 1), unmoved: slices.Collect(maps.Keys(c.anchors.legs))}
+	return &loop{Shard: s, core: c, term: term, checked: make(chan []*model.ForwardedMessage, 1), unmoved: slices.Collect(maps.Keys(c.anchors.legs))}
 }
 
 // run returns when the term has ended. What was not committed by then is dropped, and was promised to nobody.
@@ -114,7 +114,7 @@ func (l *loop) run(ctx context.Context) {
 		case checked := <-l.checked:
 			l.checking = false
 			for _, o := range checked {
-				l.step(&model.Offer{Ticket: o.Ticket, Message: o.Message, DirectoryChecked: true})
+				l.step(&model.ForwardedMessage{RequestId: o.RequestId, Message: o.Message, DirectoryChecked: true})
 			}
 		case run := <-l.queries:
 			run(l)
@@ -155,7 +155,7 @@ func setTimer(t *time.Timer, at, now int64) {
 }
 
 // takeOffers steps a message, and a stride of those that wait behind it.
-func (l *loop) takeOffers(o *model.Offer) {
+func (l *loop) takeOffers(o *model.ForwardedMessage) {
 	for taken := 1; ; taken++ {
 		if !l.step(o) {
 			l.unchecked = append(l.unchecked, o)

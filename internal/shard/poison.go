@@ -7,7 +7,7 @@ import (
 )
 
 // step offers a message to the core, and notes which, in case it is the last.
-func (l *loop) step(o *model.Offer) bool {
+func (l *loop) step(o *model.ForwardedMessage) bool {
 	l.stepping = o
 	taken := l.core.offer(o, l.term.Now())
 	l.stepping = nil
@@ -27,5 +27,5 @@ func (l *loop) survive() {
 	msg := o.Message
 	l.Logger.Error("a message made the shard fail", "shard", l.ID, "method", msg.Method, "status", msg.Status,
 		"from", msg.Flow.Remote, "panic", recover(), "stack", string(debug.Stack()))
-	l.Cluster.Deliver(msg.Flow.Edge, &model.Delivery{Failed: []uint64{o.Ticket}})
+	l.Cluster.Deliver(msg.Flow.Edge, &model.Delivery{Failed: []uint64{o.RequestId}})
 }

@@ -23,7 +23,7 @@ func TestAPanicEndsOnlyTheTerm(t *testing.T) {
 	}
 	func(l *loop) {
 		defer l.survive()
-		l.takeOffers(&model.Offer{Ticket: 7, Message: &model.Message{Flow: &model.Flow{Edge: "n2"}}})
+		l.takeOffers(&model.ForwardedMessage{RequestId: 7, Message: &model.Message{Flow: &model.Flow{Edge: "n2"}}})
 	}(broken())
 	require.Equal(t, []uint64{7}, box.deliveries["n2"].GetFailed())
 	require.NotPanics(t, func() {

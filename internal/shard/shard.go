@@ -55,7 +55,7 @@ type Config struct {
 type Shard struct {
 	Config
 	world   *world
-	offers  chan *model.Offer
+	offers  chan *model.ForwardedMessage
 	queries chan func(*loop) // Each is run by the loop.
 	nudges  wake.Signal      // Users, nodes or the trail have changed.
 	rushes  wake.Signal      // The offers must not wait for the next beat.
@@ -84,13 +84,13 @@ func New(cfg Config) *Shard {
 			Directory: cfg.Directory, Nodes: cfg.Cluster, shard: cfg.ID, random: rand.NewChaCha8(seed),
 			wall: func() int64 { return time.Now().UnixMilli() },
 		},
-		offers: make(chan *model.Offer, maxOffers), queries: make(chan func(*loop)), nudges: wake.NewSignal(), rushes: wake.NewSignal(),
+		offers: make(chan *model.ForwardedMessage, maxOffers), queries: make(chan func(*loop)), nudges: wake.NewSignal(), rushes: wake.NewSignal(),
 		leading: never, stopCoasting: func() *core { return nil },
 	}
 }
 
 // Offer queues a message. It never blocks.
-func (s *Shard) Offer(o *model.Offer) {
+func (s *Shard) Offer(o *model.ForwardedMessage) {
 	select {
 	case s.offers <- o:
 		if o.Message.Urgent || len(s.offers) == stride {

@@ -97,7 +97,7 @@ type simNode struct {
 	host    netip.Addr
 	alive   bool
 	tickets uint64
-	waiting []*model.Offer
+	waiting []*model.ForwardedMessage
 
 	legs    map[uint64]media.Leg
 	talkers map[uint64]uint64
@@ -296,10 +296,10 @@ func (s *sim) membersChanged() {
 	})
 }
 
-func (s *sim) offer(o *model.Offer) {
+func (s *sim) offer(o *model.ForwardedMessage) {
 	s.asLeader(1, func() {
 		if !s.core.offer(o, s.now) {
-			s.offer(&model.Offer{Ticket: o.Ticket, Message: o.Message, DirectoryChecked: true})
+			s.offer(&model.ForwardedMessage{RequestId: o.RequestId, Message: o.Message, DirectoryChecked: true})
 		}
 	})
 }
@@ -326,7 +326,7 @@ func (n *simNode) receiveInner(data []byte) {
 
 func (n *simNode) carry(msg *model.Message) {
 	n.tickets++
-	o := &model.Offer{Ticket: n.tickets, Message: msg}
+	o := &model.ForwardedMessage{RequestId: n.tickets, Message: msg}
 	n.waiting = append(n.waiting, o)
 	n.sim.offer(o)
 }
@@ -351,8 +351,8 @@ func (n *simNode) Deliver(name string, d *model.Delivery) {
 		if !edge.alive {
 			return
 		}
-		edge.waiting = slices.DeleteFunc(edge.waiting, func(o *model.Offer) bool {
-			return slices.Contains(d.Settled, o.Ticket) || slices.Contains(d.Unmatched, o.Ticket)
+		edge.waiting = slices.DeleteFunc(edge.waiting, func(o *model.ForwardedMessage) bool {
+			return slices.Contains(d.Settled, o.RequestId) || slices.Contains(d.Unmatched, o.RequestId)
 		})
 		for _, out := range d.Messages {
 			if out.Flow.Inner {

@@ -25,12 +25,12 @@ type voiceChange struct {
 func (c *core) holdVoice(effect call.Effect) {
 	change := voiceChange{effect: effect}
 	switch e := effect.(type) {
-	case call.Seat:
+	case call.AddMediaLeg:
 		if c.anchors.legs[e.Leg] == nil {
 			return
 		}
 		change.leg = c.relayLeg(e)
-	case call.Unseat:
+	case call.RemoveMediaLeg:
 		c.anchors.release(e.Leg)
 	}
 	c.batch.voice = append(c.batch.voice, change)
@@ -40,11 +40,11 @@ func (c *core) holdVoice(effect call.Effect) {
 func (c *core) releaseVoice(changes []voiceChange) []media.Datagram {
 	for _, change := range changes {
 		switch e := change.effect.(type) {
-		case call.Seat:
+		case call.AddMediaLeg:
 			c.relay.Apply(media.Plan{Legs: []media.Leg{change.leg}})
-		case call.Unseat:
+		case call.RemoveMediaLeg:
 			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
-		case call.Discard: // The Seat that follows puts it back.
+		case call.DiscardEarlyMedia: // The Seat that follows puts it back.
 			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
 		}
 		c.floors.Apply(change.effect, c.now)
@@ -58,9 +58,9 @@ func (c *core) releaseVoice(changes []voiceChange) []media.Datagram {
 }
 
 // resumeVoice gives the relay and the floors the calls of a new term, and returns the legs that got no ports.
-func (c *core) resumeVoice(seats []call.Seat, floors []*model.Floor) (unplaced []uint64) {
+func (c *core) resumeVoice(seats []call.AddMediaLeg, floors []*model.Floor) (unplaced []uint64) {
 	var legs []media.Leg
-	seats = slices.DeleteFunc(seats, func(seat call.Seat) bool {
+	seats = slices.DeleteFunc(seats, func(seat call.AddMediaLeg) bool {
 		if !c.anchors.seat(seat, c.dialogs.Flow(seat.Leg)) {
 			unplaced = append(unplaced, seat.Leg)
 			return true
@@ -161,7 +161,7 @@ func planOf(out fsm.FloorOutput) (plan media.Plan) {
 	return plan
 }
 
-func (c *core) relayLeg(seat call.Seat) media.Leg {
+func (c *core) relayLeg(seat call.AddMediaLeg) media.Leg {
 	anchor, audio, codec := c.anchors.legs[seat.Leg], seat.Media.Audio, seat.Media.Audio.Formats[0]
 	leg := media.Leg{
 		ID: seat.Leg, Call: seat.Session, Lane: int(anchor.Lane),
@@ -186,7 +186,7 @@ func (c *core) relayLeg(seat call.Seat) media.Leg {
 }
 
 // namedAddresses returns where a leg's SDP asks for RTP, RTCP (RFC 3605, RFC 5761) and floor messages.
-func namedAddresses(seat call.Seat) (rtp, rtcp, floor netip.AddrPort) {
+func namedAddresses(seat call.AddMediaLeg) (rtp, rtcp, floor netip.AddrPort) {
 	audio := seat.Media.Audio
 	rtp, rtcp = addrPort(audio.Address, audio.Port), addrPort(audio.Address, cmp.Or(audio.RtcpPort, audio.Port+1))
 	if audio.RtcpMux {
