@@ -178,7 +178,7 @@ func (c *Calls) callingAlias(req *model.Message) string {
 	if claimed, partner := req.Body.Info.GetCallingAlias(), c.env.Partner(req.User); partner != nil && partner == c.env.Partner(claimed) {
 		return claimed
 	}
-	return model.HoldingOf(c.env.Holdings(req.User), req.Body.Info.GetCallingAlias()).GetAlias()
+	return model.FindActiveAlias(c.env.Holdings(req.User), req.Body.Info.GetCallingAlias()).GetAlias()
 }
 
 // calledAlias returns the alias that was called, now or before a 300, if the callee can stand for it.

@@ -273,7 +273,7 @@ func TestRegisteringWithTheNewPasswordRestoresTheTrust(t *testing.T) {
 }
 
 func (b *border) provisionAnew(file string) {
-	_, _, err := b.directory.Amend(b.t.Context(), directory.Amendment{
+	_, _, err := b.directory.Update(b.t.Context(), directory.Update{
 		Edit: func(*model.Provisioning) (*model.Provisioning, []string, error) {
 			return provision.Parse("system", []byte(file))
 		},

@@ -46,7 +46,8 @@ func backupCommand() *cobra.Command {
 		},
 	}
 	client.define(cmd.Flags())
-	cmd.Flags().StringArrayVar(&salvage, "from-data", nil, "read this data `directory` of a stopped node instead; give one for each survivor of a lost quorum")
+	cmd.Flags().StringArrayVar(&salvage, "from-data", nil,
+		"read this data `directory` of a stopped node instead; give one for each survivor of a lost quorum")
 	return cmd
 }
 

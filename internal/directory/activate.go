@@ -9,13 +9,13 @@ import (
 )
 
 // Activate sets the functional aliases that a user holds (TS 24.379 9A.2.2.2.3).
-// wish may change the publication, and returns the whole wanted set, or nil to leave
+// request may change the publication, and returns the whole wanted set, or nil to leave
 // the aliases as they are. now is Unix time.
-func (d *Directory) Activate(ctx context.Context, user string, now int64, wish func(*model.Publication) *model.Presence) error {
+func (d *Directory) Activate(ctx context.Context, user string, now int64, request func(*model.Publication) *model.Presence) error {
 	return d.transact(ctx, func(tx *transaction) {
 		a, registration := draft(tx, &d.activations, activationKey, user), observe(tx, &d.registrations, registrationKey, user)
 		a.Publication = cmp.Or(a.Publication, &model.Publication{})
-		wanted := wish(a.Publication)
+		wanted := request(a.Publication)
 		if wanted == nil {
 			return
 		}
@@ -28,18 +28,18 @@ func (d *Directory) Activate(ctx context.Context, user string, now int64, wish f
 				continue
 			}
 			mayTakeOver := alias.Takeover && d.Role(user).Allows(model.AliasTakeover)
-			switch holding := model.HoldingOf(held, id); {
-			case holding != nil:
-				a.Holdings = append(a.Holdings, holding)
+			switch active := model.FindActiveAlias(held, id); {
+			case active != nil:
+				a.Holdings = append(a.Holdings, active)
 			case tx.makeRoom(alias.Alias, mayTakeOver && wanted.TakeOver, now):
-				a.Holdings = append(a.Holdings, &model.Holding{Alias: id, Since: now})
+				a.Holdings = append(a.Holdings, &model.ActiveAlias{Alias: id, Since: now})
 				tx.noteAlias(model.AuditEvent_ALIAS_TAKEN, user, id, "")
 			case mayTakeOver:
 				a.TakeoverPossible = append(a.TakeoverPossible, id)
 			}
 		}
 		for _, h := range held {
-			if model.HoldingOf(a.Holdings, h.Alias) == nil {
+			if model.FindActiveAlias(a.Holdings, h.Alias) == nil {
 				tx.noteAlias(model.AuditEvent_ALIAS_RELEASED, user, h.Alias, "")
 			}
 		}
@@ -57,16 +57,17 @@ func (tx *transaction) makeRoom(alias *model.Alias, takeOver bool, now int64) bo
 	}
 	// Every new holder changes this record, so two cannot both take the last place.
 	d := tx.d
-	draft(tx, &d.turnstiles, turnstileKey, alias.Id).Count++
+	draft(tx, &d.aliasVersions, aliasVersionKey, alias.Id).Count++
 
 	holders, longest, since := 0, "", now+1
 	for _, user := range alias.Users {
-		if model.HoldingOf(d.Activation(user).GetHoldings(), alias.Id) == nil {
+		if model.FindActiveAlias(d.Activation(user).GetHoldings(), alias.Id) == nil {
 			continue
 		}
 		held := observe(tx, &d.activations, activationKey, user).Held(observe(tx, &d.registrations, registrationKey, user), now)
-		if h := model.HoldingOf(held, alias.Id); h != nil {
-			if holders++; h.Since < since || longest == "" {
+		if h := model.FindActiveAlias(held, alias.Id); h != nil {
+			holders++
+			if h.Since < since || longest == "" {
 				longest, since = user, h.Since
 			}
 		}
@@ -76,7 +77,7 @@ func (tx *transaction) makeRoom(alias *model.Alias, takeOver bool, now int64) bo
 	}
 	if takeOver {
 		displaced := draft(tx, &d.activations, activationKey, longest)
-		displaced.Holdings = slices.DeleteFunc(displaced.Holdings, func(h *model.Holding) bool { return h.Alias == alias.Id })
+		displaced.Holdings = slices.DeleteFunc(displaced.Holdings, func(h *model.ActiveAlias) bool { return h.Alias == alias.Id })
 		displaced.Version++
 		tx.noteAlias(model.AuditEvent_ALIAS_RELEASED, longest, alias.Id, "taken over")
 		forgetCause(displaced.Publication)

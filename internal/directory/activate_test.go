@@ -90,7 +90,7 @@ func (o *office) takeOver(user string) {
 
 func (o *office) holders(alias string) (users []string) {
 	for _, user := range []string{"ann", "bob", "cat", "dan", "eve"} {
-		if model.HoldingOf(o.Activation(user).Held(o.Registration(user), o.now), alias) != nil {
+		if model.FindActiveAlias(o.Activation(user).Held(o.Registration(user), o.now), alias) != nil {
 			users = append(users, user)
 		}
 	}
@@ -104,19 +104,45 @@ func TestWhoComesToHoldAnAlias(t *testing.T) {
 		story    func(*office)
 		holders  []string
 	}{
-		"any number without a limit": {0, false, func(o *office) { o.activate("bob", "desk"); o.activate("cat", "desk") }, []string{"ann", "bob", "cat"}},
-		"only its own users":         {0, false, func(o *office) { o.activate("eve", "desk") }, []string{"ann"}},
-		"only registered users":      {0, false, func(o *office) { o.deregister("bob"); o.activate("bob", "desk"); o.register("bob", 1, registrationEnd) }, []string{"ann"}},
-		"no more than its limit":     {2, false, func(o *office) { o.activate("bob", "desk"); o.activate("cat", "desk") }, []string{"ann", "bob"}},
+		"any number without a limit": {0, false, func(o *office) {
+			o.activate("bob", "desk")
+			o.activate("cat", "desk")
+		}, []string{"ann", "bob", "cat"}},
+		"only its own users": {0, false, func(o *office) { o.activate("eve", "desk") }, []string{"ann"}},
+		"only registered users": {0, false, func(o *office) {
+			o.deregister("bob")
+			o.activate("bob", "desk")
+			o.register("bob", 1, registrationEnd)
+		}, []string{"ann"}},
+		"no more than its limit": {2, false, func(o *office) {
+			o.activate("bob", "desk")
+			o.activate("cat", "desk")
+		}, []string{"ann", "bob"}},
 
-		"a holder who asks again keeps its place":    {1, false, func(o *office) { o.activate("ann", "desk", "gate") }, []string{"ann"}},
-		"a refresh changes nothing":                  {1, false, func(o *office) { o.publish("ann", nil) }, []string{"ann"}},
-		"leaving it out frees the place":             {1, false, func(o *office) { o.activate("ann", "gate"); o.activate("bob", "desk") }, []string{"bob"}},
-		"deregistration frees the place":             {1, false, func(o *office) { o.deregister("ann"); o.activate("bob", "desk") }, []string{"bob"}},
-		"a registration that lapses frees the place": {1, false, func(o *office) { o.register("ann", 1, o.now+1); o.activate("bob", "desk") }, []string{"bob"}},
-		"registering anew does not bring it back":    {1, false, func(o *office) { o.deregister("ann"); o.register("ann", 2, registrationEnd) }, nil},
+		"a holder who asks again keeps its place": {1, false, func(o *office) { o.activate("ann", "desk", "gate") }, []string{"ann"}},
+		"a refresh changes nothing":               {1, false, func(o *office) { o.publish("ann", nil) }, []string{"ann"}},
+		"leaving it out frees the place": {1, false, func(o *office) {
+			o.activate("ann", "gate")
+			o.activate("bob", "desk")
+		}, []string{"bob"}},
+		"deregistration frees the place": {1, false, func(o *office) {
+			o.deregister("ann")
+			o.activate("bob", "desk")
+		}, []string{"bob"}},
+		"a registration that lapses frees the place": {1, false, func(o *office) {
+			o.register("ann", 1, o.now+1)
+			o.activate("bob", "desk")
+		}, []string{"bob"}},
+		"registering anew does not bring it back": {1, false, func(o *office) {
+			o.deregister("ann")
+			o.register("ann", 2, registrationEnd)
+		}, nil},
 
-		"a take-over displaces the longest holder":      {2, true, func(o *office) { o.activate("dan", "desk"); o.takeOver("bob"); o.takeOver("cat") }, []string{"bob", "cat"}},
+		"a take-over displaces the longest holder": {2, true, func(o *office) {
+			o.activate("dan", "desk")
+			o.takeOver("bob")
+			o.takeOver("cat")
+		}, []string{"bob", "cat"}},
 		"a take-over displaces nobody if there is room": {2, true, func(o *office) { o.takeOver("bob") }, []string{"ann", "bob"}},
 		"no take-over unless it is asked for":           {1, true, func(o *office) { o.activate("bob", "desk") }, []string{"ann"}},
 		"no take-over unless the alias allows it":       {1, false, func(o *office) { o.takeOver("bob") }, []string{"ann"}},
@@ -149,7 +175,7 @@ func TestActivationKeepsWhatItCanAndSinceWhen(t *testing.T) {
 	o.activate("ann", "gate")
 	o.activate("ann", "unknown", "gate", "desk", "desk")
 	want := &model.Activation{
-		Holdings: []*model.Holding{{Alias: "desk", Since: 2}, {Alias: "gate", Since: 1}},
+		Holdings: []*model.ActiveAlias{{Alias: "desk", Since: 2}, {Alias: "gate", Since: 1}},
 		Epoch:    1, Version: 2, Publication: &model.Publication{Id: "by ann"},
 	}
 	require.True(t, want.EqualVT(o.Activation("ann")), o.Activation("ann"))

@@ -22,7 +22,7 @@ const (
 	affiliationKey  = "a"
 	aliasKey        = "f"
 	activationKey   = "h"
-	turnstileKey    = "t"
+	aliasVersionKey = "t"
 	locationKey     = "l"
 	auditKey        = "x"
 	tokenKey        = "k"
@@ -46,9 +46,9 @@ type tables struct {
 	affiliations  map[string]*model.Affiliation
 	aliases       map[string]*alias.Alias
 	activations   map[string]*model.Activation
-	turnstiles    map[string]*model.Turnstile
+	aliasVersions map[string]*model.AliasVersion
 	locations     map[string]*model.Location
-	unfiled       map[string]*model.AuditChunk
+	pendingAudit  map[string]*model.AuditChunk
 	tokens        map[string]*model.Token
 	// partnerAffiliations is those affiliations that have a group in a partner's domain.
 	partnerAffiliations map[string]*model.Affiliation
@@ -57,7 +57,7 @@ type tables struct {
 	// unreadable is the keys whose values could not be decoded. The tables lack those records.
 	unreadable       map[string]bool
 	unreadableByKind map[string]int
-	// revision changes with every amendment, so that each is checked against all the others.
+	// revision changes with every Update, so that each is checked against all the others.
 	revision []byte
 }
 
@@ -69,12 +69,12 @@ func newTables() tables {
 		groups:        map[string]*model.Group{},
 		memberships:   map[string][]string{},
 		aliases:       map[string]*alias.Alias{},
-		unfiled:       map[string]*model.AuditChunk{},
+		pendingAudit:  map[string]*model.AuditChunk{},
 		registrations: map[string]*model.Registration{},
 		logins:        map[string][]string{},
 		affiliations:  map[string]*model.Affiliation{},
 		activations:   map[string]*model.Activation{},
-		turnstiles:    map[string]*model.Turnstile{},
+		aliasVersions: map[string]*model.AliasVersion{},
 		locations:     map[string]*model.Location{},
 		tokens:        map[string]*model.Token{},
 
@@ -90,8 +90,8 @@ func (t tables) clone() tables {
 	t.roles, t.users, t.identities = maps.Clone(t.roles), maps.Clone(t.users), maps.Clone(t.identities)
 	t.groups, t.memberships = maps.Clone(t.groups), maps.Clone(t.memberships)
 	t.registrations, t.logins, t.affiliations = maps.Clone(t.registrations), maps.Clone(t.logins), maps.Clone(t.affiliations)
-	t.aliases, t.activations, t.turnstiles = maps.Clone(t.aliases), maps.Clone(t.activations), maps.Clone(t.turnstiles)
-	t.locations, t.unfiled, t.tokens = maps.Clone(t.locations), maps.Clone(t.unfiled), maps.Clone(t.tokens)
+	t.aliases, t.activations, t.aliasVersions = maps.Clone(t.aliases), maps.Clone(t.activations), maps.Clone(t.aliasVersions)
+	t.locations, t.pendingAudit, t.tokens = maps.Clone(t.locations), maps.Clone(t.pendingAudit), maps.Clone(t.tokens)
 	t.partnerAffiliations, t.stored = maps.Clone(t.partnerAffiliations), maps.Clone(t.stored)
 	t.unreadable, t.unreadableByKind = maps.Clone(t.unreadable), maps.Clone(t.unreadableByKind)
 	return t
@@ -196,7 +196,7 @@ func (t *tables) applyOne(c cluster.Change, users []string) ([]string, error) {
 	case aliasKey:
 		return users, t.putAlias(id, c.Value)
 	case auditKey:
-		return users, put(t.unfiled, id, c.Value)
+		return users, put(t.pendingAudit, id, c.Value)
 	case locationKey:
 		return users, put(t.locations, id, c.Value)
 	case tokenKey:
@@ -211,9 +211,9 @@ func (t *tables) applyOne(c cluster.Change, users []string) ([]string, error) {
 	case activationKey:
 		t.keepStored(c)
 		return append(users, id), put(t.activations, id, c.Value)
-	case turnstileKey:
+	case aliasVersionKey:
 		t.keepStored(c)
-		return users, put(t.turnstiles, id, c.Value)
+		return users, put(t.aliasVersions, id, c.Value)
 	}
 	return users, nil
 }

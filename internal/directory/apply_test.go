@@ -16,11 +16,11 @@ const firstUser = "sip:user0@x.org"
 // largeChanges returns commits that add many users, register one, and delete them all with their groups' members.
 func largeChanges(t *testing.T) [][]cluster.Change {
 	source := withEmptyGroups(t)
-	source.amend(t, importOf(maxInPlace+1))
+	source.update(t, importOf(maxInPlace+1))
 	require.NoError(t, source.EditRegistration(t.Context(), firstUser, func(r *model.Registration) {
 		r.Bindings = []*model.Binding{{ExpiresAt: 1, PublicIdentity: "sip:radio@x.org"}}
 	}))
-	source.amend(t, provision.File("", emptyGroups(), nil, true))
+	source.update(t, provision.File("", emptyGroups(), nil, true))
 	return source.commits
 }
 

@@ -15,7 +15,7 @@ import (
 )
 
 // The directory's audit events are committed with the changes that they tell of. They
-// wait here until the first shard has taken them into its trail.
+// wait here until the first shard has taken them into its audit log.
 
 // audited returns the change that records some events. Keys sort by time.
 func audited(events ...*model.AuditEvent) cluster.Change {
@@ -26,15 +26,15 @@ func audited(events ...*model.AuditEvent) cluster.Change {
 	return change(fmt.Sprintf("%s%012x%s", auditKey, now, rand.Text()[:12]), &model.AuditChunk{Events: events})
 }
 
-// Unfiled returns the audit events that are waiting, by key.
-func (d *Directory) Unfiled() map[string]*model.AuditChunk {
+// PendingAudit returns the audit events that are waiting, by key.
+func (d *Directory) PendingAudit() map[string]*model.AuditChunk {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	return maps.Clone(d.unfiled)
+	return maps.Clone(d.pendingAudit)
 }
 
-// Filed deletes audit events that a shard has committed.
-func (d *Directory) Filed(ctx context.Context, keys []string) error {
+// DeletePendingAudit deletes audit events that a shard has committed.
+func (d *Directory) DeletePendingAudit(ctx context.Context, keys []string) error {
 	changes := make([]cluster.Change, len(keys))
 	for i, key := range keys {
 		changes[i].Key = auditKey + key
@@ -42,11 +42,11 @@ func (d *Directory) Filed(ctx context.Context, keys []string) error {
 	return d.store.UpdateDirectory(ctx, nil, changes)
 }
 
-// eventsInFull is how many users one amendment may change and still have an audit event for each.
+// eventsInFull is how many users one Update may change and still have an audit event for each.
 // Past it, one event names that many.
 const eventsInFull = 1000
 
-func eventsOf(changes []provision.Change, a Amendment) (events []*model.AuditEvent) {
+func eventsOf(changes []provision.Change, a Update) (events []*model.AuditEvent) {
 	note := func(detail string, others ...string) *model.AuditEvent {
 		e := &model.AuditEvent{Kind: model.AuditEvent_PROVISIONED, Operator: a.Operator, Detail: a.Means + ": " + detail, Others: others}
 		events = append(events, e)

@@ -34,12 +34,12 @@ type Directory struct {
 	mu       sync.RWMutex
 	tables
 	snapshot atomic.Pointer[model.Provisioning] // Or nil, until it is next asked for.
-	amending chan struct{}                      // Holds a token while this node amends.
+	updating chan struct{}                      // Holds a token while this node runs Update.
 }
 
 // New returns an empty directory, which Apply fills.
 func New(store Store) *Directory {
-	return &Directory{store: store, tables: newTables(), amending: make(chan struct{}, 1)}
+	return &Directory{store: store, tables: newTables(), updating: make(chan struct{}, 1)}
 }
 
 func read[V any](d *Directory, records *map[string]V, id string) V {

@@ -37,10 +37,13 @@ func (d *Directory) Owner(identity string) string {
 
 // EditBindings commits what edit makes of the valid bindings of a public identity. They go to
 // holder, or for "" stay where they are. It returns who has them. edit may run again.
-func (d *Directory) EditBindings(ctx context.Context, identity, holder string, now int64, edit func([]*model.Binding) []*model.Binding) (has string, err error) {
+func (d *Directory) EditBindings(
+	ctx context.Context, identity, holder string, now int64, edit func([]*model.Binding) []*model.Binding,
+) (has string, err error) {
 	err = d.transact(ctx, func(tx *transaction) {
 		had := d.Holder(identity, now)
-		if has = holder; has == "" {
+		has = holder
+		if has == "" {
 			has = had
 		}
 		// A binding names its identity only where that is not its holder's own.
@@ -59,7 +62,8 @@ func (d *Directory) EditBindings(ctx context.Context, identity, holder string, n
 			if b.PublicIdentity != markFor(had) {
 				return false
 			}
-			if moving = append(moving, b); has != had {
+			moving = append(moving, b)
+			if has != had {
 				b.AutomaticAnswer = nil // Settings are the user's.
 			}
 			return true

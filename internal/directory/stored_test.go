@@ -49,7 +49,8 @@ func TestARecordThatAnotherBuildEncodedCanBeChanged(t *testing.T) {
 
 func TestAnUnreadableRecordSpoilsOnlyItself(t *testing.T) {
 	kinds := []string{
-		systemKey, roleKey, userKey, groupKey, registrationKey, affiliationKey, aliasKey, activationKey, turnstileKey, locationKey, auditKey, tokenKey,
+		systemKey, roleKey, userKey, groupKey, registrationKey, affiliationKey,
+		aliasKey, activationKey, aliasVersionKey, locationKey, auditKey, tokenKey,
 	}
 	for _, kind := range kinds {
 		for _, reset := range []bool{false, true} {

@@ -23,7 +23,8 @@ func (d *Directory) Tokens() []*model.Token {
 // AddToken reports whether the name was free.
 func (d *Directory) AddToken(ctx context.Context, t *model.Token, detail string) (added bool, err error) {
 	err = d.transact(ctx, func(tx *transaction) {
-		if added = observe(tx, &d.tokens, tokenKey, t.Name) == nil; added {
+		added = observe(tx, &d.tokens, tokenKey, t.Name) == nil
+		if added {
 			tx.putToken(t.Name, t, t.Creator, detail)
 		}
 	})
@@ -33,7 +34,8 @@ func (d *Directory) AddToken(ctx context.Context, t *model.Token, detail string)
 // RevokeToken reports whether there was such a token.
 func (d *Directory) RevokeToken(ctx context.Context, name, operator string) (revoked bool, err error) {
 	err = d.transact(ctx, func(tx *transaction) {
-		if revoked = observe(tx, &d.tokens, tokenKey, name) != nil; revoked {
+		revoked = observe(tx, &d.tokens, tokenKey, name) != nil
+		if revoked {
 			tx.putToken(name, nil, operator, "revoked the token "+name)
 		}
 	})

@@ -40,7 +40,7 @@ func (tx *transaction) commit(ctx context.Context) error {
 	if len(tx.events) > 0 {
 		changes = append(changes, audited(tx.events...))
 	}
-	return tx.d.update(ctx, tx.expect, changes)
+	return tx.d.submit(ctx, tx.expect, changes)
 }
 
 // maxCommit leaves room below the cluster's own limit on an update, in bytes.
@@ -49,7 +49,7 @@ const maxCommit = 100 << 20
 // ErrTooLarge refuses a change for good: to ask again is of no use.
 var ErrTooLarge = fmt.Errorf("one change may store %d MiB, or about 300,000 users: make this one in parts", maxCommit>>20)
 
-func (d *Directory) update(ctx context.Context, expect, changes []cluster.Change) error {
+func (d *Directory) submit(ctx context.Context, expect, changes []cluster.Change) error {
 	size := 0
 	for _, c := range changes {
 		size += len(c.Key) + len(c.Value)

@@ -11,7 +11,7 @@ import (
 var kindNames = map[string]string{
 	systemKey: "system", roleKey: "role", userKey: "user", groupKey: "group", aliasKey: "alias", tokenKey: "token",
 	registrationKey: "registration", affiliationKey: "affiliation", activationKey: "activation", locationKey: "location",
-	turnstileKey: "alias version", auditKey: "audit",
+	aliasVersionKey: "alias version", auditKey: "audit",
 }
 
 // Err returns nil while every record can be read. Otherwise this node's copy lacks the records that

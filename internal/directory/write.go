@@ -25,10 +25,9 @@ func (d *Directory) Provision(ctx context.Context, p *model.Provisioning) (bool,
 	for _, a := range p.Aliases {
 		changes = append(changes, change(aliasKey+a.Id, a))
 	}
-	changes = append(changes, audited(&model.AuditEvent{
-		Kind: model.AuditEvent_PROVISIONED, Detail: fmt.Sprintf("the empty directory was filled: users %d, groups %d, aliases %d", len(p.Users), len(p.Groups), len(p.Aliases)),
-	}))
-	err := d.update(ctx, []cluster.Change{{Key: systemKey}}, changes)
+	detail := fmt.Sprintf("the empty directory was filled: users %d, groups %d, aliases %d", len(p.Users), len(p.Groups), len(p.Aliases))
+	changes = append(changes, audited(&model.AuditEvent{Kind: model.AuditEvent_PROVISIONED, Detail: detail}))
+	err := d.submit(ctx, []cluster.Change{{Key: systemKey}}, changes)
 	if errors.Is(err, cluster.ErrConflict) {
 		return false, nil
 	}

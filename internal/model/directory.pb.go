@@ -1702,6 +1702,7 @@ func (x *Activation) GetPublication() *Publication {
 	return nil
 }
 
+// Holding is one alias that a user has activated. Go code calls it ActiveAlias.
 type Holding struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Alias string                 `protobuf:"bytes,1,opt,name=alias,proto3" json:"alias,omitempty"`
@@ -1755,28 +1756,29 @@ func (x *Holding) GetSince() int64 {
 	return 0
 }
 
-// Turnstile counts the attempts to activate an alias that has a limit of holders.
-type Turnstile struct {
+// AliasVersion rises with each attempt to activate an alias that has a limit of holders. So two attempts
+// at once conflict, and cannot both take the last place.
+type AliasVersion struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Count         uint64                 `protobuf:"varint,1,opt,name=count,proto3" json:"count,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Turnstile) Reset() {
-	*x = Turnstile{}
+func (x *AliasVersion) Reset() {
+	*x = AliasVersion{}
 	mi := &file_internal_model_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Turnstile) String() string {
+func (x *AliasVersion) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Turnstile) ProtoMessage() {}
+func (*AliasVersion) ProtoMessage() {}
 
-func (x *Turnstile) ProtoReflect() protoreflect.Message {
+func (x *AliasVersion) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_model_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -1788,12 +1790,12 @@ func (x *Turnstile) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Turnstile.ProtoReflect.Descriptor instead.
-func (*Turnstile) Descriptor() ([]byte, []int) {
+// Deprecated: Use AliasVersion.ProtoReflect.Descriptor instead.
+func (*AliasVersion) Descriptor() ([]byte, []int) {
 	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
 }
 
-func (x *Turnstile) GetCount() uint64 {
+func (x *AliasVersion) GetCount() uint64 {
 	if x != nil {
 		return x.Count
 	}
@@ -2024,8 +2026,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\vpublication\x18\x05 \x01(\v2\x15.holdfast.PublicationR\vpublication\"5\n" +
 	"\aHolding\x12\x14\n" +
 	"\x05alias\x18\x01 \x01(\tR\x05alias\x12\x14\n" +
-	"\x05since\x18\x02 \x01(\x03R\x05since\"!\n" +
-	"\tTurnstile\x12\x14\n" +
+	"\x05since\x18\x02 \x01(\x03R\x05since\"$\n" +
+	"\fAliasVersion\x12\x14\n" +
 	"\x05count\x18\x01 \x01(\x04R\x05count\"r\n" +
 	"\vPublication\x12\x1b\n" +
 	"\tclient_id\x18\x01 \x01(\tR\bclientId\x12\x0e\n" +
@@ -2068,7 +2070,7 @@ var file_internal_model_directory_proto_goTypes = []any{
 	(*Affiliation)(nil),  // 18: holdfast.Affiliation
 	(*Activation)(nil),   // 19: holdfast.Activation
 	(*Holding)(nil),      // 20: holdfast.Holding
-	(*Turnstile)(nil),    // 21: holdfast.Turnstile
+	(*AliasVersion)(nil), // 21: holdfast.AliasVersion
 	(*Publication)(nil),  // 22: holdfast.Publication
 	(*Position)(nil),     // 23: holdfast.Position
 }

@@ -616,11 +616,11 @@ func (m *Holding) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
-func (m *Turnstile) CloneVT() *Turnstile {
+func (m *AliasVersion) CloneVT() *AliasVersion {
 	if m == nil {
-		return (*Turnstile)(nil)
+		return (*AliasVersion)(nil)
 	}
-	r := new(Turnstile)
+	r := new(AliasVersion)
 	r.Count = m.Count
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -629,7 +629,7 @@ func (m *Turnstile) CloneVT() *Turnstile {
 	return r
 }
 
-func (m *Turnstile) CloneMessageVT() proto.Message {
+func (m *AliasVersion) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
@@ -1573,7 +1573,7 @@ func (this *Holding) EqualMessageVT(thatMsg proto.Message) bool {
 	}
 	return this.EqualVT(that)
 }
-func (this *Turnstile) EqualVT(that *Turnstile) bool {
+func (this *AliasVersion) EqualVT(that *AliasVersion) bool {
 	if this == that {
 		return true
 	} else if this == nil || that == nil {
@@ -1585,8 +1585,8 @@ func (this *Turnstile) EqualVT(that *Turnstile) bool {
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
-func (this *Turnstile) EqualMessageVT(thatMsg proto.Message) bool {
-	that, ok := thatMsg.(*Turnstile)
+func (this *AliasVersion) EqualMessageVT(thatMsg proto.Message) bool {
+	that, ok := thatMsg.(*AliasVersion)
 	if !ok {
 		return false
 	}
@@ -3243,7 +3243,7 @@ func (m *Holding) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
-func (m *Turnstile) MarshalVT() (dAtA []byte, err error) {
+func (m *AliasVersion) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
 	}
@@ -3256,12 +3256,12 @@ func (m *Turnstile) MarshalVT() (dAtA []byte, err error) {
 	return dAtA[:n], nil
 }
 
-func (m *Turnstile) MarshalToVT(dAtA []byte) (int, error) {
+func (m *AliasVersion) MarshalToVT(dAtA []byte) (int, error) {
 	size := m.SizeVT()
 	return m.MarshalToSizedBufferVT(dAtA[:size])
 }
 
-func (m *Turnstile) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+func (m *AliasVersion) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m == nil {
 		return 0, nil
 	}
@@ -4015,7 +4015,7 @@ func (m *Holding) SizeVT() (n int) {
 	return n
 }
 
-func (m *Turnstile) SizeVT() (n int) {
+func (m *AliasVersion) SizeVT() (n int) {
 	if m == nil {
 		return 0
 	}
@@ -8303,7 +8303,7 @@ func (m *Holding) UnmarshalVT(dAtA []byte) error {
 	}
 	return nil
 }
-func (m *Turnstile) UnmarshalVT(dAtA []byte) error {
+func (m *AliasVersion) UnmarshalVT(dAtA []byte) error {
 	l := len(dAtA)
 	iNdEx := 0
 	for iNdEx < l {
@@ -8326,10 +8326,10 @@ func (m *Turnstile) UnmarshalVT(dAtA []byte) error {
 		fieldNum := int32(wire >> 3)
 		wireType := int(wire & 0x7)
 		if wireType == 4 {
-			return fmt.Errorf("proto: Turnstile: wiretype end group for non-group")
+			return fmt.Errorf("proto: AliasVersion: wiretype end group for non-group")
 		}
 		if fieldNum <= 0 {
-			return fmt.Errorf("proto: Turnstile: illegal tag %d (wire type %d)", fieldNum, wire)
+			return fmt.Errorf("proto: AliasVersion: illegal tag %d (wire type %d)", fieldNum, wire)
 		}
 		switch fieldNum {
 		case 1:

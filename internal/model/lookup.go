@@ -31,18 +31,21 @@ func (r *Registration) Valid(now int64) []*Binding {
 	return r.GetBindings()
 }
 
+// ActiveAlias is one alias that a user has activated. The type keeps its first name, which fsm.Environment shows.
+type ActiveAlias = Holding
+
 // Held returns the aliases that the user holds: none, once its registration has had a break.
-func (a *Activation) Held(r *Registration, now int64) []*Holding {
+func (a *Activation) Held(r *Registration, now int64) []*ActiveAlias {
 	if a.GetEpoch() != r.GetEpoch() || len(r.Valid(now)) == 0 {
 		return nil
 	}
 	return a.GetHoldings()
 }
 
-// HoldingOf finds an alias among holdings, or returns nil.
-func HoldingOf(holdings []*Holding, alias string) *Holding {
-	if i := slices.IndexFunc(holdings, func(h *Holding) bool { return h.Alias == alias }); i >= 0 {
-		return holdings[i]
+// FindActiveAlias finds an alias among the active ones, or returns nil.
+func FindActiveAlias(active []*ActiveAlias, alias string) *ActiveAlias {
+	if i := slices.IndexFunc(active, func(a *ActiveAlias) bool { return a.Alias == alias }); i >= 0 {
+		return active[i]
 	}
 	return nil
 }

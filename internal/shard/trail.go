@@ -109,7 +109,7 @@ func (c *core) noteRefusal(e call.Refuse) {
 
 // importEvents takes the directory's events into this shard's trail. The directory must be up to date.
 func (c *core) importEvents() {
-	pending := c.world.Unfiled()
+	pending := c.world.PendingAudit()
 	keys := slices.Sorted(maps.Keys(pending))
 	for _, key := range keys {
 		if _, known := slices.BinarySearch(c.imported.Keys, key); !known {
@@ -123,7 +123,7 @@ func (c *core) importEvents() {
 		c.journal.Put(c.imported)
 	}
 	if len(keys) > 0 {
-		c.write(func(ctx context.Context) error { return c.world.Filed(ctx, keys) })
+		c.write(func(ctx context.Context) error { return c.world.DeletePendingAudit(ctx, keys) })
 	}
 }
 
@@ -135,7 +135,7 @@ func (s *Shard) Pull(ctx context.Context, node string, pull *model.AuditPull) (*
 	if t == nil {
 		return nil, ErrNotLeader
 	}
-	if imports := s.ID == 0 && (pull.Fresh || node == s.Cluster.Self() && len(s.Directory.Unfiled()) > 0); imports || pull.Fresh {
+	if imports := s.ID == 0 && (pull.Fresh || node == s.Cluster.Self() && len(s.Directory.PendingAudit()) > 0); imports || pull.Fresh {
 		if _, err := s.Query(ctx, &model.Query{Audit: pull}); err != nil {
 			return nil, err
 		}

@@ -47,5 +47,6 @@ func (n *Node) Consumed() (Usage, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 	defer cancel()
 	metrics, err := n.Metrics(ctx)
-	return Usage{CPU: time.Duration(metrics.Sum("process_cpu_seconds_total") * float64(time.Second)), RSS: int64(metrics.Sum("process_resident_memory_bytes"))}, err
+	cpu := time.Duration(metrics.Sum("process_cpu_seconds_total") * float64(time.Second))
+	return Usage{CPU: cpu, RSS: int64(metrics.Sum("process_resident_memory_bytes"))}, err
 }

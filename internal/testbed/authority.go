@@ -27,7 +27,9 @@ func NewAuthority() *Authority {
 // Issue returns a certificate for a domain and any addresses, good for both ends of a connection.
 func (a *Authority) Issue(domain string, addresses ...net.IP) tls.Certificate {
 	usages := []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth}
-	return certify(&x509.Certificate{DNSNames: []string{domain}, IPAddresses: addresses, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: usages}, &a.root)
+	return certify(&x509.Certificate{
+		DNSNames: []string{domain}, IPAddresses: addresses, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: usages,
+	}, &a.root)
 }
 
 // PEM returns the authority's own certificate.

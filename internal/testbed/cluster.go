@@ -102,12 +102,15 @@ func prepare(cfg Config) (_ *Cluster, err error) {
 		cfg.MediaLanes = cmp.Or(cfg.MediaLanes, 32)
 	}
 	c := &Cluster{cfg: cfg, client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8}}}
-	if c.temporary = c.cfg.Dir == ""; c.temporary {
-		if c.cfg.Dir, err = os.MkdirTemp("", "holdfast-"); err != nil {
+	c.temporary = c.cfg.Dir == ""
+	if c.temporary {
+		c.cfg.Dir, err = os.MkdirTemp("", "holdfast-")
+		if err != nil {
 			return nil, err
 		}
 	}
-	if c.site, err = reserve(c.cfg); err != nil {
+	c.site, err = reserve(c.cfg)
+	if err != nil {
 		return nil, c.abandon(err)
 	}
 	for _, i := range cfg.TrustedClients {

@@ -79,7 +79,8 @@ func (s *site) reserveSubnet(nodes int) (err error) {
 	}
 	for range 20 {
 		s.subnet = netip.AddrFrom4([4]byte{127, byte(16 + rand.N(224)), byte(rand.N(256)), 0})
-		if err = s.claim(s.host(254), claimPort); err != nil {
+		err = s.claim(s.host(254), claimPort)
+		if err != nil {
 			continue
 		}
 		for i := range nodes {

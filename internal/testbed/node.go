@@ -87,7 +87,8 @@ func (n *Node) Args() []string {
 
 // Operate runs one of holdfast's commands against the node.
 func (n *Node) Operate(ctx context.Context, args ...string) error {
-	cmd := exec.CommandContext(ctx, n.cluster.cfg.Binary, slices.Concat(args, []string{"--server", n.HTTP.String(), "--token", n.cluster.Token})...)
+	server := []string{"--server", n.HTTP.String(), "--token", n.cluster.Token}
+	cmd := exec.CommandContext(ctx, n.cluster.cfg.Binary, slices.Concat(args, server)...)
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("holdfast %v: %w: %s", args, err, out)
 	}

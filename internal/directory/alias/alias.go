@@ -40,7 +40,7 @@ type Directory interface {
 	Role(user string) *model.Role
 	// Reachable reports whether a private call to the user would ring a device.
 	Reachable(user string) bool
-	Holdings(user string) []*model.Holding
+	Holdings(user string) []*model.ActiveAlias
 	// Whereabouts returns where the user was last seen, or nil, and whether that still counts.
 	Whereabouts(user string) (last *model.Position, fresh bool)
 }
@@ -90,7 +90,7 @@ func (a *Alias) Includes(user string) bool { return a.tied[user] || a.Admits(use
 // MayBeCalledBy reports whether the user is among the alias's callers, itself or by an alias that it holds.
 func (a *Alias) MayBeCalledBy(d Directory, user string) bool {
 	listed := func(id string) bool { _, found := slices.BinarySearch(a.Callers, id); return found }
-	return len(a.Callers) == 0 || listed(user) || slices.ContainsFunc(d.Holdings(user), func(h *model.Holding) bool { return listed(h.Alias) })
+	return len(a.Callers) == 0 || listed(user) || slices.ContainsFunc(d.Holdings(user), func(h *model.ActiveAlias) bool { return listed(h.Alias) })
 }
 
 // Resolve returns whom the call would reach.
@@ -126,7 +126,7 @@ func (a *Alias) Resolve(d Directory, call Call) Resolution {
 }
 
 func (a *Alias) consider(d Directory, user, caller string, r *Resolution) Candidate {
-	c := Candidate{User: user, Distance: math.Inf(1), Since: model.HoldingOf(d.Holdings(user), a.Id).GetSince()}
+	c := Candidate{User: user, Distance: math.Inf(1), Since: model.FindActiveAlias(d.Holdings(user), a.Id).GetSince()}
 	last, fresh := d.Whereabouts(user)
 	if fresh && r.At != nil {
 		c.Distance = area.Distance(r.At, last)

@@ -35,11 +35,11 @@ func (p people) Role(user string) *model.Role {
 
 func (p people) Reachable(user string) bool { return !p[user].absent }
 
-func (p people) Holdings(user string) []*model.Holding {
+func (p people) Holdings(user string) []*model.ActiveAlias {
 	if p[user].since == 0 {
 		return nil
 	}
-	return []*model.Holding{{Alias: cmp.Or(p[user].holds, signaller), Since: p[user].since}}
+	return []*model.ActiveAlias{{Alias: cmp.Or(p[user].holds, signaller), Since: p[user].since}}
 }
 
 func (p people) Whereabouts(user string) (*model.Position, bool) {

@@ -65,8 +65,8 @@ func (staff) User(id string) *model.User {
 func (staff) Role(user string) *model.Role { return &model.Role{Rights: uint64(rights[user])} }
 func (staff) Reachable(user string) bool   { return user != off }
 
-func (staff) Holdings(user string) []*model.Holding {
-	return map[string][]*model.Holding{ann: {{Alias: signaller, Since: 1_700_000_000_000}}}[user]
+func (staff) Holdings(user string) []*model.ActiveAlias {
+	return map[string][]*model.ActiveAlias{ann: {{Alias: signaller, Since: 1_700_000_000_000}}}[user]
 }
 
 func (staff) Whereabouts(user string) (*model.Position, bool) {

@@ -52,8 +52,8 @@ func (s server) amend(w http.ResponseWriter, r *http.Request, means string, edit
 	}
 	ctx, cancel := context.WithTimeout(connectionOf(r), amendTimeout)
 	defer cancel()
-	a := directory.Amendment{Edit: edit, Operator: bearerOf(r).Name, Means: means, DryRun: switchedOn(r, "dry_run"), Progress: progressOf(w, r)}
-	changes, warnings, err := d.Amend(ctx, a)
+	a := directory.Update{Edit: edit, Operator: bearerOf(r).Name, Means: means, DryRun: switchedOn(r, "dry_run"), Progress: progressOf(w, r)}
+	changes, warnings, err := d.Update(ctx, a)
 	switch faulty, isFaulty := errors.AsType[*provision.Error](err); {
 	case isFaulty:
 		more := ""

@@ -66,7 +66,7 @@ func presence(d *directory.Directory, user string) provision.Entry {
 	return entryOf(userStateKeys, len(d.User(user).GetCredentials()) > 0, devices, list(groups), list(slices.Compact(affiliations)), aliases, locate(d, user, d.Location(user)))
 }
 
-func held(d *directory.Directory, user string) []*model.Holding {
+func held(d *directory.Directory, user string) []*model.ActiveAlias {
 	return d.Activation(user).Held(d.Registration(user), time.Now().UnixMilli())
 }
 
@@ -91,7 +91,7 @@ func (s server) aliasState(_ context.Context, d *directory.Directory, id string)
 }
 
 func holders(d *directory.Directory, a *model.Alias) provision.Entry {
-	return entryOf(aliasStateKeys, slices.DeleteFunc(list(a.Users), func(user string) bool { return model.HoldingOf(held(d, user), a.Id) == nil }))
+	return entryOf(aliasStateKeys, slices.DeleteFunc(list(a.Users), func(user string) bool { return model.FindActiveAlias(held(d, user), a.Id) == nil }))
 }
 
 // locations lists the latest reports first.

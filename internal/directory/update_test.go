@@ -51,8 +51,8 @@ func withEmptyGroups(t testing.TB) *unreplicated {
 	return u
 }
 
-func (u *unreplicated) amend(t testing.TB, edit provision.Edit) []provision.Change {
-	changes, _, err := u.Amend(t.Context(), Amendment{Edit: edit, Progress: func(string) {}})
+func (u *unreplicated) update(t testing.TB, edit provision.Edit) []provision.Change {
+	changes, _, err := u.Update(t.Context(), Update{Edit: edit, Progress: func(string) {}})
 	require.NoError(t, err)
 	return changes
 }
@@ -70,7 +70,7 @@ func TestAChangeThatIsTooLargeIsRefusedForGood(t *testing.T) {
 	u := withEmptyGroups(t)
 	huge := u.Provisioned().CloneVT()
 	huge.Users = []*model.User{{Id: "sip:ann@x.org", Name: strings.Repeat("x", maxCommit)}}
-	_, _, err := u.Amend(t.Context(), Amendment{Edit: provision.Restore(huge), Progress: func(string) {}})
+	_, _, err := u.Update(t.Context(), Update{Edit: provision.Restore(huge), Progress: func(string) {}})
 	require.ErrorIs(t, err, ErrTooLarge)
 	_, err = New(u).Provision(t.Context(), huge)
 	require.ErrorIs(t, err, ErrTooLarge)
@@ -81,7 +81,7 @@ func TestAChangeThatIsTooLargeIsRefusedForGood(t *testing.T) {
 func BenchmarkImport(b *testing.B) {
 	edit := importOf(100_000)
 	for b.Loop() {
-		require.Len(b, withEmptyGroups(b).amend(b, edit), 100_000+groupCount)
+		require.Len(b, withEmptyGroups(b).update(b, edit), 100_000+groupCount)
 	}
 }
 
@@ -89,8 +89,8 @@ func BenchmarkImport(b *testing.B) {
 // while a node takes in 100,000 users: the median and the worst of its runs.
 func BenchmarkReadDuringLargeChange(b *testing.B) {
 	source := withEmptyGroups(b)
-	source.amend(b, importOf(100_000))
-	source.amend(b, provision.File("", emptyGroups(), nil, true))
+	source.update(b, importOf(100_000))
+	source.update(b, provision.File("", emptyGroups(), nil, true))
 	filling, adding, deleting := source.commits[0], source.commits[1], source.commits[2]
 	for _, c := range []struct {
 		name           string

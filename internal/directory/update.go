@@ -52,8 +52,8 @@ func sortBy[T any](records []T, id func(T) string) {
 	slices.SortFunc(records, func(a, b T) int { return strings.Compare(id(a), id(b)) })
 }
 
-// Amendment is an operator's change of the provisioning.
-type Amendment struct {
+// Update is an operator's change of the provisioning.
+type Update struct {
 	Edit provision.Edit
 	// Operator and Means, such as "import", are for the audit trail.
 	Operator, Means string
@@ -61,11 +61,11 @@ type Amendment struct {
 	Progress        func(string)
 }
 
-// Amend commits an amendment and its audit events all at once, or nothing. The directory must be provisioned, and up to date.
-func (d *Directory) Amend(ctx context.Context, a Amendment) (changes []provision.Change, warnings []string, err error) {
+// Update commits an update and its audit events all at once, or nothing. The directory must be provisioned, and up to date.
+func (d *Directory) Update(ctx context.Context, a Update) (changes []provision.Change, warnings []string, err error) {
 	select {
-	case d.amending <- struct{}{}:
-		defer func() { <-d.amending }()
+	case d.updating <- struct{}{}:
+		defer func() { <-d.updating }()
 	case <-ctx.Done():
 		return nil, nil, ctx.Err()
 	}
@@ -83,7 +83,7 @@ func (d *Directory) Amend(ctx context.Context, a Amendment) (changes []provision
 		tx := d.begin()
 		tx.expect, tx.drafts[revisionKey] = []cluster.Change{{Key: revisionKey, Value: revision}}, literal(rand.Text())
 		for _, c := range changes {
-			tx.carryOut(c, next.System)
+			tx.stage(c, next.System)
 		}
 		tx.events = eventsOf(changes, a)
 		if err := tx.commit(ctx); !errors.Is(err, cluster.ErrConflict) {
@@ -97,7 +97,7 @@ type literal string
 
 func (l literal) MarshalVT() ([]byte, error) { return []byte(l), nil }
 
-func (tx *transaction) carryOut(c provision.Change, system *model.System) {
+func (tx *transaction) stage(c provision.Change, system *model.System) {
 	switch now := c.New.(type) {
 	case *model.System, *model.Partner:
 		tx.drafts[systemKey] = system
@@ -136,11 +136,11 @@ func (tx *transaction) deregister(u *model.User) {
 }
 
 func (tx *transaction) release(user, alias string) {
-	if model.HoldingOf(tx.d.Activation(user).GetHoldings(), alias) == nil {
+	if model.FindActiveAlias(tx.d.Activation(user).GetHoldings(), alias) == nil {
 		return
 	}
 	a := draft(tx, &tx.d.activations, activationKey, user)
-	a.Holdings = slices.DeleteFunc(a.Holdings, func(h *model.Holding) bool { return h.Alias == alias })
+	a.Holdings = slices.DeleteFunc(a.Holdings, func(h *model.ActiveAlias) bool { return h.Alias == alias })
 	a.Version++
 	forgetCause(a.Publication)
 }
