@@ -69,7 +69,8 @@ func (c *Calls) farModified(b *bridge, req *model.Message) {
 		c.refuse(bridged.Far.Id, noCodec)
 		return
 	}
-	c.emit(call.Accept{Leg: bridged.Far.Id, Content: onlySDP(b.farMedia())})
+	answer := onlySDP(b.farMedia())
+	c.emit(call.Accept{Leg: bridged.Far.Id, Content: answer})
 	info := req.Body.GetInfo()
 	level := levelAfter(bridged.Level, info)
 	// What is said again is passed on too: a late MESSAGE may have told the client otherwise meanwhile.
@@ -77,6 +78,7 @@ func (c *Calls) farModified(b *bridge, req *model.Message) {
 		bridged.Level = level
 		c.addNews(b, req.Body)
 	}
+	answer.Unconfirmed = !b.Plain && b.Told.Version != b.Version
 }
 
 // farInformed passes an INFO on, or joins it to the confirmation that waits for it.
@@ -149,7 +151,9 @@ func (c *Calls) modificationAnswered(b *bridge, res *model.Message) {
 	if level != bridged.Level { // Older news would undo it.
 		bridged.Level, bridged.News, b.Told.Version = level, nil, b.Version
 	}
-	b.Told.Priority = modification.GetPriority()
+	if modification.Priority != nil {
+		b.Told.Priority = *modification.Priority
+	}
 	c.emit(call.Accept{Leg: b.Client.Id, Content: c.passedAnswer(b, res)})
 }
 

@@ -155,7 +155,7 @@ func (c *Calls) stepCall(event call.Event) {
 	case call.AnswerReceived:
 		c.remapped(e.Leg, e.Media)
 	case call.Confirmed:
-		c.confirmed(e.Leg)
+		c.confirmed(e.Leg, e.Response)
 	case call.Ended:
 		c.ended(e.Leg, e.Info)
 	case call.Closed:
@@ -304,9 +304,14 @@ func (c *Calls) answered(leg uint64, res *model.Message) {
 
 func (c *Calls) failed(leg uint64, res *model.Message) {
 	c.pageAnswered(leg, res)
-	switch p := c.participants[leg]; {
+	p := c.participants[leg]
+	bridged := p != nil && p.Bridged
+	if bridged && res.Status != 408 {
+		p.Bridged, p.Told.Version = false, p.sureVersion()
+	}
+	switch {
 	case p == nil:
-	case res.Status == useDevice.status && p.Bridged:
+	case res.Status == useDevice.status && bridged:
 		p.Direct = true
 		c.inviteAgain(p)
 	case wantsOnlySDP(res) && !p.Plain && !p.Trunk:
@@ -327,11 +332,11 @@ func (c *Calls) lost(leg uint64) {
 	}
 }
 
-func (c *Calls) confirmed(leg uint64) {
+func (c *Calls) confirmed(leg uint64, res *model.Message) {
 	if s := c.subscriptions[leg]; s != nil {
 		c.notified(s)
 	} else if p := c.participants[leg]; p != nil {
-		c.participantConfirmed(p)
+		c.participantConfirmed(p, res)
 	}
 }
 

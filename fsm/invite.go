@@ -19,7 +19,9 @@ func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 		p.Told.Version = c.invited(p).ToldCondition // It may have missed a cancellation.
 	}
 	content := c.describe(p)
-	c.markUnsure(p)
+	if p.Told.Version != s.condition().Version {
+		c.markUnsure(p)
+	}
 	p.Told, content.Commencement = s.awareness(), mode
 	if info := content.Body.Info; info != nil {
 		if s.condition().Level == model.Normal {

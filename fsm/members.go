@@ -56,6 +56,7 @@ func (c *Calls) loadMember(record *model.Member) *member {
 	if m.Page != nil {
 		c.awaited[m.Page.Leg] = m
 	}
+	c.deadlines.Set(lateRequest{m}, m.Late.GetUntil())
 	return m
 }
 
@@ -129,7 +130,7 @@ func (c *Calls) reviewNext(next membership) {
 	if m == nil {
 		return
 	}
-	if !affiliated && m.Version == 0 && m.Receipt == nil && !m.awaits() {
+	if !affiliated && m.Version == 0 && m.Receipt == nil && m.Late == nil && !m.awaits() {
 		delete(g.members, user) // If it affiliates again, it starts afresh.
 		c.journal.Delete(m.Member)
 		return

@@ -39,13 +39,8 @@ func (c *Calls) toldAlert(p *participant) {
 	if p.Trunk && p.Alerted != p.session.condition().Version {
 		p.Alerted-- // Its participating function may have laid later news over the alert itself.
 	}
-	if m := p.session.group.members[p.User]; m != nil && max(m.ToldDistress, m.Page.GetDistress()) > p.Alerted {
-		m.ToldDistress = min(m.ToldDistress, p.Alerted)
-		if m.Page.GetDistress() > p.Alerted {
-			m.Page.Distress = p.Alerted
-		}
-		c.journal.Put(m.Member)
-		c.reviewLater(m.group, m.User)
+	if m := p.session.group.members[p.User]; m != nil {
+		c.retellDistress(m, p.Alerted)
 	}
 	p.Alerted = 0
 	c.journal.Put(p.Participant)
@@ -53,28 +48,71 @@ func (c *Calls) toldAlert(p *participant) {
 
 // abandonTelling allows for a leg that ends behind the times: its old news may have been the user's last.
 func (c *Calls) abandonTelling(p *participant) {
-	c.toldAlert(p)
-	if m := p.session.group.members[p.User]; m != nil && p.joined() && !p.Plain {
-		told := p.Told.Version
-		if c.now < p.UnsureUntil {
-			told = p.SureVersion
+	g := p.session.group
+	if p.Trunk && (p.joined() || p.Bridged) && (p.sureVersion() != g.Condition.Version || g.Condition.Level != model.Normal || p.Alerted != 0) {
+		m := c.enrol(g, p.User)
+		late := &model.LateRequest{Until: c.now + lateRequestTime, Condition: p.sureVersion(), Alert: p.Alerted}
+		if old := m.Late; old != nil {
+			late.Condition = min(late.Condition, old.Condition)
+			late.Alert = min(cmp.Or(late.Alert, old.Alert), cmp.Or(old.Alert, late.Alert))
 		}
-		c.retell(m, told)
+		m.Late = late
+		c.journal.Put(m.Member)
+		c.deadlines.Set(lateRequest{m}, late.Until)
+	}
+	c.toldAlert(p)
+	if m := g.members[p.User]; m != nil && (p.joined() || p.Bridged) && !p.Plain {
+		c.retell(m, p.sureVersion())
 	}
 }
 
-// passingTime is how long a participating function may take to pass news on to its client.
-const passingTime = 10 * model.Second
+type lateRequest struct{ *member }
+
+func (l lateRequest) expire(c *Calls) {
+	m, late := l.member, l.Late
+	m.Late = nil
+	if condition := m.group.Condition; max(condition.EmergencyEnded, condition.ImminentPerilEnded) > late.Condition {
+		c.retell(m, late.Condition)
+	}
+	if late.Alert != 0 {
+		c.retellDistress(m, late.Alert)
+	}
+	c.journal.Put(m.Member)
+	c.reviewLater(m.group, m.User)
+}
+
+const (
+	passingTime     = 10 * model.Second
+	lateRequestTime = 64 * model.Second
+)
+
+func (p *participant) sureVersion() uint64 {
+	if p.ProbeAt != 0 {
+		return min(p.SureVersion, p.Told.Version)
+	}
+	return p.Told.Version
+}
 
 // markUnsure is for a leg that is about to count as told.
 func (c *Calls) markUnsure(p *participant) {
-	if !p.Trunk || p.Told.Version == p.session.condition().Version {
-		return
+	if p.Trunk && p.session.group != nil {
+		p.SureVersion, p.ProbeAt = p.sureVersion(), c.now+passingTime
 	}
-	if c.now >= p.UnsureUntil {
-		p.SureVersion = p.Told.Version
+}
+
+func (c *Calls) retellDistress(m *member, after uint64) {
+	if m.group.Version > after {
+		m.OvertakenUntil = m.group.Version
+		c.journal.Put(m.Member)
 	}
-	p.UnsureUntil = c.now + passingTime
+	if max(m.ToldDistress, m.Page.GetDistress()) > after {
+		m.ToldDistress = min(m.ToldDistress, after)
+		if m.Page.GetDistress() > after {
+			m.Page.Distress = after
+		}
+		c.journal.Put(m.Member)
+		c.reviewLater(m.group, m.User)
+	}
 }
 
 // stopAwaiting notes that an INVITE or MESSAGE of ours is no longer being retransmitted.
@@ -157,7 +195,7 @@ func (c *Calls) nextPage(m *member, affiliated bool) (*model.Page, *model.Body) 
 		if slices.ContainsFunc(c.legsIn(g.session, m.User), (*participant).learnsCondition) {
 			return nil, nil // Later news must not overtake it.
 		}
-		body := &model.Body{Info: stateCondition(g.Condition, m.ToldCondition, g.cause())}
+		body := &model.Body{Info: stateCondition(g.Condition, m.ToldCondition, m.ToldCondition, g.cause())}
 		if body.Info.Alert == model.True {
 			body.Others = g.cause().locations()
 		}
@@ -186,7 +224,7 @@ func distressInfo(m, reader *member) *model.Info {
 		info.Alert = model.True
 	case cancelled && m.AlertCancelledBy == m.User && m != reader:
 		info.Alert = model.False
-	case cancelled && m.AlertCancelledBy != reader.User:
+	case cancelled && (m.AlertCancelledBy != reader.User || m.Version <= reader.OvertakenUntil):
 		info = &model.Info{CallingUser: m.AlertCancelledBy, OriginatedBy: m.User, Alert: model.False}
 	case m.Level == model.Normal || m == reader:
 		return nil

@@ -98,7 +98,11 @@ func (c *Calls) refer(leg uint64, b *bridge, req *model.Message) {
 	if req.Leaves {
 		// A session that has ended meanwhile must not take the next call with it.
 		if named := req.ReferredSession; named == 0 || named == b.Id || named == b.Call.GetSession() {
-			c.leaveCall(b, req.Body.Info)
+			if b.Call.GetConnectRepeated() || named != b.Call.GetSession() && b.Call != nil && (b.Call.Far.Joined || b.Call.Terminating) {
+				c.endCall(b, req.Body.Info, false)
+			} else {
+				c.leaveCall(b, req.Body.Info)
+			}
 		}
 		c.emit(call.Accept{Leg: leg})
 		c.store(b)

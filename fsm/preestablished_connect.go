@@ -66,6 +66,9 @@ func (c *Calls) repeatSignal(b *bridge) {
 		c.leaveCall(b, nil)
 		return
 	}
+	if !s.Disconnect && s.RepeatAt != 0 {
+		b.Call.ConnectRepeated = true
+	}
 	s.Sendings, s.RepeatAt = s.Sendings+1, c.now+signalInterval
 	fields := &floormsg.Call{SessionType: sessionTypes[s.About.SessionType], Session: model.SessionIdentity(s.Session, c.env.System().Domain)}
 	msg := floormsg.Message{Type: floormsg.Connect, AckRequired: true, Call: fields}

@@ -2,6 +2,7 @@ package fsm
 
 import (
 	"holdfast/internal/call"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
 )
 
@@ -43,11 +44,21 @@ func (c *Calls) reconcileParticipant(p *participant, stale bool) {
 	if p.Moved {
 		c.announceFloor(p)
 	}
+	if timers.Due(p.ProbeAt, c.now) {
+		if !c.foreign(p.User) {
+			p.Telling, p.FollowingUp = wanted, false
+			c.journal.Put(p.Participant)
+			c.emit(call.Reinvite{Leg: p.Id, Content: &model.Content{Session: s.Id, Body: &model.Body{Media: c.ourMedia(p)}, Priority: wanted.Priority.Enum()}})
+			return
+		}
+		p.ProbeAt = 0
+		c.journal.Put(p.Participant)
+	}
 	if s.group != nil {
 		// Only now, with no ACK outstanding, is it certain that a 200 of ours arrived.
 		c.toldCondition(s.group, p.User, wanted.Version)
-		if p.Alerted != 0 && c.now < p.UnsureUntil {
-			c.deadlines.Set(p, p.UnsureUntil)
+		if p.ProbeAt != 0 {
+			c.deadlines.Set(p, p.ProbeAt)
 		} else {
 			c.toldAlert(p)
 		}
@@ -64,12 +75,16 @@ func (c *Calls) reconcileParticipant(p *participant, stale bool) {
 	c.journal.Put(p.Participant)
 }
 
-func (c *Calls) participantConfirmed(p *participant) {
+func (c *Calls) participantConfirmed(p *participant, res *model.Message) {
 	switch {
 	case p.FollowingUp:
 		p.FollowUp, p.FollowingUp = nil, false
 	case p.Telling != nil:
-		c.markUnsure(p)
+		if p.Telling.Version != p.Told.Version || res.GetUnconfirmed() {
+			c.markUnsure(p)
+		} else if timers.Due(p.ProbeAt, c.now) {
+			p.ProbeAt = 0
+		}
 		p.Told, p.Telling = p.Telling, nil
 	}
 	if p.Moved {
@@ -107,7 +122,7 @@ func (c *Calls) describe(p *participant) *model.Content {
 // conditionInfo names the call and its condition, for a message that is about to go to the leg.
 func (c *Calls) conditionInfo(p *participant) *model.Info {
 	s := p.session
-	info := stateCondition(s.condition(), p.Told.Version, s.group.cause())
+	info := stateCondition(s.condition(), p.Told.Version, p.sureVersion(), s.group.cause())
 	info.SessionType, info.RequestUri, info.CallingGroup = s.Type, p.User, s.Group
 	if s.Broadcast {
 		info.Broadcast = model.True
@@ -122,12 +137,12 @@ func (c *Calls) conditionInfo(p *participant) *model.Info {
 
 // stateCondition returns what stands. For a reader who last confirmed an older version
 // it adds what has ended since, and the alert that was raised or cancelled in the same breath.
-func stateCondition(condition *model.Condition, told uint64, cause *member) *model.Info {
+func stateCondition(condition *model.Condition, told, sure uint64, cause *member) *model.Info {
 	info := &model.Info{}
-	if condition.EmergencyEnded > told {
+	if condition.EmergencyEnded > sure {
 		info.Emergency = model.False
 	}
-	if condition.ImminentPerilEnded > told && condition.Level != model.Emergency {
+	if condition.ImminentPerilEnded > sure && condition.Level != model.Emergency {
 		info.ImminentPeril = model.False
 	}
 	news := told != condition.Version

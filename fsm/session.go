@@ -136,7 +136,9 @@ func (c *Calls) acceptance(p *participant, r ruling, floor implicit) *model.Cont
 	if level != model.Normal && !p.Plain {
 		body.Info = c.conditionInfo(p)
 		if !p.joined() { // A client reads the 200 that lets it in, but perhaps not that to a refresh.
-			c.markUnsure(p)
+			if p.Told.Version != s.condition().Version {
+				c.markUnsure(p)
+			}
 			p.Told.Version = s.condition().Version
 		}
 	}

@@ -182,6 +182,14 @@ func (c *Calls) presenceOf(w *subscription) (_ *model.Presence, version uint64) 
 		a := c.env.Affiliation(w.User)
 		cause, version = a.GetPublication(), a.GetVersion()
 		presence.Listed = slices.DeleteFunc(slices.Clone(c.env.Memberships(w.User)), func(id string) bool { return !c.env.Group(id).Affiliates(w.User, a) })
+		// A list that is too long for the transport is cut from its end, so the groups that the user chose come first.
+		chosen := func(id string) int {
+			if a.Has(id) {
+				return 0
+			}
+			return 1
+		}
+		defer func() { slices.SortStableFunc(presence.Listed, func(x, y string) int { return chosen(x) - chosen(y) }) }()
 		if e := c.affiliations[w.User]; e != nil {
 			presence.Listed = append(presence.Listed, slices.DeleteFunc(slices.Clone(e.Confirmed), func(id string) bool { return !a.Has(id) })...)
 		}

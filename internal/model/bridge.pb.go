@@ -281,9 +281,11 @@ type BridgedCall struct {
 	Modification *Content `protobuf:"bytes,11,opt,name=modification,proto3" json:"modification,omitempty"`
 	Modifying    bool     `protobuf:"varint,12,opt,name=modifying,proto3" json:"modifying,omitempty"`
 	// Until when the answer to the invitation or the modification may come.
-	Deadline      int64 `protobuf:"varint,13,opt,name=deadline,proto3" json:"deadline,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Deadline int64 `protobuf:"varint,13,opt,name=deadline,proto3" json:"deadline,omitempty"`
+	// The Connect was sent more than once. Stored from cluster version 2 on.
+	ConnectRepeated bool `protobuf:"varint,14,opt,name=connect_repeated,json=connectRepeated,proto3" json:"connect_repeated,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *BridgedCall) Reset() {
@@ -405,6 +407,13 @@ func (x *BridgedCall) GetDeadline() int64 {
 		return x.Deadline
 	}
 	return 0
+}
+
+func (x *BridgedCall) GetConnectRepeated() bool {
+	if x != nil {
+		return x.ConnectRepeated
+	}
+	return false
 }
 
 // Signal is a Connect or Disconnect that awaits its Acknowledge (TS 24.380 9.3).
@@ -752,7 +761,7 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\tBridgeLeg\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12%\n" +
 	"\x05media\x18\x02 \x01(\v2\x0f.holdfast.MediaR\x05media\x12\x16\n" +
-	"\x06joined\x18\x03 \x01(\bR\x06joined\"\xfa\x03\n" +
+	"\x06joined\x18\x03 \x01(\bR\x06joined\"\xa5\x04\n" +
 	"\vBridgedCall\x12%\n" +
 	"\x03far\x18\x01 \x01(\v2\x13.holdfast.BridgeLegR\x03far\x12 \n" +
 	"\vterminating\x18\x02 \x01(\bR\vterminating\x12\x18\n" +
@@ -769,7 +778,8 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	" \x01(\bR\vfollowingUp\x125\n" +
 	"\fmodification\x18\v \x01(\v2\x11.holdfast.ContentR\fmodification\x12\x1c\n" +
 	"\tmodifying\x18\f \x01(\bR\tmodifying\x12\x1a\n" +
-	"\bdeadline\x18\r \x01(\x03R\bdeadline\"\xc7\x02\n" +
+	"\bdeadline\x18\r \x01(\x03R\bdeadline\x12)\n" +
+	"\x10connect_repeated\x18\x0e \x01(\bR\x0fconnectRepeated\"\xc7\x02\n" +
 	"\x06Signal\x12\x1e\n" +
 	"\n" +
 	"disconnect\x18\x01 \x01(\bR\n" +

@@ -89,6 +89,7 @@ func (m *BridgedCall) CloneVT() *BridgedCall {
 	r.Modification = m.Modification.CloneVT()
 	r.Modifying = m.Modifying
 	r.Deadline = m.Deadline
+	r.ConnectRepeated = m.ConnectRepeated
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -321,6 +322,9 @@ func (this *BridgedCall) EqualVT(that *BridgedCall) bool {
 		return false
 	}
 	if this.Deadline != that.Deadline {
+		return false
+	}
+	if this.ConnectRepeated != that.ConnectRepeated {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -737,6 +741,16 @@ func (m *BridgedCall) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.ConnectRepeated {
+		i--
+		if m.ConnectRepeated {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x70
 	}
 	if m.Deadline != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Deadline))
@@ -1276,6 +1290,9 @@ func (m *BridgedCall) SizeVT() (n int) {
 	}
 	if m.Deadline != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Deadline))
+	}
+	if m.ConnectRepeated {
+		n += 2
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2369,6 +2386,26 @@ func (m *BridgedCall) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 14:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ConnectRepeated", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.ConnectRepeated = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

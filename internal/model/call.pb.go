@@ -484,9 +484,10 @@ type Participant struct {
 	Direct bool `protobuf:"varint,26,opt,name=direct,proto3" json:"direct,omitempty"`
 	// The peer is a participating function, not a client.
 	Trunk bool `protobuf:"varint,27,opt,name=trunk,proto3" json:"trunk,omitempty"`
-	// A participating function confirms news before its client has it. Until then, only this version is sure.
+	// A participating function answers before its client has the news. While probe_at is not 0, the client
+	// is known to have only sure_version. At probe_at, the participating function is asked again.
 	SureVersion   uint64 `protobuf:"varint,28,opt,name=sure_version,json=sureVersion,proto3" json:"sure_version,omitempty"`
-	UnsureUntil   int64  `protobuf:"varint,29,opt,name=unsure_until,json=unsureUntil,proto3" json:"unsure_until,omitempty"`
+	ProbeAt       int64  `protobuf:"varint,29,opt,name=probe_at,json=probeAt,proto3" json:"probe_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -717,9 +718,9 @@ func (x *Participant) GetSureVersion() uint64 {
 	return 0
 }
 
-func (x *Participant) GetUnsureUntil() int64 {
+func (x *Participant) GetProbeAt() int64 {
 	if x != nil {
-		return x.UnsureUntil
+		return x.ProbeAt
 	}
 	return 0
 }
@@ -862,12 +863,16 @@ type Member struct {
 	CalledSession   uint64 `protobuf:"fixed64,12,opt,name=called_session,json=calledSession,proto3" json:"called_session,omitempty"`
 	CalledCondition uint64 `protobuf:"varint,13,opt,name=called_condition,json=calledCondition,proto3" json:"called_condition,omitempty"`
 	// INVITEs that have had no response yet.
-	Invitations   []*Page `protobuf:"bytes,14,rep,name=invitations,proto3" json:"invitations,omitempty"`
-	Page          *Page   `protobuf:"bytes,15,opt,name=page,proto3" json:"page,omitempty"`
-	RetryAt       int64   `protobuf:"varint,16,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
-	Retries       uint32  `protobuf:"varint,17,opt,name=retries,proto3" json:"retries,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Invitations []*Page `protobuf:"bytes,14,rep,name=invitations,proto3" json:"invitations,omitempty"`
+	Page        *Page   `protobuf:"bytes,15,opt,name=page,proto3" json:"page,omitempty"`
+	RetryAt     int64   `protobuf:"varint,16,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
+	Retries     uint32  `protobuf:"varint,17,opt,name=retries,proto3" json:"retries,omitempty"`
+	// The rest is stored from cluster version 2 on.
+	Late *LateRequest `protobuf:"bytes,18,opt,name=late,proto3" json:"late,omitempty"`
+	// Up to this version, the user is told even of alerts that it cancelled itself: an older message may have arrived since.
+	OvertakenUntil uint64 `protobuf:"varint,19,opt,name=overtaken_until,json=overtakenUntil,proto3" json:"overtaken_until,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Member) Reset() {
@@ -1019,6 +1024,138 @@ func (x *Member) GetRetries() uint32 {
 	return 0
 }
 
+func (x *Member) GetLate() *LateRequest {
+	if x != nil {
+		return x.Late
+	}
+	return nil
+}
+
+func (x *Member) GetOvertakenUntil() uint64 {
+	if x != nil {
+		return x.OvertakenUntil
+	}
+	return 0
+}
+
+// LateRequest is a re-INVITE that a participating function may still be repeating to its client, for a leg that has ended.
+type LateRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// When it can no longer arrive.
+	Until int64 `protobuf:"varint,1,opt,name=until,proto3" json:"until,omitempty"`
+	// The oldest condition that it may state.
+	Condition uint64 `protobuf:"varint,2,opt,name=condition,proto3" json:"condition,omitempty"`
+	// The version of the alert that it may state, or 0.
+	Alert         uint64 `protobuf:"varint,3,opt,name=alert,proto3" json:"alert,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LateRequest) Reset() {
+	*x = LateRequest{}
+	mi := &file_internal_model_call_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LateRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LateRequest) ProtoMessage() {}
+
+func (x *LateRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_call_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LateRequest.ProtoReflect.Descriptor instead.
+func (*LateRequest) Descriptor() ([]byte, []int) {
+	return file_internal_model_call_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *LateRequest) GetUntil() int64 {
+	if x != nil {
+		return x.Until
+	}
+	return 0
+}
+
+func (x *LateRequest) GetCondition() uint64 {
+	if x != nil {
+		return x.Condition
+	}
+	return 0
+}
+
+func (x *LateRequest) GetAlert() uint64 {
+	if x != nil {
+		return x.Alert
+	}
+	return 0
+}
+
+// PendingAffiliation is an implicit affiliation that the shard has promised, and has yet to write to the directory.
+// Stored from cluster version 2 on.
+type PendingAffiliation struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	User          string                 `protobuf:"bytes,1,opt,name=user,proto3" json:"user,omitempty"`
+	Group         string                 `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PendingAffiliation) Reset() {
+	*x = PendingAffiliation{}
+	mi := &file_internal_model_call_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PendingAffiliation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PendingAffiliation) ProtoMessage() {}
+
+func (x *PendingAffiliation) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_call_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PendingAffiliation.ProtoReflect.Descriptor instead.
+func (*PendingAffiliation) Descriptor() ([]byte, []int) {
+	return file_internal_model_call_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *PendingAffiliation) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *PendingAffiliation) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
+}
+
 // Page is a request on its way to a member. A MESSAGE brings a receipt, or a member's
 // distress, or else the condition.
 type Page struct {
@@ -1034,7 +1171,7 @@ type Page struct {
 
 func (x *Page) Reset() {
 	*x = Page{}
-	mi := &file_internal_model_call_proto_msgTypes[7]
+	mi := &file_internal_model_call_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1046,7 +1183,7 @@ func (x *Page) String() string {
 func (*Page) ProtoMessage() {}
 
 func (x *Page) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[7]
+	mi := &file_internal_model_call_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1059,7 +1196,7 @@ func (x *Page) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Page.ProtoReflect.Descriptor instead.
 func (*Page) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Page) GetLeg() uint64 {
@@ -1116,7 +1253,7 @@ type Subscription struct {
 
 func (x *Subscription) Reset() {
 	*x = Subscription{}
-	mi := &file_internal_model_call_proto_msgTypes[8]
+	mi := &file_internal_model_call_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1128,7 +1265,7 @@ func (x *Subscription) String() string {
 func (*Subscription) ProtoMessage() {}
 
 func (x *Subscription) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[8]
+	mi := &file_internal_model_call_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1141,7 +1278,7 @@ func (x *Subscription) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscription.ProtoReflect.Descriptor instead.
 func (*Subscription) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Subscription) GetId() uint64 {
@@ -1247,7 +1384,7 @@ type Floor struct {
 
 func (x *Floor) Reset() {
 	*x = Floor{}
-	mi := &file_internal_model_call_proto_msgTypes[9]
+	mi := &file_internal_model_call_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1259,7 +1396,7 @@ func (x *Floor) String() string {
 func (*Floor) ProtoMessage() {}
 
 func (x *Floor) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[9]
+	mi := &file_internal_model_call_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1272,7 +1409,7 @@ func (x *Floor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Floor.ProtoReflect.Descriptor instead.
 func (*Floor) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Floor) GetSession() uint64 {
@@ -1338,7 +1475,7 @@ type FloorRequest struct {
 
 func (x *FloorRequest) Reset() {
 	*x = FloorRequest{}
-	mi := &file_internal_model_call_proto_msgTypes[10]
+	mi := &file_internal_model_call_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1350,7 +1487,7 @@ func (x *FloorRequest) String() string {
 func (*FloorRequest) ProtoMessage() {}
 
 func (x *FloorRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[10]
+	mi := &file_internal_model_call_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1363,7 +1500,7 @@ func (x *FloorRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FloorRequest.ProtoReflect.Descriptor instead.
 func (*FloorRequest) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *FloorRequest) GetLeg() uint64 {
@@ -1421,7 +1558,7 @@ type Anchor struct {
 
 func (x *Anchor) Reset() {
 	*x = Anchor{}
-	mi := &file_internal_model_call_proto_msgTypes[11]
+	mi := &file_internal_model_call_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1433,7 +1570,7 @@ func (x *Anchor) String() string {
 func (*Anchor) ProtoMessage() {}
 
 func (x *Anchor) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[11]
+	mi := &file_internal_model_call_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1446,7 +1583,7 @@ func (x *Anchor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Anchor.ProtoReflect.Descriptor instead.
 func (*Anchor) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Anchor) GetLeg() uint64 {
@@ -1543,7 +1680,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x05since\x18\a \x01(\x03R\x05since\":\n" +
 	"\x10PrivateEmergency\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
-	"\x04with\x18\x02 \x03(\tR\x04with\"\xbf\a\n" +
+	"\x04with\x18\x02 \x03(\tR\x04with\"\xb7\a\n" +
 	"\vParticipant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x12\n" +
@@ -1576,8 +1713,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\abridged\x18\x19 \x01(\bR\abridged\x12\x16\n" +
 	"\x06direct\x18\x1a \x01(\bR\x06direct\x12\x14\n" +
 	"\x05trunk\x18\x1b \x01(\bR\x05trunk\x12!\n" +
-	"\fsure_version\x18\x1c \x01(\x04R\vsureVersion\x12!\n" +
-	"\funsure_until\x18\x1d \x01(\x03R\vunsureUntil\"-\n" +
+	"\fsure_version\x18\x1c \x01(\x04R\vsureVersion\x12\x19\n" +
+	"\bprobe_at\x18\x1d \x01(\x03R\aprobeAt\"-\n" +
 	"\x05State\x12\v\n" +
 	"\aCALLING\x10\x00\x12\v\n" +
 	"\aINVITED\x10\x01\x12\n" +
@@ -1590,7 +1727,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"GroupState\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x121\n" +
-	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\"\xe2\x04\n" +
+	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\"\xb6\x05\n" +
 	"\x06Member\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12%\n" +
@@ -1609,7 +1746,16 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\vinvitations\x18\x0e \x03(\v2\x0e.holdfast.PageR\vinvitations\x12\"\n" +
 	"\x04page\x18\x0f \x01(\v2\x0e.holdfast.PageR\x04page\x12\x19\n" +
 	"\bretry_at\x18\x10 \x01(\x03R\aretryAt\x12\x18\n" +
-	"\aretries\x18\x11 \x01(\rR\aretries\"|\n" +
+	"\aretries\x18\x11 \x01(\rR\aretries\x12)\n" +
+	"\x04late\x18\x12 \x01(\v2\x15.holdfast.LateRequestR\x04late\x12'\n" +
+	"\x0fovertaken_until\x18\x13 \x01(\x04R\x0eovertakenUntil\"W\n" +
+	"\vLateRequest\x12\x14\n" +
+	"\x05until\x18\x01 \x01(\x03R\x05until\x12\x1c\n" +
+	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x14\n" +
+	"\x05alert\x18\x03 \x01(\x04R\x05alert\">\n" +
+	"\x12PendingAffiliation\x12\x12\n" +
+	"\x04user\x18\x01 \x01(\tR\x04user\x12\x14\n" +
+	"\x05group\x18\x02 \x01(\tR\x05group\"|\n" +
 	"\x04Page\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x1a\n" +
@@ -1668,58 +1814,61 @@ func file_internal_model_call_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_call_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_call_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_internal_model_call_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_internal_model_call_proto_goTypes = []any{
-	(Participant_State)(0),   // 0: holdfast.Participant.State
-	(*Session)(nil),          // 1: holdfast.Session
-	(*Condition)(nil),        // 2: holdfast.Condition
-	(*PrivateEmergency)(nil), // 3: holdfast.PrivateEmergency
-	(*Participant)(nil),      // 4: holdfast.Participant
-	(*Awareness)(nil),        // 5: holdfast.Awareness
-	(*GroupState)(nil),       // 6: holdfast.GroupState
-	(*Member)(nil),           // 7: holdfast.Member
-	(*Page)(nil),             // 8: holdfast.Page
-	(*Subscription)(nil),     // 9: holdfast.Subscription
-	(*Floor)(nil),            // 10: holdfast.Floor
-	(*FloorRequest)(nil),     // 11: holdfast.FloorRequest
-	(*Anchor)(nil),           // 12: holdfast.Anchor
-	(*Audio)(nil),            // 13: holdfast.Audio
-	(Commencement)(0),        // 14: holdfast.Commencement
-	(*Message)(nil),          // 15: holdfast.Message
-	(Level)(0),               // 16: holdfast.Level
-	(*Media)(nil),            // 17: holdfast.Media
-	(*Info)(nil),             // 18: holdfast.Info
-	(Indication)(0),          // 19: holdfast.Indication
-	(*Part)(nil),             // 20: holdfast.Part
+	(Participant_State)(0),     // 0: holdfast.Participant.State
+	(*Session)(nil),            // 1: holdfast.Session
+	(*Condition)(nil),          // 2: holdfast.Condition
+	(*PrivateEmergency)(nil),   // 3: holdfast.PrivateEmergency
+	(*Participant)(nil),        // 4: holdfast.Participant
+	(*Awareness)(nil),          // 5: holdfast.Awareness
+	(*GroupState)(nil),         // 6: holdfast.GroupState
+	(*Member)(nil),             // 7: holdfast.Member
+	(*LateRequest)(nil),        // 8: holdfast.LateRequest
+	(*PendingAffiliation)(nil), // 9: holdfast.PendingAffiliation
+	(*Page)(nil),               // 10: holdfast.Page
+	(*Subscription)(nil),       // 11: holdfast.Subscription
+	(*Floor)(nil),              // 12: holdfast.Floor
+	(*FloorRequest)(nil),       // 13: holdfast.FloorRequest
+	(*Anchor)(nil),             // 14: holdfast.Anchor
+	(*Audio)(nil),              // 15: holdfast.Audio
+	(Commencement)(0),          // 16: holdfast.Commencement
+	(*Message)(nil),            // 17: holdfast.Message
+	(Level)(0),                 // 18: holdfast.Level
+	(*Media)(nil),              // 19: holdfast.Media
+	(*Info)(nil),               // 20: holdfast.Info
+	(Indication)(0),            // 21: holdfast.Indication
+	(*Part)(nil),               // 22: holdfast.Part
 }
 var file_internal_model_call_proto_depIdxs = []int32{
-	13, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
+	15, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
 	2,  // 1: holdfast.Session.condition:type_name -> holdfast.Condition
-	14, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
-	15, // 3: holdfast.Session.failure:type_name -> holdfast.Message
-	13, // 4: holdfast.Session.offered:type_name -> holdfast.Audio
-	16, // 5: holdfast.Condition.level:type_name -> holdfast.Level
+	16, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
+	17, // 3: holdfast.Session.failure:type_name -> holdfast.Message
+	15, // 4: holdfast.Session.offered:type_name -> holdfast.Audio
+	18, // 5: holdfast.Condition.level:type_name -> holdfast.Level
 	0,  // 6: holdfast.Participant.state:type_name -> holdfast.Participant.State
-	17, // 7: holdfast.Participant.media:type_name -> holdfast.Media
+	19, // 7: holdfast.Participant.media:type_name -> holdfast.Media
 	5,  // 8: holdfast.Participant.told:type_name -> holdfast.Awareness
 	5,  // 9: holdfast.Participant.telling:type_name -> holdfast.Awareness
-	18, // 10: holdfast.Participant.follow_up:type_name -> holdfast.Info
-	16, // 11: holdfast.Awareness.priority:type_name -> holdfast.Level
+	20, // 10: holdfast.Participant.follow_up:type_name -> holdfast.Info
+	18, // 11: holdfast.Awareness.priority:type_name -> holdfast.Level
 	2,  // 12: holdfast.GroupState.condition:type_name -> holdfast.Condition
-	16, // 13: holdfast.Member.level:type_name -> holdfast.Level
-	19, // 14: holdfast.Member.alert:type_name -> holdfast.Indication
-	20, // 15: holdfast.Member.location:type_name -> holdfast.Part
-	18, // 16: holdfast.Member.receipt:type_name -> holdfast.Info
-	8,  // 17: holdfast.Member.invitations:type_name -> holdfast.Page
-	8,  // 18: holdfast.Member.page:type_name -> holdfast.Page
-	18, // 19: holdfast.Page.receipt:type_name -> holdfast.Info
-	11, // 20: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
-	11, // 21: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
-	22, // [22:22] is the sub-list for method output_type
-	22, // [22:22] is the sub-list for method input_type
-	22, // [22:22] is the sub-list for extension type_name
-	22, // [22:22] is the sub-list for extension extendee
-	0,  // [0:22] is the sub-list for field type_name
+	18, // 13: holdfast.Member.level:type_name -> holdfast.Level
+	21, // 14: holdfast.Member.alert:type_name -> holdfast.Indication
+	22, // 15: holdfast.Member.location:type_name -> holdfast.Part
+	20, // 16: holdfast.Member.receipt:type_name -> holdfast.Info
+	10, // 17: holdfast.Member.invitations:type_name -> holdfast.Page
+	10, // 18: holdfast.Member.page:type_name -> holdfast.Page
+	8,  // 19: holdfast.Member.late:type_name -> holdfast.LateRequest
+	20, // 20: holdfast.Page.receipt:type_name -> holdfast.Info
+	13, // 21: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
+	13, // 22: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
+	23, // [23:23] is the sub-list for method output_type
+	23, // [23:23] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_call_proto_init() }
@@ -1735,7 +1884,7 @@ func file_internal_model_call_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_call_proto_rawDesc), len(file_internal_model_call_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   12,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -1,8 +1,6 @@
 package shard
 
 import (
-	"context"
-
 	"holdfast/cluster"
 	"holdfast/internal/model"
 	"holdfast/media"
@@ -22,7 +20,7 @@ type batch struct {
 	offers     int // Messages that came.
 	messages   int // And that leave.
 	voice      []voiceChange
-	writes     []func(context.Context) error // To the directory.
+	writes     []directoryWrite
 	replies    []func()
 	chunk      *model.AuditChunk
 	urgent     bool
@@ -64,6 +62,7 @@ func (c *core) cut() *batch {
 	b := c.batch
 	c.batch, b.chunk = &batch{}, c.cutChunk()
 	b.changes = make([]cluster.Change, 0, c.journal.Len())
+	c.journal.StoreAs(c.world.Version())
 	c.journal.Drain(func(key string, value []byte) { b.changes = append(b.changes, cluster.Change{Key: key, Value: value}) })
 	return b
 }

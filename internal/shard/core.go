@@ -84,6 +84,9 @@ func newCore(w *world, relay Relay, ports portRange, term uint64, stored *journa
 		}
 	}
 	c.apply(others)
+	for _, a := range stored.PendingAffiliations {
+		c.affiliate(a)
+	}
 	if c.hurried() {
 		c.ordinaryAt = now + headStart
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"holdfast/internal/call"
+	"holdfast/internal/machine/journal"
 	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
 	"holdfast/sip"
@@ -36,7 +37,7 @@ func (c *core) apply(effects []call.Effect) {
 		case call.Reconcile:
 			c.backlog(e.Urgent).Add(e.Leg)
 		case call.Affiliate:
-			c.write(func(ctx context.Context) error { return c.world.Affiliate(ctx, e.User, e.Group) })
+			c.affiliate(&model.PendingAffiliation{User: e.User, Group: e.Group})
 		case call.SetPreestablished:
 			c.write(func(ctx context.Context) error { return c.world.SetPreestablished(ctx, e.User, e.Preestablished) })
 		case call.Locate:
@@ -56,7 +57,24 @@ func (c *core) apply(effects []call.Effect) {
 	}
 }
 
-func (c *core) write(w func(context.Context) error) { c.batch.writes = append(c.batch.writes, w) }
+// directoryWrite is a change to the directory, which is made after the commit of its batch.
+type directoryWrite struct {
+	do func(context.Context) error
+	// pending, if set, is a record that reminds the next leader of the write. It is deleted once the write is done.
+	pending journal.Record
+}
+
+func (c *core) write(do func(context.Context) error) {
+	c.batch.writes = append(c.batch.writes, directoryWrite{do: do})
+}
+
+// affiliate stores an implicit affiliation in the commit that promises it. No transaction spans a shard
+// and the directory, so without that record, a leader that died between the two would lose the affiliation.
+func (c *core) affiliate(a *model.PendingAffiliation) {
+	c.journal.Put(a)
+	do := func(ctx context.Context) error { return c.world.Affiliate(ctx, a.User, a.Group) }
+	c.batch.writes = append(c.batch.writes, directoryWrite{do: do, pending: a})
+}
 
 func noPorts(leg uint64) call.Refuse {
 	return call.Refuse{Leg: leg, Status: 503, Content: &model.Content{Warnings: []*model.Warning{{Code: 399, Text: "no media port is free"}}}}

@@ -130,6 +130,11 @@ func (b *workbench) settle(c *core) {
 		batch := c.cut()
 		store(s.records, batch.changes)
 		c.committed(batch, s.now)
+		for _, write := range batch.writes {
+			if write.pending != nil {
+				c.journal.Delete(write.pending)
+			}
+		}
 	}
 }
 

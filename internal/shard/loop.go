@@ -172,8 +172,8 @@ func (l *loop) takeNudges() {
 	users, nodesChanged, filed := l.users, l.nodesChanged, l.filed
 	l.users, l.nodesChanged, l.filed = map[string]bool{}, false, nil
 	l.mu.Unlock()
-	for _, chunk := range filed {
-		l.core.journal.Delete(chunk)
+	for _, record := range filed {
+		l.core.journal.Delete(record)
 	}
 	if users[directory.Everyone] && l.synced == nil {
 		l.core.enforce(l.term.Now())
@@ -215,7 +215,12 @@ func (l *loop) committed(ctx context.Context) {
 	l.core.committed(b, l.term.Now())
 	l.tell(b.chunk.GetEvents())
 	for _, write := range b.writes {
-		go persist(ctx, write)
+		go func() {
+			persist(ctx, write.do)
+			if write.pending != nil {
+				l.deleteLater(ctx, write.pending)
+			}
+		}()
 	}
 }
 

@@ -144,3 +144,59 @@ func TestANewLeaderTurnsToTalkersAndEmergenciesFirst(t *testing.T) {
 	s.run(headStart)
 	require.Equal(t, []string{"ann", "bob", "dee", "eve"}, reinvited(), "%v", s)
 }
+
+// The client leaves at its first Connect, but its REFER is slow, and a new leader sends the Connect again meanwhile.
+func TestAConnectThatCrossesALeaveIsTakenBack(t *testing.T) {
+	for delay := range int64(30) {
+		s := newSim(t, 1)
+		s.play("ann affiliate chat & ann preestablish")
+		s.do("bob", "join", []string{"chat", "emergency"})
+		s.run(delay)
+		s.kill(s.nodes[0])
+		s.play("ann leave; wait minute")
+		s.checkAgreement()
+	}
+}
+
+func TestARequestWithNoPriorityLeavesTheSessionsPriorityAsItWas(t *testing.T) {
+	s := newSim(t, 1)
+	s.play("eve affiliate chat & eve preestablish; ann join chat peril")
+	s.do("eve", "reinvite", []string{"no-emergency"})
+	s.run(9)
+	s.play("eve leave")
+	s.checkAgreement()
+}
+
+// A participating function answers for its client at once. However long the client then takes, it must end up with the present state.
+func TestNewsThatABridgeCouldNotPassOnIsNotTakenAsTold(t *testing.T) {
+	for name, script := range map[string]string{
+		"the client misses the emergency that replaced a peril": "dee reinvite peril; bob is deaf; dee reinvite emergency; dee reinvite no-emergency;;;",
+		"it leaves before it has the cancellation":              "dee reinvite emergency; bob is deaf; dee reinvite no-emergency;; bob leave",
+		"it leaves, and the emergency comes after its end":      "bob is deaf; dee reinvite emergency; bob leave & dee reinvite no-emergency",
+		"an alert comes after its cancellation":                 "bob is deaf; dee reinvite emergency alert; dee message chat no-alert",
+	} {
+		t.Run(name, func(t *testing.T) {
+			for deafFor := range int64(16) {
+				s := newSim(t, 1)
+				s.play("bob affiliate chat & bob preestablish; dee join chat & bob refer chat; " + script)
+				s.run(deafFor * model.Second)
+				s.play("bob is back; wait minute; wait minute")
+				s.checkAgreement()
+			}
+		})
+	}
+}
+
+func TestAnAlertThatOvertakesItsOwnCancellersReceiptIsTakenBack(t *testing.T) {
+	s := newSim(t, 1)
+	s.play("dee affiliate chat & dee join chat")
+	dee := s.radios["dee"]
+	dee.missesReinvites = true
+	s.do("ann", "join", []string{"chat", "emergency", "alert"})
+	s.run(100)
+	s.do("dee", "message", []string{"chat", "no-alert", "of-ann"})
+	s.run(100)
+	dee.missesReinvites = false
+	s.run(40 * model.Second)
+	s.checkAgreement()
+}

@@ -65,7 +65,7 @@ type Shard struct {
 	users        map[string]bool // Whose registration or affiliation changed.
 	nodesChanged bool
 	trail        *trail
-	filed        []*model.AuditChunk // To be deleted from the records.
+	filed        []journal.Record // To be deleted from the records.
 
 	// stopCoasting ends the last term's coast, and returns its core if its floors still count.
 	stopCoasting func() *core
@@ -227,4 +227,14 @@ func (s *Shard) awaitDirectory(ctx context.Context) bool {
 		}
 	}
 	return true
+}
+
+// deleteLater has the loop delete a record with its next commit, unless the term has ended.
+func (s *Shard) deleteLater(term context.Context, record journal.Record) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if term.Err() == nil {
+		s.filed = append(s.filed, record)
+		s.nudges.Raise()
+	}
 }

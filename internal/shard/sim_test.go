@@ -202,7 +202,12 @@ func (s *sim) commit() {
 			s.committing = false
 			c.committed(b, s.now)
 			for _, write := range b.writes {
-				s.asLeader(2, func() { require.NoError(s.t, write(context.Background())) })
+				s.asLeader(2, func() {
+					require.NoError(s.t, write.do(context.Background()))
+					if write.pending != nil {
+						c.journal.Delete(write.pending)
+					}
+				})
 			}
 		},
 	}
@@ -335,6 +340,7 @@ func (s *sim) node(match func(*simNode) bool) *simNode {
 	return s.nodes[slices.IndexFunc(s.nodes, match)]
 }
 
+func (n *simNode) Version() int               { return cluster.Version2 }
 func (n *simNode) Self() string               { return n.name }
 func (n *simNode) Slot(string) uint32         { return 0 }
 func (n *simNode) Relays(netip.AddrPort) bool { return false }

@@ -28,14 +28,15 @@ type simRadio struct {
 	home *simNode
 
 	// How it behaves.
-	answers     string // Invitations: "answer", "ring", "decline" or "promise", an unconfirmed answer before the real one.
-	ponders     int64  // How long before it answers or declines.
-	onCancel    string // "obey", "answer" all the same, "ignore" or "fail".
-	deaf        bool   // Nothing reaches it.
-	missesACKs  bool
-	missesPages bool // No MESSAGE reaches it.
-	correctable bool
-	timer       bool
+	answers         string // Invitations: "answer", "ring", "decline" or "promise", an unconfirmed answer before the real one.
+	ponders         int64  // How long before it answers or declines.
+	onCancel        string // "obey", "answer" all the same, "ignore" or "fail".
+	deaf            bool   // Nothing reaches it.
+	missesACKs      bool
+	missesPages     bool // No MESSAGE reaches it.
+	missesReinvites bool
+	correctable     bool
+	timer           bool
 
 	dialogs   []*simDialog
 	requests  []*simRequest
@@ -321,7 +322,7 @@ func (r *simRadio) receiveRequest(d *simDialog, req *sipgo.Request, content *mod
 	}
 
 	switch {
-	case method == "MESSAGE" && r.missesPages:
+	case method == "MESSAGE" && r.missesPages, method == "INVITE" && r.missesReinvites:
 		return
 	case method == "ACK":
 		if d != nil && d.unacknowledged.GetCseq() == cseq && !r.missesACKs {

@@ -306,3 +306,19 @@ func TestACallerWhoseAnswerWasLostIsNotLetIntoACallThatHasEnded(t *testing.T) {
 	require.Equal(t, "ann 487", s.answers())
 	s.checkAgreement()
 }
+
+func TestAnAlertAffiliatesItsSenderWheneverTheLeaderDies(t *testing.T) {
+	for delay := range int64(20) {
+		s := newSim(t, 1)
+		s.after(delay, func() { s.kill(s.nodes[0]) })
+		s.play("bob message crew alert")
+		require.Equal(t, "bob 200", s.answers())
+		require.True(t, s.directory.Affiliation(id("bob")).Has(id("crew")), "the leader died after %d ms\n%v", delay, s)
+
+		s.play("bob affiliate")
+		s.start(s.nodes[0])
+		s.kill(s.leader)
+		s.run(model.Second)
+		require.False(t, s.directory.Affiliation(id("bob")).Has(id("crew")), "a later leader must not undo a de-affiliation")
+	}
+}

@@ -145,7 +145,9 @@ func (s *Shard) Pull(ctx context.Context, node string, pull *model.AuditPull) (*
 		if filed := t.trim(min(nodes/2+1, trailCopies)); len(filed) > 0 {
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			s.filed = append(s.filed, filed...)
+			for _, chunk := range filed {
+				s.filed = append(s.filed, chunk)
+			}
 			s.nudges.Raise()
 		}
 	}

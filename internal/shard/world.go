@@ -12,6 +12,8 @@ import (
 // Nodes is what a shard knows of the cluster.
 type Nodes interface {
 	Self() string
+	// Version returns the cluster's version, which says what may be stored.
+	Version() int
 	// Edge returns the SIP address of the flow's node, and whether that node can still send on the flow.
 	Edge(flow *model.Flow) (address string, alive bool)
 	Slot(key string) uint32

@@ -35,6 +35,7 @@ type Records struct {
 	Chunks              []*model.AuditChunk
 	Imports             []*model.AuditImport
 	PartnerAffiliations []*model.PartnerAffiliations
+	PendingAffiliations []*model.PendingAffiliation
 }
 
 // A stored key is a letter for the kind of record, then an ID or a name.
@@ -70,6 +71,8 @@ func keyOf(record Record) key {
 		return key{kind: 'r', id: r.Leg}
 	case *model.PartnerAffiliations:
 		return key{kind: 'y', name: r.User}
+	case *model.PendingAffiliation:
+		return key{kind: 'n', name: r.Group, user: r.User}
 	case *model.AuditChunk:
 		return key{kind: 'u', id: r.First}
 	case *model.AuditImport:
@@ -87,7 +90,7 @@ func (k key) String() string {
 	return string(binary.BigEndian.AppendUint64([]byte{k.kind}, k.id))
 }
 
-// Load decodes stored records. It passes over kinds that a later version added.
+// Load decodes stored records. It passes over kinds that it does not know: the cluster's version keeps out any that matter.
 func Load(stored iter.Seq2[string, []byte]) (*Records, error) {
 	var r Records
 	for name, value := range stored {
@@ -117,6 +120,8 @@ func Load(stored iter.Seq2[string, []byte]) (*Records, error) {
 			record = grow(&r.Forwardings)
 		case 'y':
 			record = grow(&r.PartnerAffiliations)
+		case 'n':
+			record = grow(&r.PendingAffiliations)
 		case 'u':
 			record = grow(&r.Chunks)
 		case 'i':
@@ -144,6 +149,7 @@ type Journal struct {
 	order   []key
 	changed map[key]Record // nil for a deleted one.
 	events  []*model.AuditEvent
+	version int
 }
 
 // Note adds to the audit trail.
@@ -168,7 +174,7 @@ func (j *Journal) Len() int { return len(j.order) + min(len(j.events), 1) }
 func (j *Journal) Drain(each func(key string, value []byte)) {
 	for _, k := range j.order {
 		var value []byte
-		if record := j.changed[k]; record != nil {
+		if record := j.storedForm(j.changed[k]); record != nil {
 			value, _ = record.MarshalVT() // The generated code has no failing path.
 		}
 		each(k.String(), value)

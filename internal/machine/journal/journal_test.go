@@ -28,6 +28,7 @@ func TestEveryKindOfRecordComesBackFromItsKey(t *testing.T) {
 		"u" + seven: &model.AuditChunk{First: 7}, "a" + seven: &model.Anchor{Leg: 7},
 		"gfire ": &model.GroupState{Id: "fire"}, "mfire ann": &model.Member{Group: "fire", User: "ann"},
 		"eann ": &model.PrivateEmergency{User: "ann"}, "yann ": &model.PartnerAffiliations{User: "ann"},
+		"nfire ann":                         &model.PendingAffiliation{Group: "fire", User: "ann"},
 		"i\x00\x00\x00\x00\x00\x00\x00\x00": &model.AuditImport{Keys: []string{"k"}},
 	}
 	var j Journal
@@ -60,4 +61,26 @@ func TestOnlyARecordsLastStateIsWritten(t *testing.T) {
 	require.Equal(t, 2, j.Len())
 	require.Equal(t, map[string][]byte{"gkept ": want, "ggone ": nil}, drain(&j))
 	require.Zero(t, j.Len())
+}
+
+func TestNothingNewerThanTheClusterVersionIsStored(t *testing.T) {
+	member := &model.Member{Group: "fire", User: "ann", Late: &model.LateRequest{Until: 1}, OvertakenUntil: 1}
+	bridge := &model.Bridge{Id: 7, Call: &model.BridgedCall{Session: 1, ConnectRepeated: true}}
+	for _, version := range []int{1, 2} {
+		var j Journal
+		j.StoreAs(version)
+		j.Put(member)
+		j.Put(bridge)
+		j.Put(&model.PendingAffiliation{Group: "fire", User: "ann"})
+		stored := drain(&j)
+		maps.DeleteFunc(stored, func(_ string, value []byte) bool { return value == nil })
+		loaded, err := Load(maps.All(stored))
+		require.NoError(t, err)
+
+		require.Equal(t, version == 2, loaded.Members[0].Late != nil)
+		require.Equal(t, version == 2, loaded.Members[0].OvertakenUntil != 0)
+		require.Equal(t, version == 2, loaded.Bridges[0].Call.ConnectRepeated)
+		require.Equal(t, version == 2, len(loaded.PendingAffiliations) > 0)
+		require.True(t, member.Late != nil && bridge.Call.ConnectRepeated, "the leader keeps all of it in memory")
+	}
 }

@@ -1,0 +1,38 @@
+package journal
+
+import "holdfast/internal/model"
+
+// During a rolling upgrade, the next leader of a shard may run an older release. So a kind of record, or a
+// field, is stored only once the cluster's version allows it. The state machines need not know of that: they
+// use all that they have in memory, and below that version a takeover forgets the part that was not stored.
+
+// StoreAs has Drain write only what a cluster of this version may store. Until it is called, Drain writes everything.
+func (j *Journal) StoreAs(clusterVersion int) { j.version = clusterVersion }
+
+// storedForm returns the record without what is newer than the cluster's version, or nil if all of it is.
+func (j *Journal) storedForm(record Record) Record {
+	if j.version == 1 {
+		return asVersion1(record)
+	}
+	return record
+}
+
+func asVersion1(record Record) Record {
+	switch r := record.(type) {
+	case *model.PendingAffiliation:
+		return nil
+	case *model.Member:
+		if r.Late != nil || r.OvertakenUntil != 0 {
+			r = r.CloneVT()
+			r.Late, r.OvertakenUntil = nil, 0
+		}
+		return r
+	case *model.Bridge:
+		if r.Call.GetConnectRepeated() {
+			r = r.CloneVT()
+			r.Call.ConnectRepeated = false
+		}
+		return r
+	}
+	return record
+}
