@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/call"
+	"holdfast/internal/codec/uri"
 	"holdfast/internal/machine/journal"
 	"holdfast/internal/model"
 )
@@ -252,4 +253,39 @@ func TestTheFinalResponseGoesOnTheBranchThatCameLast(t *testing.T) {
 
 func (l *line) confirmed() bool {
 	return slices.ContainsFunc(l.events, func(e call.Event) bool { _, is := e.(call.Confirmed); return is && e.On() == l.leg })
+}
+
+// A subscriber chooses the headers of our NOTIFY, and the provisioning file the length of its list.
+func FuzzNotifySize(f *testing.F) {
+	f.Add("<sip:p1;lr>", "sip:group@x", uint16(3), false)
+	f.Add(strings.Repeat("a", 4000), "sip:group@x", uint16(2000), false)
+	f.Add(strings.Repeat("a,", 16), "sip:"+strings.Repeat("&", 240)+"@x", uint16(1000), true)
+	b := newBorder(f)
+	f.Fuzz(func(t *testing.T, route, group string, groups uint16, reliable bool) {
+		flow, limit := &model.Flow{Remote: testFlow.Remote}, model.MaxSentDatagram
+		if reliable {
+			flow.Connection, limit = 1, model.MaxSentMessage
+		}
+		text := b.compose("SUBSCRIBE sip:mcptt@x", "", "Record-Route: "+route, "Record-Route: "+route, "Event: presence;id="+route)
+		r, fault := parse([]byte(text), flow)
+		if fault != nil || r.Leg != 0 || len(group) > uri.MaxLength {
+			return
+		}
+		l := &line{t: t, border: b}
+		l.Dialogs = NewDialogs(l, &journal.Journal{}, &journal.Records{}, 0)
+		l.Receive(r.Message, 0)
+		l.do(call.Accept{Leg: 1})
+		presence := &model.Presence{Listed: slices.Repeat([]string{group}, int(groups))}
+		sent := l.do(call.Notify{Leg: 1, Content: &model.Content{Body: &model.Body{Presence: presence}}})[0]
+
+		require.LessOrEqual(t, len(sent), limit)
+		require.LessOrEqual(t, l.dialogs[1].SizeVT(), model.MaxDialogRecord)
+		require.Len(t, presence.Listed, int(groups), "the caller's document is unchanged")
+		head, content, _ := strings.Cut(sent, "\r\n\r\n")
+		cut := strings.Count(content, ":affiliation ") < int(groups)
+		require.Equal(t, cut, strings.Contains(head, "\r\nWarning: 399 x \"only "))
+		if cut {
+			require.Greater(t, len(sent), limit-2*notifyHeadroom, "no more is left out than must be")
+		}
+	})
 }

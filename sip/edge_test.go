@@ -468,16 +468,28 @@ func FuzzEdge(f *testing.F) {
 	f.Add(b.compose("REGISTER sip:x", "", asserted, "Expires: 5"))
 	f.Add(b.compose("REGISTER sip:x", "", `Authorization: Digest username="a", realm="x", nonce="00", response="1"`))
 	f.Add(b.compose("PUBLISH sip:mcptt@x", "<presence/>", asserted, "Event: presence", "Expires: 0", "Content-Type: application/pidf+xml"))
+	f.Add(b.compose("OPTIONS sip:x", "", "Require: "+strings.Repeat("a,", 2000), "Require: "+strings.Repeat("a,", 2000)))
+	f.Add(b.compose("REGISTER sip:x", "", asserted, "Path: "+strings.Repeat("a,", 2000), "Path: "+strings.Repeat("a,", 2000)))
+	f.Add(b.compose("INVITE sip:mcptt@x", `<?xml version="1.0" encoding="latin1"?><resource-lists><list>`+
+		strings.Repeat(`<entry uri="`+strings.Repeat("\xe9", 4000)+`"/>`, 15)+"</list></resource-lists>",
+		asserted, "Content-Type: application/resource-lists+xml"))
 	b.flow.Remote = "127.0.5.1:5060"
 	f.Fuzz(func(t *testing.T, text string) {
+		text = text[:min(len(text), model.MaxReceivedMessage)] // No transport delivers more.
 		b.offers = nil
 		b.receive([]byte(text), b.flow.CloneVT())
 		b.workers.Wait()
 		for len(b.answers) > 0 {
-			require.True(t, strings.HasPrefix(string(<-b.answers), "SIP/2.0 "))
+			answer := string(<-b.answers)
+			require.True(t, strings.HasPrefix(answer, "SIP/2.0 "))
+			require.LessOrEqual(t, len(answer), model.MaxSentDatagram)
+			if !strings.HasPrefix(answer, "SIP/2.0 200 ") { // That may list the bindings of earlier inputs.
+				require.LessOrEqual(t, len(answer), len(text)+model.MaxRefusalGrowth)
+			}
 		}
 		for _, o := range b.offers {
 			b.Deliver(&model.Delivery{Settled: []uint64{o.RequestId}})
+			require.LessOrEqual(t, o.Message.SizeVT(), model.MaxForwardedMessage)
 			first := o.Message.Leg == 0 && o.Message.Method != cancel
 			require.Equal(t, first, b.directory.User(o.Message.User) != nil)
 		}

@@ -74,16 +74,6 @@ func (m *Dialogs) inform(d *model.Dialog, content *model.Content) { // RFC 6086
 	d.Request = m.begin(d, info, content, lines{}.add("Info-Package", "g.3gpp.mcptt-info").add("Content-Disposition", "Info-Package"))
 }
 
-func (m *Dialogs) notify(d *model.Dialog, e call.Notify) { // RFC 6665 4.2.2
-	state := "active;expires=" + number(e.Expires)
-	if e.Ending != "" {
-		state = "terminated;reason=" + e.Ending
-	}
-	d.Request = m.begin(d, notify, e.Content,
-		lines{}.add("Contact", contactOf(d, m.address(d))).add("Event", d.Event).add("Subscription-State", state))
-	d.Request.Tells, d.Told = m.addresses(d, nil), nil
-}
-
 // begin sends a request with the next CSeq, and returns its transaction.
 func (m *Dialogs) begin(d *model.Dialog, method string, content *model.Content, headers lines) *model.Outgoing {
 	d.LocalCseq++

@@ -2,6 +2,7 @@ package sip
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
@@ -14,13 +15,6 @@ import (
 	sipgo "github.com/emiago/sipgo/sip"
 
 	"holdfast/internal/model"
-)
-
-// The limits on one message.
-const (
-	maxMessage = 65535
-	maxHeaders = 128
-	maxHeader  = 4096
 )
 
 // parser leaves every header as text: we echo most of them, and read few.
@@ -62,12 +56,16 @@ func parse(data []byte, flow *model.Flow) (*received, *refusal) {
 		if m.StatusCode < 100 || m.StatusCode > 699 {
 			return nil, malformed("the status code is out of range")
 		}
-		r.Status, r.Reason, headers, version = uint32(m.StatusCode), m.Reason, m.Headers(), m.SipVersion
+		r.Status, r.Reason, headers, version = uint32(m.StatusCode), cutReason(m.Reason), m.Headers(), m.SipVersion
 	default:
 		return parseFaultyStart(data, flow)
 	}
 
+	if len(r.Method) > maxMethod {
+		return nil, malformed("the method is longer than %d bytes", maxMethod)
+	}
 	headerFault := r.takeHeaders(headers)
+	headerFault = cmp.Or(headerFault, r.limitLists())
 	identityFault := r.readIdentifiers()
 	if len(r.Via) == 0 || hasControl(r.Method) || hasControl(r.Reason) {
 		return nil, malformed("no Via, or a control character in the start line")
@@ -86,6 +84,14 @@ func parse(data []byte, flow *model.Flow) (*received, *refusal) {
 		return r, fault
 	}
 	return r, r.readCapabilities()
+}
+
+// cutReason returns a reason phrase of at most maxReason bytes. It only explains the status, so to cut it loses nothing that matters.
+func cutReason(reason string) string {
+	if len(reason) <= maxReason {
+		return reason
+	}
+	return strings.ToValidUTF8(reason[:maxReason], "")
 }
 
 // parseFaultyStart reads a request whose first line is faulty, only so that it can be told (RFC 4475 3.1.2.7 to 3.1.2.10, 3.3.3).
@@ -243,11 +249,15 @@ func stampVia(via string, flow *model.Flow) string {
 		return via
 	}
 	stamped, params := cut(via, ';')
+	hasPort := false
 	for p := range split(params, ';') {
 		switch name, _, _ := strings.Cut(p, "="); strings.ToLower(strings.TrimSpace(name)) {
 		case "received":
 		case "rport":
-			stamped += ";rport=" + number(uint32(source.Port()))
+			if !hasPort { // Each repetition would make the response longer than the request.
+				stamped += ";rport=" + number(uint32(source.Port()))
+			}
+			hasPort = true
 		default:
 			stamped += ";" + p
 		}

@@ -83,6 +83,10 @@ func TestAMalformedRequestIsRefusedWithItsCause(t *testing.T) {
 		{"text/plain", "text\x00plain", "control character"},
 		{"text/plain", strings.Repeat("x", maxHeader+1), "longer than 4096"},
 		{"Supported", strings.Repeat("X: y\n", maxHeaders) + "Supported", "more than 128 headers"},
+		{"Supported", "Via: " + strings.Repeat("a,", 69) + "\nSupported", "Via has more than 70 entries"},
+		{"Supported", strings.Repeat("Record-Route: a,a,a\n", 11) + "Supported", "Record-Route has more than 32 entries"},
+		{"Supported", strings.Repeat("Path: "+strings.Repeat("a", 1400)+"\n", 3) + "Supported", "Path has more than 4096 bytes"},
+		{";ob>", ";" + strings.Repeat("o", maxContactURI) + ">", "Contact is longer than 2048"},
 		{"@x SIP/2.0", "@x SIP/3.0", "only SIP/2.0"},
 	} {
 		r, fault := parse(wire(c.old, c.faulty), testFlow)
@@ -149,12 +153,21 @@ func FuzzFramer(f *testing.F) {
 func FuzzParse(f *testing.F) {
 	f.Add(wire())
 	f.Add(wire("INVITE sip:mcptt@x SIP/2.0", "SIP/2.0 486 Busy\nWarning: 399 a \"b\""))
+	for _, name := range []string{"v", "Record-Route"} {
+		f.Add(wire("Supported", strings.Repeat(name+":"+strings.Repeat("a,", 2000)+"\n", 15)+"Supported"))
+		f.Add(wire("Supported", strings.Repeat(name+":"+strings.Repeat("a", 4000)+"\n", 15)+"Supported"))
+	}
+	f.Add(wire(";rport", strings.Repeat(";rport", 600)))
+	f.Add(wire("INVITE sip:", strings.Repeat("A", 40000)+" sip:"))
+	f.Add(wire("INVITE sip:mcptt@x SIP/2.0", "SIP/2.0 486 "+strings.Repeat("é", 20000)))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		r, fault := parse(data, testFlow)
 		if r == nil {
 			require.NotNil(t, fault)
 			return
 		}
+		require.LessOrEqual(t, len(echo(r.Message, "tag")), min(model.MaxEchoedHeaders, len(data)+model.MaxRefusalGrowth/2))
+		require.LessOrEqual(t, len(r.Reason), maxReason)
 		warnings := []*model.Warning{{Code: mcpttWarning, Text: string(data)}}
 		if r.Status != 0 && fault == nil {
 			_ = r.readResponse()

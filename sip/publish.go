@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"holdfast/internal/codec/uri"
 	"holdfast/internal/model"
 )
 
@@ -50,7 +51,7 @@ func (e *Edge) affiliate(a *model.Affiliation, p *publication) {
 	}
 	a.Groups = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(wanted.Listed))), func(id string) bool {
 		if e.cfg.Directory.Partner(id) != nil { // The user's shard asks the partner.
-			return !e.cfg.Directory.Role(p.User).Allows(model.PartnerCall)
+			return len(id) > uri.MaxLength || !e.cfg.Directory.Role(p.User).Allows(model.PartnerCall)
 		}
 		group := e.cfg.Directory.Group(id)
 		return !group.HasMember(p.User) || group.Disabled

@@ -17,8 +17,8 @@ var extensions = []string{"timer", "100rel", "norefersub", "tdialog", "path", "o
 // readCapabilities reads the headers that the dialog machine acts on.
 func (r *received) readCapabilities() *refusal {
 	if contact, _ := cut(r.get("contact"), ','); contact != "" && r.Method != register {
-		if !validAddress(contact) {
-			return malformed("Contact is no valid address")
+		if fault := checkContact(contact); fault != nil {
+			return fault
 		}
 		r.Contact, r.Instance = addressURI(contact), instanceOf(contact)
 	}

@@ -129,8 +129,8 @@ func readBindings(r *received, now int64) (wanted []*model.Binding, removeAll bo
 		return nil, false, malformed("more than %d contacts", maxBindings)
 	}
 	for _, contact := range contacts {
-		if !validAddress(contact) {
-			return nil, false, malformed("Contact is no valid address")
+		if fault := checkContact(contact); fault != nil {
+			return nil, false, fault
 		}
 		seconds := uint32(maxRegistration)
 		value, _ := addressParam(contact, "expires")

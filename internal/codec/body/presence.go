@@ -67,6 +67,9 @@ func decodePresence(b *model.Body, data []byte) error {
 				if id == "" {
 					return fmt.Errorf("%s has no %s", x.item, x.key)
 				}
+				if len(id) > maxInfoValue {
+					return fmt.Errorf("the ID in %s is longer than %d bytes", x.item, maxInfoValue)
+				}
 				listItem(p, id, e.attribute("status"), x)
 			}
 		}
