@@ -1,6 +1,7 @@
 package media
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"sync/atomic"
@@ -13,6 +14,8 @@ type Block struct {
 	lanes    []lane
 	events   chan Event
 	floating bool // Its address comes and goes.
+	// sparePorts is shared by the blocks of a Relay. It is nil where nothing bounds them.
+	sparePorts *atomic.Int64
 
 	// These belong to the loop.
 	legs  map[uint64]*leg
@@ -80,12 +83,29 @@ func (b *Block) Open(lane int) (rtpPort int, err error) {
 	ports := &b.lanes[lane].ports
 	for c := range ports {
 		if p := &ports[c]; !p.bound.Load() {
-			if err := b.loop.bind(p); err != nil {
+			if err := b.bind(p, lane > 0); err != nil {
 				return 0, fmt.Errorf("bind media port %s: %w", p.address, err)
 			}
 		}
 	}
 	return int(ports[audioChannel].address.Port()), nil
+}
+
+var errNoDescriptor = errors.New("the media ports have used their share of the file descriptors")
+
+// bind binds a port. One that is counted takes from the spare ports.
+func (b *Block) bind(p *port, counted bool) error {
+	if !counted || b.sparePorts == nil {
+		return b.loop.bind(p)
+	}
+	err := errNoDescriptor
+	if b.sparePorts.Add(-1) >= 0 {
+		err = b.loop.bind(p)
+	}
+	if err != nil {
+		b.sparePorts.Add(1)
+	}
+	return err
 }
 
 // Apply takes ownership of p, and never waits for the loop. Plans take effect in

@@ -38,6 +38,9 @@ type Config struct {
 	// Lanes is the number of lanes in each block. A lane is three ports that many
 	// legs share: RTP at FirstPort+PortsPerLane*(block*Lanes+lane), then RTCP, then floor control.
 	Lanes int
+	// MaxOpenLanes bounds the lanes that are bound over all blocks, since each takes three file descriptors.
+	// The first lane of every block counts as open from the start, so no block can be left without one. 0 is no bound.
+	MaxOpenLanes int
 	// VoiceDSCP marks RTP and RTCP, and FloorDSCP floor messages.
 	VoiceDSCP, FloorDSCP uint8
 	// PlainSockets selects on Linux the portable sockets that other systems always use.
@@ -69,6 +72,8 @@ type Relay struct {
 	blocks   []*Block
 	metrics  *metrics
 	keptSize atomic.Int64
+	// sparePorts is how many more ports may be bound, beside those of each block's first lane.
+	sparePorts atomic.Int64
 }
 
 // Open starts a Relay. It binds no port until Block.Open asks for it.
@@ -84,6 +89,7 @@ func Open(cfg Config) (*Relay, error) {
 		cfg.PausedWithin = neverPaused
 	}
 	r := &Relay{metrics: m}
+	r.sparePorts.Store(int64(cmp.Or(cfg.MaxOpenLanes, cfg.Blocks*cfg.Lanes)-cfg.Blocks) * int64(channels))
 	// The other half of the cores is for signalling and Raft.
 	for range min(cfg.Blocks, max(1, runtime.GOMAXPROCS(0)/2)) {
 		l := newLoop(m, cmp.Or(cfg.Logger, slog.Default()), cfg.PausedWithin, &r.keptSize)
@@ -101,6 +107,7 @@ func Open(cfg Config) (*Relay, error) {
 			first = netip.AddrPortFrom(cfg.Floating[i], first.Port())
 		}
 		r.blocks = append(r.blocks, newBlock(r.loops[i%len(r.loops)], first, cfg.Lanes))
+		r.blocks[i].sparePorts = &r.sparePorts
 		r.blocks[i].floating = len(cfg.Floating) > 0
 	}
 	return r, nil

@@ -2,6 +2,7 @@ package sip
 
 import (
 	"bytes"
+	"container/list"
 	"fmt"
 	"hash/maphash"
 	"net/netip"
@@ -12,11 +13,6 @@ import (
 )
 
 const (
-	maxConnections = 20000
-	// maxSiteConnections counts those of one source on which nobody has authenticated.
-	maxSiteConnections = 256
-	// maxUnwelcome counts those past these limits that are kept for one request, to be told why.
-	maxUnwelcome = 64
 	// maxUnsent is how far a connection's reader may fall behind before we close it.
 	maxUnsent = 4 << 20
 
@@ -36,8 +32,12 @@ type connection struct {
 	partner   string
 	heardAt   atomic.Int64 // Of the last whole message or ping, by sinceStart.
 	begunAt   atomic.Int64 // Of a message that is not whole yet, or 0.
-	stranger  bool         // It counts against its source. The transport's lock guards this.
+	spoke     atomic.Bool  // It has sent a whole message, a ping or a TLS ClientHello.
 	unwelcome *refusal     // The answer to its first request, after which it is closed.
+
+	// The table's lock guards these.
+	countedIn       *int          // One of the table's counts, or nil once it has been evicted.
+	unauthenticated *list.Element // Its place in the table's list, or nil.
 
 	// Only the connection's reader touches these.
 	framer
@@ -61,104 +61,6 @@ func (c *connection) silence(now time.Time) time.Duration {
 	return time.Duration(sinceStart(now) - c.heardAt.Load())
 }
 
-// add gives a connection its number, unless there are too many.
-func (t *transport) add(conn *connection, dialled bool) bool {
-	site := siteOf(conn.remote.Addr())
-	conn.stranger = !dialled && !t.edge.unlimited(conn)
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	switch {
-	case conn.stranger && t.bySite[site] >= maxSiteConnections:
-		conn.unwelcome = unavailable(fmt.Sprintf("this address has %d connections on which nobody has authenticated", maxSiteConnections))
-	case len(t.connections)-t.unwelcome >= maxConnections && !t.evictStranger():
-		conn.unwelcome = unavailable(fmt.Sprintf("this node has %d connections", maxConnections))
-	}
-	if l := t.edge.limits; conn.unwelcome != nil {
-		t.edge.metrics.dropped.WithLabelValues("too_many_connections").Inc()
-		if dialled || t.unwelcome >= maxUnwelcome || !l.notices.take(maphash.Comparable(l.seed, site), noticeRate, 1, time.Now()) {
-			return false
-		}
-		conn.stranger = false
-		t.unwelcome++
-	}
-	t.opened++
-	conn.id = t.opened
-	conn.heardAt.Store(sinceStart(time.Now()))
-	t.connections[conn.id] = conn
-	if conn.stranger {
-		t.bySite[site]++
-	}
-	t.edge.metrics.connections.Inc()
-	return true
-}
-
-// evictStranger makes room, so that those who never authenticate cannot keep a full node to themselves.
-func (t *transport) evictStranger() bool {
-	if len(t.bySite) == 0 {
-		return false
-	}
-	for _, conn := range t.connections {
-		if conn.stranger {
-			t.discount(conn)
-			conn.abort()
-			break
-		}
-	}
-	return true
-}
-
-func (t *transport) discount(conn *connection) {
-	if conn == nil || !conn.stranger {
-		return
-	}
-	conn.stranger = false
-	site := siteOf(conn.remote.Addr())
-	if t.bySite[site]--; t.bySite[site] == 0 {
-		delete(t.bySite, site)
-	}
-}
-
-func (t *transport) trust(flow *model.Flow) {
-	if flow.Connection != 0 {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		t.discount(t.connections[flow.Connection])
-	}
-}
-
-func (t *transport) remove(conn *connection) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.discount(conn)
-	if conn.unwelcome != nil {
-		t.unwelcome--
-	}
-	delete(t.connections, conn.id)
-	t.edge.metrics.connections.Dec()
-}
-
-// sweep closes the connections of slow senders, and those that have long been silent.
-func (t *transport) sweep(now time.Time) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, conn := range t.connections {
-		begun, silence := conn.begunAt.Load(), conn.silence(now)
-		switch {
-		case begun != 0 && time.Duration(sinceStart(now)-begun) > messageTimeout:
-			t.edge.metrics.dropped.WithLabelValues("slow_sender").Inc()
-			conn.abort()
-		case silence > trustedIdle, conn.stranger && silence > strangerIdle, conn.unwelcome != nil && silence > messageTimeout:
-			conn.abort()
-		}
-	}
-}
-
-func (t *transport) connection(id uint64) *connection {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.connections[id]
-}
-
 // consume handles the whole frames at the start of data, and returns their length.
 func (t *transport) consume(conn *connection, data []byte) (used int) {
 	for !conn.garbled {
@@ -173,6 +75,7 @@ func (t *transport) consume(conn *connection, data []byte) (used int) {
 		case ping, whole:
 			conn.heardAt.Store(sinceStart(time.Now()))
 			conn.begunAt.Store(0)
+			conn.spoke.Store(true)
 			t.take(conn, frame, kind)
 		case unframeable:
 			t.hangUp(conn, frame, malformed("a message on a connection needs one valid Content-Length"))
@@ -218,4 +121,54 @@ func (t *transport) flowOf(conn *connection) *model.Flow {
 		Edge: cfg.Name, Incarnation: cfg.Incarnation, Connection: conn.id,
 		Remote: conn.remote.String(), Tls: conn.secure, Partner: conn.partner,
 	}
+}
+
+// add enters a connection in the table, and reports whether there was room.
+func (t *transport) add(conn *connection, dialled bool) bool {
+	l, now := t.edge.limits, time.Now()
+	conn.heardAt.Store(sinceStart(now))
+	var added, full bool
+	if dialled {
+		added = t.table.addOutbound(conn)
+		full = !added
+	} else {
+		mayTell := func() bool {
+			return l.notices.take(maphash.Comparable(l.seed, siteOf(conn.remote.Addr())), noticeRate, 1, now)
+		}
+		added, full = t.table.addInbound(conn, t.edge.unlimited(conn), mayTell, now)
+	}
+	if full {
+		t.edge.metrics.dropped.WithLabelValues("too_many_connections").Inc()
+	}
+	if added {
+		t.edge.metrics.connections.Inc()
+	}
+	return added
+}
+
+func (t *transport) remove(conn *connection) {
+	t.table.remove(conn)
+	t.edge.metrics.connections.Dec()
+}
+
+func (t *transport) trust(flow *model.Flow) {
+	if flow.Connection != 0 {
+		t.table.trust(flow.Connection)
+	}
+}
+
+// sweep closes the connections of slow senders, and those that have long been silent.
+func (t *transport) sweep(now time.Time) {
+	t.table.each(func(conn *connection) {
+		begun, silence := conn.begunAt.Load(), conn.silence(now)
+		switch {
+		case begun != 0 && time.Duration(sinceStart(now)-begun) > messageTimeout:
+			t.edge.metrics.dropped.WithLabelValues("slow_sender").Inc()
+			conn.abort()
+		case silence > trustedIdle,
+			conn.unauthenticated != nil && silence > strangerIdle,
+			conn.unwelcome != nil && silence > messageTimeout:
+			conn.abort()
+		}
+	})
 }

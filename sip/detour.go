@@ -22,7 +22,6 @@ const (
 	maxDatagram = 1300
 	// detourTimeout bounds what opening a connection can add to a request's delay.
 	detourTimeout = 300 * time.Millisecond
-	maxDetours    = 4096
 	maxQueued     = 256 // For a connection that is being opened.
 )
 
@@ -47,6 +46,9 @@ func newDetours() *detours {
 	d.pinned.life, d.hops.life = 5*time.Minute, time.Hour
 	return d
 }
+
+// maxDetours leaves a fifth of the outbound connections to the partners.
+func (t *transport) maxDetours() int { return t.table.maxOutbound * 4 / 5 }
 
 // ownHeader returns the first value of a header that is spelled as we write it.
 func ownHeader(data []byte, name string) string {
@@ -80,7 +82,7 @@ func (t *transport) sendVia(out *model.Outbound, to netip.AddrPort, wanted bool)
 	d := t.detours
 	d.mu.Lock()
 	way := d.open[to]
-	if _, refused := d.refused.get(to); way == nil && wanted && len(d.open) < maxDetours && (!refused || out.Flow.Reliable()) {
+	if _, refused := d.refused.get(to); way == nil && wanted && len(d.open) < t.maxDetours() && (!refused || out.Flow.Reliable()) {
 		way = &detour{}
 		d.open[to] = way
 		go t.openDetour(way, to)

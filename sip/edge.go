@@ -77,10 +77,14 @@ type EdgeConfig struct {
 	Resolver   *net.Resolver  // For the names of partners and cores; nil is the system's.
 	Secret     []byte         // The same on every node, so that a nonce is good on all.
 	Exempt     []netip.Prefix // Sources that no rate limit applies to.
-	Directory  Directory
-	Shards     Shards
-	Logger     *slog.Logger
-	Metrics    prometheus.Registerer
+	// MaxConnections bounds the TCP and TLS connections that peers open, and MaxOutboundConnections
+	// those that the edge opens. For 0, they are 20,000 and 5,120.
+	MaxConnections, MaxOutboundConnections int
+
+	Directory Directory
+	Shards    Shards
+	Logger    *slog.Logger
+	Metrics   prometheus.Registerer
 }
 
 // Edge is one node's SIP sockets, and all that is decided before a message reaches its shard.
@@ -116,11 +120,11 @@ type sender interface {
 // Listen binds the sockets and starts to serve.
 func Listen(cfg EdgeConfig) (*Edge, error) {
 	e := newEdge(cfg)
-	sockets := &transport{edge: e, connections: map[uint64]*connection{}, bySite: map[netip.Addr]int{}, detours: newDetours()}
+	sockets := &transport{edge: e, table: newConnectionTable(cfg.MaxConnections, cfg.MaxOutboundConnections), detours: newDetours()}
 	e.transport, e.trunks.sockets = sockets, sockets
 	if err := sockets.listen(); err != nil {
 		e.stop()
-		sockets.closeTLS()
+		sockets.closeListeners()
 		return nil, errors.Join(err, sockets.closeUDP())
 	}
 	if sockets.secure != nil {

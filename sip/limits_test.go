@@ -217,7 +217,7 @@ func TestConnectionsThatOnlyTakeUpRoomAreClosed(t *testing.T) {
 
 	for _, p := range []*peer{slowTCP, slowTLS} {
 		p.say("INVITE sip:")
-		require.Eventually(t, func() bool { return sockets.connection(sockets.numberOf(p)).begunAt.Load() != 0 }, eventually, time.Millisecond)
+		require.Eventually(t, func() bool { return sockets.table.get(sockets.numberOf(p)).begunAt.Load() != 0 }, eventually, time.Millisecond)
 	}
 	sockets.sweep(time.Now().Add(messageTimeout + time.Second))
 	require.Nil(t, slowTCP.hear())
@@ -245,9 +245,9 @@ func TestConnectionsThatOnlyTakeUpRoomAreClosed(t *testing.T) {
 }
 
 func (t *transport) numberOf(p *peer) uint64 {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for id, conn := range t.connections {
+	t.table.mu.Lock()
+	defer t.table.mu.Unlock()
+	for id, conn := range t.table.byID {
 		if conn.remote.String() == p.LocalAddr().String() && conn.secure == (p.RemoteAddr().String() == t.edge.cfg.TLS.String()) {
 			return id
 		}

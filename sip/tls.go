@@ -3,32 +3,25 @@ package sip
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
-	"net"
 	"time"
-
-	"holdfast/internal/platform/dscp"
 )
 
 const handshakeTimeout = 10 * time.Second
+
+// connectionKey finds the connection in the context of its handshake.
+type connectionKey struct{}
 
 func (t *transport) listenTLS() (err error) {
 	cfg := &t.edge.cfg
 	if !cfg.TLS.IsValid() {
 		return nil
 	}
-	listen := net.ListenConfig{KeepAlive: time.Minute, Control: dscp.Control(cfg.TLS.Addr(), cfg.DSCP)}
-	if t.secure, err = listen.Listen(t.edge.ctx, "tcp", cfg.TLS.String()); err != nil {
+	t.secure, err = t.listenStream(cfg.TLS)
+	if err != nil {
 		return fmt.Errorf("SIP over TLS: %w", err)
 	}
 	return nil
-}
-
-func (t *transport) closeTLS() {
-	if t.secure != nil {
-		t.secure.Close()
-	}
 }
 
 func (t *transport) acceptTLS() {
@@ -38,16 +31,15 @@ func (t *transport) acceptTLS() {
 		// A radio needs none, and one that is no partner's proves nothing, and does no harm.
 		ClientAuth:     tls.RequestClientCert,
 		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return e.cfg.Certificate(), nil },
+		GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			hello.Context().Value(connectionKey{}).(*connection).spoke.Store(true)
+			return nil, nil
+		},
 	}
 	for {
 		raw, err := t.secure.Accept()
-		switch {
-		case errors.Is(err, net.ErrClosed):
+		if err != nil {
 			return
-		case err != nil: // Out of file descriptors, most likely.
-			e.cfg.Logger.Warn("cannot accept a TLS connection", "error", err)
-			time.Sleep(100 * time.Millisecond)
-			continue
 		}
 		if !e.affordsHandshake(remoteOf(raw)) {
 			raw.Close()
@@ -63,7 +55,7 @@ func (t *transport) acceptTLS() {
 // handshake leaves the reading to a new goroutine, because the handshake has grown this one's stack.
 func (t *transport) handshake(conn *connection, stream *tls.Conn) {
 	e := t.edge
-	ctx, cancel := context.WithTimeout(e.ctx, handshakeTimeout)
+	ctx, cancel := context.WithTimeout(context.WithValue(e.ctx, connectionKey{}, conn), handshakeTimeout)
 	defer cancel()
 	if err := stream.HandshakeContext(ctx); err != nil {
 		e.metrics.dropped.WithLabelValues("tls_handshake").Inc()

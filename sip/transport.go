@@ -2,7 +2,6 @@ package sip
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -15,6 +14,7 @@ import (
 	"github.com/panjf2000/gnet/v2"
 
 	"holdfast/internal/model"
+	"holdfast/internal/platform/accept"
 	"holdfast/internal/platform/dscp"
 )
 
@@ -23,19 +23,14 @@ var errNoConnection = errors.New("the connection is closed")
 // transport is the sockets: TCP on gnet's event loops, and UDP and TLS beside them.
 type transport struct {
 	gnet.BuiltinEventEngine
-	edge    *Edge
-	engine  gnet.Engine
-	udp     []*datagramSocket
-	booted  chan struct{}
-	detours *detours
-	stopped chan error
-	secure  net.Listener // Nil without a certificate.
-
-	mu          sync.Mutex
-	opened      uint64
-	connections map[uint64]*connection
-	bySite      map[netip.Addr]int // The strangers among them.
-	unwelcome   int
+	edge      *Edge
+	udp       []*datagramSocket
+	plain     net.Listener
+	secure    net.Listener // Nil without a certificate.
+	loops     *gnet.Client
+	accepting sync.WaitGroup
+	table     *connectionTable
+	detours   *detours
 }
 
 // loopPipe is a TCP connection on an event loop.
@@ -54,51 +49,86 @@ func (p loopPipe) finish() { p.abort() } // The loop writes what it can before i
 func (p loopPipe) abort()  { _ = p.Close() }
 
 func (t *transport) listen() error {
-	address := t.edge.cfg.Address.String()
-	if err := checkFree(address); err != nil {
+	cfg := &t.edge.cfg
+	if err := checkFree(cfg.Address.String()); err != nil {
 		return fmt.Errorf("SIP: %w", err)
 	}
-	t.opened = firstNumber(t.edge.cfg.Incarnation)
-	if err := errors.Join(t.listenUDP(), t.listenTLS()); err != nil {
+	t.table.lastID = firstNumber(cfg.Incarnation)
+	if err := errors.Join(t.listenUDP(), t.listenTLS(), t.listenTCP()); err != nil {
 		return err
 	}
-	t.booted, t.stopped = make(chan struct{}), make(chan error, 1)
-	go func() {
-		t.stopped <- gnet.Run(t, "tcp://"+address,
-			gnet.WithNumEventLoop(max(1, runtime.GOMAXPROCS(0)/2)), gnet.WithReuseAddr(true),
-			gnet.WithTCPNoDelay(gnet.TCPNoDelay), gnet.WithTCPKeepAlive(time.Minute),
-			gnet.WithLogger(gnetLogger{t.edge.cfg.Logger}))
-	}()
-	select {
-	case <-t.booted:
-		for _, s := range t.udp {
-			t.edge.workers.Go(func() { t.serveUDP(s) })
+	var err error
+	t.loops, err = gnet.NewClient(t, gnet.WithNumEventLoop(max(1, runtime.GOMAXPROCS(0)/2)), gnet.WithLogger(gnetLogger{cfg.Logger}))
+	if err == nil {
+		err = t.loops.Start()
+	}
+	if err != nil {
+		return fmt.Errorf("SIP over TCP: %w", err)
+	}
+	t.accepting.Go(t.acceptTCP)
+	for _, s := range t.udp {
+		t.edge.workers.Go(func() { t.serveUDP(s) })
+	}
+	return nil
+}
+
+func (t *transport) listenTCP() (err error) {
+	t.plain, err = t.listenStream(t.edge.cfg.Address)
+	if err != nil {
+		return fmt.Errorf("SIP over TCP: %w", err)
+	}
+	return nil
+}
+
+// listenStream opens a listener whose connections have keep-alives, our DSCP mark and no Nagle delay.
+func (t *transport) listenStream(address netip.AddrPort) (net.Listener, error) {
+	cfg := &t.edge.cfg
+	config := net.ListenConfig{KeepAlive: time.Minute, Control: dscp.Control(address.Addr(), cfg.DSCP)}
+	listener, err := config.Listen(t.edge.ctx, "tcp", address.String())
+	if err != nil {
+		return nil, err
+	}
+	return accept.Retrying(listener, cfg.Logger), nil
+}
+
+// acceptTCP hands each new connection to an event loop. gnet can accept connections itself, but then
+// it stops all its loops for good when one accept fails, as it does when descriptors or memory run short.
+func (t *transport) acceptTCP() {
+	for {
+		conn, err := t.plain.Accept()
+		if err != nil {
+			return
 		}
-		return nil
-	case err := <-t.stopped:
-		return fmt.Errorf("SIP on %s: %w", address, err)
+		if _, err := t.loops.Enroll(conn); err != nil { // It has closed the connection.
+			t.edge.metrics.dropped.WithLabelValues("too_many_connections").Inc()
+			t.edge.cfg.Logger.Debug("cannot serve a TCP connection", "error", err)
+		}
 	}
 }
 
-// checkFree binds without SO_REUSEPORT. Our sockets set that, so a second node on the
+// checkFree binds without SO_REUSEPORT. Our UDP sockets set that, so a second node on the
 // same address would start without error, and steal half of the first one's packets.
 func checkFree(address string) error {
 	udp, err := net.ListenPacket("udp", address)
 	if err != nil {
 		return err
 	}
-	defer udp.Close()
-	tcp, err := net.Listen("tcp", address)
-	if err != nil {
-		return err
-	}
-	return tcp.Close()
+	return udp.Close()
 }
 
 func (t *transport) close() {
-	t.closeTLS()
-	if err := errors.Join(t.engine.Stop(context.Background()), <-t.stopped, t.closeUDP()); err != nil {
+	t.closeListeners()
+	t.accepting.Wait() // Enroll would wait for ever for a loop that has stopped.
+	if err := errors.Join(t.loops.Stop(), t.closeUDP()); err != nil {
 		t.edge.cfg.Logger.Warn("closing the SIP sockets", "error", err)
+	}
+}
+
+func (t *transport) closeListeners() {
+	for _, listener := range []net.Listener{t.plain, t.secure} {
+		if listener != nil {
+			listener.Close()
+		}
 	}
 }
 
@@ -107,12 +137,6 @@ func (t *transport) closeUDP() (err error) {
 		err = errors.Join(err, s.close())
 	}
 	return err
-}
-
-func (t *transport) OnBoot(engine gnet.Engine) gnet.Action {
-	t.engine = engine
-	close(t.booted)
-	return gnet.None
 }
 
 func (t *transport) OnOpen(c gnet.Conn) ([]byte, gnet.Action) {
@@ -161,7 +185,7 @@ func (t *transport) send(flow *model.Flow, data []byte) error {
 		return t.edge.trunks.send(out)
 	}
 	if flow.Reliable() {
-		if conn := t.connection(flow.Connection); conn != nil {
+		if conn := t.table.get(flow.Connection); conn != nil {
 			return conn.write(data)
 		}
 	}

@@ -6,12 +6,8 @@ package node
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
-	"log/slog"
-	"net"
-	"net/http"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -81,7 +77,12 @@ func (n *Node) start() (err error) {
 	if err != nil {
 		return err
 	}
-	if err := n.openShards(pauses, registry); err != nil {
+	budget, err := budgetDescriptors(n.cluster.Shards(), n.lanesPerShard())
+	if err != nil {
+		return err
+	}
+	cfg.Logger.Info("divided the file descriptors", budget.logAttributes()...)
+	if err := n.openShards(budget.mediaLanes, pauses, registry); err != nil {
 		return err
 	}
 	if err := n.openAudit(registry); err != nil {
@@ -90,6 +91,7 @@ func (n *Node) start() (err error) {
 	n.edge, err = sip.Listen(sip.EdgeConfig{
 		Name: cfg.Name, Incarnation: n.cluster.Incarnation(), Address: cfg.SIP, Secret: cfg.Secret, Exempt: cfg.LimitExempt,
 		TLS: cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
+		MaxConnections: budget.sip, MaxOutboundConnections: budget.outbound,
 		Directory: n.directory, Shards: router{n}, Logger: cfg.Logger, Metrics: registry,
 	})
 	if err != nil {
@@ -97,7 +99,9 @@ func (n *Node) start() (err error) {
 	}
 	n.onClose(n.edge.Close)
 	n.tracer = trace.NewTracer(n.directory, n.edge.Tap)
-	if err := n.serveHTTP(registry); err != nil {
+	n.registerMetrics(registry)
+	routes := api.New(source{n}, cfg.tokens(), promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	if err := n.serveHTTP(routes, budget.http); err != nil {
 		return err
 	}
 	if err := n.cluster.Start(handler{n}); err != nil {
@@ -107,15 +111,20 @@ func (n *Node) start() (err error) {
 	return nil
 }
 
-func (n *Node) openShards(pauses *pause.Detector, registry prometheus.Registerer) error {
+// lanesPerShard returns as many of the configured media lanes as fit below the highest port.
+func (n *Node) lanesPerShard() int {
+	return min(n.cfg.MediaLanes, (1<<16-int(n.cfg.Media.Port()))/media.PortsPerLane/n.cluster.Shards())
+}
+
+func (n *Node) openShards(maxOpenLanes int, pauses *pause.Detector, registry prometheus.Registerer) error {
 	cfg, count := n.cfg, n.cluster.Shards()
-	lanes := min(cfg.MediaLanes, (1<<16-int(cfg.Media.Port()))/media.PortsPerLane/count)
+	lanes := n.lanesPerShard()
 	if lanes < 1 {
 		return fmt.Errorf("the media ports from %d up are too few for %d shards", cfg.Media.Port(), count)
 	}
 	relay, err := media.Open(media.Config{
 		Address: cfg.Media.Addr(), Floating: cfg.Floating.Addresses, FirstPort: int(cfg.Media.Port()), Blocks: count, Lanes: lanes,
-		VoiceDSCP: cfg.DSCP.Voice, FloorDSCP: cfg.DSCP.Floor,
+		MaxOpenLanes: maxOpenLanes, VoiceDSCP: cfg.DSCP.Voice, FloorDSCP: cfg.DSCP.Floor,
 		PlainSockets: cfg.PlainSockets, PausedWithin: pauses.Within, Logger: cfg.Logger, Metrics: registry,
 	})
 	if err != nil {
@@ -139,29 +148,6 @@ func (n *Node) leaveShards() {
 	for _, s := range n.shards {
 		s.Close()
 	}
-}
-
-func (n *Node) serveHTTP(registry *prometheus.Registry) error {
-	n.registerMetrics(registry)
-	listener, err := net.Listen("tcp", n.cfg.HTTP.String())
-	if err != nil {
-		return fmt.Errorf("HTTP: %w", err)
-	}
-	if pair := n.cfg.HTTPKeyPair; pair != nil {
-		listener = tls.NewListener(listener, &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return pair.Current(), nil }})
-	}
-	server := &http.Server{
-		ErrorLog: slog.NewLogLogger(n.cfg.Logger.Handler(), slog.LevelDebug), ReadTimeout: 2 * time.Minute,
-		Handler:           api.New(source{n}, n.cfg.tokens(), promhttp.HandlerFor(registry, promhttp.HandlerOpts{})),
-		ReadHeaderTimeout: 10 * time.Second, WriteTimeout: 2 * time.Minute, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
-	}
-	n.onClose(func() { server.Close() })
-	go func() {
-		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-			n.cfg.Logger.Error("the HTTP server stopped", "error", err)
-		}
-	}()
-	return nil
 }
 
 func (n *Node) onClose(closer func()) { n.closers = append(n.closers, closer) }
