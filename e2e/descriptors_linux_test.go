@@ -73,7 +73,7 @@ func TestIdleHTTPConnectionsLockNobodyOut(t *testing.T) {
 func TestIdleConnectionsOnEveryPortLockNobodyOut(t *testing.T) {
 	w := start(t, 1, withTLS, withDescriptors(t, 128))
 	n := w.Nodes[0]
-	early := w.register(dan, n, overTCP)
+	early := w.register(dan, n, overTCP, pcmu)
 	for _, port := range []netip.AddrPort{n.SIP, n.TLS, n.HTTP} {
 		w.openIdle(140, port, "")
 	}
