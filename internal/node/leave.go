@@ -41,7 +41,7 @@ func (n *Node) Leave(ctx context.Context) error {
 		return nil
 	}
 	err := wake.Sleep(ctx, edgeHandover)
-	for err == nil && slices.ContainsFunc(n.shards, (*shard.Shard).Lingering) {
+	for err == nil && slices.ContainsFunc(n.shards, (*shard.Shard).Draining) {
 		err = wake.Sleep(ctx, retryInterval)
 	}
 	return err

@@ -42,7 +42,7 @@ func (h handler) Receive(from string, payload []byte) {
 
 func (n *Node) unpack(parcel *model.Envelope) {
 	if o := parcel.Forwarded; o != nil && int(o.Shard) < len(n.shards) {
-		n.shards[o.Shard].Offer(o)
+		n.shards[o.Shard].Submit(o)
 	}
 	if parcel.Delivery != nil {
 		n.edge.Deliver(parcel.Delivery)

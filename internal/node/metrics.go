@@ -14,7 +14,7 @@ import (
 func (n *Node) registerMetrics(registry prometheus.Registerer) {
 	build := version.Current()
 	registry.MustRegister(
-		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), shard.NewCensus(n.shards),
+		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), shard.NewCollector(n.shards),
 		prometheus.NewGaugeFunc(prometheus.GaugeOpts{
 			Name: "holdfast_build_info", Help: "Always 1. The labels name the build.",
 			ConstLabels: prometheus.Labels{"version": build.Version, "revision": build.Commit},

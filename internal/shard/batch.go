@@ -16,24 +16,26 @@ const (
 // batch is the records of some steps, and all that waits for their commit.
 type batch struct {
 	changes    []cluster.Change
-	deliveries []addressed
-	offers     int // Messages that came.
+	deliveries []edgeDelivery
+	received   int // Messages that came.
 	messages   int // And that leave.
-	voice      []voiceChange
+	media      []mediaChange
 	writes     []directoryWrite
 	replies    []func()
 	chunk      *model.AuditChunk
 	urgent     bool
-	// awaited is for what no message or reply shows: a new talker, or a CANCEL that is not ours.
-	awaited bool
-	// ofByes counts the promises that BYEs have caused. They are in no hurry.
-	ofByes int
+	// commitSoon is for what no message or reply shows: a new talker, or a CANCEL that is not ours.
+	commitSoon bool
+	// byeOutputs counts the promises that BYEs have caused. They are in no hurry.
+	byeOutputs int
 }
 
-// promises counts what waits for the commit.
-func (b *batch) promises() int { return b.messages + len(b.voice) + len(b.writes) + len(b.replies) }
+// pendingOutputs counts what waits for the commit.
+func (b *batch) pendingOutputs() int {
+	return b.messages + len(b.media) + len(b.writes) + len(b.replies)
+}
 
-type addressed struct {
+type edgeDelivery struct {
 	edge string
 	*model.Delivery
 }
@@ -44,7 +46,7 @@ func (b *batch) to(edge string) *model.Delivery {
 			return d.Delivery
 		}
 	}
-	d := addressed{edge, &model.Delivery{}}
+	d := edgeDelivery{edge, &model.Delivery{}}
 	b.deliveries = append(b.deliveries, d)
 	return d.Delivery
 }
@@ -52,7 +54,7 @@ func (b *batch) to(edge string) *model.Delivery {
 // pending reports whether there is anything to commit.
 func (c *core) pending() bool {
 	b := c.batch
-	return c.journal.Len()+len(b.deliveries)+len(b.voice)+len(b.writes)+len(b.replies) > 0
+	return c.journal.Len()+len(b.deliveries)+len(b.media)+len(b.writes)+len(b.replies) > 0
 }
 
 func (c *core) full() bool { return c.batch.messages >= fullMessages || c.journal.Len() >= fullRecords }
@@ -62,7 +64,7 @@ func (c *core) cut() *batch {
 	b := c.batch
 	c.batch, b.chunk = &batch{}, c.cutChunk()
 	b.changes = make([]cluster.Change, 0, c.journal.Len())
-	c.journal.StoreAs(c.world.Version())
+	c.journal.StoreAs(c.env.Version())
 	c.journal.Drain(func(key string, value []byte) { b.changes = append(b.changes, cluster.Change{Key: key, Value: value}) })
 	return b
 }
@@ -72,11 +74,11 @@ func (c *core) cut() *batch {
 func (c *core) committed(b *batch, now int64) {
 	c.now = now
 	if b.chunk != nil {
-		c.trail.add(b.chunk)
+		c.auditLog.add(b.chunk)
 	}
-	floorMessages := c.releaseVoice(b.voice)
+	floorMessages := c.applyMediaChanges(b.media)
 	for _, d := range b.deliveries {
-		c.world.Deliver(d.edge, d.Delivery)
+		c.env.Deliver(d.edge, d.Delivery)
 	}
 	if len(floorMessages) > 0 {
 		c.relay.Apply(media.Plan{Floor: floorMessages})

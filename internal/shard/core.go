@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	// stride is how much of each kind of background work is done before the floor gets its turn again.
-	stride = 32
+	// workQuantum is how much of each kind of background work is done before the floor gets its turn again.
+	workQuantum = 32
 
 	// After a node's death, re-INVITEs compete for the CPU with elections, and with those that bring voice back.
 	// So a new leader gives talkers and emergencies a head start, and a shard that kept its leader,
@@ -37,7 +37,7 @@ type Relay interface {
 
 // core is a shard for one term of office.
 type core struct {
-	world   *world
+	env     *env
 	relay   Relay
 	term    uint64
 	now     int64
@@ -46,38 +46,38 @@ type core struct {
 	dialogs *sip.Dialogs
 	calls   *fsm.Calls
 	floors  *fsm.Floors
-	anchors *anchors
+	ports   *portAllocator
 	access  accessTimer
 
 	urgent, ordinary     timers.Backlog[uint64] // Legs to reconcile.
 	ordinaryAt, repairAt int64
 	batch                *batch
 
-	trail     *trail
+	auditLog  *auditLog
 	nextEvent uint64
 	imported  *model.AuditImport
 }
 
 // newCore takes a shard over from its records. previous is this node's core of an earlier term, or nil.
-func newCore(w *world, relay Relay, ports portRange, term uint64, stored *journal.Records, previous *core, now int64) *core {
-	c := &core{world: w, relay: relay, term: term, now: now, journal: &journal.Journal{}, batch: &batch{}}
-	c.resumeTrail(stored.Chunks, stored.Imports)
-	c.anchors = newAnchors(c.journal, relay, ports, stored.Anchors)
+func newCore(w *env, relay Relay, ports portRange, term uint64, stored *journal.Records, previous *core, now int64) *core {
+	c := &core{env: w, relay: relay, term: term, now: now, journal: &journal.Journal{}, batch: &batch{}}
+	c.resumeAuditLog(stored.Chunks, stored.Imports)
+	c.ports = newPortAllocator(c.journal, relay, ports, stored.Anchors)
 	c.dialogs = sip.NewDialogs(w, c.journal, stored, now)
 	var effects []call.Effect
 	c.calls, effects = fsm.NewCalls(w, c.journal, stored, now)
 
 	// The seats are committed already, so voice resumes at once.
-	var seats []call.AddMediaLeg
+	var addedLegs []call.AddMediaLeg
 	var others []call.Effect
 	for _, effect := range effects {
-		if seat, ok := effect.(call.AddMediaLeg); ok {
-			seats = append(seats, seat)
+		if added, ok := effect.(call.AddMediaLeg); ok {
+			addedLegs = append(addedLegs, added)
 		} else {
 			others = append(others, effect)
 		}
 	}
-	unplaced := c.resumeVoice(seats, latestFloors(stored.Floors, previous))
+	unplaced := c.resumeMedia(addedLegs, latestFloors(stored.Floors, previous))
 	for _, f := range c.floors.Records() { // Talkers are re-anchored first.
 		if f.Talker != nil {
 			c.urgent.Add(f.Talker.Leg)
@@ -87,29 +87,29 @@ func newCore(w *world, relay Relay, ports portRange, term uint64, stored *journa
 	for _, a := range stored.PendingAffiliations {
 		c.affiliate(a)
 	}
-	if c.hurried() {
+	if c.hasUrgent() {
 		c.ordinaryAt = now + headStart
 	}
 	for _, leg := range unplaced {
 		c.evict(leg)
 	}
-	c.repair()
+	c.moveOffDeadEdges()
 	c.pump()
 	return c
 }
 
-// offer steps a message. It returns false, having done nothing, if the directory must be brought up to date first.
-func (c *core) offer(o *model.ForwardedMessage, now int64) bool {
+// receive steps a message. It returns false, having done nothing, if the directory must be brought up to date first.
+func (c *core) receive(o *model.ForwardedMessage, now int64) bool {
 	c.now = now
 	msg := o.Message
 	if c.dialogs.Disowns(msg) {
-		c.world.Deliver(msg.Flow.Edge, &model.Delivery{Unmatched: []uint64{o.RequestId}})
+		c.env.Deliver(msg.Flow.Edge, &model.Delivery{Unmatched: []uint64{o.RequestId}})
 		return true
 	}
 	if !o.DirectoryChecked && msg.User != "" && c.calls.NeedsCurrentDirectory(msg) {
 		return false
 	}
-	promised := c.batch.promises()
+	outputsBefore := c.batch.pendingOutputs()
 	matched := c.dialogs.Receive(msg, now)
 	if !matched && !o.DirectoryChecked {
 		return false // The CANCEL's INVITE may be waiting for the directory, and must not be overtaken.
@@ -117,13 +117,13 @@ func (c *core) offer(o *model.ForwardedMessage, now int64) bool {
 	if d := c.batch.to(msg.Flow.Edge); matched {
 		d.Settled = append(d.Settled, o.RequestId)
 	} else {
-		d.Unmatched, c.batch.awaited = append(d.Unmatched, o.RequestId), true
+		d.Unmatched, c.batch.commitSoon = append(d.Unmatched, o.RequestId), true
 	}
-	c.batch.offers++
-	c.batch.urgent = c.batch.urgent || pressing(msg)
+	c.batch.received++
+	c.batch.urgent = c.batch.urgent || isUrgent(msg)
 	c.pump()
 	if msg.Method == "BYE" {
-		c.batch.ofByes += c.batch.promises() - promised
+		c.batch.byeOutputs += c.batch.pendingOutputs() - outputsBefore
 	}
 	return true
 }
@@ -143,8 +143,8 @@ func (c *core) enforce(now int64) {
 
 func (c *core) nodesChanged(now int64) { c.repairAt = min(c.repairAt, now+repairDelay) }
 
-// repair finds other ways for the signalling that went through a node that is gone.
-func (c *core) repair() {
+// moveOffDeadEdges finds other ways for the signalling that went through a node that is gone.
+func (c *core) moveOffDeadEdges() {
 	c.repairAt = timers.Never
 	c.calls.NodesChanged()
 	for _, leg := range c.dialogs.WithDeadEdge() {
@@ -156,7 +156,7 @@ func (c *core) repair() {
 func (c *core) next() int64 {
 	next := min(c.dialogs.Next(), c.calls.Next(), c.repairAt)
 	switch {
-	case c.hurried():
+	case c.hasUrgent():
 		return c.now
 	case c.ordinary.Len() > 0:
 		return min(next, max(c.now, c.ordinaryAt))
@@ -164,21 +164,22 @@ func (c *core) next() int64 {
 	return next
 }
 
-// hurried reports whether legs in an emergency still wait to be told. All else can wait for them.
-func (c *core) hurried() bool { return c.urgent.Len() > 0 }
+// hasUrgent reports whether legs in an emergency still wait to be told. All else can wait for them.
+func (c *core) hasUrgent() bool { return c.urgent.Len() > 0 }
 
-// gathering reports whether the batch should grow before it is committed. The answers of the legs
+// waitsForFanOut reports whether the batch should grow before it is committed. The answers of the legs
 // that are told first would compete with telling the rest. Nobody who awaits an answer waits for this.
-func (c *core) gathering() bool {
-	return c.hurried() && !c.full() && !slices.ContainsFunc(c.batch.deliveries, func(d addressed) bool { return len(d.Settled) > 0 })
+func (c *core) waitsForFanOut() bool {
+	return c.hasUrgent() && !c.full() && !slices.ContainsFunc(c.batch.deliveries, func(d edgeDelivery) bool { return len(d.Settled) > 0 })
 }
 
 // work does a stride of what is due in signalling.
 func (c *core) work(now int64) {
-	if c.now = now; now >= c.repairAt {
-		c.repair()
+	c.now = now
+	if now >= c.repairAt {
+		c.moveOffDeadEdges()
 	}
-	for range stride {
+	for range workQuantum {
 		leg, ok := c.urgent.Pop()
 		if ok {
 			c.batch.urgent = true
@@ -190,10 +191,10 @@ func (c *core) work(now int64) {
 		c.reconcile(leg)
 		c.pump()
 	}
-	if c.hurried() {
+	if c.hasUrgent() {
 		return
 	}
-	for range stride {
+	for range workQuantum {
 		effects, ok := c.calls.Tick(now)
 		if !ok {
 			break
@@ -201,7 +202,7 @@ func (c *core) work(now int64) {
 		c.apply(effects)
 		c.pump()
 	}
-	for i := 0; i < stride && c.dialogs.Tick(now); i++ {
+	for i := 0; i < workQuantum && c.dialogs.Tick(now); i++ {
 		c.pump()
 	}
 }
@@ -217,7 +218,7 @@ func (c *core) pump() {
 				received = true
 				continue
 			}
-			d := c.batch.to(c.world.wayOut(m))
+			d := c.batch.to(c.env.sendingNode(m))
 			d.Messages = append(d.Messages, m)
 			c.batch.messages++
 		}
@@ -239,10 +240,10 @@ func (c *core) pump() {
 // receiveOwn takes in at once what this shard sends to itself, as a private call on a pre-established
 // session does. Both ends are in one commit, so nothing is promised early. It reports whether it did.
 func (c *core) receiveOwn(m *model.Outbound) bool {
-	if !m.Flow.Inner || !c.world.holdsSlot(m.Flow.InnerSlot) {
+	if !m.Flow.Inner || !c.env.holdsSlot(m.Flow.InnerSlot) {
 		return false
 	}
-	msg, err := sip.ReadInner(m.Data, c.world.Self(), c.world.System(), c.world.Slot)
+	msg, err := sip.ReadInner(m.Data, c.env.Self(), c.env.System(), c.env.Slot)
 	if err != nil || msg == nil || msg.User != "" && c.calls.NeedsCurrentDirectory(msg) {
 		return false
 	}
@@ -257,7 +258,7 @@ func (c *core) reconcile(leg uint64) {
 		return
 	}
 	address := ""
-	if rtp := c.anchors.address(leg); rtp.IsValid() {
+	if rtp := c.ports.address(leg); rtp.IsValid() {
 		address = rtp.String()
 	}
 	c.apply(c.calls.Reconcile(leg, c.dialogs.Stale(leg, address, c.now), c.now))

@@ -15,36 +15,36 @@ func (c *core) apply(effects []call.Effect) {
 	// Ports come first: the SDP of the other effects names them.
 	var unplaced, uninvited []uint64
 	for _, effect := range effects {
-		if seat, ok := effect.(call.AddMediaLeg); ok && !c.anchors.seat(seat, c.dialogs.Flow(seat.Leg)) {
-			c.dialogs.Apply(noPorts(seat.Leg), c.now)
-			unplaced = append(unplaced, seat.Leg)
+		if added, ok := effect.(call.AddMediaLeg); ok && !c.ports.added(added, c.dialogs.Flow(added.Leg)) {
+			c.dialogs.Apply(noPorts(added.Leg), c.now)
+			unplaced = append(unplaced, added.Leg)
 		}
 	}
 	for _, effect := range effects {
 		switch e := effect.(type) {
 		case call.Invite:
-			if !c.anchors.reserve(e.Leg, sip.Destination(c.world, e).GetFlow()) {
+			if !c.ports.reserve(e.Leg, sip.Destination(c.env, e).GetFlow()) {
 				uninvited = append(uninvited, e.Leg)
 				continue
 			}
-			c.anchor(e.Leg, e.Content)
+			c.fillInPorts(e.Leg, e.Content)
 		case call.Accept:
-			c.anchor(e.Leg, e.Content)
+			c.fillInPorts(e.Leg, e.Content)
 		case call.Reinvite:
-			c.anchor(e.Leg, e.Content)
+			c.fillInPorts(e.Leg, e.Content)
 		case call.Refuse:
 			c.noteRefusal(e)
 		case call.Reconcile:
-			c.backlog(e.Urgent).Add(e.Leg)
+			c.reconcileQueue(e.Urgent).Add(e.Leg)
 		case call.Affiliate:
 			c.affiliate(&model.PendingAffiliation{User: e.User, Group: e.Group})
 		case call.SetPreestablished:
-			c.write(func(ctx context.Context) error { return c.world.SetPreestablished(ctx, e.User, e.Preestablished) })
+			c.write(func(ctx context.Context) error { return c.env.SetPreestablished(ctx, e.User, e.Preestablished) })
 		case call.Locate:
-			location := map[string]*model.Location{e.User: {Position: e.At, At: c.world.wall()}}
-			c.write(func(ctx context.Context) error { return c.world.PutLocations(ctx, location) })
+			location := map[string]*model.Location{e.User: {Position: e.At, At: c.env.wall()}}
+			c.write(func(ctx context.Context) error { return c.env.PutLocations(ctx, location) })
 		case call.AddMediaLeg, call.RemoveMediaLeg, call.DiscardEarlyMedia, call.SetFloorRules, call.SendCallControl:
-			c.holdVoice(effect)
+			c.queueMediaChange(effect)
 		}
 		c.dialogs.Apply(effect, c.now)
 	}
@@ -72,7 +72,7 @@ func (c *core) write(do func(context.Context) error) {
 // and the directory, so without that record, a leader that died between the two would lose the affiliation.
 func (c *core) affiliate(a *model.PendingAffiliation) {
 	c.journal.Put(a)
-	do := func(ctx context.Context) error { return c.world.Affiliate(ctx, a.User, a.Group) }
+	do := func(ctx context.Context) error { return c.env.Affiliate(ctx, a.User, a.Group) }
 	c.batch.writes = append(c.batch.writes, directoryWrite{do: do, pending: a})
 }
 
@@ -86,16 +86,16 @@ func (c *core) evict(leg uint64) {
 	c.step(call.Ended{Leg: leg})
 }
 
-func (c *core) backlog(urgent bool) *timers.Backlog[uint64] {
+func (c *core) reconcileQueue(urgent bool) *timers.Backlog[uint64] {
 	if urgent {
 		return &c.urgent
 	}
 	return &c.ordinary
 }
 
-// anchor writes the leg's ports into our SDP.
-func (c *core) anchor(leg uint64, content *model.Content) {
-	sdp, rtp := content.GetBody().GetMedia(), c.anchors.address(leg)
+// fillInPorts writes the leg's ports into our SDP.
+func (c *core) fillInPorts(leg uint64, content *model.Content) {
+	sdp, rtp := content.GetBody().GetMedia(), c.ports.address(leg)
 	if sdp == nil {
 		return
 	}

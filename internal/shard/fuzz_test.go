@@ -26,18 +26,18 @@ import (
 	"holdfast/sip"
 )
 
-// frontDoor is a real edge that trusts its one client as a core, and keeps what it would offer to the shards.
-type frontDoor struct {
+// fuzzEdge is a real edge that trusts its one client as a core, and keeps what it would offer to the shards.
+type fuzzEdge struct {
 	client net.Conn
 	offers chan *model.ForwardedMessage
 	edge   *sip.Edge
 }
 
-func (*frontDoor) Count() uint32                               { return 1 }
-func (*frontDoor) Slot(string) uint32                          { return 0 }
-func (*frontDoor) ShardOf(uint32) uint32                       { return 0 }
-func (*frontDoor) Leader(uint32) (string, uint64, bool)        { return "n0", 1, true }
-func (d *frontDoor) Offer(_ string, o *model.ForwardedMessage) { d.offers <- o }
+func (*fuzzEdge) Count() uint32                               { return 1 }
+func (*fuzzEdge) Slot(string) uint32                          { return 0 }
+func (*fuzzEdge) ShardOf(uint32) uint32                       { return 0 }
+func (*fuzzEdge) Leader(uint32) (string, uint64, bool)        { return "n0", 1, true }
+func (d *fuzzEdge) Offer(_ string, o *model.ForwardedMessage) { d.offers <- o }
 
 // lockedStore takes no write once it is frozen, so that one input cannot change the next one's directory.
 type lockedStore struct {
@@ -52,7 +52,7 @@ func (s *lockedStore) UpdateDirectory(_ context.Context, _, changes []cluster.Ch
 	return err
 }
 
-func newFrontDoor(f *testing.F) *frontDoor {
+func newFuzzEdge(f *testing.F) *fuzzEdge {
 	store := &lockedStore{}
 	store.Directory = directory.New(store)
 	p, _, err := provision.Parse("system", []byte(system+"trusted_cores: [127.0.0.1]\n"))
@@ -63,7 +63,7 @@ func newFrontDoor(f *testing.F) *frontDoor {
 	free, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(f, err)
 	free.Close()
-	d := &frontDoor{offers: make(chan *model.ForwardedMessage, 1000)}
+	d := &fuzzEdge{offers: make(chan *model.ForwardedMessage, 1000)}
 	d.edge, err = sip.Listen(sip.EdgeConfig{
 		Name: "n0", Address: free.Addr().(*net.TCPAddr).AddrPort(), Exempt: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")},
 		Directory: store.Directory, Shards: d, Logger: slog.New(slog.DiscardHandler),
@@ -76,8 +76,8 @@ func newFrontDoor(f *testing.F) *frontDoor {
 	return d
 }
 
-// knock returns what the edge makes of a datagram. An OPTIONS after it shows when that is done.
-func (d *frontDoor) knock(t *testing.T, datagram string) (offers []*model.ForwardedMessage) {
+// send returns what the edge makes of a datagram. An OPTIONS after it shows when that is done.
+func (d *fuzzEdge) send(t *testing.T, datagram string) (offers []*model.ForwardedMessage) {
 	fence := fmt.Sprint(rand.Uint64())
 	_, _ = d.client.Write([]byte(datagram)) // One that is too large is no input.
 	_, err := fmt.Fprintf(d.client, "OPTIONS sip:x SIP/2.0\r\nv: SIP/2.0/UDP h\r\nf: <sip:a@b>\r\nt: <sip:a@b>\r\ni: %s\r\nCSeq: 1 OPTIONS\r\n\r\n", fence)
@@ -95,16 +95,16 @@ func (d *frontDoor) knock(t *testing.T, datagram string) (offers []*model.Forwar
 	return offers
 }
 
-// workbench is a core whose commits are at once, and whose messages and plans go nowhere.
-type workbench struct {
+// instantCore is a core whose commits are at once, and whose messages and plans go nowhere.
+type instantCore struct {
 	*simNode
 	t    *testing.T
 	said string // All the SIP so far.
 }
 
-func (*workbench) Apply(media.Plan) {}
+func (*instantCore) Apply(media.Plan) {}
 
-func (b *workbench) Deliver(_ string, d *model.Delivery) {
+func (b *instantCore) Deliver(_ string, d *model.Delivery) {
 	for _, out := range d.Messages {
 		_, _, err := sipgo.NewParser(sipgo.WithHeadersParsers(map[string]sipgo.HeaderParser{})).ParseHeaders(out.Data, false)
 		head, content, _ := bytes.Cut(out.Data, []byte("\r\n\r\n"))
@@ -114,18 +114,18 @@ func (b *workbench) Deliver(_ string, d *model.Delivery) {
 	}
 }
 
-func (b *workbench) takeOver() *core {
+func (b *instantCore) takeOver() *core {
 	s := b.sim
-	w := &world{Directory: s.directory, Nodes: b, wall: func() int64 { return s.now }, random: s.random}
+	w := &env{Directory: s.directory, Nodes: b, wall: func() int64 { return s.now }, random: s.random}
 	s.term++
 	return newCore(w, b, portRange{b.host, 8}, s.term, s.stored(), nil, s.now)
 }
 
-func (b *workbench) settle(c *core) {
+func (b *instantCore) settle(c *core) {
 	s := b.sim
 	for spins := 0; c.pending() || c.next() <= s.now; spins++ {
 		require.Less(b.t, spins, 10000, "the shard never comes to rest")
-		c.hangUp(c.tickFloors(s.now))
+		c.endInactive(c.tickFloors(s.now))
 		c.work(s.now)
 		batch := c.cut()
 		store(s.records, batch.changes)
@@ -168,11 +168,11 @@ func FuzzBytesToEffects(f *testing.F) {
 	f.Add(request("MESSAGE", 1, "", mixed(chat+"<alert-ind>1</alert-ind>", "")) + request("SUBSCRIBE", 2, "", "o: presence\r\nExpires: 60\r\n\r\n"))
 	f.Add(strings.Replace(request("INVITE", 1, "", mixed("", "")), "mcptt@", "pre-established@", 1) + request("ACK", 1, ours, "\r\n") + request("REFER", 2, ours, "r: <sip:chat@x>\r\n"+mixed(chat, "")))
 
-	door := newFrontDoor(f)
+	door := newFuzzEdge(f)
 	f.Fuzz(func(t *testing.T, script string) {
 		s := newSim(t, 1)
 		s.core = nil // The simulation lends only its directory and its records.
-		b := &workbench{simNode: s.nodes[0], t: t}
+		b := &instantCore{simNode: s.nodes[0], t: t}
 		c := b.takeOver()
 		for _, datagram := range strings.SplitN(script, "\x00", 8) {
 			for _, name := range slices.Sorted(maps.Keys(references)) {
@@ -180,9 +180,9 @@ func FuzzBytesToEffects(f *testing.F) {
 					datagram = strings.ReplaceAll(datagram, name, found[len(found)-1][1])
 				}
 			}
-			for _, o := range door.knock(t, datagram) {
+			for _, o := range door.send(t, datagram) {
 				o.Message.Standing = model.Standing_UNQUESTIONED // The one client speaks for every radio.
-				c.offer(&model.ForwardedMessage{RequestId: o.RequestId, Message: o.Message, DirectoryChecked: true}, s.now)
+				c.receive(&model.ForwardedMessage{RequestId: o.RequestId, Message: o.Message, DirectoryChecked: true}, s.now)
 			}
 			b.settle(c)
 			s.now += 10

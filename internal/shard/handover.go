@@ -17,25 +17,25 @@ import (
 
 const (
 	handoverPoll = 40 * time.Millisecond
-	// stragglers is how long packets may still come after the last leg has moved.
-	stragglers = 250 * time.Millisecond
-	// maxLinger is as long as a re-INVITE is tried (RFC 3261 17.1.1.2).
-	maxLinger = 32 * time.Second
+	// latePacketTime is how long packets may still come after the last leg has moved.
+	latePacketTime = 250 * time.Millisecond
+	// maxDrainTime is as long as a re-INVITE is tried (RFC 3261 17.1.1.2).
+	maxDrainTime = 32 * time.Second
 )
 
-func (s *Shard) startCoasting(c *core, term *cluster.Term) {
+func (s *Shard) startAfterTerm(c *core, term *cluster.Term) {
 	stop, done := make(chan struct{}), make(chan *core, 1)
-	go func() { done <- s.coast(c, term, stop) }()
-	s.stopCoasting = sync.OnceValue(func() *core {
+	go func() { done <- s.runWithoutQuorum(c, term, stop) }()
+	s.stopAfterTerm = sync.OnceValue(func() *core {
 		close(stop)
 		return <-done
 	})
 }
 
-// coast keeps voice and the floor going after the term has ended, until another
+// runWithoutQuorum keeps voice and the floor going after the term has ended, until another
 // leader is known: a node that is cut off from its quorum is still the best that its
 // calls have. It returns the core if it is stopped before that.
-func (s *Shard) coast(c *core, term *cluster.Term, stop <-chan struct{}) *core {
+func (s *Shard) runWithoutQuorum(c *core, term *cluster.Term, stop <-chan struct{}) *core {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for s.Cluster.View().Shards[s.ID].Term <= c.term {
@@ -45,29 +45,29 @@ func (s *Shard) coast(c *core, term *cluster.Term, stop <-chan struct{}) *core {
 		case <-stop:
 			return c
 		case e := <-events:
-			c.hear(&e, term.Now())
-		case <-s.nudges:
+			c.onMediaEvent(&e, term.Now())
+		case <-s.wake:
 		case <-timer.C:
 		}
 	}
-	s.lingering.Store(true)
-	defer s.lingering.Store(false)
-	s.linger(c, stop)
+	s.draining.Store(true)
+	defer s.draining.Store(false)
+	s.drain(c, stop)
 	return nil
 }
 
 // Close ends the coast of the last term. Call it after Lead has returned for good.
-func (s *Shard) Close() { s.stopCoasting() }
+func (s *Shard) Close() { s.stopAfterTerm() }
 
-// Lingering reports whether this node still relays for calls that another has taken over.
-func (s *Shard) Lingering() bool { return s.lingering.Load() }
+// Draining reports whether this node still relays for calls that another has taken over.
+func (s *Shard) Draining() bool { return s.draining.Load() }
 
-// linger relays until every leg has moved, or stop is closed.
-func (s *Shard) linger(c *core, stop <-chan struct{}) {
-	ctx, cancel := context.WithTimeout(context.Background(), maxLinger)
+// drain relays until every leg has moved, or stop is closed.
+func (s *Shard) drain(c *core, stop <-chan struct{}) {
+	ctx, cancel := context.WithTimeout(context.Background(), maxDrainTime)
 	defer cancel()
 	progress := make(chan *model.Handover)
-	if len(c.anchors.legs) > 0 {
+	if len(c.ports.legs) > 0 {
 		go s.followSuccessor(ctx, progress)
 	} else {
 		cancel()
@@ -85,7 +85,7 @@ func (s *Shard) linger(c *core, stop <-chan struct{}) {
 			}
 			s.Block.Apply(plan)
 			if h.Unmoved == 0 {
-				defer time.AfterFunc(stragglers, cancel).Stop()
+				defer time.AfterFunc(latePacketTime, cancel).Stop()
 			}
 		case <-ctx.Done():
 			s.Block.Apply(media.Plan{Reset: true})
@@ -123,7 +123,7 @@ func (s *Shard) followSuccessor(ctx context.Context, progress chan<- *model.Hand
 func (l *loop) handover() *model.Handover {
 	c := l.core
 	l.unmoved = slices.DeleteFunc(l.unmoved, func(leg uint64) bool {
-		return c.dialogs.Flow(leg) == nil || c.anchors.legs[leg] == nil || l.Floating || !c.dialogs.Stale(leg, c.anchors.address(leg).String(), l.term.Now())
+		return c.dialogs.Flow(leg) == nil || c.ports.legs[leg] == nil || l.Floating || !c.dialogs.Stale(leg, c.ports.address(leg).String(), l.term.Now())
 	})
 	h := &model.Handover{Unmoved: uint32(len(l.unmoved)), Talkers: map[uint64]uint64{}}
 	for _, f := range c.floors.Records() {

@@ -7,8 +7,8 @@ import (
 	"holdfast/internal/model"
 )
 
-// distress is the events that get a line in the log.
-var distress = map[model.AuditEvent_Kind]struct {
+// loggedEvents is the events that get a line in the log.
+var loggedEvents = map[model.AuditEvent_Kind]struct {
 	level slog.Level
 	text  string
 }{
@@ -20,13 +20,13 @@ var distress = map[model.AuditEvent_Kind]struct {
 	model.AuditEvent_ALERT_CANCELLED:          {slog.LevelInfo, "alert cancelled"},
 }
 
-// tell counts and logs committed events, after their messages have left.
-func (s *Shard) tell(events []*model.AuditEvent) {
+// logEvents counts and logs committed events, after their messages have left.
+func (s *Shard) logEvents(events []*model.AuditEvent) {
 	for _, e := range events {
 		if counter := s.Metrics.events[e.Kind]; counter != nil {
 			counter.Inc()
 		}
-		if line, ok := distress[e.Kind]; ok {
+		if line, ok := loggedEvents[e.Kind]; ok {
 			s.Logger.LogAttrs(context.Background(), line.level, line.text, s.attributes(e)...)
 		}
 	}

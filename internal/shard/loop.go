@@ -17,7 +17,7 @@ import (
 const (
 	directoryTimeout = 2 * time.Second
 	directoryRetry   = 200 * time.Millisecond
-	usersAtOnce      = 8 * stride
+	usersAtOnce      = 8 * workQuantum
 	// afterPause is how long the floor keeps still after the process has: long enough to hear of a successor.
 	afterPause = 500 * time.Millisecond
 	// pausePoll is how often a loop looks whether it may run the floor again, in milliseconds.
@@ -32,25 +32,25 @@ type loop struct {
 
 	stepping *model.ForwardedMessage
 	inFlight *batch
-	pace     pace
+	batcher  batcher
 
-	unchecked []*model.ForwardedMessage // They wait for the directory to be brought up to date.
-	checking  bool
-	rushed    bool
-	synced    <-chan struct{} // It is nil once the directory has been up to date in this term.
-	checked   chan []*model.ForwardedMessage
+	unchecked    []*model.ForwardedMessage // They wait for the directory to be brought up to date.
+	checking     bool
+	urgentQueued bool
+	synced       <-chan struct{} // It is nil once the directory has been up to date in this term.
+	checked      chan []*model.ForwardedMessage
 
 	changed []string // Users whose change is still to be acted on.
 	unmoved []uint64 // Legs that may still send to an earlier leader.
 }
 
 func newLoop(s *Shard, c *core, term *cluster.Term) *loop {
-	return &loop{Shard: s, core: c, term: term, checked: make(chan []*model.ForwardedMessage, 1), unmoved: slices.Collect(maps.Keys(c.anchors.legs))}
+	return &loop{Shard: s, core: c, term: term, checked: make(chan []*model.ForwardedMessage, 1), unmoved: slices.Collect(maps.Keys(c.ports.legs))}
 }
 
 // run returns when the term has ended. What was not committed by then is dropped, and was promised to nobody.
 func (l *loop) run(ctx context.Context) {
-	defer l.survive()
+	defer l.recoverPanic()
 	commits, results := make(chan *batch, 1), make(chan error, 1)
 	defer close(commits)
 	go func() {
@@ -61,7 +61,8 @@ func (l *loop) run(ctx context.Context) {
 	synced := make(chan struct{})
 	l.synced = synced
 	go func() {
-		if persist(ctx, l.Cluster.SyncDirectory); ctx.Err() == nil {
+		retryUntilDone(ctx, l.Cluster.SyncDirectory)
+		if ctx.Err() == nil {
 			close(synced)
 		}
 	}()
@@ -72,25 +73,26 @@ func (l *loop) run(ctx context.Context) {
 
 	for c := l.core; ; {
 		events, next, inactive := l.runFloors(c, l.term)
-		c.hangUp(inactive)
-		offers, now := l.offers, l.term.Now()
-		rushed := l.rushed || len(offers) >= stride
-		if l.rushed = false; (rushed || !l.pace.holds(now)) && len(offers) > 0 && !c.full() && !c.hurried() {
-			l.takeOffers(<-offers)
+		c.endInactive(inactive)
+		offers, now := l.inbox, l.term.Now()
+		rushed := l.urgentQueued || len(offers) >= workQuantum
+		l.urgentQueued = false
+		if (rushed || !l.batcher.waits(now)) && len(offers) > 0 && !c.full() && !c.hasUrgent() {
+			l.readInbox(<-offers)
 		}
 		if !c.full() {
 			c.work(now)
 		}
 		next = min(next, l.commitIfDue(commits, now))
 		// A message or a timer that could not be committed yet anyway need not wake the loop.
-		held := l.pace.holds(now) && !rushed
+		held := l.batcher.waits(now) && !rushed
 		if due := c.next(); !c.full() && (due <= now || !held) {
 			next = min(next, due)
 		}
 		if held {
-			next = min(next, l.pace.beat)
+			next = min(next, l.batcher.nextBatchAt)
 		}
-		if held || c.full() || c.hurried() && len(offers) < maxOffers/2 {
+		if held || c.full() || c.hasUrgent() && len(offers) < maxQueuedMessages/2 {
 			offers = nil
 		}
 		l.checkDirectory(ctx)
@@ -103,9 +105,9 @@ func (l *loop) run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case e := <-events:
-			c.hear(&e, l.term.Now())
+			c.onMediaEvent(&e, l.term.Now())
 		case o := <-offers:
-			l.takeOffers(o)
+			l.readInbox(o)
 		case err := <-results:
 			if err != nil {
 				return
@@ -121,10 +123,10 @@ func (l *loop) run(ctx context.Context) {
 		case <-l.synced:
 			l.synced = nil
 			c.enforce(l.term.Now())
-		case <-l.rushes:
-			l.rushed = true
-		case <-l.nudges:
-			l.takeNudges()
+		case <-l.urgent:
+			l.urgentQueued = true
+		case <-l.wake:
+			l.applyChanges()
 		case <-timer.C:
 		}
 	}
@@ -140,7 +142,7 @@ func (s *Shard) runFloors(c *core, term *cluster.Term) (events <-chan media.Even
 	events = s.Block.Events()
 	for n := len(events); n > 0; n-- {
 		e := <-events
-		c.hear(&e, term.Now())
+		c.onMediaEvent(&e, term.Now())
 	}
 	inactive = c.tickFloors(term.Now())
 	return events, c.floors.Next(), inactive
@@ -154,25 +156,25 @@ func setTimer(t *time.Timer, at, now int64) {
 	t.Reset(time.Duration(at-now) * time.Millisecond)
 }
 
-// takeOffers steps a message, and a stride of those that wait behind it.
-func (l *loop) takeOffers(o *model.ForwardedMessage) {
+// readInbox steps a message, and a stride of those that wait behind it.
+func (l *loop) readInbox(o *model.ForwardedMessage) {
 	for taken := 1; ; taken++ {
 		if !l.step(o) {
 			l.unchecked = append(l.unchecked, o)
 		}
-		if taken == stride || len(l.offers) == 0 {
+		if taken == workQuantum || len(l.inbox) == 0 {
 			return
 		}
-		o = <-l.offers
+		o = <-l.inbox
 	}
 }
 
-func (l *loop) takeNudges() {
+func (l *loop) applyChanges() {
 	l.mu.Lock()
-	users, nodesChanged, filed := l.users, l.nodesChanged, l.filed
-	l.users, l.nodesChanged, l.filed = map[string]bool{}, false, nil
+	users, nodesChanged, persisted := l.users, l.nodesChanged, l.obsolete
+	l.users, l.nodesChanged, l.obsolete = map[string]bool{}, false, nil
 	l.mu.Unlock()
-	for _, record := range filed {
+	for _, record := range persisted {
 		l.core.journal.Delete(record)
 	}
 	if users[directory.Everyone] && l.synced == nil {
@@ -188,8 +190,9 @@ func (l *loop) takeNudges() {
 	for _, user := range l.changed[:n] {
 		l.core.userChanged(user, l.term.Now())
 	}
-	if l.changed = l.changed[n:]; len(l.changed) > 0 {
-		l.nudges.Raise()
+	l.changed = l.changed[n:]
+	if len(l.changed) > 0 {
+		l.wake.Raise()
 	} else {
 		l.changed = nil
 	}
@@ -197,13 +200,13 @@ func (l *loop) takeNudges() {
 
 // commitIfDue starts a commit if one is wanted and allowed. It returns when to ask again.
 func (l *loop) commitIfDue(commits chan<- *batch, now int64) int64 {
-	if l.inFlight != nil || !l.core.pending() || l.core.gathering() {
+	if l.inFlight != nil || !l.core.pending() || l.core.waitsForFanOut() {
 		return timers.Never
 	}
-	if due := l.pace.due(l.core.batch, now); now < due && !l.core.full() {
+	if due := l.batcher.due(l.core.batch, now); now < due && !l.core.full() {
 		return due
 	}
-	l.pace.spend(l.core.batch, now, l.world.wall())
+	l.batcher.committed(l.core.batch, now, l.env.wall())
 	l.inFlight = l.core.cut()
 	commits <- l.inFlight
 	return timers.Never
@@ -213,10 +216,10 @@ func (l *loop) committed(ctx context.Context) {
 	b := l.inFlight
 	l.inFlight = nil
 	l.core.committed(b, l.term.Now())
-	l.tell(b.chunk.GetEvents())
+	l.logEvents(b.chunk.GetEvents())
 	for _, write := range b.writes {
 		go func() {
-			persist(ctx, write.do)
+			retryUntilDone(ctx, write.do)
 			if write.pending != nil {
 				l.deleteLater(ctx, write.pending)
 			}
@@ -224,8 +227,8 @@ func (l *loop) committed(ctx context.Context) {
 	}
 }
 
-// persist tries until the term ends. The next leader finds from the records which affiliations are still to do.
-func persist(ctx context.Context, write func(context.Context) error) {
+// retryUntilDone tries until the term ends. The next leader finds from the records which affiliations are still to do.
+func retryUntilDone(ctx context.Context, write func(context.Context) error) {
 	for write(ctx) != nil {
 		if wake.Sleep(ctx, directoryRetry) != nil {
 			return

@@ -71,7 +71,7 @@ type accessTimer struct {
 	received time.Time // Zero between requests.
 }
 
-func (a *accessTimer) asked(e *media.Event) { a.leg, a.received = e.Leg, e.Received }
+func (a *accessTimer) requested(e *media.Event) { a.leg, a.received = e.Leg, e.Received }
 
 // answered finds no answer where a bridge has only passed the request on: the call's own shard counts it.
 func (a *accessTimer) answered(messages []fsm.FloorMessage) {

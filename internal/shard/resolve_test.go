@@ -62,7 +62,7 @@ func roundArea(centre *model.Position) *model.Shape {
 	return &model.Shape{Polygons: []*model.Polygon{{Rings: []*model.Ring{ring}}}}
 }
 
-func signalledMap(b *testing.B, areas int) *world {
+func signalledMap(b *testing.B, areas int) *env {
 	node := &loneNode{}
 	node.directory = directory.New(node)
 	signaller, locations := &model.Alias{Id: "signaller"}, map[string]*model.Location{}
@@ -93,5 +93,5 @@ func signalledMap(b *testing.B, areas int) *world {
 			return &model.Presence{Listed: []string{signaller.Id}}
 		}))
 	}
-	return &world{Directory: d, Nodes: node, wall: func() int64 { return 1 }}
+	return &env{Directory: d, Nodes: node, wall: func() int64 { return 1 }}
 }

@@ -40,15 +40,15 @@ func (s *sim) do(who, verb string, args []string) {
 	switch d := r.call(); verb {
 	case "join":
 		d = r.newDialog("", id(args[0]))
-		r.request(d, r.plea(d, "INVITE", args[1:]), r.note)
+		r.request(d, r.buildRequest(d, "INVITE", args[1:]), r.note)
 	case "preestablish":
 		d = r.newDialog("", "")
-		msg := r.plea(d, "INVITE", nil)
+		msg := r.buildRequest(d, "INVITE", nil)
 		d.preestablished, msg.Preestablishes = true, true
 		r.request(d, msg, r.note)
 	case "call", "refer":
 		d = r.newDialog("", "")
-		msg := r.plea(d, "INVITE", args[1:])
+		msg := r.buildRequest(d, "INVITE", args[1:])
 		msg.Body.Recipients = &model.ResourceList{}
 		for name := range strings.SplitSeq(args[0], ",") {
 			msg.Body.Recipients.Uris = append(msg.Body.Recipients.Uris, id(name))
@@ -56,7 +56,7 @@ func (s *sim) do(who, verb string, args []string) {
 		if len(msg.Body.Recipients.Uris) > 1 {
 			msg.Body.Info.SessionType = model.FirstToAnswer
 		}
-		if session := r.standby(); verb == "refer" && session != nil {
+		if session := r.preestablishedSession(); verb == "refer" && session != nil {
 			msg.Method = "REFER"
 			r.refer(session, msg)
 		} else if verb == "call" {
@@ -64,10 +64,10 @@ func (s *sim) do(who, verb string, args []string) {
 		}
 	case "message":
 		d = r.newDialog("", id(args[0]))
-		r.request(d, r.plea(d, "MESSAGE", args[1:]), r.note)
+		r.request(d, r.buildRequest(d, "MESSAGE", args[1:]), r.note)
 	case "reinvite":
 		if d != nil {
-			r.reinvite(d, r.plea(d, "INVITE", args))
+			r.reinvite(d, r.buildRequest(d, "INVITE", args))
 		}
 	case "cancel":
 		d = r.dialogs[len(r.dialogs)-1]
@@ -106,8 +106,8 @@ func (s *sim) do(who, verb string, args []string) {
 	}
 }
 
-// plea builds a request from words such as "emergency", "no-alert" and "talk".
-func (r *simRadio) plea(d *simDialog, method string, words []string) *model.Message {
+// buildRequest builds a request from words such as "emergency", "no-alert" and "talk".
+func (r *simRadio) buildRequest(d *simDialog, method string, words []string) *model.Message {
 	has := func(word string) bool { return slices.Contains(words, word) }
 	indication := func(word string) model.Indication {
 		if has(word) || has("no-"+word) {
@@ -271,7 +271,7 @@ func (s *sim) checkNothingLeaks() {
 	c := s.core
 	sessions, legs := c.calls.Counts()
 	require.Zero(s.t, sessions+legs+c.dialogs.Len()+len(c.floors.Records())+len(s.leader.legs)+len(s.leader.talkers), "%v", s)
-	require.Zero(s.t, len(c.anchors.legs)+len(c.anchors.claimed)+len(c.anchors.hosts)+len(c.anchors.exclusive), "%v", s)
+	require.Zero(s.t, len(c.ports.legs)+len(c.ports.addresses)+len(c.ports.hosts)+len(c.ports.exclusive), "%v", s)
 	s.checkNobodyRings()
 }
 
@@ -283,8 +283,8 @@ func (s *sim) checkNobodyRings() {
 	}
 }
 
-// checkTrail is for when all calls have ended: the events have no gap, and all that began has ended, once.
-func (s *sim) checkTrail() {
+// checkAuditLog is for when all calls have ended: the events have no gap, and all that began has ended, once.
+func (s *sim) checkAuditLog() {
 	type thing struct {
 		began   model.AuditEvent_Kind
 		session uint64

@@ -21,8 +21,8 @@ import (
 	"holdfast/media"
 )
 
-// maxOffers bounds the messages that wait for the loop. The edge offers a dropped one again.
-const maxOffers = 4096
+// maxQueuedMessages bounds the messages that wait for the loop. The edge offers a dropped one again.
+const maxQueuedMessages = 4096
 
 // ErrNotLeader says that a query must go to another node, or be tried again.
 var ErrNotLeader = errors.New("this node does not lead the shard")
@@ -54,22 +54,22 @@ type Config struct {
 // Shard is one shard on this node. It has work only while the node leads it, or has just done so.
 type Shard struct {
 	Config
-	world   *world
-	offers  chan *model.ForwardedMessage
+	env     *env
+	inbox   chan *model.ForwardedMessage
 	queries chan func(*loop) // Each is run by the loop.
-	nudges  wake.Signal      // Users, nodes or the trail have changed.
-	rushes  wake.Signal      // The offers must not wait for the next beat.
+	wake    wake.Signal      // Users, nodes or the trail have changed.
+	urgent  wake.Signal      // The offers must not wait for the next beat.
 
 	mu           sync.Mutex
 	leading      <-chan struct{} // The Done of the last term.
 	users        map[string]bool // Whose registration or affiliation changed.
 	nodesChanged bool
-	trail        *trail
-	filed        []journal.Record // To be deleted from the records.
+	auditLog     *auditLog
+	obsolete     []journal.Record // To be deleted from the records.
 
-	// stopCoasting ends the last term's coast, and returns its core if its floors still count.
-	stopCoasting func() *core
-	lingering    atomic.Bool
+	// stopAfterTerm ends the last term's coast, and returns its core if its floors still count.
+	stopAfterTerm func() *core
+	draining      atomic.Bool
 }
 
 // New returns a shard that does not lead.
@@ -80,21 +80,21 @@ func New(cfg Config) *Shard {
 	close(never)
 	return &Shard{
 		Config: cfg,
-		world: &world{
+		env: &env{
 			Directory: cfg.Directory, Nodes: cfg.Cluster, shard: cfg.ID, random: rand.NewChaCha8(seed),
 			wall: func() int64 { return time.Now().UnixMilli() },
 		},
-		offers: make(chan *model.ForwardedMessage, maxOffers), queries: make(chan func(*loop)), nudges: wake.NewSignal(), rushes: wake.NewSignal(),
-		leading: never, stopCoasting: func() *core { return nil },
+		inbox: make(chan *model.ForwardedMessage, maxQueuedMessages), queries: make(chan func(*loop)), wake: wake.NewSignal(), urgent: wake.NewSignal(),
+		leading: never, stopAfterTerm: func() *core { return nil },
 	}
 }
 
-// Offer queues a message. It never blocks.
-func (s *Shard) Offer(o *model.ForwardedMessage) {
+// Submit queues a message. It never blocks.
+func (s *Shard) Submit(o *model.ForwardedMessage) {
 	select {
-	case s.offers <- o:
-		if o.Message.Urgent || len(s.offers) == stride {
-			s.rushes.Raise()
+	case s.inbox <- o:
+		if o.Message.Urgent || len(s.inbox) == workQuantum {
+			s.urgent.Raise()
 		}
 	default:
 		s.Metrics.overflows.Inc()
@@ -109,17 +109,17 @@ func (s *Shard) Query(ctx context.Context, q *model.Query) (*model.Report, error
 			return nil, err
 		}
 	}
-	return ask(ctx, s, func(l *loop, reply func(*model.Report)) {
+	return callLoop(ctx, s, func(l *loop, reply func(*model.Report)) {
 		if q.Handover {
 			reply(&model.Report{Handover: l.handover()})
 			return
 		}
-		l.core.report(q, l.term.Now(), reply)
+		l.core.answerQuery(q, l.term.Now(), reply)
 	})
 }
 
-// ask runs a question in the loop, and waits for its one reply, which may come with a later commit.
-func ask[T any](ctx context.Context, s *Shard, question func(l *loop, reply func(T))) (none T, _ error) {
+// callLoop runs a question in the loop, and waits for its one reply, which may come with a later commit.
+func callLoop[T any](ctx context.Context, s *Shard, question func(l *loop, reply func(T))) (none T, _ error) {
 	s.mu.Lock()
 	deposed := s.leading
 	s.mu.Unlock()
@@ -140,7 +140,7 @@ func ask[T any](ctx context.Context, s *Shard, question func(l *loop, reply func
 }
 
 // Users is the directory as calls see it, for an operator who asks whom an alias would reach.
-func (s *Shard) Users() alias.Directory { return s.world }
+func (s *Shard) Users() alias.Directory { return s.env }
 
 // UsersChanged reports new registrations or affiliations. It never blocks.
 func (s *Shard) UsersChanged(users []string) {
@@ -152,7 +152,7 @@ func (s *Shard) UsersChanged(users []string) {
 	for _, user := range users {
 		s.users[user] = true
 	}
-	s.nudges.Raise()
+	s.wake.Raise()
 }
 
 // NodesChanged reports that a node died or came back, or that a shard has a new leader. It never blocks.
@@ -160,7 +160,7 @@ func (s *Shard) NodesChanged() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.nodesChanged = true
-	s.nudges.Raise()
+	s.wake.Raise()
 }
 
 // Lead runs the shard for one term.
@@ -184,24 +184,24 @@ func (s *Shard) Lead(term *cluster.Term) {
 		<-ctx.Done()
 		return
 	}
-	for len(s.offers) > 0 {
-		<-s.offers // Their edges have given up on them, or will offer them again.
+	for len(s.inbox) > 0 {
+		<-s.inbox // Their edges have given up on them, or will offer them again.
 	}
 	s.setLeading(ctx.Done(), map[string]bool{})
 	defer s.setLeading(ctx.Done(), nil)
 
-	c := newCore(s.world, s.Block, portRange{s.MediaAddress, s.Lanes}, term.Number(), stored, s.stopCoasting(), term.Now())
+	c := newCore(s.env, s.Block, portRange{s.MediaAddress, s.Lanes}, term.Number(), stored, s.stopAfterTerm(), term.Now())
 	c.access.metrics = s.Metrics
 	if len(stored.Sessions) > 0 {
 		s.Metrics.takeovers.Observe(time.Since(began).Seconds())
 		s.Metrics.resumed.Add(float64(len(stored.Sessions)))
 		s.Logger.Info("took calls over", "shard", s.ID, "calls", len(stored.Sessions), "legs", len(stored.Participants))
 	}
-	s.setTrail(c.trail)
-	defer s.setTrail(nil)
+	s.setAuditLog(c.auditLog)
+	defer s.setAuditLog(nil)
 	term.Announce()
 	newLoop(s, c, term).run(ctx)
-	s.startCoasting(c, term)
+	s.startAfterTerm(c, term)
 }
 
 func (s *Shard) setLeading(done <-chan struct{}, users map[string]bool) {
@@ -210,10 +210,10 @@ func (s *Shard) setLeading(done <-chan struct{}, users map[string]bool) {
 	s.leading, s.users = done, users
 }
 
-func (s *Shard) setTrail(t *trail) {
+func (s *Shard) setAuditLog(t *auditLog) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.trail, s.filed = t, nil
+	s.auditLog, s.obsolete = t, nil
 }
 
 // awaitDirectory keeps a node that has just started from judging calls by an empty directory.
@@ -222,7 +222,7 @@ func (s *Shard) awaitDirectory(ctx context.Context) bool {
 		select {
 		case <-ctx.Done():
 			return false
-		case <-s.nudges:
+		case <-s.wake:
 		case <-time.After(10 * time.Millisecond):
 		}
 	}
@@ -234,7 +234,7 @@ func (s *Shard) deleteLater(term context.Context, record journal.Record) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if term.Err() == nil {
-		s.filed = append(s.filed, record)
-		s.nudges.Raise()
+		s.obsolete = append(s.obsolete, record)
+		s.wake.Raise()
 	}
 }

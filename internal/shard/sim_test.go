@@ -61,11 +61,11 @@ func id(name string) string { return "sip:" + name + "@x" }
 func nameOf(id string) string { return strings.TrimSuffix(strings.TrimPrefix(id, "sip:"), "@x") }
 
 type sim struct {
-	t      require.TestingT
-	random *rand.Rand
-	now    int64
-	agenda []appointment
-	log    []string
+	t        require.TestingT
+	random   *rand.Rand
+	now      int64
+	schedule []scheduled
+	log      []string
 
 	directory *directory.Directory
 	entries   map[string][]byte // The directory's records.
@@ -87,17 +87,17 @@ type sim struct {
 	onStep func()
 }
 
-type appointment struct {
+type scheduled struct {
 	at int64
 	do func()
 }
 
 type simNode struct {
-	name    string
-	host    netip.Addr
-	alive   bool
-	tickets uint64
-	waiting []*model.ForwardedMessage
+	name       string
+	host       netip.Addr
+	alive      bool
+	requestIDs uint64
+	waiting    []*model.ForwardedMessage
 
 	legs    map[uint64]media.Leg
 	talkers map[uint64]uint64
@@ -145,8 +145,8 @@ func (e excerpt) String() string {
 }
 
 func (s *sim) after(delay int64, do func()) {
-	at, _ := slices.BinarySearchFunc(s.agenda, s.now+delay+1, func(a appointment, at int64) int { return cmp.Compare(a.at, at) })
-	s.agenda = slices.Insert(s.agenda, at, appointment{s.now + delay, do})
+	at, _ := slices.BinarySearchFunc(s.schedule, s.now+delay+1, func(a scheduled, at int64) int { return cmp.Compare(a.at, at) })
+	s.schedule = slices.Insert(s.schedule, at, scheduled{s.now + delay, do})
 }
 
 // transmit is the network between radios and nodes: it loses, repeats and reorders.
@@ -162,13 +162,13 @@ func (s *sim) run(duration int64) {
 	for end, spins := s.now+duration, 0; ; spins++ {
 		next := timers.Never
 		if c := s.core; c != nil {
-			c.hangUp(c.tickFloors(s.now))
+			c.endInactive(c.tickFloors(s.now))
 			c.work(s.now)
 			next = min(c.next(), c.floors.Next())
 			s.commit()
 		}
-		if len(s.agenda) > 0 {
-			next = min(next, s.agenda[0].at)
+		if len(s.schedule) > 0 {
+			next = min(next, s.schedule[0].at)
 		}
 		if next > end {
 			s.now = end
@@ -180,9 +180,9 @@ func (s *sim) run(duration int64) {
 		if spins > 10000 {
 			require.Fail(s.t, "the shard never comes to rest", "%v", s)
 		}
-		if len(s.agenda) > 0 && s.agenda[0].at <= s.now {
-			do := s.agenda[0].do
-			s.agenda = s.agenda[1:]
+		if len(s.schedule) > 0 && s.schedule[0].at <= s.now {
+			do := s.schedule[0].do
+			s.schedule = s.schedule[1:]
 			do()
 		}
 	}
@@ -231,7 +231,8 @@ func (s *sim) asLeader(delay int64, do func()) {
 
 func store(records map[string][]byte, changes []cluster.Change) {
 	for _, c := range changes {
-		if records[c.Key] = c.Value; c.Value == nil {
+		records[c.Key] = c.Value
+		if c.Value == nil {
 			delete(records, c.Key)
 		}
 	}
@@ -290,21 +291,21 @@ func (s *sim) membersChanged() {
 		}
 		s.leader, s.term = s.living()[0], s.term+1
 		s.logf("--- %s leads", s.leader.name)
-		w := &world{Directory: s.directory, Nodes: s.leader, wall: func() int64 { return s.now }, random: s.random}
+		w := &env{Directory: s.directory, Nodes: s.leader, wall: func() int64 { return s.now }, random: s.random}
 		s.core = newCore(w, s.leader, portRange{s.leader.host, 8}, s.term, s.stored(), nil, s.now)
 		s.core.enforce(s.now)
 		for _, n := range s.nodes {
 			for _, o := range n.waiting {
-				s.offer(o)
+				s.submit(o)
 			}
 		}
 	})
 }
 
-func (s *sim) offer(o *model.ForwardedMessage) {
+func (s *sim) submit(o *model.ForwardedMessage) {
 	s.asLeader(1, func() {
-		if !s.core.offer(o, s.now) {
-			s.offer(&model.ForwardedMessage{RequestId: o.RequestId, Message: o.Message, DirectoryChecked: true})
+		if !s.core.receive(o, s.now) {
+			s.submit(&model.ForwardedMessage{RequestId: o.RequestId, Message: o.Message, DirectoryChecked: true})
 		}
 	})
 }
@@ -317,7 +318,7 @@ func (n *simNode) receive(msg *model.Message, from *simRadio) {
 	}
 	msg = msg.CloneVT()
 	msg.Flow = &model.Flow{Edge: n.name, Remote: from.address(5060).String()}
-	n.carry(msg)
+	n.forward(msg)
 }
 
 func (n *simNode) receiveInner(data []byte) {
@@ -325,15 +326,15 @@ func (n *simNode) receiveInner(data []byte) {
 	require.NoError(n.sim.t, err)
 	if msg != nil {
 		n.sim.logf("inner %s %d cseq %d %s %v", msg.Method, msg.Status, msg.Cseq, msg.CallId, msg.Body.GetInfo())
-		n.carry(msg)
+		n.forward(msg)
 	}
 }
 
-func (n *simNode) carry(msg *model.Message) {
-	n.tickets++
-	o := &model.ForwardedMessage{RequestId: n.tickets, Message: msg}
+func (n *simNode) forward(msg *model.Message) {
+	n.requestIDs++
+	o := &model.ForwardedMessage{RequestId: n.requestIDs, Message: msg}
 	n.waiting = append(n.waiting, o)
-	n.sim.offer(o)
+	n.sim.submit(o)
 }
 
 func (s *sim) node(match func(*simNode) bool) *simNode {
@@ -389,7 +390,7 @@ func (n *simNode) cross(from media.Leg, event media.Event) {
 		for _, to := range s.leader.legs {
 			if s.leader.port(to) == from.Audio && to.Audio == n.port(from) {
 				event.Leg = to.ID
-				s.core.hear(&event, s.now)
+				s.core.onMediaEvent(&event, s.now)
 			}
 		}
 	})
@@ -416,7 +417,8 @@ func (n *simNode) Apply(p media.Plan) {
 		n.legs[leg.ID] = leg
 	}
 	for _, t := range p.Talkers {
-		if n.talkers[t.Call] = t.Leg; n.legs[t.Leg].Call != t.Call { // To the relay, a leg that is gone is nobody.
+		n.talkers[t.Call] = t.Leg
+		if n.legs[t.Leg].Call != t.Call { // To the relay, a leg that is gone is nobody.
 			delete(n.talkers, t.Call)
 		}
 	}

@@ -29,11 +29,11 @@ type simRadio struct {
 
 	// How it behaves.
 	answers         string // Invitations: "answer", "ring", "decline" or "promise", an unconfirmed answer before the real one.
-	ponders         int64  // How long before it answers or declines.
+	answerDelay     int64  // How long before it answers or declines.
 	onCancel        string // "obey", "answer" all the same, "ignore" or "fail".
 	deaf            bool   // Nothing reaches it.
 	missesACKs      bool
-	missesPages     bool // No MESSAGE reaches it.
+	missesMessages  bool // No MESSAGE reaches it.
 	missesReinvites bool
 	correctable     bool
 	timer           bool
@@ -52,17 +52,17 @@ type simRadio struct {
 }
 
 type simDialog struct {
-	callID, tag, group    string
-	leg                   uint64
-	node                  *simNode
-	port                  uint16
-	media                 netip.AddrPort
-	cseq, remoteCseq      uint32
-	up                    bool
-	unacknowledged        *model.Message // Its 200.
-	ringing               *model.Message // The 180 of an INVITE that it has not answered.
-	priority              string
-	calledParty, farewell string
+	callID, tag, group         string
+	leg                        uint64
+	node                       *simNode
+	port                       uint16
+	media                      netip.AddrPort
+	cseq, remoteCseq           uint32
+	up                         bool
+	unacknowledged             *model.Message // Its 200.
+	ringing                    *model.Message // The 180 of an INVITE that it has not answered.
+	priority                   string
+	calledParty, releaseReason string
 
 	preestablished bool
 	session        string // That of the last Connect, until the call ends.
@@ -82,7 +82,7 @@ type simRequest struct {
 
 func newSimRadio(s *sim, user string, index byte) *simRadio {
 	r := &simRadio{
-		sim: s, user: user, host: netip.AddrFrom4([4]byte{127, 0, 1, index}), answers: "answer", ponders: 20, onCancel: "obey",
+		sim: s, user: user, host: netip.AddrFrom4([4]byte{127, 0, 1, index}), answers: "answer", answerDelay: 20, onCancel: "obey",
 		responses: map[string]*model.Message{}, levels: map[string]model.Level{}, alerts: map[string]bool{},
 	}
 	r.register(s.nodes[index%3])
@@ -187,7 +187,8 @@ func (r *simRadio) request(d *simDialog, msg *model.Message, then func(status ui
 }
 
 func (q *simRequest) finish(status uint32) {
-	if q.done = true; q.then != nil {
+	q.done = true
+	if q.then != nil {
 		q.then(status)
 	}
 }
@@ -322,7 +323,7 @@ func (r *simRadio) receiveRequest(d *simDialog, req *sipgo.Request, content *mod
 	}
 
 	switch {
-	case method == "MESSAGE" && r.missesPages, method == "INVITE" && r.missesReinvites:
+	case method == "MESSAGE" && r.missesMessages, method == "INVITE" && r.missesReinvites:
 		return
 	case method == "ACK":
 		if d != nil && d.unacknowledged.GetCseq() == cseq && !r.missesACKs {
@@ -334,9 +335,9 @@ func (r *simRadio) receiveRequest(d *simDialog, req *sipgo.Request, content *mod
 	case method == "CANCEL":
 		switch r.onCancel {
 		case "obey":
-			r.conclude(d, 487, from)
+			r.sendFinal(d, 487, from)
 		case "answer":
-			r.conclude(d, 200, from)
+			r.sendFinal(d, 200, from)
 		case "fail":
 			res.Status = 500
 		}
@@ -346,19 +347,19 @@ func (r *simRadio) receiveRequest(d *simDialog, req *sipgo.Request, content *mod
 		follow(d)
 		res.Status, d.ringing = 180, res
 		expires, _ := strconv.ParseInt(req.GetHeader("Expires").Value(), 10, 64)
-		r.sim.after(expires*model.Second, func() { r.conclude(d, 487, from) })
+		r.sim.after(expires*model.Second, func() { r.sendFinal(d, 487, from) })
 		switch r.answers {
 		case "promise":
 			res.Status, res.Unconfirmed = 183, true
-			r.sim.after(2*model.Second, func() { r.conclude(d, 200, from) })
+			r.sim.after(2*model.Second, func() { r.sendFinal(d, 200, from) })
 		case "answer":
-			r.sim.after(r.ponders, func() { r.conclude(d, 200, from) })
+			r.sim.after(r.answerDelay, func() { r.sendFinal(d, 200, from) })
 		case "decline":
-			r.sim.after(r.ponders, func() { r.conclude(d, 603, from) })
+			r.sim.after(r.answerDelay, func() { r.sendFinal(d, 603, from) })
 		}
 	case method == "BYE":
-		d.up, d.talking, d.unacknowledged, d.farewell = false, false, nil, content.Info.GetReleaseReason()
-		r.conclude(d, 487, from)
+		d.up, d.talking, d.unacknowledged, d.releaseReason = false, false, nil, content.Info.GetReleaseReason()
+		r.sendFinal(d, 487, from)
 	case method == "MESSAGE", method == "NOTIFY":
 		follow(d)
 	case !d.up && r.inviting(d) == nil:
@@ -384,14 +385,15 @@ func (r *simRadio) receiveRequest(d *simDialog, req *sipgo.Request, content *mod
 	r.send(res, from)
 }
 
-// conclude gives a ringing INVITE its final response.
-func (r *simRadio) conclude(d *simDialog, status uint32, to *simNode) {
+// sendFinal gives a ringing INVITE its final response.
+func (r *simRadio) sendFinal(d *simDialog, status uint32, to *simNode) {
 	if d.ringing == nil {
 		return
 	}
 	res := d.ringing.CloneVT()
 	res.Status, d.ringing = status, nil
-	if d.up = status == 200; d.up {
+	d.up = status == 200
+	if d.up {
 		res.Body = &model.Body{Media: r.sdp(d, false)}
 	}
 	r.responses[fmt.Sprint(d.callID, res.Cseq, "INVITE")] = res
@@ -449,7 +451,7 @@ func (r *simRadio) toRelay(d *simDialog, event media.Event) {
 	s.asLeader(1, func() {
 		if leg, ok := s.leader.legs[d.leg]; ok && d.media == s.leader.port(leg) {
 			event.Leg = d.leg
-			s.core.hear(&event, s.now)
+			s.core.onMediaEvent(&event, s.now)
 			for _, far := range s.leader.legs {
 				if event.Kind == media.Voice && far.Call == leg.Call && far.Trunk && far.Duplex {
 					s.leader.cross(far, event)
@@ -503,8 +505,8 @@ func (r *simRadio) receiveFloor(port uint16, data []byte) {
 	}
 }
 
-// standby returns its pre-established session, or nil.
-func (r *simRadio) standby() *simDialog {
+// preestablishedSession returns its pre-established session, or nil.
+func (r *simRadio) preestablishedSession() *simDialog {
 	for _, d := range r.dialogs {
 		if d.preestablished && d.up {
 			return d

@@ -14,10 +14,10 @@ import (
 
 // Ann talks to the first leader, Bob and Dee to the other two nodes. Eve may raise an emergency but no alert; Tim may do nothing.
 const (
-	threeInChat = "ann join chat; bob join chat; dee join chat; tim affiliate chat"
-	inEmergency = threeInChat + "; ann reinvite emergency alert"
-	standingBy  = "ann preestablish & bob preestablish & eve preestablish"
-	crew        = "ann affiliate crew & bob affiliate crew & dee affiliate crew"
+	threeInChat    = "ann join chat; bob join chat; dee join chat; tim affiliate chat"
+	inEmergency    = threeInChat + "; ann reinvite emergency alert"
+	preestablished = "ann preestablish & bob preestablish & eve preestablish"
+	crew           = "ann affiliate crew & bob affiliate crew & dee affiliate crew"
 )
 
 var flows = []struct{ name, given, when, answers, state string }{
@@ -75,20 +75,20 @@ var flows = []struct{ name, given, when, answers, state string }{
 	{"a member declines the emergency call", "bob affiliate chat & bob will decline", "ann join chat emergency; dee message chat no-emergency", "ann 200, dee 200", "chat: ann"},
 
 	{"a session is pre-established", "", "ann preestablish", "ann 200", ""},
-	{"a REFER opens a chat call", standingBy, "ann refer chat talk", "ann 200", "chat: ann, ann talks"},
-	{"a REFER joins late", standingBy + "; dee join chat talk", "ann refer chat", "ann 200", "chat: ann dee, dee talks"},
-	{"a REFER starts a prearranged call", standingBy + "; " + crew, "ann refer crew talk", "ann 200", "crew: ann bob dee, ann talks"},
-	{"a REFER makes a private call", standingBy, "ann refer dee talk", "ann 200", "private: ann dee, ann talks"},
-	{"a REFER makes a first-to-answer call", standingBy + " & dee will ring", "ann refer bob,dee", "ann 200", "private: ann bob"},
-	{"a referred call is declined", standingBy + " & dee will decline", "ann refer dee", "ann 200", ""},
-	{"a REFER raises an emergency", standingBy + " & bob affiliate chat", "ann refer chat emergency alert talk", "ann 200", "emergency ann | alert ann | chat: ann bob, ann talks"},
-	{"a REFER raises an emergency, and not its alert", standingBy, "eve refer chat emergency alert", "eve 200", "emergency eve | chat: eve"},
-	{"a REFER's emergency is refused", standingBy, "ann refer calm emergency", "ann 200", ""},
-	{"a bridged call is raised and cancelled", standingBy + "; ann refer chat & bob refer chat & dee join chat", "ann reinvite emergency talk; dee reinvite no-emergency", "ann 200, dee 200", "chat: ann bob dee, ann talks"},
-	{"a bridged cancellation is refused", standingBy + "; ann refer chat emergency", "ann reinvite no-emergency", "ann 403", "emergency ann | chat: ann"},
-	{"a bridged emergency call is left", standingBy + "; ann refer chat emergency", "ann leave", "ann 200", "emergency ann"},
-	{"a bridged call is ended by the other side", standingBy + "; ann refer dee emergency", "dee leave", "", ""},
-	{"a session in use leaves the next call to the device", standingBy + "; " + crew + "; bob refer chat", "dee join crew", "dee 200", "chat: bob | crew: ann bob dee"},
+	{"a REFER opens a chat call", preestablished, "ann refer chat talk", "ann 200", "chat: ann, ann talks"},
+	{"a REFER joins late", preestablished + "; dee join chat talk", "ann refer chat", "ann 200", "chat: ann dee, dee talks"},
+	{"a REFER starts a prearranged call", preestablished + "; " + crew, "ann refer crew talk", "ann 200", "crew: ann bob dee, ann talks"},
+	{"a REFER makes a private call", preestablished, "ann refer dee talk", "ann 200", "private: ann dee, ann talks"},
+	{"a REFER makes a first-to-answer call", preestablished + " & dee will ring", "ann refer bob,dee", "ann 200", "private: ann bob"},
+	{"a referred call is declined", preestablished + " & dee will decline", "ann refer dee", "ann 200", ""},
+	{"a REFER raises an emergency", preestablished + " & bob affiliate chat", "ann refer chat emergency alert talk", "ann 200", "emergency ann | alert ann | chat: ann bob, ann talks"},
+	{"a REFER raises an emergency, and not its alert", preestablished, "eve refer chat emergency alert", "eve 200", "emergency eve | chat: eve"},
+	{"a REFER's emergency is refused", preestablished, "ann refer calm emergency", "ann 200", ""},
+	{"a bridged call is raised and cancelled", preestablished + "; ann refer chat & bob refer chat & dee join chat", "ann reinvite emergency talk; dee reinvite no-emergency", "ann 200, dee 200", "chat: ann bob dee, ann talks"},
+	{"a bridged cancellation is refused", preestablished + "; ann refer chat emergency", "ann reinvite no-emergency", "ann 403", "emergency ann | chat: ann"},
+	{"a bridged emergency call is left", preestablished + "; ann refer chat emergency", "ann leave", "ann 200", "emergency ann"},
+	{"a bridged call is ended by the other side", preestablished + "; ann refer dee emergency", "dee leave", "", ""},
+	{"a session in use leaves the next call to the device", preestablished + "; " + crew + "; bob refer chat", "dee join crew", "dee 200", "chat: bob | crew: ann bob dee"},
 
 	{"subscriptions are made", threeInChat, "bob watch & bob watch chat; ann leave", "bob 200 200", "chat: bob dee"},
 }
@@ -107,7 +107,8 @@ func TestAnyNodeMayDieAfterAnyStep(t *testing.T) {
 					r.statuses = nil
 				}
 				s.onStep = func() {
-					if steps++; steps == atStep {
+					steps++
+					if steps == atStep {
 						s.kill(s.nodes[victim])
 					}
 				}
@@ -119,10 +120,10 @@ func TestAnyNodeMayDieAfterAnyStep(t *testing.T) {
 				s.checkAgreement()
 				s.checkNobodyRings()
 				s.checkNothingLeaks()
-				s.checkTrail()
+				s.checkAuditLog()
 				return steps
 			}
-			for _, together := range slices.Compact([]bool{false, strings.Contains(flow.given, standingBy)}) {
+			for _, together := range slices.Compact([]bool{false, strings.Contains(flow.given, preestablished)}) {
 				steps := play(together, 0, 0)
 				require.NotZero(t, steps)
 				for step := 1; step <= steps; step++ {
@@ -150,7 +151,7 @@ func TestEveryoneAgreesInTheEnd(t *testing.T) {
 		s := newSim(t, rapid.Uint64().Draw(t, "seed"))
 		s.play("ann affiliate chat crew & bob affiliate chat crew & dee affiliate chat crew & eve affiliate chat")
 		s.together = rapid.Bool().Draw(t, "together")
-		s.play(rapid.SampledFrom([]string{"", standingBy}).Draw(t, "sessions"))
+		s.play(rapid.SampledFrom([]string{"", preestablished}).Draw(t, "sessions"))
 		s.loss, s.repeats = rapid.SampledFrom([]float64{0, 0.2}).Draw(t, "loss"), 0.1
 		s.jitter = rapid.SampledFrom([]int64{0, 5, 100}).Draw(t, "jitter")
 		for range rapid.IntRange(1, 25).Draw(t, "commands") {
@@ -170,7 +171,7 @@ func TestEveryoneAgreesInTheEnd(t *testing.T) {
 		s.run(4 * model.Minute)
 		s.checkAgreement()
 		s.checkNothingLeaks()
-		s.checkTrail()
+		s.checkAuditLog()
 	})
 }
 
@@ -252,7 +253,7 @@ func TestALocationInAReinviteIsStored(t *testing.T) {
 	s := newSim(t, 1)
 	s.play("ann join chat")
 	ann := s.radios["ann"]
-	msg := ann.plea(ann.call(), "INVITE", []string{"emergency"})
+	msg := ann.buildRequest(ann.call(), "INVITE", []string{"emergency"})
 	msg.Position = &model.Position{Latitude: -34.6, Longitude: -58.4}
 	ann.reinvite(ann.call(), msg)
 	s.run(model.Second)
@@ -266,7 +267,7 @@ func TestOldNewsOnALegThatEndsIsPutRight(t *testing.T) {
 	ann := s.radios["ann"]
 	ann.deaf = true
 	second := ann.newDialog("", id("chat"))
-	ann.request(second, ann.plea(second, "INVITE", nil), func(uint32) { ann.hangUp(second) })
+	ann.request(second, ann.buildRequest(second, "INVITE", nil), func(uint32) { ann.hangUp(second) })
 	s.run(100)
 	ann.deaf = false
 	s.play("dee reinvite emergency")
@@ -287,7 +288,7 @@ func TestLegsThatCouldBeConfusedGetOtherPortsUntilNoneIsLeft(t *testing.T) {
 	for range 9 {
 		d := ann.newDialog("", id("chat"))
 		d.port = 4000 // As SIPp does.
-		ann.request(d, ann.plea(d, "INVITE", nil), ann.note)
+		ann.request(d, ann.buildRequest(d, "INVITE", nil), ann.note)
 		s.run(model.Second)
 		if d.up {
 			ports[d.media.Port()] = true

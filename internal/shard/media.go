@@ -16,28 +16,28 @@ import (
 // The floor and the relay. They hear of a call's changes only once those are
 // committed; what they do themselves waits for nothing, and is written behind.
 
-// voiceChange is an effect on the floor or the relay, and for a Seat the leg as the relay will have it.
-type voiceChange struct {
+// mediaChange is an effect on the floor or the relay, and for a Seat the leg as the relay will have it.
+type mediaChange struct {
 	effect call.Effect
 	leg    media.Leg
 }
 
-func (c *core) holdVoice(effect call.Effect) {
-	change := voiceChange{effect: effect}
+func (c *core) queueMediaChange(effect call.Effect) {
+	change := mediaChange{effect: effect}
 	switch e := effect.(type) {
 	case call.AddMediaLeg:
-		if c.anchors.legs[e.Leg] == nil {
+		if c.ports.legs[e.Leg] == nil {
 			return
 		}
 		change.leg = c.relayLeg(e)
 	case call.RemoveMediaLeg:
-		c.anchors.release(e.Leg)
+		c.ports.release(e.Leg)
 	}
-	c.batch.voice = append(c.batch.voice, change)
+	c.batch.media = append(c.batch.media, change)
 }
 
-// releaseVoice applies committed changes, and returns the floor messages that they cause.
-func (c *core) releaseVoice(changes []voiceChange) []media.Datagram {
+// applyMediaChanges applies committed changes, and returns the floor messages that they cause.
+func (c *core) applyMediaChanges(changes []mediaChange) []media.Datagram {
 	for _, change := range changes {
 		switch e := change.effect.(type) {
 		case call.AddMediaLeg:
@@ -51,24 +51,24 @@ func (c *core) releaseVoice(changes []voiceChange) []media.Datagram {
 	}
 	plan := planOf(c.floors.Drain())
 	if len(plan.Talkers) > 0 {
-		c.batch.awaited = true
+		c.batch.commitSoon = true
 		c.relay.Apply(media.Plan{Talkers: plan.Talkers})
 	}
 	return plan.Floor
 }
 
-// resumeVoice gives the relay and the floors the calls of a new term, and returns the legs that got no ports.
-func (c *core) resumeVoice(seats []call.AddMediaLeg, floors []*model.Floor) (unplaced []uint64) {
+// resumeMedia gives the relay and the floors the calls of a new term, and returns the legs that got no ports.
+func (c *core) resumeMedia(addedLegs []call.AddMediaLeg, floors []*model.Floor) (unplaced []uint64) {
 	var legs []media.Leg
-	seats = slices.DeleteFunc(seats, func(seat call.AddMediaLeg) bool {
-		if !c.anchors.seat(seat, c.dialogs.Flow(seat.Leg)) {
-			unplaced = append(unplaced, seat.Leg)
+	addedLegs = slices.DeleteFunc(addedLegs, func(added call.AddMediaLeg) bool {
+		if !c.ports.added(added, c.dialogs.Flow(added.Leg)) {
+			unplaced = append(unplaced, added.Leg)
 			return true
 		}
-		legs = append(legs, c.relayLeg(seat))
+		legs = append(legs, c.relayLeg(added))
 		return false
 	})
-	c.floors = fsm.NewFloors(c.journal, c.term, floors, seats, c.now)
+	c.floors = fsm.NewFloors(c.journal, c.term, floors, addedLegs, c.now)
 	plan := planOf(c.floors.Drain())
 	plan.Reset, plan.Legs = true, legs
 	c.relay.Apply(plan)
@@ -92,8 +92,8 @@ func latestFloors(stored []*model.Floor, previous *core) []*model.Floor {
 	return stored
 }
 
-// hear takes in an event of the relay.
-func (c *core) hear(e *media.Event, now int64) {
+// onMediaEvent takes in an event of the relay.
+func (c *core) onMediaEvent(e *media.Event, now int64) {
 	c.now = now
 	switch e.Kind {
 	case media.FloorMessage:
@@ -105,7 +105,7 @@ func (c *core) hear(e *media.Event, now int64) {
 			}
 			return
 		}
-		c.access.asked(e)
+		c.access.requested(e)
 		c.floors.Receive(e.Leg, &e.Message, now)
 	case media.Voice:
 		c.floors.Voice(e.Leg, e.SSRC, now)
@@ -114,31 +114,31 @@ func (c *core) hear(e *media.Event, now int64) {
 	case media.CaughtUp:
 		c.floors.CaughtUp(e.Leg, now)
 	case media.Latched:
-		c.anchors.latch(e.Leg, e.Audio, e.Floor)
+		c.ports.latch(e.Leg, e.Audio, e.Floor)
 	}
-	c.speak()
+	c.flushFloor()
 }
 
 // tickFloors runs the floor timers that are due, and returns the sessions that have been silent for their hang time.
 func (c *core) tickFloors(now int64) (inactive []uint64) {
 	c.now = now
 	for c.floors.Tick(now) {
-		inactive = append(inactive, c.speak()...)
+		inactive = append(inactive, c.flushFloor()...)
 	}
 	return inactive
 }
 
-// hangUp ends the sessions that tickFloors returned.
-func (c *core) hangUp(inactive []uint64) {
+// endInactive ends the sessions that tickFloors returned.
+func (c *core) endInactive(inactive []uint64) {
 	for _, session := range inactive {
 		c.step(call.Inactive{Session: session})
 		c.pump()
 	}
 }
 
-func (c *core) speak() (inactive []uint64) {
+func (c *core) flushFloor() (inactive []uint64) {
 	out := c.floors.Drain()
-	c.batch.awaited = c.batch.awaited || len(out.Talkers) > 0
+	c.batch.commitSoon = c.batch.commitSoon || len(out.Talkers) > 0
 	if len(out.Talkers)+len(out.Messages) > 0 {
 		c.relay.Apply(planOf(out))
 	}
@@ -161,18 +161,18 @@ func planOf(out fsm.FloorOutput) (plan media.Plan) {
 	return plan
 }
 
-func (c *core) relayLeg(seat call.AddMediaLeg) media.Leg {
-	anchor, audio, codec := c.anchors.legs[seat.Leg], seat.Media.Audio, seat.Media.Audio.Formats[0]
+func (c *core) relayLeg(added call.AddMediaLeg) media.Leg {
+	anchor, audio, codec := c.ports.legs[added.Leg], added.Media.Audio, added.Media.Audio.Formats[0]
 	leg := media.Leg{
-		ID: seat.Leg, Call: seat.Session, Lane: int(anchor.Lane),
+		ID: added.Leg, Call: added.Session, Lane: int(anchor.Lane),
 		PayloadType: uint8(codec.PayloadType), ClockRate: codec.ClockRate,
-		Trunk: c.dialogs.Flow(seat.Leg).Trunk(), Duplex: seat.Rules.Duplex || seat.Rules.Relayed, Secure: strings.Contains(audio.Profile, "SAVP"),
-		Awaited: seat.Awaited, Continuous: !seat.Rules.Duplex && !seat.Rules.Relayed && seat.Media.Floor == nil && !seat.Awaited,
+		Trunk: c.dialogs.Flow(added.Leg).Trunk(), Duplex: added.Rules.Duplex || added.Rules.Relayed, Secure: strings.Contains(audio.Profile, "SAVP"),
+		Awaited: added.Awaited, Continuous: !added.Rules.Duplex && !added.Rules.Relayed && added.Media.Floor == nil && !added.Awaited,
 		OnHold: audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE,
 	}
-	leg.Audio, leg.RTCP, leg.Floor = namedAddresses(seat)
+	leg.Audio, leg.RTCP, leg.Floor = namedAddresses(added)
 	for _, named := range [...]*netip.AddrPort{&leg.Audio, &leg.RTCP, &leg.Floor} {
-		if c.world.Relays(*named) && !c.dialogs.Flow(seat.Leg).GetInner() { // Packets would go round for ever.
+		if c.env.Relays(*named) && !c.dialogs.Flow(added.Leg).GetInner() { // Packets would go round for ever.
 			*named = netip.AddrPort{}
 		}
 	}
@@ -186,13 +186,13 @@ func (c *core) relayLeg(seat call.AddMediaLeg) media.Leg {
 }
 
 // namedAddresses returns where a leg's SDP asks for RTP, RTCP (RFC 3605, RFC 5761) and floor messages.
-func namedAddresses(seat call.AddMediaLeg) (rtp, rtcp, floor netip.AddrPort) {
-	audio := seat.Media.Audio
+func namedAddresses(added call.AddMediaLeg) (rtp, rtcp, floor netip.AddrPort) {
+	audio := added.Media.Audio
 	rtp, rtcp = addrPort(audio.Address, audio.Port), addrPort(audio.Address, cmp.Or(audio.RtcpPort, audio.Port+1))
 	if audio.RtcpMux {
 		rtcp = rtp
 	}
-	if channel := seat.Media.Floor; channel != nil && !seat.Rules.Duplex {
+	if channel := added.Media.Floor; channel != nil && !added.Rules.Duplex {
 		floor = addrPort(channel.Address, channel.Port)
 	}
 	return rtp, rtcp, floor

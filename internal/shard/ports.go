@@ -26,15 +26,15 @@ type portRange struct {
 	lanes   int
 }
 
-// anchors chooses the lane of each leg. Legs share the lowest lane that they can, so
+// portAllocator chooses the lane of each leg. Legs share the lowest lane that they can, so
 // that packets form batches; legs whose packets could be confused get different ones.
-type anchors struct {
-	journal *journal.Journal
-	relay   Relay
-	ports   portRange
+type portAllocator struct {
+	journal   *journal.Journal
+	relay     Relay
+	available portRange
 
 	legs      map[uint64]*model.Anchor
-	claimed   map[onLane]int
+	addresses map[onLane]int
 	hosts     map[onLane]int
 	exclusive map[onLane]int
 }
@@ -44,10 +44,10 @@ type onLane struct {
 	address string
 }
 
-func newAnchors(j *journal.Journal, relay Relay, ports portRange, stored []*model.Anchor) *anchors {
-	a := &anchors{
-		journal: j, relay: relay, ports: ports, legs: map[uint64]*model.Anchor{},
-		claimed: map[onLane]int{}, hosts: map[onLane]int{}, exclusive: map[onLane]int{},
+func newPortAllocator(j *journal.Journal, relay Relay, ports portRange, stored []*model.Anchor) *portAllocator {
+	a := &portAllocator{
+		journal: j, relay: relay, available: ports, legs: map[uint64]*model.Anchor{},
+		addresses: map[onLane]int{}, hosts: map[onLane]int{}, exclusive: map[onLane]int{},
 	}
 	for _, anchor := range stored {
 		a.legs[anchor.Leg] = anchor
@@ -57,31 +57,32 @@ func newAnchors(j *journal.Journal, relay Relay, ports portRange, stored []*mode
 }
 
 // address returns our RTP address for a leg, or the zero value if it has none.
-func (a *anchors) address(leg uint64) netip.AddrPort {
+func (a *portAllocator) address(leg uint64) netip.AddrPort {
 	anchor := a.legs[leg]
 	if anchor == nil {
 		return netip.AddrPort{}
 	}
 	port, _ := a.relay.Open(int(anchor.Lane)) // It was open when the leg got it.
-	return netip.AddrPortFrom(a.ports.address, uint16(port))
+	return netip.AddrPortFrom(a.available.address, uint16(port))
 }
 
 // reserve finds a lane for a leg that we invite. flow is nil for a user who is out of reach.
-func (a *anchors) reserve(leg uint64, flow *model.Flow) bool {
+func (a *portAllocator) reserve(leg uint64, flow *model.Flow) bool {
 	anchor := &model.Anchor{Leg: leg, Host: signalledHost(flow)}
 	if anchor.Host != "" {
 		anchor.Claims = []string{devicePrefix + flow.Remote}
 	}
 	// Between two relays, a pair of lanes carries one call. Offers take odd lanes and answers even
 	// ones, so that two calls which cross cannot choose the same pair.
-	if anchor.Trunk = flow.Trunk(); anchor.Trunk {
-		anchor.Lane = uint32(leg>>1)%uint32(max(min(a.ports.lanes/2, trunkLanes), 1))*2 + 1
+	anchor.Trunk = flow.Trunk()
+	if anchor.Trunk {
+		anchor.Lane = uint32(leg>>1)%uint32(max(min(a.available.lanes/2, trunkLanes), 1))*2 + 1
 	}
 	return a.place(anchor, false)
 }
 
-// seat finds a lane for a leg whose addresses are known. It keeps the one that the leg has, if it can.
-func (a *anchors) seat(seat call.AddMediaLeg, flow *model.Flow) bool {
+// added finds a lane for a leg whose addresses are known. It keeps the one that the leg has, if it can.
+func (a *portAllocator) added(seat call.AddMediaLeg, flow *model.Flow) bool {
 	old := a.legs[seat.Leg]
 	if seat.Awaited {
 		return true // It keeps what was reserved, or its INVITE will.
@@ -120,7 +121,7 @@ func isDevice(claim string) bool { return strings.HasPrefix(claim, devicePrefix)
 
 // place tries the anchor's own lane, then the others in order. When none is free, it
 // gives up what is only a precaution: the device's claim, and a NAT that is not certain.
-func (a *anchors) place(anchor *model.Anchor, certainNAT bool) bool {
+func (a *portAllocator) place(anchor *model.Anchor, certainNAT bool) bool {
 	if !a.search(anchor, true) {
 		anchor.Claims = slices.DeleteFunc(anchor.Claims, isDevice)
 		anchor.Exclusive = anchor.Exclusive && certainNAT
@@ -134,17 +135,17 @@ func (a *anchors) place(anchor *model.Anchor, certainNAT bool) bool {
 	return true
 }
 
-func (a *anchors) search(anchor *model.Anchor, mindHosts bool) bool {
+func (a *portAllocator) search(anchor *model.Anchor, mindHosts bool) bool {
 	fits := func(lane uint32) bool {
 		host := onLane{lane, anchor.Host}
 		return (!mindHosts || a.exclusive[host] == 0 && (!anchor.Exclusive || a.hosts[host] == 0)) &&
-			!slices.ContainsFunc(anchor.Claims, func(claim string) bool { return a.claimed[onLane{lane, claim}] > 0 }) &&
+			!slices.ContainsFunc(anchor.Claims, func(claim string) bool { return a.addresses[onLane{lane, claim}] > 0 }) &&
 			(!anchor.Trunk || lane%2 == anchor.Lane%2) && a.open(lane)
 	}
 	if fits(anchor.Lane) {
 		return true
 	}
-	for lane := range uint32(a.ports.lanes) {
+	for lane := range uint32(a.available.lanes) {
 		if fits(lane) {
 			anchor.Lane = lane
 			return true
@@ -154,12 +155,12 @@ func (a *anchors) search(anchor *model.Anchor, mindHosts bool) bool {
 }
 
 // open fails for a lane with a port that another program has.
-func (a *anchors) open(lane uint32) bool {
+func (a *portAllocator) open(lane uint32) bool {
 	_, err := a.relay.Open(int(lane))
 	return err == nil
 }
 
-func (a *anchors) release(leg uint64) {
+func (a *portAllocator) release(leg uint64) {
 	if anchor := a.legs[leg]; anchor != nil {
 		delete(a.legs, leg)
 		a.count(anchor, -1)
@@ -167,15 +168,16 @@ func (a *anchors) release(leg uint64) {
 	}
 }
 
-func (a *anchors) count(anchor *model.Anchor, by int) {
+func (a *portAllocator) count(anchor *model.Anchor, by int) {
 	add := func(counts map[onLane]int, address string) {
 		key := onLane{anchor.Lane, address}
-		if counts[key] += by; counts[key] == 0 {
+		counts[key] += by
+		if counts[key] == 0 {
 			delete(counts, key)
 		}
 	}
 	for _, claim := range anchor.Claims {
-		add(a.claimed, claim)
+		add(a.addresses, claim)
 	}
 	add(a.hosts, anchor.Host)
 	if anchor.Exclusive {
@@ -184,7 +186,7 @@ func (a *anchors) count(anchor *model.Anchor, by int) {
 }
 
 // latch stores where a leg's packets really come from, so that a new leader can send there at once.
-func (a *anchors) latch(leg uint64, audio, floor netip.AddrPort) {
+func (a *portAllocator) latch(leg uint64, audio, floor netip.AddrPort) {
 	text := func(address netip.AddrPort) string {
 		if !address.IsValid() {
 			return ""

@@ -22,14 +22,14 @@ func TestAPanicEndsOnlyTheTerm(t *testing.T) {
 		return &loop{Shard: &Shard{Config: Config{Cluster: box, Logger: slog.New(slog.DiscardHandler)}}}
 	}
 	func(l *loop) {
-		defer l.survive()
-		l.takeOffers(&model.ForwardedMessage{RequestId: 7, Message: &model.Message{Flow: &model.Flow{Edge: "n2"}}})
+		defer l.recoverPanic()
+		l.readInbox(&model.ForwardedMessage{RequestId: 7, Message: &model.Message{Flow: &model.Flow{Edge: "n2"}}})
 	}(broken())
 	require.Equal(t, []uint64{7}, box.deliveries["n2"].GetFailed())
 	require.NotPanics(t, func() {
 		l := broken()
-		defer l.survive()
-		l.takeNudges()
+		defer l.recoverPanic()
+		l.applyChanges()
 		l.committed(t.Context())
 	})
 }

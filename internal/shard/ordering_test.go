@@ -20,7 +20,7 @@ func TestFirstToAnswerHasOneWinnerAndLeavesNoLoser(t *testing.T) {
 		for _, name := range callees {
 			r := s.radios[name]
 			r.answers = rapid.SampledFrom([]string{"answer", "answer", "ring", "decline"}).Draw(t, "answers")
-			r.ponders = rapid.SampledFrom([]int64{0, 1, 2, 5, 20, 3000}).Draw(t, "ponders")
+			r.answerDelay = rapid.SampledFrom([]int64{0, 1, 2, 5, 20, 3000}).Draw(t, "ponders")
 			r.onCancel = rapid.SampledFrom([]string{"obey", "answer", "ignore", "fail"}).Draw(t, "on CANCEL")
 			r.deaf = rapid.IntRange(0, 5).Draw(t, "deaf") == 5
 			willing = willing || r.answers == "answer" && !r.deaf
@@ -29,7 +29,8 @@ func TestFirstToAnswerHasOneWinnerAndLeavesNoLoser(t *testing.T) {
 		s.jitter = rapid.SampledFrom([]int64{0, 5, 50}).Draw(t, "jitter")
 		steps, victim := rapid.IntRange(1, 60).Draw(t, "steps before the death"), rapid.IntRange(0, 2).Draw(t, "victim")
 		s.onStep = func() {
-			if steps--; steps == 0 {
+			steps--
+			if steps == 0 {
 				s.kill(s.nodes[victim])
 			}
 		}
@@ -64,7 +65,7 @@ func TestALoserIsWoundDownAcrossATakeoverAtAnyTime(t *testing.T) {
 	for delay := int64(0); delay < 4*model.Second; delay += 4 {
 		s := newSim(t, 1)
 		dee := s.radios["dee"]
-		dee.answers, dee.ponders, dee.onCancel = "decline", 200, "fail"
+		dee.answers, dee.answerDelay, dee.onCancel = "decline", 200, "fail"
 		s.after(delay, func() { s.kill(s.nodes[0]) })
 		s.play("ann call bob,dee")
 		s.checkNothingLeaks()
@@ -78,7 +79,7 @@ func TestALoserThatACancelDoesNotStopGetsAByeThatSaysWhy(t *testing.T) {
 		dee.answers, dee.onCancel = "ring", onCancel
 		s.play("ann call bob,dee")
 		require.Equal(t, "private: ann bob", s.state())
-		require.Equal(t, "not selected for call", dee.dialogs[0].farewell, onCancel)
+		require.Equal(t, "not selected for call", dee.dialogs[0].releaseReason, onCancel)
 		s.checkNobodyRings()
 	}
 }
@@ -94,7 +95,8 @@ func TestALostACKIsRepeatedWhateverWasSentSince(t *testing.T) {
 			s.do("ann", "reinvite", []string{"peril"})
 			s.run(100)
 			s.onStep = func() {
-				if steps++; steps == atStep {
+				steps++
+				if steps == atStep {
 					s.kill(s.nodes[victim])
 				}
 			}
@@ -114,12 +116,12 @@ func TestALateMessageDoesNotHaveTheLastWord(t *testing.T) {
 			s := newSim(t, 1)
 			s.play("ann affiliate chat & bob affiliate chat & dee affiliate chat; ann join chat & dee join chat; " + joins + "; dee reinvite peril")
 			bob := s.radios["bob"]
-			bob.missesPages = true
+			bob.missesMessages = true
 			s.do("ann", "reinvite", []string{"peril"}) // The others hear of a second user's peril by MESSAGE.
 			s.run(100)
 			s.do("dee", "reinvite", []string{later})
 			s.run(100)
-			bob.missesPages = false
+			bob.missesMessages = false
 			s.run(40 * model.Second)
 			s.checkAgreement()
 		}

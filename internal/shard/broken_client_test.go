@@ -34,7 +34,7 @@ func TestABrokenClientHarmsNoOtherCall(t *testing.T) {
 			case kind == 3:
 				event := media.Event{Kind: media.EventKind(rapid.IntRange(0, int(media.CaughtUp)).Draw(t, "event")), Leg: rapid.SampledFrom(legs).Draw(t, "leg").Id, Digit: '*'}
 				event.Message.Type = floormsg.Type(rapid.IntRange(0, 10).Draw(t, "floor message"))
-				s.core.hear(&event, s.now)
+				s.core.onMediaEvent(&event, s.now)
 			default:
 				bob.send(anyMessageOn(t, bob, rapid.SampledFrom(legs).Draw(t, "leg")), s.leader)
 			}
@@ -80,7 +80,7 @@ func anyMessageOn(t *rapid.T, r *simRadio, leg *model.Dialog) *model.Message {
 
 func anyContent(t *rapid.T, r *simRadio, d *simDialog, method string) *model.Message {
 	words := []string{"emergency", "no-emergency", "peril", "no-peril", "alert", "no-alert", "broadcast", "talk", "bare", "of-ann"}
-	msg := r.plea(d, "INVITE", rapid.SliceOfN(rapid.SampledFrom(words), 0, 2).Draw(t, "plea"))
+	msg := r.buildRequest(d, "INVITE", rapid.SliceOfN(rapid.SampledFrom(words), 0, 2).Draw(t, "plea"))
 	msg.Method, msg.Expires = method, new(rapid.Uint32Range(0, 100).Draw(t, "expires"))
 	switch sdp := msg.Body.Media; rapid.IntRange(-8, 8).Draw(t, "flaw") {
 	case 1:

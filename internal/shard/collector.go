@@ -14,9 +14,9 @@ import (
 // What stands in a shard is counted when Prometheus asks, so that calls pay nothing for it.
 
 const (
-	// censusLife keeps /metrics, which is open, from being a way to load the shards.
-	censusLife    = time.Second
-	censusTimeout = 2 * time.Second
+	// cacheTime keeps /metrics, which is open, from being a way to load the shards.
+	cacheTime      = time.Second
+	collectTimeout = 2 * time.Second
 )
 
 var (
@@ -30,70 +30,71 @@ var (
 	levelLabels = map[model.Level]string{model.Emergency: "emergency", model.ImminentPeril: "imminent-peril", model.Normal: "alert"}
 )
 
-type census struct {
+type callCounts struct {
 	emergencies    []*model.EmergencyReport
 	preestablished int
 }
 
-// takeCensus waits for no commit.
-func takeCensus(l *loop, reply func(census)) {
-	reply(census{l.core.calls.Emergencies(), l.core.calls.PreestablishedCount()})
+// countCalls waits for no commit.
+func countCalls(l *loop, reply func(callCounts)) {
+	reply(callCounts{l.core.calls.Emergencies(), l.core.calls.PreestablishedCount()})
 }
 
-func (c census) metrics(shard string) []prometheus.Metric {
+func (c callCounts) metrics(shard string) []prometheus.Metric {
 	gauge := func(desc *prometheus.Desc, n int, labels ...string) prometheus.Metric {
 		return prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(n), labels...)
 	}
-	standing, unreached := map[model.Level]int{}, map[model.Level]int{}
+	inProgress, unreached := map[model.Level]int{}, map[model.Level]int{}
 	for _, e := range c.emergencies {
-		if standing[e.Level]++; e.Reached == 0 {
+		inProgress[e.Level]++
+		if e.Reached == 0 {
 			unreached[e.Level]++
 		}
 	}
 	metrics := []prometheus.Metric{gauge(preestablishedDesc, c.preestablished, shard)}
 	for level, label := range levelLabels {
-		metrics = append(metrics, gauge(emergenciesDesc, standing[level], shard, label), gauge(unreachedDesc, unreached[level], shard, label))
+		metrics = append(metrics, gauge(emergenciesDesc, inProgress[level], shard, label), gauge(unreachedDesc, unreached[level], shard, label))
 	}
 	return metrics
 }
 
-type censusTaker struct {
+type collector struct {
 	shards []*Shard
 
-	mu    sync.Mutex
-	taken time.Time
-	last  []prometheus.Metric
+	mu          sync.Mutex
+	collectedAt time.Time
+	last        []prometheus.Metric
 }
 
-// NewCensus collects the gauges of those of the shards that this node leads.
-func NewCensus(shards []*Shard) prometheus.Collector { return &censusTaker{shards: shards} }
+// NewCollector collects the gauges of those of the shards that this node leads.
+func NewCollector(shards []*Shard) prometheus.Collector { return &collector{shards: shards} }
 
-func (t *censusTaker) Describe(out chan<- *prometheus.Desc) {
+func (t *collector) Describe(out chan<- *prometheus.Desc) {
 	out <- emergenciesDesc
 	out <- unreachedDesc
 	out <- preestablishedDesc
 }
 
-func (t *censusTaker) Collect(out chan<- prometheus.Metric) {
+func (t *collector) Collect(out chan<- prometheus.Metric) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if time.Since(t.taken) >= censusLife {
-		t.last, t.taken = t.take(), time.Now()
+	if time.Since(t.collectedAt) >= cacheTime {
+		t.last, t.collectedAt = t.collect(), time.Now()
 	}
 	for _, m := range t.last {
 		out <- m
 	}
 }
 
-// take asks all at once, so that a shard that is stuck hides no other's emergency.
-func (t *censusTaker) take() (metrics []prometheus.Metric) {
-	ctx, cancel := context.WithTimeout(context.Background(), censusTimeout)
+// collect asks all at once, so that a shard that is stuck hides no other's emergency.
+func (t *collector) collect() (metrics []prometheus.Metric) {
+	ctx, cancel := context.WithTimeout(context.Background(), collectTimeout)
 	defer cancel()
 	answers := make(chan []prometheus.Metric)
 	for _, s := range t.shards {
 		go func() {
 			var answer []prometheus.Metric
-			if c, err := ask(ctx, s, takeCensus); err == nil {
+			if c, err := callLoop(ctx, s, countCalls); err == nil {
 				answer = c.metrics(strconv.Itoa(s.ID))
 			}
 			answers <- answer

@@ -24,8 +24,8 @@ type Nodes interface {
 	Deliver(edge string, d *model.Delivery)
 }
 
-// world is the environment of the state machines.
-type world struct {
+// env is the environment of the state machines.
+type env struct {
 	*directory.Directory
 	Nodes
 	shard  int
@@ -33,18 +33,18 @@ type world struct {
 	random rand.Source  // Tags are all that guards a dialog, so outside tests it must be unpredictable.
 }
 
-func (w *world) NewID(slot uint32) uint64 { return model.NewID(slot, w.random.Uint64()) }
+func (w *env) NewID(slot uint32) uint64 { return model.NewID(slot, w.random.Uint64()) }
 
 // Edge gives a trunk our domain for an address: any node will do, and a partner learns of none.
-func (w *world) Edge(flow *model.Flow) (address string, alive bool) {
+func (w *env) Edge(flow *model.Flow) (address string, alive bool) {
 	if flow.Trunk() {
 		return w.System().Domain, true
 	}
 	return w.Nodes.Edge(flow)
 }
 
-// wayOut returns the node that sends a message. On a trunk that is this one, unless the request came by one that still runs.
-func (w *world) wayOut(m *model.Outbound) (edge string) {
+// sendingNode returns the node that sends a message. On a trunk that is this one, unless the request came by one that still runs.
+func (w *env) sendingNode(m *model.Outbound) (edge string) {
 	if !m.Flow.Trunk() {
 		return m.Flow.Edge
 	}
@@ -58,31 +58,31 @@ func (w *world) wayOut(m *model.Outbound) (edge string) {
 	return m.Flow.Edge
 }
 
-func (w *world) Preestablished(user string) bool { return w.Registration(user).GetPreestablished() }
+func (w *env) Preestablished(user string) bool { return w.Registration(user).GetPreestablished() }
 
-func (w *world) Holds(key string) bool { return w.holdsSlot(w.Slot(key)) }
+func (w *env) Holds(key string) bool { return w.holdsSlot(w.Slot(key)) }
 
-func (w *world) holdsSlot(slot uint32) bool { return w.ShardOf(int(slot)) == w.shard }
+func (w *env) holdsSlot(slot uint32) bool { return w.ShardOf(int(slot)) == w.shard }
 
 // Bindings has whatever belongs to a partner reached at that partner's service.
-func (w *world) Bindings(user string) []*model.Binding {
+func (w *env) Bindings(user string) []*model.Binding {
 	if partner := w.Partner(user); partner != nil {
 		return []*model.Binding{{Contact: partner.ServiceIdentity, Flow: &model.Flow{Partner: partner.Domain}}}
 	}
 	return w.Registration(user).Valid(w.wall())
 }
 
-func (w *world) Devices(user string) []*model.Binding { return sip.Devices(w, user) }
+func (w *env) Devices(user string) []*model.Binding { return sip.Devices(w, user) }
 
-func (w *world) Reachable(user string) bool {
+func (w *env) Reachable(user string) bool {
 	return len(w.User(user).PrivateCallDevices(w.Devices(user))) > 0
 }
 
-func (w *world) Holdings(user string) []*model.Holding {
+func (w *env) Holdings(user string) []*model.Holding {
 	return w.Activation(user).Held(w.Registration(user), w.wall())
 }
 
-func (w *world) Whereabouts(user string) (last *model.Position, fresh bool) {
+func (w *env) Whereabouts(user string) (last *model.Position, fresh bool) {
 	l := w.Location(user)
 	return l.GetPosition(), l != nil && w.wall()-l.At <= w.System().LocationFreshness
 }

@@ -9,14 +9,14 @@ import (
 // step offers a message to the core, and notes which, in case it is the last.
 func (l *loop) step(o *model.ForwardedMessage) bool {
 	l.stepping = o
-	taken := l.core.offer(o, l.term.Now())
+	taken := l.core.receive(o, l.term.Now())
 	l.stepping = nil
 	return taken
 }
 
-// survive turns a panic into the end of the term. The next leader starts from the
+// recoverPanic turns a panic into the end of the term. The next leader starts from the
 // committed records, and the edge refuses any message that caused it, which would otherwise fell each leader in turn.
-func (l *loop) survive() {
+func (l *loop) recoverPanic() {
 	o := l.stepping
 	if o == nil {
 		if cause := recover(); cause != nil { // The node's other shards, and this one's voice, go on.

@@ -16,31 +16,31 @@ import (
 // once. It stays among the shard's records until enough nodes have fetched it into their files.
 
 const (
-	// trailCopies is how many nodes must have an event, if the cluster has a majority that large.
-	trailCopies = 3
+	// auditCopies is how many nodes must have an event, if the cluster has a majority that large.
+	auditCopies = 3
 	// maxChunks bounds the records while no files can be written. Past it the oldest are lost.
 	maxChunks = 200_000
 	// MaxPull is how many events one answer has, give or take a chunk.
 	MaxPull = 20_000
 )
 
-// trail is the committed chunks of a term. Other goroutines read it.
-type trail struct {
-	mu     sync.Mutex
-	chunks []*model.AuditChunk // The last one stays, to tell the next number.
-	filed  map[string]uint64   // How far each node's files reach.
+// auditLog is the committed chunks of a term. Other goroutines read it.
+type auditLog struct {
+	mu        sync.Mutex
+	chunks    []*model.AuditChunk // The last one stays, to tell the next number.
+	persisted map[string]uint64   // How far each node's files reach.
 }
 
-func (t *trail) add(c *model.AuditChunk) {
+func (t *auditLog) add(c *model.AuditChunk) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.chunks = append(t.chunks, c)
 }
 
-func (t *trail) pull(node string, from uint64) (chunks []*model.AuditChunk) {
+func (t *auditLog) pull(node string, from uint64) (chunks []*model.AuditChunk) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.filed[node] = from
+	t.persisted[node] = from
 	events := 0
 	for _, c := range t.chunks {
 		if c.First >= from && events < MaxPull {
@@ -51,23 +51,23 @@ func (t *trail) pull(node string, from uint64) (chunks []*model.AuditChunk) {
 }
 
 // trim returns the chunks that so many nodes have filed, and forgets them.
-func (t *trail) trim(copies int) (filed []*model.AuditChunk) {
+func (t *auditLog) trim(copies int) (persisted []*model.AuditChunk) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	var safe uint64
-	if reach := slices.Sorted(maps.Values(t.filed)); len(reach) >= copies {
+	if reach := slices.Sorted(maps.Values(t.persisted)); len(reach) >= copies {
 		safe = reach[len(reach)-copies]
 	}
 	n := max(0, len(t.chunks)-maxChunks)
 	for n < len(t.chunks)-1 && t.chunks[n].End() <= safe {
 		n++
 	}
-	filed, t.chunks = t.chunks[:n], slices.Clone(t.chunks[n:])
-	return filed
+	persisted, t.chunks = t.chunks[:n], slices.Clone(t.chunks[n:])
+	return persisted
 }
 
-func (c *core) resumeTrail(chunks []*model.AuditChunk, imported []*model.AuditImport) {
-	c.trail, c.imported = &trail{chunks: chunks, filed: map[string]uint64{}}, &model.AuditImport{}
+func (c *core) resumeAuditLog(chunks []*model.AuditChunk, imported []*model.AuditImport) {
+	c.auditLog, c.imported = &auditLog{chunks: chunks, persisted: map[string]uint64{}}, &model.AuditImport{}
 	if len(chunks) > 0 { // They are sorted by key, and so by number.
 		c.nextEvent = chunks[len(chunks)-1].End()
 	}
@@ -82,7 +82,7 @@ func (c *core) cutChunk() *model.AuditChunk {
 	if len(events) == 0 {
 		return nil
 	}
-	now := c.world.wall()
+	now := c.env.wall()
 	for _, e := range events {
 		if e.At == 0 {
 			e.At = now
@@ -109,7 +109,7 @@ func (c *core) noteRefusal(e call.Refuse) {
 
 // importEvents takes the directory's events into this shard's trail. The directory must be up to date.
 func (c *core) importEvents() {
-	pending := c.world.PendingAudit()
+	pending := c.env.PendingAudit()
 	keys := slices.Sorted(maps.Keys(pending))
 	for _, key := range keys {
 		if _, known := slices.BinarySearch(c.imported.Keys, key); !known {
@@ -123,14 +123,14 @@ func (c *core) importEvents() {
 		c.journal.Put(c.imported)
 	}
 	if len(keys) > 0 {
-		c.write(func(ctx context.Context) error { return c.world.DeletePendingAudit(ctx, keys) })
+		c.write(func(ctx context.Context) error { return c.env.DeletePendingAudit(ctx, keys) })
 	}
 }
 
 // Pull returns the committed audit events from a number on. from also says how far the node's files reach.
 func (s *Shard) Pull(ctx context.Context, node string, pull *model.AuditPull) (*model.Report, error) {
 	s.mu.Lock()
-	t, nodes := s.trail, len(s.Cluster.View().Members)
+	t, nodes := s.auditLog, len(s.Cluster.View().Members)
 	s.mu.Unlock()
 	if t == nil {
 		return nil, ErrNotLeader
@@ -142,13 +142,13 @@ func (s *Shard) Pull(ctx context.Context, node string, pull *model.AuditPull) (*
 	}
 	report := &model.Report{Audit: t.pull(node, pull.From)}
 	if node == s.Cluster.Self() { // Once a round.
-		if filed := t.trim(min(nodes/2+1, trailCopies)); len(filed) > 0 {
+		if persisted := t.trim(min(nodes/2+1, auditCopies)); len(persisted) > 0 {
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			for _, chunk := range filed {
-				s.filed = append(s.filed, chunk)
+			for _, chunk := range persisted {
+				s.obsolete = append(s.obsolete, chunk)
 			}
-			s.nudges.Raise()
+			s.wake.Raise()
 		}
 	}
 	return report, nil

@@ -5,12 +5,12 @@ import (
 	"holdfast/internal/model"
 )
 
-// report answers a query, with the next commit: a deposed leader must not answer from the past.
-func (c *core) report(q *model.Query, now int64, reply func(*model.Report)) {
+// answerQuery answers a query, with the next commit: a deposed leader must not answer from the past.
+func (c *core) answerQuery(q *model.Query, now int64, reply func(*model.Report)) {
 	c.now = now
 	r := &model.Report{}
 	switch {
-	case q.Audit != nil && c.world.shard == 0:
+	case q.Audit != nil && c.env.shard == 0:
 		c.importEvents()
 	case q.Audit != nil:
 	case q.Order != nil:
@@ -27,7 +27,7 @@ func (c *core) report(q *model.Query, now int64, reply func(*model.Report)) {
 	}
 	c.batch.replies = append(c.batch.replies, func() {
 		for _, s := range r.Sessions {
-			s.Talker, s.Node = c.floors.Talker(s.Id), c.world.Self()
+			s.Talker, s.Node = c.floors.Talker(s.Id), c.env.Self()
 		}
 		reply(r)
 	})
