@@ -149,6 +149,9 @@ func (c *Calls) retell(m *member, sentUnder uint64) {
 // confirmAlert tells the sender of a MESSAGE what became of its alert (TS 24.379 6.3.3.1.20).
 func (c *Calls) confirmAlert(g *group, user string, asked *model.Info, verdict ruling) {
 	m := c.enrol(g, user)
+	if m.Receipt.GetAlert() == model.False { // There is room for one receipt, so this cancellation is told as to any other member.
+		m.OvertakenUntil = g.Version
+	}
 	m.Receipt = &model.Info{
 		RequestUri: user, CallingGroup: g.Id, ClientId: asked.ClientId, OriginatedBy: asked.OriginatedBy,
 		Alert: cmp.Or(verdict.followUp.GetAlert(), asked.Alert), AlertReceived: model.True,

@@ -110,3 +110,10 @@ groups:
         annotations:
           summary: A node cannot write its audit trail
           description: Its log names the cause. The other nodes keep their own copies.
+
+      - alert: HoldfastShardFailed
+        expr: increase(holdfast_shard_failures_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A shard panicked, hung or could not read its records
+          description: Its calls went on from their committed records. The node's log has the cause and the stack.

@@ -214,3 +214,15 @@ tests:
       - eval_time: 10m
         expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastAuditNotWritten", alertstate="firing"})
         exp_samples: []
+
+  - name: a shard that hung
+    interval: 1m
+    input_series:
+      - {series: 'holdfast_shard_failures_total{job="holdfast", instance="n1", cause="hang"}', values: 0 0 1x20}
+    promql_expr_test:
+      - eval_time: 3m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastShardFailed", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n1", cause="hang"}', value: 1}]
+      - eval_time: 20m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastShardFailed", alertstate="firing"})
+        exp_samples: []

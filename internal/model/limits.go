@@ -19,4 +19,6 @@ const (
 	MaxSentDatagram = 65507
 	// MaxDialogRecord bounds an encoded Dialog or Transaction. A dialog stores the requests of ours that await an answer.
 	MaxDialogRecord = 1 << 20
+	// MaxCallRecord bounds every other record of a shard that holds parts of a message. None holds more than two messages' worth.
+	MaxCallRecord = 2 * MaxForwardedMessage
 )

@@ -3,11 +3,16 @@ package node
 import "holdfast/cluster"
 
 func (h handler) DirectoryChanged(changes []cluster.Change, reset bool) {
+	wasWhole := h.directory.Err() == nil
 	users, err := h.directory.Apply(changes, reset)
 	if err != nil {
-		h.cfg.Logger.Error("cannot read the directory", "error", err)
+		h.cfg.Logger.Error("cannot read a record of the directory; stepping aside until it is replaced or deleted", "error", err)
 	}
-	for _, s := range h.shards {
+	isWhole := h.directory.Err() == nil
+	for id, s := range h.shards {
+		if isWhole != wasWhole {
+			h.updateFitness(id)
+		}
 		s.UsersChanged(users)
 	}
 }

@@ -43,6 +43,7 @@ type Node struct {
 	floating      []*floating.Address // By shard, or none.
 	members       atomic.Pointer[members]
 	leaving       atomic.Bool
+	fitnessMu     sync.Mutex
 	audit         *audit.Store
 	tracer        *trace.Tracer
 	auditFailures prometheus.Counter
@@ -136,6 +137,7 @@ func (n *Node) openShards(maxOpenLanes int, pauses *pause.Detector, registry pro
 		n.shards = append(n.shards, shard.New(shard.Config{
 			ID: id, Cluster: neighbours{n.cluster, n}, Directory: n.directory, Block: relay.Block(id),
 			MediaAddress: n.mediaAddress(id), Floating: len(n.floating) > 0, Lanes: lanes, Pause: pauses, Logger: cfg.Logger, Metrics: metrics,
+			FitnessChanged: func() { n.updateFitness(id) },
 		}))
 	}
 	return nil

@@ -38,6 +38,9 @@ func (s source) Ready() error {
 		return errNotProvisioned
 	}
 	for id, shard := range view.Shards {
+		if err := s.unfit(id); err != nil {
+			return err
+		}
 		if shard.Leader == "" || !shard.Quorum {
 			return fmt.Errorf("shard %d has no leader", id)
 		}

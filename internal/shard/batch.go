@@ -24,9 +24,9 @@ type batch struct {
 	replies    []func()
 	chunk      *model.AuditChunk
 	urgent     bool
-	// commitSoon is for what no message or reply shows: a new talker, or a CANCEL that is not ours.
+	// commitSoon asks for a commit soon although the batch has no message: it records a new talker, or an unmatched CANCEL.
 	commitSoon bool
-	// byeOutputs counts the promises that BYEs have caused. They are in no hurry.
+	// byeOutputs counts the pending outputs that BYEs have caused. Nobody waits for those, so they can share a later commit.
 	byeOutputs int
 }
 
@@ -69,7 +69,7 @@ func (c *core) cut() *batch {
 	return b
 }
 
-// committed keeps the promises of a batch. Media is ready before a 200 leaves,
+// committed releases the outputs of a batch. Media is ready before a 200 leaves,
 // and floor messages follow the SIP that prepares their reader.
 func (c *core) committed(b *batch, now int64) {
 	c.now = now

@@ -2,29 +2,28 @@ package shard
 
 import "holdfast/internal/model"
 
-// A commit costs more CPU than all of a call's SIP. So a shard commits at once only while it has
-// little to do, and otherwise on the beat, so that many messages share a commit. The beat is the
-// wall clock's, so that the busy shards of all nodes share their wake-ups and some disk syncs too.
+// A commit costs more CPU than all of a call's SIP. So a shard commits at once only while it has little to do.
+// Under load it commits at fixed intervals, so that many messages share a commit. The intervals follow the
+// wall clock, so that the busy shards of all nodes share their wake-ups, and some disk syncs too.
 
 // In milliseconds.
 const (
-	// Each message takes a toll from an allowance that time refills, as does a commit with no
-	// message. So a shard is busy from 333 messages a second, which is about 65 calls.
+	// Load is measured by a token bucket that time refills. Each message costs messageCost, as does a commit
+	// with no message. So a shard is busy from 333 messages a second, which is about 65 calls.
 	messageCost   = 3
 	burst         = 40 * messageCost
 	batchInterval = 12
-	// maxDelay is how long what is in no hurry may wait for a commit that something else causes.
+	// maxDelay is how long a change that nobody waits for may wait for a commit that something else causes.
 	maxDelay = 50
 )
 
+// batcher decides when a batch is committed.
 type batcher struct {
 	last        int64 // When the last commit began.
 	spentUntil  int64
 	nextBatchAt int64 // No commit before then.
 	idleUntil   int64 // Nor before then, while nobody waits. 0 if nothing is pending.
 }
-
-func (p *batcher) waits(now int64) bool { return now < p.nextBatchAt }
 
 // due returns when a pending batch is to be committed.
 func (p *batcher) due(b *batch, now int64) int64 {
@@ -46,11 +45,13 @@ func (p *batcher) committed(b *batch, now, wall int64) {
 	p.last, p.idleUntil = now, 0
 	p.spentUntil = min(max(p.spentUntil, now)+messageCost*int64(max(b.received, 1)), now+2*burst)
 	if p.spentUntil > now+burst {
-		p.nextBatchAt = now + batchInterval - (wall+1)%batchInterval + 1 // The two clocks' milliseconds differ, so a commit may seem just early.
+		// The two clocks' milliseconds begin at different instants, so a commit on time may seem 1 ms early.
+		p.nextBatchAt = now + batchInterval - (wall+1)%batchInterval + 1
 	}
 }
 
-// isUrgent tells distress, and the steps of a call on a pre-established session, which are many and in a row.
+// isUrgent reports whether a message is committed at once, even under load. That holds for emergencies and alerts,
+// and for set-up on a pre-established session, whose many steps would each wait for a batch.
 func isUrgent(msg *model.Message) bool {
 	info := msg.Body.GetInfo()
 	return info.GetEmergency() == model.True || info.GetImminentPeril() == model.True || info.GetAlert() == model.True ||

@@ -1,9 +1,3 @@
-// Package shard is the one place where the rooms meet: SIP messages step the dialog
-// machine, its events step the call procedures, the changed records go to Raft, and
-// only after the commit do messages leave and the relay's plan change.
-//
-// core is all of that, and is deterministic: the simulation drives it. Shard adds
-// the goroutines and the clock.
 package shard
 
 import (
@@ -59,15 +53,15 @@ type core struct {
 }
 
 // newCore takes a shard over from its records. previous is this node's core of an earlier term, or nil.
-func newCore(w *env, relay Relay, ports portRange, term uint64, stored *journal.Records, previous *core, now int64) *core {
-	c := &core{env: w, relay: relay, term: term, now: now, journal: &journal.Journal{}, batch: &batch{}}
+func newCore(env *env, relay Relay, ports portRange, term uint64, stored *journal.Records, previous *core, now int64) *core {
+	c := &core{env: env, relay: relay, term: term, now: now, journal: &journal.Journal{}, batch: &batch{}}
 	c.resumeAuditLog(stored.Chunks, stored.Imports)
 	c.ports = newPortAllocator(c.journal, relay, ports, stored.Anchors)
-	c.dialogs = sip.NewDialogs(w, c.journal, stored, now)
+	c.dialogs = sip.NewDialogs(env, c.journal, stored, now)
 	var effects []call.Effect
-	c.calls, effects = fsm.NewCalls(w, c.journal, stored, now)
+	c.calls, effects = fsm.NewCalls(env, c.journal, stored, now)
 
-	// The seats are committed already, so voice resumes at once.
+	// The legs are committed already, so voice resumes at once.
 	var addedLegs []call.AddMediaLeg
 	var others []call.Effect
 	for _, effect := range effects {
@@ -99,25 +93,26 @@ func newCore(w *env, relay Relay, ports portRange, term uint64, stored *journal.
 }
 
 // receive steps a message. It returns false, having done nothing, if the directory must be brought up to date first.
-func (c *core) receive(o *model.ForwardedMessage, now int64) bool {
+func (c *core) receive(forwarded *model.ForwardedMessage, now int64) bool {
 	c.now = now
-	msg := o.Message
+	msg := forwarded.Message
 	if c.dialogs.Disowns(msg) {
-		c.env.Deliver(msg.Flow.Edge, &model.Delivery{Unmatched: []uint64{o.RequestId}})
+		c.env.Deliver(msg.Flow.Edge, &model.Delivery{Unmatched: []uint64{forwarded.RequestId}})
 		return true
 	}
-	if !o.DirectoryChecked && msg.User != "" && c.calls.NeedsCurrentDirectory(msg) {
+	if !forwarded.DirectoryChecked && msg.User != "" && c.calls.NeedsCurrentDirectory(msg) {
 		return false
 	}
 	outputsBefore := c.batch.pendingOutputs()
 	matched := c.dialogs.Receive(msg, now)
-	if !matched && !o.DirectoryChecked {
+	if !matched && !forwarded.DirectoryChecked {
 		return false // The CANCEL's INVITE may be waiting for the directory, and must not be overtaken.
 	}
 	if d := c.batch.to(msg.Flow.Edge); matched {
-		d.Settled = append(d.Settled, o.RequestId)
+		d.Settled = append(d.Settled, forwarded.RequestId)
 	} else {
-		d.Unmatched, c.batch.commitSoon = append(d.Unmatched, o.RequestId), true
+		d.Unmatched = append(d.Unmatched, forwarded.RequestId)
+		c.batch.commitSoon = true
 	}
 	c.batch.received++
 	c.batch.urgent = c.batch.urgent || isUrgent(msg)
@@ -167,25 +162,22 @@ func (c *core) next() int64 {
 // hasUrgent reports whether legs in an emergency still wait to be told. All else can wait for them.
 func (c *core) hasUrgent() bool { return c.urgent.Len() > 0 }
 
-// waitsForFanOut reports whether the batch should grow before it is committed. The answers of the legs
-// that are told first would compete with telling the rest. Nobody who awaits an answer waits for this.
+// waitsForFanOut reports whether the batch should grow before it is committed. During an emergency's fan-out all
+// re-INVITEs go into one commit, or the first 200s would delay the later ones. A batch that answers a request is never delayed.
 func (c *core) waitsForFanOut() bool {
-	return c.hasUrgent() && !c.full() && !slices.ContainsFunc(c.batch.deliveries, func(d edgeDelivery) bool { return len(d.Settled) > 0 })
+	answersRequest := func(d edgeDelivery) bool { return len(d.Settled) > 0 }
+	return c.hasUrgent() && !c.full() && !slices.ContainsFunc(c.batch.deliveries, answersRequest)
 }
 
-// work does a stride of what is due in signalling.
+// work does a quantum of what is due in signalling.
 func (c *core) work(now int64) {
 	c.now = now
 	if now >= c.repairAt {
 		c.moveOffDeadEdges()
 	}
 	for range workQuantum {
-		leg, ok := c.urgent.Pop()
-		if ok {
-			c.batch.urgent = true
-		} else if now < c.ordinaryAt {
-			break
-		} else if leg, ok = c.ordinary.Pop(); !ok {
+		leg, ok := c.nextToReconcile()
+		if !ok {
 			break
 		}
 		c.reconcile(leg)
@@ -205,6 +197,17 @@ func (c *core) work(now int64) {
 	for i := 0; i < workQuantum && c.dialogs.Tick(now); i++ {
 		c.pump()
 	}
+}
+
+func (c *core) nextToReconcile() (leg uint64, ok bool) {
+	if c.hasUrgent() {
+		c.batch.urgent = true
+		return c.urgent.Pop()
+	}
+	if c.now < c.ordinaryAt {
+		return 0, false
+	}
+	return c.ordinary.Pop()
 }
 
 // pump passes events up and effects down until both machines are at rest.

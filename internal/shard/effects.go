@@ -15,7 +15,7 @@ func (c *core) apply(effects []call.Effect) {
 	// Ports come first: the SDP of the other effects names them.
 	var unplaced, uninvited []uint64
 	for _, effect := range effects {
-		if added, ok := effect.(call.AddMediaLeg); ok && !c.ports.added(added, c.dialogs.Flow(added.Leg)) {
+		if added, ok := effect.(call.AddMediaLeg); ok && !c.ports.assign(added, c.dialogs.Flow(added.Leg)) {
 			c.dialogs.Apply(noPorts(added.Leg), c.now)
 			unplaced = append(unplaced, added.Leg)
 		}

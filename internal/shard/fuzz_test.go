@@ -110,6 +110,7 @@ func (b *instantCore) Deliver(_ string, d *model.Delivery) {
 		head, content, _ := bytes.Cut(out.Data, []byte("\r\n\r\n"))
 		require.NoError(b.t, err, "%s", out.Data)
 		require.True(b.t, bytes.HasSuffix(head, fmt.Append(nil, "Content-Length: ", len(content))), "%s", out.Data)
+		require.LessOrEqual(b.t, len(out.Data), model.MaxSentMessage)
 		b.said += string(out.Data)
 	}
 }
@@ -128,6 +129,9 @@ func (b *instantCore) settle(c *core) {
 		c.endInactive(c.tickFloors(s.now))
 		c.work(s.now)
 		batch := c.cut()
+		for _, change := range batch.changes {
+			require.LessOrEqual(b.t, len(change.Value), maxRecordBytes(change.Key), "the record %q", change.Key)
+		}
 		store(s.records, batch.changes)
 		c.committed(batch, s.now)
 		for _, write := range batch.writes {
@@ -138,6 +142,14 @@ func (b *instantCore) settle(c *core) {
 	}
 }
 
+// maxRecordBytes returns the stated bound of a record, by the letter of its kind.
+func maxRecordBytes(key string) int {
+	if key[0] == 'd' || key[0] == 't' {
+		return model.MaxDialogRecord
+	}
+	return model.MaxCallRecord
+}
+
 // What a script may refer to in our last messages.
 var references = map[string]*regexp.Regexp{
 	"{to}":   regexp.MustCompile(`To: .*tag=([0-9a-f]{16})`),
@@ -146,7 +158,8 @@ var references = map[string]*regexp.Regexp{
 }
 
 // FuzzBytesToEffects sends a script of datagrams through a real edge into a shard, with a takeover after each.
-// Nothing may panic or spin, all that the shard says must be SIP, and when the peers have fallen silent no call is left.
+// Nothing may panic or spin, all that the shard says must be SIP, all that it stores or sends must be within
+// its bound, and when the peers have fallen silent no call is left.
 func FuzzBytesToEffects(f *testing.F) {
 	const sdp = "v=0\r\nc=IN IP4 127.0.1.0\r\nm=audio 4000 RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000\r\nm=application 4002 udp MCPTT\r\na=fmtp:MCPTT mc_implicit_request\r\n"
 	mixed := func(info, more string) string {
@@ -167,6 +180,10 @@ func FuzzBytesToEffects(f *testing.F) {
 	f.Add(request("INVITE", 1, "", mixed("<session-type>first-to-answer</session-type>", toBob)) + request("CANCEL", 1, "", "\r\n"))
 	f.Add(request("MESSAGE", 1, "", mixed(chat+"<alert-ind>1</alert-ind>", "")) + request("SUBSCRIBE", 2, "", "o: presence\r\nExpires: 60\r\n\r\n"))
 	f.Add(strings.Replace(request("INVITE", 1, "", mixed("", "")), "mcptt@", "pre-established@", 1) + request("ACK", 1, ours, "\r\n") + request("REFER", 2, ours, "r: <sip:chat@x>\r\n"+mixed(chat, "")))
+	manyRoutes := strings.Repeat("Record-Route: "+strings.Repeat("a,", 1999)+"a\r\n", 16)
+	f.Add(request("OPTIONS", 1, ";tag=0123456789abcdef", manyRoutes+"\r\n"))
+	largePart := "--b\r\nc: application/vnd.3gpp.mcptt-location-info+xml\r\n\r\n<a>" + strings.Repeat("x", 60_000) + "</a>\r\n"
+	f.Add(request("INVITE", 1, "", mixed(chat+help+"<alert-ind>1</alert-ind>", largePart)))
 
 	door := newFuzzEdge(f)
 	f.Fuzz(func(t *testing.T, script string) {

@@ -6,14 +6,15 @@ import (
 	"sync"
 	"time"
 
-	"holdfast/cluster"
+	"holdfast/internal/machine/journal"
 	"holdfast/internal/model"
 	"holdfast/media"
 )
 
-// What a node does for its calls after its term. Until it knows of a successor it coasts: it relays, and runs
-// the floor. Then it lingers: a leg sends to the old leader until it has answered the new one's re-INVITE,
-// so the old leader goes on relaying, and asks its successor who has the floor and who is still to move.
+// What a node does for its calls after its term has ended. Until it knows of a successor, it goes on relaying
+// and runs the floor: a node that is cut off from its quorum is still the best that its calls have. Then it
+// drains. A leg sends to the old leader until it has answered the new one's re-INVITE, so the old leader goes
+// on relaying, and asks its successor who has the floor and how many legs are still to move.
 
 const (
 	handoverPoll = 40 * time.Millisecond
@@ -23,56 +24,103 @@ const (
 	maxDrainTime = 32 * time.Second
 )
 
-func (s *Shard) startAfterTerm(c *core, term *cluster.Term) {
+// startAfterTerm takes the term's core, or nil if that has failed.
+func (s *Shard) startAfterTerm(term Term, w *watchdog, c *core) {
 	stop, done := make(chan struct{}), make(chan *core, 1)
-	go func() { done <- s.runWithoutQuorum(c, term, stop) }()
+	go func() { done <- s.afterTerm(term, w, c, stop) }()
 	s.stopAfterTerm = sync.OnceValue(func() *core {
 		close(stop)
 		return <-done
 	})
 }
 
-// runWithoutQuorum keeps voice and the floor going after the term has ended, until another
-// leader is known: a node that is cut off from its quorum is still the best that its
-// calls have. It returns the core if it is stopped before that.
-func (s *Shard) runWithoutQuorum(c *core, term *cluster.Term, stop <-chan struct{}) *core {
+// afterTerm returns the core if it is stopped while that still runs the floor.
+func (s *Shard) afterTerm(term Term, w *watchdog, c *core, stop <-chan struct{}) *core {
+	if c != nil {
+		f := w.watch(s.wake.Raise, func() *failure {
+			s.runWithoutQuorum(term, w, c, stop)
+			return nil
+		})
+		if f != nil {
+			s.onFailure(f)
+			c = nil
+		}
+	}
+	if !s.awaitSuccessor(term, stop) {
+		return c
+	}
+	s.draining.Store(true)
+	defer s.draining.Store(false)
+	floors, legs := relayedCalls(term, c)
+	if legs == 0 {
+		s.Block.Apply(media.Plan{Reset: true})
+		return nil
+	}
+	s.drain(floors, stop)
+	return nil
+}
+
+func (s *Shard) hasSuccessor(term Term) bool {
+	return s.Cluster.View().Shards[s.ID].Term > term.Number()
+}
+
+// runWithoutQuorum runs the floor until another leader is known, or stop is closed.
+func (s *Shard) runWithoutQuorum(term Term, w *watchdog, c *core, stop <-chan struct{}) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	for s.Cluster.View().Shards[s.ID].Term <= c.term {
+	for !s.hasSuccessor(term) {
 		events, next, _ := s.runFloors(c, term) // No call can be ended without a quorum.
 		setTimer(timer, next, term.Now())
+		w.progress()
 		select {
 		case <-stop:
-			return c
+			return
 		case e := <-events:
 			c.onMediaEvent(&e, term.Now())
 		case <-s.wake:
 		case <-timer.C:
 		}
+		w.stopIfAbandoned()
 	}
-	s.draining.Store(true)
-	defer s.draining.Store(false)
-	s.drain(c, stop)
-	return nil
 }
 
-// Close ends the coast of the last term. Call it after Lead has returned for good.
+// awaitSuccessor returns false if stop is closed first. Meanwhile the relay follows its last plan, so a talker is still heard.
+func (s *Shard) awaitSuccessor(term Term, stop <-chan struct{}) bool {
+	for !s.hasSuccessor(term) {
+		select {
+		case <-stop:
+			return false
+		case <-s.wake:
+		}
+	}
+	return true
+}
+
+// relayedCalls returns the floors that the relay may still have, and its number of legs.
+// If the core has failed, the committed records stand in for it.
+func relayedCalls(term Term, c *core) (floors []*model.Floor, legs int) {
+	if c != nil {
+		return c.floors.Records(), len(c.ports.legs)
+	}
+	stored, err := journal.Load(term.Records())
+	if err != nil { // Then this node never took the calls over.
+		return nil, 0
+	}
+	return stored.Floors, len(stored.Anchors)
+}
+
+// Close ends the work that followed the last term. Call it after Lead has returned for good.
 func (s *Shard) Close() { s.stopAfterTerm() }
 
 // Draining reports whether this node still relays for calls that another has taken over.
 func (s *Shard) Draining() bool { return s.draining.Load() }
 
 // drain relays until every leg has moved, or stop is closed.
-func (s *Shard) drain(c *core, stop <-chan struct{}) {
+func (s *Shard) drain(floors []*model.Floor, stop <-chan struct{}) {
 	ctx, cancel := context.WithTimeout(context.Background(), maxDrainTime)
 	defer cancel()
 	progress := make(chan *model.Handover)
-	if len(c.ports.legs) > 0 {
-		go s.followSuccessor(ctx, progress)
-	} else {
-		cancel()
-	}
-	floors := c.floors.Records()
+	go s.followSuccessor(ctx, progress)
 	for {
 		select {
 		case <-stop:
@@ -123,7 +171,10 @@ func (s *Shard) followSuccessor(ctx context.Context, progress chan<- *model.Hand
 func (l *loop) handover() *model.Handover {
 	c := l.core
 	l.unmoved = slices.DeleteFunc(l.unmoved, func(leg uint64) bool {
-		return c.dialogs.Flow(leg) == nil || c.ports.legs[leg] == nil || l.Floating || !c.dialogs.Stale(leg, c.ports.address(leg).String(), l.term.Now())
+		if l.Floating || c.dialogs.Flow(leg) == nil || c.ports.legs[leg] == nil {
+			return true
+		}
+		return !c.dialogs.Stale(leg, c.ports.address(leg).String(), l.term.Now())
 	})
 	h := &model.Handover{Unmoved: uint32(len(l.unmoved)), Talkers: map[uint64]uint64{}}
 	for _, f := range c.floors.Records() {

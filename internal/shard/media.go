@@ -16,7 +16,7 @@ import (
 // The floor and the relay. They hear of a call's changes only once those are
 // committed; what they do themselves waits for nothing, and is written behind.
 
-// mediaChange is an effect on the floor or the relay, and for a Seat the leg as the relay will have it.
+// mediaChange is an effect on the floor or the relay, and for AddMediaLeg the leg as the relay will have it.
 type mediaChange struct {
 	effect call.Effect
 	leg    media.Leg
@@ -44,7 +44,7 @@ func (c *core) applyMediaChanges(changes []mediaChange) []media.Datagram {
 			c.relay.Apply(media.Plan{Legs: []media.Leg{change.leg}})
 		case call.RemoveMediaLeg:
 			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
-		case call.DiscardEarlyMedia: // The Seat that follows puts it back.
+		case call.DiscardEarlyMedia: // The AddMediaLeg that follows puts it back.
 			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
 		}
 		c.floors.Apply(change.effect, c.now)
@@ -61,7 +61,7 @@ func (c *core) applyMediaChanges(changes []mediaChange) []media.Datagram {
 func (c *core) resumeMedia(addedLegs []call.AddMediaLeg, floors []*model.Floor) (unplaced []uint64) {
 	var legs []media.Leg
 	addedLegs = slices.DeleteFunc(addedLegs, func(added call.AddMediaLeg) bool {
-		if !c.ports.added(added, c.dialogs.Flow(added.Leg)) {
+		if !c.ports.assign(added, c.dialogs.Flow(added.Leg)) {
 			unplaced = append(unplaced, added.Leg)
 			return true
 		}
@@ -166,9 +166,12 @@ func (c *core) relayLeg(added call.AddMediaLeg) media.Leg {
 	leg := media.Leg{
 		ID: added.Leg, Call: added.Session, Lane: int(anchor.Lane),
 		PayloadType: uint8(codec.PayloadType), ClockRate: codec.ClockRate,
-		Trunk: c.dialogs.Flow(added.Leg).Trunk(), Duplex: added.Rules.Duplex || added.Rules.Relayed, Secure: strings.Contains(audio.Profile, "SAVP"),
-		Awaited: added.Awaited, Continuous: !added.Rules.Duplex && !added.Rules.Relayed && added.Media.Floor == nil && !added.Awaited,
-		OnHold: audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE,
+		Trunk:      c.dialogs.Flow(added.Leg).Trunk(),
+		Duplex:     added.Rules.Duplex || added.Rules.Relayed,
+		Secure:     strings.Contains(audio.Profile, "SAVP"),
+		Awaited:    added.Awaited,
+		Continuous: !added.Rules.Duplex && !added.Rules.Relayed && added.Media.Floor == nil && !added.Awaited,
+		OnHold:     audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE,
 	}
 	leg.Audio, leg.RTCP, leg.Floor = namedAddresses(added)
 	for _, named := range [...]*netip.AddrPort{&leg.Audio, &leg.RTCP, &leg.Floor} {

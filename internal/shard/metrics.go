@@ -18,6 +18,7 @@ import (
 type Metrics struct {
 	sessions, legs          *prometheus.GaugeVec
 	resumed, overflows      prometheus.Counter
+	failures                *prometheus.CounterVec
 	takeovers, access       prometheus.Histogram
 	granted, queued, denied prometheus.Counter
 	events                  map[model.AuditEvent_Kind]prometheus.Counter
@@ -26,23 +27,40 @@ type Metrics struct {
 // NewMetrics registers the shards' metrics.
 func NewMetrics(registry prometheus.Registerer) *Metrics {
 	with := promauto.With(registry)
-	requests := with.NewCounterVec(prometheus.CounterOpts{Name: "holdfast_floor_requests_total", Help: "Floor Requests, by their first answer."}, []string{"outcome"})
-	events := with.NewCounterVec(prometheus.CounterOpts{Name: "holdfast_audit_events_total", Help: "Events that this node committed to the audit trail."}, []string{"kind"})
+	counter := func(name, help string) prometheus.Counter {
+		return with.NewCounter(prometheus.CounterOpts{Name: name, Help: help})
+	}
+	counterBy := func(label, name, help string) *prometheus.CounterVec {
+		return with.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, []string{label})
+	}
+	gaugeByShard := func(name, help string) *prometheus.GaugeVec {
+		return with.NewGaugeVec(prometheus.GaugeOpts{Name: name, Help: help}, []string{"shard"})
+	}
+	requests := counterBy("outcome", "holdfast_floor_requests_total", "Floor Requests, by their first answer.")
+	events := counterBy("kind", "holdfast_audit_events_total", "Events that this node committed to the audit trail.")
 	m := &Metrics{
-		sessions:  with.NewGaugeVec(prometheus.GaugeOpts{Name: "holdfast_sessions", Help: "Calls that this node runs."}, []string{"shard"}),
-		legs:      with.NewGaugeVec(prometheus.GaugeOpts{Name: "holdfast_legs", Help: "Legs of the calls that this node runs."}, []string{"shard"}),
-		resumed:   with.NewCounter(prometheus.CounterOpts{Name: "holdfast_sessions_resumed_total", Help: "Calls that this node has taken over."}),
-		overflows: with.NewCounter(prometheus.CounterOpts{Name: "holdfast_shard_overflows_total", Help: "Messages that found a shard's queue full, and were offered again."}),
+		sessions:  gaugeByShard("holdfast_sessions", "Calls that this node runs."),
+		legs:      gaugeByShard("holdfast_legs", "Legs of the calls that this node runs."),
+		resumed:   counter("holdfast_sessions_resumed_total", "Calls that this node has taken over."),
+		overflows: counter("holdfast_shard_overflows_total", "Messages that found a shard's queue full, and were forwarded again."),
+		failures:  counterBy("cause", "holdfast_shard_failures_total", "Times that a shard panicked, hung or could not read its records."),
 		takeovers: with.NewHistogram(prometheus.HistogramOpts{
-			Name: "holdfast_takeover_seconds", Help: "Time from winning a shard that has calls until this node relays them.",
+			Name:    "holdfast_takeover_seconds",
+			Help:    "Time from winning a shard that has calls until this node relays them.",
 			Buckets: []float64{.001, .005, .025, .1, .3, 1, 4},
 		}),
 		access: with.NewHistogram(prometheus.HistogramOpts{
-			Name: "holdfast_floor_access_seconds", Help: "Time from reading a Floor Request until its Floor Granted goes to the relay, if it is not queued.",
+			Name:    "holdfast_floor_access_seconds",
+			Help:    "Time from reading a Floor Request until its Floor Granted goes to the relay, if it is not queued.",
 			Buckets: []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .3, 1},
 		}),
-		granted: requests.WithLabelValues("granted"), queued: requests.WithLabelValues("queued"), denied: requests.WithLabelValues("denied"),
-		events: map[model.AuditEvent_Kind]prometheus.Counter{},
+		granted: requests.WithLabelValues("granted"),
+		queued:  requests.WithLabelValues("queued"),
+		denied:  requests.WithLabelValues("denied"),
+		events:  map[model.AuditEvent_Kind]prometheus.Counter{},
+	}
+	for _, kind := range []failureKind{panicked, hung, unreadable} {
+		m.failures.WithLabelValues(string(kind)) // An alert on an increase needs the series to start at 0.
 	}
 	for number := range model.AuditEvent_Kind_name {
 		if kind := model.AuditEvent_Kind(number); kind != model.AuditEvent_UNKNOWN {

@@ -202,3 +202,36 @@ func TestAnAlertThatOvertakesItsOwnCancellersReceiptIsTakenBack(t *testing.T) {
 	s.run(40 * model.Second)
 	s.checkAgreement()
 }
+
+func TestAReceiptThatIsReplacedStillLeavesItsSenderInformed(t *testing.T) {
+	s := newSim(t, 1)
+	s.play("dee affiliate chat; ann message chat alert")
+	dee := s.radios["dee"]
+	dee.missesMessages = true
+	s.play("bob message chat alert; dee message chat no-alert of-ann; dee message chat alert")
+	dee.missesMessages = false
+	s.run(model.Minute)
+	s.checkAgreement()
+}
+
+// An invitation that names the old leader's address, and one that names the new leader's, must not end up on one pair of lanes.
+func TestBridgesOfTwoCallsNeverShareAPairOfLanesAcrossATakeover(t *testing.T) {
+	for seed := range uint64(40) {
+		s := newSim(t, seed)
+		s.play("bob affiliate chat & eve affiliate chat & ann affiliate crew & dee affiliate crew; " + preestablished)
+		s.onStep = func() {
+			calls := map[[2]int]uint64{}
+			for _, leg := range s.leader.legs {
+				if pair := [2]int{leg.Lane, int(leg.Audio.Port())}; leg.Trunk {
+					require.Contains(t, []uint64{0, leg.Call}, calls[pair], "seed %d\n%v", seed, s)
+					calls[pair] = leg.Call
+				}
+			}
+		}
+		s.do("dee", "join", []string{"chat", "emergency"})
+		s.run(5)
+		s.kill(s.leader)
+		s.play("dee join crew emergency")
+		s.checkAgreement()
+	}
+}

@@ -3,6 +3,7 @@ package shard
 import (
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 
 	"holdfast/internal/call"
@@ -16,6 +17,8 @@ const (
 	// devicePrefix marks a claim on the address that a leg signals from. We must name
 	// our port before an invited device names its own, and some use one for all their calls.
 	devicePrefix = "device "
+	// trunkPrefix marks a claim on the RTP port of another relay, whatever its host.
+	trunkPrefix = "trunk port "
 	// trunkLanes is how many lanes our invitations to other relays spread over.
 	trunkLanes = 32
 )
@@ -81,21 +84,26 @@ func (a *portAllocator) reserve(leg uint64, flow *model.Flow) bool {
 	return a.place(anchor, false)
 }
 
-// added finds a lane for a leg whose addresses are known. It keeps the one that the leg has, if it can.
-func (a *portAllocator) added(seat call.AddMediaLeg, flow *model.Flow) bool {
-	old := a.legs[seat.Leg]
-	if seat.Awaited {
+// assign finds a lane for a leg whose addresses are known. It keeps the one that the leg has, if it can.
+func (a *portAllocator) assign(added call.AddMediaLeg, flow *model.Flow) bool {
+	old := a.legs[added.Leg]
+	if added.Awaited {
 		return true // It keeps what was reserved, or its INVITE will.
 	}
-	anchor := &model.Anchor{Leg: seat.Leg, Host: signalledHost(flow), Lane: old.GetLane(), Trunk: flow.Trunk()}
+	anchor := &model.Anchor{Leg: added.Leg, Host: signalledHost(flow), Lane: old.GetLane(), Trunk: flow.Trunk()}
 	if claims := old.GetClaims(); len(claims) > 0 && isDevice(claims[0]) {
 		anchor.Claims = []string{claims[0]}
 	}
-	rtp, _, floor := namedAddresses(seat)
+	rtp, _, floor := namedAddresses(added)
 	for _, named := range [...]netip.AddrPort{rtp, floor} {
 		if named.IsValid() {
 			anchor.Claims = append(anchor.Claims, named.String())
 		}
+	}
+	if anchor.Trunk && rtp.IsValid() {
+		// The other relay keeps its port when its shard moves to another node, and its INVITE may still name the old one.
+		// Two legs with that port on different hosts may thus be about to have the same address, and would then hear each other's calls.
+		anchor.Claims = append(anchor.Claims, trunkPrefix+strconv.Itoa(int(rtp.Port())))
 	}
 	// Behind NAT, all that we know of its packets is the host that they will come from.
 	anchor.Exclusive = anchor.Host != "" && anchor.Host != rtp.Addr().String()
@@ -105,7 +113,7 @@ func (a *portAllocator) added(seat call.AddMediaLeg, flow *model.Flow) bool {
 		}
 		anchor.LatchedAudio, anchor.LatchedFloor = old.LatchedAudio, old.LatchedFloor
 	}
-	a.release(seat.Leg)
+	a.release(added.Leg)
 	return a.place(anchor, rtp.Addr().IsPrivate())
 }
 

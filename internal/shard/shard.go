@@ -1,15 +1,28 @@
+// Package shard is the one place where SIP, call control, media and the cluster meet. SIP messages
+// step the dialog machine, its events step the call procedures, and the changed records go to Raft.
+// Only after their commit do messages leave, and does the relay's plan change.
+//
+// All of that is the core, which has no goroutine or clock, so the simulation can drive it:
+//
+//	core.go, effects.go       passing events and effects between the state machines
+//	batch.go, batcher.go      what waits for a commit, and when to commit
+//	media.go, ports.go        the floor, the relay, and which ports a leg gets
+//	audit.go, query.go        the audit trail, and answers for the API
+//
+// [Shard] adds the goroutines and the clock:
+//
+//	lead.go, handover.go      the start of a term, and what follows its end
+//	loop.go, schedule.go      the loop that owns the core, and what it does next
+//	watchdog.go, failure.go   containing a core that panics or hangs
 package shard
 
 import (
 	"context"
-	crand "crypto/rand"
 	"errors"
 	"log/slog"
-	"math/rand/v2"
 	"net/netip"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"holdfast/cluster"
 	"holdfast/internal/directory"
@@ -21,7 +34,7 @@ import (
 	"holdfast/media"
 )
 
-// maxQueuedMessages bounds the messages that wait for the loop. The edge offers a dropped one again.
+// maxQueuedMessages bounds the inbox. A message that finds it full is dropped, and its edge forwards it again.
 const maxQueuedMessages = 4096
 
 // ErrNotLeader says that a query must go to another node, or be tried again.
@@ -36,64 +49,74 @@ type Cluster interface {
 	Call(ctx context.Context, to string, request []byte) ([]byte, error)
 }
 
+// Block is what a shard needs of its [media.Block].
+type Block interface {
+	Relay
+	Events() <-chan media.Event
+}
+
 // Config is what a Shard needs.
 type Config struct {
 	ID        int
 	Cluster   Cluster
 	Directory *directory.Directory
-	Block     *media.Block
+	Block     Block
 	// MediaAddress goes into SDP.
 	MediaAddress netip.Addr
-	Floating     bool // It is the same on every node, so no leg has to move.
-	Lanes        int
-	Pause        *pause.Detector
-	Logger       *slog.Logger
-	Metrics      *Metrics
+	// Floating says that MediaAddress follows the shard's leader, so no leg has to move after a takeover.
+	Floating bool
+	Lanes    int
+	// FitnessChanged is called whenever Err may have changed.
+	FitnessChanged func()
+	Pause          *pause.Detector
+	Logger         *slog.Logger
+	Metrics        *Metrics
 }
 
 // Shard is one shard on this node. It has work only while the node leads it, or has just done so.
 type Shard struct {
 	Config
-	env     *env
+	users   alias.Directory
 	inbox   chan *model.ForwardedMessage
 	queries chan func(*loop) // Each is run by the loop.
-	wake    wake.Signal      // Users, nodes or the trail have changed.
-	urgent  wake.Signal      // The offers must not wait for the next beat.
+	wake    wake.Signal      // One of the fields under mu has changed, or the watchdog asks for a sign of life.
+	urgent  wake.Signal      // The inbox must not wait for the next batch time.
 
 	mu           sync.Mutex
-	leading      <-chan struct{} // The Done of the last term.
-	users        map[string]bool // Whose registration or affiliation changed.
+	leading      <-chan struct{} // Closed when the last term has ended.
+	changedUsers map[string]bool // Whose registration or affiliation has changed. It is nil between terms.
 	nodesChanged bool
 	auditLog     *auditLog
-	obsolete     []journal.Record // To be deleted from the records.
+	obsolete     []journal.Record // For the loop to delete.
 
-	// stopAfterTerm ends the last term's coast, and returns its core if its floors still count.
+	// stopAfterTerm ends the work that followed the last term, and returns that term's core if its floors still count.
 	stopAfterTerm func() *core
 	draining      atomic.Bool
+	fitness       fitness
 }
 
 // New returns a shard that does not lead.
 func New(cfg Config) *Shard {
-	var seed [32]byte
-	crand.Read(seed[:])
-	never := make(chan struct{})
-	close(never)
-	return &Shard{
-		Config: cfg,
-		env: &env{
-			Directory: cfg.Directory, Nodes: cfg.Cluster, shard: cfg.ID, random: rand.NewChaCha8(seed),
-			wall: func() int64 { return time.Now().UnixMilli() },
-		},
-		inbox: make(chan *model.ForwardedMessage, maxQueuedMessages), queries: make(chan func(*loop)), wake: wake.NewSignal(), urgent: wake.NewSignal(),
-		leading: never, stopAfterTerm: func() *core { return nil },
+	ended := make(chan struct{})
+	close(ended)
+	s := &Shard{
+		Config:        cfg,
+		inbox:         make(chan *model.ForwardedMessage, maxQueuedMessages),
+		queries:       make(chan func(*loop)),
+		wake:          wake.NewSignal(),
+		urgent:        wake.NewSignal(),
+		leading:       ended,
+		stopAfterTerm: func() *core { return nil },
 	}
+	s.users = s.newEnv(cfg.Cluster)
+	return s
 }
 
 // Submit queues a message. It never blocks.
-func (s *Shard) Submit(o *model.ForwardedMessage) {
+func (s *Shard) Submit(m *model.ForwardedMessage) {
 	select {
-	case s.inbox <- o:
-		if o.Message.Urgent || len(s.inbox) == workQuantum {
+	case s.inbox <- m:
+		if m.Message.Urgent || len(s.inbox) == workQuantum {
 			s.urgent.Raise()
 		}
 	default:
@@ -140,17 +163,17 @@ func callLoop[T any](ctx context.Context, s *Shard, question func(l *loop, reply
 }
 
 // Users is the directory as calls see it, for an operator who asks whom an alias would reach.
-func (s *Shard) Users() alias.Directory { return s.env }
+func (s *Shard) Users() alias.Directory { return s.users }
 
 // UsersChanged reports new registrations or affiliations. It never blocks.
 func (s *Shard) UsersChanged(users []string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.users == nil {
+	if s.changedUsers == nil {
 		return
 	}
 	for _, user := range users {
-		s.users[user] = true
+		s.changedUsers[user] = true
 	}
 	s.wake.Raise()
 }
@@ -161,72 +184,6 @@ func (s *Shard) NodesChanged() {
 	defer s.mu.Unlock()
 	s.nodesChanged = true
 	s.wake.Raise()
-}
-
-// Lead runs the shard for one term.
-func (s *Shard) Lead(term *cluster.Term) {
-	ctx, cancel := context.WithCancel(context.Background())
-	defer cancel()
-	go func() {
-		select {
-		case <-term.Done():
-			cancel()
-		case <-ctx.Done():
-		}
-	}()
-	if !s.awaitDirectory(ctx) {
-		return
-	}
-	began := time.Now()
-	stored, err := journal.Load(term.Records())
-	if err != nil {
-		s.Logger.Error("cannot lead a shard whose records cannot be read", "shard", s.ID, "error", err)
-		<-ctx.Done()
-		return
-	}
-	for len(s.inbox) > 0 {
-		<-s.inbox // Their edges have given up on them, or will offer them again.
-	}
-	s.setLeading(ctx.Done(), map[string]bool{})
-	defer s.setLeading(ctx.Done(), nil)
-
-	c := newCore(s.env, s.Block, portRange{s.MediaAddress, s.Lanes}, term.Number(), stored, s.stopAfterTerm(), term.Now())
-	c.access.metrics = s.Metrics
-	if len(stored.Sessions) > 0 {
-		s.Metrics.takeovers.Observe(time.Since(began).Seconds())
-		s.Metrics.resumed.Add(float64(len(stored.Sessions)))
-		s.Logger.Info("took calls over", "shard", s.ID, "calls", len(stored.Sessions), "legs", len(stored.Participants))
-	}
-	s.setAuditLog(c.auditLog)
-	defer s.setAuditLog(nil)
-	term.Announce()
-	newLoop(s, c, term).run(ctx)
-	s.startAfterTerm(c, term)
-}
-
-func (s *Shard) setLeading(done <-chan struct{}, users map[string]bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.leading, s.users = done, users
-}
-
-func (s *Shard) setAuditLog(t *auditLog) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.auditLog, s.obsolete = t, nil
-}
-
-// awaitDirectory keeps a node that has just started from judging calls by an empty directory.
-func (s *Shard) awaitDirectory(ctx context.Context) bool {
-	for !s.Cluster.DirectoryCurrent() || s.Directory.System() == nil {
-		select {
-		case <-ctx.Done():
-			return false
-		case <-s.wake:
-		case <-time.After(10 * time.Millisecond):
-		}
-	}
-	return true
 }
 
 // deleteLater has the loop delete a record with its next commit, unless the term has ended.
