@@ -76,6 +76,10 @@ func NewDialogs(env Environment, j *journal.Journal, stored *journal.Records, no
 			m.repeatACK(d)
 		}
 		m.arm(d)
+		if d.Released && unanswered(d) { // The first release could leave such a request unanswered.
+			m.refusePending(d)
+			m.settle(d)
+		}
 	}
 	return m
 }

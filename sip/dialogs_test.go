@@ -22,6 +22,7 @@ type line struct {
 	now    int64
 	ids    uint64
 	leg    uint64
+	dead   bool // The edge of every flow.
 	events []call.Event
 }
 
@@ -34,7 +35,7 @@ func newLine(t *testing.T) *line {
 func (l *line) System() *model.System           { return l.border.directory.System() }
 func (l *line) User(id string) *model.User      { return l.border.directory.User(id) }
 func (l *line) Self() string                    { return "n1" }
-func (l *line) Edge(*model.Flow) (string, bool) { return "127.0.0.1:5060", true }
+func (l *line) Edge(*model.Flow) (string, bool) { return "127.0.0.1:5060", !l.dead }
 func (l *line) NewID(uint32) uint64             { l.ids++; return l.ids }
 
 func (l *line) Bindings(string) []*model.Binding {
@@ -288,4 +289,52 @@ func FuzzNotifySize(f *testing.F) {
 			require.Greater(t, len(sent), limit-2*notifyHeadroom, "no more is left out than must be")
 		}
 	})
+}
+
+func (l *line) requireNoRecordsAfterAWhile() {
+	l.wait(10 * model.Minute)
+	require.Empty(l.t, l.dialogs)
+	require.Empty(l.t, l.transactions)
+}
+
+// A MESSAGE to a partner's group waits for the partner's answer.
+func (l *line) awaitingMessage() {
+	r, _ := parse([]byte(l.border.compose("MESSAGE sip:mcptt@x", "")), &model.Flow{Edge: "n2", Connection: 1})
+	l.Receive(r.Message, l.now)
+	l.leg = l.ids
+	l.do(call.Progress{Leg: l.leg, Status: 100})
+}
+
+func TestARequestWhoseConnectionDiesLeavesNoRecords(t *testing.T) {
+	l := newLine(t)
+	l.awaitingMessage()
+	l.dead = true
+	require.True(t, l.Repair(l.leg, l.now))
+	l.requireNoRecordsAfterAWhile()
+}
+
+func TestALegThatIsReleasedAnswersItsPendingRequest(t *testing.T) {
+	for _, method := range []string{invite, update, refer} {
+		l := newLine(t)
+		l.called()
+		l.do(call.Accept{Leg: l.leg, Content: content(nil)})
+		l.inDialog(ack, "CSeq: 1 ACK")
+		l.take(l.border.compose(method+" sip:s", sdpBody, sdpType, "To: <sip:a@b>;tag="+model.FormatID(l.leg)))
+		sent := l.do(call.Release{Leg: l.leg})
+		require.NotEmpty(t, sent, method)
+		has(t, sent[0], "SIP/2.0 487", method)
+		later, _ := l.wait(2 * transactionLife)
+		has(t, strings.Join(append(sent, later...), ""), "BYE sip:")
+		l.requireNoRecordsAfterAWhile()
+	}
+}
+
+func TestANewLeaderEndsTheRecordsThatTheFirstReleaseLeft(t *testing.T) {
+	l := newLine(t)
+	l.awaitingMessage()
+	d := l.dialogs[l.leg]
+	d.Released, d.Over = true, true
+	stored := &journal.Records{Dialogs: []*model.Dialog{d}, Transactions: []*model.Transaction{l.transactions[d.Incoming.Transaction]}}
+	l.Dialogs = NewDialogs(l, &journal.Journal{}, stored, l.now)
+	l.requireNoRecordsAfterAWhile()
 }

@@ -204,6 +204,9 @@ func (m *Dialogs) respond(d *model.Dialog, in *model.Incoming, status uint32, re
 }
 
 func (m *Dialogs) progress(d *model.Dialog, e call.Progress) {
+	if !unanswered(d) {
+		return
+	}
 	adopt(d, e.Content)
 	contact := ""
 	if e.Status > 100 {

@@ -161,7 +161,10 @@ func (m *Dialogs) receiveInviteResponse(d *model.Dialog, res *model.Message) {
 		m.tell(d, call.Answered{Leg: d.Id, Response: res})
 		return
 	}
-	d.Incoming = nil // An orphan: this answer shows that the peer has our 200.
+	// We may still be repeating a 200 whose ACK went to a dead node. The peer answered our re-INVITE, so it got that 200.
+	if !unanswered(d) {
+		d.Incoming = nil
+	}
 	m.remap(d, res)
 	m.conclude(d, inv, res)
 }

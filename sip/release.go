@@ -16,11 +16,10 @@ const (
 
 // windDown takes the next step that the leg's state allows.
 func (m *Dialogs) windDown(d *model.Dialog) {
+	m.refusePending(d)
 	switch {
-	case d.Usage != invite:
+	case d.Over, d.Usage != invite:
 		d.Over = true
-	case unanswered(d) && d.Incoming.Withheld == nil && !d.Established:
-		m.refuse(d, call.Refuse{Status: 480})
 	case awaitsPeer(d):
 		// No BYE before the ACK.
 	case d.RetryAt > m.now && d.FailedCancels+d.FailedByes > 0:
@@ -36,6 +35,18 @@ func (m *Dialogs) windDown(d *model.Dialog) {
 		d.Over = true
 	case d.Invite.Proceeding && !d.Invite.Cancelled:
 		m.cancelInvite(d)
+	}
+}
+
+// refusePending answers a request that the call procedures will now never answer (RFC 3261 15.1.2).
+// Such a request has no deadline, so its dialog and its transaction would otherwise be stored for ever.
+func (m *Dialogs) refusePending(d *model.Dialog) {
+	switch {
+	case !unanswered(d), d.Incoming.Withheld != nil:
+	case d.Established:
+		m.refuse(d, call.Refuse{Status: 487})
+	default:
+		m.refuse(d, call.Refuse{Status: 480})
 	}
 }
 
