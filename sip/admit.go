@@ -61,10 +61,10 @@ func (e *Edge) admit(r *received, system *model.System) *refusal {
 	if fault := e.readPosition(r); fault != nil { // Only the shard knows whose it is, and stores it.
 		return fault
 	}
-	if fault := e.weigh(r, system); fault != nil {
+	e.vouch(r)
+	if fault := e.weighInDialog(r, system); fault != nil {
 		return fault
 	}
-	e.vouch(r)
 	e.courier.carry(r.Message, model.SlotOf(r.Leg))
 	return nil
 }
@@ -94,7 +94,7 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 	if fault := r.readRequest(system); fault != nil {
 		return fault
 	}
-	if fault := e.weigh(r, system); fault != nil {
+	if fault := e.weighFirst(r, system); fault != nil {
 		return fault
 	}
 	if r.Contact == "" && (r.Method == invite || r.Method == subscribe) {

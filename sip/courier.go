@@ -15,9 +15,11 @@ const (
 	offerInterval = 500 * time.Millisecond
 	// patience is how long a message waits for its commit. It covers an election by Raft's own timeouts.
 	patience   = 4 * time.Second
-	maxWaiting = 20000
+	maxWaiting = 22000
 	// reserved is the part of that which only distress may use.
 	reserved = 4000
+	// reservedInner is a further part, for the messages between shards. What caused them has been admitted already.
+	reservedInner = 2000
 	// maxSearches limits the CANCELs, in each offerInterval, that are offered to every shard.
 	maxSearches = 50
 )
@@ -94,8 +96,19 @@ func (c *courier) carryCancel(msg *model.Message, exempt bool, now time.Time) {
 	}
 }
 
+// roomFor returns how many messages may wait before this one is refused.
+func roomFor(msg *model.Message) int {
+	switch {
+	case msg.Flow.GetInner() && !concernsDistress(msg):
+		return maxWaiting - reserved
+	case msg.Urgent:
+		return maxWaiting
+	}
+	return maxWaiting - reserved - reservedInner
+}
+
 func (c *courier) add(msg *model.Message, shard uint32, unasked *int, now time.Time) {
-	if len(c.waiting) >= maxWaiting || len(c.waiting) >= maxWaiting-reserved && !msg.Urgent {
+	if len(c.waiting) >= roomFor(msg) {
 		c.refuse(msg, unavailable("too many messages are waiting for a commit"))
 		return
 	}

@@ -30,18 +30,22 @@ func (e *Edge) serveInner() {
 		case <-e.ctx.Done():
 			return
 		case data := <-e.inner:
-			switch msg, err := ReadInner(data, e.cfg.Name, e.cfg.Directory.System(), e.cfg.Shards.Slot); {
-			case err != nil:
-				e.cfg.Logger.Error("cannot read a message between shards", "error", err)
-				e.refuseInner(data)
-			case msg == nil:
-			case msg.Method == cancel && msg.Status == 0:
-				e.courier.carryCancel(msg, true, time.Now())
-			default:
-				msg.Urgent = true // What caused it was admitted already, so it is never shed.
-				e.courier.carry(msg, msg.Slot)
-			}
+			e.receiveInner(data)
 		}
+	}
+}
+
+func (e *Edge) receiveInner(data []byte) {
+	switch msg, err := ReadInner(data, e.cfg.Name, e.cfg.Directory.System(), e.cfg.Shards.Slot); {
+	case err != nil:
+		e.cfg.Logger.Error("cannot read a message between shards", "error", err)
+		e.refuseInner(data)
+	case msg == nil:
+	case msg.Method == cancel && msg.Status == 0:
+		e.courier.carryCancel(msg, true, time.Now())
+	default:
+		msg.Urgent = true // What caused it was admitted already, so it is never shed.
+		e.courier.carry(msg, msg.Slot)
 	}
 }
 

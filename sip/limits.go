@@ -140,10 +140,14 @@ func (l *limits) hasProved(remote netip.AddrPort) bool {
 }
 
 func (l *limits) prove(flow *model.Flow, now time.Time) {
-	remote, _ := netip.ParseAddrPort(flow.Remote)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.proven.put(remote, true, now)
+	l.proven.put(remoteAddress(flow), true, now)
+}
+
+func remoteAddress(flow *model.Flow) netip.AddrPort {
+	remote, _ := netip.ParseAddrPort(flow.Remote)
+	return remote
 }
 
 // chargeUser counts a request against its authenticated sender.

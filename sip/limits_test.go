@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	sipgo "github.com/emiago/sipgo/sip"
 	"github.com/icholy/digest"
 	"github.com/stretchr/testify/require"
 
@@ -253,4 +254,53 @@ func (t *transport) numberOf(p *peer) uint64 {
 		}
 	}
 	return 0
+}
+
+func (b *border) congest() {
+	later := time.Now().Add(time.Hour)
+	b.load.lag, b.load.sampled, b.load.strainUntil = time.Second, later, later
+	b.load.assured.fullAt.Store(sinceStart(later))
+}
+
+func TestOnlyAKnownSenderHasTheEmergenciesReserve(t *testing.T) {
+	const radio, newPort, stranger = "127.0.0.7:4000", "127.0.0.7:4001", "127.0.0.8:4000"
+	emergency := []string{"To: <sip:mcptt@x>;tag=" + model.FormatID(9), "Resource-Priority: mcpttp.15"}
+	b := newBorder(t)
+	require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
+	b.congest()
+	urgent := func(res *sipgo.Response) bool {
+		require.Nil(t, res)
+		return b.lastOffer().Urgent
+	}
+
+	b.flow.Remote = stranger
+	require.Equal(t, 500, b.put(b.compose("INVITE sip:s", "", emergency...)).StatusCode)
+	require.False(t, urgent(b.put(b.compose("INFO sip:s", "", emergency...))), "it is never shed, but it waits with ordinary work")
+	b.load.lag = 2 * lateRead
+	forged := `Authorization: Digest realm="x", response="1", nc=00000001`
+	require.Equal(t, 500, b.put(b.compose("INVITE sip:s", "", emergency[0], forged)).StatusCode, "it answers no challenge of ours")
+	b.congest()
+	require.True(t, urgent(b.ask("INVITE sip:mcptt@x", emergencyInfo, infoType)), "a first request authenticates")
+	require.True(t, urgent(b.put(b.compose("INVITE sip:s", "", emergency...))), "and its flow is then known")
+
+	b.flow.Remote = radio
+	b.limits.proven = recent[netip.AddrPort, bool]{} // As at another node than the one that it registered with.
+	require.True(t, urgent(b.put(b.compose("INVITE sip:s", "", emergency...))))
+
+	b.flow.Remote = newPort
+	require.Equal(t, 407, b.put(b.compose("INVITE sip:s", "", emergency...)).StatusCode, "the NAT has given the radio a new port")
+	require.True(t, urgent(b.ask("INVITE sip:s", "", emergency...)))
+}
+
+func TestOrdinaryMessagesBetweenShardsLeaveTheEmergenciesReserve(t *testing.T) {
+	b := newBorder(t)
+	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:mcptt@x", Local: "<sip:a@x>;tag=" + model.FormatID(9), Remote: "<sip:b@x>"}
+	data := request(d, invite, 1, viaOf(d, "h", invite, 1)).end()
+	for range maxWaiting {
+		b.receiveInner(data)
+	}
+	require.Len(t, b.offers, maxWaiting-reserved)
+	require.Empty(t, b.assert("+100@ims", "INVITE sip:mcptt@x", emergencyInfo))
+	b.receiveInner(request(d, invite, 1, viaOf(d, "h", invite, 1)).add("Resource-Priority", "mcpttp.15").end())
+	require.Len(t, b.offers, maxWaiting-reserved+2)
 }

@@ -84,13 +84,16 @@ func (r *received) mayBeUrgent(system *model.System) bool {
 		bytes.Contains(r.content, []byte("emergency-ind")) || bytes.Contains(r.content, []byte("imminentperil-ind")) || bytes.Contains(r.content, []byte("alert-ind"))
 }
 
-// urgent reports whether a request that has been read raises distress, and its sender may.
-// In a dialog only the shard knows the sender, and cancelling distress counts too.
-func (e *Edge) urgent(r *received) bool {
+// concernsDistress reports whether a message raises, restates or cancels an emergency or imminent peril, or raises an alert.
+func concernsDistress(msg *model.Message) bool {
+	info := msg.Body.GetInfo()
+	return msg.GetPriority() != model.Normal || info.GetAlert() == model.True ||
+		info.GetEmergency() != model.Absent || info.GetImminentPeril() != model.Absent
+}
+
+// raisesDistress reports whether a first request raises distress, and its authenticated sender has the right to.
+func (e *Edge) raisesDistress(r *received) bool {
 	info := r.Body.GetInfo()
-	if r.Leg != 0 {
-		return r.GetPriority() != model.Normal || info.GetEmergency() != model.Absent || info.GetImminentPeril() != model.Absent || info.GetAlert() == model.True
-	}
 	var needs model.Right
 	if info.GetEmergency() == model.True || r.GetPriority() == model.Emergency {
 		needs |= model.EmergencyGroupCall | model.EmergencyPrivateCall
@@ -113,18 +116,47 @@ func (e *Edge) shedEarly(r *received, system *model.System) *refusal {
 	return e.shed(r, system)
 }
 
-// weigh is the last word on a request that has been read: its sender's limit, and then the node's.
-func (e *Edge) weigh(r *received, system *model.System) *refusal {
-	r.Urgent = e.urgent(r)
+
+// weighFirst is the last word on a first request that has been read: its sender's limit, and then the node's.
+func (e *Edge) weighFirst(r *received, system *model.System) *refusal {
+	r.Urgent = e.raisesDistress(r)
 	if r.User != "" {
 		if fault := e.chargeUser(r, r.Urgent); fault != nil {
 			return fault
 		}
 	}
+	return e.shedUnlessUrgent(r, system)
+}
+
+// weighInDialog is the last word on a request in a dialog. Such a request needs no credentials, and anyone can write
+// Resource-Priority. So it counts as urgent only from a core, a partner, or a flow that has registered or authenticated.
+func (e *Edge) weighInDialog(r *received, system *model.System) *refusal {
+	distress := concernsDistress(r.Message)
+	r.Urgent = distress && (r.Standing == model.Standing_VOUCHED || e.limits.hasProved(remoteAddress(r.Flow)))
+	congested := e.shedUnlessUrgent(r, system)
+	if congested == nil || !distress || !e.registeredAtHost(r) {
+		return congested
+	}
+	// The sender may be a real radio that has reconnected, or whose NAT has given it a new port. It may prove that by its password.
+	if _, fault := e.authenticate(r, system, time.Now()); fault != nil {
+		return fault
+	}
+	r.Urgent = true
+	return nil
+}
+
+func (e *Edge) shedUnlessUrgent(r *received, system *model.System) *refusal {
 	if r.Urgent || r.weighed || !r.newWork() {
 		return nil
 	}
 	return e.shed(r, system)
+}
+
+// answersChallenge reports whether a request has the first credentials for a nonce. Those of a request
+// in a dialog do not count, because nothing checks them afterwards.
+func (r *received) answersChallenge(realm string) bool {
+	c, _ := credentialsFor(r, realm)
+	return c.count == "00000001" && (!r.tagged || r.Method == publish)
 }
 
 // shed answers 500 with Retry-After (TS 24.379 10.1.1.3.1.1).
@@ -138,7 +170,7 @@ func (e *Edge) shed(r *received, system *model.System) *refusal {
 	if !full && !stands(1) || e.courier.carried(r.Transaction) {
 		return nil
 	}
-	if c, _ := credentialsFor(r, system.Domain); c.count == "00000001" && !stands(sunkCost) || e.load.assured.take(assuredRate, 1, now) {
+	if r.answersChallenge(system.Domain) && !stands(sunkCost) || e.load.assured.take(assuredRate, 1, now) {
 		return nil
 	}
 	e.courier.strain(now)

@@ -30,6 +30,14 @@ func (e *Edge) vouch(r *received) {
 	}
 }
 
+// registeredAtHost reports whether the user whom a request claims to be from has a binding at the host that sent it.
+func (e *Edge) registeredAtHost(r *received) bool {
+	user := e.cfg.Directory.Holder(identityIn(r.From), time.Now().UnixMilli())
+	return slices.ContainsFunc(e.cfg.Directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
+		return b.Flow.Host() == r.Flow.Host()
+	})
+}
+
 // Disowns reports whether a message is to get 481 at once, with no commit: it is not from the
 // peer of the dialog that it names, or it is a stranger's and names nothing. Whoever is vouched
 // for waits for a commit instead, so that a deposed leader cannot deny a dialog that is newer than it.
