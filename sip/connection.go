@@ -62,7 +62,17 @@ func (c *connection) silence(now time.Time) time.Duration {
 }
 
 // consume handles the whole frames at the start of data, and returns their length.
+// After a panic nobody knows where the next message starts, so the connection is closed.
 func (t *transport) consume(conn *connection, data []byte) (used int) {
+	if !t.edge.guard.Run("reading a connection", func() { used = t.consumeFrames(conn, data) }) {
+		conn.garbled = true
+		conn.abort()
+		return len(data)
+	}
+	return used
+}
+
+func (t *transport) consumeFrames(conn *connection, data []byte) (used int) {
 	for !conn.garbled {
 		frame, kind := conn.next(data[used:])
 		used += len(frame)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/guard"
 )
 
 const (
@@ -28,7 +29,8 @@ const (
 // whoever leads its shard. Offering twice is harmless: it is a retransmission.
 type courier struct {
 	shards Shards
-	refuse func(*model.Message, *refusal)
+	guard  *guard.Guard
+	answer func(*model.Message, *refusal)
 	setUp  func(request *model.Message, arrived time.Time)
 
 	mu        sync.Mutex
@@ -51,9 +53,9 @@ type pending struct {
 	unasked *int
 }
 
-func newCourier(shards Shards, firstTicket uint64, refuse func(*model.Message, *refusal), setUp func(*model.Message, time.Time)) *courier {
+func newCourier(shards Shards, firstTicket uint64, g *guard.Guard, refuse func(*model.Message, *refusal), setUp func(*model.Message, time.Time)) *courier {
 	return &courier{
-		shards: shards, refuse: refuse, setUp: setUp, ticket: firstTicket,
+		shards: shards, guard: g, answer: refuse, setUp: setUp, ticket: firstTicket,
 		waiting: map[uint64]*pending{}, invites: recent[uint64, uint32]{life: 2 * time.Minute},
 	}
 }
@@ -164,8 +166,23 @@ func (c *courier) carried(transaction uint64) bool {
 	return found
 }
 
-// offer sends the message if its shard has a new leader, or the last offer seems lost.
+var serverFailed = &refusal{status: 500, cause: "the server failed on this request"}
+
+// refuse is guarded by itself, because its callers go on to other messages.
+func (c *courier) refuse(msg *model.Message, why *refusal) {
+	c.guard.Run("refusing a request", func() { c.answer(msg, why) })
+}
+
+// offer gives up a message that causes a panic, which would otherwise cause another at every tick.
 func (c *courier) offer(e *pending, now time.Time) {
+	if !c.guard.Run("forwarding a message", func() { c.offerIfDue(e, now) }) {
+		c.remove(e.offer.RequestId)
+		c.refuse(e.offer.Message, serverFailed)
+	}
+}
+
+// offerIfDue sends the message if its shard has a new leader, or the last offer seems lost.
+func (c *courier) offerIfDue(e *pending, now time.Time) {
 	switch leader, term, quorum := c.shards.Leader(e.offer.Shard); {
 	case !quorum:
 		c.abandon(e, "the cluster has no quorum")
@@ -209,7 +226,7 @@ func (c *courier) settle(d *model.Delivery) {
 	}
 	for _, ticket := range d.Failed {
 		if e := c.remove(ticket); e != nil {
-			c.refuse(e.offer.Message, &refusal{status: 500, cause: "the server failed on this request"})
+			c.refuse(e.offer.Message, serverFailed)
 		}
 	}
 	for _, ticket := range d.Unmatched {

@@ -79,28 +79,32 @@ func (t *transport) sendLarge(out *model.Outbound, to netip.AddrPort) error {
 
 // sendVia sends by a connection of ours to an address, if there is one or it is wanted, and else as the flow would.
 func (t *transport) sendVia(out *model.Outbound, to netip.AddrPort, wanted bool) error {
-	d := t.detours
-	d.mu.Lock()
-	way := d.open[to]
-	if _, refused := d.refused.get(to); way == nil && wanted && len(d.open) < t.maxDetours() && (!refused || out.Flow.Reliable()) {
-		way = &detour{}
-		d.open[to] = way
-		go t.openDetour(way, to)
-	}
-	taken := true
-	switch {
-	case way != nil && way.conn != nil:
-		taken = way.conn.write(overTCP(out.Data)) == nil
-	case way != nil && len(way.queued) < maxQueued:
-		way.queued = append(way.queued, out)
-	default:
-		taken = false
-	}
-	d.mu.Unlock()
-	if taken {
+	if t.takeDetour(out, to, wanted) {
 		return nil
 	}
 	return t.sendWithoutDetour(out, to)
+}
+
+// takeDetour reports whether a connection of ours has taken the request, or will once it is open.
+func (t *transport) takeDetour(out *model.Outbound, to netip.AddrPort, wanted bool) bool {
+	d := t.detours
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	way := d.open[to]
+	_, refused := d.refused.get(to)
+	if way == nil && wanted && len(d.open) < t.maxDetours() && (!refused || out.Flow.Reliable()) {
+		way = &detour{}
+		d.open[to] = way
+		go t.edge.guard.Run("opening a connection", func() { t.serveDetour(way, to) })
+	}
+	switch {
+	case way != nil && way.conn != nil:
+		return way.conn.write(overTCP(out.Data)) == nil
+	case way != nil && len(way.queued) < maxQueued:
+		way.queued = append(way.queued, out)
+		return true
+	}
+	return false
 }
 
 func (t *transport) sendWithoutDetour(out *model.Outbound, to netip.AddrPort) error {
@@ -114,8 +118,10 @@ func overTCP(request []byte) []byte {
 	return bytes.Replace(request, []byte("\r\nVia: SIP/2.0/UDP "), []byte("\r\nVia: SIP/2.0/TCP "), 1)
 }
 
-func (t *transport) openDetour(way *detour, to netip.AddrPort) {
+// serveDetour opens a connection, and reads it until it closes.
+func (t *transport) serveDetour(way *detour, to netip.AddrPort) {
 	e, d := t.edge, t.detours
+	defer d.forget(way, to)
 	ctx, cancel := context.WithTimeout(e.ctx, detourTimeout)
 	defer cancel()
 	var conn *connection
@@ -123,25 +129,41 @@ func (t *transport) openDetour(way *detour, to netip.AddrPort) {
 	if err == nil {
 		conn = t.adopt(stream, true)
 	}
-	d.mu.Lock()
-	queued := way.queued
-	if way.conn, way.queued = conn, nil; conn == nil {
-		d.refused.put(to, true, time.Now())
-		delete(d.open, to)
-		d.mu.Unlock()
-		for _, out := range queued {
+	if conn == nil {
+		for _, out := range d.failed(way, to) {
 			e.settleSend(out, t.sendWithoutDetour(out, to))
 		}
 		return
 	}
-	for _, out := range queued {
-		_ = conn.write(overTCP(out.Data)) // It has only just opened.
-	}
-	d.mu.Unlock()
+	d.opened(way, conn)
 	t.read(e.ctx, conn, stream)
+}
+
+// opened sends what was queued for a connection.
+func (d *detours) opened(way *detour, conn *connection) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	for _, out := range way.queued {
+		_ = conn.write(overTCP(out.Data)) // It has only just opened.
+	}
+	way.conn, way.queued = conn, nil
+}
+
+// failed notes that an address takes no connection, and returns what was queued for it.
+func (d *detours) failed(way *detour, to netip.AddrPort) []*model.Outbound {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.refused.put(to, true, time.Now())
 	delete(d.open, to)
+	return way.queued
+}
+
+func (d *detours) forget(way *detour, to netip.AddrPort) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.open[to] == way {
+		delete(d.open, to)
+	}
 }
 
 // sendToCore sends a request to the first Route, or else back to where the flow came from.
@@ -154,7 +176,9 @@ func (t *transport) sendToCore(out *model.Outbound, source netip.AddrPort) error
 	if targets := h.targets.Load(); targets != nil {
 		return t.sendAmong(out, *targets, source)
 	}
-	h.await(func(targets []netip.AddrPort) { t.edge.settleSend(out, t.sendAmong(out, targets, source)) })
+	h.await(func(targets []netip.AddrPort) {
+		t.edge.guard.Run("sending a message", func() { t.edge.settleSend(out, t.sendAmong(out, targets, source)) })
+	})
 	return nil
 }
 
@@ -168,16 +192,22 @@ func (t *transport) sendAmong(out *model.Outbound, targets []netip.AddrPort, sou
 		targets = append(targets, source)
 	}
 	call, again := maphash.String(e.limits.seed, ownHeader(out.Data, "Call-ID")), len(targets) > 1 && t.repeats(out.Data)
+	target := d.pin(call, targets, again)
+	if !out.Flow.Reliable() && len(out.Data) <= maxDatagram {
+		return t.sendWithoutDetour(out, target)
+	}
+	return t.sendVia(out, target, true)
+}
+
+// pin returns the target of a call: the one that it had, or with advance the next.
+func (d *detours) pin(call uint64, targets []netip.AddrPort, advance bool) netip.AddrPort {
 	d.mu.Lock()
+	defer d.mu.Unlock()
 	last, _ := d.pinned.get(call)
 	at := max(0, slices.Index(targets, last))
-	if again {
+	if advance {
 		at = (at + 1) % len(targets)
 	}
 	d.pinned.put(call, targets[at], time.Now())
-	d.mu.Unlock()
-	if !out.Flow.Reliable() && len(out.Data) <= maxDatagram {
-		return t.sendWithoutDetour(out, targets[at])
-	}
-	return t.sendVia(out, targets[at], true)
+	return targets[at]
 }

@@ -73,7 +73,7 @@ func (t *transport) hopOf(host string, port int, transport string) *hop {
 	if now.Sub(h.askedAt) > hopLife {
 		h.askedAt = now
 		d.hops.put(key, h, now)
-		go func() { h.learn(t.resolve(host, uint16(port), transport)) }()
+		go t.edge.guard.Run("looking up a name", func() { h.learn(t.resolve(host, uint16(port), transport)) })
 	}
 	return h
 }

@@ -16,6 +16,7 @@ import (
 	"holdfast/internal/auth/token"
 	"holdfast/internal/model"
 	"holdfast/internal/platform/wake"
+	"holdfast/sip/internal/guard"
 )
 
 // Directory is what the edge reads and writes of the directory. It must be safe for concurrent use.
@@ -92,6 +93,7 @@ type EdgeConfig struct {
 type Edge struct {
 	cfg       EdgeConfig
 	metrics   *metrics
+	guard     *guard.Guard
 	transport sender
 	digests   *digests
 	courier   *courier
@@ -141,9 +143,9 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 			case <-e.ctx.Done():
 				return
 			case now := <-ticker.C:
-				e.courier.tick(now)
-				e.trunks.current()
-				sockets.sweep(now)
+				e.guard.Run("forwarding messages again", func() { e.courier.tick(now) })
+				e.guard.Run("following the partners", func() { e.trunks.current() })
+				e.guard.Run("closing idle connections", func() { sockets.sweep(now) })
 			}
 		}
 	})
@@ -152,12 +154,13 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 
 func newEdge(cfg EdgeConfig) *Edge {
 	e := &Edge{cfg: cfg, metrics: newMetrics(cfg.Metrics), digests: newDigests(cfg.Secret), writes: make(chan struct{}, maxWrites)}
+	e.guard = guard.New(cfg.Logger, e.metrics.dropped.WithLabelValues("panic"))
 	e.limits = newLimits()
 	e.locations.latest, e.locations.wake = map[string]*model.Location{}, wake.NewSignal()
 	e.inner = make(chan []byte, maxInner)
 	e.locations.seen.life = transactionLife * time.Millisecond
 	e.ctx, e.stop = context.WithCancel(context.Background())
-	e.courier = newCourier(cfg.Shards, firstNumber(cfg.Incarnation), e.refuse, e.metrics.setUp)
+	e.courier = newCourier(cfg.Shards, firstNumber(cfg.Incarnation), e.guard, e.refuse, e.metrics.setUp)
 	return e
 }
 
@@ -174,10 +177,12 @@ func (e *Edge) Close() {
 // Deliver sends the messages that a leader has committed, and stops offering those that it has dealt with.
 func (e *Edge) Deliver(d *model.Delivery) {
 	for _, out := range d.Messages {
-		e.transport.trust(out.Flow)
-		e.settleSend(out, e.trySend(out.Flow, out.Data))
+		e.guard.Run("sending a message", func() {
+			e.transport.trust(out.Flow)
+			e.settleSend(out, e.trySend(out.Flow, out.Data))
+		})
 	}
-	e.courier.settle(d)
+	e.guard.Run("settling messages", func() { e.courier.settle(d) })
 }
 
 // settleSend acts on the outcome of sending a shard's message.
@@ -200,8 +205,12 @@ func (e *Edge) bounce(out *model.Outbound, why *refusal) {
 // LeadersChanged offers the waiting messages to their shards' new leaders.
 func (e *Edge) LeadersChanged() { e.courier.reoffer(time.Now()) }
 
-// receive handles one whole message.
+// receive handles one whole message. A panic loses only that message.
 func (e *Edge) receive(data []byte, flow *model.Flow) {
+	e.guard.Run("handling a message", func() { e.handle(data, flow) })
+}
+
+func (e *Edge) handle(data []byte, flow *model.Flow) {
 	e.show(flow, data, false)
 	if acknowledgesRefusal(data) {
 		e.metrics.request(ack)
@@ -239,8 +248,12 @@ func (e *Edge) receive(data []byte, flow *model.Flow) {
 }
 
 func (e *Edge) passResponse(r *received) {
-	if t := e.trunks.of(r.Flow.Partner); t != nil && t.answered(r) {
-		return
+	if t := e.trunks.of(r.Flow.Partner); t != nil {
+		probe := false
+		t.run(func() { probe = t.answered(r) })
+		if probe {
+			return
+		}
 	}
 	if r.Leg == 0 {
 		e.metrics.dropped.WithLabelValues("stray").Inc()
@@ -287,19 +300,28 @@ func (e *Edge) write(req *model.Message, commit func(context.Context) (lines, *r
 	}
 	e.workers.Go(func() {
 		defer func() { <-e.writes }()
-		ctx, stop := context.WithTimeout(e.ctx, writeTimeout)
-		defer stop()
-		switch headers, fault, err := commit(ctx); {
-		case err != nil:
-			e.refuse(req, unavailable("the directory has no quorum"))
-		case fault != nil:
-			e.refuse(req, fault)
-		default:
-			e.grant(req, headers)
-			if then != nil {
-				then()
-			}
+		granted := false
+		if !e.guard.Run("writing to the directory", func() { granted = e.commitAndAnswer(req, commit) }) {
+			e.guard.Run("refusing a request", func() { e.refuse(req, serverFailed) })
+		}
+		if granted && then != nil {
+			e.guard.Run("following up a request", then)
 		}
 	})
 	return nil
+}
+
+func (e *Edge) commitAndAnswer(req *model.Message, commit func(context.Context) (lines, *refusal, error)) (granted bool) {
+	ctx, stop := context.WithTimeout(e.ctx, writeTimeout)
+	defer stop()
+	headers, fault, err := commit(ctx)
+	if err != nil {
+		fault = unavailable("the directory has no quorum")
+	}
+	if fault != nil {
+		e.refuse(req, fault)
+		return false
+	}
+	e.grant(req, headers)
+	return true
 }

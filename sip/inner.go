@@ -30,7 +30,7 @@ func (e *Edge) serveInner() {
 		case <-e.ctx.Done():
 			return
 		case data := <-e.inner:
-			e.receiveInner(data)
+			e.guard.Run("reading a message between shards", func() { e.receiveInner(data) })
 		}
 	}
 }

@@ -20,7 +20,8 @@ const (
 // keepFlowsOpen sends an empty line to each client that registered here over UDP from behind a NAT.
 func (e *Edge) keepFlowsOpen(interval time.Duration) {
 	for {
-		hidden := e.flowsBehindNAT()
+		var hidden []*model.Flow
+		e.guard.Run("listing the flows behind NAT", func() { hidden = e.flowsBehindNAT() })
 		steps := max(1, min(keepAliveSteps, len(hidden)))
 		for step := range steps {
 			select {
@@ -29,7 +30,8 @@ func (e *Edge) keepFlowsOpen(interval time.Duration) {
 			case <-time.After(interval / time.Duration(steps)):
 			}
 			for _, flow := range hidden[step*len(hidden)/steps : (step+1)*len(hidden)/steps] {
-				_ = e.transport.send(flow, blankLine) // The next round makes up for it.
+				// If it fails, the next round makes up for it.
+				e.guard.Run("sending a keep-alive", func() { _ = e.transport.send(flow, blankLine) })
 			}
 		}
 	}

@@ -79,7 +79,7 @@ func (e *Edge) storeLocations() {
 		case <-e.locations.wake:
 		}
 		next := time.After(locationPace)
-		e.flushLocations()
+		e.guard.Run("storing locations", e.flushLocations)
 		<-next
 	}
 }

@@ -116,7 +116,6 @@ func (e *Edge) shedEarly(r *received, system *model.System) *refusal {
 	return e.shed(r, system)
 }
 
-
 // weighFirst is the last word on a first request that has been read: its sender's limit, and then the node's.
 func (e *Edge) weighFirst(r *received, system *model.System) *refusal {
 	r.Urgent = e.raisesDistress(r)

@@ -41,33 +41,44 @@ func (t *transport) acceptTLS() {
 		if err != nil {
 			return
 		}
-		if !e.affordsHandshake(remoteOf(raw)) {
+		stream := tls.Server(raw, config)
+		var conn *connection
+		e.guard.Run("accepting a connection", func() {
+			if e.affordsHandshake(remoteOf(raw)) {
+				conn = t.adopt(stream, false)
+			}
+		})
+		if conn == nil {
 			raw.Close()
 			continue
 		}
-		stream := tls.Server(raw, config)
-		if conn := t.adopt(stream, false); conn != nil {
-			e.workers.Go(func() { t.handshake(conn, stream) })
-		}
+		e.workers.Go(func() {
+			reading := false
+			e.guard.Run("shaking hands", func() { reading = t.handshake(conn, stream) })
+			if !reading {
+				conn.abort()
+				t.remove(conn)
+			}
+		})
 	}
 }
 
-// handshake leaves the reading to a new goroutine, because the handshake has grown this one's stack.
-func (t *transport) handshake(conn *connection, stream *tls.Conn) {
+// handshake reports whether it succeeded. It leaves the reading to a new goroutine, because the handshake has grown this one's stack.
+func (t *transport) handshake(conn *connection, stream *tls.Conn) bool {
 	e := t.edge
 	ctx, cancel := context.WithTimeout(context.WithValue(e.ctx, connectionKey{}, conn), handshakeTimeout)
 	defer cancel()
 	if err := stream.HandshakeContext(ctx); err != nil {
 		e.metrics.dropped.WithLabelValues("tls_handshake").Inc()
 		e.cfg.Logger.Debug("a TLS handshake failed", "from", conn.remote, "error", err)
-		conn.abort()
-		t.remove(conn)
-		return
+		return false
 	}
 	if partner := e.trunks.recognise(stream.ConnectionState().PeerCertificates); partner != nil && conn.unwelcome == nil {
 		t.trust(t.flowOf(conn))
-		e.workers.Go(func() { partner.serve(partner.join(conn, false), stream) })
+		line := partner.join(conn, false)
+		e.workers.Go(func() { partner.run(func() { partner.serve(line, stream) }) })
 	} else {
 		e.workers.Go(func() { t.read(e.ctx, conn, stream) })
 	}
+	return true
 }

@@ -141,7 +141,9 @@ func (t *transport) closeUDP() (err error) {
 
 func (t *transport) OnOpen(c gnet.Conn) ([]byte, gnet.Action) {
 	conn := &connection{pipe: loopPipe{c}, remote: remoteOf(c)}
-	if !t.add(conn, false) {
+	added := false
+	t.edge.guard.Run("accepting a connection", func() { added = t.add(conn, false) })
+	if !added {
 		return nil, gnet.Close
 	}
 	_ = dscp.Mark(c.Fd(), t.edge.cfg.Address.Addr(), t.edge.cfg.DSCP) // The UDP socket has shown that it works.

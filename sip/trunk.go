@@ -75,10 +75,20 @@ func openTrunk(sockets *transport, partner *model.Partner, identity string) *tru
 		t.addresses = append(t.addresses, &trunkAddress{address: partner.Addresses[(first+i)%len(partner.Addresses)], wanted: wake.NewSignal()})
 	}
 	for _, w := range t.addresses {
-		e.workers.Go(func() { t.maintain(w) })
+		e.workers.Go(func() { t.run(func() { t.maintain(w) }) })
 	}
 	e.workers.Go(t.watch)
 	return t
+}
+
+// run reports whether work returned without a panic. After one, the trunk's queue and connections may disagree.
+// So the trunk stops, which fails the requests that wait in it, and a new one takes its place.
+func (t *trunk) run(work func()) bool {
+	ok := t.sockets.edge.guard.Run("serving a partner", work)
+	if !ok {
+		t.stop()
+	}
+	return ok
 }
 
 // send never blocks. If a request fails later, its shard gets a response that says why.
@@ -152,8 +162,10 @@ func (t *trunk) watch() {
 			stopped = true
 		case <-ticker.C:
 		}
-		for _, f := range t.review(time.Now(), stopped) {
-			t.sockets.edge.bounce(f.Outbound, f.why)
+		var failed []failure
+		t.run(func() { failed = t.review(time.Now(), stopped) })
+		for _, f := range failed {
+			t.sockets.edge.guard.Run("failing a request", func() { t.sockets.edge.bounce(f.Outbound, f.why) })
 		}
 	}
 }

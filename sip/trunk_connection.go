@@ -88,18 +88,13 @@ func (t *trunk) use(w *trunkAddress) (wasUp bool, cause string, _ error) {
 	line, ended := t.join(conn, true), make(chan struct{})
 	go func() {
 		defer close(ended)
-		t.serve(line, stream)
+		t.run(func() { t.serve(line, stream) })
 	}()
 	select {
 	case <-line.accepted:
 		wasUp = true
 		gauge := t.sockets.edge.metrics.partnersUp.WithLabelValues(t.partner.Domain)
-		t.mu.Lock()
-		if t.connections[line.id] != nil {
-			w.up = line
-			t.redispatch(nil)
-		}
-		t.mu.Unlock()
+		t.markUp(w, line)
 		gauge.Inc()
 		<-ended
 		gauge.Dec()
@@ -109,6 +104,16 @@ func (t *trunk) use(w *trunkAddress) (wasUp bool, cause string, _ error) {
 		line.failure = garbled
 	}
 	return wasUp, cmp.Or(line.failure, down), errors.New("the connection closed, or its probe failed")
+}
+
+// markUp makes a connection the one for its address, unless it has closed meanwhile, and sends what has waited for one.
+func (t *trunk) markUp(w *trunkAddress, line *trunkConnection) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.connections[line.id] != nil {
+		w.up = line
+		t.redispatch(nil)
+	}
 }
 
 func causeOf(err error) string {

@@ -29,6 +29,7 @@ type trunks struct {
 }
 
 // current follows the directory. A partner whose entry has changed starts afresh, so a withdrawn authority's connections close.
+// So does one whose trunk has stopped after a panic.
 func (ts *trunks) current() map[string]*trunk {
 	if ts.sockets == nil {
 		return nil
@@ -37,12 +38,12 @@ func (ts *trunks) current() map[string]*trunk {
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
 	system := e.cfg.Directory.System()
-	if system == ts.system || e.ctx.Err() != nil {
+	if system == ts.system && !ts.anyStopped() || e.ctx.Err() != nil {
 		return ts.byDomain
 	}
 	kept := map[string]*trunk{}
 	for domain, t := range ts.byDomain {
-		if t.partner.EqualVT(system.Partner(domain)) {
+		if t.ctx.Err() == nil && t.partner.EqualVT(system.Partner(domain)) {
 			kept[domain] = t
 		} else {
 			t.stop()
@@ -58,6 +59,15 @@ func (ts *trunks) current() map[string]*trunk {
 	return kept
 }
 
+func (ts *trunks) anyStopped() bool {
+	for _, t := range ts.byDomain {
+		if t.ctx.Err() != nil {
+			return true
+		}
+	}
+	return false
+}
+
 // of returns a partner's trunk, or nil.
 func (ts *trunks) of(domain string) *trunk {
 	if domain == "" {
@@ -71,7 +81,9 @@ func (ts *trunks) send(out *model.Outbound) error {
 	if t == nil {
 		return errNoConnection
 	}
-	return t.send(out)
+	err := errNoConnection
+	t.run(func() { err = t.send(out) })
+	return err
 }
 
 // recognise returns the trunk of the partner whose certificate chain this is, or nil.

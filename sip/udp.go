@@ -72,7 +72,7 @@ func (t *transport) serveUDP(s *datagramSocket) {
 			} else if recent >= busyCount {
 				busyUntil = now.Add(2 * busySpan)
 			}
-			t.receiveDatagram(s, buffer[:n], from)
+			t.edge.guard.Run("reading a datagram", func() { t.receiveDatagram(s, buffer[:n], from) })
 			if count%yieldEvery == 0 {
 				runtime.Gosched()
 			}

@@ -1,0 +1,162 @@
+package sip
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"sync/atomic"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/model"
+)
+
+// faulty is the edge's surroundings, with one method that panics once when it has been armed.
+type faulty struct {
+	Directory
+	Shards
+	armed atomic.Pointer[string]
+}
+
+func (f *faulty) arm(method string) { f.armed.Store(&method) }
+
+func (f *faulty) trip(method string) {
+	if armed := f.armed.Load(); armed != nil && *armed == method && f.armed.CompareAndSwap(armed, nil) {
+		panic("a fault in " + method)
+	}
+}
+
+func (f *faulty) UserByIdentity(identity string) *model.User {
+	f.trip("UserByIdentity")
+	return f.Directory.UserByIdentity(identity)
+}
+
+func (f *faulty) EditAffiliation(ctx context.Context, user string, edit func(*model.Affiliation)) error {
+	f.trip("EditAffiliation")
+	return f.Directory.EditAffiliation(ctx, user, edit)
+}
+
+func (f *faulty) PutLocations(ctx context.Context, locations map[string]*model.Location) error {
+	f.trip("PutLocations")
+	return f.Directory.PutLocations(ctx, locations)
+}
+
+func (f *faulty) Slot(key string) uint32 {
+	f.trip("Slot")
+	return f.Shards.Slot(key)
+}
+
+func (f *faulty) Offer(node string, msg *model.ForwardedMessage) {
+	f.trip("Offer")
+	f.Shards.Offer(node, msg)
+}
+
+func plugInFaulty(t *testing.T, partners ...*model.Partner) (*wired, *faulty) {
+	f := &faulty{}
+	return plugIn(t, &ours, func(s *model.System, cfg *EdgeConfig) {
+		s.TrustedCores, s.Partners = []string{"127.0.0.1/32"}, partners
+		f.Directory, f.Shards = cfg.Directory, cfg.Shards
+		cfg.Directory, cfg.Shards = f, f
+		cfg.Certificate = func() *tls.Certificate {
+			f.trip("Certificate")
+			return &ours
+		}
+	}), f
+}
+
+func (w *wired) awaitPanics(count float64) {
+	w.t.Helper()
+	w.await(w.metrics.dropped.WithLabelValues("panic"), count)
+}
+
+func TestAPanicOnOneMessageLosesOnlyThatMessage(t *testing.T) {
+	w, f := plugInFaulty(t)
+	for i, p := range []*peer{w.dial("udp"), w.dial("tcp"), w.dialTLS(nil)} {
+		f.arm("UserByIdentity")
+		p.say(w.framed("INVITE sip:mcptt@x", "", asserted))
+		w.awaitPanics(float64(i + 1))
+		p.say(w.framed("INVITE sip:mcptt@x", "", asserted))
+		require.EqualValues(t, w.cseq, w.next().Cseq)
+	}
+}
+
+func TestARequestWhoseForwardingOrWritePanicsGets500(t *testing.T) {
+	w, f := plugInFaulty(t)
+	p := w.dial("tcp")
+	f.arm("Offer")
+	p.say(w.framed("INVITE sip:mcptt@x", "", asserted))
+	require.EqualValues(t, 500, p.hear().Status)
+	p.say(w.framed("INVITE sip:mcptt@x", "", asserted))
+	require.EqualValues(t, w.cseq, w.next().Cseq, "no lock is left held")
+
+	f.arm("EditAffiliation")
+	for _, status := range []uint32{500, 200} {
+		p.say(w.framed("PUBLISH sip:mcptt@x", "", asserted, "Event: presence", "Expires: 0"))
+		require.Equal(t, status, p.hear().Status)
+	}
+	w.awaitPanics(2)
+}
+
+func TestTheEdgesWorkersOutliveAPanic(t *testing.T) {
+	w, f := plugInFaulty(t)
+	f.arm("PutLocations")
+	located := func() bool {
+		w.noteLocation(&model.Message{User: "sip:ann@x", Transaction: uint64(w.cseq), Position: &model.Position{}}, false)
+		w.cseq++
+		return w.directory.Location("sip:ann@x") != nil
+	}
+	require.Eventually(t, located, eventually, locationPace)
+
+	f.arm("Slot")
+	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:mcptt@x", Local: "<sip:a@x>;tag=" + model.FormatID(9), Remote: "<sip:b@x>"}
+	for cseq := range uint32(2) {
+		w.sendInner(request(d, invite, cseq, viaOf(d, "h", invite, cseq)).end())
+	}
+	require.EqualValues(t, 1, w.next().Cseq)
+	w.awaitPanics(2)
+}
+
+func TestAPanicOnOneMessageOfADeliveryLosesNoOther(t *testing.T) {
+	b := newBorder(t)
+	require.Nil(t, b.ask("INVITE sip:mcptt@x", ""))
+	b.Tap(func(_ *model.Flow, data []byte, _ bool) {
+		if bytes.Equal(data, []byte("first")) {
+			panic("a fault in the tap")
+		}
+	})
+	b.Deliver(&model.Delivery{
+		Messages: []*model.Outbound{{Flow: b.flow, Data: []byte("first")}, {Flow: b.flow, Data: []byte("second")}},
+		Settled:  []uint64{b.offers[0].RequestId},
+	})
+	require.Equal(t, "second", string(<-b.answers))
+	require.Empty(t, b.courier.waiting)
+}
+
+func TestAPanicInAHandshakeLosesOnlyThatConnection(t *testing.T) {
+	w, f := plugInFaulty(t)
+	f.arm("Certificate")
+	_, err := tls.Dial("tcp", w.cfg.TLS.String(), ourAuthority.Client("x"))
+	require.Error(t, err)
+	require.True(t, w.served(w.dialTLS(nil)))
+	require.Eventually(t, func() bool { return valueOf(w.metrics.connections) == 1 }, eventually, locationPace)
+}
+
+func TestATrunkThatPanicsIsReplaced(t *testing.T) {
+	var invitations atomic.Int32
+	address := listenAs(t, &theirs, answering(200, func(p *peer, r *received) {
+		if invitations.Add(1) == 1 {
+			p.Close()
+		} else {
+			p.say(string(statelessResponse(r.Message, 180, nil)))
+		}
+	}))
+	w, f := plugInFaulty(t, &model.Partner{Domain: "y", Addresses: []string{address}, Ca: theirAuthority.PEM()})
+	w.await(w.metrics.partnersUp.WithLabelValues("y"), 1)
+	f.arm("Certificate") // For when the trunk dials again.
+	w.invitePartner()
+	require.EqualValues(t, 503, w.next().Status)
+	w.awaitPanics(1)
+	w.invitePartner()
+	require.EqualValues(t, 180, w.next().Status)
+}
