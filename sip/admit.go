@@ -79,7 +79,8 @@ func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
 	}
 	target := targetOf(r, system)
 	service := strings.EqualFold(target, system.ServiceIdentity)
-	if r.Session = model.ParseSessionUser(r.uri.User); model.IsRedirection(r.Session) {
+	r.Session = model.ParseSessionUser(r.uri.User)
+	if model.IsRedirection(r.Session) {
 		r.Session, service = 0, true
 	}
 	toSession := r.Session != 0 && (r.Method == invite || r.Method == subscribe || r.Method == refer)
@@ -210,7 +211,8 @@ func placeSubscription(r *received) *refusal {
 	case event == "presence" && r.Session == 0:
 	case event == "conference" && r.Session != 0:
 	case event == "conference":
-		if r.Group = r.Body.Info.GetRequestUri(); r.Group == "" {
+		r.Group = r.Body.Info.GetRequestUri()
+		if r.Group == "" {
 			return malformed("conference state needs a session identity, or a group in the Info body")
 		}
 	default:

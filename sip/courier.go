@@ -117,7 +117,8 @@ func (c *courier) add(msg *model.Message, shard uint32, unasked *int, now time.T
 	c.ticket++
 	e := &pending{offer: &model.ForwardedMessage{RequestId: c.ticket, Shard: shard, Message: msg}, arrived: now, unasked: unasked}
 	c.waiting[c.ticket] = e
-	if e.ordinary = msg.User != "" && msg.Method != register && !msg.Urgent; e.ordinary {
+	e.ordinary = msg.User != "" && msg.Method != register && !msg.Urgent
+	if e.ordinary {
 		c.ordinary = append(c.ordinary, e)
 		c.unsettled++
 	}
@@ -234,7 +235,8 @@ func (c *courier) settle(d *model.Delivery) {
 		if e == nil {
 			continue
 		}
-		if *e.unasked--; *e.unasked == 0 {
+		*e.unasked--
+		if *e.unasked == 0 {
 			c.refuse(e.offer.Message, &refusal{status: 481})
 		}
 	}

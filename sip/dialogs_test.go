@@ -235,7 +235,8 @@ func TestAFailedCancelOrByeIsRepeatedAFewTimes(t *testing.T) {
 	for sent := l.do(call.Release{Leg: 9, Info: &model.Info{ReleaseReason: "why"}}); l.Len() > 0; sent, _ = l.wait(l.Next() - l.now) {
 		for _, m := range sent {
 			method, _, _ := strings.Cut(m, " ")
-			if methods = append(methods, method); method == bye {
+			methods = append(methods, method)
+			if method == bye {
 				has(t, m, "tag=b", "<release-reason>why<")
 			}
 			l.answer(m, 500, "b", nil)

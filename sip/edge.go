@@ -238,7 +238,8 @@ func (e *Edge) handle(data []byte, flow *model.Flow) {
 	case system == nil:
 		fault = unavailable("this node has not loaded the directory yet")
 	default:
-		if fault = e.admit(r, system); fault != nil && fault.status == 400 {
+		fault = e.admit(r, system)
+		if fault != nil && fault.status == 400 {
 			e.countMalformed(flow)
 		}
 	}

@@ -50,7 +50,8 @@ func (f *framer) next(data []byte) ([]byte, frameKind) {
 		if !ok {
 			return head, unframeable
 		}
-		if f.size = len(head) + length; f.size > maxMessage {
+		f.size = len(head) + length
+		if f.size > maxMessage {
 			return head, oversized
 		}
 	}
@@ -67,7 +68,8 @@ func contentLength(head []byte) (length int, ok bool) {
 		var line []byte
 		line, head = cutFolded(head)
 		name, value, _ := bytes.Cut(line, []byte(":"))
-		if name = bytes.TrimSpace(name); bytes.EqualFold(name, []byte("content-length")) || bytes.EqualFold(name, []byte("l")) {
+		name = bytes.TrimSpace(name)
+		if bytes.EqualFold(name, []byte("content-length")) || bytes.EqualFold(name, []byte("l")) {
 			n, err := strconv.ParseUint(string(bytes.TrimSpace(value)), 10, 30)
 			if err != nil || ok {
 				return 0, false

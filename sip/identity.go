@@ -22,7 +22,8 @@ func (e *Edge) identify(r *received, system *model.System) *refusal {
 	}
 	now, directory := time.Now(), e.cfg.Directory
 	var fault *refusal
-	if r.identity, fault = e.authenticate(r, system, now); fault != nil {
+	r.identity, fault = e.authenticate(r, system, now)
+	if fault != nil {
 		return fault
 	}
 	r.User = directory.Holder(r.identity, now.UnixMilli())

@@ -74,7 +74,8 @@ func ReadInner(data []byte, edge string, system *model.System, slot func(key str
 	if fault != nil {
 		return nil, errors.New(fault.cause)
 	}
-	if r.Slot = model.SlotOf(r.Leg); r.Leg != 0 || r.Method == cancel {
+	r.Slot = model.SlotOf(r.Leg)
+	if r.Leg != 0 || r.Method == cancel {
 		return r.Message, nil
 	}
 	if r.Method != invite { // The ACK of an edge's refusal.
@@ -82,7 +83,8 @@ func ReadInner(data []byte, edge string, system *model.System, slot func(key str
 	}
 	info := r.Body.Info
 	r.User, r.Instance, r.Session = info.GetCallingUser(), info.GetClientId(), model.ParseSessionUser(r.uri.User)
-	if r.Terminating = strings.EqualFold(r.uri.String(), system.PreestablishedIdentity); r.Terminating {
+	r.Terminating = strings.EqualFold(r.uri.String(), system.PreestablishedIdentity)
+	if r.Terminating {
 		r.User = info.GetRequestUri()
 	} else if r.Body.Recipients == nil {
 		r.Group = info.GetRequestUri()

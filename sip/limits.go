@@ -109,7 +109,8 @@ func (t *transport) affords(conn *connection, data []byte) bool {
 	what, limit := "address and port", flowRate
 	if l.flows.take(maphash.Comparable(l.seed, conn.remote), flowRate, cost, now) {
 		// A flood from behind a NAT must not silence those who have proved themselves there.
-		if what, limit = "address", hostRate; l.hosts.take(site, hostRate, cost, now) || l.hasProved(conn.remote) {
+		what, limit = "address", hostRate
+		if l.hosts.take(site, hostRate, cost, now) || l.hasProved(conn.remote) {
 			return true
 		}
 	}

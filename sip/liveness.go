@@ -105,11 +105,13 @@ func (m *Dialogs) expire(d *model.Dialog) bool {
 		}
 		d.Incoming = nil
 	case timers.Due(d.Invite.GetDeadline(), m.now):
-		if d.Invite = nil; !d.Established {
+		d.Invite = nil
+		if !d.Established {
 			m.end(d, timeout)
 		}
 	case timers.Due(d.Request.GetDeadline(), m.now):
-		if d.Request = nil; single(d) {
+		d.Request = nil
+		if single(d) {
 			m.end(d, timeout)
 		}
 	case timers.Due(d.Invite.GetByeAt(), m.now):

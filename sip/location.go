@@ -37,7 +37,8 @@ func (e *Edge) readPosition(r *received) *refusal {
 		return nil
 	}
 	var err error
-	if r.Position, err = body.DecodePosition(part); err == nil {
+	r.Position, err = body.DecodePosition(part)
+	if err == nil {
 		return nil
 	}
 	if r.isReport() {

@@ -73,7 +73,8 @@ func (e *Edge) applySettings(ctx context.Context, r *received, system *model.Sys
 		return client != "" && b.Instance == client || !r.Flow.Core && b.Flow.Remote == r.Flow.Remote
 	}
 	_, err = e.cfg.Directory.EditBindings(ctx, r.identity, user, time.Now().UnixMilli(), func(bindings []*model.Binding) []*model.Binding {
-		if fault = nil; len(bindings) == 0 {
+		fault = nil
+		if len(bindings) == 0 {
 			fault = &refusal{status: 403, cause: "service settings belong to a registration, and there is none"}
 		}
 		known := slices.ContainsFunc(bindings, isSender) // If the device cannot be told, they hold for all.

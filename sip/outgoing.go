@@ -263,7 +263,8 @@ func (m *Dialogs) backOff(d *model.Dialog, res *model.Message) {
 	const shortest, longest = 100, 10 * model.Second
 	wait := max(shortest<<min(d.Retries, 7), int64(res.RetryAfter)*model.Second)
 	if res.Status == 491 { // RFC 3261 14.1: after glare, whoever chose the Call-ID waits longer.
-		if wait = min(wait, 2*model.Second); d.Outgoing && !d.Flow.Trunk() {
+		wait = min(wait, 2*model.Second)
+		if d.Outgoing && !d.Flow.Trunk() {
 			wait = min(wait+2*model.Second, 4*model.Second)
 		}
 	}

@@ -26,7 +26,8 @@ func (e *Edge) identifyPartner(r *received) *refusal {
 	// Any other kind of call has its caller and its callee checked, whatever group it names.
 	kind := info.GetSessionType()
 	ofGroup := theirs(info.GetCallingGroup()) && (kind == "" || kind == model.Chat || kind == model.Prearranged)
-	if r.Terminating = ofGroup && (r.Method == invite || r.Method == message); r.Terminating {
+	r.Terminating = ofGroup && (r.Method == invite || r.Method == message)
+	if r.Terminating {
 		return e.identifyCallee(r)
 	}
 	asserted, _ := cut(r.get("p-asserted-identity"), ',')

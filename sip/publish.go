@@ -76,7 +76,8 @@ func published(req *model.Message, expires uint32) lines {
 
 // apply updates what is kept of the user's PUBLISHes, and returns the whole wanted set, or nil if that stays as it is.
 func (p *publication) apply(kept *model.Publication) *model.Presence {
-	if p.fault = nil; slices.Contains(kept.Transactions, p.Transaction) {
+	p.fault = nil
+	if slices.Contains(kept.Transactions, p.Transaction) {
 		return nil
 	}
 	if p.match != "" && p.match != kept.Etag {

@@ -30,7 +30,8 @@ func (r *received) readCapabilities() *refusal {
 
 	if value := r.get("session-expires"); value != "" {
 		var ok bool
-		if r.SessionExpires, ok = leadingNumber(value); !ok {
+		r.SessionExpires, ok = leadingNumber(value)
+		if !ok {
 			return malformed("Session-Expires is not a number")
 		}
 		refresher, _ := addressParam(value, "refresher")
@@ -117,7 +118,8 @@ func (r *received) fromBaresip() bool {
 }
 
 func (r *received) readBody() (err error) {
-	if r.Body, err = body.Decode(r.get("content-type"), r.content); err != nil {
+	r.Body, err = body.Decode(r.get("content-type"), r.content)
+	if err != nil {
 		return err
 	}
 	if i := r.Body.Info; i != nil { // It goes no further than the edge.

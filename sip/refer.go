@@ -36,7 +36,8 @@ func (r *received) readReferral() *refusal {
 			continue
 		}
 		method, _ := addressParam(target, "method")
-		if r.Leaves = strings.EqualFold(method, bye); method != "" && !r.Leaves && !strings.EqualFold(method, invite) {
+		r.Leaves = strings.EqualFold(method, bye)
+		if method != "" && !r.Leaves && !strings.EqualFold(method, invite) {
 			return &refusal{status: 403, cause: "a REFER may ask only for INVITE or BYE"}
 		}
 		r.ReferredSession = model.SessionIn(target)
@@ -54,7 +55,8 @@ func (r *received) readEmbedded(query string) *refusal {
 	for field := range strings.SplitSeq(query, "&") {
 		name, escaped, _ := strings.Cut(field, "=")
 		value, err := url.PathUnescape(escaped) // In a SIP URI, + is no space.
-		switch name = strings.ToLower(name); {
+		name = strings.ToLower(name)
+		switch {
 		case err != nil:
 			return malformed("a URI of the REFER has a faulty %% escape")
 		case name == "body":

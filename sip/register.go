@@ -44,7 +44,8 @@ func (e *Edge) register(r *received, system *model.System) *refusal {
 	if r.thirdParty() {
 		device, headers = r.enclosed(), reachThrough(r, wanted, now)
 	} else if _, numbered := addressParam(r.get("contact"), "reg-id"); numbered && r.lists("supported", "outbound") { // RFC 5626 6
-		if headers = headers.add("Require", "outbound"); r.Flow.Reliable() && !r.Flow.Core {
+		headers = headers.add("Require", "outbound")
+		if r.Flow.Reliable() && !r.Flow.Core {
 			headers = headers.add("Flow-Timer", flowTimer)
 		}
 	}

@@ -83,7 +83,8 @@ func (m *Dialogs) receiveReleaseResponse(d *model.Dialog, out *model.Outgoing, r
 	if out.Method == cancel {
 		failures = &d.FailedCancels
 	}
-	if *failures++; *failures >= maxReleaseTries {
+	*failures++
+	if *failures >= maxReleaseTries {
 		return
 	}
 	d.RetryAt = m.now + t1

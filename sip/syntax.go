@@ -70,7 +70,8 @@ func unquote(s string) string {
 	if len(s) < 2 || s[0] != '"' || s[len(s)-1] != '"' {
 		return s
 	}
-	if s = s[1 : len(s)-1]; !strings.Contains(s, `\`) {
+	s = s[1 : len(s)-1]
+	if !strings.Contains(s, `\`) {
 		return s
 	}
 	var b strings.Builder

@@ -198,7 +198,8 @@ func (t *trunk) review(now time.Time, stopped bool) (failed []failure) {
 		default:
 			return false
 		}
-		if t.size -= len(c.Data); t.asked[c.requestID] == c {
+		t.size -= len(c.Data)
+		if t.asked[c.requestID] == c {
 			delete(t.asked, c.requestID)
 		}
 		if why != nil && c.method != "" {

@@ -154,7 +154,8 @@ func (t *trunk) dial(address string) (*tls.Conn, error) {
 		ctx, cancel := context.WithTimeout(t.ctx, dialTimeout)
 		conn, err := dialer.DialContext(ctx, "tcp", target.String())
 		cancel()
-		if last = err; err == nil {
+		last = err
+		if err == nil {
 			return conn.(*tls.Conn), nil
 		}
 	}

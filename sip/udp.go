@@ -64,10 +64,12 @@ func (t *transport) serveUDP(s *datagramSocket) {
 		n, from, found := s.read(buffer)
 		switch now := time.Now(); {
 		case found:
-			if count++; count%lagEvery == 0 {
+			count++
+			if count%lagEvery == 0 {
 				t.edge.load.observe(s.lag(now), now)
 			}
-			if recent++; now.Sub(began) > busySpan {
+			recent++
+			if now.Sub(began) > busySpan {
 				began, recent = now, 1
 			} else if recent >= busyCount {
 				busyUntil = now.Add(2 * busySpan)

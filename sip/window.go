@@ -36,7 +36,8 @@ func (w *window) settled(arrived, now time.Time) {
 		return
 	}
 	took := now.Sub(arrived)
-	switch w.quickest = min(w.quickest, took); {
+	w.quickest = min(w.quickest, took)
+	switch {
 	case took <= w.quickest+queueing:
 		w.size += 1 / w.size
 	case arrived.After(w.narrowedAt): // Those that came earlier say nothing of the last change.

@@ -88,13 +88,15 @@ func (p *peer) hear() *received {
 	_ = p.SetReadDeadline(time.Now().Add(eventually))
 	for buffer := make([]byte, 4096); ; {
 		frame, kind := new(framer).next(p.unread)
-		if p.unread = p.unread[len(frame):]; kind == whole {
+		p.unread = p.unread[len(frame):]
+		if kind == whole {
 			r, _ := parse(frame, &model.Flow{})
 			return r
 		}
 		if kind == incomplete {
 			n, err := p.Read(buffer)
-			if p.unread = append(p.unread, buffer[:n]...); n == 0 && err != nil {
+			p.unread = append(p.unread, buffer[:n]...)
+			if n == 0 && err != nil {
 				return nil
 			}
 		}

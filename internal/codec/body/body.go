@@ -85,7 +85,8 @@ func (d *decoder) decode(contentType string, content []byte, depth int) error {
 	}
 	mediaType, parameters, _ := strings.Cut(contentType, ";")
 	major, minor, _ := strings.Cut(strings.ToLower(mediaType), "/")
-	if major, minor = strings.TrimSpace(major), strings.TrimSpace(minor); major == "multipart" {
+	major, minor = strings.TrimSpace(major), strings.TrimSpace(minor)
+	if major == "multipart" {
 		return d.decodeMultipart(parameters, content, depth+1)
 	}
 	for i := range formats {

@@ -72,7 +72,8 @@ func decodeInfo(b *model.Body, data []byte) error {
 			return nil
 		}
 		known := params[:firstExtension]
-		if path = path[2:]; path[0].is("anyExt") {
+		path = path[2:]
+		if path[0].is("anyExt") {
 			path, known = path[1:], params[firstExtension:]
 		}
 		if len(path) == 0 || len(path) > 2 {

@@ -54,10 +54,12 @@ func (d *decoder) decodeMultipart(parameters string, data []byte, depth int) err
 	}
 	for len(bytes.TrimSpace(data)) > 0 {
 		var raw []byte
-		if raw, data, found = cutAtDelimiter(data, boundary); !found {
+		raw, data, found = cutAtDelimiter(data, boundary)
+		if !found {
 			return errUnclosed
 		}
-		if d.parts++; d.parts > maxParts {
+		d.parts++
+		if d.parts > maxParts {
 			return errTooManyParts
 		}
 		contentType, content, err := readPart(raw)
@@ -119,7 +121,8 @@ func readPart(raw []byte) (contentType string, content []byte, err error) {
 	for lines := 0; len(raw) > 0; lines++ {
 		var line []byte
 		line, raw, _ = bytes.Cut(raw, []byte("\n"))
-		if line = trimLineEnd(line); len(line) == 0 {
+		line = trimLineEnd(line)
+		if len(line) == 0 {
 			break
 		}
 		if lines == maxPartHeaders {
@@ -132,7 +135,8 @@ func readPart(raw []byte) (contentType string, content []byte, err error) {
 			continue
 		}
 		name, value, found := bytes.Cut(line, []byte(":"))
-		switch name = bytes.TrimSpace(name); {
+		name = bytes.TrimSpace(name)
+		switch {
 		case !found || bytes.ContainsAny(name, "<= "):
 			return "", nil, errPartHeader
 		case bytes.EqualFold(name, []byte("Content-Type")), bytes.EqualFold(name, []byte("c")):
@@ -148,7 +152,8 @@ func readPart(raw []byte) (contentType string, content []byte, err error) {
 }
 
 func undoTransferEncoding(encoding string, content []byte) ([]byte, error) {
-	switch encoding = strings.ToLower(strings.TrimSpace(encoding)); encoding {
+	encoding = strings.ToLower(strings.TrimSpace(encoding))
+	switch encoding {
 	case "", "7bit", "8bit", "binary":
 		return content, nil
 	case "base64":

@@ -19,7 +19,8 @@ func AutomaticAnswer(b *model.Body) (automatic *bool, _ error) {
 			return nil
 		}
 		mode := bytes.TrimSpace(last.text)
-		if automatic = new(bytes.EqualFold(mode, []byte("automatic"))); !*automatic && !bytes.EqualFold(mode, []byte("manual")) {
+		automatic = new(bytes.EqualFold(mode, []byte("automatic")))
+		if !*automatic && !bytes.EqualFold(mode, []byte("manual")) {
 			return fmt.Errorf("answer-mode is %s, not automatic or manual", excerpt(string(mode)))
 		}
 		return nil

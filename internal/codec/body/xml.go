@@ -89,7 +89,8 @@ func (w *xmlWalk) step(token xml.Token) error {
 }
 
 func (w *xmlWalk) open(e element) error {
-	switch w.elements++; {
+	w.elements++
+	switch {
 	case w.elements == 1 && !e.is(w.root):
 		return fmt.Errorf("the XML root is %s, not %s", excerpt(e.Name.Local), w.root)
 	case w.elements > 1 && len(w.path) == 0:

@@ -101,7 +101,8 @@ func readRTPMap(format *model.Format, encoding string) error {
 	name, rest, _ := strings.Cut(encoding, "/")
 	rate, channels, hasChannels := strings.Cut(rest, "/")
 	format.Name = name
-	if format.ClockRate, _ = number(rate, 32); name == "" || format.ClockRate == 0 {
+	format.ClockRate, _ = number(rate, 32)
+	if name == "" || format.ClockRate == 0 {
 		return errRTPMap
 	}
 	if hasChannels {

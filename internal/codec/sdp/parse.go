@@ -122,7 +122,8 @@ func (p *parser) readConnection(value string) error {
 	}
 	p.scope.connected, p.scope.address = true, ""
 	addr, err := netip.ParseAddr(strings.Trim(host, "[]"))
-	if addr = addr.Unmap(); err == nil && !addr.IsUnspecified() && !addr.IsMulticast() && addr.Zone() == "" {
+	addr = addr.Unmap()
+	if err == nil && !addr.IsUnspecified() && !addr.IsMulticast() && addr.Zone() == "" {
 		p.scope.address = addr.String()
 	}
 	return nil
@@ -138,7 +139,8 @@ func (p *parser) beginStream(value string) error {
 	var s stream
 	s.kind, value = cutWord(value)
 	ports, value := cutWord(value)
-	if s.protocol, s.formats = cutWord(value); s.formats == "" {
+	s.protocol, s.formats = cutWord(value)
+	if s.formats == "" {
 		return errMediaLine
 	}
 	ports, _, _ = strings.Cut(ports, "/")

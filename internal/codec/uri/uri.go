@@ -27,7 +27,8 @@ func Canonical(s string) (string, error) {
 		if !found || !ok {
 			return "", fmt.Errorf("%q has no valid user part: write sip:user@host", s)
 		}
-		if host = canonicalHost(host); !ValidHost(host) {
+		host = canonicalHost(host)
+		if !ValidHost(host) {
 			return "", fmt.Errorf("%q has no valid host: write sip:user@host", s)
 		}
 		id = "sip:" + user + "@" + host
@@ -49,8 +50,10 @@ func Canonical(s string) (string, error) {
 
 // Within is Canonical for what people type: it also takes name@host, and a bare name within the domain.
 func Within(domain, text string) (string, error) {
-	if text = strings.TrimSpace(text); !strings.Contains(text, ":") {
-		if text = "sip:" + text; !strings.Contains(text, "@") {
+	text = strings.TrimSpace(text)
+	if !strings.Contains(text, ":") {
+		text = "sip:" + text
+		if !strings.Contains(text, "@") {
 			text += "@" + domain
 		}
 	}
