@@ -7,55 +7,57 @@ import (
 	"time"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/dialog"
+	"holdfast/sip/internal/wire"
 )
 
 // Which requests go on, and to which slot.
 
 // admit passes a request on, serves it here, or says why not.
-func (e *Edge) admit(r *received, system *model.System) *refusal {
+func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 	switch {
-	case !served(r.Method):
-		return &refusal{status: 405, extra: lines{}.add("Allow", allowed)}
-	case r.Method == ack:
+	case !wire.IsAllowed(r.Method):
+		return &wire.StatusError{Status: 405, Headers: wire.HeaderBuf{}.Add("Allow", wire.AllowedMethods)}
+	case r.Method == wire.ACK:
 		if r.Leg != 0 {
-			_ = r.readBody() // An ACK has no answer, and acknowledges whatever its body.
+			_ = r.ReadBody() // An ACK has no answer, and acknowledges whatever its body.
 			e.vouch(r)
 			e.courier.carry(r.Message, model.SlotOf(r.Leg))
 		}
 		return nil
-	case r.Method == cancel:
+	case r.Method == wire.CANCEL:
 		e.vouch(r)
 		e.courier.carryCancel(r.Message, contains(e.cfg.Exempt, r.Flow.Host()), time.Now())
 		return nil
 	}
-	if fault := cmp.Or(r.checkExtensions(), e.shedEarly(r, system)); fault != nil {
+	if fault := cmp.Or(r.CheckExtensions(), e.shedEarly(r, system)); fault != nil {
 		return fault
 	}
-	if (r.Method == invite || r.Method == update) && r.SupportsTimer && r.SessionExpires != 0 && r.SessionExpires < minSessionExpires {
-		return &refusal{status: 422, extra: lines{}.add("Min-SE", number(minSessionExpires))} // RFC 4028 9
+	if (r.Method == wire.INVITE || r.Method == wire.UPDATE) && r.SupportsTimer && r.SessionExpires != 0 && r.SessionExpires < dialog.MinSessionExpires {
+		return &wire.StatusError{Status: 422, Headers: wire.HeaderBuf{}.Add("Min-SE", wire.Number(dialog.MinSessionExpires))} // RFC 4028 9
 	}
 
 	switch r.Method {
-	case register, publish, message: // Never in a dialog, though some clients keep our last tag.
+	case wire.REGISTER, wire.PUBLISH, wire.MESSAGE: // Never in a dialog, though some clients keep our last tag.
 		r.Leg = 0
 		return e.admitFirst(r, system)
-	case invite, subscribe, refer:
-		if !r.tagged {
+	case wire.INVITE, wire.SUBSCRIBE, wire.REFER:
+		if !r.InDialog {
 			return e.admitFirst(r, system)
 		}
-	case options:
-		if !r.tagged {
+	case wire.OPTIONS:
+		if !r.InDialog {
 			if fault := e.checkClaim(r, system); fault != nil { // So that a partner's probe shows what its calls would meet.
 				return fault
 			}
-			e.grant(r.Message, lines{}.add("Allow", allowed).add("Supported", strings.Join(extensions, ", ")))
+			e.grant(r.Message, wire.HeaderBuf{}.Add("Allow", wire.AllowedMethods).Add("Supported", strings.Join(wire.Extensions, ", ")))
 			return nil
 		}
 	}
 	if r.Leg == 0 {
-		return &refusal{status: 481}
+		return &wire.StatusError{Status: 481}
 	}
-	if fault := r.readRequest(system); fault != nil {
+	if fault := r.ReadRequest(system); fault != nil {
 		return fault
 	}
 	if fault := e.readPosition(r); fault != nil { // Only the shard knows whose it is, and stores it.
@@ -70,61 +72,61 @@ func (e *Edge) admit(r *received, system *model.System) *refusal {
 }
 
 // admitFirst handles a request outside any dialog: its target, then its sender, then its body.
-func (e *Edge) admitFirst(r *received, system *model.System) *refusal {
-	if scheme := r.uri.Scheme; scheme != "sip" && scheme != "sips" && scheme != "tel" {
-		return &refusal{status: 416}
+func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
+	if scheme := r.RequestURI.Scheme; scheme != "sip" && scheme != "sips" && scheme != "tel" {
+		return &wire.StatusError{Status: 416}
 	}
-	if r.Method == register {
+	if r.Method == wire.REGISTER {
 		return e.register(r, system)
 	}
 	target := targetOf(r, system)
 	service := strings.EqualFold(target, system.ServiceIdentity)
-	r.Session = model.ParseSessionUser(r.uri.User)
+	r.Session = model.ParseSessionUser(r.RequestURI.User)
 	if model.IsRedirection(r.Session) {
 		r.Session, service = 0, true
 	}
-	toSession := r.Session != 0 && (r.Method == invite || r.Method == subscribe || r.Method == refer)
-	r.Preestablishes = strings.EqualFold(target, system.PreestablishedIdentity) && (r.Method == invite || r.Method == refer)
-	dialled := r.Method == invite && firstToken(r.get("content-type")) == "application/sdp"
+	toSession := r.Session != 0 && (r.Method == wire.INVITE || r.Method == wire.SUBSCRIBE || r.Method == wire.REFER)
+	r.Preestablishes = strings.EqualFold(target, system.PreestablishedIdentity) && (r.Method == wire.INVITE || r.Method == wire.REFER)
+	dialled := r.Method == wire.INVITE && wire.FirstToken(r.Header("content-type")) == "application/sdp"
 	if !service && !toSession && !dialled && !r.Preestablishes {
 		return unknownTarget
 	}
 	if fault := e.identify(r, system); fault != nil {
 		return fault
 	}
-	if fault := r.readRequest(system); fault != nil {
+	if fault := r.ReadRequest(system); fault != nil {
 		return fault
 	}
 	if fault := e.weighFirst(r, system); fault != nil {
 		return fault
 	}
-	if r.Contact == "" && (r.Method == invite || r.Method == subscribe) {
-		return malformed("%s needs a Contact", r.Method)
+	if r.Contact == "" && (r.Method == wire.INVITE || r.Method == wire.SUBSCRIBE) {
+		return wire.BadRequest("%s needs a Contact", r.Method)
 	}
 
 	if fault := e.readPosition(r); fault != nil {
 		return fault
 	}
 	if r.Flow.Partner != "" && r.isReport() {
-		return &refusal{status: 403, cause: "a partner's users report to their own system"}
+		return &wire.StatusError{Status: 403, Cause: "a partner's users report to their own system"}
 	}
 	if r.Flow.Partner == "" && (r.Position != nil || r.isReport()) {
 		e.noteLocation(r.Message, r.isReport())
 	}
 
-	var fault *refusal
+	var fault *wire.StatusError
 	switch {
 	case r.isReport():
 		return nil
 	case r.Terminating:
 		r.Session = 0
-	case r.Method == publish:
+	case r.Method == wire.PUBLISH:
 		return e.publish(r)
-	case r.Method == subscribe:
+	case r.Method == wire.SUBSCRIBE:
 		fault = placeSubscription(r)
-	case r.Method == message:
+	case r.Method == wire.MESSAGE:
 		fault = placeMessage(r)
-	case r.Preestablishes, r.Method == refer:
+	case r.Preestablishes, r.Method == wire.REFER:
 	case service:
 		e.placeCall(r)
 	case !toSession:
@@ -149,19 +151,19 @@ func slotOf(req *model.Message, slot func(key string) uint32) uint32 {
 	return slot(req.User)
 }
 
-var unknownTarget = &refusal{status: 404, cause: "the Request-URI is no service or session of this system"}
+var unknownTarget = &wire.StatusError{Status: 404, Cause: "the Request-URI is no service or session of this system"}
 
 // targetOf returns the Request-URI as an identity.
 func targetOf(r *received, system *model.System) string {
 	if r.toAddress() {
-		return canonical("sip:" + r.uri.User + "@" + system.Domain)
+		return wire.Canonical("sip:" + r.RequestURI.User + "@" + system.Domain)
 	}
-	return canonical(r.uri.String())
+	return wire.Canonical(r.RequestURI.String())
 }
 
 // toAddress reports whether the Request-URI has an IP address where the domain belongs, as many clients write it.
 func (r *received) toAddress() bool {
-	_, err := netip.ParseAddr(strings.Trim(r.uri.Host, "[]"))
+	_, err := netip.ParseAddr(strings.Trim(r.RequestURI.Host, "[]"))
 	return err == nil
 }
 
@@ -178,7 +180,7 @@ func (e *Edge) placeCall(r *received) {
 }
 
 // placeDialled reads a plain SIP phone's INVITE as the MCPTT request that it stands for.
-func (e *Edge) placeDialled(r *received, target string) *refusal {
+func (e *Edge) placeDialled(r *received, target string) *wire.StatusError {
 	r.Plain = true
 	if e.cfg.Directory.Group(target) != nil {
 		r.Group = target
@@ -198,25 +200,25 @@ func (e *Edge) placeDialled(r *received, target string) *refusal {
 	return nil
 }
 
-func placeMessage(r *received) *refusal {
+func placeMessage(r *received) *wire.StatusError {
 	if r.Body.Info == nil {
-		return &refusal{status: 415, cause: "a MESSAGE needs an MCPTT Info body or a location report", extra: lines{}.add("Accept", "multipart/mixed, application/vnd.3gpp.mcptt-info+xml")}
+		return &wire.StatusError{Status: 415, Cause: "a MESSAGE needs an MCPTT Info body or a location report", Headers: wire.HeaderBuf{}.Add("Accept", "multipart/mixed, application/vnd.3gpp.mcptt-info+xml")}
 	}
 	r.Group = r.Body.Info.RequestUri
 	return nil
 }
 
-func placeSubscription(r *received) *refusal {
-	switch event := firstToken(r.Event); {
+func placeSubscription(r *received) *wire.StatusError {
+	switch event := wire.FirstToken(r.Event); {
 	case event == "presence" && r.Session == 0:
 	case event == "conference" && r.Session != 0:
 	case event == "conference":
 		r.Group = r.Body.Info.GetRequestUri()
 		if r.Group == "" {
-			return malformed("conference state needs a session identity, or a group in the Info body")
+			return wire.BadRequest("conference state needs a session identity, or a group in the Info body")
 		}
 	default:
-		return &refusal{status: 489, extra: lines{}.add("Allow-Events", "presence, conference")}
+		return &wire.StatusError{Status: 489, Headers: wire.HeaderBuf{}.Add("Allow-Events", "presence, conference")}
 	}
 	return nil
 }

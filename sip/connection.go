@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 const (
@@ -30,17 +31,17 @@ type connection struct {
 	remote    netip.AddrPort
 	secure    bool
 	partner   string
-	heardAt   atomic.Int64 // Of the last whole message or ping, by sinceStart.
-	begunAt   atomic.Int64 // Of a message that is not whole yet, or 0.
-	spoke     atomic.Bool  // It has sent a whole message, a ping or a TLS ClientHello.
-	unwelcome *refusal     // The answer to its first request, after which it is closed.
+	heardAt   atomic.Int64      // Of the last whole message or ping, by sinceStart.
+	begunAt   atomic.Int64      // Of a message that is not whole yet, or 0.
+	spoke     atomic.Bool       // It has sent a whole message, a ping or a TLS ClientHello.
+	unwelcome *wire.StatusError // The answer to its first request, after which it is closed.
 
 	// The table's lock guards these.
 	countedIn       *int          // One of the table's counts, or nil once it has been evicted.
 	unauthenticated *list.Element // Its place in the table's list, or nil.
 
 	// Only the connection's reader touches these.
-	framer
+	wire.Framer
 	garbled bool
 }
 
@@ -74,35 +75,35 @@ func (t *transport) consume(conn *connection, data []byte) (used int) {
 
 func (t *transport) consumeFrames(conn *connection, data []byte) (used int) {
 	for !conn.garbled {
-		frame, kind := conn.next(data[used:])
+		frame, kind := conn.Next(data[used:])
 		used += len(frame)
 		switch kind {
-		case incomplete:
+		case wire.Incomplete:
 			if len(bytes.TrimLeft(data[used:], "\r\n")) > 0 {
 				conn.begunAt.CompareAndSwap(0, sinceStart(time.Now()))
 			}
 			return used
-		case ping, whole:
+		case wire.Ping, wire.Whole:
 			conn.heardAt.Store(sinceStart(time.Now()))
 			conn.begunAt.Store(0)
 			conn.spoke.Store(true)
 			t.take(conn, frame, kind)
-		case unframeable:
-			t.hangUp(conn, frame, malformed("a message on a connection needs one valid Content-Length"))
-		case oversized:
-			t.hangUp(conn, frame, &refusal{status: 513, cause: fmt.Sprintf("a message has at most %d bytes", maxMessage)})
-		case padding:
+		case wire.Unframeable:
+			t.hangUp(conn, frame, wire.BadRequest("a message on a connection needs one valid Content-Length"))
+		case wire.Oversized:
+			t.hangUp(conn, frame, &wire.StatusError{Status: 513, Cause: fmt.Sprintf("a message has at most %d bytes", wire.MaxMessage)})
+		case wire.Padding:
 		}
 	}
 	return len(data)
 }
 
-func (t *transport) take(conn *connection, frame []byte, kind frameKind) {
+func (t *transport) take(conn *connection, frame []byte, kind wire.FrameKind) {
 	switch {
 	case conn.unwelcome != nil:
 		t.dismiss(conn, frame, conn.unwelcome)
 	case !t.affords(conn, frame):
-	case kind == ping:
+	case kind == wire.Ping:
 		_ = conn.write([]byte("\r\n")) // RFC 5626 3.5.1. A failure closes the connection.
 	default:
 		t.edge.receive(frame, t.flowOf(conn))
@@ -110,15 +111,15 @@ func (t *transport) take(conn *connection, frame []byte, kind frameKind) {
 }
 
 // hangUp ends a stream that cannot be read any further.
-func (t *transport) hangUp(conn *connection, head []byte, why *refusal) {
+func (t *transport) hangUp(conn *connection, head []byte, why *wire.StatusError) {
 	t.edge.metrics.dropped.WithLabelValues("malformed").Inc()
 	t.edge.countMalformed(t.flowOf(conn))
 	t.dismiss(conn, head, why)
 }
 
 // dismiss closes a connection, and says why if there is a request to say it to.
-func (t *transport) dismiss(conn *connection, head []byte, why *refusal) {
-	if r, _ := parse(head, t.flowOf(conn)); r != nil && answerable(r.Message) {
+func (t *transport) dismiss(conn *connection, head []byte, why *wire.StatusError) {
+	if r, _ := wire.Parse(head, t.flowOf(conn)); r != nil && wire.IsAnswerable(r.Message) {
 		_ = conn.write(t.edge.refusalOf(r.Message, why))
 	}
 	conn.garbled = true

@@ -9,6 +9,7 @@ import (
 
 	"holdfast/internal/model"
 	"holdfast/sip/internal/guard"
+	"holdfast/sip/internal/wire"
 )
 
 const (
@@ -30,7 +31,7 @@ const (
 type courier struct {
 	shards Shards
 	guard  *guard.Guard
-	answer func(*model.Message, *refusal)
+	answer func(*model.Message, *wire.StatusError)
 	setUp  func(request *model.Message, arrived time.Time)
 
 	mu        sync.Mutex
@@ -53,7 +54,7 @@ type pending struct {
 	unasked *int
 }
 
-func newCourier(shards Shards, firstTicket uint64, g *guard.Guard, refuse func(*model.Message, *refusal), setUp func(*model.Message, time.Time)) *courier {
+func newCourier(shards Shards, firstTicket uint64, g *guard.Guard, refuse func(*model.Message, *wire.StatusError), setUp func(*model.Message, time.Time)) *courier {
 	return &courier{
 		shards: shards, guard: g, answer: refuse, setUp: setUp, ticket: firstTicket,
 		waiting: map[uint64]*pending{}, invites: recent[uint64, uint32]{life: 2 * time.Minute},
@@ -64,7 +65,7 @@ func (c *courier) carry(msg *model.Message, slot uint32) {
 	now := time.Now()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if msg.Method == invite && msg.Status == 0 && msg.Standing != model.Standing_STRANGER {
+	if msg.Method == wire.INVITE && msg.Status == 0 && msg.Standing != model.Standing_STRANGER {
 		c.invites.put(msg.Transaction, slot, now)
 	}
 	c.add(msg, c.shards.ShardOf(slot), new(1), now)
@@ -89,7 +90,7 @@ func (c *courier) carryCancel(msg *model.Message, exempt bool, now time.Time) {
 		c.searches++
 	}
 	if !exempt && c.searches > maxSearches {
-		c.refuse(msg, unavailable("too many CANCELs for INVITEs that this node has not seen"))
+		c.refuse(msg, wire.Unavailable("too many CANCELs for INVITEs that this node has not seen"))
 		return
 	}
 	unasked := int(c.shards.Count())
@@ -111,13 +112,13 @@ func roomFor(msg *model.Message) int {
 
 func (c *courier) add(msg *model.Message, shard uint32, unasked *int, now time.Time) {
 	if len(c.waiting) >= roomFor(msg) {
-		c.refuse(msg, unavailable("too many messages are waiting for a commit"))
+		c.refuse(msg, wire.Unavailable("too many messages are waiting for a commit"))
 		return
 	}
 	c.ticket++
 	e := &pending{offer: &model.ForwardedMessage{RequestId: c.ticket, Shard: shard, Message: msg}, arrived: now, unasked: unasked}
 	c.waiting[c.ticket] = e
-	e.ordinary = msg.User != "" && msg.Method != register && !msg.Urgent
+	e.ordinary = msg.User != "" && msg.Method != wire.REGISTER && !msg.Urgent
 	if e.ordinary {
 		c.ordinary = append(c.ordinary, e)
 		c.unsettled++
@@ -167,10 +168,10 @@ func (c *courier) carried(transaction uint64) bool {
 	return found
 }
 
-var serverFailed = &refusal{status: 500, cause: "the server failed on this request"}
+var serverFailed = &wire.StatusError{Status: 500, Cause: "the server failed on this request"}
 
 // refuse is guarded by itself, because its callers go on to other messages.
-func (c *courier) refuse(msg *model.Message, why *refusal) {
+func (c *courier) refuse(msg *model.Message, why *wire.StatusError) {
 	c.guard.Run("refusing a request", func() { c.answer(msg, why) })
 }
 
@@ -197,7 +198,7 @@ func (c *courier) offerIfDue(e *pending, now time.Time) {
 
 func (c *courier) abandon(e *pending, cause string) {
 	c.remove(e.offer.RequestId)
-	c.refuse(e.offer.Message, unavailable(cause))
+	c.refuse(e.offer.Message, wire.Unavailable(cause))
 }
 
 // reoffer keeps the order of arrival, so that an ACK does not overtake its INVITE.
@@ -237,7 +238,7 @@ func (c *courier) settle(d *model.Delivery) {
 		}
 		*e.unasked--
 		if *e.unasked == 0 {
-			c.refuse(e.offer.Message, &refusal{status: 481})
+			c.refuse(e.offer.Message, &wire.StatusError{Status: 481})
 		}
 	}
 }

@@ -13,6 +13,8 @@ import (
 	sipgo "github.com/emiago/sipgo/sip"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/dialog"
+	"holdfast/sip/internal/wire"
 )
 
 // A request usually goes back along its flow. There are two exceptions: a core's goes to the
@@ -42,21 +44,13 @@ type detour struct {
 
 func newDetours() *detours {
 	d := &detours{open: map[netip.AddrPort]*detour{}}
-	d.refused.life, d.sent.life = 5*time.Minute, transactionLife*time.Millisecond
+	d.refused.life, d.sent.life = 5*time.Minute, dialog.TransactionTimeout*time.Millisecond
 	d.pinned.life, d.hops.life = 5*time.Minute, time.Hour
 	return d
 }
 
 // maxDetours leaves a fifth of the outbound connections to the partners.
 func (t *transport) maxDetours() int { return t.table.maxOutbound * 4 / 5 }
-
-// ownHeader returns the first value of a header that is spelled as we write it.
-func ownHeader(data []byte, name string) string {
-	head, _, _ := bytes.Cut(data, blankLine)
-	_, rest, _ := bytes.Cut(head, []byte("\r\n"+name+": "))
-	value, _, _ := bytes.Cut(rest, []byte("\r\n"))
-	return string(value)
-}
 
 // repeats reports whether the very same request has been sent before. An ACK is repeated for other reasons than silence.
 func (t *transport) repeats(data []byte) bool {
@@ -65,7 +59,7 @@ func (t *transport) repeats(data []byte) bool {
 	defer d.mu.Unlock()
 	_, again := d.sent.get(key)
 	d.sent.put(key, true, time.Now())
-	return again && !bytes.HasPrefix(data, []byte(ack))
+	return again && !bytes.HasPrefix(data, []byte(wire.ACK))
 }
 
 // sendLarge prefers TCP if the client has said that it has it. Most have not, and to try would delay them,
@@ -169,7 +163,7 @@ func (d *detours) forget(way *detour, to netip.AddrPort) {
 // sendToCore sends a request to the first Route, or else back to where the flow came from.
 func (t *transport) sendToCore(out *model.Outbound, source netip.AddrPort) error {
 	var route sipgo.Uri
-	if sipgo.ParseUri(addressURI(ownHeader(out.Data, "Route")), &route) != nil {
+	if sipgo.ParseUri(wire.AddressURI(wire.OwnHeader(out.Data, "Route")), &route) != nil {
 		return t.sendAmong(out, nil, source)
 	}
 	h := t.hopOf(route.Host, route.Port, out.Flow.Transport())
@@ -191,7 +185,7 @@ func (t *transport) sendAmong(out *model.Outbound, targets []netip.AddrPort, sou
 	if len(targets) == 0 || !out.Flow.Reliable() && !slices.Contains(targets, source) {
 		targets = append(targets, source)
 	}
-	call, again := maphash.String(e.limits.seed, ownHeader(out.Data, "Call-ID")), len(targets) > 1 && t.repeats(out.Data)
+	call, again := maphash.String(e.limits.seed, wire.OwnHeader(out.Data, "Call-ID")), len(targets) > 1 && t.repeats(out.Data)
 	target := d.pin(call, targets, again)
 	if !out.Flow.Reliable() && len(out.Data) <= maxDatagram {
 		return t.sendWithoutDetour(out, target)

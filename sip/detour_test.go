@@ -11,6 +11,7 @@ import (
 	"golang.org/x/net/dns/dnsmessage"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 // station listens on one port for UDP and, if asked, TCP, and reports the requests that it gets as "TRANSPORT Call-ID".
@@ -47,7 +48,7 @@ func newStation(t *testing.T, host string, withTCP bool) *station {
 
 func (w *wired) request(d *model.Dialog, method string, padding int) {
 	d.Local, d.Remote = "<sip:x>;tag="+model.FormatID(9), "<sip:a@b>"
-	data := request(d, method, 1, viaOf(d, "h", method, 1)).add("X", strings.Repeat("x", padding)).end()
+	data := wire.StartRequest(d, method, 1, wire.ViaOf(d, "h", method, 1)).Add("X", strings.Repeat("x", padding)).End()
 	w.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: d.Flow, Data: data}}})
 }
 
@@ -67,7 +68,7 @@ func TestALargeRequestMovesToTCP(t *testing.T) {
 			t.Parallel()
 			w, client := plugIn(t, nil, nil), newStation(t, "127.0.0.1", c.hasTCP)
 			for _, want := range c.want {
-				w.request(&model.Dialog{CallId: "c", Target: "sip:a@" + client.address.String() + c.parameter, Flow: &model.Flow{Remote: client.address.String()}}, invite, c.size)
+				w.request(&model.Dialog{CallId: "c", Target: "sip:a@" + client.address.String() + c.parameter, Flow: &model.Flow{Remote: client.address.String()}}, wire.INVITE, c.size)
 				require.Equal(t, want, <-client.got)
 			}
 		})
@@ -115,19 +116,19 @@ func TestARequestToACoreFollowsItsRoute(t *testing.T) {
 		require.Eventually(t, func() bool { return h.targets.Load() != nil && len(*h.targets.Load()) == 3 }, eventually, offerInterval/50)
 	}
 	d := &model.Dialog{CallId: "c", Target: "sip:a@b", Route: []string{"<sip:core.test;lr>"}, Flow: &model.Flow{Remote: source.address.String(), Core: true}}
-	w.request(d, invite, 1)
+	w.request(d, wire.INVITE, 1)
 	require.Equal(t, "udp c", <-first.got)
-	w.request(d, invite, 1)
+	w.request(d, wire.INVITE, 1)
 	require.Equal(t, "udp c", <-second.got, "a retransmission goes to the next")
-	w.request(d, cancel, 1)
+	w.request(d, wire.CANCEL, 1)
 	require.Equal(t, "udp c", <-second.got, "and the call stays there")
 
 	d.CallId, d.Route = "d", []string{"<sip:" + outsider.address.String() + ";lr>"}
-	w.request(d, invite, 1)
+	w.request(d, wire.INVITE, 1)
 	require.Equal(t, "udp d", <-source.got, "a Route that is no core's")
 
 	d.CallId, d.Route, d.Flow.Connection = "e", []string{"<sip:core.test;lr>"}, 77
-	w.request(d, invite, 1)
+	w.request(d, wire.INVITE, 1)
 	require.Equal(t, "tcp e", <-first.got, "the core has closed its connection")
 	require.Empty(t, outsider.got)
 }

@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/dialog"
+	"holdfast/sip/internal/wire"
 )
 
 // Digest authentication (RFC 3261 22, RFC 8760). A nonce is a time, random bytes and
@@ -52,7 +54,7 @@ func newDigests(secret []byte) *digests {
 type credentials struct{ username, realm, nonce, uri, response, algorithm, qop, count, cnonce string }
 
 // verify treats an unknown user as it does a wrong password, so that nobody can list the users.
-func (d *digests) verify(r *received, realm string, user *model.User, now time.Time) *refusal {
+func (d *digests) verify(r *received, realm string, user *model.User, now time.Time) *wire.StatusError {
 	c, found := credentialsFor(r, realm)
 	if !found {
 		return d.challenge(r, realm, now, false)
@@ -62,17 +64,17 @@ func (d *digests) verify(r *received, realm string, user *model.User, now time.T
 	case !ours:
 		return d.challenge(r, realm, now, false)
 	case !c.proves(user, r.Method):
-		return &refusal{status: 403, cause: "wrong user name or password"}
+		return &wire.StatusError{Status: 403, Cause: "wrong user name or password"}
 	case now.Sub(issued).Abs() > nonceLife, !d.spend(c, r, now):
 		return d.challenge(r, realm, now, true)
 	}
 	return nil
 }
 
-func (d *digests) challenge(r *received, realm string, now time.Time, stale bool) *refusal {
-	fault, name := &refusal{status: 407}, "Proxy-Authenticate"
-	if r.Method == register {
-		fault.status, name = 401, "WWW-Authenticate"
+func (d *digests) challenge(r *received, realm string, now time.Time, stale bool) *wire.StatusError {
+	fault, name := &wire.StatusError{Status: 407}, "Proxy-Authenticate"
+	if r.Method == wire.REGISTER {
+		fault.Status, name = 401, "WWW-Authenticate"
 	}
 	seed := make([]byte, nonceSeed)
 	binary.BigEndian.PutUint64(seed, uint64(now.Unix()))
@@ -82,10 +84,10 @@ func (d *digests) challenge(r *received, realm string, now time.Time, stale bool
 		value += ", stale=true"
 	}
 	// MD5 is first because older clients read no further.
-	fault.extra = lines{}.add(name, value, ", algorithm=MD5")
+	fault.Headers = wire.HeaderBuf{}.Add(name, value, ", algorithm=MD5")
 	// baresip gives up at an algorithm that it does not know, where it should skip it (RFC 8760 2.4).
-	if !r.fromBaresip() {
-		fault.extra = fault.extra.add(name, value, ", algorithm=SHA-256")
+	if !r.FromBaresip() {
+		fault.Headers = fault.Headers.Add(name, value, ", algorithm=SHA-256")
 	}
 	return fault
 }
@@ -108,23 +110,23 @@ func (d *digests) open(nonce string, host netip.Addr) (issued time.Time, ours bo
 // spend lets each count of a nonce serve one request, and that request's retransmissions.
 func (d *digests) spend(c credentials, r *received, now time.Time) bool {
 	key := maphash.Comparable(d.seed, [...]string{c.username, c.nonce, c.count})
-	request := r.Transaction ^ maphash.Bytes(d.seed, r.content) ^
-		maphash.Comparable(d.seed, [...]string{r.Flow.Remote, r.uri.User, r.get("contact"), r.get("expires")})
+	request := r.Transaction ^ maphash.Bytes(d.seed, r.RawBody) ^
+		maphash.Comparable(d.seed, [...]string{r.Flow.Remote, r.RequestURI.User, r.Header("contact"), r.Header("expires")})
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if first, seen := d.used.get(key); seen {
-		return first.request == request && now.UnixMilli()-first.at <= transactionLife
+		return first.request == request && now.UnixMilli()-first.at <= dialog.TransactionTimeout
 	}
 	d.used.put(key, use{request, now.UnixMilli()}, now)
 	return true
 }
 
 func credentialsFor(r *received, realm string) (credentials, bool) {
-	for _, h := range r.headers {
-		if h.name != "authorization" && h.name != "proxy-authorization" {
+	for _, h := range r.Headers {
+		if h.Name != "authorization" && h.Name != "proxy-authorization" {
 			continue
 		}
-		scheme, params, _ := strings.Cut(h.value, " ")
+		scheme, params, _ := strings.Cut(h.Value, " ")
 		if c := parseCredentials(params); strings.EqualFold(scheme, "Digest") && c.realm == realm && c.response != "" {
 			return c, true
 		}
@@ -133,9 +135,9 @@ func credentialsFor(r *received, realm string) (credentials, bool) {
 }
 
 func parseCredentials(params string) (c credentials) {
-	for piece := range split(params, ',') {
+	for piece := range wire.Split(params, ',') {
 		name, value, _ := strings.Cut(piece, "=")
-		value = unquote(strings.TrimSpace(value))
+		value = wire.Unquote(strings.TrimSpace(value))
 		switch strings.ToLower(strings.TrimSpace(name)) {
 		case "username":
 			c.username = value

@@ -16,7 +16,9 @@ import (
 	"holdfast/internal/auth/token"
 	"holdfast/internal/model"
 	"holdfast/internal/platform/wake"
+	"holdfast/sip/internal/dialog"
 	"holdfast/sip/internal/guard"
+	"holdfast/sip/internal/wire"
 )
 
 // Directory is what the edge reads and writes of the directory. It must be safe for concurrent use.
@@ -158,7 +160,7 @@ func newEdge(cfg EdgeConfig) *Edge {
 	e.limits = newLimits()
 	e.locations.latest, e.locations.wake = map[string]*model.Location{}, wake.NewSignal()
 	e.inner = make(chan []byte, maxInner)
-	e.locations.seen.life = transactionLife * time.Millisecond
+	e.locations.seen.life = dialog.TransactionTimeout * time.Millisecond
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	e.courier = newCourier(cfg.Shards, firstNumber(cfg.Incarnation), e.guard, e.refuse, e.metrics.setUp)
 	return e
@@ -189,21 +191,29 @@ func (e *Edge) Deliver(d *model.Delivery) {
 func (e *Edge) settleSend(out *model.Outbound, err error) {
 	switch {
 	case errors.Is(err, errNoConnection):
-		e.bounce(out, &refusal{status: 480})
+		e.bounce(out, &wire.StatusError{Status: 480})
 	case errors.Is(err, errTrunkFull):
-		e.bounce(out, unavailable(err.Error()))
+		e.bounce(out, wire.Unavailable(err.Error()))
 	}
 }
 
 // bounce fails a request of ours that cannot be sent, so that nobody waits for its timeout (RFC 3261 8.1.3.1).
-func (e *Edge) bounce(out *model.Outbound, why *refusal) {
-	if r, fault := parse(out.Data, out.Flow); fault == nil && answerable(r.Message) {
+func (e *Edge) bounce(out *model.Outbound, why *wire.StatusError) {
+	if r, fault := wire.Parse(out.Data, out.Flow); fault == nil && wire.IsAnswerable(r.Message) {
 		e.receive(e.explain(r.Message, why), out.Flow.CloneVT())
 	}
 }
 
 // LeadersChanged offers the waiting messages to their shards' new leaders.
 func (e *Edge) LeadersChanged() { e.courier.reoffer(time.Now()) }
+
+// received is a message at the edge, with what the edge has found out about it.
+type received struct {
+	wire.Parsed
+	identity string // The public identity that it has proved.
+	password uint64 // The stamp of the password that proved it, or 0.
+	weighed  bool   // Overload control has let it in.
+}
 
 // receive handles one whole message. A panic loses only that message.
 func (e *Edge) receive(data []byte, flow *model.Flow) {
@@ -212,20 +222,21 @@ func (e *Edge) receive(data []byte, flow *model.Flow) {
 
 func (e *Edge) handle(data []byte, flow *model.Flow) {
 	e.show(flow, data, false)
-	if acknowledgesRefusal(data) {
-		e.metrics.request(ack)
+	if wire.AcknowledgesRefusal(data) {
+		e.metrics.request(wire.ACK)
 		return
 	}
 	system := e.cfg.Directory.System()
 	flow.Core = flow.Partner == "" && e.cores.trusts(system, flow.Host())
-	r, fault := parse(data, flow)
+	r := &received{}
+	fault := r.Parse(data, flow)
 	if fault != nil {
 		e.countMalformed(flow)
 	}
 	switch {
-	case r == nil, fault != nil && !answerable(r.Message):
+	case r.Message == nil, fault != nil && !wire.IsAnswerable(r.Message):
 		e.metrics.dropped.WithLabelValues("malformed").Inc()
-		e.cfg.Logger.Debug("dropped a malformed SIP message", "from", flow.Remote, "cause", fault.cause)
+		e.cfg.Logger.Debug("dropped a malformed SIP message", "from", flow.Remote, "cause", fault.Cause)
 		return
 	case r.Status != 0:
 		e.metrics.responses.Inc()
@@ -236,10 +247,10 @@ func (e *Edge) handle(data []byte, flow *model.Flow) {
 	switch {
 	case fault != nil:
 	case system == nil:
-		fault = unavailable("this node has not loaded the directory yet")
+		fault = wire.Unavailable("this node has not loaded the directory yet")
 	default:
 		fault = e.admit(r, system)
-		if fault != nil && fault.status == 400 {
+		if fault != nil && fault.Status == 400 {
 			e.countMalformed(flow)
 		}
 	}
@@ -260,7 +271,7 @@ func (e *Edge) passResponse(r *received) {
 		e.metrics.dropped.WithLabelValues("stray").Inc()
 		return
 	}
-	if err := r.readResponse(); err != nil {
+	if err := r.ReadResponse(); err != nil {
 		e.metrics.dropped.WithLabelValues("malformed_body").Inc()
 		e.countMalformed(r.Flow)
 	}
@@ -293,11 +304,11 @@ const (
 )
 
 // write runs a request's directory write, and its answer, off the event loop. then, if not nil, follows a 200.
-func (e *Edge) write(req *model.Message, commit func(context.Context) (lines, *refusal, error), then func()) *refusal {
+func (e *Edge) write(req *model.Message, commit func(context.Context) (wire.HeaderBuf, *wire.StatusError, error), then func()) *wire.StatusError {
 	select {
 	case e.writes <- struct{}{}:
 	default:
-		return unavailable("too many directory writes are waiting")
+		return wire.Unavailable("too many directory writes are waiting")
 	}
 	e.workers.Go(func() {
 		defer func() { <-e.writes }()
@@ -312,12 +323,12 @@ func (e *Edge) write(req *model.Message, commit func(context.Context) (lines, *r
 	return nil
 }
 
-func (e *Edge) commitAndAnswer(req *model.Message, commit func(context.Context) (lines, *refusal, error)) (granted bool) {
+func (e *Edge) commitAndAnswer(req *model.Message, commit func(context.Context) (wire.HeaderBuf, *wire.StatusError, error)) (granted bool) {
 	ctx, stop := context.WithTimeout(e.ctx, writeTimeout)
 	defer stop()
 	headers, fault, err := commit(ctx)
 	if err != nil {
-		fault = unavailable("the directory has no quorum")
+		fault = wire.Unavailable("the directory has no quorum")
 	}
 	if fault != nil {
 		e.refuse(req, fault)

@@ -18,6 +18,8 @@ import (
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
+	"holdfast/sip/internal/siptest"
+	"holdfast/sip/internal/wire"
 )
 
 const system = `
@@ -40,7 +42,7 @@ type border struct {
 	directory *directory.Directory
 	flow      *model.Flow
 	answers   chan []byte
-	cseq      int
+	siptest.Composer
 
 	mu     sync.Mutex
 	writes int
@@ -89,25 +91,6 @@ func (b *border) send(flow *model.Flow, data []byte) error {
 	return nil
 }
 
-// compose returns a new request of Ann's. Later headers replace the usual ones of the same name.
-func (b *border) compose(start string, content string, headers ...string) string {
-	b.cseq++
-	method, _, _ := strings.Cut(start, " ")
-	text := start + " SIP/2.0\r\n"
-	for _, usual := range []string{
-		"Via: SIP/2.0/UDP 127.0.0.7;branch=z9hG4bK1", "From: <sip:+100@ims>;tag=a", "To: <sip:+100@ims>", "Call-ID: c",
-		fmt.Sprint("CSeq: ", b.cseq, " ", method), "Contact: <sip:ann@127.0.0.7>",
-	} {
-		if name, _, _ := strings.Cut(usual, " "); !strings.Contains("\n"+strings.Join(headers, "\n"), "\n"+name) {
-			text += usual + "\r\n"
-		}
-	}
-	for _, header := range headers {
-		text += header + "\r\n"
-	}
-	return text + "\r\n" + content
-}
-
 // put returns the edge's own answer, or nil if it gave none.
 func (b *border) put(text string) *sipgo.Response {
 	b.receive([]byte(text), b.flow.CloneVT())
@@ -140,12 +123,12 @@ func ann(method string) digest.Options {
 
 // ask sends a request as Ann, and answers the challenge.
 func (b *border) ask(start, content string, headers ...string) *sipgo.Response {
-	res := b.put(b.compose(start, content, headers...))
+	res := b.put(b.Compose(start, content, headers...))
 	if res == nil || res.StatusCode != 401 && res.StatusCode != 407 {
 		return res
 	}
 	method, _, _ := strings.Cut(start, " ")
-	return b.put(b.compose(start, content, append(headers, b.sign(res, 0, ann(method)))...))
+	return b.put(b.Compose(start, content, append(headers, b.sign(res, 0, ann(method)))...))
 }
 
 func (b *border) lastOffer() *model.Message { return b.offers[len(b.offers)-1].Message }
@@ -161,8 +144,6 @@ const (
 	infoType = "Content-Type: application/vnd.3gpp.mcptt-info+xml"
 	chatInfo = `<mcpttinfo><mcptt-Params><session-type>chat</session-type><mcptt-request-uri>SIP:chat@X</mcptt-request-uri>` +
 		`<mcptt-calling-user-id>sip:bob@x</mcptt-calling-user-id></mcptt-Params></mcpttinfo>`
-	sdpType = "Content-Type: application/sdp"
-	sdpBody = "v=0\r\no=- 1 1 IN IP4 127.0.0.7\r\ns=-\r\nc=IN IP4 127.0.0.7\r\nt=0 0\r\nm=audio 4000 RTP/AVP 0\r\n"
 )
 
 func TestWhoGetsIn(t *testing.T) {
@@ -180,10 +161,10 @@ func TestWhoGetsIn(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			b := newBorder(t)
 			identity := []string{"From: <sip:" + c.from + ">;tag=a", "To: <sip:" + c.from + ">"}
-			challenge := b.put(b.compose("REGISTER sip:x", "", identity...))
+			challenge := b.put(b.Compose("REGISTER sip:x", "", identity...))
 			require.Equal(t, 401, challenge.StatusCode)
-			signed := b.sign(challenge, c.algorithm, digest.Options{Method: register, URI: "sip:x", Username: c.username, Password: c.password})
-			require.Equal(t, c.status, b.put(b.compose("REGISTER sip:x", "", append(identity, signed)...)).StatusCode)
+			signed := b.sign(challenge, c.algorithm, digest.Options{Method: wire.REGISTER, URI: "sip:x", Username: c.username, Password: c.password})
+			require.Equal(t, c.status, b.put(b.Compose("REGISTER sip:x", "", append(identity, signed)...)).StatusCode)
 			require.Equal(t, c.status == 200, b.writes > 0)
 		})
 	}
@@ -192,33 +173,34 @@ func TestWhoGetsIn(t *testing.T) {
 func TestBaresipIsOfferedOnlyMD5(t *testing.T) {
 	for agent, offers := range map[string]int{"baresip v1.0.0 (x86_64/linux)": 1, "Linphone/5.2": 2} {
 		b := newBorder(t)
-		challenges := b.put(b.compose("REGISTER sip:x", "", "User-Agent: "+agent)).GetHeaders("WWW-Authenticate")
+		challenges := b.put(b.Compose("REGISTER sip:x", "", "User-Agent: "+agent)).GetHeaders("WWW-Authenticate")
 		require.Len(t, challenges, offers, agent)
 		require.Contains(t, challenges[0].Value(), "algorithm=MD5")
 	}
 }
 
 func TestANonceIsGoodOnEveryNodeOnceForEachCount(t *testing.T) {
-	challenge := newBorder(t).put(newBorder(t).compose("INVITE sip:mcptt@x", ""))
+	challenge := newBorder(t).put(newBorder(t).Compose("INVITE sip:mcptt@x", ""))
 	require.Equal(t, 407, challenge.StatusCode)
-	b, options := newBorder(t), ann(invite)
+	b, options := newBorder(t), ann(wire.INVITE)
 	first := b.sign(challenge, 0, options)
-	request := b.compose("INVITE sip:mcptt@x", "", first)
+	request := b.Compose("INVITE sip:mcptt@x", "", first)
 	require.Nil(t, b.put(request))
 	require.Nil(t, b.put(request), "a retransmission")
-	require.Contains(t, values(b.put(b.compose("INVITE sip:mcptt@x", "", first)), "Proxy-Authenticate")[0], "stale=true", "a replay")
+	require.Contains(t, values(b.put(b.Compose("INVITE sip:mcptt@x", "", first)), "Proxy-Authenticate")[0], "stale=true", "a replay")
 
 	options.Count = 2
-	second := b.compose("INVITE sip:mcptt@x", "", b.sign(challenge, 0, options))
+	second := b.Compose("INVITE sip:mcptt@x", "", b.sign(challenge, 0, options))
 	b.flow.Remote = "127.0.0.8:4000"
 	require.Equal(t, 407, b.put(second).StatusCode, "another host")
 	b.flow.Remote = "127.0.0.7:4000"
 	require.Nil(t, b.put(second))
 
 	options.Count = 3
-	r, _ := parse([]byte(b.compose("INVITE sip:mcptt@x", "", b.sign(challenge, 0, options))), b.flow)
+	r := &received{}
+	require.Nil(t, r.Parse([]byte(b.Compose("INVITE sip:mcptt@x", "", b.sign(challenge, 0, options))), b.flow))
 	user := b.directory.User("sip:ann@x")
-	require.EqualValues(t, 407, b.digests.verify(r, "x", user, time.Now().Add(nonceLife+time.Second)).status)
+	require.EqualValues(t, 407, b.digests.verify(r, "x", user, time.Now().Add(nonceLife+time.Second)).Status)
 	require.Nil(t, b.digests.verify(r, "x", user, time.Now().Add(nonceLife-10*time.Second)))
 }
 
@@ -226,10 +208,10 @@ func TestARegisteredConnectionNeedsNoCredentials(t *testing.T) {
 	b := newBorder(t)
 	b.flow.Connection = 1
 	require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
-	require.Nil(t, b.put(b.compose("INVITE sip:mcptt@x", "")))
-	require.Equal(t, 407, b.put(b.compose("INVITE sip:mcptt@x", "", "From: <sip:bob@x>;tag=b")).StatusCode)
+	require.Nil(t, b.put(b.Compose("INVITE sip:mcptt@x", "")))
+	require.Equal(t, 407, b.put(b.Compose("INVITE sip:mcptt@x", "", "From: <sip:bob@x>;tag=b")).StatusCode)
 	b.flow.Connection = 2
-	require.Equal(t, 407, b.put(b.compose("INVITE sip:mcptt@x", "")).StatusCode)
+	require.Equal(t, 407, b.put(b.Compose("INVITE sip:mcptt@x", "")).StatusCode)
 }
 
 func TestAConnectionIsTrustedOnlyWhileItsPasswordHolds(t *testing.T) {
@@ -250,11 +232,11 @@ func TestAConnectionIsTrustedOnlyWhileItsPasswordHolds(t *testing.T) {
 			b.flow.Connection = 1
 			require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
 			b.provisionAnew(strings.ReplaceAll(system, c.old, c.now))
-			for _, method := range []string{invite, message, subscribe, publish, refer} {
-				res := b.put(b.compose(method+" sip:mcptt@x", ""))
+			for _, method := range []string{wire.INVITE, wire.MESSAGE, wire.SUBSCRIBE, wire.PUBLISH, wire.REFER} {
+				res := b.put(b.Compose(method+" sip:mcptt@x", ""))
 				require.Equal(t, c.trusted, res == nil || res.StatusCode != 407, method)
 			}
-			require.Nil(t, b.put(b.compose("BYE sip:s", "", "To: <sip:a@b>;tag="+model.FormatID(1))))
+			require.Nil(t, b.put(b.Compose("BYE sip:s", "", "To: <sip:a@b>;tag="+model.FormatID(1))))
 			require.Equal(t, c.trusted, b.lastOffer().Registrant != "", "in a dialog")
 		})
 	}
@@ -265,11 +247,11 @@ func TestRegisteringWithTheNewPasswordRestoresTheTrust(t *testing.T) {
 	b.flow.Connection = 1
 	require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
 	b.provisionAnew(strings.ReplaceAll(system, "secret", "other"))
-	login := ann(register)
+	login := ann(wire.REGISTER)
 	login.Password = "other"
-	signed := b.sign(b.put(b.compose("REGISTER sip:x", "")), 0, login)
-	require.Equal(t, 200, b.put(b.compose("REGISTER sip:x", "", signed)).StatusCode)
-	require.Nil(t, b.put(b.compose("INVITE sip:mcptt@x", "")))
+	signed := b.sign(b.put(b.Compose("REGISTER sip:x", "")), 0, login)
+	require.Equal(t, 200, b.put(b.Compose("REGISTER sip:x", "", signed)).StatusCode)
+	require.Nil(t, b.put(b.Compose("INVITE sip:mcptt@x", "")))
 }
 
 func (b *border) provisionAnew(file string) {
@@ -285,7 +267,7 @@ func (b *border) provisionAnew(file string) {
 func TestOnlyATrustedCoreMayAssertAnIdentity(t *testing.T) {
 	b := newBorder(t)
 	asserting := func(who string) string {
-		return b.compose("INVITE sip:mcptt@x", "", "P-Asserted-Identity: <tel:+9>, <sip:"+who+">")
+		return b.Compose("INVITE sip:mcptt@x", "", "P-Asserted-Identity: <tel:+9>, <sip:"+who+">")
 	}
 	require.Equal(t, 407, b.put(asserting("bob@x")).StatusCode)
 	b.flow.Remote = "127.0.5.1:5060"
@@ -312,12 +294,12 @@ func TestWhereARequestGoes(t *testing.T) {
 		slot           uint32
 	}{
 		{"INVITE sip:mcptt@x", chatInfo, []string{infoType}, "sip:chat@x", b.Slot("sip:chat@x")},
-		{"INVITE sip:MCPTT@127.0.0.1:5060", sdpBody, []string{sdpType}, "", b.Slot("sip:ann@x")},
+		{"INVITE sip:MCPTT@127.0.0.1:5060", siptest.SDP, []string{siptest.SDPType}, "", b.Slot("sip:ann@x")},
 		{"INVITE sip:mcptt@x", listing("private", "sip:chat@x"), []string{listType}, "sip:chat@x", b.Slot("sip:chat@x")},
 		{"INVITE sip:mcptt@x", listing("private", "sip:bob@x"), []string{listType}, "", b.Slot("sip:ann@x")},
 		{"INVITE sip:mcptt@x", listing("first-to-answer", "sip:chat@x"), []string{listType}, "", b.Slot("sip:ann@x")},
-		{"INVITE sip:chat@x", sdpBody, []string{sdpType}, "sip:chat@x", b.Slot("sip:chat@x")},
-		{"INVITE sip:bob@x", sdpBody, []string{sdpType}, "", b.Slot("sip:ann@x")},
+		{"INVITE sip:chat@x", siptest.SDP, []string{siptest.SDPType}, "sip:chat@x", b.Slot("sip:chat@x")},
+		{"INVITE sip:bob@x", siptest.SDP, []string{siptest.SDPType}, "", b.Slot("sip:ann@x")},
 		{"INVITE " + model.SessionIdentity(session, "127.0.0.2"), chatInfo, []string{infoType}, "", 77},
 		{"MESSAGE sip:mcptt@x", chatInfo, []string{infoType}, "sip:chat@x", b.Slot("sip:chat@x")},
 		{"SUBSCRIBE " + model.SessionIdentity(session, "x"), "", []string{"Event: conference"}, "", 77},
@@ -326,7 +308,7 @@ func TestWhereARequestGoes(t *testing.T) {
 		msg := b.lastOffer()
 		require.Equal(t, []any{"sip:ann@x", c.group, c.slot}, []any{msg.User, msg.Group, msg.Slot}, c.start)
 	}
-	require.Nil(t, b.put(b.compose("BYE sip:anything", "", "To: <sip:a@b>;tag="+model.FormatID(session))))
+	require.Nil(t, b.put(b.Compose("BYE sip:anything", "", "To: <sip:a@b>;tag="+model.FormatID(session))))
 	require.Equal(t, b.ShardOf(77), b.offers[len(b.offers)-1].Shard)
 }
 
@@ -338,7 +320,7 @@ func TestWhatTheEdgeRefusesReachesNoShard(t *testing.T) {
 		status         int
 	}{
 		{"INVITE sip:nothing@x", chatInfo, []string{infoType}, 404},
-		{"INVITE sip:nobody@x", sdpBody, []string{sdpType}, 404},
+		{"INVITE sip:nobody@x", siptest.SDP, []string{siptest.SDPType}, 404},
 		{"REGISTER sip:elsewhere", "", nil, 404},
 		{"REGISTER sip:x", "", []string{"To: <sip:bob@x>"}, 403},
 		{"INVITE http://x", "", nil, 416},
@@ -347,8 +329,8 @@ func TestWhatTheEdgeRefusesReachesNoShard(t *testing.T) {
 		{"INVITE sip:mcptt@x", "", []string{"Require: precondition"}, 420},
 		{"INVITE sip:mcptt@x", "", []string{"Supported: timer", "Session-Expires: 89"}, 422},
 		{"INVITE sip:mcptt@x", "<mcpttinfo>", []string{infoType}, 400},
-		{"INVITE sip:mcptt@x", "m=", []string{sdpType}, 400},
-		{"INVITE sip:mcptt@x", sdpBody, []string{sdpType, "Content-Encoding: gzip"}, 415},
+		{"INVITE sip:mcptt@x", "m=", []string{siptest.SDPType}, 400},
+		{"INVITE sip:mcptt@x", siptest.SDP, []string{siptest.SDPType, "Content-Encoding: gzip"}, 415},
 		{"MESSAGE sip:mcptt@x", "hello", []string{"Content-Type: text/plain"}, 415},
 		{"SUBSCRIBE sip:mcptt@x", "", []string{"Event: dialog"}, 489},
 		{"PUBLISH sip:mcptt@x", "", []string{"Event: presence", "Expires: 3600"}, 423},
@@ -389,8 +371,8 @@ func TestPublishSetsTheWholeAffiliation(t *testing.T) {
 		return append([]string{"Event: presence", "Content-Type: application/pidf+xml"}, more...)
 	}
 	const forever = "Expires: 4294967295"
-	challenge := b.put(b.compose("PUBLISH sip:mcptt@x", ""))
-	first := b.compose("PUBLISH sip:mcptt@x", pidf, headers(forever, b.sign(challenge, 0, ann(publish)))...)
+	challenge := b.put(b.Compose("PUBLISH sip:mcptt@x", ""))
+	first := b.Compose("PUBLISH sip:mcptt@x", pidf, headers(forever, b.sign(challenge, 0, ann(wire.PUBLISH)))...)
 	etag := values(b.put(first), "SIP-ETag")[0]
 	a := b.directory.Affiliation("sip:ann@x")
 	require.Equal(t, []any{[]string{"sip:chat@x"}, "7"}, []any{a.Groups, a.Publication.Id})
@@ -422,28 +404,28 @@ func TestAMessageIsOfferedUntilACommitSettlesIt(t *testing.T) {
 	b.courier.tick(time.Now().Add(2 * patience))
 	require.Equal(t, 503, b.answer().StatusCode)
 	b.quorum = false
-	require.Equal(t, []string{retryAfter}, values(b.ask("INVITE sip:mcptt@x", ""), "Retry-After"))
+	require.Equal(t, []string{wire.RetryAfter}, values(b.ask("INVITE sip:mcptt@x", ""), "Retry-After"))
 }
 
 func TestOurRequestOnAClosedConnectionFailsAtOnce(t *testing.T) {
 	b := newBorder(t)
 	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:a@b", Local: "<sip:x>;tag=" + model.FormatID(9), Remote: "<sip:a@b>", Flow: &model.Flow{Connection: 1, Remote: b.flow.Remote}}
-	for _, method := range []string{invite, ack} {
-		b.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: d.Flow, Data: request(d, method, 1, viaOf(d, "h", method, 1)).end()}}})
+	for _, method := range []string{wire.INVITE, wire.ACK} {
+		b.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: d.Flow, Data: wire.StartRequest(d, method, 1, wire.ViaOf(d, "h", method, 1)).End()}}})
 	}
 	require.Len(t, b.offers, 1)
-	require.Equal(t, []any{uint32(480), invite, d.Id}, []any{b.lastOffer().Status, b.lastOffer().Method, b.lastOffer().Leg})
+	require.Equal(t, []any{uint32(480), wire.INVITE, d.Id}, []any{b.lastOffer().Status, b.lastOffer().Method, b.lastOffer().Leg})
 }
 
 func TestACancelFindsItsShard(t *testing.T) {
 	b := newBorder(t)
 	require.Nil(t, b.ask("INVITE sip:mcptt@x", chatInfo, infoType))
-	require.Nil(t, b.put(b.compose("CANCEL sip:mcptt@x", "", "CSeq: 2 CANCEL")))
+	require.Nil(t, b.put(b.Compose("CANCEL sip:mcptt@x", "", "CSeq: 2 CANCEL")))
 	require.Len(t, b.offers, 2)
 	require.Equal(t, b.offers[0].Shard, b.offers[1].Shard)
 
 	b.offers = nil
-	require.Nil(t, b.put(b.compose("CANCEL sip:mcptt@x", "")))
+	require.Nil(t, b.put(b.Compose("CANCEL sip:mcptt@x", "")))
 	require.Len(t, b.offers, 3)
 	for _, o := range b.offers {
 		require.Nil(t, b.answer())
@@ -452,25 +434,25 @@ func TestACancelFindsItsShard(t *testing.T) {
 	require.Equal(t, 481, b.answer().StatusCode)
 
 	for range maxSearches - 1 {
-		require.Nil(t, b.put(b.compose("CANCEL sip:mcptt@x", "")))
+		require.Nil(t, b.put(b.Compose("CANCEL sip:mcptt@x", "")))
 	}
-	require.Equal(t, 503, b.put(b.compose("CANCEL sip:mcptt@x", "")).StatusCode)
+	require.Equal(t, 503, b.put(b.Compose("CANCEL sip:mcptt@x", "")).StatusCode)
 	b.cfg.Exempt = []netip.Prefix{netip.MustParsePrefix("127.0.0.0/24")}
-	require.Nil(t, b.put(b.compose("CANCEL sip:mcptt@x", "")))
+	require.Nil(t, b.put(b.Compose("CANCEL sip:mcptt@x", "")))
 }
 
 // A trusted core gets past authentication, so its bytes reach every reader of the edge.
 func FuzzEdge(f *testing.F) {
 	b := newBorder(f)
 	const asserted = "P-Asserted-Identity: <sip:+100@ims>"
-	f.Add(b.compose("INVITE sip:mcptt@x", chatInfo, infoType, asserted, "Resource-Priority: mcpttp.15"))
-	f.Add(b.compose("INVITE sip:bob@x", sdpBody, sdpType, asserted))
-	f.Add(b.compose("REGISTER sip:x", "", asserted, "Expires: 5"))
-	f.Add(b.compose("REGISTER sip:x", "", `Authorization: Digest username="a", realm="x", nonce="00", response="1"`))
-	f.Add(b.compose("PUBLISH sip:mcptt@x", "<presence/>", asserted, "Event: presence", "Expires: 0", "Content-Type: application/pidf+xml"))
-	f.Add(b.compose("OPTIONS sip:x", "", "Require: "+strings.Repeat("a,", 2000), "Require: "+strings.Repeat("a,", 2000)))
-	f.Add(b.compose("REGISTER sip:x", "", asserted, "Path: "+strings.Repeat("a,", 2000), "Path: "+strings.Repeat("a,", 2000)))
-	f.Add(b.compose("INVITE sip:mcptt@x", `<?xml version="1.0" encoding="latin1"?><resource-lists><list>`+
+	f.Add(b.Compose("INVITE sip:mcptt@x", chatInfo, infoType, asserted, "Resource-Priority: mcpttp.15"))
+	f.Add(b.Compose("INVITE sip:bob@x", siptest.SDP, siptest.SDPType, asserted))
+	f.Add(b.Compose("REGISTER sip:x", "", asserted, "Expires: 5"))
+	f.Add(b.Compose("REGISTER sip:x", "", `Authorization: Digest username="a", realm="x", nonce="00", response="1"`))
+	f.Add(b.Compose("PUBLISH sip:mcptt@x", "<presence/>", asserted, "Event: presence", "Expires: 0", "Content-Type: application/pidf+xml"))
+	f.Add(b.Compose("OPTIONS sip:x", "", "Require: "+strings.Repeat("a,", 2000), "Require: "+strings.Repeat("a,", 2000)))
+	f.Add(b.Compose("REGISTER sip:x", "", asserted, "Path: "+strings.Repeat("a,", 2000), "Path: "+strings.Repeat("a,", 2000)))
+	f.Add(b.Compose("INVITE sip:mcptt@x", `<?xml version="1.0" encoding="latin1"?><resource-lists><list>`+
 		strings.Repeat(`<entry uri="`+strings.Repeat("\xe9", 4000)+`"/>`, 15)+"</list></resource-lists>",
 		asserted, "Content-Type: application/resource-lists+xml"))
 	b.flow.Remote = "127.0.5.1:5060"
@@ -490,7 +472,7 @@ func FuzzEdge(f *testing.F) {
 		for _, o := range b.offers {
 			b.Deliver(&model.Delivery{Settled: []uint64{o.RequestId}})
 			require.LessOrEqual(t, o.Message.SizeVT(), model.MaxForwardedMessage)
-			first := o.Message.Leg == 0 && o.Message.Method != cancel
+			first := o.Message.Leg == 0 && o.Message.Method != wire.CANCEL
 			require.Equal(t, first, b.directory.User(o.Message.User) != nil)
 		}
 	})

@@ -8,12 +8,13 @@ import (
 
 	"holdfast/internal/codec/uri"
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
-var unknownUser = &refusal{status: 404, cause: "141 user unknown to the participating function"}
+var unknownUser = &wire.StatusError{Status: 404, Cause: "141 user unknown to the participating function"}
 
 // identify sets the MCPTT ID of a first request's sender. Nothing in a body ever does (TS 24.379 7.3).
-func (e *Edge) identify(r *received, system *model.System) *refusal {
+func (e *Edge) identify(r *received, system *model.System) *wire.StatusError {
 	if r.Flow.Partner != "" {
 		return e.identifyPartner(r)
 	}
@@ -21,7 +22,7 @@ func (e *Edge) identify(r *received, system *model.System) *refusal {
 		return fault
 	}
 	now, directory := time.Now(), e.cfg.Directory
-	var fault *refusal
+	var fault *wire.StatusError
 	r.identity, fault = e.authenticate(r, system, now)
 	if fault != nil {
 		return fault
@@ -37,34 +38,34 @@ func (e *Edge) identify(r *received, system *model.System) *refusal {
 }
 
 // checkClaim refuses a request in a partner's name that did not come from that partner.
-func (e *Edge) checkClaim(r *received, system *model.System) *refusal {
+func (e *Edge) checkClaim(r *received, system *model.System) *wire.StatusError {
 	if len(system.Partners) == 0 {
 		return nil
 	}
-	for _, value := range append(r.list("p-asserted-identity"), r.From) {
-		id := identityIn(value)
+	for _, value := range append(r.HeaderList("p-asserted-identity"), r.From) {
+		id := wire.IdentityIn(value)
 		if _, domain := uri.Split(id); domain != r.Flow.Partner && system.Partner(domain) != nil && e.cfg.Directory.UserByIdentity(id) == nil {
 			e.metrics.partnerFailures.WithLabelValues(domain, untrusted).Inc()
-			return &refusal{status: 403, cause: "a request from " + domain + " needs TLS with that partner's certificate"}
+			return &wire.StatusError{Status: 403, Cause: "a request from " + domain + " needs TLS with that partner's certificate"}
 		}
 	}
 	return nil
 }
 
 // authenticate returns the public identity that a request has proved.
-func (e *Edge) authenticate(r *received, system *model.System, now time.Time) (string, *refusal) {
+func (e *Edge) authenticate(r *received, system *model.System, now time.Time) (string, *wire.StatusError) {
 	directory := e.cfg.Directory
 	if r.thirdParty() {
-		return identityIn(r.To), nil
+		return wire.IdentityIn(r.To), nil
 	}
-	if asserted := r.list("p-asserted-identity"); r.Flow.Core && len(asserted) > 0 { // RFC 3325
+	if asserted := r.HeaderList("p-asserted-identity"); r.Flow.Core && len(asserted) > 0 { // RFC 3325
 		known := slices.IndexFunc(asserted, func(value string) bool {
-			return directory.User(directory.Holder(identityIn(value), now.UnixMilli())) != nil
+			return directory.User(directory.Holder(wire.IdentityIn(value), now.UnixMilli())) != nil
 		})
-		return identityIn(asserted[max(0, known)]), nil
+		return wire.IdentityIn(asserted[max(0, known)]), nil
 	}
-	identity := identityIn(r.From)
-	if r.Method != register && e.registeredOn(r.Flow, identity, now) {
+	identity := wire.IdentityIn(r.From)
+	if r.Method != wire.REGISTER && e.registeredOn(r.Flow, identity, now) {
 		return identity, nil
 	}
 	owner := directory.UserByIdentity(identity)

@@ -7,6 +7,7 @@ import (
 
 	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 // SIP between a participating and a controlling function of this cluster. It takes the
@@ -41,7 +42,7 @@ func (e *Edge) receiveInner(data []byte) {
 		e.cfg.Logger.Error("cannot read a message between shards", "error", err)
 		e.refuseInner(data)
 	case msg == nil:
-	case msg.Method == cancel && msg.Status == 0:
+	case msg.Method == wire.CANCEL && msg.Status == 0:
 		e.courier.carryCancel(msg, true, time.Now())
 	default:
 		msg.Urgent = true // What caused it was admitted already, so it is never shed.
@@ -51,15 +52,15 @@ func (e *Edge) receiveInner(data []byte) {
 
 // refuseInner answers a request that could not be read, or its sender would wait for half a minute.
 func (e *Edge) refuseInner(data []byte) {
-	if r, fault := parse(data, &model.Flow{Edge: e.cfg.Name, Inner: true}); fault == nil && answerable(r.Message) {
-		e.sendInner(statelessResponse(r.Message, 400, nil))
+	if r, fault := wire.Parse(data, &model.Flow{Edge: e.cfg.Name, Inner: true}); fault == nil && wire.IsAnswerable(r.Message) {
+		e.sendInner(wire.StatelessResponse(r.Message, 400, nil))
 	}
 }
 
 // ReadInner reads what Dialogs sent to another shard or to its own, and gives it its slot. We wrote
 // it, so all that it claims is believed. The message is nil if no shard has a use for it.
 func ReadInner(data []byte, edge string, system *model.System, slot func(key string) uint32) (*model.Message, error) {
-	r, fault := parse(data, &model.Flow{Edge: edge, Inner: true})
+	r, fault := wire.Parse(data, &model.Flow{Edge: edge, Inner: true})
 	if fault == nil {
 		r.Flow.InnerSlot = model.SlotOf(model.ParseID(r.RemoteTag))
 	}
@@ -67,23 +68,23 @@ func ReadInner(data []byte, edge string, system *model.System, slot func(key str
 	case fault != nil:
 	case r.Status != 0:
 		r.Slot = model.SlotOf(r.Leg)
-		return r.Message, r.readResponse()
+		return r.Message, r.ReadResponse()
 	default:
-		fault = r.readRequest(system)
+		fault = r.ReadRequest(system)
 	}
 	if fault != nil {
-		return nil, errors.New(fault.cause)
+		return nil, errors.New(fault.Cause)
 	}
 	r.Slot = model.SlotOf(r.Leg)
-	if r.Leg != 0 || r.Method == cancel {
+	if r.Leg != 0 || r.Method == wire.CANCEL {
 		return r.Message, nil
 	}
-	if r.Method != invite { // The ACK of an edge's refusal.
+	if r.Method != wire.INVITE { // The ACK of an edge's refusal.
 		return nil, nil
 	}
 	info := r.Body.Info
-	r.User, r.Instance, r.Session = info.GetCallingUser(), info.GetClientId(), model.ParseSessionUser(r.uri.User)
-	r.Terminating = strings.EqualFold(r.uri.String(), system.PreestablishedIdentity)
+	r.User, r.Instance, r.Session = info.GetCallingUser(), info.GetClientId(), model.ParseSessionUser(r.RequestURI.User)
+	r.Terminating = strings.EqualFold(r.RequestURI.String(), system.PreestablishedIdentity)
 	if r.Terminating {
 		r.User = info.GetRequestUri()
 	} else if r.Body.Recipients == nil {

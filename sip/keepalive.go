@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 const (
@@ -31,7 +32,7 @@ func (e *Edge) keepFlowsOpen(interval time.Duration) {
 			}
 			for _, flow := range hidden[step*len(hidden)/steps : (step+1)*len(hidden)/steps] {
 				// If it fails, the next round makes up for it.
-				e.guard.Run("sending a keep-alive", func() { _ = e.transport.send(flow, blankLine) })
+				e.guard.Run("sending a keep-alive", func() { _ = e.transport.send(flow, wire.BlankLine) })
 			}
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 // The limits for each source and each user.
@@ -116,8 +117,8 @@ func (t *transport) affords(conn *connection, data []byte) bool {
 	}
 	e.metrics.dropped.WithLabelValues("rate_limited").Inc()
 	if l.notices.take(site, noticeRate, 1, now) {
-		if r, _ := parse(data, t.flowOf(conn)); r != nil {
-			e.refuse(r.Message, unavailable(fmt.Sprintf("more than %d messages a second from this %s", limit.perSecond, what)))
+		if r, _ := wire.Parse(data, t.flowOf(conn)); r != nil {
+			e.refuse(r.Message, wire.Unavailable(fmt.Sprintf("more than %d messages a second from this %s", limit.perSecond, what)))
 		}
 	}
 	return false
@@ -152,7 +153,7 @@ func remoteAddress(flow *model.Flow) netip.AddrPort {
 }
 
 // chargeUser counts a request against its authenticated sender.
-func (e *Edge) chargeUser(r *received, urgent bool) *refusal {
+func (e *Edge) chargeUser(r *received, urgent bool) *wire.StatusError {
 	type account struct {
 		user   string
 		urgent bool
@@ -161,12 +162,12 @@ func (e *Edge) chargeUser(r *received, urgent bool) *refusal {
 	if contains(e.cfg.Exempt, r.Flow.Host()) || l.users.take(maphash.Comparable(l.seed, account{r.User, urgent}), userRate, 1, time.Now()) {
 		return nil
 	}
-	return unavailable(fmt.Sprintf("more than %d requests a second from this user", userRate.perSecond))
+	return wire.Unavailable(fmt.Sprintf("more than %d requests a second from this user", userRate.perSecond))
 }
 
 // checkPassword is digests.verify with a lock-out. A failure counts only under a nonce
 // that was sent to that host, so nobody can lock a source out by forging its address.
-func (e *Edge) checkPassword(r *received, identity, realm string, user *model.User, now time.Time) *refusal {
+func (e *Edge) checkPassword(r *received, identity, realm string, user *model.User, now time.Time) *wire.StatusError {
 	if r.Flow.Core {
 		return e.digests.verify(r, realm, user, now)
 	}
@@ -184,13 +185,13 @@ func (e *Edge) checkPassword(r *received, identity, realm string, user *model.Us
 		past = failures{}
 	}
 	if past.count >= maxFailures {
-		return &refusal{
-			status: 403, cause: fmt.Sprintf("this identity is locked out at this address after %d wrong passwords", maxFailures),
-			extra: lines{}.add("Retry-After", number(uint32(left/time.Second)+1)),
+		return &wire.StatusError{
+			Status: 403, Cause: fmt.Sprintf("this identity is locked out at this address after %d wrong passwords", maxFailures),
+			Headers: wire.HeaderBuf{}.Add("Retry-After", wire.Number(uint32(left/time.Second)+1)),
 		}
 	}
 	fault := e.digests.verify(r, realm, user, now)
-	if fault == nil || fault.status != 403 {
+	if fault == nil || fault.Status != 403 {
 		return fault
 	}
 	c, _ := credentialsFor(r, realm)

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 func TestWrongPasswordsLockOutOnlyThatSourceAndIdentity(t *testing.T) {
@@ -21,9 +22,9 @@ func TestWrongPasswordsLockOutOnlyThatSourceAndIdentity(t *testing.T) {
 	login := func(remote, user, password string) string {
 		b.flow.Remote = remote
 		identity := []string{"From: <sip:" + user + ">;tag=a", "To: <sip:" + user + ">"}
-		res := b.put(b.compose("REGISTER sip:x", "", identity...))
+		res := b.put(b.Compose("REGISTER sip:x", "", identity...))
 		if res.StatusCode == 401 {
-			signed := b.compose("REGISTER sip:x", "", append(identity, b.sign(res, 0, digest.Options{Method: register, URI: "sip:x", Username: user, Password: password}))...)
+			signed := b.Compose("REGISTER sip:x", "", append(identity, b.sign(res, 0, digest.Options{Method: wire.REGISTER, URI: "sip:x", Username: user, Password: password}))...)
 			b.put(signed) // Its retransmission must not count.
 			res = b.put(signed)
 		}
@@ -43,14 +44,15 @@ func TestWrongPasswordsLockOutOnlyThatSourceAndIdentity(t *testing.T) {
 	}
 	require.Equal(t, "200 []", login(core, "bob@x", "secret"))
 
-	r, _ := parse([]byte(b.compose("REGISTER sip:x", "")), &model.Flow{Remote: nat})
-	require.EqualValues(t, 401, b.checkPassword(r, "sip:bob@x", "x", nil, time.Now().Add(lockTime)).status, "the lock ends")
+	r := &received{}
+	require.Nil(t, r.Parse([]byte(b.Compose("REGISTER sip:x", "")), &model.Flow{Remote: nat}))
+	require.EqualValues(t, 401, b.checkPassword(r, "sip:bob@x", "x", nil, time.Now().Add(lockTime)).Status, "the lock ends")
 }
 
 // flood returns how many of a source's messages get past its limit before the first that does not.
 func (b *border) flood(remote string) (passed int64) {
 	sockets, source := &transport{edge: b.Edge}, &connection{remote: netip.MustParseAddrPort(remote)}
-	for text := []byte(b.compose("OPTIONS sip:x", "")); passed < 3*hostRate.burst && sockets.affords(source, text); {
+	for text := []byte(b.Compose("OPTIONS sip:x", "")); passed < 3*hostRate.burst && sockets.affords(source, text); {
 		passed++
 	}
 	return passed
@@ -78,7 +80,7 @@ const emergencyInfo = `<mcpttinfo><mcptt-Params><session-type>chat</session-type
 // assert sends a request in a user's name through the core, and returns the edge's own answer, or "".
 func (b *border) assert(user, start, content string, headers ...string) string {
 	b.flow.Remote = "127.0.5.1:5060"
-	res := b.put(b.compose(start, content, append(headers, infoType, "P-Asserted-Identity: <sip:"+user+">")...))
+	res := b.put(b.Compose(start, content, append(headers, infoType, "P-Asserted-Identity: <sip:"+user+">")...))
 	if res == nil {
 		return ""
 	}
@@ -205,7 +207,7 @@ func (w *wired) dial(network string) *peer {
 }
 
 func (w *wired) served(p *peer) bool {
-	p.say(w.framed("OPTIONS sip:x", ""))
+	p.say(w.Framed("OPTIONS sip:x", ""))
 	return p.hear() != nil
 }
 
@@ -214,7 +216,7 @@ func TestConnectionsThatOnlyTakeUpRoomAreClosed(t *testing.T) {
 	sockets := w.trunks.sockets
 	user, idle, slowTCP, slowTLS := w.dial("tcp"), w.dial("tcp"), w.dial("tcp"), w.dialTLS(nil)
 	require.True(t, w.served(user))
-	w.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: &model.Flow{Connection: sockets.numberOf(user)}, Data: blankLine}}})
+	w.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: &model.Flow{Connection: sockets.numberOf(user)}, Data: wire.BlankLine}}})
 
 	for _, p := range []*peer{slowTCP, slowTLS} {
 		p.say("INVITE sip:")
@@ -232,7 +234,7 @@ func TestConnectionsThatOnlyTakeUpRoomAreClosed(t *testing.T) {
 		require.True(t, w.served(w.dial("tcp")))
 	}
 	for _, p := range []*peer{w.dial("tcp"), w.dialTLS(nil)} {
-		p.say(w.framed("OPTIONS sip:x", ""))
+		p.say(w.Framed("OPTIONS sip:x", ""))
 		require.NoError(t, p.SetReadDeadline(time.Now().Add(eventually)))
 		answer, err := io.ReadAll(p)
 		require.NoError(t, err, "it is closed")
@@ -274,33 +276,33 @@ func TestOnlyAKnownSenderHasTheEmergenciesReserve(t *testing.T) {
 	}
 
 	b.flow.Remote = stranger
-	require.Equal(t, 500, b.put(b.compose("INVITE sip:s", "", emergency...)).StatusCode)
-	require.False(t, urgent(b.put(b.compose("INFO sip:s", "", emergency...))), "it is never shed, but it waits with ordinary work")
+	require.Equal(t, 500, b.put(b.Compose("INVITE sip:s", "", emergency...)).StatusCode)
+	require.False(t, urgent(b.put(b.Compose("INFO sip:s", "", emergency...))), "it is never shed, but it waits with ordinary work")
 	b.load.lag = 2 * lateRead
 	forged := `Authorization: Digest realm="x", response="1", nc=00000001`
-	require.Equal(t, 500, b.put(b.compose("INVITE sip:s", "", emergency[0], forged)).StatusCode, "it answers no challenge of ours")
+	require.Equal(t, 500, b.put(b.Compose("INVITE sip:s", "", emergency[0], forged)).StatusCode, "it answers no challenge of ours")
 	b.congest()
 	require.True(t, urgent(b.ask("INVITE sip:mcptt@x", emergencyInfo, infoType)), "a first request authenticates")
-	require.True(t, urgent(b.put(b.compose("INVITE sip:s", "", emergency...))), "and its flow is then known")
+	require.True(t, urgent(b.put(b.Compose("INVITE sip:s", "", emergency...))), "and its flow is then known")
 
 	b.flow.Remote = radio
 	b.limits.proven = recent[netip.AddrPort, bool]{} // As at another node than the one that it registered with.
-	require.True(t, urgent(b.put(b.compose("INVITE sip:s", "", emergency...))))
+	require.True(t, urgent(b.put(b.Compose("INVITE sip:s", "", emergency...))))
 
 	b.flow.Remote = newPort
-	require.Equal(t, 407, b.put(b.compose("INVITE sip:s", "", emergency...)).StatusCode, "the NAT has given the radio a new port")
+	require.Equal(t, 407, b.put(b.Compose("INVITE sip:s", "", emergency...)).StatusCode, "the NAT has given the radio a new port")
 	require.True(t, urgent(b.ask("INVITE sip:s", "", emergency...)))
 }
 
 func TestOrdinaryMessagesBetweenShardsLeaveTheEmergenciesReserve(t *testing.T) {
 	b := newBorder(t)
 	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:mcptt@x", Local: "<sip:a@x>;tag=" + model.FormatID(9), Remote: "<sip:b@x>"}
-	data := request(d, invite, 1, viaOf(d, "h", invite, 1)).end()
+	data := wire.StartRequest(d, wire.INVITE, 1, wire.ViaOf(d, "h", wire.INVITE, 1)).End()
 	for range maxWaiting {
 		b.receiveInner(data)
 	}
 	require.Len(t, b.offers, maxWaiting-reserved)
 	require.Empty(t, b.assert("+100@ims", "INVITE sip:mcptt@x", emergencyInfo))
-	b.receiveInner(request(d, invite, 1, viaOf(d, "h", invite, 1)).add("Resource-Priority", "mcpttp.15").end())
+	b.receiveInner(wire.StartRequest(d, wire.INVITE, 1, wire.ViaOf(d, "h", wire.INVITE, 1)).Add("Resource-Priority", "mcpttp.15").End())
 	require.Len(t, b.offers, maxWaiting-reserved+2)
 }

@@ -9,6 +9,7 @@ import (
 	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
 	"holdfast/internal/platform/wake"
+	"holdfast/sip/internal/wire"
 )
 
 const (
@@ -31,7 +32,7 @@ type locationWriter struct {
 
 // readPosition reads the location report of a request, if it has one (TS 24.379 13.2.4).
 // A faulty one must not cost the call or the alert that it came with.
-func (e *Edge) readPosition(r *received) *refusal {
+func (e *Edge) readPosition(r *received) *wire.StatusError {
 	part := body.Location(r.Body)
 	if part == nil {
 		return nil
@@ -42,7 +43,7 @@ func (e *Edge) readPosition(r *received) *refusal {
 		return nil
 	}
 	if r.isReport() {
-		return malformed("%v", err)
+		return wire.BadRequest("%v", err)
 	}
 	e.metrics.dropped.WithLabelValues("malformed_body").Inc()
 	return nil
@@ -50,7 +51,7 @@ func (e *Edge) readPosition(r *received) *refusal {
 
 // isReport tells a MESSAGE that only reports a location from one that asks for something.
 func (r *received) isReport() bool {
-	return r.Method == message && body.Location(r.Body) != nil && !r.Body.Info.HasIndications()
+	return r.Method == wire.MESSAGE && body.Location(r.Body) != nil && !r.Body.Info.HasIndications()
 }
 
 // noteLocation notes where a request's sender is. If answer is set, the request is answered in time.
@@ -113,7 +114,7 @@ func (e *Edge) configureReports(req *model.Message, contact string, system *mode
 	}
 	slot := e.cfg.Shards.Slot(req.User)
 	e.courier.carry(&model.Message{
-		Method: register, User: req.User, Contact: contact, Flow: req.Flow, Slot: slot,
+		Method: wire.REGISTER, User: req.User, Contact: contact, Flow: req.Flow, Slot: slot,
 		Body: &model.Body{
 			Info:   &model.Info{RequestUri: req.User},
 			Others: []*model.Part{body.LocationConfiguration(system.LocationInterval / model.Second)},

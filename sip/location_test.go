@@ -35,7 +35,7 @@ func TestARetransmittedReportDoesNotMoveItsUserBack(t *testing.T) {
 	b.flow.Remote = "127.0.5.1:5060"
 	report := func(p *model.Position) string {
 		part := body.LocationReport(p, false)
-		return b.compose("MESSAGE sip:mcptt@x", string(part.Content), "Content-Type: "+part.ContentType, "P-Asserted-Identity: <sip:bob@x>")
+		return b.Compose("MESSAGE sip:mcptt@x", string(part.Content), "Content-Type: "+part.ContentType, "P-Asserted-Identity: <sip:bob@x>")
 	}
 	older := report(&model.Position{Latitude: 1})
 	for _, text := range []string{older, report(yard), older} {

@@ -11,30 +11,31 @@ import (
 	"holdfast/internal/auth/token"
 	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 // Service authorisation and service settings (TS 24.379 7.3).
 
 const settingsEvent = "poc-settings"
 
-var notAuthorised = &refusal{status: 403, cause: "101 service authorisation failed"}
+var notAuthorised = &wire.StatusError{Status: 403, Cause: "101 service authorisation failed"}
 
 // mayLogIn reports whether a request is one that can carry an access token.
 func (r *received) mayLogIn(system *model.System) bool {
-	return system.Issuer != nil && (r.Method == register || r.Method == publish && firstToken(r.Event) == settingsEvent)
+	return system.Issuer != nil && (r.Method == wire.REGISTER || r.Method == wire.PUBLISH && wire.FirstToken(r.Event) == settingsEvent)
 }
 
 // authorise returns the user that a request's access token names, or "" if it has none. It may ask the issuer.
-func (e *Edge) authorise(ctx context.Context, r *received, system *model.System) (string, *refusal) {
-	if r.token == "" || system.Issuer == nil {
+func (e *Edge) authorise(ctx context.Context, r *received, system *model.System) (string, *wire.StatusError) {
+	if r.AccessToken == "" || system.Issuer == nil {
 		return "", nil
 	}
-	id, err := e.tokens.User(ctx, system.Issuer, r.token)
-	user := e.cfg.Directory.User(canonical(id))
+	id, err := e.tokens.User(ctx, system.Issuer, r.AccessToken)
+	user := e.cfg.Directory.User(wire.Canonical(id))
 	switch {
 	case errors.Is(err, token.ErrUnreachable):
 		e.cfg.Logger.Warn("cannot check an access token", "error", err)
-		return "", unavailable(token.ErrUnreachable.Error())
+		return "", wire.Unavailable(token.ErrUnreachable.Error())
 	case user == nil || user.Disabled:
 		e.cfg.Logger.Info("refused an access token", "identity", r.identity, "user", id, "error", err)
 		return "", notAuthorised
@@ -44,16 +45,16 @@ func (e *Edge) authorise(ctx context.Context, r *received, system *model.System)
 
 // publishSettings logs a user in, stores a device's answer mode, or with Expires 0 logs off (TS 24.379 7.3.3 to 7.3.5).
 // Each PUBLISH stands alone, so an entity tag is given and not checked.
-func (e *Edge) publishSettings(r *received, system *model.System) *refusal {
+func (e *Edge) publishSettings(r *received, system *model.System) *wire.StatusError {
 	automatic, err := body.AutomaticAnswer(r.Body)
 	if err != nil {
-		return malformed("%v", err)
+		return wire.BadRequest("%v", err)
 	}
 	expires := uint32(math.MaxUint32)
 	if r.Expires != nil {
 		expires = *r.Expires
 	}
-	return e.write(r.Message, func(ctx context.Context) (_ lines, fault *refusal, err error) {
+	return e.write(r.Message, func(ctx context.Context) (_ wire.HeaderBuf, fault *wire.StatusError, err error) {
 		if expires == 0 {
 			err = e.logOff(ctx, r)
 		} else {
@@ -63,7 +64,7 @@ func (e *Edge) publishSettings(r *received, system *model.System) *refusal {
 	}, nil)
 }
 
-func (e *Edge) applySettings(ctx context.Context, r *received, system *model.System, automatic *bool) (fault *refusal, err error) {
+func (e *Edge) applySettings(ctx context.Context, r *received, system *model.System, automatic *bool) (fault *wire.StatusError, err error) {
 	user, fault := e.authorise(ctx, r, system)
 	if fault != nil || user == "" && e.cfg.Directory.User(r.User) == nil {
 		return cmp.Or(fault, notAuthorised), nil
@@ -75,7 +76,7 @@ func (e *Edge) applySettings(ctx context.Context, r *received, system *model.Sys
 	_, err = e.cfg.Directory.EditBindings(ctx, r.identity, user, time.Now().UnixMilli(), func(bindings []*model.Binding) []*model.Binding {
 		fault = nil
 		if len(bindings) == 0 {
-			fault = &refusal{status: 403, cause: "service settings belong to a registration, and there is none"}
+			fault = &wire.StatusError{Status: 403, Cause: "service settings belong to a registration, and there is none"}
 		}
 		known := slices.ContainsFunc(bindings, isSender) // If the device cannot be told, they hold for all.
 		for _, b := range bindings {

@@ -96,7 +96,7 @@ func TestAFaultyTokenLogsNobodyIn(t *testing.T) {
 		res := b.ask("REGISTER sip:x", info, infoType)
 		require.Equal(t, []any{403, []string{`399 x "101 service authorisation failed"`}}, []any{res.StatusCode, values(res, "Warning")}, name)
 	}
-	require.Equal(t, 401, b.put(b.compose("REGISTER sip:x", i.info("sip:bob@x"), infoType)).StatusCode, "a token does not stand for the radio's password")
+	require.Equal(t, 401, b.put(b.Compose("REGISTER sip:x", i.info("sip:bob@x"), infoType)).StatusCode, "a token does not stand for the radio's password")
 	require.Zero(t, b.writes)
 
 	i.Close()
@@ -124,12 +124,12 @@ func TestOnlyACoreRegistersOthers(t *testing.T) {
 	b := newBorder(t)
 	i := b.withIssuer()
 	third := func(identity, content string, headers ...string) int {
-		return b.put(b.compose("REGISTER sip:as.example", content, append(headers,
+		return b.put(b.Compose("REGISTER sip:as.example", content, append(headers,
 			"From: <sip:scscf.ims>;tag=s", "To: <"+identity+">", "Contact: <sip:scscf.ims:6060>", "Content-Type: message/sip")...)).StatusCode
 	}
 	require.Equal(t, 404, third("sip:+100@ims", ""))
 	b.flow.Remote = "127.0.5.1:5060"
-	require.Equal(t, 401, b.put(b.compose("REGISTER sip:x", "")).StatusCode, "what a core only passes on")
+	require.Equal(t, 401, b.put(b.Compose("REGISTER sip:x", "")).StatusCode, "what a core only passes on")
 	require.Equal(t, 200, third("sip:+100@ims", ""))
 	binding := b.bindings("sip:ann@x")[0]
 	require.Equal(t, []any{"sip:+100@ims", []string{"<sip:scscf.ims:6060;lr>"}}, []any{binding.Contact, binding.Path})
@@ -143,7 +143,7 @@ func TestOnlyACoreRegistersOthers(t *testing.T) {
 	require.Equal(t, "200 [] 0", b.assert("+777@ims", "PUBLISH sip:mcptt@x", i.info("sip:bob@x"), "Event: poc-settings"))
 	require.Empty(t, b.assert("+777@ims", "INVITE sip:mcptt@x", chatInfo))
 	require.Equal(t, "sip:bob@x", b.lastOffer().User)
-	require.Equal(t, 200, third("sip:+777@ims", b.framed("REGISTER sip:ims", i.info("sip:ann@x"), infoType)))
+	require.Equal(t, 200, third("sip:+777@ims", b.Framed("REGISTER sip:ims", i.info("sip:ann@x"), infoType)))
 	require.Empty(t, b.bindings("sip:bob@x"))
 	require.Equal(t, "sip:+777@ims", b.bindings("sip:ann@x")[0].PublicIdentity)
 }

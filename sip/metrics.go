@@ -7,6 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 type metrics struct {
@@ -49,7 +50,7 @@ func newMetrics(registry prometheus.Registerer) *metrics {
 
 // setUp times a message that a commit has dealt with, if it asks for a call.
 func (m *metrics) setUp(msg *model.Message, arrived time.Time) {
-	if asks := msg.Method == invite && msg.Leg == 0 || msg.Method == refer && !msg.Leaves; !asks || msg.Status != 0 || msg.Flow.GetInner() {
+	if asks := msg.Method == wire.INVITE && msg.Leg == 0 || msg.Method == wire.REFER && !msg.Leaves; !asks || msg.Status != 0 || msg.Flow.GetInner() {
 		return
 	}
 	histogram := m.ordinarySetUp
@@ -61,7 +62,7 @@ func (m *metrics) setUp(msg *model.Message, arrived time.Time) {
 
 // request keeps the label bounded: the method is the sender's to choose.
 func (m *metrics) request(method string) {
-	if !served(method) {
+	if !wire.IsAllowed(method) {
 		method = "other"
 	}
 	m.requests.WithLabelValues(method).Inc()

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 // Overload control. A node has two queues that grow when it is given too much: its UDP socket, and
@@ -67,21 +68,21 @@ func (l *load) standingLag(now time.Time) time.Duration {
 // REGISTER does not: a call that has lost its node is waiting for it.
 func (r *received) newWork() bool {
 	switch r.Method {
-	case invite, publish:
+	case wire.INVITE, wire.PUBLISH:
 		return true
-	case subscribe:
-		return !r.tagged
-	case refer:
-		return !strings.Contains(strings.ToUpper(r.get("refer-to")), "METHOD=BYE")
+	case wire.SUBSCRIBE:
+		return !r.InDialog
+	case wire.REFER:
+		return !strings.Contains(strings.ToUpper(r.Header("refer-to")), "METHOD=BYE")
 	}
 	return false
 }
 
 // mayBeUrgent looks for distress without reading the body. It errs towards yes.
 func (r *received) mayBeUrgent(system *model.System) bool {
-	r.readPriority(system)
+	r.ReadPriority(system)
 	return r.GetPriority() != model.Normal ||
-		bytes.Contains(r.content, []byte("emergency-ind")) || bytes.Contains(r.content, []byte("imminentperil-ind")) || bytes.Contains(r.content, []byte("alert-ind"))
+		bytes.Contains(r.RawBody, []byte("emergency-ind")) || bytes.Contains(r.RawBody, []byte("imminentperil-ind")) || bytes.Contains(r.RawBody, []byte("alert-ind"))
 }
 
 // concernsDistress reports whether a message raises, restates or cancels an emergency or imminent peril, or raises an alert.
@@ -108,7 +109,7 @@ func (e *Edge) raisesDistress(r *received) bool {
 }
 
 // shedEarly refuses what is plainly ordinary, before it is authenticated or its body is read.
-func (e *Edge) shedEarly(r *received, system *model.System) *refusal {
+func (e *Edge) shedEarly(r *received, system *model.System) *wire.StatusError {
 	if !r.newWork() || r.mayBeUrgent(system) {
 		return nil
 	}
@@ -117,7 +118,7 @@ func (e *Edge) shedEarly(r *received, system *model.System) *refusal {
 }
 
 // weighFirst is the last word on a first request that has been read: its sender's limit, and then the node's.
-func (e *Edge) weighFirst(r *received, system *model.System) *refusal {
+func (e *Edge) weighFirst(r *received, system *model.System) *wire.StatusError {
 	r.Urgent = e.raisesDistress(r)
 	if r.User != "" {
 		if fault := e.chargeUser(r, r.Urgent); fault != nil {
@@ -129,7 +130,7 @@ func (e *Edge) weighFirst(r *received, system *model.System) *refusal {
 
 // weighInDialog is the last word on a request in a dialog. Such a request needs no credentials, and anyone can write
 // Resource-Priority. So it counts as urgent only from a core, a partner, or a flow that has registered or authenticated.
-func (e *Edge) weighInDialog(r *received, system *model.System) *refusal {
+func (e *Edge) weighInDialog(r *received, system *model.System) *wire.StatusError {
 	distress := concernsDistress(r.Message)
 	r.Urgent = distress && (r.Standing == model.Standing_VOUCHED || e.limits.hasProved(remoteAddress(r.Flow)))
 	congested := e.shedUnlessUrgent(r, system)
@@ -144,7 +145,7 @@ func (e *Edge) weighInDialog(r *received, system *model.System) *refusal {
 	return nil
 }
 
-func (e *Edge) shedUnlessUrgent(r *received, system *model.System) *refusal {
+func (e *Edge) shedUnlessUrgent(r *received, system *model.System) *wire.StatusError {
 	if r.Urgent || r.weighed || !r.newWork() {
 		return nil
 	}
@@ -155,11 +156,11 @@ func (e *Edge) shedUnlessUrgent(r *received, system *model.System) *refusal {
 // in a dialog do not count, because nothing checks them afterwards.
 func (r *received) answersChallenge(realm string) bool {
 	c, _ := credentialsFor(r, realm)
-	return c.count == "00000001" && (!r.tagged || r.Method == publish)
+	return c.count == "00000001" && (!r.InDialog || r.Method == wire.PUBLISH)
 }
 
 // shed answers 500 with Retry-After (TS 24.379 10.1.1.3.1.1).
-func (e *Edge) shed(r *received, system *model.System) *refusal {
+func (e *Edge) shed(r *received, system *model.System) *wire.StatusError {
 	now := time.Now()
 	oldest, full := e.courier.backlog(now)
 	lag := e.load.standingLag(now)
@@ -175,5 +176,5 @@ func (e *Edge) shed(r *received, system *model.System) *refusal {
 	e.courier.strain(now)
 	e.metrics.shed.Inc()
 	// Spread, so that those refused together do not come back together.
-	return &refusal{status: 500, cause: "the server is congested", extra: lines{}.add("Retry-After", number(1+rand.Uint32N(5)))}
+	return &wire.StatusError{Status: 500, Cause: "the server is congested", Headers: wire.HeaderBuf{}.Add("Retry-After", wire.Number(1+rand.Uint32N(5)))}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 // faulty is the edge's surroundings, with one method that panics once when it has been armed.
@@ -74,10 +75,10 @@ func TestAPanicOnOneMessageLosesOnlyThatMessage(t *testing.T) {
 	w, f := plugInFaulty(t)
 	for i, p := range []*peer{w.dial("udp"), w.dial("tcp"), w.dialTLS(nil)} {
 		f.arm("UserByIdentity")
-		p.say(w.framed("INVITE sip:mcptt@x", "", asserted))
+		p.say(w.Framed("INVITE sip:mcptt@x", "", asserted))
 		w.awaitPanics(float64(i + 1))
-		p.say(w.framed("INVITE sip:mcptt@x", "", asserted))
-		require.EqualValues(t, w.cseq, w.next().Cseq)
+		p.say(w.Framed("INVITE sip:mcptt@x", "", asserted))
+		require.EqualValues(t, w.CSeq, w.next().Cseq)
 	}
 }
 
@@ -85,14 +86,14 @@ func TestARequestWhoseForwardingOrWritePanicsGets500(t *testing.T) {
 	w, f := plugInFaulty(t)
 	p := w.dial("tcp")
 	f.arm("Offer")
-	p.say(w.framed("INVITE sip:mcptt@x", "", asserted))
+	p.say(w.Framed("INVITE sip:mcptt@x", "", asserted))
 	require.EqualValues(t, 500, p.hear().Status)
-	p.say(w.framed("INVITE sip:mcptt@x", "", asserted))
-	require.EqualValues(t, w.cseq, w.next().Cseq, "no lock is left held")
+	p.say(w.Framed("INVITE sip:mcptt@x", "", asserted))
+	require.EqualValues(t, w.CSeq, w.next().Cseq, "no lock is left held")
 
 	f.arm("EditAffiliation")
 	for _, status := range []uint32{500, 200} {
-		p.say(w.framed("PUBLISH sip:mcptt@x", "", asserted, "Event: presence", "Expires: 0"))
+		p.say(w.Framed("PUBLISH sip:mcptt@x", "", asserted, "Event: presence", "Expires: 0"))
 		require.Equal(t, status, p.hear().Status)
 	}
 	w.awaitPanics(2)
@@ -102,8 +103,8 @@ func TestTheEdgesWorkersOutliveAPanic(t *testing.T) {
 	w, f := plugInFaulty(t)
 	f.arm("PutLocations")
 	located := func() bool {
-		w.noteLocation(&model.Message{User: "sip:ann@x", Transaction: uint64(w.cseq), Position: &model.Position{}}, false)
-		w.cseq++
+		w.noteLocation(&model.Message{User: "sip:ann@x", Transaction: uint64(w.CSeq), Position: &model.Position{}}, false)
+		w.CSeq++
 		return w.directory.Location("sip:ann@x") != nil
 	}
 	require.Eventually(t, located, eventually, locationPace)
@@ -111,7 +112,7 @@ func TestTheEdgesWorkersOutliveAPanic(t *testing.T) {
 	f.arm("Slot")
 	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:mcptt@x", Local: "<sip:a@x>;tag=" + model.FormatID(9), Remote: "<sip:b@x>"}
 	for cseq := range uint32(2) {
-		w.sendInner(request(d, invite, cseq, viaOf(d, "h", invite, cseq)).end())
+		w.sendInner(wire.StartRequest(d, wire.INVITE, cseq, wire.ViaOf(d, "h", wire.INVITE, cseq)).End())
 	}
 	require.EqualValues(t, 1, w.next().Cseq)
 	w.awaitPanics(2)
@@ -144,11 +145,11 @@ func TestAPanicInAHandshakeLosesOnlyThatConnection(t *testing.T) {
 
 func TestATrunkThatPanicsIsReplaced(t *testing.T) {
 	var invitations atomic.Int32
-	address := listenAs(t, &theirs, answering(200, func(p *peer, r *received) {
+	address := listenAs(t, &theirs, answering(200, func(p *peer, r *wire.Parsed) {
 		if invitations.Add(1) == 1 {
 			p.Close()
 		} else {
-			p.say(string(statelessResponse(r.Message, 180, nil)))
+			p.say(string(wire.StatelessResponse(r.Message, 180, nil)))
 		}
 	}))
 	w, f := plugInFaulty(t, &model.Partner{Domain: "y", Addresses: []string{address}, Ca: theirAuthority.PEM()})

@@ -9,6 +9,7 @@ import (
 
 	"holdfast/internal/codec/uri"
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 // rememberedPublications is how many PUBLISHes of a user are known again when they are retransmitted late.
@@ -16,24 +17,24 @@ const rememberedPublications = 8
 
 // publish sets a user's affiliations or functional aliases (TS 24.379 9.2.2.2.3, 9A.2.2.2.3).
 // The 200 promises nothing: what the user may not have is simply absent from the NOTIFY.
-func (e *Edge) publish(r *received) *refusal {
-	p := publication{Message: r.Message, match: r.get("sip-if-match")}
+func (e *Edge) publish(r *received) *wire.StatusError {
+	p := publication{Message: r.Message, match: r.Header("sip-if-match")}
 	presence := r.Body.Presence
 	switch {
-	case firstToken(r.Event) == settingsEvent && r.Flow.Partner == "":
+	case wire.FirstToken(r.Event) == settingsEvent && r.Flow.Partner == "":
 		return e.publishSettings(r, e.cfg.Directory.System())
-	case firstToken(r.Event) != "presence":
-		return &refusal{status: 489, extra: lines{}.add("Allow-Events", "presence, ", settingsEvent)}
+	case wire.FirstToken(r.Event) != "presence":
+		return &wire.StatusError{Status: 489, Headers: wire.HeaderBuf{}.Add("Allow-Events", "presence, ", settingsEvent)}
 	case r.Expires == nil || *r.Expires != 0 && *r.Expires != math.MaxUint32:
-		return &refusal{status: 423, extra: lines{}.add("Min-Expires", number(math.MaxUint32))}
+		return &wire.StatusError{Status: 423, Headers: wire.HeaderBuf{}.Add("Min-Expires", wire.Number(math.MaxUint32))}
 	case r.Flow.Partner != "":
 		return e.publishForPartner(r)
 	case presence == nil && p.match == "" && *r.Expires != 0:
-		return malformed("a first PUBLISH needs a PIDF body")
+		return wire.BadRequest("a first PUBLISH needs a PIDF body")
 	}
 	// Without a body, only the entity tag says which of the two is meant.
 	aliases := presence.GetAliases() || presence == nil && p.match != "" && p.match == e.cfg.Directory.Activation(r.User).GetPublication().GetEtag()
-	return e.write(r.Message, func(ctx context.Context) (headers lines, _ *refusal, err error) {
+	return e.write(r.Message, func(ctx context.Context) (headers wire.HeaderBuf, _ *wire.StatusError, err error) {
 		if aliases {
 			err = e.cfg.Directory.Activate(ctx, p.User, time.Now().UnixMilli(), p.apply)
 		} else {
@@ -63,15 +64,15 @@ func (e *Edge) affiliate(a *model.Affiliation, p *publication) {
 type publication struct {
 	*model.Message
 	match string
-	fault *refusal
+	fault *wire.StatusError
 }
 
 // etagOf follows from the request, so that a retransmission gets the same one.
 func etagOf(req *model.Message) string { return model.FormatID(req.Transaction) }
 
 // published returns the headers of the 200 to a PUBLISH.
-func published(req *model.Message, expires uint32) lines {
-	return lines{}.add("SIP-ETag", etagOf(req)).add("Expires", number(expires))
+func published(req *model.Message, expires uint32) wire.HeaderBuf {
+	return wire.HeaderBuf{}.Add("SIP-ETag", etagOf(req)).Add("Expires", wire.Number(expires))
 }
 
 // apply updates what is kept of the user's PUBLISHes, and returns the whole wanted set, or nil if that stays as it is.
@@ -81,7 +82,7 @@ func (p *publication) apply(kept *model.Publication) *model.Presence {
 		return nil
 	}
 	if p.match != "" && p.match != kept.Etag {
-		p.fault = &refusal{status: 412}
+		p.fault = &wire.StatusError{Status: 412}
 		return nil
 	}
 	kept.Etag = etagOf(p.Message)

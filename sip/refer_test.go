@@ -7,6 +7,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 const asserted = "P-Asserted-Identity: <sip:+100@ims>"
@@ -16,7 +17,7 @@ func referTo(b *border, entries ...string) string {
 	for _, entry := range entries {
 		list += `<entry uri="` + entry + `"/>`
 	}
-	return b.compose("REFER sip:pre-established@x", list+"</list></resource-lists>", asserted,
+	return b.Compose("REFER sip:pre-established@x", list+"</list></resource-lists>", asserted,
 		"Refer-To: <cid:1@x>", "Require: multiple-refer", "Content-Type: application/resource-lists+xml")
 }
 
@@ -36,16 +37,16 @@ func TestAReferIsReadAsTheRequestThatItAsksFor(t *testing.T) {
 	require.Equal(t, []any{model.Private, model.True, model.Commencement_AUTOMATIC, model.Emergency},
 		[]any{msg.Body.Info.SessionType, msg.Body.Info.Emergency, msg.Commencement, msg.GetPriority()})
 
-	msg = read(b.compose("REFER sip:pre-established@x", "", asserted, `r: "Fire" <sip:fire@x>`))
+	msg = read(b.Compose("REFER sip:pre-established@x", "", asserted, `r: "Fire" <sip:fire@x>`))
 	require.Equal(t, []string{"sip:fire@x"}, msg.Body.Recipients.Uris)
 
-	msg = read(b.compose("REFER "+model.SessionIdentity(5, "x"), "", asserted, "Refer-To: <"+model.SessionIdentity(7, "x")+";Method=bye>"))
+	msg = read(b.Compose("REFER "+model.SessionIdentity(5, "x"), "", asserted, "Refer-To: <"+model.SessionIdentity(7, "x")+";Method=bye>"))
 	require.Equal(t, []any{uint64(5), uint64(7), true}, []any{msg.Session, msg.ReferredSession, msg.Leaves})
 
 	for text, status := range map[string]int{
-		b.compose("REFER sip:pre-established@x", "", asserted):                                         400,
-		b.compose("REFER sip:pre-established@x", "", asserted, "Refer-To: <sip:bob@x;method=MESSAGE>"): 403,
-		b.compose("REFER sip:pre-established@x", "", asserted, "Refer-To: <>"):                         400,
+		b.Compose("REFER sip:pre-established@x", "", asserted):                                         400,
+		b.Compose("REFER sip:pre-established@x", "", asserted, "Refer-To: <sip:bob@x;method=MESSAGE>"): 403,
+		b.Compose("REFER sip:pre-established@x", "", asserted, "Refer-To: <>"):                         400,
 		referTo(b, "sip:bob@x", "?Answer-Mode=Auto"):                                                   400,
 		referTo(b, "sip:bob@x?body=%zz"):                                                               400,
 		referTo(b, "sip:bob@x?Content-Type=application/sdp&amp;body=x"):                                400,
@@ -59,9 +60,9 @@ func TestAnAccessTokenGoesNoFurtherThanTheEdge(t *testing.T) {
 	b := newBorder(t)
 	b.flow.Remote = "127.0.5.1:5060"
 	for _, text := range []string{
-		b.compose("INVITE sip:mcptt@x", info, asserted, infoType),
-		b.compose("MESSAGE sip:mcptt@x", info, asserted, infoType),
-		b.compose("BYE sip:s", info, infoType, "To: <sip:a@b>;tag="+model.FormatID(1)),
+		b.Compose("INVITE sip:mcptt@x", info, asserted, infoType),
+		b.Compose("MESSAGE sip:mcptt@x", info, asserted, infoType),
+		b.Compose("BYE sip:s", info, infoType, "To: <sip:a@b>;tag="+model.FormatID(1)),
 		referTo(b, "sip:bob@x?Content-Type=application/vnd.3gpp.mcptt-info+xml&amp;body="+url.PathEscape(info)),
 	} {
 		b.offers = nil
@@ -71,26 +72,11 @@ func TestAnAccessTokenGoesNoFurtherThanTheEdge(t *testing.T) {
 	}
 }
 
-func FuzzReferral(f *testing.F) {
-	f.Add("sip:bob@x;method=BYE?Answer-Mode=Auto&Content-Type=application/sdp&body=v%3D0")
-	f.Fuzz(func(t *testing.T, entry string) {
-		r := &received{
-			Message: &model.Message{Body: &model.Body{Recipients: &model.ResourceList{Uris: []string{entry}}}},
-			headers: []header{{"refer-to", "<cid:1>"}},
-		}
-		if r.readReferral() == nil {
-			require.Len(t, r.Body.Recipients.Uris, 1)
-			require.NotEmpty(t, r.Body.Recipients.Uris[0])
-			require.NotContains(t, r.Body.Recipients.Uris[0], "?")
-		}
-	})
-}
-
 func TestAnInnerRequestThatCannotBeReadIsRefused(t *testing.T) {
 	w := withPartner(t)
 	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:mcptt@x", Local: "<sip:ann@x>;tag=" + model.FormatID(9), Remote: "<sip:bob@x>", Flow: &model.Flow{Inner: true}}
 	nobody := &model.Content{Body: &model.Body{Recipients: &model.ResourceList{Uris: []string{""}}}}
-	w.sendInner(request(d, invite, 1, viaOf(d, "h", invite, 1)).endWith(nobody))
+	w.sendInner(wire.StartRequest(d, wire.INVITE, 1, wire.ViaOf(d, "h", wire.INVITE, 1)).EndWith(nobody))
 	res := w.next()
 	require.Equal(t, []any{uint32(400), uint64(9)}, []any{res.Status, res.Leg})
 }

@@ -8,6 +8,7 @@ import (
 
 	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 const (
@@ -18,18 +19,18 @@ const (
 )
 
 // register is the registrar (RFC 3261 10.3).
-func (e *Edge) register(r *received, system *model.System) *refusal {
-	if !r.toAddress() && !strings.EqualFold(r.uri.Host, system.Domain) && !r.thirdParty() {
-		return &refusal{status: 404, cause: "this registrar serves " + system.Domain}
+func (e *Edge) register(r *received, system *model.System) *wire.StatusError {
+	if !r.toAddress() && !strings.EqualFold(r.RequestURI.Host, system.Domain) && !r.thirdParty() {
+		return &wire.StatusError{Status: 404, Cause: "this registrar serves " + system.Domain}
 	}
-	if identityIn(r.To) == "" {
-		return malformed("the To of a REGISTER is no sip: or tel: identity")
+	if wire.IdentityIn(r.To) == "" {
+		return wire.BadRequest("the To of a REGISTER is no sip: or tel: identity")
 	}
 	if fault := e.identify(r, system); fault != nil {
 		return fault
 	}
-	if identityIn(r.To) != r.identity {
-		return &refusal{status: 403, cause: "a user may register only its own public identity"}
+	if wire.IdentityIn(r.To) != r.identity {
+		return &wire.StatusError{Status: 403, Cause: "a user may register only its own public identity"}
 	}
 	if fault := e.chargeUser(r, false); fault != nil {
 		return fault
@@ -40,33 +41,33 @@ func (e *Edge) register(r *received, system *model.System) *refusal {
 		return fault
 	}
 	device := r // Whose Contact and body are the client's.
-	headers := lines{}.addEach("Path", r.list("path"))
+	headers := wire.HeaderBuf{}.AddEach("Path", r.HeaderList("path"))
 	if r.thirdParty() {
 		device, headers = r.enclosed(), reachThrough(r, wanted, now)
-	} else if _, numbered := addressParam(r.get("contact"), "reg-id"); numbered && r.lists("supported", "outbound") { // RFC 5626 6
-		headers = headers.add("Require", "outbound")
+	} else if _, numbered := wire.AddressParam(r.Header("contact"), "reg-id"); numbered && r.HasToken("supported", "outbound") { // RFC 5626 6
+		headers = headers.Add("Require", "outbound")
 		if r.Flow.Reliable() && !r.Flow.Core {
-			headers = headers.add("Flow-Timer", flowTimer)
+			headers = headers.Add("Flow-Timer", flowTimer)
 		}
 	}
 	if system.Issuer != nil {
-		if err := device.readBody(); err != nil {
-			return malformed("%v", err)
+		if err := device.ReadBody(); err != nil {
+			return wire.BadRequest("%v", err)
 		}
-		r.token = device.token
+		r.AccessToken = device.AccessToken
 	}
 	var configure func()
-	if contact, _ := cut(device.get("contact"), ','); len(wanted) > 0 && wanted[0].ExpiresAt > now && offersMCPTT(contact) {
+	if contact, _ := wire.Cut(device.Header("contact"), ','); len(wanted) > 0 && wanted[0].ExpiresAt > now && offersMCPTT(contact) {
 		configure = func() { e.configureReports(r.Message, wanted[0].Contact, system) }
 	}
-	return e.write(r.Message, func(ctx context.Context) (listed lines, fault *refusal, err error) {
+	return e.write(r.Message, func(ctx context.Context) (listed wire.HeaderBuf, fault *wire.StatusError, err error) {
 		user, fault := e.authorise(ctx, r, system)
 		if fault != nil {
 			return nil, fault, nil
 		}
 		r.User, err = e.cfg.Directory.EditBindings(ctx, r.identity, user, now, func(bindings []*model.Binding) []*model.Binding {
 			if slices.ContainsFunc(bindings, func(b *model.Binding) bool { return b.CallId == r.CallId && b.Cseq > r.Cseq }) {
-				fault = &refusal{status: 500, cause: "a later REGISTER has overtaken this one"}
+				fault = &wire.StatusError{Status: 500, Cause: "a later REGISTER has overtaken this one"}
 				return bindings
 			}
 			if removeAll {
@@ -84,17 +85,18 @@ func (e *Edge) register(r *received, system *model.System) *refusal {
 
 // thirdParty tells a core's REGISTER on a user's behalf from a user's own, which the core only passes on (TS 24.229 5.4.1.7).
 func (r *received) thirdParty() bool {
-	return r.Method == register && r.Flow.Core && identityIn(r.From) != identityIn(r.To)
+	return r.Method == wire.REGISTER && r.Flow.Core && wire.IdentityIn(r.From) != wire.IdentityIn(r.To)
 }
 
 // enclosed returns the client's own REGISTER from the body of a third party's, or else that one itself.
 func (r *received) enclosed() *received {
-	b, _ := body.Decode(r.get("content-type"), r.content) // A faulty body encloses nothing.
+	b, _ := body.Decode(r.Header("content-type"), r.RawBody) // A faulty body encloses nothing.
 	for _, part := range b.GetOthers() {
-		if firstToken(part.ContentType) != "message/sip" {
+		if wire.FirstToken(part.ContentType) != "message/sip" {
 			continue
 		}
-		if inner, fault := parse(part.Content, r.Flow); fault == nil && inner.Status == 0 {
+		inner := &received{}
+		if inner.Parse(part.Content, r.Flow) == nil && inner.Status == 0 {
 			return inner
 		}
 	}
@@ -102,7 +104,7 @@ func (r *received) enclosed() *received {
 }
 
 // reachThrough makes a third party's contacts the route to the public identity, and returns the headers of the 200.
-func reachThrough(r *received, wanted []*model.Binding, now int64) (headers lines) {
+func reachThrough(r *received, wanted []*model.Binding, now int64) (headers wire.HeaderBuf) {
 	headers = listBindings(wanted, now)
 	for _, b := range wanted {
 		b.Contact, b.Instance, b.Path = r.identity, "", []string{"<" + strings.TrimSuffix(b.Contact, ";lr") + ";lr>"}
@@ -112,36 +114,36 @@ func reachThrough(r *received, wanted []*model.Binding, now int64) (headers line
 
 // offersMCPTT tells an MCPTT client from a plain SIP phone by the feature tags of its Contact.
 func offersMCPTT(contact string) bool {
-	_, tagged := addressParam(contact, "+g.3gpp.mcptt")
-	services, _ := addressParam(contact, "+g.3gpp.icsi-ref")
+	_, tagged := wire.AddressParam(contact, "+g.3gpp.mcptt")
+	services, _ := wire.AddressParam(contact, "+g.3gpp.icsi-ref")
 	return tagged || strings.Contains(services, "icsi.mcptt")
 }
 
 // readBindings returns a REGISTER's contacts. One that is to be removed has expired already.
-func readBindings(r *received, now int64) (wanted []*model.Binding, removeAll bool, fault *refusal) {
-	contacts := r.list("contact")
+func readBindings(r *received, now int64) (wanted []*model.Binding, removeAll bool, fault *wire.StatusError) {
+	contacts := r.HeaderList("contact")
 	if slices.Contains(contacts, "*") {
 		if len(contacts) > 1 || r.Expires == nil || *r.Expires != 0 {
-			return nil, false, malformed("Contact * must stand alone, with Expires 0")
+			return nil, false, wire.BadRequest("Contact * must stand alone, with Expires 0")
 		}
 		return nil, true, nil
 	}
 	if len(contacts) > maxBindings {
-		return nil, false, malformed("more than %d contacts", maxBindings)
+		return nil, false, wire.BadRequest("more than %d contacts", maxBindings)
 	}
 	for _, contact := range contacts {
-		if fault := checkContact(contact); fault != nil {
+		if fault := wire.CheckContact(contact); fault != nil {
 			return nil, false, fault
 		}
 		seconds := uint32(maxRegistration)
-		value, _ := addressParam(contact, "expires")
-		if own, ok := leadingNumber(value); ok {
+		value, _ := wire.AddressParam(contact, "expires")
+		if own, ok := wire.LeadingNumber(value); ok {
 			seconds = own
 		} else if r.Expires != nil {
 			seconds = *r.Expires
 		}
 		wanted = append(wanted, &model.Binding{
-			Contact: addressURI(contact), Instance: instanceOf(contact), Flow: r.Flow, Path: r.list("path"),
+			Contact: wire.AddressURI(contact), Instance: wire.InstanceOf(contact), Flow: r.Flow, Path: r.HeaderList("path"),
 			CallId: r.CallId, Cseq: r.Cseq, PasswordStamp: r.password, ExpiresAt: now + int64(min(seconds, maxRegistration))*model.Second,
 		})
 	}
@@ -164,14 +166,14 @@ func merge(bindings, wanted []*model.Binding, now int64) []*model.Binding {
 	return bindings[:min(len(bindings), maxBindings)]
 }
 
-func listBindings(bindings []*model.Binding, now int64) (headers lines) {
+func listBindings(bindings []*model.Binding, now int64) (headers wire.HeaderBuf) {
 	for _, b := range bindings {
 		instance := ""
 		if b.Instance != "" {
-			instance = ";+sip.instance=" + quote("<"+b.Instance+">")
+			instance = ";+sip.instance=" + wire.Quote("<"+b.Instance+">")
 		}
 		left := (b.ExpiresAt - now + model.Second - 1) / model.Second
-		headers = headers.add("Contact", "<", b.Contact, ">", instance, ";expires=", number(uint32(left)))
+		headers = headers.Add("Contact", "<", b.Contact, ">", instance, ";expires=", wire.Number(uint32(left)))
 	}
 	return headers
 }

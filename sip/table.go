@@ -8,6 +8,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"holdfast/sip/internal/wire"
 )
 
 const (
@@ -83,7 +85,7 @@ func (t *connectionTable) addInbound(conn *connection, trusted bool, mayTell fun
 	case full && (t.unwelcome >= t.maxUnwelcome || !mayTell()):
 		return false, true
 	case full:
-		conn.unwelcome = unavailable(cause)
+		conn.unwelcome = wire.Unavailable(cause)
 		t.insert(conn, &t.unwelcome)
 		return true, true
 	}

@@ -45,7 +45,7 @@ func TestAFullTableEvictsItsOldestUnauthenticatedConnection(t *testing.T) {
 	table.trust(conns[2].id)
 	table.trust(newcomer.id)
 	told, _ := enter(table, 4, now)
-	require.Equal(t, "this node has 3 connections", told.unwelcome.cause)
+	require.Equal(t, "this node has 3 connections", told.unwelcome.Cause)
 	_, added := enter(table, 5, now)
 	require.False(t, added, "only a few wait to be told")
 
@@ -64,7 +64,7 @@ func TestASourceAtItsLimitEvictsOnlyItsOwnIdleConnections(t *testing.T) {
 
 	third.spoke.Store(true)
 	told, _ := enter(table, 2, now)
-	require.Contains(t, told.unwelcome.cause, "this address has 2 connections")
+	require.Contains(t, told.unwelcome.Cause, "this address has 2 connections")
 	enter(table, 2, now.Add(2*messageTimeout))
 	require.True(t, isClosed(busy), "it has long been silent")
 }

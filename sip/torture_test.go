@@ -4,6 +4,9 @@ import (
 	"strings"
 	"testing"
 
+	"holdfast/sip/internal/siptest"
+	"holdfast/sip/internal/wire"
+
 	"github.com/stretchr/testify/require"
 )
 
@@ -18,7 +21,7 @@ func TestTheKindsOfRFC4475(t *testing.T) {
 		contact          = "Contact: <sip:bob@127.0.5.1>"
 		hops             = "Max-Forwards: 70"
 	)
-	tidy := strings.Join([]string{start, via, hops, to, from, "Call-ID: id", "CSeq: 4 INVITE", contact, "P-Asserted-Identity: <sip:bob@x>", sdpType, "", sdpBody}, "\r\n")
+	tidy := strings.Join([]string{start, via, hops, to, from, "Call-ID: id", "CSeq: 4 INVITE", contact, "P-Asserted-Identity: <sip:bob@x>", siptest.SDPType, "", siptest.SDP}, "\r\n")
 	method := func(name string) []string { return []string{"INVITE", name} }
 	registering := func(more ...string) []string {
 		return append(more, start, "REGISTER sip:x SIP/2.0", "4 INVITE", "4 REGISTER", to, "To: <sip:bob@x>")
@@ -37,10 +40,10 @@ func TestTheKindsOfRFC4475(t *testing.T) {
 		{"3.1.1.5 a % that is no escape", method("INV%49TE"), 405},
 		{"3.1.1.6 no blank before <", []string{from, "From: Bob<sip:bob@x>;tag=f"}, carried},
 		{"3.1.1.7 long values", []string{"tag=f", "tag=" + strings.Repeat("f", 600), via, strings.Repeat(via+"\r\n", 40) + via}, carried},
-		{"3.1.1.8 a second request in the datagram", []string{sdpType + "\r\n\r\n" + sdpBody, "l: 0\r\n\r\n" + tidy}, carried},
+		{"3.1.1.8 a second request in the datagram", []string{siptest.SDPType + "\r\n\r\n" + siptest.SDP, "l: 0\r\n\r\n" + tidy}, carried},
 		{"3.1.1.9 a semicolon in the user", []string{"<sip:bob@127", "<sip:bob;a=b%40c@127"}, carried},
 		{"3.1.1.10 unknown transports", []string{via, via + "\r\nVia: SIP/2.0/SCTP a;branch=z9hG4bK8, SIP/2.0/PIGEON b;branch=z9hG4bK9"}, carried},
-		{"3.1.1.11 a binary part", []string{"sip:mcptt@x SIP", "sip:mcptt@x;a SIP", sdpType + "\r\n\r\n", "c: multipart/mixed;boundary=b\r\n\r\n--b\r\nContent-Type: application/octet-stream\r\n\r\n\x00\xff\r\r\n--b\r\n" + sdpType + "\r\n\r\n", "RTP/AVP 0\r\n", "RTP/AVP 0\r\n\r\n--b--"}, carried},
+		{"3.1.1.11 a binary part", []string{"sip:mcptt@x SIP", "sip:mcptt@x;a SIP", siptest.SDPType + "\r\n\r\n", "c: multipart/mixed;boundary=b\r\n\r\n--b\r\nContent-Type: application/octet-stream\r\n\r\n\x00\xff\r\r\n--b\r\n" + siptest.SDPType + "\r\n\r\n", "RTP/AVP 0\r\n", "RTP/AVP 0\r\n\r\n--b--"}, carried},
 		{"3.1.1.12 an unusual reason", answering("SIP/2.0 200 = 10² × 2, förstås"), carried},
 		{"3.1.1.13 no reason", answering("SIP/2.0 180 "), carried},
 
@@ -71,7 +74,7 @@ func TestTheKindsOfRFC4475(t *testing.T) {
 		{"3.3.3 an odd scheme", []string{"sip:mcptt@x SIP", "x.y+z://h:1/p SIP"}, 416},
 		{"3.3.4 unknown schemes in headers", registering(to, "To: <urn:book:1>"), 400},
 		{"3.3.5 unknown extensions", []string{hops, "Require: levitation\r\nProxy-Require: telepathy"}, 420},
-		{"3.3.6 an unknown Content-Type, which the call refuses", []string{sdpType, "Content-Type: application/x-other"}, carried},
+		{"3.3.6 an unknown Content-Type, which the call refuses", []string{siptest.SDPType, "Content-Type: application/x-other"}, carried},
 		{"3.3.7 unknown credentials", registering("P-Asserted-Identity: <sip:bob@x>", "Authorization: Handshake firm=yes"), 401},
 		{"3.3.8 single headers twice", []string{hops, "CSeq: 5 INVITE\r\nCall-ID: other"}, 400},
 		{"3.3.9 two lengths", []string{hops, "l: 2\r\nContent-Length: 3"}, 400},
@@ -93,7 +96,7 @@ func TestTheKindsOfRFC4475(t *testing.T) {
 			b.workers.Wait()
 			got := dropped
 			if len(b.answers) > 0 {
-				status, _ := leadingNumber(string(<-b.answers)[8:11])
+				status, _ := wire.LeadingNumber(string(<-b.answers)[8:11])
 				got = int(status)
 			} else if len(b.offers) == 1 {
 				got = carried

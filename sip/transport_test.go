@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 func TestEveryTransportOnBothFamilies(t *testing.T) {
@@ -26,7 +27,7 @@ func TestEveryTransportOnBothFamilies(t *testing.T) {
 				s.TrustedCores = []string{"127.0.0.1/32", "::1/128"}
 			})
 			for transport, p := range map[string]*peer{"UDP": w.dial("udp"), "TCP": w.dial("tcp"), "TLS": w.dialTLS(nil)} {
-				request := w.framed("INVITE sip:mcptt@x", chatInfo, infoType, "P-Asserted-Identity: <sip:bob@x>")
+				request := w.Framed("INVITE sip:mcptt@x", chatInfo, infoType, "P-Asserted-Identity: <sip:bob@x>")
 				if transport == "UDP" {
 					p.say(request + "and some padding")
 				} else { // A ping, a message in pieces, and the next joined to its end.
@@ -37,12 +38,12 @@ func TestEveryTransportOnBothFamilies(t *testing.T) {
 					for i := range len(request) - 1 {
 						p.say(request[i : i+1])
 					}
-					p.say(request[len(request)-1:] + w.framed("OPTIONS sip:x", ""))
+					p.say(request[len(request)-1:] + w.Framed("OPTIONS sip:x", ""))
 					require.EqualValues(t, 200, p.hear().Status)
 				}
 				msg := w.next()
 				require.Equal(t, []string{transport, p.LocalAddr().String(), "sip:chat@x"}, []string{msg.Flow.Transport(), msg.Flow.Remote, msg.Group})
-				w.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: msg.Flow, Data: statelessResponse(msg, 486, nil)}}})
+				w.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: msg.Flow, Data: wire.StatelessResponse(msg, 486, nil)}}})
 				require.EqualValues(t, 486, p.hear().Status)
 			}
 		})
@@ -81,7 +82,7 @@ func TestOnlyFlowsThroughANATAreKeptAlive(t *testing.T) {
 		require.Equal(t, hidden, len(b.flowsBehindNAT()) == 1)
 		if hidden {
 			go b.keepFlowsOpen(time.Millisecond)
-			require.Equal(t, blankLine, <-b.answers)
+			require.Equal(t, wire.BlankLine, <-b.answers)
 		}
 		b.stop()
 	}

@@ -12,6 +12,7 @@ import (
 
 	"holdfast/internal/model"
 	"holdfast/internal/platform/wake"
+	"holdfast/sip/internal/wire"
 )
 
 const (
@@ -94,8 +95,8 @@ func (t *trunk) run(work func()) bool {
 // send never blocks. If a request fails later, its shard gets a response that says why.
 func (t *trunk) send(out *model.Outbound) error {
 	c := &trunkMessage{Outbound: out, since: time.Now()}
-	if !bytes.HasPrefix(out.Data, []byte("SIP/")) && !bytes.HasPrefix(out.Data, []byte(ack)) {
-		if r, _ := parse(out.Data, out.Flow); r != nil {
+	if !bytes.HasPrefix(out.Data, []byte("SIP/")) && !bytes.HasPrefix(out.Data, []byte(wire.ACK)) {
+		if r, _ := wire.Parse(out.Data, out.Flow); r != nil {
 			c.requestID = requestID{r.CallId, r.Method, r.Cseq}
 		}
 	}
@@ -172,7 +173,7 @@ func (t *trunk) watch() {
 
 type failure struct {
 	*model.Outbound
-	why *refusal
+	why *wire.StatusError
 }
 
 // review probes the connections, forgets what is safe, and returns the requests that have failed.
@@ -183,7 +184,7 @@ func (t *trunk) review(now time.Time, stopped bool) (failed []failure) {
 		t.check(line, now)
 	}
 	t.unconfirmed = slices.DeleteFunc(t.unconfirmed, func(c *trunkMessage) bool {
-		var why *refusal
+		var why *wire.StatusError
 		switch {
 		case c.done:
 		case stopped:
@@ -219,17 +220,17 @@ func causeRank(cause string) int {
 	return slices.Index([]string{untrusted, garbled, slow, down}, cause)
 }
 
-func (t *trunk) refusal(cause string) *refusal {
+func (t *trunk) refusal(cause string) *wire.StatusError {
 	partner := "the partner system " + t.partner.Domain
 	switch cause {
 	case slow:
-		return &refusal{status: 504, cause: partner + " does not answer"}
+		return &wire.StatusError{Status: 504, Cause: partner + " does not answer"}
 	case untrusted:
-		return unavailable(partner + " is untrusted, or does not trust this system's certificate")
+		return wire.Unavailable(partner + " is untrusted, or does not trust this system's certificate")
 	case garbled:
-		return unavailable(partner + " sends malformed messages")
+		return wire.Unavailable(partner + " sends malformed messages")
 	}
-	return unavailable(partner + " is down")
+	return wire.Unavailable(partner + " is down")
 }
 
 func (t *trunk) count(cause string) {

@@ -13,6 +13,7 @@ import (
 
 	"holdfast/internal/model"
 	"holdfast/internal/platform/wake"
+	"holdfast/sip/internal/wire"
 )
 
 // The connections of a trunk: dialling them, and finding them dead.
@@ -149,7 +150,7 @@ func (t *trunk) dial(address string) (*tls.Conn, error) {
 	if err != nil {
 		host = address
 	}
-	port, _ := leadingNumber(digits)
+	port, _ := wire.LeadingNumber(digits)
 	for _, target := range locate(t.ctx, cfg.Resolver, host, uint16(port), "TLS") {
 		ctx, cancel := context.WithTimeout(t.ctx, dialTimeout)
 		conn, err := dialer.DialContext(ctx, "tcp", target.String())
@@ -212,7 +213,7 @@ func (t *trunk) probe(line *trunkConnection, now time.Time) {
 	}
 	cfg := &t.sockets.edge.cfg
 	address := netip.AddrPortFrom(cmp.Or(cfg.Advertised, cfg.TLS.Addr()), cfg.TLS.Port())
-	_ = line.write(request(d, options, line.probes, viaOf(d, address.String(), options, line.probes)).end())
+	_ = line.write(wire.StartRequest(d, wire.OPTIONS, line.probes, wire.ViaOf(d, address.String(), wire.OPTIONS, line.probes)).End())
 }
 
 // judge takes any answer to a probe as a sign of life, but for those that a call would get too.

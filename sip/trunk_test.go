@@ -2,7 +2,6 @@ package sip
 
 import (
 	"crypto/tls"
-	"fmt"
 	"io"
 	"net"
 	"strings"
@@ -13,6 +12,7 @@ import (
 
 	"holdfast/internal/model"
 	"holdfast/internal/testbed"
+	"holdfast/sip/internal/wire"
 )
 
 // The edge under test is of the system x, and its partner is y.
@@ -50,11 +50,11 @@ func listenAs(t *testing.T, certificate *tls.Certificate, serve func(*peer)) str
 }
 
 // answering answers probes with one status, and hands the other requests on.
-func answering(probes uint32, other func(*peer, *received)) func(*peer) {
+func answering(probes uint32, other func(*peer, *wire.Parsed)) func(*peer) {
 	return func(p *peer) {
 		for r := p.hear(); r != nil; r = p.hear() {
-			if r.Method == options {
-				p.say(string(statelessResponse(r.Message, probes, nil)))
+			if r.Method == wire.OPTIONS {
+				p.say(string(wire.StatelessResponse(r.Message, probes, nil)))
 			} else if other != nil {
 				other(p, r)
 			}
@@ -66,7 +66,7 @@ func swallow(p *peer) { _, _ = io.Copy(io.Discard, p) }
 
 func (w *wired) invitePartner() {
 	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:mcptt@y", Local: "<sip:ann@x>;tag=" + model.FormatID(9), Remote: "<sip:zed@y>", Flow: &model.Flow{Edge: "n1", Partner: "y"}}
-	w.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: d.Flow, Data: request(d, invite, 1, viaOf(d, "h", invite, 1)).end()}}})
+	w.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: d.Flow, Data: wire.StartRequest(d, wire.INVITE, 1, wire.ViaOf(d, "h", wire.INVITE, 1)).End()}}})
 }
 
 func TestAPartnerThatFailsGetsAnAnswerAndAMetric(t *testing.T) {
@@ -93,7 +93,7 @@ func TestAPartnerThatFailsGetsAnAnswerAndAMetric(t *testing.T) {
 			w.invitePartner()
 			res := w.next()
 			require.Equal(t, []any{c.status, uint64(9), "y"}, []any{res.Status, res.Leg, res.Flow.Partner})
-			require.Equal(t, w.trunks.of("y").refusal(c.cause).cause, res.Warnings[0].Text)
+			require.Equal(t, w.trunks.of("y").refusal(c.cause).Cause, res.Warnings[0].Text)
 			w.await(w.metrics.partnerFailures.WithLabelValues("y", c.cause), 1)
 		})
 	}
@@ -103,11 +103,11 @@ func TestARequestMovesToThePartnersNextAddress(t *testing.T) {
 	for name, fail := range map[string]func(*peer){"dies": func(p *peer) { p.Close() }, "goes silent": swallow} {
 		t.Run(name, func(t *testing.T) {
 			var tries atomic.Int32
-			serve := answering(200, func(p *peer, r *received) {
+			serve := answering(200, func(p *peer, r *wire.Parsed) {
 				if tries.Add(1) == 1 {
 					fail(p)
 				} else {
-					p.say(string(statelessResponse(r.Message, 180, nil)))
+					p.say(string(wire.StatelessResponse(r.Message, 180, nil)))
 				}
 			})
 			w := withPartner(t, listenAs(t, nil, func(*peer) {}), listenAs(t, &theirs, serve), listenAs(t, &theirs, serve))
@@ -128,11 +128,6 @@ func (w *wired) dialTLS(certificate *tls.Certificate) *peer {
 	require.NoError(w.t, err)
 	w.t.Cleanup(func() { conn.Close() })
 	return &peer{Conn: conn}
-}
-
-// framed is compose for a connection.
-func (b *border) framed(start, content string, headers ...string) string {
-	return b.compose(start, content, append(headers, fmt.Sprint("Content-Length: ", len(content)))...)
 }
 
 func TestAPartnerSpeaksOnlyForItsOwnUsers(t *testing.T) {
@@ -167,14 +162,14 @@ func TestAPartnerSpeaksOnlyForItsOwnUsers(t *testing.T) {
 		{"another name", new(theirAuthority.Issue("z")), "", []string{from}, ""},
 	} {
 		p := w.dialTLS(c.certificate)
-		p.say(w.framed("INVITE sip:mcptt@x", c.content, c.headers...))
+		p.say(w.Framed("INVITE sip:mcptt@x", c.content, c.headers...))
 		if c.user == "" {
 			require.EqualValues(t, 403, p.hear().Status, c.name)
 			continue
 		}
 		msg := w.next()
 		require.Equal(t, []any{c.user, "y"}, []any{msg.User, msg.Flow.Partner}, c.name)
-		w.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: msg.Flow, Data: statelessResponse(msg, 486, nil)}}})
+		w.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: msg.Flow, Data: wire.StatelessResponse(msg, 486, nil)}}})
 		require.EqualValues(t, 486, p.hear().Status, "the answer takes the same connection")
 	}
 	require.Empty(t, w.offered)

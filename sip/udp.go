@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"holdfast/internal/platform/dscp"
+	"holdfast/sip/internal/wire"
 )
 
 const (
@@ -58,7 +59,7 @@ func (t *transport) listenUDP() error {
 }
 
 func (t *transport) serveUDP(s *datagramSocket) {
-	buffer := make([]byte, maxMessage)
+	buffer := make([]byte, wire.MaxMessage)
 	var began, busyUntil time.Time
 	for count, recent := 0, 0; t.edge.ctx.Err() == nil; {
 		n, from, found := s.read(buffer)

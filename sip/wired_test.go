@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 // eventually bounds what only a failing test waits for.
@@ -84,16 +85,16 @@ type peer struct {
 }
 
 // hear returns the next message, or nil when the connection has closed.
-func (p *peer) hear() *received {
+func (p *peer) hear() *wire.Parsed {
 	_ = p.SetReadDeadline(time.Now().Add(eventually))
 	for buffer := make([]byte, 4096); ; {
-		frame, kind := new(framer).next(p.unread)
+		frame, kind := new(wire.Framer).Next(p.unread)
 		p.unread = p.unread[len(frame):]
-		if kind == whole {
-			r, _ := parse(frame, &model.Flow{})
+		if kind == wire.Whole {
+			r, _ := wire.Parse(frame, &model.Flow{})
 			return r
 		}
-		if kind == incomplete {
+		if kind == wire.Incomplete {
 			n, err := p.Read(buffer)
 			p.unread = append(p.unread, buffer[:n]...)
 			if n == 0 && err != nil {

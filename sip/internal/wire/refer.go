@@ -1,4 +1,4 @@
-package sip
+package wire
 
 import (
 	"cmp"
@@ -17,40 +17,40 @@ var referred = []string{"answer-mode", "priv-answer-mode", "resource-priority"}
 
 // readReferral makes a REFER's body and headers those of the INVITE that it asks for. Its
 // recipients are the users or the group. Of several entries, the first says how they are called.
-func (r *received) readReferral() *refusal {
-	if r.count("refer-to") != 1 {
-		return malformed("a REFER needs one Refer-To")
+func (p *Parsed) readReferral() *StatusError {
+	if p.countHeaders("refer-to") != 1 {
+		return BadRequest("a REFER needs one Refer-To")
 	}
-	entries := []string{addressURI(r.get("refer-to"))}
+	entries := []string{AddressURI(p.Header("refer-to"))}
 	if strings.HasPrefix(strings.ToLower(entries[0]), "cid:") {
-		entries = r.Body.Recipients.GetUris()
+		entries = p.Body.Recipients.GetUris()
 	}
-	r.Body.Recipients = &model.ResourceList{}
+	p.Body.Recipients = &model.ResourceList{}
 	for i, entry := range entries {
 		target, query, _ := strings.Cut(entry, "?")
 		if target == "" {
-			return malformed("a URI of the REFER names nobody")
+			return BadRequest("a URI of the REFER names nobody")
 		}
-		r.Body.Recipients.Uris = append(r.Body.Recipients.Uris, target)
+		p.Body.Recipients.Uris = append(p.Body.Recipients.Uris, target)
 		if i > 0 {
 			continue
 		}
-		method, _ := addressParam(target, "method")
-		r.Leaves = strings.EqualFold(method, bye)
-		if method != "" && !r.Leaves && !strings.EqualFold(method, invite) {
-			return &refusal{status: 403, cause: "a REFER may ask only for INVITE or BYE"}
+		method, _ := AddressParam(target, "method")
+		p.Leaves = strings.EqualFold(method, BYE)
+		if method != "" && !p.Leaves && !strings.EqualFold(method, INVITE) {
+			return &StatusError{Status: 403, Cause: "a REFER may ask only for INVITE or BYE"}
 		}
-		r.ReferredSession = model.SessionIn(target)
-		if fault := r.readEmbedded(query); fault != nil {
-			return fault
+		p.ReferredSession = model.SessionIn(target)
+		if err := p.readEmbedded(query); err != nil {
+			return err
 		}
 	}
-	r.canonicalise()
+	p.canonicalise()
 	return nil
 }
 
 // readEmbedded takes in the headers and the body of a URI (RFC 3261 19.1.1). They outrank the REFER's own.
-func (r *received) readEmbedded(query string) *refusal {
+func (p *Parsed) readEmbedded(query string) *StatusError {
 	var contentType, content string
 	for field := range strings.SplitSeq(query, "&") {
 		name, escaped, _ := strings.Cut(field, "=")
@@ -58,23 +58,23 @@ func (r *received) readEmbedded(query string) *refusal {
 		name = strings.ToLower(name)
 		switch {
 		case err != nil:
-			return malformed("a URI of the REFER has a faulty %% escape")
+			return BadRequest("a URI of the REFER has a faulty %% escape")
 		case name == "body":
 			content = value
 		case name == "content-type":
 			contentType = value
 		case slices.Contains(referred, name):
-			r.headers = slices.Insert(r.headers, 0, header{name, value})
+			p.Headers = slices.Insert(p.Headers, 0, Header{name, value})
 		}
 	}
 	embedded, err := body.Decode(contentType, []byte(content))
 	if err != nil {
-		return malformed("in a URI of the REFER: %v", err)
+		return BadRequest("in a URI of the REFER: %v", err)
 	}
-	if embedded.Info != nil { // As in readBody, it goes no further than the edge.
+	if embedded.Info != nil { // As in ReadBody, a token must not reach a shard.
 		embedded.Info.AccessToken = ""
 	}
-	b := r.Body
+	b := p.Body
 	b.Media, b.Info, b.Others = cmp.Or(embedded.Media, b.Media), cmp.Or(embedded.Info, b.Info), append(embedded.Others, b.Others...)
 	return nil
 }

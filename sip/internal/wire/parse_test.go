@@ -1,4 +1,4 @@
-package sip
+package wire
 
 import (
 	"bytes"
@@ -30,21 +30,21 @@ hi`
 var testFlow = &model.Flow{Edge: "n1", Remote: "127.0.0.7:4000"}
 
 // wire returns the tidy request with some replacements, as it is sent.
-func wire(replacements ...string) []byte {
+func tidyWith(replacements ...string) []byte {
 	return []byte(strings.ReplaceAll(strings.NewReplacer(replacements...).Replace(tidy), "\n", "\r\n"))
 }
 
 func TestTheEdgeReadsWhatTheDialogNeeds(t *testing.T) {
-	r, fault := parse(wire(), testFlow)
-	require.Nil(t, fault)
+	r, err := Parse(tidyWith(), testFlow)
+	require.Nil(t, err)
 	require.Equal(t, "SIP/2.0/UDP 127.0.0.9:5070;branch=z9hG4bK1;rport=4000;received=127.0.0.7", r.Via[0])
 	require.Equal(t, []any{"a1", uint32(7), "sip:ann@127.0.0.9:5070;ob", "urn:uuid:1", true, true, uint32(600), "uac", "hi"},
-		[]any{r.RemoteTag, r.Cseq, r.Contact, r.Instance, r.SupportsTimer, r.Correctable, r.SessionExpires, r.Refresher, string(r.content)})
-	require.Equal(t, "sip:ann@x", identityIn(r.From))
+		[]any{r.RemoteTag, r.Cseq, r.Contact, r.Instance, r.SupportsTimer, r.Correctable, r.SessionExpires, r.Refresher, string(r.RawBody)})
+	require.Equal(t, "sip:ann@x", IdentityIn(r.From))
 }
 
 func TestOtherSpellingsReadAsTheTidyOne(t *testing.T) {
-	want, _ := parse(wire(), testFlow)
+	want, _ := Parse(tidyWith(), testFlow)
 	for name, replacements := range map[string][]string{
 		"compact names": {"Via:", "v:", "From:", "f:", "To:", "t:", "Call-ID:", "i:", "Contact:", "m:", "Supported:", "k:",
 			"Session-Expires:", "x:", "Content-Type:", "c:", "Content-Length:", "L:"},
@@ -59,10 +59,10 @@ func TestOtherSpellingsReadAsTheTidyOne(t *testing.T) {
 		"an unknown header":     {"Call-ID", "X-Odd: \"un<balanced\nCall-ID"},
 		"zeros before a number": {"CSeq: 7", "CSeq: 0007"},
 	} {
-		got, fault := parse(wire(replacements...), testFlow)
-		require.Nil(t, fault, name)
+		got, err := Parse(tidyWith(replacements...), testFlow)
+		require.Nil(t, err, name)
 		require.True(t, want.EqualVT(got.Message), "%s: %v", name, got.Message)
-		require.Equal(t, "hi", string(got.content), name)
+		require.Equal(t, "hi", string(got.RawBody), name)
 	}
 }
 
@@ -89,16 +89,16 @@ func TestAMalformedRequestIsRefusedWithItsCause(t *testing.T) {
 		{";ob>", ";" + strings.Repeat("o", maxContactURI) + ">", "Contact is longer than 2048"},
 		{"@x SIP/2.0", "@x SIP/3.0", "only SIP/2.0"},
 	} {
-		r, fault := parse(wire(c.old, c.faulty), testFlow)
+		r, err := Parse(tidyWith(c.old, c.faulty), testFlow)
 		require.NotNil(t, r, c.cause)
-		require.Contains(t, fault.cause, c.cause)
+		require.Contains(t, err.Cause, c.cause)
 	}
 }
 
 func TestOnlyARetransmissionSharesATransaction(t *testing.T) {
 	transaction := func(remote string, replacements ...string) uint64 {
-		r, fault := parse(wire(replacements...), &model.Flow{Remote: remote})
-		require.Nil(t, fault)
+		r, err := Parse(tidyWith(replacements...), &model.Flow{Remote: remote})
+		require.Nil(t, err)
 		return r.Transaction
 	}
 	first := transaction("127.0.0.7:1")
@@ -114,19 +114,19 @@ func TestOnlyARetransmissionSharesATransaction(t *testing.T) {
 
 // frames feeds a stream to a framer in pieces.
 func frames(stream []byte, piece func() int) (got []string) {
-	var f framer
+	var f Framer
 	for used, arrived := 0, 0; arrived < len(stream); {
 		arrived = min(len(stream), arrived+piece())
 		for {
-			frame, kind := f.next(stream[used:arrived])
+			frame, kind := f.Next(stream[used:arrived])
 			used += len(frame)
-			if kind == incomplete {
+			if kind == Incomplete {
 				break
 			}
-			if kind == unframeable || kind == oversized {
+			if kind == Unframeable || kind == Oversized {
 				return append(got, fmt.Sprint("fault ", kind))
 			}
-			if kind != padding {
+			if kind != Padding {
 				got = append(got, string(frame))
 			}
 		}
@@ -135,7 +135,7 @@ func frames(stream []byte, piece func() int) (got []string) {
 }
 
 func TestAStreamMayBeSplitAnywhere(t *testing.T) {
-	want := []string{string(wire()), "\r\n\r\n", string(wire("Content-Length: 2", "l:\n 6", "\nhi", "\n\n\nhi")), string(wire())}
+	want := []string{string(tidyWith()), "\r\n\r\n", string(tidyWith("Content-Length: 2", "l:\n 6", "\nhi", "\n\n\nhi")), string(tidyWith())}
 	stream := []byte(want[0] + want[1] + want[2] + "\r\n" + want[3])
 	rapid.Check(t, func(t *rapid.T) {
 		require.Equal(t, want, frames(stream, func() int { return rapid.IntRange(1, 300).Draw(t, "piece") }))
@@ -143,7 +143,7 @@ func TestAStreamMayBeSplitAnywhere(t *testing.T) {
 }
 
 func FuzzFramer(f *testing.F) {
-	f.Add(append(wire(), "\r\n\r\n"...), 3)
+	f.Add(append(tidyWith(), "\r\n\r\n"...), 3)
 	f.Fuzz(func(t *testing.T, stream []byte, piece int) {
 		require.Equal(t, frames(stream, func() int { return len(stream) }), frames(stream, func() int { return 1 + piece&63 }))
 	})
@@ -151,29 +151,29 @@ func FuzzFramer(f *testing.F) {
 
 // Whatever a request holds, our answer to it is one message with no header of the sender's making.
 func FuzzParse(f *testing.F) {
-	f.Add(wire())
-	f.Add(wire("INVITE sip:mcptt@x SIP/2.0", "SIP/2.0 486 Busy\nWarning: 399 a \"b\""))
+	f.Add(tidyWith())
+	f.Add(tidyWith("INVITE sip:mcptt@x SIP/2.0", "SIP/2.0 486 Busy\nWarning: 399 a \"b\""))
 	for _, name := range []string{"v", "Record-Route"} {
-		f.Add(wire("Supported", strings.Repeat(name+":"+strings.Repeat("a,", 2000)+"\n", 15)+"Supported"))
-		f.Add(wire("Supported", strings.Repeat(name+":"+strings.Repeat("a", 4000)+"\n", 15)+"Supported"))
+		f.Add(tidyWith("Supported", strings.Repeat(name+":"+strings.Repeat("a,", 2000)+"\n", 15)+"Supported"))
+		f.Add(tidyWith("Supported", strings.Repeat(name+":"+strings.Repeat("a", 4000)+"\n", 15)+"Supported"))
 	}
-	f.Add(wire(";rport", strings.Repeat(";rport", 600)))
-	f.Add(wire("INVITE sip:", strings.Repeat("A", 40000)+" sip:"))
-	f.Add(wire("INVITE sip:mcptt@x SIP/2.0", "SIP/2.0 486 "+strings.Repeat("é", 20000)))
+	f.Add(tidyWith(";rport", strings.Repeat(";rport", 600)))
+	f.Add(tidyWith("INVITE sip:", strings.Repeat("A", 40000)+" sip:"))
+	f.Add(tidyWith("INVITE sip:mcptt@x SIP/2.0", "SIP/2.0 486 "+strings.Repeat("é", 20000)))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		r, fault := parse(data, testFlow)
+		r, err := Parse(data, testFlow)
 		if r == nil {
-			require.NotNil(t, fault)
+			require.NotNil(t, err)
 			return
 		}
-		require.LessOrEqual(t, len(echo(r.Message, "tag")), min(model.MaxEchoedHeaders, len(data)+model.MaxRefusalGrowth/2))
+		require.LessOrEqual(t, len(Echo(r.Message, "tag")), min(model.MaxEchoedHeaders, len(data)+model.MaxRefusalGrowth/2))
 		require.LessOrEqual(t, len(r.Reason), maxReason)
-		warnings := []*model.Warning{{Code: mcpttWarning, Text: string(data)}}
-		if r.Status != 0 && fault == nil {
-			_ = r.readResponse()
+		warnings := []*model.Warning{{Code: MCPTTWarning, Text: string(data)}}
+		if r.Status != 0 && err == nil {
+			_ = r.ReadResponse()
 			warnings = append(warnings, r.Warnings...)
 		}
-		answer := statelessResponse(r.Message, 400, lines{}.addWarnings("x", warnings...))
+		answer := StatelessResponse(r.Message, 400, HeaderBuf{}.AddWarnings("x", warnings...))
 		headers := 5 + len(r.Via) + len(r.RecordRoute) + len(warnings)
 		require.Equal(t, 2+headers, bytes.Count(answer, []byte("\r\n")))
 		require.Equal(t, 2*(2+headers), bytes.Count(answer, []byte("\r"))+bytes.Count(answer, []byte("\n")))

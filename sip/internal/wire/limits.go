@@ -1,4 +1,4 @@
-package sip
+package wire
 
 import (
 	"slices"
@@ -8,7 +8,7 @@ import (
 
 // The limits on one message. Together with those of the body, they give the bounds in model/limits.go.
 const (
-	maxMessage = model.MaxReceivedMessage
+	MaxMessage = model.MaxReceivedMessage
 	maxHeaders = 128
 	maxHeader  = 4096 // Bytes of one header's value.
 	maxMethod  = 64   // Bytes. Every response repeats the method.
@@ -35,38 +35,39 @@ var listLimits = [...]listLimit{
 	{"p-asserted-identity", "P-Asserted-Identity", 16, 4096},
 }
 
-// limitLists refuses a message with a list that is too long. It also cuts each such list to its limit, because the refusal repeats some.
-func (r *received) limitLists() (fault *refusal) {
+// limitLists refuses a message with a list that is too long.
+// It also cuts each such list to its limit, because the response repeats some of them.
+func (p *Parsed) limitLists() (err *StatusError) {
 	for i := range listLimits {
 		limit := &listLimits[i]
-		within, excess := r.measure(limit)
+		within, excess := p.measure(limit)
 		if excess == nil {
 			continue
 		}
-		kept := r.list(limit.name)[:within]
-		r.headers = slices.DeleteFunc(r.headers, func(h header) bool { return h.name == limit.name })
+		kept := p.HeaderList(limit.name)[:within]
+		p.Headers = slices.DeleteFunc(p.Headers, func(h Header) bool { return h.Name == limit.name })
 		for _, entry := range kept {
-			r.headers = append(r.headers, header{limit.name, entry})
+			p.Headers = append(p.Headers, Header{limit.name, entry})
 		}
-		fault = excess
+		err = excess
 	}
-	return fault
+	return err
 }
 
-// measure returns how many entries of a list are within its limit, and a refusal if there are more.
-func (r *received) measure(limit *listLimit) (within int, excess *refusal) {
+// measure returns how many entries of a list are within its limit, and an error if there are more.
+func (p *Parsed) measure(limit *listLimit) (within int, excess *StatusError) {
 	size := 0
-	for _, h := range r.headers {
-		if h.name != limit.name {
+	for _, h := range p.Headers {
+		if h.Name != limit.name {
 			continue
 		}
-		for entry := range split(h.value, ',') {
+		for entry := range Split(h.Value, ',') {
 			size += len(entry)
 			switch {
 			case within == limit.entries:
-				return within, malformed("%s has more than %d entries", limit.title, limit.entries)
+				return within, BadRequest("%s has more than %d entries", limit.title, limit.entries)
 			case size > limit.bytes:
-				return within, malformed("%s has more than %d bytes in all", limit.title, limit.bytes)
+				return within, BadRequest("%s has more than %d bytes in all", limit.title, limit.bytes)
 			}
 			within++
 		}
@@ -74,13 +75,13 @@ func (r *received) measure(limit *listLimit) (within int, excess *refusal) {
 	return within, nil
 }
 
-// checkContact refuses an entry of Contact that we could not store, or send a request to.
-func checkContact(contact string) *refusal {
+// CheckContact refuses an entry of Contact that we could not store, or send a request to.
+func CheckContact(contact string) *StatusError {
 	switch {
 	case !validAddress(contact):
-		return malformed("Contact is no valid address")
-	case len(addressURI(contact)) > maxContactURI:
-		return malformed("the URI of a Contact is longer than %d bytes", maxContactURI)
+		return BadRequest("Contact is no valid address")
+	case len(AddressURI(contact)) > maxContactURI:
+		return BadRequest("the URI of a Contact is longer than %d bytes", maxContactURI)
 	}
 	return nil
 }

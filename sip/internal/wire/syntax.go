@@ -1,19 +1,20 @@
-package sip
+package wire
 
 import (
+	"bytes"
 	"iter"
 	"strings"
 
 	"holdfast/internal/codec/uri"
 )
 
-// split yields the trimmed, non-empty pieces of a header value between separators
+// Split yields the trimmed, non-empty pieces of a header value between separators
 // that stand outside quotes and angle brackets.
-func split(value string, separator byte) iter.Seq[string] {
+func Split(value string, separator byte) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		for value != "" {
 			var piece string
-			piece, value = cut(value, separator)
+			piece, value = Cut(value, separator)
 			if piece != "" && !yield(piece) {
 				return
 			}
@@ -21,8 +22,8 @@ func split(value string, separator byte) iter.Seq[string] {
 	}
 }
 
-// cut returns the first piece, trimmed, and what follows its separator.
-func cut(value string, separator byte) (piece, rest string) {
+// Cut returns the first piece, trimmed, and what follows its separator.
+func Cut(value string, separator byte) (piece, rest string) {
 	quoted, bracketed := false, false
 	for i := 0; i < len(value); i++ {
 		switch c := value[i]; {
@@ -42,31 +43,32 @@ func cut(value string, separator byte) (piece, rest string) {
 
 // param finds a parameter, in any letter case, in a list such as "a=1;b". Its value is unquoted.
 func param(list string, separator byte, name string) (value string, found bool) {
-	for piece := range split(list, separator) {
+	for piece := range Split(list, separator) {
 		key, value, _ := strings.Cut(piece, "=")
 		if strings.EqualFold(strings.TrimSpace(key), name) {
-			return unquote(strings.TrimSpace(value)), true
+			return Unquote(strings.TrimSpace(value)), true
 		}
 	}
 	return "", false
 }
 
-// addressParam finds a header parameter: one that follows the address, or the first token.
-func addressParam(value, name string) (string, bool) {
-	_, params := cut(value, ';')
+// AddressParam finds a header parameter: one that follows the address, or the first token.
+func AddressParam(value, name string) (string, bool) {
+	_, params := Cut(value, ';')
 	return param(params, ';', name)
 }
 
-// addressURI returns the URI of a name-addr or addr-spec, as written (RFC 3261 20.10).
-func addressURI(value string) string {
-	address, _ := cut(value, ';')
+// AddressURI returns the URI of a name-addr or addr-spec, as written (RFC 3261 20.10).
+func AddressURI(value string) string {
+	address, _ := Cut(value, ';')
 	if open := strings.LastIndexByte(address, '<'); open >= 0 && strings.HasSuffix(address, ">") {
 		return strings.TrimSpace(address[open+1 : len(address)-1])
 	}
 	return address
 }
 
-func unquote(s string) string {
+// Unquote returns the text of a quoted string. Any other value is returned as it is.
+func Unquote(s string) string {
 	if len(s) < 2 || s[0] != '"' || s[len(s)-1] != '"' {
 		return s
 	}
@@ -90,15 +92,15 @@ func hasToken(list, token string) bool {
 	return found
 }
 
-// firstToken returns a value without its parameters, in lower case.
-func firstToken(value string) string {
-	token, _ := cut(value, ';')
+// FirstToken returns a value without its parameters, in lower case.
+func FirstToken(value string) string {
+	token, _ := Cut(value, ';')
 	return strings.ToLower(token)
 }
 
-// leadingNumber reads the digits that open a value such as "1800;refresher=uac".
+// LeadingNumber reads the digits that open a value such as "1800;refresher=uac".
 // It saturates at 2^32-1, as RFC 3261 20.19 asks.
-func leadingNumber(value string) (n uint32, ok bool) {
+func LeadingNumber(value string) (n uint32, ok bool) {
 	var sum uint64
 	digits := 0
 	for ; digits < len(value) && '0' <= value[digits] && value[digits] <= '9'; digits++ {
@@ -112,8 +114,16 @@ func hasControl(s string) bool {
 	return strings.ContainsFunc(s, func(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f })
 }
 
-// identityIn returns the identity in an address header, or "".
-func identityIn(value string) string {
-	id, _ := uri.Canonical(addressURI(value))
+// IdentityIn returns the identity in an address header, or "".
+func IdentityIn(value string) string {
+	id, _ := uri.Canonical(AddressURI(value))
 	return id
+}
+
+// OwnHeader returns the first value of a header without parsing the message. It finds only the spelling that we write.
+func OwnHeader(data []byte, name string) string {
+	head, _, _ := bytes.Cut(data, BlankLine)
+	_, rest, _ := bytes.Cut(head, []byte("\r\n"+name+": "))
+	value, _, _ := bytes.Cut(rest, []byte("\r\n"))
+	return string(value)
 }

@@ -1,4 +1,4 @@
-package sip
+package dialog
 
 import (
 	"fmt"
@@ -8,37 +8,39 @@ import (
 	"holdfast/internal/call"
 	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 // notifyHeadroom covers the headers of a NOTIFY that do not come from the subscriber.
 const notifyHeadroom = 2048
 
-// notify sends the state of a subscription (RFC 6665 4.2.2).
-func (m *Dialogs) notify(d *model.Dialog, e call.Notify) {
-	state := "active;expires=" + number(e.Expires)
+// sendNotify sends the state of a subscription (RFC 6665 4.2.2).
+func (d *Dialogs) sendNotify(dlg *model.Dialog, e call.Notify) {
+	state := "active;expires=" + wire.Number(e.Expires)
 	if e.Ending != "" {
 		state = "terminated;reason=" + e.Ending
 	}
-	headers := lines{}.add("Contact", contactOf(d, m.address(d))).add("Event", d.Event).add("Subscription-State", state)
+	headers := wire.HeaderBuf{}.Add("Contact", wire.ContactOf(dlg, d.localAddress(dlg)))
+	headers = headers.Add("Event", dlg.Event).Add("Subscription-State", state)
 	content := e.Content
 	if listed := content.GetBody().GetPresence().GetListed(); len(listed) > 0 {
-		limit := maxRequestSize(d)
-		room := limit - len(request(d, notify, 0, "")) - len(headers) - notifyHeadroom
+		limit := maxRequestSize(dlg)
+		room := limit - len(wire.StartRequest(dlg, wire.NOTIFY, 0, "")) - len(headers) - notifyHeadroom
 		if fit := entriesThatFit(content.Body.Presence, room); fit < len(listed) {
 			content = content.CloneVT()
 			content.Body.Presence.Listed = listed[:fit]
 			text := fmt.Sprintf("only %d of %d entries are listed: a message on this transport has at most %d bytes", fit, len(listed), limit)
-			headers = headers.addWarnings(m.env.System().Domain, &model.Warning{Code: mcpttWarning, Text: text})
+			headers = headers.AddWarnings(d.env.System().Domain, &model.Warning{Code: wire.MCPTTWarning, Text: text})
 		}
 	}
-	d.Request = m.begin(d, notify, content, headers)
-	d.Request.Tells, d.Told = m.addresses(d, nil), nil
+	dlg.Request = d.sendRequest(dlg, wire.NOTIFY, content, headers)
+	dlg.Request.Tells, dlg.Told = d.advertisedAddresses(dlg, nil), nil
 }
 
 // maxRequestSize returns the size of the largest request that can reach the peer.
 // The edge moves a large request from UDP to TCP if the peer's Contact asks for that (RFC 3261 18.1.1).
-func maxRequestSize(d *model.Dialog) int {
-	if d.Flow.Reliable() || strings.Contains(strings.ToLower(d.Target), ";transport=tcp") {
+func maxRequestSize(dlg *model.Dialog) int {
+	if dlg.Flow.Reliable() || strings.Contains(strings.ToLower(dlg.Target), ";transport=tcp") {
 		return model.MaxSentMessage
 	}
 	return model.MaxSentDatagram

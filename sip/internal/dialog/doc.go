@@ -1,0 +1,13 @@
+// Package dialog is the transaction and dialog layer of SIP (RFC 3261 12 to 17) for one shard, as a pure state machine.
+// It has no socket, clock or goroutine, and keeps all its state in records, so another node can carry on from any point.
+//
+// A leg is one dialog, or one request outside any dialog. Messages go in by [Dialogs.Receive], and come out as events for
+// the call procedures. Their effects go in by [Dialogs.Apply], and come out as messages. Start at dialogs.go.
+//
+//   - incoming.go handles the peer's requests and our responses, and outgoing.go our requests and the peer's responses.
+//   - sender.go decides whether a message really comes from a dialog's peer.
+//   - release.go ends a leg, by CANCEL or BYE.
+//   - timers.go has retransmissions, timeouts and probes, and session_timer.go has RFC 4028.
+//   - failover.go moves a leg to another flow when its node dies or its device registers elsewhere.
+//   - notify.go sends a subscription's state, and correction.go corrects Resource-Priority before a 200.
+package dialog

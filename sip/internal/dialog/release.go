@@ -1,0 +1,102 @@
+package dialog
+
+import (
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
+)
+
+// Ending a leg that the call procedures have let go of (RFC 3261 9.1, 15; TS 24.379 11.1.1.4.2).
+
+const (
+	// cancelTimeout is how long a 487 may take before we try a BYE in the early dialog.
+	cancelTimeout = 2 * model.Second
+	// maxReleaseTries is how often a CANCEL is sent to a peer that fails it, and how often a BYE.
+	maxReleaseTries = 3
+)
+
+// terminate takes the next step towards the end of a released leg that its state allows.
+func (d *Dialogs) terminate(dlg *model.Dialog) {
+	d.refusePending(dlg)
+	switch {
+	case dlg.Over, dlg.Usage != wire.INVITE:
+		dlg.Over = true
+	case awaitsPeer(dlg):
+		// A BYE must wait for the ACK of our final response (RFC 3261 15).
+	case dlg.RetryAt > d.now && dlg.FailedCancels+dlg.FailedByes > 0:
+		// The peer has failed a CANCEL or BYE, and the next try is not due yet.
+	case dlg.Established:
+		// The peer may never have had our 200. If it asks again, it must not get into a call that is gone.
+		if tx := d.transactions[dlg.Incoming.GetTransaction()]; tx != nil {
+			tx.Status, tx.Contact, tx.Tail = 487, "", wire.HeaderBuf{}.End()
+			d.journal.Put(tx)
+		}
+		dlg.Incoming, dlg.Invite, dlg.Over = nil, nil, true
+		dlg.Request = d.sendRequest(dlg, wire.BYE, byeContent(dlg), nil)
+	case dlg.Invite == nil:
+		dlg.Over = true
+	case dlg.Invite.Proceeding && !dlg.Invite.Cancelled:
+		d.cancelInvite(dlg)
+	}
+}
+
+// refusePending answers a request that the call procedures will now never answer (RFC 3261 15.1.2).
+// Such a request has no deadline, so its dialog and its transaction would otherwise be stored for ever.
+func (d *Dialogs) refusePending(dlg *model.Dialog) {
+	switch {
+	case !unanswered(dlg), dlg.Incoming.Withheld != nil:
+	case dlg.Established:
+		d.refuse(dlg, call.Refuse{Status: 487})
+	default:
+		d.refuse(dlg, call.Refuse{Status: 480})
+	}
+}
+
+func byeContent(dlg *model.Dialog) *model.Content {
+	return &model.Content{Body: &model.Body{Info: dlg.ReleaseInfo}}
+}
+
+func (d *Dialogs) cancelInvite(dlg *model.Dialog) {
+	inv := dlg.Invite
+	inv.Cancelled, inv.Deadline = true, d.now+TransactionTimeout
+	if inv.Ringing != nil && inv.ByeAt == 0 {
+		inv.ByeAt = d.now + cancelTimeout
+	}
+	data := wire.StartRequest(dlg, wire.CANCEL, inv.Cseq, inv.Via).End()
+	dlg.Request = d.transmit(dlg, &model.Outgoing{Method: wire.CANCEL, Cseq: inv.Cseq, Data: data})
+}
+
+// sendEarlyBye ends the early dialog of a callee that our CANCEL has not stopped.
+func (d *Dialogs) sendEarlyBye(dlg *model.Dialog) {
+	inv := dlg.Invite
+	early := &model.Dialog{
+		Id: dlg.Id, CallId: dlg.CallId, Local: dlg.Local, LocalCseq: dlg.LocalCseq, Flow: dlg.Flow,
+		Remote: inv.Ringing.Remote, Target: inv.Ringing.Target, Route: inv.Ringing.Route,
+	}
+	dlg.Request = d.sendRequest(early, wire.BYE, byeContent(dlg), nil)
+	dlg.LocalCseq, inv.ByeAt = early.LocalCseq, 0
+}
+
+// receiveReleaseResponse has a CANCEL or BYE sent again if the peer failed to act on it.
+func (d *Dialogs) receiveReleaseResponse(dlg *model.Dialog, out *model.Outgoing, res *model.Message) {
+	if res.Status < 300 || res.Status == 481 {
+		return
+	}
+	failures := &dlg.FailedByes
+	if out.Method == wire.CANCEL {
+		failures = &dlg.FailedCancels
+	}
+	*failures++
+	if *failures >= maxReleaseTries {
+		return
+	}
+	dlg.RetryAt = d.now + t1
+	switch {
+	case dlg.Established:
+		dlg.Over = out.Method != wire.BYE && dlg.Over
+	case dlg.Invite != nil && out.Method == wire.CANCEL:
+		dlg.Invite.Cancelled = false
+	case dlg.Invite != nil:
+		dlg.Invite.ByeAt = dlg.RetryAt
+	}
+}
