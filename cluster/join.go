@@ -61,7 +61,7 @@ func petition(ctx context.Context, cfg Config, self memberEntry, addresses []str
 	for i := 0; ; i++ {
 		address := addresses[i%len(addresses)]
 		var answer admission
-		reply, err := link.Petition(ctx, address, cfg.secrets(), cfg.versions(), request)
+		reply, err := link.RequestJoin(ctx, address, cfg.secrets(), cfg.versions(), request)
 		if err == nil {
 			err = json.Unmarshal(reply, &answer)
 		}
@@ -82,8 +82,8 @@ func petition(ctx context.Context, cfg Config, self memberEntry, addresses []str
 	}
 }
 
-// Petition lets a node in, under a new name or in place of a lost disk.
-func (r router) Petition(ctx context.Context, speaks link.Versions, request []byte) ([]byte, error) {
+// AnswerJoin lets a node in, under a new name or in place of a lost disk.
+func (r router) AnswerJoin(ctx context.Context, speaks link.Versions, request []byte) ([]byte, error) {
 	var b memberEntry
 	if err := json.Unmarshal(request, &b); err != nil {
 		return nil, err

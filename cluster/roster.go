@@ -97,7 +97,7 @@ func (r *roster) setChart(c *chart) {
 		}
 	}
 	r.chart, r.members = c, members
-	r.node.mesh.SetMembers(link.Membership{Cluster: c.Cluster, Version: c.Version, Peers: addresses, ClusterVersion: c.clusterVersion()})
+	r.node.mesh.SetMembers(link.Membership{Cluster: c.Cluster, Revision: c.Version, Peers: addresses, ClusterVersion: c.clusterVersion()})
 }
 
 func (r *roster) address(b memberEntry) string {

@@ -52,7 +52,7 @@ func (r router) Up(who link.Identity) { r.roster.up(who) }
 
 func (r router) Down(name string, cause error) { r.roster.down(name, cause) }
 
-func (r router) Disowned(string) { r.halt(ErrRemoved) }
+func (r router) Removed(string) { r.halt(ErrRemoved) }
 
 func (r router) Receive(from string, route link.Route, message []byte) {
 	var err error

@@ -96,7 +96,10 @@ func (s *site) reserveCells(nodes, ports int) error {
 	for cell := firstCell; cell < cellLimit && len(s.nodes) < nodes; cell += cellSize {
 		if s.claim(localhost, cell) != nil || !vacant(cell) {
 			run = 0
-		} else if run += cellSize; run >= ports {
+			continue
+		}
+		run += cellSize
+		if run >= ports {
 			first := cell + cellSize - run
 			at := func(offset int) netip.AddrPort { return netip.AddrPortFrom(localhost, uint16(first+offset)) }
 			s.nodes, run = append(s.nodes, Addresses{SIP: at(1), Link: at(2), HTTP: at(3), TLS: at(4), Media: at(mediaOffset)}), 0

@@ -23,11 +23,11 @@ type hello struct {
 	// Version is the cluster's, as far as the sender knows. The first release links only to a node that sends 1.
 	Version int `json:"version"`
 	Identity
-	Settings map[string]string `json:"settings"`
-	Cluster  string            `json:"cluster"`
-	Epoch    uint64            `json:"epoch"`              // The version of the sender's Membership.
-	Petition []byte            `json:"petition,omitempty"` // The dialler wants an answer to this, and no link.
-	Stranger bool              `json:"stranger,omitempty"` // The dialler is no member.
+	Settings    map[string]string `json:"settings"`
+	Cluster     string            `json:"cluster"`
+	Epoch       uint64            `json:"epoch"`              // The revision of the sender's Membership.
+	JoinRequest []byte            `json:"petition,omitempty"` // The dialler wants an answer to this, and no link.
+	NotMember   bool              `json:"stranger,omitempty"` // The dialler is no member.
 }
 
 // mismatchError says that two nodes are not configured for the same cluster.
@@ -40,10 +40,10 @@ func mismatchf(format string, args ...any) error {
 }
 
 func (m *Mesh) hello() hello {
-	members := m.roll.Load()
+	members := m.peerSet.Load()
 	return hello{
 		Version: max(members.ClusterVersion, m.cfg.Self.MinVersion), Identity: m.cfg.Self,
-		Settings: m.cfg.Settings, Cluster: members.Cluster, Epoch: members.Version,
+		Settings: m.cfg.Settings, Cluster: members.Cluster, Epoch: members.Revision,
 	}
 }
 
@@ -51,7 +51,10 @@ func (m *Mesh) hello() hello {
 func within(ctx context.Context, limit time.Duration, conn *tls.Conn) (done func()) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	stop := context.AfterFunc(ctx, func() { conn.NetConn().Close() })
-	return func() { stop(); cancel() }
+	return func() {
+		stop()
+		cancel()
+	}
 }
 
 // sayHello is the dialler's side of the handshake.
@@ -123,13 +126,13 @@ func (h hello) compare(theirs hello) error {
 	return nil
 }
 
-// complaints logs a fault that recurs with every dial once a minute.
-type complaints struct {
+// rateLimitedLog logs a fault that recurs with every dial once a minute.
+type rateLimitedLog struct {
 	mu   sync.Mutex
 	last time.Time
 }
 
-func (c *complaints) log(logger *slog.Logger, message string, cause error) {
+func (c *rateLimitedLog) log(logger *slog.Logger, message string, cause error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if time.Since(c.last) >= time.Minute {

@@ -27,7 +27,10 @@ type endpoint struct {
 }
 
 func listen(t *testing.T, name, address string) *endpoint {
-	m, err := Listen(Config{Self: Identity{Name: name, Incarnation: 1, Versions: Versions{1, 2}}, Listen: address, Secrets: [][]byte{[]byte("secret")}, Logger: slog.New(slog.DiscardHandler)})
+	m, err := Listen(Config{
+		Self: Identity{Name: name, Incarnation: 1, Versions: Versions{1, 2}}, Listen: address,
+		Secrets: [][]byte{[]byte("secret")}, Logger: slog.New(slog.DiscardHandler),
+	})
 	require.NoError(t, err)
 	t.Cleanup(func() { m.Close() })
 	return &endpoint{m, make(chan string, 100), make(chan error, 100)}
@@ -51,9 +54,9 @@ func (e *endpoint) Up(who Identity)                           { e.events <- fmt.
 func (e *endpoint) Down(_ string, cause error)                { e.downs <- cause }
 func (e *endpoint) Receive(_ string, _ Route, message []byte) { e.events <- string(message) }
 
-func (e *endpoint) Disowned(by string) { e.events <- "disowned by " + by }
+func (e *endpoint) Removed(by string) { e.events <- "removed by " + by }
 
-func (e *endpoint) Petition(_ context.Context, _ Versions, request []byte) ([]byte, error) {
+func (e *endpoint) AnswerJoin(_ context.Context, _ Versions, request []byte) ([]byte, error) {
 	return request, nil
 }
 

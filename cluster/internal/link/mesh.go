@@ -60,9 +60,9 @@ type Versions struct {
 
 // Membership is the nodes of a cluster, as one of them knows it.
 type Membership struct {
-	Cluster string            // Tells apart clusters that share a secret. "" until it is known.
-	Version uint64            // Grows with each change.
-	Peers   map[string]string // Addresses by name, without this node.
+	Cluster  string            // Tells apart clusters that share a secret. "" until it is known.
+	Revision uint64            // Grows with each change.
+	Peers    map[string]string // Addresses by name, without this node.
 	// ClusterVersion is the version that every peer must speak. The link to one that does not is closed.
 	ClusterVersion int
 }
@@ -90,20 +90,20 @@ type Handler interface {
 	Receive(from string, route Route, message []byte)
 	// Serve answers a request in its own goroutine. The context ends when the caller is gone.
 	Serve(ctx context.Context, from string, route Route, request []byte) ([]byte, error)
-	// Petition answers a node that has the secret, but need not be a member.
-	Petition(ctx context.Context, speaks Versions, request []byte) ([]byte, error)
-	// Disowned says that a peer with a later Membership does not count this node in it.
-	Disowned(by string)
+	// AnswerJoin answers a node that has the secret, but need not be a member.
+	AnswerJoin(ctx context.Context, speaks Versions, request []byte) ([]byte, error)
+	// Removed says that a peer with a later Membership no longer has this node in it.
+	Removed(by string)
 }
 
 // Mesh is one node's links to all the others.
 type Mesh struct {
-	cfg      Config
-	keys     keyring
-	listener net.Listener
-	dialer   net.Dialer
-	roll     atomic.Pointer[roll]
-	stranger complaints
+	cfg        Config
+	keys       keyring
+	listener   net.Listener
+	dialer     net.Dialer
+	peerSet    atomic.Pointer[peerSet]
+	refusalLog rateLimitedLog
 
 	mu      sync.Mutex // Orders Start, SetMembers and Close.
 	handler Handler
@@ -112,13 +112,13 @@ type Mesh struct {
 	running sync.WaitGroup
 }
 
-// roll is a Membership, with its connections. It is immutable.
-type roll struct {
+// peerSet is a Membership, with its connections. It is immutable.
+type peerSet struct {
 	Membership
 	peers map[string]*peer
 }
 
-func (m *Mesh) peers() map[string]*peer { return m.roll.Load().peers }
+func (m *Mesh) peers() map[string]*peer { return m.peerSet.Load().peers }
 
 // Listen binds the link's address. Nothing is accepted or dialled before Start.
 func Listen(cfg Config) (*Mesh, error) {
@@ -134,7 +134,7 @@ func Listen(cfg Config) (*Mesh, error) {
 		return nil, err
 	}
 	m := &Mesh{cfg: cfg, keys: keys, listener: listener}
-	m.roll.Store(&roll{})
+	m.peerSet.Store(&peerSet{})
 	m.cfg.Self.Address = cmp.Or(cfg.Self.Address, m.Address())
 	m.ctx, m.cancel = context.WithCancel(context.Background())
 	m.dialer.Timeout = dialTimeout
@@ -166,16 +166,17 @@ func (m *Mesh) SetMembers(members Membership) {
 	defer m.mu.Unlock()
 	old, next, added := m.peers(), map[string]*peer{}, []*peer{}
 	for name, address := range members.Peers {
-		if next[name] = old[name]; next[name] == nil {
+		next[name] = old[name]
+		if next[name] == nil {
 			next[name] = newPeer(m, name)
 			added = append(added, next[name])
 		}
 		next[name].address.Store(&address)
 	}
-	m.roll.Store(&roll{members, next})
+	m.peerSet.Store(&peerSet{members, next})
 	for name, p := range old {
 		if next[name] == nil {
-			p.retire()
+			p.remove()
 		}
 	}
 	if m.handler != nil && m.ctx.Err() == nil {
@@ -250,35 +251,37 @@ func (m *Mesh) accept() {
 		m.running.Go(func() {
 			defer func() { <-slots }()
 			if err == nil {
-				m.admit(conn)
+				m.handleConn(conn)
 				return
 			}
-			m.stranger.log(m.cfg.Logger, "cannot accept a cluster link", err)
+			m.refusalLog.log(m.cfg.Logger, "cannot accept a cluster link", err)
 			time.Sleep(maxRedialDelay) // Holding the slot slows the loop until descriptors are free.
 		})
 	}
 }
 
-func (m *Mesh) admit(raw net.Conn) {
+func (m *Mesh) handleConn(raw net.Conn) {
 	conn := tls.Server(raw, m.keys.server())
 	var p *peer
 	theirs, err := answerHello(m.ctx, conn, func(theirs hello) hello {
 		ours := m.hello()
 		p = m.peers()[theirs.Name]
-		ours.Stranger = p == nil
+		ours.NotMember = p == nil
 		return ours
 	})
 	switch {
 	case err != nil:
-	case theirs.Petition != nil:
-		m.hearPetition(conn, theirs)
+	case theirs.JoinRequest != nil:
+		m.serveJoin(conn, theirs)
 	case p == nil:
-		if ours := m.hello(); theirs.Epoch <= ours.Epoch || ours.compare(theirs) != nil { // Or else it has just joined.
-			m.stranger.log(m.cfg.Logger, "refused a cluster link", errors.Join(unknown(theirs.Name), ours.compare(theirs)))
+		// A dialler with a later Membership has just joined, and we will soon hear of that. So it is no fault to log.
+		ours := m.hello()
+		if theirs.Epoch <= ours.Epoch || ours.compare(theirs) != nil {
+			m.refusalLog.log(m.cfg.Logger, "refused a cluster link", errors.Join(unknown(theirs.Name), ours.compare(theirs)))
 		}
 	case m.hello().compare(theirs) != nil: // Our own dial will name the cause.
 	case p.weConnect():
-		p.knock(theirs.Address)
+		p.requestDial(theirs.Address)
 	default:
 		p.adopt(conn, theirs.Identity)
 		return

@@ -16,7 +16,7 @@ import (
 const (
 	// tick paces heartbeats: an idle connection carries one every second tick.
 	tick = 50 * time.Millisecond
-	// silentTicks without a byte condemn a peer. Ticks are counted, not time,
+	// silentTicks without a frame mark a peer as down. Ticks are counted, not time,
 	// because a starved process misses ticks just as it misses bytes.
 	silentTicks = 8
 
@@ -34,19 +34,19 @@ var (
 	errUnknown   = errors.New("it does not know this node")
 )
 
-// peer is the connection to one node, and the verdict on whether it lives. A
-// broken connection alone is no verdict: that takes a refused dial, or silence.
+// peer is the connection to one node, and whether it is alive. A broken
+// connection alone does not mark it as down: that takes a refused dial, or silence.
 type peer struct {
-	mesh       *Mesh
-	name       string
-	address    atomic.Pointer[string]
-	claimed    atomic.Pointer[string] // The address that it gave when it last knocked.
-	key        int                    // Which of our secrets to dial with.
-	ctx        context.Context        // Ends when it is no longer a member.
-	retire     context.CancelFunc
-	current    atomic.Pointer[session] // Never nil; closed while there is no connection.
-	knocked    wake.Signal
-	complaints complaints
+	mesh          *Mesh
+	name          string
+	address       atomic.Pointer[string]
+	statedAddress atomic.Pointer[string] // The address that it gave when it last asked us to dial.
+	key           int                    // Which of our secrets to dial with.
+	ctx           context.Context        // Ends when it is no longer a member.
+	remove        context.CancelFunc
+	current       atomic.Pointer[session] // Never nil; closed while there is no connection.
+	dialRequested wake.Signal
+	mismatchLog   rateLimitedLog
 
 	mu          sync.Mutex // Orders the handler's Up and Down.
 	alive       bool
@@ -56,8 +56,8 @@ type peer struct {
 }
 
 func newPeer(m *Mesh, name string) *peer {
-	p := &peer{mesh: m, name: name, knocked: wake.NewSignal()}
-	p.ctx, p.retire = context.WithCancel(m.ctx)
+	p := &peer{mesh: m, name: name, dialRequested: wake.NewSignal()}
+	p.ctx, p.remove = context.WithCancel(m.ctx)
 	none := newSession(m, name)
 	none.close()
 	p.current.Store(none)
@@ -68,14 +68,14 @@ func newPeer(m *Mesh, name string) *peer {
 // other node dials too, but only to learn of a crash and to ask for a call back.
 func (p *peer) weConnect() bool { return p.mesh.cfg.Self.Name < p.name }
 
-func (p *peer) knock(address string) {
-	p.claimed.Store(&address)
-	p.knocked.Raise()
+func (p *peer) requestDial(address string) {
+	p.statedAddress.Store(&address)
+	p.dialRequested.Raise()
 }
 
 func (p *peer) keepConnected() {
 	delay := minRedialDelay
-	defer p.hangUp()
+	defer p.disconnect()
 	for p.ctx.Err() == nil {
 		s := p.current.Load()
 		if s.isOpen() {
@@ -89,8 +89,9 @@ func (p *peer) keepConnected() {
 		var mismatch *mismatchError
 		address := *p.address.Load()
 		err := p.dial(address)
-		if claimed := p.claimed.Swap(nil); err != nil && claimed != nil && *claimed != address && p.dial(*claimed) == nil {
-			err = nil // It has moved.
+		stated := p.statedAddress.Swap(nil)
+		if err != nil && stated != nil && *stated != address && p.dial(*stated) == nil {
+			err = nil // The peer has moved to the address that it stated.
 		}
 		switch {
 		case err == nil:
@@ -98,20 +99,20 @@ func (p *peer) keepConnected() {
 		case errors.Is(err, syscall.ECONNREFUSED):
 			p.refused(s, err)
 		case errors.As(err, &mismatch):
-			p.complaints.log(p.mesh.cfg.Logger.With("peer", p.name, "address", address), "cannot link to a peer", mismatch)
+			p.mismatchLog.log(p.mesh.cfg.Logger.With("peer", p.name, "address", address), "cannot link to a peer", mismatch)
 			delay = mismatchDelay
 		}
 		select {
 		case <-time.After(delay):
 		case <-s.replaced:
-		case <-p.knocked:
+		case <-p.dialRequested:
 		case <-p.ctx.Done():
 		}
 		delay = min(2*delay, maxRedialDelay)
 	}
 }
 
-func (p *peer) hangUp() {
+func (p *peer) disconnect() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.current.Load().close()
@@ -123,13 +124,15 @@ func (p *peer) dial(address string) error {
 	if err != nil {
 		return err
 	}
-	switch err = ours.compare(theirs); {
+	err = ours.compare(theirs)
+	switch {
 	case err != nil:
 	case theirs.Name != p.name:
 		err = mismatchf("the node at that address is named %q", theirs.Name)
-	case theirs.Stranger:
-		if err = errUnknown; theirs.Epoch > ours.Epoch {
-			p.mesh.handler.Disowned(p.name)
+	case theirs.NotMember:
+		err = errUnknown
+		if theirs.Epoch > ours.Epoch {
+			p.mesh.handler.Removed(p.name)
 		}
 	case p.weConnect():
 		p.adopt(conn, theirs.Identity)
@@ -150,7 +153,7 @@ func (p *peer) adopt(conn *tls.Conn, who Identity) {
 	old := p.current.Load()
 	old.closeAndDrain()
 	if who.Incarnation != p.incarnation {
-		p.condemn(errRestarted)
+		p.markDown(errRestarted)
 	}
 	p.alive, p.incarnation, p.silence = true, who.Incarnation, 0
 	p.maxVersion = who.MaxVersion
@@ -161,12 +164,12 @@ func (p *peer) adopt(conn *tls.Conn, who Identity) {
 	close(old.replaced)
 }
 
-// refused condemns the peer, unless it has connected since the session that was lost.
+// refused marks the peer as down, unless it has connected since the session that was lost.
 func (p *peer) refused(lost *session, cause error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.current.Load() == lost {
-		p.condemn(cause)
+		p.markDown(cause)
 	}
 }
 
@@ -180,15 +183,15 @@ func (p *peer) tick() {
 		p.silence = 0
 	}
 	if p.silence >= silentTicks {
-		p.condemn(errSilent)
+		p.markDown(errSilent)
 	}
-	if version := p.mesh.roll.Load().ClusterVersion; p.alive && p.maxVersion < version {
-		p.condemn(tooOld(p.maxVersion, version))
+	if version := p.mesh.peerSet.Load().ClusterVersion; p.alive && p.maxVersion < version {
+		p.markDown(tooOld(p.maxVersion, version))
 	}
 }
 
-// condemn also drops the connection: after a partition, TCP could take minutes to resume it.
-func (p *peer) condemn(cause error) {
+// markDown also drops the connection: after a partition, TCP could take minutes to resume it.
+func (p *peer) markDown(cause error) {
 	if p.alive {
 		p.alive = false
 		p.current.Load().closeAndDrain()

@@ -106,7 +106,7 @@ func (s *session) heartbeat() {
 	}
 }
 
-// enqueue copies a small body, and borrows a large one. The caller holds mu.
+// enqueue copies a small body, and keeps a reference to a large one. The caller holds mu.
 func (s *session) enqueue(f frame) {
 	if len(f.body) > partSize && f.kind != kindMessage {
 		s.large = append(s.large, f)

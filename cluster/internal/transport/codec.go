@@ -40,10 +40,10 @@ func appendRequest(b []byte, reading uint64, request any) []byte {
 	case *raft.RequestPreVoteRequest:
 		return wire.AppendUints(b, reading, opPreVote, q.Term, q.LastLogIndex, q.LastLogTerm)
 	case *offerSnapshot:
-		return wire.AppendBytes(wire.AppendUints(b, reading, opOfferSnapshot, q.loan, uint64(q.SnapshotVersion),
+		return wire.AppendBytes(wire.AppendUints(b, reading, opOfferSnapshot, q.snapshotID, uint64(q.SnapshotVersion),
 			q.Term, q.LastLogIndex, q.LastLogTerm, uint64(q.Size), q.ConfigurationIndex), q.Configuration)
 	case *readSnapshot:
-		return wire.AppendUints(b, reading, opReadSnapshot, q.loan)
+		return wire.AppendUints(b, reading, opReadSnapshot, q.snapshotID)
 	}
 	panic(fmt.Sprintf("no encoding for %T", request))
 }
@@ -61,12 +61,12 @@ func decodeRequest(b []byte, from raft.RPCHeader) (reading uint64, request any, 
 	case opPreVote:
 		request = &raft.RequestPreVoteRequest{RPCHeader: from, Term: r.Uint(), LastLogIndex: r.Uint(), LastLogTerm: r.Uint()}
 	case opOfferSnapshot:
-		request = &offerSnapshot{loan: r.Uint(), InstallSnapshotRequest: raft.InstallSnapshotRequest{
+		request = &offerSnapshot{snapshotID: r.Uint(), InstallSnapshotRequest: raft.InstallSnapshotRequest{
 			RPCHeader: from, SnapshotVersion: raft.SnapshotVersion(r.Uint()), Term: r.Uint(),
 			LastLogIndex: r.Uint(), LastLogTerm: r.Uint(), Size: int64(r.Uint()),
 			ConfigurationIndex: r.Uint(), Configuration: r.Bytes()}}
 	case opReadSnapshot:
-		request = &readSnapshot{loan: r.Uint()}
+		request = &readSnapshot{snapshotID: r.Uint()}
 	default:
 		r.Fail()
 	}

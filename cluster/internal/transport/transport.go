@@ -1,7 +1,6 @@
 // Package transport carries one Raft group's RPCs over the links between nodes.
-// A server's Raft ID and address are both its seat: its node's name, and a suffix
-// unless it is a founder's first disk. So link addresses can change without Raft
-// knowing, and a node that lost its disk is, to Raft, another server.
+// To Raft, a server's ID and its address are both the member's server ID (see package topology).
+// So link addresses can change without Raft knowing, and a node that lost its disk is another server.
 package transport
 
 import (
@@ -32,9 +31,9 @@ type Clock interface {
 
 // Config describes one group's end of the links.
 type Config struct {
-	Self string // This node's seat. It may be set until Raft starts.
-	// Await returns the name of a seat's node, when that can take part in Raft.
-	Await func(ctx context.Context, seat string) (string, error)
+	Self string // This node's server ID. It may be set until Raft starts.
+	// Await returns the name of a server's node, when that can take part in Raft.
+	Await func(ctx context.Context, serverID string) (string, error)
 	Mesh  *link.Mesh
 	Route link.Route // Requests on it must reach Serve on the other nodes.
 	Clock Clock
@@ -49,9 +48,9 @@ type Config struct {
 // Transport is a raft.Transport.
 type Transport struct {
 	Config
-	life     context.Context
-	incoming chan raft.RPC
-	lent     lentSnapshots
+	life      context.Context
+	incoming  chan raft.RPC
+	snapshots openSnapshots
 
 	mu      sync.Mutex
 	role    context.Context // Ends when Raft changes its role.
@@ -104,7 +103,8 @@ func (t *Transport) call(ctx context.Context, to raft.ServerID, request, respons
 }
 
 func (t *Transport) reach(ctx context.Context, to raft.ServerID) (node string, err error) {
-	if node, err = t.Await(ctx, string(to)); err != nil {
+	node, err = t.Await(ctx, string(to))
+	if err != nil {
 		return "", err
 	}
 	if err := t.Mesh.Await(ctx, node); err != nil {
@@ -113,7 +113,7 @@ func (t *Transport) reach(ctx context.Context, to raft.ServerID) (node string, e
 	return t.Await(ctx, string(to)) // The node that came back may have another disk.
 }
 
-// envelope begins a request with the seats that it is from and for.
+// envelope begins a request with the server IDs that it is from and for.
 func (t *Transport) envelope(to string) []byte {
 	return wire.AppendBytes(wire.AppendBytes(nil, t.Self), to)
 }
@@ -133,11 +133,11 @@ func (t *Transport) callOnce(ctx context.Context, node string, to raft.ServerID,
 // Serve answers a request of another node's Transport.
 func (t *Transport) Serve(ctx context.Context, from string, encoded []byte) ([]byte, error) {
 	r := wire.NewReader(encoded)
-	seat := string(r.Bytes())
+	serverID := string(r.Bytes())
 	if to := string(r.Bytes()); to != t.Self {
 		return nil, fmt.Errorf("a request for %q has reached %q", to, t.Self)
 	}
-	reading, request, err := decodeRequest(r.Rest(), Header(seat))
+	reading, request, err := decodeRequest(r.Rest(), Header(serverID))
 	if err != nil {
 		return nil, err
 	}
@@ -145,9 +145,9 @@ func (t *Transport) Serve(ctx context.Context, from string, encoded []byte) ([]b
 	rpc := raft.RPC{Command: request}
 	switch request := request.(type) {
 	case *readSnapshot:
-		return t.lent.read(request.loan)
+		return t.snapshots.read(request.snapshotID)
 	case *offerSnapshot:
-		rpc = raft.RPC{Command: &request.InstallSnapshotRequest, Reader: t.borrow(ctx, from, seat, request.loan)}
+		rpc = raft.RPC{Command: &request.InstallSnapshotRequest, Reader: t.fetchSnapshot(ctx, from, serverID, request.snapshotID)}
 		defer t.Appended()
 	case *raft.AppendEntriesRequest:
 		if len(request.Entries) > 0 {
@@ -186,14 +186,16 @@ func (t *Transport) deliver(ctx context.Context, rpc raft.RPC) (any, error) {
 	}
 }
 
-// Header returns the header of an RPC from a seat.
+// Header returns the header of an RPC from a server.
 func Header(from string) raft.RPCHeader {
 	name := []byte(from)
 	return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: name, Addr: name}
 }
 
 // AppendEntries implements raft.Transport.
-func (t *Transport) AppendEntries(to raft.ServerID, _ raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse) error {
+func (t *Transport) AppendEntries(
+	to raft.ServerID, _ raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse,
+) error {
 	err := t.call(t.currentRole(), to, request, response)
 	if err == nil && response.Success && len(request.Entries) > 0 {
 		t.Replicated(request.Entries)
@@ -202,12 +204,16 @@ func (t *Transport) AppendEntries(to raft.ServerID, _ raft.ServerAddress, reques
 }
 
 // RequestVote implements raft.Transport.
-func (t *Transport) RequestVote(to raft.ServerID, _ raft.ServerAddress, request *raft.RequestVoteRequest, response *raft.RequestVoteResponse) error {
+func (t *Transport) RequestVote(
+	to raft.ServerID, _ raft.ServerAddress, request *raft.RequestVoteRequest, response *raft.RequestVoteResponse,
+) error {
 	return t.askForVote(to, request, response)
 }
 
 // RequestPreVote implements raft.WithPreVote.
-func (t *Transport) RequestPreVote(to raft.ServerID, _ raft.ServerAddress, request *raft.RequestPreVoteRequest, response *raft.RequestPreVoteResponse) error {
+func (t *Transport) RequestPreVote(
+	to raft.ServerID, _ raft.ServerAddress, request *raft.RequestPreVoteRequest, response *raft.RequestPreVoteResponse,
+) error {
 	return t.askForVote(to, request, response)
 }
 

@@ -22,7 +22,7 @@ type Group struct {
 
 	// The log's mutex guards these.
 	first, last uint64 // Both zero when there is no entry.
-	places      map[uint64]place
+	index       map[uint64]indexEntry
 	values      map[string][]byte
 	recent      [recentEntries]raft.Log
 }
@@ -47,7 +47,7 @@ func (g *Group) Span() (first, last uint64) {
 func (g *Group) Last() (term, index uint64) {
 	g.log.mu.Lock()
 	defer g.log.mu.Unlock()
-	return g.places[g.last].term, g.last
+	return g.index[g.last].term, g.last
 }
 
 // FirstIndex implements raft.LogStore.
@@ -70,7 +70,7 @@ func (g *Group) GetLog(index uint64, entry *raft.Log) error {
 }
 
 func (g *Group) read(index uint64, entry *raft.Log) error {
-	p, ok := g.places[index]
+	p, ok := g.index[index]
 	if !ok {
 		return raft.ErrLogNotFound
 	}
@@ -122,7 +122,7 @@ func (g *Group) DeleteRange(from, to uint64) error {
 	if from > g.first && to < g.last {
 		return fmt.Errorf("entries %d to %d are in the middle of the log", from, to)
 	}
-	defer l.chores.Raise()
+	defer l.compactorWake.Raise()
 	l.pending = appendRange(l.pending, recordDelete, g.id, from, to)
 	return l.commit()
 }

@@ -27,23 +27,23 @@ var errClosed = errors.New("the log is closed")
 
 // Log is a directory of numbered segments. It is safe for concurrent use.
 type Log struct {
-	dir         string
-	segmentSize int64
-	chores      wake.Signal
-	stop        func()                    // Ends the janitor, and waits for it.
-	busySince   atomic.Pointer[time.Time] // When the pen was taken, or nil.
-	failure     atomic.Pointer[error]     // The err of a failed write.
+	dir           string
+	segmentSize   int64
+	compactorWake wake.Signal
+	stop          func()                    // Ends the compactor, and waits for it.
+	busySince     atomic.Pointer[time.Time] // When the writer lock was taken, or nil.
+	failure       atomic.Pointer[error]     // The err of a failed write.
 
-	mu       sync.Mutex
-	idle     sync.Cond // Signalled when the pen is put down.
-	groups   map[uint64]*Group
-	segments []*segment // Oldest first. The last is written to.
-	hasSpare bool
-	pending  []byte // A frame's header, then the records of the next write.
-	recycled []byte
-	// One goroutine at a time holds the pen. It alone writes to segments and
-	// changes the index, and it lets go of mu while it waits for the disk.
-	penTaken         bool
+	mu             sync.Mutex
+	writerReleased sync.Cond // Signalled when the writer lock is released.
+	groups         map[uint64]*Group
+	segments       []*segment // Oldest first. The last is written to.
+	hasSpare       bool
+	pending        []byte // A frame's header, then the records of the next write.
+	recycled       []byte
+	// One goroutine at a time holds the writer lock. It alone writes to segments and changes the
+	// index. This is a flag and not a mutex, because its holder lets go of mu while it waits for the disk.
+	writerLocked     bool
 	started, durable uint64 // Counts of writes.
 	err              error  // Permanent: after a failed sync, nobody knows what the disk holds.
 }
@@ -52,21 +52,24 @@ type Log struct {
 // refuses a log with any other damage.
 func Open(dir string, segmentSize int64) (*Log, error) {
 	l := &Log{
-		dir:         dir,
-		segmentSize: segmentSize,
-		chores:      wake.NewSignal(),
-		groups:      map[uint64]*Group{},
-		pending:     newFrame(nil),
+		dir:           dir,
+		segmentSize:   segmentSize,
+		compactorWake: wake.NewSignal(),
+		groups:        map[uint64]*Group{},
+		pending:       newFrame(nil),
 	}
-	l.idle.L = &l.mu
+	l.writerReleased.L = &l.mu
 	if err := l.recover(); err != nil {
 		return nil, errors.Join(err, l.closeSegments())
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	var janitor sync.WaitGroup
-	janitor.Go(func() { l.janitor(ctx) })
-	l.stop = func() { cancel(); janitor.Wait() }
-	l.chores.Raise()
+	var compactor sync.WaitGroup
+	compactor.Go(func() { l.runCompactor(ctx) })
+	l.stop = func() {
+		cancel()
+		compactor.Wait()
+	}
+	l.compactorWake.Raise()
 	return l, nil
 }
 
@@ -75,8 +78,8 @@ func (l *Log) Close() error {
 	l.stop()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for l.penTaken {
-		l.idle.Wait()
+	for l.writerLocked {
+		l.writerReleased.Wait()
 	}
 	l.err = errClosed
 	return l.closeSegments()
@@ -100,18 +103,18 @@ func (l *Log) Group(id uint64) *Group {
 func (l *Log) group(id uint64) *Group {
 	g := l.groups[id]
 	if g == nil {
-		g = &Group{log: l, id: id, places: map[uint64]place{}, values: map[string][]byte{}}
+		g = &Group{log: l, id: id, index: map[uint64]indexEntry{}, values: map[string][]byte{}}
 		l.groups[id] = g
 	}
 	return g
 }
 
 // commit returns when the pending records are durable and in the index. Whoever
-// finds the pen free writes for all who wait. The caller holds mu.
+// finds the writer lock free writes for all who wait. The caller holds mu.
 func (l *Log) commit() error {
 	ours := l.started + 1
-	for l.penTaken && l.durable < ours {
-		l.idle.Wait()
+	for l.writerLocked && l.durable < ours {
+		l.writerReleased.Wait()
 	}
 	if l.durable >= ours {
 		return nil
@@ -119,7 +122,7 @@ func (l *Log) commit() error {
 	frame := l.pending
 	l.pending, l.recycled = newFrame(l.recycled), nil
 	l.started++
-	return l.withPen(func() error {
+	return l.withWriterLock(func() error {
 		if err := l.write(frame); err != nil {
 			return err
 		}
@@ -131,23 +134,23 @@ func (l *Log) commit() error {
 	})
 }
 
-// withPen runs work, whose failure is the log's. The caller holds mu.
-func (l *Log) withPen(work func() error) error {
-	for l.penTaken {
-		l.idle.Wait()
+// withWriterLock runs work. If that fails, the log fails for good. The caller holds mu.
+func (l *Log) withWriterLock(work func() error) error {
+	for l.writerLocked {
+		l.writerReleased.Wait()
 	}
 	if l.err != nil {
 		return l.err
 	}
-	l.penTaken = true
+	l.writerLocked = true
 	l.busySince.Store(new(time.Now()))
 	defer l.busySince.Store(nil)
 	if err := work(); err != nil {
 		l.err = fmt.Errorf("the log in %s cannot be written: %w", l.dir, err)
 		l.failure.Store(new(l.err))
 	}
-	l.penTaken = false
-	l.idle.Broadcast()
+	l.writerLocked = false
+	l.writerReleased.Broadcast()
 	return l.err
 }
 
@@ -205,7 +208,7 @@ func (l *Log) rotate() error {
 		l.hasSpare = false
 	}
 	l.segments = append(l.segments, next)
-	l.chores.Raise()
+	l.compactorWake.Raise()
 	return l.checkpoint()
 }
 

@@ -45,7 +45,7 @@ func entries(t require.TestingT, g *Group) []*raft.Log {
 	return all
 }
 
-// tidy does all the janitor's work now.
+// tidy does all the compactor's work now.
 func tidy(l *Log) {
 	l.stop()
 	for l.reclaimOldest() {
@@ -243,7 +243,7 @@ func TestFilesAreUsedAgainAndTheirOldFramesAreNotRead(t *testing.T) {
 	reused := 0
 	for index := uint64(1); index <= 60; index++ {
 		l.stop()
-		for range 2 { // The janitor's work, with no new spare.
+		for range 2 { // The compactor's work, with no new spare.
 			l.reclaimOldest()
 		}
 		if l.hasSpare && index > 1 {

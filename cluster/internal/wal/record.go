@@ -29,8 +29,8 @@ func appendValue(b []byte, group uint64, key string, value []byte) []byte {
 	return wire.AppendBytes(wire.AppendBytes(wire.AppendUints(b, recordValue, group), key), value)
 }
 
-// place says where an entry's data is, and holds the rest of the entry.
-type place struct {
+// indexEntry says where an entry's data is, and holds the rest of the entry.
+type indexEntry struct {
 	segment        *segment
 	offset         int64
 	term           uint64
@@ -39,16 +39,18 @@ type place struct {
 }
 
 // weight is about what the entry takes on disk.
-func (p place) weight() int64 { return int64(p.size) + 16 }
+func (p indexEntry) weight() int64 { return int64(p.size) + 16 }
 
 // replay brings the index up to date with the frame at the end of a segment.
 func (l *Log) replay(s *segment, records []byte) error {
 	s.end += headerSize + int64(len(records))
 	r := wire.NewReader(records)
 	for r.Len() > 0 {
-		switch kind, g := r.Uint(), l.group(r.Uint()); kind {
+		kind := r.Uint()
+		g := l.group(r.Uint())
+		switch kind {
 		case recordEntry, recordMoved:
-			index, p := r.Uint(), place{segment: s, term: r.Uint(), kind: raft.LogType(r.Uint())}
+			index, p := r.Uint(), indexEntry{segment: s, term: r.Uint(), kind: raft.LogType(r.Uint())}
 			data := r.Bytes()
 			p.offset, p.size, p.checksum = s.end-int64(r.Len()+len(data)), uint32(len(data)), checksum(data)
 			if kind == recordEntry {
@@ -79,16 +81,16 @@ func (g *Group) extend(index uint64) {
 	g.last = index
 }
 
-func (g *Group) put(index uint64, p place) {
+func (g *Group) put(index uint64, p indexEntry) {
 	g.forget(index)
-	g.places[index] = p
+	g.index[index] = p
 	p.segment.live += p.weight()
 }
 
 func (g *Group) forget(index uint64) {
-	if p, ok := g.places[index]; ok {
+	if p, ok := g.index[index]; ok {
 		p.segment.live -= p.weight()
-		delete(g.places, index)
+		delete(g.index, index)
 	}
 }
 
@@ -97,7 +99,7 @@ func (g *Group) remove(from, to uint64) {
 	if from > g.last || to < g.first {
 		return
 	}
-	for index := range g.places {
+	for index := range g.index {
 		if from <= index && index <= to {
 			g.forget(index)
 		}

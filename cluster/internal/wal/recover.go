@@ -28,7 +28,7 @@ func (l *Log) recover() error {
 		}
 	}
 	for _, g := range l.groups {
-		if g.last != 0 && uint64(len(g.places)) != g.last-g.first+1 {
+		if g.last != 0 && uint64(len(g.index)) != g.last-g.first+1 {
 			return fmt.Errorf("%w: %s lacks some of entries %d to %d of group %d", ErrDamaged, l.dir, g.first, g.last, g.id)
 		}
 	}
@@ -52,7 +52,7 @@ func (l *Log) recover() error {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.withPen(l.checkpoint) // A crash came between the segment and its first frame.
+	return l.withWriterLock(l.checkpoint) // A crash came between the segment and its first frame.
 }
 
 func (l *Log) listSegments() ([]uint64, error) {
@@ -82,7 +82,8 @@ func (l *Log) readSegment(number uint64, isLast bool) error {
 		return err
 	}
 	for records := s.frameAt(content, 0); records != nil; records = s.frameAt(content, s.end) {
-		if start := s.end; l.replay(s, records) != nil {
+		start := s.end
+		if err := l.replay(s, records); err != nil {
 			return damaged(s, start)
 		}
 	}

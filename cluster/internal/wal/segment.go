@@ -33,7 +33,7 @@ func checksum(b []byte) uint32 { return crc32.Checksum(b, castagnoli) }
 type segment struct {
 	number uint64
 	file   *os.File
-	end    int64 // Where the next frame goes. Only the holder of the pen may use it.
+	end    int64 // Where the next frame goes. Only the holder of the writer lock may use it.
 	live   int64 // Bytes of entries that are still needed.
 }
 

@@ -21,16 +21,16 @@ const (
 	fillStep, fillRest = 128 << 10, 4
 )
 
-// janitor does the slow work on files, which commits should not wait for.
-func (l *Log) janitor(ctx context.Context) {
+// runCompactor does the slow work on files, which commits should not wait for.
+func (l *Log) runCompactor(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-l.chores:
+		case <-l.compactorWake:
 		}
 		if l.reclaimOldest() {
-			l.chores.Raise()
+			l.compactorWake.Raise()
 		} else {
 			l.prepareSpare(ctx)
 		}
@@ -45,19 +45,21 @@ func (l *Log) prepareSpare(ctx context.Context) {
 	if l.hasSpare {
 		return
 	}
-	l.hasSpare = l.unlocked(func() error {
+	err := l.unlocked(func() error {
 		file, err := os.OpenFile(filepath.Join(l.dir, spareName), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 		if err != nil {
 			return err
 		}
 		for from := int64(0); from < l.segmentSize && err == nil; from += fillStep {
 			began := time.Now()
-			if err = preallocate(file, from, min(from+fillStep, l.segmentSize)); err == nil {
+			err = preallocate(file, from, min(from+fillStep, l.segmentSize))
+			if err == nil {
 				err = wake.Sleep(ctx, fillRest*time.Since(began))
 			}
 		}
 		return errors.Join(err, file.Close())
-	}) == nil
+	})
+	l.hasSpare = err == nil
 }
 
 // reclaimOldest takes the oldest segment out of the log if that is due, and reports whether it did.
@@ -66,22 +68,24 @@ func (l *Log) reclaimOldest() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var oldest *segment
-	err := l.withPen(func() error {
-		if reusable := !l.hasSpare && l.segments[0].live <= l.segmentSize/16; len(l.segments) == 1 || !reusable && !l.wasteful() {
+	err := l.withWriterLock(func() error {
+		reusable := !l.hasSpare && l.segments[0].live <= l.segmentSize/16
+		if len(l.segments) == 1 || !reusable && !l.wasteful() {
 			return nil
 		}
 		oldest = l.segments[0]
-		return l.evacuate(oldest)
+		return l.relocate(oldest)
 	})
 	if err != nil || oldest == nil {
 		return false
 	}
 	reuse := !l.hasSpare
 	if err := l.unlocked(func() error { return l.retire(oldest, reuse) }); err != nil {
-		_ = l.withPen(func() error { return err }) // The next write reports it.
+		_ = l.withWriterLock(func() error { return err }) // The next write reports it.
 		return false
 	}
-	l.segments, l.hasSpare = slices.Delete(l.segments, 0, 1), l.hasSpare || reuse
+	l.segments = slices.Delete(l.segments, 0, 1)
+	l.hasSpare = l.hasSpare || reuse
 	_ = oldest.file.Close() // Nothing in it matters any more.
 	return true
 }
@@ -110,15 +114,15 @@ func (l *Log) wasteful() bool {
 	return total > 2*live+slackSegments*l.segmentSize
 }
 
-// evacuate copies a segment's live entries to the head of the log. Otherwise
+// relocate copies a segment's live entries to the head of the log. Otherwise
 // the few entries of an idle group would keep every later segment alive.
-func (l *Log) evacuate(s *segment) error {
+func (l *Log) relocate(s *segment) error {
 	if s.live == 0 {
 		return nil
 	}
 	frame := newFrame(nil)
 	for _, g := range l.groups {
-		for index, p := range g.places {
+		for index, p := range g.index {
 			if p.segment != s {
 				continue
 			}

@@ -8,16 +8,16 @@ import (
 	"time"
 )
 
-// petitionTimeout covers a few elections.
-const petitionTimeout = 10 * time.Second
+// joinTimeout covers a few elections.
+const joinTimeout = 10 * time.Second
 
-// Petition has the Handler of the node at an address answer a small request, on a connection of its own.
-func Petition(ctx context.Context, address string, secrets [][]byte, speaks Versions, request []byte) ([]byte, error) {
+// RequestJoin has the Handler of the node at an address answer a small request, on a connection of its own.
+func RequestJoin(ctx context.Context, address string, secrets [][]byte, speaks Versions, request []byte) ([]byte, error) {
 	keys, err := deriveKeys(secrets)
 	if err != nil {
 		return nil, err
 	}
-	ours := hello{Version: speaks.MinVersion, Identity: Identity{Versions: speaks}, Petition: request}
+	ours := hello{Version: speaks.MinVersion, Identity: Identity{Versions: speaks}, JoinRequest: request}
 	conn, theirs, err := keys.dial(ctx, &net.Dialer{Timeout: handshakeTimeout}, address, ours, new(int))
 	if err != nil {
 		return nil, err
@@ -26,7 +26,7 @@ func Petition(ctx context.Context, address string, secrets [][]byte, speaks Vers
 	if err := ours.compare(theirs); err != nil {
 		return nil, err
 	}
-	defer within(ctx, petitionTimeout+handshakeTimeout, conn)()
+	defer within(ctx, joinTimeout+handshakeTimeout, conn)()
 	answer, err := (&frameReader{source: conn}).next()
 	if answer.kind == kindFailure {
 		return nil, errors.New(string(answer.body))
@@ -37,14 +37,14 @@ func Petition(ctx context.Context, address string, secrets [][]byte, speaks Vers
 // IsMismatch reports whether an error will last until an operator mends it.
 func IsMismatch(err error) bool { return errors.As(err, new(*mismatchError)) }
 
-func (m *Mesh) hearPetition(conn *tls.Conn, theirs hello) {
-	ctx, cancel := context.WithTimeout(m.ctx, petitionTimeout)
+func (m *Mesh) serveJoin(conn *tls.Conn, theirs hello) {
+	ctx, cancel := context.WithTimeout(m.ctx, joinTimeout)
 	defer cancel()
-	reply, err := m.handler.Petition(ctx, theirs.Versions, theirs.Petition)
+	reply, err := m.handler.AnswerJoin(ctx, theirs.Versions, theirs.JoinRequest)
 	answer := frame{kind: kindReply, body: reply}
 	if err != nil {
 		answer = frame{kind: kindFailure, body: []byte(err.Error())}
 	}
 	defer within(m.ctx, handshakeTimeout, conn)()
-	_, _ = conn.Write(answer.append(nil)) // The petitioner asks again.
+	_, _ = conn.Write(answer.append(nil)) // If this fails, the joining node asks again.
 }
