@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"bufio"
-	"bytes"
 	"compress/gzip"
 	"context"
 	"encoding/json"
@@ -12,6 +11,8 @@ import (
 	"slices"
 	"time"
 
+	"holdfast/cluster/internal/store"
+	"holdfast/cluster/internal/topology"
 	"holdfast/cluster/internal/wire"
 )
 
@@ -21,7 +22,7 @@ const maxBackup = 4 << 30
 // Backup is every group's records. Each group is of one instant, and no transaction spans two.
 type Backup struct {
 	header backupHeader
-	groups []state
+	groups []store.State
 }
 
 // backupHeader is a line of JSON, which any later version can still read. Each group's snapshot follows.
@@ -45,8 +46,8 @@ func (n *Node) Backup(ctx context.Context) (*Backup, error) {
 		return nil, fmt.Errorf("the directory: %w", err)
 	}
 	b := newBackup(n.data.Shards, n.data.Replicas)
-	b.groups = append(b.groups, n.directory.replica.clone())
-	for _, g := range n.groups[directoryGroup+1:] {
+	b.groups = append(b.groups, n.directory.replica.Clone())
+	for _, g := range n.groups[topology.Directory+1:] {
 		s, err := g.fetch(ctx)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", g.id, err)
@@ -54,49 +55,36 @@ func (n *Node) Backup(ctx context.Context) (*Backup, error) {
 		b.groups = append(b.groups, s)
 	}
 	// The version is read last. A leader that wrote records of a new version has passed that version on before its answer.
-	b.header.Format = n.roster.outlook().chart.clusterVersion()
+	b.header.Format = n.state().topology.Version()
 	return b, nil
 }
 
-func (g *group) fetch(ctx context.Context) (state, error) {
+func (g *group) fetch(ctx context.Context) (store.State, error) {
 	for ; ; g.node.sleep(askAgainDelay) {
-		o := g.outlook()
-		if !o.Quorum {
-			return state{}, ErrNoQuorum
+		gs := g.state()
+		if !gs.Quorum {
+			return store.State{}, ErrNoQuorum
 		}
-		encoded, err := g.node.call(ctx, o.Leader, g.route(serviceBackup), nil)
+		encoded, err := g.node.call(ctx, gs.Leader, g.route(serviceBackup), nil)
 		if err == nil {
-			return decodeState(encoded)
+			return store.DecodeState(encoded)
 		}
 		if ctx.Err() != nil || g.node.ctx.Err() != nil {
-			return state{}, err
+			return store.State{}, err
 		}
 	}
 }
 
 func (g *group) serveBackup() ([]byte, error) {
-	// The commit shows that this leader has not been deposed.
-	if t := g.term.Load(); t == nil || !t.announced.Load() || t.Commit(nil) != nil {
+	t := g.term.Load()
+	if t == nil || !t.announced.Load() {
 		return nil, errTermEnded
 	}
-	return g.replica.clone().encode(), nil
-}
-
-func (s state) encode() []byte {
-	var b bytes.Buffer
-	_ = s.write(&b) // A Buffer has no errors.
-	return b.Bytes()
-}
-
-func decodeState(encoded []byte) (state, error) {
-	r := detachedReplica()
-	err := r.Restore(io.NopCloser(bytes.NewReader(encoded)))
-	return r.state, err
-}
-
-// detachedReplica is one that tells nobody of its changes.
-func detachedReplica() *replica {
-	return &replica{state: state{records: table{}, receipts: table{}}, changed: func(position, []Change, bool) {}, stored: func(uint64) {}}
+	// A deposed leader could not commit, so an empty commit shows that this replica has the latest records.
+	if err := t.Commit(nil); err != nil {
+		return nil, errTermEnded
+	}
+	return g.replica.Clone().Encode(), nil
 }
 
 // Write writes the backup with gzip, whose checksum guards it.
@@ -104,7 +92,7 @@ func (b *Backup) Write(to io.Writer) error {
 	w, _ := gzip.NewWriterLevel(to, gzip.BestSpeed) // The level is valid. It remembers an error until Close.
 	_ = json.NewEncoder(w).Encode(b.header)
 	for _, s := range b.groups {
-		_, _ = w.Write(wire.AppendBytes(nil, s.encode()))
+		_, _ = w.Write(wire.AppendBytes(nil, s.Encode()))
 	}
 	return w.Close()
 }
@@ -118,17 +106,18 @@ func ReadBackup(from io.Reader) (*Backup, error) {
 	}
 	in := bufio.NewReader(io.LimitReader(unpacked, maxBackup))
 	line, _ := in.ReadSlice('\n')
-	switch err, h := json.Unmarshal(line, &b.header), &b.header; {
+	err = json.Unmarshal(line, &b.header)
+	switch h := b.header; {
 	case h.Format > latestVersion:
 		return nil, fmt.Errorf("the backup has format %d, and this version knows only up to %d", h.Format, latestVersion)
-	case err != nil || h.Format < 1 || h.Shards < 1 || h.Shards > maxShards || h.Replicas < 1 || h.Replicas > maxReplicas:
+	case err != nil || h.Format < 1 || h.Shards < 1 || h.Shards > topology.MaxShards || h.Replicas < 1 || h.Replicas > topology.MaxReplicas:
 		return nil, errors.New("it is not a Holdfast backup")
 	}
 	rest, err := io.ReadAll(in)
 	r := wire.NewReader(rest)
 	for len(b.groups) <= b.header.Shards && err == nil {
-		var s state
-		s, err = decodeState(r.Bytes())
+		var s store.State
+		s, err = store.DecodeState(r.Bytes())
 		b.groups = append(b.groups, s)
 	}
 	if err != nil || r.Close() != nil {
@@ -139,5 +128,5 @@ func ReadBackup(from io.Reader) (*Backup, error) {
 
 // Directory returns the directory's records, as a Handler would be given them.
 func (b *Backup) Directory() []Change {
-	return slices.DeleteFunc(b.groups[directoryGroup].records.sorted(), func(c Change) bool { return c.Key == chartKey })
+	return slices.DeleteFunc(b.groups[topology.Directory].Records.Sorted(), func(c Change) bool { return c.Key == topology.Key })
 }

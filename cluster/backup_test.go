@@ -6,12 +6,14 @@ import (
 	"strings"
 	"testing"
 
+	"holdfast/cluster/internal/store"
+
 	"github.com/stretchr/testify/require"
 )
 
 func sampleBackup() []byte {
 	b := newBackup(1, 3)
-	b.groups = []state{{records: table{"user": []byte("ann")}}, {records: table{"call": []byte("up")}}}
+	b.groups = []store.State{{Records: store.Table{"user": []byte("ann")}}, {Records: store.Table{"call": []byte("up")}}}
 	var file bytes.Buffer
 	_ = b.Write(&file)
 	return file.Bytes()
@@ -57,15 +59,11 @@ func TestSalvageTakesEachShardFromItsBestCopy(t *testing.T) {
 	require.Greater(t, c.commit(0).Number(), term.Number())
 }
 
-func FuzzBackupAndChart(f *testing.F) {
+func FuzzReadBackup(f *testing.F) {
 	f.Add([]byte(`{"holdfast_backup":1,"shards":1,"replicas":1}` + "\n\x07\x00\x00\x00\x00\x00\x00\x00\x07\x00\x00\x00\x00\x00\x00\x00"))
-	f.Add(foundingChart(manifest{Founders: []string{"a", "b"}, Shards: 1, Replicas: 3}, nil).encode())
 	f.Fuzz(func(t *testing.T, input []byte) {
 		if b, err := ReadBackup(zipped(input)); err == nil {
 			require.Len(t, b.groups, b.header.Shards+1)
-		}
-		if c, err := decodeChart(input, 1); err == nil {
-			preferLeaders([]placement{c.target(0), c.target(1)}, c.serves)
 		}
 	})
 }

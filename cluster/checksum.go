@@ -5,7 +5,7 @@ import (
 	"encoding/hex"
 )
 
-// Checksum stands for one replica's bytes. Replicas at the same Index must have the same.
+// Checksum stands for one replica's bytes. Replicas at the same Index must have the same one.
 type Checksum struct {
 	Group  string `json:"group"`
 	Index  uint64 `json:"index"`
@@ -15,10 +15,10 @@ type Checksum struct {
 // Checksums reads every replica that this node holds.
 func (n *Node) Checksums() (sums []Checksum) {
 	for _, g := range n.groups {
-		if g.outlook().holds(n.name) {
-			s, hash := g.replica.clone(), sha256.New()
-			_ = s.write(hash) // A hash has no errors.
-			sums = append(sums, Checksum{g.id.String(), s.applied.index, hex.EncodeToString(hash.Sum(nil))})
+		if g.state().Holds(n.name) {
+			s, hash := g.replica.Clone(), sha256.New()
+			_ = s.Write(hash) // A hash has no errors.
+			sums = append(sums, Checksum{g.id.String(), s.Applied.Index, hex.EncodeToString(hash.Sum(nil))})
 		}
 	}
 	return sums

@@ -3,6 +3,8 @@ package cluster
 import (
 	"sync/atomic"
 	"time"
+
+	"holdfast/cluster/internal/store"
 )
 
 // clock is a group's time, in microseconds. It runs on the monotonic clock, and
@@ -28,7 +30,7 @@ func (c *clock) Observe(reading uint64) {
 	if reading == 0 {
 		return
 	}
-	// Rounded against the reading, or echoes between replicas would creep ahead.
+	// Replicas pass readings back and forth, so one that was rounded up would push them all ahead without end. Hence the 2.
 	raised := int64(reading) - time.Since(c.origin).Microseconds() - 2
 	for old := c.atOrigin.Load(); old == 0 || old < raised; old = c.atOrigin.Load() {
 		if c.atOrigin.CompareAndSwap(old, raised) {
@@ -39,17 +41,14 @@ func (c *clock) Observe(reading uint64) {
 
 // resume readies the clock for a new leader. If it is not running by now, then
 // every voter has restarted, and only the wall clock knows how long that took.
-func (c *clock) resume(last moment, wall time.Time) {
-	ms := last.shard
+func (c *clock) resume(last store.Timestamp, wall time.Time) {
+	ms := last.Shard
 	if c.Reading() == 0 {
-		ms += max(0, wall.UnixMilli()-last.wall)
+		ms += max(0, wall.UnixMilli()-last.Wall)
 	}
 	c.Observe(uint64(ms)*1000 + 2)
 }
 
-func (c *clock) now(wall time.Time) moment {
-	return moment{int64(c.Reading() / 1000), wall.UnixMilli()}
+func (c *clock) now(wall time.Time) store.Timestamp {
+	return store.Timestamp{Shard: int64(c.Reading() / 1000), Wall: wall.UnixMilli()}
 }
-
-// moment is one instant by both clocks, in milliseconds.
-type moment struct{ shard, wall int64 }

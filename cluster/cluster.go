@@ -4,14 +4,30 @@
 // link between each two nodes, and one log on each node's disk.
 //
 // [Open] a [Node] and start it with a [Handler], which is given a [Term] for each
-// shard that the node comes to lead. Inside, node.go wires the parts: chart.go says
-// where the groups should be, roster.go who is up, steward.go and election.go who
-// leads, and replica.go what is stored.
+// shard that the node comes to lead.
+//
+// The files of this package are what a running node does:
+//
+//   - Starting and stopping: config.go, open.go, node.go, join.go and health.go.
+//   - Knowing the other nodes: router.go receives, peer_status.go is what they say, peers.go
+//     tracks that, and cluster_state.go turns it into the [View] of view.go.
+//   - Changing the members: members.go commits the topology, reconfigure.go has each group
+//     follow it, and version.go says when the cluster's version may rise.
+//   - Choosing leaders: election.go finds one, leadership.go moves it, and fitness.go keeps an unfit node out.
+//   - Replicating: group.go runs a group's terms, and term.go commits in them, with clock.go, delay_ack.go
+//     and compaction.go. directory.go and directory_leader.go add the directory's compare-and-set.
+//   - Operating: backup.go, restore.go, checksum.go and metrics.go.
+//
+// The packages in internal are what it does that with. Package topology says where replicas and
+// leaders should be, store holds the records and the data directory, and raftnode wraps hashicorp/raft.
+// Below them, wal is the log on disk, link the connections, transport Raft's RPCs, and wire the encodings.
 package cluster
 
 import (
 	"context"
 	"errors"
+
+	"holdfast/cluster/internal/store"
 )
 
 // Slots is the number of slots, which map onto the shards.
@@ -35,14 +51,13 @@ var (
 )
 
 // Change sets one record. A nil Value deletes it; an empty one cannot be stored.
-type Change struct {
-	Key   string
-	Value []byte
-}
+//
+// Its fields are Key, a string, and Value, a []byte.
+type Change = store.Change
 
 // Handler is what a node serves. It may keep the values of records, but must not modify them.
 type Handler interface {
-	// Lead runs one term of office of a shard, in its own goroutine, and returns
+	// Lead runs one term as the leader of a shard, in its own goroutine, and returns
 	// soon after term.Done. Calls for one shard never overlap. If it returns
 	// while the node still leads, it is called again with a new Term.
 	Lead(term *Term)

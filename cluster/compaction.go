@@ -1,36 +1,16 @@
 package cluster
 
-import "errors"
-
+// A snapshot leaves about keptBytes of the log, so that a follower which is a little behind does not need the snapshot.
 const (
-	// A snapshot is due when the log has grown by so many entries, which bounds
-	// its index in memory, or by twice the bytes that the snapshot would take.
-	snapshotEntries = 16384
-	snapshotBytes   = 4 << 20
-	// About trailingBytes of log are kept, so that a follower which is a little behind needs no snapshot.
-	trailingBytes      = 2 << 20
-	minTrailingEntries = 8
-	maxTrailingEntries = 4096
+	keptBytes      = 2 << 20
+	minKeptEntries = 8
+	maxKeptEntries = 4096
 )
 
-func (r *replica) snapshotDue() bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.unfinished == nil && (r.growth.entries >= snapshotEntries || r.growth.bytes >= max(snapshotBytes, 2*r.size))
-}
-
-func (r *replica) takeGrowth() growth {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	g := r.growth
-	r.growth = growth{}
-	return g
-}
-
-// compact takes snapshots when they are due. Raft's own trigger polls, and counts only entries.
+// compact takes snapshots when they are due. Raft's own trigger would not do: it polls, and counts only entries.
 func (g *group) compact() {
-	for g.node.await(g.grown) {
-		if !g.replica.snapshotDue() {
+	for g.node.await(g.snapshotDue) {
+		if !g.replica.SnapshotDue() {
 			continue
 		}
 		if err := g.snapshot(); err != nil && g.node.ctx.Err() == nil {
@@ -40,8 +20,7 @@ func (g *group) compact() {
 }
 
 func (g *group) snapshot() error {
-	grown := g.replica.takeGrowth()
-	config := g.raft.ReloadableConfig()
-	config.TrailingLogs = uint64(min(max(grown.entries*trailingBytes/(grown.bytes+1), minTrailingEntries), maxTrailingEntries))
-	return errors.Join(g.raft.ReloadConfig(config), g.raft.Snapshot().Error())
+	growth := g.replica.TakeGrowth()
+	kept := growth.Entries * keptBytes / (growth.Bytes + 1)
+	return g.raft.Snapshot(min(max(kept, minKeptEntries), maxKeptEntries))
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"holdfast/cluster/internal/link"
+	"holdfast/cluster/internal/topology"
 	"holdfast/internal/platform/pause"
 )
 
@@ -22,11 +23,6 @@ const (
 
 	defaultRebuildAfter   = 5 * time.Minute
 	defaultRebalanceAfter = 10 * time.Second
-
-	maxShards   = 256
-	maxReplicas = 7
-	maxNodes    = 256
-	maxName     = 63 // Bytes, as in a DNS label.
 )
 
 // Peer names a node and the host:port of its link.
@@ -37,8 +33,8 @@ type Config struct {
 	Name string
 	// Listen is the host:port of the link. Outgoing connections leave from its host.
 	Listen string
-	// Peers are the founding members, this node included. Without any, it founds a
-	// cluster alone, unless Join came first.
+	// Peers are the bootstrap peers: the cluster's first members, this node included. Without
+	// any, it bootstraps a cluster alone, unless Join came first.
 	Peers []Peer
 	// Dir is the data directory.
 	Dir string
@@ -70,27 +66,27 @@ type Config struct {
 }
 
 func (c Config) check() error {
-	names := c.founders()
+	names := c.bootstrapPeers()
 	switch {
 	case c.Dir == "":
 		return errors.New("a node needs a data directory")
-	case c.Shards < 0 || c.Shards > maxShards:
-		return fmt.Errorf("the shard count must be from 1 to %d, not %d", maxShards, c.Shards)
-	case c.Replicas < 0 || c.Replicas > maxReplicas:
-		return fmt.Errorf("the replica count must be from 1 to %d, not %d", maxReplicas, c.Replicas)
-	case len(names) > maxNodes:
-		return fmt.Errorf("a cluster has at most %d nodes, not %d", maxNodes, len(names))
+	case c.Shards < 0 || c.Shards > topology.MaxShards:
+		return fmt.Errorf("the shard count must be from 1 to %d, not %d", topology.MaxShards, c.Shards)
+	case c.Replicas < 0 || c.Replicas > topology.MaxReplicas:
+		return fmt.Errorf("the replica count must be from 1 to %d, not %d", topology.MaxReplicas, c.Replicas)
+	case len(names) > topology.MaxNodes:
+		return fmt.Errorf("a cluster has at most %d nodes, not %d", topology.MaxNodes, len(names))
 	case !slices.Contains(names, c.Name):
 		return fmt.Errorf("the peers %v do not include this node, %q", names, c.Name)
-	case len(c.Zone) > maxName:
-		return fmt.Errorf("a zone's name has at most %d bytes, unlike %q", maxName, c.Zone)
+	case len(c.Zone) > topology.MaxName:
+		return fmt.Errorf("a zone's name has at most %d bytes, unlike %q", topology.MaxName, c.Zone)
 	case c.RebuildAfter < 0 || c.RebalanceAfter < 0:
 		return errors.New("the times to rebuild and to rebalance after cannot be negative")
 	case len(names) > 1 && len(c.Secret) == 0:
 		return errors.New("a cluster of several nodes needs a secret")
 	}
 	for i, name := range names {
-		if err := checkName(name); err != nil {
+		if err := topology.CheckName(name); err != nil {
 			return err
 		}
 		if i > 0 && name == names[i-1] {
@@ -105,8 +101,8 @@ func (c Config) check() error {
 	return nil
 }
 
-// founders returns the sorted names of the founding members.
-func (c Config) founders() []string {
+// bootstrapPeers returns the sorted names of the cluster's first members.
+func (c Config) bootstrapPeers() []string {
 	if len(c.Peers) == 0 {
 		return []string{c.Name}
 	}
@@ -116,13 +112,6 @@ func (c Config) founders() []string {
 	}
 	slices.Sort(names)
 	return names
-}
-
-func checkName(name string) error {
-	if name == "" || len(name) > maxName || strings.Contains(name, seatMark) {
-		return fmt.Errorf("a node's name must have 1 to %d bytes and no %s, unlike %q", maxName, seatMark, name)
-	}
-	return nil
 }
 
 // address returns where the others reach this node, or "" if the kernel is to choose its port.

@@ -8,19 +8,18 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/hashicorp/raft"
-
 	"holdfast/cluster/internal/link"
-	"holdfast/cluster/internal/transport"
+	"holdfast/cluster/internal/store"
+	"holdfast/cluster/internal/topology"
 	"holdfast/cluster/internal/wire"
 	"holdfast/internal/platform/wake"
 )
 
 const (
-	// maxUpdate bounds one update, in bytes. With a full gathering it still fits one call.
-	maxUpdate = link.MaxBody - 8*maxGathering
-	// maxGathering is the size at which no more waiting work is added to a request or a batch.
-	maxGathering = 1 << 20
+	// maxUpdate bounds one update, in bytes. Together with the others in its request, it still fits one call.
+	maxUpdate = link.MaxBody - 8*maxGathered
+	// maxGathered is the size at which no more waiting work is added to a request or a batch.
+	maxGathered = 1 << 20
 	// askAgainDelay paces retries when a leader refuses, and the View has not changed.
 	askAgainDelay = 20 * time.Millisecond
 )
@@ -30,7 +29,7 @@ const (
 // ErrConflict. Either way this node's Handler has seen the directory up to that
 // point. After any other error, the update may or may not take effect.
 func (n *Node) UpdateDirectory(ctx context.Context, expect, changes []Change) error {
-	size := encodedSize(expect) + encodedSize(changes)
+	size := store.EncodedSize(expect) + store.EncodedSize(changes)
 	if size > maxUpdate {
 		return fmt.Errorf("an update of the directory has %d bytes; the limit is %d", size, maxUpdate)
 	}
@@ -57,13 +56,13 @@ type directory struct {
 	current        atomic.Bool
 
 	mu        sync.Mutex
-	seen      uint64        // The index up to which the Handler has been told.
-	advanced  chan struct{} // Closed, and replaced, when seen grows.
-	committed position      // The latest that a leader has reported.
+	seen      uint64         // The index up to which the Handler has been told.
+	advanced  chan struct{}  // Closed, and replaced, when seen grows.
+	committed store.Position // The latest that a leader has reported.
 	reporter  string
 }
 
-// directoryCall is one caller's business with the leader.
+// directoryCall is one caller's update or sync, on its way to the leader.
 type directoryCall struct {
 	ctx  context.Context
 	body []byte
@@ -91,21 +90,22 @@ func (d *directory) start() {
 	d.node.workers.Go(func() {
 		d.forward(d.updates, serviceUpdate, func(calls []*directoryCall) []byte {
 			sequence++
-			return encodeRequest(ticket{d.node.Incarnation(), sequence}, calls)
+			return encodeRequest(requestID{d.node.Incarnation(), sequence}, calls)
 		})
 	})
 	d.node.workers.Go(func() { d.forward(d.syncs, serviceSync, func([]*directoryCall) []byte { return nil }) })
 	d.node.workers.Go(d.catchUp)
 }
 
+// catchUp syncs once with a leader, which makes DirectoryCurrent true.
 func (d *directory) catchUp() {
 	for d.node.ctx.Err() == nil {
-		o := d.node.roster.outlook()
-		if d.node.SyncDirectory(d.node.ctx) == nil {
+		cs := d.node.state()
+		if err := d.node.SyncDirectory(d.node.ctx); err == nil {
 			return
 		}
 		select {
-		case <-o.stale:
+		case <-cs.changed:
 		case <-d.node.ctx.Done():
 		}
 	}
@@ -115,15 +115,15 @@ func (d *directory) run(ctx context.Context, queue chan<- *directoryCall, body [
 	if !d.node.running.Load() {
 		return errNotRunning
 	}
-	if !d.outlook().Quorum || d.node.Err() != nil {
+	if !d.state().Quorum || d.node.Err() != nil {
 		return ErrNoQuorum
 	}
-	e := &directoryCall{ctx, body, make(chan outcome, 1)}
+	call := &directoryCall{ctx, body, make(chan outcome, 1)}
 	for {
 		select {
-		case queue <- e:
+		case queue <- call:
 			queue = nil
-		case o := <-e.done:
+		case o := <-call.done:
 			if o.index > 0 {
 				if err := d.awaitSeen(ctx, o.index); err != nil {
 					return err
@@ -146,17 +146,17 @@ func (d *directory) awaitSeen(ctx context.Context, index uint64) error {
 		d.mu.Unlock()
 		if seen >= index {
 			if d.current.CompareAndSwap(false, true) {
-				d.node.roster.changed.Raise()
+				d.node.peers.viewChanged.Raise()
 			}
 			return nil
 		}
-		o := d.node.roster.outlook()
-		if !o.view.Directory.Quorum {
+		cs := d.node.state()
+		if !cs.view.Directory.Quorum {
 			return ErrNoQuorum
 		}
 		select {
 		case <-advanced:
-		case <-o.stale:
+		case <-cs.changed:
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-d.node.ctx.Done():
@@ -165,10 +165,10 @@ func (d *directory) awaitSeen(ctx context.Context, index uint64) error {
 	}
 }
 
-// gather adds to first whatever else is waiting, up to about maxGathering.
+// gather adds to first whatever else is waiting, up to about maxGathered.
 func gather[T any](first T, waiting <-chan T, size func(T) int) []T {
 	all := []T{first}
-	for total := size(first); total < maxGathering; {
+	for total := size(first); total < maxGathered; {
 		select {
 		case next := <-waiting:
 			all = append(all, next)
@@ -187,65 +187,66 @@ func (d *directory) forward(queue <-chan *directoryCall, service uint8, encode f
 		case <-d.node.ctx.Done():
 			return
 		case first := <-queue:
-			calls := gather(first, queue, func(e *directoryCall) int { return len(e.body) })
-			v, err := d.askLeader(service, encode(calls), calls)
-			for i, e := range calls {
-				o := outcome{v.applied.index, err}
-				if v.conflicted(i) {
+			calls := gather(first, queue, func(call *directoryCall) int { return len(call.body) })
+			res, err := d.askLeader(service, encode(calls), calls)
+			for i, call := range calls {
+				o := outcome{res.applied.Index, err}
+				if res.conflicted(i) {
 					o.err = ErrConflict
 				}
-				e.done <- o
+				call.done <- o
 			}
 		}
 	}
 }
 
 // askLeader tries leader after leader, for as long as any caller waits.
-func (d *directory) askLeader(service uint8, request []byte, calls []*directoryCall) (verdict, error) {
+func (d *directory) askLeader(service uint8, request []byte, calls []*directoryCall) (result, error) {
 	for {
-		o := d.node.roster.outlook()
-		leader := o.view.Directory.Leader
+		cs := d.node.state()
+		leader := cs.view.Directory.Leader
 		switch {
 		case d.node.ctx.Err() != nil:
-			return verdict{}, errNotRunning
-		case !o.view.Directory.Quorum:
-			return verdict{}, ErrNoQuorum
-		case !slices.ContainsFunc(calls, func(e *directoryCall) bool { return e.ctx.Err() == nil }):
-			return verdict{}, calls[0].ctx.Err()
+			return result{}, errNotRunning
+		case !cs.view.Directory.Quorum:
+			return result{}, ErrNoQuorum
+		case !slices.ContainsFunc(calls, func(call *directoryCall) bool { return call.ctx.Err() == nil }):
+			return result{}, calls[0].ctx.Err()
 		case leader != "":
 			if reply, err := d.node.call(d.node.ctx, leader, d.route(service), request); err == nil {
-				v, err := decodeVerdict(reply)
-				d.noteCommitted(leader, v.applied)
-				return v, err
+				res, err := decodeResult(reply)
+				d.noteCommitted(leader, res.applied)
+				return res, err
 			}
 		}
 		select {
-		case <-o.stale:
+		case <-cs.changed:
 		case <-time.After(askAgainDelay):
 		}
 	}
 }
 
-func (d *directory) changed(applied position, changes []Change, reset bool) {
-	if i := slices.IndexFunc(changes, func(c Change) bool { return c.Key == chartKey }); i >= 0 {
-		if err := d.node.roster.heardChart(changes[i].Value); err != nil {
+// notify tells the Handler what the replica has applied, and then the callers who wait for that.
+func (d *directory) notify(applied store.Position, changes []Change, reset bool) {
+	if i := slices.IndexFunc(changes, func(c Change) bool { return c.Key == topology.Key }); i >= 0 {
+		if err := d.node.peers.receiveTopology(changes[i].Value); err != nil {
 			d.logger.Error("cannot read the list of members", "cause", err)
 		}
-		changes = slices.DeleteFunc(changes, func(c Change) bool { return c.Key == chartKey })
+		changes = slices.DeleteFunc(changes, func(c Change) bool { return c.Key == topology.Key })
 	}
 	if reset || len(changes) > 0 {
 		d.node.handler.DirectoryChanged(changes, reset)
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.seen = applied.index
+	d.seen = applied.Index
 	close(d.advanced)
 	d.advanced = make(chan struct{})
 }
 
-func (d *directory) heardCommitted(leader string, message []byte) error {
+func (d *directory) receiveCommitted(leader string, message []byte) error {
 	r := wire.NewReader(message)
-	committed := readPosition(r)
+	committed := store.ReadPosition(r)
 	if err := r.Close(); err != nil {
 		return err
 	}
@@ -253,31 +254,22 @@ func (d *directory) heardCommitted(leader string, message []byte) error {
 	return nil
 }
 
-func (d *directory) noteCommitted(leader string, committed position) {
+func (d *directory) noteCommitted(leader string, committed store.Position) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if leader != d.node.name && committed.compare(d.committed) > 0 {
+	if leader != d.node.name && committed.Compare(d.committed) > 0 {
 		d.committed, d.reporter = committed, leader
 		d.mayLearn.Raise()
 	}
 }
 
-// learn passes a leader's report of a commit on to Raft, which would otherwise
-// hear of it only with the next append. What it injects is exactly the empty
-// append that the leader could have sent, so Raft checks it like any other.
-func (d *directory) learn() {
+// learnCommits passes the leader's reports of commits on to Raft. Raft would otherwise hear of a
+// commit only with the next append, and so an update would stay unseen on this node for up to a second.
+func (d *directory) learnCommits() {
 	for d.node.await(d.mayLearn) {
 		d.mu.Lock()
 		committed, leader := d.committed, d.reporter
 		d.mu.Unlock()
-		if d.raft.AppliedIndex() < committed.index && committed.index <= d.raft.LastIndex() {
-			_ = d.transport.Inject(d.node.ctx, &raft.AppendEntriesRequest{ // It fails only at shutdown.
-				RPCHeader:         transport.Header(d.node.roster.outlook().seatOf(leader)),
-				Term:              committed.term,
-				PrevLogEntry:      committed.index,
-				PrevLogTerm:       committed.term,
-				LeaderCommitIndex: committed.index,
-			})
-		}
+		d.raft.LearnCommit(d.node.state().serverID(leader), committed.Term, committed.Index)
 	}
 }

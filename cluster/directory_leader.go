@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"holdfast/cluster/internal/store"
 	"holdfast/cluster/internal/wire"
 )
 
@@ -18,53 +19,55 @@ var errNotLeading = errors.New("this node does not lead the directory")
 // update is one call of UpdateDirectory.
 type update struct{ expect, changes []Change }
 
-func (u update) append(b []byte) []byte { return appendChanges(appendChanges(b, u.expect), u.changes) }
+func (u update) append(b []byte) []byte {
+	return store.AppendChanges(store.AppendChanges(b, u.expect), u.changes)
+}
 
-// ticket numbers one node's requests. It has one in flight, so one receipt for
+// requestID numbers one node's requests. A node has only one in flight, so one dedup record for
 // each node is enough to answer a repeated request without applying it again.
-type ticket struct{ incarnation, sequence uint64 }
+type requestID struct{ incarnation, sequence uint64 }
 
-func (t ticket) append(b []byte) []byte { return wire.AppendUints(b, t.incarnation, t.sequence) }
+func (id requestID) append(b []byte) []byte { return wire.AppendUints(b, id.incarnation, id.sequence) }
 
-func readTicket(r *wire.Reader) ticket { return ticket{r.Uint(), r.Uint()} }
+func readRequestID(r *wire.Reader) requestID { return requestID{r.Uint(), r.Uint()} }
 
 // request is the updates that one node has gathered.
 type request struct {
-	ticket
+	requestID
 	updates []update
 }
 
-func encodeRequest(t ticket, calls []*directoryCall) []byte {
-	b := wire.AppendUints(t.append(nil), uint64(len(calls)))
-	for _, e := range calls {
-		b = append(b, e.body...)
+func encodeRequest(id requestID, calls []*directoryCall) []byte {
+	b := wire.AppendUints(id.append(nil), uint64(len(calls)))
+	for _, call := range calls {
+		b = append(b, call.body...)
 	}
 	return b
 }
 
 func decodeRequest(encoded []byte) (request, error) {
 	r := wire.NewReader(encoded)
-	q := request{ticket: readTicket(r)}
+	q := request{requestID: readRequestID(r)}
 	for range r.Count() {
-		q.updates = append(q.updates, update{readChanges(r), readChanges(r)})
+		q.updates = append(q.updates, update{store.ReadChanges(r), store.ReadChanges(r)})
 	}
 	return q, r.Close()
 }
 
-// verdict is the leader's answer to an update or a sync.
-type verdict struct {
-	applied   position
+// result is the leader's answer to an update or a sync.
+type result struct {
+	applied   store.Position
 	conflicts []byte // For each update, 1 if it was refused.
 }
 
-func (v verdict) conflicted(i int) bool { return i < len(v.conflicts) && v.conflicts[i] != 0 }
+func (res result) conflicted(i int) bool { return i < len(res.conflicts) && res.conflicts[i] != 0 }
 
-func (v verdict) encode() []byte { return append(v.applied.append(nil), v.conflicts...) }
+func (res result) encode() []byte { return append(res.applied.Append(nil), res.conflicts...) }
 
-func decodeVerdict(encoded []byte) (verdict, error) {
+func decodeResult(encoded []byte) (result, error) {
 	r := wire.NewReader(encoded)
-	v := verdict{readPosition(r), r.Rest()}
-	return v, r.Close()
+	res := result{store.ReadPosition(r), r.Rest()}
+	return res, r.Close()
 }
 
 // proposal is a request on its way through the leader.
@@ -73,7 +76,7 @@ type proposal struct {
 	from      string
 	size      int
 	conflicts []byte
-	done      chan verdict
+	done      chan result
 }
 
 // leading returns this node's Term if it is ready to answer.
@@ -85,16 +88,16 @@ func (d *directory) leading() *Term {
 }
 
 func (d *directory) serveSync() ([]byte, error) {
-	// No commit vouches for this answer, so a leader that may have been deposed in its sleep gives none.
+	// No commit confirms that we still lead. A leader that was just paused may have been deposed meanwhile, so it gives no answer.
 	t := d.leading()
-	if t == nil || len(d.outlook().voters) > 1 && d.node.pause.Within(wakingTime) {
+	if t == nil || len(d.state().Voters) > 1 && d.node.pause.Within(wakingTime) {
 		return nil, errNotLeading
 	}
-	applied := d.replica.position()
-	if applied.term != t.number {
+	applied := d.replica.Applied()
+	if applied.Term != t.number {
 		return nil, errNotLeading
 	}
-	return verdict{applied: applied}.encode(), nil
+	return result{applied: applied}.encode(), nil
 }
 
 func (d *directory) serveUpdate(ctx context.Context, from string, encoded []byte) ([]byte, error) {
@@ -106,13 +109,13 @@ func (d *directory) serveUpdate(ctx context.Context, from string, encoded []byte
 	if err != nil {
 		return nil, err
 	}
-	p := &proposal{request: q, from: from, size: len(encoded), done: make(chan verdict, 1)}
+	p := &proposal{request: q, from: from, size: len(encoded), done: make(chan result, 1)}
 	for queue := d.proposals; ; {
 		select {
 		case queue <- p:
 			queue = nil
-		case v := <-p.done:
-			return v.encode(), nil
+		case res := <-p.done:
+			return res.encode(), nil
 		case <-t.Done():
 			return nil, errNotLeading
 		case <-ctx.Done():
@@ -121,19 +124,19 @@ func (d *directory) serveUpdate(ctx context.Context, from string, encoded []byte
 	}
 }
 
-// lead judges updates here and replicates only their effect, so that replicas
-// of any version store the same bytes.
+// lead serves updates for one term. It checks them here and replicates only their effect, so
+// that replicas of any build store the same bytes.
 func (d *directory) lead(t *Term) {
 	t.Announce()
 	var proposals []*proposal
 	for {
-		applied := d.replica.position()
-		if applied.term != t.number {
-			return // A successor's entries have arrived. They are not ours to report.
+		applied := d.replica.Applied()
+		if applied.Term != t.number {
+			return // A later leader's entries have arrived, so this term is over.
 		}
-		d.node.mesh.Broadcast(d.route(serviceCommitted), applied.append(nil))
+		d.node.mesh.Broadcast(d.route(serviceCommitted), applied.Append(nil))
 		for _, p := range proposals {
-			p.done <- verdict{applied, p.conflicts}
+			p.done <- result{applied, p.conflicts}
 		}
 		clear(proposals)
 
@@ -143,21 +146,24 @@ func (d *directory) lead(t *Term) {
 		case <-t.Done():
 			return
 		}
-		var b batch
-		d.replica.read(func(s *state) { b = judge(s, proposals) })
-		if t.commit(b) != nil {
+		var b store.Batch
+		d.replica.Read(func(s *store.State) { b = checkPreconditions(s, proposals) })
+		if err := t.commit(b); err != nil {
 			return
 		}
 	}
 }
 
-// judge decides each proposal's conflicts, and returns the batch that carries out the rest.
-func judge(s *state, proposals []*proposal) batch {
-	records, receipts := draft{base: s.records}, draft{base: s.receipts}
+// checkPreconditions sets each proposal's conflicts, and returns the batch that carries out the updates that have none.
+// A node's dedup record is the ID of its last request, followed by that request's conflicts.
+func checkPreconditions(s *store.State, proposals []*proposal) store.Batch {
+	records, dedup := draft{base: s.Records}, draft{base: s.Dedup}
 	for _, p := range proposals {
-		receipt := wire.NewReader(receipts.get(p.from))
-		if last := readTicket(receipt); last.incarnation == p.incarnation && last.sequence >= p.sequence {
-			p.conflicts = receipt.Rest() // If it is older than the last, nobody waits for the answer.
+		dedupRecord := wire.NewReader(dedup.get(p.from))
+		last := readRequestID(dedupRecord)
+		if last.incarnation == p.incarnation && last.sequence >= p.sequence {
+			// The request is a repeat. If it is older than the last, these conflicts are not its own, but nobody waits for them.
+			p.conflicts = dedupRecord.Rest()
 			continue
 		}
 		for _, u := range p.updates {
@@ -167,14 +173,14 @@ func judge(s *state, proposals []*proposal) batch {
 			}
 			p.conflicts = wire.AppendBool(p.conflicts, conflict)
 		}
-		receipts.set(Change{p.from, append(p.append(nil), p.conflicts...)})
+		dedup.set(Change{Key: p.from, Value: append(p.append(nil), p.conflicts...)})
 	}
-	return batch{changes: records.changes, receipts: receipts.changes}
+	return store.Batch{Changes: records.changes, Dedup: dedup.changes}
 }
 
 // draft is a table with changes that are not yet committed.
 type draft struct {
-	base, latest table
+	base, latest store.Table
 	changes      []Change
 }
 
@@ -187,7 +193,7 @@ func (d *draft) get(key string) []byte {
 
 func (d *draft) set(changes ...Change) {
 	if d.latest == nil {
-		d.latest = make(table, len(changes))
+		d.latest = make(store.Table, len(changes))
 	}
 	for _, c := range changes {
 		d.latest[c.Key] = c.Value

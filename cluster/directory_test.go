@@ -9,6 +9,9 @@ import (
 	"sync"
 	"testing"
 
+	"holdfast/cluster/internal/store"
+	"holdfast/cluster/internal/topology"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -34,7 +37,7 @@ func TestSyncDirectoryWritesNothing(t *testing.T) {
 	before := n.directory.lastEntry()
 	require.NoError(t, n.SyncDirectory(patient(t)))
 	after := n.directory.lastEntry()
-	require.True(t, before == after || before.term != after.term)
+	require.True(t, before == after || before.Term != after.Term)
 }
 
 // increment adds one to a counter in the directory, as a caller would.
@@ -74,21 +77,21 @@ func TestUpdatesApplyOnceAcrossLeaderChanges(t *testing.T) {
 		require.NoError(t, n.SyncDirectory(patient(t)))
 		require.Equal(t, strconv.Itoa(3*callers*each), n.directoryCopy()["counter"])
 	}
-	c.awaitSameBytes(directoryGroup)
+	c.awaitSameBytes(topology.Directory)
 }
 
 func TestRepeatedRequestGetsItsFirstAnswer(t *testing.T) {
-	s := &state{records: table{}, receipts: table{}}
+	s := new(store.NewState())
 	propose := func(incarnation uint64) *proposal {
 		create := update{[]Change{{Key: "user"}}, []Change{set("user", "ann")}}
-		return &proposal{from: "n2", request: request{ticket{incarnation, 1}, []update{create, create}}}
+		return &proposal{from: "n2", request: request{requestID{incarnation, 1}, []update{create, create}}}
 	}
 	first, sameBatch, laterBatch, restarted := propose(7), propose(7), propose(7), propose(8)
-	b := judge(s, []*proposal{first, sameBatch})
-	require.Equal(t, []Change{set("user", "ann")}, b.changes)
-	s.records.apply(b.changes)
-	s.receipts.apply(b.receipts)
-	require.Empty(t, judge(s, []*proposal{laterBatch, restarted}).changes)
+	b := checkPreconditions(s, []*proposal{first, sameBatch})
+	require.Equal(t, []Change{set("user", "ann")}, b.Changes)
+	s.Records.Apply(b.Changes)
+	s.Dedup.Apply(b.Dedup)
+	require.Empty(t, checkPreconditions(s, []*proposal{laterBatch, restarted}).Changes)
 
 	for _, p := range []*proposal{first, sameBatch, laterBatch} {
 		require.Equal(t, []byte{0, 1}, p.conflicts)
@@ -114,12 +117,13 @@ func TestLargeUpdateIsAtomic(t *testing.T) {
 	require.NoError(t, <-done)
 	require.True(t, maps.Equal(want, c.nodes["n3"].directoryCopy()))
 
-	require.ErrorContains(t, c.nodes["n3"].UpdateDirectory(patient(t), nil, []Change{{"huge", make([]byte, maxUpdate)}}), "the limit is")
+	huge := []Change{{Key: "huge", Value: make([]byte, maxUpdate)}}
+	require.ErrorContains(t, c.nodes["n3"].UpdateDirectory(patient(t), nil, huge), "the limit is")
 }
 
 func BenchmarkUpdateDirectory(b *testing.B) {
 	n := startCluster(b, 3, 1).nodes["n2"]
-	changes := []Change{{"registration", make([]byte, 300)}}
+	changes := []Change{{Key: "registration", Value: make([]byte, 300)}}
 	b.Run("alone", func(b *testing.B) {
 		for b.Loop() {
 			require.NoError(b, n.UpdateDirectory(b.Context(), nil, changes))

@@ -12,6 +12,8 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"holdfast/cluster/internal/store"
+	"holdfast/cluster/internal/topology"
 	"holdfast/cluster/internal/wal"
 )
 
@@ -29,22 +31,22 @@ func TestDeposedLeadersNeitherDivergeNorJam(t *testing.T) {
 		c.awaitProgress("n1", "n2", "n3")
 	}
 	c.stopAll()
-	for id := groupID(1); id <= processShards; id++ {
-		entries := map[position]string{}
+	for id := topology.GroupID(1); id <= processShards; id++ {
+		entries := map[store.Position]string{}
 		for name := range c.configs {
 			c.withLog(name, id, func(log *wal.Group) {
 				for index, last := log.Span(); index <= last; index++ {
 					var e raft.Log
 					require.NoError(t, log.GetLog(index, &e))
-					if other, ok := entries[position{e.Term, index}]; ok {
+					if other, ok := entries[store.Position{Term: e.Term, Index: index}]; ok {
 						require.Equal(t, other, string(e.Data))
 					}
-					entries[position{e.Term, index}] = string(e.Data)
+					entries[store.Position{Term: e.Term, Index: index}] = string(e.Data)
 					if index < last-maxLag { // Then it is committed, and no replica may have another term there.
-						if other, ok := entries[position{index: index}]; ok {
+						if other, ok := entries[store.Position{Index: index}]; ok {
 							require.Equal(t, other, string(e.Data))
 						}
-						entries[position{index: index}] = string(e.Data)
+						entries[store.Position{Index: index}] = string(e.Data)
 					}
 				}
 			})
@@ -69,7 +71,7 @@ func TestFollowerWithAConflictingTailGetsPastItsSnapshot(t *testing.T) {
 	})
 	eventually(t, "the others have compacted their logs", func() bool {
 		_, r := c.latest(0)
-		return r.last > int(lastShared)+2*snapshotBytes/heavyBytes
+		return r.last > int(lastShared)+2*store.SnapshotBytes/heavyBytes
 	})
 	c.start("n1")
 	c.awaitProgress("n1", "n2", "n3")
@@ -107,7 +109,10 @@ func TestLeaderWithAHungDiskStepsAside(t *testing.T) {
 	})
 	defer spare.Close()
 	c.awaitLog("n1", "a write to the disk hangs")
-	eventually(t, "another node leads", func() bool { _, r := c.latest(0); return r.node != "n1" })
+	eventually(t, "another node leads", func() bool {
+		_, r := c.latest(0)
+		return r.node != "n1"
+	})
 	c.awaitProgress("", "", "")
 	require.NoError(t, spare.Close())
 	c.awaitProgress("n1", "n2", "n3")
@@ -138,7 +143,7 @@ func (c *processCluster) stopAll() {
 	}
 }
 
-func (c *processCluster) withLog(name string, id groupID, use func(*wal.Group)) {
+func (c *processCluster) withLog(name string, id topology.GroupID, use func(*wal.Group)) {
 	log, err := wal.Open(filepath.Join(c.configs[name].Dir, "log"), wal.SegmentSize)
 	require.NoError(c.t, err)
 	defer log.Close()

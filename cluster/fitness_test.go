@@ -22,13 +22,13 @@ func TestUnfitLeaderHandsOverABusyShardAndDoesNotGetItBack(t *testing.T) {
 	began := time.Now()
 	c.nodes["n1"].SetUnfit(0, true)
 	<-term.Done()
-	heir, next := c.leader(0)
+	successor, next := c.leader(0)
 	require.Less(t, time.Since(began), time.Second)
-	require.NotEqual(t, "n1", heir.name)
+	require.NotEqual(t, "n1", successor.name)
 	require.Equal(t, map[string]string{"call": "up"}, c.records(0))
 	require.Never(t, func() bool { return next.ctx.Err() != nil }, 4*balanceDelay, 10*time.Millisecond)
 
-	c.stop(heir.name)
+	c.stop(successor.name)
 	last, _ := c.leader(0)
 	require.NotEqual(t, "n1", last.name, "the election went to the unfit replica")
 
@@ -48,8 +48,8 @@ func TestUnfitLeaderLeadsOnUntilAReplicaIsFit(t *testing.T) {
 	c.nodes["n3"].SetUnfit(0, false)
 	c.awaitSpread("n3")
 	require.NoError(t, c.nodes["n3"].Leave(patient(t)), "an unfit leader is better than none")
-	heir, _ := c.leader(0)
-	require.NotEqual(t, "n3", heir.name)
+	successor, _ := c.leader(0)
+	require.NotEqual(t, "n3", successor.name)
 }
 
 // quitter gives up each term at once, unannounced, as a Handler does that cannot read its records.

@@ -2,67 +2,64 @@ package cluster
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
-	"math"
 	"sync/atomic"
 	"time"
 
-	"github.com/hashicorp/raft"
-
 	"holdfast/cluster/internal/link"
-	"holdfast/cluster/internal/transport"
+	"holdfast/cluster/internal/raftnode"
+	"holdfast/cluster/internal/store"
+	"holdfast/cluster/internal/topology"
+	"holdfast/cluster/internal/wal"
 	"holdfast/internal/platform/wake"
 )
 
-const (
-	// raftTimeout is slow, because it is only the fallback behind the link's
-	// failure detection, and an idle leader sends heartbeats ten times as often.
-	raftTimeout = 3 * time.Second
-	// minTerm paces elections when the handler keeps giving up at once.
-	minTerm = 100 * time.Millisecond
-)
+// minTerm paces elections when the Handler keeps giving up at once.
+const minTerm = 100 * time.Millisecond
 
 // group is this node's replica of one Raft group.
 type group struct {
 	node   *Node
-	id     groupID
+	id     topology.GroupID
 	logger *slog.Logger
 
-	raft      *raft.Raft
-	transport *transport.Transport
-	store     *logStore
-	replica   replica
-	clock     clock
+	raft    *raftnode.Node
+	log     *wal.Group
+	replica *store.Replica
+	clock   clock
 
-	term       atomic.Pointer[Term]      // Not nil while Raft leads, even once the Term has ended.
-	contesting atomic.Pointer[time.Time] // Until then, our last campaign may still be won.
-	unfit      atomic.Bool
-	elected    wake.Signal
-	grown      wake.Signal
+	term          atomic.Pointer[Term]      // Not nil while Raft leads, even once the Term has ended.
+	campaignUntil atomic.Pointer[time.Time] // Until then, our last campaign may still be won.
+	unfit         atomic.Bool               // See SetUnfit.
+	elected       wake.Signal
+	snapshotDue   wake.Signal
 }
 
-func newGroup(n *Node, id groupID) *group {
+func newGroup(n *Node, id topology.GroupID) *group {
 	g := &group{
-		node:    n,
-		id:      id,
-		logger:  n.logger.With("group", id.String()),
-		store:   &logStore{Group: n.data.log.Group(uint64(id))},
-		elected: wake.NewSignal(),
-		grown:   wake.NewSignal(),
+		node:        n,
+		id:          id,
+		logger:      n.logger.With("group", id.String()),
+		log:         n.data.GroupLog(id),
+		elected:     wake.NewSignal(),
+		snapshotDue: wake.NewSignal(),
 	}
 	g.clock.origin = time.Now()
-	g.contesting.Store(new(time.Time))
-	g.replica.state = state{records: table{}, receipts: table{}}
-	g.replica.changed, g.replica.stored = g.changed, g.stored
-	g.transport = transport.New(n.ctx, transport.Config{
-		Await:      func(ctx context.Context, seat string) (string, error) { return n.roster.awaitSeat(ctx, seat) },
-		Mesh:       n.mesh,
-		Route:      g.route(serviceRaft),
-		Clock:      &g.clock,
-		Appended:   g.appended,
-		Installed:  g.installed,
-		Replicated: g.letTrail,
+	g.campaignUntil.Store(new(time.Time))
+	g.replica = store.NewReplica(store.Observer{Changed: g.applied, Stored: g.stored})
+	g.raft = raftnode.New(n.ctx, raftnode.Config{
+		Storage:      storageOf(n.data, id),
+		StateMachine: g.replica,
+		Logger:       g.logger,
+		Mesh:         n.mesh,
+		Route:        g.route(serviceRaft),
+		Clock:        &g.clock,
+		// The groups are made before n.peers, so its method cannot be bound yet.
+		Await:       func(ctx context.Context, serverID string) (string, error) { return n.peers.awaitServer(ctx, serverID) },
+		RoleChanged: g.roleChanged,
+		Appended:    g.appended,
+		Replicated:  g.delayAck,
+		DiskFailed:  n.failDisk,
 	})
 	return g
 }
@@ -71,45 +68,11 @@ func (g *group) route(service uint8) link.Route {
 	return link.Route{Service: service, Group: uint16(g.id)}
 }
 
-// open restores the last snapshot, and starts Raft as a follower.
-func (g *group) open(seat string) error {
-	g.transport.Self = seat
-	logger := newRaftLogger(g.logger)
-	snapshots, err := g.node.data.snapshots(g.id, logger)
-	if err != nil {
-		return err
-	}
-	g.raft, err = raft.NewRaft(&raft.Config{
-		ProtocolVersion:    raft.ProtocolVersionMax,
-		LocalID:            raft.ServerID(seat),
-		HeartbeatTimeout:   raftTimeout,
-		ElectionTimeout:    raftTimeout,
-		LeaderLeaseTimeout: raftTimeout,
-		CommitTimeout:      time.Second, // How long an idle shard's followers may take to apply its last entry.
-		MaxAppendEntries:   maxAppend,
-		BatchApplyCh:       true, // So that Commit never waits for Raft's main loop.
-		SnapshotInterval:   24 * time.Hour,
-		SnapshotThreshold:  math.MaxUint64,
-		NoLegacyTelemetry:  true,
-		Logger:             logger,
-	}, &g.replica, g.store, stableStore{g.store.Group, g.node}, snapshots, g.transport)
-	if err != nil {
-		return fmt.Errorf("%w; empty the data directory, and the node will be rebuilt from the others", err)
-	}
-	// A filter runs in Raft's main loop, so the term that it reads is that of the change.
-	g.raft.RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
-		if role, ok := o.Data.(raft.RaftState); ok {
-			g.roleChanged(role, o.Raft.CurrentTerm())
-		}
-		return false
-	}))
-	return nil
-}
+func (g *group) state() groupState { return g.node.state().groups[g.id] }
 
-func (g *group) roleChanged(role raft.RaftState, number uint64) {
-	g.transport.Abandon()
+func (g *group) roleChanged(role raftnode.Role, number uint64) {
 	var next *Term
-	if role == raft.Leader {
+	if role == raftnode.Leader {
 		next = newTerm(g, number)
 		defer g.elected.Raise()
 	}
@@ -118,36 +81,31 @@ func (g *group) roleChanged(role raft.RaftState, number uint64) {
 		previous.cancel()
 	}
 	if previous != nil || next != nil {
-		g.node.roster.termChanged()
+		g.node.peers.termChanged()
 	}
 }
 
-// holdOffice runs the group's terms, one after the other.
-func (g *group) holdOffice() {
+// leaderLoop runs the terms in which this node leads the group, one after the other.
+func (g *group) leaderLoop() {
 	delay := minTerm
 	for g.node.await(g.elected) {
 		t := g.term.Load()
-		if t == nil || t.open() != nil {
+		if t == nil {
 			continue
 		}
-		g.awaitFitHeir(t)
+		if err := t.open(); err != nil {
+			continue
+		}
+		g.awaitFitTransferee(t)
 		if t.ctx.Err() != nil {
 			continue
 		}
-		g.node.metrics.terms.Inc()
-		g.logger.Debug("leading", "term", t.number)
-		g.node.workers.Go(func() { g.reshape(t) })
 		began := time.Now()
-		if g.id == directoryGroup {
-			g.node.workers.Go(func() { g.node.govern(t) })
-			g.node.directory.lead(t)
-		} else {
-			g.node.handler.Lead(t)
-		}
+		g.lead(t)
 		if !g.unfit.Load() || time.Since(began) > maxTermDelay {
 			delay = minTerm
 		}
-		if t.ctx.Err() == nil {
+		if t.ctx.Err() == nil { // The Handler has given up.
 			t.end()
 			g.node.sleep(minTerm - time.Since(began))
 			g.pauseWhileUnfit(delay - time.Since(began))
@@ -156,12 +114,25 @@ func (g *group) holdOffice() {
 	}
 }
 
-func (g *group) changed(applied position, changes []Change, reset bool) {
-	if g.id == directoryGroup {
-		g.node.directory.changed(applied, changes, reset)
+func (g *group) lead(t *Term) {
+	n := g.node
+	n.metrics.terms.Inc()
+	g.logger.Debug("leading", "term", t.number)
+	n.workers.Go(func() { g.reconcileConfig(t) })
+	if g.id != topology.Directory {
+		n.handler.Lead(t)
+		return
 	}
-	if g.replica.snapshotDue() {
-		g.grown.Raise()
+	n.workers.Go(func() { n.reconcileMembers(t) })
+	n.directory.lead(t)
+}
+
+func (g *group) applied(at store.Position, changes []Change, reset bool) {
+	if g.id == topology.Directory {
+		g.node.directory.notify(at, changes, reset)
+	}
+	if g.replica.SnapshotDue() {
+		g.snapshotDue.Raise()
 	}
 }
 
@@ -172,7 +143,7 @@ func (g *group) stored(term uint64) {
 }
 
 func (g *group) appended() {
-	if g.id == directoryGroup {
+	if g.id == topology.Directory {
 		g.node.directory.mayLearn.Raise()
 	}
 }

@@ -15,6 +15,8 @@ import (
 	"testing"
 	"time"
 
+	"holdfast/cluster/internal/store"
+	"holdfast/cluster/internal/topology"
 	"holdfast/internal/platform/wake"
 
 	"github.com/stretchr/testify/require"
@@ -163,9 +165,9 @@ func (n *testNode) directoryCopy() map[string]string {
 	return maps.Clone(n.records)
 }
 
-func (n *testNode) stateBytes(id groupID) string {
+func (n *testNode) stateBytes(id topology.GroupID) string {
 	var b strings.Builder
-	n.groups[id].replica.read(func(s *state) { _ = s.write(&b) })
+	n.groups[id].replica.Read(func(s *store.State) { _ = s.Write(&b) })
 	return b.String()
 }
 
@@ -235,7 +237,8 @@ func (c *testCluster) leader(shard int) (node *testNode, term *Term) {
 	c.t.Helper()
 	eventually(c.t, "the shard has a leader", func() bool {
 		for _, node = range c.nodes {
-			if term = node.term(shard); term != nil {
+			term = node.term(shard)
+			if term != nil {
 				return true
 			}
 		}
@@ -262,12 +265,12 @@ func (c *testCluster) records(shard int) map[string]string {
 	return records
 }
 
-func (c *testCluster) awaitSameBytes(id groupID) {
+func (c *testCluster) awaitSameBytes(id topology.GroupID) {
 	c.t.Helper()
 	eventually(c.t, "the replicas of "+id.String()+" hold the same bytes", func() bool {
 		states := map[string]bool{}
 		for _, n := range c.nodes {
-			if n.groups[id].outlook().holds(n.name) {
+			if n.groups[id].state().Holds(n.name) {
 				states[n.stateBytes(id)] = true
 			}
 		}
@@ -275,7 +278,7 @@ func (c *testCluster) awaitSameBytes(id groupID) {
 	})
 }
 
-func set(key, value string) Change { return Change{key, []byte(value)} }
+func set(key, value string) Change { return Change{Key: key, Value: []byte(value)} }
 
 // awaitSettled waits until every running node sees that nothing is left to move.
 func (c *testCluster) awaitSettled() {
@@ -283,9 +286,9 @@ func (c *testCluster) awaitSettled() {
 	c.awaitLeaders()
 	eventually(c.t, "the cluster has settled", func() bool {
 		for _, n := range c.nodes {
-			o := n.roster.outlook()
-			next, err := n.edited(o.chart.encode(), n.observe)
-			if err != nil || !o.view.Settled || !bytes.Equal(next.encode(), o.chart.encode()) {
+			cs := n.state()
+			next, err := n.editTopology(cs.topology.Encode(), n.observeMembers)
+			if err != nil || !cs.view.Settled || !bytes.Equal(next.Encode(), cs.topology.Encode()) {
 				return false
 			}
 		}

@@ -4,8 +4,6 @@ import (
 	"context"
 	"fmt"
 	"time"
-
-	"holdfast/cluster/internal/wal"
 )
 
 const (
@@ -21,10 +19,10 @@ func (n *Node) Done() <-chan struct{} { return n.halted.Done() }
 // Err returns why: ErrRemoved, or the fault of its disk. It is nil until then.
 func (n *Node) Err() error { return context.Cause(n.halted) }
 
-// halt makes the node mute in Raft at once, and tells the others.
+// halt stops the node at once from sending or answering Raft's RPCs, and tells the others.
 func (n *Node) halt(cause error) {
 	n.setHalted(cause)
-	n.roster.setStalled(true)
+	n.peers.setStalled(true)
 }
 
 func (n *Node) failDisk(cause error) {
@@ -35,37 +33,18 @@ func (n *Node) failDisk(cause error) {
 // heartbeats need no disk, so its leader would otherwise go on leading.
 func (n *Node) watchDisk() {
 	for stalled := false; n.ctx.Err() == nil && n.Err() == nil; n.sleep(healthTick) {
-		switch writing, failure := n.data.log.Health(); {
+		writing, failure := n.data.Log.Health()
+		switch {
 		case failure != nil:
 			n.failDisk(failure)
 		case !stalled && writing >= stallTime && !n.pause.Within(stallTime):
 			stalled = true
-			n.logger.Error("a write to the disk hangs; stepping aside until it ends", "data", n.data.path)
-			n.roster.setStalled(true)
+			n.logger.Error("a write to the disk hangs; stepping aside until it ends", "data", n.data.Path)
+			n.peers.setStalled(true)
 		case stalled && writing < stallTime:
 			stalled = false
-			n.logger.Warn("the disk answers again", "data", n.data.path)
-			n.roster.setStalled(false)
+			n.logger.Warn("the disk answers again", "data", n.data.Path)
+			n.peers.setStalled(false)
 		}
 	}
-}
-
-// stableStore keeps Raft from panicking when it cannot store a term. Going on
-// as if it had is safe only because a halted node sends and answers no RPC.
-type stableStore struct {
-	*wal.Group
-	node *Node
-}
-
-func (s stableStore) Set(key, value []byte) error { return s.absorb(s.Group.Set(key, value)) }
-
-func (s stableStore) SetUint64(key []byte, value uint64) error {
-	return s.absorb(s.Group.SetUint64(key, value))
-}
-
-func (s stableStore) absorb(err error) error {
-	if err != nil {
-		s.node.failDisk(err)
-	}
-	return nil
 }

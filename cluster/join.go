@@ -11,24 +11,31 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 
 	"holdfast/cluster/internal/link"
+	"holdfast/cluster/internal/store"
+	"holdfast/cluster/internal/topology"
 	"holdfast/internal/platform/wake"
 )
 
-// petitionDelay paces a node that asks to be let in.
-const petitionDelay = 200 * time.Millisecond
+const (
+	// joinRetryDelay paces a node that asks to be let in, and joinLogDelay its warnings.
+	joinRetryDelay = 200 * time.Millisecond
+	joinLogDelay   = 10 * time.Second
+)
 
 // ErrRemoved says that a data directory is no longer a member's.
-var ErrRemoved = errors.New("this node has been removed from the cluster, or replaced: to bring it back, empty its data directory and use --join")
+var ErrRemoved = errors.New(
+	"this node has been removed from the cluster, or replaced: to bring it back, empty its data directory and use --join")
 
-// admission is the answer to a petition, which is a member's entry for the chart.
-type admission struct {
-	Refusal  string   `json:"refusal,omitempty"` // Asking again will not help.
-	Manifest manifest `json:"manifest"`
+// joinRequest is the entry that a node wants in the topology. The node that answers fills in its server ID.
+type joinRequest = topology.Member
+
+type joinResponse struct {
+	Refusal  string         `json:"refusal,omitempty"` // Asking again will not help.
+	Manifest store.Manifest `json:"manifest"`
 }
 
 func randomID() string { return strings.ToLower(rand.Text()[:12]) }
@@ -39,131 +46,122 @@ func Join(ctx context.Context, cfg Config, addresses []string) error {
 	if err := cfg.check(); err != nil {
 		return err
 	}
-	if _, err := os.Stat(filepath.Join(cfg.Dir, manifestName)); !errors.Is(err, fs.ErrNotExist) {
+	if _, err := os.Stat(filepath.Join(cfg.Dir, store.ManifestName)); !errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	d := &dataDir{path: cfg.Dir}
-	defer d.close()
-	// The disk is tried first: an admission would unseat whoever had this name.
-	if err := errors.Join(d.takeLock(), d.openLog(true)); err != nil {
-		return fmt.Errorf("data directory %s: %w", cfg.Dir, err)
+	// The disk is tried before we ask, because to be let in displaces any stopped member that has this name.
+	d, err := store.Lock(cfg.Dir)
+	if err != nil {
+		return inDataDir(cfg.Dir, err)
 	}
-	m, err := petition(ctx, cfg, memberEntry{Name: cfg.Name, Address: cfg.address(), Zone: cfg.Zone, Disk: randomID()}, addresses)
+	defer d.Close()
+	if err := d.CreateLog(); err != nil {
+		return inDataDir(cfg.Dir, err)
+	}
+	m, err := requestJoin(ctx, cfg, randomID(), addresses)
 	if err != nil {
 		return err
 	}
-	return d.update(func(ours *manifest) { *ours = m })
+	return d.Update(func(ours *store.Manifest) { *ours = m })
 }
 
-func petition(ctx context.Context, cfg Config, self memberEntry, addresses []string) (manifest, error) {
-	request, _ := json.Marshal(self) // These types always marshal.
-	var complained time.Time
+// requestJoin asks the addresses in turn to let this node in with a disk, and returns the manifest that it is given.
+func requestJoin(ctx context.Context, cfg Config, disk string, addresses []string) (store.Manifest, error) {
+	request, _ := json.Marshal(joinRequest{Name: cfg.Name, Address: cfg.address(), Zone: cfg.Zone, Disk: disk}) // This type always marshals.
+	var logged time.Time
 	for i := 0; ; i++ {
 		address := addresses[i%len(addresses)]
-		var answer admission
+		var response joinResponse
 		reply, err := link.RequestJoin(ctx, address, cfg.secrets(), cfg.versions(), request)
 		if err == nil {
-			err = json.Unmarshal(reply, &answer)
+			err = json.Unmarshal(reply, &response)
 		}
-		switch m := answer.Manifest; {
+		switch m := response.Manifest; {
 		case link.IsMismatch(err):
 			return m, fmt.Errorf("cannot join through %s: %w", address, err)
-		case answer.Refusal != "":
-			return m, fmt.Errorf("cannot join through %s: %s", address, answer.Refusal)
+		case response.Refusal != "":
+			return m, fmt.Errorf("cannot join through %s: %s", address, response.Refusal)
 		case err == nil:
-			return m, m.Chart.check(m.Shards)
-		case time.Since(complained) >= repeatDelay && ctx.Err() == nil:
-			complained = time.Now()
+			return m, m.Topology.Check(m.Shards)
+		case time.Since(logged) >= joinLogDelay && ctx.Err() == nil:
+			logged = time.Now()
 			cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)).Warn("waiting to join the cluster", "through", address, "cause", err)
 		}
-		if err := wake.Sleep(ctx, petitionDelay); err != nil {
-			return manifest{}, err
+		if err := wake.Sleep(ctx, joinRetryDelay); err != nil {
+			return store.Manifest{}, err
 		}
 	}
 }
 
 // AnswerJoin lets a node in, under a new name or in place of a lost disk.
 func (r router) AnswerJoin(ctx context.Context, speaks link.Versions, request []byte) ([]byte, error) {
-	var b memberEntry
-	if err := json.Unmarshal(request, &b); err != nil {
+	var m joinRequest
+	if err := json.Unmarshal(request, &m); err != nil {
 		return nil, err
 	}
-	b.Seat = b.Name + seatMark + b.Disk
+	m.ServerID = topology.ServerID(m.Name, m.Disk)
 	var refusal error
-	c, err := r.amend(ctx, func(c *chart) error {
-		refusal = errors.Join(checkName(b.Name), checkJoinerVersion(b.Name, speaks, c.clusterVersion()), c.admit(b, r.roster.outlook()))
+	// The version is checked inside the update, so that it cannot rise between the check and the commit.
+	topo, err := r.updateTopology(ctx, func(topo *topology.Topology) error {
+		refusal = errors.Join(topology.CheckName(m.Name), checkJoinerVersion(m.Name, speaks, topo.Version()), topo.Admit(m, r.state().reaches))
 		return refusal
 	})
 	switch {
 	case refusal != nil:
-		r.logger.Warn("refused to let a node join", "peer", b.Name, "cause", refusal)
-		return json.Marshal(admission{Refusal: refusal.Error()})
+		r.logger.Warn("refused to let a node join", "peer", m.Name, "cause", refusal)
+		return json.Marshal(joinResponse{Refusal: refusal.Error()})
 	case err != nil:
 		return nil, err
 	}
-	r.logger.Info("a node has joined", "peer", b.Name, "address", b.Address)
-	return json.Marshal(admission{Manifest: manifest{
-		Name: b.Name, Shards: r.data.Shards, Replicas: r.data.Replicas, Founders: r.data.Founders, Disk: b.Disk, Seat: b.Seat, Chart: c,
+	r.logger.Info("a node has joined", "peer", m.Name, "address", m.Address)
+	return json.Marshal(joinResponse{Manifest: store.Manifest{
+		Name: m.Name, Disk: m.Disk, ServerID: m.ServerID,
+		Shards: r.data.Shards, Replicas: r.data.Replicas, BootstrapPeers: r.data.BootstrapPeers, Topology: topo,
 	}})
 }
 
-func (c *chart) admit(b memberEntry, o *outlook) error {
-	switch old := c.member(b.Name); {
-	case old == nil && len(c.Members) >= maxNodes:
-		return fmt.Errorf("a cluster has at most %d nodes", maxNodes)
-	case old == nil:
-		c.Members = append(c.Members, b)
-		slices.SortFunc(c.Members, func(a, b memberEntry) int { return cmp.Compare(a.Name, b.Name) })
-	case old.Seat == b.Seat: // It is asking again.
-	case o.reaches(b.Name):
-		return fmt.Errorf("a node named %s is running at %s", b.Name, old.Address)
-	default:
-		b.Drained = old.Drained
-		*old = b
-	}
-	return nil
-}
-
-// findSeat settles what a founder's empty data directory means: that the cluster is new, or
-// that this node has lost its disk. A majority of the founders can tell, and it could do nothing without one.
-func (n *Node) findSeat(cfg Config) error {
+// bootstrapOrRejoin finds the server ID of a bootstrap peer whose data directory is empty. Either the cluster is
+// new, or this node has lost its disk and must not vote as the server that it was. It waits until a majority of the
+// bootstrap peers, or any node with a committed topology, has told it which. It could do nothing without them anyway.
+func (n *Node) bootstrapOrRejoin() error {
 	began := time.Now()
 	for {
-		o := n.roster.outlook()
-		self, grace := o.chart.member(n.name), time.After(startGrace/4)
-		switch founders := len(n.data.Founders); {
+		cs := n.state()
+		self, peers := cs.topology.Member(n.name), len(n.data.BootstrapPeers)
+		switch {
 		case self == nil:
 			return ErrRemoved
-		case self.Disk == n.data.Disk && self.Seat != n.name:
-			return n.data.update(func(m *manifest) { m.Seat, m.Chart = self.Seat, o.chart })
-		case !self.owns(n.data.Disk):
-			if err := n.replaceLostDisk(cfg, o.chart); err != nil {
+		case self.Disk == n.data.Disk && self.ServerID != n.name: // It has rejoined.
+			return n.data.Update(func(m *store.Manifest) { m.ServerID, m.Topology = self.ServerID, cs.topology })
+		case !self.Owns(n.data.Disk):
+			if err := n.replaceLostDisk(cs.topology); err != nil {
 				return err
 			}
 			continue
-		case o.heard == founders, o.chart.Version > 0, o.heard > founders/2 && time.Since(began) >= startGrace:
-			return n.data.found()
+		case cs.statuses == peers, cs.topology.Revision > 0, cs.statuses > peers/2 && time.Since(began) >= startGrace:
+			return bootstrap(n.data)
 		}
 		select {
-		case <-o.stale:
-		case <-grace:
+		case <-cs.changed:
+		case <-time.After(startGrace / 4):
 		case <-n.ctx.Done():
 			return errNotRunning
 		}
 	}
 }
 
-func (n *Node) replaceLostDisk(cfg Config, c *chart) error {
+func (n *Node) replaceLostDisk(topo *topology.Topology) error {
 	n.logger.Warn("the cluster knew this node with another data directory; joining as a new replica")
 	var addresses []string
-	for _, b := range c.Members {
-		if b.Name != n.name {
-			addresses = append(addresses, b.Address)
+	for _, m := range topo.Members {
+		if m.Name != n.name {
+			addresses = append(addresses, m.Address)
 		}
 	}
-	m, err := petition(n.ctx, cfg, memberEntry{Name: n.name, Address: cfg.address(), Zone: cfg.Zone, Disk: n.data.Disk}, addresses)
-	if err == nil {
-		n.roster.adopt(m.Chart)
+	m, err := requestJoin(n.ctx, n.cfg, n.data.Disk, addresses)
+	if err != nil {
+		return err
 	}
-	return err
+	n.peers.adopt(m.Topology)
+	return nil
 }

@@ -9,6 +9,9 @@ import (
 	"testing"
 	"time"
 
+	"holdfast/cluster/internal/store"
+	"holdfast/cluster/internal/topology"
+
 	"github.com/stretchr/testify/require"
 )
 
@@ -71,9 +74,9 @@ func TestShardsOutliveAZone(t *testing.T) {
 func TestLostDiskHasNoVoteUntilItIsRebuilt(t *testing.T) {
 	c := startCluster(t, 3, 1)
 	c.awaitSettled()
-	c.awaitSameBytes(directoryGroup)
-	eventually(t, "n3 has stored the chart", func() bool {
-		text, _ := os.ReadFile(c.configs["n3"].Dir + "/" + manifestName)
+	c.awaitSameBytes(topology.Directory)
+	eventually(t, "n3 has stored the topology", func() bool {
+		text, _ := os.ReadFile(c.configs["n3"].Dir + "/" + store.ManifestName)
 		return strings.Contains(string(text), c.nodes["n2"].data.Disk)
 	})
 	c.stop("n3")
@@ -84,7 +87,7 @@ func TestLostDiskHasNoVoteUntilItIsRebuilt(t *testing.T) {
 	c.start("n2", "n3")
 	eventually(t, "n2 knows", func() bool { return strings.Contains(c.nodes["n2"].logs.String(), "another data directory") })
 	require.False(t, c.nodes["n3"].View().Shards[0].Quorum)
-	require.False(t, c.nodes["n2"].seated.Load())
+	require.False(t, c.nodes["n2"].groupsRunning.Load())
 
 	c.start("n1")
 	c.awaitSettled()
@@ -143,14 +146,14 @@ func TestDiskAndMemoryStayFlat(t *testing.T) {
 	n := c.nodes["n1"]
 	c.commit(1, set("idle", "shard"))
 	for i := range 1500 { // 96 MiB.
-		c.commit(0, Change{fmt.Sprint(i), make([]byte, 64<<10)}, Change{Key: fmt.Sprint(i - 4)})
+		c.commit(0, Change{Key: fmt.Sprint(i), Value: make([]byte, 64<<10)}, Change{Key: fmt.Sprint(i - 4)})
 	}
 	eventually(t, "the log is small", func() bool {
-		segments, err := os.ReadDir(n.data.path + "/log")
-		first, last := n.groups[1].store.Span()
+		segments, err := os.ReadDir(n.data.Path + "/log")
+		first, last := n.groups[1].log.Span()
 		return err == nil && len(segments) <= 10 && last-first < 200
 	})
-	snapshots, err := os.ReadDir(n.data.path + "/groups/1/snapshots")
+	snapshots, err := os.ReadDir(n.data.Path + "/groups/1/snapshots")
 	require.NoError(t, err)
 	require.LessOrEqual(t, len(snapshots), 2)
 }

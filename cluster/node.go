@@ -13,14 +13,13 @@ import (
 	"time"
 
 	"holdfast/cluster/internal/link"
+	"holdfast/cluster/internal/store"
+	"holdfast/cluster/internal/topology"
 	"holdfast/internal/platform/pause"
 	"holdfast/internal/platform/wake"
 )
 
-var (
-	errNotRunning = errors.New("the node is not running")
-	errVacantSeat = errors.New("no member has that seat")
-)
+var errNotRunning = errors.New("the node is not running")
 
 // Node is one member of a cluster. It is safe for concurrent use.
 type Node struct {
@@ -31,26 +30,27 @@ type Node struct {
 	pause                        *pause.Detector
 	metrics                      *metrics
 
-	data      *dataDir
+	data      *store.Dir
 	mesh      *link.Mesh
-	roster    *roster
-	groups    []*group // By groupID. One with no replica here idles, with an empty log or an old one.
+	peers     *peerTracker
+	groups    []*group // By GroupID. One with no replica here idles, with an empty log or an old one.
 	directory *directory
 
-	ctx              context.Context // Ends at Close.
-	cancel           context.CancelFunc
-	seating, workers sync.WaitGroup
-	close            func() error
-	halted           context.Context // Ends when the node halts.
-	setHalted        context.CancelCauseFunc
+	ctx           context.Context // Ends at Close.
+	cancel        context.CancelFunc
+	bootstrapping sync.WaitGroup // Holds the goroutine that starts the groups late, if there is one.
+	workers       sync.WaitGroup
+	close         func() error
+	halted        context.Context // Ends when the node halts.
+	setHalted     context.CancelCauseFunc
 
-	starting sync.Mutex
-	handler  Handler
-	started  time.Time
-	seated   atomic.Bool // The groups run.
-	running  atomic.Bool
-	leaving  atomic.Bool
-	version  atomic.Int64
+	starting      sync.Mutex
+	handler       Handler
+	started       time.Time
+	groupsRunning atomic.Bool
+	running       atomic.Bool
+	leaving       atomic.Bool
+	version       atomic.Int64
 }
 
 // Open locks and reads the data directory, or creates it, and binds the link's address.
@@ -78,7 +78,7 @@ func Open(cfg Config) (*Node, error) {
 	n.metrics = newMetrics(n)
 	if err := n.assemble(cfg); err != nil {
 		n.cancel()
-		return nil, errors.Join(err, data.close())
+		return nil, errors.Join(err, data.Close())
 	}
 	if err := n.metrics.register(cfg.Metrics); err != nil {
 		return nil, errors.Join(err, n.Close())
@@ -88,14 +88,14 @@ func Open(cfg Config) (*Node, error) {
 
 func (n *Node) assemble(cfg Config) (err error) {
 	self := link.Identity{
-		Name: n.name, Incarnation: n.data.Incarnation, Meta: bytes.Clone(cfg.Meta), Address: cfg.address(), Zone: cfg.Zone, Disk: n.data.Disk,
-		Versions: cfg.versions(),
+		Name: n.name, Incarnation: n.data.Incarnation, Meta: bytes.Clone(cfg.Meta),
+		Address: cfg.address(), Zone: cfg.Zone, Disk: n.data.Disk, Versions: cfg.versions(),
 	}
 	n.mesh, err = link.Listen(link.Config{
 		Self:     self,
 		Listen:   cfg.Listen,
 		Secrets:  cfg.secrets(),
-		Settings: n.data.settings(),
+		Settings: n.data.Settings(),
 		Pause:    n.pause,
 		Logger:   n.logger,
 	})
@@ -103,11 +103,11 @@ func (n *Node) assemble(cfg Config) (err error) {
 		return fmt.Errorf("cluster link: %w", err)
 	}
 	self.Address = cmp.Or(self.Address, n.mesh.Address())
-	for id := range n.data.Chart.Groups {
-		n.groups = append(n.groups, newGroup(n, groupID(id)))
+	for id := range n.data.Topology.Groups {
+		n.groups = append(n.groups, newGroup(n, topology.GroupID(id)))
 	}
-	n.directory = newDirectory(n.groups[directoryGroup])
-	n.roster = newRoster(n, n.data.Chart, cfg.Peers, self)
+	n.directory = newDirectory(n.groups[topology.Directory])
+	n.peers = newPeerTracker(n, n.data.Topology, cfg.Peers, self)
 	return nil
 }
 
@@ -120,22 +120,22 @@ func (n *Node) Start(h Handler) error {
 		return errors.New("a node can be started only once")
 	}
 	n.handler = h
-	if n.data.Seat == "" && len(n.data.Founders) == 1 {
-		if err := n.data.found(); err != nil {
+	if n.data.ServerID == "" && len(n.data.BootstrapPeers) == 1 {
+		if err := bootstrap(n.data); err != nil {
 			return err
 		}
 	}
-	seated := n.data.Seat != ""
-	if seated {
+	hasServerID := n.data.ServerID != ""
+	if hasServerID {
 		if err := n.startGroups(); err != nil {
 			return err
 		}
 	}
 	n.running.Store(true)
 	n.mesh.Start(router{n})
-	if !seated {
-		n.seating.Go(func() {
-			err := n.findSeat(n.cfg)
+	if !hasServerID {
+		n.bootstrapping.Go(func() {
+			err := n.bootstrapOrRejoin()
 			if err == nil {
 				err = n.startGroups()
 			}
@@ -145,10 +145,10 @@ func (n *Node) Start(h Handler) error {
 		})
 	}
 	n.directory.start()
-	n.workers.Go(n.keepChart)
+	n.workers.Go(n.persistTopology)
 	n.workers.Go(n.watchDisk)
 	n.workers.Go(func() {
-		for n.await(n.roster.changed) {
+		for n.await(n.peers.viewChanged) {
 			h.Changed()
 		}
 	})
@@ -156,21 +156,21 @@ func (n *Node) Start(h Handler) error {
 }
 
 func (n *Node) startGroups() error {
-	seat := n.data.Seat
+	serverID := n.data.ServerID
 	for _, g := range n.groups {
-		if err := g.open(seat); err != nil {
-			return fmt.Errorf("data directory %s: %s: %w", n.data.path, g.id, err)
+		if err := g.raft.Start(serverID); err != nil {
+			return inDataDir(n.data.Path, fmt.Errorf("%s: %w", g.id, err))
 		}
 	}
 	n.started = time.Now()
-	n.seated.Store(true)
-	n.roster.takeSeat(seat)
+	n.groupsRunning.Store(true)
+	n.peers.groupsStarted(serverID)
 	for _, g := range n.groups {
 		n.workers.Go(g.compact)
-		n.workers.Go(g.steward)
-		n.workers.Go(g.holdOffice)
+		n.workers.Go(g.manageLeadership)
+		n.workers.Go(g.leaderLoop)
 	}
-	n.workers.Go(n.directory.learn)
+	n.workers.Go(n.directory.learnCommits)
 	return nil
 }
 
@@ -184,15 +184,13 @@ func (n *Node) shutDown() error {
 	n.running.Store(false)
 	n.cancel()
 	err := n.mesh.Close()
-	n.seating.Wait()
+	n.bootstrapping.Wait()
 	for _, g := range n.groups {
-		if g.raft != nil {
-			err = errors.Join(err, g.raft.Shutdown().Error())
-		}
+		err = errors.Join(err, g.raft.Shutdown())
 	}
 	n.workers.Wait()
 	n.metrics.unregister()
-	return errors.Join(err, n.data.close())
+	return errors.Join(err, n.data.Close())
 }
 
 // Leave tells the others that this node is going, and hands over all that it
@@ -200,14 +198,14 @@ func (n *Node) shutDown() error {
 // one. Until Close, the node still votes, stores and carries messages.
 func (n *Node) Leave(ctx context.Context) error {
 	n.leaving.Store(true)
-	n.roster.leave()
+	n.peers.leave()
 	for {
-		o := n.roster.outlook()
-		if !n.seated.Load() || !slices.ContainsFunc(o.groups, n.mustHandOver) {
+		cs := n.state()
+		if !n.groupsRunning.Load() || !slices.ContainsFunc(cs.groups, n.mustHandOver) {
 			return nil
 		}
 		select {
-		case <-o.stale:
+		case <-cs.changed:
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-n.ctx.Done():
@@ -216,8 +214,8 @@ func (n *Node) Leave(ctx context.Context) error {
 	}
 }
 
-func (n *Node) mustHandOver(g groupOutlook) bool {
-	return g.votes(n.name) && g.Quorum && len(g.heirs) > 0 && (g.Leader == "" || g.Leader == n.name)
+func (n *Node) mustHandOver(gs groupState) bool {
+	return gs.Votes(n.name) && gs.Quorum && len(gs.transferees) > 0 && (gs.Leader == "" || gs.Leader == n.name)
 }
 
 // Shards returns the number of shards.
@@ -230,7 +228,7 @@ func (n *Node) ShardOf(slot int) int { return slot % n.data.Shards }
 func (n *Node) Incarnation() uint64 { return n.data.Incarnation }
 
 // View returns what this node knows of the cluster. It takes no lock.
-func (n *Node) View() *View { return n.roster.outlook().view }
+func (n *Node) View() *View { return n.state().view }
 
 // await reports false if the node closes first.
 func (n *Node) await(s wake.Signal) bool {

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"holdfast/cluster/internal/topology"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/stretchr/testify/require"
 )
@@ -58,7 +60,9 @@ func TestFailoverAndReturn(t *testing.T) {
 	next := c.commit(0, set("floor", "ann"))
 	require.Greater(t, next.Number(), old.Number())
 	require.GreaterOrEqual(t, next.Now(), then)
-	require.Equal(t, Member{Name: "n1", Address: c.configs["n1"].Listen, Incarnation: old.group.node.Incarnation(), Meta: []byte("about n1"), Version: latestVersion}, c.nodes["n2"].View().Members[0])
+	require.Equal(t, Member{
+		Name: "n1", Address: c.configs["n1"].Listen, Incarnation: old.group.node.Incarnation(), Meta: []byte("about n1"), Version: latestVersion,
+	}, c.nodes["n2"].View().Members[0])
 
 	next.SetBusy(true)
 	c.start("n1")
@@ -146,7 +150,7 @@ func TestLaggingNodeCatchesUpBySnapshot(t *testing.T) {
 	eventually(t, "the logs are compacted", func() bool {
 		for _, n := range c.nodes {
 			for _, g := range n.groups {
-				if first, _ := g.store.Span(); first < 10 {
+				if first, _ := g.log.Span(); first < 10 {
 					return false
 				}
 			}
@@ -156,7 +160,7 @@ func TestLaggingNodeCatchesUpBySnapshot(t *testing.T) {
 
 	c.start("n3")
 	c.awaitLeaders()
-	c.awaitSameBytes(directoryGroup)
+	c.awaitSameBytes(topology.Directory)
 	c.awaitSameBytes(1)
 	require.True(t, maps.Equal(want, c.nodes["n3"].directoryCopy()))
 	require.Positive(t, c.nodes["n3"].resets)
@@ -242,7 +246,7 @@ func TestMetrics(t *testing.T) {
 		got[f.GetName()] = m.GetCounter().GetValue() + m.GetGauge().GetValue()
 	}
 	require.Subset(t, got, map[string]float64{
-		"holdfast_cluster_commits_total":    2, // The other is of the chart.
+		"holdfast_cluster_commits_total":    2, // The other is of the topology.
 		"holdfast_cluster_terms_total":      3,
 		"holdfast_cluster_version":          latestVersion,
 		"holdfast_cluster_node_version":     latestVersion,
@@ -257,7 +261,7 @@ func BenchmarkCommit(b *testing.B) {
 			c := startCluster(b, nodes, 1)
 			c.awaitSpread("n1")
 			_, term := c.leader(0)
-			changes := []Change{{"leg", make([]byte, 2048)}}
+			changes := []Change{{Key: "leg", Value: make([]byte, 2048)}}
 			b.ReportAllocs()
 			before := processCPU(b)
 			for b.Loop() {

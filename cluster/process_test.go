@@ -65,7 +65,7 @@ func runCountingNode(text string) error {
 				skew.Add(int64(24 * time.Hour))
 			default:
 				if t := g.term.Load(); t != nil {
-					g.handOver(t, g.outlook().heirs, rankOrdinary)
+					g.handOver(t, g.state().transferees, rankOrdinary)
 				}
 			}
 		}
@@ -93,7 +93,7 @@ func (c counter) Lead(term *Term) {
 		number++
 		changes := []Change{set("count", strconv.Itoa(number))}
 		if c.heavy && term.Shard() == 0 {
-			changes = append(changes, Change{"ballast", make([]byte, heavyBytes)})
+			changes = append(changes, Change{Key: "ballast", Value: make([]byte, heavyBytes)})
 		}
 		if term.Commit(changes) != nil {
 			break
@@ -108,8 +108,8 @@ func (counter) Changed()                                               {}
 func (counter) Receive(string, []byte)                                 {}
 func (counter) Answer(context.Context, string, []byte) ([]byte, error) { return nil, nil }
 
-// reign is what one Term printed.
-type reign struct {
+// termReport is what one Term printed.
+type termReport struct {
 	node         string
 	began        time.Time
 	loaded, last int
@@ -123,8 +123,8 @@ type processCluster struct {
 	configs   map[string]Config
 	processes map[string]*process
 
-	mu     sync.Mutex
-	reigns [processShards]map[uint64]*reign // By term.
+	mu    sync.Mutex
+	terms [processShards]map[uint64]*termReport // By term.
 }
 
 const processShards = 3
@@ -141,8 +141,8 @@ func startProcesses(t testing.TB, edits ...func(*Config)) *processCluster {
 		planned.configure(edit)
 	}
 	c := &processCluster{t: t, configs: planned.configs, processes: map[string]*process{}}
-	for shard := range c.reigns {
-		c.reigns[shard] = map[uint64]*reign{}
+	for shard := range c.terms {
+		c.terms[shard] = map[uint64]*termReport{}
 	}
 	t.Cleanup(c.checkHistory)
 	c.start("n1", "n2", "n3")
@@ -195,10 +195,10 @@ func (c *processCluster) record(node, line string) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	switch r := c.reigns[shard][term]; event {
+	switch r := c.terms[shard][term]; event {
 	case "loaded":
 		assert.Nil(c.t, r, "shard %d has two leaders in term %d", shard, term)
-		c.reigns[shard][term] = &reign{node: node, began: time.Now(), loaded: number, last: number, firstTime: now}
+		c.terms[shard][term] = &termReport{node: node, began: time.Now(), loaded: number, last: number, firstTime: now}
 	case "committed":
 		r.last = number
 	case "ended":
@@ -208,10 +208,10 @@ func (c *processCluster) record(node, line string) {
 
 // checkHistory demands that each leader loaded all that earlier ones were told was committed.
 func (c *processCluster) checkHistory() {
-	for shard, reigns := range c.reigns {
-		before := &reign{}
-		for _, term := range slices.Sorted(maps.Keys(reigns)) {
-			r := reigns[term]
+	for shard, terms := range c.terms {
+		before := &termReport{}
+		for _, term := range slices.Sorted(maps.Keys(terms)) {
+			r := terms[term]
 			assert.GreaterOrEqual(c.t, r.loaded, before.last, "shard %d lost a commit before term %d", shard, term)
 			assert.GreaterOrEqual(c.t, r.firstTime, before.firstTime, "shard %d went back in time in term %d", shard, term)
 			before = r
@@ -226,14 +226,14 @@ func (c *processCluster) signal(name string, s syscall.Signal) {
 	}
 }
 
-func (c *processCluster) latest(shard int) (uint64, reign) {
+func (c *processCluster) latest(shard int) (uint64, termReport) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.reigns[shard]) == 0 {
-		return 0, reign{}
+	if len(c.terms[shard]) == 0 {
+		return 0, termReport{}
 	}
-	term := slices.Max(slices.Collect(maps.Keys(c.reigns[shard])))
-	return term, *c.reigns[shard][term]
+	term := slices.Max(slices.Collect(maps.Keys(c.terms[shard])))
+	return term, *c.terms[shard][term]
 }
 
 // awaitProgress waits for new commits in each shard, by the leader named for it, or by any if that is "".
@@ -301,7 +301,7 @@ func TestStoppedLeaderIsReplacedAndDoesNoHarm(t *testing.T) {
 		eventually(t, "the old leader knows", func() bool {
 			c.mu.Lock()
 			defer c.mu.Unlock()
-			return c.reigns[shard][term].ended
+			return c.terms[shard][term].ended
 		})
 	}
 	c.awaitProgress("n1", "n2", "n3")

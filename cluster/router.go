@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"holdfast/cluster/internal/link"
+	"holdfast/cluster/internal/topology"
 )
 
 // The services that share the link. Their numbers are part of its format.
@@ -16,7 +17,7 @@ const (
 	serviceUpdate    // To the directory's leader.
 	serviceSync      // To the directory's leader.
 	serviceCommitted // From the directory's leader.
-	serviceChart
+	serviceTopology
 	serviceBackup
 )
 
@@ -48,9 +49,9 @@ func (n *Node) call(ctx context.Context, to string, route link.Route, request []
 // router is the link's Handler: it passes what arrives to the part that it is for.
 type router struct{ *Node }
 
-func (r router) Up(who link.Identity) { r.roster.up(who) }
+func (r router) Up(who link.Identity) { r.peers.up(who) }
 
-func (r router) Down(name string, cause error) { r.roster.down(name, cause) }
+func (r router) Down(name string, cause error) { r.peers.down(name, cause) }
 
 func (r router) Removed(string) { r.halt(ErrRemoved) }
 
@@ -60,11 +61,11 @@ func (r router) Receive(from string, route link.Route, message []byte) {
 	case serviceHandler:
 		r.handler.Receive(from, message)
 	case serviceStatus:
-		err = r.roster.heard(from, message)
-	case serviceChart:
-		err = r.roster.heardChart(message)
+		err = r.peers.receiveStatus(from, message)
+	case serviceTopology:
+		err = r.peers.receiveTopology(message)
 	case serviceCommitted:
-		err = r.directory.heardCommitted(from, message)
+		err = r.directory.receiveCommitted(from, message)
 	}
 	if err != nil {
 		r.logger.Warn("a peer sent an unreadable message", "peer", from, "service", route.Service, "cause", err)
@@ -75,15 +76,15 @@ func (r router) Serve(ctx context.Context, from string, route link.Route, reques
 	if route.Service == serviceHandler {
 		return r.handler.Answer(ctx, from, request)
 	}
-	if int(route.Group) >= len(r.groups) || !r.seated.Load() {
-		return nil, fmt.Errorf("%s has no replica of %s", r.name, groupID(route.Group))
+	if int(route.Group) >= len(r.groups) || !r.groupsRunning.Load() {
+		return nil, fmt.Errorf("%s has no replica of %s", r.name, topology.GroupID(route.Group))
 	}
 	switch g := r.groups[route.Group]; route.Service {
 	case serviceRaft:
 		return r.serveRaft(ctx, g, from, request)
 	case servicePoll:
-		s, err := g.standing(ctx)
-		return s.encode(), err
+		reply, err := g.answerPoll(ctx)
+		return reply.encode(), err
 	case serviceUpdate:
 		if err := r.awaitFormat(ctx); err != nil {
 			return nil, err
@@ -98,10 +99,10 @@ func (r router) Serve(ctx context.Context, from string, route link.Route, reques
 }
 
 func (r router) serveRaft(ctx context.Context, g *group, from string, request []byte) ([]byte, error) {
-	// Waiting, and not refusing, spares the sender Raft's back-off if its status is just behind.
-	for o := r.roster.outlook(); !o.reaches(from); o = r.roster.outlook() {
+	// The sender's status may be just behind its request. A refusal would make its Raft back off, so we wait.
+	for cs := r.state(); !cs.reaches(from); cs = r.state() {
 		select {
-		case <-o.stale:
+		case <-cs.changed:
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
@@ -109,8 +110,8 @@ func (r router) serveRaft(ctx context.Context, g *group, from string, request []
 	if err := r.awaitFormat(ctx); err != nil {
 		return nil, err
 	}
-	reply, err := g.transport.Serve(ctx, from, request)
-	if r.Err() != nil { // What the reply promises may not be on the disk.
+	reply, err := g.raft.Serve(ctx, from, request)
+	if r.Err() != nil { // The node has halted, so what the reply promises may not be on the disk.
 		<-ctx.Done()
 		return nil, r.Err()
 	}

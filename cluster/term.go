@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"holdfast/cluster/internal/store"
 	"holdfast/internal/platform/wake"
 )
 
@@ -25,7 +26,7 @@ type Term struct {
 	cancel context.CancelFunc
 
 	committing      sync.Mutex
-	stored          wake.Signal // The piece in flight has been applied here.
+	stored          wake.Signal // The chunk in flight has been applied here.
 	announced, busy atomic.Bool
 }
 
@@ -37,21 +38,21 @@ func newTerm(g *group, number uint64) *Term {
 
 // open is the barrier: once an entry of this term has been applied, so has every earlier one.
 func (t *Term) open() error {
-	if err := t.replicate(batch{}.encode()); err != nil {
+	if err := t.replicate(store.Batch{}.Encode()); err != nil {
 		return err
 	}
-	t.group.replica.read(func(s *state) { t.group.clock.resume(s.at, t.group.node.cfg.now()) })
+	t.group.replica.Read(func(s *store.State) { t.group.clock.resume(s.At, t.group.node.cfg.now()) })
 	return nil
 }
 
-// end stops the term here. The group's steward then makes Raft step down.
+// end stops the term here. manageLeadership then makes Raft step down.
 func (t *Term) end() {
 	t.cancel()
-	t.group.node.roster.termChanged()
+	t.group.node.peers.termChanged()
 }
 
 // Shard returns the shard that is led.
-func (t *Term) Shard() int { return t.group.id.shard() }
+func (t *Term) Shard() int { return t.group.id.Shard() }
 
 // Number is greater than that of every earlier Term of the shard, on any node.
 func (t *Term) Number() uint64 { return t.number }
@@ -64,7 +65,7 @@ func (t *Term) Done() <-chan struct{} { return t.ctx.Done() }
 func (t *Term) Records() iter.Seq2[string, []byte] {
 	return func(yield func(string, []byte) bool) {
 		var records []Change
-		t.group.replica.read(func(s *state) { records = s.records.sorted() })
+		t.group.replica.Read(func(s *store.State) { records = s.Records.Sorted() })
 		for _, record := range records {
 			if !yield(record.Key, record.Value) {
 				return
@@ -81,7 +82,7 @@ func (t *Term) Now() int64 { return int64(t.group.clock.Reading() / 1000) }
 // Announce makes this node the shard's leader in every node's View.
 func (t *Term) Announce() {
 	t.announced.Store(true)
-	t.group.node.roster.termChanged()
+	t.group.node.peers.termChanged()
 }
 
 // SetBusy makes the shard wait for Config.RebalanceAfter before it is moved merely to spread leaders evenly.
@@ -90,14 +91,14 @@ func (t *Term) SetBusy(busy bool) { t.busy.Store(busy) }
 // Commit returns when the changes, of which there may be none, are on a quorum's
 // disks. It keeps none of their memory. An error ends the term, and leaves open
 // whether they were committed: the next leader's Records tell.
-func (t *Term) Commit(changes []Change) error { return t.commit(batch{changes: changes}) }
+func (t *Term) Commit(changes []Change) error { return t.commit(store.Batch{Changes: changes}) }
 
-func (t *Term) commit(b batch) error {
+func (t *Term) commit(b store.Batch) error {
 	t.committing.Lock()
 	defer t.committing.Unlock()
 	start := time.Now()
-	b.at = t.group.clock.now(t.group.node.cfg.now())
-	encoded := b.encode()
+	b.At = t.group.clock.now(t.group.node.cfg.now())
+	encoded := b.Encode()
 	if len(encoded) > maxBatch {
 		t.end()
 		return fmt.Errorf("a batch has %d bytes; the limit is %d", len(encoded), maxBatch)
@@ -109,15 +110,15 @@ func (t *Term) commit(b batch) error {
 	return nil
 }
 
-// replicate ignores Raft's futures, which cannot be abandoned, and may hang at
-// shutdown. Whatever makes one fail also makes Raft step down, and so ends the term.
+// replicate commits an encoded batch, one chunk at a time.
 func (t *Term) replicate(encoded []byte) error {
-	for sent := 0; sent < len(encoded); sent += maxPiece {
+	for sent := 0; sent < len(encoded); sent += store.MaxChunk {
 		if t.ctx.Err() != nil {
 			return errTermEnded
 		}
-		end := min(sent+maxPiece, len(encoded))
-		t.group.raft.Apply(piece{t.number, sent == 0, end == len(encoded), encoded[sent:end]}.encode(), 0)
+		end := min(sent+store.MaxChunk, len(encoded))
+		chunk := store.Chunk{Term: t.number, First: sent == 0, Last: end == len(encoded), Data: encoded[sent:end]}
+		t.group.raft.Propose(chunk.Encode())
 		select {
 		case <-t.stored:
 		case <-t.Done():

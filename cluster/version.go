@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"holdfast/cluster/internal/link"
+	"holdfast/cluster/internal/topology"
 )
 
 // The versions of a cluster. Each is also the format of its nodes' data directories and of its backups.
@@ -21,18 +22,18 @@ const (
 
 // Version returns the cluster's version, which says what may be written: a record, field or
 // message that a version introduced may be stored or sent only once Version has reached it.
-// It rises when every member is linked and speaks a later one, and after this node's data
-// directory has been marked with it. It never goes down, and is one atomic read.
+// The cluster's version rises when every member is linked and speaks a later one. This node reports
+// it once its data directory has the new format. It never goes down, and is one atomic read.
 func (n *Node) Version() int { return int(n.version.Load()) }
 
-// commonVersion returns the latest version that every member of c speaks, or 0 if one of them
+// commonVersion returns the latest version that every member of topo speaks, or 0 if one of them
 // cannot say. A member that is down or leaving may come back as an older build, and a drained
 // one still stores replicas, so each of them counts until it has been removed.
-func (o *outlook) commonVersion(c *chart) int {
+func (cs *clusterState) commonVersion(topo *topology.Topology) int {
 	common := latestVersion
-	for _, b := range c.Members {
-		who, present := o.present[b.Seat]
-		if !present || o.leaving[b.Name] {
+	for _, m := range topo.Members {
+		who, present := cs.present[m.ServerID]
+		if !present || cs.leaving[m.Name] {
 			return 0
 		}
 		common = min(common, who.MaxVersion)
@@ -55,9 +56,9 @@ func checkJoinerVersion(name string, speaks link.Versions, version int) error {
 // heard of. A peer passes on a new version before it sends anything that needs it. So if what peers
 // send is stored only after this wait, an older build never opens a directory with records that it does not know.
 func (n *Node) awaitFormat(ctx context.Context) error {
-	for o := n.roster.outlook(); n.Version() < o.chart.clusterVersion(); o = n.roster.outlook() {
+	for cs := n.state(); n.Version() < cs.topology.Version(); cs = n.state() {
 		select {
-		case <-o.stale:
+		case <-cs.changed:
 		case <-ctx.Done():
 			return ctx.Err()
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/cluster/internal/link"
+	"holdfast/cluster/internal/topology"
 )
 
 // startOldCluster starts nodes that speak only version 1.
@@ -64,7 +65,7 @@ func (c *testCluster) awaitVersion(version int) {
 func (c *testCluster) staysAtVersion1() {
 	c.t.Helper()
 	for _, n := range c.nodes {
-		require.Never(c.t, func() bool { return n.Version() != version1 }, 2*governDelay, 10*time.Millisecond)
+		require.Never(c.t, func() bool { return n.Version() != version1 }, 2*reconcileDelay, 10*time.Millisecond)
 	}
 	c.awaitVersion(version1)
 }
@@ -153,8 +154,8 @@ func TestJoinerThatHasDroppedTheVersionIsRefused(t *testing.T) {
 func TestLinkedNodeBelowTheVersionIsCutOffByName(t *testing.T) {
 	c := startOldCluster(t, 3)
 	c.restartAs(Version2, "n1", "n2")
-	_, err := c.nodes["n1"].amend(patient(t), func(c *chart) error {
-		c.ClusterVersion = Version2
+	_, err := c.nodes["n1"].updateTopology(patient(t), func(topo *topology.Topology) error {
+		topo.ClusterVersion = Version2
 		return nil
 	})
 	require.NoError(t, err)
@@ -176,10 +177,10 @@ func TestVersionSurvivesARecordThatLacksIt(t *testing.T) {
 	c.awaitSettled()
 	c.awaitVersion(Version2)
 	n := c.nodes["n1"]
-	stripped := *n.roster.outlook().chart
-	stripped.Version, stripped.ClusterVersion = stripped.Version+1, 0
-	require.NoError(t, n.UpdateDirectory(patient(t), nil, []Change{{Key: chartKey, Value: stripped.encode()}}))
-	require.Equal(t, Version2, n.roster.outlook().chart.clusterVersion())
+	stripped := *n.state().topology
+	stripped.Revision, stripped.ClusterVersion = stripped.Revision+1, 0
+	require.NoError(t, n.UpdateDirectory(patient(t), nil, []Change{{Key: topology.Key, Value: stripped.Encode()}}))
+	require.Equal(t, Version2, n.state().topology.Version())
 	c.awaitVersion(Version2)
 }
 

@@ -5,6 +5,8 @@ import (
 	"path/filepath"
 	"testing"
 
+	"holdfast/cluster/internal/store"
+
 	"github.com/stretchr/testify/require"
 )
 
@@ -49,21 +51,33 @@ func TestWrongDataDirectoryIsRefused(t *testing.T) {
 		want  string
 		spoil func(*Config) error
 	}{
-		{`belongs to node "n1", not "n2"`, func(c *Config) error { c.Name, c.Peers = "n2", nil; return nil }},
-		{"created with 1 shards, not 2", func(c *Config) error { c.Shards = 2; return nil }},
-		{"created with 3 replicas, not 5", func(c *Config) error { c.Replicas = 5; return nil }},
-		{"members [n1], not [n1 n2]", func(c *Config) error { c.Peers = append(c.Peers, Peer{"n2", "127.0.10.2:1"}); return nil }},
-		{"has format 99", overwrite(manifestName, `{"format": 99, "shards": "many"}`)},
-		{"node.json is damaged", overwrite(manifestName, `{"form`)},
-		{"has a log, but no node.json", remove(manifestName)},
+		{`belongs to node "n1", not "n2"`, func(c *Config) error {
+			c.Name, c.Peers = "n2", nil
+			return nil
+		}},
+		{"created with 1 shards, not 2", func(c *Config) error {
+			c.Shards = 2
+			return nil
+		}},
+		{"created with 3 replicas, not 5", func(c *Config) error {
+			c.Replicas = 5
+			return nil
+		}},
+		{"members [n1], not [n1 n2]", func(c *Config) error {
+			c.Peers = append(c.Peers, Peer{"n2", "127.0.10.2:1"})
+			return nil
+		}},
+		{"has format 99", overwrite(store.ManifestName, `{"format": 99, "shards": "many"}`)},
+		{"node.json is damaged", overwrite(store.ManifestName, `{"form`)},
+		{"has a log, but no node.json", remove(store.ManifestName)},
 		{"the start of its log is missing", remove("groups")},
 		{"its log is missing", remove("log")},
 		{"failed to load any existing snapshots", overwrite("groups/1/snapshots/*/state.bin", "rot")},
 	} {
 		t.Run(test.want, func(t *testing.T) {
 			c := startCluster(t, 1, 1)
-			for range 2 * minTrailingEntries {
-				c.commit(0, Change{"large", make([]byte, maxPiece/2)})
+			for range 2 * minKeptEntries {
+				c.commit(0, Change{Key: "large", Value: make([]byte, store.MaxChunk/2)})
 			}
 			g := c.nodes["n1"].groups[1]
 			require.NoError(t, g.snapshot())

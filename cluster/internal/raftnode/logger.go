@@ -1,4 +1,4 @@
-package cluster
+package raftnode
 
 import (
 	"context"
@@ -38,10 +38,12 @@ var routineWarnings = []string{
 	"skipping application of old log",
 }
 
-var routineErrors = []error{errVacantSeat, transport.ErrAbandoned, link.ErrDown, context.Canceled, raft.ErrLogNotFound, raft.ErrRaftShutdown}
+var routineErrors = []error{
+	ErrUnknownServer, transport.ErrAbandoned, link.ErrDown, context.Canceled, raft.ErrLogNotFound, raft.ErrRaftShutdown,
+}
 
-// raftLogger passes Raft's warnings and errors to slog, and drops the rest.
-type raftLogger struct {
+// logger passes Raft's warnings and errors to slog, and drops the rest.
+type logger struct {
 	hclog.Logger
 	out *slog.Logger
 
@@ -49,16 +51,16 @@ type raftLogger struct {
 	logged map[string]time.Time
 }
 
-func newRaftLogger(out *slog.Logger) *raftLogger {
-	return &raftLogger{Logger: hclog.NewNullLogger(), out: out, logged: map[string]time.Time{}}
+func newLogger(out *slog.Logger) *logger {
+	return &logger{Logger: hclog.NewNullLogger(), out: out, logged: map[string]time.Time{}}
 }
 
-func (l *raftLogger) With(...any) hclog.Logger { return l }
+func (l *logger) With(...any) hclog.Logger { return l }
 
-func (l *raftLogger) Warn(message string, args ...any)  { l.log(slog.LevelWarn, message, args) }
-func (l *raftLogger) Error(message string, args ...any) { l.log(slog.LevelError, message, args) }
+func (l *logger) Warn(message string, args ...any)  { l.log(slog.LevelWarn, message, args) }
+func (l *logger) Error(message string, args ...any) { l.log(slog.LevelError, message, args) }
 
-func (l *raftLogger) log(level slog.Level, message string, args []any) {
+func (l *logger) log(level slog.Level, message string, args []any) {
 	if isRoutine(message, args) || !l.isDue(message) {
 		return
 	}
@@ -69,7 +71,7 @@ func (l *raftLogger) log(level slog.Level, message string, args []any) {
 	l.out.Log(context.Background(), level, "raft: "+message, texts...)
 }
 
-func (l *raftLogger) isDue(message string) bool {
+func (l *logger) isDue(message string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if time.Since(l.logged[message]) < repeatDelay {
