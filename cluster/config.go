@@ -53,6 +53,9 @@ type Config struct {
 	// Replicas is fixed at creation. Zero means the stored value, or 3.
 	// A shard has no more replicas than there are nodes.
 	Replicas int
+	// MaxHandshakes bounds the incoming link connections that are not yet authenticated, each of
+	// which holds a descriptor. One more closes the oldest. Zero means 256.
+	MaxHandshakes int
 	// Meta is opaque, and shown to every node in Member.Meta.
 	Meta []byte
 
@@ -82,6 +85,8 @@ func (c Config) check() error {
 		return fmt.Errorf("a zone's name has at most %d bytes, unlike %q", topology.MaxName, c.Zone)
 	case c.RebuildAfter < 0 || c.RebalanceAfter < 0:
 		return errors.New("the times to rebuild and to rebalance after cannot be negative")
+	case c.MaxHandshakes < 0:
+		return errors.New("the limit on handshakes cannot be negative")
 	case len(names) > 1 && len(c.Secret) == 0:
 		return errors.New("a cluster of several nodes needs a secret")
 	}

@@ -92,12 +92,13 @@ func (n *Node) assemble(cfg Config) (err error) {
 		Address: cfg.address(), Zone: cfg.Zone, Disk: n.data.Disk, Versions: cfg.versions(),
 	}
 	n.mesh, err = link.Listen(link.Config{
-		Self:     self,
-		Listen:   cfg.Listen,
-		Secrets:  cfg.secrets(),
-		Settings: n.data.Settings(),
-		Pause:    n.pause,
-		Logger:   n.logger,
+		Self:          self,
+		Listen:        cfg.Listen,
+		Secrets:       cfg.secrets(),
+		Settings:      n.data.Settings(),
+		MaxHandshakes: cfg.MaxHandshakes,
+		Pause:         n.pause,
+		Logger:        n.logger,
 	})
 	if err != nil {
 		return fmt.Errorf("cluster link: %w", err)

@@ -16,6 +16,7 @@ func TestOpenRefusesABadConfig(t *testing.T) {
 		"shard count must be":      func(c *Config) { c.Shards = 1000 },
 		"replica count must be":    func(c *Config) { c.Replicas = -1 },
 		"do not include this node": func(c *Config) { c.Name = "n9" },
+		"limit on handshakes":      func(c *Config) { c.MaxHandshakes = -1 },
 		"needs a secret":           func(c *Config) { c.Secret = nil },
 		`two peers are named "n1"`: func(c *Config) { c.Peers[1].Name = "n1" },
 		"name must have":           func(c *Config) { c.Peers[1].Name = "" },

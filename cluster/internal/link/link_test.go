@@ -5,11 +5,13 @@ import (
 	"context"
 	"crypto/tls"
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 )
@@ -67,6 +69,30 @@ func (e *endpoint) Serve(ctx context.Context, _ string, route Route, request []b
 		e.events <- "released"
 	}
 	return request, nil
+}
+
+func TestIdleConnectionsAreBoundedAndKeepNoPeerOut(t *testing.T) {
+	const limit, idle = 4, 20
+	a, b := listen(t, "a", "127.0.10.101:0"), listen(t, "b", "127.0.10.102:0")
+	b.handshakes.limit = limit
+	b.start(a)
+	// Before this time no handshake has timed out, so only the limit can close one or make room.
+	deadline := time.Now().Add(handshakeTimeout)
+	var conns []net.Conn
+	for range idle {
+		conn, err := net.Dial("tcp", b.Address())
+		require.NoError(t, err)
+		t.Cleanup(func() { conn.Close() })
+		conns = append(conns, conn)
+	}
+	for _, conn := range conns[:idle-limit] {
+		require.NoError(t, conn.SetReadDeadline(deadline))
+		_, err := conn.Read(make([]byte, 1))
+		require.ErrorIs(t, err, io.EOF)
+	}
+	a.start(b)
+	require.Equal(t, "up a 1", <-b.events)
+	require.True(t, time.Now().Before(deadline))
 }
 
 func TestLargeCallArrivesWhole(t *testing.T) {

@@ -5,7 +5,6 @@ package link
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -28,9 +27,6 @@ const (
 	// maxBacklog is how much may wait for one peer before Send drops.
 	maxBacklog = 8 << 20
 )
-
-// maxHandshakes bounds the incoming connections that are not yet authenticated.
-const maxHandshakes = 256
 
 // ErrDown says that there is no connection to the peer, or that it broke before the reply.
 var ErrDown = errors.New("the link is down")
@@ -75,8 +71,10 @@ type Config struct {
 	Secrets [][]byte
 	// Settings must be equal at both ends. Their keys appear in log messages.
 	Settings map[string]string
-	Pause    *pause.Detector
-	Logger   *slog.Logger
+	// MaxHandshakes bounds the incoming connections that are not yet authenticated. Zero means 256.
+	MaxHandshakes int
+	Pause         *pause.Detector
+	Logger        *slog.Logger
 }
 
 // Handler receives what happens on the links. For one peer, calls of Up, Down
@@ -104,6 +102,7 @@ type Mesh struct {
 	dialer     net.Dialer
 	peerSet    atomic.Pointer[peerSet]
 	refusalLog rateLimitedLog
+	handshakes handshakes
 
 	mu      sync.Mutex // Orders Start, SetMembers and Close.
 	handler Handler
@@ -134,6 +133,7 @@ func Listen(cfg Config) (*Mesh, error) {
 		return nil, err
 	}
 	m := &Mesh{cfg: cfg, keys: keys, listener: listener}
+	m.handshakes.limit = cmp.Or(cfg.MaxHandshakes, defaultMaxHandshakes)
 	m.peerSet.Store(&peerSet{})
 	m.cfg.Self.Address = cmp.Or(cfg.Self.Address, m.Address())
 	m.ctx, m.cancel = context.WithCancel(context.Background())
@@ -239,55 +239,6 @@ func (m *Mesh) Await(ctx context.Context, name string) error {
 }
 
 func unknown(name string) error { return fmt.Errorf("no peer is named %q", name) }
-
-func (m *Mesh) accept() {
-	slots := make(chan struct{}, maxHandshakes)
-	for {
-		slots <- struct{}{}
-		conn, err := m.listener.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		m.running.Go(func() {
-			defer func() { <-slots }()
-			if err == nil {
-				m.handleConn(conn)
-				return
-			}
-			m.refusalLog.log(m.cfg.Logger, "cannot accept a cluster link", err)
-			time.Sleep(maxRedialDelay) // Holding the slot slows the loop until descriptors are free.
-		})
-	}
-}
-
-func (m *Mesh) handleConn(raw net.Conn) {
-	conn := tls.Server(raw, m.keys.server())
-	var p *peer
-	theirs, err := answerHello(m.ctx, conn, func(theirs hello) hello {
-		ours := m.hello()
-		p = m.peers()[theirs.Name]
-		ours.NotMember = p == nil
-		return ours
-	})
-	switch {
-	case err != nil:
-	case theirs.JoinRequest != nil:
-		m.serveJoin(conn, theirs)
-	case p == nil:
-		// A dialler with a later Membership has just joined, and we will soon hear of that. So it is no fault to log.
-		ours := m.hello()
-		if theirs.Epoch <= ours.Epoch || ours.compare(theirs) != nil {
-			m.refusalLog.log(m.cfg.Logger, "refused a cluster link", errors.Join(unknown(theirs.Name), ours.compare(theirs)))
-		}
-	case m.hello().compare(theirs) != nil: // Our own dial will name the cause.
-	case p.weConnect():
-		p.requestDial(theirs.Address)
-	default:
-		p.adopt(conn, theirs.Identity)
-		return
-	}
-	raw.Close()
-}
 
 func (m *Mesh) watch() {
 	ticker := time.NewTicker(tick)
