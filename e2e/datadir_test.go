@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"os"
 	"path/filepath"
+	"regexp"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -40,7 +41,9 @@ func TestDamagedDataDirectoryIsRefusedByName(t *testing.T) {
 	}{
 		{"groups/0/snapshots/*/state.bin", "directory: failed to load any existing snapshots", flip},
 		{"log/*.log", "the log is damaged", flip},
-		{"node.json", "it has format 2", func(b []byte) []byte { return bytes.Replace(b, []byte(`"format": 1`), []byte(`"format": 2`), 1) }},
+		{"node.json", "it has format 99", func(b []byte) []byte {
+			return regexp.MustCompile(`"format": \d+`).ReplaceAll(b, []byte(`"format": 99`))
+		}},
 	} {
 		undo := w.spoil(n, c.file, c.edit)
 		assert.Contains(t, w.refuses(w.launch(t.TempDir(), n.Args()...)), c.want)
