@@ -4,12 +4,12 @@ import "holdfast/internal/model"
 
 // What the audit trail is told. An event is committed with the records that its step changed.
 
-func (c *Calls) note(e *model.AuditEvent) {
+func (c *Calls) audit(e *model.AuditEvent) {
 	e.Operator = c.operator
 	c.journal.Note(e)
 }
 
-func (c *Calls) noteCall(kind model.AuditEvent_Kind, s *session, user string, others ...string) {
+func (c *Calls) auditCall(kind model.AuditEvent_Kind, s *session, user string, others ...string) {
 	e := &model.AuditEvent{Kind: kind, User: user, Others: others, Group: s.Group, Session: s.Id}
 	if kind == model.AuditEvent_CALL_STARTED {
 		e.Detail = s.Type
@@ -19,10 +19,10 @@ func (c *Calls) noteCall(kind model.AuditEvent_Kind, s *session, user string, ot
 			}
 		}
 	}
-	c.note(e)
+	c.audit(e)
 }
 
-func (c *Calls) noteGroup(kind model.AuditEvent_Kind, g *group, user string, others ...string) {
+func (c *Calls) auditGroup(kind model.AuditEvent_Kind, g *group, user string, others ...string) {
 	e := &model.AuditEvent{Kind: kind, User: user, Others: others, Group: g.Id}
 	if g.session != nil {
 		e.Session = g.session.Id
@@ -30,13 +30,13 @@ func (c *Calls) noteGroup(kind model.AuditEvent_Kind, g *group, user string, oth
 	if user == "" && c.operator == "" {
 		e.Detail = "its time ran out"
 	}
-	c.note(e)
+	c.audit(e)
 }
 
-// noteBridge is for a call that a partner controls. Any other is told of by its own shard.
-func (c *Calls) noteBridge(kind model.AuditEvent_Kind, b *bridge) {
-	if group := b.Call.About.CallingGroup; b.Call.Far.Joined && c.foreign(group) {
-		c.note(&model.AuditEvent{Kind: kind, User: b.User, Group: group, Session: b.Call.Session})
+// auditBridge is for a call that a partner controls. Any other is told of by its own shard.
+func (c *Calls) auditBridge(kind model.AuditEvent_Kind, b *bridge) {
+	if group := b.Call.About.CallingGroup; b.Call.Controlling.Joined && c.isPartner(group) {
+		c.audit(&model.AuditEvent{Kind: kind, User: b.User, Group: group, Session: b.Call.Session})
 	}
 }
 
@@ -45,8 +45,8 @@ var conditionEvents = map[model.Level]struct{ raised, cancelled model.AuditEvent
 	model.ImminentPeril: {model.AuditEvent_IMMINENT_PERIL_RAISED, model.AuditEvent_IMMINENT_PERIL_CANCELLED},
 }
 
-// noteTalker is told before the floor changes hands. A new leader hands it to the same leg, which is no news.
-func (m *Floors) noteTalker(f *floor, to *model.FloorRequest) {
+// auditTalker is told before the floor changes hands. A new leader hands it to the same leg, which is no news.
+func (m *Floors) auditTalker(f *floor, to *model.FloorRequest) {
 	if to != nil && to.Leg == f.Talker.GetLeg() {
 		to.User, to.Group = f.Talker.User, f.Talker.Group
 		return
@@ -55,7 +55,7 @@ func (m *Floors) noteTalker(f *floor, to *model.FloorRequest) {
 		m.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_TALK_ENDED, User: last.User, Group: last.Group, Session: f.Session})
 	}
 	if to != nil {
-		to.User, to.Group = m.seats[to.Leg].User, m.seats[to.Leg].Group
+		to.User, to.Group = m.participants[to.Leg].User, m.participants[to.Leg].Group
 		m.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_TALK_BEGAN, User: to.User, Group: to.Group, Session: f.Session})
 	}
 }

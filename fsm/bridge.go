@@ -18,7 +18,7 @@ func (c *Calls) loadBridge(record *model.Bridge) *bridge {
 	b := &bridge{record}
 	c.bridges[b.Id], c.bridges[b.Client.Id] = b, b
 	if b.Call != nil {
-		c.bridges[b.Call.Far.Id] = b
+		c.bridges[b.Call.Controlling.Id] = b
 	}
 	c.bridgesOf[b.User] = append(c.bridgesOf[b.User], b)
 	if b.Preestablished {
@@ -28,14 +28,14 @@ func (c *Calls) loadBridge(record *model.Bridge) *bridge {
 }
 
 func (c *Calls) resumeBridge(b *bridge) {
-	for _, leg := range [...]*model.BridgeLeg{b.Client, b.Call.GetFar()} {
+	for _, leg := range [...]*model.BridgeLeg{b.Client, b.Call.GetControlling()} {
 		if leg.GetJoined() {
-			c.seatBridged(b, leg, false)
+			c.addBridgedMediaLeg(b, leg, false)
 			c.emit(call.Reconcile{Leg: leg.Id, Urgent: b.Call.GetLevel() != model.Normal})
 		}
 	}
 	if b.Preestablished {
-		c.advertise(b.User)
+		c.syncPreestablished(b.User)
 	}
 	c.armBridge(b)
 }
@@ -52,8 +52,8 @@ func (c *Calls) stepBridge(b *bridge, event call.Event) {
 	switch event.On() {
 	case b.Client.Id:
 		c.stepClient(b, event)
-	case b.Call.GetFar().GetId():
-		c.stepFar(b, event)
+	case b.Call.GetControlling().GetId():
+		c.stepControlling(b, event)
 	}
 	c.store(b)
 }
@@ -73,7 +73,7 @@ func (c *Calls) stepClient(b *bridge, event call.Event) {
 	case call.FlowFailed:
 		c.inviteClient(b)
 	case call.AnswerReceived:
-		c.remap(b, b.Client, e.Media)
+		c.updateLegMedia(b, b.Client, e.Media)
 	case call.Confirmed:
 		c.clientConfirmed(b)
 	case call.Acknowledged:
@@ -83,20 +83,20 @@ func (c *Calls) stepClient(b *bridge, event call.Event) {
 	}
 }
 
-func (c *Calls) stepFar(b *bridge, event call.Event) {
+func (c *Calls) stepControlling(b *bridge, event call.Event) {
 	switch e := event.(type) {
 	case call.Answered:
-		c.farAnswered(b, e.Response)
+		c.controllingAnswered(b, e.Response)
 	case call.Failed:
-		c.farFailed(b, e.Response)
+		c.controllingFailed(b, e.Response)
 	case call.Modified:
-		c.farModified(b, e.Request)
+		c.controllingModified(b, e.Request)
 	case call.AnswerReceived:
-		c.remap(b, b.Call.Far, e.Media)
+		c.updateLegMedia(b, b.Call.Controlling, e.Media)
 	case call.Confirmed:
 		c.modificationAnswered(b, e.Response)
 	case call.Informed:
-		c.farInformed(b, e.Body.GetInfo())
+		c.controllingInformed(b, e.Body.GetInfo())
 	case call.Ended:
 		c.endCall(b, e.Info, false)
 	}
@@ -104,7 +104,7 @@ func (c *Calls) stepFar(b *bridge, event call.Event) {
 
 // originate calls the controlling function for the client (TS 24.379 6.3.2.1.3).
 func (c *Calls) originate(b *bridge, req *model.Message, offer *model.Media) {
-	info := onward(req.Body.Info, b.User)
+	info := forwardedInfo(req.Body.Info, b.User)
 	info.CallingAlias, info.ClientId = c.callingAlias(req), cmp.Or(b.Instance, info.ClientId)
 	content := &model.Content{
 		Body:     &model.Body{Media: offer, Info: info, Recipients: req.Body.Recipients, Others: locationIn(req)},
@@ -120,11 +120,11 @@ func (c *Calls) originate(b *bridge, req *model.Message, offer *model.Media) {
 		About: &model.Info{SessionType: info.SessionType, RequestUri: b.User, CallingGroup: req.Group},
 	}
 	c.withholdAlert(b, info)
-	c.inviteFar(b)
+	c.inviteControlling(b)
 }
 
-// onward returns what a controlling function is told of a client's Info.
-func onward(asked *model.Info, user string) *model.Info {
+// forwardedInfo returns what a controlling function is told of a client's Info.
+func forwardedInfo(asked *model.Info, user string) *model.Info {
 	asked = cmp.Or(asked, &model.Info{})
 	return &model.Info{
 		SessionType: asked.SessionType, RequestUri: asked.RequestUri, CallingUser: user, ClientId: asked.ClientId, Broadcast: asked.Broadcast,
@@ -133,14 +133,14 @@ func onward(asked *model.Info, user string) *model.Info {
 	}
 }
 
-func (c *Calls) inviteFar(b *bridge) {
+func (c *Calls) inviteControlling(b *bridge) {
 	system, bridged := c.env.System(), b.Call
-	bridged.Far = &model.BridgeLeg{Id: c.env.NewID(model.SlotOf(b.Id))}
+	bridged.Controlling = &model.BridgeLeg{Id: c.env.NewID(model.SlotOf(b.Id))}
 	// The controlling function's own ring timer ends an unanswered call.
-	bridged.Deadline, c.bridges[bridged.Far.Id] = c.now+system.RingTimeout+farPatience, b
-	invitation := call.Invite{Leg: bridged.Far.Id, User: b.User, Inner: true, Contact: system.ServiceIdentity, Content: bridged.Invitation.CloneVT()}
+	bridged.Deadline, c.bridges[bridged.Controlling.Id] = c.now+system.RingTimeout+controllingTimeout, b
+	invitation := call.Invite{Leg: bridged.Controlling.Id, User: b.User, Inner: true, Contact: system.ServiceIdentity, Content: bridged.Invitation.CloneVT()}
 	invitation.Slot = c.env.Slot(cmp.Or(bridged.About.CallingGroup, b.User))
-	if group := bridged.About.CallingGroup; c.foreign(group) {
+	if group := bridged.About.CallingGroup; c.isPartner(group) {
 		invitation.User, invitation.Inner, invitation.Contact = group, false, ""
 	} else if bridged.Session != 0 {
 		invitation.Contact, invitation.Slot = model.SessionIdentity(bridged.Session, system.Domain), model.SlotOf(bridged.Session)
@@ -148,11 +148,12 @@ func (c *Calls) inviteFar(b *bridge) {
 	c.emit(invitation)
 }
 
-func (c *Calls) farAnswered(b *bridge, res *model.Message) {
+func (c *Calls) controllingAnswered(b *bridge, res *model.Message) {
 	bridged := b.Call
 	asked, info := bridged.Invitation.Body.Info, cmp.Or(res.Body.GetInfo(), &model.Info{})
-	if bridged.Far.Media = chooseCodec(b.Codecs, res.Body.GetMedia()); bridged.Far.Media == nil {
-		c.farFailed(b, noCodec.response())
+	bridged.Controlling.Media = chooseCodec(b.Codecs, res.Body.GetMedia())
+	if bridged.Controlling.Media == nil {
+		c.controllingFailed(b, noCodec.response())
 		return
 	}
 	c.adoptCodec(b)
@@ -163,16 +164,16 @@ func (c *Calls) farAnswered(b *bridge, res *model.Message) {
 		about.CalledParty = cmp.Or(info.CalledParty, listed[0])
 	}
 	bridged.Session, bridged.Level = c.sessionOf(b, res), grantedLevel(model.Normal, asked, res)
-	bridged.Far.Joined, bridged.Invitation, bridged.Deadline = true, nil, 0
-	c.seatBridged(b, bridged.Far, false)
-	c.noteBridge(model.AuditEvent_CALL_JOINED, b)
-	if c.foreign(about.CallingGroup) && !c.env.Affiliation(b.User).Has(about.CallingGroup) {
+	bridged.Controlling.Joined, bridged.Invitation, bridged.Deadline = true, nil, 0
+	c.addBridgedMediaLeg(b, bridged.Controlling, false)
+	c.auditBridge(model.AuditEvent_CALL_JOINED, b)
+	if c.isPartner(about.CallingGroup) && !c.env.Affiliation(b.User).Has(about.CallingGroup) {
 		c.emit(call.Affiliate{User: b.User, Group: about.CallingGroup}) // As the partner has done.
 	}
 	if !b.Preestablished {
 		b.Client.Joined = true
 		c.emit(call.Accept{Leg: b.Client.Id, Content: c.passedAnswer(b, res)})
-		c.seatBridged(b, b.Client, false)
+		c.addBridgedMediaLeg(b, b.Client, false)
 		return
 	}
 	c.confirmPriority(b, asked, res)
@@ -180,15 +181,15 @@ func (c *Calls) farAnswered(b *bridge, res *model.Message) {
 }
 
 // sessionOf returns the identity by which the client will know a call. A partner's own means nothing here.
-func (c *Calls) sessionOf(b *bridge, far *model.Message) uint64 {
-	if far.Flow.GetPartner() != "" {
+func (c *Calls) sessionOf(b *bridge, controlling *model.Message) uint64 {
+	if controlling.Flow.GetPartner() != "" {
 		return c.env.NewID(model.SlotOf(b.Id))
 	}
-	return model.SessionIn(far.Contact)
+	return model.SessionIn(controlling.Contact)
 }
 
-// farFailed follows the 300 of an alias by itself: the client of a pre-established session cannot see it.
-func (c *Calls) farFailed(b *bridge, res *model.Message) {
+// controllingFailed follows the 300 of an alias by itself: the client of a pre-established session cannot see it.
+func (c *Calls) controllingFailed(b *bridge, res *model.Message) {
 	content := b.Call.Invitation.Body
 	callee := res.Body.GetInfo().GetRequestUri()
 	if res.Status != 300 || content.Info.CallToAlias != model.True || content.Recipients == nil || callee == "" {
@@ -198,14 +199,14 @@ func (c *Calls) farFailed(b *bridge, res *model.Message) {
 		c.endCall(b, nil, res.Status == 486 || res.Status == 600)
 		return
 	}
-	c.releaseFar(b, nil)
+	c.releaseControlling(b, nil)
 	content.Info.CallToAlias, content.Info.CalledAlias = model.Absent, content.Recipients.Uris[0]
 	content.Recipients = &model.ResourceList{Uris: []string{callee}}
-	c.inviteFar(b)
+	c.inviteControlling(b)
 }
 
-// terminateCall takes a controlling function's INVITE for a user (TS 24.379 6.3.2.2.5).
-func (c *Calls) terminateCall(leg uint64, req *model.Message) {
+// terminatingCall takes a controlling function's INVITE for a user (TS 24.379 6.3.2.2.5).
+func (c *Calls) terminatingCall(leg uint64, req *model.Message) {
 	req = req.CloneVT()
 	req.Commencement = commencement(req.Commencement, levelOf(req.Body.Info), c.deviceAt(req.User, c.deviceOf(req.User, req.Instance)))
 	b, media := c.idleSession(req)
@@ -215,13 +216,14 @@ func (c *Calls) terminateCall(leg uint64, req *model.Message) {
 		c.refuse(leg, useDevice)
 		return
 	default:
-		if b, media = c.bridgeToDevice(leg, req); b == nil {
+		b, media = c.bridgeToDevice(leg, req)
+		if b == nil {
 			return
 		}
 	}
 	info := req.Body.Info
 	b.Call, c.bridges[leg] = &model.BridgedCall{
-		Far: &model.BridgeLeg{Id: leg, Media: media}, Terminating: true, Session: c.sessionOf(b, req), Level: levelOf(info),
+		Controlling: &model.BridgeLeg{Id: leg, Media: media}, Terminating: true, Session: c.sessionOf(b, req), Level: levelOf(info),
 		About: &model.Info{SessionType: info.SessionType, RequestUri: b.User, CallingGroup: info.CallingGroup, CallingUser: info.CallingUser},
 	}, b
 	c.emit(call.Progress{Leg: leg, Status: 100})
@@ -233,22 +235,22 @@ func (c *Calls) terminateCall(leg uint64, req *model.Message) {
 	}
 	c.adoptCodec(b)
 	if info.HasIndications() {
-		c.addNews(b, req.Body)
+		c.addUpdate(b, req.Body)
 	}
 	c.connectClient(b, &model.Message{})
 }
 
-// answerFar joins a call that the client has accepted.
-func (c *Calls) answerFar(b *bridge) {
-	far := b.Call.Far
-	far.Joined = true
-	c.noteBridge(model.AuditEvent_CALL_JOINED, b)
-	c.emit(call.Accept{Leg: far.Id, Content: onlySDP(b.farMedia())})
-	c.seatBridged(b, far, false)
+// answerControlling joins a call that the client has accepted.
+func (c *Calls) answerControlling(b *bridge) {
+	controlling := b.Call.Controlling
+	controlling.Joined = true
+	c.auditBridge(model.AuditEvent_CALL_JOINED, b)
+	c.emit(call.Accept{Leg: controlling.Id, Content: onlySDP(b.controllingMedia())})
+	c.addBridgedMediaLeg(b, controlling, false)
 }
 
-func (c *Calls) releaseFar(b *bridge, why *model.Info) {
-	leg := b.Call.Far.Id
+func (c *Calls) releaseControlling(b *bridge, why *model.Info) {
+	leg := b.Call.Controlling.Id
 	delete(c.bridges, leg)
 	c.emit(call.Release{Leg: leg, Info: releaseReason(why)})
 	c.emit(call.RemoveMediaLeg{Leg: leg})
@@ -262,11 +264,11 @@ func (c *Calls) leaveCall(b *bridge, why *model.Info) {
 	if b.Call.Modification != nil {
 		c.refuse(b.Client.Id, refusal{status: 487})
 	}
-	c.noteBridge(model.AuditEvent_CALL_LEFT, b)
-	c.releaseFar(b, why)
-	b.Call, b.Signal, b.Told.Version = nil, nil, b.Version
-	if b.Telling != nil {
-		b.Telling.Version = b.Version
+	c.auditBridge(model.AuditEvent_CALL_LEFT, b)
+	c.releaseControlling(b, why)
+	b.Call, b.CallControl, b.Acked.Version = nil, nil, b.Version
+	if b.InFlight != nil {
+		b.InFlight.Version = b.Version
 	}
 	c.emit(call.Reconcile{Leg: b.Client.Id})
 }
@@ -279,7 +281,7 @@ func (c *Calls) endCall(b *bridge, why *model.Info, busy bool) {
 	}
 	bridged := b.Call
 	c.leaveCall(b, why)
-	c.signal(b, &model.Signal{Disconnect: true, Session: cmp.Or(bridged.Session, b.Id), About: bridged.About, Busy: busy})
+	c.startCallControl(b, &model.CallControl{Disconnect: true, Session: cmp.Or(bridged.Session, b.Id), About: bridged.About, Busy: busy})
 }
 
 func (c *Calls) dropBridge(b *bridge, why *model.Info) {
@@ -293,7 +295,7 @@ func (c *Calls) dropBridge(b *bridge, why *model.Info) {
 	unlist(c.bridgesOf, b.User, b)
 	if b.Preestablished {
 		unlist(c.preestablished, b.User, b)
-		c.advertise(b.User)
+		c.syncPreestablished(b.User)
 	}
 }
 
@@ -304,21 +306,22 @@ func releaseReason(why *model.Info) *model.Info {
 	return &model.Info{ReleaseReason: why.ReleaseReason}
 }
 
-func (c *Calls) seatBridged(b *bridge, leg *model.BridgeLeg, announce bool) {
+func (c *Calls) addBridgedMediaLeg(b *bridge, leg *model.BridgeLeg, announce bool) {
 	c.emit(call.AddMediaLeg{Leg: leg.Id, Session: b.Id, User: b.User, Rules: call.Rules{Relayed: true}, Media: leg.Media, Announce: announce})
 }
 
 func (c *Calls) armBridge(b *bridge) {
-	c.deadlines.Set(b, timers.Earliest(b.Signal.GetRepeatAt(), b.Call.GetDeadline(), b.Call.GetInfoDeadline()))
+	c.deadlines.Set(b, timers.Earliest(b.CallControl.GetRepeatAt(), b.Call.GetDeadline(), b.Call.GetInfoDeadline()))
 }
 
 func (b *bridge) expire(c *Calls) {
 	switch bridged := b.Call; {
-	case timers.Due(b.Signal.GetRepeatAt(), c.now):
-		c.repeatSignal(b)
+	case timers.Due(b.CallControl.GetRepeatAt(), c.now):
+		c.sendCallControl(b)
 	case timers.Due(bridged.GetInfoDeadline(), c.now):
-		if bridged.InfoDeadline = 0; bridged.News != nil {
-			bridged.News.Info.Alert = model.Absent // Nobody has said that it stands.
+		bridged.InfoDeadline = 0
+		if bridged.PendingUpdate != nil {
+			bridged.PendingUpdate.Info.Alert = model.Absent // Nobody has said that it stands.
 		}
 		c.emit(call.Reconcile{Leg: b.Client.Id, Urgent: true})
 	case bridged.GetModification() != nil:
@@ -334,6 +337,6 @@ func (b *bridge) expire(c *Calls) {
 func (c *Calls) newBridge(leg uint64, req *model.Message, offer *model.Media) *bridge {
 	return c.loadBridge(&model.Bridge{
 		Id: c.env.NewID(req.Slot), User: req.User, Instance: req.Instance, Preestablished: req.Preestablishes, Plain: req.Plain, CreatedAt: c.now,
-		Client: &model.BridgeLeg{Id: leg, Media: chooseCodec(offer.Audio, offer)}, Codecs: template(offer.Audio), Told: &model.Awareness{},
+		Client: &model.BridgeLeg{Id: leg, Media: chooseCodec(offer.Audio, offer)}, Codecs: template(offer.Audio), Acked: &model.SyncState{},
 	})
 }

@@ -10,9 +10,9 @@ import (
 
 // Offer and answer on the two legs of a bridge. Each mirrors the other's codec.
 
-// offerFar returns what we offer the controlling function: all that the client can use, what it uses now first.
+// controllingOffer returns what we offer the controlling function: all that the client can use, what it uses now first.
 // asked is the SDP of the client's request, or else of its session.
-func (b *bridge) offerFar(asked *model.Media) *model.Media {
+func (b *bridge) controllingOffer(asked *model.Media) *model.Media {
 	ours, inUse := b.Client.Media, b.Client.Media.Audio.Formats[0]
 	offer := &model.Media{Audio: template(b.Codecs), Keying: asked.Keying}
 	offer.Audio.Formats = append([]*model.Format{inUse}, slices.DeleteFunc(slices.Clone(b.Codecs.Formats), inUse.EqualVT)...)
@@ -27,9 +27,9 @@ func hasFloorControl(media *model.Media) bool {
 	return media.Floor != nil && !media.Floor.NoFloorControl
 }
 
-// farMedia returns our side of the far leg's SDP, once its codec is settled.
-func (b *bridge) farMedia() *model.Media {
-	theirs, client := b.Call.Far.Media, b.Client.Media
+// controllingMedia returns our side of the far leg's SDP, once its codec is settled.
+func (b *bridge) controllingMedia() *model.Media {
+	theirs, client := b.Call.Controlling.Media, b.Client.Media
 	ours := mirror(theirs, client.Audio.Formats[0])
 	ours.Keying, ours.Audio.Keying, ours.Audio.Ssrc = client.Keying, client.Audio.Keying, client.Audio.Ssrc
 	if theirs.Floor != nil && hasFloorControl(client) {
@@ -44,7 +44,7 @@ func (b *bridge) farMedia() *model.Media {
 // clientMedia returns our side of the client's SDP.
 func (c *Calls) clientMedia(b *bridge) *model.Media {
 	theirs := b.Client.Media
-	ours := mirror(theirs, cmp.Or(b.Call.GetFar().GetMedia(), theirs).Audio.Formats[0])
+	ours := mirror(theirs, cmp.Or(b.Call.GetControlling().GetMedia(), theirs).Audio.Formats[0])
 	if offered := theirs.Floor; offered != nil {
 		ours.Floor = answerChannel(offered, b.Id, true, c.env.Role(b.User).GetFloorPriority())
 		ours.Floor.NoFloorControl = offered.NoFloorControl
@@ -54,25 +54,25 @@ func (c *Calls) clientMedia(b *bridge) *model.Media {
 
 // adoptCodec gives the client the far leg's codec. That takes a re-INVITE only if it differs from the one in use.
 func (c *Calls) adoptCodec(b *bridge) {
-	far, inUse := b.Call.Far.Media.Audio, b.Client.Media.Audio.Formats[0]
-	formats := chooseCodec(far, &model.Media{Audio: b.Codecs}).Audio.Formats
-	if secure(far) { // SRTP passes with no byte changed, its payload type included.
-		formats = far.Formats
+	controlling, inUse := b.Call.Controlling.Media.Audio, b.Client.Media.Audio.Formats[0]
+	formats := chooseCodec(controlling, &model.Media{Audio: b.Codecs}).Audio.Formats
+	if secure(controlling) { // SRTP passes with no byte changed, its payload type included.
+		formats = controlling.Formats
 	}
-	formats = withModes(formats, parameter(far.Formats[0], "mode-set"))
+	formats = withModes(formats, parameter(controlling.Formats[0], "mode-set"))
 	if formats[0].EqualVT(inUse) {
 		return
 	}
 	b.Client.Media, b.Outdated = b.Client.Media.CloneVT(), b.Client.Joined
 	b.Client.Media.Audio.Formats = formats
 	if b.Client.Joined {
-		c.seatBridged(b, b.Client, false)
+		c.addBridgedMediaLeg(b, b.Client, false)
 		c.emit(call.Reconcile{Leg: b.Client.Id})
 	}
 }
 
-// refit returns a leg's new SDP with only the codec in use, or nil. It keeps a channel that has no floor control.
-func refit(leg *model.BridgeLeg, media *model.Media) *model.Media {
+// matchLegCodec returns a leg's new SDP with only the codec in use, or nil. It keeps a channel that has no floor control.
+func matchLegCodec(leg *model.BridgeLeg, media *model.Media) *model.Media {
 	fitted := chooseCodec(leg.Media.Audio, media)
 	if fitted != nil {
 		fitted.Floor = media.Floor
@@ -81,26 +81,26 @@ func refit(leg *model.BridgeLeg, media *model.Media) *model.Media {
 	return fitted
 }
 
-// remap takes a leg's later offer or answer. It reports whether the call can go on with that.
-func (c *Calls) remap(b *bridge, leg *model.BridgeLeg, media *model.Media) bool {
-	fitted := refit(leg, media)
+// updateLegMedia takes a leg's later offer or answer. It reports whether the call can go on with that.
+func (c *Calls) updateLegMedia(b *bridge, leg *model.BridgeLeg, media *model.Media) bool {
+	fitted := matchLegCodec(leg, media)
 	if fitted == nil || b.Preestablished && leg == b.Client && fitted.Floor == nil {
 		return false
 	}
 	if !fitted.EqualVT(leg.Media) {
 		leg.Media = fitted
-		c.seatBridged(b, leg, false)
+		c.addBridgedMediaLeg(b, leg, false)
 	}
 	return true
 }
 
-// recode takes the controlling function's change to another of the client's codecs.
-func (c *Calls) recode(b *bridge, offer *model.Media) bool {
+// changeCodec takes the controlling function's change to another of the client's codecs.
+func (c *Calls) changeCodec(b *bridge, offer *model.Media) bool {
 	media := chooseCodec(b.Codecs, offer)
 	if media != nil {
-		b.Call.Far.Media = media
+		b.Call.Controlling.Media = media
 		c.adoptCodec(b)
-		c.seatBridged(b, b.Call.Far, false)
+		c.addBridgedMediaLeg(b, b.Call.Controlling, false)
 	}
 	return media != nil
 }

@@ -12,10 +12,10 @@ import (
 // raises or cancels one goes to the controlling function, which rules. What that says is kept as news until the client confirms it.
 
 const (
-	// farPatience is how long the controlling function may take to rule.
-	farPatience = 8 * model.Second
-	// infoPatience is how long a priority call's confirmation waits for the INFO that warning 149 promised.
-	infoPatience = 2 * model.Second
+	// controllingTimeout is how long the controlling function may take to rule.
+	controllingTimeout = 8 * model.Second
+	// infoTimeout is how long a priority call's confirmation waits for the INFO that warning 149 promised.
+	infoTimeout = 2 * model.Second
 )
 
 // confirmPriority has the client told what became of the priority call that its REFER asked for (TS 24.379 10.1.2.3.2.1).
@@ -24,70 +24,70 @@ func (c *Calls) confirmPriority(b *bridge, asked *model.Info, res *model.Message
 	if b.Call.Level == model.Normal && !pending && b.Call.FollowUp == nil {
 		return
 	}
-	news := indicate(cmp.Or(res.Body.GetInfo(), &model.Info{}).CloneVT(), b.Call.Level, model.True)
+	update := indicate(cmp.Or(res.Body.GetInfo(), &model.Info{}).CloneVT(), b.Call.Level, model.True)
 	if b.Call.FollowUp != nil { // The alert was refused here.
-		news.CallingUser, news.Alert, b.Call.FollowUp = b.User, model.False, nil
+		update.CallingUser, update.Alert, b.Call.FollowUp = b.User, model.False, nil
 	} else if asked.Alert == model.True {
-		if news.Alert != model.Absent && news.CallingUser != b.User {
-			b.Call.FollowUp = news.CloneVT() // One Info has room for one user's alert.
+		if update.Alert != model.Absent && update.CallingUser != b.User {
+			b.Call.FollowUp = update.CloneVT() // One Info has room for one user's alert.
 		}
-		news.CallingUser, news.Alert = b.User, model.True
+		update.CallingUser, update.Alert = b.User, model.True
 	}
 	if pending {
-		b.Call.InfoDeadline = c.now + infoPatience
+		b.Call.InfoDeadline = c.now + infoTimeout
 	}
-	c.addNews(b, &model.Body{Info: news})
+	c.addUpdate(b, &model.Body{Info: update})
 }
 
-// addNews lays what the controlling function says over what the client has yet to confirm.
-func (c *Calls) addNews(b *bridge, said *model.Body) {
-	old, info := b.Call.News.GetInfo(), said.Info
-	news := &model.Info{
+// addUpdate lays what the controlling function says over what the client has yet to confirm.
+func (c *Calls) addUpdate(b *bridge, said *model.Body) {
+	old, info := b.Call.PendingUpdate.GetInfo(), said.Info
+	update := &model.Info{
 		CallingUser: cmp.Or(info.CallingUser, old.GetCallingUser()), OriginatedBy: info.OriginatedBy, Alert: info.Alert,
 		Emergency: cmp.Or(info.Emergency, old.GetEmergency()), ImminentPeril: cmp.Or(info.ImminentPeril, old.GetImminentPeril()),
 	}
 	locations := said.Others
-	if info.Alert == model.Absent && news.CallingUser == old.GetCallingUser() && news.Emergency == old.GetEmergency() {
-		news.Alert, locations = old.GetAlert(), b.Call.News.GetOthers()
+	if info.Alert == model.Absent && update.CallingUser == old.GetCallingUser() && update.Emergency == old.GetEmergency() {
+		update.Alert, locations = old.GetAlert(), b.Call.PendingUpdate.GetOthers()
 	}
-	if news.Emergency == model.True && news.ImminentPeril == model.True {
-		news.ImminentPeril = model.Absent
+	if update.Emergency == model.True && update.ImminentPeril == model.True {
+		update.ImminentPeril = model.Absent
 	}
-	b.Call.News = &model.Body{Info: news, Others: locations}
+	b.Call.PendingUpdate = &model.Body{Info: update, Others: locations}
 	b.Version++
 	c.emit(call.Reconcile{Leg: b.Client.Id, Urgent: true})
 }
 
-// farModified answers at once: whatever the client is doing, the news will reach it.
-func (c *Calls) farModified(b *bridge, req *model.Message) {
+// controllingModified answers at once: whatever the client is doing, the news will reach it.
+func (c *Calls) controllingModified(b *bridge, req *model.Message) {
 	bridged := b.Call
 	if req.Method == "REFER" {
-		c.refuse(bridged.Far.Id, noPreestablished)
+		c.refuse(bridged.Controlling.Id, noPreestablished)
 		return
 	}
-	if offer := req.Body.GetMedia(); offer != nil && !c.remap(b, bridged.Far, offer) && !c.recode(b, offer) {
-		c.refuse(bridged.Far.Id, noCodec)
+	if offer := req.Body.GetMedia(); offer != nil && !c.updateLegMedia(b, bridged.Controlling, offer) && !c.changeCodec(b, offer) {
+		c.refuse(bridged.Controlling.Id, noCodec)
 		return
 	}
-	answer := onlySDP(b.farMedia())
-	c.emit(call.Accept{Leg: bridged.Far.Id, Content: answer})
+	answer := onlySDP(b.controllingMedia())
+	c.emit(call.Accept{Leg: bridged.Controlling.Id, Content: answer})
 	info := req.Body.GetInfo()
 	level := levelAfter(bridged.Level, info)
 	// What is said again is passed on too: a late MESSAGE may have told the client otherwise meanwhile.
 	if level != bridged.Level || info.HasIndications() {
 		bridged.Level = level
-		c.addNews(b, req.Body)
+		c.addUpdate(b, req.Body)
 	}
-	answer.Unconfirmed = !b.Plain && b.Told.Version != b.Version
+	answer.Unconfirmed = !b.Plain && b.Acked.Version != b.Version
 }
 
-// farInformed passes an INFO on, or joins it to the confirmation that waits for it.
-func (c *Calls) farInformed(b *bridge, info *model.Info) {
+// controllingInformed passes an INFO on, or joins it to the confirmation that waits for it.
+func (c *Calls) controllingInformed(b *bridge, info *model.Info) {
 	switch bridged := b.Call; {
 	case info == nil:
 	case bridged.InfoDeadline != 0:
 		bridged.InfoDeadline, bridged.Level = 0, levelAfter(bridged.Level, info)
-		c.addNews(b, &model.Body{Info: info})
+		c.addUpdate(b, &model.Body{Info: info})
 	default:
 		bridged.FollowUp, bridged.FollowingUp = info, false
 		c.emit(call.Reconcile{Leg: b.Client.Id})
@@ -100,8 +100,8 @@ func (c *Calls) clientModified(b *bridge, req *model.Message) {
 		c.emit(call.Locate{User: b.User, At: req.Position})
 	}
 	info, offer := req.Body.GetInfo(), req.Body.GetMedia()
-	asks := info.HasIndications() && b.Call.GetFar().GetJoined()
-	if asks && c.foreign(b.Call.About.CallingGroup) {
+	asks := info.HasIndications() && b.Call.GetControlling().GetJoined()
+	if asks && c.isPartner(b.Call.About.CallingGroup) {
 		if r, refused := c.refusePriorityRequest(b.User, info, b.Call.Level); refused {
 			c.refuse(b.Client.Id, r)
 			return
@@ -114,24 +114,24 @@ func (c *Calls) clientModified(b *bridge, req *model.Message) {
 	case !asks && info != nil && levelOf(info) != model.Normal:
 		c.refuse(b.Client.Id, refusal{status: 403, warning: "the session has no call to raise", info: indicate(&model.Info{}, levelOf(info), model.False)})
 		return
-	case offer != nil && !c.remap(b, b.Client, offer):
+	case offer != nil && !c.updateLegMedia(b, b.Client, offer):
 		c.refuse(b.Client.Id, noCodec)
 		return
 	case !asks:
 		if req.Priority != nil {
-			b.Told.Priority = *req.Priority
+			b.Acked.Priority = *req.Priority
 		}
 		c.emit(call.Accept{Leg: b.Client.Id, Content: onlySDP(c.clientMedia(b))})
 		return
 	}
-	modification := &model.Body{Info: onward(info, b.User), Media: b.farMedia(), Others: locationIn(req)}
+	modification := &model.Body{Info: forwardedInfo(info, b.User), Media: b.controllingMedia(), Others: locationIn(req)}
 	c.withholdAlert(b, modification.Info)
 	if modification.Media.Floor != nil {
 		modification.Media.Floor.ImplicitRequest, modification.Media.Floor.Granted = offer.GetFloor().GetImplicitRequest(), offer.GetFloor().GetGranted()
 	}
-	b.Call.Modification, b.Call.Deadline = &model.Content{Body: modification, Priority: req.Priority}, c.now+farPatience
+	b.Call.Modification, b.Call.Deadline = &model.Content{Body: modification, Priority: req.Priority}, c.now+controllingTimeout
 	c.emit(call.Progress{Leg: b.Client.Id, Status: 100})
-	c.emit(call.Reconcile{Leg: b.Call.Far.Id, Urgent: true})
+	c.emit(call.Reconcile{Leg: b.Call.Controlling.Id, Urgent: true})
 }
 
 // modificationAnswered gives the client the controlling function's ruling, in its own words.
@@ -149,10 +149,10 @@ func (c *Calls) modificationAnswered(b *bridge, res *model.Message) {
 	}
 	level := grantedLevel(bridged.Level, modification.Body.Info, res)
 	if level != bridged.Level { // Older news would undo it.
-		bridged.Level, bridged.News, b.Told.Version = level, nil, b.Version
+		bridged.Level, bridged.PendingUpdate, b.Acked.Version = level, nil, b.Version
 	}
 	if modification.Priority != nil {
-		b.Told.Priority = *modification.Priority
+		b.Acked.Priority = *modification.Priority
 	}
 	c.emit(call.Accept{Leg: b.Client.Id, Content: c.passedAnswer(b, res)})
 }

@@ -20,27 +20,28 @@ func (c *Calls) reconcileBridge(b *bridge, leg uint64, stale bool) {
 		c.emit(call.Reinvite{Leg: leg, Content: content})
 		c.store(b)
 	case stale:
-		c.emit(call.Reinvite{Leg: leg, Content: &model.Content{Body: &model.Body{Media: b.farMedia()}, Priority: bridged.Level.Enum()}})
+		c.emit(call.Reinvite{Leg: leg, Content: &model.Content{Body: &model.Body{Media: b.controllingMedia()}, Priority: bridged.Level.Enum()}})
 	}
 }
 
 func (c *Calls) reconcileClient(b *bridge, stale bool) {
-	bridged, wanted := b.Call, b.Told
+	bridged, wanted := b.Call, b.Acked
 	// The client must know which call is meant, and a confirmation must be whole.
-	ready := bridged == nil || bridged.Far.Joined && b.Signal == nil && bridged.InfoDeadline == 0
+	ready := bridged == nil || bridged.Controlling.Joined && b.CallControl == nil && bridged.InfoDeadline == 0
 	if ready {
-		wanted = &model.Awareness{Version: b.Version, Priority: bridged.GetLevel()}
+		wanted = &model.SyncState{Version: b.Version, Priority: bridged.GetLevel()}
 	}
 	switch {
-	case stale || b.Outdated || !b.Plain && !b.Told.EqualVT(wanted):
+	case stale || b.Outdated || !b.Plain && !b.Acked.EqualVT(wanted):
 		content := onlySDP(c.clientMedia(b))
 		if !b.Plain {
 			content.Priority = wanted.Priority.Enum()
 		}
 		if !b.Plain && bridged != nil && ready {
-			content.Body.Info, content.Body.Others = b.callInfo(), bridged.News.GetOthers()
+			content.Body.Info, content.Body.Others = b.callInfo(), bridged.PendingUpdate.GetOthers()
 		}
-		if b.Telling, b.Moved, b.Outdated = wanted.CloneVT(), b.Moved || stale, false; bridged != nil {
+		b.InFlight, b.Moved, b.Outdated = wanted.CloneVT(), b.Moved || stale, false
+		if bridged != nil {
 			bridged.FollowingUp = false
 		}
 		c.emit(call.Reinvite{Leg: b.Client.Id, Content: content})
@@ -57,7 +58,7 @@ func (c *Calls) reconcileClient(b *bridge, stale bool) {
 
 // callInfo names the call and its condition, with the news.
 func (b *bridge) callInfo() *model.Info {
-	info, about := cmp.Or(b.Call.News.GetInfo(), &model.Info{}).CloneVT(), b.Call.About
+	info, about := cmp.Or(b.Call.PendingUpdate.GetInfo(), &model.Info{}).CloneVT(), b.Call.About
 	info.SessionType, info.RequestUri, info.CallingGroup = about.SessionType, b.User, about.CallingGroup
 	return indicate(info, b.Call.Level, model.True)
 }
@@ -66,17 +67,18 @@ func (c *Calls) clientConfirmed(b *bridge) {
 	switch bridged := b.Call; {
 	case bridged.GetFollowingUp():
 		bridged.FollowUp, bridged.FollowingUp = nil, false
-	case b.Telling != nil:
-		if b.Told, b.Telling = b.Telling, nil; bridged != nil && b.Told.Version == b.Version {
-			bridged.News = nil
+	case b.InFlight != nil:
+		b.Acked, b.InFlight = b.InFlight, nil
+		if bridged != nil && b.Acked.Version == b.Version {
+			bridged.PendingUpdate = nil
 		}
 	}
 	if !b.Moved {
 		return
 	}
 	b.Moved = false
-	if b.Signal != nil { // Its Acknowledge went to the old address.
-		c.signal(b, b.Signal)
+	if b.CallControl != nil { // Its Acknowledge went to the old address.
+		c.startCallControl(b, b.CallControl)
 	}
-	c.seatBridged(b, b.Client, true)
+	c.addBridgedMediaLeg(b, b.Client, true)
 }

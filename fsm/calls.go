@@ -65,8 +65,8 @@ type Calls struct {
 	publishing      map[uint64]*partnerAffiliations    // By the leg of its PUBLISH.
 	awaited         map[uint64]*member                 // By the leg of its invitation or page.
 
-	deadlines timers.Queue[timed]
-	reviews   timers.Backlog[membership]
+	deadlines      timers.Queue[timed]
+	pendingMembers timers.Backlog[membership]
 }
 
 // timed is something with a deadline.
@@ -104,12 +104,12 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		c.loadSubscription(s)
 	}
 	for _, g := range sorted(c.groups) {
-		c.reviewMembers(g)
+		c.reconcileMembersLater(g)
 	}
 	for _, record := range stored.Participants {
 		if p := c.participants[record.Id]; p.joined() || p.session.Unconfirmed {
-			c.seat(p, false)
-			c.review(p)
+			c.addMediaLeg(p, false)
+			c.requestReconcile(p)
 		}
 	}
 	for _, b := range stored.Bridges {
@@ -151,9 +151,9 @@ func (c *Calls) stepCall(event call.Event) {
 	case call.Failed:
 		c.failed(e.Leg, e.Response)
 	case call.FlowFailed:
-		c.lost(e.Leg)
+		c.flowFailed(e.Leg)
 	case call.AnswerReceived:
-		c.remapped(e.Leg, e.Media)
+		c.answerReceived(e.Leg, e.Media)
 	case call.Confirmed:
 		c.confirmed(e.Leg, e.Response)
 	case call.Ended:
@@ -169,7 +169,7 @@ func (c *Calls) stepCall(event call.Event) {
 
 // Next returns when Tick is next due.
 func (c *Calls) Next() int64 {
-	if c.reviews.Len() > 0 {
+	if c.pendingMembers.Len() > 0 {
 		return c.now
 	}
 	return c.deadlines.Next()
@@ -180,8 +180,8 @@ func (c *Calls) Tick(now int64) ([]call.Effect, bool) {
 	c.now = now
 	if due, ok := c.deadlines.Pop(now); ok {
 		due.expire(c)
-	} else if m, ok := c.reviews.Pop(); ok {
-		c.reviewNext(m)
+	} else if m, ok := c.pendingMembers.Pop(); ok {
+		c.reconcileMember(m)
 	} else {
 		return nil, false
 	}
@@ -199,16 +199,16 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 			if m := g.members[user]; m != nil && m.RetryAt != 0 {
 				m.RetryAt = now // It may be back in reach.
 			}
-			c.reviewLater(g, user)
+			c.reconcileMemberLater(g, user)
 		}
 	}
 	for _, p := range c.legsOf[user] {
-		c.review(p)
+		c.requestReconcile(p)
 	}
 	c.publishAffiliations(user)
-	c.reviewSubscriptions(user)
+	c.reconcileSubscriptionsLater(user)
 	if len(c.preestablished[user]) > 0 {
-		c.advertise(user)
+		c.syncPreestablished(user)
 	}
 	return c.drain()
 }
@@ -216,7 +216,7 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 // NodesChanged looks again at every member, as some may have come back in reach.
 func (c *Calls) NodesChanged() {
 	for _, g := range sorted(c.groups) {
-		c.reviewMembers(g)
+		c.reconcileMembersLater(g)
 	}
 }
 
@@ -235,14 +235,14 @@ func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 	case req.Group != "":
 		// A new prearranged call is refused if it finds its caller or all others missing.
 		g := c.env.Group(req.Group)
-		return g == nil && !c.foreign(req.Group) || g.GetPrearranged()
+		return g == nil && !c.isPartner(req.Group) || g.GetPrearranged()
 	}
 	return slices.ContainsFunc(req.Body.GetRecipients().GetUris(), func(callee string) bool { return !c.env.Reachable(callee) })
 }
 
 func (c *Calls) requested(leg uint64, req *model.Message) {
 	kind := req.Body.GetInfo().GetSessionType()
-	toPartner := c.foreign(req.Group) && !c.foreign(req.User) // One partner gets no way through us to another.
+	toPartner := c.isPartner(req.Group) && !c.isPartner(req.User) // One partner gets no way through us to another.
 	switch {
 	case req.Method == "SUBSCRIBE":
 		c.subscribe(leg, req)
@@ -257,10 +257,10 @@ func (c *Calls) requested(leg uint64, req *model.Message) {
 	case req.Preestablishes:
 		c.preestablish(leg, req)
 	case req.Terminating:
-		c.terminateCall(leg, req)
+		c.terminatingCall(leg, req)
 	case req.Session != 0:
 		c.rejoin(leg, req)
-	case c.acceptable(req.Body.GetMedia()) == nil:
+	case c.acceptableOffer(req.Body.GetMedia()) == nil:
 		c.refuse(leg, noCodec)
 	case contradicts(req.Body.GetInfo()):
 		c.refuse(leg, invalidCombination)
@@ -291,7 +291,7 @@ func (c *Calls) progressed(leg uint64, res *model.Message) {
 }
 
 func (c *Calls) answered(leg uint64, res *model.Message) {
-	c.pageAnswered(leg, res)
+	c.notificationAnswered(leg, res)
 	c.stopAwaiting(leg)
 	switch p := c.participants[leg]; {
 	case p == nil:
@@ -303,11 +303,11 @@ func (c *Calls) answered(leg uint64, res *model.Message) {
 }
 
 func (c *Calls) failed(leg uint64, res *model.Message) {
-	c.pageAnswered(leg, res)
+	c.notificationAnswered(leg, res)
 	p := c.participants[leg]
 	bridged := p != nil && p.Bridged
 	if bridged && res.Status != 408 {
-		p.Bridged, p.Told.Version = false, p.sureVersion()
+		p.Bridged, p.Acked.Version = false, p.sureVersion()
 	}
 	switch {
 	case p == nil:
@@ -324,8 +324,8 @@ func (c *Calls) failed(leg uint64, res *model.Message) {
 	}
 }
 
-// lost asks anew, as the answer to the first attempt cannot arrive.
-func (c *Calls) lost(leg uint64) {
+// flowFailed asks anew, as the answer to the first attempt cannot arrive.
+func (c *Calls) flowFailed(leg uint64) {
 	c.stopAwaiting(leg)
 	if p := c.participants[leg]; p != nil {
 		c.inviteAgain(p)

@@ -17,7 +17,8 @@ func sorted[K cmp.Ordered, V any](m map[K]V) []V {
 
 // unlist removes a value from the list of a key, and the key with its last value.
 func unlist[K, V comparable](lists map[K][]V, key K, value V) {
-	if lists[key] = without(lists[key], value); len(lists[key]) == 0 {
+	lists[key] = without(lists[key], value)
+	if len(lists[key]) == 0 {
 		delete(lists, key)
 	}
 }

@@ -27,11 +27,12 @@ func (c *Calls) Enforce(now int64) []call.Effect {
 		c.publishAffiliations(user)
 	}
 	for _, g := range sorted(c.groups) {
-		if c.env.Group(g.Id) != nil || c.foreign(g.Id) {
+		if c.env.Group(g.Id) != nil || c.isPartner(g.Id) {
 			continue
 		}
-		if c.endAlerts(g); g.Condition.Level != model.Normal { // Else a new group of that name would begin in it.
-			c.conclude(g, "", false)
+		c.endAlerts(g)
+		if g.Condition.Level != model.Normal { // Else a new group of that name would begin in it.
+			c.cancelCondition(g, "", false)
 		}
 	}
 	return c.drain()
@@ -39,8 +40,9 @@ func (c *Calls) Enforce(now int64) []call.Effect {
 
 func (c *Calls) enforceUser(user string) {
 	for _, p := range slices.Clone(c.legsOf[user]) {
-		if c.enforceParticipant(p); p.Originator { // Its rights are what let the callees be called.
-			for _, callee := range sorted(p.session.legs) {
+		c.enforceParticipant(p)
+		if p.Originator { // Its rights are what let the callees be called.
+			for _, callee := range sorted(p.session.participants) {
 				c.enforceParticipant(callee)
 			}
 		}
@@ -53,21 +55,21 @@ func (c *Calls) enforceUser(user string) {
 	}
 }
 
-// barred reports whether a user is disabled or deleted, or belongs to a system that is no longer a partner.
-func (c *Calls) barred(user string) bool {
+// isBarred reports whether a user is disabled or deleted, or belongs to a system that is no longer a partner.
+func (c *Calls) isBarred(user string) bool {
 	u := c.env.User(user)
-	return u.GetDisabled() || u == nil && !c.foreign(user)
+	return u.GetDisabled() || u == nil && !c.isPartner(user)
 }
 
 func (c *Calls) mayStay(p *participant) bool {
 	switch s := p.session; {
-	case c.barred(p.User):
+	case c.isBarred(p.User):
 		return false
 	case s.group != nil:
 		_, refused := refuseGroup(c.env.Group(s.Group), p.User)
 		return !refused
 	default:
-		return p.Originator || !c.foreign(p.User) || c.mayCallPartners(s.Caller)
+		return p.Originator || !c.isPartner(p.User) || c.mayCallPartners(s.Caller)
 	}
 }
 
@@ -83,14 +85,15 @@ func (c *Calls) enforceParticipant(p *participant) {
 		}
 	case s.group != nil && p.ListenOnly != c.listensOnly(s, p.User):
 		p.ListenOnly = !p.ListenOnly
-		if c.journal.Put(p.Participant); p.joined() {
-			c.seat(p, true)
+		c.journal.Put(p.Participant)
+		if p.joined() {
+			c.addMediaLeg(p, true)
 		}
 	}
 }
 
 func (c *Calls) enforceSubscription(w *subscription) {
-	if c.barred(w.User) && w.Ending == "" {
+	if c.isBarred(w.User) && w.Ending == "" {
 		c.terminate(w, "rejected")
 	}
 }
@@ -99,10 +102,10 @@ func (c *Calls) enforceSubscription(w *subscription) {
 func (c *Calls) enforceBridge(b *bridge) {
 	switch group := b.Call.GetAbout().GetCallingGroup(); {
 	case c.bridges[b.Id] == nil: // It is listed under each of its legs too.
-	case c.barred(b.User):
+	case c.isBarred(b.User):
 		c.dropBridge(b, byAdministrator())
 	case group == "" || c.env.Group(group) != nil:
-	case !c.foreign(group) || !c.mayCallPartners(b.User):
+	case !c.isPartner(group) || !c.mayCallPartners(b.User):
 		c.endCall(b, byAdministrator(), false)
 		c.store(b)
 	}

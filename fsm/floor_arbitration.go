@@ -36,15 +36,15 @@ type floorTimers struct {
 	c7, c20                     int
 }
 
-func (s *seat) talks() bool { return s.floor.Talker.GetLeg() == s.Leg }
+func (s *participant0) talks() bool { return s.floor.Talker.GetLeg() == s.Leg }
 
-// signals reports whether the leg has a floor channel. A plain SIP phone has none.
-func (s *seat) signals() bool { return s.Media.Floor != nil }
+// hasFloorChannel reports whether the leg has a floor channel. A plain SIP phone has none.
+func (s *participant0) hasFloorChannel() bool { return s.Media.Floor != nil }
 
-func (s *seat) queues() bool { return s.floor.rules.Queueing && s.Media.Floor.GetQueueing() }
+func (s *participant0) queues() bool { return s.floor.rules.Queueing && s.Media.Floor.GetQueueing() }
 
 // rank decides who pre-empts whom. It comes from our own state, never from what the client claims.
-func (s *seat) rank() int {
+func (s *participant0) rank() int {
 	switch {
 	case s.Level != model.Normal:
 		return 1000 * int(s.Level)
@@ -54,8 +54,8 @@ func (s *seat) rank() int {
 	return 0
 }
 
-// serveClaim makes a leg's implicit request, once, and reports whether that won it the floor.
-func (m *Floors) serveClaim(s *seat) bool {
+// serveImplicitRequest makes a leg's implicit request, once, and reports whether that won it the floor.
+func (m *Floors) serveImplicitRequest(s *participant0) bool {
 	f := s.floor
 	if s.ImplicitRequest <= f.Served {
 		return false
@@ -66,86 +66,86 @@ func (m *Floors) serveClaim(s *seat) bool {
 	return s.talks()
 }
 
-func (m *Floors) request(s *seat, asked uint8, implicit bool) {
+func (m *Floors) request(s *participant0, asked uint8, implicit bool) {
 	f := s.floor
 	f.unsureUntil, s.missed = 0, nil
 	priority := uint32(min(asked, s.Priority))
 	if channel := s.Media.Floor; channel != nil && channel.Priority != nil {
 		priority = min(priority, *channel.Priority)
 	}
-	wish := &model.FloorRequest{Leg: s.Leg, Priority: priority}
+	request := &model.FloorRequest{Leg: s.Leg, Priority: priority}
 	deny := func(cause uint32) {
 		if !implicit {
-			m.sayCause(s, floormsg.Deny, cause)
+			m.sendCause(s, floormsg.Deny, cause)
 		}
 	}
 	switch {
 	case s.ListenOnly:
 		deny(floormsg.DenyReceiveOnly)
 	case s.talks():
-		m.requestAgain(s, wish, implicit)
-	case f.Talker == nil && len(f.seats) == 1 && !implicit:
+		m.requestAgain(s, request, implicit)
+	case f.Talker == nil && len(f.participants) == 1 && !implicit:
 		deny(floormsg.DenyAlone)
 	case f.Talker == nil:
-		m.grant(f, wish)
-	case s.rank() > m.seats[f.Talker.Leg].rank():
-		m.preempt(s, wish)
+		m.grant(f, request)
+	case s.rank() > m.participants[f.Talker.Leg].rank():
+		m.preempt(s, request)
 	case !s.queues():
 		deny(floormsg.DenyTaken)
 	case len(f.Queue) >= maxQueue && s.position() < 0 && s.Level == model.Normal:
 		deny(floormsg.DenyQueueFull)
 	default:
-		m.enqueue(s, wish)
-		m.sayPosition(s)
+		m.enqueue(s, request)
+		m.sendQueuePosition(s)
 	}
 }
 
 // requestAgain answers the talker's own request. One who is being revoked keeps the floor only by a new emergency.
-func (m *Floors) requestAgain(s *seat, wish *model.FloorRequest, implicit bool) {
+func (m *Floors) requestAgain(s *participant0, request *model.FloorRequest, implicit bool) {
 	f := s.floor
-	outranksQueue := len(f.Queue) == 0 || s.rank() > m.seats[f.Queue[0].Leg].rank()
+	outranksQueue := len(f.Queue) == 0 || s.rank() > m.participants[f.Queue[0].Leg].rank()
 	switch {
 	case f.Revoking == 0:
-		m.sayGranted(s)
+		m.sendGranted(s)
 	case s.Level == model.Emergency && outranksQueue && (implicit || f.Revoking == floormsg.RevokePreempted):
-		m.grant(f, wish)
+		m.grant(f, request)
 	default:
-		m.sayCause(s, floormsg.Revoke, f.Revoking)
+		m.sendCause(s, floormsg.Revoke, f.Revoking)
 	}
 }
 
 // preempt revokes the talker. An emergency does not wait out the grace time.
-func (m *Floors) preempt(s *seat, wish *model.FloorRequest) {
-	f, talker := s.floor, m.seats[s.floor.Talker.Leg]
+func (m *Floors) preempt(s *participant0, request *model.FloorRequest) {
+	f, talker := s.floor, m.participants[s.floor.Talker.Leg]
 	if s.Level == model.Emergency {
-		m.sayCause(talker, floormsg.Revoke, floormsg.RevokePreempted)
+		m.sendCause(talker, floormsg.Revoke, floormsg.RevokePreempted)
 		m.dequeue(s)
-		m.grant(f, wish)
+		m.grant(f, request)
 		talker.quietUntil = m.now + revokeRepeat
 		return
 	}
-	m.enqueue(s, wish)
+	m.enqueue(s, request)
 	if s.queues() {
-		m.sayPosition(s)
+		m.sendQueuePosition(s)
 	}
 	if f.Revoking == 0 {
 		m.revoke(f, floormsg.RevokePreempted)
 	}
 }
 
-func (m *Floors) release(s *seat) {
+func (m *Floors) release(s *participant0) {
 	f := s.floor
 	s.quietUntil, s.sending = m.now+trailingVoice, false
 	if s.talks() {
-		m.free(f)
+		m.releaseFloor(f)
 		return
 	}
 	m.dequeue(s)
-	m.next(f)
-	m.sayState(s)
+	m.nextSequence(f)
+	m.sendState(s)
 }
 
-func (m *Floors) hear(s *seat, ssrc uint32) {
+func (m *Floors) onRTP(s *participant0, ssrc uint32) {
 	f, renamed := s.floor, s.ssrc != ssrc
 	s.ssrc = ssrc
 	switch unsure := f.unsureUntil > m.now; {
@@ -159,7 +159,7 @@ func (m *Floors) hear(s *seat, ssrc uint32) {
 			m.store(f)
 			m.announce(f)
 		}
-	case !s.signals(), s.quietUntil > m.now: // A phone always sends.
+	case !s.hasFloorChannel(), s.quietUntil > m.now: // A phone always sends.
 	case unsure && !s.sending && !s.ListenOnly:
 		s.sending = true // The recorded talker has until the next report to be heard.
 	case unsure && !s.ListenOnly:
@@ -167,26 +167,26 @@ func (m *Floors) hear(s *seat, ssrc uint32) {
 		m.grant(f, &model.FloorRequest{Leg: s.Leg})
 	default:
 		s.quietUntil = m.now + revokeRepeat
-		m.sayCause(s, floormsg.Revoke, floormsg.RevokeNoPermission)
+		m.sendCause(s, floormsg.Revoke, floormsg.RevokeNoPermission)
 	}
 }
 
-func (m *Floors) grant(f *floor, wish *model.FloorRequest) {
-	s := m.seats[wish.Leg]
-	wish.Ssrc = s.ssrc
-	for _, other := range f.seats[:min(len(f.seats), 2)] { // Only a private call awaits anyone.
+func (m *Floors) grant(f *floor, request *model.FloorRequest) {
+	s := m.participants[request.Leg]
+	request.Ssrc = s.ssrc
+	for _, other := range f.participants[:min(len(f.participants), 2)] { // Only a private call awaits anyone.
 		if other.Awaited {
 			other.missed = s
 		}
 	}
-	m.hand(f, wish)
+	m.setTalker(f, request)
 	f.t1 = m.now + endOfMedia
-	m.sayGranted(s)
+	m.sendGranted(s)
 	m.announce(f)
 }
 
-// free gives the floor to the head of the queue, with no Floor Idle between.
-func (m *Floors) free(f *floor) {
+// releaseFloor gives the floor to the head of the queue, with no Floor Idle between.
+func (m *Floors) releaseFloor(f *floor) {
 	if len(f.Queue) > 0 {
 		head := f.Queue[0]
 		f.Queue = f.Queue[1:]
@@ -194,16 +194,16 @@ func (m *Floors) free(f *floor) {
 		f.t20, f.c20 = m.now+grantedRepeat, 1
 		return
 	}
-	m.hand(f, nil)
+	m.setTalker(f, nil)
 	m.startIdle(f)
 	m.announce(f)
 }
 
-func (m *Floors) hand(f *floor, to *model.FloorRequest) {
-	if last := m.seats[f.Talker.GetLeg()]; last != nil {
+func (m *Floors) setTalker(f *floor, to *model.FloorRequest) {
+	if last := m.participants[f.Talker.GetLeg()]; last != nil {
 		last.quietUntil = m.now + trailingVoice
 	}
-	m.noteTalker(f, to)
+	m.auditTalker(f, to)
 	f.Talker, f.Revoking, f.unsureUntil, f.floorTimers = to, 0, 0, floorTimers{}
 	m.out.Talkers = append(m.out.Talkers, Talker{f.Session, to.GetLeg()})
 	m.store(f)
@@ -220,30 +220,30 @@ func (m *Floors) startIdle(f *floor) {
 func (m *Floors) revoke(f *floor, cause uint32) {
 	f.Revoking, f.floorTimers = cause, floorTimers{t3: m.now + grace, t8: m.now + revokeRepeat}
 	m.store(f)
-	m.sayCause(m.seats[f.Talker.Leg], floormsg.Revoke, cause)
+	m.sendCause(m.participants[f.Talker.Leg], floormsg.Revoke, cause)
 }
 
 // position returns the leg's index in the queue, or -1.
-func (s *seat) position() int {
+func (s *participant0) position() int {
 	return slices.IndexFunc(s.floor.Queue, func(r *model.FloorRequest) bool { return r.Leg == s.Leg })
 }
 
 // enqueue orders by rank, then priority, then arrival. A repeated request keeps its place.
-func (m *Floors) enqueue(s *seat, wish *model.FloorRequest) {
+func (m *Floors) enqueue(s *participant0, request *model.FloorRequest) {
 	f := s.floor
-	if at := s.position(); at >= 0 && f.Queue[at].Priority == wish.Priority {
-		f.Queue[at] = wish
+	if at := s.position(); at >= 0 && f.Queue[at].Priority == request.Priority {
+		f.Queue[at] = request
 	} else {
 		m.dequeue(s)
-		f.Queue = append(f.Queue, wish)
+		f.Queue = append(f.Queue, request)
 	}
 	slices.SortStableFunc(f.Queue, func(a, b *model.FloorRequest) int {
-		return cmp.Or(cmp.Compare(m.seats[b.Leg].rank(), m.seats[a.Leg].rank()), cmp.Compare(b.Priority, a.Priority))
+		return cmp.Or(cmp.Compare(m.participants[b.Leg].rank(), m.participants[a.Leg].rank()), cmp.Compare(b.Priority, a.Priority))
 	})
 	m.store(f)
 }
 
-func (m *Floors) dequeue(s *seat) {
+func (m *Floors) dequeue(s *participant0) {
 	if at := s.position(); at >= 0 {
 		s.floor.Queue = slices.Delete(s.floor.Queue, at, at+1)
 		m.store(s.floor)
@@ -266,21 +266,22 @@ func (m *Floors) Tick(now int64) bool {
 	}
 	// repeat restarts a timer while its counter allows.
 	repeat := func(timer *int64, interval int64, counter *int, limit int) {
-		if *timer, *counter = now+interval, *counter+1; *counter >= limit {
+		*timer, *counter = now+interval, *counter+1
+		if *counter >= limit {
 			*timer = 0
 		}
 	}
 	switch {
 	case timers.Due(f.t1, now), timers.Due(f.t3, now):
-		m.free(f)
+		m.releaseFloor(f)
 	case timers.Due(f.t2, now):
 		m.revoke(f, floormsg.RevokeTooLong)
 	case timers.Due(f.t8, now):
 		f.t8 = now + revokeRepeat
-		m.sayCause(m.seats[f.Talker.Leg], floormsg.Revoke, f.Revoking)
+		m.sendCause(m.participants[f.Talker.Leg], floormsg.Revoke, f.Revoking)
 	case timers.Due(f.t20, now):
 		repeat(&f.t20, grantedRepeat, &f.c20, grantedTries)
-		m.sayGranted(m.seats[f.Talker.Leg])
+		m.sendGranted(m.participants[f.Talker.Leg])
 	case timers.Due(f.t4, now):
 		f.t4 = 0
 		m.out.Inactive = append(m.out.Inactive, f.Session)

@@ -22,18 +22,19 @@ type relayed struct {
 
 func newRelays() relays { return relays{map[uint64]*relayed{}, map[uint64][]*relayed{}} }
 
-func (m *Floors) seatRelayed(e call.AddMediaLeg) {
+func (m *Floors) addRelayed(e call.AddMediaLeg) {
 	r := m.relays.legs[e.Leg]
 	if r == nil {
 		r = &relayed{}
 		m.relays.legs[e.Leg], m.relays.pairs[e.Session] = r, append(m.relays.pairs[e.Session], r)
 	}
-	if r.AddMediaLeg = e; e.Announce && r.state != nil {
-		m.pass(r, *r.state)
+	r.AddMediaLeg = e
+	if e.Announce && r.state != nil {
+		m.sendRelayed(r, *r.state)
 	}
 }
 
-func (m *Floors) unseatRelayed(leg uint64) {
+func (m *Floors) removeRelayed(leg uint64) {
 	r := m.relays.legs[leg]
 	if r == nil {
 		return
@@ -60,11 +61,11 @@ func (m *Floors) forward(leg uint64, msg *floormsg.Message) {
 		case floormsg.Revoke:
 			to.state = nil
 		}
-		m.pass(to, *msg)
+		m.sendRelayed(to, *msg)
 	}
 }
 
-func (m *Floors) pass(to *relayed, msg floormsg.Message) {
+func (m *Floors) sendRelayed(to *relayed, msg floormsg.Message) {
 	if to == nil || to.Media.Floor == nil {
 		return
 	}

@@ -45,51 +45,51 @@ type Floors struct {
 	now     int64
 	out     FloorOutput
 
-	floors    map[uint64]*floor
-	seats     map[uint64]*seat
-	deadlines timers.Queue[*floor]
-	relays    relays
+	floors       map[uint64]*floor
+	participants map[uint64]*participant0
+	deadlines    timers.Queue[*floor]
+	relays       relays
 }
 
 // floor is idle with no Talker, taken with one, and revoking if it also has a cause.
 type floor struct {
 	*model.Floor
-	rules   call.Rules
-	seats   []*seat
-	written uint32 // The sequence number in the record.
+	rules        call.Rules
+	participants []*participant0
+	written      uint32 // The sequence number in the record.
 	// Until then, after a takeover, the record may have missed the last grant.
 	unsureUntil int64
 	floorTimers
 }
 
-type seat struct {
+type participant0 struct {
 	call.AddMediaLeg
 	floor      *floor
 	index      int
 	ssrc       uint32 // As heard, or else as signalled.
-	track      string // Its last Track Info, to be echoed.
+	trackInfo  string // Its last Track Info, to be echoed.
 	quietUntil int64  // Before this, its RTP draws no Floor Revoke.
 	// missed is who talked while it was awaited, until the relay has played that to it.
-	missed  *seat
+	missed  *participant0
 	sending bool // It was heard while the floor was unsure.
 }
 
 // NewFloors carries on from stored floors with the seats that the calls have now,
 // and announces every floor again. Its timers start afresh.
 func NewFloors(j *journal.Journal, term uint64, stored []*model.Floor, seats []call.AddMediaLeg, now int64) *Floors {
-	m := &Floors{journal: j, term: term, now: now, floors: map[uint64]*floor{}, seats: map[uint64]*seat{}, relays: newRelays()}
+	m := &Floors{journal: j, term: term, now: now, floors: map[uint64]*floor{}, participants: map[uint64]*participant0{}, relays: newRelays()}
 	for _, s := range seats {
 		if s.Rules.Relayed {
-			m.seatRelayed(s)
+			m.addRelayed(s)
 		} else if !s.Rules.Duplex {
-			m.place(s)
+			m.upsert(s)
 		}
 	}
 	for _, record := range stored {
 		if f := m.floors[record.Session]; f != nil {
 			f.Floor = record
 		} else {
-			m.noteTalker(&floor{Floor: record}, nil)
+			m.auditTalker(&floor{Floor: record}, nil)
 			j.Delete(record)
 		}
 	}
@@ -102,15 +102,17 @@ func NewFloors(j *journal.Journal, term uint64, stored []*model.Floor, seats []c
 
 func (m *Floors) resume(f *floor) {
 	f.Sequence += sequenceJump * uint32(min(max(m.term-f.Term, 1), longestJump))
-	f.Queue = slices.DeleteFunc(f.Queue, func(r *model.FloorRequest) bool { return m.seats[r.Leg] == nil || m.seats[r.Leg].ListenOnly })
-	if talker := m.seats[f.Talker.GetLeg()]; talker != nil && !talker.ListenOnly && f.Revoking == 0 {
+	f.Queue = slices.DeleteFunc(f.Queue, func(r *model.FloorRequest) bool {
+		return m.participants[r.Leg] == nil || m.participants[r.Leg].ListenOnly
+	})
+	if talker := m.participants[f.Talker.GetLeg()]; talker != nil && !talker.ListenOnly && f.Revoking == 0 {
 		talker.ssrc = cmp.Or(f.Talker.Ssrc, talker.ssrc)
 		m.grant(f, f.Talker)
 	} else {
-		m.free(f) // A takeover has used up a revoked talker's grace.
+		m.releaseFloor(f) // A takeover has used up a revoked talker's grace.
 	}
-	for _, s := range slices.SortedFunc(slices.Values(f.seats), func(a, b *seat) int { return cmp.Compare(a.ImplicitRequest, b.ImplicitRequest) }) {
-		m.serveClaim(s)
+	for _, s := range slices.SortedFunc(slices.Values(f.participants), func(a, b *participant0) int { return cmp.Compare(a.ImplicitRequest, b.ImplicitRequest) }) {
+		m.serveImplicitRequest(s)
 	}
 	f.unsureUntil = m.now + endOfMedia
 }
@@ -133,7 +135,7 @@ func (m *Floors) Drain() FloorOutput {
 // Talker returns the user who has a session's floor, or "".
 func (m *Floors) Talker(session uint64) string {
 	if f := m.floors[session]; f != nil && f.Talker != nil {
-		return m.seats[f.Talker.Leg].User
+		return m.participants[f.Talker.Leg].User
 	}
 	return ""
 }
@@ -144,17 +146,17 @@ func (m *Floors) Apply(effect call.Effect, now int64) {
 	switch e := effect.(type) {
 	case call.AddMediaLeg:
 		if e.Rules.Relayed {
-			m.seatRelayed(e)
+			m.addRelayed(e)
 		} else if !e.Rules.Duplex {
-			m.seat(e)
+			m.addParticipant(e)
 		}
 	case call.SendCallControl:
-		m.pass(m.relays.legs[e.Leg], e.Message)
+		m.sendRelayed(m.relays.legs[e.Leg], e.Message)
 	case call.RemoveMediaLeg:
-		m.unseatRelayed(e.Leg)
-		m.on(e.Leg, m.unseat)
+		m.removeRelayed(e.Leg)
+		m.withParticipant(e.Leg, m.removeParticipant)
 	case call.DiscardEarlyMedia:
-		m.on(e.Leg, func(s *seat) { s.missed = nil })
+		m.withParticipant(e.Leg, func(s *participant0) { s.missed = nil })
 	case call.SetFloorRules:
 		if f := m.floors[e.Session]; f != nil {
 			f.rules = e.Rules
@@ -166,10 +168,10 @@ func (m *Floors) Apply(effect call.Effect, now int64) {
 func (m *Floors) Receive(leg uint64, msg *floormsg.Message, now int64) {
 	m.now = now
 	m.forward(leg, msg)
-	m.on(leg, func(s *seat) {
-		s.track = msg.TrackInfo
+	m.withParticipant(leg, func(s *participant0) {
+		s.trackInfo = msg.TrackInfo
 		if msg.AckRequired {
-			m.say(s, floormsg.Message{Type: floormsg.Ack, Has: floormsg.HasSource | floormsg.HasAcked, Source: floormsg.SourceControlling, Acked: msg.Type})
+			m.send(s, floormsg.Message{Type: floormsg.Ack, Has: floormsg.HasSource | floormsg.HasAcked, Source: floormsg.SourceControlling, Acked: msg.Type})
 		}
 		switch msg.Type {
 		case floormsg.Request:
@@ -182,7 +184,7 @@ func (m *Floors) Receive(leg uint64, msg *floormsg.Message, now int64) {
 		case floormsg.Release:
 			m.release(s)
 		case floormsg.QueuePositionRequest:
-			m.sayPosition(s)
+			m.sendQueuePosition(s)
 		}
 	})
 }
@@ -200,38 +202,39 @@ func (m *Floors) Digit(leg uint64, digit byte, now int64) {
 // Voice takes in that a leg is sending RTP. The relay reports that a few times a second.
 func (m *Floors) Voice(leg uint64, ssrc uint32, now int64) {
 	m.now = now
-	m.on(leg, func(s *seat) { m.hear(s, ssrc) })
+	m.withParticipant(leg, func(s *participant0) { m.onRTP(s, ssrc) })
 }
 
 // CaughtUp takes in that a callee has heard all that was kept for it.
 func (m *Floors) CaughtUp(leg uint64, now int64) {
 	m.now = now
-	m.on(leg, func(s *seat) {
+	m.withParticipant(leg, func(s *participant0) {
 		missed := s.missed
-		if s.missed = nil; missed != nil && s.floor.Talker == nil {
-			m.next(s.floor)
-			m.sayState(s)
+		s.missed = nil
+		if missed != nil && s.floor.Talker == nil {
+			m.nextSequence(s.floor)
+			m.sendState(s)
 		}
 	})
 }
 
-func (m *Floors) on(leg uint64, act func(*seat)) {
-	if s := m.seats[leg]; s != nil {
+func (m *Floors) withParticipant(leg uint64, act func(*participant0)) {
+	if s := m.participants[leg]; s != nil {
 		act(s)
 		m.arm(s.floor)
 	}
 }
 
-func (m *Floors) place(e call.AddMediaLeg) *seat {
+func (m *Floors) upsert(e call.AddMediaLeg) *participant0 {
 	f := m.floors[e.Session]
 	if f == nil {
 		f = &floor{Floor: &model.Floor{Session: e.Session, Term: m.term}}
 		m.floors[e.Session] = f
 	}
-	s := m.seats[e.Leg]
+	s := m.participants[e.Leg]
 	if s == nil {
-		s = &seat{floor: f, index: len(f.seats)}
-		m.seats[e.Leg], f.seats = s, append(f.seats, s)
+		s = &participant0{floor: f, index: len(f.participants)}
+		m.participants[e.Leg], f.participants = s, append(f.participants, s)
 	}
 	if e.SSRC != s.SSRC {
 		s.ssrc = e.SSRC
@@ -240,45 +243,46 @@ func (m *Floors) place(e call.AddMediaLeg) *seat {
 	return s
 }
 
-// seat tells a newcomer how the floor stands, unless its implicit request won it.
-func (m *Floors) seat(e call.AddMediaLeg) {
-	old := m.seats[e.Leg]
+// addParticipant tells a newcomer how the floor stands, unless its implicit request won it.
+func (m *Floors) addParticipant(e call.AddMediaLeg) {
+	old := m.participants[e.Leg]
 	newcomer := old == nil || old.Awaited
-	s := m.place(e)
+	s := m.upsert(e)
 	f := s.floor
 	if e.Awaited && f.Talker != nil {
-		s.missed = m.seats[f.Talker.Leg]
+		s.missed = m.participants[f.Talker.Leg]
 	}
-	if old == nil && len(f.seats) == 1 {
-		m.next(f)
+	if old == nil && len(f.participants) == 1 {
+		m.nextSequence(f)
 		m.startIdle(f)
 		m.store(f)
 	}
 	if s.ListenOnly { // It may have asked while an emergency let it talk.
-		if m.dequeue(s); s.talks() && f.Revoking == 0 {
+		m.dequeue(s)
+		if s.talks() && f.Revoking == 0 {
 			m.revoke(f, floormsg.RevokeNoPermission)
 		}
 	}
-	if won := m.serveClaim(s); !won && (newcomer || e.Announce) {
-		m.sayState(s)
+	if won := m.serveImplicitRequest(s); !won && (newcomer || e.Announce) {
+		m.sendState(s)
 	}
 	m.arm(f)
 }
 
-func (m *Floors) unseat(s *seat) {
-	f, last := s.floor, s.floor.seats[len(s.floor.seats)-1]
-	f.seats[s.index], last.index = last, s.index
-	f.seats = f.seats[:len(f.seats)-1]
-	delete(m.seats, s.Leg)
+func (m *Floors) removeParticipant(s *participant0) {
+	f, last := s.floor, s.floor.participants[len(s.floor.participants)-1]
+	f.participants[s.index], last.index = last, s.index
+	f.participants = f.participants[:len(f.participants)-1]
+	delete(m.participants, s.Leg)
 	m.dequeue(s)
 	switch {
-	case len(f.seats) == 0:
-		m.noteTalker(f, nil)
+	case len(f.participants) == 0:
+		m.auditTalker(f, nil)
 		f.floorTimers = floorTimers{}
 		delete(m.floors, f.Session)
 		m.journal.Delete(f.Floor)
 	case s.talks():
-		m.free(f)
+		m.releaseFloor(f)
 	}
 }
 
@@ -287,9 +291,10 @@ func (m *Floors) store(f *floor) {
 	m.journal.Put(f.Floor)
 }
 
-// next starts a new Floor Taken or Floor Idle (TS 24.380 8.2.3.10).
-func (m *Floors) next(f *floor) {
-	if f.Sequence++; f.Sequence-f.written >= sequenceSlack {
+// nextSequence starts a new Floor Taken or Floor Idle (TS 24.380 8.2.3.10).
+func (m *Floors) nextSequence(f *floor) {
+	f.Sequence++
+	if f.Sequence-f.written >= sequenceSlack {
 		m.store(f)
 	}
 }

@@ -19,22 +19,22 @@ import (
 // Ann and Bob can queue, and Cy cannot. Dee pre-empts. Lis only listens, and Pho is a plain phone.
 var speakers = []string{"ann", "bob", "cy", "dee", "lis", "pho"}
 
-type hall struct {
-	floors   *Floors
-	now      int64
-	term     uint64
-	claims   uint64
-	seats    map[string]call.AddMediaLeg
-	relayed  uint64
-	messages []FloorMessage
-	said     []string
+type bench struct {
+	floors           *Floors
+	now              int64
+	term             uint64
+	implicitRequests uint64
+	added            map[string]call.AddMediaLeg
+	relayed          uint64
+	messages         []FloorMessage
+	said             []string
 }
 
-func newHall() *hall {
-	return &hall{floors: NewFloors(&journal.Journal{}, 1, nil, nil, 1), now: 1, term: 1, seats: map[string]call.AddMediaLeg{}}
+func newBench() *bench {
+	return &bench{floors: NewFloors(&journal.Journal{}, 1, nil, nil, 1), now: 1, term: 1, added: map[string]call.AddMediaLeg{}}
 }
 
-func (h *hall) play(script string) string {
+func (h *bench) play(script string) string {
 	h.said, h.messages = nil, nil
 	for command := range strings.SplitSeq(script, ";") {
 		if words := strings.Fields(command); len(words) > 0 {
@@ -44,19 +44,20 @@ func (h *hall) play(script string) string {
 	return strings.Join(h.said, ", ")
 }
 
-func (h *hall) do(who, verb string, args []string) {
+func (h *bench) do(who, verb string, args []string) {
 	leg, has := uint64(slices.Index(speakers, who)+1), func(word string) bool { return slices.Contains(args, word) }
 	msg := floormsg.Message{AckRequired: has("ack")}
 	if len(args) > 0 {
 		priority, err := strconv.Atoi(args[0])
-		if msg.Priority = uint8(priority); err == nil {
+		msg.Priority = uint8(priority)
+		if err == nil {
 			msg.Has = floormsg.HasPriority
 		}
 	}
 	switch verb {
 	case "joins", "raises":
 		seat := call.AddMediaLeg{
-			Leg: leg, Session: 1, User: who, SSRC: uint32(leg), Priority: 100, ListenOnly: who == "lis", ImplicitRequest: h.seats[who].ImplicitRequest,
+			Leg: leg, Session: 1, User: who, SSRC: uint32(leg), Priority: 100, ListenOnly: who == "lis", ImplicitRequest: h.added[who].ImplicitRequest,
 			Rules: call.Rules{Queueing: true, TalkTime: 10 * model.Second, HangTime: 30 * model.Second},
 			Media: &model.Media{Floor: &model.FloorChannel{Queueing: who != "cy"}},
 		}
@@ -70,17 +71,19 @@ func (h *hall) do(who, verb string, args []string) {
 			seat.Level = model.Level(model.Level_value[strings.ToUpper(args[0])])
 			seat.Rules.Level, seat.ListenOnly = seat.Level, seat.ListenOnly && seat.Level != model.Emergency
 		}
-		if seat.Awaited = has("awaited"); seat.Awaited {
+		seat.Awaited = has("awaited")
+		if seat.Awaited {
 			seat.Media.Floor = nil
 		}
 		if has("asking") {
-			h.claims++
-			seat.ImplicitRequest = h.claims
+			h.implicitRequests++
+			seat.ImplicitRequest = h.implicitRequests
 		}
-		h.seats[who] = seat
+		h.added[who] = seat
 		h.floors.Apply(seat, h.now)
 	case "leaves":
-		if delete(h.seats, who); h.relayed == leg {
+		delete(h.added, who)
+		if h.relayed == leg {
 			h.relayed = 0 // As the relay does.
 		}
 		h.floors.Apply(call.RemoveMediaLeg{Leg: leg}, h.now)
@@ -104,12 +107,12 @@ func (h *hall) do(who, verb string, args []string) {
 		}
 	case "dies":
 		h.term++
-		h.relayed, h.floors = 0, NewFloors(&journal.Journal{}, h.term, h.floors.Records(), sorted(h.seats), h.now)
+		h.relayed, h.floors = 0, NewFloors(&journal.Journal{}, h.term, h.floors.Records(), sorted(h.added), h.now)
 	}
 	h.listen()
 }
 
-func (h *hall) listen() {
+func (h *bench) listen() {
 	out := h.floors.Drain()
 	for _, t := range out.Talkers {
 		h.relayed = t.Leg
@@ -134,7 +137,7 @@ func (h *hall) listen() {
 	}
 }
 
-func (h *hall) talker() string {
+func (h *bench) talker() string {
 	if h.relayed == 0 {
 		return ""
 	}
@@ -206,7 +209,7 @@ func TestFloorControl(t *testing.T) {
 		{"a revoked one does not get it back", taken + "; dee joins; dee requests", "leader dies", "dee granted 10s, ann taken dee, bob taken dee", "dee"},
 	} {
 		t.Run(r.name, func(t *testing.T) {
-			h := newHall()
+			h := newBench()
 			h.play(r.given)
 			require.Equal(t, r.want, h.play(r.when))
 			require.Equal(t, r.state, h.talker())
@@ -215,7 +218,7 @@ func TestFloorControl(t *testing.T) {
 }
 
 func TestFloorMessagesShowTheCallsState(t *testing.T) {
-	h := newHall()
+	h := newBench()
 	h.play("ann joins; cy joins; lis joins; ann raises emergency")
 	h.floors.Receive(1, &floormsg.Message{Type: floormsg.Request, TrackInfo: "track"}, h.now)
 	h.messages = nil
@@ -246,7 +249,7 @@ func TestEveryLegKnowsTheOneTalker(t *testing.T) {
 		"releases", "dials *", "sends", "talks 2", "passes 3", "dies",
 	}
 	rapid.Check(t, func(t *rapid.T) {
-		h, beliefs, sequences := newHall(), map[uint64]string{}, map[uint64]uint16{}
+		h, beliefs, sequences := newBench(), map[uint64]string{}, map[uint64]uint16{}
 		for range 60 {
 			who := rapid.SampledFrom(speakers).Draw(t, "who")
 			h.play(who + " " + rapid.SampledFrom(verbs).Draw(t, "verb"))
@@ -261,7 +264,7 @@ func TestEveryLegKnowsTheOneTalker(t *testing.T) {
 			talker := h.floors.Talker(1)
 			require.Equal(t, talker, h.talker())
 			for i, name := range speakers {
-				if _, seated := h.seats[name]; !seated {
+				if _, seated := h.added[name]; !seated {
 					delete(sequences, uint64(i+1))
 				} else if name != "pho" {
 					require.Equal(t, talker, beliefs[uint64(i+1)], name)

@@ -15,9 +15,9 @@ type group struct {
 	*model.GroupState
 	session *session
 	members map[string]*member
-	news    []*member // Those whose distress has ever changed, in the order of their versions.
+	updates []*member // Those whose distress has ever changed, in the order of their versions.
 	alerts  int
-	unseen  map[string]bool // The users who wait in the backlog of reviews.
+	pending map[string]bool // The users who wait in the backlog of reviews.
 }
 
 func (c *Calls) group(id string) *group {
@@ -25,7 +25,7 @@ func (c *Calls) group(id string) *group {
 	if g == nil {
 		g = &group{
 			GroupState: &model.GroupState{Id: id, Condition: &model.Condition{}},
-			members:    map[string]*member{}, unseen: map[string]bool{},
+			members:    map[string]*member{}, pending: map[string]bool{},
 		}
 		c.groups[id] = g
 	}
@@ -66,9 +66,9 @@ func (c *Calls) groupCall(leg uint64, req *model.Message, id string) {
 		return
 	}
 	g := c.group(id)
-	verdict := c.rule(g, c.priorityRequestOf(req, req.User, firstInvite))
-	if verdict.status != 0 {
-		c.refuse(leg, verdict.refusal)
+	decided := c.decide(g, c.priorityRequestOf(req, req.User, firstInvite))
+	if decided.status != 0 {
+		c.refuse(leg, decided.refusal)
 		return
 	}
 
@@ -85,16 +85,16 @@ func (c *Calls) groupCall(leg uint64, req *model.Message, id string) {
 	c.replaceOlderLegs(p)
 
 	// An emergency is answered at once: its caller must not wait for a member to pick up.
-	if starts && config.Prearranged && !verdict.raised {
-		p.FollowUp = verdict.followUp
+	if starts && config.Prearranged && !decided.raised {
+		p.FollowUp = decided.followUp
 		c.emit(call.Progress{Leg: leg, Status: 100})
 		return
 	}
 	floor := notRequested
-	if starts || verdict.raised {
-		floor = c.claim(p, verdict.preempts(s) || starts && !p.ListenOnly)
+	if starts || decided.raised {
+		floor = c.takeImplicitRequest(p, decided.preempts(s) || starts && !p.ListenOnly)
 	}
-	c.accept(p, verdict, floor)
+	c.accept(p, decided, floor)
 	c.join(p)
 }
 
@@ -108,7 +108,7 @@ func (c *Calls) checkGroupCall(config *model.Group, req *model.Message) (*model.
 	if s != nil {
 		media = s.fit(req.Body.Media)
 	} else {
-		media = narrow(req.Body.Media, 1, func(f *model.Format) bool { return strings.EqualFold(f.Name, config.Codec) })
+		media = filterCodecs(req.Body.Media, 1, func(f *model.Format) bool { return strings.EqualFold(f.Name, config.Codec) })
 	}
 	inEmergency := info.GetEmergency() == model.True && c.mayRaise(config, req.User, model.Emergency)
 	switch {
@@ -136,8 +136,8 @@ func (c *Calls) startGroupSession(g *group, config *model.Group, req *model.Mess
 	if config.Prearranged {
 		record.HangTime = config.HangTime
 	}
-	c.noteCall(model.AuditEvent_CALL_STARTED, c.startSession(record, c.env.Slot(g.Id)), req.User)
-	c.reviewMembers(g)
+	c.auditCall(model.AuditEvent_CALL_STARTED, c.startSession(record, c.env.Slot(g.Id)), req.User)
+	c.reconcileMembersLater(g)
 }
 
 func groupType(config *model.Group) string {
@@ -150,13 +150,13 @@ func groupType(config *model.Group) string {
 // connectCaller answers the waiting caller of a prearranged call.
 func (c *Calls) connectCaller(s *session) {
 	p := s.caller
-	c.accept(p, ruling{followUp: p.FollowUp}, c.claim(p, !p.ListenOnly && s.group.Condition.Level == model.Normal))
+	c.accept(p, decision{followUp: p.FollowUp}, c.takeImplicitRequest(p, !p.ListenOnly && s.group.Condition.Level == model.Normal))
 	c.join(p)
 }
 
-// giveUpCaller refuses a waiting caller once there is nobody left who could answer.
-func (c *Calls) giveUpCaller(g *group) {
-	if s := g.session; s != nil && s.caller != nil && len(s.legs) == 1 && len(g.unseen) == 0 {
+// refuseCallerIfAlone refuses a waiting caller once there is nobody left who could answer.
+func (c *Calls) refuseCallerIfAlone(g *group) {
+	if s := g.session; s != nil && s.caller != nil && len(s.participants) == 1 && len(g.pending) == 0 {
 		c.abort(s, unavailable)
 	}
 }
@@ -188,7 +188,8 @@ func (c *Calls) replaceOlderLegs(newer *participant) {
 func (c *Calls) memberAnswered(p *participant, res *model.Message) {
 	s := p.session
 	full := s.joined >= int(c.env.Group(s.Group).GetMaxParticipants()) && s.condition().Level == model.Normal
-	if p.Media, p.Instance = s.fit(res.Body.GetMedia()), cmp.Or(res.Instance, p.Instance); p.Media == nil || full {
+	p.Media, p.Instance = s.fit(res.Body.GetMedia()), cmp.Or(res.Instance, p.Instance)
+	if p.Media == nil || full {
 		c.emit(call.Release{Leg: p.Id})
 		c.memberFailed(p, res)
 		return
@@ -202,8 +203,8 @@ func (c *Calls) memberAnswered(p *participant, res *model.Message) {
 // memberFailed drops a member who did not join. One who declined has still been told what the INVITE said.
 func (c *Calls) memberFailed(p *participant, res *model.Message) {
 	g := p.session.group
-	if memberHeard(res, 0) {
-		c.toldCondition(g, p.User, p.Told.Version)
+	if reachedMember(res, 0) {
+		c.ackCondition(g, p.User, p.Acked.Version)
 	}
 	c.leave(p, nil)
 }
@@ -220,14 +221,14 @@ func (c *Calls) groupMessage(leg uint64, req *model.Message) {
 		return
 	}
 	g := c.group(req.Group)
-	verdict := c.rule(g, c.priorityRequestOf(req, req.User, byMessage))
-	if verdict.status != 0 {
-		c.refuse(leg, verdict.refusal)
+	decided := c.decide(g, c.priorityRequestOf(req, req.User, byMessage))
+	if decided.status != 0 {
+		c.refuse(leg, decided.refusal)
 		return
 	}
 	c.emit(call.Accept{Leg: leg})
 	if info.Alert != model.Absent {
-		c.confirmAlert(g, req.User, info, verdict)
+		c.queueReceipt(g, req.User, info, decided)
 	}
 	if info.Alert == model.True && !c.affiliated(g, req.User) {
 		c.emit(call.Affiliate{User: req.User, Group: g.Id}) // TS 24.379 12.1.2.1

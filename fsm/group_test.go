@@ -124,11 +124,12 @@ func TestLargeConferenceStateIsToldInParts(t *testing.T) {
 			for i, stride := rapid.IntRange(0, 9).Draw(t, "first"), rapid.IntRange(1, 12).Draw(t, "stride"); i < 600; i += stride {
 				users = append(users, fmt.Sprintf("%03d", i))
 			}
-			for documents := 0; w.told == nil || !slices.Equal(w.told.listed, users); documents++ {
+			for documents := 0; w.acked == nil || !slices.Equal(w.acked.listed, users); documents++ {
 				require.Less(t, documents, 1200/maxListed)
 				doc, next := conferenceOf(w, users)
 				require.LessOrEqual(t, len(doc.Connected)+len(doc.Departed), maxListed)
-				if w.told = (&notifiedState{listed: next}); !doc.Partial {
+				w.acked = (&notifiedState{listed: next})
+				if !doc.Partial {
 					clear(known)
 				}
 				for _, user := range doc.Connected {

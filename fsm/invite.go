@@ -9,20 +9,20 @@ import (
 
 // invite calls a user into the session (TS 24.379 6.3.3.1.2).
 func (c *Calls) invite(s *session, whom *model.Participant) *participant {
-	whom.Id, whom.State, whom.Told = c.env.NewID(model.SlotOf(s.Id)), model.Participant_INVITED, &model.Awareness{}
+	whom.Id, whom.State, whom.Acked = c.env.NewID(model.SlotOf(s.Id)), model.Participant_INVITED, &model.SyncState{}
 	device := c.deviceAt(whom.User, whom.Contact)
 	mode := commencement(s.Commencement, s.condition().Level, device)
 	whom.Bridged = automatic(mode) && !whom.Direct && !whom.Plain && c.env.Preestablished(whom.User)
-	whom.Trunk = whom.Bridged || c.foreign(whom.User)
+	whom.Trunk = whom.Bridged || c.isPartner(whom.User)
 	p := c.add(s, whom)
 	if s.group != nil {
-		p.Told.Version = c.invited(p).ToldCondition // It may have missed a cancellation.
+		p.Acked.Version = c.invited(p).AckedCondition // It may have missed a cancellation.
 	}
 	content := c.describe(p)
-	if p.Told.Version != s.condition().Version {
+	if p.Acked.Version != s.condition().Version {
 		c.markUnsure(p)
 	}
-	p.Told, content.Commencement = s.awareness(), mode
+	p.Acked, content.Commencement = s.syncState(), mode
 	if info := content.Body.Info; info != nil {
 		if s.condition().Level == model.Normal {
 			info.CallingUser = s.Caller
@@ -70,6 +70,6 @@ func (c *Calls) inviteAgain(p *participant) {
 	c.remove(p)
 	again := c.invite(p.session, &model.Participant{User: p.User, Contact: p.Contact, RingDeadline: p.RingDeadline, Plain: p.Plain, Direct: p.Direct})
 	if p.session.Unconfirmed {
-		c.seat(again, false)
+		c.addMediaLeg(again, false)
 	}
 }

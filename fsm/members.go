@@ -24,7 +24,7 @@ type membership struct {
 
 func (m *member) alerting() bool { return m != nil && m.Alert == model.True }
 
-func (m *member) awaits() bool { return m.Page != nil || len(m.Invitations) > 0 }
+func (m *member) awaits() bool { return m.Notification != nil || len(m.Invitations) > 0 }
 
 func (m *member) level() model.Level {
 	if m == nil {
@@ -45,7 +45,7 @@ func (c *Calls) loadMember(record *model.Member) *member {
 	m := &member{record, g}
 	g.members[m.User] = m
 	if m.Version != 0 {
-		g.news = slices.Insert(g.news, g.newsAfter(m.Version), m)
+		g.updates = slices.Insert(g.updates, g.updatesAfter(m.Version), m)
 	}
 	if m.alerting() {
 		g.alerts++
@@ -53,79 +53,75 @@ func (c *Calls) loadMember(record *model.Member) *member {
 	for _, invitation := range m.Invitations {
 		c.awaited[invitation.Leg] = m
 	}
-	if m.Page != nil {
-		c.awaited[m.Page.Leg] = m
+	if m.Notification != nil {
+		c.awaited[m.Notification.Leg] = m
 	}
 	c.deadlines.Set(lateRequest{m}, m.Late.GetUntil())
 	return m
 }
 
-// newsAfter returns the index of the first news that is later than the version.
-func (g *group) newsAfter(version uint64) int {
-	at, _ := slices.BinarySearchFunc(g.news, version+1, func(m *member, v uint64) int { return cmp.Compare(m.Version, v) })
+// updatesAfter returns the index of the first news that is later than the version.
+func (g *group) updatesAfter(version uint64) int {
+	at, _ := slices.BinarySearchFunc(g.updates, version+1, func(m *member, v uint64) int { return cmp.Compare(m.Version, v) })
 	return at
 }
 
-// enrol returns a user's member record. A new one has heard nothing, and needs no cancellations.
-func (c *Calls) enrol(g *group, user string) *member {
+// ensureMember returns a user's member record. A new one has heard nothing, and needs no cancellations.
+func (c *Calls) ensureMember(g *group, user string) *member {
 	if m := g.members[user]; m != nil {
 		return m
 	}
-	record := &model.Member{Group: g.Id, User: user, Since: g.Version, ToldCondition: g.toldOf(user)}
+	record := &model.Member{Group: g.Id, User: user, Since: g.Version, AckedCondition: g.ackedConditionOf(user)}
 	c.journal.Put(record)
 	return c.loadMember(record)
 }
 
-// toldOf returns the condition that a user last confirmed. One without a record knows all but what stands.
-func (g *group) toldOf(user string) uint64 {
+// ackedConditionOf returns the condition that a user last confirmed. One without a record knows all but what stands.
+func (g *group) ackedConditionOf(user string) uint64 {
 	switch m := g.members[user]; {
 	case m != nil:
-		return m.ToldCondition
+		return m.AckedCondition
 	case g.Condition.Level != model.Normal:
 		return g.Condition.Version - 1
 	}
 	return g.Condition.Version
 }
 
-// concerns reports whether a member without a record has anything coming.
-func (g *group) concerns() bool {
+// concernsAllMembers reports whether a member without a record has anything coming.
+func (g *group) concernsAllMembers() bool {
 	return g.Condition.Level != model.Normal || g.alerts > 0 || g.session != nil && g.session.Type == model.Prearranged
 }
 
-func (c *Calls) reviewMembers(g *group) {
-	if g.Version == 0 && !g.concerns() {
-		for _, p := range sorted(g.session.participants()) { // Their implicit affiliations may be unfinished.
-			c.reviewLater(g, p.User)
+func (c *Calls) reconcileMembersLater(g *group) {
+	if g.Version == 0 && !g.concernsAllMembers() {
+		if g.session == nil {
+			return
+		}
+		for _, p := range sorted(g.session.participants) { // Their implicit affiliations may be unfinished.
+			c.reconcileMemberLater(g, p.User)
 		}
 		return
 	}
 	for _, user := range c.env.Group(g.Id).GetMembers() {
-		c.reviewLater(g, user)
+		c.reconcileMemberLater(g, user)
 	}
 }
 
-func (s *session) participants() map[uint64]*participant {
-	if s == nil {
-		return nil
-	}
-	return s.legs
+func (c *Calls) reconcileMemberLater(g *group, user string) {
+	g.pending[user] = true
+	c.pendingMembers.Add(membership{g, user})
 }
 
-func (c *Calls) reviewLater(g *group, user string) {
-	g.unseen[user] = true
-	c.reviews.Add(membership{g, user})
-}
+func (m *member) expire(c *Calls) { c.reconcileMemberLater(m.group, m.User) }
 
-func (m *member) expire(c *Calls) { c.reviewLater(m.group, m.User) }
-
-func (c *Calls) reviewNext(next membership) {
+func (c *Calls) reconcileMember(next membership) {
 	g, user := next.group, next.user
-	delete(g.unseen, user)
-	defer c.giveUpCaller(g)
+	delete(g.pending, user)
+	defer c.refuseCallerIfAlone(g)
 	c.checkAffiliation(g, user)
 	m, affiliated := g.members[user], c.affiliated(g, user)
-	if m == nil && affiliated && g.concerns() {
-		m = c.enrol(g, user)
+	if m == nil && affiliated && g.concernsAllMembers() {
+		m = c.ensureMember(g, user)
 	}
 	if m == nil {
 		return
@@ -141,7 +137,7 @@ func (c *Calls) reviewNext(next membership) {
 	if affiliated && c.dueInvitation(m) {
 		c.invite(g.session, &model.Participant{User: user, Contact: c.deviceOf(user, ""), RingDeadline: c.now + c.env.System().RingTimeout})
 	}
-	c.pageIfDue(m, affiliated)
+	c.notifyIfDue(m, affiliated)
 }
 
 // deviceOf returns the contact of the named client, or else of the one that affiliated. For neither it returns "", the newest.
@@ -183,36 +179,36 @@ func (c *Calls) checkAffiliation(g *group, user string) {
 func (c *Calls) memberJoined(p *participant, config *model.Group) {
 	g := p.session.group
 	p.Affiliating = !config.Affiliates(p.User, c.env.Affiliation(p.User))
-	p.Told.Version = g.toldOf(p.User)
-	c.reviewLater(g, p.User)
+	p.Acked.Version = g.ackedConditionOf(p.User)
+	c.reconcileMemberLater(g, p.User)
 }
 
 // memberLeft keeps a member who left or declined from being called straight back.
 func (c *Calls) memberLeft(g *group, user string) {
-	if g.concerns() {
-		c.markCalled(c.enrol(g, user))
+	if g.concernsAllMembers() {
+		c.markInvited(c.ensureMember(g, user))
 	}
-	c.reviewLater(g, user)
+	c.reconcileMemberLater(g, user)
 }
 
-func (c *Calls) markCalled(m *member) {
-	m.CalledSession, m.CalledCondition = m.group.session.Id, m.group.Condition.Version
+func (c *Calls) markInvited(m *member) {
+	m.InvitedSession, m.InvitedCondition = m.group.session.Id, m.group.Condition.Version
 	c.journal.Put(m.Member)
 }
 
 // dueInvitation holds once for each prearranged call, and once for each emergency or imminent peril.
 func (c *Calls) dueInvitation(m *member) bool {
 	s, condition := m.group.session, m.group.Condition
-	if s == nil || len(c.legsIn(s, m.User)) > 0 || len(s.legs) >= int(c.env.Group(m.Group).GetMaxParticipants()) {
+	if s == nil || len(c.legsIn(s, m.User)) > 0 || len(s.participants) >= int(c.env.Group(m.Group).GetMaxParticipants()) {
 		return false
 	}
-	return s.Type == model.Prearranged && m.CalledSession != s.Id ||
-		condition.Level != model.Normal && m.ToldCondition != condition.Version && m.CalledCondition != condition.Version
+	return s.Type == model.Prearranged && m.InvitedSession != s.Id ||
+		condition.Level != model.Normal && m.AckedCondition != condition.Version && m.InvitedCondition != condition.Version
 }
 
 func (c *Calls) invited(p *participant) *member {
-	m := c.enrol(p.session.group, p.User)
-	m.Invitations, c.awaited[p.Id] = append(m.Invitations, &model.Page{Leg: p.Id, Condition: m.group.Condition.Version}), m
-	c.markCalled(m)
+	m := c.ensureMember(p.session.group, p.User)
+	m.Invitations, c.awaited[p.Id] = append(m.Invitations, &model.MemberRequest{Leg: p.Id, Condition: m.group.Condition.Version}), m
+	c.markInvited(m)
 	return m
 }

@@ -17,10 +17,10 @@ const (
 	highestOffered = 99
 )
 
-// acceptable returns an offer with only the codecs that the system accepts, or nil if there is none.
-func (c *Calls) acceptable(offer *model.Media) *model.Media {
+// acceptableOffer returns an offer with only the codecs that the system accepts, or nil if there is none.
+func (c *Calls) acceptableOffer(offer *model.Media) *model.Media {
 	codecs := c.env.System().Codecs
-	return narrow(offer, len(offer.GetAudio().GetFormats()), func(f *model.Format) bool {
+	return filterCodecs(offer, len(offer.GetAudio().GetFormats()), func(f *model.Format) bool {
 		return slices.ContainsFunc(codecs, func(name string) bool { return strings.EqualFold(name, f.Name) })
 	})
 }
@@ -31,15 +31,15 @@ func (s *session) fit(media *model.Media) *model.Media {
 		return nil
 	}
 	ours := s.Audio.Formats[0]
-	return narrow(media, 1, func(f *model.Format) bool {
+	return filterCodecs(media, 1, func(f *model.Format) bool {
 		// Talkers may use every mode of the call, so a leg cannot narrow the set.
 		modes := parameter(f, "mode-set")
 		return sameCodec(f, ours) && (modes == "" || modes == parameter(ours, "mode-set"))
 	})
 }
 
-// narrow copies media with at most limit of the wanted formats, and then the DTMF that goes with them.
-func narrow(media *model.Media, limit int, wanted func(*model.Format) bool) *model.Media {
+// filterCodecs copies media with at most limit of the wanted formats, and then the DTMF that goes with them.
+func filterCodecs(media *model.Media, limit int, wanted func(*model.Format) bool) *model.Media {
 	var formats []*model.Format
 	for _, f := range media.GetAudio().GetFormats() {
 		if len(formats) < limit && !isDTMF(f) && wanted(f) {
@@ -116,8 +116,8 @@ func (c *Calls) ourMedia(p *participant) *model.Media {
 		ours.Floor = s.answerFloor(p, theirs.Floor)
 	}
 	if s.group == nil { // Key material passes end to end.
-		far := p.other().Media
-		ours.Keying, ours.Audio.Keying = far.GetKeying(), far.GetAudio().GetKeying()
+		controlling := p.other().Media
+		ours.Keying, ours.Audio.Keying = controlling.GetKeying(), controlling.GetAudio().GetKeying()
 	}
 	return ours
 }
@@ -160,32 +160,32 @@ func answerChannel(offered *model.FloorChannel, session uint64, queueing bool, p
 
 func serverSSRC(session uint64) uint32 { return uint32(session) }
 
-// implicit is what became of an offer's mc_implicit_request.
-type implicit int
+// implicitOutcome is what became of an offer's mc_implicit_request.
+type implicitOutcome int
 
 const (
-	notRequested implicit = iota
+	notRequested implicitOutcome = iota
 	requested
 	granted
 )
 
-// claim accepts the implicit floor request of a participant's offer, if it has one.
+// takeImplicitRequest accepts the implicit floor request of a participant's offer, if it has one.
 // certain says that nobody can hold the floor against it.
-func (c *Calls) claim(p *participant, certain bool) implicit {
+func (c *Calls) takeImplicitRequest(p *participant, certain bool) implicitOutcome {
 	if !p.Media.Floor.GetImplicitRequest() || p.session.Duplex || p.session.Relayed {
 		return notRequested
 	}
-	c.claimFor(p)
+	c.addImplicitRequest(p)
 	if certain {
 		return granted
 	}
 	return requested
 }
 
-func (c *Calls) claimFor(p *participant) {
+func (c *Calls) addImplicitRequest(p *participant) {
 	s := p.session
-	s.Claims++
-	p.Claim = s.Claims
+	s.ImplicitRequests++
+	p.ImplicitRequest = s.ImplicitRequests
 	delete(s.ssrcs, p.Ssrc)
 	for p.Ssrc = cmp.Or(p.Media.Audio.Ssrc, p.Ssrc, uint32(p.Id)); p.Ssrc == 0 || s.ssrcs[p.Ssrc]; {
 		p.Ssrc++
@@ -195,7 +195,7 @@ func (c *Calls) claimFor(p *participant) {
 	c.journal.Put(p.Participant)
 }
 
-func answerImplicit(answer *model.Media, p *participant, floor implicit) {
+func answerImplicit(answer *model.Media, p *participant, floor implicitOutcome) {
 	if floor != notRequested && answer.Floor != nil {
 		answer.Floor.ImplicitRequest, answer.Floor.Ssrc = true, p.Ssrc
 		answer.Floor.Granted = floor == granted && p.Media.Floor.Granted
@@ -207,7 +207,7 @@ func chooseCodec(offer *model.Audio, answer *model.Media) *model.Media {
 	if secure(answer.GetAudio()) != secure(offer) {
 		return nil
 	}
-	return narrow(answer, 1, func(f *model.Format) bool {
+	return filterCodecs(answer, 1, func(f *model.Format) bool {
 		return slices.ContainsFunc(offer.Formats, func(offered *model.Format) bool { return sameCodec(f, offered) })
 	})
 }

@@ -23,13 +23,13 @@ func (c *Calls) Execute(order *model.Order, now int64) (_ []call.Effect, done bo
 	case action != model.Order_CANCEL_EMERGENCY:
 		return nil, false
 	case g != nil && g.Condition.Level != model.Normal:
-		c.conclude(g, "", false)
+		c.cancelCondition(g, "", false)
 	case g == nil && s != nil && s.Condition.Level != model.Normal:
-		c.concludePrivate(s, "")
-		for _, p := range sorted(s.legs) {
+		c.cancelPrivateEmergency(s, "")
+		for _, p := range sorted(s.participants) {
 			if p.joined() {
-				c.seat(p, false)
-				c.review(p)
+				c.addMediaLeg(p, false)
+				c.requestReconcile(p)
 			}
 		}
 	default:

@@ -19,39 +19,39 @@ import (
 // retryDelay is how long a MESSAGE or PUBLISH that did not arrive waits: 2 s, doubling up to a minute.
 func retryDelay(retries uint32) int64 { return min(2*model.Second<<min(retries, 8), model.Minute) }
 
-// toldCondition records the condition that a user last confirmed. That may be an old one, whose message came late.
-func (c *Calls) toldCondition(g *group, user string, version uint64) {
+// ackCondition records the condition that a user last confirmed. That may be an old one, whose message came late.
+func (c *Calls) ackCondition(g *group, user string, version uint64) {
 	if g.members[user] == nil && g.Condition.Level == model.Normal {
 		return
 	}
-	if m := c.enrol(g, user); m.ToldCondition != version {
-		m.ToldCondition = version
+	if m := c.ensureMember(g, user); m.AckedCondition != version {
+		m.AckedCondition = version
 		c.journal.Put(m.Member)
-		c.reviewLater(g, user)
+		c.reconcileMemberLater(g, user)
 	}
 }
 
-// toldAlert has the member told again whatever may have overtaken the alert that a leg has now confirmed.
-func (c *Calls) toldAlert(p *participant) {
-	if p.Alerted == 0 {
+// ackAlert has the member told again whatever may have overtaken the alert that a leg has now confirmed.
+func (c *Calls) ackAlert(p *participant) {
+	if p.StatedAlert == 0 {
 		return
 	}
-	if p.Trunk && p.Alerted != p.session.condition().Version {
-		p.Alerted-- // Its participating function may have laid later news over the alert itself.
+	if p.Trunk && p.StatedAlert != p.session.condition().Version {
+		p.StatedAlert-- // Its participating function may have laid later news over the alert itself.
 	}
 	if m := p.session.group.members[p.User]; m != nil {
-		c.retellDistress(m, p.Alerted)
+		c.resendUpdatesAfter(m, p.StatedAlert)
 	}
-	p.Alerted = 0
+	p.StatedAlert = 0
 	c.journal.Put(p.Participant)
 }
 
-// abandonTelling allows for a leg that ends behind the times: its old news may have been the user's last.
-func (c *Calls) abandonTelling(p *participant) {
+// forgetUnconfirmed allows for a leg that ends behind the times: its old news may have been the user's last.
+func (c *Calls) forgetUnconfirmed(p *participant) {
 	g := p.session.group
-	if p.Trunk && (p.joined() || p.Bridged) && (p.sureVersion() != g.Condition.Version || g.Condition.Level != model.Normal || p.Alerted != 0) {
-		m := c.enrol(g, p.User)
-		late := &model.LateRequest{Until: c.now + lateRequestTime, Condition: p.sureVersion(), Alert: p.Alerted}
+	if p.Trunk && (p.joined() || p.Bridged) && (p.sureVersion() != g.Condition.Version || g.Condition.Level != model.Normal || p.StatedAlert != 0) {
+		m := c.ensureMember(g, p.User)
+		late := &model.LateRequest{Until: c.now + lateRequestTime, Condition: p.sureVersion(), Alert: p.StatedAlert}
 		if old := m.Late; old != nil {
 			late.Condition = min(late.Condition, old.Condition)
 			late.Alert = min(cmp.Or(late.Alert, old.Alert), cmp.Or(old.Alert, late.Alert))
@@ -60,9 +60,9 @@ func (c *Calls) abandonTelling(p *participant) {
 		c.journal.Put(m.Member)
 		c.deadlines.Set(lateRequest{m}, late.Until)
 	}
-	c.toldAlert(p)
+	c.ackAlert(p)
 	if m := g.members[p.User]; m != nil && (p.joined() || p.Bridged) && !p.Plain {
-		c.retell(m, p.sureVersion())
+		c.resendConditionAfter(m, p.sureVersion())
 	}
 }
 
@@ -72,46 +72,46 @@ func (l lateRequest) expire(c *Calls) {
 	m, late := l.member, l.Late
 	m.Late = nil
 	if condition := m.group.Condition; max(condition.EmergencyEnded, condition.ImminentPerilEnded) > late.Condition {
-		c.retell(m, late.Condition)
+		c.resendConditionAfter(m, late.Condition)
 	}
 	if late.Alert != 0 {
-		c.retellDistress(m, late.Alert)
+		c.resendUpdatesAfter(m, late.Alert)
 	}
 	c.journal.Put(m.Member)
-	c.reviewLater(m.group, m.User)
+	c.reconcileMemberLater(m.group, m.User)
 }
 
 const (
-	passingTime     = 10 * model.Second
+	probeInterval   = 10 * model.Second
 	lateRequestTime = 64 * model.Second
 )
 
 func (p *participant) sureVersion() uint64 {
 	if p.ProbeAt != 0 {
-		return min(p.SureVersion, p.Told.Version)
+		return min(p.SureVersion, p.Acked.Version)
 	}
-	return p.Told.Version
+	return p.Acked.Version
 }
 
 // markUnsure is for a leg that is about to count as told.
 func (c *Calls) markUnsure(p *participant) {
 	if p.Trunk && p.session.group != nil {
-		p.SureVersion, p.ProbeAt = p.sureVersion(), c.now+passingTime
+		p.SureVersion, p.ProbeAt = p.sureVersion(), c.now+probeInterval
 	}
 }
 
-func (c *Calls) retellDistress(m *member, after uint64) {
+func (c *Calls) resendUpdatesAfter(m *member, after uint64) {
 	if m.group.Version > after {
 		m.OvertakenUntil = m.group.Version
 		c.journal.Put(m.Member)
 	}
-	if max(m.ToldDistress, m.Page.GetDistress()) > after {
-		m.ToldDistress = min(m.ToldDistress, after)
-		if m.Page.GetDistress() > after {
-			m.Page.Distress = after
+	if max(m.AckedUpdate, m.Notification.GetUpdate()) > after {
+		m.AckedUpdate = min(m.AckedUpdate, after)
+		if m.Notification.GetUpdate() > after {
+			m.Notification.Update = after
 		}
 		c.journal.Put(m.Member)
-		c.reviewLater(m.group, m.User)
+		c.reconcileMemberLater(m.group, m.User)
 	}
 }
 
@@ -122,47 +122,47 @@ func (c *Calls) stopAwaiting(leg uint64) {
 		return
 	}
 	delete(c.awaited, leg)
-	if i := slices.IndexFunc(m.Invitations, func(p *model.Page) bool { return p.Leg == leg }); i >= 0 {
-		c.retell(m, m.Invitations[i].Condition)
+	if i := slices.IndexFunc(m.Invitations, func(p *model.MemberRequest) bool { return p.Leg == leg }); i >= 0 {
+		c.resendConditionAfter(m, m.Invitations[i].Condition)
 		m.Invitations = slices.Delete(m.Invitations, i, i+1)
 	} else {
-		c.retell(m, m.Page.Condition)
-		m.Page = nil
+		c.resendConditionAfter(m, m.Notification.Condition)
+		m.Notification = nil
 	}
 	c.journal.Put(m.Member)
-	c.reviewLater(m.group, m.User)
+	c.reconcileMemberLater(m.group, m.User)
 }
 
-// retell allows for a request that was sent under an earlier condition, and may have arrived after the present one.
-func (c *Calls) retell(m *member, sentUnder uint64) {
+// resendConditionAfter allows for a request that was sent under an earlier condition, and may have arrived after the present one.
+func (c *Calls) resendConditionAfter(m *member, sentUnder uint64) {
 	if sentUnder == m.group.Condition.Version {
 		return
 	}
-	m.ToldCondition = min(m.ToldCondition, sentUnder)
+	m.AckedCondition = min(m.AckedCondition, sentUnder)
 	for _, p := range c.legsIn(m.group.session, m.User) {
-		p.Told.Version, p.Telling = min(p.Told.Version, sentUnder), nil
+		p.Acked.Version, p.InFlight = min(p.Acked.Version, sentUnder), nil
 		c.journal.Put(p.Participant)
-		c.review(p)
+		c.requestReconcile(p)
 	}
 }
 
-// confirmAlert tells the sender of a MESSAGE what became of its alert (TS 24.379 6.3.3.1.20).
-func (c *Calls) confirmAlert(g *group, user string, asked *model.Info, verdict ruling) {
-	m := c.enrol(g, user)
+// queueReceipt tells the sender of a MESSAGE what became of its alert (TS 24.379 6.3.3.1.20).
+func (c *Calls) queueReceipt(g *group, user string, asked *model.Info, decided decision) {
+	m := c.ensureMember(g, user)
 	if m.Receipt.GetAlert() == model.False { // There is room for one receipt, so this cancellation is told as to any other member.
 		m.OvertakenUntil = g.Version
 	}
 	m.Receipt = &model.Info{
 		RequestUri: user, CallingGroup: g.Id, ClientId: asked.ClientId, OriginatedBy: asked.OriginatedBy,
-		Alert: cmp.Or(verdict.followUp.GetAlert(), asked.Alert), AlertReceived: model.True,
+		Alert: cmp.Or(decided.followUp.GetAlert(), asked.Alert), AlertReceived: model.True,
 	}
 	m.RetryAt = 0
 	c.journal.Put(m.Member)
-	c.reviewLater(g, user)
+	c.reconcileMemberLater(g, user)
 }
 
-// pageIfDue sends one MESSAGE at a time, and none behind an INVITE that may yet overtake it.
-func (c *Calls) pageIfDue(m *member, affiliated bool) {
+// notifyIfDue sends one MESSAGE at a time, and none behind an INVITE that may yet overtake it.
+func (c *Calls) notifyIfDue(m *member, affiliated bool) {
 	if m.awaits() {
 		return
 	}
@@ -170,45 +170,45 @@ func (c *Calls) pageIfDue(m *member, affiliated bool) {
 		c.deadlines.Set(m, m.RetryAt)
 		return
 	}
-	page, body := c.nextPage(m, affiliated)
-	if page == nil {
+	notification, body := c.nextNotification(m, affiliated)
+	if notification == nil {
 		return
 	}
-	page.Leg, page.Condition = c.env.NewID(c.env.Slot(m.Group)), m.group.Condition.Version
-	m.Page, m.RetryAt, c.awaited[page.Leg] = page, 0, m
+	notification.Leg, notification.Condition = c.env.NewID(c.env.Slot(m.Group)), m.group.Condition.Version
+	m.Notification, m.RetryAt, c.awaited[notification.Leg] = notification, 0, m
 	c.journal.Put(m.Member)
 	body.Info.RequestUri, body.Info.CallingGroup = m.User, m.Group
-	c.emit(call.SendMessage{Leg: page.Leg, User: m.User, Contact: c.deviceOf(m.User, body.Info.ClientId), Content: &model.Content{Body: body}})
+	c.emit(call.SendMessage{Leg: notification.Leg, User: m.User, Contact: c.deviceOf(m.User, body.Info.ClientId), Content: &model.Content{Body: body}})
 }
 
-// nextPage returns the first thing that only a MESSAGE can tell the member, or nil.
-func (c *Calls) nextPage(m *member, affiliated bool) (*model.Page, *model.Body) {
+// nextNotification returns the first thing that only a MESSAGE can tell the member, or nil.
+func (c *Calls) nextNotification(m *member, affiliated bool) (*model.MemberRequest, *model.Body) {
 	g := m.group
 	if r := m.Receipt; r != nil && r.Alert != model.Indicate(g.members[cmp.Or(r.OriginatedBy, m.User)].alerting()) {
 		m.Receipt = nil // It is no longer true.
 		c.journal.Put(m.Member)
 	}
 	if m.Receipt != nil {
-		return &model.Page{Receipt: m.Receipt}, &model.Body{Info: m.Receipt.CloneVT()}
+		return &model.MemberRequest{Receipt: m.Receipt}, &model.Body{Info: m.Receipt.CloneVT()}
 	}
 	if !affiliated {
 		return nil, nil
 	}
-	if m.ToldCondition != g.Condition.Version {
+	if m.AckedCondition != g.Condition.Version {
 		if slices.ContainsFunc(c.legsIn(g.session, m.User), (*participant).learnsCondition) {
 			return nil, nil // Later news must not overtake it.
 		}
-		body := &model.Body{Info: stateCondition(g.Condition, m.ToldCondition, m.ToldCondition, g.cause())}
+		body := &model.Body{Info: stateCondition(g.Condition, m.AckedCondition, m.AckedCondition, g.conditionSender())}
 		if body.Info.Alert == model.True {
-			body.Others = g.cause().locations()
+			body.Others = g.conditionSender().locations()
 		}
-		return &model.Page{}, body
+		return &model.MemberRequest{}, body
 	}
-	for _, other := range g.news[g.newsAfter(m.ToldDistress):] {
-		if info := distressInfo(other, m); info != nil && other != g.cause() {
-			return &model.Page{Distress: other.Version}, &model.Body{Info: info, Others: other.locations()}
+	for _, other := range g.updates[g.updatesAfter(m.AckedUpdate):] {
+		if info := memberUpdateInfo(other, m); info != nil && other != g.conditionSender() {
+			return &model.MemberRequest{Update: other.Version}, &model.Body{Info: info, Others: other.locations()}
 		}
-		m.ToldDistress = other.Version
+		m.AckedUpdate = other.Version
 		c.journal.Put(m.Member)
 	}
 	return nil, nil
@@ -216,11 +216,11 @@ func (c *Calls) nextPage(m *member, affiliated bool) (*model.Page, *model.Body) 
 
 // learnsCondition reports whether the leg's own dialog brings it the present condition.
 func (p *participant) learnsCondition() bool {
-	return p.State != model.Participant_INVITED || p.Told.Version == p.session.condition().Version
+	return p.State != model.Participant_INVITED || p.Acked.Version == p.session.condition().Version
 }
 
-// distressInfo returns what a reader should hear of a member's distress, or nil (TS 24.379 6.3.3.1.11, 6.3.3.1.12).
-func distressInfo(m, reader *member) *model.Info {
+// memberUpdateInfo returns what a reader should hear of a member's distress, or nil (TS 24.379 6.3.3.1.11, 6.3.3.1.12).
+func memberUpdateInfo(m, reader *member) *model.Info {
 	info := indicate(&model.Info{CallingUser: m.User}, m.Level, model.True)
 	switch cancelled := m.Alert == model.False && m.Version > reader.Since; {
 	case m.alerting() && m != reader:
@@ -235,37 +235,37 @@ func distressInfo(m, reader *member) *model.Info {
 	return info
 }
 
-// pageAnswered takes the final response to a MESSAGE. One that did not arrive is tried again, less and less often.
-func (c *Calls) pageAnswered(leg uint64, res *model.Message) {
+// notificationAnswered takes the final response to a MESSAGE. One that did not arrive is tried again, less and less often.
+func (c *Calls) notificationAnswered(leg uint64, res *model.Message) {
 	m := c.awaited[leg]
-	if m == nil || m.Page.GetLeg() != leg {
+	if m == nil || m.Notification.GetLeg() != leg {
 		return
 	}
-	page := m.Page
+	notification := m.Notification
 	c.journal.Put(m.Member)
-	if !memberHeard(res, m.Retries) {
+	if !reachedMember(res, m.Retries) {
 		m.RetryAt = c.now + retryDelay(m.Retries)
 		m.Retries++
 		return
 	}
 	m.Retries = 0
 	switch {
-	case page.Receipt != nil:
-		if page.Receipt.EqualVT(m.Receipt) {
+	case notification.Receipt != nil:
+		if notification.Receipt.EqualVT(m.Receipt) {
 			m.Receipt = nil
 		}
-	case page.Distress != 0:
-		m.ToldDistress = page.Distress
+	case notification.Update != 0:
+		m.AckedUpdate = notification.Update
 	default:
-		m.ToldCondition = page.Condition
+		m.AckedCondition = notification.Condition
 	}
 }
 
 // affiliationRetries is how often news is sent again to a member whose own system knows of no affiliation.
 const affiliationRetries = 3
 
-// memberHeard reports whether a response ends our tries to tell a member. Warning 120 comes from a partner's server,
+// reachedMember reports whether a response ends our tries to tell a member. Warning 120 comes from a partner's server,
 // not from its user: a call or an alert affiliates the user in both systems, and the partner's may be a moment behind.
-func memberHeard(res *model.Message, retries uint32) bool {
-	return heard(res.Status) && (retries >= affiliationRetries || !slices.ContainsFunc(res.Warnings, saysNotAffiliated))
+func reachedMember(res *model.Message, retries uint32) bool {
+	return reachedClient(res.Status) && (retries >= affiliationRetries || !slices.ContainsFunc(res.Warnings, saysNotAffiliated))
 }

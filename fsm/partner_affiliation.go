@@ -24,7 +24,8 @@ func (a *partnerAffiliations) undecided() bool { return a != nil && a.Leg != 0 &
 func (c *Calls) resumeAffiliations(stored []*model.PartnerAffiliations) {
 	for _, record := range stored {
 		a := &partnerAffiliations{record}
-		if c.affiliations[a.User] = a; a.Leg != 0 {
+		c.affiliations[a.User] = a
+		if a.Leg != 0 {
 			c.publishing[a.Leg] = a
 		}
 		c.publishAffiliations(a.User)
@@ -40,7 +41,7 @@ func (a *partnerAffiliations) expire(c *Calls) { c.publishAffiliations(a.User) }
 func (c *Calls) publishAffiliations(user string) {
 	affiliation, a := c.env.Affiliation(user), c.affiliations[user]
 	if a == nil {
-		if !slices.ContainsFunc(affiliation.GetGroups(), c.foreign) || !c.env.Holds(user) || !c.mayCallPartners(user) {
+		if !slices.ContainsFunc(affiliation.GetGroups(), c.isPartner) || !c.env.Holds(user) || !c.mayCallPartners(user) {
 			return
 		}
 		a = &partnerAffiliations{&model.PartnerAffiliations{User: user}}
@@ -57,11 +58,11 @@ func (c *Calls) publishAffiliations(user string) {
 	if !allowed {
 		affiliation = &model.Affiliation{Publication: affiliation.GetPublication()} // It wants nothing until it has the right again.
 	}
-	due := slices.DeleteFunc(slices.Concat(affiliation.GetGroups(), a.Told), func(group string) bool {
-		return !c.foreign(group) || slices.Contains(a.Refused, group) || affiliation.Has(group) && slices.Contains(a.Confirmed, group)
+	due := slices.DeleteFunc(slices.Concat(affiliation.GetGroups(), a.Published), func(group string) bool {
+		return !c.isPartner(group) || slices.Contains(a.Refused, group) || affiliation.Has(group) && slices.Contains(a.Confirmed, group)
 	})
 	switch {
-	case len(due) == 0 && len(a.Told)+len(a.Refused) == 0:
+	case len(due) == 0 && len(a.Published)+len(a.Refused) == 0:
 		delete(c.affiliations, user)
 		c.journal.Delete(a.PartnerAffiliations)
 	case len(due) == 0:
@@ -75,7 +76,7 @@ func (c *Calls) publishAffiliations(user string) {
 
 func (c *Calls) publishToPartner(a *partnerAffiliations, group string, affiliation *model.Affiliation) {
 	a.Leg, a.Group, a.Wanted, a.RetryAt = c.env.NewID(c.env.Slot(a.User)), group, affiliation.Has(group), 0
-	a.Told, a.Confirmed = append(without(a.Told, group), group), without(a.Confirmed, group)
+	a.Published, a.Confirmed = append(without(a.Published, group), group), without(a.Confirmed, group)
 	c.publishing[a.Leg] = a
 	c.journal.Put(a.PartnerAffiliations)
 	publication := call.Publish{Leg: a.Leg, Group: group, Content: &model.Content{Body: &model.Body{
@@ -94,9 +95,9 @@ func (c *Calls) stepAffiliations(a *partnerAffiliations, event call.Event) {
 	case answered && a.Wanted:
 		a.Confirmed = append(a.Confirmed, a.Group)
 	case answered:
-		a.Told = without(a.Told, a.Group)
-	case failed && heard(failure.Response.Status):
-		a.Told, a.Refused = without(a.Told, a.Group), append(a.Refused, a.Group)
+		a.Published = without(a.Published, a.Group)
+	case failed && reachedClient(failure.Response.Status):
+		a.Published, a.Refused = without(a.Published, a.Group), append(a.Refused, a.Group)
 	default:
 		a.RetryAt = c.now + retryDelay(a.Retries)
 		a.Retries++
@@ -105,5 +106,5 @@ func (c *Calls) stepAffiliations(a *partnerAffiliations, event call.Event) {
 	a.Leg = 0
 	c.journal.Put(a.PartnerAffiliations)
 	c.publishAffiliations(a.User)
-	c.reviewSubscriptions(a.User)
+	c.reconcileSubscriptionsLater(a.User)
 }

@@ -11,11 +11,11 @@ import (
 
 // Calls to a functional alias across systems (TR 23.700-90 7.8): our question to a partner, and a partner's to us.
 
-// inquiryPatience is just over what the edge allows a partner, so that its word on the cause comes first.
-const inquiryPatience = 4800
+// aliasTimeout is just over what the edge allows a partner, so that its word on the cause comes first.
+const aliasTimeout = 4800
 
-// inquire asks a partner who holds its alias, for a caller at this place (TS 24.379 9A.2.2.2.8).
-func (c *Calls) inquire(leg uint64, req *model.Message, id string) {
+// resolvePartnerAlias asks a partner who holds its alias, for a caller at this place (TS 24.379 9A.2.2.2.8).
+func (c *Calls) resolvePartnerAlias(leg uint64, req *model.Message, id string) {
 	question := &model.Body{
 		Info:   &model.Info{RequestUri: id, CallingUser: req.User, ActivatedAliasOnly: req.Body.Info.ActivatedAliasOnly},
 		Others: []*model.Part{body.AliasFilter(id)},
@@ -27,13 +27,13 @@ func (c *Calls) inquire(leg uint64, req *model.Message, id string) {
 	if at != nil {
 		question.Others = append(question.Others, body.LocationReport(at, false))
 	}
-	c.emit(call.ResolveAlias{Leg: c.startForwarding(leg, req, c.now+inquiryPatience), Alias: id, Content: &model.Content{Body: question}})
+	c.emit(call.ResolveAlias{Leg: c.startForwarding(leg, req, c.now+aliasTimeout), Alias: id, Content: &model.Content{Body: question}})
 }
 
 // partnerHolders returns those of a partner's answer whom the caller may call. A partner may name only its own users.
 func (c *Calls) partnerHolders(id, caller string, answer *model.Presence) ([]string, refusal) {
 	holders := slices.DeleteFunc(slices.Clone(answer.Listed), func(user string) bool {
-		return !answer.ByUser || !c.foreign(user) || c.env.Partner(user) != c.env.Partner(id)
+		return !answer.ByUser || !c.isPartner(user) || c.env.Partner(user) != c.env.Partner(id)
 	})
 	if len(holders) == 0 {
 		return nil, undeterminedCalledUser

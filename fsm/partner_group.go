@@ -10,8 +10,8 @@ import (
 // Our users in a partner's groups: their MESSAGEs, and bridges that last for one call (TS 24.379 6.3.2.1.3, 6.3.2.2.3).
 // The partner gives all our users one role, so the rights of each are checked here.
 
-// foreign reports whether a user, group or alias is a partner's.
-func (c *Calls) foreign(id string) bool { return c.env.Partner(id) != nil }
+// isPartner reports whether a user, group or alias is a partner's.
+func (c *Calls) isPartner(id string) bool { return c.env.Partner(id) != nil }
 
 func (c *Calls) mayCallPartners(user string) bool { return c.env.Role(user).Allows(model.PartnerCall) }
 
@@ -32,9 +32,9 @@ func (c *Calls) callPartnerGroup(leg uint64, req *model.Message) {
 		c.refuse(leg, r)
 		return
 	}
-	b := c.newBridge(leg, req, c.acceptable(req.Body.Media))
-	b.Told.Priority = req.GetPriority()
-	offer := b.offerFar(b.Client.Media)
+	b := c.newBridge(leg, req, c.acceptableOffer(req.Body.Media))
+	b.Acked.Priority = req.GetPriority()
+	offer := b.controllingOffer(b.Client.Media)
 	if offer.Floor != nil {
 		offer.Floor.Granted = b.Client.Media.Floor.Granted
 	}
@@ -44,12 +44,12 @@ func (c *Calls) callPartnerGroup(leg uint64, req *model.Message) {
 }
 
 // refusePriorityRequest checks a user's right to raise a group's condition, or to cancel the one that stands.
-func (c *Calls) refusePriorityRequest(user string, info *model.Info, standing model.Level) (refusal, bool) {
+func (c *Calls) refusePriorityRequest(user string, info *model.Info, current model.Level) (refusal, bool) {
 	switch role, asked := c.env.Role(user), levelOf(info); {
 	case asked != model.Normal:
 		return refusal{status: 403, info: indicate(&model.Info{Alert: model.False}, asked, model.False)}, !role.Allows(rights[asked].raise)
-	case levelAfter(standing, info) != standing && !role.Allows(rights[standing].cancel):
-		return refusal{status: 403, warning: c.draft(notCancelled), info: indicate(&model.Info{}, standing, model.True)}, true
+	case levelAfter(current, info) != current && !role.Allows(rights[current].cancel):
+		return refusal{status: 403, warning: c.draftWarning(notCancelled), info: indicate(&model.Info{}, current, model.True)}, true
 	}
 	return c.refuseAlertCancellation(user, info)
 }
@@ -62,29 +62,29 @@ func (c *Calls) refuseAlertCancellation(user string, info *model.Info) (refusal,
 
 // withholdAlert takes an alert that the user may not raise out of a request to a partner. The call goes on.
 func (c *Calls) withholdAlert(b *bridge, info *model.Info) {
-	if info.Alert == model.True && c.foreign(b.Call.About.CallingGroup) && !c.env.Role(b.User).Allows(model.EmergencyAlert) {
+	if info.Alert == model.True && c.isPartner(b.Call.About.CallingGroup) && !c.env.Role(b.User).Allows(model.EmergencyAlert) {
 		info.Alert, b.Call.FollowUp = model.Absent, indicate(&model.Info{Alert: model.False}, levelOf(info), model.True)
 	}
 }
 
 // bridgeToDevice returns a new bridge for a partner's INVITE, and the offer as it can use it. With nil, it has refused.
 func (c *Calls) bridgeToDevice(leg uint64, req *model.Message) (*bridge, *model.Media) {
-	offer := c.acceptable(req.Body.Media)
+	offer := c.acceptableOffer(req.Body.Media)
 	if offer == nil {
 		c.refuse(leg, noCodec)
 		return nil, nil
 	}
 	return c.loadBridge(&model.Bridge{
 		Id: c.env.NewID(req.Slot), User: req.User, CreatedAt: c.now, Client: &model.BridgeLeg{Id: c.env.NewID(req.Slot)},
-		Codecs: template(offer.Audio), Told: &model.Awareness{Priority: levelOf(req.Body.Info)},
+		Codecs: template(offer.Audio), Acked: &model.SyncState{Priority: levelOf(req.Body.Info)},
 	}), offer
 }
 
 func (c *Calls) passedInvitation(b *bridge, req *model.Message) *model.Content {
-	far := b.Call.Far.Media
-	offer := &model.Media{Audio: template(far.Audio)}
-	if far.Floor != nil {
-		offer.Floor = &model.FloorChannel{Queueing: far.Floor.Queueing, Priority: far.Floor.Priority}
+	controlling := b.Call.Controlling.Media
+	offer := &model.Media{Audio: template(controlling.Audio)}
+	if controlling.Floor != nil {
+		offer.Floor = &model.FloorChannel{Queueing: controlling.Floor.Queueing, Priority: controlling.Floor.Priority}
 	}
 	return &model.Content{
 		Session: b.Id, Priority: b.Call.Level.Enum(), Commencement: req.Commencement,
@@ -106,15 +106,16 @@ func (c *Calls) inviteClient(b *bridge) {
 }
 
 func (c *Calls) clientAnswered(b *bridge, res *model.Message) {
-	if b.Client.Media = chooseCodec(b.Codecs, res.Body.GetMedia()); b.Client.Media == nil {
-		c.refuse(b.Call.Far.Id, noCodec)
+	b.Client.Media = chooseCodec(b.Codecs, res.Body.GetMedia())
+	if b.Client.Media == nil {
+		c.refuse(b.Call.Controlling.Id, noCodec)
 		c.dropBridge(b, nil)
 		return
 	}
 	b.Client.Joined, b.Codecs = true, template(b.Client.Media.Audio)
-	b.Call.Far.Media, b.Call.Invitation, b.Call.Deadline = chooseCodec(b.Codecs, b.Call.Far.Media), nil, 0
-	c.seatBridged(b, b.Client, false)
-	c.answerFar(b)
+	b.Call.Controlling.Media, b.Call.Invitation, b.Call.Deadline = chooseCodec(b.Codecs, b.Call.Controlling.Media), nil, 0
+	c.addBridgedMediaLeg(b, b.Client, false)
+	c.answerControlling(b)
 }
 
 func (c *Calls) clientFailed(b *bridge, res *model.Message) {
@@ -123,25 +124,25 @@ func (c *Calls) clientFailed(b *bridge, res *model.Message) {
 		c.inviteClient(b)
 		return
 	}
-	c.passRefusal(b.Call.Far.Id, res)
+	c.passRefusal(b.Call.Controlling.Id, res)
 	c.dropBridge(b, nil)
 }
 
 // passMessage passes a MESSAGE on, and later its answer back.
 func (c *Calls) passMessage(leg uint64, req *model.Message) {
-	page := call.SendMessage{User: req.User, Content: &model.Content{Body: &model.Body{Info: req.Body.Info, Others: locationIn(req)}}}
+	notification := call.SendMessage{User: req.User, Content: &model.Content{Body: &model.Body{Info: req.Body.Info, Others: locationIn(req)}}}
 	if req.Terminating {
-		page.Contact = c.deviceOf(req.User, req.Body.Info.ClientId)
+		notification.Contact = c.deviceOf(req.User, req.Body.Info.ClientId)
 	} else {
-		info := onward(req.Body.Info, req.User)
+		info := forwardedInfo(req.Body.Info, req.User)
 		if r, refused := c.refuseMessage(req.User, info); refused {
 			c.refuse(leg, r)
 			return
 		}
-		page.User, page.Content.Body.Info = req.Group, info
+		notification.User, notification.Content.Body.Info = req.Group, info
 	}
-	page.Leg = c.startForwarding(leg, req, 0)
-	c.emit(page)
+	notification.Leg = c.startForwarding(leg, req, 0)
+	c.emit(notification)
 }
 
 // refuseMessage checks a user's rights. Only the partner knows what stands, so a cancellation
@@ -152,8 +153,9 @@ func (c *Calls) refuseMessage(user string, info *model.Info) (refusal, bool) {
 		if indication(info, level) != model.False || role.Allows(rights[level].cancel) {
 			continue
 		}
-		if indicate(info, level, model.Absent); !info.HasIndications() {
-			return refusal{status: 403, warning: c.draft(notCancelled)}, true
+		indicate(info, level, model.Absent)
+		if !info.HasIndications() {
+			return refusal{status: 403, warning: c.draftWarning(notCancelled)}, true
 		}
 	}
 	switch {

@@ -71,8 +71,8 @@ func TestAMissingAffiliationIsConfirmedBeforeAPartnerIsRefused(t *testing.T) {
 func TestAMemberWhoseSystemKnowsOfNoAffiliationYetIsToldAgain(t *testing.T) {
 	s := newStage(t)
 	s.play("bob affiliate chat; ann join chat emergency=true")
-	s.refusesPages = notAffiliated.response()
-	s.step(call.Failed{Leg: s.legs[id("bob")], Response: s.refusesPages})
+	s.refusesMessages = notAffiliated.response()
+	s.step(call.Failed{Leg: s.legs[id("bob")], Response: s.refusesMessages})
 	for range 1 + affiliationRetries {
 		require.Equal(t, "bob MESSAGE by=ann emergency=true", s.play("time passes 1"))
 	}

@@ -15,7 +15,7 @@ const maxPreestablished = 8
 
 // preestablish handles the INVITE (TS 24.379 8.2.2).
 func (c *Calls) preestablish(leg uint64, req *model.Message) {
-	offer := c.acceptable(req.Body.Media)
+	offer := c.acceptableOffer(req.Body.Media)
 	switch {
 	case offer == nil:
 		c.refuse(leg, noCodec)
@@ -32,13 +32,13 @@ func (c *Calls) preestablish(leg uint64, req *model.Message) {
 	if !c.env.Preestablished(b.User) {
 		c.emit(call.Progress{Leg: leg, Status: 100})
 	}
-	c.advertise(b.User)
+	c.syncPreestablished(b.User)
 	c.store(b)
 }
 
-// advertise keeps the directory true about a user's sessions. A new one is accepted only
+// syncPreestablished keeps the directory true about a user's sessions. A new one is accepted only
 // once the directory shows it, so that the very next call for the user finds it.
-func (c *Calls) advertise(user string) {
+func (c *Calls) syncPreestablished(user string) {
 	sessions := c.preestablished[user]
 	if has := len(sessions) > 0; has != c.env.Preestablished(user) {
 		c.emit(call.SetPreestablished{User: user, Preestablished: has})
@@ -52,7 +52,7 @@ func (c *Calls) advertise(user string) {
 		answer.Floor.ImplicitRequest, b.Client.Joined = b.Client.Media.Floor.ImplicitRequest, true
 		b.Implicit = answer.Floor.ImplicitRequest
 		c.emit(call.Accept{Leg: b.Client.Id, Content: &model.Content{Session: b.Id, Body: &model.Body{Media: answer}}})
-		c.seatBridged(b, b.Client, false)
+		c.addBridgedMediaLeg(b, b.Client, false)
 		c.store(b)
 	}
 }
@@ -60,7 +60,7 @@ func (c *Calls) advertise(user string) {
 // idleSession returns the newest session that can take a call with no ringing, and the offer as it can use it.
 func (c *Calls) idleSession(req *model.Message) (newest *bridge, media *model.Media) {
 	if len(c.preestablished[req.User]) == 0 {
-		c.advertise(req.User)
+		c.syncPreestablished(req.User)
 	}
 	offer := req.Body.Media
 	if offer == nil || !automatic(req.Commencement) {
@@ -69,7 +69,7 @@ func (c *Calls) idleSession(req *model.Message) (newest *bridge, media *model.Me
 	for _, b := range c.preestablished[req.User] {
 		fitted := cmp.Or(chooseCodec(b.Client.Media.Audio, offer), chooseCodec(b.Codecs, offer))
 		switch {
-		case !b.Client.Joined, b.Call != nil, b.Signal != nil, fitted == nil:
+		case !b.Client.Joined, b.Call != nil, b.CallControl != nil, fitted == nil:
 		case req.Instance != "" && b.Instance != "" && req.Instance != b.Instance:
 		case offer.Floor != nil && !hasFloorControl(b.Client.Media) && req.Body.Info.CallingGroup != "":
 		case newest == nil || b.CreatedAt > newest.CreatedAt:
@@ -98,7 +98,7 @@ func (c *Calls) refer(leg uint64, b *bridge, req *model.Message) {
 	if req.Leaves {
 		// A session that has ended meanwhile must not take the next call with it.
 		if named := req.ReferredSession; named == 0 || named == b.Id || named == b.Call.GetSession() {
-			if b.Call.GetConnectRepeated() || named != b.Call.GetSession() && b.Call != nil && (b.Call.Far.Joined || b.Call.Terminating) {
+			if b.Call.GetConnectRepeated() || named != b.Call.GetSession() && b.Call != nil && (b.Call.Controlling.Joined || b.Call.Terminating) {
 				c.endCall(b, req.Body.Info, false)
 			} else {
 				c.leaveCall(b, req.Body.Info)
@@ -123,8 +123,8 @@ func (c *Calls) refer(leg uint64, b *bridge, req *model.Message) {
 		asked = b.Client.Media.CloneVT()
 		asked.Floor.ImplicitRequest = b.Implicit
 	}
-	b.Signal = nil
-	c.originate(b, req, b.offerFar(asked))
+	b.CallControl = nil
+	c.originate(b, req, b.controllingOffer(asked))
 	c.store(b)
 }
 
@@ -137,7 +137,8 @@ func (c *Calls) referredCall(b *bridge, refer *model.Message) *model.Message {
 	case req.ReferredSession != 0:
 		req.Group = info.RequestUri
 	case len(listed) == 1 && info.SessionType != model.FirstToAnswer && c.env.Group(listed[0]) != nil:
-		if req.Group = listed[0]; info.SessionType == "" || info.SessionType == model.Private {
+		req.Group = listed[0]
+		if info.SessionType == "" || info.SessionType == model.Private {
 			info.SessionType = groupType(c.env.Group(req.Group))
 		}
 	case len(listed) == 1 && (info.SessionType == model.Chat || info.SessionType == model.Prearranged):
@@ -161,7 +162,7 @@ func (c *Calls) refuseOriginator(req *model.Message) (refusal, bool) {
 			return r, true
 		}
 		return refusePrivateEmergency(info), level == model.Emergency && !role.Allows(model.EmergencyPrivateCall)
-	case c.foreign(req.Group) && (!role.Allows(model.PartnerCall) || info.Broadcast == model.True && !role.Allows(model.BroadcastCall)):
+	case c.isPartner(req.Group) && (!role.Allows(model.PartnerCall) || info.Broadcast == model.True && !role.Allows(model.BroadcastCall)):
 		return notAuthorised, true
 	}
 	return c.refusePriorityRequest(req.User, info, model.Normal)

@@ -14,8 +14,8 @@ import (
 // Connect, Disconnect and Acknowledge: the media plane of a pre-established session (TS 24.380 9.3).
 
 const (
-	signalInterval = 2 * model.Second // T55 and T56.
-	maxSendings    = 3                // C55 and C56.
+	callControlInterval = 2 * model.Second // T55 and T56.
+	maxSendings         = 3                // C55 and C56.
 	// A client that has yet to take our new address acknowledges to the old one.
 	maxWhileMoved = 32
 )
@@ -28,18 +28,18 @@ var sessionTypes = map[string]uint8{
 // connectClient tells the client of its call. res is the controlling function's 200, if the client called.
 func (c *Calls) connectClient(b *bridge, res *model.Message) {
 	bridged := b.Call
-	far := bridged.Far.Media
-	s := &model.Signal{
+	controlling := bridged.Controlling.Media
+	s := &model.CallControl{
 		Session: bridged.Session, About: bridged.About, Terminating: bridged.Terminating, Unconfirmed: res.Unconfirmed,
-		Floorless: far.Floor == nil || !hasFloorControl(b.Client.Media),
+		Floorless: controlling.Floor == nil || !hasFloorControl(b.Client.Media),
 	}
 	if i := slices.IndexFunc(res.Warnings, func(w *model.Warning) bool { return !promisesInfo(w) }); i >= 0 {
 		s.Warning = res.Warnings[i].Text
 	}
 	if bridged.Terminating {
-		s.Mikey = mikey(far)
+		s.Mikey = mikey(controlling)
 	}
-	c.signal(b, s)
+	c.startCallControl(b, s)
 }
 
 // mikey returns the key material of an offer (RFC 4567 3.1), or nil.
@@ -53,23 +53,23 @@ func mikey(offer *model.Media) []byte {
 	return nil
 }
 
-// signal starts to send a Connect or Disconnect.
-func (c *Calls) signal(b *bridge, s *model.Signal) {
-	b.Signal, s.Sendings = s, 0
-	c.repeatSignal(b)
+// startCallControl starts to send a Connect or Disconnect.
+func (c *Calls) startCallControl(b *bridge, s *model.CallControl) {
+	b.CallControl, s.Sendings = s, 0
+	c.sendCallControl(b)
 }
 
-func (c *Calls) repeatSignal(b *bridge) {
-	s := b.Signal
+func (c *Calls) sendCallControl(b *bridge) {
+	s := b.CallControl
 	if s.Sendings >= maxSendings && !b.Moved || s.Sendings >= maxWhileMoved {
-		b.Signal = nil
+		b.CallControl = nil
 		c.leaveCall(b, nil)
 		return
 	}
 	if !s.Disconnect && s.RepeatAt != 0 {
 		b.Call.ConnectRepeated = true
 	}
-	s.Sendings, s.RepeatAt = s.Sendings+1, c.now+signalInterval
+	s.Sendings, s.RepeatAt = s.Sendings+1, c.now+callControlInterval
 	fields := &floormsg.Call{SessionType: sessionTypes[s.About.SessionType], Session: model.SessionIdentity(s.Session, c.env.System().Domain)}
 	msg := floormsg.Message{Type: floormsg.Connect, AckRequired: true, Call: fields}
 	switch {
@@ -82,7 +82,8 @@ func (c *Calls) repeatSignal(b *bridge) {
 	default:
 		fields.Warning, fields.Invited, fields.Answer = s.Warning, s.About.CalledParty, floormsg.Confirmed
 	}
-	if fields.AudioLine, fields.FloorLine = lineOf(b.Client.Media, "audio", 1), lineOf(b.Client.Media, "floor", 2); s.Floorless {
+	fields.AudioLine, fields.FloorLine = lineOf(b.Client.Media, "audio", 1), lineOf(b.Client.Media, "floor", 2)
+	if s.Floorless {
 		fields.FloorLine = 0
 	}
 	c.emit(call.SendCallControl{Leg: b.Client.Id, Message: msg})
@@ -96,20 +97,20 @@ func lineOf(media *model.Media, stream string, usual uint8) uint8 {
 }
 
 func (c *Calls) acknowledged(b *bridge, reason uint16) {
-	s := b.Signal
-	b.Signal = nil
+	s := b.CallControl
+	b.CallControl = nil
 	switch {
 	case s == nil, s.Disconnect:
 	case reason != floormsg.Accepted:
 		if s.Terminating {
-			c.refuse(b.Call.Far.Id, declined(reason))
+			c.refuse(b.Call.Controlling.Id, declined(reason))
 		}
 		c.endCall(b, nil, false)
 	default:
 		if s.Terminating {
-			c.answerFar(b)
+			c.answerControlling(b)
 		} else if s.Sendings > 1 { // It ignored what the floor said before it knew of the call.
-			c.seatBridged(b, b.Client, true)
+			c.addBridgedMediaLeg(b, b.Client, true)
 		}
 		c.emit(call.Reconcile{Leg: b.Client.Id, Urgent: b.Call.Level != model.Normal})
 	}

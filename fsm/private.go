@@ -20,8 +20,8 @@ func (c *Calls) privateCall(leg uint64, req *model.Message, holders *model.Prese
 		c.refuse(leg, r)
 		return
 	}
-	if called := req.Body.Recipients.Uris[0]; info.CallToAlias == model.True && c.foreign(called) && !c.foreign(req.User) && holders == nil {
-		c.inquire(leg, req, called)
+	if called := req.Body.Recipients.Uris[0]; info.CallToAlias == model.True && c.isPartner(called) && !c.isPartner(req.User) && holders == nil {
+		c.resolvePartnerAlias(leg, req, called)
 		return
 	}
 	callees, r := c.calleesOf(req, info, kind, holders)
@@ -41,16 +41,16 @@ func (c *Calls) privateCall(leg uint64, req *model.Message, holders *model.Prese
 		return
 	}
 
-	media := c.acceptable(req.Body.Media)
+	media := c.acceptableOffer(req.Body.Media)
 	s := c.startSession(&model.Session{
 		Type: kind, Caller: req.User, CallingAlias: c.callingAlias(req), CalledAlias: c.calledAlias(req, callees[0]),
-		Audio: template(media.Audio), Duplex: media.Floor == nil, Relayed: c.foreign(req.User), Queueing: true, MaxTalkTime: c.env.System().PrivateMaxTalkTime,
+		Audio: template(media.Audio), Duplex: media.Floor == nil, Relayed: c.isPartner(req.User), Queueing: true, MaxTalkTime: c.env.System().PrivateMaxTalkTime,
 		Condition: &model.Condition{}, Commencement: max(req.Commencement, model.Commencement_MANUAL),
 	}, req.Slot)
 	if kind == model.FirstToAnswer {
 		s.Commencement = model.Commencement_FORCED_MANUAL
 	}
-	c.noteCall(model.AuditEvent_CALL_STARTED, s, req.User, callees...)
+	c.auditCall(model.AuditEvent_CALL_STARTED, s, req.User, callees...)
 	var followUp *model.Info
 	if info.Emergency == model.True || req.GetPriority() == model.Emergency {
 		followUp = c.beginPrivateEmergency(s, req.User, info)
@@ -80,7 +80,7 @@ func (c *Calls) refuseCaller(req *model.Message, info *model.Info, kind string) 
 		return noPrivateCalls, true
 	case len(listed) == 0, len(listed) > 1 && (toAlias || !firstToAnswer):
 		return undeterminedCalledUser, true
-	case !firstToAnswer && !c.foreign(req.User) && !role.Allows(commencements[req.Commencement].right):
+	case !firstToAnswer && !c.isPartner(req.User) && !role.Allows(commencements[req.Commencement].right):
 		return commencements[req.Commencement].refusal, true
 	case toAlias:
 		return notAuthorised, !role.Allows(model.AliasCall)
@@ -91,7 +91,7 @@ func (c *Calls) refuseCaller(req *model.Message, info *model.Info, kind string) 
 }
 
 func (c *Calls) mayReach(caller, callee string) bool {
-	if c.foreign(callee) && (c.foreign(caller) || !c.mayCallPartners(caller)) {
+	if c.isPartner(callee) && (c.isPartner(caller) || !c.mayCallPartners(caller)) {
 		return false
 	}
 	return c.env.User(caller).MayReach(callee)
@@ -138,7 +138,7 @@ func (c *Calls) refuseCallee(caller, id string) (refusal, bool) {
 	switch callee := c.env.User(id); {
 	case !c.mayReach(caller, id):
 		return calleeNotAllowed, true
-	case c.foreign(id): // Its own system authorises it.
+	case c.isPartner(id): // Its own system authorises it.
 	case callee == nil:
 		return notFound, true
 	case callee.Disabled || !c.env.Role(id).Allows(model.ReceivePrivateCall):

@@ -21,12 +21,12 @@ func refusePrivateEmergency(asked *model.Info) refusal {
 
 // beginPrivateEmergency returns what an INFO must say, if the alert was asked and is not allowed.
 func (c *Calls) beginPrivateEmergency(s *session, user string, asked *model.Info) (followUp *model.Info) {
-	s.Condition = c.succeed(s.Condition, model.Emergency, user, s.Condition.Version+1)
-	s.Alert = asked.Alert == model.True && (c.foreign(user) || c.env.Role(user).Allows(model.EmergencyAlert))
+	s.Condition = c.nextCondition(s.Condition, model.Emergency, user, s.Condition.Version+1)
+	s.Alert = asked.Alert == model.True && (c.isPartner(user) || c.env.Role(user).Allows(model.EmergencyAlert))
 	c.journal.Put(s.Session)
-	c.noteCall(model.AuditEvent_EMERGENCY_RAISED, s, user)
+	c.auditCall(model.AuditEvent_EMERGENCY_RAISED, s, user)
 	if s.Alert {
-		c.noteCall(model.AuditEvent_ALERT_RAISED, s, user)
+		c.auditCall(model.AuditEvent_ALERT_RAISED, s, user)
 	}
 	if asked.Alert == model.True && !s.Alert {
 		return &model.Info{Emergency: model.True, Alert: model.False}
@@ -34,45 +34,46 @@ func (c *Calls) beginPrivateEmergency(s *session, user string, asked *model.Info
 	return nil
 }
 
-// rulePrivate raises or cancels the emergency of a running call.
-func (c *Calls) rulePrivate(p *participant, info *model.Info) ruling {
-	s, far, role := p.session, p.other(), c.env.Role(p.User)
-	standing := s.Condition.Level == model.Emergency
-	stored := standing || c.inPrivateEmergency(p.User, far.User) || c.inPrivateEmergency(far.User, p.User)
-	r := ruling{changed: true}
+// decidePrivate raises or cancels the emergency of a running call.
+func (c *Calls) decidePrivate(p *participant, info *model.Info) decision {
+	s, controlling, role := p.session, p.other(), c.env.Role(p.User)
+	current := s.Condition.Level == model.Emergency
+	stored := current || c.inPrivateEmergency(p.User, controlling.User) || c.inPrivateEmergency(controlling.User, p.User)
+	r := decision{changed: true}
 	switch asked := info.GetEmergency(); {
-	case asked == model.True && !role.Allows(model.EmergencyPrivateCall) && !standing:
-		return ruling{refusal: refusePrivateEmergency(info)}
-	case asked == model.True && !standing:
+	case asked == model.True && !role.Allows(model.EmergencyPrivateCall) && !current:
+		return decision{refusal: refusePrivateEmergency(info)}
+	case asked == model.True && !current:
 		r.raised, r.followUp = true, c.beginPrivateEmergency(s, p.User, info)
-		c.enterPrivateEmergency(p.User, far.User)
-	case asked == model.False && standing && !role.Allows(model.CancelPrivateEmergency):
-		return ruling{refusal: refusal{status: 403, info: &model.Info{Emergency: model.True}}}
+		c.enterPrivateEmergency(p.User, controlling.User)
+	case asked == model.False && current && !role.Allows(model.CancelPrivateEmergency):
+		return decision{refusal: refusal{status: 403, info: &model.Info{Emergency: model.True}}}
 	case asked == model.False && stored && role.Allows(model.CancelPrivateEmergency):
-		if c.concludePrivate(s, p.User); !standing {
-			return ruling{}
+		c.cancelPrivateEmergency(s, p.User)
+		if !current {
+			return decision{}
 		}
 	default:
-		return ruling{}
+		return decision{}
 	}
-	c.seat(far, false)
-	c.review(far)
+	c.addMediaLeg(controlling, false)
+	c.requestReconcile(controlling)
 	return r
 }
 
-// concludePrivate ends the call's emergency, if it has one, and that stored between its users.
-func (c *Calls) concludePrivate(s *session, by string) {
+// cancelPrivateEmergency ends the call's emergency, if it has one, and that stored between its users.
+func (c *Calls) cancelPrivateEmergency(s *session, by string) {
 	var users []string
-	for _, p := range sorted(s.legs) {
+	for _, p := range sorted(s.participants) {
 		c.leavePrivateEmergency(s.Caller, p.User)
 		c.leavePrivateEmergency(p.User, s.Caller)
 		if p.User != by {
 			users = append(users, p.User)
 		}
 	}
-	c.noteCall(model.AuditEvent_EMERGENCY_CANCELLED, s, by, users...)
+	c.auditCall(model.AuditEvent_EMERGENCY_CANCELLED, s, by, users...)
 	if s.Condition.Level == model.Emergency {
-		s.Condition, s.Alert = c.succeed(s.Condition, model.Normal, by, s.Condition.Version+1), false
+		s.Condition, s.Alert = c.nextCondition(s.Condition, model.Normal, by, s.Condition.Version+1), false
 		c.journal.Put(s.Session)
 	}
 }
@@ -95,7 +96,8 @@ func (c *Calls) leavePrivateEmergency(user, with string) {
 		return
 	}
 	e := c.emergencies[user]
-	if e.With = without(e.With, with); len(e.With) > 0 {
+	e.With = without(e.With, with)
+	if len(e.With) > 0 {
 		c.journal.Put(e)
 		return
 	}

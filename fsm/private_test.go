@@ -184,7 +184,8 @@ func TestWhoHasTheFirstFloorOfAPrivateCall(t *testing.T) {
 			s.play("ann call dee " + c.offer + "; dee answers")
 			seats := seatsOf(s)
 			require.Zero(t, seats[1].ImplicitRequest)
-			if require.Equal(t, c.claimant != "", seats[0].ImplicitRequest != 0); c.claimant != "" {
+			require.Equal(t, c.claimant != "", seats[0].ImplicitRequest != 0)
+			if c.claimant != "" {
 				require.Equal(t, id(c.claimant), seats[0].User)
 			}
 		})

@@ -24,19 +24,19 @@ func (c *Calls) Reconcile(leg uint64, stale bool, now int64) []call.Effect {
 	return c.drain()
 }
 
-func (c *Calls) review(p *participant) {
+func (c *Calls) requestReconcile(p *participant) {
 	condition := p.session.condition()
-	c.emit(call.Reconcile{Leg: p.Id, Urgent: condition.Level != model.Normal || condition.Version != p.Told.Version})
+	c.emit(call.Reconcile{Leg: p.Id, Urgent: condition.Level != model.Normal || condition.Version != p.Acked.Version})
 }
 
-func (s *session) awareness() *model.Awareness {
-	return &model.Awareness{Version: s.condition().Version, Priority: s.condition().Level}
+func (s *session) syncState() *model.SyncState {
+	return &model.SyncState{Version: s.condition().Version, Priority: s.condition().Level}
 }
 
 func (c *Calls) reconcileParticipant(p *participant, stale bool) {
-	s, wanted := p.session, p.session.awareness()
-	if stale || p.Outdated || !p.Plain && !p.Told.EqualVT(wanted) {
-		p.Telling, p.FollowingUp, p.Moved, p.Outdated = wanted, false, p.Moved || stale, false
+	s, wanted := p.session, p.session.syncState()
+	if stale || p.Outdated || !p.Plain && !p.Acked.EqualVT(wanted) {
+		p.InFlight, p.FollowingUp, p.Moved, p.Outdated = wanted, false, p.Moved || stale, false
 		c.journal.Put(p.Participant)
 		c.emit(call.Reinvite{Leg: p.Id, Content: c.describe(p)})
 		return
@@ -45,8 +45,8 @@ func (c *Calls) reconcileParticipant(p *participant, stale bool) {
 		c.announceFloor(p)
 	}
 	if timers.Due(p.ProbeAt, c.now) {
-		if !c.foreign(p.User) {
-			p.Telling, p.FollowingUp = wanted, false
+		if !c.isPartner(p.User) {
+			p.InFlight, p.FollowingUp = wanted, false
 			c.journal.Put(p.Participant)
 			c.emit(call.Reinvite{Leg: p.Id, Content: &model.Content{Session: s.Id, Body: &model.Body{Media: c.ourMedia(p)}, Priority: wanted.Priority.Enum()}})
 			return
@@ -56,11 +56,11 @@ func (c *Calls) reconcileParticipant(p *participant, stale bool) {
 	}
 	if s.group != nil {
 		// Only now, with no ACK outstanding, is it certain that a 200 of ours arrived.
-		c.toldCondition(s.group, p.User, wanted.Version)
+		c.ackCondition(s.group, p.User, wanted.Version)
 		if p.ProbeAt != 0 {
 			c.deadlines.Set(p, p.ProbeAt)
 		} else {
-			c.toldAlert(p)
+			c.ackAlert(p)
 		}
 	}
 	if p.FollowUp == nil {
@@ -79,13 +79,13 @@ func (c *Calls) participantConfirmed(p *participant, res *model.Message) {
 	switch {
 	case p.FollowingUp:
 		p.FollowUp, p.FollowingUp = nil, false
-	case p.Telling != nil:
-		if p.Telling.Version != p.Told.Version || res.GetUnconfirmed() {
+	case p.InFlight != nil:
+		if p.InFlight.Version != p.Acked.Version || res.GetUnconfirmed() {
 			c.markUnsure(p)
 		} else if timers.Due(p.ProbeAt, c.now) {
 			p.ProbeAt = 0
 		}
-		p.Told, p.Telling = p.Telling, nil
+		p.Acked, p.InFlight = p.InFlight, nil
 	}
 	if p.Moved {
 		c.announceFloor(p)
@@ -96,7 +96,7 @@ func (c *Calls) participantConfirmed(p *participant, res *model.Message) {
 // announceFloor repeats the floor's state to a leg that is now sure to listen.
 func (c *Calls) announceFloor(p *participant) {
 	p.Moved = false
-	c.seat(p, true)
+	c.addMediaLeg(p, true)
 	c.journal.Put(p.Participant)
 }
 
@@ -109,12 +109,12 @@ func (c *Calls) describe(p *participant) *model.Content {
 	}
 	content.Priority = s.condition().Level.Enum()
 	// Both systems of a private call rule on its emergency. To repeat it could undo a cancellation that is on its way.
-	if s.group == nil && p.joined() && p.Told.Version == s.Condition.Version && c.foreign(p.User) {
+	if s.group == nil && p.joined() && p.Acked.Version == s.Condition.Version && c.isPartner(p.User) {
 		return content
 	}
 	content.Body.Info = c.conditionInfo(p)
 	if s.group != nil && content.Body.Info.Alert == model.True {
-		content.Body.Others = s.group.cause().locations()
+		content.Body.Others = s.group.conditionSender().locations()
 	}
 	return content
 }
@@ -122,15 +122,15 @@ func (c *Calls) describe(p *participant) *model.Content {
 // conditionInfo names the call and its condition, for a message that is about to go to the leg.
 func (c *Calls) conditionInfo(p *participant) *model.Info {
 	s := p.session
-	info := stateCondition(s.condition(), p.Told.Version, p.sureVersion(), s.group.cause())
+	info := stateCondition(s.condition(), p.Acked.Version, p.sureVersion(), s.group.conditionSender())
 	info.SessionType, info.RequestUri, info.CallingGroup = s.Type, p.User, s.Group
 	if s.Broadcast {
 		info.Broadcast = model.True
 	}
-	if s.Alert && p.Told.Version != s.Condition.Version {
+	if s.Alert && p.Acked.Version != s.Condition.Version {
 		info.Alert = model.True
-	} else if info.Alert != model.Absent && p.Alerted == 0 && (p.State != model.Participant_INVITED || p.Trunk) {
-		p.Alerted = s.condition().Version
+	} else if info.Alert != model.Absent && p.StatedAlert == 0 && (p.State != model.Participant_INVITED || p.Trunk) {
+		p.StatedAlert = s.condition().Version
 	}
 	return info
 }
@@ -145,18 +145,18 @@ func stateCondition(condition *model.Condition, told, sure uint64, cause *member
 	if condition.ImminentPerilEnded > sure && condition.Level != model.Emergency {
 		info.ImminentPeril = model.False
 	}
-	news := told != condition.Version
-	if news || condition.Level != model.Normal {
+	update := told != condition.Version
+	if update || condition.Level != model.Normal {
 		info.CallingUser = condition.By
 	}
-	if news && cause != nil && (cause.alerting() || condition.Level == model.Normal) {
+	if update && cause != nil && (cause.alerting() || condition.Level == model.Normal) {
 		info.Alert = cause.Alert
 	}
 	return indicate(info, condition.Level, model.True)
 }
 
-// cause returns the member whose latest news came with the group's condition, or nil.
-func (g *group) cause() *member {
+// conditionSender returns the member whose latest news came with the group's condition, or nil.
+func (g *group) conditionSender() *member {
 	if g == nil {
 		return nil
 	}

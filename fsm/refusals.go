@@ -118,8 +118,8 @@ func warnings(texts ...string) (list []*model.Warning) {
 	return list
 }
 
-// heard reports whether a status comes from a client that took our request in.
-func heard(status uint32) bool { return status != 408 && status != 480 && status/100 != 5 }
+// reachedClient reports whether a status comes from a client that took our request in.
+func reachedClient(status uint32) bool { return status != 408 && status != 480 && status/100 != 5 }
 
 // Another system's warnings are known by their numbers alone.
 func saysNotAffiliated(w *model.Warning) bool { return strings.HasPrefix(w.Text, "120 ") }

@@ -60,7 +60,8 @@ func (c *Calls) Emergencies() (reports []*model.EmergencyReport) {
 	for _, s := range c.sessions {
 		if s.group == nil && s.Condition.Level != model.Normal {
 			r := &model.EmergencyReport{Session: s.Id, Level: s.Condition.Level, By: s.Condition.By, Since: s.Condition.Since, Users: []string{s.Condition.By}}
-			if r.Reached = uint32(max(0, s.joined-1)); s.Alert {
+			r.Reached = uint32(max(0, s.joined-1))
+			if s.Alert {
 				r.Alerts = r.Users
 			}
 			reports = append(reports, r)
@@ -79,7 +80,7 @@ func (g *group) emergency() *model.EmergencyReport {
 		r.By, r.Since = condition.By, condition.Since
 	}
 	var firstAlert uint64
-	for _, m := range g.news {
+	for _, m := range g.updates {
 		if m.Level != model.Normal {
 			r.Users = append(r.Users, m.User)
 		}
@@ -88,8 +89,8 @@ func (g *group) emergency() *model.EmergencyReport {
 		}
 	}
 	for _, m := range g.members {
-		if condition.Level != model.Normal && m.User != condition.By && m.ToldCondition == condition.Version ||
-			condition.Level == model.Normal && m.User != r.Alerts[0] && m.ToldDistress >= firstAlert {
+		if condition.Level != model.Normal && m.User != condition.By && m.AckedCondition == condition.Version ||
+			condition.Level == model.Normal && m.User != r.Alerts[0] && m.AckedUpdate >= firstAlert {
 			r.Reached++
 		}
 	}

@@ -20,8 +20,8 @@ const (
 
 // other returns the far end of a private call, or nil for a caller who still rings several.
 func (p *participant) other() *participant {
-	for _, leg := range p.session.legs {
-		if leg != p && (leg.Originator || len(p.session.legs) == 2) {
+	for _, leg := range p.session.participants {
+		if leg != p && (leg.Originator || len(p.session.participants) == 2) {
 			return leg
 		}
 	}
@@ -59,9 +59,9 @@ func (c *Calls) answerEarly(callee *participant, res *model.Message) {
 	if chosen == nil {
 		chosen = chooseCodec(s.Audio, s.caller.Media)
 	}
-	c.win(callee, chosen)
-	c.connect(s.caller, c.claim(s.caller, true))
-	c.seat(callee, false)
+	c.selectCallee(callee, chosen)
+	c.connect(s.caller, c.takeImplicitRequest(s.caller, true))
+	c.addMediaLeg(callee, false)
 }
 
 // calleeAnswered connects the first to answer.
@@ -78,16 +78,16 @@ func (c *Calls) calleeAnswered(callee *participant, res *model.Message) {
 		c.confirmAnswer(callee, res.Body.Media)
 		return
 	}
-	c.win(callee, answer)
+	c.selectCallee(callee, answer)
 
 	// Whoever talks first is seated first, so that the other hears Floor Taken and no Floor Idle.
 	if c.env.System().CalleeTalksFirst && !s.Duplex && !s.Relayed && caller.Media.Floor.ImplicitRequest {
-		c.claimFor(callee)
+		c.addImplicitRequest(callee)
 		c.join(callee)
 		c.connect(caller, notRequested)
 		return
 	}
-	c.connect(caller, c.claim(caller, true))
+	c.connect(caller, c.takeImplicitRequest(caller, true))
 	c.join(callee)
 }
 
@@ -101,7 +101,7 @@ func (c *Calls) confirmAnswer(callee *participant, answer *model.Media) {
 		s.Audio, caller.Media = template(callee.Media.Audio), caller.Media.CloneVT()
 		caller.Media.Audio.Formats = chooseCodec(s.Audio, &model.Media{Audio: s.Offered}).Audio.Formats
 		c.markOutdated(caller)
-		c.seat(caller, false)
+		c.addMediaLeg(caller, false)
 		c.emit(call.DiscardEarlyMedia{Leg: callee.Id})
 	}
 	s.Unconfirmed, s.Offered = false, nil
@@ -110,16 +110,16 @@ func (c *Calls) confirmAnswer(callee *participant, answer *model.Media) {
 	c.rekey(caller, nil, answer)
 }
 
-// win makes one leg the callee, lets the others go, and settles the call's media.
-func (c *Calls) win(callee *participant, chosen *model.Media) {
+// selectCallee makes one leg the callee, lets the others go, and settles the call's media.
+func (c *Calls) selectCallee(callee *participant, chosen *model.Media) {
 	s, caller := callee.session, callee.other()
-	for _, p := range sorted(s.legs) {
+	for _, p := range sorted(s.participants) {
 		if p != callee && p != caller {
 			c.emit(call.Release{Leg: p.Id, Info: &model.Info{ReleaseReason: notSelected}})
 			c.remove(p)
 		}
 	}
-	caller.Media = narrow(caller.Media, 1, func(f *model.Format) bool { return sameCodec(f, chosen.Audio.Formats[0]) })
+	caller.Media = filterCodecs(caller.Media, 1, func(f *model.Format) bool { return sameCodec(f, chosen.Audio.Formats[0]) })
 	s.Audio, s.Duplex, s.Failure = template(chosen.Audio), s.Duplex || chosen.Floor == nil, nil
 	if s.Relayed { // To the caller's system, we speak for the callee.
 		s.Queueing, caller.FloorPriority = chosen.Floor.GetQueueing(), callee.FloorPriority
@@ -134,9 +134,9 @@ func (c *Calls) win(callee *participant, chosen *model.Media) {
 }
 
 // connect answers the caller, and names who answered.
-func (c *Calls) connect(caller *participant, floor implicit) {
+func (c *Calls) connect(caller *participant, floor implicitOutcome) {
 	s := caller.session
-	content := c.acceptance(caller, ruling{followUp: caller.FollowUp}, floor)
+	content := c.acceptance(caller, decision{followUp: caller.FollowUp}, floor)
 	if !caller.Plain {
 		if content.Body.Info == nil && (s.Type == model.FirstToAnswer || s.CalledAlias != "") {
 			content.Body.Info = &model.Info{}
@@ -154,12 +154,12 @@ func (c *Calls) connect(caller *participant, floor implicit) {
 func (c *Calls) calleeFailed(callee *participant, res *model.Message) {
 	s, caller := callee.session, callee.other()
 	c.remove(callee)
-	if s.Failure == nil || weight(res.Status) > weight(s.Failure.Status) {
+	if s.Failure == nil || failureRank(res.Status) > failureRank(s.Failure.Status) {
 		s.Failure = &model.Message{Status: res.Status, Reason: res.Reason, Verbatim: res.Verbatim, Warnings: res.Warnings}
 		c.journal.Put(s.Session)
 	}
 	// A user who declines on one device has declined on all (RFC 3261 16.7).
-	if len(s.legs) > 1 && (s.Type == model.FirstToAnswer || res.Status < 600) {
+	if len(s.participants) > 1 && (s.Type == model.FirstToAnswer || res.Status < 600) {
 		return
 	}
 	if s.caller != nil {
@@ -169,12 +169,12 @@ func (c *Calls) calleeFailed(callee *participant, res *model.Message) {
 	c.endSession(s, nil)
 }
 
-// weight prefers a decline to any other refusal, and a refusal to silence.
-func weight(status uint32) int {
+// failureRank prefers a decline to any other refusal, and a refusal to silence.
+func failureRank(status uint32) int {
 	switch {
 	case status >= 600:
 		return 2
-	case heard(status):
+	case reachedClient(status):
 		return 1
 	}
 	return 0
@@ -190,5 +190,5 @@ func (c *Calls) rekey(p *participant, old, now *model.Media) {
 func (c *Calls) markOutdated(p *participant) {
 	p.Outdated = true
 	c.journal.Put(p.Participant)
-	c.review(p)
+	c.requestReconcile(p)
 }

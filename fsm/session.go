@@ -12,13 +12,13 @@ import (
 
 type session struct {
 	*model.Session
-	group    *group // nil for a private call.
-	legs     map[uint64]*participant
-	joined   int
-	caller   *participant // While it awaits our final response.
-	ssrcs    map[uint32]bool
-	watchers map[uint64]*subscription
-	roster   []string // The joined users, sorted; nil until it is needed.
+	group        *group // nil for a private call.
+	participants map[uint64]*participant
+	joined       int
+	caller       *participant // While it awaits our final response.
+	ssrcs        map[uint32]bool
+	subscribers  map[uint64]*subscription
+	joinedUsers  []string // The joined users, sorted; nil until it is needed.
 }
 
 type participant struct {
@@ -43,7 +43,7 @@ func (s *session) rules() call.Rules {
 }
 
 func (c *Calls) loadSession(record *model.Session) *session {
-	s := &session{Session: record, legs: map[uint64]*participant{}, ssrcs: map[uint32]bool{}}
+	s := &session{Session: record, participants: map[uint64]*participant{}, ssrcs: map[uint32]bool{}}
 	c.sessions[s.Id] = s
 	if s.Group != "" {
 		s.group = c.group(s.Group)
@@ -61,7 +61,7 @@ func (c *Calls) startSession(record *model.Session, slot uint32) *session {
 func (c *Calls) loadParticipant(record *model.Participant) *participant {
 	s := c.sessions[record.Session]
 	p := &participant{record, s}
-	c.participants[p.Id], s.legs[p.Id] = p, p
+	c.participants[p.Id], s.participants[p.Id] = p, p
 	c.legsOf[p.User] = append(c.legsOf[p.User], p)
 	c.deadlines.Set(p, p.RingDeadline)
 	s.ssrcs[p.Ssrc] = true
@@ -91,7 +91,7 @@ func (c *Calls) admit(s *session, leg uint64, req *model.Message, media *model.M
 		RingDeadline: c.now + c.env.System().RingTimeout,
 		Media:        media, Plain: req.Plain, Correctable: req.Correctable,
 		Trunk: req.Flow.Trunk(), Moved: req.Flow.Trunk(), // A relay ignores us until it has our answer.
-		Told: &model.Awareness{Version: s.condition().Version, Priority: s.priorityOf(req)},
+		Acked: &model.SyncState{Version: s.condition().Version, Priority: s.priorityOf(req)},
 	})
 }
 
@@ -113,17 +113,17 @@ func (c *Calls) join(p *participant) {
 	s.joined++
 	c.deadlines.Set(p, 0)
 	c.journal.Put(p.Participant)
-	c.rosterChanged(s)
-	c.noteCall(model.AuditEvent_CALL_JOINED, s, p.User)
-	c.seat(p, false)
+	c.participantsChanged(s)
+	c.auditCall(model.AuditEvent_CALL_JOINED, s, p.User)
+	c.addMediaLeg(p, false)
 }
 
 // accept answers a participant's INVITE or re-INVITE with 200 (TS 24.379 6.3.3.2.3.2).
-func (c *Calls) accept(p *participant, r ruling, floor implicit) {
+func (c *Calls) accept(p *participant, r decision, floor implicitOutcome) {
 	c.emit(call.Accept{Leg: p.Id, Content: c.acceptance(p, r, floor)})
 }
 
-func (c *Calls) acceptance(p *participant, r ruling, floor implicit) *model.Content {
+func (c *Calls) acceptance(p *participant, r decision, floor implicitOutcome) *model.Content {
 	s := p.session
 	body := &model.Body{Media: c.ourMedia(p)}
 	answerImplicit(body.Media, p, floor)
@@ -136,14 +136,14 @@ func (c *Calls) acceptance(p *participant, r ruling, floor implicit) *model.Cont
 	if level != model.Normal && !p.Plain {
 		body.Info = c.conditionInfo(p)
 		if !p.joined() { // A client reads the 200 that lets it in, but perhaps not that to a refresh.
-			if p.Told.Version != s.condition().Version {
+			if p.Acked.Version != s.condition().Version {
 				c.markUnsure(p)
 			}
-			p.Told.Version = s.condition().Version
+			p.Acked.Version = s.condition().Version
 		}
 	}
-	if p.Told.Priority != level && p.Correctable && !p.Plain {
-		content.Priority, p.Telling, p.FollowingUp = level.Enum(), &model.Awareness{Version: p.Told.Version, Priority: level}, false
+	if p.Acked.Priority != level && p.Correctable && !p.Plain {
+		content.Priority, p.InFlight, p.FollowingUp = level.Enum(), &model.SyncState{Version: p.Acked.Version, Priority: level}, false
 	}
 	c.journal.Put(p.Participant)
 	return content
@@ -156,7 +156,8 @@ func (c *Calls) modifyCall(p *participant, req *model.Message) {
 	}
 	s, media := p.session, p.Media
 	if offer := req.Body.GetMedia(); offer != nil {
-		if media = s.fit(offer); media == nil {
+		media = s.fit(offer)
+		if media == nil {
 			c.refuse(p.Id, noCodec)
 			return
 		}
@@ -165,11 +166,11 @@ func (c *Calls) modifyCall(p *participant, req *model.Message) {
 		c.refuse(p.Id, invalidCombination)
 		return
 	}
-	var r ruling
+	var r decision
 	if s.group != nil {
-		r = c.rule(s.group, c.priorityRequestOf(req, p.User, inCall))
+		r = c.decide(s.group, c.priorityRequestOf(req, p.User, inCall))
 	} else {
-		r = c.rulePrivate(p, req.Body.GetInfo())
+		r = c.decidePrivate(p, req.Body.GetInfo())
 	}
 	if r.status != 0 {
 		c.refuse(p.Id, r.refusal)
@@ -183,22 +184,22 @@ func (c *Calls) modifyCall(p *participant, req *model.Message) {
 	p.Moved = p.Moved || p.Trunk && !sameAddress(p.Media, media)
 	p.Media, p.Correctable = media, req.Correctable
 	if r.changed {
-		p.Told.Version = s.condition().Version
+		p.Acked.Version = s.condition().Version
 	}
 	// A mere refresh often has no Resource-Priority, and means no change by that.
 	if req.Priority != nil || r.changed {
-		p.Told.Priority = s.priorityOf(req)
+		p.Acked.Priority = s.priorityOf(req)
 	}
 	floor := notRequested
 	if r.raised && req.Body.GetMedia() != nil {
-		floor = c.claim(p, r.preempts(s))
+		floor = c.takeImplicitRequest(p, r.preempts(s))
 	}
 	c.accept(p, r, floor)
-	c.seat(p, false)
+	c.addMediaLeg(p, false)
 }
 
-// remapped takes a participant's answer to a later offer of ours.
-func (c *Calls) remapped(leg uint64, answer *model.Media) {
+// answerReceived takes a participant's answer to a later offer of ours.
+func (c *Calls) answerReceived(leg uint64, answer *model.Media) {
 	p := c.participants[leg]
 	if p == nil {
 		return
@@ -209,11 +210,11 @@ func (c *Calls) remapped(leg uint64, answer *model.Media) {
 		}
 		p.Media, p.Moved = media, p.Moved || p.Trunk
 		c.journal.Put(p.Participant)
-		c.seat(p, false)
+		c.addMediaLeg(p, false)
 	}
 }
 
-func (c *Calls) seat(p *participant, announce bool) {
+func (c *Calls) addMediaLeg(p *participant, announce bool) {
 	s := p.session
 	level := model.Normal
 	if s.group != nil {
@@ -228,14 +229,14 @@ func (c *Calls) seat(p *participant, announce bool) {
 	c.emit(call.AddMediaLeg{
 		Leg: p.Id, Session: s.Id, User: p.User, Group: s.Group, Rules: s.rules(), Media: media, SSRC: cmp.Or(p.Ssrc, media.Audio.Ssrc), Awaited: p.Media == nil,
 		Level: level, Priority: uint8(p.FloorPriority), ListenOnly: p.ListenOnly && level != model.Emergency,
-		ImplicitRequest: p.Claim, Announce: announce,
+		ImplicitRequest: p.ImplicitRequest, Announce: announce,
 	})
 }
 
 // expire gives up on a leg that nobody answered. For one that has joined, the time of being unsure what it knows is over.
 func (p *participant) expire(c *Calls) {
 	if p.joined() {
-		c.review(p)
+		c.requestReconcile(p)
 		return
 	}
 	if p.State == model.Participant_CALLING {
@@ -275,17 +276,17 @@ func (c *Calls) leave(p *participant, why *model.Info) {
 }
 
 func (c *Calls) endSession(s *session, why *model.Info) {
-	for _, watcher := range sorted(s.watchers) {
+	for _, watcher := range sorted(s.subscribers) {
 		c.terminate(watcher, "noresource")
 	}
-	for _, p := range sorted(s.legs) {
+	for _, p := range sorted(s.participants) {
 		c.emit(call.Release{Leg: p.Id, Info: why})
 		c.remove(p)
 		if s.group != nil {
 			c.memberLeft(s.group, p.User)
 		}
 	}
-	c.noteCall(model.AuditEvent_CALL_ENDED, s, "", s.Caller)
+	c.auditCall(model.AuditEvent_CALL_ENDED, s, "", s.Caller)
 	delete(c.sessions, s.Id)
 	c.journal.Delete(s.Session)
 	if s.group != nil {
@@ -296,10 +297,10 @@ func (c *Calls) endSession(s *session, why *model.Info) {
 func (c *Calls) remove(p *participant) {
 	s := p.session
 	if s.group != nil {
-		c.abandonTelling(p)
+		c.forgetUnconfirmed(p)
 	}
 	delete(c.participants, p.Id)
-	delete(s.legs, p.Id)
+	delete(s.participants, p.Id)
 	delete(s.ssrcs, p.Ssrc)
 	unlist(c.legsOf, p.User, p)
 	c.deadlines.Set(p, 0)
@@ -309,8 +310,8 @@ func (c *Calls) remove(p *participant) {
 	}
 	if p.joined() {
 		s.joined--
-		c.noteCall(model.AuditEvent_CALL_LEFT, s, p.User)
-		c.rosterChanged(s)
+		c.auditCall(model.AuditEvent_CALL_LEFT, s, p.User)
+		c.participantsChanged(s)
 	}
 	c.emit(call.RemoveMediaLeg{Leg: p.Id})
 }
@@ -330,14 +331,14 @@ func (s *session) users() []string {
 	if s == nil {
 		return nil
 	}
-	if s.roster == nil {
-		for _, p := range s.legs {
+	if s.joinedUsers == nil {
+		for _, p := range s.participants {
 			if p.joined() {
-				s.roster = append(s.roster, p.User)
+				s.joinedUsers = append(s.joinedUsers, p.User)
 			}
 		}
-		slices.Sort(s.roster)
-		s.roster = slices.Compact(s.roster)
+		slices.Sort(s.joinedUsers)
+		s.joinedUsers = slices.Compact(s.joinedUsers)
 	}
-	return s.roster
+	return s.joinedUsers
 }

@@ -63,22 +63,22 @@ func nameOf(id string) string { return strings.TrimSuffix(strings.TrimPrefix(id,
 // calls anew from their stored records, as a new leader would.
 type stage struct {
 	*model.Provisioning
-	t            *testing.T
-	now          int64
-	ids          uint64
-	affiliations map[string]*model.Affiliation
-	activations  map[string]*model.Activation
-	tablets      map[string]bool // Who has a second device.
-	advertised   map[string]bool
-	records      map[string][]byte
-	journal      *journal.Journal
-	calls        *Calls
+	t              *testing.T
+	now            int64
+	ids            uint64
+	affiliations   map[string]*model.Affiliation
+	activations    map[string]*model.Activation
+	tablets        map[string]bool // Who has a second device.
+	preestablished map[string]bool
+	records        map[string][]byte
+	journal        *journal.Journal
+	calls          *Calls
 
-	users        map[uint64]string // By leg.
-	legs         map[string]uint64 // Each user's newest call leg.
-	refusesPages *model.Message    // If set, the answer to every MESSAGE.
-	said         []string
-	effects      []call.Effect
+	users           map[uint64]string // By leg.
+	legs            map[string]uint64 // Each user's newest call leg.
+	refusesMessages *model.Message    // If set, the answer to every MESSAGE.
+	said            []string
+	effects         []call.Effect
 }
 
 func newStage(t *testing.T) *stage {
@@ -92,7 +92,7 @@ func newStage(t *testing.T) *stage {
 	p.System.Partners = []*model.Partner{{Domain: "y"}}
 	return &stage{
 		Provisioning: p, t: t, now: 1, journal: &journal.Journal{}, affiliations: map[string]*model.Affiliation{},
-		activations: map[string]*model.Activation{}, tablets: map[string]bool{}, advertised: map[string]bool{},
+		activations: map[string]*model.Activation{}, tablets: map[string]bool{}, preestablished: map[string]bool{},
 		records: map[string][]byte{}, users: map[uint64]string{}, legs: map[string]uint64{},
 	}
 }
@@ -112,7 +112,7 @@ func (s *stage) Whereabouts(string) (*model.Position, bool) { return nil, false 
 func (s *stage) Holds(string) bool                          { return true }
 func (s *stage) AffiliatedToPartners() []string             { return slices.Sorted(maps.Keys(s.affiliations)) }
 func (s *stage) Slot(string) uint32                         { return 0 }
-func (s *stage) Preestablished(user string) bool            { return s.advertised[user] }
+func (s *stage) Preestablished(user string) bool            { return s.preestablished[user] }
 func (s *stage) NewID(uint32) uint64                        { s.ids++; return s.ids }
 
 func (s *stage) Partner(id string) *model.Partner {
@@ -182,7 +182,8 @@ func (s *stage) play(script string) string {
 
 func (s *stage) takeOver() {
 	s.journal.Drain(func(key string, value []byte) {
-		if s.records[key] = value; value == nil {
+		s.records[key] = value
+		if value == nil {
 			delete(s.records, key)
 		}
 	})
@@ -201,7 +202,8 @@ func (s *stage) do(user, verb string, args []string) {
 	leg := s.legs[user]
 	first := func(method string, req *model.Message) {
 		leg = s.NewID(0)
-		if s.users[leg], req.Method, req.User = user, method, user; method == "INVITE" {
+		s.users[leg], req.Method, req.User = user, method, user
+		if method == "INVITE" {
 			s.legs[user] = leg
 		}
 		s.step(call.Requested{Leg: leg, Request: req})
@@ -367,7 +369,8 @@ func (s *stage) carryOut(effects []call.Effect) {
 		case call.Progress:
 			s.say(e.Leg, fmt.Sprint(e.Status), e.Content)
 		case call.Accept:
-			if s.say(e.Leg, "200", e.Content); e.Content != nil && e.Content.Priority != nil {
+			s.say(e.Leg, "200", e.Content)
+			if e.Content != nil && e.Content.Priority != nil {
 				s.step(call.Confirmed{Leg: e.Leg}) // The dialog is not free before the correction is over.
 			}
 			reconcile(e.Leg)
@@ -380,8 +383,9 @@ func (s *stage) carryOut(effects []call.Effect) {
 			reply(call.Progressed{Leg: e.Leg, Response: &model.Message{Status: 100}})
 		case call.SendMessage:
 			s.users[e.Leg] = cmp.Or(e.Contact, e.User)
-			if s.say(e.Leg, "MESSAGE", e.Content); s.refusesPages != nil {
-				reply(call.Failed{Leg: e.Leg, Response: s.refusesPages}, call.Closed{Leg: e.Leg})
+			s.say(e.Leg, "MESSAGE", e.Content)
+			if s.refusesMessages != nil {
+				reply(call.Failed{Leg: e.Leg, Response: s.refusesMessages}, call.Closed{Leg: e.Leg})
 				continue
 			}
 			reply(call.Answered{Leg: e.Leg, Response: &model.Message{Status: 200}})

@@ -23,7 +23,7 @@ const (
 type subscription struct {
 	*model.Subscription
 	// What the subscriber knows is not stored, as a new leader can simply send the full state.
-	told, telling *notifiedState
+	acked, inFlight *notifiedState
 }
 
 // notifiedState is what a NOTIFY leaves its reader knowing.
@@ -37,10 +37,10 @@ func (c *Calls) loadSubscription(record *model.Subscription) *subscription {
 	c.subscriptions[w.Id] = w
 	c.subscriptionsOf[w.User] = append(c.subscriptionsOf[w.User], w)
 	if s := c.sessions[w.Session]; s != nil {
-		if s.watchers == nil {
-			s.watchers = map[uint64]*subscription{}
+		if s.subscribers == nil {
+			s.subscribers = map[uint64]*subscription{}
 		}
-		s.watchers[w.Id] = w
+		s.subscribers[w.Id] = w
 	}
 	c.deadlines.Set(w, w.ExpiresAt)
 	c.emit(call.Reconcile{Leg: w.Id})
@@ -62,7 +62,7 @@ func (c *Calls) subscribe(leg uint64, req *model.Message) {
 		return
 	case conference:
 		record.Session, record.Group = s.Id, s.Group
-	case c.foreign(req.User):
+	case c.isPartner(req.User):
 		if r, refused := c.subscribePartner(record, req); refused {
 			c.refuse(leg, r)
 			return
@@ -92,7 +92,7 @@ func (c *Calls) renew(w *subscription, req *model.Message) {
 	if w.Ending != "" || w.About != "" && w.Aliases { // An alias is resolved for one call.
 		seconds = 0
 	}
-	w.ExpiresAt, w.told, w.telling = c.now+int64(seconds)*model.Second, nil, nil
+	w.ExpiresAt, w.acked, w.inFlight = c.now+int64(seconds)*model.Second, nil, nil
 	c.deadlines.Set(w, w.ExpiresAt)
 	c.journal.Put(w.Subscription)
 	c.emit(call.Accept{Leg: w.Id, Expires: seconds, Content: &model.Content{Session: w.Session}})
@@ -114,21 +114,21 @@ func (c *Calls) unsubscribe(w *subscription) {
 	delete(c.subscriptions, w.Id)
 	unlist(c.subscriptionsOf, w.User, w)
 	if s := c.sessions[w.Session]; s != nil {
-		delete(s.watchers, w.Id)
+		delete(s.subscribers, w.Id)
 	}
 	c.deadlines.Set(w, 0)
 	c.journal.Delete(w.Subscription)
 }
 
-func (c *Calls) reviewSubscriptions(user string) {
+func (c *Calls) reconcileSubscriptionsLater(user string) {
 	for _, w := range c.subscriptionsOf[user] {
 		c.emit(call.Reconcile{Leg: w.Id})
 	}
 }
 
-func (c *Calls) rosterChanged(s *session) {
-	s.roster = nil
-	for _, w := range sorted(s.watchers) {
+func (c *Calls) participantsChanged(s *session) {
+	s.joinedUsers = nil
+	for _, w := range sorted(s.subscribers) {
 		c.emit(call.Reconcile{Leg: w.Id})
 	}
 }
@@ -152,18 +152,19 @@ func (c *Calls) reconcileSubscription(w *subscription, stale bool) {
 	default:
 		body.Conference, next.listed = conferenceOf(w, s.users())
 	}
-	if !stale && w.Ending == "" && w.told != nil && w.told.version == next.version && slices.Equal(w.told.listed, next.listed) {
+	if !stale && w.Ending == "" && w.acked != nil && w.acked.version == next.version && slices.Equal(w.acked.listed, next.listed) {
 		return
 	}
 	w.Version++
-	w.told, w.telling, w.Ended = nil, next, w.Ending != ""
+	w.acked, w.inFlight, w.Ended = nil, next, w.Ending != ""
 	c.journal.Put(w.Subscription)
 	left := max(0, w.ExpiresAt-c.now+model.Second-1) / model.Second
 	c.emit(call.Notify{Leg: w.Id, Content: &model.Content{Body: body}, Expires: uint32(left), Ending: w.Ending})
 }
 
 func (c *Calls) notified(w *subscription) {
-	if w.told, w.telling = w.telling, nil; w.Ended {
+	w.acked, w.inFlight = w.inFlight, nil
+	if w.Ended {
 		c.emit(call.Release{Leg: w.Id})
 		c.unsubscribe(w)
 	}
@@ -195,7 +196,7 @@ func (c *Calls) presenceOf(w *subscription) (_ *model.Presence, version uint64) 
 		}
 	}
 	presence.ClientId = cmp.Or(cause.GetClientId(), anyClient)
-	if w.Version > 0 && (w.told == nil || w.told.version != version) { // Else no PUBLISH caused this NOTIFY.
+	if w.Version > 0 && (w.acked == nil || w.acked.version != version) { // Else no PUBLISH caused this NOTIFY.
 		presence.PublicationId = cause.GetId()
 	}
 	return presence, version
@@ -204,12 +205,12 @@ func (c *Calls) presenceOf(w *subscription) (_ *model.Presence, version uint64) 
 // conferenceOf returns the next document for a subscriber, and whom it will then know to be in the call.
 func conferenceOf(w *subscription, users []string) (*model.Conference, []string) {
 	doc := &model.Conference{Entity: w.Group, Version: w.Version + 1}
-	if w.told == nil || len(users) <= maxListed {
+	if w.acked == nil || len(users) <= maxListed {
 		doc.Connected = users[:min(len(users), maxListed)]
 		return doc, doc.Connected
 	}
 	doc.Partial = true
-	known, result := w.told.listed, make([]string, 0, len(users))
+	known, result := w.acked.listed, make([]string, 0, len(users))
 	for len(doc.Connected)+len(doc.Departed) < maxListed && len(known)+len(users) > 0 {
 		switch {
 		case len(users) == 0 || len(known) > 0 && known[0] < users[0]:

@@ -37,16 +37,16 @@ type Bridge struct {
 	// All that the client offered and the system accepts. Its leg has the one codec in use.
 	Codecs *Audio `protobuf:"bytes,7,opt,name=codecs,proto3" json:"codecs,omitempty"`
 	Plain  bool   `protobuf:"varint,8,opt,name=plain,proto3" json:"plain,omitempty"`
-	// Counts the news for the client.
-	Version uint64     `protobuf:"varint,9,opt,name=version,proto3" json:"version,omitempty"`
-	Told    *Awareness `protobuf:"bytes,10,opt,name=told,proto3" json:"told,omitempty"`
-	Telling *Awareness `protobuf:"bytes,11,opt,name=telling,proto3" json:"telling,omitempty"`
+	// Counts the updates for the client.
+	Version  uint64     `protobuf:"varint,9,opt,name=version,proto3" json:"version,omitempty"`
+	Acked    *SyncState `protobuf:"bytes,10,opt,name=acked,proto3" json:"acked,omitempty"`
+	InFlight *SyncState `protobuf:"bytes,11,opt,name=in_flight,json=inFlight,proto3" json:"in_flight,omitempty"`
 	// Our SDP for the client has changed.
 	Outdated bool `protobuf:"varint,12,opt,name=outdated,proto3" json:"outdated,omitempty"`
 	// The client is being told new addresses, and may have ignored what came from them.
-	Moved  bool         `protobuf:"varint,13,opt,name=moved,proto3" json:"moved,omitempty"`
-	Call   *BridgedCall `protobuf:"bytes,14,opt,name=call,proto3" json:"call,omitempty"`
-	Signal *Signal      `protobuf:"bytes,15,opt,name=signal,proto3" json:"signal,omitempty"`
+	Moved       bool         `protobuf:"varint,13,opt,name=moved,proto3" json:"moved,omitempty"`
+	Call        *BridgedCall `protobuf:"bytes,14,opt,name=call,proto3" json:"call,omitempty"`
+	CallControl *CallControl `protobuf:"bytes,15,opt,name=call_control,json=callControl,proto3" json:"call_control,omitempty"`
 	// A REFER without SDP asks for the floor too.
 	Implicit      bool `protobuf:"varint,16,opt,name=implicit,proto3" json:"implicit,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -146,16 +146,16 @@ func (x *Bridge) GetVersion() uint64 {
 	return 0
 }
 
-func (x *Bridge) GetTold() *Awareness {
+func (x *Bridge) GetAcked() *SyncState {
 	if x != nil {
-		return x.Told
+		return x.Acked
 	}
 	return nil
 }
 
-func (x *Bridge) GetTelling() *Awareness {
+func (x *Bridge) GetInFlight() *SyncState {
 	if x != nil {
-		return x.Telling
+		return x.InFlight
 	}
 	return nil
 }
@@ -181,9 +181,9 @@ func (x *Bridge) GetCall() *BridgedCall {
 	return nil
 }
 
-func (x *Bridge) GetSignal() *Signal {
+func (x *Bridge) GetCallControl() *CallControl {
 	if x != nil {
-		return x.Signal
+		return x.CallControl
 	}
 	return nil
 }
@@ -260,7 +260,7 @@ func (x *BridgeLeg) GetJoined() bool {
 type BridgedCall struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The leg to the controlling function.
-	Far *BridgeLeg `protobuf:"bytes,1,opt,name=far,proto3" json:"far,omitempty"`
+	Controlling *BridgeLeg `protobuf:"bytes,1,opt,name=controlling,proto3" json:"controlling,omitempty"`
 	// The controlling function invited the user.
 	Terminating bool `protobuf:"varint,2,opt,name=terminating,proto3" json:"terminating,omitempty"`
 	// The session identity by which the client knows the call.
@@ -271,8 +271,8 @@ type BridgedCall struct {
 	Invitation *Content `protobuf:"bytes,5,opt,name=invitation,proto3" json:"invitation,omitempty"`
 	Level      Level    `protobuf:"varint,6,opt,name=level,proto3,enum=holdfast.Level" json:"level,omitempty"`
 	// What the controlling function has said, and the client has yet to confirm.
-	News *Body `protobuf:"bytes,7,opt,name=news,proto3" json:"news,omitempty"`
-	// Warning 149 has promised an INFO, which the news waits for until then.
+	PendingUpdate *Body `protobuf:"bytes,7,opt,name=pending_update,json=pendingUpdate,proto3" json:"pending_update,omitempty"`
+	// Warning 149 has promised an INFO, which the pending update waits for until then.
 	InfoDeadline int64 `protobuf:"varint,8,opt,name=info_deadline,json=infoDeadline,proto3" json:"info_deadline,omitempty"`
 	// An INFO for the client, and whether it is on its way.
 	FollowUp    *Info `protobuf:"bytes,9,opt,name=follow_up,json=followUp,proto3" json:"follow_up,omitempty"`
@@ -318,9 +318,9 @@ func (*BridgedCall) Descriptor() ([]byte, []int) {
 	return file_internal_model_bridge_proto_rawDescGZIP(), []int{2}
 }
 
-func (x *BridgedCall) GetFar() *BridgeLeg {
+func (x *BridgedCall) GetControlling() *BridgeLeg {
 	if x != nil {
-		return x.Far
+		return x.Controlling
 	}
 	return nil
 }
@@ -360,9 +360,9 @@ func (x *BridgedCall) GetLevel() Level {
 	return Level_NORMAL
 }
 
-func (x *BridgedCall) GetNews() *Body {
+func (x *BridgedCall) GetPendingUpdate() *Body {
 	if x != nil {
-		return x.News
+		return x.PendingUpdate
 	}
 	return nil
 }
@@ -416,8 +416,8 @@ func (x *BridgedCall) GetConnectRepeated() bool {
 	return false
 }
 
-// Signal is a Connect or Disconnect that awaits its Acknowledge (TS 24.380 9.3).
-type Signal struct {
+// CallControl is a Connect or Disconnect that awaits its Acknowledge (TS 24.380 9.3).
+type CallControl struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Disconnect  bool                   `protobuf:"varint,1,opt,name=disconnect,proto3" json:"disconnect,omitempty"`
 	Session     uint64                 `protobuf:"fixed64,2,opt,name=session,proto3" json:"session,omitempty"`
@@ -435,20 +435,20 @@ type Signal struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Signal) Reset() {
-	*x = Signal{}
+func (x *CallControl) Reset() {
+	*x = CallControl{}
 	mi := &file_internal_model_bridge_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Signal) String() string {
+func (x *CallControl) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Signal) ProtoMessage() {}
+func (*CallControl) ProtoMessage() {}
 
-func (x *Signal) ProtoReflect() protoreflect.Message {
+func (x *CallControl) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_model_bridge_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -460,82 +460,82 @@ func (x *Signal) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Signal.ProtoReflect.Descriptor instead.
-func (*Signal) Descriptor() ([]byte, []int) {
+// Deprecated: Use CallControl.ProtoReflect.Descriptor instead.
+func (*CallControl) Descriptor() ([]byte, []int) {
 	return file_internal_model_bridge_proto_rawDescGZIP(), []int{3}
 }
 
-func (x *Signal) GetDisconnect() bool {
+func (x *CallControl) GetDisconnect() bool {
 	if x != nil {
 		return x.Disconnect
 	}
 	return false
 }
 
-func (x *Signal) GetSession() uint64 {
+func (x *CallControl) GetSession() uint64 {
 	if x != nil {
 		return x.Session
 	}
 	return 0
 }
 
-func (x *Signal) GetAbout() *Info {
+func (x *CallControl) GetAbout() *Info {
 	if x != nil {
 		return x.About
 	}
 	return nil
 }
 
-func (x *Signal) GetTerminating() bool {
+func (x *CallControl) GetTerminating() bool {
 	if x != nil {
 		return x.Terminating
 	}
 	return false
 }
 
-func (x *Signal) GetUnconfirmed() bool {
+func (x *CallControl) GetUnconfirmed() bool {
 	if x != nil {
 		return x.Unconfirmed
 	}
 	return false
 }
 
-func (x *Signal) GetFloorless() bool {
+func (x *CallControl) GetFloorless() bool {
 	if x != nil {
 		return x.Floorless
 	}
 	return false
 }
 
-func (x *Signal) GetBusy() bool {
+func (x *CallControl) GetBusy() bool {
 	if x != nil {
 		return x.Busy
 	}
 	return false
 }
 
-func (x *Signal) GetWarning() string {
+func (x *CallControl) GetWarning() string {
 	if x != nil {
 		return x.Warning
 	}
 	return ""
 }
 
-func (x *Signal) GetMikey() []byte {
+func (x *CallControl) GetMikey() []byte {
 	if x != nil {
 		return x.Mikey
 	}
 	return nil
 }
 
-func (x *Signal) GetSendings() uint32 {
+func (x *CallControl) GetSendings() uint32 {
 	if x != nil {
 		return x.Sendings
 	}
 	return 0
 }
 
-func (x *Signal) GetRepeatAt() int64 {
+func (x *CallControl) GetRepeatAt() int64 {
 	if x != nil {
 		return x.RepeatAt
 	}
@@ -548,7 +548,7 @@ type Forwarding struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Leg   uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
 	// The leg of the request that waits, and that request.
-	Asker         uint64   `protobuf:"fixed64,2,opt,name=asker,proto3" json:"asker,omitempty"`
+	WaitingLeg    uint64   `protobuf:"fixed64,2,opt,name=waiting_leg,json=waitingLeg,proto3" json:"waiting_leg,omitempty"`
 	Request       *Message `protobuf:"bytes,3,opt,name=request,proto3" json:"request,omitempty"`
 	Deadline      int64    `protobuf:"varint,4,opt,name=deadline,proto3" json:"deadline,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -592,9 +592,9 @@ func (x *Forwarding) GetLeg() uint64 {
 	return 0
 }
 
-func (x *Forwarding) GetAsker() uint64 {
+func (x *Forwarding) GetWaitingLeg() uint64 {
 	if x != nil {
-		return x.Asker
+		return x.WaitingLeg
 	}
 	return 0
 }
@@ -618,7 +618,7 @@ type PartnerAffiliations struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	User  string                 `protobuf:"bytes,1,opt,name=user,proto3" json:"user,omitempty"`
 	// The groups that the partner has, or may have.
-	Told      []string `protobuf:"bytes,2,rep,name=told,proto3" json:"told,omitempty"`
+	Published []string `protobuf:"bytes,2,rep,name=published,proto3" json:"published,omitempty"`
 	Confirmed []string `protobuf:"bytes,3,rep,name=confirmed,proto3" json:"confirmed,omitempty"`
 	// Refused while the user's affiliation had this version.
 	Refused []string `protobuf:"bytes,4,rep,name=refused,proto3" json:"refused,omitempty"`
@@ -671,9 +671,9 @@ func (x *PartnerAffiliations) GetUser() string {
 	return ""
 }
 
-func (x *PartnerAffiliations) GetTold() []string {
+func (x *PartnerAffiliations) GetPublished() []string {
 	if x != nil {
-		return x.Told
+		return x.Published
 	}
 	return nil
 }
@@ -738,7 +738,7 @@ var File_internal_model_bridge_proto protoreflect.FileDescriptor
 
 const file_internal_model_bridge_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/bridge.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x19internal/model/call.proto\x1a\x1cinternal/model/message.proto\"\x90\x04\n" +
+	"\x1binternal/model/bridge.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x19internal/model/call.proto\x1a\x1cinternal/model/message.proto\"\xa5\x04\n" +
 	"\x06Bridge\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x1a\n" +
@@ -749,29 +749,29 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\x06client\x18\x06 \x01(\v2\x13.holdfast.BridgeLegR\x06client\x12'\n" +
 	"\x06codecs\x18\a \x01(\v2\x0f.holdfast.AudioR\x06codecs\x12\x14\n" +
 	"\x05plain\x18\b \x01(\bR\x05plain\x12\x18\n" +
-	"\aversion\x18\t \x01(\x04R\aversion\x12'\n" +
-	"\x04told\x18\n" +
-	" \x01(\v2\x13.holdfast.AwarenessR\x04told\x12-\n" +
-	"\atelling\x18\v \x01(\v2\x13.holdfast.AwarenessR\atelling\x12\x1a\n" +
+	"\aversion\x18\t \x01(\x04R\aversion\x12)\n" +
+	"\x05acked\x18\n" +
+	" \x01(\v2\x13.holdfast.SyncStateR\x05acked\x120\n" +
+	"\tin_flight\x18\v \x01(\v2\x13.holdfast.SyncStateR\binFlight\x12\x1a\n" +
 	"\boutdated\x18\f \x01(\bR\boutdated\x12\x14\n" +
 	"\x05moved\x18\r \x01(\bR\x05moved\x12)\n" +
-	"\x04call\x18\x0e \x01(\v2\x15.holdfast.BridgedCallR\x04call\x12(\n" +
-	"\x06signal\x18\x0f \x01(\v2\x10.holdfast.SignalR\x06signal\x12\x1a\n" +
+	"\x04call\x18\x0e \x01(\v2\x15.holdfast.BridgedCallR\x04call\x128\n" +
+	"\fcall_control\x18\x0f \x01(\v2\x15.holdfast.CallControlR\vcallControl\x12\x1a\n" +
 	"\bimplicit\x18\x10 \x01(\bR\bimplicit\"Z\n" +
 	"\tBridgeLeg\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12%\n" +
 	"\x05media\x18\x02 \x01(\v2\x0f.holdfast.MediaR\x05media\x12\x16\n" +
-	"\x06joined\x18\x03 \x01(\bR\x06joined\"\xa5\x04\n" +
-	"\vBridgedCall\x12%\n" +
-	"\x03far\x18\x01 \x01(\v2\x13.holdfast.BridgeLegR\x03far\x12 \n" +
+	"\x06joined\x18\x03 \x01(\bR\x06joined\"\xc8\x04\n" +
+	"\vBridgedCall\x125\n" +
+	"\vcontrolling\x18\x01 \x01(\v2\x13.holdfast.BridgeLegR\vcontrolling\x12 \n" +
 	"\vterminating\x18\x02 \x01(\bR\vterminating\x12\x18\n" +
 	"\asession\x18\x03 \x01(\x06R\asession\x12$\n" +
 	"\x05about\x18\x04 \x01(\v2\x0e.holdfast.InfoR\x05about\x121\n" +
 	"\n" +
 	"invitation\x18\x05 \x01(\v2\x11.holdfast.ContentR\n" +
 	"invitation\x12%\n" +
-	"\x05level\x18\x06 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\"\n" +
-	"\x04news\x18\a \x01(\v2\x0e.holdfast.BodyR\x04news\x12#\n" +
+	"\x05level\x18\x06 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x125\n" +
+	"\x0epending_update\x18\a \x01(\v2\x0e.holdfast.BodyR\rpendingUpdate\x12#\n" +
 	"\rinfo_deadline\x18\b \x01(\x03R\finfoDeadline\x12+\n" +
 	"\tfollow_up\x18\t \x01(\v2\x0e.holdfast.InfoR\bfollowUp\x12!\n" +
 	"\ffollowing_up\x18\n" +
@@ -779,8 +779,8 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\fmodification\x18\v \x01(\v2\x11.holdfast.ContentR\fmodification\x12\x1c\n" +
 	"\tmodifying\x18\f \x01(\bR\tmodifying\x12\x1a\n" +
 	"\bdeadline\x18\r \x01(\x03R\bdeadline\x12)\n" +
-	"\x10connect_repeated\x18\x0e \x01(\bR\x0fconnectRepeated\"\xc7\x02\n" +
-	"\x06Signal\x12\x1e\n" +
+	"\x10connect_repeated\x18\x0e \x01(\bR\x0fconnectRepeated\"\xcc\x02\n" +
+	"\vCallControl\x12\x1e\n" +
 	"\n" +
 	"disconnect\x18\x01 \x01(\bR\n" +
 	"disconnect\x12\x18\n" +
@@ -794,16 +794,17 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\x05mikey\x18\t \x01(\fR\x05mikey\x12\x1a\n" +
 	"\bsendings\x18\n" +
 	" \x01(\rR\bsendings\x12\x1b\n" +
-	"\trepeat_at\x18\v \x01(\x03R\brepeatAt\"}\n" +
+	"\trepeat_at\x18\v \x01(\x03R\brepeatAt\"\x88\x01\n" +
 	"\n" +
 	"Forwarding\x12\x10\n" +
-	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x14\n" +
-	"\x05asker\x18\x02 \x01(\x06R\x05asker\x12+\n" +
+	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1f\n" +
+	"\vwaiting_leg\x18\x02 \x01(\x06R\n" +
+	"waitingLeg\x12+\n" +
 	"\arequest\x18\x03 \x01(\v2\x11.holdfast.MessageR\arequest\x12\x1a\n" +
-	"\bdeadline\x18\x04 \x01(\x03R\bdeadline\"\x84\x02\n" +
+	"\bdeadline\x18\x04 \x01(\x03R\bdeadline\"\x8e\x02\n" +
 	"\x13PartnerAffiliations\x12\x12\n" +
-	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
-	"\x04told\x18\x02 \x03(\tR\x04told\x12\x1c\n" +
+	"\x04user\x18\x01 \x01(\tR\x04user\x12\x1c\n" +
+	"\tpublished\x18\x02 \x03(\tR\tpublished\x12\x1c\n" +
 	"\tconfirmed\x18\x03 \x03(\tR\tconfirmed\x12\x18\n" +
 	"\arefused\x18\x04 \x03(\tR\arefused\x12\x18\n" +
 	"\aversion\x18\x05 \x01(\x04R\aversion\x12\x10\n" +
@@ -831,11 +832,11 @@ var file_internal_model_bridge_proto_goTypes = []any{
 	(*Bridge)(nil),              // 0: holdfast.Bridge
 	(*BridgeLeg)(nil),           // 1: holdfast.BridgeLeg
 	(*BridgedCall)(nil),         // 2: holdfast.BridgedCall
-	(*Signal)(nil),              // 3: holdfast.Signal
+	(*CallControl)(nil),         // 3: holdfast.CallControl
 	(*Forwarding)(nil),          // 4: holdfast.Forwarding
 	(*PartnerAffiliations)(nil), // 5: holdfast.PartnerAffiliations
 	(*Audio)(nil),               // 6: holdfast.Audio
-	(*Awareness)(nil),           // 7: holdfast.Awareness
+	(*SyncState)(nil),           // 7: holdfast.SyncState
 	(*Media)(nil),               // 8: holdfast.Media
 	(*Info)(nil),                // 9: holdfast.Info
 	(*Content)(nil),             // 10: holdfast.Content
@@ -846,19 +847,19 @@ var file_internal_model_bridge_proto_goTypes = []any{
 var file_internal_model_bridge_proto_depIdxs = []int32{
 	1,  // 0: holdfast.Bridge.client:type_name -> holdfast.BridgeLeg
 	6,  // 1: holdfast.Bridge.codecs:type_name -> holdfast.Audio
-	7,  // 2: holdfast.Bridge.told:type_name -> holdfast.Awareness
-	7,  // 3: holdfast.Bridge.telling:type_name -> holdfast.Awareness
+	7,  // 2: holdfast.Bridge.acked:type_name -> holdfast.SyncState
+	7,  // 3: holdfast.Bridge.in_flight:type_name -> holdfast.SyncState
 	2,  // 4: holdfast.Bridge.call:type_name -> holdfast.BridgedCall
-	3,  // 5: holdfast.Bridge.signal:type_name -> holdfast.Signal
+	3,  // 5: holdfast.Bridge.call_control:type_name -> holdfast.CallControl
 	8,  // 6: holdfast.BridgeLeg.media:type_name -> holdfast.Media
-	1,  // 7: holdfast.BridgedCall.far:type_name -> holdfast.BridgeLeg
+	1,  // 7: holdfast.BridgedCall.controlling:type_name -> holdfast.BridgeLeg
 	9,  // 8: holdfast.BridgedCall.about:type_name -> holdfast.Info
 	10, // 9: holdfast.BridgedCall.invitation:type_name -> holdfast.Content
 	11, // 10: holdfast.BridgedCall.level:type_name -> holdfast.Level
-	12, // 11: holdfast.BridgedCall.news:type_name -> holdfast.Body
+	12, // 11: holdfast.BridgedCall.pending_update:type_name -> holdfast.Body
 	9,  // 12: holdfast.BridgedCall.follow_up:type_name -> holdfast.Info
 	10, // 13: holdfast.BridgedCall.modification:type_name -> holdfast.Content
-	9,  // 14: holdfast.Signal.about:type_name -> holdfast.Info
+	9,  // 14: holdfast.CallControl.about:type_name -> holdfast.Info
 	13, // 15: holdfast.Forwarding.request:type_name -> holdfast.Message
 	16, // [16:16] is the sub-list for method output_type
 	16, // [16:16] is the sub-list for method input_type

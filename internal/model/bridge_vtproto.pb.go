@@ -34,12 +34,12 @@ func (m *Bridge) CloneVT() *Bridge {
 	r.Codecs = m.Codecs.CloneVT()
 	r.Plain = m.Plain
 	r.Version = m.Version
-	r.Told = m.Told.CloneVT()
-	r.Telling = m.Telling.CloneVT()
+	r.Acked = m.Acked.CloneVT()
+	r.InFlight = m.InFlight.CloneVT()
 	r.Outdated = m.Outdated
 	r.Moved = m.Moved
 	r.Call = m.Call.CloneVT()
-	r.Signal = m.Signal.CloneVT()
+	r.CallControl = m.CallControl.CloneVT()
 	r.Implicit = m.Implicit
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -76,13 +76,13 @@ func (m *BridgedCall) CloneVT() *BridgedCall {
 		return (*BridgedCall)(nil)
 	}
 	r := new(BridgedCall)
-	r.Far = m.Far.CloneVT()
+	r.Controlling = m.Controlling.CloneVT()
 	r.Terminating = m.Terminating
 	r.Session = m.Session
 	r.About = m.About.CloneVT()
 	r.Invitation = m.Invitation.CloneVT()
 	r.Level = m.Level
-	r.News = m.News.CloneVT()
+	r.PendingUpdate = m.PendingUpdate.CloneVT()
 	r.InfoDeadline = m.InfoDeadline
 	r.FollowUp = m.FollowUp.CloneVT()
 	r.FollowingUp = m.FollowingUp
@@ -101,11 +101,11 @@ func (m *BridgedCall) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
-func (m *Signal) CloneVT() *Signal {
+func (m *CallControl) CloneVT() *CallControl {
 	if m == nil {
-		return (*Signal)(nil)
+		return (*CallControl)(nil)
 	}
-	r := new(Signal)
+	r := new(CallControl)
 	r.Disconnect = m.Disconnect
 	r.Session = m.Session
 	r.About = m.About.CloneVT()
@@ -128,7 +128,7 @@ func (m *Signal) CloneVT() *Signal {
 	return r
 }
 
-func (m *Signal) CloneMessageVT() proto.Message {
+func (m *CallControl) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
@@ -138,7 +138,7 @@ func (m *Forwarding) CloneVT() *Forwarding {
 	}
 	r := new(Forwarding)
 	r.Leg = m.Leg
-	r.Asker = m.Asker
+	r.WaitingLeg = m.WaitingLeg
 	r.Request = m.Request.CloneVT()
 	r.Deadline = m.Deadline
 	if len(m.unknownFields) > 0 {
@@ -164,10 +164,10 @@ func (m *PartnerAffiliations) CloneVT() *PartnerAffiliations {
 	r.Wanted = m.Wanted
 	r.RetryAt = m.RetryAt
 	r.Retries = m.Retries
-	if rhs := m.Told; rhs != nil {
+	if rhs := m.Published; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
-		r.Told = tmpContainer
+		r.Published = tmpContainer
 	}
 	if rhs := m.Confirmed; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
@@ -223,10 +223,10 @@ func (this *Bridge) EqualVT(that *Bridge) bool {
 	if this.Version != that.Version {
 		return false
 	}
-	if !this.Told.EqualVT(that.Told) {
+	if !this.Acked.EqualVT(that.Acked) {
 		return false
 	}
-	if !this.Telling.EqualVT(that.Telling) {
+	if !this.InFlight.EqualVT(that.InFlight) {
 		return false
 	}
 	if this.Outdated != that.Outdated {
@@ -238,7 +238,7 @@ func (this *Bridge) EqualVT(that *Bridge) bool {
 	if !this.Call.EqualVT(that.Call) {
 		return false
 	}
-	if !this.Signal.EqualVT(that.Signal) {
+	if !this.CallControl.EqualVT(that.CallControl) {
 		return false
 	}
 	if this.Implicit != that.Implicit {
@@ -285,7 +285,7 @@ func (this *BridgedCall) EqualVT(that *BridgedCall) bool {
 	} else if this == nil || that == nil {
 		return false
 	}
-	if !this.Far.EqualVT(that.Far) {
+	if !this.Controlling.EqualVT(that.Controlling) {
 		return false
 	}
 	if this.Terminating != that.Terminating {
@@ -303,7 +303,7 @@ func (this *BridgedCall) EqualVT(that *BridgedCall) bool {
 	if this.Level != that.Level {
 		return false
 	}
-	if !this.News.EqualVT(that.News) {
+	if !this.PendingUpdate.EqualVT(that.PendingUpdate) {
 		return false
 	}
 	if this.InfoDeadline != that.InfoDeadline {
@@ -337,7 +337,7 @@ func (this *BridgedCall) EqualMessageVT(thatMsg proto.Message) bool {
 	}
 	return this.EqualVT(that)
 }
-func (this *Signal) EqualVT(that *Signal) bool {
+func (this *CallControl) EqualVT(that *CallControl) bool {
 	if this == that {
 		return true
 	} else if this == nil || that == nil {
@@ -379,8 +379,8 @@ func (this *Signal) EqualVT(that *Signal) bool {
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
-func (this *Signal) EqualMessageVT(thatMsg proto.Message) bool {
-	that, ok := thatMsg.(*Signal)
+func (this *CallControl) EqualMessageVT(thatMsg proto.Message) bool {
+	that, ok := thatMsg.(*CallControl)
 	if !ok {
 		return false
 	}
@@ -395,7 +395,7 @@ func (this *Forwarding) EqualVT(that *Forwarding) bool {
 	if this.Leg != that.Leg {
 		return false
 	}
-	if this.Asker != that.Asker {
+	if this.WaitingLeg != that.WaitingLeg {
 		return false
 	}
 	if !this.Request.EqualVT(that.Request) {
@@ -423,11 +423,11 @@ func (this *PartnerAffiliations) EqualVT(that *PartnerAffiliations) bool {
 	if this.User != that.User {
 		return false
 	}
-	if len(this.Told) != len(that.Told) {
+	if len(this.Published) != len(that.Published) {
 		return false
 	}
-	for i, vx := range this.Told {
-		vy := that.Told[i]
+	for i, vx := range this.Published {
+		vy := that.Published[i]
 		if vx != vy {
 			return false
 		}
@@ -520,8 +520,8 @@ func (m *Bridge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x80
 	}
-	if m.Signal != nil {
-		size, err := m.Signal.MarshalToSizedBufferVT(dAtA[:i])
+	if m.CallControl != nil {
+		size, err := m.CallControl.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -560,8 +560,8 @@ func (m *Bridge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x60
 	}
-	if m.Telling != nil {
-		size, err := m.Telling.MarshalToSizedBufferVT(dAtA[:i])
+	if m.InFlight != nil {
+		size, err := m.InFlight.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -570,8 +570,8 @@ func (m *Bridge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x5a
 	}
-	if m.Told != nil {
-		size, err := m.Told.MarshalToSizedBufferVT(dAtA[:i])
+	if m.Acked != nil {
+		size, err := m.Acked.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -802,8 +802,8 @@ func (m *BridgedCall) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x40
 	}
-	if m.News != nil {
-		size, err := m.News.MarshalToSizedBufferVT(dAtA[:i])
+	if m.PendingUpdate != nil {
+		size, err := m.PendingUpdate.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -853,8 +853,8 @@ func (m *BridgedCall) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x10
 	}
-	if m.Far != nil {
-		size, err := m.Far.MarshalToSizedBufferVT(dAtA[:i])
+	if m.Controlling != nil {
+		size, err := m.Controlling.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -866,7 +866,7 @@ func (m *BridgedCall) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
-func (m *Signal) MarshalVT() (dAtA []byte, err error) {
+func (m *CallControl) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
 	}
@@ -879,12 +879,12 @@ func (m *Signal) MarshalVT() (dAtA []byte, err error) {
 	return dAtA[:n], nil
 }
 
-func (m *Signal) MarshalToVT(dAtA []byte) (int, error) {
+func (m *CallControl) MarshalToVT(dAtA []byte) (int, error) {
 	size := m.SizeVT()
 	return m.MarshalToSizedBufferVT(dAtA[:size])
 }
 
-func (m *Signal) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+func (m *CallControl) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m == nil {
 		return 0, nil
 	}
@@ -1034,9 +1034,9 @@ func (m *Forwarding) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x1a
 	}
-	if m.Asker != 0 {
+	if m.WaitingLeg != 0 {
 		i -= 8
-		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Asker))
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.WaitingLeg))
 		i--
 		dAtA[i] = 0x11
 	}
@@ -1135,11 +1135,11 @@ func (m *PartnerAffiliations) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 			dAtA[i] = 0x1a
 		}
 	}
-	if len(m.Told) > 0 {
-		for iNdEx := len(m.Told) - 1; iNdEx >= 0; iNdEx-- {
-			i -= len(m.Told[iNdEx])
-			copy(dAtA[i:], m.Told[iNdEx])
-			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Told[iNdEx])))
+	if len(m.Published) > 0 {
+		for iNdEx := len(m.Published) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.Published[iNdEx])
+			copy(dAtA[i:], m.Published[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Published[iNdEx])))
 			i--
 			dAtA[i] = 0x12
 		}
@@ -1191,12 +1191,12 @@ func (m *Bridge) SizeVT() (n int) {
 	if m.Version != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Version))
 	}
-	if m.Told != nil {
-		l = m.Told.SizeVT()
+	if m.Acked != nil {
+		l = m.Acked.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if m.Telling != nil {
-		l = m.Telling.SizeVT()
+	if m.InFlight != nil {
+		l = m.InFlight.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.Outdated {
@@ -1209,8 +1209,8 @@ func (m *Bridge) SizeVT() (n int) {
 		l = m.Call.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if m.Signal != nil {
-		l = m.Signal.SizeVT()
+	if m.CallControl != nil {
+		l = m.CallControl.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.Implicit {
@@ -1246,8 +1246,8 @@ func (m *BridgedCall) SizeVT() (n int) {
 	}
 	var l int
 	_ = l
-	if m.Far != nil {
-		l = m.Far.SizeVT()
+	if m.Controlling != nil {
+		l = m.Controlling.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.Terminating {
@@ -1267,8 +1267,8 @@ func (m *BridgedCall) SizeVT() (n int) {
 	if m.Level != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Level))
 	}
-	if m.News != nil {
-		l = m.News.SizeVT()
+	if m.PendingUpdate != nil {
+		l = m.PendingUpdate.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.InfoDeadline != 0 {
@@ -1298,7 +1298,7 @@ func (m *BridgedCall) SizeVT() (n int) {
 	return n
 }
 
-func (m *Signal) SizeVT() (n int) {
+func (m *CallControl) SizeVT() (n int) {
 	if m == nil {
 		return 0
 	}
@@ -1353,7 +1353,7 @@ func (m *Forwarding) SizeVT() (n int) {
 	if m.Leg != 0 {
 		n += 9
 	}
-	if m.Asker != 0 {
+	if m.WaitingLeg != 0 {
 		n += 9
 	}
 	if m.Request != nil {
@@ -1377,8 +1377,8 @@ func (m *PartnerAffiliations) SizeVT() (n int) {
 	if l > 0 {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if len(m.Told) > 0 {
-		for _, s := range m.Told {
+	if len(m.Published) > 0 {
+		for _, s := range m.Published {
 			l = len(s)
 			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
@@ -1673,7 +1673,7 @@ func (m *Bridge) UnmarshalVT(dAtA []byte) error {
 			}
 		case 10:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Told", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Acked", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -1700,16 +1700,16 @@ func (m *Bridge) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Told == nil {
-				m.Told = &Awareness{}
+			if m.Acked == nil {
+				m.Acked = &SyncState{}
 			}
-			if err := m.Told.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.Acked.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
 		case 11:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Telling", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field InFlight", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -1736,10 +1736,10 @@ func (m *Bridge) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Telling == nil {
-				m.Telling = &Awareness{}
+			if m.InFlight == nil {
+				m.InFlight = &SyncState{}
 			}
-			if err := m.Telling.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.InFlight.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
@@ -1821,7 +1821,7 @@ func (m *Bridge) UnmarshalVT(dAtA []byte) error {
 			iNdEx = postIndex
 		case 15:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Signal", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field CallControl", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -1848,10 +1848,10 @@ func (m *Bridge) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Signal == nil {
-				m.Signal = &Signal{}
+			if m.CallControl == nil {
+				m.CallControl = &CallControl{}
 			}
-			if err := m.Signal.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.CallControl.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
@@ -2045,7 +2045,7 @@ func (m *BridgedCall) UnmarshalVT(dAtA []byte) error {
 		switch fieldNum {
 		case 1:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Far", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Controlling", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -2072,10 +2072,10 @@ func (m *BridgedCall) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Far == nil {
-				m.Far = &BridgeLeg{}
+			if m.Controlling == nil {
+				m.Controlling = &BridgeLeg{}
 			}
-			if err := m.Far.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.Controlling.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
@@ -2202,7 +2202,7 @@ func (m *BridgedCall) UnmarshalVT(dAtA []byte) error {
 			}
 		case 7:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field News", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field PendingUpdate", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -2229,10 +2229,10 @@ func (m *BridgedCall) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.News == nil {
-				m.News = &Body{}
+			if m.PendingUpdate == nil {
+				m.PendingUpdate = &Body{}
 			}
-			if err := m.News.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.PendingUpdate.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
@@ -2428,7 +2428,7 @@ func (m *BridgedCall) UnmarshalVT(dAtA []byte) error {
 	}
 	return nil
 }
-func (m *Signal) UnmarshalVT(dAtA []byte) error {
+func (m *CallControl) UnmarshalVT(dAtA []byte) error {
 	l := len(dAtA)
 	iNdEx := 0
 	for iNdEx < l {
@@ -2451,10 +2451,10 @@ func (m *Signal) UnmarshalVT(dAtA []byte) error {
 		fieldNum := int32(wire >> 3)
 		wireType := int(wire & 0x7)
 		if wireType == 4 {
-			return fmt.Errorf("proto: Signal: wiretype end group for non-group")
+			return fmt.Errorf("proto: CallControl: wiretype end group for non-group")
 		}
 		if fieldNum <= 0 {
-			return fmt.Errorf("proto: Signal: illegal tag %d (wire type %d)", fieldNum, wire)
+			return fmt.Errorf("proto: CallControl: illegal tag %d (wire type %d)", fieldNum, wire)
 		}
 		switch fieldNum {
 		case 1:
@@ -2770,13 +2770,13 @@ func (m *Forwarding) UnmarshalVT(dAtA []byte) error {
 			iNdEx += 8
 		case 2:
 			if wireType != 1 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Asker", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field WaitingLeg", wireType)
 			}
-			m.Asker = 0
+			m.WaitingLeg = 0
 			if (iNdEx + 8) > l {
 				return io.ErrUnexpectedEOF
 			}
-			m.Asker = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			m.WaitingLeg = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
 			iNdEx += 8
 		case 3:
 			if wireType != 2 {
@@ -2918,7 +2918,7 @@ func (m *PartnerAffiliations) UnmarshalVT(dAtA []byte) error {
 			iNdEx = postIndex
 		case 2:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Told", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Published", wireType)
 			}
 			var stringLen uint64
 			for shift := uint(0); ; shift += 7 {
@@ -2946,7 +2946,7 @@ func (m *PartnerAffiliations) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			m.Told = append(m.Told, string(dAtA[iNdEx:postIndex]))
+			m.Published = append(m.Published, string(dAtA[iNdEx:postIndex]))
 			iNdEx = postIndex
 		case 3:
 			if wireType != 2 {

@@ -91,7 +91,7 @@ type Session struct {
 	MaxTalkTime int64 `protobuf:"varint,9,opt,name=max_talk_time,json=maxTalkTime,proto3" json:"max_talk_time,omitempty"`
 	HangTime    int64 `protobuf:"varint,10,opt,name=hang_time,json=hangTime,proto3" json:"hang_time,omitempty"`
 	// Counts the implicit floor requests.
-	Claims uint64 `protobuf:"varint,11,opt,name=claims,proto3" json:"claims,omitempty"`
+	ImplicitRequests uint64 `protobuf:"varint,11,opt,name=implicit_requests,json=implicitRequests,proto3" json:"implicit_requests,omitempty"`
 	// Of a private call. A group call has its group's.
 	Condition    *Condition   `protobuf:"bytes,12,opt,name=condition,proto3" json:"condition,omitempty"`
 	Commencement Commencement `protobuf:"varint,13,opt,name=commencement,proto3,enum=holdfast.Commencement" json:"commencement,omitempty"`
@@ -212,9 +212,9 @@ func (x *Session) GetHangTime() int64 {
 	return 0
 }
 
-func (x *Session) GetClaims() uint64 {
+func (x *Session) GetImplicitRequests() uint64 {
 	if x != nil {
-		return x.Claims
+		return x.ImplicitRequests
 	}
 	return 0
 }
@@ -456,10 +456,10 @@ type Participant struct {
 	FloorPriority uint32 `protobuf:"varint,10,opt,name=floor_priority,json=floorPriority,proto3" json:"floor_priority,omitempty"`
 	Ssrc          uint32 `protobuf:"varint,11,opt,name=ssrc,proto3" json:"ssrc,omitempty"`
 	// The number of its last implicit floor request.
-	Claim uint64 `protobuf:"varint,12,opt,name=claim,proto3" json:"claim,omitempty"`
+	ImplicitRequest uint64 `protobuf:"varint,12,opt,name=implicit_request,json=implicitRequest,proto3" json:"implicit_request,omitempty"`
 	// What it has confirmed, and what the request on its way will tell it.
-	Told    *Awareness `protobuf:"bytes,13,opt,name=told,proto3" json:"told,omitempty"`
-	Telling *Awareness `protobuf:"bytes,14,opt,name=telling,proto3" json:"telling,omitempty"`
+	Acked    *SyncState `protobuf:"bytes,13,opt,name=acked,proto3" json:"acked,omitempty"`
+	InFlight *SyncState `protobuf:"bytes,14,opt,name=in_flight,json=inFlight,proto3" json:"in_flight,omitempty"`
 	// An INFO that is due after the ACK (warning 149), and whether it is on its way.
 	FollowUp    *Info `protobuf:"bytes,15,opt,name=follow_up,json=followUp,proto3" json:"follow_up,omitempty"`
 	FollowingUp bool  `protobuf:"varint,16,opt,name=following_up,json=followingUp,proto3" json:"following_up,omitempty"`
@@ -471,8 +471,8 @@ type Participant struct {
 	Correctable bool `protobuf:"varint,19,opt,name=correctable,proto3" json:"correctable,omitempty"`
 	// It is being told new addresses, and may have ignored floor messages from them.
 	Moved bool `protobuf:"varint,20,opt,name=moved,proto3" json:"moved,omitempty"`
-	// The condition whose alert it is being told. Later news may overtake that through another leg of the user.
-	Alerted uint64 `protobuf:"varint,21,opt,name=alerted,proto3" json:"alerted,omitempty"`
+	// The condition whose alert it is being told. A later update may overtake that through another leg of the user.
+	StatedAlert uint64 `protobuf:"varint,21,opt,name=stated_alert,json=statedAlert,proto3" json:"stated_alert,omitempty"`
 	// The binding that it was invited at; empty for the newest.
 	Contact string `protobuf:"bytes,22,opt,name=contact,proto3" json:"contact,omitempty"`
 	// Our SDP for it has changed.
@@ -484,7 +484,7 @@ type Participant struct {
 	Direct bool `protobuf:"varint,26,opt,name=direct,proto3" json:"direct,omitempty"`
 	// The peer is a participating function, not a client.
 	Trunk bool `protobuf:"varint,27,opt,name=trunk,proto3" json:"trunk,omitempty"`
-	// A participating function answers before its client has the news. While probe_at is not 0, the client
+	// A participating function answers before its client has the update. While probe_at is not 0, the client
 	// is known to have only sure_version. At probe_at, the participating function is asked again.
 	SureVersion   uint64 `protobuf:"varint,28,opt,name=sure_version,json=sureVersion,proto3" json:"sure_version,omitempty"`
 	ProbeAt       int64  `protobuf:"varint,29,opt,name=probe_at,json=probeAt,proto3" json:"probe_at,omitempty"`
@@ -599,23 +599,23 @@ func (x *Participant) GetSsrc() uint32 {
 	return 0
 }
 
-func (x *Participant) GetClaim() uint64 {
+func (x *Participant) GetImplicitRequest() uint64 {
 	if x != nil {
-		return x.Claim
+		return x.ImplicitRequest
 	}
 	return 0
 }
 
-func (x *Participant) GetTold() *Awareness {
+func (x *Participant) GetAcked() *SyncState {
 	if x != nil {
-		return x.Told
+		return x.Acked
 	}
 	return nil
 }
 
-func (x *Participant) GetTelling() *Awareness {
+func (x *Participant) GetInFlight() *SyncState {
 	if x != nil {
-		return x.Telling
+		return x.InFlight
 	}
 	return nil
 }
@@ -662,9 +662,9 @@ func (x *Participant) GetMoved() bool {
 	return false
 }
 
-func (x *Participant) GetAlerted() uint64 {
+func (x *Participant) GetStatedAlert() uint64 {
 	if x != nil {
-		return x.Alerted
+		return x.StatedAlert
 	}
 	return 0
 }
@@ -725,7 +725,8 @@ func (x *Participant) GetProbeAt() int64 {
 	return 0
 }
 
-type Awareness struct {
+// SyncState is what a leg knows of its call's emergency state.
+type SyncState struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Of the Condition.
 	Version       uint64 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
@@ -734,20 +735,20 @@ type Awareness struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Awareness) Reset() {
-	*x = Awareness{}
+func (x *SyncState) Reset() {
+	*x = SyncState{}
 	mi := &file_internal_model_call_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Awareness) String() string {
+func (x *SyncState) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Awareness) ProtoMessage() {}
+func (*SyncState) ProtoMessage() {}
 
-func (x *Awareness) ProtoReflect() protoreflect.Message {
+func (x *SyncState) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_model_call_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -759,19 +760,19 @@ func (x *Awareness) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Awareness.ProtoReflect.Descriptor instead.
-func (*Awareness) Descriptor() ([]byte, []int) {
+// Deprecated: Use SyncState.ProtoReflect.Descriptor instead.
+func (*SyncState) Descriptor() ([]byte, []int) {
 	return file_internal_model_call_proto_rawDescGZIP(), []int{4}
 }
 
-func (x *Awareness) GetVersion() uint64 {
+func (x *SyncState) GetVersion() uint64 {
 	if x != nil {
 		return x.Version
 	}
 	return 0
 }
 
-func (x *Awareness) GetPriority() Level {
+func (x *SyncState) GetPriority() Level {
 	if x != nil {
 		return x.Priority
 	}
@@ -782,7 +783,7 @@ func (x *Awareness) GetPriority() Level {
 type GroupState struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// Counts the changes of the condition, and of the members' distress.
+	// Counts the changes of the condition, and of any member's emergency state or alert.
 	Version       uint64     `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
 	Condition     *Condition `protobuf:"bytes,3,opt,name=condition,proto3" json:"condition,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -840,7 +841,7 @@ func (x *GroupState) GetCondition() *Condition {
 	return nil
 }
 
-// Member is one user's distress in a group, and what that user has been told.
+// Member is one user's own emergency state and alert in a group, and what that user has confirmed.
 type Member struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Group string                 `protobuf:"bytes,1,opt,name=group,proto3" json:"group,omitempty"`
@@ -852,21 +853,21 @@ type Member struct {
 	Location         *Part      `protobuf:"bytes,6,opt,name=location,proto3" json:"location,omitempty"`
 	// The group's version when the above last changed.
 	Version uint64 `protobuf:"varint,7,opt,name=version,proto3" json:"version,omitempty"`
-	// The group's version at enrolment: older cancellations are no news.
-	Since         uint64 `protobuf:"varint,8,opt,name=since,proto3" json:"since,omitempty"`
-	ToldCondition uint64 `protobuf:"varint,9,opt,name=told_condition,json=toldCondition,proto3" json:"told_condition,omitempty"`
-	// Others' distress is told in the order of its versions, up to this one.
-	ToldDistress uint64 `protobuf:"varint,10,opt,name=told_distress,json=toldDistress,proto3" json:"told_distress,omitempty"`
+	// The group's version when this record was made. The user is not told of older cancellations.
+	Since          uint64 `protobuf:"varint,8,opt,name=since,proto3" json:"since,omitempty"`
+	AckedCondition uint64 `protobuf:"varint,9,opt,name=acked_condition,json=ackedCondition,proto3" json:"acked_condition,omitempty"`
+	// Changes of other members' emergency states and alerts are told in the order of their versions, and are confirmed up to this one.
+	AckedUpdate uint64 `protobuf:"varint,10,opt,name=acked_update,json=ackedUpdate,proto3" json:"acked_update,omitempty"`
 	// The confirmation of its own alert that is due (alert-ind-rcvd).
 	Receipt *Info `protobuf:"bytes,11,opt,name=receipt,proto3" json:"receipt,omitempty"`
 	// The session and the condition for which it was last invited.
-	CalledSession   uint64 `protobuf:"fixed64,12,opt,name=called_session,json=calledSession,proto3" json:"called_session,omitempty"`
-	CalledCondition uint64 `protobuf:"varint,13,opt,name=called_condition,json=calledCondition,proto3" json:"called_condition,omitempty"`
+	InvitedSession   uint64 `protobuf:"fixed64,12,opt,name=invited_session,json=invitedSession,proto3" json:"invited_session,omitempty"`
+	InvitedCondition uint64 `protobuf:"varint,13,opt,name=invited_condition,json=invitedCondition,proto3" json:"invited_condition,omitempty"`
 	// INVITEs that have had no response yet.
-	Invitations []*Page `protobuf:"bytes,14,rep,name=invitations,proto3" json:"invitations,omitempty"`
-	Page        *Page   `protobuf:"bytes,15,opt,name=page,proto3" json:"page,omitempty"`
-	RetryAt     int64   `protobuf:"varint,16,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
-	Retries     uint32  `protobuf:"varint,17,opt,name=retries,proto3" json:"retries,omitempty"`
+	Invitations  []*MemberRequest `protobuf:"bytes,14,rep,name=invitations,proto3" json:"invitations,omitempty"`
+	Notification *MemberRequest   `protobuf:"bytes,15,opt,name=notification,proto3" json:"notification,omitempty"`
+	RetryAt      int64            `protobuf:"varint,16,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
+	Retries      uint32           `protobuf:"varint,17,opt,name=retries,proto3" json:"retries,omitempty"`
 	// The rest is stored from cluster version 2 on.
 	Late *LateRequest `protobuf:"bytes,18,opt,name=late,proto3" json:"late,omitempty"`
 	// Up to this version, the user is told even of alerts that it cancelled itself: an older message may have arrived since.
@@ -961,16 +962,16 @@ func (x *Member) GetSince() uint64 {
 	return 0
 }
 
-func (x *Member) GetToldCondition() uint64 {
+func (x *Member) GetAckedCondition() uint64 {
 	if x != nil {
-		return x.ToldCondition
+		return x.AckedCondition
 	}
 	return 0
 }
 
-func (x *Member) GetToldDistress() uint64 {
+func (x *Member) GetAckedUpdate() uint64 {
 	if x != nil {
-		return x.ToldDistress
+		return x.AckedUpdate
 	}
 	return 0
 }
@@ -982,30 +983,30 @@ func (x *Member) GetReceipt() *Info {
 	return nil
 }
 
-func (x *Member) GetCalledSession() uint64 {
+func (x *Member) GetInvitedSession() uint64 {
 	if x != nil {
-		return x.CalledSession
+		return x.InvitedSession
 	}
 	return 0
 }
 
-func (x *Member) GetCalledCondition() uint64 {
+func (x *Member) GetInvitedCondition() uint64 {
 	if x != nil {
-		return x.CalledCondition
+		return x.InvitedCondition
 	}
 	return 0
 }
 
-func (x *Member) GetInvitations() []*Page {
+func (x *Member) GetInvitations() []*MemberRequest {
 	if x != nil {
 		return x.Invitations
 	}
 	return nil
 }
 
-func (x *Member) GetPage() *Page {
+func (x *Member) GetNotification() *MemberRequest {
 	if x != nil {
-		return x.Page
+		return x.Notification
 	}
 	return nil
 }
@@ -1156,33 +1157,33 @@ func (x *PendingAffiliation) GetGroup() string {
 	return ""
 }
 
-// Page is a request on its way to a member. A MESSAGE brings a receipt, or a member's
-// distress, or else the condition.
-type Page struct {
+// MemberRequest is a request on its way to a member. A MESSAGE brings a receipt, or the update of
+// another member that has this version, or else the condition.
+type MemberRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Leg   uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
 	// The condition when it was sent.
 	Condition     uint64 `protobuf:"varint,2,opt,name=condition,proto3" json:"condition,omitempty"`
-	Distress      uint64 `protobuf:"varint,3,opt,name=distress,proto3" json:"distress,omitempty"`
+	Update        uint64 `protobuf:"varint,3,opt,name=update,proto3" json:"update,omitempty"`
 	Receipt       *Info  `protobuf:"bytes,4,opt,name=receipt,proto3" json:"receipt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Page) Reset() {
-	*x = Page{}
+func (x *MemberRequest) Reset() {
+	*x = MemberRequest{}
 	mi := &file_internal_model_call_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Page) String() string {
+func (x *MemberRequest) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Page) ProtoMessage() {}
+func (*MemberRequest) ProtoMessage() {}
 
-func (x *Page) ProtoReflect() protoreflect.Message {
+func (x *MemberRequest) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_model_call_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -1194,33 +1195,33 @@ func (x *Page) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Page.ProtoReflect.Descriptor instead.
-func (*Page) Descriptor() ([]byte, []int) {
+// Deprecated: Use MemberRequest.ProtoReflect.Descriptor instead.
+func (*MemberRequest) Descriptor() ([]byte, []int) {
 	return file_internal_model_call_proto_rawDescGZIP(), []int{9}
 }
 
-func (x *Page) GetLeg() uint64 {
+func (x *MemberRequest) GetLeg() uint64 {
 	if x != nil {
 		return x.Leg
 	}
 	return 0
 }
 
-func (x *Page) GetCondition() uint64 {
+func (x *MemberRequest) GetCondition() uint64 {
 	if x != nil {
 		return x.Condition
 	}
 	return 0
 }
 
-func (x *Page) GetDistress() uint64 {
+func (x *MemberRequest) GetUpdate() uint64 {
 	if x != nil {
-		return x.Distress
+		return x.Update
 	}
 	return 0
 }
 
-func (x *Page) GetReceipt() *Info {
+func (x *MemberRequest) GetReceipt() *Info {
 	if x != nil {
 		return x.Receipt
 	}
@@ -1466,7 +1467,7 @@ type FloorRequest struct {
 	Leg      uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
 	Priority uint32                 `protobuf:"varint,2,opt,name=priority,proto3" json:"priority,omitempty"`
 	Ssrc     uint32                 `protobuf:"varint,3,opt,name=ssrc,proto3" json:"ssrc,omitempty"`
-	// Of the talker, whose seat may be gone when its talk burst is recorded.
+	// Of the talker, whose leg may be gone when its talk burst is recorded.
 	User          string `protobuf:"bytes,4,opt,name=user,proto3" json:"user,omitempty"`
 	Group         string `protobuf:"bytes,5,opt,name=group,proto3" json:"group,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -1538,7 +1539,7 @@ func (x *FloorRequest) GetGroup() string {
 	return ""
 }
 
-// Anchor is where a leg's media meets us.
+// Anchor is the lane of ports at which a leg's media meets us.
 type Anchor struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Leg   uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
@@ -1646,7 +1647,7 @@ var File_internal_model_call_proto protoreflect.FileDescriptor
 
 const file_internal_model_call_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xaa\x05\n" +
+	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xbf\x05\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -1658,8 +1659,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\bqueueing\x18\b \x01(\bR\bqueueing\x12\"\n" +
 	"\rmax_talk_time\x18\t \x01(\x03R\vmaxTalkTime\x12\x1b\n" +
 	"\thang_time\x18\n" +
-	" \x01(\x03R\bhangTime\x12\x16\n" +
-	"\x06claims\x18\v \x01(\x04R\x06claims\x121\n" +
+	" \x01(\x03R\bhangTime\x12+\n" +
+	"\x11implicit_requests\x18\v \x01(\x04R\x10implicitRequests\x121\n" +
 	"\tcondition\x18\f \x01(\v2\x13.holdfast.ConditionR\tcondition\x12:\n" +
 	"\fcommencement\x18\r \x01(\x0e2\x16.holdfast.CommencementR\fcommencement\x12#\n" +
 	"\rcalling_alias\x18\x0e \x01(\tR\fcallingAlias\x12!\n" +
@@ -1680,7 +1681,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x05since\x18\a \x01(\x03R\x05since\":\n" +
 	"\x10PrivateEmergency\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
-	"\x04with\x18\x02 \x03(\tR\x04with\"\xb7\a\n" +
+	"\x04with\x18\x02 \x03(\tR\x04with\"\xda\a\n" +
 	"\vParticipant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x12\n" +
@@ -1694,17 +1695,17 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"listenOnly\x12%\n" +
 	"\x0efloor_priority\x18\n" +
 	" \x01(\rR\rfloorPriority\x12\x12\n" +
-	"\x04ssrc\x18\v \x01(\rR\x04ssrc\x12\x14\n" +
-	"\x05claim\x18\f \x01(\x04R\x05claim\x12'\n" +
-	"\x04told\x18\r \x01(\v2\x13.holdfast.AwarenessR\x04told\x12-\n" +
-	"\atelling\x18\x0e \x01(\v2\x13.holdfast.AwarenessR\atelling\x12+\n" +
+	"\x04ssrc\x18\v \x01(\rR\x04ssrc\x12)\n" +
+	"\x10implicit_request\x18\f \x01(\x04R\x0fimplicitRequest\x12)\n" +
+	"\x05acked\x18\r \x01(\v2\x13.holdfast.SyncStateR\x05acked\x120\n" +
+	"\tin_flight\x18\x0e \x01(\v2\x13.holdfast.SyncStateR\binFlight\x12+\n" +
 	"\tfollow_up\x18\x0f \x01(\v2\x0e.holdfast.InfoR\bfollowUp\x12!\n" +
 	"\ffollowing_up\x18\x10 \x01(\bR\vfollowingUp\x12 \n" +
 	"\vaffiliating\x18\x11 \x01(\bR\vaffiliating\x12 \n" +
 	"\vaffiliation\x18\x12 \x01(\x04R\vaffiliation\x12 \n" +
 	"\vcorrectable\x18\x13 \x01(\bR\vcorrectable\x12\x14\n" +
-	"\x05moved\x18\x14 \x01(\bR\x05moved\x12\x18\n" +
-	"\aalerted\x18\x15 \x01(\x04R\aalerted\x12\x18\n" +
+	"\x05moved\x18\x14 \x01(\bR\x05moved\x12!\n" +
+	"\fstated_alert\x18\x15 \x01(\x04R\vstatedAlert\x12\x18\n" +
 	"\acontact\x18\x16 \x01(\tR\acontact\x12\x1a\n" +
 	"\boutdated\x18\x17 \x01(\bR\boutdated\x12\x1e\n" +
 	"\n" +
@@ -1720,14 +1721,14 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\aINVITED\x10\x01\x12\n" +
 	"\n" +
 	"\x06JOINED\x10\x02\"R\n" +
-	"\tAwareness\x12\x18\n" +
+	"\tSyncState\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12+\n" +
 	"\bpriority\x18\x02 \x01(\x0e2\x0f.holdfast.LevelR\bpriority\"i\n" +
 	"\n" +
 	"GroupState\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x121\n" +
-	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\"\xb6\x05\n" +
+	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\"\xdc\x05\n" +
 	"\x06Member\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12%\n" +
@@ -1736,15 +1737,15 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x12alert_cancelled_by\x18\x05 \x01(\tR\x10alertCancelledBy\x12*\n" +
 	"\blocation\x18\x06 \x01(\v2\x0e.holdfast.PartR\blocation\x12\x18\n" +
 	"\aversion\x18\a \x01(\x04R\aversion\x12\x14\n" +
-	"\x05since\x18\b \x01(\x04R\x05since\x12%\n" +
-	"\x0etold_condition\x18\t \x01(\x04R\rtoldCondition\x12#\n" +
-	"\rtold_distress\x18\n" +
-	" \x01(\x04R\ftoldDistress\x12(\n" +
-	"\areceipt\x18\v \x01(\v2\x0e.holdfast.InfoR\areceipt\x12%\n" +
-	"\x0ecalled_session\x18\f \x01(\x06R\rcalledSession\x12)\n" +
-	"\x10called_condition\x18\r \x01(\x04R\x0fcalledCondition\x120\n" +
-	"\vinvitations\x18\x0e \x03(\v2\x0e.holdfast.PageR\vinvitations\x12\"\n" +
-	"\x04page\x18\x0f \x01(\v2\x0e.holdfast.PageR\x04page\x12\x19\n" +
+	"\x05since\x18\b \x01(\x04R\x05since\x12'\n" +
+	"\x0facked_condition\x18\t \x01(\x04R\x0eackedCondition\x12!\n" +
+	"\facked_update\x18\n" +
+	" \x01(\x04R\vackedUpdate\x12(\n" +
+	"\areceipt\x18\v \x01(\v2\x0e.holdfast.InfoR\areceipt\x12'\n" +
+	"\x0finvited_session\x18\f \x01(\x06R\x0einvitedSession\x12+\n" +
+	"\x11invited_condition\x18\r \x01(\x04R\x10invitedCondition\x129\n" +
+	"\vinvitations\x18\x0e \x03(\v2\x17.holdfast.MemberRequestR\vinvitations\x12;\n" +
+	"\fnotification\x18\x0f \x01(\v2\x17.holdfast.MemberRequestR\fnotification\x12\x19\n" +
 	"\bretry_at\x18\x10 \x01(\x03R\aretryAt\x12\x18\n" +
 	"\aretries\x18\x11 \x01(\rR\aretries\x12)\n" +
 	"\x04late\x18\x12 \x01(\v2\x15.holdfast.LateRequestR\x04late\x12'\n" +
@@ -1755,11 +1756,11 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x05alert\x18\x03 \x01(\x04R\x05alert\">\n" +
 	"\x12PendingAffiliation\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x14\n" +
-	"\x05group\x18\x02 \x01(\tR\x05group\"|\n" +
-	"\x04Page\x12\x10\n" +
+	"\x05group\x18\x02 \x01(\tR\x05group\"\x81\x01\n" +
+	"\rMemberRequest\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1c\n" +
-	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x1a\n" +
-	"\bdistress\x18\x03 \x01(\x04R\bdistress\x12(\n" +
+	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x16\n" +
+	"\x06update\x18\x03 \x01(\x04R\x06update\x12(\n" +
 	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\"\xb2\x02\n" +
 	"\fSubscription\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
@@ -1821,12 +1822,12 @@ var file_internal_model_call_proto_goTypes = []any{
 	(*Condition)(nil),          // 2: holdfast.Condition
 	(*PrivateEmergency)(nil),   // 3: holdfast.PrivateEmergency
 	(*Participant)(nil),        // 4: holdfast.Participant
-	(*Awareness)(nil),          // 5: holdfast.Awareness
+	(*SyncState)(nil),          // 5: holdfast.SyncState
 	(*GroupState)(nil),         // 6: holdfast.GroupState
 	(*Member)(nil),             // 7: holdfast.Member
 	(*LateRequest)(nil),        // 8: holdfast.LateRequest
 	(*PendingAffiliation)(nil), // 9: holdfast.PendingAffiliation
-	(*Page)(nil),               // 10: holdfast.Page
+	(*MemberRequest)(nil),      // 10: holdfast.MemberRequest
 	(*Subscription)(nil),       // 11: holdfast.Subscription
 	(*Floor)(nil),              // 12: holdfast.Floor
 	(*FloorRequest)(nil),       // 13: holdfast.FloorRequest
@@ -1849,19 +1850,19 @@ var file_internal_model_call_proto_depIdxs = []int32{
 	18, // 5: holdfast.Condition.level:type_name -> holdfast.Level
 	0,  // 6: holdfast.Participant.state:type_name -> holdfast.Participant.State
 	19, // 7: holdfast.Participant.media:type_name -> holdfast.Media
-	5,  // 8: holdfast.Participant.told:type_name -> holdfast.Awareness
-	5,  // 9: holdfast.Participant.telling:type_name -> holdfast.Awareness
+	5,  // 8: holdfast.Participant.acked:type_name -> holdfast.SyncState
+	5,  // 9: holdfast.Participant.in_flight:type_name -> holdfast.SyncState
 	20, // 10: holdfast.Participant.follow_up:type_name -> holdfast.Info
-	18, // 11: holdfast.Awareness.priority:type_name -> holdfast.Level
+	18, // 11: holdfast.SyncState.priority:type_name -> holdfast.Level
 	2,  // 12: holdfast.GroupState.condition:type_name -> holdfast.Condition
 	18, // 13: holdfast.Member.level:type_name -> holdfast.Level
 	21, // 14: holdfast.Member.alert:type_name -> holdfast.Indication
 	22, // 15: holdfast.Member.location:type_name -> holdfast.Part
 	20, // 16: holdfast.Member.receipt:type_name -> holdfast.Info
-	10, // 17: holdfast.Member.invitations:type_name -> holdfast.Page
-	10, // 18: holdfast.Member.page:type_name -> holdfast.Page
+	10, // 17: holdfast.Member.invitations:type_name -> holdfast.MemberRequest
+	10, // 18: holdfast.Member.notification:type_name -> holdfast.MemberRequest
 	8,  // 19: holdfast.Member.late:type_name -> holdfast.LateRequest
-	20, // 20: holdfast.Page.receipt:type_name -> holdfast.Info
+	20, // 20: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
 	13, // 21: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
 	13, // 22: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
 	23, // [23:23] is the sub-list for method output_type

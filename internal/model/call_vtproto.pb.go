@@ -35,7 +35,7 @@ func (m *Session) CloneVT() *Session {
 	r.Queueing = m.Queueing
 	r.MaxTalkTime = m.MaxTalkTime
 	r.HangTime = m.HangTime
-	r.Claims = m.Claims
+	r.ImplicitRequests = m.ImplicitRequests
 	r.Condition = m.Condition.CloneVT()
 	r.Commencement = m.Commencement
 	r.CallingAlias = m.CallingAlias
@@ -118,16 +118,16 @@ func (m *Participant) CloneVT() *Participant {
 	r.ListenOnly = m.ListenOnly
 	r.FloorPriority = m.FloorPriority
 	r.Ssrc = m.Ssrc
-	r.Claim = m.Claim
-	r.Told = m.Told.CloneVT()
-	r.Telling = m.Telling.CloneVT()
+	r.ImplicitRequest = m.ImplicitRequest
+	r.Acked = m.Acked.CloneVT()
+	r.InFlight = m.InFlight.CloneVT()
 	r.FollowUp = m.FollowUp.CloneVT()
 	r.FollowingUp = m.FollowingUp
 	r.Affiliating = m.Affiliating
 	r.Affiliation = m.Affiliation
 	r.Correctable = m.Correctable
 	r.Moved = m.Moved
-	r.Alerted = m.Alerted
+	r.StatedAlert = m.StatedAlert
 	r.Contact = m.Contact
 	r.Outdated = m.Outdated
 	r.Originator = m.Originator
@@ -147,11 +147,11 @@ func (m *Participant) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
-func (m *Awareness) CloneVT() *Awareness {
+func (m *SyncState) CloneVT() *SyncState {
 	if m == nil {
-		return (*Awareness)(nil)
+		return (*SyncState)(nil)
 	}
-	r := new(Awareness)
+	r := new(SyncState)
 	r.Version = m.Version
 	r.Priority = m.Priority
 	if len(m.unknownFields) > 0 {
@@ -161,7 +161,7 @@ func (m *Awareness) CloneVT() *Awareness {
 	return r
 }
 
-func (m *Awareness) CloneMessageVT() proto.Message {
+func (m *SyncState) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
@@ -197,18 +197,18 @@ func (m *Member) CloneVT() *Member {
 	r.Location = m.Location.CloneVT()
 	r.Version = m.Version
 	r.Since = m.Since
-	r.ToldCondition = m.ToldCondition
-	r.ToldDistress = m.ToldDistress
+	r.AckedCondition = m.AckedCondition
+	r.AckedUpdate = m.AckedUpdate
 	r.Receipt = m.Receipt.CloneVT()
-	r.CalledSession = m.CalledSession
-	r.CalledCondition = m.CalledCondition
-	r.Page = m.Page.CloneVT()
+	r.InvitedSession = m.InvitedSession
+	r.InvitedCondition = m.InvitedCondition
+	r.Notification = m.Notification.CloneVT()
 	r.RetryAt = m.RetryAt
 	r.Retries = m.Retries
 	r.Late = m.Late.CloneVT()
 	r.OvertakenUntil = m.OvertakenUntil
 	if rhs := m.Invitations; rhs != nil {
-		tmpContainer := make([]*Page, len(rhs))
+		tmpContainer := make([]*MemberRequest, len(rhs))
 		for k, v := range rhs {
 			tmpContainer[k] = v.CloneVT()
 		}
@@ -262,14 +262,14 @@ func (m *PendingAffiliation) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
-func (m *Page) CloneVT() *Page {
+func (m *MemberRequest) CloneVT() *MemberRequest {
 	if m == nil {
-		return (*Page)(nil)
+		return (*MemberRequest)(nil)
 	}
-	r := new(Page)
+	r := new(MemberRequest)
 	r.Leg = m.Leg
 	r.Condition = m.Condition
-	r.Distress = m.Distress
+	r.Update = m.Update
 	r.Receipt = m.Receipt.CloneVT()
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -278,7 +278,7 @@ func (m *Page) CloneVT() *Page {
 	return r
 }
 
-func (m *Page) CloneMessageVT() proto.Message {
+func (m *MemberRequest) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
@@ -428,7 +428,7 @@ func (this *Session) EqualVT(that *Session) bool {
 	if this.HangTime != that.HangTime {
 		return false
 	}
-	if this.Claims != that.Claims {
+	if this.ImplicitRequests != that.ImplicitRequests {
 		return false
 	}
 	if !this.Condition.EqualVT(that.Condition) {
@@ -575,13 +575,13 @@ func (this *Participant) EqualVT(that *Participant) bool {
 	if this.Ssrc != that.Ssrc {
 		return false
 	}
-	if this.Claim != that.Claim {
+	if this.ImplicitRequest != that.ImplicitRequest {
 		return false
 	}
-	if !this.Told.EqualVT(that.Told) {
+	if !this.Acked.EqualVT(that.Acked) {
 		return false
 	}
-	if !this.Telling.EqualVT(that.Telling) {
+	if !this.InFlight.EqualVT(that.InFlight) {
 		return false
 	}
 	if !this.FollowUp.EqualVT(that.FollowUp) {
@@ -602,7 +602,7 @@ func (this *Participant) EqualVT(that *Participant) bool {
 	if this.Moved != that.Moved {
 		return false
 	}
-	if this.Alerted != that.Alerted {
+	if this.StatedAlert != that.StatedAlert {
 		return false
 	}
 	if this.Contact != that.Contact {
@@ -639,7 +639,7 @@ func (this *Participant) EqualMessageVT(thatMsg proto.Message) bool {
 	}
 	return this.EqualVT(that)
 }
-func (this *Awareness) EqualVT(that *Awareness) bool {
+func (this *SyncState) EqualVT(that *SyncState) bool {
 	if this == that {
 		return true
 	} else if this == nil || that == nil {
@@ -654,8 +654,8 @@ func (this *Awareness) EqualVT(that *Awareness) bool {
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
-func (this *Awareness) EqualMessageVT(thatMsg proto.Message) bool {
-	that, ok := thatMsg.(*Awareness)
+func (this *SyncState) EqualMessageVT(thatMsg proto.Message) bool {
+	that, ok := thatMsg.(*SyncState)
 	if !ok {
 		return false
 	}
@@ -716,19 +716,19 @@ func (this *Member) EqualVT(that *Member) bool {
 	if this.Since != that.Since {
 		return false
 	}
-	if this.ToldCondition != that.ToldCondition {
+	if this.AckedCondition != that.AckedCondition {
 		return false
 	}
-	if this.ToldDistress != that.ToldDistress {
+	if this.AckedUpdate != that.AckedUpdate {
 		return false
 	}
 	if !this.Receipt.EqualVT(that.Receipt) {
 		return false
 	}
-	if this.CalledSession != that.CalledSession {
+	if this.InvitedSession != that.InvitedSession {
 		return false
 	}
-	if this.CalledCondition != that.CalledCondition {
+	if this.InvitedCondition != that.InvitedCondition {
 		return false
 	}
 	if len(this.Invitations) != len(that.Invitations) {
@@ -738,17 +738,17 @@ func (this *Member) EqualVT(that *Member) bool {
 		vy := that.Invitations[i]
 		if p, q := vx, vy; p != q {
 			if p == nil {
-				p = &Page{}
+				p = &MemberRequest{}
 			}
 			if q == nil {
-				q = &Page{}
+				q = &MemberRequest{}
 			}
 			if !p.EqualVT(q) {
 				return false
 			}
 		}
 	}
-	if !this.Page.EqualVT(that.Page) {
+	if !this.Notification.EqualVT(that.Notification) {
 		return false
 	}
 	if this.RetryAt != that.RetryAt {
@@ -820,7 +820,7 @@ func (this *PendingAffiliation) EqualMessageVT(thatMsg proto.Message) bool {
 	}
 	return this.EqualVT(that)
 }
-func (this *Page) EqualVT(that *Page) bool {
+func (this *MemberRequest) EqualVT(that *MemberRequest) bool {
 	if this == that {
 		return true
 	} else if this == nil || that == nil {
@@ -832,7 +832,7 @@ func (this *Page) EqualVT(that *Page) bool {
 	if this.Condition != that.Condition {
 		return false
 	}
-	if this.Distress != that.Distress {
+	if this.Update != that.Update {
 		return false
 	}
 	if !this.Receipt.EqualVT(that.Receipt) {
@@ -841,8 +841,8 @@ func (this *Page) EqualVT(that *Page) bool {
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
-func (this *Page) EqualMessageVT(thatMsg proto.Message) bool {
-	that, ok := thatMsg.(*Page)
+func (this *MemberRequest) EqualMessageVT(thatMsg proto.Message) bool {
+	that, ok := thatMsg.(*MemberRequest)
 	if !ok {
 		return false
 	}
@@ -1160,8 +1160,8 @@ func (m *Session) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x62
 	}
-	if m.Claims != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Claims))
+	if m.ImplicitRequests != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ImplicitRequests))
 		i--
 		dAtA[i] = 0x58
 	}
@@ -1477,8 +1477,8 @@ func (m *Participant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0xb2
 	}
-	if m.Alerted != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Alerted))
+	if m.StatedAlert != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.StatedAlert))
 		i--
 		dAtA[i] = 0x1
 		i--
@@ -1549,8 +1549,8 @@ func (m *Participant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x7a
 	}
-	if m.Telling != nil {
-		size, err := m.Telling.MarshalToSizedBufferVT(dAtA[:i])
+	if m.InFlight != nil {
+		size, err := m.InFlight.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -1559,8 +1559,8 @@ func (m *Participant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x72
 	}
-	if m.Told != nil {
-		size, err := m.Told.MarshalToSizedBufferVT(dAtA[:i])
+	if m.Acked != nil {
+		size, err := m.Acked.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -1569,8 +1569,8 @@ func (m *Participant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x6a
 	}
-	if m.Claim != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Claim))
+	if m.ImplicitRequest != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ImplicitRequest))
 		i--
 		dAtA[i] = 0x60
 	}
@@ -1653,7 +1653,7 @@ func (m *Participant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
-func (m *Awareness) MarshalVT() (dAtA []byte, err error) {
+func (m *SyncState) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
 	}
@@ -1666,12 +1666,12 @@ func (m *Awareness) MarshalVT() (dAtA []byte, err error) {
 	return dAtA[:n], nil
 }
 
-func (m *Awareness) MarshalToVT(dAtA []byte) (int, error) {
+func (m *SyncState) MarshalToVT(dAtA []byte) (int, error) {
 	size := m.SizeVT()
 	return m.MarshalToSizedBufferVT(dAtA[:size])
 }
 
-func (m *Awareness) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+func (m *SyncState) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m == nil {
 		return 0, nil
 	}
@@ -1814,8 +1814,8 @@ func (m *Member) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x80
 	}
-	if m.Page != nil {
-		size, err := m.Page.MarshalToSizedBufferVT(dAtA[:i])
+	if m.Notification != nil {
+		size, err := m.Notification.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -1836,14 +1836,14 @@ func (m *Member) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 			dAtA[i] = 0x72
 		}
 	}
-	if m.CalledCondition != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.CalledCondition))
+	if m.InvitedCondition != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.InvitedCondition))
 		i--
 		dAtA[i] = 0x68
 	}
-	if m.CalledSession != 0 {
+	if m.InvitedSession != 0 {
 		i -= 8
-		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.CalledSession))
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.InvitedSession))
 		i--
 		dAtA[i] = 0x61
 	}
@@ -1857,13 +1857,13 @@ func (m *Member) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x5a
 	}
-	if m.ToldDistress != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ToldDistress))
+	if m.AckedUpdate != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.AckedUpdate))
 		i--
 		dAtA[i] = 0x50
 	}
-	if m.ToldCondition != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ToldCondition))
+	if m.AckedCondition != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.AckedCondition))
 		i--
 		dAtA[i] = 0x48
 	}
@@ -2016,7 +2016,7 @@ func (m *PendingAffiliation) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
-func (m *Page) MarshalVT() (dAtA []byte, err error) {
+func (m *MemberRequest) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
 	}
@@ -2029,12 +2029,12 @@ func (m *Page) MarshalVT() (dAtA []byte, err error) {
 	return dAtA[:n], nil
 }
 
-func (m *Page) MarshalToVT(dAtA []byte) (int, error) {
+func (m *MemberRequest) MarshalToVT(dAtA []byte) (int, error) {
 	size := m.SizeVT()
 	return m.MarshalToSizedBufferVT(dAtA[:size])
 }
 
-func (m *Page) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+func (m *MemberRequest) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m == nil {
 		return 0, nil
 	}
@@ -2056,8 +2056,8 @@ func (m *Page) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x22
 	}
-	if m.Distress != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Distress))
+	if m.Update != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Update))
 		i--
 		dAtA[i] = 0x18
 	}
@@ -2472,8 +2472,8 @@ func (m *Session) SizeVT() (n int) {
 	if m.HangTime != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.HangTime))
 	}
-	if m.Claims != 0 {
-		n += 1 + protohelpers.SizeOfVarint(uint64(m.Claims))
+	if m.ImplicitRequests != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.ImplicitRequests))
 	}
 	if m.Condition != nil {
 		l = m.Condition.SizeVT()
@@ -2608,15 +2608,15 @@ func (m *Participant) SizeVT() (n int) {
 	if m.Ssrc != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Ssrc))
 	}
-	if m.Claim != 0 {
-		n += 1 + protohelpers.SizeOfVarint(uint64(m.Claim))
+	if m.ImplicitRequest != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.ImplicitRequest))
 	}
-	if m.Told != nil {
-		l = m.Told.SizeVT()
+	if m.Acked != nil {
+		l = m.Acked.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if m.Telling != nil {
-		l = m.Telling.SizeVT()
+	if m.InFlight != nil {
+		l = m.InFlight.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.FollowUp != nil {
@@ -2638,8 +2638,8 @@ func (m *Participant) SizeVT() (n int) {
 	if m.Moved {
 		n += 3
 	}
-	if m.Alerted != 0 {
-		n += 2 + protohelpers.SizeOfVarint(uint64(m.Alerted))
+	if m.StatedAlert != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.StatedAlert))
 	}
 	l = len(m.Contact)
 	if l > 0 {
@@ -2670,7 +2670,7 @@ func (m *Participant) SizeVT() (n int) {
 	return n
 }
 
-func (m *Awareness) SizeVT() (n int) {
+func (m *SyncState) SizeVT() (n int) {
 	if m == nil {
 		return 0
 	}
@@ -2741,21 +2741,21 @@ func (m *Member) SizeVT() (n int) {
 	if m.Since != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Since))
 	}
-	if m.ToldCondition != 0 {
-		n += 1 + protohelpers.SizeOfVarint(uint64(m.ToldCondition))
+	if m.AckedCondition != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.AckedCondition))
 	}
-	if m.ToldDistress != 0 {
-		n += 1 + protohelpers.SizeOfVarint(uint64(m.ToldDistress))
+	if m.AckedUpdate != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.AckedUpdate))
 	}
 	if m.Receipt != nil {
 		l = m.Receipt.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if m.CalledSession != 0 {
+	if m.InvitedSession != 0 {
 		n += 9
 	}
-	if m.CalledCondition != 0 {
-		n += 1 + protohelpers.SizeOfVarint(uint64(m.CalledCondition))
+	if m.InvitedCondition != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.InvitedCondition))
 	}
 	if len(m.Invitations) > 0 {
 		for _, e := range m.Invitations {
@@ -2763,8 +2763,8 @@ func (m *Member) SizeVT() (n int) {
 			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
 	}
-	if m.Page != nil {
-		l = m.Page.SizeVT()
+	if m.Notification != nil {
+		l = m.Notification.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.RetryAt != 0 {
@@ -2821,7 +2821,7 @@ func (m *PendingAffiliation) SizeVT() (n int) {
 	return n
 }
 
-func (m *Page) SizeVT() (n int) {
+func (m *MemberRequest) SizeVT() (n int) {
 	if m == nil {
 		return 0
 	}
@@ -2833,8 +2833,8 @@ func (m *Page) SizeVT() (n int) {
 	if m.Condition != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Condition))
 	}
-	if m.Distress != 0 {
-		n += 1 + protohelpers.SizeOfVarint(uint64(m.Distress))
+	if m.Update != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.Update))
 	}
 	if m.Receipt != nil {
 		l = m.Receipt.SizeVT()
@@ -3270,9 +3270,9 @@ func (m *Session) UnmarshalVT(dAtA []byte) error {
 			}
 		case 11:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Claims", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field ImplicitRequests", wireType)
 			}
-			m.Claims = 0
+			m.ImplicitRequests = 0
 			for shift := uint(0); ; shift += 7 {
 				if shift >= 64 {
 					return protohelpers.ErrIntOverflow
@@ -3282,7 +3282,7 @@ func (m *Session) UnmarshalVT(dAtA []byte) error {
 				}
 				b := dAtA[iNdEx]
 				iNdEx++
-				m.Claims |= uint64(b&0x7F) << shift
+				m.ImplicitRequests |= uint64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}
@@ -4158,9 +4158,9 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 			}
 		case 12:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Claim", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field ImplicitRequest", wireType)
 			}
-			m.Claim = 0
+			m.ImplicitRequest = 0
 			for shift := uint(0); ; shift += 7 {
 				if shift >= 64 {
 					return protohelpers.ErrIntOverflow
@@ -4170,14 +4170,14 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 				}
 				b := dAtA[iNdEx]
 				iNdEx++
-				m.Claim |= uint64(b&0x7F) << shift
+				m.ImplicitRequest |= uint64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}
 			}
 		case 13:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Told", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Acked", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -4204,16 +4204,16 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Told == nil {
-				m.Told = &Awareness{}
+			if m.Acked == nil {
+				m.Acked = &SyncState{}
 			}
-			if err := m.Told.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.Acked.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
 		case 14:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Telling", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field InFlight", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -4240,10 +4240,10 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Telling == nil {
-				m.Telling = &Awareness{}
+			if m.InFlight == nil {
+				m.InFlight = &SyncState{}
 			}
-			if err := m.Telling.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.InFlight.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
@@ -4384,9 +4384,9 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 			m.Moved = bool(v != 0)
 		case 21:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Alerted", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field StatedAlert", wireType)
 			}
-			m.Alerted = 0
+			m.StatedAlert = 0
 			for shift := uint(0); ; shift += 7 {
 				if shift >= 64 {
 					return protohelpers.ErrIntOverflow
@@ -4396,7 +4396,7 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 				}
 				b := dAtA[iNdEx]
 				iNdEx++
-				m.Alerted |= uint64(b&0x7F) << shift
+				m.StatedAlert |= uint64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}
@@ -4593,7 +4593,7 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 	}
 	return nil
 }
-func (m *Awareness) UnmarshalVT(dAtA []byte) error {
+func (m *SyncState) UnmarshalVT(dAtA []byte) error {
 	l := len(dAtA)
 	iNdEx := 0
 	for iNdEx < l {
@@ -4616,10 +4616,10 @@ func (m *Awareness) UnmarshalVT(dAtA []byte) error {
 		fieldNum := int32(wire >> 3)
 		wireType := int(wire & 0x7)
 		if wireType == 4 {
-			return fmt.Errorf("proto: Awareness: wiretype end group for non-group")
+			return fmt.Errorf("proto: SyncState: wiretype end group for non-group")
 		}
 		if fieldNum <= 0 {
-			return fmt.Errorf("proto: Awareness: illegal tag %d (wire type %d)", fieldNum, wire)
+			return fmt.Errorf("proto: SyncState: illegal tag %d (wire type %d)", fieldNum, wire)
 		}
 		switch fieldNum {
 		case 1:
@@ -5059,9 +5059,9 @@ func (m *Member) UnmarshalVT(dAtA []byte) error {
 			}
 		case 9:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field ToldCondition", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field AckedCondition", wireType)
 			}
-			m.ToldCondition = 0
+			m.AckedCondition = 0
 			for shift := uint(0); ; shift += 7 {
 				if shift >= 64 {
 					return protohelpers.ErrIntOverflow
@@ -5071,16 +5071,16 @@ func (m *Member) UnmarshalVT(dAtA []byte) error {
 				}
 				b := dAtA[iNdEx]
 				iNdEx++
-				m.ToldCondition |= uint64(b&0x7F) << shift
+				m.AckedCondition |= uint64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}
 			}
 		case 10:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field ToldDistress", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field AckedUpdate", wireType)
 			}
-			m.ToldDistress = 0
+			m.AckedUpdate = 0
 			for shift := uint(0); ; shift += 7 {
 				if shift >= 64 {
 					return protohelpers.ErrIntOverflow
@@ -5090,7 +5090,7 @@ func (m *Member) UnmarshalVT(dAtA []byte) error {
 				}
 				b := dAtA[iNdEx]
 				iNdEx++
-				m.ToldDistress |= uint64(b&0x7F) << shift
+				m.AckedUpdate |= uint64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}
@@ -5133,19 +5133,19 @@ func (m *Member) UnmarshalVT(dAtA []byte) error {
 			iNdEx = postIndex
 		case 12:
 			if wireType != 1 {
-				return fmt.Errorf("proto: wrong wireType = %d for field CalledSession", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field InvitedSession", wireType)
 			}
-			m.CalledSession = 0
+			m.InvitedSession = 0
 			if (iNdEx + 8) > l {
 				return io.ErrUnexpectedEOF
 			}
-			m.CalledSession = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			m.InvitedSession = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
 			iNdEx += 8
 		case 13:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field CalledCondition", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field InvitedCondition", wireType)
 			}
-			m.CalledCondition = 0
+			m.InvitedCondition = 0
 			for shift := uint(0); ; shift += 7 {
 				if shift >= 64 {
 					return protohelpers.ErrIntOverflow
@@ -5155,7 +5155,7 @@ func (m *Member) UnmarshalVT(dAtA []byte) error {
 				}
 				b := dAtA[iNdEx]
 				iNdEx++
-				m.CalledCondition |= uint64(b&0x7F) << shift
+				m.InvitedCondition |= uint64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}
@@ -5189,14 +5189,14 @@ func (m *Member) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			m.Invitations = append(m.Invitations, &Page{})
+			m.Invitations = append(m.Invitations, &MemberRequest{})
 			if err := m.Invitations[len(m.Invitations)-1].UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
 		case 15:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Page", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Notification", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -5223,10 +5223,10 @@ func (m *Member) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Page == nil {
-				m.Page = &Page{}
+			if m.Notification == nil {
+				m.Notification = &MemberRequest{}
 			}
-			if err := m.Page.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.Notification.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
@@ -5568,7 +5568,7 @@ func (m *PendingAffiliation) UnmarshalVT(dAtA []byte) error {
 	}
 	return nil
 }
-func (m *Page) UnmarshalVT(dAtA []byte) error {
+func (m *MemberRequest) UnmarshalVT(dAtA []byte) error {
 	l := len(dAtA)
 	iNdEx := 0
 	for iNdEx < l {
@@ -5591,10 +5591,10 @@ func (m *Page) UnmarshalVT(dAtA []byte) error {
 		fieldNum := int32(wire >> 3)
 		wireType := int(wire & 0x7)
 		if wireType == 4 {
-			return fmt.Errorf("proto: Page: wiretype end group for non-group")
+			return fmt.Errorf("proto: MemberRequest: wiretype end group for non-group")
 		}
 		if fieldNum <= 0 {
-			return fmt.Errorf("proto: Page: illegal tag %d (wire type %d)", fieldNum, wire)
+			return fmt.Errorf("proto: MemberRequest: illegal tag %d (wire type %d)", fieldNum, wire)
 		}
 		switch fieldNum {
 		case 1:
@@ -5628,9 +5628,9 @@ func (m *Page) UnmarshalVT(dAtA []byte) error {
 			}
 		case 3:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Distress", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Update", wireType)
 			}
-			m.Distress = 0
+			m.Update = 0
 			for shift := uint(0); ; shift += 7 {
 				if shift >= 64 {
 					return protohelpers.ErrIntOverflow
@@ -5640,7 +5640,7 @@ func (m *Page) UnmarshalVT(dAtA []byte) error {
 				}
 				b := dAtA[iNdEx]
 				iNdEx++
-				m.Distress |= uint64(b&0x7F) << shift
+				m.Update |= uint64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}
