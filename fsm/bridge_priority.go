@@ -8,18 +8,18 @@ import (
 	"holdfast/internal/model"
 )
 
-// Emergencies and imminent peril across a bridge (TS 24.379 6.3.2.1.8, 10.1.2.3.2). A client's re-INVITE that
-// raises or cancels one goes to the controlling function, which rules. What that says is kept as news until the client confirms it.
+// Emergencies and imminent peril across a bridge (TS 24.379 6.3.2.1.8, 10.1.2.3.2). A client's re-INVITE that raises or cancels
+// one goes to the controlling function, which decides. What that function says is kept as an update until the client confirms it.
 
 const (
-	// controllingTimeout is how long the controlling function may take to rule.
+	// controllingTimeout is how long the controlling function may take to decide.
 	controllingTimeout = 8 * model.Second
 	// infoTimeout is how long a priority call's confirmation waits for the INFO that warning 149 promised.
 	infoTimeout = 2 * model.Second
 )
 
 // confirmPriority has the client told what became of the priority call that its REFER asked for (TS 24.379 10.1.2.3.2.1).
-func (c *Calls) confirmPriority(b *bridge, asked *model.Info, res *model.Message) {
+func (b *bridge) confirmPriority(asked *model.Info, res *model.Message) {
 	pending := slices.ContainsFunc(res.Warnings, promisesInfo)
 	if b.Call.Level == model.Normal && !pending && b.Call.FollowUp == nil {
 		return
@@ -34,13 +34,13 @@ func (c *Calls) confirmPriority(b *bridge, asked *model.Info, res *model.Message
 		update.CallingUser, update.Alert = b.User, model.True
 	}
 	if pending {
-		b.Call.InfoDeadline = c.now + infoTimeout
+		b.Call.InfoDeadline = b.calls.now + infoTimeout
 	}
-	c.addUpdate(b, &model.Body{Info: update})
+	b.addUpdate(&model.Body{Info: update})
 }
 
 // addUpdate lays what the controlling function says over what the client has yet to confirm.
-func (c *Calls) addUpdate(b *bridge, said *model.Body) {
+func (b *bridge) addUpdate(said *model.Body) {
 	old, info := b.Call.PendingUpdate.GetInfo(), said.Info
 	update := &model.Info{
 		CallingUser: cmp.Or(info.CallingUser, old.GetCallingUser()), OriginatedBy: info.OriginatedBy, Alert: info.Alert,
@@ -55,17 +55,19 @@ func (c *Calls) addUpdate(b *bridge, said *model.Body) {
 	}
 	b.Call.PendingUpdate = &model.Body{Info: update, Others: locations}
 	b.Version++
-	c.emit(call.Reconcile{Leg: b.Client.Id, Urgent: true})
+	b.calls.emit(call.Reconcile{Leg: b.Client.Id, Urgent: true})
 }
 
-// controllingModified answers at once: whatever the client is doing, the news will reach it.
-func (c *Calls) controllingModified(b *bridge, req *model.Message) {
+// controllingModified answers at once, so that a slow client holds up neither the call's media nor its own next request.
+// The answer says whether the client has yet to confirm an update, with the P-Answer-State of RFC 4964.
+func (b *bridge) controllingModified(req *model.Message) {
+	c := b.calls
 	bridged := b.Call
 	if req.Method == "REFER" {
 		c.refuse(bridged.Controlling.Id, noPreestablished)
 		return
 	}
-	if offer := req.Body.GetMedia(); offer != nil && !c.updateLegMedia(b, bridged.Controlling, offer) && !c.changeCodec(b, offer) {
+	if offer := req.Body.GetMedia(); offer != nil && !b.updateLegMedia(bridged.Controlling, offer) && !b.changeCodec(offer) {
 		c.refuse(bridged.Controlling.Id, noCodec)
 		return
 	}
@@ -76,26 +78,27 @@ func (c *Calls) controllingModified(b *bridge, req *model.Message) {
 	// What is said again is passed on too: a late MESSAGE may have told the client otherwise meanwhile.
 	if level != bridged.Level || info.HasIndications() {
 		bridged.Level = level
-		c.addUpdate(b, req.Body)
+		b.addUpdate(req.Body)
 	}
-	answer.Unconfirmed = !b.Plain && b.Acked.Version != b.Version
+	answer.Unconfirmed = !b.Plain && b.progress().Lacks(b.Version)
 }
 
 // controllingInformed passes an INFO on, or joins it to the confirmation that waits for it.
-func (c *Calls) controllingInformed(b *bridge, info *model.Info) {
+func (b *bridge) controllingInformed(info *model.Info) {
 	switch bridged := b.Call; {
 	case info == nil:
 	case bridged.InfoDeadline != 0:
 		bridged.InfoDeadline, bridged.Level = 0, levelAfter(bridged.Level, info)
-		c.addUpdate(b, &model.Body{Info: info})
+		b.addUpdate(&model.Body{Info: info})
 	default:
 		bridged.FollowUp, bridged.FollowingUp = info, false
-		c.emit(call.Reconcile{Leg: b.Client.Id})
+		b.calls.emit(call.Reconcile{Leg: b.Client.Id})
 	}
 }
 
 // clientModified answers a re-INVITE itself, unless it asks something of the call.
-func (c *Calls) clientModified(b *bridge, req *model.Message) {
+func (b *bridge) clientModified(req *model.Message) {
+	c := b.calls
 	if req.Position != nil {
 		c.emit(call.Locate{User: b.User, At: req.Position})
 	}
@@ -112,30 +115,31 @@ func (c *Calls) clientModified(b *bridge, req *model.Message) {
 		c.refuse(b.Client.Id, invalidCombination)
 		return
 	case !asks && info != nil && levelOf(info) != model.Normal:
-		c.refuse(b.Client.Id, refusal{status: 403, warning: "the session has no call to raise", info: indicate(&model.Info{}, levelOf(info), model.False)})
+		denied := indicate(&model.Info{}, levelOf(info), model.False)
+		c.refuse(b.Client.Id, refusal{status: 403, warning: "the session has no call to raise", info: denied})
 		return
-	case offer != nil && !c.updateLegMedia(b, b.Client, offer):
+	case offer != nil && !b.updateLegMedia(b.Client, offer):
 		c.refuse(b.Client.Id, noCodec)
 		return
 	case !asks:
 		if req.Priority != nil {
 			b.Acked.Priority = *req.Priority
 		}
-		c.emit(call.Accept{Leg: b.Client.Id, Content: onlySDP(c.clientMedia(b))})
+		c.emit(call.Accept{Leg: b.Client.Id, Content: onlySDP(b.clientMedia())})
 		return
 	}
 	modification := &model.Body{Info: forwardedInfo(info, b.User), Media: b.controllingMedia(), Others: locationIn(req)}
-	c.withholdAlert(b, modification.Info)
-	if modification.Media.Floor != nil {
-		modification.Media.Floor.ImplicitRequest, modification.Media.Floor.Granted = offer.GetFloor().GetImplicitRequest(), offer.GetFloor().GetGranted()
+	b.withholdAlert(modification.Info)
+	if floor := modification.Media.Floor; floor != nil {
+		floor.ImplicitRequest, floor.Granted = offer.GetFloor().GetImplicitRequest(), offer.GetFloor().GetGranted()
 	}
 	b.Call.Modification, b.Call.Deadline = &model.Content{Body: modification, Priority: req.Priority}, c.now+controllingTimeout
 	c.emit(call.Progress{Leg: b.Client.Id, Status: 100})
 	c.emit(call.Reconcile{Leg: b.Call.Controlling.Id, Urgent: true})
 }
 
-// modificationAnswered gives the client the controlling function's ruling, in its own words.
-func (c *Calls) modificationAnswered(b *bridge, res *model.Message) {
+// modificationAnswered gives the client the controlling function's decision, in its own words.
+func (b *bridge) modificationAnswered(res *model.Message) {
 	bridged := b.Call
 	modification := bridged.Modification
 	if !bridged.Modifying {
@@ -144,22 +148,23 @@ func (c *Calls) modificationAnswered(b *bridge, res *model.Message) {
 	bridged.Modification, bridged.Modifying, bridged.Deadline = nil, false, 0
 	if res.Status >= 300 {
 		bridged.FollowUp = nil
-		c.passRefusal(b.Client.Id, res)
+		b.calls.passRefusal(b.Client.Id, res)
 		return
 	}
 	level := grantedLevel(bridged.Level, modification.Body.Info, res)
-	if level != bridged.Level { // Older news would undo it.
-		bridged.Level, bridged.PendingUpdate, b.Acked.Version = level, nil, b.Version
+	if level != bridged.Level { // An older update would undo it.
+		bridged.Level, bridged.PendingUpdate = level, nil
+		b.progress().Set(b.Version)
 	}
-	if modification.Priority != nil {
+	if modification.Priority != nil { // A request with no Resource-Priority leaves the client with the one that it had.
 		b.Acked.Priority = *modification.Priority
 	}
-	c.emit(call.Accept{Leg: b.Client.Id, Content: c.passedAnswer(b, res)})
+	b.calls.emit(call.Accept{Leg: b.Client.Id, Content: b.passedAnswer(res)})
 }
 
 // passedAnswer returns a 200 for the client that says what the controlling function's said.
-func (c *Calls) passedAnswer(b *bridge, res *model.Message) *model.Content {
-	ours := c.clientMedia(b)
+func (b *bridge) passedAnswer(res *model.Message) *model.Content {
+	ours := b.clientMedia()
 	if theirs := res.Body.GetMedia().GetFloor(); ours.Floor != nil && theirs != nil {
 		ours.Floor.ImplicitRequest, ours.Floor.Granted, ours.Floor.Ssrc = theirs.ImplicitRequest, theirs.Granted, theirs.Ssrc
 	}

@@ -3,37 +3,49 @@ package fsm
 import (
 	"cmp"
 
+	"holdfast/fsm/internal/progress"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
 
-// Reconciling the two legs of a bridge, as reconcile.go does a participant's.
+// Sending each leg of a bridge what it has not confirmed yet.
 
-func (c *Calls) reconcileBridge(b *bridge, leg uint64, stale bool) {
-	switch bridged := b.Call; {
-	case leg == b.Client.Id:
-		c.reconcileClient(b, stale)
+// progress returns what the client has confirmed of the controlling function's updates.
+func (b *bridge) progress() progress.Progress {
+	view := progress.Progress{Acked: &b.Acked.Version}
+	if b.InFlight != nil {
+		view.InFlight = &b.InFlight.Version
+	}
+	return view
+}
+
+func (l controllingLeg) reconcile(stale bool) {
+	switch bridged := l.Call; {
 	case bridged.Modification != nil:
 		bridged.Modifying = true
 		content := bridged.Modification.CloneVT()
 		content.Priority = grantedLevel(bridged.Level, content.Body.Info, &model.Message{}).Enum()
-		c.emit(call.Reinvite{Leg: leg, Content: content})
-		c.store(b)
+		l.calls.emit(call.Reinvite{Leg: bridged.Controlling.Id, Content: content})
+		l.store()
 	case stale:
-		c.emit(call.Reinvite{Leg: leg, Content: &model.Content{Body: &model.Body{Media: b.controllingMedia()}, Priority: bridged.Level.Enum()}})
+		content := onlySDP(l.controllingMedia())
+		content.Priority = bridged.Level.Enum()
+		l.calls.emit(call.Reinvite{Leg: bridged.Controlling.Id, Content: content})
 	}
 }
 
-func (c *Calls) reconcileClient(b *bridge, stale bool) {
+func (l clientLeg) reconcile(stale bool) {
+	b := l.bridge
 	bridged, wanted := b.Call, b.Acked
-	// The client must know which call is meant, and a confirmation must be whole.
+	// An update waits until the client has acknowledged the Connect, or it would not know which call is meant.
+	// It also waits for a promised INFO, so that one re-INVITE says it all.
 	ready := bridged == nil || bridged.Controlling.Joined && b.CallControl == nil && bridged.InfoDeadline == 0
 	if ready {
 		wanted = &model.SyncState{Version: b.Version, Priority: bridged.GetLevel()}
 	}
 	switch {
 	case stale || b.Outdated || !b.Plain && !b.Acked.EqualVT(wanted):
-		content := onlySDP(c.clientMedia(b))
+		content := onlySDP(b.clientMedia())
 		if !b.Plain {
 			content.Priority = wanted.Priority.Enum()
 		}
@@ -44,32 +56,33 @@ func (c *Calls) reconcileClient(b *bridge, stale bool) {
 		if bridged != nil {
 			bridged.FollowingUp = false
 		}
-		c.emit(call.Reinvite{Leg: b.Client.Id, Content: content})
+		b.calls.emit(call.Reinvite{Leg: b.Client.Id, Content: content})
 	case bridged.GetFollowUp() == nil || !ready:
 		return
 	case b.Plain, levelOf(bridged.FollowUp) != model.Normal && levelOf(bridged.FollowUp) != bridged.Level:
 		bridged.FollowUp = nil // It would bring back what was cancelled since.
 	default:
 		bridged.FollowingUp = true
-		c.emit(call.Inform{Leg: b.Client.Id, Content: &model.Content{Body: &model.Body{Info: bridged.FollowUp}}})
+		b.calls.emit(call.Inform{Leg: b.Client.Id, Content: &model.Content{Body: &model.Body{Info: bridged.FollowUp}}})
 	}
-	c.store(b)
+	b.store()
 }
 
-// callInfo names the call and its condition, with the news.
+// callInfo names the call and its condition, with the update that the client has yet to confirm.
 func (b *bridge) callInfo() *model.Info {
 	info, about := cmp.Or(b.Call.PendingUpdate.GetInfo(), &model.Info{}).CloneVT(), b.Call.About
 	info.SessionType, info.RequestUri, info.CallingGroup = about.SessionType, b.User, about.CallingGroup
 	return indicate(info, b.Call.Level, model.True)
 }
 
-func (c *Calls) clientConfirmed(b *bridge) {
+func (b *bridge) clientConfirmed() {
 	switch bridged := b.Call; {
 	case bridged.GetFollowingUp():
 		bridged.FollowUp, bridged.FollowingUp = nil, false
 	case b.InFlight != nil:
-		b.Acked, b.InFlight = b.InFlight, nil
-		if bridged != nil && b.Acked.Version == b.Version {
+		b.progress().Confirm(false, b.calls.now)
+		b.Acked.Priority, b.InFlight = b.InFlight.Priority, nil
+		if bridged != nil && !b.progress().Lacks(b.Version) {
 			bridged.PendingUpdate = nil
 		}
 	}
@@ -78,7 +91,7 @@ func (c *Calls) clientConfirmed(b *bridge) {
 	}
 	b.Moved = false
 	if b.CallControl != nil { // Its Acknowledge went to the old address.
-		c.startCallControl(b, b.CallControl)
+		b.startCallControl(b.CallControl)
 	}
-	c.addBridgedMediaLeg(b, b.Client, true)
+	b.addMediaLeg(b.Client, true)
 }

@@ -2,23 +2,28 @@
 // control (TS 24.379), and [Floors] for floor control (TS 24.380).
 //
 // They own no socket, clock, goroutine or randomness, and know nothing of CSeq or
-// retransmission. Events come in with the time, in milliseconds; changed records go
+// retransmission. Events come in with the time, in milliseconds. Changed records go
 // to a journal, and effects go out as data. All that must survive is in those
 // records. Neither machine is safe for concurrent use.
 //
-// Start at Calls.requested in calls.go, which gives each new request to its procedure:
+// Start at requests.go, which gives each new request to its procedure. Every later event
+// goes to its leg, whose kinds calls.go lists. The files are named by their subjects:
 //
-//	private*.go, ringing.go   private and first-to-answer calls
-//	group.go, emergency.go    group calls; a group's emergency, imminent peril and alerts
-//	session.go, offer.go      what all calls share: participants, and SDP
-//	reconcile.go              telling each leg what it does not know yet
-//	members.go, pages.go      the same for affiliated members outside the call
-//	bridge*.go                the participating function, for a call controlled elsewhere
-//	preestablished*.go        pre-established sessions, which are bridges
-//	partner*.go               partner systems
-//	floor*.go                 floor control; start at Floors.Receive
+//	session.go            what all calls share, and callKind, which is what differs between them
+//	participant*.go       one leg of a call: inviting it, its SDP, and keeping it up to date
+//	private*.go           private and first-to-answer calls
+//	group*.go             group calls; a group's emergency, imminent peril and alerts; telling its members
+//	bridge*.go            the participating function, for a call that is controlled elsewhere
+//	preestablished*.go    pre-established sessions, which are bridges that outlive their calls
+//	partner*.go           users, groups and aliases of partner systems
+//	subscription.go       SUBSCRIBE and NOTIFY
+//	refusals.go           every status and warning text
+//	enforce.go            what a change of the provisioning does to running calls
+//	operator.go           an operator's orders; report.go and audit.go are what an operator sees
 //
-// A leg is one dialog, or one request outside any. A group's condition is its in-progress
-// emergency or imminent peril state, and a user's distress is its own part in that, or its
-// alert. A page is a MESSAGE of ours. A seat is a leg's place on a floor and on the relay.
+// Floor control is in internal/floorcontrol, SDP offer and answer in internal/negotiate,
+// and the record of what a user has been told in internal/progress.
+//
+// A leg is one dialog, or one request outside any. A call's condition is its in-progress emergency
+// or imminent peril state. A member's update is a change of its own such state, or of its alert.
 package fsm

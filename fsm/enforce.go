@@ -3,6 +3,7 @@ package fsm
 import (
 	"slices"
 
+	"holdfast/fsm/internal/collections"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -14,44 +15,40 @@ import (
 // The directory must have been brought up to date in this term: an old one could lack a rightful user.
 func (c *Calls) Enforce(now int64) []call.Effect {
 	c.now, c.enforcing = now, true
-	for _, p := range sorted(c.participants) {
-		c.enforceParticipant(p)
-	}
-	for _, w := range sorted(c.subscriptions) {
-		c.enforceSubscription(w)
-	}
-	for _, b := range sorted(c.bridges) {
-		c.enforceBridge(b)
+	for _, l := range collections.Sorted(c.legs) {
+		if l, ok := l.(interface{ enforce() }); ok {
+			l.enforce()
+		}
 	}
 	for _, user := range c.env.AffiliatedToPartners() {
 		c.publishAffiliations(user)
 	}
-	for _, g := range sorted(c.groups) {
+	for _, g := range collections.Sorted(c.groups) {
 		if c.env.Group(g.Id) != nil || c.isPartner(g.Id) {
 			continue
 		}
-		c.endAlerts(g)
+		g.endAlerts()
 		if g.Condition.Level != model.Normal { // Else a new group of that name would begin in it.
-			c.cancelCondition(g, "", false)
+			g.cancelCondition("", false)
 		}
 	}
 	return c.drain()
 }
 
 func (c *Calls) enforceUser(user string) {
-	for _, p := range slices.Clone(c.legsOf[user]) {
-		c.enforceParticipant(p)
+	for _, p := range slices.Clone(c.participantsOf[user]) {
+		p.enforce()
 		if p.Originator { // Its rights are what let the callees be called.
-			for _, callee := range sorted(p.session.participants) {
-				c.enforceParticipant(callee)
+			for _, callee := range collections.Sorted(p.session.participants) {
+				callee.enforce()
 			}
 		}
 	}
 	for _, w := range c.subscriptionsOf[user] {
-		c.enforceSubscription(w)
+		w.enforce()
 	}
 	for _, b := range slices.Clone(c.bridgesOf[user]) {
-		c.enforceBridge(b)
+		b.enforce()
 	}
 }
 
@@ -61,52 +58,42 @@ func (c *Calls) isBarred(user string) bool {
 	return u.GetDisabled() || u == nil && !c.isPartner(user)
 }
 
-func (c *Calls) mayStay(p *participant) bool {
-	switch s := p.session; {
-	case c.isBarred(p.User):
-		return false
-	case s.group != nil:
-		_, refused := refuseGroup(c.env.Group(s.Group), p.User)
-		return !refused
-	default:
-		return p.Originator || !c.isPartner(p.User) || c.mayCallPartners(s.Caller)
-	}
-}
-
-func (c *Calls) enforceParticipant(p *participant) {
-	switch s := p.session; {
-	case c.participants[p.Id] == nil: // Its session ended with another leg.
-	case !c.mayStay(p):
-		c.emit(call.Release{Leg: p.Id, Info: byAdministrator()})
+func (p *participant) enforce() {
+	kind := p.session.kind
+	switch {
+	case p.removed(): // Its session ended with another leg.
+	case p.calls.isBarred(p.User) || !kind.mayStay(p):
+		p.calls.emit(call.Release{Leg: p.Id, Info: byAdministrator()})
 		if p.State == model.Participant_INVITED {
-			c.failed(p.Id, unavailable.response())
+			p.invitationFailed(unavailable.response())
 		} else {
-			c.leave(p, byAdministrator())
+			kind.leave(p, byAdministrator())
 		}
-	case s.group != nil && p.ListenOnly != c.listensOnly(s, p.User):
+	case p.ListenOnly != kind.listensOnly(p.User):
 		p.ListenOnly = !p.ListenOnly
-		c.journal.Put(p.Participant)
+		p.store()
 		if p.joined() {
-			c.addMediaLeg(p, true)
+			p.addMediaLeg(true)
 		}
 	}
 }
 
-func (c *Calls) enforceSubscription(w *subscription) {
-	if c.isBarred(w.User) && w.Ending == "" {
-		c.terminate(w, "rejected")
+func (w *subscription) enforce() {
+	if w.calls.isBarred(w.User) && w.Ending == "" {
+		w.terminate("rejected")
 	}
 }
 
-// enforceBridge leaves the calls of our own system to their controlling function.
-func (c *Calls) enforceBridge(b *bridge) {
+// enforce leaves the calls of our own system to their controlling function.
+func (b *bridge) enforce() {
+	c := b.calls
 	switch group := b.Call.GetAbout().GetCallingGroup(); {
-	case c.bridges[b.Id] == nil: // It is listed under each of its legs too.
+	case b.dropped: // It is listed under each of its legs too.
 	case c.isBarred(b.User):
-		c.dropBridge(b, byAdministrator())
+		b.drop(byAdministrator())
 	case group == "" || c.env.Group(group) != nil:
 	case !c.isPartner(group) || !c.mayCallPartners(b.User):
-		c.endCall(b, byAdministrator(), false)
-		c.store(b)
+		b.endCall(byAdministrator(), false)
+		b.store()
 	}
 }

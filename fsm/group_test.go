@@ -63,7 +63,8 @@ func TestPrearrangedCall(t *testing.T) {
 		{"times out", ringing, "time passes 1", "ann 408, bob released, dee released", ""},
 		{"is cancelled", ringing, "ann leave", "bob released, dee released", ""},
 		{"drops a member who answers with another codec", ringing, "bob answers codec=PCMU", "bob released", "call ann"},
-		{"asks a phone again with SDP alone", ringing, "bob fails 415; bob answers floor=none", "bob INVITE, ann 200 floor=granted", "call ann bob"},
+		{"asks a phone again with SDP alone", ringing, "bob fails 415; bob answers floor=none", "bob INVITE, ann 200 floor=granted",
+			"call ann bob"},
 		{"invites a member who affiliates later", up, "tim affiliate crew", "tim INVITE by=ann", "call ann bob dee"},
 		{"does not call back one who left", up, "bob leave", "", "call ann dee"},
 		{"lets one who left rejoin", up + "; bob leave", "bob rejoin", "bob 200", "call ann bob dee"},
@@ -71,8 +72,10 @@ func TestPrearrangedCall(t *testing.T) {
 		{"ends after the hang time", up, "silence falls", "ann released, bob released, dee released", ""},
 		{"an emergency does not wait for an answer", "ann affiliate crew; bob affiliate crew", "ann join crew emergency=true floor=implicit",
 			"ann 200 by=ann emergency=true floor=granted, bob INVITE by=ann emergency=true rph=emergency", "emergency ann, call ann"},
-		{"a broadcast says so", crew, "dee join crew broadcast=true", "dee 100, ann INVITE by=dee broadcast=true, bob INVITE by=dee broadcast=true", "call dee"},
-		{"a broadcast ends with its originator", crew + "; dee join crew broadcast=true; ann answers; bob answers", "dee leave", "ann released, bob released", ""},
+		{"a broadcast says so", crew, "dee join crew broadcast=true",
+			"dee 100, ann INVITE by=dee broadcast=true, bob INVITE by=dee broadcast=true", "call dee"},
+		{"a broadcast ends with its originator", crew + "; dee join crew broadcast=true; ann answers; bob answers", "dee leave",
+			"ann released, bob released", ""},
 	})
 }
 
@@ -89,7 +92,8 @@ func TestTheAnswerNegotiatesFloorControl(t *testing.T) {
 	s := newStage(t)
 	s.play("ann join chat floor=implicit codec=AMR-WB/mode-set=0")
 	floor := last[call.Accept](s).Content.Body.Media.Floor
-	require.True(t, floor.EqualVT(&model.FloorChannel{Queueing: true, Priority: new(uint32(5)), ImplicitRequest: true, Granted: true, Ssrc: 7}), floor)
+	require.True(t, floor.EqualVT(&model.FloorChannel{Queueing: true, Priority: new(uint32(5)), ImplicitRequest: true, Granted: true,
+		Ssrc: 7}), floor)
 
 	s.play("dee join chat emergency=true floor=implicit")
 	answer := last[call.Accept](s).Content.Body.Media
@@ -103,13 +107,15 @@ func TestSubscriptions(t *testing.T) {
 	playRows(t, []row{
 		{"affiliations are told at once", "ann affiliate crew chat", "ann watch", "ann 200, ann NOTIFY chat crew", ""},
 		{"and when they change", "ann watch", "ann affiliate calm", "ann NOTIFY calm", ""},
-		{"a fetch is told once", "ann affiliate chat", "ann watch expires=0; ann affiliate", "ann 200, ann NOTIFY timeout chat, ann released", ""},
+		{"a fetch is told once", "ann affiliate chat", "ann watch expires=0; ann affiliate", "ann 200, ann NOTIFY timeout chat, ann released",
+			""},
 		{"a subscription expires", "ann watch expires=60", "time passes 1", "ann NOTIFY timeout, ann released", ""},
 		{"another's affiliations are private", "", "ann watch about=bob", "ann 403/100", ""},
 		{"conference state needs a call", "", "ann watch call", "ann 404/137", ""},
 		{"and is for participants", two, "dee watch call", "dee 403/138", "call ann bob"},
 		{"it lists who is in the call", two, "ann watch call", "ann 200, ann NOTIFY ann bob", "call ann bob"},
-		{"and follows them", two + "; ann watch call", "dee join chat; bob leave", "dee 200, ann NOTIFY ann bob dee, ann NOTIFY ann dee", "call ann dee"},
+		{"and follows them", two + "; ann watch call", "dee join chat; bob leave", "dee 200, ann NOTIFY ann bob dee, ann NOTIFY ann dee",
+			"call ann dee"},
 		{"it ends for one who leaves", two + "; ann watch call", "ann leave", "ann NOTIFY rejected, ann released", "call bob"},
 		{"and with the call", "ann join chat; ann watch call", "ann leave", "ann NOTIFY noresource, ann released", ""},
 	})

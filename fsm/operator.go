@@ -13,29 +13,21 @@ func (c *Calls) Execute(order *model.Order, now int64) (_ []call.Effect, done bo
 	defer func() { c.operator = "" }()
 	s, g := c.sessions[order.Session], c.groups[order.Group]
 	if s != nil {
-		g = s.group
+		g = c.groups[s.Group]
 	}
 	switch action := order.Action; {
 	case action == model.Order_END_CALL && s != nil:
-		c.endSession(s, byAdministrator())
-	case action == model.Order_CANCEL_ALERTS && g != nil && g.alerts > 0:
-		c.endAlerts(g)
-	case action != model.Order_CANCEL_EMERGENCY:
-		return nil, false
-	case g != nil && g.Condition.Level != model.Normal:
-		c.cancelCondition(g, "", false)
-	case g == nil && s != nil && s.Condition.Level != model.Normal:
-		c.cancelPrivateEmergency(s, "")
-		for _, p := range sorted(s.participants) {
-			if p.joined() {
-				c.addMediaLeg(p, false)
-				c.requestReconcile(p)
-			}
-		}
-	default:
-		return nil, false
+		s.end(byAdministrator())
+		done = true
+	case action == model.Order_CANCEL_ALERTS && g != nil:
+		done = g.alerts > 0
+		g.endAlerts()
+	case action == model.Order_CANCEL_EMERGENCY && s != nil:
+		done = s.kind.cancelByOperator()
+	case action == model.Order_CANCEL_EMERGENCY && g != nil:
+		done = g.cancelByOperator()
 	}
-	return c.drain(), true
+	return c.drain(), done
 }
 
 func byAdministrator() *model.Info { return &model.Info{ReleaseReason: administratorAction} }

@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 
+	"holdfast/fsm/internal/collections"
 	"holdfast/internal/call"
 	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
@@ -16,17 +17,21 @@ import (
 // anyClient stands in where no client ID is known.
 const anyClient = "client"
 
-type partnerAffiliations struct{ *model.PartnerAffiliations }
+// partnerAffiliations is one user's. It is also the leg of the PUBLISH that is on its way.
+type partnerAffiliations struct {
+	*model.PartnerAffiliations
+	calls *Calls
+}
 
 // undecided reports whether a first answer is still to come.
 func (a *partnerAffiliations) undecided() bool { return a != nil && a.Leg != 0 && a.Retries == 0 }
 
 func (c *Calls) resumeAffiliations(stored []*model.PartnerAffiliations) {
 	for _, record := range stored {
-		a := &partnerAffiliations{record}
+		a := &partnerAffiliations{PartnerAffiliations: record, calls: c}
 		c.affiliations[a.User] = a
 		if a.Leg != 0 {
-			c.publishing[a.Leg] = a
+			c.legs[a.Leg] = a
 		}
 		c.publishAffiliations(a.User)
 	}
@@ -35,7 +40,7 @@ func (c *Calls) resumeAffiliations(stored []*model.PartnerAffiliations) {
 	}
 }
 
-func (a *partnerAffiliations) expire(c *Calls) { c.publishAffiliations(a.User) }
+func (a *partnerAffiliations) expire() { a.calls.publishAffiliations(a.User) }
 
 // publishAffiliations sends the next PUBLISH, if one is due.
 func (c *Calls) publishAffiliations(user string) {
@@ -44,7 +49,7 @@ func (c *Calls) publishAffiliations(user string) {
 		if !slices.ContainsFunc(affiliation.GetGroups(), c.isPartner) || !c.env.Holds(user) || !c.mayCallPartners(user) {
 			return
 		}
-		a = &partnerAffiliations{&model.PartnerAffiliations{User: user}}
+		a = &partnerAffiliations{PartnerAffiliations: &model.PartnerAffiliations{User: user}, calls: c}
 		c.affiliations[user] = a
 	}
 	allowed := c.mayCallPartners(user)
@@ -70,14 +75,15 @@ func (c *Calls) publishAffiliations(user string) {
 		c.deadlines.Set(a, a.RetryAt)
 	default:
 		group := due[int(a.Retries)%len(due)] // A partner that is down must not hold up another.
-		c.publishToPartner(a, group, affiliation)
+		a.publishToPartner(group, affiliation)
 	}
 }
 
-func (c *Calls) publishToPartner(a *partnerAffiliations, group string, affiliation *model.Affiliation) {
+func (a *partnerAffiliations) publishToPartner(group string, affiliation *model.Affiliation) {
+	c := a.calls
 	a.Leg, a.Group, a.Wanted, a.RetryAt = c.env.NewID(c.env.Slot(a.User)), group, affiliation.Has(group), 0
-	a.Published, a.Confirmed = append(without(a.Published, group), group), without(a.Confirmed, group)
-	c.publishing[a.Leg] = a
+	a.Published, a.Confirmed = append(collections.Without(a.Published, group), group), collections.Without(a.Confirmed, group)
+	c.legs[a.Leg] = a
 	c.journal.Put(a.PartnerAffiliations)
 	publication := call.Publish{Leg: a.Leg, Group: group, Content: &model.Content{Body: &model.Body{
 		Info:     &model.Info{RequestUri: group, CallingUser: a.User},
@@ -89,22 +95,25 @@ func (c *Calls) publishToPartner(a *partnerAffiliations, group string, affiliati
 	c.emit(publication)
 }
 
-func (c *Calls) stepAffiliations(a *partnerAffiliations, event call.Event) {
+func (a *partnerAffiliations) step(event call.Event) {
+	c := a.calls
 	failure, failed := event.(call.Failed)
 	switch _, answered := event.(call.Answered); {
 	case answered && a.Wanted:
 		a.Confirmed = append(a.Confirmed, a.Group)
 	case answered:
-		a.Published = without(a.Published, a.Group)
+		a.Published = collections.Without(a.Published, a.Group)
 	case failed && reachedClient(failure.Response.Status):
-		a.Published, a.Refused = without(a.Published, a.Group), append(a.Refused, a.Group)
+		a.Published, a.Refused = collections.Without(a.Published, a.Group), append(a.Refused, a.Group)
 	default:
 		a.RetryAt = c.now + retryDelay(a.Retries)
 		a.Retries++
 	}
-	delete(c.publishing, a.Leg)
+	delete(c.legs, a.Leg)
 	a.Leg = 0
 	c.journal.Put(a.PartnerAffiliations)
 	c.publishAffiliations(a.User)
 	c.reconcileSubscriptionsLater(a.User)
 }
+
+func (*partnerAffiliations) reconcile(bool) {}

@@ -61,9 +61,9 @@ func (c *Calls) subscribePartner(w *model.Subscription, req *model.Message) (_ r
 	return r, r == notAuthorised
 }
 
-func (c *Calls) presenceForPartner(w *subscription) *model.Presence {
+func (w *subscription) presenceForPartner() *model.Presence {
 	p := &model.Presence{Entity: w.About, ByUser: true, Confirmed: true, Aliases: w.Aliases, Listed: w.Holders, ClientId: anyClient}
-	if c.env.Group(w.About).Affiliates(w.User, c.env.Affiliation(w.User)) {
+	if w.calls.env.Group(w.About).Affiliates(w.User, w.calls.env.Affiliation(w.User)) {
 		p.Listed = []string{w.User}
 	}
 	return p

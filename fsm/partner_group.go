@@ -3,6 +3,7 @@ package fsm
 import (
 	"cmp"
 
+	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -15,7 +16,7 @@ func (c *Calls) isPartner(id string) bool { return c.env.Partner(id) != nil }
 
 func (c *Calls) mayCallPartners(user string) bool { return c.env.Role(user).Allows(model.PartnerCall) }
 
-// reachesUnaffiliated reports whether a partner's group calls or pages a user who has not affiliated to it.
+// reachesUnaffiliated reports whether a partner's group sends an INVITE or a MESSAGE to a user who has not affiliated to it.
 // The receipt for the user's own MESSAGE needs no affiliation (TS 24.379 6.3.3.1.20).
 func (c *Calls) reachesUnaffiliated(req *model.Message) bool {
 	if !req.Terminating || req.Flow.GetPartner() == "" {
@@ -39,8 +40,8 @@ func (c *Calls) callPartnerGroup(leg uint64, req *model.Message) {
 		offer.Floor.Granted = b.Client.Media.Floor.Granted
 	}
 	c.emit(call.Progress{Leg: leg, Status: 100})
-	c.originate(b, req, offer)
-	c.store(b)
+	b.originate(req, offer)
+	b.store()
 }
 
 // refusePriorityRequest checks a user's right to raise a group's condition, or to cancel the one that stands.
@@ -61,8 +62,8 @@ func (c *Calls) refuseAlertCancellation(user string, info *model.Info) (refusal,
 }
 
 // withholdAlert takes an alert that the user may not raise out of a request to a partner. The call goes on.
-func (c *Calls) withholdAlert(b *bridge, info *model.Info) {
-	if info.Alert == model.True && c.isPartner(b.Call.About.CallingGroup) && !c.env.Role(b.User).Allows(model.EmergencyAlert) {
+func (b *bridge) withholdAlert(info *model.Info) {
+	if info.Alert == model.True && b.calls.isPartner(b.Call.About.CallingGroup) && !b.calls.env.Role(b.User).Allows(model.EmergencyAlert) {
 		info.Alert, b.Call.FollowUp = model.Absent, indicate(&model.Info{Alert: model.False}, levelOf(info), model.True)
 	}
 }
@@ -76,13 +77,13 @@ func (c *Calls) bridgeToDevice(leg uint64, req *model.Message) (*bridge, *model.
 	}
 	return c.loadBridge(&model.Bridge{
 		Id: c.env.NewID(req.Slot), User: req.User, CreatedAt: c.now, Client: &model.BridgeLeg{Id: c.env.NewID(req.Slot)},
-		Codecs: template(offer.Audio), Acked: &model.SyncState{Priority: levelOf(req.Body.Info)},
+		Codecs: negotiate.Template(offer.Audio), Acked: &model.SyncState{Priority: levelOf(req.Body.Info)},
 	}), offer
 }
 
-func (c *Calls) passedInvitation(b *bridge, req *model.Message) *model.Content {
+func (b *bridge) passedInvitation(req *model.Message) *model.Content {
 	controlling := b.Call.Controlling.Media
-	offer := &model.Media{Audio: template(controlling.Audio)}
+	offer := &model.Media{Audio: negotiate.Template(controlling.Audio)}
 	if controlling.Floor != nil {
 		offer.Floor = &model.FloorChannel{Queueing: controlling.Floor.Queueing, Priority: controlling.Floor.Priority}
 	}
@@ -93,11 +94,12 @@ func (c *Calls) passedInvitation(b *bridge, req *model.Message) *model.Content {
 }
 
 // inviteClient invites the user, on a new leg each time.
-func (c *Calls) inviteClient(b *bridge) {
+func (b *bridge) inviteClient() {
+	c := b.calls
 	c.emit(call.RemoveMediaLeg{Leg: b.Client.Id})
-	delete(c.bridges, b.Client.Id)
+	delete(c.legs, b.Client.Id)
 	b.Client.Id = c.env.NewID(model.SlotOf(b.Id))
-	c.bridges[b.Client.Id] = b
+	c.legs[b.Client.Id] = clientLeg{b}
 	content := b.Call.Invitation.CloneVT()
 	if b.Plain {
 		content.Body, content.Priority = &model.Body{Media: content.Body.Media}, nil
@@ -105,27 +107,27 @@ func (c *Calls) inviteClient(b *bridge) {
 	c.emit(call.Invite{Leg: b.Client.Id, User: b.User, Contact: c.deviceOf(b.User, ""), Content: content})
 }
 
-func (c *Calls) clientAnswered(b *bridge, res *model.Message) {
-	b.Client.Media = chooseCodec(b.Codecs, res.Body.GetMedia())
+func (b *bridge) clientAnswered(res *model.Message) {
+	b.Client.Media = negotiate.ChooseCodec(b.Codecs, res.Body.GetMedia())
 	if b.Client.Media == nil {
-		c.refuse(b.Call.Controlling.Id, noCodec)
-		c.dropBridge(b, nil)
+		b.calls.refuse(b.Call.Controlling.Id, noCodec)
+		b.drop(nil)
 		return
 	}
-	b.Client.Joined, b.Codecs = true, template(b.Client.Media.Audio)
-	b.Call.Controlling.Media, b.Call.Invitation, b.Call.Deadline = chooseCodec(b.Codecs, b.Call.Controlling.Media), nil, 0
-	c.addBridgedMediaLeg(b, b.Client, false)
-	c.answerControlling(b)
+	b.Client.Joined, b.Codecs = true, negotiate.Template(b.Client.Media.Audio)
+	b.Call.Controlling.Media, b.Call.Invitation, b.Call.Deadline = negotiate.ChooseCodec(b.Codecs, b.Call.Controlling.Media), nil, 0
+	b.addMediaLeg(b.Client, false)
+	b.answerControlling()
 }
 
-func (c *Calls) clientFailed(b *bridge, res *model.Message) {
+func (b *bridge) clientFailed(res *model.Message) {
 	if wantsOnlySDP(res) && !b.Plain {
 		b.Plain = true
-		c.inviteClient(b)
+		b.inviteClient()
 		return
 	}
-	c.passRefusal(b.Call.Controlling.Id, res)
-	c.dropBridge(b, nil)
+	b.calls.passRefusal(b.Call.Controlling.Id, res)
+	b.drop(nil)
 }
 
 // passMessage passes a MESSAGE on, and later its answer back.

@@ -18,8 +18,10 @@ func TestLosingTheRightToCallPartnersEndsWhatItAllowed(t *testing.T) {
 				{"a private call", "dee call pat@y; pat@y answers", loss, "pat@y" + why + ", dee" + why, ""},
 				{"one that still rings", "dee call pat@y", loss, "pat@y" + why + ", dee 480", ""},
 				{"our own callees ring on", "dee call pat@y ann type=first-to-answer", loss, "pat@y" + why, "call dee"},
-				{"a group call that the user joined", "dee join fire@y; fire@y answers", loss, "fire@y" + why + ", dee" + why + ", fire@y PUBLISH by=dee", ""},
-				{"one that it was invited to", "dee affiliate fire@y; dee is-invited fire@y; dee answers", loss, "fire@y" + why + ", dee" + why + ", fire@y PUBLISH by=dee", ""},
+				{"a group call that the user joined", "dee join fire@y; fire@y answers", loss,
+					"fire@y" + why + ", dee" + why + ", fire@y PUBLISH by=dee", ""},
+				{"one that it was invited to", "dee affiliate fire@y; dee is-invited fire@y; dee answers", loss,
+					"fire@y" + why + ", dee" + why + ", fire@y PUBLISH by=dee", ""},
 				{"an affiliation", "dee affiliate fire@y", loss, "fire@y PUBLISH by=dee", ""},
 				{"but not a call from the partner, which needs no such right", "pat@y call dee; dee answers", loss, "", "call dee pat@y"},
 				{"nor calls of our own", "dee call ann; ann answers; dee join chat", loss, "", "call ann dee, call dee"},
@@ -27,7 +29,8 @@ func TestLosingTheRightToCallPartnersEndsWhatItAllowed(t *testing.T) {
 		})
 	}
 	playRows(t, []row{
-		{"the affiliation comes back with the right", "dee affiliate fire@y; dee becomes responder", "dee becomes dispatcher", "fire@y PUBLISH by=dee dee", ""},
+		{"the affiliation comes back with the right", "dee affiliate fire@y; dee becomes responder", "dee becomes dispatcher",
+			"fire@y PUBLISH by=dee dee", ""},
 	})
 }
 
@@ -49,7 +52,8 @@ func TestAPartnersGroupReachesOnlyThoseAffiliatedToIt(t *testing.T) {
 		{"nor news", "", "dee is-told fire@y alert=true", "fire@y 403/120", ""},
 		{"another of its groups does not count", "dee affiliate police@y", "dee is-invited fire@y", "fire@y 403/120", ""},
 		{"nor an affiliation that has ended", "dee affiliate fire@y; dee affiliate", "dee is-invited fire@y", "fire@y 403/120", ""},
-		{"the receipt for the user's own MESSAGE passes", "", "dee is-told fire@y alert=false received=true", "fire@y 100, dee MESSAGE alert=false received=true, dee released, fire@y 200", ""},
+		{"the receipt for the user's own MESSAGE passes", "", "dee is-told fire@y alert=false received=true",
+			"fire@y 100, dee MESSAGE alert=false received=true, dee released, fire@y 200", ""},
 		{"but brings no emergency", "", "dee is-told fire@y emergency=true received=true", "fire@y 403/120", ""},
 		{"and no call", "", "dee is-invited fire@y received=true", "fire@y 403/120", ""},
 	})

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -25,7 +26,7 @@ func (c *Calls) preestablish(leg uint64, req *model.Message) {
 		return
 	}
 	if others := c.preestablished[req.User]; len(others) >= maxPreestablished {
-		c.dropBridge(slices.MinFunc(others, func(a, b *bridge) int { return cmp.Compare(a.CreatedAt, b.CreatedAt) }), nil)
+		slices.MinFunc(others, func(a, b *bridge) int { return cmp.Compare(a.CreatedAt, b.CreatedAt) }).drop(nil)
 	}
 	b := c.newBridge(leg, req, offer)
 	b.Client.Media.Floor = req.Body.Media.Floor
@@ -33,7 +34,7 @@ func (c *Calls) preestablish(leg uint64, req *model.Message) {
 		c.emit(call.Progress{Leg: leg, Status: 100})
 	}
 	c.syncPreestablished(b.User)
-	c.store(b)
+	b.store()
 }
 
 // syncPreestablished keeps the directory true about a user's sessions. A new one is accepted only
@@ -48,12 +49,12 @@ func (c *Calls) syncPreestablished(user string) {
 		if b.Client.Joined {
 			continue
 		}
-		answer := c.clientMedia(b)
+		answer := b.clientMedia()
 		answer.Floor.ImplicitRequest, b.Client.Joined = b.Client.Media.Floor.ImplicitRequest, true
 		b.Implicit = answer.Floor.ImplicitRequest
 		c.emit(call.Accept{Leg: b.Client.Id, Content: &model.Content{Session: b.Id, Body: &model.Body{Media: answer}}})
-		c.addBridgedMediaLeg(b, b.Client, false)
-		c.store(b)
+		b.addMediaLeg(b.Client, false)
+		b.store()
 	}
 }
 
@@ -67,11 +68,11 @@ func (c *Calls) idleSession(req *model.Message) (newest *bridge, media *model.Me
 		return nil, nil
 	}
 	for _, b := range c.preestablished[req.User] {
-		fitted := cmp.Or(chooseCodec(b.Client.Media.Audio, offer), chooseCodec(b.Codecs, offer))
+		fitted := cmp.Or(negotiate.ChooseCodec(b.Client.Media.Audio, offer), negotiate.ChooseCodec(b.Codecs, offer))
 		switch {
 		case !b.Client.Joined, b.Call != nil, b.CallControl != nil, fitted == nil:
 		case req.Instance != "" && b.Instance != "" && req.Instance != b.Instance:
-		case offer.Floor != nil && !hasFloorControl(b.Client.Media) && req.Body.Info.CallingGroup != "":
+		case offer.Floor != nil && !negotiate.HasFloorControl(b.Client.Media) && req.Body.Info.CallingGroup != "":
 		case newest == nil || b.CreatedAt > newest.CreatedAt:
 			newest, media = b, fitted
 		}
@@ -98,17 +99,13 @@ func (c *Calls) refer(leg uint64, b *bridge, req *model.Message) {
 	if req.Leaves {
 		// A session that has ended meanwhile must not take the next call with it.
 		if named := req.ReferredSession; named == 0 || named == b.Id || named == b.Call.GetSession() {
-			if b.Call.GetConnectRepeated() || named != b.Call.GetSession() && b.Call != nil && (b.Call.Controlling.Joined || b.Call.Terminating) {
-				c.endCall(b, req.Body.Info, false)
-			} else {
-				c.leaveCall(b, req.Body.Info)
-			}
+			b.clientLeft(req)
 		}
 		c.emit(call.Accept{Leg: leg})
-		c.store(b)
+		b.store()
 		return
 	}
-	req = c.referredCall(b, req)
+	req = b.referredCall(req)
 	if r, refused := c.refuseOriginator(req); refused {
 		c.refuse(leg, r)
 		return
@@ -124,22 +121,35 @@ func (c *Calls) refer(leg uint64, b *bridge, req *model.Message) {
 		asked.Floor.ImplicitRequest = b.Implicit
 	}
 	b.CallControl = nil
-	c.originate(b, req, b.controllingOffer(asked))
-	c.store(b)
+	b.originate(req, b.controllingOffer(asked))
+	b.store()
+}
+
+// clientLeft handles a REFER that leaves the call. That gets no Disconnect (TS 24.380 9.3), unless
+// a Connect may have crossed it: the client would take that Connect for a new call, and stay in it.
+func (b *bridge) clientLeft(refer *model.Message) {
+	connectSent := b.Call.GetControlling().GetJoined() || b.Call.GetTerminating()
+	// Only a client that has had a Connect can name the call's own session.
+	firstConnectCrossed := connectSent && refer.ReferredSession != b.Call.Session
+	if firstConnectCrossed || b.Call.GetConnectRepeated() {
+		b.endCall(refer.Body.Info, false)
+	} else {
+		b.leaveCall(refer.Body.Info)
+	}
 }
 
 // referredCall returns the INVITE that a REFER stands for.
-func (c *Calls) referredCall(b *bridge, refer *model.Message) *model.Message {
+func (b *bridge) referredCall(refer *model.Message) *model.Message {
 	req := refer.CloneVT()
 	req.User, req.Body.Info = b.User, cmp.Or(req.Body.Info, &model.Info{})
 	info, listed := req.Body.Info, req.Body.Recipients.GetUris()
 	switch {
 	case req.ReferredSession != 0:
 		req.Group = info.RequestUri
-	case len(listed) == 1 && info.SessionType != model.FirstToAnswer && c.env.Group(listed[0]) != nil:
+	case len(listed) == 1 && info.SessionType != model.FirstToAnswer && b.calls.env.Group(listed[0]) != nil:
 		req.Group = listed[0]
 		if info.SessionType == "" || info.SessionType == model.Private {
-			info.SessionType = groupType(c.env.Group(req.Group))
+			info.SessionType = groupType(b.calls.env.Group(req.Group))
 		}
 	case len(listed) == 1 && (info.SessionType == model.Chat || info.SessionType == model.Prearranged):
 		req.Group = listed[0]

@@ -2,10 +2,9 @@ package fsm
 
 import (
 	"cmp"
-	"encoding/base64"
 	"slices"
-	"strings"
 
+	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
 	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
@@ -26,44 +25,34 @@ var sessionTypes = map[string]uint8{
 }
 
 // connectClient tells the client of its call. res is the controlling function's 200, if the client called.
-func (c *Calls) connectClient(b *bridge, res *model.Message) {
+func (b *bridge) connectClient(res *model.Message) {
 	bridged := b.Call
 	controlling := bridged.Controlling.Media
 	s := &model.CallControl{
 		Session: bridged.Session, About: bridged.About, Terminating: bridged.Terminating, Unconfirmed: res.Unconfirmed,
-		Floorless: controlling.Floor == nil || !hasFloorControl(b.Client.Media),
+		Floorless: controlling.Floor == nil || !negotiate.HasFloorControl(b.Client.Media),
 	}
 	if i := slices.IndexFunc(res.Warnings, func(w *model.Warning) bool { return !promisesInfo(w) }); i >= 0 {
 		s.Warning = res.Warnings[i].Text
 	}
 	if bridged.Terminating {
-		s.Mikey = mikey(controlling)
+		s.Mikey = negotiate.MIKEY(controlling)
 	}
-	c.startCallControl(b, s)
-}
-
-// mikey returns the key material of an offer (RFC 4567 3.1), or nil.
-func mikey(offer *model.Media) []byte {
-	for _, attribute := range slices.Concat(offer.Keying, offer.Audio.Keying) {
-		if data, found := strings.CutPrefix(strings.TrimPrefix(attribute, "key-mgmt:"), "mikey "); found {
-			message, _ := base64.StdEncoding.DecodeString(strings.TrimSpace(data))
-			return message
-		}
-	}
-	return nil
+	b.startCallControl(s)
 }
 
 // startCallControl starts to send a Connect or Disconnect.
-func (c *Calls) startCallControl(b *bridge, s *model.CallControl) {
+func (b *bridge) startCallControl(s *model.CallControl) {
 	b.CallControl, s.Sendings = s, 0
-	c.sendCallControl(b)
+	b.sendCallControl()
 }
 
-func (c *Calls) sendCallControl(b *bridge) {
+func (b *bridge) sendCallControl() {
+	c := b.calls
 	s := b.CallControl
 	if s.Sendings >= maxSendings && !b.Moved || s.Sendings >= maxWhileMoved {
 		b.CallControl = nil
-		c.leaveCall(b, nil)
+		b.leaveCall(nil)
 		return
 	}
 	if !s.Disconnect && s.RepeatAt != 0 {
@@ -82,7 +71,7 @@ func (c *Calls) sendCallControl(b *bridge) {
 	default:
 		fields.Warning, fields.Invited, fields.Answer = s.Warning, s.About.CalledParty, floormsg.Confirmed
 	}
-	fields.AudioLine, fields.FloorLine = lineOf(b.Client.Media, "audio", 1), lineOf(b.Client.Media, "floor", 2)
+	fields.AudioLine, fields.FloorLine = negotiate.LineOf(b.Client.Media, "audio", 1), negotiate.LineOf(b.Client.Media, "floor", 2)
 	if s.Floorless {
 		fields.FloorLine = 0
 	}
@@ -91,28 +80,23 @@ func (c *Calls) sendCallControl(b *bridge) {
 
 const anonymous = "sip:anonymous@anonymous.invalid" // RFC 3323 4.1.1.3
 
-// lineOf returns the number of a stream's m= line.
-func lineOf(media *model.Media, stream string, usual uint8) uint8 {
-	return cmp.Or(uint8(slices.Index(media.Layout, stream)+1), usual)
-}
-
-func (c *Calls) acknowledged(b *bridge, reason uint16) {
+func (b *bridge) acknowledged(reason uint16) {
 	s := b.CallControl
 	b.CallControl = nil
 	switch {
 	case s == nil, s.Disconnect:
 	case reason != floormsg.Accepted:
 		if s.Terminating {
-			c.refuse(b.Call.Controlling.Id, declined(reason))
+			b.calls.refuse(b.Call.Controlling.Id, declined(reason))
 		}
-		c.endCall(b, nil, false)
+		b.endCall(nil, false)
 	default:
 		if s.Terminating {
-			c.answerControlling(b)
+			b.answerControlling()
 		} else if s.Sendings > 1 { // It ignored what the floor said before it knew of the call.
-			c.addBridgedMediaLeg(b, b.Client, true)
+			b.addMediaLeg(b.Client, true)
 		}
-		c.emit(call.Reconcile{Leg: b.Client.Id, Urgent: b.Call.Level != model.Normal})
+		b.calls.emit(call.Reconcile{Leg: b.Client.Id, Urgent: b.Call.Level != model.Normal})
 	}
 }
 

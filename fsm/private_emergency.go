@@ -3,6 +3,7 @@ package fsm
 import (
 	"slices"
 
+	"holdfast/fsm/internal/collections"
 	"holdfast/internal/model"
 )
 
@@ -20,13 +21,14 @@ func refusePrivateEmergency(asked *model.Info) refusal {
 }
 
 // beginPrivateEmergency returns what an INFO must say, if the alert was asked and is not allowed.
-func (c *Calls) beginPrivateEmergency(s *session, user string, asked *model.Info) (followUp *model.Info) {
+func (s *session) beginPrivateEmergency(user string, asked *model.Info) (followUp *model.Info) {
+	c := s.calls
 	s.Condition = c.nextCondition(s.Condition, model.Emergency, user, s.Condition.Version+1)
 	s.Alert = asked.Alert == model.True && (c.isPartner(user) || c.env.Role(user).Allows(model.EmergencyAlert))
-	c.journal.Put(s.Session)
-	c.auditCall(model.AuditEvent_EMERGENCY_RAISED, s, user)
+	s.store()
+	s.audit(model.AuditEvent_EMERGENCY_RAISED, user)
 	if s.Alert {
-		c.auditCall(model.AuditEvent_ALERT_RAISED, s, user)
+		s.audit(model.AuditEvent_ALERT_RAISED, user)
 	}
 	if asked.Alert == model.True && !s.Alert {
 		return &model.Info{Emergency: model.True, Alert: model.False}
@@ -35,72 +37,74 @@ func (c *Calls) beginPrivateEmergency(s *session, user string, asked *model.Info
 }
 
 // decidePrivate raises or cancels the emergency of a running call.
-func (c *Calls) decidePrivate(p *participant, info *model.Info) decision {
-	s, controlling, role := p.session, p.other(), c.env.Role(p.User)
+func (p *participant) decidePrivate(info *model.Info) decision {
+	c := p.calls
+	s, other, role := p.session, p.other(), c.env.Role(p.User)
 	current := s.Condition.Level == model.Emergency
-	stored := current || c.inPrivateEmergency(p.User, controlling.User) || c.inPrivateEmergency(controlling.User, p.User)
+	stored := current || c.inPrivateEmergency(p.User, other.User) || c.inPrivateEmergency(other.User, p.User)
 	r := decision{changed: true}
 	switch asked := info.GetEmergency(); {
 	case asked == model.True && !role.Allows(model.EmergencyPrivateCall) && !current:
 		return decision{refusal: refusePrivateEmergency(info)}
 	case asked == model.True && !current:
-		r.raised, r.followUp = true, c.beginPrivateEmergency(s, p.User, info)
-		c.enterPrivateEmergency(p.User, controlling.User)
+		r.raised, r.followUp = true, s.beginPrivateEmergency(p.User, info)
+		c.enterPrivateEmergency(p.User, other.User)
 	case asked == model.False && current && !role.Allows(model.CancelPrivateEmergency):
 		return decision{refusal: refusal{status: 403, info: &model.Info{Emergency: model.True}}}
 	case asked == model.False && stored && role.Allows(model.CancelPrivateEmergency):
-		c.cancelPrivateEmergency(s, p.User)
+		s.cancelPrivateEmergency(p.User)
 		if !current {
 			return decision{}
 		}
 	default:
 		return decision{}
 	}
-	c.addMediaLeg(controlling, false)
-	c.requestReconcile(controlling)
+	other.addMediaLeg(false)
+	other.requestReconcile()
 	return r
 }
 
 // cancelPrivateEmergency ends the call's emergency, if it has one, and that stored between its users.
-func (c *Calls) cancelPrivateEmergency(s *session, by string) {
+func (s *session) cancelPrivateEmergency(by string) {
+	c := s.calls
 	var users []string
-	for _, p := range sorted(s.participants) {
+	for _, p := range collections.Sorted(s.participants) {
 		c.leavePrivateEmergency(s.Caller, p.User)
 		c.leavePrivateEmergency(p.User, s.Caller)
 		if p.User != by {
 			users = append(users, p.User)
 		}
 	}
-	c.auditCall(model.AuditEvent_EMERGENCY_CANCELLED, s, by, users...)
+	s.audit(model.AuditEvent_EMERGENCY_CANCELLED, by, users...)
 	if s.Condition.Level == model.Emergency {
 		s.Condition, s.Alert = c.nextCondition(s.Condition, model.Normal, by, s.Condition.Version+1), false
-		c.journal.Put(s.Session)
+		s.store()
 	}
 }
 
 func (c *Calls) inPrivateEmergency(user, with string) bool {
-	return slices.Contains(c.emergencies[user].GetWith(), with)
+	return slices.Contains(c.privateEmergencies[user].GetWith(), with)
 }
 
 func (c *Calls) enterPrivateEmergency(user, with string) {
 	if c.inPrivateEmergency(user, with) {
 		return
 	}
-	others := c.emergencies[user].GetWith()
-	c.emergencies[user] = &model.PrivateEmergency{User: user, With: append(others[max(0, len(others)+1-maxPrivateEmergencies):], with)}
-	c.journal.Put(c.emergencies[user])
+	others := c.privateEmergencies[user].GetWith()
+	c.privateEmergencies[user] = &model.PrivateEmergency{User: user, With: append(others[max(0, len(others)+1-maxPrivateEmergencies):], with)}
+	c.journal.Put(c.privateEmergencies[user])
 }
 
 func (c *Calls) leavePrivateEmergency(user, with string) {
 	if !c.inPrivateEmergency(user, with) {
 		return
 	}
-	e := c.emergencies[user]
-	e.With = without(e.With, with)
+	e := c.privateEmergencies[user]
+	e.With = collections.Without(e.With, with)
 	if len(e.With) > 0 {
 		c.journal.Put(e)
 		return
 	}
-	delete(c.emergencies, user)
+	delete(c.privateEmergencies, user)
 	c.journal.Delete(e)
 }

@@ -31,24 +31,26 @@ var (
 	partnerSilent    = refusal{status: 504, warning: "the partner system did not say who holds the alias"}
 	controllerSilent = refusal{status: 504, warning: "the controlling function did not answer"}
 
-	notAuthorised          = refusal{status: 403, warning: "100 function not allowed due to user authorisation"}
-	noSuchFunction         = refusal{status: 403, warning: "100 function not allowed due to local policy"}
-	noPrivateCalls         = refusal{status: 403, warning: "107 user not authorised to make private calls"}
-	noSuchGroup            = refusal{status: 404, warning: "113 group document does not exist"}
-	groupDisabled          = refusal{status: 403, warning: "115 group is disabled"}
-	notAMember             = refusal{status: 403, warning: "116 user is not part of the MCPTT group"}
-	isPrearranged          = refusal{status: 404, warning: "117 the group identity indicated in the request is a prearranged group"}
-	isChat                 = refusal{status: 404, warning: "118 the group identity indicated in the request is a chat group"}
-	notAffiliated          = refusal{status: 403, warning: "120 user is not affiliated to this group"}
-	tooManyParticipants    = refusal{status: 486, warning: "122 too many participants"}
-	noAutomatic            = refusal{status: 403, warning: "125 user not authorised to make private call with automatic commencement"}
-	noManual               = refusal{status: 403, warning: "126 user not authorised to make private call with manual commencement"}
-	calleeNotAuthorised    = refusal{status: 403, warning: "127 user not authorised to be called in private call"}
-	noSuchCall             = refusal{status: 404, warning: "137 the indicated group call does not exist"}
-	noConferenceState      = refusal{status: 403, warning: "138 subscription of conference events not allowed"}
-	noForcedAnswer         = refusal{status: 403, warning: "143 not authorised to force auto answer"}
-	calleeNotAllowed       = refusal{status: 403, warning: "144 user not authorised to call this particular user"}
-	noneMayBeCalled        = refusal{status: 403, warning: "153 user not authorised to call any of the users requested in the first-to-answer call"}
+	notAuthorised       = refusal{status: 403, warning: "100 function not allowed due to user authorisation"}
+	noSuchFunction      = refusal{status: 403, warning: "100 function not allowed due to local policy"}
+	noPrivateCalls      = refusal{status: 403, warning: "107 user not authorised to make private calls"}
+	noSuchGroup         = refusal{status: 404, warning: "113 group document does not exist"}
+	groupDisabled       = refusal{status: 403, warning: "115 group is disabled"}
+	notAMember          = refusal{status: 403, warning: "116 user is not part of the MCPTT group"}
+	isPrearranged       = refusal{status: 404, warning: "117 the group identity indicated in the request is a prearranged group"}
+	isChat              = refusal{status: 404, warning: "118 the group identity indicated in the request is a chat group"}
+	notAffiliated       = refusal{status: 403, warning: "120 user is not affiliated to this group"}
+	tooManyParticipants = refusal{status: 486, warning: "122 too many participants"}
+	noAutomatic         = refusal{status: 403, warning: "125 user not authorised to make private call with automatic commencement"}
+	noManual            = refusal{status: 403, warning: "126 user not authorised to make private call with manual commencement"}
+	calleeNotAuthorised = refusal{status: 403, warning: "127 user not authorised to be called in private call"}
+	noSuchCall          = refusal{status: 404, warning: "137 the indicated group call does not exist"}
+	noConferenceState   = refusal{status: 403, warning: "138 subscription of conference events not allowed"}
+	noForcedAnswer      = refusal{status: 403, warning: "143 not authorised to force auto answer"}
+	calleeNotAllowed    = refusal{status: 403, warning: "144 user not authorised to call this particular user"}
+	noneMayBeCalled     = refusal{
+		status: 403, warning: "153 user not authorised to call any of the users requested in the first-to-answer call",
+	}
 	noFirstToAnswer        = refusal{status: 403, warning: "156 user not authorised to originate a first-to-answer call"}
 	undeterminedCalledUser = refusal{status: 403, warning: "145 unable to determine called party"}
 	invalidCombination     = refusal{status: 403, warning: "150 invalid combinations of data received in MIME body"}

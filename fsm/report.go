@@ -4,11 +4,12 @@ import (
 	"cmp"
 	"slices"
 
+	"holdfast/fsm/internal/collections"
 	"holdfast/internal/model"
 )
 
 // Counts returns the number of sessions, and of their legs.
-func (c *Calls) Counts() (sessions, legs int) { return len(c.sessions), len(c.participants) }
+func (c *Calls) Counts() (sessions, legs int) { return len(c.sessions), c.participantCount }
 
 // PreestablishedCount returns the number of pre-established sessions.
 func (c *Calls) PreestablishedCount() (n int) {
@@ -20,7 +21,7 @@ func (c *Calls) PreestablishedCount() (n int) {
 
 // Sessions describes every session, apart from its talker.
 func (c *Calls) Sessions() (reports []*model.SessionReport) {
-	for _, s := range sorted(c.sessions) {
+	for _, s := range collections.Sorted(c.sessions) {
 		users := s.users()
 		if s.caller != nil {
 			users = []string{s.caller.User}
@@ -38,7 +39,7 @@ func (c *Calls) Group(id string) *model.GroupReport {
 	}
 	g := c.group(id)
 	report := &model.GroupReport{Level: g.Condition.Level}
-	for _, m := range sorted(g.members) {
+	for _, m := range collections.Sorted(g.members) {
 		if m.Level == model.Emergency {
 			report.EmergencyUsers = append(report.EmergencyUsers, m.User)
 		}
@@ -46,20 +47,21 @@ func (c *Calls) Group(id string) *model.GroupReport {
 			report.Alerts = append(report.Alerts, m.User)
 		}
 	}
-	report.Affiliated = slices.DeleteFunc(slices.Clone(config.Members), func(user string) bool { return !c.affiliated(g, user) })
+	report.Affiliated = slices.DeleteFunc(slices.Clone(config.Members), func(user string) bool { return !g.affiliated(user) })
 	return report
 }
 
 // Emergencies describes each group with a condition or an alert, and each private call in an emergency.
 func (c *Calls) Emergencies() (reports []*model.EmergencyReport) {
-	for _, g := range sorted(c.groups) {
+	for _, g := range collections.Sorted(c.groups) {
 		if g.Condition.Level != model.Normal || g.alerts > 0 {
 			reports = append(reports, g.emergency())
 		}
 	}
 	for _, s := range c.sessions {
-		if s.group == nil && s.Condition.Level != model.Normal {
-			r := &model.EmergencyReport{Session: s.Id, Level: s.Condition.Level, By: s.Condition.By, Since: s.Condition.Since, Users: []string{s.Condition.By}}
+		if s.Group == "" && s.Condition.Level != model.Normal {
+			r := &model.EmergencyReport{Session: s.Id, Level: s.Condition.Level, By: s.Condition.By, Since: s.Condition.Since}
+			r.Users = []string{s.Condition.By}
 			r.Reached = uint32(max(0, s.joined-1))
 			if s.Alert {
 				r.Alerts = r.Users

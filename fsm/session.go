@@ -1,39 +1,73 @@
 package fsm
 
 import (
-	"cmp"
 	"slices"
 
+	"holdfast/fsm/internal/collections"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
 
-// What every kind of call does with its participants.
+// What every kind of call has in common.
 
+// session is one call that this shard controls.
 type session struct {
 	*model.Session
-	group        *group // nil for a private call.
+	calls        *Calls
+	kind         callKind
 	participants map[uint64]*participant
 	joined       int
 	caller       *participant // While it awaits our final response.
 	ssrcs        map[uint32]bool
 	subscribers  map[uint64]*subscription
-	joinedUsers  []string // The joined users, sorted; nil until it is needed.
+	joinedUsers  []string // Sorted, and nil until it is needed.
 }
 
-type participant struct {
-	*model.Participant
-	session *session
+// callKind is all that differs between kinds of call. The kinds are groupCall and privateCall.
+type callKind interface {
+	// condition returns the call's in-progress emergency or imminent peril state.
+	condition() *model.Condition
+	// levelOf returns a user's own emergency or imminent peril state, which is its rank on the floor.
+	levelOf(user string) model.Level
+	// decide answers what a re-INVITE asks of the condition.
+	decide(p *participant, req *model.Message) decision
+	// cancelByOperator ends the condition, and reports whether there was one.
+	cancelByOperator() bool
+
+	// listensOnly reports whether a user may not talk.
+	listensOnly(user string) bool
+	// mayStay reports whether the provisioning still allows a participant in the call.
+	mayStay(p *participant) bool
+
+	// conditionInfo returns what the next message to a participant says of the condition, and the location that goes with it.
+	conditionInfo(p *participant) (*model.Info, []*model.Part)
+	// restatesCondition reports whether a re-INVITE repeats a condition that the participant has confirmed.
+	restatesCondition(p *participant) bool
+	// keying returns the SDP whose key material the participant is given, or nil.
+	keying(p *participant) *model.Media
+
+	// The rest follow a participant's life, in its order.
+
+	added(p *participant)
+	// invitationSettled says that our INVITE is no longer being repeated.
+	invitationSettled(p *participant)
+	progressed(p *participant, res *model.Message)
+	answered(p *participant, res *model.Message)
+	failed(p *participant, res *model.Message)
+	// mediaChanging says that the participant's SDP is about to be replaced.
+	mediaChanging(p *participant, next *model.Media)
+	// upToDate says that the participant has confirmed the present condition, and that its dialog is free.
+	upToDate(p *participant)
+	// leave takes out a participant whose leg has ended, and ends the call if it cannot go on (TS 24.379 6.3.8.1).
+	leave(p *participant, why *model.Info)
+	// removing says that the participant is about to be removed, for whatever cause.
+	removing(p *participant)
+	// released says that the participant has been removed because the call ends.
+	released(p *participant)
+	ended()
 }
 
-func (p *participant) joined() bool { return p.State == model.Participant_JOINED }
-
-func (s *session) condition() *model.Condition {
-	if s.group != nil {
-		return s.group.Condition
-	}
-	return s.Condition
-}
+func (s *session) condition() *model.Condition { return s.kind.condition() }
 
 func (s *session) rules() call.Rules {
 	return call.Rules{
@@ -43,11 +77,14 @@ func (s *session) rules() call.Rules {
 }
 
 func (c *Calls) loadSession(record *model.Session) *session {
-	s := &session{Session: record, participants: map[uint64]*participant{}, ssrcs: map[uint32]bool{}}
+	s := &session{Session: record, calls: c, participants: map[uint64]*participant{}, ssrcs: map[uint32]bool{}}
 	c.sessions[s.Id] = s
 	if s.Group != "" {
-		s.group = c.group(s.Group)
-		s.group.session = s
+		g := c.group(s.Group)
+		g.session = s
+		s.kind = groupCall{g}
+	} else {
+		s.kind = privateCall{s}
 	}
 	return s
 }
@@ -58,39 +95,26 @@ func (c *Calls) startSession(record *model.Session, slot uint32) *session {
 	return c.loadSession(record)
 }
 
-func (c *Calls) loadParticipant(record *model.Participant) *participant {
-	s := c.sessions[record.Session]
-	p := &participant{record, s}
-	c.participants[p.Id], s.participants[p.Id] = p, p
-	c.legsOf[p.User] = append(c.legsOf[p.User], p)
-	c.deadlines.Set(p, p.RingDeadline)
-	s.ssrcs[p.Ssrc] = true
-	switch p.State {
-	case model.Participant_JOINED:
-		s.joined++
-	case model.Participant_CALLING:
-		s.caller = p
-	}
+func (s *session) store() { s.calls.journal.Put(s.Session) }
+
+func (s *session) add(record *model.Participant) *participant {
+	record.Session = s.Id
+	record.FloorPriority = s.calls.env.Role(record.User).GetFloorPriority()
+	record.ListenOnly = s.kind.listensOnly(record.User)
+	p := s.calls.loadParticipant(record)
+	p.store()
+	s.kind.added(p)
 	return p
 }
 
-func (c *Calls) add(s *session, record *model.Participant) *participant {
-	record.Session, record.FloorPriority = s.Id, c.env.Role(record.User).GetFloorPriority()
-	if s.group != nil {
-		record.ListenOnly = c.listensOnly(s, record.User)
-		record.Affiliation = c.env.Affiliation(record.User).GetVersion()
-	}
-	c.journal.Put(record)
-	return c.loadParticipant(record)
-}
-
 // admit makes the sender of an INVITE a participant. It is the session's caller until it is accepted.
-func (c *Calls) admit(s *session, leg uint64, req *model.Message, media *model.Media) *participant {
-	return c.add(s, &model.Participant{
+func (s *session) admit(leg uint64, req *model.Message, media *model.Media) *participant {
+	return s.add(&model.Participant{
 		Id: leg, User: req.User, Instance: req.Instance, State: model.Participant_CALLING,
-		RingDeadline: c.now + c.env.System().RingTimeout,
-		Media:        media, Plain: req.Plain, Correctable: req.Correctable,
-		Trunk: req.Flow.Trunk(), Moved: req.Flow.Trunk(), // A relay ignores us until it has our answer.
+		Media: media, Plain: req.Plain, Correctable: req.Correctable, Trunk: req.Flow.Trunk(),
+		RingDeadline: s.calls.now + s.calls.env.System().RingTimeout,
+		// Another relay ignores our floor messages until it has our answer, so the floor must be announced again then.
+		Moved: req.Flow.Trunk(),
 		Acked: &model.SyncState{Version: s.condition().Version, Priority: s.priorityOf(req)},
 	})
 }
@@ -103,222 +127,32 @@ func (s *session) priorityOf(req *model.Message) model.Level {
 	return req.GetPriority()
 }
 
-// join seats a participant whose first INVITE, or ours, is accepted.
-func (c *Calls) join(p *participant) {
-	s := p.session
-	if s.caller == p {
-		s.caller = nil
-	}
-	p.State, p.RingDeadline = model.Participant_JOINED, 0
-	s.joined++
-	c.deadlines.Set(p, 0)
-	c.journal.Put(p.Participant)
-	c.participantsChanged(s)
-	c.auditCall(model.AuditEvent_CALL_JOINED, s, p.User)
-	c.addMediaLeg(p, false)
-}
-
-// accept answers a participant's INVITE or re-INVITE with 200 (TS 24.379 6.3.3.2.3.2).
-func (c *Calls) accept(p *participant, r decision, floor implicitOutcome) {
-	c.emit(call.Accept{Leg: p.Id, Content: c.acceptance(p, r, floor)})
-}
-
-func (c *Calls) acceptance(p *participant, r decision, floor implicitOutcome) *model.Content {
-	s := p.session
-	body := &model.Body{Media: c.ourMedia(p)}
-	answerImplicit(body.Media, p, floor)
-	content := &model.Content{Session: s.Id, Body: body, Warnings: warnings(r.warning)}
-	if r.followUp != nil {
-		p.FollowUp, p.FollowingUp = r.followUp, false
-		content.Warnings = append(content.Warnings, warnings(infoPending)...)
-	}
-	level := s.condition().Level
-	if level != model.Normal && !p.Plain {
-		body.Info = c.conditionInfo(p)
-		if !p.joined() { // A client reads the 200 that lets it in, but perhaps not that to a refresh.
-			if p.Acked.Version != s.condition().Version {
-				c.markUnsure(p)
-			}
-			p.Acked.Version = s.condition().Version
-		}
-	}
-	if p.Acked.Priority != level && p.Correctable && !p.Plain {
-		content.Priority, p.InFlight, p.FollowingUp = level.Enum(), &model.SyncState{Version: p.Acked.Version, Priority: level}, false
-	}
-	c.journal.Put(p.Participant)
-	return content
-}
-
-// modifyCall handles a re-INVITE or UPDATE. A refused one leaves the participant as it was.
-func (c *Calls) modifyCall(p *participant, req *model.Message) {
-	if req.Position != nil && !p.Trunk {
-		c.emit(call.Locate{User: p.User, At: req.Position})
-	}
-	s, media := p.session, p.Media
-	if offer := req.Body.GetMedia(); offer != nil {
-		media = s.fit(offer)
-		if media == nil {
-			c.refuse(p.Id, noCodec)
-			return
-		}
-	}
-	if contradicts(req.Body.GetInfo()) {
-		c.refuse(p.Id, invalidCombination)
-		return
-	}
-	var r decision
-	if s.group != nil {
-		r = c.decide(s.group, c.priorityRequestOf(req, p.User, inCall))
-	} else {
-		r = c.decidePrivate(p, req.Body.GetInfo())
-	}
-	if r.status != 0 {
-		c.refuse(p.Id, r.refusal)
-		return
-	}
-
-	if s.group == nil {
-		c.rekey(p.other(), p.Media, media)
-	}
-	// A relay that has moved has missed what the floor said meanwhile.
-	p.Moved = p.Moved || p.Trunk && !sameAddress(p.Media, media)
-	p.Media, p.Correctable = media, req.Correctable
-	if r.changed {
-		p.Acked.Version = s.condition().Version
-	}
-	// A mere refresh often has no Resource-Priority, and means no change by that.
-	if req.Priority != nil || r.changed {
-		p.Acked.Priority = s.priorityOf(req)
-	}
-	floor := notRequested
-	if r.raised && req.Body.GetMedia() != nil {
-		floor = c.takeImplicitRequest(p, r.preempts(s))
-	}
-	c.accept(p, r, floor)
-	c.addMediaLeg(p, false)
-}
-
-// answerReceived takes a participant's answer to a later offer of ours.
-func (c *Calls) answerReceived(leg uint64, answer *model.Media) {
-	p := c.participants[leg]
-	if p == nil {
-		return
-	}
-	if media := p.session.fit(answer); media != nil && !media.EqualVT(p.Media) {
-		if p.session.group == nil {
-			c.rekey(p.other(), p.Media, media)
-		}
-		p.Media, p.Moved = media, p.Moved || p.Trunk
-		c.journal.Put(p.Participant)
-		c.addMediaLeg(p, false)
-	}
-}
-
-func (c *Calls) addMediaLeg(p *participant, announce bool) {
-	s := p.session
-	level := model.Normal
-	if s.group != nil {
-		level = s.group.members[p.User].level()
-	} else if s.Condition.By == p.User {
-		level = s.Condition.Level
-	}
-	media := p.Media
-	if media == nil {
-		media = &model.Media{Audio: s.Audio}
-	}
-	c.emit(call.AddMediaLeg{
-		Leg: p.Id, Session: s.Id, User: p.User, Group: s.Group, Rules: s.rules(), Media: media, SSRC: cmp.Or(p.Ssrc, media.Audio.Ssrc), Awaited: p.Media == nil,
-		Level: level, Priority: uint8(p.FloorPriority), ListenOnly: p.ListenOnly && level != model.Emergency,
-		ImplicitRequest: p.ImplicitRequest, Announce: announce,
-	})
-}
-
-// expire gives up on a leg that nobody answered. For one that has joined, the time of being unsure what it knows is over.
-func (p *participant) expire(c *Calls) {
-	if p.joined() {
-		c.requestReconcile(p)
-		return
-	}
-	if p.State == model.Participant_CALLING {
-		c.abort(p.session, timedOut)
-		return
-	}
-	c.emit(call.Release{Leg: p.Id})
-	c.failed(p.Id, timedOut.response())
-}
-
 // abort ends a session whose caller still waits.
-func (c *Calls) abort(s *session, r refusal) {
-	c.refuse(s.caller.Id, r)
-	c.remove(s.caller)
-	c.endSession(s, nil)
+func (s *session) abort(r refusal) {
+	s.calls.refuse(s.caller.Id, r)
+	s.caller.remove()
+	s.end(nil)
 }
 
-// leave takes out a participant whose leg has ended, and ends the session if it cannot go on (TS 24.379 6.3.8.1).
-func (c *Calls) leave(p *participant, why *model.Info) {
-	s := p.session
-	var passedOn *model.Info
-	if s.group == nil {
-		passedOn = releaseReason(why)
+func (s *session) end(why *model.Info) {
+	c := s.calls
+	for _, subscriber := range collections.Sorted(s.subscribers) {
+		subscriber.terminate("noresource")
 	}
-	if p.Originator && why.GetReleaseReason() == keyingFailed && p.other() != nil {
-		c.leavePrivateEmergency(p.User, p.other().User) // The call never was.
-	}
-	c.remove(p)
-	if s.group != nil {
-		c.memberLeft(s.group, p.User)
-	}
-	switch {
-	case p.State == model.Participant_INVITED && s.group != nil:
-	case s.Type != model.Chat && s.joined < 2, s.joined == 0, s.Broadcast && p.User == s.Caller:
-		c.endSession(s, passedOn)
-	}
-}
-
-func (c *Calls) endSession(s *session, why *model.Info) {
-	for _, watcher := range sorted(s.subscribers) {
-		c.terminate(watcher, "noresource")
-	}
-	for _, p := range sorted(s.participants) {
+	for _, p := range collections.Sorted(s.participants) {
 		c.emit(call.Release{Leg: p.Id, Info: why})
-		c.remove(p)
-		if s.group != nil {
-			c.memberLeft(s.group, p.User)
-		}
+		p.remove()
+		s.kind.released(p)
 	}
-	c.auditCall(model.AuditEvent_CALL_ENDED, s, "", s.Caller)
+	s.audit(model.AuditEvent_CALL_ENDED, "", s.Caller)
 	delete(c.sessions, s.Id)
 	c.journal.Delete(s.Session)
-	if s.group != nil {
-		s.group.session = nil
-	}
-}
-
-func (c *Calls) remove(p *participant) {
-	s := p.session
-	if s.group != nil {
-		c.forgetUnconfirmed(p)
-	}
-	delete(c.participants, p.Id)
-	delete(s.participants, p.Id)
-	delete(s.ssrcs, p.Ssrc)
-	unlist(c.legsOf, p.User, p)
-	c.deadlines.Set(p, 0)
-	c.journal.Delete(p.Participant)
-	if s.caller == p {
-		s.caller = nil
-	}
-	if p.joined() {
-		s.joined--
-		c.auditCall(model.AuditEvent_CALL_LEFT, s, p.User)
-		c.participantsChanged(s)
-	}
-	c.emit(call.RemoveMediaLeg{Leg: p.Id})
+	s.kind.ended()
 }
 
 // legsIn returns a user's legs in a session, which may be nil.
 func (c *Calls) legsIn(s *session, user string) (legs []*participant) {
-	for _, p := range c.legsOf[user] {
+	for _, p := range c.participantsOf[user] {
 		if p.session == s {
 			legs = append(legs, p)
 		}

@@ -282,7 +282,7 @@ func (s *stage) do(user, verb string, args []string) {
 	default:
 		s.t.Fatalf("no such verb: %s", verb)
 	}
-	if s.calls.participants[leg] != nil {
+	if _, isParticipant := s.calls.legs[leg].(*participant); isParticipant {
 		s.carryOut(s.calls.Reconcile(leg, false, s.now))
 	}
 }
@@ -317,7 +317,8 @@ func request(words []string, group string) *model.Message {
 		SessionType: values["type"], Emergency: ind("emergency"), ImminentPeril: ind("peril"), Alert: ind("alert"), Broadcast: ind("broadcast"),
 		CallToAlias: ind("alias"), ActivatedAliasOnly: ind("only"), AlertReceived: ind("received"),
 	}
-	for key, field := range map[string]*string{"of": &info.OriginatedBy, "as": &info.CallingUser, "about": &info.RequestUri, "under": &info.CallingAlias, "called": &info.CalledAlias} {
+	for key, field := range map[string]*string{"of": &info.OriginatedBy, "as": &info.CallingUser, "about": &info.RequestUri,
+		"under": &info.CallingAlias, "called": &info.CalledAlias} {
 		if values[key] != "" {
 			*field = id(values[key])
 		}
@@ -325,13 +326,15 @@ func request(words []string, group string) *model.Message {
 	if _, aliases := values["aliases"]; aliases {
 		info.RequestType = aliasStatus
 	}
-	media := &model.Media{Keying: strings.Fields(values["key"]), Audio: &model.Audio{Address: "127.0.0.1", Port: 4000, Profile: "RTP/AVP", Ssrc: 7}}
+	media := &model.Media{Keying: strings.Fields(values["key"]),
+		Audio: &model.Audio{Address: "127.0.0.1", Port: 4000, Profile: "RTP/AVP", Ssrc: 7}}
 	for i, codec := range strings.Split(cmp.Or(values["codec"], "AMR-WB"), ",") {
 		name, fmtp, _ := strings.Cut(codec, "/")
 		media.Audio.Formats = append(media.Audio.Formats, &model.Format{PayloadType: uint32(96 + i), Name: name, ClockRate: 16000, Fmtp: fmtp})
 	}
 	if values["floor"] != "none" {
-		media.Floor = &model.FloorChannel{Port: 4002, Queueing: true, Priority: new(uint32(9)), ImplicitRequest: values["floor"] == "implicit", Granted: true}
+		media.Floor = &model.FloorChannel{Port: 4002, Queueing: true, Priority: new(uint32(9)), ImplicitRequest: values["floor"] == "implicit",
+			Granted: true}
 	}
 	req := &model.Message{
 		Group: group, Body: &model.Body{Info: info, Media: media}, Priority: levelOf(info).Enum(), Instance: values["device"],

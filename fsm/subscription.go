@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"holdfast/fsm/internal/collections"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -22,6 +23,7 @@ const (
 
 type subscription struct {
 	*model.Subscription
+	calls *Calls
 	// What the subscriber knows is not stored, as a new leader can simply send the full state.
 	acked, inFlight *notifiedState
 }
@@ -33,8 +35,8 @@ type notifiedState struct {
 }
 
 func (c *Calls) loadSubscription(record *model.Subscription) *subscription {
-	w := &subscription{Subscription: record}
-	c.subscriptions[w.Id] = w
+	w := &subscription{Subscription: record, calls: c}
+	c.legs[w.Id] = w
 	c.subscriptionsOf[w.User] = append(c.subscriptionsOf[w.User], w)
 	if s := c.sessions[w.Session]; s != nil {
 		if s.subscribers == nil {
@@ -47,6 +49,17 @@ func (c *Calls) loadSubscription(record *model.Subscription) *subscription {
 	return w
 }
 
+func (w *subscription) step(event call.Event) {
+	switch e := event.(type) {
+	case call.Modified:
+		w.renew(e.Request)
+	case call.Confirmed:
+		w.notified()
+	case call.Ended:
+		w.unsubscribe()
+	}
+}
+
 func (c *Calls) subscribe(leg uint64, req *model.Message) {
 	record := &model.Subscription{Id: leg, User: req.User, CreatedAt: c.now, Aliases: req.Body.GetInfo().GetRequestType() == aliasStatus}
 	s := c.sessions[req.Session]
@@ -54,7 +67,7 @@ func (c *Calls) subscribe(leg uint64, req *model.Message) {
 		s = g.session
 	}
 	switch conference, about := req.Session != 0 || req.Group != "", req.Body.GetInfo().GetRequestUri(); {
-	case conference && (s == nil || s.group == nil):
+	case conference && (s == nil || s.Group == ""):
 		c.refuse(leg, noSuchCall)
 		return
 	case conference && !c.present(s, req.User):
@@ -74,9 +87,9 @@ func (c *Calls) subscribe(leg uint64, req *model.Message) {
 	if watches := c.subscriptionsOf[req.User]; len(watches) >= maxSubscriptions {
 		oldest := slices.MinFunc(watches, func(a, b *subscription) int { return cmp.Compare(a.CreatedAt, b.CreatedAt) })
 		c.emit(call.Release{Leg: oldest.Id})
-		c.unsubscribe(oldest)
+		oldest.unsubscribe()
 	}
-	c.renew(c.loadSubscription(record), req)
+	c.loadSubscription(record).renew(req)
 }
 
 func (c *Calls) present(s *session, user string) bool {
@@ -84,7 +97,8 @@ func (c *Calls) present(s *session, user string) bool {
 }
 
 // renew answers a first or later SUBSCRIBE. Each is followed by the full state (RFC 6665 4.2.1).
-func (c *Calls) renew(w *subscription, req *model.Message) {
+func (w *subscription) renew(req *model.Message) {
+	c := w.calls
 	seconds := uint32(defaultSubscription)
 	if req.Expires != nil {
 		seconds = *req.Expires
@@ -97,22 +111,24 @@ func (c *Calls) renew(w *subscription, req *model.Message) {
 	c.journal.Put(w.Subscription)
 	c.emit(call.Accept{Leg: w.Id, Expires: seconds, Content: &model.Content{Session: w.Session}})
 	if seconds == 0 {
-		w.expire(c)
+		w.expire()
 	}
 }
 
-func (w *subscription) expire(c *Calls) { c.terminate(w, "timeout") }
+func (w *subscription) expire() { w.terminate("timeout") }
 
-func (c *Calls) terminate(w *subscription, reason string) {
+func (w *subscription) terminate(reason string) {
+	c := w.calls
 	w.Ending = cmp.Or(w.Ending, reason)
 	c.deadlines.Set(w, 0)
 	c.journal.Put(w.Subscription)
 	c.emit(call.Reconcile{Leg: w.Id})
 }
 
-func (c *Calls) unsubscribe(w *subscription) {
-	delete(c.subscriptions, w.Id)
-	unlist(c.subscriptionsOf, w.User, w)
+func (w *subscription) unsubscribe() {
+	c := w.calls
+	delete(c.legs, w.Id)
+	collections.Unlist(c.subscriptionsOf, w.User, w)
 	if s := c.sessions[w.Session]; s != nil {
 		delete(s.subscribers, w.Id)
 	}
@@ -126,14 +142,15 @@ func (c *Calls) reconcileSubscriptionsLater(user string) {
 	}
 }
 
-func (c *Calls) participantsChanged(s *session) {
+func (s *session) participantsChanged() {
 	s.joinedUsers = nil
-	for _, w := range sorted(s.subscribers) {
-		c.emit(call.Reconcile{Leg: w.Id})
+	for _, w := range collections.Sorted(s.subscribers) {
+		s.calls.emit(call.Reconcile{Leg: w.Id})
 	}
 }
 
-func (c *Calls) reconcileSubscription(w *subscription, stale bool) {
+func (w *subscription) reconcile(stale bool) {
+	c := w.calls
 	s := c.sessions[w.Session]
 	if w.Session != 0 && w.Ending == "" && !c.present(s, w.User) {
 		w.Ending = "rejected" // Only participants may know.
@@ -141,12 +158,12 @@ func (c *Calls) reconcileSubscription(w *subscription, stale bool) {
 	body, next := &model.Body{}, &notifiedState{}
 	switch {
 	case w.About != "":
-		body.Presence = c.presenceForPartner(w)
+		body.Presence = w.presenceForPartner()
 		next.listed = body.Presence.Listed
 	case w.Session == 0 && !w.Aliases && w.Ending == "" && c.affiliations[w.User].undecided():
 		return // A group that is absent counts as refused.
 	case w.Session == 0:
-		body.Presence, next.version = c.presenceOf(w)
+		body.Presence, next.version = w.presenceOf()
 		next.listed = body.Presence.Listed
 	case w.Ending == "rejected":
 	default:
@@ -162,15 +179,16 @@ func (c *Calls) reconcileSubscription(w *subscription, stale bool) {
 	c.emit(call.Notify{Leg: w.Id, Content: &model.Content{Body: body}, Expires: uint32(left), Ending: w.Ending})
 }
 
-func (c *Calls) notified(w *subscription) {
+func (w *subscription) notified() {
 	w.acked, w.inFlight = w.inFlight, nil
 	if w.Ended {
-		c.emit(call.Release{Leg: w.Id})
-		c.unsubscribe(w)
+		w.calls.emit(call.Release{Leg: w.Id})
+		w.unsubscribe()
 	}
 }
 
-func (c *Calls) presenceOf(w *subscription) (_ *model.Presence, version uint64) {
+func (w *subscription) presenceOf() (_ *model.Presence, version uint64) {
+	c := w.calls
 	presence := &model.Presence{Entity: w.User, Aliases: w.Aliases, Confirmed: true}
 	var cause *model.Publication
 	if w.Aliases {
@@ -182,24 +200,32 @@ func (c *Calls) presenceOf(w *subscription) (_ *model.Presence, version uint64) 
 	} else {
 		a := c.env.Affiliation(w.User)
 		cause, version = a.GetPublication(), a.GetVersion()
-		presence.Listed = slices.DeleteFunc(slices.Clone(c.env.Memberships(w.User)), func(id string) bool { return !c.env.Group(id).Affiliates(w.User, a) })
-		// A list that is too long for the transport is cut from its end, so the groups that the user chose come first.
-		chosen := func(id string) int {
-			if a.Has(id) {
-				return 0
-			}
-			return 1
-		}
-		defer func() { slices.SortStableFunc(presence.Listed, func(x, y string) int { return chosen(x) - chosen(y) }) }()
+		unaffiliated := func(id string) bool { return !c.env.Group(id).Affiliates(w.User, a) }
+		presence.Listed = slices.DeleteFunc(slices.Clone(c.env.Memberships(w.User)), unaffiliated)
 		if e := c.affiliations[w.User]; e != nil {
 			presence.Listed = append(presence.Listed, slices.DeleteFunc(slices.Clone(e.Confirmed), func(id string) bool { return !a.Has(id) })...)
 		}
+		presence.Listed = chosenFirst(presence.Listed, a)
 	}
 	presence.ClientId = cmp.Or(cause.GetClientId(), anyClient)
 	if w.Version > 0 && (w.acked == nil || w.acked.version != version) { // Else no PUBLISH caused this NOTIFY.
 		presence.PublicationId = cause.GetId()
 	}
 	return presence, version
+}
+
+// chosenFirst puts the groups that the user chose before those that it is affiliated to
+// without asking, because a list that is too long for its transport is cut from the end.
+func chosenFirst(groups []string, a *model.Affiliation) []string {
+	var chosen, others []string
+	for _, id := range groups {
+		if a.Has(id) {
+			chosen = append(chosen, id)
+		} else {
+			others = append(others, id)
+		}
+	}
+	return append(chosen, others...)
 }
 
 // conferenceOf returns the next document for a subscriber, and whom it will then know to be in the call.

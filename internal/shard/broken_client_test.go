@@ -32,7 +32,8 @@ func TestABrokenClientHarmsNoOtherCall(t *testing.T) {
 			case kind < 3 || len(legs) == 0:
 				bob.send(anyFirstRequest(t, bob), s.leader)
 			case kind == 3:
-				event := media.Event{Kind: media.EventKind(rapid.IntRange(0, int(media.CaughtUp)).Draw(t, "event")), Leg: rapid.SampledFrom(legs).Draw(t, "leg").Id, Digit: '*'}
+				event := media.Event{Kind: media.EventKind(rapid.IntRange(0, int(media.CaughtUp)).Draw(t, "event")),
+					Leg: rapid.SampledFrom(legs).Draw(t, "leg").Id, Digit: '*'}
 				event.Message.Type = floormsg.Type(rapid.IntRange(0, 10).Draw(t, "floor message"))
 				s.core.onMediaEvent(&event, s.now)
 			default:
@@ -64,7 +65,8 @@ func anyFirstRequest(t *rapid.T, r *simRadio) *model.Message {
 
 func anyMessageOn(t *rapid.T, r *simRadio, leg *model.Dialog) *model.Message {
 	d := &simDialog{callID: leg.CallId, tag: leg.RemoteTag, leg: leg.Id, port: 9000}
-	methods := []string{"INVITE", "INVITE", "ACK", "ACK", "BYE", "CANCEL", "UPDATE", "PRACK", "INFO", "OPTIONS", "SUBSCRIBE", "NOTIFY", "MESSAGE"}
+	methods := []string{"INVITE", "INVITE", "ACK", "ACK", "BYE", "CANCEL", "UPDATE", "PRACK", "INFO", "OPTIONS", "SUBSCRIBE", "NOTIFY",
+		"MESSAGE"}
 	msg := anyContent(t, r, d, rapid.SampledFrom(methods).Draw(t, "method"))
 	msg.Cseq = leg.GetRemoteCseq() + rapid.Uint32Range(0, 1).Draw(t, "step")
 	if rapid.Bool().Draw(t, "response") {

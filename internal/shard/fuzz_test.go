@@ -80,7 +80,8 @@ func newFuzzEdge(f *testing.F) *fuzzEdge {
 func (d *fuzzEdge) send(t *testing.T, datagram string) (offers []*model.ForwardedMessage) {
 	fence := fmt.Sprint(rand.Uint64())
 	_, _ = d.client.Write([]byte(datagram)) // One that is too large is no input.
-	_, err := fmt.Fprintf(d.client, "OPTIONS sip:x SIP/2.0\r\nv: SIP/2.0/UDP h\r\nf: <sip:a@b>\r\nt: <sip:a@b>\r\ni: %s\r\nCSeq: 1 OPTIONS\r\n\r\n", fence)
+	_, err := fmt.Fprintf(d.client,
+		"OPTIONS sip:x SIP/2.0\r\nv: SIP/2.0/UDP h\r\nf: <sip:a@b>\r\nt: <sip:a@b>\r\ni: %s\r\nCSeq: 1 OPTIONS\r\n\r\n", fence)
 	require.NoError(t, err)
 	require.NoError(t, d.client.SetReadDeadline(time.Now().Add(time.Minute)))
 	for answer := make([]byte, 512); !bytes.Contains(answer, []byte(fence)); {
@@ -163,7 +164,8 @@ var references = map[string]*regexp.Regexp{
 func FuzzBytesToEffects(f *testing.F) {
 	const sdp = "v=0\r\nc=IN IP4 127.0.1.0\r\nm=audio 4000 RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000\r\nm=application 4002 udp MCPTT\r\na=fmtp:MCPTT mc_implicit_request\r\n"
 	mixed := func(info, more string) string {
-		return "c: multipart/mixed;boundary=b\r\n\r\n--b\r\nc: application/sdp\r\n\r\n" + sdp + "\r\n--b\r\nc: application/vnd.3gpp.mcptt-info+xml\r\n\r\n" +
+		return "c: multipart/mixed;boundary=b\r\n\r\n--b\r\nc: application/sdp\r\n\r\n" + sdp +
+			"\r\n--b\r\nc: application/vnd.3gpp.mcptt-info+xml\r\n\r\n" +
 			"<mcpttinfo><mcptt-Params>" + info + "</mcptt-Params></mcpttinfo>\r\n" + more + "--b--\r\n"
 	}
 	request := func(method string, cseq int, tag, rest string) string {
@@ -175,11 +177,14 @@ func FuzzBytesToEffects(f *testing.F) {
 		toBob            = "--b\r\nc: application/resource-lists+xml\r\n\r\n<resource-lists><list><entry uri=\"sip:bob@x\"/></list></resource-lists>\r\n"
 		bobAnswers       = "SIP/2.0 200 OK\r\nv: SIP/2.0/UDP h\r\nf: <sip:ann@x>;tag={from}\r\nt: <sip:bob@x>;tag=b\r\ni: {call}\r\nCSeq: 1 INVITE\r\nc: application/sdp\r\n\r\n" + sdp + "\x00"
 	)
-	f.Add(request("INVITE", 1, "", mixed(chat, "")) + request("ACK", 1, ours, "\r\n") + request("INVITE", 2, ours, mixed(chat+help, "")) + request("PRACK", 3, ours, "\r\n") + request("BYE", 4, ours, "\r\n"))
+	f.Add(request("INVITE", 1, "", mixed(chat, "")) + request("ACK", 1, ours, "\r\n") + request("INVITE", 2, ours, mixed(chat+help, "")) +
+		request("PRACK", 3, ours, "\r\n") + request("BYE", 4, ours, "\r\n"))
 	f.Add(request("INVITE", 1, "", mixed("<session-type>private</session-type>"+help, toBob)) + bobAnswers + request("ACK", 1, ours, "\r\n"))
 	f.Add(request("INVITE", 1, "", mixed("<session-type>first-to-answer</session-type>", toBob)) + request("CANCEL", 1, "", "\r\n"))
-	f.Add(request("MESSAGE", 1, "", mixed(chat+"<alert-ind>1</alert-ind>", "")) + request("SUBSCRIBE", 2, "", "o: presence\r\nExpires: 60\r\n\r\n"))
-	f.Add(strings.Replace(request("INVITE", 1, "", mixed("", "")), "mcptt@", "pre-established@", 1) + request("ACK", 1, ours, "\r\n") + request("REFER", 2, ours, "r: <sip:chat@x>\r\n"+mixed(chat, "")))
+	f.Add(request("MESSAGE", 1, "", mixed(chat+"<alert-ind>1</alert-ind>", "")) +
+		request("SUBSCRIBE", 2, "", "o: presence\r\nExpires: 60\r\n\r\n"))
+	f.Add(strings.Replace(request("INVITE", 1, "", mixed("", "")), "mcptt@", "pre-established@", 1) + request("ACK", 1, ours, "\r\n") +
+		request("REFER", 2, ours, "r: <sip:chat@x>\r\n"+mixed(chat, "")))
 	manyRoutes := strings.Repeat("Record-Route: "+strings.Repeat("a,", 1999)+"a\r\n", 16)
 	f.Add(request("OPTIONS", 1, ";tag=0123456789abcdef", manyRoutes+"\r\n"))
 	largePart := "--b\r\nc: application/vnd.3gpp.mcptt-location-info+xml\r\n\r\n<a>" + strings.Repeat("x", 60_000) + "</a>\r\n"

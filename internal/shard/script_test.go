@@ -115,7 +115,8 @@ func (r *simRadio) buildRequest(d *simDialog, method string, words []string) *mo
 		}
 		return model.Absent
 	}
-	info := &model.Info{Emergency: indication("emergency"), ImminentPeril: indication("peril"), Alert: indication("alert"), Broadcast: indication("broadcast")}
+	info := &model.Info{Emergency: indication("emergency"), ImminentPeril: indication("peril"), Alert: indication("alert"),
+		Broadcast: indication("broadcast")}
 	msg := &model.Message{Method: method, Group: d.group, Body: &model.Body{Info: info}}
 	for _, word := range words {
 		if user, ok := strings.CutPrefix(word, "of-"); ok {

@@ -110,7 +110,8 @@ func (r *simRadio) affiliate(groups ...string) {
 
 func (r *simRadio) newDialog(callID, group string) *simDialog {
 	n := len(r.dialogs)
-	d := &simDialog{callID: cmp.Or(callID, fmt.Sprint(r.user, n)), tag: fmt.Sprint("t", n), group: group, node: r.home, port: uint16(4000 + 4*n)}
+	d := &simDialog{callID: cmp.Or(callID, fmt.Sprint(r.user, n)), tag: fmt.Sprint("t", n), group: group, node: r.home,
+		port: uint16(4000 + 4*n)}
 	r.dialogs = append(r.dialogs, d)
 	return d
 }

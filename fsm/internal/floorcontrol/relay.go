@@ -1,8 +1,10 @@
-package fsm
+package floorcontrol
 
 import (
 	"cmp"
 
+	"holdfast/fsm/internal/collections"
+	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
 	"holdfast/internal/codec/floormsg"
 )
@@ -22,36 +24,36 @@ type relayed struct {
 
 func newRelays() relays { return relays{map[uint64]*relayed{}, map[uint64][]*relayed{}} }
 
-func (m *Floors) addRelayed(e call.AddMediaLeg) {
-	r := m.relays.legs[e.Leg]
+func (f *Floors) addRelayed(e call.AddMediaLeg) {
+	r := f.relays.legs[e.Leg]
 	if r == nil {
 		r = &relayed{}
-		m.relays.legs[e.Leg], m.relays.pairs[e.Session] = r, append(m.relays.pairs[e.Session], r)
+		f.relays.legs[e.Leg], f.relays.pairs[e.Session] = r, append(f.relays.pairs[e.Session], r)
 	}
 	r.AddMediaLeg = e
 	if e.Announce && r.state != nil {
-		m.sendRelayed(r, *r.state)
+		f.sendRelayed(r, *r.state)
 	}
 }
 
-func (m *Floors) removeRelayed(leg uint64) {
-	r := m.relays.legs[leg]
+func (f *Floors) removeRelayed(leg uint64) {
+	r := f.relays.legs[leg]
 	if r == nil {
 		return
 	}
-	delete(m.relays.legs, leg)
-	unlist(m.relays.pairs, r.Session, r)
-	for _, other := range m.relays.pairs[r.Session] {
+	delete(f.relays.legs, leg)
+	collections.Unlist(f.relays.pairs, r.Session, r)
+	for _, other := range f.relays.pairs[r.Session] {
 		other.state = nil
 	}
 }
 
-func (m *Floors) forward(leg uint64, msg *floormsg.Message) {
-	from := m.relays.legs[leg]
+func (f *Floors) forward(leg uint64, msg *floormsg.Message) {
+	from := f.relays.legs[leg]
 	if from == nil {
 		return
 	}
-	for _, to := range m.relays.pairs[from.Session] {
+	for _, to := range f.relays.pairs[from.Session] {
 		if to == from {
 			continue
 		}
@@ -61,14 +63,14 @@ func (m *Floors) forward(leg uint64, msg *floormsg.Message) {
 		case floormsg.Revoke:
 			to.state = nil
 		}
-		m.sendRelayed(to, *msg)
+		f.sendRelayed(to, *msg)
 	}
 }
 
-func (m *Floors) sendRelayed(to *relayed, msg floormsg.Message) {
+func (f *Floors) sendRelayed(to *relayed, msg floormsg.Message) {
 	if to == nil || to.Media.Floor == nil {
 		return
 	}
-	msg.SSRC = cmp.Or(to.Media.Floor.FloorSsrc, msg.SSRC, serverSSRC(to.Session))
-	m.out.Messages = append(m.out.Messages, FloorMessage{to.Leg, msg})
+	msg.SSRC = cmp.Or(to.Media.Floor.FloorSsrc, msg.SSRC, negotiate.ServerSSRC(to.Session))
+	f.out.Messages = append(f.out.Messages, FloorMessage{to.Leg, msg})
 }

@@ -1,6 +1,8 @@
 package fsm
 
 import (
+	"cmp"
+
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -8,21 +10,18 @@ import (
 // Inviting a user: at a device, through a pre-established session, or at a partner.
 
 // invite calls a user into the session (TS 24.379 6.3.3.1.2).
-func (c *Calls) invite(s *session, whom *model.Participant) *participant {
+func (s *session) invite(whom *model.Participant) *participant {
+	c := s.calls
 	whom.Id, whom.State, whom.Acked = c.env.NewID(model.SlotOf(s.Id)), model.Participant_INVITED, &model.SyncState{}
 	device := c.deviceAt(whom.User, whom.Contact)
 	mode := commencement(s.Commencement, s.condition().Level, device)
 	whom.Bridged = automatic(mode) && !whom.Direct && !whom.Plain && c.env.Preestablished(whom.User)
 	whom.Trunk = whom.Bridged || c.isPartner(whom.User)
-	p := c.add(s, whom)
-	if s.group != nil {
-		p.Acked.Version = c.invited(p).AckedCondition // It may have missed a cancellation.
-	}
-	content := c.describe(p)
-	if p.Acked.Version != s.condition().Version {
-		c.markUnsure(p)
-	}
-	p.Acked, content.Commencement = s.syncState(), mode
+	p := s.add(whom)
+	content := p.describe()
+	content.Commencement = mode
+	p.progress().Stated(s.condition().Version, c.now)
+	p.Acked.Priority = s.condition().Level
 	if info := content.Body.Info; info != nil {
 		if s.condition().Level == model.Normal {
 			info.CallingUser = s.Caller
@@ -37,7 +36,8 @@ func (c *Calls) invite(s *session, whom *model.Participant) *participant {
 			p.Instance = device.GetInstance()
 		}
 		invitation.Slot = c.env.Slot(p.User)
-		invitation.Inner, invitation.Contact, content.Body.Info.ClientId = true, c.env.System().PreestablishedIdentity, p.Instance
+		invitation.Inner, invitation.Contact = true, c.env.System().PreestablishedIdentity
+		content.Body.Info.ClientId = p.Instance
 	}
 	c.emit(invitation)
 	return p
@@ -49,7 +49,8 @@ func automatic(mode model.Commencement) bool {
 
 // commencement lets a device that has published manual answer ring, unless the call has priority (TS 24.379 6.3.2.2.5.1).
 func commencement(asked model.Commencement, level model.Level, device *model.Binding) model.Commencement {
-	if asked == model.Commencement_AUTOMATIC && level == model.Normal && device != nil && device.AutomaticAnswer != nil && !*device.AutomaticAnswer {
+	wantsManual := device != nil && device.AutomaticAnswer != nil && !*device.AutomaticAnswer
+	if asked == model.Commencement_AUTOMATIC && level == model.Normal && wantsManual {
 		return model.Commencement_MANUAL
 	}
 	return asked
@@ -66,10 +67,43 @@ func (c *Calls) deviceAt(user, contact string) *model.Binding {
 }
 
 // inviteAgain replaces a leg that still rings.
-func (c *Calls) inviteAgain(p *participant) {
-	c.remove(p)
-	again := c.invite(p.session, &model.Participant{User: p.User, Contact: p.Contact, RingDeadline: p.RingDeadline, Plain: p.Plain, Direct: p.Direct})
+func (p *participant) inviteAgain() {
+	p.remove()
+	again := p.session.invite(&model.Participant{
+		User: p.User, Contact: p.Contact, RingDeadline: p.RingDeadline, Plain: p.Plain, Direct: p.Direct,
+	})
 	if p.session.Unconfirmed {
-		c.addMediaLeg(again, false)
+		again.addMediaLeg(false)
 	}
+}
+
+// invitationFailed tries another form of the INVITE, if the failure calls for one.
+func (p *participant) invitationFailed(res *model.Message) {
+	wasBridged := p.Bridged
+	if wasBridged && res.Status != timedOut.status {
+		// The participating function has refused, so its client was told nothing, and nothing can reach it late.
+		p.Bridged = false
+		p.progress().Overtaken(p.progress().Known())
+	}
+	switch {
+	case res.Status == useDevice.status && wasBridged:
+		p.Direct = true
+		p.inviteAgain()
+	case wantsOnlySDP(res) && !p.Plain && !p.Trunk:
+		p.Plain = true
+		p.inviteAgain()
+	default:
+		p.session.kind.failed(p, res)
+	}
+}
+
+// deviceOf returns the contact of the named client, or else of the one that affiliated. For neither it returns "", the newest.
+func (c *Calls) deviceOf(user, client string) string {
+	client = cmp.Or(client, c.env.Affiliation(user).GetPublication().GetClientId())
+	for _, device := range c.env.Devices(user) {
+		if client != "" && device.Instance == client {
+			return device.Contact
+		}
+	}
+	return ""
 }

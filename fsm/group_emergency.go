@@ -3,6 +3,7 @@ package fsm
 import (
 	"cmp"
 
+	"holdfast/fsm/internal/collections"
 	"holdfast/internal/call"
 	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
@@ -11,7 +12,7 @@ import (
 // A group's emergency, imminent peril and alerts (TS 24.379 10.1.2.4.1.2, 12.1.3).
 //
 // One machine serves chat and prearranged calls, and INVITE, re-INVITE and MESSAGE.
-// It only changes the state: members.go and reconcile.go then tell everyone.
+// It only changes the state: group_members.go and participant_reconcile.go then tell everyone.
 
 // maxLocation is in bytes. An alert with a larger report goes on without it.
 const maxLocation = 4096
@@ -64,17 +65,17 @@ func locationIn(req *model.Message) []*model.Part {
 
 // decide decides a request. A call raises, but only a re-INVITE or MESSAGE cancels, and
 // only what stands: clients send false indications in ordinary requests too.
-func (c *Calls) decide(g *group, p priorityRequest) decision {
+func (g *group) decide(p priorityRequest) decision {
 	current, asked, inMessage := g.Condition.Level, levelOf(p.Info), p.kind == byMessage
 	switch {
 	case asked != model.Normal && !inMessage:
-		return c.raise(g, p, asked)
+		return g.raise(p, asked)
 	case current != model.Normal && indication(p.Info, current) == model.False && p.kind != firstInvite:
-		return c.cancel(g, p)
+		return g.cancel(p)
 	case p.Alert == model.True:
-		return c.alertAlone(g, p)
+		return g.alertAlone(p)
 	case p.Alert == model.False && inMessage:
-		return c.cancelAlertAlone(g, p)
+		return g.cancelAlertAlone(p)
 	case asked != model.Normal:
 		return decision{refusal: refusal{status: 403, warning: "only a call raises an emergency or imminent peril"}}
 	}
@@ -98,10 +99,11 @@ var rights = map[model.Level]struct{ raise, cancel model.Right }{
 }
 
 // raise handles emergency-ind or imminentperil-ind true.
-func (c *Calls) raise(g *group, p priorityRequest, level model.Level) decision {
+func (g *group) raise(p priorityRequest, level model.Level) decision {
+	c := g.calls
 	config := c.env.Group(g.Id)
 	asksAlert := p.Alert == model.True
-	alerts := asksAlert && c.mayAlert(g, p)
+	alerts := asksAlert && g.mayAlert(p)
 	forbid := func(warning string) decision {
 		info := indicate(&model.Info{Alert: model.Indicate(g.members[p.user].alerting())}, level, model.False)
 		return decision{refusal: refusal{status: 403, warning: c.draftWarning(warning), info: info}}
@@ -109,7 +111,7 @@ func (c *Calls) raise(g *group, p priorityRequest, level model.Level) decision {
 	switch allowed := groupAllows(config, level); {
 	case !allowed && alerts:
 		if !c.env.System().PublishedEmergency {
-			c.recordMemberState(g, p, model.Normal, true)
+			g.recordMemberState(p, model.Normal, true)
 		}
 		return forbid(onlyAlertAuthorised)
 	case !allowed && asksAlert:
@@ -119,15 +121,15 @@ func (c *Calls) raise(g *group, p priorityRequest, level model.Level) decision {
 	case !p.role.Allows(rights[level].raise):
 		return forbid("")
 	case level < g.Condition.Level: // An emergency overrides imminent peril.
-		c.recordMemberState(g, p, model.Normal, alerts)
+		g.recordMemberState(p, model.Normal, alerts)
 		return decision{followUp: &model.Info{Emergency: model.True, ImminentPeril: model.False}}
 	}
 
 	r := decision{raised: true, changed: level > g.Condition.Level}
 	if r.changed {
-		c.raiseCondition(g, p, level, alerts)
+		g.raiseCondition(p, level, alerts)
 	} else {
-		c.recordMemberState(g, p, level, alerts) // The others get a MESSAGE, and TNG2 runs on.
+		g.recordMemberState(p, level, alerts) // The others get a MESSAGE, and TNG2 runs on.
 	}
 	if asksAlert && !alerts {
 		r.warning, r.followUp = c.draftWarning(alertNotAuthorised), indicate(&model.Info{Alert: model.False}, level, model.True)
@@ -136,23 +138,23 @@ func (c *Calls) raise(g *group, p priorityRequest, level model.Level) decision {
 }
 
 // cancel handles a false indication for the condition that stands.
-func (c *Calls) cancel(g *group, p priorityRequest) decision {
+func (g *group) cancel(p priorityRequest) decision {
 	level := g.Condition.Level
 	endsOwn := p.Alert == model.False && p.alerter() == p.user && g.members[p.user].alerting()
 	if !p.role.Allows(rights[level].cancel) {
-		r := refusal{status: 403, warning: c.draftWarning(notCancelled), info: indicate(&model.Info{}, level, model.True)}
-		if endsOwn && !c.env.System().PublishedEmergency { // Refused, yet users may always end their own alert.
-			c.endAlert(g, p.user, p.user)
+		r := refusal{status: 403, warning: g.calls.draftWarning(notCancelled), info: indicate(&model.Info{}, level, model.True)}
+		if endsOwn && !g.calls.env.System().PublishedEmergency { // Refused, yet users may always end their own alert.
+			g.endAlert(p.user, p.user)
 			r.warning, r.info.Alert = onlyAlertCancelled, model.False
 		}
 		return decision{refusal: r}
 	}
 
-	c.cancelCondition(g, p.user, endsOwn)
+	g.cancelCondition(p.user, endsOwn)
 	r := decision{changed: true}
 	if p.Alert == model.False && g.members[p.alerter()].alerting() { // Another's.
 		if p.role.Allows(model.CancelAnyAlert) {
-			c.endAlert(g, p.alerter(), p.user)
+			g.endAlert(p.alerter(), p.user)
 		} else {
 			r.followUp = &model.Info{Alert: model.True}
 		}
@@ -161,13 +163,13 @@ func (c *Calls) cancel(g *group, p priorityRequest) decision {
 }
 
 // expire is TNG2's expiry (TS 24.379 6.3.3.1.16).
-func (g *group) expire(c *Calls) { c.cancelCondition(g, "", false) }
+func (g *group) expire() { g.cancelCondition("", false) }
 
 // alertAlone handles alert-ind true with no emergency beside it. It never costs the user a call.
-func (c *Calls) alertAlone(g *group, p priorityRequest) decision {
+func (g *group) alertAlone(p priorityRequest) decision {
 	switch denied := (&model.Info{Alert: model.False}); {
-	case c.mayAlert(g, p):
-		c.recordMemberState(g, p, model.Normal, true)
+	case g.mayAlert(p):
+		g.recordMemberState(p, model.Normal, true)
 		return decision{}
 	case p.kind == byMessage:
 		return decision{refusal: refusal{status: 403, info: denied}}
@@ -176,20 +178,20 @@ func (c *Calls) alertAlone(g *group, p priorityRequest) decision {
 	}
 }
 
-func (c *Calls) cancelAlertAlone(g *group, p priorityRequest) decision {
+func (g *group) cancelAlertAlone(p priorityRequest) decision {
 	own := p.alerter() == p.user && p.role.Allows(model.CancelEmergencyAlert)
 	if !own && !p.role.Allows(model.CancelAnyAlert) {
 		return decision{refusal: refusal{status: 403, info: &model.Info{Alert: model.Indicate(g.members[p.alerter()].alerting())}}}
 	}
-	c.endAlert(g, p.alerter(), p.user)
+	g.endAlert(p.alerter(), p.user)
 	return decision{}
 }
 
 // alerter returns whose alert a cancellation is about.
 func (p priorityRequest) alerter() string { return cmp.Or(p.OriginatedBy, p.user) }
 
-func (c *Calls) mayAlert(g *group, p priorityRequest) bool {
-	return c.env.Group(g.Id).GetAllowsAlert() && p.role.Allows(model.EmergencyAlert)
+func (g *group) mayAlert(p priorityRequest) bool {
+	return g.calls.env.Group(g.Id).GetAllowsAlert() && p.role.Allows(model.EmergencyAlert)
 }
 
 func (c *Calls) draftWarning(warning string) string {
@@ -200,40 +202,41 @@ func (c *Calls) draftWarning(warning string) string {
 }
 
 // raiseCondition puts the group in emergency or imminent peril.
-func (c *Calls) raiseCondition(g *group, p priorityRequest, level model.Level, alerts bool) {
-	c.setCondition(g, level, p.user)
-	m := c.ensureMember(g, p.user)
+func (g *group) raiseCondition(p priorityRequest, level model.Level, alerts bool) {
+	g.setCondition(level, p.user)
+	m := g.ensureMember(p.user)
 	m.Level, m.AckedCondition = level, g.Version
 	if alerts {
-		c.setAlert(m, model.True, "", p.location)
+		m.setAlert(model.True, "", p.location)
 	}
-	if alerts || m.Alert == model.Absent { // An older alert, or its end, keeps its own place in the news.
-		c.recordChange(g, m)
+	if alerts || m.Alert == model.Absent { // An older alert, or its end, keeps its own place among the updates.
+		g.recordChange(m)
 	}
-	c.journal.Put(m.Member)
-	c.updateFloorRank(g, p.user)
+	m.store()
+	g.updateFloorRank(p.user)
 }
 
 // cancelCondition ends the condition. The alerts stand, except perhaps that of the user who cancels.
-func (c *Calls) cancelCondition(g *group, by string, endsOwnAlert bool) {
-	c.setCondition(g, model.Normal, by)
+func (g *group) cancelCondition(by string, endsOwnAlert bool) {
+	g.setCondition(model.Normal, by)
 	if m := g.members[by]; m != nil {
 		m.AckedCondition = g.Version
 		if endsOwnAlert {
-			c.setAlert(m, model.False, by, nil)
-			c.recordChange(g, m)
+			m.setAlert(model.False, by, nil)
+			g.recordChange(m)
 		}
-		c.journal.Put(m.Member)
+		m.store()
 	}
 }
 
 // setCondition starts or stops TNG2, and ends the users' own emergencies or perils, which belonged to the old one.
-func (c *Calls) setCondition(g *group, level model.Level, by string) {
-	c.nextVersion(g)
+func (g *group) setCondition(level model.Level, by string) {
+	c := g.calls
+	g.nextVersion()
 	if level == model.Normal {
-		c.auditGroup(conditionEvents[g.Condition.Level].cancelled, g, by, g.Condition.By)
+		g.audit(conditionEvents[g.Condition.Level].cancelled, by, g.Condition.By)
 	} else {
-		c.auditGroup(conditionEvents[level].raised, g, by)
+		g.audit(conditionEvents[level].raised, by)
 	}
 	g.Condition = c.nextCondition(g.Condition, level, by, g.Version)
 	if timeout := c.env.Group(g.Id).GetEmergencyTimeout(); timeout != 0 && level != model.Normal {
@@ -243,21 +246,22 @@ func (c *Calls) setCondition(g *group, level model.Level, by string) {
 	for _, m := range g.updates {
 		if m.Level != model.Normal {
 			m.Level = model.Normal
-			c.journal.Put(m.Member)
-			c.updateFloorRank(g, m.User)
+			m.store()
+			g.updateFloorRank(m.User)
 		}
 	}
 	if s := g.session; s != nil {
 		c.emit(call.SetFloorRules{Session: s.Id, Rules: s.rules()})
-		for _, p := range sorted(s.participants) {
-			c.requestReconcile(p)
+		for _, p := range collections.Sorted(s.participants) {
+			p.requestReconcile()
 		}
 	}
 }
 
 // nextCondition returns the condition that replaces old.
 func (c *Calls) nextCondition(old *model.Condition, level model.Level, by string, version uint64) *model.Condition {
-	next := &model.Condition{Level: level, By: by, Version: version, Since: c.now, EmergencyEnded: old.EmergencyEnded, ImminentPerilEnded: old.ImminentPerilEnded}
+	next := &model.Condition{Level: level, By: by, Version: version, Since: c.now}
+	next.EmergencyEnded, next.ImminentPerilEnded = old.EmergencyEnded, old.ImminentPerilEnded
 	switch old.Level {
 	case model.Emergency:
 		next.EmergencyEnded = version
@@ -267,42 +271,42 @@ func (c *Calls) nextCondition(old *model.Condition, level model.Level, by string
 	return next
 }
 
-// recordMemberState adds a user's own distress or alert to what stands. A call that repeats
-// what is known is no news, but a new MESSAGE is: the user may have moved.
-func (c *Calls) recordMemberState(g *group, p priorityRequest, level model.Level, alerts bool) {
+// recordMemberState adds a user's own emergency state or alert to what stands. A call that repeats what is
+// known is no update, but a new MESSAGE is, because the user may have moved.
+func (g *group) recordMemberState(p priorityRequest, level model.Level, alerts bool) {
 	known := g.members[p.user]
 	if level <= known.level() && (!alerts || known.alerting() && p.kind != byMessage) {
 		return
 	}
-	m := c.ensureMember(g, p.user)
-	c.nextVersion(g)
+	m := g.ensureMember(p.user)
+	g.nextVersion()
 	if level > m.Level {
 		m.Level = level
-		c.auditGroup(conditionEvents[level].raised, g, p.user)
+		g.audit(conditionEvents[level].raised, p.user)
 	}
 	if alerts {
-		c.setAlert(m, model.True, "", p.location)
+		m.setAlert(model.True, "", p.location)
 	} else {
-		m.AlertCancelledBy = m.User // This news is the user's own, whoever ended its last alert.
+		m.AlertCancelledBy = m.User // This update is the user's own, whoever ended its last alert.
 	}
-	c.recordChange(g, m)
-	c.updateFloorRank(g, p.user)
+	g.recordChange(m)
+	g.updateFloorRank(p.user)
 }
 
-func (c *Calls) endAlert(g *group, user, by string) {
+func (g *group) endAlert(user, by string) {
 	if m := g.members[user]; m.alerting() {
-		c.nextVersion(g)
-		c.setAlert(m, model.False, by, nil)
-		c.recordChange(g, m)
+		g.nextVersion()
+		m.setAlert(model.False, by, nil)
+		g.recordChange(m)
 	}
 }
 
-func (c *Calls) setAlert(m *member, alert model.Indication, by string, location *model.Part) {
+func (m *member) setAlert(alert model.Indication, by string, location *model.Part) {
 	g := m.group
 	if alert == model.True {
-		c.auditGroup(model.AuditEvent_ALERT_RAISED, g, m.User)
+		g.audit(model.AuditEvent_ALERT_RAISED, m.User)
 	} else {
-		c.auditGroup(model.AuditEvent_ALERT_CANCELLED, g, by, m.User)
+		g.audit(model.AuditEvent_ALERT_CANCELLED, by, m.User)
 	}
 	if m.alerting() {
 		g.alerts--
@@ -314,30 +318,39 @@ func (c *Calls) setAlert(m *member, alert model.Indication, by string, location 
 }
 
 // nextVersion opens a new version of the group's state, which every member must then hear of.
-func (c *Calls) nextVersion(g *group) {
+func (g *group) nextVersion() {
 	g.Version++
-	c.journal.Put(g.GroupState)
-	c.reconcileMembersLater(g)
+	g.calls.journal.Put(g.GroupState)
+	g.reconcileMembersLater()
 }
 
-// recordChange makes a member's distress the group's latest news.
-func (c *Calls) recordChange(g *group, m *member) {
+// recordChange makes a member's emergency state and alert the group's latest update.
+func (g *group) recordChange(m *member) {
 	m.Version = g.Version
-	g.updates = append(without(g.updates, m), m)
-	c.journal.Put(m.Member)
+	g.updates = append(collections.Without(g.updates, m), m)
+	m.store()
 }
 
 // updateFloorRank gives the floor a user's new rank.
-func (c *Calls) updateFloorRank(g *group, user string) {
-	for _, p := range c.legsIn(g.session, user) {
+func (g *group) updateFloorRank(user string) {
+	for _, p := range g.calls.legsIn(g.session, user) {
 		if p.joined() {
-			c.addMediaLeg(p, false)
+			p.addMediaLeg(false)
 		}
 	}
 }
 
-func (c *Calls) endAlerts(g *group) {
-	for _, m := range sorted(g.members) {
-		c.endAlert(g, m.User, "")
+func (g *group) endAlerts() {
+	for _, m := range collections.Sorted(g.members) {
+		g.endAlert(m.User, "")
 	}
+}
+
+// cancelByOperator ends the condition, and reports whether there was one.
+func (g *group) cancelByOperator() bool {
+	if g.Condition.Level == model.Normal {
+		return false
+	}
+	g.cancelCondition("", false)
+	return true
 }

@@ -8,11 +8,15 @@ import (
 // Requests that wait for one of ours: MESSAGEs on their way to or from a partner's
 // group (TS 24.379 12.1.2), and calls to a partner's alias (TR 23.700-90 7.8).
 
-type forwarding struct{ *model.Forwarding }
+// forwarding has two legs: that of our request, and that of the request which waits.
+type forwarding struct {
+	*model.Forwarding
+	calls *Calls
+}
 
 func (c *Calls) loadForwarding(record *model.Forwarding) {
-	f := &forwarding{record}
-	c.forwardings[f.Leg], c.forwardings[f.WaitingLeg] = f, f
+	f := &forwarding{Forwarding: record, calls: c}
+	c.legs[f.Leg], c.legs[f.WaitingLeg] = f, f
 	c.deadlines.Set(f, f.Deadline)
 }
 
@@ -25,44 +29,48 @@ func (c *Calls) startForwarding(asker uint64, req *model.Message, deadline int64
 	return record.Leg
 }
 
-func (c *Calls) endForwarding(f *forwarding) {
-	delete(c.forwardings, f.Leg)
-	delete(c.forwardings, f.WaitingLeg)
+func (f *forwarding) end() {
+	c := f.calls
+	delete(c.legs, f.Leg)
+	delete(c.legs, f.WaitingLeg)
 	c.deadlines.Set(f, 0)
 	c.journal.Delete(f.Forwarding)
 	c.emit(call.Release{Leg: f.Leg})
 }
 
-func (f *forwarding) expire(c *Calls) {
-	c.endForwarding(f)
-	c.refuse(f.WaitingLeg, partnerSilent)
+func (f *forwarding) expire() {
+	f.end()
+	f.calls.refuse(f.WaitingLeg, partnerSilent)
 }
 
-func (c *Calls) stepForwarding(f *forwarding, event call.Event) {
+func (f *forwarding) step(event call.Event) {
+	c := f.calls
 	req := f.Request
 	switch event := event.(type) {
 	case call.Informed:
 		if holders := event.Body.GetPresence(); holders != nil && event.Leg == f.Leg {
-			c.endForwarding(f)
-			c.privateCall(f.WaitingLeg, req, holders)
+			f.end()
+			c.callUsers(f.WaitingLeg, req, holders)
 		}
 	case call.Answered:
-		c.endForwarding(f)
+		f.end()
 		c.emit(call.Accept{Leg: f.WaitingLeg})
 		if !req.Terminating && req.Body.Info.Alert == model.True {
 			c.emit(call.Affiliate{User: req.User, Group: req.Group}) // As the partner has done.
 		}
 	case call.Failed:
-		c.endForwarding(f)
+		f.end()
 		if res := event.Response; req.Method == "INVITE" && res.Status < 500 && len(res.Warnings) == 0 {
 			c.refuse(f.WaitingLeg, undeterminedCalledUser)
 		} else {
 			c.passRefusal(f.WaitingLeg, res)
 		}
 	case call.FlowFailed:
-		c.endForwarding(f)
+		f.end()
 		c.refuse(f.WaitingLeg, unavailable)
 	case call.Ended:
-		c.endForwarding(f)
+		f.end()
 	}
 }
+
+func (*forwarding) reconcile(bool) {}

@@ -4,16 +4,18 @@ import (
 	"cmp"
 	"slices"
 
+	"holdfast/fsm/internal/collections"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
 
-// Reconciling a group's affiliated members, in or out of its call. Each is reviewed
-// after every change, a few at a time, and is then invited or paged if that is due.
+// Reconciling a group's affiliated members, in or out of its call. After every change they are
+// looked at a few at a time, and each is invited or sent a MESSAGE if that is due.
 
-// member exists only for users who have had something to say or to hear.
+// member is a user's state in a group. It exists only for those who have raised something, or have had something to be told.
 type member struct {
 	*model.Member
+	calls *Calls
 	group *group
 }
 
@@ -25,6 +27,12 @@ type membership struct {
 func (m *member) alerting() bool { return m != nil && m.Alert == model.True }
 
 func (m *member) awaits() bool { return m.Notification != nil || len(m.Invitations) > 0 }
+
+func (m *member) isInvitedOn(leg uint64) bool {
+	return m != nil && slices.ContainsFunc(m.Invitations, func(r *model.MemberRequest) bool { return r.Leg == leg })
+}
+
+func (m *member) store() { m.calls.journal.Put(m.Member) }
 
 func (m *member) level() model.Level {
 	if m == nil {
@@ -42,7 +50,7 @@ func (m *member) locations() []*model.Part {
 
 func (c *Calls) loadMember(record *model.Member) *member {
 	g := c.group(record.Group)
-	m := &member{record, g}
+	m := &member{Member: record, calls: c, group: g}
 	g.members[m.User] = m
 	if m.Version != 0 {
 		g.updates = slices.Insert(g.updates, g.updatesAfter(m.Version), m)
@@ -51,29 +59,29 @@ func (c *Calls) loadMember(record *model.Member) *member {
 		g.alerts++
 	}
 	for _, invitation := range m.Invitations {
-		c.awaited[invitation.Leg] = m
+		c.legs[invitation.Leg] = memberRequest{m} // Its participant, if it still has one, takes the leg over.
 	}
 	if m.Notification != nil {
-		c.awaited[m.Notification.Leg] = m
+		c.legs[m.Notification.Leg] = memberRequest{m}
 	}
 	c.deadlines.Set(lateRequest{m}, m.Late.GetUntil())
 	return m
 }
 
-// updatesAfter returns the index of the first news that is later than the version.
+// updatesAfter returns the index of the first update that is later than the version.
 func (g *group) updatesAfter(version uint64) int {
 	at, _ := slices.BinarySearchFunc(g.updates, version+1, func(m *member, v uint64) int { return cmp.Compare(m.Version, v) })
 	return at
 }
 
 // ensureMember returns a user's member record. A new one has heard nothing, and needs no cancellations.
-func (c *Calls) ensureMember(g *group, user string) *member {
+func (g *group) ensureMember(user string) *member {
 	if m := g.members[user]; m != nil {
 		return m
 	}
 	record := &model.Member{Group: g.Id, User: user, Since: g.Version, AckedCondition: g.ackedConditionOf(user)}
-	c.journal.Put(record)
-	return c.loadMember(record)
+	g.calls.journal.Put(record)
+	return g.calls.loadMember(record)
 }
 
 // ackedConditionOf returns the condition that a user last confirmed. One without a record knows all but what stands.
@@ -92,36 +100,36 @@ func (g *group) concernsAllMembers() bool {
 	return g.Condition.Level != model.Normal || g.alerts > 0 || g.session != nil && g.session.Type == model.Prearranged
 }
 
-func (c *Calls) reconcileMembersLater(g *group) {
+func (g *group) reconcileMembersLater() {
 	if g.Version == 0 && !g.concernsAllMembers() {
 		if g.session == nil {
 			return
 		}
-		for _, p := range sorted(g.session.participants) { // Their implicit affiliations may be unfinished.
-			c.reconcileMemberLater(g, p.User)
+		for _, p := range collections.Sorted(g.session.participants) { // Their implicit affiliations may be unfinished.
+			g.reconcileMemberLater(p.User)
 		}
 		return
 	}
-	for _, user := range c.env.Group(g.Id).GetMembers() {
-		c.reconcileMemberLater(g, user)
+	for _, user := range g.calls.env.Group(g.Id).GetMembers() {
+		g.reconcileMemberLater(user)
 	}
 }
 
-func (c *Calls) reconcileMemberLater(g *group, user string) {
+func (g *group) reconcileMemberLater(user string) {
 	g.pending[user] = true
-	c.pendingMembers.Add(membership{g, user})
+	g.calls.pendingMembers.Add(membership{g, user})
 }
 
-func (m *member) expire(c *Calls) { c.reconcileMemberLater(m.group, m.User) }
+func (m *member) expire() { m.group.reconcileMemberLater(m.User) }
 
-func (c *Calls) reconcileMember(next membership) {
-	g, user := next.group, next.user
+func (g *group) reconcileMember(user string) {
+	c := g.calls
 	delete(g.pending, user)
-	defer c.refuseCallerIfAlone(g)
-	c.checkAffiliation(g, user)
-	m, affiliated := g.members[user], c.affiliated(g, user)
+	defer g.refuseCallerIfAlone()
+	g.checkAffiliation(user)
+	m, affiliated := g.members[user], g.affiliated(user)
 	if m == nil && affiliated && g.concernsAllMembers() {
-		m = c.ensureMember(g, user)
+		m = g.ensureMember(user)
 	}
 	if m == nil {
 		return
@@ -134,81 +142,71 @@ func (c *Calls) reconcileMember(next membership) {
 	if len(c.env.Devices(user)) == 0 || c.env.User(user).GetDisabled() {
 		return
 	}
-	if affiliated && c.dueInvitation(m) {
-		c.invite(g.session, &model.Participant{User: user, Contact: c.deviceOf(user, ""), RingDeadline: c.now + c.env.System().RingTimeout})
+	if affiliated && m.dueInvitation() {
+		g.session.invite(&model.Participant{User: user, Contact: c.deviceOf(user, ""), RingDeadline: c.now + c.env.System().RingTimeout})
 	}
-	c.notifyIfDue(m, affiliated)
-}
-
-// deviceOf returns the contact of the named client, or else of the one that affiliated. For neither it returns "", the newest.
-func (c *Calls) deviceOf(user, client string) string {
-	client = cmp.Or(client, c.env.Affiliation(user).GetPublication().GetClientId())
-	for _, device := range c.env.Devices(user) {
-		if client != "" && device.Instance == client {
-			return device.Contact
-		}
-	}
-	return ""
+	m.notifyIfDue(affiliated)
 }
 
 // affiliated includes an implicit affiliation that the directory does not show yet.
-func (c *Calls) affiliated(g *group, user string) bool {
+func (g *group) affiliated(user string) bool {
+	c := g.calls
 	return c.env.Group(g.Id).Affiliates(user, c.env.Affiliation(user)) || len(c.legsIn(g.session, user)) > 0
 }
 
 // checkAffiliation finishes a participant's implicit affiliation, and ends the leg of one who has de-affiliated.
-func (c *Calls) checkAffiliation(g *group, user string) {
+func (g *group) checkAffiliation(user string) {
+	c := g.calls
 	affiliation := c.env.Affiliation(user)
 	listed := c.env.Group(g.Id).Affiliates(user, affiliation)
 	for _, p := range c.legsIn(g.session, user) {
 		switch {
-		case c.participants[p.Id] == nil: // The session ended with the leg before.
+		case p.removed(): // The session ended with the leg before.
 		case p.Affiliating && listed:
 			p.Affiliating, p.Affiliation = false, affiliation.GetVersion()
-			c.journal.Put(p.Participant)
+			p.store()
 		case p.Affiliating:
 			c.emit(call.Affiliate{User: user, Group: g.Id})
 		case !listed && affiliation.GetVersion() > p.Affiliation: // A new leader's directory may be behind, but is never ahead.
 			c.emit(call.Release{Leg: p.Id})
-			c.leave(p, nil)
+			p.session.kind.leave(p, nil)
 		}
 	}
 }
 
 // memberJoined follows a member's own INVITE, which affiliates it (TS 24.379 10.1.2.3.1.1).
-func (c *Calls) memberJoined(p *participant, config *model.Group) {
-	g := p.session.group
-	p.Affiliating = !config.Affiliates(p.User, c.env.Affiliation(p.User))
-	p.Acked.Version = g.ackedConditionOf(p.User)
-	c.reconcileMemberLater(g, p.User)
+func (g *group) memberJoined(p *participant, config *model.Group) {
+	p.Affiliating = !config.Affiliates(p.User, p.calls.env.Affiliation(p.User))
+	p.progress().Set(g.ackedConditionOf(p.User))
+	g.reconcileMemberLater(p.User)
 }
 
 // memberLeft keeps a member who left or declined from being called straight back.
-func (c *Calls) memberLeft(g *group, user string) {
+func (g *group) memberLeft(user string) {
 	if g.concernsAllMembers() {
-		c.markInvited(c.ensureMember(g, user))
+		g.ensureMember(user).markInvited()
 	}
-	c.reconcileMemberLater(g, user)
+	g.reconcileMemberLater(user)
 }
 
-func (c *Calls) markInvited(m *member) {
+func (m *member) markInvited() {
 	m.InvitedSession, m.InvitedCondition = m.group.session.Id, m.group.Condition.Version
-	c.journal.Put(m.Member)
+	m.store()
 }
 
 // dueInvitation holds once for each prearranged call, and once for each emergency or imminent peril.
-func (c *Calls) dueInvitation(m *member) bool {
+func (m *member) dueInvitation() bool {
 	s, condition := m.group.session, m.group.Condition
-	if s == nil || len(c.legsIn(s, m.User)) > 0 || len(s.participants) >= int(c.env.Group(m.Group).GetMaxParticipants()) {
+	if s == nil || len(m.calls.legsIn(s, m.User)) > 0 || len(s.participants) >= int(m.calls.env.Group(m.Group).GetMaxParticipants()) {
 		return false
 	}
 	return s.Type == model.Prearranged && m.InvitedSession != s.Id ||
 		condition.Level != model.Normal && m.AckedCondition != condition.Version && m.InvitedCondition != condition.Version
 }
 
-func (c *Calls) invited(p *participant) *member {
-	m := c.ensureMember(p.session.group, p.User)
-	m.Invitations, c.awaited[p.Id] = append(m.Invitations, &model.MemberRequest{Leg: p.Id, Condition: m.group.Condition.Version}), m
-	c.markInvited(m)
+func (g *group) memberInvited(p *participant) *member {
+	m := g.ensureMember(p.User)
+	m.Invitations = append(m.Invitations, &model.MemberRequest{Leg: p.Id, Condition: g.Condition.Version})
+	m.markInvited()
 	return m
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
 	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
@@ -11,16 +12,17 @@ import (
 
 // Who may make a private or first-to-answer call, and whom it rings (TS 24.379 11.1.1.3.1.1, 11.1.1.4).
 
-// privateCall handles the INVITE. ringing.go takes the call on from there.
+// callUsers handles the INVITE. private_ringing.go takes the call on from there.
 // holders is nil until a partner has said who holds the alias that is called.
-func (c *Calls) privateCall(leg uint64, req *model.Message, holders *model.Presence) {
+func (c *Calls) callUsers(leg uint64, req *model.Message, holders *model.Presence) {
 	info := cmp.Or(req.Body.Info, &model.Info{})
 	kind := cmp.Or(info.SessionType, model.Private)
 	if r, refused := c.refuseCaller(req, info, kind); refused {
 		c.refuse(leg, r)
 		return
 	}
-	if called := req.Body.Recipients.Uris[0]; info.CallToAlias == model.True && c.isPartner(called) && !c.isPartner(req.User) && holders == nil {
+	called := req.Body.Recipients.Uris[0]
+	if info.CallToAlias == model.True && c.isPartner(called) && !c.isPartner(req.User) && holders == nil {
 		c.resolvePartnerAlias(leg, req, called)
 		return
 	}
@@ -44,26 +46,27 @@ func (c *Calls) privateCall(leg uint64, req *model.Message, holders *model.Prese
 	media := c.acceptableOffer(req.Body.Media)
 	s := c.startSession(&model.Session{
 		Type: kind, Caller: req.User, CallingAlias: c.callingAlias(req), CalledAlias: c.calledAlias(req, callees[0]),
-		Audio: template(media.Audio), Duplex: media.Floor == nil, Relayed: c.isPartner(req.User), Queueing: true, MaxTalkTime: c.env.System().PrivateMaxTalkTime,
+		Audio: negotiate.Template(media.Audio), Duplex: media.Floor == nil, Relayed: c.isPartner(req.User),
+		Queueing: true, MaxTalkTime: c.env.System().PrivateMaxTalkTime,
 		Condition: &model.Condition{}, Commencement: max(req.Commencement, model.Commencement_MANUAL),
 	}, req.Slot)
 	if kind == model.FirstToAnswer {
 		s.Commencement = model.Commencement_FORCED_MANUAL
 	}
-	c.auditCall(model.AuditEvent_CALL_STARTED, s, req.User, callees...)
+	s.audit(model.AuditEvent_CALL_STARTED, req.User, callees...)
 	var followUp *model.Info
 	if info.Emergency == model.True || req.GetPriority() == model.Emergency {
-		followUp = c.beginPrivateEmergency(s, req.User, info)
+		followUp = s.beginPrivateEmergency(req.User, info)
 	}
 	if s.Condition.Level == model.Emergency && kind == model.Private { // A first-to-answer call has no callee yet.
 		c.enterPrivateEmergency(req.User, callees[0])
 	}
-	caller := c.admit(s, leg, req, media)
+	caller := s.admit(leg, req, media)
 	caller.Originator, caller.FollowUp = true, followUp
 	c.emit(call.Progress{Leg: leg, Status: 100})
 	for _, callee := range callees {
 		for _, device := range c.env.User(callee).PrivateCallDevices(c.env.Devices(callee)) {
-			c.invite(s, &model.Participant{User: callee, Contact: device.Contact, RingDeadline: caller.RingDeadline})
+			s.invite(&model.Participant{User: callee, Contact: device.Contact, RingDeadline: caller.RingDeadline})
 		}
 	}
 }

@@ -1,4 +1,4 @@
-package fsm
+package floorcontrol
 
 import (
 	"fmt"
@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
+	"holdfast/fsm/internal/collections"
 	"holdfast/internal/call"
 	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/machine/journal"
@@ -18,6 +19,8 @@ import (
 
 // Ann and Bob can queue, and Cy cannot. Dee pre-empts. Lis only listens, and Pho is a plain phone.
 var speakers = []string{"ann", "bob", "cy", "dee", "lis", "pho"}
+
+type row struct{ name, given, when, want, state string }
 
 type bench struct {
 	floors           *Floors
@@ -31,7 +34,7 @@ type bench struct {
 }
 
 func newBench() *bench {
-	return &bench{floors: NewFloors(&journal.Journal{}, 1, nil, nil, 1), now: 1, term: 1, added: map[string]call.AddMediaLeg{}}
+	return &bench{floors: New(&journal.Journal{}, 1, nil, nil, 1), now: 1, term: 1, added: map[string]call.AddMediaLeg{}}
 }
 
 func (h *bench) play(script string) string {
@@ -56,31 +59,31 @@ func (h *bench) do(who, verb string, args []string) {
 	}
 	switch verb {
 	case "joins", "raises":
-		seat := call.AddMediaLeg{
+		added := call.AddMediaLeg{
 			Leg: leg, Session: 1, User: who, SSRC: uint32(leg), Priority: 100, ListenOnly: who == "lis", ImplicitRequest: h.added[who].ImplicitRequest,
 			Rules: call.Rules{Queueing: true, TalkTime: 10 * model.Second, HangTime: 30 * model.Second},
 			Media: &model.Media{Floor: &model.FloorChannel{Queueing: who != "cy"}},
 		}
 		switch who {
 		case "dee":
-			seat.Priority = 200
+			added.Priority = 200
 		case "pho":
-			seat.Media.Floor = nil
+			added.Media.Floor = nil
 		}
 		if verb == "raises" {
-			seat.Level = model.Level(model.Level_value[strings.ToUpper(args[0])])
-			seat.Rules.Level, seat.ListenOnly = seat.Level, seat.ListenOnly && seat.Level != model.Emergency
+			added.Level = model.Level(model.Level_value[strings.ToUpper(args[0])])
+			added.Rules.Level, added.ListenOnly = added.Level, added.ListenOnly && added.Level != model.Emergency
 		}
-		seat.Awaited = has("awaited")
-		if seat.Awaited {
-			seat.Media.Floor = nil
+		added.Awaited = has("awaited")
+		if added.Awaited {
+			added.Media.Floor = nil
 		}
 		if has("asking") {
 			h.implicitRequests++
-			seat.ImplicitRequest = h.implicitRequests
+			added.ImplicitRequest = h.implicitRequests
 		}
-		h.added[who] = seat
-		h.floors.Apply(seat, h.now)
+		h.added[who] = added
+		h.floors.Apply(added, h.now)
 	case "leaves":
 		delete(h.added, who)
 		if h.relayed == leg {
@@ -88,7 +91,8 @@ func (h *bench) do(who, verb string, args []string) {
 		}
 		h.floors.Apply(call.RemoveMediaLeg{Leg: leg}, h.now)
 	case "requests", "releases", "wonders":
-		msg.Type = map[string]floormsg.Type{"requests": floormsg.Request, "releases": floormsg.Release, "wonders": floormsg.QueuePositionRequest}[verb]
+		msg.Type = map[string]floormsg.Type{"requests": floormsg.Request, "releases": floormsg.Release,
+			"wonders": floormsg.QueuePositionRequest}[verb]
 		h.floors.Receive(leg, &msg, h.now)
 	case "catches":
 		h.floors.CaughtUp(leg, h.now)
@@ -107,7 +111,7 @@ func (h *bench) do(who, verb string, args []string) {
 		}
 	case "dies":
 		h.term++
-		h.relayed, h.floors = 0, NewFloors(&journal.Journal{}, h.term, h.floors.Records(), sorted(h.added), h.now)
+		h.relayed, h.floors = 0, New(&journal.Journal{}, h.term, h.floors.Records(), collections.Sorted(h.added), h.now)
 	}
 	h.listen()
 }
@@ -168,35 +172,44 @@ func TestFloorControl(t *testing.T) {
 		{"and T4 reports the silence", "ann joins; time passes 29", "time passes 9", "inactive", ""},
 		{"T2 revokes, T8 repeats that, and voice goes on", taken + "; ann talks 9", "ann talks 2", "ann revoke 2, ann revoke 2", "ann"},
 		{"until T3", taken + "; ann talks 12", "ann talks 1", "ann idle, bob idle", ""},
-		{"voice without permission is revoked every T8", taken, "bob sends; bob sends; ann talks 1; bob sends", "bob revoke 3, bob revoke 3", "ann"},
+		{"voice without permission is revoked every T8", taken, "bob sends; bob sends; ann talks 1; bob sends", "bob revoke 3, bob revoke 3",
+			"ann"},
 		{"but not the tail of a talk burst", taken + "; ann releases", "ann sends", "", ""},
 		{"listeners are told the SSRC that really comes", taken, "ann sends 5; ann sends 5", "bob taken ann", "ann"},
 
 		{"a request queues", taken, "bob requests", "bob queued 1", "ann"},
-		{"by priority, then arrival", "cy joins; " + two + "; cy requests", "ann requests 5; bob requests 5; ann requests 5; bob requests 6; ann wonders",
+		{"by priority, then arrival", "cy joins; " + two + "; cy requests",
+			"ann requests 5; bob requests 5; ann requests 5; bob requests 6; ann wonders",
 			"ann queued 1, bob queued 2, ann queued 1, bob queued 1, ann queued 2", "cy"},
 		{"one who is not queued is told so", taken, "bob wonders", "bob queued 254", "ann"},
 		{"a release leaves the queue", queued, "bob releases; ann releases", "bob taken ann, ann idle, bob idle", ""},
 		{"so does leaving the call", queued, "bob leaves; ann releases", "ann idle", ""},
 		{"the head is granted with no idle between", queued, "ann releases", "bob granted 10s, ann taken bob", "bob"},
-		{"and again up to C20, and then T1 decides", queued + "; ann releases", "time passes 4", "bob granted 10s, bob granted 10s, ann idle, bob idle", ""},
+		{"and again up to C20, and then T1 decides", queued + "; ann releases", "time passes 4",
+			"bob granted 10s, bob granted 10s, ann idle, bob idle", ""},
 		{"but not once it talks", queued + "; ann releases", "bob talks 3", "", "bob"},
 
 		{"a pre-emptive user waits for the release", queued + "; dee joins", "dee requests; ann releases",
 			"dee queued 1, ann revoke 4, dee granted 10s, ann taken dee, bob taken dee", "dee"},
-		{"or for the grace time", taken + "; dee joins; dee requests; ann talks 2", "ann talks 1", "dee granted 10s, ann taken dee, bob taken dee", "dee"},
-		{"imminent peril outranks that user", two + "; dee joins; dee requests", "ann raises imminent_peril asking", "ann queued 1, dee revoke 4", "dee"},
+		{"or for the grace time", taken + "; dee joins; dee requests; ann talks 2", "ann talks 1",
+			"dee granted 10s, ann taken dee, bob taken dee", "dee"},
+		{"imminent peril outranks that user", two + "; dee joins; dee requests", "ann raises imminent_peril asking",
+			"ann queued 1, dee revoke 4", "dee"},
 		{"an emergency pre-empts with no grace", taken, "bob raises emergency asking", "ann revoke 4, bob granted 10s, ann taken bob", "bob"},
-		{"by its next request, if it made none", taken + "; bob raises emergency", "bob requests", "ann revoke 4, bob granted 10s, ann taken bob", "bob"},
+		{"by its next request, if it made none", taken + "; bob raises emergency", "bob requests",
+			"ann revoke 4, bob granted 10s, ann taken bob", "bob"},
 		{"equals do not pre-empt", two + "; ann raises emergency asking", "bob raises emergency asking", "bob queued 1", "ann"},
 		{"a revoked talker's emergency keeps the floor", taken + "; dee joins; dee requests", "ann raises emergency asking",
 			"ann granted 10s, bob taken ann, dee taken ann", "ann"},
 		{"a listener is revoked when its emergency ends", "ann joins; lis raises emergency asking", "lis raises normal; lis releases",
 			"lis revoke 3, ann idle, lis idle", ""},
-		{"or leaves the queue", "ann raises emergency asking; lis raises emergency asking", "lis raises normal; ann releases", "ann idle, lis idle", ""},
+		{"or leaves the queue", "ann raises emergency asking; lis raises emergency asking", "lis raises normal; ann releases",
+			"ann idle, lis idle", ""},
 
-		{"an awaited callee is told nothing", "ann joins asking", "bob joins awaited; ann releases; ann requests", "ann idle, ann granted 10s", "ann"},
-		{"until it answers, and hears what it missed", "ann joins asking; bob joins awaited; ann releases", "bob joins; bob catches up", "bob taken ann, bob idle", ""},
+		{"an awaited callee is told nothing", "ann joins asking", "bob joins awaited; ann releases; ann requests", "ann idle, ann granted 10s",
+			"ann"},
+		{"until it answers, and hears what it missed", "ann joins asking; bob joins awaited; ann releases", "bob joins; bob catches up",
+			"bob taken ann, bob idle", ""},
 		{"if it missed anything", "ann joins; bob joins awaited", "bob joins; bob catches up", "bob idle", ""},
 
 		{"a phone asks with * and is sent nothing", "ann joins; pho joins", "pho sends; pho dials *", "ann taken pho", "pho"},
@@ -205,8 +218,10 @@ func TestFloorControl(t *testing.T) {
 		{"a new leader announces the floor, and keeps the queue", queued, "leader dies; ann releases",
 			"ann granted 10s, bob taken ann, bob granted 10s, ann taken bob", "bob"},
 		{"a talker who is heard keeps it", taken + "; leader dies", "bob sends; ann sends; bob sends", "bob revoke 3", "ann"},
-		{"a silent one yields to a leg that is sending", taken + "; leader dies", "bob sends; bob sends", "bob granted 10s, ann taken bob", "bob"},
-		{"a revoked one does not get it back", taken + "; dee joins; dee requests", "leader dies", "dee granted 10s, ann taken dee, bob taken dee", "dee"},
+		{"a silent one yields to a leg that is sending", taken + "; leader dies", "bob sends; bob sends", "bob granted 10s, ann taken bob",
+			"bob"},
+		{"a revoked one does not get it back", taken + "; dee joins; dee requests", "leader dies",
+			"dee granted 10s, ann taken dee, bob taken dee", "dee"},
 	} {
 		t.Run(r.name, func(t *testing.T) {
 			h := newBench()
@@ -232,9 +247,10 @@ func TestFloorMessagesShowTheCallsState(t *testing.T) {
 }
 
 func TestAFullQueueDenies(t *testing.T) {
-	m := NewFloors(&journal.Journal{}, 1, nil, nil, 1)
+	m := New(&journal.Journal{}, 1, nil, nil, 1)
 	for leg := uint64(1); leg <= maxQueue+2; leg++ {
-		m.Apply(call.AddMediaLeg{Leg: leg, Session: 1, ImplicitRequest: 1, Rules: call.Rules{Queueing: true}, Media: &model.Media{Floor: &model.FloorChannel{Queueing: true}}}, 1)
+		m.Apply(call.AddMediaLeg{Leg: leg, Session: 1, ImplicitRequest: 1, Rules: call.Rules{Queueing: true},
+			Media: &model.Media{Floor: &model.FloorChannel{Queueing: true}}}, 1)
 		m.Drain()
 		m.Receive(leg, &floormsg.Message{Type: floormsg.Request}, 1)
 	}

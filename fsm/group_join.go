@@ -1,0 +1,154 @@
+package fsm
+
+import (
+	"strings"
+
+	"holdfast/fsm/internal/negotiate"
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
+
+// Starting and joining chat and prearranged group calls (TS 24.379 10.1).
+
+// rejoin handles an INVITE to a session identity (TS 24.379 10.1.1.4.5.1).
+func (c *Calls) rejoin(leg uint64, req *model.Message) {
+	switch s := c.sessions[req.Session]; {
+	case s == nil || s.Group == "":
+		c.refuse(leg, notFound)
+	case contradicts(req.Body.GetInfo()):
+		c.refuse(leg, invalidCombination)
+	default:
+		c.callGroup(leg, req, s.Group)
+	}
+}
+
+// callGroup starts or joins a group's call (TS 24.379 10.1.1.4.2, 10.1.2.4.1.1).
+func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
+	config := c.env.Group(id)
+	media, r := c.checkGroupCall(config, req)
+	if media == nil {
+		c.refuse(leg, r)
+		return
+	}
+	g := c.group(id)
+	decided := g.decide(c.priorityRequestOf(req, req.User, firstInvite))
+	if decided.status != 0 {
+		c.refuse(leg, decided.refusal)
+		return
+	}
+
+	starts := g.session == nil
+	if starts {
+		g.startSession(config, req, media)
+	}
+	s, waiting := g.session, g.session.caller
+	if waiting != nil {
+		s.connectCaller() // One who joins has answered, in effect.
+	}
+	p := s.admit(leg, req, media)
+	g.memberJoined(p, config)
+	p.replaceOlderLegs()
+
+	// An emergency is answered at once: its caller must not wait for a member to pick up.
+	if starts && config.Prearranged && !decided.raised {
+		p.FollowUp = decided.followUp
+		c.emit(call.Progress{Leg: leg, Status: 100})
+		return
+	}
+	floor := notRequested
+	if starts || decided.raised {
+		floor = p.takeImplicitRequest(decided.preempts(s) || starts && !p.ListenOnly)
+	}
+	p.accept(decided, floor)
+	p.join()
+}
+
+// checkGroupCall returns the offer as the call can use it, or else why the INVITE is refused.
+func (c *Calls) checkGroupCall(config *model.Group, req *model.Message) (*model.Media, refusal) {
+	if r, refused := refuseGroup(config, req.User); refused {
+		return nil, r
+	}
+	info, s := req.Body.Info, c.group(config.Id).session
+	var media *model.Media
+	if s != nil {
+		media = negotiate.MatchCodec(s.Audio, req.Body.Media)
+	} else {
+		media = negotiate.FilterCodecs(req.Body.Media, 1, func(f *model.Format) bool { return strings.EqualFold(f.Name, config.Codec) })
+	}
+	inEmergency := info.GetEmergency() == model.True && c.mayRaise(config, req.User, model.Emergency)
+	switch {
+	case config.Prearranged && info.GetSessionType() == model.Chat:
+		return nil, isPrearranged
+	case !config.Prearranged && info.GetSessionType() == model.Prearranged:
+		return nil, isChat
+	case config.Prearranged && !req.Plain && !config.Affiliates(req.User, c.env.Affiliation(req.User)):
+		return nil, notAffiliated
+	case s != nil && s.joined >= int(config.MaxParticipants) && !inEmergency && !s.replaces(req):
+		return nil, tooManyParticipants
+	case s == nil && info.GetBroadcast() == model.True && !c.env.Role(req.User).Allows(model.BroadcastCall):
+		return nil, notAuthorised
+	}
+	return media, noCodec
+}
+
+func (g *group) startSession(config *model.Group, req *model.Message, media *model.Media) {
+	c := g.calls
+	record := &model.Session{
+		Type: groupType(config), Group: g.Id, Caller: req.User, CallingAlias: c.callingAlias(req),
+		Broadcast: req.Body.Info.GetBroadcast() == model.True,
+		Audio:     negotiate.Template(media.Audio), Queueing: config.Queueing, MaxTalkTime: config.MaxTalkTime,
+		Commencement: model.Commencement_AUTOMATIC,
+	}
+	record.Audio.Formats = record.Audio.Formats[:1]
+	if config.Prearranged {
+		record.HangTime = config.HangTime
+	}
+	s := c.startSession(record, c.env.Slot(g.Id))
+	s.audit(model.AuditEvent_CALL_STARTED, req.User)
+	g.reconcileMembersLater()
+}
+
+func groupType(config *model.Group) string {
+	if config.Prearranged {
+		return model.Prearranged
+	}
+	return model.Chat
+}
+
+// connectCaller answers the waiting caller of a prearranged call.
+func (s *session) connectCaller() {
+	p := s.caller
+	floor := p.takeImplicitRequest(!p.ListenOnly && s.condition().Level == model.Normal)
+	p.accept(decision{followUp: p.FollowUp}, floor)
+	p.join()
+}
+
+// refuseCallerIfAlone refuses a waiting caller once there is nobody left who could answer.
+func (g *group) refuseCallerIfAlone() {
+	if s := g.session; s != nil && s.caller != nil && len(s.participants) == 1 && len(g.pending) == 0 {
+		s.abort(unavailable)
+	}
+}
+
+// sameDevice finds the old leg of a radio that lost its call and comes back, so that it is not sent the voice twice.
+func sameDevice(p *participant, instance string) bool {
+	return instance != "" && p.Instance == instance
+}
+
+func (s *session) replaces(req *model.Message) bool {
+	for _, p := range s.calls.legsIn(s, req.User) {
+		if sameDevice(p, req.Instance) {
+			return true
+		}
+	}
+	return false
+}
+
+func (p *participant) replaceOlderLegs() {
+	for _, older := range p.calls.legsIn(p.session, p.User) {
+		if older != p && (older.State == model.Participant_INVITED || sameDevice(older, p.Instance)) {
+			p.calls.emit(call.Release{Leg: older.Id})
+			older.remove()
+		}
+	}
+}

@@ -1,0 +1,166 @@
+package fsm
+
+import (
+	"cmp"
+	"slices"
+
+	"holdfast/internal/call"
+	"holdfast/internal/machine/timers"
+	"holdfast/internal/model"
+)
+
+// The MESSAGEs that tell a member what no leg of its own does: receipts, the condition, and other members' emergencies and alerts.
+// A MESSAGE is made from the state at the time that it is sent, so what has been cancelled is never sent again.
+
+// memberRequest is the leg of a MESSAGE to a member, or of an INVITE whose participant has been removed.
+type memberRequest struct{ member *member }
+
+func (r memberRequest) step(event call.Event) {
+	m, leg := r.member, event.On()
+	switch e := event.(type) {
+	case call.Failed: // The leg is closed next.
+		m.notificationAnswered(leg, e.Response)
+	case call.Answered:
+		m.notificationAnswered(leg, e.Response)
+		r.close(leg)
+	case call.Progressed, call.FlowFailed, call.Closed:
+		r.close(leg)
+	}
+}
+
+func (memberRequest) reconcile(bool) {}
+
+func (r memberRequest) close(leg uint64) {
+	delete(r.member.calls.legs, leg)
+	r.member.requestSettled(leg)
+}
+
+// retryDelay is how long a MESSAGE or PUBLISH that did not arrive waits: 2 s, doubling up to a minute.
+func retryDelay(retries uint32) int64 { return min(2*model.Second<<min(retries, 8), model.Minute) }
+
+// queueReceipt tells the sender of a MESSAGE what became of its alert (TS 24.379 6.3.3.1.20).
+func (g *group) queueReceipt(user string, asked *model.Info, decided decision) {
+	m := g.ensureMember(user)
+	if m.Receipt.GetAlert() == model.False {
+		// There is room for one receipt. The one that is replaced was for a cancellation, which is now told as to any other member.
+		m.OvertakenUntil = g.Version
+	}
+	m.Receipt = &model.Info{
+		RequestUri: user, CallingGroup: g.Id, ClientId: asked.ClientId, OriginatedBy: asked.OriginatedBy,
+		Alert: cmp.Or(decided.followUp.GetAlert(), asked.Alert), AlertReceived: model.True,
+	}
+	m.RetryAt = 0
+	m.store()
+	g.reconcileMemberLater(user)
+}
+
+// notifyIfDue sends one MESSAGE at a time, and none behind an INVITE that may yet overtake it.
+func (m *member) notifyIfDue(affiliated bool) {
+	c := m.calls
+	if m.awaits() {
+		return
+	}
+	if m.RetryAt != 0 && !timers.Due(m.RetryAt, c.now) {
+		c.deadlines.Set(m, m.RetryAt)
+		return
+	}
+	notification, body := m.nextNotification(affiliated)
+	if notification == nil {
+		return
+	}
+	notification.Leg = c.env.NewID(c.env.Slot(m.Group))
+	notification.Condition = m.group.Condition.Version
+	c.legs[notification.Leg] = memberRequest{m}
+	m.Notification, m.RetryAt = notification, 0
+	m.store()
+	body.Info.RequestUri, body.Info.CallingGroup = m.User, m.Group
+	contact := c.deviceOf(m.User, body.Info.ClientId)
+	c.emit(call.SendMessage{Leg: notification.Leg, User: m.User, Contact: contact, Content: &model.Content{Body: body}})
+}
+
+// nextNotification returns the first thing that only a MESSAGE can tell the member, or nil.
+func (m *member) nextNotification(affiliated bool) (*model.MemberRequest, *model.Body) {
+	c := m.calls
+	g := m.group
+	if r := m.Receipt; r != nil && r.Alert != model.Indicate(g.members[cmp.Or(r.OriginatedBy, m.User)].alerting()) {
+		m.Receipt = nil // It is no longer true.
+		m.store()
+	}
+	if m.Receipt != nil {
+		return &model.MemberRequest{Receipt: m.Receipt}, &model.Body{Info: m.Receipt.CloneVT()}
+	}
+	if !affiliated {
+		return nil, nil
+	}
+	if m.conditionProgress().Lacks(g.Condition.Version) {
+		if slices.ContainsFunc(c.legsIn(g.session, m.User), (*participant).learnsCondition) {
+			return nil, nil // That leg brings the condition, and later updates must not overtake it.
+		}
+		info, location := g.describeCondition(m.conditionProgress())
+		return &model.MemberRequest{}, &model.Body{Info: info, Others: location}
+	}
+	for _, other := range g.updates[g.updatesAfter(m.AckedUpdate):] {
+		if info := memberUpdateInfo(other, m); info != nil && other != g.conditionSender() {
+			return &model.MemberRequest{Update: other.Version}, &model.Body{Info: info, Others: other.locations()}
+		}
+		m.updateProgress().Set(other.Version) // It has nothing in it for this member.
+		m.store()
+	}
+	return nil, nil
+}
+
+// learnsCondition reports whether the leg's own dialog brings it the present condition.
+func (p *participant) learnsCondition() bool {
+	return p.State != model.Participant_INVITED || p.Acked.Version == p.session.condition().Version
+}
+
+// memberUpdateInfo returns what a reader should hear of a member's emergency state and alert, or nil (TS 24.379 6.3.3.1.11, 6.3.3.1.12).
+func memberUpdateInfo(m, reader *member) *model.Info {
+	info := indicate(&model.Info{CallingUser: m.User}, m.Level, model.True)
+	switch cancelled := m.Alert == model.False && m.Version > reader.Since; {
+	case m.alerting() && m != reader:
+		info.Alert = model.True
+	case cancelled && m.AlertCancelledBy == m.User && m != reader:
+		info.Alert = model.False
+	case cancelled && (m.AlertCancelledBy != reader.User || m.Version <= reader.OvertakenUntil):
+		info = &model.Info{CallingUser: m.AlertCancelledBy, OriginatedBy: m.User, Alert: model.False}
+	case m.Level == model.Normal || m == reader:
+		return nil
+	}
+	return info
+}
+
+// notificationAnswered takes the final response to a MESSAGE. One that did not arrive is tried again, less and less often.
+func (m *member) notificationAnswered(leg uint64, res *model.Message) {
+	c := m.calls
+	if m.Notification.GetLeg() != leg {
+		return
+	}
+	notification := m.Notification
+	m.store()
+	if !reachedMember(res, m.Retries) {
+		m.RetryAt = c.now + retryDelay(m.Retries)
+		m.Retries++
+		return
+	}
+	m.Retries = 0
+	switch {
+	case notification.Receipt != nil:
+		if notification.Receipt.EqualVT(m.Receipt) {
+			m.Receipt = nil
+		}
+	case notification.Update != 0:
+		m.updateProgress().Confirm(false, c.now)
+	default:
+		m.conditionProgress().Confirm(false, c.now)
+	}
+}
+
+// affiliationRetries is how often a MESSAGE is sent again to a member whose own system knows of no affiliation.
+const affiliationRetries = 3
+
+// reachedMember reports whether a response ends our tries to tell a member. Warning 120 comes from a partner's server,
+// not from its user: a call or an alert affiliates the user in both systems, and the partner's may be a moment behind.
+func reachedMember(res *model.Message, retries uint32) bool {
+	return reachedClient(res.Status) && (retries >= affiliationRetries || !slices.ContainsFunc(res.Warnings, saysNotAffiliated))
+}

@@ -1,0 +1,62 @@
+package fsm
+
+import (
+	"slices"
+
+	"holdfast/internal/model"
+)
+
+// NeedsCurrentDirectory reports whether the answer to a first request may rest on something that this
+// node's directory has yet to learn. If so, bring the directory up to date before Step takes the request.
+func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
+	switch {
+	case req.Preestablishes, req.Terminating:
+		return c.reachesUnaffiliated(req)
+	case req.Method == "SUBSCRIBE":
+		return req.Group == "" && req.Session == 0
+	case req.Method != "INVITE":
+		return req.Method == "REGISTER"
+	case req.Body.GetInfo().GetCallingAlias() != "", req.Body.GetInfo().GetCallToAlias() == model.True:
+		return true // An alias or a location may just have been confirmed to its user.
+	case req.Group != "":
+		// A new prearranged call is refused if it finds its caller or all others missing.
+		g := c.env.Group(req.Group)
+		return g == nil && !c.isPartner(req.Group) || g.GetPrearranged()
+	}
+	unreachable := func(callee string) bool { return !c.env.Reachable(callee) }
+	return slices.ContainsFunc(req.Body.GetRecipients().GetUris(), unreachable)
+}
+
+// requested gives the first request of a leg to its procedure.
+func (c *Calls) requested(leg uint64, req *model.Message) {
+	kind := req.Body.GetInfo().GetSessionType()
+	toPartner := c.isPartner(req.Group) && !c.isPartner(req.User) // One partner gets no way through us to another.
+	switch {
+	case req.Method == "SUBSCRIBE":
+		c.subscribe(leg, req)
+	case c.reachesUnaffiliated(req):
+		c.refuse(leg, notAffiliated)
+	case req.Method == "MESSAGE" && (req.Terminating || toPartner):
+		c.passMessage(leg, req)
+	case req.Method == "MESSAGE":
+		c.groupMessage(leg, req)
+	case req.Method == "REFER":
+		c.refer(leg, c.referredBridge(req), req)
+	case req.Preestablishes:
+		c.preestablish(leg, req)
+	case req.Terminating:
+		c.terminatingCall(leg, req)
+	case req.Session != 0:
+		c.rejoin(leg, req)
+	case c.acceptableOffer(req.Body.GetMedia()) == nil:
+		c.refuse(leg, noCodec)
+	case contradicts(req.Body.GetInfo()):
+		c.refuse(leg, invalidCombination)
+	case toPartner:
+		c.callPartnerGroup(leg, req)
+	case req.Group != "" || kind == model.Chat || kind == model.Prearranged:
+		c.callGroup(leg, req, req.Group)
+	default:
+		c.callUsers(leg, req, nil)
+	}
+}
