@@ -55,10 +55,15 @@ func (k groupCall) added(p *participant) {
 	}
 }
 
-func (k groupCall) invitationSettled(p *participant) {
-	if m := k.group.members[p.User]; m.isInvitedOn(p.Id) {
-		m.requestSettled(p.Id)
+func (k groupCall) invitationSettled(p *participant, answered bool) {
+	m := k.group.members[p.User]
+	if !m.isInvitedOn(p.Id) {
+		return
 	}
+	if !answered {
+		m.requestAbandoned(p.Id)
+	}
+	m.requestSettled(p.Id)
 }
 
 // progressed passes nothing on, since the caller waits for the first member that answers.

@@ -23,7 +23,10 @@ func (r memberRequest) step(event call.Event) {
 	case call.Answered:
 		m.notificationAnswered(leg, e.Response)
 		r.close(leg)
-	case call.Progressed, call.FlowFailed, call.Closed:
+	case call.FlowFailed:
+		m.requestAbandoned(leg)
+		r.close(leg)
+	case call.Progressed, call.Closed:
 		r.close(leg)
 	}
 }

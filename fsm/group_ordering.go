@@ -1,6 +1,7 @@
 package fsm
 
 import (
+	"cmp"
 	"slices"
 
 	"holdfast/fsm/internal/progress"
@@ -11,9 +12,14 @@ import (
 // believes whatever it got last. So wherever an old message may have arrived after a newer one, the user counts as
 // knowing only the old state, and is sent the present one again. Package progress has the rule and its invariant.
 
-// lateRequestTime is how long after the end of its leg a participating function's re-INVITE can still reach the client.
-// Our BYE may take 64*T1 to get there, and a re-INVITE that began just before is repeated for as long (RFC 3261 17.1).
-const lateRequestTime = 64 * model.Second
+// For how long a request can still reach a client after we have given up on it.
+const (
+	// networkTime is T4 of RFC 3261 17.1.2.2: the longest that a message stays in the network.
+	networkTime = 5 * model.Second
+	// bridgeTime is for a participating function's re-INVITE, after the end of its leg. Our BYE may take
+	// 64*T1 to get there, and a re-INVITE that began just before is repeated for as long (RFC 3261 17.1).
+	bridgeTime = 64 * model.Second
+)
 
 // conditionProgress returns what the user has confirmed of the group's condition, by whatever way.
 func (m *member) conditionProgress() progress.Progress {
@@ -46,7 +52,17 @@ func (g *group) ackCondition(user string, version uint64) {
 	}
 }
 
-// requestSettled is for an INVITE or MESSAGE of ours that is no longer being repeated, and so cannot arrive any later than now.
+// requestAbandoned is for an INVITE or MESSAGE whose edge has died. The copy that the edge sent last may arrive after the one that
+// replaces it.
+func (m *member) requestAbandoned(leg uint64) {
+	request := m.Notification
+	if i := slices.IndexFunc(m.Invitations, func(r *model.MemberRequest) bool { return r.Leg == leg }); i >= 0 {
+		request = m.Invitations[i]
+	}
+	m.expectLateRequest(networkTime, request.Condition, cmp.Or(request.Update, request.Condition))
+}
+
+// requestSettled is for an INVITE or MESSAGE of ours that is no longer being repeated.
 func (m *member) requestSettled(leg uint64) {
 	if i := slices.IndexFunc(m.Invitations, func(r *model.MemberRequest) bool { return r.Leg == leg }); i >= 0 {
 		m.conditionOvertaken(m.Invitations[i].Condition)
@@ -106,7 +122,9 @@ func (g *group) legEnding(p *participant) {
 	mayHaveHeard := (p.joined() || p.Bridged) && !p.Plain
 	known := p.progress().Known()
 	if mayHaveHeard && p.Trunk && (known != g.Condition.Version || g.Condition.Level != model.Normal || p.StatedAlert != 0) {
-		g.ensureMember(p.User).expectLateRequest(known, p.StatedAlert)
+		// The dialog of a pre-established session outlives the call. So its client accepts a
+		// re-INVITE about the call that was lost at first, however much has changed since.
+		g.ensureMember(p.User).expectLateRequest(bridgeTime, known, p.StatedAlert)
 	}
 	g.alertArrived(p)
 	if m := g.members[p.User]; m != nil && mayHaveHeard {
@@ -114,16 +132,16 @@ func (g *group) legEnding(p *participant) {
 	}
 }
 
-// expectLateRequest is for a leg through a participating function. The dialog of a pre-established session outlives
-// the call, so its client accepts a re-INVITE about the call that was lost at first, however much has changed since.
-func (m *member) expectLateRequest(condition, alert uint64) {
+// expectLateRequest has the user told again, after a time, whatever is newer than a request that may arrive within that time.
+func (m *member) expectLateRequest(within int64, condition, alert uint64) {
+	until := m.calls.now + within
 	if earlier := m.Late; earlier != nil {
-		condition = min(condition, earlier.Condition)
+		until, condition = max(until, earlier.Until), min(condition, earlier.Condition)
 		if alert == 0 || earlier.Alert != 0 && earlier.Alert < alert {
 			alert = earlier.Alert
 		}
 	}
-	m.Late = &model.LateRequest{Until: m.calls.now + lateRequestTime, Condition: condition, Alert: alert}
+	m.Late = &model.LateRequest{Until: until, Condition: condition, Alert: alert}
 	m.store()
 	m.calls.deadlines.Set(lateRequest{m}, m.Late.Until)
 }

@@ -45,15 +45,15 @@ func (p *participant) step(event call.Event) {
 	case call.Modified:
 		p.modify(e.Request)
 	case call.Progressed:
-		kind.invitationSettled(p)
+		kind.invitationSettled(p, true)
 		kind.progressed(p, e.Response)
 	case call.Answered:
-		kind.invitationSettled(p)
+		kind.invitationSettled(p, true)
 		kind.answered(p, e.Response)
 	case call.Failed:
 		p.invitationFailed(e.Response)
 	case call.FlowFailed: // The answer to our INVITE cannot arrive, so we send a new one.
-		kind.invitationSettled(p)
+		kind.invitationSettled(p, false)
 		p.inviteAgain()
 	case call.AnswerReceived:
 		p.answerReceived(e.Media)

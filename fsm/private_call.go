@@ -60,7 +60,7 @@ func (privateCall) keying(p *participant) *model.Media { return p.other().Media 
 
 func (privateCall) added(*participant) {}
 
-func (privateCall) invitationSettled(*participant) {}
+func (privateCall) invitationSettled(*participant, bool) {}
 
 func (privateCall) progressed(p *participant, res *model.Message) { p.calleeProgressed(res) }
 

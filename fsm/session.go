@@ -49,8 +49,8 @@ type callKind interface {
 	// The rest follow a participant's life, in its order.
 
 	added(p *participant)
-	// invitationSettled says that our INVITE is no longer being repeated.
-	invitationSettled(p *participant)
+	// invitationSettled says that our INVITE is no longer being repeated. Unless it was answered, a copy may still be on its way.
+	invitationSettled(p *participant, answered bool)
 	progressed(p *participant, res *model.Message)
 	answered(p *participant, res *model.Message)
 	failed(p *participant, res *model.Message)

@@ -1039,7 +1039,7 @@ func (x *Member) GetOvertakenUntil() uint64 {
 	return 0
 }
 
-// LateRequest is a re-INVITE that a participating function may still be repeating to its client, for a leg that has ended.
+// LateRequest is a request that we have given up on, and that may still reach its user.
 type LateRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// When it can no longer arrive.

@@ -235,3 +235,16 @@ func TestBridgesOfTwoCallsNeverShareAPairOfLanesAcrossATakeover(t *testing.T) {
 		s.checkAgreement()
 	}
 }
+
+// An edge sends an INVITE and dies. The INVITE that replaces it, through another edge, arrives first and has a newer condition.
+func TestAnInvitationFromADeadEdgeDoesNotHaveTheLastWord(t *testing.T) {
+	s := newSim(t, 1)
+	s.play("dee affiliate chat")
+	dee := s.radios["dee"]
+	s.delays = map[*simNode]int64{dee.home: 2 * model.Second}
+	s.do("bob", "join", []string{"chat", "peril"})
+	s.run(50)
+	s.kill(dee.home)
+	s.play("bob reinvite emergency; wait minute")
+	s.checkAgreement()
+}

@@ -83,6 +83,7 @@ type sim struct {
 
 	loss, repeats float64
 	jitter        int64
+	delays        map[*simNode]int64 // How much longer than usual a node's SIP takes to reach the radios.
 	// onStep is called at every point where a node's death would make a difference.
 	onStep func()
 }
@@ -367,7 +368,12 @@ func (n *simNode) Deliver(name string, d *model.Delivery) {
 				continue
 			}
 			r := s.radioAt(out.Flow.Host())
-			s.transmit(func() { r.receive(out.Data, edge) })
+			send := func() { s.transmit(func() { r.receive(out.Data, edge) }) }
+			if delay := s.delays[edge]; delay > 0 {
+				s.after(delay, send)
+			} else {
+				send()
+			}
 		}
 		s.onStep()
 	})
