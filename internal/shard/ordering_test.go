@@ -172,10 +172,11 @@ func TestARequestWithNoPriorityLeavesTheSessionsPriorityAsItWas(t *testing.T) {
 // A participating function answers for its client at once. However long the client then takes, it must end up with the present state.
 func TestNewsThatABridgeCouldNotPassOnIsNotTakenAsTold(t *testing.T) {
 	for name, script := range map[string]string{
-		"the client misses the emergency that replaced a peril": "dee reinvite peril; bob is deaf; dee reinvite emergency; dee reinvite no-emergency;;;",
-		"it leaves before it has the cancellation":              "dee reinvite emergency; bob is deaf; dee reinvite no-emergency;; bob leave",
-		"it leaves, and the emergency comes after its end":      "bob is deaf; dee reinvite emergency; bob leave & dee reinvite no-emergency",
-		"an alert comes after its cancellation":                 "bob is deaf; dee reinvite emergency alert; dee message chat no-alert",
+		"the client misses the emergency that replaced a peril": "dee reinvite peril; bob is deaf; dee reinvite emergency; " +
+			"dee reinvite no-emergency;;;",
+		"it leaves before it has the cancellation":         "dee reinvite emergency; bob is deaf; dee reinvite no-emergency;; bob leave",
+		"it leaves, and the emergency comes after its end": "bob is deaf; dee reinvite emergency; bob leave & dee reinvite no-emergency",
+		"an alert comes after its cancellation":            "bob is deaf; dee reinvite emergency alert; dee message chat no-alert",
 	} {
 		t.Run(name, func(t *testing.T) {
 			for deafFor := range int64(16) {
@@ -247,4 +248,17 @@ func TestAnInvitationFromADeadEdgeDoesNotHaveTheLastWord(t *testing.T) {
 	s.kill(dee.home)
 	s.play("bob reinvite emergency; wait minute")
 	s.checkAgreement()
+}
+
+// A new leader repeats a 200 whose ACK may go to a dead node, and ends the call in the same instant.
+func TestAByeNeverOvertakesTheAnswerOfItsCall(t *testing.T) {
+	for seed := range uint64(300) {
+		s := newSim(t, seed)
+		s.jitter = 5
+		s.do("ann", "call", []string{"dee"})
+		s.run(28 + int64(seed%12))
+		s.kill(s.nodes[0])
+		s.play("dee leave; wait minute")
+		s.checkAgreement()
+	}
 }

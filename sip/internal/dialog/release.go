@@ -25,18 +25,31 @@ func (d *Dialogs) terminate(dlg *model.Dialog) {
 		// A BYE must wait for the ACK of our final response (RFC 3261 15).
 	case dlg.RetryAt > d.now && dlg.FailedCancels+dlg.FailedByes > 0:
 		// The peer has failed a CANCEL or BYE, and the next try is not due yet.
+	case dlg.Established && dlg.Incoming.GetStatus() == 200:
+		d.withdrawOK(dlg.Incoming)
 	case dlg.Established:
-		// The peer may never have had our 200. If it asks again, it must not get into a call that is gone.
-		if tx := d.transactions[dlg.Incoming.GetTransaction()]; tx != nil {
-			tx.Status, tx.Contact, tx.Tail = 487, "", wire.HeaderBuf{}.End()
-			d.journal.Put(tx)
-		}
+		d.refuseRetransmissions(dlg.Incoming)
 		dlg.Incoming, dlg.Invite, dlg.Over = nil, nil, true
 		dlg.Request = d.sendRequest(dlg, wire.BYE, byeContent(dlg), nil)
 	case dlg.Invite == nil:
 		dlg.Over = true
 	case dlg.Invite.Proceeding && !dlg.Invite.Cancelled:
 		d.cancelInvite(dlg)
+	}
+}
+
+// withdrawOK is for a 200 whose ACK may be going to a dead node, so that the BYE cannot wait for it. If the BYE overtook
+// a copy of that 200, the peer would enter a call that is gone. So we stop repeating the 200, and send the BYE after T1.
+func (d *Dialogs) withdrawOK(in *model.Incoming) {
+	d.refuseRetransmissions(in)
+	in.Orphaned, in.Resend, in.Deadline = false, &model.Resend{}, d.now+t1
+}
+
+// refuseRetransmissions is for a peer that may never have had our answer. If it asks again, it must not get into a call that is gone.
+func (d *Dialogs) refuseRetransmissions(in *model.Incoming) {
+	if tx := d.transactions[in.GetTransaction()]; tx != nil {
+		tx.Status, tx.Contact, tx.Tail = 487, "", wire.HeaderBuf{}.End()
+		d.journal.Put(tx)
 	}
 }
 
