@@ -37,7 +37,8 @@ func TestRaiseEmergency(t *testing.T) {
 		{"or after it, for a client that cannot", "ann join chat", "ann reinvite emergency=true rph=normal",
 			"ann 200 by=ann emergency=true, ann re-INVITE by=ann emergency=true rph=emergency", "emergency ann, call ann"},
 		{"a second user's goes by MESSAGE", inEmergency, "dee reinvite emergency=true alert=true floor=implicit",
-			"dee 200 by=ann emergency=true floor=implicit, ann MESSAGE by=dee emergency=true alert=true, bob MESSAGE by=dee emergency=true alert=true",
+			"dee 200 by=ann emergency=true floor=implicit, ann MESSAGE by=dee emergency=true alert=true, " +
+				"bob MESSAGE by=dee emergency=true alert=true",
 			"emergency ann dee, alert ann dee, call ann dee"},
 		{"repeating it is no news", inEmergency, "ann reinvite emergency=true alert=true", "ann 200 by=ann emergency=true", standing},
 		{"an alert that is not allowed is followed up", "", "eve join chat emergency=true alert=true",
@@ -122,7 +123,8 @@ func TestAlertByMessage(t *testing.T) {
 		{"needs a member", "", "out message chat alert=true", "out 403/116", ""},
 		{"needs the right", members, "eve message chat alert=true", "eve 403 alert=false", ""},
 		{"is confirmed, and sent on with the location", members, "ann message chat alert=true at=yard",
-			"ann 200, ann MESSAGE alert=true received=true, bob MESSAGE by=ann alert=true at=yard, dee MESSAGE by=ann alert=true at=yard", "alert ann"},
+			"ann 200, ann MESSAGE alert=true received=true, bob MESSAGE by=ann alert=true at=yard, " +
+				"dee MESSAGE by=ann alert=true at=yard", "alert ann"},
 		{"reaches a member who affiliates later", alerted, "tim affiliate chat", "tim MESSAGE by=ann alert=true at=yard", "alert ann"},
 		{"and one who joins", alerted, "tim join chat alert=false", "tim 200, tim MESSAGE by=ann alert=true at=yard", "alert ann, call tim"},
 		{"is not cancelled by an ordinary call", alerted, "ann join chat alert=false; ann reinvite alert=false", "ann 200, ann 200",
@@ -131,7 +133,8 @@ func TestAlertByMessage(t *testing.T) {
 			"ann 200, ann MESSAGE alert=false received=true, bob MESSAGE by=ann alert=false, dee MESSAGE by=ann alert=false", ""},
 		{"cancelling another's needs the right", alerted, "bob message chat alert=false of=ann", "bob 403 alert=true", "alert ann"},
 		{"is cancelled by a dispatcher", alerted, "dee message chat alert=false of=ann",
-			"dee 200, ann MESSAGE by=dee alert=false of=ann, bob MESSAGE by=dee alert=false of=ann, dee MESSAGE alert=false of=ann received=true", ""},
+			"dee 200, ann MESSAGE by=dee alert=false of=ann, bob MESSAGE by=dee alert=false of=ann, " +
+				"dee MESSAGE alert=false of=ann received=true", ""},
 		{"a cancelled one is no news to a later member", alerted + "; ann message chat alert=false", "tim affiliate chat", "", ""},
 	})
 }

@@ -57,7 +57,8 @@ func TestSeveralDevices(t *testing.T) {
 		{"which must be registered", "dee has designated nothing", "ann call dee", "ann 480", ""},
 		{"for an alias too", "dee has designated nothing; dee holds desk", "ann call desk alias=true", "ann 403/145", ""},
 		{"a group reaches the one that affiliated", "dee has tablet; dee affiliate chat", "ann message chat alert=true; ann join chat peril=true",
-			"ann 200, ann MESSAGE alert=true received=true, dee2 MESSAGE by=ann alert=true, ann 200 by=ann peril=true, dee2 INVITE by=ann peril=true rph=imminent_peril",
+			"ann 200, ann MESSAGE alert=true received=true, dee2 MESSAGE by=ann alert=true, ann 200 by=ann peril=true, " +
+				"dee2 INVITE by=ann peril=true rph=imminent_peril",
 			"imminent_peril, alert ann, call ann"},
 		{"the caller hears of it once", ringing, "dee rings; dee2 rings", "ann 180", "call ann"},
 		{"the first answer wins", ringing, "dee2 answers", "dee released why=not, ann 200", "call ann dee"},

@@ -24,7 +24,8 @@ const (
 )
 
 func (n *Node) openAudit(registry prometheus.Registerer) (err error) {
-	if n.audit, err = audit.Open(filepath.Join(n.cfg.Dir, "audit"), len(n.shards), n.cfg.AuditRetention); err != nil {
+	n.audit, err = audit.Open(filepath.Join(n.cfg.Dir, "audit"), len(n.shards), n.cfg.AuditRetention)
+	if err != nil {
 		return err
 	}
 	n.auditFailures = prometheus.NewCounter(prometheus.CounterOpts{
@@ -63,13 +64,15 @@ func (n *Node) fetchAudit(ctx context.Context, id int, fresh bool) error {
 		}
 		chunks, whole := report.Audit, true
 		if chunks[0].First > from { // The leader has let go of what comes before.
-			if chunks, err = n.earliestAudit(ctx, id, from, chunks); err != nil {
+			chunks, err = n.earliestAudit(ctx, id, from, chunks)
+			if err != nil {
 				return err
 			}
 			whole = false
 		}
 		err = n.audit.Append(id, chunks)
-		if n.auditWritten(err); err != nil || whole && n.audit.Next(id)-from < shard.MaxPull {
+		n.auditWritten(err)
+		if err != nil || whole && n.audit.Next(id)-from < shard.MaxPull {
 			return err
 		}
 	}
@@ -104,14 +107,15 @@ func (n *Node) answerAudit(ctx context.Context, node string, q *model.Query) (*m
 			n.cfg.Logger.Error("cannot read the audit trail", "error", err)
 			continue
 		}
-		if report.Audit, events = append(report.Audit, c), events+len(c.Events); events >= shard.MaxPull {
+		report.Audit, events = append(report.Audit, c), events+len(c.Events)
+		if events >= shard.MaxPull {
 			break
 		}
 	}
 	return report, nil
 }
 
-func (s source) Audit(ctx context.Context, f audit.Filter, local bool) (iter.Seq2[audit.Entry, error], error) {
+func (s apiSource) Audit(ctx context.Context, f audit.Filter, local bool) (iter.Seq2[audit.Entry, error], error) {
 	var fetching errgroup.Group
 	for id := range s.shards {
 		if !local {

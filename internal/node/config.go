@@ -46,7 +46,7 @@ func (cfg Config) cluster() cluster.Config {
 	return cluster.Config{
 		Name: cfg.Name, Listen: cfg.Link.String(), Peers: cfg.Peers, Dir: cfg.Dir, Secret: cfg.Secret, PreviousSecret: cfg.PreviousSecret,
 		Shards: cfg.Shards, Replicas: cfg.Replicas, Zone: cfg.Zone, RebuildAfter: cfg.RebuildAfter, RebalanceAfter: cfg.RebalanceAfter,
-		Meta: describe(cfg), Logger: cfg.Logger,
+		Meta: encodeNodeInfo(cfg), Logger: cfg.Logger,
 	}
 }
 

@@ -2,7 +2,7 @@ package node
 
 import "holdfast/cluster"
 
-func (h handler) DirectoryChanged(changes []cluster.Change, reset bool) {
+func (h clusterHandler) DirectoryChanged(changes []cluster.Change, reset bool) {
 	wasWhole := h.directory.Err() == nil
 	users, err := h.directory.Apply(changes, reset)
 	if err != nil {

@@ -85,7 +85,7 @@ func TestASuccessorThatPanicsInItsTakeoverLeavesTheCallToTheOther(t *testing.T) 
 			})
 		})
 	}
-	require.NoError(t, source{first.Node}.Drain(c.ctx, first.cfg.Name, true))
+	require.NoError(t, apiSource{first.Node}.Drain(c.ctx, first.cfg.Name, true))
 
 	victim := <-failed
 	call.awaitVoiceThrough(c.leader(first, victim))
@@ -99,13 +99,13 @@ func TestANodeStepsAsideWhileItCannotReadADirectoryRecord(t *testing.T) {
 	call := c.startCall(victim)
 	// Only this node's copy gets the record, as if its build alone could not decode it.
 	unreadable := cluster.Change{Key: "r" + ann + ".old", Value: []byte{0x0a, 0x7f}}
-	handler{victim.Node}.DirectoryChanged([]cluster.Change{unreadable}, false)
+	clusterHandler{victim.Node}.DirectoryChanged([]cluster.Change{unreadable}, false)
 
 	require.ErrorContains(t, victim.ready(), "the directory has records that cannot be read")
 	call.awaitVoiceThrough(c.leader(victim))
 	require.Contains(t, victim.log.String(), ann+".old")
 
-	handler{victim.Node}.DirectoryChanged([]cluster.Change{{Key: unreadable.Key}}, false)
+	clusterHandler{victim.Node}.DirectoryChanged([]cluster.Change{{Key: unreadable.Key}}, false)
 	require.NoError(t, victim.AwaitReady(c.ctx))
 	require.False(t, slices.ContainsFunc(c.nodes, func(n *testNode) bool { return n.ready() != nil }))
 }

@@ -163,7 +163,7 @@ func (c *testCluster) eventually(what string, holds func() bool) {
 	}))
 }
 
-func (n *testNode) ready() error { return source{n.Node}.Ready() }
+func (n *testNode) ready() error { return apiSource{n.Node}.Ready() }
 
 func (n *testNode) shardsLed() (led int) {
 	for _, shard := range n.cluster.View().Shards {
@@ -242,7 +242,7 @@ func (c *testCall) requireEmergency(via *testNode) {
 	c.t.Helper()
 	_, err := c.bob.Await(c.ctx, func(s radio.State) bool { return s.Level == model.Emergency && s.Talker == ann })
 	require.NoError(c.t, err)
-	emergencies, err := source{via.Node}.Emergencies(c.ctx)
+	emergencies, err := apiSource{via.Node}.Emergencies(c.ctx)
 	require.NoError(c.t, err)
 	require.Len(c.t, emergencies, 1)
 	require.Equal(c.t, ann, emergencies[0].By)

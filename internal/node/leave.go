@@ -37,8 +37,9 @@ func (n *Node) Leave(ctx context.Context) error {
 	if err := n.cluster.Leave(ctx); err != nil {
 		return err
 	}
-	if !slices.ContainsFunc(n.cluster.View().Members, func(m cluster.Member) bool { return m.Alive && m.Name != n.cfg.Name }) && n.Err() == nil {
-		return nil
+	isOtherLiveNode := func(m cluster.Member) bool { return m.Alive && m.Name != n.cfg.Name }
+	if !slices.ContainsFunc(n.cluster.View().Members, isOtherLiveNode) && n.Err() == nil {
+		return nil // No leg has anywhere to move to.
 	}
 	err := wake.Sleep(ctx, edgeHandover)
 	for err == nil && slices.ContainsFunc(n.shards, (*shard.Shard).Draining) {

@@ -21,8 +21,8 @@ func (n *Node) registerMetrics(registry prometheus.Registerer) {
 		}, func() float64 { return 1 }),
 		prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "holdfast_registered_users", Help: "Users with a valid registration."},
 			func() float64 { return float64(n.directory.Registered(time.Now().UnixMilli())) }),
-		boolGauge("holdfast_ready", "1 if /readyz answers 200.", func() bool { return source{n}.Ready() == nil }),
-		boolGauge("holdfast_drained", "1 if an operator has drained this node.", func() bool { return n.known()[n.cfg.Name].Drained }),
+		boolGauge("holdfast_ready", "1 if /readyz answers 200.", func() bool { return apiSource{n}.Ready() == nil }),
+		boolGauge("holdfast_drained", "1 if an operator has drained this node.", func() bool { return n.membersByName()[n.cfg.Name].Drained }),
 	)
 }
 

@@ -1,7 +1,7 @@
 // Package node joins the cluster, the directory, the shards, the relay, the edge and the API into one running server.
 //
 // [Start] shows the order. The rest adapts each part to the interface by which another sees
-// it: link.go for the cluster, the edge and the shards, and source.go for the API.
+// it: adapters.go for the cluster, the edge and the shards, and api_source.go for the API.
 package node
 
 import (
@@ -41,7 +41,7 @@ type Node struct {
 	shards        []*shard.Shard
 	edge          *sip.Edge
 	floating      []*floating.Address // By shard, or none.
-	members       atomic.Pointer[members]
+	memberCache   atomic.Pointer[memberCache]
 	leaving       atomic.Bool
 	fitnessMu     sync.Mutex
 	audit         *audit.Store
@@ -93,7 +93,7 @@ func (n *Node) start() (err error) {
 		Name: cfg.Name, Incarnation: n.cluster.Incarnation(), Address: cfg.SIP, Secret: cfg.Secret, Exempt: cfg.LimitExempt,
 		TLS: cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
 		MaxConnections: budget.sip, MaxOutboundConnections: budget.outbound,
-		Directory: n.directory, Shards: router{n}, Logger: cfg.Logger, Metrics: registry,
+		Directory: n.directory, Shards: edgeShards{n}, Logger: cfg.Logger, Metrics: registry,
 	})
 	if err != nil {
 		return err
@@ -101,11 +101,11 @@ func (n *Node) start() (err error) {
 	n.onClose(n.edge.Close)
 	n.tracer = trace.NewTracer(n.directory, n.edge.Tap)
 	n.registerMetrics(registry)
-	routes := api.New(source{n}, cfg.tokens(), promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	routes := api.New(apiSource{n}, cfg.tokens(), promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
 	if err := n.serveHTTP(routes, budget.http); err != nil {
 		return err
 	}
-	if err := n.cluster.Start(handler{n}); err != nil {
+	if err := n.cluster.Start(clusterHandler{n}); err != nil {
 		return err
 	}
 	go n.followAudit(ctx)
@@ -135,7 +135,7 @@ func (n *Node) openShards(maxOpenLanes int, pauses *pause.Detector, registry pro
 	metrics := shard.NewMetrics(registry)
 	for id := range count {
 		n.shards = append(n.shards, shard.New(shard.Config{
-			ID: id, Cluster: neighbours{n.cluster, n}, Directory: n.directory, Block: relay.Block(id),
+			ID: id, Cluster: shardCluster{n.cluster, n}, Directory: n.directory, Block: relay.Block(id),
 			MediaAddress: n.mediaAddress(id), Floating: len(n.floating) > 0, Lanes: lanes, Pause: pauses, Logger: cfg.Logger, Metrics: metrics,
 			FitnessChanged: func() { n.updateFitness(id) },
 		}))
@@ -178,7 +178,7 @@ func (n *Node) Provision(ctx context.Context, load func() (*model.Provisioning, 
 
 // AwaitReady returns when the node can set up a call in every shard.
 func (n *Node) AwaitReady(ctx context.Context) error {
-	for (source{n}).Ready() != nil {
+	for (apiSource{n}).Ready() != nil {
 		if err := wake.Sleep(ctx, retryInterval); err != nil {
 			return err
 		}

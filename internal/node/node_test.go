@@ -38,7 +38,7 @@ func TestANodeWithoutAQuorumIsUnreadyButKeepsItsVoice(t *testing.T) {
 		}
 	}
 	c.eventually("the node is unready", func() bool { return survivor.ready() != nil })
-	_, err := source{survivor.Node}.Sessions(c.ctx)
+	_, err := apiSource{survivor.Node}.Sessions(c.ctx)
 	require.ErrorContains(t, err, "has no quorum")
 	call.awaitVoiceThrough(survivor)
 }
@@ -47,7 +47,7 @@ func TestEveryNodeHasEachAuditEventOnce(t *testing.T) {
 	c := startCluster(t, 3)
 	c.startCall(c.nodes[0]).raiseEmergency()
 	for _, n := range c.nodes {
-		entries, err := source{n.Node}.Audit(c.ctx, audit.Filter{}, false)
+		entries, err := apiSource{n.Node}.Audit(c.ctx, audit.Filter{}, false)
 		require.NoError(t, err)
 		raised := 0
 		for entry, err := range entries {

@@ -39,7 +39,7 @@ func (n *Node) askNode(ctx context.Context, name string, q *model.Query) (*model
 	return &report, report.UnmarshalVT(answer)
 }
 
-func (h handler) Answer(ctx context.Context, from string, request []byte) ([]byte, error) {
+func (h clusterHandler) Answer(ctx context.Context, from string, request []byte) ([]byte, error) {
 	var q model.Query
 	if err := q.UnmarshalVT(request); err != nil {
 		return nil, err

@@ -162,20 +162,25 @@ var references = map[string]*regexp.Regexp{
 // Nothing may panic or spin, all that the shard says must be SIP, all that it stores or sends must be within
 // its bound, and when the peers have fallen silent no call is left.
 func FuzzBytesToEffects(f *testing.F) {
-	const sdp = "v=0\r\nc=IN IP4 127.0.1.0\r\nm=audio 4000 RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000\r\nm=application 4002 udp MCPTT\r\na=fmtp:MCPTT mc_implicit_request\r\n"
+	const sdp = "v=0\r\nc=IN IP4 127.0.1.0\r\nm=audio 4000 RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000\r\nm=application 4002 udp MCPTT\r\n" +
+		"a=fmtp:MCPTT mc_implicit_request\r\n"
 	mixed := func(info, more string) string {
 		return "c: multipart/mixed;boundary=b\r\n\r\n--b\r\nc: application/sdp\r\n\r\n" + sdp +
 			"\r\n--b\r\nc: application/vnd.3gpp.mcptt-info+xml\r\n\r\n" +
 			"<mcpttinfo><mcptt-Params>" + info + "</mcptt-Params></mcpttinfo>\r\n" + more + "--b--\r\n"
 	}
 	request := func(method string, cseq int, tag, rest string) string {
-		return fmt.Sprintf("%s sip:mcptt@x SIP/2.0\r\nv: SIP/2.0/UDP h\r\nf: <sip:ann@x>;tag=a\r\nt: <sip:mcptt@x>%s\r\ni: c\r\nCSeq: %d %s\r\nm: <sip:a@h>\r\n"+
+		return fmt.Sprintf("%s sip:mcptt@x SIP/2.0\r\nv: SIP/2.0/UDP h\r\nf: <sip:ann@x>;tag=a\r\nt: <sip:mcptt@x>%s\r\ni: c\r\n"+
+			"CSeq: %d %s\r\nm: <sip:a@h>\r\n"+
 			"P-Asserted-Identity: <sip:ann@x>\r\nk: 100rel, timer\r\n%s\x00", method, tag, cseq, method, rest)
 	}
 	const (
-		chat, help, ours = "<session-type>chat</session-type><mcptt-request-uri>sip:chat@x</mcptt-request-uri>", "<emergency-ind>1</emergency-ind>", ";tag={to}"
-		toBob            = "--b\r\nc: application/resource-lists+xml\r\n\r\n<resource-lists><list><entry uri=\"sip:bob@x\"/></list></resource-lists>\r\n"
-		bobAnswers       = "SIP/2.0 200 OK\r\nv: SIP/2.0/UDP h\r\nf: <sip:ann@x>;tag={from}\r\nt: <sip:bob@x>;tag=b\r\ni: {call}\r\nCSeq: 1 INVITE\r\nc: application/sdp\r\n\r\n" + sdp + "\x00"
+		chat       = "<session-type>chat</session-type><mcptt-request-uri>sip:chat@x</mcptt-request-uri>"
+		help, ours = "<emergency-ind>1</emergency-ind>", ";tag={to}"
+		toBob      = "--b\r\nc: application/resource-lists+xml\r\n\r\n" +
+			"<resource-lists><list><entry uri=\"sip:bob@x\"/></list></resource-lists>\r\n"
+		bobAnswers = "SIP/2.0 200 OK\r\nv: SIP/2.0/UDP h\r\nf: <sip:ann@x>;tag={from}\r\nt: <sip:bob@x>;tag=b\r\ni: {call}\r\n" +
+			"CSeq: 1 INVITE\r\nc: application/sdp\r\n\r\n" + sdp + "\x00"
 	)
 	f.Add(request("INVITE", 1, "", mixed(chat, "")) + request("ACK", 1, ours, "\r\n") + request("INVITE", 2, ours, mixed(chat+help, "")) +
 		request("PRACK", 3, ours, "\r\n") + request("BYE", 4, ours, "\r\n"))

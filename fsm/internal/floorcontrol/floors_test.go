@@ -60,9 +60,10 @@ func (h *bench) do(who, verb string, args []string) {
 	switch verb {
 	case "joins", "raises":
 		added := call.AddMediaLeg{
-			Leg: leg, Session: 1, User: who, SSRC: uint32(leg), Priority: 100, ListenOnly: who == "lis", ImplicitRequest: h.added[who].ImplicitRequest,
-			Rules: call.Rules{Queueing: true, TalkTime: 10 * model.Second, HangTime: 30 * model.Second},
-			Media: &model.Media{Floor: &model.FloorChannel{Queueing: who != "cy"}},
+			Leg: leg, Session: 1, User: who, SSRC: uint32(leg), Priority: 100, ListenOnly: who == "lis",
+			ImplicitRequest: h.added[who].ImplicitRequest,
+			Rules:           call.Rules{Queueing: true, TalkTime: 10 * model.Second, HangTime: 30 * model.Second},
+			Media:           &model.Media{Floor: &model.FloorChannel{Queueing: who != "cy"}},
 		}
 		switch who {
 		case "dee":

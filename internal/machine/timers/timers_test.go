@@ -17,7 +17,8 @@ func TestQueueGivesEachKeyOnceAtItsLastDeadline(t *testing.T) {
 			"set": func(t *rapid.T) {
 				key, at := rapid.IntRange(0, 9).Draw(t, "key"), rapid.Int64Range(0, 20).Draw(t, "at")
 				q.Set(key, at)
-				if want[key] = at; at == 0 {
+				want[key] = at
+				if at == 0 {
 					delete(want, key)
 				}
 			},

@@ -137,7 +137,8 @@ func (a *Address) keep(ctx context.Context) {
 			a.review(CutOff)
 			return
 		}
-		if again = overlap; !a.cfg.Pause.Within(renewal) { // Or else the Role may be long out of date.
+		again = overlap
+		if !a.cfg.Pause.Within(renewal) { // Or else the Role may be long out of date.
 			again = a.review(a.cfg.Role())
 		}
 	}
@@ -214,7 +215,8 @@ func (a *Address) runHook(verb string) bool {
 	cmd.WaitDelay = time.Second
 	out, err := cmd.CombinedOutput()
 	if err != nil {
-		a.cfg.Logger.Error("the floating hook failed", "verb", verb, "address", a.cfg.Address, "cause", err, "output", string(out[:min(len(out), 1024)]))
+		output := string(out[:min(len(out), 1024)])
+		a.cfg.Logger.Error("the floating hook failed", "verb", verb, "address", a.cfg.Address, "cause", err, "output", output)
 	}
 	return err == nil
 }

@@ -18,21 +18,21 @@ import (
 
 var errNotProvisioned = errors.New("the cluster is not provisioned: start a node with --provision")
 
-// source answers the API.
-type source struct{ *Node }
+// apiSource answers the API.
+type apiSource struct{ *Node }
 
-func (s source) Ready() error {
+func (s apiSource) Ready() error {
 	view := s.cluster.View()
 	switch {
 	case s.Err() != nil:
 		return s.Err()
 	case s.leaving.Load():
 		return errors.New("this node is leaving")
-	case s.known()[s.cfg.Name].Drained:
+	case s.membersByName()[s.cfg.Name].Drained:
 		return errors.New("this node is drained")
 	case view.Directory.Leader == "" || !s.cluster.DirectoryCurrent():
 		return errors.New("the directory has no leader")
-	case !s.known()[s.cfg.Name].Alive:
+	case !s.membersByName()[s.cfg.Name].Alive:
 		return errors.New("this node's disk does not answer")
 	case s.directory.System() == nil:
 		return errNotProvisioned
@@ -48,14 +48,14 @@ func (s source) Ready() error {
 	return nil
 }
 
-func (s source) Domain() string { return s.directory.System().GetDomain() }
+func (s apiSource) Domain() string { return s.directory.System().GetDomain() }
 
-func (s source) Sessions(ctx context.Context) ([]*model.SessionReport, error) {
+func (s apiSource) Sessions(ctx context.Context) ([]*model.SessionReport, error) {
 	all, err := s.askAll(ctx, false)
 	return all.GetSessions(), err
 }
 
-func (s source) Emergencies(ctx context.Context) ([]*model.EmergencyReport, error) {
+func (s apiSource) Emergencies(ctx context.Context) ([]*model.EmergencyReport, error) {
 	all, err := s.askAll(ctx, true)
 	slices.SortStableFunc(all.GetEmergencies(), func(a, b *model.EmergencyReport) int {
 		return cmp.Or(cmp.Compare(b.Level, a.Level), cmp.Compare(a.Since, b.Since))
@@ -63,17 +63,17 @@ func (s source) Emergencies(ctx context.Context) ([]*model.EmergencyReport, erro
 	return all.GetEmergencies(), err
 }
 
-func (s source) Order(ctx context.Context, order *model.Order) (bool, error) {
+func (s apiSource) Order(ctx context.Context, order *model.Order) (bool, error) {
 	slot := slotOf(order.Group)
 	if order.Session != 0 {
 		slot = model.SlotOf(order.Session)
 	}
-	report, err := s.askShard(ctx, &model.Query{Shard: router(s).ShardOf(slot), Order: order})
+	report, err := s.askShard(ctx, &model.Query{Shard: edgeShards(s).ShardOf(slot), Order: order})
 	return report.GetDone(), err
 }
 
 // askAll joins every shard's report of its sessions, or else of its emergencies.
-func (s source) askAll(ctx context.Context, emergencies bool) (*model.Report, error) {
+func (s apiSource) askAll(ctx context.Context, emergencies bool) (*model.Report, error) {
 	all, reports := &model.Report{}, make([]*model.Report, len(s.shards))
 	asking, ctx := errgroup.WithContext(ctx)
 	for id := range reports {
@@ -91,12 +91,12 @@ func (s source) askAll(ctx context.Context, emergencies bool) (*model.Report, er
 	return all, nil
 }
 
-func (s source) Group(ctx context.Context, id string) (*model.GroupReport, error) {
-	report, err := s.askShard(ctx, &model.Query{Shard: router(s).ShardOf(slotOf(id)), Group: id})
+func (s apiSource) Group(ctx context.Context, id string) (*model.GroupReport, error) {
+	report, err := s.askShard(ctx, &model.Query{Shard: edgeShards(s).ShardOf(slotOf(id)), Group: id})
 	return report.GetGroup(), err
 }
 
-func (s source) Directory(ctx context.Context) (*directory.Directory, error) {
+func (s apiSource) Directory(ctx context.Context) (*directory.Directory, error) {
 	if err := s.cluster.SyncDirectory(ctx); err != nil {
 		return s.directory, fmt.Errorf("the directory cannot be read: %w", err)
 	}
@@ -106,7 +106,7 @@ func (s source) Directory(ctx context.Context) (*directory.Directory, error) {
 	return s.directory, nil
 }
 
-func (s source) AwaitAllNodes(ctx context.Context) {
+func (s apiSource) AwaitAllNodes(ctx context.Context) {
 	var asking sync.WaitGroup
 	for _, m := range s.cluster.View().Members {
 		asking.Go(func() { _, _ = s.askNode(ctx, m.Name, &model.Query{CatchUp: true}) }) // One that fails catches up by itself.
@@ -114,24 +114,24 @@ func (s source) AwaitAllNodes(ctx context.Context) {
 	asking.Wait()
 }
 
-func (s source) Alias(ctx context.Context, id string) (*alias.Alias, alias.Directory, error) {
+func (s apiSource) Alias(ctx context.Context, id string) (*alias.Alias, alias.Directory, error) {
 	if _, err := s.Directory(ctx); err != nil {
 		return nil, nil, err
 	}
 	return s.directory.Alias(id), s.shards[0].Users(), nil // Every shard has the same view of them.
 }
 
-func (s source) Drain(ctx context.Context, name string, drained bool) error {
+func (s apiSource) Drain(ctx context.Context, name string, drained bool) error {
 	return s.cluster.Drain(ctx, name, drained)
 }
 
-func (s source) Remove(ctx context.Context, name string) error { return s.cluster.Remove(ctx, name) }
+func (s apiSource) Remove(ctx context.Context, name string) error { return s.cluster.Remove(ctx, name) }
 
-func (s source) Backup(ctx context.Context) (*cluster.Backup, error) { return s.cluster.Backup(ctx) }
+func (s apiSource) Backup(ctx context.Context) (*cluster.Backup, error) { return s.cluster.Backup(ctx) }
 
-func (s source) Checksums() []cluster.Checksum { return s.cluster.Checksums() }
+func (s apiSource) Checksums() []cluster.Checksum { return s.cluster.Checksums() }
 
-func (s source) PullTrace(ctx context.Context, node string, pull *model.TracePull) (*model.Trace, error) {
+func (s apiSource) PullTrace(ctx context.Context, node string, pull *model.TracePull) (*model.Trace, error) {
 	report, err := s.askNode(ctx, node, &model.Query{Trace: pull})
 	return report.GetTrace(), err
 }

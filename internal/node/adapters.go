@@ -1,0 +1,121 @@
+package node
+
+import (
+	"net/netip"
+	"slices"
+
+	"holdfast/cluster"
+	"holdfast/internal/model"
+	"holdfast/media"
+)
+
+// How the edge and the shards of this node reach those of all nodes.
+
+// clusterHandler is what the cluster calls.
+type clusterHandler struct{ *Node }
+
+func (h clusterHandler) Lead(term *cluster.Term) {
+	if len(h.floating) > 0 {
+		defer h.floating[term.Shard()].Prepare()()
+	}
+	h.shards[term.Shard()].Lead(term)
+}
+
+func (h clusterHandler) Changed() {
+	for _, a := range h.floating {
+		a.Nudge()
+	}
+	h.edge.LeadersChanged()
+	for _, s := range h.shards {
+		s.NodesChanged()
+	}
+}
+
+func (h clusterHandler) Receive(from string, payload []byte) {
+	var envelope model.Envelope
+	if err := envelope.UnmarshalVT(payload); err != nil {
+		h.cfg.Logger.Error("cannot read a message from a peer", "peer", from, "error", err)
+		return
+	}
+	h.dispatch(&envelope)
+}
+
+func (n *Node) dispatch(envelope *model.Envelope) {
+	if o := envelope.Forwarded; o != nil && int(o.Shard) < len(n.shards) {
+		n.shards[o.Shard].Submit(o)
+	}
+	if envelope.Delivery != nil {
+		n.edge.Deliver(envelope.Delivery)
+	}
+}
+
+func (n *Node) send(to string, envelope *model.Envelope) {
+	if to == n.cfg.Name {
+		n.dispatch(envelope)
+		return
+	}
+	payload, _ := envelope.MarshalVT() // The generated code has no failing path.
+	n.cluster.Send(to, payload)
+}
+
+func slotOf(key string) uint32 { return uint32(cluster.Slot(key)) }
+
+// edgeShards is the shards as the edge sees them.
+type edgeShards struct{ *Node }
+
+func (r edgeShards) Count() uint32              { return uint32(len(r.shards)) }
+func (r edgeShards) Slot(key string) uint32     { return slotOf(key) }
+func (r edgeShards) ShardOf(slot uint32) uint32 { return uint32(r.cluster.ShardOf(int(slot))) }
+
+func (r edgeShards) Leader(shard uint32) (node string, term uint64, quorum bool) {
+	s := r.cluster.View().Shards[shard]
+	return s.Leader, s.Term, s.Quorum
+}
+
+func (r edgeShards) Offer(node string, offer *model.ForwardedMessage) {
+	r.send(node, &model.Envelope{Forwarded: offer})
+}
+
+// shardCluster is the cluster as a shard sees it.
+type shardCluster struct {
+	*cluster.Node
+	node *Node
+}
+
+func (n shardCluster) Self() string           { return n.node.cfg.Name }
+func (n shardCluster) Slot(key string) uint32 { return slotOf(key) }
+
+// Edge returns the SIP address of a flow's node, and whether that node can still send on the flow.
+func (n shardCluster) Edge(flow *model.Flow) (address string, alive bool) {
+	m := n.node.membersByName()[flow.Edge]
+	address = m.sip
+	if flow.Secure() {
+		address = m.tls
+	}
+	// This node counts as running even while it leaves, because as long as it leads there is no better way out.
+	// Nor is there for a connection to another node that leaves, so that is used until it closes.
+	running := m.Alive || flow.Edge == n.Self() || m.Leaving && flow.Reliable()
+	// A client's connection ends with its process, but any run of a node can dial a partner or a core.
+	dialled := flow.Partner != "" || flow.Connection == model.AnyConnection
+	return address, running && (!flow.Reliable() || dialled || flow.Incarnation == m.Incarnation)
+}
+
+// Relays reports whether an address is one of the cluster's own media ports.
+func (n shardCluster) Relays(address netip.AddrPort) bool {
+	host := address.Addr()
+	floating := slices.Contains(n.node.cfg.Floating.Addresses, host)
+	for _, m := range n.node.membersByName() {
+		offset := int(address.Port()) - int(m.Media.Port())
+		inRange := offset >= 0 && offset < n.Shards()*m.Lanes*media.PortsPerLane
+		if inRange && (host == m.Media.Addr() || host == m.Advertised || floating) {
+			return true
+		}
+	}
+	return false
+}
+
+func (n shardCluster) Deliver(edge string, d *model.Delivery) {
+	for _, part := range splitDelivery(d) {
+		n.node.send(edge, &model.Envelope{Delivery: part})
+	}
+}
