@@ -21,17 +21,17 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 	case r.Method == wire.ACK:
 		if r.Leg != 0 {
 			_ = r.ReadBody() // An ACK has no answer, and acknowledges whatever its body.
-			e.vouch(r)
-			e.courier.carry(r.Message, model.SlotOf(r.Leg))
+			e.classifySender(r)
+			e.forwarder.forward(r.Message, model.SlotOf(r.Leg))
 		}
 		return nil
 	case r.Method == wire.CANCEL:
-		e.vouch(r)
-		e.courier.carryCancel(r.Message, contains(e.cfg.Exempt, r.Flow.Host()), time.Now())
+		e.classifySender(r)
+		e.forwarder.forwardCancel(r.Message, e.isExempt(r.Flow.Host()), time.Now())
 		return nil
 	}
-	if fault := cmp.Or(r.CheckExtensions(), e.shedEarly(r, system)); fault != nil {
-		return fault
+	if err := cmp.Or(r.CheckExtensions(), e.shedEarly(r, system)); err != nil {
+		return err
 	}
 	if (r.Method == wire.INVITE || r.Method == wire.UPDATE) && r.SupportsTimer && r.SessionExpires != 0 && r.SessionExpires < dialog.MinSessionExpires {
 		return &wire.StatusError{Status: 422, Headers: wire.HeaderBuf{}.Add("Min-SE", wire.Number(dialog.MinSessionExpires))} // RFC 4028 9
@@ -47,27 +47,27 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 		}
 	case wire.OPTIONS:
 		if !r.InDialog {
-			if fault := e.checkClaim(r, system); fault != nil { // So that a partner's probe shows what its calls would meet.
-				return fault
+			if err := e.checkPartnerClaim(r, system); err != nil { // So that a partner's probe shows what its calls would meet.
+				return err
 			}
-			e.grant(r.Message, wire.HeaderBuf{}.Add("Allow", wire.AllowedMethods).Add("Supported", strings.Join(wire.Extensions, ", ")))
+			e.sendOK(r.Message, wire.HeaderBuf{}.Add("Allow", wire.AllowedMethods).Add("Supported", strings.Join(wire.Extensions, ", ")))
 			return nil
 		}
 	}
 	if r.Leg == 0 {
 		return &wire.StatusError{Status: 481}
 	}
-	if fault := r.ReadRequest(system); fault != nil {
-		return fault
+	if err := r.ReadRequest(system); err != nil {
+		return err
 	}
-	if fault := e.readPosition(r); fault != nil { // Only the shard knows whose it is, and stores it.
-		return fault
+	if err := e.readPosition(r); err != nil { // Only the shard knows whose it is, and stores it.
+		return err
 	}
-	e.vouch(r)
-	if fault := e.weighInDialog(r, system); fault != nil {
-		return fault
+	e.classifySender(r)
+	if err := e.admitInDialogUnderLoad(r, system); err != nil {
+		return err
 	}
-	e.courier.carry(r.Message, model.SlotOf(r.Leg))
+	e.forwarder.forward(r.Message, model.SlotOf(r.Leg))
 	return nil
 }
 
@@ -91,21 +91,21 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	if !service && !toSession && !dialled && !r.Preestablishes {
 		return unknownTarget
 	}
-	if fault := e.identify(r, system); fault != nil {
-		return fault
+	if err := e.identify(r, system); err != nil {
+		return err
 	}
-	if fault := r.ReadRequest(system); fault != nil {
-		return fault
+	if err := r.ReadRequest(system); err != nil {
+		return err
 	}
-	if fault := e.weighFirst(r, system); fault != nil {
-		return fault
+	if err := e.admitFirstUnderLoad(r, system); err != nil {
+		return err
 	}
 	if r.Contact == "" && (r.Method == wire.INVITE || r.Method == wire.SUBSCRIBE) {
 		return wire.BadRequest("%s needs a Contact", r.Method)
 	}
 
-	if fault := e.readPosition(r); fault != nil {
-		return fault
+	if err := e.readPosition(r); err != nil {
+		return err
 	}
 	if r.Flow.Partner != "" && r.isReport() {
 		return &wire.StatusError{Status: 403, Cause: "a partner's users report to their own system"}
@@ -114,7 +114,7 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 		e.noteLocation(r.Message, r.isReport())
 	}
 
-	var fault *wire.StatusError
+	var err *wire.StatusError
 	switch {
 	case r.isReport():
 		return nil
@@ -123,20 +123,20 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	case r.Method == wire.PUBLISH:
 		return e.publish(r)
 	case r.Method == wire.SUBSCRIBE:
-		fault = placeSubscription(r)
+		err = placeSubscription(r)
 	case r.Method == wire.MESSAGE:
-		fault = placeMessage(r)
+		err = placeMessage(r)
 	case r.Preestablishes, r.Method == wire.REFER:
 	case service:
 		e.placeCall(r)
 	case !toSession:
-		fault = e.placeDialled(r, target)
+		err = e.placeDialled(r, target)
 	}
-	if fault != nil {
-		return fault
+	if err != nil {
+		return err
 	}
 	r.Slot = slotOf(r.Message, e.cfg.Shards.Slot)
-	e.courier.carry(r.Message, r.Slot)
+	e.forwarder.forward(r.Message, r.Slot)
 	return nil
 }
 

@@ -1,15 +1,29 @@
-// Package sip is the SIP side of a node, in two halves.
+// Package sip is the SIP side of a node. It has two halves.
 //
-// The [Edge] runs on every node. It reads messages from the sockets, refuses what is
-// malformed, identifies the sender, and hands each message to the leader of its
-// shard, again and again until a commit has dealt with it. It serves REGISTER and
-// PUBLISH itself. Start at Edge.receive in edge.go, then read admit.go and courier.go.
+// The [Edge] runs on every node. It reads messages from the sockets, refuses what is malformed, identifies the sender,
+// and forwards each message to the leader of its shard until a commit has dealt with it. It serves REGISTER and PUBLISH itself.
+// [Dialogs] runs in that leader. It is the transaction and dialog layer of RFC 3261, as a pure state machine.
 //
-// [Dialogs] runs in that leader. It is the transaction and dialog layer of RFC 3261
-// as a pure state machine, with all its state in records, so that another node can
-// carry on from any point. Start at dialogs.go, then read incoming.go and outgoing.go.
+// A flow is the way to one peer: a node, and the peer's address or connection there (RFC 5626). A trunk is a flow
+// to a server that any node can reach: a partner system, or another shard of this cluster, which the records call inner.
 //
-// A flow is the way to one peer: a node, and the peer's address or connection there
-// (RFC 5626). A trunk is a flow to a server that any node can reach: a partner system,
-// or, as an inner flow, another shard of this cluster.
+// This package holds the edge's decisions. A request passes through its files in this order:
+//
+//   - receive.go parses it, and admit.go decides whether it goes on, and to which shard.
+//   - identity.go finds who sent a first request, partner.go does so for a partner's, and sender.go for one in a dialog.
+//   - overload.go sheds ordinary work.
+//   - register.go, publish.go, login.go and location.go serve what the edge answers itself, through write.go.
+//   - forwarder.go takes the rest to a shard, and send.go sends what comes back. intershard.go carries SIP between shards.
+//
+// The layers beneath are in internal:
+//
+//   - wire: SIP's syntax, and the limits on one message.
+//   - dialog: transactions, dialogs and their timers.
+//   - transport: UDP, TCP and TLS sockets, and the limits on connections.
+//   - trunk: the connections to partner systems.
+//   - digest: passwords.
+//   - limit: rate limits, and the measures of overload.
+//   - guard, metrics and siptest: recovery from panics, the metrics, and helpers for tests.
+//
+// What a call does is not decided here, but in package fsm.
 package sip

@@ -8,10 +8,9 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	sipgo "github.com/emiago/sipgo/sip"
-	"github.com/icholy/digest"
+	client "github.com/icholy/digest"
 	"github.com/stretchr/testify/require"
 
 	"holdfast/cluster"
@@ -19,6 +18,7 @@ import (
 	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
 	"holdfast/sip/internal/siptest"
+	"holdfast/sip/internal/transport"
 	"holdfast/sip/internal/wire"
 )
 
@@ -35,8 +35,8 @@ groups:
   - {id: "sip:other@x", members: ["sip:bob@x"]}
 `
 
-// border is an Edge whose sockets, directory store and shards are the test's.
-type border struct {
+// harness is an Edge whose sockets, directory store and shards are the test's.
+type harness struct {
 	*Edge
 	t         testing.TB
 	directory *directory.Directory
@@ -51,8 +51,8 @@ type border struct {
 	quorum bool
 }
 
-func newBorder(t testing.TB) *border {
-	b := &border{t: t, flow: &model.Flow{Edge: "n1", Remote: "127.0.0.7:4000"}, answers: make(chan []byte, 1000), term: 1, quorum: true}
+func newHarness(t testing.TB) *harness {
+	b := &harness{t: t, flow: &model.Flow{Edge: "n1", Remote: "127.0.0.7:4000"}, answers: make(chan []byte, 1000), term: 1, quorum: true}
 	b.directory = directory.New(b)
 	p, _, err := provision.Parse("system", []byte(system))
 	require.NoError(t, err)
@@ -63,11 +63,11 @@ func newBorder(t testing.TB) *border {
 		Name: "n1", Address: netip.MustParseAddrPort("127.0.0.1:5060"), Secret: []byte("shared"),
 		Directory: b.directory, Shards: b, Logger: slog.New(slog.DiscardHandler),
 	})
-	b.transport = b
+	b.network = b
 	return b
 }
 
-func (b *border) UpdateDirectory(_ context.Context, _, changes []cluster.Change) error {
+func (b *harness) UpdateDirectory(_ context.Context, _, changes []cluster.Change) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.writes++
@@ -75,30 +75,29 @@ func (b *border) UpdateDirectory(_ context.Context, _, changes []cluster.Change)
 	return err
 }
 
-func (b *border) trust(*model.Flow)                         {}
-func (b *border) close()                                    {}
-func (b *border) Count() uint32                             { return 3 }
-func (b *border) Slot(key string) uint32                    { return uint32(len(key)) }
-func (b *border) ShardOf(slot uint32) uint32                { return slot % 3 }
-func (b *border) Leader(uint32) (string, uint64, bool)      { return "n1", b.term, b.quorum }
-func (b *border) Offer(_ string, o *model.ForwardedMessage) { b.offers = append(b.offers, o) }
+func (b *harness) markAuthenticated(*model.Flow)             {}
+func (b *harness) Count() uint32                             { return 3 }
+func (b *harness) Slot(key string) uint32                    { return uint32(len(key)) }
+func (b *harness) ShardOf(slot uint32) uint32                { return slot % 3 }
+func (b *harness) Leader(uint32) (string, uint64, bool)      { return "n1", b.term, b.quorum }
+func (b *harness) Offer(_ string, o *model.ForwardedMessage) { b.offers = append(b.offers, o) }
 
-func (b *border) send(flow *model.Flow, data []byte) error {
+func (b *harness) send(flow *model.Flow, data []byte) error {
 	if flow.Connection > b.flow.Connection {
-		return errNoConnection
+		return transport.ErrNoConnection
 	}
 	b.answers <- data
 	return nil
 }
 
 // put returns the edge's own answer, or nil if it gave none.
-func (b *border) put(text string) *sipgo.Response {
+func (b *harness) put(text string) *sipgo.Response {
 	b.receive([]byte(text), b.flow.CloneVT())
 	b.workers.Wait()
 	return b.answer()
 }
 
-func (b *border) answer() *sipgo.Response {
+func (b *harness) answer() *sipgo.Response {
 	if len(b.answers) == 0 {
 		return nil
 	}
@@ -108,21 +107,21 @@ func (b *border) answer() *sipgo.Response {
 }
 
 // sign answers one of a response's challenges, with another library's digest.
-func (b *border) sign(challenge *sipgo.Response, which int, o digest.Options) string {
+func (b *harness) sign(challenge *sipgo.Response, which int, o client.Options) string {
 	headers := append(challenge.GetHeaders("WWW-Authenticate"), challenge.GetHeaders("Proxy-Authenticate")...)
-	parsed, err := digest.ParseChallenge(headers[which].Value())
+	parsed, err := client.ParseChallenge(headers[which].Value())
 	require.NoError(b.t, err)
-	credentials, err := digest.Digest(parsed, o)
+	credentials, err := client.Digest(parsed, o)
 	require.NoError(b.t, err)
 	return "Authorization: " + credentials.String()
 }
 
-func ann(method string) digest.Options {
-	return digest.Options{Method: method, URI: "sip:x", Username: "+100", Password: "secret"}
+func ann(method string) client.Options {
+	return client.Options{Method: method, URI: "sip:x", Username: "+100", Password: "secret"}
 }
 
 // ask sends a request as Ann, and answers the challenge.
-func (b *border) ask(start, content string, headers ...string) *sipgo.Response {
+func (b *harness) ask(start, content string, headers ...string) *sipgo.Response {
 	res := b.put(b.Compose(start, content, headers...))
 	if res == nil || res.StatusCode != 401 && res.StatusCode != 407 {
 		return res
@@ -131,7 +130,7 @@ func (b *border) ask(start, content string, headers ...string) *sipgo.Response {
 	return b.put(b.Compose(start, content, append(headers, b.sign(res, 0, ann(method)))...))
 }
 
-func (b *border) lastOffer() *model.Message { return b.offers[len(b.offers)-1].Message }
+func (b *harness) lastOffer() *model.Message { return b.offers[len(b.offers)-1].Message }
 
 func values(res *sipgo.Response, name string) (list []string) {
 	for _, h := range res.GetHeaders(name) {
@@ -146,140 +145,8 @@ const (
 		`<mcptt-calling-user-id>sip:bob@x</mcptt-calling-user-id></mcptt-Params></mcpttinfo>`
 )
 
-func TestWhoGetsIn(t *testing.T) {
-	for _, c := range []struct {
-		name, from, username, password string
-		algorithm, status              int
-	}{
-		{"MD5", "+100@ims", "+100@ims", "secret", 0, 200},
-		{"SHA-256", "+100@ims", "+100", "secret", 1, 200},
-		{"a wrong password", "+100@ims", "+100", "guess", 0, 403},
-		{"another user's credentials", "+100@ims", "bob", "secret", 0, 403},
-		{"an unknown user", "who@x", "who", "secret", 0, 403},
-		{"a disabled user", "old@x", "old", "secret", 0, 403},
-	} {
-		t.Run(c.name, func(t *testing.T) {
-			b := newBorder(t)
-			identity := []string{"From: <sip:" + c.from + ">;tag=a", "To: <sip:" + c.from + ">"}
-			challenge := b.put(b.Compose("REGISTER sip:x", "", identity...))
-			require.Equal(t, 401, challenge.StatusCode)
-			signed := b.sign(challenge, c.algorithm, digest.Options{Method: wire.REGISTER, URI: "sip:x", Username: c.username, Password: c.password})
-			require.Equal(t, c.status, b.put(b.Compose("REGISTER sip:x", "", append(identity, signed)...)).StatusCode)
-			require.Equal(t, c.status == 200, b.writes > 0)
-		})
-	}
-}
-
-func TestBaresipIsOfferedOnlyMD5(t *testing.T) {
-	for agent, offers := range map[string]int{"baresip v1.0.0 (x86_64/linux)": 1, "Linphone/5.2": 2} {
-		b := newBorder(t)
-		challenges := b.put(b.Compose("REGISTER sip:x", "", "User-Agent: "+agent)).GetHeaders("WWW-Authenticate")
-		require.Len(t, challenges, offers, agent)
-		require.Contains(t, challenges[0].Value(), "algorithm=MD5")
-	}
-}
-
-func TestANonceIsGoodOnEveryNodeOnceForEachCount(t *testing.T) {
-	challenge := newBorder(t).put(newBorder(t).Compose("INVITE sip:mcptt@x", ""))
-	require.Equal(t, 407, challenge.StatusCode)
-	b, options := newBorder(t), ann(wire.INVITE)
-	first := b.sign(challenge, 0, options)
-	request := b.Compose("INVITE sip:mcptt@x", "", first)
-	require.Nil(t, b.put(request))
-	require.Nil(t, b.put(request), "a retransmission")
-	require.Contains(t, values(b.put(b.Compose("INVITE sip:mcptt@x", "", first)), "Proxy-Authenticate")[0], "stale=true", "a replay")
-
-	options.Count = 2
-	second := b.Compose("INVITE sip:mcptt@x", "", b.sign(challenge, 0, options))
-	b.flow.Remote = "127.0.0.8:4000"
-	require.Equal(t, 407, b.put(second).StatusCode, "another host")
-	b.flow.Remote = "127.0.0.7:4000"
-	require.Nil(t, b.put(second))
-
-	options.Count = 3
-	r := &received{}
-	require.Nil(t, r.Parse([]byte(b.Compose("INVITE sip:mcptt@x", "", b.sign(challenge, 0, options))), b.flow))
-	user := b.directory.User("sip:ann@x")
-	require.EqualValues(t, 407, b.digests.verify(r, "x", user, time.Now().Add(nonceLife+time.Second)).Status)
-	require.Nil(t, b.digests.verify(r, "x", user, time.Now().Add(nonceLife-10*time.Second)))
-}
-
-func TestARegisteredConnectionNeedsNoCredentials(t *testing.T) {
-	b := newBorder(t)
-	b.flow.Connection = 1
-	require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
-	require.Nil(t, b.put(b.Compose("INVITE sip:mcptt@x", "")))
-	require.Equal(t, 407, b.put(b.Compose("INVITE sip:mcptt@x", "", "From: <sip:bob@x>;tag=b")).StatusCode)
-	b.flow.Connection = 2
-	require.Equal(t, 407, b.put(b.Compose("INVITE sip:mcptt@x", "")).StatusCode)
-}
-
-func TestAConnectionIsTrustedOnlyWhileItsPasswordHolds(t *testing.T) {
-	for name, c := range map[string]struct {
-		old, now string
-		trusted  bool
-	}{
-		"a new password":                       {"password: secret, role", "password: other, role", false},
-		"no password":                          {"password: secret, role", "role", false},
-		"disabled":                             {"role: crew}", "role: crew, disabled: true}", false},
-		"a new identity":                       {"+100@ims", "+200@ims", false},
-		"deleted":                              {"sip:ann@x", "sip:amy@x", false},
-		"only a new name":                      {"role: crew}", "role: crew, name: Ann}", true},
-		"a user name that is no longer unique": {`{id: "sip:old@x",`, `{id: "sip:old@x", public_identity: "sip:+100@other",`, true},
-	} {
-		t.Run(name, func(t *testing.T) {
-			b := newBorder(t)
-			b.flow.Connection = 1
-			require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
-			b.provisionAnew(strings.ReplaceAll(system, c.old, c.now))
-			for _, method := range []string{wire.INVITE, wire.MESSAGE, wire.SUBSCRIBE, wire.PUBLISH, wire.REFER} {
-				res := b.put(b.Compose(method+" sip:mcptt@x", ""))
-				require.Equal(t, c.trusted, res == nil || res.StatusCode != 407, method)
-			}
-			require.Nil(t, b.put(b.Compose("BYE sip:s", "", "To: <sip:a@b>;tag="+model.FormatID(1))))
-			require.Equal(t, c.trusted, b.lastOffer().Registrant != "", "in a dialog")
-		})
-	}
-}
-
-func TestRegisteringWithTheNewPasswordRestoresTheTrust(t *testing.T) {
-	b := newBorder(t)
-	b.flow.Connection = 1
-	require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
-	b.provisionAnew(strings.ReplaceAll(system, "secret", "other"))
-	login := ann(wire.REGISTER)
-	login.Password = "other"
-	signed := b.sign(b.put(b.Compose("REGISTER sip:x", "")), 0, login)
-	require.Equal(t, 200, b.put(b.Compose("REGISTER sip:x", "", signed)).StatusCode)
-	require.Nil(t, b.put(b.Compose("INVITE sip:mcptt@x", "")))
-}
-
-func (b *border) provisionAnew(file string) {
-	_, _, err := b.directory.Update(b.t.Context(), directory.Update{
-		Edit: func(*model.Provisioning) (*model.Provisioning, []string, error) {
-			return provision.Parse("system", []byte(file))
-		},
-		Progress: func(string) {},
-	})
-	require.NoError(b.t, err)
-}
-
-func TestOnlyATrustedCoreMayAssertAnIdentity(t *testing.T) {
-	b := newBorder(t)
-	asserting := func(who string) string {
-		return b.Compose("INVITE sip:mcptt@x", "", "P-Asserted-Identity: <tel:+9>, <sip:"+who+">")
-	}
-	require.Equal(t, 407, b.put(asserting("bob@x")).StatusCode)
-	b.flow.Remote = "127.0.5.1:5060"
-	require.Nil(t, b.put(asserting("bob@x")))
-	require.Equal(t, "sip:bob@x", b.lastOffer().User)
-	res := b.put(asserting("who@x"))
-	require.Equal(t, 404, res.StatusCode)
-	require.Equal(t, []string{`399 x "141 user unknown to the participating function"`}, values(res, "Warning"))
-}
-
 func TestWhereARequestGoes(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	session := model.NewID(77, 1<<40)
 	const listType = "Content-Type: multipart/mixed;boundary=b"
 	listing := func(kind, id string) string {
@@ -313,7 +180,7 @@ func TestWhereARequestGoes(t *testing.T) {
 }
 
 func TestWhatTheEdgeRefusesReachesNoShard(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	for _, c := range []struct {
 		start, content string
 		headers        []string
@@ -343,7 +210,7 @@ func TestWhatTheEdgeRefusesReachesNoShard(t *testing.T) {
 }
 
 func TestRegistrar(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	contacts := func(headers ...string) []string {
 		res := b.ask("REGISTER sip:x", "", headers...)
 		require.Equal(t, 200, res.StatusCode)
@@ -364,7 +231,7 @@ func TestRegistrar(t *testing.T) {
 }
 
 func TestPublishSetsTheWholeAffiliation(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	const pidf = `<presence xmlns:a="urn:3gpp:ns:mcpttPresInfo:1.0" entity="sip:bob@x"><tuple id="c"><status>` +
 		`<a:affiliation group="sip:other@x"/><a:affiliation group="sip:chat@X"/></status></tuple><a:p-id>7</a:p-id></presence>`
 	headers := func(more ...string) []string {
@@ -386,64 +253,17 @@ func TestPublishSetsTheWholeAffiliation(t *testing.T) {
 	require.Empty(t, b.directory.Affiliation("sip:ann@x").Groups)
 }
 
-func TestAMessageIsOfferedUntilACommitSettlesIt(t *testing.T) {
-	b := newBorder(t)
-	require.Nil(t, b.ask("INVITE sip:mcptt@x", ""))
-	b.LeadersChanged()
-	require.Len(t, b.offers, 1)
-	b.term++
-	b.LeadersChanged()
-	b.courier.tick(time.Now().Add(2 * offerInterval))
-	require.Len(t, b.offers, 3)
-	b.Deliver(&model.Delivery{Settled: []uint64{b.offers[0].RequestId}})
-	b.courier.tick(time.Now().Add(2 * patience))
-	require.Len(t, b.offers, 3)
-	require.Nil(t, b.answer())
-
-	require.Nil(t, b.ask("INVITE sip:mcptt@x", ""))
-	b.courier.tick(time.Now().Add(2 * patience))
-	require.Equal(t, 503, b.answer().StatusCode)
-	b.quorum = false
-	require.Equal(t, []string{wire.RetryAfter}, values(b.ask("INVITE sip:mcptt@x", ""), "Retry-After"))
-}
-
 func TestOurRequestOnAClosedConnectionFailsAtOnce(t *testing.T) {
-	b := newBorder(t)
-	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:a@b", Local: "<sip:x>;tag=" + model.FormatID(9), Remote: "<sip:a@b>", Flow: &model.Flow{Connection: 1, Remote: b.flow.Remote}}
-	for _, method := range []string{wire.INVITE, wire.ACK} {
-		b.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: d.Flow, Data: wire.StartRequest(d, method, 1, wire.ViaOf(d, "h", method, 1)).End()}}})
-	}
+	b := newHarness(t)
+	closed := &model.Flow{Connection: 1, Remote: b.flow.Remote}
+	b.Deliver(&model.Delivery{Messages: []*model.Outbound{siptest.Request(wire.INVITE, 1, closed), siptest.Request(wire.ACK, 1, closed)}})
 	require.Len(t, b.offers, 1)
-	require.Equal(t, []any{uint32(480), wire.INVITE, d.Id}, []any{b.lastOffer().Status, b.lastOffer().Method, b.lastOffer().Leg})
-}
-
-func TestACancelFindsItsShard(t *testing.T) {
-	b := newBorder(t)
-	require.Nil(t, b.ask("INVITE sip:mcptt@x", chatInfo, infoType))
-	require.Nil(t, b.put(b.Compose("CANCEL sip:mcptt@x", "", "CSeq: 2 CANCEL")))
-	require.Len(t, b.offers, 2)
-	require.Equal(t, b.offers[0].Shard, b.offers[1].Shard)
-
-	b.offers = nil
-	require.Nil(t, b.put(b.Compose("CANCEL sip:mcptt@x", "")))
-	require.Len(t, b.offers, 3)
-	for _, o := range b.offers {
-		require.Nil(t, b.answer())
-		b.Deliver(&model.Delivery{Unmatched: []uint64{o.RequestId}})
-	}
-	require.Equal(t, 481, b.answer().StatusCode)
-
-	for range maxSearches - 1 {
-		require.Nil(t, b.put(b.Compose("CANCEL sip:mcptt@x", "")))
-	}
-	require.Equal(t, 503, b.put(b.Compose("CANCEL sip:mcptt@x", "")).StatusCode)
-	b.cfg.Exempt = []netip.Prefix{netip.MustParsePrefix("127.0.0.0/24")}
-	require.Nil(t, b.put(b.Compose("CANCEL sip:mcptt@x", "")))
+	require.Equal(t, []any{uint32(480), wire.INVITE, siptest.Leg}, []any{b.lastOffer().Status, b.lastOffer().Method, b.lastOffer().Leg})
 }
 
 // A trusted core gets past authentication, so its bytes reach every reader of the edge.
 func FuzzEdge(f *testing.F) {
-	b := newBorder(f)
+	b := newHarness(f)
 	const asserted = "P-Asserted-Identity: <sip:+100@ims>"
 	f.Add(b.Compose("INVITE sip:mcptt@x", chatInfo, infoType, asserted, "Resource-Priority: mcpttp.15"))
 	f.Add(b.Compose("INVITE sip:bob@x", siptest.SDP, siptest.SDPType, asserted))

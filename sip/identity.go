@@ -8,6 +8,8 @@ import (
 
 	"holdfast/internal/codec/uri"
 	"holdfast/internal/model"
+	"holdfast/sip/internal/digest"
+	"holdfast/sip/internal/metrics"
 	"holdfast/sip/internal/wire"
 )
 
@@ -18,14 +20,14 @@ func (e *Edge) identify(r *received, system *model.System) *wire.StatusError {
 	if r.Flow.Partner != "" {
 		return e.identifyPartner(r)
 	}
-	if fault := e.checkClaim(r, system); fault != nil {
-		return fault
+	if err := e.checkPartnerClaim(r, system); err != nil {
+		return err
 	}
 	now, directory := time.Now(), e.cfg.Directory
-	var fault *wire.StatusError
-	r.identity, fault = e.authenticate(r, system, now)
-	if fault != nil {
-		return fault
+	var err *wire.StatusError
+	r.identity, err = e.authenticate(r, system, now)
+	if err != nil {
+		return err
 	}
 	r.User = directory.Holder(r.identity, now.UnixMilli())
 	switch user := directory.User(r.User); {
@@ -37,15 +39,15 @@ func (e *Edge) identify(r *received, system *model.System) *wire.StatusError {
 	return nil
 }
 
-// checkClaim refuses a request in a partner's name that did not come from that partner.
-func (e *Edge) checkClaim(r *received, system *model.System) *wire.StatusError {
+// checkPartnerClaim refuses a request in a partner's name that did not come from that partner.
+func (e *Edge) checkPartnerClaim(r *received, system *model.System) *wire.StatusError {
 	if len(system.Partners) == 0 {
 		return nil
 	}
 	for _, value := range append(r.HeaderList("p-asserted-identity"), r.From) {
 		id := wire.IdentityIn(value)
 		if _, domain := uri.Split(id); domain != r.Flow.Partner && system.Partner(domain) != nil && e.cfg.Directory.UserByIdentity(id) == nil {
-			e.metrics.partnerFailures.WithLabelValues(domain, untrusted).Inc()
+			e.metrics.PartnerFailures.WithLabelValues(domain, metrics.PartnerUntrusted).Inc()
 			return &wire.StatusError{Status: 403, Cause: "a request from " + domain + " needs TLS with that partner's certificate"}
 		}
 	}
@@ -69,13 +71,31 @@ func (e *Edge) authenticate(r *received, system *model.System, now time.Time) (s
 		return identity, nil
 	}
 	owner := directory.UserByIdentity(identity)
-	if fault := e.checkPassword(r, identity, system.Domain, owner, now); fault != nil {
-		return "", fault
+	if err := e.checkPassword(r, identity, system.Domain, owner, now); err != nil {
+		return "", err
 	}
 	r.password = owner.PasswordStamp()
-	e.limits.prove(r.Flow, now)
-	e.transport.trust(r.Flow)
+	e.sources.MarkAuthenticated(remoteAddress(r.Flow), now)
+	e.network.markAuthenticated(r.Flow)
 	return identity, nil
+}
+
+// checkPassword returns nil if the request proves the owner's password, and else a challenge or a refusal.
+func (e *Edge) checkPassword(r *received, identity, realm string, owner *model.User, now time.Time) *wire.StatusError {
+	if r.Flow.Core { // All of a core's users share its address, so anyone among them could lock another out.
+		return e.digests.Verify(&r.Parsed, realm, owner, now)
+	}
+	locked, err := e.digests.VerifyWithLockout(&r.Parsed, identity, realm, owner, now)
+	if locked {
+		e.metrics.Lockouts.Inc()
+		e.cfg.Logger.Warn("locked out after wrong passwords", "identity", identity, "source", r.Flow.Host(), "for", digest.LockTime)
+	}
+	return err
+}
+
+func remoteAddress(flow *model.Flow) netip.AddrPort {
+	remote, _ := netip.ParseAddrPort(flow.Remote) // A flow between shards has none.
+	return remote
 }
 
 // registeredOn reports whether the public identity was registered on this very connection, with its present password.
@@ -117,6 +137,10 @@ func (c *coreList) trusts(system *model.System, host netip.Addr) bool {
 	}
 	return contains(cores.prefixes, host)
 }
+
+func (e *Edge) isCore(host netip.Addr) bool { return e.cores.trusts(e.cfg.Directory.System(), host) }
+
+func (e *Edge) isExempt(host netip.Addr) bool { return contains(e.cfg.Exempt, host) }
 
 func contains(prefixes []netip.Prefix, host netip.Addr) bool {
 	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(host) })

@@ -9,12 +9,13 @@ import (
 	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
 	"holdfast/internal/platform/wake"
+	"holdfast/sip/internal/limit"
 	"holdfast/sip/internal/wire"
 )
 
 const (
-	// locationPace is the least time between two commits of location reports from one node.
-	locationPace = 20 * time.Millisecond
+	// locationInterval is the least time between two commits of location reports from one node.
+	locationInterval = 20 * time.Millisecond
 	// maxReports bounds the reports that wait for their answer. Past it they are answered at once.
 	maxReports = 20000
 )
@@ -26,7 +27,7 @@ type locationWriter struct {
 	mu      sync.Mutex
 	latest  map[string]*model.Location // By user.
 	waiting []*model.Message
-	seen    recent[uint64, bool] // Transactions, so that a retransmission does not move its user back.
+	seen    limit.TTLMap[uint64, bool] // Transactions, so that a retransmission does not move its user back.
 	wake    wake.Signal
 }
 
@@ -45,7 +46,7 @@ func (e *Edge) readPosition(r *received) *wire.StatusError {
 	if r.isReport() {
 		return wire.BadRequest("%v", err)
 	}
-	e.metrics.dropped.WithLabelValues("malformed_body").Inc()
+	e.metrics.Dropped.WithLabelValues("malformed_body").Inc()
 	return nil
 }
 
@@ -59,14 +60,14 @@ func (e *Edge) noteLocation(req *model.Message, answer bool) {
 	l := &e.locations
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if _, repeated := l.seen.get(req.Transaction); req.Position != nil && !repeated {
+	if _, repeated := l.seen.Get(req.Transaction); req.Position != nil && !repeated {
 		now := time.Now()
-		l.seen.put(req.Transaction, true, now)
+		l.seen.Put(req.Transaction, true, now)
 		l.latest[req.User] = &model.Location{Position: req.Position, At: now.UnixMilli()}
 	}
 	switch {
 	case answer && (req.Position == nil || len(l.waiting) >= maxReports):
-		e.grant(req, nil)
+		e.sendOK(req, nil)
 	case answer:
 		l.waiting = append(l.waiting, req)
 	}
@@ -80,7 +81,7 @@ func (e *Edge) storeLocations() {
 			return
 		case <-e.locations.wake:
 		}
-		next := time.After(locationPace)
+		next := time.After(locationInterval)
 		e.guard.Run("storing locations", e.flushLocations)
 		<-next
 	}
@@ -102,7 +103,7 @@ func (e *Edge) flushLocations() {
 		l.mu.Unlock()
 	}
 	for _, req := range waiting {
-		e.grant(req, nil)
+		e.sendOK(req, nil)
 	}
 }
 
@@ -113,7 +114,7 @@ func (e *Edge) configureReports(req *model.Message, contact string, system *mode
 		return
 	}
 	slot := e.cfg.Shards.Slot(req.User)
-	e.courier.carry(&model.Message{
+	e.forwarder.forward(&model.Message{
 		Method: wire.REGISTER, User: req.User, Contact: contact, Flow: req.Flow, Slot: slot,
 		Body: &model.Body{
 			Info:   &model.Info{RequestUri: req.User},

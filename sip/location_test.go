@@ -11,7 +11,7 @@ import (
 
 var yard = &model.Position{Latitude: -45, Longitude: -90}
 
-func (b *border) askWith(start string, content *model.Body) int {
+func (b *harness) askWith(start string, content *model.Body) int {
 	contentType, data := body.Encode(content)
 	if res := b.ask(start, string(data), "Content-Type: "+contentType); res != nil {
 		return res.StatusCode
@@ -20,7 +20,7 @@ func (b *border) askWith(start string, content *model.Body) int {
 }
 
 func TestLocationReportsShareACommitAndReachNoShard(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	for _, p := range []*model.Position{{Latitude: 1}, yard} {
 		require.Zero(t, b.askWith("MESSAGE sip:mcptt@x", &model.Body{Others: []*model.Part{body.LocationReport(p, false)}}))
 	}
@@ -31,7 +31,7 @@ func TestLocationReportsShareACommitAndReachNoShard(t *testing.T) {
 }
 
 func TestARetransmittedReportDoesNotMoveItsUserBack(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	b.flow.Remote = "127.0.5.1:5060"
 	report := func(p *model.Position) string {
 		part := body.LocationReport(p, false)
@@ -47,14 +47,14 @@ func TestARetransmittedReportDoesNotMoveItsUserBack(t *testing.T) {
 }
 
 func TestACallTakesItsLocationAlongAndWaitsForNoCommit(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	require.Zero(t, b.askWith("INVITE sip:mcptt@x", &model.Body{Info: &model.Info{}, Others: []*model.Part{body.LocationReport(yard, false)}}))
 	require.True(t, yard.EqualVT(b.lastOffer().Position))
 	require.Zero(t, b.writes)
 }
 
 func TestAFaultyLocationFailsOnlyAReport(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	faulty := body.LocationReport(yard, true)
 	faulty.Content = faulty.Content[:200]
 	require.Equal(t, 400, b.askWith("MESSAGE sip:mcptt@x", &model.Body{Others: []*model.Part{faulty}}))
@@ -63,7 +63,7 @@ func TestAFaultyLocationFailsOnlyAReport(t *testing.T) {
 }
 
 func TestOnlyAnMCPTTClientIsSentTheReportingConfiguration(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	b.ask("REGISTER sip:x", "", "Contact: <sip:phone@h>")
 	b.ask("REGISTER sip:x", "", "Contact: <sip:radio@h>;+g.3gpp.mcptt;expires=0")
 	require.Empty(t, b.offers)
@@ -72,7 +72,7 @@ func TestOnlyAnMCPTTClientIsSentTheReportingConfiguration(t *testing.T) {
 }
 
 func TestAnInviteToARedirectionIsANewCall(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	require.Zero(t, b.askWith("INVITE "+model.SessionIdentity(model.Redirection(model.NewID(5, 0)), "127.0.0.1"), &model.Body{Info: &model.Info{}}))
 	require.Equal(t, []uint64{0, uint64(b.Slot("sip:ann@x"))}, []uint64{b.lastOffer().Session, uint64(b.lastOffer().Slot)})
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"holdfast/internal/auth/token"
+	"holdfast/internal/call/affiliation"
 	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
 	"holdfast/sip/internal/wire"
@@ -54,31 +55,28 @@ func (e *Edge) publishSettings(r *received, system *model.System) *wire.StatusEr
 	if r.Expires != nil {
 		expires = *r.Expires
 	}
-	return e.write(r.Message, func(ctx context.Context) (_ wire.HeaderBuf, fault *wire.StatusError, err error) {
+	return e.writeDirectory(r.Message, func(ctx context.Context) (wire.HeaderBuf, *wire.StatusError) {
+		headers := publishHeaders(r.Message, expires)
 		if expires == 0 {
-			err = e.logOff(ctx, r)
-		} else {
-			fault, err = e.applySettings(ctx, r, system, automatic)
+			return headers, writeError(e.logOff(ctx, r))
 		}
-		return published(r.Message, expires), fault, err
+		return headers, e.applySettings(ctx, r, system, automatic)
 	}, nil)
 }
 
-func (e *Edge) applySettings(ctx context.Context, r *received, system *model.System, automatic *bool) (fault *wire.StatusError, err error) {
-	user, fault := e.authorise(ctx, r, system)
-	if fault != nil || user == "" && e.cfg.Directory.User(r.User) == nil {
-		return cmp.Or(fault, notAuthorised), nil
+func (e *Edge) applySettings(ctx context.Context, r *received, system *model.System, automatic *bool) *wire.StatusError {
+	user, authErr := e.authorise(ctx, r, system)
+	if authErr != nil || user == "" && e.cfg.Directory.User(r.User) == nil {
+		return cmp.Or(authErr, notAuthorised)
 	}
 	client := r.Body.Info.GetClientId()
 	isSender := func(b *model.Binding) bool {
 		return client != "" && b.Instance == client || !r.Flow.Core && b.Flow.Remote == r.Flow.Remote
 	}
-	_, err = e.cfg.Directory.EditBindings(ctx, r.identity, user, time.Now().UnixMilli(), func(bindings []*model.Binding) []*model.Binding {
-		fault = nil
-		if len(bindings) == 0 {
-			fault = &wire.StatusError{Status: 403, Cause: "service settings belong to a registration, and there is none"}
-		}
-		known := slices.ContainsFunc(bindings, isSender) // If the device cannot be told, they hold for all.
+	registered := false
+	_, err := e.cfg.Directory.EditBindings(ctx, r.identity, user, time.Now().UnixMilli(), func(bindings []*model.Binding) []*model.Binding {
+		registered = len(bindings) > 0
+		known := slices.ContainsFunc(bindings, isSender) // If we cannot tell which device sent the settings, they hold for all.
 		for _, b := range bindings {
 			if automatic != nil && (!known || isSender(b)) {
 				b.AutomaticAnswer = automatic
@@ -86,7 +84,10 @@ func (e *Edge) applySettings(ctx context.Context, r *received, system *model.Sys
 		}
 		return bindings
 	})
-	return fault, err
+	if err == nil && !registered {
+		return &wire.StatusError{Status: 403, Cause: "service settings belong to a registration, and there is none"}
+	}
+	return writeError(err)
 }
 
 // logOff gives the radio back to its owner. The user's affiliations end too, unless it is on another radio.
@@ -106,8 +107,5 @@ func (e *Edge) logOff(ctx context.Context, r *received) error {
 	if err != nil || directory.User(r.User) == nil || len(directory.Registration(r.User).Valid(now)) > left {
 		return err
 	}
-	return directory.EditAffiliation(ctx, r.User, func(a *model.Affiliation) {
-		a.Groups, a.Publication = nil, nil
-		a.Version++
-	})
+	return directory.EditAffiliation(ctx, r.User, affiliation.Clear)
 }

@@ -29,7 +29,7 @@ func newKey() *ecdsa.PrivateKey {
 	return key
 }
 
-func (b *border) withIssuer() *issuer {
+func (b *harness) withIssuer() *issuer {
 	i := &issuer{key: newKey()}
 	handler := &oidctest.Server{PublicKeys: []oidctest.PublicKey{{PublicKey: i.key.Public(), KeyID: "k", Algorithm: oidc.ES256}}, Algorithms: []string{oidc.ES256}}
 	i.Server = httptest.NewTLSServer(handler)
@@ -48,19 +48,19 @@ func (i *issuer) info(user string, replacements ...string) string {
 }
 
 // caller returns whose call an INVITE from Ann's radio is.
-func (b *border) caller() string {
+func (b *harness) caller() string {
 	require.Nil(b.t, b.ask("INVITE sip:mcptt@x", chatInfo, infoType))
 	return b.lastOffer().User
 }
 
-func (b *border) bindings(user string) []*model.Binding {
+func (b *harness) bindings(user string) []*model.Binding {
 	return b.directory.Registration(user).GetBindings()
 }
 
 func TestAUserLogsInOnAnothersRadio(t *testing.T) {
 	for start, event := range map[string]string{"REGISTER sip:x": "Subject: login", "PUBLISH sip:mcptt@x": "Event: poc-settings"} {
 		t.Run(start, func(t *testing.T) {
-			b := newBorder(t)
+			b := newHarness(t)
 			i := b.withIssuer()
 			require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
 			require.Equal(t, 200, b.ask(start, i.info("sip:bob@x"), infoType, event).StatusCode)
@@ -85,7 +85,7 @@ func TestAUserLogsInOnAnothersRadio(t *testing.T) {
 }
 
 func TestAFaultyTokenLogsNobodyIn(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	i := b.withIssuer()
 	forger := &issuer{i.Server, newKey()}
 	for name, info := range map[string]string{
@@ -105,7 +105,7 @@ func TestAFaultyTokenLogsNobodyIn(t *testing.T) {
 }
 
 func TestTheAnswerModeIsKeptWithTheBinding(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	set := func(mode string) int {
 		settings := `<poc-settings xmlns="urn:oma:params:xml:ns:poc:poc-settings"><entity id="e"><am-settings><answer-mode>` + mode + `</answer-mode></am-settings></entity></poc-settings>`
 		return b.ask("PUBLISH sip:mcptt@x", settings, "Event: poc-settings", "Content-Type: application/poc-settings+xml", "Expires: 4294967295").StatusCode
@@ -121,7 +121,7 @@ func TestTheAnswerModeIsKeptWithTheBinding(t *testing.T) {
 }
 
 func TestOnlyACoreRegistersOthers(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	i := b.withIssuer()
 	third := func(identity, content string, headers ...string) int {
 		return b.put(b.Compose("REGISTER sip:as.example", content, append(headers,
@@ -149,7 +149,7 @@ func TestOnlyACoreRegistersOthers(t *testing.T) {
 }
 
 func TestAClientOfRFC5626IsToldSo(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	b.flow.Connection = 1
 	res := b.ask("REGISTER sip:x", "", "Supported: outbound, path", `Contact: <sip:a@h>;+sip.instance="<urn:a>";reg-id=1`)
 	require.Equal(t, []string{"outbound", flowTimer}, append(values(res, "Require"), values(res, "Flow-Timer")...))

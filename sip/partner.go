@@ -2,11 +2,10 @@ package sip
 
 import (
 	"cmp"
-	"context"
-	"slices"
 
 	"holdfast/internal/codec/uri"
 	"holdfast/internal/model"
+	"holdfast/sip/internal/metrics"
 	"holdfast/sip/internal/wire"
 )
 
@@ -18,7 +17,7 @@ func (e *Edge) identifyPartner(r *received) *wire.StatusError {
 		return &wire.StatusError{Status: 403, Cause: "a partner's users register and pre-establish sessions with their own system"}
 	}
 	if err := r.ReadBody(); err != nil {
-		e.countMalformed(r.Flow)
+		e.metrics.CountMalformed(r.Flow)
 		return wire.BadRequest("%v", err)
 	}
 	theirs := func(id string) bool { return e.cfg.Directory.Partner(id).GetDomain() == r.Flow.Partner }
@@ -41,7 +40,7 @@ func (e *Edge) identifyPartner(r *received) *wire.StatusError {
 		return e.cfg.Directory.User(wire.IdentityIn(address)) != nil || e.cfg.Directory.UserByIdentity(wire.IdentityIn(address)) != nil
 	}
 	if !theirs(id) || ours(r.From) || ours(asserted) {
-		e.metrics.partnerFailures.WithLabelValues(r.Flow.Partner, untrusted).Inc()
+		e.metrics.PartnerFailures.WithLabelValues(r.Flow.Partner, metrics.PartnerUntrusted).Inc()
 		return &wire.StatusError{Status: 403, Cause: "this connection speaks only for the users of " + r.Flow.Partner}
 	}
 	r.User, r.Instance = id, info.GetClientId()
@@ -57,32 +56,4 @@ func (e *Edge) identifyCallee(r *received) *wire.StatusError {
 		return &wire.StatusError{Status: 403, Cause: "100 function not allowed due to user authorisation"}
 	}
 	return nil
-}
-
-// publishForPartner affiliates a partner's user to one of our groups, or ends that (TS 24.379 9.2.2.3.3).
-func (e *Edge) publishForPartner(r *received) *wire.StatusError {
-	id, user := cmp.Or(r.Body.Presence.GetEntity(), r.Body.Info.GetRequestUri()), r.User
-	switch group := e.cfg.Directory.Group(id); {
-	case group == nil:
-		return &wire.StatusError{Status: 404, Cause: "113 group document does not exist"}
-	case group.Disabled && *r.Expires != 0:
-		return &wire.StatusError{Status: 403, Cause: "115 group is disabled"}
-	case !group.HasMember(user):
-		return &wire.StatusError{Status: 403, Cause: "116 user is not part of the MCPTT group"}
-	}
-	wanted := *r.Expires != 0 && (r.Body.Presence == nil || len(r.Body.Presence.Listed) > 0)
-	headers := published(r.Message, *r.Expires)
-	return e.write(r.Message, func(ctx context.Context) (wire.HeaderBuf, *wire.StatusError, error) {
-		return headers, nil, e.cfg.Directory.EditAffiliation(ctx, user, func(a *model.Affiliation) {
-			switch at, has := slices.BinarySearch(a.Groups, id); {
-			case wanted == has:
-				return
-			case wanted:
-				a.Groups = slices.Insert(a.Groups, at, id)
-			default:
-				a.Groups = slices.Delete(a.Groups, at, at+1)
-			}
-			a.Version++
-		})
-	}, nil)
 }

@@ -7,12 +7,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/model"
-	"holdfast/sip/internal/wire"
 )
 
 const asserted = "P-Asserted-Identity: <sip:+100@ims>"
 
-func referTo(b *border, entries ...string) string {
+func referTo(b *harness, entries ...string) string {
 	list := "<resource-lists><list>"
 	for _, entry := range entries {
 		list += `<entry uri="` + entry + `"/>`
@@ -25,7 +24,7 @@ var embeddedInfo = "Content-Type=application/vnd.3gpp.mcptt-info+xml&amp;BODY=" 
 	url.PathEscape("<mcpttinfo><mcptt-Params><session-type>private</session-type><emergency-ind>1</emergency-ind></mcptt-Params></mcpttinfo>")
 
 func TestAReferIsReadAsTheRequestThatItAsksFor(t *testing.T) {
-	b := newBorder(t)
+	b := newHarness(t)
 	b.flow.Remote = "127.0.5.1:5060"
 	read := func(text string) *model.Message {
 		t.Helper()
@@ -57,7 +56,7 @@ func TestAReferIsReadAsTheRequestThatItAsksFor(t *testing.T) {
 
 func TestAnAccessTokenGoesNoFurtherThanTheEdge(t *testing.T) {
 	const info = "<mcpttinfo><mcptt-Params><mcptt-access-token>sesame</mcptt-access-token></mcptt-Params></mcpttinfo>"
-	b := newBorder(t)
+	b := newHarness(t)
 	b.flow.Remote = "127.0.5.1:5060"
 	for _, text := range []string{
 		b.Compose("INVITE sip:mcptt@x", info, asserted, infoType),
@@ -70,13 +69,4 @@ func TestAnAccessTokenGoesNoFurtherThanTheEdge(t *testing.T) {
 		require.NotNil(t, b.lastOffer().Body.Info)
 		require.NotContains(t, b.lastOffer().String(), "sesame", text)
 	}
-}
-
-func TestAnInnerRequestThatCannotBeReadIsRefused(t *testing.T) {
-	w := withPartner(t)
-	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:mcptt@x", Local: "<sip:ann@x>;tag=" + model.FormatID(9), Remote: "<sip:bob@x>", Flow: &model.Flow{Inner: true}}
-	nobody := &model.Content{Body: &model.Body{Recipients: &model.ResourceList{Uris: []string{""}}}}
-	w.sendInner(wire.StartRequest(d, wire.INVITE, 1, wire.ViaOf(d, "h", wire.INVITE, 1)).EndWith(nobody))
-	res := w.next()
-	require.Equal(t, []any{uint32(400), uint64(9)}, []any{res.Status, res.Leg})
 }

@@ -26,19 +26,19 @@ func (e *Edge) register(r *received, system *model.System) *wire.StatusError {
 	if wire.IdentityIn(r.To) == "" {
 		return wire.BadRequest("the To of a REGISTER is no sip: or tel: identity")
 	}
-	if fault := e.identify(r, system); fault != nil {
-		return fault
+	if err := e.identify(r, system); err != nil {
+		return err
 	}
 	if wire.IdentityIn(r.To) != r.identity {
 		return &wire.StatusError{Status: 403, Cause: "a user may register only its own public identity"}
 	}
-	if fault := e.chargeUser(r, false); fault != nil {
-		return fault
+	if err := e.chargeUser(r, false); err != nil {
+		return err
 	}
 	now := time.Now().UnixMilli()
-	wanted, removeAll, fault := readBindings(r, now)
-	if fault != nil {
-		return fault
+	wanted, removeAll, err := readBindings(r, now)
+	if err != nil {
+		return err
 	}
 	device := r // Whose Contact and body are the client's.
 	headers := wire.HeaderBuf{}.AddEach("Path", r.HeaderList("path"))
@@ -60,27 +60,41 @@ func (e *Edge) register(r *received, system *model.System) *wire.StatusError {
 	if contact, _ := wire.Cut(device.Header("contact"), ','); len(wanted) > 0 && wanted[0].ExpiresAt > now && offersMCPTT(contact) {
 		configure = func() { e.configureReports(r.Message, wanted[0].Contact, system) }
 	}
-	return e.write(r.Message, func(ctx context.Context) (listed wire.HeaderBuf, fault *wire.StatusError, err error) {
-		user, fault := e.authorise(ctx, r, system)
-		if fault != nil {
-			return nil, fault, nil
+	return e.writeDirectory(r.Message, func(ctx context.Context) (wire.HeaderBuf, *wire.StatusError) {
+		user, err := e.authorise(ctx, r, system)
+		if err != nil {
+			return nil, err
 		}
-		r.User, err = e.cfg.Directory.EditBindings(ctx, r.identity, user, now, func(bindings []*model.Binding) []*model.Binding {
-			if slices.ContainsFunc(bindings, func(b *model.Binding) bool { return b.CallId == r.CallId && b.Cseq > r.Cseq }) {
-				fault = &wire.StatusError{Status: 500, Cause: "a later REGISTER has overtaken this one"}
-				return bindings
-			}
-			if removeAll {
-				bindings = nil
-			}
-			bindings, fault = merge(bindings, wanted, now), nil
-			if !r.thirdParty() {
-				listed = listBindings(bindings, now)
-			}
-			return bindings
-		})
-		return append(listed, headers...), fault, err
+		bindings, err := e.storeBindings(ctx, r, user, wanted, removeAll, now)
+		if r.thirdParty() {
+			return headers, err
+		}
+		return append(listBindings(bindings, now), headers...), err
 	}, configure)
+}
+
+// storeBindings applies a REGISTER, and returns the bindings that its public identity then has. user is who logs in with it, or "".
+func (e *Edge) storeBindings(
+	ctx context.Context, r *received, user string, wanted []*model.Binding, removeAll bool, now int64,
+) (stored []*model.Binding, _ *wire.StatusError) {
+	var overtaken bool
+	holder, err := e.cfg.Directory.EditBindings(ctx, r.identity, user, now, func(bindings []*model.Binding) []*model.Binding {
+		overtaken = slices.ContainsFunc(bindings, func(b *model.Binding) bool { return b.CallId == r.CallId && b.Cseq > r.Cseq })
+		if overtaken {
+			return bindings
+		}
+		if removeAll {
+			bindings = nil
+		}
+		bindings = merge(bindings, wanted, now)
+		stored = slices.Clone(bindings)
+		return bindings
+	})
+	r.User = holder
+	if err == nil && overtaken {
+		return nil, &wire.StatusError{Status: 500, Cause: "a later REGISTER has overtaken this one"}
+	}
+	return stored, writeError(err)
 }
 
 // thirdParty tells a core's REGISTER on a user's behalf from a user's own, which the core only passes on (TS 24.229 5.4.1.7).
@@ -120,7 +134,7 @@ func offersMCPTT(contact string) bool {
 }
 
 // readBindings returns a REGISTER's contacts. One that is to be removed has expired already.
-func readBindings(r *received, now int64) (wanted []*model.Binding, removeAll bool, fault *wire.StatusError) {
+func readBindings(r *received, now int64) (wanted []*model.Binding, removeAll bool, err *wire.StatusError) {
 	contacts := r.HeaderList("contact")
 	if slices.Contains(contacts, "*") {
 		if len(contacts) > 1 || r.Expires == nil || *r.Expires != 0 {
@@ -132,8 +146,8 @@ func readBindings(r *received, now int64) (wanted []*model.Binding, removeAll bo
 		return nil, false, wire.BadRequest("more than %d contacts", maxBindings)
 	}
 	for _, contact := range contacts {
-		if fault := wire.CheckContact(contact); fault != nil {
-			return nil, false, fault
+		if err := wire.CheckContact(contact); err != nil {
+			return nil, false, err
 		}
 		seconds := uint32(maxRegistration)
 		value, _ := wire.AddressParam(contact, "expires")

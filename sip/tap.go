@@ -14,7 +14,7 @@ func (e *Edge) Tap(see func(flow *model.Flow, data []byte, sent bool)) {
 	}
 }
 
-func (e *Edge) show(flow *model.Flow, data []byte, sent bool) {
+func (e *Edge) tapMessage(flow *model.Flow, data []byte, sent bool) {
 	if see := e.tap.Load(); see != nil && !flow.Inner {
 		(*see)(flow, data, sent)
 	}

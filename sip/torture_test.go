@@ -26,7 +26,7 @@ func TestTheKindsOfRFC4475(t *testing.T) {
 	registering := func(more ...string) []string {
 		return append(more, start, "REGISTER sip:x SIP/2.0", "4 INVITE", "4 REGISTER", to, "To: <sip:bob@x>")
 	}
-	answering := func(line string) []string { return []string{start, line, "tag=f", "tag=0000000000000009"} }
+	answering := func(conn2 string) []string { return []string{start, conn2, "tag=f", "tag=0000000000000009"} }
 	for _, c := range []struct {
 		kind  string
 		edits []string
@@ -88,7 +88,7 @@ func TestTheKindsOfRFC4475(t *testing.T) {
 		{"3.4.1 the syntax of RFC 2543", []string{";branch=z9hG4bK7", "", ";tag=f", "", hops + "\r\n", ""}, carried},
 	} {
 		t.Run(c.kind, func(t *testing.T) {
-			b := newBorder(t)
+			b := newHarness(t)
 			b.flow.Remote = "127.0.5.1:5060"
 			text := strings.NewReplacer(c.edits...).Replace(tidy)
 			require.NotEqual(t, tidy, text)

@@ -4,6 +4,9 @@ package siptest
 import (
 	"fmt"
 	"strings"
+
+	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 // A Content-Type header, and a body for it.
@@ -37,4 +40,15 @@ func (c *Composer) Compose(start, content string, headers ...string) string {
 // Framed is Compose for a connection, which needs a Content-Length.
 func (c *Composer) Framed(start, content string, headers ...string) string {
 	return c.Compose(start, content, append(headers, fmt.Sprint("Content-Length: ", len(content)))...)
+}
+
+// Leg is the leg of the requests that Request returns.
+const Leg uint64 = 9
+
+// Request returns a request without a body, as a shard of the system x sends it along a flow.
+func Request(method string, cseq uint32, flow *model.Flow) *model.Outbound {
+	d := &model.Dialog{
+		Id: Leg, CallId: "c", Target: "sip:mcptt@x", Local: "<sip:ann@x>;tag=" + model.FormatID(Leg), Remote: "<sip:bob@x>", Flow: flow,
+	}
+	return &model.Outbound{Flow: flow, Data: wire.StartRequest(d, method, cseq, wire.ViaOf(d, "h", method, cseq)).End()}
 }

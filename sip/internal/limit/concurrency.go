@@ -1,0 +1,54 @@
+package limit
+
+import "time"
+
+const (
+	// LateCommit is how long an ordinary request may wait for its commit before it counts as late.
+	LateCommit = 40 * time.Millisecond
+	// FewWaiting is how many ordinary requests may wait for their commits without being a queue.
+	FewWaiting = 16
+
+	// maxExtraWait is how much longer than the quickest a request may wait for its commit before the limit falls.
+	maxExtraWait   = 30 * time.Millisecond
+	minConcurrency = 2
+)
+
+// Concurrency limits how many ordinary requests may wait for their commits while a node is overloaded.
+// To refuse only while a queue is there would let a flood in each time that the queue has drained.
+// The limit rises and falls as TCP's congestion window does, so it finds what the machines and their disks can take.
+type Concurrency struct {
+	size             float64
+	quickest         time.Duration
+	until, loweredAt time.Time
+}
+
+// MarkOverloaded puts the limit in force, or keeps it in force.
+func (c *Concurrency) MarkOverloaded(now time.Time) {
+	if !c.Overloaded(now) {
+		*c = Concurrency{size: FewWaiting, quickest: LateCommit}
+	}
+	c.until = now.Add(overloadHoldTime)
+}
+
+// Overloaded reports whether the limit is in force.
+func (c *Concurrency) Overloaded(now time.Time) bool { return now.Before(c.until) }
+
+// Full reports whether so many waiting requests leave no room for another.
+func (c *Concurrency) Full(waiting int, now time.Time) bool {
+	return c.Overloaded(now) && waiting >= int(c.size)
+}
+
+// Settled adjusts the limit by how long a request has waited for its commit.
+func (c *Concurrency) Settled(arrived, now time.Time) {
+	if !c.Overloaded(now) {
+		return
+	}
+	took := now.Sub(arrived)
+	c.quickest = min(c.quickest, took)
+	switch {
+	case took <= c.quickest+maxExtraWait:
+		c.size += 1 / c.size
+	case arrived.After(c.loweredAt): // A request that came before the last fall cannot show whether that was enough.
+		c.size, c.loweredAt = max(minConcurrency, c.size*0.8), now
+	}
+}

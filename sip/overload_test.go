@@ -1,0 +1,142 @@
+package sip
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	sipgo "github.com/emiago/sipgo/sip"
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/model"
+	"holdfast/sip/internal/limit"
+	"holdfast/sip/internal/wire"
+)
+
+const emergencyInfo = `<mcpttinfo><mcptt-Params><session-type>chat</session-type><mcptt-request-uri>sip:chat@x</mcptt-request-uri>` +
+	`<emergency-ind>true</emergency-ind></mcptt-Params></mcpttinfo>`
+
+// assert sends a request in a user's name through the core, and returns the edge's own answer, or "".
+func (b *harness) assert(user, start, content string, headers ...string) string {
+	b.flow.Remote = "127.0.5.1:5060"
+	res := b.put(b.Compose(start, content, append(headers, infoType, "P-Asserted-Identity: <sip:"+user+">")...))
+	if res == nil {
+		return ""
+	}
+	return fmt.Sprint(res.StatusCode, values(res, "Warning"), len(values(res, "Retry-After")))
+}
+
+func TestAUserWhoFloodsCanStillRaiseAnEmergency(t *testing.T) {
+	b := newHarness(t)
+	answer := ""
+	for sent := int64(0); answer == ""; sent++ {
+		require.Less(t, sent, 10*limit.UserRate.Burst)
+		answer = b.assert("+100@ims", "MESSAGE sip:mcptt@x", chatInfo)
+		b.Deliver(&model.Delivery{Settled: []uint64{b.forwarder.lastID}})
+	}
+	require.Equal(t, `503 [399 x "more than 50 requests a second from this user"] 1`, answer)
+	require.Empty(t, b.assert("+100@ims", "INVITE sip:mcptt@x", emergencyInfo))
+	require.Empty(t, b.assert("bob@x", "INVITE sip:mcptt@x", chatInfo))
+}
+
+func TestACongestedNodeRefusesOnlyOrdinaryWork(t *testing.T) {
+	for name, congest := range map[string]func(*harness){
+		"commits are late":     func(b *harness) { b.forwarder.ordinary[0].arrived = time.Now().Add(-time.Second) },
+		"the socket is behind": func(b *harness) { b.delaySocket(time.Second) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := newHarness(t)
+			for range limit.FewWaiting + 1 {
+				require.Empty(t, b.assert("bob@x", "INVITE sip:mcptt@x", chatInfo))
+			}
+			congest(b)
+			require.Empty(t, b.assert("bob@x", "INVITE sip:mcptt@x", chatInfo, "CSeq: 999 INVITE"), "some are always taken")
+			b.useUpAssuredRate()
+
+			const refused = `500 [399 x "the server is congested"] 1`
+			inDialog := "To: <sip:mcptt@x>;tag=" + model.FormatID(9)
+			require.Equal(t, refused, b.assert("+100@ims", "INVITE sip:mcptt@x", chatInfo))
+			require.Equal(t, refused, b.assert("+100@ims", "INVITE sip:mcptt@x", chatInfo, inDialog))
+			require.Equal(t, refused, b.assert("bob@x", "INVITE sip:mcptt@x", emergencyInfo), "an emergency without the right")
+			require.Empty(t, b.assert("bob@x", "INVITE sip:mcptt@x", chatInfo, "CSeq: 999 INVITE"), "a retransmission")
+			require.Empty(t, b.assert("+100@ims", "INVITE sip:mcptt@x", emergencyInfo))
+			require.Empty(t, b.assert("+100@ims", "INVITE sip:mcptt@x", emergencyInfo, inDialog))
+			require.Empty(t, b.assert("+100@ims", "MESSAGE sip:mcptt@x", strings.ReplaceAll(emergencyInfo, "emergency-ind", "alert-ind")))
+			require.Empty(t, b.assert("+100@ims", "BYE sip:mcptt@x", "", inDialog))
+			require.Empty(t, b.assert("+100@ims", "CANCEL sip:mcptt@x", ""))
+		})
+	}
+}
+
+func TestADisksStallIsNoCongestion(t *testing.T) {
+	b := newHarness(t)
+	for range limit.FewWaiting + 1 {
+		require.Empty(t, b.assert("bob@x", "INVITE sip:mcptt@x", chatInfo))
+	}
+	queueing := func(after time.Duration) bool {
+		oldest, _ := b.forwarder.backlog(b.forwarder.ordinary[0].arrived.Add(after))
+		return oldest > limit.LateCommit
+	}
+	require.False(t, queueing(stallTolerance-1))
+	require.True(t, queueing(stallTolerance))
+	b.forwarder.unsettled += manyWaiting
+	require.True(t, queueing(2*limit.LateCommit), "a flood")
+	b.forwarder.unsettled -= manyWaiting
+	b.forwarder.markOverloaded(time.Now())
+	require.True(t, queueing(2*limit.LateCommit), "during an overload")
+}
+
+// delaySocket makes datagrams seem to wait for so long, for the rest of the test.
+func (b *harness) delaySocket(lag time.Duration) {
+	for i := range time.Duration(10) {
+		b.socketLag.Observe(lag, time.Now().Add(time.Hour+i*20*time.Millisecond))
+	}
+}
+
+// useUpAssuredRate leaves nothing of the ordinary work that is always taken, for the rest of the test.
+func (b *harness) useUpAssuredRate() { b.assured.Take(assuredRate, 1, time.Now().Add(time.Hour)) }
+
+func TestOnlyAKnownSenderHasTheEmergenciesReserve(t *testing.T) {
+	const radio, newPort, stranger = "127.0.0.7:4000", "127.0.0.7:4001", "127.0.0.8:4000"
+	emergency := []string{"To: <sip:mcptt@x>;tag=" + model.FormatID(9), "Resource-Priority: mcpttp.15"}
+	b := newHarness(t)
+	require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
+	b.delaySocket(time.Second)
+	b.useUpAssuredRate()
+	urgent := func(res *sipgo.Response) bool {
+		require.Nil(t, res)
+		return b.lastOffer().Urgent
+	}
+
+	b.flow.Remote = stranger
+	require.Equal(t, 500, b.put(b.Compose("INVITE sip:s", "", emergency...)).StatusCode)
+	require.False(t, urgent(b.put(b.Compose("INFO sip:s", "", emergency...))), "it is never shed, but it waits with ordinary work")
+	b.delaySocket(2 * limit.LateRead)
+	forged := `Authorization: Digest realm="x", response="1", nc=00000001`
+	require.Equal(t, 500, b.put(b.Compose("INVITE sip:s", "", emergency[0], forged)).StatusCode, "it answers no challenge of ours")
+	b.delaySocket(time.Second)
+	require.True(t, urgent(b.ask("INVITE sip:mcptt@x", emergencyInfo, infoType)), "a first request authenticates")
+	require.True(t, urgent(b.put(b.Compose("INVITE sip:s", "", emergency...))), "and its flow is then known")
+
+	b.flow.Remote = radio
+	b.sources = limit.NewSources() // As at another node than the one that it registered with.
+	require.True(t, urgent(b.put(b.Compose("INVITE sip:s", "", emergency...))))
+
+	b.flow.Remote = newPort
+	require.Equal(t, 407, b.put(b.Compose("INVITE sip:s", "", emergency...)).StatusCode, "the NAT has given the radio a new port")
+	require.True(t, urgent(b.ask("INVITE sip:s", "", emergency...)))
+}
+
+func TestOrdinaryMessagesBetweenShardsLeaveTheEmergenciesReserve(t *testing.T) {
+	b := newHarness(t)
+	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:mcptt@x", Local: "<sip:a@x>;tag=" + model.FormatID(9), Remote: "<sip:b@x>"}
+	data := wire.StartRequest(d, wire.INVITE, 1, wire.ViaOf(d, "h", wire.INVITE, 1)).End()
+	for range maxWaiting {
+		b.receiveInterShard(data)
+	}
+	require.Len(t, b.offers, maxWaiting-reservedForDistress)
+	require.Empty(t, b.assert("+100@ims", "INVITE sip:mcptt@x", emergencyInfo))
+	b.receiveInterShard(wire.StartRequest(d, wire.INVITE, 1, wire.ViaOf(d, "h", wire.INVITE, 1)).Add("Resource-Priority", "mcpttp.15").End())
+	require.Len(t, b.offers, maxWaiting-reservedForDistress+2)
+}

@@ -1,0 +1,40 @@
+package sip
+
+import (
+	"slices"
+	"time"
+
+	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
+)
+
+// Messages in a dialog, and CANCELs, carry no credentials. The edge says what it knows
+// of the sender, and the shard decides whether that is the dialog's peer.
+
+// classifySender notes the standing of a message's sender.
+func (e *Edge) classifySender(r *received) {
+	r.Standing = model.Standing_STRANGER
+	if r.Flow.Core || r.Flow.Partner != "" {
+		r.Standing = model.Standing_VOUCHED
+		return
+	}
+	sender := r.From
+	if r.Status != 0 {
+		sender = r.To
+	}
+	directory, identity := e.cfg.Directory, wire.IdentityIn(sender)
+	user := directory.Holder(identity, time.Now().UnixMilli())
+	if slices.ContainsFunc(directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
+		return b.Flow.Remote == r.Flow.Remote && b.Flow.Transport() == r.Flow.Transport() && passwordHolds(b, directory.UserByIdentity(identity))
+	}) {
+		r.Standing, r.Registrant = model.Standing_VOUCHED, user
+	}
+}
+
+// registeredAtHost reports whether the user whom a request claims to be from has a binding at the host that sent it.
+func (e *Edge) registeredAtHost(r *received) bool {
+	user := e.cfg.Directory.Holder(wire.IdentityIn(r.From), time.Now().UnixMilli())
+	return slices.ContainsFunc(e.cfg.Directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
+		return b.Flow.Host() == r.Flow.Host()
+	})
+}

@@ -1,0 +1,60 @@
+package sip
+
+import (
+	"context"
+	"time"
+
+	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
+)
+
+// REGISTER and PUBLISH change the directory, and are answered by the edge once that change is committed.
+
+const (
+	maxWrites    = 4096
+	writeTimeout = 3 * time.Second
+)
+
+// directoryWrite makes a request's change. It returns the headers for the 200, or why the request fails.
+type directoryWrite func(context.Context) (wire.HeaderBuf, *wire.StatusError)
+
+// writeDirectory runs a write, and answers its request, on another goroutine, because the
+// caller's reads a socket that many share. then, if it is not nil, is called after a 200.
+func (e *Edge) writeDirectory(req *model.Message, write directoryWrite, then func()) *wire.StatusError {
+	select {
+	case e.writes <- struct{}{}:
+	default:
+		return wire.Unavailable("too many directory writes are waiting")
+	}
+	e.workers.Go(func() {
+		defer func() { <-e.writes }()
+		succeeded := false
+		if !e.guard.Run("writing to the directory", func() { succeeded = e.writeAndAnswer(req, write) }) {
+			e.guard.Run("refusing a request", func() { e.refuse(req, serverFailed) })
+		}
+		if succeeded && then != nil {
+			e.guard.Run("following up a request", then)
+		}
+	})
+	return nil
+}
+
+func (e *Edge) writeAndAnswer(req *model.Message, write directoryWrite) (succeeded bool) {
+	ctx, cancel := context.WithTimeout(e.ctx, writeTimeout)
+	defer cancel()
+	headers, err := write(ctx)
+	if err != nil {
+		e.refuse(req, err)
+		return false
+	}
+	e.sendOK(req, headers)
+	return true
+}
+
+// writeError turns the error of a directory write into a response. It returns nil for nil.
+func writeError(err error) *wire.StatusError {
+	if err == nil {
+		return nil
+	}
+	return wire.Unavailable("the directory has no quorum")
+}
