@@ -1,0 +1,68 @@
+package e2e
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+
+	"holdfast/cluster"
+	"holdfast/internal/auth/secret"
+	"holdfast/internal/testbed"
+)
+
+// bystander is a cluster.Handler that serves nothing.
+type bystander struct{}
+
+func (bystander) Lead(term *cluster.Term)                 { <-term.Done() }
+func (bystander) DirectoryChanged([]cluster.Change, bool) {}
+func (bystander) Changed()                                {}
+func (bystander) Receive(string, []byte)                  {}
+func (bystander) Answer(context.Context, string, []byte) ([]byte, error) {
+	return nil, errors.ErrUnsupported
+}
+
+// storeRaw commits a record that no route would accept. It takes the place of a stopped node to do so.
+func (w *world) storeRaw(stopped *testbed.Node, record cluster.Change) {
+	w.t.Helper()
+	args := stopped.Args()
+	key, err := secret.Load(args[slices.Index(args, "--secret-file")+1])
+	w.must(err)
+	member, err := cluster.Open(cluster.Config{Name: stopped.Name, Listen: stopped.Link.String(), Dir: stopped.Dir(), Secret: key})
+	w.must(err)
+	defer func() { w.must(member.Close()) }()
+	w.must(member.Start(bystander{}))
+	// A node that is leaving is given no shard.
+	w.must(member.Leave(w.ctx))
+	w.eventually(func() error { return member.UpdateDirectory(w.ctx, nil, []cluster.Change{record}) })
+}
+
+// The first release does not know what an unfit node is, and must take its shards all the same.
+func TestNodeThatCannotReadTheDirectoryStepsAsideForTheFirstRelease(t *testing.T) {
+	u := startUpgrade(t, earlierReleases[0])
+	unfit := u.leader()
+	u.replace(unfit, program)
+	u.awaitShares(u.Nodes...)
+	fit, stopped := u.Others(unfit)[0], u.Others(unfit)[1]
+	u.must(stopped.Terminate(u.ctx))
+	u.storeRaw(stopped, cluster.Change{Key: "a" + dan, Value: []byte{0x0a, 0x7f}}) // An affiliation that is cut short.
+	u.must(stopped.Restart())
+
+	u.eventually(func() error {
+		status, err := fit.Cluster(u.ctx)
+		if slices.ContainsFunc(status.Shards, func(s testbed.Shard) bool { return s.Leader == unfit.Name || s.Leader == "" }) {
+			return fmt.Errorf("the cluster is %+v", status)
+		}
+		return errors.Join(err, stopped.Ready(u.ctx))
+	})
+	assert.ErrorContains(t, unfit.Ready(u.ctx), "the directory has records that cannot be read (affiliation: 1)")
+	u.checkCall()
+
+	u.must(u.register(dan, unfit).Affiliate(u.ctx, rescue))
+	u.awaitShares(u.Nodes...)
+	u.checkCall()
+	u.speech.unbroken(u.listeners...)
+}
