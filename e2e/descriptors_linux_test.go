@@ -74,7 +74,7 @@ func TestIdleConnectionsOnEveryPortLockNobodyOut(t *testing.T) {
 	w := start(t, 1, withTLS, withDescriptors(t, 128))
 	n := w.Nodes[0]
 	early := w.register(dan, n, overTCP, pcmu)
-	for _, port := range []netip.AddrPort{n.SIP, n.TLS, n.HTTP} {
+	for _, port := range []netip.AddrPort{n.SIP, n.TLS, n.HTTP, n.Link} {
 		w.openIdle(140, port, "")
 	}
 	w.openIdle(140, n.HTTP, "GET /readyz HTTP/1.1\r\n")

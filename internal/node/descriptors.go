@@ -36,12 +36,8 @@ type descriptorBudget struct {
 	mediaLanes     int // Over all shards.
 }
 
-// budgetDescriptors divides this process's limit. The Go runtime has raised the soft limit to the hard one already.
-func budgetDescriptors(shards, lanesPerShard int) (descriptorBudget, error) {
-	limit, err := descriptorLimit()
-	if err != nil {
-		return descriptorBudget{}, err
-	}
+// budgetDescriptors divides the limit, or says how high it must be for the node to work.
+func budgetDescriptors(limit, shards, lanesPerShard int) (descriptorBudget, error) {
 	cores := runtime.GOMAXPROCS(0)
 	budget := divideDescriptors(limit, cores, shards, lanesPerShard)
 	if budget.sip >= minSIPConnections {
@@ -55,6 +51,7 @@ func budgetDescriptors(shards, lanesPerShard int) (descriptorBudget, error) {
 		"raise the limit with 'ulimit -n', or with LimitNOFILE under systemd", limit, shards, cores, needed)
 }
 
+// descriptorLimit returns how many files this process may open. The Go runtime has raised the soft limit to the hard one already.
 func descriptorLimit() (int, error) {
 	var limit syscall.Rlimit
 	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {

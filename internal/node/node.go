@@ -66,7 +66,12 @@ func (n *Node) start() (err error) {
 	n.onClose(cancel)
 	pauses, registry := pause.Watch(ctx), prometheus.NewRegistry()
 
+	descriptors, err := descriptorLimit()
+	if err != nil {
+		return err
+	}
 	member := cfg.cluster()
+	member.MaxHandshakes = linkHandshakeShare(descriptors)
 	member.Pause, member.Metrics = pauses, registry
 	n.cluster, err = cluster.Open(member)
 	if err != nil {
@@ -78,7 +83,7 @@ func (n *Node) start() (err error) {
 	if err != nil {
 		return err
 	}
-	budget, err := budgetDescriptors(n.cluster.Shards(), n.lanesPerShard())
+	budget, err := budgetDescriptors(descriptors, n.cluster.Shards(), n.lanesPerShard())
 	if err != nil {
 		return err
 	}
