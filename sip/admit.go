@@ -11,7 +11,7 @@ import (
 	"holdfast/sip/internal/wire"
 )
 
-// Which requests go on, and to which slot.
+// Admission: which requests go on to a shard, and to which. A request outside any dialog is called a first request.
 
 // admit passes a request on, serves it here, or says why not.
 func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
@@ -20,7 +20,7 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 		return &wire.StatusError{Status: 405, Headers: wire.HeaderBuf{}.Add("Allow", wire.AllowedMethods)}
 	case r.Method == wire.ACK:
 		if r.Leg != 0 {
-			_ = r.ReadBody() // An ACK has no answer, and acknowledges whatever its body.
+			_ = r.ReadBody() // An ACK cannot be refused, and it acknowledges even if its body is malformed.
 			e.classifySender(r)
 			e.forwarder.forward(r.Message, model.SlotOf(r.Leg))
 		}
@@ -33,12 +33,13 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 	if err := cmp.Or(r.CheckExtensions(), e.shedEarly(r, system)); err != nil {
 		return err
 	}
-	if (r.Method == wire.INVITE || r.Method == wire.UPDATE) && r.SupportsTimer && r.SessionExpires != 0 && r.SessionExpires < dialog.MinSessionExpires {
+	setsTimer := (r.Method == wire.INVITE || r.Method == wire.UPDATE) && r.SupportsTimer && r.SessionExpires != 0
+	if setsTimer && r.SessionExpires < dialog.MinSessionExpires {
 		return &wire.StatusError{Status: 422, Headers: wire.HeaderBuf{}.Add("Min-SE", wire.Number(dialog.MinSessionExpires))} // RFC 4028 9
 	}
 
 	switch r.Method {
-	case wire.REGISTER, wire.PUBLISH, wire.MESSAGE: // Never in a dialog, though some clients keep our last tag.
+	case wire.REGISTER, wire.PUBLISH, wire.MESSAGE: // These are never in a dialog, though some clients repeat our last tag.
 		r.Leg = 0
 		return e.admitFirst(r, system)
 	case wire.INVITE, wire.SUBSCRIBE, wire.REFER:
@@ -47,7 +48,7 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 		}
 	case wire.OPTIONS:
 		if !r.InDialog {
-			if err := e.checkPartnerClaim(r, system); err != nil { // So that a partner's probe shows what its calls would meet.
+			if err := e.checkPartnerClaim(r, system); err != nil { // A partner's probe must be refused if its calls would be.
 				return err
 			}
 			e.sendOK(r.Message, wire.HeaderBuf{}.Add("Allow", wire.AllowedMethods).Add("Supported", strings.Join(wire.Extensions, ", ")))
@@ -60,7 +61,7 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 	if err := r.ReadRequest(system); err != nil {
 		return err
 	}
-	if err := e.readPosition(r); err != nil { // Only the shard knows whose it is, and stores it.
+	if err := e.readPosition(r); err != nil { // Only the shard knows the dialog's user, so it stores the position.
 		return err
 	}
 	e.classifySender(r)
@@ -71,7 +72,7 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 	return nil
 }
 
-// admitFirst handles a request outside any dialog: its target, then its sender, then its body.
+// admitFirst handles a request outside any dialog. It checks the target, then the sender, and only then spends work on the body.
 func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	if scheme := r.RequestURI.Scheme; scheme != "sip" && scheme != "sips" && scheme != "tel" {
 		return &wire.StatusError{Status: 416}
@@ -123,14 +124,14 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	case r.Method == wire.PUBLISH:
 		return e.publish(r)
 	case r.Method == wire.SUBSCRIBE:
-		err = placeSubscription(r)
+		err = routeSubscription(r)
 	case r.Method == wire.MESSAGE:
-		err = placeMessage(r)
+		err = routeMessage(r)
 	case r.Preestablishes, r.Method == wire.REFER:
 	case service:
-		e.placeCall(r)
+		e.routeCall(r)
 	case !toSession:
-		err = e.placeDialled(r, target)
+		err = e.routeDialled(r, target)
 	}
 	if err != nil {
 		return err
@@ -167,8 +168,8 @@ func (r *received) toAddress() bool {
 	return err == nil
 }
 
-// placeCall finds the group of an MCPTT client's INVITE.
-func (e *Edge) placeCall(r *received) {
+// routeCall finds the group of an MCPTT client's INVITE.
+func (e *Edge) routeCall(r *received) {
 	switch kind, listed := r.Body.Info.GetSessionType(), r.Body.Recipients.GetUris(); {
 	case kind == model.Chat || kind == model.Prearranged || kind == "" && r.Body.Recipients == nil:
 		r.Group = r.Body.Info.GetRequestUri()
@@ -179,8 +180,8 @@ func (e *Edge) placeCall(r *received) {
 	}
 }
 
-// placeDialled reads a plain SIP phone's INVITE as the MCPTT request that it stands for.
-func (e *Edge) placeDialled(r *received, target string) *wire.StatusError {
+// routeDialled reads a plain SIP phone's INVITE as the MCPTT request that it stands for.
+func (e *Edge) routeDialled(r *received, target string) *wire.StatusError {
 	r.Plain = true
 	if e.cfg.Directory.Group(target) != nil {
 		r.Group = target
@@ -200,15 +201,16 @@ func (e *Edge) placeDialled(r *received, target string) *wire.StatusError {
 	return nil
 }
 
-func placeMessage(r *received) *wire.StatusError {
+func routeMessage(r *received) *wire.StatusError {
 	if r.Body.Info == nil {
-		return &wire.StatusError{Status: 415, Cause: "a MESSAGE needs an MCPTT Info body or a location report", Headers: wire.HeaderBuf{}.Add("Accept", "multipart/mixed, application/vnd.3gpp.mcptt-info+xml")}
+		accept := wire.HeaderBuf{}.Add("Accept", "multipart/mixed, application/vnd.3gpp.mcptt-info+xml")
+		return &wire.StatusError{Status: 415, Cause: "a MESSAGE needs an MCPTT Info body or a location report", Headers: accept}
 	}
 	r.Group = r.Body.Info.RequestUri
 	return nil
 }
 
-func placeSubscription(r *received) *wire.StatusError {
+func routeSubscription(r *received) *wire.StatusError {
 	switch event := wire.FirstToken(r.Event); {
 	case event == "presence" && r.Session == 0:
 	case event == "conference" && r.Session != 0:

@@ -44,11 +44,11 @@ type harness struct {
 	answers   chan []byte
 	siptest.Composer
 
-	mu     sync.Mutex
-	writes int
-	offers []*model.ForwardedMessage
-	term   uint64
-	quorum bool
+	mu        sync.Mutex
+	writes    int
+	forwarded []*model.ForwardedMessage
+	term      uint64
+	quorum    bool
 }
 
 func newHarness(t testing.TB) *harness {
@@ -80,7 +80,7 @@ func (b *harness) Count() uint32                             { return 3 }
 func (b *harness) Slot(key string) uint32                    { return uint32(len(key)) }
 func (b *harness) ShardOf(slot uint32) uint32                { return slot % 3 }
 func (b *harness) Leader(uint32) (string, uint64, bool)      { return "n1", b.term, b.quorum }
-func (b *harness) Offer(_ string, o *model.ForwardedMessage) { b.offers = append(b.offers, o) }
+func (b *harness) Offer(_ string, o *model.ForwardedMessage) { b.forwarded = append(b.forwarded, o) }
 
 func (b *harness) send(flow *model.Flow, data []byte) error {
 	if flow.Connection > b.flow.Connection {
@@ -130,7 +130,7 @@ func (b *harness) ask(start, content string, headers ...string) *sipgo.Response 
 	return b.put(b.Compose(start, content, append(headers, b.sign(res, 0, ann(method)))...))
 }
 
-func (b *harness) lastOffer() *model.Message { return b.offers[len(b.offers)-1].Message }
+func (b *harness) lastForwarded() *model.Message { return b.forwarded[len(b.forwarded)-1].Message }
 
 func values(res *sipgo.Response, name string) (list []string) {
 	for _, h := range res.GetHeaders(name) {
@@ -150,7 +150,8 @@ func TestWhereARequestGoes(t *testing.T) {
 	session := model.NewID(77, 1<<40)
 	const listType = "Content-Type: multipart/mixed;boundary=b"
 	listing := func(kind, id string) string {
-		return "--b\r\n" + infoType + "\r\n\r\n<mcpttinfo><mcptt-Params><session-type>" + kind + "</session-type></mcptt-Params></mcpttinfo>\r\n" +
+		return "--b\r\n" + infoType + "\r\n\r\n<mcpttinfo><mcptt-Params><session-type>" + kind +
+			"</session-type></mcptt-Params></mcpttinfo>\r\n" +
 			"--b\r\nContent-Type: application/resource-lists+xml\r\n\r\n" +
 			`<resource-lists><list><entry uri="` + id + `"/></list></resource-lists>` + "\r\n--b--\r\n"
 	}
@@ -172,11 +173,11 @@ func TestWhereARequestGoes(t *testing.T) {
 		{"SUBSCRIBE " + model.SessionIdentity(session, "x"), "", []string{"Event: conference"}, "", 77},
 	} {
 		require.Nil(t, b.ask(c.start, c.content, c.headers...), c.start)
-		msg := b.lastOffer()
+		msg := b.lastForwarded()
 		require.Equal(t, []any{"sip:ann@x", c.group, c.slot}, []any{msg.User, msg.Group, msg.Slot}, c.start)
 	}
 	require.Nil(t, b.put(b.Compose("BYE sip:anything", "", "To: <sip:a@b>;tag="+model.FormatID(session))))
-	require.Equal(t, b.ShardOf(77), b.offers[len(b.offers)-1].Shard)
+	require.Equal(t, b.ShardOf(77), b.forwarded[len(b.forwarded)-1].Shard)
 }
 
 func TestWhatTheEdgeRefusesReachesNoShard(t *testing.T) {
@@ -205,7 +206,7 @@ func TestWhatTheEdgeRefusesReachesNoShard(t *testing.T) {
 	} {
 		require.Equal(t, c.status, b.ask(c.start, c.content, c.headers...).StatusCode, "%s %v", c.start, c.headers)
 	}
-	require.Empty(t, b.offers)
+	require.Empty(t, b.forwarded)
 	require.Zero(t, b.writes)
 }
 
@@ -219,7 +220,8 @@ func TestRegistrar(t *testing.T) {
 	const device = `;+sip.instance="<urn:a>"`
 	require.Equal(t, []string{"<sip:1@h>;expires=3600"}, contacts("Contact: <sip:1@h>", "Expires: 600000"))
 	require.Len(t, contacts("Contact: <sip:2@h>"+device), 2)
-	require.Equal(t, "<sip:3@h>"+device+";expires=60", contacts("Contact: <sip:3@h>;expires=60" + device)[0], "the device's old contact makes way")
+	require.Equal(t, "<sip:3@h>"+device+";expires=60", contacts("Contact: <sip:3@h>;expires=60" + device)[0],
+		"the device's old contact makes way")
 	require.Len(t, contacts("Contact: <sip:1@h>;expires=0"), 1)
 	require.Equal(t, 500, b.ask("REGISTER sip:x", "", "CSeq: 1 REGISTER").StatusCode)
 	for i := range 2 * maxBindings {
@@ -257,8 +259,9 @@ func TestOurRequestOnAClosedConnectionFailsAtOnce(t *testing.T) {
 	b := newHarness(t)
 	closed := &model.Flow{Connection: 1, Remote: b.flow.Remote}
 	b.Deliver(&model.Delivery{Messages: []*model.Outbound{siptest.Request(wire.INVITE, 1, closed), siptest.Request(wire.ACK, 1, closed)}})
-	require.Len(t, b.offers, 1)
-	require.Equal(t, []any{uint32(480), wire.INVITE, siptest.Leg}, []any{b.lastOffer().Status, b.lastOffer().Method, b.lastOffer().Leg})
+	require.Len(t, b.forwarded, 1)
+	require.Equal(t, []any{uint32(480), wire.INVITE, siptest.Leg},
+		[]any{b.lastForwarded().Status, b.lastForwarded().Method, b.lastForwarded().Leg})
 }
 
 // A trusted core gets past authentication, so its bytes reach every reader of the edge.
@@ -278,7 +281,7 @@ func FuzzEdge(f *testing.F) {
 	b.flow.Remote = "127.0.5.1:5060"
 	f.Fuzz(func(t *testing.T, text string) {
 		text = text[:min(len(text), model.MaxReceivedMessage)] // No transport delivers more.
-		b.offers = nil
+		b.forwarded = nil
 		b.receive([]byte(text), b.flow.CloneVT())
 		b.workers.Wait()
 		for len(b.answers) > 0 {
@@ -289,7 +292,7 @@ func FuzzEdge(f *testing.F) {
 				require.LessOrEqual(t, len(answer), len(text)+model.MaxRefusalGrowth)
 			}
 		}
-		for _, o := range b.offers {
+		for _, o := range b.forwarded {
 			b.Deliver(&model.Delivery{Settled: []uint64{o.RequestId}})
 			require.LessOrEqual(t, o.Message.SizeVT(), model.MaxForwardedMessage)
 			first := o.Message.Leg == 0 && o.Message.Method != wire.CANCEL

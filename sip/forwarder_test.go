@@ -15,14 +15,14 @@ func TestAMessageIsForwardedUntilACommitSettlesIt(t *testing.T) {
 	b := newHarness(t)
 	require.Nil(t, b.ask("INVITE sip:mcptt@x", ""))
 	b.LeadersChanged()
-	require.Len(t, b.offers, 1)
+	require.Len(t, b.forwarded, 1)
 	b.term++
 	b.LeadersChanged()
 	b.forwarder.tick(time.Now().Add(2 * resendInterval))
-	require.Len(t, b.offers, 3)
-	b.Deliver(&model.Delivery{Settled: []uint64{b.offers[0].RequestId}})
+	require.Len(t, b.forwarded, 3)
+	b.Deliver(&model.Delivery{Settled: []uint64{b.forwarded[0].RequestId}})
 	b.forwarder.tick(time.Now().Add(2 * commitTimeout))
-	require.Len(t, b.offers, 3)
+	require.Len(t, b.forwarded, 3)
 	require.Nil(t, b.answer())
 
 	require.Nil(t, b.ask("INVITE sip:mcptt@x", ""))
@@ -36,13 +36,13 @@ func TestACancelFindsItsShard(t *testing.T) {
 	b := newHarness(t)
 	require.Nil(t, b.ask("INVITE sip:mcptt@x", chatInfo, infoType))
 	require.Nil(t, b.put(b.Compose("CANCEL sip:mcptt@x", "", "CSeq: 2 CANCEL")))
-	require.Len(t, b.offers, 2)
-	require.Equal(t, b.offers[0].Shard, b.offers[1].Shard)
+	require.Len(t, b.forwarded, 2)
+	require.Equal(t, b.forwarded[0].Shard, b.forwarded[1].Shard)
 
-	b.offers = nil
+	b.forwarded = nil
 	require.Nil(t, b.put(b.Compose("CANCEL sip:mcptt@x", "")))
-	require.Len(t, b.offers, 3)
-	for _, o := range b.offers {
+	require.Len(t, b.forwarded, 3)
+	for _, o := range b.forwarded {
 		require.Nil(t, b.answer())
 		b.Deliver(&model.Delivery{Unmatched: []uint64{o.RequestId}})
 	}
@@ -59,16 +59,16 @@ func TestACancelFindsItsShard(t *testing.T) {
 func TestAMessageThatMakesAShardFailIsNotSentAgain(t *testing.T) {
 	b := newHarness(t)
 	require.Nil(t, b.ask("INVITE sip:mcptt@x", ""))
-	b.Deliver(&model.Delivery{Failed: []uint64{b.offers[0].RequestId}})
+	b.Deliver(&model.Delivery{Failed: []uint64{b.forwarded[0].RequestId}})
 	require.Equal(t, 500, b.answer().StatusCode)
 	b.term++
 	b.LeadersChanged()
-	require.Len(t, b.offers, 1)
+	require.Len(t, b.forwarded, 1)
 }
 
 func TestARequestBetweenShardsThatCannotBeReadIsRefused(t *testing.T) {
 	w := withPartner(t)
-	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:mcptt@x", Local: "<sip:ann@x>;tag=" + model.FormatID(9), Remote: "<sip:bob@x>", Flow: &model.Flow{Inner: true}}
+	d := &model.Dialog{Id: 9, CallId: "c", Target: "sip:mcptt@x", Local: "<sip:ann@x>;tag=" + model.FormatID(9), Remote: "<sip:bob@x>"}
 	nobody := &model.Content{Body: &model.Body{Recipients: &model.ResourceList{Uris: []string{""}}}}
 	w.sendInterShard(wire.StartRequest(d, wire.INVITE, 1, wire.ViaOf(d, "h", wire.INVITE, 1)).EndWith(nobody))
 	res := w.next()

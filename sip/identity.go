@@ -99,7 +99,7 @@ func remoteAddress(flow *model.Flow) netip.AddrPort {
 }
 
 // registeredOn reports whether the public identity was registered on this very connection, with its present password.
-// A core's connection carries everyone, so it vouches for nobody.
+// All of a core's users share its connection, so that proves nothing about any one of them.
 func (e *Edge) registeredOn(flow *model.Flow, identity string, now time.Time) bool {
 	if !flow.Reliable() || flow.Core {
 		return false

@@ -99,7 +99,7 @@ func TestAConnectionIsTrustedOnlyWhileItsPasswordHolds(t *testing.T) {
 				require.Equal(t, c.trusted, res == nil || res.StatusCode != 407, method)
 			}
 			require.Nil(t, b.put(b.Compose("BYE sip:s", "", "To: <sip:a@b>;tag="+model.FormatID(1))))
-			require.Equal(t, c.trusted, b.lastOffer().Registrant != "", "in a dialog")
+			require.Equal(t, c.trusted, b.lastForwarded().Registrant != "", "in a dialog")
 		})
 	}
 }
@@ -134,7 +134,7 @@ func TestOnlyATrustedCoreMayAssertAnIdentity(t *testing.T) {
 	require.Equal(t, 407, b.put(asserting("bob@x")).StatusCode)
 	b.flow.Remote = "127.0.5.1:5060"
 	require.Nil(t, b.put(asserting("bob@x")))
-	require.Equal(t, "sip:bob@x", b.lastOffer().User)
+	require.Equal(t, "sip:bob@x", b.lastForwarded().User)
 	res := b.put(asserting("who@x"))
 	require.Equal(t, 404, res.StatusCode)
 	require.Equal(t, []string{`399 x "141 user unknown to the participating function"`}, values(res, "Warning"))
@@ -147,7 +147,8 @@ func TestWrongPasswordsLockOutOnlyThatSourceAndIdentity(t *testing.T) {
 		identity := []string{"From: <sip:" + user + ">;tag=a", "To: <sip:" + user + ">"}
 		res := b.put(b.Compose("REGISTER sip:x", "", identity...))
 		if res.StatusCode == 401 {
-			signed := b.Compose("REGISTER sip:x", "", append(identity, b.sign(res, 0, client.Options{Method: wire.REGISTER, URI: "sip:x", Username: user, Password: password}))...)
+			options := client.Options{Method: wire.REGISTER, URI: "sip:x", Username: user, Password: password}
+			signed := b.Compose("REGISTER sip:x", "", append(identity, b.sign(res, 0, options))...)
 			b.put(signed) // Its retransmission must not count.
 			res = b.put(signed)
 		}

@@ -15,7 +15,7 @@ import (
 // liveEdge is an Edge on real sockets, whose directory store and shards are the test's.
 type liveEdge struct {
 	*harness
-	offered chan *model.Message
+	reached chan *model.Message
 }
 
 // startEdge starts an edge of the usual system, as changed by edit. With a certificate it serves TLS too.
@@ -37,12 +37,12 @@ func startEdge(t *testing.T, certificate *tls.Certificate, edit func(*model.Syst
 }
 
 func (w *liveEdge) Offer(_ string, o *model.ForwardedMessage) {
-	w.offered <- o.Message
+	w.reached <- o.Message
 	go w.Deliver(&model.Delivery{Settled: []uint64{o.RequestId}})
 }
 
 // next returns the next message that reaches a shard.
-func (w *liveEdge) next() *model.Message { return siptest.Next(w.t, w.offered) }
+func (w *liveEdge) next() *model.Message { return siptest.Next(w.t, w.reached) }
 
 func (w *liveEdge) await(metric prometheus.Metric, least float64) { siptest.Await(w.t, metric, least) }
 

@@ -27,7 +27,7 @@ func TestLocationReportsShareACommitAndReachNoShard(t *testing.T) {
 	b.flushLocations()
 	require.Equal(t, []int{200, 200, 1}, []int{b.answer().StatusCode, b.answer().StatusCode, b.writes})
 	require.True(t, yard.EqualVT(b.directory.Location("sip:ann@x").Position))
-	require.Empty(t, b.offers)
+	require.Empty(t, b.forwarded)
 }
 
 func TestARetransmittedReportDoesNotMoveItsUserBack(t *testing.T) {
@@ -49,7 +49,7 @@ func TestARetransmittedReportDoesNotMoveItsUserBack(t *testing.T) {
 func TestACallTakesItsLocationAlongAndWaitsForNoCommit(t *testing.T) {
 	b := newHarness(t)
 	require.Zero(t, b.askWith("INVITE sip:mcptt@x", &model.Body{Info: &model.Info{}, Others: []*model.Part{body.LocationReport(yard, false)}}))
-	require.True(t, yard.EqualVT(b.lastOffer().Position))
+	require.True(t, yard.EqualVT(b.lastForwarded().Position))
 	require.Zero(t, b.writes)
 }
 
@@ -59,20 +59,21 @@ func TestAFaultyLocationFailsOnlyAReport(t *testing.T) {
 	faulty.Content = faulty.Content[:200]
 	require.Equal(t, 400, b.askWith("MESSAGE sip:mcptt@x", &model.Body{Others: []*model.Part{faulty}}))
 	require.Zero(t, b.askWith("MESSAGE sip:mcptt@x", &model.Body{Info: &model.Info{Alert: model.True}, Others: []*model.Part{faulty}}))
-	require.Len(t, b.offers, 1)
+	require.Len(t, b.forwarded, 1)
 }
 
 func TestOnlyAnMCPTTClientIsSentTheReportingConfiguration(t *testing.T) {
 	b := newHarness(t)
 	b.ask("REGISTER sip:x", "", "Contact: <sip:phone@h>")
 	b.ask("REGISTER sip:x", "", "Contact: <sip:radio@h>;+g.3gpp.mcptt;expires=0")
-	require.Empty(t, b.offers)
+	require.Empty(t, b.forwarded)
 	b.ask("REGISTER sip:x", "", "Contact: <sip:radio@h>;+g.3gpp.mcptt")
-	require.Contains(t, string(body.Location(b.lastOffer().Body).Content), `<PeriodicReport TriggerId="periodic">30<`)
+	require.Contains(t, string(body.Location(b.lastForwarded().Body).Content), `<PeriodicReport TriggerId="periodic">30<`)
 }
 
 func TestAnInviteToARedirectionIsANewCall(t *testing.T) {
 	b := newHarness(t)
-	require.Zero(t, b.askWith("INVITE "+model.SessionIdentity(model.Redirection(model.NewID(5, 0)), "127.0.0.1"), &model.Body{Info: &model.Info{}}))
-	require.Equal(t, []uint64{0, uint64(b.Slot("sip:ann@x"))}, []uint64{b.lastOffer().Session, uint64(b.lastOffer().Slot)})
+	require.Zero(t, b.askWith("INVITE "+model.SessionIdentity(model.Redirection(model.NewID(5, 0)), "127.0.0.1"),
+		&model.Body{Info: &model.Info{}}))
+	require.Equal(t, []uint64{0, uint64(b.Slot("sip:ann@x"))}, []uint64{b.lastForwarded().Session, uint64(b.lastForwarded().Slot)})
 }

@@ -18,7 +18,7 @@ import (
 	"holdfast/internal/model"
 )
 
-// issuer is an OpenID Connect server on loopback, which a border's system names.
+// issuer is an OpenID Connect server on loopback, which a harness's system names.
 type issuer struct {
 	*httptest.Server
 	key *ecdsa.PrivateKey
@@ -31,7 +31,8 @@ func newKey() *ecdsa.PrivateKey {
 
 func (b *harness) withIssuer() *issuer {
 	i := &issuer{key: newKey()}
-	handler := &oidctest.Server{PublicKeys: []oidctest.PublicKey{{PublicKey: i.key.Public(), KeyID: "k", Algorithm: oidc.ES256}}, Algorithms: []string{oidc.ES256}}
+	handler := &oidctest.Server{PublicKeys: []oidctest.PublicKey{{PublicKey: i.key.Public(), KeyID: "k", Algorithm: oidc.ES256}},
+		Algorithms: []string{oidc.ES256}}
 	i.Server = httptest.NewTLSServer(handler)
 	b.t.Cleanup(i.Close)
 	handler.SetIssuer(i.URL)
@@ -44,13 +45,14 @@ func (b *harness) withIssuer() *issuer {
 func (i *issuer) info(user string, replacements ...string) string {
 	claims := fmt.Sprintf(`{"iss":%q,"aud":"ptt","mcptt_id":%q,"exp":%d}`, i.URL, user, time.Now().Add(time.Hour).Unix())
 	token := oidctest.SignIDToken(i.key, "k", oidc.ES256, strings.NewReplacer(replacements...).Replace(claims))
-	return `<mcpttinfo><mcptt-Params><mcptt-access-token type="Normal"><mcpttString>` + token + `</mcpttString></mcptt-access-token></mcptt-Params></mcpttinfo>`
+	return `<mcpttinfo><mcptt-Params><mcptt-access-token type="Normal"><mcpttString>` + token +
+		`</mcpttString></mcptt-access-token></mcptt-Params></mcpttinfo>`
 }
 
 // caller returns whose call an INVITE from Ann's radio is.
 func (b *harness) caller() string {
 	require.Nil(b.t, b.ask("INVITE sip:mcptt@x", chatInfo, infoType))
-	return b.lastOffer().User
+	return b.lastForwarded().User
 }
 
 func (b *harness) bindings(user string) []*model.Binding {
@@ -69,10 +71,12 @@ func TestAUserLogsInOnAnothersRadio(t *testing.T) {
 			require.Empty(t, b.bindings("sip:ann@x"))
 			require.Len(t, b.bindings("sip:bob@x"), 1)
 			require.Equal(t, "sip:+100@ims", b.bindings("sip:bob@x")[0].PublicIdentity)
-			require.Equal(t, "sip:ann@x", b.directory.Holder("sip:+100@ims", time.Now().Add(2*time.Hour).UnixMilli()), "it lapses with the registration")
+			require.Equal(t, "sip:ann@x", b.directory.Holder("sip:+100@ims", time.Now().Add(2*time.Hour).UnixMilli()),
+				"it lapses with the registration")
 
 			require.Nil(t, b.ask("INVITE sip:mcptt@x", i.info("sip:ann@x"), infoType))
-			require.Equal(t, []string{"sip:bob@x", ""}, []string{b.lastOffer().User, b.lastOffer().Body.Info.AccessToken}, "no token reaches a shard")
+			require.Equal(t, []string{"sip:bob@x", ""}, []string{b.lastForwarded().User, b.lastForwarded().Body.Info.AccessToken},
+				"no token reaches a shard")
 
 			require.NoError(t, b.directory.Affiliate(t.Context(), "sip:bob@x", "sip:other@x"))
 			require.Equal(t, 200, b.ask("PUBLISH sip:mcptt@x", "", "Event: poc-settings", "Expires: 0").StatusCode)
@@ -89,14 +93,17 @@ func TestAFaultyTokenLogsNobodyIn(t *testing.T) {
 	i := b.withIssuer()
 	forger := &issuer{i.Server, newKey()}
 	for name, info := range map[string]string{
-		"another key": forger.info("sip:bob@x"), "another issuer": i.info("sip:bob@x", "https", "http"), "another audience": i.info("sip:bob@x", `"ptt"`, `"mail"`),
-		"expired": i.info("sip:bob@x", `"exp"`, `"exp":1,"was"`), "no ID": i.info("sip:bob@x", "mcptt_id", "sub"),
-		"an unknown user": i.info("sip:who@x"), "a disabled user": i.info("sip:old@x"), "no JWT": strings.Replace(i.info("sip:bob@x"), "String>", "String>.", 1),
+		"another key": forger.info("sip:bob@x"), "another issuer": i.info("sip:bob@x", "https", "http"),
+		"another audience": i.info("sip:bob@x", `"ptt"`, `"mail"`),
+		"expired":          i.info("sip:bob@x", `"exp"`, `"exp":1,"was"`), "no ID": i.info("sip:bob@x", "mcptt_id", "sub"),
+		"an unknown user": i.info("sip:who@x"), "a disabled user": i.info("sip:old@x"),
+		"no JWT": strings.Replace(i.info("sip:bob@x"), "String>", "String>.", 1),
 	} {
 		res := b.ask("REGISTER sip:x", info, infoType)
 		require.Equal(t, []any{403, []string{`399 x "101 service authorisation failed"`}}, []any{res.StatusCode, values(res, "Warning")}, name)
 	}
-	require.Equal(t, 401, b.put(b.Compose("REGISTER sip:x", i.info("sip:bob@x"), infoType)).StatusCode, "a token does not stand for the radio's password")
+	require.Equal(t, 401, b.put(b.Compose("REGISTER sip:x", i.info("sip:bob@x"), infoType)).StatusCode,
+		"a token does not stand for the radio's password")
 	require.Zero(t, b.writes)
 
 	i.Close()
@@ -107,8 +114,10 @@ func TestAFaultyTokenLogsNobodyIn(t *testing.T) {
 func TestTheAnswerModeIsKeptWithTheBinding(t *testing.T) {
 	b := newHarness(t)
 	set := func(mode string) int {
-		settings := `<poc-settings xmlns="urn:oma:params:xml:ns:poc:poc-settings"><entity id="e"><am-settings><answer-mode>` + mode + `</answer-mode></am-settings></entity></poc-settings>`
-		return b.ask("PUBLISH sip:mcptt@x", settings, "Event: poc-settings", "Content-Type: application/poc-settings+xml", "Expires: 4294967295").StatusCode
+		settings := `<poc-settings xmlns="urn:oma:params:xml:ns:poc:poc-settings"><entity id="e"><am-settings><answer-mode>` + mode +
+			`</answer-mode></am-settings></entity></poc-settings>`
+		return b.ask("PUBLISH sip:mcptt@x", settings, "Event: poc-settings", "Content-Type: application/poc-settings+xml",
+			"Expires: 4294967295").StatusCode
 	}
 	require.Equal(t, 403, set("automatic"), "before registering")
 	require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
@@ -142,7 +151,7 @@ func TestOnlyACoreRegistersOthers(t *testing.T) {
 	require.Contains(t, b.assert("+777@ims", "PUBLISH sip:mcptt@x", chatInfo, "Event: poc-settings"), "101")
 	require.Equal(t, "200 [] 0", b.assert("+777@ims", "PUBLISH sip:mcptt@x", i.info("sip:bob@x"), "Event: poc-settings"))
 	require.Empty(t, b.assert("+777@ims", "INVITE sip:mcptt@x", chatInfo))
-	require.Equal(t, "sip:bob@x", b.lastOffer().User)
+	require.Equal(t, "sip:bob@x", b.lastForwarded().User)
 	require.Equal(t, 200, third("sip:+777@ims", b.Framed("REGISTER sip:ims", i.info("sip:ann@x"), infoType)))
 	require.Empty(t, b.bindings("sip:bob@x"))
 	require.Equal(t, "sip:+777@ims", b.bindings("sip:ann@x")[0].PublicIdentity)

@@ -31,7 +31,7 @@ const (
 var assuredRate = limit.Rate{PerSecond: 10, Burst: 50}
 
 // isNewWork reports whether a request asks for more than the upkeep or the end of what there is.
-// REGISTER does not: a call that has lost its node is waiting for it.
+// A REGISTER does not count, because a call whose connection died with its node continues only when its client has registered again.
 func (r *received) isNewWork() bool {
 	switch r.Method {
 	case wire.INVITE, wire.PUBLISH:
@@ -44,11 +44,11 @@ func (r *received) isNewWork() bool {
 	return false
 }
 
-// mayBeUrgent looks for distress without reading the body. It errs towards yes.
+// mayBeUrgent looks for distress without reading the body. It may say yes wrongly, which only puts the decision off.
 func (r *received) mayBeUrgent(system *model.System) bool {
 	r.ReadPriority(system)
-	return r.GetPriority() != model.Normal ||
-		bytes.Contains(r.RawBody, []byte("emergency-ind")) || bytes.Contains(r.RawBody, []byte("imminentperil-ind")) || bytes.Contains(r.RawBody, []byte("alert-ind"))
+	mentions := func(element string) bool { return bytes.Contains(r.RawBody, []byte(element)) }
+	return r.GetPriority() != model.Normal || mentions("emergency-ind") || mentions("imminentperil-ind") || mentions("alert-ind")
 }
 
 // concernsDistress reports whether a message raises, restates or cancels an emergency or imminent peril, or raises an alert.
@@ -83,7 +83,7 @@ func (e *Edge) shedEarly(r *received, system *model.System) *wire.StatusError {
 	return e.shed(r, system)
 }
 
-// admitFirstUnderLoad is the last word on a first request that has been read: its sender's limit, and then the node's.
+// admitFirstUnderLoad applies the sender's limit, and then overload control, to a first request whose body has been read.
 func (e *Edge) admitFirstUnderLoad(r *received, system *model.System) *wire.StatusError {
 	r.Urgent = e.raisesDistress(r)
 	if r.User != "" {
@@ -94,7 +94,7 @@ func (e *Edge) admitFirstUnderLoad(r *received, system *model.System) *wire.Stat
 	return e.shedUnlessUrgent(r, system)
 }
 
-// admitInDialogUnderLoad is the last word on a request in a dialog. Such a request needs no credentials, and anyone can write
+// admitInDialogUnderLoad applies overload control to a request in a dialog. That needs no credentials, and anyone can write
 // Resource-Priority. So it counts as urgent only from a core, a partner, or a flow that has registered or authenticated.
 func (e *Edge) admitInDialogUnderLoad(r *received, system *model.System) *wire.StatusError {
 	distress := concernsDistress(r.Message)
@@ -132,7 +132,8 @@ func (r *received) answersChallenge(realm string) bool {
 	return digest.AnswersChallenge(&r.Parsed, realm) && (!r.InDialog || r.Method == wire.PUBLISH)
 }
 
-// shed answers 500 with Retry-After (TS 24.379 10.1.1.3.1.1).
+// shed returns a 500 with Retry-After if the node is congested (TS 24.379 10.1.1.3.1.1).
+// It spares the retransmission of an INVITE that was let in, since that may already be a call.
 func (e *Edge) shed(r *received, system *model.System) *wire.StatusError {
 	now := time.Now()
 	oldest, full := e.forwarder.backlog(now)
@@ -148,6 +149,7 @@ func (e *Edge) shed(r *received, system *model.System) *wire.StatusError {
 	}
 	e.forwarder.markOverloaded(now)
 	e.metrics.Shed.Inc()
-	// Spread, so that those refused together do not come back together.
-	return &wire.StatusError{Status: 500, Cause: "the server is congested", Headers: wire.HeaderBuf{}.Add("Retry-After", wire.Number(1+rand.Uint32N(5)))}
+	// The time is random, so that clients that were refused together do not come back together.
+	retryAfter := wire.HeaderBuf{}.Add("Retry-After", wire.Number(1+rand.Uint32N(5)))
+	return &wire.StatusError{Status: 500, Cause: "the server is congested", Headers: retryAfter}
 }

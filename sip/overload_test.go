@@ -98,7 +98,7 @@ func (b *harness) delaySocket(lag time.Duration) {
 func (b *harness) useUpAssuredRate() { b.assured.Take(assuredRate, 1, time.Now().Add(time.Hour)) }
 
 func TestOnlyAKnownSenderHasTheEmergenciesReserve(t *testing.T) {
-	const radio, newPort, stranger = "127.0.0.7:4000", "127.0.0.7:4001", "127.0.0.8:4000"
+	const radio, newPort, unknown = "127.0.0.7:4000", "127.0.0.7:4001", "127.0.0.8:4000"
 	emergency := []string{"To: <sip:mcptt@x>;tag=" + model.FormatID(9), "Resource-Priority: mcpttp.15"}
 	b := newHarness(t)
 	require.Equal(t, 200, b.ask("REGISTER sip:x", "").StatusCode)
@@ -106,10 +106,10 @@ func TestOnlyAKnownSenderHasTheEmergenciesReserve(t *testing.T) {
 	b.useUpAssuredRate()
 	urgent := func(res *sipgo.Response) bool {
 		require.Nil(t, res)
-		return b.lastOffer().Urgent
+		return b.lastForwarded().Urgent
 	}
 
-	b.flow.Remote = stranger
+	b.flow.Remote = unknown
 	require.Equal(t, 500, b.put(b.Compose("INVITE sip:s", "", emergency...)).StatusCode)
 	require.False(t, urgent(b.put(b.Compose("INFO sip:s", "", emergency...))), "it is never shed, but it waits with ordinary work")
 	b.delaySocket(2 * limit.LateRead)
@@ -135,8 +135,8 @@ func TestOrdinaryMessagesBetweenShardsLeaveTheEmergenciesReserve(t *testing.T) {
 	for range maxWaiting {
 		b.receiveInterShard(data)
 	}
-	require.Len(t, b.offers, maxWaiting-reservedForDistress)
+	require.Len(t, b.forwarded, maxWaiting-reservedForDistress)
 	require.Empty(t, b.assert("+100@ims", "INVITE sip:mcptt@x", emergencyInfo))
 	b.receiveInterShard(wire.StartRequest(d, wire.INVITE, 1, wire.ViaOf(d, "h", wire.INVITE, 1)).Add("Resource-Priority", "mcpttp.15").End())
-	require.Len(t, b.offers, maxWaiting-reservedForDistress+2)
+	require.Len(t, b.forwarded, maxWaiting-reservedForDistress+2)
 }

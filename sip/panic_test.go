@@ -129,7 +129,7 @@ func TestAPanicOnOneMessageOfADeliveryLosesNoOther(t *testing.T) {
 	})
 	b.Deliver(&model.Delivery{
 		Messages: []*model.Outbound{{Flow: b.flow, Data: []byte("first")}, {Flow: b.flow, Data: []byte("second")}},
-		Settled:  []uint64{b.offers[0].RequestId},
+		Settled:  []uint64{b.forwarded[0].RequestId},
 	})
 	require.Equal(t, "second", string(<-b.answers))
 	require.Empty(t, b.forwarder.waiting)

@@ -48,15 +48,20 @@ func TestAPartnerSpeaksOnlyForItsOwnUsers(t *testing.T) {
 		headers     []string
 		user        string // Empty for a 403.
 	}{
-		{"Info first", &siptest.TheirCertificate, calling("SIP:zed@Y"), []string{from, infoType, "P-Asserted-Identity: <sip:other@y>"}, "sip:zed@y"},
+		{"Info first", &siptest.TheirCertificate, calling("SIP:zed@Y"), []string{from, infoType, "P-Asserted-Identity: <sip:other@y>"},
+			"sip:zed@y"},
 		{"then the asserted identity", &siptest.TheirCertificate, "", []string{from, "P-Asserted-Identity: <sip:other@y>"}, "sip:other@y"},
 		{"then From", &siptest.TheirCertificate, "", []string{from}, "sip:mcptt@y"},
 		{"one of our users", &siptest.TheirCertificate, calling("sip:ann@x"), []string{from, infoType}, ""},
-		{"one of our users, asserted beside its own", &siptest.TheirCertificate, calling("sip:zed@y"), []string{from, infoType, "P-Asserted-Identity: <sip:ann@x>"}, ""},
-		{"a private call is its caller's, whatever group it names", &siptest.TheirCertificate, besideItsGroup(model.Private, "sip:zed@y"), []string{from, infoType}, "sip:zed@y"},
+		{"one of our users, asserted beside its own", &siptest.TheirCertificate, calling("sip:zed@y"),
+			[]string{from, infoType, "P-Asserted-Identity: <sip:ann@x>"}, ""},
+		{"a private call is its caller's, whatever group it names", &siptest.TheirCertificate, besideItsGroup(model.Private, "sip:zed@y"),
+			[]string{from, infoType}, "sip:zed@y"},
 		{"one of our users, in such a call", &siptest.TheirCertificate, besideItsGroup(model.Private, "sip:ann@x"), []string{from, infoType}, ""},
-		{"or in a first-to-answer call", &siptest.TheirCertificate, besideItsGroup(model.FirstToAnswer, "sip:ann@x"), []string{from, infoType}, ""},
-		{"or in a call of an unknown kind", &siptest.TheirCertificate, besideItsGroup("ambient-listening", "sip:ann@x"), []string{from, infoType}, ""},
+		{"or in a first-to-answer call", &siptest.TheirCertificate, besideItsGroup(model.FirstToAnswer, "sip:ann@x"),
+			[]string{from, infoType}, ""},
+		{"or in a call of an unknown kind", &siptest.TheirCertificate, besideItsGroup("ambient-listening", "sip:ann@x"),
+			[]string{from, infoType}, ""},
 		{"a third domain", &siptest.TheirCertificate, calling("sip:zed@z"), []string{from, infoType}, ""},
 		{"no certificate", nil, "", []string{from}, ""},
 		{"another authority", new(siptest.OurAuthority.Issue("y")), "", []string{from}, ""},
@@ -73,5 +78,5 @@ func TestAPartnerSpeaksOnlyForItsOwnUsers(t *testing.T) {
 		w.Deliver(&model.Delivery{Messages: []*model.Outbound{{Flow: msg.Flow, Data: wire.StatelessResponse(msg, 486, nil)}}})
 		require.EqualValues(t, 486, p.Receive().Status, "the answer takes the same connection")
 	}
-	require.Empty(t, w.offered)
+	require.Empty(t, w.reached)
 }

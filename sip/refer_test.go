@@ -29,7 +29,7 @@ func TestAReferIsReadAsTheRequestThatItAsksFor(t *testing.T) {
 	read := func(text string) *model.Message {
 		t.Helper()
 		require.Nil(t, b.put(text))
-		return b.lastOffer()
+		return b.lastForwarded()
 	}
 	msg := read(referTo(b, "sip:bob@X?answer-mode=Auto&amp;Resource-Priority=mcpttp.15&amp;"+embeddedInfo, "sip:cy@x?body=other"))
 	require.Equal(t, []string{"sip:bob@x", "sip:cy@x"}, msg.Body.Recipients.Uris)
@@ -64,9 +64,9 @@ func TestAnAccessTokenGoesNoFurtherThanTheEdge(t *testing.T) {
 		b.Compose("BYE sip:s", info, infoType, "To: <sip:a@b>;tag="+model.FormatID(1)),
 		referTo(b, "sip:bob@x?Content-Type=application/vnd.3gpp.mcptt-info+xml&amp;body="+url.PathEscape(info)),
 	} {
-		b.offers = nil
+		b.forwarded = nil
 		require.Nil(t, b.put(text))
-		require.NotNil(t, b.lastOffer().Body.Info)
-		require.NotContains(t, b.lastOffer().String(), "sesame", text)
+		require.NotNil(t, b.lastForwarded().Body.Info)
+		require.NotContains(t, b.lastForwarded().String(), "sesame", text)
 	}
 }

@@ -11,7 +11,7 @@ import (
 // Messages in a dialog, and CANCELs, carry no credentials. The edge says what it knows
 // of the sender, and the shard decides whether that is the dialog's peer.
 
-// classifySender notes the standing of a message's sender.
+// classifySender notes how far a message's sender can be trusted.
 func (e *Edge) classifySender(r *received) {
 	r.Standing = model.Standing_STRANGER
 	if r.Flow.Core || r.Flow.Partner != "" {

@@ -11,9 +11,10 @@ import (
 )
 
 func report(latitude, longitude string) *model.Part {
-	return &model.Part{ContentType: locationType, Content: []byte(`<l:location-info xmlns:l="x"><l:Report ReportType="NonEmergency"><l:TriggerId>t</l:TriggerId>` +
-		`<l:CurrentLocation><l:CurrentCoordinate><l:longitude>` + longitude + `</l:longitude><l:latitude type="Normal">` + latitude +
-		`</l:latitude></l:CurrentCoordinate></l:CurrentLocation></l:Report></l:location-info>`)}
+	return &model.Part{ContentType: locationType,
+		Content: []byte(`<l:location-info xmlns:l="x"><l:Report ReportType="NonEmergency"><l:TriggerId>t</l:TriggerId>` +
+			`<l:CurrentLocation><l:CurrentCoordinate><l:longitude>` + longitude + `</l:longitude><l:latitude type="Normal">` + latitude +
+			`</l:latitude></l:CurrentCoordinate></l:CurrentLocation></l:Report></l:location-info>`)}
 }
 
 func TestCoordinatesInAllFourHemispheres(t *testing.T) {
@@ -35,7 +36,8 @@ func TestCoordinatesInAllFourHemispheres(t *testing.T) {
 
 func TestAPositionSurvivesItsCodingWithinOneStep(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		want := &model.Position{Latitude: rapid.Float64Range(-90, 90).Draw(t, "north"), Longitude: rapid.Float64Range(-180, 179.9999).Draw(t, "east")}
+		want := &model.Position{Latitude: rapid.Float64Range(-90, 90).Draw(t, "north"),
+			Longitude: rapid.Float64Range(-180, 179.9999).Draw(t, "east")}
 		got, err := DecodePosition(LocationReport(want, false))
 		require.NoError(t, err)
 		require.InDelta(t, want.Latitude, got.Latitude, 1.001*90/halfRange)
@@ -80,7 +82,8 @@ func TestDocumentsKeepUsersTextAsText(t *testing.T) {
 				Aliases: rapid.Bool().Draw(t, "aliases"), Confirmed: rapid.Bool().Draw(t, "confirmed"),
 				TakeOver: rapid.Bool().Draw(t, "take-over"), TakeoverPossible: list.Draw(t, "possible"),
 			},
-			Conference: &model.Conference{Entity: text.Draw(t, "group"), Version: 7, Partial: true, Connected: list.Draw(t, "in"), Departed: list.Draw(t, "out")},
+			Conference: &model.Conference{Entity: text.Draw(t, "group"), Version: 7, Partial: true, Connected: list.Draw(t, "in"),
+				Departed: list.Draw(t, "out")},
 		}
 		contentType, data := Encode(want)
 		require.Equal(t, 1, strings.Count(string(data), "<anyExt>"))
@@ -96,7 +99,8 @@ func FuzzDocuments(f *testing.F) {
 	f.Add(encodeConference(nil, &model.Body{Conference: &model.Conference{Connected: []string{"a"}, Departed: []string{"b"}}}))
 	f.Add([]byte("<poc-settings><entity><am-settings><answer-mode>automatic</answer-mode></am-settings></entity></poc-settings>"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if automatic, err := AutomaticAnswer(&model.Body{Others: []*model.Part{{ContentType: "application/poc-settings+xml", Content: data}}}); err != nil {
+		settings := &model.Part{ContentType: "application/poc-settings+xml", Content: data}
+		if automatic, err := AutomaticAnswer(&model.Body{Others: []*model.Part{settings}}); err != nil {
 			require.Nil(t, automatic)
 		}
 		if p, _ := DecodePosition(&model.Part{Content: data}); p != nil {

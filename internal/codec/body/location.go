@@ -82,9 +82,10 @@ func LocationReport(p *model.Position, emergency bool) *model.Part {
 	if emergency {
 		kind = "Emergency"
 	}
-	return &model.Part{ContentType: locationType, Content: fmt.Appendf(nil, locationRoot+`<Report ReportType="%s"><CurrentLocation><CurrentCoordinate>`+
-		`<longitude type="Normal"><threebytes>%d</threebytes></longitude><latitude type="Normal"><threebytes>%d</threebytes></latitude>`+
-		`</CurrentCoordinate></CurrentLocation></Report></location-info>`, kind, longitude, latitude)}
+	return &model.Part{ContentType: locationType, Content: fmt.Appendf(nil,
+		locationRoot+`<Report ReportType="%s"><CurrentLocation><CurrentCoordinate>`+
+			`<longitude type="Normal"><threebytes>%d</threebytes></longitude><latitude type="Normal"><threebytes>%d</threebytes></latitude>`+
+			`</CurrentCoordinate></CurrentLocation></Report></location-info>`, kind, longitude, latitude)}
 }
 
 // LocationConfiguration asks a client to report its coordinate at an interval, in seconds (TS 24.379 13.2.2).

@@ -11,7 +11,8 @@ import (
 func TestPresenceBetweenServersListsUsers(t *testing.T) {
 	users := []string{"sip:a&b@y", "sip:c@y"}
 	for name, document := range map[string]string{
-		"in an attribute": `<tuple id="sip:s@y"><status><functionalAlias user="sip:a&amp;b@y"/><functionalAlias user="sip:c@y"/></status></tuple>`,
+		"in an attribute": `<tuple id="sip:s@y"><status><functionalAlias user="sip:a&amp;b@y"/>` +
+			`<functionalAlias user="sip:c@y"/></status></tuple>`,
 		"in the tuple": `<tuple id="sip:a&amp;b@y"><status><functionalAlias functionalAliasID="sip:s@y"/></status></tuple>` +
 			`<tuple id="sip:c@y"><status><functionalAlias/></status></tuple>`,
 	} {
@@ -20,7 +21,8 @@ func TestPresenceBetweenServersListsUsers(t *testing.T) {
 		require.Equal(t, []any{users, true}, []any{b.Presence.Listed, b.Presence.ByUser}, name)
 	}
 	for _, aliases := range []bool{true, false} {
-		b, err := Decode(Encode(&model.Body{Presence: &model.Presence{Entity: "sip:s@y", ByUser: true, Aliases: aliases, Listed: users, Confirmed: true}}))
+		presence := &model.Presence{Entity: "sip:s@y", ByUser: true, Aliases: aliases, Listed: users, Confirmed: true}
+		b, err := Decode(Encode(&model.Body{Presence: presence}))
 		require.NoError(t, err)
 		require.Equal(t, []any{users, true, aliases}, []any{b.Presence.Listed, b.Presence.ByUser, b.Presence.Aliases})
 	}

@@ -65,7 +65,8 @@ func TestUntidyFormsReadTheSame(t *testing.T) {
 		"Latin-1 session name":     edited("s=-", "s=caf\xe9"),
 		"fractional ptime":         edited("ptime:20", "ptime:20.0"),
 		"port count":               edited("5004", "5004/1"),
-		"c= in each stream":        edited("c=IN IP4 192.0.2.4\r\n", "", "i=speech", "c=IN IP4 192.0.2.4", "a=fmtp:MCPTT", "c=IN IP4 192.0.2.4\r\na=fmtp:MCPTT"),
+		"c= in each stream": edited("c=IN IP4 192.0.2.4\r\n", "", "i=speech", "c=IN IP4 192.0.2.4", "a=fmtp:MCPTT",
+			"c=IN IP4 192.0.2.4\r\na=fmtp:MCPTT"),
 	} {
 		t.Run(name, func(t *testing.T) { requireParses(t, tidyMedia(), data) })
 	}
@@ -92,7 +93,8 @@ func TestParse(t *testing.T) {
 		"session direction": {edited("a=sendrecv\r\n", "", "t=0 0", "t=0 0\r\na=inactive"),
 			func(m *model.Media) { m.Audio.Direction = model.Direction_INACTIVE }},
 		"other streams leave no trace": {
-			edited("m=audio", "m=video 9 RTP/AVP 96\r\nc=IN IP4 192.0.2.9\r\na=key-mgmt:x\r\nm=audio", "m=app", "m=audio 7 RTP/AVP 8\r\na=recvonly\r\nm=app"),
+			edited("m=audio", "m=video 9 RTP/AVP 96\r\nc=IN IP4 192.0.2.9\r\na=key-mgmt:x\r\nm=audio", "m=app",
+				"m=audio 7 RTP/AVP 8\r\na=recvonly\r\nm=app"),
 			func(m *model.Media) { m.Layout = []string{"video 0 RTP/AVP 96", "audio", "audio 0 RTP/AVP 8", "floor"} }},
 		"keying": {edited("t=0 0", "t=0 0\r\na=key-mgmt:mikey QQ==", "i=speech", "a=crypto:1 SUITE inline:k"),
 			func(m *model.Media) {

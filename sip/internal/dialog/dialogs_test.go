@@ -105,7 +105,8 @@ func (f *fixture) answer(request string, status uint32, tag string, headers wire
 
 func content(priority *model.Level) *model.Content {
 	return &model.Content{Session: 0x5e, Priority: priority, Body: &model.Body{
-		Media: &model.Media{Audio: &model.Audio{Address: "127.0.0.1", Port: 20000, Profile: "RTP/AVP", Formats: []*model.Format{{Name: "PCMU", ClockRate: 8000}}}},
+		Media: &model.Media{Audio: &model.Audio{Address: "127.0.0.1", Port: 20000, Profile: "RTP/AVP",
+			Formats: []*model.Format{{Name: "PCMU", ClockRate: 8000}}}},
 	}}
 }
 
@@ -123,7 +124,8 @@ func TestOur200(t *testing.T) {
 	f := newFixture(t)
 	f.called("Supported: timer", "Record-Route: <sip:p1;lr>")
 	ok := f.do(call.Accept{Leg: f.leg, Content: content(nil)})[0]
-	has(t, ok, focus, "Supported: norefersub, tdialog", "Require: timer\r\n", "Session-Expires: 1800;refresher=uac\r\n", "Record-Route: <sip:p1;lr>")
+	has(t, ok, focus, "Supported: norefersub, tdialog", "Require: timer\r\n", "Session-Expires: 1800;refresher=uac\r\n",
+		"Record-Route: <sip:p1;lr>")
 
 	repeats, times := f.wait(12 * model.Second)
 	require.Equal(t, []int64{500, 1500, 3500, 7500, 11500}, times)
@@ -164,7 +166,8 @@ func TestOurInvite(t *testing.T) {
 	offer.Commencement = model.Commencement_AUTOMATIC
 	request := f.do(call.Invite{Leg: 9, User: "sip:ann@x", Content: offer})[0]
 	has(t, request, "INVITE sip:radio@127.0.0.7 SIP/2.0", "To: <sip:+100@ims>\r\n", "Route: <sip:p1;lr>", focus,
-		"Answer-Mode: Auto\r\n", "Resource-Priority: mcpttp.15\r\n", "P-Asserted-Service: "+wire.ICSI, "Accept-Contact: *;+g.3gpp.mcptt;require;explicit")
+		"Answer-Mode: Auto\r\n", "Resource-Priority: mcpttp.15\r\n", "P-Asserted-Service: "+wire.ICSI,
+		"Accept-Contact: *;+g.3gpp.mcptt;require;explicit")
 	_, times := f.wait(TransactionTimeout)
 	require.Equal(t, []int64{500, 1500, 3500, 7500, 15500, 31500}, times)
 	require.EqualValues(t, 408, f.events[0].(call.Failed).Response.Status)
@@ -184,7 +187,8 @@ func TestACancelWaitsForAProvisionalResponse(t *testing.T) {
 func TestASecondAnswerFromAForkIsEnded(t *testing.T) {
 	f := newFixture(t)
 	request := f.do(call.Invite{Leg: 9, User: "sip:ann@x", Content: content(nil)})[0]
-	has(t, f.answer(request, 200, "first", wire.HeaderBuf{}.Add("Record-Route", "<sip:far;lr>, <sip:near;lr>"))[0], "Route: <sip:near;lr>\r\nRoute: <sip:far;lr>")
+	has(t, f.answer(request, 200, "first", wire.HeaderBuf{}.Add("Record-Route", "<sip:far;lr>, <sip:near;lr>"))[0],
+		"Route: <sip:near;lr>\r\nRoute: <sip:far;lr>")
 	second := f.answer(request, 200, "second", nil)
 	has(t, second[1], "BYE ", "tag=second")
 	require.Len(t, f.answer(request, 200, "first", nil), 1)
@@ -205,18 +209,21 @@ func TestPriorityIsCorrectedBeforeThe200(t *testing.T) {
 	begin := func(t *testing.T) *fixture {
 		f := newFixture(t)
 		f.called("Supported: timer, 100rel")
-		has(t, f.do(call.Accept{Leg: f.leg, Content: content(model.Emergency.Enum())})[0], "SIP/2.0 183", "Require: 100rel", "RSeq: 1", "m=audio 20000")
+		has(t, f.do(call.Accept{Leg: f.leg, Content: content(model.Emergency.Enum())})[0], "SIP/2.0 183", "Require: 100rel", "RSeq: 1",
+			"m=audio 20000")
 		return f
 	}
 	t.Run("by PRACK and UPDATE", func(t *testing.T) {
 		f := begin(t)
 		sent := f.inDialog(wire.PRACK, "RAck: 1 1 INVITE")
 		has(t, sent[0], "SIP/2.0 200", focus)
-		has(t, sent[1], "UPDATE sip:ann@127.0.0.7 ", focus, "Supported: timer\r\n", "Session-Expires: 1800\r\n", "Resource-Priority: mcpttp.15", "m=audio")
+		has(t, sent[1], "UPDATE sip:ann@127.0.0.7 ", focus, "Supported: timer\r\n", "Session-Expires: 1800\r\n",
+			"Resource-Priority: mcpttp.15", "m=audio")
 		has(t, f.answer(sent[1], 200, "", nil)[0], "SIP/2.0 200", "CSeq: 1 INVITE", "Content-Length: 0")
 		require.True(t, f.confirmed())
 	})
-	for name, stall := range map[string]func(*fixture){"without the PRACK": func(*fixture) {}, "without the UPDATE's answer": func(f *fixture) { f.inDialog(wire.PRACK) }} {
+	for name, stall := range map[string]func(*fixture){"without the PRACK": func(*fixture) {},
+		"without the UPDATE's answer": func(f *fixture) { f.inDialog(wire.PRACK) }} {
 		t.Run(name, func(t *testing.T) {
 			f := begin(t)
 			stall(f)
@@ -235,8 +242,10 @@ func TestACalleesRefusalPassesWithItsBody(t *testing.T) {
 	text := f.Compose("INVITE sip:a", "hi", warning, "Content-Type: text/plain")
 	r, _ := wire.Parse([]byte(strings.Replace(text, "INVITE sip:a SIP/2.0", "SIP/2.0 486 At lunch", 1)), testFlow)
 	require.NoError(t, r.ReadResponse())
-	refusal := f.do(call.Refuse{Leg: f.leg, Status: r.Status, Reason: r.Reason, Content: &model.Content{Verbatim: r.Verbatim, Warnings: r.Warnings}})[0]
-	has(t, refusal, "SIP/2.0 486 At lunch\r\n", `Warning: 399 x "110 busy, \"really\""`, "Content-Type: text/plain\r\nContent-Length: 2\r\n\r\nhi")
+	refusal := f.do(call.Refuse{Leg: f.leg, Status: r.Status, Reason: r.Reason,
+		Content: &model.Content{Verbatim: r.Verbatim, Warnings: r.Warnings}})[0]
+	has(t, refusal, "SIP/2.0 486 At lunch\r\n", `Warning: 399 x "110 busy, \"really\""`,
+		"Content-Type: text/plain\r\nContent-Length: 2\r\n\r\nhi")
 }
 
 func TestAFailedCancelOrByeIsRepeatedAFewTimes(t *testing.T) {

@@ -68,7 +68,8 @@ func TestALargeRequestMovesToTCP(t *testing.T) {
 			t.Parallel()
 			f, client := start(t, nil), newStation(t, "127.0.0.1", c.hasTCP)
 			for _, want := range c.want {
-				f.request(&model.Dialog{CallId: "c", Target: "sip:a@" + client.address.String() + c.parameter, Flow: &model.Flow{Remote: client.address.String()}}, wire.INVITE, c.size)
+				address := client.address.String()
+				f.request(&model.Dialog{CallId: "c", Target: "sip:a@" + address + c.parameter, Flow: &model.Flow{Remote: address}}, wire.INVITE, c.size)
 				require.Equal(t, want, <-client.got)
 			}
 		})
@@ -76,7 +77,8 @@ func TestALargeRequestMovesToTCP(t *testing.T) {
 }
 
 func TestARequestToACoreFollowsItsRoute(t *testing.T) {
-	outsider, first, second, source := newStation(t, "127.0.0.1", true), newStation(t, "127.0.5.1", true), newStation(t, "127.0.5.2", true), newStation(t, "127.0.5.3", false)
+	outsider, source := newStation(t, "127.0.0.1", true), newStation(t, "127.0.5.3", false)
+	first, second := newStation(t, "127.0.5.1", true), newStation(t, "127.0.5.2", true)
 	f := start(t, func(cfg *Config) {
 		cfg.Resolver = siptest.NameServer(t, outsider.address, first.address, second.address)
 	})
@@ -84,7 +86,8 @@ func TestARequestToACoreFollowsItsRoute(t *testing.T) {
 		h := f.nextHopOf("core.test", 0, transport)
 		require.Eventually(t, func() bool { return h.targets.Load() != nil && len(*h.targets.Load()) == 3 }, siptest.Timeout, time.Millisecond)
 	}
-	d := &model.Dialog{CallId: "c", Target: "sip:a@b", Route: []string{"<sip:core.test;lr>"}, Flow: &model.Flow{Remote: source.address.String(), Core: true}}
+	d := &model.Dialog{CallId: "c", Target: "sip:a@b", Route: []string{"<sip:core.test;lr>"},
+		Flow: &model.Flow{Remote: source.address.String(), Core: true}}
 	f.request(d, wire.INVITE, 1)
 	require.Equal(t, "udp c", <-first.got)
 	f.request(d, wire.INVITE, 1)
