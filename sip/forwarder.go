@@ -70,7 +70,7 @@ func (f *forwarder) forward(msg *model.Message, slot uint32) {
 	now := time.Now()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if msg.Method == wire.INVITE && msg.Status == 0 && msg.Standing != model.Standing_STRANGER {
+	if msg.Method == wire.INVITE && msg.Status == 0 && msg.Trust != model.Trust_UNAUTHENTICATED {
 		f.invites.Put(msg.Transaction, slot, now)
 	}
 	f.enqueue(msg, f.shards.ShardOf(slot), new(1), now)
@@ -83,7 +83,7 @@ func (f *forwarder) forwardCancel(msg *model.Message, exempt bool, now time.Time
 	defer f.mu.Unlock()
 	slot, placed := f.invites.Get(msg.Transaction)
 	if placed {
-		msg.Standing = model.Standing_UNQUESTIONED // Its INVITE was authenticated, and only the same host can have the same transaction ID.
+		msg.Trust = model.Trust_AUTHENTICATED // Its INVITE was authenticated, and only the same host can have the same transaction ID.
 	}
 	if msg.Leg != 0 {
 		slot, placed = model.SlotOf(msg.Leg), true

@@ -98,7 +98,7 @@ func (e *Edge) admitFirstUnderLoad(r *received, system *model.System) *wire.Stat
 // Resource-Priority. So it counts as urgent only from a core, a partner, or a flow that has registered or authenticated.
 func (e *Edge) admitInDialogUnderLoad(r *received, system *model.System) *wire.StatusError {
 	distress := concernsDistress(r.Message)
-	r.Urgent = distress && (r.Standing == model.Standing_VOUCHED || e.sources.HasAuthenticated(remoteAddress(r.Flow)))
+	r.Urgent = distress && (r.Trust == model.Trust_KNOWN_FLOW || e.sources.HasAuthenticated(remoteAddress(r.Flow)))
 	congested := e.shedUnlessUrgent(r, system)
 	if congested == nil || !distress || !e.registeredAtHost(r) {
 		return congested

@@ -13,9 +13,9 @@ import (
 
 // classifySender notes how far a message's sender can be trusted.
 func (e *Edge) classifySender(r *received) {
-	r.Standing = model.Standing_STRANGER
+	r.Trust = model.Trust_UNAUTHENTICATED
 	if r.Flow.Core || r.Flow.Partner != "" {
-		r.Standing = model.Standing_VOUCHED
+		r.Trust = model.Trust_KNOWN_FLOW
 		return
 	}
 	sender := r.From
@@ -27,7 +27,7 @@ func (e *Edge) classifySender(r *received) {
 	if slices.ContainsFunc(directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
 		return b.Flow.Remote == r.Flow.Remote && b.Flow.Transport() == r.Flow.Transport() && passwordHolds(b, directory.UserByIdentity(identity))
 	}) {
-		r.Standing, r.Registrant = model.Standing_VOUCHED, user
+		r.Trust, r.Registrant = model.Trust_KNOWN_FLOW, user
 	}
 }
 

@@ -53,8 +53,8 @@ type Dialog struct {
 	// The flow of the device's binding when last seen, to notice a new one.
 	Registered *Flow  `protobuf:"bytes,19,opt,name=registered,proto3" json:"registered,omitempty"`
 	Session    uint64 `protobuf:"fixed64,20,opt,name=session,proto3" json:"session,omitempty"`
-	// Where the peer is known to send: our SIP address, and our RTP address.
-	Told       *Addresses `protobuf:"bytes,21,opt,name=told,proto3" json:"told,omitempty"`
+	// Our SIP address and our RTP address, as the peer is known to have them. Empty while that is unsure.
+	Acked      *Addresses `protobuf:"bytes,21,opt,name=acked,proto3" json:"acked,omitempty"`
 	SdpVersion uint64     `protobuf:"varint,22,opt,name=sdp_version,json=sdpVersion,proto3" json:"sdp_version,omitempty"`
 	SdpHash    uint64     `protobuf:"fixed64,23,opt,name=sdp_hash,json=sdpHash,proto3" json:"sdp_hash,omitempty"`
 	Incoming   *Incoming  `protobuf:"bytes,24,opt,name=incoming,proto3" json:"incoming,omitempty"`
@@ -254,9 +254,9 @@ func (x *Dialog) GetSession() uint64 {
 	return 0
 }
 
-func (x *Dialog) GetTold() *Addresses {
+func (x *Dialog) GetAcked() *Addresses {
 	if x != nil {
-		return x.Told
+		return x.Acked
 	}
 	return nil
 }
@@ -654,7 +654,7 @@ type Outgoing struct {
 	Via    string                 `protobuf:"bytes,3,opt,name=via,proto3" json:"via,omitempty"`
 	Data   []byte                 `protobuf:"bytes,4,opt,name=data,proto3" json:"data,omitempty"`
 	// The addresses that it gives the peer, if it refreshes the target.
-	Tells      *Addresses `protobuf:"bytes,5,opt,name=tells,proto3" json:"tells,omitempty"`
+	Advertised *Addresses `protobuf:"bytes,5,opt,name=advertised,proto3" json:"advertised,omitempty"`
 	Resend     *Resend    `protobuf:"bytes,6,opt,name=resend,proto3" json:"resend,omitempty"`
 	Deadline   int64      `protobuf:"varint,7,opt,name=deadline,proto3" json:"deadline,omitempty"`
 	Proceeding bool       `protobuf:"varint,8,opt,name=proceeding,proto3" json:"proceeding,omitempty"`
@@ -726,9 +726,9 @@ func (x *Outgoing) GetData() []byte {
 	return nil
 }
 
-func (x *Outgoing) GetTells() *Addresses {
+func (x *Outgoing) GetAdvertised() *Addresses {
 	if x != nil {
-		return x.Tells
+		return x.Advertised
 	}
 	return nil
 }
@@ -941,7 +941,7 @@ var File_internal_model_dialog_proto protoreflect.FileDescriptor
 
 const file_internal_model_dialog_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xc2\t\n" +
+	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xc4\t\n" +
 	"\x06Dialog\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
 	"\x05usage\x18\x02 \x01(\tR\x05usage\x12\x1a\n" +
@@ -968,8 +968,8 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\n" +
 	"registered\x18\x13 \x01(\v2\x0e.holdfast.FlowR\n" +
 	"registered\x12\x18\n" +
-	"\asession\x18\x14 \x01(\x06R\asession\x12'\n" +
-	"\x04told\x18\x15 \x01(\v2\x13.holdfast.AddressesR\x04told\x12\x1f\n" +
+	"\asession\x18\x14 \x01(\x06R\asession\x12)\n" +
+	"\x05acked\x18\x15 \x01(\v2\x13.holdfast.AddressesR\x05acked\x12\x1f\n" +
 	"\vsdp_version\x18\x16 \x01(\x04R\n" +
 	"sdpVersion\x12\x19\n" +
 	"\bsdp_hash\x18\x17 \x01(\x06R\asdpHash\x12.\n" +
@@ -1014,13 +1014,15 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\bdeadline\x18\f \x01(\x03R\bdeadline\x12\x1a\n" +
 	"\borphaned\x18\r \x01(\bR\borphaned\x12-\n" +
 	"\bwithheld\x18\x0e \x01(\v2\x11.holdfast.ContentR\bwithheld\x12\x18\n" +
-	"\apracked\x18\x0f \x01(\bR\apracked\"\xe9\x02\n" +
+	"\apracked\x18\x0f \x01(\bR\apracked\"\xf3\x02\n" +
 	"\bOutgoing\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x12\n" +
 	"\x04cseq\x18\x02 \x01(\rR\x04cseq\x12\x10\n" +
 	"\x03via\x18\x03 \x01(\tR\x03via\x12\x12\n" +
-	"\x04data\x18\x04 \x01(\fR\x04data\x12)\n" +
-	"\x05tells\x18\x05 \x01(\v2\x13.holdfast.AddressesR\x05tells\x12(\n" +
+	"\x04data\x18\x04 \x01(\fR\x04data\x123\n" +
+	"\n" +
+	"advertised\x18\x05 \x01(\v2\x13.holdfast.AddressesR\n" +
+	"advertised\x12(\n" +
 	"\x06resend\x18\x06 \x01(\v2\x10.holdfast.ResendR\x06resend\x12\x1a\n" +
 	"\bdeadline\x18\a \x01(\x03R\bdeadline\x12\x1e\n" +
 	"\n" +
@@ -1073,7 +1075,7 @@ var file_internal_model_dialog_proto_goTypes = []any{
 var file_internal_model_dialog_proto_depIdxs = []int32{
 	7,  // 0: holdfast.Dialog.flow:type_name -> holdfast.Flow
 	7,  // 1: holdfast.Dialog.registered:type_name -> holdfast.Flow
-	1,  // 2: holdfast.Dialog.told:type_name -> holdfast.Addresses
+	1,  // 2: holdfast.Dialog.acked:type_name -> holdfast.Addresses
 	3,  // 3: holdfast.Dialog.incoming:type_name -> holdfast.Incoming
 	4,  // 4: holdfast.Dialog.invite:type_name -> holdfast.Outgoing
 	4,  // 5: holdfast.Dialog.request:type_name -> holdfast.Outgoing
@@ -1081,7 +1083,7 @@ var file_internal_model_dialog_proto_depIdxs = []int32{
 	7,  // 7: holdfast.Incoming.flow:type_name -> holdfast.Flow
 	2,  // 8: holdfast.Incoming.resend:type_name -> holdfast.Resend
 	9,  // 9: holdfast.Incoming.withheld:type_name -> holdfast.Content
-	1,  // 10: holdfast.Outgoing.tells:type_name -> holdfast.Addresses
+	1,  // 10: holdfast.Outgoing.advertised:type_name -> holdfast.Addresses
 	2,  // 11: holdfast.Outgoing.resend:type_name -> holdfast.Resend
 	5,  // 12: holdfast.Outgoing.ringing:type_name -> holdfast.EarlyDialog
 	13, // [13:13] is the sub-list for method output_type

@@ -43,7 +43,7 @@ func (m *Dialog) CloneVT() *Dialog {
 	r.Instance = m.Instance
 	r.Registered = m.Registered.CloneVT()
 	r.Session = m.Session
-	r.Told = m.Told.CloneVT()
+	r.Acked = m.Acked.CloneVT()
 	r.SdpVersion = m.SdpVersion
 	r.SdpHash = m.SdpHash
 	r.Incoming = m.Incoming.CloneVT()
@@ -164,7 +164,7 @@ func (m *Outgoing) CloneVT() *Outgoing {
 	r.Method = m.Method
 	r.Cseq = m.Cseq
 	r.Via = m.Via
-	r.Tells = m.Tells.CloneVT()
+	r.Advertised = m.Advertised.CloneVT()
 	r.Resend = m.Resend.CloneVT()
 	r.Deadline = m.Deadline
 	r.Proceeding = m.Proceeding
@@ -310,7 +310,7 @@ func (this *Dialog) EqualVT(that *Dialog) bool {
 	if this.Session != that.Session {
 		return false
 	}
-	if !this.Told.EqualVT(that.Told) {
+	if !this.Acked.EqualVT(that.Acked) {
 		return false
 	}
 	if this.SdpVersion != that.SdpVersion {
@@ -503,7 +503,7 @@ func (this *Outgoing) EqualVT(that *Outgoing) bool {
 	if string(this.Data) != string(that.Data) {
 		return false
 	}
-	if !this.Tells.EqualVT(that.Tells) {
+	if !this.Advertised.EqualVT(that.Advertised) {
 		return false
 	}
 	if !this.Resend.EqualVT(that.Resend) {
@@ -802,8 +802,8 @@ func (m *Dialog) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0xb0
 	}
-	if m.Told != nil {
-		size, err := m.Told.MarshalToSizedBufferVT(dAtA[:i])
+	if m.Acked != nil {
+		size, err := m.Acked.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -1304,8 +1304,8 @@ func (m *Outgoing) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x32
 	}
-	if m.Tells != nil {
-		size, err := m.Tells.MarshalToSizedBufferVT(dAtA[:i])
+	if m.Advertised != nil {
+		size, err := m.Advertised.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
 			return 0, err
 		}
@@ -1555,8 +1555,8 @@ func (m *Dialog) SizeVT() (n int) {
 	if m.Session != 0 {
 		n += 10
 	}
-	if m.Told != nil {
-		l = m.Told.SizeVT()
+	if m.Acked != nil {
+		l = m.Acked.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.SdpVersion != 0 {
@@ -1737,8 +1737,8 @@ func (m *Outgoing) SizeVT() (n int) {
 	if l > 0 {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if m.Tells != nil {
-		l = m.Tells.SizeVT()
+	if m.Advertised != nil {
+		l = m.Advertised.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	if m.Resend != nil {
@@ -2388,7 +2388,7 @@ func (m *Dialog) UnmarshalVT(dAtA []byte) error {
 			iNdEx += 8
 		case 21:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Told", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Acked", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -2415,10 +2415,10 @@ func (m *Dialog) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Told == nil {
-				m.Told = &Addresses{}
+			if m.Acked == nil {
+				m.Acked = &Addresses{}
 			}
-			if err := m.Told.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.Acked.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
@@ -3646,7 +3646,7 @@ func (m *Outgoing) UnmarshalVT(dAtA []byte) error {
 			iNdEx = postIndex
 		case 5:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Tells", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Advertised", wireType)
 			}
 			var msglen int
 			for shift := uint(0); ; shift += 7 {
@@ -3673,10 +3673,10 @@ func (m *Outgoing) UnmarshalVT(dAtA []byte) error {
 			if postIndex > l {
 				return io.ErrUnexpectedEOF
 			}
-			if m.Tells == nil {
-				m.Tells = &Addresses{}
+			if m.Advertised == nil {
+				m.Advertised = &Addresses{}
 			}
-			if err := m.Tells.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+			if err := m.Advertised.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex

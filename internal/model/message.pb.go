@@ -130,55 +130,55 @@ func (Commencement) EnumDescriptor() ([]byte, []int) {
 	return file_internal_model_message_proto_rawDescGZIP(), []int{1}
 }
 
-// Standing is what the edge knows of the sender of a message that carries no credentials.
-type Standing int32
+// Trust is what the edge knows of a message's sender. A message in a dialog carries no credentials.
+type Trust int32
 
 const (
-	// It was authenticated, or is the cluster's own.
-	Standing_UNQUESTIONED Standing = 0
-	// A core, a partner, or a flow that is registered.
-	Standing_VOUCHED  Standing = 1
-	Standing_STRANGER Standing = 2
+	// The message itself was authenticated, or is the cluster's own.
+	Trust_AUTHENTICATED Trust = 0
+	// It came from a core, from a partner, or by a flow that is registered.
+	Trust_KNOWN_FLOW      Trust = 1
+	Trust_UNAUTHENTICATED Trust = 2
 )
 
-// Enum value maps for Standing.
+// Enum value maps for Trust.
 var (
-	Standing_name = map[int32]string{
-		0: "UNQUESTIONED",
-		1: "VOUCHED",
-		2: "STRANGER",
+	Trust_name = map[int32]string{
+		0: "AUTHENTICATED",
+		1: "KNOWN_FLOW",
+		2: "UNAUTHENTICATED",
 	}
-	Standing_value = map[string]int32{
-		"UNQUESTIONED": 0,
-		"VOUCHED":      1,
-		"STRANGER":     2,
+	Trust_value = map[string]int32{
+		"AUTHENTICATED":   0,
+		"KNOWN_FLOW":      1,
+		"UNAUTHENTICATED": 2,
 	}
 )
 
-func (x Standing) Enum() *Standing {
-	p := new(Standing)
+func (x Trust) Enum() *Trust {
+	p := new(Trust)
 	*p = x
 	return p
 }
 
-func (x Standing) String() string {
+func (x Trust) String() string {
 	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
 }
 
-func (Standing) Descriptor() protoreflect.EnumDescriptor {
+func (Trust) Descriptor() protoreflect.EnumDescriptor {
 	return file_internal_model_message_proto_enumTypes[2].Descriptor()
 }
 
-func (Standing) Type() protoreflect.EnumType {
+func (Trust) Type() protoreflect.EnumType {
 	return &file_internal_model_message_proto_enumTypes[2]
 }
 
-func (x Standing) Number() protoreflect.EnumNumber {
+func (x Trust) Number() protoreflect.EnumNumber {
 	return protoreflect.EnumNumber(x)
 }
 
-// Deprecated: Use Standing.Descriptor instead.
-func (Standing) EnumDescriptor() ([]byte, []int) {
+// Deprecated: Use Trust.Descriptor instead.
+func (Trust) EnumDescriptor() ([]byte, []int) {
 	return file_internal_model_message_proto_rawDescGZIP(), []int{2}
 }
 
@@ -240,13 +240,13 @@ type Message struct {
 	// For a response, the method of its CSeq.
 	Method string `protobuf:"bytes,1,opt,name=method,proto3" json:"method,omitempty"`
 	// 0 for a request.
-	Status   uint32   `protobuf:"varint,2,opt,name=status,proto3" json:"status,omitempty"`
-	Reason   string   `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
-	Flow     *Flow    `protobuf:"bytes,4,opt,name=flow,proto3" json:"flow,omitempty"`
-	Standing Standing `protobuf:"varint,60,opt,name=standing,proto3,enum=holdfast.Standing" json:"standing,omitempty"`
+	Status uint32 `protobuf:"varint,2,opt,name=status,proto3" json:"status,omitempty"`
+	Reason string `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
+	Flow   *Flow  `protobuf:"bytes,4,opt,name=flow,proto3" json:"flow,omitempty"`
+	Trust  Trust  `protobuf:"varint,60,opt,name=trust,proto3,enum=holdfast.Trust" json:"trust,omitempty"`
 	// The user whom it claims to be from, if that user has registered on its flow.
 	Registrant string `protobuf:"bytes,61,opt,name=registrant,proto3" json:"registrant,omitempty"`
-	// It raises distress, so it is the last to be refused.
+	// It is never shed, and its shard is woken for it: a known sender raises distress, or it passes between shards.
 	Urgent bool `protobuf:"varint,62,opt,name=urgent,proto3" json:"urgent,omitempty"`
 	// Whole header values, to be echoed.
 	Via         []string `protobuf:"bytes,5,rep,name=via,proto3" json:"via,omitempty"`
@@ -363,11 +363,11 @@ func (x *Message) GetFlow() *Flow {
 	return nil
 }
 
-func (x *Message) GetStanding() Standing {
+func (x *Message) GetTrust() Trust {
 	if x != nil {
-		return x.Standing
+		return x.Trust
 	}
-	return Standing_UNQUESTIONED
+	return Trust_AUTHENTICATED
 }
 
 func (x *Message) GetRegistrant() string {
@@ -978,14 +978,14 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x1cinternal/model/message.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\"1\n" +
 	"\aWarning\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x12\n" +
-	"\x04text\x18\x02 \x01(\tR\x04text\"\xbc\n" +
+	"\x04text\x18\x02 \x01(\tR\x04text\"\xb3\n" +
 	"\n" +
 	"\aMessage\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x16\n" +
 	"\x06status\x18\x02 \x01(\rR\x06status\x12\x16\n" +
 	"\x06reason\x18\x03 \x01(\tR\x06reason\x12\"\n" +
-	"\x04flow\x18\x04 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12.\n" +
-	"\bstanding\x18< \x01(\x0e2\x12.holdfast.StandingR\bstanding\x12\x1e\n" +
+	"\x04flow\x18\x04 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12%\n" +
+	"\x05trust\x18< \x01(\x0e2\x0f.holdfast.TrustR\x05trust\x12\x1e\n" +
 	"\n" +
 	"registrant\x18= \x01(\tR\n" +
 	"registrant\x12\x16\n" +
@@ -1070,11 +1070,12 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\tAUTOMATIC\x10\x02\x12\n" +
 	"\n" +
 	"\x06FORCED\x10\x03\x12\x11\n" +
-	"\rFORCED_MANUAL\x10\x04*7\n" +
-	"\bStanding\x12\x10\n" +
-	"\fUNQUESTIONED\x10\x00\x12\v\n" +
-	"\aVOUCHED\x10\x01\x12\f\n" +
-	"\bSTRANGER\x10\x02B\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\rFORCED_MANUAL\x10\x04*?\n" +
+	"\x05Trust\x12\x11\n" +
+	"\rAUTHENTICATED\x10\x00\x12\x0e\n" +
+	"\n" +
+	"KNOWN_FLOW\x10\x01\x12\x13\n" +
+	"\x0fUNAUTHENTICATED\x10\x02B\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_message_proto_rawDescOnce sync.Once
@@ -1093,7 +1094,7 @@ var file_internal_model_message_proto_msgTypes = make([]protoimpl.MessageInfo, 7
 var file_internal_model_message_proto_goTypes = []any{
 	(Level)(0),        // 0: holdfast.Level
 	(Commencement)(0), // 1: holdfast.Commencement
-	(Standing)(0),     // 2: holdfast.Standing
+	(Trust)(0),        // 2: holdfast.Trust
 	(*Warning)(nil),   // 3: holdfast.Warning
 	(*Message)(nil),   // 4: holdfast.Message
 	(*Content)(nil),   // 5: holdfast.Content
@@ -1108,7 +1109,7 @@ var file_internal_model_message_proto_goTypes = []any{
 }
 var file_internal_model_message_proto_depIdxs = []int32{
 	10, // 0: holdfast.Message.flow:type_name -> holdfast.Flow
-	2,  // 1: holdfast.Message.standing:type_name -> holdfast.Standing
+	2,  // 1: holdfast.Message.trust:type_name -> holdfast.Trust
 	0,  // 2: holdfast.Message.priority:type_name -> holdfast.Level
 	1,  // 3: holdfast.Message.commencement:type_name -> holdfast.Commencement
 	3,  // 4: holdfast.Message.warnings:type_name -> holdfast.Warning

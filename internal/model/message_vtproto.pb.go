@@ -47,7 +47,7 @@ func (m *Message) CloneVT() *Message {
 	r.Status = m.Status
 	r.Reason = m.Reason
 	r.Flow = m.Flow.CloneVT()
-	r.Standing = m.Standing
+	r.Trust = m.Trust
 	r.Registrant = m.Registrant
 	r.Urgent = m.Urgent
 	r.From = m.From
@@ -417,7 +417,7 @@ func (this *Message) EqualVT(that *Message) bool {
 	if this.Leaves != that.Leaves {
 		return false
 	}
-	if this.Standing != that.Standing {
+	if this.Trust != that.Trust {
 		return false
 	}
 	if this.Registrant != that.Registrant {
@@ -715,8 +715,8 @@ func (m *Message) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0xea
 	}
-	if m.Standing != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Standing))
+	if m.Trust != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Trust))
 		i--
 		dAtA[i] = 0x3
 		i--
@@ -1561,8 +1561,8 @@ func (m *Message) SizeVT() (n int) {
 	if m.Leaves {
 		n += 3
 	}
-	if m.Standing != 0 {
-		n += 2 + protohelpers.SizeOfVarint(uint64(m.Standing))
+	if m.Trust != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.Trust))
 	}
 	l = len(m.Registrant)
 	if l > 0 {
@@ -2807,9 +2807,9 @@ func (m *Message) UnmarshalVT(dAtA []byte) error {
 			m.Leaves = bool(v != 0)
 		case 60:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Standing", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Trust", wireType)
 			}
-			m.Standing = 0
+			m.Trust = 0
 			for shift := uint(0); ; shift += 7 {
 				if shift >= 64 {
 					return protohelpers.ErrIntOverflow
@@ -2819,7 +2819,7 @@ func (m *Message) UnmarshalVT(dAtA []byte) error {
 				}
 				b := dAtA[iNdEx]
 				iNdEx++
-				m.Standing |= Standing(b&0x7F) << shift
+				m.Trust |= Trust(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}

@@ -208,7 +208,7 @@ func FuzzBytesToEffects(f *testing.F) {
 				}
 			}
 			for _, o := range door.send(t, datagram) {
-				o.Message.Standing = model.Standing_UNQUESTIONED // The one client speaks for every radio.
+				o.Message.Trust = model.Trust_AUTHENTICATED // The one client speaks for every radio.
 				c.receive(&model.ForwardedMessage{RequestId: o.RequestId, Message: o.Message, DirectoryChecked: true}, s.now)
 			}
 			b.settle(c)

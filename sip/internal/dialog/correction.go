@@ -35,7 +35,7 @@ func (d *Dialogs) receivePrack(dlg *model.Dialog, prack *model.Incoming) {
 	}
 	in.Pracked, in.Deadline = true, d.now+correctionTimeout
 	offer := &model.Content{Body: &model.Body{Media: asOffer(in.Withheld.Body.Media)}, Priority: in.Withheld.Priority}
-	dlg.Told = d.advertisedAddresses(dlg, offer)
+	dlg.Acked = d.advertisedAddresses(dlg, offer)
 	dlg.Request = d.sendRequest(dlg, wire.UPDATE, offer, wire.HeaderBuf{}.Add("Contact", contact).Add("Supported", "timer").
 		Add("Session-Expires", wire.Number(max(in.SessionExpires, defaultSessionExpires))))
 }

@@ -177,7 +177,7 @@ func awaitsPeer(dlg *model.Dialog) bool { return dlg.Incoming != nil && !dlg.Inc
 // media is our RTP address for the leg, or "" for a leg without media. The leg must be Free.
 func (d *Dialogs) Stale(leg uint64, media string, now int64) bool {
 	dlg := d.dialogs[leg]
-	return dlg.Told.GetSip() != d.localAddress(dlg) || dlg.Told.GetMedia() != media || timers.Due(refreshDue(dlg), now)
+	return dlg.Acked.GetSip() != d.localAddress(dlg) || dlg.Acked.GetMedia() != media || timers.Due(refreshDue(dlg), now)
 }
 
 // Flow returns the leg's flow, or nil.
@@ -240,7 +240,7 @@ func (d *Dialogs) localAddress(dlg *model.Dialog) string {
 
 // advertisedAddresses returns where a message with this content tells the peer to send.
 func (d *Dialogs) advertisedAddresses(dlg *model.Dialog, content *model.Content) *model.Addresses {
-	addresses := &model.Addresses{Sip: d.localAddress(dlg), Media: dlg.Told.GetMedia()}
+	addresses := &model.Addresses{Sip: d.localAddress(dlg), Media: dlg.Acked.GetMedia()}
 	if audio := content.GetBody().GetMedia().GetAudio(); audio != nil {
 		host, _ := netip.ParseAddr(audio.Address)
 		addresses.Media = netip.AddrPortFrom(host, uint16(audio.Port)).String()

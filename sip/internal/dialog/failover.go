@@ -88,7 +88,7 @@ func (d *Dialogs) repair(dlg *model.Dialog) bool {
 	if b := d.newBinding(dlg, alive); b != nil {
 		dlg.Registered = b.Flow
 		if dlg.Established && !sameFlow(b.Flow, dlg.Flow) {
-			dlg.Target, dlg.Told = b.Contact, nil
+			dlg.Target, dlg.Acked = b.Contact, nil
 		}
 		d.moveToFlow(dlg, usableFlow(d.env, b.Flow))
 		return true
@@ -192,7 +192,7 @@ func (d *Dialogs) moveToFlow(dlg *model.Dialog, flow *model.Flow) {
 	}
 	if in.Status != 0 {
 		// The peer may get our response with the old Contact or with the new one, so we no longer know which address it has.
-		in.Resend.At, dlg.RetryAt, dlg.Told = d.now, d.now+lateACKWait, nil
+		in.Resend.At, dlg.RetryAt, dlg.Acked = d.now, d.now+lateACKWait, nil
 		d.stopAwaitingACK(dlg)
 	}
 }

@@ -263,7 +263,7 @@ func (d *Dialogs) sendOK(dlg *model.Dialog, in *model.Incoming, content *model.C
 		tail = d.startTimer(dlg, in, answerState(tail, content).Add("Allow", wire.AllowedMethods).Add("Supported", wire.SupportedInInvite))
 	}
 	dlg.Established = true
-	dlg.Told = d.advertisedAddresses(dlg, content)
+	dlg.Acked = d.advertisedAddresses(dlg, content)
 	d.respond(dlg, in, 200, "", wire.ContactOf(dlg, d.localAddress(dlg)), tail.EndWith(content))
 }
 

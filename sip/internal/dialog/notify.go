@@ -34,7 +34,7 @@ func (d *Dialogs) sendNotify(dlg *model.Dialog, e call.Notify) {
 		}
 	}
 	dlg.Request = d.sendRequest(dlg, wire.NOTIFY, content, headers)
-	dlg.Request.Tells, dlg.Told = d.advertisedAddresses(dlg, nil), nil
+	dlg.Request.Advertised, dlg.Acked = d.advertisedAddresses(dlg, nil), nil
 }
 
 // maxRequestSize returns the size of the largest request that can reach the peer.

@@ -71,7 +71,7 @@ func (d *Dialogs) sendInvite(dlg *model.Dialog, content *model.Content, headers 
 	headers = headers.Add("Allow", wire.AllowedMethods).Add("Supported", wire.SupportedInInvite)
 	out := d.sendRequest(dlg, wire.INVITE, content, headers)
 	// Until the peer answers, it may have either the old addresses or these.
-	out.Tells, dlg.Told = d.advertisedAddresses(dlg, content), nil
+	out.Advertised, dlg.Acked = d.advertisedAddresses(dlg, content), nil
 	return out
 }
 
@@ -165,7 +165,7 @@ func (d *Dialogs) receiveInviteResponse(dlg *model.Dialog, res *model.Message) {
 	d.repeatACK(dlg)
 	d.adoptTimer(dlg, res)
 	if first {
-		dlg.Told = inv.Tells
+		dlg.Acked = inv.Advertised
 		d.markAlive(dlg)
 		d.emit(dlg, call.Answered{Leg: dlg.Id, Response: res})
 		return
@@ -261,8 +261,8 @@ func (d *Dialogs) onFinalResponse(dlg *model.Dialog, out *model.Outgoing, res *m
 	default:
 		// A peer that refuses has heard us all the same, and asking again would change nothing.
 		dlg.Retries = 0
-		if out.Tells != nil {
-			dlg.Told, dlg.RefreshedAt = out.Tells, d.now
+		if out.Advertised != nil {
+			dlg.Acked, dlg.RefreshedAt = out.Advertised, d.now
 		}
 		d.emit(dlg, call.Confirmed{Leg: dlg.Id, Response: res})
 	}

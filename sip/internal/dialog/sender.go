@@ -6,12 +6,12 @@ import "holdfast/internal/model"
 // of the dialog that it names, or if its sender is unauthenticated and it names no dialog. A known sender's message
 // waits for a commit instead, so that a deposed leader cannot deny a dialog that its successor has created.
 func (d *Dialogs) Disowns(msg *model.Message) bool {
-	if msg.Standing == model.Standing_UNQUESTIONED || msg.Status == 0 && d.transactions[msg.Transaction] != nil {
+	if msg.Trust == model.Trust_AUTHENTICATED || msg.Status == 0 && d.transactions[msg.Transaction] != nil {
 		return false // A transaction's ID covers the sender's host, so a retransmission comes from the same one.
 	}
 	dlg := d.dialogs[msg.Leg]
 	if dlg == nil || dlg.CallId != msg.CallId {
-		return msg.Standing == model.Standing_STRANGER
+		return msg.Trust == model.Trust_UNAUTHENTICATED
 	}
 	switch from := msg.Flow; {
 	case dlg.Flow.Partner != "" || from.Partner != "":
