@@ -34,7 +34,7 @@ const (
 
 type lane struct {
 	ports [channels]port
-	hosts map[netip.Addr]tenants
+	hosts map[netip.Addr]hostLegs
 }
 
 // port is one local UDP port.
@@ -62,7 +62,7 @@ func newBlock(l *loop, first netip.AddrPort, lanes int) *Block {
 	}
 	for i := range b.lanes {
 		lane := &b.lanes[i]
-		lane.hosts = map[netip.Addr]tenants{}
+		lane.hosts = map[netip.Addr]hostLegs{}
 		for c := range channels {
 			lane.ports[c] = port{
 				block: b, lane: lane, channel: c,

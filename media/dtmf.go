@@ -12,9 +12,9 @@ const (
 	maxDigitDelay = time.Second
 )
 
-// keypad remembers a leg's last key press. Each of its many packets has the
+// dtmfState remembers a leg's last key press. Each of its many packets has the
 // timestamp of its start (RFC 4733 2.5.1.2).
-type keypad struct {
+type dtmfState struct {
 	digit           byte
 	ssrc, timestamp uint32
 	at              time.Duration
@@ -23,15 +23,15 @@ type keypad struct {
 func (b *Block) handleTelephoneEvent(sender *leg, payload []byte) {
 	l := b.loop
 	if len(payload) < telephoneEventSize {
-		l.tally[droppedMalformed]++
+		l.counters[droppedMalformed]++
 		return
 	}
 	if int(payload[0]) >= len(digits) {
-		l.tally[droppedPayloadType]++
+		l.counters[droppedPayloadType]++
 		return
 	}
-	last := &sender.keypad
-	press := keypad{digits[payload[0]], l.header.SSRC, l.header.Timestamp, l.now}
+	last := &sender.dtmf
+	press := dtmfState{digits[payload[0]], l.header.SSRC, l.header.Timestamp, l.now}
 	since := int32(press.timestamp - last.timestamp)
 	sameSource := last.digit != 0 && press.ssrc == last.ssrc
 	switch {
@@ -39,8 +39,8 @@ func (b *Block) handleTelephoneEvent(sender *leg, payload []byte) {
 	case sameSource && press.digit == last.digit && (since == 0 || since == math.MaxUint16):
 		*last = press // A key that is held goes on in a new segment when its duration is full (2.5.1.3).
 	case !sender.limiter.allow(l.now):
-		l.tally[droppedRateLimited]++
-	case b.raise(Event{Kind: Digit, Leg: sender.ID, Digit: press.digit}):
+		l.counters[droppedRateLimited]++
+	case b.emit(Event{Kind: Digit, Leg: sender.ID, Digit: press.digit}):
 		*last = press
 	}
 }

@@ -44,8 +44,8 @@ type Event struct {
 	Audio, Floor netip.AddrPort   // Where the leg's packets really come from.
 }
 
-// raise reports whether there was room for the event.
-func (b *Block) raise(e Event) bool {
+// emit reports whether there was room for the event.
+func (b *Block) emit(e Event) bool {
 	if e.Kind != Voice || len(b.events) < maxVoiceEvents {
 		select {
 		case b.events <- e:
@@ -53,6 +53,6 @@ func (b *Block) raise(e Event) bool {
 		default:
 		}
 	}
-	b.loop.tally[droppedEvents]++
+	b.loop.counters[droppedEvents]++
 	return false
 }

@@ -11,28 +11,28 @@ func (p *port) handleFloor(sender *leg, from netip.AddrPort, data []byte) {
 	l := p.block.loop
 	messages, err := floormsg.Parse(data)
 	if err != nil {
-		l.tally[droppedMalformed]++
+		l.counters[droppedMalformed]++
 		return
 	}
-	p.heard(sender, from, data)
+	p.markHeard(sender, from, data)
 	if len(messages) == 0 {
-		l.tally[keepAlives]++
+		l.counters[keepAlives]++
 	}
 	for _, m := range messages {
 		if !sender.limiter.allow(l.now) {
-			l.tally[droppedRateLimited]++
+			l.counters[droppedRateLimited]++
 			return
 		}
 		e := Event{Kind: FloorMessage, Leg: sender.ID, Message: m}
 		if m.Type == floormsg.Request {
 			e.Received = time.Now()
 		}
-		p.block.raise(e)
+		p.block.emit(e)
 	}
 }
 
 func (b *Block) sendFloor(d Datagram) {
 	if to := b.legs[d.Leg]; to == nil || b.loop.send(to, floorChannel, d.Data) == nil {
-		b.loop.tally[droppedNoDestination]++
+		b.loop.counters[droppedNoDestination]++
 	}
 }

@@ -45,15 +45,15 @@ func (p *port) ssrcOf(l *leg, data []byte) uint32 {
 // destination is zero if the leg has no such channel.
 func (p *path) destination() netip.AddrPort { return cmp.Or(p.latched, p.named) }
 
-// hidden reports whether the leg seems to be behind a NAT that it has sent no voice through yet.
-func (l *leg) hidden() bool {
+// behindNAT reports whether the leg seems to be behind a NAT that it has sent no voice through yet.
+func (l *leg) behindNAT() bool {
 	audio, host := &l.paths[audioChannel], l.Audio.Addr()
 	return !audio.heard && !audio.latched.IsValid() && l.Signalled.IsValid() && host != l.Signalled
 }
 
-// tenants counts the legs of a lane that have one host. When there is only one,
+// hostLegs counts the legs of a lane that have one host. When there is only one,
 // the XOR of their IDs names it, with no list to search.
-type tenants struct {
+type hostLegs struct {
 	count int
 	ids   uint64
 }
@@ -68,26 +68,27 @@ func (p *port) identify(from netip.AddrPort, data []byte) (l *leg, known bool) {
 		return nil, false
 	}
 	l = p.block.legs[t.ids]
-	if path := &l.paths[p.channel]; l.Trunk || !path.named.IsValid() || path.heard && !path.moved(from, p.ssrcOf(l, data), p.block.loop.now) {
+	path := &l.paths[p.channel]
+	if l.Trunk || !path.named.IsValid() || path.heard && !path.moved(from, p.ssrcOf(l, data), p.block.loop.now) {
 		return nil, false
 	}
 	return l, false
 }
 
-// heard notes a well-formed packet from a source that identify gave to l.
-func (p *port) heard(l *leg, from netip.AddrPort, data []byte) {
+// markHeard notes a well-formed packet from a source that identify gave to l.
+func (p *port) markHeard(l *leg, from netip.AddrPort, data []byte) {
 	path := &l.paths[p.channel]
 	path.heard, path.heardAt, path.ssrc = true, p.block.loop.now, cmp.Or(p.ssrcOf(l, data), path.ssrc)
 	if from != path.destination() {
 		p.unlatch(l)
 		if from != path.named {
 			path.latched, p.sources[from] = from, l
-			p.block.loop.tally[latches]++
+			p.block.loop.counters[latches]++
 		}
 	}
 	if l.latchUnreported {
 		event := Event{Kind: Latched, Leg: l.ID, Audio: l.paths[audioChannel].latched, Floor: l.paths[floorChannel].latched}
-		l.latchUnreported = !p.block.raise(event)
+		l.latchUnreported = !p.block.emit(event)
 	}
 }
 
@@ -127,7 +128,7 @@ func (l *leg) replan(planned *Leg) {
 
 func (l *leg) occupyLane(lane *lane) {
 	l.lane = lane
-	l.countAsTenant(+1)
+	l.countOnLane(+1)
 	for c := range channels {
 		p, path := &lane.ports[c], &l.paths[c]
 		if !path.named.IsValid() {
@@ -149,14 +150,14 @@ func (l *leg) occupyLane(lane *lane) {
 }
 
 func (l *leg) vacateLane() {
-	l.countAsTenant(-1)
+	l.countOnLane(-1)
 	for c, path := range l.paths {
 		l.lane.ports[c].forget(path.named, l)
 		l.lane.ports[c].forget(path.latched, l)
 	}
 }
 
-func (l *leg) countAsTenant(change int) {
+func (l *leg) countOnLane(change int) {
 	hosts := [...]netip.Addr{l.Signalled, l.Audio.Addr(), l.RTCP.Addr(), l.Floor.Addr()}
 	for i, host := range hosts {
 		if !host.IsValid() || slices.Contains(hosts[:i], host) {
@@ -165,7 +166,7 @@ func (l *leg) countAsTenant(change int) {
 		if t := l.lane.hosts[host]; t.count+change == 0 {
 			delete(l.lane.hosts, host)
 		} else {
-			l.lane.hosts[host] = tenants{t.count + change, t.ids ^ l.ID}
+			l.lane.hosts[host] = hostLegs{t.count + change, t.ids ^ l.ID}
 		}
 	}
 }

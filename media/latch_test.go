@@ -50,9 +50,11 @@ func TestLatching(t *testing.T) {
 		"until it is confirmed":          {[]any{put(member(2, behindNAT, inherited)), first, second}, first},
 		"a replace keeps the latch":      {[]any{second, put(member(2, behindNAT, inherited)), first}, second},
 		"a new address forgets it":       {[]any{first, put(member(2, func(l *Leg) { l.Audio = at(2, 5000) }))}, at(2, 5000)},
-		"a new NAT may latch anew":       {[]any{first, put(member(2, func(l *Leg) { l.Signalled = at(201, 0).Addr() })), at(201, 1)}, at(201, 1)},
-		"naming outranks latching":       {[]any{first, put(member(3, func(l *Leg) { l.Call, l.Audio = 2, first }))}, named},
-		"no audio, no latch":             {[]any{put(member(2, behindNAT, func(l *Leg) { l.Audio = netip.AddrPort{} })), first}, netip.AddrPort{}},
+		"a new NAT may latch anew": {[]any{first, put(member(2, func(l *Leg) { l.Signalled = at(201, 0).Addr() })), at(201, 1)},
+			at(201, 1)},
+		"naming outranks latching": {[]any{first, put(member(3, func(l *Leg) { l.Call, l.Audio = 2, first }))}, named},
+		"no audio, no latch": {[]any{put(member(2, behindNAT, func(l *Leg) { l.Audio = netip.AddrPort{} })), first},
+			netip.AddrPort{}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			m := newModel(t, member(1), member(2, behindNAT))

@@ -16,9 +16,9 @@ type leg struct {
 	latchUnreported       bool
 	nextVoiceEvent        time.Duration
 	limiter, voiceLimiter limiter
-	keypad                keypad
+	dtmf                  dtmfState
 	stream                continuousStream
-	backlog               *backlog
+	earlyMedia            *earlyMediaBuffer
 }
 
 type call struct {
@@ -52,7 +52,7 @@ func (b *Block) put(planned *Leg) {
 	}
 	wasAwaited := l.Awaited
 	l.replan(planned)
-	b.loop.reviewBacklog(l, wasAwaited)
+	b.loop.updateEarlyMedia(l, wasAwaited)
 	l.occupyLane(&b.lanes[l.Lane])
 	if l.call == nil {
 		b.joinCall(l)
@@ -104,7 +104,7 @@ func (b *Block) leaveCall(l *leg) {
 		delete(b.calls, l.Call)
 	}
 	l.call = nil
-	b.loop.discardBacklog(l)
+	b.loop.discardEarlyMedia(l)
 	l.stream.interrupt()
 }
 

@@ -25,7 +25,7 @@ var started = time.Now()
 // clock is the monotonic time of this package.
 func clock() time.Duration { return time.Since(started) }
 
-// loop serves some blocks. Its network calls receive and woken, one call at
+// loop serves some blocks. Its network calls receive and onWake, one call at
 // a time; whatever "belongs to the loop" is touched in those calls only.
 type loop struct {
 	voiceInterval time.Duration   // Benchmarks lift the limit.
@@ -34,23 +34,23 @@ type loop struct {
 	metrics       *metrics
 	logger        *slog.Logger
 	pausedWithin  func(time.Duration) bool
-	keptSize      *atomic.Int64 // Of the backlogs of all the relay's loops.
+	bufferedBytes *atomic.Int64 // Of the early media of all the relay's loops.
 
-	mu             sync.Mutex
-	closed         bool
-	ports          []*port // Those that are bound. It only grows.
-	plans          []submission
-	roused, dozing bool        // A wake-up for the plans is under way, or set for later.
-	plansAwait     atomic.Bool // Spares a batch of packets the lock.
+	mu                      sync.Mutex
+	closed                  bool
+	ports                   []*port // Those that are bound. It only grows.
+	plans                   []submission
+	wakePending, timerArmed bool        // A wake-up for the plans is under way, or set for later.
+	plansPending            atomic.Bool // Spares a batch of packets the lock.
 
 	// These belong to the loop.
 	now       time.Duration // When the current batch was read.
 	drainedAt time.Duration
 	header    rtp.Header // Of the current packet.
 	unflushed []*port
-	tally     tally
-	playing   []*leg // Those whose backlog is being played.
-	alarm     *time.Timer
+	counters  counters
+	playing   []*leg // Those whose early media is being played.
+	playTimer *time.Timer
 }
 
 type submission struct {
@@ -58,8 +58,8 @@ type submission struct {
 	plan  Plan
 }
 
-func newLoop(m *metrics, logger *slog.Logger, pausedWithin func(time.Duration) bool, keptSize *atomic.Int64) *loop {
-	return &loop{voiceInterval: voiceInterval, metrics: m, logger: logger, pausedWithin: pausedWithin, keptSize: keptSize}
+func newLoop(m *metrics, logger *slog.Logger, pausedWithin func(time.Duration) bool, bufferedBytes *atomic.Int64) *loop {
+	return &loop{voiceInterval: voiceInterval, metrics: m, logger: logger, pausedWithin: pausedWithin, bufferedBytes: bufferedBytes}
 }
 
 func (l *loop) bind(p *port) (err error) {
@@ -71,7 +71,8 @@ func (l *loop) bind(p *port) (err error) {
 	if p.bound.Load() {
 		return nil
 	}
-	if p.socket, err = l.network.listen(p); err != nil {
+	p.socket, err = l.network.listen(p)
+	if err != nil {
 		return err
 	}
 	p.bound.Store(true)
@@ -86,15 +87,15 @@ func (l *loop) submit(b *Block, p Plan) {
 		return
 	}
 	l.plans = append(l.plans, submission{b, p})
-	l.plansAwait.Store(true)
+	l.plansPending.Store(true)
 	// A packet brings the plans in before it is handled, so one that sends nothing can wait for that.
 	switch {
-	case l.roused:
-	case len(p.Floor) > 0 || l.keptSize.Load() > 0:
-		l.roused = true
+	case l.wakePending:
+	case len(p.Floor) > 0 || l.bufferedBytes.Load() > 0:
+		l.wakePending = true
 		l.network.wake()
-	case !l.dozing:
-		l.dozing = true
+	case !l.timerArmed:
+		l.timerArmed = true
 		time.AfterFunc(planDelay, l.wake)
 	}
 }
@@ -102,7 +103,8 @@ func (l *loop) submit(b *Block, p Plan) {
 func (l *loop) wake() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.dozing = false; !l.closed {
+	l.timerArmed = false
+	if !l.closed {
 		l.network.wake()
 	}
 }
@@ -118,20 +120,20 @@ func (l *loop) close() error {
 	return l.network.close()
 }
 
-// woken follows each plan and each alarm.
-func (l *loop) woken(now time.Duration) {
+// onWake follows each plan and each expiry of playTimer.
+func (l *loop) onWake(now time.Duration) {
 	l.applyPlans()
 	l.play(now)
 }
 
 func (l *loop) applyPlans() {
-	if !l.plansAwait.Load() {
+	if !l.plansPending.Load() {
 		return
 	}
 	l.mu.Lock()
 	plans := l.plans
-	l.plans, l.roused = nil, false
-	l.plansAwait.Store(false)
+	l.plans, l.wakePending = nil, false
+	l.plansPending.Store(false)
 	l.mu.Unlock()
 	for i := range plans {
 		plans[i].block.apply(&plans[i].plan)
@@ -143,9 +145,9 @@ func (l *loop) applyPlans() {
 // their bytes, and is done with them when it returns.
 func (l *loop) receive(p *port, packets []incoming, now time.Duration) {
 	l.applyPlans() // After the read, so no packet is newer than a plan that it has not seen.
-	l.tally[received] += len(packets)
+	l.counters[received] += len(packets)
 	if l.stale(now) {
-		l.tally[droppedAfterPause] += len(packets)
+		l.counters[droppedAfterPause] += len(packets)
 	} else {
 		for _, packet := range packets {
 			p.handle(packet.from, packet.data)
@@ -171,24 +173,24 @@ func (l *loop) stale(now time.Duration) bool {
 	l.mu.Unlock()
 	for _, p := range ports {
 		n := p.socket.drain()
-		l.tally[received] += n
-		l.tally[droppedAfterPause] += n
+		l.counters[received] += n
+		l.counters[droppedAfterPause] += n
 	}
 	l.drainedAt = clock()
 	return true
 }
 
 func (p *port) handle(from netip.AddrPort, data []byte) {
-	tally := &p.block.loop.tally
+	counters := &p.block.loop.counters
 	sender, known := p.identify(from, data)
 	switch {
 	case sender == nil, len(data) == 0 && !known:
-		tally[droppedUnknownSource]++
+		counters[droppedUnknownSource]++
 	case len(data) == 0:
-		p.heard(sender, from, data)
-		tally[keepAlives]++
+		p.markHeard(sender, from, data)
+		counters[keepAlives]++
 	case len(data) > maxPacket:
-		tally[droppedOversized]++
+		counters[droppedOversized]++
 	case p.channel == floorChannel:
 		p.handleFloor(sender, from, data)
 	case p.channel == rtcpChannel || sender.isMuxedRTCP(data):
@@ -221,8 +223,8 @@ func (l *loop) write(p *port) {
 	if p.bound.Load() {
 		written = p.socket.write(p.outbox)
 	}
-	l.tally[sent] += written
-	l.tally[droppedSendFailed] += len(p.outbox) - written
+	l.counters[sent] += written
+	l.counters[droppedSendFailed] += len(p.outbox) - written
 	p.outbox = p.outbox[:0]
 }
 
@@ -231,5 +233,5 @@ func (l *loop) flush() {
 		l.write(p)
 	}
 	l.unflushed = l.unflushed[:0]
-	l.metrics.collect(&l.tally)
+	l.metrics.collect(&l.counters)
 }

@@ -18,14 +18,14 @@ const (
 	droppedPayloadType
 	droppedNotTalker
 	droppedLate
-	droppedBacklogFull
+	droppedBufferFull
 	droppedRateLimited
 	droppedAfterPause
 	droppedNoDestination
 	droppedSendFailed
 	droppedByKernel
 
-	counters
+	counterCount
 )
 
 var totals = map[counter]prometheus.CounterOpts{
@@ -44,7 +44,7 @@ var dropReasons = map[counter]string{
 	droppedPayloadType:   "payload_type",
 	droppedNotTalker:     "not_talker",
 	droppedLate:          "late",
-	droppedBacklogFull:   "backlog_full",
+	droppedBufferFull:    "backlog_full",
 	droppedRateLimited:   "rate_limited",
 	droppedAfterPause:    "after_pause",
 	droppedNoDestination: "no_destination",
@@ -52,11 +52,11 @@ var dropReasons = map[counter]string{
 	droppedByKernel:      "kernel",
 }
 
-// tally is what a loop has counted in its current batch.
-type tally [counters]int
+// counters is what a loop has counted in its current batch.
+type counters [counterCount]int
 
 type metrics struct {
-	counters     [counters]prometheus.Counter
+	counters     [counterCount]prometheus.Counter
 	legs         prometheus.Gauge
 	reportedLoss prometheus.Histogram
 
@@ -106,7 +106,7 @@ func (m *metrics) unregister() {
 }
 
 // collect empties t into the counters, which all loops share.
-func (m *metrics) collect(t *tally) {
+func (m *metrics) collect(t *counters) {
 	for c, n := range t {
 		if n != 0 {
 			m.counters[c].Add(float64(n))

@@ -22,7 +22,7 @@ const (
 type network interface {
 	// listen binds p, and from then on passes its packets to loop.receive.
 	listen(p *port) (socket, error)
-	// wake has loop.woken called soon. It does not block.
+	// wake has loop.onWake called soon. It does not block.
 	wake()
 	// close closes the sockets. After it, the loop is not called again.
 	close() error

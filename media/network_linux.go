@@ -25,7 +25,7 @@ type batchNetwork struct {
 	// These belong to the loop.
 	reader reader
 	writer writer
-	round  round
+	window batchWindow
 }
 
 func newNativeNetwork(l *loop) (network, error) {
@@ -65,7 +65,7 @@ func (n *batchNetwork) listen(p *port) (socket, error) {
 
 func (n *batchNetwork) wake() {
 	err := n.poller.Trigger(queue.HighPriority, func(any) error {
-		n.loop.woken(clock())
+		n.loop.onWake(clock())
 		return nil
 	}, nil)
 	if err != nil {
@@ -89,10 +89,10 @@ func (n *batchNetwork) close() error {
 func (n *batchNetwork) readable(fd int, _ netpoll.IOEvent, _ netpoll.IOFlags) error {
 	s := (*n.sockets.Load())[fd]
 	if s.port.channel != floorChannel { // Somebody is waiting to talk.
-		sleep(n.round.admit(&s.lastRound, clock()))
+		sleep(n.window.admit(&s.lastWindow, clock()))
 	}
 	packets := s.read()
-	n.round.count(len(packets))
+	n.window.count(len(packets))
 	n.loop.receive(s.port, packets, clock())
 	return nil
 }

@@ -9,7 +9,7 @@ import (
 )
 
 func TestOnlyABusyLoopWaits(t *testing.T) {
-	var r round
+	var r batchWindow
 	var a, b uint64 // Two sockets.
 	read := func(socket *uint64, microseconds time.Duration, packets int) time.Duration {
 		wait := r.admit(socket, time.Hour+microseconds*time.Microsecond)
@@ -18,9 +18,9 @@ func TestOnlyABusyLoopWaits(t *testing.T) {
 	}
 	require.Zero(t, read(&a, 0, 1))
 	require.Zero(t, read(&a, 100, 1), "two packets are no load")
-	require.Zero(t, read(&a, 200, busyRound))
+	require.Zero(t, read(&a, 200, busyWindow))
 
-	require.Zero(t, read(&a, 1000, busyRound), "a new round")
+	require.Zero(t, read(&a, 1000, busyWindow), "a new round")
 	require.Zero(t, read(&b, 1100, 1), "each socket has one turn")
 	require.EqualValues(t, 700, read(&a, 1300, 1))
 

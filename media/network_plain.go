@@ -31,7 +31,7 @@ func newPlainNetwork(l *loop) *plainNetwork {
 	n.running.Go(func() {
 		for range n.woken {
 			n.turn.Lock()
-			l.woken(clock())
+			l.onWake(clock())
 			n.turn.Unlock()
 		}
 	})

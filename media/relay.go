@@ -1,6 +1,9 @@
 // Package media relays the voice of calls, and carries their floor messages
 // without judging them. It knows plans, which say who hears whom, and no SIP.
 //
+// A lane is a port triple: RTP, RTCP and floor control. Many legs share one, and are told apart by their
+// remote addresses. A block is the lanes of one shard.
+//
 // Each Block of ports belongs to one loop, which alone touches its legs. So a
 // packet is read, matched to a leg and sent on with no lock, allocation or
 // goroutine hop. Start with [Open]. Plans go in through [Block.Apply], and events
@@ -68,10 +71,10 @@ func (c *Config) validate() error {
 
 // Relay is the media plane of one node.
 type Relay struct {
-	loops    []*loop
-	blocks   []*Block
-	metrics  *metrics
-	keptSize atomic.Int64
+	loops         []*loop
+	blocks        []*Block
+	metrics       *metrics
+	bufferedBytes atomic.Int64
 	// sparePorts is how many more ports may be bound, beside those of each block's first lane.
 	sparePorts atomic.Int64
 }
@@ -92,11 +95,14 @@ func Open(cfg Config) (*Relay, error) {
 	r.sparePorts.Store(int64(cmp.Or(cfg.MaxOpenLanes, cfg.Blocks*cfg.Lanes)-cfg.Blocks) * int64(channels))
 	// The other half of the cores is for signalling and Raft.
 	for range min(cfg.Blocks, max(1, runtime.GOMAXPROCS(0)/2)) {
-		l := newLoop(m, cmp.Or(cfg.Logger, slog.Default()), cfg.PausedWithin, &r.keptSize)
+		l := newLoop(m, cmp.Or(cfg.Logger, slog.Default()), cfg.PausedWithin, &r.bufferedBytes)
 		l.marks = [channels]uint8{audioChannel: cfg.VoiceDSCP, rtcpChannel: cfg.VoiceDSCP, floorChannel: cfg.FloorDSCP}
 		if cfg.PlainSockets {
 			l.network = newPlainNetwork(l)
-		} else if l.network, err = newNativeNetwork(l); err != nil {
+		} else {
+			l.network, err = newNativeNetwork(l)
+		}
+		if err != nil {
 			return nil, errors.Join(fmt.Errorf("start a media loop: %w", err), r.Close())
 		}
 		r.loops = append(r.loops, l)

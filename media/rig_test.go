@@ -43,7 +43,8 @@ func newRig(t testing.TB, host string, plain bool, pausedWithin func(time.Durati
 		relay, err := Open(config)
 		require.NoError(t, err)
 		t.Cleanup(func() { require.NoError(t, relay.Close()) })
-		if _, err = relay.Block(0).Open(0); err == nil {
+		_, err = relay.Block(0).Open(0)
+		if err == nil {
 			_, err = relay.Block(0).Open(1)
 		}
 		if err == nil {
@@ -126,7 +127,9 @@ type radio struct {
 // radio returns a client of call 1, on lane 0 or 1 by its ID.
 func (r *rig) radio(id uint64, host string) *radio {
 	lane := int(id % 2)
-	c := &radio{audio: r.endpoint(host, lane, audioChannel), rtcp: r.endpoint(host, lane, rtcpChannel), floor: r.endpoint(host, lane, floorChannel)}
+	c := &radio{
+		audio: r.endpoint(host, lane, audioChannel), rtcp: r.endpoint(host, lane, rtcpChannel), floor: r.endpoint(host, lane, floorChannel),
+	}
 	c.Leg = Leg{ID: id, Call: 1, Lane: lane, Audio: c.audio.address, RTCP: c.rtcp.address, Floor: c.floor.address,
 		PayloadType: codec, DTMF: dtmf, ClockRate: 16000}
 	return c

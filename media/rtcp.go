@@ -30,11 +30,11 @@ func (l *leg) isMuxedRTCP(data []byte) bool {
 func (p *port) handleRTCP(sender *leg, from netip.AddrPort, data []byte) {
 	l := p.block.loop
 	if !validRTCP(data, sender.Secure) {
-		l.tally[droppedMalformed]++
+		l.counters[droppedMalformed]++
 		return
 	}
-	p.heard(sender, from, data)
-	l.tally[rtcpReceived]++
+	p.markHeard(sender, from, data)
+	l.counters[rtcpReceived]++
 	if !sender.Secure {
 		l.observeLoss(data)
 	}
@@ -42,7 +42,8 @@ func (p *port) handleRTCP(sender *leg, from netip.AddrPort, data []byte) {
 		if sender != sender.call.talker {
 			return
 		}
-		if data = forListeners(data, sender.Secure); len(data) == 0 {
+		data = forListeners(data, sender.Secure)
+		if len(data) == 0 {
 			return
 		}
 	}

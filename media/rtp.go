@@ -24,32 +24,32 @@ func (p *port) handleRTP(sender *leg, from netip.AddrPort, data []byte) {
 	l := p.block.loop
 	payload, ok := l.parseRTP(data, sender.Secure)
 	if !ok {
-		l.tally[droppedMalformed]++
+		l.counters[droppedMalformed]++
 		return
 	}
-	p.heard(sender, from, data)
+	p.markHeard(sender, from, data)
 
 	payloadType := l.header.PayloadType
 	isVoice := payloadType == sender.PayloadType || payloadType == comfortNoise
 	isDTMF := payloadType == sender.DTMF && sender.DTMF != 0
 	switch {
 	case len(payload) == 0: // RFC 6263 4
-		l.tally[keepAlives]++
+		l.counters[keepAlives]++
 	case sender.Duplex && (isVoice || isDTMF):
 		l.fanOut(sender, data)
 	case isVoice:
-		if l.now >= sender.nextVoiceEvent && p.block.raise(Event{Kind: Voice, Leg: sender.ID, SSRC: l.header.SSRC}) {
+		if l.now >= sender.nextVoiceEvent && p.block.emit(Event{Kind: Voice, Leg: sender.ID, SSRC: l.header.SSRC}) {
 			sender.nextVoiceEvent = l.now + voiceEventInterval
 		}
 		if sender == sender.call.talker {
 			l.fanOut(sender, data)
 		} else {
-			l.tally[droppedNotTalker]++
+			l.counters[droppedNotTalker]++
 		}
 	case isDTMF && sender.Continuous && !sender.Secure:
 		p.block.handleTelephoneEvent(sender, payload)
 	default:
-		l.tally[droppedPayloadType]++
+		l.counters[droppedPayloadType]++
 	}
 }
 
@@ -93,15 +93,15 @@ const (
 // fanOut passes the current packet to the other legs of its call.
 func (l *loop) fanOut(sender *leg, data []byte) {
 	if !sender.voiceLimiter.take(l.now, l.voiceInterval, voiceBurst) {
-		l.tally[droppedRateLimited]++
+		l.counters[droppedRateLimited]++
 		return
 	}
 	v := voice{data, sender.call.burst, sender.contentOf(l.header.PayloadType), sender.Secure, sender.Duplex}
 	for _, listener := range sender.call.legs {
 		switch {
 		case listener == sender, listener.OnHold:
-		case listener.backlog != nil:
-			l.keep(listener.backlog, &v)
+		case listener.earlyMedia != nil:
+			l.buffer(listener.earlyMedia, &v)
 		default:
 			l.deliver(listener, &v, l.now)
 		}
@@ -116,13 +116,13 @@ func (l *loop) deliver(listener *leg, v *voice, now time.Duration) {
 	}
 	payloadType, ok := listener.payloadTypeOf(v.content)
 	if !ok {
-		l.tally[droppedPayloadType]++
+		l.counters[droppedPayloadType]++
 		return
 	}
 	header := [rtpHeaderSize]byte(v.data)
 	header[1] = header[1]&markerBit | payloadType
 	if listener.Continuous && !v.duplex && !listener.stream.splice(&header, v.burst, listener.ClockRate, now) {
-		l.tally[droppedLate]++
+		l.counters[droppedLate]++
 		return
 	}
 	if out := l.send(listener, audioChannel, v.data); out != nil && header != [rtpHeaderSize]byte(v.data) {

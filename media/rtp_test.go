@@ -21,10 +21,12 @@ func TestWhatAListenerGets(t *testing.T) {
 		send, want       []byte
 		counted          string
 	}{
-		"its own payload type":   {member(1), member(2, renumbered), speech(codec, "x"), speech(110, "x"), ""},
-		"comfort noise":          {member(1), member(2, renumbered), speech(13, "x"), speech(13, "x"), ""},
-		"CSRC and padding":       {member(1), member(2, renumbered), with(padded|oneCSRC, speech(codec, "csrcx\x01")), with(padded|oneCSRC, speech(110, "csrcx\x01")), ""},
-		"SRTP untouched":         {member(1, secure), member(2, secure, renumbered, continuous), with(padded, speech(codec, "\xff")), with(padded, speech(codec, "\xff")), ""},
+		"its own payload type": {member(1), member(2, renumbered), speech(codec, "x"), speech(110, "x"), ""},
+		"comfort noise":        {member(1), member(2, renumbered), speech(13, "x"), speech(13, "x"), ""},
+		"CSRC and padding": {member(1), member(2, renumbered), with(padded|oneCSRC, speech(codec, "csrcx\x01")),
+			with(padded|oneCSRC, speech(110, "csrcx\x01")), ""},
+		"SRTP untouched": {member(1, secure), member(2, secure, renumbered, continuous), with(padded, speech(codec, "\xff")),
+			with(padded, speech(codec, "\xff")), ""},
 		"DTMF in duplex":         {member(1, duplex), member(2, duplex, renumbered), speech(dtmf, "1234"), speech(111, "1234"), ""},
 		"a type that looks RTCP": {member(1, func(l *Leg) { l.PayloadType = 72 }), member(2), speech(72, "x"), speech(codec, "x"), ""},
 		"nothing on hold":        {member(1), member(2, deaf), speech(codec, "x"), nil, ""},
@@ -110,7 +112,8 @@ func TestAPhoneHearsOneStream(t *testing.T) {
 	require.True(t, hear(0, ann, 65535, 1000).marker)
 	require.Equal(t, step{320, false}, hear(frame, ann, 0, 1320))
 	require.Equal(t, step{960, false}, hear(frame, ann, 3, 2280))
-	require.NotContains(t, m.feed(audioChannel, ann.Audio, packet(rtp.Header{PayloadType: codec, SequenceNumber: 2, SSRC: 1}, "x")), phone.Audio)
+	require.NotContains(t, m.feed(audioChannel, ann.Audio, packet(rtp.Header{PayloadType: codec, SequenceNumber: 2, SSRC: 1}, "x")),
+		phone.Audio)
 
 	m.Apply(Plan{Legs: []Leg{phone}, Talkers: []Talker{{1, bob.ID}}})
 	require.Equal(t, step{16000, true}, hear(time.Second+time.Millisecond, bob, 500, 77))
@@ -168,7 +171,8 @@ func FuzzPacket(f *testing.F) {
 	f.Add(byte(2), (&floormsg.Message{Has: floormsg.HasUser, User: "tel:1"}).Append(nil))
 	f.Fuzz(func(t *testing.T, route byte, data []byte) {
 		elsewhere := func(l *Leg) { l.Call = 2 }
-		legs := []Leg{member(1), member(2, muxed), member(3, continuous, renumbered), member(4, duplex, secure, elsewhere), member(5, duplex, elsewhere)}
+		legs := []Leg{member(1), member(2, muxed), member(3, continuous, renumbered), member(4, duplex, secure, elsewhere),
+			member(5, duplex, elsewhere)}
 		m := newModel(t, legs...)
 		c, sender := channel(route%3), legs[route/3%5]
 		for to, relayed := range m.feed(c, at(sender.ID, 4000+uint16(c)+uint16(route/15%2*10)), data) {
@@ -180,6 +184,7 @@ func FuzzPacket(f *testing.F) {
 			}
 		}
 		m.feed(audioChannel, legs[1].Audio, keepAlive) // The packet may have latched it elsewhere.
-		require.Len(t, m.feed(audioChannel, legs[0].Audio, packet(rtp.Header{PayloadType: codec, SSRC: 1}, "x"))[legs[1].Audio], 13, "the call goes on")
+		require.Len(t, m.feed(audioChannel, legs[0].Audio, packet(rtp.Header{PayloadType: codec, SSRC: 1}, "x"))[legs[1].Audio], 13,
+			"the call goes on")
 	})
 }

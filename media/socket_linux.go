@@ -21,7 +21,7 @@ type batchSocket struct {
 	port    *port
 	fd      int
 
-	lastRound   uint64
+	lastWindow  uint64
 	kernelDrops uint32
 }
 
@@ -32,7 +32,8 @@ func bindUDP(address netip.AddrPort, mark uint8, floating bool) (fd int, err err
 	if host.Is4() {
 		family, local = unix.AF_INET, &unix.SockaddrInet4{Addr: host.As4(), Port: port}
 	}
-	if fd, err = unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0); err != nil {
+	fd, err = unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
 		return 0, os.NewSyscallError("socket", err)
 	}
 	growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)
@@ -114,7 +115,8 @@ func (s *batchSocket) read() []incoming {
 func (s *batchSocket) drain() (drained int) {
 	for drained < maxQueued {
 		n := len(s.read())
-		if drained += n; n < readBatch {
+		drained += n
+		if n < readBatch {
 			break
 		}
 	}
@@ -129,7 +131,7 @@ func (s *batchSocket) countKernelDrops() {
 	_, _, errno := unix.RawSyscall6(unix.SYS_GETSOCKOPT, uintptr(s.fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
 		uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
 	if errno == 0 {
-		s.network.loop.tally[droppedByKernel] += int(info[unix.SK_MEMINFO_DROPS] - s.kernelDrops)
+		s.network.loop.counters[droppedByKernel] += int(info[unix.SK_MEMINFO_DROPS] - s.kernelDrops)
 		s.kernelDrops = info[unix.SK_MEMINFO_DROPS]
 	}
 }

@@ -23,7 +23,7 @@ func (h clusterHandler) Lead(term *cluster.Term) {
 
 func (h clusterHandler) Changed() {
 	for _, a := range h.floating {
-		a.Nudge()
+		a.RoleChanged()
 	}
 	h.edge.LeadersChanged()
 	for _, s := range h.shards {

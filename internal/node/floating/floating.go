@@ -99,7 +99,7 @@ func Open(cfg Config) (*Address, error) {
 	a := &Address{cfg: cfg, nudges: wake.NewSignal(), hooks: make(chan bool, 1)}
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
-	running.Go(func() { a.keep(ctx) })
+	running.Go(func() { a.run(ctx) })
 	running.Go(a.runHooks)
 	a.stop = func() { cancel(); running.Wait() }
 	return a, nil
@@ -118,34 +118,34 @@ func (a *Address) Prepare() (ended func()) {
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		a.prepared = false
-		a.Nudge()
+		a.RoleChanged()
 	}
 }
 
-// Nudge says that the Role may have changed. It never blocks.
-func (a *Address) Nudge() {
+// RoleChanged says that the Role may have changed. It never blocks.
+func (a *Address) RoleChanged() {
 	a.nudges.Raise()
 }
 
-func (a *Address) keep(ctx context.Context) {
+func (a *Address) run(ctx context.Context) {
 	defer close(a.hooks)
 	for again := renewal; ; {
 		select {
 		case <-a.nudges:
 		case <-time.After(again):
 		case <-ctx.Done():
-			a.review(CutOff)
+			a.reconcile(CutOff)
 			return
 		}
 		again = overlap
 		if !a.cfg.Pause.Within(renewal) { // Or else the Role may be long out of date.
-			again = a.review(a.cfg.Role())
+			again = a.reconcile(a.cfg.Role())
 		}
 	}
 }
 
-// review returns when to look again.
-func (a *Address) review(role Role) time.Duration {
+// reconcile returns when to look again.
+func (a *Address) reconcile(role Role) time.Duration {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if !a.held {
@@ -163,13 +163,13 @@ func (a *Address) review(role Role) time.Duration {
 	if role == CutOff {
 		a.held = false
 		a.report(remove(a.cfg.Interface, a.cfg.Address))
-		a.wish(false)
+		a.requestHook(false)
 		return renewal
 	}
 	err := add(a.cfg.Interface, a.cfg.Address)
 	if role == Leading && a.led.IsZero() {
 		a.led = time.Now()
-		a.wish(true)
+		a.requestHook(true)
 	}
 	if role == Leading && (time.Since(a.led) < eagerTime || time.Since(a.told) >= announcement) {
 		a.told, err = time.Now(), errors.Join(err, announce(a.cfg.Interface, a.cfg.Address))
@@ -186,8 +186,8 @@ func (a *Address) report(err error) {
 	a.failing = err != nil
 }
 
-// wish replaces one that a slow hook has not come to.
-func (a *Address) wish(acquire bool) {
+// requestHook replaces one that a slow hook has not come to.
+func (a *Address) requestHook(acquire bool) {
 	select {
 	case <-a.hooks:
 	default:

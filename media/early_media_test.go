@@ -24,7 +24,7 @@ func (m *model) say(after time.Duration, words string) output {
 func (m *model) wait(d time.Duration) []byte {
 	m.now += d
 	m.sent = output{}
-	m.loop.woken(m.now)
+	m.loop.onWake(m.now)
 	return m.sent[at(2, 4000)]
 }
 
@@ -56,7 +56,7 @@ func TestKeptVoiceIsPlayedAsItCame(t *testing.T) {
 	require.Equal(t, 1, m.caughtUp())
 
 	require.Equal(t, output{at(2, 4000): speech(110, "five")}, m.say(0, "five"))
-	require.Zero(t, m.loop.keptSize.Load())
+	require.Zero(t, m.loop.bufferedBytes.Load())
 	require.Empty(t, m.loop.playing)
 }
 
@@ -111,20 +111,20 @@ func TestCaughtUpWaitsOnlyForRoomInTheChannel(t *testing.T) {
 
 func TestABacklogIsBoundedAndFreed(t *testing.T) {
 	const cost = 1024
-	long := strings.Repeat("a", cost-keptOverhead-rtpHeaderSize)
+	long := strings.Repeat("a", cost-packetOverhead-rtpHeaderSize)
 	for name, c := range map[string]struct {
 		words   string
 		others  int64
 		room    int
 		release Plan
 	}{
-		"in time":       {"a", 0, int(maxBacklogTime/frame) + 1, Plan{Gone: []uint64{2}}},
-		"in size":       {long, 0, maxBacklogSize / cost, Plan{Reset: true}},
-		"for the relay": {long, maxKeptSize - 3*cost, 3, Plan{Legs: []Leg{member(2, func(l *Leg) { l.Call = 2 })}}},
+		"in time":       {"a", 0, int(maxEarlyMediaTime/frame) + 1, Plan{Gone: []uint64{2}}},
+		"in size":       {long, 0, maxEarlyMediaBytes / cost, Plan{Reset: true}},
+		"for the relay": {long, maxBufferedBytes - 3*cost, 3, Plan{Legs: []Leg{member(2, func(l *Leg) { l.Call = 2 })}}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			m := newModel(t, member(1), member(2, awaited))
-			m.loop.keptSize.Store(c.others)
+			m.loop.bufferedBytes.Store(c.others)
 			for range c.room {
 				m.say(frame, c.words)
 			}
@@ -135,7 +135,7 @@ func TestABacklogIsBoundedAndFreed(t *testing.T) {
 
 			m.Apply(c.release)
 			require.Nil(t, m.wait(frame))
-			require.Equal(t, c.others, m.loop.keptSize.Load())
+			require.Equal(t, c.others, m.loop.bufferedBytes.Load())
 			require.Empty(t, m.loop.playing)
 		})
 	}
