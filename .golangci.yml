@@ -5,8 +5,10 @@ run:
 
 linters:
   default: standard
-  enable: [bodyclose, depguard, errorlint, gocritic, misspell, nolintlint, revive, unconvert, unparam]
+  enable: [bodyclose, depguard, errorlint, gocritic, lll, misspell, nolintlint, revive, unconvert, unparam]
   settings:
+    lll:
+      line-length: 140
     misspell:
       locale: ""
     depguard:

@@ -4,12 +4,13 @@ COPY go.mod go.sum ./
 RUN go mod download
 COPY . .
 ARG TARGETARCH
-RUN GOARCH=$TARGETARCH make server && mkdir /data
+RUN GOARCH=$TARGETARCH make server && GOARCH=$TARGETARCH scripts/notices >THIRD-PARTY-NOTICES && mkdir /data
 
 FROM scratch
 # For an OpenID Connect issuer's certificate.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /src/bin/holdfast /usr/bin/holdfast
+COPY --from=build /src/THIRD-PARTY-NOTICES /usr/share/doc/holdfast/
 COPY --from=build --chown=65532:65532 /data /var/lib/holdfast
 USER 65532:65532
 WORKDIR /var/lib/holdfast

@@ -10,7 +10,7 @@ ARCHES ?= amd64 arm64
 PROFILE := cmd/node/cpu.pprof
 BUILD := CGO_ENABLED=0 go build -trimpath -pgo $(PROFILE)
 
-.PHONY: build server install dist demo demo-partners test fuzz lint cross generate clean bench profile
+.PHONY: build server install dist demo demo-partners quick test race simulate fuzz lint cross generate clean bench profile
 
 build: server
 	$(BUILD) -o bin/holdfast-bench ./bench
@@ -30,12 +30,28 @@ demo demo-partners: build
 	$(BUILD) -o bin/holdfast-demo ./cmd/demo
 	bin/holdfast-demo $(if $(filter demo-partners,$@),partners,$(if $(STAY),stay))
 
+# The tests that need only Go: all but those that run the built program.
+quick:
+	RAPID_SEED=$(SEED) go test $$(go list ./... | grep -vE '^holdfast/(e2e|bench|cmd/demo)')
+
 # One package at a time: several start real clusters, and would starve each other of CPU.
 # No cache, because it cannot see that those depend on the server's source.
 test: lint cross
 	scripts/install-judges
 	scripts/install-deploy-tools || true
 	RAPID_SEED=$(SEED) go test -count=1 -p 1 ./...
+	$(MAKE) race
+
+# Every package that starts goroutines of its own, apart from the benchmarks and the end-to-end tests. It needs a C compiler.
+# The simulation has one goroutine and is ten times slower here, so its two long tests are left out.
+race:
+	RAPID_SEED=$(SEED) go test -race -count=1 -p 1 -skip 'TestAnyNodeMayDieAfterAnyStep|TestALoserIsWoundDown' \
+		./cluster/... ./sip/... ./media/... ./internal/... ./cmd/node/...
+
+# The random simulation, on a new seed. 100,000 checks take about ten minutes.
+CHECKS ?= 100000
+simulate:
+	go test ./internal/shard -count=1 -timeout 0 -v -run TestEveryoneAgreesInTheEnd -rapid.checks $(CHECKS)
 
 # Holdfast against Kamailio with rtpengine, in turns. It takes about 20 minutes, and needs a quiet machine.
 bench: build

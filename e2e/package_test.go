@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"debug/buildinfo"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -88,6 +89,22 @@ func TestTheDebianPackageRunsACall(t *testing.T) {
 	line := regexp.MustCompile(`(?m)^ExecStart=holdfast (.*)`).FindStringSubmatch(unit)
 	require.NotNil(t, line)
 	runsACall(t, installed, strings.Fields(strings.ReplaceAll(line[1], " /", " "+root+"/"))...)
+}
+
+func TestThePackagesHaveTheLicenceOfEveryModuleInTheProgram(t *testing.T) {
+	archive, deb := shell{t: t, dir: t.TempDir()}, shell{t: t, dir: t.TempDir()}
+	archive.run("tar", "--strip-components=1", "-xzf", packaged(t, ".tar.gz"))
+	deb.run("dpkg-deb", "--extract", packaged(t, ".deb"), ".")
+	for _, prefix := range []string{archive.dir, filepath.Join(deb.dir, "usr")} {
+		build, err := buildinfo.ReadFile(filepath.Join(prefix, "bin/holdfast"))
+		require.NoError(t, err)
+		require.NotEmpty(t, build.Deps)
+		notices := readText(t, prefix, "share/doc/holdfast/THIRD-PARTY-NOTICES")
+		for _, module := range build.Deps {
+			assert.True(t, strings.Contains(notices, module.Path+"@"+module.Version+" ========\n\n-------- "), module.Path)
+		}
+		assert.True(t, strings.Contains(notices, "Mozilla Public License, version 2.0"), "that of hashicorp/raft")
+	}
 }
 
 func TestTheDebianPackageGuardsItsFilesAndKeepsData(t *testing.T) {

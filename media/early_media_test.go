@@ -109,7 +109,7 @@ func TestCaughtUpWaitsOnlyForRoomInTheChannel(t *testing.T) {
 	require.Zero(t, m.caughtUp())
 }
 
-func TestABacklogIsBoundedAndFreed(t *testing.T) {
+func TestEarlyMediaIsBoundedAndFreed(t *testing.T) {
 	const cost = 1024
 	long := strings.Repeat("a", cost-packetOverhead-rtpHeaderSize)
 	for name, c := range map[string]struct {

@@ -20,7 +20,7 @@ func TestOnlyABusyLoopWaits(t *testing.T) {
 	require.Zero(t, read(&a, 100, 1), "two packets are no load")
 	require.Zero(t, read(&a, 200, busyWindow))
 
-	require.Zero(t, read(&a, 1000, busyWindow), "a new round")
+	require.Zero(t, read(&a, 1000, busyWindow), "a new window")
 	require.Zero(t, read(&b, 1100, 1), "each socket has one turn")
 	require.EqualValues(t, 700, read(&a, 1300, 1))
 

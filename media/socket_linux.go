@@ -12,7 +12,7 @@ import (
 	"holdfast/internal/platform/sockaddr"
 )
 
-// readBatch is above what one port of a loaded node gathers in a round.
+// readBatch is above what one port of a loaded node gathers in one window.
 const readBatch = 64
 
 // batchSocket is a non-blocking UDP socket, read with recvmmsg and written with sendmmsg.
