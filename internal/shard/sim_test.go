@@ -391,8 +391,12 @@ func (s *sim) radioAt(host netip.Addr) *simRadio {
 
 // cross sends a packet on a leg to another relay, which takes it only from the address that it was told.
 func (n *simNode) cross(from media.Leg, event media.Event) {
-	s := n.sim
-	s.asLeader(1, func() {
+	s, term := n.sim, n.sim.term
+	s.after(1, func() {
+		// asLeader would not do here: a new core announces its floors before the simulation has it in s.core.
+		if s.core == nil || s.term != term {
+			return
+		}
 		for _, to := range s.leader.legs {
 			if s.leader.port(to) == from.Audio && to.Audio == n.port(from) {
 				event.Leg = to.ID
