@@ -16,11 +16,12 @@ import (
 type liveEdge struct {
 	*harness
 	reached chan *model.Message
+	started chan struct{} // Closed once Edge is set.
 }
 
 // startEdge starts an edge of the usual system, as changed by edit. With a certificate it serves TLS too.
 func startEdge(t *testing.T, certificate *tls.Certificate, edit func(*model.System, *EdgeConfig)) *liveEdge {
-	w := &liveEdge{newHarness(t), make(chan *model.Message, 10000)}
+	w := &liveEdge{newHarness(t), make(chan *model.Message, 10000), make(chan struct{})}
 	cfg := w.cfg
 	cfg.Address, cfg.Shards, cfg.Logger = siptest.FreeAddress(t, "127.0.0.1"), w, slog.New(slog.DiscardHandler)
 	if certificate != nil {
@@ -32,11 +33,13 @@ func startEdge(t *testing.T, certificate *tls.Certificate, edit func(*model.Syst
 	var err error
 	w.Edge, err = Listen(cfg)
 	require.NoError(t, err)
+	close(w.started)
 	t.Cleanup(w.Close)
 	return w
 }
 
 func (w *liveEdge) Offer(_ string, o *model.ForwardedMessage) {
+	<-w.started
 	w.reached <- o.Message
 	go w.Deliver(&model.Delivery{Settled: []uint64{o.RequestId}})
 }

@@ -68,8 +68,10 @@ func (p *Peer) Send(text string) { _, _ = p.Write([]byte(text)) }
 
 // The edge under test is of the system x, and its partner is y.
 var (
-	OurAuthority, TheirAuthority     = testbed.NewAuthority(), testbed.NewAuthority()
-	OurCertificate, TheirCertificate = OurAuthority.Issue("x"), TheirAuthority.Issue("y")
+	OurAuthority     = testbed.NewAuthority()
+	TheirAuthority   = testbed.NewAuthority()
+	OurCertificate   = OurAuthority.Issue("x")
+	TheirCertificate = TheirAuthority.Issue("y")
 )
 
 // Listen serves connections until the test ends: over TLS, given a certificate.

@@ -49,7 +49,7 @@ func newStation(t *testing.T, host string, withTCP bool) *station {
 func (f *fixture) request(d *model.Dialog, method string, padding int) {
 	d.Local, d.Remote = "<sip:x>;tag="+model.FormatID(9), "<sip:a@b>"
 	data := wire.StartRequest(d, method, 1, wire.ViaOf(d, "h", method, 1)).Add("X", strings.Repeat("x", padding)).End()
-	require.NoError(f.t, f.Send(d.Flow, data))
+	require.NoError(f.t, f.Send(d.Flow.CloneVT(), data))
 }
 
 func TestALargeRequestMovesToTCP(t *testing.T) {

@@ -20,6 +20,8 @@ import (
 type datagramSocket struct {
 	poller *os.File
 	waits  syscall.RawConn
+	// polled is the socket's descriptor, for wait. That needs no lock, because close waits for the poller first.
+	polled int
 
 	mu sync.RWMutex // Held to use the descriptor, so that it is not closed and reused meanwhile.
 	fd int
@@ -33,9 +35,11 @@ func newDatagramSocket(conn *net.UDPConn) (*datagramSocket, error) {
 	if err != nil {
 		return nil, err
 	}
-	if failed := raw.Control(func(fd uintptr) { s.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) }); failed != nil || err != nil {
+	failed := raw.Control(func(fd uintptr) { s.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
+	if failed != nil || err != nil {
 		return nil, errors.Join(failed, err)
 	}
+	s.polled = s.fd
 	poller, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err == nil {
 		disarmed := &unix.EpollEvent{Events: unix.EPOLLONESHOT}
@@ -69,7 +73,7 @@ func (s *datagramSocket) wait() {
 			return n != 0
 		}
 		armed = true
-		return unix.EpollCtl(int(poller), unix.EPOLL_CTL_MOD, s.fd, &event) != nil
+		return unix.EpollCtl(int(poller), unix.EPOLL_CTL_MOD, s.polled, &event) != nil
 	})
 }
 

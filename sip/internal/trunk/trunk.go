@@ -84,14 +84,12 @@ func (s *Set) open(partner *model.Partner, identity string) *trunk {
 	return t
 }
 
-// run reports whether work returned without a panic. After one, the trunk's queue and connections may disagree.
+// run contains a panic in work. After one, the trunk's queue and connections may disagree.
 // So the trunk stops, which fails the requests that wait in it, and a new one takes its place.
-func (t *trunk) run(work func()) bool {
-	ok := t.cfg.Guard.Run("serving a partner", work)
-	if !ok {
+func (t *trunk) run(work func()) {
+	if !t.cfg.Guard.Run("serving a partner", work) {
 		t.stop()
 	}
-	return ok
 }
 
 // send never blocks. If a request fails later, its shard gets a response that says why.

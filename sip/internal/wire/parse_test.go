@@ -179,3 +179,8 @@ func FuzzParse(f *testing.F) {
 		require.Equal(t, 2*(2+headers), bytes.Count(answer, []byte("\r"))+bytes.Count(answer, []byte("\n")))
 	})
 }
+
+func TestCheckingTheListsAllocatesNothing(t *testing.T) {
+	r, _ := Parse(tidyWith(), testFlow)
+	require.Zero(t, testing.AllocsPerRun(10, func() { _ = r.limitLists() }))
+}
