@@ -1,8 +1,12 @@
 package e2e
 
 import (
+	"bytes"
+	"compress/gzip"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,6 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/client/radio"
+	"holdfast/internal/model"
 	"holdfast/internal/testbed"
 )
 
@@ -38,6 +43,7 @@ var earlierReleases = []earlierRelease{
 var versionedFeatures = []func(u *upgrade, version int){
 	(*upgrade).checkShownVersion,
 	(*upgrade).checkStoredFormats,
+	(*upgrade).checkLateRequestIsStored,
 }
 
 // upgrade is a cluster of three nodes that began on an earlier release, with an emergency call in which one user talks.
@@ -193,6 +199,41 @@ func (u *upgrade) checkStoredFormats(version int) {
 		u.succeeds(u.restore(restorer, n, restored))
 		require.Equal(u.t, version, formatOf(u.t, restored))
 	}
+}
+
+// checkLateRequestIsStored has a radio join the emergency call through a pre-established session, and leave it again.
+// Its bridge and the call may be on different builds. From version 2 on, the call stores that a re-INVITE may still reach it.
+func (u *upgrade) checkLateRequestIsStored(version int) {
+	u.t.Helper()
+	n := u.Nodes[0]
+	device := u.register(rookie, n)
+	session := device.preestablish()
+	session.refer(model.Chat, fire)
+	session.awaitLevel(model.Emergency)
+	u.speech.reaches(session)
+	session.hangUp()
+	u.awaitSession(n, func(s testbed.Session) bool { return !slices.Contains(s.Participants, rookie) })
+	u.must(device.Deregister(u.ctx))
+
+	var member model.Member
+	u.must(member.UnmarshalVT(u.storedRecord(n, "m"+fire+" "+rookie)))
+	require.Equal(u.t, rookie, member.User)
+	require.Equal(u.t, version >= 2, member.Late != nil)
+}
+
+// storedRecord finds a shard's record in a new backup, where each key is followed by the length of its value.
+func (u *upgrade) storedRecord(n *testbed.Node, key string) []byte {
+	u.t.Helper()
+	backup := filepath.Join(u.t.TempDir(), "backup")
+	u.operate(n, "backup", backup)
+	unpacked, err := gzip.NewReader(strings.NewReader(readText(u.t, backup)))
+	u.must(err)
+	all, err := io.ReadAll(unpacked)
+	u.must(err)
+	_, rest, found := bytes.Cut(all, []byte(key))
+	require.True(u.t, found, "the backup has no record %q", key)
+	length, size := binary.Uvarint(rest)
+	return rest[size:][:length]
 }
 
 // restore has a build restore a node's backup into a new data directory.
