@@ -77,17 +77,19 @@ func (p *participant) sendFollowUp() {
 }
 
 func (p *participant) confirmed(res *model.Message) {
-	switch {
-	case p.FollowingUp:
+	defer p.store()
+	if p.FollowingUp {
+		// The answer to an INFO does not show that the leg listens to our address: its own re-INVITE may be waiting for our 200.
 		p.FollowUp, p.FollowingUp = nil, false
-	case p.InFlight != nil:
+		return
+	}
+	if p.InFlight != nil {
 		p.progress().Confirm(res.GetUnconfirmed(), p.calls.now)
 		p.Acked.Priority, p.InFlight = p.InFlight.Priority, nil
 	}
 	if p.Moved {
 		p.announceFloor()
 	}
-	p.store()
 }
 
 // announceFloor repeats the floor's state to a leg that is now sure to listen.

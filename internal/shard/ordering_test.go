@@ -262,3 +262,16 @@ func TestAByeNeverOvertakesTheAnswerOfItsCall(t *testing.T) {
 		s.checkAgreement()
 	}
 }
+
+// A bridge moves while the INFO after warning 149 is on its way to it. The floor must be announced only once it listens.
+func TestABridgeThatMovesDuringAnINFOStillLearnsTheTalker(t *testing.T) {
+	for delay := range int64(60) {
+		s := newSim(t, 1)
+		s.play("bob preestablish; ann join chat emergency talk")
+		s.do("bob", "refer", []string{"chat", "peril"})
+		s.run(delay)
+		s.kill(s.leader)
+		s.run(40 * model.Second)
+		s.checkAgreement()
+	}
+}
