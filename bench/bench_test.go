@@ -8,12 +8,11 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"testing/synctest"
-	"time"
 
 	"github.com/goccy/go-yaml"
 	"github.com/stretchr/testify/require"
 
+	"holdfast/bench/internal/report"
 	"holdfast/internal/testbed"
 )
 
@@ -52,13 +51,15 @@ func TestScenarios(t *testing.T) {
 			map[string]float64{"join_small": 1, "join_full": 9, "upgrade": 2, "cancellation": 2, "floor_granted": 4, "floor_taken": 4},
 			[]string{"join_bytes_small", "join_bytes_full"},
 		},
-		{"failover --groups 3 --emergencies 1 --members 3 --rounds 1", map[string]float64{"kill_gap": 1, "stop_gap": 1, "kill_emergency_gap": 1}, nil},
+		{"failover --groups 3 --emergencies 1 --members 3 --rounds 1",
+			map[string]float64{"kill_gap": 1, "stop_gap": 1, "kill_emergency_gap": 1}, nil},
 		{"storm --users 10 --rate 50", map[string]float64{"completed": 10, "register_to_200": 10}, nil},
 		{
 			"floor --groups 2 --members 3 --rate 10 --calls 5 --duration 1s",
 			map[string]float64{"completed": 10, "floor_granted": 10, "floor_denied": 20, "invite_to_200": 5}, nil,
 		},
-		{"soak --nodes 1 --rate 5 --talking 2 --duration 1s --profile " + profile, map[string]float64{"completed": 5, "lost": 0, "elections": 0}, []string{"disk"}},
+		{"soak --nodes 1 --rate 5 --talking 2 --duration 1s --profile " + profile,
+			map[string]float64{"completed": 5, "lost": 0, "elections": 0}, []string{"disk"}},
 		{"memory --users 400 --calls 200 --rest 0s", nil, []string{"user", "leg"}},
 		{
 			"compare --rounds 1 --rate 10 --calls 2 --groups 1 --members 3 --users 100 --warm-up 0s --duration 300ms", nil,
@@ -80,7 +81,7 @@ func TestScenarios(t *testing.T) {
 		t.Run(args[0], func(t *testing.T) {
 			out, err := execute(t.Context(), append(args, "--json", "--binary", binary)...)
 			require.NoError(t, err)
-			var r report
+			var r report.Report
 			require.NoError(t, json.Unmarshal(out, &r))
 			got := map[string]float64{}
 			for _, f := range r.Figures {
@@ -114,7 +115,8 @@ func TestARunningClusterIsLoadedAndAPageIsWritten(t *testing.T) {
 	defer cluster.Close()
 
 	path := filepath.Join(t.TempDir(), "report.html")
-	out, err := execute(t.Context(), append(scenario, "--server", "http://"+cluster.Nodes[0].HTTP.String(), "--token", cluster.Token, "--html", path)...)
+	out, err := execute(t.Context(),
+		append(scenario, "--server", "http://"+cluster.Nodes[0].HTTP.String(), "--token", cluster.Token, "--html", path)...)
 	require.NoError(t, err)
 	require.Regexp(t, `(?s)packets delivered +20\n.*KPI 3`, string(out))
 	page, err := os.ReadFile(path)
@@ -137,44 +139,4 @@ func TestSenselessSettingsAreRefused(t *testing.T) {
 		_, err := execute(t.Context(), strings.Fields(line)...)
 		require.ErrorContains(t, err, want, line)
 	}
-}
-
-func TestAStalledGeneratorIsChargedAndReported(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		load, start := schedule{events: 4, over: 400 * time.Millisecond}, time.Now()
-		var dues []time.Duration
-		require.NoError(t, load.run(t.Context(), func(event int, due time.Time) {
-			if dues = append(dues, due.Sub(start)/time.Millisecond); event == 0 {
-				time.Sleep(250 * time.Millisecond)
-			}
-		}))
-		require.Equal(t, []time.Duration{0, 100, 200, 300}, dues)
-		r := newReport("stall")
-		load.account(r)
-		require.Equal(t, []string{"The generator was a limit: it ran 150ms late at the 99th percentile, and latencies include that."}, r.Warnings)
-	})
-}
-
-func TestTable(t *testing.T) {
-	r := &report{Scenario: "example", Settings: map[string]string{"nodes": "3"}, Platform: "linux/amd64", Cores: 2}
-	var h histogram
-	h.record(250 * time.Microsecond)
-	h.record(1500 * time.Microsecond)
-	r.count("calls", "calls", 12345)
-	r.value("cpu", "CPU", 1.2345, percentOfCore).wantAtMost(5)
-	r.spread("grant", "grant", &h).wantP99(time.Millisecond)
-	r.warn("Mind this.")
-
-	var out strings.Builder
-	require.NoError(t, r.writeTable(&out))
-	require.Equal(t, `holdfast-bench example --nodes 3   (linux/amd64, 2 cores)
-
-calls   12345
-CPU     1.23% of a core   target met: at most 5% of a core
-
-milliseconds   count   p50     p95    p99    max
-grant          2       0.250   1.50   1.50   1.50   target MISSED: p99 at most 1 ms
-
-Mind this.
-`, out.String())
 }

@@ -1,7 +1,7 @@
 // Command holdfast-bench loads a cluster as its clients would, and measures it.
 //
-// A [scenario] starts what it needs from a [lab], and writes figures into a [report].
-// It knows nothing of how they are shown.
+// This package holds the flags that all commands share. Below it, internal/scenario holds the experiments,
+// internal/harness starts servers, loads them and meters them, and internal/report shows the figures.
 package main
 
 import (
@@ -17,15 +17,11 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"holdfast/bench/internal/harness"
+	"holdfast/bench/internal/report"
+	"holdfast/bench/internal/scenario"
 	"holdfast/internal/testbed"
 )
-
-// scenario is one experiment, and one subcommand.
-type scenario interface {
-	// command describes the scenario, and binds flags to its settings.
-	command() *cobra.Command
-	run(context.Context, *lab, *report) error
-}
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -50,70 +46,71 @@ func rootCommand() *cobra.Command {
 		SilenceErrors:     true,
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
-	l, flags := &lab{}, root.PersistentFlags()
-	countFlag(flags, &l.nodes, "nodes", 3, 1, "nodes in the cluster")
-	flags.StringVar(&l.binary, "binary", "", "the server `program` (default: holdfast, beside this one)")
+	env, flags := &harness.Environment{}, root.PersistentFlags()
+	scenario.CountFlag(flags, &env.Nodes, "nodes", 3, 1, "nodes in the cluster")
+	flags.StringVar(&env.Binary, "binary", "", "the server `program` (default: holdfast, beside this one)")
 	asJSON := flags.Bool("json", false, "print the report as JSON")
 	page := flags.String("html", "", "also write the report, with plots, to this `file`")
 	showProgress := flags.Bool("progress", isTerminal(os.Stderr), "say on standard error how far the run has come")
-	flags.StringSliceVar(&l.servers, "server", nil, "load a running cluster: the `URLs` of the nodes to use")
-	flags.StringVar(&l.token, "token", "", "that cluster's `token` (default: HOLDFAST_TOKEN)")
+	flags.StringSliceVar(&env.Servers, "server", nil, "load a running cluster: the `URLs` of the nodes to use")
+	flags.StringVar(&env.Token, "token", "", "that cluster's `token` (default: HOLDFAST_TOKEN)")
 	printSystem := flags.Bool("print-system", false, "only print the provisioning file that the scenario needs")
 
-	for _, s := range []scenario{&setup{}, &refer{}, &voice{}, &emergency{}, &failover{}, &location{}, &idle{}, &overload{}, &connections{}, &chaos{}, &compare{}, &storm{}, &floor{}, &soak{}, &memory{}} {
-		cmd := s.command()
+	for _, s := range scenario.All() {
+		cmd := s.Command()
 		cmd.Args = cobra.NoArgs
 		cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 			if *printSystem {
-				l.printSystem = cmd.OutOrStdout()
+				env.PrintSystem = cmd.OutOrStdout()
 			}
-			r, err := measure(cmd, s, l, *showProgress)
+			r, err := measure(cmd, s, env, *showProgress)
 			if err == nil && *page != "" {
-				err = r.save(*page)
+				err = r.SaveHTML(*page)
 			}
 			switch {
-			case errors.Is(err, errPrinted):
+			case errors.Is(err, harness.ErrPrinted):
 				return nil
 			case err != nil:
 				return err
 			case *asJSON:
-				return r.writeJSON(cmd.OutOrStdout())
+				return r.WriteJSON(cmd.OutOrStdout())
 			}
-			return r.writeTable(cmd.OutOrStdout())
+			return r.WriteTable(cmd.OutOrStdout())
 		}
 		root.AddCommand(cmd)
 	}
 	return root
 }
 
-func measure(cmd *cobra.Command, s scenario, l *lab, showProgress bool) (r *report, err error) {
-	if (l.remote() || l.printSystem != nil) && cmd.Annotations["local"] != "" {
-		return nil, errNeedsLocal(cmd.Name())
+func measure(cmd *cobra.Command, s scenario.Scenario, env *harness.Environment, showProgress bool) (r *report.Report, err error) {
+	if err := scenario.CheckEnvironment(cmd, env); err != nil {
+		return nil, err
 	}
 	ctx := cmd.Context()
 	if showProgress {
 		var erase func()
-		ctx, erase = withProgress(ctx, cmd.ErrOrStderr())
+		ctx, erase = harness.WithProgress(ctx, cmd.ErrOrStderr())
 		defer erase()
 	}
-	l.token = cmp.Or(l.token, os.Getenv("HOLDFAST_TOKEN"))
-	if l.binary == "" && !l.remote() && l.printSystem == nil {
-		if l.binary, err = testbed.Beside(); err != nil {
+	env.Token = cmp.Or(env.Token, os.Getenv("HOLDFAST_TOKEN"))
+	if env.Binary == "" && !env.Remote() && env.PrintSystem == nil {
+		env.Binary, err = testbed.Beside()
+		if err != nil {
 			return nil, err
 		}
 	}
-	r = newReport(cmd.Name())
-	if l.remote() {
-		r.Settings["server"] = strings.Join(l.servers, ",")
+	r = report.New(cmd.Name())
+	if env.Remote() {
+		r.Settings["server"] = strings.Join(env.Servers, ",")
 	} else {
-		r.Settings["nodes"] = fmt.Sprint(l.nodes)
+		r.Settings["nodes"] = fmt.Sprint(env.Nodes)
 	}
 	cmd.LocalFlags().VisitAll(func(f *pflag.Flag) {
 		if f.Name != "help" && f.Value.String() != "" {
 			r.Settings[f.Name] = strings.Trim(f.Value.String(), "[]")
 		}
 	})
-	err = s.run(ctx, l, r)
+	err = s.Run(ctx, env, r)
 	if cmd.Context().Err() != nil {
 		err = errors.New("interrupted")
 	}

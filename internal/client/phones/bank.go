@@ -1,5 +1,6 @@
-// Package phones is a bank of minimal SIP phones, for loads that real clients are too costly to make.
-// It drives any registrar and proxy alike. All phones share two sockets, and yet each has
+// Package phones has minimal SIP phones, for loads that real clients are too costly to make.
+// A [Terminal] is one phone on a connection of its own.
+// A [Bank] drives any registrar and proxy alike. All its phones share two sockets, and yet each has
 // a loopback address of its own, as a server would see real ones.
 package phones
 
@@ -57,10 +58,12 @@ func Open(ctx context.Context, cfg Config) (b *Bank, err error) {
 		return nil, errors.New("a bank has at most " + strconv.Itoa(MaxPhones) + " phones")
 	}
 	b = &Bank{cfg: cfg, relays: make([]atomic.Pointer[relay], cfg.Phones)}
-	if b.sip, err = openSocket(ctx); err != nil {
+	b.sip, err = openSocket(ctx)
+	if err != nil {
 		return nil, err
 	}
-	if b.media, err = openSocket(ctx); err != nil {
+	b.media, err = openSocket(ctx)
+	if err != nil {
 		return nil, errors.Join(err, b.sip.Close())
 	}
 	if err := b.sip.SetControlMessage(ipv4.FlagDst, true); err != nil {

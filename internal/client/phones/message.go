@@ -47,8 +47,8 @@ func (m Message) Nonce() string { return between(string(m), `nonce="`, `"`) }
 // Login is what digest credentials are made of, apart from their request.
 type Login struct{ User, Realm, Password, Nonce string }
 
-// Credentials returns the value of an Authorization header, with MD5.
-func (l Login) Credentials(method, target string, count uint32) string {
+// credentials returns the value of an Authorization header, with MD5.
+func (l Login) credentials(method, target string, count uint32) string {
 	hash := func(parts ...string) string { return fmt.Sprintf("%x", md5.Sum([]byte(strings.Join(parts, ":")))) }
 	nc := fmt.Sprintf("%08x", count)
 	return fmt.Sprintf(`Digest username="%s", realm="%s", nonce="%s", uri="%s", response="%s", algorithm=MD5, qop=auth, nc=%s, cnonce="c"`,

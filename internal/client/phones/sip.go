@@ -58,10 +58,10 @@ func (b *Bank) answer(phone int, req Message, from net.Addr) {
 		res.WriteString(b.contact(phone) + "Content-Type: application/sdp\r\n")
 		content = b.sdp(phone, strings.Contains(string(req), "m=application"))
 	}
-	b.sip.send(phone, []byte(res.String()+ending(content)), from)
+	b.sip.send(phone, []byte(res.String()+lengthAndBody(content)), from)
 }
 
-func ending(content string) string {
+func lengthAndBody(content string) string {
 	return "Content-Length: " + strconv.Itoa(len(content)) + "\r\n\r\n" + content
 }
 
@@ -134,13 +134,13 @@ func (b *Bank) invite(ctx context.Context, phone int, target, contentType, conte
 	for _, hop := range slices.Backward(res.all("Record-Route")) {
 		c.route += "Route: " + hop + "\r\n"
 	}
-	c.send(c.head("ACK", "ack", c.to) + ending(""))
+	c.send(c.head("ACK", "ack", c.to) + lengthAndBody(""))
 	return c, nil
 }
 
 // Hangup ends the call.
 func (c *Call) Hangup(ctx context.Context) error {
-	res, err := c.transact(ctx, "BYE", ending(""))
+	res, err := c.transact(ctx, "BYE", lengthAndBody(""))
 	return refusal("BYE", res, err)
 }
 
@@ -154,19 +154,21 @@ func refusal(method string, res Message, err error) error {
 
 // challenged sends a request without credentials, and then with them (RFC 3261 22).
 func (c *Call) challenged(ctx context.Context, method, headers, content string) (Message, error) {
-	res, err := c.transact(ctx, method, headers+ending(content))
+	res, err := c.transact(ctx, method, headers+lengthAndBody(content))
 	if status := res.Status(); status == 401 || status == 407 {
 		cfg, name := &c.bank.cfg, map[int]string{401: "Authorization: ", 407: "Proxy-Authorization: "}[status]
 		login := Login{cfg.User(c.phone), cfg.Domain, cfg.Password(c.phone), res.Nonce()}
-		res, err = c.transact(ctx, method, headers+name+login.Credentials(method, c.target, 1)+"\r\n"+ending(content))
+		res, err = c.transact(ctx, method, headers+name+login.credentials(method, c.target, 1)+"\r\n"+lengthAndBody(content))
 	}
 	return res, refusal(method, res, err)
 }
 
 func (c *Call) head(method, branch, to string) string {
 	b, cseq := c.bank, strconv.Itoa(c.cseq)
-	return method + " " + c.target + " SIP/2.0\r\nVia: SIP/2.0/UDP " + addressOf(c.phone).String() + ":" + b.sip.port + ";rport;branch=z9hG4bK" + c.id + "." + cseq + branch +
-		"\r\nMax-Forwards: 70\r\n" + c.route + "From: <" + b.identity(c.phone) + ">;tag=" + c.id + "\r\nTo: " + to + "\r\nCall-ID: " + c.id + "\r\nCSeq: " + cseq + " " + method + "\r\n"
+	return method + " " + c.target + " SIP/2.0\r\nVia: SIP/2.0/UDP " + addressOf(c.phone).String() + ":" + b.sip.port +
+		";rport;branch=z9hG4bK" + c.id + "." + cseq + branch +
+		"\r\nMax-Forwards: 70\r\n" + c.route + "From: <" + b.identity(c.phone) + ">;tag=" + c.id + "\r\nTo: " + to + "\r\nCall-ID: " + c.id +
+		"\r\nCSeq: " + cseq + " " + method + "\r\n"
 }
 
 func (c *Call) send(text string) {
@@ -196,7 +198,7 @@ func (c *Call) transact(ctx context.Context, method, tail string) (Message, erro
 			case status < 200:
 				again.Stop()
 			case status >= 300 && method == "INVITE":
-				c.send(c.head("ACK", "", res.Header("To")) + ending(""))
+				c.send(c.head("ACK", "", res.Header("To")) + lengthAndBody(""))
 				fallthrough
 			default:
 				return res, nil

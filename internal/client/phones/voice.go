@@ -62,7 +62,8 @@ func (b *Bank) Talk(ctx context.Context, talkers []int, frames int) (heard int, 
 				binary.BigEndian.PutUint32(p.Buffers[0][4:], uint32(frame*320))
 			}
 			n, err := b.media.WriteBatch(next, 0)
-			if err = errors.Join(err, context.Cause(ctx)); err != nil {
+			err = errors.Join(err, context.Cause(ctx))
+			if err != nil {
 				return heard, err
 			}
 			sent += n

@@ -1,0 +1,56 @@
+// Package harness is what the scenarios of holdfast-bench share: it starts the servers under test, offers them load
+// on a schedule, and meters their CPU, memory and latency. Start with [Environment], which gives a scenario its [Cluster].
+package harness
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"runtime"
+
+	"holdfast/internal/testbed"
+)
+
+// Environment is where scenarios get their clusters.
+type Environment struct {
+	Binary string
+	Nodes  int
+	// Servers, if any, are the nodes of a cluster that is running already.
+	Servers []string
+	Token   string
+	// PrintSystem, if set, gets the provisioning in place of any cluster.
+	PrintSystem io.Writer
+}
+
+// ErrPrinted is what Start returns after it has printed the provisioning, so that the scenario ends there.
+var ErrPrinted = errors.New("only the system was asked for")
+
+// Remote reports whether the cluster is one that is running already.
+func (e *Environment) Remote() bool { return len(e.Servers) > 0 }
+
+// Start starts a cluster with that provisioning, or attaches to the running one.
+func (e *Environment) Start(ctx context.Context, system testbed.System, adjust ...func(*testbed.Config)) (*Cluster, error) {
+	cfg := testbed.Config{Binary: e.Binary, Nodes: e.Nodes, System: system, Flags: []string{"--limit-exempt", "127.0.0.0/8"}}
+	if runtime.GOOS != "linux" {
+		cfg.Layout = testbed.OneAddress
+	}
+	for _, f := range adjust {
+		f(&cfg)
+	}
+	if e.PrintSystem != nil {
+		file, err := system.YAML()
+		if err == nil {
+			_, err = e.PrintSystem.Write(file)
+		}
+		return nil, cmp.Or(err, ErrPrinted)
+	}
+	ctx, cancel := context.WithTimeout(ctx, 2*stepTimeout)
+	defer cancel()
+	if e.Remote() {
+		cluster, err := testbed.Attach(ctx, e.Servers, e.Token)
+		return &Cluster{Cluster: cluster}, err
+	}
+	cluster, err := testbed.Start(ctx, cfg)
+	return &Cluster{Cluster: cluster}, err
+}

@@ -1,0 +1,159 @@
+package scenario
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"slices"
+	"syscall"
+	"time"
+
+	"holdfast/bench/internal/harness"
+	"holdfast/internal/platform/wake"
+	"holdfast/internal/testbed"
+)
+
+// nemesis injects the faults of a chaos run, repairs them, and checks the nodes afterwards. The word is Jepsen's.
+type nemesis struct {
+	cluster *harness.Cluster
+	initial []*testbed.Node // The nodes that the cluster began with. The radios know only these.
+	extra   *testbed.Node   // A further node, which joins and is removed by turns.
+	random  *rand.Rand
+}
+
+// fault is one kind of fault, with its repair.
+type fault struct {
+	key, name  string
+	partitions bool
+	inject     func(*nemesis, context.Context, *testbed.Node) error
+}
+
+var faults = []fault{
+	{"kill", "kill -9", false, func(n *nemesis, ctx context.Context, node *testbed.Node) error {
+		node.Kill()
+		return errors.Join(n.holdFault(ctx), node.Restart())
+	}},
+	{"stop", "SIGSTOP", false, func(n *nemesis, ctx context.Context, node *testbed.Node) error {
+		node.Stop()
+		defer node.Continue()
+		return n.holdFault(ctx)
+	}},
+	{"restart", "SIGTERM", false, func(_ *nemesis, ctx context.Context, node *testbed.Node) error {
+		return errors.Join(node.Terminate(ctx), node.Restart())
+	}},
+	{"wipe", "loss of a disk", false, func(_ *nemesis, _ context.Context, node *testbed.Node) error {
+		node.Kill()
+		return errors.Join(os.RemoveAll(node.Dir()), node.Restart())
+	}},
+	{"drain", "drain and undrain", false, func(_ *nemesis, ctx context.Context, node *testbed.Node) error {
+		return errors.Join(node.Operate(ctx, "drain", node.Name), node.Operate(ctx, "undrain", node.Name))
+	}},
+	{"member", "join or removal", false, (*nemesis).changeMembers},
+	{"cut", "partition", true, func(n *nemesis, ctx context.Context, node *testbed.Node) error {
+		ways := 1 + n.random.IntN(3)
+		heal, err := n.cluster.Cut(n.cluster.Sever(node, ways&1 != 0, ways&2 != 0)...)
+		if err != nil {
+			return err
+		}
+		return errors.Join(n.holdFault(ctx), heal())
+	}},
+}
+
+// holdFault lasts from well under to well over the time that a silent node is given.
+func (n *nemesis) holdFault(ctx context.Context) error {
+	return wake.Sleep(ctx, time.Duration(n.random.IntN(1200))*time.Millisecond)
+}
+
+func (n *nemesis) changeMembers(ctx context.Context, via *testbed.Node) (err error) {
+	switch node := n.extra; {
+	case node == nil:
+		n.extra, err = n.cluster.Add(via)
+		return err
+	case node.Exited():
+		node.Join = via
+		return errors.Join(os.RemoveAll(node.Dir()), node.Restart())
+	}
+	defer n.extra.Kill() // So that its exit does not count as a crash.
+	return errors.Join(via.Operate(ctx, "remove", n.extra.Name), n.extra.Wait(ctx))
+}
+
+func (n *nemesis) members() []*testbed.Node {
+	return slices.DeleteFunc(slices.Clone(n.cluster.Nodes),
+		func(node *testbed.Node) bool { return node == n.extra && node.Exited() && !node.Crashed() })
+}
+
+// awaitRecovery waits until the cluster could bear the next fault.
+func (n *nemesis) awaitRecovery(ctx context.Context) error {
+	members := n.members()
+	if err := testbed.Poll(ctx, func() error {
+		for _, node := range members {
+			status, err := node.Cluster(ctx)
+			anyDown := slices.ContainsFunc(status.Nodes, func(p testbed.Peer) bool { return !p.Alive })
+			if err == nil && (!status.Settled || len(status.Nodes) != len(members) || anyDown) {
+				err = fmt.Errorf("%s sees %+v", node.Name, status)
+			}
+			if err := errors.Join(err, node.Ready(ctx)); err != nil {
+				return err
+			}
+		}
+		return nil
+	}); err != nil {
+		return err
+	}
+	return n.checkReplicas(ctx, false)
+}
+
+// checkReplicas compares the hashes of replicas that have applied the same index. At rest, all must have the same index.
+func (n *nemesis) checkReplicas(ctx context.Context, atRest bool) error {
+	type replica struct {
+		Group, SHA256 string
+		Index         uint64
+	}
+	seen := map[string][]replica{}
+	for _, node := range n.members() {
+		var answer struct{ Replicas []replica }
+		body, err := node.Get(ctx, "/v1/replicas", n.cluster.Token)
+		if err := errors.Join(err, json.Unmarshal(body, &answer)); err != nil {
+			return err
+		}
+		for _, r := range answer.Replicas {
+			if slices.ContainsFunc(seen[r.Group], func(other replica) bool { return other != r && (atRest || other.Index == r.Index) }) {
+				return fmt.Errorf("%s holds %v, and others %v", node.Name, r, seen[r.Group])
+			}
+			seen[r.Group] = append(seen[r.Group], r)
+		}
+	}
+	return nil
+}
+
+func (n *nemesis) maxOf(ctx context.Context, metric string) (most float64, _ error) {
+	for _, node := range n.members() {
+		metrics, err := node.Metrics(ctx)
+		if _, known := metrics[metric]; err != nil || !known {
+			return 0, errors.Join(err, fmt.Errorf("%s shows no %s", node.Name, metric))
+		}
+		most = max(most, metrics[metric])
+	}
+	return most, nil
+}
+
+// checkLeaks allows twice the goroutines of the start, since a node may have more peers, or lead more.
+func (n *nemesis) checkLeaks(ctx context.Context, goroutines float64) error {
+	sessions, err := n.initial[0].Sessions(ctx)
+	if err != nil || len(sessions) > 0 {
+		return errors.Join(err, fmt.Errorf("calls are left: %+v", sessions))
+	}
+	for metric, limit := range map[string]float64{"holdfast_media_legs": 0, "go_goroutines": 2 * goroutines} {
+		if most, err := n.maxOf(ctx, metric); err != nil || most > limit {
+			return errors.Join(err, fmt.Errorf("%s is %v, and should be at most %v", metric, most, limit))
+		}
+	}
+	return nil
+}
+
+// execInPlace replaces this process, so that signals and the exit status are the command's.
+func execInPlace(cmd *exec.Cmd) error { return syscall.Exec(cmd.Path, cmd.Args, cmd.Env) }
