@@ -66,6 +66,10 @@ func TestScenarios(t *testing.T) {
 			[]string{"relay_one_ratio", "fanout_one_ratio", "calls_one_ratio", "calls_three_ratio", "scale_full_ratio", "spread_six_ratio"},
 		},
 		{
+			"regression --rounds 2 --only one,relay --rate 10 --calls 2 --warm-up 0s --duration 300ms --baseline " + binary, nil,
+			[]string{"one_this_ratio", "one_round_1", "one_round_2", "relay_this_ratio", "relay_round_2"},
+		},
+		{
 			"location --rate 10 --users 6 --duration 500ms",
 			map[string]float64{"completed": 5, "failed": 0, "misplaced": 0, "message_to_200": 5}, []string{"rate"},
 		},
@@ -134,6 +138,8 @@ func TestSenselessSettingsAreRefused(t *testing.T) {
 		"failover --nodes 2 --binary unused":         "three or more",
 		"chaos --server http://127.0.0.1:1":          "a cluster of its own",
 		"compare --only calls,speed --binary unused": "the comparisons are",
+		"regression --binary unused":                 "--baseline must name",
+		"regression --only speed --binary unused":    "the rows are",
 		"idle": "make build",
 	} {
 		_, err := execute(t.Context(), strings.Fields(line)...)

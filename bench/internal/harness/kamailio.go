@@ -39,14 +39,16 @@ func StartKamailio(ctx context.Context) (_ Target, err error) {
 		return nil, err
 	}
 	config := strings.NewReplacer(
-		"WORKERS", strconv.Itoa(runtime.NumCPU()), "SIP_ADDRESS", k.address.String(), "CONTROL_ADDRESS", control.String(), "DOMAIN", testbed.Domain,
+		"WORKERS", strconv.Itoa(runtime.NumCPU()), "SIP_ADDRESS", k.address.String(),
+		"CONTROL_ADDRESS", control.String(), "DOMAIN", testbed.Domain,
 	).Replace(kamailioConfig)
 	path := filepath.Join(k.dir, "kamailio.cfg")
 	err = os.WriteFile(path, []byte(config), 0o600)
 	if err == nil {
 		err = k.launch(ctx, control, "1 d7:command4:pinge", "rtpengine", "--config-file=none", "--foreground", "--log-stderr", "--log-level=3",
 			"--table=-1",
-			"--interface="+host.String(), "--listen-ng="+control.String(), "--port-min=10000", "--port-max=60000", "--delete-delay=0", "--num-threads="+strconv.Itoa(runtime.NumCPU()))
+			"--interface="+host.String(), "--listen-ng="+control.String(), "--port-min=10000", "--port-max=60000",
+			"--delete-delay=0", "--num-threads="+strconv.Itoa(runtime.NumCPU()))
 	}
 	if err == nil {
 		const probe = "OPTIONS sip:probe SIP/2.0\r\nVia: SIP/2.0/UDP 127.0.0.1;rport;branch=z9hG4bK1\r\n" +

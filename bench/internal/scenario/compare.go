@@ -112,11 +112,10 @@ func (s *compare) Run(ctx context.Context, env *harness.Environment, r *report.R
 	for _, c := range comparisons {
 		outcomes := make([][]*harness.Outcome, len(c.targets))
 		for round := range s.rounds {
-			for i, t := range c.targets {
-				harness.SetStage(ctx, "%s, round %d of %d, %s", c.key, round+1, s.rounds, t.name)
-				o, err := t.run(ctx)
+			for i := range c.targets {
+				o, err := c.runTurn(ctx, i, round, s.rounds)
 				if err != nil {
-					return fmt.Errorf("%s, %s: %w", c.key, t.name, err)
+					return err
 				}
 				outcomes[i] = append(outcomes[i], o)
 			}
@@ -124,6 +123,17 @@ func (s *compare) Run(ctx context.Context, env *harness.Environment, r *report.R
 		c.addTo(r, outcomes)
 	}
 	return nil
+}
+
+// runTurn measures one of the targets once.
+func (c *comparison) runTurn(ctx context.Context, target, round, rounds int) (*harness.Outcome, error) {
+	t := c.targets[target]
+	harness.SetStage(ctx, "%s, round %d of %d, %s", c.key, round+1, rounds, t.name)
+	o, err := t.run(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("%s, %s: %w", c.key, t.name, err)
+	}
+	return o, nil
 }
 
 // addTo divides within each round, so that a machine whose speed drifts cancels out.

@@ -25,7 +25,7 @@ type Scenario interface {
 func All() []Scenario {
 	return []Scenario{
 		&setup{}, &refer{}, &voice{}, &emergency{}, &failover{}, &location{}, &idle{}, &overload{},
-		&connections{}, &chaos{}, &compare{}, &storm{}, &floor{}, &soak{}, &memory{},
+		&connections{}, &chaos{}, &compare{}, &regression{}, &storm{}, &floor{}, &soak{}, &memory{},
 	}
 }
 
