@@ -48,10 +48,10 @@ race:
 	RAPID_SEED=$(SEED) go test -race -count=1 -p 1 -skip 'TestAnyNodeMayDieAfterAnyStep|TestALoserIsWoundDown' \
 		./cluster/... ./sip/... ./media/... ./internal/... ./cmd/node/...
 
-# The random simulation, on a new seed. 100,000 checks take about ten minutes.
+# The two random simulations, on new seeds. 100,000 checks of each take about a quarter of an hour.
 CHECKS ?= 100000
 simulate:
-	go test ./internal/shard -count=1 -timeout 0 -v -run TestEveryoneAgreesInTheEnd -rapid.checks $(CHECKS)
+	go test ./internal/shard -count=1 -timeout 0 -v -run TestEveryoneAgrees -rapid.checks $(CHECKS)
 
 # Holdfast against Kamailio with rtpengine, in turns. It takes about 20 minutes, and needs a quiet machine.
 bench: build
