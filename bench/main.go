@@ -94,7 +94,7 @@ func measure(cmd *cobra.Command, s scenario.Scenario, env *harness.Environment, 
 	}
 	env.Token = cmp.Or(env.Token, os.Getenv("HOLDFAST_TOKEN"))
 	if env.Binary == "" && !env.Remote() && env.PrintSystem == nil {
-		env.Binary, err = testbed.Beside()
+		env.Binary, err = testbed.InstalledBinary()
 		if err != nil {
 			return nil, err
 		}

@@ -152,7 +152,7 @@ func TestAnAliasIsRoutedByTheCallersLocation(t *testing.T) {
 	for user, post := range posts {
 		w.must(caller.ReportLocation(w.ctx, post))
 		for _, edge := range w.Nodes {
-			caller.TurnTo(edge.SIP)
+			caller.SetNode(edge.SIP)
 			caller.resolves(signaller, user)
 		}
 	}

@@ -134,7 +134,7 @@ func TestTheTerminalRadioStaysRegisteredThroughALongCommand(t *testing.T) {
 	ended := make(chan error, 1)
 	go func() {
 		ended <- handset.Run(ctx, handset.Config{
-			Radio: w.Radio(ann, w.Nodes[0]), Opening: []string{"wait 2h"}, Say: func(string) {}, Refresh: 200 * time.Millisecond,
+			Radio: w.Radio(ann, w.Nodes[0]), InitialCommands: []string{"wait 2h"}, Print: func(string) {}, Refresh: 200 * time.Millisecond,
 		})
 	}()
 	w.awaitCount(w.Nodes[0], 6, "holdfast_sip_requests_received_total", "REGISTER") // Three times, each with its challenge.

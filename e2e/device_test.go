@@ -51,7 +51,7 @@ func (w *world) switchOn(cfg radio.Config, traits ...trait) *device {
 	w.t.Helper()
 	d := &device{w: w}
 	cfg.Tap, cfg.OnVoice = d.tap, d.listen
-	cfg.Patience = 3 * time.Second // So that a busy machine does not make it leave its edge.
+	cfg.FailoverTimeout = 3 * time.Second // So that a busy machine does not make it leave its edge.
 	for _, give := range traits {
 		give(&cfg)
 	}

@@ -29,7 +29,7 @@ func TestNonceServesEveryNodeWithoutAnotherChallenge(t *testing.T) {
 	w := start(t, 3)
 	d := w.register(ann, w.Nodes[0], func(c *radio.Config) { c.ReuseNonce = true })
 	for _, n := range w.Nodes {
-		d.TurnTo(n.SIP)
+		d.SetNode(n.SIP)
 		d.join(fire).hangUp()
 	}
 	for _, datagram := range d.traffic() {

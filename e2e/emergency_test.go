@@ -108,14 +108,14 @@ func TestAlertNeedsNoCall(t *testing.T) {
 		return func(info *model.Info) bool { return info.CallingUser == ann && info.Alert == value }
 	}
 
-	w.must(sender.Tell(w.ctx, fire, radio.Alert()))
+	w.must(sender.SendMessage(w.ctx, fire, radio.Alert()))
 	assert.Equal(t, model.True, sender.paged(func(info *model.Info) bool { return info.AlertReceived == model.True }).Alert)
 	assert.Equal(t, fire, member.paged(alertOfAnn(model.True)).CallingGroup)
 	latecomer := w.affiliate(cat, fire, w.Nodes[2])
 	latecomer.paged(alertOfAnn(model.True))
 	assert.Equal(t, []string{ann}, w.group(w.Nodes[2], fire).Alerts)
 
-	w.must(sender.Tell(w.ctx, fire, radio.CancelAlert()))
+	w.must(sender.SendMessage(w.ctx, fire, radio.CancelAlert()))
 	member.paged(alertOfAnn(model.False))
 	latecomer.paged(alertOfAnn(model.False))
 	assert.Empty(t, w.group(w.Nodes[2], fire).Alerts)

@@ -54,7 +54,7 @@ func TestPartitions(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			in := stage(t, roles[0])
 			stranded := in.register(dan, in.victim)
-			heal := in.cut(in.Sever(in.victim, ways.out, ways.in)...)
+			heal := in.cut(in.Links(in.victim, ways.out, ways.in)...)
 			in.survives()
 			in.awaitUnready(in.victim)
 			_, err := stranded.Join(in.ctx, harbour, radio.Emergency())

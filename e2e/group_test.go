@@ -114,7 +114,7 @@ func TestAffiliationsAreNotifiedAcrossAKill(t *testing.T) {
 			w.notified(watch, affiliatedTo(fire, rescue))
 
 			w.Nodes[victim].Kill()
-			d.TurnTo(w.Others(w.Nodes[victim])[0].SIP)
+			d.SetNode(w.Others(w.Nodes[victim])[0].SIP)
 			w.must(d.Affiliate(w.ctx, harbour))
 			w.notified(watch, affiliatedTo(harbour))
 
@@ -158,7 +158,7 @@ func TestAffiliationAnsweredByOneNodeShowsOnAll(t *testing.T) {
 	w := start(t, 3, withFlags("--limit-exempt", "127.0.0.0/8"))
 	d := w.register(ann, w.Nodes[0])
 	for i := range 90 {
-		d.TurnTo(w.Nodes[i/3%3].SIP)
+		d.SetNode(w.Nodes[i/3%3].SIP)
 		group := []string{fire, harbour, rescue}[i%3]
 		w.must(d.Affiliate(w.ctx, group))
 		require.Equal(t, []string{ann}, w.group(w.Nodes[i/9%3], group).Affiliated)

@@ -122,7 +122,7 @@ func (h *history) awaitProgress(w *world) {
 func (h *history) contend(stop context.Context, w *world, client int, d *device) {
 	for stop.Err() == nil {
 		op, via := operation{rand.N(actions), 1 << client}, w.Nodes[rand.N(len(w.Nodes))]
-		d.TurnTo(via.SIP)
+		d.SetNode(via.SIP)
 		var call *radio.Call
 		h.record(client, op, func() (seen distress, err error) {
 			switch op.action {
@@ -131,11 +131,11 @@ func (h *history) contend(stop context.Context, w *world, client int, d *device)
 			case raise:
 				call, err = d.Join(w.ctx, fire, radio.Emergency())
 			case cancel:
-				err = d.Tell(w.ctx, fire, radio.CancelEmergency())
+				err = d.SendMessage(w.ctx, fire, radio.CancelEmergency())
 			case raiseAlert:
-				err = d.Tell(w.ctx, fire, radio.Alert())
+				err = d.SendMessage(w.ctx, fire, radio.Alert())
 			case cancelAlert:
-				err = d.Tell(w.ctx, fire, radio.CancelAlert())
+				err = d.SendMessage(w.ctx, fire, radio.CancelAlert())
 			}
 			return seen, err
 		})
@@ -167,7 +167,7 @@ func TestEmergencyStateIsLinearizableUnderKills(t *testing.T) {
 	defer clients.Wait()
 	defer finish()
 	for client, user := range contenders {
-		d := w.switchOn(w.Radio(user, w.Nodes[0]), func(c *radio.Config) { c.Patience, c.ReuseNonce = 100*time.Millisecond, true })
+		d := w.switchOn(w.Radio(user, w.Nodes[0]), func(c *radio.Config) { c.FailoverTimeout, c.ReuseNonce = 100*time.Millisecond, true })
 		clients.Go(func() { h.contend(stop, w, client, d) })
 	}
 	for round := range kills {

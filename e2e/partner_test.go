@@ -212,10 +212,10 @@ func TestAPartnersUsersTakePartInOurGroups(t *testing.T) {
 	assert.Equal(t, model.False, junior.awaitSIP("INFO", 0).Info().Alert)
 	_, err = junior.Modify(ours.ctx, radio.CancelEmergency())
 	ours.refusal(err, 403)
-	ours.refusal(v.Tell(ours.ctx, fire, radio.CancelEmergency()), 403)
-	ours.refusal(v.Tell(ours.ctx, fire, radio.Alert()), 403)
+	ours.refusal(v.SendMessage(ours.ctx, fire, radio.CancelEmergency()), 403)
+	ours.refusal(v.SendMessage(ours.ctx, fire, radio.Alert()), 403)
 	for _, beside := range []model.Indication{model.Absent, model.True} {
-		ours.refusal(v.Tell(ours.ctx, fire, radio.WithInfo(func(i *model.Info) { i.Emergency, i.Alert, i.OriginatedBy = beside, model.False, zed })), 403)
+		ours.refusal(v.SendMessage(ours.ctx, fire, radio.WithInfo(func(i *model.Info) { i.Emergency, i.Alert, i.OriginatedBy = beside, model.False, zed })), 403)
 	}
 	junior.hangUp()
 
@@ -224,7 +224,7 @@ func TestAPartnersUsersTakePartInOurGroups(t *testing.T) {
 	visitor.awaitLevel(model.Normal)
 	visitor.awaitPriority(radio.NormalPriority)
 	y.paged(func(i *model.Info) bool { return i.Emergency == model.False })
-	ours.must(z.Tell(ours.ctx, fire, radio.CancelAlert()))
+	ours.must(z.SendMessage(ours.ctx, fire, radio.CancelAlert()))
 	z.paged(func(i *model.Info) bool { return i.AlertReceived == model.True })
 	y.paged(func(i *model.Info) bool { return i.Alert == model.False && i.CallingUser == zed })
 

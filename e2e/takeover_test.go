@@ -276,8 +276,8 @@ func TestFullDuplexCallOutlivesItsLeader(t *testing.T) {
 func TestClientTurnsFromASilentNodeWithTheSameRequest(t *testing.T) {
 	w := start(t, 3)
 	silent := w.Nodes[0]
-	d := w.register(ann, w.Nodes[1], func(c *radio.Config) { c.ReuseNonce, c.Patience = true, 200*time.Millisecond })
-	d.TurnTo(silent.SIP)
+	d := w.register(ann, w.Nodes[1], func(c *radio.Config) { c.ReuseNonce, c.FailoverTimeout = true, 200*time.Millisecond })
+	d.SetNode(silent.SIP)
 	silent.Stop()
 	l := d.join(fire)
 	require.False(t, w.owns(silent, l.State().Node))

@@ -167,7 +167,7 @@ func (w *world) playRichCall() []*device {
 	a.awaitLevel(model.Emergency)
 	_, err = c.Modify(w.ctx, radio.CancelEmergency())
 	w.refusal(err, 403)
-	w.must(caller.Tell(w.ctx, rescue, radio.Alert()))
+	w.must(caller.SendMessage(w.ctx, rescue, radio.Alert()))
 	member.paged(func(info *model.Info) bool { return info.Alert == model.True })
 
 	speech = c.takeFloor()

@@ -50,11 +50,11 @@ func TestDemo(t *testing.T) {
 		require.Equal(t, "RIFF", string(file[:4]))
 		require.EqualValues(t, len(file)-8, binary.LittleEndian.Uint32(file[4:]))
 		require.Equal(t, "WAVEfmt \x10\x00\x00\x00\x01\x00\x01\x00\x40\x1f\x00\x00\x80\x3e\x00\x00\x02\x00\x10\x00data", string(file[8:40]))
-		sound, frames := file[44:], melody()
-		require.EqualValues(t, len(sound), binary.LittleEndian.Uint32(file[40:]))
-		require.GreaterOrEqual(t, len(sound), 2*audio.FrameSamples*len(frames), "what was lost is there as silence")
-		require.True(t, bytes.HasPrefix(sound, linear(frames[0])), "the tune's beginning")
-		require.True(t, bytes.HasSuffix(sound, linear(frames[len(frames)-1])), "the tune's end")
+		ok, frames := file[44:], tuneFrames()
+		require.EqualValues(t, len(ok), binary.LittleEndian.Uint32(file[40:]))
+		require.GreaterOrEqual(t, len(ok), 2*audio.FrameSamples*len(frames), "what was lost is there as silence")
+		require.True(t, bytes.HasPrefix(ok, linear(frames[0])), "the tune's beginning")
+		require.True(t, bytes.HasSuffix(ok, linear(frames[len(frames)-1])), "the tune's end")
 	})
 
 	t.Run("it can stay up for the console, and leaves nothing when interrupted", func(t *testing.T) {
@@ -114,7 +114,7 @@ func linear(frame []byte) (pcm []byte) {
 }
 
 func TestALossFailsTheDemo(t *testing.T) {
-	require.Error(t, announce([]finding{{what: "the call", err: errors.New("it ended")}, {what: "the floor"}}))
+	require.Error(t, printResults([]checkResult{{what: "the call", err: errors.New("it ended")}, {what: "the floor"}}))
 }
 
 func TestPCMU(t *testing.T) {

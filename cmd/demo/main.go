@@ -1,6 +1,7 @@
 // Command holdfast-demo kills the node that carries an emergency call, and shows what survives.
 // With the argument "partners", it makes a call from one system to another's alias.
 // With "stay", the cluster stays up afterwards, with more going on, to show the console.
+// Those three are in failover.go, partners.go and console.go.
 package main
 
 import (
@@ -18,8 +19,8 @@ import (
 
 const (
 	wavFile = "holdfast-demo.wav"
-	// patience is several times what the demo takes.
-	patience = 50 * time.Second
+	// demoTimeout is several times what the demo takes.
+	demoTimeout = 50 * time.Second
 )
 
 func main() {
@@ -30,30 +31,30 @@ func main() {
 }
 
 func run() error {
-	binary, err := testbed.Beside()
+	binary, err := testbed.InstalledBinary()
 	if err != nil {
 		return err
 	}
 	uninterrupted, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	ctx, cancel := context.WithTimeout(uninterrupted, patience)
+	ctx, cancel := context.WithTimeout(uninterrupted, demoTimeout)
 	defer cancel()
 
-	s := &scene{began: time.Now()}
-	defer s.close()
+	d := &demo{started: time.Now()}
+	defer d.close()
 	if len(os.Args) > 1 && os.Args[1] == "partners" {
-		return s.playPartners(ctx, binary)
+		return d.runPartners(ctx, binary)
 	}
-	if err := s.play(ctx, binary); err != nil {
+	if err := d.runFailover(ctx, binary); err != nil {
 		return err
 	}
-	findings := s.inspect(ctx)
+	results := d.checkSurvival(ctx)
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	err = errors.Join(announce(findings), s.saveVoice(wavFile))
+	err = errors.Join(printResults(results), d.saveVoice(wavFile))
 	if err == nil && slices.Contains(os.Args, "stay") {
-		return s.stay(uninterrupted)
+		return d.keepRunning(uninterrupted)
 	}
 	return err
 }

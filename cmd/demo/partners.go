@@ -17,8 +17,8 @@ var (
 	boxes = map[string]*model.Position{"north-box": {Latitude: 51, Longitude: 8}, "south-box": {Latitude: 49, Longitude: 8}}
 )
 
-// playPartners has a driver of one system call the signaller of another, from two places.
-func (s *scene) playPartners(ctx context.Context, binary string) error {
+// runPartners has a driver of one system call the signaller of another, from two places.
+func (d *demo) runPartners(ctx context.Context, binary string) error {
 	alias := testbed.Alias{ID: signaller}
 	theirs := testbed.System{Users: testbed.PartnerUsers("north-box", "south-box")}
 	for name, at := range boxes {
@@ -33,53 +33,55 @@ func (s *scene) playPartners(ctx context.Context, binary string) error {
 	if err != nil {
 		return err
 	}
-	s.cluster = home
+	d.cluster = home
 	defer partner.Close()
-	s.say("%s and %s are up: three nodes each, with their own secret and certificate authority.", testbed.Domain, testbed.PartnerDomain)
+	d.logf("%s and %s are up: three nodes each, with their own secret and certificate authority.", testbed.Domain, testbed.PartnerDomain)
 
-	caller, err := s.switchOn(ctx, home.Radio(driver, home.Nodes[0]))
+	caller, err := d.addRadio(ctx, home.Radio(driver, home.Nodes[0]))
 	if err != nil {
 		return err
 	}
 	holders := map[string]*member{}
 	for _, id := range alias.Users {
-		if holders[id], err = s.switchOn(ctx, partner.Radio(id, partner.Nodes[0])); err != nil {
+		holders[id], err = d.addRadio(ctx, partner.Radio(id, partner.Nodes[0]))
+		if err != nil {
 			return err
 		}
 		if err := holders[id].radio.Activate(ctx, signaller); err != nil {
 			return err
 		}
-		s.say("%s takes on the alias %s.", id, signaller)
+		d.logf("%s takes on the alias %s.", id, signaller)
 	}
 	for _, box := range []string{"north-box", "south-box"} {
-		if err := s.callSignaller(ctx, caller, holders[testbed.PartnerID(box)], boxes[box]); err != nil {
+		if err := d.callSignaller(ctx, caller, holders[testbed.PartnerID(box)], boxes[box]); err != nil {
 			return fmt.Errorf("calling near %s: %w", box, err)
 		}
 	}
 	return nil
 }
 
-func (s *scene) callSignaller(ctx context.Context, caller, holder *member, at *model.Position) error {
-	s.say("%s, at %.0f N %.0f E, calls %s.", driver, at.Latitude, at.Longitude, signaller)
+func (d *demo) callSignaller(ctx context.Context, caller, holder *member, at *model.Position) error {
+	d.logf("%s, at %.0f N %.0f E, calls %s.", driver, at.Latitude, at.Longitude, signaller)
 	call, err := caller.radio.CallAlias(ctx, signaller, radio.At(at), radio.AutomaticCommencement())
 	if err != nil {
 		return err
 	}
-	if holder.call, err = holder.radio.Calls.Next(ctx); err != nil {
+	holder.call, err = holder.radio.Calls.Next(ctx)
+	if err != nil {
 		return err
 	}
-	s.say("The partner chooses %s, who answers.", holder.radio.User())
+	d.logf("The partner chooses %s, who answers.", holder.radio.User())
 	if _, err := call.RequestFloor(ctx); err != nil {
 		return err
 	}
-	caller.call, s.frames = call, melody()[:50]
-	if err := s.talk(ctx); err != nil {
+	caller.call, d.frames = call, tuneFrames()[:50]
+	if err := d.talk(ctx); err != nil {
 		return err
 	}
 	heard := len(holder.heard.packets())
 	if heard == 0 {
 		return errors.New("no voice crossed")
 	}
-	s.say("%s hears %d of %d packets.", holder.radio.User(), heard, len(s.frames))
+	d.logf("%s hears %d of %d packets.", holder.radio.User(), heard, len(d.frames))
 	return call.Hangup(ctx)
 }

@@ -27,8 +27,8 @@ func dryRunFlag(cmd *cobra.Command) *bool {
 	return cmd.Flags().Bool("dry-run", false, "show the difference, and change nothing")
 }
 
-// mostListed is 0, for all, in a dry run.
-func mostListed(dryRun bool) int {
+// listLimit is 0, for all, in a dry run.
+func listLimit(dryRun bool) int {
 	if dryRun {
 		return 0
 	}
@@ -44,7 +44,7 @@ func applyCommand() *cobra.Command {
 		Example: "  holdfast apply system.yaml --prune --dry-run\n  holdfast apply new-groups.yaml",
 		Args:    cobra.ExactArgs(1),
 	}
-	a := newReporter(cmd)
+	client := newReporter(cmd)
 	dryRun := dryRunFlag(cmd)
 	prune := cmd.Flags().Bool("prune", false, "delete all that the file leaves out")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -53,36 +53,38 @@ func applyCommand() *cobra.Command {
 			return err
 		}
 		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "prune": {fmt.Sprint(*prune)}}
-		return a.amend(cmd, http.MethodPost, "/v1/apply?"+query.Encode(), enclose(data, provision.Enclosures(args[0], data)), 0)
+		return client.update(cmd, http.MethodPost, "/v1/apply?"+query.Encode(), multipartBody(data, provision.Attachments(args[0], data)), 0)
 	}
 	return cmd
 }
 
-// enclose puts a file into one body with those that it names.
-func enclose(file []byte, enclosed map[string][]byte) form {
+// multipartBody puts a file into one body with those that it names.
+func multipartBody(file []byte, attachments map[string][]byte) typedBody {
 	var body bytes.Buffer
 	parts := multipart.NewWriter(&body)
-	add := func(name string, data []byte) { _ = parts.WriteField(name, string(data)) } // A buffer takes all.
+	add := func(name string, data []byte) { _ = parts.WriteField(name, string(data)) } // Writing to a buffer cannot fail.
 	add("file", file)
-	for name, data := range enclosed {
+	for name, data := range attachments {
 		add(name, data)
 	}
 	_ = parts.Close()
-	return form{&body, parts.FormDataContentType()}
+	return typedBody{&body, parts.FormDataContentType()}
 }
 
 func exportCommand() *cobra.Command {
 	var client apiClient
 	cmd := &cobra.Command{
-		Use:     "export",
-		Short:   "Print a running cluster's provisioning, as a file for apply",
-		Long:    "Print a running cluster's provisioning, as a file for apply or --provision.\nIt has digests in place of passwords. A digest is enough to register with, so keep the file private.",
+		Use:   "export",
+		Short: "Print a running cluster's provisioning, as a file for apply",
+		Long: "Print a running cluster's provisioning, as a file for apply or --provision.\n" +
+			"It has digests in place of passwords. A digest is enough to register with, so keep the file private.",
 		Example: "  (umask 077; holdfast export > system.yaml)",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			size, err := client.download(cmd, "/v1/export")
 			if err == nil && size > provision.MaxFileSize {
-				cmd.PrintErrf("The export is whole, but larger than the %d MiB that apply and --provision read. For a copy that can be put back, use 'holdfast backup'.\n", provision.MaxFileSize>>20)
+				cmd.PrintErrf("The export is whole, but larger than the %d MiB that apply and --provision read. "+
+					"For a copy that can be put back, use 'holdfast backup'.\n", provision.MaxFileSize>>20)
 			}
 			return err
 		},
@@ -101,7 +103,7 @@ func importCommand() *cobra.Command {
 		Example: "  holdfast import users staff.csv --dry-run",
 		Args:    cobra.ExactArgs(1),
 	}
-	a := newReporter(users)
+	client := newReporter(users)
 	dryRun := dryRunFlag(users)
 	users.RunE = func(cmd *cobra.Command, args []string) error {
 		data, err := provision.ReadFile(args[0])
@@ -115,8 +117,8 @@ func importCommand() *cobra.Command {
 				return nil
 			},
 		}))
-		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "progress": {fmt.Sprint(!a.json)}}
-		return a.amend(cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), mostListed(*dryRun))
+		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "progress": {fmt.Sprint(!client.json)}}
+		return client.update(cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), listLimit(*dryRun))
 	}
 	cmd := &cobra.Command{Use: "import", Short: "Add and change users from a spreadsheet: import users FILE.csv"}
 	cmd.Args, cmd.RunE = cobra.NoArgs, func(*cobra.Command, []string) error {
@@ -132,28 +134,28 @@ func disableCommands() (commands []*cobra.Command) {
 		{"enable", "Let a disabled user register again", `{"disabled": false}`},
 	} {
 		cmd := &cobra.Command{Use: c.verb + " USER", Short: c.short, Args: cobra.ExactArgs(1)}
-		a := newReporter(cmd)
-		cmd.ValidArgsFunction = a.completing("users", "id")
+		client := newReporter(cmd)
+		cmd.ValidArgsFunction = client.completeFrom("users", "id")
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
-			return a.amend(cmd, http.MethodPatch, "/v1/users/"+url.PathEscape(args[0]), strings.NewReader(c.patch), 0)
+			return client.update(cmd, http.MethodPatch, "/v1/users/"+url.PathEscape(args[0]), strings.NewReader(c.patch), 0)
 		}
 		commands = append(commands, cmd)
 	}
 	return commands
 }
 
-// amend lists at most so many changes, or for 0 all that the answer has.
-func (a *reporter) amend(cmd *cobra.Command, method, path string, body io.Reader, most int) error {
+// update sends a change of the provisioning, and prints the outcome. It lists at most so many changes, or all for 0.
+func (r *reporter) update(cmd *cobra.Command, method, path string, body io.Reader, most int) error {
 	ctx, cancel := context.WithTimeout(cmd.Context(), transferTimeout)
 	defer cancel()
 	var outcome api.Outcome
-	if err := a.exchange(ctx, method, path, body, decodeInto(&outcome)); err != nil {
+	if err := r.exchange(ctx, method, path, body, decodeInto(&outcome)); err != nil {
 		return err
 	}
 	for _, warning := range outcome.Warnings {
 		cmd.PrintErrln(warning)
 	}
-	return show(cmd, a, outcome, func(t table, o api.Outcome) {
+	return show(cmd, r, outcome, func(t table, o api.Outcome) {
 		if most > 0 {
 			o.Changes = o.Changes[:min(len(o.Changes), most)]
 		}

@@ -83,7 +83,7 @@ func restoreCommand() *cobra.Command {
 		Example: "  holdfast restore holdfast.backup --dry-run\n  holdfast restore holdfast.backup --into-data n1-data --name n1",
 		Args:    cobra.ExactArgs(1),
 	}
-	a, dryRun := newReporter(cmd), dryRunFlag(cmd)
+	client, dryRun := newReporter(cmd), dryRunFlag(cmd)
 	into := cmd.Flags().String("into-data", "", "make this new data `directory` a cluster of one node, and leave any running cluster alone")
 	name := cmd.Flags().String("name", "n1", "that node's `name`")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -100,7 +100,7 @@ func restoreCommand() *cobra.Command {
 		}
 		cmd.PrintErrln("The backup is as of", b.Taken().Format(time.RFC3339))
 		if *into == "" {
-			return a.amend(cmd, http.MethodPost, fmt.Sprint("/v1/restore?dry_run=", *dryRun), bytes.NewReader(content), mostListed(*dryRun))
+			return client.update(cmd, http.MethodPost, fmt.Sprint("/v1/restore?dry_run=", *dryRun), bytes.NewReader(content), listLimit(*dryRun))
 		}
 		if err := b.Restore(*into, *name); err != nil {
 			return err

@@ -42,12 +42,14 @@ func writeSessions(t table, list sessionList) {
 		} else if s.ImminentPeril {
 			state = "IMMINENT PERIL"
 		}
-		t.row(callName(s.Identity), s.Type, cmp.Or(s.Group, strings.Join(s.Participants, " ")), state, s.Node, len(s.Participants), cmp.Or(s.Talker, "-"))
+		parties := cmp.Or(s.Group, strings.Join(s.Participants, " "))
+		t.row(callName(s.Identity), s.Type, parties, state, s.Node, len(s.Participants), cmp.Or(s.Talker, "-"))
 	}
 }
 
 func emergenciesCommand() *cobra.Command {
-	return reportCommand(&cobra.Command{Use: "emergencies", Short: "List the emergencies and alerts, the gravest first"}, "/v1/emergencies", writeEmergencies)
+	cmd := &cobra.Command{Use: "emergencies", Short: "List the emergencies and alerts, the gravest first"}
+	return reportCommand(cmd, "/v1/emergencies", writeEmergencies)
 }
 
 func writeEmergencies(t table, list emergencyList) {
@@ -64,7 +66,8 @@ func writeEmergencies(t table, list emergencyList) {
 		if e.Reached == 0 {
 			reached = "NOBODY"
 		}
-		t.row(strings.ToUpper(e.Level), cmp.Or(e.Group, "-"), callName(e.Session), cmp.Or(e.By, "-"), since, reached, cmp.Or(strings.Join(e.Alerts, " "), "-"))
+		alerts := cmp.Or(strings.Join(e.Alerts, " "), "-")
+		t.row(strings.ToUpper(e.Level), cmp.Or(e.Group, "-"), callName(e.Session), cmp.Or(e.By, "-"), since, reached, alerts)
 	}
 }
 
@@ -73,7 +76,7 @@ func endCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "end CALL", Short: "End a call", Args: cobra.ExactArgs(1),
 		Long:              "End a call, named as 'holdfast sessions' lists it. A group's emergency outlives its call: see 'holdfast cancel'.",
-		ValidArgsFunction: client.completing("sessions", "identity"),
+		ValidArgsFunction: client.completeFrom("sessions", "identity"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return client.delete(cmd, "/v1/sessions/"+url.PathEscape(args[0]), "ended the call")
 		},
@@ -88,7 +91,7 @@ func cancelCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "cancel GROUP|CALL", Short: "Cancel an emergency or imminent peril, or a group's alerts", Args: cobra.ExactArgs(1),
 		Example:           "  holdfast cancel fire-1\n  holdfast cancel fire-1 --alerts\n  holdfast cancel 5f0c41d27be09a13",
-		ValidArgsFunction: client.completing("emergencies", "group"),
+		ValidArgsFunction: client.completeFrom("emergencies", "group"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			owner := "/v1/groups/" + url.PathEscape(args[0])
 			switch {

@@ -23,13 +23,13 @@ func checkCommand() *cobra.Command {
 			for _, warning := range warnings {
 				cmd.PrintErrln(warning)
 			}
-			fmt.Printf("%s is good: %s, with %s\n", args[0], p.System.Domain, inventory(p))
+			fmt.Printf("%s is good: %s, with %s\n", args[0], p.System.Domain, summariseCounts(p))
 			return nil
 		},
 	}
 }
 
-func inventory(p *model.Provisioning) string {
+func summariseCounts(p *model.Provisioning) string {
 	users, groups := count(len(p.Users), "user", "users"), count(len(p.Groups), "group", "groups")
 	if len(p.Aliases) == 0 {
 		return users + " and " + groups
@@ -41,5 +41,6 @@ func inventory(p *model.Provisioning) string {
 			points += area.Points(each.Shape)
 		}
 	}
-	return fmt.Sprintf("%s, %s, %s and %s of %d points", users, groups, count(len(p.Aliases), "alias", "aliases"), count(areas, "area", "areas"), points)
+	return fmt.Sprintf("%s, %s, %s and %s of %d points", users, groups, count(len(p.Aliases), "alias", "aliases"),
+		count(areas, "area", "areas"), points)
 }

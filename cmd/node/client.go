@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	// askTimeout is longer than a node takes to give up, so that its reason is heard.
-	askTimeout = 10 * time.Second
+	// requestTimeout is longer than a node takes to give up, so that the command gets the node's reason and not a timeout.
+	requestTimeout = 10 * time.Second
 	// transferTimeout is the same for a backup, and for a change of the provisioning.
 	transferTimeout = 2 * time.Minute
 )
@@ -34,7 +34,8 @@ type apiClient struct {
 func (c *apiClient) define(flags *pflag.FlagSet) {
 	flags.StringVar(&c.server, "server", "http://127.0.0.1:8080", "the `URL` of any node")
 	flags.StringVar(&c.token, "token", "", "the `token` that 'holdfast token' prints; also HOLDFAST_TOKEN")
-	flags.StringVar(&c.caFile, "ca-file", "", "the PEM `file` of the authority that an https server's certificate is from (default: the machine's)")
+	flags.StringVar(&c.caFile, "ca-file", "",
+		"the PEM `file` of the authority that an https server's certificate is from (default: the machine's)")
 }
 
 func (c *apiClient) get(ctx context.Context, path string, answer any) error {
@@ -42,7 +43,7 @@ func (c *apiClient) get(ctx context.Context, path string, answer any) error {
 }
 
 func (c *apiClient) call(ctx context.Context, method, path string, content io.Reader, answer any) error {
-	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	return c.exchange(ctx, method, path, content, decodeInto(answer))
 }
@@ -73,12 +74,13 @@ func (c *apiClient) exchange(ctx context.Context, method, path string, content i
 		return fmt.Errorf("--server: %q is not a URL like http://127.0.0.1:8080", c.server)
 	}
 	req.Header.Set("Authorization", "Bearer "+token)
-	if typed, ok := content.(form); ok {
+	if typed, ok := content.(typedBody); ok {
 		req.Header.Set("Content-Type", typed.contentType)
 	}
 	if c.client == nil {
 		transport := http.DefaultTransport.(*http.Transport).Clone()
-		if transport.TLSClientConfig, err = trusting(c.caFile); err != nil {
+		transport.TLSClientConfig, err = clientTLSConfig(c.caFile)
+		if err != nil {
 			return err
 		}
 		c.client = &http.Client{Transport: transport}
@@ -111,13 +113,13 @@ func (c *apiClient) exchange(ctx context.Context, method, path string, content i
 	return fmt.Errorf("%s answered %s, but not as a Holdfast node would (see --server; one with HTTPS needs https://)", server, res.Status)
 }
 
-// form is a body that needs its type told.
-type form struct {
+// typedBody is a request body with its Content-Type.
+type typedBody struct {
 	io.Reader
 	contentType string
 }
 
-func trusting(caFile string) (*tls.Config, error) {
+func clientTLSConfig(caFile string) (*tls.Config, error) {
 	if caFile == "" {
 		return &tls.Config{}, nil
 	}

@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// completing offers the shell a key of each entry in one of the API's lists.
-func (c *apiClient) completing(list, key string) cobra.CompletionFunc {
+// completeFrom offers the shell a key of each entry in one of the API's lists.
+func (c *apiClient) completeFrom(list, key string) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, typed string) (choices []string, _ cobra.ShellCompDirective) {
 		path := "/v1/" + list
 		switch list {

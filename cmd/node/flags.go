@@ -27,7 +27,7 @@ type serveFlags struct {
 	peers, limitExempt                     []string
 	sipPort, linkPort, httpPort, mediaPort uint16
 	mediaLanes, shards, replicas           int
-	border                                 borderFlags
+	network                                networkFlags
 	https                                  httpsFlags
 	plainSockets                           bool
 	floating                               floatingFlags
@@ -49,10 +49,12 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.StringVar(&f.zone, "zone", "", "the `name` of this node's site or rack; a shard's replicas are kept in different ones")
 	flags.StringVar(&f.data, "data", defaultData, "the data `directory`")
 	flags.StringVar(&f.provision, "provision", "", "the provisioning `file` that fills an empty cluster (default for a node alone: a sample)")
-	flags.StringVar(&f.secretFile, "secret-file", "", "the `file` with the cluster secret (default for a node alone: one made in the data directory)")
-	flags.StringVar(&f.previousSecretFile, "previous-secret-file", "", "the `file` with the old secret, while the cluster changes to a new one")
+	flags.StringVar(&f.secretFile, "secret-file", "",
+		"the `file` with the cluster secret (default for a node alone: one made in the data directory)")
+	flags.StringVar(&f.previousSecretFile, "previous-secret-file", "",
+		"the `file` with the old secret, while the cluster changes to a new one")
 	flags.Uint16Var(&f.sipPort, "sip-port", 5060, "the SIP `port`, UDP and TCP")
-	f.border.define(flags)
+	f.network.define(flags)
 	flags.Uint16Var(&f.linkPort, "link-port", 7400, "the `port` of the link between nodes")
 	flags.Uint16Var(&f.httpPort, "http-port", 8080, "the HTTP `port`")
 	flags.Uint16Var(&f.mediaPort, "media-port", 20000, "the first UDP `port` for media")
@@ -63,13 +65,16 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.IntVar(&f.shards, "shards", 0, "the `number` of shards, fixed when the cluster is created (default 6)")
 	flags.IntVar(&f.replicas, "replicas", 0, "the `number` of replicas of each shard, fixed likewise (default 3)")
 	flags.DurationVar(&f.rebuildAfter, "rebuild-after", 5*time.Minute, "how long a node may be down before its replicas are rebuilt on others")
-	flags.DurationVar(&f.rebalanceAfter, "rebalance-after", 10*time.Second, "how long a shard with calls waits before it moves to spread the load")
+	flags.DurationVar(&f.rebalanceAfter, "rebalance-after", 10*time.Second,
+		"how long a shard with calls waits before it moves to spread the load")
 	f.floating.define(flags)
-	flags.StringSliceVar(&f.limitExempt, "limit-exempt", nil, "addresses or `prefixes` that rate limits do not apply to, such as a load generator's")
+	flags.StringSliceVar(&f.limitExempt, "limit-exempt", nil,
+		"addresses or `prefixes` that rate limits do not apply to, such as a load generator's")
 	flags.BoolVar(&f.plainSockets, "plain-sockets", false, "relay media with portable sockets, as on macOS")
 	flags.DurationVar(&f.auditAge, "audit-retention", 90*24*time.Hour, "how long the audit trail is kept")
 	flags.Int64Var(&f.auditMegabytes, "audit-max-mb", 10_000, "the most `megabytes` that the audit trail may take on this node")
-	flags.StringVar(&f.profileAddress, "profile-address", "", "a `host:port` at which to serve Go's /debug/pprof, with no token: keep it on loopback")
+	flags.StringVar(&f.profileAddress, "profile-address", "",
+		"a `host:port` at which to serve Go's /debug/pprof, with no token: keep it on loopback")
 	flags.StringVar(&f.logLevel, "log-level", "info", "`level`: debug, info, warn or error")
 	flags.StringVar(&f.logFormat, "log-format", "text", "`format`: text or json")
 }
@@ -140,7 +145,7 @@ func (f *serveFlags) config() (node.Config, error) {
 	cfg.Floating, err = f.floating.config(address)
 	faults = append(faults, err)
 	cfg.Logger, err = f.logger()
-	return cfg, errors.Join(append(faults, err, f.border.apply(&cfg), f.https.apply(&cfg))...)
+	return cfg, errors.Join(append(faults, err, f.network.apply(&cfg), f.https.apply(&cfg))...)
 }
 
 func (f *serveFlags) secretPath() string {

@@ -12,13 +12,15 @@ import (
 	"holdfast/internal/node"
 )
 
-// httpsFlags is how a node faces its operators.
+// httpsFlags are the flags for HTTPS, and for the URL that the console uses.
 type httpsFlags struct{ cert, key, url string }
 
 func (f *httpsFlags) define(flags *pflag.FlagSet) {
-	flags.StringVar(&f.cert, "http-tls-cert", "", "the PEM `file` with the certificate chain that turns HTTP into HTTPS; it is read again when it changes")
+	flags.StringVar(&f.cert, "http-tls-cert", "",
+		"the PEM `file` with the certificate chain that turns HTTP into HTTPS; it is read again when it changes")
 	flags.StringVar(&f.key, "http-tls-key", "", "the PEM `file` with its key")
-	flags.StringVar(&f.url, "http-url", "", "the `URL` at which browsers reach this node, for a console whose own node has died (default: the address that is bound)")
+	flags.StringVar(&f.url, "http-url", "",
+		"the `URL` at which browsers reach this node, for a console whose own node has died (default: the address that is bound)")
 }
 
 func (f *httpsFlags) apply(cfg *node.Config) (err error) {
@@ -32,7 +34,8 @@ func (f *httpsFlags) apply(cfg *node.Config) (err error) {
 	case f.cert == "" || f.key == "":
 		return errors.New("--http-tls-cert and --http-tls-key go together")
 	}
-	if cfg.HTTPKeyPair, err = keypair.Open(f.cert, f.key, cfg.Logger); err != nil {
+	cfg.HTTPKeyPair, err = keypair.Open(f.cert, f.key, cfg.Logger)
+	if err != nil {
 		return fmt.Errorf("--http-tls-cert: %w", err)
 	}
 	return nil

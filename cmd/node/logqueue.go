@@ -8,9 +8,9 @@ import (
 )
 
 const (
-	// logPatience is how long a line's writer waits for it to be written.
-	logPatience    = 20 * time.Millisecond
-	maxQueuedLines = 4096
+	// logWriteTimeout is how long a line's writer waits for it to be written.
+	logWriteTimeout = 20 * time.Millisecond
+	maxQueuedLines  = 4096
 )
 
 // logQueue keeps a log whose reader has stalled, such as a full pipe, from stopping the calls that write to it.
@@ -56,7 +56,7 @@ func (q *logQueue) Write(text []byte) (int, error) {
 	if !stalled {
 		select {
 		case <-line.written:
-		case <-time.After(logPatience):
+		case <-time.After(logWriteTimeout):
 			q.stalled.Store(true)
 		}
 	}

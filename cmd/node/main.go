@@ -1,6 +1,7 @@
 // Command holdfast is the clustered MCPTT server, and the commands that operate it.
 //
-// serve.go runs a node. Nearly every other command is a client of the HTTP API (client.go).
+// serve.go runs a node. Its flags are in flags*.go, and config.go fills any flag from a variable or a file.
+// Nearly every other command is a client of the HTTP API (client.go), in a file that is named for the command or its subject.
 package main
 
 import (
@@ -46,7 +47,8 @@ func rootCommand() *cobra.Command {
 	}
 	section("Running", slices.Concat([]*cobra.Command{serveCommand(), tokenCommand(), backupCommand(), restoreCommand()}, memberCommands())...)
 	section("Provisioning", checkCommand(), applyCommand(), exportCommand(), importCommand())
-	section("Watching", statusCommand(), sessionsCommand(), emergenciesCommand(), userCommand(), routeCommand(), traceCommand(), auditCommand())
+	section("Watching", statusCommand(), sessionsCommand(), emergenciesCommand(), userCommand(), routeCommand(), traceCommand(),
+		auditCommand())
 	section("Stepping in", slices.Concat([]*cobra.Command{cancelCommand(), endCommand(), radioCommand()}, disableCommands())...)
 	addVersion(root)
 	explainUsage(root)

@@ -76,7 +76,8 @@ func TestExportSaysWhenItCannotBePutBack(t *testing.T) {
 func TestTheSampleNamesTheSecretThatIsInUse(t *testing.T) {
 	dir := t.TempDir()
 	for given, want := range map[string]string{"": filepath.Join(dir, secretName), "/etc/holdfast/secret": "/etc/holdfast/secret"} {
-		load, err := readProvisioning(&serveFlags{data: dir, secretFile: given}, node.Config{Dir: dir, SIP: netip.MustParseAddrPort("127.0.0.1:5060")})
+		load, err := readProvisioning(&serveFlags{data: dir, secretFile: given},
+			node.Config{Dir: dir, SIP: netip.MustParseAddrPort("127.0.0.1:5060")})
 		require.NoError(t, err)
 		_, err = load()
 		require.NoError(t, err)

@@ -41,7 +41,7 @@ func (m memberChange) command() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error { return m.run(cmd.Context(), &client, args[0], wait) },
 	}
 	client.define(cmd.Flags())
-	cmd.ValidArgsFunction = client.completing("nodes", "name")
+	cmd.ValidArgsFunction = client.completeFrom("nodes", "name")
 	cmd.Flags().DurationVar(&wait, "wait", 5*time.Minute, "how long to wait until all has moved; 0 returns at once")
 	return cmd
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// printable keeps others' text from steering the terminal.
+// printable replaces control characters. Names and headers come from other people, and could hold a terminal's escape sequences.
 func printable(text string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) {
@@ -51,16 +51,16 @@ type reporter struct {
 }
 
 func newReporter(cmd *cobra.Command) *reporter {
-	a := &reporter{}
-	a.define(cmd.Flags())
-	cmd.Flags().BoolVar(&a.json, "json", false, "print JSON, for scripts")
-	return a
+	client := &reporter{}
+	client.define(cmd.Flags())
+	cmd.Flags().BoolVar(&client.json, "json", false, "print JSON, for scripts")
+	return client
 }
 
 // show prints an answer as it came, or as a table.
-func show[T any](cmd *cobra.Command, a *reporter, answer any, write func(table, T)) error {
+func show[T any](cmd *cobra.Command, client *reporter, answer any, write func(table, T)) error {
 	text, err := json.MarshalIndent(answer, "", "  ")
-	if err != nil || a.json {
+	if err != nil || client.json {
 		fmt.Fprintf(cmd.OutOrStdout(), "%s\n", text)
 		return err
 	}
@@ -74,18 +74,18 @@ func show[T any](cmd *cobra.Command, a *reporter, answer any, write func(table, 
 }
 
 // report shows a route's answer.
-func report[T any](cmd *cobra.Command, a *reporter, path string, write func(table, T)) error {
+func report[T any](cmd *cobra.Command, client *reporter, path string, write func(table, T)) error {
 	var answer json.RawMessage
-	if err := a.get(cmd.Context(), path, &answer); err != nil {
+	if err := client.get(cmd.Context(), path, &answer); err != nil {
 		return err
 	}
-	return show(cmd, a, answer, write)
+	return show(cmd, client, answer, write)
 }
 
 // reportCommand makes cmd, which has no arguments, show one route.
 func reportCommand[T any](cmd *cobra.Command, path string, write func(table, T)) *cobra.Command {
-	a := newReporter(cmd)
+	client := newReporter(cmd)
 	cmd.Args, cmd.ValidArgsFunction = cobra.NoArgs, cobra.NoFileCompletions
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return report(cmd, a, path, write) }
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return report(cmd, client, path, write) }
 	return cmd
 }

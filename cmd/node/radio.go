@@ -30,7 +30,8 @@ func radioCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "radio USER", Short: "Be a radio: join a group, talk from a WAV file, raise an emergency", Args: cobra.ExactArgs(1),
 		Long: "Be a radio: register as USER (name@domain), answer calls, and print all that happens.\n" +
-			"With --talk it leaves when the file is over. Otherwise it takes commands from the terminal, or from a script on its input:\n\n" + handset.Help(),
+			"With --talk it leaves when the file is over. Otherwise it takes commands from the terminal, or from a script on its input:\n\n" +
+			handset.Help(),
 		Example: "  export HOLDFAST_PASSWORD=...\n  holdfast radio bob@example.org --group fire-1 --record heard.wav\n" +
 			"  holdfast radio ann@example.org --group fire-1 --emergency --talk mayday.wav",
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -41,31 +42,36 @@ func radioCommand() *cobra.Command {
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 			defer stop()
 			input, err := os.Stdin.Stat()
+			isTerminal := err == nil && input.Mode()&os.ModeCharDevice != 0
 			return handset.Run(ctx, handset.Config{
-				Radio: cfg, Opening: f.opening(), Record: f.record, Input: os.Stdin, Typed: err == nil && input.Mode()&os.ModeCharDevice != 0,
-				Say: func(line string) { fmt.Fprintln(cmd.OutOrStdout(), printable(line)) },
+				Radio: cfg, InitialCommands: f.initialCommands(), Record: f.record, Input: os.Stdin, Interactive: isTerminal,
+				Print: func(line string) { fmt.Fprintln(cmd.OutOrStdout(), printable(line)) },
 			})
 		},
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringSliceVar(&f.nodes, "sip", []string{"127.0.0.1"}, "the nodes' SIP addresses, as `host[:port],...`; it turns to the next when one is silent")
+	flags.StringSliceVar(&f.nodes, "sip", []string{"127.0.0.1"},
+		"the nodes' SIP addresses, as `host[:port],...`; it turns to the next when one is silent")
 	flags.StringVar(&f.password, "password", "", "the user's `password`; HOLDFAST_PASSWORD keeps it out of the list of processes")
-	flags.StringVar(&f.digest, "digest", "SHA-256", "the `algorithm` of authentication: SHA-256, or MD5 for a user whose password_digest is only that")
+	flags.StringVar(&f.digest, "digest", "SHA-256",
+		"the `algorithm` of authentication: SHA-256, or MD5 for a user whose password_digest is only that")
 	flags.StringVar(&f.identity, "public-identity", "", "the `identity` to register with, if it is not USER")
 	flags.StringVar(&f.service, "service-identity", "mcptt", "the `identity` that requests go to, if the system has set its own")
 	flags.StringVar(&f.transport, "transport", "udp", "`transport`: udp, tcp or tls")
 	flags.StringVar(&f.caFile, "ca-file", "", "the PEM `file` of the authority that the nodes' certificates are from (default: the machine's)")
-	flags.StringVar(&f.codec, "codec", radio.PCMU.Name, "the group's `codec`: PCMU, or AMR-WB, with which it signals but neither talks nor records")
+	flags.StringVar(&f.codec, "codec", radio.PCMU.Name,
+		"the group's `codec`: PCMU, or AMR-WB, with which it signals but neither talks nor records")
 	flags.StringVar(&f.group, "group", "", "join this `group`")
 	flags.BoolVar(&f.emergency, "emergency", false, "then raise an emergency")
 	flags.StringVar(&f.talk, "talk", "", "then take the floor, play this WAV `file`, and leave")
 	flags.StringVar(&f.record, "record", "", "save what it hears in this WAV `file`")
-	_ = cmd.RegisterFlagCompletionFunc("transport", cobra.FixedCompletions([]string{"udp", "tcp", "tls"}, cobra.ShellCompDirectiveNoFileComp)) // The flag is there.
+	transports := cobra.FixedCompletions([]string{"udp", "tcp", "tls"}, cobra.ShellCompDirectiveNoFileComp)
+	_ = cmd.RegisterFlagCompletionFunc("transport", transports) // It fails only for a flag that is not defined.
 	return cmd
 }
 
-func (f *radioFlags) opening() (commands []string) {
+func (f *radioFlags) initialCommands() (commands []string) {
 	if f.group != "" {
 		commands = append(commands, "join "+f.group)
 	}
@@ -80,14 +86,17 @@ func (f *radioFlags) opening() (commands []string) {
 
 func (f *radioFlags) config(user string) (cfg radio.Config, err error) {
 	cfg = radio.Config{Password: f.password, SHA256: strings.EqualFold(f.digest, "SHA-256"), Queueing: true, Answering: radio.AutoAnswer}
-	if cfg.User, err = uri.Within("", user); err != nil {
+	cfg.User, err = uri.Within("", user)
+	if err != nil {
 		return cfg, fmt.Errorf("write the user as name@domain: %w", err)
 	}
 	_, domain := uri.Split(cfg.User)
-	if cfg.PublicIdentity, err = uri.Within(domain, cmp.Or(f.identity, cfg.User)); err != nil {
+	cfg.PublicIdentity, err = uri.Within(domain, cmp.Or(f.identity, cfg.User))
+	if err != nil {
 		return cfg, fmt.Errorf("--public-identity: %w", err)
 	}
-	if cfg.Service, err = uri.Within(domain, f.service); err != nil {
+	cfg.Service, err = uri.Within(domain, f.service)
+	if err != nil {
 		return cfg, fmt.Errorf("--service-identity: %w", err)
 	}
 	cfg.Codec = map[string]radio.Codec{radio.PCMU.Name: radio.PCMU, radio.AMRWB.Name: radio.AMRWB}[strings.ToUpper(f.codec)]
@@ -107,7 +116,8 @@ func (f *radioFlags) config(user string) (cfg radio.Config, err error) {
 	case "tcp":
 		cfg.TCP = true
 	case "tls":
-		if cfg.TLS, err = trusting(f.caFile); err != nil {
+		cfg.TLS, err = clientTLSConfig(f.caFile)
+		if err != nil {
 			return cfg, err
 		}
 		cfg.TLS.ServerName, port = domain, 5061
@@ -121,7 +131,8 @@ func (f *radioFlags) config(user string) (cfg radio.Config, err error) {
 		}
 		local, remote := route.LocalAddr().(*net.UDPAddr).AddrPort(), route.RemoteAddr().(*net.UDPAddr).AddrPort()
 		route.Close()
-		cfg.Address, cfg.Nodes = cmp.Or(cfg.Address, local.Addr().Unmap()), append(cfg.Nodes, netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()))
+		cfg.Address = cmp.Or(cfg.Address, local.Addr().Unmap())
+		cfg.Nodes = append(cfg.Nodes, netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port()))
 	}
 	return cfg, nil
 }

@@ -27,8 +27,8 @@ func routeCommand() *cobra.Command {
 	flags.String("at", "", "where the caller is, as `LAT,LON` in degrees (default: its last report)")
 	flags.String("caller", "", "the `user` who calls (default: nobody in particular)")
 	activatedOnly := flags.Bool("activated-only", false, "ask as a caller who wants no fallback")
-	a := newReporter(cmd)
-	cmd.ValidArgsFunction = a.completing("aliases", "id")
+	client := newReporter(cmd)
+	cmd.ValidArgsFunction = client.completeFrom("aliases", "id")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if args[0] == "" {
 			return errors.New("ALIAS is empty")
@@ -42,7 +42,7 @@ func routeCommand() *cobra.Command {
 		if *activatedOnly {
 			query.Set("activated_only", "true")
 		}
-		return report(cmd, a, "/v1/aliases/"+url.PathEscape(args[0])+"/route?"+query.Encode(), writeRoute)
+		return report(cmd, client, "/v1/aliases/"+url.PathEscape(args[0])+"/route?"+query.Encode(), writeRoute)
 	}
 	return cmd
 }

@@ -28,8 +28,9 @@ func TestRouteAsksANodeAndPrintsItsAnswer(t *testing.T) {
 	want := api.Route{
 		Alias: "sip:signaller@x.org", Caller: "sip:driver@x.org", At: &api.Position{Latitude: -33.9, Longitude: -70.7}, Area: "north yard",
 		PrivateCall: "sip:ann@x.org", FirstToAnswer: []string{"sip:ann@x.org"},
-		Suitable: []api.Candidate{{User: "sip:ann@x.org", Verdict: "holds the alias", Distance: new(120.0), ActiveSince: time.Unix(1_700_000_000, 0).UTC()}},
-		Others:   []api.Candidate{{User: "sip:robert@x.org", Verdict: "is not registered"}},
+		Suitable: []api.Candidate{{User: "sip:ann@x.org", Verdict: "holds the alias", Distance: new(120.0),
+			ActiveSince: time.Unix(1_700_000_000, 0).UTC()}},
+		Others: []api.Candidate{{User: "sip:robert@x.org", Verdict: "is not registered"}},
 	}
 	asked := make(chan string, 2)
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

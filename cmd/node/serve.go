@@ -44,7 +44,7 @@ func serve(ctx context.Context, flags *serveFlags) error {
 		return err
 	}
 	defer runtime.KeepAlive(newBallast())
-	loosenTimers()
+	setTimerSlack()
 	if flags.profileAddress != "" {
 		profiles, err := serveProfiles(flags.profileAddress)
 		if err != nil {
@@ -77,7 +77,7 @@ func serve(ctx context.Context, flags *serveFlags) error {
 	ctx, retire := context.WithCancel(ctx)
 	defer retire()
 	go func() {
-		awaitOwnEnd(ctx, n, cfg)
+		awaitNodeStop(ctx, n, cfg)
 		retire()
 	}()
 	cfg.Logger.Info("listening", "name", cfg.Name, "sip", cfg.SIP, "http", cfg.HTTP, "link", cfg.Link)
@@ -99,9 +99,9 @@ func serve(ctx context.Context, flags *serveFlags) error {
 	return n.Err()
 }
 
-// awaitOwnEnd returns when the node should stop of its own accord. One whose disk
-// has failed stays for as long as it is all that its calls have.
-func awaitOwnEnd(ctx context.Context, n *node.Node, cfg node.Config) {
+// awaitNodeStop returns when the node should stop of its own accord. A node whose disk
+// has failed keeps running while no other node can take its calls, because to stop would drop them.
+func awaitNodeStop(ctx context.Context, n *node.Node, cfg node.Config) {
 	select {
 	case <-ctx.Done():
 		return
@@ -115,7 +115,8 @@ func awaitOwnEnd(ctx context.Context, n *node.Node, cfg node.Config) {
 
 func readSecrets(flags *serveFlags, cfg *node.Config) (err error) {
 	if flags.previousSecretFile != "" {
-		if cfg.PreviousSecret, err = secret.Load(flags.previousSecretFile); err != nil {
+		cfg.PreviousSecret, err = secret.Load(flags.previousSecretFile)
+		if err != nil {
 			return err
 		}
 	}

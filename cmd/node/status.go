@@ -26,10 +26,10 @@ func statusCommand() *cobra.Command {
 		Use: "status", Short: "Show how the cluster stands: nodes, calls and emergencies", Args: cobra.NoArgs,
 		Long: "Show how the cluster stands: nodes, calls and emergencies.\nIt exits with 1 if a node is down or a shard does not answer.",
 	}
-	a := newReporter(cmd)
+	client := newReporter(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		s := status{Problems: []string{}}
-		if err := a.get(cmd.Context(), "/v1/cluster", &s.Cluster); err != nil {
+		if err := client.get(cmd.Context(), "/v1/cluster", &s.Cluster); err != nil {
 			return err
 		}
 		for _, n := range s.Nodes {
@@ -38,7 +38,7 @@ func statusCommand() *cobra.Command {
 			}
 		}
 		answers := func(path string, answer any) bool {
-			err := a.get(cmd.Context(), path, answer)
+			err := client.get(cmd.Context(), path, answer)
 			if err != nil && !slices.Contains(s.Problems, err.Error()) {
 				s.Problems = append(s.Problems, err.Error())
 			}
@@ -52,7 +52,7 @@ func statusCommand() *cobra.Command {
 			s.Calls = new(len(calls.Sessions))
 		}
 		s.Users, s.Groups, s.Emergencies, s.Healthy = users.Total, groups.Total, emergencies.Emergencies, len(s.Problems) == 0
-		if err := show(cmd, a, s, writeStatus); err != nil || s.Healthy {
+		if err := show(cmd, client, s, writeStatus); err != nil || s.Healthy {
 			return err
 		}
 		return errors.New("not healthy: " + strings.Join(s.Problems, "; "))

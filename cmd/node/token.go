@@ -22,8 +22,9 @@ func tokenCommand() *cobra.Command {
 		Short: "Print the root token of the HTTP API, or manage named ones",
 		Long: "Print the root token of the HTTP API. It derives from the cluster secret, can do everything, and lasts as long as the secret.\n" +
 			"Give people and scripts named tokens instead: those expire, can be revoked, and show in the audit trail.",
-		Example: "  holdfast token --secret-file secret\n  holdfast token create control-room\n  holdfast token create ann --admin --expires-in 12h",
-		Args:    cobra.NoArgs,
+		Example: "  holdfast token --secret-file secret\n  holdfast token create control-room\n" +
+			"  holdfast token create ann --admin --expires-in 12h",
+		Args: cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
 			key, err := secret.Load(file)
 			if err == nil {
@@ -40,7 +41,7 @@ func tokenCommand() *cobra.Command {
 
 func createTokenCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "create NAME", Short: "Make a named token, and print it this once", Args: cobra.ExactArgs(1)}
-	a := newReporter(cmd)
+	client := newReporter(cmd)
 	admin := cmd.Flags().Bool("admin", false, "let it change things too (default: read-only)")
 	life := cmd.Flags().String("expires-in", "90d", "its `life`, such as 12h or 30d, or never")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -50,10 +51,10 @@ func createTokenCommand() *cobra.Command {
 		}
 		body, _ := json.Marshal(q) // It has only text.
 		var made api.Token
-		if err := a.call(cmd.Context(), http.MethodPost, "/v1/tokens", bytes.NewReader(body), &made); err != nil {
+		if err := client.call(cmd.Context(), http.MethodPost, "/v1/tokens", bytes.NewReader(body), &made); err != nil {
 			return err
 		}
-		return show(cmd, a, made, func(t table, made api.Token) { t.row(made.Text) })
+		return show(cmd, client, made, func(t table, made api.Token) { t.row(made.Text) })
 	}
 	return cmd
 }
@@ -62,7 +63,7 @@ func revokeTokenCommand() *cobra.Command {
 	var client apiClient
 	cmd := &cobra.Command{
 		Use: "revoke NAME", Short: "Revoke a named token, at once and on every node", Args: cobra.ExactArgs(1),
-		ValidArgsFunction: client.completing("tokens", "name"),
+		ValidArgsFunction: client.completeFrom("tokens", "name"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return client.delete(cmd, "/v1/tokens/"+url.PathEscape(args[0]), "revoked "+args[0])
 		},

@@ -21,26 +21,27 @@ import (
 func traceCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "trace USER", Short: "Print a live ladder of a user's SIP messages, across all nodes", Args: cobra.ExactArgs(1),
-		Long:    "Print a live ladder of a user's SIP messages, across all nodes, until you interrupt it.\nCredentials, tokens and keys are masked before they leave the node.",
+		Long: "Print a live ladder of a user's SIP messages, across all nodes, until you interrupt it.\n" +
+			"Credentials, tokens and keys are masked before they leave the node.",
 		Example: "  holdfast trace ann\n  holdfast trace sip:ann@example.org --full --pcap ann.pcap",
 	}
-	a := newReporter(cmd)
+	client := newReporter(cmd)
 	full := cmd.Flags().Bool("full", false, "print each message whole")
 	pcap := cmd.Flags().String("pcap", "", "also write a capture `file` for Wireshark")
-	cmd.ValidArgsFunction = a.completing("users", "id")
+	cmd.ValidArgsFunction = client.completeFrom("users", "id")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 		defer stop()
 		var cluster api.Cluster
-		if err := a.get(ctx, "/v1/cluster", &cluster); err != nil {
+		if err := client.get(ctx, "/v1/cluster", &cluster); err != nil {
 			return err
 		}
-		write := newLadder(cmd.OutOrStdout(), cluster.Nodes, *full).add
-		if a.json {
+		write := newSequenceDiagram(cmd.OutOrStdout(), cluster.Nodes, *full).add
+		if client.json {
 			write = func(line api.Traced) { _ = json.NewEncoder(cmd.OutOrStdout()).Encode(line) }
 		}
 		var ended error
-		err := a.exchange(ctx, http.MethodGet, "/v1/users/"+url.PathEscape(args[0])+"/trace", nil, func(body io.Reader) error {
+		err := client.exchange(ctx, http.MethodGet, "/v1/users/"+url.PathEscape(args[0])+"/trace", nil, func(body io.Reader) error {
 			ended = follow(json.NewDecoder(body), write, *pcap)
 			return nil
 		})

@@ -34,22 +34,23 @@ func userCommand() *cobra.Command {
 		Long: "Show a user's devices, affiliations, aliases and recent refusals. ID may be a bare name within the system's domain.\n" +
 			"A request that fails before it is authenticated, as with a wrong password, is not recorded: 'holdfast trace' shows those.",
 	}
-	a := newReporter(cmd)
+	client := newReporter(cmd)
 	since := cmd.Flags().Duration("since", time.Hour, "how far back to look for refusals")
-	cmd.ValidArgsFunction = a.completing("users", "id")
+	cmd.ValidArgsFunction = client.completeFrom("users", "id")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		var user map[string]json.RawMessage
-		if err := a.get(cmd.Context(), "/v1/users/"+url.PathEscape(args[0]), &user); err != nil {
+		if err := client.get(cmd.Context(), "/v1/users/"+url.PathEscape(args[0]), &user); err != nil {
 			return err
 		}
 		var trail struct{ Events []audit.Entry }
 		query := url.Values{"user": {args[0]}, "kind": {"refused"}, "from": {since.String()}}
-		if err := a.get(cmd.Context(), "/v1/audit?"+query.Encode(), &trail); err != nil {
+		if err := client.get(cmd.Context(), "/v1/audit?"+query.Encode(), &trail); err != nil {
 			return fmt.Errorf("reading the refusals: %w", err)
 		}
 		slices.Reverse(trail.Events)
-		user["refusals"], _ = json.Marshal(append([]audit.Entry{}, trail.Events[:min(len(trail.Events), maxRefusals)]...)) // They were JSON just now.
-		return show(cmd, a, user, writeUser)
+		// The events were decoded from JSON, so they can be encoded again.
+		user["refusals"], _ = json.Marshal(append([]audit.Entry{}, trail.Events[:min(len(trail.Events), maxRefusals)]...))
+		return show(cmd, client, user, writeUser)
 	}
 	return cmd
 }
@@ -73,7 +74,8 @@ func writeUser(t table, u userReport) {
 	}
 	var devices, refusals []string
 	for _, d := range u.Devices {
-		devices = append(devices, strings.TrimSpace(fmt.Sprintf("%s over %s at %s, for %v more  %s", d.Address, d.Transport, d.Node, time.Until(d.Expires).Round(time.Second), d.Instance)))
+		devices = append(devices, strings.TrimSpace(fmt.Sprintf("%s over %s at %s, for %v more  %s", d.Address, d.Transport, d.Node,
+			time.Until(d.Expires).Round(time.Second), d.Instance)))
 	}
 	for _, e := range u.Refusals {
 		refusals = append(refusals, age(e.At)+" ago: "+e.Detail)

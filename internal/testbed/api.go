@@ -117,7 +117,8 @@ func (n *Node) Metrics(ctx context.Context) (Metrics, error) {
 		if strings.HasPrefix(line, "#") || space < 0 {
 			continue
 		}
-		if metrics[line[:space]], err = strconv.ParseFloat(strings.TrimSpace(line[space:]), 64); err != nil {
+		metrics[line[:space]], err = strconv.ParseFloat(strings.TrimSpace(line[space:]), 64)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -12,7 +12,7 @@ import (
 
 // Attach returns a cluster that runs elsewhere, given the URL of each node that is to be used. Its nodes have no Process.
 func Attach(ctx context.Context, urls []string, token string) (*Cluster, error) {
-	c := &Cluster{Token: token, client: &http.Client{}, site: &site{}}
+	c := &Cluster{Token: token, client: &http.Client{}, addresses: &addressPlan{}}
 	for _, url := range urls {
 		n := &Node{cluster: c, url: strings.TrimRight(url, "/")}
 		status, err := getJSON[struct {
@@ -32,15 +32,15 @@ func Attach(ctx context.Context, urls []string, token string) (*Cluster, error) 
 		if err != nil {
 			return nil, fmt.Errorf("the SIP address of %s: %w", url, err)
 		}
-		c.site.source = route.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap()
+		c.addresses.source = route.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap()
 		route.Close()
 		c.Nodes = append(c.Nodes, n)
 	}
 	return c, nil
 }
 
-// Consumed is [Process.Usage] that also works for an attached node, by its metrics.
-func (n *Node) Consumed() (Usage, error) {
+// CurrentUsage is [Process.Usage] that also works for an attached node, by its metrics.
+func (n *Node) CurrentUsage() (Usage, error) {
 	if n.Process != nil {
 		return n.Usage()
 	}

@@ -44,18 +44,18 @@ func (a *Authority) Client(domain string) *tls.Config {
 
 // certify signs with the issuer's key, or for nil with the certificate's own.
 func certify(template *x509.Certificate, issuer *tls.Certificate) tls.Certificate {
-	key := sure(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	template.Subject = pkix.Name{CommonName: rand.Text()}
 	template.NotBefore, template.NotAfter = time.Now().Add(-time.Hour), time.Now().AddDate(1, 0, 0)
 	if issuer == nil {
 		issuer = &tls.Certificate{Leaf: template, PrivateKey: key}
 	}
-	der := sure(x509.CreateCertificate(rand.Reader, template, issuer.Leaf, key.Public(), issuer.PrivateKey))
-	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: sure(x509.ParseCertificate(der))}
+	der := must(x509.CreateCertificate(rand.Reader, template, issuer.Leaf, key.Public(), issuer.PrivateKey))
+	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: must(x509.ParseCertificate(der))}
 }
 
-// sure is for what fails only by a mistake in this file.
-func sure[T any](value T, err error) T {
+// must is for what fails only by a mistake in this file.
+func must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)
 	}
@@ -71,7 +71,7 @@ func (c *Cluster) Authority() *Authority { return c.cfg.Authority }
 
 // SetCertificate replaces the files of the nodes' certificate.
 func (c *Cluster) SetCertificate(certificate tls.Certificate) error {
-	key := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: sure(x509.MarshalPKCS8PrivateKey(certificate.PrivateKey))})
+	key := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(certificate.PrivateKey))})
 	return errors.Join(os.WriteFile(c.path(certificateFile), certificatePEM(certificate), 0o600), os.WriteFile(c.path(keyFile), key, 0o600))
 }
 

@@ -64,7 +64,7 @@ type Cluster struct {
 
 	cfg       Config
 	temporary bool
-	site      *site
+	addresses *addressPlan
 	client    *http.Client
 }
 
@@ -76,7 +76,7 @@ func Start(ctx context.Context, cfg Config) (*Cluster, error) {
 		return nil, err
 	}
 	if err := c.start(ctx); err != nil {
-		return nil, c.abandon(err)
+		return nil, c.closeWithLogs(err)
 	}
 	return c, nil
 }
@@ -89,7 +89,7 @@ func Reserve(ctx context.Context, cfg Config) (*Cluster, error) {
 		return nil, err
 	}
 	if err := c.provision(ctx); err != nil {
-		return nil, c.abandon(err)
+		return nil, c.closeWithLogs(err)
 	}
 	return c, nil
 }
@@ -109,21 +109,21 @@ func prepare(cfg Config) (_ *Cluster, err error) {
 			return nil, err
 		}
 	}
-	c.site, err = reserve(c.cfg)
+	c.addresses, err = reserve(c.cfg)
 	if err != nil {
-		return nil, c.abandon(err)
+		return nil, c.closeWithLogs(err)
 	}
 	for _, i := range cfg.TrustedClients {
 		c.cfg.System.TrustedCores = append(c.cfg.System.TrustedCores, c.ClientAddress(i).String())
 	}
-	for i, addresses := range c.site.nodes[:c.cfg.Nodes] {
+	for i, addresses := range c.addresses.nodes[:c.cfg.Nodes] {
 		c.Nodes = append(c.Nodes, &Node{Name: "n" + strconv.Itoa(i+1), Addresses: addresses, cluster: c})
 	}
 	c.Nodes[0].Flags = cfg.FirstFlags
 	return c, nil
 }
 
-func (c *Cluster) abandon(cause error) error {
+func (c *Cluster) closeWithLogs(cause error) error {
 	var logs strings.Builder
 	c.WriteLogs(&logs)
 	c.Close()
@@ -165,7 +165,7 @@ func (c *Cluster) path(name string) string { return filepath.Join(c.cfg.Dir, nam
 // Add starts another node, which joins through via. It does not wait for it.
 func (c *Cluster) Add(via *Node, flags ...string) (*Node, error) {
 	i := len(c.Nodes)
-	n := &Node{Name: "n" + strconv.Itoa(i+1), Addresses: c.site.nodes[i], Join: via, Flags: flags, cluster: c}
+	n := &Node{Name: "n" + strconv.Itoa(i+1), Addresses: c.addresses.nodes[i], Join: via, Flags: flags, cluster: c}
 	c.Nodes = append(c.Nodes, n)
 	return n, n.Restart()
 }
@@ -262,7 +262,7 @@ func (c *Cluster) Others(n *Node) []*Node {
 
 // ClientAddress returns the i-th of 100 loopback addresses that are this cluster's
 // to give to clients. With OneAddress they are all 127.0.0.1.
-func (c *Cluster) ClientAddress(i int) netip.Addr { return c.site.client(i) }
+func (c *Cluster) ClientAddress(i int) netip.Addr { return c.addresses.client(i) }
 
 // Radio returns the configuration of a user's radio that talks to edge, and knows the other nodes.
 func (c *Cluster) Radio(user string, edge *Node) radio.Config {
@@ -288,8 +288,8 @@ func (c *Cluster) Close() {
 		}
 	}
 	c.client.CloseIdleConnections()
-	if c.site != nil {
-		c.site.release()
+	if c.addresses != nil {
+		c.addresses.release()
 	}
 	if c.temporary {
 		os.RemoveAll(c.cfg.Dir)

@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 )
 
-// Beside returns the path of the holdfast program in the running program's own directory.
-func Beside() (string, error) {
+// InstalledBinary returns the path of the holdfast program in the running program's own directory.
+func InstalledBinary() (string, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return "", err

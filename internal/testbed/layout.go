@@ -50,17 +50,17 @@ const (
 
 var localhost = netip.AddrFrom4([4]byte{127, 0, 0, 1})
 
-// site is the addresses of a cluster. A killed node frees its ports, so a listener of our
+// addressPlan is the addresses of a cluster. A killed node frees its ports, so a listener of our
 // own claims each subnet or cell against other testbeds, in this process or another.
-type site struct {
+type addressPlan struct {
 	source netip.Addr // For an attached cluster, where clients are.
 	nodes  []Addresses
 	subnet netip.Addr
 	claims []net.Listener
 }
 
-func reserve(cfg Config) (*site, error) {
-	s := &site{}
+func reserve(cfg Config) (*addressPlan, error) {
+	s := &addressPlan{}
 	for _, host := range cfg.Hosts {
 		s.nodes = append(s.nodes, defaultPorts(host.Address))
 	}
@@ -73,7 +73,7 @@ func reserve(cfg Config) (*site, error) {
 	return s, s.reserveSubnet(cfg.Nodes + cfg.Spare)
 }
 
-func (s *site) reserveSubnet(nodes int) (err error) {
+func (s *addressPlan) reserveSubnet(nodes int) (err error) {
 	if nodes >= firstClient {
 		return fmt.Errorf("a subnet has room for %d nodes", firstClient-1)
 	}
@@ -91,10 +91,10 @@ func (s *site) reserveSubnet(nodes int) (err error) {
 	return fmt.Errorf("no loopback subnet is free: %w", err)
 }
 
-func (s *site) reserveCells(nodes, ports int) error {
+func (s *addressPlan) reserveCells(nodes, ports int) error {
 	run := 0 // Ports in the cells claimed in a row.
 	for cell := firstCell; cell < cellLimit && len(s.nodes) < nodes; cell += cellSize {
-		if s.claim(localhost, cell) != nil || !vacant(cell) {
+		if s.claim(localhost, cell) != nil || !portsFree(cell) {
 			run = 0
 			continue
 		}
@@ -111,8 +111,8 @@ func (s *site) reserveCells(nodes, ports int) error {
 	return nil
 }
 
-// vacant tries the ports that a node must have. It can do without a media lane.
-func vacant(cell int) bool {
+// portsFree tries the ports that a node must have. It can do without a media lane.
+func portsFree(cell int) bool {
 	for offset := 1; offset < mediaOffset; offset++ {
 		address := netip.AddrPortFrom(localhost, uint16(cell+offset)).String()
 		stream, err := net.Listen("tcp", address)
@@ -129,7 +129,7 @@ func vacant(cell int) bool {
 	return true
 }
 
-func (s *site) claim(host netip.Addr, port int) error {
+func (s *addressPlan) claim(host netip.Addr, port int) error {
 	l, err := net.Listen("tcp", netip.AddrPortFrom(host, uint16(port)).String())
 	if err == nil {
 		s.claims = append(s.claims, l)
@@ -137,19 +137,19 @@ func (s *site) claim(host netip.Addr, port int) error {
 	return err
 }
 
-func (s *site) release() {
+func (s *addressPlan) release() {
 	for _, l := range s.claims {
 		l.Close()
 	}
 }
 
-func (s *site) host(i int) netip.Addr {
+func (s *addressPlan) host(i int) netip.Addr {
 	address := s.subnet.As4()
 	address[3] = byte(i)
 	return netip.AddrFrom4(address)
 }
 
-func (s *site) client(i int) netip.Addr {
+func (s *addressPlan) client(i int) netip.Addr {
 	if !s.subnet.IsValid() {
 		return cmp.Or(s.source, localhost)
 	}

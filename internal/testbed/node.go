@@ -18,7 +18,7 @@ type Node struct {
 	Addresses
 	*Process
 	// These take effect at the next start.
-	Join   *Node    // The node to join through; nil for a founder.
+	Join   *Node    // The node to join through; nil for a node that the cluster began with.
 	Flags  []string // They win over the cluster's.
 	Binary string   // Another build than the cluster's, if it is not "".
 

@@ -40,7 +40,7 @@ func (c *Cluster) Cut(pairs ...[2]*Node) (heal func() error, _ error) {
 	if !Isolated() {
 		return nil, errors.New("a partition needs a network namespace of its own")
 	}
-	table, rules := "ip cut_"+strings.ReplaceAll(c.site.subnet.String(), ".", "_"), ""
+	table, rules := "ip cut_"+strings.ReplaceAll(c.addresses.subnet.String(), ".", "_"), ""
 	for _, pair := range pairs {
 		// Our own requests to a node leave from some node's address too.
 		rules += fmt.Sprintf("ip saddr %s ip daddr %s tcp dport != %d drop\n", pair[0].Link.Addr(), pair[1].Link.Addr(), pair[1].HTTP.Port())
@@ -49,8 +49,8 @@ func (c *Cluster) Cut(pairs ...[2]*Node) (heal func() error, _ error) {
 		nft("table " + table + " {\nchain in {\ntype filter hook input priority 0\n" + rules + "}\n}\n")
 }
 
-// Sever returns the pairs that cut a node off from what it sends, what it is sent, or both.
-func (c *Cluster) Sever(n *Node, out, in bool) (pairs [][2]*Node) {
+// Links returns the pairs that cut a node off from what it sends, what it is sent, or both.
+func (c *Cluster) Links(n *Node, out, in bool) (pairs [][2]*Node) {
 	for _, other := range c.Others(n) {
 		if out {
 			pairs = append(pairs, [2]*Node{n, other})

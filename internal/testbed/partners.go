@@ -50,14 +50,16 @@ func PartnerUsers(names ...string) (users []User) {
 func StartPartners(ctx context.Context, first, second Config) (a, b *Cluster, err error) {
 	second.System.Domain = cmp.Or(second.System.Domain, PartnerDomain)
 	first.Authority, second.Authority = cmp.Or(first.Authority, NewAuthority()), cmp.Or(second.Authority, NewAuthority())
-	if a, err = prepare(first); err != nil {
+	a, err = prepare(first)
+	if err != nil {
 		return nil, nil, err
 	}
-	if b, err = prepare(second); err != nil {
-		return nil, nil, a.abandon(err)
+	b, err = prepare(second)
+	if err != nil {
+		return nil, nil, a.closeWithLogs(err)
 	}
-	a.befriend(b)
-	b.befriend(a)
+	a.addPartner(b)
+	b.addPartner(a)
 	starting, ctx := errgroup.WithContext(ctx)
 	for c, other := range map[*Cluster]*Cluster{a: b, b: a} {
 		starting.Go(func() error {
@@ -68,12 +70,12 @@ func StartPartners(ctx context.Context, first, second Config) (a, b *Cluster, er
 		})
 	}
 	if err := starting.Wait(); err != nil {
-		return nil, nil, b.abandon(a.abandon(err))
+		return nil, nil, b.closeWithLogs(a.closeWithLogs(err))
 	}
 	return a, b, nil
 }
 
-func (c *Cluster) befriend(other *Cluster) {
+func (c *Cluster) addPartner(other *Cluster) {
 	partner := NewPartner(other.cfg.System.Domain, other.cfg.Authority, other.tlsAddresses(other.Nodes[0])...)
 	c.cfg.System.Partners = append(slices.Clip(c.cfg.System.Partners), partner)
 }

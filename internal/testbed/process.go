@@ -35,7 +35,7 @@ func Launch(cmd *exec.Cmd) (*Process, error) {
 		return nil, err
 	}
 	guard := exec.Command("sh", "-c", guardScript, strconv.Itoa(cmd.Process.Pid))
-	leash, err := guard.StdinPipe()
+	guardInput, err := guard.StdinPipe()
 	if err == nil {
 		err = guard.Start()
 	}
@@ -47,7 +47,7 @@ func Launch(cmd *exec.Cmd) (*Process, error) {
 	p := &Process{cmd: cmd, exited: make(chan struct{})}
 	go func() {
 		p.err = cmd.Wait()
-		_, _ = leash.Write([]byte("exited\n"))
+		_, _ = guardInput.Write([]byte("exited\n"))
 		_ = guard.Wait()
 		close(p.exited)
 	}()

@@ -14,7 +14,7 @@ import (
 // saturation is the share of the machine's cores from which processes must be waiting for each other.
 const saturation = 0.85
 
-// Usage is the CPU time that passed in some wall time.
+// Usage is the CPU time that the load generator and each node used in some wall time.
 type Usage struct {
 	Wall, Generator time.Duration
 	Nodes           []time.Duration
@@ -32,7 +32,7 @@ func (c *Cluster) usage() (Usage, error) {
 	}
 	s := Usage{Wall: time.Since(epoch), Generator: time.Duration(own.Utime.Nano() + own.Stime.Nano())}
 	for _, node := range c.Nodes {
-		usage, err := node.Consumed()
+		usage, err := node.CurrentUsage()
 		if err != nil {
 			return s, err
 		}
@@ -59,7 +59,7 @@ func (c *Cluster) YieldToGenerator() {
 // LargestResident returns the resident memory of the largest node, in megabytes.
 func (c *Cluster) LargestResident() (resident float64, _ error) {
 	for _, node := range c.Nodes {
-		usage, err := node.Consumed()
+		usage, err := node.CurrentUsage()
 		if err != nil {
 			return 0, err
 		}

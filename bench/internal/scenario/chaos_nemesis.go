@@ -55,7 +55,7 @@ var faults = []fault{
 	{"member", "join or removal", false, (*nemesis).changeMembers},
 	{"cut", "partition", true, func(n *nemesis, ctx context.Context, node *testbed.Node) error {
 		ways := 1 + n.random.IntN(3)
-		heal, err := n.cluster.Cut(n.cluster.Sever(node, ways&1 != 0, ways&2 != 0)...)
+		heal, err := n.cluster.Cut(n.cluster.Links(node, ways&1 != 0, ways&2 != 0)...)
 		if err != nil {
 			return err
 		}

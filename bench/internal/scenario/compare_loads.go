@@ -108,7 +108,7 @@ func (s *loads) bareFanOut(ctx context.Context) (*harness.Outcome, error) {
 	groups := make([][]netip.AddrPort, s.groups)
 	for user := range s.groups * s.members {
 		if user%s.members != 0 {
-			groups[user/s.members] = append(groups[user/s.members], bank.Ear(user))
+			groups[user/s.members] = append(groups[user/s.members], bank.MediaAddress(user))
 		}
 	}
 	o, frames := &harness.Outcome{CPU: make([]time.Duration, 1)}, int(s.duration/phones.FrameTime)

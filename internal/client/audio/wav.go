@@ -39,7 +39,8 @@ func ReadWAV(file []byte) ([]int16, error) {
 	}
 	sample := decoderOf(tag, bits)
 	if sample == nil || channels == 0 || rate < minRate || rate > maxRate {
-		return nil, fmt.Errorf("the WAV file has format %d, with %d bits and %d channels at %d Hz: save it as 16-bit PCM", tag, bits, channels, rate)
+		return nil, fmt.Errorf("the WAV file has format %d, with %d bits and %d channels at %d Hz: save it as 16-bit PCM", tag, bits, channels,
+			rate)
 	}
 	width := bits / 8
 	frames := len(data) / (width * channels)

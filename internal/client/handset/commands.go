@@ -28,10 +28,10 @@ var commands = []command{
 	{"join", "GROUP", "join a group's call, or start it", (*handset).join},
 	{"call", "USER", "make a private call", (*handset).callUser},
 	{"talk", "FILE.wav", "take the floor, play the file, and give the floor back", (*handset).talk},
-	{"emergency", "", "make the call an emergency", modifying(radio.Emergency())},
-	{"cancel", "", "cancel the emergency", modifying(radio.CancelEmergency())},
-	{"alert", "", "raise an emergency alert in the group", telling(radio.Alert())},
-	{"cancel-alert", "", "cancel it", telling(radio.CancelAlert())},
+	{"emergency", "", "make the call an emergency", reinviteCommand(radio.Emergency())},
+	{"cancel", "", "cancel the emergency", reinviteCommand(radio.CancelEmergency())},
+	{"alert", "", "raise an emergency alert in the group", messageCommand(radio.Alert())},
+	{"cancel-alert", "", "cancel it", messageCommand(radio.CancelAlert())},
 	{"leave", "", "leave the call", (*handset).leave},
 	{"wait", "TIME", "do nothing for a time, such as 5s", (*handset).wait},
 	{"quit", "", "leave, and deregister", func(*handset, context.Context, string) error { return errQuit }},
@@ -45,7 +45,7 @@ func Help() (text string) {
 	return strings.TrimRight(text, "\n")
 }
 
-func (h *handset) obey(ctx context.Context, line string) error {
+func (h *handset) execute(ctx context.Context, line string) error {
 	name, argument, _ := strings.Cut(strings.TrimSpace(line), " ")
 	argument = strings.TrimSpace(argument)
 	switch i := slices.IndexFunc(commands, func(c command) bool { return strings.EqualFold(c.name, name) }); {
@@ -53,7 +53,7 @@ func (h *handset) obey(ctx context.Context, line string) error {
 		return nil
 	case i < 0:
 		for line := range strings.SplitSeq(Help(), "\n") {
-			h.Say(line)
+			h.Print(line)
 		}
 		if name == "help" {
 			return nil
@@ -89,7 +89,7 @@ func (h *handset) dial(ctx context.Context, name string, call func(ctx context.C
 	if err != nil {
 		return err
 	}
-	dialling, cancel := context.WithTimeout(ctx, patience)
+	dialling, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	_ = h.leave(dialling, "") // There may be none.
 	made, err := call(dialling, id)
@@ -98,8 +98,8 @@ func (h *handset) dial(ctx context.Context, name string, call func(ctx context.C
 	} else if err != nil {
 		return err
 	}
-	h.say("in a call with %s", id)
-	h.enter(ctx, made)
+	h.printf("in a call with %s", id)
+	h.setCall(ctx, made)
 	return nil
 }
 
@@ -142,12 +142,12 @@ func (h *handset) talk(ctx context.Context, path string) error {
 		return err
 	}
 	if call.State().Floor == radio.FloorQueued {
-		h.say("waiting in the queue for the floor")
+		h.printf("waiting in the queue for the floor")
 	}
 	if _, err := call.Await(ctx, granted); err != nil {
 		return err
 	}
-	h.say("talking for %.1f s", float64(len(sound))/audio.SampleRate)
+	h.printf("talking for %.1f s", float64(len(sound))/audio.SampleRate)
 	err = call.Talk(ctx, func() []byte {
 		if len(sound) == 0 || !granted(call.State()) {
 			return nil
@@ -164,7 +164,7 @@ func (h *handset) talk(ctx context.Context, path string) error {
 	return errors.Join(err, call.ReleaseFloor(ctx))
 }
 
-func modifying(option radio.Option) func(*handset, context.Context, string) error {
+func reinviteCommand(option radio.Option) func(*handset, context.Context, string) error {
 	return func(h *handset, ctx context.Context, _ string) error {
 		call, err := h.current()
 		if err == nil {
@@ -174,12 +174,12 @@ func modifying(option radio.Option) func(*handset, context.Context, string) erro
 	}
 }
 
-func telling(option radio.Option) func(*handset, context.Context, string) error {
+func messageCommand(option radio.Option) func(*handset, context.Context, string) error {
 	return func(h *handset, ctx context.Context, _ string) error {
 		if h.group == "" {
 			return errors.New("join a group first")
 		}
-		return h.radio.Tell(ctx, h.group, option)
+		return h.radio.SendMessage(ctx, h.group, option)
 	}
 }
 

@@ -1,4 +1,4 @@
-// Package handset is the radio of `holdfast radio`: it obeys lines of text (commands.go), and says all that happens.
+// Package handset is the radio of `holdfast radio`: it runs commands, one a line (commands.go), and prints all that happens.
 package handset
 
 import (
@@ -18,10 +18,10 @@ import (
 )
 
 const (
-	// patience outlasts a call that rings until the server gives up, by default.
-	patience        = 70 * time.Second
-	signOnPatience  = 10 * time.Second
-	signOffPatience = 2 * time.Second
+	// dialTimeout outlasts a call that rings until the server gives up, by default.
+	dialTimeout       = 70 * time.Second
+	registerTimeout   = 10 * time.Second
+	deregisterTimeout = 2 * time.Second
 	// defaultRefresh is well within the hour that a registration lasts.
 	defaultRefresh = 10 * time.Minute
 	// maxRecorded is an hour of speech, in samples.
@@ -31,14 +31,14 @@ const (
 // Config describes a run.
 type Config struct {
 	Radio radio.Config
-	// Opening is commands that come before the Input's.
-	Opening []string
-	Input   io.Reader
-	// Typed says that a person types the Input, so a command that fails does not end the run.
-	Typed bool
+	// InitialCommands run before the Input's.
+	InitialCommands []string
+	Input           io.Reader
+	// Interactive says that a person types the Input, so a command that fails does not end the run.
+	Interactive bool
 	// Record is a file for what is heard, or "".
 	Record string
-	Say    func(string)
+	Print  func(string)
 	// Refresh is how often it registers again: by default, every ten minutes.
 	Refresh time.Duration
 }
@@ -53,44 +53,46 @@ type handset struct {
 	heard []byte
 }
 
-// Run registers, and obeys until it is told to quit, a script ends, or ctx does. An Input with no lines ends nothing.
+// Run registers, and runs commands until it is told to quit, a script ends, or ctx does. An Input with no lines ends nothing.
 func Run(ctx context.Context, cfg Config) (err error) {
 	h := &handset{Config: cfg}
 	if cfg.Record != "" {
 		if cfg.Radio.Codec != radio.PCMU {
 			return errors.New("only PCMU can be recorded")
 		}
-		if err := h.save(); err != nil { // Better now than after the call.
+		if err := h.save(); err != nil { // A file that cannot be written is found out now, before the call is lost with it.
 			return err
 		}
-		cfg.Radio.OnVoice = h.hear
+		cfg.Radio.OnVoice = h.onVoice
 		defer func() { err = errors.Join(err, h.save()) }()
 	}
-	if h.radio, err = radio.New(cfg.Radio); err != nil {
+	h.radio, err = radio.New(cfg.Radio)
+	if err != nil {
 		return err
 	}
 	defer h.radio.Close()
 	if err := h.register(ctx); err != nil {
 		return err
 	}
-	h.say("registered %s at %s", h.radio.User(), h.radio.Node())
-	defer h.signOff()
+	h.printf("registered %s at %s", h.radio.User(), h.radio.Node())
+	defer h.deregister()
 	var refreshing sync.WaitGroup
-	defer refreshing.Wait() // So that no REGISTER follows the signing off.
+	defer refreshing.Wait() // So that no REGISTER follows the deregistration.
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	refreshing.Go(func() { h.stayRegistered(ctx) })
+	refreshing.Go(func() { h.refreshRegistration(ctx) })
 	go h.answerCalls(ctx)
 	go h.readMessages(ctx)
-	if err = h.obeyAll(ctx); errors.Is(err, errQuit) || ctx.Err() != nil {
+	err = h.executeAll(ctx)
+	if errors.Is(err, errQuit) || ctx.Err() != nil {
 		return nil
 	}
 	return err
 }
 
-func (h *handset) obeyAll(ctx context.Context) error {
-	for _, line := range h.Opening {
-		if err := h.obey(ctx, line); err != nil {
+func (h *handset) executeAll(ctx context.Context) error {
+	for _, line := range h.InitialCommands {
+		if err := h.execute(ctx, line); err != nil {
 			return err
 		}
 	}
@@ -110,35 +112,36 @@ func (h *handset) obeyAll(ctx context.Context) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		case line := <-lines:
-			err = h.obey(ctx, line)
+			err = h.execute(ctx, line)
 		}
-		if err != nil && (!h.Typed || errors.Is(err, errQuit)) {
+		if err != nil && (!h.Interactive || errors.Is(err, errQuit)) {
 			return err
 		} else if err != nil {
-			h.say("%v", err)
+			h.printf("%v", err)
 		}
 	}
 }
 
-func (h *handset) say(format string, args ...any) {
-	h.Say(time.Now().Format("15:04:05.000  ") + fmt.Sprintf(format, args...))
+func (h *handset) printf(format string, args ...any) {
+	h.Print(time.Now().Format("15:04:05.000  ") + fmt.Sprintf(format, args...))
 }
 
 func (h *handset) register(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, signOnPatience)
+	ctx, cancel := context.WithTimeout(ctx, registerTimeout)
 	defer cancel()
 	switch err := h.radio.Register(ctx); {
 	case err == nil:
 		return nil
 	case radio.StatusOf(err) != 0:
-		return fmt.Errorf("cannot register: check the user and the password, any --public-identity and --digest, and that the user is not disabled: %w", err)
+		return fmt.Errorf("cannot register: check the user and the password, any --public-identity and --digest, "+
+			"and that the user is not disabled: %w", err)
 	default:
 		return fmt.Errorf("cannot register: no node answers at %v: %w", h.Radio.Nodes, err)
 	}
 }
 
-// stayRegistered runs beside the commands, because one may last longer than a registration.
-func (h *handset) stayRegistered(ctx context.Context) {
+// refreshRegistration runs beside the commands, because one may last longer than a registration.
+func (h *handset) refreshRegistration(ctx context.Context) {
 	for due := time.Tick(cmp.Or(h.Refresh, defaultRefresh)); ; {
 		select {
 		case <-ctx.Done():
@@ -146,19 +149,19 @@ func (h *handset) stayRegistered(ctx context.Context) {
 		case <-due:
 		}
 		if err := h.register(ctx); err != nil && ctx.Err() == nil {
-			h.say("%v", err)
+			h.printf("%v", err)
 		}
 	}
 }
 
-func (h *handset) signOff() {
-	ctx, cancel := context.WithTimeout(context.Background(), signOffPatience)
+func (h *handset) deregister() {
+	ctx, cancel := context.WithTimeout(context.Background(), deregisterTimeout)
 	defer cancel()
 	_ = h.leave(ctx, "") // If the server is not told, its timers do the same.
 	_ = h.radio.Deregister(ctx)
 }
 
-func (h *handset) hear(_ *radio.Call, v radio.Voice) {
+func (h *handset) onVoice(_ *radio.Call, v radio.Voice) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if len(h.heard) < maxRecorded {
@@ -182,8 +185,8 @@ func (h *handset) answerCalls(ctx context.Context) {
 		if err != nil {
 			return
 		}
-		h.say("answered a call from %s", call.Invitation().Info().CallingUser)
-		h.enter(ctx, call)
+		h.printf("answered a call from %s", call.Invitation().Info().CallingUser)
+		h.setCall(ctx, call)
 	}
 }
 
@@ -194,18 +197,25 @@ func (h *handset) readMessages(ctx context.Context) {
 			return
 		}
 		info := m.Info()
-		for what, indication := range map[string]model.Indication{"EMERGENCY": info.Emergency, "IMMINENT PERIL": info.ImminentPeril, "ALERT": info.Alert} {
+		indications := map[string]model.Indication{"EMERGENCY": info.Emergency, "IMMINENT PERIL": info.ImminentPeril, "ALERT": info.Alert}
+		for what, indication := range indications {
 			if indication != model.Absent {
-				h.say("%s in %s: %s by %s", what, info.CallingGroup, map[bool]string{true: "raised", false: "cancelled"}[indication == model.True], cmp.Or(info.CallingUser, "the system"))
+				action := "cancelled"
+				if indication == model.True {
+					action = "raised"
+				}
+				h.printf("%s in %s: %s by %s", what, info.CallingGroup, action, cmp.Or(info.CallingUser, "the system"))
 			}
 		}
 	}
 }
 
-var levels = map[model.Level]string{model.Normal: "the call is normal again", model.ImminentPeril: "IMMINENT PERIL", model.Emergency: "EMERGENCY"}
+var levels = map[model.Level]string{
+	model.Normal: "the call is normal again", model.ImminentPeril: "IMMINENT PERIL", model.Emergency: "EMERGENCY",
+}
 
-// enter makes a call the one that commands are for, and tells of it until it ends.
-func (h *handset) enter(ctx context.Context, call *radio.Call) {
+// setCall makes a call the one that commands are for, and tells of it until it ends.
+func (h *handset) setCall(ctx context.Context, call *radio.Call) {
 	h.mu.Lock()
 	h.call = call
 	h.mu.Unlock()
@@ -214,20 +224,20 @@ func (h *handset) enter(ctx context.Context, call *radio.Call) {
 			now, err := call.Await(ctx, func(s radio.State) bool { return s != last })
 			if err != nil || now.Phase == radio.Ended {
 				if ctx.Err() == nil {
-					h.say("the call is over: %v", call.Err())
+					h.printf("the call is over: %v", call.Err())
 				}
 				return
 			}
 			if now.Level != last.Level {
-				h.say("%s", levels[now.Level])
+				h.printf("%s", levels[now.Level])
 			}
 			if now.Media != last.Media && last.Media.IsValid() {
-				h.say("the call has moved to %s", now.Media)
+				h.printf("the call has moved to %s", now.Media)
 			}
 			if now.Talker != last.Talker && now.Talker != "" {
-				h.say("%s is talking", now.Talker)
+				h.printf("%s is talking", now.Talker)
 			} else if now.Floor == radio.FloorIdle && last.Floor != now.Floor {
-				h.say("the floor is free")
+				h.printf("the floor is free")
 			}
 			last = now
 		}

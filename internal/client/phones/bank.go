@@ -89,8 +89,8 @@ func (b *Bank) Close() {
 	b.media.Close()
 }
 
-// Ear returns where a phone hears voice.
-func (b *Bank) Ear(phone int) netip.AddrPort {
+// MediaAddress returns where a phone hears voice.
+func (b *Bank) MediaAddress(phone int) netip.AddrPort {
 	return netip.AddrPortFrom(addressOf(phone), b.media.conn.LocalAddr().(*net.UDPAddr).AddrPort().Port())
 }
 

@@ -54,7 +54,7 @@ func (b *Bank) answer(phone int, req Message, from net.Addr) {
 	}
 	var content string
 	if method == "INVITE" {
-		b.follow(phone, req)
+		b.setRelay(phone, req)
 		res.WriteString(b.contact(phone) + "Content-Type: application/sdp\r\n")
 		content = b.sdp(phone, strings.Contains(string(req), "m=application"))
 	}
@@ -79,8 +79,8 @@ func (b *Bank) sdp(phone int, floor bool) string {
 	return sdp
 }
 
-// follow notes where a message's SDP wants media.
-func (b *Bank) follow(phone int, msg Message) {
+// setRelay notes where a message's SDP wants media.
+func (b *Bank) setRelay(phone int, msg Message) {
 	host := net.ParseIP(between(string(msg), "\nc=IN IP4 ", "\r"))
 	at := func(stream string) *net.UDPAddr {
 		port, _ := strconv.Atoi(between(string(msg), "\nm="+stream+" ", " "))
@@ -97,7 +97,7 @@ type Call struct {
 	route          string
 }
 
-func (b *Bank) begin(phone int, target, to string) *Call {
+func (b *Bank) newCall(phone int, target, to string) *Call {
 	return &Call{bank: b, phone: phone, id: b.sip.port + "-" + strconv.FormatUint(b.serial.Add(1), 36), target: target, to: "<" + to + ">"}
 }
 
@@ -105,7 +105,8 @@ func (b *Bank) identity(phone int) string { return "sip:" + b.cfg.User(phone) + 
 
 // Register registers a phone for an hour.
 func (b *Bank) Register(ctx context.Context, phone int) error {
-	_, err := b.begin(phone, "sip:"+b.cfg.Domain, b.identity(phone)).challenged(ctx, "REGISTER", b.contact(phone)+"Expires: 3600\r\n", "")
+	c := b.newCall(phone, "sip:"+b.cfg.Domain, b.identity(phone))
+	_, err := c.transactWithAuth(ctx, "REGISTER", b.contact(phone)+"Expires: 3600\r\n", "")
 	return err
 }
 
@@ -124,12 +125,12 @@ func (b *Bank) Join(ctx context.Context, phone int, group string) (*Call, error)
 }
 
 func (b *Bank) invite(ctx context.Context, phone int, target, contentType, content string) (*Call, error) {
-	c := b.begin(phone, target, target)
-	res, err := c.challenged(ctx, "INVITE", b.contact(phone)+"Content-Type: "+contentType+"\r\n", content)
+	c := b.newCall(phone, target, target)
+	res, err := c.transactWithAuth(ctx, "INVITE", b.contact(phone)+"Content-Type: "+contentType+"\r\n", content)
 	if err != nil {
 		return nil, err
 	}
-	b.follow(phone, res)
+	b.setRelay(phone, res)
 	c.to, c.target = res.Header("To"), between(res.Header("Contact"), "<", ">")
 	for _, hop := range slices.Backward(res.all("Record-Route")) {
 		c.route += "Route: " + hop + "\r\n"
@@ -141,10 +142,10 @@ func (b *Bank) invite(ctx context.Context, phone int, target, contentType, conte
 // Hangup ends the call.
 func (c *Call) Hangup(ctx context.Context) error {
 	res, err := c.transact(ctx, "BYE", lengthAndBody(""))
-	return refusal("BYE", res, err)
+	return statusError("BYE", res, err)
 }
 
-func refusal(method string, res Message, err error) error {
+func statusError(method string, res Message, err error) error {
 	if err == nil && res.Status() >= 300 {
 		line, _, _ := strings.Cut(string(res), "\r")
 		return fmt.Errorf("%s: %s %s", method, line, res.Header("Warning"))
@@ -152,15 +153,15 @@ func refusal(method string, res Message, err error) error {
 	return err
 }
 
-// challenged sends a request without credentials, and then with them (RFC 3261 22).
-func (c *Call) challenged(ctx context.Context, method, headers, content string) (Message, error) {
+// transactWithAuth sends a request without credentials, and then with them (RFC 3261 22).
+func (c *Call) transactWithAuth(ctx context.Context, method, headers, content string) (Message, error) {
 	res, err := c.transact(ctx, method, headers+lengthAndBody(content))
 	if status := res.Status(); status == 401 || status == 407 {
 		cfg, name := &c.bank.cfg, map[int]string{401: "Authorization: ", 407: "Proxy-Authorization: "}[status]
 		login := Login{cfg.User(c.phone), cfg.Domain, cfg.Password(c.phone), res.Nonce()}
 		res, err = c.transact(ctx, method, headers+name+login.credentials(method, c.target, 1)+"\r\n"+lengthAndBody(content))
 	}
-	return res, refusal(method, res, err)
+	return res, statusError(method, res, err)
 }
 
 func (c *Call) head(method, branch, to string) string {

@@ -44,7 +44,8 @@ func (b *Bank) Talk(ctx context.Context, talkers []int, frames int) (heard int, 
 	packets := make([]ipv4.Message, len(talkers))
 	for i, phone := range talkers {
 		packets[i] = ipv4.Message{
-			Buffers: [][]byte{Packet(phone)}, Addr: b.relays[phone].Load().audio, OOB: (&ipv4.ControlMessage{Src: addressOf(phone).AsSlice()}).Marshal(),
+			Buffers: [][]byte{Packet(phone)}, Addr: b.relays[phone].Load().audio,
+			OOB: (&ipv4.ControlMessage{Src: addressOf(phone).AsSlice()}).Marshal(),
 		}
 	}
 	inbox := make([]ipv4.Message, batch)
@@ -68,13 +69,13 @@ func (b *Bank) Talk(ctx context.Context, talkers []int, frames int) (heard int, 
 			}
 			sent += n
 		}
-		heard += b.hear(inbox)
+		heard += b.receiveVoice(inbox)
 	}
 	return heard, context.Cause(ctx)
 }
 
-// hear empties the socket, and returns how many voice packets were in it.
-func (b *Bank) hear(inbox []ipv4.Message) (heard int) {
+// receiveVoice empties the socket, and returns how many voice packets were in it.
+func (b *Bank) receiveVoice(inbox []ipv4.Message) (heard int) {
 	for {
 		// x/net would wait for an empty socket, so the waiting is ruled out first.
 		if !b.media.readable() {

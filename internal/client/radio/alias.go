@@ -24,7 +24,8 @@ func (r *Radio) TakeOver(ctx context.Context, aliases ...string) error {
 
 // WatchAliases subscribes to the aliases that the user holds.
 func (r *Radio) WatchAliases(ctx context.Context) (*Subscription, error) {
-	return r.subscribe(ctx, r.service, "presence", forever, &model.Info{RequestUri: r.cfg.User, RequestType: "functional-alias-status-determination"})
+	return r.subscribe(ctx, r.service, "presence", forever,
+		&model.Info{RequestUri: r.cfg.User, RequestType: "functional-alias-status-determination"})
 }
 
 // Resolve begins a private call to an alias, and returns the user whom the server's 300 names.

@@ -58,7 +58,7 @@ type Call struct {
 	dialog     *dialog
 	invitation Message // Of a call that we were invited to.
 	inviteTx   *sip.ServerTx
-	life       context.Context
+	ctx        context.Context
 	finish     context.CancelCauseFunc
 	sockets    [FloorControl + 1]*socket
 	voice      sender
@@ -81,7 +81,7 @@ type Call struct {
 
 func (r *Radio) newCall(d *dialog, kind, group string, floorControl bool) (*Call, error) {
 	c := &Call{radio: r, dialog: d, kind: kind, group: group}
-	c.life, c.finish = context.WithCancelCause(context.Background())
+	c.ctx, c.finish = context.WithCancelCause(context.Background())
 	if err := c.openMedia(floorControl); err != nil {
 		c.end(err)
 		return nil, err
@@ -109,7 +109,7 @@ func (c *Call) State() State {
 }
 
 // Err returns why the call ended, or nil.
-func (c *Call) Err() error { return context.Cause(c.life) }
+func (c *Call) Err() error { return context.Cause(c.ctx) }
 
 // Await waits for a state that satisfies want, which must not call the Call's methods.
 // A state that passes quickly may be missed. If the call ends first, the error says why.
@@ -174,14 +174,14 @@ func (c *Call) end(why error) {
 			c.timer.Stop()
 		}
 	})
-	c.radio.forget(c.dialog.callID)
+	c.radio.removeUsage(c.dialog.callID)
 	c.closeMedia()
 	c.Messages.close(c.Err())
 	c.FloorMessages.close(c.Err())
 }
 
-// heed needs the lock. It takes the call's condition from an Info that the server sent or accepted.
-func (c *Call) heed(info *model.Info) {
+// applyInfo needs the lock. It takes the call's condition from an Info that the server sent or accepted.
+func (c *Call) applyInfo(info *model.Info) {
 	switch level := &c.state.Level; {
 	case info.GetEmergency() == model.True:
 		*level = model.Emergency

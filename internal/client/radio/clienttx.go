@@ -32,7 +32,7 @@ func (r *Radio) begin(ctx context.Context, req *sip.Request) (*sip.ClientTx, err
 		tx.Terminate()
 		return nil, fmt.Errorf("the transaction %s is under way already", key)
 	}
-	release := context.AfterFunc(r.life, tx.Terminate)
+	release := context.AfterFunc(r.ctx, tx.Terminate)
 	forget := func(string, error) {
 		release()
 		r.transactions.CompareAndDelete(key, tx)

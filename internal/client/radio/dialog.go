@@ -37,7 +37,7 @@ type request struct {
 	method  sip.RequestMethod
 	headers []sip.Header
 	body    *model.Part
-	watcher
+	inviteHooks
 }
 
 func (r *Radio) newDialog(to sip.Uri) *dialog {
@@ -71,7 +71,7 @@ func (r *Radio) acceptDialog(req *sip.Request) *dialog {
 		radio: r, callID: req.CallID().Value(), localTag: tagFor(req),
 		local: req.To().Address, remote: req.From().Address, remoteCSeq: req.CSeq().SeqNo,
 	}
-	d.follow(req)
+	d.updateTarget(req)
 	return d
 }
 
@@ -88,8 +88,8 @@ func routeSet(msg sip.Message) (route []sip.Uri) {
 	return route
 }
 
-// follow takes the remote tag and target from a message that establishes or refreshes them.
-func (d *dialog) follow(msg sip.Message) {
+// updateTarget takes the remote tag and target from a message that establishes or refreshes them.
+func (d *dialog) updateTarget(msg sip.Message) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	var contact *sip.ContactHeader
@@ -109,8 +109,8 @@ func (d *dialog) follow(msg sip.Message) {
 	}
 }
 
-// admit returns the status that refuses a request as not the dialog's, or out of order; or else 0.
-func (d *dialog) admit(req *sip.Request) int {
+// checkRequest returns the status that refuses a request as not the dialog's, or out of order; or else 0.
+func (d *dialog) checkRequest(req *sip.Request) int {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	localTag, _ := req.To().Params.Get("tag")
@@ -159,7 +159,7 @@ func (d *dialog) do(ctx context.Context, q request) (Message, error) {
 				return Message{}, err
 			}
 		}
-		res, err := d.radio.transact(ctx, req, node, q.watcher)
+		res, err := d.radio.transact(ctx, req, node, q.inviteHooks)
 		challenged := res.Status == sip.StatusUnauthorized || res.Status == sip.StatusProxyAuthRequired
 		switch {
 		case err != nil || res.Status < 300:
@@ -167,7 +167,7 @@ func (d *dialog) do(ctx context.Context, q request) (Message, error) {
 		case !challenged || challenges == maxChallenges:
 			return res, &Refusal{res}
 		}
-		if err := d.radio.digest.learn(res); err != nil {
+		if err := d.radio.digest.setChallenge(res); err != nil {
 			return res, err
 		}
 	}
@@ -176,7 +176,7 @@ func (d *dialog) do(ctx context.Context, q request) (Message, error) {
 // acknowledge sends the ACK of a 2xx. If it is lost, the 2xx comes again.
 func (d *dialog) acknowledge(cseq uint32) {
 	node, _ := d.peer()
-	_ = d.radio.ua.TransportLayer().WriteMsg(d.radio.aim(d.write(request{method: sip.ACK}, cseq), node))
+	_ = d.radio.ua.TransportLayer().WriteMsg(d.radio.addressedTo(d.write(request{method: sip.ACK}, cseq), node))
 }
 
 func (d *dialog) nextCSeq() uint32 {

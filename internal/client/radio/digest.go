@@ -27,8 +27,8 @@ func usernameOf(identity sip.Uri) string {
 	return identity.User + "@" + identity.Host
 }
 
-// learn takes the challenge for the radio's algorithm from a 401 or 407.
-func (d *digester) learn(res Message) error {
+// setChallenge takes the challenge for the radio's algorithm from a 401 or 407.
+func (d *digester) setChallenge(res Message) error {
 	algorithm, name := "MD5", "Proxy-Authenticate"
 	if d.cfg.SHA256 {
 		algorithm = "SHA-256"

@@ -31,7 +31,8 @@ func (f *Feed[T]) Await(ctx context.Context, match func(T) bool) (item T, err er
 			item, f.items = f.items[i], f.items[i+1:]
 			return item, nil
 		}
-		if f.items = nil; f.err != nil {
+		f.items = nil
+		if f.err != nil {
 			return item, f.err
 		}
 		if err := f.changed.wait(ctx, &f.mu); err != nil {

@@ -106,24 +106,24 @@ func (c *Call) readFloor() {
 		messages, _ := floormsg.Parse(d.Data)
 		for _, msg := range messages {
 			if msg.Call != nil {
-				c.signalled(FloorMessage{msg, d.At, d.From})
+				c.onCallControl(FloorMessage{msg, d.At, d.From})
 				continue
 			}
 			if msg.AckRequired {
 				_ = c.sendFloor(floormsg.Message{Type: floormsg.Ack, Has: floormsg.HasSource | floormsg.HasAcked, Acked: msg.Type})
 			}
-			c.update(func() { c.heedFloor(FloorMessage{msg, d.At, d.From}) })
+			c.update(func() { c.onFloorMessage(FloorMessage{msg, d.At, d.From}) })
 		}
 	}
 }
 
-// heedFloor needs the lock.
-func (c *Call) heedFloor(msg FloorMessage) {
+// onFloorMessage needs the lock.
+func (c *Call) onFloorMessage(msg FloorMessage) {
 	c.FloorMessages.add(msg)
 	f, s := &c.floor, &c.state
 	if msg.Has&floormsg.HasSequence != 0 {
 		if f.sequenced && int16(msg.Sequence-f.sequence) < 0 {
-			return // Overtaken.
+			return // A later message has overtaken this one.
 		}
 		f.sequenced, f.sequence = true, msg.Sequence
 	}

@@ -15,7 +15,7 @@ import (
 
 var errNotRinging = errors.New("the call is not waiting for this radio's answer")
 
-func (r *Radio) invited(req *sip.Request, tx *sip.ServerTx, msg Message) {
+func (r *Radio) onInvite(req *sip.Request, tx *sip.ServerTx, msg Message) {
 	offer, info := msg.Body.Media, msg.Info()
 	if r.cfg.Codec.in(offer) == nil {
 		reply(req, tx, sip.StatusNotAcceptableHere)
@@ -28,19 +28,19 @@ func (r *Radio) invited(req *sip.Request, tx *sip.ServerTx, msg Message) {
 	}
 	c.invitation, c.inviteTx = msg, tx
 	c.update(func() {
-		c.told(msg)
+		c.applyRequest(msg)
 		c.advance(Ringing)
 	})
-	r.remember(c.dialog.callID, c)
+	r.addUsage(c.dialog.callID, c)
 	// sipgo holds the transaction's lock while it reports a CANCEL.
 	if !tx.OnCancel(func(*sip.Request) { go c.end(ErrCancelled) }) {
 		c.end(ErrCancelled)
 	}
 	switch r.cfg.Answering {
 	case Ring:
-		c.proceed(sip.StatusRinging, "")
+		c.sendProvisional(sip.StatusRinging, "")
 	case Unconfirmed:
-		c.proceed(sip.StatusSessionInProgress, "Unconfirmed")
+		c.sendProvisional(sip.StatusSessionInProgress, "Unconfirmed")
 	case AutoAnswer:
 		_ = c.Answer()
 	case Ignore:
@@ -48,7 +48,7 @@ func (r *Radio) invited(req *sip.Request, tx *sip.ServerTx, msg Message) {
 	r.Calls.add(c)
 }
 
-func (c *Call) proceed(status int, answerState string) {
+func (c *Call) sendProvisional(status int, answerState string) {
 	res := respondTo(c.inviteTx.Origin(), status)
 	fill(res, headers("Contact", c.radio.contact(), "P-Answer-State", answerState), nil)
 	_ = c.inviteTx.Respond(res)
@@ -59,7 +59,10 @@ func (c *Call) Answer() (err error) {
 	c.update(func() {
 		if c.inviteTx == nil || c.state.Phase != Ringing {
 			err = cmp.Or(c.Err(), errNotRinging)
-		} else if err = c.grant(c.inviteTx, c.invitation); err == nil {
+			return
+		}
+		err = c.sendOK(c.inviteTx, c.invitation)
+		if err == nil {
 			c.advance(Established)
 		}
 	})
@@ -80,50 +83,50 @@ func (c *Call) serve(req *sip.Request, tx *sip.ServerTx, msg Message) {
 		c.update(func() { c.acked = max(c.acked, req.CSeq().SeqNo) })
 		return
 	}
-	if status := c.dialog.admit(req); status != 0 {
+	if status := c.dialog.checkRequest(req); status != 0 {
 		reply(req, tx, status)
 		return
 	}
 	switch req.Method {
 	case sip.INVITE, sip.UPDATE:
-		c.update(func() { c.modified(req, tx, msg) })
+		c.update(func() { c.onModify(req, tx, msg) })
 	case sip.BYE:
 		reply(req, tx, sip.StatusOK)
 		c.Messages.add(msg)
 		c.end(ErrReleased)
 	default:
 		c.update(func() {
-			c.heed(msg.Body.Info)
+			c.applyInfo(msg.Body.Info)
 			c.Messages.add(msg)
 			reply(req, tx, sip.StatusOK)
 		})
 	}
 }
 
-// modified needs the lock. It answers a re-INVITE or an UPDATE.
-func (c *Call) modified(req *sip.Request, tx *sip.ServerTx, msg Message) {
+// onModify needs the lock. It answers a re-INVITE or an UPDATE.
+func (c *Call) onModify(req *sip.Request, tx *sip.ServerTx, msg Message) {
 	switch offer := msg.Body.Media; {
 	case req.IsInvite() && c.inviting:
 		reply(req, tx, sip.StatusRequestPending)
 	case offer != nil && c.radio.cfg.Codec.in(offer) == nil:
 		reply(req, tx, sip.StatusNotAcceptableHere)
 	default:
-		c.dialog.follow(req)
-		c.told(msg)
+		c.dialog.updateTarget(req)
+		c.applyRequest(msg)
 		c.Messages.add(msg)
-		_ = c.grant(tx, msg)
+		_ = c.sendOK(tx, msg)
 	}
 }
 
-// told needs the lock. It takes in what an INVITE or UPDATE says.
-func (c *Call) told(msg Message) {
-	c.adopt(msg.Body.Media)
-	c.heed(msg.Body.Info)
+// applyRequest needs the lock. It takes in what an INVITE or UPDATE says.
+func (c *Call) applyRequest(msg Message) {
+	c.applyRemoteSDP(msg.Body.Media)
+	c.applyInfo(msg.Body.Info)
 	c.state.Priority = cmp.Or(msg.Header("Resource-Priority"), c.state.Priority)
 }
 
-// grant needs the lock. It sends the 200 to an INVITE or UPDATE.
-func (c *Call) grant(tx *sip.ServerTx, msg Message) error {
+// sendOK needs the lock. It sends the 200 to an INVITE or UPDATE.
+func (c *Call) sendOK(tx *sip.ServerTx, msg Message) error {
 	req := tx.Origin()
 	list, b := c.radio.sessionHeaders(), &model.Body{}
 	interval, refresher := sessionExpires(msg)

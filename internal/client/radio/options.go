@@ -13,10 +13,10 @@ const (
 )
 
 // Option shapes an INVITE, a re-INVITE or a MESSAGE. Later options override earlier ones.
-type Option func(*intent)
+type Option func(*requestOptions)
 
-// intent is what the user wants of a request.
-type intent struct {
+// requestOptions is what the user wants of a request.
+type requestOptions struct {
 	info             *model.Info
 	priority         string
 	duplex, implicit bool
@@ -26,8 +26,8 @@ type intent struct {
 	verbatim         *model.Part
 }
 
-func intend(info *model.Info, options []Option) *intent {
-	in := &intent{info: info, answerMode: "Manual"}
+func applyOptions(info *model.Info, options []Option) *requestOptions {
+	in := &requestOptions{info: info, answerMode: "Manual"}
 	for _, option := range options {
 		option(in)
 	}
@@ -35,7 +35,7 @@ func intend(info *model.Info, options []Option) *intent {
 }
 
 // body returns b as it is to be sent.
-func (in *intent) body(b *model.Body) *model.Part {
+func (in *requestOptions) body(b *model.Body) *model.Part {
 	if in.verbatim != nil {
 		return in.verbatim
 	}
@@ -47,64 +47,66 @@ func (in *intent) body(b *model.Body) *model.Part {
 
 // Emergency raises an emergency, with the matching Resource-Priority.
 func Emergency() Option {
-	return func(in *intent) { in.info.Emergency, in.priority = model.True, EmergencyPriority }
+	return func(in *requestOptions) { in.info.Emergency, in.priority = model.True, EmergencyPriority }
 }
 
 // CancelEmergency cancels an emergency, with normal Resource-Priority.
 func CancelEmergency() Option {
-	return func(in *intent) { in.info.Emergency, in.priority = model.False, NormalPriority }
+	return func(in *requestOptions) { in.info.Emergency, in.priority = model.False, NormalPriority }
 }
 
 // ImminentPeril raises imminent peril, with the matching Resource-Priority.
 func ImminentPeril() Option {
-	return func(in *intent) { in.info.ImminentPeril, in.priority = model.True, ImminentPerilPriority }
+	return func(in *requestOptions) { in.info.ImminentPeril, in.priority = model.True, ImminentPerilPriority }
 }
 
 // CancelImminentPeril cancels imminent peril, with normal Resource-Priority.
 func CancelImminentPeril() Option {
-	return func(in *intent) { in.info.ImminentPeril, in.priority = model.False, NormalPriority }
+	return func(in *requestOptions) { in.info.ImminentPeril, in.priority = model.False, NormalPriority }
 }
 
 // Alert raises an emergency alert.
-func Alert() Option { return func(in *intent) { in.info.Alert = model.True } }
+func Alert() Option { return func(in *requestOptions) { in.info.Alert = model.True } }
 
 // CancelAlert cancels the user's own emergency alert.
-func CancelAlert() Option { return func(in *intent) { in.info.Alert = model.False } }
+func CancelAlert() Option { return func(in *requestOptions) { in.info.Alert = model.False } }
 
 // Broadcast makes a group call one in which only the caller talks.
-func Broadcast() Option { return func(in *intent) { in.info.Broadcast = model.True } }
+func Broadcast() Option { return func(in *requestOptions) { in.info.Broadcast = model.True } }
 
 // ImplicitRequest asks for the floor in the SDP offer.
-func ImplicitRequest() Option { return func(in *intent) { in.implicit = true } }
+func ImplicitRequest() Option { return func(in *requestOptions) { in.implicit = true } }
 
 // FullDuplex offers a new call no floor control.
-func FullDuplex() Option { return func(in *intent) { in.duplex = true } }
+func FullDuplex() Option { return func(in *requestOptions) { in.duplex = true } }
 
 // AutomaticCommencement asks that the callee of a private call answer without ringing.
-func AutomaticCommencement() Option { return func(in *intent) { in.answerMode = "Auto" } }
+func AutomaticCommencement() Option { return func(in *requestOptions) { in.answerMode = "Auto" } }
 
 // AlsoTo lists more users in a first-to-answer call.
-func AlsoTo(users ...string) Option { return func(in *intent) { in.others = users } }
+func AlsoTo(users ...string) Option { return func(in *requestOptions) { in.others = users } }
 
 // ToAlias says that a functional alias is called, not a user.
-func ToAlias() Option { return func(in *intent) { in.info.CallToAlias = model.True } }
+func ToAlias() Option { return func(in *requestOptions) { in.info.CallToAlias = model.True } }
 
 // NoFallback asks for only those who have activated the alias.
-func NoFallback() Option { return func(in *intent) { in.info.ActivatedAliasOnly = model.True } }
+func NoFallback() Option { return func(in *requestOptions) { in.info.ActivatedAliasOnly = model.True } }
 
 // AsAlias calls under a functional alias of the user's.
-func AsAlias(alias string) Option { return func(in *intent) { in.info.CallingAlias = alias } }
+func AsAlias(alias string) Option { return func(in *requestOptions) { in.info.CallingAlias = alias } }
 
 // At adds a report of the user's position.
-func At(position *model.Position) Option { return func(in *intent) { in.at = position } }
+func At(position *model.Position) Option { return func(in *requestOptions) { in.at = position } }
 
 // WithPriority sets Resource-Priority, or leaves it out if value is "".
-func WithPriority(value string) Option { return func(in *intent) { in.priority = value } }
+func WithPriority(value string) Option { return func(in *requestOptions) { in.priority = value } }
 
 // WithInfo edits the Info body.
-func WithInfo(edit func(*model.Info)) Option { return func(in *intent) { edit(in.info) } }
+func WithInfo(edit func(*model.Info)) Option { return func(in *requestOptions) { edit(in.info) } }
 
 // WithBody sends these bytes in place of the whole body, whether they make sense or not.
 func WithBody(contentType, content string) Option {
-	return func(in *intent) { in.verbatim = &model.Part{ContentType: contentType, Content: []byte(content)} }
+	return func(in *requestOptions) {
+		in.verbatim = &model.Part{ContentType: contentType, Content: []byte(content)}
+	}
 }

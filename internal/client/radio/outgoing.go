@@ -37,7 +37,7 @@ func (r *Radio) connect(ctx context.Context, kind, to string, options []Option) 
 		return nil, err
 	}
 	if err := c.Answered(ctx); err != nil {
-		go func() { _ = c.Hangup(r.life) }()
+		go func() { _ = c.Hangup(r.ctx) }()
 		return nil, err
 	}
 	return c, nil
@@ -51,11 +51,12 @@ func (r *Radio) Dial(kind, to string, options ...Option) (*Call, error) {
 	}
 	if r.cfg.Plain {
 		var err error
-		if target, err = parseURI(to); err != nil {
+		target, err = parseURI(to)
+		if err != nil {
 			return nil, err
 		}
 	}
-	in := intend(r.info(kind, group), options)
+	in := applyOptions(r.info(kind, group), options)
 	if b.Recipients != nil {
 		b.Recipients.Uris = append([]string{to}, in.others...)
 	}
@@ -63,13 +64,13 @@ func (r *Radio) Dial(kind, to string, options ...Option) (*Call, error) {
 	if err != nil {
 		return nil, err
 	}
-	r.remember(c.dialog.callID, c)
+	r.addUsage(c.dialog.callID, c)
 	extra := r.serviceHeaders()
 	if kind == model.Private && !r.cfg.Plain {
 		extra = append(extra, sip.NewHeader("Answer-Mode", in.answerMode))
 	}
 	go func() {
-		if _, err := c.invite(c.life, in, b, extra); err != nil {
+		if _, err := c.invite(c.ctx, in, b, extra); err != nil {
 			c.end(err)
 		}
 	}()
@@ -80,7 +81,7 @@ func (r *Radio) Dial(kind, to string, options ...Option) (*Call, error) {
 // With no options it only refreshes the session.
 func (c *Call) Modify(ctx context.Context, options ...Option) (Message, error) {
 	for {
-		res, err := c.invite(ctx, intend(c.info(), options), &model.Body{}, nil)
+		res, err := c.invite(ctx, applyOptions(c.info(), options), &model.Body{}, nil)
 		if res.Status == sip.StatusCallTransactionDoesNotExists {
 			c.end(err) // RFC 3261 12.2.1.2
 		}
@@ -104,7 +105,7 @@ func (c *Call) glareDelay() time.Duration {
 }
 
 // invite carries out one INVITE transaction, up to its ACK.
-func (c *Call) invite(ctx context.Context, in *intent, b *model.Body, extra []sip.Header) (Message, error) {
+func (c *Call) invite(ctx context.Context, in *requestOptions, b *model.Body, extra []sip.Header) (Message, error) {
 	c.offering.Lock()
 	defer c.offering.Unlock()
 	if err := c.Err(); err != nil {
@@ -121,7 +122,7 @@ func (c *Call) invite(ctx context.Context, in *intent, b *model.Body, extra []si
 		}
 	}
 	res, err := c.dialog.do(ctx, request{
-		method: sip.INVITE, body: in.body(b), watcher: watcher{c.progress, acknowledge},
+		method: sip.INVITE, body: in.body(b), inviteHooks: inviteHooks{c.onProvisional, acknowledge},
 		headers: append(append(c.radio.sessionHeaders(), extra...), headers(
 			"Session-Expires", seconds(c.radio.cfg.SessionExpires),
 			"Resource-Priority", in.priority,
@@ -133,8 +134,9 @@ func (c *Call) invite(ctx context.Context, in *intent, b *model.Body, extra []si
 	// The ACK leaves under the lock: the server's next re-INVITE must not find ours still
 	// pending, and the user's next request must not overtake the ACK.
 	c.update(func() {
-		if c.inviting = false; err == nil {
-			c.accepted(in, res)
+		c.inviting = false
+		if err == nil {
+			c.onAccepted(in, res)
 			accepted.Store(res.raw.CSeq().SeqNo)
 			acknowledge()
 		}
@@ -142,21 +144,21 @@ func (c *Call) invite(ctx context.Context, in *intent, b *model.Body, extra []si
 	return res, err
 }
 
-// accepted needs the lock.
-func (c *Call) accepted(in *intent, res Message) {
-	c.dialog.follow(res.raw)
-	c.adopt(res.Body.Media)
+// onAccepted needs the lock.
+func (c *Call) onAccepted(in *requestOptions, res Message) {
+	c.dialog.updateTarget(res.raw)
+	c.applyRemoteSDP(res.Body.Media)
 	if c.state.Level != model.Emergency || in.info.ImminentPeril != model.True { // An emergency overrides it.
-		c.heed(in.info)
+		c.applyInfo(in.info)
 	}
-	c.heed(res.Body.Info)
+	c.applyInfo(res.Body.Info)
 	interval, refresher := sessionExpires(res)
 	c.startTimer(interval, refresher != "uas")
 	c.advance(Established)
 }
 
-// progress takes a provisional response, and acknowledges a reliable one (RFC 3262 4).
-func (c *Call) progress(invite *sip.Request, res Message) {
+// onProvisional takes a provisional response, and acknowledges a reliable one (RFC 3262 4).
+func (c *Call) onProvisional(invite *sip.Request, res Message) {
 	c.Messages.add(res)
 	c.update(func() {
 		c.proceeding = invite
@@ -168,10 +170,10 @@ func (c *Call) progress(invite *sip.Request, res Message) {
 			return
 		}
 		c.rseq = rseq
-		c.dialog.follow(res.raw)
-		c.adopt(res.Body.Media)
+		c.dialog.updateTarget(res.raw)
+		c.applyRemoteSDP(res.Body.Media)
 		rack := fmt.Sprintf("%s %d INVITE", rseq, invite.CSeq().SeqNo)
-		go func() { _, _ = c.dialog.do(c.life, request{method: sip.PRACK, headers: headers("RAck", rack)}) }()
+		go func() { _, _ = c.dialog.do(c.ctx, request{method: sip.PRACK, headers: headers("RAck", rack)}) }()
 	})
 }
 
@@ -182,7 +184,7 @@ func (c *Call) cancel(ctx context.Context) error {
 	invite, phase := c.proceeding, c.state.Phase
 	c.mu.Unlock()
 	if err == nil && phase < Established {
-		_, err = c.radio.transact(ctx, cancelOf(invite), c.radio.Node(), watcher{})
+		_, err = c.radio.transact(ctx, cancelOf(invite), c.radio.Node(), inviteHooks{})
 	}
 	if err == nil {
 		_, err = c.Await(ctx, func(s State) bool { return s.Phase >= Established })
@@ -232,9 +234,9 @@ func (c *Call) startTimer(interval time.Duration, weRefresh bool) {
 	switch {
 	case interval == 0 || c.state.Phase == Ended:
 	case weRefresh:
-		c.timer = time.AfterFunc(interval/2, func() { _, _ = c.Modify(c.life) })
+		c.timer = time.AfterFunc(interval/2, func() { _, _ = c.Modify(c.ctx) })
 	default:
-		c.timer = time.AfterFunc(interval, func() { _ = c.Hangup(c.life) })
+		c.timer = time.AfterFunc(interval, func() { _ = c.Hangup(c.ctx) })
 	}
 }
 

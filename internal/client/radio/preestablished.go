@@ -24,8 +24,8 @@ func (r *Radio) Preestablish(ctx context.Context, options ...Option) (*Call, err
 	if err != nil {
 		return nil, err
 	}
-	r.remember(c.dialog.callID, c)
-	if _, err := c.invite(ctx, intend(r.info("", ""), options), &model.Body{}, r.serviceHeaders()); err != nil {
+	r.addUsage(c.dialog.callID, c)
+	if _, err := c.invite(ctx, applyOptions(r.info("", ""), options), &model.Body{}, r.serviceHeaders()); err != nil {
 		c.end(err)
 		return nil, err
 	}
@@ -45,7 +45,7 @@ func (c *Call) Refer(ctx context.Context, kind, to string, options ...Option) (F
 			return msg, ErrDisconnected
 		}
 		return msg, nil
-	case <-c.life.Done():
+	case <-c.ctx.Done():
 		return FloorMessage{}, c.Err()
 	case <-ctx.Done():
 		return FloorMessage{}, context.Cause(ctx)
@@ -54,16 +54,18 @@ func (c *Call) Refer(ctx context.Context, kind, to string, options ...Option) (F
 
 // SendRefer is [Call.Refer] without the wait for Connect. It returns the REFER's own response.
 func (c *Call) SendRefer(ctx context.Context, kind, to string, options ...Option) (Message, error) {
-	in := intend(c.radio.info(kind, ""), options)
+	in := applyOptions(c.radio.info(kind, ""), options)
 	embedded := &model.Body{Info: in.info}
 	query := "?"
 	c.update(func() {
-		if c.kind, c.group = kind, ""; kind == model.Chat || kind == model.Prearranged {
+		c.kind, c.group = kind, ""
+		if kind == model.Chat || kind == model.Prearranged {
 			c.group = to
 		}
 		if in.implicit || in.duplex {
 			embedded.Media = c.describe()
-			if embedded.Media.Floor.ImplicitRequest = in.implicit; in.duplex {
+			embedded.Media.Floor.ImplicitRequest = in.implicit
+			if in.duplex {
 				embedded.Media.Floor = nil
 			}
 		}
@@ -93,7 +95,8 @@ func (c *Call) ReferInDialog(ctx context.Context, to string) (Message, error) {
 func (c *Call) Leave(ctx context.Context) error {
 	var session string
 	c.update(func() {
-		if session = c.state.Session; session == "" {
+		session = c.state.Session
+		if session == "" {
 			session = c.Identity()
 		}
 		c.disconnect()
@@ -110,13 +113,14 @@ func (c *Call) refer(ctx context.Context, to string, body *model.Part, extra ...
 		"Contact", c.radio.contact(), "Refer-To", to, "Target-Dialog", target, "Refer-Sub", "false", "Supported", "norefersub")...)})
 }
 
-// signalled acknowledges a Connect or Disconnect, and acts on it (TS 24.380 9.2).
-func (c *Call) signalled(msg FloorMessage) {
+// onCallControl acknowledges a Connect or Disconnect, and acts on it (TS 24.380 9.2).
+func (c *Call) onCallControl(msg FloorMessage) {
 	reason := uint16(floormsg.Accepted)
 	if msg.Type == floormsg.Connect {
 		reason = c.radio.cfg.ConnectReason
 	}
-	_ = c.sendFloor(floormsg.Message{Type: floormsg.Acknowledge, Call: &floormsg.Call{Reason: reason}}) // If it is lost, the message comes again.
+	// The error is ignored, because the server repeats its message until an Acknowledge arrives.
+	_ = c.sendFloor(floormsg.Message{Type: floormsg.Acknowledge, Call: &floormsg.Call{Reason: reason}})
 	c.update(func() {
 		c.FloorMessages.add(msg)
 		switch {
@@ -135,7 +139,9 @@ func (c *Call) signalled(msg FloorMessage) {
 	})
 }
 
-var sessionTypes = map[uint8]string{floormsg.SessionPrivate: model.Private, floormsg.SessionPrearranged: model.Prearranged, floormsg.SessionChat: model.Chat}
+var sessionTypes = map[uint8]string{
+	floormsg.SessionPrivate: model.Private, floormsg.SessionPrearranged: model.Prearranged, floormsg.SessionChat: model.Chat,
+}
 
 // disconnect needs the lock.
 func (c *Call) disconnect() {

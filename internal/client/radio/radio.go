@@ -44,9 +44,9 @@ type Config struct {
 	Instance       string // The MCPTT client ID, a URN. By default a random one.
 
 	// Nodes are the SIP addresses of the cluster. The radio talks to the first. When a node
-	// has been silent for Patience (by default, a second), the same request goes to the next.
-	Nodes    []netip.AddrPort
-	Patience time.Duration
+	// has been silent for FailoverTimeout (by default, a second), the same request goes to the next.
+	Nodes           []netip.AddrPort
+	FailoverTimeout time.Duration
 	// Address is where the radio's sockets are bound: by default, 127.0.0.1.
 	Address netip.Addr
 	// PrivateAddress, if set, is written in SDP in place of Address, as behind a NAT.
@@ -79,7 +79,7 @@ type Config struct {
 	OnVoice func(*Call, Voice)
 	// Tap is shown each UDP datagram that is sent or received, from several goroutines.
 	Tap func(Datagram)
-	// Lose picks the UDP datagrams that the air swallows, before Tap sees them.
+	// Lose picks the UDP datagrams that are dropped, as on a lossy radio link, before Tap sees them.
 	Lose func(Datagram) bool
 }
 
@@ -111,7 +111,7 @@ type Radio struct {
 	instance          string // The MCPTT client ID, and +sip.instance.
 	ua                *sipgo.UserAgent
 	local             netip.AddrPort
-	life              context.Context
+	ctx               context.Context
 	shutDown          context.CancelCauseFunc
 	digest            digester
 	registration      *dialog
@@ -134,7 +134,7 @@ func New(cfg Config) (*Radio, error) {
 		return nil, errors.New("a radio needs the address of a node")
 	}
 	cfg.Address = cmp.Or(cfg.Address, netip.AddrFrom4([4]byte{127, 0, 0, 1}))
-	cfg.Patience = cmp.Or(cfg.Patience, time.Second)
+	cfg.FailoverTimeout = cmp.Or(cfg.FailoverTimeout, time.Second)
 	cfg.TCP = cfg.TCP || cfg.TLS != nil
 	if cfg.Plain {
 		cfg.Codec = cmp.Or(cfg.Codec, PCMU)
@@ -146,16 +146,18 @@ func New(cfg Config) (*Radio, error) {
 	if err != nil {
 		return nil, err
 	}
-	if r.identity, err = parseURI(cmp.Or(cfg.PublicIdentity, cfg.User)); err != nil {
+	r.identity, err = parseURI(cmp.Or(cfg.PublicIdentity, cfg.User))
+	if err != nil {
 		return nil, err
 	}
-	if r.service, err = parseURI(cmp.Or(cfg.Service, "sip:mcptt@"+user.Host)); err != nil {
+	r.service, err = parseURI(cmp.Or(cfg.Service, "sip:mcptt@"+user.Host))
+	if err != nil {
 		return nil, err
 	}
 	r.digest = digester{username: usernameOf(r.identity), cfg: &r.cfg}
 	r.registration = r.newDialog(r.identity)
 	r.registration.target = sip.Uri{Scheme: "sip", Host: user.Host}
-	r.life, r.shutDown = context.WithCancelCause(context.Background())
+	r.ctx, r.shutDown = context.WithCancelCause(context.Background())
 	if err := r.listen(); err != nil {
 		r.Close()
 		return nil, err
@@ -187,8 +189,8 @@ func (r *Radio) Node() netip.AddrPort {
 	return r.node
 }
 
-// TurnTo makes the radio talk to another node.
-func (r *Radio) TurnTo(node netip.AddrPort) {
+// SetNode makes the radio talk to another node.
+func (r *Radio) SetNode(node netip.AddrPort) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.node = node
@@ -239,7 +241,7 @@ func (r *Radio) serve(req *sip.Request, tx *sip.ServerTx) {
 	case u != nil:
 		u.serve(req, tx, msg)
 	case req.IsInvite():
-		r.invited(req, tx, msg)
+		r.onInvite(req, tx, msg)
 	case msg.ReportInterval() != 0:
 		reply(req, tx, sip.StatusOK)
 		r.Configurations.add(msg)
@@ -249,16 +251,16 @@ func (r *Radio) serve(req *sip.Request, tx *sip.ServerTx) {
 	}
 }
 
-func (r *Radio) remember(callID string, u usage) {
+func (r *Radio) addUsage(callID string, u usage) {
 	r.mu.Lock()
 	r.usages[callID] = u
 	r.mu.Unlock()
-	if r.life.Err() != nil {
+	if r.ctx.Err() != nil {
 		u.end(ErrClosed)
 	}
 }
 
-func (r *Radio) forget(callID string) {
+func (r *Radio) removeUsage(callID string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.usages, callID)

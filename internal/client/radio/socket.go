@@ -33,7 +33,7 @@ type Datagram struct {
 	Data     []byte
 }
 
-// socket is a UDP socket that heeds Config.Lose and Config.Tap.
+// socket is a UDP socket that applies Config.Lose and Config.Tap.
 type socket struct {
 	*net.UDPConn
 	cfg     *Config
@@ -58,21 +58,21 @@ func (s *socket) read(buf []byte) (Datagram, error) {
 	for {
 		n, stamped, _, from, err := s.ReadMsgUDPAddrPort(buf, control[:])
 		d := Datagram{At: arrival(control[:stamped]), Channel: s.channel, Received: true, From: from, To: s.local, Data: buf[:max(n, 0)]}
-		if err != nil || s.passes(d) {
+		if err != nil || s.filter(d) {
 			return d, err
 		}
 	}
 }
 
 func (s *socket) write(data []byte, to netip.AddrPort) error {
-	if !s.passes(Datagram{At: time.Now(), Channel: s.channel, From: s.local, To: to, Data: data}) {
+	if !s.filter(Datagram{At: time.Now(), Channel: s.channel, From: s.local, To: to, Data: data}) {
 		return nil
 	}
 	_, err := s.WriteToUDPAddrPort(data, to)
 	return err
 }
 
-func (s *socket) passes(d Datagram) bool {
+func (s *socket) filter(d Datagram) bool {
 	if s.cfg.Lose != nil && s.cfg.Lose(d) {
 		return false
 	}
@@ -99,15 +99,15 @@ func (s sipSocket) WriteTo(data []byte, addr net.Addr) (int, error) {
 	return len(data), s.write(data, netip.AddrPortFrom(to.Addr().Unmap(), to.Port()))
 }
 
-// tuneSipgo sets what sipgo keeps in package variables.
-var tuneSipgo = sync.OnceFunc(func() {
+// configureSipgo sets what sipgo keeps in package variables.
+var configureSipgo = sync.OnceFunc(func() {
 	sip.UDPMTUSize = math.MaxUint16 // An MCPTT INVITE is larger than its default allows.
 	sip.SetDefaultLogger(slog.New(slog.DiscardHandler))
 })
 
 // listen starts the user agent, which lasts as long as the radio.
 func (r *Radio) listen() (err error) {
-	tuneSipgo()
+	configureSipgo()
 	tagFirst := func(transport *sip.TransportLayer) { transport.OnMessage(tagFirstRequest) }
 	r.ua, err = sipgo.NewUA(
 		sipgo.WithUserAgentTransportLayerOptions(tagFirst), sipgo.WithUserAgenTLSConfig(r.cfg.TLS),
@@ -116,7 +116,7 @@ func (r *Radio) listen() (err error) {
 	if err != nil {
 		return err
 	}
-	context.AfterFunc(r.life, func() { _ = r.ua.Close() })
+	context.AfterFunc(r.ctx, func() { _ = r.ua.Close() })
 	r.ua.TransactionLayer().OnRequest(r.serve)
 	if r.cfg.TCP {
 		return r.listenTCP()
@@ -130,7 +130,7 @@ func (r *Radio) listenUDP() error {
 		return err
 	}
 	r.local = s.local
-	context.AfterFunc(r.life, func() { s.Close() })
+	context.AfterFunc(r.ctx, func() { s.Close() })
 	// sipgo cannot send from a socket until it has begun to read it.
 	reading := make(chan struct{})
 	go func() { _ = r.ua.TransportLayer().ServeUDP(sipSocket{s, sync.OnceFunc(func() { close(reading) })}) }()
@@ -144,7 +144,7 @@ func (r *Radio) listenTCP() error {
 		return err
 	}
 	r.local = l.Addr().(*net.TCPAddr).AddrPort()
-	context.AfterFunc(r.life, func() { l.Close() })
+	context.AfterFunc(r.ctx, func() { l.Close() })
 	go func() { _ = r.ua.TransportLayer().ServeTCP(l) }()
 	return nil
 }
@@ -159,8 +159,8 @@ func (r *Radio) transport() string {
 	return "UDP"
 }
 
-// aim returns a copy of req that goes from the radio's address to node.
-func (r *Radio) aim(req *sip.Request, node netip.AddrPort) *sip.Request {
+// addressedTo returns a copy of req that goes from the radio's address to node.
+func (r *Radio) addressedTo(req *sip.Request, node netip.AddrPort) *sip.Request {
 	req = req.Clone()
 	req.SetTransport(r.transport())
 	req.SetDestination(node.String())

@@ -13,8 +13,8 @@ import (
 
 var errSilent = errors.New("the node is silent")
 
-// watcher follows an INVITE's transaction. Either function may be nil.
-type watcher struct {
+// inviteHooks follows an INVITE's transaction. Either function may be nil.
+type inviteHooks struct {
 	provisional func(*sip.Request, Message)
 	repeated2xx func()
 }
@@ -22,10 +22,10 @@ type watcher struct {
 // transact sends req and returns its final response. If node is silent or out of reach, the
 // very same request goes to the next one, so that the cluster sees a retransmission
 // and its answer counts whichever copy it is to.
-func (r *Radio) transact(ctx context.Context, req *sip.Request, node netip.AddrPort, w watcher) (Message, error) {
+func (r *Radio) transact(ctx context.Context, req *sip.Request, node netip.AddrPort, w inviteHooks) (Message, error) {
 	giveUp := time.Now().Add(sip.Timer_B)
 	for unreachable := 0; ; {
-		res, err := r.attempt(ctx, r.aim(req, node), w)
+		res, err := r.attempt(ctx, r.addressedTo(req, node), w)
 		switch {
 		case err == nil:
 			return res, nil
@@ -35,12 +35,12 @@ func (r *Radio) transact(ctx context.Context, req *sip.Request, node netip.AddrP
 		default:
 			return res, fmt.Errorf("%s to %s: %w", req.Method, node, err)
 		}
-		node = r.turnFrom(node)
+		node = r.failOver(node)
 	}
 }
 
-func (r *Radio) attempt(ctx context.Context, req *sip.Request, w watcher) (Message, error) {
-	if r.life.Err() != nil {
+func (r *Radio) attempt(ctx context.Context, req *sip.Request, w inviteHooks) (Message, error) {
+	if r.ctx.Err() != nil {
 		return Message{}, ErrClosed
 	}
 	tx, err := r.begin(ctx, req)
@@ -52,7 +52,7 @@ func (r *Radio) attempt(ctx context.Context, req *sip.Request, w watcher) (Messa
 	}
 	var silence <-chan time.Time
 	if len(r.cfg.Nodes) > 1 {
-		silence = time.After(r.cfg.Patience)
+		silence = time.After(r.cfg.FailoverTimeout)
 	}
 	for {
 		select {
@@ -64,7 +64,8 @@ func (r *Radio) attempt(ctx context.Context, req *sip.Request, w watcher) (Messa
 				}
 				return res, err
 			}
-			if silence = nil; err == nil && w.provisional != nil {
+			silence = nil
+			if err == nil && w.provisional != nil {
 				w.provisional(req, res)
 			}
 		case <-silence:
@@ -74,13 +75,13 @@ func (r *Radio) attempt(ctx context.Context, req *sip.Request, w watcher) (Messa
 			tx.Terminate()
 			return Message{}, context.Cause(ctx)
 		case <-tx.Done():
-			return Message{}, errors.Join(context.Cause(r.life), tx.Err(), sip.ErrTransactionTerminated)
+			return Message{}, errors.Join(context.Cause(r.ctx), tx.Err(), sip.ErrTransactionTerminated)
 		}
 	}
 }
 
-// turnFrom returns the node after one that failed, and stops using that one.
-func (r *Radio) turnFrom(failed netip.AddrPort) netip.AddrPort {
+// failOver returns the node after one that failed, and stops using that one.
+func (r *Radio) failOver(failed netip.AddrPort) netip.AddrPort {
 	next := r.cfg.Nodes[(slices.Index(r.cfg.Nodes, failed)+1)%len(r.cfg.Nodes)]
 	r.mu.Lock()
 	defer r.mu.Unlock()

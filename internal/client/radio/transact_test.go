@@ -79,7 +79,7 @@ func TestLateResponsesMayMeetATransactionAsItBegins(t *testing.T) {
 	r, err := New(Config{User: "sip:ann@x.org", Nodes: []netip.AddrPort{node.address()}})
 	require.NoError(t, err)
 	defer r.Close()
-	req := r.aim(r.registration.write(request{method: sip.REGISTER}, 1), node.address())
+	req := r.addressedTo(r.registration.write(request{method: sip.REGISTER}, 1), node.address())
 	late := sip.NewResponseFromRequest(req, sip.StatusOK, "OK", nil)
 
 	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
@@ -91,7 +91,7 @@ func TestLateResponsesMayMeetATransactionAsItBegins(t *testing.T) {
 		}
 	}()
 	for range 2000 {
-		res, err := r.attempt(ctx, req.Clone(), watcher{})
+		res, err := r.attempt(ctx, req.Clone(), inviteHooks{})
 		require.NoError(t, err)
 		require.Equal(t, sip.StatusOK, res.Status)
 	}

@@ -85,7 +85,7 @@ func (c *Call) Send(frame []byte) error {
 	s, now := &c.voice, time.Now()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	frames := s.elapse(now)
+	frames := s.advanceTimestamp(now)
 	if err := c.sendRTP(payloadType, frames > 1, frame); err != nil {
 		return err
 	}
@@ -96,8 +96,8 @@ func (c *Call) Send(frame []byte) error {
 	return c.report(now, &rtcp.SenderReport{SSRC: s.ssrc, NTPTime: ntp, RTPTime: s.timestamp, PacketCount: s.packets, OctetCount: s.octets})
 }
 
-// elapse moves the timestamp on by a frame, or after a pause by the frames that it lasted.
-func (s *sender) elapse(now time.Time) (frames uint32) {
+// advanceTimestamp moves the timestamp on by a frame, or after a pause by the frames that it lasted.
+func (s *sender) advanceTimestamp(now time.Time) (frames uint32) {
 	const jitter = 5 * FrameTime
 	frames = 1
 	if pause := now.Sub(s.sentAt); pause > jitter {
@@ -120,7 +120,7 @@ func (c *Call) Press(key byte) error {
 	s := &c.voice
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.elapse(time.Now())
+	s.advanceTimestamp(time.Now())
 	for i, flags := range []byte{volume, end | volume, end | volume, end | volume} {
 		payload := binary.BigEndian.AppendUint16([]byte{byte(event), flags}, uint16(s.ticksPerFrame))
 		if err := c.sendRTP(uint8(events.PayloadType), i == 0, payload); err != nil {

@@ -35,11 +35,13 @@ var wireForms = []struct {
 	{"88cc0002 @", Message{Type: QueuePositionRequest}},
 	{"89cc0003 @ 0302fe09", Message{Type: QueuePositionInfo, Has: HasQueueInfo, QueuePosition: NotQueued, QueuePriority: 9}},
 	{"8acc0004 @ 0a020002 0c020400", Message{Type: Ack, Has: HasSource | HasAcked, Source: SourceControlling, Acked: Release}},
-	{"90cc000b # 0104 04 733a31 0000 0303 673a31 000000 00020102 0503 753a31 000000 c00002 ff00 000000", Message{Type: Connect, AckRequired: true, Call: &Call{
-		SessionType: SessionChat, Session: "s:1", Group: "g:1", AudioLine: 1, FloorLine: 2, Inviting: "u:1", MIKEY: "\xff\x00"}}},
+	{"90cc000b # 0104 04 733a31 0000 0303 673a31 000000 00020102 0503 753a31 000000 c00002 ff00 000000",
+		Message{Type: Connect, AckRequired: true, Call: &Call{
+			SessionType: SessionChat, Session: "s:1", Group: "g:1", AudioLine: 1, FloorLine: 2, Inviting: "u:1", MIKEY: "\xff\x00"}}},
 	{"90cc0007 # 0102 01 73 00020200 0202 6e6f 04020000 0802 753a", Message{Type: Connect, AckRequired: true, Call: &Call{
 		SessionType: SessionPrivate, Session: "s", AudioLine: 2, Warning: "no", Answer: Unconfirmed, Invited: "u:"}}},
-	{"91cc0004 # 0102 03 73 07020000", Message{Type: Disconnect, AckRequired: true, Call: &Call{SessionType: SessionPrearranged, Session: "s", CalleeBusy: true}}},
+	{"91cc0004 # 0102 03 73 07020000",
+		Message{Type: Disconnect, AckRequired: true, Call: &Call{SessionType: SessionPrearranged, Session: "s", CalleeBusy: true}}},
 	{"82cc0003 # 06020001", Message{Type: Acknowledge, Call: &Call{Reason: Busy}}},
 }
 

@@ -71,7 +71,8 @@ func cutPacket(data []byte) (packet, rest []byte, err error) {
 	}
 	padding := 0
 	if data[0]&paddingBit != 0 {
-		if padding = int(data[size-1]); padding == 0 || padding > size-wordSize {
+		padding = int(data[size-1])
+		if padding == 0 || padding > size-wordSize {
 			return nil, nil, errPadding
 		}
 	}
@@ -82,7 +83,8 @@ func typeOf(packet []byte) (t Type, known bool) {
 	if len(packet) < headerSize || packet[1] != rtcpAPP {
 		return 0, false
 	}
-	switch t = Type(packet[0] & typeMask); string(packet[8:headerSize]) {
+	t = Type(packet[0] & typeMask)
+	switch string(packet[8:headerSize]) {
 	case floorName:
 	case callName:
 		t |= callControl

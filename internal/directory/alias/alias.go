@@ -19,7 +19,7 @@ const MaxCallees = 256
 type Alias struct {
 	*model.Alias
 	areas, allowed *area.Index
-	tied           map[string]bool // The users of all its areas.
+	areaUsers      map[string]bool // The users of all its areas.
 }
 
 // New indexes an alias.
@@ -85,12 +85,13 @@ type Resolution struct {
 }
 
 // Includes reports whether the user can stand for the alias anywhere.
-func (a *Alias) Includes(user string) bool { return a.tied[user] || a.Admits(user) }
+func (a *Alias) Includes(user string) bool { return a.areaUsers[user] || a.Admits(user) }
 
 // MayBeCalledBy reports whether the user is among the alias's callers, itself or by an alias that it holds.
 func (a *Alias) MayBeCalledBy(d Directory, user string) bool {
 	listed := func(id string) bool { _, found := slices.BinarySearch(a.Callers, id); return found }
-	return len(a.Callers) == 0 || listed(user) || slices.ContainsFunc(d.Holdings(user), func(h *model.ActiveAlias) bool { return listed(h.Alias) })
+	return len(a.Callers) == 0 || listed(user) ||
+		slices.ContainsFunc(d.Holdings(user), func(h *model.ActiveAlias) bool { return listed(h.Alias) })
 }
 
 // Resolve returns whom the call would reach.

@@ -51,7 +51,8 @@ func mark(n float64) *model.Position { return &model.Position{Longitude: n / 10}
 
 func stretch(from, to float64) *model.Shape {
 	west, east := mark(from).Longitude, mark(to).Longitude
-	return &model.Shape{Polygons: []*model.Polygon{{Rings: []*model.Ring{{Coordinates: []float64{west, -1, east, -1, east, 1, west, 1, west, -1}}}}}}
+	return &model.Shape{Polygons: []*model.Polygon{{Rings: []*model.Ring{{Coordinates: []float64{west, -1, east, -1, east, 1, west, 1, west,
+		-1}}}}}}
 }
 
 func desk() *model.Alias { return &model.Alias{Id: signaller, Users: []string{"ann", "bob", "cat"}} }
@@ -89,7 +90,8 @@ func TestWhomACallReaches(t *testing.T) {
 			verdicts: map[string]Verdict{"ann": Unregistered, "bob": MayNotReceive, "cat": MayNotReceive},
 		},
 		"neither the caller nor anyone off its list": {
-			alias: desk(), people: people{"ann": {since: 1, mayCall: []string{"cat"}}, "bob": {since: 1}, "cat": {since: 1}}, call: Call{Caller: "ann"},
+			alias: desk(), people: people{"ann": {since: 1, mayCall: []string{"cat"}}, "bob": {since: 1},
+				"cat": {since: 1}}, call: Call{Caller: "ann"},
 			suitable: []string{"cat"}, verdicts: map[string]Verdict{"ann": IsCaller, "bob": OffCallerList},
 		},
 		"the holders of the caller's area": {

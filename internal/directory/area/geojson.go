@@ -171,9 +171,11 @@ func readRing(points [][]float64) (*model.Ring, error) {
 	}
 	switch last := len(ring) - 1; {
 	case len(ring) >= minRingPoints-1 && ring[0] != ring[last]:
-		return nil, fmt.Errorf("the ring is open: it ends at [%v, %v], and must end where it begins, at [%v, %v]", ring[last][0], ring[last][1], ring[0][0], ring[0][1])
+		return nil, fmt.Errorf("the ring is open: it ends at [%v, %v], and must end where it begins, at [%v, %v]", ring[last][0], ring[last][1],
+			ring[0][0], ring[0][1])
 	case len(ring) < minRingPoints:
-		return nil, fmt.Errorf("the ring has too few points: %d, where even a triangle has %d, as the last repeats the first", len(ring), minRingPoints)
+		return nil, fmt.Errorf("the ring has too few points: %d, where even a triangle has %d, as the last repeats the first", len(ring),
+			minRingPoints)
 	case planar.Area(ring) == 0:
 		return nil, errors.New("the ring encloses nothing: its points are in one line, or it crosses itself")
 	}

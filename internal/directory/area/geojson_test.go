@@ -41,7 +41,8 @@ func spellings() map[string]string {
 		"GeometryCollection": `{"geometries": [` + main + "," + other + `], "bbox": [-9, -9, 4, 4], "type": "GeometryCollection"}`,
 		"with labels, tracks and empty features": collection(feature(`{"type": "Point", "coordinates": [1, 1]}`) + "," + feature("null") + "," +
 			feature(`{"type": "LineString", "coordinates": `+hole+`}`) + "," + feature(polygon("")) + "," + feature(multi)),
-		"the other winding": collection(feature(polygon(`[[0, 0], [0, 4], [4, 4], [4, 0], [0, 0]], [[1, 1], [2, 1], [2, 2], [1, 2], [1, 1]]`)) + "," + feature(other)),
+		"the other winding": collection(feature(polygon(`[[0, 0], [0, 4], [4, 4], [4, 0], [0, 0]], [[1, 1], [2, 1], [2, 2], [1, 2], [1, 1]]`)) +
+			"," + feature(other)),
 		"heights":           collection(feature(main) + "," + feature(polygon(`[[-9, -9, 3000], [-7, -9, 0], [-8, -7, 0], [-9.0, -9e0, 12]]`))),
 		"byte-order mark":   "\ufeff" + multi + "\r\n",
 		"UTF-16":            utf16,
@@ -68,14 +69,16 @@ func TestEverySpellingGivesTheSameArea(t *testing.T) {
 }
 
 var refusals = map[string]string{
-	polygon(`[[0, 0], [4, 0], [4, 4], [0, 4]]`):                      "the ring is open: it ends at [0, 4], and must end where it begins, at [0, 0]",
-	polygon(`[[0, 0], [4, 0], [4, 4]]`):                              "the ring is open",
-	polygon(`[[0, 0], [4, 0], [0, 0]]`):                              "too few points: 3",
-	polygon(`[]`):                                                    "too few points: 0",
-	polygon(`[[0, 0], [1, 1], [2, 2], [0, 0]]`):                      "encloses nothing",
-	polygon(`[[-33, 151], [-34, 151], [-34, 152], [-33, 151]]`):      "point 1: the latitude 151 is past 90; GeoJSON has the longitude first",
-	polygon(`[[179, 0], [181, 0], [179, 1], [179, 0]]`):              "point 2: the longitude 181 is past 180",
-	polygon(`[[890555.9, 6446275.8], [0, 0], [1, 1], [0, 1]]`):       "[890555.9, 6446275.8] is not in degrees, so the CRS seems to be projected",
+	polygon(`[[0, 0], [4, 0], [4, 4], [0, 4]]`): "the ring is open: it ends at [0, 4], " +
+		"and must end where it begins, at [0, 0]",
+	polygon(`[[0, 0], [4, 0], [4, 4]]`):                         "the ring is open",
+	polygon(`[[0, 0], [4, 0], [0, 0]]`):                         "too few points: 3",
+	polygon(`[]`):                                               "too few points: 0",
+	polygon(`[[0, 0], [1, 1], [2, 2], [0, 0]]`):                 "encloses nothing",
+	polygon(`[[-33, 151], [-34, 151], [-34, 152], [-33, 151]]`): "point 1: the latitude 151 is past 90; GeoJSON has the longitude first",
+	polygon(`[[179, 0], [181, 0], [179, 1], [179, 0]]`):         "point 2: the longitude 181 is past 180",
+	polygon(`[[890555.9, 6446275.8], [0, 0], [1, 1], [0, 1]]`): "[890555.9, 6446275.8] is not in degrees, " +
+		"so the CRS seems to be projected",
 	polygon(`[[0, 0], [4], [4, 4], [0, 0]]`):                         "point 2: it needs a longitude and a latitude",
 	polygon(`[[0, 0], [4, null], [4, 4], [0, 0]]`):                   "coordinates that are numbers",
 	polygon(`[[0, 0], [4, "0"], [4, 4], [0, 0]]`):                    "coordinates that are numbers",
@@ -84,8 +87,9 @@ var refusals = map[string]string{
 	withCRS(`"name": "urn:ogc:def:crs:EPSG::3857"`, polygon(island)): `its CRS is "urn:ogc:def:crs:EPSG::3857", which is projected`,
 	withCRS(`"name": "EPSG:24326"`, polygon(island)):                 "export it as EPSG:4326",
 	collection(""): "no Polygon or MultiPolygon",
-	feature(`{"type": "LineString", "coordinates": ` + outline + `}`):                           "no Polygon or MultiPolygon",
-	collection(feature(polygon(island)) + "," + feature(polygon(outline+`, [[1, 1], [2, 2]]`))): "feature 2: ring 2: the ring has too few points",
+	feature(`{"type": "LineString", "coordinates": ` + outline + `}`): "no Polygon or MultiPolygon",
+	collection(feature(polygon(island)) + "," +
+		feature(polygon(outline+`, [[1, 1], [2, 2]]`))): "feature 2: ring 2: the ring has too few points",
 	`{"type": "Topology"}`:      `"Topology" is not a GeoJSON type`,
 	`{"rings": []}`:             "it has no type",
 	`{"features": {}}`:          "features cannot be a JSON object",

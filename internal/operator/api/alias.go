@@ -74,16 +74,18 @@ func (s server) route(w http.ResponseWriter, r *http.Request) {
 func (s server) readCall(r *http.Request) (call alias.Call, err error) {
 	query := r.URL.Query()
 	if query.Has("at") {
-		if call.At, err = parsePosition(query.Get("at")); err != nil {
+		call.At, err = parsePosition(query.Get("at"))
+		if err != nil {
 			return call, fmt.Errorf("at: %w", err)
 		}
 	}
 	if query.Has("caller") {
-		if call.Caller, err = s.identity(query.Get("caller")); err != nil {
+		call.Caller, err = s.identity(query.Get("caller"))
+		if err != nil {
 			return call, fmt.Errorf("caller: %w", err)
 		}
 	}
-	call.ActivatedOnly = switchedOn(r, "activated_only")
+	call.ActivatedOnly = isTrue(r, "activated_only")
 	return call, nil
 }
 

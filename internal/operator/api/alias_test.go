@@ -108,8 +108,10 @@ func TestRouteNamesOnlyWhomTheCallerWouldReach(t *testing.T) {
 		"at=-1,-1&caller=guard":      {PrivateCall: ann, FirstToAnswer: []string{}},
 		"caller=retired":             {FirstToAnswer: []string{}, Refusal: "the caller is disabled"},
 		"caller=visitor":             {FirstToAnswer: []string{}, Refusal: "the caller's role does not allow alias-call"},
-		"caller=porter":              {FirstToAnswer: []string{}, Refusal: "the caller's role allows neither private-call nor first-to-answer-call"},
-		"caller=bob":                 {FirstToAnswer: []string{}, Refusal: "the caller is not among the alias's callers, and holds no alias that is"},
+		"caller=porter": {FirstToAnswer: []string{},
+			Refusal: "the caller's role allows neither private-call nor first-to-answer-call"},
+		"caller=bob": {FirstToAnswer: []string{},
+			Refusal: "the caller is not among the alias's callers, and holds no alias that is"},
 	} {
 		var got Route
 		require.NoError(t, json.Unmarshal(get(railway{domain: "x.org"}, "signaller/route?"+query).Body.Bytes(), &got))

@@ -40,7 +40,7 @@ func (s server) audit(w http.ResponseWriter, r *http.Request) {
 	}
 	ctx, cancel := context.WithTimeout(connectionOf(r), catchUpTimeout)
 	defer cancel()
-	entries, err := s.Audit(ctx, filter, switchedOn(r, "local"))
+	entries, err := s.Audit(ctx, filter, isTrue(r, "local"))
 	if err != nil {
 		unavailable(w, fmt.Errorf("%w; with local=true this node exports what it has", err))
 		return
@@ -51,21 +51,23 @@ func (s server) audit(w http.ResponseWriter, r *http.Request) {
 	if err := write(w, entries); err != nil {
 		fmt.Fprintln(w, "\nThe export is incomplete:", err)
 		_ = http.NewResponseController(w).Flush() // The client may have gone.
-		panic(http.ErrAbortHandler)               // It must not take a part for the whole.
+		panic(http.ErrAbortHandler)               // This breaks the connection, so that the client cannot take a part for the whole.
 	}
 }
 
 func (s server) auditFilter(query url.Values) (f audit.Filter, err error) {
 	for key, id := range map[string]*string{"user": &f.User, "group": &f.Group} {
 		if query.Has(key) {
-			if *id, err = s.identity(query.Get(key)); err != nil {
+			*id, err = s.identity(query.Get(key))
+			if err != nil {
 				return f, fmt.Errorf("%s: %w", key, err)
 			}
 		}
 	}
 	for key, at := range map[string]*time.Time{"from": &f.From, "to": &f.To} {
 		if query.Has(key) {
-			if *at, err = parseTime(query.Get(key)); err != nil {
+			*at, err = parseTime(query.Get(key))
+			if err != nil {
 				return f, fmt.Errorf("%s: %w", key, err)
 			}
 		}

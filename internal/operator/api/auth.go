@@ -12,7 +12,8 @@ import (
 	"time"
 )
 
-// tokenSyncTimeout is how long a request waits for news of a revocation. Without a quorum, the node's own copy decides.
+// tokenSyncTimeout is how long a request waits for the directory, which may hold a revocation.
+// Without a quorum, the node's own copy decides.
 const tokenSyncTimeout = time.Second
 
 type (

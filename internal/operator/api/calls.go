@@ -56,7 +56,7 @@ type Emergency struct {
 	Since  *time.Time `json:"since,omitempty"`
 	Users  []string   `json:"users"`
 	Alerts []string   `json:"alerts"`
-	// Reached counts the other users who have confirmed the news, or are in the call.
+	// Reached counts the other users who have confirmed that they were told, or are in the call.
 	Reached int `json:"reached"`
 }
 
@@ -70,7 +70,9 @@ func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
 	}
 	all := make([]Emergency, len(reports))
 	for i, r := range reports {
-		all[i] = Emergency{Group: r.Group, Level: levelNames[r.Level], By: r.By, Users: list(r.Users), Alerts: list(r.Alerts), Reached: int(r.Reached)}
+		all[i] = Emergency{
+			Group: r.Group, Level: levelNames[r.Level], By: r.By, Users: list(r.Users), Alerts: list(r.Alerts), Reached: int(r.Reached),
+		}
 		if r.Session != 0 {
 			all[i].Session = model.SessionIdentity(r.Session, s.Domain())
 		}
@@ -99,17 +101,17 @@ func (s server) groupOrder(action model.Order_Action) func(string) *model.Order 
 	}
 }
 
-func (s server) ordering(missing string, orderFor func(id string) *model.Order) http.HandlerFunc {
+func (s server) orderHandler(missing string, orderFor func(id string) *model.Order) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		order := orderFor(r.PathValue("id"))
 		order.Operator = bearerOf(r).Name
 		done, err := s.Order(r.Context(), order)
-		conclude(w, done, err, missing)
+		replyEnded(w, done, err, missing)
 	}
 }
 
-// conclude answers a request to end something, which may not have been there.
-func conclude(w http.ResponseWriter, done bool, err error, missing string) {
+// replyEnded answers a request to end something, which may not have been there.
+func replyEnded(w http.ResponseWriter, done bool, err error, missing string) {
 	switch {
 	case err != nil:
 		unavailable(w, err)

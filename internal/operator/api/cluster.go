@@ -108,5 +108,5 @@ func (s server) restore(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
 	}
-	s.amend(w, r, "restore", provision.Restore(then.Provisioned()))
+	s.update(w, r, "restore", provision.Restore(then.Provisioned()))
 }

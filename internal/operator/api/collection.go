@@ -39,7 +39,8 @@ func (c collection) endpoints() []endpoint {
 		{http.MethodGet + one, "", reader, c.withID(c.get)},
 		{http.MethodPut + one, "dry_run", admin, c.withID(c.put)},
 		{http.MethodPatch + one, "dry_run", admin, c.withID(c.put)},
-		{http.MethodDelete + one, "dry_run", admin, c.withID(func(w http.ResponseWriter, r *http.Request, id string) { c.amend(w, r, "api", c.Delete(id)) })},
+		{http.MethodDelete + one, "dry_run", admin,
+			c.withID(func(w http.ResponseWriter, r *http.Request, id string) { c.update(w, r, "api", c.Delete(id)) })},
 	}
 }
 
@@ -80,7 +81,7 @@ func (c collection) get(w http.ResponseWriter, r *http.Request, id string) {
 
 func (c collection) put(w http.ResponseWriter, r *http.Request, id string) {
 	if body, ok := readBody(w, r, provision.MaxFileSize); ok {
-		c.amend(w, r, "api", c.Put(id, body, r.Method == http.MethodPatch, c.stateKeys...))
+		c.update(w, r, "api", c.Put(id, body, r.Method == http.MethodPatch, c.stateKeys...))
 	}
 }
 
@@ -99,7 +100,8 @@ func (c collection) page(w http.ResponseWriter, r *http.Request) {
 		if search != "" && !strings.Contains(strings.ToLower(each.id), search) && !strings.Contains(strings.ToLower(each.name), search) {
 			continue
 		}
-		switch total++; {
+		total++
+		switch {
 		case each.id <= after:
 		case len(entries) < limit:
 			entries, last = append(entries, each.entry()), each.id
@@ -137,6 +139,7 @@ func listAliases(d *directory.Directory) iter.Seq[listed] {
 }
 
 func listPartners(d *directory.Directory) iter.Seq[listed] {
-	partners := slices.SortedFunc(slices.Values(d.System().Partners), func(a, b *model.Partner) int { return strings.Compare(a.Domain, b.Domain) })
+	partners := slices.SortedFunc(slices.Values(d.System().Partners),
+		func(a, b *model.Partner) int { return strings.Compare(a.Domain, b.Domain) })
 	return listing(partners, func(p *model.Partner) (_, _ string) { return p.Domain, "" }, provision.DescribePartner)
 }

@@ -11,14 +11,14 @@ import (
 	"time"
 )
 
-// switches are the parameters that are true or false.
-var switches = []string{"dry_run", "prune", "progress", "local", "activated_only"}
+// booleanParameters are the parameters that are true or false.
+var booleanParameters = []string{"dry_run", "prune", "progress", "local", "activated_only"}
 
-func switchedOn(r *http.Request, key string) bool { return r.URL.Query().Get(key) == "true" }
+func isTrue(r *http.Request, key string) bool { return r.URL.Query().Get(key) == "true" }
 
-// takingOnly refuses any other query parameter. To ignore one would carry out what
+// allowParameters refuses any other query parameter. To ignore one would carry out what
 // was meant as a dry run, or give a plausible answer to another question.
-func takingOnly(known []string, next http.Handler) http.Handler {
+func allowParameters(known []string, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if err := checkQuery(r.URL.RawQuery, known); err != nil {
 			fail(w, http.StatusBadRequest, err.Error())
@@ -41,7 +41,7 @@ func checkQuery(rawQuery string, known []string) error {
 			return fmt.Errorf("the parameter %q is unknown; use %s", key, orList(known))
 		case len(values) > 1:
 			return fmt.Errorf("%s: give it only once", key)
-		case slices.Contains(switches, key) && values[0] != "true" && values[0] != "false":
+		case slices.Contains(booleanParameters, key) && values[0] != "true" && values[0] != "false":
 			return fmt.Errorf("%s: %q is neither true nor false", key, values[0])
 		}
 	}
@@ -59,7 +59,8 @@ func orList(words []string) string {
 
 func pageSize(w http.ResponseWriter, r *http.Request) (limit int, ok bool) {
 	limit, err := strconv.Atoi(cmp.Or(r.URL.Query().Get("limit"), strconv.Itoa(defaultPage)))
-	if ok = err == nil && limit >= 1 && limit <= maxPage; !ok {
+	ok = err == nil && limit >= 1 && limit <= maxPage
+	if !ok {
 		fail(w, http.StatusBadRequest, fmt.Sprintf("limit: write a number from 1 to %d", maxPage))
 	}
 	return limit, ok

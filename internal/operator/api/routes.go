@@ -52,10 +52,13 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"GET /v1/locations", "limit", reader, s.locations},
 		{"GET /v1/aliases/{id}/route", "at caller activated_only", reader, s.route},
 		{"GET /v1/users/{id}/trace", "", admin, s.trace},
-		{"DELETE /v1/sessions/{id}", "", admin, s.ordering("there is no such call", sessionOrder(model.Order_END_CALL))},
-		{"DELETE /v1/sessions/{id}/emergency", "", admin, s.ordering("there is no such call in an emergency", sessionOrder(model.Order_CANCEL_EMERGENCY))},
-		{"DELETE /v1/groups/{id}/emergency", "", admin, s.ordering("there is no such group in an emergency", s.groupOrder(model.Order_CANCEL_EMERGENCY))},
-		{"DELETE /v1/groups/{id}/alerts", "", admin, s.ordering("there is no such group with an alert", s.groupOrder(model.Order_CANCEL_ALERTS))},
+		{"DELETE /v1/sessions/{id}", "", admin, s.orderHandler("there is no such call", sessionOrder(model.Order_END_CALL))},
+		{"DELETE /v1/sessions/{id}/emergency", "", admin,
+			s.orderHandler("there is no such call in an emergency", sessionOrder(model.Order_CANCEL_EMERGENCY))},
+		{"DELETE /v1/groups/{id}/emergency", "", admin,
+			s.orderHandler("there is no such group in an emergency", s.groupOrder(model.Order_CANCEL_EMERGENCY))},
+		{"DELETE /v1/groups/{id}/alerts", "", admin,
+			s.orderHandler("there is no such group with an alert", s.groupOrder(model.Order_CANCEL_ALERTS))},
 
 		{"POST /v1/apply", "dry_run prune progress name", admin, s.apply},
 		{"GET /v1/export", "", admin, s.export},
@@ -78,7 +81,7 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 func New(source Source, rootTokens []string, metrics http.Handler) http.Handler {
 	s, routes, v1 := server{source, rootTokens}, http.NewServeMux(), http.NewServeMux()
 	for _, e := range s.endpoints(metrics) {
-		checked := takingOnly(strings.Fields(e.parameters), e.serve)
+		checked := allowParameters(strings.Fields(e.parameters), e.serve)
 		switch e.needs {
 		case anyone: // Probes and scrapers add parameters of their own.
 			routes.Handle(e.pattern, e.serve)
@@ -88,8 +91,8 @@ func New(source Source, rootTokens []string, metrics http.Handler) http.Handler 
 			v1.Handle(e.pattern, adminOnly(checked))
 		}
 	}
-	v1.Handle("/v1/", unrouted(v1))
-	routes.Handle("/v1/", fromAnyOrigin(s.authorised(v1)))
+	v1.Handle("/v1/", noRoute(v1))
+	routes.Handle("/v1/", allowCORS(s.authorised(v1)))
 	page := console.Handler()
 	routes.Handle("GET /{$}", page)
 	routes.Handle("GET /console/", page)
@@ -98,8 +101,8 @@ func New(source Source, rootTokens []string, metrics http.Handler) http.Handler 
 
 var methods = []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete}
 
-// unrouted gives the mux's own 404 and 405, in JSON like every other error.
-func unrouted(v1 *http.ServeMux) http.HandlerFunc {
+// noRoute gives the mux's own 404 and 405, in JSON like every other error.
+func noRoute(v1 *http.ServeMux) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		allowed := slices.DeleteFunc(slices.Clone(methods), func(method string) bool {
 			_, pattern := v1.Handler(&http.Request{Method: method, URL: r.URL})
@@ -119,9 +122,9 @@ func serveOpenAPI(w http.ResponseWriter, _ *http.Request) {
 	_, _ = w.Write(openAPI) // It fails only if the client has gone.
 }
 
-// fromAnyOrigin lets the console that one node served turn to another. No cookie is ever
+// allowCORS lets the console that one node served turn to another. No cookie is ever
 // read, so a page without a token gains nothing by it.
-func fromAnyOrigin(next http.Handler) http.Handler {
+func allowCORS(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Access-Control-Allow-Origin", "*")
 		w.Header().Set("Cache-Control", "no-store")

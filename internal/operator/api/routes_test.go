@@ -35,7 +35,7 @@ func TestTheOpenAPIFileHasJustTheRoutesThatAreServed(t *testing.T) {
 			for _, p := range operation.Parameters {
 				if p.Value.In == openapi3.ParameterInQuery {
 					parameters = append(parameters, p.Value.Name)
-					require.Equal(t, p.Value.Schema.Value.Type.Is(openapi3.TypeBoolean), slices.Contains(switches, p.Value.Name), p.Value.Name)
+					require.Equal(t, p.Value.Schema.Value.Type.Is(openapi3.TypeBoolean), slices.Contains(booleanParameters, p.Value.Name), p.Value.Name)
 				}
 			}
 			described[method+" "+path] = terms{needs, slices.Sorted(slices.Values(parameters))}

@@ -55,7 +55,7 @@ func presence(d *directory.Directory, user string) provision.Entry {
 	for _, b := range d.Registration(user).Valid(time.Now().UnixMilli()) {
 		devices = append(devices, Device{b.Contact, b.Instance, b.Flow.GetEdge(), b.Flow.GetRemote(), b.Flow.Transport(), timeOf(b.ExpiresAt)})
 	}
-	for _, h := range held(d, user) {
+	for _, h := range activeAliases(d, user) {
 		aliases = append(aliases, h.Alias)
 	}
 	groups, chosen := d.Memberships(user), d.Affiliation(user)
@@ -63,10 +63,11 @@ func presence(d *directory.Directory, user string) provision.Entry {
 		return d.Partner(id) == nil && !d.Group(id).Affiliates(user, chosen)
 	})
 	slices.Sort(affiliations)
-	return entryOf(userStateKeys, len(d.User(user).GetCredentials()) > 0, devices, list(groups), list(slices.Compact(affiliations)), aliases, locate(d, user, d.Location(user)))
+	hasPassword, location := len(d.User(user).GetCredentials()) > 0, locate(d, user, d.Location(user))
+	return entryOf(userStateKeys, hasPassword, devices, list(groups), list(slices.Compact(affiliations)), aliases, location)
 }
 
-func held(d *directory.Directory, user string) []*model.ActiveAlias {
+func activeAliases(d *directory.Directory, user string) []*model.ActiveAlias {
 	return d.Activation(user).Held(d.Registration(user), time.Now().UnixMilli())
 }
 
@@ -74,7 +75,8 @@ func locate(d *directory.Directory, user string, l *model.Location) *Location {
 	if l.GetPosition() == nil {
 		return nil
 	}
-	return &Location{user, Position{l.Position.Latitude, l.Position.Longitude}, timeOf(l.At), time.Now().UnixMilli()-l.At <= d.System().LocationFreshness}
+	fresh := time.Now().UnixMilli()-l.At <= d.System().LocationFreshness
+	return &Location{user, Position{l.Position.Latitude, l.Position.Longitude}, timeOf(l.At), fresh}
 }
 
 func (s server) groupState(ctx context.Context, _ *directory.Directory, id string) (provision.Entry, error) {
@@ -91,7 +93,8 @@ func (s server) aliasState(_ context.Context, d *directory.Directory, id string)
 }
 
 func holders(d *directory.Directory, a *model.Alias) provision.Entry {
-	return entryOf(aliasStateKeys, slices.DeleteFunc(list(a.Users), func(user string) bool { return model.FindActiveAlias(held(d, user), a.Id) == nil }))
+	inactive := func(user string) bool { return model.FindActiveAlias(activeAliases(d, user), a.Id) == nil }
+	return entryOf(aliasStateKeys, slices.DeleteFunc(list(a.Users), inactive))
 }
 
 // locations lists the latest reports first.

@@ -67,7 +67,7 @@ func (s server) tokens(w http.ResponseWriter, r *http.Request) {
 }
 
 func (s server) createToken(w http.ResponseWriter, r *http.Request) {
-	t, text, err := mint(json.NewDecoder(http.MaxBytesReader(w, r.Body, 1<<10)))
+	t, text, err := newToken(json.NewDecoder(http.MaxBytesReader(w, r.Body, 1<<10)))
 	if err != nil {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
@@ -82,7 +82,8 @@ func (s server) createToken(w http.ResponseWriter, r *http.Request) {
 	}
 	t.Creator = bearerOf(r).Name
 	shown, end := describeToken(t), "never expires"
-	if shown.Text = text; t.Expires != 0 {
+	shown.Text = text
+	if t.Expires != 0 {
 		end = "expires at " + shown.Expires.Format(time.RFC3339)
 	}
 	switch added, err := d.AddToken(r.Context(), t, fmt.Sprintf("made the %s token %s, which %s", shown.Role, t.Name, end)); {
@@ -95,7 +96,7 @@ func (s server) createToken(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func mint(body *json.Decoder) (_ *model.Token, text string, _ error) {
+func newToken(body *json.Decoder) (_ *model.Token, text string, _ error) {
 	var q TokenRequest
 	body.DisallowUnknownFields()
 	switch err := body.Decode(&q); {
@@ -122,6 +123,6 @@ func mint(body *json.Decoder) (_ *model.Token, text string, _ error) {
 func (s server) revokeToken(w http.ResponseWriter, r *http.Request) {
 	if d, ok := s.directory(w, r); ok {
 		revoked, err := d.RevokeToken(r.Context(), r.PathValue("name"), bearerOf(r).Name)
-		conclude(w, revoked, err, "there is no such token")
+		replyEnded(w, revoked, err, "there is no such token")
 	}
 }

@@ -51,15 +51,16 @@ func (s server) trace(w http.ResponseWriter, r *http.Request) {
 	ctx, control, out := connectionOf(r), http.NewResponseController(w), json.NewEncoder(w)
 	_ = control.SetReadDeadline(time.Time{}) // Without it, the server's own holds.
 	w.Header().Set("Content-Type", "application/x-ndjson")
-	t := tracing{server: s, pull: &model.TracePull{Id: rand.Uint64(), User: user}, failing: map[string]bool{}}
-	t.gather(ctx)
+	t := traceSession{server: s, pull: &model.TracePull{Id: rand.Uint64(), User: user}, failing: map[string]bool{}}
+	t.pullAll(ctx)
 	t.lines = slices.Insert(t.lines, 0, Traced{At: time.Now().UTC(), Note: "tracing " + user})
 	for ready := len(t.lines); ; {
 		_ = control.SetWriteDeadline(time.Now().Add(time.Minute))
 		for _, line := range t.lines[:ready] {
 			_ = out.Encode(line) // Flush fails too.
 		}
-		if t.lines = t.lines[ready:]; control.Flush() != nil {
+		t.lines = t.lines[ready:]
+		if control.Flush() != nil {
 			return
 		}
 		select {
@@ -73,13 +74,13 @@ func (s server) trace(w http.ResponseWriter, r *http.Request) {
 		}
 		// What came after the round began waits for the next, which may bring an earlier message from another node.
 		began := time.Now()
-		t.gather(ctx)
+		t.pullAll(ctx)
 		slices.SortStableFunc(t.lines, func(a, b Traced) int { return a.At.Compare(b.At) })
 		ready, _ = slices.BinarySearchFunc(t.lines, began, func(line Traced, at time.Time) int { return line.At.Compare(at) })
 	}
 }
 
-type tracing struct {
+type traceSession struct {
 	server
 	pull *model.TracePull
 
@@ -88,7 +89,7 @@ type tracing struct {
 	failing map[string]bool
 }
 
-func (t *tracing) gather(ctx context.Context) {
+func (t *traceSession) pullAll(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, pullTimeout)
 	defer cancel()
 	var pulling sync.WaitGroup
@@ -101,7 +102,7 @@ func (t *tracing) gather(ctx context.Context) {
 	pulling.Wait()
 }
 
-func (t *tracing) add(node Node, caught *model.Trace, err error) {
+func (t *traceSession) add(node Node, caught *model.Trace, err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	note := func(text string) {
@@ -116,7 +117,8 @@ func (t *tracing) add(node Node, caught *model.Trace, err error) {
 	t.failing[node.Name] = err != nil
 	for _, m := range caught.GetMessages() {
 		t.lines = append(t.lines, Traced{
-			At: time.UnixMicro(m.At).UTC(), Node: node.Name, Sent: m.Sent, Local: node.SIP, Remote: m.Flow.GetRemote(), Transport: m.Flow.Transport(), Message: m.Data,
+			At: time.UnixMicro(m.At).UTC(), Node: node.Name, Sent: m.Sent, Local: node.SIP,
+			Remote: m.Flow.GetRemote(), Transport: m.Flow.Transport(), Message: m.Data,
 		})
 	}
 	if lost := caught.GetLost(); lost > 0 {

@@ -21,8 +21,8 @@ var (
 	start  = time.Now().UnixMilli()
 )
 
-func open(t require.TestingT, dir string, keep Retention) *Store {
-	s, err := Open(dir, 2, keep)
+func open(t require.TestingT, dir string, retention Retention) *Store {
+	s, err := Open(dir, 2, retention)
 	require.NoError(t, err)
 	return s
 }
@@ -95,7 +95,8 @@ func TestEntriesAreFilteredAndInTheOrderOfTime(t *testing.T) {
 			c := &model.AuditChunk{}
 			for _, at := range rapid.SliceOfN(rapid.Int64Range(start, start+1000), 1, 9).Draw(r, "times") {
 				e := &model.AuditEvent{At: at, User: users.Draw(r, "user"), Others: []string{users.Draw(r, "other")}}
-				if c.Events = append(c.Events, e); at >= start+100 && at < start+900 && (e.User == "ann" || e.Others[0] == "ann") {
+				c.Events = append(c.Events, e)
+				if at >= start+100 && at < start+900 && (e.User == "ann" || e.Others[0] == "ann") {
 					want = append(want, at)
 				}
 			}

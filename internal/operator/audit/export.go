@@ -14,8 +14,8 @@ import (
 	"holdfast/internal/model"
 )
 
-// disorder is how far a shard's events may be out of the order of their times: the directory's come in late.
-const disorder = time.Minute
+// maxTimeSkew is how far a shard's events may be out of the order of their times: the directory's come in late.
+const maxTimeSkew = time.Minute
 
 // Filter chooses events. Its zero value takes all.
 type Filter struct {
@@ -24,7 +24,7 @@ type Filter struct {
 	From, To    time.Time // To is not included.
 }
 
-func (f *Filter) takes(e *model.AuditEvent) bool {
+func (f *Filter) matches(e *model.AuditEvent) bool {
 	at := time.UnixMilli(e.At)
 	return (f.User == "" || e.User == f.User || slices.Contains(e.Others, f.User)) && (f.Group == "" || e.Group == f.Group) &&
 		(f.Kinds == nil || slices.Contains(f.Kinds, e.Kind)) && !at.Before(f.From) && (f.To.IsZero() || at.Before(f.To))
@@ -63,7 +63,7 @@ func ParseKind(name string) (model.AuditEvent_Kind, error) {
 
 // Entries yields the events that the filter takes, in the order of their times. Session identities are in the domain.
 func (s *Store) Entries(f Filter, domain string) iter.Seq2[Entry, error] {
-	if oldest := time.Now().Add(-s.keep.Age); f.From.Before(oldest) {
+	if oldest := time.Now().Add(-s.retention.Age); f.From.Before(oldest) {
 		f.From = oldest
 	}
 	return func(yield func(Entry, error) bool) {
@@ -74,7 +74,8 @@ func (s *Store) Entries(f Filter, domain string) iter.Seq2[Entry, error] {
 		var heads []*head
 		advance := func(h *head) bool {
 			entry, err, more := h.next()
-			if h.Entry = entry; more && err == nil {
+			h.Entry = entry
+			if more && err == nil {
 				heads = append(heads, h)
 			} else if err != nil {
 				yield(Entry{}, err)
@@ -101,20 +102,20 @@ func (s *Store) Entries(f Filter, domain string) iter.Seq2[Entry, error] {
 func (s *Store) entriesOf(shard int, f *Filter, domain string) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
 		var held []Entry // Sorted.
-		for c, err := range s.Chunks(shard, 0, f.From.Add(-disorder)) {
+		for c, err := range s.Chunks(shard, 0, f.From.Add(-maxTimeSkew)) {
 			if err != nil {
 				yield(Entry{}, err)
 				return
 			}
 			for i, e := range c.Events {
-				if !f.takes(e) {
+				if !f.matches(e) {
 					continue
 				}
 				entry, at := entryOf(e, fmt.Sprintf("%d-%d", shard, c.First+uint64(i)), domain), len(held)
 				for at > 0 && held[at-1].At.After(entry.At) {
 					at--
 				}
-				for held = slices.Insert(held, at, entry); entry.At.Sub(held[0].At) > disorder; held = held[1:] {
+				for held = slices.Insert(held, at, entry); entry.At.Sub(held[0].At) > maxTimeSkew; held = held[1:] {
 					if !yield(held[0], nil) {
 						return
 					}
@@ -130,7 +131,10 @@ func (s *Store) entriesOf(shard int, f *Filter, domain string) iter.Seq2[Entry, 
 }
 
 func entryOf(e *model.AuditEvent, id, domain string) Entry {
-	entry := Entry{ID: id, At: time.UnixMilli(e.At).UTC(), Kind: KindName(e.Kind), User: e.User, Operator: e.Operator, Others: e.Others, Group: e.Group, Detail: e.Detail}
+	entry := Entry{
+		ID: id, At: time.UnixMilli(e.At).UTC(), Kind: KindName(e.Kind), User: e.User, Operator: e.Operator, Others: e.Others,
+		Group: e.Group, Detail: e.Detail,
+	}
 	if e.Session != 0 {
 		entry.Session = model.SessionIdentity(e.Session, domain)
 	}

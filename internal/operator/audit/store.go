@@ -44,8 +44,8 @@ type Retention struct {
 
 // Store is safe for concurrent use.
 type Store struct {
-	dir  string
-	keep Retention
+	dir       string
+	retention Retention
 
 	mu      sync.Mutex
 	streams []*stream // By shard.
@@ -64,11 +64,11 @@ type segment struct {
 }
 
 // Open reads or creates the directory, and cuts off what a crash left half written.
-func Open(dir string, shards int, keep Retention) (*Store, error) {
+func Open(dir string, shards int, retention Retention) (*Store, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
-	s := &Store{dir: dir, keep: keep}
+	s := &Store{dir: dir, retention: retention}
 	for shard := range shards {
 		st, err := s.openStream(shard)
 		if err != nil {
@@ -160,7 +160,8 @@ func (s *Store) Append(shard int, chunks []*model.AuditChunk) error {
 		return err
 	}
 	_, err = file.WriteAt(frames, last.size) // Over whatever a failed write left.
-	if err = errors.Join(err, file.Sync(), file.Close()); err == nil {
+	err = errors.Join(err, file.Sync(), file.Close())
+	if err == nil {
 		last.size, last.written, st.next = last.size+int64(len(frames)), time.Now(), next
 	}
 	return err
@@ -186,7 +187,7 @@ func (s *Store) Expire(now time.Time) error {
 			return nil
 		}
 		st := s.streams[shard]
-		if size <= s.keep.Size && now.Sub(st.segments[0].written) <= s.keep.Age {
+		if size <= s.retention.Size && now.Sub(st.segments[0].written) <= s.retention.Age {
 			return nil
 		}
 		if len(st.segments) == 1 {
@@ -257,7 +258,8 @@ func readFrames(r io.Reader, size int64, each func(*model.AuditChunk) bool) (who
 		if crc32.Checksum(data, castagnoli) != binary.BigEndian.Uint32(head[4:]) || c.UnmarshalVT(data) != nil {
 			return whole, errFrame
 		}
-		if whole += frameHead + length; !each(&c) {
+		whole += frameHead + length
+		if !each(&c) {
 			break
 		}
 	}

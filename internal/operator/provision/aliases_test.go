@@ -62,7 +62,8 @@ func TestAFaultyAreaIsNamedWithTheCause(t *testing.T) {
         geometry:
           type: Polygon #! area "pole": point 3: the latitude 91 is past 90
           coordinates: [[[8, 50], [9, 50], [9, 91], [8, 50]]]
-      - {name: gap, geometry: {type: Polygon, coordinates: [[[8, 50], [9, ~], [9, 51], [8, 50]]]}} #! area "gap": a Polygon needs coordinates that are numbers
+      - {name: gap, geometry: {type: Polygon, coordinates: [[[8, 50], [9, ~], [9, 51], [8, 50]]]}} `+
+		`#! area "gap": a Polygon needs coordinates that are numbers
       - {name: folder, file: testdata} #! area "folder": testdata: not a regular file
       - {name: source, file: aliases.go} #! area "source": aliases.go: not valid JSON on its line 1
       - {name: word, geometry: yard.geojson} #! geometry must be a mapping
@@ -73,10 +74,11 @@ func TestAFaultyAreaIsNamedWithTheCause(t *testing.T) {
 }
 
 func TestAreasHaveALimitOfPointsInAll(t *testing.T) {
-	r := &report{faults: findings{}}
+	r := &report{faults: faultSet{}}
 	s := shapes{points: maxPoints - 4}
 	for line := range 3 {
 		s.count(field{r, "file", &node{line: line + 1}}, yard)
 	}
-	require.Equal(t, []Fault{{2, "file: with this one, the areas have more than 2500000 points in all: simplify their outlines"}}, r.faults.sorted())
+	require.Equal(t, []Fault{{2, "file: with this one, the areas have more than 2500000 points in all: simplify their outlines"}},
+		r.faults.sorted())
 }

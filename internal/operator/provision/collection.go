@@ -36,7 +36,7 @@ func (c Collection) idOf(entry *node) string {
 	return id
 }
 
-func (c Collection) named(top mapping) map[string]bool {
+func (c Collection) idsIn(top mapping) map[string]bool {
 	ids := map[string]bool{}
 	for _, entry := range top.get(c.Key).items {
 		ids[c.idOf(entry)] = true
@@ -69,7 +69,7 @@ func (c Collection) Put(id string, body []byte, patch bool, ignored ...string) E
 		r, old := newReport(), c.Find(current, id)
 		if err != nil || keys == nil || decoder.More() { // The decoder's words could quote a password.
 			r.faults.add(1, "the body must be one JSON object, with the keys of a %s in the provisioning file", c.Noun)
-			return r.conclude("", nil)
+			return r.result("", nil)
 		}
 		if old == nil && patch {
 			return nil, nil, fmt.Errorf("%w %s %s", ErrMissing, c.Noun, id)
@@ -85,7 +85,7 @@ func (c Collection) Put(id string, body []byte, patch bool, ignored ...string) E
 			entry = keepPassword(r, entry, find(current.Users, (*model.User).GetId, id))
 		}
 		entry.pairs = slices.DeleteFunc(entry.pairs, func(p pair) bool { return p.value.kind == emptyKind || slices.Contains(ignored, p.key) })
-		return r.conclude("", merge(r, treeOf(Entry{{c.Key, []*node{entry}}}, 1), among(nil), current))
+		return r.result("", merge(r, treeOf(Entry{{c.Key, []*node{entry}}}, 1), attachedFiles(nil), current))
 	}
 }
 
@@ -113,11 +113,13 @@ func (c Collection) Delete(id string) Edit {
 			return nil, nil, fmt.Errorf("%w %s %s", ErrMissing, c.Noun, id)
 		}
 		gone := map[string]bool{id: true}
-		rest := &model.Provisioning{System: current.System.CloneVT(), Roles: current.Roles, Users: current.Users, Groups: current.Groups, Aliases: current.Aliases}
+		rest := &model.Provisioning{
+			System: current.System.CloneVT(), Roles: current.Roles, Users: current.Users, Groups: current.Groups, Aliases: current.Aliases,
+		}
 		switch c {
 		case Users:
 			rest.Users = except(rest.Users, (*model.User).GetId, gone)
-			dismiss(rest, id)
+			removeUser(rest, id)
 		case Groups:
 			rest.Groups = except(rest.Groups, (*model.Group).GetId, gone)
 		case Aliases:
@@ -126,7 +128,7 @@ func (c Collection) Delete(id string) Edit {
 			rest.System.Partners = except(rest.System.Partners, (*model.Partner).GetDomain, gone)
 		}
 		r := newReport()
-		return r.conclude("", merge(r, treeOf(Entry{}, 1), among(nil), rest))
+		return r.result("", merge(r, treeOf(Entry{}, 1), attachedFiles(nil), rest))
 	}
 }
 
@@ -140,7 +142,7 @@ func withoutMember(g *model.Group, user string) *model.Group {
 	return g
 }
 
-func dismiss(p *model.Provisioning, user string) {
+func removeUser(p *model.Provisioning, user string) {
 	p.Groups, p.Aliases = slices.Clone(p.Groups), slices.Clone(p.Aliases)
 	for i, g := range p.Groups {
 		if g.HasMember(user) {
@@ -174,6 +176,6 @@ func Membership(group, user string, member bool) Edit {
 			g.Members = append(g.Members, user)
 		}
 		r := newReport()
-		return r.conclude("", merge(r, treeOf(Entry{{Groups.Key, []Entry{DescribeGroup(g)}}}, 1), among(nil), current))
+		return r.result("", merge(r, treeOf(Entry{{Groups.Key, []Entry{DescribeGroup(g)}}}, 1), attachedFiles(nil), current))
 	}
 }

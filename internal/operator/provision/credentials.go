@@ -17,7 +17,7 @@ func (s *system) readCredentials(users []user) {
 		short, _ := usernames(u.PublicIdentity)
 		sharing[short]++
 	}
-	for _, u := range s.kept.Users {
+	for _, u := range s.unchanged.Users {
 		if short, _ := uri.Split(u.PublicIdentity); sharing[short] > 0 {
 			sharing[short]++
 		}
@@ -37,7 +37,8 @@ func (s *system) readCredentials(users []user) {
 		case hasDigest:
 			f := u.entry.get("password_digest")
 			u.Credentials = append(u.Credentials, readDigest(f, full, "user_part"))
-			if f = (mapping{f}).get("user_part"); !f.empty() && short != full {
+			f = (mapping{f}).get("user_part")
+			if !f.empty() && short != full {
 				u.Credentials = append(u.Credentials, readDigest(f, short))
 			}
 		case !u.Disabled && len(s.System.TrustedCores) == 0:
@@ -46,7 +47,8 @@ func (s *system) readCredentials(users []user) {
 	}
 	if len(lockedOut) > 0 {
 		first := lockedOut[0].entry
-		first.warnings.add(first.line, "this user has no password and there is no trusted core, so it cannot register (%d in all)", len(lockedOut))
+		first.warnings.add(first.line, "this user has no password and there is no trusted core, so it cannot register (%d in all)",
+			len(lockedOut))
 	}
 }
 
@@ -77,7 +79,8 @@ func credential(username, realm, password string) *model.Credential {
 func readDigest(f field, username string, otherKeys ...string) *model.Credential {
 	c := &model.Credential{Username: username}
 	if f.kind == scalarKind {
-		if c.Md5, c.Sha256 = parseHash(f.node.text, md5.Size), parseHash(f.node.text, sha256.Size); c.Md5 == nil && c.Sha256 == nil {
+		c.Md5, c.Sha256 = parseHash(f.node.text, md5.Size), parseHash(f.node.text, sha256.Size)
+		if c.Md5 == nil && c.Sha256 == nil {
 			f.fault("write 32 hex digits for MD5, or 64 for SHA-256")
 		}
 		return c

@@ -17,9 +17,9 @@ type Edit func(current *model.Provisioning) (next *model.Provisioning, warnings 
 var ErrMissing = errors.New("there is no")
 
 // File adds and replaces what a provisioning file describes. With prune, all else goes.
-// The files that it names come from enclosed, and never from the disk.
-func File(name string, data []byte, enclosed map[string][]byte, prune bool) Edit {
-	return file(name, data, among(enclosed), prune)
+// The files that it names come from attachments, and never from the disk.
+func File(name string, data []byte, attachments map[string][]byte, prune bool) Edit {
+	return file(name, data, attachedFiles(attachments), prune)
 }
 
 func file(name string, data []byte, files opener, prune bool) Edit {
@@ -29,12 +29,12 @@ func file(name string, data []byte, files opener, prune bool) Edit {
 		r := &report{maps.Clone(syntax.faults), maps.Clone(syntax.warnings)}
 		switch {
 		case root == nil:
-			return r.conclude(name, nil)
+			return r.result(name, nil)
 		case prune || root.kind != mappingKind:
-			kept := &model.Provisioning{System: &model.System{Domain: current.System.GetDomain()}}
-			return r.conclude(name, readSystem(field{r, "the file", root}, files, kept))
+			unchanged := &model.Provisioning{System: &model.System{Domain: current.System.GetDomain()}}
+			return r.result(name, readSystem(field{r, "the file", root}, files, unchanged))
 		}
-		return r.conclude(name, merge(r, root, files, current))
+		return r.result(name, merge(r, root, files, current))
 	}
 }
 
@@ -45,12 +45,13 @@ func merge(r *report, document *node, files opener, current *model.Provisioning)
 	for _, p := range top.get("roles").pairs {
 		roles[p.key] = true
 	}
+	partners := except(current.System.Partners, (*model.Partner).GetDomain, Partners.idsIn(top))
 	return readSystem(top.field, files, &model.Provisioning{
-		System:  &model.System{Domain: current.System.Domain, Partners: except(current.System.Partners, (*model.Partner).GetDomain, Partners.named(top))},
+		System:  &model.System{Domain: current.System.Domain, Partners: partners},
 		Roles:   except(current.Roles, (*model.Role).GetName, roles),
-		Users:   except(current.Users, (*model.User).GetId, Users.named(top)),
-		Groups:  except(current.Groups, (*model.Group).GetId, Groups.named(top)),
-		Aliases: except(current.Aliases, (*model.Alias).GetId, Aliases.named(top)),
+		Users:   except(current.Users, (*model.User).GetId, Users.idsIn(top)),
+		Groups:  except(current.Groups, (*model.Group).GetId, Groups.idsIn(top)),
+		Aliases: except(current.Aliases, (*model.Alias).GetId, Aliases.idsIn(top)),
 	})
 }
 
@@ -85,8 +86,9 @@ func Restore(backup *model.Provisioning) Edit {
 		case backup.System == nil:
 			r.faults.add(0, "the backup is of a cluster that was not provisioned")
 		case backup.System.Domain != current.System.Domain:
-			r.faults.add(0, "the backup is of %s, and this cluster serves %s: restore it with --into-data, as a new cluster", backup.System.Domain, current.System.Domain)
+			r.faults.add(0, "the backup is of %s, and this cluster serves %s: restore it with --into-data, as a new cluster", backup.System.Domain,
+				current.System.Domain)
 		}
-		return r.conclude("", backup)
+		return r.result("", backup)
 	}
 }

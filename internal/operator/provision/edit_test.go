@@ -60,17 +60,21 @@ domain: x.org
 trusted_cores: [192.0.2.1, "2001:db8::/32"]
 oidc: {issuer: "https://id.x.org/realm?a=b#c", audience: ptt, claim: sub, ca_file: testdata/ca.pem}
 settings: {service_identity: "sip:ptt@x.org", pre_established_identity: "sip:pre@x.org", ring_timeout: 1m10s, first_floor: callee,
-  private_max_talk_time: 1.5s, emergency_behaviour: published, resource_priority: {normal: a.b, imminent_peril: mcpttq.3, emergency: mcpttq.4},
+  private_max_talk_time: 1.5s, emergency_behaviour: published,
+  resource_priority: {normal: a.b, imminent_peril: mcpttq.3, emergency: mcpttq.4},
   codecs: [Opus, G.722], location_interval: never, location_freshness: 2h10m}
 roles: {nothing: , "a role: #1": {allow: [alias-call, private-call], floor_priority: 0}}
-partners: [{domain: y.org, addresses: ["[2001:db8::1]:5061", sip.y.org], ca_file: testdata/ca.pem, role: nothing, service_identity: "sip:p@y.org"}]
+partners: [{domain: y.org, addresses: ["[2001:db8::1]:5061", sip.y.org], ca_file: testdata/ca.pem,
+  role: nothing, service_identity: "sip:p@y.org"}]
 users:
   - {id: "tel:+15550100", password: x, disabled: true, may_call: "sip:z@y.org", private_call_device: "urn:uuid:1"}
   - {id: "sip:a;b=c@x.org", name: "null", password_digest: 00000000000000000000000000000123}
 groups:
-  - {id: "sip:g@x.org", type: prearranged, disabled: true, allow: [], codec: G722, queueing: false, emergency_timeout: never, hang_time: 10h, max_participants: 2}
+  - {id: "sip:g@x.org", type: prearranged, disabled: true, allow: [], codec: G722, queueing: false,
+    emergency_timeout: never, hang_time: 10h, max_participants: 2}
 aliases:
-  - {id: "sip:d@x.org", callers: "sip:d@x.org", takeover: true, max_holders: 3, allowed_area: testdata/yard.geojson, areas: [{file: testdata/yard.geojson}]}
+  - {id: "sip:d@x.org", callers: "sip:d@x.org", takeover: true, max_holders: 3,
+    allowed_area: testdata/yard.geojson, areas: [{file: testdata/yard.geojson}]}
 `))
 	require.NoError(t, err)
 	requireRoundTrip(t, p)
@@ -79,7 +83,8 @@ aliases:
 
 func TestAnyNameSurvivesAnExport(t *testing.T) {
 	example := running(t)
-	tricky := rapid.SampledFrom([]string{"'", `"`, ": ", " #", "- ", "null", "~", "*", "&", "!", "{", "[", " ", `\`, "<<", "coordinates: [1]", "0x1", "\u2028", "\ufeff"})
+	tricky := rapid.SampledFrom([]string{"'", `"`, ": ", " #", "- ", "null", "~", "*", "&", "!", "{", "[", " ", `\`, "<<",
+		"coordinates: [1]", "0x1", "\u2028", "\ufeff"})
 	rapid.Check(t, func(t *rapid.T) {
 		name := strings.Join(rapid.SliceOfN(rapid.OneOf(tricky, rapid.StringN(0, 4, -1)), 1, 5).Draw(t, "name"), "")
 		p := example.CloneVT()
@@ -106,22 +111,26 @@ func TestAFileThatIsTooLargeIsRefusedWithTheWayRound(t *testing.T) {
 
 func TestAnEditIsCheckedAgainstWhatItLeavesAlone(t *testing.T) {
 	apply := func(text string) Edit { return File("f", []byte("domain: harbour.example.org\n"+text), nil, false) }
+	foreign := &model.Provisioning{System: &model.System{Domain: "x.org"}}
 	for want, edit := range map[string]Edit{
 		"f:2: id: " + quayside + " is already the ID of a group in the running system": apply("users: [{id: " + quayside + "}]"),
-		"is already the public identity of a user":                                     Groups.Put("sip:+15550142@ims.example.org", []byte("{}"), false),
-		"f: the codecs of settings must include PCMU, which " + quayside + " uses":     apply("settings: {codecs: [AMR-WB]}"),
-		"settings: " + tug + " is already the ID of a user":                            apply("settings: {service_identity: " + tug + "}"),
-		"this cluster serves harbour.example.org":                                      File("f", []byte("domain: x.org"), nil, true),
-		tower + " is still in the may_call of sip:surveyor":                            Users.Delete(tower),
-		"the backup is of x.org, and this cluster serves harbour.example.org":          Restore(&model.Provisioning{System: &model.System{Domain: "x.org"}}),
-		"give the password again":                                                      Users.Put(tug, []byte(`{"public_identity": "tel:1"}`), true),
-		"it must be that of the path":                                                  Users.Put(tug, []byte(`{"id": "`+tower+`"}`), false),
-		"did you mean password?":                                                       Users.Put(tug, []byte(`{"pasword": "x"}`), false),
-		"must be one JSON object":                                                      Users.Put(tug, []byte(`{"password": hunter2}`), false),
-		"may_call: the list is empty":                                                  Users.Put(tug, []byte(`{"may_call": []}`), true),
-		"there is no user sip:x@x.org":                                                 Users.Put("sip:x@x.org", []byte("{}"), true),
-		"sip:x@x.org is not among the users":                                           Membership(quayside, "sip:x@x.org", true),
-		"no such file came with the request":                                           Partners.Put("y.org", []byte(`{"addresses": "y.org", "ca_file": "testdata/ca.pem"}`), false),
+		"is already the public identity of a user": Groups.Put("sip:+15550142@ims.example.org",
+			[]byte("{}"), false),
+		"f: the codecs of settings must include PCMU, which " + quayside + " uses": apply("settings: {codecs: [AMR-WB]}"),
+		"settings: " + tug + " is already the ID of a user":                        apply("settings: {service_identity: " + tug + "}"),
+		"this cluster serves harbour.example.org":                                  File("f", []byte("domain: x.org"), nil, true),
+		tower + " is still in the may_call of sip:surveyor":                        Users.Delete(tower),
+		"the backup is of x.org, and this cluster serves harbour.example.org":      Restore(foreign),
+		"give the password again": Users.Put(tug, []byte(`{"public_identity": "tel:1"}`),
+			true),
+		"it must be that of the path":        Users.Put(tug, []byte(`{"id": "`+tower+`"}`), false),
+		"did you mean password?":             Users.Put(tug, []byte(`{"pasword": "x"}`), false),
+		"must be one JSON object":            Users.Put(tug, []byte(`{"password": hunter2}`), false),
+		"may_call: the list is empty":        Users.Put(tug, []byte(`{"may_call": []}`), true),
+		"there is no user sip:x@x.org":       Users.Put("sip:x@x.org", []byte("{}"), true),
+		"sip:x@x.org is not among the users": Membership(quayside, "sip:x@x.org", true),
+		"no such file came with the request": Partners.Put("y.org",
+			[]byte(`{"addresses": "y.org", "ca_file": "testdata/ca.pem"}`), false),
 	} {
 		_, err := edited(t, running(t), edit)
 		require.ErrorContains(t, err, want)
@@ -156,7 +165,8 @@ func TestASheetIsReadHoweverItWasSaved(t *testing.T) {
 		"a header in prose":   strings.ToUpper(strings.NewReplacer("_", " ", ",", " , ").Replace(header)) + "\n" + rows,
 		"the header again":    clean + header,
 		"booleans as shown":   strings.NewReplacer("true", "TRUE", "false", "0").Replace(clean),
-		"a list in one cell":  strings.Replace(strings.Replace(clean, quayside+" ", `"`+quayside+",\n", 1), "rescue@harbour.example.org", `rescue@harbour.example.org"`, 1),
+		"a list in one cell": strings.Replace(strings.Replace(clean, quayside+" ", `"`+quayside+",\n", 1), "rescue@harbour.example.org",
+			`rescue@harbour.example.org"`, 1),
 	} {
 		got, err := edited(t, running(t), importing(sheet))
 		require.NoError(t, err, name)
@@ -167,7 +177,8 @@ func TestASheetIsReadHoweverItWasSaved(t *testing.T) {
 func TestAnImportChangesOnlyWhatItHasColumnsFor(t *testing.T) {
 	next, err := edited(t, running(t), importing("id,name,password,groups\n"+tower+",,,\n"+tug+",Tug\n"))
 	require.NoError(t, err)
-	require.Equal(t, [][]string{{"name: 'Port control' -> (none)"}, {"name: (none) -> Tug"}}, mapped(Diff(running(t), next), func(c Change) []string { return c.Details }))
+	require.Equal(t, [][]string{{"name: 'Port control' -> (none)"}, {"name: (none) -> Tug"}},
+		mapped(Diff(running(t), next), func(c Change) []string { return c.Details }))
 }
 
 func TestAFaultySheetIsRefusedWithRowAndCause(t *testing.T) {
@@ -200,7 +211,8 @@ func FuzzEdits(f *testing.F) {
 	f.Add([]byte("domain: harbour.example.org\nroles: {crew: }\nusers: [x, {id: " + tug + "}]"))
 	example := running(f)
 	f.Fuzz(func(t *testing.T, data []byte) {
-		for _, edit := range []Edit{importing(string(data)), Users.Put(tug, data, true), Groups.Put("sip:g@x.org", data, false), File("f", data, nil, false)} {
+		for _, edit := range []Edit{importing(string(data)), Users.Put(tug, data, true), Groups.Put("sip:g@x.org", data, false),
+			File("f", data, nil, false)} {
 			if next, err := edited(t, example, edit); err == nil {
 				requireRoundTrip(t, next)
 			}

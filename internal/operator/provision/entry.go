@@ -154,7 +154,8 @@ func describeSystem(s *model.System) Entry {
 		{"service_identity", s.ServiceIdentity}, {"pre_established_identity", s.PreestablishedIdentity},
 		{"ring_timeout", duration(s.RingTimeout)}, {"first_floor", either(s.CalleeTalksFirst, "callee", "caller")},
 		{"private_max_talk_time", duration(s.PrivateMaxTalkTime)}, {"emergency_behaviour", either(s.PublishedEmergency, "published", "draft")},
-		{"resource_priority", Entry{{"normal", s.NormalPriority}, {"imminent_peril", s.ImminentPerilPriority}, {"emergency", s.EmergencyPriority}}},
+		{"resource_priority", Entry{{"normal", s.NormalPriority}, {"imminent_peril", s.ImminentPerilPriority},
+			{"emergency", s.EmergencyPriority}}},
 		{"codecs", s.Codecs}, {"location_interval", duration(s.LocationInterval)}, {"location_freshness", duration(s.LocationFreshness)},
 	}}}.trimmed()
 }
@@ -199,7 +200,9 @@ func DescribeGroup(g *model.Group) Entry {
 		return nil
 	}
 	allow := without([]string{
-		either(g.AllowsEmergency, "emergency-call", ""), either(g.AllowsImminentPeril, "imminent-peril-call", ""), either(g.AllowsAlert, "emergency-alert", ""),
+		either(g.AllowsEmergency, "emergency-call", ""),
+		either(g.AllowsImminentPeril, "imminent-peril-call", ""),
+		either(g.AllowsAlert, "emergency-alert", ""),
 	}, "")
 	return Entry{
 		{"id", g.Id}, {"name", g.Name}, {"type", either(g.Prearranged, model.Prearranged, model.Chat)}, {"disabled", g.Disabled},
@@ -228,5 +231,7 @@ func DescribePartner(p *model.Partner) Entry {
 	if p == nil {
 		return nil
 	}
-	return Entry{{"domain", p.Domain}, {"addresses", p.Addresses}, {"role", p.Role}, {"service_identity", p.ServiceIdentity}, {"ca", string(p.Ca)}}.trimmed()
+	return Entry{
+		{"domain", p.Domain}, {"addresses", p.Addresses}, {"role", p.Role}, {"service_identity", p.ServiceIdentity}, {"ca", string(p.Ca)},
+	}.trimmed()
 }

@@ -16,12 +16,13 @@ import (
 // opener reads a file that the provisioning file names. The error leaves the path out.
 type opener func(name string) (path string, data []byte, err error)
 
-func beside(file string) opener {
+func filesBeside(file string) opener {
 	return func(name string) (string, []byte, error) { return readBeside(filepath.Dir(file), name) }
 }
 
 func readBeside(directory, name string) (path string, data []byte, err error) {
-	if path = name; !filepath.IsAbs(path) {
+	path = name
+	if !filepath.IsAbs(path) {
 		path = filepath.Join(directory, path)
 	}
 	info, err := os.Stat(path)
@@ -40,27 +41,29 @@ func readBeside(directory, name string) (path string, data []byte, err error) {
 	return path, data, err
 }
 
-func among(enclosed map[string][]byte) opener {
+func attachedFiles(attachments map[string][]byte) opener {
 	return func(name string) (string, []byte, error) {
-		if data, ok := enclosed[name]; ok {
+		if data, ok := attachments[name]; ok {
 			return name, data, nil
 		}
 		return name, nil, errors.New("no such file came with the request")
 	}
 }
 
-// Enclosures reads the files that a provisioning file names, as far as they can be read.
-func Enclosures(path string, data []byte) map[string][]byte {
-	enclosed := map[string][]byte{}
-	if keys := bytes.ReplaceAll(data, []byte{0}, nil); !bytes.Contains(keys, []byte("file")) && !bytes.Contains(keys, []byte("allowed_area")) { // In UTF-16 too.
-		return enclosed
+// Attachments reads the files that a provisioning file names, as far as they can be read.
+func Attachments(path string, data []byte) map[string][]byte {
+	attachments := map[string][]byte{}
+	// A large file is slow to parse, and names no other unless it has one of two keys. Without zero bytes, they show in UTF-16 too.
+	keys := bytes.ReplaceAll(data, []byte{0}, nil)
+	if !bytes.Contains(keys, []byte("file")) && !bytes.Contains(keys, []byte("allowed_area")) {
+		return attachments
 	}
 	_, _, _ = file(path, data, func(name string) (string, []byte, error) { // Its faults are for the cluster to find.
-		path, data, err := beside(path)(name)
+		path, data, err := filesBeside(path)(name)
 		if err == nil {
-			enclosed[name] = data
+			attachments[name] = data
 		}
 		return path, data, err
 	}, true)(&model.Provisioning{})
-	return enclosed
+	return attachments
 }

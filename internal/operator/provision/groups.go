@@ -43,7 +43,7 @@ func (s *system) readGroup(m mapping) *model.Group {
 		Queueing:         m.get("queueing").boolean(true),
 	}
 	g.Name, _ = m.get("name").text()
-	mustBeMember := func(id string) (objection string) {
+	mustBeMember := func(id string) (problem string) {
 		if g.HasMember(id) {
 			return ""
 		}

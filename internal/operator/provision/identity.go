@@ -30,7 +30,8 @@ func (f field) identity() string {
 	if !ok {
 		return ""
 	}
-	if text = strings.TrimSpace(text); strings.ContainsFunc(text, unicode.IsSpace) {
+	text = strings.TrimSpace(text)
+	if strings.ContainsFunc(text, unicode.IsSpace) {
 		f.fault("%s is not one URI: it holds a space", quote(text))
 		return ""
 	}
@@ -49,7 +50,7 @@ func (s *system) claim(f field, use string) string {
 	case id == "":
 	case taken && earlier.use == serviceIdentity:
 		f.fault("%s is already %s", id, earlier.use)
-	case taken && earlier.line == keptLine:
+	case taken && earlier.line == noLine:
 		f.fault("%s is already %s in the running system", id, earlier.use)
 	case taken:
 		f.fault("%s is already %s, on line %d", id, earlier.use, earlier.line)
@@ -61,9 +62,9 @@ func (s *system) claim(f field, use string) string {
 	return id
 }
 
-// identities reads a list without repeats, and sorts it. objection says what is
+// identities reads a list without repeats, and sorts it. problem says what is
 // wrong with an identity, or returns "".
-func (f field) identities(objection func(id string) string) []string {
+func (f field) identities(problem func(id string) string) []string {
 	items := f.list()
 	var ids []string
 	lines := make(map[string]int, len(items))
@@ -76,7 +77,7 @@ func (f field) identities(objection func(id string) string) []string {
 			item.fault("%s is already listed on line %d", id, lines[id])
 			continue
 		}
-		if reason := objection(id); reason != "" {
+		if reason := problem(id); reason != "" {
 			item.fault("%s %s", id, reason)
 		}
 		ids, lines[id] = append(ids, id), item.line
@@ -85,7 +86,7 @@ func (f field) identities(objection func(id string) string) []string {
 	return ids
 }
 
-func (s *system) mustBeUser(id string) (objection string) {
+func (s *system) mustBeUser(id string) (problem string) {
 	switch use := s.owners[id].use; use {
 	case userID:
 		return ""
@@ -97,7 +98,7 @@ func (s *system) mustBeUser(id string) (objection string) {
 }
 
 // mustBeParty admits whoever can take part in a private call.
-func (s *system) mustBeParty(id string) (objection string) {
+func (s *system) mustBeParty(id string) (problem string) {
 	if s.owners[id].use == aliasID {
 		return ""
 	}
@@ -105,7 +106,7 @@ func (s *system) mustBeParty(id string) (objection string) {
 }
 
 // mustBeAnyUser admits a partner's users too, whom only the partner can list.
-func (s *system) mustBeAnyUser(id string) (objection string) {
+func (s *system) mustBeAnyUser(id string) (problem string) {
 	if _, host := uri.Split(id); s.partners[host] != 0 {
 		return ""
 	}

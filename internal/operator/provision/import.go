@@ -22,11 +22,11 @@ func ImportUsers(name string, data []byte, progress func(string)) Edit {
 		r := newReport()
 		rows := readSheet(r, data)
 		if rows == nil {
-			return r.conclude(name, nil)
+			return r.result(name, nil)
 		}
 		header, rows := readHeader(r, rows[0]), rows[1:]
 		if len(r.faults) > 0 {
-			return r.conclude(name, nil)
+			return r.result(name, nil)
 		}
 		users, joining := make([]*node, len(rows)), map[*model.Group][]string{}
 		for i, row := range rows {
@@ -50,13 +50,13 @@ func ImportUsers(name string, data []byte, progress func(string)) Edit {
 			}
 		}
 		progress("checking them")
-		next := merge(r, treeOf(Entry{{Users.Key, users}}, 1), among(nil), current)
+		next := merge(r, treeOf(Entry{{Users.Key, users}}, 1), attachedFiles(nil), current)
 		for old, joiners := range joining {
 			g := old.CloneVT()
 			g.Members = slices.Compact(slices.Sorted(slices.Values(append(g.Members, joiners...))))
 			next.Groups[slices.Index(next.Groups, old)] = g
 		}
-		return r.conclude(name, next)
+		return r.result(name, next)
 	}
 }
 

@@ -12,7 +12,8 @@ import (
 func TestFaultsOfTheIssuer(t *testing.T) {
 	dir := t.TempDir()
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "text"), []byte("no PEM"), 0o600))
-	require.NoError(t, os.WriteFile(filepath.Join(dir, "cut"), []byte("-----BEGIN CERTIFICATE-----\nMIIB\n-----END CERTIFICATE-----\n"), 0o600))
+	require.NoError(t, os.WriteFile(filepath.Join(dir, "cut"), []byte("-----BEGIN CERTIFICATE-----\nMIIB\n-----END CERTIFICATE-----\n"),
+		0o600))
 	for _, oidc := range []string{
 		`https://id.x.org #! must be a mapping`,
 		`{audience: a} #! issuer`,

@@ -67,7 +67,8 @@ func (s *system) readAuthority(m mapping) (certificates []byte) {
 	}
 	for err == nil {
 		var block *pem.Block
-		if block, rest = pem.Decode(rest); block == nil {
+		block, rest = pem.Decode(rest)
+		if block == nil {
 			break
 		}
 		if block.Type == "CERTIFICATE" {

@@ -2,7 +2,7 @@
 // and aliases. It reports every fault at once, each with its line, and never repeats
 // a password. docs/provisioning.md describes the format.
 //
-// A file becomes a tree of nodes (source.go, tree.go), from which readSystem makes the
+// A file becomes a tree of nodes (yaml*.go), from which readSystem makes the
 // records. A change to a running system is an [Edit], which is read as part of a file, and
 // so has all the same checks. An [Entry] is the way back, for exports, the API and [Diff].
 package provision
@@ -76,12 +76,12 @@ func ReadFile(path string) ([]byte, error) {
 // *Error. Warnings have the form of its lines, and name is the file in both.
 // The files of areas and partners are found beside it.
 func Parse(name string, data []byte) (p *model.Provisioning, warnings []string, err error) {
-	return file(name, data, beside(name), true)(&model.Provisioning{})
+	return file(name, data, filesBeside(name), true)(&model.Provisioning{})
 }
 
-func newReport() *report { return &report{faults: findings{}, warnings: findings{}} }
+func newReport() *report { return &report{faults: faultSet{}, warnings: faultSet{}} }
 
-func (r *report) conclude(name string, p *model.Provisioning) (_ *model.Provisioning, warnings []string, _ error) {
+func (r *report) result(name string, p *model.Provisioning) (_ *model.Provisioning, warnings []string, _ error) {
 	warnings = describe(name, r.warnings.sorted())
 	if len(r.faults) > 0 {
 		return nil, warnings, &Error{File: name, Faults: r.faults.sorted()}
@@ -89,16 +89,16 @@ func (r *report) conclude(name string, p *model.Provisioning) (_ *model.Provisio
 	return p, warnings, nil
 }
 
-type report struct{ faults, warnings findings }
+type report struct{ faults, warnings faultSet }
 
-// findings is a set, because YAML aliases have one line read many times.
-type findings map[Fault]struct{}
+// faultSet is a set, because YAML aliases have one line read many times.
+type faultSet map[Fault]struct{}
 
-func (f findings) add(line int, format string, args ...any) {
+func (f faultSet) add(line int, format string, args ...any) {
 	f[Fault{line, fmt.Sprintf(format, args...)}] = struct{}{}
 }
 
-func (f findings) sorted() []Fault {
+func (f faultSet) sorted() []Fault {
 	return slices.SortedFunc(maps.Keys(f), func(a, b Fault) int {
 		return cmp.Or(cmp.Compare(a.Line, b.Line), cmp.Compare(a.Reason, b.Reason))
 	})
@@ -107,7 +107,7 @@ func (f findings) sorted() []Fault {
 // system is the result so far, and the names that later parts of the file may refer to.
 type system struct {
 	*model.Provisioning
-	kept      *model.Provisioning
+	unchanged *model.Provisioning
 	owners    map[string]owner // By identity.
 	roleNames []string         // Sorted.
 	partners  map[string]int   // The line of each domain.
@@ -115,22 +115,23 @@ type system struct {
 }
 
 // readSystem reads each part after those that it refers to, whatever their order in the file.
-// What is kept stands beside it: either may refer to the other.
-func readSystem(root field, files opener, kept *model.Provisioning) *model.Provisioning {
-	top, ok := root.withoutExtensions().mapping("domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "oidc")
+// unchanged is the running system's records that the file does not replace. They and the file may refer to each other.
+func readSystem(root field, files opener, unchanged *model.Provisioning) *model.Provisioning {
+	top, ok := root.withoutExtensions().mapping(
+		"domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "oidc")
 	if !ok {
 		return nil
 	}
 	s := &system{
 		Provisioning: &model.Provisioning{System: &model.System{Domain: readDomain(top.require("domain"))}},
-		kept:         kept,
-		owners:       make(map[string]owner, len(kept.Users)),
+		unchanged:    unchanged,
+		owners:       make(map[string]owner, len(unchanged.Users)),
 		partners:     map[string]int{},
 		shapes:       shapes{files: files},
 	}
 	s.readSettings(top.get("settings"))
 	s.readTrustedCores(top.get("trusted_cores"))
-	s.claimKept(top)
+	s.claimUnchanged(top)
 	s.readRoles(top.get("roles"))
 	s.readPartners(top.get("partners"))
 	s.readIssuer(top.get("oidc"))
@@ -139,7 +140,7 @@ func readSystem(root field, files opener, kept *model.Provisioning) *model.Provi
 	s.readAliases(top.get("aliases"))
 	s.readMayCall(users)
 	s.readCredentials(users)
-	s.addKept(root.report)
+	s.addUnchanged(root.report)
 	return s.Provisioning
 }
 

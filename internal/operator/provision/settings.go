@@ -49,7 +49,8 @@ func (s *system) readLocationTimes(interval, freshness field) {
 	s.System.LocationInterval = interval.millisecondsOrNever(defaultLocationInterval, maxLocationTime)
 	s.System.LocationFreshness = freshness.milliseconds(defaultLocationFreshness, maxLocationTime)
 	if s.System.LocationInterval > s.System.LocationFreshness {
-		interval.warnings.add(max(interval.line, freshness.line), "location_interval is longer than location_freshness, so each report goes stale before the next")
+		interval.warnings.add(max(interval.line, freshness.line),
+			"location_interval is longer than location_freshness, so each report goes stale before the next")
 	}
 }
 

@@ -67,7 +67,8 @@ func (s *shapes) file(label string, f field) *model.Shape {
 // count reports the one shape that takes the system past its limit.
 func (s *shapes) count(f field, shape *model.Shape) *model.Shape {
 	before := s.points
-	if s.points += area.Points(shape); before <= maxPoints && s.points > maxPoints {
+	s.points += area.Points(shape)
+	if before <= maxPoints && s.points > maxPoints {
 		f.fault("with this one, the areas have more than %d points in all: simplify their outlines", maxPoints)
 	}
 	return shape

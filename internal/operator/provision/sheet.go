@@ -19,7 +19,8 @@ type row struct {
 }
 
 func columnName(cell string) string {
-	return strings.Join(strings.FieldsFunc(strings.ToLower(cell), func(r rune) bool { return unicode.IsSpace(r) || r == '-' || r == '_' }), "_")
+	words := strings.FieldsFunc(strings.ToLower(cell), func(r rune) bool { return unicode.IsSpace(r) || r == '-' || r == '_' })
+	return strings.Join(words, "_")
 }
 
 func isBlank(cell string) bool { return strings.TrimSpace(cell) == "" }
@@ -33,7 +34,8 @@ func newSheetReader(text string, separator rune) *csv.Reader {
 // findHeader returns the first line with a column named id, what separates its cells, and the text from there on.
 func findHeader(text string) (number int, separator rune, rest string) {
 	for line := range strings.Lines(text) {
-		if number++; number > maxTitleRows+1 {
+		number++
+		if number > maxTitleRows+1 {
 			break
 		}
 		for _, separator := range ",;\t|" {

@@ -7,7 +7,9 @@ import (
 	"holdfast/internal/model"
 )
 
-var userKeys = []string{"id", "public_identity", "name", "role", "disabled", "password", "password_digest", "may_call", "private_call_device"}
+var userKeys = []string{
+	"id", "public_identity", "name", "role", "disabled", "password", "password_digest", "may_call", "private_call_device",
+}
 
 // user keeps an entry at hand for the keys that can be read only when all users are known.
 type user struct {

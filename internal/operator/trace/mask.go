@@ -9,7 +9,8 @@ var (
 	// A core's REGISTER may enclose the radio's, so these are looked for in the body too.
 	authorization = regexp.MustCompile(`(?im)^(?:proxy-)?authorization\s*:\s*(\S*)(.*(?:\n[ \t].*)*)`)
 	// The parameters of Digest that help to find a fault, and give nothing away.
-	harmless    = regexp.MustCompile(`(?i)(?:^|,)\s*(?:(?:username|realm|uri|algorithm|qop|nc|nonce|cnonce|opaque)\s*=\s*(?:"[^"]*"|[^\s,]*)|[a-z-]+\s*=)`)
+	harmless = regexp.MustCompile(`(?i)(?:^|,)\s*(?:(?:username|realm|uri|algorithm|qop|nc|nonce|cnonce|opaque)` +
+		`\s*=\s*(?:"[^"]*"|[^\s,]*)|[a-z-]+\s*=)`)
 	accessToken = regexp.MustCompile(`(?is)<[\w.:-]*access-token[^>]*>(.*?)(?:</[\w.:-]*access-token|$)`)
 	tag         = regexp.MustCompile(`</?[\w.:-]+(?:\s[^<>]*)?>|<!\[CDATA\[|\]\]>`)
 	// Keys of SRTP (RFC 4568, RFC 4567, RFC 4566 5.12), and those of IMS AKA (TS 24.229 7.2A.1).
@@ -22,25 +23,25 @@ func Mask(data []byte) []byte {
 	for _, found := range authorization.FindAllSubmatch(data, -1) { // What it finds is part of data.
 		switch scheme, rest := found[1], found[2]; {
 		case bytes.EqualFold(scheme, []byte("Digest")):
-			blot(rest, harmless)
+			overwrite(rest, harmless)
 		case bytes.EqualFold(scheme, []byte("Bearer")):
-			blot(rest, nil)
+			overwrite(rest, nil)
 		default:
-			blot(scheme, nil)
-			blot(rest, nil)
+			overwrite(scheme, nil)
+			overwrite(rest, nil)
 		}
 	}
 	for _, found := range accessToken.FindAllSubmatch(data, -1) {
-		blot(found[1], tag)
+		overwrite(found[1], tag)
 	}
 	for _, found := range key.FindAllSubmatch(data, -1) {
-		blot(found[1], nil)
+		overwrite(found[1], nil)
 	}
 	return data
 }
 
-// blot overwrites all but space, quotes and what is spared.
-func blot(text []byte, spare *regexp.Regexp) {
+// overwrite overwrites all but space, quotes and what is spared.
+func overwrite(text []byte, spare *regexp.Regexp) {
 	var spared [][]int
 	if spare != nil {
 		spared = spare.FindAllIndex(text, -1)

@@ -45,7 +45,7 @@ type trace struct {
 	user       string
 	identities []string
 	calls      map[string]bool
-	caught     *model.Trace
+	captured   *model.Trace
 	waiting    int
 	expiry     *time.Timer
 }
@@ -73,25 +73,26 @@ func (t *Tracer) Pull(id uint64, user string) (*model.Trace, error) {
 		if len(t.traces) >= maxTraces {
 			return nil, fmt.Errorf("%d traces are running already", maxTraces)
 		}
-		running = &trace{user: user, calls: map[string]bool{}, caught: &model.Trace{}, expiry: time.AfterFunc(lease, func() { t.end(id) })}
+		running = &trace{user: user, calls: map[string]bool{}, captured: &model.Trace{}, expiry: time.AfterFunc(lease, func() { t.end(id) })}
 		t.traces[id] = running
-		t.setTap(t.see)
+		t.setTap(t.tap)
 	}
 	running.expiry.Reset(lease)
-	caught := running.caught
-	running.identities, running.caught, running.waiting = identities, &model.Trace{}, 0
+	caught := running.captured
+	running.identities, running.captured, running.waiting = identities, &model.Trace{}, 0
 	return caught, nil
 }
 
 func (t *Tracer) end(id uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if delete(t.traces, id); len(t.traces) == 0 {
+	delete(t.traces, id)
+	if len(t.traces) == 0 {
 		t.setTap(nil)
 	}
 }
 
-func (t *Tracer) see(flow *model.Flow, data []byte, sent bool) {
+func (t *Tracer) tap(flow *model.Flow, data []byte, sent bool) {
 	at := time.Now()
 	call, peers := parties(data, sent)
 	t.mu.Lock()
@@ -106,11 +107,13 @@ func (t *Tracer) see(flow *model.Flow, data []byte, sent bool) {
 		if call != "" {
 			each.calls[call] = true
 		}
-		if each.waiting += len(data); each.waiting > maxWaiting {
-			each.caught.Lost++
+		each.waiting += len(data)
+		if each.waiting > maxWaiting {
+			each.captured.Lost++
 			continue
 		}
-		each.caught.Messages = append(each.caught.Messages, &model.Traced{At: at.UnixMicro(), Flow: flow.CloneVT(), Sent: sent, Data: Mask(data)})
+		each.captured.Messages = append(each.captured.Messages,
+			&model.Traced{At: at.UnixMicro(), Flow: flow.CloneVT(), Sent: sent, Data: Mask(data)})
 	}
 }
 
@@ -126,7 +129,9 @@ func parties(data []byte, sent bool) (call string, peers []string) {
 			return call, peers
 		case name == "call-id" || name == "i":
 			call = string(bytes.TrimSpace(value))
-		case (name == "from" || name == "f") && peerAsks, (name == "to" || name == "t") && (!peerAsks || registers), name == "p-asserted-identity" && !sent:
+		case (name == "from" || name == "f") && peerAsks,
+			(name == "to" || name == "t") && (!peerAsks || registers),
+			name == "p-asserted-identity" && !sent:
 			peers = append(peers, identityIn(string(value)))
 		}
 	}

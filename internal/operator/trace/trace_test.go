@@ -17,9 +17,10 @@ func TestMaskLeavesNoSecret(t *testing.T) {
 		"proxy-authorization :digest realm=\"x.org\",\r\n\tRESPONSE = SECRET\r\nTo: bob": "To: bob",
 		"Authorization: Bearer SECRET.SECRET==\r\nTo: bob":                               "Bearer x",
 		"Authorization: SECRET": "Authorization: ",
-		`<mcptt-access-token type="Normal"><mcpttString>SECRET</mcpttString></mcptt-access-token><a>b</a>`: "<mcpttString>xxxxxx</mcpttString></mcptt-access-token><a>b",
-		"<m:mcptt-access-token>\n<![CDATA[SECRET]]></m:mcptt-access-token>":                                "CDATA",
-		"<mcptt-access-token>SECRET": "token>",
+		`<mcptt-access-token type="Normal"><mcpttString>SECRET</mcpttString></mcptt-access-token><a>b</a>`: "" +
+			"<mcpttString>xxxxxx</mcpttString></mcptt-access-token><a>b",
+		"<m:mcptt-access-token>\n<![CDATA[SECRET]]></m:mcptt-access-token>":                                  "CDATA",
+		"<mcptt-access-token>SECRET":                                                                         "token>",
 		"a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:SECRET|2^20\r\na=key-mgmt:mikey SECRET\r\nk=clear:SECRET": "|2^20",
 		`WWW-Authenticate: Digest ik="SECRET", ck="SECRET"`:                                                  "Digest",
 	} {

@@ -10,29 +10,29 @@ import (
 )
 
 const (
-	beat = 50 * time.Millisecond
+	tickInterval = 50 * time.Millisecond
 	// threshold is below the silence after which the other nodes take over.
 	threshold = 250 * time.Millisecond
 )
 
 // Detector watches one process. A nil Detector never sees a pause.
 type Detector struct {
-	start          time.Time
-	beaten, waking atomic.Int64 // Since start: the last beat, and the end of the last pause.
+	start                time.Time
+	lastTick, pauseEnded atomic.Int64 // Since start: the last tick, and the end of the last pause.
 }
 
 // Watch returns a Detector that works until ctx ends.
 func Watch(ctx context.Context) *Detector {
 	d := &Detector{start: time.Now()}
 	go func() {
-		ticker := time.NewTicker(beat)
+		ticker := time.NewTicker(tickInterval)
 		defer ticker.Stop()
 		for {
 			select {
 			case <-ctx.Done():
 				return
 			case <-ticker.C:
-				d.beat(time.Since(d.start))
+				d.tick(time.Since(d.start))
 			}
 		}
 	}()
@@ -45,17 +45,17 @@ func (d *Detector) Within(span time.Duration) bool {
 	return d != nil && d.within(time.Since(d.start), span)
 }
 
-func (d *Detector) beat(now time.Duration) {
-	if now-time.Duration(d.beaten.Load()) > threshold {
-		d.waking.Store(int64(now)) // Before the beat, or a reader between the two would miss the pause.
+func (d *Detector) tick(now time.Duration) {
+	if now-time.Duration(d.lastTick.Load()) > threshold {
+		d.pauseEnded.Store(int64(now)) // Before lastTick, or a reader between the two would miss the pause.
 	}
-	d.beaten.Store(int64(now))
+	d.lastTick.Store(int64(now))
 }
 
 func (d *Detector) within(now, span time.Duration) bool {
-	if now-time.Duration(d.beaten.Load()) > threshold {
+	if now-time.Duration(d.lastTick.Load()) > threshold {
 		return true
 	}
-	waking := time.Duration(d.waking.Load())
+	waking := time.Duration(d.pauseEnded.Load())
 	return waking != 0 && now-waking < span
 }

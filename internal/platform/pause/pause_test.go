@@ -10,10 +10,10 @@ import (
 func TestPauseIsSeenBeforeAndAfterTheNextBeat(t *testing.T) {
 	const span = 100 * time.Millisecond
 	var d Detector
-	d.beat(beat)
-	require.False(t, d.within(2*beat, span))
+	d.tick(tickInterval)
+	require.False(t, d.within(2*tickInterval, span))
 	require.True(t, d.within(time.Second, span), "the reader woke first")
-	d.beat(time.Second)
+	d.tick(time.Second)
 	require.True(t, d.within(time.Second+span-1, span))
 	require.False(t, d.within(time.Second+span, span))
 }

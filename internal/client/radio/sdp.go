@@ -69,7 +69,8 @@ func (c *Call) openMedia(floorControl bool) (err error) {
 		if !wanted {
 			continue
 		}
-		if c.sockets[channel], err = openSocket(cfg, Channel(channel)); err != nil {
+		c.sockets[channel], err = openSocket(cfg, Channel(channel))
+		if err != nil {
 			return err
 		}
 	}
@@ -147,14 +148,15 @@ func (c *Call) version(media *model.Media) *model.Media {
 	return media
 }
 
-// adopt takes the server's offer or answer, if there is one, and sends media where it says.
-func (c *Call) adopt(media *model.Media) {
+// applyRemoteSDP takes the server's offer or answer, if there is one, and sends media where it says.
+func (c *Call) applyRemoteSDP(media *model.Media) {
 	cfg := &c.radio.cfg
 	codec := cfg.Codec.in(media)
 	if codec == nil {
 		return
 	}
-	if c.codec = codec; cfg.Plain {
+	c.codec = codec
+	if cfg.Plain {
 		c.events = cfg.Codec.dtmf().in(media)
 	}
 	audio := media.Audio

@@ -21,28 +21,28 @@ var odeToJoy = []struct{ pitch, beats float64 }{
 	{c5, 1}, {c5, 1}, {d5, 1}, {e5, 1}, {d5, 1.5}, {c5, 0.5}, {c5, 2},
 }
 
-// melody returns the tune as PCMU frames. It is played over a drone that never
+// tuneFrames returns the tune as PCMU frames. It is played over a drone that never
 // rests, so any silence in a recording is a gap.
-func melody() [][]byte {
+func tuneFrames() [][]byte {
 	var tune []float64
 	for _, note := range odeToJoy {
 		length := note.beats * beat.Seconds()
 		for i := range int(math.Round(length * audio.SampleRate)) {
 			t := float64(i) / audio.SampleRate
-			tune = append(tune, reed(note.pitch, t)*math.Exp(-1.5*t)*fade(t, length, 0.02))
+			tune = append(tune, tone(note.pitch, t)*math.Exp(-1.5*t)*fade(t, length, 0.02))
 		}
 	}
 	encoded, length := make([]byte, len(tune)), float64(len(tune))/audio.SampleRate
 	for i, sample := range tune {
 		t := float64(i) / audio.SampleRate
-		mixed := 0.4*sample + 0.06*(reed(c4, t)+reed(g4, t))
+		mixed := 0.4*sample + 0.06*(tone(c4, t)+tone(g4, t))
 		encoded[i] = audio.Compress(int16(mixed * fade(t, length, 0.1) * math.MaxInt16))
 	}
 	return slices.Collect(slices.Chunk(encoded, audio.FrameSamples))
 }
 
-// reed is a tone with two soft overtones, t seconds after it began.
-func reed(pitch, t float64) float64 {
+// tone is a tone with two soft overtones, t seconds after it began.
+func tone(pitch, t float64) float64 {
 	phase := 2 * math.Pi * 440 * math.Exp2(pitch/12) * t
 	return math.Sin(phase) + 0.3*math.Sin(2*phase) + 0.1*math.Sin(3*phase)
 }

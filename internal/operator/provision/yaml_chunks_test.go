@@ -10,22 +10,22 @@ import (
 	"holdfast/internal/model"
 )
 
-func requireLikeTheWhole(t *testing.T, text string, pieces *node) {
-	inPieces, whole := newReport(), newReport()
+func requireLikeTheWhole(t *testing.T, text string, chunks *node) {
+	inChunks, whole := newReport(), newReport()
 	root := readWhole(whole, text)
 	require.Empty(t, whole.faults)
-	want := readSystem(field{whole, "the file", root}, among(nil), &model.Provisioning{})
-	require.True(t, want.EqualVT(readSystem(field{inPieces, "the file", pieces}, among(nil), &model.Provisioning{})))
-	require.Equal(t, whole, inPieces)
+	want := readSystem(field{whole, "the file", root}, attachedFiles(nil), &model.Provisioning{})
+	require.True(t, want.EqualVT(readSystem(field{inChunks, "the file", chunks}, attachedFiles(nil), &model.Provisioning{})))
+	require.Equal(t, whole, inChunks)
 }
 
 func TestAListInPiecesIsReadAsTheWholeIs(t *testing.T) {
 	example, err := os.ReadFile("../../../examples/system.yaml")
 	require.NoError(t, err)
 	for _, text := range []string{string(example), strings.ReplaceAll(string(example), "role: crew", "role: faulty\n\n# A comment.")} {
-		pieces := readInPieces(text, 1)
-		require.NotNil(t, pieces)
-		requireLikeTheWhole(t, text, pieces)
+		chunks := readInChunks(text, 1)
+		require.NotNil(t, chunks)
+		requireLikeTheWhole(t, text, chunks)
 	}
 	for _, doubtful := range []string{
 		"users:\n  - name: 'a\n  - b'\n",
@@ -33,6 +33,6 @@ func TestAListInPiecesIsReadAsTheWholeIs(t *testing.T) {
 		"x-a: &a 1\nusers:\n  - name: *a\n",
 		"x-a: 'b\nusers:\n  - c\nd'\n",
 	} {
-		require.Nil(t, readInPieces(doubtful, 1), doubtful)
+		require.Nil(t, readInChunks(doubtful, 1), doubtful)
 	}
 }

@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	amendTimeout = 90 * time.Second
-	maxUpload    = 256 << 20 // Bytes, of a backup or of a file with those that it names.
+	updateTimeout = 90 * time.Second
+	maxUpload     = 256 << 20 // Bytes, of a backup or of a file with those that it names.
 	// maxChanges and maxFaults are how many one answer lists.
 	maxChanges = 10_000
 	maxFaults  = 100
@@ -35,7 +35,7 @@ type Outcome struct {
 }
 
 func progressOf(w http.ResponseWriter, r *http.Request) func(string) {
-	wanted := switchedOn(r, "progress")
+	wanted := isTrue(r, "progress")
 	return func(stage string) {
 		if wanted {
 			w.Header().Set(ProgressHeader, stage)
@@ -45,14 +45,15 @@ func progressOf(w http.ResponseWriter, r *http.Request) func(string) {
 	}
 }
 
-func (s server) amend(w http.ResponseWriter, r *http.Request, means string, edit provision.Edit) {
+// update applies an edit to the directory, and answers with the difference. means names the route in the audit trail.
+func (s server) update(w http.ResponseWriter, r *http.Request, means string, edit provision.Edit) {
 	d, ok := s.directory(w, r)
 	if !ok {
 		return
 	}
-	ctx, cancel := context.WithTimeout(connectionOf(r), amendTimeout)
+	ctx, cancel := context.WithTimeout(connectionOf(r), updateTimeout)
 	defer cancel()
-	a := directory.Update{Edit: edit, Operator: bearerOf(r).Name, Means: means, DryRun: switchedOn(r, "dry_run"), Progress: progressOf(w, r)}
+	a := directory.Update{Edit: edit, Operator: bearerOf(r).Name, Means: means, DryRun: isTrue(r, "dry_run"), Progress: progressOf(w, r)}
 	changes, warnings, err := d.Update(ctx, a)
 	switch faulty, isFaulty := errors.AsType[*provision.Error](err); {
 	case isFaulty:
@@ -81,13 +82,14 @@ func (s server) amend(w http.ResponseWriter, r *http.Request, means string, edit
 	}
 }
 
-// readBody answers itself if the body cannot be read.
+// readBody sends the error response itself if the body cannot be read.
 func readBody(w http.ResponseWriter, r *http.Request, limit int64) (_ []byte, ok bool) {
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limit))
-	return body, uploaded(w, err)
+	return body, checkUpload(w, err)
 }
 
-func uploaded(w http.ResponseWriter, err error) bool {
+// checkUpload reports whether the body was read whole. If not, it has sent the error response.
+func checkUpload(w http.ResponseWriter, err error) bool {
 	if large, ok := errors.AsType[*http.MaxBytesError](err); ok {
 		fail(w, http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is larger than %d MiB", large.Limit>>20))
 	} else if err != nil {
@@ -102,28 +104,28 @@ func fileName(r *http.Request) string { return cmp.Or(r.URL.Query().Get("name"),
 // apply takes the file alone, or a form whose first part is the file, and whose others are named as it names them.
 func (s server) apply(w http.ResponseWriter, r *http.Request) {
 	r.Body = http.MaxBytesReader(w, r.Body, maxUpload)
-	if file, enclosed, err := readFiles(r); uploaded(w, err) {
-		s.amend(w, r, "apply", provision.File(fileName(r), file, enclosed, switchedOn(r, "prune")))
+	if file, attachments, err := readFiles(r); checkUpload(w, err) {
+		s.update(w, r, "apply", provision.File(fileName(r), file, attachments, isTrue(r, "prune")))
 	}
 }
 
-func readFiles(r *http.Request) (file []byte, enclosed map[string][]byte, err error) {
+func readFiles(r *http.Request) (file []byte, attachments map[string][]byte, err error) {
 	if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind != "multipart/form-data" {
 		file, err = io.ReadAll(r.Body)
 		return file, nil, err
 	}
 	parts, err := r.MultipartReader()
-	for enclosed = map[string][]byte{}; err == nil; {
+	for attachments = map[string][]byte{}; err == nil; {
 		part, failure := parts.NextPart()
 		switch {
 		case failure == io.EOF: // A wrapped one says that the body broke off.
-			return file, enclosed, nil
+			return file, attachments, nil
 		case failure != nil:
 			err = failure
 		case file == nil:
 			file, err = io.ReadAll(part)
 		default:
-			enclosed[part.FormName()], err = io.ReadAll(part)
+			attachments[part.FormName()], err = io.ReadAll(part)
 		}
 	}
 	return nil, nil, err
@@ -131,7 +133,7 @@ func readFiles(r *http.Request) (file []byte, enclosed map[string][]byte, err er
 
 func (s server) importUsers(w http.ResponseWriter, r *http.Request) {
 	if body, ok := readBody(w, r, provision.MaxFileSize); ok {
-		s.amend(w, r, "import", provision.ImportUsers(fileName(r), body, progressOf(w, r)))
+		s.update(w, r, "import", provision.ImportUsers(fileName(r), body, progressOf(w, r)))
 	}
 }
 
@@ -149,5 +151,5 @@ func (s server) membership(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusNotFound, err.Error())
 		return
 	}
-	s.amend(w, r, "api", provision.Membership(group, user, r.Method == http.MethodPut))
+	s.update(w, r, "api", provision.Membership(group, user, r.Method == http.MethodPut))
 }

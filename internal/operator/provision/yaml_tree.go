@@ -61,7 +61,10 @@ func (b *treeBuilder) build(source ast.Node) *node {
 	case *ast.TagNode:
 		if source.Start.Value != "!!str" {
 			b.refuse(n, "a value that begins with ! needs quotes")
-		} else if n = b.build(source.Value); n.kind == emptyKind {
+			break
+		}
+		n = b.build(source.Value)
+		if n.kind == emptyKind {
 			b.refuse(n, "the text after !!str needs quotes")
 		}
 	case *ast.MappingKeyNode:

@@ -21,10 +21,10 @@ const (
 	pause      = 500 * time.Millisecond
 )
 
-// The talkgroups of a harbour. The first is the scene's own.
+// The talkgroups of a harbour. The first is the one of the failover demo.
 var talkgroups = []struct {
-	name string
-	crew []string
+	name  string
+	users []string
 }{
 	{groupName, []string{"ann", "bob", "cy"}},
 	{"quayside", []string{"tower", "crane-2", "tug-4"}},
@@ -44,28 +44,30 @@ func outline(points ...[2]float64) map[string]any {
 
 func harbourSystem() (system testbed.System) {
 	for _, g := range talkgroups {
-		crew := testbed.System{Users: testbed.Users(g.crew...)}
-		system.Users = append(system.Users, crew.Users...)
-		system.Groups = append(system.Groups, testbed.Group{ID: testbed.ID(g.name), Members: crew.UserIDs(), Codec: radio.PCMU.Name})
+		members := testbed.System{Users: testbed.Users(g.users...)}
+		system.Users = append(system.Users, members.Users...)
+		system.Groups = append(system.Groups, testbed.Group{ID: testbed.ID(g.name), Members: members.UserIDs(), Codec: radio.PCMU.Name})
 	}
 	pilot, tower := testbed.ID("pilot-1"), testbed.ID("tower")
 	system.Aliases = []testbed.Alias{{ID: testbed.ID("duty-pilot"), Users: []string{pilot, tower}, Fallback: true, Areas: []testbed.Area{
-		{Name: "approaches", Users: []string{pilot}, Geometry: outline([][2]float64{{-7, -5}, {6, -5}, {5, -1.5}, {2, 0}, {-3, 0}, {-5.5, -2}}...)},
-		{Name: "inner basin", Users: []string{tower}, Geometry: outline([][2]float64{{-3, 0}, {2, 0}, {3.5, 2}, {1.5, 3.8}, {-2.5, 3.4}, {-4, 1.6}}...)},
+		{Name: "approaches", Users: []string{pilot},
+			Geometry: outline([][2]float64{{-7, -5}, {6, -5}, {5, -1.5}, {2, 0}, {-3, 0}, {-5.5, -2}}...)},
+		{Name: "inner basin", Users: []string{tower},
+			Geometry: outline([][2]float64{{-3, 0}, {2, 0}, {3.5, 2}, {1.5, 3.8}, {-2.5, 3.4}, {-4, 1.6}}...)},
 	}}}
 	return system
 }
 
-// stay brings the killed node back, adds to the running system, and keeps its radios talking until ctx ends.
-func (s *scene) stay(ctx context.Context) error {
-	starting, cancel := context.WithTimeout(ctx, patience)
+// keepRunning brings the killed node back, adds to the running system, and keeps its radios talking until ctx ends.
+func (d *demo) keepRunning(ctx context.Context) error {
+	starting, cancel := context.WithTimeout(ctx, demoTimeout)
 	defer cancel()
-	if err := errors.Join(s.victim.Restart(), s.cluster.AwaitReady(starting), s.enlarge(starting)); err != nil {
+	if err := errors.Join(d.killed.Restart(), d.cluster.AwaitReady(starting), d.applyHarbour(starting)); err != nil {
 		return err
 	}
-	crew := map[string]*member{}
-	for _, m := range s.crew {
-		crew[m.name] = m
+	earlier := map[string]*member{}
+	for _, m := range d.members {
+		earlier[m.name] = m
 	}
 	var talking sync.WaitGroup
 	defer talking.Wait()
@@ -74,12 +76,12 @@ func (s *scene) stay(ctx context.Context) error {
 	place := 0
 	for _, g := range talkgroups {
 		var members []*member
-		for i, name := range g.crew {
-			if m := crew[name]; m != nil { // Its recording would grow for ever.
+		for i, name := range g.users {
+			if m := earlier[name]; m != nil { // That radio records all that it hears, so a new one replaces it.
 				_ = m.call.Hangup(starting)
 				_ = m.radio.Deregister(starting)
 			}
-			cfg := s.cluster.Radio(testbed.ID(name), s.cluster.Nodes[i])
+			cfg := d.cluster.Radio(testbed.ID(name), d.cluster.Nodes[i])
 			cfg.Codec = radio.PCMU
 			r, err := radio.New(cfg)
 			if err != nil {
@@ -87,13 +89,13 @@ func (s *scene) stay(ctx context.Context) error {
 			}
 			members = append(members, &member{name: name, radio: r})
 		}
-		s.crew = append(s.crew, members...)
+		d.members = append(d.members, members...)
 		first := place
 		place += len(members)
-		talking.Go(func() { s.takeTurns(ctx, testbed.ID(g.name), members, first) })
+		talking.Go(func() { d.takeTurns(ctx, testbed.ID(g.name), members, first) })
 	}
-	fmt.Printf("\nThe console: http://%s\nIts token:   %s\n\nTry kill -9 on a node:", s.cluster.Nodes[0].HTTP, s.cluster.Token)
-	for _, n := range s.cluster.Nodes {
+	fmt.Printf("\nThe console: http://%s\nIts token:   %s\n\nTry kill -9 on a node:", d.cluster.Nodes[0].HTTP, d.cluster.Token)
+	for _, n := range d.cluster.Nodes {
 		fmt.Printf("  %s is %d", n.Name, n.PID())
 	}
 	fmt.Println("\nCtrl-C ends the demo.")
@@ -101,31 +103,32 @@ func (s *scene) stay(ctx context.Context) error {
 	return nil
 }
 
-func (s *scene) enlarge(ctx context.Context) error {
+func (d *demo) applyHarbour(ctx context.Context) error {
 	yaml, err := harbourSystem().YAML()
 	if err != nil {
 		return err
 	}
-	path := s.victim.Dir() + "-harbour.yaml"
-	return errors.Join(os.WriteFile(path, yaml, 0o600), s.victim.Operate(ctx, "apply", path))
+	path := d.killed.Dir() + "-harbour.yaml"
+	return errors.Join(os.WriteFile(path, yaml, 0o600), d.killed.Operate(ctx, "apply", path))
 }
 
-// takeTurns shrugs off what fails: the visitor may end calls, disable users and kill nodes.
-func (s *scene) takeTurns(ctx context.Context, group string, members []*member, firstPlace int) {
+// takeTurns ignores errors, because the visitor may end calls, disable users and kill nodes.
+func (d *demo) takeTurns(ctx context.Context, group string, members []*member, firstPlace int) {
 	for turn := 0; ctx.Err() == nil; turn++ {
 		step, cancel := context.WithTimeout(ctx, 2*turnFrames*radio.FrameTime)
 		for i, m := range members {
 			const goldenAngle = 2.4 // It spreads any number of radios evenly.
 			place := float64(firstPlace + i)
 			angle, reach := place*goldenAngle+float64(turn)/50, 0.014*math.Sqrt(place+1)
-			at := &model.Position{Latitude: harbour.Latitude - 0.01 + reach*math.Sin(angle), Longitude: harbour.Longitude + 1.3*reach*math.Cos(angle)}
+			north, east := reach*math.Sin(angle)-0.01, 1.3*reach*math.Cos(angle)
+			at := &model.Position{Latitude: harbour.Latitude + north, Longitude: harbour.Longitude + east}
 			if cmp.Or(m.radio.Register(step), m.radio.ReportLocation(step, at)) == nil && (m.call == nil || m.call.Err() != nil) {
 				m.call, _ = m.radio.Join(step, group)
 			}
 		}
 		if call := members[turn%len(members)].call; call != nil {
 			if _, err := call.RequestFloor(step); err == nil {
-				_ = call.Talk(step, playing(s.frames[:min(len(s.frames), turnFrames)]))
+				_ = call.Talk(step, frameSource(d.frames[:min(len(d.frames), turnFrames)]))
 				_ = call.ReleaseFloor(step)
 			}
 		}

@@ -45,7 +45,8 @@ func TestOnlyCoordinatesAreFolded(t *testing.T) {
 }
 
 func TestFoldingChangesNothing(t *testing.T) {
-	places := rapid.OneOf(rapid.SampledFrom(foldedPlaces), rapid.SampledFrom(foldedPlaces), rapid.SampledFrom(textPlaces), rapid.SampledFrom(brokenPlaces))
+	places := rapid.OneOf(rapid.SampledFrom(foldedPlaces), rapid.SampledFrom(foldedPlaces), rapid.SampledFrom(textPlaces),
+		rapid.SampledFrom(brokenPlaces))
 	rapid.Check(t, func(t *rapid.T) {
 		var text string
 		for i := range rapid.IntRange(1, 4).Draw(t, "places") {
@@ -53,7 +54,7 @@ func TestFoldingChangesNothing(t *testing.T) {
 		}
 		text += "twice: 1\ntwice: 2\n" // A fault, whose lines must not move.
 
-		want, got := &report{faults: findings{}}, &report{faults: findings{}}
+		want, got := &report{faults: faultSet{}}, &report{faults: faultSet{}}
 		tokens, folded := tokenize(text)
 		require.Equal(t, flatten(t, readTokens(want, text, lexer.Tokenize(text), nil)), flatten(t, readTokens(got, text, tokens, folded)), text)
 		require.Equal(t, want.faults, got.faults, text)

@@ -27,7 +27,7 @@ func readYAML(r *report, data []byte) *node {
 	if !ok {
 		return nil
 	}
-	if root := readInPieces(text, pieceSize); root != nil {
+	if root := readInChunks(text, chunkSize); root != nil {
 		return root
 	}
 	return readWhole(r, text)
@@ -39,7 +39,7 @@ func readWhole(r *report, text string) *node {
 }
 
 func readTokens(r *report, text string, all token.Tokens, folded folds) *node {
-	tokens, ok := prepare(r, all)
+	tokens, ok := prepareTokens(r, all)
 	if !ok {
 		return nil
 	}

@@ -14,11 +14,11 @@ const (
 	maxKeys  = 4096
 )
 
-// prepare returns the tokens of the file's one document, without its comments.
-func prepare(r *report, all token.Tokens) (token.Tokens, bool) {
+// prepareTokens returns the tokens of the file's one document, without its comments.
+func prepareTokens(r *report, all token.Tokens) (token.Tokens, bool) {
 	tokens := rejoinURIs(firstDocument(r, all))
 	prepared := make(token.Tokens, 0, len(tokens))
-	var o outline
+	var o nesting
 	for i, t := range tokens {
 		prepared = append(prepared, t)
 		switch t.Type {
@@ -102,15 +102,15 @@ func keyColumn(tokens token.Tokens) int {
 	return column
 }
 
-// outline follows the nesting of a document.
-type outline struct {
+// nesting follows the nesting of a document.
+type nesting struct {
 	brackets int
 	blocks   []block // The open lists and mappings outside brackets.
 }
 
 type block struct{ column, keys int }
 
-func (o *outline) enter(column int) {
+func (o *nesting) enter(column int) {
 	for len(o.blocks) > 0 && o.blocks[len(o.blocks)-1].column > column {
 		o.blocks = o.blocks[:len(o.blocks)-1]
 	}
@@ -120,7 +120,7 @@ func (o *outline) enter(column int) {
 }
 
 // addKey returns how many keys the mapping has. Those in brackets cost nothing, and are not counted.
-func (o *outline) addKey(column int) int {
+func (o *nesting) addKey(column int) int {
 	if o.brackets > 0 {
 		return 0
 	}
@@ -131,7 +131,7 @@ func (o *outline) addKey(column int) int {
 }
 
 // endsValue reports whether next shows that the key before colon has no value.
-func (o *outline) endsValue(colon, next *token.Token, keyColumn int) bool {
+func (o *nesting) endsValue(colon, next *token.Token, keyColumn int) bool {
 	if o.brackets > 0 {
 		return next.Type == token.CollectEntryType || next.Type == token.MappingEndType
 	}

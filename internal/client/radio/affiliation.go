@@ -38,9 +38,9 @@ func (r *Radio) publish(ctx context.Context, wanted *model.Presence) error {
 	return err
 }
 
-// Tell sends a MESSAGE about a group, with an option such as [Alert], [CancelAlert] or [CancelEmergency].
-func (r *Radio) Tell(ctx context.Context, group string, options ...Option) error {
-	in := intend(r.info("", group), options)
+// SendMessage sends a MESSAGE about a group, with an option such as [Alert], [CancelAlert] or [CancelEmergency].
+func (r *Radio) SendMessage(ctx context.Context, group string, options ...Option) error {
+	in := applyOptions(r.info("", group), options)
 	_, err := r.newDialog(r.service).do(ctx, request{
 		method: sip.MESSAGE, headers: r.serviceHeaders(), body: in.body(&model.Body{Info: in.info}),
 	})
@@ -68,8 +68,8 @@ func (c *Call) WatchConference(ctx context.Context) (*Subscription, error) {
 
 func (r *Radio) subscribe(ctx context.Context, to sip.Uri, event, expires string, about *model.Info) (*Subscription, error) {
 	s := &Subscription{dialog: r.newDialog(to), event: event}
-	r.remember(s.dialog.callID, s) // The first NOTIFY may overtake the 200.
-	if err := s.ask(ctx, expires, encode(&model.Body{Info: about})); err != nil {
+	r.addUsage(s.dialog.callID, s) // The first NOTIFY may overtake the 200.
+	if err := s.sendSubscribe(ctx, expires, encode(&model.Body{Info: about})); err != nil {
 		s.end(err)
 		return nil, err
 	}
@@ -77,24 +77,24 @@ func (r *Radio) subscribe(ctx context.Context, to sip.Uri, event, expires string
 }
 
 // Unsubscribe ends the subscription. A last notification follows.
-func (s *Subscription) Unsubscribe(ctx context.Context) error { return s.ask(ctx, "0", nil) }
+func (s *Subscription) Unsubscribe(ctx context.Context) error { return s.sendSubscribe(ctx, "0", nil) }
 
-func (s *Subscription) ask(ctx context.Context, expires string, body *model.Part) error {
+func (s *Subscription) sendSubscribe(ctx context.Context, expires string, body *model.Part) error {
 	res, err := s.dialog.do(ctx, request{method: sip.SUBSCRIBE, body: body, headers: headers(
 		"Contact", s.dialog.radio.contact(), "P-Preferred-Service", icsi, "Event", s.event, "Expires", expires,
 	)})
 	if err == nil {
-		s.dialog.follow(res.raw)
+		s.dialog.updateTarget(res.raw)
 	}
 	return err
 }
 
 func (s *Subscription) serve(req *sip.Request, tx *sip.ServerTx, msg Message) {
-	if status := s.dialog.admit(req); status != 0 {
+	if status := s.dialog.checkRequest(req); status != 0 {
 		reply(req, tx, status)
 		return
 	}
-	s.dialog.follow(req)
+	s.dialog.updateTarget(req)
 	s.Notifications.add(msg) // Before the 200, which lets the next one come.
 	reply(req, tx, sip.StatusOK)
 	if strings.HasPrefix(msg.Header("Subscription-State"), "terminated") {
@@ -103,6 +103,6 @@ func (s *Subscription) serve(req *sip.Request, tx *sip.ServerTx, msg Message) {
 }
 
 func (s *Subscription) end(why error) {
-	s.dialog.radio.forget(s.dialog.callID)
+	s.dialog.radio.removeUsage(s.dialog.callID)
 	s.Notifications.close(why)
 }

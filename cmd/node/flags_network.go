@@ -12,14 +12,14 @@ import (
 	"holdfast/internal/platform/dscp"
 )
 
-// borderFlags is how a node faces the network.
-type borderFlags struct {
+// networkFlags are the flags for SIP over TLS, NAT and DSCP.
+type networkFlags struct {
 	tlsCert, tlsKey, advertise string
 	dscp                       node.DSCP
 	tlsPort                    uint16
 }
 
-func (f *borderFlags) define(flags *pflag.FlagSet) {
+func (f *networkFlags) define(flags *pflag.FlagSet) {
 	flags.StringVar(&f.tlsCert, "tls-cert", "", "the PEM `file` with the certificate chain for SIP over TLS; it is read again when it changes")
 	flags.StringVar(&f.tlsKey, "tls-key", "", "the PEM `file` with its key")
 	flags.Uint16Var(&f.tlsPort, "tls-port", 5061, "the SIP `port` for TLS")
@@ -29,21 +29,24 @@ func (f *borderFlags) define(flags *pflag.FlagSet) {
 	flags.Uint8Var(&f.dscp.SIP, "dscp-sip", 40, "the DSCP `mark` of SIP")
 }
 
-func (f *borderFlags) apply(cfg *node.Config) error {
+func (f *networkFlags) apply(cfg *node.Config) error {
 	faults := []error{f.applyTLS(cfg)}
-	if cfg.DSCP = f.dscp; max(f.dscp.Voice, f.dscp.Floor, f.dscp.SIP) > dscp.Max {
+	cfg.DSCP = f.dscp
+	if max(f.dscp.Voice, f.dscp.Floor, f.dscp.SIP) > dscp.Max {
 		faults = append(faults, fmt.Errorf("--dscp-voice, --dscp-floor and --dscp-sip are from 0 to %d", dscp.Max))
 	}
 	if f.advertise != "" {
 		addr, err := parseIP(f.advertise)
-		if cfg.Advertised = addr; err != nil || addr.IsUnspecified() || addr.Is4() != cfg.SIP.Addr().Is4() {
-			faults = append(faults, fmt.Errorf("--advertise: %q is not an IP address that clients can send to, of the same family as --address", f.advertise))
+		cfg.Advertised = addr
+		if err != nil || addr.IsUnspecified() || addr.Is4() != cfg.SIP.Addr().Is4() {
+			faults = append(faults, fmt.Errorf("--advertise: %q is not an IP address that clients can send to, of the same family as --address",
+				f.advertise))
 		}
 	}
 	return errors.Join(faults...)
 }
 
-func (f *borderFlags) applyTLS(cfg *node.Config) (err error) {
+func (f *networkFlags) applyTLS(cfg *node.Config) (err error) {
 	switch {
 	case f.tlsCert == "" && f.tlsKey == "":
 		return nil
@@ -51,7 +54,8 @@ func (f *borderFlags) applyTLS(cfg *node.Config) (err error) {
 		return errors.New("--tls-cert and --tls-key go together, and --tls-port cannot be 0")
 	}
 	cfg.TLS = netip.AddrPortFrom(cfg.SIP.Addr(), f.tlsPort)
-	if cfg.KeyPair, err = keypair.Open(f.tlsCert, f.tlsKey, cfg.Logger); err != nil {
+	cfg.KeyPair, err = keypair.Open(f.tlsCert, f.tlsKey, cfg.Logger)
+	if err != nil {
 		return fmt.Errorf("--tls-cert: %w", err)
 	}
 	return nil

@@ -72,7 +72,8 @@ func foldAt(text string, offset int) (f fold, ok bool) {
 		if previous == ',' || previous == '[' && c != ']' {
 			size++
 		}
-		if previous = c; depth == 0 {
+		previous = c
+		if depth == 0 {
 			f = fold{offset, text[offset : i+1], size}
 			return f, json.Valid([]byte(f.json))
 		}
