@@ -119,19 +119,20 @@ func TestFilesThatCannotBeRead(t *testing.T) {
 		bomb += fmt.Sprintf("x-%d: &a%[1]d [%s]\n", i+1, strings.Repeat(fmt.Sprintf("*a%d, ", i), 10))
 	}
 	for name, text := range map[string]string{
-		"only a comment": "#! the file is empty",
-		"no domain":      "users: [] #! the file has no domain",
-		"bad domain":     "domain: sip:x.org #! not a host name",
-		"a list":         "- domain: x.org #! the file must be a mapping",
-		"binary":         "PK\x00\x03 #! not a text file",
-		"Latin-1":        "domain: x.org\nx-name: Zo\xeb #! not UTF-8",
-		"tabs":           "domain: x.org\nusers:\n\t- id: tel:1 #! a tab\n\t- id: tel:2 #! a tab",
-		"no-break space": "domain:\u00a0x.org #! no-break space\nusers: []",
-		"open bracket":   "domain: x.org\nusers: [ #! not valid YAML",
-		"deep brackets":  "x: " + strings.Repeat("[", 100_000) + " #! nested more than 32 deep",
-		"deep lists":     strings.Repeat("- ", 100) + "x #! nested more than 32 deep",
-		"many keys":      manyKeys.String() + "domain: x.org #! more than 4096 keys",
-		"alias bomb":     strings.TrimSpace(bomb) + " #! aliases stand for more than",
+		"only a comment":  "#! the file is empty",
+		"no domain":       "users: [] #! the file has no domain",
+		"bad domain":      "domain: sip:x.org #! not a host name",
+		"a list":          "- domain: x.org #! the file must be a mapping",
+		"binary":          "PK\x00\x03 #! not a text file",
+		"Latin-1":         "domain: x.org\nx-name: Zo\xeb #! not UTF-8",
+		"tabs":            "domain: x.org\nusers:\n\t- id: tel:1 #! a tab\n\t- id: tel:2 #! a tab",
+		"no-break space":  "domain:\u00a0x.org #! no-break space\nusers: []",
+		"bad indentation": "domain: x.org\nusers:\n  - id: tel:1\n  - id: tel:2\n   name: x #! not valid YAML",
+		"open bracket":    "domain: x.org\nusers: [ #! not valid YAML",
+		"deep brackets":   "x: " + strings.Repeat("[", 100_000) + " #! nested more than 32 deep",
+		"deep lists":      strings.Repeat("- ", 100) + "x #! nested more than 32 deep",
+		"many keys":       manyKeys.String() + "domain: x.org #! more than 4096 keys",
+		"alias bomb":      strings.TrimSpace(bomb) + " #! aliases stand for more than",
 	} {
 		t.Run(name, func(t *testing.T) { requireFaults(t, text) })
 	}

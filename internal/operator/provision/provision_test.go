@@ -36,7 +36,8 @@ func requireSame(t *testing.T, want, got proto.Message) {
 func TestDefaults(t *testing.T) {
 	requireSame(t, &model.Provisioning{
 		System: &model.System{
-			Domain: "x.org", ServiceIdentity: "sip:mcptt@x.org", PreestablishedIdentity: "sip:pre-established@x.org", RingTimeout: 60_000, PrivateMaxTalkTime: 30_000,
+			Domain: "x.org", ServiceIdentity: "sip:mcptt@x.org", PreestablishedIdentity: "sip:pre-established@x.org",
+			RingTimeout: 60_000, PrivateMaxTalkTime: 30_000,
 			LocationInterval: 30_000, LocationFreshness: 300_000,
 			NormalPriority: "mcpttp.0", ImminentPerilPriority: "mcpttp.14", EmergencyPriority: "mcpttp.15",
 			Codecs: []string{"AMR-WB", "EVS", "AMR", "opus", "G722", "PCMA", "PCMU"},
@@ -122,8 +123,10 @@ domain: x.org
 	require.NoError(t, err)
 	requireSame(t, &model.Provisioning{
 		System: &model.System{
-			Partners: []*model.Partner{{Domain: "y.org", Addresses: []string{"[2001:db8::1]:5061", "sip.y.org"}, Ca: authority, Role: "crew", ServiceIdentity: "sip:mcptt@y.org"}},
-			Domain:   "x.org", TrustedCores: []string{"192.0.2.1/32", "2001:db8::/32"}, ServiceIdentity: "sip:ptt@x.org", PreestablishedIdentity: "sip:standby@x.org", RingTimeout: 20_000,
+			Partners: []*model.Partner{{Domain: "y.org", Addresses: []string{"[2001:db8::1]:5061", "sip.y.org"}, Ca: authority, Role: "crew",
+				ServiceIdentity: "sip:mcptt@y.org"}},
+			Domain: "x.org", TrustedCores: []string{"192.0.2.1/32",
+				"2001:db8::/32"}, ServiceIdentity: "sip:ptt@x.org", PreestablishedIdentity: "sip:standby@x.org", RingTimeout: 20_000,
 			CalleeTalksFirst: true, PublishedEmergency: true, NormalPriority: "mcpttq.1", ImminentPerilPriority: "mcpttp.8",
 			EmergencyPriority: "ets.0", Codecs: []string{"opus", "G722"}, PrivateMaxTalkTime: 120_000, LocationFreshness: 60_000,
 		},
@@ -167,7 +170,8 @@ users:
 			got = append(got, fmt.Sprint(c.Username, " ", len(c.Md5), len(c.Sha256)))
 		}
 	}
-	require.Equal(t, []string{"ann@ims.org 16 32", "ann 16 32", "bob@x.org 16 32", "bob@y.org 16 0", "112 16 32", "5@x.org 0 32", "6@x.org 16 32"}, got)
+	require.Equal(t, []string{"ann@ims.org 16 32", "ann 16 32", "bob@x.org 16 32", "bob@y.org 16 0", "112 16 32", "5@x.org 0 32",
+		"6@x.org 16 32"}, got)
 	require.Equal(t, "d8d1231fb7c3b4a83e4a0064c6019a92", hex.EncodeToString(p.Users[0].Credentials[1].Md5))
 	require.Equal(t, "b066911ca8f9455d7a1e3d506bbc5cb0810256ebb49f1dcff30e7de308e04ffd", hex.EncodeToString(p.Users[0].Credentials[1].Sha256))
 	require.Equal(t, weak, hex.EncodeToString(p.Users[2].Credentials[0].Md5))
@@ -179,7 +183,8 @@ func requirePassword(t require.TestingT, want, typed string) {
 }
 
 func TestPasswordsStayAsTyped(t *testing.T) {
-	for _, password := range strings.Fields("0123 1e3 true No 0x1F 0o17 1_000 +5 -0 1.50 .inf .NaN 2026-01-02 12:30 a#b pässword 123456789012345678901234567890") {
+	for _, password := range strings.Fields("0123 1e3 true No 0x1F 0o17 1_000 +5 -0 1.50 .inf .NaN 2026-01-02 12:30 a#b pässword " +
+		"123456789012345678901234567890") {
 		requirePassword(t, password, password)
 	}
 	requirePassword(t, "0123", "!!str 0123")
@@ -189,6 +194,21 @@ func TestPasswordsStayAsTyped(t *testing.T) {
 		password := rapid.StringMatching(`[ -~é€]{1,20}`).Draw(t, "password")
 		requirePassword(t, password, "'"+strings.ReplaceAll(password, "'", "''")+"'")
 	})
+}
+
+// A parser of YAML 1.1 refuses each of these, or reads another name.
+func TestFormsOfYAML12AndJSON(t *testing.T) {
+	for entry, name := range map[string]string{
+		`{id: tel:1, name: who?}`:                 "who?",
+		`{id: tel:1, name: ::1}`:                  "::1",
+		`{id: tel:1, name: a, role:}`:             "a",
+		`{"id": "tel:1", "name": "a\/b"}`:         "a/b",
+		`{"id": "tel:1", "name": "\ud83d\ude92"}`: "\U0001f692",
+		`{id: &user.1 tel:1, name: *user.1}`:      "tel:1",
+		"{id: tel:1, name: 'a \u2028 b'}":         "a \u2028 b",
+	} {
+		require.Equal(t, name, parse(t, "domain: x.org\nusers:\n  - "+entry+"\n").Users[0].Name, entry)
+	}
 }
 
 func TestAnchorsAndMerges(t *testing.T) {
@@ -247,9 +267,10 @@ func TestLoadAMissingFile(t *testing.T) {
 
 func TestWarnings(t *testing.T) {
 	for text, want := range map[string]string{
-		"users:\n- id: tel:1\n- id: tel:2":  "f:3: this user has no password and there is no trusted core, so it cannot register (2 in all)",
-		"trusted_cores: 0.0.0.0/0":          "f:2: trusted_cores: 0.0.0.0/0 lets anyone claim any identity, with no password",
-		"settings: {location_interval: 6m}": "f:2: location_interval is longer than location_freshness, so each report goes stale before the next",
+		"users:\n- id: tel:1\n- id: tel:2": "f:3: this user has no password and there is no trusted core, so it cannot register (2 in all)",
+		"trusted_cores: 0.0.0.0/0":         "f:2: trusted_cores: 0.0.0.0/0 lets anyone claim any identity, with no password",
+		"settings: {location_interval: 6m}": "f:2: location_interval is longer than location_freshness, " +
+			"so each report goes stale before the next",
 	} {
 		_, warnings, err := Parse("f", []byte("domain: x.org\n"+text))
 		require.NoError(t, err)

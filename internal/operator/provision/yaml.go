@@ -21,6 +21,10 @@ const MaxFileSize = 64 << 20
 var tooLarge = fmt.Sprintf("the file is larger than %d MiB: split it, and take in each part without --prune, users before their groups; "+
 	"or, to put a whole system back, use 'holdfast backup' and 'holdfast restore'", MaxFileSize>>20)
 
+// The parser is goccy/go-yaml, although it needs the help of yaml_tokens.go, yaml_chunks.go and yaml_coordinates.go.
+// go.yaml.in/yaml/v3 scans YAML 1.1, so it refuses or misreads files that were always accepted: TestFormsOfYAML12AndJSON has them.
+// It also puts a slip of indentation on the first line of the enclosing list, and names no line for an unknown alias.
+
 // readYAML returns nil if the file is too broken for its content to be checked.
 func readYAML(r *report, data []byte) *node {
 	text, ok := decode(r, data)
