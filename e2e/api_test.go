@@ -26,31 +26,31 @@ func init() {
 }
 
 func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
-	w := start(t, 3)
-	n := w.Nodes[0]
-	spec, err := openapi3.NewLoader().LoadFromData([]byte(w.answer(n, 200, "GET /openapi.yaml", "")))
-	w.must(err)
+	tc := start(t, 3)
+	n := tc.Nodes[0]
+	spec, err := openapi3.NewLoader().LoadFromData([]byte(tc.answer(n, 200, "GET /openapi.yaml", "")))
+	tc.must(err)
 	router, err := legacy.NewRouter(spec)
-	w.must(err)
+	tc.must(err)
 	untried := map[string]bool{}
 	for _, item := range spec.Paths.Map() {
 		for _, operation := range item.Operations() {
 			untried[operation.OperationID] = true
 		}
 	}
-	viewer := strings.TrimSpace(w.operate(n, "token", "create", "viewer"))
+	viewer := strings.TrimSpace(tc.operate(n, "token", "create", "viewer"))
 	// try makes a request with no token, a read-only one and the root's, and checks it and each answer.
 	try := func(line, contentType, body string) (answer string) {
 		t.Helper()
-		for _, token := range []string{"", viewer, w.Token} {
-			req := w.request(n, token, line, body)
+		for _, token := range []string{"", viewer, tc.Token} {
+			req := tc.request(n, token, line, body)
 			req.Header.Set("Content-Type", contentType)
 			route, params, err := router.FindRoute(req)
 			require.NoError(t, err, line)
 			input := &openapi3filter.RequestValidationInput{Request: req, PathParams: params, Route: route, Options: &openapi3filter.Options{
 				AuthenticationFunc: openapi3filter.NoopAuthenticationFunc, IncludeResponseStatus: true, SkipSettingDefaults: true,
 			}}
-			require.NoError(t, openapi3filter.ValidateRequest(w.ctx, input), line)
+			require.NoError(t, openapi3filter.ValidateRequest(tc.ctx, input), line)
 			want := http.StatusOK
 			if token == "" && route.Operation.Security == nil {
 				want = http.StatusUnauthorized
@@ -58,9 +58,9 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 				want = http.StatusForbidden
 			}
 			output := &openapi3filter.ResponseValidationInput{RequestValidationInput: input, Options: input.Options}
-			output.Status, output.Header, answer = w.fetch(req)
+			output.Status, output.Header, answer = tc.fetch(req)
 			require.Equal(t, want, output.Status, "%s: %s", line, answer)
-			require.NoError(t, openapi3filter.ValidateResponse(w.ctx, output.SetBodyBytes([]byte(answer))), line)
+			require.NoError(t, openapi3filter.ValidateResponse(tc.ctx, output.SetBodyBytes([]byte(answer))), line)
 			delete(untried, route.Operation.OperationID)
 		}
 		return answer
@@ -68,18 +68,22 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	call := func(line, body string) string { t.Helper(); return try(line, "application/json", body) }
 
 	here := &model.Position{Latitude: 50, Longitude: 8}
-	call("PUT /v1/users/eve", `{"name": "Eve", "password": "x", "role": "member", "public_identity": "tel:+15550100", "may_call": ["`+ann+`"], "private_call_device": "urn:uuid:1"}`)
+	call("PUT /v1/users/eve",
+		`{"name": "Eve", "password": "x", "role": "member", "public_identity": "tel:+15550100", `+
+			`"may_call": ["`+ann+`"], "private_call_device": "urn:uuid:1"}`)
 	call("PUT /v1/groups/night", `{"name": "Night", "members": ["`+ann+`"], "listen_only": ["`+ann+`"], "auto_affiliate": ["`+ann+`"]}`)
 	call("PUT /v1/groups/night/members/eve", "")
 	call("PUT /v1/aliases/desk", jsonOf(map[string]any{"users": []string{ann, bob}, "callers": []string{bob}, "allowed_area": "yard",
 		"areas": []any{map[string]any{"name": "yard", "users": []string{ann, bob}, "geometry": testbed.Square(here, 1)}}}))
-	call("PUT /v1/partners/partner.test", jsonOf(map[string]any{"addresses": []string{w.ClientAddress(9).String()}, "ca": string(testbed.NewAuthority().PEM()), "role": "member"}))
-	a := w.register(ann, n)
-	w.must(errors.Join(a.Activate(w.ctx, desk), a.ReportLocation(w.ctx, here)))
+	call("PUT /v1/partners/partner.test", jsonOf(map[string]any{"addresses": []string{tc.ClientAddress(9).String()},
+		"ca": string(testbed.NewAuthority().PEM()), "role": "member"}))
+	a := tc.register(ann, n)
+	tc.must(errors.Join(a.Activate(tc.ctx, desk), a.ReportLocation(tc.ctx, here)))
 	l := a.join(fire, radio.Emergency(), radio.Alert())
-	w.eventually(func() error { return mentions(w.answer(n, 200, "GET /v1/locations", ""), ann) })
+	tc.eventually(func() error { return mentions(tc.answer(n, 200, "GET /v1/locations", ""), ann) })
 
-	for _, path := range strings.Fields(`/healthz /readyz /metrics /openapi.yaml /v1/cluster /v1/replicas /v1/sessions /v1/emergencies /v1/locations
+	for _, path := range strings.Fields(`/healthz /readyz /metrics /openapi.yaml /v1/cluster /v1/replicas /v1/sessions /v1/emergencies
+		/v1/locations
 		/v1/audit /v1/audit?format=csv /v1/users /v1/groups /v1/aliases /v1/partners /v1/users/ann/trace /v1/whoami /v1/tokens
 		/v1/aliases/desk/route?at=50,8&caller=bob /v1/aliases/desk/route?at=0,0 /v1/aliases/desk/route`) {
 		call("GET "+path, "")
@@ -92,18 +96,19 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	backup := call("GET /v1/backup", "")
 	try("POST /v1/import/users", "text/csv", "id,name\n"+ann+",Ann\n")
 	assert.Contains(t, try("POST /v1/restore", "application/gzip", backup), `"changed":1`)
-	assert.Equal(t, []string{"provisioned root"}, w.trail(n, "kind=provisioned&user=ann")[3:], "after the group, the alias and the import")
+	assert.Equal(t, []string{"provisioned root"}, tc.auditLines(n, "kind=provisioned&user=ann")[3:],
+		"after the group, the alias and the import")
 
 	call("DELETE /v1/groups/fire/alerts", "")
 	call("DELETE /v1/groups/fire/emergency", "")
 	l.awaitLevel(model.Normal)
 	l.modify(radio.Emergency())
-	session := "/v1/sessions/" + url.PathEscape(w.session(n).Identity)
+	session := "/v1/sessions/" + url.PathEscape(tc.session(n).Identity)
 	call("POST /v1/tokens", `{"name": "spare", "role": "admin", "expires_in": "never"}`)
 	for _, path := range []string{session + "/emergency", session, "/v1/groups/night/members/eve", "/v1/users/eve", "/v1/groups/night",
 		"/v1/aliases/desk", "/v1/partners/partner.test", "/v1/tokens/spare"} {
 		call("DELETE "+path, "")
-		w.answer(n, 404, "DELETE "+path, "")
+		tc.answer(n, 404, "DELETE "+path, "")
 	}
 	call("POST /v1/nodes/n3/drain", "")
 	call("POST /v1/nodes/n3/undrain", "")
@@ -112,75 +117,75 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 }
 
 func TestTokensAreNamedAndEndOnEveryNode(t *testing.T) {
-	w := start(t, 3)
+	tc := start(t, 3)
 	statusAt := func(n *testbed.Node, token, route string) int {
-		status, _, _ := w.fetch(w.request(n, token, route, `{"name": "Ann"}`))
+		status, _, _ := tc.fetch(tc.request(n, token, route, `{"name": "Ann"}`))
 		return status
 	}
-	admin := strings.TrimSpace(w.operate(w.Nodes[0], "token", "create", "night.shift", "--admin"))
-	require.Equal(t, 200, statusAt(w.Nodes[1], admin, "PATCH /v1/users/ann"))
-	assert.Equal(t, []string{"provisioned night.shift"}, w.trail(w.Nodes[2], "user=ann"))
-	assert.Equal(t, 401, statusAt(w.Nodes[1], admin+"x", "GET /v1/cluster"))
-	assert.Regexp(t, `night.shift +admin +root`, w.operate(w.Nodes[2], "token", "list"))
-	assert.ErrorContains(t, w.Nodes[0].Operate(w.ctx, "token", "create", "night.shift"), "already")
-	assert.ErrorContains(t, w.Nodes[0].Operate(w.ctx, "token", "create", "root"), "not root")
-	assert.ErrorContains(t, w.Nodes[0].Operate(w.ctx, "token", "create", "x", "--expires-in", "3 weeks"), "such as 12h")
+	admin := strings.TrimSpace(tc.operate(tc.Nodes[0], "token", "create", "night.shift", "--admin"))
+	require.Equal(t, 200, statusAt(tc.Nodes[1], admin, "PATCH /v1/users/ann"))
+	assert.Equal(t, []string{"provisioned night.shift"}, tc.auditLines(tc.Nodes[2], "user=ann"))
+	assert.Equal(t, 401, statusAt(tc.Nodes[1], admin+"x", "GET /v1/cluster"))
+	assert.Regexp(t, `night.shift +admin +root`, tc.operate(tc.Nodes[2], "token", "list"))
+	assert.ErrorContains(t, tc.Nodes[0].Operate(tc.ctx, "token", "create", "night.shift"), "already")
+	assert.ErrorContains(t, tc.Nodes[0].Operate(tc.ctx, "token", "create", "root"), "not root")
+	assert.ErrorContains(t, tc.Nodes[0].Operate(tc.ctx, "token", "create", "x", "--expires-in", "3 weeks"), "such as 12h")
 
-	backup := w.answer(w.Nodes[0], 200, "GET /v1/backup", "")
-	tracing := w.launch("", "trace", "ann", "--server", w.Nodes[1].HTTP.String(), "--token", admin)
-	w.eventually(func() error { return mentions(tracing.output(), "tracing") })
-	w.operate(w.Nodes[2], "token", "revoke", "night.shift")
-	w.answer(w.Nodes[0], 200, "POST /v1/restore", backup)
-	for _, n := range w.Nodes {
+	backup := tc.answer(tc.Nodes[0], 200, "GET /v1/backup", "")
+	tracing := tc.launch("", "trace", "ann", "--server", tc.Nodes[1].HTTP.String(), "--token", admin)
+	tc.eventually(func() error { return mentions(tracing.output(), "tracing") })
+	tc.operate(tc.Nodes[2], "token", "revoke", "night.shift")
+	tc.answer(tc.Nodes[0], 200, "POST /v1/restore", backup)
+	for _, n := range tc.Nodes {
 		assert.Equal(t, 401, statusAt(n, admin, "GET /v1/cluster"), "not even a restore brings it back")
 	}
-	assert.Contains(t, w.refuses(tracing), "revoked")
+	assert.Contains(t, tc.refuses(tracing), "revoked")
 
-	brief := strings.TrimSpace(w.operate(w.Nodes[0], "token", "create", "brief", "--expires-in", "1s"))
-	w.eventually(func() error {
-		_, _, answer := w.fetch(w.request(w.Nodes[1], brief, "GET /v1/cluster", ""))
+	brief := strings.TrimSpace(tc.operate(tc.Nodes[0], "token", "create", "brief", "--expires-in", "1s"))
+	tc.eventually(func() error {
+		_, _, answer := tc.fetch(tc.request(tc.Nodes[1], brief, "GET /v1/cluster", ""))
 		return mentions(answer, "the token brief expired")
 	})
-	trail := w.answer(w.Nodes[0], 200, "GET /v1/audit", "")
+	trail := tc.answer(tc.Nodes[0], 200, "GET /v1/audit", "")
 	assert.NoError(t, mentions(trail, "made the admin token night.shift", "revoked the token night.shift", "made the read-only token brief"))
 	assert.NotContains(t, trail, admin)
 
-	viewer := strings.TrimSpace(w.operate(w.Nodes[0], "token", "create", "viewer"))
-	w.Nodes[1].Kill()
-	w.Nodes[2].Kill()
-	assert.Equal(t, 200, statusAt(w.Nodes[0], viewer, "GET /v1/cluster"), "an outage can still be looked at")
+	viewer := strings.TrimSpace(tc.operate(tc.Nodes[0], "token", "create", "viewer"))
+	tc.Nodes[1].Kill()
+	tc.Nodes[2].Kill()
+	assert.Equal(t, 200, statusAt(tc.Nodes[0], viewer, "GET /v1/cluster"), "an outage can still be looked at")
 }
 
 func TestTheAPIServesHTTPS(t *testing.T) {
-	w := start(t, 1, func(c *testbed.Config) { c.Authority = testbed.NewAuthority() })
-	n := w.Nodes[0]
-	w.must(w.SetCertificate(w.Authority().Issue(testbed.Domain, n.HTTP.Addr().AsSlice())))
-	certificate, key := w.CertificateFiles()
+	tc := start(t, 1, func(c *testbed.Config) { c.Authority = testbed.NewAuthority() })
+	n := tc.Nodes[0]
+	tc.must(tc.SetCertificate(tc.Authority().Issue(testbed.Domain, n.HTTP.Addr().AsSlice())))
+	certificate, key := tc.CertificateFiles()
 	n.Kill()
 	n.Flags = []string{"--http-tls-cert", certificate, "--http-tls-key", key}
-	w.must(n.Restart())
-	address, ca := "https://"+n.HTTP.String(), w.file("ca.pem", string(w.Authority().PEM()))
+	tc.must(n.Restart())
+	address, ca := "https://"+n.HTTP.String(), tc.file("ca.pem", string(tc.Authority().PEM()))
 	var c command
-	w.eventually(func() error {
-		c = w.launch("", "status", "--json", "--server", address, "--token", w.Token, "--ca-file", ca)
-		return c.Wait(w.ctx)
+	tc.eventually(func() error {
+		c = tc.launch("", "status", "--json", "--server", address, "--token", tc.Token, "--ca-file", ca)
+		return c.Wait(tc.ctx)
 	})
 	var cluster api.Cluster
-	w.must(json.Unmarshal([]byte(c.output()), &cluster))
+	tc.must(json.Unmarshal([]byte(c.output()), &cluster))
 	assert.Equal(t, address, cluster.Nodes[0].URL)
-	assert.Contains(t, w.refuses(w.launch("", "status", "--server", address, "--token", w.Token)), "is not trusted (see --ca-file)")
-	assert.Regexp(t, "needs https://|no node answers", w.refuses(w.launch("", "status", "--server", n.HTTP.String(), "--token", w.Token)))
+	assert.Contains(t, tc.refuses(tc.launch("", "status", "--server", address, "--token", tc.Token)), "is not trusted (see --ca-file)")
+	assert.Regexp(t, "needs https://|no node answers", tc.refuses(tc.launch("", "status", "--server", n.HTTP.String(), "--token", tc.Token)))
 }
 
 func TestOnlyV1NeedsTheToken(t *testing.T) {
-	w := start(t, 3)
-	n := w.Nodes[1]
+	tc := start(t, 3)
+	n := tc.Nodes[1]
 	status := func(path, token string) int {
-		_, err := n.Get(w.ctx, path, token)
+		_, err := n.Get(tc.ctx, path, token)
 		if refused, ok := errors.AsType[*testbed.HTTPError](err); ok {
 			return refused.Status
 		}
-		w.must(err)
+		tc.must(err)
 		return http.StatusOK
 	}
 	for _, path := range []string{"/healthz", "/readyz", "/metrics"} {
@@ -188,29 +193,29 @@ func TestOnlyV1NeedsTheToken(t *testing.T) {
 	}
 	for _, path := range []string{"/v1/cluster", "/v1/sessions", "/v1/groups/" + url.QueryEscape(fire)} {
 		assert.Equal(t, http.StatusUnauthorized, status(path, ""), path)
-		assert.Equal(t, http.StatusUnauthorized, status(path, w.Token+"x"), path)
-		assert.Equal(t, http.StatusOK, status(path, w.Token), path)
+		assert.Equal(t, http.StatusUnauthorized, status(path, tc.Token+"x"), path)
+		assert.Equal(t, http.StatusOK, status(path, tc.Token), path)
 	}
-	assert.Equal(t, http.StatusNotFound, status("/v1/groups/"+url.QueryEscape(testbed.ID("unknown")), w.Token))
+	assert.Equal(t, http.StatusNotFound, status("/v1/groups/"+url.QueryEscape(testbed.ID("unknown")), tc.Token))
 }
 
 func TestClusterRouteShowsADeadNode(t *testing.T) {
-	w := start(t, 3)
-	dead, witness := w.Nodes[0], w.Nodes[1]
+	tc := start(t, 3)
+	dead, witness := tc.Nodes[0], tc.Nodes[1]
 	dead.Kill()
-	w.must(w.Settle(w.ctx))
-	status, err := witness.Cluster(w.ctx)
-	w.must(err)
+	tc.must(tc.Settle(tc.ctx))
+	status, err := witness.Cluster(tc.ctx)
+	tc.must(err)
 	require.Len(t, status.Nodes, 3)
 	for _, peer := range status.Nodes {
 		assert.Equal(t, peer.Name != dead.Name, peer.Alive, peer.Name)
-		assert.Equal(t, w.Node(peer.Name).SIP.Addr().String(), peer.Address)
+		assert.Equal(t, tc.Node(peer.Name).SIP.Addr().String(), peer.Address)
 	}
 	require.Len(t, status.Shards, 6)
 	for _, shard := range status.Shards {
 		assert.ElementsMatch(t, []string{"n1", "n2", "n3"}, shard.Replicas)
 	}
 
-	w.must(dead.Restart())
-	w.must(w.Settle(w.ctx)) // It gets its share of the leaders back.
+	tc.must(dead.Restart())
+	tc.must(tc.Settle(tc.ctx)) // It gets its share of the leaders back.
 }

@@ -11,42 +11,42 @@ import (
 )
 
 func TestBaresipCallsAnMCPTTUser(t *testing.T) {
-	w := start(t, 3)
-	callee := w.register(bob, w.Nodes[1], pcmu)
-	phone := w.softphone(account(ann, w.Nodes[0]), lowTone)
+	tc := start(t, 3)
+	callee := tc.register(bob, tc.Nodes[1], pcmu)
+	phone := tc.softphone(account(ann, tc.Nodes[0]), lowTone)
 	phone.dial(bob)
-	in := callee.invited()
+	in := callee.awaitInvite()
 	assert.Equal(t, ann, in.Invitation().Info().CallingUser)
-	w.must(in.Answer())
-	in.hum(highTone)
+	tc.must(in.Answer())
+	in.sendTone(highTone)
 	in.hears(lowTone)
 	phone.hears(highTone)
 
 	phone.hangUp()
 	require.ErrorIs(t, in.awaitEnd(), radio.ErrReleased)
-	w.awaitNoSessions(w.Nodes[2])
+	tc.awaitNoSessions(tc.Nodes[2])
 }
 
 func TestBaresipAnswersAnMCPTTUser(t *testing.T) {
-	w := start(t, 3)
-	phone := w.softphone(account(ann, w.Nodes[0])+";answermode=auto", lowTone)
-	caller := w.register(bob, w.Nodes[1], pcmu)
-	out := caller.leg(caller.CallUser(w.ctx, ann))
-	out.hum(highTone)
+	tc := start(t, 3)
+	phone := tc.softphone(account(ann, tc.Nodes[0])+";answermode=auto", lowTone)
+	caller := tc.register(bob, tc.Nodes[1], pcmu)
+	out := caller.leg(caller.CallUser(tc.ctx, ann))
+	out.sendTone(highTone)
 	out.hears(lowTone)
 	phone.hears(highTone)
 
 	out.hangUp()
-	phone.says("session closed")
+	phone.awaitOutput("session closed")
 }
 
 func TestBaresipJoinsATalkgroupAndOutlivesItsNode(t *testing.T) {
-	w := start(t, 3)
-	member := w.register(bob, w.Nodes[0], pcmu).join(harbour)
-	victim := w.leader()
-	phone := w.softphone(account(ann, w.Others(victim)[0]), lowTone)
+	tc := start(t, 3)
+	member := tc.register(bob, tc.Nodes[0], pcmu).join(harbour)
+	victim := tc.leader()
+	phone := tc.softphone(account(ann, tc.Others(victim)[0]), lowTone)
 	phone.dial(harbour)
-	phone.says("Call established")
+	phone.awaitOutput("Call established")
 	assert.Empty(t, member.heard(""), "a phone that has not asked for the floor is not heard")
 
 	phone.press("*")
@@ -56,12 +56,12 @@ func TestBaresipJoinsATalkgroupAndOutlivesItsNode(t *testing.T) {
 	member.awaitTalker("")
 
 	member.request(floormsg.Granted)
-	humming := member.hum(highTone)
+	humming := member.sendTone(highTone)
 	phone.hears(highTone)
 
 	victim.Kill()
 	member.awaitLeaving(victim)
 	humming.stop()
-	member.hum(lowTone)
+	member.sendTone(lowTone)
 	phone.hears(lowTone)
 }

@@ -22,36 +22,36 @@ func unconfirmed(c *radio.Config) { c.Answering = radio.Unconfirmed }
 
 // ringing waits for an INVITE at each device.
 func ringing(devices ...*device) (legs []leg) {
-	devices[0].w.t.Helper()
+	devices[0].tc.t.Helper()
 	for _, d := range devices {
-		legs = append(legs, d.invited())
+		legs = append(legs, d.awaitInvite())
 	}
 	return legs
 }
 
 func TestAllOfAUsersDevicesRingAndTheFirstAnswerWins(t *testing.T) {
-	w := start(t, 3)
-	caller := w.register(ann, w.Nodes[0])
-	handheld, console := w.register(bob, w.Nodes[1]), w.register(bob, w.Nodes[2], overTCP)
+	tc := start(t, 3)
+	caller := tc.register(ann, tc.Nodes[0])
+	handheld, console := tc.register(bob, tc.Nodes[1]), tc.register(bob, tc.Nodes[2], overTCP)
 	out := caller.leg(caller.Dial(model.Private, bob))
 	in := ringing(handheld, console)
-	w.must(in[1].Answer())
+	tc.must(in[1].Answer())
 	require.ErrorIs(t, in[0].awaitEnd(), radio.ErrCancelled)
-	w.must(out.Answered(w.ctx))
-	converse(out, in[1])
+	tc.must(out.Answered(tc.ctx))
+	talkInTurn(out, in[1])
 }
 
 func TestOnlyTheDesignatedDeviceRings(t *testing.T) {
 	const designated = "urn:uuid:00000000-0000-4000-8000-000000000b0b"
-	w := start(t, 3, func(c *testbed.Config) {
+	tc := start(t, 3, func(c *testbed.Config) {
 		c.System.Users[slices.Index(c.System.UserIDs(), bob)].PrivateCallDevice = designated
 	})
-	caller, other := w.register(ann, w.Nodes[0]), w.register(bob, w.Nodes[1], autoAnswer)
-	_, err := caller.CallUser(w.ctx, bob)
-	w.refusal(err, 480)
+	caller, other := tc.register(ann, tc.Nodes[0]), tc.register(bob, tc.Nodes[1], autoAnswer)
+	_, err := caller.CallUser(tc.ctx, bob)
+	tc.refusal(err, 480)
 
-	callee := w.register(bob, w.Nodes[2], autoAnswer, func(c *radio.Config) { c.Instance = designated })
-	converse(caller.leg(caller.CallUser(w.ctx, bob)), callee.invited())
+	callee := tc.register(bob, tc.Nodes[2], autoAnswer, func(c *radio.Config) { c.Instance = designated })
+	talkInTurn(caller.leg(caller.CallUser(tc.ctx, bob)), callee.awaitInvite())
 	assert.Empty(t, other.Calls.Drain())
 }
 
@@ -66,20 +66,20 @@ func TestVoiceBeforeTheAnswerArrivesWholeAndInOrder(t *testing.T) {
 		"in full duplex":                {radio.FullDuplex(), false},
 	} {
 		t.Run(name, func(t *testing.T) {
-			w := start(t, 3)
-			caller, callee := w.register(ann, w.Nodes[0]), w.register(bob, w.Nodes[1], unconfirmed)
-			out := caller.leg(caller.CallUser(w.ctx, bob, radio.AutomaticCommencement(), c.option))
-			answer, in := out.awaitSIP("INVITE", 200), callee.invited()
+			tc := start(t, 3)
+			caller, callee := tc.register(ann, tc.Nodes[0]), tc.register(bob, tc.Nodes[1], unconfirmed)
+			out := caller.leg(caller.CallUser(tc.ctx, bob, radio.AutomaticCommencement(), c.option))
+			answer, in := out.awaitSIP("INVITE", 200), callee.awaitInvite()
 			assert.Equal(t, "Unconfirmed", answer.Header("P-Answer-State"))
 
 			said := out.count(nil, 25)
 			sent := slices.DeleteFunc(out.traffic(), func(d radio.Datagram) bool { return d.Received || d.Channel == radio.SIP })
-			w.awaitCount(w.leader(), len(sent), "holdfast_media_packets_received_total")
+			tc.awaitCount(tc.leader(), len(sent), "holdfast_media_packets_received_total")
 			if c.finished {
-				w.must(out.ReleaseFloor(w.ctx))
+				tc.must(out.ReleaseFloor(tc.ctx))
 			}
 			assert.Empty(t, in.heard(""))
-			w.must(in.Answer())
+			tc.must(in.Answer())
 			if !c.finished {
 				said = out.count(said, 25)
 			}
@@ -91,19 +91,20 @@ func TestVoiceBeforeTheAnswerArrivesWholeAndInOrder(t *testing.T) {
 			}
 			assert.Equal(t, ann, in.awaitFloor(floormsg.Taken).GrantedParty)
 			if !c.finished {
-				w.must(out.ReleaseFloor(w.ctx))
+				tc.must(out.ReleaseFloor(tc.ctx))
 			}
 			in.awaitFloor(floormsg.Idle)
-			converse(in, out)
+			talkInTurn(in, out)
 		})
 	}
 }
 
 // count says some more numbers, and returns all that has been said.
 func (l leg) count(said []string, more int) []string {
-	l.w.t.Helper()
-	l.w.must(l.Talk(l.w.ctx, func() []byte {
-		if more--; more < 0 {
+	l.tc.t.Helper()
+	l.tc.must(l.Talk(l.tc.ctx, func() []byte {
+		more--
+		if more < 0 {
 			return nil
 		}
 		said = append(said, fmt.Sprint(len(said)))
@@ -113,8 +114,8 @@ func (l leg) count(said []string, more int) []string {
 }
 
 func (d *device) hearsExactly(said []string) {
-	d.w.t.Helper()
-	d.w.eventually(func() error {
+	d.tc.t.Helper()
+	d.tc.eventually(func() error {
 		var heard []string
 		for _, v := range d.heard("") {
 			heard = append(heard, string(v.Payload))
@@ -127,23 +128,23 @@ func (d *device) hearsExactly(said []string) {
 }
 
 func TestAnUnconfirmedAnswerThatNeverComesEndsTheCall(t *testing.T) {
-	w := start(t, 1, withSettings(map[string]any{"ring_timeout": "2s"}))
-	caller, callee := w.register(ann, w.Nodes[0]), w.register(bob, w.Nodes[0], unconfirmed)
-	out := caller.leg(caller.CallUser(w.ctx, bob, radio.AutomaticCommencement(), radio.ImplicitRequest()))
+	tc := start(t, 1, withSettings(map[string]any{"ring_timeout": "2s"}))
+	caller, callee := tc.register(ann, tc.Nodes[0]), tc.register(bob, tc.Nodes[0], unconfirmed)
+	out := caller.leg(caller.CallUser(tc.ctx, bob, radio.AutomaticCommencement(), radio.ImplicitRequest()))
 	out.speak()
 	require.ErrorIs(t, out.awaitEnd(), radio.ErrReleased)
-	require.ErrorIs(t, callee.invited().awaitEnd(), radio.ErrCancelled)
-	w.awaitNoSessions(w.Nodes[0])
+	require.ErrorIs(t, callee.awaitInvite().awaitEnd(), radio.ErrCancelled)
+	tc.awaitNoSessions(tc.Nodes[0])
 }
 
 func TestKeyMaterialPassesByteForByte(t *testing.T) {
-	w := start(t, 3)
+	tc := start(t, 3)
 	// keyed returns a device whose SDP has MIKEY messages for the session and for the audio, and their lines.
 	keyed := func(user string, edge *testbed.Node) (*device, []string) {
 		mikey := func(level string) string {
 			return "mikey " + base64.StdEncoding.EncodeToString([]byte(strings.Repeat("\xfb\xff\x00"+user+level, 16)))
 		}
-		return w.register(user, edge, autoAnswer, func(c *radio.Config) {
+		return tc.register(user, edge, autoAnswer, func(c *radio.Config) {
 			c.EditSDP = func(m *model.Media) {
 				m.Keying, m.Audio.Keying = []string{mikey("session")}, []string{"key-mgmt:" + mikey("audio")}
 				m.Audio.Profile = "RTP/SAVP"
@@ -160,39 +161,39 @@ func TestKeyMaterialPassesByteForByte(t *testing.T) {
 		}
 		return lines
 	}
-	caller, offered := keyed(ann, w.Nodes[0])
-	callee, answered := keyed(bob, w.Nodes[1])
-	out, in := caller.leg(caller.CallUser(w.ctx, bob)), callee.invited()
+	caller, offered := keyed(ann, tc.Nodes[0])
+	callee, answered := keyed(bob, tc.Nodes[1])
+	out, in := caller.leg(caller.CallUser(tc.ctx, bob)), callee.awaitInvite()
 	assert.Equal(t, offered, keysIn(in.Invitation()))
 	assert.Equal(t, answered, keysIn(out.awaitSIP("INVITE", 200)))
-	converse(out, in)
+	talkInTurn(out, in)
 
-	w.leader().Kill()
+	tc.leader().Kill()
 	assert.Equal(t, answered, keysIn(out.awaitSIP("INVITE", 0)), "a new leader offers the same keys")
 }
 
 func TestAPrivateEmergencyOutlivesItsCallAndEveryNode(t *testing.T) {
-	w := start(t, 3)
-	caller, callee := w.register(ann, w.Nodes[0]), w.register(bob, w.Nodes[1], autoAnswer)
-	w.register(cat, w.Nodes[2], autoAnswer)
+	tc := start(t, 3)
+	caller, callee := tc.register(ann, tc.Nodes[0]), tc.register(bob, tc.Nodes[1], autoAnswer)
+	tc.register(cat, tc.Nodes[2], autoAnswer)
 	// Only a caller who is in an emergency with the callee may use its priority without raising one.
 	urgently := radio.WithPriority(radio.EmergencyPriority)
 	refused := func(to string) {
 		t.Helper()
-		_, err := caller.CallUser(w.ctx, to, urgently)
-		w.refusal(err, 403)
+		_, err := caller.CallUser(tc.ctx, to, urgently)
+		tc.refusal(err, 403)
 	}
 	refused(bob)
-	caller.leg(caller.CallUser(w.ctx, bob, radio.Emergency())).hangUp()
-	require.ErrorIs(t, callee.invited().awaitEnd(), radio.ErrReleased)
-	w.awaitNoSessions(w.Nodes[0])
+	caller.leg(caller.CallUser(tc.ctx, bob, radio.Emergency())).hangUp()
+	require.ErrorIs(t, callee.awaitInvite().awaitEnd(), radio.ErrReleased)
+	tc.awaitNoSessions(tc.Nodes[0])
 
-	for _, n := range w.Nodes {
+	for _, n := range tc.Nodes {
 		n.Kill()
 	}
-	w.restart(w.Nodes...)
+	tc.restart(tc.Nodes...)
 	refused(cat)
-	out, in := caller.leg(caller.CallUser(w.ctx, bob, urgently)), callee.invited()
+	out, in := caller.leg(caller.CallUser(tc.ctx, bob, urgently)), callee.awaitInvite()
 	assert.Equal(t, radio.EmergencyPriority, in.Invitation().Header("Resource-Priority"))
 	out.modify(radio.CancelEmergency())
 	out.hangUp()

@@ -28,46 +28,50 @@ import (
 )
 
 func TestAnOperatorSeesAndEndsAnEmergency(t *testing.T) {
-	w := start(t, 3, func(c *testbed.Config) { c.System.Aliases = []testbed.Alias{{ID: desk, Users: []string{rookie}}} })
-	n := w.Nodes[2]
-	assert.Equal(t, "No calls.\n", w.operate(n, "sessions"))
-	legs := w.gather()
+	tc := start(t, 3, func(c *testbed.Config) { c.System.Aliases = []testbed.Alias{{ID: desk, Users: []string{rookie}}} })
+	n := tc.Nodes[2]
+	assert.Equal(t, "No calls.\n", tc.operate(n, "sessions"))
+	legs := tc.joinAtEachNode()
 	legs[0].modify(radio.Emergency(), radio.Alert())
 	legs[0].request(floormsg.Granted)
-	assert.Regexp(t, `^3 nodes, 6 shards, 6 users, 3 groups, 1 call, 1 emergency\n(?s:.*)n3 .* up (?s:.*)\nEMERGENCY +`+fire, w.operate(n, "status"))
-	assert.Regexp(t, `\nEMERGENCY +`+fire+` +\w{16} +`+ann+` .* `+ann, w.operate(n, "emergencies"))
-	listed := regexp.MustCompile(`\n(\w{16}) +chat +` + fire + ` +EMERGENCY +n\d +3 +` + ann).FindStringSubmatch(w.operate(n, "sessions"))
+	assert.Regexp(t, `^3 nodes, 6 shards, 6 users, 3 groups, 1 call, 1 emergency\n(?s:.*)n3 .* up (?s:.*)\nEMERGENCY +`+fire,
+		tc.operate(n, "status"))
+	assert.Regexp(t, `\nEMERGENCY +`+fire+` +\w{16} +`+ann+` .* `+ann, tc.operate(n, "emergencies"))
+	listed := regexp.MustCompile(`\n(\w{16}) +chat +` + fire + ` +EMERGENCY +n\d +3 +` + ann).FindStringSubmatch(tc.operate(n, "sessions"))
 	require.NotNil(t, listed)
-	assert.JSONEq(t, w.answer(n, 200, "GET /v1/sessions", ""), w.operate(n, "sessions", "--json"))
+	assert.JSONEq(t, tc.answer(n, 200, "GET /v1/sessions", ""), tc.operate(n, "sessions", "--json"))
 
-	w.operate(n, "cancel", "fire")
+	tc.operate(n, "cancel", "fire")
 	legs[1].awaitLevel(model.Normal)
-	assert.Contains(t, w.operate(n, "emergencies"), "\nALERT ")
-	w.operate(n, "cancel", "fire", "--alerts")
-	assert.Equal(t, "No emergencies.\n", w.operate(n, "emergencies"))
-	assert.ErrorContains(t, n.Operate(w.ctx, "cancel", listed[1]), "no such call in an emergency")
-	w.operate(n, "end", listed[1])
+	assert.Contains(t, tc.operate(n, "emergencies"), "\nALERT ")
+	tc.operate(n, "cancel", "fire", "--alerts")
+	assert.Equal(t, "No emergencies.\n", tc.operate(n, "emergencies"))
+	assert.ErrorContains(t, n.Operate(tc.ctx, "cancel", listed[1]), "no such call in an emergency")
+	tc.operate(n, "end", listed[1])
 	require.ErrorIs(t, legs[2].awaitEnd(), radio.ErrReleased)
 
-	r := w.register(rookie, w.Nodes[0], overTCP)
-	w.must(r.Activate(w.ctx, desk))
-	w.must(r.Affiliate(w.ctx, rescue))
-	_, err := r.CallUser(w.ctx, bob)
-	w.refusal(err, 403)
-	assert.Regexp(t, `Devices +\S+ over TCP at n1(?s:.*)Affiliated to +`+rescue+`\nAliases +`+desk+`(?s:.*)Refused +\w+ ago: 403 107 user not authorised`, w.operate(n, "user", "rookie"))
+	r := tc.register(rookie, tc.Nodes[0], overTCP)
+	tc.must(r.Activate(tc.ctx, desk))
+	tc.must(r.Affiliate(tc.ctx, rescue))
+	_, err := r.CallUser(tc.ctx, bob)
+	tc.refusal(err, 403)
+	assert.Regexp(t,
+		`Devices +\S+ over TCP at n1(?s:.*)Affiliated to +`+rescue+`\nAliases +`+desk+
+			`(?s:.*)Refused +\w+ ago: 403 107 user not authorised`,
+		tc.operate(n, "user", "rookie"))
 	var user struct{ Devices, Refusals []map[string]any }
-	w.must(json.Unmarshal([]byte(w.operate(n, "user", rookie, "--json")), &user))
+	tc.must(json.Unmarshal([]byte(tc.operate(n, "user", rookie, "--json")), &user))
 	assert.Len(t, user.Devices, 1)
 	assert.Len(t, user.Refusals, 1)
 
-	completing := w.launch("", "__complete", "user", "--server", n.HTTP.String(), "--token", w.Token, "d")
-	assert.Contains(t, w.succeeds(completing), "dan@holdfast.test\ndispatcher@holdfast.test\n:4")
-	assert.Contains(t, w.holdfast(append(w.ask(n, "__complete", "drain"), "n")...), "n1\nn2\nn3\n:4")
+	completing := tc.launch("", "__complete", "user", "--server", n.HTTP.String(), "--token", tc.Token, "d")
+	assert.Contains(t, tc.succeeds(completing), "dan@holdfast.test\ndispatcher@holdfast.test\n:4")
+	assert.Contains(t, tc.holdfast(append(tc.commandArgs(n, "__complete", "drain"), "n")...), "n1\nn2\nn3\n:4")
 
-	w.Nodes[0].Kill()
-	w.eventually(func() error {
-		c := w.launch("", "status", "--server", n.HTTP.String(), "--token", w.Token)
-		if c.Wait(w.ctx) == nil {
+	tc.Nodes[0].Kill()
+	tc.eventually(func() error {
+		c := tc.launch("", "status", "--server", n.HTTP.String(), "--token", tc.Token)
+		if c.Wait(tc.ctx) == nil {
 			return mentions(c.output(), "a failure")
 		}
 		return mentions(c.output(), "not healthy: n1 is down")
@@ -75,101 +79,104 @@ func TestAnOperatorSeesAndEndsAnEmergency(t *testing.T) {
 }
 
 func TestTheTerminalRadioTalksFromAFile(t *testing.T) {
-	w := start(t, 2)
+	tc := start(t, 2)
 	switchOn := func(user string, n *testbed.Node, script string, args ...string) command {
 		cmd := exec.Command(program, append([]string{"radio", strings.TrimPrefix(user, "sip:"), "--sip", n.SIP.String()}, args...)...)
 		cmd.Env, cmd.Stdin = []string{"HOLDFAST_PASSWORD=" + testbed.Password(user)}, strings.NewReader(script)
-		return w.run("", cmd)
+		return tc.run("", cmd)
 	}
 	said := make([]int16, 25*audio.FrameSamples)
 	for i := range said {
 		said[i] = audio.Expand(byte(i % 100))
 	}
-	speech, heard := w.file("mayday.wav", string(audio.WAV(said))), filepath.Join(t.TempDir(), "heard.wav")
-	listener := switchOn(bob, w.Nodes[1], "", "--group", "harbour", "--record", heard, "--transport", "tcp")
-	w.eventually(func() error { return mentions(listener.output(), "in a call with "+harbour) })
-	talker := switchOn(ann, w.Nodes[0], "", "--group", "harbour", "--emergency", "--talk", speech)
-	require.NoError(t, talker.Wait(w.ctx), talker.output())
-	assert.True(t, w.group(w.Nodes[0], harbour).Emergency)
-	w.eventually(func() error {
+	speech, heard := tc.file("mayday.wav", string(audio.WAV(said))), filepath.Join(t.TempDir(), "heard.wav")
+	listener := switchOn(bob, tc.Nodes[1], "", "--group", "harbour", "--record", heard, "--transport", "tcp")
+	tc.eventually(func() error { return mentions(listener.output(), "in a call with "+harbour) })
+	talker := switchOn(ann, tc.Nodes[0], "", "--group", "harbour", "--emergency", "--talk", speech)
+	require.NoError(t, talker.Wait(tc.ctx), talker.output())
+	assert.True(t, tc.group(tc.Nodes[0], harbour).Emergency)
+	tc.eventually(func() error {
 		_, after, _ := strings.Cut(listener.output(), ann+" is talking")
 		return errors.Join(mentions(listener.output(), "EMERGENCY"), mentions(after, "the floor is free"))
 	})
-	w.must(syscall.Kill(listener.PID(), syscall.SIGINT))
-	require.NoError(t, listener.Wait(w.ctx), listener.output())
+	tc.must(syscall.Kill(listener.PID(), syscall.SIGINT))
+	require.NoError(t, listener.Wait(tc.ctx), listener.output())
 	recording, err := os.ReadFile(heard)
-	w.must(err)
+	tc.must(err)
 	assert.Equal(t, audio.WAV(said), recording)
-	w.awaitNoSessions(w.Nodes[0])
+	tc.awaitNoSessions(tc.Nodes[0])
 
-	c := w.register(cat, w.Nodes[0], pcmu, autoAnswer)
-	w.must(c.Affiliate(w.ctx, rescue))
-	script := switchOn(dan, w.Nodes[0], "join rescue\nalert\ntalk "+w.file("notes.txt", "hello")+"\n")
-	assert.Contains(t, w.refuses(script), "notes.txt: it is not a WAV file")
-	assert.Equal(t, []string{dan}, w.group(w.Nodes[0], rescue).Alerts)
-	assert.Contains(t, w.refuses(switchOn(dan, w.Nodes[0], "", "--group", "fire")), "does not take PCMU")
-	assert.Contains(t, w.refuses(switchOn(dan, w.Nodes[0], "", "--password", "wrong")), "check the user and the password")
+	c := tc.register(cat, tc.Nodes[0], pcmu, autoAnswer)
+	tc.must(c.Affiliate(tc.ctx, rescue))
+	script := switchOn(dan, tc.Nodes[0], "join rescue\nalert\ntalk "+tc.file("notes.txt", "hello")+"\n")
+	assert.Contains(t, tc.refuses(script), "notes.txt: it is not a WAV file")
+	assert.Equal(t, []string{dan}, tc.group(tc.Nodes[0], rescue).Alerts)
+	assert.Contains(t, tc.refuses(switchOn(dan, tc.Nodes[0], "", "--group", "fire")), "does not take PCMU")
+	assert.Contains(t, tc.refuses(switchOn(dan, tc.Nodes[0], "", "--password", "wrong")), "check the user and the password")
 }
 
 func TestTheTerminalRadioCanBeAnyKindOfUser(t *testing.T) {
-	w := start(t, 1, withSettings(map[string]any{"service_identity": testbed.ID("ptt")}))
-	n, login := w.Nodes[0], []byte("ann@holdfast.test:holdfast.test:x")
+	tc := start(t, 1, withSettings(map[string]any{"service_identity": testbed.ID("ptt")}))
+	n, login := tc.Nodes[0], []byte("ann@holdfast.test:holdfast.test:x")
 	for _, c := range []struct{ user, flags string }{
 		{fmt.Sprintf(`{"password_digest": "%x"}`, sha256.Sum256(login)), ""},
 		{fmt.Sprintf(`{"password_digest": "%x"}`, md5.Sum(login)), "--digest md5"},
 		{`{"password": "x", "public_identity": "tel:+15550143"}`, "--public-identity tel:+15550143"},
 		{`{"password": "x", "public_identity": "sip:+15550142@ims.test"}`, "--public-identity +15550142@ims.test"},
 	} {
-		w.answer(n, 200, "PUT /v1/users/ann", c.user)
-		cmd := exec.Command(program, append([]string{"radio", ann, "--sip", n.SIP.String(), "--password", "x", "--service-identity", "ptt"}, strings.Fields(c.flags)...)...)
+		tc.answer(n, 200, "PUT /v1/users/ann", c.user)
+		cmd := exec.Command(program, append([]string{"radio", ann, "--sip", n.SIP.String(), "--password", "x", "--service-identity", "ptt"},
+			strings.Fields(c.flags)...)...)
 		cmd.Stdin = strings.NewReader("join harbour\n")
-		assert.Contains(t, w.succeeds(w.run("", cmd)), "in a call with "+harbour, c.user)
+		assert.Contains(t, tc.succeeds(tc.run("", cmd)), "in a call with "+harbour, c.user)
 	}
 }
 
 func TestTheTerminalRadioStaysRegisteredThroughALongCommand(t *testing.T) {
-	w := start(t, 1)
-	ctx, stop := context.WithCancel(w.ctx)
+	tc := start(t, 1)
+	ctx, stop := context.WithCancel(tc.ctx)
 	defer stop()
 	ended := make(chan error, 1)
 	go func() {
 		ended <- handset.Run(ctx, handset.Config{
-			Radio: w.Radio(ann, w.Nodes[0]), InitialCommands: []string{"wait 2h"}, Print: func(string) {}, Refresh: 200 * time.Millisecond,
+			Radio: tc.Radio(ann, tc.Nodes[0]), InitialCommands: []string{"wait 2h"}, Print: func(string) {}, Refresh: 200 * time.Millisecond,
 		})
 	}()
-	w.awaitCount(w.Nodes[0], 6, "holdfast_sip_requests_received_total", "REGISTER") // Three times, each with its challenge.
+	tc.awaitCount(tc.Nodes[0], 6, "holdfast_sip_requests_received_total", "REGISTER") // Three times, each with its challenge.
 	stop()
 	require.NoError(t, <-ended)
 }
 
 func TestATraceFollowsOneUserAcrossNodes(t *testing.T) {
-	w := start(t, 3)
+	tc := start(t, 3)
 	capture := filepath.Join(t.TempDir(), "ann.pcap")
-	tracing := w.launch("", "trace", "ann", "--full", "--pcap", capture, "--server", w.Nodes[2].HTTP.String(), "--token", w.Token)
-	w.eventually(func() error { return mentions(tracing.output(), "tracing "+ann) })
+	tracing := tc.launch("", "trace", "ann", "--full", "--pcap", capture, "--server", tc.Nodes[2].HTTP.String(), "--token", tc.Token)
+	tc.eventually(func() error { return mentions(tracing.output(), "tracing "+ann) })
 
-	b := w.register(bob, w.Nodes[0], autoAnswer)
-	a := w.register(ann, w.Nodes[0])
-	a.leg(a.CallUser(w.ctx, bob)).hangUp()
+	b := tc.register(bob, tc.Nodes[0], autoAnswer)
+	a := tc.register(ann, tc.Nodes[0])
+	a.leg(a.CallUser(tc.ctx, bob)).hangUp()
 	b.join(fire)
-	w.register(ann, w.Nodes[1], overTCP)
-	w.eventually(func() error {
+	tc.register(ann, tc.Nodes[1], overTCP)
+	tc.eventually(func() error {
 		_, overTCP, _ := strings.Cut(tracing.output(), "  TCP ")
 		return mentions(overTCP, "<-- 200 OK (REGISTER)")
 	})
-	w.must(syscall.Kill(tracing.PID(), syscall.SIGINT))
-	require.NoError(t, tracing.Wait(w.ctx))
+	tc.must(syscall.Kill(tracing.PID(), syscall.SIGINT))
+	require.NoError(t, tracing.Wait(tc.ctx))
 
 	out := tracing.output()
-	assert.Regexp(t, `(?s)user +n1 +n2 +n3\n.*\|-- REGISTER -+>\| +\| +\|  UDP.*\|<-- 401 .*\|-- INVITE -.*\|<-- 200 OK \(INVITE\).*\|-- ACK .*\|-- BYE .*\|-- REGISTER -+>\| +\|  TCP`, out)
+	assert.Regexp(t,
+		`(?s)user +n1 +n2 +n3\n.*\|-- REGISTER -+>\| +\| +\|  UDP.*\|<-- 401 .*`+
+			`\|-- INVITE -.*\|<-- 200 OK \(INVITE\).*\|-- ACK .*\|-- BYE .*\|-- REGISTER -+>\| +\|  TCP`, out)
 	assert.NotContains(t, out, "<-- INVITE", "that leg is the callee's")
 	assert.NotContains(t, out, fire)
 	file, err := os.ReadFile(capture)
-	w.must(err)
+	tc.must(err)
 	assert.Contains(t, out, `response="xxxxxxxx`)
 	assert.NotRegexp(t, `response="[0-9a-f]`, out+string(file))
 
-	decoded, err := exec.CommandContext(w.ctx, "tshark", "-r", capture, "-Y", "sip", "-T", "fields", "-e", "sip.CSeq.method").Output()
-	w.must(err)
+	decoded, err := exec.CommandContext(tc.ctx, "tshark", "-r", capture, "-Y", "sip", "-T", "fields", "-e", "sip.CSeq.method").Output()
+	tc.must(err)
 	assert.Len(t, strings.Fields(string(decoded)), len(regexp.MustCompile(`(?m)^\S+ \|`).FindAllString(out, -1)))
 }

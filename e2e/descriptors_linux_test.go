@@ -27,15 +27,15 @@ func programWithDescriptors(t *testing.T, limit int) string {
 	return path
 }
 
-func withDescriptors(t *testing.T, limit int) setting {
+func withDescriptors(t *testing.T, limit int) clusterOption {
 	return func(c *testbed.Config) { c.Binary = programWithDescriptors(t, limit) }
 }
 
 // openIdle opens connections, which send the text and then nothing more.
-func (w *world) openIdle(count int, to netip.AddrPort, text string) (conns []net.Conn) {
-	w.t.Helper()
+func (tc *testCluster) openIdle(count int, to netip.AddrPort, text string) (conns []net.Conn) {
+	tc.t.Helper()
 	for range count {
-		conn := w.connect("tcp", to)
+		conn := tc.connect("tcp", to)
 		_, _ = io.WriteString(conn, text) // The node may have closed it already.
 		conns = append(conns, conn)
 	}
@@ -43,67 +43,67 @@ func (w *world) openIdle(count int, to netip.AddrPort, text string) (conns []net
 }
 
 // servesEveryone requires that an operator and a radio on each transport get in, and that the disk and the media ports work.
-func (w *world) servesEveryone(n *testbed.Node) {
-	w.t.Helper()
-	w.must(n.Ready(w.ctx))
-	w.must(n.Operate(w.ctx, "nodes"))
-	caller := w.register(ann, n, overTCP)
-	converse(caller.join(fire, radio.Emergency()), w.registerSecurely(bob, n).join(fire), w.register(cat, n).join(fire))
-	assert.True(w.t, w.group(n, fire).Emergency)
+func (tc *testCluster) servesEveryone(n *testbed.Node) {
+	tc.t.Helper()
+	tc.must(n.Ready(tc.ctx))
+	tc.must(n.Operate(tc.ctx, "nodes"))
+	caller := tc.register(ann, n, overTCP)
+	talkInTurn(caller.join(fire, radio.Emergency()), tc.registerSecurely(bob, n).join(fire), tc.register(cat, n).join(fire))
+	assert.True(tc.t, tc.group(n, fire).Emergency)
 }
 
 func TestTCPWorksAfterMoreConnectionsThanDescriptors(t *testing.T) {
-	w := start(t, 1, withTLS, withDescriptors(t, 128))
-	n := w.Nodes[0]
-	for _, conn := range w.openIdle(140, n.SIP, "") {
+	tc := start(t, 1, withTLS, withDescriptors(t, 128))
+	n := tc.Nodes[0]
+	for _, conn := range tc.openIdle(140, n.SIP, "") {
 		conn.Close()
 	}
-	w.servesEveryone(n)
+	tc.servesEveryone(n)
 	assert.NotContains(t, n.Log(), "too many open files")
 	assert.Regexp(t, `descriptors.*limit\W+128`, n.Log())
 }
 
 func TestIdleHTTPConnectionsLockNobodyOut(t *testing.T) {
-	w := start(t, 1, withTLS, withDescriptors(t, 4096))
-	w.openIdle(4200, w.Nodes[0].HTTP, "")
-	w.servesEveryone(w.Nodes[0])
-	assert.NotContains(t, w.Nodes[0].Log(), "too many open files")
+	tc := start(t, 1, withTLS, withDescriptors(t, 4096))
+	tc.openIdle(4200, tc.Nodes[0].HTTP, "")
+	tc.servesEveryone(tc.Nodes[0])
+	assert.NotContains(t, tc.Nodes[0].Log(), "too many open files")
 }
 
 func TestIdleConnectionsOnEveryPortLockNobodyOut(t *testing.T) {
-	w := start(t, 1, withTLS, withDescriptors(t, 128))
-	n := w.Nodes[0]
-	early := w.register(dan, n, overTCP, pcmu)
+	tc := start(t, 1, withTLS, withDescriptors(t, 128))
+	n := tc.Nodes[0]
+	early := tc.register(dan, n, overTCP, pcmu)
 	for _, port := range []netip.AddrPort{n.SIP, n.TLS, n.HTTP, n.Link} {
-		w.openIdle(140, port, "")
+		tc.openIdle(140, port, "")
 	}
-	w.openIdle(140, n.HTTP, "GET /readyz HTTP/1.1\r\n")
-	w.openIdle(140, n.HTTP, "POST /v1/users HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n")
-	w.servesEveryone(n)
-	neighbour := w.Radio(rookie, n)
-	neighbour.Address = w.ClientAddress(2) // As if it were behind the same NAT as the idle connections.
-	w.must(w.switchOn(neighbour, overTCP).Register(w.ctx))
+	tc.openIdle(140, n.HTTP, "GET /readyz HTTP/1.1\r\n")
+	tc.openIdle(140, n.HTTP, "POST /v1/users HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n")
+	tc.servesEveryone(n)
+	neighbour := tc.Radio(rookie, n)
+	neighbour.Address = tc.ClientAddress(2) // As if it were behind the same NAT as the idle connections.
+	tc.must(tc.newDevice(neighbour, overTCP).Register(tc.ctx))
 	early.join(harbour).hangUp()
 	assert.NotContains(t, n.Log(), "too many open files")
 }
 
 func TestEveryListenerOutlivesAFailedAccept(t *testing.T) {
-	w := start(t, 1, withTLS)
-	n := w.Nodes[0]
+	tc := start(t, 1, withTLS)
+	n := tc.Nodes[0]
 	var usual unix.Rlimit
-	w.must(unix.Prlimit(n.PID(), unix.RLIMIT_NOFILE, nil, &usual))
-	w.must(unix.Prlimit(n.PID(), unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: usual.Max}, nil))
+	tc.must(unix.Prlimit(n.PID(), unix.RLIMIT_NOFILE, nil, &usual))
+	tc.must(unix.Prlimit(n.PID(), unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: usual.Max}, nil))
 	for _, port := range []netip.AddrPort{n.SIP, n.TLS, n.HTTP} {
-		w.connect("tcp", port)
-		w.eventually(func() error {
+		tc.connect("tcp", port)
+		tc.eventually(func() error {
 			if !strings.Contains(n.Log(), port.String()+": accept") {
 				return errors.New("no failure is logged for " + port.String())
 			}
 			return nil
 		})
 	}
-	w.must(unix.Prlimit(n.PID(), unix.RLIMIT_NOFILE, &usual, nil))
-	w.servesEveryone(n)
+	tc.must(unix.Prlimit(n.PID(), unix.RLIMIT_NOFILE, &usual, nil))
+	tc.servesEveryone(n)
 }
 
 func TestANodeRefusesToStartWithTooFewDescriptors(t *testing.T) {

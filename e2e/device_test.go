@@ -19,14 +19,14 @@ import (
 // device is a radio that remembers its datagrams, and what it heard.
 type device struct {
 	*radio.Radio
-	w *world
+	tc *testCluster
 
 	mu        sync.Mutex
 	datagrams []radio.Datagram
 	voice     []radio.Voice
 }
 
-type trait func(*radio.Config)
+type radioOption func(*radio.Config)
 
 func autoAnswer(c *radio.Config)  { c.Answering = radio.AutoAnswer }
 func overTCP(c *radio.Config)     { c.TCP = true }
@@ -35,32 +35,34 @@ func pcmu(c *radio.Config)        { c.Codec = radio.PCMU }
 func queueing(c *radio.Config)    { c.Queueing = true }
 func correctable(c *radio.Config) { c.Correctable = true }
 
-func losing(lose func(radio.Datagram) bool) trait { return func(c *radio.Config) { c.Lose = lose } }
+func losing(lose func(radio.Datagram) bool) radioOption {
+	return func(c *radio.Config) { c.Lose = lose }
+}
 
 func begins(d radio.Datagram, text string) bool { return bytes.HasPrefix(d.Data, []byte(text)) }
 
 // register returns a device that has registered at edge.
-func (w *world) register(user string, edge *testbed.Node, traits ...trait) *device {
-	w.t.Helper()
-	d := w.switchOn(w.Radio(user, edge), traits...)
-	w.must(d.Register(w.ctx))
+func (tc *testCluster) register(user string, edge *testbed.Node, options ...radioOption) *device {
+	tc.t.Helper()
+	d := tc.newDevice(tc.Radio(user, edge), options...)
+	tc.must(d.Register(tc.ctx))
 	return d
 }
 
-func (w *world) switchOn(cfg radio.Config, traits ...trait) *device {
-	w.t.Helper()
-	d := &device{w: w}
+func (tc *testCluster) newDevice(cfg radio.Config, options ...radioOption) *device {
+	tc.t.Helper()
+	d := &device{tc: tc}
 	cfg.Tap, cfg.OnVoice = d.tap, d.listen
 	cfg.FailoverTimeout = 3 * time.Second // So that a busy machine does not make it leave its edge.
-	for _, give := range traits {
+	for _, give := range options {
 		give(&cfg)
 	}
 	var err error
 	d.Radio, err = radio.New(cfg)
-	w.must(err)
-	w.t.Cleanup(func() {
+	tc.must(err)
+	tc.t.Cleanup(func() {
 		d.Close()
-		if w.t.Failed() {
+		if tc.t.Failed() {
 			d.logSignalling()
 		}
 	})
@@ -83,8 +85,8 @@ func (d *device) traffic() []radio.Datagram {
 
 // awaitDatagram waits until the device has received such a datagram.
 func (d *device) awaitDatagram(want func(radio.Datagram) bool) {
-	d.w.t.Helper()
-	d.w.eventually(func() error {
+	d.tc.t.Helper()
+	d.tc.eventually(func() error {
 		if !slices.ContainsFunc(d.traffic(), func(got radio.Datagram) bool { return got.Received && want(got) }) {
 			return errors.New(d.User() + " has received no such datagram")
 		}
@@ -99,7 +101,7 @@ func (d *device) logSignalling() {
 		first, _, _ := bytes.Cut(datagram.Data, []byte("\r\n"))
 		_, cseq, _ := bytes.Cut(datagram.Data, []byte("CSeq: "))
 		cseq, _, _ = bytes.Cut(cseq, []byte("\r\n"))
-		d.w.t.Logf("%s %s %s > %s %s (%s)", nameOf(d.User()), datagram.At.Format("05.000"), datagram.From, datagram.To, first, cseq)
+		d.tc.t.Logf("%s %s %s > %s %s (%s)", nameOf(d.User()), datagram.At.Format("05.000"), datagram.From, datagram.To, first, cseq)
 	}
 }
 
@@ -110,104 +112,104 @@ type leg struct {
 }
 
 func (d *device) leg(call *radio.Call, err error) leg {
-	d.w.t.Helper()
-	d.w.must(err)
+	d.tc.t.Helper()
+	d.tc.must(err)
 	return leg{call, d}
 }
 
 func (d *device) join(group string, options ...radio.Option) leg {
-	d.w.t.Helper()
-	return d.leg(d.Join(d.w.ctx, group, options...))
+	d.tc.t.Helper()
+	return d.leg(d.Join(d.tc.ctx, group, options...))
 }
 
-// invited waits for an INVITE.
-func (d *device) invited() leg {
-	d.w.t.Helper()
-	return d.leg(d.Calls.Next(d.w.ctx))
+// awaitInvite waits for an INVITE.
+func (d *device) awaitInvite() leg {
+	d.tc.t.Helper()
+	return d.leg(d.Calls.Next(d.tc.ctx))
 }
 
-// paged waits for a MESSAGE whose Info is as wanted.
-func (d *device) paged(want func(*model.Info) bool) *model.Info {
-	d.w.t.Helper()
-	msg, err := d.Messages.Await(d.w.ctx, func(m radio.Message) bool { return m.Method == "MESSAGE" && want(m.Info()) })
-	d.w.must(err)
+// awaitMessage waits for a MESSAGE whose Info is as wanted.
+func (d *device) awaitMessage(want func(*model.Info) bool) *model.Info {
+	d.tc.t.Helper()
+	msg, err := d.Messages.Await(d.tc.ctx, func(m radio.Message) bool { return m.Method == "MESSAGE" && want(m.Info()) })
+	d.tc.must(err)
 	return msg.Info()
 }
 
 func (l leg) await(what string, want func(radio.State) bool) radio.State {
-	l.w.t.Helper()
-	state, err := l.Await(l.w.ctx, want)
-	require.NoError(l.w.t, err, "%s awaits %s, and has %+v", l.User(), what, state)
+	l.tc.t.Helper()
+	state, err := l.Await(l.tc.ctx, want)
+	require.NoError(l.tc.t, err, "%s awaits %s, and has %+v", l.User(), what, state)
 	return state
 }
 
 func (l leg) awaitLevel(level model.Level) {
-	l.w.t.Helper()
+	l.tc.t.Helper()
 	l.await(level.String(), func(s radio.State) bool { return s.Level == level })
 }
 
 func (l leg) awaitTalker(user string) {
-	l.w.t.Helper()
+	l.tc.t.Helper()
 	l.await("the talker "+user, func(s radio.State) bool { return s.Talker == user })
 }
 
 // awaitEnd returns why the call ended.
 func (l leg) awaitEnd() error {
-	l.w.t.Helper()
+	l.tc.t.Helper()
 	l.await("its end", func(s radio.State) bool { return s.Phase == radio.Ended })
 	return l.Err()
 }
 
 // awaitLeaving waits until the leg sends neither SIP nor media to the node.
 func (l leg) awaitLeaving(n *testbed.Node) {
-	l.w.t.Helper()
-	at := func(address netip.AddrPort) bool { return l.w.owns(n, address) }
+	l.tc.t.Helper()
+	at := func(address netip.AddrPort) bool { return l.tc.owns(n, address) }
 	l.await("leaving "+n.Name, func(s radio.State) bool { return !at(s.Node) && !at(s.Media) })
 }
 
 // awaitSIP waits for a request in the leg's dialog, with status 0, or a response to an INVITE.
 func (l leg) awaitSIP(method string, status int) radio.Message {
-	l.w.t.Helper()
-	msg, err := l.Messages.Await(l.w.ctx, func(m radio.Message) bool { return m.Method == method && m.Status == status })
-	require.NoError(l.w.t, err, "%s awaits %s %d", l.User(), method, status)
+	l.tc.t.Helper()
+	msg, err := l.Messages.Await(l.tc.ctx, func(m radio.Message) bool { return m.Method == method && m.Status == status })
+	require.NoError(l.tc.t, err, "%s awaits %s %d", l.User(), method, status)
 	return msg
 }
 
 func (l leg) awaitFloor(kind floormsg.Type) radio.FloorMessage {
-	l.w.t.Helper()
-	msg, err := l.FloorMessages.Await(l.w.ctx, func(m radio.FloorMessage) bool { return m.Type == kind })
-	require.NoError(l.w.t, err, "%s awaits %s", l.User(), kind)
+	l.tc.t.Helper()
+	msg, err := l.FloorMessages.Await(l.tc.ctx, func(m radio.FloorMessage) bool { return m.Type == kind })
+	require.NoError(l.tc.t, err, "%s awaits %s", l.User(), kind)
 	return msg
 }
 
 func (l leg) modify(options ...radio.Option) radio.Message {
-	l.w.t.Helper()
-	res, err := l.Modify(l.w.ctx, options...)
-	l.w.must(err)
+	l.tc.t.Helper()
+	res, err := l.Modify(l.tc.ctx, options...)
+	l.tc.must(err)
 	return res
 }
 
 // request asks for the floor, and requires that answer.
 func (l leg) request(want floormsg.Type) radio.FloorMessage {
-	l.w.t.Helper()
-	answer, err := l.RequestFloor(l.w.ctx)
+	l.tc.t.Helper()
+	answer, err := l.RequestFloor(l.tc.ctx)
 	if want != floormsg.Deny {
-		l.w.must(err)
+		l.tc.must(err)
 	}
-	require.Equal(l.w.t, want, answer.Type, "%v", err)
+	require.Equal(l.tc.t, want, answer.Type, "%v", err)
 	return answer
 }
 
 func (l leg) hangUp() {
-	l.w.t.Helper()
-	l.w.must(l.Hangup(l.w.ctx))
+	l.tc.t.Helper()
+	l.tc.must(l.Hangup(l.tc.ctx))
 }
 
-// gather joins a user at each node to the fire group's call, in the order of the nodes.
-func (w *world) gather(traits ...trait) (legs []leg) {
-	w.t.Helper()
+// joinAtEachNode joins a user at each node to the fire group's call, in the order of the nodes.
+func (tc *testCluster) joinAtEachNode(options ...radioOption) (legs []leg) {
+	tc.t.Helper()
 	for i, user := range []string{ann, bob, cat} {
-		legs = append(legs, w.register(user, w.Nodes[i%len(w.Nodes)], traits...).join(fire))
+		legs = append(legs, tc.register(user, tc.Nodes[i%len(tc.Nodes)], options...).join(fire))
 	}
 	for _, l := range legs {
 		l.await("news of the floor", func(s radio.State) bool { return s.Floor == radio.FloorIdle })

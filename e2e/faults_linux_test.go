@@ -29,17 +29,17 @@ func isolated(t *testing.T) bool {
 	return false
 }
 
-func (w *world) cut(pairs ...[2]*testbed.Node) (heal func()) {
-	w.t.Helper()
-	undo, err := w.Cut(pairs...)
-	w.must(err)
-	return func() { w.must(undo()) }
+func (tc *testCluster) cut(pairs ...[2]*testbed.Node) (heal func()) {
+	tc.t.Helper()
+	undo, err := tc.Cut(pairs...)
+	tc.must(err)
+	return func() { tc.must(undo()) }
 }
 
-func (w *world) awaitUnready(n *testbed.Node) {
-	w.t.Helper()
-	w.eventually(func() error {
-		if n.Ready(w.ctx) == nil {
+func (tc *testCluster) awaitUnready(n *testbed.Node) {
+	tc.t.Helper()
+	tc.eventually(func() error {
+		if n.Ready(tc.ctx) == nil {
 			return errors.New(n.Name + " is ready")
 		}
 		return nil
@@ -50,65 +50,66 @@ func TestPartitions(t *testing.T) {
 	if !isolated(t) {
 		return
 	}
-	for name, ways := range map[string]struct{ out, in bool }{"both ways": {true, true}, "the leader is mute": {out: true}, "the leader is deaf": {in: true}} {
+	for name, ways := range map[string]struct{ out, in bool }{"both ways": {true, true}, "the leader is mute": {out: true},
+		"the leader is deaf": {in: true}} {
 		t.Run(name, func(t *testing.T) {
-			in := stage(t, roles[0])
-			stranded := in.register(dan, in.victim)
-			heal := in.cut(in.Links(in.victim, ways.out, ways.in)...)
-			in.survives()
-			in.awaitUnready(in.victim)
-			_, err := stranded.Join(in.ctx, harbour, radio.Emergency())
-			in.refusal(err, 503)
-			assert.False(t, in.group(in.witness, harbour).Emergency)
+			ec := startEmergencyCall(t, roles[0])
+			stranded := ec.register(dan, ec.victim)
+			heal := ec.cut(ec.Links(ec.victim, ways.out, ways.in)...)
+			ec.requireSurvives()
+			ec.awaitUnready(ec.victim)
+			_, err := stranded.Join(ec.ctx, harbour, radio.Emergency())
+			ec.refusal(err, 503)
+			assert.False(t, ec.group(ec.witness, harbour).Emergency)
 
 			heal()
-			in.must(in.AwaitReady(in.ctx))
-			in.standDown()
-			in.legs = append(in.legs, stranded.join(fire))
-			in.disperse()
+			ec.must(ec.AwaitReady(ec.ctx))
+			ec.cancelEmergency()
+			ec.legs = append(ec.legs, stranded.join(fire))
+			ec.hangUpAll()
 		})
 	}
 	t.Run("between the leader and one follower", func(t *testing.T) {
-		in := stage(t, roles[0])
-		heal := in.cut([2]*testbed.Node{in.victim, in.witness})
-		in.awaitUnready(in.witness)
-		in.speech.awaitLeaving(in.witness)
-		in.standDown()
-		assert.Equal(t, in.victim.Name, in.session(in.Others(in.victim)[1]).Node, "it still has a majority")
+		ec := startEmergencyCall(t, roles[0])
+		heal := ec.cut([2]*testbed.Node{ec.victim, ec.witness})
+		ec.awaitUnready(ec.witness)
+		ec.speech.awaitLeaving(ec.witness)
+		ec.cancelEmergency()
+		assert.Equal(t, ec.victim.Name, ec.session(ec.Others(ec.victim)[1]).Node, "it still has a majority")
 		heal()
-		in.must(in.AwaitReady(in.ctx))
-		in.disperse()
+		ec.must(ec.AwaitReady(ec.ctx))
+		ec.hangUpAll()
 	})
 }
 
 // fillDisk lets no file of the node grow, or be written, beyond a little more than its own log's size.
-func (w *world) fillDisk(n *testbed.Node) {
-	w.t.Helper()
+func (tc *testCluster) fillDisk(n *testbed.Node) {
+	tc.t.Helper()
 	limit := uint64(len(n.Log()) + 2048)
-	w.must(unix.Prlimit(n.PID(), unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
+	tc.must(unix.Prlimit(n.PID(), unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
 }
 
 func TestNodeWithAFullDiskStepsAside(t *testing.T) {
-	in := stage(t, roles[0])
-	in.fillDisk(in.victim)
-	in.register(dan, in.witness).join(fire).hangUp()
-	in.survives()
-	require.Error(t, in.victim.Wait(in.ctx))
-	assert.Contains(t, in.victim.Log(), "the disk has failed")
-	assert.NotContains(t, in.victim.Log(), "panic")
+	ec := startEmergencyCall(t, roles[0])
+	ec.fillDisk(ec.victim)
+	ec.register(dan, ec.witness).join(fire).hangUp()
+	ec.requireSurvives()
+	require.Error(t, ec.victim.Wait(ec.ctx))
+	assert.Contains(t, ec.victim.Log(), "the disk has failed")
+	assert.NotContains(t, ec.victim.Log(), "panic")
 
-	in.restart(in.victim)
-	in.standDown()
-	in.disperse()
+	ec.restart(ec.victim)
+	ec.cancelEmergency()
+	ec.hangUpAll()
 }
 
 func TestNodeAloneWithAFullDiskKeepsItsVoice(t *testing.T) {
-	w := start(t, 1)
-	legs := w.gather()
-	latecomer := w.register(dan, w.Nodes[0])
-	w.fillDisk(w.Nodes[0])
-	_, err := latecomer.Join(w.ctx, fire)
-	w.refusal(err, 503)
-	assert.ErrorContains(t, w.Nodes[0].Ready(w.ctx), "the disk has failed")
-	converse(legs...)
+	tc := start(t, 1)
+	legs := tc.joinAtEachNode()
+	latecomer := tc.register(dan, tc.Nodes[0])
+	tc.fillDisk(tc.Nodes[0])
+	_, err := latecomer.Join(tc.ctx, fire)
+	tc.refusal(err, 503)
+	assert.ErrorContains(t, tc.Nodes[0].Ready(tc.ctx), "the disk has failed")
+	talkInTurn(legs...)
 }

@@ -15,13 +15,13 @@ var missingCancels = losing(func(d radio.Datagram) bool { return begins(d, "CANC
 
 // wonBy waits for the answer to a first-to-answer call, and returns the provisional responses before it, but for 100.
 func (l leg) wonBy(winner string) (progress []int) {
-	l.w.t.Helper()
+	l.tc.t.Helper()
 	for {
-		res, err := l.Messages.Next(l.w.ctx)
-		l.w.must(err)
+		res, err := l.Messages.Next(l.tc.ctx)
+		l.tc.must(err)
 		if res.Status == 200 {
-			assert.Equal(l.w.t, winner, res.Info().CalledParty)
-			l.w.must(l.Answered(l.w.ctx))
+			assert.Equal(l.tc.t, winner, res.Info().CalledParty)
+			l.tc.must(l.Answered(l.tc.ctx))
 			return progress
 		}
 		if res.Status != 100 {
@@ -31,9 +31,10 @@ func (l leg) wonBy(winner string) (progress []int) {
 }
 
 func TestTheFirstToAnswerWins(t *testing.T) {
-	w := start(t, 3)
-	caller := w.register(ann, w.Nodes[0])
-	callees := []*device{w.register(bob, w.Nodes[0]), w.register(cat, w.Nodes[1]), w.register(dan, w.Nodes[2]), w.register(dispatcher, w.Nodes[2])}
+	tc := start(t, 3)
+	caller := tc.register(ann, tc.Nodes[0])
+	callees := []*device{tc.register(bob, tc.Nodes[0]), tc.register(cat, tc.Nodes[1]), tc.register(dan, tc.Nodes[2]),
+		tc.register(dispatcher, tc.Nodes[2])}
 	out := caller.leg(caller.Dial(model.FirstToAnswer, bob, radio.AlsoTo(cat, dan, dispatcher)))
 	in := ringing(callees...)
 	for _, l := range in {
@@ -42,65 +43,65 @@ func TestTheFirstToAnswerWins(t *testing.T) {
 		assert.Equal(t, "Manual", l.Invitation().Header("Priv-Answer-Mode"))
 	}
 	out.awaitSIP("INVITE", 183)
-	w.must(in[0].Decline(603))
-	w.must(in[1].Answer())
+	tc.must(in[0].Decline(603))
+	tc.must(in[1].Answer())
 
 	assert.Empty(t, out.wonBy(cat), "one 183 tells of all the ringing")
 	for _, loser := range in[2:] {
 		require.ErrorIs(t, loser.awaitEnd(), radio.ErrCancelled)
 	}
-	converse(out, in[1])
-	assert.ElementsMatch(t, []string{ann, cat}, w.session(w.Nodes[0]).Participants)
+	talkInTurn(out, in[1])
+	assert.ElementsMatch(t, []string{ann, cat}, tc.session(tc.Nodes[0]).Participants)
 }
 
 func TestALateAnswerIsAcknowledgedAndReleased(t *testing.T) {
-	w := start(t, 3)
-	caller, quick := w.register(ann, w.Nodes[0]), w.register(bob, w.Nodes[1])
-	slow := w.register(cat, w.Nodes[2], missingCancels)
+	tc := start(t, 3)
+	caller, quick := tc.register(ann, tc.Nodes[0]), tc.register(bob, tc.Nodes[1])
+	slow := tc.register(cat, tc.Nodes[2], missingCancels)
 	out := caller.leg(caller.Dial(model.FirstToAnswer, bob, radio.AlsoTo(cat)))
 	in := ringing(quick, slow)
-	w.must(in[0].Answer())
+	tc.must(in[0].Answer())
 	out.wonBy(bob)
 
-	w.must(in[1].Answer())
+	tc.must(in[1].Answer())
 	assert.Equal(t, "not selected for call", in[1].awaitSIP("BYE", 0).Info().ReleaseReason)
 	arrival := func(method string) int {
 		return slices.IndexFunc(slow.traffic(), func(d radio.Datagram) bool { return d.Received && begins(d, method) })
 	}
 	assert.Positive(t, arrival("ACK"))
 	assert.Less(t, arrival("ACK"), arrival("BYE"))
-	converse(out, in[0])
+	talkInTurn(out, in[0])
 }
 
 func TestFirstToAnswerFailsOnceWhenAllDo(t *testing.T) {
-	w := start(t, 3)
-	caller, callees := w.register(ann, w.Nodes[0]), []*device{w.register(bob, w.Nodes[1]), w.register(cat, w.Nodes[2])}
+	tc := start(t, 3)
+	caller, callees := tc.register(ann, tc.Nodes[0]), []*device{tc.register(bob, tc.Nodes[1]), tc.register(cat, tc.Nodes[2])}
 	out := caller.leg(caller.Dial(model.FirstToAnswer, bob, radio.AlsoTo(cat)))
 	for _, l := range ringing(callees...) {
-		w.must(l.Decline(486))
+		tc.must(l.Decline(486))
 	}
-	w.refusal(out.awaitEnd(), 486)
-	w.awaitNoSessions(w.Nodes[0])
+	tc.refusal(out.awaitEnd(), 486)
+	tc.awaitNoSessions(tc.Nodes[0])
 }
 
 func TestFirstToAnswerSurvivesAKillInMidRing(t *testing.T) {
-	w := start(t, 3)
+	tc := start(t, 3)
 	// Whichever node dies, it was the edge of one callee who loses.
-	caller, winner := w.register(ann, w.Nodes[0]), w.register(bob, w.Nodes[1])
-	losers := []*device{w.register(cat, w.Nodes[0]), w.register(dan, w.Nodes[1]), w.register(dispatcher, w.Nodes[2])}
+	caller, winner := tc.register(ann, tc.Nodes[0]), tc.register(bob, tc.Nodes[1])
+	losers := []*device{tc.register(cat, tc.Nodes[0]), tc.register(dan, tc.Nodes[1]), tc.register(dispatcher, tc.Nodes[2])}
 	out := caller.leg(caller.Dial(model.FirstToAnswer, bob, radio.AlsoTo(cat, dan, dispatcher)))
-	in, others := winner.invited(), ringing(losers...)
+	in, others := winner.awaitInvite(), ringing(losers...)
 	out.awaitSIP("INVITE", 183)
 
-	victim := w.leader()
+	victim := tc.leader()
 	victim.Kill()
-	w.must(in.Answer())
+	tc.must(in.Answer())
 	out.wonBy(bob)
 	for _, loser := range others {
 		require.ErrorIs(t, loser.awaitEnd(), radio.ErrCancelled)
 	}
 	out.awaitLeaving(victim)
 	in.awaitLeaving(victim)
-	converse(out, in)
-	assert.ElementsMatch(t, []string{ann, bob}, w.session(w.Others(victim)[0]).Participants)
+	talkInTurn(out, in)
+	assert.ElementsMatch(t, []string{ann, bob}, tc.session(tc.Others(victim)[0]).Participants)
 }

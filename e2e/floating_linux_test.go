@@ -27,7 +27,8 @@ type lan struct {
 
 func newLAN(t *testing.T, name, prefix, options string) *lan {
 	l := &lan{t: t, name: name}
-	l.sh(nil, fmt.Sprintf("ip link add %[1]s type bridge mcast_snooping 0 && ip address add %[2]s100%[3]s dev %[1]s && ip link set %[1]s up", name, prefix, options))
+	l.sh(nil, fmt.Sprintf("ip link add %[1]s type bridge mcast_snooping 0 && ip address add %[2]s100%[3]s dev %[1]s && ip link set %[1]s up",
+		name, prefix, options))
 	for i := range 3 {
 		holder := exec.Command("unshare", "--net", "sh", "-c", "echo && exec sleep 600")
 		started, err := holder.StdoutPipe()
@@ -38,8 +39,10 @@ func newLAN(t *testing.T, name, prefix, options string) *lan {
 		_, err = started.Read(make([]byte, 1))
 		require.NoError(t, err)
 
-		host := testbed.Host{Address: netip.MustParseAddr(fmt.Sprint(prefix, i+1)), Enter: []string{"nsenter", "--net", "--target", fmt.Sprint(process.PID())}}
-		l.sh(nil, fmt.Sprintf("ip link add %[1]s%[2]d type veth peer name eth0 netns %[3]d && ip link set %[1]s%[2]d master %[1]s up", name, i, process.PID()))
+		host := testbed.Host{Address: netip.MustParseAddr(fmt.Sprint(prefix, i+1)),
+			Enter: []string{"nsenter", "--net", "--target", fmt.Sprint(process.PID())}}
+		l.sh(nil, fmt.Sprintf("ip link add %[1]s%[2]d type veth peer name eth0 netns %[3]d && ip link set %[1]s%[2]d master %[1]s up", name, i,
+			process.PID()))
 		l.sh(host.Enter, fmt.Sprintf("ip link set lo up && ip link set eth0 up && ip address add %s%s dev eth0", host.Address, options))
 		l.hosts = append(l.hosts, host)
 	}
@@ -63,49 +66,49 @@ func TestFloatingAddressCarriesClientsThatIgnoreReinvites(t *testing.T) {
 			l, address := newLAN(t, family.name, family.prefix, family.options), netip.MustParseAddr(family.prefix+"50")
 			hook := filepath.Join(t.TempDir(), "hook")
 			require.NoError(t, os.WriteFile(hook, []byte("#!/bin/sh\necho \"$@\" >> \"$0.log\"\n"), 0o700))
-			w := start(t, 3, withFlags("--floating-addresses", address.String(), "--floating-hook", hook, "--rebalance-after", "1h"),
+			tc := start(t, 3, withFlags("--floating-addresses", address.String(), "--floating-hook", hook, "--rebalance-after", "1h"),
 				func(c *testbed.Config) { c.Hosts, c.Shards = l.hosts, 1 })
-			legs := w.gather(func(c *radio.Config) { c.Address = netip.MustParseAddr(family.prefix + "100") },
+			legs := tc.joinAtEachNode(func(c *radio.Config) { c.Address = netip.MustParseAddr(family.prefix + "100") },
 				losing(func(d radio.Datagram) bool { return d.Received && begins(d, "INVITE") }))
 			speech := legs[0].takeFloor()
 			speech.reaches(legs[1:]...)
 			givesUp := func(n *testbed.Node) {
-				w.eventually(func() error {
-					if strings.Contains(l.sh(l.hosts[slices.Index(w.Nodes, n)].Enter, "ip address"), address.String()+"/") {
+				tc.eventually(func() error {
+					if strings.Contains(l.sh(l.hosts[slices.Index(tc.Nodes, n)].Enter, "ip address"), address.String()+"/") {
 						return errors.New(n.Name + " has the address")
 					}
 					return nil
 				})
 			}
 
-			drained := w.leader()
-			w.operate(drained, "drain", drained.Name)
+			drained := tc.leader()
+			tc.operate(drained, "drain", drained.Name)
 			givesUp(drained)
-			speech.unbroken(legs[1:]...)
-			w.operate(drained, "undrain", drained.Name)
+			speech.requireNoLoss(legs[1:]...)
+			tc.operate(drained, "undrain", drained.Name)
 
-			killed := w.leader()
+			killed := tc.leader()
 			killed.Kill()
 			speech.reaches(legs[1:]...)
 			givesUp(killed)
-			w.restart(killed)
+			tc.restart(killed)
 
-			cutOff := w.leader()
-			port := fmt.Sprint(l.name, slices.Index(w.Nodes, cutOff))
+			cutOff := tc.leader()
+			port := fmt.Sprint(l.name, slices.Index(tc.Nodes, cutOff))
 			l.sh(nil, "ip link set "+port+" nomaster")
 			speech.reaches(legs[1:]...)
 			givesUp(cutOff)
 			l.sh(nil, "ip link set "+port+" master "+l.name)
-			w.must(w.AwaitReady(w.ctx))
+			tc.must(tc.AwaitReady(tc.ctx))
 			t.Logf("the longest gap in the voice was %v", speech.longestGap(legs[1:]...))
 
-			speech.yield()
-			converse(legs...)
+			speech.stopAndRelease()
+			talkInTurn(legs...)
 			for _, v := range legs[1].heard("") {
 				require.Equal(t, address, v.From.Addr())
 			}
 			calls, err := os.ReadFile(hook + ".log")
-			w.must(err)
+			tc.must(err)
 			assert.GreaterOrEqual(t, strings.Count(string(calls), "acquire "+address.String()), 4)
 			assert.GreaterOrEqual(t, strings.Count(string(calls), "release "+address.String()), 2)
 		})

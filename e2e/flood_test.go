@@ -12,9 +12,9 @@ import (
 )
 
 func TestAFloodFromOneSourceCostsAnotherNothing(t *testing.T) {
-	w := start(t, 1)
-	n := w.Nodes[0]
-	listener := w.register(bob, n).join(fire)
+	tc := start(t, 1)
+	n := tc.Nodes[0]
+	listener := tc.register(bob, n).join(fire)
 
 	// About 10,000 a second, from so many ports that the limit of the address counts too.
 	done := make(chan struct{})
@@ -22,7 +22,7 @@ func TestAFloodFromOneSourceCostsAnotherNothing(t *testing.T) {
 	defer flood.Wait()
 	defer close(done)
 	for port := range 20 {
-		conn := w.connect("udp", n.SIP)
+		conn := tc.connect("udp", n.SIP)
 		flood.Go(func() {
 			tick := time.NewTicker(20 * time.Millisecond)
 			defer tick.Stop()
@@ -40,17 +40,17 @@ func TestAFloodFromOneSourceCostsAnotherNothing(t *testing.T) {
 		})
 	}
 	limited := func() int {
-		metrics, err := n.Metrics(w.ctx)
-		w.must(err)
+		metrics, err := n.Metrics(tc.ctx)
+		tc.must(err)
 		return int(metrics.Sum("holdfast_sip_messages_dropped_total", `reason="rate_limited"`))
 	}
-	w.awaitCount(n, 1000, "holdfast_sip_messages_dropped_total", `reason="rate_limited"`)
+	tc.awaitCount(n, 1000, "holdfast_sip_messages_dropped_total", `reason="rate_limited"`)
 
 	before := limited()
-	a := w.register(ann, n) // The very user whom the flood claims to be.
+	a := tc.register(ann, n) // The very user whom the flood claims to be.
 	for range 5 {
 		l := a.join(fire)
-		converse(l, listener)
+		talkInTurn(l, listener)
 		l.hangUp()
 	}
 	assert.Greater(t, limited(), before, "the flood went on")

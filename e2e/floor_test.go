@@ -13,8 +13,8 @@ import (
 )
 
 func TestOnlyTheFloorHolderIsHeard(t *testing.T) {
-	w := start(t, 3)
-	legs := w.gather()
+	tc := start(t, 3)
+	legs := tc.joinAtEachNode()
 	holder, intruder, listener := legs[0], legs[1], legs[2]
 	speech := holder.takeFloor()
 	taken := listener.awaitFloor(floormsg.Taken)
@@ -24,26 +24,26 @@ func TestOnlyTheFloorHolderIsHeard(t *testing.T) {
 	assert.EqualValues(t, floormsg.DenyTaken, intruder.request(floormsg.Deny).Cause)
 	intruder.speak()
 	assert.EqualValues(t, floormsg.RevokeNoPermission, intruder.awaitFloor(floormsg.Revoke).Cause)
-	w.awaitCount(w.leader(), 5, "holdfast_media_packets_dropped_total", `reason="not_talker"`)
+	tc.awaitCount(tc.leader(), 5, "holdfast_media_packets_dropped_total", `reason="not_talker"`)
 	speech.reaches(intruder, listener)
 
 	assert.Empty(t, listener.heard(bob))
 	assert.Empty(t, holder.heard(""), "a talker hears neither itself nor the intruder")
 	assert.Equal(t, holder.SSRC(), listener.heard(ann)[0].SSRC)
-	speech.yield()
+	speech.stopAndRelease()
 	holder.awaitFloor(floormsg.Ack)
 	listener.awaitTalker("")
 }
 
 func TestDispatcherPreemptsAndEmergencyPreemptsTheDispatcher(t *testing.T) {
-	w := start(t, 3)
-	legs := w.gather()
-	control := w.register(dispatcher, w.Nodes[0], queueing).join(fire)
+	tc := start(t, 3)
+	legs := tc.joinAtEachNode()
+	control := tc.register(dispatcher, tc.Nodes[0], queueing).join(fire)
 	first := legs[0].takeFloor()
 
 	control.request(floormsg.QueuePositionInfo)
 	assert.EqualValues(t, floormsg.RevokePreempted, first.awaitFloor(floormsg.Revoke).Cause)
-	first.yield()
+	first.stopAndRelease()
 	control.awaitTalker(dispatcher)
 	control.speak().reaches(legs...)
 
@@ -54,23 +54,23 @@ func TestDispatcherPreemptsAndEmergencyPreemptsTheDispatcher(t *testing.T) {
 }
 
 func TestQueuedRequestsAreGrantedInOrderEvenByANewLeader(t *testing.T) {
-	w := start(t, 3)
-	legs := w.gather(queueing)
+	tc := start(t, 3)
+	legs := tc.joinAtEachNode(queueing)
 	speech := legs[0].takeFloor()
 	assert.EqualValues(t, 1, legs[2].request(floormsg.QueuePositionInfo).QueuePosition)
 	assert.EqualValues(t, 2, legs[1].request(floormsg.QueuePositionInfo).QueuePosition)
 
-	victim := w.leader() // Its answer follows a commit, which takes the queue with it.
+	victim := tc.leader() // Its answer follows a commit, which takes the queue with it.
 	victim.Kill()
 	for _, l := range legs {
 		l.awaitLeaving(victim)
 	}
-	position, err := legs[1].QueuePosition(w.ctx)
+	position, err := legs[1].QueuePosition(tc.ctx)
 	require.NoError(t, err)
 	assert.Equal(t, 2, position)
 
 	for _, next := range []leg{legs[2], legs[1]} {
-		speech.yield()
+		speech.stopAndRelease()
 		next.awaitTalker(next.User())
 		speech = next.speak()
 		speech.reaches(without(legs, next)...)
@@ -79,8 +79,8 @@ func TestQueuedRequestsAreGrantedInOrderEvenByANewLeader(t *testing.T) {
 
 func TestTalkingTooLongLosesTheFloor(t *testing.T) {
 	terse := testbed.ID("terse")
-	w := start(t, 1, withGroup(testbed.Group{ID: terse, MaxTalkTime: time.Second}))
-	talker, listener := w.register(ann, w.Nodes[0]).join(terse), w.register(bob, w.Nodes[0]).join(terse)
+	tc := start(t, 1, withGroup(testbed.Group{ID: terse, MaxTalkTime: time.Second}))
+	talker, listener := tc.register(ann, tc.Nodes[0]).join(terse), tc.register(bob, tc.Nodes[0]).join(terse)
 	assert.EqualValues(t, 1, talker.request(floormsg.Granted).Duration)
 	talker.speak()
 	listener.awaitFloor(floormsg.Taken)
@@ -92,10 +92,10 @@ func TestTalkingTooLongLosesTheFloor(t *testing.T) {
 
 func TestListenOnlyMemberIsDeniedTheFloor(t *testing.T) {
 	lecture := testbed.ID("lecture")
-	w := start(t, 1, withGroup(testbed.Group{ID: lecture, ListenOnly: []string{bob}}))
-	talker := w.register(ann, w.Nodes[0]).join(lecture)
+	tc := start(t, 1, withGroup(testbed.Group{ID: lecture, ListenOnly: []string{bob}}))
+	talker := tc.register(ann, tc.Nodes[0]).join(lecture)
 	assert.EqualValues(t, floormsg.DenyAlone, talker.request(floormsg.Deny).Cause)
-	listener := w.register(bob, w.Nodes[0]).join(lecture)
+	listener := tc.register(bob, tc.Nodes[0]).join(lecture)
 	assert.EqualValues(t, floormsg.DenyReceiveOnly, listener.request(floormsg.Deny).Cause)
 	talker.takeFloor().reaches(listener)
 }

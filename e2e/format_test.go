@@ -38,57 +38,57 @@ func formatOf(t *testing.T, dir string) int {
 // testFixture starts a node on a stored data directory, and then on a stored backup.
 func testFixture(t *testing.T, format int) {
 	fixture := fmt.Sprintf("testdata/data-format-%d.zip", format)
-	w := start(t, 1, withFlags("--audit-retention", "876000h"))
-	n := w.Nodes[0]
+	tc := start(t, 1, withFlags("--audit-retention", "876000h"))
+	n := tc.Nodes[0]
 	if *renewFixture {
 		require.Equal(t, latestVersion, format, "this build writes only the latest format")
-		w.writeFixture(fixture)
+		tc.writeFixture(fixture)
 		return
 	}
 	n.Kill()
 	archive, err := zip.OpenReader(fixture)
-	w.must(err)
+	tc.must(err)
 	defer archive.Close()
-	w.must(errors.Join(os.RemoveAll(n.Dir()), os.CopyFS(n.Dir(), archive)))
+	tc.must(errors.Join(os.RemoveAll(n.Dir()), os.CopyFS(n.Dir(), archive)))
 	backup := filepath.Join(t.TempDir(), storedBackup)
-	w.must(os.Rename(filepath.Join(n.Dir(), storedBackup), backup))
+	tc.must(os.Rename(filepath.Join(n.Dir(), storedBackup), backup))
 	require.Equal(t, format, formatOf(t, n.Dir()))
 
 	works := func() {
-		assert.Contains(t, w.group(n, fire).Alerts, ann)
-		converse(w.register(cat, n, pcmu).join(harbour), w.register(dan, n, pcmu).join(harbour))
+		assert.Contains(t, tc.group(n, fire).Alerts, ann)
+		talkInTurn(tc.register(cat, n, pcmu).join(harbour), tc.register(dan, n, pcmu).join(harbour))
 		assert.NotContains(t, n.Log(), "level=ERROR")
-		w.awaitCount(n, latestVersion, "holdfast_cluster_version")
+		tc.awaitCount(n, latestVersion, "holdfast_cluster_version")
 		assert.Equal(t, latestVersion, formatOf(t, n.Dir()))
 	}
-	w.restart(n)
-	assert.Contains(t, w.operate(n, "audit", "--user", ann), "alert-raised")
+	tc.restart(n)
+	assert.Contains(t, tc.operate(n, "audit", "--user", ann), "alert-raised")
 	works()
 	n.Kill()
-	w.rebuildFrom(backup)
+	tc.rebuildFrom(backup)
 	works()
 }
 
 // writeFixture stores a backup, snapshots, a log and an audit trail. The calls stay up, so that their records are there too.
-func (w *world) writeFixture(path string) {
-	n, backup := w.Nodes[0], filepath.Join(w.t.TempDir(), storedBackup)
-	callee := w.register(bob, n, autoAnswer)
-	w.must(callee.Affiliate(w.ctx, rescue))
-	caller := w.register(ann, n)
+func (tc *testCluster) writeFixture(path string) {
+	n, backup := tc.Nodes[0], filepath.Join(tc.t.TempDir(), storedBackup)
+	callee := tc.register(bob, n, autoAnswer)
+	tc.must(callee.Affiliate(tc.ctx, rescue))
+	caller := tc.register(ann, n)
 	caller.join(fire, radio.Emergency(), radio.Alert())
-	w.operate(n, "backup", backup)
+	tc.operate(n, "backup", backup)
 	n.Kill()
-	w.rebuildFrom(backup) // Which gives it snapshots.
+	tc.rebuildFrom(backup) // Which gives it snapshots.
 
-	caller.leg(caller.CallUser(w.ctx, bob, radio.Emergency(), radio.Alert()))
+	caller.leg(caller.CallUser(tc.ctx, bob, radio.Emergency(), radio.Alert()))
 	callee.preestablish()
-	w.operate(n, "audit") // Which brings the trail's files up to date.
+	tc.operate(n, "audit") // Which brings the trail's files up to date.
 	n.Kill()
-	w.must(os.Rename(backup, filepath.Join(n.Dir(), storedBackup)))
-	w.must(os.RemoveAll(filepath.Join(n.Dir(), "log", "spare")))
+	tc.must(os.Rename(backup, filepath.Join(n.Dir(), storedBackup)))
+	tc.must(os.RemoveAll(filepath.Join(n.Dir(), "log", "spare")))
 
 	file, err := os.Create(path)
-	w.must(err)
+	tc.must(err)
 	archive := zip.NewWriter(file)
-	w.must(errors.Join(archive.AddFS(os.DirFS(n.Dir())), archive.Close(), file.Close()))
+	tc.must(errors.Join(archive.AddFS(os.DirFS(n.Dir())), archive.Close(), file.Close()))
 }

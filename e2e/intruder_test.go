@@ -16,22 +16,22 @@ import (
 	"holdfast/internal/testbed"
 )
 
-// bare is a UDP socket that sends SIP as it is given.
-type bare struct {
+// rawSIP is a UDP socket that sends SIP as it is given.
+type rawSIP struct {
 	*net.UDPConn
-	w    *world
+	tc   *testCluster
 	sent int
 }
 
-func (w *world) bare(from netip.Addr, to netip.AddrPort) *bare {
+func (tc *testCluster) rawSIP(from netip.Addr, to netip.AddrPort) *rawSIP {
 	conn, err := net.DialUDP("udp", &net.UDPAddr{IP: from.AsSlice()}, net.UDPAddrFromAddrPort(to))
-	w.must(err)
-	w.t.Cleanup(func() { conn.Close() })
-	return &bare{UDPConn: conn, w: w}
+	tc.must(err)
+	tc.t.Cleanup(func() { conn.Close() })
+	return &rawSIP{UDPConn: conn, tc: tc}
 }
 
 // send adds a Via, a CSeq and a Content-Length.
-func (b *bare) send(start string, headers ...string) {
+func (b *rawSIP) send(start string, headers ...string) {
 	b.sent++
 	method, _, _ := strings.Cut(start, " ")
 	if method == "SIP/2.0" {
@@ -41,17 +41,17 @@ func (b *bare) send(start string, headers ...string) {
 	}
 	_, err := fmt.Fprintf(b, "%s\r\nVia: SIP/2.0/UDP %s;branch=z9hG4bK%d\r\nCSeq: %d %s\r\n%s\r\nContent-Length: 0\r\n\r\n",
 		start, b.LocalAddr(), b.sent, 1000+b.sent, method, strings.Join(headers, "\r\n"))
-	b.w.must(err)
+	b.tc.must(err)
 }
 
 // ask returns the final response.
-func (b *bare) ask(start string, headers ...string) *sip.Response {
-	b.w.t.Helper()
+func (b *rawSIP) ask(start string, headers ...string) *sip.Response {
+	b.tc.t.Helper()
 	b.send(start, headers...)
-	b.w.must(b.SetReadDeadline(time.Now().Add(patience)))
+	b.tc.must(b.SetReadDeadline(time.Now().Add(testTimeout)))
 	for buffer := make([]byte, 1<<16); ; {
 		n, err := b.Read(buffer)
-		b.w.must(err)
+		b.tc.must(err)
 		msg, _ := sip.ParseMessage(buffer[:n])
 		if res, ok := msg.(*sip.Response); ok && !res.IsProvisional() && int(res.CSeq().SeqNo) == 1000+b.sent {
 			return res
@@ -60,15 +60,15 @@ func (b *bare) ask(start string, headers ...string) *sip.Response {
 }
 
 func TestAStrangerCausesNoCommit(t *testing.T) {
-	w := start(t, 1)
-	n := w.Nodes[0]
-	w.register(ann, n, plainPhone)
+	tc := start(t, 1)
+	n := tc.Nodes[0]
+	tc.register(ann, n, plainPhone)
 	commits := func() float64 {
-		metrics, err := n.Metrics(w.ctx)
-		w.must(err)
+		metrics, err := n.Metrics(tc.ctx)
+		tc.must(err)
 		return metrics.Sum("holdfast_cluster_commit_seconds_count")
 	}
-	before, stranger := commits(), w.bare(w.ClientAddress(0), n.SIP)
+	before, stranger := commits(), tc.rawSIP(tc.ClientAddress(0), n.SIP)
 	require.Positive(t, before)
 	for slot := range uint32(12) {
 		tag := ";tag=" + model.FormatID(model.NewID(slot*85, 1<<40))
@@ -79,7 +79,8 @@ func TestAStrangerCausesNoCommit(t *testing.T) {
 		for _, method := range []string{"INVITE", "BYE", "UPDATE", "INFO", "SUBSCRIBE", "OPTIONS", "CANCEL"} {
 			require.Equal(t, 481, stranger.ask(method+" "+bob, inDialog...).StatusCode, method)
 		}
-		for method, status := range map[string]int{"REGISTER": 401, "INVITE": 407, "MESSAGE": 407, "PUBLISH": 407, "SUBSCRIBE": 407, "CANCEL": 481} {
+		for method, status := range map[string]int{"REGISTER": 401, "INVITE": 407, "MESSAGE": 407, "PUBLISH": 407, "SUBSCRIBE": 407,
+			"CANCEL": 481} {
 			require.Equal(t, status, stranger.ask(method+" "+testbed.ID("mcptt"), first...).StatusCode, method)
 		}
 	}
@@ -87,32 +88,34 @@ func TestAStrangerCausesNoCommit(t *testing.T) {
 }
 
 func TestKnowingItsTagsGivesNoWayIntoADialog(t *testing.T) {
-	w := start(t, 1)
-	n := w.Nodes[0]
-	caller, callee := w.register(ann, n), w.register(bob, n, autoAnswer)
-	call := caller.leg(caller.CallUser(w.ctx, bob))
-	callee.invited()
+	tc := start(t, 1)
+	n := tc.Nodes[0]
+	caller, callee := tc.register(ann, n), tc.register(bob, n, autoAnswer)
+	call := caller.leg(caller.CallUser(tc.ctx, bob))
+	callee.awaitInvite()
 	answer := call.awaitSIP("INVITE", 200)
-	dialog := []string{"From: " + answer.Header("From"), "To: " + answer.Header("To"), "Call-ID: " + answer.Header("Call-ID"), "Contact: <sip:a@b>"}
+	dialog := []string{"From: " + answer.Header("From"), "To: " + answer.Header("To"), "Call-ID: " + answer.Header("Call-ID"),
+		"Contact: <sip:a@b>"}
 
-	elsewhere := w.bare(w.ClientAddress(1), n.SIP)
+	elsewhere := tc.rawSIP(tc.ClientAddress(1), n.SIP)
 	for _, method := range []string{"INVITE", "UPDATE", "BYE"} {
 		require.Equal(t, 481, elsewhere.ask(method+" "+call.Identity(), dialog...).StatusCode, method)
 	}
-	require.Len(t, w.session(n).Participants, 2)
-	require.Equal(t, 200, w.bare(w.ClientAddress(0), n.SIP).ask("BYE "+call.Identity(), dialog...).StatusCode, "the peer's own host")
+	require.Len(t, tc.session(n).Participants, 2)
+	require.Equal(t, 200, tc.rawSIP(tc.ClientAddress(0), n.SIP).ask("BYE "+call.Identity(), dialog...).StatusCode, "the peer's own host")
 }
 
 func TestNothingOfOneLegShowsOnAnother(t *testing.T) {
-	w := start(t, 1, func(c *testbed.Config) {
+	tc := start(t, 1, func(c *testbed.Config) {
 		c.System.Users[0].PublicIdentity, c.System.Users[1].PublicIdentity = "sip:+15550100@ims.test", "sip:+15550199@ims.test"
 	})
-	as := func(identity string, host int) trait {
-		return func(c *radio.Config) { c.PublicIdentity, c.Address = identity, w.ClientAddress(host) }
+	as := func(identity string, host int) radioOption {
+		return func(c *radio.Config) { c.PublicIdentity, c.Address = identity, tc.ClientAddress(host) }
 	}
-	a, b := w.register(ann, w.Nodes[0], as("sip:+15550100@ims.test", 1)), w.register(bob, w.Nodes[0], as("sip:+15550199@ims.test", 2), autoAnswer)
-	private := a.leg(a.CallUser(w.ctx, bob))
-	answered := b.invited()
+	a := tc.register(ann, tc.Nodes[0], as("sip:+15550100@ims.test", 1))
+	b := tc.register(bob, tc.Nodes[0], as("sip:+15550199@ims.test", 2), autoAnswer)
+	private := a.leg(a.CallUser(tc.ctx, bob))
+	answered := b.awaitInvite()
 	private.modify(radio.Emergency())
 	answered.awaitLevel(model.Emergency)
 	private.hangUp()

@@ -16,26 +16,26 @@ func TestCallsOverIPv6OutliveTheirNode(t *testing.T) {
 		return
 	}
 	l := newLAN(t, "six", "2001:db8::", "/64 nodad")
-	w := start(t, 3, func(c *testbed.Config) { c.Hosts = l.hosts })
+	tc := start(t, 3, func(c *testbed.Config) { c.Hosts = l.hosts })
 	six := func(c *radio.Config) { c.Address = netip.MustParseAddr("2001:db8::100") }
-	legs := w.gather(six)
+	legs := tc.joinAtEachNode(six)
 	legs[0].modify(radio.Emergency())
-	victim := w.leader()
-	survivor := w.Others(victim)[0]
-	legs = append(legs, w.register(dan, survivor, six, overTCP).join(fire))
-	converse(legs...)
+	victim := tc.leader()
+	survivor := tc.Others(victim)[0]
+	legs = append(legs, tc.register(dan, survivor, six, overTCP).join(fire))
+	talkInTurn(legs...)
 
 	victim.Kill()
 	for _, each := range legs {
 		each.awaitLeaving(victim)
 		assert.True(t, each.State().Media.Addr().Is6())
 	}
-	converse(legs...)
-	assert.True(t, w.session(survivor).Emergency)
+	talkInTurn(legs...)
+	assert.True(t, tc.session(survivor).Emergency)
 
-	bridged := w.register(dispatcher, survivor, six).preestablish()
+	bridged := tc.register(dispatcher, survivor, six).preestablish()
 	bridged.refer(model.Chat, fire)
 	speech := legs[0].takeFloor()
 	speech.reaches(bridged)
-	speech.yield()
+	speech.stopAndRelease()
 }

@@ -27,27 +27,30 @@ func withCore(c *testbed.Config) { c.TrustedClients = []int{coreHost} }
 const corePassword = "the core's own"
 
 // kamailio starts the manual's configuration in front of the node with a URI, and returns its address.
-func (w *world) kamailio(next string, defines ...string) netip.AddrPort {
-	address, dir := netip.AddrPortFrom(w.ClientAddress(coreHost), 5060), w.t.TempDir()
+func (tc *testCluster) kamailio(next string, defines ...string) netip.AddrPort {
+	address, dir := netip.AddrPortFrom(tc.ClientAddress(coreHost), 5060), tc.t.TempDir()
 	// Left to itself it would open connections from 127.0.0.1, which is no trusted core.
 	config := filepath.Join(dir, "kamailio.cfg")
-	w.must(os.WriteFile(config, fmt.Appendf(nil, "tcp_source_ipv4=%s\ninclude_file %q\n", address.Addr(), inCheckout("examples/kamailio.cfg")), 0o600))
+	content := fmt.Appendf(nil, "tcp_source_ipv4=%s\ninclude_file %q\n", address.Addr(), inCheckout("examples/kamailio.cfg"))
+	tc.must(os.WriteFile(config, content, 0o600))
 	args := []string{"-DD", "-E", "-f", config, "-Y", dir, "-w", dir, "-l", address.String()}
-	for _, define := range append(defines, "CORE="+strconv.Quote(address.String()), "HOLDFAST="+strconv.Quote(next), "PASSWORD="+strconv.Quote(corePassword)) {
+	for _, define := range append(defines, "CORE="+strconv.Quote(address.String()), "HOLDFAST="+strconv.Quote(next),
+		"PASSWORD="+strconv.Quote(corePassword)) {
 		args = append(args, "-A", define)
 	}
 	cmd := exec.Command("/usr/sbin/kamailio", args...)
 	var output strings.Builder
 	cmd.Stdout, cmd.Stderr = &output, &output
 	process, err := testbed.Launch(cmd)
-	w.must(err)
-	w.t.Cleanup(func() {
+	tc.must(err)
+	tc.t.Cleanup(func() {
 		_ = cmd.Process.Signal(syscall.SIGTERM) // It ends its own workers.
-		for limit := time.Now().Add(patience); !process.Exited() && time.Now().Before(limit); {
+		for limit := time.Now().Add(testTimeout); !process.Exited() && time.Now().Before(limit); {
 			time.Sleep(10 * time.Millisecond)
 		}
-		if process.Kill(); w.t.Failed() {
-			w.t.Logf("Kamailio:\n%s", &output)
+		process.Kill()
+		if tc.t.Failed() {
+			tc.t.Logf("Kamailio:\n%s", &output)
 		}
 	})
 	return address
@@ -56,38 +59,41 @@ func (w *world) kamailio(next string, defines ...string) netip.AddrPort {
 func TestCallsThroughKamailio(t *testing.T) {
 	for name, defines := range map[string][]string{"as the core": nil, "as an edge proxy": {"PROXY"}} {
 		t.Run(name, func(t *testing.T) {
-			w := start(t, 3, withCore)
-			core := w.kamailio("sip:"+w.Nodes[0].SIP.String(), defines...)
+			tc := start(t, 3, withCore)
+			core := tc.kamailio("sip:"+tc.Nodes[0].SIP.String(), defines...)
 			behindCore := func(c *radio.Config) {
-				if c.Nodes = []netip.AddrPort{core}; defines == nil {
+				c.Nodes = []netip.AddrPort{core}
+				if defines == nil {
 					c.Password = corePassword
 				}
 			}
-			a, b := w.register(ann, w.Nodes[0], behindCore), w.register(bob, w.Nodes[0], behindCore, autoAnswer)
-			_, err := b.Configurations.Next(w.ctx) // So the third-party REGISTER has arrived.
-			w.must(err)
+			a, b := tc.register(ann, tc.Nodes[0], behindCore), tc.register(bob, tc.Nodes[0], behindCore, autoAnswer)
+			_, err := b.Configurations.Next(tc.ctx) // So the third-party REGISTER has arrived.
+			tc.must(err)
 
-			forged := []string{"From: <" + cat + ">;tag=a", "To: <" + bob + ">;tag=b", "Call-ID: c", "Contact: <sip:a@b>", "P-Asserted-Identity: <" + bob + ">", "Route: <sip:" + core.String() + ";lr>"}
-			stranger, node := w.bare(w.ClientAddress(1), core), "sip:mcptt@"+w.Nodes[0].SIP.String()
-			require.Equal(t, []int{407, 403}, []int{stranger.ask("MESSAGE "+node, forged...).StatusCode, stranger.ask("REGISTER "+node, forged...).StatusCode})
+			forged := []string{"From: <" + cat + ">;tag=a", "To: <" + bob + ">;tag=b", "Call-ID: c", "Contact: <sip:a@b>",
+				"P-Asserted-Identity: <" + bob + ">", "Route: <sip:" + core.String() + ";lr>"}
+			stranger, node := tc.rawSIP(tc.ClientAddress(1), core), "sip:mcptt@"+tc.Nodes[0].SIP.String()
+			require.Equal(t, []int{407, 403},
+				[]int{stranger.ask("MESSAGE "+node, forged...).StatusCode, stranger.ask("REGISTER "+node, forged...).StatusCode})
 
-			caller := a.leg(a.CallUser(w.ctx, bob))
-			callee := b.invited()
+			caller := a.leg(a.CallUser(tc.ctx, bob))
+			callee := b.awaitInvite()
 			require.Equal(t, core, callee.Invitation().From)
-			converse(caller, callee)
+			talkInTurn(caller, callee)
 			callee.hangUp()
 			require.Error(t, caller.awaitEnd())
-			w.awaitNoSessions(w.Nodes[0])
+			tc.awaitNoSessions(tc.Nodes[0])
 
 			legs := []leg{a.join(fire), b.join(fire)}
 			legs[0].modify(radio.Emergency())
 			legs[1].awaitLevel(model.Emergency)
-			victim := w.leader()
+			victim := tc.leader()
 			victim.Kill()
 			for _, l := range legs {
 				l.awaitLeaving(victim)
 			}
-			converse(legs...)
+			talkInTurn(legs...)
 			for _, d := range append(a.traffic(), b.traffic()...) {
 				require.True(t, d.Channel != radio.SIP || d.From == core || d.To == core, "SIP passed the core by: %s", d.Data)
 			}
@@ -96,22 +102,22 @@ func TestCallsThroughKamailio(t *testing.T) {
 }
 
 func TestACoresTCPBindingOutlivesItsNode(t *testing.T) {
-	w := start(t, 3, withCore)
-	edge, other := w.Nodes[0], w.Nodes[1]
-	core := w.kamailio("sip:" + edge.SIP.String() + ";transport=tcp")
-	b := w.register(bob, edge, autoAnswer, func(c *radio.Config) { c.Nodes, c.Password = []netip.AddrPort{core}, corePassword })
-	_, err := b.Configurations.Next(w.ctx)
-	w.must(err)
-	w.awaitCount(edge, 1, "holdfast_sip_connections")
-	inCall := []leg{b.join(fire), w.register(cat, other).join(fire)}
+	tc := start(t, 3, withCore)
+	edge, other := tc.Nodes[0], tc.Nodes[1]
+	core := tc.kamailio("sip:" + edge.SIP.String() + ";transport=tcp")
+	b := tc.register(bob, edge, autoAnswer, func(c *radio.Config) { c.Nodes, c.Password = []netip.AddrPort{core}, corePassword })
+	_, err := b.Configurations.Next(tc.ctx)
+	tc.must(err)
+	tc.awaitCount(edge, 1, "holdfast_sip_connections")
+	inCall := []leg{b.join(fire), tc.register(cat, other).join(fire)}
 
 	edge.Kill()
 	for _, l := range inCall {
 		l.awaitLeaving(edge)
 	}
-	converse(inCall...)
-	a := w.register(ann, other)
-	caller, callee := a.leg(a.CallUser(w.ctx, bob)), b.invited()
+	talkInTurn(inCall...)
+	a := tc.register(ann, other)
+	caller, callee := a.leg(a.CallUser(tc.ctx, bob)), b.awaitInvite()
 	require.Equal(t, core, callee.Invitation().From)
-	converse(caller, callee)
+	talkInTurn(caller, callee)
 }

@@ -19,13 +19,13 @@ import (
 	"holdfast/internal/testbed"
 )
 
-// distress is a group's state, with a bit for each of the contenders.
-type distress struct {
+// groupState is a group's state, with a bit for each of the concurrentUsers.
+type groupState struct {
 	emergency          bool
 	emergencyOf, alert uint8
 }
 
-var contenders = []string{ann, bob, cat, dan}
+var concurrentUsers = []string{ann, bob, cat, dan}
 
 type action int
 
@@ -38,16 +38,16 @@ const (
 	actions
 )
 
-// operation is an action by one of the contenders.
+// operation is an action by one of the concurrentUsers.
 type operation struct {
 	action action
 	by     uint8
 }
 
-var distressModel = porcupine.Model{
-	Init: func() any { return distress{} },
+var groupStateModel = porcupine.Model{
+	Init: func() any { return groupState{} },
 	Step: func(state, input, output any) (bool, any) {
-		s, op := state.(distress), input.(operation)
+		s, op := state.(groupState), input.(operation)
 		switch op.action {
 		case read:
 			return output == s, s
@@ -64,7 +64,7 @@ var distressModel = porcupine.Model{
 	},
 }
 
-// history is what the contenders did and saw.
+// history is what the concurrentUsers did and saw.
 type history struct {
 	begun time.Time
 
@@ -76,7 +76,7 @@ type history struct {
 
 // record runs an operation. A change that was not answered, or got 503, may take effect at any
 // later time: it never returns, which also lets the checker put it after every read.
-func (h *history) record(client int, op operation, do func() (distress, error)) {
+func (h *history) record(client int, op operation, do func() (groupState, error)) {
 	called := time.Since(h.begun)
 	seen, err := do()
 	returned := time.Since(h.begun)
@@ -99,8 +99,8 @@ func (h *history) record(client int, op operation, do func() (distress, error)) 
 }
 
 // awaitProgress waits until each kind of action has been answered a few more times.
-func (h *history) awaitProgress(w *world) {
-	w.t.Helper()
+func (h *history) awaitProgress(tc *testCluster) {
+	tc.t.Helper()
 	const few = 5
 	count := func() [actions]int {
 		h.mu.Lock()
@@ -108,7 +108,7 @@ func (h *history) awaitProgress(w *world) {
 		return h.answered
 	}
 	before := count()
-	w.eventually(func() error {
+	tc.eventually(func() error {
 		for action, n := range count() {
 			if n < before[action]+few {
 				return fmt.Errorf("action %d makes no progress", action)
@@ -118,83 +118,83 @@ func (h *history) awaitProgress(w *world) {
 	})
 }
 
-// contend acts at random, through any node, until stop ends.
-func (h *history) contend(stop context.Context, w *world, client int, d *device) {
+// runClient acts at random, through any node, until stop ends.
+func (h *history) runClient(stop context.Context, tc *testCluster, client int, d *device) {
 	for stop.Err() == nil {
-		op, via := operation{rand.N(actions), 1 << client}, w.Nodes[rand.N(len(w.Nodes))]
+		op, via := operation{rand.N(actions), 1 << client}, tc.Nodes[rand.N(len(tc.Nodes))]
 		d.SetNode(via.SIP)
 		var call *radio.Call
-		h.record(client, op, func() (seen distress, err error) {
+		h.record(client, op, func() (seen groupState, err error) {
 			switch op.action {
 			case read:
-				return readDistress(w.ctx, via)
+				return readGroupState(tc.ctx, via)
 			case raise:
-				call, err = d.Join(w.ctx, fire, radio.Emergency())
+				call, err = d.Join(tc.ctx, fire, radio.Emergency())
 			case cancel:
-				err = d.SendMessage(w.ctx, fire, radio.CancelEmergency())
+				err = d.SendMessage(tc.ctx, fire, radio.CancelEmergency())
 			case raiseAlert:
-				err = d.SendMessage(w.ctx, fire, radio.Alert())
+				err = d.SendMessage(tc.ctx, fire, radio.Alert())
 			case cancelAlert:
-				err = d.SendMessage(w.ctx, fire, radio.CancelAlert())
+				err = d.SendMessage(tc.ctx, fire, radio.CancelAlert())
 			}
 			return seen, err
 		})
 		if call != nil {
-			_ = call.Hangup(w.ctx) // A leg that stays is replaced by the device's next.
+			_ = call.Hangup(tc.ctx) // A leg that stays is replaced by the device's next.
 		}
 	}
 }
 
-func readDistress(ctx context.Context, via *testbed.Node) (distress, error) {
+func readGroupState(ctx context.Context, via *testbed.Node) (groupState, error) {
 	status, err := via.Group(ctx, fire)
 	bits := func(users []string) (set uint8) {
 		for _, user := range users {
-			set |= 1 << slices.Index(contenders, user)
+			set |= 1 << slices.Index(concurrentUsers, user)
 		}
 		return set
 	}
-	return distress{status.Emergency, bits(status.EmergencyUsers), bits(status.Alerts)}, err
+	return groupState{status.Emergency, bits(status.EmergencyUsers), bits(status.Alerts)}, err
 }
 
 func TestEmergencyStateIsLinearizableUnderKills(t *testing.T) {
 	const kills = 12
-	w := start(t, 3, withFlags("--limit-exempt", "127.0.0.0/8"))
-	bystander := w.register(dispatcher, w.Nodes[0]).join(fire) // Its call shows who leads the group's shard.
+	tc := start(t, 3, withFlags("--limit-exempt", "127.0.0.0/8"))
+	bystander := tc.register(dispatcher, tc.Nodes[0]).join(fire) // Its call shows who leads the group's shard.
 
 	h := &history{begun: time.Now()}
-	stop, finish := context.WithCancel(w.ctx)
+	stop, finish := context.WithCancel(tc.ctx)
 	var clients sync.WaitGroup
 	defer clients.Wait()
 	defer finish()
-	for client, user := range contenders {
-		d := w.switchOn(w.Radio(user, w.Nodes[0]), func(c *radio.Config) { c.FailoverTimeout, c.ReuseNonce = 100*time.Millisecond, true })
-		clients.Go(func() { h.contend(stop, w, client, d) })
+	for client, user := range concurrentUsers {
+		d := tc.newDevice(tc.Radio(user, tc.Nodes[0]), func(c *radio.Config) { c.FailoverTimeout, c.ReuseNonce = 100*time.Millisecond, true })
+		clients.Go(func() { h.runClient(stop, tc, client, d) })
 	}
 	for round := range kills {
-		h.awaitProgress(w)
-		victim := w.leader()
+		h.awaitProgress(tc)
+		victim := tc.leader()
 		if round%3 == 2 {
-			victim = w.Others(victim)[rand.N(2)]
+			victim = tc.Others(victim)[rand.N(2)]
 		}
 		victim.Kill()
-		h.awaitProgress(w)
-		w.restart(victim)
+		h.awaitProgress(tc)
+		tc.restart(victim)
 	}
 	finish()
 	clients.Wait()
 	require.NoError(t, errors.Join(h.faults...))
 
-	var final distress
-	h.record(0, operation{action: read}, func() (_ distress, err error) {
-		final, err = readDistress(w.ctx, w.Nodes[0])
-		w.must(err)
+	var final groupState
+	h.record(0, operation{action: read}, func() (_ groupState, err error) {
+		final, err = readGroupState(tc.ctx, tc.Nodes[0])
+		tc.must(err)
 		return final, nil
 	})
 	t.Logf("%d operations; answered, by kind: %v", len(h.operations), h.answered)
-	require.Equal(t, porcupine.Ok, porcupine.CheckOperationsTimeout(distressModel, h.operations, patience), "%+v", h.operations)
+	require.Equal(t, porcupine.Ok, porcupine.CheckOperationsTimeout(groupStateModel, h.operations, testTimeout), "%+v", h.operations)
 	bystander.await("the final state", func(s radio.State) bool { return (s.Level == model.Emergency) == final.emergency })
 
 	// The checker can tell: an emergency that nobody raised is refused.
-	invented := porcupine.Operation{Input: operation{action: read}, Output: distress{emergency: true}, Call: -2, Return: -1}
-	require.False(t, porcupine.CheckOperations(distressModel, append(h.operations, invented)))
+	invented := porcupine.Operation{Input: operation{action: read}, Output: groupState{emergency: true}, Call: -2, Return: -1}
+	require.False(t, porcupine.CheckOperations(groupStateModel, append(h.operations, invented)))
 }

@@ -29,7 +29,8 @@ func TestMain(m *testing.M) {
 
 func buildAndRun(m *testing.M) error {
 	defer func() { os.RemoveAll(dist.dir) }()
-	if program = os.Getenv(programVariable); program != "" {
+	program = os.Getenv(programVariable)
+	if program != "" {
 		m.Run()
 		return nil
 	}
@@ -38,7 +39,8 @@ func buildAndRun(m *testing.M) error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	if program, err = testbed.Build(context.Background(), dir); err != nil {
+	program, err = testbed.Build(context.Background(), dir)
+	if err != nil {
 		return err
 	}
 	m.Run()

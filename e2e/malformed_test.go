@@ -17,51 +17,51 @@ import (
 )
 
 // duringACall runs abuse while Ann is talking, and requires that her call is none the worse.
-func duringACall(t *testing.T, abuse func(w *world, legs []leg)) {
-	w := start(t, 3)
-	legs := w.gather()
+func duringACall(t *testing.T, abuse func(tc *testCluster, legs []leg)) {
+	tc := start(t, 3)
+	legs := tc.joinAtEachNode()
 	speech := legs[0].takeFloor()
 	speech.reaches(legs[1:]...)
-	before := w.session(w.Nodes[0])
+	before := tc.session(tc.Nodes[0])
 
-	abuse(w, legs)
+	abuse(tc, legs)
 
 	speech.reaches(legs[1:]...)
-	assert.Equal(t, before, w.session(w.Nodes[0]))
+	assert.Equal(t, before, tc.session(tc.Nodes[0]))
 	for _, l := range legs {
 		assert.Len(t, l.heard(""), len(l.heard(ann)), "nothing but Ann's voice was relayed")
 	}
-	speech.yield()
-	converse(legs...)
+	speech.stopAndRelease()
+	talkInTurn(legs...)
 }
 
 // connect opens a socket of the test's own to an address of the cluster.
-func (w *world) connect(network string, to netip.AddrPort) net.Conn {
-	w.t.Helper()
-	from := netip.AddrPortFrom(w.ClientAddress(2), 0)
+func (tc *testCluster) connect(network string, to netip.AddrPort) net.Conn {
+	tc.t.Helper()
+	from := netip.AddrPortFrom(tc.ClientAddress(2), 0)
 	dialer := net.Dialer{LocalAddr: net.UDPAddrFromAddrPort(from)}
 	if network == "tcp" {
 		dialer.LocalAddr = net.TCPAddrFromAddrPort(from)
 	}
-	conn, err := dialer.DialContext(w.ctx, network, to.String())
-	w.must(err)
-	w.t.Cleanup(func() { conn.Close() })
-	deadline, _ := w.ctx.Deadline()
-	w.must(conn.SetDeadline(deadline))
+	conn, err := dialer.DialContext(tc.ctx, network, to.String())
+	tc.must(err)
+	tc.t.Cleanup(func() { conn.Close() })
+	deadline, _ := tc.ctx.Deadline()
+	tc.must(conn.SetDeadline(deadline))
 	return conn
 }
 
-func (w *world) send(conn net.Conn, text string) {
-	w.t.Helper()
+func (tc *testCluster) send(conn net.Conn, text string) {
+	tc.t.Helper()
 	_, err := conn.Write([]byte(text))
-	w.must(err)
+	tc.must(err)
 }
 
-func (w *world) receive(conn net.Conn) string {
-	w.t.Helper()
+func (tc *testCluster) receive(conn net.Conn) string {
+	tc.t.Helper()
 	buf := make([]byte, 4096)
 	n, err := conn.Read(buf)
-	w.must(err)
+	tc.must(err)
 	return string(buf[:n])
 }
 
@@ -75,42 +75,42 @@ func options(conn net.Conn) string {
 }
 
 func TestMalformedSIPGetsA400ThatNamesTheCause(t *testing.T) {
-	duringACall(t, func(w *world, _ []leg) {
-		conn := w.connect("udp", w.leader().SIP)
+	duringACall(t, func(tc *testCluster, _ []leg) {
+		conn := tc.connect("udp", tc.leader().SIP)
 		for _, c := range []struct{ good, bad, cause string }{
 			{"CSeq: 1 OPTIONS", "CSeq: 1 INVITE", "CSeq"},
 			{"Content-Length: 0", "Content-Length: 500", "Content-Length"},
 			{"Content-Length: 0", "Expires: soon\r\nContent-Length: 0", "Expires"},
 			{"Content-Length: 0", "Contact: <sip:\r\nContent-Length: 0", "Contact"},
 		} {
-			w.send(conn, strings.Replace(options(conn), c.good, c.bad, 1))
-			assert.Regexp(t, `(?s)^SIP/2.0 400 .*\r\nWarning: [^\r]*`+c.cause, w.receive(conn))
+			tc.send(conn, strings.Replace(options(conn), c.good, c.bad, 1))
+			assert.Regexp(t, `(?s)^SIP/2.0 400 .*\r\nWarning: [^\r]*`+c.cause, tc.receive(conn))
 		}
 	})
 }
 
 func TestWhatIsNotSIPIsDroppedAndCounted(t *testing.T) {
-	duringACall(t, func(w *world, _ []leg) {
-		leader := w.leader()
-		conn := w.connect("udp", leader.SIP)
+	duringACall(t, func(tc *testCluster, _ []leg) {
+		leader := tc.leader()
+		conn := tc.connect("udp", leader.SIP)
 		noise := []string{"hello", "\x00\x01\x02\xff\xfe", "INVITE sip:", "SIP/2.0 200 OK\r\n\r\n", strings.Repeat("A", 9000)}
 		for _, text := range noise {
-			w.send(conn, text)
+			tc.send(conn, text)
 		}
-		w.awaitCount(leader, len(noise), "holdfast_sip_messages_dropped_total")
-		w.send(conn, options(conn))
-		assert.Regexp(t, "^SIP/2.0 200 ", w.receive(conn), "the noise had no answer")
+		tc.awaitCount(leader, len(noise), "holdfast_sip_messages_dropped_total")
+		tc.send(conn, options(conn))
+		assert.Regexp(t, "^SIP/2.0 200 ", tc.receive(conn), "the noise had no answer")
 
-		stream := w.connect("tcp", leader.SIP)
-		w.send(stream, "\x16\x03\x01 is no SIP\r\n\r\n")
-		w.awaitCount(leader, len(noise)+1, "holdfast_sip_messages_dropped_total")
+		stream := tc.connect("tcp", leader.SIP)
+		tc.send(stream, "\x16\x03\x01 is no SIP\r\n\r\n")
+		tc.awaitCount(leader, len(noise)+1, "holdfast_sip_messages_dropped_total")
 	})
 }
 
 func TestMalformedBodyGetsA400ThatNamesTheCause(t *testing.T) {
 	const info = "application/vnd.3gpp.mcptt-info+xml"
-	duringACall(t, func(w *world, legs []leg) {
-		stranger := w.register(dan, w.Nodes[0])
+	duringACall(t, func(tc *testCluster, legs []leg) {
+		stranger := tc.register(dan, tc.Nodes[0])
 		for _, c := range []struct{ contentType, content, cause string }{
 			{"application/sdp", "v=0\r\nm=audio many RTP/AVP 0\r\n", "SDP"},
 			{info, "<mcpttinfo><mcptt-Params><emergency-ind>true", "XML|Info"},
@@ -118,10 +118,10 @@ func TestMalformedBodyGetsA400ThatNamesTheCause(t *testing.T) {
 			{"multipart/mixed", "--part\r\n\r\n--part--", "boundary"},
 		} {
 			garbled := radio.WithBody(c.contentType, c.content)
-			_, inCall := legs[0].Modify(w.ctx, garbled)
-			_, first := stranger.Join(w.ctx, fire, garbled)
+			_, inCall := legs[0].Modify(tc.ctx, garbled)
+			_, first := stranger.Join(tc.ctx, fire, garbled)
 			for _, err := range []error{inCall, first} {
-				assert.Regexp(t, c.cause, w.refusal(err, 400).Warnings())
+				assert.Regexp(t, c.cause, tc.refusal(err, 400).Warnings())
 			}
 		}
 		require.Equal(t, model.Normal, legs[1].State().Level)
@@ -143,17 +143,17 @@ func TestMalformedMediaIsDroppedAndCounted(t *testing.T) {
 			"\x84\xcc\x00\x09\x00\x00\x00\x01MCPT", // A Floor Release longer than its datagram.
 		},
 	}
-	duringACall(t, func(w *world, legs []leg) {
+	duringACall(t, func(tc *testCluster, legs []leg) {
 		sent := 0
 		for channel, packets := range noise {
 			for _, packet := range packets {
-				w.must(legs[0].SendRaw(channel, []byte(packet)))
+				tc.must(legs[0].SendRaw(channel, []byte(packet)))
 				sent++
 			}
 		}
-		w.awaitCount(w.leader(), sent, "holdfast_media_packets_dropped_total", `reason="malformed"`)
+		tc.awaitCount(tc.leader(), sent, "holdfast_media_packets_dropped_total", `reason="malformed"`)
 
-		w.send(w.connect("udp", legs[0].State().Media), "\x80"+header+"well formed, from a stranger")
-		w.awaitCount(w.leader(), 1, "holdfast_media_packets_dropped_total", `reason="unknown_source"`)
+		tc.send(tc.connect("udp", legs[0].State().Media), "\x80"+header+"well formed, from a stranger")
+		tc.awaitCount(tc.leader(), 1, "holdfast_media_packets_dropped_total", `reason="unknown_source"`)
 	})
 }

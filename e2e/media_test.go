@@ -10,16 +10,16 @@ import (
 )
 
 func TestPayloadTypesDifferByLeg(t *testing.T) {
-	w := start(t, 1)
+	tc := start(t, 1)
 	types := map[string]uint8{ann: 96, bob: 104, cat: 127}
 	var legs []leg
 	for user, payloadType := range types {
-		legs = append(legs, w.register(user, w.Nodes[0], func(c *radio.Config) {
+		legs = append(legs, tc.register(user, tc.Nodes[0], func(c *radio.Config) {
 			c.Codec = radio.AMRWB
 			c.Codec.PayloadType = payloadType
 		}).join(fire))
 	}
-	converse(legs...)
+	talkInTurn(legs...)
 	for _, l := range legs {
 		for _, v := range l.heard("") {
 			require.Equal(t, types[l.User()], v.PayloadType)
@@ -28,17 +28,17 @@ func TestPayloadTypesDifferByLeg(t *testing.T) {
 }
 
 func TestJoinerWithAnotherCodecIsRefused(t *testing.T) {
-	w := start(t, 1)
-	_, err := w.register(ann, w.Nodes[0], pcmu).Join(w.ctx, fire)
-	w.refusal(err, 488)
+	tc := start(t, 1)
+	_, err := tc.register(ann, tc.Nodes[0], pcmu).Join(tc.ctx, fire)
+	tc.refusal(err, 488)
 }
 
 func TestClientsBehindOneNATAreLatchedByEachLeader(t *testing.T) {
-	w := start(t, 3)
-	legs := w.gather(func(c *radio.Config) { c.PrivateAddress = w.ClientAddress(1) })
-	converse(legs...)
-	victim := w.leader()
-	w.awaitCount(victim, 2*len(legs), "holdfast_media_latches_total")
+	tc := start(t, 3)
+	legs := tc.joinAtEachNode(func(c *radio.Config) { c.PrivateAddress = tc.ClientAddress(1) })
+	talkInTurn(legs...)
+	victim := tc.leader()
+	tc.awaitCount(victim, 2*len(legs), "holdfast_media_latches_total")
 
 	speech := legs[0].takeFloor()
 	speech.reaches(legs[1:]...)
@@ -47,15 +47,15 @@ func TestClientsBehindOneNATAreLatchedByEachLeader(t *testing.T) {
 	for _, l := range legs {
 		l.awaitLeaving(victim)
 	}
-	speech.yield()
-	converse(legs...)
+	speech.stopAndRelease()
+	talkInTurn(legs...)
 }
 
 func TestRTCPOfTheTalkerReachesListeners(t *testing.T) {
-	w := start(t, 1)
-	talker := w.register(ann, w.Nodes[0]).join(fire)
-	apart := w.register(bob, w.Nodes[0]).join(fire)
-	muxed := w.register(cat, w.Nodes[0], func(c *radio.Config) { c.RTCPMux = true }).join(fire)
+	tc := start(t, 1)
+	talker := tc.register(ann, tc.Nodes[0]).join(fire)
+	apart := tc.register(bob, tc.Nodes[0]).join(fire)
+	muxed := tc.register(cat, tc.Nodes[0], func(c *radio.Config) { c.RTCPMux = true }).join(fire)
 	talker.takeFloor()
 
 	const senderReport = 200
@@ -65,15 +65,15 @@ func TestRTCPOfTheTalkerReachesListeners(t *testing.T) {
 }
 
 func TestPlainPhoneTalksInAGroupByDTMF(t *testing.T) {
-	w := start(t, 3)
-	radios := []leg{w.register(ann, w.Nodes[0], pcmu).join(harbour), w.register(bob, w.Nodes[1], pcmu).join(harbour)}
-	phone := w.register(cat, w.Nodes[2], plainPhone).join(harbour)
+	tc := start(t, 3)
+	radios := []leg{tc.register(ann, tc.Nodes[0], pcmu).join(harbour), tc.register(bob, tc.Nodes[1], pcmu).join(harbour)}
+	phone := tc.register(cat, tc.Nodes[2], plainPhone).join(harbour)
 	chatter := phone.speak() // A phone always sends.
 
 	for _, l := range radios {
 		speech := l.takeFloor()
 		speech.reaches(phone)
-		speech.yield()
+		speech.stopAndRelease()
 	}
 	heard := phone.heard("")
 	for i, v := range heard[1:] {
@@ -82,9 +82,9 @@ func TestPlainPhoneTalksInAGroupByDTMF(t *testing.T) {
 	}
 	assert.Empty(t, radios[0].heard(cat))
 
-	w.must(phone.Press('*'))
+	tc.must(phone.Press('*'))
 	radios[0].awaitTalker(cat)
 	chatter.reaches(radios...)
-	w.must(phone.Press('#'))
+	tc.must(phone.Press('#'))
 	radios[0].awaitTalker("")
 }

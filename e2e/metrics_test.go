@@ -16,15 +16,15 @@ import (
 )
 
 // awaitTotal waits until a metric's sum over the nodes that run is exactly a value.
-func (w *world) awaitTotal(want int, name string, labels ...string) {
-	w.t.Helper()
-	w.eventually(func() error {
+func (tc *testCluster) awaitTotal(want int, name string, labels ...string) {
+	tc.t.Helper()
+	tc.eventually(func() error {
 		sum := 0.0
-		for _, n := range w.Nodes {
+		for _, n := range tc.Nodes {
 			if n.Exited() {
 				continue
 			}
-			metrics, err := n.Metrics(w.ctx)
+			metrics, err := n.Metrics(tc.ctx)
 			if err != nil {
 				return err
 			}
@@ -38,60 +38,60 @@ func (w *world) awaitTotal(want int, name string, labels ...string) {
 }
 
 func TestMetricsCountEachCallAndFloorRequestOnce(t *testing.T) {
-	w := start(t, 3)
-	a, b := w.register(ann, w.Nodes[0]).join(fire), w.register(bob, w.Nodes[1], queueing).join(fire)
-	c := w.register(cat, w.Nodes[2]).preestablish()
+	tc := start(t, 3)
+	a, b := tc.register(ann, tc.Nodes[0]).join(fire), tc.register(bob, tc.Nodes[1], queueing).join(fire)
+	c := tc.register(cat, tc.Nodes[2]).preestablish()
 	c.refer(model.Chat, fire)
 	c.awaitFloor(floormsg.Idle)
 	speech := c.takeFloor()
 	a.request(floormsg.Deny)
 	b.request(floormsg.QueuePositionInfo)
-	speech.yield()
+	speech.stopAndRelease()
 	b.awaitFloor(floormsg.Granted)
 
 	for _, outcome := range []string{"granted", "denied", "queued"} {
-		w.awaitTotal(1, "holdfast_floor_requests_total", `outcome="`+outcome+`"`)
+		tc.awaitTotal(1, "holdfast_floor_requests_total", `outcome="`+outcome+`"`)
 	}
-	w.awaitTotal(1, "holdfast_floor_access_seconds_count")
-	w.awaitTotal(1, "holdfast_preestablished_sessions")
-	w.awaitTotal(3, "holdfast_audit_events_total", `kind="call-joined"`)
-	w.awaitTotal(3, "holdfast_ready")
+	tc.awaitTotal(1, "holdfast_floor_access_seconds_count")
+	tc.awaitTotal(1, "holdfast_preestablished_sessions")
+	tc.awaitTotal(3, "holdfast_audit_events_total", `kind="call-joined"`)
+	tc.awaitTotal(3, "holdfast_ready")
 	timed := 0.0
-	for _, n := range w.Nodes {
-		metrics, err := n.Metrics(w.ctx)
-		w.must(err)
+	for _, n := range tc.Nodes {
+		metrics, err := n.Metrics(tc.ctx)
+		tc.must(err)
 		assert.Positive(t, metrics.Sum("holdfast_call_setup_seconds_sum", `priority="ordinary"`), n.Name)
 		timed += metrics.Sum("holdfast_floor_access_seconds_sum")
 	}
 	assert.Positive(t, timed)
 	c.hangUp()
-	w.awaitTotal(0, "holdfast_preestablished_sessions")
+	tc.awaitTotal(0, "holdfast_preestablished_sessions")
 }
 
 func TestAnEmergencyThatReachedNobodyShowsThroughATakeoverAndIsLogged(t *testing.T) {
-	w := start(t, 3, withFlags("--log-format", "json"))
+	tc := start(t, 3, withFlags("--log-format", "json"))
 	const emergency = `level="emergency"`
-	a := w.register(ann, w.Nodes[0]).join(fire, radio.Emergency())
-	w.awaitTotal(1, "holdfast_emergencies_unreached", emergency)
-	w.awaitCount(w.Nodes[0], 1, "holdfast_call_setup_seconds_count", `priority="urgent"`)
+	a := tc.register(ann, tc.Nodes[0]).join(fire, radio.Emergency())
+	tc.awaitTotal(1, "holdfast_emergencies_unreached", emergency)
+	tc.awaitCount(tc.Nodes[0], 1, "holdfast_call_setup_seconds_count", `priority="urgent"`)
 
-	victim := w.leader()
+	victim := tc.leader()
 	victim.Kill()
 	a.awaitLeaving(victim)
-	w.awaitTotal(1, "holdfast_takeover_seconds_count")
-	w.awaitTotal(1, "holdfast_emergencies_unreached", emergency)
+	tc.awaitTotal(1, "holdfast_takeover_seconds_count")
+	tc.awaitTotal(1, "holdfast_emergencies_unreached", emergency)
 
-	b := w.register(bob, w.Others(victim)[0]).join(fire)
-	w.awaitTotal(0, "holdfast_emergencies_unreached")
-	w.awaitTotal(1, "holdfast_emergencies", emergency)
+	b := tc.register(bob, tc.Others(victim)[0]).join(fire)
+	tc.awaitTotal(0, "holdfast_emergencies_unreached")
+	tc.awaitTotal(1, "holdfast_emergencies", emergency)
 	b.modify(radio.CancelEmergency())
-	w.awaitTotal(0, "holdfast_emergencies")
+	tc.awaitTotal(0, "holdfast_emergencies")
 
-	assert.Equal(t, []string{"WARN emergency raised ann fire"}, distressLogged(t, victim))
-	assert.Equal(t, []string{"INFO emergency cancelled bob fire"}, distressLogged(t, w.Others(victim)...))
+	assert.Equal(t, []string{"WARN emergency raised ann fire"}, emergenciesLogged(t, victim))
+	assert.Equal(t, []string{"INFO emergency cancelled bob fire"}, emergenciesLogged(t, tc.Others(victim)...))
 }
 
-func distressLogged(t *testing.T, nodes ...*testbed.Node) (lines []string) {
+func emergenciesLogged(t *testing.T, nodes ...*testbed.Node) (lines []string) {
 	for _, n := range nodes {
 		for text := range strings.Lines(n.Log()) {
 			var line struct{ Level, Msg, User, Group any }

@@ -67,19 +67,19 @@ var (
 
 func TestAlertsAndDashboardAskOnlyForWhatANodeExports(t *testing.T) {
 	promtool := tool(t, "promtool")
-	w, _ := startPartners(t, 1)
-	n := w.Nodes[0]
-	converse(w.gather()...)
-	w.awaitCount(n, 1, "holdfast_partner_addresses_up")
-	page, err := n.Get(w.ctx, "/metrics", "")
-	w.must(err)
+	tc, _ := startPartners(t, 1)
+	n := tc.Nodes[0]
+	talkInTurn(tc.joinAtEachNode()...)
+	tc.awaitCount(n, 1, "holdfast_partner_addresses_up")
+	page, err := n.Get(tc.ctx, "/metrics", "")
+	tc.must(err)
 	assert.Empty(t, shell{t: t, input: string(page)}.run(promtool, "check", "metrics"))
 	assert.NotRegexp(t, `sip:|127\.`, string(page), "no label names a user, a group or an address")
 
 	panels, file := dashboardRules(t), filepath.Join(t.TempDir(), "panels.yml")
 	text, err := yaml.Marshal(map[string][]ruleGroup{"groups": {{"panels", panels}}})
-	w.must(err)
-	w.must(os.WriteFile(file, text, 0o600))
+	tc.must(err)
+	tc.must(os.WriteFile(file, text, 0o600))
 	shell{t: t}.run(promtool, "check", "rules", "--lint=none", file)
 
 	exports := func(name, label string) bool {

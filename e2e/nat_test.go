@@ -48,7 +48,7 @@ table ip nat {
 }`
 
 func TestCallsThroughRealNATs(t *testing.T) {
-	w := newWorld(t)
+	tc := newTestCluster(t)
 	if os.Getenv(insideVariable) == "" {
 		if out, err := exec.Command("unshare", "--net", "nft", "add", "table", "ip", "probe").CombinedOutput(); err != nil {
 			t.Skipf("this needs root, network namespaces and nftables: %v %s", err, out)
@@ -59,29 +59,31 @@ func TestCallsThroughRealNATs(t *testing.T) {
 		require.NoError(t, err, "%s", out)
 		return
 	}
-	router, server := w.namespace(), w.namespace()
-	w.shell("", "ip link set lo up", "ip link add radios type veth peer name inner netns "+router,
+	router, server := tc.namespace(), tc.namespace()
+	tc.shell("", "ip link set lo up", "ip link add radios type veth peer name inner netns "+router,
 		"ip address add "+hiddenHost+"/24 dev radios", "ip address add "+publicHost+"/24 dev radios", "ip link set radios up")
-	w.shell(router, "ip link add outer type veth peer name node netns "+server, "ip address add 10.0.0.1/24 dev inner",
+	tc.shell(router, "ip link add outer type veth peer name node netns "+server, "ip address add 10.0.0.1/24 dev inner",
 		"ip address add 192.168.1.1/24 dev outer", "ip link set inner up", "ip link set outer up", "echo 1 >/proc/sys/net/ipv4/ip_forward",
 		"nft '"+routerRules+"'")
-	w.shell(server, "ip link set lo up", "ip address add "+bound+"/24 dev node", "ip link set node up", "ip route add default via 192.168.1.1")
-	w.shell("", "ip route add default via 10.0.0.1")
+	tc.shell(server, "ip link set lo up", "ip address add "+bound+"/24 dev node", "ip link set node up",
+		"ip route add default via 192.168.1.1")
+	tc.shell("", "ip route add default via 10.0.0.1")
 
 	system, err := standardSystem().YAML()
-	w.must(err)
+	tc.must(err)
 	dir := t.TempDir()
-	w.must(os.WriteFile(filepath.Join(dir, "system.yaml"), system, 0o600))
-	w.background("nsenter", "--target", server, "--net", program, "serve", "--address", bound, "--advertise", advertised,
-		"--data", filepath.Join(dir, "data"), "--provision", filepath.Join(dir, "system.yaml"), "--dscp-sip", "24", "--dscp-floor", "26", "--dscp-voice", "34")
+	tc.must(os.WriteFile(filepath.Join(dir, "system.yaml"), system, 0o600))
+	tc.background("nsenter", "--target", server, "--net", program, "serve", "--address", bound, "--advertise", advertised,
+		"--data", filepath.Join(dir, "data"), "--provision", filepath.Join(dir, "system.yaml"),
+		"--dscp-sip", "24", "--dscp-floor", "26", "--dscp-voice", "34")
 
-	join := func(user, host string, traits ...trait) (l leg) {
-		d := w.switchOn(radio.Config{
+	join := func(user, host string, options ...radioOption) (l leg) {
+		d := tc.newDevice(radio.Config{
 			User: user, Password: testbed.Password(user), Address: netip.MustParseAddr(host),
 			Nodes: []netip.AddrPort{netip.MustParseAddrPort(advertised + ":5060")},
-		}, traits...)
-		w.eventually(func() error { // Until the node is ready.
-			ctx, cancel := context.WithTimeout(w.ctx, 5*time.Second)
+		}, options...)
+		tc.eventually(func() error { // Until the node is ready.
+			ctx, cancel := context.WithTimeout(tc.ctx, 5*time.Second)
 			defer cancel()
 			if err := d.Register(ctx); err != nil {
 				return err
@@ -94,7 +96,7 @@ func TestCallsThroughRealNATs(t *testing.T) {
 	}
 	opensPorts := func(c *radio.Config) { c.PrivateAddress = c.Address }
 	first, second, outside := join(ann, hiddenHost, opensPorts), join(bob, hiddenHost, opensPorts, overTCP), join(cat, publicHost)
-	converse(first, second, outside)
+	talkInTurn(first, second, outside)
 	for _, d := range first.traffic() {
 		require.NotContains(t, string(d.Data), bound)
 	}
@@ -102,29 +104,29 @@ func TestCallsThroughRealNATs(t *testing.T) {
 	// The router forgets its mappings while a radio talks, and so gives it new ports.
 	speech := first.takeFloor()
 	speech.reaches(outside)
-	w.shell(router, "nft add rule ip nat zones meta l4proto udp ct zone set 1")
+	tc.shell(router, "nft add rule ip nat zones meta l4proto udp ct zone set 1")
 	speech.reaches(outside)
-	speech.yield()
+	speech.stopAndRelease()
 	outside.awaitTalker("")
-	converse(outside, first)
+	talkInTurn(outside, first)
 }
 
 // background starts a process that lasts as long as the test, and returns its ID.
-func (w *world) background(name string, args ...string) string {
+func (tc *testCluster) background(name string, args ...string) string {
 	cmd := exec.Command(name, args...)
 	cmd.Stderr = os.Stderr
 	process, err := testbed.Launch(cmd)
-	w.must(err)
-	w.t.Cleanup(func() { process.Kill() })
+	tc.must(err)
+	tc.t.Cleanup(func() { process.Kill() })
 	return strconv.Itoa(cmd.Process.Pid)
 }
 
 // namespace returns the ID of a process in a new network namespace.
-func (w *world) namespace() string {
-	pid := w.background("unshare", "--net", "sleep", "infinity")
+func (tc *testCluster) namespace() string {
+	pid := tc.background("unshare", "--net", "sleep", "infinity")
 	own, err := os.Readlink("/proc/self/ns/net")
-	w.must(err)
-	w.eventually(func() error {
+	tc.must(err)
+	tc.eventually(func() error {
 		if its, err := os.Readlink("/proc/" + pid + "/ns/net"); err != nil || its == own {
 			return fmt.Errorf("process %s has no namespace of its own yet", pid)
 		}
@@ -134,11 +136,11 @@ func (w *world) namespace() string {
 }
 
 // shell runs shell commands in the namespace of a process, or for "" in the test's.
-func (w *world) shell(pid string, commands ...string) {
-	w.t.Helper()
+func (tc *testCluster) shell(pid string, commands ...string) {
+	tc.t.Helper()
 	if pid == "" {
 		pid = strconv.Itoa(os.Getpid())
 	}
-	out, err := exec.CommandContext(w.ctx, "nsenter", "--target", pid, "--net", "sh", "-ec", strings.Join(commands, "\n")).CombinedOutput()
-	require.NoError(w.t, err, "%s", out)
+	out, err := exec.CommandContext(tc.ctx, "nsenter", "--target", pid, "--net", "sh", "-in", strings.Join(commands, "\n")).CombinedOutput()
+	require.NoError(tc.t, err, "%s", out)
 }

@@ -14,76 +14,76 @@ import (
 	"holdfast/internal/testbed"
 )
 
-func (w *world) killAll() {
-	for _, n := range w.Nodes {
+func (tc *testCluster) killAll() {
+	for _, n := range tc.Nodes {
 		n.Kill()
 	}
 }
 
 func TestStateOutlivesTheWholeCluster(t *testing.T) {
-	w := start(t, 3)
-	raiser, callee := w.register(ann, w.Nodes[0]), w.register(bob, w.Nodes[1], autoAnswer)
-	w.must(callee.Affiliate(w.ctx, rescue))
+	tc := start(t, 3)
+	raiser, callee := tc.register(ann, tc.Nodes[0]), tc.register(bob, tc.Nodes[1], autoAnswer)
+	tc.must(callee.Affiliate(tc.ctx, rescue))
 	raiser.join(fire, radio.Emergency(), radio.Alert()).hangUp()
 
-	w.killAll()
-	w.restart(w.Nodes...)
+	tc.killAll()
+	tc.restart(tc.Nodes...)
 
-	for _, n := range w.Nodes {
-		status := w.group(n, fire)
+	for _, n := range tc.Nodes {
+		status := tc.group(n, fire)
 		assert.True(t, status.Emergency)
 		assert.Equal(t, []string{ann}, status.EmergencyUsers)
 		assert.Equal(t, []string{ann}, status.Alerts)
-		assert.Equal(t, []string{bob}, w.group(n, rescue).Affiliated)
+		assert.Equal(t, []string{bob}, tc.group(n, rescue).Affiliated)
 	}
 	// Neither has registered again.
-	converse(raiser.leg(raiser.CallUser(w.ctx, bob)), callee.invited())
+	talkInTurn(raiser.leg(raiser.CallUser(tc.ctx, bob)), callee.awaitInvite())
 
-	joiner := w.register(cat, w.Nodes[2]).join(fire)
+	joiner := tc.register(cat, tc.Nodes[2]).join(fire)
 	joiner.await("the emergency", func(s radio.State) bool {
 		return s.Level == model.Emergency && s.Priority == radio.EmergencyPriority
 	})
 }
 
 func TestCallOutlivesTheWholeCluster(t *testing.T) {
-	w := start(t, 3)
-	legs := w.gather()
-	w.killAll()
-	w.restart(w.Nodes...)
-	leader := w.leader()
+	tc := start(t, 3)
+	legs := tc.joinAtEachNode()
+	tc.killAll()
+	tc.restart(tc.Nodes...)
+	leader := tc.leader()
 	for _, l := range legs {
-		l.await("the new leader", func(s radio.State) bool { return w.owns(leader, s.Media) })
+		l.await("the new leader", func(s radio.State) bool { return tc.owns(leader, s.Media) })
 	}
-	converse(legs...)
+	talkInTurn(legs...)
 }
 
 func TestTNG2KeepsItsFirstDeadlineThroughARestart(t *testing.T) {
 	const timeout = 4 * time.Second
 	slow, quick := testbed.ID("slow"), testbed.ID("quick")
-	w := start(t, 3,
+	tc := start(t, 3,
 		withGroup(testbed.Group{ID: slow, EmergencyTimeout: timeout}),
 		withGroup(testbed.Group{ID: quick, EmergencyTimeout: time.Second}))
-	raiser := w.register(ann, w.Nodes[0])
+	raiser := tc.register(ann, tc.Nodes[0])
 	raiser.join(slow, radio.Emergency(), radio.Alert()).hangUp()
-	w.killAll()
+	tc.killAll()
 	time.Sleep(timeout) // The outage.
-	w.restart(w.Nodes...)
+	tc.restart(tc.Nodes...)
 
 	// A timer that had started afresh would outlast this shorter one.
-	witness := w.register(bob, w.Nodes[1]).join(quick, radio.Emergency())
+	witness := tc.register(bob, tc.Nodes[1]).join(quick, radio.Emergency())
 	witness.awaitLevel(model.Normal)
-	status := w.group(w.Nodes[2], slow)
+	status := tc.group(tc.Nodes[2], slow)
 	assert.False(t, status.Emergency)
 	assert.Equal(t, []string{ann}, status.Alerts, "an alert outlasts the emergency")
-	raiser.paged(func(info *model.Info) bool { return info.CallingGroup == slow && info.Emergency == model.False })
+	raiser.awaitMessage(func(info *model.Info) bool { return info.CallingGroup == slow && info.Emergency == model.False })
 }
 
 func TestTNG2EndsTheEmergencyOnANewLeader(t *testing.T) {
 	const timeout = 2 * time.Second
 	brief := testbed.ID("brief")
-	w := start(t, 3, withGroup(testbed.Group{ID: brief, EmergencyTimeout: timeout}))
-	l := w.register(ann, w.Nodes[0]).join(brief)
-	victim := w.leader()
+	tc := start(t, 3, withGroup(testbed.Group{ID: brief, EmergencyTimeout: timeout}))
+	l := tc.register(ann, tc.Nodes[0]).join(brief)
+	victim := tc.leader()
 	before := time.Now()
 	l.modify(radio.Emergency())
 	victim.Kill()
@@ -92,55 +92,55 @@ func TestTNG2EndsTheEmergencyOnANewLeader(t *testing.T) {
 		return s.Level == model.Normal && s.Priority == radio.NormalPriority
 	})
 	assert.Greater(t, time.Since(before), timeout*9/10, "a takeover does not cut it short")
-	assert.False(t, w.group(w.Others(victim)[0], brief).Emergency)
+	assert.False(t, tc.group(tc.Others(victim)[0], brief).Emergency)
 }
 
 func TestLastNodeKeepsItsVoiceAndRefusesNewCalls(t *testing.T) {
-	w := start(t, 3)
-	legs := w.gather()
-	survivor := w.leader()
-	latecomer := w.register(dan, survivor)
+	tc := start(t, 3)
+	legs := tc.joinAtEachNode()
+	survivor := tc.leader()
+	latecomer := tc.register(dan, survivor)
 	speech := legs[0].takeFloor()
 	speech.reaches(legs[1:]...)
 
-	for _, n := range w.Others(survivor) {
+	for _, n := range tc.Others(survivor) {
 		n.Kill()
 	}
 	var unready *testbed.HTTPError
-	w.eventually(func() error {
-		if !errors.As(survivor.Ready(w.ctx), &unready) {
+	tc.eventually(func() error {
+		if !errors.As(survivor.Ready(tc.ctx), &unready) {
 			return errors.New("the survivor is ready")
 		}
 		return nil
 	})
 	assert.Equal(t, http.StatusServiceUnavailable, unready.Status)
-	_, err := latecomer.Join(w.ctx, fire)
-	assert.NotEmpty(t, w.refusal(err, 503).Header("Retry-After"))
+	_, err := latecomer.Join(tc.ctx, fire)
+	assert.NotEmpty(t, tc.refusal(err, 503).Header("Retry-After"))
 	speech.reaches(legs[1:]...)
 	t.Logf("the longest gap in the voice was %v", speech.longestGap(legs[1:]...))
-	speech.yield()
-	converse(legs...)
+	speech.stopAndRelease()
+	talkInTurn(legs...)
 
-	w.restart(w.Others(survivor)...)
+	tc.restart(tc.Others(survivor)...)
 	legs = append(legs, latecomer.join(fire))
-	leader := w.leader()
+	leader := tc.leader()
 	for _, l := range legs {
-		l.await("the leader", func(s radio.State) bool { return w.owns(leader, s.Media) })
+		l.await("the leader", func(s radio.State) bool { return tc.owns(leader, s.Media) })
 	}
-	converse(legs...)
-	require.ElementsMatch(t, []string{ann, bob, cat, dan}, w.session(survivor).Participants)
+	talkInTurn(legs...)
+	require.ElementsMatch(t, []string{ann, bob, cat, dan}, tc.session(survivor).Participants)
 }
 
 func TestOneNodeAloneCarriesACallThroughItsOwnRestart(t *testing.T) {
-	w := start(t, 1)
-	legs := w.gather()
-	converse(legs...)
+	tc := start(t, 1)
+	legs := tc.joinAtEachNode()
+	talkInTurn(legs...)
 	legs[0].modify(radio.Emergency())
 	speech := legs[0].takeFloor()
 	speech.reaches(legs[1:]...)
 
-	require.NoError(t, w.Nodes[0].Terminate(w.ctx))
-	w.restart(w.Nodes[0])
+	require.NoError(t, tc.Nodes[0].Terminate(tc.ctx))
+	tc.restart(tc.Nodes[0])
 	speech.reaches(legs[1:]...)
-	assert.True(t, w.session(w.Nodes[0]).Emergency)
+	assert.True(t, tc.session(tc.Nodes[0]).Emergency)
 }

@@ -49,18 +49,19 @@ func headCommit(t *testing.T) string {
 
 // runsACall starts an installed program, away from the checkout and with no environment.
 func runsACall(t *testing.T, installed string, args ...string) {
-	w, dir := reserve(t, 1)
-	n := w.Nodes[0]
-	cmd := exec.Command(installed, append(args, "--address", n.SIP.Addr().String(), "--data", "data", "--provision", "system.yaml", "--secret-file", "secret")...)
+	tc, dir := reserve(t, 1)
+	n := tc.Nodes[0]
+	cmd := exec.Command(installed,
+		append(args, "--address", n.SIP.Addr().String(), "--data", "data", "--provision", "system.yaml", "--secret-file", "secret")...)
 	cmd.Env = []string{}
-	server := w.run(dir, cmd)
-	w.eventually(func() error {
+	server := tc.run(dir, cmd)
+	tc.eventually(func() error {
 		require.False(t, server.Exited(), server.output())
-		return n.Ready(w.ctx)
+		return n.Ready(tc.ctx)
 	})
-	converse(w.gather()...)
-	w.awaitCount(n, 1, "holdfast_build_info", `revision="`+headCommit(t))
-	w.must(server.Terminate(w.ctx))
+	talkInTurn(tc.joinAtEachNode()...)
+	tc.awaitCount(n, 1, "holdfast_build_info", `revision="`+headCommit(t))
+	tc.must(server.Terminate(tc.ctx))
 }
 
 // installDeb has dpkg install the package into an empty root, and returns that.
@@ -74,7 +75,8 @@ func installDeb(t *testing.T) (root string, dpkg func(args ...string) string) {
 		require.NoError(t, os.MkdirAll(filepath.Join(root, dir), 0o755))
 	}
 	dpkg = func(args ...string) string {
-		return shell{t: t}.run("dpkg", append([]string{"--root", root, "--log", os.DevNull, "--force-script-chrootless", "--force-depends"}, args...)...)
+		return shell{t: t}.run("dpkg",
+			append([]string{"--root", root, "--log", os.DevNull, "--force-script-chrootless", "--force-depends"}, args...)...)
 	}
 	assert.Contains(t, dpkg("--install", packaged(t, ".deb")), "systemctl enable --now holdfast")
 	return root, dpkg
@@ -130,14 +132,14 @@ func TestSystemdAcceptsTheUnitAndFindsItHardened(t *testing.T) {
 	sh.run("dpkg-deb", "--extract", packaged(t, ".deb"), ".")
 	const units = "usr/lib/systemd/system/"
 	require.NoError(t, os.WriteFile(filepath.Join(root, units, "sysinit.target"), []byte("[Unit]\n"), 0o644))
-	judge := func(mostExposure string) { // Of 100.
+	requireExposure := func(mostExposure string) { // Of 100.
 		assert.Empty(t, sh.run(analyze, "verify", "--root", root, "holdfast.service"))
 		report := sh.run(analyze, "security", "--offline=true", "--root", root, "--threshold", mostExposure, "holdfast.service")
 		t.Log(regexp.MustCompile(`Overall exposure.*`).FindString(report))
 	}
-	judge("16")
+	requireExposure("16")
 	sh.run("install", "-D", "-m", "644", "-t", "etc/systemd/system/holdfast.service.d", "usr/share/holdfast/floating-addresses.conf")
-	judge("25")
+	requireExposure("25")
 }
 
 func TestInstalledFromAGitURLItRunsACall(t *testing.T) {
@@ -145,7 +147,8 @@ func TestInstalledFromAGitURLItRunsACall(t *testing.T) {
 	sh := shell{t: t, dir: clone}
 	sh.run("git", "clone", "--quiet", "file://"+inCheckout(), ".")
 	sh.run("make", "install", "PREFIX="+prefix)
-	assert.Contains(t, sh.run("sh", "-c", "git archive HEAD internal/platform/version | tar -xO"), `"`+commit+`"`, "a source archive knows its commit too")
+	assert.Contains(t, sh.run("sh", "-c", "git archive HEAD internal/platform/version | tar -xO"), `"`+commit+`"`,
+		"a source archive knows its commit too")
 	require.NoError(t, os.RemoveAll(clone))
 
 	installed := filepath.Join(prefix, "bin/holdfast")

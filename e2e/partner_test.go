@@ -40,10 +40,10 @@ func theirSystem() testbed.System {
 }
 
 // startPartners starts two systems. The second's users are members of the first's groups.
-func startPartners(t *testing.T, nodes int, settings ...setting) (ours, theirs *world) {
+func startPartners(t *testing.T, nodes int, settings ...clusterOption) (ours, theirs *testCluster) {
 	t.Helper()
-	ours = newWorld(t)
-	theirs = &world{t: t, ctx: ours.ctx}
+	ours = newTestCluster(t)
+	theirs = &testCluster{t: t, ctx: ours.ctx}
 	cfg := testbed.Config{Binary: program, Nodes: nodes, System: standardSystem()}
 	for _, set := range settings {
 		set(&cfg)
@@ -52,7 +52,8 @@ func startPartners(t *testing.T, nodes int, settings ...setting) (ours, theirs *
 		cfg.System.Groups[i].Members = append(cfg.System.UserIDs(), zed, yan, wes, vic)
 	}
 	var err error
-	ours.Cluster, theirs.Cluster, err = testbed.StartPartners(ours.ctx, cfg, testbed.Config{Binary: program, Nodes: nodes, System: theirSystem()})
+	ours.Cluster, theirs.Cluster, err = testbed.StartPartners(ours.ctx, cfg,
+		testbed.Config{Binary: program, Nodes: nodes, System: theirSystem()})
 	require.NoError(t, err)
 	t.Cleanup(ours.tearDown)
 	t.Cleanup(theirs.tearDown)
@@ -66,15 +67,15 @@ func TestPrivateCallsCrossSystems(t *testing.T) {
 		from, to := pair[0], pair[1]
 		for mode, options := range map[string][]radio.Option{"Manual": nil, "Auto": {radio.AutomaticCommencement()}} {
 			caller := from.leg(from.Dial(model.Private, to.User(), append(options, radio.ImplicitRequest())...))
-			callee := to.invited()
+			callee := to.awaitInvite()
 			assert.Equal(t, []string{from.User(), mode}, []string{callee.Invitation().Info().CallingUser, callee.Invitation().Header("Answer-Mode")})
 			caller.awaitSIP("INVITE", 180)
 			ours.must(callee.Answer())
 			callee.awaitTalker(from.User())
-			assert.Equal(t, from.User(), from.w.session(from.w.Nodes[0]).Talker, "the caller's system has the floor")
-			assert.Empty(t, to.w.session(to.w.Nodes[0]).Talker)
+			assert.Equal(t, from.User(), from.tc.session(from.tc.Nodes[0]).Talker, "the caller's system has the floor")
+			assert.Empty(t, to.tc.session(to.tc.Nodes[0]).Talker)
 			callee.request(floormsg.Deny)
-			converse(caller, callee)
+			talkInTurn(caller, callee)
 
 			callee.modify(radio.Emergency())
 			caller.awaitLevel(model.Emergency)
@@ -88,7 +89,7 @@ func TestPrivateCallsCrossSystems(t *testing.T) {
 	}
 
 	caller := a.leg(a.Dial(model.Private, zed, radio.FullDuplex(), radio.Emergency()))
-	callee := z.invited()
+	callee := z.awaitInvite()
 	callee.awaitLevel(model.Emergency)
 	ours.must(callee.Answer())
 	ours.must(caller.Answered(ours.ctx))
@@ -97,10 +98,10 @@ func TestPrivateCallsCrossSystems(t *testing.T) {
 	caller.hangUp()
 
 	caller = a.leg(a.Dial(model.Private, zed))
-	ours.must(z.invited().Decline(486))
+	ours.must(z.awaitInvite().Decline(486))
 	ours.refusal(caller.awaitEnd(), 486)
 	caller = a.leg(a.Dial(model.Private, zed))
-	callee = z.invited()
+	callee = z.awaitInvite()
 	_ = caller.Hangup(ours.ctx) // It reports the 487.
 	require.ErrorIs(t, callee.awaitEnd(), radio.ErrCancelled)
 
@@ -112,9 +113,9 @@ func TestPrivateCallsCrossSystems(t *testing.T) {
 	assert.Equal(t, []int{144}, ours.refusal(err, 403).WarningCodes())
 
 	for _, d := range []*device{a, z} {
-		other := map[*device]*world{a: theirs, z: ours}[d].Nodes[0]
+		other := map[*device]*testCluster{a: theirs, z: ours}[d].Nodes[0]
 		for _, datagram := range d.traffic() {
-			assert.True(t, d.w.owns(d.w.Nodes[0], datagram.From) || d.w.owns(d.w.Nodes[0], datagram.To), "a client talks only to its own system")
+			assert.True(t, d.tc.owns(d.tc.Nodes[0], datagram.From) || d.tc.owns(d.tc.Nodes[0], datagram.To), "a client talks only to its own system")
 			assert.False(t, bytes.Contains(datagram.Data, []byte(other.SIP.Addr().String()+":")), "%s", datagram.Data)
 		}
 	}
@@ -126,7 +127,7 @@ func TestACallerIsAnsweredForAPartnersCallee(t *testing.T) {
 	z := theirs.register(zed, theirs.Nodes[0], func(c *radio.Config) { c.Answering = radio.Unconfirmed })
 	caller := a.leg(a.CallUser(ours.ctx, zed, radio.AutomaticCommencement(), radio.ImplicitRequest()))
 	assert.Equal(t, "Unconfirmed", caller.awaitSIP("INVITE", 200).Header("P-Answer-State"))
-	speech, callee := caller.speak(), z.invited()
+	speech, callee := caller.speak(), z.awaitInvite()
 	ours.must(callee.Answer())
 	speech.reaches(callee)
 	callee.awaitTalker(ann)
@@ -149,24 +150,24 @@ func TestAPartnerResolvesItsOwnAlias(t *testing.T) {
 	refused(b, switchman, 144)
 
 	caller := a.leg(a.CallAlias(ours.ctx, switchman, radio.At(northSiding)))
-	callee := z.invited()
+	callee := z.awaitInvite()
 	assert.Equal(t, switchman, callee.Invitation().Info().CalledAlias)
-	converse(caller, callee)
+	talkInTurn(caller, callee)
 
 	ours.must(a.ReportLocation(ours.ctx, southSiding))
 	caller = a.leg(a.Dial(model.FirstToAnswer, switchman, radio.ToAlias()))
 	assert.Equal(t, yan, caller.awaitSIP("INVITE", 200).Info().CalledParty)
-	converse(caller, y.invited())
+	talkInTurn(caller, y.awaitInvite())
 
 	session := a.preestablish()
 	assert.Equal(t, yan, session.refer(model.Private, switchman, radio.ToAlias()).Invited)
-	converse(session, y.invited())
+	talkInTurn(session, y.awaitInvite())
 }
 
-func (w *world) awaitAffiliated(group string, users ...string) {
-	w.t.Helper()
-	w.eventually(func() error {
-		if got := w.group(w.Nodes[0], group).Affiliated; !sameSet(got, users...) {
+func (tc *testCluster) awaitAffiliated(group string, users ...string) {
+	tc.t.Helper()
+	tc.eventually(func() error {
+		if got := tc.group(tc.Nodes[0], group).Affiliated; !sameSet(got, users...) {
 			return fmt.Errorf("%v are affiliated", got)
 		}
 		return nil
@@ -187,7 +188,7 @@ func TestAPartnersUsersTakePartInOurGroups(t *testing.T) {
 
 	host, visitor := a.join(fire), z.join(fire)
 	visitor.await("news of the floor", func(s radio.State) bool { return s.Floor == radio.FloorIdle })
-	converse(host, visitor)
+	talkInTurn(host, visitor)
 	_, err = theirs.register(wes, n).Join(ours.ctx, fire)
 	ours.refusal(err, 403)
 	_, err = z.Join(ours.ctx, rescue, radio.WithInfo(func(i *model.Info) { i.RequestUri = testbed.ID("unheard-of") }))
@@ -198,12 +199,12 @@ func TestAPartnersUsersTakePartInOurGroups(t *testing.T) {
 	host.awaitLevel(model.Emergency)
 	host.awaitTalker(zed)
 	speech.stop()
-	invited := y.invited()
+	invited := y.awaitInvite()
 	assert.Equal(t, []any{zed, model.True}, []any{invited.Invitation().Info().CallingUser, invited.Invitation().Info().Alert})
 	invited.awaitTalker(zed)
 	speech = visitor.speak()
 	speech.reaches(host, invited)
-	speech.yield()
+	speech.stopAndRelease()
 	status := ours.group(ours.Nodes[0], fire)
 	assert.Equal(t, [][]string{{zed}, {zed}}, [][]string{status.EmergencyUsers, status.Alerts})
 
@@ -215,7 +216,8 @@ func TestAPartnersUsersTakePartInOurGroups(t *testing.T) {
 	ours.refusal(v.SendMessage(ours.ctx, fire, radio.CancelEmergency()), 403)
 	ours.refusal(v.SendMessage(ours.ctx, fire, radio.Alert()), 403)
 	for _, beside := range []model.Indication{model.Absent, model.True} {
-		ours.refusal(v.SendMessage(ours.ctx, fire, radio.WithInfo(func(i *model.Info) { i.Emergency, i.Alert, i.OriginatedBy = beside, model.False, zed })), 403)
+		cancelAlert := radio.WithInfo(func(i *model.Info) { i.Emergency, i.Alert, i.OriginatedBy = beside, model.False, zed })
+		ours.refusal(v.SendMessage(ours.ctx, fire, cancelAlert), 403)
 	}
 	junior.hangUp()
 
@@ -223,20 +225,20 @@ func TestAPartnersUsersTakePartInOurGroups(t *testing.T) {
 	host.modify(radio.CancelEmergency())
 	visitor.awaitLevel(model.Normal)
 	visitor.awaitPriority(radio.NormalPriority)
-	y.paged(func(i *model.Info) bool { return i.Emergency == model.False })
+	y.awaitMessage(func(i *model.Info) bool { return i.Emergency == model.False })
 	ours.must(z.SendMessage(ours.ctx, fire, radio.CancelAlert()))
-	z.paged(func(i *model.Info) bool { return i.AlertReceived == model.True })
-	y.paged(func(i *model.Info) bool { return i.Alert == model.False && i.CallingUser == zed })
+	z.awaitMessage(func(i *model.Info) bool { return i.AlertReceived == model.True })
+	y.awaitMessage(func(i *model.Info) bool { return i.Alert == model.False && i.CallingUser == zed })
 
 	// Through a pre-established session, in both directions.
 	session := y.preestablish()
 	session.refer(model.Chat, fire)
-	converse(session, host)
+	talkInTurn(session, host)
 	session.leave()
 	ours.awaitSession(ours.Nodes[0], func(s testbed.Session) bool { return sameSet(s.Participants, ann, zed) })
 	host.modify(radio.ImminentPeril())
 	session.awaitLevel(model.ImminentPeril)
-	converse(session, host)
+	talkInTurn(session, host)
 
 	ours.must(z.Affiliate(ours.ctx))
 	require.ErrorIs(t, visitor.awaitEnd(), radio.ErrReleased)
@@ -248,7 +250,7 @@ func TestAUserWhoLosesTheRightToCallPartnersIsCutOffFromThem(t *testing.T) {
 	n := theirs.Nodes[0]
 	a, z, y := ours.register(ann, ours.Nodes[0], autoAnswer), theirs.register(zed, n), theirs.register(yan, n)
 	host, member, private := a.join(fire), z.join(fire), z.leg(z.CallUser(ours.ctx, ann))
-	callee, session := a.invited(), y.preestablish()
+	callee, session := a.awaitInvite(), y.preestablish()
 	session.refer(model.Chat, fire)
 	ours.awaitAffiliated(fire, ann, zed, yan)
 
@@ -268,7 +270,8 @@ func TestTakingTheRightOutOfARoleCutsItsUsersOff(t *testing.T) {
 	ours, theirs := startPartners(t, 1)
 	member := theirs.register(vic, theirs.Nodes[0]).join(fire)
 	ours.awaitAffiliated(fire, vic)
-	theirs.answer(theirs.Nodes[0], 200, "POST /v1/apply", "domain: "+testbed.PartnerDomain+"\nroles: {raiser: {allow: [emergency-group-call]}}")
+	theirs.answer(theirs.Nodes[0], 200, "POST /v1/apply",
+		"domain: "+testbed.PartnerDomain+"\nroles: {raiser: {allow: [emergency-group-call]}}")
 	require.ErrorIs(t, member.awaitEnd(), radio.ErrReleased)
 	ours.awaitAffiliated(fire)
 }
@@ -278,34 +281,34 @@ func TestCallsAcrossSystemsOutliveANodeOnEitherSide(t *testing.T) {
 	a, z := ours.register(ann, ours.Nodes[0], autoAnswer), theirs.register(zed, theirs.Nodes[0], autoAnswer)
 	b, y := ours.register(bob, ours.Nodes[1]), theirs.register(yan, theirs.Nodes[1])
 	caller := a.leg(a.CallUser(ours.ctx, zed, radio.Emergency(), radio.ImplicitRequest()))
-	callee, host, visitor := z.invited(), b.join(fire), y.join(fire, radio.Emergency(), radio.ImplicitRequest())
+	callee, host, visitor := z.awaitInvite(), b.join(fire), y.join(fire, radio.Emergency(), radio.ImplicitRequest())
 	callee.awaitTalker(ann)
 	host.awaitTalker(yan)
 	private, group := caller.speak(), visitor.speak()
 
 	for _, c := range []struct {
-		w    *world
+		tc   *testCluster
 		home string // The private call's shard is its caller's on both sides, and the group's call its group's.
 	}{{ours, ann}, {theirs, ann}, {ours, fire}, {theirs, fire}} {
-		victim := c.w.home(c.w.Nodes[0], c.home)
+		victim := c.tc.shardLeader(c.tc.Nodes[0], c.home)
 		victim.Kill()
 		for _, l := range []leg{caller, callee, host, visitor} {
-			if l.w == c.w {
+			if l.tc == c.tc {
 				l.awaitLeaving(victim)
 			}
 		}
 		private.reaches(callee)
 		group.reaches(host)
-		c.w.restart(victim)
+		c.tc.restart(victim)
 	}
 	t.Logf("the longest gaps in the voice were %v and %v", private.longestGap(callee), group.longestGap(host))
 	for _, l := range []leg{caller, callee, host, visitor} {
 		assert.Equal(t, model.Emergency, l.State().Level)
 	}
-	private.yield()
-	group.yield()
-	converse(callee, caller)
-	converse(host, visitor)
+	private.stopAndRelease()
+	group.stopAndRelease()
+	talkInTurn(callee, caller)
+	talkInTurn(host, visitor)
 	visitor.modify(radio.CancelEmergency())
 	host.awaitLevel(model.Normal)
 	for _, l := range []leg{callee, host, visitor} {
@@ -333,7 +336,7 @@ func TestAPartnerThatFailsCostsLocalCallsNothing(t *testing.T) {
 		fault.happen()
 		calls := []leg{a.leg(a.Dial(model.Private, zed)), a.leg(a.Dial(model.Private, switchman, radio.ToAlias()))}
 		caller := b.leg(b.CallGroup(ours.ctx, rescue))
-		converse(caller, c.invited())
+		talkInTurn(caller, c.awaitInvite())
 		for _, l := range calls {
 			err := l.awaitEnd()
 			require.True(t, slices.Contains(fault.statuses, radio.StatusOf(err)), "%v", err)

@@ -15,82 +15,82 @@ import (
 
 func TestPrivateCallWithFloorControl(t *testing.T) {
 	t.Parallel()
-	for name, traits := range map[string][]trait{"over UDP": nil, "over TCP": {overTCP}} {
+	for name, options := range map[string][]radioOption{"over UDP": nil, "over TCP": {overTCP}} {
 		t.Run(name, func(t *testing.T) {
-			w := start(t, 3)
-			caller, callee := w.register(ann, w.Nodes[0], traits...), w.register(bob, w.Nodes[1], traits...)
+			tc := start(t, 3)
+			caller, callee := tc.register(ann, tc.Nodes[0], options...), tc.register(bob, tc.Nodes[1], options...)
 			out := caller.leg(caller.Dial(model.Private, bob, radio.ImplicitRequest()))
-			in := callee.invited()
+			in := callee.awaitInvite()
 			assert.Equal(t, ann, in.Invitation().Info().CallingUser)
 			assert.Equal(t, model.Private, in.Invitation().Info().SessionType)
 			out.await("ringing", func(s radio.State) bool { return s.Phase == radio.Ringing })
 
-			w.must(in.Answer())
+			tc.must(in.Answer())
 			answer := out.awaitSIP("INVITE", 200)
 			assert.Contains(t, answer.Header("Contact"), "isfocus")
 			assert.True(t, answer.Body.Media.Floor.Granted)
 			assert.Equal(t, ann, in.awaitFloor(floormsg.Taken).GrantedParty)
-			w.must(out.Answered(w.ctx))
-			converse(out, in)
+			tc.must(out.Answered(tc.ctx))
+			talkInTurn(out, in)
 
 			out.hangUp()
 			require.ErrorIs(t, in.awaitEnd(), radio.ErrReleased)
-			w.awaitNoSessions(w.Nodes[2])
+			tc.awaitNoSessions(tc.Nodes[2])
 		})
 	}
 }
 
 func TestPlainPhonesCallEachOtherInFullDuplex(t *testing.T) {
-	w := start(t, 3)
-	caller, callee := w.register(ann, w.Nodes[0], plainPhone), w.register(bob, w.Nodes[1], plainPhone, autoAnswer)
-	out, in := caller.leg(caller.CallUser(w.ctx, bob)), callee.invited()
+	tc := start(t, 3)
+	caller, callee := tc.register(ann, tc.Nodes[0], plainPhone), tc.register(bob, tc.Nodes[1], plainPhone, autoAnswer)
+	out, in := caller.leg(caller.CallUser(tc.ctx, bob)), callee.awaitInvite()
 	assert.Nil(t, in.Invitation().Body.Media.Floor)
 	there, back := out.speak(), in.speak()
 	there.reaches(in)
 	back.reaches(out)
 
-	w.must(out.Press('5'))
+	tc.must(out.Press('5'))
 	in.awaitDatagram(func(d radio.Datagram) bool { return d.Channel == radio.RTP && d.Data[rtpHeader] == 5 })
 }
 
 func TestPrivateCallThatIsNotAnswered(t *testing.T) {
-	w := start(t, 3)
-	caller, callee := w.register(ann, w.Nodes[0]), w.register(bob, w.Nodes[1])
+	tc := start(t, 3)
+	caller, callee := tc.register(ann, tc.Nodes[0]), tc.register(bob, tc.Nodes[1])
 
 	out := caller.leg(caller.Dial(model.Private, bob))
-	w.must(callee.invited().Decline(486))
-	w.refusal(out.awaitEnd(), 486)
+	tc.must(callee.awaitInvite().Decline(486))
+	tc.refusal(out.awaitEnd(), 486)
 
 	out = caller.leg(caller.Dial(model.Private, bob))
-	in := callee.invited()
+	in := callee.awaitInvite()
 	out.hangUp()
-	w.refusal(out.Err(), 487)
+	tc.refusal(out.Err(), 487)
 	require.ErrorIs(t, in.awaitEnd(), radio.ErrCancelled)
 
-	w.must(callee.Deregister(w.ctx))
-	_, err := caller.CallUser(w.ctx, bob)
-	w.refusal(err, 480)
-	_, err = caller.CallUser(w.ctx, testbed.ID("nobody"))
-	w.refusal(err, 404)
-	_, err = w.register(rookie, w.Nodes[2]).CallUser(w.ctx, ann)
-	assert.Equal(t, []int{107}, w.refusal(err, 403).WarningCodes())
-	w.awaitNoSessions(w.Nodes[2])
+	tc.must(callee.Deregister(tc.ctx))
+	_, err := caller.CallUser(tc.ctx, bob)
+	tc.refusal(err, 480)
+	_, err = caller.CallUser(tc.ctx, testbed.ID("nobody"))
+	tc.refusal(err, 404)
+	_, err = tc.register(rookie, tc.Nodes[2]).CallUser(tc.ctx, ann)
+	assert.Equal(t, []int{107}, tc.refusal(err, 403).WarningCodes())
+	tc.awaitNoSessions(tc.Nodes[2])
 }
 
 func TestIgnoredCallTimesOut(t *testing.T) {
-	w := start(t, 1, withSettings(map[string]any{"ring_timeout": "1s"}))
-	caller := w.register(ann, w.Nodes[0])
-	callee := w.register(bob, w.Nodes[0], func(c *radio.Config) { c.Answering = radio.Ignore })
-	_, err := caller.CallUser(w.ctx, bob)
+	tc := start(t, 1, withSettings(map[string]any{"ring_timeout": "1s"}))
+	caller := tc.register(ann, tc.Nodes[0])
+	callee := tc.register(bob, tc.Nodes[0], func(c *radio.Config) { c.Answering = radio.Ignore })
+	_, err := caller.CallUser(tc.ctx, bob)
 	assert.Contains(t, []int{408, 480}, radio.StatusOf(err))
-	require.ErrorIs(t, callee.invited().awaitEnd(), radio.ErrCancelled)
+	require.ErrorIs(t, callee.awaitInvite().awaitEnd(), radio.ErrCancelled)
 }
 
 func TestPrivateEmergencyIsRaisedAndCancelled(t *testing.T) {
-	w := start(t, 3)
-	caller, callee := w.register(ann, w.Nodes[0]), w.register(bob, w.Nodes[1], autoAnswer)
-	out := caller.leg(caller.CallUser(w.ctx, bob, radio.Emergency(), radio.AutomaticCommencement()))
-	in := callee.invited()
+	tc := start(t, 3)
+	caller, callee := tc.register(ann, tc.Nodes[0]), tc.register(bob, tc.Nodes[1], autoAnswer)
+	out := caller.leg(caller.CallUser(tc.ctx, bob, radio.Emergency(), radio.AutomaticCommencement()))
+	in := callee.awaitInvite()
 	assert.Equal(t, model.True, in.Invitation().Info().Emergency)
 	assert.Equal(t, radio.EmergencyPriority, in.Invitation().Header("Resource-Priority"))
 	assert.Equal(t, "Auto", in.Invitation().Header("Answer-Mode"))
@@ -100,12 +100,12 @@ func TestPrivateEmergencyIsRaisedAndCancelled(t *testing.T) {
 }
 
 func TestSessionTimerIsNegotiatedAndRefreshed(t *testing.T) {
-	w := start(t, 1)
-	expiring := func(after time.Duration) trait { return func(c *radio.Config) { c.SessionExpires = after } }
-	_, err := w.register(ann, w.Nodes[0], expiring(30*time.Second)).Join(w.ctx, fire)
-	assert.Equal(t, "90", w.refusal(err, 422).Header("Min-SE"))
+	tc := start(t, 1)
+	expiring := func(after time.Duration) radioOption { return func(c *radio.Config) { c.SessionExpires = after } }
+	_, err := tc.register(ann, tc.Nodes[0], expiring(30*time.Second)).Join(tc.ctx, fire)
+	assert.Equal(t, "90", tc.refusal(err, 422).Header("Min-SE"))
 
-	l := w.register(bob, w.Nodes[0], expiring(90*time.Second)).join(fire)
+	l := tc.register(bob, tc.Nodes[0], expiring(90*time.Second)).join(fire)
 	for _, res := range []radio.Message{l.awaitSIP("INVITE", 200), l.modify()} {
 		assert.Equal(t, "90;refresher=uac", res.Header("Session-Expires"))
 		assert.Equal(t, "timer", res.Header("Require"))

@@ -34,48 +34,48 @@ audio_player  aubridge,earpiece
 audio_alert   aubridge,bell
 `
 
-// softphone is a real baresip, worked by its keyboard. Whenever it is in a call, it hums a tone.
+// softphone is a real baresip, worked by its keyboard. Whenever it is in a call, it sends a tone.
 type softphone struct {
 	command
-	w        *world
+	tc       *testCluster
 	dir      string
 	keyboard io.Writer
 }
 
 // softphone starts baresip with a line of its accounts file, and waits until it has registered.
-func (w *world) softphone(account string, hums tone) *softphone {
-	w.t.Helper()
+func (tc *testCluster) softphone(account string, pitch tone) *softphone {
+	tc.t.Helper()
 	dns, err := net.ListenPacket("udp", "127.0.0.1:0") // In place of the machine's. It answers nothing.
-	w.must(err)
-	w.t.Cleanup(func() { dns.Close() })
-	dir := w.t.TempDir()
+	tc.must(err)
+	tc.t.Cleanup(func() { dns.Close() })
+	dir := tc.t.TempDir()
 	for name, content := range map[string][]byte{
-		"config":         fmt.Appendf(nil, baresipConfig, dns.LocalAddr(), w.baresipModules()),
+		"config":         fmt.Appendf(nil, baresipConfig, dns.LocalAddr(), tc.baresipModules()),
 		"accounts":       []byte(account + "\n"),
-		"microphone.wav": audio.WAV(hums.samples(int(patience.Seconds()) * audio.SampleRate)),
+		"microphone.wav": audio.WAV(pitch.samples(int(testTimeout.Seconds()) * audio.SampleRate)),
 	} {
-		w.must(os.WriteFile(filepath.Join(dir, name), content, 0o600))
+		tc.must(os.WriteFile(filepath.Join(dir, name), content, 0o600))
 	}
 	cmd := exec.Command("baresip", "-4", "-s", "-f", dir)
 	keyboard, err := cmd.StdinPipe()
-	w.must(err)
-	p := &softphone{w.run(dir, cmd), w, dir, keyboard}
-	w.t.Cleanup(func() {
-		if w.t.Failed() {
-			w.t.Logf("baresip said:\n%s", p.output())
+	tc.must(err)
+	p := &softphone{tc.run(dir, cmd), tc, dir, keyboard}
+	tc.t.Cleanup(func() {
+		if tc.t.Failed() {
+			tc.t.Logf("baresip said:\n%s", p.output())
 		}
 	})
-	p.says("[1 binding]")
+	p.awaitOutput("[1 binding]")
 	return p
 }
 
 // baresipModules finds the modules by the program, wherever that was installed.
-func (w *world) baresipModules() string {
-	w.t.Helper()
+func (tc *testCluster) baresipModules() string {
+	tc.t.Helper()
 	program, err := exec.LookPath("baresip")
-	w.must(err)
+	tc.must(err)
 	program, err = filepath.EvalSymlinks(program)
-	w.must(err)
+	tc.must(err)
 	return filepath.Join(program, "..", "..", "lib", "baresip", "modules")
 }
 
@@ -85,17 +85,17 @@ func account(user string, edge *testbed.Node) string {
 }
 
 func (p *softphone) press(keys string) {
-	p.w.t.Helper()
+	p.tc.t.Helper()
 	_, err := io.WriteString(p.keyboard, keys)
-	p.w.must(err)
+	p.tc.must(err)
 }
 
 func (p *softphone) dial(to string) { p.press("/dial " + to + "\n") }
 func (p *softphone) hangUp()        { p.press("/hangup\n") }
 
-func (p *softphone) says(text string) {
-	p.w.t.Helper()
-	p.w.eventually(func() error {
+func (p *softphone) awaitOutput(text string) {
+	p.tc.t.Helper()
+	p.tc.eventually(func() error {
 		if !strings.Contains(p.output(), text) {
 			return fmt.Errorf("baresip has not said %q", text)
 		}
@@ -105,8 +105,8 @@ func (p *softphone) says(text string) {
 
 // hears waits until the tone is what baresip last decoded.
 func (p *softphone) hears(want tone) {
-	p.w.t.Helper()
-	p.w.eventually(func() error {
+	p.tc.t.Helper()
+	p.tc.eventually(func() error {
 		var samples []int16
 		recordings, _ := filepath.Glob(filepath.Join(p.dir, "dump-*-dec.wav"))
 		for _, name := range recordings {

@@ -21,41 +21,41 @@ type speech struct {
 
 // speak talks until told to stop, with or without the floor.
 func (l leg) speak() *speech {
-	return l.utter(func() []byte { return fmt.Appendf(nil, "%s %d", nameOf(l.User()), time.Now().UnixNano()) })
+	return l.sendFrames(func() []byte { return fmt.Appendf(nil, "%s %d", nameOf(l.User()), time.Now().UnixNano()) })
 }
 
-func (l leg) utter(next func() []byte) *speech {
-	ctx, cancel := context.WithCancel(l.w.ctx)
+func (l leg) sendFrames(next func() []byte) *speech {
+	ctx, cancel := context.WithCancel(l.tc.ctx)
 	done := make(chan struct{})
 	s := &speech{leg: l, stop: func() { cancel(); <-done }}
 	go func() {
 		defer close(done)
 		_ = l.Talk(ctx, next)
 	}()
-	l.w.t.Cleanup(s.stop)
+	l.tc.t.Cleanup(s.stop)
 	return s
 }
 
 // takeFloor gets the floor, and speaks.
 func (l leg) takeFloor() *speech {
-	l.w.t.Helper()
+	l.tc.t.Helper()
 	l.request(floormsg.Granted)
 	return l.speak()
 }
 
-// yield stops, and releases the floor.
-func (s *speech) yield() {
-	s.w.t.Helper()
+// stopAndRelease stops, and releases the floor.
+func (s *speech) stopAndRelease() {
+	s.tc.t.Helper()
 	s.stop()
-	s.w.must(s.ReleaseFloor(s.w.ctx))
+	s.tc.must(s.ReleaseFloor(s.tc.ctx))
 }
 
 // reaches waits until each listener has heard something that is yet to be said.
 func (s *speech) reaches(listeners ...leg) {
-	s.w.t.Helper()
+	s.tc.t.Helper()
 	from := time.Now()
 	for _, l := range listeners {
-		s.w.eventually(func() error {
+		s.tc.eventually(func() error {
 			if heard := l.heard(s.User()); len(heard) == 0 || saidAt(heard[len(heard)-1].Payload).Before(from) {
 				return fmt.Errorf("%s does not hear %s: %+v and %+v", l.User(), s.User(), l.State(), s.State())
 			}
@@ -98,12 +98,12 @@ func (s *speech) longestGap(listeners ...leg) (gap time.Duration) {
 	return gap.Round(time.Millisecond)
 }
 
-// converse shows that a call works: each leg in turn takes the floor, and all the others hear it.
-func converse(legs ...leg) {
-	legs[0].w.t.Helper()
+// talkInTurn shows that a call works: each leg in turn takes the floor, and all the others hear it.
+func talkInTurn(legs ...leg) {
+	legs[0].tc.t.Helper()
 	for _, l := range legs {
 		s := l.takeFloor()
 		s.reaches(without(legs, l)...)
-		s.yield()
+		s.stopAndRelease()
 	}
 }

@@ -25,16 +25,16 @@ var release = flag.String("release", "", "write the surface of this checkout to 
 func TestNothingThatWasReleasedIsLost(t *testing.T) {
 	// Listing the Go API can compile much, so it comes before the cluster's deadline starts.
 	static := slices.Concat(goSurface(t, inCheckout()), commandSurface(t, "holdfast"))
-	w, _ := startPartners(t, 1)
-	surface := slices.Concat(static, routeSurface(w), provisioningSurface(w), metricSurface(w))
+	tc, _ := startPartners(t, 1)
+	surface := slices.Concat(static, routeSurface(tc), provisioningSurface(tc), metricSurface(tc))
 	slices.Sort(surface)
 	surface = slices.Compact(surface)
 	if *release != "" {
-		w.must(os.WriteFile("testdata/surface-"+*release+".txt", []byte(strings.Join(surface, "\n")+"\n"), 0o600))
+		tc.must(os.WriteFile("testdata/surface-"+*release+".txt", []byte(strings.Join(surface, "\n")+"\n"), 0o600))
 	}
 
 	releases, err := filepath.Glob("testdata/surface-*.txt")
-	w.must(err)
+	tc.must(err)
 	require.NotEmpty(t, releases)
 	for _, file := range releases {
 		released := strings.Split(strings.TrimSpace(readText(t, file)), "\n")
@@ -77,11 +77,11 @@ func commandSurface(t *testing.T, path ...string) []string {
 }
 
 // routeSurface lists the routes with their parameters and JSON fields. A test of the API holds the route table to this description.
-func routeSurface(w *world) (lines []string) {
-	text, err := w.Nodes[0].Get(w.ctx, "/openapi.yaml", "")
-	w.must(err)
+func routeSurface(tc *testCluster) (lines []string) {
+	text, err := tc.Nodes[0].Get(tc.ctx, "/openapi.yaml", "")
+	tc.must(err)
 	description, err := openapi3.NewLoader().LoadFromData(text)
-	w.must(err)
+	tc.must(err)
 	for path, item := range description.Paths.Map() {
 		for method, operation := range item.Operations() {
 			route := "route " + method + " " + path
@@ -128,12 +128,12 @@ func schemaSurface(path string, schema *openapi3.SchemaRef) (lines []string) {
 
 // provisioningSurface provisions a new node from a file that uses every released key, and lists what the node exports.
 // So a key is lost if it is refused, and also if it is accepted but no longer has its effect.
-func provisioningSurface(w *world) []string {
-	dir, address := w.t.TempDir(), w.ClientAddress(9).String()
-	w.launch(dir, "serve", "--address", address, "--provision", inCheckout("e2e/testdata/every-key/system.yaml"))
-	sh := shell{t: w.t, dir: dir}
+func provisioningSurface(tc *testCluster) []string {
+	dir, address := tc.t.TempDir(), tc.ClientAddress(9).String()
+	tc.launch(dir, "serve", "--address", address, "--provision", inCheckout("e2e/testdata/every-key/system.yaml"))
+	sh := shell{t: tc.t, dir: dir}
 	var exported string
-	w.eventually(func() error {
+	tc.eventually(func() error {
 		token, err := sh.try(program, "token")
 		if err == nil {
 			exported, err = sh.try(program, "export", "--server", address+":8080", "--token", strings.TrimSpace(token))
@@ -141,7 +141,7 @@ func provisioningSurface(w *world) []string {
 		return err
 	})
 	var system any
-	w.must(yaml.Unmarshal([]byte(exported), &system))
+	tc.must(yaml.Unmarshal([]byte(exported), &system))
 	return valueSurface("provisioning $", system)
 }
 
@@ -167,12 +167,12 @@ var (
 )
 
 // metricSurface lists the metrics with their types and labels, once there has been a call and a partner to count.
-func metricSurface(w *world) (lines []string) {
-	n := w.Nodes[0]
-	converse(w.gather()...)
-	w.awaitCount(n, 1, "holdfast_partner_addresses_up")
-	page, err := n.Get(w.ctx, "/metrics", "")
-	w.must(err)
+func metricSurface(tc *testCluster) (lines []string) {
+	n := tc.Nodes[0]
+	talkInTurn(tc.joinAtEachNode()...)
+	tc.awaitCount(n, 1, "holdfast_partner_addresses_up")
+	page, err := n.Get(tc.ctx, "/metrics", "")
+	tc.must(err)
 	for _, match := range metricType.FindAllStringSubmatch(string(page), -1) {
 		lines = append(lines, "metric "+match[1])
 	}

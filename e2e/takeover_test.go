@@ -14,75 +14,75 @@ import (
 	"holdfast/internal/testbed"
 )
 
-// role says which node fails and where the talker is, each counted from the call's leader.
-type role struct {
+// failoverCase says which node fails and where the talker is, each counted from the call's leader.
+type failoverCase struct {
 	name           string
 	victim, talker int
 }
 
-var roles = []role{
+var roles = []failoverCase{
 	{"the leader", 0, 1},
 	{"the leader and talker's edge", 0, 0},
 	{"the talker's edge", 1, 1},
 	{"a listener's edge", 2, 1},
 }
 
-// incident is a chat call in emergency, with a client at each of three nodes and one of them mid-sentence.
-type incident struct {
-	*world
+// emergencyCall is a chat call in emergency, with a client at each of three nodes and one of them mid-sentence.
+type emergencyCall struct {
+	*testCluster
 	legs, listeners []leg
 	speech          *speech
 	victim, witness *testbed.Node
 	identity        string
 }
 
-func stage(t *testing.T, r role, settings ...setting) *incident {
-	w := start(t, 3, settings...)
-	legs := w.gather()
-	leader := slices.Index(w.Nodes, w.leader())
-	talker, victim := legs[(leader+r.talker)%3], w.Nodes[(leader+r.victim)%3]
-	in := &incident{world: w, legs: legs, listeners: without(legs, talker), victim: victim, witness: w.Others(victim)[0]}
+func startEmergencyCall(t *testing.T, r failoverCase, settings ...clusterOption) *emergencyCall {
+	tc := start(t, 3, settings...)
+	legs := tc.joinAtEachNode()
+	leader := slices.Index(tc.Nodes, tc.leader())
+	talker, victim := legs[(leader+r.talker)%3], tc.Nodes[(leader+r.victim)%3]
+	ec := &emergencyCall{testCluster: tc, legs: legs, listeners: without(legs, talker), victim: victim, witness: tc.Others(victim)[0]}
 
 	talker.modify(radio.Emergency(), radio.ImplicitRequest())
 	talker.awaitTalker(talker.User())
-	in.speech = talker.speak()
-	for _, l := range in.listeners {
+	ec.speech = talker.speak()
+	for _, l := range ec.listeners {
 		l.awaitLevel(model.Emergency)
 		l.awaitTalker(talker.User())
 		l.awaitDatagram(func(d radio.Datagram) bool { return begins(d, "ACK") })
 	}
-	in.speech.reaches(in.listeners...)
-	in.identity = w.session(in.witness).Identity
+	ec.speech.reaches(ec.listeners...)
+	ec.identity = tc.session(ec.witness).Identity
 	for _, l := range legs {
 		l.FloorMessages.Drain()
 	}
-	return in
+	return ec
 }
 
-// survives requires that the call goes on without the victim, just as it was.
-func (in *incident) survives() {
-	t := in.t
+// requireSurvives requires that the call goes on without the victim, just as it was.
+func (ec *emergencyCall) requireSurvives() {
+	t := ec.t
 	t.Helper()
-	for _, l := range in.legs {
-		l.awaitLeaving(in.victim)
+	for _, l := range ec.legs {
+		l.awaitLeaving(ec.victim)
 	}
-	in.speech.reaches(in.listeners...)
-	t.Logf("the longest gap in the voice was %v", in.speech.longestGap(in.listeners...))
-	assert.NotEqual(t, in.victim.Name, in.session(in.witness).Node)
-	in.unchanged()
+	ec.speech.reaches(ec.listeners...)
+	t.Logf("the longest gap in the voice was %v", ec.speech.longestGap(ec.listeners...))
+	assert.NotEqual(t, ec.victim.Name, ec.session(ec.witness).Node)
+	ec.requireUnchanged()
 }
 
-// unchanged requires that the call still has its identity, participants, talker and emergency.
-func (in *incident) unchanged() {
-	t, talker := in.t, in.speech.User()
+// requireUnchanged requires that the call still has its identity, participants, talker and emergency.
+func (ec *emergencyCall) requireUnchanged() {
+	t, talker := ec.t, ec.speech.User()
 	t.Helper()
-	session := in.session(in.witness)
-	assert.Equal(t, in.identity, session.Identity)
+	session := ec.session(ec.witness)
+	assert.Equal(t, ec.identity, session.Identity)
 	assert.ElementsMatch(t, []string{ann, bob, cat}, session.Participants)
 	assert.Equal(t, talker, session.Talker)
 	assert.True(t, session.Emergency)
-	assert.Equal(t, []string{talker}, in.group(in.witness, fire).EmergencyUsers)
-	for _, l := range in.legs {
+	assert.Equal(t, []string{talker}, ec.group(ec.witness, fire).EmergencyUsers)
+	for _, l := range ec.legs {
 		state := l.State()
 		assert.Equal(t, radio.Established, state.Phase)
 		assert.Equal(t, model.Emergency, state.Level)
@@ -93,70 +93,70 @@ func (in *incident) unchanged() {
 	}
 }
 
-// standDown ends the sentence and the emergency.
-func (in *incident) standDown() {
-	in.t.Helper()
-	in.speech.yield()
-	in.speech.modify(radio.CancelEmergency())
-	for _, l := range in.legs {
+// cancelEmergency ends the sentence and the emergency.
+func (ec *emergencyCall) cancelEmergency() {
+	ec.t.Helper()
+	ec.speech.stopAndRelease()
+	ec.speech.modify(radio.CancelEmergency())
+	for _, l := range ec.legs {
 		l.awaitLevel(model.Normal)
 	}
 }
 
-// disperse requires that the floor still works, and that the call ends without a trace.
-func (in *incident) disperse() {
-	in.t.Helper()
-	converse(in.legs...)
-	for _, l := range in.legs {
+// hangUpAll requires that the floor still works, and that the call ends without a trace.
+func (ec *emergencyCall) hangUpAll() {
+	ec.t.Helper()
+	talkInTurn(ec.legs...)
+	for _, l := range ec.legs {
 		l.hangUp()
 	}
-	in.awaitNoSessions(in.witness)
+	ec.awaitNoSessions(ec.witness)
 }
 
 func TestEmergencyCallOutlivesKill(t *testing.T) {
 	t.Parallel()
 	for _, r := range roles {
-		t.Run("of "+r.name, func(t *testing.T) { outliveKill(stage(t, r)) })
+		t.Run("of "+r.name, func(t *testing.T) { survivesKill(startEmergencyCall(t, r)) })
 	}
-	t.Run("with plain sockets", func(t *testing.T) { outliveKill(stage(t, roles[0], withFlags("--plain-sockets"))) })
+	t.Run("with plain sockets", func(t *testing.T) { survivesKill(startEmergencyCall(t, roles[0], withFlags("--plain-sockets"))) })
 	t.Run("with all nodes on one address", func(t *testing.T) {
-		outliveKill(stage(t, roles[0], func(c *testbed.Config) { c.Layout = testbed.OneAddress }))
+		survivesKill(startEmergencyCall(t, roles[0], func(c *testbed.Config) { c.Layout = testbed.OneAddress }))
 	})
 }
 
-func outliveKill(in *incident) {
-	in.victim.Kill()
-	in.survives()
-	in.standDown()
-	in.disperse()
+func survivesKill(ec *emergencyCall) {
+	ec.victim.Kill()
+	ec.requireSurvives()
+	ec.cancelEmergency()
+	ec.hangUpAll()
 }
 
 func TestEmergencyCallOutlivesFreezeAndThaw(t *testing.T) {
 	t.Parallel()
 	for _, r := range roles {
 		t.Run("of "+r.name, func(t *testing.T) {
-			in := stage(t, r)
-			in.victim.Stop()
+			ec := startEmergencyCall(t, r)
+			ec.victim.Stop()
 			frozen := time.Now()
-			in.survives()
+			ec.requireSurvives()
 
 			// All that the victim believes becomes false before it wakes.
-			in.standDown()
-			next := in.listeners[0].takeFloor()
-			audience := without(in.legs, next.leg)
+			ec.cancelEmergency()
+			next := ec.listeners[0].takeFloor()
+			audience := without(ec.legs, next.leg)
 			next.reaches(audience...)
 			thawed := time.Now()
-			in.victim.Continue()
-			in.must(in.AwaitReady(in.ctx))
-			session := in.session(in.victim)
+			ec.victim.Continue()
+			ec.must(ec.AwaitReady(ec.ctx))
+			session := ec.session(ec.victim)
 			next.reaches(audience...)
 
 			assert.Equal(t, next.User(), session.Talker)
 			assert.False(t, session.Emergency)
-			for _, l := range in.legs {
+			for _, l := range ec.legs {
 				assert.Equal(t, model.Normal, l.State().Level)
 				for _, d := range l.traffic() {
-					if !d.Received || d.At.Before(thawed) || !in.owns(in.victim, d.From) {
+					if !d.Received || d.At.Before(thawed) || !ec.owns(ec.victim, d.From) {
 						continue
 					}
 					// A process can freeze between its last check and the system call that sends a frame.
@@ -164,129 +164,129 @@ func TestEmergencyCallOutlivesFreezeAndThaw(t *testing.T) {
 					assert.True(t, inHand, "%s got from the thawed node: %q", l.User(), d.Data)
 				}
 			}
-			next.yield()
-			in.legs = append(in.legs, in.register(dan, in.victim).join(fire))
-			in.disperse()
+			next.stopAndRelease()
+			ec.legs = append(ec.legs, ec.register(dan, ec.victim).join(fire))
+			ec.hangUpAll()
 		})
 	}
 }
 
 func TestSIGTERMHandsCallsOverAndExitsCleanly(t *testing.T) {
-	in := stage(t, roles[0])
-	require.NoError(t, in.victim.Terminate(in.ctx))
-	in.survives()
-	in.standDown()
-	in.disperse()
+	ec := startEmergencyCall(t, roles[0])
+	require.NoError(t, ec.victim.Terminate(ec.ctx))
+	ec.requireSurvives()
+	ec.cancelEmergency()
+	ec.hangUpAll()
 }
 
 func TestCallOutlivesEachNodeInTurn(t *testing.T) {
-	in := stage(t, roles[0])
+	ec := startEmergencyCall(t, roles[0])
 	for range 4 {
-		in.victim.Kill()
-		in.survives()
-		in.restart(in.victim)
-		in.victim = in.leader()
-		in.witness = in.Others(in.victim)[0]
+		ec.victim.Kill()
+		ec.requireSurvives()
+		ec.restart(ec.victim)
+		ec.victim = ec.leader()
+		ec.witness = ec.Others(ec.victim)[0]
 	}
-	in.standDown()
-	in.disperse()
+	ec.cancelEmergency()
+	ec.hangUpAll()
 }
 
 func TestTCPClientKeepsItsCallByRegisteringElsewhere(t *testing.T) {
-	w := start(t, 3)
-	legs := w.gather(overTCP)
-	victim := w.leader()
-	stranded := legs[slices.Index(w.Nodes, victim)]
+	tc := start(t, 3)
+	legs := tc.joinAtEachNode(overTCP)
+	victim := tc.leader()
+	stranded := legs[slices.Index(tc.Nodes, victim)]
 	listeners := without(legs, stranded)
 	speech := stranded.takeFloor()
 	speech.reaches(listeners...)
 
 	victim.Kill()
-	w.must(stranded.Register(w.ctx))
+	tc.must(stranded.Register(tc.ctx))
 	for _, l := range legs {
 		l.awaitLeaving(victim)
 	}
 	speech.reaches(listeners...)
 	t.Logf("the longest gap in the voice was %v", speech.longestGap(listeners...))
-	speech.yield()
+	speech.stopAndRelease()
 	listeners[0].modify(radio.Emergency())
 	stranded.awaitLevel(model.Emergency)
 	for _, l := range legs {
 		l.hangUp()
 	}
-	w.awaitNoSessions(w.Others(victim)[0])
+	tc.awaitNoSessions(tc.Others(victim)[0])
 }
 
 func TestRingingCallOutlivesKill(t *testing.T) {
 	t.Parallel()
 	for i, name := range []string{"the leader", "the caller's edge", "the callee's edge"} {
 		t.Run("of "+name, func(t *testing.T) {
-			w := start(t, 3)
-			leader := w.leaderOfCallsBy(ann)
-			edges := w.Others(leader)
-			caller, callee := w.register(ann, edges[0]), w.register(bob, edges[1])
+			tc := start(t, 3)
+			leader := tc.leaderOfCallsBy(ann)
+			edges := tc.Others(leader)
+			caller, callee := tc.register(ann, edges[0]), tc.register(bob, edges[1])
 			out := caller.leg(caller.Dial(model.Private, bob))
-			in := callee.invited()
+			in := callee.awaitInvite()
 			out.await("ringing", func(s radio.State) bool { return s.Phase == radio.Ringing })
 
 			victim := append([]*testbed.Node{leader}, edges...)[i]
 			victim.Kill()
 			if victim == edges[1] { // The answer would go to the dead node, so the callee is rung anew.
 				require.ErrorIs(t, in.awaitEnd(), radio.ErrCancelled)
-				in = callee.invited()
+				in = callee.awaitInvite()
 			}
-			w.must(in.Answer())
-			w.must(out.Answered(w.ctx))
+			tc.must(in.Answer())
+			tc.must(out.Answered(tc.ctx))
 			out.awaitLeaving(victim)
 			in.awaitLeaving(victim)
-			converse(out, in)
+			talkInTurn(out, in)
 			in.hangUp()
 			require.ErrorIs(t, out.awaitEnd(), radio.ErrReleased)
-			w.awaitNoSessions(w.Others(victim)[0])
+			tc.awaitNoSessions(tc.Others(victim)[0])
 		})
 	}
 }
 
 // leaderOfCallsBy finds the node that runs a user's private calls, by making one.
-func (w *world) leaderOfCallsBy(user string) *testbed.Node {
-	w.t.Helper()
-	w.register(dan, w.Nodes[0], autoAnswer)
-	caller := w.switchOn(w.Radio(user, w.Nodes[0]))
-	probe := caller.leg(caller.CallUser(w.ctx, dan))
-	leader := w.leader()
+func (tc *testCluster) leaderOfCallsBy(user string) *testbed.Node {
+	tc.t.Helper()
+	tc.register(dan, tc.Nodes[0], autoAnswer)
+	caller := tc.newDevice(tc.Radio(user, tc.Nodes[0]))
+	probe := caller.leg(caller.CallUser(tc.ctx, dan))
+	leader := tc.leader()
 	probe.hangUp()
-	w.awaitNoSessions(leader)
+	tc.awaitNoSessions(leader)
 	return leader
 }
 
 func TestFullDuplexCallOutlivesItsLeader(t *testing.T) {
-	w := start(t, 3)
-	caller, callee := w.register(ann, w.Nodes[0]), w.register(bob, w.Nodes[1], autoAnswer)
-	out, in := caller.leg(caller.CallUser(w.ctx, bob, radio.FullDuplex())), callee.invited()
+	tc := start(t, 3)
+	caller, callee := tc.register(ann, tc.Nodes[0]), tc.register(bob, tc.Nodes[1], autoAnswer)
+	out, in := caller.leg(caller.CallUser(tc.ctx, bob, radio.FullDuplex())), callee.awaitInvite()
 	there, back := out.speak(), in.speak()
 	there.reaches(in)
 	back.reaches(out)
 
-	w.leader().Kill()
+	tc.leader().Kill()
 	there.reaches(in)
 	back.reaches(out)
 	t.Logf("the longest gap in the voice was %v", max(there.longestGap(in), back.longestGap(out)))
 }
 
 func TestClientTurnsFromASilentNodeWithTheSameRequest(t *testing.T) {
-	w := start(t, 3)
-	silent := w.Nodes[0]
-	d := w.register(ann, w.Nodes[1], func(c *radio.Config) { c.ReuseNonce, c.FailoverTimeout = true, 200*time.Millisecond })
+	tc := start(t, 3)
+	silent := tc.Nodes[0]
+	d := tc.register(ann, tc.Nodes[1], func(c *radio.Config) { c.ReuseNonce, c.FailoverTimeout = true, 200*time.Millisecond })
 	d.SetNode(silent.SIP)
 	silent.Stop()
 	l := d.join(fire)
-	require.False(t, w.owns(silent, l.State().Node))
+	require.False(t, tc.owns(silent, l.State().Node))
 
 	// The thawed node finds the INVITE in its socket, and must take it for a retransmission.
 	silent.Continue()
-	w.awaitCount(silent, 1, "holdfast_sip_requests_received_total", `method="INVITE"`)
-	w.must(w.AwaitReady(w.ctx))
-	other := w.register(bob, silent).join(fire)
-	converse(l, other)
-	assert.ElementsMatch(t, []string{ann, bob}, w.session(silent).Participants)
+	tc.awaitCount(silent, 1, "holdfast_sip_requests_received_total", `method="INVITE"`)
+	tc.must(tc.AwaitReady(tc.ctx))
+	other := tc.register(bob, silent).join(fire)
+	talkInTurn(l, other)
+	assert.ElementsMatch(t, []string{ann, bob}, tc.session(silent).Participants)
 }

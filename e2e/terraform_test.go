@@ -28,7 +28,8 @@ type terraform struct {
 
 func openTofu(t *testing.T, module string) terraform {
 	program, dir := tool(t, "tofu"), t.TempDir()
-	shell{t: t, dir: inCheckout("deploy/terraform")}.run("sh", "-c", `tar -c --exclude=.terraform\* --exclude=\*.tfstate\* --exclude=run . | tar -x -C "$0"`, dir)
+	shell{t: t, dir: inCheckout("deploy/terraform")}.run("sh", "-c",
+		`tar -c --exclude=.terraform\* --exclude=\*.tfstate\* --exclude=run . | tar -x -C "$0"`, dir)
 	return terraform{program: program, shell: shell{t: t, dir: filepath.Join(dir, module), env: []string{
 		"TF_CLI_CONFIG_FILE=" + os.DevNull, "AWS_EC2_METADATA_DISABLED=true",
 	}}}
@@ -71,10 +72,10 @@ func TestTerraformModulesAreFormattedValidAndPassTheirTests(t *testing.T) {
 	}
 }
 
-func (w *world) awaitMembers(n int) {
-	w.t.Helper()
-	w.eventually(func() error {
-		status, err := w.Nodes[0].Cluster(w.ctx)
+func (tc *testCluster) awaitMembers(n int) {
+	tc.t.Helper()
+	tc.eventually(func() error {
+		status, err := tc.Nodes[0].Cluster(tc.ctx)
 		alive := 0
 		for _, peer := range status.Nodes {
 			if peer.Alive {
@@ -88,50 +89,51 @@ func (w *world) awaitMembers(n int) {
 	})
 }
 
-func (w *world) requireGone() {
-	w.t.Helper()
-	for _, n := range w.Nodes {
-		_, err := n.Get(w.ctx, "/healthz", "")
-		require.ErrorContains(w.t, err, "connection refused", n.Name)
+func (tc *testCluster) requireGone() {
+	tc.t.Helper()
+	for _, n := range tc.Nodes {
+		_, err := n.Get(tc.ctx, "/healthz", "")
+		require.ErrorContains(tc.t, err, "connection refused", n.Name)
 	}
 }
 
 func TestTheLocalExampleCarriesACallGrowsAndIsDestroyed(t *testing.T) {
 	tf := openTofu(t, "examples/local")
-	w, dir := reserve(t, 5)
+	tc, dir := reserve(t, 5)
 	tf.check(t.TempDir())
 	variables := map[string]any{
-		"program": program, "provisioning_file": filepath.Join(dir, "system.yaml"), "network": netip.PrefixFrom(w.Nodes[0].SIP.Addr(), 24).Masked(),
+		"program": program, "provisioning_file": filepath.Join(dir, "system.yaml"),
+		"network": netip.PrefixFrom(tc.Nodes[0].SIP.Addr(), 24).Masked(),
 	}
 	t.Cleanup(tf.destroy)
 	tf.apply(variables)
 	key, err := secret.Load(tf.run(tf.program, "output", "-raw", "secret_file"))
-	w.must(err)
-	w.Token = secret.Token(key)
-	w.awaitMembers(3)
-	legs := w.gather()
-	converse(legs...)
+	tc.must(err)
+	tc.Token = secret.Token(key)
+	tc.awaitMembers(3)
+	legs := tc.joinAtEachNode()
+	talkInTurn(legs...)
 
 	variables["node_count"] = 5
 	assert.Contains(t, tf.apply(variables), "2 added, 0 changed, 0 destroyed")
-	w.awaitMembers(5)
+	tc.awaitMembers(5)
 	speech := legs[0].takeFloor()
-	speech.reaches(legs[1], legs[2], w.register(dan, w.Nodes[4]).join(fire))
-	speech.yield()
+	speech.reaches(legs[1], legs[2], tc.register(dan, tc.Nodes[4]).join(fire))
+	speech.stopAndRelease()
 
 	tf.destroy()
-	w.requireGone()
+	tc.requireGone()
 	assert.NoDirExists(t, filepath.Join(tf.dir, "run"))
 }
 
 func TestTheHostsModuleRollsAChangeOutUnderACallAndStopsAtAFault(t *testing.T) {
 	tf, archive := openTofu(t, "modules/hosts"), packaged(t, ".tar.gz")
-	w, dir := reserve(t, 4)
+	tc, dir := reserve(t, 4)
 	tf.env = append(tf.env, "HOSTS_DIR="+dir)
 	tf.check(t.TempDir())
 	hosts, founders := map[string]any{}, map[string]any{}
 	add := func(n *testbed.Node) { hosts[n.Name] = map[string]any{"address": n.SIP.Addr(), "ssh": n.Name} }
-	for _, n := range w.Nodes[:3] {
+	for _, n := range tc.Nodes[:3] {
 		add(n)
 		founders[n.Name] = n.SIP.Addr()
 	}
@@ -147,13 +149,13 @@ func TestTheHostsModuleRollsAChangeOutUnderACallAndStopsAtAFault(t *testing.T) {
 	out := tf.apply(variables)
 	assert.NotContains(t, out+readText(t, tf.dir, "terraform.tfstate"), readText(t, dir, "secret"))
 	assert.Equal(t, "n1 n2 n3", started())
-	legs := w.gather()
+	legs := tc.joinAtEachNode()
 	speech := legs[0].takeFloor()
 
-	add(w.Nodes[3])
+	add(tc.Nodes[3])
 	tf.apply(variables)
 	assert.Equal(t, "n4", started())
-	w.awaitMembers(4)
+	tc.awaitMembers(4)
 
 	variables["settings"], variables["ready_timeout"] = map[string]string{"log-format": "jason"}, 4
 	out, err := tf.tryApply(variables)
@@ -166,10 +168,10 @@ func TestTheHostsModuleRollsAChangeOutUnderACallAndStopsAtAFault(t *testing.T) {
 	tf.apply(variables)
 	assert.ElementsMatch(t, []string{"n1", "n2", "n3", "n4"}, strings.Fields(started()))
 	speech.reaches(legs[1:]...)
-	speech.yield()
+	speech.stopAndRelease()
 
 	tf.destroy()
-	w.requireGone()
+	tc.requireGone()
 }
 
 // render fills one of the AWS module's templates.
@@ -184,10 +186,11 @@ func (tf terraform) render(template string, values map[string]any) string {
 
 func TestTheAWSModulesScriptsBootANodeAndMoveRoutes(t *testing.T) {
 	tf, archive := openTofu(t, "."), packaged(t, ".tar.gz")
-	w, cloud := reserve(t, 1)
-	n, standIns := w.Nodes[0], inCheckout("e2e/testdata/host")
-	instance := shell{t: t, env: []string{"CLOUD_DIR=" + cloud, "DESTDIR=" + filepath.Join(cloud, "root"), "PATH=" + standIns + ":/usr/bin:/bin"}}
-	w.must(os.Symlink(archive, filepath.Join(cloud, "release")))
+	tc, cloud := reserve(t, 1)
+	n, standIns := tc.Nodes[0], inCheckout("e2e/testdata/host")
+	instance := shell{t: t, env: []string{"CLOUD_DIR=" + cloud, "DESTDIR=" + filepath.Join(cloud, "root"),
+		"PATH=" + standIns + ":/usr/bin:/bin"}}
+	tc.must(os.Symlink(archive, filepath.Join(cloud, "release")))
 	encode := func(text string) string { return base64.StdEncoding.EncodeToString([]byte(text)) }
 	hook := func(tables ...string) string {
 		return tf.render("floating-hook.tftpl", map[string]any{"region": "here", "interface": "eni-1", "tables": tables})
@@ -197,7 +200,8 @@ func TestTheAWSModulesScriptsBootANodeAndMoveRoutes(t *testing.T) {
 			"region": "here", "package": map[string]string{"bucket": "b", "key": "release", "sha256": fmt.Sprintf("%x", sum)},
 			"secrets":   map[string]string{"secret": "arn:secret", "system.yaml": "arn:system.yaml"},
 			"installer": encode(readText(t, tf.dir, "modules/config/node.sh")),
-			"files":     map[string]string{"holdfast.yaml": encode("address: " + n.SIP.Addr().String()), "floating-hook": encode(hook("rtb-1", "rtb-2"))},
+			"files": map[string]string{"holdfast.yaml": encode("address: " + n.SIP.Addr().String()),
+				"floating-hook": encode(hook("rtb-1", "rtb-2"))},
 		})
 	}
 	_, err := instance.try("sh", "-c", boot(sha256.Sum256(nil)))
@@ -206,13 +210,14 @@ func TestTheAWSModulesScriptsBootANodeAndMoveRoutes(t *testing.T) {
 
 	t.Cleanup(func() { instance.run(filepath.Join(standIns, "systemctl"), "disable", "--now", "holdfast") })
 	instance.run("sh", "-c", boot(sha256.Sum256([]byte(readText(t, archive)))))
-	w.eventually(func() error { return n.Ready(w.ctx) })
-	converse(w.gather()...)
+	tc.eventually(func() error { return n.Ready(tc.ctx) })
+	talkInTurn(tc.joinAtEachNode()...)
 
 	installed := filepath.Join(cloud, "root/etc/holdfast/floating-hook")
 	instance.run(installed, "acquire", "192.0.2.1")
 	instance.run(installed, "release", "192.0.2.1")
-	assert.ElementsMatch(t, []string{"rtb-1 192.0.2.1/32 eni-1", "rtb-2 192.0.2.1/32 eni-1"}, strings.Split(strings.TrimSpace(readText(t, cloud, "routes")), "\n"))
+	assert.ElementsMatch(t, []string{"rtb-1 192.0.2.1/32 eni-1", "rtb-2 192.0.2.1/32 eni-1"},
+		strings.Split(strings.TrimSpace(readText(t, cloud, "routes")), "\n"))
 	_, err = instance.try("sh", "-c", hook("rtb-denied", "rtb-2"), "hook", "acquire", "192.0.2.1")
 	assert.Error(t, err, "so the node tries again")
 }

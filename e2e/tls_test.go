@@ -11,39 +11,39 @@ import (
 
 func withTLS(c *testbed.Config) { c.Authority = testbed.NewAuthority() }
 
-func (w *world) registerSecurely(user string, edge *testbed.Node, traits ...trait) *device {
-	w.t.Helper()
-	d := w.switchOn(w.SecureRadio(user, edge), traits...)
-	w.must(d.Register(w.ctx))
+func (tc *testCluster) registerSecurely(user string, edge *testbed.Node, options ...radioOption) *device {
+	tc.t.Helper()
+	d := tc.newDevice(tc.SecureRadio(user, edge), options...)
+	tc.must(d.Register(tc.ctx))
 	return d
 }
 
 func TestACallOverTLSOutlivesItsCertificate(t *testing.T) {
-	w := start(t, 1, withTLS)
-	n := w.Nodes[0]
-	caller, callee := w.registerSecurely(ann, n), w.registerSecurely(bob, n, autoAnswer)
-	call, err := caller.CallUser(w.ctx, callee.User())
-	w.must(err)
+	tc := start(t, 1, withTLS)
+	n := tc.Nodes[0]
+	caller, callee := tc.registerSecurely(ann, n), tc.registerSecurely(bob, n, autoAnswer)
+	call, err := caller.CallUser(tc.ctx, callee.User())
+	tc.must(err)
 
-	renewed := w.Authority().Issue(testbed.Domain)
-	w.must(w.SetCertificate(renewed))
-	conn, err := tls.Dial("tcp", n.TLS.String(), w.Authority().Client(testbed.Domain))
-	w.must(err)
+	renewed := tc.Authority().Issue(testbed.Domain)
+	tc.must(tc.SetCertificate(renewed))
+	conn, err := tls.Dial("tcp", n.TLS.String(), tc.Authority().Client(testbed.Domain))
+	tc.must(err)
 	defer conn.Close()
 	require.True(t, renewed.Leaf.Equal(conn.ConnectionState().PeerCertificates[0]))
 
-	w.must(call.Hangup(w.ctx))
-	w.awaitNoSessions(n)
+	tc.must(call.Hangup(tc.ctx))
+	tc.awaitNoSessions(n)
 }
 
 func TestPartnersFindEachOthersNodes(t *testing.T) {
-	w := newWorld(t)
-	a, b, err := testbed.StartPartners(w.ctx, testbed.Config{Binary: program}, testbed.Config{Binary: program, Nodes: 2})
-	w.must(err)
+	tc := newTestCluster(t)
+	a, b, err := testbed.StartPartners(tc.ctx, testbed.Config{Binary: program}, testbed.Config{Binary: program, Nodes: 2})
+	tc.must(err)
 	defer a.Close()
 	defer b.Close()
 	b.Nodes[1].Kill()
-	w.must(a.AwaitPartner(w.ctx, testbed.PartnerDomain, 1))
-	w.must(b.Nodes[1].Restart())
-	w.must(a.AwaitPartner(w.ctx, testbed.PartnerDomain, 2))
+	tc.must(a.AwaitPartner(tc.ctx, testbed.PartnerDomain, 1))
+	tc.must(b.Nodes[1].Restart())
+	tc.must(a.AwaitPartner(tc.ctx, testbed.PartnerDomain, 2))
 }

@@ -47,8 +47,8 @@ func (t tone) ends(samples []int16) error {
 	return nil
 }
 
-// hum sends a tone as PCMU until told to stop.
-func (l leg) hum(t tone) *speech {
+// sendTone sends a tone as PCMU until told to stop.
+func (l leg) sendTone(t tone) *speech {
 	var levels []int16 // The first half of the codes, in rising order; the second half mirrors it.
 	for code := range byte(0x80) {
 		levels = append(levels, audio.Expand(code))
@@ -61,13 +61,13 @@ func (l leg) hum(t tone) *speech {
 		}
 		frame = append(frame, byte(code))
 	}
-	return l.utter(func() []byte { return frame })
+	return l.sendFrames(func() []byte { return frame })
 }
 
 // hears waits until the tone is what the device last heard, as PCMU.
 func (d *device) hears(want tone) {
-	d.w.t.Helper()
-	d.w.eventually(func() error {
+	d.tc.t.Helper()
+	d.tc.eventually(func() error {
 		var samples []int16
 		for _, v := range d.heard("") {
 			for _, code := range v.Payload {

@@ -63,14 +63,14 @@ func readText(t *testing.T, path ...string) string {
 }
 
 // reserve is start for nodes that the test runs by other means. It returns the directory of system.yaml and secret.
-func reserve(t *testing.T, nodes int) (w *world, dir string) {
-	w, dir = newWorld(t), t.TempDir()
+func reserve(t *testing.T, nodes int) (tc *testCluster, dir string) {
+	tc, dir = newTestCluster(t), t.TempDir()
 	var cancel func()
-	w.ctx, cancel = context.WithTimeout(t.Context(), 3*patience)
+	tc.ctx, cancel = context.WithTimeout(t.Context(), 3*testTimeout)
 	t.Cleanup(cancel)
 	var err error
-	w.Cluster, err = testbed.Reserve(w.ctx, testbed.Config{Binary: program, Nodes: nodes, System: standardSystem(), Dir: dir})
-	w.must(err)
-	t.Cleanup(w.Close)
-	return w, dir
+	tc.Cluster, err = testbed.Reserve(tc.ctx, testbed.Config{Binary: program, Nodes: nodes, System: standardSystem(), Dir: dir})
+	tc.must(err)
+	t.Cleanup(tc.Close)
+	return tc, dir
 }

@@ -35,20 +35,21 @@ var repertoire = map[string]string{
 }
 
 func TestTsharkDecodesAllThatTheServerSends(t *testing.T) {
-	w := start(t, 3, withAliases(testbed.Alias{ID: signaller, Users: []string{dan, dispatcher}, Areas: []testbed.Area{yard(southWest, dan, dispatcher)}}))
+	tc := start(t, 3, withAliases(testbed.Alias{ID: signaller, Users: []string{dan, dispatcher},
+		Areas: []testbed.Area{yard(southWest, dan, dispatcher)}}))
 	var datagrams []radio.Datagram
-	for _, d := range slices.Concat(w.playAliasCalls(), w.playRichCall()) {
+	for _, d := range slices.Concat(tc.playAliasCalls(), tc.playRichCall()) {
 		datagrams = append(datagrams, d.traffic()...)
 	}
 	slices.SortStableFunc(datagrams, func(a, b radio.Datagram) int { return a.At.Compare(b.At) })
-	assert.Empty(t, w.tshark(datagrams, "-Y", faulty, "-V"))
+	assert.Empty(t, tc.tshark(datagrams, "-Y", faulty, "-V"))
 
 	fields := slices.Sorted(maps.Keys(repertoire))
 	args := []string{"-T", "fields", "-E", "aggregator=|"}
 	for _, field := range fields {
 		args = append(args, "-e", field)
 	}
-	frames := strings.Split(strings.TrimSuffix(w.tshark(datagrams, args...), "\n"), "\n")
+	frames := strings.Split(strings.TrimSuffix(tc.tshark(datagrams, args...), "\n"), "\n")
 	require.Len(t, frames, len(datagrams))
 	seen := map[string]bool{}
 	for i, frame := range frames {
@@ -71,22 +72,22 @@ func TestTsharkDecodesAllThatTheServerSends(t *testing.T) {
 		}
 	}
 
-	// The judge can tell: a floor message whose last field overruns it is reported.
+	// tshark can tell: a floor message whose last field overruns it is reported.
 	i := slices.IndexFunc(datagrams, func(d radio.Datagram) bool { return d.Received && d.Channel == radio.FloorControl })
 	broken := datagrams[i]
 	broken.Data = slices.Clone(broken.Data)
 	broken.Data[len(broken.Data)-3] = 0xff
-	assert.NotEmpty(t, w.tshark([]radio.Datagram{broken}, "-Y", faulty))
+	assert.NotEmpty(t, tc.tshark([]radio.Datagram{broken}, "-Y", faulty))
 }
 
 var dissectors = map[radio.Channel]string{radio.SIP: "sip", radio.RTP: "rtp", radio.RTCP: "rtcp", radio.FloorControl: "rtcp"}
 
 // tshark reads the datagrams, and returns what it prints. It is told what each of the
 // server's ports carries, as a new leader's first packets come before any SDP that names them.
-func (w *world) tshark(datagrams []radio.Datagram, args ...string) string {
-	w.t.Helper()
-	file := filepath.Join(w.t.TempDir(), "call.pcap")
-	w.must(os.WriteFile(file, pcap(datagrams), 0o600))
+func (tc *testCluster) tshark(datagrams []radio.Datagram, args ...string) string {
+	tc.t.Helper()
+	file := filepath.Join(tc.t.TempDir(), "call.pcap")
+	tc.must(os.WriteFile(file, pcap(datagrams), 0o600))
 	ports := map[uint16]radio.Channel{}
 	for _, d := range datagrams {
 		if d.Received {
@@ -99,62 +100,62 @@ func (w *world) tshark(datagrams []radio.Datagram, args ...string) string {
 		args = append(args, "-d", fmt.Sprintf("udp.port==%d,%s", port, dissectors[ports[port]]))
 	}
 	var complaints strings.Builder
-	cmd := exec.CommandContext(w.ctx, "tshark", append([]string{"-n", "-r", file}, args...)...)
+	cmd := exec.CommandContext(tc.ctx, "tshark", append([]string{"-n", "-r", file}, args...)...)
 	cmd.Stderr = &complaints
 	out, err := cmd.Output()
-	require.NoError(w.t, err, complaints.String())
+	require.NoError(tc.t, err, complaints.String())
 	return string(out)
 }
 
 // playAliasCalls makes the server send what aliases and locations add. The devices that it returns have deregistered.
-func (w *world) playAliasCalls() []*device {
-	caller, quick := w.register(ann, w.Nodes[0], pcmu), w.activate(dan, signaller, w.Nodes[1], pcmu, unconfirmed)
-	slow := w.activate(dispatcher, signaller, w.Nodes[2], pcmu, missingCancels)
-	aliases, err := quick.WatchAliases(w.ctx)
-	w.must(err)
-	w.notified(aliases, holding(signaller))
-	w.must(aliases.Unsubscribe(w.ctx))
-	w.must(caller.ReportLocation(w.ctx, southWest))
+func (tc *testCluster) playAliasCalls() []*device {
+	caller, quick := tc.register(ann, tc.Nodes[0], pcmu), tc.activate(dan, signaller, tc.Nodes[1], pcmu, unconfirmed)
+	slow := tc.activate(dispatcher, signaller, tc.Nodes[2], pcmu, missingCancels)
+	aliases, err := quick.WatchAliases(tc.ctx)
+	tc.must(err)
+	tc.awaitNotify(aliases, holding(signaller))
+	tc.must(aliases.Unsubscribe(tc.ctx))
+	tc.must(caller.ReportLocation(tc.ctx, southWest))
 
 	out := caller.leg(caller.Dial(model.FirstToAnswer, signaller, radio.ToAlias(), radio.At(southWest)))
 	in := ringing(quick, slow)
-	w.must(in[0].Answer())
+	tc.must(in[0].Answer())
 	out.wonBy(dan)
-	w.must(in[1].Answer())
+	tc.must(in[1].Answer())
 	out.hangUp()
 	for _, l := range in {
-		require.ErrorIs(w.t, l.awaitEnd(), radio.ErrReleased)
+		require.ErrorIs(tc.t, l.awaitEnd(), radio.ErrReleased)
 	}
 
-	w.must(slow.Deregister(w.ctx))
-	caller.leg(caller.CallAlias(w.ctx, signaller, radio.AutomaticCommencement())).hangUp()
-	require.ErrorIs(w.t, quick.invited().awaitEnd(), radio.ErrCancelled)
-	w.must(caller.Deregister(w.ctx))
-	w.must(quick.Deregister(w.ctx))
-	w.awaitNoSessions(w.Nodes[0])
+	tc.must(slow.Deregister(tc.ctx))
+	caller.leg(caller.CallAlias(tc.ctx, signaller, radio.AutomaticCommencement())).hangUp()
+	require.ErrorIs(tc.t, quick.awaitInvite().awaitEnd(), radio.ErrCancelled)
+	tc.must(caller.Deregister(tc.ctx))
+	tc.must(quick.Deregister(tc.ctx))
+	tc.awaitNoSessions(tc.Nodes[0])
 	return []*device{caller, quick, slow}
 }
 
 // playRichCall makes the server send every kind of message that a group call has, and returns who took part.
-func (w *world) playRichCall() []*device {
-	caller := w.affiliate(ann, rescue, w.Nodes[0], pcmu, correctable)
-	member := w.affiliate(bob, rescue, w.Nodes[1], pcmu, queueing, autoAnswer)
-	novice := w.affiliate(rookie, rescue, w.Nodes[2], pcmu, autoAnswer)
-	phone := w.register(cat, w.Nodes[2], plainPhone)
+func (tc *testCluster) playRichCall() []*device {
+	caller := tc.affiliate(ann, rescue, tc.Nodes[0], pcmu, correctable)
+	member := tc.affiliate(bob, rescue, tc.Nodes[1], pcmu, queueing, autoAnswer)
+	novice := tc.affiliate(rookie, rescue, tc.Nodes[2], pcmu, autoAnswer)
+	phone := tc.register(cat, tc.Nodes[2], plainPhone)
 
-	affiliations, err := caller.WatchAffiliations(w.ctx)
-	w.must(err)
-	w.notified(affiliations, affiliatedTo(rescue))
+	affiliations, err := caller.WatchAffiliations(tc.ctx)
+	tc.must(err)
+	tc.awaitNotify(affiliations, affiliatedTo(rescue))
 	private := caller.leg(caller.Dial(model.Private, cat))
 	private.await("ringing", func(s radio.State) bool { return s.Phase == radio.Ringing })
 	private.hangUp()
-	require.ErrorIs(w.t, phone.invited().awaitEnd(), radio.ErrCancelled)
+	require.ErrorIs(tc.t, phone.awaitInvite().awaitEnd(), radio.ErrCancelled)
 
-	a, b, c := caller.leg(caller.CallGroup(w.ctx, rescue, radio.ImplicitRequest())), member.invited(), novice.invited()
+	a, b, c := caller.leg(caller.CallGroup(tc.ctx, rescue, radio.ImplicitRequest())), member.awaitInvite(), novice.awaitInvite()
 	dialled := phone.join(rescue)
-	conference, err := a.WatchConference(w.ctx)
-	w.must(err)
-	w.notified(conference, connected(ann, bob, cat, rookie))
+	conference, err := a.WatchConference(tc.ctx)
+	tc.must(err)
+	tc.awaitNotify(conference, connected(ann, bob, cat, rookie))
 	speech := a.takeFloor()
 	speech.reaches(b, c, dialled)
 	b.request(floormsg.QueuePositionInfo)
@@ -163,30 +164,30 @@ func (w *world) playRichCall() []*device {
 	c.modify(radio.Emergency(), radio.Alert(), radio.ImplicitRequest())
 	c.awaitSIP("INFO", 0)
 	a.awaitFloor(floormsg.Revoke)
-	speech.yield()
+	speech.stopAndRelease()
 	a.awaitLevel(model.Emergency)
-	_, err = c.Modify(w.ctx, radio.CancelEmergency())
-	w.refusal(err, 403)
-	w.must(caller.SendMessage(w.ctx, rescue, radio.Alert()))
-	member.paged(func(info *model.Info) bool { return info.Alert == model.True })
+	_, err = c.Modify(tc.ctx, radio.CancelEmergency())
+	tc.refusal(err, 403)
+	tc.must(caller.SendMessage(tc.ctx, rescue, radio.Alert()))
+	member.awaitMessage(func(info *model.Info) bool { return info.Alert == model.True })
 
 	speech = c.takeFloor()
 	speech.reaches(a, b, dialled)
-	victim := w.leader()
+	victim := tc.leader()
 	victim.Kill()
 	for _, l := range []leg{a, b, c, dialled} {
 		l.awaitLeaving(victim)
 	}
 	speech.reaches(a, b, dialled)
-	speech.yield()
+	speech.stopAndRelease()
 	b.awaitTalker(bob)
-	w.must(b.ReleaseFloor(w.ctx))
+	tc.must(b.ReleaseFloor(tc.ctx))
 
 	a.correctPriority()
 	for _, l := range []leg{a, b, dialled} {
 		l.hangUp()
 	}
-	require.ErrorIs(w.t, c.awaitEnd(), radio.ErrReleased)
-	w.awaitNoSessions(w.Others(victim)[0])
+	require.ErrorIs(tc.t, c.awaitEnd(), radio.ErrReleased)
+	tc.awaitNoSessions(tc.Others(victim)[0])
 	return []*device{caller, member, novice, phone}
 }

@@ -14,30 +14,30 @@ import (
 	"holdfast/internal/testbed"
 )
 
-// bystander is a cluster.Handler that serves nothing.
-type bystander struct{}
+// idleHandler is a cluster.Handler that serves nothing.
+type idleHandler struct{}
 
-func (bystander) Lead(term *cluster.Term)                 { <-term.Done() }
-func (bystander) DirectoryChanged([]cluster.Change, bool) {}
-func (bystander) Changed()                                {}
-func (bystander) Receive(string, []byte)                  {}
-func (bystander) Answer(context.Context, string, []byte) ([]byte, error) {
+func (idleHandler) Lead(term *cluster.Term)                 { <-term.Done() }
+func (idleHandler) DirectoryChanged([]cluster.Change, bool) {}
+func (idleHandler) Changed()                                {}
+func (idleHandler) Receive(string, []byte)                  {}
+func (idleHandler) Answer(context.Context, string, []byte) ([]byte, error) {
 	return nil, errors.ErrUnsupported
 }
 
 // storeRaw commits a record that no route would accept. It takes the place of a stopped node to do so.
-func (w *world) storeRaw(stopped *testbed.Node, record cluster.Change) {
-	w.t.Helper()
+func (tc *testCluster) storeRaw(stopped *testbed.Node, record cluster.Change) {
+	tc.t.Helper()
 	args := stopped.Args()
 	key, err := secret.Load(args[slices.Index(args, "--secret-file")+1])
-	w.must(err)
+	tc.must(err)
 	member, err := cluster.Open(cluster.Config{Name: stopped.Name, Listen: stopped.Link.String(), Dir: stopped.Dir(), Secret: key})
-	w.must(err)
-	defer func() { w.must(member.Close()) }()
-	w.must(member.Start(bystander{}))
+	tc.must(err)
+	defer func() { tc.must(member.Close()) }()
+	tc.must(member.Start(idleHandler{}))
 	// A node that is leaving is given no shard.
-	w.must(member.Leave(w.ctx))
-	w.eventually(func() error { return member.UpdateDirectory(w.ctx, nil, []cluster.Change{record}) })
+	tc.must(member.Leave(tc.ctx))
+	tc.eventually(func() error { return member.UpdateDirectory(tc.ctx, nil, []cluster.Change{record}) })
 }
 
 // The first release does not know what an unfit node is, and must take its shards all the same.
@@ -64,5 +64,5 @@ func TestNodeThatCannotReadTheDirectoryStepsAsideForTheFirstRelease(t *testing.T
 	u.must(u.register(dan, unfit).Affiliate(u.ctx, rescue))
 	u.awaitShares(u.Nodes...)
 	u.checkCall()
-	u.speech.unbroken(u.listeners...)
+	u.speech.requireNoLoss(u.listeners...)
 }

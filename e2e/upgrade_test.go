@@ -48,7 +48,7 @@ var versionedFeatures = []func(u *upgrade, version int){
 
 // upgrade is a cluster of three nodes that began on an earlier release, with an emergency call in which one user talks.
 type upgrade struct {
-	*incident
+	*emergencyCall
 	from       earlierRelease
 	oldProgram string
 	// idle registered at the old release and never does so again, so a call to it shows that its registration has been kept.
@@ -56,11 +56,12 @@ type upgrade struct {
 }
 
 func startUpgrade(t *testing.T, from earlierRelease) *upgrade {
-	// The build may take long with a cold cache, so it comes before the test's patience starts to run out.
+	// The build may take long with a cold cache, so it comes before the test's timeout starts.
 	oldProgram, err := testbed.BuildCommit(t.Context(), from.commit, t.TempDir())
 	require.NoError(t, err)
-	in := stage(t, roles[0], withSpare(1), withFlags("--rebalance-after", "1s"), func(c *testbed.Config) { c.Binary = oldProgram })
-	return &upgrade{incident: in, from: from, oldProgram: oldProgram, idle: in.register(dispatcher, in.Nodes[0], autoAnswer)}
+	ec := startEmergencyCall(t, roles[0], withSpare(1), withFlags("--rebalance-after", "1s"),
+		func(c *testbed.Config) { c.Binary = oldProgram })
+	return &upgrade{emergencyCall: ec, from: from, oldProgram: oldProgram, idle: ec.register(dispatcher, ec.Nodes[0], autoAnswer)}
 }
 
 func TestRollingUpgradeDuringAnEmergencyCall(t *testing.T) {
@@ -93,13 +94,13 @@ func TestRollingUpgradeDuringAnEmergencyCall(t *testing.T) {
 			u.refusesOldBuildAsANewcomer()
 			u.refusesOldBuildOnABackup()
 			u.checkStage(latestVersion)
-			u.speech.unbroken(u.listeners...)
+			u.speech.requireNoLoss(u.listeners...)
 			t.Logf("the longest gap in the voice was %v", u.speech.longestGap(u.listeners...))
 
 			u.refusesOldBuildOnAnEmptyDisk(n3)
 			u.checkCall()
-			u.standDown()
-			u.disperse()
+			u.cancelEmergency()
+			u.hangUpAll()
 		})
 	}
 }
@@ -144,7 +145,7 @@ func (u *upgrade) checkStage(version int) {
 func (u *upgrade) checkCall() {
 	u.t.Helper()
 	u.speech.reaches(u.listeners...)
-	u.unchanged()
+	u.requireUnchanged()
 }
 
 // checkNewCalls registers a radio at each node in turn, and makes a call from it.
@@ -153,7 +154,7 @@ func (u *upgrade) checkNewCalls() {
 	for _, n := range u.Nodes {
 		caller := u.register(dan, n)
 		out := caller.leg(caller.CallUser(u.ctx, dispatcher, radio.FullDuplex()))
-		in := u.idle.invited()
+		in := u.idle.awaitInvite()
 		speech := out.speak()
 		speech.reaches(in)
 		speech.stop()

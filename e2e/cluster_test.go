@@ -18,8 +18,8 @@ import (
 	"holdfast/internal/testbed"
 )
 
-// patience bounds a whole test. Only one that fails comes near it.
-const patience = 90 * time.Second
+// testTimeout bounds a whole test. Only one that fails comes near it.
+const testTimeout = 90 * time.Second
 
 // The users. All have every right but the rookie, who may raise and never cancel.
 var (
@@ -48,23 +48,23 @@ func standardSystem() testbed.System {
 	return s
 }
 
-// world is one test's cluster. Its methods, and those of its devices, fail the test on any error.
-type world struct {
+// testCluster is one test's cluster. Its methods, and those of its devices, fail the test on any error.
+type testCluster struct {
 	*testbed.Cluster
 	t   *testing.T
 	ctx context.Context
 }
 
-type setting func(*testbed.Config)
+type clusterOption func(*testbed.Config)
 
-func withFlags(flags ...string) setting { return func(c *testbed.Config) { c.Flags = flags } }
+func withFlags(flags ...string) clusterOption { return func(c *testbed.Config) { c.Flags = flags } }
 
-func withSettings(settings map[string]any) setting {
+func withSettings(settings map[string]any) clusterOption {
 	return func(c *testbed.Config) { c.System.Settings = settings }
 }
 
 // withGroup adds a group of all the users.
-func withGroup(g testbed.Group) setting {
+func withGroup(g testbed.Group) clusterOption {
 	return func(c *testbed.Config) {
 		g.Members = c.System.UserIDs()
 		c.System.Groups = append(c.System.Groups, g)
@@ -72,63 +72,63 @@ func withGroup(g testbed.Group) setting {
 }
 
 // start makes the test parallel, and gives it a cluster of its own.
-func start(t *testing.T, nodes int, settings ...setting) *world {
+func start(t *testing.T, nodes int, settings ...clusterOption) *testCluster {
 	t.Helper()
-	w := newWorld(t)
+	tc := newTestCluster(t)
 	cfg := testbed.Config{Binary: program, Nodes: nodes, System: standardSystem()}
 	for _, set := range settings {
 		set(&cfg)
 	}
 	var err error
-	w.Cluster, err = testbed.Start(w.ctx, cfg)
+	tc.Cluster, err = testbed.Start(tc.ctx, cfg)
 	require.NoError(t, err)
-	t.Cleanup(w.tearDown)
-	return w
+	t.Cleanup(tc.tearDown)
+	return tc
 }
 
-func (w *world) tearDown() {
-	for _, n := range w.Nodes {
-		assert.False(w.t, n.Crashed(), "%s crashed", n.Name)
+func (tc *testCluster) tearDown() {
+	for _, n := range tc.Nodes {
+		assert.False(tc.t, n.Crashed(), "%s crashed", n.Name)
 	}
-	if w.t.Failed() {
-		w.WriteLogs(w.t.Output())
+	if tc.t.Failed() {
+		tc.WriteLogs(tc.t.Output())
 	}
-	w.Close()
+	tc.Close()
 }
 
-// newWorld is start without the cluster.
-func newWorld(t *testing.T) *world {
+// newTestCluster is start without the cluster.
+func newTestCluster(t *testing.T) *testCluster {
 	t.Parallel()
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testTimeout)
 	t.Cleanup(cancel)
-	return &world{t: t, ctx: ctx}
+	return &testCluster{t: t, ctx: ctx}
 }
 
-func (w *world) must(err error) {
-	w.t.Helper()
-	require.NoError(w.t, err)
+func (tc *testCluster) must(err error) {
+	tc.t.Helper()
+	require.NoError(tc.t, err)
 }
 
 // eventually polls what no event announces.
-func (w *world) eventually(check func() error) {
-	w.t.Helper()
-	w.must(testbed.Poll(w.ctx, check))
+func (tc *testCluster) eventually(check func() error) {
+	tc.t.Helper()
+	tc.must(testbed.Poll(tc.ctx, check))
 }
 
 // restart starts nodes that have exited, and waits until the cluster is ready.
-func (w *world) restart(nodes ...*testbed.Node) {
-	w.t.Helper()
+func (tc *testCluster) restart(nodes ...*testbed.Node) {
+	tc.t.Helper()
 	for _, n := range nodes {
-		w.must(n.Restart())
+		tc.must(n.Restart())
 	}
-	w.must(w.AwaitReady(w.ctx))
+	tc.must(tc.AwaitReady(tc.ctx))
 }
 
 // awaitSession waits until the cluster's only call is as wanted, and returns it.
-func (w *world) awaitSession(via *testbed.Node, want func(testbed.Session) bool) (session testbed.Session) {
-	w.t.Helper()
-	w.eventually(func() error {
-		sessions, err := via.Sessions(w.ctx)
+func (tc *testCluster) awaitSession(via *testbed.Node, want func(testbed.Session) bool) (session testbed.Session) {
+	tc.t.Helper()
+	tc.eventually(func() error {
+		sessions, err := via.Sessions(tc.ctx)
 		if err != nil || len(sessions) != 1 || !want(sessions[0]) {
 			return errors.Join(err, fmt.Errorf("the sessions are %+v", sessions))
 		}
@@ -138,21 +138,21 @@ func (w *world) awaitSession(via *testbed.Node, want func(testbed.Session) bool)
 	return session
 }
 
-func (w *world) session(via *testbed.Node) testbed.Session {
-	w.t.Helper()
-	return w.awaitSession(via, func(testbed.Session) bool { return true })
+func (tc *testCluster) session(via *testbed.Node) testbed.Session {
+	tc.t.Helper()
+	return tc.awaitSession(via, func(testbed.Session) bool { return true })
 }
 
 // leader returns the node that runs the cluster's only call.
-func (w *world) leader() *testbed.Node {
-	w.t.Helper()
-	return w.Node(w.session(w.Nodes[0]).Node)
+func (tc *testCluster) leader() *testbed.Node {
+	tc.t.Helper()
+	return tc.Node(tc.session(tc.Nodes[0]).Node)
 }
 
-func (w *world) awaitNoSessions(via *testbed.Node) {
-	w.t.Helper()
-	w.eventually(func() error {
-		sessions, err := via.Sessions(w.ctx)
+func (tc *testCluster) awaitNoSessions(via *testbed.Node) {
+	tc.t.Helper()
+	tc.eventually(func() error {
+		sessions, err := via.Sessions(tc.ctx)
 		if len(sessions) > 0 {
 			return fmt.Errorf("the sessions are %+v", sessions)
 		}
@@ -160,18 +160,18 @@ func (w *world) awaitNoSessions(via *testbed.Node) {
 	})
 }
 
-func (w *world) group(via *testbed.Node, id string) testbed.GroupStatus {
-	w.t.Helper()
-	status, err := via.Group(w.ctx, id)
-	w.must(err)
+func (tc *testCluster) group(via *testbed.Node, id string) testbed.GroupStatus {
+	tc.t.Helper()
+	status, err := via.Group(tc.ctx, id)
+	tc.must(err)
 	return status
 }
 
 // awaitCount waits until a node's metric has reached a value.
-func (w *world) awaitCount(n *testbed.Node, least int, name string, labels ...string) {
-	w.t.Helper()
-	w.eventually(func() error {
-		metrics, err := n.Metrics(w.ctx)
+func (tc *testCluster) awaitCount(n *testbed.Node, least int, name string, labels ...string) {
+	tc.t.Helper()
+	tc.eventually(func() error {
+		metrics, err := n.Metrics(tc.ctx)
 		if sum := metrics.Sum(name, labels...); err == nil && sum < float64(least) {
 			return fmt.Errorf("%s%v is %v, not %d", name, labels, sum, least)
 		}
@@ -180,18 +180,18 @@ func (w *world) awaitCount(n *testbed.Node, least int, name string, labels ...st
 }
 
 // refusal requires that err is a refusal with the status.
-func (w *world) refusal(err error, status int) radio.Message {
-	w.t.Helper()
+func (tc *testCluster) refusal(err error, status int) radio.Message {
+	tc.t.Helper()
 	var refusal *radio.Refusal
-	require.ErrorAs(w.t, err, &refusal)
-	require.Equal(w.t, status, refusal.Status, "%v", err)
+	require.ErrorAs(tc.t, err, &refusal)
+	require.Equal(tc.t, status, refusal.Status, "%v", err)
 	return refusal.Message
 }
 
 // owns reports whether a SIP or media address is the node's, in either layout.
-func (w *world) owns(n *testbed.Node, address netip.AddrPort) bool {
+func (tc *testCluster) owns(n *testbed.Node, address netip.AddrPort) bool {
 	var owner *testbed.Node
-	for _, candidate := range w.Nodes { // In the order of their ports.
+	for _, candidate := range tc.Nodes { // In the order of their ports.
 		if candidate.SIP.Addr() == address.Addr() && candidate.SIP.Port() <= address.Port() {
 			owner = candidate
 		}
