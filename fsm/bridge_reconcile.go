@@ -43,8 +43,10 @@ func (l clientLeg) reconcile(stale bool) {
 	if ready {
 		wanted = &model.SyncState{Version: b.Version, Priority: bridged.GetLevel()}
 	}
+	// The dialog is free, so a re-INVITE that is still in flight has gone unconfirmed. The client may have taken its priority all the same.
+	inDoubt := b.InFlight != nil
 	switch {
-	case stale || b.Outdated || !b.Plain && !b.Acked.EqualVT(wanted):
+	case stale || b.Outdated || !b.Plain && (inDoubt || !b.Acked.EqualVT(wanted)):
 		content := onlySDP(b.clientMedia())
 		if !b.Plain {
 			content.Priority = wanted.Priority.Enum()

@@ -275,3 +275,17 @@ func TestABridgeThatMovesDuringAnINFOStillLearnsTheTalker(t *testing.T) {
 		s.checkAgreement()
 	}
 }
+
+// The client takes a re-INVITE with a priority, its 200 goes to a dead node, and its own requests cross all our later ones.
+func TestAPriorityThatWasNeverConfirmedIsTakenBack(t *testing.T) {
+	for delay := range int64(40) {
+		s := newSim(t, 1)
+		s.play("eve affiliate chat & eve preestablish; dee join chat & eve refer chat")
+		s.do("dee", "reinvite", []string{"peril"})
+		s.run(delay)
+		s.kill(s.nodes[0])
+		s.do("eve", "reinvite", nil)
+		s.play("eve leave; wait minute")
+		s.checkAgreement()
+	}
+}
