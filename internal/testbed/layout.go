@@ -111,7 +111,7 @@ func (s *addressPlan) reserveCells(nodes, ports int) error {
 	return nil
 }
 
-// portsFree tries the ports that a node must have. It can do without a media lane.
+// portsFree tries the ports that a node must have. Media ports are not tried, because a node skips a lane that is taken.
 func portsFree(cell int) bool {
 	for offset := 1; offset < mediaOffset; offset++ {
 		address := netip.AddrPortFrom(localhost, uint16(cell+offset)).String()

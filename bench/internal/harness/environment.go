@@ -12,7 +12,7 @@ import (
 	"holdfast/internal/testbed"
 )
 
-// Environment is where scenarios get their clusters.
+// Environment is where scenarios get their clusters, as the flags that all commands share describe it.
 type Environment struct {
 	Binary string
 	Nodes  int

@@ -81,7 +81,10 @@ func RecordSpan(ctx context.Context, h *report.Histogram, from Timestamp, until 
 }
 
 // The directions of a datagram.
-const Sent, Received = false, true
+const (
+	Sent     = false
+	Received = true
+)
 
 // SIPMessage matches by the beginning of the first line, and by some text anywhere.
 func SIPMessage(direction bool, start, text string) Pattern {

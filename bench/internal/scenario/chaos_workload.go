@@ -26,7 +26,7 @@ type groupWorkload struct {
 	calls       []*radio.Call
 	stopTalking context.CancelFunc
 
-	emergency bool // As last answered.
+	emergency bool // What the last answered re-INVITE asked for.
 	action    func(*groupWorkload, context.Context) error
 
 	mu                sync.Mutex
@@ -57,7 +57,7 @@ func (w *groupWorkload) joinAll(ctx context.Context) (err error) {
 	}
 	var talking context.Context
 	talking, w.stopTalking = context.WithCancel(context.WithoutCancel(ctx))
-	go func() { // A talker that fails is found out by its listeners.
+	go func() { // The error is not needed: if the talker fails, its listeners hear nothing and the check fails.
 		_ = w.calls[0].Talk(talking, func() []byte { return make([]byte, frameBytes) })
 	}()
 	return nil

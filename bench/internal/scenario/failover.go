@@ -136,7 +136,7 @@ func talkThrough(ctx context.Context, cluster *harness.Cluster, loss nodeLoss, g
 		if _, err := c.talker.RequestFloor(ctx); err != nil {
 			return err
 		}
-		go func() { // A talker that fails is found out by its listeners.
+		go func() { // The error is not needed: if the talker fails, its listeners hear nothing and the round fails.
 			_ = c.talker.Talk(ctx, func() []byte { return make([]byte, frameBytes) })
 		}()
 	}
@@ -153,7 +153,7 @@ func talkThrough(ctx context.Context, cluster *harness.Cluster, loss nodeLoss, g
 			groupCalls[s.Group].sources++
 		}
 	}
-	// The gap depends on where between two packets the fault falls.
+	// The gap depends on where between two packets the fault falls, so that is left to chance.
 	if err := wake.Sleep(ctx, rand.N(radio.FrameTime)); err != nil {
 		return err
 	}

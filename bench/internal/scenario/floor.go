@@ -72,7 +72,7 @@ func (f *floor) Run(ctx context.Context, env *harness.Environment, r *report.Rep
 	load := harness.AtRate(float64(f.rate), f.duration)
 	err = cluster.Offer(ctx, r, "collision", load, &f.failed, func(n int, _ time.Time) error {
 		group := n % f.groups
-		turns[group].Lock() // A group has one floor.
+		turns[group].Lock() // A group has one floor, so its collisions must not overlap.
 		defer turns[group].Unlock()
 		return harness.Step(ctx, harness.GroupID(spare+group), func(ctx context.Context) error {
 			return f.collide(ctx, members[group*f.members:][:f.members], n/f.groups)
@@ -84,7 +84,7 @@ func (f *floor) Run(ctx context.Context, env *harness.Environment, r *report.Rep
 	return errors.Join(err, finish())
 }
 
-// collide leaves the floor idle.
+// collide has the rivals ask for the floor at once, and requires that exactly one gets it. It leaves the floor idle.
 func (f *floor) collide(ctx context.Context, members []member, turn int) error {
 	winners := make(chan *member, f.rivals)
 	var rivals errgroup.Group

@@ -159,7 +159,7 @@ func (o *overload) offer(ctx context.Context, load *harness.Schedule) (float64, 
 	err := load.Run(ctx, func(int, time.Time) {
 		o.serial++
 		t := o.callers[o.serial%o.pairs]
-		_ = t.Request("INVITE", service, "<"+service+">", strconv.Itoa(o.serial), "i", 1, // A lost one is not completed.
+		_ = t.Request("INVITE", service, "<"+service+">", strconv.Itoa(o.serial), "i", 1, // One that is not sent is not completed.
 			t.Contact()+"Answer-Mode: Auto\r\n"+t.Authorization("INVITE", service)+o.invitations[o.serial%o.pairs])
 	})
 	return float64(o.completed.Load()-before) / time.Since(start).Seconds(), err

@@ -99,7 +99,7 @@ func (s *soak) Run(ctx context.Context, env *harness.Environment, r *report.Repo
 	return nil
 }
 
-// diskUsage returns megabytes.
+// diskUsage returns the megabytes of a node's Raft log and snapshots, and of its audit trail.
 func diskUsage(n *testbed.Node) (logs, audit float64) {
 	_ = filepath.WalkDir(n.Dir(), func(path string, entry fs.DirEntry, err error) error { // Files come and go meanwhile.
 		if err != nil {

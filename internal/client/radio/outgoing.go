@@ -148,7 +148,7 @@ func (c *Call) invite(ctx context.Context, in *requestOptions, b *model.Body, ex
 func (c *Call) onAccepted(in *requestOptions, res Message) {
 	c.dialog.updateTarget(res.raw)
 	c.applyRemoteSDP(res.Body.Media)
-	if c.state.Level != model.Emergency || in.info.ImminentPeril != model.True { // An emergency overrides it.
+	if c.state.Level != model.Emergency || in.info.ImminentPeril != model.True { // An emergency outranks imminent peril.
 		c.applyInfo(in.info)
 	}
 	c.applyInfo(res.Body.Info)

@@ -15,7 +15,7 @@ import (
 	"holdfast/internal/model"
 )
 
-// queryTimeout covers a takeover.
+// queryTimeout is long enough for a shard to elect a new leader, so that a query outlasts the death of a node.
 const queryTimeout = 4 * time.Second
 
 // Source is where the answers come from.
@@ -45,7 +45,7 @@ type server struct {
 
 func (s server) identity(text string) (string, error) { return uri.Within(s.Domain(), text) }
 
-// directory answers 503 unless the directory is up to date.
+// directory returns the directory if it is up to date. Otherwise it answers 503.
 func (s server) directory(w http.ResponseWriter, r *http.Request) (_ *directory.Directory, ok bool) {
 	ctx, cancel := context.WithTimeout(connectionOf(r), queryTimeout) // An upload may have used up the request's own time.
 	defer cancel()
@@ -64,7 +64,7 @@ func timeOf(unixMilli int64) time.Time {
 	return time.UnixMilli(unixMilli).UTC()
 }
 
-// list is never null in JSON.
+// list returns a copy that is not nil, because JSON would show a nil slice as null and not as [].
 func list[T any](items []T) []T { return append([]T{}, items...) }
 
 func unavailable(w http.ResponseWriter, err error) {

@@ -45,7 +45,7 @@ func (s server) audit(w http.ResponseWriter, r *http.Request) {
 		unavailable(w, fmt.Errorf("%w; with local=true this node exports what it has", err))
 		return
 	}
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(exportTimeout)) // Without it, the server's own holds.
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(exportTimeout)) // If this fails, the default holds.
 	w.Header().Set("Content-Type", contentType)
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	if err := write(w, entries); err != nil {

@@ -96,7 +96,7 @@ func sessionOrder(action model.Order_Action) func(string) *model.Order {
 
 func (s server) groupOrder(action model.Order_Action) func(string) *model.Order {
 	return func(id string) *model.Order {
-		group, _ := s.identity(id) // What is no identity is no group.
+		group, _ := s.identity(id) // Text that is no identity gives "", which names no group.
 		return &model.Order{Action: action, Group: group}
 	}
 }

@@ -111,7 +111,7 @@ func newToken(body *json.Decoder) (_ *model.Token, text string, _ error) {
 	digest := sha256.Sum256([]byte(text))
 	t := &model.Token{Name: q.Name, Admin: q.Role == Admin, Sha256: digest[:], Created: time.Now().UnixMilli()}
 	if life := cmp.Or(q.ExpiresIn, "90d"); life != "never" {
-		d, _ := parseDuration(life) // What is none is 0.
+		d, _ := parseDuration(life) // Text that is no duration gives 0.
 		if d < time.Second || d > maxTokenDays*day {
 			return nil, "", fmt.Errorf("expires_in: %q is not a time from 1s to %dd, such as 12h or 90d, nor never", life, maxTokenDays)
 		}

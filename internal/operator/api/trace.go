@@ -49,7 +49,7 @@ func (s server) trace(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	ctx, control, out := connectionOf(r), http.NewResponseController(w), json.NewEncoder(w)
-	_ = control.SetReadDeadline(time.Time{}) // Without it, the server's own holds.
+	_ = control.SetReadDeadline(time.Time{}) // A trace outlasts the server's usual deadline.
 	w.Header().Set("Content-Type", "application/x-ndjson")
 	t := traceSession{server: s, pull: &model.TracePull{Id: rand.Uint64(), User: user}, failing: map[string]bool{}}
 	t.pullAll(ctx)
@@ -57,7 +57,7 @@ func (s server) trace(w http.ResponseWriter, r *http.Request) {
 	for ready := len(t.lines); ; {
 		_ = control.SetWriteDeadline(time.Now().Add(time.Minute))
 		for _, line := range t.lines[:ready] {
-			_ = out.Encode(line) // Flush fails too.
+			_ = out.Encode(line) // If the client has gone, the Flush below fails too.
 		}
 		t.lines = t.lines[ready:]
 		if control.Flush() != nil {

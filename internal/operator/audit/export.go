@@ -151,7 +151,7 @@ func WriteJSON(w io.Writer, entries iter.Seq2[Entry, error]) error {
 		if err != nil {
 			return err
 		}
-		line, _ := json.Marshal(entry) // Its types always marshal.
+		line, _ := json.Marshal(entry) // An Entry has only text and a time, so this cannot fail.
 		if _, err := w.Write(append([]byte(separator), line...)); err != nil {
 			return err
 		}

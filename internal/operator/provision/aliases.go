@@ -17,7 +17,7 @@ func (s *system) readAliases(f field) {
 			entries = append(entries, m)
 		}
 	}
-	for i, m := range entries { // Callers may be aliases that come later.
+	for i, m := range entries { // A second pass, because a caller may be an alias that comes later in the file.
 		a := s.Aliases[i]
 		a.Users = m.get("users").identities(s.mustBeUser)
 		a.Callers = s.readCallers(m)

@@ -32,7 +32,7 @@ func (c Collection) idOf(entry *node) string {
 	if c == Partners {
 		return strings.ToLower(text)
 	}
-	id, _ := uri.Canonical(text) // Reading the entry reports it.
+	id, _ := uri.Canonical(text) // A faulty ID is reported later, when the entry is read.
 	return id
 }
 
@@ -67,7 +67,7 @@ func (c Collection) Put(id string, body []byte, patch bool, ignored ...string) E
 	err := decoder.Decode(&keys)
 	return func(current *model.Provisioning) (*model.Provisioning, []string, error) {
 		r, old := newReport(), c.Find(current, id)
-		if err != nil || keys == nil || decoder.More() { // The decoder's words could quote a password.
+		if err != nil || keys == nil || decoder.More() { // The decoder's error could quote a password, so it is not shown.
 			r.faults.add(1, "the body must be one JSON object, with the keys of a %s in the provisioning file", c.Noun)
 			return r.result("", nil)
 		}

@@ -29,7 +29,7 @@ func (e Entry) MarshalJSON() ([]byte, error) {
 		if shape, ok := item.Value.(*model.Shape); ok {
 			item.Value = geoJSON(shape)
 		}
-		key, _ := json.Marshal(item.Key) // Any string can be.
+		key, _ := json.Marshal(item.Key) // A string always marshals.
 		value, err := json.Marshal(item.Value)
 		if err != nil {
 			return nil, err
@@ -49,7 +49,7 @@ func (e Entry) get(key string) any {
 	return nil
 }
 
-// trimmed leaves out the keys that have no value. An empty allow has a meaning.
+// trimmed leaves out the keys that have no value. An empty allow stays: it allows nothing, and a missing one allows all.
 func (e Entry) trimmed() Entry {
 	return slices.DeleteFunc(e, func(item Item) bool {
 		switch v := item.Value.(type) {
@@ -120,7 +120,7 @@ func geoJSON(shape *model.Shape) json.RawMessage {
 	polygons := mapped(shape.Polygons, func(p *model.Polygon) [][][]float64 {
 		return mapped(p.Rings, func(r *model.Ring) [][]float64 { return slices.Collect(slices.Chunk(r.Coordinates, 2)) })
 	})
-	coordinates, _ := json.Marshal(polygons) // They are finite.
+	coordinates, _ := json.Marshal(polygons) // It fails only for NaN or infinity, which no checked shape has.
 	return fmt.Appendf(nil, `{"type": "MultiPolygon", "coordinates": %s}`, coordinates)
 }
 

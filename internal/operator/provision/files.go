@@ -58,7 +58,7 @@ func Attachments(path string, data []byte) map[string][]byte {
 	if !bytes.Contains(keys, []byte("file")) && !bytes.Contains(keys, []byte("allowed_area")) {
 		return attachments
 	}
-	_, _, _ = file(path, data, func(name string) (string, []byte, error) { // Its faults are for the cluster to find.
+	_, _, _ = file(path, data, func(name string) (string, []byte, error) { // The cluster reports any faults.
 		path, data, err := filesBeside(path)(name)
 		if err == nil {
 			attachments[name] = data

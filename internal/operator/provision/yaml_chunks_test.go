@@ -19,7 +19,7 @@ func requireLikeTheWhole(t *testing.T, text string, chunks *node) {
 	require.Equal(t, whole, inChunks)
 }
 
-func TestAListInPiecesIsReadAsTheWholeIs(t *testing.T) {
+func TestAListInChunksIsReadAsTheWholeIs(t *testing.T) {
 	example, err := os.ReadFile("../../../examples/system.yaml")
 	require.NoError(t, err)
 	for _, text := range []string{string(example), strings.ReplaceAll(string(example), "role: crew", "role: faulty\n\n# A comment.")} {

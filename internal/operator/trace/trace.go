@@ -142,6 +142,6 @@ func identityIn(address string) string {
 	if _, within, found := strings.Cut(address, "<"); found {
 		address, _, _ = strings.Cut(within, ">")
 	}
-	id, _ := uri.Canonical(address) // What is none is nobody's.
+	id, _ := uri.Canonical(address) // Text that is no URI gives "", which matches no user.
 	return id
 }

@@ -95,7 +95,7 @@ func (s *Subscription) serve(req *sip.Request, tx *sip.ServerTx, msg Message) {
 		return
 	}
 	s.dialog.updateTarget(req)
-	s.Notifications.add(msg) // Before the 200, which lets the next one come.
+	s.Notifications.add(msg) // The 200 lets the next NOTIFY come, so adding this one first keeps their order.
 	reply(req, tx, sip.StatusOK)
 	if strings.HasPrefix(msg.Header("Subscription-State"), "terminated") {
 		s.end(ErrTerminated)
