@@ -32,7 +32,7 @@ demo demo-partners: build
 
 # The tests that need only Go: all but those that run the built program.
 quick:
-	RAPID_SEED=$(SEED) go test $$(go list ./... | grep -vE '^holdfast/(e2e|bench|cmd/demo)')
+	RAPID_SEED=$(SEED) go test $$(go list ./... | grep -vE '^holdfast/(e2e|bench|cmd/demo)$$')
 
 # One package at a time: several start real clusters, and would starve each other of CPU.
 # No cache, because it cannot see that those depend on the server's source.
