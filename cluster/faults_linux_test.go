@@ -99,10 +99,12 @@ func TestLeaderWithAHungDiskStepsAside(t *testing.T) {
 	var spare *os.File
 	eventually(t, "the next segment is leased", func() bool {
 		var err error
-		if spare, err = os.Open(filepath.Join(c.configs["n1"].Dir, "log", "spare")); err != nil {
+		spare, err = os.Open(filepath.Join(c.configs["n1"].Dir, "log", "spare"))
+		if err != nil {
 			return false
 		}
-		if _, err = unix.FcntlInt(spare.Fd(), unix.F_SETLEASE, unix.F_RDLCK); err != nil {
+		_, err = unix.FcntlInt(spare.Fd(), unix.F_SETLEASE, unix.F_RDLCK)
+		if err != nil {
 			spare.Close()
 		}
 		return err == nil

@@ -12,6 +12,7 @@ import (
 
 // A private or first-to-answer call while it rings, until it has its one callee (TS 24.379
 // 11.1.1.4.2). A user's several devices and a call's several users are the same race.
+// The receiver of each method here is a callee, except in other, connect and markOutdated.
 
 // The values of release-reason (TS 24.379 annex F.1).
 const (
@@ -31,9 +32,9 @@ func (p *participant) other() *participant {
 }
 
 // calleeProgressed tells the caller of each new stage of the ringing once, however many ring.
-func (callee *participant) calleeProgressed(res *model.Message) {
-	c := callee.calls
-	s := callee.session
+func (p *participant) calleeProgressed(res *model.Message) {
+	c := p.calls
+	s := p.session
 	status, content := res.Status, forwarded(res)
 	if s.Type == model.FirstToAnswer {
 		status, content = 183, &model.Content{}
@@ -45,7 +46,7 @@ func (callee *participant) calleeProgressed(res *model.Message) {
 		content.Unconfirmed = true
 		c.emit(call.Progress{Leg: s.caller.Id, Status: 183, Content: content})
 	case res.Status == 183 && res.Unconfirmed && s.Type == model.Private:
-		callee.answerEarly(res)
+		p.answerEarly(res)
 	case status != s.Progress:
 		s.Progress = status
 		s.store()
@@ -55,111 +56,111 @@ func (callee *participant) calleeProgressed(res *model.Message) {
 
 // answerEarly lets the caller talk while the callee is still being reached (RFC 4964).
 // The relay keeps the voice for it.
-func (callee *participant) answerEarly(res *model.Message) {
-	s := callee.session
+func (p *participant) answerEarly(res *model.Message) {
+	s := p.session
 	s.Unconfirmed, s.Offered = true, s.Audio
 	chosen := negotiate.ChooseCodec(s.Audio, res.Body.GetMedia())
 	if chosen == nil {
 		chosen = negotiate.ChooseCodec(s.Audio, s.caller.Media)
 	}
-	callee.selectCallee(chosen)
+	p.selectCallee(chosen)
 	s.caller.connect(s.caller.takeImplicitRequest(true))
-	callee.addMediaLeg(false)
+	p.addMediaLeg(false)
 }
 
 // calleeAnswered connects the first to answer.
-func (callee *participant) calleeAnswered(res *model.Message) {
-	s, caller := callee.session, callee.other()
+func (p *participant) calleeAnswered(res *model.Message) {
+	s, caller := p.session, p.other()
 	answer := negotiate.ChooseCodec(cmp.Or(s.Offered, s.Audio), res.Body.GetMedia())
 	if answer == nil {
-		callee.calls.emit(call.Release{Leg: callee.Id})
-		callee.calleeFailed(noCodec.response())
+		p.calls.emit(call.Release{Leg: p.Id})
+		p.calleeFailed(noCodec.response())
 		return
 	}
-	callee.Media, callee.Instance = answer, res.Instance
+	p.Media, p.Instance = answer, res.Instance
 	if s.Unconfirmed {
-		callee.confirmAnswer(res.Body.Media)
+		p.confirmAnswer(res.Body.Media)
 		return
 	}
-	callee.selectCallee(answer)
+	p.selectCallee(answer)
 
-	// Whoever talks first is seated first, so that the other hears Floor Taken and no Floor Idle.
-	if callee.calls.env.System().CalleeTalksFirst && !s.Duplex && !s.Relayed && caller.Media.Floor.ImplicitRequest {
-		callee.addImplicitRequest()
-		callee.join()
+	// Whoever talks first joins the floor first, so that the other hears Floor Taken and no Floor Idle.
+	if p.calls.env.System().CalleeTalksFirst && !s.Duplex && !s.Relayed && caller.Media.Floor.ImplicitRequest {
+		p.addImplicitRequest()
+		p.join()
 		caller.connect(notRequested)
 		return
 	}
 	caller.connect(caller.takeImplicitRequest(true))
-	callee.join()
+	p.join()
 }
 
 // confirmAnswer joins the callee to a call that has begun. If it cannot take the codec
 // that the caller was given, the caller changes to the callee's, and what was kept is lost.
-func (callee *participant) confirmAnswer(answer *model.Media) {
-	c := callee.calls
-	s, caller := callee.session, callee.other()
+func (p *participant) confirmAnswer(answer *model.Media) {
+	c := p.calls
+	s, caller := p.session, p.other()
 	if same := negotiate.MatchCodec(s.Audio, answer); same != nil {
-		callee.Media = same
+		p.Media = same
 	} else {
-		s.Audio, caller.Media = negotiate.Template(callee.Media.Audio), caller.Media.CloneVT()
+		s.Audio, caller.Media = negotiate.Template(p.Media.Audio), caller.Media.CloneVT()
 		caller.Media.Audio.Formats = negotiate.ChooseCodec(s.Audio, &model.Media{Audio: s.Offered}).Audio.Formats
 		caller.markOutdated()
 		caller.addMediaLeg(false)
-		c.emit(call.DiscardEarlyMedia{Leg: callee.Id})
+		c.emit(call.DiscardEarlyMedia{Leg: p.Id})
 	}
 	s.Unconfirmed, s.Offered = false, nil
 	s.store()
-	callee.join()
+	p.join()
 	rekey(caller, nil, answer)
 }
 
 // selectCallee makes one leg the callee, lets the others go, and settles the call's media.
-func (callee *participant) selectCallee(chosen *model.Media) {
-	c := callee.calls
-	s, caller := callee.session, callee.other()
-	for _, p := range collections.Sorted(s.participants) {
-		if p != callee && p != caller {
-			c.emit(call.Release{Leg: p.Id, Info: &model.Info{ReleaseReason: notSelected}})
-			p.remove()
+func (p *participant) selectCallee(chosen *model.Media) {
+	c := p.calls
+	s, caller := p.session, p.other()
+	for _, rival := range collections.Sorted(s.participants) {
+		if rival != p && rival != caller {
+			c.emit(call.Release{Leg: rival.Id, Info: &model.Info{ReleaseReason: notSelected}})
+			rival.remove()
 		}
 	}
 	isChosen := func(f *model.Format) bool { return negotiate.SameCodec(f, chosen.Audio.Formats[0]) }
 	caller.Media = negotiate.FilterCodecs(caller.Media, 1, isChosen)
 	s.Audio, s.Duplex, s.Failure = negotiate.Template(chosen.Audio), s.Duplex || chosen.Floor == nil, nil
 	if s.Relayed { // To the caller's system, we speak for the callee.
-		s.Queueing, caller.FloorPriority = chosen.Floor.GetQueueing(), callee.FloorPriority
+		s.Queueing, caller.FloorPriority = chosen.Floor.GetQueueing(), p.FloorPriority
 	}
 	if negotiate.Parameter(caller.Media.Audio.Formats[0], "mode-set") != "" {
 		s.Audio = negotiate.Template(caller.Media.Audio)
 	}
 	s.store()
 	if s.Condition.Level == model.Emergency {
-		c.enterPrivateEmergency(caller.User, callee.User)
+		c.enterPrivateEmergency(caller.User, p.User)
 	}
 }
 
 // connect answers the caller, and names who answered.
-func (caller *participant) connect(floor implicitOutcome) {
-	s := caller.session
-	content := caller.acceptance(decision{followUp: caller.FollowUp}, floor)
-	if !caller.Plain {
+func (p *participant) connect(floor implicitOutcome) {
+	s := p.session
+	content := p.acceptance(decision{followUp: p.FollowUp}, floor)
+	if !p.Plain {
 		if content.Body.Info == nil && (s.Type == model.FirstToAnswer || s.CalledAlias != "") {
 			content.Body.Info = &model.Info{}
 		}
 		if content.Body.Info != nil {
-			content.Body.Info.CalledParty = caller.other().User
+			content.Body.Info.CalledParty = p.other().User
 		}
 	}
 	content.Unconfirmed = s.Unconfirmed
-	caller.calls.emit(call.Accept{Leg: caller.Id, Content: content})
-	caller.join()
+	p.calls.emit(call.Accept{Leg: p.Id, Content: content})
+	p.join()
 }
 
 // calleeFailed gives the caller one failure when nobody is left, in the callee's own words.
-func (callee *participant) calleeFailed(res *model.Message) {
-	s, caller := callee.session, callee.other()
-	callee.remove()
+func (p *participant) calleeFailed(res *model.Message) {
+	s, caller := p.session, p.other()
+	p.remove()
 	if s.Failure == nil || failureRank(res.Status) > failureRank(s.Failure.Status) {
 		s.Failure = &model.Message{Status: res.Status, Reason: res.Reason, Verbatim: res.Verbatim, Warnings: res.Warnings}
 		s.store()
@@ -169,7 +170,7 @@ func (callee *participant) calleeFailed(res *model.Message) {
 		return
 	}
 	if s.caller != nil {
-		callee.calls.passRefusal(caller.Id, s.Failure)
+		p.calls.passRefusal(caller.Id, s.Failure)
 		caller.remove()
 	}
 	s.end(nil)
