@@ -11,7 +11,7 @@ import (
 	"holdfast/cluster/internal/wire"
 )
 
-// wakingTime is how long a node that was paused needs to hear of a successor.
+// wakingTime is how long a node that was paused needs to hear of a successor: one redial of the link, which is 200 ms at most.
 const wakingTime = 200 * time.Millisecond
 
 var errNotLeading = errors.New("this node does not lead the directory")

@@ -9,7 +9,7 @@ import (
 
 type (
 	// Floors is the floor control server (TS 24.380 6.3) for the calls of one shard.
-	// Its output waits for no commit, so it hears of a call's changes only after theirs.
+	// Its output waits for no commit. A client must not be shown what could be lost, so it hears of a call's changes only after their commit.
 	Floors = floorcontrol.Floors
 	// FloorOutput is what the floors have produced. The talkers change before the messages go.
 	FloorOutput = floorcontrol.FloorOutput

@@ -10,9 +10,9 @@
 // This package holds the edge's decisions. A request passes through its files in this order:
 //
 //   - receive.go parses it, and admit.go decides whether it goes on, and to which shard.
-//   - identity.go finds who sent a first request, partner.go does so for a partner's, and sender.go for one in a dialog.
+//   - authenticate.go finds who sent a first request, partner.go does so for a partner's, and sender_trust.go for one in a dialog.
 //   - overload.go sheds ordinary work.
-//   - register.go, publish.go, login.go and location.go serve what the edge answers itself, through write.go.
+//   - register.go, publish.go, login.go and location.go serve what the edge answers itself, through directory_write.go.
 //   - forwarder.go takes the rest to a shard, and send.go sends what comes back. intershard.go carries SIP between shards.
 //
 // The layers beneath are in internal:

@@ -449,9 +449,10 @@ type Participant struct {
 	State        Participant_State      `protobuf:"varint,5,opt,name=state,proto3,enum=holdfast.Participant_State" json:"state,omitempty"`
 	RingDeadline int64                  `protobuf:"varint,6,opt,name=ring_deadline,json=ringDeadline,proto3" json:"ring_deadline,omitempty"`
 	// Its last SDP, with only the formats that the call can use.
-	Media      *Media `protobuf:"bytes,7,opt,name=media,proto3" json:"media,omitempty"`
-	Plain      bool   `protobuf:"varint,8,opt,name=plain,proto3" json:"plain,omitempty"`
-	ListenOnly bool   `protobuf:"varint,9,opt,name=listen_only,json=listenOnly,proto3" json:"listen_only,omitempty"`
+	Media *Media `protobuf:"bytes,7,opt,name=media,proto3" json:"media,omitempty"`
+	// It is a SIP phone that knows nothing of MCPTT.
+	Plain      bool `protobuf:"varint,8,opt,name=plain,proto3" json:"plain,omitempty"`
+	ListenOnly bool `protobuf:"varint,9,opt,name=listen_only,json=listenOnly,proto3" json:"listen_only,omitempty"`
 	// Its role's floor priority.
 	FloorPriority uint32 `protobuf:"varint,10,opt,name=floor_priority,json=floorPriority,proto3" json:"floor_priority,omitempty"`
 	Ssrc          uint32 `protobuf:"varint,11,opt,name=ssrc,proto3" json:"ssrc,omitempty"`

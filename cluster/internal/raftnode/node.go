@@ -23,8 +23,8 @@ import (
 )
 
 const (
-	// timeout is slow, because it is only the fallback behind the link's failure
-	// detection, and an idle leader sends heartbeats ten times as often.
+	// timeout is Raft's own for heartbeats, elections and the leader's lease. It is only the fallback behind the link's failure
+	// detector, so it can be slow. That saves CPU, because the library sends ten heartbeats in each timeout, even when idle.
 	timeout = 3 * time.Second
 	// MaxAppend is how many entries one RPC may carry.
 	MaxAppend = 32

@@ -142,7 +142,7 @@ func (f *Floors) release(p *participant) {
 	}
 	f.dequeue(p)
 	f.nextSequence(c)
-	f.sendState(p)
+	f.sendFloorState(p)
 }
 
 func (f *Floors) onRTP(p *participant, ssrc uint32) {

@@ -43,7 +43,7 @@ type FloorMessage struct {
 }
 
 // Floors is the floor control server (TS 24.380 6.3) for the calls of one shard.
-// Its output waits for no commit, so it hears of a call's changes only after theirs.
+// Its output waits for no commit. A client must not be shown what could be lost, so it hears of a call's changes only after their commit.
 type Floors struct {
 	journal *journal.Journal
 	term    uint64
@@ -224,7 +224,7 @@ func (f *Floors) CaughtUp(leg uint64, now int64) {
 		p.missed = nil
 		if missed != nil && p.control.Talker == nil {
 			f.nextSequence(p.control)
-			f.sendState(p)
+			f.sendFloorState(p)
 		}
 	})
 }
@@ -275,7 +275,7 @@ func (f *Floors) addParticipant(e call.AddMediaLeg) {
 		}
 	}
 	if won := f.serveImplicitRequest(p); !won && (newcomer || e.Announce) {
-		f.sendState(p)
+		f.sendFloorState(p)
 	}
 	f.arm(c)
 }

@@ -18,13 +18,13 @@ func (f *Floors) announce(c *control) {
 	f.out.Messages = slices.Grow(f.out.Messages, len(c.participants))
 	for _, p := range c.participants {
 		if !p.talks() {
-			f.sendState(p)
+			f.sendFloorState(p)
 		}
 	}
 }
 
-// sendState sends Floor Granted, Floor Taken or Floor Idle, whichever is true for the leg.
-func (f *Floors) sendState(p *participant) {
+// sendFloorState sends Floor Granted, Floor Taken or Floor Idle, whichever is true for the leg.
+func (f *Floors) sendFloorState(p *participant) {
 	c := p.control
 	// To a callee who is still hearing what it missed, that talk burst goes on.
 	switch talker := cmp.Or(f.participants[c.Talker.GetLeg()], p.missed); {

@@ -11,7 +11,7 @@ import (
 
 const (
 	tickInterval = 50 * time.Millisecond
-	// threshold is below the silence after which the other nodes take over.
+	// threshold must stay below the least --failure-timeout, so that a pause which let the other nodes take over is always seen.
 	threshold = 250 * time.Millisecond
 )
 

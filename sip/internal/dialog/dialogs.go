@@ -223,8 +223,8 @@ func (d *Dialogs) emit(dlg *model.Dialog, event call.Event) {
 	}
 }
 
-// emitLast addresses the call procedures that the leg is over for them. The leg then ends as one that they released does.
-func (d *Dialogs) emitLast(dlg *model.Dialog, event call.Event) {
+// emitAndRelease tells the call procedures that the leg is over for them. The leg then ends as one that they released does.
+func (d *Dialogs) emitAndRelease(dlg *model.Dialog, event call.Event) {
 	d.emit(dlg, event)
 	dlg.Released = true
 }

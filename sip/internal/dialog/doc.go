@@ -9,5 +9,5 @@
 //   - release.go ends a leg, by CANCEL or BYE.
 //   - timers.go has retransmissions, timeouts and probes, and session_timer.go has RFC 4028.
 //   - failover.go moves a leg to another flow when its node dies or its device registers elsewhere.
-//   - notify.go sends a subscription's state, and correction.go corrects Resource-Priority before a 200.
+//   - notify.go sends a subscription's state, and resource_priority.go corrects Resource-Priority before a 200.
 package dialog

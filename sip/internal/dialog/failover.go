@@ -104,9 +104,9 @@ func (d *Dialogs) repair(dlg *model.Dialog) bool {
 		d.stopAwaitingACK(dlg)
 	case !dlg.Established && !dlg.Released:
 		if dlg.Outgoing {
-			d.emitLast(dlg, call.FlowFailed{Leg: dlg.Id})
+			d.emitAndRelease(dlg, call.FlowFailed{Leg: dlg.Id})
 		} else {
-			d.emitLast(dlg, call.Ended{Leg: dlg.Id})
+			d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id})
 		}
 		dlg.Invite, dlg.Request = nil, nil
 	default:
@@ -169,9 +169,9 @@ func (d *Dialogs) moveToFlow(dlg *model.Dialog, flow *model.Flow) {
 	dlg.Request = nil
 	switch inv := dlg.Invite; {
 	case dlg.Usage == wire.MESSAGE && dlg.Outgoing:
-		d.emitLast(dlg, call.FlowFailed{Leg: dlg.Id})
+		d.emitAndRelease(dlg, call.FlowFailed{Leg: dlg.Id})
 	case inv != nil && !dlg.Established:
-		d.emitLast(dlg, call.FlowFailed{Leg: dlg.Id})
+		d.emitAndRelease(dlg, call.FlowFailed{Leg: dlg.Id})
 		inv.Resend = nil
 		d.cancelInvite(dlg)
 	case inv != nil:

@@ -96,7 +96,7 @@ func (d *Dialogs) receiveBye(dlg *model.Dialog, in *model.Incoming, why *model.I
 		d.respond(dlg, dlg.Incoming, 487, "", "", wire.HeaderBuf{}.End()) // RFC 3261 15.1.2
 	}
 	d.respond(dlg, in, 200, "", "", wire.HeaderBuf{}.End())
-	d.emitLast(dlg, call.Ended{Leg: dlg.Id, Info: why})
+	d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id, Info: why})
 	dlg.Incoming, dlg.Invite, dlg.Request, dlg.Over = nil, nil, nil, true
 }
 
@@ -163,7 +163,7 @@ func (d *Dialogs) receiveCancel(req *model.Message) bool {
 	d.send(req.Flow, wire.Response(200, "", wire.Echo(req, model.FormatID(tx.Leg)), "", wire.HeaderBuf{}.End()))
 	if dlg := d.dialogs[tx.Leg]; dlg != nil && !dlg.Established && unanswered(dlg) {
 		dlg.Incoming.Flow = req.Flow
-		d.emitLast(dlg, call.Ended{Leg: dlg.Id})
+		d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id})
 		d.refuse(dlg, call.Refuse{Status: 487})
 		d.persist(dlg)
 	}

@@ -150,9 +150,9 @@ func (d *Dialogs) receiveInviteResponse(dlg *model.Dialog, res *model.Message) {
 	if res.Status >= 300 {
 		d.send(dlg.Flow, wire.StartRequest(dlg, wire.ACK, inv.Cseq, inv.Via).End()) // RFC 3261 17.1.1.3
 		if first {
-			d.emitLast(dlg, call.Failed{Leg: dlg.Id, Response: res})
+			d.emitAndRelease(dlg, call.Failed{Leg: dlg.Id, Response: res})
 		} else {
-			d.onFinalResponse(dlg, inv, res)
+			d.onInDialogResponse(dlg, inv, res)
 		}
 		return
 	}
@@ -175,7 +175,7 @@ func (d *Dialogs) receiveInviteResponse(dlg *model.Dialog, res *model.Message) {
 		dlg.Incoming = nil
 	}
 	d.emitAnswer(dlg, res)
-	d.onFinalResponse(dlg, inv, res)
+	d.onInDialogResponse(dlg, inv, res)
 }
 
 func (d *Dialogs) emitAnswer(dlg *model.Dialog, res *model.Message) {
@@ -231,18 +231,18 @@ func (d *Dialogs) receiveOtherResponse(dlg *model.Dialog, res *model.Message) {
 		d.markAlive(dlg)
 		d.receiveUpdateResponse(dlg, res)
 	case isStandalone(dlg) && res.Status >= 300:
-		d.emitLast(dlg, call.Failed{Leg: dlg.Id, Response: res})
+		d.emitAndRelease(dlg, call.Failed{Leg: dlg.Id, Response: res})
 	case isStandalone(dlg) && out.Method != wire.SUBSCRIBE:
-		d.emitLast(dlg, call.Answered{Leg: dlg.Id, Response: res})
+		d.emitAndRelease(dlg, call.Answered{Leg: dlg.Id, Response: res})
 	case isStandalone(dlg): // Its NOTIFY is the answer.
 	default:
-		d.onFinalResponse(dlg, out, res)
+		d.onInDialogResponse(dlg, out, res)
 	}
 }
 
-// onFinalResponse acts on the final response to a re-INVITE, INFO, NOTIFY or probe.
+// onInDialogResponse acts on the final response to a re-INVITE, INFO, NOTIFY or probe.
 // Nothing is sent again from here: the leg is reconciled anew once RetryAt has passed.
-func (d *Dialogs) onFinalResponse(dlg *model.Dialog, out *model.Outgoing, res *model.Message) {
+func (d *Dialogs) onInDialogResponse(dlg *model.Dialog, out *model.Outgoing, res *model.Message) {
 	if res.Status == 408 || res.Status == 480 || res.Status == 503 || res.Status == 504 {
 		d.backOff(dlg, res) // These usually come from a proxy, so they do not show that the peer is alive.
 		return
@@ -250,7 +250,7 @@ func (d *Dialogs) onFinalResponse(dlg *model.Dialog, out *model.Outgoing, res *m
 	d.markAlive(dlg)
 	switch {
 	case res.Status == 481 && !out.Early:
-		d.emitLast(dlg, call.Ended{Leg: dlg.Id})
+		d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id})
 		dlg.Invite, dlg.Over = nil, true
 	case out.Method == wire.OPTIONS:
 	case res.Status == 422 && int64(res.MinSe)*model.Second > dlg.Interval:
@@ -273,7 +273,7 @@ func (d *Dialogs) backOff(dlg *model.Dialog, res *model.Message) {
 	wait := max(shortest<<min(dlg.Retries, 7), int64(res.RetryAfter)*model.Second)
 	if res.Status == 491 { // RFC 3261 14.1: after glare, whoever chose the Call-ID waits longer.
 		wait = min(wait, 2*model.Second)
-		if dlg.Outgoing && !dlg.Flow.Trunk() {
+		if dlg.Outgoing && !dlg.Flow.Trunk() { // On a trunk we give way to the peer's re-INVITE, so glare cannot repeat there.
 			wait = min(wait+2*model.Second, 4*model.Second)
 		}
 	}

@@ -104,25 +104,25 @@ func (d *Dialogs) onTimeout(dlg *model.Dialog) bool {
 		d.endCorrection(dlg)
 	case timers.Due(in.GetDeadline(), d.now):
 		if in.Status == 200 && !in.Orphaned {
-			d.emitLast(dlg, call.Ended{Leg: dlg.Id}) // RFC 3261 13.3.1.4
+			d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id}) // RFC 3261 13.3.1.4
 		}
 		dlg.Incoming = nil
 	case timers.Due(dlg.Invite.GetDeadline(), d.now):
 		dlg.Invite = nil
 		if !dlg.Established {
-			d.emitLast(dlg, timeout)
+			d.emitAndRelease(dlg, timeout)
 		}
 	case timers.Due(dlg.Request.GetDeadline(), d.now):
 		dlg.Request = nil
 		if isStandalone(dlg) {
-			d.emitLast(dlg, timeout)
+			d.emitAndRelease(dlg, timeout)
 		}
 	case timers.Due(dlg.Invite.GetByeAt(), d.now):
 		d.sendEarlyBye(dlg)
 	case dlg.Released && timers.Due(dlg.RetryAt, d.now):
 		dlg.RetryAt = 0 // So that terminate takes its next step.
 	case timers.Due(expiry(dlg), d.now):
-		d.emitLast(dlg, call.Ended{Leg: dlg.Id})
+		d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id})
 	case timers.Due(probeDue(dlg), d.now):
 		dlg.Request = d.sendRequest(dlg, wire.OPTIONS, nil, nil)
 	default:

@@ -3,7 +3,7 @@
 //
 //   - udp.go, tcp.go and tls.go serve the three listeners, and stun.go answers keep-alives on UDP.
 //   - connection.go reads any connection, stream.go serves those that are not on an event loop, and table.go limits their number.
-//   - outbound.go opens TCP connections for large requests, and core.go and dns.go find the next hop towards an IMS core.
+//   - outbound.go opens TCP connections for large requests, and ims_core.go and dns.go find the next hop towards an IMS core.
 package transport
 
 import (

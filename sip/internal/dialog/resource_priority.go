@@ -9,7 +9,7 @@ import (
 // Correcting Resource-Priority before the 200 (TS 24.379 6.3.3.1.8): a reliable 183
 // with the SDP answer, its PRACK, then our UPDATE with the right value.
 
-// correctionTimeout is how long each step may take. A header must never block an
+// correctionTimeout is how long each step may take, in milliseconds. A header must never block an
 // emergency, so after that the 200 goes anyway, and a re-INVITE corrects the leg later.
 const correctionTimeout = 200
 
