@@ -1,4 +1,4 @@
-// Package testbed runs a cluster of real node processes on loopback, for the
+// Package testbed runs a cluster of real node processes, on loopback or on a [Network] with NAT and distance, for the
 // end-to-end tests, the demo and the load generator.
 //
 //	system := testbed.System{Users: testbed.Users("ann", "bob")}
@@ -16,6 +16,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/netip"
 	"os"
@@ -42,6 +43,9 @@ type Config struct {
 	Spare  int // Addresses for more nodes: see [Cluster.Add].
 	Layout Layout
 	Hosts  []Host // Where the nodes run, if not on loopback.
+	// Network, if it is set, gives the Hosts. With it, each node can have a floating SIP address, and each shard one for its media.
+	Network                    *Network
+	FloatingSIP, FloatingMedia bool
 	// Dir holds the nodes' data and logs. By default it is a temporary directory, which Close removes.
 	Dir string
 
@@ -101,7 +105,11 @@ func prepare(cfg Config) (_ *Cluster, err error) {
 	if cfg.Layout == OneAddress {
 		cfg.MediaLanes = cmp.Or(cfg.MediaLanes, 32)
 	}
-	c := &Cluster{cfg: cfg, client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8}}}
+	if cfg.Network != nil {
+		cfg.Hosts = cfg.Network.Hosts
+	}
+	c := &Cluster{cfg: cfg}
+	c.client = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8, DialContext: c.dial}}
 	c.temporary = c.cfg.Dir == ""
 	if c.temporary {
 		c.cfg.Dir, err = os.MkdirTemp("", "holdfast-")
@@ -121,6 +129,15 @@ func prepare(cfg Config) (_ *Cluster, err error) {
 	}
 	c.Nodes[0].Flags = cfg.FirstFlags
 	return c, nil
+}
+
+func (c *Cluster) dial(ctx context.Context, network, address string) (net.Conn, error) {
+	for i, host := range c.cfg.Hosts {
+		if host.Dial != nil && c.addresses.nodes[i].HTTP.String() == address {
+			return host.Dial(ctx, network, address)
+		}
+	}
+	return new(net.Dialer).DialContext(ctx, network, address)
 }
 
 func (c *Cluster) closeWithLogs(cause error) error {
@@ -266,9 +283,9 @@ func (c *Cluster) ClientAddress(i int) netip.Addr { return c.addresses.client(i)
 
 // Radio returns the configuration of a user's radio that talks to edge, and knows the other nodes.
 func (c *Cluster) Radio(user string, edge *Node) radio.Config {
-	cfg := radio.Config{User: user, Password: Password(user), Address: c.ClientAddress(0), Nodes: []netip.AddrPort{edge.SIP}}
+	cfg := radio.Config{User: user, Password: Password(user), Address: c.ClientAddress(0), Nodes: []netip.AddrPort{edge.forClients(edge.SIP)}}
 	for _, n := range c.Others(edge) {
-		cfg.Nodes = append(cfg.Nodes, n.SIP)
+		cfg.Nodes = append(cfg.Nodes, n.forClients(n.SIP))
 	}
 	return cfg
 }

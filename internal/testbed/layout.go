@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -23,7 +24,10 @@ const (
 // Host is a network namespace for one node.
 type Host struct {
 	Address netip.Addr
-	Enter   []string // A command that becomes the program after it, in that namespace.
+	Link    netip.Addr // Another address for the link, if it is valid.
+	Enter   []string   // A command that becomes the program after it, in that namespace.
+	// Dial, if it is not nil, is how the node's API is reached.
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 }
 
 func defaultPorts(host netip.Addr) Addresses {
@@ -34,7 +38,13 @@ func defaultPorts(host netip.Addr) Addresses {
 // Addresses is where a node listens.
 type Addresses struct {
 	SIP, TLS, Link, HTTP netip.AddrPort
+	FloatingSIP          netip.Addr     // Valid only with Config.FloatingSIP.
 	Media                netip.AddrPort // The lowest of its media ports.
+}
+
+// forClients returns a SIP address as radios should know it, which is the floating one if there is one.
+func (a Addresses) forClients(own netip.AddrPort) netip.AddrPort {
+	return netip.AddrPortFrom(cmp.Or(a.FloatingSIP, own.Addr()), own.Port())
 }
 
 const (
@@ -62,7 +72,15 @@ type addressPlan struct {
 func reserve(cfg Config) (*addressPlan, error) {
 	s := &addressPlan{}
 	for _, host := range cfg.Hosts {
-		s.nodes = append(s.nodes, defaultPorts(host.Address))
+		addresses := defaultPorts(host.Address)
+		addresses.Link = netip.AddrPortFrom(cmp.Or(host.Link, host.Address), addresses.Link.Port())
+		if cfg.FloatingSIP {
+			addresses.FloatingSIP = cfg.Network.Spare(len(s.nodes))
+		}
+		s.nodes = append(s.nodes, addresses)
+	}
+	if cfg.Network != nil {
+		s.source = cfg.Network.Public()
 	}
 	if len(cfg.Hosts) > 0 {
 		return s, nil

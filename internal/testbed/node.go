@@ -39,7 +39,7 @@ func (n *Node) Restart() error {
 	defer log.Close()
 	line := append([]string{cmp.Or(n.Binary, n.cluster.cfg.Binary)}, n.Args()...)
 	if hosts := n.cluster.cfg.Hosts; len(hosts) > 0 {
-		line = slices.Concat(hosts[slices.Index(n.cluster.Nodes, n)].Enter, line)
+		line = slices.Concat(hosts[n.Index()].Enter, line)
 	}
 	cmd := exec.Command(line[0], line[1:]...)
 	cmd.Stdout, cmd.Stderr = log, log
@@ -82,7 +82,44 @@ func (n *Node) Args() []string {
 	if c.cfg.MediaLanes != 0 {
 		args = append(args, "--media-lanes", fmt.Sprint(c.cfg.MediaLanes))
 	}
-	return slices.Concat(args, c.cfg.Flags, n.Flags)
+	return slices.Concat(args, n.networkArgs(), c.cfg.Flags, n.Flags)
+}
+
+func (n *Node) networkArgs() (args []string) {
+	cfg := &n.cluster.cfg
+	if n.Link.Addr() != n.SIP.Addr() {
+		args = append(args, "--link-address", n.Link.Addr().String())
+	}
+	if n.FloatingSIP.IsValid() {
+		args = append(args, "--floating-sip-address", n.FloatingSIP.String())
+	}
+	if cfg.FloatingMedia {
+		var addresses []string
+		for shard := range cfg.Shards {
+			addresses = append(addresses, cfg.Network.Spare(len(cfg.Hosts)+shard).String())
+		}
+		args = append(args, "--floating-addresses", strings.Join(addresses, ","))
+	}
+	return args
+}
+
+// Index returns the node's place among the cluster's, which is also the number of its host.
+func (n *Node) Index() int { return slices.Index(n.cluster.Nodes, n) }
+
+// PowerOff ends a node on a [Network] as a power cut does: its peers and clients get no FIN, reset or ICMP error.
+func (n *Node) PowerOff() error {
+	n.Stop()
+	defer n.cluster.client.CloseIdleConnections()
+	defer n.Kill()
+	return n.cluster.cfg.Network.PowerOff(n.Index())
+}
+
+// PowerOn starts a node again after PowerOff.
+func (n *Node) PowerOn() error {
+	if err := n.cluster.cfg.Network.PowerOn(n.Index()); err != nil {
+		return err
+	}
+	return n.Restart()
 }
 
 // Operate runs one of holdfast's commands against the node.

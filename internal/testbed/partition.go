@@ -40,6 +40,9 @@ func (c *Cluster) Cut(pairs ...[2]*Node) (heal func() error, _ error) {
 	if !Isolated() {
 		return nil, errors.New("a partition needs a network namespace of its own")
 	}
+	if c.cfg.Network != nil {
+		return c.cutLinks(pairs), nil
+	}
 	table, rules := "ip cut_"+strings.ReplaceAll(c.addresses.subnet.String(), ".", "_"), ""
 	for _, pair := range pairs {
 		// Our own requests to a node leave from some node's address too.
@@ -47,6 +50,19 @@ func (c *Cluster) Cut(pairs ...[2]*Node) (heal func() error, _ error) {
 	}
 	return func() error { return nft("delete table " + table + "\n") },
 		nft("table " + table + " {\nchain in {\ntype filter hook input priority 0\n" + rules + "}\n}\n")
+}
+
+func (c *Cluster) cutLinks(pairs [][2]*Node) (heal func() error) {
+	var heals []func()
+	for _, pair := range pairs {
+		heals = append(heals, c.cfg.Network.Cut(pair[0].Index(), pair[1].Index()))
+	}
+	return func() error {
+		for _, heal := range heals {
+			heal()
+		}
+		return nil
+	}
 }
 
 // Links returns the pairs that cut a node off from what it sends, what it is sent, or both.

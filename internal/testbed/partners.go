@@ -81,9 +81,9 @@ func (c *Cluster) addPartner(other *Cluster) {
 }
 
 func (c *Cluster) tlsAddresses(first *Node) []netip.AddrPort {
-	addresses := []netip.AddrPort{first.TLS}
+	addresses := []netip.AddrPort{first.forClients(first.TLS)}
 	for _, n := range c.Others(first) {
-		addresses = append(addresses, n.TLS)
+		addresses = append(addresses, n.forClients(n.TLS))
 	}
 	return addresses
 }
