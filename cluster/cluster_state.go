@@ -94,7 +94,7 @@ func (p *peerTracker) addMember(cs *clusterState, m topology.Member) {
 	cs.view.Members = append(cs.view.Members, Member{
 		Name: m.Name, Address: cmp.Or(p.address(m), peer.Address), Zone: m.Zone,
 		Alive: present && !peer.leaving, Leaving: peer.linked && peer.leaving, Drained: m.Drained, Removing: m.Removing,
-		Incarnation: peer.Incarnation, Meta: peer.Meta, Version: peer.MaxVersion,
+		Incarnation: peer.Incarnation, Meta: peer.Meta, Version: peer.MaxVersion, Connections: peer.connections,
 	})
 	cs.view.Placed = cs.view.Placed && !m.Removing
 	if !present {

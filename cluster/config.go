@@ -25,6 +25,20 @@ const (
 	defaultRebalanceAfter = 10 * time.Second
 )
 
+// DefaultFailureTimeout stands in for a Config.FailureTimeout of zero.
+const DefaultFailureTimeout = 400 * time.Millisecond
+
+// CheckFailureTimeout refuses a time that cannot serve as Config.FailureTimeout.
+func CheckFailureTimeout(d time.Duration) error {
+	// A node notices its own pause only if that lasts 250 ms, so with less it would blame its peers for one.
+	// Raft's own timeout is 3 s, and the link must decide first.
+	const least, most = 300 * time.Millisecond, 2 * time.Second
+	if d < least || d > most {
+		return fmt.Errorf("the failure timeout must be from %v to %v, not %v", least, most, d)
+	}
+	return nil
+}
+
 // Peer names a node and the host:port of its link.
 type Peer struct{ Name, Address string }
 
@@ -48,6 +62,8 @@ type Config struct {
 	RebuildAfter time.Duration
 	// RebalanceAfter is how long a busy shard stays with a leader that has more than its share. Zero means 10 seconds.
 	RebalanceAfter time.Duration
+	// FailureTimeout is the least silence after which a peer counts as failed. A distant peer gets longer. Zero means 400 ms.
+	FailureTimeout time.Duration
 	// Shards is fixed at creation. Zero means the stored value, or 6.
 	Shards int
 	// Replicas is fixed at creation. Zero means the stored value, or 3.
@@ -103,7 +119,11 @@ func (c Config) check() error {
 			return fmt.Errorf("peer %s: %w", p.Name, err)
 		}
 	}
-	return nil
+	return CheckFailureTimeout(c.failureTimeout())
+}
+
+func (c Config) failureTimeout() time.Duration {
+	return cmp.Or(c.FailureTimeout, DefaultFailureTimeout)
 }
 
 // bootstrapPeers returns the sorted names of the cluster's first members.

@@ -50,6 +50,7 @@ type Node struct {
 	groupsRunning atomic.Bool
 	running       atomic.Bool
 	leaving       atomic.Bool
+	slowDisk      atomic.Bool
 	version       atomic.Int64
 }
 

@@ -18,10 +18,11 @@ import (
 type peerState struct {
 	link.Identity // As last heard.
 	status
-	linked     bool
-	hasStatus  bool
-	wasPresent bool      // At some time since this node started.
-	downSince  time.Time // Zero while it is present.
+	connections uint64
+	linked      bool
+	hasStatus   bool
+	wasPresent  bool      // At some time since this node started.
+	downSince   time.Time // Zero while it is present.
 }
 
 // peerTracker gathers what is known of every member, and publishes it as a clusterState.
@@ -142,6 +143,7 @@ func (p *peerTracker) up(who link.Identity) {
 			p.node.logger.Info("a peer is up", "peer", who.Name)
 		}
 		peer.linked, peer.Identity = true, who
+		peer.connections++
 		// The topology goes first, so that whoever has our status has that too.
 		p.node.mesh.Send(who.Name, link.Route{Service: serviceTopology}, p.topology.Encode())
 		p.node.mesh.Send(who.Name, link.Route{Service: serviceStatus}, p.self.encode())

@@ -24,6 +24,8 @@ type Member struct {
 	Meta              []byte
 	// Version is the latest that it spoke when it was last heard, or 0 if it has not been heard since this node started.
 	Version int
+	// Connections counts this node's sessions with it. When it rises, messages sent in either direction may have been lost.
+	Connections uint64
 }
 
 // Shard is one Raft group.

@@ -34,6 +34,7 @@ type serveFlags struct {
 	join                                   []string
 	zone, previousSecretFile               string
 	rebuildAfter, rebalanceAfter           time.Duration
+	failureTimeout                         time.Duration
 	auditAge                               time.Duration
 	auditMegabytes                         int64
 	profileAddress                         string
@@ -67,6 +68,8 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.DurationVar(&f.rebuildAfter, "rebuild-after", 5*time.Minute, "how long a node may be down before its replicas are rebuilt on others")
 	flags.DurationVar(&f.rebalanceAfter, "rebalance-after", 10*time.Second,
 		"how long a shard with calls waits before it moves to spread the load")
+	flags.DurationVar(&f.failureTimeout, "failure-timeout", cluster.DefaultFailureTimeout,
+		"the least silence after which another node counts as failed; a distant one gets longer")
 	f.floating.define(flags)
 	flags.StringSliceVar(&f.limitExempt, "limit-exempt", nil,
 		"addresses or `prefixes` that rate limits do not apply to, such as a load generator's")
@@ -119,6 +122,10 @@ func (f *serveFlags) config() (node.Config, error) {
 	cfg.Zone, cfg.RebuildAfter, cfg.RebalanceAfter = f.zone, f.rebuildAfter, f.rebalanceAfter
 	if f.rebuildAfter <= 0 || f.rebalanceAfter <= 0 {
 		fault("--rebuild-after and --rebalance-after must be longer than 0")
+	}
+	cfg.FailureTimeout = f.failureTimeout
+	if err := cluster.CheckFailureTimeout(f.failureTimeout); err != nil {
+		fault("--failure-timeout: %w", err)
 	}
 	cfg.AuditRetention = audit.Retention{Age: f.auditAge, Size: min(f.auditMegabytes, 1<<40) * 1e6}
 	if f.auditAge <= 0 || f.auditMegabytes <= 0 {

@@ -37,6 +37,7 @@ type Config struct {
 	PreviousSecret               []byte
 	Zone                         string
 	RebuildAfter, RebalanceAfter time.Duration
+	FailureTimeout               time.Duration
 }
 
 // DSCP is the marks of what a node sends.
@@ -46,7 +47,7 @@ func (cfg Config) cluster() cluster.Config {
 	return cluster.Config{
 		Name: cfg.Name, Listen: cfg.Link.String(), Peers: cfg.Peers, Dir: cfg.Dir, Secret: cfg.Secret, PreviousSecret: cfg.PreviousSecret,
 		Shards: cfg.Shards, Replicas: cfg.Replicas, Zone: cfg.Zone, RebuildAfter: cfg.RebuildAfter, RebalanceAfter: cfg.RebalanceAfter,
-		Meta: encodeNodeInfo(cfg), Logger: cfg.Logger,
+		FailureTimeout: cfg.FailureTimeout, Meta: encodeNodeInfo(cfg), Logger: cfg.Logger,
 	}
 }
 
