@@ -138,9 +138,9 @@ func TestTheTerminalRadioStaysRegisteredThroughALongCommand(t *testing.T) {
 	defer stop()
 	ended := make(chan error, 1)
 	go func() {
-		ended <- handset.Run(ctx, handset.Config{
-			Radio: tc.Radio(ann, tc.Nodes[0]), InitialCommands: []string{"wait 2h"}, Print: func(string) {}, Refresh: 200 * time.Millisecond,
-		})
+		brief := tc.Radio(ann, tc.Nodes[0])
+		brief.Expires = time.Second
+		ended <- handset.Run(ctx, handset.Config{Radio: brief, InitialCommands: []string{"wait 2h"}, Print: func(string) {}})
 	}()
 	tc.awaitCount(tc.Nodes[0], 6, "holdfast_sip_requests_received_total", "REGISTER") // Three times, each with its challenge.
 	stop()

@@ -10,6 +10,7 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -22,7 +23,8 @@ type radioFlags struct {
 	nodes                                        []string
 	password, identity, transport, codec         string
 	digest, service, caFile, group, talk, record string
-	emergency                                    bool
+	emergency, idle                              bool
+	keepAlive                                    time.Duration
 }
 
 func radioCommand() *cobra.Command {
@@ -62,7 +64,10 @@ func radioCommand() *cobra.Command {
 	flags.StringVar(&f.caFile, "ca-file", "", "the PEM `file` of the authority that the nodes' certificates are from (default: the machine's)")
 	flags.StringVar(&f.codec, "codec", radio.PCMU.Name,
 		"the group's `codec`: PCMU, or AMR-WB, with which it signals but neither talks nor records")
+	flags.DurationVar(&f.keepAlive, "keep-alive", 15*time.Second,
+		"how often it sends on every port, so that a NAT stays open, and asks whether its node is there")
 	flags.StringVar(&f.group, "group", "", "join this `group`")
+	flags.BoolVar(&f.idle, "idle", false, "only follow the group, and wait to be called")
 	flags.BoolVar(&f.emergency, "emergency", false, "then raise an emergency")
 	flags.StringVar(&f.talk, "talk", "", "then take the floor, play this WAV `file`, and leave")
 	flags.StringVar(&f.record, "record", "", "save what it hears in this WAV `file`")
@@ -72,7 +77,10 @@ func radioCommand() *cobra.Command {
 }
 
 func (f *radioFlags) initialCommands() (commands []string) {
-	if f.group != "" {
+	switch {
+	case f.idle:
+		commands = append(commands, "follow "+f.group)
+	case f.group != "":
 		commands = append(commands, "join "+f.group)
 	}
 	if f.emergency {
@@ -86,6 +94,7 @@ func (f *radioFlags) initialCommands() (commands []string) {
 
 func (f *radioFlags) config(user string) (cfg radio.Config, err error) {
 	cfg = radio.Config{Password: f.password, SHA256: strings.EqualFold(f.digest, "SHA-256"), Queueing: true, Answering: radio.AutoAnswer}
+	cfg.KeepAlive = f.keepAlive
 	cfg.User, err = uri.Within("", user)
 	if err != nil {
 		return cfg, fmt.Errorf("write the user as name@domain: %w", err)
@@ -107,8 +116,10 @@ func (f *radioFlags) config(user string) (cfg radio.Config, err error) {
 		return cfg, fmt.Errorf("--digest: %q is not SHA-256 or MD5", f.digest)
 	case cfg.Codec.Name == "":
 		return cfg, fmt.Errorf("--codec: %q is not PCMU or AMR-WB", f.codec)
-	case f.group == "" && (f.emergency || f.talk != ""):
-		return cfg, errors.New("--emergency and --talk need --group")
+	case f.group == "" && (f.idle || f.emergency || f.talk != ""):
+		return cfg, errors.New("--idle, --emergency and --talk need --group")
+	case f.keepAlive < time.Second:
+		return cfg, errors.New("--keep-alive is at least 1s")
 	}
 	port := uint16(5060)
 	switch strings.ToLower(f.transport) {

@@ -26,9 +26,10 @@ type command struct {
 
 var commands = []command{
 	{"join", "GROUP", "join a group's call, or start it", (*handset).join},
+	{"follow", "GROUP", "stay idle, and be called when the group has a call or an emergency", (*handset).follow},
 	{"call", "USER", "make a private call", (*handset).callUser},
 	{"talk", "FILE.wav", "take the floor, play the file, and give the floor back", (*handset).talk},
-	{"emergency", "", "make the call an emergency", reinviteCommand(radio.Emergency())},
+	{"emergency", "", "make the call an emergency, or make an emergency call to the group", (*handset).emergency},
 	{"cancel", "", "cancel the emergency", reinviteCommand(radio.CancelEmergency())},
 	{"alert", "", "raise an emergency alert in the group", messageCommand(radio.Alert())},
 	{"cancel-alert", "", "cancel it", messageCommand(radio.CancelAlert())},
@@ -114,6 +115,34 @@ func (h *handset) join(ctx context.Context, name string) error {
 			return h.radio.CallGroup(ctx, group)
 		}
 		return call, err
+	})
+}
+
+// follow affiliates to a group without joining its call, as a radio does that lies idle.
+func (h *handset) follow(ctx context.Context, name string) error {
+	group, err := h.identity(name)
+	if err == nil {
+		err = h.radio.Affiliate(ctx, group)
+	}
+	if err != nil {
+		return err
+	}
+	h.group = group
+	h.printf("following %s", group)
+	return nil
+}
+
+// emergency makes a new call if there is none, or if the server turns out to have ended it.
+func (h *handset) emergency(ctx context.Context, _ string) error {
+	call, err := h.current()
+	if err == nil {
+		_, err = call.Modify(ctx, radio.Emergency())
+	}
+	if hasCall := call != nil && call.Err() == nil; hasCall || err == nil || h.group == "" {
+		return err
+	}
+	return h.dial(ctx, h.group, func(ctx context.Context, group string) (*radio.Call, error) {
+		return h.radio.CallAnyGroup(ctx, group, radio.Emergency())
 	})
 }
 

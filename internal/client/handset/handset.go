@@ -5,9 +5,11 @@ import (
 	"bufio"
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
+	"net/netip"
 	"os"
 	"sync"
 	"time"
@@ -22,8 +24,6 @@ const (
 	dialTimeout       = 70 * time.Second
 	registerTimeout   = 10 * time.Second
 	deregisterTimeout = 2 * time.Second
-	// defaultRefresh is well within the hour that a registration lasts.
-	defaultRefresh = 10 * time.Minute
 	// maxRecorded is an hour of speech, in samples.
 	maxRecorded = 3600 * audio.SampleRate
 )
@@ -39,8 +39,6 @@ type Config struct {
 	// Record is a file for what is heard, or "".
 	Record string
 	Print  func(string)
-	// Refresh is how often it registers again: by default, every ten minutes.
-	Refresh time.Duration
 }
 
 type handset struct {
@@ -80,7 +78,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	defer refreshing.Wait() // So that no REGISTER follows the deregistration.
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	refreshing.Go(func() { h.refreshRegistration(ctx) })
+	refreshing.Go(func() { h.radio.StayRegistered(ctx, h.reportRegistration) })
 	go h.answerCalls(ctx)
 	go h.readMessages(ctx)
 	err = h.executeAll(ctx)
@@ -132,6 +130,10 @@ func (h *handset) register(ctx context.Context) error {
 	switch err := h.radio.Register(ctx); {
 	case err == nil:
 		return nil
+	case errors.As(err, new(*tls.CertificateVerificationError)):
+		return fmt.Errorf("cannot register: the node's certificate is not trusted (see --ca-file): %w", err)
+	case radio.StatusOf(err) >= 500:
+		return fmt.Errorf("cannot register: the node cannot serve just now: %w", err)
 	case radio.StatusOf(err) != 0:
 		return fmt.Errorf("cannot register: check the user and the password, any --public-identity and --digest, "+
 			"and that the user is not disabled: %w", err)
@@ -140,18 +142,12 @@ func (h *handset) register(ctx context.Context) error {
 	}
 }
 
-// refreshRegistration runs beside the commands, because one may last longer than a registration.
-func (h *handset) refreshRegistration(ctx context.Context) {
-	for due := time.Tick(cmp.Or(h.Refresh, defaultRefresh)); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-due:
-		}
-		if err := h.register(ctx); err != nil && ctx.Err() == nil {
-			h.printf("%v", err)
-		}
+func (h *handset) reportRegistration(node netip.AddrPort, err error) {
+	if err != nil {
+		h.printf("OUT OF REACH, and trying on: %v", err)
+		return
 	}
+	h.printf("registered %s at %s", h.radio.User(), node)
 }
 
 func (h *handset) deregister() {

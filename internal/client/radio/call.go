@@ -10,6 +10,7 @@ import (
 	"github.com/emiago/sipgo/sip"
 
 	"holdfast/internal/model"
+	"holdfast/internal/platform/wake"
 )
 
 // Why a call ended, other than by a *Refusal or a failure to reach the server.
@@ -62,6 +63,7 @@ type Call struct {
 	finish     context.CancelCauseFunc
 	sockets    [FloorControl + 1]*socket
 	voice      sender
+	mediaMoved wake.Signal
 	// offering is held through an INVITE of ours, and requesting through a floor exchange.
 	offering, requesting sync.Mutex
 
@@ -80,7 +82,7 @@ type Call struct {
 }
 
 func (r *Radio) newCall(d *dialog, kind, group string, floorControl bool) (*Call, error) {
-	c := &Call{radio: r, dialog: d, kind: kind, group: group}
+	c := &Call{radio: r, dialog: d, kind: kind, group: group, mediaMoved: wake.NewSignal()}
 	c.ctx, c.finish = context.WithCancelCause(context.Background())
 	if err := c.openMedia(floorControl); err != nil {
 		c.end(err)

@@ -22,7 +22,13 @@ func (r *Radio) begin(ctx context.Context, req *sip.Request) (*sip.ClientTx, err
 	if err != nil {
 		return nil, err
 	}
-	conn, err := r.ua.TransportLayer().ClientRequestConnection(ctx, req)
+	dialling := ctx
+	if len(r.cfg.Nodes) > 1 { // A host without power answers no SYN, and must not hold the radio for longer than a silent one.
+		var cancel context.CancelFunc
+		dialling, cancel = context.WithTimeout(ctx, r.cfg.FailoverTimeout)
+		defer cancel()
+	}
+	conn, err := r.ua.TransportLayer().ClientRequestConnection(dialling, req)
 	if err != nil {
 		return nil, err
 	}

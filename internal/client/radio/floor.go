@@ -1,6 +1,7 @@
 package radio
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -38,7 +39,14 @@ type FloorMessage struct {
 // Denial is a Floor Deny. Cause is one of floormsg's.
 type Denial struct{ Cause uint16 }
 
-func (d *Denial) Error() string { return fmt.Sprintf("the floor is denied with cause %d", d.Cause) }
+var denialCauses = map[uint16]string{
+	floormsg.DenyTaken: "somebody else is talking", floormsg.DenyAlone: "nobody else is in the call",
+	floormsg.DenyReceiveOnly: "this user may only listen", floormsg.DenyQueueFull: "the queue is full",
+}
+
+func (d *Denial) Error() string {
+	return "the floor is denied: " + cmp.Or(denialCauses[d.Cause], fmt.Sprint("cause ", d.Cause))
+}
 
 // participant is guarded by the call's lock.
 type participant struct {

@@ -26,6 +26,11 @@ func (r *Radio) CallGroup(ctx context.Context, group string, options ...Option) 
 	return r.connect(ctx, model.Prearranged, group, options)
 }
 
+// CallAnyGroup starts or joins the call of a group whose type the radio does not know.
+func (r *Radio) CallAnyGroup(ctx context.Context, group string, options ...Option) (*Call, error) {
+	return r.connect(ctx, "", group, options)
+}
+
 // CallUser makes a private call, and waits for the answer.
 func (r *Radio) CallUser(ctx context.Context, user string, options ...Option) (*Call, error) {
 	return r.connect(ctx, model.Private, user, options)

@@ -33,6 +33,7 @@ import (
 	"github.com/google/uuid"
 
 	"holdfast/internal/model"
+	"holdfast/internal/platform/wake"
 )
 
 // Config describes a radio. User, Password and Nodes are required.
@@ -54,6 +55,12 @@ type Config struct {
 	TCP            bool
 	// TLS, if set, is the transport, and Nodes are TLS addresses.
 	TLS *tls.Config
+
+	// Expires is how long it asks to stay registered: by default, an hour.
+	Expires time.Duration
+	// KeepAlive, if it is not 0, is how often each media port sends something, so that a NAT keeps it open. It also
+	// does so whenever the server names a new address. [Radio.StayRegistered] asks its node as often whether it is there.
+	KeepAlive time.Duration
 
 	SHA256     bool // Digest with SHA-256, not MD5.
 	ReuseNonce bool // Send credentials unasked, with the last nonce and a rising count.
@@ -117,9 +124,11 @@ type Radio struct {
 	registration      *dialog
 	transactions      sync.Map // Of *clientTx, by key.
 
-	mu     sync.Mutex
-	node   netip.AddrPort
-	usages map[string]usage // By Call-ID.
+	mu         sync.Mutex
+	node       netip.AddrPort
+	usages     map[string]usage // By Call-ID.
+	bound      binding
+	nodeFailed wake.Signal
 }
 
 // usage is a call or a subscription (RFC 5057).
@@ -135,6 +144,7 @@ func New(cfg Config) (*Radio, error) {
 	}
 	cfg.Address = cmp.Or(cfg.Address, netip.AddrFrom4([4]byte{127, 0, 0, 1}))
 	cfg.FailoverTimeout = cmp.Or(cfg.FailoverTimeout, time.Second)
+	cfg.Expires = cmp.Or(cfg.Expires, time.Hour)
 	cfg.TCP = cfg.TCP || cfg.TLS != nil
 	if cfg.Plain {
 		cfg.Codec = cmp.Or(cfg.Codec, PCMU)
@@ -142,6 +152,7 @@ func New(cfg Config) (*Radio, error) {
 	cfg.Codec = cmp.Or(cfg.Codec, AMRWB)
 
 	r := &Radio{cfg: cfg, node: cfg.Nodes[0], instance: cmp.Or(cfg.Instance, uuid.New().URN()), usages: map[string]usage{}}
+	r.nodeFailed = wake.NewSignal()
 	user, err := parseURI(cfg.User)
 	if err != nil {
 		return nil, err
@@ -194,20 +205,6 @@ func (r *Radio) SetNode(node netip.AddrPort) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.node = node
-}
-
-// Register registers the radio for an hour, or refreshes that.
-func (r *Radio) Register(ctx context.Context) error { return r.register(ctx, "3600") }
-
-// Deregister removes the radio's binding.
-func (r *Radio) Deregister(ctx context.Context) error { return r.register(ctx, "0") }
-
-func (r *Radio) register(ctx context.Context, expires string) error {
-	_, err := r.registration.do(ctx, request{method: sip.REGISTER, headers: headers(
-		"Contact", r.contact(),
-		"Expires", expires,
-	)})
-	return err
 }
 
 func (r *Radio) contact() string {

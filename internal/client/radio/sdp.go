@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"strings"
+	"time"
 
 	"github.com/pion/rtcp"
 	"github.com/pion/rtp"
@@ -80,6 +81,9 @@ func (c *Call) openMedia(floorControl bool) (err error) {
 	}
 	if floorControl {
 		go c.readFloor()
+	}
+	if cfg.KeepAlive != 0 {
+		go c.keepNATOpen()
 	}
 	return nil
 }
@@ -166,9 +170,28 @@ func (c *Call) applyRemoteSDP(media *model.Media) {
 		c.remote[RTCP] = c.remote[RTP]
 	}
 	c.remote[FloorControl] = addressOf(media.Floor.GetAddress(), media.Floor.GetPort())
+	if c.state.Media != c.remote[RTP] {
+		c.mediaMoved.Raise()
+	}
 	c.state.Media = c.remote[RTP]
-	if cfg.PrivateAddress.IsValid() {
+	if cfg.PrivateAddress.IsValid() || cfg.KeepAlive != 0 {
 		c.openNAT()
+	}
+}
+
+// keepNATOpen begins with short pauses, in case the first packets are lost, or reach the relay before it knows the leg.
+func (c *Call) keepNATOpen() {
+	for pause := firstRetry; ; pause = min(2*pause, c.radio.cfg.KeepAlive) {
+		select {
+		case <-c.ctx.Done():
+			return
+		case <-c.mediaMoved:
+			pause = firstRetry / 2
+		case <-time.After(pause):
+			c.mu.Lock()
+			c.openNAT()
+			c.mu.Unlock()
+		}
 	}
 }
 

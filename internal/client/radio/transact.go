@@ -87,6 +87,7 @@ func (r *Radio) failOver(failed netip.AddrPort) netip.AddrPort {
 	defer r.mu.Unlock()
 	if r.node == failed {
 		r.node = next
+		r.nodeFailed.Raise()
 	}
 	return next
 }
