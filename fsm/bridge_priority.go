@@ -112,14 +112,14 @@ func (b *bridge) clientModified(req *model.Message) {
 	}
 	switch {
 	case contradicts(info):
-		c.refuse(b.Client.Id, invalidCombination)
+		c.refuseButRaise(b.Client.Id, invalidCombination, b.User, b.groupOf(req), req)
 		return
 	case !asks && info != nil && levelOf(info) != model.Normal:
 		denied := indicate(&model.Info{}, levelOf(info), model.False)
-		c.refuse(b.Client.Id, refusal{status: 403, warning: "the session has no call to raise", info: denied})
+		c.refuseButRaise(b.Client.Id, refusal{status: 403, warning: "the session has no call to raise", info: denied}, b.User, b.groupOf(req), req)
 		return
 	case offer != nil && !b.updateLegMedia(b.Client, offer):
-		c.refuse(b.Client.Id, noCodec)
+		c.refuseButRaise(b.Client.Id, noCodec, b.User, b.groupOf(req), req)
 		return
 	case !asks:
 		if req.Priority != nil {

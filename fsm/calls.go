@@ -109,6 +109,8 @@ func (c *Calls) Step(event call.Event, now int64) []call.Effect {
 	switch e := event.(type) {
 	case call.Requested:
 		c.requested(e.Leg, e.Request)
+	case call.Rejected:
+		c.rejected(e)
 	case call.Inactive:
 		if s := c.sessions[e.Session]; s != nil {
 			s.end(nil)
@@ -163,9 +165,7 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 	}
 	for _, id := range c.env.Memberships(user) {
 		if g := c.groups[id]; g != nil {
-			if m := g.members[user]; m != nil && m.RetryAt != 0 {
-				m.RetryAt = now // It may be back in reach.
-			}
+			g.members[user].mayBeInReach()
 			g.reconcileMemberLater(user)
 		}
 	}
@@ -183,8 +183,26 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 // NodesChanged looks again at every member, as some may have come back in reach.
 func (c *Calls) NodesChanged() {
 	for _, g := range collections.Sorted(c.groups) {
+		if g.concernsAllMembers() {
+			for _, m := range collections.Sorted(g.members) {
+				m.mayBeInReach()
+			}
+		}
 		g.reconcileMembersLater()
 	}
+}
+
+// RenewMedia gives the relay a leg again, and has the leg told of its ports, after the shard has changed those.
+func (c *Calls) RenewMedia(leg uint64, now int64) []call.Effect {
+	c.now = now
+	switch l := c.legs[leg].(type) {
+	case *participant:
+		l.addMediaLeg(false)
+	case clientLeg:
+		l.addMediaLeg(l.Client, false)
+	}
+	c.emit(call.Reconcile{Leg: leg, Urgent: true})
+	return c.drain()
 }
 
 func (c *Calls) emit(effect call.Effect) { c.effects = append(c.effects, effect) }

@@ -18,6 +18,7 @@
 //	partner*.go           users, groups and aliases of partner systems
 //	subscription.go       SUBSCRIBE and NOTIFY
 //	refusals.go           every status and warning text
+//	refused_distress.go   raising an emergency in spite of its request's refusal
 //	enforce.go            what a change of the provisioning does to running calls
 //	operator.go           an operator's orders; report.go and audit.go are what an operator sees
 //

@@ -47,7 +47,7 @@ func refuseGroup(config *model.Group, user string) (refusal, bool) {
 func (c *Calls) groupMessage(leg uint64, req *model.Message) {
 	info := req.Body.Info
 	if contradicts(info) {
-		c.refuse(leg, invalidCombination)
+		c.refuseButRaise(leg, invalidCombination, req.User, req.Group, req)
 		return
 	}
 	if r, refused := refuseGroup(c.env.Group(req.Group), req.User); refused {
@@ -56,12 +56,16 @@ func (c *Calls) groupMessage(leg uint64, req *model.Message) {
 	}
 	g := c.group(req.Group)
 	decided := g.decide(c.priorityRequestOf(req, req.User, byMessage))
+	if decided.refusal == onlyCallsRaise {
+		c.refuseButRaise(leg, onlyCallsRaise, req.User, req.Group, req)
+		return
+	}
 	if decided.status != 0 {
 		c.refuse(leg, decided.refusal)
 		return
 	}
 	c.emit(call.Accept{Leg: leg})
-	if info.Alert != model.Absent {
+	if info.Alert != model.Absent || cancelledEmergency(info, decided) {
 		g.queueReceipt(req.User, info, decided)
 	}
 	if info.Alert == model.True && !g.affiliated(req.User) {

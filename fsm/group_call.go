@@ -88,10 +88,23 @@ func (k groupCall) answered(p *participant, res *model.Message) {
 
 // failed drops a member who did not join. One who declined has still been told what the INVITE said.
 func (k groupCall) failed(p *participant, res *model.Message) {
+	m := k.group.members[p.User]
+	rangOut := res.Status == timedOut.status && !m.isInvitedOn(p.Id)
 	if reachedMember(res, 0) {
 		k.group.ackCondition(p.User, p.Acked.Version)
 	}
 	k.leave(p, nil)
+	if !reachedClient(res.Status) && !rangOut {
+		m.markUnreached()
+	}
+}
+
+// lost has a member called back when it is in reach again, if it never learned of the present condition.
+func (k groupCall) lost(p *participant) {
+	k.leave(p, nil)
+	if m := k.group.members[p.User]; m != nil && m.conditionProgress().Lacks(k.condition().Version) {
+		m.markUnreached()
+	}
 }
 
 func (groupCall) mediaChanging(*participant, *model.Media) {}

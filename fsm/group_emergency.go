@@ -77,7 +77,7 @@ func (g *group) decide(p priorityRequest) decision {
 	case p.Alert == model.False && inMessage:
 		return g.cancelAlertAlone(p)
 	case asked != model.Normal:
-		return decision{refusal: refusal{status: 403, warning: "only a call raises an emergency or imminent peril"}}
+		return decision{refusal: onlyCallsRaise}
 	}
 	return decision{}
 }

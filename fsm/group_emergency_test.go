@@ -54,7 +54,9 @@ func TestRaiseEmergency(t *testing.T) {
 			"tim MESSAGE by=ann emergency=true alert=true", "emergency ann, alert ann"},
 		{"a member whom the INVITE missed gets a MESSAGE", quiet + "; ann reinvite emergency=true", "bob fails 408",
 			"bob MESSAGE by=ann emergency=true", "emergency ann, call ann dee"},
-		{"a MESSAGE cannot raise it", quiet, "ann message chat emergency=true", "ann 403", "call ann dee"},
+		{"a MESSAGE is refused, and raises it all the same", quiet, "ann message chat emergency=true",
+			"ann 403, ann re-INVITE by=ann emergency=true rph=emergency, dee re-INVITE by=ann emergency=true rph=emergency, " +
+				"bob INVITE by=ann emergency=true rph=emergency", "emergency ann, call ann dee"},
 	})
 }
 
@@ -74,7 +76,7 @@ func TestCancelEmergency(t *testing.T) {
 			"dee reinvite emergency=false alert=false",
 			"dee 200, ann re-INVITE by=dee emergency=false alert=false, bob MESSAGE by=dee emergency=false alert=false", "call ann dee"},
 		{"a MESSAGE cancels with no call", inEmergency + "; ann leave; dee leave", "dee message chat emergency=false",
-			"dee 200, ann MESSAGE by=dee emergency=false, bob MESSAGE by=dee emergency=false", "alert ann"},
+			"dee 200, ann MESSAGE by=dee emergency=false, bob MESSAGE by=dee emergency=false, dee MESSAGE emergency=false", "alert ann"},
 		{"with no emergency it means nothing", quiet, "ann reinvite emergency=false alert=false", "ann 200", "call ann dee"},
 		{"TNG2 cancels towards everyone", inEmergency, "time passes 60",
 			"ann re-INVITE emergency=false, dee re-INVITE emergency=false, bob MESSAGE emergency=false", "alert ann, call ann dee"},

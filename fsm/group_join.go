@@ -14,9 +14,9 @@ import (
 func (c *Calls) rejoin(leg uint64, req *model.Message) {
 	switch s := c.sessions[req.Session]; {
 	case s == nil || s.Group == "":
-		c.refuse(leg, notFound)
+		c.refuseButRaise(leg, notFound, req.User, c.groupNamedBy(req), req)
 	case contradicts(req.Body.GetInfo()):
-		c.refuse(leg, invalidCombination)
+		c.refuseButRaise(leg, invalidCombination, req.User, s.Group, req)
 	default:
 		c.callGroup(leg, req, s.Group)
 	}
@@ -27,7 +27,7 @@ func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
 	config := c.env.Group(id)
 	media, r := c.checkGroupCall(config, req)
 	if media == nil {
-		c.refuse(leg, r)
+		c.refuseButRaise(leg, r, req.User, id, req)
 		return
 	}
 	g := c.group(id)
@@ -40,6 +40,9 @@ func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
 	starts := g.session == nil
 	if starts {
 		g.startSession(config, req, media)
+	}
+	if starts && decided.raised && !decided.changed {
+		g.inviteThoseOnlyTold()
 	}
 	s, waiting := g.session, g.session.caller
 	if waiting != nil {
@@ -76,12 +79,13 @@ func (c *Calls) checkGroupCall(config *model.Group, req *model.Message) (*model.
 		media = negotiate.FilterCodecs(req.Body.Media, 1, func(f *model.Format) bool { return strings.EqualFold(f.Name, config.Codec) })
 	}
 	inEmergency := info.GetEmergency() == model.True && c.mayRaise(config, req.User, model.Emergency)
+	affiliates := req.Plain || c.raisesCondition(config, req) // A priority call affiliates its caller (TS 24.379 9.1).
 	switch {
 	case config.Prearranged && info.GetSessionType() == model.Chat:
 		return nil, isPrearranged
 	case !config.Prearranged && info.GetSessionType() == model.Prearranged:
 		return nil, isChat
-	case config.Prearranged && !req.Plain && !config.Affiliates(req.User, c.env.Affiliation(req.User)):
+	case config.Prearranged && !affiliates && !config.Affiliates(req.User, c.env.Affiliation(req.User)):
 		return nil, notAffiliated
 	case s != nil && s.joined >= int(config.MaxParticipants) && !inEmergency && !s.replaces(req):
 		return nil, tooManyParticipants
@@ -89,6 +93,12 @@ func (c *Calls) checkGroupCall(config *model.Group, req *model.Message) (*model.
 		return nil, notAuthorised
 	}
 	return media, noCodec
+}
+
+// raisesCondition reports whether a request asks for an emergency or imminent peril that its sender may raise in the group.
+func (c *Calls) raisesCondition(config *model.Group, req *model.Message) bool {
+	info := req.Body.GetInfo()
+	return info != nil && levelOf(info) != model.Normal && config.HasMember(req.User) && c.mayRaise(config, req.User, levelOf(info))
 }
 
 func (g *group) startSession(config *model.Group, req *model.Message, media *model.Media) {

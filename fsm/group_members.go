@@ -178,6 +178,10 @@ func (g *group) checkAffiliation(user string) {
 func (g *group) memberJoined(p *participant, config *model.Group) {
 	p.Affiliating = !config.Affiliates(p.User, p.calls.env.Affiliation(p.User))
 	p.progress().Set(g.ackedConditionOf(p.User))
+	if m := g.members[p.User]; m != nil && m.Unreached {
+		m.Unreached = false
+		m.store()
+	}
 	g.reconcileMemberLater(p.User)
 }
 
@@ -194,19 +198,52 @@ func (m *member) markInvited() {
 	m.store()
 }
 
-// dueInvitation holds once for each prearranged call, and once for each emergency or imminent peril.
+// markUnreached notes that a member is not in the call of an emergency or imminent peril, through no choice of its own.
+func (m *member) markUnreached() {
+	if m != nil && m.group.Condition.Level != model.Normal {
+		m.Unreached = true
+		m.store()
+	}
+}
+
+// mayBeInReach is for a sign that there is a new way to the member. What has not got through is then tried again at once.
+func (m *member) mayBeInReach() {
+	if m == nil {
+		return
+	}
+	if m.RetryAt != 0 {
+		m.RetryAt = m.calls.now
+	}
+	if m.Unreached && m.InvitedCondition != 0 {
+		m.InvitedCondition = 0
+		m.store()
+	}
+}
+
+// inviteThoseOnlyTold is for the first call of a condition that was raised without one. The members have had only a MESSAGE.
+func (g *group) inviteThoseOnlyTold() {
+	for _, m := range collections.Sorted(g.members) {
+		if m.InvitedCondition != g.Condition.Version {
+			m.markUnreached()
+		}
+	}
+}
+
+// dueInvitation holds once for each prearranged call, and once for each emergency or imminent peril, until that has got through.
 func (m *member) dueInvitation() bool {
 	s, condition := m.group.session, m.group.Condition
 	if s == nil || len(m.calls.legsIn(s, m.User)) > 0 || len(s.participants) >= int(m.calls.env.Group(m.Group).GetMaxParticipants()) {
 		return false
 	}
+	missing := m.Unreached || m.AckedCondition != condition.Version
 	return s.Type == model.Prearranged && m.InvitedSession != s.Id ||
-		condition.Level != model.Normal && m.AckedCondition != condition.Version && m.InvitedCondition != condition.Version
+		condition.Level != model.Normal && missing && m.InvitedCondition != condition.Version
 }
 
 func (g *group) memberInvited(p *participant) *member {
 	m := g.ensureMember(p.User)
 	m.Invitations = append(m.Invitations, &model.MemberRequest{Leg: p.Id, Condition: g.Condition.Version})
+	m.Unreached = false
 	m.markInvited()
 	return m
 }

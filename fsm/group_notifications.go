@@ -41,20 +41,29 @@ func (r memberRequest) close(leg uint64) {
 // retryDelay is how long a MESSAGE or PUBLISH that did not arrive waits: 2 s, doubling up to a minute.
 func retryDelay(retries uint32) int64 { return min(2*model.Second<<min(retries, 8), model.Minute) }
 
-// queueReceipt tells the sender of a MESSAGE what became of its alert (TS 24.379 6.3.3.1.20).
+// queueReceipt tells the sender of a MESSAGE what became of its alert, or of its cancellation of an emergency (TS 24.379 6.3.3.1.20).
 func (g *group) queueReceipt(user string, asked *model.Info, decided decision) {
 	m := g.ensureMember(user)
 	if m.Receipt.GetAlert() == model.False {
 		// There is room for one receipt. The one that is replaced was for a cancellation, which is now told as to any other member.
 		m.OvertakenUntil = g.Version
 	}
-	m.Receipt = &model.Info{
-		RequestUri: user, CallingGroup: g.Id, ClientId: asked.ClientId, OriginatedBy: asked.OriginatedBy,
-		Alert: cmp.Or(decided.followUp.GetAlert(), asked.Alert), AlertReceived: model.True,
+	m.Receipt = &model.Info{RequestUri: user, CallingGroup: g.Id, ClientId: asked.ClientId}
+	if asked.Alert != model.Absent {
+		m.Receipt.OriginatedBy = asked.OriginatedBy
+		m.Receipt.Alert, m.Receipt.AlertReceived = cmp.Or(decided.followUp.GetAlert(), asked.Alert), model.True
+	}
+	if cancelledEmergency(asked, decided) {
+		m.Receipt.EmergencyReceived = model.True
 	}
 	m.RetryAt = 0
 	m.store()
 	g.reconcileMemberLater(user)
+}
+
+// cancelledEmergency reports whether a MESSAGE has ended the group's emergency (TS 24.379 12.1.3.3).
+func cancelledEmergency(asked *model.Info, decided decision) bool {
+	return decided.changed && asked.Emergency == model.False
 }
 
 // notifyIfDue sends one MESSAGE at a time, and none behind an INVITE that may yet overtake it.
@@ -85,12 +94,16 @@ func (m *member) notifyIfDue(affiliated bool) {
 func (m *member) nextNotification(affiliated bool) (*model.MemberRequest, *model.Body) {
 	c := m.calls
 	g := m.group
-	if r := m.Receipt; r != nil && r.Alert != model.Indicate(g.members[cmp.Or(r.OriginatedBy, m.User)].alerting()) {
-		m.Receipt = nil // It is no longer true.
+	if m.Receipt != nil && !g.stillTrue(m.Receipt) {
+		m.Receipt = nil
 		m.store()
 	}
 	if m.Receipt != nil {
-		return &model.MemberRequest{Receipt: m.Receipt}, &model.Body{Info: m.Receipt.CloneVT()}
+		info := m.Receipt.CloneVT()
+		if info.EmergencyReceived == model.True && g.Condition.Level != model.Emergency {
+			info.Emergency = model.False
+		}
+		return &model.MemberRequest{Receipt: m.Receipt}, &model.Body{Info: info}
 	}
 	if !affiliated {
 		return nil, nil
@@ -110,6 +123,14 @@ func (m *member) nextNotification(affiliated bool) (*model.MemberRequest, *model
 		m.store()
 	}
 	return nil, nil
+}
+
+// stillTrue reports whether a receipt that waits says what stands now.
+func (g *group) stillTrue(receipt *model.Info) bool {
+	if receipt.Alert == model.Absent {
+		return receipt.EmergencyReceived == model.True && g.Condition.Level != model.Emergency
+	}
+	return receipt.Alert == model.Indicate(g.members[cmp.Or(receipt.OriginatedBy, receipt.RequestUri)].alerting())
 }
 
 // learnsCondition reports whether the leg's own dialog brings it the present condition.
@@ -147,6 +168,7 @@ func (m *member) notificationAnswered(leg uint64, res *model.Message) {
 		return
 	}
 	m.Retries = 0
+	m.mayBeInReach()
 	switch {
 	case notification.Receipt != nil:
 		if notification.Receipt.EqualVT(m.Receipt) {

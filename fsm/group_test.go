@@ -24,7 +24,7 @@ func TestGroupCallRefusals(t *testing.T) {
 		{"another codec than the group's", "", "ann join chat codec=PCMU", "ann 488", ""},
 		{"another alignment than the call's", "ann join chat", "bob join chat codec=AMR-WB/octet-align=1", "bob 488", "call ann"},
 		{"fewer modes than the call's", "ann join chat", "bob join chat codec=AMR-WB/mode-set=0", "bob 488", "call ann"},
-		{"an alert beside no emergency", "ann join chat", "ann reinvite emergency=false alert=true", "ann 403/150", "call ann"},
+		{"an alert beside no emergency", "ann join chat", "ann reinvite emergency=false alert=true", "ann 403/150", "alert ann, call ann"},
 		{"a session that has ended", "ann join chat; ann leave", "ann rejoin", "ann 404", ""},
 		{"a broadcast without the right", "", "ann join chat broadcast=true", "ann 403/100", ""},
 		{"a full call", full, "dee join pair", "dee 486/122", "call ann bob"},

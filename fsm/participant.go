@@ -60,7 +60,11 @@ func (p *participant) step(event call.Event) {
 	case call.Confirmed:
 		p.confirmed(e.Response)
 	case call.Ended:
-		kind.leave(p, e.Info)
+		if e.Lost {
+			kind.lost(p)
+		} else {
+			kind.leave(p, e.Info)
+		}
 	}
 }
 
@@ -113,7 +117,7 @@ func (p *participant) acceptance(d decision, floor implicitOutcome) *model.Conte
 func (p *participant) modify(req *model.Message) {
 	c, s := p.calls, p.session
 	if req.Method == "REFER" {
-		c.refuse(p.Id, noPreestablished)
+		c.refuseButRaise(p.Id, noPreestablished, p.User, c.groupNamedBy(req), req)
 		return
 	}
 	if req.Position != nil && !p.Trunk {
@@ -123,12 +127,12 @@ func (p *participant) modify(req *model.Message) {
 	if offer := req.Body.GetMedia(); offer != nil {
 		media = negotiate.MatchCodec(s.Audio, offer)
 		if media == nil {
-			c.refuse(p.Id, noCodec)
+			p.refuseButRaise(noCodec, req)
 			return
 		}
 	}
 	if contradicts(req.Body.GetInfo()) {
-		c.refuse(p.Id, invalidCombination)
+		p.refuseButRaise(invalidCombination, req)
 		return
 	}
 	d := s.kind.decide(p, req)

@@ -92,8 +92,12 @@ func (c *Calls) referredBridge(req *model.Message) (found *bridge) {
 
 // refer answers before the controlling function has: what becomes of the call is told on the media plane.
 func (c *Calls) refer(leg uint64, b *bridge, req *model.Message) {
+	user := req.User
+	if b != nil {
+		user = b.User // A request in a dialog names none.
+	}
 	if b == nil || !b.Preestablished || !b.Client.Joined {
-		c.refuse(leg, noPreestablished)
+		c.refuseButRaise(leg, noPreestablished, user, c.groupNamedBy(req), req)
 		return
 	}
 	if req.Leaves {
@@ -107,11 +111,11 @@ func (c *Calls) refer(leg uint64, b *bridge, req *model.Message) {
 	}
 	req = b.referredCall(req)
 	if r, refused := c.refuseOriginator(req); refused {
-		c.refuse(leg, r)
+		c.refuseButRaise(leg, r, b.User, req.Group, req)
 		return
 	}
 	if b.Call != nil {
-		c.refuse(leg, inUse)
+		c.refuseButRaise(leg, inUse, b.User, req.Group, req)
 		return
 	}
 	c.emit(call.Accept{Leg: leg})

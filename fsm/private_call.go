@@ -82,6 +82,8 @@ func (k privateCall) leave(p *participant, why *model.Info) {
 	}
 }
 
+func (k privateCall) lost(p *participant) { k.leave(p, nil) }
+
 func (privateCall) removing(*participant) {}
 
 func (privateCall) released(*participant) {}

@@ -18,7 +18,7 @@ func (c *Calls) callUsers(leg uint64, req *model.Message, holders *model.Presenc
 	info := cmp.Or(req.Body.Info, &model.Info{})
 	kind := cmp.Or(info.SessionType, model.Private)
 	if r, refused := c.refuseCaller(req, info, kind); refused {
-		c.refuse(leg, r)
+		c.refuseButRaise(leg, r, req.User, "", req)
 		return
 	}
 	called := req.Body.Recipients.Uris[0]

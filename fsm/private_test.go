@@ -13,7 +13,8 @@ func TestPrivateCall(t *testing.T) {
 	const ringing, up = "ann call dee", "ann call dee; dee answers"
 	playRows(t, []row{
 		{"needs a codec that we accept", "", "ann call dee codec=G729", "ann 488", ""},
-		{"refuses indications that contradict", "", "ann call dee emergency=true peril=true", "ann 403/150", ""},
+		{"refuses indications that contradict", "", "ann call dee emergency=true peril=true",
+			"dee MESSAGE by=ann emergency=true, ann 403/150", ""},
 		{"needs the right", "", "tim call dee", "tim 403/107", ""},
 		{"needs a callee", "", "ann call", "ann 403/145", ""},
 		{"has only one callee", "", "ann call bob dee", "ann 403/145", ""},

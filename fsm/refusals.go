@@ -14,6 +14,7 @@ type refusal struct {
 	status  uint32
 	warning string
 	info    *model.Info
+	raised  bool // The distress that the request asked for stands, in spite of the refusal.
 }
 
 var (
@@ -23,6 +24,7 @@ var (
 	unavailable = refusal{status: 480}
 	noCodec     = refusal{status: 488, warning: "no audio stream has a codec that this call can use"}
 
+	onlyCallsRaise = refusal{status: 403, warning: "an emergency or imminent peril is asked for by a call, and not by a MESSAGE"}
 	// useDevice is a participating function's word that no pre-established session can take a call.
 	useDevice        = refusal{status: 380}
 	noPreestablished = refusal{status: 404, warning: "the user has no such pre-established session"}
@@ -69,7 +71,11 @@ const (
 const infoPending = "149 SIP INFO request pending"
 
 func (c *Calls) refuse(leg uint64, r refusal) {
-	c.emit(call.Refuse{Leg: leg, Status: r.status, Content: &model.Content{Body: &model.Body{Info: r.info}, Warnings: warnings(r.warning)}})
+	content := &model.Content{Body: &model.Body{Info: r.info}, Warnings: warnings(r.warning)}
+	if r.raised {
+		content.Warnings = warnings(r.warning, raisedAnyway)
+	}
+	c.emit(call.Refuse{Leg: leg, Status: r.status, Content: content})
 }
 
 // response stands in for a failure that the peer did not send itself.

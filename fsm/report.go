@@ -1,7 +1,6 @@
 package fsm
 
 import (
-	"cmp"
 	"slices"
 
 	"holdfast/fsm/internal/collections"
@@ -49,52 +48,4 @@ func (c *Calls) Group(id string) *model.GroupReport {
 	}
 	report.Affiliated = slices.DeleteFunc(slices.Clone(config.Members), func(user string) bool { return !g.affiliated(user) })
 	return report
-}
-
-// Emergencies describes each group with a condition or an alert, and each private call in an emergency.
-func (c *Calls) Emergencies() (reports []*model.EmergencyReport) {
-	for _, g := range collections.Sorted(c.groups) {
-		if g.Condition.Level != model.Normal || g.alerts > 0 {
-			reports = append(reports, g.emergency())
-		}
-	}
-	for _, s := range c.sessions {
-		if s.Group == "" && s.Condition.Level != model.Normal {
-			r := &model.EmergencyReport{Session: s.Id, Level: s.Condition.Level, By: s.Condition.By, Since: s.Condition.Since}
-			r.Users = []string{s.Condition.By}
-			r.Reached = uint32(max(0, s.joined-1))
-			if s.Alert {
-				r.Alerts = r.Users
-			}
-			reports = append(reports, r)
-		}
-	}
-	return reports
-}
-
-func (g *group) emergency() *model.EmergencyReport {
-	condition := g.Condition
-	r := &model.EmergencyReport{Group: g.Id, Level: condition.Level}
-	if g.session != nil {
-		r.Session = g.session.Id
-	}
-	if condition.Level != model.Normal {
-		r.By, r.Since = condition.By, condition.Since
-	}
-	var firstAlert uint64
-	for _, m := range g.updates {
-		if m.Level != model.Normal {
-			r.Users = append(r.Users, m.User)
-		}
-		if m.alerting() {
-			r.Alerts, firstAlert = append(r.Alerts, m.User), cmp.Or(firstAlert, m.Version)
-		}
-	}
-	for _, m := range g.members {
-		if condition.Level != model.Normal && m.User != condition.By && m.AckedCondition == condition.Version ||
-			condition.Level == model.Normal && m.User != r.Alerts[0] && m.AckedUpdate >= firstAlert {
-			r.Reached++
-		}
-	}
-	return r
 }

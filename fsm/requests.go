@@ -19,9 +19,9 @@ func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 	case req.Body.GetInfo().GetCallingAlias() != "", req.Body.GetInfo().GetCallToAlias() == model.True:
 		return true // An alias or a location may just have been confirmed to its user.
 	case req.Group != "":
-		// A new prearranged call is refused if it finds its caller or all others missing.
+		// A new prearranged call is refused if it finds its caller or all others missing. An emergency never is.
 		g := c.env.Group(req.Group)
-		return g == nil && !c.isPartner(req.Group) || g.GetPrearranged()
+		return g == nil && !c.isPartner(req.Group) || g.GetPrearranged() && !c.raisesCondition(g, req)
 	}
 	unreachable := func(callee string) bool { return !c.env.Reachable(callee) }
 	return slices.ContainsFunc(req.Body.GetRecipients().GetUris(), unreachable)
@@ -49,9 +49,9 @@ func (c *Calls) requested(leg uint64, req *model.Message) {
 	case req.Session != 0:
 		c.rejoin(leg, req)
 	case c.acceptableOffer(req.Body.GetMedia()) == nil:
-		c.refuse(leg, noCodec)
+		c.refuseButRaise(leg, noCodec, req.User, req.Group, req)
 	case contradicts(req.Body.GetInfo()):
-		c.refuse(leg, invalidCombination)
+		c.refuseButRaise(leg, invalidCombination, req.User, req.Group, req)
 	case toPartner:
 		c.callPartnerGroup(leg, req)
 	case req.Group != "" || kind == model.Chat || kind == model.Prearranged:

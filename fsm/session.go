@@ -60,6 +60,8 @@ type callKind interface {
 	upToDate(p *participant)
 	// leave takes out a participant whose leg has ended, and ends the call if it cannot go on (TS 24.379 6.3.8.1).
 	leave(p *participant, why *model.Info)
+	// lost is leave for a participant that did not choose to go.
+	lost(p *participant)
 	// removing says that the participant is about to be removed, for whatever cause.
 	removing(p *participant)
 	// released says that the participant has been removed because the call ends.

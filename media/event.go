@@ -30,6 +30,11 @@ const (
 	Latched
 	// CaughtUp says that a leg which was Awaited has been sent all that was kept for it.
 	CaughtUp
+	// Alive says that a Watched leg is sending, on any of its ports. It comes at most every 20 s, and at
+	// once when a leg behind NAT can first be sent voice. It sets Audio if the leg has been heard on its RTP port.
+	Alive
+	// Crowded says that a leg seems to be behind NAT after all, and cannot be latched on a lane with other calls. It comes once for a plan.
+	Crowded
 )
 
 // Event is something that a leg did. Kind and Leg are always set.
@@ -46,7 +51,7 @@ type Event struct {
 
 // emit reports whether there was room for the event.
 func (b *Block) emit(e Event) bool {
-	if e.Kind != Voice || len(b.events) < maxVoiceEvents {
+	if repeats := e.Kind == Voice || e.Kind == Alive; !repeats || len(b.events) < maxVoiceEvents {
 		select {
 		case b.events <- e:
 			return true

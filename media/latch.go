@@ -4,18 +4,23 @@ import (
 	"cmp"
 	"encoding/binary"
 	"net/netip"
-	"slices"
 	"time"
 )
 
-// Behind a NAT, packets come from an address that SDP did not name. Latching
-// learns it from the first packet. It is restricted as RFC 7362 5 advises, so that
-// a stranger cannot take a leg over: the packet must come from a host of exactly
-// one leg of the lane, and that leg must not have been heard on the port yet.
-// After that, only a change of the NAT's port is followed: see moved.
+// Behind a NAT, packets come from an address that SDP did not name. Latching learns it from the first packet.
+// It is restricted as RFC 7362 5 advises: the packet must come from a host of the leg, and the leg must not have been
+// heard on the port yet. After that, only a change of the NAT's port is followed: see moved.
+//
+// A packet from an unknown source could be that of any leg of the lane, since any of them may be behind a NAT that we have
+// not seen yet. So latching is safe only on a lane whose legs are all in one call, and that is where the planner puts the
+// legs that need it. On any other lane, a leg that seems to need it is reported as Crowded, for the planner to move.
 
-// rebindSilence is how long a latched port must have been silent before another may take its place.
-const rebindSilence = 100 * time.Millisecond
+const (
+	// rebindSilence is how long a latched port must have been silent before another may take its place.
+	rebindSilence = 100 * time.Millisecond
+	// aliveEventInterval is well below the 60 s after which a leg whose signalling fails can be ended.
+	aliveEventInterval = 20 * time.Second
+)
 
 // path is the way to a leg on one channel.
 type path struct {
@@ -47,38 +52,88 @@ func (p *path) destination() netip.AddrPort { return cmp.Or(p.latched, p.named) 
 
 // behindNAT reports whether the leg seems to be behind a NAT that it has sent no voice through yet.
 func (l *leg) behindNAT() bool {
-	audio, host := &l.paths[audioChannel], l.Audio.Addr()
-	return !audio.heard && !audio.latched.IsValid() && l.Signalled.IsValid() && host != l.Signalled
+	audio := &l.paths[audioChannel]
+	return !audio.heard && !audio.latched.IsValid() && l.seemsHidden()
 }
 
-// hostLegs counts the legs of a lane that have one host. When there is only one,
-// the XOR of their IDs names it, with no list to search.
-type hostLegs struct {
-	count int
-	ids   uint64
-}
+// seemsHidden reports whether the leg names another host than it signalled from.
+func (l *leg) seemsHidden() bool { return l.Signalled.IsValid() && l.Audio.Addr() != l.Signalled }
 
 // identify returns the leg that a source belongs to, or else the leg that it may latch onto.
 func (p *port) identify(from netip.AddrPort, data []byte) (l *leg, known bool) {
 	if l := p.sources[from]; l != nil {
 		return l, true
 	}
-	t := p.lane.hosts[from.Addr()]
-	if t.count != 1 || from.Port() == 0 {
+	legs := p.lane.hosts[from.Addr()]
+	if from.Port() == 0 {
 		return nil, false
 	}
-	l = p.block.legs[t.ids]
-	path := &l.paths[p.channel]
-	if l.Trunk || !path.named.IsValid() || path.heard && !path.moved(from, p.ssrcOf(l, data), p.block.loop.now) {
+	if len(legs) == 0 {
+		p.noteUnknown(from)
 		return nil, false
 	}
-	return l, false
+	if l := cmp.Or(p.byStream(legs, from, data), p.firstToSend(legs, from)); l != nil {
+		return l, false
+	}
+	if only := legs[0]; len(legs) == 1 && p.awaitsLatch(only, from) {
+		if p.lane.hasOneCall() {
+			return only, false
+		}
+		only.crowdedReported = only.crowdedReported || p.block.emit(Event{Kind: Crowded, Leg: only.ID})
+	}
+	return nil, false
+}
+
+// mayLatch reports whether a source could be that of a leg at its host.
+func (p *port) mayLatch(l *leg, from netip.AddrPort) bool {
+	return !l.Trunk && l.paths[p.channel].named.IsValid() && !p.isRetired(from, l)
+}
+
+func (p *port) awaitsLatch(l *leg, from netip.AddrPort) bool {
+	return !l.paths[p.channel].heard && p.mayLatch(l, from)
+}
+
+// byStream returns the one leg whose SSRC the packet has: the one that it has been sending with, or else the one in its SDP.
+func (p *port) byStream(legs []*leg, from netip.AddrPort, data []byte) (found *leg) {
+	for _, l := range legs {
+		path, ssrc := &l.paths[p.channel], p.ssrcOf(l, data)
+		announced := !path.heard && ssrc != 0 && ssrc == l.SSRC && l.seemsHidden()
+		if (announced || path.moved(from, ssrc, p.block.loop.now)) && p.mayLatch(l, from) {
+			if found != nil {
+				return nil
+			}
+			found = l
+		}
+	}
+	return found
+}
+
+// firstToSend returns the leg behind the source's NAT that has yet to be heard. Only a shortage of lanes puts several on one.
+// If those are in one call, it is most likely the newest: a client sends at once, or else stays silent for long.
+func (p *port) firstToSend(legs []*leg, from netip.AddrPort) (found *leg) {
+	inherited := func(l *leg) bool { return l.paths[p.channel].latched.IsValid() }
+	for _, l := range legs {
+		switch {
+		case !l.BehindNAT || !p.awaitsLatch(l, from):
+		case found == nil, inherited(found) && !inherited(l):
+			found = l
+		case inherited(l) && !inherited(found):
+		case l.Call != found.Call:
+			return nil
+		default:
+			found = l
+		}
+	}
+	return found
 }
 
 // markHeard notes a well-formed packet from a source that identify gave to l.
 func (p *port) markHeard(l *leg, from netip.AddrPort, data []byte) {
-	path := &l.paths[p.channel]
-	path.heard, path.heardAt, path.ssrc = true, p.block.loop.now, cmp.Or(p.ssrcOf(l, data), path.ssrc)
+	path, now := &l.paths[p.channel], p.block.loop.now
+	if !path.heard && p.channel == audioChannel && l.seemsHidden() {
+		l.nextAliveEvent = now // Only now can it be sent voice.
+	}
+	path.heard, path.heardAt, path.ssrc = true, now, cmp.Or(p.ssrcOf(l, data), path.ssrc)
 	if from != path.destination() {
 		p.unlatch(l)
 		if from != path.named {
@@ -89,6 +144,19 @@ func (p *port) markHeard(l *leg, from netip.AddrPort, data []byte) {
 	if l.latchUnreported {
 		event := Event{Kind: Latched, Leg: l.ID, Audio: l.paths[audioChannel].latched, Floor: l.paths[floorChannel].latched}
 		l.latchUnreported = !p.block.emit(event)
+	}
+	if l.Watched && now >= l.nextAliveEvent {
+		p.block.reportAlive(l)
+	}
+}
+
+func (b *Block) reportAlive(l *leg) {
+	event := Event{Kind: Alive, Leg: l.ID}
+	if audio := &l.paths[audioChannel]; audio.heard {
+		event.Audio = audio.destination()
+	}
+	if b.emit(event) {
+		l.nextAliveEvent = b.loop.now + aliveEventInterval
 	}
 }
 
@@ -104,69 +172,5 @@ func (p *port) unlatch(l *leg) {
 func (p *port) forget(source netip.AddrPort, l *leg) {
 	if p.sources[source] == l {
 		delete(p.sources, source)
-	}
-}
-
-// replan takes the plan of a leg that occupies no lane, and keeps the paths that it leaves alone.
-func (l *leg) replan(planned *Leg) {
-	paths := [channels]path{
-		audioChannel: {named: planned.Audio, latched: planned.LatchedAudio},
-		floorChannel: {named: planned.Floor, latched: planned.LatchedFloor},
-	}
-	if planned.RTCP != planned.Audio {
-		paths[rtcpChannel].named = planned.RTCP
-	}
-	for c, old := range l.paths {
-		if old.named == paths[c].named && l.Lane == planned.Lane && (old.heard || old.latched.IsValid()) {
-			// A radio that moves to another NAT may well keep its private address.
-			old.heard = old.heard && l.Signalled == planned.Signalled
-			paths[c] = old
-		}
-	}
-	l.Leg, l.paths = *planned, paths
-}
-
-func (l *leg) occupyLane(lane *lane) {
-	l.lane = lane
-	l.countOnLane(+1)
-	for c := range channels {
-		p, path := &lane.ports[c], &l.paths[c]
-		if !path.named.IsValid() {
-			path.latched = netip.AddrPort{}
-			continue
-		}
-		// To name an address outranks having latched it.
-		if other := p.sources[path.named]; other != nil && other.paths[c].latched == path.named {
-			p.unlatch(other)
-			other.paths[c].heard = false
-		}
-		p.sources[path.named] = l
-		if p.sources[path.latched] != nil {
-			path.latched = netip.AddrPort{}
-		} else if path.latched.IsValid() {
-			p.sources[path.latched] = l
-		}
-	}
-}
-
-func (l *leg) vacateLane() {
-	l.countOnLane(-1)
-	for c, path := range l.paths {
-		l.lane.ports[c].forget(path.named, l)
-		l.lane.ports[c].forget(path.latched, l)
-	}
-}
-
-func (l *leg) countOnLane(change int) {
-	hosts := [...]netip.Addr{l.Signalled, l.Audio.Addr(), l.RTCP.Addr(), l.Floor.Addr()}
-	for i, host := range hosts {
-		if !host.IsValid() || slices.Contains(hosts[:i], host) {
-			continue
-		}
-		if t := l.lane.hosts[host]; t.count+change == 0 {
-			delete(l.lane.hosts, host)
-		} else {
-			l.lane.hosts[host] = hostLegs{t.count + change, t.ids ^ l.ID}
-		}
 	}
 }

@@ -14,7 +14,9 @@ type leg struct {
 	position int // In call.legs.
 
 	latchUnreported       bool
+	crowdedReported       bool
 	nextVoiceEvent        time.Duration
+	nextAliveEvent        time.Duration
 	limiter, voiceLimiter limiter
 	dtmf                  dtmfState
 	stream                continuousStream
@@ -39,7 +41,7 @@ func (b *Block) put(planned *Leg) {
 	planned.normalise()
 	l := b.legs[planned.ID]
 	if l == nil {
-		l = &leg{}
+		l = &leg{nextAliveEvent: clock() + aliveEventInterval}
 		b.legs[planned.ID] = l
 	} else {
 		l.vacateLane()
@@ -50,13 +52,19 @@ func (b *Block) put(planned *Leg) {
 	if l.OnHold {
 		l.stream.interrupt()
 	}
-	wasAwaited := l.Awaited
+	wasAwaited, oldPaths := l.Awaited, l.paths
 	l.replan(planned)
+	for c, old := range oldPaths {
+		if old.named.IsValid() && (old.named != l.paths[c].named || l.lane != &b.lanes[l.Lane]) {
+			b.retire(&l.lane.ports[c], &old)
+		}
+	}
 	b.loop.updateEarlyMedia(l, wasAwaited)
 	l.occupyLane(&b.lanes[l.Lane])
 	if l.call == nil {
 		b.joinCall(l)
 	}
+	b.latchEarlySources(l)
 }
 
 // normalise spells each address as the sockets report it.
@@ -76,6 +84,11 @@ func normal(a netip.AddrPort) netip.AddrPort {
 }
 
 func (b *Block) remove(l *leg) {
+	for c, old := range l.paths {
+		if old.heard {
+			b.retire(&l.lane.ports[c], &old)
+		}
+	}
 	l.vacateLane()
 	b.leaveCall(l)
 	delete(b.legs, l.ID)

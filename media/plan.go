@@ -31,6 +31,12 @@ type Leg struct {
 	LatchedAudio, LatchedFloor netip.AddrPort
 	// Signalled is the host that the leg signalled from; zero means unknown.
 	Signalled netip.Addr
+	// BehindNAT says that the lane was chosen so that this leg can be latched there, whichever other legs it has.
+	BehindNAT bool
+	// SSRC is the one that its SDP names, or 0. It tells the leg from others behind its NAT.
+	SSRC uint32
+	// Watched legs raise Alive events.
+	Watched bool
 	// PayloadType is this leg's number for the call's one codec.
 	PayloadType uint8
 	// DTMF is the payload type of telephone events; 0 means none.

@@ -18,8 +18,11 @@ type Block struct {
 	sparePorts *atomic.Int64
 
 	// These belong to the loop.
-	legs  map[uint64]*leg
-	calls map[uint64]*call
+	legs         map[uint64]*leg
+	calls        map[uint64]*call
+	retired      map[retiredSource]retirement
+	retirements  []retirement // Oldest first.
+	earlySources map[hostAtPort]earlySource
 }
 
 // channel is one of the three kinds of traffic. Its value is its port's offset in a lane.
@@ -31,11 +34,6 @@ const (
 	floorChannel
 	channels
 )
-
-type lane struct {
-	ports [channels]port
-	hosts map[netip.Addr]hostLegs
-}
 
 // port is one local UDP port.
 type port struct {
@@ -54,15 +52,17 @@ type port struct {
 
 func newBlock(l *loop, first netip.AddrPort, lanes int) *Block {
 	b := &Block{
-		loop:   l,
-		lanes:  make([]lane, lanes),
-		events: make(chan Event, maxEvents),
-		legs:   map[uint64]*leg{},
-		calls:  map[uint64]*call{},
+		loop:         l,
+		lanes:        make([]lane, lanes),
+		events:       make(chan Event, maxEvents),
+		legs:         map[uint64]*leg{},
+		calls:        map[uint64]*call{},
+		retired:      map[retiredSource]retirement{},
+		earlySources: map[hostAtPort]earlySource{},
 	}
 	for i := range b.lanes {
 		lane := &b.lanes[i]
-		lane.hosts = map[netip.Addr]hostLegs{}
+		lane.hosts, lane.calls = map[netip.Addr][]*leg{}, map[uint64]int{}
 		for c := range channels {
 			lane.ports[c] = port{
 				block: b, lane: lane, channel: c,

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"holdfast/internal/auth/secret"
 	"holdfast/internal/model"
 	"holdfast/sip/internal/dialog"
 	"holdfast/sip/internal/wire"
@@ -51,7 +52,11 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 			if err := e.checkPartnerClaim(r, system); err != nil { // A partner's probe must be refused if its calls would be.
 				return err
 			}
-			e.sendOK(r.Message, wire.HeaderBuf{}.Add("Allow", wire.AllowedMethods).Add("Supported", strings.Join(wire.Extensions, ", ")))
+			headers := wire.HeaderBuf{}.Add("Allow", wire.AllowedMethods).Add("Supported", strings.Join(wire.Extensions, ", "))
+			if proof := secret.AnswerProbe(e.cfg.Secret, r.CallId, r.Header(strings.ToLower(secret.ProbeHeader))); proof != "" {
+				headers = headers.Add(secret.ProbeHeader, proof) // Another node asks whether this address is still served.
+			}
+			e.sendOK(r.Message, headers)
 			return nil
 		}
 	}

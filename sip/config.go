@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -29,6 +30,10 @@ type EdgeConfig struct {
 	// MaxConnections bounds the TCP and TLS connections that peers open, and MaxOutboundConnections
 	// those that the edge opens. For 0, they are 20,000 and 5,120.
 	MaxConnections, MaxOutboundConnections int
+	// NATExpires is the longest that a client behind NAT is told to wait before it registers again. 0 sets no such limit.
+	NATExpires time.Duration
+	// Version returns the cluster's version, which says what may be stored and forwarded. Nil stands for 1.
+	Version func() int
 
 	Directory Directory
 	Shards    Shards
@@ -49,7 +54,7 @@ type Directory interface {
 	Group(id string) *model.Group
 	// Partner returns the partner system that an identity belongs to, or nil.
 	Partner(id string) *model.Partner
-	// BindingsAt returns the valid bindings whose flows are at one node.
+	// BindingsAt returns the valid bindings whose flows are at one node's own address, given its name, or at one floating address.
 	BindingsAt(edge string, now int64) []*model.Binding
 	Registration(user string) *model.Registration
 	// Holder returns the user who is logged in on a public identity, or else its Owner.

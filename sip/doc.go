@@ -11,8 +11,9 @@
 //
 //   - receive.go parses it, and admit.go decides whether it goes on, and to which shard.
 //   - authenticate.go finds who sent a first request, partner.go does so for a partner's, and sender_trust.go for one in a dialog.
-//   - overload.go sheds ordinary work.
+//   - overload.go sheds ordinary work, and refused_distress.go saves the alarm in a request that is refused.
 //   - register.go, publish.go, login.go and location.go serve what the edge answers itself, through directory_write.go.
+//     bindings.go and third_party.go have the registrar's rules, and closed_flows.go and keepalive.go follow its flows.
 //   - forwarder.go takes the rest to a shard, and send.go sends what comes back. intershard.go carries SIP between shards.
 //
 // The layers beneath are in internal:

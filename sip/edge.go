@@ -3,6 +3,7 @@ package sip
 import (
 	"context"
 	"crypto/tls"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -44,6 +45,8 @@ type Edge struct {
 	forwarder  *forwarder
 	interShard chan []byte
 	locations  locationWriter
+	registered registeredConnections
+	received   atomic.Uint64 // Messages from the sockets.
 	writes     chan struct{} // Holds a token for each directory write under way.
 
 	ctx     context.Context
@@ -59,6 +62,9 @@ func Listen(cfg EdgeConfig) (*Edge, error) {
 		return nil, err
 	}
 	e.workers.Go(e.storeLocations)
+	for range closedWriters {
+		e.workers.Go(e.storeClosed)
+	}
 	e.workers.Go(func() { e.keepFlowsOpen(keepAliveInterval) })
 	e.workers.Go(e.serveInterShard)
 	e.workers.Go(e.runTimers)
@@ -78,6 +84,7 @@ func newEdge(cfg EdgeConfig) *Edge {
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	e.guard = guard.New(cfg.Logger, e.metrics.Dropped.WithLabelValues("panic"))
 	e.locations.latest, e.locations.wake = map[string]*model.Location{}, wake.NewSignal()
+	e.registered.identities, e.registered.wake = map[uint64][]string{}, wake.NewSignal()
 	e.locations.seen.Life = dialog.TransactionTimeout * time.Millisecond
 
 	// Each run of the node numbers its forwarded messages and its connections beyond all that an earlier run can have used.
@@ -117,6 +124,20 @@ func (e *Edge) runTimers() {
 // LeadersChanged forwards the waiting messages to their shards' new leaders.
 func (e *Edge) LeadersChanged() { e.forwarder.resend(time.Now()) }
 
+// AddFloating starts to serve on a floating SIP address, with the same ports. The host must have the address by now.
+func (e *Edge) AddFloating(address netip.Addr) error { return e.sockets.AddFloating(address) }
+
+// RemoveFloating stops serving on a floating SIP address, and closes the connections that were made to it.
+func (e *Edge) RemoveFloating(address netip.Addr) { e.sockets.RemoveFloating(address.String()) }
+
+// Traffic returns two counts that only grow: the datagrams read at the node's own address, and the SIP messages from any socket.
+func (e *Edge) Traffic() (datagrams, messages uint64) {
+	return e.sockets.Datagrams(), e.received.Load()
+}
+
+// atVersion2 reports whether the cluster may store and forward what the first release does not know.
+func (e *Edge) atVersion2() bool { return e.cfg.Version != nil && e.cfg.Version() >= 2 }
+
 // Close closes the sockets, and waits for the edge's goroutines.
 func (e *Edge) Close() {
 	e.stop()
@@ -128,7 +149,12 @@ func (e *Edge) Close() {
 // transportHandler is the edge as the transport calls it. It keeps these methods out of the Edge's own.
 type transportHandler struct{ edge *Edge }
 
-func (h transportHandler) Receive(data []byte, flow *model.Flow) { h.edge.receive(data, flow) }
+func (h transportHandler) Receive(data []byte, flow *model.Flow) {
+	h.edge.received.Add(1)
+	h.edge.receive(data, flow)
+}
+
+func (h transportHandler) Closed(flow *model.Flow) { h.edge.registered.closed(flow) }
 
 func (h transportHandler) SendFailed(out *model.Outbound, err error) { h.edge.onSendError(out, err) }
 

@@ -234,7 +234,7 @@ func TestRegistrar(t *testing.T) {
 
 func TestPublishSetsTheWholeAffiliation(t *testing.T) {
 	b := newHarness(t)
-	const pidf = `<presence xmlns:a="urn:3gpp:ns:mcpttPresInfo:1.0" entity="sip:bob@x"><tuple id="c"><status>` +
+	const pidf = `<presence xmlns:a="urn:3gpp:ns:mcpttPresInfo:1.0" entity="sip:ann@x"><tuple id="c"><status>` +
 		`<a:affiliation group="sip:other@x"/><a:affiliation group="sip:chat@X"/></status></tuple><a:p-id>7</a:p-id></presence>`
 	headers := func(more ...string) []string {
 		return append([]string{"Event: presence", "Content-Type: application/pidf+xml"}, more...)

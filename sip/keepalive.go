@@ -14,7 +14,7 @@ const (
 	keepAliveSteps    = 100 // A round is spread over the interval.
 )
 
-// keepFlowsOpen sends an empty line to each client that registered here over UDP from behind a NAT.
+// keepFlowsOpen sends an empty line to each client that registered over UDP from behind a NAT, at an address that is served here.
 func (e *Edge) keepFlowsOpen(interval time.Duration) {
 	for {
 		var behindNAT []*model.Flow
@@ -35,9 +35,11 @@ func (e *Edge) keepFlowsOpen(interval time.Duration) {
 }
 
 func (e *Edge) flowsBehindNAT() (behindNAT []*model.Flow) {
-	for _, b := range e.cfg.Directory.BindingsAt(e.cfg.Name, time.Now().UnixMilli()) {
-		if !b.Flow.Reliable() && !b.Flow.Core && !strings.Contains(b.Contact, b.Flow.Remote) {
-			behindNAT = append(behindNAT, b.Flow)
+	for _, place := range append(e.sockets.Floating(), e.cfg.Name) {
+		for _, b := range e.cfg.Directory.BindingsAt(place, time.Now().UnixMilli()) {
+			if !b.Flow.Reliable() && !b.Flow.Core && !strings.Contains(b.Contact, b.Flow.Remote) {
+				behindNAT = append(behindNAT, b.Flow)
+			}
 		}
 	}
 	return behindNAT

@@ -161,6 +161,8 @@ func TestAClientOfRFC5626IsToldSo(t *testing.T) {
 	b := newHarness(t)
 	b.flow.Connection = 1
 	res := b.ask("REGISTER sip:x", "", "Supported: outbound, path", `Contact: <sip:a@h>;+sip.instance="<urn:a>";reg-id=1`)
-	require.Equal(t, []string{"outbound", flowTimer}, append(values(res, "Require"), values(res, "Flow-Timer")...))
+	require.Equal(t, []string{"outbound", natFlowTimer}, append(values(res, "Require"), values(res, "Flow-Timer")...))
+	res = b.ask("REGISTER sip:x", "", "Supported: outbound", `Contact: <sip:a@`+b.flow.Remote+`>;+sip.instance="<urn:a>";reg-id=1`)
+	require.Equal(t, []string{flowTimer}, values(res, "Flow-Timer"), "with no NAT in the way, a connection needs fewer keep-alives")
 	require.Empty(t, values(b.ask("REGISTER sip:x", ""), "Require"))
 }

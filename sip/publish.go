@@ -28,6 +28,9 @@ func (e *Edge) publish(r *received) *wire.StatusError {
 	if r.Flow.Partner != "" {
 		return e.publishForPartner(r, p)
 	}
+	if e.publishesForAnother(r) {
+		return &wire.StatusError{Status: 403, Cause: "100 function not allowed due to user authorisation: a user publishes only its own state"}
+	}
 	if p.Presence == nil && p.IfMatch == "" && p.Expires != 0 {
 		return wire.BadRequest("a first PUBLISH needs a PIDF body")
 	}
@@ -38,6 +41,16 @@ func (e *Edge) publish(r *received) *wire.StatusError {
 	return e.writeDirectory(r.Message, func(ctx context.Context) (wire.HeaderBuf, *wire.StatusError) {
 		return publishHeaders(r.Message, p.Expires), e.storePublish(ctx, r.User, p, aliases)
 	}, nil)
+}
+
+// publishesForAnother reports whether a PUBLISH is about somebody else than its sender (TS 24.379 9.2.2.2.3).
+// Clients write various things as the document's entity, so that counts only if it is another user.
+func (e *Edge) publishesForAnother(r *received) bool {
+	isOwn := func(id string) bool { return id == r.User || id == r.identity }
+	named, entity := r.Body.Info.GetRequestUri(), r.Body.Presence.GetEntity()
+	directory := e.cfg.Directory
+	isNoUser := named == "" || named == directory.System().ServiceIdentity || directory.Group(named) != nil
+	return !isNoUser && !isOwn(named) || !isOwn(entity) && directory.User(entity) != nil
 }
 
 func (e *Edge) storePublish(ctx context.Context, user string, p affiliation.Publish, aliases bool) *wire.StatusError {

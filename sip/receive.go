@@ -53,6 +53,9 @@ func (e *Edge) handle(data []byte, flow *model.Flow) {
 		if err != nil && err.Status == 400 {
 			e.metrics.CountMalformed(flow)
 		}
+		if err != nil {
+			e.forwardRefusedDistress(r, err, system)
+		}
 	}
 	if err != nil {
 		e.refuse(r.Message, err)

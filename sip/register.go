@@ -6,7 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"holdfast/internal/codec/body"
 	"holdfast/internal/model"
 	"holdfast/sip/internal/wire"
 )
@@ -14,8 +13,9 @@ import (
 const (
 	maxRegistration = 3600 // Seconds; also the default.
 	maxBindings     = model.MaxBindings
-	// flowTimer is how often a client of RFC 5626 is asked for a keep-alive, in seconds.
-	flowTimer = "120"
+	// How often a client of RFC 5626 is asked for a keep-alive, in seconds. It is by those that it notices the death of its node.
+	// Over UDP, and behind NAT, they must also come before a NAT forgets the flow (RFC 5626 4.4.2).
+	flowTimer, natFlowTimer = "120", "25"
 )
 
 // register is the registrar (RFC 3261 10.3).
@@ -44,11 +44,16 @@ func (e *Edge) register(r *received, system *model.System) *wire.StatusError {
 	headers := wire.HeaderBuf{}.AddEach("Path", r.HeaderList("path"))
 	if r.thirdParty() {
 		device, headers = r.enclosed(), reachThrough(r, wanted, now)
-	} else if _, numbered := wire.AddressParam(r.Header("contact"), "reg-id"); numbered && r.HasToken("supported", "outbound") { // RFC 5626 6
-		headers = headers.Add("Require", "outbound")
-		if r.Flow.Reliable() && !r.Flow.Core {
-			headers = headers.Add("Flow-Timer", flowTimer)
+	} else {
+		headers = append(headers, outboundHeaders(r, wanted)...)
+	}
+	switch {
+	case !e.atVersion2(): // The first release keeps one flow of each device, and one device behind a core.
+		for _, b := range wanted {
+			b.RegId = 0
 		}
+	case device != r:
+		noteCoreDevice(wanted, device)
 	}
 	if system.Issuer != nil {
 		if err := device.ReadBody(); err != nil {
@@ -66,11 +71,27 @@ func (e *Edge) register(r *received, system *model.System) *wire.StatusError {
 			return nil, err
 		}
 		bindings, err := e.storeBindings(ctx, r, user, wanted, removeAll, now)
-		if r.thirdParty() {
+		if err != nil || r.thirdParty() {
 			return headers, err
 		}
-		return append(listBindings(bindings, now), headers...), err
+		e.watchConnection(r.identity, r.Flow)
+		return append(listBindings(bindings, e.cfg.NATExpires, now), headers...), nil
 	}, configure)
+}
+
+// outboundHeaders returns what the 200 says to a client of RFC 5626 (section 6), or nil for any other.
+func outboundHeaders(r *received, wanted []*model.Binding) (headers wire.HeaderBuf) {
+	if _, numbered := wire.AddressParam(r.Header("contact"), "reg-id"); !numbered || !r.HasToken("supported", "outbound") {
+		return nil
+	}
+	headers = headers.Add("Require", "outbound")
+	switch {
+	case r.Flow.Core: // The keep-alives are between the client and its own proxy.
+		return headers
+	case !r.Flow.Reliable() || slices.ContainsFunc(wanted, (*model.Binding).BehindNAT):
+		return headers.Add("Flow-Timer", natFlowTimer)
+	}
+	return headers.Add("Flow-Timer", flowTimer)
 }
 
 // storeBindings applies a REGISTER, and returns the bindings that its public identity then has. user is who logs in with it, or "".
@@ -97,97 +118,9 @@ func (e *Edge) storeBindings(
 	return stored, writeError(err)
 }
 
-// thirdParty tells a core's REGISTER on a user's behalf from a user's own, which the core only passes on (TS 24.229 5.4.1.7).
-func (r *received) thirdParty() bool {
-	return r.Method == wire.REGISTER && r.Flow.Core && wire.IdentityIn(r.From) != wire.IdentityIn(r.To)
-}
-
-// enclosed returns the client's own REGISTER from the body of a third party's, or else that one itself.
-func (r *received) enclosed() *received {
-	b, _ := body.Decode(r.Header("content-type"), r.RawBody) // A faulty body encloses nothing.
-	for _, part := range b.GetOthers() {
-		if wire.FirstToken(part.ContentType) != "message/sip" {
-			continue
-		}
-		inner := &received{}
-		if inner.Parse(part.Content, r.Flow) == nil && inner.Status == 0 {
-			return inner
-		}
-	}
-	return r
-}
-
-// reachThrough makes a third party's contacts the route to the public identity, and returns the headers of the 200.
-func reachThrough(r *received, wanted []*model.Binding, now int64) (headers wire.HeaderBuf) {
-	headers = listBindings(wanted, now)
-	for _, b := range wanted {
-		b.Contact, b.Instance, b.Path = r.identity, "", []string{"<" + strings.TrimSuffix(b.Contact, ";lr") + ";lr>"}
-	}
-	return headers
-}
-
 // offersMCPTT tells an MCPTT client from a plain SIP phone by the feature tags of its Contact.
 func offersMCPTT(contact string) bool {
 	_, tagged := wire.AddressParam(contact, "+g.3gpp.mcptt")
 	services, _ := wire.AddressParam(contact, "+g.3gpp.icsi-ref")
 	return tagged || strings.Contains(services, "icsi.mcptt")
-}
-
-// readBindings returns a REGISTER's contacts. One that is to be removed has expired already.
-func readBindings(r *received, now int64) (wanted []*model.Binding, removeAll bool, err *wire.StatusError) {
-	contacts := r.HeaderList("contact")
-	if slices.Contains(contacts, "*") {
-		if len(contacts) > 1 || r.Expires == nil || *r.Expires != 0 {
-			return nil, false, wire.BadRequest("Contact * must stand alone, with Expires 0")
-		}
-		return nil, true, nil
-	}
-	if len(contacts) > maxBindings {
-		return nil, false, wire.BadRequest("more than %d contacts", maxBindings)
-	}
-	for _, contact := range contacts {
-		if err := wire.CheckContact(contact); err != nil {
-			return nil, false, err
-		}
-		seconds := uint32(maxRegistration)
-		value, _ := wire.AddressParam(contact, "expires")
-		if own, ok := wire.LeadingNumber(value); ok {
-			seconds = own
-		} else if r.Expires != nil {
-			seconds = *r.Expires
-		}
-		wanted = append(wanted, &model.Binding{
-			Contact: wire.AddressURI(contact), Instance: wire.InstanceOf(contact), Flow: r.Flow, Path: r.HeaderList("path"),
-			CallId: r.CallId, Cseq: r.Cseq, PasswordStamp: r.password, ExpiresAt: now + int64(min(seconds, maxRegistration))*model.Second,
-		})
-	}
-	return wanted, false, nil
-}
-
-// merge puts the wanted bindings first, in place of the same devices' old ones (RFC 5626 6), and drops the expired.
-func merge(bindings, wanted []*model.Binding, now int64) []*model.Binding {
-	for _, w := range wanted {
-		bindings = slices.DeleteFunc(bindings, func(b *model.Binding) bool {
-			same := b.Instance == w.Instance && (w.Instance != "" || b.Contact == w.Contact)
-			if same {
-				w.AutomaticAnswer = b.AutomaticAnswer
-			}
-			return same
-		})
-		bindings = slices.Insert(bindings, 0, w)
-	}
-	bindings = slices.DeleteFunc(bindings, func(b *model.Binding) bool { return b.ExpiresAt <= now })
-	return bindings[:min(len(bindings), maxBindings)]
-}
-
-func listBindings(bindings []*model.Binding, now int64) (headers wire.HeaderBuf) {
-	for _, b := range bindings {
-		instance := ""
-		if b.Instance != "" {
-			instance = ";+sip.instance=" + wire.Quote("<"+b.Instance+">")
-		}
-		left := (b.ExpiresAt - now + model.Second - 1) / model.Second
-		headers = headers.Add("Contact", "<", b.Contact, ">", instance, ";expires=", wire.Number(uint32(left)))
-	}
-	return headers
 }

@@ -69,6 +69,24 @@ func writeEmergencies(t table, list emergencyList) {
 		alerts := cmp.Or(strings.Join(e.Alerts, " "), "-")
 		t.row(strings.ToUpper(e.Level), cmp.Or(e.Group, "-"), callName(e.Session), cmp.Or(e.By, "-"), since, reached, alerts)
 	}
+	for _, e := range list.Emergencies {
+		where := cmp.Or(e.Group, "call "+callName(e.Session))
+		if len(e.Unreached) > 0 {
+			t.row(fmt.Sprintf("In %s, NOT REACHED: %s", where, firstOf(e.Unreached)))
+		}
+		if len(e.CannotHear) > 0 {
+			t.row(fmt.Sprintf("In %s, told but CANNOT HEAR: %s", where, firstOf(e.CannotHear)))
+		}
+	}
+}
+
+// firstOf returns as many users as fit a few lines.
+func firstOf(users []string) string {
+	const most = 10
+	if len(users) <= most {
+		return strings.Join(users, " ")
+	}
+	return fmt.Sprintf("%s and %d more, whom --json lists", strings.Join(users[:most], " "), len(users)-most)
 }
 
 func endCommand() *cobra.Command {
@@ -100,7 +118,8 @@ func cancelCommand() *cobra.Command {
 			case api.SessionNamed(args[0]) != 0:
 				owner = "/v1/sessions/" + url.PathEscape(args[0])
 			}
-			return client.delete(cmd, owner+"/emergency", "cancelled the emergency; any alerts stand until 'holdfast cancel --alerts'")
+			const done = "cancelled the emergency; an alert, if there is one, stands until 'holdfast cancel GROUP --alerts'"
+			return client.delete(cmd, owner+"/emergency", done)
 		},
 	}
 	cmd.Flags().BoolVar(&alerts, "alerts", false, "cancel the group's alerts instead")

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -17,6 +18,7 @@ type networkFlags struct {
 	tlsCert, tlsKey, advertise string
 	dscp                       node.DSCP
 	tlsPort                    uint16
+	natExpires                 time.Duration
 }
 
 func (f *networkFlags) define(flags *pflag.FlagSet) {
@@ -24,6 +26,8 @@ func (f *networkFlags) define(flags *pflag.FlagSet) {
 	flags.StringVar(&f.tlsKey, "tls-key", "", "the PEM `file` with its key")
 	flags.Uint16Var(&f.tlsPort, "tls-port", 5061, "the SIP `port` for TLS")
 	flags.StringVar(&f.advertise, "advertise", "", "the `IP` address that clients are told, if a NAT maps it to --address port for port")
+	flags.DurationVar(&f.natExpires, "nat-expires", 2*time.Minute,
+		"how soon a client behind NAT is asked to register again, if only that can show it that its node has died; 0 for no limit")
 	flags.Uint8Var(&f.dscp.Voice, "dscp-voice", 46, "the DSCP `mark` of RTP and RTCP")
 	flags.Uint8Var(&f.dscp.Floor, "dscp-floor", 40, "the DSCP `mark` of floor messages")
 	flags.Uint8Var(&f.dscp.SIP, "dscp-sip", 40, "the DSCP `mark` of SIP")
@@ -31,7 +35,10 @@ func (f *networkFlags) define(flags *pflag.FlagSet) {
 
 func (f *networkFlags) apply(cfg *node.Config) error {
 	faults := []error{f.applyTLS(cfg)}
-	cfg.DSCP = f.dscp
+	cfg.DSCP, cfg.NATExpires = f.dscp, f.natExpires
+	if f.natExpires != 0 && (f.natExpires < 10*time.Second || f.natExpires > time.Hour) {
+		faults = append(faults, errors.New("--nat-expires is 0, or from 10s to 1h"))
+	}
 	if max(f.dscp.Voice, f.dscp.Floor, f.dscp.SIP) > dscp.Max {
 		faults = append(faults, fmt.Errorf("--dscp-voice, --dscp-floor and --dscp-sip are from 0 to %d", dscp.Max))
 	}

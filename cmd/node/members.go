@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/http"
@@ -94,9 +95,19 @@ func writeNodes(t table, c api.Cluster) {
 	for _, n := range c.Nodes {
 		t.row(n.Name, n.Address, n.Zone, stateOf(n), leads[n.Name], holds[n.Name], versionOf(n))
 	}
+	writeFloatingSIP(t, c)
 	writeClusterVersion(t, c)
 	if !c.Settled {
 		t.row("Shards are moving, or have no leader.")
+	}
+}
+
+// writeFloatingSIP names the floating SIP addresses that are not where they belong.
+func writeFloatingSIP(t table, c api.Cluster) {
+	for _, n := range c.Nodes {
+		if n.FloatingSIP != "" && n.FloatingSIPAt != n.Name {
+			t.row(fmt.Sprintf("The floating SIP address of %s, %s, is held by %s.", n.Name, n.FloatingSIP, cmp.Or(n.FloatingSIPAt, "no node")))
+		}
 	}
 }
 
@@ -109,7 +120,8 @@ func versionOf(n api.Node) string {
 
 // writeClusterVersion also names the nodes that keep the version from rising during an upgrade.
 func writeClusterVersion(t table, c api.Cluster) {
-	if c.Version == 0 { // A node of the first release does not say.
+	if c.Version == 0 {
+		t.row("The node that answered runs the first release, which reports no versions. Ask an upgraded node.")
 		return
 	}
 	latest := c.Version
@@ -133,6 +145,9 @@ func stateOf(n api.Node) string {
 	words := []string{"down"}
 	if n.Alive {
 		words[0] = "up"
+	}
+	if n.CutOff {
+		words = append(words, "cut-off")
 	}
 	if n.Removing {
 		words = append(words, "removing")

@@ -22,10 +22,15 @@ type userReport struct {
 	PublicIdentity                string `json:"public_identity"`
 	Disabled                      bool
 	HasPassword                   bool `json:"has_password"`
-	Devices                       []api.Device
+	Devices                       []deviceReport
 	Groups, Affiliations, Aliases []string
 	Location                      *api.Location
 	Refusals                      []audit.Entry
+}
+
+type deviceReport struct {
+	api.Device
+	Reachable *bool `json:"reachable"` // A node of the first release does not say.
 }
 
 func userCommand() *cobra.Command {
@@ -74,8 +79,11 @@ func writeUser(t table, u userReport) {
 	}
 	var devices, refusals []string
 	for _, d := range u.Devices {
-		devices = append(devices, strings.TrimSpace(fmt.Sprintf("%s over %s at %s, for %v more  %s", d.Address, d.Transport, d.Node,
-			time.Until(d.Expires).Round(time.Second), d.Instance)))
+		line := fmt.Sprintf("%s over %s at %s, for %v more", d.Address, d.Transport, d.Node, time.Until(d.Expires).Round(time.Second))
+		if d.Reachable != nil && !*d.Reachable {
+			line += ", UNREACHABLE"
+		}
+		devices = append(devices, strings.TrimSpace(line+"  "+d.Instance))
 	}
 	for _, e := range u.Refusals {
 		refusals = append(refusals, age(e.At)+" ago: "+e.Detail)

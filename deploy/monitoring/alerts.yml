@@ -9,6 +9,13 @@ groups:
           summary: A call for help has reached nobody
           description: No other user's device has confirmed it. Run holdfast emergencies, and reach the user some other way.
 
+      - alert: HoldfastEmergencyRefused
+        expr: sum by (job) (increase(holdfast_audit_events_total{kind="emergency-refused"}[2m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A call for help was refused
+          description: Run holdfast audit --kind emergency-refused to see who asked and why it failed, and reach that user.
+
       - alert: HoldfastCannotSetUpCalls
         expr: max by (job) (holdfast_ready) == 0 or max by (job) (up{job=~"holdfast.*"}) == 0
         for: 15s

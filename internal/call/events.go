@@ -64,6 +64,17 @@ type (
 	Ended struct {
 		Leg  uint64
 		Info *model.Info // Of its BYE.
+		// Lost says that the peer did not choose this: it fell silent, or has forgotten the dialog.
+		Lost bool
+	}
+
+	// Rejected is a request that raises distress, and that the edge or the dialog machine has refused by itself. It needs no answer.
+	// Leg is 0 for a first request, and may be one that has ended.
+	Rejected struct {
+		Leg     uint64
+		User    string
+		Request *model.Message
+		Cause   string // The status, and any words that go with it.
 	}
 	// Closed is the last event of every leg: nothing more will be sent on it.
 	Closed struct{ Leg uint64 }
@@ -103,6 +114,9 @@ func (e Acknowledged) On() uint64 { return e.Leg }
 
 // On implements Event.
 func (e Ended) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (e Rejected) On() uint64 { return e.Leg }
 
 // On implements Event.
 func (e Closed) On() uint64 { return e.Leg }

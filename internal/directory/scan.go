@@ -1,6 +1,7 @@
 package directory
 
 import (
+	"cmp"
 	"iter"
 	"maps"
 	"slices"
@@ -60,11 +61,12 @@ func (d *Directory) Locations() map[string]*model.Location {
 	return maps.Collect(scan(d, &d.locations))
 }
 
-// BindingsAt returns the bindings at one edge that are valid at the Unix time, in milliseconds.
+// BindingsAt returns the bindings that are valid at the Unix time, in milliseconds, and whose flows are at one
+// place. That is a floating SIP address, or a node's name for its own address.
 func (d *Directory) BindingsAt(edge string, now int64) (bindings []*model.Binding) {
 	for _, r := range scan(d, &d.registrations) {
 		for _, b := range r.Valid(now) {
-			if b.Flow.GetEdge() == edge {
+			if cmp.Or(b.Flow.GetFloating(), b.Flow.GetEdge()) == edge {
 				bindings = append(bindings, b)
 			}
 		}

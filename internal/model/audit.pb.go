@@ -44,6 +44,8 @@ const (
 	AuditEvent_ALIAS_TAKEN              AuditEvent_Kind = 14
 	AuditEvent_ALIAS_RELEASED           AuditEvent_Kind = 15
 	AuditEvent_PROVISIONED              AuditEvent_Kind = 16
+	// From cluster version 2 on. It follows the REFUSED of a request that raised distress.
+	AuditEvent_EMERGENCY_REFUSED AuditEvent_Kind = 17
 )
 
 // Enum value maps for AuditEvent_Kind.
@@ -66,6 +68,7 @@ var (
 		14: "ALIAS_TAKEN",
 		15: "ALIAS_RELEASED",
 		16: "PROVISIONED",
+		17: "EMERGENCY_REFUSED",
 	}
 	AuditEvent_Kind_value = map[string]int32{
 		"UNKNOWN":                  0,
@@ -85,6 +88,7 @@ var (
 		"ALIAS_TAKEN":              14,
 		"ALIAS_RELEASED":           15,
 		"PROVISIONED":              16,
+		"EMERGENCY_REFUSED":        17,
 	}
 )
 
@@ -383,7 +387,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\"\xa5\x04\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\"\xbc\x04\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -393,7 +397,7 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\x06others\x18\x05 \x03(\tR\x06others\x12\x14\n" +
 	"\x05group\x18\x06 \x01(\tR\x05group\x12\x18\n" +
 	"\asession\x18\a \x01(\x06R\asession\x12\x16\n" +
-	"\x06detail\x18\b \x01(\tR\x06detail\"\xc7\x02\n" +
+	"\x06detail\x18\b \x01(\tR\x06detail\"\xde\x02\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +
@@ -415,7 +419,8 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\x0fALERT_CANCELLED\x10\r\x12\x0f\n" +
 	"\vALIAS_TAKEN\x10\x0e\x12\x12\n" +
 	"\x0eALIAS_RELEASED\x10\x0f\x12\x0f\n" +
-	"\vPROVISIONED\x10\x10\"P\n" +
+	"\vPROVISIONED\x10\x10\x12\x15\n" +
+	"\x11EMERGENCY_REFUSED\x10\x11\"P\n" +
 	"\n" +
 	"AuditChunk\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\x04R\x05first\x12,\n" +

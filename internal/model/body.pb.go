@@ -525,8 +525,10 @@ type Info struct {
 	RequestType   string     `protobuf:"bytes,17,opt,name=request_type,json=requestType,proto3" json:"request_type,omitempty"`
 	// Ours: the caller wants no fallback.
 	ActivatedAliasOnly Indication `protobuf:"varint,18,opt,name=activated_alias_only,json=activatedAliasOnly,proto3,enum=holdfast.Indication" json:"activated_alias_only,omitempty"`
-	unknownFields      protoimpl.UnknownFields
-	sizeCache          protoimpl.SizeCache
+	// Stored from cluster version 2 on.
+	EmergencyReceived Indication `protobuf:"varint,19,opt,name=emergency_received,json=emergencyReceived,proto3,enum=holdfast.Indication" json:"emergency_received,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *Info) Reset() {
@@ -688,6 +690,13 @@ func (x *Info) GetRequestType() string {
 func (x *Info) GetActivatedAliasOnly() Indication {
 	if x != nil {
 		return x.ActivatedAliasOnly
+	}
+	return Indication_ABSENT
+}
+
+func (x *Info) GetEmergencyReceived() Indication {
+	if x != nil {
+		return x.EmergencyReceived
 	}
 	return Indication_ABSENT
 }
@@ -1185,7 +1194,7 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\fcontent_type\x18\x01 \x01(\tR\vcontentType\x12\x18\n" +
 	"\acontent\x18\x02 \x01(\fR\acontent\"\"\n" +
 	"\fResourceList\x12\x12\n" +
-	"\x04uris\x18\x01 \x03(\tR\x04uris\"\xbc\x06\n" +
+	"\x04uris\x18\x01 \x03(\tR\x04uris\"\x81\a\n" +
 	"\x04Info\x12!\n" +
 	"\fsession_type\x18\x01 \x01(\tR\vsessionType\x12\x1f\n" +
 	"\vrequest_uri\x18\x02 \x01(\tR\n" +
@@ -1207,7 +1216,8 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\rcalling_alias\x18\x0f \x01(\tR\fcallingAlias\x12%\n" +
 	"\x0erelease_reason\x18\x10 \x01(\tR\rreleaseReason\x12!\n" +
 	"\frequest_type\x18\x11 \x01(\tR\vrequestType\x12F\n" +
-	"\x14activated_alias_only\x18\x12 \x01(\x0e2\x14.holdfast.IndicationR\x12activatedAliasOnly\"D\n" +
+	"\x14activated_alias_only\x18\x12 \x01(\x0e2\x14.holdfast.IndicationR\x12activatedAliasOnly\x12C\n" +
+	"\x12emergency_received\x18\x13 \x01(\x0e2\x14.holdfast.IndicationR\x11emergencyReceived\"D\n" +
 	"\bPosition\x12\x1a\n" +
 	"\blatitude\x18\x01 \x01(\x01R\blatitude\x12\x1c\n" +
 	"\tlongitude\x18\x02 \x01(\x01R\tlongitude\"\xbe\x01\n" +
@@ -1304,15 +1314,16 @@ var file_internal_model_body_proto_depIdxs = []int32{
 	0,  // 10: holdfast.Info.alert_received:type_name -> holdfast.Indication
 	0,  // 11: holdfast.Info.call_to_alias:type_name -> holdfast.Indication
 	0,  // 12: holdfast.Info.activated_alias_only:type_name -> holdfast.Indication
-	10, // 13: holdfast.Media.audio:type_name -> holdfast.Audio
-	12, // 14: holdfast.Media.floor:type_name -> holdfast.FloorChannel
-	11, // 15: holdfast.Audio.formats:type_name -> holdfast.Format
-	1,  // 16: holdfast.Audio.direction:type_name -> holdfast.Direction
-	17, // [17:17] is the sub-list for method output_type
-	17, // [17:17] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	0,  // 13: holdfast.Info.emergency_received:type_name -> holdfast.Indication
+	10, // 14: holdfast.Media.audio:type_name -> holdfast.Audio
+	12, // 15: holdfast.Media.floor:type_name -> holdfast.FloorChannel
+	11, // 16: holdfast.Audio.formats:type_name -> holdfast.Format
+	1,  // 17: holdfast.Audio.direction:type_name -> holdfast.Direction
+	18, // [18:18] is the sub-list for method output_type
+	18, // [18:18] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_body_proto_init() }

@@ -178,6 +178,7 @@ func (m *Info) CloneVT() *Info {
 	r.ReleaseReason = m.ReleaseReason
 	r.RequestType = m.RequestType
 	r.ActivatedAliasOnly = m.ActivatedAliasOnly
+	r.EmergencyReceived = m.EmergencyReceived
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -573,6 +574,9 @@ func (this *Info) EqualVT(that *Info) bool {
 		return false
 	}
 	if this.ActivatedAliasOnly != that.ActivatedAliasOnly {
+		return false
+	}
+	if this.EmergencyReceived != that.EmergencyReceived {
 		return false
 	}
 	if this.AccessToken != that.AccessToken {
@@ -1203,6 +1207,13 @@ func (m *Info) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		dAtA[i] = 0x2
 		i--
 		dAtA[i] = 0xc2
+	}
+	if m.EmergencyReceived != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.EmergencyReceived))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0x98
 	}
 	if m.ActivatedAliasOnly != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ActivatedAliasOnly))
@@ -1934,6 +1945,9 @@ func (m *Info) SizeVT() (n int) {
 	}
 	if m.ActivatedAliasOnly != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.ActivatedAliasOnly))
+	}
+	if m.EmergencyReceived != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.EmergencyReceived))
 	}
 	l = len(m.AccessToken)
 	if l > 0 {
@@ -3560,6 +3574,25 @@ func (m *Info) UnmarshalVT(dAtA []byte) error {
 				b := dAtA[iNdEx]
 				iNdEx++
 				m.ActivatedAliasOnly |= Indication(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 19:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field EmergencyReceived", wireType)
+			}
+			m.EmergencyReceived = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.EmergencyReceived |= Indication(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}

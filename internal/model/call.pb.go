@@ -873,8 +873,10 @@ type Member struct {
 	Late *LateRequest `protobuf:"bytes,18,opt,name=late,proto3" json:"late,omitempty"`
 	// Up to this version, the user is told even of alerts that it cancelled itself: an older message may have arrived since.
 	OvertakenUntil uint64 `protobuf:"varint,19,opt,name=overtaken_until,json=overtakenUntil,proto3" json:"overtaken_until,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// No invitation to the call of the present emergency or imminent peril has got through, so a new way to the user brings another.
+	Unreached     bool `protobuf:"varint,20,opt,name=unreached,proto3" json:"unreached,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Member) Reset() {
@@ -1038,6 +1040,13 @@ func (x *Member) GetOvertakenUntil() uint64 {
 		return x.OvertakenUntil
 	}
 	return 0
+}
+
+func (x *Member) GetUnreached() bool {
+	if x != nil {
+		return x.Unreached
+	}
+	return false
 }
 
 // LateRequest is a request that we have given up on, and that may still reach its user.
@@ -1729,7 +1738,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"GroupState\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x121\n" +
-	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\"\xdc\x05\n" +
+	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\"\xfa\x05\n" +
 	"\x06Member\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12%\n" +
@@ -1750,7 +1759,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\bretry_at\x18\x10 \x01(\x03R\aretryAt\x12\x18\n" +
 	"\aretries\x18\x11 \x01(\rR\aretries\x12)\n" +
 	"\x04late\x18\x12 \x01(\v2\x15.holdfast.LateRequestR\x04late\x12'\n" +
-	"\x0fovertaken_until\x18\x13 \x01(\x04R\x0eovertakenUntil\"W\n" +
+	"\x0fovertaken_until\x18\x13 \x01(\x04R\x0eovertakenUntil\x12\x1c\n" +
+	"\tunreached\x18\x14 \x01(\bR\tunreached\"W\n" +
 	"\vLateRequest\x12\x14\n" +
 	"\x05until\x18\x01 \x01(\x03R\x05until\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x14\n" +

@@ -207,6 +207,7 @@ func (m *Member) CloneVT() *Member {
 	r.Retries = m.Retries
 	r.Late = m.Late.CloneVT()
 	r.OvertakenUntil = m.OvertakenUntil
+	r.Unreached = m.Unreached
 	if rhs := m.Invitations; rhs != nil {
 		tmpContainer := make([]*MemberRequest, len(rhs))
 		for k, v := range rhs {
@@ -761,6 +762,9 @@ func (this *Member) EqualVT(that *Member) bool {
 		return false
 	}
 	if this.OvertakenUntil != that.OvertakenUntil {
+		return false
+	}
+	if this.Unreached != that.Unreached {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1781,6 +1785,18 @@ func (m *Member) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Unreached {
+		i--
+		if m.Unreached {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xa0
+	}
 	if m.OvertakenUntil != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.OvertakenUntil))
 		i--
@@ -2779,6 +2795,9 @@ func (m *Member) SizeVT() (n int) {
 	}
 	if m.OvertakenUntil != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.OvertakenUntil))
+	}
+	if m.Unreached {
+		n += 3
 	}
 	n += len(m.unknownFields)
 	return n
@@ -5323,6 +5342,26 @@ func (m *Member) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 20:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Unreached", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Unreached = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -80,6 +80,8 @@ type Dialog struct {
 	ReleaseInfo   *Info  `protobuf:"bytes,37,opt,name=release_info,json=releaseInfo,proto3" json:"release_info,omitempty"`
 	FailedCancels uint32 `protobuf:"varint,38,opt,name=failed_cancels,json=failedCancels,proto3" json:"failed_cancels,omitempty"`
 	FailedByes    uint32 `protobuf:"varint,39,opt,name=failed_byes,json=failedByes,proto3" json:"failed_byes,omitempty"`
+	// While flow is only a stand-in that the peer has not used, this is the peer's own. Stored from cluster version 2 on.
+	OwnFlow       *Flow `protobuf:"bytes,40,opt,name=own_flow,json=ownFlow,proto3" json:"own_flow,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -387,6 +389,13 @@ func (x *Dialog) GetFailedByes() uint32 {
 	return 0
 }
 
+func (x *Dialog) GetOwnFlow() *Flow {
+	if x != nil {
+		return x.OwnFlow
+	}
+	return nil
+}
+
 type Addresses struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Sip           string                 `protobuf:"bytes,1,opt,name=sip,proto3" json:"sip,omitempty"`
@@ -512,8 +521,13 @@ type Incoming struct {
 	// The ACK may have gone to a dead node.
 	Orphaned bool `protobuf:"varint,13,opt,name=orphaned,proto3" json:"orphaned,omitempty"`
 	// The 200 that waits while Resource-Priority is corrected (TS 24.379 6.3.3.1.8).
-	Withheld      *Content `protobuf:"bytes,14,opt,name=withheld,proto3" json:"withheld,omitempty"`
-	Pracked       bool     `protobuf:"varint,15,opt,name=pracked,proto3" json:"pracked,omitempty"`
+	Withheld *Content `protobuf:"bytes,14,opt,name=withheld,proto3" json:"withheld,omitempty"`
+	Pracked  bool     `protobuf:"varint,15,opt,name=pracked,proto3" json:"pracked,omitempty"`
+	// The rest is stored from cluster version 2 on.
+	// We gave up a re-INVITE of ours for this request. Ours may yet arrive, so a new one must follow.
+	Overrides bool `protobuf:"varint,16,opt,name=overrides,proto3" json:"overrides,omitempty"`
+	// It raises an emergency, an imminent peril or an alert.
+	Distress      bool `protobuf:"varint,17,opt,name=distress,proto3" json:"distress,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -642,6 +656,20 @@ func (x *Incoming) GetWithheld() *Content {
 func (x *Incoming) GetPracked() bool {
 	if x != nil {
 		return x.Pracked
+	}
+	return false
+}
+
+func (x *Incoming) GetOverrides() bool {
+	if x != nil {
+		return x.Overrides
+	}
+	return false
+}
+
+func (x *Incoming) GetDistress() bool {
+	if x != nil {
+		return x.Distress
 	}
 	return false
 }
@@ -941,7 +969,7 @@ var File_internal_model_dialog_proto protoreflect.FileDescriptor
 
 const file_internal_model_dialog_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xc4\t\n" +
+	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xef\t\n" +
 	"\x06Dialog\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
 	"\x05usage\x18\x02 \x01(\tR\x05usage\x12\x1a\n" +
@@ -990,14 +1018,15 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\frelease_info\x18% \x01(\v2\x0e.holdfast.InfoR\vreleaseInfo\x12%\n" +
 	"\x0efailed_cancels\x18& \x01(\rR\rfailedCancels\x12\x1f\n" +
 	"\vfailed_byes\x18' \x01(\rR\n" +
-	"failedByesB\x0e\n" +
+	"failedByes\x12)\n" +
+	"\bown_flow\x18( \x01(\v2\x0e.holdfast.FlowR\aownFlowB\x0e\n" +
 	"\f_remote_cseq\"3\n" +
 	"\tAddresses\x12\x10\n" +
 	"\x03sip\x18\x01 \x01(\tR\x03sip\x12\x14\n" +
 	"\x05media\x18\x02 \x01(\tR\x05media\"4\n" +
 	"\x06Resend\x12\x0e\n" +
 	"\x02at\x18\x01 \x01(\x03R\x02at\x12\x1a\n" +
-	"\binterval\x18\x02 \x01(\x03R\binterval\"\xbd\x03\n" +
+	"\binterval\x18\x02 \x01(\x03R\binterval\"\xf7\x03\n" +
 	"\bIncoming\x12 \n" +
 	"\vtransaction\x18\x01 \x01(\x06R\vtransaction\x12\x16\n" +
 	"\x06method\x18\x02 \x01(\tR\x06method\x12\x12\n" +
@@ -1014,7 +1043,9 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\bdeadline\x18\f \x01(\x03R\bdeadline\x12\x1a\n" +
 	"\borphaned\x18\r \x01(\bR\borphaned\x12-\n" +
 	"\bwithheld\x18\x0e \x01(\v2\x11.holdfast.ContentR\bwithheld\x12\x18\n" +
-	"\apracked\x18\x0f \x01(\bR\apracked\"\xf3\x02\n" +
+	"\apracked\x18\x0f \x01(\bR\apracked\x12\x1c\n" +
+	"\toverrides\x18\x10 \x01(\bR\toverrides\x12\x1a\n" +
+	"\bdistress\x18\x11 \x01(\bR\bdistress\"\xf3\x02\n" +
 	"\bOutgoing\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x12\n" +
 	"\x04cseq\x18\x02 \x01(\rR\x04cseq\x12\x10\n" +
@@ -1080,17 +1111,18 @@ var file_internal_model_dialog_proto_depIdxs = []int32{
 	4,  // 4: holdfast.Dialog.invite:type_name -> holdfast.Outgoing
 	4,  // 5: holdfast.Dialog.request:type_name -> holdfast.Outgoing
 	8,  // 6: holdfast.Dialog.release_info:type_name -> holdfast.Info
-	7,  // 7: holdfast.Incoming.flow:type_name -> holdfast.Flow
-	2,  // 8: holdfast.Incoming.resend:type_name -> holdfast.Resend
-	9,  // 9: holdfast.Incoming.withheld:type_name -> holdfast.Content
-	1,  // 10: holdfast.Outgoing.advertised:type_name -> holdfast.Addresses
-	2,  // 11: holdfast.Outgoing.resend:type_name -> holdfast.Resend
-	5,  // 12: holdfast.Outgoing.ringing:type_name -> holdfast.EarlyDialog
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	7,  // 7: holdfast.Dialog.own_flow:type_name -> holdfast.Flow
+	7,  // 8: holdfast.Incoming.flow:type_name -> holdfast.Flow
+	2,  // 9: holdfast.Incoming.resend:type_name -> holdfast.Resend
+	9,  // 10: holdfast.Incoming.withheld:type_name -> holdfast.Content
+	1,  // 11: holdfast.Outgoing.advertised:type_name -> holdfast.Addresses
+	2,  // 12: holdfast.Outgoing.resend:type_name -> holdfast.Resend
+	5,  // 13: holdfast.Outgoing.ringing:type_name -> holdfast.EarlyDialog
+	14, // [14:14] is the sub-list for method output_type
+	14, // [14:14] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_dialog_proto_init() }

@@ -61,6 +61,7 @@ func (m *Dialog) CloneVT() *Dialog {
 	r.ReleaseInfo = m.ReleaseInfo.CloneVT()
 	r.FailedCancels = m.FailedCancels
 	r.FailedByes = m.FailedByes
+	r.OwnFlow = m.OwnFlow.CloneVT()
 	if rhs := m.Route; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -140,6 +141,8 @@ func (m *Incoming) CloneVT() *Incoming {
 	r.Orphaned = m.Orphaned
 	r.Withheld = m.Withheld.CloneVT()
 	r.Pracked = m.Pracked
+	r.Overrides = m.Overrides
+	r.Distress = m.Distress
 	if rhs := m.Head; rhs != nil {
 		tmpBytes := make([]byte, len(rhs))
 		copy(tmpBytes, rhs)
@@ -373,6 +376,9 @@ func (this *Dialog) EqualVT(that *Dialog) bool {
 	if this.FailedByes != that.FailedByes {
 		return false
 	}
+	if !this.OwnFlow.EqualVT(that.OwnFlow) {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -473,6 +479,12 @@ func (this *Incoming) EqualVT(that *Incoming) bool {
 		return false
 	}
 	if this.Pracked != that.Pracked {
+		return false
+	}
+	if this.Overrides != that.Overrides {
+		return false
+	}
+	if this.Distress != that.Distress {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -634,6 +646,18 @@ func (m *Dialog) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.OwnFlow != nil {
+		size, err := m.OwnFlow.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xc2
 	}
 	if m.FailedByes != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.FailedByes))
@@ -1100,6 +1124,30 @@ func (m *Incoming) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Distress {
+		i--
+		if m.Distress {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0x88
+	}
+	if m.Overrides {
+		i--
+		if m.Overrides {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0x80
 	}
 	if m.Pracked {
 		i--
@@ -1621,6 +1669,10 @@ func (m *Dialog) SizeVT() (n int) {
 	if m.FailedByes != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.FailedByes))
 	}
+	if m.OwnFlow != nil {
+		l = m.OwnFlow.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1711,6 +1763,12 @@ func (m *Incoming) SizeVT() (n int) {
 	}
 	if m.Pracked {
 		n += 2
+	}
+	if m.Overrides {
+		n += 3
+	}
+	if m.Distress {
+		n += 3
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2881,6 +2939,42 @@ func (m *Dialog) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 40:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field OwnFlow", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.OwnFlow == nil {
+				m.OwnFlow = &Flow{}
+			}
+			if err := m.OwnFlow.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -3476,6 +3570,46 @@ func (m *Incoming) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Pracked = bool(v != 0)
+		case 16:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Overrides", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Overrides = bool(v != 0)
+		case 17:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Distress", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Distress = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

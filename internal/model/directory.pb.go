@@ -1339,6 +1339,13 @@ type Binding struct {
 	AutomaticAnswer *bool `protobuf:"varint,21,opt,name=automatic_answer,json=automaticAnswer,proto3,oneof" json:"automatic_answer,omitempty"`
 	// The PasswordStamp of the password that it was registered with; 0 if a core asserted the identity.
 	PasswordStamp uint64 `protobuf:"fixed64,22,opt,name=password_stamp,json=passwordStamp,proto3" json:"password_stamp,omitempty"`
+	// The rest is stored from cluster version 2 on.
+	// Tells apart the flows of a device that registers several (RFC 5626 4.2), or is 0.
+	RegId uint32 `protobuf:"varint,23,opt,name=reg_id,json=regId,proto3" json:"reg_id,omitempty"`
+	// Its connection has closed, so it reaches nobody.
+	Closed bool `protobuf:"varint,24,opt,name=closed,proto3" json:"closed,omitempty"`
+	// The devices that a core has registered by third-party REGISTERs. They share this binding, since the core forks to them.
+	CoreDevices   []*CoreDevice `protobuf:"bytes,25,rep,name=core_devices,json=coreDevices,proto3" json:"core_devices,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1443,6 +1450,81 @@ func (x *Binding) GetPasswordStamp() uint64 {
 	return 0
 }
 
+func (x *Binding) GetRegId() uint32 {
+	if x != nil {
+		return x.RegId
+	}
+	return 0
+}
+
+func (x *Binding) GetClosed() bool {
+	if x != nil {
+		return x.Closed
+	}
+	return false
+}
+
+func (x *Binding) GetCoreDevices() []*CoreDevice {
+	if x != nil {
+		return x.CoreDevices
+	}
+	return nil
+}
+
+type CoreDevice struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its +sip.instance, or else its Contact.
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Unix time.
+	ExpiresAt     int64 `protobuf:"varint,2,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CoreDevice) Reset() {
+	*x = CoreDevice{}
+	mi := &file_internal_model_directory_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CoreDevice) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CoreDevice) ProtoMessage() {}
+
+func (x *CoreDevice) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CoreDevice.ProtoReflect.Descriptor instead.
+func (*CoreDevice) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *CoreDevice) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *CoreDevice) GetExpiresAt() int64 {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return 0
+}
+
 // Flow is the way to one peer: the node that it talks to, and its address as seen there.
 type Flow struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1460,15 +1542,18 @@ type Flow struct {
 	// The connection is TLS.
 	Tls bool `protobuf:"varint,7,opt,name=tls,proto3" json:"tls,omitempty"`
 	// The peer is another shard of this cluster, or this very one. No socket is involved.
-	Inner         bool   `protobuf:"varint,10,opt,name=inner,proto3" json:"inner,omitempty"`
-	InnerSlot     uint32 `protobuf:"varint,11,opt,name=inner_slot,json=innerSlot,proto3" json:"inner_slot,omitempty"`
+	Inner     bool   `protobuf:"varint,10,opt,name=inner,proto3" json:"inner,omitempty"`
+	InnerSlot uint32 `protobuf:"varint,11,opt,name=inner_slot,json=innerSlot,proto3" json:"inner_slot,omitempty"`
+	// The floating SIP address that the peer sends to, if it does. Over UDP the flow then belongs to whichever node
+	// holds that address, and edge is only where it was last seen. No node takes such an address before cluster version 2.
+	Floating      string `protobuf:"bytes,12,opt,name=floating,proto3" json:"floating,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1480,7 +1565,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1493,7 +1578,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Flow) GetEdge() string {
@@ -1559,6 +1644,13 @@ func (x *Flow) GetInnerSlot() uint32 {
 	return 0
 }
 
+func (x *Flow) GetFloating() string {
+	if x != nil {
+		return x.Floating
+	}
+	return ""
+}
+
 // Affiliation is the groups that one user has chosen to follow.
 type Affiliation struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1573,7 +1665,7 @@ type Affiliation struct {
 
 func (x *Affiliation) Reset() {
 	*x = Affiliation{}
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1585,7 +1677,7 @@ func (x *Affiliation) String() string {
 func (*Affiliation) ProtoMessage() {}
 
 func (x *Affiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1598,7 +1690,7 @@ func (x *Affiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Affiliation.ProtoReflect.Descriptor instead.
 func (*Affiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Affiliation) GetGroups() []string {
@@ -1639,7 +1731,7 @@ type Activation struct {
 
 func (x *Activation) Reset() {
 	*x = Activation{}
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1651,7 +1743,7 @@ func (x *Activation) String() string {
 func (*Activation) ProtoMessage() {}
 
 func (x *Activation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1664,7 +1756,7 @@ func (x *Activation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Activation.ProtoReflect.Descriptor instead.
 func (*Activation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Activation) GetHoldings() []*Holding {
@@ -1714,7 +1806,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1726,7 +1818,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1739,7 +1831,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Holding) GetAlias() string {
@@ -1767,7 +1859,7 @@ type AliasVersion struct {
 
 func (x *AliasVersion) Reset() {
 	*x = AliasVersion{}
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1779,7 +1871,7 @@ func (x *AliasVersion) String() string {
 func (*AliasVersion) ProtoMessage() {}
 
 func (x *AliasVersion) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1792,7 +1884,7 @@ func (x *AliasVersion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AliasVersion.ProtoReflect.Descriptor instead.
 func (*AliasVersion) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *AliasVersion) GetCount() uint64 {
@@ -1818,7 +1910,7 @@ type Publication struct {
 
 func (x *Publication) Reset() {
 	*x = Publication{}
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1830,7 +1922,7 @@ func (x *Publication) String() string {
 func (*Publication) ProtoMessage() {}
 
 func (x *Publication) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1843,7 +1935,7 @@ func (x *Publication) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Publication.ProtoReflect.Descriptor instead.
 func (*Publication) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Publication) GetClientId() string {
@@ -1985,7 +2077,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\bbindings\x18\x01 \x03(\v2\x11.holdfast.BindingR\bbindings\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x06R\x05epoch\x12&\n" +
 	"\x0epreestablished\x18\n" +
-	" \x01(\bR\x0epreestablished\"\xd8\x02\n" +
+	" \x01(\bR\x0epreestablished\"\xc0\x03\n" +
 	"\aBinding\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\tR\acontact\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\"\n" +
@@ -1997,8 +2089,16 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"expires_at\x18\a \x01(\x03R\texpiresAt\x12'\n" +
 	"\x0fpublic_identity\x18\x14 \x01(\tR\x0epublicIdentity\x12.\n" +
 	"\x10automatic_answer\x18\x15 \x01(\bH\x00R\x0fautomaticAnswer\x88\x01\x01\x12%\n" +
-	"\x0epassword_stamp\x18\x16 \x01(\x06R\rpasswordStampB\x13\n" +
-	"\x11_automatic_answer\"\xe9\x01\n" +
+	"\x0epassword_stamp\x18\x16 \x01(\x06R\rpasswordStamp\x12\x15\n" +
+	"\x06reg_id\x18\x17 \x01(\rR\x05regId\x12\x16\n" +
+	"\x06closed\x18\x18 \x01(\bR\x06closed\x127\n" +
+	"\fcore_devices\x18\x19 \x03(\v2\x14.holdfast.CoreDeviceR\vcoreDevicesB\x13\n" +
+	"\x11_automatic_answer\"?\n" +
+	"\n" +
+	"CoreDevice\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1d\n" +
+	"\n" +
+	"expires_at\x18\x02 \x01(\x03R\texpiresAt\"\x85\x02\n" +
 	"\x04Flow\x12\x12\n" +
 	"\x04edge\x18\x01 \x01(\tR\x04edge\x12 \n" +
 	"\vincarnation\x18\x02 \x01(\x04R\vincarnation\x12\x1e\n" +
@@ -2012,7 +2112,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05inner\x18\n" +
 	" \x01(\bR\x05inner\x12\x1d\n" +
 	"\n" +
-	"inner_slot\x18\v \x01(\rR\tinnerSlot\"x\n" +
+	"inner_slot\x18\v \x01(\rR\tinnerSlot\x12\x1a\n" +
+	"\bfloating\x18\f \x01(\tR\bfloating\"x\n" +
 	"\vAffiliation\x12\x16\n" +
 	"\x06groups\x18\x01 \x03(\tR\x06groups\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x127\n" +
@@ -2047,7 +2148,7 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 	return file_internal_model_directory_proto_rawDescData
 }
 
-var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
+var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
 var file_internal_model_directory_proto_goTypes = []any{
 	(*Provisioning)(nil), // 0: holdfast.Provisioning
 	(*System)(nil),       // 1: holdfast.System
@@ -2066,13 +2167,14 @@ var file_internal_model_directory_proto_goTypes = []any{
 	(*Location)(nil),     // 14: holdfast.Location
 	(*Registration)(nil), // 15: holdfast.Registration
 	(*Binding)(nil),      // 16: holdfast.Binding
-	(*Flow)(nil),         // 17: holdfast.Flow
-	(*Affiliation)(nil),  // 18: holdfast.Affiliation
-	(*Activation)(nil),   // 19: holdfast.Activation
-	(*Holding)(nil),      // 20: holdfast.Holding
-	(*AliasVersion)(nil), // 21: holdfast.AliasVersion
-	(*Publication)(nil),  // 22: holdfast.Publication
-	(*Position)(nil),     // 23: holdfast.Position
+	(*CoreDevice)(nil),   // 17: holdfast.CoreDevice
+	(*Flow)(nil),         // 18: holdfast.Flow
+	(*Affiliation)(nil),  // 19: holdfast.Affiliation
+	(*Activation)(nil),   // 20: holdfast.Activation
+	(*Holding)(nil),      // 21: holdfast.Holding
+	(*AliasVersion)(nil), // 22: holdfast.AliasVersion
+	(*Publication)(nil),  // 23: holdfast.Publication
+	(*Position)(nil),     // 24: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
 	1,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
@@ -2088,17 +2190,18 @@ var file_internal_model_directory_proto_depIdxs = []int32{
 	10, // 10: holdfast.Area.shape:type_name -> holdfast.Shape
 	11, // 11: holdfast.Shape.polygons:type_name -> holdfast.Polygon
 	12, // 12: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	23, // 13: holdfast.Location.position:type_name -> holdfast.Position
+	24, // 13: holdfast.Location.position:type_name -> holdfast.Position
 	16, // 14: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	17, // 15: holdfast.Binding.flow:type_name -> holdfast.Flow
-	22, // 16: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	20, // 17: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	22, // 18: holdfast.Activation.publication:type_name -> holdfast.Publication
-	19, // [19:19] is the sub-list for method output_type
-	19, // [19:19] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	18, // 15: holdfast.Binding.flow:type_name -> holdfast.Flow
+	17, // 16: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
+	23, // 17: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	21, // 18: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	23, // 19: holdfast.Activation.publication:type_name -> holdfast.Publication
+	20, // [20:20] is the sub-list for method output_type
+	20, // [20:20] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -2114,7 +2217,7 @@ func file_internal_model_directory_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   23,
+			NumMessages:   24,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

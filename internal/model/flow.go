@@ -33,6 +33,16 @@ func (f *Flow) Anywhere() *Flow {
 	return &Flow{Inner: f.Inner, InnerSlot: f.InnerSlot, Partner: f.Partner}
 }
 
+// Same reports whether two flows are the same way to the same peer.
+// It ignores the incarnation, which matters only to a connection, since no connection number is used in two runs of a node.
+func (f *Flow) Same(other *Flow) bool {
+	return f.GetRemote() == other.GetRemote() && f.GetConnection() == other.GetConnection() && f.GetFloating() == other.GetFloating() &&
+		(f.Floats() || f.GetEdge() == other.GetEdge())
+}
+
+// Floats reports whether the flow outlives its node, because it is UDP to a floating SIP address.
+func (f *Flow) Floats() bool { return f.GetFloating() != "" && !f.Reliable() }
+
 // Host returns the peer's IP address.
 func (f *Flow) Host() netip.Addr {
 	remote, _ := netip.ParseAddrPort(f.GetRemote())

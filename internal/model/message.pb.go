@@ -248,6 +248,9 @@ type Message struct {
 	Registrant string `protobuf:"bytes,61,opt,name=registrant,proto3" json:"registrant,omitempty"`
 	// It is never shed, and its shard is woken for it: a known sender raises distress, or it passes between shards.
 	Urgent bool `protobuf:"varint,62,opt,name=urgent,proto3" json:"urgent,omitempty"`
+	// The status and cause with which the edge has refused this request. The shard answers nothing, and
+	// only raises the distress that it asks for. Sent from cluster version 2 on.
+	Refusal string `protobuf:"bytes,63,opt,name=refusal,proto3" json:"refusal,omitempty"`
 	// Whole header values, to be echoed.
 	Via         []string `protobuf:"bytes,5,rep,name=via,proto3" json:"via,omitempty"`
 	From        string   `protobuf:"bytes,6,opt,name=from,proto3" json:"from,omitempty"`
@@ -382,6 +385,13 @@ func (x *Message) GetUrgent() bool {
 		return x.Urgent
 	}
 	return false
+}
+
+func (x *Message) GetRefusal() string {
+	if x != nil {
+		return x.Refusal
+	}
+	return ""
 }
 
 func (x *Message) GetVia() []string {
@@ -923,6 +933,7 @@ type Envelope struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Forwarded     *Offer                 `protobuf:"bytes,1,opt,name=forwarded,proto3" json:"forwarded,omitempty"`
 	Delivery      *Delivery              `protobuf:"bytes,2,opt,name=delivery,proto3" json:"delivery,omitempty"`
+	EdgeStatus    *EdgeStatus            `protobuf:"bytes,3,opt,name=edge_status,json=edgeStatus,proto3" json:"edge_status,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -971,6 +982,94 @@ func (x *Envelope) GetDelivery() *Delivery {
 	return nil
 }
 
+func (x *Envelope) GetEdgeStatus() *EdgeStatus {
+	if x != nil {
+		return x.EdgeStatus
+	}
+	return nil
+}
+
+// EdgeStatus is what a node tells the others of its side that faces the clients. Sent from cluster version 2 on.
+type EdgeStatus struct {
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Incarnation uint64                 `protobuf:"varint,1,opt,name=incarnation,proto3" json:"incarnation,omitempty"`
+	// It cannot exchange SIP with clients.
+	CutOff bool `protobuf:"varint,2,opt,name=cut_off,json=cutOff,proto3" json:"cut_off,omitempty"`
+	// Another node's SIP address answers it over the clients' network.
+	ReachesPeer bool `protobuf:"varint,3,opt,name=reaches_peer,json=reachesPeer,proto3" json:"reaches_peer,omitempty"`
+	// The floating SIP addresses that it holds.
+	Holds []string `protobuf:"bytes,4,rep,name=holds,proto3" json:"holds,omitempty"`
+	// Each node's own floating SIP address, for a reader that has started while that node was down.
+	FloatingAddresses map[string]string `protobuf:"bytes,5,rep,name=floating_addresses,json=floatingAddresses,proto3" json:"floating_addresses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
+}
+
+func (x *EdgeStatus) Reset() {
+	*x = EdgeStatus{}
+	mi := &file_internal_model_message_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EdgeStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EdgeStatus) ProtoMessage() {}
+
+func (x *EdgeStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_message_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EdgeStatus.ProtoReflect.Descriptor instead.
+func (*EdgeStatus) Descriptor() ([]byte, []int) {
+	return file_internal_model_message_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *EdgeStatus) GetIncarnation() uint64 {
+	if x != nil {
+		return x.Incarnation
+	}
+	return 0
+}
+
+func (x *EdgeStatus) GetCutOff() bool {
+	if x != nil {
+		return x.CutOff
+	}
+	return false
+}
+
+func (x *EdgeStatus) GetReachesPeer() bool {
+	if x != nil {
+		return x.ReachesPeer
+	}
+	return false
+}
+
+func (x *EdgeStatus) GetHolds() []string {
+	if x != nil {
+		return x.Holds
+	}
+	return nil
+}
+
+func (x *EdgeStatus) GetFloatingAddresses() map[string]string {
+	if x != nil {
+		return x.FloatingAddresses
+	}
+	return nil
+}
+
 var File_internal_model_message_proto protoreflect.FileDescriptor
 
 const file_internal_model_message_proto_rawDesc = "" +
@@ -978,7 +1077,7 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x1cinternal/model/message.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\"1\n" +
 	"\aWarning\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x12\n" +
-	"\x04text\x18\x02 \x01(\tR\x04text\"\xb3\n" +
+	"\x04text\x18\x02 \x01(\tR\x04text\"\xcd\n" +
 	"\n" +
 	"\aMessage\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x16\n" +
@@ -989,7 +1088,8 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\n" +
 	"registrant\x18= \x01(\tR\n" +
 	"registrant\x12\x16\n" +
-	"\x06urgent\x18> \x01(\bR\x06urgent\x12\x10\n" +
+	"\x06urgent\x18> \x01(\bR\x06urgent\x12\x18\n" +
+	"\arefusal\x18? \x01(\tR\arefusal\x12\x10\n" +
 	"\x03via\x18\x05 \x03(\tR\x03via\x12\x12\n" +
 	"\x04from\x18\x06 \x01(\tR\x04from\x12\x0e\n" +
 	"\x02to\x18\a \x01(\tR\x02to\x12!\n" +
@@ -1054,10 +1154,22 @@ const file_internal_model_message_proto_rawDesc = "" +
 	" \x03(\x06R\x06failed\"B\n" +
 	"\bOutbound\x12\"\n" +
 	"\x04flow\x18\x01 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"i\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\xa0\x01\n" +
 	"\bEnvelope\x12-\n" +
 	"\tforwarded\x18\x01 \x01(\v2\x0f.holdfast.OfferR\tforwarded\x12.\n" +
-	"\bdelivery\x18\x02 \x01(\v2\x12.holdfast.DeliveryR\bdelivery*6\n" +
+	"\bdelivery\x18\x02 \x01(\v2\x12.holdfast.DeliveryR\bdelivery\x125\n" +
+	"\vedge_status\x18\x03 \x01(\v2\x14.holdfast.EdgeStatusR\n" +
+	"edgeStatus\"\xa2\x02\n" +
+	"\n" +
+	"EdgeStatus\x12 \n" +
+	"\vincarnation\x18\x01 \x01(\x04R\vincarnation\x12\x17\n" +
+	"\acut_off\x18\x02 \x01(\bR\x06cutOff\x12!\n" +
+	"\freaches_peer\x18\x03 \x01(\bR\vreachesPeer\x12\x14\n" +
+	"\x05holds\x18\x04 \x03(\tR\x05holds\x12Z\n" +
+	"\x12floating_addresses\x18\x05 \x03(\v2+.holdfast.EdgeStatus.FloatingAddressesEntryR\x11floatingAddresses\x1aD\n" +
+	"\x16FloatingAddressesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01*6\n" +
 	"\x05Level\x12\n" +
 	"\n" +
 	"\x06NORMAL\x10\x00\x12\x12\n" +
@@ -1090,47 +1202,51 @@ func file_internal_model_message_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_message_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_model_message_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_internal_model_message_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_internal_model_message_proto_goTypes = []any{
-	(Level)(0),        // 0: holdfast.Level
-	(Commencement)(0), // 1: holdfast.Commencement
-	(Trust)(0),        // 2: holdfast.Trust
-	(*Warning)(nil),   // 3: holdfast.Warning
-	(*Message)(nil),   // 4: holdfast.Message
-	(*Content)(nil),   // 5: holdfast.Content
-	(*Offer)(nil),     // 6: holdfast.Offer
-	(*Delivery)(nil),  // 7: holdfast.Delivery
-	(*Outbound)(nil),  // 8: holdfast.Outbound
-	(*Envelope)(nil),  // 9: holdfast.Envelope
-	(*Flow)(nil),      // 10: holdfast.Flow
-	(*Body)(nil),      // 11: holdfast.Body
-	(*Part)(nil),      // 12: holdfast.Part
-	(*Position)(nil),  // 13: holdfast.Position
+	(Level)(0),         // 0: holdfast.Level
+	(Commencement)(0),  // 1: holdfast.Commencement
+	(Trust)(0),         // 2: holdfast.Trust
+	(*Warning)(nil),    // 3: holdfast.Warning
+	(*Message)(nil),    // 4: holdfast.Message
+	(*Content)(nil),    // 5: holdfast.Content
+	(*Offer)(nil),      // 6: holdfast.Offer
+	(*Delivery)(nil),   // 7: holdfast.Delivery
+	(*Outbound)(nil),   // 8: holdfast.Outbound
+	(*Envelope)(nil),   // 9: holdfast.Envelope
+	(*EdgeStatus)(nil), // 10: holdfast.EdgeStatus
+	nil,                // 11: holdfast.EdgeStatus.FloatingAddressesEntry
+	(*Flow)(nil),       // 12: holdfast.Flow
+	(*Body)(nil),       // 13: holdfast.Body
+	(*Part)(nil),       // 14: holdfast.Part
+	(*Position)(nil),   // 15: holdfast.Position
 }
 var file_internal_model_message_proto_depIdxs = []int32{
-	10, // 0: holdfast.Message.flow:type_name -> holdfast.Flow
+	12, // 0: holdfast.Message.flow:type_name -> holdfast.Flow
 	2,  // 1: holdfast.Message.trust:type_name -> holdfast.Trust
 	0,  // 2: holdfast.Message.priority:type_name -> holdfast.Level
 	1,  // 3: holdfast.Message.commencement:type_name -> holdfast.Commencement
 	3,  // 4: holdfast.Message.warnings:type_name -> holdfast.Warning
-	11, // 5: holdfast.Message.body:type_name -> holdfast.Body
-	12, // 6: holdfast.Message.verbatim:type_name -> holdfast.Part
-	13, // 7: holdfast.Message.position:type_name -> holdfast.Position
-	11, // 8: holdfast.Content.body:type_name -> holdfast.Body
-	12, // 9: holdfast.Content.verbatim:type_name -> holdfast.Part
+	13, // 5: holdfast.Message.body:type_name -> holdfast.Body
+	14, // 6: holdfast.Message.verbatim:type_name -> holdfast.Part
+	15, // 7: holdfast.Message.position:type_name -> holdfast.Position
+	13, // 8: holdfast.Content.body:type_name -> holdfast.Body
+	14, // 9: holdfast.Content.verbatim:type_name -> holdfast.Part
 	0,  // 10: holdfast.Content.priority:type_name -> holdfast.Level
 	1,  // 11: holdfast.Content.commencement:type_name -> holdfast.Commencement
 	3,  // 12: holdfast.Content.warnings:type_name -> holdfast.Warning
 	4,  // 13: holdfast.Offer.message:type_name -> holdfast.Message
 	8,  // 14: holdfast.Delivery.messages:type_name -> holdfast.Outbound
-	10, // 15: holdfast.Outbound.flow:type_name -> holdfast.Flow
+	12, // 15: holdfast.Outbound.flow:type_name -> holdfast.Flow
 	6,  // 16: holdfast.Envelope.forwarded:type_name -> holdfast.Offer
 	7,  // 17: holdfast.Envelope.delivery:type_name -> holdfast.Delivery
-	18, // [18:18] is the sub-list for method output_type
-	18, // [18:18] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	10, // 18: holdfast.Envelope.edge_status:type_name -> holdfast.EdgeStatus
+	11, // 19: holdfast.EdgeStatus.floating_addresses:type_name -> holdfast.EdgeStatus.FloatingAddressesEntry
+	20, // [20:20] is the sub-list for method output_type
+	20, // [20:20] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_message_proto_init() }
@@ -1148,7 +1264,7 @@ func file_internal_model_message_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_message_proto_rawDesc), len(file_internal_model_message_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   7,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -438,10 +438,13 @@ type EmergencyReport struct {
 	Level   Level                  `protobuf:"varint,3,opt,name=level,proto3,enum=holdfast.Level" json:"level,omitempty"`
 	By      string                 `protobuf:"bytes,4,opt,name=by,proto3" json:"by,omitempty"`
 	// Shard time, which is close to Unix time.
-	Since         int64    `protobuf:"varint,5,opt,name=since,proto3" json:"since,omitempty"`
-	Users         []string `protobuf:"bytes,6,rep,name=users,proto3" json:"users,omitempty"`
-	Alerts        []string `protobuf:"bytes,7,rep,name=alerts,proto3" json:"alerts,omitempty"`
-	Reached       uint32   `protobuf:"varint,8,opt,name=reached,proto3" json:"reached,omitempty"`
+	Since   int64    `protobuf:"varint,5,opt,name=since,proto3" json:"since,omitempty"`
+	Users   []string `protobuf:"bytes,6,rep,name=users,proto3" json:"users,omitempty"`
+	Alerts  []string `protobuf:"bytes,7,rep,name=alerts,proto3" json:"alerts,omitempty"`
+	Reached uint32   `protobuf:"varint,8,opt,name=reached,proto3" json:"reached,omitempty"`
+	// The others who should know and have not confirmed, and those who have confirmed but get no voice.
+	Unreached     []string `protobuf:"bytes,9,rep,name=unreached,proto3" json:"unreached,omitempty"`
+	CannotHear    []string `protobuf:"bytes,10,rep,name=cannot_hear,json=cannotHear,proto3" json:"cannot_hear,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -530,6 +533,20 @@ func (x *EmergencyReport) GetReached() uint32 {
 		return x.Reached
 	}
 	return 0
+}
+
+func (x *EmergencyReport) GetUnreached() []string {
+	if x != nil {
+		return x.Unreached
+	}
+	return nil
+}
+
+func (x *EmergencyReport) GetCannotHear() []string {
+	if x != nil {
+		return x.CannotHear
+	}
+	return nil
 }
 
 type GroupReport struct {
@@ -868,7 +885,7 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x06Action\x12\f\n" +
 	"\bEND_CALL\x10\x00\x12\x14\n" +
 	"\x10CANCEL_EMERGENCY\x10\x01\x12\x11\n" +
-	"\rCANCEL_ALERTS\x10\x02\"\xd6\x01\n" +
+	"\rCANCEL_ALERTS\x10\x02\"\x95\x02\n" +
 	"\x0fEmergencyReport\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12%\n" +
@@ -877,7 +894,11 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x05since\x18\x05 \x01(\x03R\x05since\x12\x14\n" +
 	"\x05users\x18\x06 \x03(\tR\x05users\x12\x16\n" +
 	"\x06alerts\x18\a \x03(\tR\x06alerts\x12\x18\n" +
-	"\areached\x18\b \x01(\rR\areached\"\x95\x01\n" +
+	"\areached\x18\b \x01(\rR\areached\x12\x1c\n" +
+	"\tunreached\x18\t \x03(\tR\tunreached\x12\x1f\n" +
+	"\vcannot_hear\x18\n" +
+	" \x03(\tR\n" +
+	"cannotHear\"\x95\x01\n" +
 	"\vGroupReport\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12'\n" +
 	"\x0femergency_users\x18\x02 \x03(\tR\x0eemergencyUsers\x12\x16\n" +

@@ -153,6 +153,16 @@ func (m *EmergencyReport) CloneVT() *EmergencyReport {
 		copy(tmpContainer, rhs)
 		r.Alerts = tmpContainer
 	}
+	if rhs := m.Unreached; rhs != nil {
+		tmpContainer := make([]string, len(rhs))
+		copy(tmpContainer, rhs)
+		r.Unreached = tmpContainer
+	}
+	if rhs := m.CannotHear; rhs != nil {
+		tmpContainer := make([]string, len(rhs))
+		copy(tmpContainer, rhs)
+		r.CannotHear = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -517,6 +527,24 @@ func (this *EmergencyReport) EqualVT(that *EmergencyReport) bool {
 	}
 	if this.Reached != that.Reached {
 		return false
+	}
+	if len(this.Unreached) != len(that.Unreached) {
+		return false
+	}
+	for i, vx := range this.Unreached {
+		vy := that.Unreached[i]
+		if vx != vy {
+			return false
+		}
+	}
+	if len(this.CannotHear) != len(that.CannotHear) {
+		return false
+	}
+	for i, vx := range this.CannotHear {
+		vy := that.CannotHear[i]
+		if vx != vy {
+			return false
+		}
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -1080,6 +1108,24 @@ func (m *EmergencyReport) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.CannotHear) > 0 {
+		for iNdEx := len(m.CannotHear) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.CannotHear[iNdEx])
+			copy(dAtA[i:], m.CannotHear[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.CannotHear[iNdEx])))
+			i--
+			dAtA[i] = 0x52
+		}
+	}
+	if len(m.Unreached) > 0 {
+		for iNdEx := len(m.Unreached) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.Unreached[iNdEx])
+			copy(dAtA[i:], m.Unreached[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Unreached[iNdEx])))
+			i--
+			dAtA[i] = 0x4a
+		}
+	}
 	if m.Reached != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Reached))
 		i--
@@ -1597,6 +1643,18 @@ func (m *EmergencyReport) SizeVT() (n int) {
 	}
 	if m.Reached != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Reached))
+	}
+	if len(m.Unreached) > 0 {
+		for _, s := range m.Unreached {
+			l = len(s)
+			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
+	}
+	if len(m.CannotHear) > 0 {
+		for _, s := range m.CannotHear {
+			l = len(s)
+			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2873,6 +2931,70 @@ func (m *EmergencyReport) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 9:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Unreached", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Unreached = append(m.Unreached, string(dAtA[iNdEx:postIndex]))
+			iNdEx = postIndex
+		case 10:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field CannotHear", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.CannotHear = append(m.CannotHear, string(dAtA[iNdEx:postIndex]))
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -26,6 +26,7 @@ func (h clusterHandler) Changed() {
 		a.RoleChanged()
 	}
 	h.edge.LeadersChanged()
+	h.viewChanged.Raise()
 	for _, s := range h.shards {
 		s.NodesChanged()
 	}
@@ -36,6 +37,9 @@ func (h clusterHandler) Receive(from string, payload []byte) {
 	if err := envelope.UnmarshalVT(payload); err != nil {
 		h.cfg.Logger.Error("cannot read a message from a peer", "peer", from, "error", err)
 		return
+	}
+	if envelope.EdgeStatus != nil {
+		h.receiveEdgeStatus(from, envelope.EdgeStatus)
 	}
 	h.dispatch(&envelope)
 }
@@ -87,18 +91,28 @@ func (n shardCluster) Slot(key string) uint32 { return slotOf(key) }
 
 // Edge returns the SIP address of a flow's node, and whether that node can still send on the flow.
 func (n shardCluster) Edge(flow *model.Flow) (address string, alive bool) {
-	m := n.node.membersByName()[flow.Edge]
+	members := n.node.members()
+	m := members.byName[flow.Edge]
 	address = m.sip
 	if flow.Secure() {
 		address = m.tls
 	}
+	if flow.Floating != "" {
+		address = n.node.floatingHostPort(flow)
+		holder := members.holders[flow.Floating]
+		if flow.Floats() || holder != flow.Edge { // A connection does not survive the move of its address.
+			return address, flow.Floats() && holder != ""
+		}
+	}
 	// This node counts as running even while it leaves, because as long as it leads there is no better way out.
 	// Nor is there for a connection to another node that leaves, so that is used until it closes.
-	running := m.Alive || flow.Edge == n.Self() || m.Leaving && flow.Reliable()
+	running := m.servesClients() || flow.Edge == n.Self() || m.Leaving && flow.Reliable()
 	// A client's connection ends with its process, but any run of a node can dial a partner or a core.
 	dialled := flow.Partner != "" || flow.Connection == model.AnyConnection
 	return address, running && (!flow.Reliable() || dialled || flow.Incarnation == m.Incarnation)
 }
+
+func (n shardCluster) HolderOf(address string) string { return n.node.members().holders[address] }
 
 // Relays reports whether an address is one of the cluster's own media ports.
 func (n shardCluster) Relays(address netip.AddrPort) bool {
@@ -115,6 +129,9 @@ func (n shardCluster) Relays(address netip.AddrPort) bool {
 }
 
 func (n shardCluster) Deliver(edge string, d *model.Delivery) {
+	if m := n.node.membersByName()[edge]; !m.Alive && !m.Leaving && edge != n.Self() && len(d.Settled)+len(d.Unmatched)+len(d.Failed) == 0 {
+		return // These are only copies, on the chance that the node still runs. The link would count each as a loss.
+	}
 	for _, part := range splitDelivery(d) {
 		n.node.send(edge, &model.Envelope{Delivery: part})
 	}

@@ -34,6 +34,8 @@ func (s apiSource) Ready() error {
 		return errors.New("the directory has no leader")
 	case !s.membersByName()[s.cfg.Name].Alive:
 		return errors.New("this node's disk does not answer")
+	case s.cluster.DiskErr() != nil:
+		return s.cluster.DiskErr()
 	case s.directory.System() == nil:
 		return errNotProvisioned
 	}
@@ -45,7 +47,14 @@ func (s apiSource) Ready() error {
 			return fmt.Errorf("shard %d has no leader", id)
 		}
 	}
-	return nil
+	return s.floatingSIP.err()
+}
+
+// Reachable reports whether a binding's own flow can be sent on. Without a NAT in the way, any node can send to a UDP client.
+func (s apiSource) Reachable(b *model.Binding) bool {
+	_, alive := shardCluster{s.cluster, s.Node}.Edge(b.Flow)
+	hasStandIn := !b.Flow.Reliable() && !b.BehindNAT() || b.Flow.Core && !b.Flow.Secure()
+	return !b.Closed && (alive || hasStandIn)
 }
 
 func (s apiSource) Domain() string { return s.directory.System().GetDomain() }

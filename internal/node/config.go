@@ -34,6 +34,7 @@ type Config struct {
 	HTTPURL                      string         // What browsers are told, if not the address that is bound.
 	AuditRetention               audit.Retention
 	Floating                     Floating
+	NATExpires                   time.Duration // As in sip.EdgeConfig.
 	PreviousSecret               []byte
 	Zone                         string
 	RebuildAfter, RebalanceAfter time.Duration

@@ -1,7 +1,9 @@
 package node
 
+import "cmp"
+
 // updateFitness tells the cluster whether this node should lead a shard. It should not if that shard has failed here,
-// or if this node's copy of the directory lacks records, since it would then refuse rightful users.
+// if it cannot reach clients, or if its copy of the directory lacks records, since it would then refuse rightful users.
 func (n *Node) updateFitness(shard int) {
 	// Without the lock, an older answer could overwrite a newer one.
 	n.fitnessMu.Lock()
@@ -14,5 +16,5 @@ func (n *Node) unfit(shard int) error {
 	if err := n.directory.Err(); err != nil {
 		return err
 	}
-	return n.shards[shard].Err()
+	return cmp.Or(n.clientNetwork.err(), n.shards[shard].Err())
 }

@@ -8,9 +8,10 @@ import (
 	"holdfast/internal/platform/pause"
 )
 
-// Floating is the addresses that follow the shards' leaders.
+// Floating is the addresses that move between nodes.
 type Floating struct {
-	Addresses       []netip.Addr // One for each shard, or none.
+	Addresses       []netip.Addr // For media: one for each shard, or none. Each follows its shard's leader.
+	SIP             netip.Addr   // This node's floating SIP address, if it is valid.
 	Interface, Hook string
 }
 

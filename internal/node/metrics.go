@@ -22,6 +22,9 @@ func (n *Node) registerMetrics(registry prometheus.Registerer) {
 		prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "holdfast_registered_users", Help: "Users with a valid registration."},
 			func() float64 { return float64(n.directory.Registered(time.Now().UnixMilli())) }),
 		boolGauge("holdfast_ready", "1 if /readyz answers 200.", func() bool { return apiSource{n}.Ready() == nil }),
+		prometheus.NewGaugeFunc(prometheus.GaugeOpts{
+			Name: "holdfast_floating_sip_addresses", Help: "Floating SIP addresses that this node holds, its own included.",
+		}, func() float64 { return float64(len(n.ownEdgeStatus().Holds)) }),
 		boolGauge("holdfast_drained", "1 if an operator has drained this node.", func() bool { return n.membersByName()[n.cfg.Name].Drained }),
 	)
 }

@@ -2,6 +2,7 @@
 //
 // [Start] shows the order. The rest adapts each part to the interface by which another sees
 // it: adapters.go for the cluster, the edge and the shards, and api_source.go for the API.
+// client_network.go watches whether the node can serve clients, edge_status.go tells the others, and floating*.go move addresses.
 package node
 
 import (
@@ -35,24 +36,28 @@ const retryInterval = 20 * time.Millisecond
 
 // Node is a running server.
 type Node struct {
-	cfg           Config
-	cluster       *cluster.Node
-	directory     *directory.Directory
-	shards        []*shard.Shard
-	edge          *sip.Edge
-	floating      []*floating.Address // By shard, or none.
-	memberCache   atomic.Pointer[memberCache]
-	leaving       atomic.Bool
-	fitnessMu     sync.Mutex
-	audit         *audit.Store
-	tracer        *trace.Tracer
-	auditFailures prometheus.Counter
-	closers       []func() // Run in reverse.
+	cfg                       Config
+	cluster                   *cluster.Node
+	directory                 *directory.Directory
+	shards                    []*shard.Shard
+	edge                      *sip.Edge
+	floating                  []*floating.Address // By shard, or none.
+	floatingSIP               floatingSIP
+	clientNetwork             clientNetwork
+	edges                     edgeStatuses
+	edgesChanged, viewChanged wake.Signal
+	memberCache               atomic.Pointer[memberCache]
+	leaving                   atomic.Bool
+	fitnessMu                 sync.Mutex
+	audit                     *audit.Store
+	tracer                    *trace.Tracer
+	auditFailures             prometheus.Counter
+	closers                   []func() // Run in reverse.
 }
 
 // Start binds every listener and joins the cluster. It does not wait for the other nodes.
 func Start(cfg Config) (*Node, error) {
-	n := &Node{cfg: cfg}
+	n := &Node{cfg: cfg, edgesChanged: wake.NewSignal(), viewChanged: wake.NewSignal()}
 	if err := n.start(); err != nil {
 		n.Close()
 		return nil, err
@@ -78,6 +83,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.directory = directory.New(n.cluster)
+	n.edges.byNode.Store(&map[string]*model.EdgeStatus{cfg.Name: {Incarnation: n.cluster.Incarnation()}})
 	err = n.openFloating(pauses)
 	n.onClose(n.leaveShards) // So the terms end before the addresses are given up.
 	if err != nil {
@@ -97,13 +103,16 @@ func (n *Node) start() (err error) {
 	n.edge, err = sip.Listen(sip.EdgeConfig{
 		Name: cfg.Name, Incarnation: n.cluster.Incarnation(), Address: cfg.SIP, Secret: cfg.Secret, Exempt: cfg.LimitExempt,
 		TLS: cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
-		MaxConnections: budget.sip, MaxOutboundConnections: budget.outbound,
+		MaxConnections: budget.sip, MaxOutboundConnections: budget.outbound, NATExpires: cfg.NATExpires, Version: n.cluster.Version,
 		Directory: n.directory, Shards: edgeShards{n}, Logger: cfg.Logger, Metrics: registry,
 	})
 	if err != nil {
 		return err
 	}
 	n.onClose(n.edge.Close)
+	if err := errors.Join(n.openClientNetwork(), n.openFloatingSIP(pauses)); err != nil {
+		return err
+	}
 	n.tracer = trace.NewTracer(n.directory, n.edge.Tap)
 	n.registerMetrics(registry)
 	routes := api.New(apiSource{n}, cfg.tokens(), promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
@@ -114,6 +123,8 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	go n.followAudit(ctx)
+	go n.followEdges(ctx.Done())
+	go n.clientNetwork.watch(ctx)
 	return nil
 }
 

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 
+	"holdfast/cluster"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -104,7 +105,15 @@ func (c *core) noteRefusal(e call.Refuse) {
 	for _, w := range e.Content.GetWarnings() {
 		detail = append(detail, w.Text)
 	}
-	c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_REFUSED, User: user, Detail: strings.Join(detail, " ")})
+	c.noteRefused(user, strings.Join(detail, " "), c.dialogs.RequestsDistress(e.Leg))
+}
+
+// noteRefused also gives refused distress an event of its own: whatever the cause, somebody has pressed the button.
+func (c *core) noteRefused(user, cause string, distress bool) {
+	c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_REFUSED, User: user, Detail: cause})
+	if distress && c.env.Version() >= cluster.Version2 {
+		c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_EMERGENCY_REFUSED, User: user, Detail: cause})
+	}
 }
 
 // importEvents takes the directory's events into this shard's trail. The directory must be up to date.

@@ -53,7 +53,5 @@ func (p *batcher) committed(b *batch, now, wall int64) {
 // isUrgent reports whether a message is committed at once, even under load. That holds for emergencies and alerts,
 // and for set-up on a pre-established session, whose many steps would each wait for a batch.
 func isUrgent(msg *model.Message) bool {
-	info := msg.Body.GetInfo()
-	return info.GetEmergency() == model.True || info.GetImminentPeril() == model.True || info.GetAlert() == model.True ||
-		msg.Method == "REFER" && !msg.Leaves || msg.Flow.Inner && msg.Method == "INVITE" && msg.Status != 100
+	return msg.RaisesDistress() || msg.Method == "REFER" && !msg.Leaves || msg.Flow.Inner && msg.Method == "INVITE" && msg.Status != 100
 }

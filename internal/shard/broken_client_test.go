@@ -32,7 +32,7 @@ func TestABrokenClientHarmsNoOtherCall(t *testing.T) {
 			case kind < 3 || len(legs) == 0:
 				bob.send(anyFirstRequest(t, bob), s.leader)
 			case kind == 3:
-				event := media.Event{Kind: media.EventKind(rapid.IntRange(0, int(media.CaughtUp)).Draw(t, "event")),
+				event := media.Event{Kind: media.EventKind(rapid.IntRange(0, int(media.Crowded)).Draw(t, "event")),
 					Leg: rapid.SampledFrom(legs).Draw(t, "leg").Id, Digit: '*'}
 				event.Message.Type = floormsg.Type(rapid.IntRange(0, 10).Draw(t, "floor message"))
 				s.core.onMediaEvent(&event, s.now)

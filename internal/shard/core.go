@@ -56,7 +56,7 @@ type core struct {
 func newCore(env *env, relay Relay, ports portRange, term uint64, stored *journal.Records, previous *core, now int64) *core {
 	c := &core{env: env, relay: relay, term: term, now: now, journal: &journal.Journal{}, batch: &batch{}}
 	c.resumeAuditLog(stored.Chunks, stored.Imports)
-	c.ports = newPortAllocator(c.journal, relay, ports, stored.Anchors)
+	c.ports = newPortAllocator(c.journal, relay, ports, stored)
 	c.dialogs = sip.NewDialogs(env, c.journal, stored, now)
 	var effects []call.Effect
 	c.calls, effects = fsm.NewCalls(env, c.journal, stored, now)
@@ -100,7 +100,7 @@ func (c *core) receive(forwarded *model.ForwardedMessage, now int64) bool {
 		c.env.Deliver(msg.Flow.Edge, &model.Delivery{Unmatched: []uint64{forwarded.RequestId}})
 		return true
 	}
-	if !forwarded.DirectoryChecked && msg.User != "" && c.calls.NeedsCurrentDirectory(msg) {
+	if !forwarded.DirectoryChecked && msg.User != "" && msg.Refusal == "" && c.calls.NeedsCurrentDirectory(msg) {
 		return false
 	}
 	outputsBefore := c.batch.pendingOutputs()
@@ -138,10 +138,11 @@ func (c *core) enforce(now int64) {
 
 func (c *core) nodesChanged(now int64) { c.repairAt = min(c.repairAt, now+repairDelay) }
 
-// moveOffDeadEdges finds other ways for the signalling that went through a node that is gone.
+// moveOffDeadEdges finds other ways for the signalling that went through a node that is gone, and returns to a node that is back.
 func (c *core) moveOffDeadEdges() {
 	c.repairAt = timers.Never
 	c.calls.NodesChanged()
+	c.dialogs.RepeatOnConnections(c.now)
 	for _, leg := range c.dialogs.WithDeadEdge() {
 		c.ordinary.Add(leg)
 	}
@@ -253,7 +254,12 @@ func (c *core) receiveOwn(m *model.Outbound) bool {
 	return c.dialogs.Receive(msg, c.now)
 }
 
-func (c *core) step(event call.Event) { c.apply(c.calls.Step(event, c.now)) }
+func (c *core) step(event call.Event) {
+	if e, ok := event.(call.Rejected); ok {
+		c.noteRefused(e.User, e.Cause, true)
+	}
+	c.apply(c.calls.Step(event, c.now))
+}
 
 // reconcile sends a leg whatever it lacks, if its dialog is free. If it is not, it will be touched when it is.
 func (c *core) reconcile(leg uint64) {

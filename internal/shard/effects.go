@@ -23,7 +23,7 @@ func (c *core) apply(effects []call.Effect) {
 	for _, effect := range effects {
 		switch e := effect.(type) {
 		case call.Invite:
-			if !c.ports.reserve(e.Leg, sip.Destination(c.env, e).GetFlow()) {
+			if e.Content.Body.Media != nil && !c.ports.reserve(e.Leg, e.Content.Session, sip.Destination(c.env, e)) {
 				uninvited = append(uninvited, e.Leg)
 				continue
 			}

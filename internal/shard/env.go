@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"net/netip"
 
@@ -16,6 +17,8 @@ type Nodes interface {
 	Version() int
 	// Edge returns the SIP address of the flow's node, and whether that node can still send on the flow.
 	Edge(flow *model.Flow) (address string, alive bool)
+	// HolderOf returns the node that holds a floating SIP address, or "".
+	HolderOf(address string) string
 	Slot(key string) uint32
 	ShardOf(slot int) int
 	// Relays reports whether an address is one of the cluster's own media ports.
@@ -45,6 +48,9 @@ func (w *env) Edge(flow *model.Flow) (address string, alive bool) {
 
 // sendingNode returns the node that sends a message. On a trunk that is this one, unless the request came by one that still runs.
 func (w *env) sendingNode(m *model.Outbound) (edge string) {
+	if m.Flow.Floats() {
+		return cmp.Or(w.HolderOf(m.Flow.Floating), m.Flow.Edge)
+	}
 	if !m.Flow.Trunk() {
 		return m.Flow.Edge
 	}

@@ -120,7 +120,7 @@ func (b *instantCore) takeOver() *core {
 	s := b.sim
 	w := &env{Directory: s.directory, Nodes: b, wall: func() int64 { return s.now }, random: s.random}
 	s.term++
-	return newCore(w, b, portRange{b.host, 8}, s.term, s.stored(), nil, s.now)
+	return newCore(w, b, portRange{address: b.host, lanes: 8}, s.term, s.stored(), nil, s.now)
 }
 
 func (b *instantCore) settle(c *core) {

@@ -75,7 +75,7 @@ func (s *Shard) takeOver(term Term, w *watchdog, previous *core) (*core, *failur
 		w.extraTicks.Store(int64(records / recordsPerTick))
 		defer w.extraTicks.Store(0)
 		env, relay := s.newEnv(fencedNodes{s.Cluster, w}), fencedRelay{s.Block, w}
-		c = newCore(env, relay, portRange{s.MediaAddress, s.Lanes}, term.Number(), stored, previous, term.Now())
+		c = newCore(env, relay, portRange{s.MediaAddress, s.Lanes, s.Floating}, term.Number(), stored, previous, term.Now())
 		c.access.metrics = s.Metrics
 		if len(stored.Sessions) > 0 {
 			s.Metrics.takeovers.Observe(time.Since(began).Seconds())

@@ -14,6 +14,7 @@ var loggedEvents = map[model.AuditEvent_Kind]struct {
 }{
 	model.AuditEvent_EMERGENCY_RAISED:         {slog.LevelWarn, "emergency raised"},
 	model.AuditEvent_EMERGENCY_CANCELLED:      {slog.LevelInfo, "emergency cancelled"},
+	model.AuditEvent_EMERGENCY_REFUSED:        {slog.LevelWarn, "emergency refused"},
 	model.AuditEvent_IMMINENT_PERIL_RAISED:    {slog.LevelWarn, "imminent peril raised"},
 	model.AuditEvent_IMMINENT_PERIL_CANCELLED: {slog.LevelInfo, "imminent peril cancelled"},
 	model.AuditEvent_ALERT_RAISED:             {slog.LevelWarn, "alert raised"},

@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	directoryTimeout = 2 * time.Second
+	// directoryTimeout lets distress wait out one attempt and its own, within the 4 s for which its edge keeps it.
+	directoryTimeout = 1500 * time.Millisecond
 	directoryRetry   = 200 * time.Millisecond
 	// usersAtOnce bounds one turn: an import changes a great many users, and the floor must not wait for them all.
 	usersAtOnce = 8 * workQuantum
@@ -272,7 +273,7 @@ func retryUntilDone(term context.Context, try func(context.Context) error) bool 
 }
 
 // checkDirectory brings the directory up to date for the messages that wait for that.
-// If it cannot, they are dropped: their edges forward them again, or answer 503.
+// If it cannot, distress is judged by the copy as it is. The others are dropped: their edges forward them again, or answer 503.
 func (l *loop) checkDirectory(ctx context.Context) {
 	if l.checking || len(l.unchecked) == 0 {
 		return
@@ -283,7 +284,7 @@ func (l *loop) checkDirectory(ctx context.Context) {
 		ctx, cancel := context.WithTimeout(ctx, directoryTimeout)
 		defer cancel()
 		if l.Cluster.SyncDirectory(ctx) != nil {
-			messages = nil
+			messages = slices.DeleteFunc(messages, func(m *model.ForwardedMessage) bool { return !m.Message.RaisesDistress() })
 		}
 		l.checked <- messages
 	}()

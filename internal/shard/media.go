@@ -114,7 +114,20 @@ func (c *core) onMediaEvent(e *media.Event, now int64) {
 	case media.CaughtUp:
 		c.floors.CaughtUp(e.Leg, now)
 	case media.Latched:
-		c.ports.latch(e.Leg, e.Audio, e.Floor)
+		if c.ports.latch(e.Leg, e.Audio, e.Floor) {
+			c.floors.Latched(e.Leg, now)
+		}
+	case media.Alive:
+		if e.Audio.IsValid() {
+			c.ports.markHeard(e.Leg)
+		}
+		c.dialogs.MediaHeard(e.Leg, now)
+		c.pump()
+	case media.Crowded:
+		if c.ports.separate(e.Leg) {
+			c.apply(c.calls.RenewMedia(e.Leg, now))
+			c.pump()
+		}
 	}
 	c.flushFloor()
 }
@@ -171,8 +184,10 @@ func (c *core) relayLeg(added call.AddMediaLeg) media.Leg {
 		Secure:     strings.Contains(audio.Profile, "SAVP"),
 		Awaited:    added.Awaited,
 		Continuous: !added.Rules.Duplex && !added.Rules.Relayed && added.Media.Floor == nil && !added.Awaited,
-		OnHold:     audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE,
+		OnHold:     isOnHold(audio),
+		BehindNAT:  anchor.Exclusive, SSRC: audio.Ssrc,
 	}
+	leg.Watched = !leg.Trunk
 	leg.Audio, leg.RTCP, leg.Floor = namedAddresses(added)
 	for _, named := range [...]*netip.AddrPort{&leg.Audio, &leg.RTCP, &leg.Floor} {
 		if c.env.Relays(*named) && !c.dialogs.Flow(added.Leg).GetInner() { // Packets would go round for ever.
@@ -186,6 +201,10 @@ func (c *core) relayLeg(added call.AddMediaLeg) media.Leg {
 		leg.DTMF = uint8(formats[1].PayloadType)
 	}
 	return leg
+}
+
+func isOnHold(audio *model.Audio) bool {
+	return audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE
 }
 
 // namedAddresses returns where a leg's SDP asks for RTP, RTCP (RFC 3605, RFC 5761) and floor messages.

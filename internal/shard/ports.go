@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -27,19 +28,26 @@ const (
 type portRange struct {
 	address netip.Addr
 	lanes   int
+	// floating says that the address follows the shard's leader, so that what a NAT has mapped survives a takeover.
+	floating bool
 }
 
-// portAllocator chooses the lane of each leg. Legs share the lowest lane that they can, so
-// that packets form batches; legs whose packets could be confused get different ones.
+// portAllocator keeps the lane of each leg. lanes.go has the rules by which it chooses one.
 type portAllocator struct {
 	journal   *journal.Journal
 	relay     Relay
 	available portRange
+	legs      map[uint64]*placement
+	uses      map[uint32]*laneUse
+	claimed   map[onLane]int
+}
 
-	legs      map[uint64]*model.Anchor
-	addresses map[onLane]int
-	hosts     map[onLane]int
-	exclusive map[onLane]int
+// placement is a leg's Anchor, and what need not be stored because a new leader learns it again.
+type placement struct {
+	*model.Anchor
+	call uint64
+	// hidden says that its SDP names another host than it signalled from, so that it gets no voice until it has been heard.
+	hidden, heard, onHold bool
 }
 
 type onLane struct {
@@ -47,14 +55,22 @@ type onLane struct {
 	address string
 }
 
-func newPortAllocator(j *journal.Journal, relay Relay, ports portRange, stored []*model.Anchor) *portAllocator {
+// newPortAllocator carries on from stored records.
+func newPortAllocator(j *journal.Journal, relay Relay, ports portRange, stored *journal.Records) *portAllocator {
 	a := &portAllocator{
-		journal: j, relay: relay, available: ports, legs: map[uint64]*model.Anchor{},
-		addresses: map[onLane]int{}, hosts: map[onLane]int{}, exclusive: map[onLane]int{},
+		journal: j, relay: relay, available: ports,
+		legs: map[uint64]*placement{}, uses: map[uint32]*laneUse{}, claimed: map[onLane]int{},
 	}
-	for _, anchor := range stored {
-		a.legs[anchor.Leg] = anchor
-		a.count(anchor, 1)
+	calls := map[uint64]uint64{}
+	for _, p := range stored.Participants {
+		calls[p.Id] = p.Session
+	}
+	for _, b := range stored.Bridges {
+		calls[b.Client.Id], calls[b.Call.GetControlling().GetId()] = b.Id, b.Id
+	}
+	for _, anchor := range stored.Anchors {
+		a.legs[anchor.Leg] = &placement{Anchor: anchor, call: calls[anchor.Leg], heard: ports.floating && anchor.LatchedAudio != ""}
+		a.count(a.legs[anchor.Leg], 1)
 	}
 	return a
 }
@@ -69,9 +85,10 @@ func (a *portAllocator) address(leg uint64) netip.AddrPort {
 	return netip.AddrPortFrom(a.available.address, uint16(port))
 }
 
-// reserve finds a lane for a leg that we invite. flow is nil for a user who is out of reach.
-func (a *portAllocator) reserve(leg uint64, flow *model.Flow) bool {
-	anchor := &model.Anchor{Leg: leg, Host: signalledHost(flow)}
+// reserve finds a lane for a leg that we invite to a call. device is nil for a user who is out of reach.
+func (a *portAllocator) reserve(leg, call uint64, device *model.Binding) bool {
+	flow := device.GetFlow()
+	anchor := &model.Anchor{Leg: leg, Host: signalledHost(flow), Exclusive: device.BehindNAT()}
 	if anchor.Host != "" {
 		anchor.Claims = []string{devicePrefix + flow.Remote}
 	}
@@ -81,40 +98,70 @@ func (a *portAllocator) reserve(leg uint64, flow *model.Flow) bool {
 	if anchor.Trunk {
 		anchor.Lane = uint32(leg>>1)%uint32(max(min(a.available.lanes/2, trunkLanes), 1))*2 + 1
 	}
-	return a.place(anchor, false)
+	return a.place(&placement{Anchor: anchor, call: call}, laneWish{})
 }
 
 // assign finds a lane for a leg whose addresses are known. It keeps the one that the leg has, if it can.
 func (a *portAllocator) assign(added call.AddMediaLeg, flow *model.Flow) bool {
-	old := a.legs[added.Leg]
 	if added.Awaited {
 		return true // It keeps what was reserved, or its INVITE will.
 	}
+	old := cmp.Or(a.legs[added.Leg], &placement{})
+	rtp, _, _ := namedAddresses(added)
 	anchor := &model.Anchor{Leg: added.Leg, Host: signalledHost(flow), Lane: old.GetLane(), Trunk: flow.Trunk()}
-	if claims := old.GetClaims(); len(claims) > 0 && isDevice(claims[0]) {
-		anchor.Claims = []string{claims[0]}
-	}
-	rtp, _, floor := namedAddresses(added)
-	for _, named := range [...]netip.AddrPort{rtp, floor} {
-		if named.IsValid() {
-			anchor.Claims = append(anchor.Claims, named.String())
-		}
-	}
-	if anchor.Trunk && rtp.IsValid() {
-		// The other relay keeps its port when its shard moves to another node, and its INVITE may still name the old one.
-		// Two legs with that port on different hosts may thus be about to have the same address, and would then hear each other's calls.
-		anchor.Claims = append(anchor.Claims, trunkPrefix+strconv.Itoa(int(rtp.Port())))
-	}
-	// Behind NAT, all that we know of its packets is the host that they will come from.
-	anchor.Exclusive = anchor.Host != "" && anchor.Host != rtp.Addr().String()
-	if old != nil && old.Host == anchor.Host && slices.Equal(old.Claims, anchor.Claims) {
+	anchor.Claims = claimsOf(added, anchor.Trunk, old.GetClaims())
+	next := &placement{Anchor: anchor, call: added.Session, onHold: isOnHold(added.Media.Audio)}
+	next.hidden = anchor.Host != "" && anchor.Host != rtp.Addr().String()
+	sameHost := old.Anchor != nil && old.Host == anchor.Host
+	anchor.Exclusive = next.hidden || sameHost && old.Exclusive
+	if sameHost && slices.Equal(old.Claims, anchor.Claims) && old.call == next.call {
 		if a.open(old.Lane) {
+			old.hidden, old.onHold = next.hidden, next.onHold
 			return true
 		}
 		anchor.LatchedAudio, anchor.LatchedFloor = old.LatchedAudio, old.LatchedFloor
 	}
 	a.release(added.Leg)
-	return a.place(anchor, rtp.Addr().IsPrivate())
+	inDistress := added.Level != model.Normal
+	// A leg with a public address may well send from there. One that names its SSRC can be told by that.
+	mustLatch := next.hidden && rtp.Addr().IsPrivate() && added.Media.Audio.Ssrc == 0 && !inDistress
+	return a.place(next, laneWish{mustLatch: mustLatch, inDistress: inDistress})
+}
+
+// claimsOf returns the remote addresses that no other leg of the lane may have. old is what the leg has claimed so far.
+func claimsOf(added call.AddMediaLeg, trunk bool, old []string) (claims []string) {
+	if len(old) > 0 && isDevice(old[0]) {
+		claims = []string{old[0]}
+	}
+	rtp, _, floor := namedAddresses(added)
+	for _, named := range [...]netip.AddrPort{rtp, floor} {
+		if named.IsValid() {
+			claims = append(claims, named.String())
+		}
+	}
+	if trunk && rtp.IsValid() {
+		// The other relay keeps its port when its shard moves to another node, and its INVITE may still name the old one.
+		// Two legs with that port on different hosts may thus be about to have the same address, and would then hear each other's calls.
+		claims = append(claims, trunkPrefix+strconv.Itoa(int(rtp.Port())))
+	}
+	return claims
+}
+
+// separate moves a leg that has turned out to need latching to a lane where that is safe. It reports whether the leg has changed.
+func (a *portAllocator) separate(leg uint64) bool {
+	old := a.legs[leg]
+	if old == nil || old.Exclusive {
+		return false
+	}
+	next := *old
+	next.Anchor, next.heard = old.CloneVT(), false
+	next.Exclusive = true
+	a.release(leg)
+	if !a.place(&next, laneWish{mustLatch: true}) {
+		a.enter(old)
+		return false
+	}
+	return true
 }
 
 // signalledHost is "" for a core or a trunk, which is not where the media comes from.
@@ -127,39 +174,10 @@ func signalledHost(flow *model.Flow) string {
 
 func isDevice(claim string) bool { return strings.HasPrefix(claim, devicePrefix) }
 
-// place tries the anchor's own lane, then the others in order. When none is free, it
-// gives up what is only a precaution: the device's claim, and a NAT that is not certain.
-func (a *portAllocator) place(anchor *model.Anchor, certainNAT bool) bool {
-	if !a.search(anchor, true) {
-		anchor.Claims = slices.DeleteFunc(anchor.Claims, isDevice)
-		anchor.Exclusive = anchor.Exclusive && certainNAT
-		if !a.search(anchor, certainNAT) {
-			return false
-		}
-	}
-	a.legs[anchor.Leg] = anchor
-	a.count(anchor, 1)
-	a.journal.Put(anchor)
-	return true
-}
-
-func (a *portAllocator) search(anchor *model.Anchor, mindHosts bool) bool {
-	fits := func(lane uint32) bool {
-		host := onLane{lane, anchor.Host}
-		return (!mindHosts || a.exclusive[host] == 0 && (!anchor.Exclusive || a.hosts[host] == 0)) &&
-			!slices.ContainsFunc(anchor.Claims, func(claim string) bool { return a.addresses[onLane{lane, claim}] > 0 }) &&
-			(!anchor.Trunk || lane%2 == anchor.Lane%2) && a.open(lane)
-	}
-	if fits(anchor.Lane) {
-		return true
-	}
-	for lane := range uint32(a.available.lanes) {
-		if fits(lane) {
-			anchor.Lane = lane
-			return true
-		}
-	}
-	return false
+func (a *portAllocator) enter(p *placement) {
+	a.legs[p.Leg] = p
+	a.count(p, 1)
+	a.journal.Put(p.Anchor)
 }
 
 // open fails for a lane with a port that another program has.
@@ -169,40 +187,43 @@ func (a *portAllocator) open(lane uint32) bool {
 }
 
 func (a *portAllocator) release(leg uint64) {
-	if anchor := a.legs[leg]; anchor != nil {
+	if p := a.legs[leg]; p != nil {
 		delete(a.legs, leg)
-		a.count(anchor, -1)
-		a.journal.Delete(anchor)
-	}
-}
-
-func (a *portAllocator) count(anchor *model.Anchor, by int) {
-	add := func(counts map[onLane]int, address string) {
-		key := onLane{anchor.Lane, address}
-		counts[key] += by
-		if counts[key] == 0 {
-			delete(counts, key)
-		}
-	}
-	for _, claim := range anchor.Claims {
-		add(a.addresses, claim)
-	}
-	add(a.hosts, anchor.Host)
-	if anchor.Exclusive {
-		add(a.exclusive, anchor.Host)
+		a.count(p, -1)
+		a.journal.Delete(p.Anchor)
 	}
 }
 
 // latch stores where a leg's packets really come from, so that a new leader can send there at once.
-func (a *portAllocator) latch(leg uint64, audio, floor netip.AddrPort) {
+// It reports whether that is news for the floor channel.
+func (a *portAllocator) latch(leg uint64, audio, floor netip.AddrPort) (floorMoved bool) {
 	text := func(address netip.AddrPort) string {
 		if !address.IsValid() {
 			return ""
 		}
 		return address.String()
 	}
-	if anchor := a.legs[leg]; anchor != nil {
-		anchor.LatchedAudio, anchor.LatchedFloor = text(audio), text(floor)
-		a.journal.Put(anchor)
+	p := a.legs[leg]
+	if p == nil {
+		return false
 	}
+	floorMoved = floor.IsValid() && text(floor) != p.LatchedFloor
+	a.count(p, -1)
+	p.LatchedAudio, p.LatchedFloor = text(audio), text(floor)
+	p.Exclusive = p.Exclusive || audio.IsValid() || floor.IsValid()
+	a.enter(p)
+	return floorMoved
+}
+
+// markHeard notes that a leg's voice port is known to this relay.
+func (a *portAllocator) markHeard(leg uint64) {
+	if p := a.legs[leg]; p != nil {
+		p.heard = true
+	}
+}
+
+// canHear reports whether voice that is sent to a leg has a way to arrive.
+func (a *portAllocator) canHear(leg uint64) bool {
+	p := a.legs[leg]
+	return p != nil && !p.onHold && (p.heard || !p.hidden)
 }

@@ -19,7 +19,7 @@ func (c *core) answerQuery(q *model.Query, now int64, reply func(*model.Report))
 		c.apply(effects)
 		c.pump()
 	case q.Emergencies:
-		r.Emergencies = c.calls.Emergencies()
+		r.Emergencies = c.calls.EmergenciesHeardBy(c.ports.canHear)
 	case q.Group != "":
 		r.Group = c.calls.Group(q.Group)
 	default:

@@ -34,7 +34,8 @@ func (s *sim) do(who, verb string, args []string) {
 		return
 	}
 	r := s.radios[who]
-	if living := s.living(); !r.home.alive && len(living) > 0 {
+	// Behind NAT, a radio is the harder case if it does not know that its node is gone.
+	if living := s.living(); !r.home.alive && len(living) > 0 && !r.behindNAT() {
 		r.register(living[0])
 	}
 	switch d := r.call(); verb {
@@ -99,6 +100,8 @@ func (s *sim) do(who, verb string, args []string) {
 		r.affiliate(groups...)
 	case "will":
 		r.answers = args[0]
+	case "hides":
+		r.sentTo = map[*simNode]bool{r.home: true}
 	case "is":
 		r.deaf, r.correctable, r.timer = args[0] == "deaf", args[0] == "correctable", args[0] == "timed"
 	default:
@@ -126,6 +129,7 @@ func (r *simRadio) buildRequest(d *simDialog, method string, words []string) *mo
 	if method == "INVITE" {
 		msg.Body.Media = r.sdp(d, has("talk"))
 	}
+	spoil(msg, has)
 	switch {
 	case has("bare"):
 	case has("emergency"):
@@ -134,6 +138,24 @@ func (r *simRadio) buildRequest(d *simDialog, method string, words []string) *mo
 		msg.Priority = model.ImminentPeril.Enum()
 	}
 	return msg
+}
+
+// spoil gives a request the faults that its words name.
+func spoil(msg *model.Message, has func(word string) bool) {
+	info := msg.Body.Info
+	switch {
+	case has("wrong-codec") && msg.Body.Media != nil:
+		msg.Body.Media.Audio.Formats[0].Name = "G729"
+	case has("no-sdp"):
+		msg.Body.Media = nil
+	case has("ended-session") && msg.Group != "" && msg.Method == "INVITE":
+		info.RequestUri, msg.Group, msg.Session = msg.Group, "", model.NewID(0, 12345)
+	case has("refused-by-edge"):
+		msg.Refusal = "400 faulty SDP"
+	}
+	if has("wrong-type") {
+		info.SessionType = map[string]string{id("chat"): model.Prearranged, id("crew"): model.Chat}[msg.Group]
+	}
 }
 
 // state is the groups' and calls' state in a line.
@@ -272,7 +294,10 @@ func (s *sim) checkNothingLeaks() {
 	c := s.core
 	sessions, legs := c.calls.Counts()
 	require.Zero(s.t, sessions+legs+c.dialogs.Len()+len(c.floors.Records())+len(s.leader.legs)+len(s.leader.talkers), "%v", s)
-	require.Zero(s.t, len(c.ports.legs)+len(c.ports.addresses)+len(c.ports.hosts)+len(c.ports.exclusive), "%v", s)
+	require.Zero(s.t, len(c.ports.legs)+len(c.ports.claimed), "%v", s)
+	for lane, use := range c.ports.uses {
+		require.Zero(s.t, use.legs+use.exclusive+use.unlatched+len(use.calls)+len(use.hosts), "lane %d\n%v", lane, s)
+	}
 	s.checkNobodyRings()
 }
 

@@ -6,7 +6,8 @@
 //
 //	core.go, effects.go       passing events and effects between the state machines
 //	batch.go, batcher.go      what waits for a commit, and when to commit
-//	media.go, ports.go        the floor, the relay, and which ports a leg gets
+//	media.go                  the floor and the relay
+//	ports.go, lanes.go        which ports a leg gets
 //	audit.go, query.go        the audit trail, and answers for the API
 //
 // [Shard] adds the goroutines and the clock:

@@ -293,7 +293,7 @@ func (s *sim) membersChanged() {
 		s.leader, s.term = s.living()[0], s.term+1
 		s.logf("--- %s leads", s.leader.name)
 		w := &env{Directory: s.directory, Nodes: s.leader, wall: func() int64 { return s.now }, random: s.random}
-		s.core = newCore(w, s.leader, portRange{s.leader.host, 8}, s.term, s.stored(), nil, s.now)
+		s.core = newCore(w, s.leader, portRange{address: s.leader.host, lanes: 8}, s.term, s.stored(), nil, s.now)
 		s.core.enforce(s.now)
 		for _, n := range s.nodes {
 			for _, o := range n.waiting {
@@ -439,7 +439,7 @@ func (n *simNode) Apply(p media.Plan) {
 			n.cross(leg, media.Event{Kind: media.FloorMessage, Message: messages[0]})
 		} else if leg.Floor.IsValid() {
 			r := n.sim.radioAt(leg.Floor.Addr())
-			n.sim.after(1, func() { r.receiveFloor(leg.Floor.Port(), d.Data) })
+			n.sim.after(1, func() { r.receiveFloor(n, leg.Floor.Port(), d.Data) })
 		}
 	}
 }
@@ -450,3 +450,5 @@ func (n *simNode) ShardOf(int) int {
 	}
 	return 1
 }
+
+func (n *simNode) HolderOf(string) string { return "" }

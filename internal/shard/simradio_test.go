@@ -27,6 +27,9 @@ type simRadio struct {
 	host netip.Addr
 	home *simNode
 
+	// sentTo is nil unless it is behind NAT. Then SIP reaches it only from those nodes.
+	sentTo map[*simNode]bool
+
 	// How it behaves.
 	answers         string // Invitations: "answer", "ring", "decline" or "promise", an unconfirmed answer before the real one.
 	answerDelay     int64  // How long before it answers or declines.
@@ -91,6 +94,8 @@ func newSimRadio(s *sim, user string, index byte) *simRadio {
 
 func (r *simRadio) address(port uint16) netip.AddrPort { return netip.AddrPortFrom(r.host, port) }
 
+func (r *simRadio) behindNAT() bool { return r.sentTo != nil }
+
 func (r *simRadio) register(at *simNode) {
 	r.home = at
 	require.NoError(r.sim.t, r.sim.directory.EditRegistration(context.Background(), r.user, func(reg *model.Registration) {
@@ -138,6 +143,9 @@ func (r *simRadio) sdp(d *simDialog, implicit bool) *model.Media {
 
 func (r *simRadio) send(msg *model.Message, to *simNode) {
 	r.sim.logf("%s > %s %s %d cseq %d %s %v", nameOf(r.user), to.name, msg.Method, msg.Status, msg.Cseq, msg.CallId, msg.Body.GetInfo())
+	if r.behindNAT() {
+		r.sentTo[to] = true
+	}
 	r.sim.transmit(func() { to.receive(msg, r) })
 }
 
@@ -181,6 +189,9 @@ func (r *simRadio) request(d *simDialog, msg *model.Message, then func(status ui
 		}
 		if !req.proceeding {
 			r.send(msg, d.node)
+		}
+		if msg.Refusal != "" && sent == 4 { // The edge has answered it.
+			req.finish(400)
 		}
 		r.sim.after(500, func() { resend(sent + 1) })
 	}
@@ -230,7 +241,7 @@ func (r *simRadio) hangUp(d *simDialog) {
 }
 
 func (r *simRadio) receive(data []byte, from *simNode) {
-	if r.deaf {
+	if r.deaf || r.behindNAT() && !r.sentTo[from] {
 		return
 	}
 	t := r.sim.t
@@ -257,7 +268,7 @@ func (r *simRadio) receive(data []byte, from *simNode) {
 			d.node = r.sim.node(func(n *simNode) bool { return n.host.String() == contact.Address.Host })
 		}
 		if audio := content.Media.GetAudio(); audio != nil {
-			d.media = addrPort(audio.Address, audio.Port)
+			r.openNAT(d, addrPort(audio.Address, audio.Port))
 		}
 		d.priority = cmp.Or(get("Resource-Priority"), d.priority)
 		d.calledParty = cmp.Or(content.Info.GetCalledParty(), d.calledParty)
@@ -446,6 +457,22 @@ func (r *simRadio) learn(content *model.Body) {
 	}
 }
 
+// openNAT follows a call's media address. Behind NAT, the first packet to a new one comes from a new port, which the relay latches.
+func (r *simRadio) openNAT(d *simDialog, relay netip.AddrPort) {
+	moved := d.media != relay
+	d.media = relay
+	if moved && r.behindNAT() {
+		mapped := r.address(uint16(1024 + r.sim.random.IntN(60000)))
+		for _, delay := range []int64{0, 200, 1000, 15000} { // Its keep-alives.
+			r.sim.after(delay, func() {
+				if d.media == relay {
+					r.toRelay(d, media.Event{Kind: media.Latched, Audio: mapped, Floor: mapped})
+				}
+			})
+		}
+	}
+}
+
 // toRelay sends a packet where the call's SDP said. Only the leader's relay takes it.
 func (r *simRadio) toRelay(d *simDialog, event media.Event) {
 	s := r.sim
@@ -477,13 +504,16 @@ func (r *simRadio) talk(d *simDialog) {
 	}
 }
 
-func (r *simRadio) receiveFloor(port uint16, data []byte) {
+func (r *simRadio) receiveFloor(from *simNode, port uint16, data []byte) {
 	messages, err := floormsg.Parse(data)
 	require.NoError(r.sim.t, err)
 	if r.deaf {
 		return
 	}
 	d, m := r.dialogs[slices.IndexFunc(r.dialogs, func(d *simDialog) bool { return d.port+floorOffset == port })], messages[0]
+	if r.behindNAT() && d.media.Addr() != from.host { // It has not sent to that relay yet.
+		return
+	}
 	r.sim.logf("%s < %v %s", nameOf(r.user), m.Type, m.GrantedParty)
 	if m.Call != nil {
 		r.signalled(d, &m)

@@ -22,10 +22,11 @@ type ClusterStatus struct {
 
 // Peer is a node as another sees it.
 type Peer struct {
-	Name    string `json:"name"`
-	Address string `json:"address"`
-	Alive   bool   `json:"alive"`
-	Version int    `json:"version"`
+	Name          string `json:"name"`
+	Address       string `json:"address"`
+	Alive         bool   `json:"alive"`
+	Version       int    `json:"version"`
+	FloatingSIPAt string `json:"floating_sip_at"`
 }
 
 // Shard names the nodes of one shard.

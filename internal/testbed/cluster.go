@@ -215,6 +215,9 @@ func (c *Cluster) Settle(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
+			if c.cfg.FloatingSIP && (status.Version < 2 || n.Ready(ctx) != nil) { // Only from then on is the address part of being ready.
+				return errors.New(n.Name + " does not hold its floating SIP address")
+			}
 			if first == nil {
 				first = status.Shards
 			}

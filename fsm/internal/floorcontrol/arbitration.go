@@ -160,6 +160,8 @@ func (f *Floors) onRTP(p *participant, ssrc uint32) {
 			f.announce(c)
 		}
 	case !p.hasFloorChannel(), p.quietUntil > f.now: // A phone always sends.
+	case unsure && c.Talker != nil && f.participants[c.Talker.Leg].rank() > p.rank():
+		// This leg cannot have taken the floor from that talker, who may only be late to move to our address.
 	case unsure && !p.sending && !p.ListenOnly:
 		p.sending = true // The recorded talker has until the next report to be heard.
 	case unsure && !p.ListenOnly:

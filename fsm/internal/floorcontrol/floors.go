@@ -216,6 +216,12 @@ func (f *Floors) Voice(leg uint64, ssrc uint32, now int64) {
 	f.withParticipant(leg, func(p *participant) { f.onRTP(p, ssrc) })
 }
 
+// Latched takes in that a leg's floor channel has been found behind its NAT. What it was sent until now has been lost.
+func (f *Floors) Latched(leg uint64, now int64) {
+	f.now = now
+	f.withParticipant(leg, f.sendFloorState)
+}
+
 // CaughtUp takes in that a callee has heard all that was kept for it.
 func (f *Floors) CaughtUp(leg uint64, now int64) {
 	f.now = now

@@ -72,9 +72,19 @@ func Decode(contentType string, data []byte) (*model.Body, error) {
 	return d.body, nil
 }
 
+// SalvageInfo returns the MCPTT Info of a body that Decode refuses, or nil if that part cannot be read either.
+func SalvageInfo(contentType string, data []byte) *model.Info {
+	d := decoder{body: &model.Body{}, onlyInfo: true}
+	if len(data) > maxSize || d.decode(contentType, data, 0) != nil {
+		return nil
+	}
+	return d.body.Info
+}
+
 type decoder struct {
-	body  *model.Body
-	parts int
+	body     *model.Body
+	parts    int
+	onlyInfo bool
 }
 
 // decode reads content that lies within depth multiparts.
@@ -93,6 +103,9 @@ func (d *decoder) decode(contentType string, content []byte, depth int) error {
 		f := &formats[i]
 		if wantMajor, wantMinor, _ := strings.Cut(f.contentType, "/"); major != wantMajor || minor != wantMinor {
 			continue
+		}
+		if d.onlyInfo && f.contentType != infoFormat.contentType {
+			return nil
 		}
 		if f.present(d.body) {
 			return fmt.Errorf("the body has more than one %s part", f.name)

@@ -40,7 +40,7 @@ type infoParam struct {
 const firstExtension = 12
 
 // infoParams is in the order of the schema.
-func infoParams(i *model.Info) [18]infoParam {
+func infoParams(i *model.Info) [19]infoParam {
 	return [...]infoParam{
 		{"session-type", plain, &i.SessionType, nil},
 		{"mcptt-request-uri", wrappedURI, &i.RequestUri, nil},
@@ -60,6 +60,7 @@ func infoParams(i *model.Info) [18]infoParam {
 		{"release-reason", plain, &i.ReleaseReason, nil},
 		{"request-type", plain, &i.RequestType, nil},
 		{"activated-alias-only", plain, nil, &i.ActivatedAliasOnly},
+		{"emergency-ind-rcvd", wrappedBoolean, nil, &i.EmergencyReceived},
 	}
 }
 

@@ -22,11 +22,9 @@ func asVersion1(record Record) Record {
 	case *model.PendingAffiliation:
 		return nil
 	case *model.Member:
-		if r.Late != nil || r.OvertakenUntil != 0 {
-			r = r.CloneVT()
-			r.Late, r.OvertakenUntil = nil, 0
-		}
-		return r
+		return memberAsVersion1(r)
+	case *model.Dialog:
+		return dialogAsVersion1(r)
 	case *model.Bridge:
 		if r.Call.GetConnectRepeated() {
 			r = r.CloneVT()
@@ -35,4 +33,30 @@ func asVersion1(record Record) Record {
 		return r
 	}
 	return record
+}
+
+func memberAsVersion1(m *model.Member) *model.Member {
+	if m.Late == nil && m.OvertakenUntil == 0 && !m.Unreached && m.Receipt == nil && m.Notification.GetReceipt() == nil {
+		return m
+	}
+	m = m.CloneVT()
+	m.Late, m.OvertakenUntil, m.Unreached = nil, 0, false
+	for _, receipt := range [...]*model.Info{m.Receipt, m.Notification.GetReceipt()} {
+		if receipt != nil {
+			receipt.EmergencyReceived = model.Absent
+		}
+	}
+	return m
+}
+
+func dialogAsVersion1(d *model.Dialog) *model.Dialog {
+	if d.OwnFlow == nil && !d.Incoming.GetOverrides() && !d.Incoming.GetDistress() {
+		return d
+	}
+	d = d.CloneVT()
+	d.OwnFlow = nil
+	if in := d.Incoming; in != nil {
+		in.Overrides, in.Distress = false, false
+	}
+	return d
 }

@@ -1,5 +1,8 @@
-// Package floating keeps an IP address on whichever node leads a shard, so that
-// the shard's voice goes on through a takeover with no re-INVITE.
+// Package floating moves an IP address between nodes. A shard's media address follows its leader, so that voice goes on through
+// a takeover with no re-INVITE. A node's SIP address goes to a survivor while that node is down, so that a NAT sees no change.
+//
+// floating.go holds and announces an address, and hook.go runs the operator's program for it. For a SIP
+// address, probe.go asks whether it is still served, and tickle.go resets the connections of its last holder.
 package floating
 
 import (
@@ -9,7 +12,6 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
-	"os/exec"
 	"sync"
 	"time"
 
@@ -25,11 +27,10 @@ const (
 	eagerTime    = 2 * lease * time.Second
 	announcement = 10 * time.Second
 	// overlap is how long an address is kept after another node has taken it, for packets on their way.
-	overlap     = 250 * time.Millisecond
-	hookTimeout = 30 * time.Second
+	overlap = 250 * time.Millisecond
 )
 
-// Role is a node's part in a shard.
+// Role is a node's part in a shard. For a SIP address, the node that should hold it counts as Leading.
 type Role int
 
 const (
@@ -43,13 +44,13 @@ const (
 	Leading
 )
 
-// Config describes one shard's address.
+// Config describes one address.
 type Config struct {
 	Address   netip.Addr
 	Interface *net.Interface
 	// Hook is run with "acquire" or "release" and the address, where ARP cannot move it. It may be "".
 	Hook string
-	// Role is asked after each Nudge.
+	// Role is asked after each call of RoleChanged, and at each renewal.
 	Role   func() Role
 	Pause  *pause.Detector
 	Logger *slog.Logger
@@ -59,7 +60,7 @@ type Config struct {
 type Address struct {
 	cfg    Config
 	nudges wake.Signal
-	hooks  chan bool // The latest wish: whether to acquire.
+	hook   *hook
 	stop   func()
 
 	mu       sync.Mutex
@@ -96,11 +97,11 @@ func Open(cfg Config) (*Address, error) {
 	if err := remove(cfg.Interface, cfg.Address); err != nil {
 		return nil, fmt.Errorf("floating address %s (it needs CAP_NET_ADMIN and CAP_NET_RAW): %w", cfg.Address, err)
 	}
-	a := &Address{cfg: cfg, nudges: wake.NewSignal(), hooks: make(chan bool, 1)}
+	a := &Address{cfg: cfg, nudges: wake.NewSignal(), hook: newHook(cfg)}
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() { a.run(ctx) })
-	running.Go(a.runHooks)
+	running.Go(a.hook.run)
 	a.stop = func() { cancel(); running.Wait() }
 	return a, nil
 }
@@ -122,13 +123,21 @@ func (a *Address) Prepare() (ended func()) {
 	}
 }
 
+// Reclaim announces a held address as if it were new. That is for when another node may have drawn its packets away meanwhile.
+func (a *Address) Reclaim() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.led = time.Time{}
+	a.RoleChanged()
+}
+
 // RoleChanged says that the Role may have changed. It never blocks.
 func (a *Address) RoleChanged() {
 	a.nudges.Raise()
 }
 
 func (a *Address) run(ctx context.Context) {
-	defer close(a.hooks)
+	defer a.hook.close()
 	for again := renewal; ; {
 		select {
 		case <-a.nudges:
@@ -163,13 +172,13 @@ func (a *Address) reconcile(role Role) time.Duration {
 	if role == CutOff {
 		a.held = false
 		a.report(remove(a.cfg.Interface, a.cfg.Address))
-		a.requestHook(false)
+		a.hook.request(release)
 		return renewal
 	}
 	err := add(a.cfg.Interface, a.cfg.Address)
 	if role == Leading && a.led.IsZero() {
 		a.led = time.Now()
-		a.requestHook(true)
+		a.hook.request(acquire)
 	}
 	if role == Leading && (time.Since(a.led) < eagerTime || time.Since(a.told) >= announcement) {
 		a.told, err = time.Now(), errors.Join(err, announce(a.cfg.Interface, a.cfg.Address))
@@ -184,39 +193,4 @@ func (a *Address) report(err error) {
 		a.cfg.Logger.Error("cannot move a floating address", "address", a.cfg.Address, "cause", err)
 	}
 	a.failing = err != nil
-}
-
-// requestHook replaces one that a slow hook has not come to.
-func (a *Address) requestHook(acquire bool) {
-	select {
-	case <-a.hooks:
-	default:
-	}
-	a.hooks <- acquire
-}
-
-func (a *Address) runHooks() {
-	for acquire := range a.hooks {
-		verb := "release"
-		if acquire {
-			verb = "acquire"
-		}
-		// An acquisition is tried until it works, or is no longer wished for.
-		for a.cfg.Hook != "" && !a.runHook(verb) && acquire && len(a.hooks) == 0 {
-			time.Sleep(renewal)
-		}
-	}
-}
-
-func (a *Address) runHook(verb string) bool {
-	ctx, cancel := context.WithTimeout(context.Background(), hookTimeout)
-	defer cancel()
-	cmd := exec.CommandContext(ctx, a.cfg.Hook, verb, a.cfg.Address.String())
-	cmd.WaitDelay = time.Second
-	out, err := cmd.CombinedOutput()
-	if err != nil {
-		output := string(out[:min(len(out), 1024)])
-		a.cfg.Logger.Error("the floating hook failed", "verb", verb, "address", a.cfg.Address, "cause", err, "output", output)
-	}
-	return err == nil
 }

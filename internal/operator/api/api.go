@@ -28,6 +28,8 @@ type Source interface {
 	Ready() error
 	Cluster() Cluster
 	Domain() string
+	// Reachable reports whether there is a way to send to a binding now.
+	Reachable(*model.Binding) bool
 	// Directory brings this node's copy up to date. With an error, it still returns the copy.
 	Directory(ctx context.Context) (*directory.Directory, error)
 	// AwaitAllNodes returns when every node that answers has all that the directory has now.

@@ -56,8 +56,11 @@ type Emergency struct {
 	Since  *time.Time `json:"since,omitempty"`
 	Users  []string   `json:"users"`
 	Alerts []string   `json:"alerts"`
-	// Reached counts the other users who have confirmed that they were told, or are in the call.
-	Reached int `json:"reached"`
+	// Reached counts the other users whose own device has confirmed that it was told. CannotHear
+	// lists those among them who get no voice, and Unreached the affiliated users who have not confirmed.
+	Reached    int      `json:"reached"`
+	CannotHear []string `json:"cannot_hear"`
+	Unreached  []string `json:"unreached"`
 }
 
 var levelNames = map[model.Level]string{model.Normal: "alert", model.ImminentPeril: "imminent-peril", model.Emergency: "emergency"}
@@ -72,6 +75,7 @@ func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
 	for i, r := range reports {
 		all[i] = Emergency{
 			Group: r.Group, Level: levelNames[r.Level], By: r.By, Users: list(r.Users), Alerts: list(r.Alerts), Reached: int(r.Reached),
+			CannotHear: list(r.CannotHear), Unreached: list(r.Unreached),
 		}
 		if r.Session != 0 {
 			all[i].Session = model.SessionIdentity(r.Session, s.Domain())

@@ -44,6 +44,10 @@ type Node struct {
 	Drained  bool   `json:"drained"`
 	Removing bool   `json:"removing"`
 	Version  int    `json:"version"` // The latest that it speaks, or 0 if it has not been heard.
+	CutOff   bool   `json:"cut_off"` // It is alive, but cannot exchange SIP with clients.
+	// FloatingSIP is its floating SIP address, and FloatingSIPAt the node that holds that address now.
+	FloatingSIP   string `json:"floating_sip,omitempty"`
+	FloatingSIPAt string `json:"floating_sip_at,omitempty"`
 }
 
 // Shard names nodes. Leader is "" while it has none.

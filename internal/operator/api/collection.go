@@ -124,9 +124,9 @@ func listing[T any](records []T, names func(T) (id, name string), describe func(
 	}
 }
 
-func listUsers(d *directory.Directory) iter.Seq[listed] {
+func (s server) listUsers(d *directory.Directory) iter.Seq[listed] {
 	return listing(d.Provisioned().Users, func(u *model.User) (_, _ string) { return u.Id, u.Name },
-		func(u *model.User) provision.Entry { return append(provision.DescribeUser(u), presence(d, u.Id)...) })
+		func(u *model.User) provision.Entry { return append(provision.DescribeUser(u), s.presence(d, u.Id)...) })
 }
 
 func listGroups(d *directory.Directory) iter.Seq[listed] {

@@ -643,7 +643,7 @@ components:
     Node:
       type: object
       additionalProperties: false
-      required: [name, address, sip, url, alive, zone, drained, removing, version]
+      required: [name, address, sip, url, alive, zone, drained, removing, version, cut_off]
       properties:
         name: {type: string}
         address: {type: string}
@@ -654,6 +654,9 @@ components:
         drained: {type: boolean}
         removing: {type: boolean}
         version: {type: integer, description: "The latest version that it speaks, or 0 if the node that answered has not heard from it"}
+        cut_off: {type: boolean, description: "It is alive, but cannot exchange SIP with clients"}
+        floating_sip: {type: string, description: "Its floating SIP address, if it has one"}
+        floating_sip_at: {type: string, description: "The node that holds that address now, if any does"}
     Shard:
       type: object
       additionalProperties: false
@@ -686,7 +689,7 @@ components:
     Emergency:
       type: object
       additionalProperties: false
-      required: [level, users, alerts, reached]
+      required: [level, users, alerts, reached, cannot_hear, unreached]
       properties:
         group: {type: string}
         session: {type: string}
@@ -695,7 +698,9 @@ components:
         since: {type: string, format: date-time}
         users: {type: array, items: {type: string}}
         alerts: {type: array, items: {type: string}}
-        reached: {type: integer, description: "The others who have confirmed the news"}
+        reached: {type: integer, description: "The others whose own device has confirmed that it was told"}
+        cannot_hear: {type: array, items: {type: string}, description: "Those of them who get no voice"}
+        unreached: {type: array, items: {type: string}, description: "The affiliated users who have not confirmed"}
     Event:
       type: object
       additionalProperties: false
@@ -732,7 +737,7 @@ components:
     Device:
       type: object
       additionalProperties: false
-      required: [contact, node, address, transport, expires]
+      required: [contact, node, address, transport, expires, reachable]
       properties:
         contact: {type: string}
         instance: {type: string}
@@ -740,6 +745,7 @@ components:
         address: {type: string}
         transport: {type: string, enum: [UDP, TCP, TLS]}
         expires: {type: string, format: date-time}
+        reachable: {type: boolean, description: "False if its connection has closed, or only a node that is down could send to it"}
     User:
       type: object
       additionalProperties: false

@@ -71,7 +71,7 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"POST /v1/tokens", "", admin, s.createToken},
 		{"DELETE /v1/tokens/{name}", "", admin, s.revokeToken},
 	},
-		collection{s, provision.Users, listUsers, s.userState, userStateKeys}.endpoints(),
+		collection{s, provision.Users, s.listUsers, s.userState, userStateKeys}.endpoints(),
 		collection{s, provision.Groups, listGroups, s.groupState, groupStateKeys}.endpoints(),
 		collection{s, provision.Aliases, listAliases, s.aliasState, aliasStateKeys}.endpoints(),
 		collection{s, provision.Partners, listPartners, nil, nil}.endpoints())

@@ -29,6 +29,8 @@ type Device struct {
 	Address   string    `json:"address"`
 	Transport string    `json:"transport"`
 	Expires   time.Time `json:"expires"`
+	// Reachable is false if its connection has closed, or if only a node that is down could send to it.
+	Reachable bool `json:"reachable"`
 }
 
 // Location is a user's last report.
@@ -47,13 +49,16 @@ func entryOf(keys []string, values ...any) (e provision.Entry) {
 }
 
 func (s server) userState(_ context.Context, d *directory.Directory, id string) (provision.Entry, error) {
-	return presence(d, id), nil
+	return s.presence(d, id), nil
 }
 
-func presence(d *directory.Directory, user string) provision.Entry {
+func (s server) presence(d *directory.Directory, user string) provision.Entry {
 	devices, aliases := []Device{}, []string{}
 	for _, b := range d.Registration(user).Valid(time.Now().UnixMilli()) {
-		devices = append(devices, Device{b.Contact, b.Instance, b.Flow.GetEdge(), b.Flow.GetRemote(), b.Flow.Transport(), timeOf(b.ExpiresAt)})
+		devices = append(devices, Device{
+			Contact: b.Contact, Instance: b.Instance, Node: b.Flow.GetEdge(), Address: b.Flow.GetRemote(), Transport: b.Flow.Transport(),
+			Expires: timeOf(b.ExpiresAt), Reachable: s.Reachable(b),
+		})
 	}
 	for _, h := range activeAliases(d, user) {
 		aliases = append(aliases, h.Alias)

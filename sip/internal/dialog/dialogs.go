@@ -69,15 +69,10 @@ func New(env Environment, j *journal.Journal, stored *journal.Records, now int64
 	}
 	for _, dlg := range stored.Dialogs {
 		d.dialogs[dlg.Id] = dlg
-		for _, resend := range [...]*model.Resend{dlg.Incoming.GetResend(), dlg.Invite.GetResend(), dlg.Request.GetResend()} {
-			if resend != nil {
-				resend.At = now
-			}
-		}
+		d.repeatNow(dlg)
 		if _, alive := env.Edge(dlg.Flow); alive {
 			d.repeatACK(dlg)
 		}
-		d.schedule(dlg)
 		if dlg.Released && unanswered(dlg) { // The first release could leave such a request unanswered.
 			d.refusePending(dlg)
 			d.persist(dlg)
@@ -102,6 +97,8 @@ func (d *Dialogs) Receive(msg *model.Message, now int64) (matched bool) {
 	switch {
 	case msg.Status != 0:
 		d.receiveResponse(msg)
+	case msg.Refusal != "":
+		d.receiveRefused(msg)
 	case msg.Method == wire.ACK:
 		d.receiveACK(msg)
 	case msg.Method == wire.CANCEL:
@@ -189,6 +186,11 @@ func (d *Dialogs) Requester(leg uint64) string {
 		return dlg.User
 	}
 	return ""
+}
+
+// RequestsDistress reports whether the request that awaits its answer on the leg raises an emergency, an imminent peril or an alert.
+func (d *Dialogs) RequestsDistress(leg uint64) bool {
+	return d.dialogs[leg].GetIncoming().GetDistress()
 }
 
 // update changes a dialog, if it is still there.

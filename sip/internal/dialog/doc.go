@@ -8,6 +8,7 @@
 //   - sender.go decides whether a message really comes from a dialog's peer.
 //   - release.go ends a leg, by CANCEL or BYE.
 //   - timers.go has retransmissions, timeouts and probes, and session_timer.go has RFC 4028.
-//   - failover.go moves a leg to another flow when its node dies or its device registers elsewhere.
+//   - flows.go finds the ways to a device, and failover.go moves a leg between them when a node dies or comes back.
+//   - rejected.go passes on the distress in a request that SIP's own rules refuse.
 //   - notify.go sends a subscription's state, and resource_priority.go corrects Resource-Priority before a 200.
 package dialog

@@ -1,6 +1,7 @@
 package dialog
 
 import (
+	"cmp"
 	"slices"
 
 	"holdfast/internal/call"
@@ -8,54 +9,10 @@ import (
 	"holdfast/sip/internal/wire"
 )
 
-// Keeping a leg reachable when its edge dies, or its device registers elsewhere.
+// Keeping a leg reachable when its edge dies or comes back, or its device registers elsewhere.
 
 // lateACKWait is how long an ACK may still arrive after our 200 was sent again by another flow.
 const lateACKWait = 100
-
-// Devices returns those of a user's bindings that can be sent to, newest first.
-func Devices(env Environment, user string) (devices []*model.Binding) {
-	for _, b := range env.Bindings(user) {
-		if usableFlow(env, b.Flow) != nil {
-			devices = append(devices, b)
-		}
-	}
-	return devices
-}
-
-// deviceAt returns the device with this contact, or for "" the newest, or nil.
-func deviceAt(env Environment, user, contact string) *model.Binding {
-	for _, b := range Devices(env, user) {
-		if contact == "" || contact == b.Contact {
-			return b
-		}
-	}
-	return nil
-}
-
-// Destination returns the device or the inner service that an invitation is for, or nil.
-func Destination(env Environment, e call.Invite) *model.Binding {
-	if e.Inner {
-		return &model.Binding{Contact: e.Contact, Flow: &model.Flow{Inner: true, InnerSlot: e.Slot}}
-	}
-	return deviceAt(env, e.User, e.Contact)
-}
-
-// usableFlow returns the flow or, if its edge is dead, a flow to the same address from this node.
-// A connection has no such substitute, and gives nil. The exception is a core's over TCP, which we can open ourselves.
-func usableFlow(env Environment, flow *model.Flow) *model.Flow {
-	if _, alive := env.Edge(flow); alive {
-		return flow
-	}
-	substitute := &model.Flow{Edge: env.Self(), Remote: flow.Remote, Core: flow.Core}
-	if flow.Reliable() {
-		if !flow.Core || flow.Secure() {
-			return nil
-		}
-		substitute.Connection = model.AnyConnection
-	}
-	return substitute
-}
 
 // Repair gives the leg a working flow, if it needs one and there is one. It reports whether the leg changed.
 func (d *Dialogs) Repair(leg uint64, now int64) bool {
@@ -68,10 +25,10 @@ func (d *Dialogs) Repair(leg uint64, now int64) bool {
 	return true
 }
 
-// WithDeadEdge returns the legs whose edge is dead.
+// WithDeadEdge returns the legs whose edge is dead, and those on a stand-in whose own edge is back.
 func (d *Dialogs) WithDeadEdge() (legs []uint64) {
 	for id, dlg := range d.dialogs {
-		if _, alive := d.env.Edge(dlg.Flow); !alive {
+		if _, alive := d.env.Edge(dlg.Flow); !alive || d.ownFlowIsBack(dlg) {
 			legs = append(legs, id)
 		}
 	}
@@ -79,28 +36,60 @@ func (d *Dialogs) WithDeadEdge() (legs []uint64) {
 	return legs
 }
 
+func (d *Dialogs) ownFlowIsBack(dlg *model.Dialog) bool {
+	if dlg.OwnFlow == nil {
+		return false
+	}
+	_, alive := d.env.Edge(dlg.OwnFlow)
+	return alive
+}
+
+// RepeatOnConnections sends the unanswered requests on connections again. Nothing else would,
+// and one is lost on its way to the edge if the link between the nodes is replaced at that moment.
+func (d *Dialogs) RepeatOnConnections(now int64) {
+	d.now = now
+	for _, dlg := range d.dialogs {
+		if dlg.Flow.Reliable() && dlg.Flow.Edge != d.env.Self() && !dlg.Flow.Trunk() {
+			d.repeatNow(dlg)
+		}
+	}
+}
+
+func (d *Dialogs) repeatNow(dlg *model.Dialog) {
+	for _, resend := range [...]*model.Resend{dlg.Incoming.GetResend(), dlg.Invite.GetResend(), dlg.Request.GetResend()} {
+		if resend != nil {
+			resend.At = d.now
+		}
+	}
+	d.schedule(dlg)
+}
+
 // repair reports whether it changed the dialog.
 func (d *Dialogs) repair(dlg *model.Dialog) bool {
 	if dlg.Flow.Trunk() {
 		return false
 	}
+	if d.ownFlowIsBack(dlg) {
+		d.moveToFlow(dlg, dlg.OwnFlow)
+		return true
+	}
 	_, alive := d.env.Edge(dlg.Flow)
 	if b := d.newBinding(dlg, alive); b != nil {
 		dlg.Registered = b.Flow
-		if dlg.Established && !sameFlow(b.Flow, dlg.Flow) {
+		if dlg.Established && !b.Flow.Same(dlg.Flow) {
 			dlg.Target, dlg.Acked = b.Contact, nil
 		}
-		d.moveToFlow(dlg, usableFlow(d.env, b.Flow))
+		d.moveToOwnOrStandIn(dlg, b.Flow)
 		return true
 	}
 	switch flow := usableFlow(d.env, dlg.Flow); {
-	case alive, flow != nil && sameFlow(flow, dlg.Flow):
+	case alive, flow != nil && flow.Same(dlg.Flow):
 		return false
 	case flow != nil && (dlg.Established || dlg.Outgoing || !flow.Reliable()):
 		// This leaves out a first request that came on a connection: its response can go nowhere but on that connection.
-		d.moveToFlow(dlg, flow)
+		d.moveToOwnOrStandIn(dlg, cmp.Or(dlg.OwnFlow, dlg.Flow))
 	case dlg.Established && dlg.SilentSince == 0:
-		dlg.SilentSince = d.now // The call is kept, for the client to register again.
+		dlg.HeardAt, dlg.SilentSince = d.now, d.now // The call is kept, for the client to register again.
 		d.stopAwaitingACK(dlg)
 	case !dlg.Established && !dlg.Released:
 		if dlg.Outgoing {
@@ -122,35 +111,57 @@ func (d *Dialogs) identifyDevice(dlg *model.Dialog) {
 		return
 	}
 	for _, b := range d.env.Bindings(dlg.User) {
-		if dlg.Instance == b.Instance || dlg.Instance == "" && !dlg.Flow.Core && dlg.Flow.Remote == b.Flow.Remote {
+		if isDeviceOf(dlg, b) || dlg.Instance == "" && !dlg.Flow.Core && dlg.Flow.Remote == b.Flow.Remote {
 			dlg.Instance, dlg.Registered = b.Instance, b.Flow
 			return
 		}
 	}
 }
 
-// newBinding returns the binding by which the leg's device has come back on
-// another flow, or nil. Without +sip.instance, a device is known only by its host,
-// which is good enough once its connection has failed.
+// newBinding returns the binding that the leg should move to, or nil. That is one by which its device has come back
+// on another flow or, if the leg's flow has failed, any of the device's that works. alive is for the leg's edge.
 func (d *Dialogs) newBinding(dlg *model.Dialog, alive bool) *model.Binding {
-	if dlg.Instance == "" && (!dlg.Flow.Reliable() || alive && dlg.SilentSince == 0) {
+	bindings := d.bindingsOf(dlg, alive)
+	closed := slices.ContainsFunc(bindings, func(b *model.Binding) bool { return b.Closed && b.Flow.Same(dlg.Flow) })
+	failed := !alive || closed || dlg.OwnFlow != nil
+	known := slices.ContainsFunc(bindings, func(b *model.Binding) bool { return b.Flow.Same(dlg.Registered) })
+	if known && !failed {
 		return nil
 	}
-	for _, b := range d.env.Bindings(dlg.User) {
-		if b.Instance != dlg.Instance || dlg.Instance == "" && b.Flow.Host() != dlg.Flow.Host() {
-			continue
+	for _, b := range bindings {
+		if works(d.env, b) && !(known && b.Flow.Same(dlg.Flow)) {
+			return b
 		}
-		if sameFlow(b.Flow, dlg.Registered) || usableFlow(d.env, b.Flow) == nil {
-			return nil
-		}
-		return b
+	}
+	if !known && len(bindings) > 0 && !bindings[0].Closed && usableFlow(d.env, bindings[0].Flow) != nil {
+		return bindings[0]
 	}
 	return nil
 }
 
-// sameFlow ignores the incarnation. That matters only to a connection, and no connection number is used in two runs of a node.
-func sameFlow(a, b *model.Flow) bool {
-	return a.GetEdge() == b.GetEdge() && a.GetRemote() == b.GetRemote() && a.GetConnection() == b.GetConnection()
+// bindingsOf returns the bindings of the leg's device, newest first. A device with no +sip.instance usually has a new
+// Contact on each connection, so it is known only by its host. That is good enough once its connection has failed.
+func (d *Dialogs) bindingsOf(dlg *model.Dialog, alive bool) (bindings []*model.Binding) {
+	byHost := dlg.Instance == "" && dlg.Flow.Reliable() && (!alive || dlg.SilentSince != 0)
+	if dlg.Instance == "" && !byHost && (dlg.Flow.Core || dlg.Registered == nil) {
+		return nil
+	}
+	for _, b := range d.env.Bindings(dlg.User) {
+		switch {
+		case byHost && b.Instance == "" && b.Flow.Host() == dlg.Flow.Host():
+			return []*model.Binding{b}
+		case isDeviceOf(dlg, b):
+			bindings = append(bindings, b)
+		}
+	}
+	return bindings
+}
+
+// moveToOwnOrStandIn puts the dialog on a flow of the peer's, or on a stand-in while the edge of that flow is dead.
+func (d *Dialogs) moveToOwnOrStandIn(dlg *model.Dialog, own *model.Flow) {
+	flow := usableFlow(d.env, own)
+	d.moveToFlow(dlg, flow)
+	dlg.OwnFlow = displaced(own, flow)
 }
 
 // moveToFlow puts the dialog on another flow. The answers to our pending requests would
@@ -159,7 +170,8 @@ func (d *Dialogs) moveToFlow(dlg *model.Dialog, flow *model.Flow) {
 	if dlg.Flow.Trunk() && dlg.Incoming != nil {
 		dlg.Incoming.Flow = flow
 	}
-	if dlg.Flow.Trunk() || sameFlow(dlg.Flow, flow) {
+	dlg.OwnFlow = nil
+	if dlg.Flow.Trunk() || dlg.Flow.Same(flow) {
 		return
 	}
 	dlg.Flow, dlg.RetryAt, dlg.Retries = flow, 0, 0
@@ -175,9 +187,7 @@ func (d *Dialogs) moveToFlow(dlg *model.Dialog, flow *model.Flow) {
 		inv.Resend = nil
 		d.cancelInvite(dlg)
 	case inv != nil:
-		// If the peer answered this one or the last, it takes no other re-INVITE before the ACK.
-		dlg.AckCseqs = append(dlg.AckCseqs[max(len(dlg.AckCseqs)-maxUnacknowledged+1, 0):], inv.Cseq)
-		dlg.AckUntil, dlg.Invite = d.now+TransactionTimeout, nil
+		d.abandonReinvite(dlg)
 	}
 	d.repeatACK(dlg)
 
@@ -195,6 +205,13 @@ func (d *Dialogs) moveToFlow(dlg *model.Dialog, flow *model.Flow) {
 		in.Resend.At, dlg.RetryAt, dlg.Acked = d.now, d.now+lateACKWait, nil
 		d.stopAwaitingACK(dlg)
 	}
+}
+
+// abandonReinvite stops repeating our re-INVITE. A late 2xx to it is acknowledged, and its SDP ignored.
+func (d *Dialogs) abandonReinvite(dlg *model.Dialog) {
+	// If the peer answered this one or the last, it takes no other re-INVITE before the ACK.
+	dlg.AckCseqs = append(dlg.AckCseqs[max(len(dlg.AckCseqs)-maxUnacknowledged+1, 0):], dlg.Invite.Cseq)
+	dlg.AckUntil, dlg.Invite = d.now+TransactionTimeout, nil
 }
 
 // stopAwaitingACK stops waiting for an ACK that may have gone to a dead node.

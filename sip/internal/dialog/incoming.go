@@ -29,6 +29,7 @@ func newIncoming(dlg *model.Dialog, req *model.Message) *model.Incoming {
 	in := &model.Incoming{
 		Transaction: req.Transaction, Method: req.Method, Cseq: req.Cseq, Head: wire.Echo(req, model.FormatID(dlg.Id)),
 		Flow: req.Flow, Correctable: req.Correctable && req.Method == wire.INVITE && req.Body.GetMedia() != nil,
+		Distress: req.RaisesDistress(),
 	}
 	negotiateTimer(in, req)
 	return in
@@ -53,6 +54,9 @@ func (d *Dialogs) dialogOf(msg *model.Message) *model.Dialog {
 func (d *Dialogs) receiveInDialog(req *model.Message) {
 	dlg := d.dialogOf(req)
 	switch {
+	case (dlg == nil || dlg.Released) && req.RaisesDistress() && req.Method != wire.BYE:
+		d.rejectAfterEnd(dlg, req)
+		return
 	case dlg == nil, dlg.Released && req.Method != wire.BYE && req.Method != wire.PRACK, !allowedInDialog(req.Method, dlg):
 		d.refuseStatelessly(req, 481)
 		return
@@ -102,7 +106,7 @@ func (d *Dialogs) receiveBye(dlg *model.Dialog, in *model.Incoming, why *model.I
 
 func (d *Dialogs) receiveRefer(dlg *model.Dialog, in *model.Incoming, req *model.Message) {
 	if unanswered(dlg) {
-		d.respond(dlg, in, 500, "", "", wire.HeaderBuf{}.Add("Retry-After", "1").End())
+		d.rejectWhileBusy(dlg, in, req)
 		return
 	}
 	d.moveToFlow(dlg, req.Flow)
@@ -116,12 +120,17 @@ func (d *Dialogs) receiveModification(dlg *model.Dialog, in *model.Incoming, req
 	offering := dlg.Invite != nil || dlg.Request.GetMethod() == wire.UPDATE
 	switch {
 	case unanswered(dlg):
-		d.respond(dlg, in, 500, "", "", wire.HeaderBuf{}.Add("Retry-After", "1").End())
+		d.rejectWhileBusy(dlg, in, req)
 		return
 	case dlg.Invite != nil && dlg.Outgoing && dlg.Established && dlg.Flow.Trunk() && !onlyRefreshes:
 		// When a node dies, both ends of a trunk may send a re-INVITE at once, each with its new media address.
 		// We give ours up instead of answering 491, because our 200 brings our new address just as well.
 		dlg.Invite = nil
+	case dlg.Invite != nil && !dlg.Flow.Trunk() && (!dlg.Flow.Same(req.Flow) || in.Distress):
+		// RFC 3261 14.2 asks for 491 and a wait of seconds. But ours went by another flow than the one that has just been
+		// shown to work, and may never arrive. And an emergency cannot wait: its client answers ours with 491, if it gets it.
+		d.abandonReinvite(dlg)
+		in.Overrides = true
 	case offering && !onlyRefreshes:
 		d.respond(dlg, in, 491, "", "", wire.HeaderBuf{}.End())
 		return
@@ -264,6 +273,9 @@ func (d *Dialogs) sendOK(dlg *model.Dialog, in *model.Incoming, content *model.C
 	}
 	dlg.Established = true
 	dlg.Acked = d.advertisedAddresses(dlg, content)
+	if in.Overrides { // The re-INVITE that we gave up may arrive after this 200, so we do not know what the peer will end up with.
+		dlg.Acked = nil
+	}
 	d.respond(dlg, in, 200, "", wire.ContactOf(dlg, d.localAddress(dlg)), tail.EndWith(content))
 }
 

@@ -32,6 +32,7 @@ func (d *Dialogs) sendFirstRequest(
 		Target: binding.Contact, Route: binding.Path,
 		Flow: usableFlow(d.env, binding.Flow), User: user, Instance: binding.Instance, Registered: binding.Flow, HeardAt: d.now,
 	}
+	dlg.OwnFlow = displaced(binding.Flow, dlg.Flow)
 	d.dialogs[leg] = dlg
 	headers = headers.Add("P-Asserted-Identity", "<", system.ServiceIdentity, ">").Add("P-Asserted-Service", wire.ICSI).
 		Add("Accept-Contact", "*;+g.3gpp.mcptt;require;explicit").Add("Accept-Contact", "*;", wire.ICSITag, ";require;explicit")
@@ -96,14 +97,14 @@ func (d *Dialogs) sendRequest(dlg *model.Dialog, method string, content *model.C
 	return d.transmit(dlg, out)
 }
 
-// transmit sends a request for the first time. A connection needs no retransmissions, so there
-// Resend has no time. It is still set, so that a new leader sends the request once more.
+// transmit sends a request for the first time. A device's only connection needs no retransmissions, so
+// there Resend has no time. It is still set, so that a new leader sends the request once more.
 func (d *Dialogs) transmit(dlg *model.Dialog, out *model.Outgoing) *model.Outgoing {
 	out.Deadline, out.Resend = d.now+TransactionTimeout, &model.Resend{}
-	if !dlg.Flow.Reliable() {
+	if !dlg.Flow.Reliable() || len(d.otherFlows(dlg)) > 0 {
 		out.Resend = &model.Resend{At: d.now + t1, Interval: t1}
 	}
-	d.send(dlg.Flow, out.Data)
+	d.sendToPeer(dlg, out.Data)
 	return out
 }
 
@@ -111,8 +112,10 @@ func (d *Dialogs) receiveResponse(res *model.Message) {
 	dlg := d.dialogOf(res)
 	switch {
 	case isResponseTo(res, dlg.GetInvite()):
+		d.answeredOn(dlg, res)
 		d.receiveInviteResponse(dlg, res)
 	case isResponseTo(res, dlg.GetRequest()) && res.Status >= 200:
+		d.answeredOn(dlg, res)
 		d.receiveOtherResponse(dlg, res)
 	case res.Method == wire.INVITE && res.Status >= 200:
 		d.acknowledgeStray(dlg, res)
@@ -148,7 +151,7 @@ func (d *Dialogs) receiveInviteResponse(dlg *model.Dialog, res *model.Message) {
 		dlg.Remote, dlg.RemoteTag = res.To, res.RemoteTag
 	}
 	if res.Status >= 300 {
-		d.send(dlg.Flow, wire.StartRequest(dlg, wire.ACK, inv.Cseq, inv.Via).End()) // RFC 3261 17.1.1.3
+		d.sendToPeer(dlg, wire.StartRequest(dlg, wire.ACK, inv.Cseq, inv.Via).End()) // RFC 3261 17.1.1.3
 		if first {
 			d.emitAndRelease(dlg, call.Failed{Leg: dlg.Id, Response: res})
 		} else {
@@ -215,7 +218,7 @@ func (d *Dialogs) acknowledgeStray(dlg *model.Dialog, res *model.Message) {
 }
 
 func (d *Dialogs) sendOnce(dlg *model.Dialog, method string, cseq uint32) {
-	d.send(dlg.Flow, wire.StartRequest(dlg, method, cseq, wire.ViaOf(dlg, d.localAddress(dlg), method, cseq)).End())
+	d.sendToPeer(dlg, wire.StartRequest(dlg, method, cseq, wire.ViaOf(dlg, d.localAddress(dlg), method, cseq)).End())
 }
 
 // isStandalone reports whether the leg is one request of ours, and never becomes a dialog.
@@ -250,7 +253,7 @@ func (d *Dialogs) onInDialogResponse(dlg *model.Dialog, out *model.Outgoing, res
 	d.markAlive(dlg)
 	switch {
 	case res.Status == 481 && !out.Early:
-		d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id})
+		d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id, Lost: true})
 		dlg.Invite, dlg.Over = nil, true
 	case out.Method == wire.OPTIONS:
 	case res.Status == 422 && int64(res.MinSe)*model.Second > dlg.Interval:

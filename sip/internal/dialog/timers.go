@@ -88,10 +88,10 @@ func (d *Dialogs) retransmit(dlg *model.Dialog) {
 		}
 	}
 	if due(dlg.Invite.GetResend(), TransactionTimeout) {
-		d.send(dlg.Flow, dlg.Invite.Data)
+		d.sendAgain(dlg, dlg.Invite.Data)
 	}
 	if due(dlg.Request.GetResend(), t2) {
-		d.send(dlg.Flow, dlg.Request.Data)
+		d.sendAgain(dlg, dlg.Request.Data)
 	}
 }
 
@@ -122,7 +122,7 @@ func (d *Dialogs) onTimeout(dlg *model.Dialog) bool {
 	case dlg.Released && timers.Due(dlg.RetryAt, d.now):
 		dlg.RetryAt = 0 // So that terminate takes its next step.
 	case timers.Due(expiry(dlg), d.now):
-		d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id})
+		d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id, Lost: true})
 	case timers.Due(probeDue(dlg), d.now):
 		dlg.Request = d.sendRequest(dlg, wire.OPTIONS, nil, nil)
 	default:
@@ -132,6 +132,15 @@ func (d *Dialogs) onTimeout(dlg *model.Dialog) bool {
 }
 
 func (d *Dialogs) markAlive(dlg *model.Dialog) { dlg.HeardAt, dlg.SilentSince = d.now, 0 }
+
+// MediaHeard takes a voice or floor packet as a sign of life. A leg whose signalling is in doubt then lasts for as long as it sends.
+func (d *Dialogs) MediaHeard(leg uint64, now int64) {
+	d.now = now
+	if dlg := d.dialogs[leg]; dlg != nil && isRunning(dlg) && dlg.SilentSince != 0 {
+		dlg.HeardAt = now
+		d.persist(dlg)
+	}
+}
 
 func isRunning(dlg *model.Dialog) bool { return dlg.Established && !dlg.Released }
 
@@ -146,6 +155,9 @@ func expiry(dlg *model.Dialog) int64 {
 	}
 	if dlg.Interval != 0 && !dlg.WeRefresh {
 		expired = dlg.RefreshedAt + dlg.Interval - min(TransactionTimeout, dlg.Interval/3) // RFC 4028 10
+	}
+	if expired != 0 && silent != 0 { // The peer's refresh cannot get through, so its absence says nothing.
+		expired = max(expired, dlg.HeardAt+probeAfter)
 	}
 	return timers.Earliest(silent, expired)
 }

@@ -32,6 +32,7 @@ type Conn struct {
 	Partner string
 
 	remote    netip.AddrPort
+	floating  string // The floating address that it was made to, or "".
 	secure    bool
 	overLimit *wire.StatusError // If set, it answers the first request, after which the connection is closed.
 
@@ -133,7 +134,7 @@ func (t *Transport) flowOf(conn *Conn) *model.Flow {
 	cfg := &t.cfg
 	return &model.Flow{
 		Edge: cfg.Name, Incarnation: cfg.Incarnation, Connection: conn.ID,
-		Remote: conn.remote.String(), Tls: conn.secure, Partner: conn.Partner,
+		Remote: conn.remote.String(), Tls: conn.secure, Partner: conn.Partner, Floating: conn.floating,
 	}
 }
 
@@ -151,6 +152,7 @@ func (t *Transport) add(conn *Conn, dialled bool) bool {
 	}
 	if full {
 		t.countDropped("too_many_connections")
+		t.logFull(conn, now)
 	}
 	if added {
 		t.cfg.Metrics.Connections.Inc()
@@ -158,9 +160,19 @@ func (t *Transport) add(conn *Conn, dialled bool) bool {
 	return added
 }
 
+// logFull says once a minute that connections are being closed for a limit.
+func (t *Transport) logFull(conn *Conn, now time.Time) {
+	last, at := t.loggedFullAt.Load(), limit.SinceStart(now)
+	if (last == 0 || time.Duration(at-last) > time.Minute) && t.loggedFullAt.CompareAndSwap(last, at) {
+		t.cfg.Logger.Warn("too many SIP connections; some are closed or refused", "latest", conn.remote,
+			"limit", t.table.maxInbound, "unauthenticated_from_one_address", t.table.maxPerSource)
+	}
+}
+
 func (t *Transport) remove(conn *Conn) {
 	t.table.remove(conn)
 	t.cfg.Metrics.Connections.Dec()
+	t.handler.Closed(t.flowOf(conn))
 }
 
 // MarkAuthenticated frees a flow's connection from the limits on those on which nobody has authenticated.

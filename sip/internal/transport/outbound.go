@@ -110,7 +110,11 @@ func (t *Transport) sendDatagram(out *model.Outbound, to netip.AddrPort) error {
 	if out.Flow.Reliable() {
 		return ErrNoConnection
 	}
-	return t.udp[int(to.Port())%len(t.udp)].write(out.Data, to)
+	socket, err := t.socketFor(out.Flow, to)
+	if err != nil {
+		return err
+	}
+	return socket.write(out.Data, to)
 }
 
 func overTCP(request []byte) []byte {

@@ -25,7 +25,7 @@ func (t *Transport) AddOutbound(stream net.Conn) *Conn { return t.addStream(stre
 // An incoming one is entered before its handshake, because it takes a descriptor from the start.
 func (t *Transport) addStream(stream net.Conn, dialled bool) *Conn {
 	_, secure := stream.(*tls.Conn)
-	conn := &Conn{writer: &queuedWriter{Conn: stream}, remote: remoteOf(stream), secure: secure}
+	conn := &Conn{writer: &queuedWriter{Conn: stream}, remote: remoteOf(stream), floating: t.floatingOf(stream), secure: secure}
 	if !t.add(conn, dialled) {
 		conn.Abort()
 		return nil

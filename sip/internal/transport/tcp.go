@@ -3,6 +3,7 @@ package transport
 import (
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"runtime"
 
 	"github.com/panjf2000/gnet/v2"
@@ -12,8 +13,8 @@ import (
 
 // The TCP connections that peers open are served by gnet's event loops.
 
-func (t *Transport) listenTCP() (err error) {
-	t.plain, err = t.listenStream(t.cfg.Address)
+func (t *Transport) listenTCP(l *listeners, address netip.AddrPort) (err error) {
+	l.plain, err = t.listenStream(address)
 	if err != nil {
 		return fmt.Errorf("SIP over TCP: %w", err)
 	}
@@ -34,9 +35,9 @@ func (t *Transport) startLoops() (err error) {
 
 // acceptTCP hands each new connection to an event loop. gnet can accept connections itself, but then
 // it stops all its loops for good when one accept fails, as it does when descriptors or memory run short.
-func (t *Transport) acceptTCP() {
+func (t *Transport) acceptTCP(l *listeners) {
 	for {
-		conn, err := t.plain.Accept()
+		conn, err := l.plain.Accept()
 		if err != nil {
 			return
 		}
@@ -54,7 +55,7 @@ type loopEvents struct {
 }
 
 func (t loopEvents) OnOpen(c gnet.Conn) ([]byte, gnet.Action) {
-	conn := &Conn{writer: loopWriter{c}, remote: remoteOf(c)}
+	conn := &Conn{writer: loopWriter{c}, remote: remoteOf(c), floating: t.floatingOf(c)}
 	added := false
 	t.cfg.Guard.Run("accepting a connection", func() { added = t.add(conn, false) })
 	if !added {

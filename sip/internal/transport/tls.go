@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"fmt"
+	"net/netip"
 	"time"
 )
 
@@ -12,19 +13,19 @@ const handshakeTimeout = 10 * time.Second
 // connectionKey finds the connection in the context of its handshake.
 type connectionKey struct{}
 
-func (t *Transport) listenTLS() (err error) {
+func (t *Transport) listenTLS(l *listeners, host netip.Addr) (err error) {
 	cfg := &t.cfg
 	if !cfg.TLS.IsValid() {
 		return nil
 	}
-	t.secure, err = t.listenStream(cfg.TLS)
+	l.secure, err = t.listenStream(netip.AddrPortFrom(host, cfg.TLS.Port()))
 	if err != nil {
 		return fmt.Errorf("SIP over TLS: %w", err)
 	}
 	return nil
 }
 
-func (t *Transport) acceptTLS() {
+func (t *Transport) acceptTLS(l *listeners) {
 	config := &tls.Config{
 		MinVersion: tls.VersionTLS12,
 		// Only a partner needs a certificate. Any other is ignored, so it need not be verified here.
@@ -36,7 +37,7 @@ func (t *Transport) acceptTLS() {
 		},
 	}
 	for {
-		raw, err := t.secure.Accept()
+		raw, err := l.secure.Accept()
 		if err != nil {
 			return
 		}

@@ -1,7 +1,8 @@
 // Package transport is the edge's sockets (RFC 3261 18). It cuts what arrives over UDP, TCP and TLS into messages,
 // charges each to its source, and gives it to a [Handler]. It sends a message along a flow. It knows nothing of users or dialogs.
 //
-//   - udp.go, tcp.go and tls.go serve the three listeners, and stun.go answers keep-alives on UDP.
+//   - listeners.go binds the node's own address and the floating ones. udp.go, tcp.go and tls.go serve the three
+//     listeners of each, and stun.go answers keep-alives on UDP.
 //   - connection.go reads any connection, stream.go serves those that are not on an event loop, and table.go limits their number.
 //   - outbound.go opens TCP connections for large requests, and ims_core.go and dns.go find the next hop towards an IMS core.
 package transport
@@ -11,17 +12,15 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
 	"sync"
-	"time"
+	"sync/atomic"
 
 	"github.com/panjf2000/gnet/v2"
 
 	"holdfast/internal/model"
-	"holdfast/internal/platform/accept"
 	"holdfast/internal/platform/dscp"
 	"holdfast/sip/internal/guard"
 	"holdfast/sip/internal/limit"
@@ -40,6 +39,8 @@ type Handler interface {
 	Reject(data []byte, flow *model.Flow, why *wire.StatusError)
 	// SendFailed reports a message that Send had accepted, and that could not be sent after all.
 	SendFailed(out *model.Outbound, err error)
+	// Closed reports that a connection has ended.
+	Closed(flow *model.Flow)
 }
 
 // Config is what a Transport needs.
@@ -73,101 +74,67 @@ type Transport struct {
 	table    *connectionTable
 	outbound *outboundConns
 
-	udp    []*datagramSocket
-	plain  net.Listener
-	secure net.Listener // Nil if TLS is not served.
-	loops  *gnet.Client
+	own          *listeners
+	floating     atomic.Pointer[map[string]*listeners] // By address. The map is replaced, and never changed.
+	floatingMu   sync.Mutex
+	datagrams    atomic.Uint64
+	loggedFullAt atomic.Int64 // By limit.SinceStart.
+	loops        *gnet.Client
 
-	ctx       context.Context
-	stop      context.CancelFunc
-	accepting sync.WaitGroup
-	readers   sync.WaitGroup
+	ctx     context.Context
+	stop    context.CancelFunc
+	readers sync.WaitGroup
 }
 
 // New returns a Transport that has no sockets yet.
 func New(cfg Config, handler Handler) *Transport {
 	t := &Transport{cfg: cfg, handler: handler, table: newConnectionTable(cfg.MaxInbound, cfg.MaxOutbound), outbound: newOutboundConns()}
 	t.table.lastID = cfg.FirstID
+	t.floating.Store(&map[string]*listeners{})
 	t.ctx, t.stop = context.WithCancel(context.Background())
 	return t
 }
 
 // Listen binds the sockets and starts to serve. After an error, nothing is left open.
-func (t *Transport) Listen() error {
-	if err := checkFree(t.cfg.Address.String()); err != nil {
-		return fmt.Errorf("SIP: %w", err)
-	}
-	err := errors.Join(t.listenUDP(), t.listenTLS(), t.listenTCP())
-	if err == nil {
-		err = t.startLoops()
-	}
-	if err != nil {
-		t.closeListeners()
-		return errors.Join(err, t.closeUDP())
-	}
-	t.accepting.Go(t.acceptTCP)
-	if t.secure != nil {
-		t.accepting.Go(t.acceptTLS)
-	}
-	for _, s := range t.udp {
-		t.readers.Go(func() { t.serveUDP(s) })
-	}
-	return nil
-}
-
-// listenStream opens a listener whose connections have keep-alives, our DSCP mark and no Nagle delay.
-func (t *Transport) listenStream(address netip.AddrPort) (net.Listener, error) {
-	cfg := &t.cfg
-	config := net.ListenConfig{KeepAlive: time.Minute, Control: dscp.Control(address.Addr(), cfg.DSCP)}
-	listener, err := config.Listen(t.ctx, "tcp", address.String())
-	if err != nil {
-		return nil, err
-	}
-	return accept.Retrying(listener, cfg.Logger), nil
-}
-
-// checkFree binds without SO_REUSEPORT. Our UDP sockets set that, so a second node on the
-// same address would start without error, and steal half of the first one's packets.
-func checkFree(address string) error {
-	udp, err := net.ListenPacket("udp", address)
+func (t *Transport) Listen() (err error) {
+	t.own, err = t.bind(t.cfg.Address.Addr(), "")
 	if err != nil {
 		return err
 	}
-	return udp.Close()
+	if err := t.startLoops(); err != nil {
+		return errors.Join(err, t.own.close())
+	}
+	t.serve(t.own)
+	return nil
 }
 
-func remoteOf(c interface{ RemoteAddr() net.Addr }) (remote netip.AddrPort) {
-	if address, ok := c.RemoteAddr().(interface{ AddrPort() netip.AddrPort }); ok {
-		remote = address.AddrPort()
+func remoteOf(c interface{ RemoteAddr() net.Addr }) netip.AddrPort { return addrPortOf(c.RemoteAddr()) }
+
+func addrPortOf(address net.Addr) (found netip.AddrPort) {
+	if convertible, ok := address.(interface{ AddrPort() netip.AddrPort }); ok {
+		found = convertible.AddrPort()
 	}
-	return netip.AddrPortFrom(remote.Addr().Unmap(), remote.Port())
+	return netip.AddrPortFrom(found.Addr().Unmap(), found.Port())
 }
 
 // Close closes the sockets, and waits for their readers.
 func (t *Transport) Close() {
 	t.stop()
-	t.closeListeners()
-	t.accepting.Wait() // A connection that was handed to a stopped event loop would wait for it for ever.
-	if err := errors.Join(t.loops.Stop(), t.closeUDP()); err != nil {
+	for _, address := range t.Floating() {
+		t.RemoveFloating(address)
+	}
+	// The listeners close first, since a connection that was handed to a stopped event loop would wait for it for ever.
+	if err := errors.Join(t.own.close(), t.loops.Stop()); err != nil {
 		t.cfg.Logger.Warn("closing the SIP sockets", "error", err)
 	}
 	t.readers.Wait()
 }
 
-func (t *Transport) closeListeners() {
-	for _, listener := range []net.Listener{t.plain, t.secure} {
-		if listener != nil {
-			listener.Close()
-		}
-	}
-}
+// Datagrams counts those that have been read on the node's own address, of whatever kind.
+func (t *Transport) Datagrams() uint64 { return t.datagrams.Load() }
 
-func (t *Transport) closeUDP() (err error) {
-	for _, s := range t.udp {
-		err = errors.Join(err, s.close())
-	}
-	return err
-}
+// IsOpen reports whether a flow's connection is still there.
+func (t *Transport) IsOpen(flow *model.Flow) bool { return t.table.get(flow.Connection) != nil }
 
 // Dialer returns a dialer for connections from the node's SIP address, with its DSCP mark.
 func (t *Transport) Dialer() *net.Dialer {

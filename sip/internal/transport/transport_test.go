@@ -165,3 +165,5 @@ func (t *Transport) numberOf(p *siptest.Peer) uint64 {
 	}
 	return 0
 }
+
+func (*fixture) Closed(*model.Flow) {}

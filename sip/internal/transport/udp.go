@@ -32,19 +32,19 @@ const (
 )
 
 // listenUDP opens a socket for every two cores. The kernel keeps each source to one of them.
-func (t *Transport) listenUDP() error {
+func (t *Transport) listenUDP(l *listeners, address netip.AddrPort) error {
 	cfg := &t.cfg
 	mark := dscp.Control(cfg.Address.Addr(), cfg.DSCP)
-	config := net.ListenConfig{Control: func(network, address string, raw syscall.RawConn) error {
+	config := net.ListenConfig{Control: func(network, local string, raw syscall.RawConn) error {
 		// If the option cannot be set, then the next socket's bind reports that.
 		reusePort := func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, 1) }
 		if err := raw.Control(reusePort); err != nil {
 			return err
 		}
-		return mark(network, address, raw)
+		return mark(network, local, raw)
 	}}
 	for range max(1, runtime.GOMAXPROCS(0)/2) {
-		packets, err := config.ListenPacket(context.Background(), "udp", cfg.Address.String())
+		packets, err := config.ListenPacket(context.Background(), "udp", address.String())
 		if err != nil {
 			return fmt.Errorf("SIP: %w", err)
 		}
@@ -55,15 +55,15 @@ func (t *Transport) listenUDP() error {
 		if err != nil {
 			return fmt.Errorf("SIP: %w", err)
 		}
-		t.udp = append(t.udp, s)
+		l.udp = append(l.udp, s)
 	}
 	return nil
 }
 
-func (t *Transport) serveUDP(s *datagramSocket) {
+func (t *Transport) serveUDP(l *listeners, s *datagramSocket) {
 	buffer := make([]byte, wire.MaxMessage)
 	var began, busyUntil time.Time
-	for count, recent := 0, 0; t.ctx.Err() == nil; {
+	for count, recent := 0, 0; l.ctx.Err() == nil; {
 		n, from, found := s.read(buffer)
 		switch now := time.Now(); {
 		case found:
@@ -77,7 +77,7 @@ func (t *Transport) serveUDP(s *datagramSocket) {
 			} else if recent >= busyCount {
 				busyUntil = now.Add(2 * busySpan)
 			}
-			t.cfg.Guard.Run("reading a datagram", func() { t.receiveDatagram(s, buffer[:n], from) })
+			t.cfg.Guard.Run("reading a datagram", func() { t.receiveDatagram(l, s, buffer[:n], from) })
 			if count%yieldEvery == 0 {
 				runtime.Gosched()
 			}
@@ -89,8 +89,11 @@ func (t *Transport) serveUDP(s *datagramSocket) {
 	}
 }
 
-func (t *Transport) receiveDatagram(s *datagramSocket, data []byte, from netip.AddrPort) {
-	source := Conn{remote: netip.AddrPortFrom(from.Addr().Unmap(), from.Port())}
+func (t *Transport) receiveDatagram(l *listeners, s *datagramSocket, data []byte, from netip.AddrPort) {
+	if l == t.own {
+		t.datagrams.Add(1)
+	}
+	source := Conn{remote: netip.AddrPortFrom(from.Addr().Unmap(), from.Port()), floating: l.floating}
 	isKeepAlive := len(bytes.Trim(data, "\r\n\x00 ")) == 0
 	if isKeepAlive || !t.allow(&source, data) {
 		return

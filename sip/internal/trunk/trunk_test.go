@@ -58,6 +58,7 @@ func (f *fixture) Receive(data []byte, flow *model.Flow) {
 }
 
 func (*fixture) Reject([]byte, *model.Flow, *wire.StatusError) {}
+func (*fixture) Closed(*model.Flow)                            {}
 func (*fixture) SendFailed(*model.Outbound, error)             {}
 
 func (f *fixture) invitePartner() {

@@ -6,7 +6,8 @@
  * @typedef {{nodes: Member[], shards: Shard[], domain: string, self: string, settled: boolean}} Cluster
  * @typedef {{identity: string, type: string, group: string, node: string, emergency: boolean, imminent_peril: boolean,
  *   participants: string[], talker: string}} Session
- * @typedef {{group?: string, session?: string, level: string, by?: string, since?: string, users: string[], alerts: string[], reached: number}} Emergency
+ * @typedef {{group?: string, session?: string, level: string, by?: string, since?: string, users: string[], alerts: string[], reached: number,
+ *   unreached?: string[], cannot_hear?: string[]}} Emergency
  * @typedef {{user: string, latitude: number, longitude: number, at: string, fresh: boolean}} Sighting
  * @typedef {{id: string, name?: string, role?: string, disabled: boolean, devices: {node: string, address: string, transport: string}[],
  *   affiliations: string[], aliases: string[], location: Sighting | null}} User

@@ -14,7 +14,8 @@ export const placeOf = (e) => (e.group ? short(e.group) : 'a private call');
 /** @param {Emergency} e */
 export function emergency(e) {
   const facts = [e.by && `Raised by ${short(e.by)}`, e.since && `${age(e.since)} ago`, e.alerts.length > 0 && `Alert from ${some(e.alerts)}`,
-    e.reached > 0 && `${e.reached} reached`];
+    e.reached > 0 && `${e.reached} reached`,
+    !!e.cannot_hear?.length && `Cannot hear: ${some(e.cannot_hear)}`, !!e.unreached?.length && `Not reached: ${some(e.unreached)}`];
   const owner = e.group ? ['groups', e.group] : ['sessions', e.session ?? ''];
   return h(`div.emergency.${e.level}`, { 'data-key': owner[1] },
     h('span.level', {}, levelName(e.level)), h('span.where', {}, placeOf(e)),
