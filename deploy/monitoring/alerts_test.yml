@@ -42,6 +42,22 @@ tests:
         expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastEmergencyReachedNobody", alertstate="firing"})
         exp_samples: [{labels: '{job="holdfast", severity="critical", level="alert"}', value: 1}]
 
+  - name: one refused call for help fires at once, and a restart that clears the counter does not
+    interval: 5s
+    input_series:
+      - {series: 'holdfast_audit_events_total{job="holdfast", instance="n1", kind="emergency-refused"}', values: 0 0 0 1x30 0x10}
+      - {series: 'holdfast_audit_events_total{job="holdfast", instance="n1", kind="refused"}', values: 0+1x44}
+    promql_expr_test:
+      - eval_time: 10s
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastEmergencyRefused", alertstate="firing"})
+        exp_samples: []
+      - eval_time: 15s
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastEmergencyRefused", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", severity="critical"}', value: 1}]
+      - eval_time: 3m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastEmergencyRefused", alertstate="firing"})
+        exp_samples: []
+
   - name: one ready node is enough
     interval: 5s
     input_series:
