@@ -319,3 +319,45 @@ func TestMoreRadiosBehindOneNATThanThereAreLanes(t *testing.T) {
 		assert.Empty(t, l.heard(ann))
 	}
 }
+
+func TestADeviceWhoseConnectionHasClosedIsShownAsUnreachable(t *testing.T) {
+	tc := start(t, 1)
+	tc.awaitVersion2()
+	d := tc.register(bob, tc.Nodes[0], overTCP)
+	tc.awaitReachable(tc.Nodes[0], bob, true)
+	d.Close()
+	tc.awaitReachable(tc.Nodes[0], bob, false)
+}
+
+func TestARadioRegistersElsewhereWhenItsNodeFallsSilent(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	nc := startOnNetwork(t)
+	watchful := func(c *radio.Config) { c.KeepAlive, c.FailoverTimeout = 200*time.Millisecond, time.Second }
+	victim := nc.Nodes[0]
+	devices := []*device{nc.idle(bob, victim, nc.behindNAT, watchful), nc.idle(cat, victim, nc.behindNAT, nc.overTLS(victim), watchful)}
+	for _, d := range devices {
+		d.stayRegistered()
+	}
+
+	nc.must(victim.PowerOff())
+	speech := nc.register(ann, nc.Nodes[1]).join(fire, radio.Emergency(), radio.ImplicitRequest()).speak()
+
+	speech.reaches(devices[0].awaitInvite(), devices[1].awaitInvite())
+}
+
+// A client that has learned its public address, but not that its NAT gives each peer another port, shows no sign of NAT in its SDP.
+func TestAnUnsuspectedNATIsMovedApartFromOtherCallsAndLatched(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	nc := startOnNetwork(t, func(c *testbed.Config) { c.Shards = 1 })
+	other := nc.register(dan, nc.Nodes[0], pcmu).join(harbour)
+	talker := nc.register(ann, nc.Nodes[0]).join(fire)
+	unsuspected := nc.register(bob, nc.Nodes[1], func(c *radio.Config) { c.Address, c.PrivateAddress = nc.network.Hidden(), nc.network.NAT() })
+	listener := unsuspected.join(fire)
+
+	talker.takeFloor().reaches(listener)
+	assert.NotEqual(t, other.State().Media, listener.State().Media)
+}

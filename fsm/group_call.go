@@ -5,6 +5,7 @@ import (
 
 	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
+	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
 )
 
@@ -89,7 +90,7 @@ func (k groupCall) answered(p *participant, res *model.Message) {
 // failed drops a member who did not join. One who declined has still been told what the INVITE said.
 func (k groupCall) failed(p *participant, res *model.Message) {
 	m := k.group.members[p.User]
-	rangOut := res.Status == timedOut.status && !m.isInvitedOn(p.Id)
+	rangOut := timers.Due(p.RingDeadline, p.calls.now) && !m.isInvitedOn(p.Id) // Its device has answered, and its user has not.
 	if reachedMember(res, 0) {
 		k.group.ackCondition(p.User, p.Acked.Version)
 	}

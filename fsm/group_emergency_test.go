@@ -52,8 +52,8 @@ func TestRaiseEmergency(t *testing.T) {
 		{"a later member is invited", inEmergency, "tim affiliate chat", "tim INVITE by=ann emergency=true alert=true rph=emergency", standing},
 		{"or, with no call, sent a MESSAGE", inEmergency + "; ann leave; dee leave", "tim affiliate chat",
 			"tim MESSAGE by=ann emergency=true alert=true", "emergency ann, alert ann"},
-		{"a member whom the INVITE missed gets a MESSAGE", quiet + "; ann reinvite emergency=true", "bob fails 408",
-			"bob MESSAGE by=ann emergency=true", "emergency ann, call ann dee"},
+		{"a member whom the INVITE missed gets a MESSAGE, and as that arrives, another INVITE", quiet + "; ann reinvite emergency=true",
+			"bob fails 408", "bob MESSAGE by=ann emergency=true, bob INVITE by=ann emergency=true rph=emergency", "emergency ann, call ann dee"},
 		{"a MESSAGE is refused, and raises it all the same", quiet, "ann message chat emergency=true",
 			"ann 403, ann re-INVITE by=ann emergency=true rph=emergency, dee re-INVITE by=ann emergency=true rph=emergency, " +
 				"bob INVITE by=ann emergency=true rph=emergency", "emergency ann, call ann dee"},

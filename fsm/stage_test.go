@@ -268,6 +268,8 @@ func (s *stage) do(user, verb string, args []string) {
 		s.step(call.Failed{Leg: leg, Response: &model.Message{Status: uint32(status)}})
 	case "leave":
 		s.step(call.Ended{Leg: leg, Info: &model.Info{ReleaseReason: map[int]string{1: keyingFailed}[len(args)]}})
+	case "registers":
+		s.carryOut(s.calls.UserChanged(user, s.now))
 	case "falls":
 		s.step(call.Inactive{Session: s.session()})
 	case "affiliate":

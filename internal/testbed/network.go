@@ -76,6 +76,9 @@ func (n *Network) subnet(subnet int) netip.Prefix { return netip.PrefixFrom(n.ad
 // Hidden returns the address of radios behind the NAT.
 func (n *Network) Hidden() netip.Addr { return n.address(hiddenSubnet, 1) }
 
+// NAT returns the address that the nodes see those radios at.
+func (n *Network) NAT() netip.Addr { return n.address(clientSubnet, routerHost) }
+
 // Public returns the address of radios that are behind no NAT.
 func (n *Network) Public() netip.Addr { return n.address(publicSubnet, 1) }
 

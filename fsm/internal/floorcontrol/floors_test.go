@@ -95,6 +95,8 @@ func (h *bench) do(who, verb string, args []string) {
 		msg.Type = map[string]floormsg.Type{"requests": floormsg.Request, "releases": floormsg.Release,
 			"wonders": floormsg.QueuePositionRequest}[verb]
 		h.floors.Receive(leg, &msg, h.now)
+	case "latches":
+		h.floors.Latched(leg, h.now)
 	case "catches":
 		h.floors.CaughtUp(leg, h.now)
 	case "dials":
@@ -196,6 +198,9 @@ func TestFloorControl(t *testing.T) {
 			"dee granted 10s, ann taken dee, bob taken dee", "dee"},
 		{"imminent peril outranks that user", two + "; dee joins; dee requests", "ann raises imminent_peril asking",
 			"ann queued 1, dee revoke 4", "dee"},
+		{"an emergency's talker who is late to move after a takeover keeps the floor", two + "; ann raises emergency asking; node dies",
+			"bob sends; bob sends; bob sends", "", "ann"},
+		{"a leg is told the state again once it has been latched", taken, "bob latches", "bob taken ann", "ann"},
 		{"an emergency pre-empts with no grace", taken, "bob raises emergency asking", "ann revoke 4, bob granted 10s, ann taken bob", "bob"},
 		{"by its next request, if it made none", taken + "; bob raises emergency", "bob requests",
 			"ann revoke 4, bob granted 10s, ann taken bob", "bob"},

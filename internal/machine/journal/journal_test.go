@@ -64,13 +64,16 @@ func TestOnlyARecordsLastStateIsWritten(t *testing.T) {
 }
 
 func TestNothingNewerThanTheClusterVersionIsStored(t *testing.T) {
-	member := &model.Member{Group: "fire", User: "ann", Late: &model.LateRequest{Until: 1}, OvertakenUntil: 1}
+	member := &model.Member{Group: "fire", User: "ann", Late: &model.LateRequest{Until: 1}, OvertakenUntil: 1, Unreached: true}
+	member.Receipt = &model.Info{EmergencyReceived: model.True}
+	dialog := &model.Dialog{Id: 7, OwnFlow: &model.Flow{Edge: "n2"}, Incoming: &model.Incoming{Overrides: true, Distress: true}}
 	bridge := &model.Bridge{Id: 7, Call: &model.BridgedCall{Session: 1, ConnectRepeated: true}}
 	for _, version := range []int{1, 2} {
 		var j Journal
 		j.StoreAs(version)
 		j.Put(member)
 		j.Put(bridge)
+		j.Put(dialog)
 		j.Put(&model.PendingAffiliation{Group: "fire", User: "ann"})
 		stored := drain(&j)
 		maps.DeleteFunc(stored, func(_ string, value []byte) bool { return value == nil })
@@ -79,6 +82,10 @@ func TestNothingNewerThanTheClusterVersionIsStored(t *testing.T) {
 
 		require.Equal(t, version == 2, loaded.Members[0].Late != nil)
 		require.Equal(t, version == 2, loaded.Members[0].OvertakenUntil != 0)
+		require.Equal(t, version == 2, loaded.Members[0].Unreached)
+		require.Equal(t, version == 2, loaded.Members[0].Receipt.EmergencyReceived == model.True)
+		require.Equal(t, version == 2, loaded.Dialogs[0].OwnFlow != nil)
+		require.Equal(t, version == 2, loaded.Dialogs[0].Incoming.Overrides || loaded.Dialogs[0].Incoming.Distress)
 		require.Equal(t, version == 2, loaded.Bridges[0].Call.ConnectRepeated)
 		require.Equal(t, version == 2, len(loaded.PendingAffiliations) > 0)
 		require.True(t, member.Late != nil && bridge.Call.ConnectRepeated, "the leader keeps all of it in memory")

@@ -1,0 +1,42 @@
+package fsm
+
+import "testing"
+
+func TestAnEmergencyIsRaisedInSpiteOfItsRefusal(t *testing.T) {
+	const (
+		idle     = "bob affiliate chat crew"
+		told     = "ann MESSAGE by=ann emergency=true, bob MESSAGE by=ann emergency=true"
+		pulledIn = "ann 200 by=ann emergency=true, bob INVITE by=ann emergency=true rph=emergency"
+	)
+	playRows(t, []row{
+		{"with a codec that the group lacks", idle, "ann join chat emergency=true alert=true codec=PCMU",
+			"ann 488, ann MESSAGE by=ann emergency=true alert=true, bob MESSAGE by=ann emergency=true alert=true", "emergency ann, alert ann"},
+		{"with a codec that the system lacks", idle, "ann join chat emergency=true codec=G729", "ann 488, " + told, "emergency ann"},
+		{"and the call that follows pulls everyone in", idle + "; ann join chat emergency=true codec=G729", "ann join chat emergency=true",
+			pulledIn, "emergency ann, call ann"},
+		{"in a re-INVITE", quiet, "ann reinvite emergency=true codec=G729", "ann 488, ann re-INVITE by=ann emergency=true rph=emergency, dee re-INVITE by=ann emergency=true rph=emergency, " +
+			"bob INVITE by=ann emergency=true rph=emergency", "emergency ann, call ann dee"},
+		{"beside imminent peril", idle, "ann join chat emergency=true peril=true", "ann 403/150, " + told, "emergency ann"},
+		{"in a broadcast without the right", idle, "ann join chat emergency=true broadcast=true", "ann 403/100, " + told, "emergency ann"},
+		{"but not without its own right", idle, "tim join chat emergency=true codec=G729", "tim 488", ""},
+		{"a private callee is sent a MESSAGE", "", "ann call dee emergency=true codec=G729", "dee MESSAGE by=ann emergency=true, ann 488", ""},
+		{"an unaffiliated caller of a prearranged group is affiliated", idle, "ann join crew emergency=true",
+			pulledIn, "emergency ann, call ann"},
+	})
+}
+
+func TestAMemberWhoWasNotReachedIsInvitedAgain(t *testing.T) {
+	const (
+		raised = quiet + "; ann reinvite emergency=true"
+		again  = "bob INVITE by=ann emergency=true rph=emergency"
+		told   = "bob MESSAGE by=ann emergency=true"
+		state  = "emergency ann, call ann dee"
+	)
+	playRows(t, []row{
+		{"not without a new way", raised + "; bob fails 408", "bob fails 408; time passes 10", "", state},
+		{"when it registers", raised + "; bob fails 408; bob fails 408", "bob registers", again, state},
+		{"but not one who declined", raised, "bob fails 603; bob registers", "", state},
+		{"nor one who let it ring", raised + "; bob rings", "time passes 1; bob registers", "bob released, " + told, state},
+		{"nor one who left", raised, "dee leave; dee registers", "", "emergency ann, call ann"},
+	})
+}
