@@ -38,8 +38,9 @@ func rootCommand() *cobra.Command {
 		Use:   "holdfast-bench",
 		Short: "Load a Holdfast cluster as its clients would, and measure it",
 		Long: "Load a Holdfast cluster as its clients would, and measure it.\n\n" +
-			"Each scenario starts a cluster of its own on loopback, and removes it afterwards. To load a\n" +
-			"running one, provision it with what --print-system prints, and name its nodes with --server.\n" +
+			"Each scenario starts a cluster of its own on loopback or with --network in namespaces, and removes it\n" +
+			"afterwards. To load a running one, provision it with what --print-system prints, and name its\n" +
+			"nodes with --server.\n" +
 			"Server CPU is the sum over all nodes. A missed target is reported, and is not an error.",
 		Example:           "  holdfast-bench setup --rate 500 --duration 30s\n  holdfast-bench voice --groups 5 --members 100 --json",
 		SilenceUsage:      true,
@@ -54,6 +55,8 @@ func rootCommand() *cobra.Command {
 	showProgress := flags.Bool("progress", isTerminal(os.Stderr), "say on standard error how far the run has come")
 	flags.StringSliceVar(&env.Servers, "server", nil, "load a running cluster: the `URLs` of the nodes to use")
 	flags.StringVar(&env.Token, "token", "", "that cluster's `token` (default: HOLDFAST_TOKEN)")
+	network := &scenario.NetworkFlags{}
+	network.Define(flags)
 	printSystem := flags.Bool("print-system", false, "only print the provisioning file that the scenario needs")
 
 	for _, s := range scenario.All() {
@@ -63,7 +66,7 @@ func rootCommand() *cobra.Command {
 			if *printSystem {
 				env.PrintSystem = cmd.OutOrStdout()
 			}
-			r, err := measure(cmd, s, env, *showProgress)
+			r, err := measure(cmd, s, env, network, *showProgress)
 			if err == nil && *page != "" {
 				err = r.SaveHTML(*page)
 			}
@@ -82,8 +85,14 @@ func rootCommand() *cobra.Command {
 	return root
 }
 
-func measure(cmd *cobra.Command, s scenario.Scenario, env *harness.Environment, showProgress bool) (r *report.Report, err error) {
+func measure(
+	cmd *cobra.Command, s scenario.Scenario, env *harness.Environment, network *scenario.NetworkFlags, showProgress bool,
+) (r *report.Report, err error) {
 	if err := scenario.CheckEnvironment(cmd, env); err != nil {
+		return nil, err
+	}
+	r = report.New(cmd.Name())
+	if err := network.Apply(cmd, env, r); err != nil {
 		return nil, err
 	}
 	ctx := cmd.Context()
@@ -99,7 +108,6 @@ func measure(cmd *cobra.Command, s scenario.Scenario, env *harness.Environment, 
 			return nil, err
 		}
 	}
-	r = report.New(cmd.Name())
 	if env.Remote() {
 		r.Settings["server"] = strings.Join(env.Servers, ",")
 	} else {

@@ -14,6 +14,7 @@ import (
 // Cluster is a running cluster and its radios. Users are known by number.
 type Cluster struct {
 	*testbed.Cluster
+	Network *testbed.Network // Nil on loopback.
 
 	mu     sync.Mutex
 	radios []*radio.Radio
@@ -25,7 +26,13 @@ func (c *Cluster) Close() {
 		device.Close()
 	}
 	c.Cluster.Close()
+	if c.Network != nil {
+		c.Network.Close()
+	}
 }
+
+// Edge returns the node that a user's radio talks to. Users take the nodes in turn.
+func (c *Cluster) Edge(user int) *testbed.Node { return c.Nodes[user%len(c.Nodes)] }
 
 // Register returns a user's radio, once it has registered.
 func (c *Cluster) Register(ctx context.Context, user int, adjust func(*radio.Config)) (*radio.Radio, error) {
@@ -36,11 +43,14 @@ func (c *Cluster) Register(ctx context.Context, user int, adjust func(*radio.Con
 	return device, device.Register(ctx)
 }
 
-// NewRadio returns a user's radio. Users take the nodes in turn.
+// NewRadio returns a user's radio.
 func (c *Cluster) NewRadio(user int, adjust func(*radio.Config)) (*radio.Radio, error) {
-	cfg := c.Radio(UserID(user), c.Nodes[user%len(c.Nodes)])
+	cfg := c.Radio(UserID(user), c.Edge(user))
 	cfg.RTCPMux = true // A socket fewer for each call.
 	adjust(&cfg)
+	if c.Network != nil {
+		c.placeOnNetwork(&cfg, user)
+	}
 	device, err := radio.New(cfg)
 	if err != nil {
 		return nil, err

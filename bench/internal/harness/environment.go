@@ -19,6 +19,8 @@ type Environment struct {
 	// Servers, if any, are the nodes of a cluster that is running already.
 	Servers []string
 	Token   string
+	// Links, if set, puts each cluster on a test network, whose links have that quality.
+	Links *testbed.Quality
 	// PrintSystem, if set, gets the provisioning in place of any cluster.
 	PrintSystem io.Writer
 }
@@ -31,7 +33,11 @@ func (e *Environment) Remote() bool { return len(e.Servers) > 0 }
 
 // Start starts a cluster with that provisioning, or attaches to the running one.
 func (e *Environment) Start(ctx context.Context, system testbed.System, adjust ...func(*testbed.Config)) (*Cluster, error) {
-	cfg := testbed.Config{Binary: e.Binary, Nodes: e.Nodes, System: system, Flags: []string{"--limit-exempt", "127.0.0.0/8"}}
+	radios := "127.0.0.0/8"
+	if e.Links != nil {
+		radios = "10.0.0.0/8"
+	}
+	cfg := testbed.Config{Binary: e.Binary, Nodes: e.Nodes, System: system, Flags: []string{"--limit-exempt", radios}}
 	if runtime.GOOS != "linux" {
 		cfg.Layout = testbed.OneAddress
 	}
@@ -50,6 +56,9 @@ func (e *Environment) Start(ctx context.Context, system testbed.System, adjust .
 	if e.Remote() {
 		cluster, err := testbed.Attach(ctx, e.Servers, e.Token)
 		return &Cluster{Cluster: cluster}, err
+	}
+	if e.Links != nil {
+		return startOnNetwork(ctx, cfg, *e.Links)
 	}
 	cluster, err := testbed.Start(ctx, cfg)
 	return &Cluster{Cluster: cluster}, err

@@ -26,6 +26,13 @@ func (f *Failures) Add(err error) {
 	}
 }
 
+// Count returns how many there have been.
+func (f *Failures) Count() int {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.count
+}
+
 // addTo reports how the events fared, and returns how many were completed.
 func (f *Failures) addTo(r *report.Report, noun string, events int, spent Usage) (completed int) {
 	completed = events - f.count

@@ -50,6 +50,9 @@ func (f *floor) Run(ctx context.Context, env *harness.Environment, r *report.Rep
 	if f.calls > 0 && env.Remote() {
 		return errNeedsLocal("--calls")
 	}
+	if f.calls > 0 && env.Links != nil {
+		return errNeedsLoopback("--calls")
+	}
 	// The phones are the first users, and fill groups that nobody joins.
 	spare := (2*f.calls + f.members - 1) / f.members
 	cluster, err := env.Start(ctx, harness.SystemOfGroups(spare+f.groups, f.members))

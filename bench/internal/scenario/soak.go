@@ -16,8 +16,6 @@ import (
 	"holdfast/internal/testbed"
 )
 
-const termsMetric = "holdfast_cluster_terms_total"
-
 // soak keeps a load up for long, and looks for what grows or wavers.
 type soak struct {
 	rate, talking int
@@ -60,7 +58,7 @@ func (s *soak) Run(ctx context.Context, env *harness.Environment, r *report.Repo
 	if err := errors.Join(harness.Step(ctx, "spreading the leaders", cluster.Settle), t.Hold(ctx, 2*s.rate, s.talking)); err != nil {
 		return err
 	}
-	before, err := cluster.Total(ctx, termsMetric)
+	before, err := cluster.Total(ctx, harness.TermsMetric)
 	if err != nil {
 		return err
 	}
@@ -77,7 +75,7 @@ func (s *soak) Run(ctx context.Context, env *harness.Environment, r *report.Repo
 		}
 		return all.Wait()
 	})
-	after, unread := cluster.Total(ctx, termsMetric)
+	after, unread := cluster.Total(ctx, harness.TermsMetric)
 	err = errors.Join(err, unread)
 	if err != nil {
 		return err
