@@ -43,6 +43,7 @@ type forwarder struct {
 	ordinary    []*pending                   // The new work among the waiting, oldest first. Some have been settled since.
 	unsettled   int                          // How many have not.
 	concurrency limit.Concurrency
+	baselines   map[string]*limit.Baseline // By leader, since some are farther away than others.
 	searches    int
 }
 
@@ -52,9 +53,14 @@ type pending struct {
 	arrived, sentAt time.Time
 	term            uint64 // Of the leader that it was last sent to.
 	ordinary        bool
+	ahead           int             // How many ordinary ones were waiting when it came.
+	baseline        *limit.Baseline // Of that leader. Nil until it has been sent.
 	// How many shards have yet to say that it is not theirs. Only a CANCEL goes to more than one.
 	shardsLeft *int
 }
+
+// excess returns how much longer than usual it has waited.
+func (p *pending) excess(now time.Time) time.Duration { return p.baseline.Excess(now.Sub(p.arrived)) }
 
 func newForwarder(
 	shards Shards, firstID uint64, g *guard.Guard, answer func(*model.Message, *wire.StatusError), m *metrics.Edge,
@@ -62,6 +68,7 @@ func newForwarder(
 	return &forwarder{
 		shards: shards, guard: g, answer: answer, metrics: m, lastID: firstID,
 		waiting: map[uint64]*pending{}, invites: limit.TTLMap[uint64, uint32]{Life: 2 * time.Minute},
+		baselines: map[string]*limit.Baseline{},
 	}
 }
 
@@ -128,6 +135,7 @@ func (f *forwarder) enqueue(msg *model.Message, shard uint32, shardsLeft *int, n
 	p.ordinary = msg.User != "" && msg.Method != wire.REGISTER && !msg.Urgent
 	if p.ordinary {
 		f.ordinary = append(f.ordinary, p)
+		p.ahead = f.unsettled
 		f.unsettled++
 	}
 	f.send(p, now)
@@ -140,7 +148,8 @@ func (f *forwarder) remove(id uint64) *pending {
 	if p != nil && p.ordinary {
 		p.ordinary = false
 		f.unsettled--
-		f.concurrency.Settled(p.arrived, time.Now())
+		now := time.Now()
+		f.concurrency.Settled(p.arrived, p.excess(now), now)
 	}
 	for len(f.ordinary) > 0 && !f.ordinary[0].ordinary {
 		f.ordinary[0], f.ordinary = nil, f.ordinary[1:]
@@ -149,12 +158,12 @@ func (f *forwarder) remove(id uint64) *pending {
 }
 
 // backlog says how the ordinary first requests fare.
-// It returns the longest wait, if many are waiting, and whether the concurrency limit is reached.
+// It returns by how much the oldest is overdue, if many are waiting, and whether the concurrency limit is reached.
 func (f *forwarder) backlog(now time.Time) (oldest time.Duration, full bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.unsettled > limit.FewWaiting {
-		oldest = now.Sub(f.ordinary[0].arrived)
+		oldest = f.ordinary[0].excess(now)
 	}
 	if !f.concurrency.Overloaded(now) && oldest < stallTolerance && f.unsettled < manyWaiting {
 		oldest = 0
@@ -199,7 +208,10 @@ func (f *forwarder) sendIfDue(p *pending, now time.Time) {
 	case now.Sub(p.arrived) > commitTimeout:
 		f.abandon(p, "the cluster did not commit in time")
 	case leader != "" && (term != p.term || now.Sub(p.sentAt) > resendInterval):
-		p.term, p.sentAt = term, now
+		if f.baselines[leader] == nil {
+			f.baselines[leader] = &limit.Baseline{}
+		}
+		p.term, p.sentAt, p.baseline = term, now, f.baselines[leader]
 		f.shards.Offer(leader, p.forwarded)
 	}
 }
@@ -231,6 +243,9 @@ func (f *forwarder) settle(d *model.Delivery) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, id := range d.Settled {
+		if p := f.waiting[id]; p != nil && p.ordinary && p.baseline != nil {
+			p.baseline.Observe(time.Since(p.arrived), p.ahead)
+		}
 		if p := f.remove(id); p != nil {
 			f.metrics.ObserveSetUp(p.forwarded.Message, p.arrived)
 		}

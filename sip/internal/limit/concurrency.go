@@ -3,14 +3,13 @@ package limit
 import "time"
 
 const (
-	// LateCommit is how long an ordinary request may wait for its commit before it counts as late.
+	// LateCommit is how much longer than its [Baseline] an ordinary request may wait for its commit before it counts as late.
 	LateCommit = 40 * time.Millisecond
 	// FewWaiting is how many ordinary requests may wait for their commits without being a queue.
 	FewWaiting = 16
 
-	// maxExtraWait is how much longer than the quickest a request may wait for its commit before the limit falls.
-	maxExtraWait   = 30 * time.Millisecond
-	minConcurrency = 2
+	// maxExtraWait is how much longer than its Baseline a request may wait for its commit before the limit falls.
+	maxExtraWait = 30 * time.Millisecond
 )
 
 // Concurrency limits how many ordinary requests may wait for their commits while a node is overloaded.
@@ -18,14 +17,13 @@ const (
 // The limit rises and falls as TCP's congestion window does, so it finds what the machines and their disks can take.
 type Concurrency struct {
 	size             float64
-	quickest         time.Duration
 	until, loweredAt time.Time
 }
 
 // MarkOverloaded puts the limit in force, or keeps it in force.
 func (c *Concurrency) MarkOverloaded(now time.Time) {
 	if !c.Overloaded(now) {
-		*c = Concurrency{size: FewWaiting, quickest: LateCommit}
+		*c = Concurrency{size: FewWaiting}
 	}
 	c.until = now.Add(overloadHoldTime)
 }
@@ -38,17 +36,16 @@ func (c *Concurrency) Full(waiting int, now time.Time) bool {
 	return c.Overloaded(now) && waiting >= int(c.size)
 }
 
-// Settled adjusts the limit by how long a request has waited for its commit.
-func (c *Concurrency) Settled(arrived, now time.Time) {
+// Settled adjusts the limit by how much longer than usual a request has waited for its commit.
+// The limit never falls below FewWaiting, since what makes so few late is not their number.
+func (c *Concurrency) Settled(arrived time.Time, excess time.Duration, now time.Time) {
 	if !c.Overloaded(now) {
 		return
 	}
-	took := now.Sub(arrived)
-	c.quickest = min(c.quickest, took)
 	switch {
-	case took <= c.quickest+maxExtraWait:
+	case excess <= maxExtraWait:
 		c.size += 1 / c.size
 	case arrived.After(c.loweredAt): // A request that came before the last fall cannot show whether that was enough.
-		c.size, c.loweredAt = max(minConcurrency, c.size*0.8), now
+		c.size, c.loweredAt = max(FewWaiting, c.size*0.8), now
 	}
 }

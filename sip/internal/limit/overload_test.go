@@ -30,7 +30,6 @@ func TestTheConcurrencyLimitFindsWhatTheClusterCanTake(t *testing.T) {
 	now := time.Now()
 	require.False(t, w.Full(1000, now), "no overload, no limit")
 	w.MarkOverloaded(now)
-	w.Settled(now.Add(-commit), now)
 	for range 500 {
 		w.MarkOverloaded(now)
 		waiting := 0
@@ -40,9 +39,48 @@ func TestTheConcurrencyLimitFindsWhatTheClusterCanTake(t *testing.T) {
 		arrived := now.Add(1)
 		now = arrived.Add(commit + time.Duration(waiting)*each)
 		for range waiting {
-			w.Settled(arrived, now)
+			w.Settled(arrived, now.Sub(arrived)-commit, now)
 		}
 	}
 	require.InDelta(t, 55, w.size, 8)
 	require.False(t, w.Full(1000, now.Add(2*overloadHoldTime)))
+}
+
+// observe gives a baseline so many waits, spread evenly from least to most.
+func observe(b *Baseline, count, ahead int, least, most time.Duration) {
+	for i := range count {
+		b.Observe(least+(most-least)*time.Duration(i%8)/7, ahead)
+	}
+}
+
+func TestTheBaselineFollowsTheDistanceAndNotTheQueue(t *testing.T) {
+	const near, least, most = 2 * time.Millisecond, 80 * time.Millisecond, 120 * time.Millisecond
+	var b Baseline
+	observe(&b, baselineSamples, 0, near, near)
+	require.Equal(t, most-near, b.Excess(most))
+
+	observe(&b, 1000, FewWaiting, least, most)
+	require.Equal(t, most-near, b.Excess(most), "a queue teaches nothing")
+	observe(&b, FewWaiting, 0, time.Second, time.Second)
+	require.Equal(t, most-near, b.Excess(most), "nor does a stall")
+
+	observe(&b, baselineSamples, 0, least, most)
+	require.Zero(t, b.Excess(most), "the leader is far away now")
+	require.Greater(t, b.Excess(2*most), LateCommit)
+
+	observe(&b, baselineSamples, 100, near, near)
+	require.Equal(t, most-near, b.Excess(most), "and near again, which even a flood cannot hide")
+}
+
+func TestLostPacketsDoNotCloseTheLimit(t *testing.T) {
+	var w Concurrency
+	now := time.Now()
+	for range 100 {
+		w.MarkOverloaded(now)
+		arrived := now.Add(1)
+		now = now.Add(300 * time.Millisecond)
+		w.Settled(arrived, 200*time.Millisecond, now)
+	}
+	require.False(t, w.Full(FewWaiting-1, now))
+	require.True(t, w.Full(FewWaiting, now))
 }
