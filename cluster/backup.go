@@ -128,5 +128,5 @@ func ReadBackup(from io.Reader) (*Backup, error) {
 
 // Directory returns the directory's records, as a Handler would be given them.
 func (b *Backup) Directory() []Change {
-	return slices.DeleteFunc(b.groups[topology.Directory].Records.Sorted(), func(c Change) bool { return c.Key == topology.Key })
+	return slices.DeleteFunc(b.groups[topology.Directory].Records.Sorted(), isInternal)
 }

@@ -8,14 +8,15 @@
 //
 // The files of this package are what a running node does:
 //
-//   - Starting and stopping: config.go, open.go, node.go, join.go and disk_watch.go.
+//   - Starting and stopping: config.go, open.go, node.go, join.go, disk_watch.go and slow_disk.go.
 //   - Knowing the other nodes: router.go receives, peer_status.go is what they say, peers.go
 //     tracks that, and cluster_state.go turns it into the [View] of view.go.
 //   - Changing the members: members.go commits the topology, reconfigure.go has each group
 //     follow it, and version.go says when the cluster's version may rise.
 //   - Choosing leaders: election.go finds one, leadership.go moves it, and fitness.go keeps an unfit node out.
 //   - Replicating: raft_group.go runs a group's terms, and term.go commits in them, with clock.go, delay_ack.go
-//     and compaction.go. directory.go and directory_leader.go add the directory's compare-and-set.
+//     and compaction.go. directory.go and directory_leader.go add the directory's compare-and-set,
+//     and directory_staging.go its large updates.
 //   - Operating: backup.go, restore.go, checksum.go and metrics.go.
 //
 // The packages in internal are what it does that with. Package topology says where replicas and

@@ -26,7 +26,7 @@ const (
 )
 
 // DefaultFailureTimeout stands in for a Config.FailureTimeout of zero.
-const DefaultFailureTimeout = 400 * time.Millisecond
+const DefaultFailureTimeout = link.DefaultFailureTimeout
 
 // CheckFailureTimeout refuses a time that cannot serve as Config.FailureTimeout.
 func CheckFailureTimeout(d time.Duration) error {
@@ -72,6 +72,9 @@ type Config struct {
 	// MaxHandshakes bounds the incoming link connections that are not yet authenticated, each of
 	// which holds a descriptor. One more closes the oldest. Zero means 256.
 	MaxHandshakes int
+	// MaxSplices bounds the links that this node forwards between nodes that cannot reach each other.
+	// Each holds two descriptors. Zero means 32.
+	MaxSplices int
 	// Meta is opaque, and shown to every node in Member.Meta.
 	Meta []byte
 
@@ -101,8 +104,8 @@ func (c Config) check() error {
 		return fmt.Errorf("a zone's name has at most %d bytes, unlike %q", topology.MaxName, c.Zone)
 	case c.RebuildAfter < 0 || c.RebalanceAfter < 0:
 		return errors.New("the times to rebuild and to rebalance after cannot be negative")
-	case c.MaxHandshakes < 0:
-		return errors.New("the limit on handshakes cannot be negative")
+	case c.MaxHandshakes < 0 || c.MaxSplices < 0:
+		return errors.New("the limits on handshakes and splices cannot be negative")
 	case len(names) > 1 && len(c.Secret) == 0:
 		return errors.New("a cluster of several nodes needs a secret")
 	}

@@ -33,7 +33,15 @@ func (n *Node) UpdateDirectory(ctx context.Context, expect, changes []Change) er
 	if size > maxUpdate {
 		return fmt.Errorf("an update of the directory has %d bytes; the limit is %d", size, maxUpdate)
 	}
-	return n.directory.run(ctx, n.directory.updates, update{expect, changes}.append(make([]byte, 0, size+8)))
+	if n.directory.shouldStage(changes) {
+		return n.directory.updateInPieces(ctx, expect, changes)
+	}
+	return n.directory.update(ctx, expect, changes)
+}
+
+func (d *directory) update(ctx context.Context, expect, changes []Change) error {
+	body := make([]byte, 0, store.EncodedSize(expect)+store.EncodedSize(changes)+8)
+	return d.run(ctx, d.updates, update{expect, changes}.append(body))
 }
 
 // SyncDirectory returns when this node's Handler has seen all that the
@@ -54,6 +62,8 @@ type directory struct {
 	proposals      chan *proposal // To this node's Term, while it leads.
 	mayLearn       wake.Signal
 	current        atomic.Bool
+	staging        chan struct{} // Holds a token while this node stages an update, or discards one.
+	mayDiscard     wake.Signal
 
 	mu        sync.Mutex
 	seen      uint64         // The index up to which the Handler has been told.
@@ -76,12 +86,14 @@ type outcome struct {
 
 func newDirectory(g *group) *directory {
 	return &directory{
-		group:     g,
-		updates:   make(chan *directoryCall),
-		syncs:     make(chan *directoryCall),
-		proposals: make(chan *proposal),
-		mayLearn:  wake.NewSignal(),
-		advanced:  make(chan struct{}),
+		group:      g,
+		updates:    make(chan *directoryCall),
+		syncs:      make(chan *directoryCall),
+		proposals:  make(chan *proposal),
+		mayLearn:   wake.NewSignal(),
+		staging:    make(chan struct{}, 1),
+		mayDiscard: wake.NewSignal(),
+		advanced:   make(chan struct{}),
 	}
 }
 
@@ -95,6 +107,7 @@ func (d *directory) start() {
 	})
 	d.node.workers.Go(func() { d.forward(d.syncs, serviceSync, func([]*directoryCall) []byte { return nil }) })
 	d.node.workers.Go(d.catchUp)
+	d.node.workers.Go(d.discardPieces)
 }
 
 // catchUp syncs once with a leader, which makes DirectoryCurrent true.
@@ -102,6 +115,9 @@ func (d *directory) catchUp() {
 	for d.node.ctx.Err() == nil {
 		cs := d.node.state()
 		if err := d.node.SyncDirectory(d.node.ctx); err == nil {
+			if len(d.piecesOf(d.node.name)) > 0 {
+				d.mayDiscard.Raise()
+			}
 			return
 		}
 		select {
@@ -232,8 +248,8 @@ func (d *directory) notify(applied store.Position, changes []Change, reset bool)
 		if err := d.node.peers.receiveTopology(changes[i].Value); err != nil {
 			d.logger.Error("cannot read the list of members", "cause", err)
 		}
-		changes = slices.DeleteFunc(changes, func(c Change) bool { return c.Key == topology.Key })
 	}
+	changes = slices.DeleteFunc(changes, isInternal)
 	if reset || len(changes) > 0 {
 		d.node.handler.DirectoryChanged(changes, reset)
 	}

@@ -168,12 +168,16 @@ func checkPreconditions(s *store.State, proposals []*proposal) store.Batch {
 		}
 		for _, u := range p.updates {
 			conflict := slices.ContainsFunc(u.expect, func(c Change) bool { return !bytes.Equal(records.get(c.Key), c.Value) })
+			// A replica expands a staged list from what it stored before this batch, and stops if it cannot.
+			effects, err := store.Expand(u.changes, records.getUnchanged)
+			conflict = conflict || err != nil
 			if !conflict {
-				records.set(u.changes...)
+				records.set(u.changes, effects)
 			}
 			p.conflicts = wire.AppendBool(p.conflicts, conflict)
 		}
-		dedup.set(Change{Key: p.from, Value: append(p.append(nil), p.conflicts...)})
+		answer := []Change{{Key: p.from, Value: append(p.append(nil), p.conflicts...)}}
+		dedup.set(answer, answer)
 	}
 	return store.Batch{Changes: records.changes, Dedup: dedup.changes}
 }
@@ -191,11 +195,20 @@ func (d *draft) get(key string) []byte {
 	return d.base[key]
 }
 
-func (d *draft) set(changes ...Change) {
-	if d.latest == nil {
-		d.latest = make(store.Table, len(changes))
+// getUnchanged returns nil for a record that the draft changes.
+func (d *draft) getUnchanged(key string) []byte {
+	if _, changed := d.latest[key]; changed {
+		return nil
 	}
-	for _, c := range changes {
+	return d.base[key]
+}
+
+// set adds changes, whose effects differ from them only if one stands for a staged list.
+func (d *draft) set(changes, effects []Change) {
+	if d.latest == nil {
+		d.latest = make(store.Table, len(effects))
+	}
+	for _, c := range effects {
 		d.latest[c.Key] = c.Value
 	}
 	d.changes = append(d.changes, changes...)

@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 )
@@ -13,22 +12,12 @@ const (
 	healthTick = stallTime / 4
 )
 
-var errSlowDisk = errors.New("the disk is slow")
-
 // Done is closed when the node can take no further part: see Err. It leads nothing from
 // then on, but carries messages until Close.
 func (n *Node) Done() <-chan struct{} { return n.halted.Done() }
 
 // Err returns why: ErrRemoved, or the fault of its disk. It is nil until then.
 func (n *Node) Err() error { return context.Cause(n.halted) }
-
-// DiskErr returns nil unless the disk is so slow that the node hands what it leads to others.
-func (n *Node) DiskErr() error {
-	if n.slowDisk.Load() {
-		return errSlowDisk
-	}
-	return nil
-}
 
 // halt stops the node at once from sending or answering Raft's RPCs, and tells the others.
 func (n *Node) halt(cause error) {

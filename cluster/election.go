@@ -171,7 +171,7 @@ func (g *group) shouldCampaign(period *leaderless, gs groupState) bool {
 	// If every voter answers, the leader has not died but handed over. Its transferee may be a moment late to hear of that.
 	handingOver := len(others) == len(gs.Voters)-1 && time.Since(period.since) < handoverTime
 	lateTransferee := func(p pollReply) bool {
-		return p.state == voterFollowing && (p.rank == rankPreferred || g.unfit.Load() && p.rank > ours.rank)
+		return p.state == voterFollowing && (p.rank == rankPreferred || g.shouldStepAside() && p.rank > ours.rank)
 	}
 	if handingOver && slices.ContainsFunc(others, lateTransferee) {
 		return false

@@ -25,6 +25,9 @@ func (n *Node) SetUnfit(shard int, unfit bool) {
 	}
 }
 
+// shouldStepAside reports whether any fitter replica should lead instead.
+func (g *group) shouldStepAside() bool { return g.unfit.Load() || g.node.slowDisk.Load() }
+
 // rank returns how much this node should lead the group.
 func (g *group) rank(gs groupState) rank {
 	switch unfit := g.unfit.Load(); {
@@ -36,7 +39,7 @@ func (g *group) rank(gs groupState) rank {
 	case unfit:
 		// The first release compares ranks as numbers, so there is no room for one between the lowest two.
 		return rankLeaving
-	case gs.unwanted:
+	case gs.unwanted, g.node.slowDisk.Load(): // A slow disk still serves, so it outranks a shard that does not.
 		return rankUnwanted
 	case gs.preferred == g.node.name && g.node.DirectoryCurrent():
 		return rankPreferred
@@ -63,7 +66,7 @@ func (g *group) stepAside(leader *leaderState, gs groupState) time.Duration {
 // Such a node wins an election only because it has the longest log, which Raft's safety requires.
 func (g *group) awaitFitTransferee(t *Term) {
 	gs := g.state()
-	if !g.unfit.Load() || !g.anyReady(gs.transferees, g.rank(gs)+1, math.MaxUint32) {
+	if !g.shouldStepAside() || !g.anyReady(gs.transferees, g.rank(gs)+1, math.MaxUint32) {
 		return
 	}
 	select {

@@ -85,3 +85,34 @@ func TestHandlerThatKeepsGivingUpIsCalledLessAndLess(t *testing.T) {
 	eventually(t, "the only replica has led five times", func() bool { return q.terms.Load() >= 5 })
 	require.GreaterOrEqual(t, time.Since(began), (1+2+4+8)*minTerm)
 }
+
+func TestANodeWithASlowDiskLeadsNothingUntilProbesShowItQuick(t *testing.T) {
+	c := startCluster(t, 3, 3)
+	c.awaitSpread("n1", "n2", "n3")
+	slow := c.nodes[c.nodes["n1"].View().Directory.Leader]
+	slow.setSlowDisk(true)
+	require.Error(t, slow.DiskErr())
+	eventually(t, "others lead all its groups", func() bool {
+		v := slow.View()
+		return count(append([]Shard{v.Directory}, v.Shards...), func(s Shard) bool { return s.Leader == slow.name || s.Leader == "" }) == 0
+	})
+	eventually(t, "the idle disk has recovered", func() bool { return slow.DiskErr() == nil })
+	c.awaitSpread("n1", "n2", "n3")
+	c.stop(slow.name)
+	c.start(slow.name) // Its log now has the probes in it.
+	c.awaitLeaders()
+}
+
+func TestASlowDiskIsBetterThanAShardThatFails(t *testing.T) {
+	c := startCluster(t, 3, 1)
+	c.awaitSpread("n1")
+	term := c.commit(0)
+	for _, name := range []string{"n3", "n2", "n1"} {
+		c.nodes[name].setSlowDisk(true)
+	}
+	require.Never(t, func() bool { return term.Commit(nil) != nil }, 2*balanceDelay, 10*time.Millisecond)
+	c.nodes["n1"].SetUnfit(0, true)
+	<-term.Done()
+	successor, _ := c.leader(0)
+	require.NotEqual(t, "n1", successor.name)
+}

@@ -68,7 +68,7 @@ func (g *group) considerHandover(leader *leaderState, gs groupState) time.Durati
 	switch {
 	case g.node.leaving.Load():
 		return g.handOverToLeave(leader.term, gs)
-	case g.unfit.Load():
+	case g.shouldStepAside():
 		return g.stepAside(leader, gs)
 	}
 	leader.unfitSince = time.Time{}
@@ -116,6 +116,8 @@ func (g *group) rebalance(leader *leaderState, gs groupState) time.Duration {
 func (g *group) handOver(t *Term, transferees []string, least rank) {
 	g.logger.Debug("handing over", "term", t.number)
 	t.end()
+	// The last entry is sent only once it is on our own disk, which may be the slow one. An error ends the polls below too.
+	_ = g.raft.Flush(g.node.ctx)
 	deadline := time.Now().Add(handoverTime)
 	for !g.anyReady(transferees, least, 0) && time.Now().Before(deadline) {
 		g.node.sleep(time.Millisecond)

@@ -114,7 +114,13 @@ func (n *Node) updateTopology(ctx context.Context, edit func(*topology.Topology)
 			return topo, err
 		}
 		topo.Revision++
-		err = n.UpdateDirectory(ctx, []Change{{Key: topology.Key, Value: stored}}, []Change{{Key: topology.Key, Value: topo.Encode()}})
+		changes := []Change{{Key: topology.Key, Value: topo.Encode()}}
+		for _, m := range n.state().topology.Members {
+			if m.Removing && topo.Member(m.Name) == nil { // It can no longer discard what it has staged.
+				changes = append(changes, n.directory.piecesOf(m.Name)...)
+			}
+		}
+		err = n.UpdateDirectory(ctx, []Change{{Key: topology.Key, Value: stored}}, changes)
 		if !errors.Is(err, ErrConflict) {
 			return topo, err
 		}

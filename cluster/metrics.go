@@ -46,6 +46,7 @@ func newMetrics(n *Node) *metrics {
 	gauge("peers_alive", "Other nodes that are reachable and not leaving.", func(v *View) int {
 		return count(v.Members, func(m Member) bool { return m.Alive && m.Name != n.name })
 	})
+	gauge("peers_forwarded", "Other nodes that are reachable only through a third.", func(*View) int { return n.mesh.Detours() })
 	gauge("shards_led", "Shards that this node leads.", func(v *View) int {
 		return count(v.Shards, func(s Shard) bool { return s.Leader == n.name })
 	})

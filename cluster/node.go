@@ -93,13 +93,15 @@ func (n *Node) assemble(cfg Config) (err error) {
 		Address: cfg.address(), Zone: cfg.Zone, Disk: n.data.Disk, Versions: cfg.versions(),
 	}
 	n.mesh, err = link.Listen(link.Config{
-		Self:          self,
-		Listen:        cfg.Listen,
-		Secrets:       cfg.secrets(),
-		Settings:      n.data.Settings(),
-		MaxHandshakes: cfg.MaxHandshakes,
-		Pause:         n.pause,
-		Logger:        n.logger,
+		Self:           self,
+		Listen:         cfg.Listen,
+		Secrets:        cfg.secrets(),
+		Settings:       n.data.Settings(),
+		MaxHandshakes:  cfg.MaxHandshakes,
+		MaxSplices:     cfg.MaxSplices,
+		FailureTimeout: cfg.failureTimeout(),
+		Pause:          n.pause,
+		Logger:         n.logger,
 	})
 	if err != nil {
 		return fmt.Errorf("cluster link: %w", err)
@@ -149,6 +151,7 @@ func (n *Node) Start(h Handler) error {
 	n.directory.start()
 	n.workers.Go(n.persistTopology)
 	n.workers.Go(n.watchDisk)
+	n.workers.Go(n.watchDiskSpeed)
 	n.workers.Go(func() {
 		for n.await(n.peers.viewChanged) {
 			h.Changed()

@@ -145,8 +145,8 @@ func (p *peerTracker) up(who link.Identity) {
 		peer.linked, peer.Identity = true, who
 		peer.connections++
 		// The topology goes first, so that whoever has our status has that too.
-		p.node.mesh.Send(who.Name, link.Route{Service: serviceTopology}, p.topology.Encode())
-		p.node.mesh.Send(who.Name, link.Route{Service: serviceStatus}, p.self.encode())
+		p.node.mesh.SendUrgent(who.Name, link.Route{Service: serviceTopology}, p.topology.Encode())
+		p.node.mesh.SendUrgent(who.Name, link.Route{Service: serviceStatus}, p.self.encode())
 	})
 }
 

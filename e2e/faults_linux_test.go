@@ -71,13 +71,15 @@ func TestPartitions(t *testing.T) {
 	}
 	t.Run("between the leader and one follower", func(t *testing.T) {
 		ec := startEmergencyCall(t, roles[0])
+		requireSteady := ec.steady()
 		heal := ec.cut([2]*testbed.Node{ec.victim, ec.witness})
-		ec.awaitUnready(ec.witness)
-		ec.speech.awaitLeaving(ec.witness)
+		ec.awaitGauge(ec.witness, forwardedMetric, 1)
+		ec.must(ec.witness.Ready(ec.ctx))
+		ec.requireUnchanged()
 		ec.cancelEmergency()
-		assert.Equal(t, ec.victim.Name, ec.session(ec.Others(ec.victim)[1]).Node, "it still has a majority")
 		heal()
-		ec.must(ec.AwaitReady(ec.ctx))
+		ec.awaitGauge(ec.witness, forwardedMetric, 0)
+		requireSteady()
 		ec.hangUpAll()
 	})
 }

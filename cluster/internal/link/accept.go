@@ -58,15 +58,28 @@ func (m *Mesh) accept() {
 func (m *Mesh) handleConn(raw net.Conn) {
 	conn := tls.Server(raw, m.keys.server())
 	var p *peer
+	var onward net.Conn
 	theirs, err := answerHello(m.ctx, conn, func(theirs hello) hello {
 		ours := m.hello()
 		p = m.peers()[theirs.Name]
 		ours.NotMember = p == nil
+		if theirs.SpliceTo != "" && p != nil && ours.compare(theirs) == nil {
+			onward = m.openSplice(theirs.SpliceTo)
+		}
+		if onward != nil {
+			ours.SpliceTo = theirs.SpliceTo
+		}
 		return ours
 	})
 	m.handshakes.remove(raw)
+	if onward != nil {
+		defer m.closeSplice(onward)
+	}
 	switch {
 	case err != nil:
+	case onward != nil:
+		m.splice(raw, onward)
+	case theirs.SpliceTo != "": // Our hello has refused.
 	case theirs.JoinRequest != nil:
 		m.serveJoin(conn, theirs)
 	case p == nil:
@@ -76,10 +89,12 @@ func (m *Mesh) handleConn(raw net.Conn) {
 			m.refusalLog.log(m.cfg.Logger, "refused a cluster link", errors.Join(unknown(theirs.Name), ours.compare(theirs)))
 		}
 	case m.hello().compare(theirs) != nil: // Our own dial will name the cause.
+	case p.weConnect() && theirs.Via != "":
+		p.reportedSilent()
 	case p.weConnect():
 		p.requestDial(theirs.Address)
 	default:
-		p.adopt(conn, theirs.Identity)
+		p.adopt(conn, theirs.Identity, theirs.Via)
 		return
 	}
 	raw.Close()

@@ -25,8 +25,9 @@ const (
 	kindRequestPart // An earlier part.
 	kindReply
 	kindReplyPart
-	kindFailure // In place of a reply: the error's text.
-	kindCancel  // The caller has stopped waiting.
+	kindFailure    // In place of a reply: the error's text.
+	kindCancel     // The caller has stopped waiting.
+	kindCompressed // From version 2: see compress.go.
 	kinds
 )
 

@@ -28,6 +28,10 @@ type hello struct {
 	Epoch       uint64            `json:"epoch"`              // The revision of the sender's Membership.
 	JoinRequest []byte            `json:"petition,omitempty"` // The dialler wants an answer to this, and no link.
 	NotMember   bool              `json:"stranger,omitempty"` // The dialler is no member.
+
+	// These two came with version 2.
+	SpliceTo string `json:"splice_to,omitempty"` // The dialler wants to be joined to this peer. The answer repeats it to agree.
+	Via      string `json:"via,omitempty"`       // The node that this connection goes through.
 }
 
 // mismatchError says that two nodes are not configured for the same cluster.

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"sync/atomic"
 	"time"
 )
 
@@ -18,11 +19,17 @@ func RequestJoin(ctx context.Context, address string, secrets [][]byte, speaks V
 		return nil, err
 	}
 	ours := hello{Version: speaks.MinVersion, Identity: Identity{Versions: speaks}, JoinRequest: request}
-	conn, theirs, err := keys.dial(ctx, &net.Dialer{Timeout: handshakeTimeout}, address, ours, new(int))
+	dialer := net.Dialer{Timeout: handshakeTimeout}
+	connect := func(ctx context.Context) (net.Conn, error) { return dialer.DialContext(ctx, "tcp", address) }
+	conn, err := keys.handshake(ctx, connect, new(atomic.Int32))
 	if err != nil {
 		return nil, err
 	}
 	defer conn.NetConn().Close()
+	theirs, err := sayHello(ctx, conn, ours)
+	if err != nil {
+		return nil, err
+	}
 	if err := ours.compare(theirs); err != nil {
 		return nil, err
 	}

@@ -11,6 +11,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"net"
+	"sync/atomic"
 )
 
 var errSecret = mismatchf("it has a different cluster secret")
@@ -72,23 +73,30 @@ func (k keyring) server() *tls.Config {
 	}}
 }
 
-// dial exchanges hellos. It tries each key from *next on, and leaves there the one that worked.
-func (k keyring) dial(ctx context.Context, dialer *net.Dialer, address string, ours hello, next *int) (*tls.Conn, hello, error) {
-	for range k {
-		raw, err := dialer.DialContext(ctx, "tcp", address)
+// connector opens a TCP connection that leads to a node's link port.
+type connector func(context.Context) (net.Conn, error)
+
+// handshake shows that the other end has the secret. It tries each key from next on, and leaves there the one that worked.
+func (k keyring) handshake(ctx context.Context, connect connector, next *atomic.Int32) (*tls.Conn, error) {
+	first := int(next.Load())
+	for i := range k {
+		raw, err := connect(ctx)
 		if err != nil {
-			return nil, hello{}, err
+			return nil, err
 		}
-		conn := tls.Client(raw, k[*next])
-		theirs, err := sayHello(ctx, conn, ours)
+		key := (first + i) % len(k)
+		conn := tls.Client(raw, k[key])
+		done := within(ctx, handshakeTimeout, conn)
+		err = conn.Handshake()
+		done()
 		if err == nil {
-			return conn, theirs, nil
+			next.Store(int32(key))
+			return conn, nil
 		}
 		raw.Close()
 		if !errors.Is(err, errSecret) {
-			return nil, hello{}, err
+			return nil, err
 		}
-		*next = (*next + 1) % len(k)
 	}
-	return nil, hello{}, errSecret
+	return nil, errSecret
 }

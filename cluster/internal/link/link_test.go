@@ -39,7 +39,7 @@ func listen(t *testing.T, name, address string) *endpoint {
 }
 
 func (e *endpoint) start(other *endpoint) {
-	e.SetMembers(Membership{Peers: map[string]string{other.cfg.Self.Name: other.Address()}})
+	e.SetMembers(Membership{ClusterVersion: 2, Peers: map[string]string{other.cfg.Self.Name: other.Address()}})
 	e.Start(e)
 }
 
@@ -109,7 +109,7 @@ func TestLargeCallArrivesWhole(t *testing.T) {
 }
 
 func TestLargeBodiesTakeTurnsBehindSmallOnes(t *testing.T) {
-	s := newSession(listen(t, "a", "127.0.10.101:0").Mesh, "b")
+	s := idleSession(t)
 	s.enqueue(frame{kind: kindReply, call: 1, body: make([]byte, 3*partSize)})
 	s.enqueue(frame{kind: kindRequest, call: 2, body: make([]byte, 2*partSize)})
 	written := bytes.NewBuffer(s.dequeue(nil))
@@ -127,12 +127,22 @@ func TestLargeBodiesTakeTurnsBehindSmallOnes(t *testing.T) {
 }
 
 func TestBacklogDropsMessagesButNotBroadcasts(t *testing.T) {
-	s := newSession(listen(t, "a", "127.0.10.101:0").Mesh, "b")
+	s := idleSession(t)
 	for range maxBacklog / MaxMessage {
-		require.True(t, s.send(Route{}, make([]byte, MaxMessage), true))
+		require.True(t, s.send(Route{}, make([]byte, MaxMessage)))
 	}
-	require.False(t, s.send(Route{}, nil, true))
-	require.True(t, s.send(Route{}, nil, false))
+	require.False(t, s.send(Route{}, nil))
+	s.sendUrgent(Route{}, []byte("urgent"))
+	written := bytes.NewBuffer(s.dequeue(nil))
+	first, err := (&frameReader{source: written}).next()
+	require.NoError(t, err)
+	require.Equal(t, "urgent", string(first.body), "it passes the backlog")
+	require.Equal(t, headerSize+MaxMessage, written.Len(), "and the next need wait for only one message")
+}
+
+// idleSession has no connection, so what is queued stays there.
+func idleSession(t *testing.T) *session {
+	return newSession(newPeer(listen(t, "a", "127.0.10.101:0").Mesh, "b"), "")
 }
 
 func hangingCall(ctx context.Context, t *testing.T, a, b *endpoint) <-chan error {
@@ -196,7 +206,7 @@ func TestSilenceAndRestartAreFailures(t *testing.T) {
 	impersonate(t, a, b)
 	require.Equal(t, "up a 2", <-b.events)
 	require.ErrorIs(t, <-b.downs, errRestarted)
-	require.ErrorIs(t, <-b.downs, errSilent)
+	require.EqualError(t, <-b.downs, "silent for 400ms")
 }
 
 func TestAnotherSecretIsNotAdmitted(t *testing.T) {

@@ -1,5 +1,9 @@
 // Package link keeps one mutually authenticated TLS connection to each other
 // node, carries messages and calls over it, and says which nodes are alive.
+//
+// mesh.go is the API. peer.go keeps a session to one node, with accept.go, handshake.go and keys.go.
+// session.go queues and carries the frames of frame.go, with rpc.go and compress.go. failure_detector.go judges
+// a silence, by the round trip that heartbeat.go measures. detour.go and splice.go go around a broken path.
 package link
 
 import (
@@ -30,6 +34,9 @@ const (
 
 // ErrDown says that there is no connection to the peer, or that it broke before the reply.
 var ErrDown = errors.New("the link is down")
+
+// serviceCanForward is the link's own, and never reaches a Handler.
+const serviceCanForward = 255
 
 // Route tells the receiver what a message or request is for.
 type Route struct {
@@ -73,8 +80,12 @@ type Config struct {
 	Settings map[string]string
 	// MaxHandshakes bounds the incoming connections that are not yet authenticated. Zero means 256.
 	MaxHandshakes int
-	Pause         *pause.Detector
-	Logger        *slog.Logger
+	// MaxSplices bounds the sessions that this node forwards between others. Each takes two descriptors. Zero means 32.
+	MaxSplices int
+	// FailureTimeout is the least silence after which a peer is down. Zero means DefaultFailureTimeout.
+	FailureTimeout time.Duration
+	Pause          *pause.Detector
+	Logger         *slog.Logger
 }
 
 // Handler receives what happens on the links. For one peer, calls of Up, Down
@@ -103,6 +114,7 @@ type Mesh struct {
 	peerSet    atomic.Pointer[peerSet]
 	refusalLog rateLimitedLog
 	handshakes handshakes
+	splices    chan struct{} // Holds a token for each.
 
 	mu      sync.Mutex // Orders Start, SetMembers and Close.
 	handler Handler
@@ -119,6 +131,9 @@ type peerSet struct {
 
 func (m *Mesh) peers() map[string]*peer { return m.peerSet.Load().peers }
 
+// atVersion2 reports whether the cluster's version allows what that one added: timed heartbeats, compression and detours.
+func (m *Mesh) atVersion2() bool { return m.peerSet.Load().ClusterVersion >= 2 }
+
 // Listen binds the link's address. Nothing is accepted or dialled before Start.
 func Listen(cfg Config) (*Mesh, error) {
 	if len(cfg.Self.Meta) > MaxMeta {
@@ -134,6 +149,8 @@ func Listen(cfg Config) (*Mesh, error) {
 	}
 	m := &Mesh{cfg: cfg, keys: keys, listener: listener}
 	m.handshakes.limit = cmp.Or(cfg.MaxHandshakes, defaultMaxHandshakes)
+	m.splices = make(chan struct{}, cmp.Or(cfg.MaxSplices, defaultMaxSplices))
+	m.cfg.FailureTimeout = cmp.Or(cfg.FailureTimeout, DefaultFailureTimeout)
 	m.peerSet.Store(&peerSet{})
 	m.cfg.Self.Address = cmp.Or(cfg.Self.Address, m.Address())
 	m.ctx, m.cancel = context.WithCancel(context.Background())
@@ -155,7 +172,7 @@ func (m *Mesh) Start(h Handler) {
 	m.running.Go(m.accept)
 	m.running.Go(m.watch)
 	for _, p := range m.peers() {
-		m.running.Go(p.keepConnected)
+		p.start()
 	}
 }
 
@@ -181,7 +198,7 @@ func (m *Mesh) SetMembers(members Membership) {
 	}
 	if m.handler != nil && m.ctx.Err() == nil {
 		for _, p := range added {
-			m.running.Go(p.keepConnected)
+			p.start()
 		}
 	}
 }
@@ -200,14 +217,21 @@ func (m *Mesh) Close() error {
 // large, the peer is down, or too much is waiting for it.
 func (m *Mesh) Send(to string, route Route, message []byte) bool {
 	p := m.peers()[to]
-	return p != nil && len(message) <= MaxMessage && p.current.Load().send(route, message, true)
+	return p != nil && len(message) <= MaxMessage && p.current.Load().send(route, message)
 }
 
-// Broadcast sends a small message to every connected peer, whatever the
-// backlog. A peer misses it only if its connection breaks.
+// SendUrgent sends a small message whatever the backlog, and ahead of what Send has
+// queued. Urgent messages keep their order. The peer misses one only if its connection breaks.
+func (m *Mesh) SendUrgent(to string, route Route, message []byte) {
+	if p := m.peers()[to]; p != nil {
+		p.current.Load().sendUrgent(route, message)
+	}
+}
+
+// Broadcast is SendUrgent to every connected peer.
 func (m *Mesh) Broadcast(route Route, message []byte) {
 	for _, p := range m.peers() {
-		p.current.Load().send(route, message, false)
+		p.current.Load().sendUrgent(route, message)
 	}
 }
 

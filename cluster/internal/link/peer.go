@@ -4,7 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
+	"net"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -14,12 +14,6 @@ import (
 )
 
 const (
-	// tick paces heartbeats: an idle connection carries one every second tick.
-	tick = 50 * time.Millisecond
-	// silentTicks without a frame mark a peer as down. Ticks are counted, not time,
-	// because a starved process misses ticks just as it misses bytes.
-	silentTicks = 8
-
 	// dialTimeout is below TCP's first retransmission, so a healed partition is seen sooner.
 	dialTimeout    = 500 * time.Millisecond
 	minRedialDelay = time.Millisecond
@@ -29,39 +23,47 @@ const (
 )
 
 var (
-	errSilent    = fmt.Errorf("silent for %v", silentTicks*tick)
 	errRestarted = errors.New("restarted")
 	errUnknown   = errors.New("it does not know this node")
 )
 
 // peer is the connection to one node, and whether it is alive. A broken
-// connection alone does not mark it as down: that takes a refused dial, or silence.
+// connection alone does not mark it as down: that takes a refused dial with no detour, or silence.
 type peer struct {
 	mesh          *Mesh
 	name          string
 	address       atomic.Pointer[string]
 	statedAddress atomic.Pointer[string] // The address that it gave when it last asked us to dial.
-	key           int                    // Which of our secrets to dial with.
+	key           atomic.Int32           // Which of our secrets to dial with.
 	ctx           context.Context        // Ends when it is no longer a member.
 	remove        context.CancelFunc
 	current       atomic.Pointer[session] // Never nil; closed while there is no connection.
 	dialRequested wake.Signal
-	mismatchLog   rateLimitedLog
+	detourDue     wake.Signal
+	roundTrips    roundTrips
+	// greeting is held from our hello until its session has begun. Two at once might be adopted in another order at the other end.
+	greeting    sync.Mutex
+	mismatchLog rateLimitedLog
 
 	mu          sync.Mutex // Orders the handler's Up and Down.
 	alive       bool
 	incarnation uint64
 	maxVersion  int
-	silence     int // In ticks.
+	detector    failureDetector
 }
 
 func newPeer(m *Mesh, name string) *peer {
-	p := &peer{mesh: m, name: name, dialRequested: wake.NewSignal()}
+	p := &peer{mesh: m, name: name, dialRequested: wake.NewSignal(), detourDue: wake.NewSignal()}
 	p.ctx, p.remove = context.WithCancel(m.ctx)
-	none := newSession(m, name)
+	none := newSession(p, "")
 	none.close()
 	p.current.Store(none)
 	return p
+}
+
+func (p *peer) start() {
+	p.mesh.running.Go(p.keepConnected)
+	p.mesh.running.Go(p.seekDetours)
 }
 
 // weConnect settles whose connection is kept: that of the lesser name. The
@@ -79,6 +81,9 @@ func (p *peer) keepConnected() {
 	for p.ctx.Err() == nil {
 		s := p.current.Load()
 		if s.isOpen() {
+			if s.via != "" && p.weConnect() {
+				p.returnToDirect(s)
+			}
 			select {
 			case <-s.ctx.Done():
 			case <-p.ctx.Done():
@@ -88,10 +93,13 @@ func (p *peer) keepConnected() {
 		}
 		var mismatch *mismatchError
 		address := *p.address.Load()
-		err := p.dial(address)
+		err := p.dial(address, s)
 		stated := p.statedAddress.Swap(nil)
-		if err != nil && stated != nil && *stated != address && p.dial(*stated) == nil {
+		if err != nil && stated != nil && *stated != address && p.dial(*stated, s) == nil {
 			err = nil // The peer has moved to the address that it stated.
+		}
+		if errors.Is(err, syscall.ECONNREFUSED) && p.isAlive() && p.detour(s) == nil {
+			err = nil // It was a firewall that refused, and not the peer's kernel.
 		}
 		switch {
 		case err == nil:
@@ -118,10 +126,44 @@ func (p *peer) disconnect() {
 	p.current.Load().close()
 }
 
-func (p *peer) dial(address string) error {
-	ours := p.mesh.hello()
-	conn, theirs, err := p.mesh.keys.dial(p.ctx, &p.mesh.dialer, address, ours, &p.key)
+func (p *peer) connectDirectly(ctx context.Context) (net.Conn, error) {
+	return p.mesh.dialer.DialContext(ctx, "tcp", *p.address.Load())
+}
+
+func (p *peer) handshake(connect connector) (*tls.Conn, error) {
+	return p.mesh.keys.handshake(p.ctx, connect, &p.key)
+}
+
+func (p *peer) dial(address string, lost *session) error {
+	conn, err := p.handshake(func(ctx context.Context) (net.Conn, error) { return p.mesh.dialer.DialContext(ctx, "tcp", address) })
 	if err != nil {
+		return err
+	}
+	return p.greet(conn, "", lost, lost.silent)
+}
+
+// greet exchanges hellos, if old is still the session and is still to be replaced. That makes conn
+// the session, or else asks the peer for one. It closes a connection that it does not keep.
+func (p *peer) greet(conn *tls.Conn, via string, old *session, replace func() bool) error {
+	if p.weConnect() {
+		p.greeting.Lock()
+		defer p.greeting.Unlock()
+	}
+	limit := handshakeTimeout
+	if p.isAlive() {
+		limit = p.timeout() / 2 // If this path breaks just now, there must be time left for another.
+	}
+	ctx, cancel := context.WithTimeout(p.ctx, limit)
+	defer cancel()
+	ours := p.mesh.hello()
+	ours.Via = via
+	var theirs hello
+	err := errNeedless
+	if p.current.Load() == old && replace() {
+		theirs, err = sayHello(ctx, conn, ours)
+	}
+	if err != nil {
+		conn.NetConn().Close()
 		return err
 	}
 	err = ours.compare(theirs)
@@ -135,7 +177,7 @@ func (p *peer) dial(address string) error {
 			p.mesh.handler.Removed(p.name)
 		}
 	case p.weConnect():
-		p.adopt(conn, theirs.Identity)
+		p.adopt(conn, theirs.Identity, via)
 		return nil
 	}
 	conn.NetConn().Close()
@@ -143,7 +185,7 @@ func (p *peer) dial(address string) error {
 }
 
 // adopt makes conn the connection to the peer.
-func (p *peer) adopt(conn *tls.Conn, who Identity) {
+func (p *peer) adopt(conn *tls.Conn, who Identity, via string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.ctx.Err() != nil {
@@ -155,9 +197,10 @@ func (p *peer) adopt(conn *tls.Conn, who Identity) {
 	if who.Incarnation != p.incarnation {
 		p.markDown(errRestarted)
 	}
-	p.alive, p.incarnation, p.silence = true, who.Incarnation, 0
+	p.alive, p.incarnation, p.detector = true, who.Incarnation, failureDetector{}
 	p.maxVersion = who.MaxVersion
-	s := newSession(p.mesh, p.name)
+	s := newSession(p, via)
+	p.logPath(old, s)
 	p.current.Store(s)
 	p.mesh.handler.Up(who)
 	s.start(conn)
@@ -173,17 +216,42 @@ func (p *peer) refused(lost *session, cause error) {
 	}
 }
 
+func (p *peer) isAlive() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.alive
+}
+
+// timeout returns the silence after which the peer is down.
+func (p *peer) timeout() time.Duration {
+	return failureTimeout(p.mesh.cfg.FailureTimeout, p.roundTrips.least())
+}
+
+// excuse notes that the peer has finished a handshake beside its session.
+func (p *peer) excuse() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.current.Load().silent() {
+		p.detector.excuse()
+	}
+}
+
 func (p *peer) tick() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	s := p.current.Load()
-	s.heartbeat()
-	p.silence++
-	if s.heard.Swap(false) || p.mesh.cfg.Pause.Within(2*tick) {
-		p.silence = 0
+	s.tick()
+	p.detector.tick(s.heard.Swap(false) || p.mesh.cfg.Pause.Within(2*tick), func() uint64 { return arrivals(s.socket) })
+	verdict := p.detector.verdict(p.mesh.cfg.FailureTimeout, p.roundTrips.least())
+	s.suspect.Store(verdict != responsive)
+	if verdict == failed {
+		p.markDown(silenceError(p.detector.quiet))
 	}
-	if p.silence >= silentTicks {
-		p.markDown(errSilent)
+	if verdict != responsive || s.unheard.Load() {
+		p.detourDue.Raise()
+	}
+	if verdict != responsive && s.via != "" && s.isOpen() {
+		p.dialRequested.Raise()
 	}
 	if version := p.mesh.peerSet.Load().ClusterVersion; p.alive && p.maxVersion < version {
 		p.markDown(tooOld(p.maxVersion, version))

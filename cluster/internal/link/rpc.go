@@ -111,10 +111,17 @@ func (s *session) receiveRequest(f frame) error {
 	ctx, c.cancel = context.WithCancel(s.ctx)
 	s.mesh.running.Go(func() {
 		defer c.cancel()
-		reply, err := s.mesh.handler.Serve(ctx, s.peer, f.route, c.request.join())
+		reply, err := s.serve(ctx, f.route, c.request.join())
 		s.answer(f.call, reply, err)
 	})
 	return nil
+}
+
+func (s *session) serve(ctx context.Context, route Route, request []byte) ([]byte, error) {
+	if route.Service == serviceCanForward {
+		return s.mesh.answerCanForward(request)
+	}
+	return s.mesh.handler.Serve(ctx, s.peer.name, route, request)
 }
 
 func (s *session) answer(id uint64, reply []byte, err error) {

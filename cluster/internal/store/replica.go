@@ -90,6 +90,9 @@ func (r *Replica) add(chunk Chunk) ([]Change, error) {
 	}
 	b, err := decodeBatch(encoded)
 	if err == nil {
+		b.Changes, err = Expand(b.Changes, func(key string) []byte { return s.Records[key] })
+	}
+	if err == nil {
 		r.applyBatch(b)
 	}
 	return b.Changes, err

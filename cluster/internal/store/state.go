@@ -2,7 +2,8 @@
 // It treats the records as opaque bytes, and knows neither the Raft library nor the network.
 //
 // batch.go is the format of a log entry, and state.go that of a snapshot. replica.go applies the
-// one to the other. datadir.go locks and opens the directory, and manifest.go is its node.json.
+// one to the other, and staged.go lets a long list of changes come in pieces.
+// datadir.go locks and opens the directory, and manifest.go is its node.json.
 package store
 
 import (

@@ -33,6 +33,7 @@ type Log struct {
 	stop          func()                    // Ends the compactor, and waits for it.
 	busySince     atomic.Pointer[time.Time] // When the writer lock was taken, or nil.
 	failure       atomic.Pointer[error]     // The err of a failed write.
+	slowestSync   atomic.Int64              // Since TakeSlowestSync.
 
 	mu             sync.Mutex
 	writerReleased sync.Cond // Signalled when the writer lock is released.
@@ -41,6 +42,7 @@ type Log struct {
 	hasSpare       bool
 	pending        []byte // A frame's header, then the records of the next write.
 	recycled       []byte
+	lastSync       time.Duration
 	// One goroutine at a time holds the writer lock. It alone writes to segments and changes the
 	// index. This is a flag and not a mutex, because its holder lets go of mu while it waits for the disk.
 	writerLocked     bool
@@ -166,6 +168,18 @@ func (l *Log) Health() (writing time.Duration, failure error) {
 	return writing, failure
 }
 
+// TakeSlowestSync returns the longest that a write has taken since the last call. It waits for nothing.
+func (l *Log) TakeSlowestSync() time.Duration { return time.Duration(l.slowestSync.Swap(0)) }
+
+// Probe returns how long a write takes. It adds a record that changes nothing, so on a busy log it shares another's write.
+func (l *Log) Probe() (time.Duration, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.pending = appendRange(l.pending, recordDelete, 0, 1, 0) // The range is empty.
+	err := l.commit()
+	return l.lastSync, err
+}
+
 // unlocked lets go of mu while work waits for the disk.
 func (l *Log) unlocked(work func() error) error {
 	l.mu.Unlock()
@@ -187,10 +201,12 @@ func (l *Log) write(frame []byte) error {
 
 // writeToHead indexes a frame by reading it as recovery would, so the two cannot disagree.
 func (l *Log) writeToHead(frame []byte) error {
-	head := l.head()
+	head, began := l.head(), time.Now()
 	if err := l.unlocked(func() error { return head.writeFrame(frame) }); err != nil {
 		return err
 	}
+	l.lastSync = time.Since(began)
+	l.slowestSync.Store(max(l.slowestSync.Load(), int64(l.lastSync)))
 	return l.replay(head, frame[headerSize:])
 }
 
