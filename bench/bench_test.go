@@ -73,6 +73,8 @@ func TestScenarios(t *testing.T) {
 			"location --rate 10 --users 6 --duration 500ms",
 			map[string]float64{"completed": 5, "failed": 0, "misplaced": 0, "message_to_200": 5}, []string{"rate"},
 		},
+		{"invite --members 8", map[string]float64{"invited": 8, "missed": 0, "false_failures": 0}, nil},
+		{"import --users 3000", map[string]float64{"failed": 0}, []string{"import", "register_to_200"}},
 		{"chaos --seed 1 --faults 8", map[string]float64{"faults": 8}, nil},
 		{
 			"overload --peak 10 --times 2 --pairs 3 --held 2 --emergencies 4 --duration 1s",
@@ -103,6 +105,28 @@ func TestScenarios(t *testing.T) {
 				require.FileExists(t, profile)
 			}
 		})
+	}
+}
+
+func TestScenariosRunOnTheTestNetwork(t *testing.T) {
+	if !testbed.Isolated() {
+		again, err := testbed.Isolate(t.Context(), "-test.run", "^"+t.Name()+"$")
+		if err != nil {
+			t.Skip(err)
+		}
+		out, err := again.CombinedOutput()
+		require.NoError(t, err, "%s", out)
+		return
+	}
+	binary, err := testbed.Build(t.Context(), t.TempDir())
+	require.NoError(t, err)
+	for line, want := range map[string]string{
+		"partition --delay 10ms --duration 3s":                      `failed after that +0 .*\n.*lost their call +0 `,
+		"setup --bandwidth 10 --rate 20 --pairs 4 --duration 500ms": `calls completed +10\n(.*\n)*carried by all links`,
+	} {
+		out, err := execute(t.Context(), append(strings.Fields(line), "--binary", binary)...)
+		require.NoError(t, err, line)
+		require.Regexp(t, want, string(out), line)
 	}
 }
 
@@ -140,7 +164,9 @@ func TestSenselessSettingsAreRefused(t *testing.T) {
 		"compare --only calls,speed --binary unused": "the comparisons are",
 		"regression --binary unused":                 "--baseline must name",
 		"regression --only speed --binary unused":    "the rows are",
-		"idle": "make build",
+		"setup --loss 100":                           "from 0 to below 100",
+		"soak --network":                             "loopback addresses",
+		"idle":                                       "make build",
 	} {
 		_, err := execute(t.Context(), strings.Fields(line)...)
 		require.ErrorContains(t, err, want, line)

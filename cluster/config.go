@@ -104,8 +104,10 @@ func (c Config) check() error {
 		return fmt.Errorf("a zone's name has at most %d bytes, unlike %q", topology.MaxName, c.Zone)
 	case c.RebuildAfter < 0 || c.RebalanceAfter < 0:
 		return errors.New("the times to rebuild and to rebalance after cannot be negative")
-	case c.MaxHandshakes < 0 || c.MaxSplices < 0:
-		return errors.New("the limits on handshakes and splices cannot be negative")
+	case c.MaxHandshakes < 0:
+		return errors.New("the limit on handshakes cannot be negative")
+	case c.MaxSplices < 0:
+		return errors.New("the limit on splices cannot be negative")
 	case len(names) > 1 && len(c.Secret) == 0:
 		return errors.New("a cluster of several nodes needs a secret")
 	}

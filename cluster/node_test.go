@@ -62,6 +62,7 @@ func TestFailoverAndReturn(t *testing.T) {
 	require.GreaterOrEqual(t, next.Now(), then)
 	require.Equal(t, Member{
 		Name: "n1", Address: c.configs["n1"].Listen, Incarnation: old.group.node.Incarnation(), Meta: []byte("about n1"), Version: latestVersion,
+		Connections: 1,
 	}, c.nodes["n2"].View().Members[0])
 
 	next.SetBusy(true)

@@ -63,7 +63,7 @@ func TestTwoNodesThatLoseOnlyEachOtherGoThroughTheThird(t *testing.T) {
 	leader := nc.leader()
 	edge := nc.Others(leader)[0]
 	secure := nc.register(bob, edge, nc.behindNAT, nc.overTLS(edge)).join(fire)
-	idle := nc.register(cat, edge, nc.overTLS(edge), autoAnswer)
+	idle := nc.register(cat, edge, nc.overTLS(edge), autoAnswer, pcmu)
 	nc.must(idle.Affiliate(nc.ctx, rescue))
 	requireSteady := nc.steady()
 

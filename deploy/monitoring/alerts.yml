@@ -48,6 +48,14 @@ groups:
           summary: A node cannot reach all the others
           description: Run holdfast nodes against it. If all are up, look at the network between them.
 
+      - alert: HoldfastLinkForwarded
+        expr: holdfast_cluster_peers_forwarded > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A node reaches another only through a third
+          description: Calls go on, but they now depend on that third node. The log names both. Mend the network between the two.
+
       - alert: HoldfastFrequentTakeovers
         expr: sum by (job) (increase(holdfast_cluster_peer_failures_total[15m])) / count by (job) (holdfast_ready) > 3
         labels: {severity: warning}

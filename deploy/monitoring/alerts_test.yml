@@ -119,6 +119,18 @@ tests:
         expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastPeerUnreachable", alertstate="firing"})
         exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n1"}', value: 1}]
 
+  - name: a link that takes a detour
+    interval: 1m
+    input_series:
+      - {series: 'holdfast_cluster_peers_forwarded{job="holdfast", instance="n1"}', values: 0 1x4}
+    promql_expr_test:
+      - eval_time: 2m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastLinkForwarded", alertstate="firing"})
+        exp_samples: []
+      - eval_time: 3m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastLinkForwarded", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n1"}', value: 1}]
+
   - name: one failure is no pattern
     interval: 1m
     input_series:

@@ -3,6 +3,7 @@ package link
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -34,6 +35,7 @@ type failureDetector struct {
 	quiet    time.Duration // Since the session last brought anything.
 	excused  time.Duration // The part of that which came before a handshake by another path.
 	arrivals uint64        // The kernel's count at the last tick, if that was quiet.
+	unproven bool          // The session has brought nothing yet.
 }
 
 // tick takes in whether anything was read since the last tick. If not, it asks the kernel, since
@@ -50,6 +52,15 @@ func (d *failureDetector) tick(read bool, kernelArrivals func() uint64) {
 	}
 	d.quiet += tick
 	d.arrivals = arrivals
+}
+
+// restart begins on a new session. That ends a silence, unless the last one never
+// brought anything either: a peer that has hung may still accept connections.
+func (d *failureDetector) restart(wasAlive bool) {
+	if !wasAlive || !d.unproven {
+		*d = failureDetector{unproven: true}
+	}
+	d.arrivals = math.MaxUint64 // The count was of another socket.
 }
 
 // excuse takes a handshake for a sign of life. It counts once in each silence, or else

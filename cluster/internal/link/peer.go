@@ -197,7 +197,8 @@ func (p *peer) adopt(conn *tls.Conn, who Identity, via string) {
 	if who.Incarnation != p.incarnation {
 		p.markDown(errRestarted)
 	}
-	p.alive, p.incarnation, p.detector = true, who.Incarnation, failureDetector{}
+	p.detector.restart(p.alive)
+	p.alive, p.incarnation = true, who.Incarnation
 	p.maxVersion = who.MaxVersion
 	s := newSession(p, via)
 	p.logPath(old, s)
