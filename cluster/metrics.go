@@ -9,6 +9,7 @@ import (
 type metrics struct {
 	commitSeconds                                prometheus.Histogram
 	commits, commitBytes, terms, failures, drops prometheus.Counter
+	replacements                                 prometheus.Counter
 
 	all      []prometheus.Collector
 	registry prometheus.Registerer
@@ -38,6 +39,7 @@ func newMetrics(n *Node) *metrics {
 	m.terms = counter("terms_total", "Times that this node took over a shard or the directory.")
 	m.failures = counter("peer_failures_total", "Times that a peer crashed or fell silent.")
 	m.drops = counter("link_drops_total", "Messages not sent because the peer was down or far behind, or they were too large.")
+	m.replacements = counter("link_replacements_total", "Times that the connection to a peer was replaced, although it had not failed.")
 	gauge("version", "The cluster's version, as far as this node knows.", func(v *View) int { return v.Version })
 	gauge("node_version", "The latest version of a cluster that this node speaks.", func(*View) int { return n.cfg.versions().MaxVersion })
 	gauge("peers", "Other nodes that are members.", func(v *View) int {

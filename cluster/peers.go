@@ -139,7 +139,9 @@ func (p *peerTracker) refresh() { p.change(p.node.name, func(*peerState) {}) }
 
 func (p *peerTracker) up(who link.Identity) {
 	p.change(who.Name, func(peer *peerState) {
-		if !peer.linked {
+		if peer.linked {
+			p.node.metrics.replacements.Inc()
+		} else {
 			p.node.logger.Info("a peer is up", "peer", who.Name)
 		}
 		peer.linked, peer.Identity = true, who

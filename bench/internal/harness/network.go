@@ -50,10 +50,13 @@ func (c *Cluster) placeOnNetwork(cfg *radio.Config, user int) {
 func (c *Cluster) Steadily(ctx context.Context, r *report.Report, work func() error) error {
 	counters := []struct {
 		metric, key, label string
+		unwanted           bool
 		before             float64
 	}{
-		{metric: failuresMetric, key: "false_failures", label: "nodes wrongly counted as failed"},
-		{metric: TermsMetric, key: "elections", label: "elections"},
+		{metric: failuresMetric, key: "false_failures", label: "nodes wrongly counted as failed", unwanted: true},
+		{metric: TermsMetric, key: "elections", label: "elections", unwanted: true},
+		{metric: "holdfast_cluster_link_replacements_total", key: "replacements", label: "connections replaced, at either end"},
+		{metric: "holdfast_cluster_link_drops_total", key: "drops", label: "messages dropped between nodes"},
 	}
 	for i := range counters {
 		total, err := c.Total(ctx, counters[i].metric)
@@ -71,7 +74,10 @@ func (c *Cluster) Steadily(ctx context.Context, r *report.Report, work func() er
 		if err != nil {
 			return err
 		}
-		r.Value(counter.key, counter.label, total-counter.before, "").WantAtMost(0)
+		figure := r.Value(counter.key, counter.label, total-counter.before, "")
+		if counter.unwanted {
+			figure.WantAtMost(0)
+		}
 	}
 	if c.Network != nil {
 		r.Value("link_bytes", "carried by all links", float64(c.carried()-carried)/1e6, "MB")
