@@ -59,9 +59,6 @@ type pending struct {
 	shardsLeft *int
 }
 
-// excess returns how much longer than usual it has waited.
-func (p *pending) excess(now time.Time) time.Duration { return p.baseline.Excess(now.Sub(p.arrived)) }
-
 func newForwarder(
 	shards Shards, firstID uint64, g *guard.Guard, answer func(*model.Message, *wire.StatusError), m *metrics.Edge,
 ) *forwarder {
@@ -148,8 +145,7 @@ func (f *forwarder) remove(id uint64) *pending {
 	if p != nil && p.ordinary {
 		p.ordinary = false
 		f.unsettled--
-		now := time.Now()
-		f.concurrency.Settled(p.arrived, p.excess(now), now)
+		f.concurrency.Settled(p.arrived, p.baseline, time.Now())
 	}
 	for len(f.ordinary) > 0 && !f.ordinary[0].ordinary {
 		f.ordinary[0], f.ordinary = nil, f.ordinary[1:]
@@ -163,7 +159,8 @@ func (f *forwarder) backlog(now time.Time) (oldest time.Duration, full bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.unsettled > limit.FewWaiting {
-		oldest = f.ordinary[0].excess(now)
+		first := f.ordinary[0]
+		oldest = first.baseline.Excess(now.Sub(first.arrived))
 	}
 	if !f.concurrency.Overloaded(now) && oldest < stallTolerance && f.unsettled < manyWaiting {
 		oldest = 0
@@ -244,7 +241,8 @@ func (f *forwarder) settle(d *model.Delivery) {
 	defer f.mu.Unlock()
 	for _, id := range d.Settled {
 		if p := f.waiting[id]; p != nil && p.ordinary && p.baseline != nil {
-			p.baseline.Observe(time.Since(p.arrived), p.ahead)
+			now := time.Now()
+			p.baseline.Observe(now.Sub(p.arrived), p.ahead, now)
 		}
 		if p := f.remove(id); p != nil {
 			f.metrics.ObserveSetUp(p.forwarded.Message, p.arrived)

@@ -17,8 +17,13 @@ const (
 
 // ForUsers does something for each user from first up to end, several at a time.
 func ForUsers(ctx context.Context, first, end int, do func(ctx context.Context, user int) error) error {
+	return ForUsersAtOnce(ctx, first, end, maxParallelUsers, do)
+}
+
+// ForUsersAtOnce is ForUsers with another number at a time.
+func ForUsersAtOnce(ctx context.Context, first, end, atOnce int, do func(ctx context.Context, user int) error) error {
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(maxParallelUsers)
+	group.SetLimit(atOnce)
 	for user := first; user < end; user++ {
 		showProgress(ctx, "preparing", user-first, end-first)
 		group.Go(func() error {

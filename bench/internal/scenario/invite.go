@@ -18,6 +18,8 @@ const (
 	lossyInviteTarget = 3 * time.Second
 	// invitePatience is how long a member waits before it counts as never invited.
 	invitePatience = 20 * time.Second
+	// inviteAtOnce radios register at a time. A NAT forgets an idle UDP flow after 30 s, so all must be done sooner, even far away.
+	inviteAtOnce = 100
 )
 
 // invite measures an emergency call that brings in a large group of idle members.
@@ -45,7 +47,7 @@ func (v *invite) Run(ctx context.Context, env *harness.Environment, r *report.Re
 	}
 	defer cluster.Close()
 	radios := make([]*radio.Radio, v.members+1)
-	if err := harness.ForUsers(ctx, 0, len(radios), func(ctx context.Context, user int) (err error) {
+	if err := harness.ForUsersAtOnce(ctx, 0, len(radios), inviteAtOnce, func(ctx context.Context, user int) (err error) {
 		radios[user], err = cluster.Register(ctx, user, func(cfg *radio.Config) { cfg.Answering = radio.AutoAnswer })
 		if err != nil {
 			return err

@@ -1,50 +1,48 @@
 package limit
 
-import (
-	"slices"
-	"time"
-)
+import "time"
 
+// A period of a Baseline lasts until it has had both so much time, and so many requests with no queue ahead.
 const (
-	baselineSamples = 64
-	// baselineStep is how many samples pass between two calculations, and before the first.
-	baselineStep = 8
+	baselinePeriod  = 2 * time.Second
+	baselineSamples = FewWaiting
 )
 
-// Baseline learns how long requests to one leader usually wait for their commits when there is no queue. That is a
+// Baseline learns how long requests to one leader wait for their commits when there is no queue. That is a
 // millisecond within one site, and may be over a hundred between two. Only a wait beyond it is a sign of overload.
 //
-// It uses percentiles of the latest samples, and so learns a longer wait as readily as a shorter one. A stall
-// cannot move it far, since only FewWaiting requests can begin to wait in one with no queue ahead.
+// It keeps the quickest wait of this period and of the last, so it learns a longer wait within two periods.
+// A mean would also learn the waits of a machine that a flood has starved, and then let more of the flood in.
 type Baseline struct {
-	samples       [baselineSamples]time.Duration
-	count         int
-	median, usual time.Duration
+	current, previous time.Duration // Zero if there has been no request.
+	began             time.Time
+	samples           int
 }
 
 // Observe takes in a request that was committed, and how many were waiting when it came.
-func (b *Baseline) Observe(took time.Duration, ahead int) {
-	// A request that was much quicker than usual in spite of a queue shows that the baseline has fallen.
-	if ahead >= FewWaiting && took >= b.median/2 {
-		return
+func (b *Baseline) Observe(took time.Duration, ahead int, now time.Time) {
+	if b.samples >= baselineSamples && now.Sub(b.began) >= baselinePeriod {
+		*b = Baseline{previous: b.current}
 	}
-	b.samples[b.count%baselineSamples] = took
-	b.count++
-	if b.count%baselineStep != 0 {
-		return
+	if b.current == 0 {
+		b.current, b.began = took, now
 	}
-	copied := b.samples
-	sorted := copied[:min(b.count, baselineSamples)]
-	slices.Sort(sorted)
-	// The spread is read below the median, where stalls and lost packets do not widen it.
-	b.median = sorted[len(sorted)/2]
-	b.usual = b.median + (b.median - sorted[len(sorted)/10])
+	b.current = min(b.current, took)
+	if ahead < FewWaiting { // No period ends behind a standing queue, which would otherwise become the baseline.
+		b.samples++
+	}
+}
+
+// usual is twice the quickest, because a request may have to wait for the commit before its own. It is zero for nil.
+func (b *Baseline) usual() time.Duration {
+	switch {
+	case b == nil:
+		return 0
+	case b.previous == 0:
+		return 2 * b.current
+	}
+	return 2 * min(b.current, b.previous)
 }
 
 // Excess returns how much longer than usual a wait is. A nil Baseline knows of no usual wait.
-func (b *Baseline) Excess(wait time.Duration) time.Duration {
-	if b == nil {
-		return wait
-	}
-	return max(0, wait-b.usual)
-}
+func (b *Baseline) Excess(wait time.Duration) time.Duration { return max(0, wait-b.usual()) }

@@ -9,7 +9,11 @@ const (
 	FewWaiting = 16
 
 	// maxExtraWait is how much longer than its Baseline a request may wait for its commit before the limit falls.
-	maxExtraWait = 30 * time.Millisecond
+	maxExtraWait   = 30 * time.Millisecond
+	minConcurrency = 2
+	// Requests to a distant leader wait on the wire, and in no queue, and some are late only because a packet was lost.
+	// So the limit keeps a place for each waitPerPlace of the usual wait, up to FewWaiting.
+	waitPerPlace = 5 * time.Millisecond
 )
 
 // Concurrency limits how many ordinary requests may wait for their commits while a node is overloaded.
@@ -37,15 +41,15 @@ func (c *Concurrency) Full(waiting int, now time.Time) bool {
 }
 
 // Settled adjusts the limit by how much longer than usual a request has waited for its commit.
-// The limit never falls below FewWaiting, since what makes so few late is not their number.
-func (c *Concurrency) Settled(arrived time.Time, excess time.Duration, now time.Time) {
+func (c *Concurrency) Settled(arrived time.Time, baseline *Baseline, now time.Time) {
 	if !c.Overloaded(now) {
 		return
 	}
 	switch {
-	case excess <= maxExtraWait:
+	case baseline.Excess(now.Sub(arrived)) <= maxExtraWait:
 		c.size += 1 / c.size
 	case arrived.After(c.loweredAt): // A request that came before the last fall cannot show whether that was enough.
-		c.size, c.loweredAt = max(FewWaiting, c.size*0.8), now
+		least := min(max(minConcurrency, baseline.usual()/waitPerPlace), FewWaiting)
+		c.size, c.loweredAt = max(min(c.size, float64(least)), c.size*0.8), now
 	}
 }

@@ -30,6 +30,8 @@ func TestTheConcurrencyLimitFindsWhatTheClusterCanTake(t *testing.T) {
 	now := time.Now()
 	require.False(t, w.Full(1000, now), "no overload, no limit")
 	w.MarkOverloaded(now)
+	var b Baseline
+	b.Observe(commit/2, 0, now)
 	for range 500 {
 		w.MarkOverloaded(now)
 		waiting := 0
@@ -39,48 +41,54 @@ func TestTheConcurrencyLimitFindsWhatTheClusterCanTake(t *testing.T) {
 		arrived := now.Add(1)
 		now = arrived.Add(commit + time.Duration(waiting)*each)
 		for range waiting {
-			w.Settled(arrived, now.Sub(arrived)-commit, now)
+			w.Settled(arrived, &b, now)
 		}
 	}
 	require.InDelta(t, 55, w.size, 8)
 	require.False(t, w.Full(1000, now.Add(2*overloadHoldTime)))
 }
 
-// observe gives a baseline so many waits, spread evenly from least to most.
-func observe(b *Baseline, count, ahead int, least, most time.Duration) {
-	for i := range count {
-		b.Observe(least+(most-least)*time.Duration(i%8)/7, ahead)
-	}
-}
-
 func TestTheBaselineFollowsTheDistanceAndNotTheQueue(t *testing.T) {
-	const near, least, most = 2 * time.Millisecond, 80 * time.Millisecond, 120 * time.Millisecond
+	const near, far = 2 * time.Millisecond, 80 * time.Millisecond
 	var b Baseline
-	observe(&b, baselineSamples, 0, near, near)
-	require.Equal(t, most-near, b.Excess(most))
+	now := time.Now()
+	// observe gives it so many requests, over some time.
+	observe := func(count int, over time.Duration, ahead int, took time.Duration) {
+		for range count {
+			now = now.Add(over / time.Duration(count))
+			b.Observe(took, ahead, now)
+		}
+	}
+	observe(100, time.Minute, 0, near)
+	require.Equal(t, 2*near, b.usual())
 
-	observe(&b, 1000, FewWaiting, least, most)
-	require.Equal(t, most-near, b.Excess(most), "a queue teaches nothing")
-	observe(&b, FewWaiting, 0, time.Second, time.Second)
-	require.Equal(t, most-near, b.Excess(most), "nor does a stall")
+	observe(FewWaiting, time.Millisecond, 0, time.Second)
+	require.Equal(t, 2*near, b.usual(), "a stall teaches nothing")
+	observe(1, time.Millisecond, 0, near)
+	observe(1000, time.Minute, FewWaiting, far)
+	require.Equal(t, 2*near, b.usual(), "nor does a queue")
 
-	observe(&b, baselineSamples, 0, least, most)
-	require.Zero(t, b.Excess(most), "the leader is far away now")
-	require.Greater(t, b.Excess(2*most), LateCommit)
+	observe(100, 5*time.Second, 0, far)
+	require.Zero(t, b.Excess(2*far), "the leader is far away now")
+	require.Equal(t, far, b.Excess(3*far))
 
-	observe(&b, baselineSamples, 100, near, near)
-	require.Equal(t, most-near, b.Excess(most), "and near again, which even a flood cannot hide")
+	observe(1, time.Millisecond, 100, near)
+	require.Equal(t, 2*near, b.usual(), "and near again, which even a flood cannot hide")
 }
 
-func TestLostPacketsDoNotCloseTheLimit(t *testing.T) {
-	var w Concurrency
-	now := time.Now()
-	for range 100 {
-		w.MarkOverloaded(now)
-		arrived := now.Add(1)
-		now = now.Add(300 * time.Millisecond)
-		w.Settled(arrived, 200*time.Millisecond, now)
+func TestLostPacketsDoNotCloseTheLimitToADistantLeader(t *testing.T) {
+	for quickest, places := range map[time.Duration]int{time.Millisecond: minConcurrency, 40 * time.Millisecond: FewWaiting} {
+		var w Concurrency
+		var b Baseline
+		now := time.Now()
+		b.Observe(quickest, 0, now)
+		for range 100 {
+			w.MarkOverloaded(now)
+			arrived := now.Add(1)
+			now = now.Add(300 * time.Millisecond)
+			w.Settled(arrived, &b, now)
+		}
+		require.False(t, w.Full(places-1, now))
+		require.True(t, w.Full(places, now))
 	}
-	require.False(t, w.Full(FewWaiting-1, now))
-	require.True(t, w.Full(FewWaiting, now))
 }
