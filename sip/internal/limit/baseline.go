@@ -1,6 +1,12 @@
 package limit
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
+
+// localCommit is no part of a Baseline. A commit within one site may take as long, and LateCommit allows for that.
+const localCommit = 5 * time.Millisecond
 
 // A period of a Baseline lasts until it has had both so much time, and so many requests with no queue ahead.
 const (
@@ -33,15 +39,13 @@ func (b *Baseline) Observe(took time.Duration, ahead int, now time.Time) {
 	}
 }
 
-// usual is twice the quickest, because a request may have to wait for the commit before its own. It is zero for nil.
+// usual counts the quickest wait twice, because a request may have to wait for the commit before its own. It is zero for nil.
 func (b *Baseline) usual() time.Duration {
-	switch {
-	case b == nil:
+	if b == nil {
 		return 0
-	case b.previous == 0:
-		return 2 * b.current
 	}
-	return 2 * min(b.current, b.previous)
+	quickest := min(b.current, cmp.Or(b.previous, b.current))
+	return 2 * max(0, quickest-localCommit)
 }
 
 // Excess returns how much longer than usual a wait is. A nil Baseline knows of no usual wait.

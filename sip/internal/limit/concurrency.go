@@ -13,7 +13,7 @@ const (
 	minConcurrency = 2
 	// Requests to a distant leader wait on the wire, and in no queue, and some are late only because a packet was lost.
 	// So the limit keeps a place for each waitPerPlace of the usual wait, up to FewWaiting.
-	waitPerPlace = 5 * time.Millisecond
+	waitPerPlace = 4 * time.Millisecond
 )
 
 // Concurrency limits how many ordinary requests may wait for their commits while a node is overloaded.

@@ -25,13 +25,13 @@ func TestOnlyALastingDelayIsCongestion(t *testing.T) {
 }
 
 func TestTheConcurrencyLimitFindsWhatTheClusterCanTake(t *testing.T) {
-	const commit, each = 5 * time.Millisecond, 500 * time.Microsecond // So 60 more requests are 30 ms more.
+	const commit, each = 2 * localCommit, 500 * time.Microsecond // So 60 more requests are 30 ms more.
 	var w Concurrency
 	now := time.Now()
 	require.False(t, w.Full(1000, now), "no overload, no limit")
 	w.MarkOverloaded(now)
 	var b Baseline
-	b.Observe(commit/2, 0, now)
+	b.Observe(commit, 0, now)
 	for range 500 {
 		w.MarkOverloaded(now)
 		waiting := 0
@@ -60,20 +60,20 @@ func TestTheBaselineFollowsTheDistanceAndNotTheQueue(t *testing.T) {
 		}
 	}
 	observe(100, time.Minute, 0, near)
-	require.Equal(t, 2*near, b.usual())
+	require.Zero(t, b.usual())
 
 	observe(FewWaiting, time.Millisecond, 0, time.Second)
-	require.Equal(t, 2*near, b.usual(), "a stall teaches nothing")
+	require.Zero(t, b.usual(), "a stall teaches nothing")
 	observe(1, time.Millisecond, 0, near)
 	observe(1000, time.Minute, FewWaiting, far)
-	require.Equal(t, 2*near, b.usual(), "nor does a queue")
+	require.Zero(t, b.usual(), "nor does a queue")
 
 	observe(100, 5*time.Second, 0, far)
-	require.Zero(t, b.Excess(2*far), "the leader is far away now")
-	require.Equal(t, far, b.Excess(3*far))
+	require.Zero(t, b.Excess(far+far/2), "the leader is far away now")
+	require.Equal(t, far+2*localCommit, b.Excess(3*far))
 
 	observe(1, time.Millisecond, 100, near)
-	require.Equal(t, 2*near, b.usual(), "and near again, which even a flood cannot hide")
+	require.Zero(t, b.usual(), "and near again, which even a flood cannot hide")
 }
 
 func TestLostPacketsDoNotCloseTheLimitToADistantLeader(t *testing.T) {
