@@ -17,8 +17,6 @@ import (
 	"holdfast/internal/testbed"
 )
 
-const forwardedMetric = "holdfast_cluster_peers_forwarded"
-
 func (tc *testCluster) metric(n *testbed.Node, name string) float64 {
 	tc.t.Helper()
 	metrics, err := n.Metrics(tc.ctx)
@@ -26,11 +24,11 @@ func (tc *testCluster) metric(n *testbed.Node, name string) float64 {
 	return metrics.Sum(name)
 }
 
-func (tc *testCluster) awaitGauge(n *testbed.Node, name string, want float64) {
+func (tc *testCluster) awaitForwarded(n *testbed.Node, want float64) {
 	tc.t.Helper()
 	tc.eventually(func() error {
-		if got := tc.metric(n, name); got != want {
-			return fmt.Errorf("%s of %s is %v, not %v", name, n.Name, got, want)
+		if got := tc.metric(n, "holdfast_cluster_peers_forwarded"); got != want {
+			return fmt.Errorf("%s reaches %v peers through another, not %v", n.Name, got, want)
 		}
 		return nil
 	})
@@ -71,7 +69,7 @@ func TestTwoNodesThatLoseOnlyEachOtherGoThroughTheThird(t *testing.T) {
 	secure.modify(radio.Emergency())
 	first.awaitLevel(model.Emergency)
 	for _, n := range []*testbed.Node{leader, edge} {
-		nc.awaitGauge(n, forwardedMetric, 1)
+		nc.awaitForwarded(n, 1)
 		assert.NoError(t, n.Ready(nc.ctx))
 		assert.Contains(t, n.Log(), "another node forwards")
 	}
@@ -82,7 +80,7 @@ func TestTwoNodesThatLoseOnlyEachOtherGoThroughTheThird(t *testing.T) {
 	idle.awaitInvite()
 
 	heal()
-	nc.awaitGauge(edge, forwardedMetric, 0)
+	nc.awaitForwarded(edge, 0)
 	secure.modify(radio.CancelEmergency())
 	first.awaitLevel(model.Normal)
 	requireSteady()
