@@ -43,15 +43,15 @@ test: lint cross
 	$(MAKE) race
 
 # Every package that starts goroutines of its own, apart from the benchmarks and the end-to-end tests. It needs a C compiler.
-# The simulation has one goroutine and is ten times slower here, so its two long tests are left out.
+# The simulation has one goroutine and is ten times slower here, so its long tests are left out.
 race:
-	RAPID_SEED=$(SEED) go test -race -count=1 -p 1 -skip 'TestAnyNodeMayDieAfterAnyStep|TestALoserIsWoundDown' \
+	RAPID_SEED=$(SEED) go test -race -count=1 -p 1 -skip 'TestAnyNodeMayDieAfterAnyStep|TestALoserIsWoundDown|TestEveryoneAgreesBehindNAT|TestAnAuthorisedEmergency' \
 		./cluster/... ./sip/... ./media/... ./internal/... ./cmd/node/...
 
-# The two random simulations, on new seeds. 100,000 checks of each take about a quarter of an hour.
+# The random simulations, on new seeds. 100,000 checks take about ten minutes for each.
 CHECKS ?= 100000
 simulate:
-	go test ./internal/shard -count=1 -timeout 0 -v -run TestEveryoneAgrees -rapid.checks $(CHECKS)
+	go test ./internal/shard -count=1 -timeout 0 -v -run 'TestEveryoneAgrees|TestAnAuthorisedEmergency' -rapid.checks $(CHECKS)
 
 # Holdfast against Kamailio with rtpengine, in turns. It takes about 20 minutes, and needs a quiet machine.
 bench: build

@@ -115,8 +115,8 @@ func (b *bridge) clientModified(req *model.Message) {
 		c.refuseButRaise(b.Client.Id, invalidCombination, b.User, b.groupOf(req), req)
 		return
 	case !asks && info != nil && levelOf(info) != model.Normal:
-		denied := indicate(&model.Info{}, levelOf(info), model.False)
-		c.refuseButRaise(b.Client.Id, refusal{status: 403, warning: "the session has no call to raise", info: denied}, b.User, b.groupOf(req), req)
+		noCall := refusal{status: 403, warning: "the session has no call to raise", info: indicate(&model.Info{}, levelOf(info), model.False)}
+		c.refuseButRaise(b.Client.Id, noCall, b.User, b.groupOf(req), req)
 		return
 	case offer != nil && !b.updateLegMedia(b.Client, offer):
 		c.refuseButRaise(b.Client.Id, noCodec, b.User, b.groupOf(req), req)

@@ -14,7 +14,8 @@ func TestAnEmergencyIsRaisedInSpiteOfItsRefusal(t *testing.T) {
 		{"with a codec that the system lacks", idle, "ann join chat emergency=true codec=G729", "ann 488, " + told, "emergency ann"},
 		{"and the call that follows pulls everyone in", idle + "; ann join chat emergency=true codec=G729", "ann join chat emergency=true",
 			pulledIn, "emergency ann, call ann"},
-		{"in a re-INVITE", quiet, "ann reinvite emergency=true codec=G729", "ann 488, ann re-INVITE by=ann emergency=true rph=emergency, dee re-INVITE by=ann emergency=true rph=emergency, " +
+		{"in a re-INVITE", quiet, "ann reinvite emergency=true codec=G729",
+			"ann 488, ann re-INVITE by=ann emergency=true rph=emergency, dee re-INVITE by=ann emergency=true rph=emergency, " +
 			"bob INVITE by=ann emergency=true rph=emergency", "emergency ann, call ann dee"},
 		{"beside imminent peril", idle, "ann join chat emergency=true peril=true", "ann 403/150, " + told, "emergency ann"},
 		{"in a broadcast without the right", idle, "ann join chat emergency=true broadcast=true", "ann 403/100, " + told, "emergency ann"},

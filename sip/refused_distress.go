@@ -25,7 +25,7 @@ func (e *Edge) forwardRefusedDistress(r *received, why *wire.StatusError, system
 	if !r.RaisesDistress() || authenticated && !e.users.Allow(r.User, true, time.Now()) {
 		return
 	}
-	req := r.Message.CloneVT()
+	req := r.CloneVT()
 	req.Refusal = strings.TrimSpace(wire.Number(why.Status) + " " + why.Cause)
 	req.Body.Info.RequestUri, req.Body.Info.AccessToken = wire.Canonical(req.Body.Info.RequestUri), ""
 	switch {

@@ -20,7 +20,8 @@ type floatingFlags struct {
 func (f *floatingFlags) define(flags *pflag.FlagSet) {
 	flags.StringSliceVar(&f.addresses, "floating-addresses", nil,
 		"an `IP` address for each shard's media, which follows its leader; the same list on every node")
-	flags.StringVar(&f.sip, "floating-sip-address", "", "a second `IP` address for this node's SIP, which a survivor takes while the node is down")
+	flags.StringVar(&f.sip, "floating-sip-address", "",
+		"a second `IP` address for this node's SIP, which a survivor takes while the node is down")
 	flags.StringVar(&f.iface, "floating-interface", "", "the `interface` to put them on (default: that of --address)")
 	flags.StringVar(&f.hook, "floating-hook", "", "a `program` to run with acquire or release and an address, where ARP cannot move one")
 }

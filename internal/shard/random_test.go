@@ -46,8 +46,10 @@ func TestAnAuthorisedEmergencyIsAlwaysRaisedAndTold(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s := playAtRandom(t, rapid.SampledFrom([]string{"", "ann hides & bob hides"}).Draw(t, "NAT"), commands, []int64{0, 5, 700}, 9)
 		s.loss = 0
-		user, group := rapid.SampledFrom([]string{"ann", "bob", "dee"}).Draw(t, "user"), rapid.SampledFrom([]string{"chat", "crew"}).Draw(t, "group")
-		verb, fault := rapid.SampledFrom([]string{"join", "message", "refer", "reinvite"}).Draw(t, "verb"), rapid.SampledFrom(faults).Draw(t, "fault")
+		user := rapid.SampledFrom([]string{"ann", "bob", "dee"}).Draw(t, "user")
+		group := rapid.SampledFrom([]string{"chat", "crew"}).Draw(t, "group")
+		verb := rapid.SampledFrom([]string{"join", "message", "refer", "reinvite"}).Draw(t, "verb")
+		fault := rapid.SampledFrom(faults).Draw(t, "fault")
 		words := []string{group, "emergency", "talk", fault}
 		switch r := s.radios[user]; {
 		case verb == "refer" && r.preestablishedSession() == nil, verb == "reinvite" && !s.isSettledIn(r, id(group)):
@@ -95,7 +97,8 @@ func TestEveryoneAgreesAfterABurst(t *testing.T) {
 	})
 }
 
-// playAtRandom plays the first script, and then follows each command with one of the pauses. Then it kills or starts a node, with odds of about 3 to calm.
+// playAtRandom plays the first script, and then follows each command with one of the pauses.
+// Then it kills or starts a node, with odds of about 3 to calm.
 func playAtRandom(t *rapid.T, first string, commands []string, pauses []int64, calm int) *sim {
 	s := newSim(t, rapid.Uint64().Draw(t, "seed"))
 	if first != "" {

@@ -129,7 +129,7 @@ func (d *Dialogs) newBinding(dlg *model.Dialog, alive bool) *model.Binding {
 		return nil
 	}
 	for _, b := range bindings {
-		if works(d.env, b) && !(known && b.Flow.Same(dlg.Flow)) {
+		if isPresent := known && b.Flow.Same(dlg.Flow); works(d.env, b) && !isPresent {
 			return b
 		}
 	}

@@ -198,6 +198,6 @@ func TestALegWhoseConnectionIsDeadLastsWhileItSends(t *testing.T) {
 			}
 		}
 		require.Equal(t, !sends, ended(f))
-		require.GreaterOrEqual(t, f.now-start, int64(giveUpAfter))
+		require.GreaterOrEqual(t, f.now-start, giveUpAfter)
 	}
 }
