@@ -34,13 +34,19 @@ func startOnNetwork(ctx context.Context, cfg testbed.Config, links testbed.Quali
 	return &Cluster{Cluster: cluster, Network: network}, nil
 }
 
+// BehindNAT reports whether a user's radio is behind the test network's NAT.
+func BehindNAT(user int) bool { return user%2 == 1 }
+
+// OverTLS reports whether a user's radio uses TLS on the test network.
+func OverTLS(user int) bool { return user/2%2 == 1 }
+
 // placeOnNetwork puts every second radio behind the NAT, and every second pair on TLS.
 func (c *Cluster) placeOnNetwork(cfg *radio.Config, user int) {
-	if user%2 == 1 {
+	if BehindNAT(user) {
 		cfg.Address, cfg.PrivateAddress = c.Network.Hidden(), c.Network.Hidden()
 	}
 	// A tap sees only datagrams, so a radio whose signalling is timed by one stays on UDP.
-	if user/2%2 == 1 && cfg.Tap == nil {
+	if OverTLS(user) && cfg.Tap == nil {
 		secure := c.SecureRadio(cfg.User, c.Edge(user))
 		cfg.Nodes, cfg.TLS = secure.Nodes, secure.TLS
 	}

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -20,8 +22,10 @@ import (
 
 // chaos injects one fault after another into a cluster while its calls go on, and checks its promises after each.
 type chaos struct {
-	seed, faults, groups, members int
-	partitions                    bool
+	seed, faults, groups, members, clusters int
+	partitions, floating                    bool
+	only                                    []string
+	patience                                time.Duration
 }
 
 func (c *chaos) Command() *cobra.Command {
@@ -31,8 +35,10 @@ func (c *chaos) Command() *cobra.Command {
 		Annotations: onlyLocal,
 		Long: "Kill, freeze, restart, wipe, drain, add, remove and cut off nodes, one at a time, while groups talk,\n" +
 			"raise and cancel emergencies, and members leave and join.\n\n" +
-			"It fails if an answered call drops, an answered emergency is lost, a member without the floor is heard,\n" +
-			"replicas differ, or anything is left over at the end. The seed gives the faults, but not their timing.",
+			"On the test network, nodes also lose power, and with each fault one of 12 idle radios calls the others to an\n" +
+			"emergency. A fault that lasts is not repaired until all of them are in that call, or --patience has run out.\n\n" +
+			"It fails if an answered call drops, an emergency is lost or never reaches a radio, a member without the floor is\n" +
+			"heard, replicas differ, or anything is left over at the end. The seed gives the faults, but not their timing.",
 		PreRunE: func(cmd *cobra.Command, _ []string) error {
 			if !c.partitions || testbed.Isolated() {
 				return nil
@@ -44,116 +50,203 @@ func (c *chaos) Command() *cobra.Command {
 			return execInPlace(again)
 		},
 	}
-	CountFlag(cmd.Flags(), &c.seed, "seed", 1, 0, "chooses the faults")
-	CountFlag(cmd.Flags(), &c.faults, "faults", 50, 1, "faults in all")
-	CountFlag(cmd.Flags(), &c.groups, "groups", 6, 1, "calls")
-	CountFlag(cmd.Flags(), &c.members, "members", 4, 3, "members of each")
-	cmd.Flags().BoolVar(&c.partitions, "partitions", false, "cut nodes off too, in a new network namespace; needs root and nftables")
+	flags := cmd.Flags()
+	CountFlag(flags, &c.seed, "seed", 1, 0, "chooses the faults")
+	CountFlag(flags, &c.faults, "faults", 50, 1, "faults in all")
+	CountFlag(flags, &c.groups, "groups", 6, 1, "calls")
+	CountFlag(flags, &c.members, "members", 4, 3, "members of each")
+	CountFlag(flags, &c.clusters, "clusters", 1, 1, "clusters that run side by side, and share the faults")
+	flags.BoolVar(&c.partitions, "partitions", false, "cut nodes off too, in a new network namespace; needs root and nftables")
+	flags.BoolVar(&c.floating, "floating", true, "on the test network, use floating SIP and media addresses")
+	flags.StringSliceVar(&c.only, "only", nil, "inject only these `kinds` of fault: "+strings.Join(faultKeys(faults), ", "))
+	flags.DurationVar(&c.patience, "patience", 3*time.Second, "the longest `time` that a fault waits for an emergency to reach everybody")
 	return cmd
+}
+
+func faultKeys(kinds []fault) (keys []string) {
+	for _, f := range kinds {
+		keys = append(keys, f.key)
+	}
+	return keys
+}
+
+func (c *chaos) kinds(onNetwork bool) ([]fault, error) {
+	kinds := slices.DeleteFunc(slices.Clone(faults), func(f fault) bool {
+		return f.key == "cut" && !c.partitions || f.key == "power" && !onNetwork
+	})
+	for _, key := range c.only {
+		if keys := faultKeys(kinds); !slices.Contains(keys, key) {
+			return nil, fmt.Errorf("--only %s: with these flags, the faults are %s", key, strings.Join(keys, ", "))
+		}
+	}
+	return slices.DeleteFunc(kinds, func(f fault) bool { return len(c.only) > 0 && !slices.Contains(c.only, f.key) }), nil
 }
 
 func (c *chaos) Run(ctx context.Context, env *harness.Environment, r *report.Report) error {
 	if env.Nodes < 3 {
-		return errors.New("a call outlives its node only in a cluster of three or more")
+		return errTooFewNodes
 	}
-	system := harness.SystemOfGroups(c.groups, c.members)
-	for i := range system.Groups {
-		system.Groups[i].EmergencyTimeout = harness.LongCall
+	kinds, err := c.kinds(env.Links != nil)
+	if err != nil {
+		return err
 	}
-	cluster, err := env.Start(ctx, system, func(cfg *testbed.Config) {
-		cfg.Spare, cfg.Flags = 1, append(cfg.Flags, "--rebalance-after", "500ms")
+	t := newTally()
+	all, ctx := errgroup.WithContext(ctx)
+	for i := range min(c.clusters, c.faults) {
+		run := &chaosRun{chaos: c, kinds: kinds, tally: t, share: (c.faults + c.clusters - 1 - i) / c.clusters}
+		all.Go(func() error { return run.run(ctx, env, i) })
+	}
+	if err := all.Wait(); err != nil {
+		return fmt.Errorf("seed %d: %w", c.seed, err)
+	}
+	r.Count("faults", "faults survived", c.faults)
+	t.report(r, env.Links != nil)
+	return nil
+}
+
+var errTooFewNodes = errors.New("a call outlives its node only in a cluster of three or more")
+
+// withLogs adds the end of each node's log to an error.
+func withLogs(cluster *harness.Cluster, err error) error {
+	if err == nil {
+		return nil
+	}
+	var logs strings.Builder
+	for _, node := range cluster.Nodes {
+		log := node.Log()
+		fmt.Fprintf(&logs, "--- the end of %s's log\n%s", node.Name, log[max(0, len(log)-3000):])
+	}
+	return fmt.Errorf("%w\n%s", err, &logs)
+}
+
+// chaosRun is one cluster's part of a run.
+type chaosRun struct {
+	*chaos
+	kinds []fault
+	tally *tally
+	share int // Of the faults.
+
+	nemesis   *nemesis
+	workloads workloads
+	crew      *crew // Nil on loopback.
+}
+
+func (c *chaosRun) run(ctx context.Context, env *harness.Environment, number int) error {
+	system, onNetwork := systemOfWorkloads(c.groups, c.members), env.Links != nil
+	if onNetwork {
+		provisionCrew(&system, 1)
+	}
+	cluster, err := env.Start(ctx, system, rebalanceSoon, func(cfg *testbed.Config) {
+		cfg.Spare = 1
+		cfg.FloatingSIP, cfg.FloatingMedia = onNetwork && c.floating, onNetwork && c.floating
 	})
 	if err != nil {
 		return err
 	}
 	defer cluster.Close()
-	n := &nemesis{cluster: cluster, initial: cluster.Nodes, random: rand.New(rand.NewPCG(uint64(c.seed), 0))}
-	if err := c.injectFaults(ctx, n, r); err != nil {
-		var logs strings.Builder
-		for _, node := range cluster.Nodes {
-			log := node.Log()
-			fmt.Fprintf(&logs, "--- the end of %s's log\n%s", node.Name, log[max(0, len(log)-3000):])
-		}
-		return fmt.Errorf("seed %d: %w\n%s", c.seed, err, &logs)
+	c.nemesis = &nemesis{cluster: cluster, initial: cluster.Nodes, random: rand.New(rand.NewPCG(uint64(c.seed), uint64(number)))}
+	c.workloads = newWorkloads(cluster, c.groups, c.members)
+	defer c.workloads.stopTalking()
+	if onNetwork {
+		c.crew, err = newCrew(ctx, cluster, c.groups*c.members, 1)
 	}
-	return nil
+	if err == nil {
+		err = c.injectFaults(ctx)
+	}
+	return withLogs(cluster, err)
 }
 
-func (c *chaos) injectFaults(ctx context.Context, n *nemesis, r *report.Report) error {
-	workloads := make([]*groupWorkload, c.groups)
-	for group := range workloads {
-		workloads[group] = newGroupWorkload(n.cluster, group, c.members)
-		defer workloads[group].stopTalking()
-	}
-	each := func(name string, do func(*groupWorkload, context.Context) error) error {
-		var all errgroup.Group
-		for _, workload := range workloads {
-			all.Go(func() error {
-				return harness.Step(ctx, harness.GroupID(workload.group)+" "+name, func(ctx context.Context) error { return do(workload, ctx) })
-			})
-		}
-		return all.Wait()
-	}
-	if err := each("joining", (*groupWorkload).joinAll); err != nil {
+// rebalanceSoon has a node that is back lead calls again in time for the next fault, which would otherwise find it idle.
+func rebalanceSoon(cfg *testbed.Config) { cfg.Flags = append(cfg.Flags, "--rebalance-after", "500ms") }
+
+func (c *chaosRun) injectFaults(ctx context.Context) error {
+	n := c.nemesis
+	if err := c.workloads.each(ctx, "joining", (*groupWorkload).joinAll); err != nil {
 		return err
 	}
 	goroutines, err := n.maxOf(ctx, "go_goroutines")
 	if err != nil {
 		return err
 	}
-
-	var kinds []fault
-	gaps := map[string]*report.Histogram{}
-	for _, f := range faults {
-		if c.partitions || !f.partitions {
-			kinds, gaps[f.key] = append(kinds, f), &report.Histogram{}
+	for i := range c.share {
+		f, victim := c.kinds[n.random.IntN(len(c.kinds))], n.initial[n.random.IntN(len(n.initial))]
+		name := fmt.Sprintf("fault %d, %s of %s", i+1, f.name, victim.Name)
+		if err := c.round(ctx, name, f, victim); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
 		}
 	}
-	for i := range c.faults {
-		f, victim := kinds[n.random.IntN(len(kinds))], n.initial[n.random.IntN(len(n.initial))]
-		for _, workload := range workloads {
-			workload.plan(n.random)
-		}
-		var both errgroup.Group
-		both.Go(func() error { return each("acting", (*groupWorkload).act) })
-		both.Go(func() error {
-			return harness.Step(ctx, "injecting the fault", func(ctx context.Context) error {
-				if err := errors.Join(wake.Sleep(ctx, rand.N(actionWindow)), f.inject(n, ctx, victim)); err != nil {
-					return err
-				}
-				return n.awaitRecovery(ctx)
-			})
-		})
-		err = both.Wait()
-		if err == nil {
-			err = each("checking", (*groupWorkload).check)
-		}
-		if err != nil {
-			return fmt.Errorf("fault %d, %s of %s: %w", i+1, f.name, victim.Name, err)
-		}
-		var gap time.Duration
-		for _, workload := range workloads {
-			gap = max(gap, workload.takeGap())
-		}
-		gaps[f.key].Record(gap)
-	}
-
-	if err := each("hanging up", (*groupWorkload).hangUpAll); err != nil {
+	if err := c.workloads.each(ctx, "hanging up", (*groupWorkload).hangUpAll); err != nil {
 		return err
 	}
-	if err := harness.Step(ctx, "at the end", func(ctx context.Context) error {
+	return harness.Step(ctx, "at the end", func(ctx context.Context) error {
 		if err := testbed.Poll(ctx, func() error { return n.checkLeaks(ctx, goroutines) }); err != nil {
 			return err
 		}
 		return testbed.Poll(ctx, func() error { return n.checkReplicas(ctx, true) })
-	}); err != nil {
+	})
+}
+
+// round injects one fault, repairs it, and checks the promises.
+func (c *chaosRun) round(ctx context.Context, name string, f fault, victim *testbed.Node) error {
+	n := c.nemesis
+	for _, workload := range c.workloads {
+		workload.plan(n.random)
+	}
+	var raise func() *alarm
+	if c.crew != nil {
+		raise = c.planAlarm(ctx, name, f)
+	}
+	var both errgroup.Group
+	both.Go(func() error { return c.workloads.each(ctx, "acting", (*groupWorkload).act) })
+	both.Go(func() error {
+		return harness.Step(ctx, "injecting the fault", func(ctx context.Context) error {
+			if err := errors.Join(wake.Sleep(ctx, rand.N(actionWindow)), f.inject(n, ctx, victim)); err != nil {
+				return err
+			}
+			return n.awaitRecovery(ctx)
+		})
+	})
+	if err := both.Wait(); err != nil {
 		return err
 	}
-	r.Count("faults", "faults survived", c.faults)
-	for _, f := range kinds {
-		if gaps[f.key].Count() > 0 {
-			r.Spread(f.key+"_gap", "longest voice gap, "+f.name, gaps[f.key])
+	both.Go(func() error { return c.workloads.each(ctx, "checking", (*groupWorkload).check) })
+	if raise != nil {
+		both.Go(func() error { return c.checkAlarm(ctx, name, f, raise()) })
+	}
+	if err := both.Wait(); err != nil {
+		return err
+	}
+	c.tally.byKind[f.key].gaps.Record(c.workloads.takeGap())
+	return nil
+}
+
+// planAlarm returns what raises the round's emergency, once. Mostly that is as soon as a lasting fault has struck.
+// Otherwise it is at about the same instant as the fault, which then often meets the emergency on its way.
+func (c *chaosRun) planAlarm(ctx context.Context, name string, f fault) (raise func() *alarm) {
+	n := c.nemesis
+	caller := c.crew.radios[n.random.IntN(crewSize)]
+	raise = sync.OnceValue(func() *alarm { return c.crew.raise(ctx, caller, c.crew.groups[0]) })
+	if early := n.random.IntN(3) == 0; early || !f.lasts {
+		time.AfterFunc(rand.N(actionWindow), func() { raise() })
+	}
+	n.beforeRepair = func(ctx context.Context) {
+		ctx, cancel := context.WithTimeout(ctx, c.patience)
+		defer cancel()
+		a := raise()
+		if testbed.Poll(ctx, a.checkTold) != nil {
+			c.tally.note(&c.tally.late, errors.Join(errors.New(name+":"), a.checkTold()))
 		}
 	}
-	return nil
+	return raise
+}
+
+func (c *chaosRun) checkAlarm(ctx context.Context, name string, f fault, a *alarm) error {
+	if err := harness.Step(ctx, "calling the idle radios", a.await); err != nil {
+		return err
+	}
+	c.tally.byKind[f.key].alarms.Record(a.lastTold().Sub(a.raised))
+	if a.refusal != nil {
+		c.tally.note(&c.tally.refused, fmt.Errorf("%s: %v: %w", name, a.caller, a.refusal))
+	}
+	return harness.Step(ctx, "ending the idle radios' call", a.end)
 }

@@ -23,21 +23,23 @@ type nemesis struct {
 	initial []*testbed.Node // The nodes that the cluster began with. The radios know only these.
 	extra   *testbed.Node   // A further node, which joins and is removed by turns.
 	random  *rand.Rand
+	// beforeRepair, if it is not nil, runs while a fault lasts. The repair waits for it.
+	beforeRepair func(context.Context)
 }
 
 // fault is one kind of fault, with its repair.
 type fault struct {
-	key, name  string
-	partitions bool
-	inject     func(*nemesis, context.Context, *testbed.Node) error
+	key, name string
+	lasts     bool // It calls holdFault. The others are repaired at once.
+	inject    func(*nemesis, context.Context, *testbed.Node) error
 }
 
 var faults = []fault{
-	{"kill", "kill -9", false, func(n *nemesis, ctx context.Context, node *testbed.Node) error {
+	{"kill", "kill -9", true, func(n *nemesis, ctx context.Context, node *testbed.Node) error {
 		node.Kill()
 		return errors.Join(n.holdFault(ctx), node.Restart())
 	}},
-	{"stop", "SIGSTOP", false, func(n *nemesis, ctx context.Context, node *testbed.Node) error {
+	{"stop", "SIGSTOP", true, func(n *nemesis, ctx context.Context, node *testbed.Node) error {
 		node.Stop()
 		defer node.Continue()
 		return n.holdFault(ctx)
@@ -61,11 +63,18 @@ var faults = []fault{
 		}
 		return errors.Join(n.holdFault(ctx), heal())
 	}},
+	{"power", "power cut", true, func(n *nemesis, ctx context.Context, node *testbed.Node) error {
+		return errors.Join(node.PowerOff(), n.holdFault(ctx), node.PowerOn())
+	}},
 }
 
 // holdFault lasts from well under to well over the time that a silent node is given.
 func (n *nemesis) holdFault(ctx context.Context) error {
-	return wake.Sleep(ctx, time.Duration(n.random.IntN(1200))*time.Millisecond)
+	until := time.Now().Add(time.Duration(n.random.IntN(1200)) * time.Millisecond)
+	if n.beforeRepair != nil {
+		n.beforeRepair(ctx)
+	}
+	return wake.Sleep(ctx, time.Until(until))
 }
 
 func (n *nemesis) changeMembers(ctx context.Context, via *testbed.Node) (err error) {

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"holdfast/bench/internal/harness"
 	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
@@ -18,7 +20,50 @@ import (
 // actionWindow is the span in which a round's fault and its actions fall, so that they often meet.
 const actionWindow = 60 * time.Millisecond
 
-// groupWorkload is what one group does during a chaos run. Member 0 talks throughout, and member 1 listens.
+// workloads is the groups that talk during a run.
+type workloads []*groupWorkload
+
+func systemOfWorkloads(groups, members int) testbed.System {
+	system := harness.SystemOfGroups(groups, members)
+	for i := range system.Groups {
+		system.Groups[i].EmergencyTimeout = harness.LongCall
+	}
+	return system
+}
+
+func newWorkloads(cluster *harness.Cluster, groups, members int) (all workloads) {
+	for group := range groups {
+		all = append(all, newGroupWorkload(cluster, group, members))
+	}
+	return all
+}
+
+// each does one step in all groups at once.
+func (all workloads) each(ctx context.Context, name string, do func(*groupWorkload, context.Context) error) error {
+	var steps errgroup.Group
+	for _, w := range all {
+		steps.Go(func() error {
+			return harness.Step(ctx, harness.GroupID(w.group)+" "+name, func(ctx context.Context) error { return do(w, ctx) })
+		})
+	}
+	return steps.Wait()
+}
+
+// takeGap returns the longest gap in any group's voice since it was last called.
+func (all workloads) takeGap() (gap time.Duration) {
+	for _, w := range all {
+		gap = max(gap, w.takeGap())
+	}
+	return gap
+}
+
+func (all workloads) stopTalking() {
+	for _, w := range all {
+		w.stopTalking()
+	}
+}
+
+// groupWorkload is what one group does during a chaos run. Member 0 talks throughout, and the others listen.
 // The last member leaves, joins again, and sends voice without the floor.
 type groupWorkload struct {
 	cluster     *harness.Cluster
@@ -33,6 +78,7 @@ type groupWorkload struct {
 	heard             []time.Time // When each member last heard the talker.
 	gap               time.Duration
 	heardWithoutFloor bool
+	rejoins           bool // The last member has left at some time, so its gaps are its own doing.
 }
 
 // withoutFloorMark begins the frames of a member who does not have the floor.
@@ -43,11 +89,15 @@ func newGroupWorkload(cluster *harness.Cluster, group, members int) *groupWorklo
 		stopTalking: func() {}}
 }
 
-func (w *groupWorkload) joinAll(ctx context.Context) (err error) {
+func (w *groupWorkload) joinAll(ctx context.Context) error {
 	for i := range w.calls {
-		w.calls[i], err = w.cluster.Join(ctx, w.group*len(w.calls)+i, w.group, func(cfg *radio.Config) {
-			cfg.OnVoice = func(_ *radio.Call, v radio.Voice) { w.onVoice(i, v) }
-		})
+		// A user's number decides its kind of radio, so each group gives the parts to its users in another order.
+		user := w.group*len(w.calls) + (w.group+i)%len(w.calls)
+		device, err := switchOn(ctx, w.cluster, user, func(_ *radio.Call, v radio.Voice) { w.onVoice(i, v) })
+		if err != nil {
+			return err
+		}
+		w.calls[i], err = device.Join(ctx, harness.GroupID(w.group))
 		if err != nil {
 			return err
 		}
@@ -70,7 +120,8 @@ func (w *groupWorkload) onVoice(member int, v radio.Voice) {
 		w.heardWithoutFloor = true
 		return
 	}
-	if last := w.heard[member]; member == 1 && !last.IsZero() {
+	mayHaveLeft := w.rejoins && member == len(w.heard)-1
+	if last := w.heard[member]; !mayHaveLeft && !last.IsZero() {
 		w.gap = max(w.gap, v.At.Sub(last))
 	}
 	w.heard[member] = v.At
@@ -107,7 +158,27 @@ func (w *groupWorkload) toggleEmergency(ctx context.Context) error {
 	})
 }
 
+// setEmergency has a member ask once to raise or cancel an emergency, and waits until all members know.
+func (w *groupWorkload) setEmergency(ctx context.Context, member int, emergency bool) error {
+	option := radio.CancelEmergency()
+	if emergency {
+		option = radio.Emergency()
+	}
+	if _, err := w.calls[member].Modify(ctx, option); err != nil {
+		return fmt.Errorf("member %d, with %+v: %w", member, w.calls[member].State(), err)
+	}
+	for i, call := range w.calls {
+		if s, err := call.Await(ctx, func(s radio.State) bool { return (s.Level == model.Emergency) == emergency }); err != nil {
+			return fmt.Errorf("member %d has %+v, although member %d set emergency to %v: %w", i, s, member, emergency, err)
+		}
+	}
+	return nil
+}
+
 func (w *groupWorkload) rejoin(ctx context.Context) error {
+	w.mu.Lock()
+	w.rejoins = true
+	w.mu.Unlock()
 	last := &w.calls[len(w.calls)-1]
 	_ = (*last).Hangup(ctx) // If the BYE is refused, the new leg replaces the old.
 	device := (*last).Radio()
@@ -128,6 +199,11 @@ func (w *groupWorkload) check(ctx context.Context) error {
 	if err := w.calls[len(w.calls)-1].Send([]byte{withoutFloorMark}); err != nil {
 		return err
 	}
+	return w.awaitVoice(ctx)
+}
+
+// awaitVoice waits until every listener hears the talker anew.
+func (w *groupWorkload) awaitVoice(ctx context.Context) error {
 	since := time.Now().Add(2 * radio.FrameTime)
 	return testbed.Poll(ctx, func() error {
 		w.mu.Lock()
