@@ -221,3 +221,36 @@ func TestTheAWSModulesScriptsBootANodeAndMoveRoutes(t *testing.T) {
 	_, err = instance.try("sh", "-c", hook("rtb-denied", "rtb-2"), "hook", "acquire", "192.0.2.1")
 	assert.Error(t, err, "so the node tries again")
 }
+
+func TestTheAWSHookEndsAtTheNewHolderWhateverTheOldOneDoesLate(t *testing.T) {
+	tf, cloud := openTofu(t, "."), t.TempDir()
+	instance := shell{t: t, env: []string{"CLOUD_DIR=" + cloud, "PATH=" + inCheckout("e2e/testdata/host") + ":/usr/bin:/bin"}}
+	routeAfter := func(holder, verb string) string {
+		hook := tf.render("floating-hook.tftpl", map[string]any{"region": "here", "interface": holder, "tables": []string{"rtb-1"}})
+		instance.run("sh", "-c", hook, "hook", verb, "192.0.2.1")
+		words := strings.Fields(readText(t, cloud, "routes"))
+		return words[len(words)-1]
+	}
+	assert.Equal(t, "eni-new", routeAfter("eni-new", "acquire"))
+	assert.Equal(t, "eni-new", routeAfter("eni-old", "release"))
+	assert.Equal(t, "eni-old", routeAfter("eni-old", "acquire"))
+	assert.Equal(t, "eni-new", routeAfter("eni-new", "acquire"), "the node's repeat must not be skipped as done already")
+}
+
+func TestTheInstallerGrantsCapabilitiesOnlyForFloatingAddresses(t *testing.T) {
+	archive, bundle := packaged(t, ".tar.gz"), t.TempDir()
+	_, dir := reserve(t, 1)
+	root, standIns := filepath.Join(dir, "root"), t.TempDir()
+	require.NoError(t, os.WriteFile(filepath.Join(standIns, "systemctl"), []byte("#!/bin/sh\n"), 0o700)) // So no node is started.
+	host := shell{t: t, dir: bundle, env: []string{
+		"DESTDIR=" + root, "PATH=" + standIns + ":" + inCheckout("e2e/testdata/host") + ":/usr/bin:/bin",
+	}}
+	host.run("cp", archive, "holdfast.tar.gz")
+	host.run("install", "-D", "-t", "etc", filepath.Join(dir, "secret"), filepath.Join(dir, "system.yaml"))
+	for _, key := range []string{"floating-sip-address", "address", "floating-addresses"} {
+		require.NoError(t, os.WriteFile(filepath.Join(bundle, "etc/holdfast.yaml"), fmt.Appendf(nil, "%q: 192.0.2.1\n", key), 0o600))
+		host.run("sh", inCheckout("deploy/terraform/modules/config/node.sh"), "install", bundle)
+		granted, _ := os.ReadFile(filepath.Join(root, "etc/systemd/system/holdfast.service.d/floating-addresses.conf"))
+		assert.Equal(t, key != "address", strings.Contains(string(granted), "AmbientCapabilities=CAP_NET_ADMIN CAP_NET_RAW"), key)
+	}
+}

@@ -13,4 +13,8 @@ data: /var/lib/holdfast
 # A later node has this in place of peers.
 #join: [10.0.0.11, 10.0.0.12]
 
+# A second SIP address, which a survivor takes while this node is down. Each node has its own.
+# It needs share/holdfast/floating-addresses.conf in /etc/systemd/system/holdfast.service.d/.
+#floating-sip-address: 10.0.0.21
+
 #log-format: json

@@ -30,6 +30,8 @@ locals {
     for i in range(var.node_count) : "n${i + 1}" => {
       zone    = keys(var.subnets)[i % 3]
       address = cidrhost(local.subnets[i % 3].cidr_block, var.address_offset + i + 1)
+
+      floating_sip_address = try(var.floating.sip_addresses[i], null)
     }
   }
   tags = merge(var.tags, { "holdfast:cluster" = var.name })
@@ -66,7 +68,8 @@ module "config" {
   settings = merge(
     { shards = var.shards, media-lanes = local.lanes, log-format = "json" },
     local.tls ? { for key in ["tls-cert", "tls-key", "http-tls-cert", "http-tls-key"] : key => "/etc/holdfast/tls.pem" } : {},
-    local.floats ? { floating-addresses = join(",", var.floating.addresses), floating-hook = "/etc/holdfast/floating-hook" } : {},
+    length(var.floating.addresses) > 0 ? { floating-addresses = join(",", var.floating.addresses) } : {},
+    local.floats ? { floating-hook = "/etc/holdfast/floating-hook" } : {},
     var.settings,
   )
 }
@@ -114,8 +117,13 @@ resource "aws_instance" "node" {
 }
 
 output "nodes" {
-  description = "Each node's address, zone, instance and HTTP address."
+  description = "Each node's addresses, zone, instance and HTTP address."
   value       = { for name, node in local.nodes : name => merge(node, { instance_id = aws_instance.node[name].id, url = module.config.urls[name] }) }
+}
+
+output "sip_addresses" {
+  description = "The IP address that clients should use for each node: its floating SIP address, if it has one."
+  value       = module.config.sip_addresses
 }
 
 output "security_group_id" {

@@ -112,17 +112,34 @@ variable "https_egress_cidrs" {
   default     = ["0.0.0.0/0"]
 }
 
+variable "rules_per_security_group" {
+  description = "Your account's quota of inbound rules, and of outbound rules, in one security group. A plan that needs more is refused."
+  type        = number
+  default     = 60
+}
+
 variable "floating" {
-  description = "A media address for each shard, outside the VPC's range, and the route tables that lead to them: the nodes' own, and those that clients come by."
-  type        = object({ addresses = list(string), route_table_ids = list(string) })
-  default     = { addresses = [], route_table_ids = [] }
+  description = "Addresses outside the VPC's range: one for each shard's media, one for each node's SIP, or both. And the route tables that lead to them: the nodes' own, and those that clients come by."
+  type        = object({ addresses = optional(list(string), []), sip_addresses = optional(list(string), []), route_table_ids = list(string) })
+  default     = { route_table_ids = [] }
 
   validation {
-    condition = length(var.floating.addresses) == 0 || (
-      length(distinct(var.floating.addresses)) == var.shards && length(var.floating.route_table_ids) > 0 &&
-      alltrue([for address in var.floating.addresses : can(cidrnetmask("${address}/32"))])
-    )
-    error_message = "Give one IPv4 address for each shard, and at least one route table."
+    condition     = contains([0, var.shards], length(var.floating.addresses))
+    error_message = "Give one media address for each shard, or none."
+  }
+  validation {
+    condition     = length(var.floating.sip_addresses) == 0 || length(var.floating.sip_addresses) >= var.node_count
+    error_message = "Give a SIP address for each node, or none. Node N has the Nth, and further ones wait for further nodes."
+  }
+  validation {
+    condition = length(distinct([
+      for address in concat(var.floating.addresses, var.floating.sip_addresses) : address if can(cidrnetmask("${address}/32"))
+    ])) == length(var.floating.addresses) + length(var.floating.sip_addresses)
+    error_message = "Each floating address must be an IPv4 address, and be there only once."
+  }
+  validation {
+    condition     = length(var.floating.route_table_ids) > 0 || length(var.floating.addresses) + length(var.floating.sip_addresses) == 0
+    error_message = "Floating addresses need at least one route table."
   }
 }
 

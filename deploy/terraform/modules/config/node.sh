@@ -29,7 +29,7 @@ install_bundle() {
 	sysctl -q -p "$root/usr/local/lib/sysctl.d/30-holdfast.conf" || echo "The socket buffers keep their ceilings." >&2
 
 	floating=$root/etc/systemd/system/holdfast.service.d/floating-addresses.conf
-	if grep -q '^"floating-addresses":' etc/holdfast.yaml; then
+	if grep -Eq '^"floating[-_](addresses|sip[-_]address)":' etc/holdfast.yaml; then
 		install -D -m 644 "$root/usr/local/share/holdfast/floating-addresses.conf" "$floating"
 	else
 		rm -f "$floating"

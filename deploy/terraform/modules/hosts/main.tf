@@ -6,7 +6,7 @@ terraform {
 
 module "config" {
   source   = "../config"
-  nodes    = { for name, host in var.hosts : name => { address = host.address, zone = host.zone } }
+  nodes    = { for name, host in var.hosts : name => { address = host.address, zone = host.zone, floating_sip_address = host.floating_sip_address } }
   founders = var.founders
   settings = var.settings
 }
@@ -57,4 +57,9 @@ resource "terraform_data" "rollout" {
 output "urls" {
   description = "Each node's HTTP address."
   value       = module.config.urls
+}
+
+output "sip_addresses" {
+  description = "The IP address that clients should use for each node: its floating SIP address, if it has one."
+  value       = module.config.sip_addresses
 }

@@ -1,6 +1,6 @@
 variable "hosts" {
-  description = "The Linux hosts, by node name. ssh is the destination, by default the address."
-  type        = map(object({ address = string, zone = optional(string), ssh = optional(string) }))
+  description = "The Linux hosts, by node name. ssh is the destination, by default the address. Give all a floating_sip_address, or none."
+  type        = map(object({ address = string, zone = optional(string), ssh = optional(string), floating_sip_address = optional(string) }))
 
   validation {
     condition     = alltrue([for host in var.hosts : can(regex("^[A-Za-z0-9_][A-Za-z0-9_.:@/-]*$", coalesce(host.ssh, host.address)))])

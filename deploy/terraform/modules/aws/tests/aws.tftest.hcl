@@ -127,6 +127,123 @@ run "floating_addresses_and_tls" {
   }
 }
 
+run "floating_sip_addresses_alone" {
+  variables {
+    floating = { sip_addresses = ["192.0.2.11", "192.0.2.12", "192.0.2.13", "192.0.2.14"], route_table_ids = ["rtb-1"] }
+  }
+  assert {
+    condition     = output.sip_addresses == { n1 = "192.0.2.11", n2 = "192.0.2.12", n3 = "192.0.2.13" }
+    error_message = "Clients must get the floating addresses, and not the spare one."
+  }
+  assert {
+    condition     = length(aws_route.floating) == 3 && aws_route.floating["0 192.0.2.12"].network_interface_id == aws_network_interface.node["n2"].id
+    error_message = "Each address must begin with a route to its own node."
+  }
+  assert {
+    condition     = !aws_network_interface.node["n2"].source_dest_check && strcontains(aws_iam_role_policy.node.policy, "ec2:ReplaceRoute")
+    error_message = "A node must be able to move an address, and to accept its packets."
+  }
+  assert {
+    condition = { for key, value in yamldecode(module.config.files.n2) : key => value if startswith(key, "floating") } == {
+      floating-sip-address = "192.0.2.12", floating-hook = "/etc/holdfast/floating-hook"
+    }
+    error_message = "The nodes are not told just that."
+  }
+  assert {
+    condition = toset([for r in aws_vpc_security_group_egress_rule.node : "${r.ip_protocol} ${r.cidr_ipv4}" if r.from_port == 5060]) == toset([
+      "udp 192.0.2.11/32", "udp 192.0.2.12/32", "udp 192.0.2.13/32",
+    ]) && aws_vpc_security_group_ingress_rule.node["sip-probe"].referenced_security_group_id == aws_security_group.node.id
+    error_message = "A node that cannot ask would take an address that is still served."
+  }
+}
+
+run "too_few_media_addresses" {
+  command = plan
+  variables {
+    floating = { addresses = ["192.0.2.1"], route_table_ids = ["rtb-1"] }
+  }
+  expect_failures = [var.floating]
+}
+
+run "too_few_sip_addresses" {
+  command = plan
+  variables {
+    floating = { sip_addresses = ["192.0.2.11", "192.0.2.12"], route_table_ids = ["rtb-1"] }
+  }
+  expect_failures = [var.floating]
+}
+
+run "one_address_for_sip_and_media" {
+  command = plan
+  variables {
+    shards   = 1
+    floating = { addresses = ["192.0.2.11"], sip_addresses = ["192.0.2.11", "192.0.2.12", "192.0.2.13"], route_table_ids = ["rtb-1"] }
+  }
+  expect_failures = [var.floating]
+}
+
+run "sip_addresses_with_no_route_table" {
+  command = plan
+  variables {
+    floating = { sip_addresses = ["192.0.2.11", "192.0.2.12", "192.0.2.13"], route_table_ids = [] }
+  }
+  expect_failures = [var.floating]
+}
+
+run "fourteen_prefixes_fit_with_tls" {
+  command = plan
+  variables {
+    client_cidrs = [for i in range(14) : "10.${i + 1}.0.0/16"]
+    secret_arns = {
+      cluster      = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:cluster"
+      provisioning = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:system"
+      tls          = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:tls"
+    }
+  }
+  assert {
+    condition     = length(aws_vpc_security_group_ingress_rule.node) == 59
+    error_message = "The manual's count of rules is wrong."
+  }
+}
+
+run "fifteen_are_refused_before_any_change" {
+  command = plan
+  variables {
+    client_cidrs = [for i in range(15) : "10.${i + 1}.0.0/16"]
+    secret_arns = {
+      cluster      = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:cluster"
+      provisioning = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:system"
+      tls          = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:tls"
+    }
+  }
+  expect_failures = [aws_security_group.node]
+}
+
+run "fifteen_fit_a_raised_quota" {
+  command = plan
+  variables {
+    rules_per_security_group = 63
+    client_cidrs             = [for i in range(15) : "10.${i + 1}.0.0/16"]
+    secret_arns = {
+      cluster      = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:cluster"
+      provisioning = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:system"
+      tls          = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:tls"
+    }
+  }
+  assert {
+    condition     = length(aws_vpc_security_group_ingress_rule.node) == 63
+    error_message = "Every prefix must have its rules."
+  }
+}
+
+run "outbound_rules_are_counted_too" {
+  command = plan
+  variables {
+    https_egress_cidrs = [for i in range(57) : "10.${i + 1}.0.0/16"]
+  }
+  expect_failures = [aws_security_group.node]
+}
+
 run "faults_are_refused" {
   command = plan
   variables {
@@ -134,8 +251,7 @@ run "faults_are_refused" {
     node_count     = 2
     secret_arns    = { cluster = "the text of a secret, given by mistake", provisioning = "" }
     operator_cidrs = ["0.0.0.0/0"]
-    floating       = { addresses = ["192.0.2.1"], route_table_ids = ["rtb-1"] }
     settings       = { sip-port = 5070 }
   }
-  expect_failures = [var.subnets, var.node_count, var.secret_arns, var.operator_cidrs, var.floating, var.settings]
+  expect_failures = [var.subnets, var.node_count, var.secret_arns, var.operator_cidrs, var.settings]
 }

@@ -47,3 +47,21 @@ run "files_stay_in_their_directory" {
   }
   expect_failures = [var.files]
 }
+
+run "floating_sip_addresses_reach_the_hosts_and_the_clients" {
+  command = plan
+  variables {
+    hosts = {
+      a = { address = "192.0.2.1", floating_sip_address = "192.0.2.11" }
+      b = { address = "192.0.2.2", floating_sip_address = "192.0.2.12" }
+    }
+  }
+  assert {
+    condition     = yamldecode(terraform_data.rollout.triggers_replace.configs.b).floating-sip-address == "192.0.2.12"
+    error_message = "The host is not told."
+  }
+  assert {
+    condition     = output.sip_addresses == { a = "192.0.2.11", b = "192.0.2.12" }
+    error_message = "Clients must get the floating addresses."
+  }
+}
