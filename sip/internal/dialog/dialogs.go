@@ -52,6 +52,7 @@ type Dialogs struct {
 	out     Output
 
 	dialogs      map[uint64]*model.Dialog
+	attempts     map[origin]*model.Dialog // The latest of each origin.
 	transactions map[uint64]*model.Transaction
 	deadlines    timers.Queue[uint64] // Of dialogs.
 	expiries     timers.Queue[uint64] // Of transactions.
@@ -61,7 +62,7 @@ type Dialogs struct {
 func New(env Environment, j *journal.Journal, stored *journal.Records, now int64) *Dialogs {
 	d := &Dialogs{
 		env: env, journal: j, now: now,
-		dialogs: map[uint64]*model.Dialog{}, transactions: map[uint64]*model.Transaction{},
+		dialogs: map[uint64]*model.Dialog{}, transactions: map[uint64]*model.Transaction{}, attempts: map[origin]*model.Dialog{},
 	}
 	for _, tx := range stored.Transactions {
 		d.transactions[tx.Id] = tx
@@ -69,6 +70,7 @@ func New(env Environment, j *journal.Journal, stored *journal.Records, now int64
 	}
 	for _, dlg := range stored.Dialogs {
 		d.dialogs[dlg.Id] = dlg
+		d.noteAttempt(dlg)
 		d.repeatNow(dlg)
 		if _, alive := env.Edge(dlg.Flow); alive {
 			d.repeatACK(dlg)
@@ -208,6 +210,7 @@ func (d *Dialogs) persist(dlg *model.Dialog) {
 	}
 	if dlg.Over && dlg.Incoming == nil && dlg.Invite == nil && dlg.Request == nil {
 		delete(d.dialogs, dlg.Id)
+		d.forgetAttempt(dlg)
 		d.deadlines.Set(dlg.Id, 0)
 		d.journal.Delete(dlg)
 		d.out.Events = append(d.out.Events, call.Closed{Leg: dlg.Id})

@@ -11,6 +11,10 @@ import (
 // The peer's requests, and our responses to them.
 
 func (d *Dialogs) receiveFirst(req *model.Message) {
+	if req.Method == wire.INVITE && d.isOvertaken(origin{req.User, req.CallId, req.RemoteTag}, req.Cseq) {
+		d.refuseStatelessly(req, 500) // As for any request that is out of order (RFC 3261 12.2.2).
+		return
+	}
 	id := d.env.NewID(req.Slot)
 	dlg := &model.Dialog{
 		Id: id, Usage: req.Method, Event: req.Event,
@@ -20,6 +24,7 @@ func (d *Dialogs) receiveFirst(req *model.Message) {
 	}
 	d.identifyDevice(dlg)
 	d.dialogs[id] = dlg
+	d.noteAttempt(dlg)
 	dlg.Incoming = newIncoming(dlg, req)
 	d.emit(dlg, call.Requested{Leg: id, Request: req})
 	d.persist(dlg)
