@@ -70,7 +70,7 @@ func (h *hook) run() {
 func (h *hook) keepAcquiring(w wish) {
 	for repeat := firstRepeat; ; {
 		wait := renewal
-		if h.call(w) {
+		if h.mayAcquire() && h.call(w) {
 			wait, repeat = repeat, min(2*repeat, longestRepeat)
 		}
 		if wake.Sleep(w.wanted, wait) != nil {
@@ -78,6 +78,10 @@ func (h *hook) keepAcquiring(w wish) {
 		}
 	}
 }
+
+// mayAcquire holds a repeat back after the process has stood still. The address may have moved meanwhile,
+// and a route that we turned back would stay wrong until its new holder's next repeat, up to a minute later.
+func (h *hook) mayAcquire() bool { return !h.cfg.Pause.Within(renewal) && h.cfg.Role() == Leading }
 
 // call reports whether the program succeeded.
 func (h *hook) call(w wish) bool {
