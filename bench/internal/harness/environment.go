@@ -21,6 +21,8 @@ type Environment struct {
 	Token   string
 	// Links, if set, puts each cluster on a test network, whose links have that quality.
 	Links *testbed.Quality
+	// FloatingSIP gives each node on that network a floating SIP address.
+	FloatingSIP bool
 	// PrintSystem, if set, gets the provisioning in place of any cluster.
 	PrintSystem io.Writer
 }
@@ -58,6 +60,7 @@ func (e *Environment) Start(ctx context.Context, system testbed.System, adjust .
 		return &Cluster{Cluster: cluster}, err
 	}
 	if e.Links != nil {
+		cfg.FloatingSIP = cfg.FloatingSIP || e.FloatingSIP
 		return startOnNetwork(ctx, cfg, *e.Links)
 	}
 	cluster, err := testbed.Start(ctx, cfg)

@@ -3,6 +3,7 @@ package harness
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"holdfast/bench/internal/report"
 	"holdfast/internal/client/radio"
@@ -14,6 +15,9 @@ const (
 	TermsMetric    = "holdfast_cluster_terms_total"
 	failuresMetric = "holdfast_cluster_peer_failures_total"
 )
+
+// natKeepAlive is well within the 30 s after which the NAT forgets a media port.
+const natKeepAlive = 15 * time.Second
 
 // startOnNetwork starts a cluster on a test network of its own. The links are shaped from the start, as real ones are.
 func startOnNetwork(ctx context.Context, cfg testbed.Config, links testbed.Quality) (*Cluster, error) {
@@ -44,6 +48,7 @@ func OverTLS(user int) bool { return user/2%2 == 1 }
 func (c *Cluster) placeOnNetwork(cfg *radio.Config, user int) {
 	if BehindNAT(user) {
 		cfg.Address, cfg.PrivateAddress = c.Network.Hidden(), c.Network.Hidden()
+		cfg.KeepAlive = natKeepAlive
 	}
 	// A tap sees only datagrams, so a radio whose signalling is timed by one stays on UDP.
 	if OverTLS(user) && cfg.Tap == nil {

@@ -27,14 +27,16 @@ var alwaysOnNetwork = map[string]string{"local": "true", "network": "true"}
 
 // NetworkFlags is the flags that put a scenario on the test network.
 type NetworkFlags struct {
-	wanted          bool
-	delay           time.Duration
-	loss, bandwidth float64
+	wanted, floatingSIP bool
+	delay               time.Duration
+	loss, bandwidth     float64
 }
 
 // Define adds the flags.
 func (f *NetworkFlags) Define(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.wanted, "network", false, "run in network namespaces, with half the radios behind NAT and half on TLS; needs root")
+	flags.BoolVar(&f.floatingSIP, "floating-sip", false,
+		"give the nodes floating SIP addresses, which radios behind NAT need when their node dies; implies --network")
 	flags.DurationVar(&f.delay, "delay", 0, "the one-way `time` between nodes; implies --network")
 	flags.Float64Var(&f.loss, "loss", 0, "the `percent` of packets that is lost between nodes; implies --network")
 	flags.Float64Var(&f.bandwidth, "bandwidth", 0, "the `Mbit/s` of each link between nodes, or 0 for no limit; implies --network")
@@ -45,7 +47,7 @@ func (f *NetworkFlags) Define(flags *pflag.FlagSet) {
 func (f *NetworkFlags) Apply(cmd *cobra.Command, env *harness.Environment, r *report.Report) error {
 	links := testbed.Quality{Delay: f.delay, Loss: f.loss / 100, Rate: int(f.bandwidth * 1e6)}
 	switch {
-	case !f.wanted && links == testbed.Quality{} && cmd.Annotations["network"] == "":
+	case !f.wanted && !f.floatingSIP && links == testbed.Quality{} && cmd.Annotations["network"] == "":
 		return nil
 	case f.delay < 0 || f.bandwidth < 0 || f.loss < 0 || f.loss >= 100:
 		return errors.New("--delay and --bandwidth cannot be negative, and --loss must be from 0 to below 100")
@@ -60,7 +62,8 @@ func (f *NetworkFlags) Apply(cmd *cobra.Command, env *harness.Environment, r *re
 		}
 		return execInPlace(again)
 	}
-	env.Links = &links
+	env.Links, env.FloatingSIP = &links, f.floatingSIP
+	r.Settings["floating-sip"] = fmt.Sprint(f.floatingSIP)
 	r.Settings["delay"] = f.delay.String()
 	r.Settings["loss"] = fmt.Sprint(f.loss, "%")
 	if f.bandwidth > 0 {
