@@ -1,6 +1,7 @@
 package radio
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"hash/maphash"
@@ -34,9 +35,10 @@ type dialog struct {
 
 // request is what one request adds to its dialog.
 type request struct {
-	method  sip.RequestMethod
-	headers []sip.Header
-	body    *model.Part
+	method   sip.RequestMethod
+	headers  []sip.Header
+	body     *model.Part
+	distress bool // It raises an emergency, an imminent peril or an alert.
 	inviteHooks
 }
 
@@ -151,8 +153,21 @@ func (d *dialog) remoteTarget() sip.Uri {
 
 // do sends a request, meets any challenge, and returns the final response. One of 300 or more is also a *Refusal.
 func (d *dialog) do(ctx context.Context, q request) (Message, error) {
+	res, err := d.doAt(ctx, q, netip.AddrPort{})
+	for range len(d.radio.cfg.Nodes) - 1 {
+		if !q.distress || StatusOf(err) != sip.StatusServiceUnavailable || !d.radio.staying.Load() {
+			break
+		}
+		res, err = d.doAt(ctx, q, d.radio.failOver(res.From))
+	}
+	return res, err
+}
+
+// doAt is do through one node, or through the dialog's own if that is the zero value.
+func (d *dialog) doAt(ctx context.Context, q request, via netip.AddrPort) (Message, error) {
 	for challenges := 0; ; challenges++ {
 		node, established := d.peer()
+		node = cmp.Or(via, node)
 		req := d.write(q, d.nextCSeq())
 		if challenges > 0 || !established && d.radio.cfg.ReuseNonce {
 			if err := d.radio.digest.sign(req); err != nil {

@@ -42,7 +42,7 @@ func (r *Radio) publish(ctx context.Context, wanted *model.Presence) error {
 func (r *Radio) SendMessage(ctx context.Context, group string, options ...Option) error {
 	in := applyOptions(r.info("", group), options)
 	_, err := r.newDialog(r.service).do(ctx, request{
-		method: sip.MESSAGE, headers: r.serviceHeaders(), body: in.body(&model.Body{Info: in.info}),
+		method: sip.MESSAGE, headers: r.serviceHeaders(), body: in.body(&model.Body{Info: in.info}), distress: in.raisesDistress(),
 	})
 	return err
 }

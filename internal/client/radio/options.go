@@ -35,6 +35,10 @@ func applyOptions(info *model.Info, options []Option) *requestOptions {
 }
 
 // body returns b as it is to be sent.
+func (in *requestOptions) raisesDistress() bool {
+	return (&model.Message{Body: &model.Body{Info: in.info}}).RaisesDistress()
+}
+
 func (in *requestOptions) body(b *model.Body) *model.Part {
 	if in.verbatim != nil {
 		return in.verbatim

@@ -127,7 +127,7 @@ func (c *Call) invite(ctx context.Context, in *requestOptions, b *model.Body, ex
 		}
 	}
 	res, err := c.dialog.do(ctx, request{
-		method: sip.INVITE, body: in.body(b), inviteHooks: inviteHooks{c.onProvisional, acknowledge},
+		method: sip.INVITE, body: in.body(b), inviteHooks: inviteHooks{c.onProvisional, acknowledge}, distress: in.raisesDistress(),
 		headers: append(append(c.radio.sessionHeaders(), extra...), headers(
 			"Session-Expires", seconds(c.radio.cfg.SessionExpires),
 			"Resource-Priority", in.priority,

@@ -26,6 +26,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/emiago/sipgo"
@@ -122,7 +123,8 @@ type Radio struct {
 	shutDown          context.CancelCauseFunc
 	digest            digester
 	registration      *dialog
-	transactions      sync.Map // Of *clientTx, by key.
+	transactions      sync.Map    // Of *clientTx, by key.
+	staying           atomic.Bool // StayRegistered runs.
 
 	mu         sync.Mutex
 	node       netip.AddrPort

@@ -88,7 +88,10 @@ func (r *Radio) binding() binding {
 
 // StayRegistered keeps a radio that has registered within reach, until ctx ends. It registers again before its binding expires,
 // and as soon as it finds that its flow has changed. report is called with each new node, and with the first of a run of failures.
+// Meanwhile a call for help that gets 503 is tried at each other node (RFC 3263 4.3).
 func (r *Radio) StayRegistered(ctx context.Context, report func(node netip.AddrPort, err error)) {
+	r.staying.Store(true)
+	defer r.staying.Store(false)
 	for r.awaitCheck(ctx) {
 		node := r.binding().flow.node
 		err := r.checkFlow(ctx)

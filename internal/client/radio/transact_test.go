@@ -96,3 +96,24 @@ func TestLateResponsesMayMeetATransactionAsItBegins(t *testing.T) {
 		require.Equal(t, sip.StatusOK, res.Status)
 	}
 }
+
+func TestOnlyACallForHelpThatGets503IsTriedAtTheNextNode(t *testing.T) {
+	first, next := newFakeNode(t), newFakeNode(t)
+	r, err := New(Config{User: "sip:ann@x.org", Nodes: []netip.AddrPort{first.address(), next.address()}, FailoverTimeout: time.Hour})
+	require.NoError(t, err)
+	defer r.Close()
+	r.staying.Store(true)
+	results := make(chan error)
+	send := func(option Option) { results <- r.SendMessage(t.Context(), "sip:fire@x.org", option) }
+
+	go send(Alert())
+	first.answer(first.await(sip.MESSAGE), sip.StatusServiceUnavailable)
+	next.answer(next.await(sip.MESSAGE), sip.StatusOK)
+	require.NoError(t, <-results)
+	assert.Equal(t, next.address(), r.Node())
+
+	go send(CancelAlert())
+	next.answer(next.await(sip.MESSAGE), sip.StatusServiceUnavailable)
+	assert.Equal(t, sip.StatusServiceUnavailable, StatusOf(<-results))
+	assert.Equal(t, next.address(), r.Node())
+}
