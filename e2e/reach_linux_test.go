@@ -222,12 +222,53 @@ func (tc *testCluster) awaitHolders(via *testbed.Node, want ...string) {
 	})
 }
 
+func TestANodeThatIsCutOffLeavesItsRadiosToTheMajority(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	nc := startOnNetwork(t, floatingSIP)
+	alone, other := nc.Nodes[0], nc.Nodes[1]
+	overUDP := nc.idle(bob, alone, nc.behindNAT, staysAtItsNode)
+	overTLS := nc.idle(cat, alone, nc.behindNAT, nc.overTLS(alone), staysAtItsNode)
+	overTLS.stayRegistered()
+	caller := nc.register(ann, other)
+	heal := nc.cut(nc.Links(alone, true, true)...)
+
+	speech := caller.join(fire, radio.Emergency(), radio.ImplicitRequest()).speak()
+	speech.reaches(overUDP.awaitInvite(), overTLS.awaitInvite())
+	nc.awaitHolders(alone, "", "", "")
+	heal()
+	nc.awaitHolders(other, "n1", "n2", "n3")
+}
+
+func TestANodeKeepsItsFloatingSIPAddressIfNoOtherHasAQuorum(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	nc := startOnNetwork(t, floatingSIP)
+	n1, n2, n3 := nc.Nodes[0], nc.Nodes[1], nc.Nodes[2]
+	n3.Kill()
+	nc.cut(nc.Links(n1, true, true)...)
+	nc.awaitUnready(n1)
+	nc.awaitUnready(n2)
+
+	before := nc.sipRequests(n2, "OPTIONS")
+	nc.awaitCount(n2, before+9, "holdfast_sip_requests_received_total", "OPTIONS") // n1 has asked, again and again.
+	nc.awaitHolders(n1, "n1", "", "")
+	nc.awaitHolders(n2, "", "n2", "")
+}
+
 func TestANodeThatStillAnswersKeepsItsFloatingSIPAddress(t *testing.T) {
 	if !isolated(t) {
 		return
 	}
 	nc := startOnNetwork(t, floatingSIP)
 	alone := nc.Nodes[0]
+	// It cannot ask the others whether they could stand in, and so does not step back.
+	enter := nc.network.Hosts[alone.Index()].Enter
+	const dropOptions = "table ip mute { chain out { type filter hook output priority 0; ip daddr { %s, %s } @th,64,32 %#x drop; }; }"
+	rule := fmt.Sprintf(dropOptions, nc.Nodes[1].SIP.Addr(), nc.Nodes[2].SIP.Addr(), "OPTI")
+	shell{t: t}.run(enter[0], slices.Concat(enter[1:], []string{"nft", rule})...)
 	before := nc.sipRequests(alone, "OPTIONS")
 	heal := nc.cut(nc.Links(alone, true, true)...)
 

@@ -53,8 +53,8 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 				return err
 			}
 			headers := wire.HeaderBuf{}.Add("Allow", wire.AllowedMethods).Add("Supported", strings.Join(wire.Extensions, ", "))
-			if proof := secret.AnswerProbe(e.cfg.Secret, r.CallId, r.Header(strings.ToLower(secret.ProbeHeader))); proof != "" {
-				headers = headers.Add(secret.ProbeHeader, proof) // Another node asks whether this address is still served.
+			if proof := e.answerProbe(r.CallId, r.Header(strings.ToLower(secret.ProbeHeader))); proof != "" {
+				headers = headers.Add(secret.ProbeHeader, proof)
 			}
 			e.sendOK(r.Message, headers)
 			return nil
@@ -228,4 +228,14 @@ func routeSubscription(r *received) *wire.StatusError {
 		return &wire.StatusError{Status: 489, Headers: wire.HeaderBuf{}.Add("Allow-Events", "presence, conference")}
 	}
 	return nil
+}
+
+// answerProbe returns the proof that says yes to another node, or "".
+// That node asks whether this address is still served, or whether this node could stand in for it.
+func (e *Edge) answerProbe(callID, question string) string {
+	proof := secret.AnswerProbe(e.cfg.Secret, callID, question)
+	if proof != "" && strings.HasPrefix(callID, secret.StandInProbe) && (e.cfg.CanStandIn == nil || !e.cfg.CanStandIn()) {
+		return ""
+	}
+	return proof
 }

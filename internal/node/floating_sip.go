@@ -186,6 +186,12 @@ func (v claimView) claimTo(address string) claim {
 	return keepOrLeave
 }
 
+// canStandIn reports whether this node would take the address of a node that it cannot reach, and could serve it.
+func (n *Node) canStandIn() bool {
+	return n.cfg.Floating.SIP.IsValid() && n.cluster.Version() >= cluster.Version2 && n.cluster.View().Directory.Quorum &&
+		n.cluster.DirectoryCurrent() && n.membersByName()[n.cfg.Name].servesClients()
+}
+
 func (n *Node) claimTo(address netip.Addr) claim {
 	if n.cluster.Version() < cluster.Version2 {
 		return giveUp

@@ -102,7 +102,8 @@ func (n *Node) start() (err error) {
 	}
 	n.edge, err = sip.Listen(sip.EdgeConfig{
 		Name: cfg.Name, Incarnation: n.cluster.Incarnation(), Address: cfg.SIP, Secret: cfg.Secret, Exempt: cfg.LimitExempt,
-		TLS: cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
+		CanStandIn: n.canStandIn,
+		TLS:        cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
 		MaxConnections: budget.sip, MaxOutboundConnections: budget.outbound, NATExpires: cfg.NATExpires, Version: n.cluster.Version,
 		Directory: n.directory, Shards: edgeShards{n}, Logger: cfg.Logger, Metrics: registry,
 	})

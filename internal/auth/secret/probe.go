@@ -12,6 +12,9 @@ import (
 // ProbeHeader carries the proof, in both directions.
 const ProbeHeader = "Holdfast-Probe"
 
+// StandInProbe begins the Call-ID of a question that a node answers only if it could stand in for the one that asks.
+const StandInProbe = "stand-in-"
+
 // Probe returns the proof for the question with a Call-ID, and the one that its answer must have.
 func Probe(secret []byte, callID string) (question, answer string) {
 	prove := func(label string) string {

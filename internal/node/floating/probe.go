@@ -32,12 +32,29 @@ const probeFormat = "OPTIONS sip:%[1]s SIP/2.0\r\n" +
 // IsServed reports whether a node of this cluster answers SIP at an address, within 300 ms. It asks from one of our own.
 // ARP would prove nothing, since the kernel of a dead process answers that until the address's lease ends.
 func IsServed(from netip.Addr, address netip.AddrPort, key []byte) bool {
+	return ask(from, address, key, rand.Text())
+}
+
+// AnyCanStandIn reports whether a node at one of these addresses says, within 300 ms, that it would take an address that we gave up.
+func AnyCanStandIn(from netip.Addr, nodes []netip.AddrPort, key []byte) bool {
+	answers := make(chan bool, len(nodes))
+	for _, address := range nodes {
+		go func() { answers <- ask(from, address, key, secret.StandInProbe+rand.Text()) }()
+	}
+	for range nodes {
+		if <-answers {
+			return true
+		}
+	}
+	return false
+}
+
+func ask(from netip.Addr, address netip.AddrPort, key []byte, callID string) bool {
 	conn, err := net.DialUDP("udp", &net.UDPAddr{IP: from.AsSlice()}, net.UDPAddrFromAddrPort(address))
 	if err != nil {
 		return false
 	}
 	defer conn.Close()
-	callID := rand.Text()
 	question, answer := secret.Probe(key, callID)
 	request := fmt.Appendf(nil, probeFormat, address, conn.LocalAddr(), callID, question)
 	for range probeTries {

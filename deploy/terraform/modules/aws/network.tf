@@ -46,19 +46,21 @@ locals {
     { for address in var.floating.addresses : "media ${address}" => merge(local.media, { cidr = "${address}/32" }) },
   )
   # Before a node takes a floating SIP address, it asks from its fixed address whether another still answers there.
+  # A node with no quorum asks the others' fixed addresses whether one of them could stand in.
   # A rule for the nodes themselves matches only their fixed addresses, so the way out needs one for each floating address.
-  probes_in  = length(local.floating_sip) > 0 ? { sip-probe = merge(local.sip, { cidr = null }) } : {}
+  probes     = length(local.floating_sip) > 0 ? { sip-probe = merge(local.sip, { cidr = null }) } : {}
   probes_out = { for address in keys(local.floating_sip) : "sip-probe ${address}" => merge(local.sip, { cidr = "${address}/32" }) }
 
   ingress = merge(
     local.between_nodes,
-    local.probes_in,
+    local.probes,
     { for pair in setproduct(keys(local.client_ports), var.client_cidrs) : "${pair[0]} ${pair[1]}" => merge(local.client_ports[pair[0]], { cidr = pair[1] }) },
     { for cidr in var.operator_cidrs : "http ${cidr}" => { protocol = "tcp", from = 8080, to = 8080, cidr = cidr } },
   )
   # Clients choose their own ports, and after a takeover a node writes to one that never wrote to it.
   egress = merge(
     local.between_nodes,
+    local.probes,
     local.probes_out,
     { for pair in setproduct(["udp", "tcp"], var.client_cidrs) : "clients ${pair[0]} ${pair[1]}" => { protocol = pair[0], from = 1024, to = 65535, cidr = pair[1] } },
     { for cidr in var.https_egress_cidrs : "https ${cidr}" => { protocol = "tcp", from = 443, to = 443, cidr = cidr } },

@@ -150,8 +150,8 @@ run "floating_sip_addresses_alone" {
     error_message = "The nodes are not told just that."
   }
   assert {
-    condition = toset([for r in aws_vpc_security_group_egress_rule.node : "${r.ip_protocol} ${r.cidr_ipv4}" if r.from_port == 5060]) == toset([
-      "udp 192.0.2.11/32", "udp 192.0.2.12/32", "udp 192.0.2.13/32",
+    condition = toset([for r in aws_vpc_security_group_egress_rule.node : "${r.ip_protocol} ${coalesce(r.cidr_ipv4, "nodes")}" if r.from_port == 5060]) == toset([
+      "udp 192.0.2.11/32", "udp 192.0.2.12/32", "udp 192.0.2.13/32", "udp nodes",
     ]) && aws_vpc_security_group_ingress_rule.node["sip-probe"].referenced_security_group_id == aws_security_group.node.id
     error_message = "A node that cannot ask would take an address that is still served."
   }
