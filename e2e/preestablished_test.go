@@ -140,9 +140,9 @@ func TestPriorityCallsOnAPreestablishedSession(t *testing.T) {
 			require.ErrorIs(t, err, radio.ErrDisconnected)
 
 			// The participating function refuses.
-			_, err = a.SendRefer(tc.ctx, c.kind, c.to, radio.Emergency(), radio.ImminentPeril())
-			assert.Equal(t, []int{150}, tc.refusal(err, 403).WarningCodes())
 			m := tc.register(meek, n).preestablish()
+			_, err = m.SendRefer(tc.ctx, c.kind, c.to, radio.Emergency(), radio.ImminentPeril()) // With the right, that would raise one.
+			assert.Equal(t, []int{150}, tc.refusal(err, 403).WarningCodes())
 			_, err = m.SendRefer(tc.ctx, c.kind, c.to, c.raise)
 			tc.refusal(err, 403)
 			m.refer(model.Chat, calm)

@@ -105,6 +105,9 @@ func (g *group) raiseWithoutCall(p priorityRequest) (raised bool) {
 		return false
 	}
 	m.conditionOvertaken(before) // No 200 tells the user of the condition that it has raised.
+	if s := g.session; s != nil && s.caller != nil && g.Condition.Level != model.Normal {
+		s.connectCaller() // It would otherwise learn nothing until somebody answers.
+	}
 	if !g.affiliated(p.user) {
 		g.calls.emit(call.Affiliate{User: p.user, Group: g.Id})
 	}

@@ -19,6 +19,10 @@ func TestAnEmergencyIsRaisedInSpiteOfItsRefusal(t *testing.T) {
 			"bob INVITE by=ann emergency=true rph=emergency", "emergency ann, call ann dee"},
 		{"beside imminent peril", idle, "ann join chat emergency=true peril=true", "ann 403/150, " + told, "emergency ann"},
 		{"in a broadcast without the right", idle, "ann join chat emergency=true broadcast=true", "ann 403/100, " + told, "emergency ann"},
+		{"a caller who still waits for an answer is told too", idle + "; dee affiliate crew; bob join crew",
+			"ann join crew emergency=true codec=G729", "bob 200 by=ann emergency=true, ann 488, " +
+				"bob re-INVITE by=ann emergency=true rph=emergency, ann INVITE by=ann emergency=true rph=emergency, " +
+				"dee MESSAGE by=ann emergency=true", "emergency ann, call bob"},
 		{"but not without its own right", idle, "tim join chat emergency=true codec=G729", "tim 488", ""},
 		{"a private callee is sent a MESSAGE", "", "ann call dee emergency=true codec=G729", "dee MESSAGE by=ann emergency=true, ann 488", ""},
 		{"an unaffiliated caller of a prearranged group is affiliated", idle, "ann join crew emergency=true",
