@@ -223,7 +223,8 @@ func (r *Radio) contact() string {
 
 // serve takes each new request from sipgo, on a goroutine of its own.
 func (r *Radio) serve(req *sip.Request, tx *sip.ServerTx) {
-	if req.IsAck() {
+	// sipgo never ends the transaction of a CANCEL that matches nothing, and would leave its retransmissions unanswered.
+	if req.IsAck() || req.IsCancel() {
 		defer tx.Terminate()
 	}
 	msg, err := readMessage(req)

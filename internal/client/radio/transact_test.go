@@ -117,3 +117,24 @@ func TestOnlyACallForHelpThatGets503IsTriedAtTheNextNode(t *testing.T) {
 	assert.Equal(t, sip.StatusServiceUnavailable, StatusOf(<-results))
 	assert.Equal(t, next.address(), r.Node())
 }
+
+func TestARepeatedCancelThatMatchesNothingIsAnsweredAgain(t *testing.T) {
+	node := newFakeNode(t)
+	r, err := New(Config{User: "sip:ann@x.org", Nodes: []netip.AddrPort{node.address()}})
+	require.NoError(t, err)
+	defer r.Close()
+	stray := []byte(r.newDialog(r.service).write(request{method: sip.CANCEL}, 1).String())
+	repeating := time.NewTicker(10 * time.Millisecond)
+	defer repeating.Stop()
+	go func() {
+		for err := error(nil); err == nil; <-repeating.C {
+			_, err = node.WriteToUDPAddrPort(stray, r.local)
+		}
+	}()
+	for range 2 {
+		data := make([]byte, 1<<16)
+		size, err := node.Read(data)
+		require.NoError(t, err)
+		require.Contains(t, string(data[:size]), "SIP/2.0 481 ")
+	}
+}
