@@ -20,6 +20,10 @@ import (
 	"holdfast/internal/testbed"
 )
 
+// restTimeout is how long the replicas may take to come to rest. Transactions expire for 32 s after
+// the last call, each second's in one commit, and an idle follower applies a commit up to 2 s late.
+const restTimeout = 45 * time.Second
+
 // chaos injects one fault after another into a cluster while its calls go on, and checks its promises after each.
 type chaos struct {
 	seed, faults, groups, members, clusters int
@@ -178,12 +182,14 @@ func (c *chaosRun) injectFaults(ctx context.Context) error {
 	if err := c.workloads.each(ctx, "hanging up", (*groupWorkload).hangUpAll); err != nil {
 		return err
 	}
-	return harness.Step(ctx, "at the end", func(ctx context.Context) error {
-		if err := testbed.Poll(ctx, func() error { return n.checkLeaks(ctx, goroutines) }); err != nil {
-			return err
-		}
-		return testbed.Poll(ctx, func() error { return n.checkReplicas(ctx, true) })
-	})
+	if err := harness.Step(ctx, "at the end", func(ctx context.Context) error {
+		return testbed.Poll(ctx, func() error { return n.checkLeaks(ctx, goroutines) })
+	}); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, restTimeout)
+	defer cancel()
+	return testbed.Poll(ctx, func() error { return n.checkReplicas(ctx, true) })
 }
 
 // round injects one fault, repairs it, and checks the promises.
