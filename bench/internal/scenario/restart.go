@@ -35,6 +35,9 @@ func (s *rollingRestart) Run(ctx context.Context, env *harness.Environment, r *r
 	if env.Nodes < 3 {
 		return errTooFewNodes
 	}
+	if env.FloatingSIP {
+		return errors.New("restart runs both with and without floating addresses, so it does not take --floating-sip")
+	}
 	for _, addresses := range []string{"fixed", "floating"} {
 		run := &restartRun{rollingRestart: s}
 		if err := run.run(ctx, env, addresses == "floating"); err != nil {
