@@ -121,10 +121,12 @@ func TestScenariosRunOnTheTestNetwork(t *testing.T) {
 	binary, err := testbed.Build(t.Context(), t.TempDir())
 	require.NoError(t, err)
 	for line, want := range map[string]string{
-		"partition --delay 10ms --duration 3s":                                    `failed after that +0 .*\n.*lost their call +0 `,
-		"setup --bandwidth 10 --rate 20 --pairs 4 --duration 500ms":               `calls completed +10\n(.*\n)*carried by all links`,
-		"restart --rounds 1 --groups 4":                                           `(?s)fixed addresses: legs of calls lost +0 .*floating addresses: legs of calls lost +0 `,
-		"stand-in --rounds 8":                                                     `(?s)emergency call +16 .*shard +8 .*directory +8 .*neither +4 `,
+		"partition --delay 10ms --duration 3s":                      `failed after that +0 .*\n.*lost their call +0 `,
+		"setup --bandwidth 10 --rate 20 --pairs 4 --duration 500ms": `calls completed +10\n(.*\n)*carried by all links`,
+
+		"restart --rounds 1":  `(?s)fixed addresses: legs of calls lost +0 .*floating addresses: legs of calls lost +0 `,
+		"stand-in --rounds 8": `(?s)emergency call +16 .*shard +8 .*directory +8 .*neither +4 `,
+
 		"chaos --network --partitions --faults 4 --only power,cut --patience 20s": `faults survived +4\n.*until the repair +0 `,
 	} {
 		out, err := execute(t.Context(), append(strings.Fields(line), "--binary", binary)...)

@@ -108,7 +108,8 @@ func (s *restartRun) round(ctx context.Context, round int) error {
 		return err
 	}
 	upgraded := make(chan error, 1)
-	go func() { upgraded <- s.workloads.each(ctx, "raising emergencies", s.upgradeFromEach) }()
+	upgrade := func(w *groupWorkload, ctx context.Context) error { return s.upgradeFromEach(ctx, w) }
+	go func() { upgraded <- s.workloads.each(ctx, "raising emergencies", upgrade) }()
 	err = errors.Join(s.callFromEach(ctx, round), <-upgraded)
 	s.workloads.takeGap() // The talkers have been pre-empted meanwhile.
 	return err
@@ -122,7 +123,7 @@ func restartNode(ctx context.Context, node *testbed.Node) error {
 }
 
 // upgradeFromEach has each member of a call raise an emergency, and cancel it. The talker is last, and so has the floor afterwards.
-func (s *restartRun) upgradeFromEach(w *groupWorkload, ctx context.Context) error {
+func (s *restartRun) upgradeFromEach(ctx context.Context, w *groupWorkload) error {
 	for i := len(w.calls) - 1; i >= 0; i-- {
 		began := time.Now()
 		if err := w.setEmergency(ctx, i, true); err != nil {
