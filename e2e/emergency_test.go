@@ -6,7 +6,6 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/client/radio"
 	"holdfast/internal/codec/floormsg"
@@ -183,15 +182,11 @@ func TestTwoRaisesThatCrossEndInOneState(t *testing.T) {
 	case <-tc.ctx.Done():
 		t.Fatal("the second member was not re-invited")
 	}
-	raised := make(chan error, 1)
-	go func() {
-		_, err := second.Modify(tc.ctx, radio.Emergency())
-		raised <- err
-	}()
-	second.awaitSIP("INVITE", 491)
+	second.Messages.Drain()
+	second.modify(radio.Emergency())
+	assert.Equal(t, 200, second.Messages.Drain()[0].Status, "an emergency does not wait out the glare")
 	deaf.Store(false)
 
-	require.NoError(t, <-raised)
 	assert.ElementsMatch(t, []string{ann, bob}, tc.group(tc.Nodes[2], fire).EmergencyUsers)
 	first.awaitMessage(func(info *model.Info) bool { return info.CallingUser == bob })
 	talkInTurn(first, second)

@@ -141,6 +141,6 @@ func (tc *testCluster) shell(pid string, commands ...string) {
 	if pid == "" {
 		pid = strconv.Itoa(os.Getpid())
 	}
-	out, err := exec.CommandContext(tc.ctx, "nsenter", "--target", pid, "--net", "sh", "-in", strings.Join(commands, "\n")).CombinedOutput()
+	out, err := exec.CommandContext(tc.ctx, "nsenter", "--target", pid, "--net", "sh", "-ec", strings.Join(commands, "\n")).CombinedOutput()
 	require.NoError(tc.t, err, "%s", out)
 }

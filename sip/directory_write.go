@@ -2,6 +2,7 @@ package sip
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"holdfast/internal/model"
@@ -55,6 +56,9 @@ func (e *Edge) writeAndAnswer(req *model.Message, write directoryWrite) (succeed
 func writeError(err error) *wire.StatusError {
 	if err == nil {
 		return nil
+	}
+	if errors.Is(err, context.DeadlineExceeded) {
+		return wire.Unavailable("the directory did not commit in time: it has no quorum, or is too slow")
 	}
 	return wire.Unavailable("the directory has no quorum")
 }

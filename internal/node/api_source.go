@@ -34,7 +34,7 @@ func (s apiSource) Ready() error {
 		return errors.New("the directory has no leader")
 	case !s.membersByName()[s.cfg.Name].Alive:
 		return errors.New("this node's disk does not answer")
-	case s.cluster.DiskErr() != nil:
+	case s.cluster.DiskErr() != nil && !s.leadsAShard(view): // If it leads on, no other node is better, and it still serves.
 		return s.cluster.DiskErr()
 	case s.directory.System() == nil:
 		return errNotProvisioned
@@ -48,6 +48,10 @@ func (s apiSource) Ready() error {
 		}
 	}
 	return s.floatingSIP.err()
+}
+
+func (n *Node) leadsAShard(view *cluster.View) bool {
+	return slices.ContainsFunc(view.Shards, func(s cluster.Shard) bool { return s.Leader == n.cfg.Name })
 }
 
 // Reachable reports whether a binding's own flow can be sent on. Without a NAT in the way, any node can send to a UDP client.

@@ -16,6 +16,7 @@ const (
 	maxOutboundConnections = 5120
 	maxHTTPConnections     = 1024
 	maxLinkHandshakes      = 256
+	maxSplices             = 32
 
 	// minSIPConnections is the fewest with which a node starts.
 	minSIPConnections = 8
@@ -62,6 +63,10 @@ func descriptorLimit() (int, error) {
 
 // linkHandshakeShare stands apart because the link opens before the node knows its number of shards.
 func linkHandshakeShare(limit int) int { return clamp(limit/64, 4, maxLinkHandshakes) }
+
+// spliceShare is how many links the node forwards for others. Each takes two descriptors, so together they take half of the
+// part of the reserve that grows with the limit.
+func spliceShare(limit int) int { return clamp(limit/128, 1, maxSplices) }
 
 func divideDescriptors(limit, cores, shards, lanesPerShard int) descriptorBudget {
 	b := descriptorBudget{

@@ -76,7 +76,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	member := cfg.cluster()
-	member.MaxHandshakes = linkHandshakeShare(descriptors)
+	member.MaxHandshakes, member.MaxSplices = linkHandshakeShare(descriptors), spliceShare(descriptors)
 	member.Pause, member.Metrics = pauses, registry
 	n.cluster, err = cluster.Open(member)
 	if err != nil {
