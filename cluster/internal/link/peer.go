@@ -135,7 +135,7 @@ func (p *peer) handshake(connect connector) (*tls.Conn, error) {
 }
 
 func (p *peer) dial(address string, lost *session) error {
-	conn, err := p.handshake(func(ctx context.Context) (net.Conn, error) { return p.mesh.dialer.DialContext(ctx, "tcp", address) })
+	conn, err := p.handshake(func(ctx context.Context) (net.Conn, error) { return p.connect(ctx, address) })
 	if err != nil {
 		return err
 	}
