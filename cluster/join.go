@@ -150,6 +150,9 @@ func (n *Node) bootstrapOrRejoin() error {
 	}
 }
 
+// noticeTime is more than the longest failure timeout.
+const noticeTime = 3 * time.Second
+
 func (n *Node) replaceLostDisk(topo *topology.Topology) error {
 	n.logger.Warn("the cluster knew this node with another data directory; joining as a new replica")
 	var addresses []string
@@ -159,6 +162,11 @@ func (n *Node) replaceLostDisk(topo *topology.Topology) error {
 		}
 	}
 	m, err := requestJoin(n.ctx, n.cfg, n.data.Disk, addresses)
+	// A peer refuses until it has noticed that our last run has ended. If that run had our address, it surely has ended.
+	isSuccessor := topo.Member(n.name).Address == n.cfg.address()
+	for began := time.Now(); err != nil && isSuccessor && time.Since(began) < noticeTime && wake.Sleep(n.ctx, joinRetryDelay) == nil; {
+		m, err = requestJoin(n.ctx, n.cfg, n.data.Disk, addresses)
+	}
 	if err != nil {
 		return err
 	}
