@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"math"
+	"slices"
 	"time"
 
 	"holdfast/cluster/internal/topology"
@@ -45,6 +46,11 @@ func (g *group) rank(gs groupState) rank {
 		return rankPreferred
 	}
 	return rankOrdinary
+}
+
+// isUnfit polls a replica, and reports whether it does not want to lead. Waiting for it to catch up would then be in vain.
+func (g *group) isUnfit(name string) bool {
+	return slices.ContainsFunc(g.poll([]string{name}), func(p pollReply) bool { return p.rank < rankOrdinary })
 }
 
 // stepAside hands over an unfit leader's term if a fit replica can take it, and says when to look again.

@@ -52,6 +52,24 @@ func TestUnfitLeaderLeadsOnUntilAReplicaIsFit(t *testing.T) {
 	require.NotEqual(t, "n3", successor.name)
 }
 
+func TestADrainedLeaderDoesNotWaitForAnUnfitSuccessor(t *testing.T) {
+	c := planCluster(t, 3, 1)
+	for name, cfg := range c.configs {
+		cfg.RebalanceAfter = time.Hour
+		c.configs[name] = cfg
+	}
+	c.start("n1", "n2", "n3")
+	c.awaitSpread("n1")
+	c.nodes["n1"].SetUnfit(0, true)
+	c.nodes["n3"].SetUnfit(0, true)
+	c.awaitSpread("n2")
+	c.nodes["n3"].SetUnfit(0, false)
+
+	require.NoError(t, c.nodes["n2"].Drain(patient(t), "n2", true))
+
+	c.awaitSpread("n3")
+}
+
 // quitter gives up each term at once, unannounced, as a Handler does that cannot read its records.
 type quitter struct {
 	*testNode

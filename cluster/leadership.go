@@ -94,7 +94,7 @@ func (g *group) rebalance(leader *leaderState, gs groupState) time.Duration {
 	var transferees []string
 	least := rankPreferred
 	switch {
-	case gs.unwanted && (gs.preferred == "" || waited >= g.node.rebalanceAfter):
+	case gs.unwanted && (gs.preferred == "" || waited >= g.node.rebalanceAfter || g.isUnfit(gs.preferred)):
 		transferees, least = gs.transferees, rankOrdinary
 	case slices.Contains(gs.transferees, gs.preferred):
 		transferees = []string{gs.preferred}
