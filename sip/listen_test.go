@@ -54,7 +54,7 @@ func TestOnlyFlowsThroughANATAreKeptAlive(t *testing.T) {
 		require.Equal(t, 200, b.ask("REGISTER sip:x", "", contact).StatusCode)
 		require.Equal(t, behindNAT, len(b.flowsBehindNAT()) == 1)
 		if behindNAT {
-			go b.keepFlowsOpen(time.Millisecond)
+			go b.keepFlowsOpen(100 * time.Millisecond)
 			require.Equal(t, wire.BlankLine, <-b.answers)
 		}
 		b.stop()
