@@ -39,7 +39,7 @@ quick:
 test: lint cross
 	scripts/install-judges
 	scripts/install-deploy-tools || true
-	RAPID_SEED=$(SEED) go test -count=1 -p 1 ./...
+	RAPID_SEED=$(SEED) go test -count=1 -p 1 -timeout 20m ./...
 	$(MAKE) race
 
 # Every package that starts goroutines of its own, apart from the benchmarks and the end-to-end tests. It needs a C compiler.

@@ -106,8 +106,13 @@ func TestTheTerminalRadioTalksFromAFile(t *testing.T) {
 	assert.Equal(t, audio.WAV(said), recording)
 	tc.awaitNoSessions(tc.Nodes[0])
 
+	alone := switchOn(ann, tc.Nodes[0], "", "--group", "rescue", "--emergency", "--talk", speech)
+	tc.eventually(func() error { return mentions(alone.output(), "waiting for somebody to answer") })
+	assert.True(t, tc.group(tc.Nodes[0], rescue).Emergency, "although nobody is there to answer")
 	c := tc.register(cat, tc.Nodes[0], pcmu, autoAnswer)
 	tc.must(c.Affiliate(tc.ctx, rescue))
+	require.NoError(t, alone.Wait(tc.ctx), alone.output())
+
 	script := switchOn(dan, tc.Nodes[0], "join rescue\nalert\ntalk "+tc.file("notes.txt", "hello")+"\n")
 	assert.Contains(t, tc.refuses(script), "notes.txt: it is not a WAV file")
 	assert.Equal(t, []string{dan}, tc.group(tc.Nodes[0], rescue).Alerts)

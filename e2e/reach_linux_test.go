@@ -280,6 +280,40 @@ func TestANodeThatStillAnswersKeepsItsFloatingSIPAddress(t *testing.T) {
 	assert.NotContains(t, alone.Log(), "gave up a floating SIP address")
 }
 
+func TestNodesThatShareAFloatingSIPAddressSaySo(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	nc := startOnNetwork(t, floatingSIP)
+	n1, n2 := nc.Nodes[0], nc.Nodes[1]
+	n2.Kill()
+	n2.Flags = []string{"--floating-sip-address", n1.FloatingSIP.String()}
+
+	nc.must(n2.Restart())
+
+	for _, n := range []*testbed.Node{n1, n2} {
+		nc.eventually(func() error { return mentions(n.Log(), "two nodes have the same floating SIP address") })
+		assert.ErrorContains(t, n.Ready(nc.ctx), "each node needs its own")
+	}
+}
+
+func TestANodeThatCannotAnnounceItsFloatingAddressDoesNotStart(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	nc := startOnNetwork(t, floatingSIP)
+	n := nc.Nodes[0]
+	n.Kill()
+	host := &nc.network.Hosts[n.Index()]
+	host.Enter = append(slices.Clone(host.Enter), "setpriv", "--bounding-set", "-net_raw")
+
+	nc.must(n.Restart())
+
+	assert.Error(t, n.Wait(nc.ctx))
+	n.Kill() // So that it does not count as crashed.
+	assert.Contains(t, n.Log(), "it needs CAP_NET_ADMIN and CAP_NET_RAW")
+}
+
 func (tc *testCluster) sipRequests(n *testbed.Node, method string) int {
 	metrics, err := n.Metrics(tc.ctx)
 	tc.must(err)

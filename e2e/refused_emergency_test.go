@@ -61,6 +61,8 @@ func TestAnEmergencyWithoutTheRightIsRecordedAsAnEmergency(t *testing.T) {
 	trail, err := n.Get(tc.ctx, "/v1/audit?kind=emergency-refused", tc.Token)
 	tc.must(err)
 	assert.Equal(t, 1, strings.Count(string(trail), guest), "%s", trail)
+	assert.Contains(t, string(trail), fire)
+	assert.Contains(t, string(trail), "lacks the right")
 }
 
 func TestACancellationByMessageGetsItsReceipt(t *testing.T) {

@@ -18,6 +18,7 @@ type Calls struct {
 	operator string
 	// enforcing says that the directory has been up to date in this term, so what it lacks is gone.
 	enforcing bool
+	distress  distressRequest
 
 	legs             map[uint64]leg
 	sessions         map[uint64]*session
@@ -106,6 +107,8 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 // Step takes in one event of a dialog or a floor. The effects must wait for the commit of the journal.
 func (c *Calls) Step(event call.Event, now int64) []call.Effect {
 	c.now = now
+	c.distress = c.distressIn(event)
+	defer func() { c.distress = distressRequest{} }()
 	switch e := event.(type) {
 	case call.Requested:
 		c.requested(e.Leg, e.Request)

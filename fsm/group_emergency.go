@@ -119,7 +119,9 @@ func (g *group) raise(p priorityRequest, level model.Level) decision {
 	case !allowed:
 		return forbid(groupNotAuthorised)
 	case !p.role.Allows(rights[level].raise):
-		return forbid("")
+		d := forbid("")
+		d.cause = "the user's role lacks the right"
+		return d
 	case level < g.Condition.Level: // An emergency overrides imminent peril.
 		g.recordMemberState(p, model.Normal, alerts)
 		return decision{followUp: &model.Info{Emergency: model.True, ImminentPeril: model.False}}

@@ -13,6 +13,7 @@ import (
 type refusal struct {
 	status  uint32
 	warning string
+	cause   string // For the audit trail, where the procedure gives the client no warning.
 	info    *model.Info
 	raised  bool // The distress that the request asked for stands, in spite of the refusal.
 }
@@ -75,7 +76,11 @@ func (c *Calls) refuse(leg uint64, r refusal) {
 	if r.raised {
 		content.Warnings = warnings(r.warning, raisedAnyway)
 	}
-	c.emit(call.Refuse{Leg: leg, Status: r.status, Content: content})
+	refuse := call.Refuse{Leg: leg, Status: r.status, Content: content, Cause: r.cause}
+	if leg == c.distress.leg {
+		refuse.Group = c.distress.group
+	}
+	c.emit(refuse)
 }
 
 // response stands in for a failure that the peer did not send itself.

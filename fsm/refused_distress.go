@@ -14,6 +14,34 @@ import (
 // raisedAnyway is added to the refusal, so that the client does not tell its user that nobody knows.
 const raisedAnyway = "the alarm has been raised all the same"
 
+// distressRequest is the request that is being handled, if it raises distress. Its refusal is recorded with its group.
+type distressRequest struct {
+	leg   uint64
+	group string
+}
+
+func (c *Calls) distressIn(event call.Event) distressRequest {
+	var req *model.Message
+	switch e := event.(type) {
+	case call.Requested:
+		req = e.Request
+	case call.Modified:
+		req = e.Request
+	case call.Rejected:
+		req = e.Request
+	}
+	if req == nil || !req.RaisesDistress() {
+		return distressRequest{}
+	}
+	switch l := c.legs[event.On()].(type) {
+	case *participant:
+		return distressRequest{event.On(), l.session.Group}
+	case clientLeg:
+		return distressRequest{event.On(), l.groupOf(req)}
+	}
+	return distressRequest{event.On(), c.groupNamedBy(req)}
+}
+
 // refuseButRaise refuses a request that is not from a participant. group is "" for a private call.
 func (c *Calls) refuseButRaise(leg uint64, r refusal, user, group string, req *model.Message) {
 	r.raised = c.raiseWithoutCall(user, group, req)
@@ -28,17 +56,16 @@ func (p *participant) refuseButRaise(r refusal, req *model.Message) {
 
 // rejected takes a request that has been refused before it came here.
 func (c *Calls) rejected(e call.Rejected) {
+	c.emit(call.RecordRejected{User: e.User, Group: c.distress.group, Cause: e.Cause})
 	switch l := c.legs[e.Leg].(type) {
 	case *participant:
 		if l.joined() {
 			l.raiseInCall(e.Request)
 		} else {
-			c.raiseWithoutCall(e.User, l.session.Group, e.Request)
+			c.raiseWithoutCall(e.User, c.distress.group, e.Request)
 		}
-	case clientLeg:
-		c.raiseWithoutCall(e.User, l.groupOf(e.Request), e.Request)
-	case nil:
-		c.raiseWithoutCall(e.User, c.groupNamedBy(e.Request), e.Request)
+	case clientLeg, nil:
+		c.raiseWithoutCall(e.User, c.distress.group, e.Request)
 	}
 }
 

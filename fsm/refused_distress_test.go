@@ -16,7 +16,7 @@ func TestAnEmergencyIsRaisedInSpiteOfItsRefusal(t *testing.T) {
 			pulledIn, "emergency ann, call ann"},
 		{"in a re-INVITE", quiet, "ann reinvite emergency=true codec=G729",
 			"ann 488, ann re-INVITE by=ann emergency=true rph=emergency, dee re-INVITE by=ann emergency=true rph=emergency, " +
-			"bob INVITE by=ann emergency=true rph=emergency", "emergency ann, call ann dee"},
+				"bob INVITE by=ann emergency=true rph=emergency", "emergency ann, call ann dee"},
 		{"beside imminent peril", idle, "ann join chat emergency=true peril=true", "ann 403/150, " + told, "emergency ann"},
 		{"in a broadcast without the right", idle, "ann join chat emergency=true broadcast=true", "ann 403/100, " + told, "emergency ann"},
 		{"a caller who still waits for an answer is told too", idle + "; dee affiliate crew; bob join crew",

@@ -96,6 +96,7 @@ func listBindings(bindings []*model.Binding, natExpires time.Duration, now int64
 
 // isStrandedWithItsNode reports whether a device could not be reached if its node died, and would find that out only by its next REGISTER.
 // The 200 asks it for that REGISTER sooner. Its binding lasts as long as it asked all the same, in case it does not read the answer.
+// A floating address saves only a datagram flow: a plain phone does not register again when its connection is reset.
 func isStrandedWithItsNode(b *model.Binding) bool {
-	return b.BehindNAT() && b.Flow.Floating == "" && b.RegId == 0
+	return b.BehindNAT() && b.RegId == 0 && (b.Flow.Floating == "" || b.Flow.Reliable())
 }

@@ -39,6 +39,8 @@ func TestAClientBehindNATIsAskedToRegisterSooner(t *testing.T) {
 	require.Greater(t, b.bindings("sip:ann@x")[0].ExpiresAt, time.Now().Add(59*time.Minute).UnixMilli(), "in case it does not read that")
 	b.flow.Floating = "127.0.0.50"
 	require.Contains(t, granted("<sip:a@10.0.0.1>"), ";expires=3600", "another node would serve it")
+	b.flow.Connection = 1
+	require.Contains(t, granted("<sip:a@10.0.0.1>"), ";expires=120", "but not on its connection")
 }
 
 func TestACoresRegistrationLastsAsItAsksAndUntilItsLastDeviceLeaves(t *testing.T) {

@@ -31,7 +31,9 @@ func (f *floatingFlags) config(own netip.Addr) (node.Floating, error) {
 	parse := func(flag, text string) (netip.Addr, error) {
 		address, err := parseIP(text)
 		switch {
-		case err != nil || address.IsUnspecified() || address.IsMulticast() || address.Is4() != own.Is4():
+		case err != nil:
+			return address, fmt.Errorf("%s: %q is not an IP address; give it with no port and no prefix length", flag, text)
+		case address.IsUnspecified() || address.IsMulticast() || address.Is4() != own.Is4():
 			return address, fmt.Errorf("%s: %q is not a unicast address of the same family as --address", flag, text)
 		case address == own || slices.Contains(cfg.Addresses, address):
 			return address, fmt.Errorf("%s: %s is there twice, or is this node's own", flag, address)

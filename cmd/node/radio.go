@@ -68,7 +68,7 @@ func radioCommand() *cobra.Command {
 		"how often it sends on every port, so that a NAT stays open, and asks whether its node is there")
 	flags.StringVar(&f.group, "group", "", "join this `group`")
 	flags.BoolVar(&f.idle, "idle", false, "only follow the group, and wait to be called")
-	flags.BoolVar(&f.emergency, "emergency", false, "then raise an emergency")
+	flags.BoolVar(&f.emergency, "emergency", false, "make an emergency call to the group")
 	flags.StringVar(&f.talk, "talk", "", "then take the floor, play this WAV `file`, and leave")
 	flags.StringVar(&f.record, "record", "", "save what it hears in this WAV `file`")
 	transports := cobra.FixedCompletions([]string{"udp", "tcp", "tls"}, cobra.ShellCompDirectiveNoFileComp)
@@ -78,7 +78,7 @@ func radioCommand() *cobra.Command {
 
 func (f *radioFlags) initialCommands() (commands []string) {
 	switch {
-	case f.idle:
+	case f.idle, f.emergency: // An emergency must not wait for an ordinary call, which nobody may answer.
 		commands = append(commands, "follow "+f.group)
 	case f.group != "":
 		commands = append(commands, "join "+f.group)

@@ -57,7 +57,11 @@ type (
 		Status  uint32
 		Reason  string // Empty for the usual phrase.
 		Content *model.Content
+		// Group and Cause go only to the audit trail. They may be empty.
+		Group, Cause string
 	}
+	// RecordRejected records a request for distress that was refused before it came to the procedures.
+	RecordRejected struct{ User, Group, Cause string }
 	// Reinvite gives a leg the present state of its call.
 	Reinvite struct {
 		Leg     uint64
@@ -153,6 +157,7 @@ func (SendMessage) effect()       {}
 func (Progress) effect()          {}
 func (Accept) effect()            {}
 func (Refuse) effect()            {}
+func (RecordRejected) effect()    {}
 func (Reinvite) effect()          {}
 func (Inform) effect()            {}
 func (Notify) effect()            {}

@@ -32,6 +32,7 @@ type floatingSIP struct {
 	mu        sync.Mutex
 	addresses map[netip.Addr]*sipAddress
 	running   sync.WaitGroup
+	shared    bool // Another node has been given this node's address too.
 }
 
 // openFloatingSIP checks at once that this process may move addresses.
@@ -90,6 +91,11 @@ func (f *floatingSIP) changed() {
 			f.node.cfg.Logger.Error("cannot stand in for a node's floating SIP address", "peer", name, "cause", err)
 		}
 	}
+	err := f.sharedErr()
+	if err != nil && !f.shared {
+		f.node.cfg.Logger.Error("two nodes have the same floating SIP address", "cause", err)
+	}
+	f.shared = err != nil
 	f.node.editEdgeStatus(func(s *model.EdgeStatus) { s.FloatingAddresses = homes })
 	for _, a := range f.addresses {
 		a.wake.Raise()
@@ -101,8 +107,22 @@ func (f *floatingSIP) err() error {
 	if f.node == nil || f.node.cluster.Version() < cluster.Version2 {
 		return nil
 	}
+	if err := f.sharedErr(); err != nil {
+		return err
+	}
 	if own := f.node.cfg.Floating.SIP.String(); !slices.Contains(f.node.ownEdgeStatus().Holds, own) {
 		return errors.New("this node does not hold its floating SIP address: another host answers there, or the log says why")
+	}
+	return nil
+}
+
+// sharedErr names a running node that has been given this node's address. Some radios' address is then probably with nobody.
+func (f *floatingSIP) sharedErr() error {
+	cfg := &f.node.cfg
+	for name, m := range f.node.membersByName() {
+		if name != cfg.Name && m.Alive && m.FloatingSIP == cfg.Floating.SIP {
+			return fmt.Errorf("%s has the --floating-sip-address %s too, and each node needs its own", name, m.FloatingSIP)
+		}
 	}
 	return nil
 }

@@ -101,18 +101,22 @@ func (c *core) noteRefusal(e call.Refuse) {
 	if user == "" || e.Status < 400 {
 		return
 	}
-	detail := []string{strconv.Itoa(int(e.Status))}
-	for _, w := range e.Content.GetWarnings() {
-		detail = append(detail, w.Text)
+	var causes []string
+	if e.Cause != "" {
+		causes = append(causes, e.Cause)
 	}
-	c.noteRefused(user, strings.Join(detail, " "), c.dialogs.RequestsDistress(e.Leg))
+	for _, w := range e.Content.GetWarnings() {
+		causes = append(causes, w.Text)
+	}
+	detail := strings.TrimSpace(strconv.Itoa(int(e.Status)) + " " + strings.Join(causes, "; "))
+	c.noteRefused(user, e.Group, detail, c.dialogs.RequestsDistress(e.Leg))
 }
 
 // noteRefused also gives refused distress an event of its own: whatever the cause, somebody has pressed the button.
-func (c *core) noteRefused(user, cause string, distress bool) {
+func (c *core) noteRefused(user, group, cause string, distress bool) {
 	c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_REFUSED, User: user, Detail: cause})
 	if distress && c.env.Version() >= cluster.Version2 {
-		c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_EMERGENCY_REFUSED, User: user, Detail: cause})
+		c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_EMERGENCY_REFUSED, User: user, Group: group, Detail: cause})
 	}
 }
 

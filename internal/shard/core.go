@@ -255,9 +255,6 @@ func (c *core) receiveOwn(m *model.Outbound) bool {
 }
 
 func (c *core) step(event call.Event) {
-	if e, ok := event.(call.Rejected); ok {
-		c.noteRefused(e.User, e.Cause, true)
-	}
 	c.apply(c.calls.Step(event, c.now))
 }
 

@@ -34,6 +34,8 @@ func (c *core) apply(effects []call.Effect) {
 			c.fillInPorts(e.Leg, e.Content)
 		case call.Refuse:
 			c.noteRefusal(e)
+		case call.RecordRejected:
+			c.noteRefused(e.User, e.Group, e.Cause, true)
 		case call.Reconcile:
 			c.reconcileQueue(e.Urgent).Add(e.Leg)
 		case call.Affiliate:

@@ -101,7 +101,8 @@ func (n *Network) addRouter() (err error) {
 		return err
 	}
 	return shell(n.router.enter(),
-		"ip link add clients type bridge mcast_snooping 0",
+		// A bridge with no MAC address of its own borrows a port's, so one host's power cut could lose the others' packets.
+		"ip link add clients address 02:00:00:00:01:00 type bridge mcast_snooping 0",
 		fmt.Sprintf("ip address add %s/24 dev clients", n.address(clientSubnet, routerHost)),
 		fmt.Sprintf("ip address add %s/24 dev radios", n.address(hiddenSubnet, routerHost)),
 		fmt.Sprintf("ip address add %s/24 dev radios", n.address(publicSubnet, routerHost)),

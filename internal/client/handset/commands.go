@@ -11,11 +11,16 @@ import (
 
 	"holdfast/internal/client/audio"
 	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/codec/uri"
+	"holdfast/internal/model"
+	"holdfast/internal/platform/wake"
 )
 
 // isPrearranged is the warning that refuses to treat a group as a chat group (TS 24.379 4.4.2).
 const isPrearranged = 117
+
+const aloneRetryDelay = 100 * time.Millisecond
 
 var errQuit = errors.New("quit")
 
@@ -167,7 +172,7 @@ func (h *handset) talk(ctx context.Context, path string) error {
 		return err
 	}
 	granted := func(s radio.State) bool { return s.Floor == radio.FloorGranted }
-	if _, err := call.RequestFloor(ctx); err != nil {
+	if err := h.requestFloor(ctx, call); err != nil {
 		return err
 	}
 	if call.State().Floor == radio.FloorQueued {
@@ -191,6 +196,24 @@ func (h *handset) talk(ctx context.Context, path string) error {
 		err = fmt.Errorf("the floor was taken away, with %.1f s still to say", float64(len(sound))/audio.SampleRate)
 	}
 	return errors.Join(err, call.ReleaseFloor(ctx))
+}
+
+// requestFloor goes on asking while the caller is alone in an emergency call, which connects before anybody has answered.
+func (h *handset) requestFloor(ctx context.Context, call *radio.Call) error {
+	began := time.Now()
+	for asked := 0; ; asked++ {
+		_, err := call.RequestFloor(ctx)
+		denial, denied := errors.AsType[*radio.Denial](err)
+		if !denied || denial.Cause != floormsg.DenyAlone || call.State().Level == model.Normal || time.Since(began) > dialTimeout {
+			return err
+		}
+		if asked == 0 {
+			h.printf("waiting for somebody to answer")
+		}
+		if err := wake.Sleep(ctx, aloneRetryDelay); err != nil {
+			return err
+		}
+	}
 }
 
 func reinviteCommand(option radio.Option) func(*handset, context.Context, string) error {

@@ -6,6 +6,7 @@
 package floating
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -92,9 +93,9 @@ func InterfaceOf(name string, address netip.Addr) (*net.Interface, error) {
 	return nil, errors.Join(err, fmt.Errorf("no interface has the address %s", address))
 }
 
-// Open removes the address, if an earlier run left it, which shows that this process may.
+// Open removes the address, if an earlier run left it. It fails if this process may not move addresses.
 func Open(cfg Config) (*Address, error) {
-	if err := remove(cfg.Interface, cfg.Address); err != nil {
+	if err := cmp.Or(remove(cfg.Interface, cfg.Address), mayAnnounce()); err != nil {
 		return nil, fmt.Errorf("floating address %s (it needs CAP_NET_ADMIN and CAP_NET_RAW): %w", cfg.Address, err)
 	}
 	a := &Address{cfg: cfg, nudges: wake.NewSignal(), hook: newHook(cfg)}

@@ -30,6 +30,15 @@ func remove(on *net.Interface, address netip.Addr) error {
 	return nil
 }
 
+// mayAnnounce fails without CAP_NET_RAW.
+func mayAnnounce() error {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW)
+	if err != nil {
+		return os.NewSyscallError("socket", err)
+	}
+	return unix.Close(fd)
+}
+
 // announce tells the neighbours that the address is here.
 func announce(on *net.Interface, address netip.Addr) error {
 	switch {

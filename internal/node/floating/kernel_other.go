@@ -13,3 +13,4 @@ var errNotLinux = errors.New("floating addresses work only on Linux")
 func add(*net.Interface, netip.Addr) error      { return errNotLinux }
 func remove(*net.Interface, netip.Addr) error   { return errNotLinux }
 func announce(*net.Interface, netip.Addr) error { return errNotLinux }
+func mayAnnounce() error                        { return errNotLinux }
