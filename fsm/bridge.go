@@ -142,6 +142,7 @@ func (b *bridge) endCall(why *model.Info, busy bool) {
 	}
 	bridged := b.Call
 	b.leaveCall(why)
+	b.Disconnected = append(b.Disconnected[max(0, len(b.Disconnected)-maxDisconnected+1):], bridged.Session)
 	b.startCallControl(&model.CallControl{Disconnect: true, Session: cmp.Or(bridged.Session, b.Id), About: bridged.About, Busy: busy})
 }
 

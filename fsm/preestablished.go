@@ -14,6 +14,9 @@ import (
 // maxPreestablished is for one user; the oldest makes way.
 const maxPreestablished = 8
 
+// maxDisconnected is how many of its ended calls a pre-established session remembers.
+const maxDisconnected = 4
+
 // preestablish handles the INVITE (TS 24.379 8.2.2).
 func (c *Calls) preestablish(leg uint64, req *model.Message) {
 	offer := c.acceptableOffer(req.Body.Media)
@@ -135,7 +138,9 @@ func (b *bridge) clientLeft(refer *model.Message) {
 	connectSent := b.Call.GetControlling().GetJoined() || b.Call.GetTerminating()
 	// Only a client that has had a Connect can name the call's own session.
 	firstConnectCrossed := connectSent && refer.ReferredSession != b.Call.Session
-	if firstConnectCrossed || b.Call.GetConnectRepeated() {
+	// The REFER may be a late one, which crossed the end of an earlier stay in the same call. Nothing orders REFERs outside a dialog.
+	mayBeLate := connectSent && slices.Contains(b.Disconnected, b.Call.Session)
+	if firstConnectCrossed || mayBeLate || b.Call.GetConnectRepeated() {
 		b.endCall(refer.Body.Info, false)
 	} else {
 		b.leaveCall(refer.Body.Info)

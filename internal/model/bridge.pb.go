@@ -48,7 +48,9 @@ type Bridge struct {
 	Call        *BridgedCall `protobuf:"bytes,14,opt,name=call,proto3" json:"call,omitempty"`
 	CallControl *CallControl `protobuf:"bytes,15,opt,name=call_control,json=callControl,proto3" json:"call_control,omitempty"`
 	// A REFER without SDP asks for the floor too.
-	Implicit      bool `protobuf:"varint,16,opt,name=implicit,proto3" json:"implicit,omitempty"`
+	Implicit bool `protobuf:"varint,16,opt,name=implicit,proto3" json:"implicit,omitempty"`
+	// The last calls that we ended with a Disconnect, oldest first. Stored from cluster version 2 on.
+	Disconnected  []uint64 `protobuf:"fixed64,17,rep,packed,name=disconnected,proto3" json:"disconnected,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -193,6 +195,13 @@ func (x *Bridge) GetImplicit() bool {
 		return x.Implicit
 	}
 	return false
+}
+
+func (x *Bridge) GetDisconnected() []uint64 {
+	if x != nil {
+		return x.Disconnected
+	}
+	return nil
 }
 
 type BridgeLeg struct {
@@ -738,7 +747,7 @@ var File_internal_model_bridge_proto protoreflect.FileDescriptor
 
 const file_internal_model_bridge_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/bridge.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x19internal/model/call.proto\x1a\x1cinternal/model/message.proto\"\xa5\x04\n" +
+	"\x1binternal/model/bridge.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x19internal/model/call.proto\x1a\x1cinternal/model/message.proto\"\xc9\x04\n" +
 	"\x06Bridge\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x1a\n" +
@@ -757,7 +766,8 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\x05moved\x18\r \x01(\bR\x05moved\x12)\n" +
 	"\x04call\x18\x0e \x01(\v2\x15.holdfast.BridgedCallR\x04call\x128\n" +
 	"\fcall_control\x18\x0f \x01(\v2\x15.holdfast.CallControlR\vcallControl\x12\x1a\n" +
-	"\bimplicit\x18\x10 \x01(\bR\bimplicit\"Z\n" +
+	"\bimplicit\x18\x10 \x01(\bR\bimplicit\x12\"\n" +
+	"\fdisconnected\x18\x11 \x03(\x06R\fdisconnected\"Z\n" +
 	"\tBridgeLeg\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12%\n" +
 	"\x05media\x18\x02 \x01(\v2\x0f.holdfast.MediaR\x05media\x12\x16\n" +

@@ -41,6 +41,11 @@ func (m *Bridge) CloneVT() *Bridge {
 	r.Call = m.Call.CloneVT()
 	r.CallControl = m.CallControl.CloneVT()
 	r.Implicit = m.Implicit
+	if rhs := m.Disconnected; rhs != nil {
+		tmpContainer := make([]uint64, len(rhs))
+		copy(tmpContainer, rhs)
+		r.Disconnected = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -243,6 +248,15 @@ func (this *Bridge) EqualVT(that *Bridge) bool {
 	}
 	if this.Implicit != that.Implicit {
 		return false
+	}
+	if len(this.Disconnected) != len(that.Disconnected) {
+		return false
+	}
+	for i, vx := range this.Disconnected {
+		vy := that.Disconnected[i]
+		if vx != vy {
+			return false
+		}
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -507,6 +521,17 @@ func (m *Bridge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.Disconnected) > 0 {
+		for iNdEx := len(m.Disconnected) - 1; iNdEx >= 0; iNdEx-- {
+			i -= 8
+			binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Disconnected[iNdEx]))
+		}
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Disconnected)*8))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0x8a
 	}
 	if m.Implicit {
 		i--
@@ -1216,6 +1241,9 @@ func (m *Bridge) SizeVT() (n int) {
 	if m.Implicit {
 		n += 3
 	}
+	if len(m.Disconnected) > 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(len(m.Disconnected)*8)) + len(m.Disconnected)*8
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1875,6 +1903,58 @@ func (m *Bridge) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Implicit = bool(v != 0)
+		case 17:
+			if wireType == 1 {
+				var v uint64
+				if (iNdEx + 8) > l {
+					return io.ErrUnexpectedEOF
+				}
+				v = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+				iNdEx += 8
+				m.Disconnected = append(m.Disconnected, v)
+			} else if wireType == 2 {
+				var packedLen int
+				for shift := uint(0); ; shift += 7 {
+					if shift >= 64 {
+						return protohelpers.ErrIntOverflow
+					}
+					if iNdEx >= l {
+						return io.ErrUnexpectedEOF
+					}
+					b := dAtA[iNdEx]
+					iNdEx++
+					packedLen |= int(b&0x7F) << shift
+					if b < 0x80 {
+						break
+					}
+				}
+				if packedLen < 0 {
+					return protohelpers.ErrInvalidLength
+				}
+				postIndex := iNdEx + packedLen
+				if postIndex < 0 {
+					return protohelpers.ErrInvalidLength
+				}
+				if postIndex > l {
+					return io.ErrUnexpectedEOF
+				}
+				var elementCount int
+				elementCount = packedLen / 8
+				if elementCount != 0 && len(m.Disconnected) == 0 {
+					m.Disconnected = make([]uint64, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v uint64
+					if (iNdEx + 8) > l {
+						return io.ErrUnexpectedEOF
+					}
+					v = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+					iNdEx += 8
+					m.Disconnected = append(m.Disconnected, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field Disconnected", wireType)
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

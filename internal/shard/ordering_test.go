@@ -160,6 +160,27 @@ func TestAConnectThatCrossesALeaveIsTakenBack(t *testing.T) {
 	}
 }
 
+// The client's leave goes to a dead node, and is repeated only when the client has joined the same call again.
+func TestALateLeaveDoesNotEndALaterCallUnseen(t *testing.T) {
+	for delay := range int64(12) {
+		s := newSim(t, 1)
+		s.play("ann affiliate chat & bob affiliate chat")
+		s.together = true
+		s.play(preestablished)
+		s.do("ann", "join", []string{"chat"})
+		s.kill(s.nodes[1])
+		s.do("ann", "join", []string{"chat", "emergency"})
+		s.run(2)
+		s.do("bob", "join", []string{"chat"})
+		s.run(delay)
+		s.do("bob", "leave", nil)
+		s.run(700)
+		s.do("bob", "refer", []string{"chat", "emergency"})
+		s.run(model.Minute)
+		s.checkAgreement()
+	}
+}
+
 func TestARequestWithNoPriorityLeavesTheSessionsPriorityAsItWas(t *testing.T) {
 	s := newSim(t, 1)
 	s.play("eve affiliate chat & eve preestablish; ann join chat peril")

@@ -67,7 +67,7 @@ func TestNothingNewerThanTheClusterVersionIsStored(t *testing.T) {
 	member := &model.Member{Group: "fire", User: "ann", Late: &model.LateRequest{Until: 1}, OvertakenUntil: 1, Unreached: true}
 	member.Receipt = &model.Info{EmergencyReceived: model.True}
 	dialog := &model.Dialog{Id: 7, OwnFlow: &model.Flow{Edge: "n2"}, Incoming: &model.Incoming{Overrides: true, Distress: true}}
-	bridge := &model.Bridge{Id: 7, Call: &model.BridgedCall{Session: 1, ConnectRepeated: true}}
+	bridge := &model.Bridge{Id: 7, Call: &model.BridgedCall{Session: 1, ConnectRepeated: true}, Disconnected: []uint64{1}}
 	for _, version := range []int{1, 2} {
 		var j Journal
 		j.StoreAs(version)
@@ -87,6 +87,7 @@ func TestNothingNewerThanTheClusterVersionIsStored(t *testing.T) {
 		require.Equal(t, version == 2, loaded.Dialogs[0].OwnFlow != nil)
 		require.Equal(t, version == 2, loaded.Dialogs[0].Incoming.Overrides || loaded.Dialogs[0].Incoming.Distress)
 		require.Equal(t, version == 2, loaded.Bridges[0].Call.ConnectRepeated)
+		require.Equal(t, version == 2, loaded.Bridges[0].Disconnected != nil)
 		require.Equal(t, version == 2, len(loaded.PendingAffiliations) > 0)
 		require.True(t, member.Late != nil && bridge.Call.ConnectRepeated, "the leader keeps all of it in memory")
 	}

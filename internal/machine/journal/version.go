@@ -26,13 +26,21 @@ func asVersion1(record Record) Record {
 	case *model.Dialog:
 		return dialogAsVersion1(r)
 	case *model.Bridge:
-		if r.Call.GetConnectRepeated() {
-			r = r.CloneVT()
-			r.Call.ConnectRepeated = false
-		}
-		return r
+		return bridgeAsVersion1(r)
 	}
 	return record
+}
+
+func bridgeAsVersion1(b *model.Bridge) *model.Bridge {
+	if !b.Call.GetConnectRepeated() && b.Disconnected == nil {
+		return b
+	}
+	b = b.CloneVT()
+	b.Disconnected = nil
+	if b.Call != nil {
+		b.Call.ConnectRepeated = false
+	}
+	return b
 }
 
 func memberAsVersion1(m *model.Member) *model.Member {
