@@ -58,6 +58,8 @@ type idleRadio struct {
 	calls []*radio.Call
 	// When it first knew of the present emergency, and when it first heard the caller.
 	told, heard time.Time
+	// endings says how each call of the present emergency ended, to explain one that the server still has.
+	endings []string
 }
 
 // provisionCrew adds a crew's users and groups after those that a system has.
@@ -140,7 +142,12 @@ func (r *idleRadio) hangUp(ctx context.Context) error {
 	r.calls = nil
 	r.mu.Unlock()
 	for _, call := range calls {
-		if err := call.Hangup(ctx); err != nil && radio.StatusOf(err) != sip.StatusCallTransactionDoesNotExists {
+		before, endedBy := call.State(), call.Err()
+		err := call.Hangup(ctx)
+		r.mu.Lock()
+		r.endings = append(r.endings, fmt.Sprintf("%v hung up on %+v, which had ended by %v: %v", r, before, endedBy, err))
+		r.mu.Unlock()
+		if err != nil && radio.StatusOf(err) != sip.StatusCallTransactionDoesNotExists {
 			return fmt.Errorf("%v hanging up: %w", r, err)
 		}
 	}
@@ -165,7 +172,7 @@ type alarm struct {
 func (c *crew) raise(ctx context.Context, caller *idleRadio, group string) *alarm {
 	for _, r := range c.radios {
 		r.mu.Lock()
-		r.told, r.heard = time.Time{}, time.Time{}
+		r.told, r.heard, r.endings = time.Time{}, time.Time{}, nil
 		r.mu.Unlock()
 	}
 	a := &alarm{crew: c, caller: caller, group: group, raised: time.Now(), answered: make(chan struct{})}
@@ -249,10 +256,21 @@ func (a *alarm) end(ctx context.Context) error {
 		}
 		session, err := a.crew.session(ctx, a.group)
 		if err == nil && len(session.Participants) > 0 {
-			err = fmt.Errorf("all have hung up, but the server has %+v", session)
+			err = fmt.Errorf("all have hung up, but the server has %+v: %q", session, a.crew.endingsOf(session.Participants))
 		}
 		return err
 	})
+}
+
+func (c *crew) endingsOf(users []string) (endings []string) {
+	for _, r := range c.radios {
+		if slices.Contains(users, r.User()) {
+			r.mu.Lock()
+			endings = append(endings, r.endings...)
+			r.mu.Unlock()
+		}
+	}
+	return endings
 }
 
 // session returns a group's call, or the zero value if it has none.

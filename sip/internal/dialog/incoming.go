@@ -59,6 +59,9 @@ func (d *Dialogs) dialogOf(msg *model.Message) *model.Dialog {
 func (d *Dialogs) receiveInDialog(req *model.Message) {
 	dlg := d.dialogOf(req)
 	switch {
+	case dlg == nil && d.overtakesAnswer(req):
+		d.receiveBeforeAnswer(d.dialogs[req.Leg], req)
+		return
 	case (dlg == nil || dlg.Released) && req.RaisesDistress() && req.Method != wire.BYE:
 		d.rejectAfterEnd(dlg, req)
 		return
