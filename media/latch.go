@@ -75,7 +75,7 @@ func (p *port) identify(from netip.AddrPort, data []byte) (l *leg, known bool) {
 	if l := cmp.Or(p.byStream(legs, from, data), p.firstToSend(legs, from)); l != nil {
 		return l, false
 	}
-	if only := legs[0]; len(legs) == 1 && p.awaitsLatch(only, from) {
+	if only := legs[0]; len(legs) == 1 && p.awaitsLatch(only, from) && !only.mayBeStray() {
 		if p.lane.hasOneCall() {
 			return only, false
 		}

@@ -32,6 +32,9 @@ func TestLatching(t *testing.T) {
 	inherited := func(l *Leg) { l.LatchedAudio = first }
 	neighbour := member(3, behindNAT, func(l *Leg) { l.Call = 2 })
 	put := func(legs ...Leg) Plan { return Plan{Legs: legs} }
+	takeover := func(l Leg) Plan {
+		return Plan{Reset: true, Legs: []Leg{member(1), l}, Talkers: []Talker{{Call: 1, Leg: 1}}}
+	}
 	for name, c := range map[string]struct {
 		steps []any // A Plan, or the source of a keep-alive.
 		want  netip.AddrPort
@@ -52,7 +55,9 @@ func TestLatching(t *testing.T) {
 		"a new address forgets it":       {[]any{first, put(member(2, func(l *Leg) { l.Audio = at(2, 5000) }))}, at(2, 5000)},
 		"a new NAT may latch anew": {[]any{first, put(member(2, func(l *Leg) { l.Signalled = at(201, 0).Addr() })), at(201, 1)},
 			at(201, 1)},
-		"naming outranks latching": {[]any{first, put(member(3, func(l *Leg) { l.Call, l.Audio = 2, first }))}, named},
+		"not to a stray after a takeover": {[]any{takeover(member(2)), at(2, 9)}, named},
+		"unless it is behind NAT":         {[]any{takeover(member(2, behindNAT)), first}, first},
+		"naming outranks latching":        {[]any{first, put(member(3, func(l *Leg) { l.Call, l.Audio = 2, first }))}, named},
 		"no audio, no latch": {[]any{put(member(2, behindNAT, func(l *Leg) { l.Audio = netip.AddrPort{} })), first},
 			netip.AddrPort{}},
 	} {

@@ -15,6 +15,7 @@ type leg struct {
 
 	latchUnreported       bool
 	crowdedReported       bool
+	strayUntil            time.Duration // See mayBeStray.
 	nextVoiceEvent        time.Duration
 	nextAliveEvent        time.Duration
 	limiter, voiceLimiter limiter

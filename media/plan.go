@@ -83,6 +83,9 @@ func (b *Block) apply(p *Plan) {
 	for i := range p.Legs {
 		b.put(&p.Legs[i])
 	}
+	if p.Reset {
+		b.expectStrays()
+	}
 	for _, t := range p.Talkers {
 		b.setTalker(t)
 	}

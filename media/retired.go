@@ -42,3 +42,18 @@ func (p *port) isRetired(source netip.AddrPort, l *leg) bool {
 	r, found := p.block.retired[retiredSource{p, source}]
 	return found && r.until > clock() && r.named != l.paths[p.channel].named
 }
+
+// strayTime is how long a packet stays in the network (T4 of RFC 3261 17.1.2.2).
+const strayTime = 5 * time.Second
+
+// expectStrays is for a takeover. With a floating address, this relay now gets the packets of sources that only the last one has retired.
+func (b *Block) expectStrays() {
+	until := clock() + strayTime
+	for _, l := range b.legs {
+		l.strayUntil = until
+	}
+}
+
+// mayBeStray reports whether an unknown source at the leg's host is more likely a client that has left than the leg itself.
+// A leg with a sign of NAT is not held back: its voice would wait for that, and its lane is kept clear of its neighbours.
+func (l *leg) mayBeStray() bool { return !l.BehindNAT && !l.seemsHidden() && clock() < l.strayUntil }
