@@ -16,6 +16,8 @@ import (
 const (
 	// networkTime is T4 of RFC 3261 17.1.2.2: the longest that a message stays in the network.
 	networkTime = 5 * model.Second
+	// answerTime is for our 200 to a re-INVITE, which a client can draw by repeating its request for 64*T1.
+	answerTime = 32*model.Second + networkTime
 	// bridgeTime is for a participating function's re-INVITE, after the end of its leg. Our BYE may take
 	// 64*T1 to get there, and a re-INVITE that began just before is repeated for as long (RFC 3261 17.1).
 	bridgeTime = 64 * model.Second
@@ -130,6 +132,15 @@ func (g *group) legEnding(p *participant) {
 	if m := g.members[p.User]; m != nil && mayHaveHeard {
 		m.conditionOvertaken(known)
 	}
+}
+
+// expectLateAnswer is for a leg that ends while a 200 of ours, which may have stated a condition, is still on its way.
+func (p *participant) expectLateAnswer() {
+	s, known := p.session, p.progress().Known()
+	if s.Group == "" || p.Plain || s.condition().Level == model.Normal && known == s.condition().Version {
+		return
+	}
+	p.calls.group(s.Group).ensureMember(p.User).expectLateRequest(answerTime, known, 0)
 }
 
 // expectLateRequest has the user told again, after a time, whatever is newer than a request that may arrive within that time.

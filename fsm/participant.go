@@ -60,6 +60,9 @@ func (p *participant) step(event call.Event) {
 	case call.Confirmed:
 		p.confirmed(e.Response)
 	case call.Ended:
+		if e.AnswerUnacknowledged {
+			p.expectLateAnswer()
+		}
 		if e.Lost {
 			kind.lost(p)
 		} else {
@@ -145,8 +148,9 @@ func (p *participant) modify(req *model.Message) {
 	// A relay that has moved has missed what the floor said meanwhile.
 	p.Moved = p.Moved || p.Trunk && !negotiate.SameAddress(p.Media, media)
 	p.Media, p.Correctable = media, req.Correctable
-	if d.changed {
-		p.progress().Set(s.condition().Version) // The participant knows what it has just asked for.
+	// The participant knows what it has just asked for, unless a re-INVITE of ours that gave way to this one can still arrive.
+	if d.changed && p.InFlight == nil {
+		p.progress().Set(s.condition().Version)
 	}
 	// A mere refresh often has no Resource-Priority, and means no change by that.
 	if req.Priority != nil || d.changed {

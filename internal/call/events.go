@@ -66,6 +66,8 @@ type (
 		Info *model.Info // Of its BYE.
 		// Lost says that the peer did not choose this: it fell silent, or has forgotten the dialog.
 		Lost bool
+		// AnswerUnacknowledged says that the BYE crossed our 200 to a re-INVITE, which the client may still get.
+		AnswerUnacknowledged bool
 	}
 
 	// Rejected is a request that raises distress, and that the edge or the dialog machine has refused by itself. It needs no answer.

@@ -181,6 +181,23 @@ func TestALateLeaveDoesNotEndALaterCallUnseen(t *testing.T) {
 	}
 }
 
+// The client leaves just after it has raised an emergency. Our 200, or a re-INVITE that gave way to its own, may come late.
+func TestWhatALegSaidLateIsCorrectedAfterItHasEnded(t *testing.T) {
+	for seed := range uint64(150) {
+		s := newSim(t, seed)
+		s.play("ann affiliate chat & dee affiliate chat; ann join chat peril")
+		s.jitter = 100
+		s.kill(s.nodes[0])
+		s.start(s.nodes[0])
+		s.do("ann", "reinvite", []string{"emergency"})
+		s.run(105 + int64(seed))
+		s.do("ann", "leave", nil)
+		s.do("dee", "message", []string{"chat", "no-emergency"})
+		s.run(2 * model.Minute)
+		s.checkAgreement()
+	}
+}
+
 func TestARequestWithNoPriorityLeavesTheSessionsPriorityAsItWas(t *testing.T) {
 	s := newSim(t, 1)
 	s.play("eve affiliate chat & eve preestablish; ann join chat peril")

@@ -108,7 +108,7 @@ func (d *Dialogs) receiveBye(dlg *model.Dialog, in *model.Incoming, why *model.I
 		d.respond(dlg, dlg.Incoming, 487, "", "", wire.HeaderBuf{}.End()) // RFC 3261 15.1.2
 	}
 	d.respond(dlg, in, 200, "", "", wire.HeaderBuf{}.End())
-	d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id, Info: why})
+	d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id, Info: why, AnswerUnacknowledged: dlg.Incoming.GetStatus() == 200})
 	dlg.Incoming, dlg.Invite, dlg.Request, dlg.Over = nil, nil, nil, true
 }
 
