@@ -770,7 +770,12 @@ type Media struct {
 	// Empty means audio, then floor if there is one.
 	Layout []string `protobuf:"bytes,5,rep,name=layout,proto3" json:"layout,omitempty"`
 	// Session-level a=key-mgmt values, which pass end to end.
-	Keying        []string `protobuf:"bytes,6,rep,name=keying,proto3" json:"keying,omitempty"`
+	Keying []string `protobuf:"bytes,6,rep,name=keying,proto3" json:"keying,omitempty"`
+	// The rest is sent and stored from cluster version 2 on.
+	// The RTP audio streams that follow the first. The layout has them as refused.
+	OtherAudio []*OtherAudio `protobuf:"bytes,7,rep,name=other_audio,json=otherAudio,proto3" json:"other_audio,omitempty"`
+	// This is no SDP of the peer's. It stands in for its answer to an offer that we made in a 200.
+	Unanswered    bool `protobuf:"varint,8,opt,name=unanswered,proto3" json:"unanswered,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -847,6 +852,73 @@ func (x *Media) GetKeying() []string {
 	return nil
 }
 
+func (x *Media) GetOtherAudio() []*OtherAudio {
+	if x != nil {
+		return x.OtherAudio
+	}
+	return nil
+}
+
+func (x *Media) GetUnanswered() bool {
+	if x != nil {
+		return x.Unanswered
+	}
+	return false
+}
+
+type OtherAudio struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its place in the layout.
+	Line          uint32 `protobuf:"varint,1,opt,name=line,proto3" json:"line,omitempty"`
+	Audio         *Audio `protobuf:"bytes,2,opt,name=audio,proto3" json:"audio,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OtherAudio) Reset() {
+	*x = OtherAudio{}
+	mi := &file_internal_model_body_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OtherAudio) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OtherAudio) ProtoMessage() {}
+
+func (x *OtherAudio) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_body_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OtherAudio.ProtoReflect.Descriptor instead.
+func (*OtherAudio) Descriptor() ([]byte, []int) {
+	return file_internal_model_body_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *OtherAudio) GetLine() uint32 {
+	if x != nil {
+		return x.Line
+	}
+	return 0
+}
+
+func (x *OtherAudio) GetAudio() *Audio {
+	if x != nil {
+		return x.Audio
+	}
+	return nil
+}
+
 type Audio struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// An IP literal.
@@ -863,15 +935,18 @@ type Audio struct {
 	RtcpPort uint32 `protobuf:"varint,7,opt,name=rtcp_port,json=rtcpPort,proto3" json:"rtcp_port,omitempty"`
 	RtcpMux  bool   `protobuf:"varint,8,opt,name=rtcp_mux,json=rtcpMux,proto3" json:"rtcp_mux,omitempty"`
 	Ptime    uint32 `protobuf:"varint,9,opt,name=ptime,proto3" json:"ptime,omitempty"`
-	// Whole a=crypto and a=key-mgmt attributes without the "a=", which pass end to end.
-	Keying        []string `protobuf:"bytes,10,rep,name=keying,proto3" json:"keying,omitempty"`
+	// Whole a=crypto and a=key-mgmt attributes, without the "a=".
+	Keying []string `protobuf:"bytes,10,rep,name=keying,proto3" json:"keying,omitempty"`
+	// In a leg's stored SDP, where SRTP ends here: our a=crypto. keying then has only the peer's that goes with it.
+	// Stored from cluster version 2 on.
+	OurCrypto     string `protobuf:"bytes,11,opt,name=our_crypto,json=ourCrypto,proto3" json:"our_crypto,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Audio) Reset() {
 	*x = Audio{}
-	mi := &file_internal_model_body_proto_msgTypes[8]
+	mi := &file_internal_model_body_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -883,7 +958,7 @@ func (x *Audio) String() string {
 func (*Audio) ProtoMessage() {}
 
 func (x *Audio) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[8]
+	mi := &file_internal_model_body_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -896,7 +971,7 @@ func (x *Audio) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Audio.ProtoReflect.Descriptor instead.
 func (*Audio) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Audio) GetAddress() string {
@@ -969,6 +1044,13 @@ func (x *Audio) GetKeying() []string {
 	return nil
 }
 
+func (x *Audio) GetOurCrypto() string {
+	if x != nil {
+		return x.OurCrypto
+	}
+	return ""
+}
+
 type Format struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	PayloadType uint32                 `protobuf:"varint,1,opt,name=payload_type,json=payloadType,proto3" json:"payload_type,omitempty"`
@@ -976,15 +1058,18 @@ type Format struct {
 	Name      string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	ClockRate uint32 `protobuf:"varint,3,opt,name=clock_rate,json=clockRate,proto3" json:"clock_rate,omitempty"`
 	// 0 if the rtpmap gives none.
-	Channels      uint32 `protobuf:"varint,4,opt,name=channels,proto3" json:"channels,omitempty"`
-	Fmtp          string `protobuf:"bytes,5,opt,name=fmtp,proto3" json:"fmtp,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Channels uint32 `protobuf:"varint,4,opt,name=channels,proto3" json:"channels,omitempty"`
+	Fmtp     string `protobuf:"bytes,5,opt,name=fmtp,proto3" json:"fmtp,omitempty"`
+	// In a leg's stored SDP: the number that our SDP gives the format, and that the peer sends, if it is
+	// not the peer's own (RFC 3264 6.1). Stored from cluster version 2 on.
+	OurPayloadType *uint32 `protobuf:"varint,6,opt,name=our_payload_type,json=ourPayloadType,proto3,oneof" json:"our_payload_type,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Format) Reset() {
 	*x = Format{}
-	mi := &file_internal_model_body_proto_msgTypes[9]
+	mi := &file_internal_model_body_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -996,7 +1081,7 @@ func (x *Format) String() string {
 func (*Format) ProtoMessage() {}
 
 func (x *Format) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[9]
+	mi := &file_internal_model_body_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1009,7 +1094,7 @@ func (x *Format) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Format.ProtoReflect.Descriptor instead.
 func (*Format) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Format) GetPayloadType() uint32 {
@@ -1047,6 +1132,13 @@ func (x *Format) GetFmtp() string {
 	return ""
 }
 
+func (x *Format) GetOurPayloadType() uint32 {
+	if x != nil && x.OurPayloadType != nil {
+		return *x.OurPayloadType
+	}
+	return 0
+}
+
 // FloorChannel is m=application PORT udp MCPTT and its fmtp (TS 24.380 12.1.2).
 type FloorChannel struct {
 	state           protoimpl.MessageState `protogen:"open.v1"`
@@ -1066,7 +1158,7 @@ type FloorChannel struct {
 
 func (x *FloorChannel) Reset() {
 	*x = FloorChannel{}
-	mi := &file_internal_model_body_proto_msgTypes[10]
+	mi := &file_internal_model_body_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1078,7 +1170,7 @@ func (x *FloorChannel) String() string {
 func (*FloorChannel) ProtoMessage() {}
 
 func (x *FloorChannel) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[10]
+	mi := &file_internal_model_body_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1091,7 +1183,7 @@ func (x *FloorChannel) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FloorChannel.ProtoReflect.Descriptor instead.
 func (*FloorChannel) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *FloorChannel) GetAddress() string {
@@ -1220,14 +1312,23 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\x12emergency_received\x18\x13 \x01(\x0e2\x14.holdfast.IndicationR\x11emergencyReceived\"D\n" +
 	"\bPosition\x12\x1a\n" +
 	"\blatitude\x18\x01 \x01(\x01R\blatitude\x12\x1c\n" +
-	"\tlongitude\x18\x02 \x01(\x01R\tlongitude\"\xbe\x01\n" +
+	"\tlongitude\x18\x02 \x01(\x01R\tlongitude\"\x95\x02\n" +
 	"\x05Media\x12\x16\n" +
 	"\x06origin\x18\x01 \x01(\x04R\x06origin\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12%\n" +
 	"\x05audio\x18\x03 \x01(\v2\x0f.holdfast.AudioR\x05audio\x12,\n" +
 	"\x05floor\x18\x04 \x01(\v2\x16.holdfast.FloorChannelR\x05floor\x12\x16\n" +
 	"\x06layout\x18\x05 \x03(\tR\x06layout\x12\x16\n" +
-	"\x06keying\x18\x06 \x03(\tR\x06keying\"\xa8\x02\n" +
+	"\x06keying\x18\x06 \x03(\tR\x06keying\x125\n" +
+	"\vother_audio\x18\a \x03(\v2\x14.holdfast.OtherAudioR\n" +
+	"otherAudio\x12\x1e\n" +
+	"\n" +
+	"unanswered\x18\b \x01(\bR\n" +
+	"unanswered\"G\n" +
+	"\n" +
+	"OtherAudio\x12\x12\n" +
+	"\x04line\x18\x01 \x01(\rR\x04line\x12%\n" +
+	"\x05audio\x18\x02 \x01(\v2\x0f.holdfast.AudioR\x05audio\"\xc7\x02\n" +
 	"\x05Audio\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x12\n" +
 	"\x04port\x18\x02 \x01(\rR\x04port\x12\x18\n" +
@@ -1239,14 +1340,18 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\brtcp_mux\x18\b \x01(\bR\artcpMux\x12\x14\n" +
 	"\x05ptime\x18\t \x01(\rR\x05ptime\x12\x16\n" +
 	"\x06keying\x18\n" +
-	" \x03(\tR\x06keying\"\x8e\x01\n" +
+	" \x03(\tR\x06keying\x12\x1d\n" +
+	"\n" +
+	"our_crypto\x18\v \x01(\tR\tourCrypto\"\xd2\x01\n" +
 	"\x06Format\x12!\n" +
 	"\fpayload_type\x18\x01 \x01(\rR\vpayloadType\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1d\n" +
 	"\n" +
 	"clock_rate\x18\x03 \x01(\rR\tclockRate\x12\x1a\n" +
 	"\bchannels\x18\x04 \x01(\rR\bchannels\x12\x12\n" +
-	"\x04fmtp\x18\x05 \x01(\tR\x04fmtp\"\xa8\x02\n" +
+	"\x04fmtp\x18\x05 \x01(\tR\x04fmtp\x12-\n" +
+	"\x10our_payload_type\x18\x06 \x01(\rH\x00R\x0eourPayloadType\x88\x01\x01B\x13\n" +
+	"\x11_our_payload_type\"\xa8\x02\n" +
 	"\fFloorChannel\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x12\n" +
 	"\x04port\x18\x02 \x01(\rR\x04port\x12\x1a\n" +
@@ -1284,7 +1389,7 @@ func file_internal_model_body_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_body_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_internal_model_body_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_internal_model_body_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_internal_model_body_proto_goTypes = []any{
 	(Indication)(0),      // 0: holdfast.Indication
 	(Direction)(0),       // 1: holdfast.Direction
@@ -1296,9 +1401,10 @@ var file_internal_model_body_proto_goTypes = []any{
 	(*Info)(nil),         // 7: holdfast.Info
 	(*Position)(nil),     // 8: holdfast.Position
 	(*Media)(nil),        // 9: holdfast.Media
-	(*Audio)(nil),        // 10: holdfast.Audio
-	(*Format)(nil),       // 11: holdfast.Format
-	(*FloorChannel)(nil), // 12: holdfast.FloorChannel
+	(*OtherAudio)(nil),   // 10: holdfast.OtherAudio
+	(*Audio)(nil),        // 11: holdfast.Audio
+	(*Format)(nil),       // 12: holdfast.Format
+	(*FloorChannel)(nil), // 13: holdfast.FloorChannel
 }
 var file_internal_model_body_proto_depIdxs = []int32{
 	9,  // 0: holdfast.Body.media:type_name -> holdfast.Media
@@ -1315,15 +1421,17 @@ var file_internal_model_body_proto_depIdxs = []int32{
 	0,  // 11: holdfast.Info.call_to_alias:type_name -> holdfast.Indication
 	0,  // 12: holdfast.Info.activated_alias_only:type_name -> holdfast.Indication
 	0,  // 13: holdfast.Info.emergency_received:type_name -> holdfast.Indication
-	10, // 14: holdfast.Media.audio:type_name -> holdfast.Audio
-	12, // 15: holdfast.Media.floor:type_name -> holdfast.FloorChannel
-	11, // 16: holdfast.Audio.formats:type_name -> holdfast.Format
-	1,  // 17: holdfast.Audio.direction:type_name -> holdfast.Direction
-	18, // [18:18] is the sub-list for method output_type
-	18, // [18:18] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	11, // 14: holdfast.Media.audio:type_name -> holdfast.Audio
+	13, // 15: holdfast.Media.floor:type_name -> holdfast.FloorChannel
+	10, // 16: holdfast.Media.other_audio:type_name -> holdfast.OtherAudio
+	11, // 17: holdfast.OtherAudio.audio:type_name -> holdfast.Audio
+	12, // 18: holdfast.Audio.formats:type_name -> holdfast.Format
+	1,  // 19: holdfast.Audio.direction:type_name -> holdfast.Direction
+	20, // [20:20] is the sub-list for method output_type
+	20, // [20:20] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_body_proto_init() }
@@ -1332,13 +1440,14 @@ func file_internal_model_body_proto_init() {
 		return
 	}
 	file_internal_model_body_proto_msgTypes[10].OneofWrappers = []any{}
+	file_internal_model_body_proto_msgTypes[11].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_body_proto_rawDesc), len(file_internal_model_body_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   11,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

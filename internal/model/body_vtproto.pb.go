@@ -217,6 +217,7 @@ func (m *Media) CloneVT() *Media {
 	r.Version = m.Version
 	r.Audio = m.Audio.CloneVT()
 	r.Floor = m.Floor.CloneVT()
+	r.Unanswered = m.Unanswered
 	if rhs := m.Layout; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -227,6 +228,13 @@ func (m *Media) CloneVT() *Media {
 		copy(tmpContainer, rhs)
 		r.Keying = tmpContainer
 	}
+	if rhs := m.OtherAudio; rhs != nil {
+		tmpContainer := make([]*OtherAudio, len(rhs))
+		for k, v := range rhs {
+			tmpContainer[k] = v.CloneVT()
+		}
+		r.OtherAudio = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -235,6 +243,24 @@ func (m *Media) CloneVT() *Media {
 }
 
 func (m *Media) CloneMessageVT() proto.Message {
+	return m.CloneVT()
+}
+
+func (m *OtherAudio) CloneVT() *OtherAudio {
+	if m == nil {
+		return (*OtherAudio)(nil)
+	}
+	r := new(OtherAudio)
+	r.Line = m.Line
+	r.Audio = m.Audio.CloneVT()
+	if len(m.unknownFields) > 0 {
+		r.unknownFields = make([]byte, len(m.unknownFields))
+		copy(r.unknownFields, m.unknownFields)
+	}
+	return r
+}
+
+func (m *OtherAudio) CloneMessageVT() proto.Message {
 	return m.CloneVT()
 }
 
@@ -251,6 +277,7 @@ func (m *Audio) CloneVT() *Audio {
 	r.RtcpPort = m.RtcpPort
 	r.RtcpMux = m.RtcpMux
 	r.Ptime = m.Ptime
+	r.OurCrypto = m.OurCrypto
 	if rhs := m.Formats; rhs != nil {
 		tmpContainer := make([]*Format, len(rhs))
 		for k, v := range rhs {
@@ -284,6 +311,10 @@ func (m *Format) CloneVT() *Format {
 	r.ClockRate = m.ClockRate
 	r.Channels = m.Channels
 	r.Fmtp = m.Fmtp
+	if rhs := m.OurPayloadType; rhs != nil {
+		tmpVal := *rhs
+		r.OurPayloadType = &tmpVal
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -650,11 +681,53 @@ func (this *Media) EqualVT(that *Media) bool {
 			return false
 		}
 	}
+	if len(this.OtherAudio) != len(that.OtherAudio) {
+		return false
+	}
+	for i, vx := range this.OtherAudio {
+		vy := that.OtherAudio[i]
+		if p, q := vx, vy; p != q {
+			if p == nil {
+				p = &OtherAudio{}
+			}
+			if q == nil {
+				q = &OtherAudio{}
+			}
+			if !p.EqualVT(q) {
+				return false
+			}
+		}
+	}
+	if this.Unanswered != that.Unanswered {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
 func (this *Media) EqualMessageVT(thatMsg proto.Message) bool {
 	that, ok := thatMsg.(*Media)
+	if !ok {
+		return false
+	}
+	return this.EqualVT(that)
+}
+func (this *OtherAudio) EqualVT(that *OtherAudio) bool {
+	if this == that {
+		return true
+	} else if this == nil || that == nil {
+		return false
+	}
+	if this.Line != that.Line {
+		return false
+	}
+	if !this.Audio.EqualVT(that.Audio) {
+		return false
+	}
+	return string(this.unknownFields) == string(that.unknownFields)
+}
+
+func (this *OtherAudio) EqualMessageVT(thatMsg proto.Message) bool {
+	that, ok := thatMsg.(*OtherAudio)
 	if !ok {
 		return false
 	}
@@ -716,6 +789,9 @@ func (this *Audio) EqualVT(that *Audio) bool {
 			return false
 		}
 	}
+	if this.OurCrypto != that.OurCrypto {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -745,6 +821,9 @@ func (this *Format) EqualVT(that *Format) bool {
 		return false
 	}
 	if this.Fmtp != that.Fmtp {
+		return false
+	}
+	if p, q := this.OurPayloadType, that.OurPayloadType; (p == nil && q != nil) || (p != nil && (q == nil || *p != *q)) {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1411,6 +1490,28 @@ func (m *Media) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Unanswered {
+		i--
+		if m.Unanswered {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x40
+	}
+	if len(m.OtherAudio) > 0 {
+		for iNdEx := len(m.OtherAudio) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.OtherAudio[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x3a
+		}
+	}
 	if len(m.Keying) > 0 {
 		for iNdEx := len(m.Keying) - 1; iNdEx >= 0; iNdEx-- {
 			i -= len(m.Keying[iNdEx])
@@ -1462,6 +1563,54 @@ func (m *Media) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
+func (m *OtherAudio) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *OtherAudio) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *OtherAudio) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i -= len(m.unknownFields)
+		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Audio != nil {
+		size, err := m.Audio.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x12
+	}
+	if m.Line != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Line))
+		i--
+		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
 func (m *Audio) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
@@ -1491,6 +1640,13 @@ func (m *Audio) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.OurCrypto) > 0 {
+		i -= len(m.OurCrypto)
+		copy(dAtA[i:], m.OurCrypto)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.OurCrypto)))
+		i--
+		dAtA[i] = 0x5a
 	}
 	if len(m.Keying) > 0 {
 		for iNdEx := len(m.Keying) - 1; iNdEx >= 0; iNdEx-- {
@@ -1594,6 +1750,11 @@ func (m *Format) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.OurPayloadType != nil {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(*m.OurPayloadType))
+		i--
+		dAtA[i] = 0x30
 	}
 	if len(m.Fmtp) > 0 {
 		i -= len(m.Fmtp)
@@ -2005,6 +2166,32 @@ func (m *Media) SizeVT() (n int) {
 			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
 	}
+	if len(m.OtherAudio) > 0 {
+		for _, e := range m.OtherAudio {
+			l = e.SizeVT()
+			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
+	}
+	if m.Unanswered {
+		n += 2
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *OtherAudio) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Line != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.Line))
+	}
+	if m.Audio != nil {
+		l = m.Audio.SizeVT()
+		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -2053,6 +2240,10 @@ func (m *Audio) SizeVT() (n int) {
 			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
 	}
+	l = len(m.OurCrypto)
+	if l > 0 {
+		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -2079,6 +2270,9 @@ func (m *Format) SizeVT() (n int) {
 	l = len(m.Fmtp)
 	if l > 0 {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.OurPayloadType != nil {
+		n += 1 + protohelpers.SizeOfVarint(uint64(*m.OurPayloadType))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -3927,6 +4121,166 @@ func (m *Media) UnmarshalVT(dAtA []byte) error {
 			}
 			m.Keying = append(m.Keying, string(dAtA[iNdEx:postIndex]))
 			iNdEx = postIndex
+		case 7:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field OtherAudio", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.OtherAudio = append(m.OtherAudio, &OtherAudio{})
+			if err := m.OtherAudio[len(m.OtherAudio)-1].UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 8:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Unanswered", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Unanswered = bool(v != 0)
+		default:
+			iNdEx = preIndex
+			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *OtherAudio) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return protohelpers.ErrIntOverflow
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: OtherAudio: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: OtherAudio: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Line", wireType)
+			}
+			m.Line = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Line |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Audio", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Audio == nil {
+				m.Audio = &Audio{}
+			}
+			if err := m.Audio.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -4223,6 +4577,38 @@ func (m *Audio) UnmarshalVT(dAtA []byte) error {
 			}
 			m.Keying = append(m.Keying, string(dAtA[iNdEx:postIndex]))
 			iNdEx = postIndex
+		case 11:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field OurCrypto", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.OurCrypto = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -4395,6 +4781,26 @@ func (m *Format) UnmarshalVT(dAtA []byte) error {
 			}
 			m.Fmtp = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 6:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field OurPayloadType", wireType)
+			}
+			var v uint32
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.OurPayloadType = &v
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -50,7 +50,9 @@ type Bridge struct {
 	// A REFER without SDP asks for the floor too.
 	Implicit bool `protobuf:"varint,16,opt,name=implicit,proto3" json:"implicit,omitempty"`
 	// The last calls that we ended with a Disconnect, oldest first. Stored from cluster version 2 on.
-	Disconnected  []uint64 `protobuf:"fixed64,17,rep,packed,name=disconnected,proto3" json:"disconnected,omitempty"`
+	Disconnected []uint64 `protobuf:"fixed64,17,rep,packed,name=disconnected,proto3" json:"disconnected,omitempty"`
+	// The SRTP keys that are masked in this record, sealed once for each cluster secret. Stored from cluster version 2 on.
+	SealedKeys    [][]byte `protobuf:"bytes,100,rep,name=sealed_keys,json=sealedKeys,proto3" json:"sealed_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -200,6 +202,13 @@ func (x *Bridge) GetImplicit() bool {
 func (x *Bridge) GetDisconnected() []uint64 {
 	if x != nil {
 		return x.Disconnected
+	}
+	return nil
+}
+
+func (x *Bridge) GetSealedKeys() [][]byte {
+	if x != nil {
+		return x.SealedKeys
 	}
 	return nil
 }
@@ -557,9 +566,11 @@ type Forwarding struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Leg   uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
 	// The leg of the request that waits, and that request.
-	WaitingLeg    uint64   `protobuf:"fixed64,2,opt,name=waiting_leg,json=waitingLeg,proto3" json:"waiting_leg,omitempty"`
-	Request       *Message `protobuf:"bytes,3,opt,name=request,proto3" json:"request,omitempty"`
-	Deadline      int64    `protobuf:"varint,4,opt,name=deadline,proto3" json:"deadline,omitempty"`
+	WaitingLeg uint64   `protobuf:"fixed64,2,opt,name=waiting_leg,json=waitingLeg,proto3" json:"waiting_leg,omitempty"`
+	Request    *Message `protobuf:"bytes,3,opt,name=request,proto3" json:"request,omitempty"`
+	Deadline   int64    `protobuf:"varint,4,opt,name=deadline,proto3" json:"deadline,omitempty"`
+	// The SRTP keys that are masked in this record, sealed once for each cluster secret. Stored from cluster version 2 on.
+	SealedKeys    [][]byte `protobuf:"bytes,100,rep,name=sealed_keys,json=sealedKeys,proto3" json:"sealed_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -620,6 +631,13 @@ func (x *Forwarding) GetDeadline() int64 {
 		return x.Deadline
 	}
 	return 0
+}
+
+func (x *Forwarding) GetSealedKeys() [][]byte {
+	if x != nil {
+		return x.SealedKeys
+	}
+	return nil
 }
 
 // PartnerAffiliations is what partners have been told of a user's affiliations to their groups.
@@ -747,7 +765,7 @@ var File_internal_model_bridge_proto protoreflect.FileDescriptor
 
 const file_internal_model_bridge_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/bridge.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x19internal/model/call.proto\x1a\x1cinternal/model/message.proto\"\xc9\x04\n" +
+	"\x1binternal/model/bridge.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x19internal/model/call.proto\x1a\x1cinternal/model/message.proto\"\xea\x04\n" +
 	"\x06Bridge\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x1a\n" +
@@ -767,7 +785,9 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\x04call\x18\x0e \x01(\v2\x15.holdfast.BridgedCallR\x04call\x128\n" +
 	"\fcall_control\x18\x0f \x01(\v2\x15.holdfast.CallControlR\vcallControl\x12\x1a\n" +
 	"\bimplicit\x18\x10 \x01(\bR\bimplicit\x12\"\n" +
-	"\fdisconnected\x18\x11 \x03(\x06R\fdisconnected\"Z\n" +
+	"\fdisconnected\x18\x11 \x03(\x06R\fdisconnected\x12\x1f\n" +
+	"\vsealed_keys\x18d \x03(\fR\n" +
+	"sealedKeys\"Z\n" +
 	"\tBridgeLeg\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12%\n" +
 	"\x05media\x18\x02 \x01(\v2\x0f.holdfast.MediaR\x05media\x12\x16\n" +
@@ -804,14 +824,16 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\x05mikey\x18\t \x01(\fR\x05mikey\x12\x1a\n" +
 	"\bsendings\x18\n" +
 	" \x01(\rR\bsendings\x12\x1b\n" +
-	"\trepeat_at\x18\v \x01(\x03R\brepeatAt\"\x88\x01\n" +
+	"\trepeat_at\x18\v \x01(\x03R\brepeatAt\"\xa9\x01\n" +
 	"\n" +
 	"Forwarding\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1f\n" +
 	"\vwaiting_leg\x18\x02 \x01(\x06R\n" +
 	"waitingLeg\x12+\n" +
 	"\arequest\x18\x03 \x01(\v2\x11.holdfast.MessageR\arequest\x12\x1a\n" +
-	"\bdeadline\x18\x04 \x01(\x03R\bdeadline\"\x8e\x02\n" +
+	"\bdeadline\x18\x04 \x01(\x03R\bdeadline\x12\x1f\n" +
+	"\vsealed_keys\x18d \x03(\fR\n" +
+	"sealedKeys\"\x8e\x02\n" +
 	"\x13PartnerAffiliations\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x1c\n" +
 	"\tpublished\x18\x02 \x03(\tR\tpublished\x12\x1c\n" +

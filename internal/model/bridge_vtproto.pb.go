@@ -46,6 +46,15 @@ func (m *Bridge) CloneVT() *Bridge {
 		copy(tmpContainer, rhs)
 		r.Disconnected = tmpContainer
 	}
+	if rhs := m.SealedKeys; rhs != nil {
+		tmpContainer := make([][]byte, len(rhs))
+		for k, v := range rhs {
+			tmpBytes := make([]byte, len(v))
+			copy(tmpBytes, v)
+			tmpContainer[k] = tmpBytes
+		}
+		r.SealedKeys = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -146,6 +155,15 @@ func (m *Forwarding) CloneVT() *Forwarding {
 	r.WaitingLeg = m.WaitingLeg
 	r.Request = m.Request.CloneVT()
 	r.Deadline = m.Deadline
+	if rhs := m.SealedKeys; rhs != nil {
+		tmpContainer := make([][]byte, len(rhs))
+		for k, v := range rhs {
+			tmpBytes := make([]byte, len(v))
+			copy(tmpBytes, v)
+			tmpContainer[k] = tmpBytes
+		}
+		r.SealedKeys = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -255,6 +273,15 @@ func (this *Bridge) EqualVT(that *Bridge) bool {
 	for i, vx := range this.Disconnected {
 		vy := that.Disconnected[i]
 		if vx != vy {
+			return false
+		}
+	}
+	if len(this.SealedKeys) != len(that.SealedKeys) {
+		return false
+	}
+	for i, vx := range this.SealedKeys {
+		vy := that.SealedKeys[i]
+		if string(vx) != string(vy) {
 			return false
 		}
 	}
@@ -418,6 +445,15 @@ func (this *Forwarding) EqualVT(that *Forwarding) bool {
 	if this.Deadline != that.Deadline {
 		return false
 	}
+	if len(this.SealedKeys) != len(that.SealedKeys) {
+		return false
+	}
+	for i, vx := range this.SealedKeys {
+		vy := that.SealedKeys[i]
+		if string(vx) != string(vy) {
+			return false
+		}
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -521,6 +557,17 @@ func (m *Bridge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.SealedKeys) > 0 {
+		for iNdEx := len(m.SealedKeys) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.SealedKeys[iNdEx])
+			copy(dAtA[i:], m.SealedKeys[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.SealedKeys[iNdEx])))
+			i--
+			dAtA[i] = 0x6
+			i--
+			dAtA[i] = 0xa2
+		}
 	}
 	if len(m.Disconnected) > 0 {
 		for iNdEx := len(m.Disconnected) - 1; iNdEx >= 0; iNdEx-- {
@@ -1044,6 +1091,17 @@ func (m *Forwarding) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.SealedKeys) > 0 {
+		for iNdEx := len(m.SealedKeys) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.SealedKeys[iNdEx])
+			copy(dAtA[i:], m.SealedKeys[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.SealedKeys[iNdEx])))
+			i--
+			dAtA[i] = 0x6
+			i--
+			dAtA[i] = 0xa2
+		}
+	}
 	if m.Deadline != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Deadline))
 		i--
@@ -1244,6 +1302,12 @@ func (m *Bridge) SizeVT() (n int) {
 	if len(m.Disconnected) > 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(len(m.Disconnected)*8)) + len(m.Disconnected)*8
 	}
+	if len(m.SealedKeys) > 0 {
+		for _, b := range m.SealedKeys {
+			l = len(b)
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1390,6 +1454,12 @@ func (m *Forwarding) SizeVT() (n int) {
 	}
 	if m.Deadline != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Deadline))
+	}
+	if len(m.SealedKeys) > 0 {
+		for _, b := range m.SealedKeys {
+			l = len(b)
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
 	}
 	n += len(m.unknownFields)
 	return n
@@ -1955,6 +2025,38 @@ func (m *Bridge) UnmarshalVT(dAtA []byte) error {
 			} else {
 				return fmt.Errorf("proto: wrong wireType = %d for field Disconnected", wireType)
 			}
+		case 100:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SealedKeys", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.SealedKeys = append(m.SealedKeys, make([]byte, postIndex-iNdEx))
+			copy(m.SealedKeys[len(m.SealedKeys)-1], dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -2913,6 +3015,38 @@ func (m *Forwarding) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 100:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SealedKeys", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.SealedKeys = append(m.SealedKeys, make([]byte, postIndex-iNdEx))
+			copy(m.SealedKeys[len(m.SealedKeys)-1], dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -83,7 +83,8 @@ type Session struct {
 	Group     string `protobuf:"bytes,3,opt,name=group,proto3" json:"group,omitempty"`
 	Caller    string `protobuf:"bytes,4,opt,name=caller,proto3" json:"caller,omitempty"`
 	Broadcast bool   `protobuf:"varint,5,opt,name=broadcast,proto3" json:"broadcast,omitempty"`
-	// The profile and codec that every leg shares.
+	// The formats that we offer first, since they need no conversion. With the profile RTP/SAVP the
+	// call is encrypted from end to end, and then every leg must have exactly this.
 	Audio *Audio `protobuf:"bytes,6,opt,name=audio,proto3" json:"audio,omitempty"`
 	// The call has no floor control.
 	Duplex      bool  `protobuf:"varint,7,opt,name=duplex,proto3" json:"duplex,omitempty"`
@@ -487,8 +488,15 @@ type Participant struct {
 	Trunk bool `protobuf:"varint,27,opt,name=trunk,proto3" json:"trunk,omitempty"`
 	// A participating function answers before its client has the update. While probe_at is not 0, the client
 	// is known to have only sure_version. At probe_at, the participating function is asked again.
-	SureVersion   uint64 `protobuf:"varint,28,opt,name=sure_version,json=sureVersion,proto3" json:"sure_version,omitempty"`
-	ProbeAt       int64  `protobuf:"varint,29,opt,name=probe_at,json=probeAt,proto3" json:"probe_at,omitempty"`
+	SureVersion uint64 `protobuf:"varint,28,opt,name=sure_version,json=sureVersion,proto3" json:"sure_version,omitempty"`
+	ProbeAt     int64  `protobuf:"varint,29,opt,name=probe_at,json=probeAt,proto3" json:"probe_at,omitempty"`
+	// The rest is stored from cluster version 2 on.
+	// The a=crypto attributes of our first offer, until that is answered.
+	OfferedCrypto []string `protobuf:"bytes,30,rep,name=offered_crypto,json=offeredCrypto,proto3" json:"offered_crypto,omitempty"`
+	// It refused our first offer, so this one has SRTP if that had none, and none if that had.
+	OtherProfile bool `protobuf:"varint,31,opt,name=other_profile,json=otherProfile,proto3" json:"other_profile,omitempty"`
+	// The SRTP keys that are masked in this record, sealed once for each cluster secret.
+	SealedKeys    [][]byte `protobuf:"bytes,100,rep,name=sealed_keys,json=sealedKeys,proto3" json:"sealed_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -724,6 +732,27 @@ func (x *Participant) GetProbeAt() int64 {
 		return x.ProbeAt
 	}
 	return 0
+}
+
+func (x *Participant) GetOfferedCrypto() []string {
+	if x != nil {
+		return x.OfferedCrypto
+	}
+	return nil
+}
+
+func (x *Participant) GetOtherProfile() bool {
+	if x != nil {
+		return x.OtherProfile
+	}
+	return false
+}
+
+func (x *Participant) GetSealedKeys() [][]byte {
+	if x != nil {
+		return x.SealedKeys
+	}
+	return nil
 }
 
 // SyncState is what a leg knows of its call's emergency state.
@@ -1691,7 +1720,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x05since\x18\a \x01(\x03R\x05since\":\n" +
 	"\x10PrivateEmergency\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
-	"\x04with\x18\x02 \x03(\tR\x04with\"\xda\a\n" +
+	"\x04with\x18\x02 \x03(\tR\x04with\"\xc7\b\n" +
 	"\vParticipant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x12\n" +
@@ -1725,7 +1754,11 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x06direct\x18\x1a \x01(\bR\x06direct\x12\x14\n" +
 	"\x05trunk\x18\x1b \x01(\bR\x05trunk\x12!\n" +
 	"\fsure_version\x18\x1c \x01(\x04R\vsureVersion\x12\x19\n" +
-	"\bprobe_at\x18\x1d \x01(\x03R\aprobeAt\"-\n" +
+	"\bprobe_at\x18\x1d \x01(\x03R\aprobeAt\x12%\n" +
+	"\x0eoffered_crypto\x18\x1e \x03(\tR\rofferedCrypto\x12#\n" +
+	"\rother_profile\x18\x1f \x01(\bR\fotherProfile\x12\x1f\n" +
+	"\vsealed_keys\x18d \x03(\fR\n" +
+	"sealedKeys\"-\n" +
 	"\x05State\x12\v\n" +
 	"\aCALLING\x10\x00\x12\v\n" +
 	"\aINVITED\x10\x01\x12\n" +

@@ -136,6 +136,21 @@ func (m *Participant) CloneVT() *Participant {
 	r.Trunk = m.Trunk
 	r.SureVersion = m.SureVersion
 	r.ProbeAt = m.ProbeAt
+	r.OtherProfile = m.OtherProfile
+	if rhs := m.OfferedCrypto; rhs != nil {
+		tmpContainer := make([]string, len(rhs))
+		copy(tmpContainer, rhs)
+		r.OfferedCrypto = tmpContainer
+	}
+	if rhs := m.SealedKeys; rhs != nil {
+		tmpContainer := make([][]byte, len(rhs))
+		for k, v := range rhs {
+			tmpBytes := make([]byte, len(v))
+			copy(tmpBytes, v)
+			tmpContainer[k] = tmpBytes
+		}
+		r.SealedKeys = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -629,6 +644,27 @@ func (this *Participant) EqualVT(that *Participant) bool {
 	}
 	if this.ProbeAt != that.ProbeAt {
 		return false
+	}
+	if len(this.OfferedCrypto) != len(that.OfferedCrypto) {
+		return false
+	}
+	for i, vx := range this.OfferedCrypto {
+		vy := that.OfferedCrypto[i]
+		if vx != vy {
+			return false
+		}
+	}
+	if this.OtherProfile != that.OtherProfile {
+		return false
+	}
+	if len(this.SealedKeys) != len(that.SealedKeys) {
+		return false
+	}
+	for i, vx := range this.SealedKeys {
+		vy := that.SealedKeys[i]
+		if string(vx) != string(vy) {
+			return false
+		}
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -1397,6 +1433,40 @@ func (m *Participant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.SealedKeys) > 0 {
+		for iNdEx := len(m.SealedKeys) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.SealedKeys[iNdEx])
+			copy(dAtA[i:], m.SealedKeys[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.SealedKeys[iNdEx])))
+			i--
+			dAtA[i] = 0x6
+			i--
+			dAtA[i] = 0xa2
+		}
+	}
+	if m.OtherProfile {
+		i--
+		if m.OtherProfile {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xf8
+	}
+	if len(m.OfferedCrypto) > 0 {
+		for iNdEx := len(m.OfferedCrypto) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.OfferedCrypto[iNdEx])
+			copy(dAtA[i:], m.OfferedCrypto[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.OfferedCrypto[iNdEx])))
+			i--
+			dAtA[i] = 0x1
+			i--
+			dAtA[i] = 0xf2
+		}
 	}
 	if m.ProbeAt != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ProbeAt))
@@ -2681,6 +2751,21 @@ func (m *Participant) SizeVT() (n int) {
 	}
 	if m.ProbeAt != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.ProbeAt))
+	}
+	if len(m.OfferedCrypto) > 0 {
+		for _, s := range m.OfferedCrypto {
+			l = len(s)
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
+	}
+	if m.OtherProfile {
+		n += 3
+	}
+	if len(m.SealedKeys) > 0 {
+		for _, b := range m.SealedKeys {
+			l = len(b)
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
 	}
 	n += len(m.unknownFields)
 	return n
@@ -4590,6 +4675,90 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 30:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field OfferedCrypto", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.OfferedCrypto = append(m.OfferedCrypto, string(dAtA[iNdEx:postIndex]))
+			iNdEx = postIndex
+		case 31:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field OtherProfile", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.OtherProfile = bool(v != 0)
+		case 100:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SealedKeys", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.SealedKeys = append(m.SealedKeys, make([]byte, postIndex-iNdEx))
+			copy(m.SealedKeys[len(m.SealedKeys)-1], dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -81,7 +81,9 @@ type Dialog struct {
 	FailedCancels uint32 `protobuf:"varint,38,opt,name=failed_cancels,json=failedCancels,proto3" json:"failed_cancels,omitempty"`
 	FailedByes    uint32 `protobuf:"varint,39,opt,name=failed_byes,json=failedByes,proto3" json:"failed_byes,omitempty"`
 	// While flow is only a stand-in that the peer has not used, this is the peer's own. Stored from cluster version 2 on.
-	OwnFlow       *Flow `protobuf:"bytes,40,opt,name=own_flow,json=ownFlow,proto3" json:"own_flow,omitempty"`
+	OwnFlow *Flow `protobuf:"bytes,40,opt,name=own_flow,json=ownFlow,proto3" json:"own_flow,omitempty"`
+	// The SRTP keys that are masked in this record, sealed once for each cluster secret. Stored from cluster version 2 on.
+	SealedKeys    [][]byte `protobuf:"bytes,100,rep,name=sealed_keys,json=sealedKeys,proto3" json:"sealed_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -392,6 +394,13 @@ func (x *Dialog) GetFailedByes() uint32 {
 func (x *Dialog) GetOwnFlow() *Flow {
 	if x != nil {
 		return x.OwnFlow
+	}
+	return nil
+}
+
+func (x *Dialog) GetSealedKeys() [][]byte {
+	if x != nil {
+		return x.SealedKeys
 	}
 	return nil
 }
@@ -881,7 +890,9 @@ type Transaction struct {
 	// All that follows the echoed headers and the Contact.
 	Tail []byte `protobuf:"bytes,6,opt,name=tail,proto3" json:"tail,omitempty"`
 	// 0 until the response is final.
-	ExpiresAt     int64 `protobuf:"varint,7,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	ExpiresAt int64 `protobuf:"varint,7,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// The SRTP keys that are masked in this record, sealed once for each cluster secret. Stored from cluster version 2 on.
+	SealedKeys    [][]byte `protobuf:"bytes,100,rep,name=sealed_keys,json=sealedKeys,proto3" json:"sealed_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -965,11 +976,19 @@ func (x *Transaction) GetExpiresAt() int64 {
 	return 0
 }
 
+func (x *Transaction) GetSealedKeys() [][]byte {
+	if x != nil {
+		return x.SealedKeys
+	}
+	return nil
+}
+
 var File_internal_model_dialog_proto protoreflect.FileDescriptor
 
 const file_internal_model_dialog_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xef\t\n" +
+	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\x90\n" +
+	"\n" +
 	"\x06Dialog\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
 	"\x05usage\x18\x02 \x01(\tR\x05usage\x12\x1a\n" +
@@ -1019,7 +1038,9 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\x0efailed_cancels\x18& \x01(\rR\rfailedCancels\x12\x1f\n" +
 	"\vfailed_byes\x18' \x01(\rR\n" +
 	"failedByes\x12)\n" +
-	"\bown_flow\x18( \x01(\v2\x0e.holdfast.FlowR\aownFlowB\x0e\n" +
+	"\bown_flow\x18( \x01(\v2\x0e.holdfast.FlowR\aownFlow\x12\x1f\n" +
+	"\vsealed_keys\x18d \x03(\fR\n" +
+	"sealedKeysB\x0e\n" +
 	"\f_remote_cseq\"3\n" +
 	"\tAddresses\x12\x10\n" +
 	"\x03sip\x18\x01 \x01(\tR\x03sip\x12\x14\n" +
@@ -1067,7 +1088,7 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\vEarlyDialog\x12\x16\n" +
 	"\x06remote\x18\x01 \x01(\tR\x06remote\x12\x16\n" +
 	"\x06target\x18\x02 \x01(\tR\x06target\x12\x14\n" +
-	"\x05route\x18\x03 \x03(\tR\x05route\"\xac\x01\n" +
+	"\x05route\x18\x03 \x03(\tR\x05route\"\xcd\x01\n" +
 	"\vTransaction\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x10\n" +
 	"\x03leg\x18\x02 \x01(\x06R\x03leg\x12\x16\n" +
@@ -1076,7 +1097,9 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\acontact\x18\x05 \x01(\tR\acontact\x12\x12\n" +
 	"\x04tail\x18\x06 \x01(\fR\x04tail\x12\x1d\n" +
 	"\n" +
-	"expires_at\x18\a \x01(\x03R\texpiresAtB\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"expires_at\x18\a \x01(\x03R\texpiresAt\x12\x1f\n" +
+	"\vsealed_keys\x18d \x03(\fR\n" +
+	"sealedKeysB\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_dialog_proto_rawDescOnce sync.Once

@@ -76,6 +76,15 @@ func (m *Dialog) CloneVT() *Dialog {
 		copy(tmpContainer, rhs)
 		r.AckCseqs = tmpContainer
 	}
+	if rhs := m.SealedKeys; rhs != nil {
+		tmpContainer := make([][]byte, len(rhs))
+		for k, v := range rhs {
+			tmpBytes := make([]byte, len(v))
+			copy(tmpBytes, v)
+			tmpContainer[k] = tmpBytes
+		}
+		r.SealedKeys = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -230,6 +239,15 @@ func (m *Transaction) CloneVT() *Transaction {
 		copy(tmpBytes, rhs)
 		r.Tail = tmpBytes
 	}
+	if rhs := m.SealedKeys; rhs != nil {
+		tmpContainer := make([][]byte, len(rhs))
+		for k, v := range rhs {
+			tmpBytes := make([]byte, len(v))
+			copy(tmpBytes, v)
+			tmpContainer[k] = tmpBytes
+		}
+		r.SealedKeys = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -378,6 +396,15 @@ func (this *Dialog) EqualVT(that *Dialog) bool {
 	}
 	if !this.OwnFlow.EqualVT(that.OwnFlow) {
 		return false
+	}
+	if len(this.SealedKeys) != len(that.SealedKeys) {
+		return false
+	}
+	for i, vx := range this.SealedKeys {
+		vy := that.SealedKeys[i]
+		if string(vx) != string(vy) {
+			return false
+		}
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -607,6 +634,15 @@ func (this *Transaction) EqualVT(that *Transaction) bool {
 	if this.ExpiresAt != that.ExpiresAt {
 		return false
 	}
+	if len(this.SealedKeys) != len(that.SealedKeys) {
+		return false
+	}
+	for i, vx := range this.SealedKeys {
+		vy := that.SealedKeys[i]
+		if string(vx) != string(vy) {
+			return false
+		}
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -646,6 +682,17 @@ func (m *Dialog) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.SealedKeys) > 0 {
+		for iNdEx := len(m.SealedKeys) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.SealedKeys[iNdEx])
+			copy(dAtA[i:], m.SealedKeys[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.SealedKeys[iNdEx])))
+			i--
+			dAtA[i] = 0x6
+			i--
+			dAtA[i] = 0xa2
+		}
 	}
 	if m.OwnFlow != nil {
 		size, err := m.OwnFlow.MarshalToSizedBufferVT(dAtA[:i])
@@ -1477,6 +1524,17 @@ func (m *Transaction) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.SealedKeys) > 0 {
+		for iNdEx := len(m.SealedKeys) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.SealedKeys[iNdEx])
+			copy(dAtA[i:], m.SealedKeys[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.SealedKeys[iNdEx])))
+			i--
+			dAtA[i] = 0x6
+			i--
+			dAtA[i] = 0xa2
+		}
+	}
 	if m.ExpiresAt != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ExpiresAt))
 		i--
@@ -1672,6 +1730,12 @@ func (m *Dialog) SizeVT() (n int) {
 	if m.OwnFlow != nil {
 		l = m.OwnFlow.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if len(m.SealedKeys) > 0 {
+		for _, b := range m.SealedKeys {
+			l = len(b)
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
 	}
 	n += len(m.unknownFields)
 	return n
@@ -1879,6 +1943,12 @@ func (m *Transaction) SizeVT() (n int) {
 	}
 	if m.ExpiresAt != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.ExpiresAt))
+	}
+	if len(m.SealedKeys) > 0 {
+		for _, b := range m.SealedKeys {
+			l = len(b)
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2974,6 +3044,38 @@ func (m *Dialog) UnmarshalVT(dAtA []byte) error {
 			if err := m.OwnFlow.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
+			iNdEx = postIndex
+		case 100:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SealedKeys", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.SealedKeys = append(m.SealedKeys, make([]byte, postIndex-iNdEx))
+			copy(m.SealedKeys[len(m.SealedKeys)-1], dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
@@ -4338,6 +4440,38 @@ func (m *Transaction) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 100:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SealedKeys", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.SealedKeys = append(m.SealedKeys, make([]byte, postIndex-iNdEx))
+			copy(m.SealedKeys[len(m.SealedKeys)-1], dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -24,6 +24,60 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// MediaEncryption says whether a leg may, or must, use SRTP.
+type MediaEncryption int32
+
+const (
+	// A group then has the system's, and the system allows it.
+	MediaEncryption_ENCRYPTION_UNSTATED MediaEncryption = 0
+	MediaEncryption_ENCRYPTION_ALLOWED  MediaEncryption = 1
+	MediaEncryption_ENCRYPTION_REQUIRED MediaEncryption = 2
+	MediaEncryption_ENCRYPTION_OFF      MediaEncryption = 3
+)
+
+// Enum value maps for MediaEncryption.
+var (
+	MediaEncryption_name = map[int32]string{
+		0: "ENCRYPTION_UNSTATED",
+		1: "ENCRYPTION_ALLOWED",
+		2: "ENCRYPTION_REQUIRED",
+		3: "ENCRYPTION_OFF",
+	}
+	MediaEncryption_value = map[string]int32{
+		"ENCRYPTION_UNSTATED": 0,
+		"ENCRYPTION_ALLOWED":  1,
+		"ENCRYPTION_REQUIRED": 2,
+		"ENCRYPTION_OFF":      3,
+	}
+)
+
+func (x MediaEncryption) Enum() *MediaEncryption {
+	p := new(MediaEncryption)
+	*p = x
+	return p
+}
+
+func (x MediaEncryption) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (MediaEncryption) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_model_directory_proto_enumTypes[0].Descriptor()
+}
+
+func (MediaEncryption) Type() protoreflect.EnumType {
+	return &file_internal_model_directory_proto_enumTypes[0]
+}
+
+func (x MediaEncryption) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use MediaEncryption.Descriptor instead.
+func (MediaEncryption) EnumDescriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{0}
+}
+
 // Provisioning is a whole provisioning file, checked and with its defaults filled in.
 type Provisioning struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -127,8 +181,10 @@ type System struct {
 	Partners               []*Partner `protobuf:"bytes,20,rep,name=partners,proto3" json:"partners,omitempty"`
 	PreestablishedIdentity string     `protobuf:"bytes,30,opt,name=preestablished_identity,json=preestablishedIdentity,proto3" json:"preestablished_identity,omitempty"`
 	Issuer                 *Issuer    `protobuf:"bytes,21,opt,name=issuer,proto3" json:"issuer,omitempty"`
-	unknownFields          protoimpl.UnknownFields
-	sizeCache              protoimpl.SizeCache
+	// The rest is stored from cluster version 2 on.
+	MediaEncryption MediaEncryption `protobuf:"varint,31,opt,name=media_encryption,json=mediaEncryption,proto3,enum=holdfast.MediaEncryption" json:"media_encryption,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *System) Reset() {
@@ -271,6 +327,13 @@ func (x *System) GetIssuer() *Issuer {
 		return x.Issuer
 	}
 	return nil
+}
+
+func (x *System) GetMediaEncryption() MediaEncryption {
+	if x != nil {
+		return x.MediaEncryption
+	}
+	return MediaEncryption_ENCRYPTION_UNSTATED
 }
 
 // Issuer is the OpenID Connect server whose access tokens log users in.
@@ -671,8 +734,10 @@ type Group struct {
 	MaxParticipants  uint32 `protobuf:"varint,14,opt,name=max_participants,json=maxParticipants,proto3" json:"max_participants,omitempty"`
 	Codec            string `protobuf:"bytes,15,opt,name=codec,proto3" json:"codec,omitempty"`
 	Queueing         bool   `protobuf:"varint,16,opt,name=queueing,proto3" json:"queueing,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The rest is stored from cluster version 2 on.
+	MediaEncryption MediaEncryption `protobuf:"varint,17,opt,name=media_encryption,json=mediaEncryption,proto3,enum=holdfast.MediaEncryption" json:"media_encryption,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Group) Reset() {
@@ -815,6 +880,13 @@ func (x *Group) GetQueueing() bool {
 		return x.Queueing
 	}
 	return false
+}
+
+func (x *Group) GetMediaEncryption() MediaEncryption {
+	if x != nil {
+		return x.MediaEncryption
+	}
+	return MediaEncryption_ENCRYPTION_UNSTATED
 }
 
 // Alias is a functional alias: a role that users take on, and others call.
@@ -1976,7 +2048,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xbb\x05\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\x81\x06\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -1994,7 +2066,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x12location_freshness\x18\r \x01(\x03R\x11locationFreshness\x12-\n" +
 	"\bpartners\x18\x14 \x03(\v2\x11.holdfast.PartnerR\bpartners\x127\n" +
 	"\x17preestablished_identity\x18\x1e \x01(\tR\x16preestablishedIdentity\x12(\n" +
-	"\x06issuer\x18\x15 \x01(\v2\x10.holdfast.IssuerR\x06issuer\"\\\n" +
+	"\x06issuer\x18\x15 \x01(\v2\x10.holdfast.IssuerR\x06issuer\x12D\n" +
+	"\x10media_encryption\x18\x1f \x01(\x0e2\x19.holdfast.MediaEncryptionR\x0fmediaEncryption\"\\\n" +
 	"\x06Issuer\x12\x10\n" +
 	"\x03url\x18\x01 \x01(\tR\x03url\x12\x1a\n" +
 	"\baudience\x18\x02 \x01(\tR\baudience\x12\x14\n" +
@@ -2023,7 +2096,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"Credential\x12\x1a\n" +
 	"\busername\x18\x01 \x01(\tR\busername\x12\x10\n" +
 	"\x03md5\x18\x02 \x01(\fR\x03md5\x12\x16\n" +
-	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\x98\x04\n" +
+	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\xde\x04\n" +
 	"\x05Group\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12 \n" +
@@ -2042,7 +2115,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\thang_time\x18\r \x01(\x03R\bhangTime\x12)\n" +
 	"\x10max_participants\x18\x0e \x01(\rR\x0fmaxParticipants\x12\x14\n" +
 	"\x05codec\x18\x0f \x01(\tR\x05codec\x12\x1a\n" +
-	"\bqueueing\x18\x10 \x01(\bR\bqueueing\"\xfa\x01\n" +
+	"\bqueueing\x18\x10 \x01(\bR\bqueueing\x12D\n" +
+	"\x10media_encryption\x18\x11 \x01(\x0e2\x19.holdfast.MediaEncryptionR\x0fmediaEncryption\"\xfa\x01\n" +
 	"\x05Alias\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05users\x18\x02 \x03(\tR\x05users\x12\x18\n" +
@@ -2134,7 +2208,12 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\tclient_id\x18\x01 \x01(\tR\bclientId\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\tR\x02id\x12\x12\n" +
 	"\x04etag\x18\x03 \x01(\tR\x04etag\x12\"\n" +
-	"\ftransactions\x18\x04 \x03(\x06R\ftransactionsB\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\ftransactions\x18\x04 \x03(\x06R\ftransactions*o\n" +
+	"\x0fMediaEncryption\x12\x17\n" +
+	"\x13ENCRYPTION_UNSTATED\x10\x00\x12\x16\n" +
+	"\x12ENCRYPTION_ALLOWED\x10\x01\x12\x17\n" +
+	"\x13ENCRYPTION_REQUIRED\x10\x02\x12\x12\n" +
+	"\x0eENCRYPTION_OFF\x10\x03B\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_directory_proto_rawDescOnce sync.Once
@@ -2148,60 +2227,64 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 	return file_internal_model_directory_proto_rawDescData
 }
 
+var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
 var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
 var file_internal_model_directory_proto_goTypes = []any{
-	(*Provisioning)(nil), // 0: holdfast.Provisioning
-	(*System)(nil),       // 1: holdfast.System
-	(*Issuer)(nil),       // 2: holdfast.Issuer
-	(*Partner)(nil),      // 3: holdfast.Partner
-	(*Role)(nil),         // 4: holdfast.Role
-	(*User)(nil),         // 5: holdfast.User
-	(*Credential)(nil),   // 6: holdfast.Credential
-	(*Group)(nil),        // 7: holdfast.Group
-	(*Alias)(nil),        // 8: holdfast.Alias
-	(*Area)(nil),         // 9: holdfast.Area
-	(*Shape)(nil),        // 10: holdfast.Shape
-	(*Polygon)(nil),      // 11: holdfast.Polygon
-	(*Ring)(nil),         // 12: holdfast.Ring
-	(*Token)(nil),        // 13: holdfast.Token
-	(*Location)(nil),     // 14: holdfast.Location
-	(*Registration)(nil), // 15: holdfast.Registration
-	(*Binding)(nil),      // 16: holdfast.Binding
-	(*CoreDevice)(nil),   // 17: holdfast.CoreDevice
-	(*Flow)(nil),         // 18: holdfast.Flow
-	(*Affiliation)(nil),  // 19: holdfast.Affiliation
-	(*Activation)(nil),   // 20: holdfast.Activation
-	(*Holding)(nil),      // 21: holdfast.Holding
-	(*AliasVersion)(nil), // 22: holdfast.AliasVersion
-	(*Publication)(nil),  // 23: holdfast.Publication
-	(*Position)(nil),     // 24: holdfast.Position
+	(MediaEncryption)(0), // 0: holdfast.MediaEncryption
+	(*Provisioning)(nil), // 1: holdfast.Provisioning
+	(*System)(nil),       // 2: holdfast.System
+	(*Issuer)(nil),       // 3: holdfast.Issuer
+	(*Partner)(nil),      // 4: holdfast.Partner
+	(*Role)(nil),         // 5: holdfast.Role
+	(*User)(nil),         // 6: holdfast.User
+	(*Credential)(nil),   // 7: holdfast.Credential
+	(*Group)(nil),        // 8: holdfast.Group
+	(*Alias)(nil),        // 9: holdfast.Alias
+	(*Area)(nil),         // 10: holdfast.Area
+	(*Shape)(nil),        // 11: holdfast.Shape
+	(*Polygon)(nil),      // 12: holdfast.Polygon
+	(*Ring)(nil),         // 13: holdfast.Ring
+	(*Token)(nil),        // 14: holdfast.Token
+	(*Location)(nil),     // 15: holdfast.Location
+	(*Registration)(nil), // 16: holdfast.Registration
+	(*Binding)(nil),      // 17: holdfast.Binding
+	(*CoreDevice)(nil),   // 18: holdfast.CoreDevice
+	(*Flow)(nil),         // 19: holdfast.Flow
+	(*Affiliation)(nil),  // 20: holdfast.Affiliation
+	(*Activation)(nil),   // 21: holdfast.Activation
+	(*Holding)(nil),      // 22: holdfast.Holding
+	(*AliasVersion)(nil), // 23: holdfast.AliasVersion
+	(*Publication)(nil),  // 24: holdfast.Publication
+	(*Position)(nil),     // 25: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
-	1,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
-	4,  // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
-	5,  // 2: holdfast.Provisioning.users:type_name -> holdfast.User
-	7,  // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
-	8,  // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
-	3,  // 5: holdfast.System.partners:type_name -> holdfast.Partner
-	2,  // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
-	6,  // 7: holdfast.User.credentials:type_name -> holdfast.Credential
-	10, // 8: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
-	9,  // 9: holdfast.Alias.areas:type_name -> holdfast.Area
-	10, // 10: holdfast.Area.shape:type_name -> holdfast.Shape
-	11, // 11: holdfast.Shape.polygons:type_name -> holdfast.Polygon
-	12, // 12: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	24, // 13: holdfast.Location.position:type_name -> holdfast.Position
-	16, // 14: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	18, // 15: holdfast.Binding.flow:type_name -> holdfast.Flow
-	17, // 16: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
-	23, // 17: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	21, // 18: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	23, // 19: holdfast.Activation.publication:type_name -> holdfast.Publication
-	20, // [20:20] is the sub-list for method output_type
-	20, // [20:20] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	2,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
+	5,  // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
+	6,  // 2: holdfast.Provisioning.users:type_name -> holdfast.User
+	8,  // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
+	9,  // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
+	4,  // 5: holdfast.System.partners:type_name -> holdfast.Partner
+	3,  // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
+	0,  // 7: holdfast.System.media_encryption:type_name -> holdfast.MediaEncryption
+	7,  // 8: holdfast.User.credentials:type_name -> holdfast.Credential
+	0,  // 9: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
+	11, // 10: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	10, // 11: holdfast.Alias.areas:type_name -> holdfast.Area
+	11, // 12: holdfast.Area.shape:type_name -> holdfast.Shape
+	12, // 13: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	13, // 14: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	25, // 15: holdfast.Location.position:type_name -> holdfast.Position
+	17, // 16: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	19, // 17: holdfast.Binding.flow:type_name -> holdfast.Flow
+	18, // 18: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
+	24, // 19: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	22, // 20: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	24, // 21: holdfast.Activation.publication:type_name -> holdfast.Publication
+	22, // [22:22] is the sub-list for method output_type
+	22, // [22:22] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -2216,13 +2299,14 @@ func file_internal_model_directory_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
-			NumEnums:      0,
+			NumEnums:      1,
 			NumMessages:   24,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
 		GoTypes:           file_internal_model_directory_proto_goTypes,
 		DependencyIndexes: file_internal_model_directory_proto_depIdxs,
+		EnumInfos:         file_internal_model_directory_proto_enumTypes,
 		MessageInfos:      file_internal_model_directory_proto_msgTypes,
 	}.Build()
 	File_internal_model_directory_proto = out.File

@@ -84,6 +84,7 @@ func (m *System) CloneVT() *System {
 	r.LocationFreshness = m.LocationFreshness
 	r.PreestablishedIdentity = m.PreestablishedIdentity
 	r.Issuer = m.Issuer.CloneVT()
+	r.MediaEncryption = m.MediaEncryption
 	if rhs := m.TrustedCores; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -263,6 +264,7 @@ func (m *Group) CloneVT() *Group {
 	r.MaxParticipants = m.MaxParticipants
 	r.Codec = m.Codec
 	r.Queueing = m.Queueing
+	r.MediaEncryption = m.MediaEncryption
 	if rhs := m.Members; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -852,6 +854,9 @@ func (this *System) EqualVT(that *System) bool {
 	if this.PreestablishedIdentity != that.PreestablishedIdentity {
 		return false
 	}
+	if this.MediaEncryption != that.MediaEncryption {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -1107,6 +1112,9 @@ func (this *Group) EqualVT(that *Group) bool {
 		return false
 	}
 	if this.Queueing != that.Queueing {
+		return false
+	}
+	if this.MediaEncryption != that.MediaEncryption {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1823,6 +1831,13 @@ func (m *System) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.MediaEncryption != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.MediaEncryption))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xf8
+	}
 	if len(m.PreestablishedIdentity) > 0 {
 		i -= len(m.PreestablishedIdentity)
 		copy(dAtA[i:], m.PreestablishedIdentity)
@@ -2317,6 +2332,13 @@ func (m *Group) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.MediaEncryption != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.MediaEncryption))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0x88
 	}
 	if m.Queueing {
 		i--
@@ -3613,6 +3635,9 @@ func (m *System) SizeVT() (n int) {
 	if l > 0 {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
+	if m.MediaEncryption != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.MediaEncryption))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -3827,6 +3852,9 @@ func (m *Group) SizeVT() (n int) {
 	}
 	if m.Queueing {
 		n += 3
+	}
+	if m.MediaEncryption != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.MediaEncryption))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -4941,6 +4969,25 @@ func (m *System) UnmarshalVT(dAtA []byte) error {
 			}
 			m.PreestablishedIdentity = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 31:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field MediaEncryption", wireType)
+			}
+			m.MediaEncryption = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.MediaEncryption |= MediaEncryption(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -6343,6 +6390,25 @@ func (m *Group) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Queueing = bool(v != 0)
+		case 17:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field MediaEncryption", wireType)
+			}
+			m.MediaEncryption = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.MediaEncryption |= MediaEncryption(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
