@@ -29,6 +29,7 @@ roles: {crew: {allow: [all]}}
 users:
   - {id: "sip:ann@x", public_identity: "sip:+100@ims", password: secret, role: crew}
   - {id: "sip:bob@x", password: secret}
+  - {id: "sip:cat@x", public_identity: "tel:+15550142", password: secret}
   - {id: "sip:old@x", password: secret, disabled: true}
 groups:
   - {id: "sip:chat@x", members: ["sip:ann@x"]}
@@ -49,11 +50,12 @@ type harness struct {
 	forwarded []*model.ForwardedMessage
 	term      uint64
 	quorum    bool
+	version   int // As the directory sees it.
 }
 
 func newHarness(t testing.TB) *harness {
 	b := &harness{t: t, flow: &model.Flow{Edge: "n1", Remote: "127.0.0.7:4000"}, answers: make(chan []byte, 1000), term: 1, quorum: true}
-	b.directory = directory.New(b)
+	b.directory, b.version = directory.New(b), 2
 	p, _, err := provision.Parse("system", []byte(system))
 	require.NoError(t, err)
 	_, err = b.directory.Provision(t.Context(), p)
@@ -76,6 +78,7 @@ func (b *harness) UpdateDirectory(_ context.Context, _, changes []cluster.Change
 }
 
 func (b *harness) markAuthenticated(*model.Flow)             {}
+func (b *harness) Version() int                              { return b.version }
 func (b *harness) Count() uint32                             { return 3 }
 func (b *harness) Slot(key string) uint32                    { return uint32(len(key)) }
 func (b *harness) ShardOf(slot uint32) uint32                { return slot % 3 }

@@ -42,6 +42,8 @@ func newOffice(t *testing.T, desk *model.Alias) *office {
 	return o
 }
 
+func (o *office) Version() int { return 2 }
+
 func (o *office) UpdateDirectory(ctx context.Context, expect, changes []cluster.Change) error {
 	if err := ctx.Err(); err != nil {
 		return err

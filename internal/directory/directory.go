@@ -22,6 +22,8 @@ const Everyone = ""
 // Store replicates the records.
 type Store interface {
 	UpdateDirectory(ctx context.Context, expect, changes []cluster.Change) error
+	// Version returns the cluster's version, which says what may be stored.
+	Version() int
 }
 
 // Directory is safe for concurrent use. The records that it returns are shared: never change one.

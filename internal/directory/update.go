@@ -75,6 +75,9 @@ func (d *Directory) Update(ctx context.Context, a Update) (changes []provision.C
 		if err != nil {
 			return nil, warnings, err
 		}
+		if err := provision.CheckVersion(next, d.store.Version()); err != nil {
+			return nil, warnings, err
+		}
 		changes := provision.Diff(current, next)
 		if a.DryRun || len(changes) == 0 {
 			return changes, warnings, nil

@@ -22,7 +22,10 @@ import (
 type unreplicated struct {
 	*Directory
 	commits [][]cluster.Change
+	version int
 }
+
+func (u *unreplicated) Version() int { return u.version }
 
 func (u *unreplicated) UpdateDirectory(_ context.Context, _, changes []cluster.Change) error {
 	u.commits = append(u.commits, changes)
@@ -44,7 +47,7 @@ func emptyGroups() []byte {
 func withEmptyGroups(t testing.TB) *unreplicated {
 	p, _, err := provision.Parse("", emptyGroups())
 	require.NoError(t, err)
-	u := &unreplicated{}
+	u := &unreplicated{version: 1}
 	u.Directory = New(u)
 	_, err = u.Provision(t.Context(), p)
 	require.NoError(t, err)
@@ -75,6 +78,25 @@ func TestAChangeThatIsTooLargeIsRefusedForGood(t *testing.T) {
 	_, err = New(u).Provision(t.Context(), huge)
 	require.ErrorIs(t, err, ErrTooLarge)
 	require.Len(t, u.commits, 1, "only the first filling")
+}
+
+func TestALaterKeyWaitsForTheClustersVersion(t *testing.T) {
+	u := withEmptyGroups(t)
+	edit := provision.Groups.Put("sip:g1@x.org", []byte(`{"media_encryption": "required"}`), true)
+	const cause = "a group's media_encryption needs cluster version 2, and the cluster is at version 1"
+	for _, dryRun := range []bool{true, false} {
+		_, _, err := u.Update(t.Context(), Update{Edit: edit, DryRun: dryRun, Progress: func(string) {}})
+		require.ErrorContains(t, err, cause)
+	}
+	next, _, err := edit(u.Provisioned())
+	require.NoError(t, err)
+	_, err = New(u).Provision(t.Context(), next)
+	require.ErrorContains(t, err, cause)
+	require.Len(t, u.commits, 1, "only the first filling")
+
+	u.version = 2
+	require.Equal(t, []string{"media_encryption: (none) -> required"}, u.update(t, edit)[0].Details)
+	require.Equal(t, model.MediaEncryption_ENCRYPTION_REQUIRED, u.Group("sip:g1@x.org").MediaEncryption)
 }
 
 // BenchmarkImport is all that the node which is asked does for 100,000 users, but for replicating them.

@@ -8,10 +8,14 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
+	"holdfast/internal/operator/provision"
 )
 
 // Provision fills an empty directory, all at once. It reports whether it was empty.
 func (d *Directory) Provision(ctx context.Context, p *model.Provisioning) (bool, error) {
+	if err := provision.CheckVersion(p, d.store.Version()); err != nil {
+		return false, err
+	}
 	changes := []cluster.Change{change(systemKey, p.System)}
 	for _, r := range p.Roles {
 		changes = append(changes, change(roleKey+r.Name, r))

@@ -183,8 +183,11 @@ type System struct {
 	Issuer                 *Issuer    `protobuf:"bytes,21,opt,name=issuer,proto3" json:"issuer,omitempty"`
 	// The rest is stored from cluster version 2 on.
 	MediaEncryption MediaEncryption `protobuf:"varint,31,opt,name=media_encryption,json=mediaEncryption,proto3,enum=holdfast.MediaEncryption" json:"media_encryption,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The algorithms that every challenge offers, in order, and the only ones accepted. Empty accepts both, and
+	// offers each client what it can take.
+	DigestAlgorithms []string `protobuf:"bytes,80,rep,name=digest_algorithms,json=digestAlgorithms,proto3" json:"digest_algorithms,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *System) Reset() {
@@ -334,6 +337,13 @@ func (x *System) GetMediaEncryption() MediaEncryption {
 		return x.MediaEncryption
 	}
 	return MediaEncryption_ENCRYPTION_UNSTATED
+}
+
+func (x *System) GetDigestAlgorithms() []string {
+	if x != nil {
+		return x.DigestAlgorithms
+	}
+	return nil
 }
 
 // Issuer is the OpenID Connect server whose access tokens log users in.
@@ -2048,7 +2058,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\x81\x06\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xae\x06\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -2067,7 +2077,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\bpartners\x18\x14 \x03(\v2\x11.holdfast.PartnerR\bpartners\x127\n" +
 	"\x17preestablished_identity\x18\x1e \x01(\tR\x16preestablishedIdentity\x12(\n" +
 	"\x06issuer\x18\x15 \x01(\v2\x10.holdfast.IssuerR\x06issuer\x12D\n" +
-	"\x10media_encryption\x18\x1f \x01(\x0e2\x19.holdfast.MediaEncryptionR\x0fmediaEncryption\"\\\n" +
+	"\x10media_encryption\x18\x1f \x01(\x0e2\x19.holdfast.MediaEncryptionR\x0fmediaEncryption\x12+\n" +
+	"\x11digest_algorithms\x18P \x03(\tR\x10digestAlgorithms\"\\\n" +
 	"\x06Issuer\x12\x10\n" +
 	"\x03url\x18\x01 \x01(\tR\x03url\x12\x1a\n" +
 	"\baudience\x18\x02 \x01(\tR\baudience\x12\x14\n" +

@@ -102,6 +102,11 @@ func (m *System) CloneVT() *System {
 		}
 		r.Partners = tmpContainer
 	}
+	if rhs := m.DigestAlgorithms; rhs != nil {
+		tmpContainer := make([]string, len(rhs))
+		copy(tmpContainer, rhs)
+		r.DigestAlgorithms = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -856,6 +861,15 @@ func (this *System) EqualVT(that *System) bool {
 	}
 	if this.MediaEncryption != that.MediaEncryption {
 		return false
+	}
+	if len(this.DigestAlgorithms) != len(that.DigestAlgorithms) {
+		return false
+	}
+	for i, vx := range this.DigestAlgorithms {
+		vy := that.DigestAlgorithms[i]
+		if vx != vy {
+			return false
+		}
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -1830,6 +1844,17 @@ func (m *System) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.DigestAlgorithms) > 0 {
+		for iNdEx := len(m.DigestAlgorithms) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.DigestAlgorithms[iNdEx])
+			copy(dAtA[i:], m.DigestAlgorithms[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.DigestAlgorithms[iNdEx])))
+			i--
+			dAtA[i] = 0x5
+			i--
+			dAtA[i] = 0x82
+		}
 	}
 	if m.MediaEncryption != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.MediaEncryption))
@@ -3638,6 +3663,12 @@ func (m *System) SizeVT() (n int) {
 	if m.MediaEncryption != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.MediaEncryption))
 	}
+	if len(m.DigestAlgorithms) > 0 {
+		for _, s := range m.DigestAlgorithms {
+			l = len(s)
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -4988,6 +5019,38 @@ func (m *System) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 80:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field DigestAlgorithms", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.DigestAlgorithms = append(m.DigestAlgorithms, string(dAtA[iNdEx:postIndex]))
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -31,6 +31,12 @@ const (
 	Prearranged   = "prearranged"
 )
 
+// The algorithms of digest authentication, as a challenge names them (RFC 8760 2.1).
+const (
+	MD5    = "MD5"
+	SHA256 = "SHA-256"
+)
+
 // Indicate turns a boolean into an Indication that is present.
 func Indicate(b bool) Indication {
 	if b {

@@ -23,6 +23,7 @@ import (
 	"holdfast/internal/node/floating"
 	"holdfast/internal/operator/api"
 	"holdfast/internal/operator/audit"
+	"holdfast/internal/operator/provision"
 	"holdfast/internal/operator/trace"
 	"holdfast/internal/platform/pause"
 	"holdfast/internal/platform/wake"
@@ -174,6 +175,7 @@ func (n *Node) onClose(closer func()) { n.closers = append(n.closers, closer) }
 // Provision waits for the directory, and fills it from load if it is empty. It reports whether it did.
 func (n *Node) Provision(ctx context.Context, load func() (*model.Provisioning, error)) (bool, error) {
 	load = sync.OnceValues(load) // A commit that seems to fail may yet take effect, and each sample has new passwords.
+	var logWait sync.Once
 	for {
 		if n.cluster.DirectoryCurrent() {
 			if n.directory.System() != nil {
@@ -183,8 +185,12 @@ func (n *Node) Provision(ctx context.Context, load func() (*model.Provisioning, 
 			if err != nil {
 				return false, err
 			}
-			if filled, err := n.directory.Provision(ctx, p); err == nil || errors.Is(err, directory.ErrTooLarge) {
+			filled, err := n.directory.Provision(ctx, p)
+			if err == nil || errors.Is(err, directory.ErrTooLarge) {
 				return filled, err
+			}
+			if _, tooNew := errors.AsType[*provision.Error](err); tooNew { // A new cluster starts at version 1, until all its founders are up.
+				logWait.Do(func() { n.cfg.Logger.Info("the provisioning file waits for the cluster's version", "cause", err) })
 			}
 		}
 		if err := wake.Sleep(ctx, retryInterval); err != nil {

@@ -45,6 +45,8 @@ type lockedStore struct {
 	frozen bool
 }
 
+func (*lockedStore) Version() int { return cluster.Version2 }
+
 func (s *lockedStore) UpdateDirectory(_ context.Context, _, changes []cluster.Change) (err error) {
 	if !s.frozen {
 		_, err = s.Apply(changes, false)

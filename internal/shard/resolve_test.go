@@ -23,6 +23,8 @@ type loneNode struct {
 
 func (n *loneNode) Edge(*model.Flow) (address string, alive bool) { return "", true }
 
+func (*loneNode) Version() int { return cluster.Version2 }
+
 func (n *loneNode) UpdateDirectory(_ context.Context, _, changes []cluster.Change) error {
 	_, err := n.directory.Apply(changes, false)
 	return err

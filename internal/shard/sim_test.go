@@ -239,6 +239,8 @@ func store(records map[string][]byte, changes []cluster.Change) {
 	}
 }
 
+func (*sim) Version() int { return cluster.Version2 }
+
 func (s *sim) UpdateDirectory(_ context.Context, expect, changes []cluster.Change) error {
 	for _, e := range expect {
 		if !bytes.Equal(s.entries[e.Key], e.Value) {

@@ -783,6 +783,7 @@ components:
         max_participants: {type: integer}
         codec: {type: string}
         queueing: {type: boolean}
+        media_encryption: {type: string, enum: [allowed, required, "off"], description: "Without it, the group has the system's"}
         emergency: {type: boolean, description: "Ignored by PUT"}
         imminent_peril: {type: boolean, description: "Ignored by PUT"}
         emergency_users: {type: array, items: {type: string}, description: "Ignored by PUT"}

@@ -157,7 +157,8 @@ func describeSystem(s *model.System) Entry {
 		{"resource_priority", Entry{{"normal", s.NormalPriority}, {"imminent_peril", s.ImminentPerilPriority},
 			{"emergency", s.EmergencyPriority}}},
 		{"codecs", s.Codecs}, {"location_interval", duration(s.LocationInterval)}, {"location_freshness", duration(s.LocationFreshness)},
-	}}}.trimmed()
+		{"media_encryption", encryptionNames[s.MediaEncryption]}, {"digest_algorithms", s.DigestAlgorithms},
+	}.trimmed()}}.trimmed()
 }
 
 func describeRole(r *model.Role) Entry {
@@ -209,6 +210,7 @@ func DescribeGroup(g *model.Group) Entry {
 		{"members", g.Members}, {"listen_only", g.ListenOnly}, {"auto_affiliate", g.AutoAffiliate}, {"allow", allow},
 		{"emergency_timeout", duration(g.EmergencyTimeout)}, {"max_talk_time", duration(g.MaxTalkTime)}, {"hang_time", duration(g.HangTime)},
 		{"max_participants", g.MaxParticipants}, {"codec", g.Codec}, {"queueing", g.Queueing},
+		{"media_encryption", encryptionNames[g.MediaEncryption]},
 	}.trimmed()
 }
 

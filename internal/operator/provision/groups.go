@@ -22,7 +22,7 @@ const (
 func (s *system) readGroups(f field) {
 	for _, entry := range f.entries("a group") {
 		m, ok := entry.mapping("id", "name", "type", "disabled", "members", "listen_only", "auto_affiliate",
-			"allow", "emergency_timeout", "max_talk_time", "hang_time", "max_participants", "codec", "queueing")
+			"allow", "emergency_timeout", "max_talk_time", "hang_time", "max_participants", "codec", "queueing", "media_encryption")
 		if ok {
 			s.Groups = append(s.Groups, s.readGroup(m))
 		}
@@ -41,6 +41,7 @@ func (s *system) readGroup(m mapping) *model.Group {
 		MaxParticipants:  m.get("max_participants").number(defaultParticipants, minParticipants, maxParticipants),
 		Codec:            s.readGroupCodec(m.get("codec")),
 		Queueing:         m.get("queueing").boolean(true),
+		MediaEncryption:  m.get("media_encryption").encryption(),
 	}
 	g.Name, _ = m.get("name").text()
 	mustBeMember := func(id string) (problem string) {

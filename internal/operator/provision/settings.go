@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"holdfast/internal/model"
 )
 
 const (
@@ -26,7 +28,8 @@ var codecs = []string{"AMR-WB", "EVS", "AMR", "opus", "G722", "PCMA", "PCMU"}
 
 func (s *system) readSettings(f field) {
 	settings, _ := f.mapping("service_identity", "pre_established_identity", "ring_timeout", "first_floor", "emergency_behaviour",
-		"resource_priority", "codecs", "private_max_talk_time", "location_interval", "location_freshness")
+		"resource_priority", "codecs", "private_max_talk_time", "location_interval", "location_freshness",
+		"media_encryption", "digest_algorithms")
 	sys := s.System
 	sys.ServiceIdentity = cmp.Or(settings.get("service_identity").identity(), "sip:mcptt@"+sys.Domain)
 	s.owners[sys.ServiceIdentity] = owner{use: serviceIdentity}
@@ -43,6 +46,22 @@ func (s *system) readSettings(f field) {
 	s.readLocationTimes(settings.get("location_interval"), settings.get("location_freshness"))
 	s.readPriorities(settings.get("resource_priority"))
 	s.readCodecs(settings.get("codecs"))
+	sys.MediaEncryption = settings.get("media_encryption").systemEncryption()
+	s.readDigestAlgorithms(settings.get("digest_algorithms"))
+}
+
+func (s *system) readDigestAlgorithms(f field) {
+	for _, item := range f.list() {
+		switch algorithm := item.oneOf(model.MD5, model.SHA256); {
+		case slices.Contains(s.System.DigestAlgorithms, algorithm):
+			item.fault("%s is listed twice", algorithm)
+		case algorithm != "":
+			s.System.DigestAlgorithms = append(s.System.DigestAlgorithms, algorithm)
+		}
+	}
+	if f.kind == listKind && len(f.items) == 0 {
+		f.fault("nobody can authenticate without an algorithm; leave the key out to accept both")
+	}
 }
 
 func (s *system) readLocationTimes(interval, freshness field) {

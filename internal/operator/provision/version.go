@@ -1,0 +1,48 @@
+package provision
+
+import (
+	"fmt"
+	"slices"
+
+	"holdfast/internal/model"
+)
+
+// A node of the first release would ignore a key that it does not know, and drop it at the next change that it made.
+// So such a key is stored only once every node knows it, which is what the cluster's version says.
+
+// laterKey is a key that a cluster version after the first has introduced.
+type laterKey struct {
+	name    string
+	version int
+	isUsed  func(*model.Provisioning) bool
+}
+
+var laterKeys = []laterKey{
+	{"media_encryption in settings", 2, inSystem(func(s *model.System) bool { return s.MediaEncryption != 0 })},
+	{"digest_algorithms in settings", 2, inSystem(func(s *model.System) bool { return len(s.DigestAlgorithms) > 0 })},
+	{"a group's media_encryption", 2, inAnyGroup(func(g *model.Group) bool { return g.MediaEncryption != 0 })},
+}
+
+func inSystem(uses func(*model.System) bool) func(*model.Provisioning) bool {
+	return func(p *model.Provisioning) bool { return p.System != nil && uses(p.System) }
+}
+
+func inAnyGroup(uses func(*model.Group) bool) func(*model.Provisioning) bool {
+	return func(p *model.Provisioning) bool { return slices.ContainsFunc(p.Groups, uses) }
+}
+
+// CheckVersion returns an *Error that names each key of p which a cluster of this version may not store, or nil.
+func CheckVersion(p *model.Provisioning, clusterVersion int) error {
+	var faults []Fault
+	for _, key := range laterKeys {
+		if key.version > clusterVersion && key.isUsed(p) {
+			reason := fmt.Sprintf("%s needs cluster version %d, and the cluster is at version %d: it rises once every node is upgraded and up",
+				key.name, key.version, clusterVersion)
+			faults = append(faults, Fault{Reason: reason})
+		}
+	}
+	if len(faults) == 0 {
+		return nil
+	}
+	return &Error{Faults: faults}
+}
