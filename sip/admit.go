@@ -2,7 +2,6 @@ package sip
 
 import (
 	"cmp"
-	"net/netip"
 	"strings"
 	"time"
 
@@ -23,7 +22,7 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 		if r.Leg != 0 {
 			_ = r.ReadBody() // An ACK cannot be refused, and it acknowledges even if its body is malformed.
 			e.classifySender(r)
-			e.forwarder.forward(r.Message, model.SlotOf(r.Leg))
+			e.forward(r.Message, model.SlotOf(r.Leg))
 		}
 		return nil
 	case r.Method == wire.CANCEL:
@@ -73,7 +72,7 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 	if err := e.admitInDialogUnderLoad(r, system); err != nil {
 		return err
 	}
-	e.forwarder.forward(r.Message, model.SlotOf(r.Leg))
+	e.forward(r.Message, model.SlotOf(r.Leg))
 	return nil
 }
 
@@ -93,8 +92,8 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	}
 	toSession := r.Session != 0 && (r.Method == wire.INVITE || r.Method == wire.SUBSCRIBE || r.Method == wire.REFER)
 	r.Preestablishes = strings.EqualFold(target, system.PreestablishedIdentity) && (r.Method == wire.INVITE || r.Method == wire.REFER)
-	dialled := r.Method == wire.INVITE && wire.FirstToken(r.Header("content-type")) == "application/sdp"
-	if !service && !toSession && !dialled && !r.Preestablishes {
+	dialled := !service && !toSession && !r.Preestablishes
+	if dialled && r.Method != wire.INVITE {
 		return unknownTarget
 	}
 	if err := e.identify(r, system); err != nil {
@@ -102,6 +101,9 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	}
 	if err := r.ReadRequest(system); err != nil {
 		return err
+	}
+	if dialled && r.Body.Info != nil { // Served as a plain phone's, it would lose what its Info asks for.
+		return unknownTarget
 	}
 	if err := e.admitFirstUnderLoad(r, system); err != nil {
 		return err
@@ -135,14 +137,14 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	case r.Preestablishes, r.Method == wire.REFER:
 	case service:
 		e.routeCall(r)
-	case !toSession:
+	case dialled:
 		err = e.routeDialled(r, target)
 	}
 	if err != nil {
 		return err
 	}
 	r.Slot = slotOf(r.Message, e.cfg.Shards.Slot)
-	e.forwarder.forward(r.Message, r.Slot)
+	e.forward(r.Message, r.Slot)
 	return nil
 }
 
@@ -157,7 +159,10 @@ func slotOf(req *model.Message, slot func(key string) uint32) uint32 {
 	return slot(req.User)
 }
 
-var unknownTarget = &wire.StatusError{Status: 404, Cause: "the Request-URI is no service or session of this system"}
+var (
+	unknownTarget = &wire.StatusError{Status: 404, Cause: "the Request-URI is no service or session of this system"}
+	unknownCallee = &wire.StatusError{Status: 404, Cause: "the Request-URI is no user or group of this system"}
+)
 
 // targetOf returns the Request-URI as an identity.
 func targetOf(r *received, system *model.System) string {
@@ -168,10 +173,7 @@ func targetOf(r *received, system *model.System) string {
 }
 
 // toAddress reports whether the Request-URI has an IP address where the domain belongs, as many clients write it.
-func (r *received) toAddress() bool {
-	_, err := netip.ParseAddr(strings.Trim(r.RequestURI.Host, "[]"))
-	return err == nil
-}
+func (r *received) toAddress() bool { return isIPAddress(r.RequestURI.Host) }
 
 // routeCall finds the group of an MCPTT client's INVITE.
 func (e *Edge) routeCall(r *received) {
@@ -187,22 +189,19 @@ func (e *Edge) routeCall(r *received) {
 
 // routeDialled reads a plain SIP phone's INVITE as the MCPTT request that it stands for.
 func (e *Edge) routeDialled(r *received, target string) *wire.StatusError {
-	r.Plain = true
-	if e.cfg.Directory.Group(target) != nil {
-		r.Group = target
-		return nil
-	}
-	callee := e.cfg.Directory.User(target)
+	r.Plain, r.Body = true, &model.Body{Media: r.Body.Media}
+	callee := e.userOrGroup(target)
 	if e.cfg.Directory.Partner(target) != nil {
-		callee = &model.User{Id: target}
+		callee = target
 	}
-	if callee == nil {
-		callee = e.cfg.Directory.UserByIdentity(target)
+	switch {
+	case callee == "":
+		return unknownCallee
+	case e.cfg.Directory.Group(callee) != nil:
+		r.Group = callee
+	default:
+		r.Body.Recipients = &model.ResourceList{Uris: []string{callee}}
 	}
-	if callee == nil {
-		return unknownTarget
-	}
-	r.Body.Recipients = &model.ResourceList{Uris: []string{callee.Id}}
 	return nil
 }
 

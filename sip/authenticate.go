@@ -66,12 +66,12 @@ func (e *Edge) authenticate(r *received, system *model.System, now time.Time) (s
 		})
 		return wire.IdentityIn(asserted[max(0, known)]), nil
 	}
-	identity := wire.IdentityIn(r.From)
+	identity := e.identityIn(r.From)
 	if r.Method != wire.REGISTER && e.registeredOn(r.Flow, identity, now) {
 		return identity, nil
 	}
 	owner := directory.UserByIdentity(identity)
-	if err := e.checkPassword(r, identity, system.Domain, owner, now); err != nil {
+	if err := e.checkPassword(r, identity, system, owner, now); err != nil {
 		return "", err
 	}
 	r.password = owner.PasswordStamp()
@@ -81,11 +81,12 @@ func (e *Edge) authenticate(r *received, system *model.System, now time.Time) (s
 }
 
 // checkPassword returns nil if the request proves the owner's password, and else a challenge or a refusal.
-func (e *Edge) checkPassword(r *received, identity, realm string, owner *model.User, now time.Time) *wire.StatusError {
+func (e *Edge) checkPassword(r *received, identity string, system *model.System, owner *model.User, now time.Time) *wire.StatusError {
+	policy := digestPolicy(r, system, owner)
 	if r.Flow.Core { // All of a core's users share its address, so anyone among them could lock another out.
-		return e.digests.Verify(&r.Parsed, realm, owner, now)
+		return e.digests.Verify(&r.Parsed, policy, owner, now)
 	}
-	locked, err := e.digests.VerifyWithLockout(&r.Parsed, identity, realm, owner, now)
+	locked, err := e.digests.VerifyWithLockout(&r.Parsed, identity, policy, owner, now)
 	if locked {
 		e.metrics.Lockouts.Inc()
 		e.cfg.Logger.Warn("locked out after wrong passwords", "identity", identity, "source", r.Flow.Host(), "for", digest.LockTime)

@@ -22,6 +22,12 @@ func TestWhoGetsIn(t *testing.T) {
 	}{
 		{"MD5", "+100@ims", "+100@ims", "secret", 0, 200},
 		{"SHA-256", "+100@ims", "+100", "secret", 1, 200},
+		{"a node's address for the domain", "bob@127.0.0.1", "bob", "secret", 0, 200},
+		{"an IPv6 address and a port", "bob@[::1]:5060", "bob@x", "secret", 0, 200},
+		{"a number as a SIP URI", "+15550142@x;user=phone", "+15550142", "secret", 0, 200},
+		{"a number at a node's address", "+15550142@127.0.0.1", "+15550142", "secret", 0, 200},
+		{"a number in another domain", "+15550142@y", "+15550142", "secret", 0, 403},
+		{"another's name at a node's address", "bob@127.0.0.1", "+100", "secret", 0, 403},
 		{"a wrong password", "+100@ims", "+100", "guess", 0, 403},
 		{"another user's credentials", "+100@ims", "bob", "secret", 0, 403},
 		{"an unknown user", "who@x", "who", "secret", 0, 403},
@@ -29,7 +35,7 @@ func TestWhoGetsIn(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			b := newHarness(t)
-			identity := []string{"From: <sip:" + c.from + ">;tag=a", "To: <sip:" + c.from + ">"}
+			identity := []string{"From: <sip:" + c.from + ">;tag=a", "To: <sip:" + c.from + ">", mcpttContact}
 			challenge := b.put(b.Compose("REGISTER sip:x", "", identity...))
 			require.Equal(t, 401, challenge.StatusCode)
 			signed := b.sign(challenge, c.algorithm, client.Options{Method: wire.REGISTER, URI: "sip:x", Username: c.username, Password: c.password})
@@ -39,13 +45,72 @@ func TestWhoGetsIn(t *testing.T) {
 	}
 }
 
-func TestBaresipIsOfferedOnlyMD5(t *testing.T) {
-	for agent, offers := range map[string]int{"baresip v1.0.0 (x86_64/linux)": 1, "Linphone/5.2": 2} {
+const mcpttContact = "Contact: <sip:ann@127.0.0.7>;+g.3gpp.mcptt"
+
+func TestWhichAlgorithmsAChallengeOffers(t *testing.T) {
+	const register = "REGISTER sip:x"
+	onlySHA256 := strings.Replace(system, "password: secret", "password_digest: "+strings.Repeat("a", 64), 1)
+	for name, c := range map[string]struct{ system, start, header, want string }{
+		"a plain phone":              {system, register, "User-Agent: any", "MD5"},
+		"a plain phone's call":       {system, "INVITE sip:bob@x", "User-Agent: any", "MD5"},
+		"an MCPTT client":            {system, register, mcpttContact, "MD5 SHA-256"},
+		"a request to the service":   {system, "MESSAGE sip:mcptt@x", "User-Agent: baresip", "MD5 SHA-256"},
+		"a client that has named it": {system, register, `Authorization: Digest realm="x", algorithm=SHA-256`, "MD5 SHA-256"},
+		"a user with no MD5 digest":  {onlySHA256, register, "User-Agent: any", "MD5 SHA-256"},
+		"both by the settings":       {system + "settings: {digest_algorithms: [SHA-256, MD5]}", register, "User-Agent: any", "SHA-256 MD5"},
+		"one by the settings":        {system + "settings: {digest_algorithms: MD5}", register, mcpttContact, "MD5"},
+	} {
 		b := newHarness(t)
-		challenges := b.put(b.Compose("REGISTER sip:x", "", "User-Agent: "+agent)).GetHeaders("WWW-Authenticate")
-		require.Len(t, challenges, offers, agent)
-		require.Contains(t, challenges[0].Value(), "algorithm=MD5")
+		b.provisionAnew(c.system)
+		res := b.put(b.Compose(c.start, "", c.header))
+		var offered []string
+		for _, challenge := range append(values(res, "WWW-Authenticate"), values(res, "Proxy-Authenticate")...) {
+			_, algorithm, _ := strings.Cut(challenge, "algorithm=")
+			offered = append(offered, algorithm)
+		}
+		require.Equal(t, c.want, strings.Join(offered, " "), name)
 	}
+}
+
+func TestARefusedDigestNamesItsCause(t *testing.T) {
+	for name, c := range map[string]struct {
+		settings string
+		change   func(*client.Challenge)
+		cause    string
+	}{
+		"SHA-256 unasked": {"", func(c *client.Challenge) { c.Algorithm = "SHA-256" }, ""},
+		"no algorithm":    {"", func(c *client.Challenge) { c.Algorithm = "" }, ""},
+		"no qop":          {"", func(c *client.Challenge) { c.QOP = nil }, "must have qop=auth"},
+		"SHA-512":         {"", func(c *client.Challenge) { c.Algorithm = "SHA-512" }, "algorithm must be MD5 or SHA-256"},
+		"a downgrade":     {"settings: {digest_algorithms: SHA-256}", func(c *client.Challenge) { c.Algorithm = "MD5" }, "must be SHA-256"},
+	} {
+		b := newHarness(t)
+		b.provisionAnew(system + c.settings)
+		for range digest.MaxFailures + 1 { // None of these is a wrong password, so none leads to a lock-out.
+			challenge, err := client.ParseChallenge(values(b.put(b.Compose("REGISTER sip:x", "")), "WWW-Authenticate")[0])
+			require.NoError(t, err)
+			c.change(challenge)
+			credentials, err := client.Digest(challenge, ann(wire.REGISTER))
+			require.NoError(t, err)
+			res := b.put(b.Compose("REGISTER sip:x", "", "Authorization: "+credentials.String()))
+			require.Equal(t, c.cause == "", res.StatusCode == 200, name)
+			require.Contains(t, fmt.Sprint(values(res, "Warning")), c.cause, name)
+		}
+	}
+}
+
+func TestAPhoneThatKnowsOnlyAnAddressIsItsUserThroughout(t *testing.T) {
+	b := newHarness(t)
+	b.flow.Connection = 1
+	from, to := "From: <sip:bob@127.0.0.1>;tag=a", "To: <sip:bob@127.0.0.1>"
+	login := client.Options{Method: wire.REGISTER, URI: "sip:127.0.0.1", Username: "bob", Password: "secret"}
+	signed := b.sign(b.put(b.Compose("REGISTER sip:127.0.0.1", "", from, to)), 0, login)
+	require.Equal(t, 200, b.put(b.Compose("REGISTER sip:127.0.0.1", "", from, to, signed)).StatusCode)
+	require.Len(t, b.bindings("sip:bob@x"), 1)
+	require.Nil(t, b.put(b.Compose("INVITE sip:ann@127.0.0.1", "", from)))
+	require.Equal(t, "sip:bob@x", b.lastForwarded().User)
+	require.Nil(t, b.put(b.Compose("BYE sip:s", "", from, "To: <sip:a@b>;tag="+model.FormatID(1))))
+	require.Equal(t, "sip:bob@x", b.lastForwarded().Registrant)
 }
 
 func TestANonceIsGoodOnEveryNodeOnceForEachCount(t *testing.T) {

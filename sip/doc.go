@@ -11,6 +11,7 @@
 //
 //   - receive.go parses it, and admit.go decides whether it goes on, and to which shard.
 //   - authenticate.go finds who sent a first request, partner.go does so for a partner's, and sender_trust.go for one in a dialog.
+//     digest_policy.go chooses the algorithms of a challenge, and identity.go knows the spellings of an identity.
 //   - overload.go sheds ordinary work, and refused_distress.go saves the alarm in a request that is refused.
 //   - register.go, publish.go, login.go and location.go serve what the edge answers itself, through directory_write.go.
 //     bindings.go and third_party.go have the registrar's rules, and closed_flows.go and keepalive.go follow its flows.

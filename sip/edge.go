@@ -138,6 +138,14 @@ func (e *Edge) Traffic() (datagrams, messages uint64) {
 // atVersion2 reports whether the cluster may store and forward what the first release does not know.
 func (e *Edge) atVersion2() bool { return e.cfg.Version != nil && e.cfg.Version() >= 2 }
 
+// forward sends a message to the shard that holds a slot. The shard may store its SDP, so that has only what the cluster's version allows.
+func (e *Edge) forward(msg *model.Message, slot uint32) {
+	if media := msg.Body.GetMedia(); media != nil && !e.atVersion2() {
+		media.OtherAudio = nil
+	}
+	e.forwarder.forward(msg, slot)
+}
+
 // Close closes the sockets, and waits for the edge's goroutines.
 func (e *Edge) Close() {
 	e.stop()

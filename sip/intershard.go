@@ -46,7 +46,7 @@ func (e *Edge) receiveInterShard(data []byte) {
 		e.forwarder.forwardCancel(msg, true, time.Now())
 	default:
 		msg.Urgent = true // What caused it was admitted already, so it is never shed, and its shard is woken at once.
-		e.forwarder.forward(msg, msg.Slot)
+		e.forward(msg, msg.Slot)
 	}
 }
 

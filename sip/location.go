@@ -114,7 +114,7 @@ func (e *Edge) configureReports(req *model.Message, contact string, system *mode
 		return
 	}
 	slot := e.cfg.Shards.Slot(req.User)
-	e.forwarder.forward(&model.Message{
+	e.forward(&model.Message{
 		Method: wire.REGISTER, User: req.User, Contact: contact, Flow: req.Flow, Slot: slot,
 		Body: &model.Body{
 			Info:   &model.Info{RequestUri: req.User},

@@ -75,5 +75,5 @@ func (e *Edge) forwardResponse(r *received) {
 		e.metrics.CountMalformed(r.Flow)
 	}
 	e.classifySender(r)
-	e.forwarder.forward(r.Message, model.SlotOf(r.Leg))
+	e.forward(r.Message, model.SlotOf(r.Leg))
 }

@@ -38,5 +38,5 @@ func (e *Edge) forwardRefusedDistress(r *received, why *wire.StatusError, system
 		req.Slot = e.cfg.Shards.Slot(req.User)
 	}
 	req.Urgent = req.Trust != model.Trust_UNAUTHENTICATED
-	e.forwarder.forward(req, req.Slot)
+	e.forward(req, req.Slot)
 }

@@ -29,7 +29,7 @@ func (e *Edge) register(r *received, system *model.System) *wire.StatusError {
 	if err := e.identify(r, system); err != nil {
 		return err
 	}
-	if wire.IdentityIn(r.To) != r.identity {
+	if wire.IdentityIn(r.To) != r.identity && e.identityIn(r.To) != r.identity {
 		return &wire.StatusError{Status: 403, Cause: "a user may register only its own public identity"}
 	}
 	if err := e.chargeUser(r, false); err != nil {

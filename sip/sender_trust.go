@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"holdfast/internal/model"
-	"holdfast/sip/internal/wire"
 )
 
 // Messages in a dialog, and CANCELs, carry no credentials. The edge says what it knows
@@ -22,7 +21,7 @@ func (e *Edge) classifySender(r *received) {
 	if r.Status != 0 {
 		sender = r.To
 	}
-	directory, identity := e.cfg.Directory, wire.IdentityIn(sender)
+	directory, identity := e.cfg.Directory, e.identityIn(sender)
 	user := directory.Holder(identity, time.Now().UnixMilli())
 	if slices.ContainsFunc(directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
 		return b.Flow.Remote == r.Flow.Remote && b.Flow.Transport() == r.Flow.Transport() && passwordHolds(b, directory.UserByIdentity(identity))
@@ -33,7 +32,7 @@ func (e *Edge) classifySender(r *received) {
 
 // registeredAtHost reports whether the user whom a request claims to be from has a binding at the host that sent it.
 func (e *Edge) registeredAtHost(r *received) bool {
-	user := e.cfg.Directory.Holder(wire.IdentityIn(r.From), time.Now().UnixMilli())
+	user := e.cfg.Directory.Holder(e.identityIn(r.From), time.Now().UnixMilli())
 	return slices.ContainsFunc(e.cfg.Directory.Registration(user).GetBindings(), func(b *model.Binding) bool {
 		return b.Flow.Host() == r.Flow.Host()
 	})

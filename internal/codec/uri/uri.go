@@ -67,6 +67,17 @@ func Split(id string) (user, host string) {
 	return user, host
 }
 
+// AsTelephone returns the tel: identity that a canonical identity stands for, or "". A SIP phone can write a
+// number only as the user part of a SIP URI in its own domain (RFC 3261 19.1.6), and many leave out user=phone.
+func AsTelephone(id, domain string) string {
+	user, host := Split(id)
+	if host != domain && !strings.HasPrefix(id, "tel:") {
+		return ""
+	}
+	number, _ := Canonical("tel:" + user) // It is "" if the user part is no number.
+	return number
+}
+
 // ValidHost reports whether host is a name, an IPv4 address or a bracketed IPv6 address, in lower case.
 func ValidHost(host string) bool {
 	if len(host) > 2 && host[0] == '[' && host[len(host)-1] == ']' {

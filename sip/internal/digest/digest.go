@@ -62,26 +62,43 @@ func New(secret []byte) *Authenticator {
 // credentials is an Authorization header.
 type credentials struct{ username, realm, nonce, uri, response, algorithm, qop, count, cnonce string }
 
+// Policy is what one request is challenged with, and may answer with.
+type Policy struct {
+	Realm string
+	// Offered and Accepted name algorithms. The first that is offered is the preferred one (RFC 8760 2.3).
+	Offered, Accepted []string
+}
+
+// errWrongPassword is the only refusal that counts towards a lock-out. The others are decided before any password is tried.
+var errWrongPassword = &wire.StatusError{Status: 403, Cause: "wrong user name or password"}
+
 // Verify returns nil if the request proves the user's password, and else a challenge or a 403.
 // An unknown user, which is nil, gets the answer to a wrong password, so that nobody can list the users.
-func (a *Authenticator) Verify(r *wire.Parsed, realm string, user *model.User, now time.Time) *wire.StatusError {
-	c, found := credentialsFor(r, realm)
+func (a *Authenticator) Verify(r *wire.Parsed, policy Policy, user *model.User, now time.Time) *wire.StatusError {
+	c, found := credentialsFor(r, policy.Realm)
 	if !found {
-		return a.challenge(r, realm, now, false)
+		return a.challenge(r, policy, now, false)
 	}
 	issued, ours := a.checkNonce(c.nonce, r.Flow.Host())
 	switch {
 	case !ours:
-		return a.challenge(r, realm, now, false)
+		return a.challenge(r, policy, now, false)
+	case !slices.Contains(policy.Accepted, c.algorithm):
+		return &wire.StatusError{Status: 403, Cause: "the digest's algorithm must be " + strings.Join(policy.Accepted, " or ")}
+	case !strings.EqualFold(c.qop, "auth"):
+		// Without qop the response does not cover the count, so it could be replayed under new counts (RFC 8760 2.6).
+		return &wire.StatusError{Status: 403, Cause: "the digest must have qop=auth, as the challenge asks"}
+	case c.count == "" || c.cnonce == "":
+		return &wire.StatusError{Status: 403, Cause: "a digest with qop=auth must have nc and cnonce"}
 	case !c.proves(user, r.Method):
-		return &wire.StatusError{Status: 403, Cause: "wrong user name or password"}
+		return errWrongPassword
 	case now.Sub(issued).Abs() > nonceLife, !a.useCount(c, r, now):
-		return a.challenge(r, realm, now, true)
+		return a.challenge(r, policy, now, true)
 	}
 	return nil
 }
 
-func (a *Authenticator) challenge(r *wire.Parsed, realm string, now time.Time, stale bool) *wire.StatusError {
+func (a *Authenticator) challenge(r *wire.Parsed, policy Policy, now time.Time, stale bool) *wire.StatusError {
 	challenge, name := &wire.StatusError{Status: 407}, "Proxy-Authenticate"
 	if r.Method == wire.REGISTER {
 		challenge.Status, name = 401, "WWW-Authenticate"
@@ -89,15 +106,12 @@ func (a *Authenticator) challenge(r *wire.Parsed, realm string, now time.Time, s
 	seed := make([]byte, nonceSeed)
 	binary.BigEndian.PutUint64(seed, uint64(now.Unix()))
 	rand.Read(seed[8:])
-	value := `Digest realm="` + realm + `", nonce="` + hex.EncodeToString(a.signNonce(seed, r.Flow.Host())) + `", qop="auth"`
+	value := `Digest realm="` + policy.Realm + `", nonce="` + hex.EncodeToString(a.signNonce(seed, r.Flow.Host())) + `", qop="auth"`
 	if stale {
 		value += ", stale=true"
 	}
-	// MD5 is first because older clients read no further.
-	challenge.Headers = wire.HeaderBuf{}.Add(name, value, ", algorithm=MD5")
-	// baresip gives up at an algorithm that it does not know, where it should skip it (RFC 8760 2.4).
-	if !r.FromBaresip() {
-		challenge.Headers = challenge.Headers.Add(name, value, ", algorithm=SHA-256")
+	for _, algorithm := range policy.Offered {
+		challenge.Headers = challenge.Headers.Add(name, value, ", algorithm=", algorithm)
 	}
 	return challenge
 }
@@ -137,9 +151,20 @@ func AnswersChallenge(r *wire.Parsed, realm string) bool {
 	return c.count == "00000001"
 }
 
+// NamesSHA256 reports whether a request has an Authorization header for SHA-256, even one with no response in it.
+func NamesSHA256(r *wire.Parsed) bool {
+	return slices.ContainsFunc(r.Headers, func(h wire.Header) bool {
+		return isAuthorization(h) && strings.Contains(strings.ToUpper(h.Value), model.SHA256)
+	})
+}
+
+func isAuthorization(h wire.Header) bool {
+	return h.Name == "authorization" || h.Name == "proxy-authorization"
+}
+
 func credentialsFor(r *wire.Parsed, realm string) (credentials, bool) {
 	for _, h := range r.Headers {
-		if h.Name != "authorization" && h.Name != "proxy-authorization" {
+		if !isAuthorization(h) {
 			continue
 		}
 		scheme, params, _ := strings.Cut(h.Value, " ")
@@ -151,6 +176,7 @@ func credentialsFor(r *wire.Parsed, realm string) (credentials, bool) {
 }
 
 func parseCredentials(params string) (c credentials) {
+	c.algorithm = model.MD5 // RFC 7616 3.3
 	for piece := range wire.Split(params, ',') {
 		name, value, _ := strings.Cut(piece, "=")
 		value = wire.Unquote(strings.TrimSpace(value))
@@ -178,20 +204,19 @@ func parseCredentials(params string) (c credentials) {
 	return c
 }
 
-// proves checks the response (RFC 7616 3.4.1). Without qop the response does not
-// cover the count, so such credentials could be replayed under new counts. They prove nothing.
+// proves checks the response (RFC 7616 3.4.1).
 func (c credentials) proves(user *model.User, method string) bool {
 	i := slices.IndexFunc(user.GetCredentials(), func(s *model.Credential) bool { return s.Username == c.username })
-	if i < 0 || !strings.EqualFold(c.qop, "auth") {
+	if i < 0 {
 		return false
 	}
 	var secret []byte
 	var hash func(string) string
 	switch c.algorithm {
-	case "", "MD5":
+	case model.MD5:
 		secret = user.Credentials[i].Md5
 		hash = func(s string) string { sum := md5.Sum([]byte(s)); return hex.EncodeToString(sum[:]) }
-	case "SHA-256":
+	case model.SHA256:
 		secret = user.Credentials[i].Sha256
 		hash = func(s string) string { sum := sha256.Sum256([]byte(s)); return hex.EncodeToString(sum[:]) }
 	}

@@ -13,6 +13,8 @@ import (
 	"holdfast/sip/internal/wire"
 )
 
+var policy = Policy{Realm: "x", Offered: []string{model.MD5}, Accepted: []string{model.MD5}}
+
 // login answers a challenge that was made at one time, with another library's digest.
 func login(t *testing.T, a *Authenticator, password string, challengedAt time.Time) *wire.Parsed {
 	parse := func(headers ...string) *wire.Parsed {
@@ -20,7 +22,7 @@ func login(t *testing.T, a *Authenticator, password string, challengedAt time.Ti
 		require.Nil(t, err)
 		return r
 	}
-	offered := a.Verify(parse(), "x", nil, challengedAt).Headers
+	offered := a.Verify(parse(), policy, nil, challengedAt).Headers
 	challenge, err := client.ParseChallenge(wire.OwnHeader(append([]byte("\r\n"), offered...), "WWW-Authenticate"))
 	require.NoError(t, err)
 	credentials, err := client.Digest(challenge, client.Options{Method: wire.REGISTER, URI: "sip:x", Username: "ann", Password: password})
@@ -36,21 +38,21 @@ func ann() *model.User {
 func TestANonceExpires(t *testing.T) {
 	a, now := New([]byte("shared")), time.Now()
 	r := login(t, a, "secret", now)
-	stale := a.Verify(r, "x", ann(), now.Add(nonceLife+time.Second))
+	stale := a.Verify(r, policy, ann(), now.Add(nonceLife+time.Second))
 	require.EqualValues(t, 401, stale.Status)
 	require.Contains(t, string(stale.Headers), "stale=true")
-	require.Nil(t, a.Verify(r, "x", ann(), now.Add(nonceLife-10*time.Second)))
+	require.Nil(t, a.Verify(r, policy, ann(), now.Add(nonceLife-10*time.Second)))
 }
 
 func TestALockOutBeginsOnceAndEnds(t *testing.T) {
 	a, now := New([]byte("shared")), time.Now()
 	for failures := 1; failures <= MaxFailures+1; failures++ {
-		locked, err := a.VerifyWithLockout(login(t, a, "guess", now), "sip:ann@x", "x", ann(), now)
+		locked, err := a.VerifyWithLockout(login(t, a, "guess", now), "sip:ann@x", policy, ann(), now)
 		require.EqualValues(t, 403, err.Status)
 		require.Equal(t, failures == MaxFailures, locked)
 	}
-	_, err := a.VerifyWithLockout(login(t, a, "secret", now), "sip:ann@x", "x", ann(), now.Add(LockTime-1))
+	_, err := a.VerifyWithLockout(login(t, a, "secret", now), "sip:ann@x", policy, ann(), now.Add(LockTime-1))
 	require.Contains(t, err.Cause, "locked out")
-	_, err = a.VerifyWithLockout(login(t, a, "secret", now), "sip:ann@x", "x", ann(), now.Add(LockTime))
+	_, err = a.VerifyWithLockout(login(t, a, "secret", now), "sip:ann@x", policy, ann(), now.Add(LockTime))
 	require.Nil(t, err)
 }

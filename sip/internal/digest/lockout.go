@@ -28,7 +28,7 @@ type failures struct {
 // locked reports that this request began one.
 // A failure counts only under a nonce that was sent to that host, so nobody can lock a source out by forging its address.
 func (a *Authenticator) VerifyWithLockout(
-	r *wire.Parsed, identity, realm string, user *model.User, now time.Time,
+	r *wire.Parsed, identity string, policy Policy, user *model.User, now time.Time,
 ) (locked bool, err *wire.StatusError) {
 	type claim struct {
 		source   netip.Addr
@@ -49,11 +49,11 @@ func (a *Authenticator) VerifyWithLockout(
 			Headers: wire.HeaderBuf{}.Add("Retry-After", wire.Number(uint32(left/time.Second)+1)),
 		}
 	}
-	err = a.Verify(r, realm, user, now)
-	if err == nil || err.Status != 403 {
+	err = a.Verify(r, policy, user, now)
+	if err != errWrongPassword {
 		return false, err
 	}
-	c, _ := credentialsFor(r, realm)
+	c, _ := credentialsFor(r, policy.Realm)
 	attempt := maphash.Comparable(a.seed, c)
 	if attempt == past.last {
 		return false, err
