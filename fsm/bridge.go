@@ -203,7 +203,7 @@ func (b *bridge) expire() {
 func (c *Calls) newBridge(leg uint64, req *model.Message, offer *model.Media) *bridge {
 	return c.loadBridge(&model.Bridge{
 		Id: c.env.NewID(req.Slot), User: req.User, Instance: req.Instance, CreatedAt: c.now,
-		Preestablished: req.Preestablishes, Plain: req.Plain,
+		Preestablished: req.Preestablishes, Plain: req.Plain, Anonymous: req.Anonymous,
 		Client: &model.BridgeLeg{Id: leg, Media: negotiate.ChooseCodec(offer.Audio, offer)},
 		Codecs: negotiate.Template(offer.Audio), Acked: &model.SyncState{},
 	})

@@ -16,7 +16,7 @@ func (b *bridge) originate(req *model.Message, offer *model.Media) {
 	info.CallingAlias, info.ClientId = b.calls.callingAlias(req), cmp.Or(b.Instance, info.ClientId)
 	content := &model.Content{
 		Body:     &model.Body{Media: offer, Info: info, Recipients: req.Body.Recipients, Others: locationIn(req)},
-		Priority: levelOf(info).Enum(), Commencement: req.Commencement,
+		Priority: levelOf(info).Enum(), Commencement: req.Commencement, Anonymous: b.Anonymous || req.Anonymous,
 	}
 	if req.Group != "" || req.ReferredSession != 0 {
 		info.RequestUri, content.Body.Recipients = req.Group, nil
@@ -138,7 +138,10 @@ func (c *Calls) terminatingCall(leg uint64, req *model.Message) {
 	c.legs[leg] = controllingLeg{b}
 	b.Call = &model.BridgedCall{
 		Controlling: &model.BridgeLeg{Id: leg, Media: media}, Terminating: true, Session: b.sessionOf(req), Level: levelOf(info),
-		About: &model.Info{SessionType: info.SessionType, RequestUri: b.User, CallingGroup: info.CallingGroup, CallingUser: info.CallingUser},
+		About: &model.Info{
+			SessionType: info.SessionType, RequestUri: b.User,
+			CallingGroup: info.CallingGroup, CallingUser: info.CallingUser, CalledParty: info.CalledParty,
+		},
 	}
 	c.emit(call.Progress{Leg: leg, Status: 100})
 	defer b.store()
@@ -159,6 +162,8 @@ func (b *bridge) answerControlling() {
 	controlling := b.Call.Controlling
 	controlling.Joined = true
 	b.audit(model.AuditEvent_CALL_JOINED)
-	b.calls.emit(call.Accept{Leg: controlling.Id, Content: onlySDP(b.controllingMedia())})
+	answer := onlySDP(b.controllingMedia())
+	answer.Anonymous = b.Anonymous
+	b.calls.emit(call.Accept{Leg: controlling.Id, Content: answer})
 	b.addMediaLeg(controlling, false)
 }

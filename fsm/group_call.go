@@ -36,6 +36,9 @@ func (k groupCall) mayStay(p *participant) bool {
 
 func (k groupCall) conditionInfo(p *participant) (*model.Info, []*model.Part) {
 	info, location := k.group.describeCondition(p.progress())
+	if !k.group.members[info.CallingUser].alerting() {
+		p.denyAlert(info)
+	}
 	// An INVITE that goes straight to a device needs no such note: no MESSAGE is sent until it has been answered.
 	if info.Alert != model.Absent && p.StatedAlert == 0 && (p.State != model.Participant_INVITED || p.Trunk) {
 		p.StatedAlert = k.group.Condition.Version
@@ -91,7 +94,7 @@ func (k groupCall) answered(p *participant, res *model.Message) {
 func (k groupCall) failed(p *participant, res *model.Message) {
 	m := k.group.members[p.User]
 	rangOut := timers.Due(p.RingDeadline, p.calls.now) && !m.isInvitedOn(p.Id) // Its device has answered, and its user has not.
-	if reachedMember(res, 0) {
+	if reachedMember(res, 0) && !p.Plain {                                     // An INVITE with SDP alone has said nothing of the condition.
 		k.group.ackCondition(p.User, p.Acked.Version)
 	}
 	k.leave(p, nil)

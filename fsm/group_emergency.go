@@ -40,6 +40,7 @@ type decision struct {
 	followUp *model.Info // What an INFO must say after the 200 (TS 24.379 6.3.3.1.18).
 	raised   bool        // The user is in emergency or imminent peril by this request.
 	changed  bool        // The call's condition changed.
+	joins    bool        // The user has asked for a prearranged call, and is let into one that was running.
 }
 
 // preempts reports whether the user is now the only one in emergency, whom nobody outranks.

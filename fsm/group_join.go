@@ -38,6 +38,7 @@ func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
 	}
 
 	starts := g.session == nil
+	decided.joins = !starts && config.Prearranged && req.Session == 0
 	if starts {
 		g.startSession(config, req, media)
 	}

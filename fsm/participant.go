@@ -49,6 +49,7 @@ func (p *participant) step(event call.Event) {
 		kind.progressed(p, e.Response)
 	case call.Answered:
 		kind.invitationSettled(p, true)
+		p.learnFromAnswer(e.Response)
 		kind.answered(p, e.Response)
 	case call.Failed:
 		p.invitationFailed(e.Response)
@@ -99,6 +100,9 @@ func (p *participant) acceptance(d decision, floor implicitOutcome) *model.Conte
 	if d.followUp != nil {
 		p.FollowUp, p.FollowingUp = d.followUp, false
 		content.Warnings = append(content.Warnings, warnings(infoPending)...)
+	}
+	if d.joins { // TS 24.379 10.1.1.4.2
+		content.Warnings = append(content.Warnings, warnings(sessionExists)...)
 	}
 	level := s.condition().Level
 	if level != model.Normal && !p.Plain {

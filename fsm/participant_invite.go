@@ -30,6 +30,7 @@ func (s *session) invite(whom *model.Participant) *participant {
 			info.CallingAlias, info.CalledAlias = s.CallingAlias, s.CalledAlias
 		}
 	}
+	p.introduce(content)
 	invitation := call.Invite{Leg: p.Id, User: p.User, Contact: p.Contact, Content: content}
 	if p.Bridged {
 		if p.Contact != "" {
@@ -41,6 +42,29 @@ func (s *session) invite(whom *model.Participant) *participant {
 	}
 	c.emit(invitation)
 	return p
+}
+
+// introduce names the caller for the headers of an INVITE. A user in an emergency is named, whatever it has asked for.
+func (p *participant) introduce(invitation *model.Content) {
+	s := p.session
+	invitation.Caller = cmp.Or(s.Group, s.Caller)
+	invitation.Anonymous = s.Group == "" && p.other().Anonymous && s.condition().Level == model.Normal
+}
+
+// denyAlert says in the INVITE of an emergency that its caller has no alert (TS 24.379 6.3.3.1.7). No other message says so:
+// there the same words are a cancellation, and that includes the re-INVITE which a pre-established session would make of them.
+func (p *participant) denyAlert(info *model.Info) {
+	if p.State == model.Participant_INVITED && !p.Bridged && info.Emergency == model.True {
+		info.Alert = model.False
+	}
+}
+
+// learnFromAnswer takes in what the 200 to our INVITE says of the callee.
+func (p *participant) learnFromAnswer(res *model.Message) {
+	p.Anonymous = res.Anonymous
+	if p.Plain && res.McpttClient { // Its refusal of the first INVITE had another cause than the body, so it is still owed an Info.
+		p.Plain, p.Outdated, p.Acked = false, true, &model.SyncState{}
+	}
 }
 
 func automatic(mode model.Commencement) bool {

@@ -74,7 +74,7 @@ func (p *participant) addMediaLeg(announce bool) {
 		Leg: p.Id, Session: s.Id, User: p.User, Group: s.Group, Rules: s.rules(),
 		Media: media, SSRC: cmp.Or(p.Ssrc, media.Audio.Ssrc), Awaited: p.Media == nil,
 		Level: level, Priority: uint8(p.FloorPriority), ListenOnly: p.ListenOnly && level != model.Emergency,
-		ImplicitRequest: p.ImplicitRequest, Announce: announce,
+		ImplicitRequest: p.ImplicitRequest, Announce: announce, Anonymous: p.Anonymous && level == model.Normal,
 	})
 }
 

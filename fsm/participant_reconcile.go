@@ -104,8 +104,21 @@ func (p *participant) describe() *model.Content {
 	content := p.describeMedia()
 	if !p.Plain && p.session.kind.restatesCondition(p) {
 		content.Body.Info, content.Body.Others = p.callInfo()
+		content.Body.Info.CalledParty = p.calledParty()
 	}
 	return content
+}
+
+// calledParty returns the callee of a private call, or "" in a group.
+// Some handsets read neither the caller nor the emergency of a private call from an Info that lacks it.
+func (p *participant) calledParty() string {
+	switch {
+	case p.session.Group != "":
+		return ""
+	case p.Originator:
+		return p.other().User
+	}
+	return p.User
 }
 
 func (p *participant) describeMedia() *model.Content {

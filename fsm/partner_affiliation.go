@@ -91,6 +91,8 @@ func (a *partnerAffiliations) publishToPartner(group string, affiliation *model.
 	}}}
 	if a.Wanted {
 		publication.Expires, publication.Content.Body.Presence.Listed = math.MaxUint32, []string{a.User}
+	} else {
+		publication.Content.Body.Presence.Unlisted = []string{a.User}
 	}
 	c.emit(publication)
 }

@@ -65,6 +65,8 @@ func (w *subscription) presenceForPartner() *model.Presence {
 	p := &model.Presence{Entity: w.About, ByUser: true, Confirmed: true, Aliases: w.Aliases, Listed: w.Holders, ClientId: anyClient}
 	if w.calls.env.Group(w.About).Affiliates(w.User, w.calls.env.Affiliation(w.User)) {
 		p.Listed = []string{w.User}
+	} else if !w.Aliases {
+		p.Unlisted = []string{w.User}
 	}
 	return p
 }

@@ -101,6 +101,7 @@ func (b *bridge) inviteClient() {
 	b.Client.Id = c.env.NewID(model.SlotOf(b.Id))
 	c.legs[b.Client.Id] = clientLeg{b}
 	content := b.Call.Invitation.CloneVT()
+	content.Caller = b.Call.About.CallingGroup
 	if b.Plain {
 		content.Body, content.Priority = &model.Body{Media: content.Body.Media}, nil
 	}
@@ -113,6 +114,11 @@ func (b *bridge) clientAnswered(res *model.Message) {
 		b.calls.refuse(b.Call.Controlling.Id, noCodec)
 		b.drop(nil)
 		return
+	}
+	b.Anonymous = res.Anonymous
+	if b.Plain && res.McpttClient { // As for a participant: see learnFromAnswer.
+		b.Plain = false
+		b.addUpdate(b.Call.Invitation.Body)
 	}
 	b.Client.Joined, b.Codecs = true, negotiate.Template(b.Client.Media.Audio)
 	b.Call.Controlling.Media, b.Call.Invitation, b.Call.Deadline = negotiate.ChooseCodec(b.Codecs, b.Call.Controlling.Media), nil, 0

@@ -46,6 +46,9 @@ func (k privateCall) conditionInfo(p *participant) (*model.Info, []*model.Part) 
 	if k.session.Alert && p.progress().Lacks(k.condition().Version) {
 		info.Alert = model.True
 	}
+	if !k.session.Alert {
+		p.denyAlert(info)
+	}
 	return info, nil
 }
 

@@ -69,7 +69,10 @@ const (
 	onlyAlertCancelled  = "134 in-progress emergency group state not cancelled, emergency alert cancelled"
 )
 
-const infoPending = "149 SIP INFO request pending"
+const (
+	sessionExists = "123 MCPTT session already exists"
+	infoPending   = "149 SIP INFO request pending"
+)
 
 func (c *Calls) refuse(leg uint64, r refusal) {
 	content := &model.Content{Body: &model.Body{Info: r.info}, Warnings: warnings(r.warning)}
@@ -138,5 +141,5 @@ func reachedClient(status uint32) bool { return status != 408 && status != 480 &
 func saysNotAffiliated(w *model.Warning) bool { return strings.HasPrefix(w.Text, "120 ") }
 func promisesInfo(w *model.Warning) bool      { return strings.HasPrefix(w.Text, "149 ") }
 
-// wantsOnlySDP reports whether a failure is a plain SIP phone's answer to a multipart body.
+// wantsOnlySDP reports whether a failure may be a plain SIP phone's answer to a multipart body.
 func wantsOnlySDP(res *model.Message) bool { return res.Status == 415 || res.Plain }

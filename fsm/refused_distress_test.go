@@ -6,7 +6,7 @@ func TestAnEmergencyIsRaisedInSpiteOfItsRefusal(t *testing.T) {
 	const (
 		idle     = "bob affiliate chat crew"
 		told     = "ann MESSAGE by=ann emergency=true, bob MESSAGE by=ann emergency=true"
-		pulledIn = "ann 200 by=ann emergency=true, bob INVITE by=ann emergency=true rph=emergency"
+		pulledIn = "ann 200 by=ann emergency=true, bob INVITE by=ann emergency=true alert=false rph=emergency"
 	)
 	playRows(t, []row{
 		{"with a codec that the group lacks", idle, "ann join chat emergency=true alert=true codec=PCMU",
@@ -16,12 +16,12 @@ func TestAnEmergencyIsRaisedInSpiteOfItsRefusal(t *testing.T) {
 			pulledIn, "emergency ann, call ann"},
 		{"in a re-INVITE", quiet, "ann reinvite emergency=true codec=G729",
 			"ann 488, ann re-INVITE by=ann emergency=true rph=emergency, dee re-INVITE by=ann emergency=true rph=emergency, " +
-				"bob INVITE by=ann emergency=true rph=emergency", "emergency ann, call ann dee"},
+				"bob INVITE by=ann emergency=true alert=false rph=emergency", "emergency ann, call ann dee"},
 		{"beside imminent peril", idle, "ann join chat emergency=true peril=true", "ann 403/150, " + told, "emergency ann"},
 		{"in a broadcast without the right", idle, "ann join chat emergency=true broadcast=true", "ann 403/100, " + told, "emergency ann"},
 		{"a caller who still waits for an answer is told too", idle + "; dee affiliate crew; bob join crew",
 			"ann join crew emergency=true codec=G729", "bob 200 by=ann emergency=true, ann 488, " +
-				"bob re-INVITE by=ann emergency=true rph=emergency, ann INVITE by=ann emergency=true rph=emergency, " +
+				"bob re-INVITE by=ann emergency=true rph=emergency, ann INVITE by=ann emergency=true alert=false rph=emergency, " +
 				"dee MESSAGE by=ann emergency=true", "emergency ann, call bob"},
 		{"but not without its own right", idle, "tim join chat emergency=true codec=G729", "tim 488", ""},
 		{"a private callee is sent a MESSAGE", "", "ann call dee emergency=true codec=G729", "dee MESSAGE by=ann emergency=true, ann 488", ""},
@@ -33,7 +33,7 @@ func TestAnEmergencyIsRaisedInSpiteOfItsRefusal(t *testing.T) {
 func TestAMemberWhoWasNotReachedIsInvitedAgain(t *testing.T) {
 	const (
 		raised = quiet + "; ann reinvite emergency=true"
-		again  = "bob INVITE by=ann emergency=true rph=emergency"
+		again  = "bob INVITE by=ann emergency=true alert=false rph=emergency"
 		told   = "bob MESSAGE by=ann emergency=true"
 		state  = "emergency ann, call ann dee"
 	)

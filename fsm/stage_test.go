@@ -265,7 +265,7 @@ func (s *stage) do(user, verb string, args []string) {
 		s.step(call.Answered{Leg: leg, Response: request(args, "")})
 	case "fails":
 		status, _ := strconv.Atoi(args[0])
-		s.step(call.Failed{Leg: leg, Response: &model.Message{Status: uint32(status)}})
+		s.step(call.Failed{Leg: leg, Response: &model.Message{Status: uint32(status), Plain: slices.Contains(args, "plainly")}})
 	case "leave":
 		s.step(call.Ended{Leg: leg, Info: &model.Info{ReleaseReason: map[int]string{1: keyingFailed}[len(args)]}})
 	case "registers":
@@ -341,6 +341,7 @@ func request(words []string, group string) *model.Message {
 	req := &model.Message{
 		Group: group, Body: &model.Body{Info: info, Media: media}, Priority: levelOf(info).Enum(), Instance: values["device"],
 		Commencement: model.Commencement(model.Commencement_value[strings.ToUpper(values["mode"])]), Correctable: values["prack"] != "",
+		Anonymous: values["privacy"] != "", McpttClient: values["client"] == "mcptt",
 	}
 	if rph := values["rph"]; rph != "" {
 		req.Priority = model.Level(model.Level_value[strings.ToUpper(rph)]).Enum()
@@ -439,7 +440,9 @@ func (s *stage) say(leg uint64, what string, content *model.Content) {
 	add("peril", info.GetImminentPeril().String())
 	add("alert", info.GetAlert().String())
 	add("of", nameOf(info.GetOriginatedBy()))
-	add("to", nameOf(info.GetCalledParty()))
+	if !strings.Contains(what, "INVITE") { // There it is always the callee of a private call.
+		add("to", nameOf(info.GetCalledParty()))
+	}
 	add("under", nameOf(info.GetCallingAlias()))
 	add("alias", nameOf(info.GetCalledAlias()))
 	add("why", strings.Split(info.GetReleaseReason(), " ")[0])

@@ -74,7 +74,7 @@ func (c *Calls) subscribe(leg uint64, req *model.Message) {
 		c.refuse(leg, noConferenceState)
 		return
 	case conference:
-		record.Session, record.Group = s.Id, s.Group
+		record.Session, record.Group, record.ReadsInfo = s.Id, s.Group, req.Body.GetInfo() != nil
 	case c.isPartner(req.User):
 		if r, refused := c.subscribePartner(record, req); refused {
 			c.refuse(leg, r)
@@ -168,6 +168,9 @@ func (w *subscription) reconcile(stale bool) {
 	case w.Ending == "rejected":
 	default:
 		body.Conference, next.listed = conferenceOf(w, s.users())
+		if w.ReadsInfo { // TS 24.379 6.3.3.4. A subscriber that knows only RFC 4575 would not expect a multipart body.
+			body.Info = &model.Info{RequestUri: w.User, CallingGroup: w.Group}
+		}
 	}
 	if !stale && w.Ending == "" && w.acked != nil && w.acked.version == next.version && slices.Equal(w.acked.listed, next.listed) {
 		return

@@ -116,6 +116,8 @@ type (
 		Level      model.Level
 		Priority   uint8 // The role's.
 		ListenOnly bool
+		// Anonymous keeps its name out of Floor Taken.
+		Anonymous bool
 		// ImplicitRequest numbers its last implicit floor request. The floor serves each number once.
 		ImplicitRequest uint64
 		// Announce repeats the floor's state to it, as it may have ignored our new address so far.

@@ -227,7 +227,9 @@ type Presence struct {
 	// Aliases with status="take-over-possible".
 	TakeoverPossible []string `protobuf:"bytes,8,rep,name=takeover_possible,json=takeoverPossible,proto3" json:"takeover_possible,omitempty"`
 	// As between servers: the entity is a group or an alias, and what is listed are its users.
-	ByUser        bool `protobuf:"varint,9,opt,name=by_user,json=byUser,proto3" json:"by_user,omitempty"`
+	ByUser bool `protobuf:"varint,9,opt,name=by_user,json=byUser,proto3" json:"by_user,omitempty"`
+	// Beside by_user: users who are not affiliated to the group. Written, not read.
+	Unlisted      []string `protobuf:"bytes,70,rep,name=unlisted,proto3" json:"unlisted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -323,6 +325,13 @@ func (x *Presence) GetByUser() bool {
 		return x.ByUser
 	}
 	return false
+}
+
+func (x *Presence) GetUnlisted() []string {
+	if x != nil {
+		return x.Unlisted
+	}
+	return nil
 }
 
 // Conference is application/conference-info+xml (RFC 4575).
@@ -1264,7 +1273,7 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\bpresence\x18\x05 \x01(\v2\x12.holdfast.PresenceR\bpresence\x124\n" +
 	"\n" +
 	"conference\x18\x06 \x01(\v2\x14.holdfast.ConferenceR\n" +
-	"conference\"\x99\x02\n" +
+	"conference\"\xb5\x02\n" +
 	"\bPresence\x12\x16\n" +
 	"\x06entity\x18\x01 \x01(\tR\x06entity\x12\x1b\n" +
 	"\tclient_id\x18\x02 \x01(\tR\bclientId\x12\x16\n" +
@@ -1274,7 +1283,8 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\tconfirmed\x18\x06 \x01(\bR\tconfirmed\x12\x1b\n" +
 	"\ttake_over\x18\a \x01(\bR\btakeOver\x12+\n" +
 	"\x11takeover_possible\x18\b \x03(\tR\x10takeoverPossible\x12\x17\n" +
-	"\aby_user\x18\t \x01(\bR\x06byUser\"\x92\x01\n" +
+	"\aby_user\x18\t \x01(\bR\x06byUser\x12\x1a\n" +
+	"\bunlisted\x18F \x03(\tR\bunlisted\"\x92\x01\n" +
 	"\n" +
 	"Conference\x12\x16\n" +
 	"\x06entity\x18\x01 \x01(\tR\x06entity\x12\x18\n" +

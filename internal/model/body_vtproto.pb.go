@@ -71,6 +71,11 @@ func (m *Presence) CloneVT() *Presence {
 		copy(tmpContainer, rhs)
 		r.TakeoverPossible = tmpContainer
 	}
+	if rhs := m.Unlisted; rhs != nil {
+		tmpContainer := make([]string, len(rhs))
+		copy(tmpContainer, rhs)
+		r.Unlisted = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -446,6 +451,15 @@ func (this *Presence) EqualVT(that *Presence) bool {
 	}
 	if this.ByUser != that.ByUser {
 		return false
+	}
+	if len(this.Unlisted) != len(that.Unlisted) {
+		return false
+	}
+	for i, vx := range this.Unlisted {
+		vy := that.Unlisted[i]
+		if vx != vy {
+			return false
+		}
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -1003,6 +1017,17 @@ func (m *Presence) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.Unlisted) > 0 {
+		for iNdEx := len(m.Unlisted) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.Unlisted[iNdEx])
+			copy(dAtA[i:], m.Unlisted[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Unlisted[iNdEx])))
+			i--
+			dAtA[i] = 0x4
+			i--
+			dAtA[i] = 0xb2
+		}
 	}
 	if m.ByUser {
 		i--
@@ -1966,6 +1991,12 @@ func (m *Presence) SizeVT() (n int) {
 	if m.ByUser {
 		n += 2
 	}
+	if len(m.Unlisted) > 0 {
+		for _, s := range m.Unlisted {
+			l = len(s)
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -2850,6 +2881,38 @@ func (m *Presence) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.ByUser = bool(v != 0)
+		case 70:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Unlisted", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Unlisted = append(m.Unlisted, string(dAtA[iNdEx:postIndex]))
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -51,6 +51,8 @@ type Bridge struct {
 	Implicit bool `protobuf:"varint,16,opt,name=implicit,proto3" json:"implicit,omitempty"`
 	// The last calls that we ended with a Disconnect, oldest first. Stored from cluster version 2 on.
 	Disconnected []uint64 `protobuf:"fixed64,17,rep,packed,name=disconnected,proto3" json:"disconnected,omitempty"`
+	// The client has asked for privacy in its dialog. Stored from cluster version 2 on.
+	Anonymous bool `protobuf:"varint,70,opt,name=anonymous,proto3" json:"anonymous,omitempty"`
 	// The SRTP keys that are masked in this record, sealed once for each cluster secret. Stored from cluster version 2 on.
 	SealedKeys    [][]byte `protobuf:"bytes,100,rep,name=sealed_keys,json=sealedKeys,proto3" json:"sealed_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -204,6 +206,13 @@ func (x *Bridge) GetDisconnected() []uint64 {
 		return x.Disconnected
 	}
 	return nil
+}
+
+func (x *Bridge) GetAnonymous() bool {
+	if x != nil {
+		return x.Anonymous
+	}
+	return false
 }
 
 func (x *Bridge) GetSealedKeys() [][]byte {
@@ -765,7 +774,7 @@ var File_internal_model_bridge_proto protoreflect.FileDescriptor
 
 const file_internal_model_bridge_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/bridge.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x19internal/model/call.proto\x1a\x1cinternal/model/message.proto\"\xea\x04\n" +
+	"\x1binternal/model/bridge.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x19internal/model/call.proto\x1a\x1cinternal/model/message.proto\"\x88\x05\n" +
 	"\x06Bridge\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x1a\n" +
@@ -785,7 +794,8 @@ const file_internal_model_bridge_proto_rawDesc = "" +
 	"\x04call\x18\x0e \x01(\v2\x15.holdfast.BridgedCallR\x04call\x128\n" +
 	"\fcall_control\x18\x0f \x01(\v2\x15.holdfast.CallControlR\vcallControl\x12\x1a\n" +
 	"\bimplicit\x18\x10 \x01(\bR\bimplicit\x12\"\n" +
-	"\fdisconnected\x18\x11 \x03(\x06R\fdisconnected\x12\x1f\n" +
+	"\fdisconnected\x18\x11 \x03(\x06R\fdisconnected\x12\x1c\n" +
+	"\tanonymous\x18F \x01(\bR\tanonymous\x12\x1f\n" +
 	"\vsealed_keys\x18d \x03(\fR\n" +
 	"sealedKeys\"Z\n" +
 	"\tBridgeLeg\x12\x0e\n" +

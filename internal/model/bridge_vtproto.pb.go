@@ -41,6 +41,7 @@ func (m *Bridge) CloneVT() *Bridge {
 	r.Call = m.Call.CloneVT()
 	r.CallControl = m.CallControl.CloneVT()
 	r.Implicit = m.Implicit
+	r.Anonymous = m.Anonymous
 	if rhs := m.Disconnected; rhs != nil {
 		tmpContainer := make([]uint64, len(rhs))
 		copy(tmpContainer, rhs)
@@ -275,6 +276,9 @@ func (this *Bridge) EqualVT(that *Bridge) bool {
 		if vx != vy {
 			return false
 		}
+	}
+	if this.Anonymous != that.Anonymous {
+		return false
 	}
 	if len(this.SealedKeys) != len(that.SealedKeys) {
 		return false
@@ -568,6 +572,18 @@ func (m *Bridge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 			i--
 			dAtA[i] = 0xa2
 		}
+	}
+	if m.Anonymous {
+		i--
+		if m.Anonymous {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x4
+		i--
+		dAtA[i] = 0xb0
 	}
 	if len(m.Disconnected) > 0 {
 		for iNdEx := len(m.Disconnected) - 1; iNdEx >= 0; iNdEx-- {
@@ -1302,6 +1318,9 @@ func (m *Bridge) SizeVT() (n int) {
 	if len(m.Disconnected) > 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(len(m.Disconnected)*8)) + len(m.Disconnected)*8
 	}
+	if m.Anonymous {
+		n += 3
+	}
 	if len(m.SealedKeys) > 0 {
 		for _, b := range m.SealedKeys {
 			l = len(b)
@@ -2025,6 +2044,26 @@ func (m *Bridge) UnmarshalVT(dAtA []byte) error {
 			} else {
 				return fmt.Errorf("proto: wrong wireType = %d for field Disconnected", wireType)
 			}
+		case 70:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Anonymous", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Anonymous = bool(v != 0)
 		case 100:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field SealedKeys", wireType)

@@ -495,6 +495,8 @@ type Participant struct {
 	OfferedCrypto []string `protobuf:"bytes,30,rep,name=offered_crypto,json=offeredCrypto,proto3" json:"offered_crypto,omitempty"`
 	// It refused our first offer, so this one has SRTP if that had none, and none if that had.
 	OtherProfile bool `protobuf:"varint,31,opt,name=other_profile,json=otherProfile,proto3" json:"other_profile,omitempty"`
+	// It has asked for privacy.
+	Anonymous bool `protobuf:"varint,70,opt,name=anonymous,proto3" json:"anonymous,omitempty"`
 	// The SRTP keys that are masked in this record, sealed once for each cluster secret.
 	SealedKeys    [][]byte `protobuf:"bytes,100,rep,name=sealed_keys,json=sealedKeys,proto3" json:"sealed_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -744,6 +746,13 @@ func (x *Participant) GetOfferedCrypto() []string {
 func (x *Participant) GetOtherProfile() bool {
 	if x != nil {
 		return x.OtherProfile
+	}
+	return false
+}
+
+func (x *Participant) GetAnonymous() bool {
+	if x != nil {
+		return x.Anonymous
 	}
 	return false
 }
@@ -1285,8 +1294,10 @@ type Subscription struct {
 	// It is about the user's functional aliases.
 	Aliases bool `protobuf:"varint,10,opt,name=aliases,proto3" json:"aliases,omitempty"`
 	// A partner's: the group or alias that it asks about, and the holders of an alias when it asked.
-	About         string   `protobuf:"bytes,11,opt,name=about,proto3" json:"about,omitempty"`
-	Holders       []string `protobuf:"bytes,12,rep,name=holders,proto3" json:"holders,omitempty"`
+	About   string   `protobuf:"bytes,11,opt,name=about,proto3" json:"about,omitempty"`
+	Holders []string `protobuf:"bytes,12,rep,name=holders,proto3" json:"holders,omitempty"`
+	// Its SUBSCRIBE to conference state had an Info. Stored from cluster version 2 on.
+	ReadsInfo     bool `protobuf:"varint,70,opt,name=reads_info,json=readsInfo,proto3" json:"reads_info,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1403,6 +1414,13 @@ func (x *Subscription) GetHolders() []string {
 		return x.Holders
 	}
 	return nil
+}
+
+func (x *Subscription) GetReadsInfo() bool {
+	if x != nil {
+		return x.ReadsInfo
+	}
+	return false
 }
 
 // Floor is written behind: voice never waits for it.
@@ -1720,7 +1738,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x05since\x18\a \x01(\x03R\x05since\":\n" +
 	"\x10PrivateEmergency\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
-	"\x04with\x18\x02 \x03(\tR\x04with\"\xc7\b\n" +
+	"\x04with\x18\x02 \x03(\tR\x04with\"\xe5\b\n" +
 	"\vParticipant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x12\n" +
@@ -1756,7 +1774,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\fsure_version\x18\x1c \x01(\x04R\vsureVersion\x12\x19\n" +
 	"\bprobe_at\x18\x1d \x01(\x03R\aprobeAt\x12%\n" +
 	"\x0eoffered_crypto\x18\x1e \x03(\tR\rofferedCrypto\x12#\n" +
-	"\rother_profile\x18\x1f \x01(\bR\fotherProfile\x12\x1f\n" +
+	"\rother_profile\x18\x1f \x01(\bR\fotherProfile\x12\x1c\n" +
+	"\tanonymous\x18F \x01(\bR\tanonymous\x12\x1f\n" +
 	"\vsealed_keys\x18d \x03(\fR\n" +
 	"sealedKeys\"-\n" +
 	"\x05State\x12\v\n" +
@@ -1805,7 +1824,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x16\n" +
 	"\x06update\x18\x03 \x01(\x04R\x06update\x12(\n" +
-	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\"\xb2\x02\n" +
+	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\"\xd1\x02\n" +
 	"\fSubscription\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x18\n" +
@@ -1821,7 +1840,9 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\aaliases\x18\n" +
 	" \x01(\bR\aaliases\x12\x14\n" +
 	"\x05about\x18\v \x01(\tR\x05about\x12\x18\n" +
-	"\aholders\x18\f \x03(\tR\aholders\"\xe3\x01\n" +
+	"\aholders\x18\f \x03(\tR\aholders\x12\x1d\n" +
+	"\n" +
+	"reads_info\x18F \x01(\bR\treadsInfo\"\xe3\x01\n" +
 	"\x05Floor\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x12\n" +
 	"\x04term\x18\x02 \x01(\x04R\x04term\x12\x1a\n" +

@@ -137,6 +137,7 @@ func (m *Participant) CloneVT() *Participant {
 	r.SureVersion = m.SureVersion
 	r.ProbeAt = m.ProbeAt
 	r.OtherProfile = m.OtherProfile
+	r.Anonymous = m.Anonymous
 	if rhs := m.OfferedCrypto; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -314,6 +315,7 @@ func (m *Subscription) CloneVT() *Subscription {
 	r.Ended = m.Ended
 	r.Aliases = m.Aliases
 	r.About = m.About
+	r.ReadsInfo = m.ReadsInfo
 	if rhs := m.Holders; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -657,6 +659,9 @@ func (this *Participant) EqualVT(that *Participant) bool {
 	if this.OtherProfile != that.OtherProfile {
 		return false
 	}
+	if this.Anonymous != that.Anonymous {
+		return false
+	}
 	if len(this.SealedKeys) != len(that.SealedKeys) {
 		return false
 	}
@@ -935,6 +940,9 @@ func (this *Subscription) EqualVT(that *Subscription) bool {
 		if vx != vy {
 			return false
 		}
+	}
+	if this.ReadsInfo != that.ReadsInfo {
+		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -1444,6 +1452,18 @@ func (m *Participant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 			i--
 			dAtA[i] = 0xa2
 		}
+	}
+	if m.Anonymous {
+		i--
+		if m.Anonymous {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x4
+		i--
+		dAtA[i] = 0xb0
 	}
 	if m.OtherProfile {
 		i--
@@ -2191,6 +2211,18 @@ func (m *Subscription) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.ReadsInfo {
+		i--
+		if m.ReadsInfo {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x4
+		i--
+		dAtA[i] = 0xb0
+	}
 	if len(m.Holders) > 0 {
 		for iNdEx := len(m.Holders) - 1; iNdEx >= 0; iNdEx-- {
 			i -= len(m.Holders[iNdEx])
@@ -2761,6 +2793,9 @@ func (m *Participant) SizeVT() (n int) {
 	if m.OtherProfile {
 		n += 3
 	}
+	if m.Anonymous {
+		n += 3
+	}
 	if len(m.SealedKeys) > 0 {
 		for _, b := range m.SealedKeys {
 			l = len(b)
@@ -2996,6 +3031,9 @@ func (m *Subscription) SizeVT() (n int) {
 			l = len(s)
 			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
+	}
+	if m.ReadsInfo {
+		n += 3
 	}
 	n += len(m.unknownFields)
 	return n
@@ -4727,6 +4765,26 @@ func (m *Participant) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.OtherProfile = bool(v != 0)
+		case 70:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Anonymous", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Anonymous = bool(v != 0)
 		case 100:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field SealedKeys", wireType)
@@ -6217,6 +6275,26 @@ func (m *Subscription) UnmarshalVT(dAtA []byte) error {
 			}
 			m.Holders = append(m.Holders, string(dAtA[iNdEx:postIndex]))
 			iNdEx = postIndex
+		case 70:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ReadsInfo", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.ReadsInfo = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

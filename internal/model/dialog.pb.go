@@ -536,9 +536,17 @@ type Incoming struct {
 	// We gave up a re-INVITE of ours for this request. Ours may yet arrive, so a new one must follow.
 	Overrides bool `protobuf:"varint,16,opt,name=overrides,proto3" json:"overrides,omitempty"`
 	// It raises an emergency, an imminent peril or an alert.
-	Distress      bool `protobuf:"varint,17,opt,name=distress,proto3" json:"distress,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Distress bool `protobuf:"varint,17,opt,name=distress,proto3" json:"distress,omitempty"`
+	// It has Require: 100rel, and an offer.
+	RequiresPrack bool `protobuf:"varint,70,opt,name=requires_prack,json=requiresPrack,proto3" json:"requires_prack,omitempty"`
+	// The response that waits for the PRACK of an earlier one (RFC 3262 3).
+	Next *Provisional `protobuf:"bytes,71,opt,name=next,proto3" json:"next,omitempty"`
+	// It is from a plain SIP phone.
+	Plain bool `protobuf:"varint,72,opt,name=plain,proto3" json:"plain,omitempty"`
+	// Its sender does not support the session timer, which a proxy has asked for.
+	TimerUnsupported bool `protobuf:"varint,73,opt,name=timer_unsupported,json=timerUnsupported,proto3" json:"timer_unsupported,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Incoming) Reset() {
@@ -683,6 +691,87 @@ func (x *Incoming) GetDistress() bool {
 	return false
 }
 
+func (x *Incoming) GetRequiresPrack() bool {
+	if x != nil {
+		return x.RequiresPrack
+	}
+	return false
+}
+
+func (x *Incoming) GetNext() *Provisional {
+	if x != nil {
+		return x.Next
+	}
+	return nil
+}
+
+func (x *Incoming) GetPlain() bool {
+	if x != nil {
+		return x.Plain
+	}
+	return false
+}
+
+func (x *Incoming) GetTimerUnsupported() bool {
+	if x != nil {
+		return x.TimerUnsupported
+	}
+	return false
+}
+
+type Provisional struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Status uint32                 `protobuf:"varint,1,opt,name=status,proto3" json:"status,omitempty"`
+	// All that follows the echoed headers and the Contact.
+	Tail          []byte `protobuf:"bytes,2,opt,name=tail,proto3" json:"tail,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Provisional) Reset() {
+	*x = Provisional{}
+	mi := &file_internal_model_dialog_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Provisional) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Provisional) ProtoMessage() {}
+
+func (x *Provisional) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_dialog_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Provisional.ProtoReflect.Descriptor instead.
+func (*Provisional) Descriptor() ([]byte, []int) {
+	return file_internal_model_dialog_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Provisional) GetStatus() uint32 {
+	if x != nil {
+		return x.Status
+	}
+	return 0
+}
+
+func (x *Provisional) GetTail() []byte {
+	if x != nil {
+		return x.Tail
+	}
+	return nil
+}
+
 // Outgoing is a request of ours that awaits its final response.
 type Outgoing struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -699,15 +788,17 @@ type Outgoing struct {
 	// It left before we knew that the peer has our 200, so a 481 proves nothing.
 	Early bool `protobuf:"varint,10,opt,name=early,proto3" json:"early,omitempty"`
 	// Of a first INVITE: the early dialog, and when to try a BYE in it because no 487 has come.
-	Ringing       *EarlyDialog `protobuf:"bytes,11,opt,name=ringing,proto3" json:"ringing,omitempty"`
-	ByeAt         int64        `protobuf:"varint,12,opt,name=bye_at,json=byeAt,proto3" json:"bye_at,omitempty"`
+	Ringing *EarlyDialog `protobuf:"bytes,11,opt,name=ringing,proto3" json:"ringing,omitempty"`
+	ByeAt   int64        `protobuf:"varint,12,opt,name=bye_at,json=byeAt,proto3" json:"bye_at,omitempty"`
+	// Of an INVITE: those who have sent an 18x. Stored from cluster version 2 on.
+	Forks         []*Fork `protobuf:"bytes,70,rep,name=forks,proto3" json:"forks,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Outgoing) Reset() {
 	*x = Outgoing{}
-	mi := &file_internal_model_dialog_proto_msgTypes[4]
+	mi := &file_internal_model_dialog_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -719,7 +810,7 @@ func (x *Outgoing) String() string {
 func (*Outgoing) ProtoMessage() {}
 
 func (x *Outgoing) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_dialog_proto_msgTypes[4]
+	mi := &file_internal_model_dialog_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -732,7 +823,7 @@ func (x *Outgoing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outgoing.ProtoReflect.Descriptor instead.
 func (*Outgoing) Descriptor() ([]byte, []int) {
-	return file_internal_model_dialog_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_dialog_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Outgoing) GetMethod() string {
@@ -819,6 +910,84 @@ func (x *Outgoing) GetByeAt() int64 {
 	return 0
 }
 
+func (x *Outgoing) GetForks() []*Fork {
+	if x != nil {
+		return x.Forks
+	}
+	return nil
+}
+
+// Fork is what one callee's provisional responses have said. A proxy may pass an INVITE to several (RFC 3261 13.2.2.1).
+type Fork struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Tag   string                 `protobuf:"bytes,1,opt,name=tag,proto3" json:"tag,omitempty"`
+	// Its last SDP.
+	Answer *Media `protobuf:"bytes,2,opt,name=answer,proto3" json:"answer,omitempty"`
+	// Its last reliable response, and the CSeq of our PRACK for that.
+	Rseq          uint32 `protobuf:"varint,3,opt,name=rseq,proto3" json:"rseq,omitempty"`
+	PrackCseq     uint32 `protobuf:"varint,4,opt,name=prack_cseq,json=prackCseq,proto3" json:"prack_cseq,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Fork) Reset() {
+	*x = Fork{}
+	mi := &file_internal_model_dialog_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Fork) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Fork) ProtoMessage() {}
+
+func (x *Fork) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_dialog_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Fork.ProtoReflect.Descriptor instead.
+func (*Fork) Descriptor() ([]byte, []int) {
+	return file_internal_model_dialog_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Fork) GetTag() string {
+	if x != nil {
+		return x.Tag
+	}
+	return ""
+}
+
+func (x *Fork) GetAnswer() *Media {
+	if x != nil {
+		return x.Answer
+	}
+	return nil
+}
+
+func (x *Fork) GetRseq() uint32 {
+	if x != nil {
+		return x.Rseq
+	}
+	return 0
+}
+
+func (x *Fork) GetPrackCseq() uint32 {
+	if x != nil {
+		return x.PrackCseq
+	}
+	return 0
+}
+
 type EarlyDialog struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Remote        string                 `protobuf:"bytes,1,opt,name=remote,proto3" json:"remote,omitempty"`
@@ -830,7 +999,7 @@ type EarlyDialog struct {
 
 func (x *EarlyDialog) Reset() {
 	*x = EarlyDialog{}
-	mi := &file_internal_model_dialog_proto_msgTypes[5]
+	mi := &file_internal_model_dialog_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -842,7 +1011,7 @@ func (x *EarlyDialog) String() string {
 func (*EarlyDialog) ProtoMessage() {}
 
 func (x *EarlyDialog) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_dialog_proto_msgTypes[5]
+	mi := &file_internal_model_dialog_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -855,7 +1024,7 @@ func (x *EarlyDialog) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EarlyDialog.ProtoReflect.Descriptor instead.
 func (*EarlyDialog) Descriptor() ([]byte, []int) {
-	return file_internal_model_dialog_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_dialog_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *EarlyDialog) GetRemote() string {
@@ -899,7 +1068,7 @@ type Transaction struct {
 
 func (x *Transaction) Reset() {
 	*x = Transaction{}
-	mi := &file_internal_model_dialog_proto_msgTypes[6]
+	mi := &file_internal_model_dialog_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -911,7 +1080,7 @@ func (x *Transaction) String() string {
 func (*Transaction) ProtoMessage() {}
 
 func (x *Transaction) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_dialog_proto_msgTypes[6]
+	mi := &file_internal_model_dialog_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -924,7 +1093,7 @@ func (x *Transaction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Transaction.ProtoReflect.Descriptor instead.
 func (*Transaction) Descriptor() ([]byte, []int) {
-	return file_internal_model_dialog_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_dialog_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Transaction) GetId() uint64 {
@@ -1047,7 +1216,7 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\x05media\x18\x02 \x01(\tR\x05media\"4\n" +
 	"\x06Resend\x12\x0e\n" +
 	"\x02at\x18\x01 \x01(\x03R\x02at\x12\x1a\n" +
-	"\binterval\x18\x02 \x01(\x03R\binterval\"\xf7\x03\n" +
+	"\binterval\x18\x02 \x01(\x03R\binterval\"\x8c\x05\n" +
 	"\bIncoming\x12 \n" +
 	"\vtransaction\x18\x01 \x01(\x06R\vtransaction\x12\x16\n" +
 	"\x06method\x18\x02 \x01(\tR\x06method\x12\x12\n" +
@@ -1066,7 +1235,14 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\bwithheld\x18\x0e \x01(\v2\x11.holdfast.ContentR\bwithheld\x12\x18\n" +
 	"\apracked\x18\x0f \x01(\bR\apracked\x12\x1c\n" +
 	"\toverrides\x18\x10 \x01(\bR\toverrides\x12\x1a\n" +
-	"\bdistress\x18\x11 \x01(\bR\bdistress\"\xf3\x02\n" +
+	"\bdistress\x18\x11 \x01(\bR\bdistress\x12%\n" +
+	"\x0erequires_prack\x18F \x01(\bR\rrequiresPrack\x12)\n" +
+	"\x04next\x18G \x01(\v2\x15.holdfast.ProvisionalR\x04next\x12\x14\n" +
+	"\x05plain\x18H \x01(\bR\x05plain\x12+\n" +
+	"\x11timer_unsupported\x18I \x01(\bR\x10timerUnsupported\"9\n" +
+	"\vProvisional\x12\x16\n" +
+	"\x06status\x18\x01 \x01(\rR\x06status\x12\x12\n" +
+	"\x04tail\x18\x02 \x01(\fR\x04tail\"\x99\x03\n" +
 	"\bOutgoing\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x12\n" +
 	"\x04cseq\x18\x02 \x01(\rR\x04cseq\x12\x10\n" +
@@ -1084,7 +1260,14 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\x05early\x18\n" +
 	" \x01(\bR\x05early\x12/\n" +
 	"\aringing\x18\v \x01(\v2\x15.holdfast.EarlyDialogR\aringing\x12\x15\n" +
-	"\x06bye_at\x18\f \x01(\x03R\x05byeAt\"S\n" +
+	"\x06bye_at\x18\f \x01(\x03R\x05byeAt\x12$\n" +
+	"\x05forks\x18F \x03(\v2\x0e.holdfast.ForkR\x05forks\"t\n" +
+	"\x04Fork\x12\x10\n" +
+	"\x03tag\x18\x01 \x01(\tR\x03tag\x12'\n" +
+	"\x06answer\x18\x02 \x01(\v2\x0f.holdfast.MediaR\x06answer\x12\x12\n" +
+	"\x04rseq\x18\x03 \x01(\rR\x04rseq\x12\x1d\n" +
+	"\n" +
+	"prack_cseq\x18\x04 \x01(\rR\tprackCseq\"S\n" +
 	"\vEarlyDialog\x12\x16\n" +
 	"\x06remote\x18\x01 \x01(\tR\x06remote\x12\x16\n" +
 	"\x06target\x18\x02 \x01(\tR\x06target\x12\x14\n" +
@@ -1113,39 +1296,45 @@ func file_internal_model_dialog_proto_rawDescGZIP() []byte {
 	return file_internal_model_dialog_proto_rawDescData
 }
 
-var file_internal_model_dialog_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_internal_model_dialog_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_internal_model_dialog_proto_goTypes = []any{
 	(*Dialog)(nil),      // 0: holdfast.Dialog
 	(*Addresses)(nil),   // 1: holdfast.Addresses
 	(*Resend)(nil),      // 2: holdfast.Resend
 	(*Incoming)(nil),    // 3: holdfast.Incoming
-	(*Outgoing)(nil),    // 4: holdfast.Outgoing
-	(*EarlyDialog)(nil), // 5: holdfast.EarlyDialog
-	(*Transaction)(nil), // 6: holdfast.Transaction
-	(*Flow)(nil),        // 7: holdfast.Flow
-	(*Info)(nil),        // 8: holdfast.Info
-	(*Content)(nil),     // 9: holdfast.Content
+	(*Provisional)(nil), // 4: holdfast.Provisional
+	(*Outgoing)(nil),    // 5: holdfast.Outgoing
+	(*Fork)(nil),        // 6: holdfast.Fork
+	(*EarlyDialog)(nil), // 7: holdfast.EarlyDialog
+	(*Transaction)(nil), // 8: holdfast.Transaction
+	(*Flow)(nil),        // 9: holdfast.Flow
+	(*Info)(nil),        // 10: holdfast.Info
+	(*Content)(nil),     // 11: holdfast.Content
+	(*Media)(nil),       // 12: holdfast.Media
 }
 var file_internal_model_dialog_proto_depIdxs = []int32{
-	7,  // 0: holdfast.Dialog.flow:type_name -> holdfast.Flow
-	7,  // 1: holdfast.Dialog.registered:type_name -> holdfast.Flow
+	9,  // 0: holdfast.Dialog.flow:type_name -> holdfast.Flow
+	9,  // 1: holdfast.Dialog.registered:type_name -> holdfast.Flow
 	1,  // 2: holdfast.Dialog.acked:type_name -> holdfast.Addresses
 	3,  // 3: holdfast.Dialog.incoming:type_name -> holdfast.Incoming
-	4,  // 4: holdfast.Dialog.invite:type_name -> holdfast.Outgoing
-	4,  // 5: holdfast.Dialog.request:type_name -> holdfast.Outgoing
-	8,  // 6: holdfast.Dialog.release_info:type_name -> holdfast.Info
-	7,  // 7: holdfast.Dialog.own_flow:type_name -> holdfast.Flow
-	7,  // 8: holdfast.Incoming.flow:type_name -> holdfast.Flow
+	5,  // 4: holdfast.Dialog.invite:type_name -> holdfast.Outgoing
+	5,  // 5: holdfast.Dialog.request:type_name -> holdfast.Outgoing
+	10, // 6: holdfast.Dialog.release_info:type_name -> holdfast.Info
+	9,  // 7: holdfast.Dialog.own_flow:type_name -> holdfast.Flow
+	9,  // 8: holdfast.Incoming.flow:type_name -> holdfast.Flow
 	2,  // 9: holdfast.Incoming.resend:type_name -> holdfast.Resend
-	9,  // 10: holdfast.Incoming.withheld:type_name -> holdfast.Content
-	1,  // 11: holdfast.Outgoing.advertised:type_name -> holdfast.Addresses
-	2,  // 12: holdfast.Outgoing.resend:type_name -> holdfast.Resend
-	5,  // 13: holdfast.Outgoing.ringing:type_name -> holdfast.EarlyDialog
-	14, // [14:14] is the sub-list for method output_type
-	14, // [14:14] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	11, // 10: holdfast.Incoming.withheld:type_name -> holdfast.Content
+	4,  // 11: holdfast.Incoming.next:type_name -> holdfast.Provisional
+	1,  // 12: holdfast.Outgoing.advertised:type_name -> holdfast.Addresses
+	2,  // 13: holdfast.Outgoing.resend:type_name -> holdfast.Resend
+	7,  // 14: holdfast.Outgoing.ringing:type_name -> holdfast.EarlyDialog
+	6,  // 15: holdfast.Outgoing.forks:type_name -> holdfast.Fork
+	12, // 16: holdfast.Fork.answer:type_name -> holdfast.Media
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_dialog_proto_init() }
@@ -1163,7 +1352,7 @@ func file_internal_model_dialog_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_dialog_proto_rawDesc), len(file_internal_model_dialog_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   7,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

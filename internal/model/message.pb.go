@@ -290,7 +290,7 @@ type Message struct {
 	// What a first request is addressed to: a group, a running session, or else users.
 	Group   string `protobuf:"bytes,31,opt,name=group,proto3" json:"group,omitempty"`
 	Session uint64 `protobuf:"fixed64,32,opt,name=session,proto3" json:"session,omitempty"`
-	// It comes from a plain SIP phone: a request with only SDP, or a refusal of anything more.
+	// It comes from a plain SIP phone: a request with only SDP, or a refusal that may be of anything more.
 	Plain bool `protobuf:"varint,33,opt,name=plain,proto3" json:"plain,omitempty"`
 	// From the location report in its body.
 	Position *Position `protobuf:"bytes,34,opt,name=position,proto3" json:"position,omitempty"`
@@ -304,8 +304,17 @@ type Message struct {
 	// names, and whether that request is a BYE.
 	ReferredSession uint64 `protobuf:"fixed64,52,opt,name=referred_session,json=referredSession,proto3" json:"referred_session,omitempty"`
 	Leaves          bool   `protobuf:"varint,53,opt,name=leaves,proto3" json:"leaves,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The rest is sent and stored from cluster version 2 on.
+	// Require: 100rel (RFC 3262).
+	RequiresPrack bool `protobuf:"varint,70,opt,name=requires_prack,json=requiresPrack,proto3" json:"requires_prack,omitempty"`
+	// The RSeq of a reliable provisional response, or in a PRACK that of the response which it acknowledges.
+	Rseq uint32 `protobuf:"varint,71,opt,name=rseq,proto3" json:"rseq,omitempty"`
+	// Its Privacy header asks that the sender's identity be withheld (RFC 3323).
+	Anonymous bool `protobuf:"varint,72,opt,name=anonymous,proto3" json:"anonymous,omitempty"`
+	// Of a response: its Contact or its body shows that the sender is an MCPTT client.
+	McpttClient   bool `protobuf:"varint,73,opt,name=mcptt_client,json=mcpttClient,proto3" json:"mcptt_client,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Message) Reset() {
@@ -639,17 +648,49 @@ func (x *Message) GetLeaves() bool {
 	return false
 }
 
+func (x *Message) GetRequiresPrack() bool {
+	if x != nil {
+		return x.RequiresPrack
+	}
+	return false
+}
+
+func (x *Message) GetRseq() uint32 {
+	if x != nil {
+		return x.Rseq
+	}
+	return 0
+}
+
+func (x *Message) GetAnonymous() bool {
+	if x != nil {
+		return x.Anonymous
+	}
+	return false
+}
+
+func (x *Message) GetMcpttClient() bool {
+	if x != nil {
+		return x.McpttClient
+	}
+	return false
+}
+
 // Content is what a call procedure has to say in a message of ours.
 type Content struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The session that our Contact names.
-	Session       uint64       `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
-	Body          *Body        `protobuf:"bytes,2,opt,name=body,proto3" json:"body,omitempty"`
-	Verbatim      *Part        `protobuf:"bytes,3,opt,name=verbatim,proto3" json:"verbatim,omitempty"`
-	Priority      *Level       `protobuf:"varint,4,opt,name=priority,proto3,enum=holdfast.Level,oneof" json:"priority,omitempty"`
-	Commencement  Commencement `protobuf:"varint,5,opt,name=commencement,proto3,enum=holdfast.Commencement" json:"commencement,omitempty"`
-	Warnings      []*Warning   `protobuf:"bytes,6,rep,name=warnings,proto3" json:"warnings,omitempty"`
-	Unconfirmed   bool         `protobuf:"varint,7,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	Session      uint64       `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
+	Body         *Body        `protobuf:"bytes,2,opt,name=body,proto3" json:"body,omitempty"`
+	Verbatim     *Part        `protobuf:"bytes,3,opt,name=verbatim,proto3" json:"verbatim,omitempty"`
+	Priority     *Level       `protobuf:"varint,4,opt,name=priority,proto3,enum=holdfast.Level,oneof" json:"priority,omitempty"`
+	Commencement Commencement `protobuf:"varint,5,opt,name=commencement,proto3,enum=holdfast.Commencement" json:"commencement,omitempty"`
+	Warnings     []*Warning   `protobuf:"bytes,6,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Unconfirmed  bool         `protobuf:"varint,7,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	// The user for whom it speaks has asked for privacy. Stored from cluster version 2 on.
+	Anonymous bool `protobuf:"varint,70,opt,name=anonymous,proto3" json:"anonymous,omitempty"`
+	// The user or group that an INVITE is from, where it has no Info to say so. Never stored.
+	Caller        string `protobuf:"bytes,71,opt,name=caller,proto3" json:"caller,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -731,6 +772,20 @@ func (x *Content) GetUnconfirmed() bool {
 		return x.Unconfirmed
 	}
 	return false
+}
+
+func (x *Content) GetAnonymous() bool {
+	if x != nil {
+		return x.Anonymous
+	}
+	return false
+}
+
+func (x *Content) GetCaller() string {
+	if x != nil {
+		return x.Caller
+	}
+	return ""
 }
 
 // Offer carries a message from its edge to a shard's leader. Code calls it ForwardedMessage, since an offer is
@@ -1077,8 +1132,7 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x1cinternal/model/message.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\"1\n" +
 	"\aWarning\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x12\n" +
-	"\x04text\x18\x02 \x01(\tR\x04text\"\xcd\n" +
-	"\n" +
+	"\x04text\x18\x02 \x01(\tR\x04text\"\xc9\v\n" +
 	"\aMessage\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x16\n" +
 	"\x06status\x18\x02 \x01(\rR\x06status\x12\x16\n" +
@@ -1127,10 +1181,14 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x0epreestablishes\x182 \x01(\bR\x0epreestablishes\x12 \n" +
 	"\vterminating\x183 \x01(\bR\vterminating\x12)\n" +
 	"\x10referred_session\x184 \x01(\x06R\x0freferredSession\x12\x16\n" +
-	"\x06leaves\x185 \x01(\bR\x06leavesB\n" +
+	"\x06leaves\x185 \x01(\bR\x06leaves\x12%\n" +
+	"\x0erequires_prack\x18F \x01(\bR\rrequiresPrack\x12\x12\n" +
+	"\x04rseq\x18G \x01(\rR\x04rseq\x12\x1c\n" +
+	"\tanonymous\x18H \x01(\bR\tanonymous\x12!\n" +
+	"\fmcptt_client\x18I \x01(\bR\vmcpttClientB\n" +
 	"\n" +
 	"\b_expiresB\v\n" +
-	"\t_priority\"\xbf\x02\n" +
+	"\t_priority\"\xf5\x02\n" +
 	"\aContent\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\"\n" +
 	"\x04body\x18\x02 \x01(\v2\x0e.holdfast.BodyR\x04body\x12*\n" +
@@ -1138,7 +1196,9 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\bpriority\x18\x04 \x01(\x0e2\x0f.holdfast.LevelH\x00R\bpriority\x88\x01\x01\x12:\n" +
 	"\fcommencement\x18\x05 \x01(\x0e2\x16.holdfast.CommencementR\fcommencement\x12-\n" +
 	"\bwarnings\x18\x06 \x03(\v2\x11.holdfast.WarningR\bwarnings\x12 \n" +
-	"\vunconfirmed\x18\a \x01(\bR\vunconfirmedB\v\n" +
+	"\vunconfirmed\x18\a \x01(\bR\vunconfirmed\x12\x1c\n" +
+	"\tanonymous\x18F \x01(\bR\tanonymous\x12\x16\n" +
+	"\x06caller\x18G \x01(\tR\x06callerB\v\n" +
 	"\t_priority\"\x96\x01\n" +
 	"\x05Offer\x12\x1d\n" +
 	"\n" +

@@ -81,6 +81,10 @@ func (m *Message) CloneVT() *Message {
 	r.Terminating = m.Terminating
 	r.ReferredSession = m.ReferredSession
 	r.Leaves = m.Leaves
+	r.RequiresPrack = m.RequiresPrack
+	r.Rseq = m.Rseq
+	r.Anonymous = m.Anonymous
+	r.McpttClient = m.McpttClient
 	if rhs := m.Via; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -127,6 +131,8 @@ func (m *Content) CloneVT() *Content {
 	r.Verbatim = m.Verbatim.CloneVT()
 	r.Commencement = m.Commencement
 	r.Unconfirmed = m.Unconfirmed
+	r.Anonymous = m.Anonymous
+	r.Caller = m.Caller
 	if rhs := m.Priority; rhs != nil {
 		tmpVal := *rhs
 		r.Priority = &tmpVal
@@ -462,6 +468,18 @@ func (this *Message) EqualVT(that *Message) bool {
 	if this.Refusal != that.Refusal {
 		return false
 	}
+	if this.RequiresPrack != that.RequiresPrack {
+		return false
+	}
+	if this.Rseq != that.Rseq {
+		return false
+	}
+	if this.Anonymous != that.Anonymous {
+		return false
+	}
+	if this.McpttClient != that.McpttClient {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -511,6 +529,12 @@ func (this *Content) EqualVT(that *Content) bool {
 		}
 	}
 	if this.Unconfirmed != that.Unconfirmed {
+		return false
+	}
+	if this.Anonymous != that.Anonymous {
+		return false
+	}
+	if this.Caller != that.Caller {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -778,6 +802,49 @@ func (m *Message) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.McpttClient {
+		i--
+		if m.McpttClient {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x4
+		i--
+		dAtA[i] = 0xc8
+	}
+	if m.Anonymous {
+		i--
+		if m.Anonymous {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x4
+		i--
+		dAtA[i] = 0xc0
+	}
+	if m.Rseq != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Rseq))
+		i--
+		dAtA[i] = 0x4
+		i--
+		dAtA[i] = 0xb8
+	}
+	if m.RequiresPrack {
+		i--
+		if m.RequiresPrack {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x4
+		i--
+		dAtA[i] = 0xb0
 	}
 	if len(m.Refusal) > 0 {
 		i -= len(m.Refusal)
@@ -1189,6 +1256,27 @@ func (m *Content) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.Caller) > 0 {
+		i -= len(m.Caller)
+		copy(dAtA[i:], m.Caller)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Caller)))
+		i--
+		dAtA[i] = 0x4
+		i--
+		dAtA[i] = 0xba
+	}
+	if m.Anonymous {
+		i--
+		if m.Anonymous {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x4
+		i--
+		dAtA[i] = 0xb0
 	}
 	if m.Unconfirmed {
 		i--
@@ -1765,6 +1853,18 @@ func (m *Message) SizeVT() (n int) {
 	if l > 0 {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
+	if m.RequiresPrack {
+		n += 3
+	}
+	if m.Rseq != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.Rseq))
+	}
+	if m.Anonymous {
+		n += 3
+	}
+	if m.McpttClient {
+		n += 3
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1800,6 +1900,13 @@ func (m *Content) SizeVT() (n int) {
 	}
 	if m.Unconfirmed {
 		n += 2
+	}
+	if m.Anonymous {
+		n += 3
+	}
+	l = len(m.Caller)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -3139,6 +3246,85 @@ func (m *Message) UnmarshalVT(dAtA []byte) error {
 			}
 			m.Refusal = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 70:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field RequiresPrack", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.RequiresPrack = bool(v != 0)
+		case 71:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Rseq", wireType)
+			}
+			m.Rseq = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Rseq |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 72:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Anonymous", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Anonymous = bool(v != 0)
+		case 73:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field McpttClient", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.McpttClient = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -3365,6 +3551,58 @@ func (m *Content) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Unconfirmed = bool(v != 0)
+		case 70:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Anonymous", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Anonymous = bool(v != 0)
+		case 71:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Caller", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Caller = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -77,6 +77,9 @@ func (r edgeShards) Leader(shard uint32) (node string, term uint64, quorum bool)
 }
 
 func (r edgeShards) Offer(node string, offer *model.ForwardedMessage) {
+	if r.cluster.Version() < cluster.Version2 {
+		offer = offer.AsVersion1()
+	}
 	r.send(node, &model.Envelope{Forwarded: offer})
 }
 

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"holdfast/fsm/internal/collections"
+	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
 	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/machine/journal"
@@ -186,7 +187,9 @@ func (f *Floors) Receive(leg uint64, msg *floormsg.Message, now int64) {
 		}
 		switch msg.Type {
 		case floormsg.Request:
-			p.ssrc = cmp.Or(p.ssrc, msg.SSRC)
+			if p.ssrc == 0 {
+				p.ssrc = p.chooseSSRC(msg.SSRC)
+			}
 			asked := uint8(255)
 			if msg.Has&floormsg.HasPriority != 0 {
 				asked = msg.Priority
@@ -198,6 +201,23 @@ func (f *Floors) Receive(leg uint64, msg *floormsg.Message, now int64) {
 			f.sendQueuePosition(p)
 		}
 	})
+}
+
+// chooseSSRC returns the audio SSRC to grant a leg that has neither signalled nor sent one. Older clients put theirs in the
+// header of a Floor Request. One that has negotiated mc_floor_ssrc puts ours there, which is the same for the whole call.
+func (p *participant) chooseSSRC(inHeader uint32) uint32 {
+	isTaken := func(ssrc uint32) bool {
+		usesIt := func(other *participant) bool { return other.ssrc == ssrc }
+		return ssrc == 0 || ssrc == negotiate.ServerSSRC(p.Session) || slices.ContainsFunc(p.control.participants, usesIt)
+	}
+	if !isTaken(inHeader) {
+		return inHeader
+	}
+	ssrc := uint32(p.Leg)
+	for isTaken(ssrc) {
+		ssrc++
+	}
+	return ssrc
 }
 
 // Digit takes in a key of a plain SIP phone: * asks for the floor, and # gives it back.

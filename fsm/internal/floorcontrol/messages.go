@@ -31,13 +31,22 @@ func (f *Floors) sendFloorState(p *participant) {
 	case talker == nil:
 		f.send(p, floormsg.Message{Type: floormsg.Idle, Has: floormsg.HasSequence, Sequence: uint16(c.Sequence)})
 	case !p.talks():
-		f.send(p, floormsg.Message{
-			Type: floormsg.Taken, Has: floormsg.HasGrantedParty | floormsg.HasPermission | floormsg.HasSequence | floormsg.HasTalkerSSRC,
-			GrantedParty: talker.User, Permission: !p.ListenOnly, Sequence: uint16(c.Sequence), TalkerSSRC: talker.ssrc,
-		})
+		f.sendTaken(p, talker)
 	case c.Revoking == 0:
 		f.sendGranted(p)
 	}
+}
+
+// sendTaken names the talker, unless that has asked for privacy (TS 24.380 8.2.9).
+func (f *Floors) sendTaken(p, talker *participant) {
+	msg := floormsg.Message{
+		Type: floormsg.Taken, Has: floormsg.HasPermission | floormsg.HasSequence | floormsg.HasTalkerSSRC,
+		Permission: !p.ListenOnly, Sequence: uint16(p.control.Sequence), TalkerSSRC: talker.ssrc,
+	}
+	if !talker.Anonymous {
+		msg.Has, msg.GrantedParty = msg.Has|floormsg.HasGrantedParty, talker.User
+	}
+	f.send(p, msg)
 }
 
 func (f *Floors) sendGranted(p *participant) {

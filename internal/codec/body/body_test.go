@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	tidyType = "multipart/mixed;boundary=mcptt-part"
+	tidyType = "multipart/mixed;boundary=-mcptt-part"
 	tidySDP  = "v=0\r\no=- 0 0 IN IP4 192.0.2.4\r\ns=-\r\nc=IN IP4 192.0.2.4\r\nt=0 0\r\n" +
 		"m=audio 5004 RTP/AVP 0\r\ni=speech\r\na=rtpmap:0 PCMU/8000\r\na=sendrecv\r\n"
 	emergency = `<emergency-ind type="Normal"><mcpttBoolean>true</mcpttBoolean></emergency-ind>`
@@ -27,10 +27,10 @@ const (
 		emergency + noAlert + `</mcptt-Params></mcpttinfo>`
 	entry    = `<entry uri="sip:kim@example.org"/>`
 	tidyList = xmlDeclaration + `<resource-lists xmlns="urn:ietf:params:xml:ns:resource-lists"><list>` + entry + `</list></resource-lists>`
-	tidy     = "--mcptt-part\r\nContent-Type: application/sdp\r\n\r\n" + tidySDP +
-		"\r\n--mcptt-part\r\nContent-Type: application/vnd.3gpp.mcptt-info+xml\r\n\r\n" + tidyInfo +
-		"\r\n--mcptt-part\r\nContent-Type: application/resource-lists+xml\r\nContent-Disposition: recipient-list\r\n\r\n" + tidyList +
-		"\r\n--mcptt-part--\r\n"
+	tidy     = "---mcptt-part\r\nContent-Type: application/sdp\r\n\r\n" + tidySDP +
+		"\r\n---mcptt-part\r\nContent-Type: application/vnd.3gpp.mcptt-info+xml\r\n\r\n" + tidyInfo +
+		"\r\n---mcptt-part\r\nContent-Type: application/resource-lists+xml\r\nContent-Disposition: recipient-list\r\n\r\n" + tidyList +
+		"\r\n---mcptt-part--\r\n"
 )
 
 func tidyBody() *model.Body {
@@ -74,9 +74,9 @@ func TestEncodeAndDecode(t *testing.T) {
 func TestUntidyFormsReadTheSame(t *testing.T) {
 	for name, data := range map[string]string{
 		"LF line ends":          edited("\r\n", "\n"),
-		"preamble and epilogue": "Read on.\r\n--mcptt-partly\r\n" + tidy + "The end.",
-		"blanks after boundary": edited("--mcptt-part\r", "--mcptt-part \t\r"),
-		"last boundary is open": edited("--mcptt-part--", "--mcptt-part"),
+		"preamble and epilogue": "Read on.\r\n---mcptt-partly\r\n" + tidy + "The end.",
+		"blanks after boundary": edited("---mcptt-part\r", "---mcptt-part \t\r"),
+		"last boundary is open": edited("---mcptt-part--", "---mcptt-part"),
 		"header case":           edited("Content-Type: application/sdp", "content-type :Application / SDP;charset=utf-8"),
 		"compact and folded":    edited("Content-Type: ", "Content-ID:\r\n <a@b>\r\nc:\r\n\t"),
 		"base64": edited("\r\n"+tidySDP,
@@ -101,7 +101,7 @@ func TestUntidyFormsReadTheSame(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) { requireDecodes(t, tidyBody(), tidyType, data) })
 	}
-	requireDecodes(t, tidyBody(), `Multipart/Mixed ; x="a;boundary=b"; flag; BOUNDARY = "mcptt-part"`, tidy)
+	requireDecodes(t, tidyBody(), `Multipart/Mixed ; x="a;boundary=b"; flag; BOUNDARY = "-mcptt-part"`, tidy)
 }
 
 func TestLatin1(t *testing.T) {
@@ -121,8 +121,8 @@ func TestDecodeNamesTheCause(t *testing.T) {
 		{"multipart/mixed", tidy, "has no boundary"},
 		{"multipart/mixed;boundary=other", tidy, "does not contain its boundary"},
 		{"multipart/mixed;boundary=b", nested("b") + nested("bx") + nested("bxx") + "--bxx--\n--bx--\n--b--", "nested more than 3 deep"},
-		{tidyType, edited("--mcptt-part--", ""), "no closing boundary"},
-		{tidyType, strings.Repeat("--mcptt-part\r\n\r\nx\r\n", maxParts) + tidy, "more than 16 MIME parts"},
+		{tidyType, edited("---mcptt-part--", ""), "no closing boundary"},
+		{tidyType, strings.Repeat("---mcptt-part\r\n\r\nx\r\n", maxParts) + tidy, "more than 16 MIME parts"},
 		{tidyType, edited("sdp\r\n", "sdp\r\n"+strings.Repeat("X: y\r\n", maxPartHeaders)), "more than 32 header lines"},
 		{tidyType, edited("sdp\r\n\r\n", "sdp\r\n"), "no empty line after its headers"},
 		{tidyType, edited("sdp\r\n", "sdp\r\nContent-Transfer-Encoding: base64\r\n"), "faulty base64"},
@@ -184,7 +184,7 @@ func TestRoundTrip(t *testing.T) {
 		if uris := rapid.SliceOfN(text, 0, 3).Draw(t, "recipients"); len(uris) > 0 {
 			b.Recipients = &model.ResourceList{Uris: uris}
 		}
-		for _, content := range rapid.SliceOfN(rapid.StringMatching(`(\r|\n|--|mcptt-part|.)*`), 0, 3).Draw(t, "others") {
+		for _, content := range rapid.SliceOfN(rapid.StringMatching(`(\r|\n|--|-mcptt-part|.)*`), 0, 3).Draw(t, "others") {
 			b.Others = append(b.Others, &model.Part{ContentType: "text/plain", Content: []byte(content)})
 		}
 		contentType, data := Encode(b)

@@ -21,7 +21,9 @@ const (
 	maxBoundary       = 70 // RFC 2046 5.1.1
 
 	multipartType = "multipart/mixed;boundary=" // Unquoted: some clients read no other form.
-	usualBoundary = "mcptt-part"
+	// Every boundary starts with a dash. Linphone 5.1 finds no part in a body whose boundary does not, and yet does not refuse it.
+	boundaryStart = "-"
+	usualBoundary = boundaryStart + "mcptt-part"
 )
 
 var (
@@ -169,7 +171,7 @@ func undoTransferEncoding(encoding string, content []byte) ([]byte, error) {
 func encodeMultipart(parts []part) (contentType string, data []byte) {
 	contentType = multipartType + usualBoundary
 	if slices.ContainsFunc(parts, func(p part) bool { return bytes.Contains(p.content, []byte(usualBoundary)) }) {
-		contentType = multipartType + digest(parts)
+		contentType = multipartType + boundaryStart + digest(parts)
 	}
 	boundary := contentType[len(multipartType):]
 

@@ -167,6 +167,9 @@ func appendUsers(dst []byte, p *model.Presence, x extension) []byte {
 		dst = appendEscaped(append(append(tuple(user), item...), ` client="`...), p.ClientId)
 		dst = append(dst, `"/></status></tuple>`...)
 	}
+	for _, user := range p.Unlisted { // A document with no tuple for the user changes nothing (TS 24.379 9.2.2.3.3).
+		dst = append(tuple(user), "</status></tuple>"...)
+	}
 	return dst
 }
 

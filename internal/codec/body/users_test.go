@@ -27,3 +27,11 @@ func TestPresenceBetweenServersListsUsers(t *testing.T) {
 		require.Equal(t, []any{users, true, aliases}, []any{b.Presence.Listed, b.Presence.ByUser, b.Presence.Aliases})
 	}
 }
+
+func TestAUserWhoIsNotAffiliatedHasAnEmptyTuple(t *testing.T) {
+	contentType, data := Encode(&model.Body{Presence: &model.Presence{Entity: "sip:g@y", ByUser: true, Unlisted: []string{"sip:a@x"}}})
+	require.Contains(t, string(data), `entity="sip:g@y"><tuple id="sip:a@x"><status></status></tuple></presence>`)
+	b, err := Decode(contentType, data)
+	require.NoError(t, err)
+	require.Empty(t, b.Presence.Listed)
+}

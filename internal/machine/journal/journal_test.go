@@ -92,3 +92,22 @@ func TestNothingNewerThanTheClusterVersionIsStored(t *testing.T) {
 		require.True(t, member.Late != nil && bridge.Call.ConnectRepeated, "the leader keeps all of it in memory")
 	}
 }
+
+func TestWhatIsKeptOfAPeersMessagesWaitsForVersion2(t *testing.T) {
+	dialog := &model.Dialog{
+		Id: 1, Invite: &model.Outgoing{Forks: []*model.Fork{{Tag: "a"}}},
+		Incoming: &model.Incoming{Plain: true, TimerUnsupported: true, SessionExpires: 90, WeRefresh: true},
+	}
+	for _, version := range []int{1, 2} {
+		var j Journal
+		j.StoreAs(version)
+		j.Put(dialog)
+		j.Put(&model.Subscription{Id: 2, ReadsInfo: true})
+		loaded, err := Load(maps.All(drain(&j)))
+		require.NoError(t, err)
+
+		require.Equal(t, version == 2, loaded.Dialogs[0].Invite.SizeVT() > 0)
+		require.Equal(t, version == 2, loaded.Dialogs[0].Incoming.SizeVT() > 0)
+		require.Equal(t, version == 2, loaded.Subscriptions[0].ReadsInfo)
+	}
+}

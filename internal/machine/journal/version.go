@@ -12,7 +12,7 @@ func (j *Journal) StoreAs(clusterVersion int) { j.version = clusterVersion }
 // storedForm returns the record without what is newer than the cluster's version, or nil if all of it is.
 func (j *Journal) storedForm(record Record) Record {
 	if j.version == 1 {
-		return asVersion1(record)
+		return asVersion1(withoutNewerHeaders(record))
 	}
 	return record
 }
@@ -65,6 +65,39 @@ func dialogAsVersion1(d *model.Dialog) *model.Dialog {
 	d.OwnFlow = nil
 	if in := d.Incoming; in != nil {
 		in.Overrides, in.Distress = false, false
+	}
+	return d
+}
+
+// withoutNewerHeaders leaves out what only version 2 keeps of a peer's messages. Privacy and 100rel need no case here,
+// since below that version no edge passes them on: see [model.Offer.AsVersion1].
+func withoutNewerHeaders(record Record) Record {
+	switch r := record.(type) {
+	case *model.Dialog:
+		return dialogWithoutNewerHeaders(r)
+	case *model.Subscription:
+		if r.ReadsInfo {
+			r = r.CloneVT()
+			r.ReadsInfo = false
+		}
+		return r
+	}
+	return record
+}
+
+func dialogWithoutNewerHeaders(d *model.Dialog) *model.Dialog {
+	if len(d.Invite.GetForks()) == 0 && !d.Incoming.GetPlain() && !d.Incoming.GetTimerUnsupported() {
+		return d
+	}
+	d = d.CloneVT()
+	if d.Invite != nil {
+		d.Invite.Forks = nil
+	}
+	if in := d.Incoming; in != nil {
+		if in.TimerUnsupported { // Without the flag, a leader would require the timer of a peer that lacks it.
+			in.SessionExpires, in.WeRefresh = 0, false
+		}
+		in.Plain, in.TimerUnsupported = false, false
 	}
 	return d
 }

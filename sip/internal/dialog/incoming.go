@@ -34,7 +34,9 @@ func newIncoming(dlg *model.Dialog, req *model.Message) *model.Incoming {
 	in := &model.Incoming{
 		Transaction: req.Transaction, Method: req.Method, Cseq: req.Cseq, Head: wire.Echo(req, model.FormatID(dlg.Id)),
 		Flow: req.Flow, Correctable: req.Correctable && req.Method == wire.INVITE && req.Body.GetMedia() != nil,
-		Distress: req.RaisesDistress(),
+		Distress: req.RaisesDistress(), Plain: req.Plain,
+		// The first reliable response to an INVITE with no offer must have one (RFC 3262 5), and we have none until the call is answered.
+		RequiresPrack: req.RequiresPrack && req.Method == wire.INVITE && req.Body.GetMedia() != nil,
 	}
 	negotiateTimer(in, req)
 	return in
@@ -78,7 +80,7 @@ func (d *Dialogs) receiveInDialog(req *model.Message) {
 	case wire.BYE:
 		d.receiveBye(dlg, in, req.Body.GetInfo())
 	case wire.PRACK:
-		d.receivePrack(dlg, in)
+		d.receivePrack(dlg, in, req.Rseq)
 	case wire.INVITE, wire.UPDATE, wire.SUBSCRIBE:
 		d.receiveModification(dlg, in, req)
 	case wire.REFER:
@@ -223,21 +225,9 @@ func (d *Dialogs) respond(dlg *model.Dialog, in *model.Incoming, status uint32, 
 	case in.Method != wire.INVITE, status != 200 && in.Flow.Reliable() && !in.Flow.Trunk():
 		dlg.Incoming = nil
 	default: // A 2xx is repeated on any transport (RFC 3261 13.3.1.4).
-		in.Status, in.Withheld = status, nil
+		in.Status, in.Withheld, in.Next = status, nil, nil
 		in.Resend, in.Deadline = &model.Resend{At: d.now + t1, Interval: t1}, d.now+TransactionTimeout
 	}
-}
-
-func (d *Dialogs) sendProvisional(dlg *model.Dialog, e call.Progress) {
-	if !unanswered(dlg) {
-		return
-	}
-	stampContent(dlg, e.Content)
-	contact := ""
-	if e.Status > 100 {
-		contact = wire.ContactOf(dlg, d.localAddress(dlg))
-	}
-	d.respond(dlg, dlg.Incoming, e.Status, "", contact, answerState(d.warnings(e.Content), e.Content).EndWith(e.Content))
 }
 
 // answerState marks an answer that we give before the callee has (RFC 4964).
@@ -256,7 +246,7 @@ func (d *Dialogs) accept(dlg *model.Dialog, e call.Accept) {
 		return
 	}
 	stampContent(dlg, e.Content)
-	if e.Content != nil && e.Content.Priority != nil && dlg.Incoming.Correctable {
+	if e.Content != nil && e.Content.Priority != nil && dlg.Incoming.Correctable && !awaitsPrack(dlg.Incoming) {
 		d.beginCorrection(dlg, e.Content)
 		return
 	}
@@ -277,7 +267,8 @@ func (d *Dialogs) sendOK(dlg *model.Dialog, in *model.Incoming, content *model.C
 	case wire.SUBSCRIBE:
 		tail = tail.Add("Expires", wire.Number(expires))
 	default:
-		tail = d.startTimer(dlg, in, answerState(tail, content).Add("Allow", wire.AllowedMethods).Add("Supported", wire.SupportedInInvite))
+		tail = d.assertService(dlg, in, addPrivacy(answerState(tail, content), content))
+		tail = d.startTimer(dlg, in, tail.Add("Allow", wire.AllowedMethods).Add("Supported", wire.SupportedInInvite))
 	}
 	dlg.Established = true
 	dlg.Acked = d.advertisedAddresses(dlg, content)

@@ -23,6 +23,9 @@ func (d *Dialogs) sendNotify(dlg *model.Dialog, e call.Notify) {
 	headers := wire.HeaderBuf{}.Add("Contact", wire.ContactOf(dlg, d.localAddress(dlg)))
 	headers = headers.Add("Event", dlg.Event).Add("Subscription-State", state)
 	content := e.Content
+	if content.GetBody().GetConference() != nil { // TS 24.379 6.3.3.4
+		headers = headers.Add("P-Asserted-Identity", "<", d.env.System().ServiceIdentity, ">").Add("P-Asserted-Service", wire.ICSI)
+	}
 	if listed := content.GetBody().GetPresence().GetListed(); len(listed) > 0 {
 		limit := maxRequestSize(dlg)
 		room := limit - len(wire.StartRequest(dlg, wire.NOTIFY, 0, "")) - len(headers) - notifyHeadroom

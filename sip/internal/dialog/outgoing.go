@@ -20,7 +20,8 @@ func (d *Dialogs) sendFirstRequest(
 		return
 	}
 	system, mcptt := d.env.System(), content.Body.Info
-	caller := cmp.Or(mcptt.GetCallingGroup(), mcptt.GetCallingUser(), system.ServiceIdentity)
+	caller := cmp.Or(mcptt.GetCallingGroup(), mcptt.GetCallingUser(), content.Caller)
+	from, asserted := d.callerIdentities(method, caller, content, binding.Flow)
 	callee := cmp.Or(binding.PublicIdentity, d.env.User(user).GetPublicIdentity())
 	if binding.Flow.Trunk() { // Servers know each other's users by MCPTT ID alone.
 		callee = binding.Contact
@@ -28,13 +29,13 @@ func (d *Dialogs) sendFirstRequest(
 	dlg := &model.Dialog{
 		Id: leg, Usage: method, Outgoing: true,
 		CallId: model.FormatID(d.env.NewID(0)) + "@" + system.Domain,
-		Local:  "<" + caller + ">;tag=" + model.FormatID(leg), Remote: "<" + callee + ">",
+		Local:  "<" + from + ">;tag=" + model.FormatID(leg), Remote: "<" + callee + ">",
 		Target: binding.Contact, Route: binding.Path,
 		Flow: usableFlow(d.env, binding.Flow), User: user, Instance: binding.Instance, Registered: binding.Flow, HeardAt: d.now,
 	}
 	dlg.OwnFlow = displaced(binding.Flow, dlg.Flow)
 	d.dialogs[leg] = dlg
-	headers = headers.Add("P-Asserted-Identity", "<", system.ServiceIdentity, ">").Add("P-Asserted-Service", wire.ICSI).
+	headers = addPrivacy(headers, content).Add("P-Asserted-Identity", "<", asserted, ">").Add("P-Asserted-Service", wire.ICSI).
 		Add("Accept-Contact", "*;+g.3gpp.mcptt;require;explicit").Add("Accept-Contact", "*;", wire.ICSITag, ";require;explicit")
 	switch method {
 	case wire.SUBSCRIBE:
@@ -69,11 +70,20 @@ func (d *Dialogs) reinvite(dlg *model.Dialog, content *model.Content) {
 func (d *Dialogs) sendInvite(dlg *model.Dialog, content *model.Content, headers wire.HeaderBuf) *model.Outgoing {
 	stampContent(dlg, content)
 	headers = headers.Add("Contact", wire.ContactOf(dlg, d.localAddress(dlg)))
-	headers = headers.Add("Allow", wire.AllowedMethods).Add("Supported", wire.SupportedInInvite)
+	headers = headers.Add("Allow", wire.AllowedMethods).Add("Supported", supportedBy(dlg))
 	out := d.sendRequest(dlg, wire.INVITE, content, headers)
 	// Until the peer answers, it may have either the old addresses or these.
 	out.Advertised, dlg.Acked = d.advertisedAddresses(dlg, content), nil
 	return out
+}
+
+// supportedBy returns the Supported of our INVITE. A phone may refuse a call without 100rel. A controlling function
+// would take that tag as leave to send an UPDATE before its 200 (TS 24.379 6.3.3.1.8), which we do not serve as a caller.
+func supportedBy(dlg *model.Dialog) string {
+	if dlg.Flow.Trunk() {
+		return wire.SupportedInInvite
+	}
+	return wire.SupportedInInvite + ", 100rel"
 }
 
 func (d *Dialogs) sendInfo(dlg *model.Dialog, content *model.Content) { // RFC 6086
@@ -137,15 +147,16 @@ func (d *Dialogs) receiveInviteResponse(dlg *model.Dialog, res *model.Message) {
 		inv.Cancelled = inv.Cancelled && inv.Proceeding
 		inv.Proceeding, inv.Resend, inv.Data = true, nil, nil
 		if !dlg.Established && res.RemoteTag != "" {
-			inv.Ringing = &model.EarlyDialog{Remote: res.To, Target: cmp.Or(res.Contact, dlg.Target), Route: reversed(res.RecordRoute)}
+			inv.Ringing = earlyDialogOf(dlg, res)
 		}
-		if !dlg.Established && !dlg.Released {
+		isNews := d.noteProvisional(dlg, res)
+		if isNews && !dlg.Established && !dlg.Released {
 			inv.Deadline = 0 // The call's ring timer takes over.
 			d.emit(dlg, call.Progressed{Leg: dlg.Id, Response: res})
 		}
 		return
 	}
-	dlg.Invite = nil
+	dlg.Invite, res = nil, withEarlyNews(inv, res)
 	first := !dlg.Established
 	if first {
 		dlg.Remote, dlg.RemoteTag = res.To, res.RemoteTag
@@ -213,7 +224,7 @@ func (d *Dialogs) acknowledgeStray(dlg *model.Dialog, res *model.Message) {
 		d.sendOnce(dlg, wire.ACK, res.Cseq)
 	case sibling.GetEstablished() && sibling.CallId == res.CallId: // A proxy forked, and another answer won (RFC 3261 13.2.2.4).
 		d.sendOnce(stray, wire.ACK, res.Cseq)
-		d.sendOnce(stray, wire.BYE, res.Cseq+1)
+		d.sendOnce(stray, wire.BYE, sibling.LocalCseq+1)
 	}
 }
 

@@ -82,10 +82,7 @@ func (d *Dialogs) cancelInvite(dlg *model.Dialog) {
 // sendEarlyBye ends the early dialog of a callee that our CANCEL has not stopped.
 func (d *Dialogs) sendEarlyBye(dlg *model.Dialog) {
 	inv := dlg.Invite
-	early := &model.Dialog{
-		Id: dlg.Id, CallId: dlg.CallId, Local: dlg.Local, LocalCseq: dlg.LocalCseq, Flow: dlg.Flow,
-		Remote: inv.Ringing.Remote, Target: inv.Ringing.Target, Route: inv.Ringing.Route,
-	}
+	early := inEarlyDialog(dlg, inv.Ringing)
 	dlg.Request = d.sendRequest(early, wire.BYE, byeContent(dlg), nil)
 	dlg.LocalCseq, inv.ByeAt = early.LocalCseq, 0
 }

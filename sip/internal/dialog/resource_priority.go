@@ -14,21 +14,15 @@ import (
 const correctionTimeout = 200
 
 func (d *Dialogs) beginCorrection(dlg *model.Dialog, content *model.Content) {
-	dlg.Rseq++
 	in := dlg.Incoming
 	in.Withheld, in.Deadline = content, d.now+correctionTimeout
-	tail := wire.HeaderBuf{}.Add("Require", "100rel").Add("RSeq", wire.Number(dlg.Rseq)).Add("Allow", wire.AllowedMethods)
+	headers := d.assertService(dlg, in, nil).Add("Allow", wire.AllowedMethods)
 	answer := &model.Content{Body: &model.Body{Media: content.Body.Media}}
-	d.respond(dlg, in, 183, "", wire.ContactOf(dlg, d.localAddress(dlg)), tail.EndWith(answer))
+	d.sendReliably(dlg, 183, headers.EndWith(answer))
 }
 
-func (d *Dialogs) receivePrack(dlg *model.Dialog, prack *model.Incoming) {
-	if dlg.Rseq == 0 {
-		d.respond(dlg, prack, 481, "", "", wire.HeaderBuf{}.End())
-		return
-	}
-	contact := wire.ContactOf(dlg, d.localAddress(dlg))
-	d.respond(dlg, prack, 200, "", contact, wire.HeaderBuf{}.End())
+// continueCorrection follows the PRACK of the 183.
+func (d *Dialogs) continueCorrection(dlg *model.Dialog) {
 	in := dlg.Incoming
 	if in.GetWithheld() == nil || in.Pracked {
 		return // Too late: the 200 has gone.
@@ -36,6 +30,7 @@ func (d *Dialogs) receivePrack(dlg *model.Dialog, prack *model.Incoming) {
 	in.Pracked, in.Deadline = true, d.now+correctionTimeout
 	offer := &model.Content{Body: &model.Body{Media: asOffer(in.Withheld.Body.Media)}, Priority: in.Withheld.Priority}
 	dlg.Acked = d.advertisedAddresses(dlg, offer)
+	contact := wire.ContactOf(dlg, d.localAddress(dlg))
 	dlg.Request = d.sendRequest(dlg, wire.UPDATE, offer, wire.HeaderBuf{}.Add("Contact", contact).Add("Supported", "timer").
 		Add("Session-Expires", wire.Number(max(in.SessionExpires, defaultSessionExpires))))
 }

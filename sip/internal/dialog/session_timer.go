@@ -17,6 +17,11 @@ func refreshDue(dlg *model.Dialog) int64 {
 // negotiateTimer chooses the session timer for the peer's request (RFC 4028 9).
 func negotiateTimer(in *model.Incoming, req *model.Message) {
 	if !req.SupportsTimer {
+		// A proxy that keeps state has added the header, and will drop the call unless we refresh it. Such a sender
+		// would not understand a 422, and we may not raise the interval, so one that is too short is passed over.
+		if req.SessionExpires >= MinSessionExpires {
+			in.SessionExpires, in.WeRefresh, in.TimerUnsupported = req.SessionExpires, true, true
+		}
 		return
 	}
 	in.SessionExpires, in.WeRefresh = req.SessionExpires, req.Refresher == "uas"
@@ -35,7 +40,10 @@ func (d *Dialogs) startTimer(dlg *model.Dialog, in *model.Incoming, headers wire
 	if dlg.WeRefresh {
 		refresher = ";refresher=uas"
 	}
-	return headers.Add("Require", "timer").Add("Session-Expires", wire.Number(in.SessionExpires), refresher)
+	if !in.TimerUnsupported {
+		headers = headers.Add("Require", "timer")
+	}
+	return headers.Add("Session-Expires", wire.Number(in.SessionExpires), refresher)
 }
 
 // offerTimer returns the headers that keep the session timer as it is through a re-INVITE of ours.

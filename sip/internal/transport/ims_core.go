@@ -14,10 +14,10 @@ import (
 
 // A request to an IMS core does not simply go back along its flow: it goes to the next hop that its Route names.
 
-// sendToCore sends a request to the first Route, or else back to where the flow came from.
+// sendToCore sends a request to the first router, or else back to where the flow came from.
 func (t *Transport) sendToCore(out *model.Outbound, source netip.AddrPort) error {
 	var route sipgo.Uri
-	if sipgo.ParseUri(wire.AddressURI(wire.OwnHeader(out.Data, "Route")), &route) != nil {
+	if sipgo.ParseUri(wire.NextHop(out.Data), &route) != nil {
 		return t.sendToOneOf(out, nil, source)
 	}
 	h := t.nextHopOf(route.Host, route.Port, out.Flow.Transport())

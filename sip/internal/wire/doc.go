@@ -4,5 +4,5 @@
 //   - framer.go cuts a stream into messages, and parse.go reads the start line and the headers that identify one.
 //   - read.go and refer.go read the other headers and the body. To make a new header known to the procedures, start there.
 //   - limits.go has the limits on one message.
-//   - render.go writes messages, and status.go the responses that refuse a request.
+//   - render.go writes messages, route.go those for a strict router, and status.go the responses that refuse a request.
 package wire

@@ -28,6 +28,9 @@ func (p *Parsed) readCapabilities() *StatusError {
 	supports := func(tag string) bool { return p.HasToken("supported", tag) || p.HasToken("require", tag) }
 	p.SupportsTimer = supports("timer")
 	p.Correctable = supports("100rel") && (p.Header("allow") == "" || p.HasToken("allow", UPDATE))
+	p.RequiresPrack = p.HasToken("require", "100rel")
+	p.Rseq = p.readRSeq()
+	p.Anonymous = asksForPrivacy(p.Header("privacy"))
 	p.RetryAfter, _ = LeadingNumber(p.Header("retry-after"))
 	p.MinSe, _ = LeadingNumber(p.Header("min-se"))
 
@@ -52,6 +55,32 @@ func (p *Parsed) readCapabilities() *StatusError {
 		p.Event += ";id=" + id
 	}
 	return nil
+}
+
+// readRSeq returns the number of a reliable provisional response, from that or from its PRACK (RFC 3262 7), or else 0.
+func (p *Parsed) readRSeq() uint32 {
+	var fields []string
+	switch {
+	case p.Status == 0 && p.Method == PRACK:
+		fields = strings.Fields(p.Header("rack"))
+	case p.Status > 100 && p.Status < 200 && p.RequiresPrack:
+		fields = strings.Fields(p.Header("rseq"))
+	}
+	if len(fields) == 0 {
+		return 0
+	}
+	rseq, _ := LeadingNumber(fields[0])
+	return rseq
+}
+
+// asksForPrivacy reports whether a Privacy header has a value that withholds who the sender is (RFC 3323 4.2, RFC 3325 9.3).
+func asksForPrivacy(values string) bool {
+	for value := range strings.FieldsFuncSeq(values, func(r rune) bool { return r == ';' || r == ',' || r == ' ' }) {
+		if strings.EqualFold(value, "id") || strings.EqualFold(value, "user") || strings.EqualFold(value, "header") {
+			return true
+		}
+	}
+	return false
 }
 
 // InstanceOf returns the +sip.instance of a Contact, which identifies the device (RFC 5626 4.1), or "".
@@ -100,14 +129,17 @@ func (p *Parsed) ReadRequest(system *model.System) *StatusError {
 // its transaction, so it goes on without the body, and the error is for counting.
 func (p *Parsed) ReadResponse() error {
 	p.Unconfirmed = FirstToken(p.Header("p-answer-state")) == "unconfirmed"
-	p.Plain = p.Status == 500 && p.FromBaresip() // baresip answers a multipart body with 500, where 415 is right.
 	for _, value := range p.HeaderList("warning") {
 		fields := strings.SplitN(value, " ", 3)
 		if code, ok := LeadingNumber(fields[0]); ok && code/100 == 3 && len(fields) == 3 && len(p.Warnings) < maxWarnings {
 			p.Warnings = append(p.Warnings, &model.Warning{Code: code, Text: Unquote(fields[2])})
 		}
 	}
-	if err := p.ReadBody(); err != nil {
+	err := p.ReadBody()
+	_, tagged := AddressParam(p.Header("contact"), "+g.3gpp.mcptt")
+	p.McpttClient = tagged || p.Body.GetInfo() != nil
+	p.Plain = !p.McpttClient && p.mayRefuseMultipart()
+	if err != nil {
 		p.Body = nil
 		return err
 	}
@@ -117,9 +149,14 @@ func (p *Parsed) ReadResponse() error {
 	return nil
 }
 
-// FromBaresip reports whether the sender names itself as baresip, whose release 1.0 needs two exceptions.
-func (p *Parsed) FromBaresip() bool {
-	return strings.Contains(strings.ToLower(p.Header("user-agent")+p.Header("server")), "baresip")
+// mayRefuseMultipart reports whether a response can mean that its sender reads no multipart body. RFC 3261 8.2.3 asks for 415.
+// But a phone that takes the body for SDP finds that malformed or finds no codec in it, and some then report a fault of their own.
+func (p *Parsed) mayRefuseMultipart() bool {
+	switch p.Status {
+	case 400, 415, 488, 500, 501, 606:
+		return p.Method == INVITE && p.Header("retry-after") == "" // Who expects to take the same request later can read it.
+	}
+	return false
 }
 
 // ReadBody decodes the body into Message.Body, with its identities in canonical form.

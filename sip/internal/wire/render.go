@@ -99,9 +99,14 @@ func Response(status uint32, reason string, head []byte, contact string, tail []
 
 // StartRequest starts a request in the dialog (RFC 3261 12.2.1.1).
 func StartRequest(d *model.Dialog, method string, cseq uint32, via string) HeaderBuf {
-	b := append(make(HeaderBuf, 0, 512), method+" "+d.Target+" SIP/2.0\r\n"...)
-	return b.Add("Via", via).Add("Max-Forwards", "70").AddEach("Route", d.Route).
-		Add("From", d.Local).Add("To", d.Remote).Add("Call-ID", d.CallId).Add("CSeq", Number(cseq), " ", method)
+	b := make(HeaderBuf, 0, 512)
+	if len(d.Route) > 0 && isStrictRouter(d.Route[0]) {
+		b = startStrictlyRouted(b, d, method, via)
+	} else {
+		b = append(b, method+" "+d.Target+" SIP/2.0\r\n"...)
+		b = b.Add("Via", via).Add("Max-Forwards", "70").AddEach("Route", d.Route)
+	}
+	return b.Add("From", d.Local).Add("To", d.Remote).Add("Call-ID", d.CallId).Add("CSeq", Number(cseq), " ", method)
 }
 
 // ViaOf returns our Via. The branch follows from the request, so a new leader writes the same one.

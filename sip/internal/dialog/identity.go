@@ -1,0 +1,59 @@
+package dialog
+
+import (
+	"cmp"
+	"strings"
+
+	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
+)
+
+// Whom our messages name in From and P-Asserted-Identity (RFC 3325).
+
+const anonymous = "sip:anonymous@anonymous.invalid" // RFC 3323 4.1.1.3
+
+// callerIdentities returns the From and the P-Asserted-Identity of a first request.
+// caller is the ID of the user or group that it speaks for, or "" for the service itself.
+func (d *Dialogs) callerIdentities(method, caller string, content *model.Content, flow *model.Flow) (from, asserted string) {
+	service := d.env.System().ServiceIdentity
+	switch {
+	case flow.Trunk(): // Servers know each other's users by MCPTT ID alone.
+		return cmp.Or(caller, service), service
+	case content.Anonymous:
+		return anonymous, service
+	}
+	from = cmp.Or(d.publicIdentity(caller, flow), service)
+	if method != wire.INVITE {
+		return from, service
+	}
+	return from, from // A phone reads no Info, and shows the asserted identity in preference to From.
+}
+
+// publicIdentity returns what stands for a user or group in the headers, or "" if nothing may.
+// An IMS core may be another operator's, which is not to learn MCPTT IDs (TS 24.379 4.8).
+func (d *Dialogs) publicIdentity(id string, flow *model.Flow) string {
+	if public := d.env.User(id).GetPublicIdentity(); public != "" {
+		return public
+	}
+	if flow.Core && !strings.HasPrefix(id, "tel:") {
+		return ""
+	}
+	return id
+}
+
+// assertService names the service in an 18x or 200 to a first INVITE (TS 24.379 6.3.3.2.3).
+// A plain phone would show that name in place of the one that it dialled.
+func (d *Dialogs) assertService(dlg *model.Dialog, in *model.Incoming, headers wire.HeaderBuf) wire.HeaderBuf {
+	if dlg.Established || in.Method != wire.INVITE || in.Plain {
+		return headers
+	}
+	return headers.Add("P-Asserted-Identity", "<", d.env.System().ServiceIdentity, ">")
+}
+
+// addPrivacy passes on a user's wish for privacy.
+func addPrivacy(headers wire.HeaderBuf, content *model.Content) wire.HeaderBuf {
+	if content.GetAnonymous() {
+		return headers.Add("Privacy", "id")
+	}
+	return headers
+}
