@@ -112,7 +112,7 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 		return wire.BadRequest("%s needs a Contact", r.Method)
 	}
 
-	if err := e.readPosition(r); err != nil {
+	if err := cmp.Or(e.checkRequestType(r), e.readPosition(r)); err != nil {
 		return err
 	}
 	if r.Flow.Partner != "" && r.isReport() {
@@ -203,6 +203,20 @@ func (e *Edge) routeDialled(r *received, target string) *wire.StatusError {
 		r.Body.Recipients = &model.ResourceList{Uris: []string{callee}}
 	}
 	return nil
+}
+
+// checkRequestType refuses a MESSAGE that asks for a procedure which we lack, such as a call-back (TS 24.379 annex F.1).
+// One that also raises or cancels distress is served for that, and one that only passes through is for its receiver to judge.
+func (e *Edge) checkRequestType(r *received) *wire.StatusError {
+	info := r.Body.Info
+	if r.Method != wire.MESSAGE || info.GetRequestType() == "" || info.HasIndications() {
+		return nil
+	}
+	toPartnersGroup := r.Body.Recipients == nil && e.cfg.Directory.Partner(info.RequestUri) != nil
+	if r.Terminating || toPartnersGroup {
+		return nil
+	}
+	return &wire.StatusError{Status: 501, Cause: "this system does not serve the request-type " + info.RequestType}
 }
 
 func routeMessage(r *received) *wire.StatusError {

@@ -213,6 +213,22 @@ func TestWhatTheEdgeRefusesReachesNoShard(t *testing.T) {
 	require.Zero(t, b.writes)
 }
 
+func TestAMessageOfARequestTypeThatIsNotServedIsRefusedAsThat(t *testing.T) {
+	b := newHarness(t)
+	info := func(elements string) string {
+		return "<mcpttinfo><mcptt-Params>" + elements +
+			"<anyExt><request-type>private-call-call-back-request</request-type></anyExt></mcptt-Params></mcpttinfo>"
+	}
+	const toGroup = "<mcptt-request-uri>sip:chat@x</mcptt-request-uri>"
+	for _, elements := range []string{"", toGroup, "<mcptt-request-uri>sip:bob@x</mcptt-request-uri>"} {
+		res := b.ask("MESSAGE sip:mcptt@x", info(elements), infoType)
+		require.Equal(t, 501, res.StatusCode)
+		require.Contains(t, values(res, "Warning")[0], "does not serve the request-type private-call-call-back-request")
+	}
+	require.Empty(t, b.forwarded)
+	require.Nil(t, b.ask("MESSAGE sip:mcptt@x", info(toGroup+"<alert-ind>true</alert-ind>"), infoType), "an alarm is never lost")
+}
+
 func TestRegistrar(t *testing.T) {
 	b := newHarness(t)
 	contacts := func(headers ...string) []string {

@@ -111,6 +111,34 @@ func TestAFaultyTokenLogsNobodyIn(t *testing.T) {
 	require.Equal(t, 200, b.ask("REGISTER sip:x", i.info("sip:bob@x"), infoType).StatusCode, "the keys are kept")
 }
 
+func TestWhichTokensAreAccessTokens(t *testing.T) {
+	const ptt, idToken = `"scope":"openid 3gpp:mc:ptt_service","client_id":"c",`, `"iss":ISSUER,"sub":"s","iat":1,`
+	for name, c := range map[string]struct {
+		audience, claims string
+		status           int
+	}{
+		"only what the standard lists":       {"", ptt, 200},
+		"its scope as an array":              {"", `"scope":["openid","3gpp:mc:ptt_service"],`, 200},
+		"another scope":                      {"", `"scope":"openid 3gpp:mc:ptt_service_x",`, 403},
+		"neither issuer nor scope":           {"", ``, 403},
+		"another issuer":                     {"", ptt + `"iss":"https://elsewhere.invalid",`, 403},
+		"no audience, though one is wanted":  {"ptt", ptt, 403},
+		"the wanted audience":                {"ptt", ptt + `"aud":"ptt",`, 200},
+		"an issuer, and any scope":           {"", `"iss":ISSUER,"scope":"email",`, 200},
+		"no scope, but made for us":          {"ptt", idToken + `"aud":"ptt",`, 200},
+		"an ID token":                        {"", idToken + `"aud":"client",`, 403},
+		"an ID token with a nonce":           {"ptt", idToken + `"aud":"ptt","nonce":"n",`, 403},
+		"an ID token that says so, and more": {"ptt", idToken + ptt + `"aud":"ptt","typ":"ID",`, 403},
+	} {
+		b := newHarness(t)
+		i := b.withIssuer()
+		b.directory.System().Issuer.Audience = c.audience
+		usual := fmt.Sprintf(`"iss":%q,"aud":"ptt",`, i.URL)
+		info := i.info("sip:bob@x", usual, strings.ReplaceAll(c.claims, "ISSUER", `"`+i.URL+`"`))
+		require.Equal(t, c.status, b.ask("REGISTER sip:x", info, infoType).StatusCode, name)
+	}
+}
+
 func TestTheAnswerModeIsKeptWithTheBinding(t *testing.T) {
 	b := newHarness(t)
 	set := func(mode string) int {

@@ -32,7 +32,7 @@ type Checker struct {
 	verifier *oidc.IDTokenVerifier
 }
 
-// User returns the MCPTT ID in a token whose signature, issuer, audience and times are good. No error repeats the token.
+// User returns the MCPTT ID in an access token whose signature, issuer, audience and times are good. No error repeats the token.
 func (c *Checker) User(ctx context.Context, issuer *model.Issuer, token string) (string, error) {
 	verifier, err := c.verifierOf(issuer)
 	if err != nil {
@@ -45,8 +45,11 @@ func (c *Checker) User(ctx context.Context, issuer *model.Issuer, token string) 
 	case err != nil:
 		return "", err
 	}
-	var claims map[string]any
+	var claims claims
 	if err := verified.Claims(&claims); err != nil {
+		return "", err
+	}
+	if err := claims.checkAccessToken(issuer); err != nil {
 		return "", err
 	}
 	user, _ := claims[issuer.Claim].(string)
@@ -70,7 +73,9 @@ func (c *Checker) verifierOf(issuer *model.Issuer) (*oidc.IDTokenVerifier, error
 		}
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		c.issuer, c.verifier = issuer, provider.Verifier(&oidc.Config{ClientID: issuer.Audience, SkipClientIDCheck: issuer.Audience == ""})
+		// The library would demand iss, which an access token may lack. So checkAccessToken checks that.
+		config := &oidc.Config{ClientID: issuer.Audience, SkipClientIDCheck: issuer.Audience == "", SkipIssuerCheck: true}
+		c.issuer, c.verifier = issuer, provider.Verifier(config)
 		return c.verifier, nil
 	})
 	verifier, _ = found.(*oidc.IDTokenVerifier)
