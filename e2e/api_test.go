@@ -77,18 +77,21 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 		"areas": []any{map[string]any{"name": "yard", "users": []string{ann, bob}, "geometry": testbed.Square(here, 1)}}}))
 	call("PUT /v1/partners/partner.test", jsonOf(map[string]any{"addresses": []string{tc.ClientAddress(9).String()},
 		"ca": string(testbed.NewAuthority().PEM()), "role": "member"}))
+	call("PUT /v1/gateways/pstn", jsonOf(map[string]any{"addresses": []string{tc.ClientAddress(8).String()}, "prefixes": []string{"+1"}}))
+	call("PATCH /v1/groups/night", `{"phone_number": "+15550101", "phone_callers": ["+1555*"], "media_encryption": "off"}`)
 	a := tc.register(ann, n)
 	tc.must(errors.Join(a.Activate(tc.ctx, desk), a.ReportLocation(tc.ctx, here)))
 	l := a.join(fire, radio.Emergency(), radio.Alert())
 	tc.eventually(func() error { return mentions(tc.answer(n, 200, "GET /v1/locations", ""), ann) })
 
 	for _, path := range strings.Fields(`/healthz /readyz /metrics /openapi.yaml /v1/cluster /v1/replicas /v1/sessions /v1/emergencies
-		/v1/locations
+		/v1/locations /v1/gateways
 		/v1/audit /v1/audit?format=csv /v1/users /v1/groups /v1/aliases /v1/partners /v1/users/ann/trace /v1/whoami /v1/tokens
 		/v1/aliases/desk/route?at=50,8&caller=bob /v1/aliases/desk/route?at=0,0 /v1/aliases/desk/route`) {
 		call("GET "+path, "")
 	}
-	for _, path := range []string{"/v1/users/ann", "/v1/users/eve", "/v1/groups/night", "/v1/aliases/desk", "/v1/partners/partner.test"} {
+	for _, path := range []string{"/v1/users/ann", "/v1/users/eve", "/v1/groups/night", "/v1/aliases/desk", "/v1/partners/partner.test",
+		"/v1/gateways/pstn"} {
 		assert.Contains(t, call("PUT "+path, call("GET "+path, "")), `"changed":0`, "a PUT takes what a GET gave")
 		assert.Contains(t, call("PATCH "+path, "{}"), `"changed":0`)
 	}
@@ -106,7 +109,7 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	session := "/v1/sessions/" + url.PathEscape(tc.session(n).Identity)
 	call("POST /v1/tokens", `{"name": "spare", "role": "admin", "expires_in": "never"}`)
 	for _, path := range []string{session + "/emergency", session, "/v1/groups/night/members/eve", "/v1/users/eve", "/v1/groups/night",
-		"/v1/aliases/desk", "/v1/partners/partner.test", "/v1/tokens/spare"} {
+		"/v1/aliases/desk", "/v1/partners/partner.test", "/v1/gateways/pstn", "/v1/tokens/spare"} {
 		call("DELETE "+path, "")
 		tc.answer(n, 404, "DELETE "+path, "")
 	}

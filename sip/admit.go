@@ -30,7 +30,7 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 		e.forwarder.forwardCancel(r.Message, e.isExempt(r.Flow.Host()), time.Now())
 		return nil
 	}
-	if err := cmp.Or(r.CheckExtensions(), e.shedEarly(r, system)); err != nil {
+	if err := cmp.Or(checkGatewayMethod(r), r.CheckExtensions(), e.shedEarly(r, system)); err != nil {
 		return err
 	}
 	setsTimer := (r.Method == wire.INVITE || r.Method == wire.UPDATE) && r.SupportsTimer && r.SessionExpires != 0
@@ -68,6 +68,7 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 	if err := e.readPosition(r); err != nil { // Only the shard knows the dialog's user, so it stores the position.
 		return err
 	}
+	e.resolveNumbers(r)
 	e.classifySender(r)
 	if err := e.admitInDialogUnderLoad(r, system); err != nil {
 		return err
@@ -83,6 +84,9 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	}
 	if r.Method == wire.REGISTER {
 		return e.register(r, system)
+	}
+	if r.Flow.Gateway != "" {
+		return e.admitFromGateway(r, system)
 	}
 	target := targetOf(r, system)
 	service := strings.EqualFold(target, system.ServiceIdentity)
@@ -122,6 +126,7 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 		e.noteLocation(r.Message, r.isReport())
 	}
 
+	e.resolveNumbers(r)
 	var err *wire.StatusError
 	switch {
 	case r.isReport():
@@ -189,20 +194,22 @@ func (e *Edge) routeCall(r *received) {
 
 // routeDialled reads a plain SIP phone's INVITE as the MCPTT request that it stands for.
 func (e *Edge) routeDialled(r *received, target string) *wire.StatusError {
-	r.Plain, r.Body = true, &model.Body{Media: r.Body.Media}
-	callee := e.userOrGroup(target)
-	if e.cfg.Directory.Partner(target) != nil {
-		callee = target
-	}
-	switch {
-	case callee == "":
+	callee := e.calleeOf(target)
+	if callee == "" {
 		return unknownCallee
-	case e.cfg.Directory.Group(callee) != nil:
-		r.Group = callee
-	default:
-		r.Body.Recipients = &model.ResourceList{Uris: []string{callee}}
 	}
+	e.routePlain(r, callee)
 	return nil
+}
+
+// routePlain addresses an INVITE that has no Info to a user, a group or a telephone.
+func (e *Edge) routePlain(r *received, callee string) {
+	r.Plain, r.Body = true, &model.Body{Media: r.Body.Media}
+	if e.cfg.Directory.Group(callee) != nil {
+		r.Group = callee
+		return
+	}
+	r.Body.Recipients = &model.ResourceList{Uris: []string{callee}}
 }
 
 // checkRequestType refuses a MESSAGE that asks for a procedure which we lack, such as a call-back (TS 24.379 annex F.1).

@@ -36,6 +36,8 @@ type EdgeConfig struct {
 	NATExpires time.Duration
 	// Version returns the cluster's version, which says what may be stored and forwarded. Nil stands for 1.
 	Version func() int
+	// NumberOwner returns the ID of the user or group that has a telephone number, or "". It may be nil.
+	NumberOwner func(number string) string
 
 	Directory Directory
 	Shards    Shards

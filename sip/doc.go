@@ -12,6 +12,7 @@
 //   - receive.go parses it, and admit.go decides whether it goes on, and to which shard.
 //   - authenticate.go finds who sent a first request, partner.go does so for a partner's, and sender_trust.go for one in a dialog.
 //     digest_policy.go chooses the algorithms of a challenge, and identity.go knows the spellings of an identity.
+//   - gateway.go admits the calls of a telephone gateway, which has no users.
 //   - overload.go sheds ordinary work, and refused_distress.go saves the alarm in a request that is refused.
 //   - register.go, publish.go, login.go and location.go serve what the edge answers itself, through directory_write.go.
 //     bindings.go and third_party.go have the registrar's rules, and closed_flows.go and keepalive.go follow its flows.
@@ -23,6 +24,7 @@
 //   - dialog: transactions, dialogs and their timers.
 //   - transport: UDP, TCP and TLS sockets, and the limits on connections.
 //   - trunk: the connections to partner systems.
+//   - gateway: the addresses of telephone gateways, their probes and connections.
 //   - digest: passwords.
 //   - limit: rate limits, and the measures of overload.
 //   - guard, metrics and siptest: recovery from panics, the metrics, and helpers for tests.

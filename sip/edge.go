@@ -13,6 +13,7 @@ import (
 	"holdfast/internal/platform/wake"
 	"holdfast/sip/internal/dialog"
 	"holdfast/sip/internal/digest"
+	"holdfast/sip/internal/gateway"
 	"holdfast/sip/internal/guard"
 	"holdfast/sip/internal/limit"
 	"holdfast/sip/internal/metrics"
@@ -29,13 +30,15 @@ type Edge struct {
 	guard   *guard.Guard
 	tap     atomic.Pointer[tap]
 
-	sockets *transport.Transport
-	trunks  *trunk.Set
-	network network // Those two, unless a test has put itself in their place.
+	sockets  *transport.Transport
+	trunks   *trunk.Set
+	gateways *gateway.Set
+	network  network // Those three, unless a test has put itself in their place.
 
-	digests *digest.Authenticator
-	tokens  token.Checker
-	cores   coreList
+	digests      *digest.Authenticator
+	tokens       token.Checker
+	cores        coreList
+	gatewayHosts gateway.Hosts
 
 	sources   *limit.Sources
 	users     *limit.Users
@@ -93,16 +96,24 @@ func newEdge(cfg EdgeConfig) *Edge {
 	e.sockets = transport.New(transport.Config{
 		Name: cfg.Name, Incarnation: cfg.Incarnation, FirstID: firstID,
 		Address: cfg.Address, TLS: cfg.TLS, Certificate: cfg.Certificate, DSCP: cfg.DSCP, Resolver: cfg.Resolver,
-		MaxInbound: cfg.MaxConnections, MaxOutbound: cfg.MaxOutboundConnections, IsCore: e.isCore, IsExempt: e.isExempt,
-		ClaimTLS: func(conn *transport.Conn, stream *tls.Conn) bool { return e.trunks.Claim(conn, stream) },
-		Sources:  e.sources, SocketLag: &e.socketLag, Guard: e.guard, Metrics: e.metrics, Logger: cfg.Logger,
+		MaxInbound: cfg.MaxConnections, MaxOutbound: cfg.MaxOutboundConnections, IsCore: e.isCore,
+		IsExempt: func(host netip.Addr) bool { return e.isExempt(host) || e.isGateway(host) },
+		ClaimTLS: func(conn *transport.Conn, stream *tls.Conn) bool {
+			return e.gateways.Claim(conn, stream) || e.trunks.Claim(conn, stream)
+		},
+		Sources: e.sources, SocketLag: &e.socketLag, Guard: e.guard, Metrics: e.metrics, Logger: cfg.Logger,
 	}, transportHandler{e})
 	e.trunks = trunk.NewSet(trunk.Config{
 		Name: cfg.Name, TLS: cfg.TLS, Advertised: cfg.Advertised, Certificate: cfg.Certificate, Resolver: cfg.Resolver,
 		System: cfg.Directory.System, Fail: e.failLocally,
 		Sockets: e.sockets, Guard: e.guard, Metrics: e.metrics, Logger: cfg.Logger,
 	})
-	e.network = socketsAndTrunks{e.sockets, e.trunks}
+	e.gateways = gateway.NewSet(gateway.Config{
+		Name: cfg.Name, Address: cfg.Address, TLS: cfg.TLS, Advertised: cfg.Advertised, Certificate: cfg.Certificate,
+		System: cfg.Directory.System, Fail: e.onSendError,
+		Sockets: e.sockets, Guard: e.guard, Metrics: e.metrics, Logger: cfg.Logger,
+	})
+	e.network = socketsAndTrunks{e.sockets, e.trunks, e.gateways}
 	return e
 }
 
@@ -116,6 +127,7 @@ func (e *Edge) runTimers() {
 		case now := <-ticker.C:
 			e.guard.Run("forwarding messages again", func() { e.forwarder.tick(now) })
 			e.guard.Run("following the partners", e.trunks.Refresh)
+			e.guard.Run("following the gateways", e.gateways.Refresh)
 			e.guard.Run("closing idle connections", func() { e.sockets.CloseIdle(now) })
 		}
 	}
@@ -143,12 +155,16 @@ func (e *Edge) forward(msg *model.Message, slot uint32) {
 	if media := msg.Body.GetMedia(); media != nil && !e.atVersion2() {
 		media.OtherAudio = nil
 	}
+	if msg.Flow.GetGateway() != "" {
+		keepOnlyTelephony(msg)
+	}
 	e.forwarder.forward(msg, slot)
 }
 
 // Close closes the sockets, and waits for the edge's goroutines.
 func (e *Edge) Close() {
 	e.stop()
+	e.gateways.Close()
 	e.sockets.Close()
 	e.trunks.Close()
 	e.workers.Wait()
@@ -180,13 +196,17 @@ type network interface {
 }
 
 type socketsAndTrunks struct {
-	sockets *transport.Transport
-	trunks  *trunk.Set
+	sockets  *transport.Transport
+	trunks   *trunk.Set
+	gateways *gateway.Set
 }
 
 func (n socketsAndTrunks) send(flow *model.Flow, data []byte) error {
 	if flow.Partner != "" {
 		return n.trunks.Send(&model.Outbound{Flow: flow, Data: data})
+	}
+	if flow.Gateway != "" {
+		return n.gateways.Send(&model.Outbound{Flow: flow, Data: data})
 	}
 	return n.sockets.Send(flow, data)
 }

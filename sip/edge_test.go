@@ -63,7 +63,7 @@ func newHarness(t testing.TB) *harness {
 	b.writes = 0
 	b.Edge = newEdge(EdgeConfig{
 		Name: "n1", Address: netip.MustParseAddrPort("127.0.0.1:5060"), Secret: []byte("shared"),
-		Directory: b.directory, Shards: b, Logger: slog.New(slog.DiscardHandler),
+		Directory: b.directory, NumberOwner: b.directory.NumberOwner, Shards: b, Logger: slog.New(slog.DiscardHandler),
 	})
 	b.network = b
 	return b

@@ -1,10 +1,12 @@
 package sip
 
 import (
+	"cmp"
 	"net/netip"
 	"strings"
 
 	"holdfast/internal/codec/uri"
+	"holdfast/internal/model"
 	"holdfast/sip/internal/wire"
 )
 
@@ -43,10 +45,16 @@ func isIPAddress(host string) bool {
 	return err == nil
 }
 
-// userOrGroup returns the ID of the user or group that a caller means by an identity, or "".
-func (e *Edge) userOrGroup(identity string) string {
+// calleeOf returns whom a caller means by an identity: the ID of a user or group, ours or a partner's,
+// or the tel: identity of a telephone outside. It returns "" if the identity can be none of those.
+func (e *Edge) calleeOf(identity string) string {
 	directory := e.cfg.Directory
-	for _, id := range [...]string{identity, uri.AsTelephone(identity, directory.System().Domain)} {
+	if directory.Partner(identity) != nil {
+		return identity
+	}
+	system := directory.System()
+	telephone := uri.AsTelephone(identity, system.Domain)
+	for _, id := range [...]string{identity, telephone, e.numberOwner(uri.E164(telephone))} {
 		if directory.Group(id) != nil || directory.User(id) != nil {
 			return id
 		}
@@ -54,5 +62,21 @@ func (e *Edge) userOrGroup(identity string) string {
 			return user.Id
 		}
 	}
-	return ""
+	if len(system.Gateways) == 0 {
+		return ""
+	}
+	return telephone
+}
+
+// resolveNumbers lets an MCPTT client name a callee by a telephone number, as a plain phone can.
+func (e *Edge) resolveNumbers(r *received) {
+	if r.Flow.Partner != "" || r.Body.Info.GetCallToAlias() == model.True {
+		return
+	}
+	listed := r.Body.Recipients.GetUris()
+	for i, identity := range listed {
+		if uri.AsTelephone(identity, e.cfg.Directory.System().Domain) != "" {
+			listed[i] = cmp.Or(e.calleeOf(identity), identity)
+		}
+	}
 }

@@ -27,7 +27,8 @@ func (e *Edge) handle(data []byte, flow *model.Flow) {
 		return
 	}
 	system := e.cfg.Directory.System()
-	flow.Core = flow.Partner == "" && e.cores.trusts(system, flow.Host())
+	flow.Gateway = e.gatewayHosts.Identify(system, flow)
+	flow.Core = flow.Partner == "" && flow.Gateway == "" && e.cores.trusts(system, flow.Host())
 	r := &received{}
 	err := r.Parse(data, flow)
 	if err != nil {
@@ -63,7 +64,7 @@ func (e *Edge) handle(data []byte, flow *model.Flow) {
 }
 
 func (e *Edge) forwardResponse(r *received) {
-	if e.trunks.OnResponse(r.Message) {
+	if e.trunks.OnResponse(r.Message) || e.gateways.OnResponse(r.Message) {
 		return
 	}
 	if r.Leg == 0 {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"holdfast/internal/model"
+	"holdfast/sip/internal/gateway"
 	"holdfast/sip/internal/transport"
 	"holdfast/sip/internal/trunk"
 	"holdfast/sip/internal/wire"
@@ -45,7 +46,7 @@ func (e *Edge) onSendError(out *model.Outbound, err error) {
 	switch {
 	case errors.Is(err, transport.ErrNoConnection):
 		e.failLocally(out, &wire.StatusError{Status: 480})
-	case errors.Is(err, trunk.ErrFull):
+	case errors.Is(err, trunk.ErrFull), errors.Is(err, gateway.ErrUnreachable):
 		e.failLocally(out, wire.Unavailable(err.Error()))
 	}
 }

@@ -13,7 +13,7 @@ import (
 // classifySender notes how far a message's sender can be trusted.
 func (e *Edge) classifySender(r *received) {
 	r.Trust = model.Trust_UNAUTHENTICATED
-	if r.Flow.Core || r.Flow.Partner != "" {
+	if r.Flow.Intermediary() {
 		r.Trust = model.Trust_KNOWN_FLOW
 		return
 	}

@@ -119,6 +119,14 @@ groups:
           summary: A partner system does not answer
           description: No node reaches any of its addresses. holdfast_partner_failures_total has the cause.
 
+      - alert: HoldfastGatewayAddressDown
+        expr: min by (job, gateway, address) (holdfast_gateway_address_up) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: An address of a telephone gateway does not answer
+          description: Calls use its other addresses, if it has any. The log of a node that cannot reach it has the cause.
+
       - alert: HoldfastAuditNotWritten
         expr: increase(holdfast_audit_write_failures_total[5m]) > 0
         labels: {severity: warning}

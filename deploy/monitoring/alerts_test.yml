@@ -218,6 +218,19 @@ tests:
         expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastOverloaded", alertstate="firing"})
         exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n2"}', value: 1}]
 
+  - name: a gateway's address that one node cannot reach is down
+    interval: 1m
+    input_series:
+      - {series: 'holdfast_gateway_address_up{job="holdfast", instance="n1", gateway="pstn", address="a"}', values: 1x6}
+      - {series: 'holdfast_gateway_address_up{job="holdfast", instance="n2", gateway="pstn", address="a"}', values: 1x2 0x3}
+    promql_expr_test:
+      - eval_time: 2m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastGatewayAddressDown", alertstate="firing"})
+        exp_samples: []
+      - eval_time: 5m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastGatewayAddressDown", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", severity="warning", gateway="pstn", address="a"}', value: 1}]
+
   - name: a partner that one node reaches is up
     interval: 1m
     input_series:

@@ -40,6 +40,7 @@ type tables struct {
 	users         map[string]*model.User
 	identities    map[string]*model.User // By public identity.
 	groups        map[string]*model.Group
+	numbers       map[string]string   // By telephone number: the ID of its user or group.
 	memberships   map[string][]string // A user's groups, sorted.
 	registrations map[string]*model.Registration
 	logins        map[string][]string // By public identity: whose registrations have bindings that name it.
@@ -67,6 +68,7 @@ func newTables() tables {
 		users:         map[string]*model.User{},
 		identities:    map[string]*model.User{},
 		groups:        map[string]*model.Group{},
+		numbers:       map[string]string{},
 		memberships:   map[string][]string{},
 		aliases:       map[string]*alias.Alias{},
 		pendingAudit:  map[string]*model.AuditChunk{},
@@ -88,7 +90,7 @@ func newTables() tables {
 // clone shares only the records and the lists, which never change.
 func (t tables) clone() tables {
 	t.roles, t.users, t.identities = maps.Clone(t.roles), maps.Clone(t.users), maps.Clone(t.identities)
-	t.groups, t.memberships = maps.Clone(t.groups), maps.Clone(t.memberships)
+	t.groups, t.memberships, t.numbers = maps.Clone(t.groups), maps.Clone(t.memberships), maps.Clone(t.numbers)
 	t.registrations, t.logins, t.affiliations = maps.Clone(t.registrations), maps.Clone(t.logins), maps.Clone(t.affiliations)
 	t.aliases, t.activations, t.aliasVersions = maps.Clone(t.aliases), maps.Clone(t.activations), maps.Clone(t.aliasVersions)
 	t.locations, t.pendingAudit, t.tokens = maps.Clone(t.locations), maps.Clone(t.pendingAudit), maps.Clone(t.tokens)
@@ -187,10 +189,11 @@ func (t *tables) applyOne(c cluster.Change, users []string) ([]string, error) {
 		return append(users, id), t.putUser(id, c.Value)
 	case groupKey:
 		users = append(users, t.groups[id].GetMembers()...)
+		hadNumber := t.groups[id].GetDialIn() != nil
 		err := t.putGroup(id, c.Value)
 		users = append(users, t.groups[id].GetMembers()...)
-		if c.Value == nil {
-			users = append(users, Everyone) // A deleted group's emergency must end, and it belongs to no one user.
+		if c.Value == nil || hadNumber { // A deleted group's emergency belongs to no one user, and nor does a telephone in its call.
+			users = append(users, Everyone)
 		}
 		return users, err
 	case aliasKey:
@@ -257,11 +260,22 @@ func (t *tables) putUser(id string, value []byte) error {
 	if old := t.users[id]; old != nil && t.identities[old.PublicIdentity] == old { // Else the same commit has given it to another.
 		delete(t.identities, old.PublicIdentity)
 	}
+	oldNumber := t.users[id].GetDialIn()
 	err := put(t.users, id, value)
+	t.indexNumber(id, oldNumber, t.users[id].GetDialIn())
 	if u := t.users[id]; u != nil {
 		t.identities[u.PublicIdentity] = u
 	}
 	return err
+}
+
+func (t *tables) indexNumber(id string, old, now *model.DialIn) {
+	if old != nil && t.numbers[old.Number] == id { // Else the same commit has given it to another.
+		delete(t.numbers, old.Number)
+	}
+	if now != nil {
+		t.numbers[now.Number] = id
+	}
 }
 
 // The lists of memberships are copied, not changed, because readers may hold them.
@@ -269,7 +283,9 @@ func (t *tables) putGroup(id string, value []byte) error {
 	for _, user := range t.groups[id].GetMembers() {
 		unlist(t.memberships, user, id)
 	}
+	oldNumber := t.groups[id].GetDialIn()
 	err := put(t.groups, id, value)
+	t.indexNumber(id, oldNumber, t.groups[id].GetDialIn())
 	for _, user := range t.groups[id].GetMembers() {
 		at, _ := slices.BinarySearch(t.memberships[user], id)
 		t.memberships[user] = slices.Insert(slices.Clip(t.memberships[user]), at, id)

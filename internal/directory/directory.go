@@ -94,6 +94,9 @@ func (d *Directory) Partner(id string) *model.Partner {
 // Group returns the group with this ID, or nil.
 func (d *Directory) Group(id string) *model.Group { return read(d, &d.groups, id) }
 
+// NumberOwner returns the ID of the user or group that has a telephone number, or "".
+func (d *Directory) NumberOwner(number string) string { return read(d, &d.numbers, number) }
+
 // Memberships returns the groups that a user belongs to, sorted.
 func (d *Directory) Memberships(user string) []string { return read(d, &d.memberships, user) }
 

@@ -185,7 +185,8 @@ type System struct {
 	MediaEncryption MediaEncryption `protobuf:"varint,31,opt,name=media_encryption,json=mediaEncryption,proto3,enum=holdfast.MediaEncryption" json:"media_encryption,omitempty"`
 	// The algorithms that every challenge offers, in order, and the only ones accepted. Empty accepts both, and
 	// offers each client what it can take.
-	DigestAlgorithms []string `protobuf:"bytes,80,rep,name=digest_algorithms,json=digestAlgorithms,proto3" json:"digest_algorithms,omitempty"`
+	DigestAlgorithms []string   `protobuf:"bytes,80,rep,name=digest_algorithms,json=digestAlgorithms,proto3" json:"digest_algorithms,omitempty"`
+	Gateways         []*Gateway `protobuf:"bytes,81,rep,name=gateways,proto3" json:"gateways,omitempty"`
 	unknownFields    protoimpl.UnknownFields
 	sizeCache        protoimpl.SizeCache
 }
@@ -346,6 +347,211 @@ func (x *System) GetDigestAlgorithms() []string {
 	return nil
 }
 
+func (x *System) GetGateways() []*Gateway {
+	if x != nil {
+		return x.Gateways
+	}
+	return nil
+}
+
+// Gateway is a SIP trunk to the telephone network. Numbers are in E.164 form, with their plus sign.
+type Gateway struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// In the order in which a call tries them.
+	Addresses []*GatewayAddress `protobuf:"bytes,2,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	// It takes the calls to the numbers that begin with one of these.
+	Prefixes []string `protobuf:"bytes,3,rep,name=prefixes,proto3" json:"prefixes,omitempty"`
+	// What a caller shows who has no number of its own. Empty shows none.
+	CallerId string `protobuf:"bytes,4,opt,name=caller_id,json=callerId,proto3" json:"caller_id,omitempty"`
+	// The host in the URIs of our requests, and the name in its certificate. Empty means the address.
+	Domain string `protobuf:"bytes,5,opt,name=domain,proto3" json:"domain,omitempty"`
+	// The certificates, in PEM, that its own must verify against.
+	Ca            []byte `protobuf:"bytes,6,opt,name=ca,proto3" json:"ca,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Gateway) Reset() {
+	*x = Gateway{}
+	mi := &file_internal_model_directory_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Gateway) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Gateway) ProtoMessage() {}
+
+func (x *Gateway) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Gateway.ProtoReflect.Descriptor instead.
+func (*Gateway) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Gateway) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Gateway) GetAddresses() []*GatewayAddress {
+	if x != nil {
+		return x.Addresses
+	}
+	return nil
+}
+
+func (x *Gateway) GetPrefixes() []string {
+	if x != nil {
+		return x.Prefixes
+	}
+	return nil
+}
+
+func (x *Gateway) GetCallerId() string {
+	if x != nil {
+		return x.CallerId
+	}
+	return ""
+}
+
+func (x *Gateway) GetDomain() string {
+	if x != nil {
+		return x.Domain
+	}
+	return ""
+}
+
+func (x *Gateway) GetCa() []byte {
+	if x != nil {
+		return x.Ca
+	}
+	return nil
+}
+
+type GatewayAddress struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// UDP, TCP or TLS.
+	Transport string `protobuf:"bytes,1,opt,name=transport,proto3" json:"transport,omitempty"`
+	// An IP address and a port.
+	HostPort      string `protobuf:"bytes,2,opt,name=host_port,json=hostPort,proto3" json:"host_port,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GatewayAddress) Reset() {
+	*x = GatewayAddress{}
+	mi := &file_internal_model_directory_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GatewayAddress) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GatewayAddress) ProtoMessage() {}
+
+func (x *GatewayAddress) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GatewayAddress.ProtoReflect.Descriptor instead.
+func (*GatewayAddress) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *GatewayAddress) GetTransport() string {
+	if x != nil {
+		return x.Transport
+	}
+	return ""
+}
+
+func (x *GatewayAddress) GetHostPort() string {
+	if x != nil {
+		return x.HostPort
+	}
+	return ""
+}
+
+// DialIn is the telephone number of a user or group.
+type DialIn struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Number string                 `protobuf:"bytes,1,opt,name=number,proto3" json:"number,omitempty"`
+	// Who may call it through a gateway: numbers, prefixes that end in a star, or "anyone". Empty means nobody.
+	Callers       []string `protobuf:"bytes,2,rep,name=callers,proto3" json:"callers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DialIn) Reset() {
+	*x = DialIn{}
+	mi := &file_internal_model_directory_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DialIn) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DialIn) ProtoMessage() {}
+
+func (x *DialIn) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DialIn.ProtoReflect.Descriptor instead.
+func (*DialIn) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *DialIn) GetNumber() string {
+	if x != nil {
+		return x.Number
+	}
+	return ""
+}
+
+func (x *DialIn) GetCallers() []string {
+	if x != nil {
+		return x.Callers
+	}
+	return nil
+}
+
 // Issuer is the OpenID Connect server whose access tokens log users in.
 type Issuer struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -362,7 +568,7 @@ type Issuer struct {
 
 func (x *Issuer) Reset() {
 	*x = Issuer{}
-	mi := &file_internal_model_directory_proto_msgTypes[2]
+	mi := &file_internal_model_directory_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -374,7 +580,7 @@ func (x *Issuer) String() string {
 func (*Issuer) ProtoMessage() {}
 
 func (x *Issuer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[2]
+	mi := &file_internal_model_directory_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -387,7 +593,7 @@ func (x *Issuer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Issuer.ProtoReflect.Descriptor instead.
 func (*Issuer) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{2}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Issuer) GetUrl() string {
@@ -436,7 +642,7 @@ type Partner struct {
 
 func (x *Partner) Reset() {
 	*x = Partner{}
-	mi := &file_internal_model_directory_proto_msgTypes[3]
+	mi := &file_internal_model_directory_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -448,7 +654,7 @@ func (x *Partner) String() string {
 func (*Partner) ProtoMessage() {}
 
 func (x *Partner) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[3]
+	mi := &file_internal_model_directory_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -461,7 +667,7 @@ func (x *Partner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Partner.ProtoReflect.Descriptor instead.
 func (*Partner) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Partner) GetDomain() string {
@@ -505,13 +711,16 @@ type Role struct {
 	// A set of Right bits.
 	Rights        uint64 `protobuf:"varint,2,opt,name=rights,proto3" json:"rights,omitempty"`
 	FloorPriority uint32 `protobuf:"varint,3,opt,name=floor_priority,json=floorPriority,proto3" json:"floor_priority,omitempty"`
+	// The rights that "all" leaves out. The first release stored "all" as every bit, so these cannot be among
+	// the others. Stored from cluster version 2 on.
+	NamedRights   uint64 `protobuf:"varint,80,opt,name=named_rights,json=namedRights,proto3" json:"named_rights,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Role) Reset() {
 	*x = Role{}
-	mi := &file_internal_model_directory_proto_msgTypes[4]
+	mi := &file_internal_model_directory_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -523,7 +732,7 @@ func (x *Role) String() string {
 func (*Role) ProtoMessage() {}
 
 func (x *Role) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[4]
+	mi := &file_internal_model_directory_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -536,7 +745,7 @@ func (x *Role) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Role.ProtoReflect.Descriptor instead.
 func (*Role) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Role) GetName() string {
@@ -560,6 +769,13 @@ func (x *Role) GetFloorPriority() uint32 {
 	return 0
 }
 
+func (x *Role) GetNamedRights() uint64 {
+	if x != nil {
+		return x.NamedRights
+	}
+	return 0
+}
+
 type User struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	Id             string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -573,13 +789,15 @@ type User struct {
 	// Empty means anyone.
 	MayCall           []string `protobuf:"bytes,7,rep,name=may_call,json=mayCall,proto3" json:"may_call,omitempty"`
 	PrivateCallDevice string   `protobuf:"bytes,8,opt,name=private_call_device,json=privateCallDevice,proto3" json:"private_call_device,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// The rest is stored from cluster version 2 on.
+	DialIn        *DialIn `protobuf:"bytes,80,opt,name=dial_in,json=dialIn,proto3" json:"dial_in,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *User) Reset() {
 	*x = User{}
-	mi := &file_internal_model_directory_proto_msgTypes[5]
+	mi := &file_internal_model_directory_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -591,7 +809,7 @@ func (x *User) String() string {
 func (*User) ProtoMessage() {}
 
 func (x *User) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[5]
+	mi := &file_internal_model_directory_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -604,7 +822,7 @@ func (x *User) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use User.ProtoReflect.Descriptor instead.
 func (*User) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *User) GetId() string {
@@ -663,6 +881,13 @@ func (x *User) GetPrivateCallDevice() string {
 	return ""
 }
 
+func (x *User) GetDialIn() *DialIn {
+	if x != nil {
+		return x.DialIn
+	}
+	return nil
+}
+
 // Credential holds H(username:realm:password) of RFC 7616, as raw bytes. Either may be missing.
 type Credential struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -675,7 +900,7 @@ type Credential struct {
 
 func (x *Credential) Reset() {
 	*x = Credential{}
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -687,7 +912,7 @@ func (x *Credential) String() string {
 func (*Credential) ProtoMessage() {}
 
 func (x *Credential) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -700,7 +925,7 @@ func (x *Credential) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Credential.ProtoReflect.Descriptor instead.
 func (*Credential) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Credential) GetUsername() string {
@@ -746,13 +971,14 @@ type Group struct {
 	Queueing         bool   `protobuf:"varint,16,opt,name=queueing,proto3" json:"queueing,omitempty"`
 	// The rest is stored from cluster version 2 on.
 	MediaEncryption MediaEncryption `protobuf:"varint,17,opt,name=media_encryption,json=mediaEncryption,proto3,enum=holdfast.MediaEncryption" json:"media_encryption,omitempty"`
+	DialIn          *DialIn         `protobuf:"bytes,80,opt,name=dial_in,json=dialIn,proto3" json:"dial_in,omitempty"`
 	unknownFields   protoimpl.UnknownFields
 	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -764,7 +990,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -777,7 +1003,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Group) GetId() string {
@@ -899,6 +1125,13 @@ func (x *Group) GetMediaEncryption() MediaEncryption {
 	return MediaEncryption_ENCRYPTION_UNSTATED
 }
 
+func (x *Group) GetDialIn() *DialIn {
+	if x != nil {
+		return x.DialIn
+	}
+	return nil
+}
+
 // Alias is a functional alias: a role that users take on, and others call.
 type Alias struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -919,7 +1152,7 @@ type Alias struct {
 
 func (x *Alias) Reset() {
 	*x = Alias{}
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -931,7 +1164,7 @@ func (x *Alias) String() string {
 func (*Alias) ProtoMessage() {}
 
 func (x *Alias) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -944,7 +1177,7 @@ func (x *Alias) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Alias.ProtoReflect.Descriptor instead.
 func (*Alias) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Alias) GetId() string {
@@ -1015,7 +1248,7 @@ type Area struct {
 
 func (x *Area) Reset() {
 	*x = Area{}
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1027,7 +1260,7 @@ func (x *Area) String() string {
 func (*Area) ProtoMessage() {}
 
 func (x *Area) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1040,7 +1273,7 @@ func (x *Area) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Area.ProtoReflect.Descriptor instead.
 func (*Area) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Area) GetName() string {
@@ -1073,7 +1306,7 @@ type Shape struct {
 
 func (x *Shape) Reset() {
 	*x = Shape{}
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1085,7 +1318,7 @@ func (x *Shape) String() string {
 func (*Shape) ProtoMessage() {}
 
 func (x *Shape) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1098,7 +1331,7 @@ func (x *Shape) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shape.ProtoReflect.Descriptor instead.
 func (*Shape) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Shape) GetPolygons() []*Polygon {
@@ -1118,7 +1351,7 @@ type Polygon struct {
 
 func (x *Polygon) Reset() {
 	*x = Polygon{}
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1130,7 +1363,7 @@ func (x *Polygon) String() string {
 func (*Polygon) ProtoMessage() {}
 
 func (x *Polygon) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1143,7 +1376,7 @@ func (x *Polygon) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Polygon.ProtoReflect.Descriptor instead.
 func (*Polygon) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Polygon) GetRings() []*Ring {
@@ -1163,7 +1396,7 @@ type Ring struct {
 
 func (x *Ring) Reset() {
 	*x = Ring{}
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1175,7 +1408,7 @@ func (x *Ring) String() string {
 func (*Ring) ProtoMessage() {}
 
 func (x *Ring) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1188,7 +1421,7 @@ func (x *Ring) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ring.ProtoReflect.Descriptor instead.
 func (*Ring) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Ring) GetCoordinates() []float64 {
@@ -1216,7 +1449,7 @@ type Token struct {
 
 func (x *Token) Reset() {
 	*x = Token{}
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1228,7 +1461,7 @@ func (x *Token) String() string {
 func (*Token) ProtoMessage() {}
 
 func (x *Token) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1241,7 +1474,7 @@ func (x *Token) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Token.ProtoReflect.Descriptor instead.
 func (*Token) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Token) GetName() string {
@@ -1298,7 +1531,7 @@ type Location struct {
 
 func (x *Location) Reset() {
 	*x = Location{}
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1310,7 +1543,7 @@ func (x *Location) String() string {
 func (*Location) ProtoMessage() {}
 
 func (x *Location) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1323,7 +1556,7 @@ func (x *Location) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Location.ProtoReflect.Descriptor instead.
 func (*Location) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Location) GetPosition() *Position {
@@ -1355,7 +1588,7 @@ type Registration struct {
 
 func (x *Registration) Reset() {
 	*x = Registration{}
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1367,7 +1600,7 @@ func (x *Registration) String() string {
 func (*Registration) ProtoMessage() {}
 
 func (x *Registration) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1380,7 +1613,7 @@ func (x *Registration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registration.ProtoReflect.Descriptor instead.
 func (*Registration) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Registration) GetBindings() []*Binding {
@@ -1434,7 +1667,7 @@ type Binding struct {
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1446,7 +1679,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1459,7 +1692,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Binding) GetContact() string {
@@ -1565,7 +1798,7 @@ type CoreDevice struct {
 
 func (x *CoreDevice) Reset() {
 	*x = CoreDevice{}
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1577,7 +1810,7 @@ func (x *CoreDevice) String() string {
 func (*CoreDevice) ProtoMessage() {}
 
 func (x *CoreDevice) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1590,7 +1823,7 @@ func (x *CoreDevice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CoreDevice.ProtoReflect.Descriptor instead.
 func (*CoreDevice) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *CoreDevice) GetName() string {
@@ -1628,14 +1861,16 @@ type Flow struct {
 	InnerSlot uint32 `protobuf:"varint,11,opt,name=inner_slot,json=innerSlot,proto3" json:"inner_slot,omitempty"`
 	// The floating SIP address that the peer sends to, if it does. Over UDP the flow then belongs to whichever node
 	// holds that address, and edge is only where it was last seen. No node takes such an address before cluster version 2.
-	Floating      string `protobuf:"bytes,12,opt,name=floating,proto3" json:"floating,omitempty"`
+	Floating string `protobuf:"bytes,12,opt,name=floating,proto3" json:"floating,omitempty"`
+	// The name of the telephone gateway that the peer is. No gateway is provisioned before cluster version 2.
+	Gateway       string `protobuf:"bytes,80,opt,name=gateway,proto3" json:"gateway,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1647,7 +1882,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1660,7 +1895,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Flow) GetEdge() string {
@@ -1733,6 +1968,13 @@ func (x *Flow) GetFloating() string {
 	return ""
 }
 
+func (x *Flow) GetGateway() string {
+	if x != nil {
+		return x.Gateway
+	}
+	return ""
+}
+
 // Affiliation is the groups that one user has chosen to follow.
 type Affiliation struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1747,7 +1989,7 @@ type Affiliation struct {
 
 func (x *Affiliation) Reset() {
 	*x = Affiliation{}
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1759,7 +2001,7 @@ func (x *Affiliation) String() string {
 func (*Affiliation) ProtoMessage() {}
 
 func (x *Affiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1772,7 +2014,7 @@ func (x *Affiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Affiliation.ProtoReflect.Descriptor instead.
 func (*Affiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Affiliation) GetGroups() []string {
@@ -1813,7 +2055,7 @@ type Activation struct {
 
 func (x *Activation) Reset() {
 	*x = Activation{}
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1825,7 +2067,7 @@ func (x *Activation) String() string {
 func (*Activation) ProtoMessage() {}
 
 func (x *Activation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1838,7 +2080,7 @@ func (x *Activation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Activation.ProtoReflect.Descriptor instead.
 func (*Activation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Activation) GetHoldings() []*Holding {
@@ -1888,7 +2130,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1900,7 +2142,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1913,7 +2155,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Holding) GetAlias() string {
@@ -1941,7 +2183,7 @@ type AliasVersion struct {
 
 func (x *AliasVersion) Reset() {
 	*x = AliasVersion{}
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1953,7 +2195,7 @@ func (x *AliasVersion) String() string {
 func (*AliasVersion) ProtoMessage() {}
 
 func (x *AliasVersion) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1966,7 +2208,7 @@ func (x *AliasVersion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AliasVersion.ProtoReflect.Descriptor instead.
 func (*AliasVersion) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *AliasVersion) GetCount() uint64 {
@@ -1992,7 +2234,7 @@ type Publication struct {
 
 func (x *Publication) Reset() {
 	*x = Publication{}
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2004,7 +2246,7 @@ func (x *Publication) String() string {
 func (*Publication) ProtoMessage() {}
 
 func (x *Publication) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2017,7 +2259,7 @@ func (x *Publication) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Publication.ProtoReflect.Descriptor instead.
 func (*Publication) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Publication) GetClientId() string {
@@ -2058,7 +2300,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xae\x06\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xdd\x06\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -2078,7 +2320,21 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x17preestablished_identity\x18\x1e \x01(\tR\x16preestablishedIdentity\x12(\n" +
 	"\x06issuer\x18\x15 \x01(\v2\x10.holdfast.IssuerR\x06issuer\x12D\n" +
 	"\x10media_encryption\x18\x1f \x01(\x0e2\x19.holdfast.MediaEncryptionR\x0fmediaEncryption\x12+\n" +
-	"\x11digest_algorithms\x18P \x03(\tR\x10digestAlgorithms\"\\\n" +
+	"\x11digest_algorithms\x18P \x03(\tR\x10digestAlgorithms\x12-\n" +
+	"\bgateways\x18Q \x03(\v2\x11.holdfast.GatewayR\bgateways\"\xb6\x01\n" +
+	"\aGateway\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
+	"\taddresses\x18\x02 \x03(\v2\x18.holdfast.GatewayAddressR\taddresses\x12\x1a\n" +
+	"\bprefixes\x18\x03 \x03(\tR\bprefixes\x12\x1b\n" +
+	"\tcaller_id\x18\x04 \x01(\tR\bcallerId\x12\x16\n" +
+	"\x06domain\x18\x05 \x01(\tR\x06domain\x12\x0e\n" +
+	"\x02ca\x18\x06 \x01(\fR\x02ca\"K\n" +
+	"\x0eGatewayAddress\x12\x1c\n" +
+	"\ttransport\x18\x01 \x01(\tR\ttransport\x12\x1b\n" +
+	"\thost_port\x18\x02 \x01(\tR\bhostPort\":\n" +
+	"\x06DialIn\x12\x16\n" +
+	"\x06number\x18\x01 \x01(\tR\x06number\x12\x18\n" +
+	"\acallers\x18\x02 \x03(\tR\acallers\"\\\n" +
 	"\x06Issuer\x12\x10\n" +
 	"\x03url\x18\x01 \x01(\tR\x03url\x12\x1a\n" +
 	"\baudience\x18\x02 \x01(\tR\baudience\x12\x14\n" +
@@ -2089,11 +2345,12 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\taddresses\x18\x02 \x03(\tR\taddresses\x12\x0e\n" +
 	"\x02ca\x18\x03 \x01(\fR\x02ca\x12\x12\n" +
 	"\x04role\x18\x04 \x01(\tR\x04role\x12)\n" +
-	"\x10service_identity\x18\x05 \x01(\tR\x0fserviceIdentity\"Y\n" +
+	"\x10service_identity\x18\x05 \x01(\tR\x0fserviceIdentity\"|\n" +
 	"\x04Role\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06rights\x18\x02 \x01(\x04R\x06rights\x12%\n" +
-	"\x0efloor_priority\x18\x03 \x01(\rR\rfloorPriority\"\x86\x02\n" +
+	"\x0efloor_priority\x18\x03 \x01(\rR\rfloorPriority\x12!\n" +
+	"\fnamed_rights\x18P \x01(\x04R\vnamedRights\"\xb1\x02\n" +
 	"\x04User\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12'\n" +
 	"\x0fpublic_identity\x18\x02 \x01(\tR\x0epublicIdentity\x12\x12\n" +
@@ -2102,12 +2359,13 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\bdisabled\x18\x05 \x01(\bR\bdisabled\x126\n" +
 	"\vcredentials\x18\x06 \x03(\v2\x14.holdfast.CredentialR\vcredentials\x12\x19\n" +
 	"\bmay_call\x18\a \x03(\tR\amayCall\x12.\n" +
-	"\x13private_call_device\x18\b \x01(\tR\x11privateCallDevice\"R\n" +
+	"\x13private_call_device\x18\b \x01(\tR\x11privateCallDevice\x12)\n" +
+	"\adial_in\x18P \x01(\v2\x10.holdfast.DialInR\x06dialIn\"R\n" +
 	"\n" +
 	"Credential\x12\x1a\n" +
 	"\busername\x18\x01 \x01(\tR\busername\x12\x10\n" +
 	"\x03md5\x18\x02 \x01(\fR\x03md5\x12\x16\n" +
-	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\xde\x04\n" +
+	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\x89\x05\n" +
 	"\x05Group\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12 \n" +
@@ -2127,7 +2385,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x10max_participants\x18\x0e \x01(\rR\x0fmaxParticipants\x12\x14\n" +
 	"\x05codec\x18\x0f \x01(\tR\x05codec\x12\x1a\n" +
 	"\bqueueing\x18\x10 \x01(\bR\bqueueing\x12D\n" +
-	"\x10media_encryption\x18\x11 \x01(\x0e2\x19.holdfast.MediaEncryptionR\x0fmediaEncryption\"\xfa\x01\n" +
+	"\x10media_encryption\x18\x11 \x01(\x0e2\x19.holdfast.MediaEncryptionR\x0fmediaEncryption\x12)\n" +
+	"\adial_in\x18P \x01(\v2\x10.holdfast.DialInR\x06dialIn\"\xfa\x01\n" +
 	"\x05Alias\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05users\x18\x02 \x03(\tR\x05users\x12\x18\n" +
@@ -2183,7 +2442,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"CoreDevice\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1d\n" +
 	"\n" +
-	"expires_at\x18\x02 \x01(\x03R\texpiresAt\"\x85\x02\n" +
+	"expires_at\x18\x02 \x01(\x03R\texpiresAt\"\x9f\x02\n" +
 	"\x04Flow\x12\x12\n" +
 	"\x04edge\x18\x01 \x01(\tR\x04edge\x12 \n" +
 	"\vincarnation\x18\x02 \x01(\x04R\vincarnation\x12\x1e\n" +
@@ -2198,7 +2457,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	" \x01(\bR\x05inner\x12\x1d\n" +
 	"\n" +
 	"inner_slot\x18\v \x01(\rR\tinnerSlot\x12\x1a\n" +
-	"\bfloating\x18\f \x01(\tR\bfloating\"x\n" +
+	"\bfloating\x18\f \x01(\tR\bfloating\x12\x18\n" +
+	"\agateway\x18P \x01(\tR\agateway\"x\n" +
 	"\vAffiliation\x12\x16\n" +
 	"\x06groups\x18\x01 \x03(\tR\x06groups\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x127\n" +
@@ -2239,63 +2499,70 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
+var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_internal_model_directory_proto_goTypes = []any{
-	(MediaEncryption)(0), // 0: holdfast.MediaEncryption
-	(*Provisioning)(nil), // 1: holdfast.Provisioning
-	(*System)(nil),       // 2: holdfast.System
-	(*Issuer)(nil),       // 3: holdfast.Issuer
-	(*Partner)(nil),      // 4: holdfast.Partner
-	(*Role)(nil),         // 5: holdfast.Role
-	(*User)(nil),         // 6: holdfast.User
-	(*Credential)(nil),   // 7: holdfast.Credential
-	(*Group)(nil),        // 8: holdfast.Group
-	(*Alias)(nil),        // 9: holdfast.Alias
-	(*Area)(nil),         // 10: holdfast.Area
-	(*Shape)(nil),        // 11: holdfast.Shape
-	(*Polygon)(nil),      // 12: holdfast.Polygon
-	(*Ring)(nil),         // 13: holdfast.Ring
-	(*Token)(nil),        // 14: holdfast.Token
-	(*Location)(nil),     // 15: holdfast.Location
-	(*Registration)(nil), // 16: holdfast.Registration
-	(*Binding)(nil),      // 17: holdfast.Binding
-	(*CoreDevice)(nil),   // 18: holdfast.CoreDevice
-	(*Flow)(nil),         // 19: holdfast.Flow
-	(*Affiliation)(nil),  // 20: holdfast.Affiliation
-	(*Activation)(nil),   // 21: holdfast.Activation
-	(*Holding)(nil),      // 22: holdfast.Holding
-	(*AliasVersion)(nil), // 23: holdfast.AliasVersion
-	(*Publication)(nil),  // 24: holdfast.Publication
-	(*Position)(nil),     // 25: holdfast.Position
+	(MediaEncryption)(0),   // 0: holdfast.MediaEncryption
+	(*Provisioning)(nil),   // 1: holdfast.Provisioning
+	(*System)(nil),         // 2: holdfast.System
+	(*Gateway)(nil),        // 3: holdfast.Gateway
+	(*GatewayAddress)(nil), // 4: holdfast.GatewayAddress
+	(*DialIn)(nil),         // 5: holdfast.DialIn
+	(*Issuer)(nil),         // 6: holdfast.Issuer
+	(*Partner)(nil),        // 7: holdfast.Partner
+	(*Role)(nil),           // 8: holdfast.Role
+	(*User)(nil),           // 9: holdfast.User
+	(*Credential)(nil),     // 10: holdfast.Credential
+	(*Group)(nil),          // 11: holdfast.Group
+	(*Alias)(nil),          // 12: holdfast.Alias
+	(*Area)(nil),           // 13: holdfast.Area
+	(*Shape)(nil),          // 14: holdfast.Shape
+	(*Polygon)(nil),        // 15: holdfast.Polygon
+	(*Ring)(nil),           // 16: holdfast.Ring
+	(*Token)(nil),          // 17: holdfast.Token
+	(*Location)(nil),       // 18: holdfast.Location
+	(*Registration)(nil),   // 19: holdfast.Registration
+	(*Binding)(nil),        // 20: holdfast.Binding
+	(*CoreDevice)(nil),     // 21: holdfast.CoreDevice
+	(*Flow)(nil),           // 22: holdfast.Flow
+	(*Affiliation)(nil),    // 23: holdfast.Affiliation
+	(*Activation)(nil),     // 24: holdfast.Activation
+	(*Holding)(nil),        // 25: holdfast.Holding
+	(*AliasVersion)(nil),   // 26: holdfast.AliasVersion
+	(*Publication)(nil),    // 27: holdfast.Publication
+	(*Position)(nil),       // 28: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
 	2,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
-	5,  // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
-	6,  // 2: holdfast.Provisioning.users:type_name -> holdfast.User
-	8,  // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
-	9,  // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
-	4,  // 5: holdfast.System.partners:type_name -> holdfast.Partner
-	3,  // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
+	8,  // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
+	9,  // 2: holdfast.Provisioning.users:type_name -> holdfast.User
+	11, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
+	12, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
+	7,  // 5: holdfast.System.partners:type_name -> holdfast.Partner
+	6,  // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
 	0,  // 7: holdfast.System.media_encryption:type_name -> holdfast.MediaEncryption
-	7,  // 8: holdfast.User.credentials:type_name -> holdfast.Credential
-	0,  // 9: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
-	11, // 10: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
-	10, // 11: holdfast.Alias.areas:type_name -> holdfast.Area
-	11, // 12: holdfast.Area.shape:type_name -> holdfast.Shape
-	12, // 13: holdfast.Shape.polygons:type_name -> holdfast.Polygon
-	13, // 14: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	25, // 15: holdfast.Location.position:type_name -> holdfast.Position
-	17, // 16: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	19, // 17: holdfast.Binding.flow:type_name -> holdfast.Flow
-	18, // 18: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
-	24, // 19: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	22, // 20: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	24, // 21: holdfast.Activation.publication:type_name -> holdfast.Publication
-	22, // [22:22] is the sub-list for method output_type
-	22, // [22:22] is the sub-list for method input_type
-	22, // [22:22] is the sub-list for extension type_name
-	22, // [22:22] is the sub-list for extension extendee
-	0,  // [0:22] is the sub-list for field type_name
+	3,  // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
+	4,  // 9: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
+	10, // 10: holdfast.User.credentials:type_name -> holdfast.Credential
+	5,  // 11: holdfast.User.dial_in:type_name -> holdfast.DialIn
+	0,  // 12: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
+	5,  // 13: holdfast.Group.dial_in:type_name -> holdfast.DialIn
+	14, // 14: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	13, // 15: holdfast.Alias.areas:type_name -> holdfast.Area
+	14, // 16: holdfast.Area.shape:type_name -> holdfast.Shape
+	15, // 17: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	16, // 18: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	28, // 19: holdfast.Location.position:type_name -> holdfast.Position
+	20, // 20: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	22, // 21: holdfast.Binding.flow:type_name -> holdfast.Flow
+	21, // 22: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
+	27, // 23: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	25, // 24: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	27, // 25: holdfast.Activation.publication:type_name -> holdfast.Publication
+	26, // [26:26] is the sub-list for method output_type
+	26, // [26:26] is the sub-list for method input_type
+	26, // [26:26] is the sub-list for extension type_name
+	26, // [26:26] is the sub-list for extension extendee
+	0,  // [0:26] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -2304,14 +2571,14 @@ func file_internal_model_directory_proto_init() {
 		return
 	}
 	file_internal_model_body_proto_init()
-	file_internal_model_directory_proto_msgTypes[16].OneofWrappers = []any{}
+	file_internal_model_directory_proto_msgTypes[19].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   24,
+			NumMessages:   27,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

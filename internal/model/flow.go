@@ -5,7 +5,7 @@ import (
 	"net/netip"
 )
 
-// AnyConnection is the number of no connection. A node opens one for a core's flow that has it.
+// AnyConnection is the number of no connection. A node opens one for a core's or a gateway's flow that has it.
 const AnyConnection = math.MaxUint64
 
 // Reliable reports whether the flow is a connection, which needs no retransmissions.
@@ -27,6 +27,9 @@ func (f *Flow) Transport() string {
 
 // Trunk reports whether the peer is a server that any node can reach, so that the flow dies with none.
 func (f *Flow) Trunk() bool { return f.GetInner() || f.GetPartner() != "" }
+
+// Intermediary reports whether the peer passes on the calls of others, so that their media need not come from its host.
+func (f *Flow) Intermediary() bool { return f.GetCore() || f.GetGateway() != "" || f.Trunk() }
 
 // Anywhere returns a trunk without the node and the connection that it took last.
 func (f *Flow) Anywhere() *Flow {

@@ -24,9 +24,12 @@ const (
 	CancelGroupEmergency
 	CancelPrivateEmergency
 	CancelImminentPeril
+	PhoneCall
 
-	// AllRights includes those that are added later.
+	// AllRights includes those that are added later, apart from NamedRights.
 	AllRights = ^Right(0)
+	// NamedRights are those that a role has only if it names them, so that an upgrade grants nobody such a power.
+	NamedRights = PhoneCall
 )
 
 // DefaultPartnerRole is that of a partner's users, unless the partner's entry names one: all of a private call, and aliases.
@@ -36,4 +39,7 @@ var DefaultPartnerRole = &Role{
 }
 
 // Allows reports whether the role has the right. No role has no rights.
-func (r *Role) Allows(right Right) bool { return Right(r.GetRights())&right != 0 }
+func (r *Role) Allows(right Right) bool {
+	held := Right(r.GetRights())&^NamedRights | Right(r.GetNamedRights())
+	return held&right != 0
+}

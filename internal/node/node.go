@@ -106,7 +106,7 @@ func (n *Node) start() (err error) {
 		CanStandIn: n.canStandIn,
 		TLS:        cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
 		MaxConnections: budget.sip, MaxOutboundConnections: budget.outbound, NATExpires: cfg.NATExpires, Version: n.cluster.Version,
-		Directory: n.directory, Shards: edgeShards{n}, Logger: cfg.Logger, Metrics: registry,
+		Directory: n.directory, NumberOwner: n.directory.NumberOwner, Shards: edgeShards{n}, Logger: cfg.Logger, Metrics: registry,
 	})
 	if err != nil {
 		return err

@@ -78,6 +78,19 @@ func AsTelephone(id, domain string) string {
 	return number
 }
 
+// maxDigits is the length of the longest international number (ITU-T E.164 6.1).
+const maxDigits = 15
+
+// E164 returns the international number, with its plus sign, that is the user part of a canonical identity, or "".
+func E164(id string) string {
+	user, _ := Split(id)
+	telephone, _ := Canonical("tel:" + user) // It is "" if the user part is no number.
+	if !strings.HasPrefix(telephone, "tel:+") || len(telephone) > len("tel:+")+maxDigits {
+		return ""
+	}
+	return strings.TrimPrefix(telephone, "tel:")
+}
+
 // ValidHost reports whether host is a name, an IPv4 address or a bracketed IPv6 address, in lower case.
 func ValidHost(host string) bool {
 	if len(host) > 2 && host[0] == '[' && host[len(host)-1] == ']' {

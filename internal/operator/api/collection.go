@@ -47,7 +47,7 @@ func (c collection) endpoints() []endpoint {
 func (c collection) withID(serve func(w http.ResponseWriter, r *http.Request, id string)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		id, err := c.identity(r.PathValue("id"))
-		if c.Collection == provision.Partners {
+		if !c.HasIdentities() {
 			id, err = strings.ToLower(r.PathValue("id")), nil
 		}
 		if err != nil {
@@ -142,4 +142,8 @@ func listPartners(d *directory.Directory) iter.Seq[listed] {
 	partners := slices.SortedFunc(slices.Values(d.System().Partners),
 		func(a, b *model.Partner) int { return strings.Compare(a.Domain, b.Domain) })
 	return listing(partners, func(p *model.Partner) (_, _ string) { return p.Domain, "" }, provision.DescribePartner)
+}
+
+func listGateways(d *directory.Directory) iter.Seq[listed] {
+	return listing(d.System().Gateways, func(g *model.Gateway) (_, _ string) { return g.Name, "" }, provision.DescribeGateway)
 }

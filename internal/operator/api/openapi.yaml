@@ -4,7 +4,7 @@ info:
   version: "1"
   description: >-
     Any node answers for the whole cluster. An operation with x-admin refuses a read-only token.
-    The keys of users, groups, aliases and partners are those of the provisioning file: see docs/provisioning.md.
+    The keys of users, groups, aliases, partners and gateways are those of the provisioning file: see docs/provisioning.md.
 security: [{token: []}]
 
 paths:
@@ -509,6 +509,67 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Outcome"}
         default: {$ref: "#/components/responses/Error"}
+  /v1/gateways:
+    get:
+      operationId: listGateways
+      summary: "A page of the gateways, in the order of their names"
+      parameters:
+        - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/after"}
+        - {$ref: "#/components/parameters/limit"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [gateways], properties: {gateways: {type: array, items: {$ref: "#/components/schemas/Gateway"}}, total: {type: integer}, next: {$ref: "#/components/schemas/Next"}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/gateways/{id}:
+    get:
+      operationId: getGateway
+      summary: "A gateway"
+      parameters:
+        - {$ref: "#/components/parameters/gateway"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Gateway"}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: putGateway
+      summary: "Make or replace a gateway"
+      description: "A key that is left out has its default."
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/gateway"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Gateway"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    patch:
+      operationId: patchGateway
+      summary: "Change some keys of a gateway"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/gateway"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, description: "Keys as for PUT. null gives one its default."}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deleteGateway
+      summary: "Delete a gateway"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/gateway"}
+        - {$ref: "#/components/parameters/dryRun"}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
   /v1/apply:
     post:
       operationId: apply
@@ -602,6 +663,7 @@ components:
     id: {name: id, in: path, required: true, schema: {type: string}, description: "Percent-encoded: sip:name@host, name@host, or a name within the system's domain"}
     user: {name: user, in: path, required: true, schema: {type: string}, description: Like id}
     domain: {name: id, in: path, required: true, schema: {type: string}, description: "The partner's domain"}
+    gateway: {name: id, in: path, required: true, schema: {type: string}, description: "The gateway's name"}
     session: {name: id, in: path, required: true, schema: {type: string}, description: "A session identity, or only its 16 digits"}
     name: {name: name, in: path, required: true, schema: {type: string}}
     dryRun: {name: dry_run, in: query, schema: {type: boolean}, description: "Answer with the difference, and change nothing"}
@@ -759,6 +821,8 @@ components:
         password_digest: {oneOf: [{type: string}, {type: object}], writeOnly: true}
         may_call: {type: array, items: {type: string}}
         private_call_device: {type: string}
+        phone_number: {type: string}
+        phone_callers: {type: array, items: {type: string}}
         has_password: {type: boolean, description: "Ignored by PUT"}
         devices: {type: array, items: {$ref: "#/components/schemas/Device"}, description: "Ignored by PUT"}
         groups: {type: array, items: {type: string}, description: "Ignored by PUT"}
@@ -784,6 +848,8 @@ components:
         codec: {type: string}
         queueing: {type: boolean}
         media_encryption: {type: string, enum: [allowed, required, "off"], description: "Without it, the group has the system's"}
+        phone_number: {type: string}
+        phone_callers: {type: array, items: {type: string}}
         emergency: {type: boolean, description: "Ignored by PUT"}
         imminent_peril: {type: boolean, description: "Ignored by PUT"}
         emergency_users: {type: array, items: {type: string}, description: "Ignored by PUT"}
@@ -819,6 +885,17 @@ components:
         addresses: {type: array, items: {type: string}}
         role: {type: string}
         service_identity: {type: string}
+        ca: {type: string, description: "PEM certificates"}
+    Gateway:
+      type: object
+      additionalProperties: false
+      required: [addresses]
+      properties:
+        name: {type: string}
+        addresses: {type: array, items: {type: string}}
+        prefixes: {type: array, items: {type: string}}
+        caller_id: {type: string}
+        domain: {type: string}
         ca: {type: string, description: "PEM certificates"}
     Route:
       type: object
@@ -859,7 +936,7 @@ components:
       required: [action, kind, id]
       properties:
         action: {type: string, enum: [added, changed, deleted]}
-        kind: {type: string, enum: [system, role, partner, user, group, alias]}
+        kind: {type: string, enum: [system, role, partner, gateway, user, group, alias]}
         id: {type: string}
         details: {type: array, items: {type: string}}
     TokenRequest:

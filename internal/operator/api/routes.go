@@ -74,7 +74,8 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		collection{s, provision.Users, s.listUsers, s.userState, userStateKeys}.endpoints(),
 		collection{s, provision.Groups, listGroups, s.groupState, groupStateKeys}.endpoints(),
 		collection{s, provision.Aliases, listAliases, s.aliasState, aliasStateKeys}.endpoints(),
-		collection{s, provision.Partners, listPartners, nil, nil}.endpoints())
+		collection{s, provision.Partners, listPartners, nil, nil}.endpoints(),
+		collection{s, provision.Gateways, listGateways, nil, nil}.endpoints())
 }
 
 // New returns the handler of all routes, and of the console. rootTokens are those that derive from the cluster's secret.

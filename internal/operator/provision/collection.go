@@ -25,11 +25,15 @@ var (
 	Groups   = Collection{"groups", "group", "id"}
 	Aliases  = Collection{"aliases", "alias", "id"}
 	Partners = Collection{"partners", "partner", "domain"}
+	Gateways = Collection{"gateways", "gateway", "name"}
 )
+
+// HasIdentities reports whether its records are known by URIs. The others are known by names in lower case.
+func (c Collection) HasIdentities() bool { return c.idKey == "id" }
 
 func (c Collection) idOf(entry *node) string {
 	text := mapping{field{node: entry}}.get(c.idKey).node.text
-	if c == Partners {
+	if !c.HasIdentities() {
 		return strings.ToLower(text)
 	}
 	id, _ := uri.Canonical(text) // A faulty ID is reported later, when the entry is read.
@@ -53,6 +57,8 @@ func (c Collection) Find(p *model.Provisioning, id string) Entry {
 		return DescribeGroup(find(p.Groups, (*model.Group).GetId, id))
 	case Aliases:
 		return DescribeAlias(find(p.Aliases, (*model.Alias).GetId, id))
+	case Gateways:
+		return DescribeGateway(p.System.Gateway(id))
 	}
 	return DescribePartner(p.System.Partner(id))
 }
@@ -126,6 +132,8 @@ func (c Collection) Delete(id string) Edit {
 			rest.Aliases = except(rest.Aliases, (*model.Alias).GetId, gone)
 		case Partners:
 			rest.System.Partners = except(rest.System.Partners, (*model.Partner).GetDomain, gone)
+		case Gateways:
+			rest.System.Gateways = except(rest.System.Gateways, (*model.Gateway).GetName, gone)
 		}
 		r := newReport()
 		return r.result("", merge(r, treeOf(Entry{}, 1), attachedFiles(nil), rest))

@@ -23,7 +23,7 @@ const (
 // Change is the difference in one record.
 type Change struct {
 	Action string `json:"action"`
-	// Kind is system, role, partner, user, group or alias.
+	// Kind is system, role, partner, gateway, user, group or alias.
 	Kind string `json:"kind"`
 	ID   string `json:"id"`
 	// Details has a line for each key that changed. None shows a password or a digest.
@@ -39,13 +39,14 @@ type Record interface{ MarshalVT() ([]byte, error) }
 func Diff(from, to *model.Provisioning) []Change {
 	alone := func(p *model.Provisioning) []*model.System {
 		s := p.System.CloneVT()
-		s.Partners = nil
+		s.Partners, s.Gateways = nil, nil
 		return []*model.System{s}
 	}
 	return slices.Concat(
 		diff("system", alone(from), alone(to), (*model.System).GetDomain, describeSystem),
 		diff("role", from.Roles, to.Roles, (*model.Role).GetName, describeRole),
 		diff(Partners.Noun, from.System.Partners, to.System.Partners, (*model.Partner).GetDomain, DescribePartner),
+		diff(Gateways.Noun, from.System.Gateways, to.System.Gateways, (*model.Gateway).GetName, DescribeGateway),
 		diff(Users.Noun, from.Users, to.Users, (*model.User).GetId, describeWithDigest),
 		diff(Groups.Noun, from.Groups, to.Groups, (*model.Group).GetId, DescribeGroup),
 		diff(Aliases.Noun, from.Aliases, to.Aliases, (*model.Alias).GetId, DescribeAlias))

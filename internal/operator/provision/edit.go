@@ -46,8 +46,9 @@ func merge(r *report, document *node, files opener, current *model.Provisioning)
 		roles[p.key] = true
 	}
 	partners := except(current.System.Partners, (*model.Partner).GetDomain, Partners.idsIn(top))
+	gateways := except(current.System.Gateways, (*model.Gateway).GetName, Gateways.idsIn(top))
 	return readSystem(top.field, files, &model.Provisioning{
-		System:  &model.System{Domain: current.System.Domain, Partners: partners},
+		System:  &model.System{Domain: current.System.Domain, Partners: partners, Gateways: gateways},
 		Roles:   except(current.Roles, (*model.Role).GetName, roles),
 		Users:   except(current.Users, (*model.User).GetId, Users.idsIn(top)),
 		Groups:  except(current.Groups, (*model.Group).GetId, Groups.idsIn(top)),

@@ -144,7 +144,7 @@ func either(is bool, yes, no string) string {
 	return no
 }
 
-// describeSystem leaves out the partners.
+// describeSystem leaves out the partners and the gateways.
 func describeSystem(s *model.System) Entry {
 	var issuer Entry
 	if i := s.Issuer; i != nil {
@@ -162,10 +162,13 @@ func describeSystem(s *model.System) Entry {
 }
 
 func describeRole(r *model.Role) Entry {
-	allow := []string{"all"}
-	if model.Right(r.Rights) != model.AllRights {
-		allow = slices.DeleteFunc(slices.Clone(rightNames), func(name string) bool { return name == "all" || !r.Allows(rights[name]) })
-	}
+	hasAll := model.Right(r.Rights) == model.AllRights
+	allow := slices.DeleteFunc(slices.Clone(rightNames), func(name string) bool {
+		if name == "all" {
+			return !hasAll
+		}
+		return !r.Allows(rights[name]) || hasAll && rights[name]&model.NamedRights == 0
+	})
 	return Entry{{"allow", allow}, {"floor_priority", r.FloorPriority}}
 }
 
@@ -177,6 +180,7 @@ func DescribeUser(u *model.User) Entry {
 	return Entry{
 		{"id", u.Id}, {"public_identity", either(u.PublicIdentity == u.Id, "", u.PublicIdentity)}, {"name", u.Name}, {"role", u.Role},
 		{"disabled", u.Disabled}, {"may_call", u.MayCall}, {"private_call_device", u.PrivateCallDevice},
+		{"phone_number", u.DialIn.GetNumber()}, {"phone_callers", u.DialIn.GetCallers()},
 	}.trimmed()
 }
 
@@ -211,6 +215,7 @@ func DescribeGroup(g *model.Group) Entry {
 		{"emergency_timeout", duration(g.EmergencyTimeout)}, {"max_talk_time", duration(g.MaxTalkTime)}, {"hang_time", duration(g.HangTime)},
 		{"max_participants", g.MaxParticipants}, {"codec", g.Codec}, {"queueing", g.Queueing},
 		{"media_encryption", encryptionNames[g.MediaEncryption]},
+		{"phone_number", g.DialIn.GetNumber()}, {"phone_callers", g.DialIn.GetCallers()},
 	}.trimmed()
 }
 

@@ -20,8 +20,10 @@ func Export(to io.Writer, p *model.Provisioning) error {
 	w := bufio.NewWriter(to) // It remembers an error until Flush.
 	fmt.Fprintln(w, "# A password digest is enough to register with: keep this private.")
 	writeEntry(w, append(describeSystem(p.System), Entry{
-		{"roles", roles}, {Partners.Key, mapped(p.System.Partners, DescribePartner)}, {Users.Key, mapped(p.Users, describeWithDigest)},
-		{Groups.Key, mapped(p.Groups, DescribeGroup)}, {Aliases.Key, mapped(p.Aliases, DescribeAlias)},
+		{"roles", roles}, {Partners.Key, mapped(p.System.Partners, DescribePartner)},
+		{Gateways.Key, mapped(p.System.Gateways, DescribeGateway)},
+		{Users.Key, mapped(p.Users, describeWithDigest)}, {Groups.Key, mapped(p.Groups, DescribeGroup)},
+		{Aliases.Key, mapped(p.Aliases, DescribeAlias)},
 	}.trimmed()...), "", "")
 	return w.Flush()
 }

@@ -22,7 +22,8 @@ const (
 func (s *system) readGroups(f field) {
 	for _, entry := range f.entries("a group") {
 		m, ok := entry.mapping("id", "name", "type", "disabled", "members", "listen_only", "auto_affiliate",
-			"allow", "emergency_timeout", "max_talk_time", "hang_time", "max_participants", "codec", "queueing", "media_encryption")
+			"allow", "emergency_timeout", "max_talk_time", "hang_time", "max_participants", "codec", "queueing", "media_encryption",
+			"phone_number", "phone_callers")
 		if ok {
 			s.Groups = append(s.Groups, s.readGroup(m))
 		}
@@ -52,6 +53,7 @@ func (s *system) readGroup(m mapping) *model.Group {
 	}
 	g.ListenOnly = m.get("listen_only").identities(mustBeMember)
 	g.AutoAffiliate = m.get("auto_affiliate").identities(mustBeMember)
+	g.DialIn = s.readDialIn(m, g.Id)
 	readGroupRights(g, m)
 	return g
 }

@@ -17,6 +17,7 @@ const (
 	groupID         = "the ID of a group"
 	aliasID         = "the ID of an alias"
 	serviceIdentity = "the service identity"
+	phoneNumber     = "the phone_number of a user or group"
 )
 
 type owner struct {

@@ -106,7 +106,7 @@ func readRow(r *report, header []string, row row) (entry *node, groups field) {
 			r.faults.add(row.number, "%s: the spreadsheet has turned it into a rounded number: format the column as text, and enter it again", key)
 		case key == "disabled" && (text == "0" || text == "1"):
 			value = text == "1"
-		case key == "groups" || key == "may_call":
+		case key == "groups" || key == "may_call" || key == "phone_callers":
 			value = strings.FieldsFunc(text, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(",;|", r) })
 		}
 		if key == "groups" {

@@ -118,7 +118,7 @@ type system struct {
 // unchanged is the running system's records that the file does not replace. They and the file may refer to each other.
 func readSystem(root field, files opener, unchanged *model.Provisioning) *model.Provisioning {
 	top, ok := root.withoutExtensions().mapping(
-		"domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "oidc")
+		"domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "gateways", "oidc")
 	if !ok {
 		return nil
 	}
@@ -134,6 +134,8 @@ func readSystem(root field, files opener, unchanged *model.Provisioning) *model.
 	s.claimUnchanged(top)
 	s.readRoles(top.get("roles"))
 	s.readPartners(top.get("partners"))
+	s.readGateways(top.get("gateways"))
+	s.refuseTrustedGateways(root.report)
 	s.readIssuer(top.get("oidc"))
 	users := s.readUsers(top.get("users"))
 	s.readGroups(top.get("groups"))

@@ -21,6 +21,7 @@ var rights = map[string]model.Right{
 	"alias-call":               model.AliasCall,
 	"alias-takeover":           model.AliasTakeover,
 	"partner-call":             model.PartnerCall,
+	"phone-call":               model.PhoneCall,
 	"broadcast-call":           model.BroadcastCall,
 	"emergency-private-call":   model.EmergencyPrivateCall,
 	"emergency-group-call":     model.EmergencyGroupCall,
@@ -45,11 +46,19 @@ func (s *system) readRoles(f field) {
 		m, _ := field{f.report, "a role", p.value}.mapping("allow", "floor_priority")
 		role := &model.Role{Name: name, FloorPriority: m.get("floor_priority").number(defaultFloorPriority, 0, math.MaxUint8)}
 		for _, right := range m.get("allow").list() {
-			role.Rights |= uint64(rights[right.oneOf(rightNames...)])
+			grant(role, rights[right.oneOf(rightNames...)])
 		}
 		s.Roles, s.roleNames = append(s.Roles, role), append(s.roleNames, name)
 	}
 	slices.Sort(s.roleNames)
+}
+
+func grant(role *model.Role, right model.Right) {
+	if right&^model.NamedRights == 0 {
+		role.NamedRights |= uint64(right)
+		return
+	}
+	role.Rights |= uint64(right)
 }
 
 // role reads a reference to a role.

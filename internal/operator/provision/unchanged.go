@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"holdfast/internal/directory/area"
+	"holdfast/internal/model"
 )
 
 // What a change leaves alone was checked when it came, so only its names and its references are looked at again.
@@ -21,13 +22,20 @@ func (s *system) claimUnchanged(top mapping) {
 		}
 		s.owners[id] = owner{use, noLine}
 	}
+	claimNumber := func(d *model.DialIn) { // It comes first, so that an ID that is the same number keeps its use.
+		if d != nil {
+			claim("tel:"+d.Number, phoneNumber)
+		}
+	}
 	for _, u := range s.unchanged.Users {
+		claimNumber(u.DialIn)
 		claim(u.Id, userID)
 		if u.PublicIdentity != u.Id {
 			claim(u.PublicIdentity, publicIdentity)
 		}
 	}
 	for _, g := range s.unchanged.Groups {
+		claimNumber(g.DialIn)
 		claim(g.Id, groupID)
 	}
 	for _, a := range s.unchanged.Aliases {
@@ -55,7 +63,7 @@ func (s *system) addUnchanged(r *report) {
 		}
 	}
 	for _, u := range s.unchanged.Users {
-		refers(u.Id, "may_call", u.MayCall, s.mustBeParty)
+		refers(u.Id, "may_call", u.MayCall, s.mustBeCallee)
 	}
 	for _, g := range s.unchanged.Groups {
 		refers(g.Id, "members", g.Members, s.mustBeAnyUser)

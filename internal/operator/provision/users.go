@@ -9,6 +9,7 @@ import (
 
 var userKeys = []string{
 	"id", "public_identity", "name", "role", "disabled", "password", "password_digest", "may_call", "private_call_device",
+	"phone_number", "phone_callers",
 }
 
 // user keeps an entry at hand for the keys that can be read only when all users are known.
@@ -40,6 +41,7 @@ func (s *system) readUsers(f field) (users []user) {
 		} else {
 			u.PublicIdentity = s.claim(f, publicIdentity)
 		}
+		u.DialIn = s.readDialIn(u.entry, u.Id, u.PublicIdentity)
 	}
 	return users
 }
@@ -63,6 +65,6 @@ func (s *system) readMayCall(users []user) {
 		if f.empty() || f.kind == listKind && len(f.items) == 0 {
 			f.fault("the list is empty; leave it out to allow anyone, or give the user a role without private-call")
 		}
-		u.MayCall = f.identities(s.mustBeParty)
+		u.MayCall = f.identities(s.mustBeCallee)
 	}
 }

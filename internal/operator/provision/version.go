@@ -21,10 +21,22 @@ var laterKeys = []laterKey{
 	{"media_encryption in settings", 2, inSystem(func(s *model.System) bool { return s.MediaEncryption != 0 })},
 	{"digest_algorithms in settings", 2, inSystem(func(s *model.System) bool { return len(s.DigestAlgorithms) > 0 })},
 	{"a group's media_encryption", 2, inAnyGroup(func(g *model.Group) bool { return g.MediaEncryption != 0 })},
+	{"gateways", 2, inSystem(func(s *model.System) bool { return len(s.Gateways) > 0 })},
+	{"the right phone-call", 2, inAnyRole(func(r *model.Role) bool { return r.Allows(model.PhoneCall) })},
+	{"a user's phone_number", 2, inAnyUser(func(u *model.User) bool { return u.DialIn != nil })},
+	{"a group's phone_number", 2, inAnyGroup(func(g *model.Group) bool { return g.DialIn != nil })},
 }
 
 func inSystem(uses func(*model.System) bool) func(*model.Provisioning) bool {
 	return func(p *model.Provisioning) bool { return p.System != nil && uses(p.System) }
+}
+
+func inAnyRole(uses func(*model.Role) bool) func(*model.Provisioning) bool {
+	return func(p *model.Provisioning) bool { return slices.ContainsFunc(p.Roles, uses) }
+}
+
+func inAnyUser(uses func(*model.User) bool) func(*model.Provisioning) bool {
+	return func(p *model.Provisioning) bool { return slices.ContainsFunc(p.Users, uses) }
 }
 
 func inAnyGroup(uses func(*model.Group) bool) func(*model.Provisioning) bool {

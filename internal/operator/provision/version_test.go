@@ -13,6 +13,11 @@ var usesOfLaterKeys = map[string]string{
 	"media_encryption in settings":  "settings: {media_encryption: off}",
 	"digest_algorithms in settings": "settings: {digest_algorithms: [sha-256, MD5]}",
 	"a group's media_encryption":    `groups: [{id: "sip:g@x.org", media_encryption: allowed}]`,
+	"gateways": `gateways: [{name: PSTN, addresses: [192.0.2.1, "tcp://[2001:db8::1]:5070", "tls://192.0.2.2"], prefixes: [+, +44 20],
+  caller_id: +15550100, domain: sbc.example, ca_file: testdata/ca.pem}]`,
+	"the right phone-call":   "roles: {all: {allow: [all, phone-call]}, only: {allow: phone-call}}",
+	"a user's phone_number":  `users: [{id: "sip:a@x.org", phone_number: +15550100, phone_callers: [anyone, +*, +1555*, +15550199]}]`,
+	"a group's phone_number": `groups: [{id: "sip:g@x.org", phone_number: +1 (555) 0100}]`,
 }
 
 func parsed(t *testing.T, parts string) *model.Provisioning {

@@ -25,6 +25,7 @@ type Edge struct {
 	Responses, Sent, Shed, Lockouts prometheus.Counter
 	Connections                     prometheus.Gauge
 	PartnersUp                      *prometheus.GaugeVec
+	GatewayAddressUp                *prometheus.GaugeVec
 	PartnerFailures                 *prometheus.CounterVec
 
 	requests                   *prometheus.CounterVec
@@ -50,6 +51,10 @@ func New(registry prometheus.Registerer) *Edge {
 			Name: "holdfast_partner_addresses_up",
 			Help: "Addresses of a partner that answer this node's probes.",
 		}, []string{"partner"}),
+		GatewayAddressUp: with.NewGaugeVec(prometheus.GaugeOpts{
+			Name: "holdfast_gateway_address_up",
+			Help: "Whether an address of a telephone gateway answers this node's probes.",
+		}, []string{"gateway", "address"}),
 		PartnerFailures: with.NewCounterVec(prometheus.CounterOpts{
 			Name: "holdfast_partner_failures_total",
 			Help: "Failed connections to a partner, and messages from it that were refused.",

@@ -30,6 +30,8 @@ type Conn struct {
 	ID uint64
 	// Partner is the domain of the partner system that the peer has proved to be, or "". It must be set before Serve is called.
 	Partner string
+	// Gateway is the same for the name of a telephone gateway.
+	Gateway string
 
 	remote    netip.AddrPort
 	floating  string // The floating address that it was made to, or "".
@@ -134,7 +136,7 @@ func (t *Transport) flowOf(conn *Conn) *model.Flow {
 	cfg := &t.cfg
 	return &model.Flow{
 		Edge: cfg.Name, Incarnation: cfg.Incarnation, Connection: conn.ID,
-		Remote: conn.remote.String(), Tls: conn.secure, Partner: conn.Partner, Floating: conn.floating,
+		Remote: conn.remote.String(), Tls: conn.secure, Partner: conn.Partner, Gateway: conn.Gateway, Floating: conn.floating,
 	}
 }
 
