@@ -28,14 +28,25 @@ const corePassword = "the core's own"
 
 // kamailio starts the manual's configuration in front of the node with a URI, and returns its address.
 func (tc *testCluster) kamailio(next string, defines ...string) netip.AddrPort {
-	address, dir := netip.AddrPortFrom(tc.ClientAddress(coreHost), 5060), tc.t.TempDir()
-	// Left to itself it would open connections from 127.0.0.1, which is no trusted core.
+	address := netip.AddrPortFrom(tc.ClientAddress(coreHost), 5060)
+	defines = append(defines, "CORE="+strconv.Quote(address.String()), "HOLDFAST="+strconv.Quote(next),
+		"PASSWORD="+strconv.Quote(corePassword))
+	tc.launchKamailio("examples/kamailio.cfg", defines, address)
+	return address
+}
+
+// launchKamailio runs a configuration of the checkout until the test ends. The addresses are all of one host.
+func (tc *testCluster) launchKamailio(file string, defines []string, addresses ...netip.AddrPort) {
+	dir := tc.t.TempDir()
+	// Left to itself it would open connections from 127.0.0.1, which is not the address that it is known by.
 	config := filepath.Join(dir, "kamailio.cfg")
-	content := fmt.Appendf(nil, "tcp_source_ipv4=%s\ninclude_file %q\n", address.Addr(), inCheckout("examples/kamailio.cfg"))
+	content := fmt.Appendf(nil, "tcp_source_ipv4=%s\ninclude_file %q\n", addresses[0].Addr(), inCheckout(file))
 	tc.must(os.WriteFile(config, content, 0o600))
-	args := []string{"-DD", "-E", "-f", config, "-Y", dir, "-w", dir, "-l", address.String()}
-	for _, define := range append(defines, "CORE="+strconv.Quote(address.String()), "HOLDFAST="+strconv.Quote(next),
-		"PASSWORD="+strconv.Quote(corePassword)) {
+	args := []string{"-DD", "-E", "-f", config, "-Y", dir, "-w", dir}
+	for _, address := range addresses {
+		args = append(args, "-l", address.String())
+	}
+	for _, define := range defines {
 		args = append(args, "-A", define)
 	}
 	cmd := exec.Command("/usr/sbin/kamailio", args...)
@@ -53,7 +64,6 @@ func (tc *testCluster) kamailio(next string, defines ...string) netip.AddrPort {
 			tc.t.Logf("Kamailio:\n%s", &output)
 		}
 	})
-	return address
 }
 
 func TestCallsThroughKamailio(t *testing.T) {

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"net/netip"
 	"os/exec"
 	"path/filepath"
 	"strings"
@@ -19,13 +20,20 @@ const concurrentCalls = 5
 // sipp starts a scenario as Ann's one device. The result waits until all its calls have succeeded.
 func (tc *testCluster) sipp(scenario string, calls int, to string) (succeeds func()) {
 	tc.t.Helper()
-	file, err := filepath.Abs(filepath.Join("testdata", scenario+".xml"))
-	tc.must(err)
-	host, count := tc.ClientAddress(1).String(), fmt.Sprint(calls)
-	cmd := exec.Command("sipp", tc.Nodes[0].SIP.String(), "-sf", file, "-m", count, "-l", count, "-r", "100", "-nostdin",
-		"-i", host, "-p", "5070", "-bind_local", "-mi", host, "-mp", "6000", "-ci", host,
+	count := fmt.Sprint(calls)
+	return tc.launchSIPp(scenario, tc.ClientAddress(1), tc.Nodes[0].SIP.String(), "-m", count, "-l", count, "-r", "100",
 		"-key", "user", nameOf(ann), "-key", "domain", testbed.Domain, "-key", "to", to,
 		"-au", nameOf(ann), "-ap", testbed.Password(ann))
+}
+
+// launchSIPp starts a scenario on port 5070 of a host.
+func (tc *testCluster) launchSIPp(scenario string, address netip.Addr, args ...string) (succeeds func()) {
+	tc.t.Helper()
+	file, err := filepath.Abs(filepath.Join("testdata", scenario+".xml"))
+	tc.must(err)
+	host := address.String()
+	cmd := exec.Command("sipp", append(args, "-sf", file, "-nostdin",
+		"-i", host, "-p", "5070", "-bind_local", "-mi", host, "-mp", "6000", "-ci", host)...)
 	var output strings.Builder
 	cmd.Dir, cmd.Stdout, cmd.Stderr = tc.t.TempDir(), &output, &output
 	process, err := testbed.Launch(cmd)

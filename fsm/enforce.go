@@ -58,11 +58,18 @@ func (c *Calls) isBarred(user string) bool {
 	return u.GetDisabled() || u == nil && !c.isPartner(user)
 }
 
+func (p *participant) mayStay() bool {
+	if p.Telephone != nil {
+		return p.telephoneMayStay()
+	}
+	return !p.calls.isBarred(p.User) && p.session.kind.mayStay(p)
+}
+
 func (p *participant) enforce() {
 	kind := p.session.kind
 	switch {
 	case p.removed(): // Its session ended with another leg.
-	case p.calls.isBarred(p.User) || !kind.mayStay(p):
+	case !p.mayStay():
 		p.calls.emit(call.Release{Leg: p.Id, Info: byAdministrator()})
 		if p.State == model.Participant_INVITED {
 			p.invitationFailed(unavailable.response())

@@ -69,7 +69,7 @@ func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
 
 // checkGroupCall returns the offer as the call can use it, or else why the INVITE is refused.
 func (c *Calls) checkGroupCall(config *model.Group, req *model.Message) (*model.Media, refusal) {
-	if r, refused := refuseGroup(config, req.User); refused {
+	if r, refused := refuseGroup(config, req.User); refused && (r != notAMember || telephoneOf(req) == nil) {
 		return nil, r
 	}
 	info, s := req.Body.Info, c.group(config.Id).session

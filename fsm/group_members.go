@@ -176,7 +176,7 @@ func (g *group) checkAffiliation(user string) {
 
 // memberJoined follows a member's own INVITE, which affiliates it (TS 24.379 10.1.2.3.1.1).
 func (g *group) memberJoined(p *participant, config *model.Group) {
-	p.Affiliating = !config.Affiliates(p.User, p.calls.env.Affiliation(p.User))
+	p.Affiliating = p.Telephone == nil && !config.Affiliates(p.User, p.calls.env.Affiliation(p.User))
 	p.progress().Set(g.ackedConditionOf(p.User))
 	if m := g.members[p.User]; m != nil && m.Unreached {
 		m.Unreached = false

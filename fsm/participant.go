@@ -21,6 +21,9 @@ func (c *Calls) loadParticipant(record *model.Participant) *participant {
 	c.participantsOf[p.User] = append(c.participantsOf[p.User], p)
 	c.participantCount++
 	c.deadlines.Set(p, p.RingDeadline)
+	if p.Telephone != nil {
+		c.deadlines.Set(silentGateway{p}, p.Telephone.SilentAt)
+	}
 	s.participants[p.Id] = p
 	s.ssrcs[p.Ssrc] = true
 	switch p.State {
@@ -46,7 +49,7 @@ func (p *participant) step(event call.Event) {
 		p.modify(e.Request)
 	case call.Progressed:
 		kind.invitationSettled(p, true)
-		kind.progressed(p, e.Response)
+		kind.progressed(p, p.gatewayProgressed(e.Response))
 	case call.Answered:
 		kind.invitationSettled(p, true)
 		p.learnFromAnswer(e.Response)

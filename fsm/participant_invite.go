@@ -31,7 +31,7 @@ func (s *session) invite(whom *model.Participant) *participant {
 		}
 	}
 	p.introduce(content)
-	invitation := call.Invite{Leg: p.Id, User: p.User, Contact: p.Contact, Content: content}
+	invitation := call.Invite{Leg: p.Id, User: p.User, Contact: p.Contact, Content: content, Gateway: p.routeToGateway()}
 	if p.Bridged {
 		if p.Contact != "" {
 			p.Instance = device.GetInstance()
@@ -95,6 +95,7 @@ func (p *participant) inviteAgain() {
 	p.remove()
 	again := p.session.invite(&model.Participant{
 		User: p.User, Contact: p.Contact, RingDeadline: p.RingDeadline, Plain: p.Plain, Direct: p.Direct,
+		Telephone: p.Telephone.CloneVT(),
 	})
 	if p.session.Unconfirmed {
 		again.addMediaLeg(false)
@@ -110,6 +111,8 @@ func (p *participant) invitationFailed(res *model.Message) {
 		p.progress().Overtaken(p.progress().Known())
 	}
 	switch {
+	case isGatewayUnavailable(res):
+		p.tryNextAddress("was unavailable")
 	case res.Status == useDevice.status && wasBridged:
 		p.Direct = true
 		p.inviteAgain()

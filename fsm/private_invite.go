@@ -64,6 +64,9 @@ func (c *Calls) callUsers(leg uint64, req *model.Message, holders *model.Presenc
 	caller := s.admit(leg, req, media)
 	caller.Originator, caller.FollowUp = true, followUp
 	c.emit(call.Progress{Leg: leg, Status: 100})
+	if c.dialsOut(req) {
+		s.dial(called, caller.RingDeadline)
+	}
 	for _, callee := range callees {
 		for _, device := range c.env.User(callee).PrivateCallDevices(c.env.Devices(callee)) {
 			s.invite(&model.Participant{User: callee, Contact: device.Contact, RingDeadline: caller.RingDeadline})
@@ -77,6 +80,10 @@ func (c *Calls) refuseCaller(req *model.Message, info *model.Info, kind string) 
 	switch toAlias := info.CallToAlias == model.True; {
 	case kind != model.Private && !firstToAnswer:
 		return noSuchFunction, true
+	case c.dialsOut(req):
+		return c.refuseDialling(req)
+	case telephoneOf(req) != nil:
+		return refusal{}, false
 	case firstToAnswer && !role.Allows(model.FirstToAnswerCall):
 		return noFirstToAnswer, true
 	case !firstToAnswer && !role.Allows(model.PrivateCall):
@@ -108,6 +115,8 @@ func (c *Calls) calleesOf(req *model.Message, info *model.Info, kind string, hol
 		return c.partnerHolders(listed[0], req.User, holders)
 	case info.CallToAlias == model.True:
 		return c.holdersOf(listed[0], req, info)
+	case c.dialsOut(req):
+		return listed, refusal{}
 	case kind == model.Private:
 		if r, refused := c.refuseCallee(req.User, listed[0]); refused {
 			return nil, r

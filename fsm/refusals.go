@@ -59,6 +59,13 @@ var (
 	invalidCombination     = refusal{status: 403, warning: "150 invalid combinations of data received in MIME body"}
 )
 
+// These are for calls to telephones.
+var (
+	noPhoneCalls = refusal{status: 403, warning: "100 function not allowed due to user authorisation: the role lacks phone-call"}
+	noGateway    = refusal{status: 404, warning: "no telephone gateway has a prefix of this number"}
+	noTransit    = refusal{status: 403, warning: "a call from a gateway or a partner cannot leave through a gateway"}
+)
+
 // These come from a draft of TS 24.379 10.1.2.4.1.2, and a setting leaves them out.
 const (
 	onlyAlertAuthorised = "129 group not authorised for emergency group call, authorised for emergency alert"

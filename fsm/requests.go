@@ -23,7 +23,7 @@ func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 		g := c.env.Group(req.Group)
 		return g == nil && !c.isPartner(req.Group) || g.GetPrearranged() && !c.raisesCondition(g, req)
 	}
-	unreachable := func(callee string) bool { return !c.env.Reachable(callee) }
+	unreachable := func(callee string) bool { return !c.env.Reachable(callee) && !c.dialsOut(req) }
 	return slices.ContainsFunc(req.Body.GetRecipients().GetUris(), unreachable)
 }
 

@@ -77,6 +77,7 @@ type stage struct {
 	users           map[uint64]string // By leg.
 	legs            map[string]uint64 // Each user's newest call leg.
 	refusesMessages *model.Message    // If set, the answer to every MESSAGE.
+	unresponsive    bool              // An INVITE gets no 100.
 	said            []string
 	effects         []call.Effect
 }
@@ -386,7 +387,9 @@ func (s *stage) carryOut(effects []call.Effect) {
 			device := cmp.Or(e.Contact, e.User)
 			s.users[e.Leg], s.legs[device] = device, e.Leg
 			s.say(e.Leg, "INVITE", e.Content)
-			reply(call.Progressed{Leg: e.Leg, Response: &model.Message{Status: 100}})
+			if !s.unresponsive {
+				reply(call.Progressed{Leg: e.Leg, Response: &model.Message{Status: 100}})
+			}
 		case call.SendMessage:
 			s.users[e.Leg] = cmp.Or(e.Contact, e.User)
 			s.say(e.Leg, "MESSAGE", e.Content)

@@ -76,27 +76,22 @@ func callerNumber(r *received) string {
 func (e *Edge) shownCaller(r *received, number string) string {
 	identity := "tel:" + number
 	isOurs := e.cfg.Directory.User(identity) != nil || e.cfg.Directory.Group(identity) != nil
-	if number == "" || isOurs || asksForPrivacy(r) {
+	if number == "" || isOurs || withholdsNumber(r) {
 		return model.Anonymous
 	}
 	return identity
 }
 
-// asksForPrivacy reports whether the caller has withheld its number (RFC 3323 4.2, RFC 3325 9.3).
-func asksForPrivacy(r *received) bool {
-	for value := range wire.Split(strings.ToLower(r.Header("privacy")), ';') {
-		if value == "id" || value == "user" || value == "header" {
-			return true
-		}
-	}
+// withholdsNumber reports whether the caller has asked for privacy, or has an anonymous From (RFC 3323 4.1.1.3).
+func withholdsNumber(r *received) bool {
 	user, _ := uri.Split(wire.IdentityIn(r.From))
-	return strings.EqualFold(user, "anonymous")
+	return r.Anonymous || strings.EqualFold(user, "anonymous")
 }
 
 // keepOnlyTelephony takes out of a gateway's message all that has a meaning in MCPTT, so that it can raise and claim nothing.
 func keepOnlyTelephony(msg *model.Message) {
 	msg.Priority, msg.Commencement, msg.Position, msg.Verbatim = nil, model.Commencement_UNSTATED, nil, nil
-	msg.Instance, msg.Unconfirmed, msg.Urgent = "", false, false
+	msg.Instance, msg.Unconfirmed, msg.Urgent, msg.McpttClient = "", false, false, false
 	if msg.Body == nil {
 		return
 	}

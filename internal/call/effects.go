@@ -18,6 +18,8 @@ type (
 		Inner   bool
 		Slot    uint32
 		Content *model.Content
+		// Gateway is set if User is a telephone.
+		Gateway *GatewayRoute
 	}
 	// SendMessage sends a user a MESSAGE, on a leg of its own.
 	SendMessage struct {
@@ -141,6 +143,14 @@ type (
 		Rules   Rules
 	}
 )
+
+// GatewayRoute is the one address of a telephone gateway that an INVITE goes to.
+type GatewayRoute struct {
+	*model.Gateway
+	Address *model.GatewayAddress
+	// Caller and Callee are international numbers. Caller may be empty.
+	Caller, Callee string
+}
 
 // Rules is what floor control needs to know of a call. Times are milliseconds.
 type Rules struct {

@@ -497,6 +497,8 @@ type Participant struct {
 	OtherProfile bool `protobuf:"varint,31,opt,name=other_profile,json=otherProfile,proto3" json:"other_profile,omitempty"`
 	// It has asked for privacy.
 	Anonymous bool `protobuf:"varint,70,opt,name=anonymous,proto3" json:"anonymous,omitempty"`
+	// It is a telephone, behind a gateway.
+	Telephone *Telephone `protobuf:"bytes,80,opt,name=telephone,proto3" json:"telephone,omitempty"`
 	// The SRTP keys that are masked in this record, sealed once for each cluster secret.
 	SealedKeys    [][]byte `protobuf:"bytes,100,rep,name=sealed_keys,json=sealedKeys,proto3" json:"sealed_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -757,11 +759,80 @@ func (x *Participant) GetAnonymous() bool {
 	return false
 }
 
+func (x *Participant) GetTelephone() *Telephone {
+	if x != nil {
+		return x.Telephone
+	}
+	return nil
+}
+
 func (x *Participant) GetSealedKeys() [][]byte {
 	if x != nil {
 		return x.SealedKeys
 	}
 	return nil
+}
+
+// Telephone is the way to a participant on the telephone network.
+type Telephone struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Gateway string                 `protobuf:"bytes,1,opt,name=gateway,proto3" json:"gateway,omitempty"`
+	// While we call it: which of the gateway's addresses has our INVITE, and when that counts as silent, or 0.
+	Address       uint32 `protobuf:"varint,2,opt,name=address,proto3" json:"address,omitempty"`
+	SilentAt      int64  `protobuf:"varint,3,opt,name=silent_at,json=silentAt,proto3" json:"silent_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Telephone) Reset() {
+	*x = Telephone{}
+	mi := &file_internal_model_call_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Telephone) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Telephone) ProtoMessage() {}
+
+func (x *Telephone) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_call_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Telephone.ProtoReflect.Descriptor instead.
+func (*Telephone) Descriptor() ([]byte, []int) {
+	return file_internal_model_call_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Telephone) GetGateway() string {
+	if x != nil {
+		return x.Gateway
+	}
+	return ""
+}
+
+func (x *Telephone) GetAddress() uint32 {
+	if x != nil {
+		return x.Address
+	}
+	return 0
+}
+
+func (x *Telephone) GetSilentAt() int64 {
+	if x != nil {
+		return x.SilentAt
+	}
+	return 0
 }
 
 // SyncState is what a leg knows of its call's emergency state.
@@ -776,7 +847,7 @@ type SyncState struct {
 
 func (x *SyncState) Reset() {
 	*x = SyncState{}
-	mi := &file_internal_model_call_proto_msgTypes[4]
+	mi := &file_internal_model_call_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -788,7 +859,7 @@ func (x *SyncState) String() string {
 func (*SyncState) ProtoMessage() {}
 
 func (x *SyncState) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[4]
+	mi := &file_internal_model_call_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -801,7 +872,7 @@ func (x *SyncState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SyncState.ProtoReflect.Descriptor instead.
 func (*SyncState) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *SyncState) GetVersion() uint64 {
@@ -831,7 +902,7 @@ type GroupState struct {
 
 func (x *GroupState) Reset() {
 	*x = GroupState{}
-	mi := &file_internal_model_call_proto_msgTypes[5]
+	mi := &file_internal_model_call_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -843,7 +914,7 @@ func (x *GroupState) String() string {
 func (*GroupState) ProtoMessage() {}
 
 func (x *GroupState) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[5]
+	mi := &file_internal_model_call_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -856,7 +927,7 @@ func (x *GroupState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupState.ProtoReflect.Descriptor instead.
 func (*GroupState) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *GroupState) GetId() string {
@@ -919,7 +990,7 @@ type Member struct {
 
 func (x *Member) Reset() {
 	*x = Member{}
-	mi := &file_internal_model_call_proto_msgTypes[6]
+	mi := &file_internal_model_call_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -931,7 +1002,7 @@ func (x *Member) String() string {
 func (*Member) ProtoMessage() {}
 
 func (x *Member) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[6]
+	mi := &file_internal_model_call_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -944,7 +1015,7 @@ func (x *Member) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Member.ProtoReflect.Descriptor instead.
 func (*Member) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Member) GetGroup() string {
@@ -1102,7 +1173,7 @@ type LateRequest struct {
 
 func (x *LateRequest) Reset() {
 	*x = LateRequest{}
-	mi := &file_internal_model_call_proto_msgTypes[7]
+	mi := &file_internal_model_call_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1114,7 +1185,7 @@ func (x *LateRequest) String() string {
 func (*LateRequest) ProtoMessage() {}
 
 func (x *LateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[7]
+	mi := &file_internal_model_call_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1127,7 +1198,7 @@ func (x *LateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LateRequest.ProtoReflect.Descriptor instead.
 func (*LateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *LateRequest) GetUntil() int64 {
@@ -1163,7 +1234,7 @@ type PendingAffiliation struct {
 
 func (x *PendingAffiliation) Reset() {
 	*x = PendingAffiliation{}
-	mi := &file_internal_model_call_proto_msgTypes[8]
+	mi := &file_internal_model_call_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1175,7 +1246,7 @@ func (x *PendingAffiliation) String() string {
 func (*PendingAffiliation) ProtoMessage() {}
 
 func (x *PendingAffiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[8]
+	mi := &file_internal_model_call_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1188,7 +1259,7 @@ func (x *PendingAffiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PendingAffiliation.ProtoReflect.Descriptor instead.
 func (*PendingAffiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *PendingAffiliation) GetUser() string {
@@ -1220,7 +1291,7 @@ type MemberRequest struct {
 
 func (x *MemberRequest) Reset() {
 	*x = MemberRequest{}
-	mi := &file_internal_model_call_proto_msgTypes[9]
+	mi := &file_internal_model_call_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1232,7 +1303,7 @@ func (x *MemberRequest) String() string {
 func (*MemberRequest) ProtoMessage() {}
 
 func (x *MemberRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[9]
+	mi := &file_internal_model_call_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1245,7 +1316,7 @@ func (x *MemberRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MemberRequest.ProtoReflect.Descriptor instead.
 func (*MemberRequest) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *MemberRequest) GetLeg() uint64 {
@@ -1304,7 +1375,7 @@ type Subscription struct {
 
 func (x *Subscription) Reset() {
 	*x = Subscription{}
-	mi := &file_internal_model_call_proto_msgTypes[10]
+	mi := &file_internal_model_call_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1316,7 +1387,7 @@ func (x *Subscription) String() string {
 func (*Subscription) ProtoMessage() {}
 
 func (x *Subscription) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[10]
+	mi := &file_internal_model_call_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1329,7 +1400,7 @@ func (x *Subscription) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscription.ProtoReflect.Descriptor instead.
 func (*Subscription) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Subscription) GetId() uint64 {
@@ -1442,7 +1513,7 @@ type Floor struct {
 
 func (x *Floor) Reset() {
 	*x = Floor{}
-	mi := &file_internal_model_call_proto_msgTypes[11]
+	mi := &file_internal_model_call_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1454,7 +1525,7 @@ func (x *Floor) String() string {
 func (*Floor) ProtoMessage() {}
 
 func (x *Floor) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[11]
+	mi := &file_internal_model_call_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1467,7 +1538,7 @@ func (x *Floor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Floor.ProtoReflect.Descriptor instead.
 func (*Floor) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Floor) GetSession() uint64 {
@@ -1533,7 +1604,7 @@ type FloorRequest struct {
 
 func (x *FloorRequest) Reset() {
 	*x = FloorRequest{}
-	mi := &file_internal_model_call_proto_msgTypes[12]
+	mi := &file_internal_model_call_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1545,7 +1616,7 @@ func (x *FloorRequest) String() string {
 func (*FloorRequest) ProtoMessage() {}
 
 func (x *FloorRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[12]
+	mi := &file_internal_model_call_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1558,7 +1629,7 @@ func (x *FloorRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FloorRequest.ProtoReflect.Descriptor instead.
 func (*FloorRequest) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *FloorRequest) GetLeg() uint64 {
@@ -1616,7 +1687,7 @@ type Anchor struct {
 
 func (x *Anchor) Reset() {
 	*x = Anchor{}
-	mi := &file_internal_model_call_proto_msgTypes[13]
+	mi := &file_internal_model_call_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1628,7 +1699,7 @@ func (x *Anchor) String() string {
 func (*Anchor) ProtoMessage() {}
 
 func (x *Anchor) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[13]
+	mi := &file_internal_model_call_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1641,7 +1712,7 @@ func (x *Anchor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Anchor.ProtoReflect.Descriptor instead.
 func (*Anchor) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Anchor) GetLeg() uint64 {
@@ -1738,7 +1809,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x05since\x18\a \x01(\x03R\x05since\":\n" +
 	"\x10PrivateEmergency\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
-	"\x04with\x18\x02 \x03(\tR\x04with\"\xe5\b\n" +
+	"\x04with\x18\x02 \x03(\tR\x04with\"\x98\t\n" +
 	"\vParticipant\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x12\n" +
@@ -1775,14 +1846,19 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\bprobe_at\x18\x1d \x01(\x03R\aprobeAt\x12%\n" +
 	"\x0eoffered_crypto\x18\x1e \x03(\tR\rofferedCrypto\x12#\n" +
 	"\rother_profile\x18\x1f \x01(\bR\fotherProfile\x12\x1c\n" +
-	"\tanonymous\x18F \x01(\bR\tanonymous\x12\x1f\n" +
+	"\tanonymous\x18F \x01(\bR\tanonymous\x121\n" +
+	"\ttelephone\x18P \x01(\v2\x13.holdfast.TelephoneR\ttelephone\x12\x1f\n" +
 	"\vsealed_keys\x18d \x03(\fR\n" +
 	"sealedKeys\"-\n" +
 	"\x05State\x12\v\n" +
 	"\aCALLING\x10\x00\x12\v\n" +
 	"\aINVITED\x10\x01\x12\n" +
 	"\n" +
-	"\x06JOINED\x10\x02\"R\n" +
+	"\x06JOINED\x10\x02\"\\\n" +
+	"\tTelephone\x12\x18\n" +
+	"\agateway\x18\x01 \x01(\tR\agateway\x12\x18\n" +
+	"\aaddress\x18\x02 \x01(\rR\aaddress\x12\x1b\n" +
+	"\tsilent_at\x18\x03 \x01(\x03R\bsilentAt\"R\n" +
 	"\tSyncState\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12+\n" +
 	"\bpriority\x18\x02 \x01(\x0e2\x0f.holdfast.LevelR\bpriority\"i\n" +
@@ -1880,61 +1956,63 @@ func file_internal_model_call_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_call_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_call_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_internal_model_call_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_internal_model_call_proto_goTypes = []any{
 	(Participant_State)(0),     // 0: holdfast.Participant.State
 	(*Session)(nil),            // 1: holdfast.Session
 	(*Condition)(nil),          // 2: holdfast.Condition
 	(*PrivateEmergency)(nil),   // 3: holdfast.PrivateEmergency
 	(*Participant)(nil),        // 4: holdfast.Participant
-	(*SyncState)(nil),          // 5: holdfast.SyncState
-	(*GroupState)(nil),         // 6: holdfast.GroupState
-	(*Member)(nil),             // 7: holdfast.Member
-	(*LateRequest)(nil),        // 8: holdfast.LateRequest
-	(*PendingAffiliation)(nil), // 9: holdfast.PendingAffiliation
-	(*MemberRequest)(nil),      // 10: holdfast.MemberRequest
-	(*Subscription)(nil),       // 11: holdfast.Subscription
-	(*Floor)(nil),              // 12: holdfast.Floor
-	(*FloorRequest)(nil),       // 13: holdfast.FloorRequest
-	(*Anchor)(nil),             // 14: holdfast.Anchor
-	(*Audio)(nil),              // 15: holdfast.Audio
-	(Commencement)(0),          // 16: holdfast.Commencement
-	(*Message)(nil),            // 17: holdfast.Message
-	(Level)(0),                 // 18: holdfast.Level
-	(*Media)(nil),              // 19: holdfast.Media
-	(*Info)(nil),               // 20: holdfast.Info
-	(Indication)(0),            // 21: holdfast.Indication
-	(*Part)(nil),               // 22: holdfast.Part
+	(*Telephone)(nil),          // 5: holdfast.Telephone
+	(*SyncState)(nil),          // 6: holdfast.SyncState
+	(*GroupState)(nil),         // 7: holdfast.GroupState
+	(*Member)(nil),             // 8: holdfast.Member
+	(*LateRequest)(nil),        // 9: holdfast.LateRequest
+	(*PendingAffiliation)(nil), // 10: holdfast.PendingAffiliation
+	(*MemberRequest)(nil),      // 11: holdfast.MemberRequest
+	(*Subscription)(nil),       // 12: holdfast.Subscription
+	(*Floor)(nil),              // 13: holdfast.Floor
+	(*FloorRequest)(nil),       // 14: holdfast.FloorRequest
+	(*Anchor)(nil),             // 15: holdfast.Anchor
+	(*Audio)(nil),              // 16: holdfast.Audio
+	(Commencement)(0),          // 17: holdfast.Commencement
+	(*Message)(nil),            // 18: holdfast.Message
+	(Level)(0),                 // 19: holdfast.Level
+	(*Media)(nil),              // 20: holdfast.Media
+	(*Info)(nil),               // 21: holdfast.Info
+	(Indication)(0),            // 22: holdfast.Indication
+	(*Part)(nil),               // 23: holdfast.Part
 }
 var file_internal_model_call_proto_depIdxs = []int32{
-	15, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
+	16, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
 	2,  // 1: holdfast.Session.condition:type_name -> holdfast.Condition
-	16, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
-	17, // 3: holdfast.Session.failure:type_name -> holdfast.Message
-	15, // 4: holdfast.Session.offered:type_name -> holdfast.Audio
-	18, // 5: holdfast.Condition.level:type_name -> holdfast.Level
+	17, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
+	18, // 3: holdfast.Session.failure:type_name -> holdfast.Message
+	16, // 4: holdfast.Session.offered:type_name -> holdfast.Audio
+	19, // 5: holdfast.Condition.level:type_name -> holdfast.Level
 	0,  // 6: holdfast.Participant.state:type_name -> holdfast.Participant.State
-	19, // 7: holdfast.Participant.media:type_name -> holdfast.Media
-	5,  // 8: holdfast.Participant.acked:type_name -> holdfast.SyncState
-	5,  // 9: holdfast.Participant.in_flight:type_name -> holdfast.SyncState
-	20, // 10: holdfast.Participant.follow_up:type_name -> holdfast.Info
-	18, // 11: holdfast.SyncState.priority:type_name -> holdfast.Level
-	2,  // 12: holdfast.GroupState.condition:type_name -> holdfast.Condition
-	18, // 13: holdfast.Member.level:type_name -> holdfast.Level
-	21, // 14: holdfast.Member.alert:type_name -> holdfast.Indication
-	22, // 15: holdfast.Member.location:type_name -> holdfast.Part
-	20, // 16: holdfast.Member.receipt:type_name -> holdfast.Info
-	10, // 17: holdfast.Member.invitations:type_name -> holdfast.MemberRequest
-	10, // 18: holdfast.Member.notification:type_name -> holdfast.MemberRequest
-	8,  // 19: holdfast.Member.late:type_name -> holdfast.LateRequest
-	20, // 20: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
-	13, // 21: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
-	13, // 22: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
-	23, // [23:23] is the sub-list for method output_type
-	23, // [23:23] is the sub-list for method input_type
-	23, // [23:23] is the sub-list for extension type_name
-	23, // [23:23] is the sub-list for extension extendee
-	0,  // [0:23] is the sub-list for field type_name
+	20, // 7: holdfast.Participant.media:type_name -> holdfast.Media
+	6,  // 8: holdfast.Participant.acked:type_name -> holdfast.SyncState
+	6,  // 9: holdfast.Participant.in_flight:type_name -> holdfast.SyncState
+	21, // 10: holdfast.Participant.follow_up:type_name -> holdfast.Info
+	5,  // 11: holdfast.Participant.telephone:type_name -> holdfast.Telephone
+	19, // 12: holdfast.SyncState.priority:type_name -> holdfast.Level
+	2,  // 13: holdfast.GroupState.condition:type_name -> holdfast.Condition
+	19, // 14: holdfast.Member.level:type_name -> holdfast.Level
+	22, // 15: holdfast.Member.alert:type_name -> holdfast.Indication
+	23, // 16: holdfast.Member.location:type_name -> holdfast.Part
+	21, // 17: holdfast.Member.receipt:type_name -> holdfast.Info
+	11, // 18: holdfast.Member.invitations:type_name -> holdfast.MemberRequest
+	11, // 19: holdfast.Member.notification:type_name -> holdfast.MemberRequest
+	9,  // 20: holdfast.Member.late:type_name -> holdfast.LateRequest
+	21, // 21: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
+	14, // 22: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
+	14, // 23: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
+	24, // [24:24] is the sub-list for method output_type
+	24, // [24:24] is the sub-list for method input_type
+	24, // [24:24] is the sub-list for extension type_name
+	24, // [24:24] is the sub-list for extension extendee
+	0,  // [0:24] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_call_proto_init() }
@@ -1950,7 +2028,7 @@ func file_internal_model_call_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_call_proto_rawDesc), len(file_internal_model_call_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -123,7 +123,7 @@ func (d *Dialogs) Apply(effect call.Effect, now int64) {
 	d.now = now
 	switch e := effect.(type) {
 	case call.Invite:
-		d.sendFirstRequest(e.Leg, wire.INVITE, e.User, Destination(d.env, e), e.Content, nil)
+		d.invite(e)
 	case call.SendMessage:
 		d.sendFirstRequest(e.Leg, wire.MESSAGE, e.User, deviceAt(d.env, e.User, e.Contact), e.Content, nil)
 	case call.Publish:

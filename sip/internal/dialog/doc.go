@@ -7,6 +7,7 @@
 //   - incoming.go handles the peer's requests and our responses, and outgoing.go our requests and the peer's responses.
 //   - provisional.go has our 18x and their PRACKs, and forks.go the peer's.
 //   - identity.go says whom our messages name, and sender.go whether a message really comes from a dialog's peer.
+//   - gateway.go has what differs on a leg to a telephone gateway.
 //   - release.go ends a leg, by CANCEL or BYE.
 //   - timers.go has retransmissions, timeouts and probes, and session_timer.go has RFC 4028.
 //   - flows.go finds the ways to a device, and failover.go moves a leg between them when a node dies or comes back.

@@ -56,6 +56,9 @@ func deviceAt(env Environment, user, contact string) *model.Binding {
 
 // Destination returns the device or the inner service that an invitation is for, or nil.
 func Destination(env Environment, e call.Invite) *model.Binding {
+	if e.Gateway != nil {
+		return gatewayBinding(env, e.Gateway)
+	}
 	if e.Inner {
 		return &model.Binding{Contact: e.Contact, Flow: &model.Flow{Inner: true, InnerSlot: e.Slot}}
 	}
@@ -63,14 +66,14 @@ func Destination(env Environment, e call.Invite) *model.Binding {
 }
 
 // usableFlow returns the flow or, if its edge is dead, a stand-in.
-// A connection has none, and gives nil. The exception is a core's over TCP, which we can open ourselves.
+// A connection has none, and gives nil. The exceptions are a gateway's, and a core's over TCP, which we can open ourselves.
 func usableFlow(env Environment, flow *model.Flow) *model.Flow {
 	if _, alive := env.Edge(flow); alive {
 		return flow
 	}
-	standIn := &model.Flow{Edge: env.Self(), Remote: flow.Remote, Core: flow.Core}
+	standIn := &model.Flow{Edge: env.Self(), Remote: flow.Remote, Core: flow.Core, Gateway: flow.Gateway, Tls: flow.Tls}
 	if flow.Reliable() {
-		if !flow.Core || flow.Secure() {
+		if flow.Gateway == "" && (!flow.Core || flow.Secure()) {
 			return nil
 		}
 		standIn.Connection = model.AnyConnection

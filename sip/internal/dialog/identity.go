@@ -10,8 +10,6 @@ import (
 
 // Whom our messages name in From and P-Asserted-Identity (RFC 3325).
 
-const anonymous = "sip:anonymous@anonymous.invalid" // RFC 3323 4.1.1.3
-
 // callerIdentities returns the From and the P-Asserted-Identity of a first request.
 // caller is the ID of the user or group that it speaks for, or "" for the service itself.
 func (d *Dialogs) callerIdentities(method, caller string, content *model.Content, flow *model.Flow) (from, asserted string) {
@@ -20,7 +18,7 @@ func (d *Dialogs) callerIdentities(method, caller string, content *model.Content
 	case flow.Trunk(): // Servers know each other's users by MCPTT ID alone.
 		return cmp.Or(caller, service), service
 	case content.Anonymous:
-		return anonymous, service
+		return model.Anonymous, service
 	}
 	from = cmp.Or(d.publicIdentity(caller, flow), service)
 	if method != wire.INVITE {

@@ -43,7 +43,7 @@ func TestWhomOurFirstRequestsAreFrom(t *testing.T) {
 	}{
 		"a private call":           {testFlow, invite(private), public, public},
 		"with SDP alone":           {testFlow, invite(&model.Content{Body: &model.Body{}, Caller: bob}), public, public},
-		"with privacy":             {testFlow, invite(withheld), anonymous, service},
+		"with privacy":             {testFlow, invite(withheld), model.Anonymous, service},
 		"a group call":             {testFlow, invite(ofGroup), group, group},
 		"an alert":                 {testFlow, call.SendMessage{Leg: 9, Content: ofGroup}, group, service},
 		"a private call by a core": {core, invite(private), public, public},

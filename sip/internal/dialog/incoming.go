@@ -245,6 +245,7 @@ func (d *Dialogs) accept(dlg *model.Dialog, e call.Accept) {
 	if !unanswered(dlg) {
 		return
 	}
+	e.Content = fitFor(dlg, e.Content)
 	stampContent(dlg, e.Content)
 	if e.Content != nil && e.Content.Priority != nil && dlg.Incoming.Correctable && !awaitsPrack(dlg.Incoming) {
 		d.beginCorrection(dlg, e.Content)
@@ -282,6 +283,7 @@ func (d *Dialogs) refuse(dlg *model.Dialog, e call.Refuse) {
 	if !unanswered(dlg) {
 		return
 	}
+	e.Content = fitFor(dlg, e.Content)
 	tail := d.warnings(e.Content)
 	if e.Status == 503 {
 		tail = tail.Add("Retry-After", wire.RetryAfter)

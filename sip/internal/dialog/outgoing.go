@@ -11,6 +11,19 @@ import (
 
 // Our requests, and the peer's responses to them.
 
+func (d *Dialogs) invite(e call.Invite) {
+	if e.Gateway != nil {
+		d.inviteTelephone(e)
+		return
+	}
+	d.sendFirstRequest(e.Leg, wire.INVITE, e.User, Destination(d.env, e), e.Content, nil)
+}
+
+// ringingExpires is the Expires of a first INVITE. It stops the ringing even if no CANCEL of ours gets through (RFC 3261 13.3.1).
+func ringingExpires(system *model.System) string {
+	return wire.Number(uint32((system.RingTimeout + TransactionTimeout) / model.Second))
+}
+
 // sendFirstRequest sends the first request of a leg to one of the user's bindings (TS 24.379 6.3.2.2.3).
 func (d *Dialogs) sendFirstRequest(
 	leg uint64, method, user string, binding *model.Binding, content *model.Content, headers wire.HeaderBuf,
@@ -49,8 +62,7 @@ func (d *Dialogs) sendFirstRequest(
 			interval = partnerSessionExpires
 		}
 		headers = append(headers, answerModes[content.Commencement]...)
-		// Expires stops the ringing even if no CANCEL of ours gets through (RFC 3261 13.3.1).
-		headers = headers.Add("Expires", wire.Number(uint32((system.RingTimeout+TransactionTimeout)/model.Second)))
+		headers = headers.Add("Expires", ringingExpires(system))
 		dlg.Invite = d.sendInvite(dlg, content, headers.Add("Session-Expires", wire.Number(interval)))
 	}
 	d.persist(dlg)
@@ -94,6 +106,7 @@ func (d *Dialogs) sendInfo(dlg *model.Dialog, content *model.Content) { // RFC 6
 // sendRequest sends a request with the next CSeq, and returns its transaction.
 func (d *Dialogs) sendRequest(dlg *model.Dialog, method string, content *model.Content, headers wire.HeaderBuf) *model.Outgoing {
 	dlg.LocalCseq++
+	content = fitFor(dlg, content)
 	stampContent(dlg, content)
 	via := wire.ViaOf(dlg, d.localAddress(dlg), method, dlg.LocalCseq)
 	data := append(wire.StartRequest(dlg, method, dlg.LocalCseq, via), headers...)

@@ -12,6 +12,7 @@ func (d *Dialogs) sendProvisional(dlg *model.Dialog, e call.Progress) {
 	if !unanswered(dlg) {
 		return
 	}
+	e.Content = fitFor(dlg, e.Content)
 	stampContent(dlg, e.Content)
 	in := dlg.Incoming
 	headers := answerState(d.warnings(e.Content), e.Content)

@@ -16,6 +16,8 @@ func (d *Dialogs) Disowns(msg *model.Message) bool {
 	switch from := msg.Flow; {
 	case dlg.Flow.Partner != "" || from.Partner != "":
 		return dlg.Flow.Partner != from.Partner
+	case dlg.Flow.Gateway != "" || from.Gateway != "":
+		return dlg.Flow.Gateway != from.Gateway || dlg.Flow.Secure() && !from.Secure()
 	case msg.Registrant != "" && msg.Registrant == dlg.User, from.Core && dlg.Flow.Core:
 		return false
 	case dlg.Flow.Core && dlg.Established && len(dlg.Route) == 0:

@@ -120,7 +120,7 @@ func ContactOf(d *model.Dialog, address string) string {
 	if d.Flow.Reliable() {
 		address += ";transport=" + strings.ToLower(d.Flow.Transport())
 	}
-	if d.Session == 0 {
+	if d.Session == 0 || d.Flow.GetGateway() != "" {
 		return "<sip:" + address + ">"
 	}
 	return "<" + model.SessionIdentity(d.Session, address) + ">;+g.3gpp.mcptt;" + ICSITag + ";isfocus"
