@@ -17,7 +17,7 @@
 //	preestablished*.go    pre-established sessions, which are bridges that outlive their calls
 //	partner*.go           users, groups and aliases of partner systems
 //	telephone.go          calls to and from telephones, through a gateway
-//	subscription.go       SUBSCRIBE and NOTIFY
+//	subscription*.go      SUBSCRIBE and NOTIFY
 //	refusals.go           every status and warning text
 //	refused_distress.go   raising an emergency in spite of its request's refusal
 //	enforce.go            what a change of the provisioning does to running calls

@@ -62,6 +62,7 @@ func (w *subscription) step(event call.Event) {
 
 func (c *Calls) subscribe(leg uint64, req *model.Message) {
 	record := &model.Subscription{Id: leg, User: req.User, CreatedAt: c.now, Aliases: req.Body.GetInfo().GetRequestType() == aliasStatus}
+	record.Settings = asksForSettings(req)
 	s := c.sessions[req.Session]
 	if g := c.groups[req.Group]; g != nil {
 		s = g.session
@@ -157,6 +158,8 @@ func (w *subscription) reconcile(stale bool) {
 	}
 	body, next := &model.Body{}, &notifiedState{}
 	switch {
+	case w.Settings:
+		body.Others, next.listed = w.settings()
 	case w.About != "":
 		body.Presence = w.presenceForPartner()
 		next.listed = body.Presence.Listed

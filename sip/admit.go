@@ -136,7 +136,7 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	case r.Method == wire.PUBLISH:
 		return e.publish(r)
 	case r.Method == wire.SUBSCRIBE:
-		err = routeSubscription(r)
+		err = e.routeSubscription(r)
 	case r.Method == wire.MESSAGE:
 		err = routeMessage(r)
 	case r.Preestablishes, r.Method == wire.REFER:
@@ -235,9 +235,13 @@ func routeMessage(r *received) *wire.StatusError {
 	return nil
 }
 
-func routeSubscription(r *received) *wire.StatusError {
+func (e *Edge) routeSubscription(r *received) *wire.StatusError {
 	switch event := wire.FirstToken(r.Event); {
 	case event == "presence" && r.Session == 0:
+	case event == settingsEvent && r.Session == 0 && r.Flow.Partner == "":
+		if !e.atVersion2() { // The first release would take it for a subscription to affiliations.
+			return badEvent("poc-settings needs cluster version 2, and the cluster is at version 1", "presence, conference")
+		}
 	case event == "conference" && r.Session != 0:
 	case event == "conference":
 		r.Group = r.Body.Info.GetRequestUri()
@@ -245,9 +249,13 @@ func routeSubscription(r *received) *wire.StatusError {
 			return wire.BadRequest("conference state needs a session identity, or a group in the Info body")
 		}
 	default:
-		return &wire.StatusError{Status: 489, Headers: wire.HeaderBuf{}.Add("Allow-Events", "presence, conference")}
+		return badEvent("", "presence, conference, "+settingsEvent)
 	}
 	return nil
+}
+
+func badEvent(cause, allowed string) *wire.StatusError {
+	return &wire.StatusError{Status: 489, Cause: cause, Headers: wire.HeaderBuf{}.Add("Allow-Events", allowed)}
 }
 
 // answerProbe returns the proof that says yes to another node, or "".

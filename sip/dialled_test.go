@@ -37,6 +37,7 @@ func TestAnyInviteWithoutInfoIsAPlainPhones(t *testing.T) {
 		body := b.lastForwarded().Body
 		require.Equal(t, c.content != "", body.Media != nil, name)
 		require.True(t, body.EqualVT(&model.Body{Media: body.Media, Recipients: &model.ResourceList{Uris: []string{"sip:bob@x"}}}), name)
+		require.Equal(t, name == "a PIDF-LO", b.lastForwarded().Position.GetLongitude() == 8.25, name)
 		require.Equal(t, 404, b.ask("INVITE sip:nobody@x", c.content, c.headers...).StatusCode, name)
 	}
 }

@@ -36,6 +36,9 @@ type locationWriter struct {
 func (e *Edge) readPosition(r *received) *wire.StatusError {
 	part := body.Location(r.Body)
 	if part == nil {
+		if r.Method == wire.INVITE && r.Body.Presence != nil { // A SIP phone gives its place as a PIDF-LO.
+			r.Position = body.Geolocation(r.Header("content-type"), r.RawBody)
+		}
 		return nil
 	}
 	var err error

@@ -157,6 +157,16 @@ func TestTheAnswerModeIsKeptWithTheBinding(t *testing.T) {
 	require.Equal(t, new(false), b.bindings("sip:ann@x")[0].AutomaticAnswer)
 }
 
+func TestASubscriptionToTheSettingsWaitsForVersion2(t *testing.T) {
+	b := newHarness(t)
+	res := b.ask("SUBSCRIBE sip:mcptt@x", "", "Event: poc-settings")
+	require.Equal(t, 489, res.StatusCode)
+	require.Contains(t, values(res, "Warning")[0], "needs cluster version 2")
+	b.cfg.Version = func() int { return 2 }
+	require.Nil(t, b.ask("SUBSCRIBE sip:mcptt@x", "", "Event: poc-settings"))
+	require.Equal(t, b.Slot("sip:ann@x"), b.lastForwarded().Slot)
+}
+
 func TestOnlyACoreRegistersOthers(t *testing.T) {
 	b := newHarness(t)
 	i := b.withIssuer()

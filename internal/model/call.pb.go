@@ -1368,7 +1368,9 @@ type Subscription struct {
 	About   string   `protobuf:"bytes,11,opt,name=about,proto3" json:"about,omitempty"`
 	Holders []string `protobuf:"bytes,12,rep,name=holders,proto3" json:"holders,omitempty"`
 	// Its SUBSCRIBE to conference state had an Info. Stored from cluster version 2 on.
-	ReadsInfo     bool `protobuf:"varint,70,opt,name=reads_info,json=readsInfo,proto3" json:"reads_info,omitempty"`
+	ReadsInfo bool `protobuf:"varint,70,opt,name=reads_info,json=readsInfo,proto3" json:"reads_info,omitempty"`
+	// It is to the service settings of the user's devices. No such SUBSCRIBE is forwarded before cluster version 2.
+	Settings      bool `protobuf:"varint,80,opt,name=settings,proto3" json:"settings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1490,6 +1492,13 @@ func (x *Subscription) GetHolders() []string {
 func (x *Subscription) GetReadsInfo() bool {
 	if x != nil {
 		return x.ReadsInfo
+	}
+	return false
+}
+
+func (x *Subscription) GetSettings() bool {
+	if x != nil {
+		return x.Settings
 	}
 	return false
 }
@@ -1900,7 +1909,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x16\n" +
 	"\x06update\x18\x03 \x01(\x04R\x06update\x12(\n" +
-	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\"\xd1\x02\n" +
+	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\"\xed\x02\n" +
 	"\fSubscription\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x18\n" +
@@ -1918,7 +1927,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x05about\x18\v \x01(\tR\x05about\x12\x18\n" +
 	"\aholders\x18\f \x03(\tR\aholders\x12\x1d\n" +
 	"\n" +
-	"reads_info\x18F \x01(\bR\treadsInfo\"\xe3\x01\n" +
+	"reads_info\x18F \x01(\bR\treadsInfo\x12\x1a\n" +
+	"\bsettings\x18P \x01(\bR\bsettings\"\xe3\x01\n" +
 	"\x05Floor\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x12\n" +
 	"\x04term\x18\x02 \x01(\x04R\x04term\x12\x1a\n" +

@@ -336,6 +336,7 @@ func (m *Subscription) CloneVT() *Subscription {
 	r.Aliases = m.Aliases
 	r.About = m.About
 	r.ReadsInfo = m.ReadsInfo
+	r.Settings = m.Settings
 	if rhs := m.Holders; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -990,6 +991,9 @@ func (this *Subscription) EqualVT(that *Subscription) bool {
 		}
 	}
 	if this.ReadsInfo != that.ReadsInfo {
+		return false
+	}
+	if this.Settings != that.Settings {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -2321,6 +2325,18 @@ func (m *Subscription) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Settings {
+		i--
+		if m.Settings {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x80
+	}
 	if m.ReadsInfo {
 		i--
 		if m.ReadsInfo {
@@ -3167,6 +3183,9 @@ func (m *Subscription) SizeVT() (n int) {
 		}
 	}
 	if m.ReadsInfo {
+		n += 3
+	}
+	if m.Settings {
 		n += 3
 	}
 	n += len(m.unknownFields)
@@ -6586,6 +6605,26 @@ func (m *Subscription) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.ReadsInfo = bool(v != 0)
+		case 80:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Settings", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Settings = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

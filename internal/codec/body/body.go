@@ -85,6 +85,8 @@ type decoder struct {
 	body     *model.Body
 	parts    int
 	onlyInfo bool
+	// undecoded leaves every part among the others.
+	undecoded bool
 }
 
 // decode reads content that lies within depth multiparts.
@@ -101,7 +103,7 @@ func (d *decoder) decode(contentType string, content []byte, depth int) error {
 	}
 	for i := range formats {
 		f := &formats[i]
-		if wantMajor, wantMinor, _ := strings.Cut(f.contentType, "/"); major != wantMajor || minor != wantMinor {
+		if wantMajor, wantMinor, _ := strings.Cut(f.contentType, "/"); d.undecoded || major != wantMajor || minor != wantMinor {
 			continue
 		}
 		if d.onlyInfo && f.contentType != infoFormat.contentType {
