@@ -10,6 +10,7 @@
 // goes to its leg, whose kinds calls.go lists. The files are named by their subjects:
 //
 //	session.go            what all calls share, and callKind, which is what differs between them
+//	call_time.go          the longest that a call may last
 //	participant*.go       one leg of a call: inviting it, its SDP, and keeping it up to date
 //	private*.go           private and first-to-answer calls
 //	group*.go             group calls; a group's emergency, imminent peril and alerts; telling its members

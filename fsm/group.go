@@ -89,6 +89,7 @@ func (g *group) describeCondition(receiver progress.Progress) (info *model.Info,
 	case sender == nil || !receiver.Lacks(g.Condition.Version):
 	case sender.alerting():
 		info.Alert, location = model.True, sender.locations()
+		info.Organization = sender.organization()
 	case g.Condition.Level == model.Normal:
 		info.Alert = sender.Alert
 	}

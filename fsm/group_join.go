@@ -88,12 +88,29 @@ func (c *Calls) checkGroupCall(config *model.Group, req *model.Message) (*model.
 		return nil, isChat
 	case config.Prearranged && !affiliates && !config.Affiliates(req.User, c.env.Affiliation(req.User)):
 		return nil, notAffiliated
+	case !affiliates && c.exceedsAffiliations(config, req.User):
+		return nil, tooManyAffiliations
 	case s != nil && s.joined >= int(config.MaxParticipants) && !inEmergency && !s.replaces(req):
 		return nil, tooManyParticipants
 	case s == nil && info.GetBroadcast() == model.True && !c.env.Role(req.User).Allows(model.BroadcastCall):
 		return nil, notAuthorised
 	}
 	return media, noCodec
+}
+
+// exceedsAffiliations reports whether joining a group would affiliate a user to more than N2 of them (TS 24.379 9.2.2.2.12).
+func (c *Calls) exceedsAffiliations(config *model.Group, user string) bool {
+	limit, chosen := int(c.env.System().MaxAffiliations), c.env.Affiliation(user)
+	if limit == 0 || config.Affiliates(user, chosen) || c.isPartner(user) { // A partner's user has the limit of its own system.
+		return false
+	}
+	count := 0
+	for _, id := range chosen.GetGroups() {
+		if c.env.Group(id).HasMember(user) || c.isPartner(id) { // Else it has been taken out of that group since.
+			count++
+		}
+	}
+	return count >= limit
 }
 
 // raisesCondition reports whether a request asks for an emergency or imminent peril that its sender may raise in the group.

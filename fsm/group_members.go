@@ -41,6 +41,9 @@ func (m *member) level() model.Level {
 	return m.Level
 }
 
+// organization returns the mc-org of the member's alerts (TS 24.379 6.3.3.1.12), or "".
+func (m *member) organization() string { return m.calls.env.User(m.User).GetOrganization() }
+
 func (m *member) locations() []*model.Part {
 	if m.Location == nil {
 		return nil

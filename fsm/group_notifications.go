@@ -143,7 +143,7 @@ func memberUpdateInfo(m, reader *member) *model.Info {
 	info := indicate(&model.Info{CallingUser: m.User}, m.Level, model.True)
 	switch cancelled := m.Alert == model.False && m.Version > reader.Since; {
 	case m.alerting() && m != reader:
-		info.Alert = model.True
+		info.Alert, info.Organization = model.True, m.organization()
 	case cancelled && m.AlertCancelledBy == m.User && m != reader:
 		info.Alert = model.False
 	case cancelled && (m.AlertCancelledBy != reader.User || m.Version <= reader.OvertakenUntil):

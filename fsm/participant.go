@@ -85,6 +85,7 @@ func (p *participant) join() {
 	s.joined++
 	p.calls.deadlines.Set(p, 0)
 	p.store()
+	s.startCallTime()
 	s.participantsChanged()
 	s.audit(model.AuditEvent_CALL_JOINED, p.User)
 	p.addMediaLeg(false)

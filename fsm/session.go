@@ -81,6 +81,9 @@ func (s *session) rules() call.Rules {
 func (c *Calls) loadSession(record *model.Session) *session {
 	s := &session{Session: record, calls: c, participants: map[uint64]*participant{}, ssrcs: map[uint32]bool{}}
 	c.sessions[s.Id] = s
+	if s.EndsAt != 0 {
+		c.deadlines.Set(s, s.EndsAt)
+	}
 	if s.Group != "" {
 		g := c.group(s.Group)
 		g.session = s
@@ -147,6 +150,9 @@ func (s *session) end(why *model.Info) {
 		s.kind.released(p)
 	}
 	s.audit(model.AuditEvent_CALL_ENDED, "", s.Caller)
+	if s.EndsAt != 0 {
+		c.deadlines.Set(s, 0)
+	}
 	delete(c.sessions, s.Id)
 	c.journal.Delete(s.Session)
 	s.kind.ended()

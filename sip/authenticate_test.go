@@ -191,6 +191,14 @@ func (b *harness) provisionAnew(file string) {
 	require.NoError(b.t, err)
 }
 
+func TestAClientCannotClaimAnOrganization(t *testing.T) {
+	b := newHarness(t)
+	b.cfg.Version = func() int { return 2 }
+	claim := strings.Replace(chatInfo, "</mcptt-Params>", "<mc-org>Police</mc-org></mcptt-Params>", 1)
+	require.Nil(t, b.ask("MESSAGE sip:mcptt@x", claim, infoType))
+	require.Empty(t, b.lastForwarded().Body.Info.Organization)
+}
+
 func TestOnlyATrustedCoreMayAssertAnIdentity(t *testing.T) {
 	b := newHarness(t)
 	asserting := func(who string) string {

@@ -155,6 +155,9 @@ func (e *Edge) forward(msg *model.Message, slot uint32) {
 	if media := msg.Body.GetMedia(); media != nil && !e.atVersion2() {
 		media.OtherAudio = nil
 	}
+	if info := msg.Body.GetInfo(); info != nil && (!msg.Flow.Trunk() || !e.atVersion2()) {
+		info.Organization = "" // Only a user's own server may say whom it works for.
+	}
 	if msg.Flow.GetGateway() != "" {
 		keepOnlyTelephony(msg)
 	}

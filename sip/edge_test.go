@@ -274,6 +274,16 @@ func TestPublishSetsTheWholeAffiliation(t *testing.T) {
 	require.Empty(t, b.directory.Affiliation("sip:ann@x").Groups)
 }
 
+func TestAPublishBeyondTheLimitKeepsTheGroupsThatTheUserHas(t *testing.T) {
+	b := newHarness(t)
+	b.provisionAnew(strings.ReplaceAll(system, `members: ["sip:bob@x"]`, `members: ["sip:ann@x"]`) + "settings: {max_affiliations: 1}")
+	require.NoError(t, b.directory.Affiliate(t.Context(), "sip:ann@x", "sip:other@x"))
+	const pidf = `<presence><tuple><status><affiliation group="sip:chat@x"/><affiliation group="sip:other@x"/></status></tuple></presence>`
+	res := b.ask("PUBLISH sip:mcptt@x", pidf, "Event: presence", "Content-Type: application/pidf+xml", "Expires: 4294967295")
+	require.Equal(t, 200, res.StatusCode)
+	require.Equal(t, []string{"sip:other@x"}, b.directory.Affiliation("sip:ann@x").Groups)
+}
+
 func TestOurRequestOnAClosedConnectionFailsAtOnce(t *testing.T) {
 	b := newHarness(t)
 	closed := &model.Flow{Connection: 1, Remote: b.flow.Remote}

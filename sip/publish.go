@@ -62,6 +62,7 @@ func (e *Edge) storePublish(ctx context.Context, user string, p affiliation.Publ
 			return wanted
 		})
 	} else {
+		p.MaxGroups = int(directory.System().MaxAffiliations)
 		err = directory.EditAffiliation(ctx, user, func(a *model.Affiliation) { mismatch = affiliation.Replace(a, user, p, directory) })
 	}
 	if err == nil && mismatch != nil {

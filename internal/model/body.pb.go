@@ -536,8 +536,10 @@ type Info struct {
 	ActivatedAliasOnly Indication `protobuf:"varint,18,opt,name=activated_alias_only,json=activatedAliasOnly,proto3,enum=holdfast.Indication" json:"activated_alias_only,omitempty"`
 	// Stored from cluster version 2 on.
 	EmergencyReceived Indication `protobuf:"varint,19,opt,name=emergency_received,json=emergencyReceived,proto3,enum=holdfast.Indication" json:"emergency_received,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// mc-org, of the user whose alert this is. Sent and stored from cluster version 2 on.
+	Organization  string `protobuf:"bytes,80,opt,name=organization,proto3" json:"organization,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Info) Reset() {
@@ -708,6 +710,13 @@ func (x *Info) GetEmergencyReceived() Indication {
 		return x.EmergencyReceived
 	}
 	return Indication_ABSENT
+}
+
+func (x *Info) GetOrganization() string {
+	if x != nil {
+		return x.Organization
+	}
+	return ""
 }
 
 // Position is a place on WGS 84, in degrees.
@@ -1296,7 +1305,7 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\fcontent_type\x18\x01 \x01(\tR\vcontentType\x12\x18\n" +
 	"\acontent\x18\x02 \x01(\fR\acontent\"\"\n" +
 	"\fResourceList\x12\x12\n" +
-	"\x04uris\x18\x01 \x03(\tR\x04uris\"\x81\a\n" +
+	"\x04uris\x18\x01 \x03(\tR\x04uris\"\xa5\a\n" +
 	"\x04Info\x12!\n" +
 	"\fsession_type\x18\x01 \x01(\tR\vsessionType\x12\x1f\n" +
 	"\vrequest_uri\x18\x02 \x01(\tR\n" +
@@ -1319,7 +1328,8 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\x0erelease_reason\x18\x10 \x01(\tR\rreleaseReason\x12!\n" +
 	"\frequest_type\x18\x11 \x01(\tR\vrequestType\x12F\n" +
 	"\x14activated_alias_only\x18\x12 \x01(\x0e2\x14.holdfast.IndicationR\x12activatedAliasOnly\x12C\n" +
-	"\x12emergency_received\x18\x13 \x01(\x0e2\x14.holdfast.IndicationR\x11emergencyReceived\"D\n" +
+	"\x12emergency_received\x18\x13 \x01(\x0e2\x14.holdfast.IndicationR\x11emergencyReceived\x12\"\n" +
+	"\forganization\x18P \x01(\tR\forganization\"D\n" +
 	"\bPosition\x12\x1a\n" +
 	"\blatitude\x18\x01 \x01(\x01R\blatitude\x12\x1c\n" +
 	"\tlongitude\x18\x02 \x01(\x01R\tlongitude\"\x95\x02\n" +

@@ -184,6 +184,7 @@ func (m *Info) CloneVT() *Info {
 	r.RequestType = m.RequestType
 	r.ActivatedAliasOnly = m.ActivatedAliasOnly
 	r.EmergencyReceived = m.EmergencyReceived
+	r.Organization = m.Organization
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -625,6 +626,9 @@ func (this *Info) EqualVT(that *Info) bool {
 		return false
 	}
 	if this.AccessToken != that.AccessToken {
+		return false
+	}
+	if this.Organization != that.Organization {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1302,6 +1306,15 @@ func (m *Info) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.Organization) > 0 {
+		i -= len(m.Organization)
+		copy(dAtA[i:], m.Organization)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Organization)))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x82
 	}
 	if len(m.AccessToken) > 0 {
 		i -= len(m.AccessToken)
@@ -2142,6 +2155,10 @@ func (m *Info) SizeVT() (n int) {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.EmergencyReceived))
 	}
 	l = len(m.AccessToken)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.Organization)
 	if l > 0 {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
@@ -3885,6 +3902,38 @@ func (m *Info) UnmarshalVT(dAtA []byte) error {
 				return io.ErrUnexpectedEOF
 			}
 			m.AccessToken = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 80:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Organization", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Organization = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
 		default:
 			iNdEx = preIndex

@@ -108,7 +108,9 @@ type Session struct {
 	Unconfirmed bool   `protobuf:"varint,19,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
 	Offered     *Audio `protobuf:"bytes,20,opt,name=offered,proto3" json:"offered,omitempty"`
 	// The caller is a partner's, whose system controls the floor.
-	Relayed       bool `protobuf:"varint,21,opt,name=relayed,proto3" json:"relayed,omitempty"`
+	Relayed bool `protobuf:"varint,21,opt,name=relayed,proto3" json:"relayed,omitempty"`
+	// When it has lasted as long as it may; 0 for never. No such limit is provisioned before cluster version 2.
+	EndsAt        int64 `protobuf:"varint,80,opt,name=ends_at,json=endsAt,proto3" json:"ends_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -288,6 +290,13 @@ func (x *Session) GetRelayed() bool {
 		return x.Relayed
 	}
 	return false
+}
+
+func (x *Session) GetEndsAt() int64 {
+	if x != nil {
+		return x.EndsAt
+	}
+	return 0
 }
 
 // Condition is the in-progress emergency or imminent peril state.
@@ -1784,7 +1793,7 @@ var File_internal_model_call_proto protoreflect.FileDescriptor
 
 const file_internal_model_call_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xbf\x05\n" +
+	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xd8\x05\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -1807,7 +1816,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\afailure\x18\x12 \x01(\v2\x11.holdfast.MessageR\afailure\x12 \n" +
 	"\vunconfirmed\x18\x13 \x01(\bR\vunconfirmed\x12)\n" +
 	"\aoffered\x18\x14 \x01(\v2\x0f.holdfast.AudioR\aoffered\x12\x18\n" +
-	"\arelayed\x18\x15 \x01(\bR\arelayed\"\xe9\x01\n" +
+	"\arelayed\x18\x15 \x01(\bR\arelayed\x12\x17\n" +
+	"\aends_at\x18P \x01(\x03R\x06endsAt\"\xe9\x01\n" +
 	"\tCondition\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x0e\n" +

@@ -46,6 +46,7 @@ func (m *Session) CloneVT() *Session {
 	r.Unconfirmed = m.Unconfirmed
 	r.Offered = m.Offered.CloneVT()
 	r.Relayed = m.Relayed
+	r.EndsAt = m.EndsAt
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -498,6 +499,9 @@ func (this *Session) EqualVT(that *Session) bool {
 		return false
 	}
 	if this.Relayed != that.Relayed {
+		return false
+	}
+	if this.EndsAt != that.EndsAt {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1163,6 +1167,13 @@ func (m *Session) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.EndsAt != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.EndsAt))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x80
 	}
 	if m.Relayed {
 		i--
@@ -2754,6 +2765,9 @@ func (m *Session) SizeVT() (n int) {
 	if m.Relayed {
 		n += 3
 	}
+	if m.EndsAt != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.EndsAt))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -3852,6 +3866,25 @@ func (m *Session) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Relayed = bool(v != 0)
+		case 80:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field EndsAt", wireType)
+			}
+			m.EndsAt = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.EndsAt |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

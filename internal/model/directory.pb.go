@@ -187,8 +187,12 @@ type System struct {
 	// offers each client what it can take.
 	DigestAlgorithms []string   `protobuf:"bytes,80,rep,name=digest_algorithms,json=digestAlgorithms,proto3" json:"digest_algorithms,omitempty"`
 	Gateways         []*Gateway `protobuf:"bytes,81,rep,name=gateways,proto3" json:"gateways,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The longest that a private call lasts; 0 means no limit.
+	PrivateMaxCallTime int64 `protobuf:"varint,82,opt,name=private_max_call_time,json=privateMaxCallTime,proto3" json:"private_max_call_time,omitempty"`
+	// N2: the most groups that a user may choose; 0 means no limit.
+	MaxAffiliations uint32 `protobuf:"varint,83,opt,name=max_affiliations,json=maxAffiliations,proto3" json:"max_affiliations,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *System) Reset() {
@@ -352,6 +356,20 @@ func (x *System) GetGateways() []*Gateway {
 		return x.Gateways
 	}
 	return nil
+}
+
+func (x *System) GetPrivateMaxCallTime() int64 {
+	if x != nil {
+		return x.PrivateMaxCallTime
+	}
+	return 0
+}
+
+func (x *System) GetMaxAffiliations() uint32 {
+	if x != nil {
+		return x.MaxAffiliations
+	}
+	return 0
 }
 
 // Gateway is a SIP trunk to the telephone network. Numbers are in E.164 form, with their plus sign.
@@ -790,7 +808,9 @@ type User struct {
 	MayCall           []string `protobuf:"bytes,7,rep,name=may_call,json=mayCall,proto3" json:"may_call,omitempty"`
 	PrivateCallDevice string   `protobuf:"bytes,8,opt,name=private_call_device,json=privateCallDevice,proto3" json:"private_call_device,omitempty"`
 	// The rest is stored from cluster version 2 on.
-	DialIn        *DialIn `protobuf:"bytes,80,opt,name=dial_in,json=dialIn,proto3" json:"dial_in,omitempty"`
+	DialIn *DialIn `protobuf:"bytes,80,opt,name=dial_in,json=dialIn,proto3" json:"dial_in,omitempty"`
+	// Its mission critical organisation, which its alerts name.
+	Organization  string `protobuf:"bytes,81,opt,name=organization,proto3" json:"organization,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -888,6 +908,13 @@ func (x *User) GetDialIn() *DialIn {
 	return nil
 }
 
+func (x *User) GetOrganization() string {
+	if x != nil {
+		return x.Organization
+	}
+	return ""
+}
+
 // Credential holds H(username:realm:password) of RFC 7616, as raw bytes. Either may be missing.
 type Credential struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -972,8 +999,10 @@ type Group struct {
 	// The rest is stored from cluster version 2 on.
 	MediaEncryption MediaEncryption `protobuf:"varint,17,opt,name=media_encryption,json=mediaEncryption,proto3,enum=holdfast.MediaEncryption" json:"media_encryption,omitempty"`
 	DialIn          *DialIn         `protobuf:"bytes,80,opt,name=dial_in,json=dialIn,proto3" json:"dial_in,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// TNG3; 0 means no limit.
+	MaxCallTime   int64 `protobuf:"varint,81,opt,name=max_call_time,json=maxCallTime,proto3" json:"max_call_time,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Group) Reset() {
@@ -1130,6 +1159,13 @@ func (x *Group) GetDialIn() *DialIn {
 		return x.DialIn
 	}
 	return nil
+}
+
+func (x *Group) GetMaxCallTime() int64 {
+	if x != nil {
+		return x.MaxCallTime
+	}
+	return 0
 }
 
 // Alias is a functional alias: a role that users take on, and others call.
@@ -2300,7 +2336,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xdd\x06\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xbb\a\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -2321,7 +2357,9 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x06issuer\x18\x15 \x01(\v2\x10.holdfast.IssuerR\x06issuer\x12D\n" +
 	"\x10media_encryption\x18\x1f \x01(\x0e2\x19.holdfast.MediaEncryptionR\x0fmediaEncryption\x12+\n" +
 	"\x11digest_algorithms\x18P \x03(\tR\x10digestAlgorithms\x12-\n" +
-	"\bgateways\x18Q \x03(\v2\x11.holdfast.GatewayR\bgateways\"\xb6\x01\n" +
+	"\bgateways\x18Q \x03(\v2\x11.holdfast.GatewayR\bgateways\x121\n" +
+	"\x15private_max_call_time\x18R \x01(\x03R\x12privateMaxCallTime\x12)\n" +
+	"\x10max_affiliations\x18S \x01(\rR\x0fmaxAffiliations\"\xb6\x01\n" +
 	"\aGateway\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
 	"\taddresses\x18\x02 \x03(\v2\x18.holdfast.GatewayAddressR\taddresses\x12\x1a\n" +
@@ -2350,7 +2388,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06rights\x18\x02 \x01(\x04R\x06rights\x12%\n" +
 	"\x0efloor_priority\x18\x03 \x01(\rR\rfloorPriority\x12!\n" +
-	"\fnamed_rights\x18P \x01(\x04R\vnamedRights\"\xb1\x02\n" +
+	"\fnamed_rights\x18P \x01(\x04R\vnamedRights\"\xd5\x02\n" +
 	"\x04User\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12'\n" +
 	"\x0fpublic_identity\x18\x02 \x01(\tR\x0epublicIdentity\x12\x12\n" +
@@ -2360,12 +2398,13 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\vcredentials\x18\x06 \x03(\v2\x14.holdfast.CredentialR\vcredentials\x12\x19\n" +
 	"\bmay_call\x18\a \x03(\tR\amayCall\x12.\n" +
 	"\x13private_call_device\x18\b \x01(\tR\x11privateCallDevice\x12)\n" +
-	"\adial_in\x18P \x01(\v2\x10.holdfast.DialInR\x06dialIn\"R\n" +
+	"\adial_in\x18P \x01(\v2\x10.holdfast.DialInR\x06dialIn\x12\"\n" +
+	"\forganization\x18Q \x01(\tR\forganization\"R\n" +
 	"\n" +
 	"Credential\x12\x1a\n" +
 	"\busername\x18\x01 \x01(\tR\busername\x12\x10\n" +
 	"\x03md5\x18\x02 \x01(\fR\x03md5\x12\x16\n" +
-	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\x89\x05\n" +
+	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\xad\x05\n" +
 	"\x05Group\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12 \n" +
@@ -2386,7 +2425,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05codec\x18\x0f \x01(\tR\x05codec\x12\x1a\n" +
 	"\bqueueing\x18\x10 \x01(\bR\bqueueing\x12D\n" +
 	"\x10media_encryption\x18\x11 \x01(\x0e2\x19.holdfast.MediaEncryptionR\x0fmediaEncryption\x12)\n" +
-	"\adial_in\x18P \x01(\v2\x10.holdfast.DialInR\x06dialIn\"\xfa\x01\n" +
+	"\adial_in\x18P \x01(\v2\x10.holdfast.DialInR\x06dialIn\x12\"\n" +
+	"\rmax_call_time\x18Q \x01(\x03R\vmaxCallTime\"\xfa\x01\n" +
 	"\x05Alias\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05users\x18\x02 \x03(\tR\x05users\x12\x18\n" +

@@ -85,6 +85,8 @@ func (m *System) CloneVT() *System {
 	r.PreestablishedIdentity = m.PreestablishedIdentity
 	r.Issuer = m.Issuer.CloneVT()
 	r.MediaEncryption = m.MediaEncryption
+	r.PrivateMaxCallTime = m.PrivateMaxCallTime
+	r.MaxAffiliations = m.MaxAffiliations
 	if rhs := m.TrustedCores; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -286,6 +288,7 @@ func (m *User) CloneVT() *User {
 	r.Disabled = m.Disabled
 	r.PrivateCallDevice = m.PrivateCallDevice
 	r.DialIn = m.DialIn.CloneVT()
+	r.Organization = m.Organization
 	if rhs := m.Credentials; rhs != nil {
 		tmpContainer := make([]*Credential, len(rhs))
 		for k, v := range rhs {
@@ -356,6 +359,7 @@ func (m *Group) CloneVT() *Group {
 	r.Queueing = m.Queueing
 	r.MediaEncryption = m.MediaEncryption
 	r.DialIn = m.DialIn.CloneVT()
+	r.MaxCallTime = m.MaxCallTime
 	if rhs := m.Members; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -975,6 +979,12 @@ func (this *System) EqualVT(that *System) bool {
 			}
 		}
 	}
+	if this.PrivateMaxCallTime != that.PrivateMaxCallTime {
+		return false
+	}
+	if this.MaxAffiliations != that.MaxAffiliations {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -1235,6 +1245,9 @@ func (this *User) EqualVT(that *User) bool {
 	if !this.DialIn.EqualVT(that.DialIn) {
 		return false
 	}
+	if this.Organization != that.Organization {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -1346,6 +1359,9 @@ func (this *Group) EqualVT(that *Group) bool {
 		return false
 	}
 	if !this.DialIn.EqualVT(that.DialIn) {
+		return false
+	}
+	if this.MaxCallTime != that.MaxCallTime {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -2065,6 +2081,20 @@ func (m *System) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.MaxAffiliations != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.MaxAffiliations))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x98
+	}
+	if m.PrivateMaxCallTime != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.PrivateMaxCallTime))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x90
+	}
 	if len(m.Gateways) > 0 {
 		for iNdEx := len(m.Gateways) - 1; iNdEx >= 0; iNdEx-- {
 			size, err := m.Gateways[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
@@ -2624,6 +2654,15 @@ func (m *User) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.Organization) > 0 {
+		i -= len(m.Organization)
+		copy(dAtA[i:], m.Organization)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Organization)))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x8a
+	}
 	if m.DialIn != nil {
 		size, err := m.DialIn.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
@@ -2788,6 +2827,13 @@ func (m *Group) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.MaxCallTime != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.MaxCallTime))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x88
 	}
 	if m.DialIn != nil {
 		size, err := m.DialIn.MarshalToSizedBufferVT(dAtA[:i])
@@ -4127,6 +4173,12 @@ func (m *System) SizeVT() (n int) {
 			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
 	}
+	if m.PrivateMaxCallTime != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.PrivateMaxCallTime))
+	}
+	if m.MaxAffiliations != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.MaxAffiliations))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -4333,6 +4385,10 @@ func (m *User) SizeVT() (n int) {
 		l = m.DialIn.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
+	l = len(m.Organization)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -4431,6 +4487,9 @@ func (m *Group) SizeVT() (n int) {
 	if m.DialIn != nil {
 		l = m.DialIn.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.MaxCallTime != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.MaxCallTime))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -5634,6 +5693,44 @@ func (m *System) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 82:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field PrivateMaxCallTime", wireType)
+			}
+			m.PrivateMaxCallTime = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.PrivateMaxCallTime |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 83:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field MaxAffiliations", wireType)
+			}
+			m.MaxAffiliations = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.MaxAffiliations |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -6978,6 +7075,38 @@ func (m *User) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 81:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Organization", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Organization = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -7623,6 +7752,25 @@ func (m *Group) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 81:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field MaxCallTime", wireType)
+			}
+			m.MaxCallTime = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.MaxCallTime |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -29,9 +29,27 @@ func Replace(a *model.Affiliation, user string, p Publish, directory Directory) 
 		return err
 	}
 	groups := slices.Compact(slices.Sorted(slices.Values(wanted.Listed)))
-	a.Groups = slices.DeleteFunc(groups, func(group string) bool { return !mayAffiliate(user, group, directory) })
+	groups = slices.DeleteFunc(groups, func(group string) bool { return !mayAffiliate(user, group, directory) })
+	a.Groups = atMost(p.MaxGroups, groups, a)
 	a.Version++
 	return nil
+}
+
+// atMost cuts a sorted list down to N2 groups (TS 24.379 9.2.2.2.3). Those that the user
+// already has are kept first, so that asking for one too many never takes it out of a call.
+func atMost(limit int, groups []string, old *model.Affiliation) []string {
+	if limit == 0 || len(groups) <= limit {
+		return groups
+	}
+	var had, added []string
+	for _, group := range groups {
+		if old.Has(group) {
+			had = append(had, group)
+		} else {
+			added = append(added, group)
+		}
+	}
+	return slices.Sorted(slices.Values(append(had, added...)[:limit]))
 }
 
 func mayAffiliate(user, id string, directory Directory) bool {

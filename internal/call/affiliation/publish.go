@@ -15,6 +15,9 @@ var ErrETagMismatch = errors.New("the entity tag does not match")
 
 // Publish is a PUBLISH request.
 type Publish struct {
+	// MaxGroups is the most that the user may be affiliated to by it, or 0 for no limit.
+	MaxGroups int
+
 	Transaction uint64          // The same for its retransmissions.
 	IfMatch     string          // The value of SIP-If-Match, or "".
 	Expires     uint32          // 0 withdraws everything.

@@ -37,10 +37,10 @@ type infoParam struct {
 }
 
 // firstExtension is the first of infoParams that goes inside anyExt.
-const firstExtension = 12
+const firstExtension = 13
 
 // infoParams is in the order of the schema.
-func infoParams(i *model.Info) [19]infoParam {
+func infoParams(i *model.Info) [20]infoParam {
 	return [...]infoParam{
 		{"session-type", plain, &i.SessionType, nil},
 		{"mcptt-request-uri", wrappedURI, &i.RequestUri, nil},
@@ -51,6 +51,7 @@ func infoParams(i *model.Info) [19]infoParam {
 		{"alert-ind", wrappedBoolean, nil, &i.Alert},
 		{"imminentperil-ind", wrappedBoolean, nil, &i.ImminentPeril},
 		{"broadcast-ind", plain, nil, &i.Broadcast},
+		{"mc-org", plain, &i.Organization, nil},
 		{"originated-by", wrappedURI, &i.OriginatedBy, nil},
 		{"mcptt-client-id", wrappedString, &i.ClientId, nil},
 		{"alert-ind-rcvd", wrappedBoolean, nil, &i.AlertReceived},

@@ -823,6 +823,7 @@ components:
         private_call_device: {type: string}
         phone_number: {type: string}
         phone_callers: {type: array, items: {type: string}}
+        organization: {type: string}
         has_password: {type: boolean, description: "Ignored by PUT"}
         devices: {type: array, items: {$ref: "#/components/schemas/Device"}, description: "Ignored by PUT"}
         groups: {type: array, items: {type: string}, description: "Ignored by PUT"}
@@ -844,6 +845,7 @@ components:
         emergency_timeout: {type: string}
         max_talk_time: {type: string}
         hang_time: {type: string}
+        max_call_time: {type: string}
         max_participants: {type: integer}
         codec: {type: string}
         queueing: {type: boolean}

@@ -144,6 +144,9 @@ func either(is bool, yes, no string) string {
 	return no
 }
 
+// ifSet leaves a later key out while it has its default, so that the first release can still read the export.
+func ifSet[T int64 | uint32](value T, text string) string { return either(value != 0, text, "") }
+
 // describeSystem leaves out the partners and the gateways.
 func describeSystem(s *model.System) Entry {
 	var issuer Entry
@@ -158,6 +161,8 @@ func describeSystem(s *model.System) Entry {
 			{"emergency", s.EmergencyPriority}}},
 		{"codecs", s.Codecs}, {"location_interval", duration(s.LocationInterval)}, {"location_freshness", duration(s.LocationFreshness)},
 		{"media_encryption", encryptionNames[s.MediaEncryption]}, {"digest_algorithms", s.DigestAlgorithms},
+		{"private_max_call_time", ifSet(s.PrivateMaxCallTime, duration(s.PrivateMaxCallTime))},
+		{"max_affiliations", ifSet(s.MaxAffiliations, fmt.Sprint(s.MaxAffiliations))},
 	}.trimmed()}}.trimmed()
 }
 
@@ -180,7 +185,7 @@ func DescribeUser(u *model.User) Entry {
 	return Entry{
 		{"id", u.Id}, {"public_identity", either(u.PublicIdentity == u.Id, "", u.PublicIdentity)}, {"name", u.Name}, {"role", u.Role},
 		{"disabled", u.Disabled}, {"may_call", u.MayCall}, {"private_call_device", u.PrivateCallDevice},
-		{"phone_number", u.DialIn.GetNumber()}, {"phone_callers", u.DialIn.GetCallers()},
+		{"phone_number", u.DialIn.GetNumber()}, {"phone_callers", u.DialIn.GetCallers()}, {"organization", u.Organization},
 	}.trimmed()
 }
 
@@ -214,7 +219,7 @@ func DescribeGroup(g *model.Group) Entry {
 		{"members", g.Members}, {"listen_only", g.ListenOnly}, {"auto_affiliate", g.AutoAffiliate}, {"allow", allow},
 		{"emergency_timeout", duration(g.EmergencyTimeout)}, {"max_talk_time", duration(g.MaxTalkTime)}, {"hang_time", duration(g.HangTime)},
 		{"max_participants", g.MaxParticipants}, {"codec", g.Codec}, {"queueing", g.Queueing},
-		{"media_encryption", encryptionNames[g.MediaEncryption]},
+		{"media_encryption", encryptionNames[g.MediaEncryption]}, {"max_call_time", ifSet(g.MaxCallTime, duration(g.MaxCallTime))},
 		{"phone_number", g.DialIn.GetNumber()}, {"phone_callers", g.DialIn.GetCallers()},
 	}.trimmed()
 }

@@ -23,7 +23,7 @@ func (s *system) readGroups(f field) {
 	for _, entry := range f.entries("a group") {
 		m, ok := entry.mapping("id", "name", "type", "disabled", "members", "listen_only", "auto_affiliate",
 			"allow", "emergency_timeout", "max_talk_time", "hang_time", "max_participants", "codec", "queueing", "media_encryption",
-			"phone_number", "phone_callers")
+			"phone_number", "phone_callers", "max_call_time")
 		if ok {
 			s.Groups = append(s.Groups, s.readGroup(m))
 		}
@@ -39,6 +39,7 @@ func (s *system) readGroup(m mapping) *model.Group {
 		EmergencyTimeout: m.get("emergency_timeout").millisecondsOrNever(defaultEmergencyTimeout, maxEmergencyTimeout),
 		MaxTalkTime:      m.get("max_talk_time").milliseconds(defaultTalkTime, maxTalkTime),
 		HangTime:         m.get("hang_time").milliseconds(defaultHangTime, maxHangTime),
+		MaxCallTime:      m.get("max_call_time").millisecondsOrNever(0, maxCallTime),
 		MaxParticipants:  m.get("max_participants").number(defaultParticipants, minParticipants, maxParticipants),
 		Codec:            s.readGroupCodec(m.get("codec")),
 		Queueing:         m.get("queueing").boolean(true),

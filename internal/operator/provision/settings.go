@@ -16,7 +16,9 @@ const (
 	maxRingTimeout     = time.Hour
 	defaultTalkTime    = 30 * time.Second
 	// maxTalkTime fits the 16 bits of seconds in a Floor Granted (TS 24.380 8.2.3.3).
-	maxTalkTime = 18 * time.Hour
+	maxTalkTime      = 18 * time.Hour
+	maxCallTime      = 30 * 24 * time.Hour
+	mostAffiliations = 10_000
 
 	defaultLocationInterval  = 30 * time.Second
 	defaultLocationFreshness = 5 * time.Minute
@@ -29,7 +31,7 @@ var codecs = []string{"AMR-WB", "EVS", "AMR", "opus", "G722", "PCMA", "PCMU"}
 func (s *system) readSettings(f field) {
 	settings, _ := f.mapping("service_identity", "pre_established_identity", "ring_timeout", "first_floor", "emergency_behaviour",
 		"resource_priority", "codecs", "private_max_talk_time", "location_interval", "location_freshness",
-		"media_encryption", "digest_algorithms")
+		"media_encryption", "digest_algorithms", "private_max_call_time", "max_affiliations")
 	sys := s.System
 	sys.ServiceIdentity = cmp.Or(settings.get("service_identity").identity(), "sip:mcptt@"+sys.Domain)
 	s.owners[sys.ServiceIdentity] = owner{use: serviceIdentity}
@@ -48,6 +50,8 @@ func (s *system) readSettings(f field) {
 	s.readCodecs(settings.get("codecs"))
 	sys.MediaEncryption = settings.get("media_encryption").systemEncryption()
 	s.readDigestAlgorithms(settings.get("digest_algorithms"))
+	sys.PrivateMaxCallTime = settings.get("private_max_call_time").millisecondsOrNever(0, maxCallTime)
+	sys.MaxAffiliations = settings.get("max_affiliations").number(0, 0, mostAffiliations)
 }
 
 func (s *system) readDigestAlgorithms(f field) {

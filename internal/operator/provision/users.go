@@ -9,7 +9,7 @@ import (
 
 var userKeys = []string{
 	"id", "public_identity", "name", "role", "disabled", "password", "password_digest", "may_call", "private_call_device",
-	"phone_number", "phone_callers",
+	"phone_number", "phone_callers", "organization",
 }
 
 // user keeps an entry at hand for the keys that can be read only when all users are known.
@@ -31,6 +31,7 @@ func (s *system) readUsers(f field) (users []user) {
 			PrivateCallDevice: readInstance(m.get("private_call_device")),
 		}
 		u.Name, _ = m.get("name").text()
+		u.Organization, _ = m.get("organization").text()
 		s.Users, users = append(s.Users, u), append(users, user{u, m})
 	}
 	// IDs have the first claim, so that a clash is reported once, and not at each reference.

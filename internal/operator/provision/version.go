@@ -25,6 +25,10 @@ var laterKeys = []laterKey{
 	{"the right phone-call", 2, inAnyRole(func(r *model.Role) bool { return r.Allows(model.PhoneCall) })},
 	{"a user's phone_number", 2, inAnyUser(func(u *model.User) bool { return u.DialIn != nil })},
 	{"a group's phone_number", 2, inAnyGroup(func(g *model.Group) bool { return g.DialIn != nil })},
+	{"private_max_call_time in settings", 2, inSystem(func(s *model.System) bool { return s.PrivateMaxCallTime != 0 })},
+	{"max_affiliations in settings", 2, inSystem(func(s *model.System) bool { return s.MaxAffiliations != 0 })},
+	{"a group's max_call_time", 2, inAnyGroup(func(g *model.Group) bool { return g.MaxCallTime != 0 })},
+	{"a user's organization", 2, inAnyUser(func(u *model.User) bool { return u.Organization != "" })},
 }
 
 func inSystem(uses func(*model.System) bool) func(*model.Provisioning) bool {
