@@ -89,11 +89,26 @@ func (b *bridge) controllingInformed(info *model.Info) {
 	case info == nil:
 	case bridged.InfoDeadline != 0:
 		bridged.InfoDeadline, bridged.Level = 0, levelAfter(bridged.Level, info)
-		b.addUpdate(&model.Body{Info: info})
+		b.addUpdate(&model.Body{Info: b.aboutOwnAlert(info)})
 	default:
 		bridged.FollowUp, bridged.FollowingUp = info, false
 		b.calls.emit(call.Reconcile{Leg: b.Client.Id})
 	}
+}
+
+// aboutOwnAlert names the user in an INFO about its alert. A re-INVITE may have come before that INFO and
+// named another user in the pending update, and the client would take the refusal for the end of that user's alert.
+func (b *bridge) aboutOwnAlert(info *model.Info) *model.Info {
+	pending := b.Call.PendingUpdate.GetInfo()
+	if info.Alert == model.Absent || pending.GetCallingUser() == b.User {
+		return info
+	}
+	if pending.GetAlert() != model.Absent {
+		b.Call.FollowUp, b.Call.FollowingUp = pending, false // One Info has room for one user's alert.
+	}
+	info = info.CloneVT()
+	info.CallingUser = b.User
+	return info
 }
 
 // clientModified answers a re-INVITE itself, unless it asks something of the call.
