@@ -4,84 +4,70 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 
 	"holdfast/internal/client/audio"
-	"holdfast/internal/testbed"
 )
 
-// baresipConfig keeps it to loopback, with files for a microphone and an ear. It does not bind
-// its RTP ports to an address, so its packets come from 127.0.0.1, and its ports must be no node's.
-const baresipConfig = `
-sip_listen    127.0.0.1:0
-net_interface 127.0.0.1
-rtp_ports     50000-60000
-dns_server    %s
-module_path   %s
-module        stdio.so
-module        g711.so
-module        aufile.so
-module        aubridge.so
-module        sndfile.so
-module_app    account.so
-module_app    menu.so
-audio_source  aufile,microphone.wav
-audio_player  aubridge,earpiece
-audio_alert   aubridge,bell
-`
-
-// softphone is a real baresip, worked by its keyboard. Whenever it is in a call, it sends a tone.
+// softphone is a real SIP phone, worked by its keyboard. Whenever it is in a call, it sends a tone.
 type softphone struct {
 	command
+	phoneModel
 	tc       *testCluster
 	dir      string
 	keyboard io.Writer
+	read     int // How much of its output has been awaited.
 }
 
-// softphone starts baresip with a line of its accounts file, and waits until it has registered.
-func (tc *testCluster) softphone(account string, pitch tone) *softphone {
+// phoneModel is how one program is worked.
+type phoneModel struct {
+	name string
+	// What is typed. dials takes a URI, and sendsKey a key.
+	dials, answers, holds, resumes, sendsKey, hangsUp string
+	// What it prints.
+	ringing, established, held, resumed, ended string
+	// recordings is a pattern for the files that it plays into. They are 16-bit WAV, or else bare samples at 8 kHz.
+	recordings string
+	// settle, if it is set, waits until the phone can take another call, once it has said that one has ended.
+	settle func(*softphone)
+	// echo is set for a phone that records nothing after a hold. It has the phone send what it hears, until that is undone.
+	echo func(*softphone) (undo func())
+}
+
+// microphoneFile is the WAV file that a phone plays in each call.
+const microphoneFile = "microphone.wav"
+
+func (t tone) microphone() string {
+	return string(audio.WAV(t.samples(int(testTimeout.Seconds()) * audio.SampleRate)))
+}
+
+// phoneHome returns a new directory with files in it.
+func (tc *testCluster) phoneHome(files map[string]string) string {
 	tc.t.Helper()
-	dns, err := net.ListenPacket("udp", "127.0.0.1:0") // In place of the machine's. It answers nothing.
-	tc.must(err)
-	tc.t.Cleanup(func() { dns.Close() })
 	dir := tc.t.TempDir()
-	for name, content := range map[string][]byte{
-		"config":         fmt.Appendf(nil, baresipConfig, dns.LocalAddr(), tc.baresipModules()),
-		"accounts":       []byte(account + "\n"),
-		"microphone.wav": audio.WAV(pitch.samples(int(testTimeout.Seconds()) * audio.SampleRate)),
-	} {
-		tc.must(os.WriteFile(filepath.Join(dir, name), content, 0o600))
+	for name, content := range files {
+		tc.must(os.MkdirAll(filepath.Dir(filepath.Join(dir, name)), 0o700))
+		tc.must(os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
 	}
-	cmd := exec.Command("baresip", "-4", "-s", "-f", dir)
+	return dir
+}
+
+// startPhone runs a phone with nothing of the user's own environment.
+func (tc *testCluster) startPhone(model phoneModel, home string, cmd *exec.Cmd) *softphone {
+	tc.t.Helper()
 	keyboard, err := cmd.StdinPipe()
 	tc.must(err)
-	p := &softphone{tc.run(dir, cmd), tc, dir, keyboard}
+	cmd.Env = []string{"HOME=" + home, "PATH=" + os.Getenv("PATH")}
+	p := &softphone{command: tc.run(home, cmd), phoneModel: model, tc: tc, dir: home, keyboard: keyboard}
 	tc.t.Cleanup(func() {
 		if tc.t.Failed() {
-			tc.t.Logf("baresip said:\n%s", p.output())
+			tc.t.Logf("%s said:\n%s", p.name, p.output())
 		}
 	})
-	p.awaitOutput("[1 binding]")
 	return p
-}
-
-// baresipModules finds the modules by the program, wherever that was installed.
-func (tc *testCluster) baresipModules() string {
-	tc.t.Helper()
-	program, err := exec.LookPath("baresip")
-	tc.must(err)
-	program, err = filepath.EvalSymlinks(program)
-	tc.must(err)
-	return filepath.Join(program, "..", "..", "lib", "baresip", "modules")
-}
-
-// account is a user's line of an accounts file. The edge is named by its address, so nothing needs DNS.
-func account(user string, edge *testbed.Node) string {
-	return fmt.Sprintf(`<%s>;auth_pass="%s";outbound="sip:%s"`, user, testbed.Password(user), edge.SIP)
 }
 
 func (p *softphone) press(keys string) {
@@ -90,31 +76,91 @@ func (p *softphone) press(keys string) {
 	p.tc.must(err)
 }
 
-func (p *softphone) dial(to string) { p.press("/dial " + to + "\n") }
-func (p *softphone) hangUp()        { p.press("/hangup\n") }
+func (p *softphone) dial(to string)     { p.press(fmt.Sprintf(p.dials, to)) }
+func (p *softphone) sendKey(key string) { p.press(fmt.Sprintf(p.sendsKey, key)) }
+func (p *softphone) hangUp()            { p.press(p.hangsUp) }
 
+// answer waits until the phone rings and shows the caller, and picks up.
+func (p *softphone) answer(caller string) {
+	p.tc.t.Helper()
+	p.awaitOutput(fmt.Sprintf(p.ringing, caller))
+	p.press(p.answers)
+}
+
+func (p *softphone) awaitEnd() {
+	p.tc.t.Helper()
+	p.awaitOutput(p.ended)
+	if p.settle != nil {
+		p.settle(p)
+	}
+}
+
+// awaitOutput waits for a text that follows the last one that was awaited.
 func (p *softphone) awaitOutput(text string) {
 	p.tc.t.Helper()
 	p.tc.eventually(func() error {
-		if !strings.Contains(p.output(), text) {
-			return fmt.Errorf("baresip has not said %q", text)
+		before, _, found := strings.Cut(p.output()[p.read:], text)
+		if !found {
+			return fmt.Errorf("%s has not said %q", p.name, text)
+		}
+		p.read += len(before) + len(text)
+		return nil
+	})
+}
+
+// hears waits until the phone has played the tone, from now on.
+func (p *softphone) hears(want tone) {
+	p.tc.t.Helper()
+	name, old := p.newestRecording()
+	p.tc.eventually(func() error {
+		newest, size := p.newestRecording()
+		if newest != name || size < old { // It has begun a new one.
+			name, old = newest, 0
+		}
+		samples, err := lastSecondOf(name, old, size)
+		if err == nil {
+			err = want.ends(samples)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", p.name, err)
 		}
 		return nil
 	})
 }
 
-// hears waits until the tone is what baresip last decoded.
-func (p *softphone) hears(want tone) {
-	p.tc.t.Helper()
-	p.tc.eventually(func() error {
-		var samples []int16
-		recordings, _ := filepath.Glob(filepath.Join(p.dir, "dump-*-dec.wav"))
-		for _, name := range recordings {
-			file, _ := os.ReadFile(name)
-			for file = file[min(len(file), wavHeader):]; len(file) >= 2; file = file[2:] {
-				samples = append(samples, int16(binary.LittleEndian.Uint16(file)))
-			}
+// newestRecording returns the file that the phone has played into last, and its size.
+func (p *softphone) newestRecording() (name string, size int64) {
+	var newest os.FileInfo
+	names, _ := filepath.Glob(filepath.Join(p.dir, p.recordings))
+	for _, candidate := range names {
+		info, err := os.Stat(candidate)
+		if err == nil && (newest == nil || !info.ModTime().Before(newest.ModTime())) {
+			newest, name, size = info, candidate, info.Size()
 		}
-		return want.ends(samples)
-	})
+	}
+	return name, size
+}
+
+// lastSecondOf returns the end of a part of a recording, at 8 kHz. The tones are so low that it can simply skip samples.
+func lastSecondOf(name string, from, to int64) (samples []int16, _ error) {
+	file, err := os.Open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	header := make([]byte, wavHeader)
+	if _, err := file.ReadAt(header, 0); err != nil {
+		return nil, err
+	}
+	const byteRateOffset = 28
+	stride := int64(2)
+	if strings.HasPrefix(string(header), "RIFF") {
+		stride = max(stride, int64(binary.LittleEndian.Uint32(header[byteRateOffset:]))/audio.SampleRate)
+	}
+	from = max(from, wavHeader, to-stride*audio.SampleRate) &^ 1
+	data, err := io.ReadAll(io.NewSectionReader(file, from, max(0, to-from)))
+	for ; int64(len(data)) >= stride; data = data[stride:] {
+		samples = append(samples, int16(binary.LittleEndian.Uint16(data)))
+	}
+	return samples, err
 }

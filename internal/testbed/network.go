@@ -85,6 +85,11 @@ func (n *Network) Public() netip.Addr { return n.address(publicSubnet, 1) }
 // Spare returns the i-th of 150 unused addresses of the clients' network, such as floating addresses need.
 func (n *Network) Spare(i int) netip.Addr { return n.address(clientSubnet, 100+i) }
 
+// AddDefaultRoute is for phones that count as offline without one. It leads only to the router, which has none itself.
+func (n *Network) AddDefaultRoute() error {
+	return shell(nil, fmt.Sprintf("ip route add default via %s src %s", n.address(publicSubnet, routerHost), n.Public()))
+}
+
 func (n *Network) addRouter() (err error) {
 	n.router, err = newNamespace()
 	if err != nil {
