@@ -43,6 +43,7 @@ var earlierReleases = []earlierRelease{
 var versionedFeatures = []func(u *upgrade, version int){
 	(*upgrade).checkShownVersion,
 	(*upgrade).checkStoredFormats,
+	(*upgrade).checkLaterKeysAreRefused,
 	(*upgrade).checkLateRequestIsStored,
 }
 
@@ -199,6 +200,19 @@ func (u *upgrade) checkStoredFormats(version int) {
 		restored := u.t.TempDir()
 		u.succeeds(u.restore(restorer, n, restored))
 		require.Equal(u.t, version, formatOf(u.t, restored))
+	}
+}
+
+// checkLaterKeysAreRefused requires that nothing can be provisioned which a node of the old build would drop.
+func (u *upgrade) checkLaterKeysAreRefused(version int) {
+	u.t.Helper()
+	const route, change = "PATCH /v1/groups/fire?dry_run=true", `{"phone_number": "+15550100"}`
+	for _, n := range u.upgraded() {
+		if version >= 2 {
+			u.answer(n, 200, route, change)
+		} else {
+			assert.Contains(u.t, u.answer(n, 422, route, change), "needs cluster version 2")
+		}
 	}
 }
 

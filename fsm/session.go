@@ -116,8 +116,8 @@ func (s *session) add(record *model.Participant) *participant {
 func (s *session) admit(leg uint64, req *model.Message, media *model.Media) *participant {
 	return s.add(&model.Participant{
 		Id: leg, User: req.User, Instance: req.Instance, State: model.Participant_CALLING,
-		Media: media, Plain: req.Plain, Anonymous: req.Anonymous, Correctable: req.Correctable, Trunk: req.Flow.Trunk(), Telephone: telephoneOf(req),
-		RingDeadline: s.calls.now + s.calls.env.System().RingTimeout,
+		Media: media, Plain: req.Plain, Anonymous: req.Anonymous, Correctable: req.Correctable, Trunk: req.Flow.Trunk(),
+		RingDeadline: s.calls.now + s.calls.env.System().RingTimeout, Telephone: telephoneOf(req),
 		// Another relay ignores our floor messages until it has our answer, so the floor must be announced again then.
 		Moved: req.Flow.Trunk(),
 		Acked: &model.SyncState{Version: s.condition().Version, Priority: s.priorityOf(req)},

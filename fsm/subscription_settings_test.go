@@ -14,7 +14,8 @@ func TestASubscriberFollowsTheSettingsOfItsDevices(t *testing.T) {
 	subscribe := func(about string) {
 		leg := s.NewID(0)
 		s.users[leg] = id("ann")
-		req := &model.Message{Method: "SUBSCRIBE", User: id("ann"), Event: "poc-settings;id=1", Body: &model.Body{Info: &model.Info{RequestUri: about}}}
+		body := &model.Body{Info: &model.Info{RequestUri: about}}
+		req := &model.Message{Method: "SUBSCRIBE", User: id("ann"), Event: "poc-settings;id=1", Body: body}
 		s.step(call.Requested{Leg: leg, Request: req})
 	}
 	document := func() string { return string(last[call.Notify](s).Content.Body.Others[0].Content) }

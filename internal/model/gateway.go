@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	// AnyCaller, among the callers of a DialIn, admits every telephone, even one that gives no number.
+	// AnyCaller is the entry among the callers of a DialIn that admits every telephone, even one that gives no number.
 	AnyCaller = "anyone"
 	// Anonymous is the identity of a caller whose number is not shown (RFC 3323 4.1.1.3).
 	Anonymous = "sip:anonymous@anonymous.invalid"

@@ -320,7 +320,7 @@ func (n *simNode) receive(msg *model.Message, from *simRadio) {
 		return
 	}
 	msg = msg.CloneVT()
-	msg.Flow = &model.Flow{Edge: n.name, Remote: from.address(5060).String()}
+	msg.Flow = &model.Flow{Edge: n.name, Remote: from.address(5060).String(), Gateway: from.gateway}
 	n.forward(msg)
 }
 

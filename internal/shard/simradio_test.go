@@ -26,6 +26,8 @@ type simRadio struct {
 	user string
 	host netip.Addr
 	home *simNode
+	// gateway is set if it plays an address of that telephone gateway.
+	gateway string
 
 	// sentTo is nil unless it is behind NAT. Then SIP reaches it only from those nodes.
 	sentTo map[*simNode]bool

@@ -100,7 +100,8 @@ func parseGatewayAddress(text string) *model.GatewayAddress {
 		address = netip.AddrPortFrom(host, defaultPorts[transport])
 	}
 	host := address.Addr().Unmap()
-	if defaultPorts[transport] == 0 || address.Port() == 0 || !host.IsValid() || host.Zone() != "" || host.IsUnspecified() || host.IsMulticast() {
+	isOneHost := host.IsValid() && host.Zone() == "" && !host.IsUnspecified() && !host.IsMulticast()
+	if defaultPorts[transport] == 0 || address.Port() == 0 || !isOneHost {
 		return nil
 	}
 	return &model.GatewayAddress{Transport: transport, HostPort: netip.AddrPortFrom(host, address.Port()).String()}

@@ -16,7 +16,7 @@ var usesOfLaterKeys = map[string]string{
 	"gateways": `gateways: [{name: PSTN, addresses: [192.0.2.1, "tcp://[2001:db8::1]:5070", "tls://192.0.2.2"], prefixes: [+, +44 20],
   caller_id: +15550100, domain: sbc.example, ca_file: testdata/ca.pem}]`,
 	"the right phone-call":              "roles: {all: {allow: [all, phone-call]}, only: {allow: phone-call}}",
-	"a user's phone_number":             `users: [{id: "sip:a@x.org", phone_number: +15550100, phone_callers: [anyone, +*, +1555*, +15550199]}]`,
+	"a user's phone_number":             `users: [{id: "sip:a@x.org", phone_number: +15550100, phone_callers: [anyone, +*, +44*, +1555]}]`,
 	"a group's phone_number":            `groups: [{id: "sip:g@x.org", phone_number: +1 (555) 0100}]`,
 	"private_max_call_time in settings": "settings: {private_max_call_time: 5m}",
 	"max_affiliations in settings":      "settings: {max_affiliations: 3}",
@@ -41,6 +41,7 @@ func TestEachLaterKeyIsRefusedByNameBelowItsVersion(t *testing.T) {
 }
 
 func TestADefaultThatIsSpelledOutNeedsNoLaterVersion(t *testing.T) {
-	require.True(t, parsed(t, "").EqualVT(parsed(t, "settings: {media_encryption: allowed, private_max_call_time: never, max_affiliations: 0}")))
+	spelledOut := parsed(t, "settings: {media_encryption: allowed, private_max_call_time: never, max_affiliations: 0}")
+	require.True(t, parsed(t, "").EqualVT(spelledOut))
 	require.NoError(t, CheckVersion(running(t), 1))
 }

@@ -122,9 +122,9 @@ func (a *address) setHealth(cause error) {
 	a.mu.Unlock()
 
 	logger := a.cfg.Logger.With("gateway", a.gateway.Name, "address", a.Text())
-	switch {
-	case now == was:
-	case now == up:
+	switch now {
+	case was:
+	case up:
 		a.gauge.Set(1)
 		logger.Info("a gateway's address is up")
 	default:
