@@ -19,6 +19,7 @@ linters:
           files: ["**/fsm/**", "!$test"]
           allow: [cmp, encoding/base64, errors, fmt, iter, maps, math$, slices, strconv, strings,
                   holdfast/internal/directory/alias, holdfast/internal/codec/body, holdfast/internal/call, holdfast/internal/codec/floormsg, holdfast/internal/machine/journal,
+                  holdfast/internal/codec/payload, holdfast/internal/codec/sdes,
                   holdfast/internal/model, holdfast/internal/machine/timers, holdfast/fsm/internal]
         dialogs-are-pure:
           list-mode: strict

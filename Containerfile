@@ -6,10 +6,14 @@ COPY . .
 ARG TARGETARCH
 RUN GOARCH=$TARGETARCH make server && GOARCH=$TARGETARCH scripts/notices >THIRD-PARTY-NOTICES && mkdir /data
 
-FROM scratch
+# holdfast itself is static. Only holdfast-codecs needs a C library, and the codecs.
+FROM docker.io/library/debian:bookworm-slim
+RUN apt-get update && \
+    apt-get install -y --no-install-recommends libopencore-amrwb0 libvo-amrwbenc0 libopencore-amrnb0 libopus0 libspandsp2 && \
+    rm -r /var/lib/apt/lists
 # For an OpenID Connect issuer's certificate.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
-COPY --from=build /src/bin/holdfast /usr/bin/holdfast
+COPY --from=build /src/bin/holdfast /src/bin/holdfast-codecs /usr/bin/
 COPY --from=build /src/THIRD-PARTY-NOTICES /usr/share/doc/holdfast/
 COPY --from=build --chown=65532:65532 /data /var/lib/holdfast
 USER 65532:65532

@@ -17,10 +17,11 @@ build: server
 
 server:
 	$(BUILD) -ldflags "$$(scripts/stamp ldflags)" -o bin/holdfast ./cmd/node
+	CGO_ENABLED=0 go build -trimpath -o bin/holdfast-codecs ./cmd/codecs
 
 install: server
 	install -d "$(DESTDIR)$(PREFIX)/bin"
-	install bin/holdfast "$(DESTDIR)$(PREFIX)/bin"
+	install bin/holdfast bin/holdfast-codecs "$(DESTDIR)$(PREFIX)/bin"
 
 dist:
 	scripts/dist "$(DIST)" $(ARCHES)

@@ -63,8 +63,12 @@ func TestScenarios(t *testing.T) {
 		{"memory --users 400 --calls 200 --rest 0s", nil, []string{"user", "leg"}},
 		{
 			"compare --rounds 1 --rate 10 --calls 2 --groups 1 --members 3 --users 100 --warm-up 0s --duration 300ms", nil,
-			[]string{"relay_one_ratio", "fanout_one_ratio", "calls_one_ratio", "calls_three_ratio", "scale_full_ratio", "spread_six_ratio"},
+			[]string{
+				"relay_one_ratio", "srtp_one_ratio", "g722_one_ratio", "opus_one_ratio", "fanout_one_ratio",
+				"calls_one_ratio", "calls_three_ratio", "scale_full_ratio", "spread_six_ratio",
+			},
 		},
+		{"transcoding --nodes 1", nil, []string{"worst", "PCMU_AMR-WB"}},
 		{
 			"regression --rounds 2 --only one,relay --rate 10 --calls 2 --warm-up 0s --duration 300ms --baseline " + binary, nil,
 			[]string{"one_this_ratio", "one_round_1", "one_round_2", "relay_this_ratio", "relay_round_2"},

@@ -27,12 +27,6 @@ func TestPayloadTypesDifferByLeg(t *testing.T) {
 	}
 }
 
-func TestJoinerWithAnotherCodecIsRefused(t *testing.T) {
-	tc := start(t, 1)
-	_, err := tc.register(ann, tc.Nodes[0], pcmu).Join(tc.ctx, fire)
-	tc.refusal(err, 488)
-}
-
 func TestClientsBehindOneNATAreLatchedByEachLeader(t *testing.T) {
 	tc := start(t, 3)
 	legs := tc.joinAtEachNode(func(c *radio.Config) { c.PrivateAddress = tc.ClientAddress(1) })

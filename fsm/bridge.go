@@ -41,6 +41,10 @@ func (c *Calls) loadBridge(record *model.Bridge) *bridge {
 
 func (b *bridge) resume() {
 	for _, leg := range [...]*model.BridgeLeg{b.Client, b.Call.GetControlling()} {
+		if b.mediaRules().ReplaceLostKey(leg.GetMedia()) {
+			b.Outdated = true
+			b.store()
+		}
 		if leg.GetJoined() {
 			b.addMediaLeg(leg, false)
 			b.calls.emit(call.Reconcile{Leg: leg.Id, Urgent: b.Call.GetLevel() != model.Normal})
@@ -75,7 +79,9 @@ func (l clientLeg) step(event call.Event) {
 	case call.FlowFailed:
 		l.inviteClient()
 	case call.AnswerReceived:
-		l.updateLegMedia(l.Client, e.Media)
+		l.takeAnswer(l.Client, e.Media)
+	case call.Informed:
+		l.calls.passKeyPress(e.Leg, e.Body)
 	case call.Confirmed:
 		l.clientConfirmed()
 	case call.Acknowledged:
@@ -95,7 +101,7 @@ func (l controllingLeg) step(event call.Event) {
 	case call.Modified:
 		l.controllingModified(e.Request)
 	case call.AnswerReceived:
-		l.updateLegMedia(l.Call.Controlling, e.Media)
+		l.takeAnswer(l.Call.Controlling, e.Media)
 	case call.Confirmed:
 		l.modificationAnswered(e.Response)
 	case call.Informed:
@@ -171,8 +177,16 @@ func releaseReason(why *model.Info) *model.Info {
 
 func (b *bridge) addMediaLeg(leg *model.BridgeLeg, announce bool) {
 	b.calls.emit(call.AddMediaLeg{
-		Leg: leg.Id, Session: b.Id, User: b.User, Rules: call.Rules{Relayed: true}, Media: leg.Media, Announce: announce,
+		Leg: leg.Id, Session: b.Id, User: b.User, Rules: b.rules(), Media: leg.Media, Announce: announce,
 	})
+}
+
+func (b *bridge) rules() call.Rules { return call.Rules{Relayed: true, Level: b.Call.GetLevel()} }
+
+// setLevel changes the call's level, which the relay needs for the turn of its codecs.
+func (b *bridge) setLevel(level model.Level) {
+	b.Call.Level = level
+	b.calls.emit(call.SetFloorRules{Session: b.Id, Rules: b.rules()})
 }
 
 func (b *bridge) arm() {
@@ -204,7 +218,7 @@ func (c *Calls) newBridge(leg uint64, req *model.Message, offer *model.Media) *b
 	return c.loadBridge(&model.Bridge{
 		Id: c.env.NewID(req.Slot), User: req.User, Instance: req.Instance, CreatedAt: c.now,
 		Preestablished: req.Preestablishes, Plain: req.Plain, Anonymous: req.Anonymous,
-		Client: &model.BridgeLeg{Id: leg, Media: negotiate.ChooseCodec(offer.Audio, offer)},
+		Client: &model.BridgeLeg{Id: leg, Media: negotiate.First(offer)},
 		Codecs: negotiate.Template(offer.Audio), Acked: &model.SyncState{},
 	})
 }

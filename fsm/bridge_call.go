@@ -3,7 +3,6 @@ package fsm
 import (
 	"cmp"
 
-	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -27,6 +26,7 @@ func (b *bridge) originate(req *model.Message, offer *model.Media) {
 		Session: req.ReferredSession, Invitation: content,
 		About: &model.Info{SessionType: info.SessionType, RequestUri: b.User, CallingGroup: req.Group},
 	}
+	b.completeOffer(offer)
 	b.withholdAlert(info)
 	b.inviteControlling()
 }
@@ -64,11 +64,12 @@ func (b *bridge) controllingAnswered(res *model.Message) {
 	c := b.calls
 	bridged := b.Call
 	asked, info := bridged.Invitation.Body.Info, cmp.Or(res.Body.GetInfo(), &model.Info{})
-	bridged.Controlling.Media = negotiate.ChooseCodec(b.Codecs, res.Body.GetMedia())
-	if bridged.Controlling.Media == nil {
-		b.controllingFailed(noCodec.response())
+	answer, err := b.mediaRules().TakeAnswer(b.Codecs, bridged.Invitation.Body.Media.Audio, res.Body.GetMedia(), false)
+	if err != nil {
+		b.controllingFailed(notAcceptable(err).response())
 		return
 	}
+	bridged.Controlling.Media = answer.Media
 	b.adoptCodec()
 	about := bridged.About
 	about.SessionType, about.CallingGroup = cmp.Or(info.SessionType, about.SessionType), cmp.Or(about.CallingGroup, info.CallingGroup)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -67,17 +68,19 @@ func (b *bridge) controllingModified(req *model.Message) {
 		c.refuse(bridged.Controlling.Id, noPreestablished)
 		return
 	}
-	if offer := req.Body.GetMedia(); offer != nil && !b.updateLegMedia(bridged.Controlling, offer) && !b.changeCodec(offer) {
-		c.refuse(bridged.Controlling.Id, noCodec)
-		return
+	if req.Body.GetMedia() != nil {
+		if err := b.takeControllingOffer(req); err != nil {
+			c.refuse(bridged.Controlling.Id, notAcceptable(err))
+			return
+		}
 	}
-	answer := onlySDP(b.controllingMedia())
+	answer := onlySDP(inReplyTo(req, b.controllingMedia()))
 	c.emit(call.Accept{Leg: bridged.Controlling.Id, Content: answer})
 	info := req.Body.GetInfo()
 	level := levelAfter(bridged.Level, info)
 	// What is said again is passed on too: a late MESSAGE may have told the client otherwise meanwhile.
 	if level != bridged.Level || info.HasIndications() {
-		bridged.Level = level
+		b.setLevel(level)
 		b.addUpdate(req.Body)
 	}
 	answer.Unconfirmed = !b.Plain && b.progress().Lacks(b.Version)
@@ -88,7 +91,8 @@ func (b *bridge) controllingInformed(info *model.Info) {
 	switch bridged := b.Call; {
 	case info == nil:
 	case bridged.InfoDeadline != 0:
-		bridged.InfoDeadline, bridged.Level = 0, levelAfter(bridged.Level, info)
+		bridged.InfoDeadline = 0
+		b.setLevel(levelAfter(bridged.Level, info))
 		b.addUpdate(&model.Body{Info: b.aboutOwnAlert(info)})
 	default:
 		bridged.FollowUp, bridged.FollowingUp = info, false
@@ -133,17 +137,20 @@ func (b *bridge) clientModified(req *model.Message) {
 		noCall := refusal{status: 403, warning: "the session has no call to raise", info: indicate(&model.Info{}, levelOf(info), model.False)}
 		c.refuseButRaise(b.Client.Id, noCall, b.User, b.groupOf(req), req)
 		return
-	case offer != nil && !b.updateLegMedia(b.Client, offer):
-		c.refuseButRaise(b.Client.Id, noCodec, b.User, b.groupOf(req), req)
-		return
-	case !asks:
+	case offer != nil:
+		if err := b.takeOffer(b.Client, req); err != nil {
+			c.refuseButRaise(b.Client.Id, notAcceptable(err), b.User, b.groupOf(req), req)
+			return
+		}
+	}
+	if !asks {
 		if req.Priority != nil {
 			b.Acked.Priority = *req.Priority
 		}
-		c.emit(call.Accept{Leg: b.Client.Id, Content: onlySDP(b.clientMedia())})
+		c.emit(call.Accept{Leg: b.Client.Id, Content: onlySDP(inReplyTo(req, b.clientMedia()))})
 		return
 	}
-	modification := &model.Body{Info: forwardedInfo(info, b.User), Media: b.controllingMedia(), Others: locationIn(req)}
+	modification := &model.Body{Info: forwardedInfo(info, b.User), Media: negotiate.AsOffer(b.controllingMedia()), Others: locationIn(req)}
 	b.withholdAlert(modification.Info)
 	if floor := modification.Media.Floor; floor != nil {
 		floor.ImplicitRequest, floor.Granted = offer.GetFloor().GetImplicitRequest(), offer.GetFloor().GetGranted()
@@ -168,7 +175,8 @@ func (b *bridge) modificationAnswered(res *model.Message) {
 	}
 	level := grantedLevel(bridged.Level, modification.Body.Info, res)
 	if level != bridged.Level { // An older update would undo it.
-		bridged.Level, bridged.PendingUpdate = level, nil
+		bridged.PendingUpdate = nil
+		b.setLevel(level)
 		b.progress().Set(b.Version)
 	}
 	if modification.Priority != nil { // A request with no Resource-Priority leaves the client with the one that it had.

@@ -3,6 +3,7 @@ package fsm
 import (
 	"cmp"
 
+	"holdfast/fsm/internal/negotiate"
 	"holdfast/fsm/internal/progress"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
@@ -28,7 +29,7 @@ func (l controllingLeg) reconcile(stale bool) {
 		l.calls.emit(call.Reinvite{Leg: bridged.Controlling.Id, Content: content})
 		l.store()
 	case stale:
-		content := onlySDP(l.controllingMedia())
+		content := onlySDP(negotiate.AsOffer(l.controllingMedia()))
 		content.Priority = bridged.Level.Enum()
 		l.calls.emit(call.Reinvite{Leg: bridged.Controlling.Id, Content: content})
 	}
@@ -47,7 +48,7 @@ func (l clientLeg) reconcile(stale bool) {
 	inDoubt := b.InFlight != nil
 	switch {
 	case stale || b.Outdated || !b.Plain && (inDoubt || !b.Acked.EqualVT(wanted)):
-		content := onlySDP(b.clientMedia())
+		content := onlySDP(negotiate.AsOffer(b.clientMedia()))
 		if !b.Plain {
 			content.Priority = wanted.Priority.Enum()
 		}

@@ -89,6 +89,10 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		g.reconcileMembersLater()
 	}
 	for _, p := range participants {
+		if p.session.mediaRules().ReplaceLostKey(p.Media) {
+			p.Outdated = true
+			p.store()
+		}
 		if p.joined() || p.session.Unconfirmed {
 			p.addMediaLeg(false)
 			p.requestReconcile()

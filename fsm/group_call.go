@@ -3,7 +3,6 @@ package fsm
 import (
 	"cmp"
 
-	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
 	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
@@ -77,9 +76,12 @@ func (groupCall) progressed(*participant, *model.Message) {}
 func (k groupCall) answered(p *participant, res *model.Message) {
 	s := p.session
 	full := s.joined >= int(k.config().GetMaxParticipants()) && k.condition().Level == model.Normal
-	p.Media = negotiate.MatchCodec(s.Audio, res.Body.GetMedia())
+	err := p.takeAnswer(s.Audio, res.Body.GetMedia(), true)
 	p.Instance = cmp.Or(res.Instance, p.Instance)
-	if p.Media == nil || full {
+	if err != nil {
+		p.calls.emit(call.RecordRejected{User: p.User, Group: s.Group, Cause: "488 " + err.Error(), Ordinary: true})
+	}
+	if err != nil || full {
 		p.calls.emit(call.Release{Leg: p.Id})
 		k.failed(p, res)
 		return

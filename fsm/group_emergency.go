@@ -41,6 +41,8 @@ type decision struct {
 	raised   bool        // The user is in emergency or imminent peril by this request.
 	changed  bool        // The call's condition changed.
 	joins    bool        // The user has asked for a prearranged call, and is let into one that was running.
+	// offerless says that the request has no SDP, so that ours in the 200 is an offer.
+	offerless bool
 }
 
 // preempts reports whether the user is now the only one in emergency, whom nobody outranks.

@@ -1,9 +1,6 @@
 package fsm
 
 import (
-	"strings"
-
-	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -25,12 +22,16 @@ func (c *Calls) rejoin(leg uint64, req *model.Message) {
 // callGroup starts or joins a group's call (TS 24.379 10.1.1.4.2, 10.1.2.4.1.1).
 func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
 	config := c.env.Group(id)
-	media, r := c.checkGroupCall(config, req)
-	if media == nil {
+	if r, refused := c.refuseGroupCall(config, req); refused {
 		c.refuseButRaise(leg, r, req.User, id, req)
 		return
 	}
 	g := c.group(id)
+	audio, media, err := g.takeOffer(config, req)
+	if err != nil {
+		c.refuseButRaise(leg, notAcceptable(err), req.User, id, req)
+		return
+	}
 	decided := g.decide(c.priorityRequestOf(req, req.User, firstInvite))
 	if decided.status != 0 {
 		c.refuse(leg, decided.refusal)
@@ -40,7 +41,7 @@ func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
 	starts := g.session == nil
 	decided.joins = !starts && config.Prearranged && req.Session == 0
 	if starts {
-		g.startSession(config, req, media)
+		g.startSession(config, req, audio)
 	}
 	if starts && decided.raised && !decided.changed {
 		g.inviteThoseOnlyTold()
@@ -67,35 +68,48 @@ func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
 	p.join()
 }
 
-// checkGroupCall returns the offer as the call can use it, or else why the INVITE is refused.
-func (c *Calls) checkGroupCall(config *model.Group, req *model.Message) (*model.Media, refusal) {
+// takeOffer returns the audio of the group's call, which the INVITE may be about to start, and the offer as that call can use it.
+func (g *group) takeOffer(config *model.Group, req *model.Message) (*model.Audio, *model.Media, error) {
+	rules := g.calls.mediaRules(g.Id)
+	if s := g.session; s != nil {
+		media, err := rules.Join(s.Audio, req.Body.Media, nil, req.Flow)
+		return s.Audio, media, err
+	}
+	offer, err := rules.Start(req.Body.Media, req.Flow)
+	if err != nil {
+		return nil, nil, err
+	}
+	audio, err := rules.GroupTemplate(config.Codec, offer.Audio)
+	if err != nil {
+		return nil, nil, err
+	}
+	media, err := rules.Narrow(audio, offer)
+	return audio, media, err
+}
+
+// refuseGroupCall returns why an INVITE is refused, whatever its offer.
+func (c *Calls) refuseGroupCall(config *model.Group, req *model.Message) (refusal, bool) {
 	if r, refused := refuseGroup(config, req.User); refused && (r != notAMember || telephoneOf(req) == nil) {
-		return nil, r
+		return r, true
 	}
 	info, s := req.Body.Info, c.group(config.Id).session
-	var media *model.Media
-	if s != nil {
-		media = negotiate.MatchCodec(s.Audio, req.Body.Media)
-	} else {
-		media = negotiate.FilterCodecs(req.Body.Media, 1, func(f *model.Format) bool { return strings.EqualFold(f.Name, config.Codec) })
-	}
 	inEmergency := info.GetEmergency() == model.True && c.mayRaise(config, req.User, model.Emergency)
 	affiliates := req.Plain || c.raisesCondition(config, req) // A priority call affiliates its caller (TS 24.379 9.1).
 	switch {
 	case config.Prearranged && info.GetSessionType() == model.Chat:
-		return nil, isPrearranged
+		return isPrearranged, true
 	case !config.Prearranged && info.GetSessionType() == model.Prearranged:
-		return nil, isChat
+		return isChat, true
 	case config.Prearranged && !affiliates && !config.Affiliates(req.User, c.env.Affiliation(req.User)):
-		return nil, notAffiliated
+		return notAffiliated, true
 	case !affiliates && c.exceedsAffiliations(config, req.User):
-		return nil, tooManyAffiliations
+		return tooManyAffiliations, true
 	case s != nil && s.joined >= int(config.MaxParticipants) && !inEmergency && !s.replaces(req):
-		return nil, tooManyParticipants
+		return tooManyParticipants, true
 	case s == nil && info.GetBroadcast() == model.True && !c.env.Role(req.User).Allows(model.BroadcastCall):
-		return nil, notAuthorised
+		return notAuthorised, true
 	}
-	return media, noCodec
+	return refusal{}, false
 }
 
 // exceedsAffiliations reports whether joining a group would affiliate a user to more than N2 of them (TS 24.379 9.2.2.2.12).
@@ -119,15 +133,14 @@ func (c *Calls) raisesCondition(config *model.Group, req *model.Message) bool {
 	return info != nil && levelOf(info) != model.Normal && config.HasMember(req.User) && c.mayRaise(config, req.User, levelOf(info))
 }
 
-func (g *group) startSession(config *model.Group, req *model.Message, media *model.Media) {
+func (g *group) startSession(config *model.Group, req *model.Message, audio *model.Audio) {
 	c := g.calls
 	record := &model.Session{
 		Type: groupType(config), Group: g.Id, Caller: req.User, CallingAlias: c.callingAlias(req),
 		Broadcast: req.Body.Info.GetBroadcast() == model.True,
-		Audio:     negotiate.Template(media.Audio), Queueing: config.Queueing, MaxTalkTime: config.MaxTalkTime,
+		Audio:     audio, Queueing: config.Queueing, MaxTalkTime: config.MaxTalkTime,
 		Commencement: model.Commencement_AUTOMATIC,
 	}
-	record.Audio.Formats = record.Audio.Formats[:1]
 	if config.Prearranged {
 		record.HangTime = config.HangTime
 	}

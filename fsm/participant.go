@@ -63,6 +63,8 @@ func (p *participant) step(event call.Event) {
 		p.answerReceived(e.Media)
 	case call.Confirmed:
 		p.confirmed(e.Response)
+	case call.Informed:
+		p.calls.passKeyPress(p.Id, e.Body)
 	case call.Ended:
 		if e.AnswerUnacknowledged {
 			p.expectLateAnswer()
@@ -98,7 +100,12 @@ func (p *participant) accept(d decision, floor implicitOutcome) {
 
 func (p *participant) acceptance(d decision, floor implicitOutcome) *model.Content {
 	s := p.session
-	body := &model.Body{Media: p.ourMedia()}
+	body := &model.Body{}
+	if p.hasSDP() && !d.offerless {
+		body.Media = p.ourAnswer()
+	} else {
+		body.Media = p.fullOffer()
+	}
 	answerImplicit(body.Media, p, floor)
 	content := &model.Content{Session: s.Id, Body: body, Warnings: warnings(d.warning)}
 	if d.followUp != nil {
@@ -136,9 +143,10 @@ func (p *participant) modify(req *model.Message) {
 	}
 	media := p.Media
 	if offer := req.Body.GetMedia(); offer != nil {
-		media = negotiate.MatchCodec(s.Audio, offer)
-		if media == nil {
-			p.refuseButRaise(noCodec, req)
+		var err error
+		media, err = s.mediaRules().Join(s.Audio, offer, p.Media, req.Flow)
+		if err != nil {
+			p.refuseButRaise(notAcceptable(err), req)
 			return
 		}
 	}
@@ -168,6 +176,7 @@ func (p *participant) modify(req *model.Message) {
 	if d.raised && req.Body.GetMedia() != nil {
 		floor = p.takeImplicitRequest(d.preempts(s))
 	}
+	d.offerless = req.Body.GetMedia() == nil
 	p.accept(d, floor)
 	p.addMediaLeg(false)
 }

@@ -18,6 +18,7 @@ func (s *session) invite(whom *model.Participant) *participant {
 	whom.Bridged = automatic(mode) && !whom.Direct && !whom.Plain && c.env.Preestablished(whom.User)
 	whom.Trunk = whom.Bridged || c.isPartner(whom.User)
 	p := s.add(whom)
+	p.chooseKeys()
 	content := p.describe()
 	content.Commencement = mode
 	p.progress().Stated(s.condition().Version, c.now)
@@ -32,6 +33,7 @@ func (s *session) invite(whom *model.Participant) *participant {
 	}
 	p.introduce(content)
 	invitation := call.Invite{Leg: p.Id, User: p.User, Contact: p.Contact, Content: content, Gateway: p.routeToGateway()}
+	invitation.NeedsTLS = p.OfferedCrypto != nil && s.mediaRules().Required()
 	if p.Bridged {
 		if p.Contact != "" {
 			p.Instance = device.GetInstance()
@@ -95,7 +97,7 @@ func (p *participant) inviteAgain() {
 	p.remove()
 	again := p.session.invite(&model.Participant{
 		User: p.User, Contact: p.Contact, RingDeadline: p.RingDeadline, Plain: p.Plain, Direct: p.Direct,
-		Telephone: p.Telephone.CloneVT(),
+		Telephone: p.Telephone.CloneVT(), OtherProfile: p.OtherProfile,
 	})
 	if p.session.Unconfirmed {
 		again.addMediaLeg(false)
@@ -118,6 +120,9 @@ func (p *participant) invitationFailed(res *model.Message) {
 		p.inviteAgain()
 	case wantsOnlySDP(res) && !p.Plain && !p.Trunk:
 		p.Plain = true
+		p.inviteAgain()
+	case p.mayWantOtherProfile(res):
+		p.OtherProfile = true
 		p.inviteAgain()
 	default:
 		p.session.kind.failed(p, res)

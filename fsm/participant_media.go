@@ -2,8 +2,6 @@ package fsm
 
 import (
 	"cmp"
-	"slices"
-	"strings"
 
 	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
@@ -17,28 +15,73 @@ const (
 	highestOffered = 99
 )
 
-// acceptableOffer returns an offer with only the codecs that the system accepts, or nil if there is none.
-func (c *Calls) acceptableOffer(offer *model.Media) *model.Media {
-	codecs := c.env.System().Codecs
-	return negotiate.FilterCodecs(offer, len(offer.GetAudio().GetFormats()), func(f *model.Format) bool {
-		return slices.ContainsFunc(codecs, func(name string) bool { return strings.EqualFold(name, f.Name) })
-	})
+// hasSDP reports whether we have an offer or an answer of the participant's.
+func (p *participant) hasSDP() bool { return p.Media != nil && !p.Media.Unanswered }
+
+// ourAnswer returns the SDP that answers the participant's.
+func (p *participant) ourAnswer() *model.Media {
+	s := p.session
+	ours := negotiate.Mirror(p.Media, s.Audio.Formats[0])
+	ours.Floor = s.answerFloor(p, p.Media.Floor)
+	negotiate.PassKeying(ours, s.kind.keying(p))
+	return ours
 }
 
-// ourMedia returns our side of a leg's SDP. It mirrors the leg's own, once that is known.
-func (p *participant) ourMedia() *model.Media {
+// ourOffer returns an offer that changes nothing for a participant whose SDP we have, and for any other one all that the call can do.
+func (p *participant) ourOffer() *model.Media {
 	s := p.session
-	ours := &model.Media{Audio: negotiate.Template(s.Audio)}
-	if !s.Duplex {
+	if p.hasSDP() {
+		return negotiate.AsOffer(p.ourAnswer())
+	}
+	audio := s.Audio
+	if s.Offered != nil && !p.Originator { // The call has begun, but its callee is still answering this.
+		audio = s.Offered
+	}
+	ours := &model.Media{Audio: s.mediaRules().Widen(s.Audio, audio)}
+	if !s.Duplex && (p.Media == nil || p.Media.Floor != nil) {
 		ours.Floor = &model.FloorChannel{Queueing: s.Queueing, Priority: new(min(p.FloorPriority, highestOffered))}
 	}
-	if theirs := p.Media; theirs != nil {
-		ours = negotiate.Mirror(theirs, s.Audio.Formats[0])
-		ours.Floor = s.answerFloor(p, theirs.Floor)
-	}
-	keyed := s.kind.keying(p)
-	ours.Keying, ours.Audio.Keying = keyed.GetKeying(), keyed.GetAudio().GetKeying()
+	negotiate.OfferKeys(ours.Audio, p.OfferedCrypto)
+	negotiate.PassKeying(ours, s.kind.keying(p))
 	return ours
+}
+
+// fullOffer is for a peer that asks for an offer. It may want another codec, so it gets all that the call can do (RFC 6337 5.2.5).
+func (p *participant) fullOffer() *model.Media {
+	ours := p.ourOffer()
+	if p.hasSDP() {
+		ours.Audio = p.session.mediaRules().Widen(p.session.Audio, ours.Audio)
+	}
+	return ours
+}
+
+// chooseKeys decides whether our first offer has SRTP. Unless the provisioning decides, a callee is first offered what its caller has.
+func (p *participant) chooseKeys() {
+	s := p.session
+	rules := s.mediaRules()
+	callerEncrypts := s.kind.keying(p).GetAudio().GetOurCrypto() != ""
+	if rules.MayEncrypt(s.Audio) && (rules.Required() || callerEncrypts != p.OtherProfile) {
+		p.OfferedCrypto = rules.NewKeys()
+	}
+}
+
+// mayWantOtherProfile reports whether a callee may have refused our offer only for having SRTP, or for having none.
+// A phone that insists on SRTP would not take its keys over anything but TLS.
+func (p *participant) mayWantOtherProfile(res *model.Message) bool {
+	rules := p.session.mediaRules()
+	if res.Status != 488 && res.Status != 606 || p.OtherProfile || rules.Required() || !rules.MayEncrypt(p.session.Audio) {
+		return false
+	}
+	return p.OfferedCrypto != nil || res.Flow.GetTls() && !p.Trunk
+}
+
+// takeAnswer stores the participant's answer to our first offer. settled is as in package negotiate.
+func (p *participant) takeAnswer(call *model.Audio, answer *model.Media, settled bool) error {
+	taken, err := p.session.mediaRules().TakeAnswer(call, p.ourOffer().Audio, answer, settled)
+	if err == nil {
+		p.Media, p.OfferedCrypto, p.Outdated = taken.Media, nil, p.Outdated || taken.Ambiguous
+	}
+	return err
 }
 
 // answerFloor answers only what was offered (TS 24.380 14.3).
@@ -49,17 +92,38 @@ func (s *session) answerFloor(p *participant, offered *model.FloorChannel) *mode
 	return negotiate.AnswerChannel(offered, s.Id, s.Queueing, p.FloorPriority)
 }
 
-// answerReceived takes a participant's answer to a later offer of ours.
+// answerReceived takes a participant's answer to an offer in a 200 or a re-INVITE of ours.
 func (p *participant) answerReceived(answer *model.Media) {
-	media := negotiate.MatchCodec(p.session.Audio, answer)
-	if media == nil || media.EqualVT(p.Media) {
+	s := p.session
+	if !p.hasSDP() {
+		p.lateAnswerReceived(answer)
 		return
 	}
-	p.session.kind.mediaChanging(p, media)
-	p.Media = media
+	taken, err := s.mediaRules().TakeAnswer(s.Audio, p.fullOffer().Audio, answer, true)
+	if err != nil || taken.EqualVT(p.Media) {
+		return
+	}
+	s.kind.mediaChanging(p, taken.Media)
+	p.Media = taken.Media
 	p.Moved = p.Moved || p.Trunk
 	p.store()
 	p.addMediaLeg(false)
+}
+
+// lateAnswerReceived takes the first SDP of a caller whose INVITE had none. An ACK cannot be refused, so a bad answer ends the leg.
+func (p *participant) lateAnswerReceived(answer *model.Media) {
+	s := p.session
+	if p.Media == nil { // It is a callee, whose answer comes with its 200.
+		return
+	}
+	if err := p.takeAnswer(s.Audio, answer, true); err != nil {
+		p.calls.emit(call.RecordRejected{User: p.User, Group: s.Group, Cause: "488 " + err.Error(), Ordinary: true})
+		p.calls.emit(call.Release{Leg: p.Id})
+		s.kind.leave(p, nil)
+		return
+	}
+	p.store()
+	p.addMediaLeg(true)
 }
 
 // addMediaLeg gives the floor and the relay the participant as it is now. With announce, the floor repeats its state to it.

@@ -35,7 +35,8 @@ func (p *participant) reconcile(stale bool) {
 	if !p.joined() {
 		return
 	}
-	if stale || p.Outdated || !p.Plain && !p.Acked.EqualVT(p.session.syncState()) {
+	// The dialog is free, so the ACK that should have brought a caller's answer had none, or was lost with a node.
+	if stale || p.Outdated || !p.hasSDP() || !p.Plain && !p.Acked.EqualVT(p.session.syncState()) {
 		p.Moved, p.Outdated = p.Moved || stale, false
 		p.reinvite(p.describe())
 		return
@@ -77,6 +78,10 @@ func (p *participant) sendFollowUp() {
 }
 
 func (p *participant) confirmed(res *model.Message) {
+	if !p.hasSDP() { // It has now had our offer twice, and has not answered it.
+		p.lateAnswerReceived(nil)
+		return
+	}
 	defer p.store()
 	if p.FollowingUp {
 		// The answer to an INFO does not show that the leg listens to our address: its own re-INVITE may be waiting for our 200.
@@ -122,7 +127,7 @@ func (p *participant) calledParty() string {
 }
 
 func (p *participant) describeMedia() *model.Content {
-	content := &model.Content{Session: p.session.Id, Body: &model.Body{Media: p.ourMedia()}}
+	content := &model.Content{Session: p.session.Id, Body: &model.Body{Media: p.ourOffer()}}
 	if !p.Plain {
 		content.Priority = p.session.condition().Level.Enum()
 	}

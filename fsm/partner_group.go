@@ -33,7 +33,12 @@ func (c *Calls) callPartnerGroup(leg uint64, req *model.Message) {
 		c.refuse(leg, r)
 		return
 	}
-	b := c.newBridge(leg, req, c.acceptableOffer(req.Body.Media))
+	media, err := c.mediaRules("").Start(req.Body.Media, req.Flow)
+	if err != nil {
+		c.refuse(leg, notAcceptable(err))
+		return
+	}
+	b := c.newBridge(leg, req, media)
 	b.Acked.Priority = req.GetPriority()
 	offer := b.controllingOffer(b.Client.Media)
 	if offer.Floor != nil {
@@ -70,9 +75,9 @@ func (b *bridge) withholdAlert(info *model.Info) {
 
 // bridgeToDevice returns a new bridge for a partner's INVITE, and the offer as it can use it. With nil, it has refused.
 func (c *Calls) bridgeToDevice(leg uint64, req *model.Message) (*bridge, *model.Media) {
-	offer := c.acceptableOffer(req.Body.Media)
-	if offer == nil {
-		c.refuse(leg, noCodec)
+	offer, err := c.mediaRules("").Start(req.Body.Media, req.Flow)
+	if err != nil {
+		c.refuse(leg, notAcceptable(err))
 		return nil, nil
 	}
 	return c.loadBridge(&model.Bridge{
@@ -82,8 +87,11 @@ func (c *Calls) bridgeToDevice(leg uint64, req *model.Message) (*bridge, *model.
 }
 
 func (b *bridge) passedInvitation(req *model.Message) *model.Content {
-	controlling := b.Call.Controlling.Media
-	offer := &model.Media{Audio: negotiate.Template(controlling.Audio)}
+	rules, controlling := b.mediaRules(), b.Call.Controlling.Media
+	offer := &model.Media{Audio: rules.Widen(b.Codecs, b.Codecs)}
+	if rules.Required() && rules.MayEncrypt(b.Codecs) {
+		negotiate.OfferKeys(offer.Audio, rules.NewKeys())
+	}
 	if controlling.Floor != nil {
 		offer.Floor = &model.FloorChannel{Queueing: controlling.Floor.Queueing, Priority: controlling.Floor.Priority}
 	}
@@ -105,13 +113,15 @@ func (b *bridge) inviteClient() {
 	if b.Plain {
 		content.Body, content.Priority = &model.Body{Media: content.Body.Media}, nil
 	}
-	c.emit(call.Invite{Leg: b.Client.Id, User: b.User, Contact: c.deviceOf(b.User, ""), Content: content})
+	hasKeys := content.Body.Media.Audio.Keying != nil
+	c.emit(call.Invite{Leg: b.Client.Id, User: b.User, Contact: c.deviceOf(b.User, ""), Content: content, NeedsTLS: hasKeys})
 }
 
 func (b *bridge) clientAnswered(res *model.Message) {
-	b.Client.Media = negotiate.ChooseCodec(b.Codecs, res.Body.GetMedia())
-	if b.Client.Media == nil {
-		b.calls.refuse(b.Call.Controlling.Id, noCodec)
+	rules, bridged := b.mediaRules(), b.Call
+	answer, err := rules.TakeAnswer(b.Codecs, bridged.Invitation.Body.Media.Audio, res.Body.GetMedia(), false)
+	if err != nil {
+		b.calls.refuse(bridged.Controlling.Id, notAcceptable(err))
 		b.drop(nil)
 		return
 	}
@@ -120,8 +130,10 @@ func (b *bridge) clientAnswered(res *model.Message) {
 		b.Plain = false
 		b.addUpdate(b.Call.Invitation.Body)
 	}
-	b.Client.Joined, b.Codecs = true, negotiate.Template(b.Client.Media.Audio)
-	b.Call.Controlling.Media, b.Call.Invitation, b.Call.Deadline = negotiate.ChooseCodec(b.Codecs, b.Call.Controlling.Media), nil, 0
+	b.Client.Media, b.Outdated = answer.Media, answer.Ambiguous
+	b.Client.Joined, b.Codecs = true, negotiate.Template(negotiate.First(answer.Media).Audio)
+	bridged.Controlling.Media, _ = rules.Narrow(b.Codecs, bridged.Controlling.Media) // The answer was taken for suiting one of its formats.
+	bridged.Invitation, bridged.Deadline = nil, 0
 	b.addMediaLeg(b.Client, false)
 	b.answerControlling()
 }

@@ -19,13 +19,12 @@ const maxDisconnected = 4
 
 // preestablish handles the INVITE (TS 24.379 8.2.2).
 func (c *Calls) preestablish(leg uint64, req *model.Message) {
-	offer := c.acceptableOffer(req.Body.Media)
-	switch {
-	case offer == nil:
-		c.refuse(leg, noCodec)
-		return
-	case req.Body.Media.Floor == nil:
-		c.refuse(leg, noControlChannel)
+	offer, err := c.mediaRules("").Start(req.Body.Media, req.Flow)
+	if err == nil && req.Body.Media.Floor == nil {
+		err = errNoControlChannel
+	}
+	if err != nil {
+		c.refuse(leg, notAcceptable(err))
 		return
 	}
 	if others := c.preestablished[req.User]; len(others) >= maxPreestablished {
@@ -66,14 +65,20 @@ func (c *Calls) idleSession(req *model.Message) (newest *bridge, media *model.Me
 	if len(c.preestablished[req.User]) == 0 {
 		c.syncPreestablished(req.User)
 	}
-	offer := req.Body.Media
-	if offer == nil || !automatic(req.Commencement) {
+	rules := c.mediaRules(req.Body.Info.CallingGroup)
+	offer, err := rules.Start(req.Body.Media, req.Flow)
+	if err != nil || !automatic(req.Commencement) {
 		return nil, nil
 	}
 	for _, b := range c.preestablished[req.User] {
-		fitted := cmp.Or(negotiate.ChooseCodec(b.Client.Media.Audio, offer), negotiate.ChooseCodec(b.Codecs, offer))
+		client := b.Client.Media.Audio
+		fitted, err := rules.Narrow(client, offer)
+		if err != nil {
+			fitted, err = rules.Narrow(b.Codecs, offer)
+		}
 		switch {
-		case !b.Client.Joined, b.Call != nil, b.CallControl != nil, fitted == nil:
+		case !b.Client.Joined, b.Call != nil, b.CallControl != nil, err != nil:
+		case rules.Required() && !client.Secure() && client.OurCrypto == "":
 		case req.Instance != "" && b.Instance != "" && req.Instance != b.Instance:
 		case offer.Floor != nil && !negotiate.HasFloorControl(b.Client.Media) && req.Body.Info.CallingGroup != "":
 		case newest == nil || b.CreatedAt > newest.CreatedAt:

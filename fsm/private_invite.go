@@ -43,7 +43,11 @@ func (c *Calls) callUsers(leg uint64, req *model.Message, holders *model.Presenc
 		return
 	}
 
-	media := c.acceptableOffer(req.Body.Media)
+	media, err := c.mediaRules("").Start(req.Body.Media, req.Flow)
+	if err != nil {
+		c.refuseButRaise(leg, notAcceptable(err), req.User, "", req)
+		return
+	}
 	s := c.startSession(&model.Session{
 		Type: kind, Caller: req.User, CallingAlias: c.callingAlias(req), CalledAlias: c.calledAlias(req, callees[0]),
 		Audio: negotiate.Template(media.Audio), Duplex: media.Floor == nil, Relayed: c.isPartner(req.User),

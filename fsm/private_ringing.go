@@ -58,11 +58,11 @@ func (p *participant) calleeProgressed(res *model.Message) {
 // The relay keeps the voice for it.
 func (p *participant) answerEarly(res *model.Message) {
 	s := p.session
-	s.Unconfirmed, s.Offered = true, s.Audio
-	chosen := negotiate.ChooseCodec(s.Audio, res.Body.GetMedia())
-	if chosen == nil {
-		chosen = negotiate.ChooseCodec(s.Audio, s.caller.Media)
+	chosen := negotiate.First(s.caller.Media)
+	if early, err := s.mediaRules().TakeAnswer(s.Audio, p.ourOffer().Audio, res.Body.GetMedia(), false); err == nil {
+		chosen = early.Media
 	}
+	s.Unconfirmed, s.Offered = true, s.Audio
 	p.selectCallee(chosen)
 	s.caller.connect(s.caller.takeImplicitRequest(true))
 	p.addMediaLeg(false)
@@ -71,18 +71,21 @@ func (p *participant) answerEarly(res *model.Message) {
 // calleeAnswered connects the first to answer.
 func (p *participant) calleeAnswered(res *model.Message) {
 	s, caller := p.session, p.other()
-	answer := negotiate.ChooseCodec(cmp.Or(s.Offered, s.Audio), res.Body.GetMedia())
-	if answer == nil {
-		p.calls.emit(call.Release{Leg: p.Id})
-		p.calleeFailed(noCodec.response())
-		return
+	answer := res.Body.GetMedia()
+	keepsCodec := s.Unconfirmed && p.takeAnswer(s.Audio, answer, true) == nil
+	if !keepsCodec {
+		if err := p.takeAnswer(cmp.Or(s.Offered, s.Audio), answer, false); err != nil {
+			p.calls.emit(call.Release{Leg: p.Id})
+			p.calleeFailed(notAcceptable(err).response())
+			return
+		}
 	}
-	p.Media, p.Instance = answer, res.Instance
+	p.Instance = res.Instance
 	if s.Unconfirmed {
-		p.confirmAnswer(res.Body.Media)
+		p.confirmAnswer(keepsCodec)
 		return
 	}
-	p.selectCallee(answer)
+	p.selectCallee(p.Media)
 
 	// Whoever talks first joins the floor first, so that the other hears Floor Taken and no Floor Idle.
 	if p.calls.env.System().CalleeTalksFirst && !s.Duplex && !s.Relayed && caller.Media.Floor.ImplicitRequest {
@@ -95,16 +98,15 @@ func (p *participant) calleeAnswered(res *model.Message) {
 	p.join()
 }
 
-// confirmAnswer joins the callee to a call that has begun. If it cannot take the codec
-// that the caller was given, the caller changes to the callee's, and what was kept is lost.
-func (p *participant) confirmAnswer(answer *model.Media) {
+// confirmAnswer joins the callee to a call that has begun. If the codec that the caller was given
+// cannot be converted for the callee, the caller changes to another, and what was kept is lost.
+func (p *participant) confirmAnswer(keepsCodec bool) {
 	c := p.calls
 	s, caller := p.session, p.other()
-	if same := negotiate.MatchCodec(s.Audio, answer); same != nil {
-		p.Media = same
-	} else {
-		s.Audio, caller.Media = negotiate.Template(p.Media.Audio), caller.Media.CloneVT()
-		caller.Media.Audio.Formats = negotiate.ChooseCodec(s.Audio, &model.Media{Audio: s.Offered}).Audio.Formats
+	if !keepsCodec {
+		s.Audio, caller.Media = negotiate.Template(negotiate.First(p.Media).Audio), caller.Media.CloneVT()
+		offered, _ := s.mediaRules().Narrow(s.Audio, &model.Media{Audio: s.Offered}) // The callee's answer was taken for suiting one of these.
+		caller.Media.Audio.Formats = offered.Audio.Formats
 		caller.markOutdated()
 		caller.addMediaLeg(false)
 		c.emit(call.DiscardEarlyMedia{Leg: p.Id})
@@ -112,7 +114,7 @@ func (p *participant) confirmAnswer(answer *model.Media) {
 	s.Unconfirmed, s.Offered = false, nil
 	s.store()
 	p.join()
-	rekey(caller, nil, answer)
+	rekey(caller, nil, p.Media)
 }
 
 // selectCallee makes one leg the callee, lets the others go, and settles the call's media.
@@ -125,15 +127,12 @@ func (p *participant) selectCallee(chosen *model.Media) {
 			rival.remove()
 		}
 	}
-	isChosen := func(f *model.Format) bool { return negotiate.SameCodec(f, chosen.Audio.Formats[0]) }
-	caller.Media = negotiate.FilterCodecs(caller.Media, 1, isChosen)
-	s.Audio, s.Duplex, s.Failure = negotiate.Template(chosen.Audio), s.Duplex || chosen.Floor == nil, nil
-	if s.Relayed { // To the caller's system, we speak for the callee.
+	s.Audio, s.Duplex, s.Failure = negotiate.Template(negotiate.First(chosen).Audio), s.Duplex || chosen.Floor == nil, nil
+	caller.Media, _ = s.mediaRules().Narrow(s.Audio, caller.Media) // The callee's answer was taken for suiting one of its formats.
+	if s.Relayed {                                                 // To the caller's system, we speak for the callee.
 		s.Queueing, caller.FloorPriority = chosen.Floor.GetQueueing(), p.FloorPriority
 	}
-	if negotiate.Parameter(caller.Media.Audio.Formats[0], "mode-set") != "" {
-		s.Audio = negotiate.Template(caller.Media.Audio)
-	}
+	s.Audio.Formats = negotiate.WithModes(s.Audio.Formats, caller.Media.Audio.Formats[0])
 	s.store()
 	if s.Condition.Level == model.Emergency {
 		c.enterPrivateEmergency(caller.User, p.User)
@@ -189,7 +188,9 @@ func failureRank(status uint32) int {
 
 // rekey has a leg re-invited if the other party's key material has changed.
 func rekey(p *participant, old, now *model.Media) {
-	if p != nil && (!slices.Equal(old.GetKeying(), now.Keying) || !slices.Equal(old.GetAudio().GetKeying(), now.Audio.Keying)) {
+	oldSession, oldStream := negotiate.PassedKeying(old)
+	session, stream := negotiate.PassedKeying(now)
+	if p != nil && (!slices.Equal(oldSession, session) || !slices.Equal(oldStream, stream)) {
 		p.markOutdated()
 	}
 }

@@ -23,13 +23,11 @@ var (
 	notFound    = refusal{status: 404}
 	timedOut    = refusal{status: 408}
 	unavailable = refusal{status: 480}
-	noCodec     = refusal{status: 488, warning: "no audio stream has a codec that this call can use"}
 
 	onlyCallsRaise = refusal{status: 403, warning: "an emergency or imminent peril is asked for by a call, and not by a MESSAGE"}
 	// useDevice is a participating function's word that no pre-established session can take a call.
 	useDevice        = refusal{status: 380}
 	noPreestablished = refusal{status: 404, warning: "the user has no such pre-established session"}
-	noControlChannel = refusal{status: 488, warning: "a pre-established session needs an m=application MCPTT stream"}
 	inUse            = refusal{status: 486, warning: "the pre-established session is in use"}
 	partnerSilent    = refusal{status: 504, warning: "the partner system did not say who holds the alias"}
 	controllerSilent = refusal{status: 504, warning: "the controlling function did not answer"}

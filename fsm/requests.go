@@ -29,7 +29,6 @@ func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 
 // requested gives the first request of a leg to its procedure.
 func (c *Calls) requested(leg uint64, req *model.Message) {
-	kind := req.Body.GetInfo().GetSessionType()
 	toPartner := c.isPartner(req.Group) && !c.isPartner(req.User) // One partner gets no way through us to another.
 	switch {
 	case req.Method == "SUBSCRIBE":
@@ -47,9 +46,21 @@ func (c *Calls) requested(leg uint64, req *model.Message) {
 	case req.Terminating:
 		c.terminatingCall(leg, req)
 	case req.Session != 0:
-		c.rejoin(leg, req)
-	case c.acceptableOffer(req.Body.GetMedia()) == nil:
-		c.refuseButRaise(leg, noCodec, req.User, req.Group, req)
+		c.rejoin(leg, c.withOffer(req))
+	case toPartner: // Its controlling function needs the client's offer.
+		c.invited(leg, req, true)
+	default:
+		c.invited(leg, c.withOffer(req), false)
+	}
+}
+
+// invited gives a client's INVITE for a new call to its procedure.
+func (c *Calls) invited(leg uint64, req *model.Message, toPartner bool) {
+	kind := req.Body.GetInfo().GetSessionType()
+	unusable := c.mediaRules("").Screen(req.Body.GetMedia())
+	switch {
+	case unusable != nil:
+		c.refuseButRaise(leg, notAcceptable(unusable), req.User, req.Group, req)
 	case contradicts(req.Body.GetInfo()):
 		c.refuseButRaise(leg, invalidCombination, req.User, req.Group, req)
 	case toPartner:

@@ -114,7 +114,7 @@ func (s *session) add(record *model.Participant) *participant {
 
 // admit makes the sender of an INVITE a participant. It is the session's caller until it is accepted.
 func (s *session) admit(leg uint64, req *model.Message, media *model.Media) *participant {
-	return s.add(&model.Participant{
+	p := s.add(&model.Participant{
 		Id: leg, User: req.User, Instance: req.Instance, State: model.Participant_CALLING,
 		Media: media, Plain: req.Plain, Anonymous: req.Anonymous, Correctable: req.Correctable, Trunk: req.Flow.Trunk(),
 		RingDeadline: s.calls.now + s.calls.env.System().RingTimeout, Telephone: telephoneOf(req),
@@ -122,6 +122,10 @@ func (s *session) admit(leg uint64, req *model.Message, media *model.Media) *par
 		Moved: req.Flow.Trunk(),
 		Acked: &model.SyncState{Version: s.condition().Version, Priority: s.priorityOf(req)},
 	})
+	if rules := s.mediaRules(); media.Unanswered && rules.Required() && rules.MayEncrypt(s.Audio) {
+		p.OfferedCrypto = rules.NewKeys()
+	}
+	return p
 }
 
 // priorityOf returns the level of a request's Resource-Priority. A partner's values are its own affair, and are never corrected.

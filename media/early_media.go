@@ -108,13 +108,8 @@ func (l *loop) play(now time.Duration) {
 		}
 		return to.earlyMedia == nil
 	})
-	l.flush()
-	switch {
-	case len(l.playing) == 0:
-	case l.playTimer == nil:
-		l.playTimer = time.AfterFunc(wait, l.wake)
-	default:
-		l.playTimer.Reset(wait)
+	if len(l.playing) > 0 {
+		l.wakeAfter(&l.playTimer, wait)
 	}
 }
 
@@ -130,7 +125,8 @@ func (l *loop) playDue(to *leg, now time.Duration) {
 	for len(b.packets) > 0 && b.start+b.packets[0].offset <= now {
 		v := &b.packets[0].voice
 		if !to.OnHold {
-			l.deliver(to, v, now)
+			l.pass(to, v, now)
+			l.convert(v, now)
 		}
 		l.account(b, -v.cost())
 		b.packets[0], b.packets = bufferedPacket{}, b.packets[1:]

@@ -32,7 +32,11 @@ func (p *port) handleFloor(sender *leg, from netip.AddrPort, data []byte) {
 }
 
 func (b *Block) sendFloor(d Datagram) {
-	if to := b.legs[d.Leg]; to == nil || b.loop.send(to, floorChannel, d.Data) == nil {
+	to := b.legs[d.Leg]
+	if to != nil && (to.srtp != nil || to.renumbered) {
+		d.Data = to.nameOwnStream(d.Data)
+	}
+	if to == nil || b.loop.send(to, floorChannel, d.Data) == nil {
 		b.loop.counters[droppedNoDestination]++
 	}
 }

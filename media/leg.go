@@ -3,6 +3,8 @@ package media
 import (
 	"net/netip"
 	"time"
+
+	"holdfast/internal/codec/payload"
 )
 
 // leg is a Leg as last planned, and what the relay has learned of it.
@@ -22,13 +24,22 @@ type leg struct {
 	dtmf                  dtmfState
 	stream                continuousStream
 	earlyMedia            *earlyMediaBuffer
+
+	sent      payload.Format // Of the voice that it is sent.
+	converter *converter     // Of its own voice, once a listener has needed another format.
+	srtp      *legSRTP
+	// renumbered says that packets have been added to what it is sent, or changed. From then on it has a stream of ours.
+	renumbered      bool
+	nextModeRequest time.Duration
 }
 
 type call struct {
 	legs   []*leg
 	talker *leg
 	// burst counts changes of talker.
-	burst uint32
+	burst     uint32
+	emergency bool
+	modes     [2]modeTally // For AMR and for AMR-WB.
 }
 
 func (l *leg) muxed() bool { return l.RTCP == l.Audio }
@@ -65,6 +76,9 @@ func (b *Block) put(planned *Leg) {
 	if l.call == nil {
 		b.joinCall(l)
 	}
+	l.call.emergency = l.Emergency
+	l.setFormat(l.sentFormat())
+	l.setKeys()
 	b.latchEarlySources(l)
 }
 
@@ -106,6 +120,8 @@ func (b *Block) joinCall(l *leg) {
 }
 
 func (b *Block) leaveCall(l *leg) {
+	l.setFormat(payload.Format{})
+	b.loop.discardConverter(l)
 	c, last := l.call, len(l.call.legs)-1
 	moved := c.legs[last]
 	c.legs[l.position], moved.position = moved, l.position

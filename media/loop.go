@@ -35,6 +35,8 @@ type loop struct {
 	logger        *slog.Logger
 	pausedWithin  func(time.Duration) bool
 	bufferedBytes *atomic.Int64 // Of the early media of all the relay's loops.
+	budget        *streamBudget
+	transcoder    *transcoder
 
 	mu                      sync.Mutex
 	closed                  bool
@@ -51,6 +53,13 @@ type loop struct {
 	counters  counters
 	playing   []*leg // Those whose early media is being played.
 	playTimer *time.Timer
+
+	scratch       scratch
+	frames, plain []byte       // Of the current packet.
+	converters    []*converter // Those in use.
+	sweepTimer    *time.Timer
+	nextSweep     time.Duration
+	lastStream    uint64
 }
 
 type submission struct {
@@ -59,7 +68,10 @@ type submission struct {
 }
 
 func newLoop(m *metrics, logger *slog.Logger, pausedWithin func(time.Duration) bool, bufferedBytes *atomic.Int64) *loop {
-	return &loop{voiceInterval: voiceInterval, metrics: m, logger: logger, pausedWithin: pausedWithin, bufferedBytes: bufferedBytes}
+	return &loop{
+		voiceInterval: voiceInterval, metrics: m, logger: logger, pausedWithin: pausedWithin,
+		bufferedBytes: bufferedBytes, budget: &streamBudget{},
+	}
 }
 
 func (l *loop) bind(p *port) (err error) {
@@ -91,7 +103,7 @@ func (l *loop) submit(b *Block, p Plan) {
 	// A packet brings the plans in before it is handled, so one that sends nothing can wait for that.
 	switch {
 	case l.wakePending:
-	case len(p.Floor) > 0 || l.bufferedBytes.Load() > 0:
+	case len(p.Floor)+len(p.Digits) > 0 || l.bufferedBytes.Load() > 0:
 		l.wakePending = true
 		l.network.wake()
 	case !l.timerArmed:
@@ -109,6 +121,15 @@ func (l *loop) wake() {
 	}
 }
 
+// wakeAfter sets a timer of the loop's, which may not have been made yet.
+func (l *loop) wakeAfter(timer **time.Timer, wait time.Duration) {
+	if *timer == nil {
+		*timer = time.AfterFunc(wait, l.wake)
+	} else {
+		(*timer).Reset(wait)
+	}
+}
+
 func (l *loop) close() error {
 	l.mu.Lock()
 	wasClosed := l.closed
@@ -117,13 +138,17 @@ func (l *loop) close() error {
 	if wasClosed {
 		return nil
 	}
+	l.transcoder.close()
 	return l.network.close()
 }
 
-// onWake follows each plan and each expiry of playTimer.
+// onWake follows each plan, each expiry of a timer, and each batch of the transcoder's.
 func (l *loop) onWake(now time.Duration) {
 	l.applyPlans()
+	l.takeResults(now)
+	l.sweep(now)
 	l.play(now)
+	l.flush()
 }
 
 func (l *loop) applyPlans() {
@@ -233,5 +258,7 @@ func (l *loop) flush() {
 		l.write(p)
 	}
 	l.unflushed = l.unflushed[:0]
+	l.scratch.reset()
+	l.transcoder.flush()
 	l.metrics.collect(&l.counters)
 }

@@ -10,6 +10,7 @@ const (
 	rtcpReceived
 	keepAlives
 	latches
+	converted
 	droppedEvents
 
 	droppedUnknownSource
@@ -24,6 +25,9 @@ const (
 	droppedNoDestination
 	droppedSendFailed
 	droppedByKernel
+	droppedUnauthentic
+	droppedNoCodec
+	droppedCodecsBusy
 
 	counterCount
 )
@@ -34,6 +38,7 @@ var totals = map[counter]prometheus.CounterOpts{
 	rtcpReceived:  {Name: "holdfast_media_rtcp_received_total", Help: "Valid RTCP datagrams from legs."},
 	keepAlives:    {Name: "holdfast_media_keepalives_total", Help: "Datagrams from legs that only keep a NAT open."},
 	latches:       {Name: "holdfast_media_latches_total", Help: "Addresses learned from packets, in place of those in SDP."},
+	converted:     {Name: "holdfast_media_packets_converted_total", Help: "Packets made by repacking or transcoding."},
 	droppedEvents: {Name: "holdfast_media_events_dropped_total", Help: "Events that a shard was too slow to take."},
 }
 
@@ -50,15 +55,19 @@ var dropReasons = map[counter]string{
 	droppedNoDestination: "no_destination",
 	droppedSendFailed:    "send_failed",
 	droppedByKernel:      "kernel",
+	droppedUnauthentic:   "srtp",
+	droppedNoCodec:       "no_codec",
+	droppedCodecsBusy:    "codecs_busy",
 }
 
 // counters is what a loop has counted in its current batch.
 type counters [counterCount]int
 
 type metrics struct {
-	counters     [counterCount]prometheus.Counter
-	legs         prometheus.Gauge
-	reportedLoss prometheus.Histogram
+	counters       [counterCount]prometheus.Counter
+	legs, streams  prometheus.Gauge
+	helperRestarts prometheus.Counter
+	reportedLoss   prometheus.Histogram
 
 	registerer prometheus.Registerer
 	registered []prometheus.Collector
@@ -68,6 +77,12 @@ func newMetrics(registerer prometheus.Registerer) (*metrics, error) {
 	m := &metrics{
 		registerer: registerer,
 		legs:       prometheus.NewGauge(prometheus.GaugeOpts{Name: "holdfast_media_legs", Help: "Legs that this node relays."}),
+		streams: prometheus.NewGauge(prometheus.GaugeOpts{
+			Name: "holdfast_media_transcoded_streams", Help: "Talkers being transcoded, once for each codec that their listeners need.",
+		}),
+		helperRestarts: prometheus.NewCounter(prometheus.CounterOpts{
+			Name: "holdfast_media_codec_helper_restarts_total", Help: "Times that holdfast-codecs died or hung.",
+		}),
 		reportedLoss: prometheus.NewHistogram(prometheus.HistogramOpts{
 			Name:    "holdfast_media_reported_loss_ratio",
 			Help:    "The fraction of voice packets that a leg missed, for each of its RTCP reception reports.",
@@ -80,7 +95,7 @@ func newMetrics(registerer prometheus.Registerer) (*metrics, error) {
 	for c, reason := range dropReasons {
 		m.counters[c] = dropped.WithLabelValues(reason)
 	}
-	collectors := []prometheus.Collector{m.legs, m.reportedLoss, dropped}
+	collectors := []prometheus.Collector{m.legs, m.streams, m.helperRestarts, m.reportedLoss, dropped}
 	for c, opts := range totals {
 		m.counters[c] = prometheus.NewCounter(opts)
 		collectors = append(collectors, m.counters[c])

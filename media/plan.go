@@ -1,6 +1,11 @@
 package media
 
-import "net/netip"
+import (
+	"net/netip"
+
+	"holdfast/internal/codec/payload"
+	"holdfast/internal/codec/sdes"
+)
 
 // Plan is a change to a Block. Its parts take effect in the order of its fields,
 // at a cost that depends on its own size and not on that of the calls.
@@ -12,10 +17,14 @@ type Plan struct {
 	// Legs are added, or replaced by ID. A replaced leg keeps what it has latched
 	// for each address that stays the same.
 	Legs []Leg
+	// Emergencies changes which calls are in an emergency.
+	Emergencies []Emergency
 	// Talkers changes who is heard in some calls.
 	Talkers []Talker
 	// Floor is floor messages to send.
 	Floor []Datagram
+	// Digits is key presses that came by SIP, for the other party of a Duplex call.
+	Digits []KeyPress
 }
 
 // Leg is one party to a call. No two legs of a lane may name the same address.
@@ -37,15 +46,22 @@ type Leg struct {
 	SSRC uint32
 	// Watched legs raise Alive events.
 	Watched bool
-	// PayloadType is this leg's number for the call's one codec.
+	// PayloadType is the number under which the leg is sent voice.
 	PayloadType uint8
-	// DTMF is the payload type of telephone events; 0 means none.
+	// DTMF is the number under which it is sent telephone events; 0 means none.
 	DTMF uint8
 	// ClockRate is that of the codec's RTP timestamps, in Hz.
 	ClockRate uint32
+	// Formats lets the relay convert the voice of other legs for this one. If the legs of
+	// a call have none, they share one format, and each sends under the numbers that it is sent.
+	Formats *payload.Map
+	// Keys ends SRTP here. Nothing passes in a direction whose key is empty.
+	Keys *sdes.Keys
+	// Emergency says that its call is in an emergency, which comes first for the codecs.
+	Emergency bool
 	// Duplex is a call with no floor control: the leg is always relayed to the others.
 	Duplex bool
-	// Secure is SRTP, whose packets are relayed with no byte changed.
+	// Secure is SRTP from end to end, whose packets are relayed with no byte changed.
 	Secure bool
 	// Continuous is a plain SIP phone in a floor-controlled call. It gets all
 	// talkers as one RTP stream, and its telephone events become Digit events.
@@ -61,6 +77,18 @@ type Leg struct {
 
 // Talker names the one leg of a floor-controlled call that the others hear. Leg 0 is nobody.
 type Talker struct{ Call, Leg uint64 }
+
+// Emergency says whether a call is in an emergency.
+type Emergency struct {
+	Call   uint64
+	Stands bool
+}
+
+// KeyPress is a digit that a leg has pressed: '0' to '9', '*', '#' or 'A' to 'D'.
+type KeyPress struct {
+	Leg   uint64
+	Digit byte
+}
 
 // Datagram is a floor message for a leg.
 type Datagram struct {
@@ -86,11 +114,19 @@ func (b *Block) apply(p *Plan) {
 	if p.Reset {
 		b.expectStrays()
 	}
+	for _, e := range p.Emergencies {
+		if c := b.calls[e.Call]; c != nil {
+			c.emergency = e.Stands
+		}
+	}
 	for _, t := range p.Talkers {
 		b.setTalker(t)
 	}
 	for _, d := range p.Floor {
 		b.sendFloor(d)
+	}
+	for _, press := range p.Digits {
+		b.sendKeyPress(press)
 	}
 	b.loop.metrics.legs.Add(float64(len(b.legs) - before))
 }

@@ -1,5 +1,6 @@
 // Package media relays the voice of calls, and carries their floor messages
 // without judging them. It knows plans, which say who hears whom, and no SIP.
+// Where legs differ, it converts their voice (convert.go) and ends their SRTP (srtp.go).
 //
 // A lane is a port triple: RTP, RTCP and floor control. Many legs share one, and are told apart by their
 // remote addresses. A block is the lanes of one shard.
@@ -22,6 +23,8 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+
+	"holdfast/internal/codec/payload"
 )
 
 // PortsPerLane is RTP, RTCP, floor control, and one port that is left unused, so that RTP ports stay even (RFC 3550 11).
@@ -48,6 +51,11 @@ type Config struct {
 	VoiceDSCP, FloorDSCP uint8
 	// PlainSockets selects on Linux the portable sockets that other systems always use.
 	PlainSockets bool
+	// CodecHelper is the path of holdfast-codecs. Without it, voice is only repacked, or converted between the laws of G.711.
+	CodecHelper string
+	// MaxTranscodedStreams bounds the talkers that are transcoded at once, each counted once for every codec that it is
+	// encoded in. 0 is 64 for each loop.
+	MaxTranscodedStreams int
 	// PausedWithin reports whether the process has stood still within so long a time, as on a frozen
 	// machine. What queued up meanwhile is dropped, since another node may have taken the calls over.
 	PausedWithin func(time.Duration) bool
@@ -107,6 +115,7 @@ func Open(cfg Config) (*Relay, error) {
 		}
 		r.loops = append(r.loops, l)
 	}
+	r.startTranscoders(cfg)
 	for i := range cfg.Blocks {
 		first := netip.AddrPortFrom(cfg.Address.Unmap(), uint16(cfg.FirstPort+i*cfg.Lanes*PortsPerLane))
 		if len(cfg.Floating) > 0 {
@@ -118,6 +127,32 @@ func Open(cfg Config) (*Relay, error) {
 	}
 	return r, nil
 }
+
+// startTranscoders gives each loop a helper, and says once what cannot be transcoded.
+func (r *Relay) startTranscoders(cfg Config) {
+	if cfg.CodecHelper == "" {
+		return
+	}
+	budget := &streamBudget{limit: int64(cmp.Or(cfg.MaxTranscodedStreams, defaultStreamsPerLoop*len(r.loops)))}
+	var err error
+	for _, l := range r.loops {
+		l.budget = budget
+		l.transcoder, err = startTranscoder(cfg.CodecHelper, l.logger, r.metrics.helperRestarts, l.wake)
+	}
+	logger := r.loops[0].logger
+	if err != nil {
+		logger.Warn("voice is not transcoded: "+noHelper, "error", err)
+		return
+	}
+	for _, codec := range [...]payload.Codec{payload.AMRWB, payload.AMR, payload.Opus, payload.G722} {
+		if why := r.WhyNotTranscoded(codec); why != "" {
+			logger.Warn("a codec is not transcoded", "codec", codec.String(), "remedy", why)
+		}
+	}
+}
+
+// WhyNotTranscoded says what a codec needs before this relay can transcode it, or "" if nothing.
+func (r *Relay) WhyNotTranscoded(c payload.Codec) string { return r.loops[0].transcoder.whyNot(c) }
 
 func neverPaused(time.Duration) bool { return false }
 

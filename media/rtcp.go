@@ -2,6 +2,8 @@ package media
 
 import (
 	"net/netip"
+	"strconv"
+	"time"
 
 	"github.com/pion/rtcp"
 )
@@ -13,6 +15,9 @@ const (
 	receiverReportSize = 8 // Up to the first report block.
 	senderReportSize   = 28
 	reportBlockSize    = 24
+
+	reportInterval = 5 * time.Second // RFC 3550 6.2
+	ntpEpoch       = 2208988800      // Seconds from 1900 to 1970.
 )
 
 // isMuxedRTCP tells RTCP from RTP on the audio port. A leg without rtcp-mux may use
@@ -21,14 +26,18 @@ func (l *leg) isMuxedRTCP(data []byte) bool {
 	if len(data) < 2 || data[1] < firstRTCPType || data[1] > lastRTCPType {
 		return false
 	}
-	payloadType := data[1] &^ markerBit
-	return payloadType != l.PayloadType && payloadType != l.DTMF
+	content, _ := l.received(data[1] &^ markerBit)
+	return content == unknownContent
 }
 
 // handleRTCP passes reports between the legs of a duplex call. In a floor-controlled
 // call only the talker's go on: each listener's to each other would swamp a large group.
 func (p *port) handleRTCP(sender *leg, from netip.AddrPort, data []byte) {
 	l := p.block.loop
+	data, ok := l.decryptRTCP(sender, data)
+	if !ok {
+		return
+	}
 	if !validRTCP(data, sender.Secure) {
 		l.counters[droppedMalformed]++
 		return
@@ -50,12 +59,40 @@ func (p *port) handleRTCP(sender *leg, from netip.AddrPort, data []byte) {
 	for _, listener := range sender.call.legs {
 		switch {
 		case listener == sender:
-		case !sender.Duplex && (listener.Continuous || listener.OnHold): // They get no stream of this SSRC.
-		case listener.muxed():
-			l.send(listener, audioChannel, data)
+		case listener.hasOwnStream(), !sender.Duplex && listener.OnHold: // They get no stream of this SSRC.
+		case sender.converter.renditionFor(listener.sent) != nil: // Its stream has other timestamps and counts.
 		default:
-			l.send(listener, rtcpChannel, data)
+			l.send(listener, listener.rtcpChannel(), data)
 		}
+	}
+}
+
+func (l *leg) rtcpChannel() channel {
+	if l.muxed() {
+		return audioChannel
+	}
+	return rtcpChannel
+}
+
+// reportSending counts a packet of a leg's own stream, and sends that stream's sender report when it is due (RFC 3550 6.4.1).
+func (l *loop) reportSending(to *leg, octets int, now time.Duration) {
+	s := &to.stream
+	s.packets, s.octets = s.packets+1, s.octets+uint32(octets)
+	if now < s.nextReport {
+		return
+	}
+	s.nextReport = now + reportInterval
+	wall := time.Now()
+	ntp := uint64(wall.Unix()+ntpEpoch)<<32 | uint64(wall.Nanosecond())<<32/uint64(time.Second)
+	data, err := rtcp.Marshal([]rtcp.Packet{
+		&rtcp.SenderReport{SSRC: s.ssrc, NTPTime: ntp, RTPTime: s.timestamp, PacketCount: s.packets, OctetCount: s.octets},
+		rtcp.NewCNAMESourceDescription(s.ssrc, strconv.FormatUint(uint64(s.ssrc), 10)),
+	})
+	if err == nil && to.srtp != nil {
+		data, err = to.srtp.sender.RTCP(nil, data)
+	}
+	if err == nil {
+		l.send(to, to.rtcpChannel(), data)
 	}
 }
 

@@ -3,6 +3,8 @@ package media
 import (
 	"net/netip"
 	"time"
+
+	"holdfast/internal/codec/payload"
 )
 
 const (
@@ -22,131 +24,146 @@ const (
 
 func (p *port) handleRTP(sender *leg, from netip.AddrPort, data []byte) {
 	l := p.block.loop
-	payload, ok := l.parseRTP(data, sender.Secure)
+	data, ok := l.decryptRTP(sender, data)
+	if !ok {
+		return
+	}
+	v := voice{sender: sender, data: data, burst: sender.call.burst}
+	v.payloadStart, v.payloadEnd, ok = l.parseRTP(data, sender.Secure)
 	if !ok {
 		l.counters[droppedMalformed]++
 		return
 	}
 	p.markHeard(sender, from, data)
 
-	payloadType := l.header.PayloadType
-	isVoice := payloadType == sender.PayloadType || payloadType == comfortNoise
-	isDTMF := payloadType == sender.DTMF && sender.DTMF != 0
+	v.content, v.format = sender.received(l.header.PayloadType)
 	switch {
-	case len(payload) == 0: // RFC 6263 4
+	case len(v.payload()) == 0: // RFC 6263 4
 		l.counters[keepAlives]++
-	case sender.Duplex && (isVoice || isDTMF):
-		l.fanOut(sender, data)
-	case isVoice:
+	case v.content == unknownContent:
+		l.counters[droppedPayloadType]++
+	case sender.Duplex:
+		l.fanOut(&v)
+	case v.content != eventContent:
 		if l.now >= sender.nextVoiceEvent && p.block.emit(Event{Kind: Voice, Leg: sender.ID, SSRC: l.header.SSRC}) {
 			sender.nextVoiceEvent = l.now + voiceEventInterval
 		}
 		if sender == sender.call.talker {
-			l.fanOut(sender, data)
+			l.fanOut(&v)
 		} else {
 			l.counters[droppedNotTalker]++
 		}
-	case isDTMF && sender.Continuous && !sender.Secure:
-		p.block.handleTelephoneEvent(sender, payload)
+	case sender.Continuous && !sender.Secure:
+		p.block.handleTelephoneEvent(sender, v.payload())
 	default:
 		l.counters[droppedPayloadType]++
 	}
 }
 
-// parseRTP fills l.header.
-func (l *loop) parseRTP(data []byte, secure bool) (payload []byte, ok bool) {
+// parseRTP fills l.header, and returns where the payload lies.
+func (l *loop) parseRTP(data []byte, secure bool) (start, end int, ok bool) {
 	if len(data) < rtpHeaderSize || data[0]>>6 != rtpVersion {
-		return nil, false
+		return 0, 0, false
 	}
-	size, err := l.header.Unmarshal(data)
+	start, err := l.header.Unmarshal(data)
 	if err != nil {
-		return nil, false
+		return 0, 0, false
 	}
-	payload = data[size:]
 	if !l.header.Padding || secure { // SRTP encrypts the padding count (RFC 3711 3.1).
-		return payload, true
+		return start, len(data), true
 	}
-	padding := int(data[len(data)-1])
-	if padding == 0 || padding > len(payload) {
-		return nil, false
-	}
-	return payload[:len(payload)-padding], true
+	end = len(data) - int(data[len(data)-1])
+	return start, end, start <= end && end < len(data)
 }
 
-// voice is an RTP packet, and all that its listeners need to know of its sender.
+// voice is an RTP packet, and all that its listeners need to know of it.
 type voice struct {
-	data           []byte
-	burst          uint32
-	content        content
-	secure, duplex bool
+	sender                   *leg
+	data                     []byte
+	payloadStart, payloadEnd int
+	format                   payload.Format
+	burst                    uint32
+	content                  content
+	// modes is those of its speech. It is known only in a call whose legs differ in their modes of AMR.
+	modes payload.Modes
 }
 
-// content is what a payload type stands for. Each leg has its own numbers.
-type content uint8
-
-const (
-	speechContent content = iota
-	noiseContent
-	eventContent
-)
+func (v *voice) payload() []byte { return v.data[v.payloadStart:v.payloadEnd] }
 
 // fanOut passes the current packet to the other legs of its call.
-func (l *loop) fanOut(sender *leg, data []byte) {
+func (l *loop) fanOut(v *voice) {
+	sender := v.sender
 	if !sender.voiceLimiter.take(l.now, l.voiceInterval, voiceBurst) {
 		l.counters[droppedRateLimited]++
 		return
 	}
-	v := voice{data, sender.call.burst, sender.contentOf(l.header.PayloadType), sender.Secure, sender.Duplex}
+	l.narrowModes(v)
 	for _, listener := range sender.call.legs {
 		switch {
 		case listener == sender, listener.OnHold:
 		case listener.earlyMedia != nil:
-			l.buffer(listener.earlyMedia, &v)
+			l.buffer(listener.earlyMedia, v)
 		default:
-			l.deliver(listener, &v, l.now)
+			l.pass(listener, v, l.now)
 		}
 	}
+	l.convert(v, l.now)
+}
+
+// pass sends a listener a packet as it is, or else marks the listener's format as one that convert must make of it.
+func (l *loop) pass(listener *leg, v *voice, now time.Duration) {
+	switch {
+	case v.sender.Secure || listener.Secure:
+		l.sendUnchanged(listener, v)
+	case v.content == eventContent:
+		l.deliverEvent(listener, v, now)
+	case v.format == listener.sent && v.sender.converter == nil, !l.wantConversion(listener, v):
+		l.deliver(listener, v, now)
+	}
+}
+
+// sendUnchanged is for SRTP from end to end, which authenticates the header too (RFC 3711 3.1).
+func (l *loop) sendUnchanged(listener *leg, v *voice) {
+	if listener.srtp != nil || v.sender.srtp != nil { // One end's protection is ours, so the packet must not pass that way.
+		l.counters[droppedPayloadType]++
+		return
+	}
+	l.send(listener, audioChannel, v.data)
 }
 
 // deliver shares the packet's bytes among all listeners, apart from a fixed header for those who need their own.
 func (l *loop) deliver(listener *leg, v *voice, now time.Duration) {
-	if v.secure || listener.Secure {
-		l.send(listener, audioChannel, v.data)
-		return
-	}
-	payloadType, ok := listener.payloadTypeOf(v.content)
-	if !ok {
-		l.counters[droppedPayloadType]++
-		return
+	payloadType := listener.PayloadType
+	if v.content == noiseContent {
+		payloadType = comfortNoise
 	}
 	header := [rtpHeaderSize]byte(v.data)
 	header[1] = header[1]&markerBit | payloadType
-	if listener.Continuous && !v.duplex && !listener.stream.splice(&header, v.burst, listener.ClockRate, now) {
+	if listener.hasOwnStream() && !listener.stream.splice(&header, v.burst, listener.ClockRate, !listener.Continuous, now) {
 		l.counters[droppedLate]++
 		return
 	}
-	if out := l.send(listener, audioChannel, v.data); out != nil && header != [rtpHeaderSize]byte(v.data) {
+	l.sendRTP(listener, header, v.data, now)
+}
+
+// hasOwnStream reports whether the leg is sent all voice as one stream of ours, and not under each talker's SSRC.
+func (l *leg) hasOwnStream() bool { return l.Continuous || l.renumbered || l.srtp != nil }
+
+// sendRTP sends a packet with another fixed header.
+func (l *loop) sendRTP(to *leg, header [rtpHeaderSize]byte, data []byte, now time.Duration) {
+	if to.srtp != nil {
+		l.sendEncrypted(to, header, data)
+	} else if out := l.send(to, audioChannel, data); out != nil && header != [rtpHeaderSize]byte(data) {
 		out.header, out.ownHeader = header, true
 	}
+	if to.srtp != nil || to.renumbered {
+		l.reportSending(to, len(data)-rtpHeaderSize, now)
+	}
 }
 
-func (l *leg) contentOf(payloadType uint8) content {
-	switch payloadType {
-	case l.PayloadType:
-		return speechContent
-	case comfortNoise:
-		return noiseContent
-	}
-	return eventContent
-}
-
-func (l *leg) payloadTypeOf(c content) (payloadType uint8, ok bool) {
-	switch c {
-	case speechContent:
-		return l.PayloadType, true
-	case noiseContent:
-		return comfortNoise, true
-	default:
-		return l.DTMF, l.DTMF != 0
-	}
+// sendInserted sends a packet that no talker has sent, as the next of the leg's own stream.
+func (l *loop) sendInserted(to *leg, markerAndType byte, timestamp uint32, content []byte, now time.Duration) {
+	header := to.stream.insert(markerAndType, timestamp)
+	data := append(l.scratch.take(rtpHeaderSize+len(content)), header[:]...)
+	l.sendRTP(to, header, append(data, content...), now)
 }

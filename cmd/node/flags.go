@@ -29,6 +29,7 @@ type serveFlags struct {
 	mediaLanes, shards, replicas           int
 	network                                networkFlags
 	https                                  httpsFlags
+	codecs                                 codecFlags
 	plainSockets                           bool
 	floating                               floatingFlags
 	join                                   []string
@@ -56,6 +57,7 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 		"the `file` with the old secret, while the cluster changes to a new one")
 	flags.Uint16Var(&f.sipPort, "sip-port", 5060, "the SIP `port`, UDP and TCP")
 	f.network.define(flags)
+	f.codecs.define(flags)
 	flags.Uint16Var(&f.linkPort, "link-port", 7400, "the `port` of the link between nodes")
 	flags.Uint16Var(&f.httpPort, "http-port", 8080, "the HTTP `port`")
 	flags.Uint16Var(&f.mediaPort, "media-port", 20000, "the first UDP `port` for media")
@@ -152,7 +154,7 @@ func (f *serveFlags) config() (node.Config, error) {
 	cfg.Floating, err = f.floating.config(address)
 	faults = append(faults, err)
 	cfg.Logger, err = f.logger()
-	return cfg, errors.Join(append(faults, err, f.network.apply(&cfg), f.https.apply(&cfg))...)
+	return cfg, errors.Join(append(faults, err, f.network.apply(&cfg), f.codecs.apply(&cfg), f.https.apply(&cfg))...)
 }
 
 func (f *serveFlags) secretPath() string {

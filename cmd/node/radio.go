@@ -16,6 +16,7 @@ import (
 
 	"holdfast/internal/client/handset"
 	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/sdes"
 	"holdfast/internal/codec/uri"
 )
 
@@ -23,7 +24,7 @@ type radioFlags struct {
 	nodes                                        []string
 	password, identity, transport, codec         string
 	digest, service, caFile, group, talk, record string
-	emergency, idle                              bool
+	emergency, idle, srtp                        bool
 	keepAlive                                    time.Duration
 }
 
@@ -63,7 +64,8 @@ func radioCommand() *cobra.Command {
 	flags.StringVar(&f.transport, "transport", "udp", "`transport`: udp, tcp or tls")
 	flags.StringVar(&f.caFile, "ca-file", "", "the PEM `file` of the authority that the nodes' certificates are from (default: the machine's)")
 	flags.StringVar(&f.codec, "codec", radio.PCMU.Name,
-		"the group's `codec`: PCMU, or AMR-WB, with which it signals but neither talks nor records")
+		"its `codec`: AMR-WB, AMR, opus, G722, PCMA or PCMU; all but the last two need holdfast-codecs to talk or record")
+	flags.BoolVar(&f.srtp, "srtp", false, "encrypt voice with SRTP, and refuse calls without it; use it with --transport tls")
 	flags.DurationVar(&f.keepAlive, "keep-alive", 15*time.Second,
 		"how often it sends on every port, so that a NAT stays open, and asks whether its node is there")
 	flags.StringVar(&f.group, "group", "", "join this `group`")
@@ -108,14 +110,17 @@ func (f *radioFlags) config(user string) (cfg radio.Config, err error) {
 	if err != nil {
 		return cfg, fmt.Errorf("--service-identity: %w", err)
 	}
-	cfg.Codec = map[string]radio.Codec{radio.PCMU.Name: radio.PCMU, radio.AMRWB.Name: radio.AMRWB}[strings.ToUpper(f.codec)]
+	cfg.Codec = radio.CodecNamed(f.codec)
+	if f.srtp {
+		cfg.SRTP = sdes.AES128CM80
+	}
 	switch {
 	case f.password == "":
 		return cfg, errors.New("give the user's password in HOLDFAST_PASSWORD or --password")
 	case !cfg.SHA256 && !strings.EqualFold(f.digest, "MD5"):
 		return cfg, fmt.Errorf("--digest: %q is not SHA-256 or MD5", f.digest)
 	case cfg.Codec.Name == "":
-		return cfg, fmt.Errorf("--codec: %q is not PCMU or AMR-WB", f.codec)
+		return cfg, fmt.Errorf("--codec: %q is not AMR-WB, AMR, opus, G722, PCMA or PCMU", f.codec)
 	case f.group == "" && (f.idle || f.emergency || f.talk != ""):
 		return cfg, errors.New("--idle, --emergency and --talk need --group")
 	case f.keepAlive < time.Second:

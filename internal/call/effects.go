@@ -20,6 +20,8 @@ type (
 		Content *model.Content
 		// Gateway is set if User is a telephone.
 		Gateway *GatewayRoute
+		// NeedsTLS has it fail at once for a contact that is not reached by TLS.
+		NeedsTLS bool
 	}
 	// SendMessage sends a user a MESSAGE, on a leg of its own.
 	SendMessage struct {
@@ -62,8 +64,11 @@ type (
 		// Group and Cause go only to the audit trail. They may be empty.
 		Group, Cause string
 	}
-	// RecordRejected records a request for distress that was refused before it came to the procedures.
-	RecordRejected struct{ User, Group, Cause string }
+	// RecordRejected records a refusal that no response of the procedures' carries. Unless it is Ordinary, distress was asked for.
+	RecordRejected struct {
+		User, Group, Cause string
+		Ordinary           bool
+	}
 	// Reinvite gives a leg the present state of its call.
 	Reinvite struct {
 		Leg     uint64
@@ -111,7 +116,7 @@ type (
 		Leg, Session uint64
 		User, Group  string
 		Rules        Rules
-		// Media is the peer's SDP. Its first format is the call's codec.
+		// Media is the peer's SDP. Its first format is the one that it is sent.
 		Media *model.Media
 		SSRC  uint32
 		// Level is this user's own distress.
@@ -137,6 +142,11 @@ type (
 	RemoveMediaLeg struct{ Leg uint64 }
 	// DiscardEarlyMedia drops the voice that was kept for an awaited callee.
 	DiscardEarlyMedia struct{ Leg uint64 }
+	// PressKey passes on a key that a phone has pressed, which came by INFO.
+	PressKey struct {
+		Leg   uint64
+		Digit byte
+	}
 	// SetFloorRules changes the rules of a call's floor.
 	SetFloorRules struct {
 		Session uint64
@@ -185,3 +195,4 @@ func (AddMediaLeg) effect()       {}
 func (RemoveMediaLeg) effect()    {}
 func (DiscardEarlyMedia) effect() {}
 func (SetFloorRules) effect()     {}
+func (PressKey) effect()          {}

@@ -39,6 +39,8 @@ type Config struct {
 	Zone                         string
 	RebuildAfter, RebalanceAfter time.Duration
 	FailureTimeout               time.Duration
+	CodecHelper                  string // As in media.Config.
+	TranscodedStreams            int
 }
 
 // DSCP is the marks of what a node sends.

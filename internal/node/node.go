@@ -18,6 +18,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"holdfast/cluster"
+	"holdfast/internal/auth/secret"
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/internal/node/floating"
@@ -144,6 +145,7 @@ func (n *Node) openShards(maxOpenLanes int, pauses *pause.Detector, registry pro
 	relay, err := media.Open(media.Config{
 		Address: cfg.Media.Addr(), Floating: cfg.Floating.Addresses, FirstPort: int(cfg.Media.Port()), Blocks: count, Lanes: lanes,
 		MaxOpenLanes: maxOpenLanes, VoiceDSCP: cfg.DSCP.Voice, FloorDSCP: cfg.DSCP.Floor,
+		CodecHelper: cfg.CodecHelper, MaxTranscodedStreams: cfg.TranscodedStreams,
 		PlainSockets: cfg.PlainSockets, PausedWithin: pauses.Within, Logger: cfg.Logger, Metrics: registry,
 	})
 	if err != nil {
@@ -155,6 +157,7 @@ func (n *Node) openShards(maxOpenLanes int, pauses *pause.Detector, registry pro
 		n.shards = append(n.shards, shard.New(shard.Config{
 			ID: id, Cluster: shardCluster{n.cluster, n}, Directory: n.directory, Block: relay.Block(id),
 			MediaAddress: n.mediaAddress(id), Floating: len(n.floating) > 0, Lanes: lanes, Pause: pauses, Logger: cfg.Logger, Metrics: metrics,
+			WhyNotTranscoded: relay.WhyNotTranscoded, Sealer: secret.NewSealer(cfg.Secret, cfg.PreviousSecret),
 			FitnessChanged: func() { n.updateFitness(id) },
 		}))
 	}

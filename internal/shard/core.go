@@ -55,6 +55,7 @@ type core struct {
 // newCore takes a shard over from its records. previous is this node's core of an earlier term, or nil.
 func newCore(env *env, relay Relay, ports portRange, term uint64, stored *journal.Records, previous *core, now int64) *core {
 	c := &core{env: env, relay: relay, term: term, now: now, journal: &journal.Journal{}, batch: &batch{}}
+	c.journal.SealWith(env.sealer, stored)
 	c.resumeAuditLog(stored.Chunks, stored.Imports)
 	c.ports = newPortAllocator(c.journal, relay, ports, stored)
 	c.dialogs = sip.NewDialogs(env, c.journal, stored, now)

@@ -35,7 +35,7 @@ func (c *core) apply(effects []call.Effect) {
 		case call.Refuse:
 			c.noteRefusal(e)
 		case call.RecordRejected:
-			c.noteRefused(e.User, e.Group, e.Cause, true)
+			c.noteRefused(e.User, e.Group, e.Cause, !e.Ordinary)
 		case call.Reconcile:
 			c.reconcileQueue(e.Urgent).Add(e.Leg)
 		case call.Affiliate:
@@ -45,7 +45,7 @@ func (c *core) apply(effects []call.Effect) {
 		case call.Locate:
 			location := map[string]*model.Location{e.User: {Position: e.At, At: c.env.wall()}}
 			c.write(func(ctx context.Context) error { return c.env.PutLocations(ctx, location) })
-		case call.AddMediaLeg, call.RemoveMediaLeg, call.DiscardEarlyMedia, call.SetFloorRules, call.SendCallControl:
+		case call.AddMediaLeg, call.RemoveMediaLeg, call.DiscardEarlyMedia, call.SetFloorRules, call.SendCallControl, call.PressKey:
 			c.queueMediaChange(effect)
 		}
 		c.dialogs.Apply(effect, c.now)

@@ -2,10 +2,14 @@ package shard
 
 import (
 	"cmp"
+	"encoding/binary"
 	"math/rand/v2"
 	"net/netip"
 
+	"holdfast/cluster"
+	"holdfast/internal/codec/payload"
 	"holdfast/internal/directory"
+	"holdfast/internal/machine/journal"
 	"holdfast/internal/model"
 	"holdfast/sip"
 )
@@ -33,7 +37,27 @@ type env struct {
 	Nodes
 	shard  int
 	wall   func() int64 // Unix time, in milliseconds.
-	random rand.Source  // Tags are all that guards a dialog, so outside tests it must be unpredictable.
+	random rand.Source  // It makes the tags that guard dialogs, and SRTP's keys. So outside tests it must be unpredictable.
+	// whyNotTranscoded is the relay's, and sealer is for the keys in records. Either may be nil.
+	whyNotTranscoded func(payload.Codec) string
+	sealer           journal.Sealer
+}
+
+// PerLegMedia is false while a node of the first release could take the shard over: it would relay one leg's bytes to all.
+func (w *env) PerLegMedia() bool { return w.Version() >= cluster.Version2 }
+
+func (w *env) WhyNotTranscoded(codec payload.Codec) string {
+	if w.whyNotTranscoded == nil {
+		return "this node has no codecs"
+	}
+	return w.whyNotTranscoded(codec)
+}
+
+func (w *env) SecretBytes(count int) (secret []byte) {
+	for len(secret) < count {
+		secret = binary.LittleEndian.AppendUint64(secret, w.random.Uint64())
+	}
+	return secret[:count]
 }
 
 func (w *env) NewID(slot uint32) uint64 { return model.NewID(slot, w.random.Uint64()) }

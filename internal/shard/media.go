@@ -1,10 +1,7 @@
 package shard
 
 import (
-	"cmp"
-	"net/netip"
 	"slices"
-	"strings"
 
 	"holdfast/fsm"
 	"holdfast/internal/call"
@@ -32,6 +29,8 @@ func (c *core) queueMediaChange(effect call.Effect) {
 		change.leg = c.relayLeg(e)
 	case call.RemoveMediaLeg:
 		c.ports.release(e.Leg)
+	case call.PressKey:
+		c.batch.commitSoon = true
 	}
 	c.batch.media = append(c.batch.media, change)
 }
@@ -46,6 +45,11 @@ func (c *core) applyMediaChanges(changes []mediaChange) []media.Datagram {
 			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
 		case call.DiscardEarlyMedia: // The AddMediaLeg that follows puts it back.
 			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
+		case call.SetFloorRules:
+			c.relay.Apply(media.Plan{Emergencies: []media.Emergency{{Call: e.Session, Stands: e.Rules.Level != model.Normal}}})
+		case call.PressKey: // The relay takes it for a duplex call, and the floor for any other.
+			c.relay.Apply(media.Plan{Digits: []media.KeyPress{{Leg: e.Leg, Digit: e.Digit}}})
+			c.floors.Digit(e.Leg, e.Digit, c.now)
 		}
 		c.floors.Apply(change.effect, c.now)
 	}
@@ -172,58 +176,4 @@ func planOf(out fsm.FloorOutput) (plan media.Plan) {
 		plan.Floor[i] = media.Datagram{Leg: out.Messages[i].Leg, Data: buffer[start:]}
 	}
 	return plan
-}
-
-func (c *core) relayLeg(added call.AddMediaLeg) media.Leg {
-	anchor, audio, codec := c.ports.legs[added.Leg], added.Media.Audio, added.Media.Audio.Formats[0]
-	leg := media.Leg{
-		ID: added.Leg, Call: added.Session, Lane: int(anchor.Lane),
-		PayloadType: uint8(codec.PayloadType), ClockRate: codec.ClockRate,
-		Trunk:      c.dialogs.Flow(added.Leg).Trunk(),
-		Duplex:     added.Rules.Duplex || added.Rules.Relayed,
-		Secure:     strings.Contains(audio.Profile, "SAVP"),
-		Awaited:    added.Awaited,
-		Continuous: !added.Rules.Duplex && !added.Rules.Relayed && added.Media.Floor == nil && !added.Awaited,
-		OnHold:     isOnHold(audio),
-		BehindNAT:  anchor.Exclusive, SSRC: audio.Ssrc,
-	}
-	leg.Watched = !leg.Trunk
-	leg.Audio, leg.RTCP, leg.Floor = namedAddresses(added)
-	for _, named := range [...]*netip.AddrPort{&leg.Audio, &leg.RTCP, &leg.Floor} {
-		if c.env.Relays(*named) && !c.dialogs.Flow(added.Leg).GetInner() { // Packets would go round for ever.
-			*named = netip.AddrPort{}
-		}
-	}
-	leg.Signalled, _ = netip.ParseAddr(anchor.Host)
-	leg.LatchedAudio, _ = netip.ParseAddrPort(anchor.LatchedAudio)
-	leg.LatchedFloor, _ = netip.ParseAddrPort(anchor.LatchedFloor)
-	if formats := audio.Formats; len(formats) > 1 {
-		leg.DTMF = uint8(formats[1].PayloadType)
-	}
-	return leg
-}
-
-func isOnHold(audio *model.Audio) bool {
-	return audio.Direction == model.Direction_SENDONLY || audio.Direction == model.Direction_INACTIVE
-}
-
-// namedAddresses returns where a leg's SDP asks for RTP, RTCP (RFC 3605, RFC 5761) and floor messages.
-func namedAddresses(added call.AddMediaLeg) (rtp, rtcp, floor netip.AddrPort) {
-	audio := added.Media.Audio
-	rtp, rtcp = addrPort(audio.Address, audio.Port), addrPort(audio.Address, cmp.Or(audio.RtcpPort, audio.Port+1))
-	if audio.RtcpMux {
-		rtcp = rtp
-	}
-	if channel := added.Media.Floor; channel != nil && !added.Rules.Duplex {
-		floor = addrPort(channel.Address, channel.Port)
-	}
-	return rtp, rtcp, floor
-}
-
-func addrPort(host string, port uint32) netip.AddrPort {
-	addr, err := netip.ParseAddr(host)
-	if err != nil {
-		return netip.AddrPort{}
-	}
-	return netip.AddrPortFrom(addr.Unmap(), uint16(port))
 }

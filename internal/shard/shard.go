@@ -6,7 +6,7 @@
 //
 //	core.go, effects.go       passing events and effects between the state machines
 //	batch.go, batcher.go      what waits for a commit, and when to commit
-//	media.go                  the floor and the relay
+//	media.go, relay_leg.go    the floor and the relay
 //	ports.go, lanes.go        which ports a leg gets
 //	audit.go, query.go        the audit trail, and answers for the API
 //
@@ -26,6 +26,7 @@ import (
 	"sync/atomic"
 
 	"holdfast/cluster"
+	"holdfast/internal/codec/payload"
 	"holdfast/internal/directory"
 	"holdfast/internal/directory/alias"
 	"holdfast/internal/machine/journal"
@@ -67,6 +68,9 @@ type Config struct {
 	// Floating says that MediaAddress follows the shard's leader, so no leg has to move after a takeover.
 	Floating bool
 	Lanes    int
+	// WhyNotTranscoded is the relay's. Sealer seals the SRTP keys in the shard's records.
+	WhyNotTranscoded func(payload.Codec) string
+	Sealer           journal.Sealer
 	// FitnessChanged is called whenever Err may have changed.
 	FitnessChanged func()
 	Pause          *pause.Detector

@@ -8,13 +8,17 @@ import (
 	"path/filepath"
 )
 
-// Build compiles the holdfast program into dir, as it is shipped, and returns its path. It must run inside the module.
+// Build compiles holdfast and holdfast-codecs into dir, as they are shipped, and returns the path of the first.
+// It must run inside the module.
 func Build(ctx context.Context, dir string) (string, error) {
 	root, err := moduleRoot(ctx)
 	if err != nil {
 		return "", err
 	}
-	return compile(ctx, root, dir, "-pgo", "cmd/node/cpu.pprof")
+	if _, err := compile(ctx, root, "./cmd/codecs", filepath.Join(dir, "holdfast-codecs")); err != nil {
+		return "", err
+	}
+	return compile(ctx, root, "./cmd/node", filepath.Join(dir, "holdfast"), "-pgo", "cmd/node/cpu.pprof")
 }
 
 // BuildCommit is Build for a commit in the history of the module's git repository. It leaves
@@ -39,7 +43,7 @@ func BuildCommit(ctx context.Context, commit, dir string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("unpacking commit %s: %w\n%s", commit, err, out)
 	}
-	return compile(ctx, source, dir, "-buildvcs=false")
+	return compile(ctx, source, "./cmd/node", filepath.Join(dir, "holdfast"), "-buildvcs=false")
 }
 
 func moduleRoot(ctx context.Context) (string, error) {
@@ -50,17 +54,17 @@ func moduleRoot(ctx context.Context) (string, error) {
 	return filepath.Dir(string(module)), nil
 }
 
-func compile(ctx context.Context, source, dir string, flags ...string) (string, error) {
-	binary, err := filepath.Abs(filepath.Join(dir, "holdfast"))
+func compile(ctx context.Context, source, command, output string, flags ...string) (string, error) {
+	binary, err := filepath.Abs(output)
 	if err != nil {
 		return "", err
 	}
 	args := append([]string{"build", "-trimpath", "-o", binary}, flags...)
-	build := exec.CommandContext(ctx, "go", append(args, "./cmd/node")...)
+	build := exec.CommandContext(ctx, "go", append(args, command)...)
 	build.Dir = source
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if out, err := build.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("building holdfast: %w\n%s", err, out)
+		return "", fmt.Errorf("building %s: %w\n%s", command, err, out)
 	}
 	return binary, nil
 }

@@ -29,8 +29,8 @@ type kamailio struct {
 	processes []*testbed.Process
 }
 
-// StartKamailio starts Kamailio and rtpengine on a loopback address of their own.
-func StartKamailio(ctx context.Context) (_ Target, err error) {
+// StartKamailio starts Kamailio and rtpengine on a loopback address of their own. rtpengine gets more flags with each offer.
+func StartKamailio(ctx context.Context, offerFlags string) (_ Target, err error) {
 	host := netip.AddrFrom4([4]byte{127, 4, byte(rand.N(256)), byte(1 + rand.N(254))})
 	control := netip.AddrPortFrom(host, 2223)
 	k := &kamailio{address: netip.AddrPortFrom(host, 5060)}
@@ -40,7 +40,7 @@ func StartKamailio(ctx context.Context) (_ Target, err error) {
 	}
 	config := strings.NewReplacer(
 		"WORKERS", strconv.Itoa(runtime.NumCPU()), "SIP_ADDRESS", k.address.String(),
-		"CONTROL_ADDRESS", control.String(), "DOMAIN", testbed.Domain,
+		"CONTROL_ADDRESS", control.String(), "DOMAIN", testbed.Domain, " OFFER_FLAGS", strings.TrimRight(" "+offerFlags, " "),
 	).Replace(kamailioConfig)
 	path := filepath.Join(k.dir, "kamailio.cfg")
 	err = os.WriteFile(path, []byte(config), 0o600)

@@ -57,10 +57,10 @@ func (o *Outcome) BusiestCPUEach() float64 {
 	return float64(slices.Max(o.CPU)) / float64(time.Microsecond) / float64(max(o.Done, 1))
 }
 
-// OpenTrial registers the first so many users. The caller closes the bank.
-func OpenTrial(ctx context.Context, target Target, count int) (*Trial, error) {
+// OpenTrial registers the first so many users. voice is as in phones.Config. The caller closes the bank.
+func OpenTrial(ctx context.Context, target Target, count int, voice func(phone int) *phones.Voice) (*Trial, error) {
 	bank, err := phones.Open(ctx, phones.Config{
-		Phones: count, Domain: testbed.Domain, Servers: target.addresses(),
+		Phones: count, Domain: testbed.Domain, Servers: target.addresses(), Voice: voice,
 		User: userName, Password: func(phone int) string { return testbed.Password(UserID(phone)) },
 	})
 	if err != nil {

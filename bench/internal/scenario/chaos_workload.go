@@ -189,7 +189,12 @@ func (w *groupWorkload) rejoin(ctx context.Context) error {
 }
 
 func (w *groupWorkload) check(ctx context.Context) error {
-	status, err := w.cluster.Nodes[0].Group(ctx, harness.GroupID(w.group))
+	// A node may learn of a partition only as it heals, and then says for a moment that it cannot know. Its first answer must be right.
+	var status testbed.GroupStatus
+	err := testbed.Poll(ctx, func() (err error) {
+		status, err = w.cluster.Nodes[0].Group(ctx, harness.GroupID(w.group))
+		return err
+	})
 	if err != nil || status.Emergency != w.emergency {
 		return errors.Join(err, fmt.Errorf("emergency was answered as %v, and is %v", w.emergency, status.Emergency))
 	}

@@ -22,6 +22,8 @@ const (
 	withKamailio = 0
 )
 
+var comparisonKeys = []string{"relay", "srtp", "g722", "opus", "fanout", "calls", "scale", "spread"}
+
 // compare measures Holdfast and its yardsticks in turns, and reports ratios.
 type compare struct {
 	loads
@@ -50,6 +52,9 @@ func (s *compare) Command() *cobra.Command {
 		Annotations: onlyLocal,
 		Long: "Run Holdfast and a yardstick in turns, under the same load, and print the ratios of their CPU time.\n\n" +
 			"  relay    a relayed packet in private calls, against rtpengine\n" +
+			"  srtp     the same from a phone with SRTP to one without\n" +
+			"  g722     a packet transcoded between G.722 and PCMA, against rtpengine\n" +
+			"  opus     the same between Opus and PCMA\n" +
 			"  fanout   a delivered packet in groups, against a bare sendmmsg loop\n" +
 			"  calls    a whole call on one node and on three, against Kamailio with rtpengine\n" +
 			"  scale    a call beside many users and calls, against a tenth of them\n" +
@@ -57,7 +62,7 @@ func (s *compare) Command() *cobra.Command {
 			"Each turn has a fresh server, so --nodes does not apply.",
 	}
 	flags := cmd.Flags()
-	flags.StringSliceVar(&s.only, "only", []string{"relay", "fanout", "calls", "scale", "spread"}, "the `comparisons` to make")
+	flags.StringSliceVar(&s.only, "only", comparisonKeys, "the `comparisons` to make")
 	CountFlag(flags, &s.rounds, "rounds", 3, 1, "turns of each side")
 	CountFlag(flags, &s.rate, "rate", 500, 1, "calls a second")
 	CountFlag(flags, &s.calls, "calls", 500, 1, "private calls that talk")
@@ -76,11 +81,29 @@ func (s *compare) comparisons() []comparison {
 	relay := func(nodes int) func(context.Context) (*harness.Outcome, error) {
 		return func(ctx context.Context) (*harness.Outcome, error) { return s.relay(ctx, nodes) }
 	}
+	encrypted := func(nodes int) func(context.Context) (*harness.Outcome, error) {
+		return func(ctx context.Context) (*harness.Outcome, error) { return s.encrypted(ctx, nodes) }
+	}
+	transcoded := func(nodes int, codec string) func(context.Context) (*harness.Outcome, error) {
+		return func(ctx context.Context) (*harness.Outcome, error) { return s.transcoded(ctx, nodes, codec) }
+	}
 	few, each := s.callers(), (*harness.Outcome).CPUEach
 	return []comparison{
 		{"relay", "a relayed packet", each, []target{
 			{"peer", "rtpengine", relay(withKamailio), 0},
 			{"one", "one node", relay(1), 0.6},
+		}},
+		{"srtp", "a packet to or from SRTP", each, []target{
+			{"peer", "rtpengine", encrypted(withKamailio), 0},
+			{"one", "one node", encrypted(1), 0.6},
+		}},
+		{"g722", "a transcoded packet", each, []target{
+			{"peer", "rtpengine", transcoded(withKamailio, "G722"), 0},
+			{"one", "one node and its helper", transcoded(1, "G722"), 1},
+		}},
+		{"opus", "a transcoded packet", each, []target{
+			{"peer", "rtpengine", transcoded(withKamailio, "opus"), 0},
+			{"one", "one node and its helper", transcoded(1, "opus"), 1},
 		}},
 		{"fanout", "a delivered packet", each, []target{
 			{"bare", "a bare sendmmsg loop", s.bareFanOut, 0},
@@ -107,7 +130,7 @@ func (s *compare) Run(ctx context.Context, env *harness.Environment, r *report.R
 	delete(r.Settings, "nodes")
 	comparisons := slices.DeleteFunc(s.comparisons(), func(c comparison) bool { return !slices.Contains(s.only, c.key) })
 	if len(comparisons) != len(s.only) {
-		return fmt.Errorf("--only %s: the comparisons are relay, fanout, calls, scale and spread", strings.Join(s.only, ","))
+		return fmt.Errorf("--only %s: the comparisons are %s", strings.Join(s.only, ","), strings.Join(comparisonKeys, ", "))
 	}
 	for _, c := range comparisons {
 		outcomes := make([][]*harness.Outcome, len(c.targets))

@@ -20,6 +20,9 @@ type loads struct {
 	rate, calls      int
 	groups, members  int
 	duration, warmUp time.Duration
+	// voice and offerFlags are set for calls whose two parties differ.
+	voice      func(phone int) *phones.Voice
+	offerFlags string
 }
 
 // callers returns how many users make the calls of a plain load.
@@ -31,7 +34,7 @@ func (s *loads) runTrial(ctx context.Context, nodes int, system testbed.System,
 	var server harness.Target
 	var err error
 	if nodes == withKamailio {
-		server, err = harness.StartKamailio(ctx)
+		server, err = harness.StartKamailio(ctx, s.offerFlags)
 	} else {
 		server, err = s.env.Start(ctx, system, func(cfg *testbed.Config) { cfg.Nodes = nodes })
 	}
@@ -39,7 +42,7 @@ func (s *loads) runTrial(ctx context.Context, nodes int, system testbed.System,
 		return nil, err
 	}
 	defer server.Close()
-	t, err := harness.OpenTrial(ctx, server, len(system.Users))
+	t, err := harness.OpenTrial(ctx, server, len(system.Users), s.voice)
 	if err != nil {
 		return nil, err
 	}

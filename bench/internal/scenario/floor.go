@@ -126,7 +126,7 @@ func loadWithCalls(ctx context.Context, c *harness.Cluster, to *report.Report, r
 	if rate == 0 {
 		return func() error { return nil }, nil
 	}
-	t, err := harness.OpenTrial(ctx, c, 2*rate)
+	t, err := harness.OpenTrial(ctx, c, 2*rate, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -69,7 +69,7 @@ func (m *memory) Run(ctx context.Context, env *harness.Environment, r *report.Re
 		return err
 	}
 	defer cluster.Close()
-	t, err := harness.OpenTrial(ctx, cluster, m.users)
+	t, err := harness.OpenTrial(ctx, cluster, m.users, nil)
 	if err != nil {
 		return err
 	}

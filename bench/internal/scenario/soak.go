@@ -50,7 +50,7 @@ func (s *soak) Run(ctx context.Context, env *harness.Environment, r *report.Repo
 		return err
 	}
 	defer cluster.Close()
-	t, err := harness.OpenTrial(ctx, cluster, users)
+	t, err := harness.OpenTrial(ctx, cluster, users, nil)
 	if err != nil {
 		return err
 	}

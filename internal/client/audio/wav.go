@@ -19,8 +19,8 @@ const (
 
 var le = binary.LittleEndian
 
-// ReadWAV returns the sound of a file as one channel at SampleRate. It reads PCM of 8 to 32 bits, 32-bit floats and μ-law.
-func ReadWAV(file []byte) ([]int16, error) {
+// ReadWAV returns the sound of a file as one channel at a rate. It reads PCM of 8 to 32 bits, 32-bit floats and μ-law.
+func ReadWAV(file []byte, wantedRate int) ([]int16, error) {
 	if len(file) < 12 || string(file[:4]) != "RIFF" || string(file[8:12]) != "WAVE" {
 		return nil, errors.New("it is not a WAV file")
 	}
@@ -44,10 +44,10 @@ func ReadWAV(file []byte) ([]int16, error) {
 	}
 	width := bits / 8
 	frames := len(data) / (width * channels)
-	sound := make([]int16, frames*SampleRate/rate)
+	sound := make([]int16, frames*wantedRate/rate)
 	for i := range sound { // The mean of all that falls in a sample's time is filter enough for speech.
-		first := i * rate / SampleRate * channels
-		end, sum := max((i+1)*rate/SampleRate*channels, first+channels), 0
+		first := i * rate / wantedRate * channels
+		end, sum := max((i+1)*rate/wantedRate*channels, first+channels), 0
 		for at := first; at < end; at++ {
 			sum += int(sample(data[at*width:]))
 		}

@@ -25,18 +25,18 @@ func TestReadWAVTakesWhatRecordersSave(t *testing.T) {
 		"24 bits": steady(formatPCM, 1, 48000, 0xff, 0, 0x40),
 		"floats":  steady(formatFloat, 1, 16000, 0, 2, 0, 0x3f),
 	} {
-		sound, err := ReadWAV(file)
+		sound, err := ReadWAV(file, SampleRate)
 		require.NoError(t, err, name)
 		require.Equal(t, slices.Repeat([]int16{0x4000}, SampleRate/100), sound, name)
 	}
-	_, err := ReadWAV(steady(0x55, 1, 8000, 0))
+	_, err := ReadWAV(steady(0x55, 1, 8000, 0), SampleRate)
 	require.ErrorContains(t, err, "save it as 16-bit PCM")
 }
 
 func FuzzReadWAV(f *testing.F) {
 	f.Add(steady(formatMuLaw, 2, 11025, 1, 2))
 	f.Fuzz(func(t *testing.T, file []byte) {
-		sound, _ := ReadWAV(file)
+		sound, _ := ReadWAV(file, SampleRate)
 		require.LessOrEqual(t, len(sound), len(file)*SampleRate/minRate)
 	})
 }

@@ -4,12 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"time"
 
-	"holdfast/internal/client/audio"
 	"holdfast/internal/client/radio"
 	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/codec/uri"
@@ -100,7 +98,7 @@ func (h *handset) dial(ctx context.Context, name string, call func(ctx context.C
 	_ = h.leave(dialling, "") // There may be none.
 	made, err := call(dialling, id)
 	if radio.StatusOf(err) == 488 {
-		return fmt.Errorf("%w: the other side does not take %s (see --codec)", err, h.Radio.Codec.Name)
+		return fmt.Errorf("%w (this radio offered %s: see --codec and --srtp)", err, h.Radio.Codec.Name)
 	} else if err != nil {
 		return err
 	}
@@ -156,17 +154,11 @@ func (h *handset) callUser(ctx context.Context, name string) error {
 }
 
 func (h *handset) talk(ctx context.Context, path string) error {
-	if h.Radio.Codec != radio.PCMU {
-		return errors.New("a WAV file can be sent only as PCMU")
-	}
-	file, err := os.ReadFile(path)
+	player, err := h.openPlayer(path)
 	if err != nil {
 		return err
 	}
-	sound, err := audio.ReadWAV(file)
-	if err != nil {
-		return fmt.Errorf("%s: %w", path, err)
-	}
+	defer player.sound.Close()
 	call, err := h.current()
 	if err != nil {
 		return err
@@ -181,21 +173,14 @@ func (h *handset) talk(ctx context.Context, path string) error {
 	if _, err := call.Await(ctx, granted); err != nil {
 		return err
 	}
-	h.printf("talking for %.1f s", float64(len(sound))/audio.SampleRate)
+	h.printf("talking for %.1f s", player.secondsLeft())
 	err = call.Talk(ctx, func() []byte {
-		if len(sound) == 0 || !granted(call.State()) {
+		if !granted(call.State()) {
 			return nil
 		}
-		frame := slices.Repeat([]byte{audio.Compress(0)}, audio.FrameSamples)
-		for i := 0; i < len(frame) && len(sound) > 0; i++ {
-			frame[i], sound = audio.Compress(sound[0]), sound[1:]
-		}
-		return frame
+		return player.next(call.Format())
 	})
-	if err == nil && len(sound) > 0 {
-		err = fmt.Errorf("the floor was taken away, with %.1f s still to say", float64(len(sound))/audio.SampleRate)
-	}
-	return errors.Join(err, call.ReleaseFloor(ctx))
+	return errors.Join(player.result(err), call.ReleaseFloor(ctx))
 }
 
 // requestFloor goes on asking while the caller is alone in an emergency call, which connects before anybody has answered.

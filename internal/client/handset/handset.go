@@ -10,11 +10,9 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
-	"os"
 	"sync"
 	"time"
 
-	"holdfast/internal/client/audio"
 	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
 )
@@ -24,8 +22,6 @@ const (
 	dialTimeout       = 70 * time.Second
 	registerTimeout   = 10 * time.Second
 	deregisterTimeout = 2 * time.Second
-	// maxRecorded is an hour of speech, in samples.
-	maxRecorded = 3600 * audio.SampleRate
 )
 
 // Config describes a run.
@@ -48,22 +44,20 @@ type handset struct {
 	mu    sync.Mutex
 	call  *radio.Call
 	group string // The last that was joined.
-	heard []byte
 }
 
 // Run registers, and runs commands until it is told to quit, a script ends, or ctx does. An Input with no lines ends nothing.
-func Run(ctx context.Context, cfg Config) (err error) {
+func Run(ctx context.Context, cfg Config) (result error) {
 	h := &handset{Config: cfg}
 	if cfg.Record != "" {
-		if cfg.Radio.Codec != radio.PCMU {
-			return errors.New("only PCMU can be recorded")
-		}
-		if err := h.save(); err != nil { // A file that cannot be written is found out now, before the call is lost with it.
+		recorder, err := h.startRecording()
+		if err != nil {
 			return err
 		}
-		cfg.Radio.OnVoice = h.onVoice
-		defer func() { err = errors.Join(err, h.save()) }()
+		cfg.Radio.OnVoice = recorder.onVoice
+		defer func() { result = errors.Join(result, recorder.close()) }()
 	}
+	var err error
 	h.radio, err = radio.New(cfg.Radio)
 	if err != nil {
 		return err
@@ -155,24 +149,6 @@ func (h *handset) deregister() {
 	defer cancel()
 	_ = h.leave(ctx, "") // If the server is not told, its timers do the same.
 	_ = h.radio.Deregister(ctx)
-}
-
-func (h *handset) onVoice(_ *radio.Call, v radio.Voice) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if len(h.heard) < maxRecorded {
-		h.heard = append(h.heard, v.Payload...)
-	}
-}
-
-func (h *handset) save() error {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	samples := make([]int16, len(h.heard))
-	for i, code := range h.heard {
-		samples[i] = audio.Expand(code)
-	}
-	return os.WriteFile(h.Record, audio.WAV(samples), 0o600)
 }
 
 func (h *handset) answerCalls(ctx context.Context) {

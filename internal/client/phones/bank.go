@@ -33,6 +33,8 @@ type Config struct {
 	Password func(phone int) string
 	// Servers are taken in turn.
 	Servers []netip.AddrPort
+	// Voice returns how a phone talks. If it is nil, all send frames of AMR-WB that hold no speech.
+	Voice func(phone int) *Voice
 }
 
 // Bank is safe for concurrent use. Each phone has one call at a time, and answers at once.

@@ -71,8 +71,9 @@ func (b *Bank) contact(phone int) string {
 
 func (b *Bank) sdp(phone int, floor bool) string {
 	host := addressOf(phone).String()
+	voice := b.voiceOf(phone)
 	sdp := "v=0\r\no=- 1 1 IN IP4 " + host + "\r\ns=-\r\nc=IN IP4 " + host + "\r\nt=0 0\r\nm=audio " + b.media.port +
-		" RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000\r\na=sendrecv\r\n"
+		voice.describe() + "a=sendrecv\r\n"
 	if floor {
 		sdp += "m=application " + b.media.port + " udp MCPTT\r\n"
 	}

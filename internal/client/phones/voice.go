@@ -4,19 +4,23 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"strconv"
 	"syscall"
 	"time"
 
 	"golang.org/x/net/ipv4"
 
 	"holdfast/internal/codec/floormsg"
+	"holdfast/internal/codec/sdes"
+	"holdfast/internal/voice/protect"
 )
 
 const (
 	// FrameTime is how much speech a packet holds.
 	FrameTime = 20 * time.Millisecond
 	// packetSize is RTP with one frame of AMR-WB at 23.85 kbit/s.
-	packetSize = 12 + 61
+	packetSize = headerSize + 61
+	headerSize = 12
 
 	tick        = time.Millisecond
 	payloadType = 97
@@ -24,6 +28,63 @@ const (
 	// lastPackets is how long the packets that are on their way may take.
 	lastPackets = 300 * time.Millisecond
 )
+
+// Voice is a phone's codec, and what it says.
+type Voice struct {
+	PayloadType uint8
+	Encoding    string // As in an rtpmap.
+	ClockRate   uint32
+	// Payloads are sent in turn, again and again.
+	Payloads [][]byte
+	// Crypto, if it has a key, makes the phone use SRTP.
+	Crypto sdes.Crypto
+}
+
+var usualVoice = &Voice{PayloadType: payloadType, Encoding: "AMR-WB/16000", ClockRate: 16000, Payloads: [][]byte{Packet(0)[headerSize:]}}
+
+func (b *Bank) voiceOf(phone int) *Voice {
+	if b.cfg.Voice == nil {
+		return usualVoice
+	}
+	return b.cfg.Voice(phone)
+}
+
+// describe returns SDP from after the port of the m= line.
+func (v *Voice) describe() string {
+	number := strconv.Itoa(int(v.PayloadType))
+	formats := number + "\r\na=rtpmap:" + number + " " + v.Encoding + "\r\n"
+	if v.Crypto.Key == "" {
+		return " RTP/AVP " + formats
+	}
+	return " RTP/SAVP " + formats + "a=" + v.Crypto.Text() + "\r\n"
+}
+
+// talker makes one phone's packets.
+type talker struct {
+	*Voice
+	plain, encrypted []byte
+	srtp             *protect.Sender
+}
+
+func (b *Bank) newTalker(phone int) *talker {
+	t := &talker{Voice: b.voiceOf(phone), plain: Packet(phone)}
+	t.plain[1] = t.PayloadType
+	if t.Crypto.Key != "" {
+		t.srtp = protect.NewSender(t.Crypto)
+	}
+	return t
+}
+
+func (t *talker) packet(frame int) []byte {
+	t.plain = append(t.plain[:headerSize], t.Payloads[frame%len(t.Payloads)]...)
+	binary.BigEndian.PutUint16(t.plain[2:], uint16(frame))
+	binary.BigEndian.PutUint32(t.plain[4:], uint32(frame)*(t.ClockRate/uint32(time.Second/FrameTime)))
+	if t.srtp == nil {
+		return t.plain
+	}
+	t.encrypted, _ = t.srtp.RTP(t.encrypted, t.plain) // The packet is well formed.
+	return t.encrypted
+}
 
 // Packet returns a phone's first voice packet.
 func Packet(phone int) []byte {
@@ -41,10 +102,11 @@ func (b *Bank) RequestFloor(phone int) {
 // Talk has each of the phones send so many frames, their phases spread evenly. It returns how many
 // voice packets the whole bank has heard. It polls, so that no server pays for waking a listener.
 func (b *Bank) Talk(ctx context.Context, talkers []int, frames int) (heard int, _ error) {
-	packets := make([]ipv4.Message, len(talkers))
+	packets, sources := make([]ipv4.Message, len(talkers)), make([]*talker, len(talkers))
 	for i, phone := range talkers {
+		sources[i] = b.newTalker(phone)
 		packets[i] = ipv4.Message{
-			Buffers: [][]byte{Packet(phone)}, Addr: b.relays[phone].Load().audio,
+			Buffers: make([][]byte, 1), Addr: b.relays[phone].Load().audio,
 			OOB: (&ipv4.ControlMessage{Src: addressOf(phone).AsSlice()}).Marshal(),
 		}
 	}
@@ -58,9 +120,8 @@ func (b *Bank) Talk(ctx context.Context, talkers []int, frames int) (heard int, 
 		for sent < due {
 			frame, first := sent/len(talkers), sent%len(talkers)
 			next := packets[first:min(len(talkers), first+due-sent)]
-			for _, p := range next {
-				binary.BigEndian.PutUint16(p.Buffers[0][2:], uint16(frame))
-				binary.BigEndian.PutUint32(p.Buffers[0][4:], uint32(frame*320))
+			for i, p := range next {
+				p.Buffers[0] = sources[first+i].packet(frame)
 			}
 			n, err := b.media.WriteBatch(next, 0)
 			err = errors.Join(err, context.Cause(ctx))
@@ -83,7 +144,7 @@ func (b *Bank) receiveVoice(inbox []ipv4.Message) (heard int) {
 		}
 		n, _ := b.media.ReadBatch(inbox, 0)
 		for _, m := range inbox[:max(n, 0)] {
-			if m.N == packetSize && m.Buffers[0][1]&0x7f == payloadType {
+			if isRTCP := m.Buffers[0][1] >= 192 && m.Buffers[0][1] <= 223; m.N > headerSize && !isRTCP { // RFC 5761 4
 				heard++
 			}
 		}

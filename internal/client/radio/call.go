@@ -63,6 +63,7 @@ type Call struct {
 	finish     context.CancelCauseFunc
 	sockets    [FloorControl + 1]*socket
 	voice      sender
+	srtp       srtpSession
 	mediaMoved wake.Signal
 	// offering is held through an INVITE of ours, and requesting through a floor exchange.
 	offering, requesting sync.Mutex

@@ -17,7 +17,7 @@ var errNotRinging = errors.New("the call is not waiting for this radio's answer"
 
 func (r *Radio) onInvite(req *sip.Request, tx *sip.ServerTx, msg Message) {
 	offer, info := msg.Body.Media, msg.Info()
-	if r.cfg.Codec.in(offer) == nil {
+	if !r.accepts(offer) {
 		reply(req, tx, sip.StatusNotAcceptableHere)
 		return
 	}
@@ -108,7 +108,7 @@ func (c *Call) onModify(req *sip.Request, tx *sip.ServerTx, msg Message) {
 	switch offer := msg.Body.Media; {
 	case req.IsInvite() && c.inviting:
 		reply(req, tx, sip.StatusRequestPending)
-	case offer != nil && c.radio.cfg.Codec.in(offer) == nil:
+	case offer != nil && !c.radio.accepts(offer):
 		reply(req, tx, sip.StatusNotAcceptableHere)
 	default:
 		c.dialog.updateTarget(req)
@@ -164,4 +164,9 @@ func (c *Call) ackedWithin(limit time.Duration, cseq uint32) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.await(ctx, func() bool { return c.acked >= cseq }) == nil
+}
+
+// accepts reports whether an offer has the radio's codec, and a key of its suite if it encrypts.
+func (r *Radio) accepts(offer *model.Media) bool {
+	return r.cfg.Codec.in(offer) != nil && (r.cfg.SRTP == 0 || keyIn(offer.Audio, r.cfg.SRTP).Key != "")
 }

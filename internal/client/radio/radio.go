@@ -33,6 +33,7 @@ import (
 	"github.com/emiago/sipgo/sip"
 	"github.com/google/uuid"
 
+	"holdfast/internal/codec/sdes"
 	"holdfast/internal/model"
 	"holdfast/internal/platform/wake"
 )
@@ -79,6 +80,9 @@ type Config struct {
 	Codec    Codec // By default AMRWB, or PCMU for a plain phone.
 	RTCPMux  bool  // Offer RTCP on the RTP port.
 	Queueing bool  // Offer to wait in the floor's queue.
+
+	// SRTP, if it is not 0, is the one suite with which the radio encrypts its voice. It then refuses a call without that.
+	SRTP sdes.Suite
 
 	// EditSDP may change each offer and answer, as by adding key material.
 	EditSDP func(*model.Media)

@@ -10,6 +10,7 @@ import (
 	"github.com/pion/rtcp"
 	"github.com/pion/rtp"
 
+	"holdfast/internal/codec/payload"
 	"holdfast/internal/model"
 )
 
@@ -21,6 +22,7 @@ type Codec struct {
 	ClockRate   uint32
 	PayloadType uint8
 	Fmtp        string
+	Channels    uint32
 }
 
 // The codec of radios, and the one that every phone has.
@@ -29,8 +31,38 @@ var (
 	PCMU  = Codec{Name: "PCMU", ClockRate: 8000, PayloadType: 0}
 )
 
+// Codecs is all those that Holdfast can transcode.
+var Codecs = []Codec{
+	AMRWB, {Name: "AMR", ClockRate: 8000, PayloadType: 96}, {Name: "opus", ClockRate: 48000, PayloadType: 111, Channels: 2},
+	{Name: "G722", ClockRate: 8000, PayloadType: 9}, {Name: "PCMA", ClockRate: 8000, PayloadType: 8}, PCMU,
+}
+
+// CodecNamed returns one of Codecs, or the zero value.
+func CodecNamed(name string) Codec {
+	for _, c := range Codecs {
+		if strings.EqualFold(c.Name, name) {
+			return c
+		}
+	}
+	return Codec{}
+}
+
 func (c Codec) format() *model.Format {
-	return &model.Format{PayloadType: uint32(c.PayloadType), Name: c.Name, ClockRate: c.ClockRate, Fmtp: c.Fmtp}
+	return &model.Format{PayloadType: uint32(c.PayloadType), Name: c.Name, ClockRate: c.ClockRate, Fmtp: c.Fmtp, Channels: c.Channels}
+}
+
+// Format returns the format of the voice that SDP has settled.
+func (c *Call) Format() payload.Format {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.codec.Describe(0)
+}
+
+// IsSpeech reports whether a packet has that format, and not comfort noise or a telephone event.
+func (c *Call) IsSpeech(v Voice) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return uint32(v.PayloadType) == c.codec.PayloadType
 }
 
 // in returns the codec's format in an offer or answer, or nil.
@@ -63,6 +95,7 @@ func (c *Call) openMedia(floorControl bool) (err error) {
 	cfg := &c.radio.cfg
 	c.voice.init(cfg.Codec.ClockRate)
 	c.codec = cfg.Codec.format()
+	c.srtp.init(cfg.SRTP)
 	if cfg.Plain {
 		c.events = cfg.Codec.dtmf().format()
 	}
@@ -125,6 +158,7 @@ func (c *Call) describe() *model.Media {
 		Address: address, Port: uint32(c.sockets[RTP].local.Port()), Profile: "RTP/AVP",
 		Formats: []*model.Format{c.codec}, Ssrc: c.voice.ssrc, RtcpMux: cfg.RTCPMux, Ptime: uint32(FrameTime.Milliseconds()),
 	}}
+	c.srtp.describe(media.Audio)
 	if c.events != nil {
 		media.Audio.Formats = append(media.Audio.Formats, c.events)
 	}
@@ -164,6 +198,7 @@ func (c *Call) applyRemoteSDP(media *model.Media) {
 		c.events = cfg.Codec.dtmf().in(media)
 	}
 	audio := media.Audio
+	c.srtp.apply(audio)
 	c.remote[RTP] = addressOf(audio.Address, audio.Port)
 	c.remote[RTCP] = addressOf(audio.Address, cmp.Or(audio.RtcpPort, audio.Port+1))
 	if audio.RtcpMux {
@@ -202,7 +237,7 @@ func (c *Call) openNAT() {
 	report, _ := rtcp.ReceiverReport{SSRC: c.voice.ssrc}.Marshal()
 	for channel, data := range [...][]byte{RTP: voice, RTCP: report, FloorControl: report} {
 		if s := c.sockets[channel]; s != nil && c.remote[channel].IsValid() {
-			_ = s.write(data, c.remote[channel])
+			_ = s.write(c.srtp.protect(Channel(channel), data), c.remote[channel])
 		}
 	}
 }

@@ -144,7 +144,7 @@ func (c *Call) sendRTP(payloadType uint8, marker bool, payload []byte) error {
 	if err != nil {
 		return err
 	}
-	return c.SendRaw(RTP, s.buf[:n])
+	return c.SendRaw(RTP, c.srtp.protect(RTP, s.buf[:n]))
 }
 
 // report needs the sender's lock. The interval is random, so that a group's listeners do not report as one.
@@ -154,7 +154,7 @@ func (c *Call) report(now time.Time, report rtcp.Packet) error {
 	if err != nil {
 		return err
 	}
-	return c.SendRaw(RTCP, data)
+	return c.SendRaw(RTCP, c.srtp.protect(RTCP, data))
 }
 
 // SendRaw sends any bytes on one of the call's media channels.
@@ -184,7 +184,7 @@ func (c *Call) readVoice() {
 		if err != nil {
 			return
 		}
-		if isRTCP(d.Data) || packet.Unmarshal(d.Data) != nil {
+		if isRTCP(d.Data) || packet.Unmarshal(c.srtp.unprotect(d.Data)) != nil {
 			continue
 		}
 		if hear := c.radio.cfg.OnVoice; hear != nil {

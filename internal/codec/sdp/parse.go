@@ -1,5 +1,5 @@
 // Package sdp reads and writes the offers and answers of MCPTT calls (RFC 8866,
-// RFC 3264): one audio stream and one floor control channel.
+// RFC 3264): one audio stream and one floor control channel. An offer may have more audio streams to choose from.
 //
 // It has its own small parser because pion/sdp refuses the lower-case "udp" of
 // the line "m=application PORT udp MCPTT" (TS 24.380 12.1.2).
@@ -140,18 +140,20 @@ func (p *parser) beginStream(value string) error {
 	s.kind, value = cutWord(value)
 	ports, value := cutWord(value)
 	s.protocol, s.formats = cutWord(value)
-	if s.formats == "" {
-		return errMediaLine
-	}
 	ports, _, _ = strings.Cut(ports, "/")
 	port, ok := number(ports, 16)
-	if !ok {
+	switch {
+	case s.protocol == "", s.formats == "" && port != 0:
+		return errMediaLine
+	case !ok:
 		return errPort
+	case s.formats == "": // Some phones leave a refused stream with no format. Ours needs one (RFC 3264 6).
+		s.formats = "0"
 	}
 	var err error
 	switch {
 	case port == 0:
-	case p.media.Audio == nil && is(s.kind, "audio"):
+	case is(s.kind, "audio"):
 		s.audio, err = newAudio(port, s.protocol, s.formats)
 	case p.media.Floor == nil && is(s.kind, "application") && is(s.protocol, "udp") && is(s.formats, "MCPTT"):
 		s.floor = &model.FloorChannel{Port: port}
@@ -188,19 +190,32 @@ func (p *parser) endStream() error {
 	switch {
 	case s.kind == "":
 		p.session = p.scope
-	case (s.audio != nil || s.floor != nil) && !p.scope.connected:
+	case (s.audio != nil && m.Audio == nil || s.floor != nil) && !p.scope.connected:
 		return errNoConnection
-	case s.audio != nil && keepNamedFormats(s.audio):
-		s.audio.Address, s.audio.Direction = p.scope.address, p.scope.direction
-		m.Audio, m.Layout = s.audio, append(m.Layout, audioLine)
+	case s.audio != nil && p.scope.connected && keepNamedFormats(s.audio):
+		p.addAudio()
 	case s.floor != nil:
 		s.floor.Address = p.scope.address
 		m.Floor, m.Layout = s.floor, append(m.Layout, floorLine)
 	default:
-		m.Layout = append(m.Layout, s.kind+" 0 "+s.protocol+" "+s.formats)
+		m.Layout = append(m.Layout, s.refused())
 	}
 	return nil
 }
+
+func (p *parser) addAudio() {
+	s, m := &p.stream, p.media
+	s.audio.Address, s.audio.Direction = p.scope.address, p.scope.direction
+	if m.Audio == nil {
+		m.Audio, m.Layout = s.audio, append(m.Layout, audioLine)
+		return
+	}
+	m.OtherAudio = append(m.OtherAudio, &model.OtherAudio{Line: uint32(len(m.Layout)), Audio: s.audio})
+	m.Layout = append(m.Layout, s.refused())
+}
+
+// refused returns the stream's entry in a layout, as an answer refuses it.
+func (s *stream) refused() string { return s.kind + " 0 " + s.protocol + " " + s.formats }
 
 var directions = [...]string{
 	model.Direction_SENDRECV: "sendrecv",

@@ -92,10 +92,18 @@ func TestParse(t *testing.T) {
 		"nameless audio": {edited("99 0\r", "120\r"), withoutAudio("audio 0 RTP/AVP 120")},
 		"session direction": {edited("a=sendrecv\r\n", "", "t=0 0", "t=0 0\r\na=inactive"),
 			func(m *model.Media) { m.Audio.Direction = model.Direction_INACTIVE }},
-		"other streams leave no trace": {
+		"other streams change nothing in the first": {
 			edited("m=audio", "m=video 9 RTP/AVP 96\r\nc=IN IP4 192.0.2.9\r\na=key-mgmt:x\r\nm=audio", "m=app",
 				"m=audio 7 RTP/AVP 8\r\na=recvonly\r\nm=app"),
-			func(m *model.Media) { m.Layout = []string{"video 0 RTP/AVP 96", "audio", "audio 0 RTP/AVP 8", "floor"} }},
+			func(m *model.Media) {
+				m.Layout = []string{"video 0 RTP/AVP 96", "audio", "audio 0 RTP/AVP 8", "floor"}
+				m.OtherAudio = []*model.OtherAudio{{Line: 2, Audio: &model.Audio{
+					Address: "192.0.2.4", Port: 7, Profile: "RTP/AVP", Direction: model.Direction_RECVONLY,
+					Formats: []*model.Format{{PayloadType: 8, Name: "PCMA", ClockRate: 8000}},
+				}}}
+			}},
+		"a refused stream with no format": {edited("m=audio", "m=video 0 RTP/AVP\r\nm=audio"),
+			func(m *model.Media) { m.Layout = []string{"video 0 RTP/AVP 0", "audio", "floor"} }},
 		"keying": {edited("t=0 0", "t=0 0\r\na=key-mgmt:mikey QQ==", "i=speech", "a=crypto:1 SUITE inline:k"),
 			func(m *model.Media) {
 				m.Keying, m.Audio.Keying = []string{"mikey QQ=="}, []string{"crypto:1 SUITE inline:k"}

@@ -150,6 +150,7 @@ type Journal struct {
 	changed map[key]Record // nil for a deleted one.
 	events  []*model.AuditEvent
 	version int
+	sealer  Sealer
 }
 
 // Note adds to the audit trail.
@@ -175,7 +176,7 @@ func (j *Journal) Drain(each func(key string, value []byte)) {
 	for _, k := range j.order {
 		var value []byte
 		if record := j.storedForm(j.changed[k]); record != nil {
-			value, _ = record.MarshalVT() // The generated code has no failing path.
+			value = j.encode(record)
 		}
 		each(k.String(), value)
 	}

@@ -1,6 +1,10 @@
 package journal
 
-import "holdfast/internal/model"
+import (
+	"slices"
+
+	"holdfast/internal/model"
+)
 
 // During a rolling upgrade, the next leader of a shard may run an older release. So a kind of record, or a
 // field, is stored only once the cluster's version allows it. The state machines need not know of that: they
@@ -25,18 +29,42 @@ func asVersion1(record Record) Record {
 		return memberAsVersion1(r)
 	case *model.Dialog:
 		return dialogAsVersion1(r)
+	case *model.Participant:
+		return participantAsVersion1(r)
 	case *model.Bridge:
 		return bridgeAsVersion1(r)
 	}
 	return record
 }
 
+func participantAsVersion1(p *model.Participant) *model.Participant {
+	if !hasOurNumbers(p.Media) {
+		return p
+	}
+	p = p.CloneVT()
+	dropOurNumbers(p.Media)
+	return p
+}
+
+func hasOurNumbers(media *model.Media) bool {
+	return slices.ContainsFunc(media.GetAudio().GetFormats(), func(f *model.Format) bool { return f.OurPayloadType != nil })
+}
+
+func dropOurNumbers(media *model.Media) {
+	for _, f := range media.GetAudio().GetFormats() {
+		f.OurPayloadType = nil
+	}
+}
+
 func bridgeAsVersion1(b *model.Bridge) *model.Bridge {
-	if !b.Call.GetConnectRepeated() && b.Disconnected == nil {
+	renumbered := hasOurNumbers(b.Client.GetMedia()) || hasOurNumbers(b.Call.GetControlling().GetMedia())
+	if !b.Call.GetConnectRepeated() && b.Disconnected == nil && !renumbered {
 		return b
 	}
 	b = b.CloneVT()
 	b.Disconnected = nil
+	dropOurNumbers(b.Client.GetMedia())
+	dropOurNumbers(b.Call.GetControlling().GetMedia())
 	if b.Call != nil {
 		b.Call.ConnectRepeated = false
 	}

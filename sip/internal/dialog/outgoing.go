@@ -11,14 +11,6 @@ import (
 
 // Our requests, and the peer's responses to them.
 
-func (d *Dialogs) invite(e call.Invite) {
-	if e.Gateway != nil {
-		d.inviteTelephone(e)
-		return
-	}
-	d.sendFirstRequest(e.Leg, wire.INVITE, e.User, Destination(d.env, e), e.Content, nil)
-}
-
 // ringingExpires is the Expires of a first INVITE. It stops the ringing even if no CANCEL of ours gets through (RFC 3261 13.3.1).
 func ringingExpires(system *model.System) string {
 	return wire.Number(uint32((system.RingTimeout + TransactionTimeout) / model.Second))
