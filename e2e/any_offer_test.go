@@ -130,12 +130,20 @@ func (p *anyPhone) press(key, talker string) {
 // burstFrames is 840 ms, which packets of any length fill. It is sent at once.
 const burstFrames = 42
 
-func (p *anyPhone) say(t *rapid.T, sound *transcode.Sound, pitch tone) {
+// newSound is for one burst. A decoder that another stream has left in another state recovers in speech, but not in a pure tone.
+func (p *anyPhone) newSound(t *rapid.T) *transcode.Sound {
+	sound, err := transcode.NewSound(p.format.Codec, helperPath())
+	require.NoError(t, err)
+	t.Cleanup(sound.Close)
+	return sound
+}
+
+func (p *anyPhone) say(t *rapid.T, pitch tone) {
 	sent := p.format
 	if sent.Codec.IsAMR() { // Its best mode, which other listeners may not allow.
 		sent.Modes = 1 << sent.Modes.Highest()
 	}
-	payloads, err := pitch.encode(sound, sent, burstFrames)
+	payloads, err := pitch.encode(p.newSound(t), sent, burstFrames)
 	require.NoError(t, err)
 	packer, start := payload.Packer{Format: p.format}, p.timestamp+p.format.ClockRate
 	for i, packed := range payloads {
@@ -149,8 +157,9 @@ func (p *anyPhone) say(t *rapid.T, sound *transcode.Sound, pitch tone) {
 }
 
 // hearsAll requires the whole burst, as the phone has asked to be sent it.
-func (p *anyPhone) hearsAll(t *rapid.T, sound *transcode.Sound, pitch tone) {
+func (p *anyPhone) hearsAll(t *rapid.T, pitch tone) {
 	var samples []int16
+	sound := p.newSound(t)
 	rate := transcode.SampleRate(p.format.Codec)
 	require.NoError(t, testbed.Poll(p.tc.ctx, func() (err error) {
 		for _, data := range p.takePackets() {
@@ -191,10 +200,6 @@ func TestPhonesWithAnyValidOffersAllHearEachOther(t *testing.T) {
 	for _, user := range []string{ann, bob, cat} {
 		phones = append(phones, &anyPhone{rawPhone: tc.rawPhone(user)})
 	}
-	sounds := map[payload.Codec]*transcode.Sound{}
-	for codec := payload.PCMU; codec <= payload.AMRWB; codec++ {
-		sounds[codec] = tc.sound(codec)
-	}
 	rapid.Check(t, func(t *rapid.T) {
 		group := rapid.SampledFrom([]string{fire, harbour}).Draw(t, "group")
 		for _, p := range phones { // They all draw alike, so every order of any three offers is as likely as any other.
@@ -205,10 +210,10 @@ func TestPhonesWithAnyValidOffersAllHearEachOther(t *testing.T) {
 		for i, talker := range phones {
 			pitch := []tone{lowTone, highTone}[i%2]
 			talker.press("*", talker.user)
-			talker.say(t, sounds[talker.format.Codec], pitch)
+			talker.say(t, pitch)
 			for _, listener := range phones {
 				if listener != talker {
-					listener.hearsAll(t, sounds[listener.format.Codec], pitch)
+					listener.hearsAll(t, pitch)
 				}
 			}
 			talker.press("#", "")

@@ -103,6 +103,14 @@ groups:
           summary: A node drops media packets
           description: Look at its CPU, and at net.core.rmem_max and net.core.wmem_max.
 
+      - alert: HoldfastNotTranscoding
+        expr: sum by (job, instance, reason) (rate(holdfast_media_packets_dropped_total{reason=~"no_codec|codecs_busy"}[1m])) > 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Some listeners hear nothing, because their voice is not transcoded
+          description: For no_codec, run holdfast-codecs on the node. For codecs_busy, raise --transcoded-streams or add nodes.
+
       - alert: HoldfastOverloaded
         expr: rate(holdfast_sip_requests_shed_total[1m]) > 0
         for: 2m

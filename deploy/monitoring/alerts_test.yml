@@ -256,6 +256,16 @@ tests:
         expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastAuditNotWritten", alertstate="firing"})
         exp_samples: []
 
+  - name: a node at its limit of transcoded streams
+    interval: 15s
+    input_series:
+      - {series: 'holdfast_media_packets_dropped_total{job="holdfast", instance="n1", reason="codecs_busy"}', values: 0+750x20}
+      - {series: 'holdfast_media_packets_dropped_total{job="holdfast", instance="n2", reason="not_talker"}', values: 0+750x20}
+    promql_expr_test:
+      - eval_time: 3m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastNotTranscoding", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n1", reason="codecs_busy"}', value: 1}]
+
   - name: a shard that hung
     interval: 1m
     input_series:
