@@ -6,6 +6,7 @@ package e2e
 
 import (
 	"context"
+	"flag"
 	"log"
 	"os"
 	"testing"
@@ -22,6 +23,10 @@ var program string
 const programVariable = "HOLDFAST_TEST_PROGRAM"
 
 func TestMain(m *testing.M) {
+	// Each check of a property test here starts processes. The command line can still ask for more.
+	if err := flag.Set("rapid.checks", "25"); err != nil {
+		log.Fatal(err)
+	}
 	if err := buildAndRun(m); err != nil {
 		log.Fatal(err)
 	}

@@ -426,6 +426,9 @@ func (n *simNode) Apply(p media.Plan) {
 		delete(n.legs, leg)
 	}
 	for _, leg := range p.Legs {
+		if n.legs[leg.ID].Awaited && !leg.Awaited { // The relay plays what it has kept for the callee, and then says so.
+			n.sim.asLeader(100, func() { n.sim.core.onMediaEvent(&media.Event{Kind: media.CaughtUp, Leg: leg.ID}, n.sim.now) })
+		}
 		n.legs[leg.ID] = leg
 	}
 	for _, t := range p.Talkers {
