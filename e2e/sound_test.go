@@ -53,11 +53,11 @@ func speaking(name string) radioOption {
 	return func(c *radio.Config) { c.Codec = radio.CodecNamed(name) }
 }
 
-// sing sends a tone in the leg's codec until told to stop.
-func (l leg) sing(t tone) *speech {
+// sing sends a tone in the leg's codec until the test ends.
+func (l leg) sing(t tone) {
 	format := l.Format()
 	sound := l.tc.sound(format.Codec)
-	return l.sendFrames(func() []byte {
+	l.sendFrames(func() []byte {
 		payloads, err := t.encode(sound, format, 1)
 		if err != nil {
 			return nil

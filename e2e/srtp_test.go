@@ -111,7 +111,9 @@ func TestKeysOutliveAChangeOfTheSecretAndAreReplacedIfItIsLost(t *testing.T) {
 	args := n.Args()
 	first := args[slices.Index(args, "--secret-file")+1]
 	second, third := tc.file("second", strings.Repeat("second", 8)), tc.file("third", strings.Repeat("third", 8))
-	for i, flags := range [][]string{{"--secret-file", second, "--previous-secret-file", first}, {"--secret-file", second}, {"--secret-file", third}} {
+	for i, flags := range [][]string{
+		{"--secret-file", second, "--previous-secret-file", first}, {"--secret-file", second}, {"--secret-file", third},
+	} {
 		tc.must(n.Terminate(tc.ctx))
 		n.Flags, tc.Token = flags, strings.TrimSpace(tc.holdfast("token", "--secret-file", flags[1]))
 		tc.restart(n)
@@ -168,7 +170,8 @@ func TestSRTCPIsEndedAtTheBorder(t *testing.T) {
 	})
 	secure.awaitDatagram(func(d radio.Datagram) bool {
 		report, err := protect.NewReceiver(key).RTCP(nil, d.Data)
-		return d.Channel == radio.RTCP && err == nil && report[1] == senderReport && binary.BigEndian.Uint32(report[4:]) == secure.heard("")[0].SSRC
+		isReport := d.Channel == radio.RTCP && err == nil && report[1] == senderReport
+		return isReport && binary.BigEndian.Uint32(report[4:]) == secure.heard("")[0].SSRC
 	})
 }
 

@@ -88,7 +88,7 @@ func TestVoiceThatWasKeptForACalleeIsTranscodedToo(t *testing.T) {
 	callee := tc.register(bob, tc.Nodes[0], pcmu, func(c *radio.Config) { c.Answering = radio.Unconfirmed })
 	calling := caller.leg(caller.CallUser(tc.ctx, bob, radio.AutomaticCommencement(), radio.ImplicitRequest()))
 	calling.awaitTalker(ann)
-	payloads, err := lowTone.encode(tc.sound(payload.AMRWB), calling.Format(), 35)
+	payloads, err := highTone.encode(tc.sound(payload.AMRWB), calling.Format(), 35)
 	tc.must(err)
 	for _, packed := range payloads {
 		tc.must(calling.Send(packed))
@@ -96,7 +96,7 @@ func TestVoiceThatWasKeptForACalleeIsTranscodedToo(t *testing.T) {
 	tc.awaitCount(tc.Nodes[0], len(payloads), "holdfast_media_packets_received_total")
 	called := callee.awaitInvite()
 	tc.must(called.Answer())
-	called.hears(lowTone)
+	called.hears(highTone)
 }
 
 func TestTheTerminalRadioTalksAndRecordsInEveryCodec(t *testing.T) {

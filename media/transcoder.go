@@ -20,7 +20,9 @@ const (
 	// maxQueuedJobs is for each of the two queues. It is some 50 ms of the dearest codec.
 	maxQueuedJobs = 256
 	// maxOrdinaryBatch bounds how long an emergency's packet waits behind others: a few milliseconds.
-	maxOrdinaryBatch = 16
+	maxOrdinaryBatch = 32
+	// batchInterval lets jobs gather while there are many. Waking the helper and the loop for a batch costs more than G.722 does.
+	batchInterval = 5 * time.Millisecond
 	// A helper that dies is started again at once, unless it is younger than restartInterval.
 	restartInterval = 100 * time.Millisecond
 	// retryInterval is for one that does not start.
@@ -169,6 +171,7 @@ var errExited = errors.New("it has exited")
 // serve returns nil when the transcoder is closed.
 func (t *transcoder) serve(helper *transcode.Helper) error {
 	var jobs []transcode.Job
+	var lastBatch time.Time
 	for {
 		select {
 		case <-t.stop:
@@ -181,6 +184,7 @@ func (t *transcoder) serve(helper *transcode.Helper) error {
 		if len(batch) == 0 {
 			continue
 		}
+		began := time.Now()
 		jobs = jobs[:0]
 		for i := range batch {
 			jobs = append(jobs, batch[i].job)
@@ -194,6 +198,10 @@ func (t *transcoder) serve(helper *transcode.Helper) error {
 			batch[i].result = results[i]
 		}
 		t.finish(batch, done)
+		if len(batch) < maxOrdinaryBatch && began.Sub(lastBatch) < 2*batchInterval {
+			time.Sleep(batchInterval - time.Since(began))
+		}
+		lastBatch = began
 	}
 }
 

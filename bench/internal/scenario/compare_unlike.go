@@ -41,7 +41,11 @@ func (s *loads) transcoded(ctx context.Context, nodes int, codec string) (*harne
 	}
 	unlike := s.between(caller, callee, "codec-mask-all codec-transcode-PCMA")
 	unlike.calls = min(s.calls, transcodedCalls)
-	return unlike.relay(ctx, nodes)
+	o, err := unlike.relay(ctx, nodes)
+	if err == nil { // A transcoder may keep the end of each stream, for want of the samples that would fill its last frame.
+		o.Missed = max(0, o.Missed-2*unlike.calls)
+	}
+	return o, err
 }
 
 func (s *loads) between(caller, callee *phones.Voice, offerFlags string) *loads {

@@ -85,7 +85,9 @@ func delaysFrom(ctx context.Context, env *harness.Environment, cluster *harness.
 	talker, err := cluster.Join(ctx, first, group, func(cfg *radio.Config) { cfg.Codec = radio.Codecs[group] })
 	ears := make([]ear, len(radio.Codecs))
 	for i := 0; i < len(ears) && err == nil; i++ {
-		ears[i].call, err = cluster.Join(ctx, first+1+i, group, func(cfg *radio.Config) { cfg.Codec, cfg.OnVoice = radio.Codecs[i], ears[i].onVoice })
+		ears[i].call, err = cluster.Join(ctx, first+1+i, group, func(cfg *radio.Config) {
+			cfg.Codec, cfg.OnVoice = radio.Codecs[i], ears[i].onVoice
+		})
 	}
 	if err != nil {
 		return nil, err

@@ -72,11 +72,9 @@ func (r Rules) takeOfferedKeys(offer *model.Media, current *model.Audio, flow *m
 	keysExposed := r.Required() && !flow.Secure() && !flow.GetInner() // Between our own shards, SIP takes the encrypted link.
 	byOtherMeans := !hasCrypto(audio) || hasMIKEY(offer.Keying) || hasMIKEY(audio.Keying) || current.EndToEnd()
 	switch {
-	case r.Support == nil, audio.Secure() && byOtherMeans && !(keysExposed && hasCrypto(audio)):
-		return nil
 	case keysExposed && (hasCrypto(audio) || offer.Unanswered):
 		return errClearKeys
-	case offer.Unanswered:
+	case r.Support == nil, offer.Unanswered, audio.Secure() && byOtherMeans:
 		return nil
 	}
 	// Keys beside RTP/AVP ask for SRTP if we can, and for RTP if not (RFC 8643).

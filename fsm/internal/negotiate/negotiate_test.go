@@ -98,7 +98,9 @@ func TestWhatAJoinerIsAnswered(t *testing.T) {
 		"repacking before transcoding":              {usual, "AVP 97" + wb, "AVP 0 98" + wb + ";octet-align=1", "AVP 98=AMR-WB;octet-align=1"},
 		"fewer modes than the call's":               {usual, "AVP 97" + wb, "AVP 98" + wb + ";mode-set=0,1", "AVP 98=AMR-WB;mode-set=0,1"},
 		"the phone's first that converts":           {usual, "AVP 97" + wb, "AVP 18 9 0", "AVP 9=G722"},
-		"events at another rate":                    {usual, "AVP 97" + wb, "AVP 97" + wb + " 101" + events + "8000", "AVP 97=AMR-WB 101=telephone-event"},
+		"events at another rate": {
+			usual, "AVP 97" + wb, "AVP 97" + wb + " 101" + events + "8000", "AVP 97=AMR-WB 101=telephone-event",
+		},
 		"events at the codec's rate": {
 			usual, "AVP 97" + wb, "AVP 97" + wb + " 100" + events + "8000 101" + events + "16000", "AVP 97=AMR-WB 101=telephone-event",
 		},

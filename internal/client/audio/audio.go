@@ -13,8 +13,11 @@ const (
 	FrameSamples = 160
 )
 
-// Compress encodes a sample as PCMU, and Expand decodes one.
-var Compress, Expand = g711.MuLaw.Compress, g711.MuLaw.Expand
+// Compress encodes a sample as PCMU.
+func Compress(sample int16) byte { return g711.MuLaw.Compress(sample) }
+
+// Expand decodes a sample of PCMU.
+func Expand(code byte) int16 { return g711.MuLaw.Expand(code) }
 
 // WAV returns a file of 16-bit mono samples at SampleRate.
 func WAV(samples []int16) []byte { return WAVAt(SampleRate, samples) }

@@ -2,30 +2,31 @@ package transcode
 
 import "math"
 
-// Every codec here samples at 8 or 16 kHz, so resampling only doubles or halves the rate. Both use one low-pass
-// filter at 16 kHz. It passes the telephone band, and takes 60 dB off what would otherwise fold into that band.
+// Every codec here samples at 8 or 16 kHz, so resampling only doubles or halves the rate. Both use one half-band filter at
+// 16 kHz. It passes the telephone band, up to 3,400 Hz, and takes 60 dB off all from 4,600 Hz, which would fold into that band.
+// Such a filter is symmetric, its middle tap is a half, and every second tap beside that is zero, so few need a multiplication.
 const (
 	narrowband, wideband = 8000, 16000
 	framesPerSecond      = 50
 
-	cutoff = 3850.0 // Hz. The filter passes up to 3,400 and stops from 4,300.
-	taps   = 64     // Which delay the sound by 2 ms.
+	pairs = 14          // Of taps that are not zero.
+	taps  = 4*pairs - 1 // Which delay the sound by 1.7 ms.
 	// kaiserBeta shapes the window for that attenuation.
-	kaiserBeta = 5.9
+	kaiserBeta = 6.4
 )
 
-// lowPass is the filter, which is symmetric. phases has its even and its odd taps, for a signal with a zero after each sample.
-var lowPass, phases = designFilter()
+// halfBand has one tap of each pair, from the outermost in.
+var halfBand = designFilter()
 
-func designFilter() (filter [taps]float32, phases [2][taps / 2]float32) {
+func designFilter() (filter [pairs]float32) {
+	const middle = taps / 2
 	for i := range filter {
-		x := float64(i) - (taps-1)/2.0
-		sinc := math.Sin(2*math.Pi*cutoff/wideband*x) / (math.Pi * x)
-		window := besselI0(kaiserBeta*math.Sqrt(1-math.Pow(2*x/(taps-1), 2))) / besselI0(kaiserBeta)
+		x := float64(middle - 2*i)
+		sinc := math.Sin(math.Pi/2*x) / (math.Pi * x)
+		window := besselI0(kaiserBeta*math.Sqrt(1-x*x/middle/middle)) / besselI0(kaiserBeta)
 		filter[i] = float32(sinc * window)
-		phases[1-i%2][i/2] = 2 * filter[i]
 	}
-	return filter, phases
+	return filter
 }
 
 func besselI0(x float64) float64 {
@@ -44,7 +45,7 @@ type resampler struct {
 
 // convert appends samples of the given rate to dst, at the other rate.
 func (r *resampler) convert(dst, samples []int16, rate int) []int16 {
-	history := taps*rate/wideband - 1
+	history := (taps+1)*rate/wideband - 1
 	if r.window == nil {
 		r.window = make([]float32, history, history+len(samples))
 	}
@@ -57,33 +58,32 @@ func (r *resampler) convert(dst, samples []int16, rate int) []int16 {
 		}
 	} else {
 		for i := range samples {
-			first, second := double((*[taps / 2]float32)(r.window[i:]))
-			dst = append(dst, first, second)
+			window := (*[2 * pairs]float32)(r.window[i:])
+			dst = append(dst, between(window), int16(window[pairs]))
 		}
 	}
 	r.window = append(r.window[:0], r.window[len(samples):]...)
 	return dst
 }
 
-// halve and double keep several sums, since each addition to one sum must wait for the last.
+// halve and between keep two sums, since each addition to one sum must wait for the last.
 func halve(w *[taps]float32) int16 {
-	var a, b float32
-	for i := 0; i < taps/2; i += 2 {
-		a += lowPass[i] * (w[i] + w[taps-1-i])
-		b += lowPass[i+1] * (w[i+1] + w[taps-2-i])
+	a, b := w[taps/2]/2, float32(0)
+	for i := 0; i < pairs-1; i += 2 {
+		a += halfBand[i] * (w[2*i] + w[taps-1-2*i])
+		b += halfBand[i+1] * (w[2*i+2] + w[taps-3-2*i])
 	}
 	return clip(a + b)
 }
 
-func double(w *[taps / 2]float32) (first, second int16) {
-	var a, b, c, d float32
-	for i := 0; i < taps/2-1; i += 2 {
-		a += phases[0][i] * w[i]
-		b += phases[0][i+1] * w[i+1]
-		c += phases[1][i] * w[i]
-		d += phases[1][i+1] * w[i+1]
+// between returns the sample in the middle of a window of narrowband samples.
+func between(w *[2 * pairs]float32) int16 {
+	var a, b float32
+	for i := 0; i < pairs-1; i += 2 {
+		a += halfBand[i] * (w[i] + w[2*pairs-1-i])
+		b += halfBand[i+1] * (w[i+1] + w[2*pairs-2-i])
 	}
-	return clip(a + b), clip(c + d)
+	return clip(2 * (a + b))
 }
 
 func clip(sample float32) int16 {
