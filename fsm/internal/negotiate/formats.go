@@ -29,11 +29,16 @@ func (r Rules) conversion(a, b *model.Format) conversion {
 	if SameCodec(a, b) {
 		return relayed
 	}
-	if r.Support == nil || !r.allows(a) {
+	if !r.allows(a) {
 		return impossible
 	}
-	from, to := a.Describe(0).Codec, b.Describe(0).Codec
+	return r.codecConversion(a.Describe(0).Codec, b.Describe(0).Codec)
+}
+
+// codecConversion is for the codecs of two formats that differ.
+func (r Rules) codecConversion(from, to payload.Codec) conversion {
 	switch {
+	case r.Support == nil:
 	case from == to && from.IsAMR():
 		return repacked
 	case r.whyNotTranscoded(from, to) == "":
@@ -53,7 +58,7 @@ func (r Rules) whyNotTranscoded(a, b payload.Codec) string {
 }
 
 func (r Rules) allows(f *model.Format) bool {
-	return slices.ContainsFunc(r.Codecs, func(name string) bool { return strings.EqualFold(name, f.Name) })
+	return slices.ContainsFunc(r.Codecs, func(name string) bool { return len(name) == len(f.Name) && strings.EqualFold(name, f.Name) })
 }
 
 // cheapest returns the first of a peer's formats that is cheapest to convert to one of the call's, and that one.

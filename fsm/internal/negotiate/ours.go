@@ -24,6 +24,14 @@ var usualFormats = []*model.Format{
 	{PayloadType: 121, Name: "EVS", ClockRate: 16000},
 }
 
+// usualPackings describes each of usualFormats, which every call would otherwise do again.
+var usualPackings = func() (packings []payload.Format) {
+	for _, f := range usualFormats {
+		packings = append(packings, f.Describe(0))
+	}
+	return packings
+}()
+
 var usualEvents = []*model.Format{
 	{PayloadType: 101, Name: "telephone-event", ClockRate: 8000},
 	{PayloadType: 122, Name: "telephone-event", ClockRate: 16000},
@@ -40,12 +48,15 @@ func (r Rules) Widen(call, audio *model.Audio) *model.Audio {
 	if call.EndToEnd() {
 		return wide
 	}
-	for _, usual := range usualFormats {
-		least := impossible
-		for _, f := range audio.Formats {
-			least = min(least, r.conversion(usual, f))
-		}
-		if least == repacked || least == transcoded {
+	own := make([]payload.Format, 0, len(usualFormats))
+	for _, f := range audio.Formats {
+		own = append(own, f.Describe(0))
+	}
+	for i, usual := range usualFormats {
+		packing := usualPackings[i]
+		isIt := func(f payload.Format) bool { return f.Codec == packing.Codec && f.OctetAligned == packing.OctetAligned }
+		convertsToIt := func(f payload.Format) bool { return r.codecConversion(f.Codec, packing.Codec) != impossible }
+		if !slices.ContainsFunc(own, isIt) && slices.ContainsFunc(own, convertsToIt) && r.allows(usual) {
 			addFormat(wide, usual)
 		}
 	}

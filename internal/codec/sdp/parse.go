@@ -172,7 +172,9 @@ func (p *parser) readAttribute(attribute string) error {
 		}
 	}
 	switch s := &p.stream; {
-	case s.audio != nil && (is(name, "crypto") || is(name, "key-mgmt")):
+	case s.audio != nil && is(name, "crypto"): // In one spelling, by which the keys in stored records are found.
+		return addKeying(&s.audio.Keying, "crypto:"+value)
+	case s.audio != nil && is(name, "key-mgmt"):
 		return addKeying(&s.audio.Keying, attribute)
 	case s.audio != nil:
 		return readAudioAttribute(s.audio, name, value)

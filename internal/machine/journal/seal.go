@@ -34,7 +34,11 @@ const (
 	mask       = '*' // It is not base64, so no masked key can be taken for a real one.
 )
 
-var keyPrefix = []byte(sdes.KeyPrefix)
+var (
+	keyPrefix = []byte(sdes.KeyPrefix)
+	// keyHint is the end of "crypto:". Every record is searched for it, and that is quickest for text whose first letter is rare.
+	keyHint = []byte(sdes.Attribute[2:])
+)
 
 // SealWith has Drain seal keys from now on, and unseals those of stored records. Those records are stored
 // again, so that none depends on a secret which is about to be given up. sealer may be nil.
@@ -70,7 +74,7 @@ func unsealAll[R sealable](j *Journal, records []R) {
 func (j *Journal) encode(record Record) []byte {
 	value, _ := record.MarshalVT() // The generated code has no failing path.
 	withSDP, can := record.(sealable)
-	if !can || j.sealer == nil || j.version == 1 || !bytes.Contains(value, keyPrefix) {
+	if !can || j.sealer == nil || j.version == 1 || !bytes.Contains(value, keyHint) {
 		return value
 	}
 	masked := proto.Clone(withSDP)

@@ -16,7 +16,7 @@ func TestKeysAreSealedWhereverARecordHasThem(t *testing.T) {
 	old, next := []byte("the old secret"), []byte("the new secret")
 	media := &model.Media{Audio: &model.Audio{OurCrypto: "crypto:1 X " + ours, Keying: []string{"crypto:1 X " + theirs + "|2^20"}}}
 	participant := &model.Participant{Id: 1, User: "ann", Media: media}
-	dialog := &model.Dialog{Id: 1, Invite: &model.Outgoing{Data: []byte("a=" + ours + "\r\na=inline:\r\na=" + theirs)}}
+	dialog := &model.Dialog{Id: 1, Invite: &model.Outgoing{Data: []byte("a=crypto:1 X " + ours + "\r\na=inline:\r\n" + theirs)}}
 	reopen := func(stored map[string][]byte, secrets ...[]byte) (*Records, map[string][]byte) {
 		records, err := Load(maps.All(stored))
 		require.NoError(t, err)
