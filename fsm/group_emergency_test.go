@@ -53,7 +53,8 @@ func TestRaiseEmergency(t *testing.T) {
 		{"or, with no call, sent a MESSAGE", inEmergency + "; ann leave; dee leave", "tim affiliate chat",
 			"tim MESSAGE by=ann emergency=true alert=true", "emergency ann, alert ann"},
 		{"a member whom the INVITE missed gets a MESSAGE, and as that arrives, another INVITE", quiet + "; ann reinvite emergency=true",
-			"bob fails 408", "bob MESSAGE by=ann emergency=true, bob INVITE by=ann emergency=true alert=false rph=emergency", "emergency ann, call ann dee"},
+			"bob fails 408", "bob MESSAGE by=ann emergency=true, bob INVITE by=ann emergency=true alert=false rph=emergency",
+			"emergency ann, call ann dee"},
 		{"a MESSAGE is refused, and raises it all the same", quiet, "ann message chat emergency=true",
 			"ann 403, ann re-INVITE by=ann emergency=true rph=emergency, dee re-INVITE by=ann emergency=true rph=emergency, " +
 				"bob INVITE by=ann emergency=true alert=false rph=emergency", "emergency ann, call ann dee"},
@@ -104,7 +105,8 @@ func TestImminentPeril(t *testing.T) {
 			"ann 200 by=ann peril=true, dee re-INVITE by=ann peril=true rph=imminent_peril, bob INVITE by=ann peril=true rph=imminent_peril",
 			"imminent_peril, call ann dee"},
 		{"an emergency overrides it", inPeril, "dee reinvite emergency=true",
-			"dee 200 by=dee emergency=true, ann re-INVITE by=dee emergency=true rph=emergency, bob INVITE by=dee emergency=true alert=false rph=emergency",
+			"dee 200 by=dee emergency=true, ann re-INVITE by=dee emergency=true rph=emergency, " +
+				"bob INVITE by=dee emergency=true alert=false rph=emergency",
 			"emergency dee, call ann dee"},
 		{"it yields to an emergency", inEmergency, "dee reinvite peril=true rph=emergency",
 			"dee 200/149 by=ann emergency=true, dee INFO emergency=true peril=false", standing},

@@ -6,6 +6,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/call"
+	"holdfast/internal/codec/payload"
 	"holdfast/internal/model"
 )
 
@@ -99,4 +100,24 @@ func TestADeaffiliationNamesItsUser(t *testing.T) {
 	require.Empty(t, last[call.Publish](s).Content.Body.Presence.Unlisted)
 	s.play("dee affiliate")
 	require.Equal(t, []string{id("dee")}, last[call.Publish](s).Content.Body.Presence.Unlisted)
+}
+
+// encryptingStage can end SRTP at each leg, as a cluster of version 2 can.
+type encryptingStage struct{ *stage }
+
+func (encryptingStage) PerLegMedia() bool                     { return true }
+func (encryptingStage) WhyNotTranscoded(payload.Codec) string { return "" }
+func (encryptingStage) SecretBytes(count int) []byte          { return make([]byte, count) }
+
+func TestTheOtherProfileIsTriedBeforeTheInfoIsLeftOut(t *testing.T) {
+	s := newStage(t)
+	s.play("ann call dee")
+	s.calls.env = encryptingStage{s}
+	type form struct{ info, keys bool }
+	for _, want := range []form{{true, true}, {false, false}, {false, true}} {
+		s.step(call.Failed{Leg: s.legs[id("dee")], Response: &model.Message{Status: 488, Plain: true, Flow: &model.Flow{Tls: true}}})
+		body := last[call.Invite](s).Content.Body
+		require.Equal(t, want, form{body.Info != nil, body.Media.Audio.Keying != nil})
+	}
+	require.Equal(t, "ann 488", s.play("dee fails 488 plainly"))
 }

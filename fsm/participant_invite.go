@@ -118,11 +118,11 @@ func (p *participant) invitationFailed(res *model.Message) {
 	case res.Status == useDevice.status && wasBridged:
 		p.Direct = true
 		p.inviteAgain()
-	case wantsOnlySDP(res) && !p.Plain && !p.Trunk:
-		p.Plain = true
-		p.inviteAgain()
-	case p.mayWantOtherProfile(res):
+	case p.mayWantOtherProfile(res): // This comes first, since an MCPTT client needs the Info whichever profile it wants.
 		p.OtherProfile = true
+		p.inviteAgain()
+	case wantsOnlySDP(res) && !p.Plain && !p.Trunk:
+		p.Plain, p.OtherProfile = true, false
 		p.inviteAgain()
 	default:
 		p.session.kind.failed(p, res)
