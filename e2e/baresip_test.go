@@ -45,7 +45,7 @@ var baresip = phoneModel{
 	dials: "/dial %s\n", answers: "/accept\n", holds: "/hold\n", resumes: "/resume\n", sendsKey: "%s", hangsUp: "/hangup\n",
 	ringing: "Incoming call from:  %s", established: "Call established", ended: "terminated",
 	held: "a=recvonly", resumed: "SIP/2.0 200",
-	recordings: "dump-*-dec.wav",
+	recordings: "dump-*-dec.wav", rates: []int64{8000, 16000},
 	echo: func(p *softphone) func() {
 		p.press("/ausrc aubridge,earpiece\n")
 		return func() { p.press("/ausrc aufile," + microphoneFile + "\n") }
@@ -112,12 +112,12 @@ func TestBaresipCallsAnMCPTTUser(t *testing.T) {
 
 func TestBaresipAnswersAnMCPTTUser(t *testing.T) {
 	tc := start(t, 3)
-	phone := tc.softphone(account(ann, tc.Nodes[0])+";answermode=auto", lowTone)
+	phone := tc.softphone(account(ann, tc.Nodes[0])+";answermode=auto", highTone)
 	caller := tc.register(bob, tc.Nodes[1], pcmu)
 	out := caller.leg(caller.CallUser(tc.ctx, ann))
-	out.sendTone(highTone)
-	out.hears(lowTone)
-	phone.hears(highTone)
+	out.sendTone(lowTone)
+	out.hears(highTone)
+	phone.hears(lowTone)
 
 	out.hangUp()
 	phone.awaitOutput("session closed")

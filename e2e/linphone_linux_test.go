@@ -13,10 +13,6 @@ import (
 // Linphone would look for the edge's IP address among the DNS names of its certificate, so it checks only the authority.
 const linphoneConfig = `
 [sip]
-sip_port=-1
-sip_tcp_port=-1
-sip_tls_port=-1
-use_ipv6=0
 default_proxy=0
 root_ca=authority.pem
 verify_server_cn=0
@@ -43,7 +39,7 @@ var linphone = phoneModel{
 	dials: "call %s\n", answers: "answer\n", holds: "pause\n", resumes: "resume\n", sendsKey: "%s\n", hangsUp: "terminate\n",
 	ringing: "incoming call from %s", established: "Media streams established", ended: "ended",
 	held: "is now paused", resumed: "Media streams established",
-	recordings: "ear.wav",
+	recordings: "ear.wav", rates: []int64{8000, 48000},
 }
 
 // linphone starts Linphone with its own choice of codecs.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"holdfast/internal/codec/sdes"
 	"holdfast/internal/model"
 	"holdfast/internal/testbed"
 )
@@ -33,11 +34,19 @@ func startForPhones(t *testing.T, encrypted bool) phoneCluster {
 // nodeOfGroup finds the node that will run a group's call, by making one.
 func (pc phoneCluster) nodeOfGroup(group string) *testbed.Node {
 	pc.t.Helper()
-	scout := pc.register(dan, pc.Nodes[0], pcmu).join(group)
+	scout := pc.radio(dan, pc.Nodes[0]).join(group)
 	node := pc.leader()
 	scout.hangUp()
 	pc.awaitNoSessions(node)
 	return node
+}
+
+func (pc phoneCluster) radio(user string, edge *testbed.Node, options ...radioOption) *device {
+	pc.t.Helper()
+	if pc.encrypted {
+		options = append(options, pc.overTLS(edge), encrypting(sdes.AES128CM80))
+	}
+	return pc.register(user, edge, options...)
 }
 
 func (pc phoneCluster) uriOf(edge *testbed.Node) string {
@@ -59,43 +68,49 @@ func (pc phoneCluster) baresipWith(codec, user string, edge *testbed.Node, pitch
 
 type phoneStarter func(pc phoneCluster, user string, edge *testbed.Node, pitch tone) *softphone
 
-func baresipAsPhone(pc phoneCluster, user string, edge *testbed.Node, pitch tone) *softphone {
-	return pc.baresipWith("PCMU", user, edge, pitch)
+func baresipWithG722(pc phoneCluster, user string, edge *testbed.Node, pitch tone) *softphone {
+	return pc.baresipWith("G722/16000", user, edge, pitch)
 }
 
-func TestBaresipAsAUser(t *testing.T)  { testPhone(t, baresipAsPhone, false) }
+func TestBaresipAsAUser(t *testing.T)  { testPhone(t, baresipWithG722, false) }
 func TestLinphoneAsAUser(t *testing.T) { testPhone(t, phoneCluster.linphone, false) }
 func TestTwinkleAsAUser(t *testing.T)  { testPhone(t, phoneCluster.twinkle, false) }
 
-func TestTwinkleAsAUserThatRequiresPRACK(t *testing.T) {
+func TestTwinkleAsAUserThatRequiresPRACKAndSendsKeysByINFO(t *testing.T) {
 	testPhone(t, func(pc phoneCluster, user string, edge *testbed.Node, pitch tone) *softphone {
-		return pc.twinkleWith("ext_100rel=required\n", user, edge, pitch)
+		return pc.twinkleWith("ext_100rel=required\ndtmf_transport=info\n", user, edge, pitch)
 	}, false)
 }
 
-// testPhone has a phone do all that a user does. Its peer is a baresip.
+func TestLinphoneAsAUserWithSRTPRequired(t *testing.T) { testPhone(t, phoneCluster.linphone, true) }
+
+// testPhone has a phone do all that a user does. Its peer is a baresip that has only AMR-WB, the codec
+// of the group. So Holdfast transcodes each tone, and programs that are not ours code it at both ends.
 func testPhone(t *testing.T, startPhone phoneStarter, encrypted bool) {
 	if !isolated(t) {
 		return
 	}
 	pc := startForPhones(t, encrypted)
-	victim := pc.nodeOfGroup(harbour)
-	edges := pc.Others(victim)
-	c := conversation{pc, startPhone(pc, ann, edges[0], lowTone), pc.baresipWith("PCMU", bob, edges[1], highTone), edges[0]}
+	victim := pc.nodeOfGroup(fire)
+	edge, others := victim, pc.Others(victim)
+	if encrypted { // A connection dies with its node, and the phone knows no other.
+		edge = others[0]
+	}
+	c := conversation{pc, startPhone(pc, ann, edge, lowTone), pc.baresipWith("AMR-WB/16000", bob, others[1], highTone), others[0]}
 
 	c.phoneCalls()
 	c.phoneHoldsAndResumes()
 	c.end(c.phone, c.peer)
 	c.phoneIsCalled()
 	c.end(c.peer, c.phone)
-	if !encrypted {
-		c.phoneIsCalledByARadio()
-	}
+	c.phoneIsCalledByARadio()
 
 	c.joinGroup()
 	c.talkInTurn()
 	c.phoneTalksThroughTheDeathOf(victim)
 	c.talkInTurn()
+	require.Contains(t, c.peer.output(), "Set audio encoder: AMR-WB")
+	require.NotRegexp(t, `Set audio \w+coder: (PCM|G722|AMR )`, c.peer.output())
 }
 
 // conversation is between Ann's phone, which sends the low tone, and Bob's, which sends the high one.
@@ -141,7 +156,7 @@ func (c conversation) phoneIsCalled() {
 
 // phoneIsCalledByARadio offers the phone a floor channel, which it does not know.
 func (c conversation) phoneIsCalledByARadio() {
-	caller := c.register(cat, c.via, pcmu)
+	caller := c.radio(cat, c.via, pcmu)
 	out := caller.leg(caller.Dial(model.Private, ann))
 	c.phone.answer(cat)
 	c.must(out.Answered(c.ctx))
@@ -164,7 +179,7 @@ func (c conversation) end(first, other *softphone) {
 
 func (c conversation) joinGroup() {
 	for _, p := range []*softphone{c.phone, c.peer} {
-		p.dial(harbour)
+		p.dial(fire)
 		p.awaitOutput(p.established)
 	}
 	c.awaitSession(c.via, func(s testbed.Session) bool { return slices.Equal(s.Participants, []string{ann, bob}) })
@@ -174,7 +189,7 @@ func (c conversation) phoneTalksThroughTheDeathOf(victim *testbed.Node) {
 	require.Equal(c.t, victim, c.leader())
 	c.takeFloor(c.phone, ann)
 	// A grant is stored behind the voice, and a phone does not ask again. The commit of this join has the grant in it.
-	c.register(dan, c.via, pcmu).join(harbour)
+	c.radio(dan, c.via).join(fire)
 	victim.Kill()
 	c.peer.awaitOutput("ACK sip:" + nameOf(bob)) // Of the new node's re-INVITE.
 	c.peer.hears(lowTone)

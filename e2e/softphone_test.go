@@ -1,7 +1,9 @@
 package e2e
 
 import (
+	"cmp"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -29,8 +31,10 @@ type phoneModel struct {
 	dials, answers, holds, resumes, sendsKey, hangsUp string
 	// What it prints.
 	ringing, established, held, resumed, ended string
-	// recordings is a pattern for the files that it plays into. They are 16-bit WAV, or else bare samples at 8 kHz.
+	// recordings is a pattern for the files that it plays into, as 16-bit samples at the rate of the call's codec.
 	recordings string
+	// rates are those of its codecs. No header need say which it is: Linphone writes one only when the call has ended.
+	rates []int64
 	// settle, if it is set, waits until the phone can take another call, once it has said that one has ended.
 	settle func(*softphone)
 	// echo is set for a phone that records nothing after a hold. It has the phone send what it hears, until that is undone.
@@ -117,14 +121,16 @@ func (p *softphone) hears(want tone) {
 		if newest != name || size < old { // It has begun a new one.
 			name, old = newest, 0
 		}
-		samples, err := lastSecondOf(name, old, size)
-		if err == nil {
-			err = want.ends(samples)
+		var failures error
+		for _, rate := range p.rates {
+			samples, err := lastSecondOf(name, old, size, rate)
+			err = cmp.Or(err, want.ends(samples))
+			if err == nil {
+				return nil
+			}
+			failures = errors.Join(failures, fmt.Errorf("%s, at %d Hz: %w", p.name, rate, err))
 		}
-		if err != nil {
-			return fmt.Errorf("%s: %w", p.name, err)
-		}
-		return nil
+		return failures
 	})
 }
 
@@ -142,21 +148,13 @@ func (p *softphone) newestRecording() (name string, size int64) {
 }
 
 // lastSecondOf returns the end of a part of a recording, at 8 kHz. The tones are so low that it can simply skip samples.
-func lastSecondOf(name string, from, to int64) (samples []int16, _ error) {
+func lastSecondOf(name string, from, to, rate int64) (samples []int16, _ error) {
 	file, err := os.Open(name)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	header := make([]byte, wavHeader)
-	if _, err := file.ReadAt(header, 0); err != nil {
-		return nil, err
-	}
-	const byteRateOffset = 28
-	stride := int64(2)
-	if strings.HasPrefix(string(header), "RIFF") {
-		stride = max(stride, int64(binary.LittleEndian.Uint32(header[byteRateOffset:]))/audio.SampleRate)
-	}
+	stride := 2 * rate / audio.SampleRate
 	from = max(from, wavHeader, to-stride*audio.SampleRate) &^ 1
 	data, err := io.ReadAll(io.NewSectionReader(file, from, max(0, to-from)))
 	for ; int64(len(data)) >= stride; data = data[stride:] {

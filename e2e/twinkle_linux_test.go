@@ -48,7 +48,7 @@ var twinkle = phoneModel{
 	dials: "call %s\n", answers: "answer\n", holds: "hold\n", resumes: "retrieve\n", sendsKey: "dtmf %s\n", hangsUp: "bye\n",
 	ringing: "From:\t\t%s", established: "far end answered call", ended: "ended",
 	held: "re-INVITE successful", resumed: "re-INVITE successful",
-	recordings: "ear.raw",
+	recordings: "ear.raw", rates: []int64{8000},
 	// It drops a command to call while it is still freeing the line. The thread that does that also reads responses.
 	settle: func(p *softphone) {
 		p.press("options sip:" + testbed.Domain + "\n")

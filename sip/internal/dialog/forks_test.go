@@ -17,12 +17,12 @@ func (f *fixture) invitation() string {
 }
 
 // answerWithSDP is answer with an SDP that names a port.
-func (f *fixture) answerWithSDP(request string, status uint32, tag string, port uint32) []string {
+func (f *fixture) answerWithSDP(request string, status uint32, tag string, port uint32) {
 	r, err := wire.Parse([]byte(request), testFlow)
 	require.Nil(f.t, err)
 	answer := content(nil)
 	answer.Body.Media.Audio.Port = port
-	return f.take(string(wire.Response(status, "", wire.Echo(r.Message, tag), "<sip:radio@127.0.0.7>", wire.HeaderBuf{}.EndWith(answer))))
+	f.take(string(wire.Response(status, "", wire.Echo(r.Message, tag), "<sip:radio@127.0.0.7>", wire.HeaderBuf{}.EndWith(answer))))
 }
 
 func (f *fixture) lastEvent() call.Event { return f.events[len(f.events)-1] }
