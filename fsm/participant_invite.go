@@ -33,7 +33,7 @@ func (s *session) invite(whom *model.Participant) *participant {
 	}
 	p.introduce(content)
 	invitation := call.Invite{Leg: p.Id, User: p.User, Contact: p.Contact, Content: content, Gateway: p.routeToGateway()}
-	invitation.NeedsTLS = p.OfferedCrypto != nil && s.mediaRules().Required()
+	invitation.NeedsTLS = p.needsTLS()
 	if p.Bridged {
 		if p.Contact != "" {
 			p.Instance = device.GetInstance()
@@ -44,6 +44,11 @@ func (s *session) invite(whom *model.Participant) *participant {
 	}
 	c.emit(invitation)
 	return p
+}
+
+// needsTLS reports whether our INVITE holds keys that must not travel in the clear (RFC 4568 8.3).
+func (p *participant) needsTLS() bool {
+	return p.OfferedCrypto != nil && p.session.mediaRules().Required()
 }
 
 // introduce names the caller for the headers of an INVITE. A user in an emergency is named, whatever it has asked for.

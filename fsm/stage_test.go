@@ -78,6 +78,7 @@ type stage struct {
 	legs            map[string]uint64 // Each user's newest call leg.
 	refusesMessages *model.Message    // If set, the answer to every MESSAGE.
 	unresponsive    bool              // An INVITE gets no 100.
+	perLegMedia     bool
 	said            []string
 	effects         []call.Effect
 }

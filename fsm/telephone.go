@@ -78,8 +78,20 @@ func (p *participant) gateway() *model.Gateway {
 	return p.calls.env.System().Gateway(p.Telephone.Gateway)
 }
 
+// usableAddress returns the first of the gateway's addresses, from an index on, that our INVITE may go to.
+func (p *participant) usableAddress(from uint32) (index uint32, found bool) {
+	addresses := p.gateway().GetAddresses()
+	for i := from; int(i) < len(addresses); i++ {
+		if addresses[i].Transport == "TLS" || !p.needsTLS() {
+			return i, true
+		}
+	}
+	return 0, false
+}
+
 func (p *participant) hasNextAddress() bool {
-	return int(p.Telephone.Address)+1 < len(p.gateway().GetAddresses())
+	_, found := p.usableAddress(p.Telephone.Address + 1)
+	return found
 }
 
 // routeToGateway returns where the INVITE to a telephone goes, and starts to wait for that address.
@@ -87,6 +99,9 @@ func (p *participant) hasNextAddress() bool {
 func (p *participant) routeToGateway() *call.GatewayRoute {
 	if p.Telephone == nil || int(p.Telephone.Address) >= len(p.gateway().GetAddresses()) {
 		return nil
+	}
+	if index, found := p.usableAddress(p.Telephone.Address); found { // Else the INVITE fails at once, and names TLS as the cause.
+		p.Telephone.Address = index
 	}
 	if p.hasNextAddress() {
 		p.awaitGateway(p.calls.now + responseWait)

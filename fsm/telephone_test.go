@@ -1,12 +1,14 @@
 package fsm
 
 import (
+	"strconv"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/call"
+	"holdfast/internal/codec/payload"
 	"holdfast/internal/model"
 )
 
@@ -135,6 +137,36 @@ func TestACallMovesToTheGatewaysNextAddress(t *testing.T) {
 	require.Equal(t, "tel:+15550199 released, "+again, s.passes(1))
 	require.Empty(t, s.passes(4*progressWait), "the last address may take its time")
 	require.Equal(t, "dee 200", s.gatewaySays(200))
+}
+
+func (s *stage) PerLegMedia() bool                     { return s.perLegMedia }
+func (s *stage) WhyNotTranscoded(payload.Codec) string { return "" }
+func (s *stage) SecretBytes(count int) []byte          { return make([]byte, count) }
+
+func TestACallThatMustBeEncryptedTriesOnlyTLSAddresses(t *testing.T) {
+	dial := func(transports ...string) *stage {
+		s := gatewayStage(t)
+		s.perLegMedia, s.System().MediaEncryption = true, model.MediaEncryption_ENCRYPTION_REQUIRED
+		gateway := s.System().Gateways[0]
+		gateway.Addresses = nil
+		for i, transport := range transports {
+			gateway.Addresses = append(gateway.Addresses, &model.GatewayAddress{Transport: transport, HostPort: strconv.Itoa(i)})
+		}
+		req := request(nil, "")
+		req.Flow, req.Body.Recipients = &model.Flow{Tls: true}, &model.ResourceList{Uris: []string{telephone}}
+		audio := req.Body.Media.Audio
+		audio.Profile, audio.Keying = "RTP/SAVP", []string{"crypto:1 AES_CM_128_HMAC_SHA1_80 inline:" + strings.Repeat("A", 40)}
+		require.Equal(t, "dee 100, tel:+15550199 INVITE", s.calledBy(id("dee"), req))
+		return s
+	}
+	s := dial("UDP", "TLS", "TCP", "TLS", "UDP")
+	require.Equal(t, "1", last[call.Invite](s).Gateway.Address.HostPort)
+	s.gatewaySays(503)
+	require.Equal(t, "3", last[call.Invite](s).Gateway.Address.HostPort)
+	require.Empty(t, s.passes(4*progressWait), "the last TLS address may take its time")
+	require.Equal(t, "dee 502", s.gatewaySays(503))
+
+	require.True(t, last[call.Invite](dial("UDP", "TCP")).NeedsTLS, "with no TLS address, the dialogs must refuse to send the keys")
 }
 
 func TestAGatewayThatNeverResponds(t *testing.T) {
