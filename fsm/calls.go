@@ -179,6 +179,7 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 	for _, p := range c.participantsOf[user] {
 		p.requestReconcile()
 	}
+	c.reconcileGroupCalls(user)
 	c.publishAffiliations(user)
 	c.reconcileSubscriptionsLater(user)
 	if len(c.preestablished[user]) > 0 {

@@ -20,6 +20,7 @@ func (c *Calls) Enforce(now int64) []call.Effect {
 			l.enforce()
 		}
 	}
+	c.reconcileAllGroupCalls()
 	for _, user := range c.env.AffiliatedToPartners() {
 		c.publishAffiliations(user)
 	}

@@ -102,6 +102,8 @@ func (c *Calls) refuseGroupCall(config *model.Group, req *model.Message) (refusa
 		return isChat, true
 	case config.Prearranged && !affiliates && !config.Affiliates(req.User, c.env.Affiliation(req.User)):
 		return notAffiliated, true
+	case c.exceedsGroupCalls(config, req):
+		return tooManyGroupCalls, true
 	case !affiliates && c.exceedsAffiliations(config, req.User):
 		return tooManyAffiliations, true
 	case s != nil && s.joined >= int(config.MaxParticipants) && !inEmergency && !s.replaces(req):

@@ -145,7 +145,7 @@ func (g *group) reconcileMember(user string) {
 	if len(c.env.Devices(user)) == 0 || c.env.User(user).GetDisabled() {
 		return
 	}
-	if affiliated && m.dueInvitation() {
+	if affiliated && m.dueInvitation() && !c.atGroupCallLimit(user, g.Id) {
 		g.session.invite(&model.Participant{User: user, Contact: c.deviceOf(user, ""), RingDeadline: c.now + c.env.System().RingTimeout})
 	}
 	m.notifyIfDue(affiliated)

@@ -87,6 +87,7 @@ func (p *participant) join() {
 	s.joined++
 	p.calls.deadlines.Set(p, 0)
 	p.store()
+	p.recordGroupCall()
 	s.startCallTime()
 	s.participantsChanged()
 	s.audit(model.AuditEvent_CALL_JOINED, p.User)
@@ -212,5 +213,6 @@ func (p *participant) remove() {
 		s.audit(model.AuditEvent_CALL_LEFT, p.User)
 		s.participantsChanged()
 	}
+	p.recordGroupCall()
 	c.emit(call.RemoveMediaLeg{Leg: p.Id})
 }

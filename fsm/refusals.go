@@ -35,6 +35,7 @@ var (
 	notAuthorised       = refusal{status: 403, warning: "100 function not allowed due to user authorisation"}
 	noSuchFunction      = refusal{status: 403, warning: "100 function not allowed due to local policy"}
 	tooManyAffiliations = refusal{status: 486, warning: "102 too many simultaneous affiliations"}
+	tooManyGroupCalls   = refusal{status: 486, warning: "103 maximum simultaneous MCPTT group calls reached"}
 	noPrivateCalls      = refusal{status: 403, warning: "107 user not authorised to make private calls"}
 	noSuchGroup         = refusal{status: 404, warning: "113 group document does not exist"}
 	groupDisabled       = refusal{status: 403, warning: "115 group is disabled"}

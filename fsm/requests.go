@@ -18,6 +18,8 @@ func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 		return req.Method == "REGISTER"
 	case req.Body.GetInfo().GetCallingAlias() != "", req.Body.GetInfo().GetCallToAlias() == model.True:
 		return true // An alias or a location may just have been confirmed to its user.
+	case c.mayExceedGroupCalls(req):
+		return true // The user may just have left a call in another shard.
 	case req.Group != "":
 		// A new prearranged call is refused if it finds its caller or all others missing. An emergency never is.
 		g := c.env.Group(req.Group)

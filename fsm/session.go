@@ -109,6 +109,7 @@ func (s *session) add(record *model.Participant) *participant {
 	p := s.calls.loadParticipant(record)
 	p.store()
 	s.kind.added(p)
+	p.recordGroupCall()
 	return p
 }
 

@@ -70,6 +70,8 @@ type stage struct {
 	activations    map[string]*model.Activation
 	tablets        map[string]bool // Who has a second device.
 	preestablished map[string]bool
+	groupCalls     map[string][]string
+	elsewhere      string // A group of another shard.
 	records        map[string][]byte
 	journal        *journal.Journal
 	calls          *Calls
@@ -95,7 +97,7 @@ func newStage(t *testing.T) *stage {
 	return &stage{
 		Provisioning: p, t: t, now: 1, journal: &journal.Journal{}, affiliations: map[string]*model.Affiliation{},
 		activations: map[string]*model.Activation{}, tablets: map[string]bool{}, preestablished: map[string]bool{},
-		records: map[string][]byte{}, users: map[uint64]string{}, legs: map[string]uint64{},
+		records: map[string][]byte{}, users: map[uint64]string{}, legs: map[string]uint64{}, groupCalls: map[string][]string{},
 	}
 }
 
@@ -111,7 +113,7 @@ func (s *stage) Affiliation(user string) *model.Affiliation { return s.affiliati
 func (s *stage) Activation(user string) *model.Activation   { return s.activations[user] }
 func (s *stage) Holdings(user string) []*model.Holding      { return s.activations[user].GetHoldings() }
 func (s *stage) Whereabouts(string) (*model.Position, bool) { return nil, false }
-func (s *stage) Holds(string) bool                          { return true }
+func (s *stage) Holds(key string) bool                      { return key != s.elsewhere }
 func (s *stage) AffiliatedToPartners() []string             { return slices.Sorted(maps.Keys(s.affiliations)) }
 func (s *stage) Slot(string) uint32                         { return 0 }
 func (s *stage) Preestablished(user string) bool            { return s.preestablished[user] }
@@ -416,6 +418,8 @@ func (s *stage) carryOut(effects []call.Effect) {
 			s.say(e.Leg, "released", &model.Content{Body: &model.Body{Info: e.Info}})
 		case call.Reconcile:
 			reconcile(e.Leg)
+		case call.SetGroupCall:
+			replies = append(replies, func() { s.setGroupCall(e) })
 		case call.Affiliate:
 			replies = append(replies, func() { s.affiliate(e.User, append(s.affiliations[e.User].GetGroups(), e.Group)) })
 		}

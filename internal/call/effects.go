@@ -103,6 +103,11 @@ type (
 		User           string
 		Preestablished bool
 	}
+	// SetGroupCall writes to the directory whether a user is in a group's call.
+	SetGroupCall struct {
+		User, Group string
+		In          bool
+	}
 	// Locate writes a location that came inside a dialog to the directory.
 	Locate struct {
 		User string
@@ -187,6 +192,7 @@ func (Release) effect()           {}
 func (Reconcile) effect()         {}
 func (Affiliate) effect()         {}
 func (SetPreestablished) effect() {}
+func (SetGroupCall) effect()      {}
 func (SendCallControl) effect()   {}
 func (Publish) effect()           {}
 func (ResolveAlias) effect()      {}

@@ -27,6 +27,7 @@ const (
 	auditKey        = "x"
 	tokenKey        = "k"
 	revisionKey     = "v"
+	groupCallKey    = "c"
 )
 
 // maxInPlace is the effort of about a millisecond. A larger change is made in a copy of the tables, while calls
@@ -51,6 +52,7 @@ type tables struct {
 	locations     map[string]*model.Location
 	pendingAudit  map[string]*model.AuditChunk
 	tokens        map[string]*model.Token
+	groupCalls    map[string][]string // By user: the groups in whose calls it is.
 	// partnerAffiliations is those affiliations that have a group in a partner's domain.
 	partnerAffiliations map[string]*model.Affiliation
 	// stored is, by key, the bytes of each record that a transaction may read. The cluster holds the same slices.
@@ -79,6 +81,7 @@ func newTables() tables {
 		aliasVersions: map[string]*model.AliasVersion{},
 		locations:     map[string]*model.Location{},
 		tokens:        map[string]*model.Token{},
+		groupCalls:    map[string][]string{},
 
 		partnerAffiliations: map[string]*model.Affiliation{},
 		stored:              map[string][]byte{},
@@ -94,7 +97,7 @@ func (t tables) clone() tables {
 	t.registrations, t.logins, t.affiliations = maps.Clone(t.registrations), maps.Clone(t.logins), maps.Clone(t.affiliations)
 	t.aliases, t.activations, t.aliasVersions = maps.Clone(t.aliases), maps.Clone(t.activations), maps.Clone(t.aliasVersions)
 	t.locations, t.pendingAudit, t.tokens = maps.Clone(t.locations), maps.Clone(t.pendingAudit), maps.Clone(t.tokens)
-	t.partnerAffiliations, t.stored = maps.Clone(t.partnerAffiliations), maps.Clone(t.stored)
+	t.partnerAffiliations, t.stored, t.groupCalls = maps.Clone(t.partnerAffiliations), maps.Clone(t.stored), maps.Clone(t.groupCalls)
 	t.unreadable, t.unreadableByKind = maps.Clone(t.unreadable), maps.Clone(t.unreadableByKind)
 	return t
 }
@@ -202,6 +205,8 @@ func (t *tables) applyOne(c cluster.Change, users []string) ([]string, error) {
 		return users, put(t.pendingAudit, id, c.Value)
 	case locationKey:
 		return users, put(t.locations, id, c.Value)
+	case groupCallKey:
+		return append(users, t.putGroupCall(id, c.Value)), nil
 	case tokenKey:
 		t.keepStored(c)
 		return users, put(t.tokens, id, c.Value)

@@ -191,8 +191,10 @@ type System struct {
 	PrivateMaxCallTime int64 `protobuf:"varint,82,opt,name=private_max_call_time,json=privateMaxCallTime,proto3" json:"private_max_call_time,omitempty"`
 	// N2: the most groups that a user may choose; 0 means no limit.
 	MaxAffiliations uint32 `protobuf:"varint,83,opt,name=max_affiliations,json=maxAffiliations,proto3" json:"max_affiliations,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// N6: the most group calls that a user may be in at once; 0 means no limit.
+	MaxGroupCalls uint32 `protobuf:"varint,84,opt,name=max_group_calls,json=maxGroupCalls,proto3" json:"max_group_calls,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *System) Reset() {
@@ -368,6 +370,13 @@ func (x *System) GetPrivateMaxCallTime() int64 {
 func (x *System) GetMaxAffiliations() uint32 {
 	if x != nil {
 		return x.MaxAffiliations
+	}
+	return 0
+}
+
+func (x *System) GetMaxGroupCalls() uint32 {
+	if x != nil {
+		return x.MaxGroupCalls
 	}
 	return 0
 }
@@ -2336,7 +2345,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xbb\a\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xe3\a\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -2359,7 +2368,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x11digest_algorithms\x18P \x03(\tR\x10digestAlgorithms\x12-\n" +
 	"\bgateways\x18Q \x03(\v2\x11.holdfast.GatewayR\bgateways\x121\n" +
 	"\x15private_max_call_time\x18R \x01(\x03R\x12privateMaxCallTime\x12)\n" +
-	"\x10max_affiliations\x18S \x01(\rR\x0fmaxAffiliations\"\xb6\x01\n" +
+	"\x10max_affiliations\x18S \x01(\rR\x0fmaxAffiliations\x12&\n" +
+	"\x0fmax_group_calls\x18T \x01(\rR\rmaxGroupCalls\"\xb6\x01\n" +
 	"\aGateway\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
 	"\taddresses\x18\x02 \x03(\v2\x18.holdfast.GatewayAddressR\taddresses\x12\x1a\n" +

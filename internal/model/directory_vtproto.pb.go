@@ -87,6 +87,7 @@ func (m *System) CloneVT() *System {
 	r.MediaEncryption = m.MediaEncryption
 	r.PrivateMaxCallTime = m.PrivateMaxCallTime
 	r.MaxAffiliations = m.MaxAffiliations
+	r.MaxGroupCalls = m.MaxGroupCalls
 	if rhs := m.TrustedCores; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -983,6 +984,9 @@ func (this *System) EqualVT(that *System) bool {
 		return false
 	}
 	if this.MaxAffiliations != that.MaxAffiliations {
+		return false
+	}
+	if this.MaxGroupCalls != that.MaxGroupCalls {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -2080,6 +2084,13 @@ func (m *System) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.MaxGroupCalls != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.MaxGroupCalls))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0xa0
 	}
 	if m.MaxAffiliations != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.MaxAffiliations))
@@ -4179,6 +4190,9 @@ func (m *System) SizeVT() (n int) {
 	if m.MaxAffiliations != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.MaxAffiliations))
 	}
+	if m.MaxGroupCalls != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.MaxGroupCalls))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -5727,6 +5741,25 @@ func (m *System) UnmarshalVT(dAtA []byte) error {
 				b := dAtA[iNdEx]
 				iNdEx++
 				m.MaxAffiliations |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 84:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field MaxGroupCalls", wireType)
+			}
+			m.MaxGroupCalls = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.MaxGroupCalls |= uint32(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}

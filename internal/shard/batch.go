@@ -2,6 +2,7 @@ package shard
 
 import (
 	"holdfast/cluster"
+	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/media"
 )
@@ -21,6 +22,7 @@ type batch struct {
 	messages   int // And that leave.
 	media      []mediaChange
 	writes     []directoryWrite
+	groupCalls map[directory.GroupCall]bool // What one of the writes stores.
 	replies    []func()
 	chunk      *model.AuditChunk
 	urgent     bool

@@ -42,6 +42,8 @@ func (c *core) apply(effects []call.Effect) {
 			c.affiliate(&model.PendingAffiliation{User: e.User, Group: e.Group})
 		case call.SetPreestablished:
 			c.write(func(ctx context.Context) error { return c.env.SetPreestablished(ctx, e.User, e.Preestablished) })
+		case call.SetGroupCall:
+			c.setGroupCall(e)
 		case call.Locate:
 			location := map[string]*model.Location{e.User: {Position: e.At, At: c.env.wall()}}
 			c.write(func(ctx context.Context) error { return c.env.PutLocations(ctx, location) })

@@ -283,6 +283,7 @@ func (l *loop) checkDirectory(ctx context.Context) {
 	go func() {
 		ctx, cancel := context.WithTimeout(ctx, directoryTimeout)
 		defer cancel()
+		l.awaitGroupCalls(ctx, messages)
 		if l.Cluster.SyncDirectory(ctx) != nil {
 			messages = slices.DeleteFunc(messages, func(m *model.ForwardedMessage) bool { return !m.Message.RaisesDistress() })
 		}

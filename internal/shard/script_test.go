@@ -33,6 +33,10 @@ func (s *sim) do(who, verb string, args []string) {
 		s.run(map[string]int64{"minute": model.Minute, "hour": 60 * model.Minute}[verb])
 		return
 	}
+	if who == "limit" {
+		s.limitGroupCalls()
+		return
+	}
 	r := s.radios[who]
 	// Behind NAT, a radio is the harder case if it does not know that its node is gone.
 	if living := s.living(); !r.home.alive && len(living) > 0 && !r.behindNAT() {
@@ -291,6 +295,7 @@ func (s *sim) checkNothingLeaks() {
 	for key := range s.records {
 		require.Contains(s.t, "gmeu", key[:1], "a record is left\n%v", s)
 	}
+	require.Empty(s.t, s.directory.UsersInGroupCalls(), "%v", s)
 	c := s.core
 	sessions, legs := c.calls.Counts()
 	require.Zero(s.t, sessions+legs+c.dialogs.Len()+len(c.floors.Records())+len(s.leader.legs)+len(s.leader.talkers), "%v", s)

@@ -8,6 +8,7 @@
 //	batch.go, batcher.go      what waits for a commit, and when to commit
 //	media.go, relay_leg.go    the floor and the relay
 //	ports.go, lanes.go        which ports a leg gets
+//	group_calls.go            the count of each user's group calls
 //	audit.go, query.go        the audit trail, and answers for the API
 //
 // [Shard] adds the goroutines and the clock:

@@ -116,6 +116,13 @@ var flows = []struct{ name, given, when, answers, state string }{
 	{"a session in use leaves the next call to the device", preestablished + "; " + crew + "; bob refer chat", "dee join crew", "dee 200",
 		"chat: bob | crew: ann bob dee"},
 
+	{"a call too many is refused", "limit calls", "ann join chat; ann join calm", "ann 200 486", "chat: ann"},
+	{"a call that is left makes room", "limit calls; ann join chat", "ann leave; ann join calm", "ann 200", "calm: ann"},
+	{"a member at its limit is invited later", "limit calls; " + crew + "; bob join chat", "ann join crew; bob leave", "ann 200",
+		"crew: ann bob dee"},
+	{"an emergency passes the limit", "limit calls; " + crew + "; ann join chat & bob join chat", "ann join crew emergency", "ann 200",
+		"emergency ann | chat: ann bob | crew: ann bob dee"},
+
 	{"subscriptions are made", threeInChat, "bob watch & bob watch chat; ann leave", "bob 200 200", "chat: bob dee"},
 }
 
@@ -144,6 +151,7 @@ func TestAnyNodeMayDieAfterAnyStep(t *testing.T) {
 				require.Equal(t, flow.answers, s.answers(), "n%d died at step %d\n%v", victim, atStep, s)
 				require.Equal(t, flow.state, s.state(), "n%d died at step %d\n%v", victim, atStep, s)
 				s.checkAgreement()
+				s.checkGroupCalls()
 				s.checkNobodyRings()
 				s.checkNothingLeaks()
 				s.checkAuditLog()

@@ -163,6 +163,7 @@ func describeSystem(s *model.System) Entry {
 		{"media_encryption", encryptionNames[s.MediaEncryption]}, {"digest_algorithms", s.DigestAlgorithms},
 		{"private_max_call_time", ifSet(s.PrivateMaxCallTime, duration(s.PrivateMaxCallTime))},
 		{"max_affiliations", ifSet(s.MaxAffiliations, fmt.Sprint(s.MaxAffiliations))},
+		{"max_group_calls", ifSet(s.MaxGroupCalls, fmt.Sprint(s.MaxGroupCalls))},
 	}.trimmed()}}.trimmed()
 }
 

@@ -19,6 +19,7 @@ const (
 	maxTalkTime      = 18 * time.Hour
 	maxCallTime      = 30 * 24 * time.Hour
 	mostAffiliations = 10_000
+	mostGroupCalls   = 10_000
 
 	defaultLocationInterval  = 30 * time.Second
 	defaultLocationFreshness = 5 * time.Minute
@@ -31,7 +32,7 @@ var codecs = []string{"AMR-WB", "EVS", "AMR", "opus", "G722", "PCMA", "PCMU"}
 func (s *system) readSettings(f field) {
 	settings, _ := f.mapping("service_identity", "pre_established_identity", "ring_timeout", "first_floor", "emergency_behaviour",
 		"resource_priority", "codecs", "private_max_talk_time", "location_interval", "location_freshness",
-		"media_encryption", "digest_algorithms", "private_max_call_time", "max_affiliations")
+		"media_encryption", "digest_algorithms", "private_max_call_time", "max_affiliations", "max_group_calls")
 	sys := s.System
 	sys.ServiceIdentity = cmp.Or(settings.get("service_identity").identity(), "sip:mcptt@"+sys.Domain)
 	s.owners[sys.ServiceIdentity] = owner{use: serviceIdentity}
@@ -52,6 +53,7 @@ func (s *system) readSettings(f field) {
 	s.readDigestAlgorithms(settings.get("digest_algorithms"))
 	sys.PrivateMaxCallTime = settings.get("private_max_call_time").millisecondsOrNever(0, maxCallTime)
 	sys.MaxAffiliations = settings.get("max_affiliations").number(0, 0, mostAffiliations)
+	sys.MaxGroupCalls = settings.get("max_group_calls").number(0, 0, mostGroupCalls)
 }
 
 func (s *system) readDigestAlgorithms(f field) {

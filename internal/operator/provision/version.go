@@ -27,6 +27,7 @@ var laterKeys = []laterKey{
 	{"a group's phone_number", 2, inAnyGroup(func(g *model.Group) bool { return g.DialIn != nil })},
 	{"private_max_call_time in settings", 2, inSystem(func(s *model.System) bool { return s.PrivateMaxCallTime != 0 })},
 	{"max_affiliations in settings", 2, inSystem(func(s *model.System) bool { return s.MaxAffiliations != 0 })},
+	{"max_group_calls in settings", 2, inSystem(func(s *model.System) bool { return s.MaxGroupCalls != 0 })},
 	{"a group's max_call_time", 2, inAnyGroup(func(g *model.Group) bool { return g.MaxCallTime != 0 })},
 	{"a user's organization", 2, inAnyUser(func(u *model.User) bool { return u.Organization != "" })},
 }

@@ -20,6 +20,7 @@ var usesOfLaterKeys = map[string]string{
 	"a group's phone_number":            `groups: [{id: "sip:g@x.org", phone_number: +1 (555) 0100}]`,
 	"private_max_call_time in settings": "settings: {private_max_call_time: 5m}",
 	"max_affiliations in settings":      "settings: {max_affiliations: 3}",
+	"max_group_calls in settings":       "settings: {max_group_calls: 3}",
 	"a group's max_call_time":           `groups: [{id: "sip:g@x.org", max_call_time: 1h}]`,
 	"a user's organization":             `users: [{id: "sip:a@x.org", organization: Fire & Rescue}]`,
 }
@@ -41,7 +42,7 @@ func TestEachLaterKeyIsRefusedByNameBelowItsVersion(t *testing.T) {
 }
 
 func TestADefaultThatIsSpelledOutNeedsNoLaterVersion(t *testing.T) {
-	spelledOut := parsed(t, "settings: {media_encryption: allowed, private_max_call_time: never, max_affiliations: 0}")
+	spelledOut := parsed(t, "settings: {media_encryption: allowed, private_max_call_time: never, max_affiliations: 0, max_group_calls: 0}")
 	require.True(t, parsed(t, "").EqualVT(spelledOut))
 	require.NoError(t, CheckVersion(running(t), 1))
 }
