@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/sdes"
 )
 
 // The fixture of a format that no release has yet is written by:
@@ -74,7 +75,7 @@ func (tc *testCluster) writeFixture(path string) {
 	n, backup := tc.Nodes[0], filepath.Join(tc.t.TempDir(), storedBackup)
 	callee := tc.register(bob, n, autoAnswer)
 	tc.must(callee.Affiliate(tc.ctx, rescue))
-	caller := tc.register(ann, n)
+	caller := tc.register(ann, n, encrypting(sdes.AES128CM80))
 	caller.join(fire, radio.Emergency(), radio.Alert())
 	tc.operate(n, "backup", backup)
 	n.Kill()

@@ -18,6 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/sdes"
 	"holdfast/internal/model"
 	"holdfast/internal/testbed"
 )
@@ -44,6 +45,7 @@ var versionedFeatures = []func(u *upgrade, version int){
 	(*upgrade).checkShownVersion,
 	(*upgrade).checkStoredFormats,
 	(*upgrade).checkLaterKeysAreRefused,
+	(*upgrade).checkUnlikeLegsJoin,
 	(*upgrade).checkLateRequestIsStored,
 }
 
@@ -213,6 +215,21 @@ func (u *upgrade) checkLaterKeysAreRefused(version int) {
 		} else {
 			assert.Contains(u.t, u.answer(n, 422, route, change), "needs cluster version 2")
 		}
+	}
+}
+
+// checkUnlikeLegsJoin requires that no leg gets a format or keys of its own while a node that would relay it wrongly may lead.
+func (u *upgrade) checkUnlikeLegsJoin(version int) {
+	u.t.Helper()
+	for _, unlike := range []radioOption{pcmu, encrypting(sdes.AES128CM80)} {
+		device := u.register(rookie, u.Nodes[0], unlike)
+		call, err := device.Join(u.ctx, fire)
+		if version >= 2 {
+			device.leg(call, err).hangUp()
+		} else {
+			u.refusal(err, 488)
+		}
+		u.must(device.Deregister(u.ctx))
 	}
 }
 
