@@ -24,7 +24,8 @@ func (s *session) invite(whom *model.Participant) *participant {
 	p.progress().Stated(s.condition().Version, c.now)
 	p.Acked.Priority = s.condition().Level
 	if info := content.Body.Info; info != nil {
-		if s.condition().Level == model.Normal {
+		// An alert's indication is about the calling user, so it must keep the name of the one who ended the last condition.
+		if s.condition().Level == model.Normal && info.Alert == model.Absent {
 			info.CallingUser = s.Caller
 		}
 		if info.CallingUser == s.Caller {
