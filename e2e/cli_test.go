@@ -79,7 +79,7 @@ func TestAnOperatorSeesAndEndsAnEmergency(t *testing.T) {
 }
 
 func TestTheTerminalRadioTalksFromAFile(t *testing.T) {
-	tc := start(t, 2)
+	tc := start(t, 2, withGroup(testbed.Group{ID: testbed.ID("wideband"), Codec: "EVS"}))
 	switchOn := func(user string, n *testbed.Node, script string, args ...string) command {
 		cmd := exec.Command(program, append([]string{"radio", strings.TrimPrefix(user, "sip:"), "--sip", n.SIP.String()}, args...)...)
 		cmd.Env, cmd.Stdin = []string{"HOLDFAST_PASSWORD=" + testbed.Password(user)}, strings.NewReader(script)
@@ -116,7 +116,7 @@ func TestTheTerminalRadioTalksFromAFile(t *testing.T) {
 	script := switchOn(dan, tc.Nodes[0], "join rescue\nalert\ntalk "+tc.file("notes.txt", "hello")+"\n")
 	assert.Contains(t, tc.refuses(script), "notes.txt: it is not a WAV file")
 	assert.Equal(t, []string{dan}, tc.group(tc.Nodes[0], rescue).Alerts)
-	assert.Contains(t, tc.refuses(switchOn(dan, tc.Nodes[0], "", "--group", "fire")), "does not take PCMU")
+	assert.Contains(t, tc.refuses(switchOn(dan, tc.Nodes[0], "", "--group", "wideband")), "this radio offered PCMU: see --codec")
 	assert.Contains(t, tc.refuses(switchOn(dan, tc.Nodes[0], "", "--password", "wrong")), "check the user and the password")
 }
 

@@ -23,7 +23,7 @@ func TestAnEmergencyIsToldAlthoughItsCallIsRefused(t *testing.T) {
 		option radio.Option
 		status int
 	}{
-		"for its codec": {pcmu, radio.Alert(), 488},
+		"for its codec": {func(c *radio.Config) { c.Codec = radio.Codec{Name: "EVS", ClockRate: 16000, PayloadType: 96} }, radio.Alert(), 488},
 		"for its SDP":   {queueing, radio.WithBody("multipart/mixed;boundary=b", withFaultySDP), 400},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -162,6 +162,6 @@ func TestAnInviteNeverGivesOneUsersAlertToTheCaller(t *testing.T) {
 	s := newStage(t)
 	s.refusesMessages = &model.Message{Status: 408}
 	s.play("bob affiliate crew; ann affiliate crew; dee join crew emergency=true alert=true; bob fails 408; ann answers")
-	s.play("dee reinvite emergency=false; dee leave")
-	require.Contains(t, s.play("ann join crew"), "bob INVITE by=dee emergency=false alert=true")
+	s.play("dee reinvite emergency=false alert=false; dee leave")
+	require.Contains(t, s.play("ann join crew"), "bob INVITE by=dee emergency=false alert=false")
 }

@@ -156,6 +156,9 @@ func (w *subscription) reconcile(stale bool) {
 	if w.Session != 0 && w.Ending == "" && !c.present(s, w.User) {
 		w.Ending = "rejected" // Only participants may know.
 	}
+	if w.Session == 0 && w.About == "" { // The directory may show a new partner's group before this shard has been told of the change.
+		c.publishAffiliations(w.User)
+	}
 	body, next := &model.Body{}, &notifiedState{}
 	switch {
 	case w.Settings:

@@ -20,23 +20,20 @@ func (d *Dialogs) callerIdentities(method, caller string, content *model.Content
 	case content.Anonymous:
 		return model.Anonymous, service
 	}
-	from = cmp.Or(d.publicIdentity(caller, flow), service)
+	from = cmp.Or(d.shownIdentity(caller, flow), service)
 	if method != wire.INVITE {
 		return from, service
 	}
 	return from, from // A phone reads no Info, and shows the asserted identity in preference to From.
 }
 
-// publicIdentity returns what stands for a user or group in the headers, or "" if nothing may.
-// An IMS core may be another operator's, which is not to learn MCPTT IDs (TS 24.379 4.8).
-func (d *Dialogs) publicIdentity(id string, flow *model.Flow) string {
-	if public := d.env.User(id).GetPublicIdentity(); public != "" {
-		return public
+// shownIdentity returns what stands for a user or group in the headers, or "" if nothing may. An IMS core may be another
+// operator's, which is not to learn MCPTT IDs (TS 24.379 4.8). Any other peer learns no public identity but its own.
+func (d *Dialogs) shownIdentity(id string, flow *model.Flow) string {
+	if !flow.Core || strings.HasPrefix(id, "tel:") {
+		return id
 	}
-	if flow.Core && !strings.HasPrefix(id, "tel:") {
-		return ""
-	}
-	return id
+	return d.env.User(id).GetPublicIdentity()
 }
 
 // assertService names the service in an 18x or 200 to a first INVITE (TS 24.379 6.3.3.2.3).

@@ -41,8 +41,8 @@ func TestWhomOurFirstRequestsAreFrom(t *testing.T) {
 		effect         call.Effect
 		from, asserted string
 	}{
-		"a private call":           {testFlow, invite(private), public, public},
-		"with SDP alone":           {testFlow, invite(&model.Content{Body: &model.Body{}, Caller: bob}), public, public},
+		"a private call":           {testFlow, invite(private), bob, bob},
+		"with SDP alone":           {testFlow, invite(&model.Content{Body: &model.Body{}, Caller: bob}), bob, bob},
 		"with privacy":             {testFlow, invite(withheld), model.Anonymous, service},
 		"a group call":             {testFlow, invite(ofGroup), group, group},
 		"an alert":                 {testFlow, call.SendMessage{Leg: 9, Content: ofGroup}, group, service},
