@@ -25,7 +25,7 @@ linters:
           list-mode: strict
           files: ["**/sip/internal/dialog/**", "**/internal/call/affiliation/**", "!$test"]
           allow: [bytes, cmp, errors, fmt, hash/fnv, net/netip, slices, sort, strings,
-                  holdfast/internal/call, holdfast/internal/codec/body, holdfast/internal/codec/uri, holdfast/internal/machine,
+                  holdfast/internal/call, holdfast/internal/codec/body, holdfast/internal/codec/sdes, holdfast/internal/codec/uri, holdfast/internal/machine,
                   holdfast/internal/model, holdfast/sip/internal/wire]
         rooms-stay-apart:
           list-mode: lax

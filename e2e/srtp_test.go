@@ -191,3 +191,19 @@ func TestPreestablishedSessionsEncryptEveryHop(t *testing.T) {
 	}
 	talkInTurn(legs...)
 }
+
+func TestKeysThatWentOverTLSNeverFollowADeviceToUDP(t *testing.T) {
+	tc := start(t, 1, withTLS)
+	n := tc.Nodes[0]
+	sameDevice := func(c *radio.Config) { c.Instance = "urn:uuid:00000000-0000-0000-0000-000000000001" }
+	before := tc.registerSecurely(ann, n, sameDevice, encrypting(sdes.AES128CM80))
+	tc.must(before.Affiliate(tc.ctx, fire))
+	before.join(fire)
+	other := tc.register(bob, n).join(fire)
+	before.Close()
+
+	after := tc.register(ann, n, sameDevice, autoAnswer)
+	other.modify(radio.Emergency())
+	after.awaitInvite().awaitLevel(model.Emergency)
+	assert.Empty(t, after.keysSeen())
+}

@@ -82,6 +82,8 @@ type Dialog struct {
 	FailedByes    uint32 `protobuf:"varint,39,opt,name=failed_byes,json=failedByes,proto3" json:"failed_byes,omitempty"`
 	// While flow is only a stand-in that the peer has not used, this is the peer's own. Stored from cluster version 2 on.
 	OwnFlow *Flow `protobuf:"bytes,40,opt,name=own_flow,json=ownFlow,proto3" json:"own_flow,omitempty"`
+	// Our SDP has keys that have gone only over TLS. Stored from cluster version 2 on.
+	KeysOverTls bool `protobuf:"varint,41,opt,name=keys_over_tls,json=keysOverTls,proto3" json:"keys_over_tls,omitempty"`
 	// The SRTP keys that are masked in this record, sealed once for each cluster secret. Stored from cluster version 2 on.
 	SealedKeys    [][]byte `protobuf:"bytes,100,rep,name=sealed_keys,json=sealedKeys,proto3" json:"sealed_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -396,6 +398,13 @@ func (x *Dialog) GetOwnFlow() *Flow {
 		return x.OwnFlow
 	}
 	return nil
+}
+
+func (x *Dialog) GetKeysOverTls() bool {
+	if x != nil {
+		return x.KeysOverTls
+	}
+	return false
 }
 
 func (x *Dialog) GetSealedKeys() [][]byte {
@@ -1156,7 +1165,7 @@ var File_internal_model_dialog_proto protoreflect.FileDescriptor
 
 const file_internal_model_dialog_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\x90\n" +
+	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xb4\n" +
 	"\n" +
 	"\x06Dialog\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
@@ -1207,7 +1216,8 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"\x0efailed_cancels\x18& \x01(\rR\rfailedCancels\x12\x1f\n" +
 	"\vfailed_byes\x18' \x01(\rR\n" +
 	"failedByes\x12)\n" +
-	"\bown_flow\x18( \x01(\v2\x0e.holdfast.FlowR\aownFlow\x12\x1f\n" +
+	"\bown_flow\x18( \x01(\v2\x0e.holdfast.FlowR\aownFlow\x12\"\n" +
+	"\rkeys_over_tls\x18) \x01(\bR\vkeysOverTls\x12\x1f\n" +
 	"\vsealed_keys\x18d \x03(\fR\n" +
 	"sealedKeysB\x0e\n" +
 	"\f_remote_cseq\"3\n" +

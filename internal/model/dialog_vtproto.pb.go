@@ -62,6 +62,7 @@ func (m *Dialog) CloneVT() *Dialog {
 	r.FailedCancels = m.FailedCancels
 	r.FailedByes = m.FailedByes
 	r.OwnFlow = m.OwnFlow.CloneVT()
+	r.KeysOverTls = m.KeysOverTls
 	if rhs := m.Route; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -450,6 +451,9 @@ func (this *Dialog) EqualVT(that *Dialog) bool {
 	if !this.OwnFlow.EqualVT(that.OwnFlow) {
 		return false
 	}
+	if this.KeysOverTls != that.KeysOverTls {
+		return false
+	}
 	if len(this.SealedKeys) != len(that.SealedKeys) {
 		return false
 	}
@@ -825,6 +829,18 @@ func (m *Dialog) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 			i--
 			dAtA[i] = 0xa2
 		}
+	}
+	if m.KeysOverTls {
+		i--
+		if m.KeysOverTls {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xc8
 	}
 	if m.OwnFlow != nil {
 		size, err := m.OwnFlow.MarshalToSizedBufferVT(dAtA[:i])
@@ -2029,6 +2045,9 @@ func (m *Dialog) SizeVT() (n int) {
 	if m.OwnFlow != nil {
 		l = m.OwnFlow.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.KeysOverTls {
+		n += 3
 	}
 	if len(m.SealedKeys) > 0 {
 		for _, b := range m.SealedKeys {
@@ -3404,6 +3423,26 @@ func (m *Dialog) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 41:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field KeysOverTls", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.KeysOverTls = bool(v != 0)
 		case 100:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field SealedKeys", wireType)

@@ -86,11 +86,11 @@ func memberAsVersion1(m *model.Member) *model.Member {
 }
 
 func dialogAsVersion1(d *model.Dialog) *model.Dialog {
-	if d.OwnFlow == nil && !d.Incoming.GetOverrides() && !d.Incoming.GetDistress() {
+	if d.OwnFlow == nil && !d.KeysOverTls && !d.Incoming.GetOverrides() && !d.Incoming.GetDistress() {
 		return d
 	}
 	d = d.CloneVT()
-	d.OwnFlow = nil
+	d.OwnFlow, d.KeysOverTls = nil, false
 	if in := d.Incoming; in != nil {
 		in.Overrides, in.Distress = false, false
 	}

@@ -3,8 +3,10 @@ package dialog
 import (
 	"hash/fnv"
 	"net/netip"
+	"slices"
 
 	"holdfast/internal/call"
+	"holdfast/internal/codec/sdes"
 	"holdfast/internal/machine/journal"
 	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
@@ -263,6 +265,7 @@ func stampContent(dlg *model.Dialog, content *model.Content) {
 	if media == nil {
 		return
 	}
+	dlg.KeysOverTls = dlg.Flow.GetTls() && slices.ContainsFunc(media.GetAudio().GetKeying(), sdes.Is)
 	media.Origin, media.Version = 0, 0
 	data, _ := media.MarshalVT()
 	hash := fnv.New64a()

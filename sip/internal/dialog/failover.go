@@ -75,6 +75,9 @@ func (d *Dialogs) repair(dlg *model.Dialog) bool {
 	}
 	_, alive := d.env.Edge(dlg.Flow)
 	if b := d.newBinding(dlg, alive); b != nil {
+		if dlg.KeysOverTls && !b.Flow.Secure() {
+			return d.endRatherThanExposeKeys(dlg)
+		}
 		dlg.Registered = b.Flow
 		if dlg.Established && !b.Flow.Same(dlg.Flow) {
 			dlg.Target, dlg.Acked = b.Contact, nil
@@ -100,6 +103,20 @@ func (d *Dialogs) repair(dlg *model.Dialog) bool {
 		dlg.Invite, dlg.Request = nil, nil
 	default:
 		return false
+	}
+	return true
+}
+
+// endRatherThanExposeKeys is for a device that has come back without TLS, where our next SDP would give the leg's key away.
+// The leg ends at once, so that the device can be invited anew, or told of an emergency by MESSAGE. It reports whether the leg changed.
+func (d *Dialogs) endRatherThanExposeKeys(dlg *model.Dialog) bool {
+	switch {
+	case dlg.Released:
+		return false
+	case dlg.Outgoing && !dlg.Established:
+		d.emitAndRelease(dlg, call.FlowFailed{Leg: dlg.Id})
+	default:
+		d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id, Lost: true})
 	}
 	return true
 }
