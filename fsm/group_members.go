@@ -191,7 +191,9 @@ func (g *group) memberJoined(p *participant, config *model.Group) {
 // memberLeft keeps a member who left or declined from being called straight back.
 func (g *group) memberLeft(user string) {
 	if g.concernsAllMembers() {
-		g.ensureMember(user).markInvited()
+		m := g.ensureMember(user)
+		m.Unreached = false // It may have lost another leg before, and have been in the call all the same.
+		m.markInvited()
 	}
 	g.reconcileMemberLater(user)
 }

@@ -327,3 +327,15 @@ func TestAPriorityThatWasNeverConfirmedIsTakenBack(t *testing.T) {
 		s.checkAgreement()
 	}
 }
+
+// A radio has forgotten one of its two legs. The emergency's re-INVITE is lost there, perhaps before the other leg has confirmed it.
+func TestAMemberWhoHangsUpItsLastLegIsNotCalledBack(t *testing.T) {
+	for seed := range uint64(20) {
+		s := newSim(t, seed)
+		s.play("eve affiliate chat; ann join chat; eve join chat; eve join chat")
+		s.jitter = 100
+		s.radios["eve"].call().up = false
+		s.play("ann reinvite emergency; eve leave; eve affiliate chat crew")
+		require.Equal(t, "emergency ann | chat: ann", s.state(), "%v", s)
+	}
+}
