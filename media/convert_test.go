@@ -144,3 +144,31 @@ func TestNoIndexIsEncryptedTwiceWhateverATalkerRepeats(t *testing.T) {
 	require.Empty(t, m.feed(audioChannel, at(2, 4000), numbered(1, 0, []byte("in the clear, or forged"))))
 	require.Equal(t, 1, m.metric("srtp"))
 }
+
+// FuzzConversion sends two packets from one of several unlike legs.
+// Whatever they are, the call goes on, and an encrypted leg can read all that it is sent.
+func FuzzConversion(f *testing.F) {
+	f.Add(byte(0), numbered(1, 0, make([]byte, 160)), numbered(9, 1280, make([]byte, 80)))
+	f.Add(byte(2), numbered(1, 0, append([]byte{0xf0}, amrFrame(2)...)), numbered(2, 320, append([]byte{0x20}, amrFrame(8)...)))
+	f.Add(byte(1), speech(dtmf, "\x05\x0a\x00\xa0"), numbered(65535, 1<<31, make([]byte, 1000)))
+	key := sdes.Crypto{Suite: sdes.AES128CM80, Key: strings.Repeat("k", 30)}
+	f.Fuzz(func(t *testing.T, from byte, first, second []byte) {
+		legs := []Leg{
+			member(1, duplex, speaking("PCMU", "", 20, 8000)), member(2, duplex, speaking("PCMA", "", 40, 16000)),
+			member(3, duplex, speaking("AMR-WB", "octet-align=1", 0, 16000)), member(4, duplex, speaking("AMR-WB", "mode-set=0,1", 60, 0)),
+			member(5, duplex, speaking("PCMA", "", 0, 8000), func(l *Leg) { l.Keys = &sdes.Keys{Ours: key, Theirs: key} }),
+		}
+		m, receiver := newModel(t, legs...), protect.NewReceiver(key)
+		m.keepsLast = true
+		sender, encrypted := legs[from%5], legs[4]
+		for _, sent := range []output{m.feed(audioChannel, sender.Audio, first), m.feed(audioChannel, sender.Audio, second)} {
+			if data := sent[encrypted.Audio]; data != nil {
+				_, err := receiver.RTP(nil, data)
+				require.NoError(t, err)
+			}
+		}
+		m.wakeAt(streamIdleTime)
+		next := packet(rtp.Header{PayloadType: codec, SSRC: 0x5eed5eed}, strings.Repeat("x", 160))
+		require.Contains(t, m.feed(audioChannel, legs[0].Audio, next), encrypted.Audio, "the call goes on")
+	})
+}

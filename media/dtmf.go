@@ -58,7 +58,7 @@ func (l *loop) deliverEvent(to *leg, v *voice, now time.Duration) {
 		return
 	}
 	markerAndType := v.data[1]&markerBit | to.DTMF
-	if event := v.payload(); len(event) >= telephoneEventSize && v.format.ClockRate != to.eventRate() {
+	if event := v.payload(); len(event) >= telephoneEventSize && v.format.ClockRate != to.eventRate() && v.format.ClockRate != 0 {
 		duration := uint64(binary.BigEndian.Uint16(event[2:])) * uint64(to.eventRate()) / uint64(v.format.ClockRate)
 		binary.BigEndian.PutUint16(event[2:], uint16(min(duration, math.MaxUint16))) // A duplex call has no other listener.
 	}

@@ -47,6 +47,17 @@ func (p *port) ssrcOf(l *leg, data []byte) uint32 {
 	return binary.BigEndian.Uint32(data[at:])
 }
 
+// isSTUNBinding holds for a Binding request or indication (RFC 8489 5), which is all that some phones send
+// while they have no sound (RFC 6263 4.4). It needs no answer here, since we offer no ICE.
+func isSTUNBinding(data []byte) bool {
+	const headerSize, request, indication, magicCookie = 20, 0x0001, 0x0011, 0x2112A442
+	if len(data) < headerSize || data[0] != 0 {
+		return false
+	}
+	kind := binary.BigEndian.Uint16(data)
+	return (kind == request || kind == indication) && binary.BigEndian.Uint32(data[4:]) == magicCookie
+}
+
 // destination is zero if the leg has no such channel.
 func (p *path) destination() netip.AddrPort { return cmp.Or(p.latched, p.named) }
 

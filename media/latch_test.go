@@ -75,6 +75,21 @@ func TestLatching(t *testing.T) {
 	}
 }
 
+func TestASTUNKeepAliveLatches(t *testing.T) {
+	const rest = "\x00\x00\x21\x12\xa4\x42transaction!"
+	named, public := at(2, 4000), at(nat, 1)
+	for packet, want := range map[string]netip.AddrPort{
+		"\x00\x01" + rest:                  public,
+		"\x00\x11" + rest:                  public,
+		"\x01\x01" + rest:                  named,
+		"\x00\x01\x00\x00with no cookie..": named,
+	} {
+		m := newModel(t, member(1), member(2, behindNAT))
+		require.Empty(t, m.feed(audioChannel, public, []byte(packet)))
+		require.Equal(t, want, m.reaches(), "%q", packet)
+	}
+}
+
 func TestEachChannelLatchesApart(t *testing.T) {
 	m := newModel(t, member(1), member(2, behindNAT))
 	for c := range channels {

@@ -211,8 +211,8 @@ func (p *port) handle(from netip.AddrPort, data []byte) {
 	switch {
 	case sender == nil, len(data) == 0 && !known:
 		counters[droppedUnknownSource]++
-	case len(data) == 0:
-		p.markHeard(sender, from, data)
+	case len(data) == 0, isSTUNBinding(data):
+		p.markHeard(sender, from, nil)
 		counters[keepAlives]++
 	case len(data) > maxPacket:
 		counters[droppedOversized]++

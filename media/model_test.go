@@ -18,6 +18,8 @@ type model struct {
 	rig
 	now  time.Duration
 	sent map[netip.AddrPort][]byte
+	// keepsLast allows several packets to one destination in a step.
+	keepsLast bool
 }
 
 func newModel(t testing.TB, legs ...Leg) *model {
@@ -42,7 +44,9 @@ func (m *model) drain() int                   { return 0 }
 
 func (m *model) write(packets []outgoing) int {
 	for _, p := range packets {
-		require.NotContains(m.t, m.sent, p.to)
+		if !m.keepsLast {
+			require.NotContains(m.t, m.sent, p.to)
+		}
 		m.sent[p.to] = bytes.Clone(p.data)
 		if p.ownHeader {
 			copy(m.sent[p.to], p.header[:])

@@ -196,6 +196,13 @@ func FuzzBytesToEffects(f *testing.F) {
 	f.Add(request("OPTIONS", 1, ";tag=0123456789abcdef", manyRoutes+"\r\n"))
 	largePart := "--b\r\nc: application/vnd.3gpp.mcptt-location-info+xml\r\n\r\n<a>" + strings.Repeat("x", 60_000) + "</a>\r\n"
 	f.Add(request("INVITE", 1, "", mixed(chat+help+"<alert-ind>1</alert-ind>", largePart)))
+	const sdes = "m=audio 4004 RTP/SAVP 8 101\r\na=rtpmap:101 telephone-event/8000\r\na=ptime:40\r\n" +
+		"a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:0123456789012345678901234567890123456789|2^20|1:4\r\n"
+	twoStreams := "c: application/sdp\r\n\r\n" + sdp + sdes
+	toGroup := func(request string) string { return strings.Replace(request, "mcptt@", "chat@", 1) }
+	f.Add(toGroup(request("INVITE", 1, "", twoStreams)) + request("ACK", 1, ours, "\r\n") + request("UPDATE", 2, ours, twoStreams))
+	f.Add(toGroup(request("INVITE", 1, "", "\r\n")) + request("ACK", 1, ours, twoStreams) +
+		request("INFO", 2, ours, "c: application/dtmf-relay\r\n\r\nSignal=*\r\n"))
 
 	door := newFuzzEdge(f)
 	f.Fuzz(func(t *testing.T, script string) {
