@@ -28,6 +28,10 @@ func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
 	}
 	g := c.group(id)
 	audio, media, err := g.takeOffer(config, req)
+	if err != nil && g.locksOutEmergency(config, req) {
+		g.session.end(nil) // The emergency invites its members to the new call.
+		audio, media, err = g.takeOffer(config, req)
+	}
 	if err != nil {
 		c.refuseButRaise(leg, notAcceptable(err), req.User, id, req)
 		return
@@ -70,11 +74,15 @@ func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
 
 // takeOffer returns the audio of the group's call, which the INVITE may be about to start, and the offer as that call can use it.
 func (g *group) takeOffer(config *model.Group, req *model.Message) (*model.Audio, *model.Media, error) {
-	rules := g.calls.mediaRules(g.Id)
 	if s := g.session; s != nil {
-		media, err := rules.Join(s.Audio, req.Body.Media, nil, req.Flow)
+		media, err := s.mediaRules().Join(s.Audio, req.Body.Media, nil, req.Flow)
 		return s.Audio, media, err
 	}
+	return g.takeFirstOffer(config, req)
+}
+
+func (g *group) takeFirstOffer(config *model.Group, req *model.Message) (*model.Audio, *model.Media, error) {
+	rules := g.calls.mediaRules(g.Id)
 	offer, err := rules.Start(req.Body.Media, req.Flow)
 	if err != nil {
 		return nil, nil, err
@@ -85,6 +93,17 @@ func (g *group) takeOffer(config *model.Group, req *model.Message) (*model.Audio
 	}
 	media, err := rules.Narrow(audio, offer)
 	return audio, media, err
+}
+
+// locksOutEmergency is for an INVITE whose offer does not suit the running call. Voice that is encrypted from end to end cannot be
+// converted, so the first caller has decided for all. That gives way to an emergency which could have started a call itself.
+func (g *group) locksOutEmergency(config *model.Group, req *model.Message) bool {
+	raises := req.Body.Info.GetEmergency() == model.True && g.calls.raisesCondition(config, req)
+	if g.session == nil || !raises || g.Condition.Level == model.Emergency {
+		return false
+	}
+	audio, _, err := g.takeFirstOffer(config, req)
+	return err == nil && (audio.EndToEnd() || g.session.Audio.EndToEnd())
 }
 
 // refuseGroupCall returns why an INVITE is refused, whatever its offer.

@@ -61,9 +61,10 @@ var (
 
 // These are for calls to telephones.
 var (
-	noPhoneCalls = refusal{status: 403, warning: "100 function not allowed due to user authorisation: the role lacks phone-call"}
-	noGateway    = refusal{status: 404, warning: "no telephone gateway has a prefix of this number"}
-	noTransit    = refusal{status: 403, warning: "a call from a gateway or a partner cannot leave through a gateway"}
+	noPhoneCalls     = refusal{status: 403, warning: "100 function not allowed due to user authorisation: the role lacks phone-call"}
+	notInternational = refusal{status: 404, warning: "only an international number can be dialled: a plus sign and up to 15 digits"}
+	noGateway        = refusal{status: 404, warning: "no telephone gateway has a prefix of this number"}
+	noTransit        = refusal{status: 403, warning: "a call from a gateway or a partner cannot leave through a gateway"}
 )
 
 // These come from a draft of TS 24.379 10.1.2.4.1.2, and a setting leaves them out.

@@ -30,6 +30,23 @@ func TestAnEmergencyIsRaisedInSpiteOfItsRefusal(t *testing.T) {
 	})
 }
 
+func TestAnEmergencyReplacesACallWhoseEncryptionLocksItOut(t *testing.T) {
+	const (
+		endToEnd = "bob affiliate chat; bob join chat profile=SAVP"
+		replaced = "bob released, ann 200 by=ann emergency=true, bob INVITE by=ann emergency=true alert=false rph=emergency"
+		state    = "emergency ann, call ann"
+	)
+	playRows(t, []row{
+		{"the call is encrypted from end to end", endToEnd, "ann join chat emergency=true", replaced, state},
+		{"the emergency is", "bob affiliate chat; bob join chat", "ann join chat emergency=true profile=SAVP", replaced, state},
+		{"both are, in unlike formats", endToEnd, "ann join chat emergency=true profile=SAVP codec=AMR-WB/octet-align=1", replaced, state},
+		{"not for an ordinary call", endToEnd, "ann join chat", "ann 488", "call bob"},
+		{"not without the right", endToEnd, "tim join chat emergency=true", "tim 488", "call bob"},
+		{"not if that is an emergency too", "dee join chat profile=SAVP emergency=true", "ann join chat emergency=true",
+			"ann 488, ann INVITE by=dee emergency=true alert=false rph=emergency, dee MESSAGE by=ann emergency=true", "emergency ann dee, call dee"},
+	})
+}
+
 func TestAMemberWhoWasNotReachedIsInvitedAgain(t *testing.T) {
 	const (
 		raised = quiet + "; ann reinvite emergency=true"

@@ -333,7 +333,7 @@ func request(words []string, group string) *model.Message {
 		info.RequestType = aliasStatus
 	}
 	media := &model.Media{Keying: strings.Fields(values["key"]),
-		Audio: &model.Audio{Address: "127.0.0.1", Port: 4000, Profile: "RTP/AVP", Ssrc: 7}}
+		Audio: &model.Audio{Address: "127.0.0.1", Port: 4000, Profile: "RTP/" + cmp.Or(values["profile"], "AVP"), Ssrc: 7}}
 	for i, codec := range strings.Split(cmp.Or(values["codec"], "AMR-WB"), ",") {
 		name, fmtp, _ := strings.Cut(codec, "/")
 		media.Audio.Formats = append(media.Audio.Formats, &model.Format{PayloadType: uint32(96 + i), Name: name, ClockRate: 16000, Fmtp: fmtp})

@@ -54,8 +54,10 @@ func (c *Calls) refuseDialling(req *model.Message) (refusal, bool) {
 		return noPhoneCalls, true
 	case !c.env.User(req.User).MayReach(callee):
 		return calleeNotAllowed, true
+	case !isInternational(number):
+		return notInternational, true
 	}
-	return noGateway, c.env.System().GatewayTo(number) == nil || !isInternational(number)
+	return noGateway, c.env.System().GatewayTo(number) == nil
 }
 
 // isInternational holds for a plus sign and up to 15 digits (ITU-T E.164 6.1).

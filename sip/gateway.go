@@ -32,12 +32,15 @@ func (e *Edge) admitFromGateway(r *received, system *model.System) *wire.StatusE
 	owner := e.numberOwner(called)
 	user, group := e.cfg.Directory.User(owner), e.cfg.Directory.Group(owner)
 	caller := callerNumber(r)
+	admitted := user.GetDialIn().Admits(caller) || group.GetDialIn().Admits(caller)
 	switch {
 	case called == "":
 		return &wire.StatusError{Status: 404, Cause: "the Request-URI has no international number, which begins with a plus sign"}
 	case user == nil && group == nil:
 		return &wire.StatusError{Status: 404, Cause: "no user or group has the number " + called}
-	case !user.GetDialIn().Admits(caller) && !group.GetDialIn().Admits(caller):
+	case !admitted && caller == "":
+		return &wire.StatusError{Status: 403, Cause: "the caller has no number with a plus sign, so is not among the phone_callers of " + called}
+	case !admitted:
 		return &wire.StatusError{Status: 403, Cause: "the caller is not among the phone_callers of " + called}
 	case r.Contact == "":
 		return wire.BadRequest("%s needs a Contact", r.Method)

@@ -51,7 +51,7 @@ func TestWhomAGatewayCanCall(t *testing.T) {
 		{"sip:+15550103@x", []string{from("+15550143")}, model.Anonymous + " calls sip:chat@x"},
 		{"sip:+15550103@x", []string{"P-Asserted-Identity: <sip:bob@x>", "From: <sip:bob@x>;tag=a"}, model.Anonymous + " calls sip:chat@x"},
 		{"sip:+15550101@x", []string{from("+155501990")}, "403 the caller is not among the phone_callers"},
-		{"sip:+15550101@x", []string{from("anonymous")}, "403 the caller is not among the phone_callers"},
+		{"sip:+15550101@x", []string{from("anonymous")}, "403 the caller has no number with a plus sign"},
 		{"sip:+15550102@x", []string{from("+15550199")}, "403 the caller is not among the phone_callers"},
 		{"sip:+15550142@x", []string{from("+15550199")}, "404 no user or group has the number"},
 		{"tel:+442079460000", []string{from("+15550199")}, "404 no user or group has the number"},

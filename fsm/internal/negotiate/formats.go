@@ -97,13 +97,19 @@ func (r Rules) noCodec(call *model.Audio, formats []*model.Format) error {
 	convertible := slices.IndexFunc(formats, func(f *model.Format) bool {
 		return !f.IsEvent() && r.allows(f) && f.Describe(0).Codec != payload.Other
 	})
+	allowed := slices.IndexFunc(formats, r.allows)
 	switch {
 	case call.EndToEnd():
 		return fmt.Errorf("%w: it is encrypted from end to end, so it needs exactly its own %s", ErrNoCodec, ours.Name)
 	case r.Support == nil:
 		return fmt.Errorf("%w: it needs exactly its own %s until all nodes are upgraded", ErrNoCodec, ours.Name)
+	case allowed < 0:
+		return r.noAllowedCodec()
+	case convertible < 0 && payload.Named(formats[allowed].Name) == payload.Other:
+		return fmt.Errorf("%w: it has %s, and %s cannot be transcoded", ErrNoCodec, ours.Name, formats[allowed].Name)
 	case convertible < 0:
-		return fmt.Errorf("%w: it has %s", ErrNoCodec, ours.Name)
+		return fmt.Errorf("%w: %s can be converted only at its usual rate, in one channel, and without crc, robust-sorting or interleaving",
+			ErrNoCodec, formats[allowed].Name)
 	}
 	theirs := formats[convertible]
 	why := r.whyNotTranscoded(ours.Describe(0).Codec, theirs.Describe(0).Codec)

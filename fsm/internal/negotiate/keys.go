@@ -21,6 +21,7 @@ var (
 	errKeysTooEarly  = errors.New("a group call cannot have SDES keys until all nodes are upgraded")
 	errNeedsEndToEnd = errors.New("the call is encrypted from end to end, so it needs RTP/SAVP with the key of its other members")
 	errNotEndToEnd   = errors.New("the call is not encrypted from end to end, so RTP/SAVP needs a=crypto")
+	errGatewayKeys   = errors.New("a telephone has no keys from end to end, so RTP/SAVP needs a=crypto")
 	errUnofferedKey  = errors.New("the answer has no a=crypto with a tag and suite that were offered")
 )
 
@@ -74,7 +75,9 @@ func (r Rules) takeOfferedKeys(offer *model.Media, current *model.Audio, flow *m
 	switch {
 	case keysExposed && (hasCrypto(audio) || offer.Unanswered):
 		return errClearKeys
-	case r.Support == nil, offer.Unanswered, audio.Secure() && byOtherMeans:
+	case flow.GetGateway() != "" && audio.Secure() && !hasCrypto(audio) && !offer.Unanswered && !current.EndToEnd():
+		return errGatewayKeys
+	case r.Support == nil, offer.Unanswered, audio.Secure() && byOtherMeans && (flow.GetGateway() == "" || current.EndToEnd()):
 		return nil
 	}
 	// Keys beside RTP/AVP ask for SRTP if we can, and for RTP if not (RFC 8643).

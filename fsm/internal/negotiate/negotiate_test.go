@@ -89,6 +89,19 @@ func showAudio(audio *model.Audio) string {
 
 const wb, events = "=AMR-WB/16000", "=telephone-event/"
 
+func TestATelephoneCannotStartACallThatIsEncryptedFromEndToEnd(t *testing.T) {
+	gateway := &model.Flow{Gateway: "pstn"}
+	for _, rules := range []Rules{usual, required} {
+		_, err := rules.Start(parse(t, "SAVP 0"), gateway)
+		require.ErrorIs(t, err, errGatewayKeys)
+	}
+	offer := parse(t, "SAVP 0 key")
+	offer.Keying = []string{"key-mgmt:mikey AA=="}
+	taken, err := usual.Start(offer, gateway)
+	require.NoError(t, err)
+	require.False(t, taken.Audio.EndToEnd())
+}
+
 func TestWhatAJoinerIsAnswered(t *testing.T) {
 	for name, c := range map[string]struct {
 		rules             Rules
@@ -104,23 +117,25 @@ func TestWhatAJoinerIsAnswered(t *testing.T) {
 		"events at the codec's rate": {
 			usual, "AVP 97" + wb, "AVP 97" + wb + " 100" + events + "8000 101" + events + "16000", "AVP 97=AMR-WB 101=telephone-event",
 		},
-		"a missing library":             {noAMRWB, "AVP 97" + wb, "AVP 0", "its AMR-WB cannot be transcoded to PCMU: install it"},
-		"repacking needs no library":    {noAMRWB, "AVP 97" + wb, "AVP 98" + wb + ";octet-align=1", "AVP 98=AMR-WB;octet-align=1"},
-		"a codec that is only relayed":  {usual, "AVP 96=EVS/16000", "AVP 0", "its EVS cannot be transcoded to PCMU"},
-		"a codec that is not allowed":   {Rules{Codecs: []string{"PCMU"}, Support: relay{}}, "AVP 0", "AVP 8", "can use: it has PCMU"},
-		"SDES":                          {usual, "AVP 0", "SAVP 0 key", "SAVP 0=PCMU key"},
-		"SDES if we can":                {usual, "AVP 0", "AVP 0 key", "AVP 0=PCMU key"},
-		"SDES if we can, and it is off": {off, "AVP 0", "AVP 0 key", "AVP 0=PCMU"},
-		"SDES, and it is off":           {off, "AVP 0", "SAVP 0 key", "media_encryption is off"},
-		"two streams":                   {usual, "AVP 0", "AVP 0 | SAVP 0 key", "refused | SAVP 0=PCMU key"},
-		"two streams, and it is off":    {off, "AVP 0", "SAVP 0 key | AVP 0", "refused | AVP 0=PCMU"},
-		"clear voice, and required":     {required, "AVP 0", "AVP 0", "the SDP has no SRTP"},
-		"keys in the clear":             {required, "AVP 0", "SAVP 0 key", "SRTP keys need SIP over TLS"},
-		"end to end, another number":    {usual, "SAVP 97" + wb, "SAVP 100" + wb, "SAVP 97=AMR-WB"},
-		"end to end, another packing":   {usual, "SAVP 97" + wb, "SAVP 97" + wb + ";octet-align=1", "it needs exactly its own AMR-WB"},
-		"SDES in an end-to-end call":    {usual, "SAVP 0", "SAVP 0 key", "the call is encrypted from end to end"},
-		"SRTP with no key":              {usual, "AVP 0", "SAVP 0", "RTP/SAVP needs a=crypto"},
-		"beside the first release":      {firstRelease, "AVP 97" + wb, "AVP 97" + wb + ";mode-set=0,1", "until all nodes are upgraded"},
+		"a missing library":              {noAMRWB, "AVP 97" + wb, "AVP 0", "its AMR-WB cannot be transcoded to PCMU: install it"},
+		"repacking needs no library":     {noAMRWB, "AVP 97" + wb, "AVP 98" + wb + ";octet-align=1", "AVP 98=AMR-WB;octet-align=1"},
+		"a codec that is only relayed":   {usual, "AVP 96=EVS/16000", "AVP 0", "its EVS cannot be transcoded to PCMU"},
+		"a codec that is not allowed":    {Rules{Codecs: []string{"PCMU"}, Support: relay{}}, "AVP 0", "AVP 8", "can use: the system allows PCMU"},
+		"EVS in another codec's call":    {usual, "AVP 0", "AVP 96=EVS/16000", "it has PCMU, and EVS cannot be transcoded"},
+		"a packing that is only relayed": {usual, "AVP 97" + wb, "AVP 97" + wb + ";crc=1", "without crc"},
+		"SDES":                           {usual, "AVP 0", "SAVP 0 key", "SAVP 0=PCMU key"},
+		"SDES if we can":                 {usual, "AVP 0", "AVP 0 key", "AVP 0=PCMU key"},
+		"SDES if we can, and it is off":  {off, "AVP 0", "AVP 0 key", "AVP 0=PCMU"},
+		"SDES, and it is off":            {off, "AVP 0", "SAVP 0 key", "media_encryption is off"},
+		"two streams":                    {usual, "AVP 0", "AVP 0 | SAVP 0 key", "refused | SAVP 0=PCMU key"},
+		"two streams, and it is off":     {off, "AVP 0", "SAVP 0 key | AVP 0", "refused | AVP 0=PCMU"},
+		"clear voice, and required":      {required, "AVP 0", "AVP 0", "the SDP has no SRTP"},
+		"keys in the clear":              {required, "AVP 0", "SAVP 0 key", "SRTP keys need SIP over TLS"},
+		"end to end, another number":     {usual, "SAVP 97" + wb, "SAVP 100" + wb, "SAVP 97=AMR-WB"},
+		"end to end, another packing":    {usual, "SAVP 97" + wb, "SAVP 97" + wb + ";octet-align=1", "it needs exactly its own AMR-WB"},
+		"SDES in an end-to-end call":     {usual, "SAVP 0", "SAVP 0 key", "the call is encrypted from end to end"},
+		"SRTP with no key":               {usual, "AVP 0", "SAVP 0", "RTP/SAVP needs a=crypto"},
+		"beside the first release":       {firstRelease, "AVP 97" + wb, "AVP 97" + wb + ";mode-set=0,1", "until all nodes are upgraded"},
 		"any mode, beside the first release": {
 			firstRelease, "AVP 97" + wb + ";mode-set=0,1", "AVP 98" + wb + ";octet-align=0", "AVP 98=AMR-WB;octet-align=0;mode-set=0,1",
 		},

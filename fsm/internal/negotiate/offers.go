@@ -14,7 +14,7 @@ import (
 
 var (
 	errNoOffer = errors.New("this INVITE needs an SDP offer")
-	errNoAudio = errors.New("the SDP has no audio stream over RTP")
+	errNoAudio = errors.New("the SDP has no audio stream over RTP/AVP or RTP/SAVP; DTLS-SRTP is not supported")
 )
 
 // Screen refuses an offer that no call could use.

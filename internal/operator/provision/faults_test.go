@@ -36,7 +36,7 @@ settings:
   ring_timeout: 30 #! "30" is not a duration
   private_max_talk_time: -5s #! is not from 1s to 18h
   first_floor: nobody #! use one of caller, callee
-  codecs: [AMR, G729, PCMU] #! "G729" is unknown; did you mean G722?
+  codecs: [AMR, G729, PCMU] #! G729 is not the name of a codec that Holdfast has; use one of AMR-WB
   resource_priority:
     normal: mcpttp.14 #! must differ
     emergency: mcpttp.16 #! not a Resource-Priority value

@@ -127,6 +127,10 @@ func (f field) codec() string {
 	if strings.EqualFold(f.node.text, "G.722") {
 		return "G722"
 	}
+	if name := strings.ToUpper(strings.ReplaceAll(f.node.text, ".", "")); name == "G711" || name == "G729" { // Each is one letter from G722.
+		f.fault("%s is not the name of a codec that Holdfast has; use one of %s, where PCMA and PCMU are G.711", name, strings.Join(codecs, ", "))
+		return ""
+	}
 	return f.oneOf(codecs...)
 }
 
