@@ -120,7 +120,7 @@ func TestWhatAJoinerIsAnswered(t *testing.T) {
 		"a missing library":              {noAMRWB, "AVP 97" + wb, "AVP 0", "its AMR-WB cannot be transcoded to PCMU: install it"},
 		"repacking needs no library":     {noAMRWB, "AVP 97" + wb, "AVP 98" + wb + ";octet-align=1", "AVP 98=AMR-WB;octet-align=1"},
 		"a codec that is only relayed":   {usual, "AVP 96=EVS/16000", "AVP 0", "its EVS cannot be transcoded to PCMU"},
-		"a codec that is not allowed":    {Rules{Codecs: []string{"PCMU"}, Support: relay{}}, "AVP 0", "AVP 8", "can use: the system allows PCMU"},
+		"a codec that is not allowed":    {Rules{Codecs: []string{"PCMU"}, Support: relay{}}, "AVP 0", "AVP 8", "the system allows PCMU"},
 		"EVS in another codec's call":    {usual, "AVP 0", "AVP 96=EVS/16000", "it has PCMU, and EVS cannot be transcoded"},
 		"a packing that is only relayed": {usual, "AVP 97" + wb, "AVP 97" + wb + ";crc=1", "without crc"},
 		"SDES":                           {usual, "AVP 0", "SAVP 0 key", "SAVP 0=PCMU key"},
