@@ -158,11 +158,13 @@ func (f *forwarder) remove(id uint64) *pending {
 func (f *forwarder) backlog(now time.Time) (oldest time.Duration, full bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	tolerance := stallTolerance
 	if f.unsettled > limit.FewWaiting {
 		first := f.ordinary[0]
 		oldest = first.baseline.Excess(now.Sub(first.arrived))
+		tolerance += first.baseline.LossRecovery()
 	}
-	if !f.concurrency.Overloaded(now) && oldest < stallTolerance && f.unsettled < manyWaiting {
+	if !f.concurrency.Overloaded(now) && oldest < tolerance && f.unsettled < manyWaiting {
 		oldest = 0
 	}
 	return oldest, f.concurrency.Full(f.unsettled, now)

@@ -50,3 +50,10 @@ func (b *Baseline) usual() time.Duration {
 
 // Excess returns how much longer than usual a wait is. A nil Baseline knows of no usual wait.
 func (b *Baseline) Excess(wait time.Duration) time.Duration { return max(0, wait-b.usual()) }
+
+// LossRecovery returns how long lost packets may hold up the requests to a distant leader. TCP waits 200 ms and a round trip before
+// it sends one again, and twice that if the copy is lost too (RFC 6298 5.5). Links within one site lose too few for that to count.
+func (b *Baseline) LossRecovery() time.Duration {
+	const usualWaits, longest = 10, 700 * time.Millisecond
+	return min(usualWaits*b.usual(), longest)
+}

@@ -67,10 +67,12 @@ func TestTheBaselineFollowsTheDistanceAndNotTheQueue(t *testing.T) {
 	observe(1, time.Millisecond, 0, near)
 	observe(1000, time.Minute, FewWaiting, far)
 	require.Zero(t, b.usual(), "nor does a queue")
+	require.Zero(t, b.LossRecovery())
 
 	observe(100, 5*time.Second, 0, far)
 	require.Zero(t, b.Excess(far+far/2), "the leader is far away now")
 	require.Equal(t, far+2*localCommit, b.Excess(3*far))
+	require.Equal(t, 700*time.Millisecond, b.LossRecovery())
 
 	observe(1, time.Millisecond, 100, near)
 	require.Zero(t, b.usual(), "and near again, which even a flood cannot hide")
