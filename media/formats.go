@@ -21,8 +21,19 @@ func (l *Leg) sentFormat() payload.Format {
 	return l.Formats.Sent
 }
 
+func (l *Leg) usualFormat() payload.Numbered {
+	if l.Formats == nil || len(l.Formats.Received) == 0 || l.Formats.Received[0].Codec == payload.Event {
+		const noPayloadType = 0xff // A real one has seven bits.
+		return payload.Numbered{PayloadType: noPayloadType}
+	}
+	return l.Formats.Received[0]
+}
+
 // received returns what the leg means by a payload type. Comfort noise has the format of the speech that it goes with.
 func (l *leg) received(payloadType uint8) (content, payload.Format) {
+	if payloadType == l.usual.PayloadType {
+		return speechContent, l.usual.Format
+	}
 	if l.Formats != nil {
 		for _, f := range l.Formats.Received {
 			switch {

@@ -25,8 +25,10 @@ type leg struct {
 	stream                continuousStream
 	earlyMedia            *earlyMediaBuffer
 
-	sent      payload.Format // Of the voice that it is sent.
-	converter *converter     // Of its own voice, once a listener has needed another format.
+	sent payload.Format // Of the voice that it is sent.
+	// usual is a copy of the first format that it may send. Nearly every packet has that one, and is spared two cache misses.
+	usual     payload.Numbered
+	converter *converter // Of its own voice, once a listener has needed another format.
 	srtp      *legSRTP
 	// renumbered says that packets have been added to what it is sent, or changed. From then on it has a stream of ours.
 	renumbered      bool
@@ -78,6 +80,7 @@ func (b *Block) put(planned *Leg) {
 	}
 	l.call.emergency = l.Emergency
 	l.setFormat(l.sentFormat())
+	l.usual = l.usualFormat()
 	l.setKeys()
 	b.latchEarlySources(l)
 }

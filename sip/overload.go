@@ -19,7 +19,7 @@ import (
 
 const (
 	// A disk that stalls for a moment also makes commits late. So an overload
-	// begins only when a request is overdue by stallTolerance, and by what a lost packet may cost it, or when manyWaiting requests wait.
+	// begins only when a request is overdue by stallTolerance beyond what lost packets may cost it, or when manyWaiting requests wait.
 	stallTolerance = 300 * time.Millisecond
 	manyWaiting    = 256
 	// A client that answers our challenge has cost us work already, which a refusal would waste.
