@@ -9,7 +9,7 @@ import (
 
 // Behind a NAT, packets come from an address that SDP did not name. Latching learns it from the first packet.
 // It is restricted as RFC 7362 5 advises: the packet must come from a host of the leg, and the leg must not have been
-// heard on the port yet. After that, only a change of the NAT's port is followed: see moved.
+// heard on the port yet. After that, only a change of the NAT's port is followed (see moved), or the SSRC of the leg's SDP.
 //
 // A packet from an unknown source could be that of any leg of the lane, since any of them may be behind a NAT that we have
 // not seen yet. So latching is safe only on a lane whose legs are all in one call, and that is where the planner puts the
@@ -108,7 +108,8 @@ func (p *port) awaitsLatch(l *leg, from netip.AddrPort) bool {
 func (p *port) byStream(legs []*leg, from netip.AddrPort, data []byte) (found *leg) {
 	for _, l := range legs {
 		path, ssrc := &l.paths[p.channel], p.ssrcOf(l, data)
-		announced := !path.heard && ssrc != 0 && ssrc == l.SSRC && l.seemsHidden()
+		unproven := !path.heard || path.latched.IsValid() && path.ssrc != l.SSRC // The latch may be that of a stray.
+		announced := unproven && ssrc != 0 && ssrc == l.SSRC && l.seemsHidden()
 		if (announced || path.moved(from, ssrc, p.block.loop.now)) && p.mayLatch(l, from) {
 			if found != nil {
 				return nil

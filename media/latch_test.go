@@ -177,6 +177,20 @@ func TestALatchFollowsItsNATsPort(t *testing.T) {
 	}
 }
 
+// A client that is invited twice, by two leaders, may still send from the socket of the call that it is about to give up.
+func TestTheSSRCOfItsSDPWinsALatchBackFromAStray(t *testing.T) {
+	stray, own := at(nat, 1), at(nat, 2)
+	m := newModel(t, member(1), member(2, behindNAT, func(l *Leg) { l.SSRC = 7 }))
+	send := func(from netip.AddrPort, ssrc uint32) netip.AddrPort {
+		m.feed(audioChannel, from, packet(rtp.Header{PayloadType: codec, SSRC: ssrc}, ""))
+		return m.reaches()
+	}
+	require.Equal(t, stray, send(stray, 8))
+	require.Equal(t, own, send(own, 7))
+	require.Equal(t, own, send(stray, 8))
+	require.Equal(t, own, send(stray, 7), "its own port has not fallen silent")
+}
+
 func TestATalkerCannotFloodItsListeners(t *testing.T) {
 	m := newModel(t, member(1), member(2))
 	for range voiceBurst {
