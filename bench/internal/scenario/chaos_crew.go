@@ -135,6 +135,15 @@ func (r *idleRadio) times() (told, heard time.Time) {
 	return r.told, r.heard
 }
 
+func (r *idleRadio) callStates() (states []string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, call := range r.calls {
+		states = append(states, fmt.Sprintf("%+v, ended by %v", call.State(), call.Err()))
+	}
+	return states
+}
+
 // hangUp also ends a call that the server no longer knows, as when a second invitation has replaced it.
 func (r *idleRadio) hangUp(ctx context.Context) error {
 	r.mu.Lock()
@@ -227,13 +236,24 @@ func (a *alarm) await(ctx context.Context) error {
 	if a.err != nil {
 		return errors.Join(a.err, a.checkTold())
 	}
+	err := a.awaitHeard(ctx)
+	if err == nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), alarmTarget)
+	defer cancel()
+	session, askErr := a.crew.session(ctx, a.group)
+	return errors.Join(fmt.Errorf("%w; the server has %+v", err, session), askErr)
+}
+
+func (a *alarm) awaitHeard(ctx context.Context) error {
 	return testbed.Poll(ctx, func() error {
 		if err := a.checkTold(); err != nil {
 			return err
 		}
 		for _, r := range a.callees() {
 			if _, heard := r.times(); heard.IsZero() {
-				return fmt.Errorf("%v does not hear %v, who has %+v", r, a.caller, a.call.State())
+				return fmt.Errorf("%v, with %q, does not hear %v, who has %+v", r, r.callStates(), a.caller, a.call.State())
 			}
 		}
 		return nil
