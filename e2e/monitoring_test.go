@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"errors"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -67,14 +68,22 @@ var (
 
 func TestAlertsAndDashboardAskOnlyForWhatANodeExports(t *testing.T) {
 	promtool := tool(t, "promtool")
-	tc, _ := startPartners(t, 1)
+	tc, _ := startPartners(t, 1, withPhoneCalls)
 	n := tc.Nodes[0]
 	talkInTurn(tc.joinAtEachNode()...)
 	tc.awaitCount(n, 1, "holdfast_partner_addresses_up")
 	page, err := n.Get(tc.ctx, "/metrics", "")
 	tc.must(err)
-	assert.Empty(t, shell{t: t, input: string(page)}.run(promtool, "check", "metrics"))
 	assert.NotRegexp(t, `sip:|127\.`, string(page), "no label names a user, a group or an address")
+
+	// A gateway's gauge is the one exception, and is exported only once there is a gateway.
+	gateway := "udp://" + tc.gatewayAt(closedPort).String()
+	tc.answer(n, 200, "PUT /v1/gateways/pstn", jsonOf(map[string]any{"addresses": []string{gateway}, "prefixes": "+1555"}))
+	tc.eventually(func() error {
+		page, err = n.Get(tc.ctx, "/metrics", "")
+		return errors.Join(err, mentions(string(page), gateway))
+	})
+	assert.Empty(t, shell{t: t, input: string(page)}.run(promtool, "check", "metrics"))
 
 	panels, file := dashboardRules(t), filepath.Join(t.TempDir(), "panels.yml")
 	text, err := yaml.Marshal(map[string][]ruleGroup{"groups": {{"panels", panels}}})
