@@ -45,7 +45,9 @@ func serve(ctx context.Context, flags *serveFlags) error {
 	}
 	defer runtime.KeepAlive(newBallast())
 	setTimerSlack()
-	if flags.profileAddress != "" {
+	if flags.profileAddress == "" {
+		runtime.MemProfileRate = 0 // Nothing could read the samples, and taking them costs about 1% of a call.
+	} else {
 		profiles, err := serveProfiles(flags.profileAddress)
 		if err != nil {
 			return err

@@ -44,6 +44,7 @@ type core struct {
 	access  accessTimer
 
 	urgent, ordinary     timers.Backlog[uint64] // Legs to reconcile.
+	touched              timers.Backlog[uint64] // Legs that pump reconciles before it returns.
 	ordinaryAt, repairAt int64
 	batch                *batch
 
@@ -215,7 +216,6 @@ func (c *core) nextToReconcile() (leg uint64, ok bool) {
 // pump passes events up and effects down until both machines are at rest.
 // A leg is reconciled only when all its events are in.
 func (c *core) pump() {
-	var touched []uint64
 	for {
 		out, received := c.dialogs.Drain(), false
 		for _, m := range out.Messages {
@@ -227,18 +227,20 @@ func (c *core) pump() {
 			d.Messages = append(d.Messages, m)
 			c.batch.messages++
 		}
-		touched = append(touched, out.Touched...)
+		for _, leg := range out.Touched {
+			c.touched.Add(leg)
+		}
 		for _, event := range out.Events {
 			c.step(event)
 		}
-		switch {
-		case received, len(out.Events) > 0:
-		case len(touched) > 0:
-			c.reconcile(touched[0])
-			touched = touched[1:]
-		default:
+		if received || len(out.Events) > 0 {
+			continue
+		}
+		leg, found := c.touched.Pop()
+		if !found {
 			return
 		}
+		c.reconcile(leg)
 	}
 }
 

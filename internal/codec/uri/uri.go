@@ -33,9 +33,8 @@ func Canonical(s string) (string, error) {
 		}
 		id = "sip:" + user + "@" + host
 	case "tel":
-		number, _, _ := strings.Cut(rest, ";")
-		number = visualSeparators.Replace(number)
-		if digits := strings.TrimPrefix(number, "+"); digits == "" || !only(digits, "0123456789") {
+		number, ok := canonicalNumber(rest)
+		if !ok {
 			return "", fmt.Errorf("%q is not a telephone number", s)
 		}
 		id = "tel:" + number
@@ -74,8 +73,19 @@ func AsTelephone(id, domain string) string {
 	if host != domain && !strings.HasPrefix(id, "tel:") {
 		return ""
 	}
-	number, _ := Canonical("tel:" + user) // It is "" if the user part is no number.
-	return number
+	number, ok := canonicalNumber(user)
+	if !ok {
+		return ""
+	}
+	return "tel:" + number
+}
+
+// canonicalNumber drops the parameters and visual separators of what follows "tel:".
+func canonicalNumber(subscriber string) (number string, ok bool) {
+	number, _, _ = strings.Cut(subscriber, ";")
+	number = visualSeparators.Replace(number)
+	digits := strings.TrimPrefix(number, "+")
+	return number, digits != "" && only(digits, "0123456789")
 }
 
 // maxDigits is the length of the longest international number (ITU-T E.164 6.1).

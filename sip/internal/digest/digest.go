@@ -10,6 +10,7 @@ import (
 	"crypto/subtle"
 	"encoding/binary"
 	"encoding/hex"
+	"hash"
 	"hash/maphash"
 	"net/netip"
 	"slices"
@@ -33,7 +34,7 @@ const (
 
 // Authenticator checks the credentials of requests. It is safe for concurrent use.
 type Authenticator struct {
-	key  []byte
+	macs sync.Pool // Of hash.Hash, with the nonces' key. To key one costs more than to sign with it.
 	seed maphash.Seed
 
 	mu   sync.Mutex
@@ -53,7 +54,9 @@ type use struct {
 func New(secret []byte) *Authenticator {
 	mac := hmac.New(sha256.New, secret)
 	mac.Write([]byte("holdfast digest nonce"))
-	a := &Authenticator{key: mac.Sum(nil), seed: maphash.MakeSeed()}
+	key := mac.Sum(nil)
+	a := &Authenticator{seed: maphash.MakeSeed()}
+	a.macs.New = func() any { return hmac.New(sha256.New, key) }
 	a.used.Life = 2 * nonceLife // A nonce from a node whose clock is ahead can be good for twice its life.
 	a.failures.Life = LockTime
 	return a
@@ -117,10 +120,12 @@ func (a *Authenticator) challenge(r *wire.Parsed, policy Policy, now time.Time, 
 }
 
 func (a *Authenticator) signNonce(seed []byte, host netip.Addr) []byte {
-	mac := hmac.New(sha256.New, a.key)
+	mac := a.macs.Get().(hash.Hash)
+	defer a.macs.Put(mac)
+	mac.Reset()
 	mac.Write(seed)
 	mac.Write(host.AsSlice())
-	return mac.Sum(slices.Clone(seed))[:nonceSeed+nonceMAC]
+	return mac.Sum(append(make([]byte, 0, nonceSeed+sha256.Size), seed...))[:nonceSeed+nonceMAC]
 }
 
 func (a *Authenticator) checkNonce(nonce string, host netip.Addr) (issued time.Time, ours bool) {

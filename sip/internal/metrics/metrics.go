@@ -28,7 +28,8 @@ type Edge struct {
 	GatewayAddressUp                *prometheus.GaugeVec
 	PartnerFailures                 *prometheus.CounterVec
 
-	requests                   *prometheus.CounterVec
+	requests                   map[string]prometheus.Counter // By method, for those that we serve.
+	otherRequests              prometheus.Counter
 	ordinarySetUp, urgentSetUp prometheus.Observer
 }
 
@@ -39,7 +40,7 @@ func New(registry prometheus.Registerer) *Edge {
 		return prometheus.CounterOpts{Name: "holdfast_sip_" + name + "_total", Help: help}
 	}
 	m := &Edge{
-		requests:    with.NewCounterVec(counter("requests_received", "SIP requests received."), []string{"method"}),
+		requests:    map[string]prometheus.Counter{},
 		Refused:     with.NewCounterVec(counter("requests_refused", "SIP requests that the edge refused or challenged."), []string{"status"}),
 		Dropped:     with.NewCounterVec(counter("messages_dropped", "SIP messages dropped."), []string{"reason"}),
 		Responses:   with.NewCounter(counter("responses_received", "SIP responses received.")),
@@ -60,6 +61,11 @@ func New(registry prometheus.Registerer) *Edge {
 			Help: "Failed connections to a partner, and messages from it that were refused.",
 		}, []string{"partner", "cause"}),
 	}
+	requests := with.NewCounterVec(counter("requests_received", "SIP requests received."), []string{"method"})
+	for method := range wire.Split(wire.AllowedMethods, ',') {
+		m.requests[method] = requests.WithLabelValues(method)
+	}
+	m.otherRequests = requests.WithLabelValues("other")
 	setUp := with.NewHistogramVec(prometheus.HistogramOpts{
 		Name: "holdfast_call_setup_seconds",
 		Help: "Time from reading a call's INVITE or REFER until its committed outcome is sent: " +
@@ -88,10 +94,11 @@ func (m *Edge) ObserveSetUp(msg *model.Message, arrived time.Time) {
 
 // CountRequest counts a request. The sender chooses the method, so all that we do not serve share one label.
 func (m *Edge) CountRequest(method string) {
-	if !wire.IsAllowed(method) {
-		method = "other"
+	counter, served := m.requests[method]
+	if !served {
+		counter = m.otherRequests
 	}
-	m.requests.WithLabelValues(method).Inc()
+	counter.Inc()
 }
 
 // CountMalformed counts a malformed message against the partner that sent it, if a partner did.

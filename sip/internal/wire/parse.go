@@ -280,10 +280,11 @@ func stampVia(via string, flow *model.Flow) string {
 }
 
 func validAddress(value string) bool {
-	if _, rest := Cut(value+";.", ';'); rest == "" { // A quote or a bracket is left open.
+	end, open := endOfPiece(value, ';')
+	if open {
 		return false
 	}
-	text := AddressURI(value)
+	text := uriOf(strings.TrimSpace(value[:end]))
 	var parsed sipgo.Uri
 	return !strings.ContainsAny(text, " \t<>\"") && sipgo.ParseUri(text, &parsed) == nil && !parsed.Wildcard
 }

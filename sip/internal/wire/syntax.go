@@ -24,9 +24,19 @@ func Split(value string, separator byte) iter.Seq[string] {
 
 // Cut returns the first piece, trimmed, and what follows its separator.
 func Cut(value string, separator byte) (piece, rest string) {
+	end, _ := endOfPiece(value, separator)
+	return strings.TrimSpace(value[:end]), value[min(end+1, len(value)):]
+}
+
+// enclosing has the bytes that open, close or escape something. Most bytes are none of them, and need only this one test.
+var enclosing = [256]bool{'"': true, '\\': true, '<': true, '>': true}
+
+// endOfPiece returns the index of the first separator, or else the length. open says that a quote or a bracket is not closed by then.
+func endOfPiece(value string, separator byte) (end int, open bool) {
 	quoted, bracketed := false, false
 	for i := 0; i < len(value); i++ {
 		switch c := value[i]; {
+		case !enclosing[c] && c != separator:
 		case quoted && c == '\\':
 			i++
 		case c == '"' && !bracketed:
@@ -35,10 +45,10 @@ func Cut(value string, separator byte) (piece, rest string) {
 		case c == '<' || c == '>':
 			bracketed = c == '<'
 		case c == separator && !bracketed:
-			return strings.TrimSpace(value[:i]), value[i+1:]
+			return i, false
 		}
 	}
-	return strings.TrimSpace(value), ""
+	return len(value), quoted || bracketed
 }
 
 // param finds a parameter, in any letter case, in a list such as "a=1;b". Its value is unquoted.
@@ -61,6 +71,11 @@ func AddressParam(value, name string) (string, bool) {
 // AddressURI returns the URI of a name-addr or addr-spec, as written (RFC 3261 20.10).
 func AddressURI(value string) string {
 	address, _ := Cut(value, ';')
+	return uriOf(address)
+}
+
+// uriOf is AddressURI for an address that is trimmed, and has no header parameters.
+func uriOf(address string) string {
 	if open := strings.LastIndexByte(address, '<'); open >= 0 && strings.HasSuffix(address, ">") {
 		return strings.TrimSpace(address[open+1 : len(address)-1])
 	}
