@@ -26,6 +26,7 @@ type Term struct {
 	cancel context.CancelFunc
 
 	committing      sync.Mutex
+	buffer          []byte      // For the batch in flight. Each chunk is a copy, so the next batch can have it again.
 	stored          wake.Signal // The chunk in flight has been applied here.
 	announced, busy atomic.Bool
 }
@@ -98,7 +99,10 @@ func (t *Term) commit(b store.Batch) error {
 	defer t.committing.Unlock()
 	start := time.Now()
 	b.At = t.group.clock.now(t.group.node.cfg.now())
-	encoded := b.Encode()
+	encoded := b.Append(t.buffer[:0])
+	if cap(encoded) <= store.MaxChunk {
+		t.buffer = encoded
+	}
 	if len(encoded) > maxBatch {
 		t.end()
 		return fmt.Errorf("a batch has %d bytes; the limit is %d", len(encoded), maxBatch)

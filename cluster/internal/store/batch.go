@@ -1,6 +1,10 @@
 package store
 
-import "holdfast/cluster/internal/wire"
+import (
+	"slices"
+
+	"holdfast/cluster/internal/wire"
+)
 
 // Change sets one record. A nil Value deletes it; an empty one cannot be stored.
 type Change struct {
@@ -19,8 +23,11 @@ type Batch struct {
 }
 
 // Encode returns the bytes that are cut into chunks.
-func (b Batch) Encode() []byte {
-	out := make([]byte, 0, 32+EncodedSize(b.Changes)+EncodedSize(b.Dedup))
+func (b Batch) Encode() []byte { return b.Append(nil) }
+
+// Append adds the encoding of b to out.
+func (b Batch) Append(out []byte) []byte {
+	out = slices.Grow(out, 32+EncodedSize(b.Changes)+EncodedSize(b.Dedup))
 	out = wire.AppendUints(out, uint64(b.At.Shard), uint64(b.At.Wall))
 	return AppendChanges(AppendChanges(out, b.Changes), b.Dedup)
 }

@@ -50,7 +50,8 @@ func (c Codec) IsG711() bool { return c == PCMU || c == PCMA }
 // Named returns the codec that an rtpmap names, or Other.
 func Named(name string) Codec {
 	for _, c := range [...]Codec{AMRWB, Event, PCMU, PCMA, G722, Opus, AMR} {
-		if len(name) == len(codecs[c].name) && strings.EqualFold(name, codecs[c].name) {
+		usual := codecs[c].name
+		if name == usual || len(name) == len(usual) && strings.EqualFold(name, usual) {
 			return c
 		}
 	}

@@ -146,11 +146,16 @@ func grow[T any](list *[]*T) *T {
 
 // Journal lists the records that changed since the last Drain. The zero value is empty.
 type Journal struct {
-	order   []key
-	changed map[key]Record // nil for a deleted one.
+	changes []change    // In the order in which each record first changed.
+	places  map[key]int // In changes.
 	events  []*model.AuditEvent
 	version int
 	sealer  Sealer
+}
+
+type change struct {
+	key    key
+	record Record // nil for a deleted one.
 }
 
 // Note adds to the audit trail.
@@ -169,27 +174,30 @@ func (j *Journal) Put(record Record) { j.note(keyOf(record), record) }
 func (j *Journal) Delete(record Record) { j.note(keyOf(record), nil) }
 
 // Len returns the number of changed records. Any events make one more.
-func (j *Journal) Len() int { return len(j.order) + min(len(j.events), 1) }
+func (j *Journal) Len() int { return len(j.changes) + min(len(j.events), 1) }
 
 // Drain encodes the changes and forgets them. A nil value is a deletion.
 func (j *Journal) Drain(each func(key string, value []byte)) {
-	for _, k := range j.order {
+	for _, c := range j.changes {
 		var value []byte
-		if record := j.storedForm(j.changed[k]); record != nil {
+		if record := j.storedForm(c.record); record != nil {
 			value = j.encode(record)
 		}
-		each(k.String(), value)
+		each(c.key.String(), value)
 	}
-	j.order = j.order[:0]
-	clear(j.changed)
+	clear(j.changes)
+	j.changes = j.changes[:0]
+	clear(j.places)
 }
 
 func (j *Journal) note(k key, record Record) {
-	if j.changed == nil {
-		j.changed = map[key]Record{}
+	if place, noted := j.places[k]; noted {
+		j.changes[place].record = record
+		return
 	}
-	if _, noted := j.changed[k]; !noted {
-		j.order = append(j.order, k)
+	if j.places == nil {
+		j.places = map[key]int{}
 	}
-	j.changed[k] = record
+	j.places[k] = len(j.changes)
+	j.changes = append(j.changes, change{k, record})
 }
