@@ -31,11 +31,15 @@ const reservedShare = 32
 type laneWish struct {
 	mustLatch  bool // It would have no voice beside other calls.
 	inDistress bool
+	// stays is for a trunk whose lane the other relay has been told. That relay knows a call by its pair of lanes, so
+	// until it had heard of a move, it could take the leg's packets for those of another call.
+	stays bool
 }
 
 // laneUse counts the legs of one lane.
 type laneUse struct {
 	legs, exclusive, unlatched int // The last two count the legs behind NAT.
+	unansweredTrunks           int
 	calls                      map[uint64]int
 	hosts                      map[string]hostUse
 }
@@ -60,6 +64,9 @@ func (a *portAllocator) count(p *placement, by int) {
 		unlatched = by
 	}
 	use.legs, use.exclusive, use.unlatched = use.legs+by, use.exclusive+exclusive, use.unlatched+unlatched
+	if p.Trunk && len(p.Claims) == 0 {
+		use.unansweredTrunks += by
+	}
 	addTo(use.calls, p.call, by)
 	host := use.hosts[p.Host]
 	use.hosts[p.Host] = hostUse{host.legs + by, host.exclusive + exclusive, host.unlatched + unlatched}
@@ -85,6 +92,8 @@ func (a *portAllocator) sharingOn(lane uint32, p *placement) sharing {
 		return apart
 	case slices.ContainsFunc(p.Claims, func(claim string) bool { return a.claimed[onLane{lane, claim}] > 0 }):
 		return impossible
+	case p.Trunk && len(p.Claims) > 0 && use.unansweredTrunks > 0:
+		return besideOtherCalls // An answer that is on its way may name the same port as this leg's did.
 	}
 	host, onlyOwnCall := use.hosts[p.Host], use.calls[p.call] == use.legs
 	if p.Host == "" { // Legs that come through a core or a trunk have no host in common.
@@ -130,6 +139,9 @@ func (a *portAllocator) search(p *placement, wish laneWish) (best uint32, bestHo
 		}
 	}
 	try(p.Lane)
+	if wish.stays && bestHow != impossible {
+		return best, bestHow
+	}
 	lanes := uint32(a.available.lanes)
 	ordinary := lanes - lanes/reservedShare
 	for lane := uint32(0); lane < lanes && bestHow != apart; lane++ {

@@ -125,7 +125,7 @@ func (a *portAllocator) assign(added call.AddMediaLeg, flow *model.Flow) bool {
 	inDistress := added.Level != model.Normal
 	// A leg with a public address may well send from there. One that names its SSRC can be told by that.
 	mustLatch := next.hidden && rtp.Addr().IsPrivate() && added.Media.Audio.Ssrc == 0 && !inDistress
-	return a.place(next, laneWish{mustLatch: mustLatch, inDistress: inDistress})
+	return a.place(next, laneWish{mustLatch: mustLatch, inDistress: inDistress, stays: anchor.Trunk && old.Anchor != nil})
 }
 
 // claimsOf returns the remote addresses that no other leg of the lane may have. old is what the leg has claimed so far.
