@@ -239,6 +239,7 @@ func (f *Floors) Voice(leg uint64, ssrc uint32, now int64) {
 // Latched takes in that a leg's floor channel has been found behind its NAT. What it was sent until now has been lost.
 func (f *Floors) Latched(leg uint64, now int64) {
 	f.now = now
+	f.repeatRelayed(leg)
 	f.withParticipant(leg, f.sendFloorState)
 }
 

@@ -31,7 +31,14 @@ func (f *Floors) addRelayed(e call.AddMediaLeg) {
 		f.relays.legs[e.Leg], f.relays.pairs[e.Session] = r, append(f.relays.pairs[e.Session], r)
 	}
 	r.AddMediaLeg = e
-	if e.Announce && r.state != nil {
+	if e.Announce {
+		f.repeatRelayed(e.Leg)
+	}
+}
+
+// repeatRelayed tells a leg again how the floor stands, if it is a relayed one and that is known.
+func (f *Floors) repeatRelayed(leg uint64) {
+	if r := f.relays.legs[leg]; r != nil && r.state != nil {
 		f.sendRelayed(r, *r.state)
 	}
 }
@@ -61,7 +68,10 @@ func (f *Floors) forward(leg uint64, msg *floormsg.Message) {
 		case floormsg.Granted, floormsg.Taken, floormsg.Idle:
 			to.state = new(*msg)
 		case floormsg.Revoke:
-			to.state = nil
+			// A client that talks without the floor is revoked too, and has yet to learn who holds it.
+			if to.state != nil && to.state.Type == floormsg.Granted {
+				to.state = nil
+			}
 		}
 		f.sendRelayed(to, *msg)
 	}
