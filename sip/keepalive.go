@@ -1,7 +1,10 @@
 package sip
 
 import (
+	"cmp"
 	"hash/crc32"
+	"maps"
+	"slices"
 	"strings"
 	"time"
 
@@ -21,10 +24,11 @@ const (
 func (e *Edge) keepFlowsOpen(interval time.Duration) {
 	ticker := time.NewTicker(interval / (keepAliveTurns * keepAliveBursts))
 	defer ticker.Stop()
-	var schedule keepAliveSchedule
+	schedule := newKeepAliveSchedule(e.flowsBehindNAT)
 	for {
 		var due []*model.Flow
-		e.guard.Run("listing the flows behind NAT", func() { due = schedule.nextTurn(e.flowsBehindNAT()) })
+		places := append(e.sockets.Floating(), e.cfg.Name)
+		e.guard.Run("listing the flows behind NAT", func() { due = schedule.nextTurn(places) })
 		for burst := range keepAliveBursts {
 			for _, flow := range due[burst*len(due)/keepAliveBursts : (burst+1)*len(due)/keepAliveBursts] {
 				// If it fails, only the client's own traffic can make up for it.
@@ -39,37 +43,62 @@ func (e *Edge) keepFlowsOpen(interval time.Duration) {
 	}
 }
 
-// flowsBehindNAT lists them by the place that they are served at, which is a floating address or this node.
-func (e *Edge) flowsBehindNAT() map[string][]*model.Flow {
-	behindNAT := map[string][]*model.Flow{}
-	for _, place := range append(e.sockets.Floating(), e.cfg.Name) {
-		for _, b := range e.cfg.Directory.BindingsAt(place, time.Now().UnixMilli()) {
-			if !b.Flow.Reliable() && !b.Flow.Core && !strings.Contains(b.Contact, b.Flow.Remote) {
-				behindNAT[place] = append(behindNAT[place], b.Flow)
-			}
+// flowsBehindNAT lists those that are served at one place, which is a floating address or this node's name.
+func (e *Edge) flowsBehindNAT(place string) (flows []*model.Flow) {
+	for _, b := range e.cfg.Directory.BindingsAt(place, time.Now().UnixMilli()) {
+		if !b.Flow.Reliable() && !b.Flow.Core && !strings.Contains(b.Contact, b.Flow.Remote) {
+			flows = append(flows, b.Flow)
 		}
 	}
-	return behindNAT
+	return flows
 }
 
 // keepAliveSchedule gives each flow a turn by its address, so that its rhythm does not change when others come and go.
 type keepAliveSchedule struct {
-	turn   uint32
-	served map[string]bool // The places that had flows in the last turn.
+	flowsAt func(place string) []*model.Flow
+	turns   int // Since the edge started.
+	served  map[string]*flowsByTurn
 }
 
-// nextTurn returns the flows that are due. At a place that is new here all are, since we cannot know when they last had a keep-alive.
-func (s *keepAliveSchedule) nextTurn(byPlace map[string][]*model.Flow) (due []*model.Flow) {
-	s.turn = (s.turn + 1) % keepAliveTurns
-	served := map[string]bool{}
-	for place, flows := range byPlace {
-		served[place] = true
-		for _, flow := range flows {
-			if !s.served[place] || crc32.ChecksumIEEE([]byte(flow.Remote))%keepAliveTurns == s.turn {
-				due = append(due, flow)
-			}
+// flowsByTurn has the flows of one place, by their turn and then by their address.
+type flowsByTurn [keepAliveTurns]map[string]*model.Flow
+
+func newKeepAliveSchedule(flowsAt func(place string) []*model.Flow) *keepAliveSchedule {
+	return &keepAliveSchedule{flowsAt: flowsAt, served: map[string]*flowsByTurn{}}
+}
+
+// nextTurn returns the flows that are due, given the places that are served here now.
+func (s *keepAliveSchedule) nextTurn(places []string) (due []*model.Flow) {
+	turn := s.turns % keepAliveTurns
+	// A listing reads every registration of the system, so there is one in each interval. In the
+	// first interval there is one in each turn, because a node's edge starts before its directory is loaded.
+	listingDue := turn == 0 || s.turns < keepAliveTurns
+	s.turns++
+	maps.DeleteFunc(s.served, func(place string, _ *flowsByTurn) bool { return !slices.Contains(places, place) })
+	for _, place := range places {
+		if listingDue || s.served[place] == nil {
+			due = append(due, s.list(place, turn)...)
+		}
+		due = slices.AppendSeq(due, maps.Values(s.served[place][turn]))
+	}
+	return due
+}
+
+// list renews the flows of a place. It returns the new ones whose turn this is not. They are due
+// all the same, since they may have registered a whole interval ago, or have been served by another node.
+func (s *keepAliveSchedule) list(place string, turn int) (early []*model.Flow) {
+	last := cmp.Or(s.served[place], &flowsByTurn{})
+	listed := &flowsByTurn{}
+	for i := range listed {
+		listed[i] = make(map[string]*model.Flow, len(last[i]))
+	}
+	for _, flow := range s.flowsAt(place) {
+		itsTurn := int(crc32.ChecksumIEEE([]byte(flow.Remote)) % keepAliveTurns)
+		listed[itsTurn][flow.Remote] = flow
+		if itsTurn != turn && last[itsTurn][flow.Remote] == nil {
+			early = append(early, flow)
 		}
 	}
-	s.served = served
-	return due
+	s.served[place] = listed
+	return early
 }

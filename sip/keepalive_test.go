@@ -10,39 +10,90 @@ import (
 	"holdfast/internal/model"
 )
 
+// natFlows stands in for the directory, and counts how often it is read.
+type natFlows struct {
+	byPlace  map[string][]*model.Flow
+	listings int
+}
+
+func (n *natFlows) at(place string) []*model.Flow {
+	n.listings++
+	return n.byPlace[place]
+}
+
+func (n *natFlows) register(place string, port int) *model.Flow {
+	flow := &model.Flow{Remote: fmt.Sprint("192.0.2.1:", port)}
+	n.byPlace[place] = append(n.byPlace[place], flow)
+	return flow
+}
+
+// scheduleOfNoFlows returns a schedule that has had some turns at the node n1.
+func scheduleOfNoFlows(turns int) (*keepAliveSchedule, *natFlows) {
+	flows := &natFlows{byPlace: map[string][]*model.Flow{}}
+	schedule := newKeepAliveSchedule(flows.at)
+	for range turns {
+		schedule.nextTurn([]string{"n1"})
+	}
+	return schedule, flows
+}
+
 func TestNoFlowWaitsLongerThanTheIntervalForAKeepAlive(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		var schedule keepAliveSchedule
-		flows, waited := map[string][]*model.Flow{}, map[*model.Flow]int{}
+		schedule, flows := scheduleOfNoFlows(0)
+		waited := map[string]int{}
 		for range 5 * keepAliveTurns {
 			for _, port := range rapid.SliceOfN(rapid.Uint16(), 0, 3).Draw(t, "new flows") {
-				flow := &model.Flow{Remote: fmt.Sprint("192.0.2.1:", port)}
-				flows["n1"], waited[flow] = append(flows["n1"], flow), 0
+				waited[flows.register("n1", int(port)).Remote] = 0
 			}
-			for _, flow := range schedule.nextTurn(flows) {
-				waited[flow] = -1
+			for _, flow := range schedule.nextTurn([]string{"n1"}) {
+				waited[flow.Remote] = -1
 			}
-			for flow := range waited {
-				waited[flow]++
-				require.Less(t, waited[flow], keepAliveTurns)
+			for remote := range waited {
+				waited[remote]++
+				require.Less(t, waited[remote], keepAliveTurns)
 			}
 		}
 	})
 }
 
 func TestTheFlowsOfAnAddressThatWasTakenOverAreKeptAliveAtOnce(t *testing.T) {
-	var schedule keepAliveSchedule
-	schedule.nextTurn(nil)
-	flows := map[string][]*model.Flow{}
-	for port := range 100 {
-		flows["10.0.0.21"] = append(flows["10.0.0.21"], &model.Flow{Remote: fmt.Sprint("192.0.2.1:", port)})
+	for turns := range 3 * keepAliveTurns {
+		schedule, flows := scheduleOfNoFlows(turns)
+		for port := range 100 {
+			flows.register("10.0.0.21", port)
+		}
+		both := []string{"10.0.0.21", "n1"}
+
+		require.Len(t, schedule.nextTurn(both), 100)
+
+		later := 0
+		for range keepAliveTurns {
+			later += len(schedule.nextTurn(both))
+		}
+		require.Equal(t, 100, later, "and then once in each interval")
+		require.Empty(t, schedule.nextTurn([]string{"n1"}), "until it is given back")
+		require.Len(t, schedule.nextTurn(both), 100, "and at once when it is taken over again")
+	}
+}
+
+func TestARestartedNodeKeepsItsFlowsAliveAsSoonAsItsDirectoryIsLoaded(t *testing.T) {
+	for turns := range keepAliveTurns {
+		schedule, flows := scheduleOfNoFlows(turns)
+		for port := range 100 {
+			flows.register("n1", port)
+		}
+
+		require.Len(t, schedule.nextTurn([]string{"n1"}), 100)
+	}
+}
+
+func TestTheRegistrationsAreReadOnceInAnInterval(t *testing.T) {
+	schedule, flows := scheduleOfNoFlows(keepAliveTurns)
+	flows.listings = 0
+
+	for range 5 * keepAliveTurns {
+		schedule.nextTurn([]string{"n1"})
 	}
 
-	require.Len(t, schedule.nextTurn(flows), 100)
-
-	later := 0
-	for range keepAliveTurns {
-		later += len(schedule.nextTurn(flows))
-	}
-	require.Equal(t, 100, later, "and then once in each interval")
+	require.Equal(t, 5, flows.listings)
 }

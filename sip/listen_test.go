@@ -52,7 +52,7 @@ func TestOnlyFlowsThroughANATAreKeptAlive(t *testing.T) {
 	for contact, behindNAT := range map[string]bool{"Contact: <sip:ann@10.0.0.2>": true, "Contact: <sip:ann@127.0.0.7:4000>": false} {
 		b := newHarness(t)
 		require.Equal(t, 200, b.ask("REGISTER sip:x", "", contact).StatusCode)
-		require.Equal(t, behindNAT, len(b.flowsBehindNAT()) == 1)
+		require.Equal(t, behindNAT, len(b.flowsBehindNAT(b.cfg.Name)) == 1)
 		if behindNAT {
 			go b.keepFlowsOpen(100 * time.Millisecond)
 			require.Equal(t, wire.BlankLine, <-b.answers)
