@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -33,11 +34,21 @@ func TestUpdateDirectoryChecksExpectations(t *testing.T) {
 
 func TestSyncDirectoryWritesNothing(t *testing.T) {
 	c := startCluster(t, 3, 1)
-	n := c.nodes["n2"]
-	before := n.directory.lastEntry()
-	require.NoError(t, n.SyncDirectory(patient(t)))
-	after := n.directory.lastEntry()
-	require.True(t, before == after || before.Term != after.Term)
+	c.awaitSettled() // Until then the cluster writes its own records to the directory.
+	// A follower may still be receiving those, so it is the newest entry of any node that counts.
+	newest := func() store.Position {
+		var entries []store.Position
+		for _, n := range c.nodes {
+			entries = append(entries, n.directory.lastEntry())
+		}
+		return slices.MaxFunc(entries, store.Position.Compare)
+	}
+	before := newest()
+	for _, n := range c.nodes {
+		require.NoError(t, n.SyncDirectory(patient(t)))
+	}
+	after := newest()
+	require.True(t, before == after || before.Term != after.Term, "the log grew from %v to %v", before, after)
 }
 
 // increment adds one to a counter in the directory, as a caller would.
