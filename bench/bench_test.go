@@ -68,6 +68,10 @@ func TestScenarios(t *testing.T) {
 				"calls_one_ratio", "calls_three_ratio", "scale_full_ratio", "spread_six_ratio",
 			},
 		},
+		{
+			"compare --only curve --rates 10 --rounds 1 --warm-up 0s --duration 300ms", nil,
+			[]string{"curve_10_three_ratio", "curve_10_three_p99_ratio"},
+		},
 		{"transcoding --nodes 1", nil, []string{"worst", "PCMU_AMR-WB"}},
 		{
 			"regression --rounds 2 --only one,relay --rate 10 --calls 2 --warm-up 0s --duration 300ms --baseline " + binary, nil,
@@ -171,6 +175,7 @@ func TestSenselessSettingsAreRefused(t *testing.T) {
 		"failover --nodes 2 --binary unused":         "three or more",
 		"chaos --server http://127.0.0.1:1":          "a cluster of its own",
 		"compare --only calls,speed --binary unused": "the comparisons are",
+		"compare --rates 50,0 --binary unused":       "the least is 1",
 		"regression --binary unused":                 "--baseline must name",
 		"regression --only speed --binary unused":    "the rows are",
 		"setup --loss 100":                           "from 0 to below 100",

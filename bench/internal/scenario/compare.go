@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -28,6 +29,7 @@ var comparisonKeys = []string{"relay", "srtp", "g722", "opus", "fanout", "calls"
 type compare struct {
 	loads
 	only          []string
+	rates         []int
 	rounds, users int
 }
 
@@ -58,13 +60,15 @@ func (s *compare) Command() *cobra.Command {
 			"  fanout   a delivered packet in groups, against a bare sendmmsg loop\n" +
 			"  calls    a whole call on one node and on three, against Kamailio with rtpengine\n" +
 			"  scale    a call beside many users and calls, against a tenth of them\n" +
-			"  spread   the busiest of six nodes, against the busiest of three\n\n" +
+			"  spread   the busiest of six nodes, against the busiest of three\n" +
+			"  curve    a whole call on three nodes at each of --rates, against Kamailio with rtpengine; only if asked for\n\n" +
 			"Each turn has a fresh server, so --nodes does not apply.",
 	}
 	flags := cmd.Flags()
 	flags.StringSliceVar(&s.only, "only", comparisonKeys, "the `comparisons` to make")
 	CountFlag(flags, &s.rounds, "rounds", 3, 1, "turns of each side")
 	CountFlag(flags, &s.rate, "rate", 500, 1, "calls a second")
+	flags.IntSliceVar(&s.rates, "rates", curveRates, "the `rates` of the curve, in calls a second")
 	CountFlag(flags, &s.calls, "calls", 500, 1, "private calls that talk")
 	CountFlag(flags, &s.groups, "groups", 10, 1, "groups that talk")
 	CountFlag(flags, &s.members, "members", 100, 2, "members of each group")
@@ -112,7 +116,7 @@ func (s *compare) comparisons() []comparison {
 		{"calls", "a call", each, []target{
 			{"peer", "Kamailio with rtpengine", calls(withKamailio, few, 0), 0},
 			{"one", "one node", calls(1, few, 0), 0.4},
-			{"three", "three nodes together", calls(3, few, 0), 0.8},
+			{"three", "three nodes together", calls(3, few, 0), 0.7},
 		}},
 		{"scale", "a call", each, []target{
 			{"tenth", fmt.Sprintf("%d users and %d calls up", s.users/10, s.users/100), calls(1, s.users/10, s.users/100), 0},
@@ -129,8 +133,16 @@ func (s *compare) Run(ctx context.Context, env *harness.Environment, r *report.R
 	s.env = env
 	delete(r.Settings, "nodes")
 	comparisons := slices.DeleteFunc(s.comparisons(), func(c comparison) bool { return !slices.Contains(s.only, c.key) })
-	if len(comparisons) != len(s.only) {
-		return fmt.Errorf("--only %s: the comparisons are %s", strings.Join(s.only, ","), strings.Join(comparisonKeys, ", "))
+	named := len(comparisons)
+	if slices.Contains(s.only, curveKey) {
+		comparisons = append(comparisons, s.curve()...)
+		named++
+	}
+	if named != len(s.only) {
+		return fmt.Errorf("--only %s: the comparisons are %s, %s", strings.Join(s.only, ","), strings.Join(comparisonKeys, ", "), curveKey)
+	}
+	if slices.ContainsFunc(s.rates, func(rate int) bool { return rate < 1 }) {
+		return errors.New("--rates: the least is 1")
 	}
 	for _, c := range comparisons {
 		outcomes := make([][]*harness.Outcome, len(c.targets))
@@ -163,26 +175,22 @@ func (c *comparison) runTurn(ctx context.Context, target, round, rounds int) (*h
 func (c *comparison) addTo(r *report.Report, outcomes [][]*harness.Outcome) {
 	valid := make([]bool, len(c.targets))
 	for i, t := range c.targets {
-		var costs, ratios, latencies []float64
+		var costs, ratios []float64
 		var done, missed int
 		var lag time.Duration
 		for round, o := range outcomes[i] {
 			costs, ratios = append(costs, c.cost(o)), append(ratios, c.cost(o)/c.cost(outcomes[0][round]))
 			done, missed, lag = done+o.Done, missed+o.Missed, max(lag, o.Lag)
-			if o.Answered != nil {
-				latencies = append(latencies, report.Milliseconds(o.Answered.Percentile(99)))
-			}
 		}
 		key := c.key + "_" + t.key
 		r.Median(key, c.key+": "+c.unit+", "+t.name, costs, "µs")
 		valid[i] = float64(missed) <= tolerableLoss*float64(done+missed)
 		if i > 0 {
 			ratio := r.Median(key+"_ratio", "    to "+c.targets[0].name, ratios, "×")
-			ratio.WantAtMost(t.limit)
-			ratio.Target.Met = ratio.Target.Met && valid[0] && valid[i]
+			wantRatio(ratio, t.limit, valid[0] && valid[i])
 		}
-		if latencies != nil {
-			r.Median(key+"_p99", "    INVITE to 200, 99th percentile", latencies, "ms")
+		if outcomes[i][0].Answered != nil {
+			c.addLatencies(r, i, outcomes, valid[0] && valid[i])
 		}
 		if !valid[i] {
 			r.Warn("%s, %s: %d of %d were lost or failed, so this figure does not count.", c.key, t.name, missed, done+missed)
@@ -190,5 +198,31 @@ func (c *comparison) addTo(r *report.Report, outcomes [][]*harness.Outcome) {
 		if lag > harness.TolerableLag {
 			r.Warn("%s, %s: the generator was a limit, and ran %v late at the 99th percentile.", c.key, t.name, lag.Round(time.Millisecond))
 		}
+	}
+}
+
+// addLatencies reports how long one target took from INVITE to 200.
+func (c *comparison) addLatencies(r *report.Report, target int, outcomes [][]*harness.Outcome, valid bool) {
+	var medians, tails, ratios []float64
+	for round, o := range outcomes[target] {
+		tail := o.Answered.Percentile(99)
+		medians = append(medians, report.Milliseconds(o.Answered.Percentile(50)))
+		tails = append(tails, report.Milliseconds(tail))
+		ratios = append(ratios, float64(tail)/float64(outcomes[0][round].Answered.Percentile(99)))
+	}
+	key := c.key + "_" + c.targets[target].key
+	r.Median(key+"_p50", "    INVITE to 200, median", medians, "ms")
+	r.Median(key+"_p99", "    INVITE to 200, 99th percentile", tails, "ms")
+	if target > 0 {
+		ratio := r.Median(key+"_p99_ratio", "        to "+c.targets[0].name, ratios, "×")
+		wantRatio(ratio, latencyLimits[key], valid)
+	}
+}
+
+// wantRatio sets a target, unless the limit is 0. A comparison that lost too much meets none.
+func wantRatio(ratio *report.Figure, limit float64, valid bool) {
+	if limit > 0 {
+		ratio.WantAtMost(limit)
+		ratio.Target.Met = ratio.Target.Met && valid
 	}
 }
