@@ -2,99 +2,90 @@ package media
 
 import (
 	"errors"
-	"maps"
 	"runtime"
-	"sync/atomic"
 	"time"
 
-	gneterrors "github.com/panjf2000/gnet/v2/pkg/errors"
-	"github.com/panjf2000/gnet/v2/pkg/netpoll"
-	"github.com/panjf2000/gnet/v2/pkg/queue"
 	"golang.org/x/sys/unix"
+
+	"holdfast/internal/platform/udp"
 )
 
 // batchNetwork is one goroutine on gnet's poller, which moves packets in batches.
-// gnet's own UDP engine would read them one at a time, and allocate for each.
 type batchNetwork struct {
-	loop   *loop
-	poller *netpoll.Poller
-	// sockets is by descriptor. listen replaces the map, so the loop needs no lock.
-	sockets atomic.Pointer[map[int]*batchSocket]
+	loop    *loop
+	poller  *udp.Poller
+	sockets []*udp.Socket
+	onWake  func() // It is made once, so that wake does not allocate it.
 	stopped chan struct{}
 
 	// These belong to the loop.
-	reader reader
-	writer writer
-	window batchWindow
+	reader  *udp.Reader
+	packets [readBatch]incoming
+	writer  *udp.Writer
+	window  batchWindow
 }
 
 func newNativeNetwork(l *loop) (network, error) {
-	poller, err := netpoll.OpenPoller()
+	poller, err := udp.NewPoller()
 	if err != nil {
 		return nil, err
 	}
-	n := &batchNetwork{loop: l, poller: poller, stopped: make(chan struct{})}
-	n.reader.init()
-	n.sockets.Store(&map[int]*batchSocket{})
+	n := &batchNetwork{
+		loop:    l,
+		poller:  poller,
+		onWake:  func() { l.onWake(clock()) },
+		stopped: make(chan struct{}),
+		reader:  udp.NewReader(readBatch, bufferSize),
+		writer:  udp.NewWriter(writeBatch),
+	}
 	go func() {
 		defer close(n.stopped)
-		if err := poller.Polling(n.readable); !errors.Is(err, gneterrors.ErrEngineShutdown) {
+		if err := poller.Run(); err != nil {
 			l.logger.Error("a media loop has stopped", "error", err)
 		}
 	}()
 	return n, nil
 }
 
+// listen does not share the port: a second node on this address must fail, not steal packets.
 func (n *batchNetwork) listen(p *port) (socket, error) {
-	fd, err := bindUDP(p.address, n.loop.marks[p.channel], p.block.floating)
+	bound, err := udp.Bind(p.address, udp.Options{DSCP: n.loop.marks[p.channel], Buffer: socketBuffer, FreeBind: p.block.floating})
 	if err != nil {
 		return nil, err
 	}
-	s := &batchSocket{network: n, port: p, fd: fd}
-	before := n.sockets.Load()
-	after := maps.Clone(*before)
-	after[fd] = s
-	n.sockets.Store(&after)
-	// Level-triggered: a socket gets one batch a turn, so a flooded one cannot starve the rest.
-	if err := n.poller.AddRead(&netpoll.PollAttachment{FD: fd}, false); err != nil {
-		n.sockets.Store(before)
-		return nil, errors.Join(err, unix.Close(fd))
+	s := &batchSocket{network: n, port: p, socket: bound}
+	if err := n.poller.Watch(bound, func() { n.readable(s) }); err != nil {
+		return nil, errors.Join(err, bound.Close())
 	}
+	n.sockets = append(n.sockets, bound)
 	return s, nil
 }
 
 func (n *batchNetwork) wake() {
-	err := n.poller.Trigger(queue.HighPriority, func(any) error {
-		n.loop.onWake(clock())
-		return nil
-	}, nil)
-	if err != nil {
+	if err := n.poller.Do(n.onWake); err != nil {
 		n.loop.logger.Error("cannot wake a media loop", "error", err)
 	}
 }
 
 func (n *batchNetwork) close() error {
-	stop := func(any) error { return gneterrors.ErrEngineShutdown }
-	if err := n.poller.Trigger(queue.HighPriority, stop, nil); err != nil {
+	if err := n.poller.Stop(); err != nil {
 		return err
 	}
 	<-n.stopped
 	errs := []error{n.poller.Close()}
-	for fd := range *n.sockets.Load() {
-		errs = append(errs, unix.Close(fd))
+	for _, s := range n.sockets {
+		errs = append(errs, s.Close())
 	}
 	return errors.Join(errs...)
 }
 
-func (n *batchNetwork) readable(fd int, _ netpoll.IOEvent, _ netpoll.IOFlags) error {
-	s := (*n.sockets.Load())[fd]
+func (n *batchNetwork) readable(s *batchSocket) {
 	if s.port.channel != floorChannel { // Somebody is waiting to talk.
 		sleep(n.window.admit(&s.lastWindow, clock()))
 	}
 	packets := s.read()
 	n.window.count(len(packets))
 	n.loop.receive(s.port, packets, clock())
-	return nil
 }
 
 // sleep goes to the kernel, because the runtime rounds short sleeps up to a millisecond.

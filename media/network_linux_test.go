@@ -34,7 +34,7 @@ func TestOnlyABusyLoopWaits(t *testing.T) {
 func TestKernelDropsAreCounted(t *testing.T) {
 	stop := newStopper()
 	r := newRig(t, relayHost, false, stop.pausedWithin)
-	fd := r.lanes[0].ports[audioChannel].socket.(*batchSocket).fd
+	fd := r.lanes[0].ports[audioChannel].socket.(*batchSocket).socket.Descriptor()
 	require.NoError(t, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, 100<<10))
 
 	const flood = 2000

@@ -75,10 +75,10 @@ func divideDescriptors(limit, cores, shards, lanesPerShard int) descriptorBudget
 		http:           clamp(limit/32, 8, maxHTTPConnections),
 		linkHandshakes: linkHandshakeShare(limit),
 	}
-	// For every two cores there is a UDP socket, a TCP event loop and a media loop, with two descriptors each.
-	// There are no more media loops than shards.
+	// For every two cores there is a UDP socket, a TCP event loop and a media loop. The last two have two descriptors each, and
+	// there are no more media loops than shards. A UDP socket has four, of which one is from the part that grows with the limit.
 	loops := max(1, cores/2)
-	reserve := 24 + 4*loops + 2*min(loops, shards) + limit/32
+	reserve := 23 + 5*loops + 2*min(loops, shards) + limit/32
 	rest := limit - reserve - b.outbound - b.http - b.linkHandshakes
 
 	lanes := min(rest/2/descriptorsPerLane, usualMediaLanes)

@@ -63,9 +63,12 @@ func (l *listeners) close() (err error) {
 		}
 	}
 	for _, s := range l.udp {
-		err = errors.Join(err, s.close())
+		err = errors.Join(err, s.stop())
 	}
 	l.serving.Wait()
+	for _, s := range l.udp {
+		err = errors.Join(err, s.close())
+	}
 	return err
 }
 

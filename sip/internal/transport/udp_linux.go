@@ -1,115 +1,152 @@
 package transport
 
 import (
+	"context"
 	"errors"
 	"net"
 	"net/netip"
-	"os"
+	"runtime"
 	"sync"
-	"syscall"
 	"time"
-	"unsafe"
 
-	"golang.org/x/sys/unix"
-
-	"holdfast/internal/platform/sockaddr"
+	"holdfast/internal/platform/udp"
+	"holdfast/sip/internal/limit"
+	"holdfast/sip/internal/wire"
 )
 
-// datagramSocket stays out of the runtime's poller, which would wake for each datagram that
-// comes or goes. The runtime watches a poller of the socket's own, which is armed only while its reader waits.
-type datagramSocket struct {
-	poller *os.File
-	waits  syscall.RawConn
-	// polled is the socket's descriptor, for wait. That needs no lock, because close waits for the poller first.
-	polled int
+const (
+	// readBatch is above what a busy socket gathers in gatherTime. Each datagram of a batch needs room for the largest message.
+	readBatch = 16
+	// lagEvery is how many datagrams pass, at least, between two looks at how long they wait.
+	lagEvery = 8
+	// yieldEvery is how many datagrams are read before other goroutines get a turn, since the socket may never be empty.
+	yieldEvery = 64
 
-	mu sync.RWMutex // Held to use the descriptor, so that it is not closed and reused meanwhile.
-	fd int
+	// To wake the reader costs more CPU than to handle a message. So a socket that has had busyCount datagrams within
+	// busySpan is read only every gatherTime. The messages of one such round then also share their writes to other nodes.
+	busyCount  = 8
+	busySpan   = 16 * time.Millisecond
+	gatherTime = 2 * time.Millisecond
+)
+
+// datagramSocket is a socket with a poller of its own, so that each socket can use a core.
+type datagramSocket struct {
+	poller *udp.SoloPoller
+
+	mu     sync.RWMutex // Held to write, so that the descriptor is not closed and reused meanwhile.
+	socket *udp.Socket
+	closed bool
 }
 
-// newDatagramSocket takes the connection over.
-func newDatagramSocket(conn *net.UDPConn) (*datagramSocket, error) {
-	defer conn.Close()
-	s := &datagramSocket{fd: -1}
-	raw, err := conn.SyscallConn()
+func bindDatagramSocket(address netip.AddrPort, mark uint8) (*datagramSocket, error) {
+	socket, err := udp.Bind(address, udp.Options{DSCP: mark, Buffer: udpBuffer, ReusePort: true})
 	if err != nil {
 		return nil, err
 	}
-	failed := raw.Control(func(fd uintptr) { s.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	if failed != nil || err != nil {
-		return nil, errors.Join(failed, err)
-	}
-	s.polled = s.fd
-	poller, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
-	if err == nil {
-		disarmed := &unix.EpollEvent{Events: unix.EPOLLONESHOT}
-		err = errors.Join(unix.SetNonblock(poller, true), unix.EpollCtl(poller, unix.EPOLL_CTL_ADD, s.fd, disarmed))
-		s.poller = os.NewFile(uintptr(poller), "sip")
-	}
-	if err == nil {
-		s.waits, err = s.poller.SyscallConn()
-	}
+	poller, err := udp.NewSoloPoller(socket)
 	if err != nil {
-		return nil, errors.Join(err, s.close())
+		return nil, errors.Join(err, socket.Close())
 	}
-	return s, nil
+	return &datagramSocket{poller: poller, socket: socket}, nil
 }
 
-func (s *datagramSocket) close() error {
-	err := s.poller.Close() // It ends a wait.
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	err, s.fd = errors.Join(err, unix.Close(s.fd)), -1
-	return err
-}
-
-// wait returns when there is something to read, or the socket is closed.
-func (s *datagramSocket) wait() {
-	armed := false
-	_ = s.waits.Read(func(poller uintptr) bool { // It fails once the socket is closed.
-		event := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT}
-		if armed {
-			n, _, _ := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, poller, uintptr(unsafe.Pointer(&event)), 1, 0, 0, 0)
-			return n != 0
+// serve passes each datagram to receive, until ctx has ended and stop is called.
+func (s *datagramSocket) serve(ctx context.Context, lag *limit.SocketLag, receive func([]byte, netip.AddrPort)) error {
+	r := &datagramReader{socket: s.socket, batch: udp.NewReader(readBatch, wire.MaxMessage), lag: lag, receive: receive}
+	return s.poller.Run(func() error {
+		r.drain(ctx)
+		if !r.isBusy() {
+			return nil
 		}
-		armed = true
-		return unix.EpollCtl(int(poller), unix.EPOLL_CTL_MOD, s.polled, &event) != nil
+		return s.poller.Unwatched(func() { r.readWhileBusy(ctx) })
 	})
 }
 
-// read and write never block, so they use raw system calls, which do not involve the scheduler.
-func (s *datagramSocket) read(buffer []byte) (n int, from netip.AddrPort, found bool) {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	var source sockaddr.Raw
-	size := uint32(len(source))
-	got, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, uintptr(s.fd), uintptr(unsafe.Pointer(&buffer[0])), uintptr(len(buffer)), 0,
-		uintptr(unsafe.Pointer(&source)), uintptr(unsafe.Pointer(&size)))
-	return int(got), source.Get(), errno == 0
+func (s *datagramSocket) stop() error { return s.poller.Stop() }
+
+// close must not be called while serve runs.
+func (s *datagramSocket) close() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.closed = true
+	return errors.Join(s.poller.Close(), s.socket.Close())
 }
 
 func (s *datagramSocket) write(data []byte, to netip.AddrPort) error {
-	if !to.IsValid() {
-		return unix.EDESTADDRREQ
-	}
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	var destination sockaddr.Raw
-	destination.Set(to)
-	if _, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(s.fd), uintptr(unsafe.Pointer(unsafe.SliceData(data))), uintptr(len(data)), 0,
-		uintptr(unsafe.Pointer(&destination)), uintptr(len(destination))); errno != 0 {
-		return errno
+	if s.closed {
+		return net.ErrClosed
 	}
-	return nil
+	return s.socket.WriteTo(data, to)
 }
 
-// lag returns how long ago the kernel received the datagram that was read last.
-func (s *datagramSocket) lag(now time.Time) time.Duration {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	var stamp unix.Timeval
-	if _, _, errno := unix.RawSyscall(unix.SYS_IOCTL, uintptr(s.fd), unix.SIOCGSTAMP, uintptr(unsafe.Pointer(&stamp))); errno != 0 {
-		return 0
+// datagramReader belongs to the goroutine of a socket's poller.
+type datagramReader struct {
+	socket  *udp.Socket
+	batch   *udp.Reader
+	lag     *limit.SocketLag
+	receive func([]byte, netip.AddrPort)
+
+	sinceLag, sinceYield int // In datagrams.
+	recent               int // The datagrams since spanBegan.
+	spanBegan, busyUntil time.Time
+	readAt               time.Time
+}
+
+func (r *datagramReader) isBusy() bool { return r.readAt.Before(r.busyUntil) }
+
+func (r *datagramReader) readWhileBusy(ctx context.Context) {
+	for ctx.Err() == nil && r.isBusy() {
+		time.Sleep(gatherTime - time.Since(r.readAt))
+		r.drain(ctx)
 	}
-	return now.Sub(time.Unix(stamp.Unix()))
+}
+
+// drain reads until a batch is not full.
+func (r *datagramReader) drain(ctx context.Context) {
+	for ctx.Err() == nil {
+		n := r.batch.Read(r.socket)
+		r.readAt = time.Now()
+		r.count(n, r.readAt)
+		for i := range n {
+			from, data := r.batch.Datagram(i)
+			r.receive(data, from)
+		}
+		if n < readBatch {
+			return
+		}
+		r.yieldIfDue()
+	}
+}
+
+// count notes a batch that has just been read.
+func (r *datagramReader) count(datagrams int, now time.Time) {
+	if datagrams == 0 {
+		return
+	}
+	if now.Sub(r.spanBegan) > busySpan {
+		r.spanBegan, r.recent = now, 0
+	}
+	r.recent += datagrams
+	if r.recent >= busyCount {
+		r.busyUntil = now.Add(2 * busySpan)
+	}
+	r.sinceLag += datagrams
+	if r.sinceLag < lagEvery {
+		return
+	}
+	r.sinceLag = 0
+	arrival, known := r.socket.LastArrival()
+	if known {
+		r.lag.Observe(now.Sub(arrival), now)
+	}
+}
+
+func (r *datagramReader) yieldIfDue() {
+	r.sinceYield += readBatch
+	if r.sinceYield >= yieldEvery {
+		r.sinceYield = 0
+		runtime.Gosched()
+	}
 }

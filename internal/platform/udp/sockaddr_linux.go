@@ -1,4 +1,4 @@
-package sockaddr
+package udp
 
 import (
 	"encoding/binary"
@@ -7,8 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Raw is the kernel's struct sockaddr_in or sockaddr_in6. Both begin with family and port.
-type Raw [unix.SizeofSockaddrInet6]byte
+// sockaddr is the kernel's struct sockaddr_in or sockaddr_in6. Both begin with family and port.
+type sockaddr [unix.SizeofSockaddrInet6]byte
 
 const (
 	portOffset = 2
@@ -16,8 +16,7 @@ const (
 	ipv6Offset = 8
 )
 
-// Get returns the address.
-func (a *Raw) Get() netip.AddrPort {
+func (a *sockaddr) get() netip.AddrPort {
 	port := binary.BigEndian.Uint16(a[portOffset:])
 	if binary.NativeEndian.Uint16(a[:]) == unix.AF_INET {
 		return netip.AddrPortFrom(netip.AddrFrom4([4]byte(a[ipv4Offset:])), port)
@@ -25,9 +24,8 @@ func (a *Raw) Get() netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom16([16]byte(a[ipv6Offset:])), port)
 }
 
-// Set replaces the address.
-func (a *Raw) Set(address netip.AddrPort) {
-	*a = Raw{}
+func (a *sockaddr) set(address netip.AddrPort) {
+	*a = sockaddr{}
 	binary.BigEndian.PutUint16(a[portOffset:], address.Port())
 	if host := address.Addr(); host.Is4() {
 		binary.NativeEndian.PutUint16(a[:], unix.AF_INET)
