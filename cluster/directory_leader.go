@@ -184,15 +184,16 @@ func checkPreconditions(s *store.State, proposals []*proposal) store.Batch {
 
 // draft is a table with changes that are not yet committed.
 type draft struct {
-	base, latest store.Table
-	changes      []Change
+	base    store.Records
+	latest  store.Table
+	changes []Change
 }
 
 func (d *draft) get(key string) []byte {
 	if value, ok := d.latest[key]; ok {
 		return value
 	}
-	return d.base[key]
+	return d.base.Get(key)
 }
 
 // getUnchanged returns nil for a record that the draft changes.
@@ -200,7 +201,7 @@ func (d *draft) getUnchanged(key string) []byte {
 	if _, changed := d.latest[key]; changed {
 		return nil
 	}
-	return d.base[key]
+	return d.base.Get(key)
 }
 
 // set adds changes, whose effects differ from them only if one stands for a staged list.

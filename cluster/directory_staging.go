@@ -22,7 +22,7 @@ func (d *directory) shouldStage(changes []Change) bool {
 	}
 	// An empty directory has nobody to hold up. Every node tries to fill it at once, and only one attempt need be replicated.
 	empty := false
-	d.replica.Read(func(s *store.State) { empty = len(s.Records) <= 1 })
+	d.replica.Read(func(s *store.State) { empty = s.Records.Len() <= 1 })
 	return !empty
 }
 

@@ -104,7 +104,7 @@ func (n *Node) updateTopology(ctx context.Context, edit func(*topology.Topology)
 			return nil, err
 		}
 		var stored []byte
-		n.directory.replica.Read(func(s *store.State) { stored = s.Records[topology.Key] })
+		n.directory.replica.Read(func(s *store.State) { stored = s.Records.Get(topology.Key) })
 		before := stored
 		if stored == nil { // The cluster is new, and this is the first commit of its topology.
 			before = n.state().topology.Encode()

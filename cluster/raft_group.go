@@ -46,7 +46,11 @@ func newGroup(n *Node, id topology.GroupID) *group {
 	}
 	g.clock.origin = time.Now()
 	g.campaignUntil.Store(new(time.Time))
-	g.replica = store.NewReplica(store.Observer{Changed: g.applied, Stored: g.stored})
+	newReplica := store.NewReplica
+	if id == topology.Directory {
+		newReplica = store.NewPackedReplica
+	}
+	g.replica = newReplica(store.Observer{Changed: g.applied, Stored: g.stored})
 	g.raft = raftnode.New(n.ctx, raftnode.Config{
 		Storage:      storageOf(n.data, id),
 		StateMachine: g.replica,

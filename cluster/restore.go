@@ -3,7 +3,6 @@ package cluster
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
 
@@ -37,8 +36,14 @@ func (b *Backup) restore(d *store.Dir, name string) error {
 	alone := []string{name}
 	topo := topology.Bootstrap(alone, b.header.Shards, b.header.Replicas).WithVersion(b.header.Format)
 	topo.Cluster, topo.Revision = randomID(), 1
-	b.groups[topology.Directory].Records[topology.Key] = topo.Encode()
-	maps.DeleteFunc(b.groups[topology.Directory].Records, func(key string, _ []byte) bool { return store.IsPiece(key) })
+	directory := b.groups[topology.Directory].Records
+	changes := []Change{{Key: topology.Key, Value: topo.Encode()}}
+	for record := range directory.All() {
+		if store.IsPiece(record.Key) {
+			changes = append(changes, Change{Key: record.Key})
+		}
+	}
+	directory.Apply(changes)
 	config := topology.Placement{Replicas: alone, Voters: alone}
 	for id, s := range b.groups {
 		// Records may name the terms in which they were made, so terms go on from where they were.

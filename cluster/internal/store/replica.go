@@ -13,9 +13,12 @@ import (
 
 // A snapshot is due when the log has grown by snapshotEntries, which bounds its index
 // in memory; or by both SnapshotBytes and twice the bytes that the snapshot would take.
+// A large snapshot waits for an entry for each bytesPerEntry of it. Otherwise the directory
+// of a million users would write 400 MB each minute, only because they renew their registrations.
 const (
 	snapshotEntries = 16384
 	SnapshotBytes   = 4 << 20
+	bytesPerEntry   = 4 << 10
 )
 
 // Observer is told what a Replica applies, outside its lock. Either function may be nil.
@@ -29,7 +32,8 @@ type Observer struct {
 // Replica is a group's state machine. It stores bytes, and runs no logic of
 // the application, so replicas of different builds stay the same.
 type Replica struct {
-	observer Observer
+	observer   Observer
+	newRecords func() Records
 
 	mu     sync.Mutex
 	state  State
@@ -41,7 +45,18 @@ type Replica struct {
 type Growth struct{ Entries, Bytes int }
 
 // NewReplica returns an empty one.
-func NewReplica(observer Observer) *Replica { return &Replica{observer: observer, state: NewState()} }
+func NewReplica(observer Observer) *Replica {
+	return newReplica(observer, func() Records { return Table{} })
+}
+
+// NewPackedReplica is NewReplica for a group with very many records, of which few change at a time.
+func NewPackedReplica(observer Observer) *Replica {
+	return newReplica(observer, func() Records { return &packedTable{} })
+}
+
+func newReplica(observer Observer, newRecords func() Records) *Replica {
+	return &Replica{observer: observer, newRecords: newRecords, state: State{Records: newRecords(), Dedup: Table{}}}
+}
 
 // Apply takes in a committed entry. It stops the process if it cannot
 // read the entry, because to skip one would make the replicas differ.
@@ -90,7 +105,7 @@ func (r *Replica) add(chunk Chunk) ([]Change, error) {
 	}
 	b, err := decodeBatch(encoded)
 	if err == nil {
-		b.Changes, err = Expand(b.Changes, func(key string) []byte { return s.Records[key] })
+		b.Changes, err = Expand(b.Changes, s.Records.Get)
 	}
 	if err == nil {
 		r.applyBatch(b)
@@ -114,7 +129,7 @@ func (r *Replica) Clone() State {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	s := r.state
-	s.Records, s.Dedup = maps.Clone(s.Records), maps.Clone(s.Dedup)
+	s.Records, s.Dedup = s.Records.Clone(), maps.Clone(s.Dedup)
 	return s
 }
 
@@ -125,8 +140,7 @@ func (r *Replica) Restore(source io.Reader) error {
 		return err
 	}
 	in := wire.NewReader(encoded)
-	restored := NewState()
-	restored.Applied = ReadPosition(in)
+	restored := State{Applied: ReadPosition(in), Records: r.newRecords(), Dedup: Table{}}
 	if chunks := in.Bytes(); chunks != nil {
 		restored.Unfinished = [][]byte{bytes.Clone(chunks)}
 	}
@@ -134,9 +148,12 @@ func (r *Replica) Restore(source io.Reader) error {
 	if err != nil {
 		return err
 	}
+	// This can take seconds, so it is done before the lock is taken. The node's status and elections need that lock.
+	size := restored.Records.Apply(b.Changes)
+	restored.Dedup.Apply(b.Dedup)
+	restored.At = b.At
 	r.mu.Lock()
-	r.state, r.size, r.growth = restored, 0, Growth{}
-	r.applyBatch(b)
+	r.state, r.size, r.growth = restored, size, Growth{}
 	r.mu.Unlock()
 	if r.observer.Changed != nil {
 		r.observer.Changed(restored.Applied, b.Changes, true)
@@ -162,7 +179,7 @@ func (r *Replica) Applied() Position {
 func (r *Replica) SnapshotDue() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	grown := r.growth.Entries >= snapshotEntries || r.growth.Bytes >= max(SnapshotBytes, 2*r.size)
+	grown := r.growth.Entries >= max(snapshotEntries, r.size/bytesPerEntry) || r.growth.Bytes >= max(SnapshotBytes, 2*r.size)
 	return grown && r.state.Unfinished == nil
 }
 

@@ -40,8 +40,8 @@ func Stage(owner string, changes []Change, pieceSize int) (pieces []Change, whol
 }
 
 // Discard returns the changes that delete an owner's pieces.
-func Discard(owner string, records Table) (changes []Change) {
-	for records[pieceKey(owner, len(changes))] != nil {
+func Discard(owner string, records Records) (changes []Change) {
+	for records.Get(pieceKey(owner, len(changes))) != nil {
 		changes = append(changes, Change{Key: pieceKey(owner, len(changes))})
 	}
 	return changes

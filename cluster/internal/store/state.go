@@ -2,7 +2,7 @@
 // It treats the records as opaque bytes, and knows neither the Raft library nor the network.
 //
 // batch.go is the format of a log entry, and state.go that of a snapshot. replica.go applies the
-// one to the other, and staged.go lets a long list of changes come in pieces.
+// one to the other, table.go holds the records, and staged.go lets a long list of changes come in pieces.
 // datadir.go locks and opens the directory, and manifest.go is its node.json.
 package store
 
@@ -30,42 +30,11 @@ func (p Position) Append(b []byte) []byte { return wire.AppendUints(b, p.Term, p
 // ReadPosition reads what Append wrote.
 func ReadPosition(r *wire.Reader) Position { return Position{r.Uint(), r.Uint()} }
 
-// Table holds records. A value is replaced, never modified, so it can be shared.
-type Table map[string][]byte
-
-// Apply returns the growth in bytes. It gives each change its own copy of the
-// value, so that one record does not keep a whole batch in memory.
-func (t Table) Apply(changes []Change) (growth int) {
-	for i, c := range changes {
-		if old, ok := t[c.Key]; ok {
-			growth -= len(c.Key) + len(old)
-		}
-		if c.Value == nil {
-			delete(t, c.Key)
-			continue
-		}
-		changes[i].Value = bytes.Clone(c.Value)
-		t[c.Key] = changes[i].Value
-		growth += len(c.Key) + len(c.Value)
-	}
-	return growth
-}
-
-// Sorted returns the records in the order of their keys.
-func (t Table) Sorted() []Change {
-	records := make([]Change, 0, len(t))
-	for key, value := range t {
-		records = append(records, Change{key, value})
-	}
-	slices.SortFunc(records, func(a, b Change) int { return cmp.Compare(a.Key, b.Key) })
-	return records
-}
-
 // State is all that a group replicates.
 type State struct {
 	Applied Position
 	At      Timestamp // Of the last batch.
-	Records Table
+	Records Records
 	// Dedup is the directory's answer to the last request of each node, by the node's name.
 	Dedup Table
 	// Unfinished is the chunks so far of a large batch.
@@ -78,12 +47,12 @@ func NewState() State { return State{Records: Table{}, Dedup: Table{}} }
 // Write writes a snapshot, which has the same bytes on every replica: the
 // position, the unfinished chunks, and a batch that creates every record.
 func (s State) Write(to io.Writer) error {
-	w := bufio.NewWriter(to) // It remembers an error until Flush.
+	w := bufio.NewWriterSize(to, 64<<10) // It remembers an error until Flush.
 	head := wire.AppendBytes(s.Applied.Append(nil), slices.Concat(s.Unfinished...))
 	_, _ = w.Write(wire.AppendUints(head, uint64(s.At.Shard), uint64(s.At.Wall)))
-	for _, t := range []Table{s.Records, s.Dedup} {
-		_, _ = w.Write(wire.AppendUints(nil, uint64(len(t))))
-		for _, record := range t.Sorted() {
+	for _, t := range []Records{s.Records, s.Dedup} {
+		_, _ = w.Write(wire.AppendUints(nil, uint64(t.Len())))
+		for record := range t.All() {
 			_, _ = w.Write(appendChange(w.AvailableBuffer(), record))
 		}
 	}
