@@ -183,9 +183,7 @@ func TestRegisteringWithTheNewPasswordRestoresTheTrust(t *testing.T) {
 
 func (b *harness) provisionAnew(file string) {
 	_, _, err := b.directory.Update(b.t.Context(), directory.Update{
-		Edit: func(*model.Provisioning) (*model.Provisioning, []string, error) {
-			return provision.Parse("system", []byte(file))
-		},
+		Edit:     provision.File("system", []byte(file), nil, true),
 		Progress: func(string) {},
 	})
 	require.NoError(b.t, err)

@@ -3,9 +3,9 @@ package sip
 import (
 	"cmp"
 	"hash/crc32"
+	"iter"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"holdfast/internal/model"
@@ -43,12 +43,30 @@ func (e *Edge) keepFlowsOpen(interval time.Duration) {
 	}
 }
 
+// natIndex is a Directory that can list who needs keep-alives without reading every registration.
+type natIndex interface {
+	// AddressesBehindNAT yields the remote addresses of those of BindingsAt that need keep-alives.
+	AddressesBehindNAT(place string, now int64) iter.Seq[string]
+}
+
 // flowsBehindNAT lists those that are served at one place, which is a floating address or this node's name.
 func (e *Edge) flowsBehindNAT(place string) (flows []*model.Flow) {
-	for _, b := range e.cfg.Directory.BindingsAt(place, time.Now().UnixMilli()) {
-		if !b.Flow.Reliable() && !b.Flow.Core && !strings.Contains(b.Contact, b.Flow.Remote) {
-			flows = append(flows, b.Flow)
+	now := time.Now().UnixMilli()
+	index, isIndexed := e.cfg.Directory.(natIndex)
+	if !isIndexed {
+		for _, b := range e.cfg.Directory.BindingsAt(place, now) {
+			if b.NeedsKeepAlives() {
+				flows = append(flows, b.Flow)
+			}
 		}
+		return flows
+	}
+	floating := place
+	if place == e.cfg.Name {
+		floating = ""
+	}
+	for remote := range index.AddressesBehindNAT(place, now) {
+		flows = append(flows, &model.Flow{Edge: e.cfg.Name, Floating: floating, Remote: remote})
 	}
 	return flows
 }
@@ -70,7 +88,7 @@ func newKeepAliveSchedule(flowsAt func(place string) []*model.Flow) *keepAliveSc
 // nextTurn returns the flows that are due, given the places that are served here now.
 func (s *keepAliveSchedule) nextTurn(places []string) (due []*model.Flow) {
 	turn := s.turns % keepAliveTurns
-	// A listing reads every registration of the system, so there is one in each interval. In the
+	// A listing reads every flow of a place, so there is one in each interval. In the
 	// first interval there is one in each turn, because a node's edge starts before its directory is loaded.
 	listingDue := turn == 0 || s.turns < keepAliveTurns
 	s.turns++

@@ -20,7 +20,7 @@ import (
 	"holdfast/internal/operator/provision"
 )
 
-// listedInBulk is how many changes an import or a restore lists, unless it is a dry run.
+// listedInBulk is how many changes an import, a restore or an apply in parts lists, unless it is a dry run.
 const listedInBulk = 20
 
 func dryRunFlag(cmd *cobra.Command) *bool {
@@ -40,20 +40,31 @@ func applyCommand() *cobra.Command {
 		Use:   "apply FILE",
 		Short: "Change a running cluster to match a provisioning file",
 		Long: "Change a running cluster to match a provisioning file, and show the difference. All of it takes effect at once, or none.\n" +
-			"Each entry of the file replaces the one with its ID. What the file leaves out stays, unless you give --prune.",
+			"Each entry of the file replaces the one with its ID. What the file leaves out stays, unless you give --prune.\n\n" +
+			"With --in-parts, the whole file is checked first, and then takes effect bit by bit. If that fails, apply it again.",
 		Example: "  holdfast apply system.yaml --prune --dry-run\n  holdfast apply new-groups.yaml",
 		Args:    cobra.ExactArgs(1),
 	}
 	client := newReporter(cmd)
 	dryRun := dryRunFlag(cmd)
 	prune := cmd.Flags().Bool("prune", false, "delete all that the file leaves out")
+	inParts := cmd.Flags().Bool("in-parts", false,
+		fmt.Sprintf("take a file of up to %d MiB, and store the change in many commits", provision.MaxLargeFileSize>>20))
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		data, err := provision.ReadFile(args[0])
+		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "prune": {fmt.Sprint(*prune)}}
+		read, timeout, most := provision.ReadFile, transferTimeout, 0
+		if *inParts { // A node of the first release refuses the parameter, even as false.
+			query.Set("in_parts", "true")
+			query.Set("progress", fmt.Sprint(!client.json))
+			printProgress(cmd)
+			read, timeout, most = provision.ReadLargeFile, api.LongTransferTimeout, listLimit(*dryRun)
+		}
+		data, err := read(args[0])
 		if err != nil {
 			return err
 		}
-		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "prune": {fmt.Sprint(*prune)}}
-		return client.update(cmd, http.MethodPost, "/v1/apply?"+query.Encode(), multipartBody(data, provision.Attachments(args[0], data)), 0)
+		body := multipartBody(data, provision.Attachments(args[0], data))
+		return client.updateWithin(timeout, cmd, http.MethodPost, "/v1/apply?"+query.Encode(), body, most)
 	}
 	return cmd
 }
@@ -62,13 +73,28 @@ func applyCommand() *cobra.Command {
 func multipartBody(file []byte, attachments map[string][]byte) typedBody {
 	var body bytes.Buffer
 	parts := multipart.NewWriter(&body)
-	add := func(name string, data []byte) { _ = parts.WriteField(name, string(data)) } // Writing to a buffer cannot fail.
+	add := func(name string, data []byte) { // Writing to a buffer cannot fail.
+		body.Grow(len(data) + bytes.MinRead) // Else the boundary after a large file would double the buffer.
+		part, _ := parts.CreateFormField(name)
+		_, _ = part.Write(data)
+	}
 	add("file", file)
 	for name, data := range attachments {
 		add(name, data)
 	}
 	_ = parts.Close()
 	return typedBody{&body, parts.FormDataContentType()}
+}
+
+// printProgress has the command's requests print the stages that a node reports.
+func printProgress(cmd *cobra.Command) {
+	began := time.Now()
+	cmd.SetContext(httptrace.WithClientTrace(cmd.Context(), &httptrace.ClientTrace{
+		Got1xxResponse: func(_ int, header textproto.MIMEHeader) error {
+			cmd.PrintErrf("%5.1f s  %s\n", time.Since(began).Seconds(), printable(header.Get(api.ProgressHeader)))
+			return nil
+		},
+	}))
 }
 
 func exportCommand() *cobra.Command {
@@ -83,8 +109,8 @@ func exportCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			size, err := client.download(cmd, "/v1/export")
 			if err == nil && size > provision.MaxFileSize {
-				cmd.PrintErrf("The export is whole, but larger than the %d MiB that apply and --provision read. "+
-					"For a copy that can be put back, use 'holdfast backup'.\n", provision.MaxFileSize>>20)
+				cmd.PrintErrf("The export is whole, but larger than the %d MiB that --provision reads. "+
+					"To apply it, give --in-parts. For a copy that can be put back at once, use 'holdfast backup'.\n", provision.MaxFileSize>>20)
 			}
 			return err
 		},
@@ -110,13 +136,7 @@ func importCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		began := time.Now()
-		cmd.SetContext(httptrace.WithClientTrace(cmd.Context(), &httptrace.ClientTrace{
-			Got1xxResponse: func(_ int, header textproto.MIMEHeader) error {
-				cmd.PrintErrf("%5.1f s  %s\n", time.Since(began).Seconds(), printable(header.Get(api.ProgressHeader)))
-				return nil
-			},
-		}))
+		printProgress(cmd)
 		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "progress": {fmt.Sprint(!client.json)}}
 		return client.update(cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), listLimit(*dryRun))
 	}
@@ -146,7 +166,11 @@ func disableCommands() (commands []*cobra.Command) {
 
 // update sends a change of the provisioning, and prints the outcome. It lists at most so many changes, or all for 0.
 func (r *reporter) update(cmd *cobra.Command, method, path string, body io.Reader, most int) error {
-	ctx, cancel := context.WithTimeout(cmd.Context(), transferTimeout)
+	return r.updateWithin(transferTimeout, cmd, method, path, body, most)
+}
+
+func (r *reporter) updateWithin(timeout time.Duration, cmd *cobra.Command, method, path string, body io.Reader, most int) error {
+	ctx, cancel := context.WithTimeout(cmd.Context(), timeout)
 	defer cancel()
 	var outcome api.Outcome
 	if err := r.exchange(ctx, method, path, body, decodeInto(&outcome)); err != nil {

@@ -13,7 +13,7 @@ import (
 // the aliases as they are. now is Unix time.
 func (d *Directory) Activate(ctx context.Context, user string, now int64, request func(*model.Publication) *model.Presence) error {
 	return d.transact(ctx, func(tx *transaction) {
-		a, registration := draft(tx, &d.activations, activationKey, user), observe(tx, &d.registrations, registrationKey, user)
+		a, registration := draft(tx, &tx.tables.activations, user), observe(tx, &tx.tables.registrations, user)
 		a.Publication = cmp.Or(a.Publication, &model.Publication{})
 		wanted := request(a.Publication)
 		if wanted == nil {
@@ -57,14 +57,14 @@ func (tx *transaction) makeRoom(alias *model.Alias, takeOver bool, now int64) bo
 	}
 	// Every new holder changes this record, so two cannot both take the last place.
 	d := tx.d
-	draft(tx, &d.aliasVersions, aliasVersionKey, alias.Id).Count++
+	draft(tx, &tx.tables.aliasVersions, alias.Id).Count++
 
 	holders, longest, since := 0, "", now+1
 	for _, user := range alias.Users {
 		if model.FindActiveAlias(d.Activation(user).GetHoldings(), alias.Id) == nil {
 			continue
 		}
-		held := observe(tx, &d.activations, activationKey, user).Held(observe(tx, &d.registrations, registrationKey, user), now)
+		held := observe(tx, &tx.tables.activations, user).Held(observe(tx, &tx.tables.registrations, user), now)
 		if h := model.FindActiveAlias(held, alias.Id); h != nil {
 			holders++
 			if h.Since < since || longest == "" {
@@ -76,7 +76,7 @@ func (tx *transaction) makeRoom(alias *model.Alias, takeOver bool, now int64) bo
 		return true
 	}
 	if takeOver {
-		displaced := draft(tx, &d.activations, activationKey, longest)
+		displaced := draft(tx, &tx.tables.activations, longest)
 		displaced.Holdings = slices.DeleteFunc(displaced.Holdings, func(h *model.ActiveAlias) bool { return h.Alias == alias.Id })
 		displaced.Version++
 		tx.noteAlias(model.AuditEvent_ALIAS_RELEASED, longest, alias.Id, "taken over")

@@ -1,15 +1,17 @@
 package directory
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
+	"strings"
 
 	"holdfast/cluster"
 	"holdfast/internal/codec/uri"
 	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
+	"holdfast/internal/platform/packed"
 )
 
 // A key is one of these letters, then the record's ID.
@@ -30,103 +32,89 @@ const (
 	groupCallKey    = "c"
 )
 
-// maxInPlace is the effort of about a millisecond. A larger change is made in a copy of the tables, while calls
-// read the old ones. Only provisioning counts: a copy for each large batch of registrations would slow them down.
-const maxInPlace = 2000
-
-// tables is the records, and the indexes over them.
+// tables is the records of one instant, and the indexes over them.
 type tables struct {
-	system        *model.System
-	roles         map[string]*model.Role
-	users         map[string]*model.User
-	identities    map[string]*model.User // By public identity.
-	groups        map[string]*model.Group
-	numbers       map[string]string   // By telephone number: the ID of its user or group.
-	memberships   map[string][]string // A user's groups, sorted.
-	registrations map[string]*model.Registration
-	logins        map[string][]string // By public identity: whose registrations have bindings that name it.
-	affiliations  map[string]*model.Affiliation
-	aliases       map[string]*alias.Alias
-	activations   map[string]*model.Activation
-	aliasVersions map[string]*model.AliasVersion
-	locations     map[string]*model.Location
-	pendingAudit  map[string]*model.AuditChunk
-	tokens        map[string]*model.Token
-	groupCalls    map[string][]string // By user: the groups in whose calls it is.
-	// partnerAffiliations is those affiliations that have a group in a partner's domain.
-	partnerAffiliations map[string]*model.Affiliation
-	// stored is, by key, the bytes of each record that a transaction may read. The cluster holds the same slices.
-	stored map[string][]byte
-	// unreadable is the keys whose values could not be decoded. The tables lack those records.
-	unreadable       map[string]bool
-	unreadableByKind map[string]int
+	system       *model.System
+	roles        decodedTable[*model.Role]
+	groups       decodedTable[*model.Group]
+	aliases      decodedTable[*alias.Alias]
+	pendingAudit decodedTable[*model.AuditChunk]
+
+	users         encodedTable[model.User, *model.User]
+	registrations encodedTable[model.Registration, *model.Registration]
+	affiliations  encodedTable[model.Affiliation, *model.Affiliation]
+	activations   encodedTable[model.Activation, *model.Activation]
+	aliasVersions encodedTable[model.AliasVersion, *model.AliasVersion]
+	locations     encodedTable[model.Location, *model.Location]
+	tokens        encodedTable[model.Token, *model.Token]
+
+	identities  packed.Draft // By public identity: the ID of its user.
+	numbers     packed.Draft // By telephone number: the ID of its user or group.
+	memberships listTable    // By user: its groups.
+	mayCall     listTable    // By user: whom it may call, if that is not anyone.
+	groupCalls  listTable    // By user: the groups in whose calls it is.
+	// partnerAffiliations has the users who have chosen a group in a partner's domain.
+	partnerAffiliations packed.Draft
+	bindingIndexes
+
+	// unreadable has the keys whose values could not be decoded. Those records count as absent.
+	unreadable packed.Draft
 	// revision changes with every Update, so that each is checked against all the others.
 	revision []byte
 }
 
-func newTables() tables {
-	return tables{
-		roles:         map[string]*model.Role{},
-		users:         map[string]*model.User{},
-		identities:    map[string]*model.User{},
-		groups:        map[string]*model.Group{},
-		numbers:       map[string]string{},
-		memberships:   map[string][]string{},
-		aliases:       map[string]*alias.Alias{},
-		pendingAudit:  map[string]*model.AuditChunk{},
-		registrations: map[string]*model.Registration{},
-		logins:        map[string][]string{},
-		affiliations:  map[string]*model.Affiliation{},
-		activations:   map[string]*model.Activation{},
-		aliasVersions: map[string]*model.AliasVersion{},
-		locations:     map[string]*model.Location{},
-		tokens:        map[string]*model.Token{},
-		groupCalls:    map[string][]string{},
-
-		partnerAffiliations: map[string]*model.Affiliation{},
-		stored:              map[string][]byte{},
-		unreadable:          map[string]bool{},
-		unreadableByKind:    map[string]int{},
+func newTables() *tables {
+	return &tables{
+		users:         newEncodedTable[model.User](userKey),
+		registrations: newEncodedTable[model.Registration](registrationKey),
+		affiliations:  newEncodedTable[model.Affiliation](affiliationKey),
+		activations:   newEncodedTable[model.Activation](activationKey),
+		aliasVersions: newEncodedTable[model.AliasVersion](aliasVersionKey),
+		locations:     newEncodedTable[model.Location](locationKey),
+		tokens:        newEncodedTable[model.Token](tokenKey),
 	}
 }
 
-// clone shares only the records and the lists, which never change.
-func (t tables) clone() tables {
-	t.roles, t.users, t.identities = maps.Clone(t.roles), maps.Clone(t.users), maps.Clone(t.identities)
-	t.groups, t.memberships, t.numbers = maps.Clone(t.groups), maps.Clone(t.memberships), maps.Clone(t.numbers)
-	t.registrations, t.logins, t.affiliations = maps.Clone(t.registrations), maps.Clone(t.logins), maps.Clone(t.affiliations)
-	t.aliases, t.activations, t.aliasVersions = maps.Clone(t.aliases), maps.Clone(t.activations), maps.Clone(t.aliasVersions)
-	t.locations, t.pendingAudit, t.tokens = maps.Clone(t.locations), maps.Clone(t.pendingAudit), maps.Clone(t.tokens)
-	t.partnerAffiliations, t.stored, t.groupCalls = maps.Clone(t.partnerAffiliations), maps.Clone(t.stored), maps.Clone(t.groupCalls)
-	t.unreadable, t.unreadableByKind = maps.Clone(t.unreadable), maps.Clone(t.unreadableByKind)
-	return t
+func (t *tables) drafts() []*packed.Draft {
+	return []*packed.Draft{
+		&t.users.stored, &t.registrations.stored, &t.affiliations.stored, &t.activations.stored, &t.aliasVersions.stored,
+		&t.locations.stored, &t.tokens.stored, &t.identities, &t.numbers, &t.memberships.pairs, &t.mayCall.pairs, &t.groupCalls.pairs,
+		&t.partnerAffiliations, &t.logins.pairs, &t.connected.pairs, &t.behindNAT, &t.expiries, &t.unreadable,
+	}
+}
+
+// seal finishes all changes, so that reading the tables writes nothing.
+func (t *tables) seal() {
+	t.roles.seal()
+	t.groups.seal()
+	t.aliases.seal()
+	t.pendingAudit.seal()
+	for _, draft := range t.drafts() {
+		draft.Map()
+	}
 }
 
 // Apply takes in committed changes, which readers see all at once. With reset, they replace all that there was.
 // It returns the users whom they concern, or Everyone among them. A record that cannot be read counts as
 // absent, and is named in the error; the other changes are applied all the same. See also [Directory.Err].
 func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string, err error) {
-	d.applying.Lock()
-	defer d.applying.Unlock()
-	if !reset && d.effort(changes) <= maxInPlace {
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		if slices.ContainsFunc(changes, provisions) {
-			d.snapshot.Store(nil)
+	d.write(func(next *tables) {
+		if reset {
+			*next = *newTables()
 		}
-		return d.apply(changes)
-	}
-
-	next := newTables()
-	if !reset {
-		next = d.clone()
-	}
-	users, err = next.apply(changes)
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.tables = next
-	d.snapshot.Store(nil)
+		users, err = next.apply(changes)
+	})
 	return users, err
+}
+
+// write changes a copy of the tables, and then puts that in their place.
+func (d *Directory) write(change func(next *tables)) {
+	d.writing.Lock()
+	defer d.writing.Unlock()
+	next := *d.read()
+	change(&next)
+	next.seal()
+	d.current.Store(&next)
 }
 
 // splitKey returns a key's letter and the record's ID.
@@ -137,32 +125,6 @@ func splitKey(key string) (kind, id string) {
 	return key[:1], key[1:]
 }
 
-// provisions reports whether a change is to something that a provisioning file describes.
-func provisions(c cluster.Change) bool {
-	switch kind, _ := splitKey(c.Key); kind {
-	case systemKey, roleKey, userKey, groupKey, aliasKey:
-		return true
-	}
-	return false
-}
-
-// effort estimates the work that the provisioning among the changes takes, in updates of a map.
-func (t *tables) effort(changes []cluster.Change) (updates int) {
-	const bytesPerUpdate = 32 // About a member's ID.
-	for _, c := range changes {
-		if provisions(c) {
-			updates += 1 + len(c.Value)/bytesPerUpdate
-		}
-		switch kind, id := splitKey(c.Key); kind {
-		case groupKey:
-			updates += len(t.groups[id].GetMembers())
-		case systemKey:
-			updates += len(t.affiliations)
-		}
-	}
-	return updates
-}
-
 // maxNamed bounds the unreadable records that one error names.
 const maxNamed = 10
 
@@ -171,7 +133,7 @@ func (t *tables) apply(changes []cluster.Change) (users []string, _ error) {
 	for _, c := range changes {
 		var err error
 		users, err = t.applyOne(c, users)
-		t.setUnreadable(c.Key, err != nil)
+		setMember(&t.unreadable, c.Key, err != nil)
 		if err != nil && len(faults) < maxNamed {
 			faults = append(faults, fmt.Errorf("directory record %q: %w", c.Key, err))
 		}
@@ -179,180 +141,145 @@ func (t *tables) apply(changes []cluster.Change) (users []string, _ error) {
 	return users, errors.Join(faults...)
 }
 
+// setMember puts a key into a set, or takes it out. It copies no leaf if that changes nothing.
+func setMember(set *packed.Draft, key string, isMember bool) {
+	switch was := set.Get(key) != ""; {
+	case isMember && !was:
+		set.Set(key, "1")
+	case was && !isMember:
+		set.Set(key, "")
+	}
+}
+
 // applyOne appends to users those whom the change concerns.
-func (t *tables) applyOne(c cluster.Change, users []string) ([]string, error) {
+func (t *tables) applyOne(c cluster.Change, users []string) (_ []string, err error) {
 	switch kind, id := splitKey(c.Key); kind {
 	case revisionKey:
-		t.revision = c.Value
+		t.revision = bytes.Clone(c.Value)
 	case systemKey:
 		return append(users, Everyone), t.putSystem(c.Value)
 	case roleKey:
-		return append(users, Everyone), put(t.roles, id, c.Value)
+		return append(users, Everyone), putDecoded(&t.roles, id, c.Value)
 	case userKey:
 		return append(users, id), t.putUser(id, c.Value)
 	case groupKey:
-		users = append(users, t.groups[id].GetMembers()...)
-		hadNumber := t.groups[id].GetDialIn() != nil
-		err := t.putGroup(id, c.Value)
-		users = append(users, t.groups[id].GetMembers()...)
-		if c.Value == nil || hadNumber { // A deleted group's emergency belongs to no one user, and nor does a telephone in its call.
+		old := t.groups.records[id]
+		err = t.putGroup(id, c.Value)
+		users = append(append(users, old.GetMembers()...), t.groups.records[id].GetMembers()...)
+		// A deleted group's emergency belongs to no one user, and nor does a telephone in its call.
+		if c.Value == nil || old.GetDialIn() != nil {
 			users = append(users, Everyone)
 		}
-		return users, err
 	case aliasKey:
-		return users, t.putAlias(id, c.Value)
+		err = t.putAlias(id, c.Value)
 	case auditKey:
-		return users, put(t.pendingAudit, id, c.Value)
+		err = putDecoded(&t.pendingAudit, id, c.Value)
 	case locationKey:
-		return users, put(t.locations, id, c.Value)
+		_, err = t.locations.put(id, c.Value)
 	case groupCallKey:
-		return append(users, t.putGroupCall(id, c.Value)), nil
+		users = append(users, t.putGroupCall(id, c.Value))
 	case tokenKey:
-		t.keepStored(c)
-		return users, put(t.tokens, id, c.Value)
+		_, err = t.tokens.put(id, c.Value)
 	case registrationKey:
-		t.keepStored(c)
 		return append(users, id), t.putRegistration(id, c.Value)
 	case affiliationKey:
-		t.keepStored(c)
 		return append(users, id), t.putAffiliation(id, c.Value)
 	case activationKey:
-		t.keepStored(c)
-		return append(users, id), put(t.activations, id, c.Value)
+		_, err = t.activations.put(id, c.Value)
+		users = append(users, id)
 	case aliasVersionKey:
-		t.keepStored(c)
-		return users, put(t.aliasVersions, id, c.Value)
+		_, err = t.aliasVersions.put(id, c.Value)
 	}
-	return users, nil
-}
-
-func (t *tables) keepStored(c cluster.Change) {
-	if c.Value == nil {
-		delete(t.stored, c.Key)
-		return
-	}
-	t.stored[c.Key] = c.Value
+	return users, err
 }
 
 func (t *tables) putSystem(value []byte) (err error) {
+	old := t.system
 	t.system, err = decode[model.System](value)
-	for user := range t.affiliations { // The partners may have changed.
-		t.indexAffiliation(user)
+	sameDomain := func(a, b *model.Partner) bool { return a.Domain == b.Domain }
+	if !slices.EqualFunc(old.GetPartners(), t.system.GetPartners(), sameDomain) {
+		for user, a := range t.affiliations.from("") {
+			t.indexAffiliation(user, a)
+		}
 	}
 	return err
 }
 
 func (t *tables) putAffiliation(user string, value []byte) error {
-	err := put(t.affiliations, user, value)
-	t.indexAffiliation(user)
+	a, err := t.affiliations.put(user, value)
+	t.indexAffiliation(user, a)
 	return err
 }
 
-func (t *tables) indexAffiliation(user string) {
+func (t *tables) indexAffiliation(user string, a *model.Affiliation) {
 	inPartnersDomain := func(group string) bool {
 		_, domain := uri.Split(group)
 		return t.system.Partner(domain) != nil
 	}
-	a := t.affiliations[user]
-	if len(t.system.GetPartners()) > 0 && slices.ContainsFunc(a.GetGroups(), inPartnersDomain) {
-		t.partnerAffiliations[user] = a
-		return
-	}
-	delete(t.partnerAffiliations, user)
+	setMember(&t.partnerAffiliations, user, len(t.system.GetPartners()) > 0 && slices.ContainsFunc(a.GetGroups(), inPartnersDomain))
 }
 
 func (t *tables) putUser(id string, value []byte) error {
-	if old := t.users[id]; old != nil && t.identities[old.PublicIdentity] == old { // Else the same commit has given it to another.
-		delete(t.identities, old.PublicIdentity)
+	old := t.users.getOnce(id)
+	now, err := t.users.put(id, value)
+	moveName(&t.identities, id, old.GetPublicIdentity(), now.GetPublicIdentity())
+	moveName(&t.numbers, id, old.GetDialIn().GetNumber(), now.GetDialIn().GetNumber())
+	for _, callee := range old.GetMayCall() {
+		t.mayCall.remove(id, callee)
 	}
-	oldNumber := t.users[id].GetDialIn()
-	err := put(t.users, id, value)
-	t.indexNumber(id, oldNumber, t.users[id].GetDialIn())
-	if u := t.users[id]; u != nil {
-		t.identities[u.PublicIdentity] = u
+	for _, callee := range now.GetMayCall() {
+		t.mayCall.add(id, callee)
 	}
 	return err
 }
 
-func (t *tables) indexNumber(id string, old, now *model.DialIn) {
-	if old != nil && t.numbers[old.Number] == id { // Else the same commit has given it to another.
-		delete(t.numbers, old.Number)
+// moveName notes that a record has another name in an index. Either name may be "".
+func moveName(index *packed.Draft, id, old, now string) {
+	if old != "" && index.Get(old) == id { // Else the same change has given it to another.
+		index.Set(old, "")
 	}
-	if now != nil {
-		t.numbers[now.Number] = id
+	if now != "" {
+		index.Set(now, id)
 	}
 }
 
-// The lists of memberships are copied, not changed, because readers may hold them.
 func (t *tables) putGroup(id string, value []byte) error {
-	for _, user := range t.groups[id].GetMembers() {
-		unlist(t.memberships, user, id)
+	old := t.groups.records[id]
+	now, err := decode[model.Group](value)
+	if now != nil {
+		shareMemory(now.Members, now.ListenOnly, now.AutoAffiliate)
 	}
-	oldNumber := t.groups[id].GetDialIn()
-	err := put(t.groups, id, value)
-	t.indexNumber(id, oldNumber, t.groups[id].GetDialIn())
-	for _, user := range t.groups[id].GetMembers() {
-		at, _ := slices.BinarySearch(t.memberships[user], id)
-		t.memberships[user] = slices.Insert(slices.Clip(t.memberships[user]), at, id)
+	t.groups.set(id, now)
+	moveName(&t.numbers, id, old.GetDialIn().GetNumber(), now.GetDialIn().GetNumber())
+	for _, user := range old.GetMembers() {
+		if !now.HasMember(user) {
+			t.memberships.remove(user, id)
+		}
 	}
-	return err
-}
-
-func (t *tables) putRegistration(holder string, value []byte) error {
-	for _, b := range t.registrations[holder].GetBindings() {
-		unlist(t.logins, b.PublicIdentity, holder)
-	}
-	err := put(t.registrations, holder, value)
-	for _, b := range t.registrations[holder].GetBindings() {
-		if b.PublicIdentity != "" {
-			t.logins[b.PublicIdentity] = append(slices.Clip(t.logins[b.PublicIdentity]), holder)
+	for _, user := range now.GetMembers() {
+		if !old.HasMember(user) {
+			t.memberships.add(user, id)
 		}
 	}
 	return err
 }
 
-// unlist replaces a list of an index with one that lacks the item. An empty list goes.
-func unlist(index map[string][]string, key, item string) {
-	if rest := slices.DeleteFunc(slices.Clone(index[key]), func(each string) bool { return each == item }); len(rest) > 0 {
-		index[key] = rest
-	} else {
-		delete(index, key)
+// shareMemory makes the items of each list parts of one string, which is one object for the collector to mark.
+func shareMemory(lists ...[]string) {
+	for _, list := range lists {
+		rest := strings.Join(list, "")
+		for i, item := range list {
+			list[i], rest = rest[:len(item)], rest[len(item):]
+		}
 	}
 }
 
 func (t *tables) putAlias(id string, value []byte) error {
-	delete(t.aliases, id)
 	a, err := decode[model.Alias](value)
-	if a != nil {
-		t.aliases[id] = alias.New(a)
-	}
-	return err
-}
-
-type record[T any] interface {
-	*T
-	CloneVT() *T
-	MarshalVT() ([]byte, error)
-	UnmarshalVT([]byte) error
-}
-
-func decode[T any, R record[T]](value []byte) (R, error) {
-	if value == nil {
-		return nil, nil
-	}
-	r := R(new(T))
-	if err := r.UnmarshalVT(value); err != nil {
-		return nil, err
-	}
-	return r, nil
-}
-
-func put[T any, R record[T]](records map[string]R, id string, value []byte) error {
-	r, err := decode[T, R](value)
-	if r == nil {
-		delete(records, id)
+	if a == nil {
+		t.aliases.set(id, nil)
 		return err
 	}
-	records[id] = r
+	t.aliases.set(id, alias.New(a))
 	return nil
 }

@@ -1,6 +1,7 @@
 package directory
 
 import (
+	"maps"
 	"slices"
 	"testing"
 
@@ -16,12 +17,61 @@ const firstUser = "sip:user0@x.org"
 // largeChanges returns commits that add many users, register one, and delete them all with their groups' members.
 func largeChanges(t *testing.T) [][]cluster.Change {
 	source := withEmptyGroups(t)
-	source.update(t, importOf(maxInPlace+1))
+	source.update(t, importOf(2*groupCount))
 	require.NoError(t, source.EditRegistration(t.Context(), firstUser, func(r *model.Registration) {
 		r.Bindings = []*model.Binding{{ExpiresAt: 1, PublicIdentity: "sip:radio@x.org"}}
 	}))
 	source.update(t, provision.File("", emptyGroups(), nil, true))
 	return source.commits
+}
+
+// contentOf leaves out how the tables are laid out, which depends on the order of their changes.
+func contentOf(t *tables) []any {
+	content := []any{t.system, t.revision, t.roles.records, t.groups.records, t.aliases.records, t.pendingAudit.records}
+	for _, draft := range t.drafts() {
+		content = append(content, maps.Collect(draft.Map().All()))
+	}
+	return content
+}
+
+// A shard's loop and the edge make these look-ups for an emergency. If one waited for the writer, this test would hang.
+func TestAStuckWriterHoldsUpNoLookUp(t *testing.T) {
+	o := newOffice(t, &model.Alias{})
+	require.NoError(t, o.store(
+		change(systemKey, &model.System{Domain: "x.org", Partners: []*model.Partner{{Domain: "y.org"}}}),
+		change(userKey+"ann", &model.User{Id: "ann", PublicIdentity: "radio", Role: "senior", DialIn: &model.DialIn{Number: "+1"}}),
+		change(groupKey+"fire", &model.Group{Id: "fire", Members: []string{"ann"}}),
+		change(affiliationKey+"ann", &model.Affiliation{Groups: []string{"fire", "sip:sea@y.org"}}),
+		change(activationKey+"ann", &model.Activation{Version: 1}),
+		change(locationKey+"ann", &model.Location{At: 1}),
+		change(groupCallKey+"ann"+groupCallSeparator+"fire", inCall),
+	))
+	stuck, resume, done := make(chan struct{}), make(chan struct{}), make(chan struct{})
+	o.updating <- struct{}{}
+	go func() {
+		defer close(done)
+		o.write(func(next *tables) {
+			_, _ = next.apply([]cluster.Change{{Key: userKey + "ann"}, {Key: groupKey + "fire"}, {Key: registrationKey + "ann"}})
+			close(stuck)
+			<-resume
+		})
+	}()
+	<-stuck
+
+	for i, found := range []any{
+		o.System(), o.User("ann"), o.UserByIdentity("radio"), o.Role("ann"), o.Partner("sip:sea@y.org"), o.Group("fire"),
+		o.NumberOwner("+1"), o.Memberships("ann"), o.Registration("ann"), o.Affiliation("ann"), o.Alias("desk"), o.Activation("ann"),
+		o.Location("ann"), o.GroupCalls("ann"), o.UsersInGroupCalls(), o.AffiliatedToPartners(), o.PendingAudit(), o.Registered(0),
+	} {
+		require.NotZero(t, found, "look-up %d", i)
+	}
+	require.Equal(t, "ann", o.Holder("radio", 0))
+	require.NoError(t, o.Err())
+
+	close(resume)
+	<-done
+	require.Nil(t, o.User("ann"))
+	require.Nil(t, o.Group("fire"))
 }
 
 func TestALargeChangeEndsAsItsRecordsWouldOneByOne(t *testing.T) {
@@ -36,11 +86,12 @@ func TestALargeChangeEndsAsItsRecordsWouldOneByOne(t *testing.T) {
 			want = append(want, users...)
 		}
 		require.Equal(t, slices.Sorted(slices.Values(want)), slices.Sorted(slices.Values(concerned)))
-		require.Equal(t, singly.tables, whole.tables)
+		require.Equal(t, contentOf(singly.read()), contentOf(whole.read()))
 		require.Equal(t, singly.Provisioned(), whole.Provisioned())
 	}
-	require.Empty(t, whole.memberships, "nothing is left of a deleted user")
-	require.Empty(t, whole.logins)
+	for _, draft := range whole.read().drafts() {
+		require.Zero(t, draft.Map().Len(), "nothing is left of a deleted user")
+	}
 }
 
 // Readers go on meanwhile, so their tables must stay as they were.
@@ -61,11 +112,11 @@ func TestALargeChangeIsMadeOutOfReadersSight(t *testing.T) {
 			_, err := each.Apply(c.before, false)
 			require.NoError(t, err)
 		}
-		seen := d.tables
+		seen := d.read()
 		_, err := d.Apply(c.change, c.reset)
 		require.NoError(t, err)
 		require.NotEqual(t, untouched.Memberships(firstUser), d.Memberships(firstUser), name)
-		require.Equal(t, untouched.tables, seen, name)
+		require.Equal(t, contentOf(untouched.read()), contentOf(seen), name)
 	}
 }
 

@@ -28,9 +28,7 @@ func audited(events ...*model.AuditEvent) cluster.Change {
 
 // PendingAudit returns the audit events that are waiting, by key.
 func (d *Directory) PendingAudit() map[string]*model.AuditChunk {
-	d.mu.RLock()
-	defer d.mu.RUnlock()
-	return maps.Clone(d.pendingAudit)
+	return maps.Clone(d.read().pendingAudit.records)
 }
 
 // DeletePendingAudit deletes audit events that a shard has committed.

@@ -22,14 +22,13 @@ const (
 )
 
 // GroupCalls returns the groups in whose calls a user is, as their shards have last said.
-func (d *Directory) GroupCalls(user string) []string { return read(d, &d.groupCalls, user) }
+func (d *Directory) GroupCalls(user string) []string { return d.read().groupCalls.get(user) }
 
 // UsersInGroupCalls returns the users for whom GroupCalls has any, sorted.
 func (d *Directory) UsersInGroupCalls() (users []string) {
-	for user := range scan(d, &d.groupCalls) {
-		users = append(users, user)
+	for user := range d.read().groupCalls.all() {
+		users = append(users, strings.Clone(user))
 	}
-	slices.Sort(users)
 	return slices.Compact(users)
 }
 
@@ -50,9 +49,10 @@ func (d *Directory) PutGroupCalls(ctx context.Context, taken map[GroupCall]bool)
 
 func (t *tables) putGroupCall(id string, value []byte) (user string) {
 	user, group, _ := strings.Cut(id, groupCallSeparator)
-	unlist(t.groupCalls, user, group)
-	if value != nil {
-		t.groupCalls[user] = append(t.groupCalls[user], group) // unlist has made a copy, which no reader holds.
+	if value == nil {
+		t.groupCalls.remove(user, group)
+	} else {
+		t.groupCalls.add(user, group)
 	}
 	return user
 }

@@ -16,14 +16,13 @@ const guestPrefix = "?"
 // Holder returns whose registration has the bindings of a public identity at the Unix
 // time, in milliseconds: the user who is logged in on it, or else its Owner.
 func (d *Directory) Holder(identity string, now int64) string {
-	d.mu.RLock()
-	for _, holder := range d.logins[identity] {
-		if slices.ContainsFunc(d.registrations[holder].Valid(now), func(b *model.Binding) bool { return b.PublicIdentity == identity }) {
-			d.mu.RUnlock()
+	t := d.read()
+	namesIt := func(b *model.Binding) bool { return b.PublicIdentity == identity }
+	for _, holder := range t.logins.get(identity) {
+		if slices.ContainsFunc(t.registrations.get(holder).Valid(now), namesIt) {
 			return holder
 		}
 	}
-	d.mu.RUnlock()
 	return d.Owner(identity)
 }
 
@@ -53,7 +52,7 @@ func (d *Directory) EditBindings(
 			}
 			return identity
 		}
-		from, to := draft(tx, &d.registrations, registrationKey, had), draft(tx, &d.registrations, registrationKey, has)
+		from, to := draft(tx, &tx.tables.registrations, had), draft(tx, &tx.tables.registrations, has)
 		if len(to.Valid(now)) == 0 {
 			to.Epoch = uint64(now) ^ to.Epoch<<1
 		}

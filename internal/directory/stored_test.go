@@ -2,7 +2,6 @@ package directory
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -102,36 +101,6 @@ func TestAnEmptyKeyIsIgnored(t *testing.T) {
 	require.NotNil(t, d.User("ann"))
 }
 
-func withRegistrations(t testing.TB, count int) *Directory {
-	changes := make([]cluster.Change, count)
-	for i := range changes {
-		binding := &model.Binding{ExpiresAt: registrationEnd, Flow: &model.Flow{Edge: fmt.Sprint("n", i%2)}}
-		changes[i] = change(fmt.Sprint(registrationKey, "user", i), &model.Registration{Bindings: []*model.Binding{binding}})
-	}
-	d := New(nil)
-	_, err := d.Apply(changes, false)
-	require.NoError(t, err)
-	return d
-}
-
-// A writer that waits for the lock holds up every later reader, the floor among them. So no walk may make a writer wait.
-func TestAWalkOfAllRecordsLetsWritersIn(t *testing.T) {
-	const count = 10*scanStep + 2
-	d := withRegistrations(t, count)
-	visits := map[string]int{}
-	for user := range scan(d, &d.registrations) {
-		visits[user]++
-		require.True(t, d.mu.TryLock())
-		d.mu.Unlock()
-		_, err := d.Apply([]cluster.Change{change(registrationKey+user, d.Registration(user))}, false)
-		require.NoError(t, err)
-	}
-	require.Len(t, visits, count)
-	require.Equal(t, count, d.Registered(0))
-	require.Len(t, d.BindingsAt("n1", 0), count/2)
-	require.Empty(t, d.BindingsAt("n1", registrationEnd+1))
-}
-
 func TestThoseAffiliatedToPartnersAreFoundWithoutAWalkOfAll(t *testing.T) {
 	d := New(nil)
 	apply := func(changes ...cluster.Change) {
@@ -148,30 +117,7 @@ func TestThoseAffiliatedToPartnersAreFoundWithoutAWalkOfAll(t *testing.T) {
 	require.Equal(t, []string{"bob"}, d.AffiliatedToPartners())
 	apply(chooses("ann", "sip:fire@x.org", "sip:sea@y.org"), chooses("bob"), chooses("cat", "sip:fire@x.org"))
 	require.Equal(t, []string{"ann"}, d.AffiliatedToPartners())
-	require.Len(t, d.partnerAffiliations, 1)
+	require.Equal(t, 1, d.read().partnerAffiliations.Map().Len())
 	apply(change(groupKey+"sip:sea@y.org", &model.Group{Id: "sip:sea@y.org"}))
 	require.Empty(t, d.AffiliatedToPartners(), "a group of our own is no partner's, whatever its domain")
-}
-
-// BenchmarkReadDuringAWalk reports how long the slowest hundredth of reads take while registrations are walked and written.
-func BenchmarkReadDuringAWalk(b *testing.B) {
-	d := withRegistrations(b, 100_000)
-	write := []cluster.Change{change(registrationKey+"user0", d.Registration("user0"))}
-	for _, work := range []func(){func() { d.BindingsAt("n1", 0) }, func() { _, _ = d.Apply(write, false) }} {
-		go func() {
-			for b.Context().Err() == nil {
-				work()
-				time.Sleep(time.Millisecond)
-			}
-		}()
-	}
-	var waits []time.Duration
-	for b.Loop() {
-		began := time.Now()
-		d.User("user0")
-		waits = append(waits, time.Since(began))
-		time.Sleep(100 * time.Microsecond)
-	}
-	slices.Sort(waits)
-	b.ReportMetric(float64(waits[len(waits)*99/100].Microseconds()), "µs-p99")
 }

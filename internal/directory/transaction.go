@@ -12,6 +12,7 @@ import (
 // transaction commits only if all that it has read is still the latest.
 type transaction struct {
 	d      *Directory
+	tables *tables // As they were when it began.
 	expect []cluster.Change
 	drafts map[string]encoder
 	events []*model.AuditEvent
@@ -30,7 +31,9 @@ func (d *Directory) transact(ctx context.Context, work func(*transaction)) error
 	}
 }
 
-func (d *Directory) begin() *transaction { return &transaction{d: d, drafts: map[string]encoder{}} }
+func (d *Directory) begin() *transaction {
+	return &transaction{d: d, tables: d.read(), drafts: map[string]encoder{}}
+}
 
 func (tx *transaction) commit(ctx context.Context) error {
 	changes := make([]cluster.Change, 0, len(tx.drafts)+1)
@@ -47,7 +50,8 @@ func (tx *transaction) commit(ctx context.Context) error {
 const maxCommit = 100 << 20
 
 // ErrTooLarge refuses a change for good: to ask again is of no use.
-var ErrTooLarge = fmt.Errorf("one change may store %d MiB, or about 300,000 users: make this one in parts", maxCommit>>20)
+var ErrTooLarge = fmt.Errorf("one change may store %d MiB, or about 300,000 users: "+
+	"make this one in parts, as 'holdfast apply --in-parts' does", maxCommit>>20)
 
 func (d *Directory) submit(ctx context.Context, expect, changes []cluster.Change) error {
 	size := 0
@@ -63,24 +67,26 @@ func (d *Directory) submit(ctx context.Context, expect, changes []cluster.Change
 // observe returns a record, which may be nil, and must not be changed. The commit expects the bytes that
 // are stored. To encode the record again would not do: another build may encode it differently, and
 // a record that cannot be read could never be replaced.
-func observe[R any](tx *transaction, records *map[string]R, kind, id string) R {
-	key := kind + id
-	tx.d.mu.RLock()
-	defer tx.d.mu.RUnlock()
-	tx.expect = append(tx.expect, cluster.Change{Key: key, Value: tx.d.stored[key]})
-	return (*records)[id]
+func observe[T any, R record[T]](tx *transaction, table *encodedTable[T, R], id string) R {
+	expected := cluster.Change{Key: table.kind + id}
+	if stored := table.stored.Get(id); stored != "" {
+		expected.Value = []byte(stored)
+	}
+	tx.expect = append(tx.expect, expected)
+	return table.get(id)
 }
 
 // draft returns a copy of a record, or a new one, to be changed and committed.
-func draft[T any, R record[T]](tx *transaction, records *map[string]R, kind, id string) R {
-	if r, drafted := tx.drafts[kind+id]; drafted {
+func draft[T any, R record[T]](tx *transaction, table *encodedTable[T, R], id string) R {
+	key := table.kind + id
+	if r, drafted := tx.drafts[key]; drafted {
 		return r.(R)
 	}
-	r := R(observe(tx, records, kind, id).CloneVT())
+	r := R(observe(tx, table, id).CloneVT())
 	if r == nil {
 		r = new(T)
 	}
-	tx.drafts[kind+id] = r
+	tx.drafts[key] = r
 	return r
 }
 

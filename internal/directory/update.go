@@ -5,52 +5,12 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
-	"strings"
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
 )
-
-// Provisioned returns all that was provisioned, with each list sorted. It is shared: never change it.
-func (d *Directory) Provisioned() *model.Provisioning {
-	p, _ := d.provisioned()
-	return p
-}
-
-func (d *Directory) provisioned() (_ *model.Provisioning, revision []byte) {
-	d.applying.Lock()
-	cached, revision := d.snapshot.Load(), d.revision
-	if cached != nil {
-		d.applying.Unlock()
-		return cached, revision
-	}
-	p := &model.Provisioning{
-		System: d.system, Roles: slices.Collect(maps.Values(d.roles)), Groups: slices.Collect(maps.Values(d.groups)),
-		Users: slices.AppendSeq(make([]*model.User, 0, len(d.users)), maps.Values(d.users)),
-	}
-	for _, a := range d.aliases {
-		p.Aliases = append(p.Aliases, a.Alias)
-	}
-	d.applying.Unlock() // Sorting takes long, and registrations would wait for it.
-
-	sortBy(p.Roles, (*model.Role).GetName)
-	sortBy(p.Users, (*model.User).GetId)
-	sortBy(p.Groups, (*model.Group).GetId)
-	sortBy(p.Aliases, (*model.Alias).GetId)
-	d.mu.RLock()
-	defer d.mu.RUnlock()
-	if d.system == p.System && slices.Equal(d.revision, revision) {
-		d.snapshot.Store(p)
-	}
-	return p, revision
-}
-
-func sortBy[T any](records []T, id func(T) string) {
-	slices.SortFunc(records, func(a, b T) int { return strings.Compare(id(a), id(b)) })
-}
 
 // Update is an operator's change of the provisioning.
 type Update struct {
@@ -58,10 +18,13 @@ type Update struct {
 	// Operator and Means, such as "import", are for the audit trail.
 	Operator, Means string
 	DryRun          bool
-	Progress        func(string)
+	// InParts stores the change in as many commits as it needs. It is checked as a whole all the same.
+	InParts  bool
+	Progress func(string)
 }
 
 // Update commits an update and its audit events all at once, or nothing. The directory must be provisioned, and up to date.
+// In parts, that holds for each part, and after an error the changes are those that are known to be stored.
 func (d *Directory) Update(ctx context.Context, a Update) (changes []provision.Change, warnings []string, err error) {
 	select {
 	case d.updating <- struct{}{}:
@@ -70,29 +33,54 @@ func (d *Directory) Update(ctx context.Context, a Update) (changes []provision.C
 		return nil, nil, ctx.Err()
 	}
 	for {
-		current, revision := d.provisioned()
+		t := d.read()
+		current, revision := t.running(), t.revision
 		next, warnings, err := a.Edit(current)
+		if err == nil {
+			err = provision.CheckVersion(next.Provisioning, d.store.Version())
+		}
 		if err != nil {
-			return nil, warnings, err
+			return changes, warnings, err
 		}
-		if err := provision.CheckVersion(next, d.store.Version()); err != nil {
-			return nil, warnings, err
+		wanted := provision.Diff(current, next)
+		if a.DryRun || len(wanted) == 0 {
+			return append(changes, wanted...), warnings, nil
 		}
-		changes := provision.Diff(current, next)
-		if a.DryRun || len(changes) == 0 {
-			return changes, warnings, nil
-		}
-		a.Progress(fmt.Sprintf("committing %d changes", len(changes)))
-		tx := d.begin()
-		tx.expect, tx.drafts[revisionKey] = []cluster.Change{{Key: revisionKey, Value: revision}}, literal(rand.Text())
-		for _, c := range changes {
-			tx.stage(c, next.System)
-		}
-		tx.events = eventsOf(changes, a)
-		if err := tx.commit(ctx); !errors.Is(err, cluster.ErrConflict) {
+		stored, err := d.commitChanges(ctx, a, wanted, next.System, revision)
+		changes = append(changes, stored...)
+		if !errors.Is(err, cluster.ErrConflict) {
 			return changes, warnings, err
 		}
 	}
+}
+
+// commitChanges returns those that it has stored. Each commit expects the revision that the one before it has written.
+func (d *Directory) commitChanges(
+	ctx context.Context, a Update, changes []provision.Change, system *model.System, revision []byte,
+) (stored []provision.Change, _ error) {
+	a.Progress(fmt.Sprintf("committing %d changes", len(changes)))
+	parts := [][]provision.Change{changes}
+	if a.InParts {
+		changes = inSafeOrder(changes)
+		parts = cutIntoParts(changes)
+	}
+	for _, part := range parts {
+		tx, nextRevision := d.begin(), rand.Text()
+		tx.expect, tx.drafts[revisionKey] = []cluster.Change{{Key: revisionKey, Value: revision}}, literal(nextRevision)
+		for _, c := range part {
+			tx.stage(c, system)
+		}
+		tx.events = eventsOf(part, a)
+		if err := tx.commit(ctx); err != nil {
+			return stored, err
+		}
+		before := len(stored)
+		stored, revision = changes[:before+len(part)], []byte(nextRevision)
+		if len(stored)/progressStep > before/progressStep && a.InParts {
+			a.Progress(fmt.Sprintf("stored %d of %d changes", len(stored), len(changes)))
+		}
+	}
+	return stored, nil
 }
 
 // literal is a record that is its own encoding. An empty one deletes.
@@ -129,11 +117,8 @@ func (tx *transaction) stage(c provision.Change, system *model.System) {
 // deregister also ends the login of whoever is on the user's radio. Aliases lapse with a registration.
 func (tx *transaction) deregister(u *model.User) {
 	tx.drafts[registrationKey+u.Id] = &model.Registration{}
-	tx.d.mu.RLock()
-	holders := slices.Clone(tx.d.logins[u.PublicIdentity])
-	tx.d.mu.RUnlock()
-	for _, holder := range holders {
-		r := draft(tx, &tx.d.registrations, registrationKey, holder)
+	for _, holder := range tx.tables.logins.get(u.PublicIdentity) {
+		r := draft(tx, &tx.tables.registrations, holder)
 		r.Bindings = slices.DeleteFunc(r.Bindings, func(b *model.Binding) bool { return b.PublicIdentity == u.PublicIdentity })
 	}
 }
@@ -142,7 +127,7 @@ func (tx *transaction) release(user, alias string) {
 	if model.FindActiveAlias(tx.d.Activation(user).GetHoldings(), alias) == nil {
 		return
 	}
-	a := draft(tx, &tx.d.activations, activationKey, user)
+	a := draft(tx, &tx.tables.activations, user)
 	a.Holdings = slices.DeleteFunc(a.Holdings, func(h *model.ActiveAlias) bool { return h.Alias == alias })
 	a.Version++
 	forgetCause(a.Publication)

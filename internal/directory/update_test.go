@@ -88,9 +88,9 @@ func TestALaterKeyWaitsForTheClustersVersion(t *testing.T) {
 		_, _, err := u.Update(t.Context(), Update{Edit: edit, DryRun: dryRun, Progress: func(string) {}})
 		require.ErrorContains(t, err, cause)
 	}
-	next, _, err := edit(u.Provisioned())
+	next, _, err := edit(u.Running())
 	require.NoError(t, err)
-	_, err = New(u).Provision(t.Context(), next)
+	_, err = New(u).Provision(t.Context(), next.Provisioning)
 	require.ErrorContains(t, err, cause)
 	require.Len(t, u.commits, 1, "only the first filling")
 

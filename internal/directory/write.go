@@ -41,12 +41,12 @@ func (d *Directory) Provision(ctx context.Context, p *model.Provisioning) (bool,
 // EditRegistration commits what edit does to a copy of a user's registration.
 // edit runs again if another node changed the record first.
 func (d *Directory) EditRegistration(ctx context.Context, user string, edit func(*model.Registration)) error {
-	return d.transact(ctx, func(tx *transaction) { edit(draft(tx, &d.registrations, registrationKey, user)) })
+	return d.transact(ctx, func(tx *transaction) { edit(draft(tx, &tx.tables.registrations, user)) })
 }
 
 // EditAffiliation is EditRegistration for a user's affiliation.
 func (d *Directory) EditAffiliation(ctx context.Context, user string, edit func(*model.Affiliation)) error {
-	return d.transact(ctx, func(tx *transaction) { edit(draft(tx, &d.affiliations, affiliationKey, user)) })
+	return d.transact(ctx, func(tx *transaction) { edit(draft(tx, &tx.tables.affiliations, user)) })
 }
 
 // Affiliate adds a group to a user's affiliation.

@@ -13,6 +13,11 @@ func (b *Binding) BehindNAT() bool {
 	return contactHost(b.Contact) != b.Flow.Host()
 }
 
+// NeedsKeepAlives reports whether the device registered over UDP from another address than its Contact names, as from behind a NAT.
+func (b *Binding) NeedsKeepAlives() bool {
+	return b.Flow != nil && !b.Flow.Reliable() && !b.Flow.Core && !strings.Contains(b.Contact, b.Flow.Remote)
+}
+
 // contactHost returns the IP address in a SIP URI, or the zero value if it has a name.
 func contactHost(uri string) netip.Addr {
 	_, rest, _ := strings.Cut(uri, ":")

@@ -1,6 +1,13 @@
 package node
 
-import "holdfast/cluster"
+import (
+	"slices"
+
+	"holdfast/cluster"
+)
+
+// usersAtOnce is how many changed users a shard is told of in one call. That holds a lock which its messages need too.
+const usersAtOnce = 1000
 
 func (h clusterHandler) DirectoryChanged(changes []cluster.Change, reset bool) {
 	wasWhole := h.directory.Err() == nil
@@ -13,6 +20,8 @@ func (h clusterHandler) DirectoryChanged(changes []cluster.Change, reset bool) {
 		if isWhole != wasWhole {
 			h.updateFitness(id)
 		}
-		s.UsersChanged(users)
+		for some := range slices.Chunk(users, usersAtOnce) {
+			s.UsersChanged(some)
+		}
 	}
 }

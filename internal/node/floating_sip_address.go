@@ -190,14 +190,14 @@ func (a *sipAddress) startTickling(ctx context.Context) {
 // deadConnections returns those that devices have registered on, to this address at another node or in an earlier run of this one.
 func (a *sipAddress) deadConnections() (dead []floating.Connection) {
 	n := a.node
-	for _, b := range n.directory.BindingsAt(a.address.String(), time.Now().UnixMilli()) {
-		isOurs := b.Flow.Edge == n.cfg.Name && b.Flow.Incarnation == n.cluster.Incarnation()
-		remote, err := netip.ParseAddrPort(b.Flow.Remote)
-		if !b.Flow.Reliable() || isOurs || err != nil {
+	for _, flow := range n.directory.ConnectionsAt(a.address.String(), time.Now().UnixMilli()) {
+		isOurs := flow.Edge == n.cfg.Name && flow.Incarnation == n.cluster.Incarnation()
+		remote, err := netip.ParseAddrPort(flow.Remote)
+		if isOurs || err != nil {
 			continue
 		}
 		port := n.cfg.SIP.Port()
-		if b.Flow.Secure() {
+		if flow.Secure() {
 			port = n.cfg.TLS.Port()
 		}
 		dead = append(dead, floating.Connection{LocalPort: port, Remote: remote})

@@ -21,10 +21,16 @@ const (
 type collection struct {
 	server
 	provision.Collection
-	list func(d *directory.Directory) iter.Seq[listed] // By ID.
+	list func(d *directory.Directory, after string) listing
 	// state tells what a record is doing now, under stateKeys. A PUT ignores those, so that it takes what a GET gave.
 	state     func(ctx context.Context, d *directory.Directory, id string) (provision.Entry, error)
 	stateKeys []string
+}
+
+// listing is a collection's records in the order of their IDs, and their number. It may leave out those up to the ID asked for.
+type listing struct {
+	records iter.Seq[listed]
+	total   int
 }
 
 type listed struct {
@@ -63,7 +69,7 @@ func (c collection) get(w http.ResponseWriter, r *http.Request, id string) {
 	if !ok {
 		return
 	}
-	entry := c.Find(d.Provisioned(), id)
+	entry := c.Find(d.Running(), id)
 	if entry == nil {
 		fail(w, http.StatusNotFound, "there is no "+c.Noun+" "+id)
 		return
@@ -95,12 +101,21 @@ func (c collection) page(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	search, after := strings.ToLower(r.URL.Query().Get("search")), r.URL.Query().Get("after")
-	entries, total, last, next := []provision.Entry{}, 0, "", ""
-	for each := range c.list(d) {
-		if search != "" && !strings.Contains(strings.ToLower(each.id), search) && !strings.Contains(strings.ToLower(each.name), search) {
-			continue
+	// A search must read every record to count its matches. A plain page reads only its own.
+	var found listing
+	if search == "" {
+		found = c.list(d, after)
+	} else {
+		found.records = c.list(d, "").records
+	}
+	entries, last, next := []provision.Entry{}, "", ""
+	for each := range found.records {
+		if search != "" {
+			if !each.matches(search) {
+				continue
+			}
+			found.total++
 		}
-		total++
 		switch {
 		case each.id <= after:
 		case len(entries) < limit:
@@ -108,15 +123,23 @@ func (c collection) page(w http.ResponseWriter, r *http.Request) {
 		default:
 			next = last
 		}
+		if next != "" && search == "" {
+			break
+		}
 	}
-	reply(w, http.StatusOK, map[string]any{c.Key: entries, "total": total, "next": next})
+	reply(w, http.StatusOK, map[string]any{c.Key: entries, "total": found.total, "next": next})
 }
 
-func listing[T any](records []T, names func(T) (id, name string), describe func(T) provision.Entry) iter.Seq[listed] {
+// matches takes a search in lower case.
+func (l listed) matches(search string) bool {
+	return strings.Contains(strings.ToLower(l.id), search) || strings.Contains(strings.ToLower(l.name), search)
+}
+
+func describeEach[T any](records iter.Seq[T], names func(T) (id, name string), describe func(T) provision.Entry) iter.Seq[listed] {
 	return func(yield func(listed) bool) {
 		var current T
 		entry := func() provision.Entry { return describe(current) }
-		for _, current = range records {
+		for current = range records {
 			if id, name := names(current); !yield(listed{id, name, entry}) {
 				return
 			}
@@ -124,26 +147,33 @@ func listing[T any](records []T, names func(T) (id, name string), describe func(
 	}
 }
 
-func (s server) listUsers(d *directory.Directory) iter.Seq[listed] {
-	return listing(d.Provisioned().Users, func(u *model.User) (_, _ string) { return u.Id, u.Name },
-		func(u *model.User) provision.Entry { return append(provision.DescribeUser(u), s.presence(d, u.Id)...) })
+// listAll is for the short lists, which need not begin at any ID.
+func listAll[T any](records []T, names func(T) (id, name string), describe func(T) provision.Entry) listing {
+	return listing{describeEach(slices.Values(records), names, describe), len(records)}
 }
 
-func listGroups(d *directory.Directory) iter.Seq[listed] {
-	return listing(d.Provisioned().Groups, func(g *model.Group) (_, _ string) { return g.Id, g.Name }, provision.DescribeGroup)
+func (s server) listUsers(d *directory.Directory, after string) listing {
+	users := d.Running().Users
+	names := func(u *model.User) (_, _ string) { return u.Id, u.Name }
+	describe := func(u *model.User) provision.Entry { return append(provision.DescribeUser(u), s.presence(d, u.Id)...) }
+	return listing{describeEach(users.After(after), names, describe), users.Count()}
 }
 
-func listAliases(d *directory.Directory) iter.Seq[listed] {
-	return listing(d.Provisioned().Aliases, func(a *model.Alias) (_, _ string) { return a.Id, "" },
+func listGroups(d *directory.Directory, _ string) listing {
+	return listAll(d.Running().Groups, func(g *model.Group) (_, _ string) { return g.Id, g.Name }, provision.DescribeGroup)
+}
+
+func listAliases(d *directory.Directory, _ string) listing {
+	return listAll(d.Running().Aliases, func(a *model.Alias) (_, _ string) { return a.Id, "" },
 		func(a *model.Alias) provision.Entry { return append(provision.DescribeAlias(a), holders(d, a)...) })
 }
 
-func listPartners(d *directory.Directory) iter.Seq[listed] {
+func listPartners(d *directory.Directory, _ string) listing {
 	partners := slices.SortedFunc(slices.Values(d.System().Partners),
 		func(a, b *model.Partner) int { return strings.Compare(a.Domain, b.Domain) })
-	return listing(partners, func(p *model.Partner) (_, _ string) { return p.Domain, "" }, provision.DescribePartner)
+	return listAll(partners, func(p *model.Partner) (_, _ string) { return p.Domain, "" }, provision.DescribePartner)
 }
 
-func listGateways(d *directory.Directory) iter.Seq[listed] {
-	return listing(d.System().Gateways, func(g *model.Gateway) (_, _ string) { return g.Name, "" }, provision.DescribeGateway)
+func listGateways(d *directory.Directory, _ string) listing {
+	return listAll(d.System().Gateways, func(g *model.Gateway) (_, _ string) { return g.Name, "" }, provision.DescribeGateway)
 }

@@ -581,6 +581,10 @@ paths:
         - {$ref: "#/components/parameters/fileName"}
         - {$ref: "#/components/parameters/progress"}
         - {name: prune, in: query, schema: {type: boolean}, description: "Delete all that the file leaves out"}
+        - name: in_parts
+          in: query
+          schema: {type: boolean}
+          description: "Check the whole file, which may then have 1 GiB, and store the change in many commits. A failure can leave some stored"
       requestBody:
         required: true
         content: {application/yaml: {schema: {type: object}}, multipart/form-data: {schema: {type: object}}}

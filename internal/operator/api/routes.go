@@ -60,7 +60,7 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"DELETE /v1/groups/{id}/alerts", "", admin,
 			s.orderHandler("there is no such group with an alert", s.groupOrder(model.Order_CANCEL_ALERTS))},
 
-		{"POST /v1/apply", "dry_run prune progress name", admin, s.apply},
+		{"POST /v1/apply", "dry_run prune in_parts progress name", admin, s.apply},
 		{"GET /v1/export", "", admin, s.export},
 		{"POST /v1/import/users", "dry_run progress name", admin, s.importUsers},
 		{"PUT /v1/groups/{id}/members/{user}", "dry_run", admin, s.membership},

@@ -3,7 +3,6 @@ package api
 import (
 	"cmp"
 	"context"
-	"maps"
 	"net/http"
 	"slices"
 	"time"
@@ -109,13 +108,21 @@ func (s server) locations(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	if d, ok := s.directory(w, r); ok {
-		all := d.Locations()
-		maps.DeleteFunc(all, func(_ string, l *model.Location) bool { return l.Position == nil })
-		locations := make([]*Location, 0, len(all))
-		for user, l := range all {
-			locations = append(locations, locate(d, user, l))
+		latest, total := []*Location{}, 0
+		keepLatest := func() {
+			slices.SortFunc(latest, func(a, b *Location) int { return cmp.Or(b.At.Compare(a.At), cmp.Compare(a.User, b.User)) })
+			latest = latest[:min(len(latest), limit)]
 		}
-		slices.SortFunc(locations, func(a, b *Location) int { return cmp.Or(b.At.Compare(a.At), cmp.Compare(a.User, b.User)) })
-		reply(w, http.StatusOK, map[string]any{"locations": locations[:min(len(locations), limit)], "total": len(locations)})
+		for user, l := range d.Locations() {
+			if l.Position != nil {
+				latest = append(latest, locate(d, user, l))
+				total++
+			}
+			if len(latest) == 2*limit { // There may be millions.
+				keepLatest()
+			}
+		}
+		keepLatest()
+		reply(w, http.StatusOK, map[string]any{"locations": latest, "total": total})
 	}
 }

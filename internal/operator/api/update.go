@@ -17,7 +17,11 @@ import (
 
 const (
 	updateTimeout = 90 * time.Second
-	maxUpload     = 256 << 20 // Bytes, of a backup or of a file with those that it names.
+	// partsTimeout is updateTimeout for a change that is stored in parts.
+	partsTimeout = 30 * time.Minute
+	// LongTransferTimeout bounds an export, and the whole request of a change in parts.
+	LongTransferTimeout = time.Hour
+	maxUpload           = 256 << 20 // Bytes, of a backup or of a file with those that it names.
 	// maxChanges and maxFaults are how many one answer lists.
 	maxChanges = 10_000
 	maxFaults  = 100
@@ -51,11 +55,20 @@ func (s server) update(w http.ResponseWriter, r *http.Request, means string, edi
 	if !ok {
 		return
 	}
-	ctx, cancel := context.WithTimeout(connectionOf(r), updateTimeout)
+	a := directory.Update{
+		Edit: edit, Operator: bearerOf(r).Name, Means: means,
+		DryRun: isTrue(r, "dry_run"), InParts: isTrue(r, "in_parts"), Progress: progressOf(w, r),
+	}
+	timeout := updateTimeout
+	if a.InParts {
+		timeout = partsTimeout
+	}
+	ctx, cancel := context.WithTimeout(connectionOf(r), timeout)
 	defer cancel()
-	a := directory.Update{Edit: edit, Operator: bearerOf(r).Name, Means: means, DryRun: isTrue(r, "dry_run"), Progress: progressOf(w, r)}
 	changes, warnings, err := d.Update(ctx, a)
 	switch faulty, isFaulty := errors.AsType[*provision.Error](err); {
+	case err != nil && a.InParts && (len(changes) > 0 || !isFaulty):
+		unavailable(w, fmt.Errorf("%w; at least %d changes were stored, so apply the file again to finish", err, len(changes)))
 	case isFaulty:
 		more := ""
 		if n := len(faulty.Faults) - maxFaults; n > 0 {
@@ -103,10 +116,21 @@ func fileName(r *http.Request) string { return cmp.Or(r.URL.Query().Get("name"),
 
 // apply takes the file alone, or a form whose first part is the file, and whose others are named as it names them.
 func (s server) apply(w http.ResponseWriter, r *http.Request) {
-	r.Body = http.MaxBytesReader(w, r.Body, maxUpload)
-	if file, attachments, err := readFiles(r); checkUpload(w, err) {
-		s.update(w, r, "apply", provision.File(fileName(r), file, attachments, isTrue(r, "prune")))
+	limit, read := int64(maxUpload), provision.File
+	if isTrue(r, "in_parts") {
+		limit, read = maxUpload+provision.MaxLargeFileSize, provision.LargeFile
+		allowLongTransfer(w)
 	}
+	r.Body = http.MaxBytesReader(w, r.Body, limit)
+	if file, attachments, err := readFiles(r); checkUpload(w, err) {
+		s.update(w, r, "apply", read(fileName(r), file, attachments, isTrue(r, "prune")))
+	}
+}
+
+// allowLongTransfer lifts the server's usual deadlines. If that fails, they hold.
+func allowLongTransfer(w http.ResponseWriter) {
+	controller, deadline := http.NewResponseController(w), time.Now().Add(LongTransferTimeout)
+	_, _ = controller.SetReadDeadline(deadline), controller.SetWriteDeadline(deadline)
 }
 
 func readFiles(r *http.Request) (file []byte, attachments map[string][]byte, err error) {
@@ -139,8 +163,9 @@ func (s server) importUsers(w http.ResponseWriter, r *http.Request) {
 
 func (s server) export(w http.ResponseWriter, r *http.Request) {
 	if d, ok := s.directory(w, r); ok {
+		allowLongTransfer(w)
 		w.Header().Set("Content-Type", "application/yaml")
-		_ = provision.Export(w, d.Provisioned()) // It fails only if the client has gone.
+		_ = provision.Export(w, d.Running()) // It fails only if the client has gone.
 	}
 }
 

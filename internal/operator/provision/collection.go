@@ -32,7 +32,7 @@ var (
 func (c Collection) HasIdentities() bool { return c.idKey == "id" }
 
 func (c Collection) idOf(entry *node) string {
-	text := mapping{field{node: entry}}.get(c.idKey).node.text
+	text := mapping{field{node: entry.opened()}}.get(c.idKey).node.text
 	if !c.HasIdentities() {
 		return strings.ToLower(text)
 	}
@@ -49,10 +49,10 @@ func (c Collection) idsIn(top mapping) map[string]bool {
 }
 
 // Find describes one record without its password, or returns nil.
-func (c Collection) Find(p *model.Provisioning, id string) Entry {
+func (c Collection) Find(p *Running, id string) Entry {
 	switch c {
 	case Users:
-		return DescribeUser(find(p.Users, (*model.User).GetId, id))
+		return DescribeUser(p.Users.ByID(id))
 	case Groups:
 		return DescribeGroup(find(p.Groups, (*model.Group).GetId, id))
 	case Aliases:
@@ -71,7 +71,7 @@ func (c Collection) Put(id string, body []byte, patch bool, ignored ...string) E
 	decoder := json.NewDecoder(bytes.NewReader(body))
 	decoder.UseNumber()
 	err := decoder.Decode(&keys)
-	return func(current *model.Provisioning) (*model.Provisioning, []string, error) {
+	return func(current *Running) (*Edited, []string, error) {
 		r, old := newReport(), c.Find(current, id)
 		if err != nil || keys == nil || decoder.More() { // The decoder's error could quote a password, so it is not shown.
 			r.faults.add(1, "the body must be one JSON object, with the keys of a %s in the provisioning file", c.Noun)
@@ -88,10 +88,10 @@ func (c Collection) Put(id string, body []byte, patch bool, ignored ...string) E
 			r.faults.add(1, "%s: it must be that of the path, %s", c.idKey, id)
 		}
 		if c == Users {
-			entry = keepPassword(r, entry, find(current.Users, (*model.User).GetId, id))
+			entry = keepPassword(r, entry, current.Users.ByID(id))
 		}
 		entry.pairs = slices.DeleteFunc(entry.pairs, func(p pair) bool { return p.value.kind == emptyKind || slices.Contains(ignored, p.key) })
-		return r.result("", merge(r, treeOf(Entry{{c.Key, []*node{entry}}}, 1), attachedFiles(nil), current))
+		return r.result("", merge(r, treeOf(Entry{{c.Key, []*node{entry}}}, 1), attachedFiles(nil), &unchanged{Running: *current}))
 	}
 }
 
@@ -114,18 +114,18 @@ func keepPassword(r *report, entry *node, u *model.User) *node {
 // Delete removes one record. A user also leaves its groups, and the aliases that it could hold. The lists of
 // may_call and callers are left to the operator, because one that became empty would allow anyone.
 func (c Collection) Delete(id string) Edit {
-	return func(current *model.Provisioning) (*model.Provisioning, []string, error) {
+	return func(current *Running) (*Edited, []string, error) {
 		if c.Find(current, id) == nil {
 			return nil, nil, fmt.Errorf("%w %s %s", ErrMissing, c.Noun, id)
 		}
 		gone := map[string]bool{id: true}
-		rest := &model.Provisioning{
-			System: current.System.CloneVT(), Roles: current.Roles, Users: current.Users, Groups: current.Groups, Aliases: current.Aliases,
-		}
+		rest := &unchanged{Running: *current, deleted: id}
+		rest.System = current.System.CloneVT()
+		deletedUser := ""
 		switch c {
 		case Users:
-			rest.Users = except(rest.Users, (*model.User).GetId, gone)
-			removeUser(rest, id)
+			rest.replacedUsers, deletedUser = gone, id
+			removeUser(&rest.Running, id)
 		case Groups:
 			rest.Groups = except(rest.Groups, (*model.Group).GetId, gone)
 		case Aliases:
@@ -136,7 +136,9 @@ func (c Collection) Delete(id string) Edit {
 			rest.System.Gateways = except(rest.System.Gateways, (*model.Gateway).GetName, gone)
 		}
 		r := newReport()
-		return r.result("", merge(r, treeOf(Entry{}, 1), attachedFiles(nil), rest))
+		next := merge(r, treeOf(Entry{}, 1), attachedFiles(nil), rest)
+		next.DeletedUser = deletedUser
+		return r.result("", next)
 	}
 }
 
@@ -150,7 +152,7 @@ func withoutMember(g *model.Group, user string) *model.Group {
 	return g
 }
 
-func removeUser(p *model.Provisioning, user string) {
+func removeUser(p *Running, user string) {
 	p.Groups, p.Aliases = slices.Clone(p.Groups), slices.Clone(p.Aliases)
 	for i, g := range p.Groups {
 		if g.HasMember(user) {
@@ -170,7 +172,7 @@ func removeUser(p *model.Provisioning, user string) {
 
 // Membership puts a user into a group, or takes it out.
 func Membership(group, user string, member bool) Edit {
-	return func(current *model.Provisioning) (*model.Provisioning, []string, error) {
+	return func(current *Running) (*Edited, []string, error) {
 		g := find(current.Groups, (*model.Group).GetId, group)
 		switch {
 		case g == nil:
@@ -184,6 +186,7 @@ func Membership(group, user string, member bool) Edit {
 			g.Members = append(g.Members, user)
 		}
 		r := newReport()
-		return r.result("", merge(r, treeOf(Entry{{Groups.Key, []Entry{DescribeGroup(g)}}}, 1), attachedFiles(nil), current))
+		document := treeOf(Entry{{Groups.Key, []Entry{DescribeGroup(g)}}}, 1)
+		return r.result("", merge(r, document, attachedFiles(nil), &unchanged{Running: *current}))
 	}
 }

@@ -14,28 +14,24 @@ import (
 func (s *system) readCredentials(users []user) {
 	sharing := make(map[string]int, len(users))
 	for _, u := range users {
-		short, _ := usernames(u.PublicIdentity)
+		short, _ := uri.Split(u.PublicIdentity)
 		sharing[short]++
-	}
-	for _, u := range s.unchanged.Users {
-		if short, _ := uri.Split(u.PublicIdentity); sharing[short] > 0 {
-			sharing[short]++
-		}
 	}
 	var lockedOut []user
 	for _, u := range users {
+		entry := u.entry()
 		short, full := usernames(u.PublicIdentity)
-		switch hasPassword, hasDigest := u.entry.has("password"), u.entry.has("password_digest"); {
+		switch hasPassword, hasDigest := entry.has("password"), entry.has("password_digest"); {
 		case hasPassword && hasDigest:
-			u.entry.get("password_digest").fault("a user has either this or a password, not both")
+			entry.get("password_digest").fault("a user has either this or a password, not both")
 		case hasPassword:
-			password := readPassword(u.entry.get("password"))
+			password := readPassword(entry.get("password"))
 			u.Credentials = append(u.Credentials, credential(full, s.System.Domain, password))
-			if short != full && sharing[short] == 1 {
+			if short != full && sharing[short] == 1 && !s.unchanged.sharesName(short) {
 				u.Credentials = append(u.Credentials, credential(short, s.System.Domain, password))
 			}
 		case hasDigest:
-			f := u.entry.get("password_digest")
+			f := entry.get("password_digest")
 			u.Credentials = append(u.Credentials, readDigest(f, full, "user_part"))
 			f = (mapping{f}).get("user_part")
 			if !f.empty() && short != full {
@@ -46,7 +42,7 @@ func (s *system) readCredentials(users []user) {
 		}
 	}
 	if len(lockedOut) > 0 {
-		first := lockedOut[0].entry
+		first := lockedOut[0].source
 		first.warnings.add(first.line, "this user has no password and there is no trusted core, so it cannot register (%d in all)",
 			len(lockedOut))
 	}

@@ -33,21 +33,24 @@ type Change struct {
 }
 
 // Record is one of the model's.
-type Record interface{ MarshalVT() ([]byte, error) }
+type Record interface {
+	MarshalVT() ([]byte, error)
+	SizeVT() int
+}
 
 // Diff returns what turns one system into another, by kind and then by ID.
-func Diff(from, to *model.Provisioning) []Change {
-	alone := func(p *model.Provisioning) []*model.System {
-		s := p.System.CloneVT()
+func Diff(from *Running, to *Edited) []Change {
+	alone := func(s *model.System) []*model.System {
+		s = s.CloneVT()
 		s.Partners, s.Gateways = nil, nil
 		return []*model.System{s}
 	}
 	return slices.Concat(
-		diff("system", alone(from), alone(to), (*model.System).GetDomain, describeSystem),
+		diff("system", alone(from.System), alone(to.System), (*model.System).GetDomain, describeSystem),
 		diff("role", from.Roles, to.Roles, (*model.Role).GetName, describeRole),
 		diff(Partners.Noun, from.System.Partners, to.System.Partners, (*model.Partner).GetDomain, DescribePartner),
 		diff(Gateways.Noun, from.System.Gateways, to.System.Gateways, (*model.Gateway).GetName, DescribeGateway),
-		diff(Users.Noun, from.Users, to.Users, (*model.User).GetId, describeWithDigest),
+		diffUsers(from.Users, to),
 		diff(Groups.Noun, from.Groups, to.Groups, (*model.Group).GetId, DescribeGroup),
 		diff(Aliases.Noun, from.Aliases, to.Aliases, (*model.Alias).GetId, DescribeAlias))
 }
@@ -73,8 +76,46 @@ func diff[R interface {
 		var none R
 		changes = append(changes, Change{Deleted, kind, id, nil, old, none})
 	}
-	slices.SortFunc(changes, func(a, b Change) int { return strings.Compare(a.ID, b.ID) })
+	sortByID(changes)
 	return changes
+}
+
+func diffUsers(from UserIndex, to *Edited) (changes []Change) {
+	kept := 0
+	for _, u := range to.Users {
+		old := from.ByID(u.Id)
+		if old == nil {
+			changes = append(changes, Change{Added, Users.Noun, u.Id, nil, old, u})
+			continue
+		}
+		kept++
+		if !old.EqualVT(u) {
+			changes = append(changes, Change{Changed, Users.Noun, u.Id, details("", describeWithDigest(old), describeWithDigest(u)), old, u})
+		}
+	}
+	deleted := func(old *model.User) {
+		changes = append(changes, Change{Deleted, Users.Noun, old.Id, nil, old, (*model.User)(nil)})
+	}
+	if to.DeletedUser != "" {
+		deleted(from.ByID(to.DeletedUser))
+	}
+	if to.Pruned && kept < from.Count() {
+		listed := make(map[string]bool, len(to.Users))
+		for _, u := range to.Users {
+			listed[u.Id] = true
+		}
+		for old := range from.After("") {
+			if !listed[old.Id] {
+				deleted(old)
+			}
+		}
+	}
+	sortByID(changes)
+	return changes
+}
+
+func sortByID(changes []Change) {
+	slices.SortFunc(changes, func(a, b Change) int { return strings.Compare(a.ID, b.ID) })
 }
 
 func details(prefix string, from, to Entry) (lines []string) {

@@ -9,9 +9,8 @@ import (
 	"holdfast/internal/model"
 )
 
-// An Edit returns what a running system would become, with the checks of a file. It changes nothing
-// of current, whose lists are sorted, and may be called again. Faults are an *Error.
-type Edit func(current *model.Provisioning) (next *model.Provisioning, warnings []string, err error)
+// An Edit returns what a running system would become, with the checks of a file. It may be called again. Faults are an *Error.
+type Edit func(current *Running) (next *Edited, warnings []string, err error)
 
 // ErrMissing says that there is nothing to change or delete.
 var ErrMissing = errors.New("there is no")
@@ -19,41 +18,49 @@ var ErrMissing = errors.New("there is no")
 // File adds and replaces what a provisioning file describes. With prune, all else goes.
 // The files that it names come from attachments, and never from the disk.
 func File(name string, data []byte, attachments map[string][]byte, prune bool) Edit {
-	return file(name, data, attachedFiles(attachments), prune)
+	return file(name, data, MaxFileSize, attachedFiles(attachments), prune)
 }
 
-func file(name string, data []byte, files opener, prune bool) Edit {
+// LargeFile is File for a change that is stored in parts, whose file may have MaxLargeFileSize bytes.
+func LargeFile(name string, data []byte, attachments map[string][]byte, prune bool) Edit {
+	return file(name, data, MaxLargeFileSize, attachedFiles(attachments), prune)
+}
+
+func file(name string, data []byte, limit int, files opener, prune bool) Edit {
 	syntax := newReport()
-	root := readYAML(syntax, data)
-	return func(current *model.Provisioning) (*model.Provisioning, []string, error) {
+	root := readYAML(syntax, data, limit)
+	return func(current *Running) (*Edited, []string, error) {
 		r := &report{maps.Clone(syntax.faults), maps.Clone(syntax.warnings)}
 		switch {
 		case root == nil:
 			return r.result(name, nil)
 		case prune || root.kind != mappingKind:
-			unchanged := &model.Provisioning{System: &model.System{Domain: current.System.GetDomain()}}
-			return r.result(name, readSystem(field{r, "the file", root}, files, unchanged))
+			whole := readSystem(field{r, "the file", root}, files, nothingOf(current.System.GetDomain()))
+			return r.result(name, &Edited{Provisioning: whole, Pruned: true})
 		}
-		return r.result(name, merge(r, root, files, current))
+		return r.result(name, merge(r, root, files, &unchanged{Running: *current}))
 	}
 }
 
-// merge reads a document that tells only part of a system.
-func merge(r *report, document *node, files opener, current *model.Provisioning) *model.Provisioning {
-	top := mapping{field{r, "the file", overlay(treeOf(describeSystem(current.System), 1), document)}}
+// merge reads a document that tells only part of a system. It takes what the document replaces out of rest.
+func merge(r *report, document *node, files opener, rest *unchanged) *Edited {
+	top := mapping{field{r, "the file", overlay(treeOf(describeSystem(rest.System), 1), document)}}
 	roles := map[string]bool{}
 	for _, p := range top.get("roles").pairs {
 		roles[p.key] = true
 	}
-	partners := except(current.System.Partners, (*model.Partner).GetDomain, Partners.idsIn(top))
-	gateways := except(current.System.Gateways, (*model.Gateway).GetName, Gateways.idsIn(top))
-	return readSystem(top.field, files, &model.Provisioning{
-		System:  &model.System{Domain: current.System.Domain, Partners: partners, Gateways: gateways},
-		Roles:   except(current.Roles, (*model.Role).GetName, roles),
-		Users:   except(current.Users, (*model.User).GetId, Users.idsIn(top)),
-		Groups:  except(current.Groups, (*model.Group).GetId, Groups.idsIn(top)),
-		Aliases: except(current.Aliases, (*model.Alias).GetId, Aliases.idsIn(top)),
-	})
+	rest.System = &model.System{
+		Domain:   rest.System.Domain,
+		Partners: except(rest.System.Partners, (*model.Partner).GetDomain, Partners.idsIn(top)),
+		Gateways: except(rest.System.Gateways, (*model.Gateway).GetName, Gateways.idsIn(top)),
+	}
+	rest.Roles = except(rest.Roles, (*model.Role).GetName, roles)
+	rest.Groups = except(rest.Groups, (*model.Group).GetId, Groups.idsIn(top))
+	rest.Aliases = except(rest.Aliases, (*model.Alias).GetId, Aliases.idsIn(top))
+	if rest.replacedUsers == nil {
+		rest.replacedUsers = Users.idsIn(top)
+	}
+	return &Edited{Provisioning: readSystem(top.field, files, rest)}
 }
 
 // overlay returns a mapping with the keys of both. Those of over win.
@@ -81,7 +88,7 @@ func find[T any](sorted []T, id func(T) string, wanted string) (record T) {
 
 // Restore puts back all that a backup of the same system had.
 func Restore(backup *model.Provisioning) Edit {
-	return func(current *model.Provisioning) (*model.Provisioning, []string, error) {
+	return func(current *Running) (*Edited, []string, error) {
 		r := newReport()
 		switch {
 		case backup.System == nil:
@@ -90,6 +97,6 @@ func Restore(backup *model.Provisioning) Edit {
 			r.faults.add(0, "the backup is of %s, and this cluster serves %s: restore it with --into-data, as a new cluster", backup.System.Domain,
 				current.System.Domain)
 		}
-		return r.result("", backup)
+		return r.result("", &Edited{Provisioning: backup, Pruned: true})
 	}
 }

@@ -38,20 +38,25 @@ func sorted(p *model.Provisioning) *model.Provisioning {
 // edited also requires that the edit has left alone what it was given.
 func edited(t require.TestingT, p *model.Provisioning, edit Edit) (*model.Provisioning, error) {
 	before := p.CloneVT()
-	next, _, err := edit(p)
+	next, _, err := edit(asRunning(p))
 	require.True(t, before.EqualVT(p))
 	if err != nil {
 		return nil, err
 	}
-	return sorted(next), nil
+	require.Equal(t, describeChanges(diffWhole(p, next.whole(p))), describeChanges(Diff(asRunning(p), next)))
+	return sorted(next.whole(p)), nil
+}
+
+func describeChanges(changes []Change) []string {
+	return mapped(changes, func(c Change) string { return c.Action + " " + c.ID + ": " + strings.Join(c.Details, "; ") })
 }
 
 func requireRoundTrip(t require.TestingT, p *model.Provisioning) {
 	var file bytes.Buffer
-	require.NoError(t, Export(&file, p))
+	require.NoError(t, Export(&file, asRunning(p)))
 	again, _, err := Parse("export.yaml", file.Bytes())
 	require.NoError(t, err, file.String())
-	require.Empty(t, Diff(p, again), file.String())
+	require.Empty(t, diffWhole(p, again), file.String())
 }
 
 func TestAnExportReadsBackAsItWas(t *testing.T) {
@@ -106,6 +111,7 @@ func TestAFileThatIsTooLargeIsRefusedWithTheWayRound(t *testing.T) {
 	for _, err := range []error{onDisk, uploaded} {
 		require.ErrorContains(t, err, "export.yaml: the file is larger than 64 MiB: split it")
 		require.ErrorContains(t, err, "holdfast restore")
+		require.ErrorContains(t, err, "--in-parts")
 	}
 }
 
@@ -133,6 +139,29 @@ func TestAnEditIsCheckedAgainstWhatItLeavesAlone(t *testing.T) {
 			[]byte(`{"addresses": "y.org", "ca_file": "testdata/ca.pem"}`), false),
 	} {
 		_, err := edited(t, running(t), edit)
+		require.ErrorContains(t, err, want)
+	}
+}
+
+func TestAShortUserNameIsGivenOnlyIfNoOtherUserHasIt(t *testing.T) {
+	for id, credentials := range map[string]int{"sip:tug@x.org": 1, "sip:tugboat@x.org": 2, tower: 2} {
+		p := running(t)
+		p.Users = append(p.Users, &model.User{Id: "sip:other@x.org", PublicIdentity: "sip:tug@y.org"})
+		next, err := edited(t, p, Users.Put(id, []byte(`{"password": "x"}`), false))
+		require.NoError(t, err)
+		require.Len(t, userList(next.Users).ByID(id).Credentials, credentials, id)
+	}
+}
+
+func TestALargeFileIsNeverGivenToTheParserWhole(t *testing.T) {
+	padding := "groups:\n  - id: sip:g@x.org\n    name: '" + strings.Repeat("x", MaxFileSize) + "'\n"
+	for text, want := range map[string]string{
+		"users:\n  - id: tel:1\n  - id: 'tel:2\nx-": "f:4: not valid YAML",
+		"users:\n  - id: tel:1\nx-":                 "all but 64 MiB of a file must be in the lists of users and groups",
+	} {
+		r := newReport()
+		require.Nil(t, readYAML(r, []byte("domain: x.org\n"+text+padding), MaxLargeFileSize))
+		_, _, err := r.result("f", nil)
 		require.ErrorContains(t, err, want)
 	}
 }
@@ -170,7 +199,7 @@ func TestASheetIsReadHoweverItWasSaved(t *testing.T) {
 	} {
 		got, err := edited(t, running(t), importing(sheet))
 		require.NoError(t, err, name)
-		require.Empty(t, Diff(want, got), name)
+		require.Empty(t, diffWhole(want, got), name)
 	}
 }
 
@@ -178,7 +207,7 @@ func TestAnImportChangesOnlyWhatItHasColumnsFor(t *testing.T) {
 	next, err := edited(t, running(t), importing("id,name,password,groups\n"+tower+",,,\n"+tug+",Tug\n"))
 	require.NoError(t, err)
 	require.Equal(t, [][]string{{"name: 'Port control' -> (none)"}, {"name: (none) -> Tug"}},
-		mapped(Diff(running(t), next), func(c Change) []string { return c.Details }))
+		mapped(diffWhole(running(t), next), func(c Change) []string { return c.Details }))
 }
 
 func TestAFaultySheetIsRefusedWithRowAndCause(t *testing.T) {

@@ -4,7 +4,8 @@ import (
 	"bufio"
 	"fmt"
 	"io"
-	"regexp"
+	"iter"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -12,20 +13,33 @@ import (
 )
 
 // Export writes a file that reads back as p, with digests for passwords.
-func Export(to io.Writer, p *model.Provisioning) error {
+func Export(to io.Writer, p *Running) error {
 	var roles Entry
 	for _, r := range p.Roles {
 		roles = append(roles, Item{r.Name, describeRole(r)})
 	}
-	w := bufio.NewWriter(to) // It remembers an error until Flush.
+	w := bufio.NewWriterSize(to, 64<<10) // It remembers an error until Flush.
 	fmt.Fprintln(w, "# A password digest is enough to register with: keep this private.")
 	writeEntry(w, append(describeSystem(p.System), Entry{
 		{"roles", roles}, {Partners.Key, mapped(p.System.Partners, DescribePartner)},
 		{Gateways.Key, mapped(p.System.Gateways, DescribeGateway)},
-		{Users.Key, mapped(p.Users, describeWithDigest)}, {Groups.Key, mapped(p.Groups, DescribeGroup)},
-		{Aliases.Key, mapped(p.Aliases, DescribeAlias)},
 	}.trimmed()...), "", "")
+	writeList(w, Users.Key, p.Users.After(""), describeWithDigest)
+	writeList(w, Groups.Key, slices.Values(p.Groups), DescribeGroup)
+	writeList(w, Aliases.Key, slices.Values(p.Aliases), DescribeAlias)
 	return w.Flush()
+}
+
+// writeList has only one entry in memory at a time. It writes nothing for an empty list.
+func writeList[T any](w io.Writer, key string, records iter.Seq[T], describe func(T) Entry) {
+	header := key + ":\n"
+	for r := range records {
+		if _, err := io.WriteString(w, header); err != nil {
+			return
+		}
+		header = ""
+		writeEntry(w, describe(r), "  - ", "    ")
+	}
 }
 
 // writeEntry begins its first line with first, and the others with indent.
@@ -60,12 +74,10 @@ func writeEntry(w io.Writer, e Entry, first, indent string) {
 	}
 }
 
-var plainScalar = regexp.MustCompile(`^[[:alnum:]][\w.:@+/-]*[[:alnum:]]$`)
-
 // scalar writes text that needs no quotes here. Only certificates have line ends.
 func scalar(text string) string {
 	switch {
-	case plainScalar.MatchString(text) && !strings.EqualFold(text, "null"):
+	case len(text) > 1 && isPlainWord(text):
 		return text
 	case strings.Contains(text, "\n"):
 		return strconv.Quote(text)

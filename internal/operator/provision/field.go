@@ -141,6 +141,7 @@ type mapping struct{ field }
 
 // mapping reports the keys that are not among those given. An empty field has no keys.
 func (f field) mapping(keys ...string) (m mapping, ok bool) {
+	f.node = f.opened()
 	ok = f.is(mappingKind) || f.empty()
 	for _, p := range f.pairs {
 		if !slices.Contains(keys, p.key) {

@@ -7,8 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-
-	"holdfast/internal/model"
 )
 
 // The files that a provisioning file names: areas and certificates.
@@ -54,16 +52,19 @@ func attachedFiles(attachments map[string][]byte) opener {
 func Attachments(path string, data []byte) map[string][]byte {
 	attachments := map[string][]byte{}
 	// A large file is slow to parse, and names no other unless it has one of two keys. Without zero bytes, they show in UTF-16 too.
-	keys := bytes.ReplaceAll(data, []byte{0}, nil)
+	keys := data
+	if bytes.IndexByte(data, 0) >= 0 {
+		keys = bytes.ReplaceAll(data, []byte{0}, nil)
+	}
 	if !bytes.Contains(keys, []byte("file")) && !bytes.Contains(keys, []byte("allowed_area")) {
 		return attachments
 	}
-	_, _, _ = file(path, data, func(name string) (string, []byte, error) { // The cluster reports any faults.
+	_, _, _ = file(path, data, MaxLargeFileSize, func(name string) (string, []byte, error) { // The cluster reports any faults.
 		path, data, err := filesBeside(path)(name)
 		if err == nil {
 			attachments[name] = data
 		}
 		return path, data, err
-	}, true)(&model.Provisioning{})
+	}, true)(&Running{})
 	return attachments
 }

@@ -143,7 +143,7 @@ func (s *system) refuseTrustedGateways(r *report) {
 
 // mustBeCallee is mustBeParty that also admits a telephone which a gateway reaches.
 func (s *system) mustBeCallee(id string) (problem string) {
-	if strings.HasPrefix(id, "tel:") && s.owners[id].use == "" && s.System.GatewayTo(uri.E164(id)) != nil {
+	if strings.HasPrefix(id, "tel:") && s.ownerOf(id).use == "" && s.System.GatewayTo(uri.E164(id)) != nil {
 		return ""
 	}
 	return s.mustBeParty(id)

@@ -60,7 +60,7 @@ groups: [{id: "sip:g@x.org", phone_number: +2}]`)
 	}
 	next, err := edited(t, p, Gateways.Put("b", []byte(`{"addresses": "192.0.2.2", "prefixes": "+44"}`), false))
 	require.NoError(t, err)
-	require.Len(t, Diff(p, next), 1)
+	require.Len(t, diffWhole(p, next), 1)
 	require.Equal(t, []string{"a", "b", ""},
 		[]string{next.System.GatewayTo("+49").Name, next.System.GatewayTo("+4420").Name, next.System.GatewayTo("+1").GetName()})
 }

@@ -25,6 +25,17 @@ type owner struct {
 	line int
 }
 
+// ownerOf returns the zero value for an identity that is free.
+func (s *system) ownerOf(id string) owner {
+	if claimed, found := s.owners[id]; found {
+		return claimed
+	}
+	if use := s.unchanged.useOf(id); use != "" {
+		return owner{use, noLine}
+	}
+	return owner{}
+}
+
 // identity returns the canonical form, or "".
 func (f field) identity() string {
 	text, ok := f.text()
@@ -47,7 +58,8 @@ func (f field) identity() string {
 func (s *system) claim(f field, use string) string {
 	id := f.identity()
 	user, _ := uri.Split(id)
-	switch earlier, taken := s.owners[id]; {
+	earlier := s.ownerOf(id)
+	switch taken := earlier.use != ""; {
 	case id == "":
 	case taken && earlier.use == serviceIdentity:
 		f.fault("%s is already %s", id, earlier.use)
@@ -88,7 +100,7 @@ func (f field) identities(problem func(id string) string) []string {
 }
 
 func (s *system) mustBeUser(id string) (problem string) {
-	switch use := s.owners[id].use; use {
+	switch use := s.ownerOf(id).use; use {
 	case userID:
 		return ""
 	case "":

@@ -18,7 +18,7 @@ var columns = append(slices.Clone(userKeys), "groups")
 // ImportUsers adds and changes users from a spreadsheet's CSV. What has no column stays as it is, and so does
 // a password whose cell is empty. The column of groups only adds to them. A fault's line is its row.
 func ImportUsers(name string, data []byte, progress func(string)) Edit {
-	return func(current *model.Provisioning) (*model.Provisioning, []string, error) {
+	return func(current *Running) (*Edited, []string, error) {
 		r := newReport()
 		rows := readSheet(r, data)
 		if rows == nil {
@@ -32,7 +32,7 @@ func ImportUsers(name string, data []byte, progress func(string)) Edit {
 		for i, row := range rows {
 			entry, groups := readRow(r, header, row)
 			id := Users.idOf(entry)
-			if old := find(current.Users, (*model.User).GetId, id); old != nil {
+			if old := current.Users.ByID(id); old != nil {
 				entry = keepPassword(r, overlay(treeOf(DescribeUser(old), row.number), entry), old)
 			}
 			entry.pairs = slices.DeleteFunc(entry.pairs, func(p pair) bool { return p.value.kind == emptyKind })
@@ -50,7 +50,7 @@ func ImportUsers(name string, data []byte, progress func(string)) Edit {
 			}
 		}
 		progress("checking them")
-		next := merge(r, treeOf(Entry{{Users.Key, users}}, 1), attachedFiles(nil), current)
+		next := merge(r, treeOf(Entry{{Users.Key, users}}, 1), attachedFiles(nil), &unchanged{Running: *current})
 		for old, joiners := range joining {
 			g := old.CloneVT()
 			g.Members = slices.Compact(slices.Sorted(slices.Values(append(g.Members, joiners...))))

@@ -59,15 +59,20 @@ func Load(path string) (p *model.Provisioning, warnings []string, err error) {
 }
 
 // ReadFile reads a provisioning file or a sheet, unless it is too large.
-func ReadFile(path string) ([]byte, error) {
+func ReadFile(path string) ([]byte, error) { return readFile(path, MaxFileSize) }
+
+// ReadLargeFile is ReadFile for [LargeFile].
+func ReadLargeFile(path string) ([]byte, error) { return readFile(path, MaxLargeFileSize) }
+
+func readFile(path string, limit int) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, MaxFileSize+1))
-	if len(data) > MaxFileSize {
-		return nil, &Error{File: path, Faults: []Fault{{Reason: tooLarge}}}
+	data, err := io.ReadAll(io.LimitReader(file, int64(limit)+1))
+	if len(data) > limit {
+		return nil, &Error{File: path, Faults: []Fault{{Reason: tooLarge(limit)}}}
 	}
 	return data, err
 }
@@ -76,17 +81,21 @@ func ReadFile(path string) ([]byte, error) {
 // *Error. Warnings have the form of its lines, and name is the file in both.
 // The files of areas and partners are found beside it.
 func Parse(name string, data []byte) (p *model.Provisioning, warnings []string, err error) {
-	return file(name, data, filesBeside(name), true)(&model.Provisioning{})
+	next, warnings, err := file(name, data, MaxFileSize, filesBeside(name), true)(&Running{})
+	if err != nil {
+		return nil, warnings, err
+	}
+	return next.Provisioning, warnings, nil
 }
 
 func newReport() *report { return &report{faults: faultSet{}, warnings: faultSet{}} }
 
-func (r *report) result(name string, p *model.Provisioning) (_ *model.Provisioning, warnings []string, _ error) {
+func (r *report) result(name string, next *Edited) (_ *Edited, warnings []string, _ error) {
 	warnings = describe(name, r.warnings.sorted())
 	if len(r.faults) > 0 {
 		return nil, warnings, &Error{File: name, Faults: r.faults.sorted()}
 	}
-	return p, warnings, nil
+	return next, warnings, nil
 }
 
 type report struct{ faults, warnings faultSet }
@@ -107,16 +116,15 @@ func (f faultSet) sorted() []Fault {
 // system is the result so far, and the names that later parts of the file may refer to.
 type system struct {
 	*model.Provisioning
-	unchanged *model.Provisioning
-	owners    map[string]owner // By identity.
+	unchanged *unchanged
+	owners    map[string]owner // By identity. It lacks the unchanged users: see ownerOf.
 	roleNames []string         // Sorted.
 	partners  map[string]int   // The line of each domain.
 	shapes    shapes
 }
 
 // readSystem reads each part after those that it refers to, whatever their order in the file.
-// unchanged is the running system's records that the file does not replace. They and the file may refer to each other.
-func readSystem(root field, files opener, unchanged *model.Provisioning) *model.Provisioning {
+func readSystem(root field, files opener, rest *unchanged) *model.Provisioning {
 	top, ok := root.withoutExtensions().mapping(
 		"domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "gateways", "oidc")
 	if !ok {
@@ -124,8 +132,8 @@ func readSystem(root field, files opener, unchanged *model.Provisioning) *model.
 	}
 	s := &system{
 		Provisioning: &model.Provisioning{System: &model.System{Domain: readDomain(top.require("domain"))}},
-		unchanged:    unchanged,
-		owners:       make(map[string]owner, len(unchanged.Users)),
+		unchanged:    rest,
+		owners:       make(map[string]owner, len(top.get("users").items)),
 		partners:     map[string]int{},
 		shapes:       shapes{files: files},
 	}

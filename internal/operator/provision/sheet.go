@@ -55,7 +55,7 @@ func readSheet(r *report, data []byte) (rows []row) {
 		r.faults.add(1, "this is a workbook: save it as CSV UTF-8")
 		return nil
 	}
-	text, ok := decode(r, data)
+	text, ok := decode(r, data, MaxFileSize)
 	if !ok {
 		return nil
 	}

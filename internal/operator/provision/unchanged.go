@@ -2,15 +2,60 @@ package provision
 
 import (
 	"slices"
+	"strings"
 
 	"holdfast/internal/directory/area"
 	"holdfast/internal/model"
 )
 
-// What a change leaves alone was checked when it came, so only its names and its references are looked at again.
+// What a change leaves alone was checked when it came, so only its names, and those of its references
+// that the change can break, are looked at again.
 
 // noLine stands for the line of something that is in no file.
 const noLine = -1
+
+// unchanged is the running system's records that a file does not replace. They and the file may refer to each other.
+type unchanged struct {
+	Running
+	replacedUsers map[string]bool // These are in Users, but count as absent.
+	deleted       string          // The ID, or the partner's domain, that the change deletes.
+}
+
+// nothingOf is what a file that prunes leaves of the system in a domain.
+func nothingOf(domain string) *unchanged {
+	return &unchanged{Running: Running{System: &model.System{Domain: domain}, Users: noUsers{}}}
+}
+
+func (u *unchanged) keeps(user *model.User) bool { return user != nil && !u.replacedUsers[user.Id] }
+
+// useOf returns what an identity is to one of the users, or "".
+func (u *unchanged) useOf(id string) string {
+	number, isNumber := strings.CutPrefix(id, "tel:")
+	switch {
+	case !u.replacedUsers[id] && u.Users.ByID(id) != nil:
+		return userID
+	case u.keeps(u.Users.ByIdentity(id)):
+		return publicIdentity
+	case isNumber && u.keeps(u.Users.ByNumber(number)):
+		return phoneNumber
+	}
+	return ""
+}
+
+// sharesName reports whether the public identity of one of the users has this user part.
+func (u *unchanged) sharesName(userPart string) bool {
+	for id := range u.Users.Named(userPart) {
+		if !u.replacedUsers[id] {
+			return true
+		}
+	}
+	return false
+}
+
+// mayHaveLost reports whether an identity is the deleted one, or is in the deleted partner's domain.
+func (u *unchanged) mayHaveLost(id string) bool {
+	return u.deleted != "" && strings.HasSuffix(id, u.deleted)
+}
 
 func (s *system) claimUnchanged(top mapping) {
 	if was := s.unchanged.System.GetDomain(); was != "" && s.System.Domain != "" && s.System.Domain != was {
@@ -22,20 +67,15 @@ func (s *system) claimUnchanged(top mapping) {
 		}
 		s.owners[id] = owner{use, noLine}
 	}
-	claimNumber := func(d *model.DialIn) { // It comes first, so that an ID that is the same number keeps its use.
-		if d != nil {
-			claim("tel:"+d.Number, phoneNumber)
-		}
-	}
-	for _, u := range s.unchanged.Users {
-		claimNumber(u.DialIn)
-		claim(u.Id, userID)
-		if u.PublicIdentity != u.Id {
-			claim(u.PublicIdentity, publicIdentity)
+	for _, id := range [...]string{s.System.ServiceIdentity, s.System.PreestablishedIdentity} {
+		if use := s.unchanged.useOf(id); use != "" {
+			claim(id, use)
 		}
 	}
 	for _, g := range s.unchanged.Groups {
-		claimNumber(g.DialIn)
+		if g.DialIn != nil { // It comes first, so that an ID that is the same number keeps its use.
+			claim("tel:"+g.DialIn.Number, phoneNumber)
+		}
 		claim(g.Id, groupID)
 	}
 	for _, a := range s.unchanged.Aliases {
@@ -53,17 +93,24 @@ func (s *system) claimUnchanged(top mapping) {
 	}
 }
 
-// addUnchanged completes the result. Only a file that prunes can take a role away, and then nothing is unchanged.
+// addUnchanged completes the result, but for its users. Only a file that prunes can take a role away, and then nothing is unchanged.
 func (s *system) addUnchanged(r *report) {
+	broken := func(holder, key, id string) {
+		r.faults.add(0, "%s is still in the %s of %s: take it out there first", id, key, holder)
+	}
 	refers := func(holder, key string, ids []string, problem func(string) string) {
 		for _, id := range ids {
-			if problem(id) != "" {
-				r.faults.add(0, "%s is still in the %s of %s: take it out there first", id, key, holder)
+			if s.unchanged.mayHaveLost(id) && problem(id) != "" {
+				broken(holder, key, id)
 			}
 		}
 	}
-	for _, u := range s.unchanged.Users {
-		refers(u.Id, "may_call", u.MayCall, s.mustBeCallee)
+	for user, callee := range s.unchanged.Users.MayCall() {
+		// A telephone is also lost if its gateway's prefixes change, or if its number is given to somebody.
+		isInDoubt := s.unchanged.mayHaveLost(callee) || strings.HasPrefix(callee, "tel:")
+		if isInDoubt && !s.unchanged.replacedUsers[user] && s.mustBeCallee(callee) != "" {
+			broken(user, "may_call", callee)
+		}
 	}
 	for _, g := range s.unchanged.Groups {
 		refers(g.Id, "members", g.Members, s.mustBeAnyUser)
@@ -78,7 +125,7 @@ func (s *system) addUnchanged(r *report) {
 			refers(a.Id, "areas", each.Users, s.mustBeUser)
 		}
 	}
-	s.Roles, s.Users = append(s.Roles, s.unchanged.Roles...), append(s.Users, s.unchanged.Users...)
+	s.Roles = append(s.Roles, s.unchanged.Roles...)
 	s.Groups, s.Aliases = append(s.Groups, s.unchanged.Groups...), append(s.Aliases, s.unchanged.Aliases...)
 	s.System.Partners = append(s.System.Partners, s.unchanged.System.GetPartners()...)
 }

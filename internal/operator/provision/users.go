@@ -1,6 +1,7 @@
 package provision
 
 import (
+	"slices"
 	"strings"
 
 	"holdfast/internal/codec/uri"
@@ -15,7 +16,15 @@ var userKeys = []string{
 // user keeps an entry at hand for the keys that can be read only when all users are known.
 type user struct {
 	*model.User
-	entry mapping
+	source field // Unopened, if it was, so that the trees of a million users are not in memory together.
+	// namesOthers says that the entry has a key which names an identity, besides its own ID.
+	namesOthers bool
+}
+
+var namingKeys = []string{"public_identity", "may_call", "phone_number", "phone_callers"}
+
+func (u user) entry() mapping {
+	return mapping{field{u.source.report, u.source.name, u.source.opened()}}
 }
 
 func (s *system) readUsers(f field) (users []user) {
@@ -32,17 +41,22 @@ func (s *system) readUsers(f field) (users []user) {
 		}
 		u.Name, _ = m.get("name").text()
 		u.Organization, _ = m.get("organization").text()
-		s.Users, users = append(s.Users, u), append(users, user{u, m})
+		s.Users, users = append(s.Users, u), append(users, user{u, entry, slices.ContainsFunc(namingKeys, m.has)})
 	}
 	// IDs have the first claim, so that a clash is reported once, and not at each reference.
 	for _, u := range users {
-		f := u.entry.get("public_identity")
+		if !u.namesOthers {
+			u.PublicIdentity = u.Id
+			continue
+		}
+		entry := u.entry()
+		f := entry.get("public_identity")
 		if id, _ := uri.Canonical(f.node.text); f.empty() || id != "" && id == u.Id {
 			u.PublicIdentity = u.Id
 		} else {
 			u.PublicIdentity = s.claim(f, publicIdentity)
 		}
-		u.DialIn = s.readDialIn(u.entry, u.Id, u.PublicIdentity)
+		u.DialIn = s.readDialIn(entry, u.Id, u.PublicIdentity)
 	}
 	return users
 }
@@ -59,10 +73,10 @@ func readInstance(f field) string {
 
 func (s *system) readMayCall(users []user) {
 	for _, u := range users {
-		if !u.entry.has("may_call") {
+		if !u.namesOthers || !u.entry().has("may_call") {
 			continue
 		}
-		f := u.entry.get("may_call")
+		f := u.entry().get("may_call")
 		if f.empty() || f.kind == listKind && len(f.items) == 0 {
 			f.fault("the list is empty; leave it out to allow anyone, or give the user a role without private-call")
 		}

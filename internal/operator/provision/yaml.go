@@ -1,8 +1,10 @@
 package provision
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"maps"
 	"regexp"
 	"strings"
 	"unicode/utf8"
@@ -14,27 +16,47 @@ import (
 	"golang.org/x/text/transform"
 )
 
-// MaxFileSize bounds a provisioning file, a sheet and a GeoJSON file, in bytes. An export of about 150,000 users reaches it.
-const MaxFileSize = 64 << 20
+const (
+	// MaxFileSize bounds a provisioning file, a sheet and a GeoJSON file, in bytes. An export of about 150,000 users reaches it.
+	MaxFileSize = 64 << 20
+	// MaxLargeFileSize bounds a file that is applied in parts. An export of about 2,500,000 users reaches it.
+	MaxLargeFileSize = 1 << 30
+)
 
 // tooLarge says the way round, because an export can be larger.
-var tooLarge = fmt.Sprintf("the file is larger than %d MiB: split it, and take in each part without --prune, users before their groups; "+
-	"or, to put a whole system back, use 'holdfast backup' and 'holdfast restore'", MaxFileSize>>20)
+func tooLarge(limit int) string {
+	const wayRound = "split it, and take in each part without --prune, users before their groups; " +
+		"or, to put a whole system back, use 'holdfast backup' and 'holdfast restore'"
+	if limit == MaxLargeFileSize {
+		return fmt.Sprintf("the file is larger than %d MiB: %s", limit>>20, wayRound)
+	}
+	return fmt.Sprintf("the file is larger than %d MiB: %s; 'holdfast apply --in-parts' takes up to %d MiB",
+		limit>>20, wayRound, MaxLargeFileSize>>20)
+}
 
 // The parser is goccy/go-yaml, although it needs the help of yaml_tokens.go, yaml_chunks.go and yaml_coordinates.go.
 // go.yaml.in/yaml/v3 scans YAML 1.1, so it refuses or misreads files that were always accepted: TestFormsOfYAML12AndJSON has them.
 // It also puts a slip of indentation on the first line of the enclosing list, and names no line for an unknown alias.
 
 // readYAML returns nil if the file is too broken for its content to be checked.
-func readYAML(r *report, data []byte) *node {
-	text, ok := decode(r, data)
+func readYAML(r *report, data []byte, limit int) *node {
+	text, ok := decode(r, data, limit)
 	if !ok {
 		return nil
 	}
-	if root := readInChunks(text, chunkSize); root != nil {
+	root, doubts := readInChunks(text, chunkSize)
+	switch {
+	case root != nil:
 		return root
+	case len(data) <= MaxFileSize:
+		return readWhole(r, text)
+	case len(doubts) > 0:
+		maps.Copy(r.faults, doubts)
+	default:
+		r.faults.add(0, "all but %d MiB of a file must be in the lists of users and groups, written as an export writes them: "+
+			"each entry begins a line with a dash, and has no YAML anchor", MaxFileSize>>20)
 	}
-	return readWhole(r, text)
+	return nil
 }
 
 func readWhole(r *report, text string) *node {
@@ -64,17 +86,23 @@ func readTokens(r *report, text string, all token.Tokens, folded folds) *node {
 var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 
 // decode returns UTF-8 with LF line ends.
-func decode(r *report, data []byte) (text string, ok bool) {
-	if len(data) > MaxFileSize {
-		r.faults.add(0, "%s", tooLarge)
+func decode(r *report, data []byte, limit int) (text string, ok bool) {
+	if len(data) > limit {
+		r.faults.add(0, "%s", tooLarge(limit))
 		return "", false
 	}
-	data, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), data)
-	if err != nil || strings.ContainsRune(string(data), 0) {
+	var err error
+	if len(data) > 0 && data[0] >= utf8.RuneSelf { // Only then can it have a byte-order mark. A large file is spared the copy.
+		data, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), data)
+	}
+	if err != nil || bytes.IndexByte(data, 0) >= 0 {
 		r.faults.add(1, "this is not a text file: save it as UTF-8")
 		return "", false
 	}
-	text = lineEnds.Replace(string(data))
+	text = string(data)
+	if strings.Contains(text, "\r") {
+		text = lineEnds.Replace(text)
+	}
 	ok = utf8.ValidString(text)
 	if !ok {
 		for i, line := range strings.Split(text, "\n") {

@@ -6,16 +6,14 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
-
-	"holdfast/internal/model"
 )
 
 func requireLikeTheWhole(t *testing.T, text string, chunks *node) {
 	inChunks, whole := newReport(), newReport()
 	root := readWhole(whole, text)
 	require.Empty(t, whole.faults)
-	want := readSystem(field{whole, "the file", root}, attachedFiles(nil), &model.Provisioning{})
-	require.True(t, want.EqualVT(readSystem(field{inChunks, "the file", chunks}, attachedFiles(nil), &model.Provisioning{})))
+	want := readSystem(field{whole, "the file", root}, attachedFiles(nil), nothingOf(""))
+	require.True(t, want.EqualVT(readSystem(field{inChunks, "the file", chunks}, attachedFiles(nil), nothingOf(""))))
 	require.Equal(t, whole, inChunks)
 }
 
@@ -23,8 +21,16 @@ func TestAListInChunksIsReadAsTheWholeIs(t *testing.T) {
 	example, err := os.ReadFile("../../../examples/system.yaml")
 	require.NoError(t, err)
 	for _, text := range []string{string(example), strings.ReplaceAll(string(example), "role: crew", "role: faulty\n\n# A comment.")} {
-		chunks := readInChunks(text, 1)
+		chunks, _ := readInChunks(text, 1)
 		require.NotNil(t, chunks)
+		requireLikeTheWhole(t, text, chunks)
+	}
+	for _, text := range []string{
+		"domain: x.org\nusers:\n# A comment.\n\n- id: tel:1\n- {id: \"tel:2\", role: none}\n- id: tel:1\ngroups:\n  - id: tel:2",
+		"x-a: &a tel:1\ndomain: x.org\ngroups:\n  - id: tel:2\n    members: *a\nusers:\n  - id: tel:1\n",
+	} {
+		chunks, _ := readInChunks(text, 1)
+		require.NotNil(t, chunks, text)
 		requireLikeTheWhole(t, text, chunks)
 	}
 	for _, doubtful := range []string{
@@ -33,6 +39,7 @@ func TestAListInChunksIsReadAsTheWholeIs(t *testing.T) {
 		"x-a: &a 1\nusers:\n  - name: *a\n",
 		"x-a: 'b\nusers:\n  - c\nd'\n",
 	} {
-		require.Nil(t, readInChunks(doubtful, 1), doubtful)
+		root, _ := readInChunks(doubtful, 1)
+		require.Nil(t, root, doubtful)
 	}
 }

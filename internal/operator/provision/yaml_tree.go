@@ -23,13 +23,15 @@ func (k kind) String() string {
 // node is a YAML value with its aliases and merge keys resolved. Scalars stay as
 // they were typed, because only their key says what they are: 0123 may be a password.
 type node struct {
-	kind  kind
-	line  int
-	text  string
-	json  string // In place of the items of a list that was folded.
-	items []*node
-	pairs []pair
-	size  int // The values within it, with aliases expanded.
+	kind kind
+	line int
+	text string
+	json string // In place of the items of a list that was folded.
+	// unread is the text of an entry in place of its pairs. Only the entries of users and groups can have it: see unopened.
+	unread string
+	items  []*node
+	pairs  []pair
+	size   int // The values within it, with aliases expanded.
 }
 
 type pair struct {
