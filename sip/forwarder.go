@@ -39,7 +39,7 @@ type forwarder struct {
 	mu          sync.Mutex
 	lastID      uint64
 	waiting     map[uint64]*pending
-	invites     limit.TTLMap[uint64, uint32] // The slots of INVITEs, for their CANCELs and retransmissions.
+	admitted    limit.TTLMap[uint64, uint32] // The slots of requests, for their CANCELs and retransmissions.
 	ordinary    []*pending                   // The new work among the waiting, oldest first. Some have been settled since.
 	unsettled   int                          // How many have not.
 	concurrency limit.Concurrency
@@ -64,7 +64,7 @@ func newForwarder(
 ) *forwarder {
 	return &forwarder{
 		shards: shards, guard: g, answer: answer, metrics: m, lastID: firstID,
-		waiting: map[uint64]*pending{}, invites: limit.TTLMap[uint64, uint32]{Life: 2 * time.Minute},
+		waiting: map[uint64]*pending{}, admitted: limit.TTLMap[uint64, uint32]{Life: 2 * time.Minute},
 		baselines: map[string]*limit.Baseline{},
 	}
 }
@@ -74,8 +74,9 @@ func (f *forwarder) forward(msg *model.Message, slot uint32) {
 	now := time.Now()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if msg.Method == wire.INVITE && msg.Status == 0 && msg.Trust != model.Trust_UNAUTHENTICATED {
-		f.invites.Put(msg.Transaction, slot, now)
+	maySetUp := msg.Method == wire.INVITE || msg.Method == wire.REFER || msg.Method == wire.SUBSCRIBE
+	if maySetUp && msg.Status == 0 && msg.Trust != model.Trust_UNAUTHENTICATED {
+		f.admitted.Put(msg.Transaction, slot, now)
 	}
 	f.enqueue(msg, f.shards.ShardOf(slot), new(1), now)
 }
@@ -85,7 +86,7 @@ func (f *forwarder) forward(msg *model.Message, slot uint32) {
 func (f *forwarder) forwardCancel(msg *model.Message, exempt bool, now time.Time) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	slot, placed := f.invites.Get(msg.Transaction)
+	slot, placed := f.admitted.Get(msg.Transaction)
 	if placed {
 		msg.Trust = model.Trust_AUTHENTICATED // Its INVITE was authenticated, and only the same host can have the same transaction ID.
 	}
@@ -176,11 +177,17 @@ func (f *forwarder) markOverloaded(now time.Time) {
 	f.concurrency.MarkOverloaded(now)
 }
 
-// hasForwarded reports whether an INVITE has been let in before.
+func (f *forwarder) isOverloaded(now time.Time) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.concurrency.Overloaded(now)
+}
+
+// hasForwarded reports whether an INVITE, a REFER or a SUBSCRIBE has been let in before.
 func (f *forwarder) hasForwarded(transaction uint64) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	_, found := f.invites.Get(transaction)
+	_, found := f.admitted.Get(transaction)
 	return found
 }
 

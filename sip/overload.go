@@ -1,7 +1,6 @@
 package sip
 
 import (
-	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"strings"
@@ -44,13 +43,6 @@ func (r *received) isNewWork() bool {
 	return false
 }
 
-// mayBeUrgent looks for distress without reading the body. It may say yes wrongly, which only puts the decision off.
-func (r *received) mayBeUrgent(system *model.System) bool {
-	r.ReadPriority(system)
-	mentions := func(element string) bool { return bytes.Contains(r.RawBody, []byte(element)) }
-	return r.GetPriority() != model.Normal || mentions("emergency-ind") || mentions("imminentperil-ind") || mentions("alert-ind")
-}
-
 // concernsDistress reports whether a message raises, restates or cancels an emergency or imminent peril, or raises an alert.
 func concernsDistress(msg *model.Message) bool {
 	info := msg.Body.GetInfo()
@@ -74,9 +66,28 @@ func (e *Edge) raisesDistress(r *received) bool {
 	return needs != 0 && (r.Flow.Partner != "" || e.cfg.Directory.Role(r.User).Allows(needs))
 }
 
-// shedEarly refuses what is plainly ordinary, before it is authenticated or its body is read.
+// shedUnparsed refuses a plainly ordinary INVITE during an overload, without the cost of parsing it.
+// It reports whether it did, or else whether overload control has let the INVITE in.
+func (e *Edge) shedUnparsed(data []byte, flow *model.Flow, system *model.System) (refused, passed bool) {
+	if system == nil || !e.forwarder.isOverloaded(time.Now()) {
+		return false, false
+	}
+	var r received
+	if !r.Skim(data, flow) {
+		return false, false
+	}
+	congested := e.shedEarly(&r, system)
+	if congested == nil {
+		return false, r.passedShedding
+	}
+	e.metrics.CountRequest(r.Method)
+	e.refuse(r.Message, congested)
+	return true, false
+}
+
+// shedEarly refuses a first request that is plainly ordinary, before it is authenticated or its body is read.
 func (e *Edge) shedEarly(r *received, system *model.System) *wire.StatusError {
-	if !r.isNewWork() || r.mayBeUrgent(system) {
+	if r.passedShedding || r.InDialog || !r.isNewWork() || r.MayConcernDistress(system) {
 		return nil
 	}
 	r.passedShedding = true
@@ -133,7 +144,7 @@ func (r *received) answersChallenge(realm string) bool {
 }
 
 // shed returns a 500 with Retry-After if the node is congested (TS 24.379 10.1.1.3.1.1).
-// It spares the retransmission of an INVITE that was let in, since that may already be a call.
+// It spares the retransmission of a request that was let in, since that may already be a call.
 func (e *Edge) shed(r *received, system *model.System) *wire.StatusError {
 	now := time.Now()
 	oldest, full := e.forwarder.backlog(now)

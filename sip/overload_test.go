@@ -1,7 +1,9 @@
 package sip
 
 import (
+	"encoding/base64"
 	"fmt"
+	"net/url"
 	"strings"
 	"testing"
 	"time"
@@ -67,6 +69,54 @@ func TestACongestedNodeRefusesOnlyOrdinaryWork(t *testing.T) {
 			require.Empty(t, b.assert("+100@ims", "CANCEL sip:mcptt@x", ""))
 		})
 	}
+}
+
+func TestNoSpellingOfAnEmergencyIsShed(t *testing.T) {
+	b := newHarness(t)
+	b.delaySocket(time.Second)
+	b.useUpAssuredRate()
+	b.forwarder.markOverloaded(time.Now().Add(time.Hour))
+	b.flow.Remote = "127.0.5.1:5060"
+	const multipart, infoName = "Content-Type: multipart/mixed;boundary=b", "application/vnd.3gpp.mcptt-info+xml"
+	inBase64 := func(info string) string {
+		return "--b\r\n" + infoType + "\r\nContent-Transfer-Encoding: BASE64\r\n\r\n" +
+			base64.StdEncoding.EncodeToString([]byte(info)) + "\r\n--b--"
+	}
+	referTo := func(info string) string {
+		escaped := strings.ReplaceAll(url.PathEscape(info), "-", "%2D")
+		return "Refer-To: <sip:chat@x?Content-Type=" + infoName + "&body=" + escaped + ">"
+	}
+	send := func(start, content, header string) *sipgo.Response {
+		return b.put(b.Compose(start+" sip:mcptt@x", content, header, "P-Asserted-Identity: <sip:+100@ims>"))
+	}
+	for name, r := range map[string]struct{ start, content, header string }{
+		"capitals":            {"INVITE", strings.ReplaceAll(emergencyInfo, "emergency-ind", "Emergency-IND"), infoType},
+		"base64":              {"INVITE", inBase64(emergencyInfo), multipart},
+		"a header alone":      {"INVITE", "", "resource-priority: x.1, MCPTTP.15"},
+		"a folded header":     {"INVITE", "", "Resource-Priority: x.1,\r\n mcpttp.15"},
+		"a body in a URI":     {"REFER", "", referTo(emergencyInfo)},
+		"a priority in a URI": {"REFER", "", "Refer-To: <sip:chat@x?Resource-Priority=mcpttp.15>"},
+	} {
+		require.Nil(t, send(r.start, r.content, r.header), name)
+		require.True(t, b.lastForwarded().Urgent, name)
+	}
+	require.Equal(t, 415, send("INVITE", "packed", "Content-Encoding: gzip").StatusCode)
+	require.Equal(t, 500, send("INVITE", inBase64(chatInfo), multipart).StatusCode)
+	require.Equal(t, 500, send("REFER", "", referTo(chatInfo)).StatusCode)
+}
+
+func TestAnOverloadedNodeRefusesBeforeItParses(t *testing.T) {
+	b := newHarness(t)
+	invite := func(headers ...string) string { return b.assert("bob@x", "INVITE sip:mcptt@x", chatInfo, headers...) }
+	const admitted, faulty = "CSeq: 999 INVITE", "Session-Expires: soon"
+	require.Empty(t, invite(admitted))
+	require.Contains(t, invite(faulty), "400")
+
+	b.delaySocket(time.Second)
+	b.useUpAssuredRate()
+	b.forwarder.markOverloaded(time.Now().Add(time.Hour))
+	require.Empty(t, invite(admitted), "a retransmission")
+	require.Equal(t, `500 [399 x "the server is congested"] 1`, invite(faulty), "only a parse would find the fault")
 }
 
 func TestADisksStallIsNoCongestion(t *testing.T) {

@@ -29,7 +29,11 @@ func (e *Edge) handle(data []byte, flow *model.Flow) {
 	system := e.cfg.Directory.System()
 	flow.Gateway = e.gatewayHosts.Identify(system, flow)
 	flow.Core = flow.Partner == "" && flow.Gateway == "" && e.cores.trusts(system, flow.Host())
-	r := &received{}
+	refused, passed := e.shedUnparsed(data, flow, system)
+	if refused {
+		return
+	}
+	r := &received{passedShedding: passed}
 	err := r.Parse(data, flow)
 	if err != nil {
 		e.metrics.CountMalformed(flow)

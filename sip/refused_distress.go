@@ -16,7 +16,7 @@ func (e *Edge) forwardRefusedDistress(r *received, why *wire.StatusError, system
 	final := why.Status == 400 || why.Status == 403 || why.Status == 415
 	asks := r.Method == wire.INVITE || r.Method == wire.UPDATE || r.Method == wire.MESSAGE || r.Method == wire.REFER
 	authenticated := e.cfg.Directory.User(r.User) != nil && !r.Terminating
-	if !final || !asks || r.Flow.Gateway != "" || !authenticated && r.Leg == 0 || !e.atVersion2() || !r.mayBeUrgent(system) {
+	if !final || !asks || r.Flow.Gateway != "" || !authenticated && r.Leg == 0 || !e.atVersion2() || !r.MayConcernDistress(system) {
 		return
 	}
 	if r.Body == nil {

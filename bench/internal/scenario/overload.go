@@ -138,12 +138,18 @@ func (o *overload) Run(ctx context.Context, env *harness.Environment, r *report.
 	return err
 }
 
-// findPeak returns the highest rate of completed calls, over steps that go on until a fifth are not completed.
+// findPeak returns the highest rate of completed calls, over steps that go on until a fifth are not completed, twice in a row.
+// One such step may be only a stall of the disk, and too low a peak would flatter what is completed beyond it.
 func (o *overload) findPeak(ctx context.Context) (peak float64, _ error) {
+	shortSteps := 0
 	for offered := float64(rampStart); ; offered *= rampFactor {
 		rate, err := o.offer(ctx, harness.AtRate(offered, o.duration/5))
 		peak = max(peak, rate)
-		if err != nil || rate < 0.8*offered {
+		shortSteps++
+		if rate >= 0.8*offered {
+			shortSteps = 0
+		}
+		if err != nil || shortSteps == 2 {
 			if peak == 0 {
 				err = errors.Join(err, errors.New("no call was completed"))
 			}

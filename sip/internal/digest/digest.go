@@ -152,8 +152,12 @@ func (a *Authenticator) useCount(c credentials, r *wire.Parsed, now time.Time) b
 
 // AnswersChallenge reports whether a request claims to be the first to use a nonce. It does not check that claim.
 func AnswersChallenge(r *wire.Parsed, realm string) bool {
+	const first = "00000001"
+	if !slices.ContainsFunc(r.Headers, func(h wire.Header) bool { return isAuthorization(h) && strings.Contains(h.Value, first) }) {
+		return false // In an overload this is asked of every request, so most are spared the parse.
+	}
 	c, _ := credentialsFor(r, realm)
-	return c.count == "00000001"
+	return c.count == first
 }
 
 // NamesSHA256 reports whether a request has an Authorization header for SHA-256, even one with no response in it.
