@@ -35,6 +35,7 @@ func (snapshotWriter) Release() {}
 type logStore struct {
 	*wal.Group
 	placeholderIndex atomic.Uint64 // Zero while nothing is pretended.
+	mayDeferSync     func([]*raft.Log) bool
 }
 
 func (s *logStore) GetLog(index uint64, entry *raft.Log) error {
@@ -48,6 +49,9 @@ func (s *logStore) GetLog(index uint64, entry *raft.Log) error {
 func (s *logStore) StoreLogs(entries []*raft.Log) error {
 	if len(entries) == 1 && entries[0].Index == s.placeholderIndex.Load() {
 		return nil
+	}
+	if s.mayDeferSync(entries) {
+		return s.Append(entries)
 	}
 	return s.Group.StoreLogs(entries)
 }

@@ -128,7 +128,8 @@ func startOn(t *testing.T, storage Storage, edits ...func(*Node)) *fixture {
 		edit(f.Node)
 	}
 	f.peer = transport.New(t.Context(), transport.Config{
-		Self: "peer", Await: await, Mesh: theirs, Clock: stoppedClock{}, Appended: func() {}, Replicated: func([]*raft.Log) {},
+		Self: "peer", Await: await, Mesh: theirs, Clock: stoppedClock{}, Appended: func() {},
+		Replicated: func([]*raft.Log) error { return nil },
 	})
 	require.NoError(t, f.Start("node"))
 	t.Cleanup(func() { require.NoError(t, f.Shutdown()) })

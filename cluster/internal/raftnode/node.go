@@ -1,9 +1,9 @@
 // Package raftnode is one replica of one Raft group, run by hashicorp/raft. The rest of the
 // cluster uses the library only through it, apart from the log (wal) and the RPCs (transport).
 //
-// node.go is the library's ordinary API. inject.go steers it with RPCs that no peer has sent, and
-// storage.go prepares and reads its files. Both rest on the internals of v1.7.2, so each of their
-// functions has a test in contract_test.go. Run those tests first when you change the library's version.
+// node.go is the library's ordinary API. inject.go steers it with RPCs that no peer has sent, leader_sync.go
+// lets a leader write while its followers do, and storage.go prepares and reads its files. Those three rest on the
+// internals of v1.7.2, so this package tests each of their functions. Run those tests first when you change the library's version.
 package raftnode
 
 import (
@@ -13,6 +13,7 @@ import (
 	"io"
 	"log/slog"
 	"math"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -69,7 +70,7 @@ type Config struct {
 	Appended func()
 	// Replicated is called when a follower has stored so many entries of ours, before Raft hears of that.
 	Replicated func(entries int, lastIndex uint64)
-	// DiskFailed is called when a term or vote could not be stored. From then on no RPC may be sent or answered.
+	// DiskFailed is called when a term, a vote or a leader's entry could not be stored. From then on no RPC may be sent or answered.
 	DiskFailed func(error)
 }
 
@@ -80,11 +81,13 @@ type Node struct {
 	raft      *raft.Raft
 	transport *transport.Transport
 	log       *logStore
+	leading   atomic.Bool // Raft's main loop sets it.
 }
 
 // New returns a Node that works from Start until life ends.
 func New(life context.Context, cfg Config) *Node {
 	n := &Node{cfg: cfg, life: life, log: &logStore{Group: cfg.Storage.Log}}
+	n.log.mayDeferSync = n.mayDeferSync
 	n.transport = transport.New(life, transport.Config{
 		Await:      cfg.Await,
 		Mesh:       cfg.Mesh,
@@ -92,7 +95,7 @@ func New(life context.Context, cfg Config) *Node {
 		Clock:      cfg.Clock,
 		Appended:   cfg.Appended,
 		Installed:  n.forgetLogEnd,
-		Replicated: func(entries []*raft.Log) { cfg.Replicated(len(entries), entries[len(entries)-1].Index) },
+		Replicated: n.replicated,
 	})
 	return n
 }
@@ -125,6 +128,7 @@ func (n *Node) Start(serverID string) error {
 	// An observer's filter runs in Raft's main loop, so the term that it reads is that of the change.
 	n.raft.RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 		if role, ok := o.Data.(Role); ok {
+			n.leading.Store(role == Leader)
 			n.transport.Abandon()
 			n.cfg.RoleChanged(role, o.Raft.CurrentTerm())
 		}

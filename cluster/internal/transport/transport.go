@@ -41,8 +41,8 @@ type Config struct {
 	Appended func()
 	// Installed is called when Raft has taken a snapshot in, before the leader hears of that.
 	Installed func(*raft.InstallSnapshotRequest)
-	// Replicated is called when a follower has stored entries of ours, before Raft hears of that.
-	Replicated func([]*raft.Log)
+	// Replicated is called when a follower has stored entries of ours, before Raft hears of that. An error fails the RPC.
+	Replicated func([]*raft.Log) error
 }
 
 // Transport is a raft.Transport.
@@ -51,6 +51,7 @@ type Transport struct {
 	life      context.Context
 	incoming  chan raft.RPC
 	snapshots openSnapshots
+	contacts  contacts
 
 	mu      sync.Mutex
 	role    context.Context // Ends when Raft changes its role.
@@ -196,11 +197,19 @@ func Header(from string) raft.RPCHeader {
 func (t *Transport) AppendEntries(
 	to raft.ServerID, _ raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse,
 ) error {
-	err := t.call(t.currentRole(), to, request, response)
-	if err == nil && response.Success && len(request.Entries) > 0 {
-		t.Replicated(request.Entries)
+	if t.contacts.needless(to, request, time.Now()) {
+		*response = raft.AppendEntriesResponse{Term: request.Term, Success: true}
+		return nil
 	}
-	return err
+	err := t.call(t.currentRole(), to, request, response)
+	if err != nil || !response.Success {
+		return err
+	}
+	t.contacts.note(to, request.Term, time.Now())
+	if len(request.Entries) == 0 {
+		return nil
+	}
+	return t.Replicated(request.Entries)
 }
 
 // RequestVote implements raft.Transport.

@@ -2,15 +2,16 @@ package wal
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"fmt"
 
 	"github.com/hashicorp/raft"
 )
 
-// Raft reads each entry back just after storing it, to send or to apply it.
+// Raft reads each entry back soon after storing it, to send or to apply it. A follower may be a whole RPC behind.
 const (
-	recentEntries = 32
+	recentEntries = 64
 	maxRecentSize = 64 << 10
 )
 
@@ -25,6 +26,7 @@ type Group struct {
 	index       map[uint64]indexEntry
 	values      map[string][]byte
 	recent      [recentEntries]raft.Log
+	unsynced    []unsyncedEntry // They follow last.
 }
 
 var (
@@ -40,6 +42,9 @@ func (g *Group) IsMonotonic() bool { return true }
 func (g *Group) Span() (first, last uint64) {
 	g.log.mu.Lock()
 	defer g.log.mu.Unlock()
+	if len(g.unsynced) > 0 {
+		return cmp.Or(g.first, g.unsynced[0].Index), g.unsynced[len(g.unsynced)-1].Index
+	}
 	return g.first, g.last
 }
 
@@ -47,6 +52,14 @@ func (g *Group) Span() (first, last uint64) {
 func (g *Group) Last() (term, index uint64) {
 	g.log.mu.Lock()
 	defer g.log.mu.Unlock()
+	return g.lastEntry()
+}
+
+func (g *Group) lastEntry() (term, index uint64) {
+	if len(g.unsynced) > 0 {
+		last := &g.unsynced[len(g.unsynced)-1]
+		return last.Term, last.Index
+	}
 	return g.index[g.last].term, g.last
 }
 
@@ -70,6 +83,12 @@ func (g *Group) GetLog(index uint64, entry *raft.Log) error {
 }
 
 func (g *Group) read(index uint64, entry *raft.Log) error {
+	for i := range g.unsynced {
+		if g.unsynced[i].Index == index {
+			*entry = g.unsynced[i].Log
+			return nil
+		}
+	}
 	p, ok := g.index[index]
 	if !ok {
 		return raft.ErrLogNotFound
@@ -100,8 +119,17 @@ func (g *Group) StoreLogs(entries []*raft.Log) error {
 	l := g.log
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if entries[0].Index <= g.last {
-		return fmt.Errorf("entry %d would overwrite a log that ends at %d", entries[0].Index, g.last)
+	if err := g.addPending(entries); err != nil {
+		return err
+	}
+	return l.commit()
+}
+
+// addPending puts entries into the next write. The caller holds the log's mutex.
+func (g *Group) addPending(entries []*raft.Log) error {
+	l := g.log
+	if _, last := g.lastEntry(); len(entries) > 0 && entries[0].Index <= last {
+		return fmt.Errorf("entry %d would overwrite a log that ends at %d", entries[0].Index, last)
 	}
 	for _, e := range entries {
 		l.pending = appendEntry(l.pending, recordEntry, g.id, e)
@@ -111,7 +139,7 @@ func (g *Group) StoreLogs(entries []*raft.Log) error {
 			*recent = raft.Log{Index: e.Index, Term: e.Term, Type: e.Type, Data: e.Data}
 		}
 	}
-	return l.commit()
+	return nil
 }
 
 // DeleteRange drops a prefix or a suffix of the entries.

@@ -30,7 +30,9 @@ type Log struct {
 	dir           string
 	segmentSize   int64
 	compactorWake wake.Signal
-	stop          func()                    // Ends the compactor, and waits for it.
+	appended      wake.Signal
+	direct        directWriter
+	stop          func()                    // Ends the compactor and the syncer, and waits for them.
 	busySince     atomic.Pointer[time.Time] // When the writer lock was taken, or nil.
 	failure       atomic.Pointer[error]     // The err of a failed write.
 	slowestSync   atomic.Int64              // Since TakeSlowestSync.
@@ -57,6 +59,8 @@ func Open(dir string, segmentSize int64) (*Log, error) {
 		dir:           dir,
 		segmentSize:   segmentSize,
 		compactorWake: wake.NewSignal(),
+		appended:      wake.NewSignal(),
+		direct:        directWriter{segmentSize: segmentSize},
 		groups:        map[uint64]*Group{},
 		pending:       newFrame(nil),
 	}
@@ -65,11 +69,12 @@ func Open(dir string, segmentSize int64) (*Log, error) {
 		return nil, errors.Join(err, l.closeSegments())
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	var compactor sync.WaitGroup
-	compactor.Go(func() { l.runCompactor(ctx) })
+	var workers sync.WaitGroup
+	workers.Go(func() { l.runCompactor(ctx) })
+	workers.Go(func() { l.runSyncer(ctx) })
 	l.stop = func() {
 		cancel()
-		compactor.Wait()
+		workers.Wait()
 	}
 	l.compactorWake.Raise()
 	return l, nil
@@ -88,6 +93,7 @@ func (l *Log) Close() error {
 }
 
 func (l *Log) closeSegments() (err error) {
+	l.direct.close()
 	for _, s := range l.segments {
 		err = errors.Join(err, s.file.Close())
 	}
@@ -111,10 +117,12 @@ func (l *Log) group(id uint64) *Group {
 	return g
 }
 
-// commit returns when the pending records are durable and in the index. Whoever
+// commit returns when the pending records are durable and in the index. The caller holds mu.
+func (l *Log) commit() error { return l.awaitWrite(l.started + 1) }
+
+// awaitWrite returns when the write with that number is durable. Whoever
 // finds the writer lock free writes for all who wait. The caller holds mu.
-func (l *Log) commit() error {
-	ours := l.started + 1
+func (l *Log) awaitWrite(ours uint64) error {
 	for l.writerLocked && l.durable < ours {
 		l.writerReleased.Wait()
 	}
@@ -202,7 +210,7 @@ func (l *Log) write(frame []byte) error {
 // writeToHead indexes a frame by reading it as recovery would, so the two cannot disagree.
 func (l *Log) writeToHead(frame []byte) error {
 	head, began := l.head(), time.Now()
-	if err := l.unlocked(func() error { return head.writeFrame(frame) }); err != nil {
+	if err := l.unlocked(func() error { return head.writeFrame(frame, &l.direct) }); err != nil {
 		return err
 	}
 	l.lastSync = time.Since(began)

@@ -2,6 +2,7 @@ package wal
 
 import (
 	"bytes"
+	"slices"
 
 	"github.com/hashicorp/raft"
 
@@ -79,6 +80,9 @@ func (g *Group) extend(index uint64) {
 		g.first = index
 	}
 	g.last = index
+	if len(g.unsynced) > 0 && g.unsynced[0].Index == index {
+		g.unsynced = slices.Delete(g.unsynced, 0, 1)
+	}
 }
 
 func (g *Group) put(index uint64, p indexEntry) {

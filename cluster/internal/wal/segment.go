@@ -64,11 +64,15 @@ func createSegment(dir string, number uint64, fromSpare bool) (*segment, error) 
 // newFrame returns room for a header, in buffer if that is large enough.
 func newFrame(buffer []byte) []byte { return append(buffer[:0], make([]byte, headerSize)...) }
 
-func (s *segment) writeFrame(frame []byte) error {
+func (s *segment) writeFrame(frame []byte, direct *directWriter) error {
 	binary.LittleEndian.PutUint32(frame, uint32(len(frame)-headerSize))
 	binary.LittleEndian.PutUint32(frame[4:], checksum(frame[headerSize:]))
 	binary.LittleEndian.PutUint32(frame[8:], s.headerChecksum(frame, s.end))
-	if _, err := s.file.WriteAt(frame, s.end); err != nil {
+	written, err := direct.write(s, frame)
+	if err == nil && !written {
+		_, err = s.file.WriteAt(frame, s.end)
+	}
+	if err != nil {
 		return err
 	}
 	return syncData(s.file)

@@ -14,3 +14,8 @@ func syncData(file *os.File) error {
 		}
 	}
 }
+
+// openDirect opens a file for writes that bypass the page cache.
+func openDirect(path string) (*os.File, error) {
+	return os.OpenFile(path, os.O_WRONLY|syscall.O_DIRECT, 0)
+}

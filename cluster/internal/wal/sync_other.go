@@ -2,6 +2,11 @@
 
 package wal
 
-import "os"
+import (
+	"errors"
+	"os"
+)
 
 func syncData(file *os.File) error { return file.Sync() }
+
+func openDirect(string) (*os.File, error) { return nil, errors.ErrUnsupported }
