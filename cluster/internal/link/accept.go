@@ -56,7 +56,7 @@ func (m *Mesh) accept() {
 }
 
 func (m *Mesh) handleConn(raw net.Conn) {
-	conn := tls.Server(raw, m.keys.server())
+	conn := tls.Server(withRawCalls(raw), m.keys.server())
 	var p *peer
 	var onward net.Conn
 	theirs, err := answerHello(m.ctx, conn, func(theirs hello) hello {

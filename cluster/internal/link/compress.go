@@ -13,8 +13,10 @@ import (
 // A group's fan-out repeats itself, so a batch of frames may travel as one frame, compressed with Zstandard.
 // Each batch stands alone. A session then holds no history, and a batch's length says nothing of any other's content.
 const (
-	// largeBatch is worth compressing on any link: it is a burst, or has gathered because the link is slow.
+	// largeBatch is a burst, or has gathered because the link is slow.
 	largeBatch = 32 << 10
+	// A near link that carries fastLink bytes a second sends a batch in about the time that it takes to compress and unpack it.
+	fastLink = 100e6
 	// To a distant peer, TCP needs a round trip to repair each loss and to open its window, so every packet counts.
 	smallBatch       = 1 << 10
 	distantRoundTrip = 2 * time.Millisecond
@@ -35,8 +37,12 @@ var (
 	})
 )
 
-func worthCompressing(size int, roundTrip time.Duration) bool {
-	return size <= maxBatch && (size >= largeBatch || size >= smallBatch && roundTrip >= distantRoundTrip)
+// worthCompressing asks for the link's rate only if that decides, because it costs a system call.
+func worthCompressing(size int, roundTrip time.Duration, rate func() uint64) bool {
+	if size < smallBatch || size > maxBatch {
+		return false
+	}
+	return roundTrip >= distantRoundTrip || size >= largeBatch && rate() < fastLink
 }
 
 // compress returns one frame that holds the batch, or else the batch itself if that is no longer.

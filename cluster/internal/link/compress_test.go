@@ -38,6 +38,15 @@ func TestCompressedFramesAreReadInTheirPlace(t *testing.T) {
 	require.Equal(t, noise, compress(noise))
 }
 
+func TestOnlyASlowOrDistantLinkIsCompressed(t *testing.T) {
+	slow, fast := func() uint64 { return fastLink - 1 }, func() uint64 { return fastLink }
+	require.True(t, worthCompressing(largeBatch, 0, slow))
+	require.False(t, worthCompressing(largeBatch, 0, fast))
+	require.False(t, worthCompressing(largeBatch-1, 0, slow))
+	require.True(t, worthCompressing(smallBatch, distantRoundTrip, fast))
+	require.False(t, worthCompressing(maxBatch+1, distantRoundTrip, slow))
+}
+
 func TestACompressedFrameIsBounded(t *testing.T) {
 	_, err := readBatches(compress(make([]byte, maxBatch+headerSize)))
 	require.ErrorContains(t, err, "invalid compressed frame")

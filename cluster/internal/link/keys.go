@@ -85,7 +85,7 @@ func (k keyring) handshake(ctx context.Context, connect connector, next *atomic.
 			return nil, err
 		}
 		key := (first + i) % len(k)
-		conn := tls.Client(raw, k[key])
+		conn := tls.Client(withRawCalls(raw), k[key])
 		done := within(ctx, handshakeTimeout, conn)
 		err = conn.Handshake()
 		done()

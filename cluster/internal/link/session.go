@@ -132,9 +132,10 @@ func (s *session) enqueue(f frame) {
 	s.queued.Raise()
 }
 
-func (s *session) write(conn io.Writer) {
+func (s *session) write(conn *tls.Conn) {
 	defer s.discardQueue()
 	var buffer []byte
+	rate := func() uint64 { return deliveryRate(conn.NetConn()) }
 	for {
 		select {
 		case <-s.queued:
@@ -143,7 +144,7 @@ func (s *session) write(conn io.Writer) {
 		}
 		buffer = s.dequeue(buffer[:0])
 		batch := buffer
-		if len(batch) >= smallBatch && s.mesh.atVersion2() && worthCompressing(len(batch), s.peer.roundTrips.least()) {
+		if len(batch) >= smallBatch && s.mesh.atVersion2() && worthCompressing(len(batch), s.peer.roundTrips.least(), rate) {
 			batch = compress(batch)
 		}
 		if _, err := conn.Write(batch); err != nil {

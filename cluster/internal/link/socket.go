@@ -2,6 +2,7 @@ package link
 
 import (
 	"net"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -17,7 +18,7 @@ func limitUnsent(conn net.Conn) {
 
 // control does nothing if the connection is closed, or nil.
 func control(conn net.Conn, use func(fd int)) {
-	tcp, ok := conn.(*net.TCPConn)
+	tcp, ok := conn.(syscall.Conn)
 	if !ok {
 		return
 	}

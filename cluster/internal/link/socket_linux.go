@@ -16,3 +16,13 @@ func arrivals(conn net.Conn) (count uint64) {
 	})
 	return count
 }
+
+// deliveryRate returns the bytes a second that the connection has lately been seen to carry, or 0. It may be able to carry more.
+func deliveryRate(conn net.Conn) (rate uint64) {
+	control(conn, func(fd int) {
+		if info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+			rate = info.Delivery_rate
+		}
+	})
+	return rate
+}
