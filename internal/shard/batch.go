@@ -30,6 +30,8 @@ type batch struct {
 	commitSoon bool
 	// byeOutputs counts the pending outputs that BYEs have caused. Nobody waits for those, so they can share a later commit.
 	byeOutputs int
+	// closed counts the changed records that answers to our BYEs have caused. Those only clear away calls that are over.
+	closed int
 }
 
 // pendingOutputs counts what waits for the commit.

@@ -15,6 +15,9 @@ const (
 	batchInterval = 12
 	// maxDelay is how long a change that nobody waits for may wait for a commit that something else causes.
 	maxDelay = 50
+	// maxClosedDelay is the same for the answer to a BYE. If that is lost with a leader, the next one only asks again.
+	// It is well below the 500 ms after which an edge forwards a message again.
+	maxClosedDelay = 250
 )
 
 // batcher decides when a batch is committed.
@@ -25,8 +28,8 @@ type batcher struct {
 	idleUntil   int64 // Nor before then, while nobody waits. 0 if nothing is pending.
 }
 
-// due returns when a pending batch is to be committed.
-func (p *batcher) due(b *batch, now int64) int64 {
+// due returns when a pending batch, which changes so many records, is to be committed.
+func (p *batcher) due(b *batch, records int, now int64) int64 {
 	switch {
 	case b.urgent:
 		return now
@@ -34,6 +37,8 @@ func (p *batcher) due(b *batch, now int64) int64 {
 		return p.nextBatchAt
 	case b.byeOutputs > 0: // So on a quiet shard, at once.
 		return p.last + maxDelay
+	case b.closed > 0 && b.closed == records:
+		return p.last + maxClosedDelay
 	case p.idleUntil == 0:
 		p.idleUntil = now + maxDelay
 	}

@@ -22,8 +22,10 @@ func TestWhenABatchIsDue(t *testing.T) {
 		{"the end of a call", batch{messages: 2, byeOutputs: 2}, 0, maxDelay},
 		{"an answer beside the end of a call", batch{messages: 3, byeOutputs: 2}, 0, batchInterval - now%batchInterval},
 		{"what nobody waits for", batch{}, maxDelay, maxDelay},
+		{"the answer to a BYE", batch{closed: 2}, maxClosedDelay - maxDelay, maxClosedDelay},
+		{"another change beside the answer to a BYE", batch{closed: 1}, maxDelay, maxDelay},
 	} {
-		wait := func(p batcher) int64 { return max(0, p.due(&c.batch, now)-now) }
+		wait := func(p batcher) int64 { return max(0, p.due(&c.batch, 2, now)-now) }
 		require.Equal(t, [2]int64{c.quiet, c.busy}, [2]int64{wait(quiet), wait(busy)}, c.name)
 	}
 }
@@ -38,7 +40,7 @@ func TestAShardIsOnTheBeatForAsLongAsItIsBusy(t *testing.T) {
 			if now%interval == 0 {
 				b.received, b.messages = b.received+1, b.messages+1
 			}
-			if b.received > 0 && now >= p.due(&b, now) {
+			if b.received > 0 && now >= p.due(&b, b.received, now) {
 				p.committed(&b, now, now)
 				b, commits = batch{}, commits+1
 			}

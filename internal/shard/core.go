@@ -105,7 +105,7 @@ func (c *core) receive(forwarded *model.ForwardedMessage, now int64) bool {
 	if !forwarded.DirectoryChecked && msg.User != "" && msg.Refusal == "" && c.calls.NeedsCurrentDirectory(msg) {
 		return false
 	}
-	outputsBefore := c.batch.pendingOutputs()
+	outputsBefore, recordsBefore := c.batch.pendingOutputs(), c.journal.Len()
 	matched := c.dialogs.Receive(msg, now)
 	if !matched && !forwarded.DirectoryChecked {
 		return false // The CANCEL's INVITE may be waiting for the directory, and must not be overtaken.
@@ -121,6 +121,9 @@ func (c *core) receive(forwarded *model.ForwardedMessage, now int64) bool {
 	c.pump()
 	if msg.Method == "BYE" {
 		c.batch.byeOutputs += c.batch.pendingOutputs() - outputsBefore
+	}
+	if msg.Method == "BYE" && msg.Status != 0 {
+		c.batch.closed += c.journal.Len() - recordsBefore
 	}
 	return true
 }

@@ -231,7 +231,7 @@ func (l *loop) commitIfDue(now int64) int64 {
 	if l.inFlight != nil || !l.core.pending() || l.core.waitsForFanOut() {
 		return timers.Never
 	}
-	if due := l.batcher.due(l.core.batch, now); now < due && !l.core.full() {
+	if due := l.batcher.due(l.core.batch, l.core.journal.Len(), now); now < due && !l.core.full() {
 		return due
 	}
 	l.batcher.committed(l.core.batch, now, l.core.env.wall())
