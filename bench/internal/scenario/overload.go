@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"runtime/debug"
 	"strconv"
 	"strings"
 	"sync"
@@ -25,6 +26,8 @@ const (
 	shortfallTarget = 20 // Percent of the peak rate.
 	emergencyTarget = 300 * time.Millisecond
 	lateTarget      = 0.1 // Percent of the emergency calls.
+
+	generatorGCPercent = 1000
 
 	rampStart, rampFactor = 200, 1.3
 )
@@ -88,6 +91,8 @@ func (o *overload) Run(ctx context.Context, env *harness.Environment, r *report.
 		return err
 	}
 	cluster.YieldToGenerator()
+	// The generator's heap is small and its garbage plenty, so its collector would take CPU from the nodes.
+	defer debug.SetGCPercent(debug.SetGCPercent(generatorGCPercent))
 	peak := float64(o.peak)
 	if peak == 0 {
 		peak, err = o.findPeak(ctx)

@@ -2,6 +2,7 @@ package phones
 
 import (
 	"crypto/md5"
+	"encoding/hex"
 	"fmt"
 	"strconv"
 	"strings"
@@ -49,7 +50,10 @@ type Login struct{ User, Realm, Password, Nonce string }
 
 // credentials returns the value of an Authorization header, with MD5.
 func (l Login) credentials(method, target string, count uint32) string {
-	hash := func(parts ...string) string { return fmt.Sprintf("%x", md5.Sum([]byte(strings.Join(parts, ":")))) }
+	hash := func(parts ...string) string {
+		sum := md5.Sum([]byte(strings.Join(parts, ":")))
+		return hex.EncodeToString(sum[:])
+	}
 	nc := fmt.Sprintf("%08x", count)
 	return fmt.Sprintf(`Digest username="%s", realm="%s", nonce="%s", uri="%s", response="%s", algorithm=MD5, qop=auth, nc=%s, cnonce="c"`,
 		l.User, l.Realm, l.Nonce, target, hash(hash(l.User, l.Realm, l.Password), l.Nonce, nc, "c", "auth", hash(method, target)), nc)

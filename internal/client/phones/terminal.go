@@ -35,13 +35,16 @@ func NewTerminal(conn net.Conn, login Login, transport string, buffer int) *Term
 
 // Receive returns a message without its body.
 func (t *Terminal) Receive() (Message, error) {
-	var head []byte
+	head := make([]byte, 0, 1024)
 	for !bytes.HasSuffix(head, []byte("\r\n\r\n")) {
 		line, err := t.in.ReadSlice('\n')
 		if err != nil {
 			return "", err
 		}
-		head = bytes.TrimLeft(append(head, line...), "\r\n")
+		if len(head) == 0 {
+			line = bytes.TrimLeft(line, "\r\n")
+		}
+		head = append(head, line...)
 	}
 	h := Message(head)
 	length, _ := strconv.Atoi(h.Header("Content-Length"))
