@@ -9,8 +9,11 @@ ARCHES ?= amd64 arm64
 # The profile is not called default.pgo, or each test and lint would compile every dependency twice.
 PROFILE := cmd/node/cpu.pprof
 BUILD := CGO_ENABLED=0 go build -trimpath -pgo $(PROFILE)
+KERNEL := internal/voice/kernel
+# With -mcpu=v3, clang would spill half words, which older verifiers refuse. The headers of asm/ are in a folder that clang does not search for this target.
+BPF_FLAGS = -mcpu=v2 -fno-strict-aliasing -Wall -Wextra -Werror -idirafter /usr/include/$(shell uname -m)-linux-gnu
 
-.PHONY: build server install dist demo demo-partners quick test race simulate fuzz lint cross generate clean bench profile
+.PHONY: build server install dist demo demo-partners quick test race simulate fuzz lint cross generate generate-bpf clean bench profile
 
 build: server
 	$(BUILD) -o bin/holdfast-bench ./bench
@@ -74,6 +77,9 @@ fuzz:
 lint: $(GOLANGCI) $(WEB)
 	go vet ./...
 	$(GOLANGCI) run
+	command -v clang-tidy >/dev/null || scripts/install-judges
+	cd $(KERNEL)/bpf && clang-tidy --quiet relay.c -- -target bpf -O2 $(BPF_FLAGS)
+	cd $(KERNEL)/bpf && sha256sum --check --quiet compiled.sha256 || { echo 'run make generate-bpf' >&2; exit 1; }
 	cd internal/operator/console && $(WEB)/.bin/tsc && NODE_PATH=$(WEB) $(WEB)/.bin/eslint assets
 
 cross:
@@ -86,6 +92,12 @@ generate:
 	PATH="$(TOOLS):$$PATH" protoc --go_out=. --go_opt=module=holdfast \
 		--go-vtproto_out=. --go-vtproto_opt=module=holdfast,features=marshal+unmarshal+size+clone+equal \
 		$$(find * -name '*.proto')
+
+# Needs clang, llvm-strip and libbpf's headers. The objects are committed, with the checksums of their source.
+generate-bpf:
+	GOBIN=$(TOOLS) go install github.com/cilium/ebpf/cmd/bpf2go@v0.22.0
+	cd $(KERNEL) && $(TOOLS)/bpf2go -go-package kernel -output-stem program program bpf/relay.c -- $(BPF_FLAGS)
+	cd $(KERNEL)/bpf && sha256sum *.c *.h > compiled.sha256
 
 $(GOLANGCI):
 	GOBIN=$(TOOLS) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0

@@ -108,6 +108,7 @@ func (c *converter) addRendition(f payload.Format, v *voice) *rendition {
 	sequence, _, _ := readNumbers(v.data)
 	r := &rendition{packer: payload.Packer{Format: f}, sequence: sequence - 1}
 	c.renditions = append(c.renditions, r)
+	c.sender.block().loop.callChanged(c.sender.call)
 	return r
 }
 
@@ -218,7 +219,9 @@ func (l *loop) sendRendition(c *converter, r *rendition, at payload.Ticks, frame
 			continue
 		}
 		// A phone may later be sent events too, which it would then get under a second SSRC.
-		listener.renumbered = listener.renumbered || listener.Duplex && !listener.Floor.IsValid()
+		if listener.Duplex && !listener.Floor.IsValid() {
+			listener.renumber()
+		}
 		l.deliver(listener, &v, now)
 	}
 }

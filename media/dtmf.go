@@ -63,7 +63,9 @@ func (l *loop) deliverEvent(to *leg, v *voice, now time.Duration) {
 		binary.BigEndian.PutUint16(event[2:], uint16(min(duration, math.MaxUint16))) // A duplex call has no other listener.
 	}
 	// An event shares its numbers with the voice (RFC 4733 2.1), and converted voice has other numbers than its talker's.
-	to.renumbered = to.renumbered || v.sender.converter != nil
+	if v.sender.converter != nil {
+		to.renumber()
+	}
 	if !to.hasOwnStream() {
 		header := [rtpHeaderSize]byte(v.data)
 		header[1] = markerAndType
@@ -90,7 +92,7 @@ func (b *Block) sendKeyPress(press KeyPress) {
 		if to == sender || to.DTMF == 0 || to.Secure || to.OnHold {
 			continue
 		}
-		to.renumbered = true
+		to.renumber()
 		start := to.stream.timestampAt(now, to.ClockRate)
 		duration := uint16(keyPressTime * time.Duration(to.eventRate()) / time.Second)
 		b.loop.sendInserted(to, markerBit|to.DTMF, start, binary.BigEndian.AppendUint16([]byte{byte(code), keyPressVolume}, duration/2), now)

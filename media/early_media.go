@@ -103,8 +103,9 @@ func (l *loop) play(now time.Duration) {
 		l.playDue(to, now)
 		if len(b.packets) > 0 {
 			wait = min(wait, b.start+b.packets[0].offset-now)
-		} else if to.lane.ports[audioChannel].block.emit(Event{Kind: CaughtUp, Leg: to.ID}) {
+		} else if to.block().emit(Event{Kind: CaughtUp, Leg: to.ID}) {
 			to.earlyMedia = nil
+			l.legChanged(to)
 		}
 		return to.earlyMedia == nil
 	})

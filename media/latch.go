@@ -107,6 +107,7 @@ func (p *port) awaitsLatch(l *leg, from netip.AddrPort) bool {
 // byStream returns the one leg whose SSRC the packet has: the one that it has been sending with, or else the one in its SDP.
 func (p *port) byStream(legs []*leg, from netip.AddrPort, data []byte) (found *leg) {
 	for _, l := range legs {
+		l.noteKernelArrival()
 		path, ssrc := &l.paths[p.channel], p.ssrcOf(l, data)
 		unproven := !path.heard || path.latched.IsValid() && path.ssrc != l.SSRC // The latch may be that of a stray.
 		announced := unproven && ssrc != 0 && ssrc == l.SSRC && l.seemsHidden()
@@ -158,17 +159,17 @@ func (p *port) markHeard(l *leg, from netip.AddrPort, data []byte) {
 		l.latchUnreported = !p.block.emit(event)
 	}
 	if l.Watched && now >= l.nextAliveEvent {
-		p.block.reportAlive(l)
+		p.block.reportAlive(l, now)
 	}
 }
 
-func (b *Block) reportAlive(l *leg) {
+func (b *Block) reportAlive(l *leg, now time.Duration) {
 	event := Event{Kind: Alive, Leg: l.ID}
 	if audio := &l.paths[audioChannel]; audio.heard {
 		event.Audio = audio.destination()
 	}
 	if b.emit(event) {
-		l.nextAliveEvent = b.loop.now + aliveEventInterval
+		l.nextAliveEvent = now + aliveEventInterval
 	}
 }
 
@@ -179,6 +180,7 @@ func (p *port) unlatch(l *leg) {
 	if p.channel != rtcpChannel {
 		l.latchUnreported = true
 	}
+	p.block.loop.legChanged(l)
 }
 
 func (p *port) forget(source netip.AddrPort, l *leg) {

@@ -24,6 +24,8 @@ type leg struct {
 	dtmf                  dtmfState
 	stream                continuousStream
 	earlyMedia            *earlyMediaBuffer
+	reception             reception
+	offloaded             *offloadedLeg // While its call is.
 
 	sent payload.Format // Of the voice that it is sent.
 	// usual is a copy of the first format that it may send. Nearly every packet has that one, and is spared two cache misses.
@@ -36,15 +38,27 @@ type leg struct {
 }
 
 type call struct {
+	id     uint64
 	legs   []*leg
 	talker *leg
 	// burst counts changes of talker.
 	burst     uint32
 	emergency bool
-	modes     [2]modeTally // For AMR and for AMR-WB.
+	modes     [2]modeTally   // For AMR and for AMR-WB.
+	offloaded *offloadedCall // Once the kernel has been given it.
 }
 
 func (l *leg) muxed() bool { return l.RTCP == l.Audio }
+
+func (l *leg) block() *Block { return l.lane.ports[audioChannel].block }
+
+// renumber gives the leg a stream of ours from now on.
+func (l *leg) renumber() {
+	if !l.renumbered {
+		l.renumbered = true
+		l.block().loop.legChanged(l)
+	}
+}
 
 // put adds or replaces a leg.
 func (b *Block) put(planned *Leg) {
@@ -83,6 +97,10 @@ func (b *Block) put(planned *Leg) {
 	l.usual = l.usualFormat()
 	l.setKeys()
 	b.latchEarlySources(l)
+	if len(l.call.legs) >= b.loop.offload.earlyFrom {
+		b.loop.startOffload(l.call)
+	}
+	b.loop.legChanged(l)
 }
 
 // normalise spells each address as the sockets report it.
@@ -115,7 +133,7 @@ func (b *Block) remove(l *leg) {
 func (b *Block) joinCall(l *leg) {
 	c := b.calls[l.Call]
 	if c == nil {
-		c = &call{}
+		c = &call{id: l.Call}
 		b.calls[l.Call] = c
 	}
 	l.call, l.position = c, len(c.legs)
@@ -123,6 +141,7 @@ func (b *Block) joinCall(l *leg) {
 }
 
 func (b *Block) leaveCall(l *leg) {
+	b.loop.withdraw(l)
 	l.setFormat(payload.Format{})
 	b.loop.discardConverter(l)
 	c, last := l.call, len(l.call.legs)-1
@@ -149,6 +168,10 @@ func (b *Block) setTalker(t Talker) {
 	if c == nil || c.talker == talker {
 		return
 	}
+	if c.talker != nil {
+		b.loop.removeSender(c.talker)
+	}
+	b.loop.callChanged(c)
 	c.talker = talker
 	c.burst++
 	if talker != nil {

@@ -37,6 +37,7 @@ type loop struct {
 	bufferedBytes *atomic.Int64 // Of the early media of all the relay's loops.
 	budget        *streamBudget
 	transcoder    *transcoder
+	offload       offload
 
 	mu                      sync.Mutex
 	closed                  bool
@@ -100,10 +101,11 @@ func (l *loop) submit(b *Block, p Plan) {
 	}
 	l.plans = append(l.plans, submission{b, p})
 	l.plansPending.Store(true)
-	// A packet brings the plans in before it is handled, so one that sends nothing can wait for that.
+	l.offload.revokeTalkers(b, p.Talkers)
+	// A packet brings the plans in before it is handled, so one that sends nothing can wait for that, unless the kernel takes the packets.
 	switch {
 	case l.wakePending:
-	case len(p.Floor)+len(p.Digits) > 0 || l.bufferedBytes.Load() > 0:
+	case len(p.Floor)+len(p.Digits) > 0 || l.bufferedBytes.Load() > 0 || l.offload.relaying:
 		l.wakePending = true
 		l.network.wake()
 	case !l.timerArmed:
@@ -148,6 +150,8 @@ func (l *loop) onWake(now time.Duration) {
 	l.takeResults(now)
 	l.sweep(now)
 	l.play(now)
+	l.takeReroutes()
+	l.pollKernel(now)
 	l.flush()
 }
 
@@ -254,6 +258,7 @@ func (l *loop) write(p *port) {
 }
 
 func (l *loop) flush() {
+	l.syncKernel() // First, so that the kernel is ready for a talker before its Floor Granted leaves.
 	for _, p := range l.unflushed {
 		l.write(p)
 	}

@@ -7,6 +7,8 @@ type counter int
 const (
 	received counter = iota
 	sent
+	sentByKernel
+	lost
 	rtcpReceived
 	keepAlives
 	latches
@@ -35,6 +37,8 @@ const (
 var totals = map[counter]prometheus.CounterOpts{
 	received:      {Name: "holdfast_media_packets_received_total", Help: "Datagrams read from media ports."},
 	sent:          {Name: "holdfast_media_packets_sent_total", Help: "Datagrams sent from media ports."},
+	sentByKernel:  {Name: "holdfast_media_kernel_packets_total", Help: "Those of the datagrams sent that the kernel relay sent."},
+	lost:          {Name: "holdfast_media_packets_lost_total", Help: "RTP packets of legs that did not arrive, or not in their turn."},
 	rtcpReceived:  {Name: "holdfast_media_rtcp_received_total", Help: "Valid RTCP datagrams from legs."},
 	keepAlives:    {Name: "holdfast_media_keepalives_total", Help: "Datagrams from legs that only keep a NAT open."},
 	latches:       {Name: "holdfast_media_latches_total", Help: "Addresses learned from packets, in place of those in SDP."},
@@ -64,10 +68,11 @@ var dropReasons = map[counter]string{
 type counters [counterCount]int
 
 type metrics struct {
-	counters       [counterCount]prometheus.Counter
-	legs, streams  prometheus.Gauge
-	helperRestarts prometheus.Counter
-	reportedLoss   prometheus.Histogram
+	counters                [counterCount]prometheus.Counter
+	legs, streams           prometheus.Gauge
+	kernelRelay, kernelLegs prometheus.Gauge
+	helperRestarts          prometheus.Counter
+	reportedLoss            prometheus.Histogram
 
 	registerer prometheus.Registerer
 	registered []prometheus.Collector
@@ -79,6 +84,12 @@ func newMetrics(registerer prometheus.Registerer) (*metrics, error) {
 		legs:       prometheus.NewGauge(prometheus.GaugeOpts{Name: "holdfast_media_legs", Help: "Legs that this node relays."}),
 		streams: prometheus.NewGauge(prometheus.GaugeOpts{
 			Name: "holdfast_media_transcoded_streams", Help: "Talkers being transcoded, once for each codec that their listeners need.",
+		}),
+		kernelRelay: prometheus.NewGauge(prometheus.GaugeOpts{
+			Name: "holdfast_media_kernel_relay", Help: "1 if this node can relay voice in the kernel.",
+		}),
+		kernelLegs: prometheus.NewGauge(prometheus.GaugeOpts{
+			Name: "holdfast_media_kernel_legs", Help: "Legs that the kernel relay can send voice to.",
 		}),
 		helperRestarts: prometheus.NewCounter(prometheus.CounterOpts{
 			Name: "holdfast_media_codec_helper_restarts_total", Help: "Times that holdfast-codecs died or hung.",
@@ -95,7 +106,7 @@ func newMetrics(registerer prometheus.Registerer) (*metrics, error) {
 	for c, reason := range dropReasons {
 		m.counters[c] = dropped.WithLabelValues(reason)
 	}
-	collectors := []prometheus.Collector{m.legs, m.streams, m.helperRestarts, m.reportedLoss, dropped}
+	collectors := []prometheus.Collector{m.legs, m.streams, m.kernelRelay, m.kernelLegs, m.helperRestarts, m.reportedLoss, dropped}
 	for c, opts := range totals {
 		m.counters[c] = prometheus.NewCounter(opts)
 		collectors = append(collectors, m.counters[c])

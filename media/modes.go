@@ -40,16 +40,22 @@ func (c *call) countModes(f payload.Format, change int32) {
 	}
 }
 
+// narrowsModes reports whether a format has modes that some leg of the call does not allow, or the legs differ among themselves.
+func (c *call) narrowsModes(f payload.Format) bool {
+	if !f.Codec.IsAMR() {
+		return false
+	}
+	t := &c.modes[f.Codec-payload.AMR]
+	return t.differs || !f.Modes.Within(t.common)
+}
+
 // narrowModes notes the modes of a packet, and changes its mode request, if the call's legs differ in their modes.
 func (l *loop) narrowModes(v *voice) {
 	sender := v.sender
-	if !v.format.Codec.IsAMR() || v.content != speechContent || sender.Secure {
+	if v.content != speechContent || sender.Secure || !sender.call.narrowsModes(v.format) {
 		return
 	}
 	t := &sender.call.modes[v.format.Codec-payload.AMR]
-	if !t.differs && v.format.Modes.Within(t.common) {
-		return
-	}
 	frames, err := payload.Unpack(l.frames[:0], v.format, v.payload())
 	if err != nil {
 		return

@@ -109,7 +109,8 @@ func (b *Block) bind(p *port, counted bool) error {
 }
 
 // Apply takes ownership of p, and never waits for the loop. Plans take effect in
-// order, and before any packet that arrives after Apply has returned.
+// order, and before any packet that arrives after Apply has returned. For packets that
+// the kernel relays, that holds for a change of talker, and the rest follows as soon as the loop has woken.
 func (b *Block) Apply(p Plan) { b.loop.submit(b, p) }
 
 // Events returns what the block's legs did. When the channel is full, events are

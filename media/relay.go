@@ -1,6 +1,7 @@
 // Package media relays the voice of calls, and carries their floor messages
 // without judging them. It knows plans, which say who hears whom, and no SIP.
 // Where legs differ, it converts their voice (convert.go) and ends their SRTP (srtp.go).
+// Where they do not, it can leave their voice to the kernel (offload.go).
 //
 // A lane is a port triple: RTP, RTCP and floor control. Many legs share one, and are told apart by their
 // remote addresses. A block is the lanes of one shard.
@@ -17,6 +18,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"net"
 	"net/netip"
 	"runtime"
 	"sync/atomic"
@@ -25,6 +27,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"holdfast/internal/codec/payload"
+	"holdfast/internal/voice/kernel"
 )
 
 // PortsPerLane is RTP, RTCP, floor control, and one port that is left unused, so that RTP ports stay even (RFC 3550 11).
@@ -51,6 +54,10 @@ type Config struct {
 	VoiceDSCP, FloorDSCP uint8
 	// PlainSockets selects on Linux the portable sockets that other systems always use.
 	PlainSockets bool
+	// KernelInterface, if not "", is the interface on which Linux is to relay the voice that needs no
+	// work. If it cannot, Open fails with KernelRequired, and otherwise says so and goes on without.
+	KernelInterface string
+	KernelRequired  bool
 	// CodecHelper is the path of holdfast-codecs. Without it, voice is only repacked, or converted between the laws of G.711.
 	CodecHelper string
 	// MaxTranscodedStreams bounds the talkers that are transcoded at once, each counted once for every codec that it is
@@ -82,6 +89,7 @@ type Relay struct {
 	loops         []*loop
 	blocks        []*Block
 	metrics       *metrics
+	kernel        *kernel.Relay // Nil without one.
 	bufferedBytes atomic.Int64
 	// sparePorts is how many more ports may be bound, beside those of each block's first lane.
 	sparePorts atomic.Int64
@@ -115,6 +123,9 @@ func Open(cfg Config) (*Relay, error) {
 		}
 		r.loops = append(r.loops, l)
 	}
+	if err := r.startKernel(cfg); err != nil {
+		return nil, errors.Join(err, r.Close())
+	}
 	r.startTranscoders(cfg)
 	for i := range cfg.Blocks {
 		first := netip.AddrPortFrom(cfg.Address.Unmap(), uint16(cfg.FirstPort+i*cfg.Lanes*PortsPerLane))
@@ -126,6 +137,35 @@ func Open(cfg Config) (*Relay, error) {
 		r.blocks[i].floating = len(cfg.Floating) > 0
 	}
 	return r, nil
+}
+
+// startKernel says once which way voice takes.
+func (r *Relay) startKernel(cfg Config) error {
+	if cfg.KernelInterface == "" {
+		return nil
+	}
+	logger := r.loops[0].logger
+	on, err := net.InterfaceByName(cfg.KernelInterface)
+	if err == nil {
+		r.kernel, err = kernel.Open(kernel.Config{
+			Interface: on, Media: netip.AddrPortFrom(cfg.Address.Unmap(), uint16(cfg.FirstPort)),
+			LastPort: uint16(cfg.FirstPort + cfg.Blocks*cfg.Lanes*PortsPerLane - 1), DSCP: cfg.VoiceDSCP,
+			Interval: voiceInterval, Burst: voiceBurst, Epoch: started, Logger: logger,
+		})
+	}
+	if err != nil && cfg.KernelRequired {
+		return fmt.Errorf("cannot relay voice in the kernel: %w", err)
+	}
+	if err != nil {
+		logger.Warn("voice is relayed in user space, and not in the kernel", "cause", err)
+		return nil
+	}
+	for _, l := range r.loops {
+		l.offload = offload{relay: r.kernel, earlyFrom: smallestGroup, talkers: map[callOfBlock]offloadedTalker{}}
+	}
+	r.metrics.kernelRelay.Set(1)
+	logger.Info("voice is relayed in the kernel", "interface", on.Name)
+	return nil
 }
 
 // startTranscoders gives each loop a helper, and says once what cannot be transcoded.
@@ -165,6 +205,9 @@ func (r *Relay) Close() error {
 	var errs []error
 	for _, l := range r.loops {
 		errs = append(errs, l.close())
+	}
+	if r.kernel != nil {
+		errs = append(errs, r.kernel.Close())
 	}
 	r.metrics.unregister()
 	return errors.Join(errs...)

@@ -36,6 +36,9 @@ func TestOnlyTheTalkerIsHeard(t *testing.T) {
 		r.await("packets_sent_total", 4)
 		r.await("not_talker", 1)
 		r.await("legs", 3)
+		if inKernel {
+			r.await("kernel_packets_total", 4)
+		}
 	})
 }
 
@@ -45,8 +48,8 @@ func TestAPlanPrecedesLaterPackets(t *testing.T) {
 		radios := []*radio{r.radio(1, radioHost), r.radio(2, radioHost)}
 		for i := range 200 {
 			talker, listener, words := radios[i%2], radios[1-i%2], speech(codec, fmt.Sprint(i))
-			r.Apply(Plan{Reset: true, Legs: []Leg{talker.Leg, listener.Leg}})
-			r.Apply(Plan{Talkers: []Talker{{1, talker.ID}}})
+			r.Block.Apply(Plan{Reset: true, Legs: []Leg{talker.Leg, listener.Leg}})
+			r.Block.Apply(Plan{Talkers: []Talker{{1, talker.ID}}})
 			talker.audio.send(words)
 			listener.audio.expect(words)
 		}
@@ -164,6 +167,7 @@ func TestVoiceThatWaitedThroughAPauseIsDropped(t *testing.T) {
 	onEachNetwork(t, func(t *testing.T, plain bool) {
 		stop := newStopper()
 		r := newRig(t, relayHost, plain, stop.pausedWithin)
+		r.loop.offload.earlyFrom = smallestGroup // Voice that the kernel relays never waits.
 		ann, bob := r.radio(1, radioHost), r.radio(2, radioHost)
 		ann.Duplex, bob.Duplex = true, true
 		r.Apply(Plan{Legs: []Leg{ann.Leg, bob.Leg}})
@@ -207,7 +211,7 @@ func TestPorts(t *testing.T) {
 		require.ErrorContains(t, err, "address already in use")
 
 		require.NoError(t, r.relay.Close())
-		r.Apply(Plan{Reset: true})
+		r.Block.Apply(Plan{Reset: true})
 		_, err = r.relay.Block(1).Open(0)
 		require.ErrorIs(t, err, net.ErrClosed)
 		_, err = second.Block(0).Open(0)

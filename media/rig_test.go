@@ -3,12 +3,16 @@ package media
 import (
 	"net"
 	"net/netip"
+	"runtime"
 	"testing"
 	"time"
 
 	"github.com/pion/rtp"
 	"github.com/prometheus/client_golang/prometheus"
+	dto "github.com/prometheus/client_model/go"
 	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/testbed"
 )
 
 const (
@@ -34,12 +38,18 @@ func onEachNetwork(t *testing.T, test func(t *testing.T, plain bool)) {
 	t.Run("plain", func(t *testing.T) { test(t, true) })
 }
 
+// inKernel holds in the second run of this package's tests, which has a network namespace of its own to attach programs in.
+var inKernel = testbed.Isolated()
+
 // newRig opens the lanes of block 0, on the first ports that no other program has.
 func newRig(t testing.TB, host string, plain bool, pausedWithin func(time.Duration) bool) *rig {
 	for port := 40000; ; port += 20 {
 		registry := prometheus.NewRegistry()
 		config := Config{Address: netip.MustParseAddr(host), FirstPort: port, Blocks: 2, Lanes: 2, PlainSockets: plain, Metrics: registry}
 		config.PausedWithin = pausedWithin
+		if inKernel {
+			config.KernelInterface, config.KernelRequired = "lo", true
+		}
 		relay, err := Open(config)
 		require.NoError(t, err)
 		t.Cleanup(func() { require.NoError(t, relay.Close()) })
@@ -48,9 +58,50 @@ func newRig(t testing.TB, host string, plain bool, pausedWithin func(time.Durati
 			_, err = relay.Block(0).Open(1)
 		}
 		if err == nil {
-			return &rig{relay.Block(0), t, relay, config, registry}
+			r := &rig{relay.Block(0), t, relay, config, registry}
+			r.prepareKernel(netip.MustParseAddr(host), netip.MustParseAddr(radioHost))
+			return r
 		}
 		require.Less(t, port, 40980, err)
+	}
+}
+
+// prepareKernel has calls between these hosts go to the kernel at once, so that it gets even the first packet of a short test.
+func (r *rig) prepareKernel(hosts ...netip.Addr) {
+	if r.relay.kernel == nil {
+		return
+	}
+	r.loop.offload.earlyFrom = 1
+	for _, host := range hosts {
+		if host.Is4() == r.config.Address.Is4() {
+			watch := r.relay.kernel.Watch(r.config.Address, host, func() {})
+			require.Eventually(r.t, func() bool { _, known := watch.NextHop(); return known }, patience, time.Millisecond)
+		}
+	}
+}
+
+// Apply also waits until the kernel has the plan, where there is one. The sign of that is a floor message that has nowhere to go.
+func (r *rig) Apply(p Plan) {
+	r.Block.Apply(p)
+	if r.relay != nil && r.relay.kernel != nil {
+		before := r.count(droppedNoDestination)
+		r.Block.Apply(Plan{Floor: []Datagram{{}}})
+		r.awaitCount(droppedNoDestination, before+1)
+	}
+}
+
+func (r *rig) count(c counter) int {
+	var m dto.Metric
+	require.NoError(r.t, r.loop.metrics.counters[c].Write(&m))
+	return int(m.Counter.GetValue())
+}
+
+func (r *rig) awaitCount(c counter, atLeast int) {
+	r.t.Helper()
+	for deadline := time.Now().Add(patience); r.count(c) < atLeast; runtime.Gosched() {
+		if time.Now().After(deadline) {
+			require.FailNow(r.t, "a counter is too low", "counter %d is %d, and not %d", c, r.count(c), atLeast)
+		}
 	}
 }
 

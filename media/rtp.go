@@ -24,17 +24,21 @@ const (
 
 func (p *port) handleRTP(sender *leg, from netip.AddrPort, data []byte) {
 	l := p.block.loop
+	relayed := sender.wasRelayed(data)
 	data, ok := l.decryptRTP(sender, data)
 	if !ok {
 		return
 	}
-	v := voice{sender: sender, data: data, burst: sender.call.burst}
+	v := voice{sender: sender, data: data, burst: sender.call.burst, relayed: relayed}
 	v.payloadStart, v.payloadEnd, ok = l.parseRTP(data, sender.Secure)
 	if !ok {
 		l.counters[droppedMalformed]++
 		return
 	}
 	p.markHeard(sender, from, data)
+	if !relayed && !sender.inKernel() {
+		l.counters[lost] += sender.reception.skipped(l.header.SSRC, l.header.SequenceNumber)
+	}
 
 	v.content, v.format = sender.received(l.header.PayloadType)
 	switch {
@@ -45,18 +49,22 @@ func (p *port) handleRTP(sender *leg, from netip.AddrPort, data []byte) {
 	case sender.Duplex:
 		l.fanOut(&v)
 	case v.content != eventContent:
-		if l.now >= sender.nextVoiceEvent && p.block.emit(Event{Kind: Voice, Leg: sender.ID, SSRC: l.header.SSRC}) {
-			sender.nextVoiceEvent = l.now + voiceEventInterval
-		}
+		p.block.reportVoice(sender, l.header.SSRC, l.now)
 		if sender == sender.call.talker {
 			l.fanOut(&v)
-		} else {
+		} else if !relayed {
 			l.counters[droppedNotTalker]++
 		}
 	case sender.Continuous && !sender.Secure:
 		p.block.handleTelephoneEvent(sender, v.payload())
 	default:
 		l.counters[droppedPayloadType]++
+	}
+}
+
+func (b *Block) reportVoice(sender *leg, ssrc uint32, now time.Duration) {
+	if now >= sender.nextVoiceEvent && b.emit(Event{Kind: Voice, Leg: sender.ID, SSRC: ssrc}) {
+		sender.nextVoiceEvent = now + voiceEventInterval
 	}
 }
 
@@ -84,6 +92,7 @@ type voice struct {
 	format                   payload.Format
 	burst                    uint32
 	content                  content
+	relayed                  bool // By the kernel, to the listeners that it serves.
 	// modes is those of its speech. It is known only in a call whose legs differ in their modes of AMR.
 	modes payload.Modes
 }
@@ -97,10 +106,14 @@ func (l *loop) fanOut(v *voice) {
 		l.counters[droppedRateLimited]++
 		return
 	}
+	if v.content == speechContent {
+		l.noteSpeech(sender)
+	}
 	l.narrowModes(v)
 	for _, listener := range sender.call.legs {
 		switch {
 		case listener == sender, listener.OnHold:
+		case v.relayed && listener.isServed(kernelFormat(v.format, sender.Secure)):
 		case listener.earlyMedia != nil:
 			l.buffer(listener.earlyMedia, v)
 		default:

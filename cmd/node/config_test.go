@@ -57,19 +57,21 @@ func TestAValueOfTheFileStaysAsItWasTyped(t *testing.T) {
 
 func TestFaultySettingsAreNamed(t *testing.T) {
 	for file, cause := range map[string]string{
-		"sip-prot: 1":              `"sip-prot" is not the name of a flag`,
-		"sip-port: 70000":          "--sip-port",
-		"name: [":                  "node.yaml: ",
-		"address: here":            `--address: "here" is not an IP address`,
-		"address: 0.0.0.0":         "cannot be 0.0.0.0",
-		"media-port: 20001":        "must be even",
-		"http-port: 0":             "cannot be 0",
-		"advertise: 2001:db8::1":   "of the same family",
-		"floating-interface: eth0": "need --floating-addresses",
-		"peers: [a, b=h]":          `"a" is not name=host`,
-		"peers: [a=g, b=h]":        "needs --secret-file",
-		"limit-exempt: 1.2.3/8":    "--limit-exempt",
-		"log-level: loud":          "--log-level",
+		"sip-prot: 1":                  `"sip-prot" is not the name of a flag`,
+		"sip-port: 70000":              "--sip-port",
+		"name: [":                      "node.yaml: ",
+		"address: here":                `--address: "here" is not an IP address`,
+		"address: 0.0.0.0":             "cannot be 0.0.0.0",
+		"media-port: 20001":            "must be even",
+		"http-port: 0":                 "cannot be 0",
+		"advertise: 2001:db8::1":       "of the same family",
+		"kernel-relay: yes":            `"yes" is not auto, on or off`,
+		"kernel-relay-interface: eth0": "needs --kernel-relay auto or on",
+		"floating-interface: eth0":     "need --floating-addresses",
+		"peers: [a, b=h]":              `"a" is not name=host`,
+		"peers: [a=g, b=h]":            "needs --secret-file",
+		"limit-exempt: 1.2.3/8":        "--limit-exempt",
+		"log-level: loud":              "--log-level",
 	} {
 		_, err := configure(t, file)
 		require.ErrorContains(t, err, cause)

@@ -30,6 +30,7 @@ type serveFlags struct {
 	network                                networkFlags
 	https                                  httpsFlags
 	codecs                                 codecFlags
+	kernel                                 kernelFlags
 	plainSockets                           bool
 	floating                               floatingFlags
 	join                                   []string
@@ -58,6 +59,7 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.Uint16Var(&f.sipPort, "sip-port", 5060, "the SIP `port`, UDP and TCP")
 	f.network.define(flags)
 	f.codecs.define(flags)
+	f.kernel.define(flags)
 	flags.Uint16Var(&f.linkPort, "link-port", 7400, "the `port` of the link between nodes")
 	flags.Uint16Var(&f.httpPort, "http-port", 8080, "the HTTP `port`")
 	flags.Uint16Var(&f.mediaPort, "media-port", 20000, "the first UDP `port` for media")
@@ -154,7 +156,7 @@ func (f *serveFlags) config() (node.Config, error) {
 	cfg.Floating, err = f.floating.config(address)
 	faults = append(faults, err)
 	cfg.Logger, err = f.logger()
-	return cfg, errors.Join(append(faults, err, f.network.apply(&cfg), f.codecs.apply(&cfg), f.https.apply(&cfg))...)
+	return cfg, errors.Join(append(faults, err, f.network.apply(&cfg), f.codecs.apply(&cfg), f.kernel.apply(&cfg), f.https.apply(&cfg))...)
 }
 
 func (f *serveFlags) secretPath() string {

@@ -39,7 +39,8 @@ type Config struct {
 	Zone                         string
 	RebuildAfter, RebalanceAfter time.Duration
 	FailureTimeout               time.Duration
-	CodecHelper                  string // As in media.Config.
+	CodecHelper                  string       // As in media.Config.
+	KernelRelay                  *KernelRelay // Nil for none.
 	TranscodedStreams            int
 }
 

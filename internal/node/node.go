@@ -142,12 +142,16 @@ func (n *Node) openShards(maxOpenLanes int, pauses *pause.Detector, registry pro
 	if lanes < 1 {
 		return fmt.Errorf("the media ports from %d up are too few for %d shards", cfg.Media.Port(), count)
 	}
-	relay, err := media.Open(media.Config{
+	relayConfig := media.Config{
 		Address: cfg.Media.Addr(), Floating: cfg.Floating.Addresses, FirstPort: int(cfg.Media.Port()), Blocks: count, Lanes: lanes,
 		MaxOpenLanes: maxOpenLanes, VoiceDSCP: cfg.DSCP.Voice, FloorDSCP: cfg.DSCP.Floor,
 		CodecHelper: cfg.CodecHelper, MaxTranscodedStreams: cfg.TranscodedStreams,
 		PlainSockets: cfg.PlainSockets, PausedWithin: pauses.Within, Logger: cfg.Logger, Metrics: registry,
-	})
+	}
+	if err := n.configureKernelRelay(&relayConfig); err != nil {
+		return err
+	}
+	relay, err := media.Open(relayConfig)
 	if err != nil {
 		return err
 	}
