@@ -132,6 +132,9 @@ func TestScenariosRunOnTheTestNetwork(t *testing.T) {
 		"partition --delay 10ms --duration 3s":                      `failed after that +0 .*\n.*lost their call +0 `,
 		"setup --bandwidth 10 --rate 20 --pairs 4 --duration 500ms": `calls completed +10\n(.*\n)*carried by all links`,
 
+		"kernel --rounds 1 --calls 2 --groups 1 --members 3 --duration 200ms":       `(?s)in the kernel.*in the kernel`,
+		"chaos --network --kernel-relay --faults 4 --only kill,stop --patience 20s": `faults survived +4\n.*until the repair +0 `,
+
 		"restart --rounds 1":  `(?s)fixed addresses: legs of calls lost +0 .*floating addresses: legs of calls lost +0 `,
 		"stand-in --rounds 8": `(?s)emergency call +16 .*shard +8 .*directory +8 .*neither +4 `,
 

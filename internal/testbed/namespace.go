@@ -47,9 +47,18 @@ func shell(enter []string, commands ...string) error {
 
 // dial connects from inside the namespace, so that a node's API can be reached whatever is wrong with its networks.
 func (ns *namespace) dial(ctx context.Context, network, address string) (conn net.Conn, err error) {
+	err = ns.run(func() error {
+		conn, err = new(net.Dialer).DialContext(ctx, network, address)
+		return err
+	})
+	return conn, err
+}
+
+// run runs work on a thread that is in the namespace.
+func (ns *namespace) run(work func() error) error {
 	target, err := os.Open(fmt.Sprintf("/proc/%d/ns/net", ns.PID()))
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer target.Close()
 	done := make(chan struct{})
@@ -58,9 +67,9 @@ func (ns *namespace) dial(ctx context.Context, network, address string) (conn ne
 		runtime.LockOSThread() // It stays locked, so the thread ends with this goroutine, and nothing else runs in the namespace.
 		err = enterNamespace(target)
 		if err == nil {
-			conn, err = new(net.Dialer).DialContext(ctx, network, address)
+			err = work()
 		}
 	}()
 	<-done
-	return conn, err
+	return err
 }

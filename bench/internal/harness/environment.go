@@ -23,6 +23,8 @@ type Environment struct {
 	Links *testbed.Quality
 	// FloatingSIP gives each node on that network a floating SIP address.
 	FloatingSIP bool
+	// KernelRelay has the nodes relay voice in the kernel. The process must then have a network namespace of its own.
+	KernelRelay bool
 	// PrintSystem, if set, gets the provisioning in place of any cluster.
 	PrintSystem io.Writer
 }
@@ -40,6 +42,9 @@ func (e *Environment) Start(ctx context.Context, system testbed.System, adjust .
 		radios = "10.0.0.0/8"
 	}
 	cfg := testbed.Config{Binary: e.Binary, Nodes: e.Nodes, System: system, Flags: []string{"--limit-exempt", radios}}
+	if e.KernelRelay {
+		cfg.Flags = append(cfg.Flags, "--kernel-relay", "on")
+	}
 	if runtime.GOOS != "linux" {
 		cfg.Layout = testbed.OneAddress
 	}

@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -24,16 +25,22 @@ var kamailioConfig string
 
 // kamailio is Kamailio with rtpengine, which relays in user space.
 type kamailio struct {
+	enter     []string // As in testbed.Host.
 	dir       string
 	address   netip.AddrPort
 	processes []*testbed.Process
 }
 
 // StartKamailio starts Kamailio and rtpengine on a loopback address of their own. rtpengine gets more flags with each offer.
-func StartKamailio(ctx context.Context, offerFlags string) (_ Target, err error) {
-	host := netip.AddrFrom4([4]byte{127, 4, byte(rand.N(256)), byte(1 + rand.N(254))})
+func StartKamailio(ctx context.Context, offerFlags string) (Target, error) {
+	return StartKamailioOn(ctx, testbed.Host{Address: netip.AddrFrom4([4]byte{127, 4, byte(rand.N(256)), byte(1 + rand.N(254))})}, offerFlags)
+}
+
+// StartKamailioOn is StartKamailio on a given host.
+func StartKamailioOn(ctx context.Context, on testbed.Host, offerFlags string) (_ Target, err error) {
+	host := on.Address
 	control := netip.AddrPortFrom(host, 2223)
-	k := &kamailio{address: netip.AddrPortFrom(host, 5060)}
+	k := &kamailio{enter: on.Enter, address: netip.AddrPortFrom(host, 5060)}
 	k.dir, err = os.MkdirTemp("", "holdfast-peer-")
 	if err != nil {
 		return nil, err
@@ -77,7 +84,8 @@ func (k *kamailio) launch(ctx context.Context, at netip.AddrPort, probe, name st
 		return err
 	}
 	defer log.Close()
-	cmd := exec.Command("sh", append([]string{"-c", `ulimit -n "$(ulimit -Hn)"; exec "$0" "$@"`, program}, args...)...)
+	line := slices.Concat(k.enter, []string{"sh", "-c", `ulimit -n "$(ulimit -Hn)"; exec "$0" "$@"`, program}, args)
+	cmd := exec.Command(line[0], line[1:]...)
 	cmd.Stdout, cmd.Stderr = log, log
 	process, err := testbed.Launch(cmd)
 	if err != nil {

@@ -16,7 +16,7 @@ import (
 
 // BareFanOut is the least that fan-out can cost: one thread that sleeps, and hands each
 // group's packets to sendmmsg. It reads nothing and decides nothing. It returns that thread's CPU time.
-func BareFanOut(ctx context.Context, groups [][]netip.AddrPort, frames int) (time.Duration, error) {
+func BareFanOut(ctx context.Context, from netip.Addr, groups [][]netip.AddrPort, frames int) (time.Duration, error) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
@@ -24,7 +24,7 @@ func BareFanOut(ctx context.Context, groups [][]netip.AddrPort, frames int) (tim
 		return 0, err
 	}
 	defer unix.Close(fd)
-	if err := unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}); err != nil {
+	if err := unix.Bind(fd, &unix.SockaddrInet4{Addr: from.As4()}); err != nil {
 		return 0, err
 	}
 	type mmsghdr struct {

@@ -10,6 +10,6 @@ import (
 )
 
 // BareFanOut works only on Linux.
-func BareFanOut(context.Context, [][]netip.AddrPort, int) (time.Duration, error) {
+func BareFanOut(context.Context, netip.Addr, [][]netip.AddrPort, int) (time.Duration, error) {
 	return 0, errors.New("sendmmsg needs Linux")
 }

@@ -61,7 +61,8 @@ func (o *Outcome) BusiestCPUEach() float64 {
 func OpenTrial(ctx context.Context, target Target, count int, voice func(phone int) *phones.Voice) (*Trial, error) {
 	bank, err := phones.Open(ctx, phones.Config{
 		Phones: count, Domain: testbed.Domain, Servers: target.addresses(), Voice: voice,
-		User: userName, Password: func(phone int) string { return testbed.Password(UserID(phone)) },
+		Routed: testbed.Isolated() && !target.addresses()[0].Addr().IsLoopback(),
+		User:   userName, Password: func(phone int) string { return testbed.Password(UserID(phone)) },
 	})
 	if err != nil {
 		return nil, err

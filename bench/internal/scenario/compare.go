@@ -145,18 +145,26 @@ func (s *compare) Run(ctx context.Context, env *harness.Environment, r *report.R
 		return errors.New("--rates: the least is 1")
 	}
 	for _, c := range comparisons {
-		outcomes := make([][]*harness.Outcome, len(c.targets))
-		for round := range s.rounds {
-			for i := range c.targets {
-				o, err := c.runTurn(ctx, i, round, s.rounds)
-				if err != nil {
-					return err
-				}
-				outcomes[i] = append(outcomes[i], o)
-			}
+		if err := c.run(ctx, s.rounds, r); err != nil {
+			return err
 		}
-		c.addTo(r, outcomes)
 	}
+	return nil
+}
+
+// run measures the targets in turns, and reports them.
+func (c *comparison) run(ctx context.Context, rounds int, r *report.Report) error {
+	outcomes := make([][]*harness.Outcome, len(c.targets))
+	for round := range rounds {
+		for i := range c.targets {
+			o, err := c.runTurn(ctx, i, round, rounds)
+			if err != nil {
+				return err
+			}
+			outcomes[i] = append(outcomes[i], o)
+		}
+	}
+	c.addTo(r, outcomes)
 	return nil
 }
 

@@ -77,29 +77,46 @@ func (s *loads) relay(ctx context.Context, nodes int) (*harness.Outcome, error) 
 
 func (s *loads) fanOut(ctx context.Context) (*harness.Outcome, error) {
 	return s.runTrial(ctx, 1, harness.SystemOfGroups(s.groups, s.members), func(t *harness.Trial) (*harness.Outcome, error) {
-		if err := harness.ForUsers(ctx, 0, s.groups*s.members, func(ctx context.Context, user int) error {
-			_, err := t.Bank.Join(ctx, user, harness.GroupID(user/s.members))
-			return err
-		}); err != nil {
-			return nil, err
-		}
-		talkers := multiples(s.groups, s.members)
-		if err := harness.Step(ctx, "the floors", func(ctx context.Context) error {
-			return testbed.Poll(ctx, func() error {
-				for _, talker := range talkers {
-					t.Bank.RequestFloor(talker)
-				}
-				sessions, err := t.Target.(*harness.Cluster).Nodes[0].Sessions(ctx)
-				if slices.ContainsFunc(sessions, func(s testbed.Session) bool { return s.Talker == "" }) {
-					return errors.New("one is not granted")
-				}
-				return err
-			})
-		}); err != nil {
+		talkers, err := s.joinGroups(ctx, t)
+		if err != nil {
 			return nil, err
 		}
 		return t.Talk(ctx, talkers, s.members-1, s.duration)
 	})
+}
+
+// joinGroups fills the groups, and returns their talkers, who have the floor.
+func (s *loads) joinGroups(ctx context.Context, t *harness.Trial) ([]int, error) {
+	if err := harness.ForUsers(ctx, 0, s.groups*s.members, func(ctx context.Context, user int) error {
+		_, err := t.Bank.Join(ctx, user, harness.GroupID(user/s.members))
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	talkers := multiples(s.groups, s.members)
+	return talkers, harness.Step(ctx, "the floors", func(ctx context.Context) error {
+		return testbed.Poll(ctx, func() error {
+			for _, talker := range talkers {
+				t.Bank.RequestFloor(talker)
+			}
+			sessions, err := t.Target.(*harness.Cluster).Nodes[0].Sessions(ctx)
+			if slices.ContainsFunc(sessions, func(s testbed.Session) bool { return s.Talker == "" }) {
+				return errors.New("one is not granted")
+			}
+			return err
+		})
+	})
+}
+
+// listenersOf returns where the members of each group hear voice, but for its talker.
+func (s *loads) listenersOf(bank *phones.Bank) [][]netip.AddrPort {
+	groups := make([][]netip.AddrPort, s.groups)
+	for user := range s.groups * s.members {
+		if user%s.members != 0 {
+			groups[user/s.members] = append(groups[user/s.members], bank.MediaAddress(user))
+		}
+	}
+	return groups
 }
 
 func (s *loads) bareFanOut(ctx context.Context) (*harness.Outcome, error) {
@@ -108,15 +125,10 @@ func (s *loads) bareFanOut(ctx context.Context) (*harness.Outcome, error) {
 		return nil, err
 	}
 	defer bank.Close()
-	groups := make([][]netip.AddrPort, s.groups)
-	for user := range s.groups * s.members {
-		if user%s.members != 0 {
-			groups[user/s.members] = append(groups[user/s.members], bank.MediaAddress(user))
-		}
-	}
+	from, groups := netip.AddrFrom4([4]byte{127, 0, 0, 1}), s.listenersOf(bank)
 	o, frames := &harness.Outcome{CPU: make([]time.Duration, 1)}, int(s.duration/phones.FrameTime)
 	var both errgroup.Group
-	both.Go(func() (err error) { o.CPU[0], err = harness.BareFanOut(ctx, groups, frames); return err })
+	both.Go(func() (err error) { o.CPU[0], err = harness.BareFanOut(ctx, from, groups, frames); return err })
 	both.Go(func() (err error) { o.Done, err = bank.Talk(ctx, nil, frames); return err })
 	err = both.Wait()
 	o.Missed = frames*s.groups*(s.members-1) - o.Done

@@ -36,7 +36,10 @@ var nodeLosses = []nodeLoss{
 }
 
 // failover measures the gap in a group's voice when the node that carries it is lost.
-type failover struct{ groups, members, emergencies, rounds int }
+type failover struct {
+	groups, members, emergencies, rounds int
+	lost                                 int
+}
 
 func (f *failover) Command() *cobra.Command {
 	cmd := &cobra.Command{
@@ -60,6 +63,7 @@ func (f *failover) Run(ctx context.Context, env *harness.Environment, r *report.
 	}
 	for _, loss := range nodeLosses {
 		var all, urgent report.Histogram
+		f.lost = 0
 		for round := range f.rounds {
 			harness.SetStage(ctx, "%s, round %d of %d", loss.name, round+1, f.rounds)
 			if err := f.round(ctx, env, loss, round, &all, &urgent); err != nil {
@@ -67,6 +71,10 @@ func (f *failover) Run(ctx context.Context, env *harness.Environment, r *report.
 			}
 		}
 		r.Spread(loss.key+"_gap", "voice gap after "+loss.name, &all).WantMax(loss.target)
+		lost := r.Value(loss.key+"_lost", "packets lost at "+loss.name, float64(f.lost), "")
+		if env.KernelRelay && env.Links == nil { // A NAT drops the new node's packets until its radio has sent there.
+			lost.WantAtMost(0)
+		}
 		if f.emergencies > 0 {
 			r.Spread(loss.key+"_emergency_gap", "the same in emergency calls", &urgent).WantMax(loss.emergencyTarget)
 		}
@@ -115,6 +123,7 @@ func (f *failover) round(ctx context.Context, env *harness.Environment, loss nod
 	for _, c := range groupCalls {
 		for _, l := range c.listeners {
 			longest = max(longest, l.longestGap())
+			f.lost += l.missed()
 			if c.emergency {
 				longestUrgent = max(longestUrgent, l.longestGap())
 			}
@@ -184,13 +193,22 @@ type listener struct {
 	source  netip.AddrPort
 	sources int // How many there have been.
 	packets int // In a row from source.
+	// heard is by sequence number, from that of the first packet. Two relays may deliver out of order.
+	heard []bool
+	first uint16
 }
 
 func (l *listener) onVoice(_ *radio.Call, packet radio.Voice) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if !l.last.IsZero() {
+	if l.last.IsZero() {
+		l.first = packet.Sequence
+	} else {
 		l.gap = max(l.gap, packet.At.Sub(l.last))
+	}
+	if at := int(int16(packet.Sequence - l.first)); at >= 0 {
+		l.heard = append(l.heard, make([]bool, max(0, at+1-len(l.heard)))...)
+		l.heard[at] = true
 	}
 	if packet.From != l.source {
 		l.source, l.sources, l.packets = packet.From, l.sources+1, 0
@@ -202,6 +220,17 @@ func (l *listener) hearsSteadily(source int) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.sources >= source && l.packets >= steadyPackets
+}
+
+func (l *listener) missed() (packets int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, heard := range l.heard {
+		if !heard {
+			packets++
+		}
+	}
+	return packets
 }
 
 func (l *listener) longestGap() time.Duration {

@@ -13,16 +13,20 @@ import (
 	"strconv"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"golang.org/x/net/ipv4"
 )
 
-// MaxPhones fit into 127.8.0.0/13.
+// MaxPhones fit into a bank's prefix.
 const MaxPhones = 1<<19 - 2
 
-const (
-	firstAddress = 127<<24 | 8<<16 | 1
-	socketBuffer = 16 << 20
+const socketBuffer = 16 << 20
+
+var (
+	loopbackPrefix = netip.MustParsePrefix("127.8.0.0/13")
+	// RoutedPrefix has the addresses of a bank that is Routed.
+	RoutedPrefix = netip.MustParsePrefix("10.8.0.0/13")
 )
 
 // Config describes a bank. Phones are known by number.
@@ -35,6 +39,8 @@ type Config struct {
 	Servers []netip.AddrPort
 	// Voice returns how a phone talks. If it is nil, all send frames of AMR-WB that hold no speech.
 	Voice func(phone int) *Voice
+	// Routed lets the network reach the phones, so it is for a network namespace of its own. That must have RoutedPrefix as a local route.
+	Routed bool
 }
 
 // Bank is safe for concurrent use. Each phone has one call at a time, and answers at once.
@@ -50,8 +56,12 @@ type relay struct{ audio, floor *net.UDPAddr }
 
 type socket struct {
 	*ipv4.PacketConn
-	conn *net.UDPConn
-	port string
+	conn interface {
+		net.PacketConn
+		syscall.Conn
+	}
+	port  string
+	first int // The address of phone 0.
 }
 
 // Open sends nothing yet.
@@ -60,15 +70,19 @@ func Open(ctx context.Context, cfg Config) (b *Bank, err error) {
 		return nil, errors.New("a bank has at most " + strconv.Itoa(MaxPhones) + " phones")
 	}
 	b = &Bank{cfg: cfg, relays: make([]atomic.Pointer[relay], cfg.Phones)}
-	b.sip, err = openSocket(ctx)
+	b.sip, err = openSocket(ctx, cfg.Routed)
 	if err != nil {
 		return nil, err
 	}
-	b.media, err = openSocket(ctx)
+	b.media, err = openSocket(ctx, cfg.Routed)
 	if err != nil {
 		return nil, errors.Join(err, b.sip.Close())
 	}
-	if err := b.sip.SetControlMessage(ipv4.FlagDst, true); err != nil {
+	err = b.sip.SetControlMessage(ipv4.FlagDst, true)
+	if err == nil && cfg.Routed {
+		err = b.media.leavePoller()
+	}
+	if err != nil {
 		b.Close()
 		return nil, err
 	}
@@ -76,13 +90,18 @@ func Open(ctx context.Context, cfg Config) (b *Bank, err error) {
 	return b, nil
 }
 
-func openSocket(ctx context.Context) (*socket, error) {
-	conn, err := (&net.ListenConfig{Control: onLoopback}).ListenPacket(ctx, "udp4", ":0")
+func openSocket(ctx context.Context, routed bool) (*socket, error) {
+	prefix, device := loopbackPrefix, "lo"
+	if routed {
+		prefix, device = RoutedPrefix, ""
+	}
+	conn, err := (&net.ListenConfig{Control: onDevice(device)}).ListenPacket(ctx, "udp4", ":0")
 	if err != nil {
 		return nil, err
 	}
 	udp := conn.(*net.UDPConn)
-	return &socket{ipv4.NewPacketConn(udp), udp, strconv.Itoa(udp.LocalAddr().(*net.UDPAddr).Port)}, nil
+	first := int(binary.BigEndian.Uint32(prefix.Addr().Next().AsSlice()))
+	return &socket{ipv4.NewPacketConn(udp), udp, strconv.Itoa(udp.LocalAddr().(*net.UDPAddr).Port), first}, nil
 }
 
 // Close switches the phones off without a word to the server.
@@ -93,23 +112,23 @@ func (b *Bank) Close() {
 
 // MediaAddress returns where a phone hears voice.
 func (b *Bank) MediaAddress(phone int) netip.AddrPort {
-	return netip.AddrPortFrom(addressOf(phone), b.media.conn.LocalAddr().(*net.UDPAddr).AddrPort().Port())
+	return netip.AddrPortFrom(b.media.addressOf(phone), b.media.conn.LocalAddr().(*net.UDPAddr).AddrPort().Port())
 }
 
-func addressOf(phone int) netip.Addr {
-	n := firstAddress + phone
+func (s *socket) addressOf(phone int) netip.Addr {
+	n := s.first + phone
 	return netip.AddrFrom4([4]byte{byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)})
 }
 
-func phoneAt(ip net.IP) int {
+func (s *socket) phoneAt(ip net.IP) int {
 	ip = ip.To4()
 	if ip == nil {
 		return -1
 	}
-	return int(binary.BigEndian.Uint32(ip)) - firstAddress
+	return int(binary.BigEndian.Uint32(ip)) - s.first
 }
 
 // send ignores errors: to a phone they are lost packets.
 func (s *socket) send(phone int, data []byte, to net.Addr) {
-	_, _ = s.WriteTo(data, &ipv4.ControlMessage{Src: addressOf(phone).AsSlice()}, to)
+	_, _ = s.WriteTo(data, &ipv4.ControlMessage{Src: s.addressOf(phone).AsSlice()}, to)
 }

@@ -21,7 +21,7 @@ func (b *Bank) serve() {
 		if err != nil {
 			return
 		}
-		msg, phone := Message(buffer[:n]), phoneAt(control.Dst)
+		msg, phone := Message(buffer[:n]), b.sip.phoneAt(control.Dst)
 		if phone < 0 || phone >= b.cfg.Phones {
 			continue
 		}
@@ -66,11 +66,11 @@ func lengthAndBody(content string) string {
 }
 
 func (b *Bank) contact(phone int) string {
-	return "Contact: <sip:" + b.cfg.User(phone) + "@" + addressOf(phone).String() + ":" + b.sip.port + ">\r\n"
+	return "Contact: <sip:" + b.cfg.User(phone) + "@" + b.sip.addressOf(phone).String() + ":" + b.sip.port + ">\r\n"
 }
 
 func (b *Bank) sdp(phone int, floor bool) string {
-	host := addressOf(phone).String()
+	host := b.sip.addressOf(phone).String()
 	voice := b.voiceOf(phone)
 	sdp := "v=0\r\no=- 1 1 IN IP4 " + host + "\r\ns=-\r\nc=IN IP4 " + host + "\r\nt=0 0\r\nm=audio " + b.media.port +
 		voice.describe() + "a=sendrecv\r\n"
@@ -167,7 +167,7 @@ func (c *Call) transactWithAuth(ctx context.Context, method, headers, content st
 
 func (c *Call) head(method, branch, to string) string {
 	b, cseq := c.bank, strconv.Itoa(c.cseq)
-	return method + " " + c.target + " SIP/2.0\r\nVia: SIP/2.0/UDP " + addressOf(c.phone).String() + ":" + b.sip.port +
+	return method + " " + c.target + " SIP/2.0\r\nVia: SIP/2.0/UDP " + b.sip.addressOf(c.phone).String() + ":" + b.sip.port +
 		";rport;branch=z9hG4bK" + c.id + "." + cseq + branch +
 		"\r\nMax-Forwards: 70\r\n" + c.route + "From: <" + b.identity(c.phone) + ">;tag=" + c.id + "\r\nTo: " + to + "\r\nCall-ID: " + c.id +
 		"\r\nCSeq: " + cseq + " " + method + "\r\n"

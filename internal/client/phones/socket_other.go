@@ -7,6 +7,8 @@ import (
 	"syscall"
 )
 
-func onLoopback(string, string, syscall.RawConn) error {
-	return errors.New("a bank of phones needs Linux, where all of 127.0.0.0/8 is loopback")
+func onDevice(string) func(string, string, syscall.RawConn) error {
+	return func(string, string, syscall.RawConn) error {
+		return errors.New("a bank of phones needs Linux, where all of 127.0.0.0/8 is loopback")
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"net"
 	"strconv"
 	"syscall"
 	"time"
@@ -96,7 +97,14 @@ func Packet(phone int) []byte {
 
 // RequestFloor asks for the floor of a phone's call, and waits for no answer.
 func (b *Bank) RequestFloor(phone int) {
-	b.media.send(phone, (&floormsg.Message{Type: floormsg.Request, SSRC: uint32(phone + 1)}).Append(nil), b.relays[phone].Load().floor)
+	request := floormsg.Message{Type: floormsg.Request, SSRC: uint32(phone + 1)}
+	message := b.messageFrom(phone, b.relays[phone].Load().floor)
+	message.Buffers[0] = request.Append(nil)
+	_, _ = b.media.WriteBatch([]ipv4.Message{message}, 0) // To a phone, an error is a lost packet.
+}
+
+func (b *Bank) messageFrom(phone int, to *net.UDPAddr) ipv4.Message {
+	return ipv4.Message{Buffers: make([][]byte, 1), Addr: to, OOB: (&ipv4.ControlMessage{Src: b.media.addressOf(phone).AsSlice()}).Marshal()}
 }
 
 // Talk has each of the phones send so many frames, their phases spread evenly. It returns how many
@@ -105,10 +113,7 @@ func (b *Bank) Talk(ctx context.Context, talkers []int, frames int) (heard int, 
 	packets, sources := make([]ipv4.Message, len(talkers)), make([]*talker, len(talkers))
 	for i, phone := range talkers {
 		sources[i] = b.newTalker(phone)
-		packets[i] = ipv4.Message{
-			Buffers: make([][]byte, 1), Addr: b.relays[phone].Load().audio,
-			OOB: (&ipv4.ControlMessage{Src: addressOf(phone).AsSlice()}).Marshal(),
-		}
+		packets[i] = b.messageFrom(phone, b.relays[phone].Load().audio)
 	}
 	inbox := make([]ipv4.Message, batch)
 	for i := range inbox {
@@ -142,7 +147,7 @@ func (b *Bank) receiveVoice(inbox []ipv4.Message) (heard int) {
 		if !b.media.readable() {
 			return heard
 		}
-		n, _ := b.media.ReadBatch(inbox, 0)
+		n, _ := b.media.ReadBatch(inbox, syscall.MSG_DONTWAIT)
 		for _, m := range inbox[:max(n, 0)] {
 			if isRTCP := m.Buffers[0][1] >= 192 && m.Buffers[0][1] <= 223; m.N > headerSize && !isRTCP { // RFC 5761 4
 				heard++
