@@ -47,13 +47,13 @@ func headCommit(t *testing.T) string {
 	return strings.TrimSpace(shell{t: t}.run("git", "rev-parse", "HEAD"))
 }
 
-// runsACall starts an installed program, away from the checkout and with no environment.
+// runsACall starts an installed program, away from the checkout and with none of our environment.
 func runsACall(t *testing.T, installed string, args ...string) {
 	tc, dir := reserve(t, 1)
 	n := tc.Nodes[0]
 	cmd := exec.Command(installed,
 		append(args, "--address", n.SIP.Addr().String(), "--data", "data", "--provision", "system.yaml", "--secret-file", "secret")...)
-	cmd.Env = []string{}
+	cmd.Env = []string{"HOLDFAST_KERNEL_RELAY=off"} // The package would attach a program to this machine's own interface.
 	server := tc.run(dir, cmd)
 	tc.eventually(func() error {
 		require.False(t, server.Exited(), server.output())
@@ -139,6 +139,8 @@ func TestSystemdAcceptsTheUnitAndFindsItHardened(t *testing.T) {
 	}
 	requireExposure("16")
 	sh.run("install", "-D", "-m", "644", "-t", "etc/systemd/system/holdfast.service.d", "usr/share/holdfast/floating-addresses.conf")
+	requireExposure("25")
+	sh.run("install", "-m", "644", "-t", "etc/systemd/system/holdfast.service.d", "usr/share/holdfast/kernel-relay.conf")
 	requireExposure("25")
 }
 

@@ -237,7 +237,7 @@ func TestTheAWSHookEndsAtTheNewHolderWhateverTheOldOneDoesLate(t *testing.T) {
 	assert.Equal(t, "eni-new", routeAfter("eni-new", "acquire"), "the node's repeat must not be skipped as done already")
 }
 
-func TestTheInstallerGrantsCapabilitiesOnlyForFloatingAddresses(t *testing.T) {
+func TestTheInstallerGrantsCapabilitiesOnlyForWhatNeedsThem(t *testing.T) {
 	archive, bundle := packaged(t, ".tar.gz"), t.TempDir()
 	_, dir := reserve(t, 1)
 	root, standIns := filepath.Join(dir, "root"), t.TempDir()
@@ -252,5 +252,11 @@ func TestTheInstallerGrantsCapabilitiesOnlyForFloatingAddresses(t *testing.T) {
 		host.run("sh", inCheckout("deploy/terraform/modules/config/node.sh"), "install", bundle)
 		granted, _ := os.ReadFile(filepath.Join(root, "etc/systemd/system/holdfast.service.d/floating-addresses.conf"))
 		assert.Equal(t, key != "address", strings.Contains(string(granted), "AmbientCapabilities=CAP_NET_ADMIN CAP_NET_RAW"), key)
+	}
+	for _, mode := range []string{"auto", "off", "on"} {
+		require.NoError(t, os.WriteFile(filepath.Join(bundle, "etc/holdfast.yaml"), fmt.Appendf(nil, `"kernel-relay": %q`, mode), 0o600))
+		host.run("sh", inCheckout("deploy/terraform/modules/config/node.sh"), "install", bundle)
+		granted, _ := os.ReadFile(filepath.Join(root, "etc/systemd/system/holdfast.service.d/kernel-relay.conf"))
+		assert.Equal(t, mode != "off", strings.Contains(string(granted), "AmbientCapabilities=CAP_BPF CAP_NET_ADMIN"), mode)
 	}
 }

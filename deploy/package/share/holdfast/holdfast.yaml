@@ -17,4 +17,8 @@ data: /var/lib/holdfast
 # It needs share/holdfast/floating-addresses.conf in /etc/systemd/system/holdfast.service.d/.
 #floating-sip-address: 10.0.0.21
 
+# Voice is relayed in the kernel once share/holdfast/kernel-relay.conf is in /etc/systemd/system/holdfast.service.d/.
+# The host's firewall then no longer sees it. Until then, the node logs one warning.
+kernel-relay: auto
+
 #log-format: json

@@ -47,8 +47,8 @@ module "config" {
   source   = "../../modules/config"
   nodes    = { for name, address in local.addresses : name => { address = address } }
   founders = { for name in ["n1", "n2", "n3"] : name => local.addresses[name] }
-  # Each runs in a directory of its own.
-  settings = { data = "data", secret-file = "../secret", provision = abspath(var.provisioning_file) }
+  # Each runs in a directory of its own, and leaves this machine's interfaces alone.
+  settings = { data = "data", secret-file = "../secret", provision = abspath(var.provisioning_file), kernel-relay = "off" }
 }
 
 resource "terraform_data" "secret" {

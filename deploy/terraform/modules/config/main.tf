@@ -74,6 +74,7 @@ output "files" {
       { for key, value in { peers = var.founders } : key => value if contains(keys(var.founders), name) },
       { for key, value in { join = values(var.founders) } : key => value if !contains(keys(var.founders), name) },
       { data = "/var/lib/holdfast", secret-file = "/etc/holdfast/secret", provision = "/etc/holdfast/system.yaml" },
+      { for key, value in { kernel-relay = "auto" } : key => value if !contains(keys(var.settings), "kernel_relay") },
       var.settings,
     ))
   }

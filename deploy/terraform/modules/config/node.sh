@@ -8,6 +8,16 @@ set -eu
 root=${DESTDIR-}
 etc=$root/etc/holdfast
 
+# grant DROP-IN PATTERN gives the unit a drop-in's capabilities only while the configuration has a line that needs them.
+grant() {
+	drop_in=$root/etc/systemd/system/holdfast.service.d/$1
+	if grep -Eq "$2" etc/holdfast.yaml; then
+		install -D -m 644 "$root/usr/local/share/holdfast/$1" "$drop_in"
+	else
+		rm -f "$drop_in"
+	fi
+}
+
 install_bundle() {
 	cd "$1"
 	sum=$(find holdfast.tar.gz etc -type f -exec sha256sum {} + | LC_ALL=C sort | sha256sum)
@@ -28,12 +38,8 @@ install_bundle() {
 	systemd-tmpfiles --create holdfast.conf
 	sysctl -q -p "$root/usr/local/lib/sysctl.d/30-holdfast.conf" || echo "The socket buffers keep their ceilings." >&2
 
-	floating=$root/etc/systemd/system/holdfast.service.d/floating-addresses.conf
-	if grep -Eq '^"floating[-_](addresses|sip[-_]address)":' etc/holdfast.yaml; then
-		install -D -m 644 "$root/usr/local/share/holdfast/floating-addresses.conf" "$floating"
-	else
-		rm -f "$floating"
-	fi
+	grant floating-addresses.conf '^"floating[-_](addresses|sip[-_]address)":'
+	grant kernel-relay.conf '^"kernel[-_]relay": "(auto|on)"'
 	systemctl daemon-reload
 	systemctl enable holdfast
 	systemctl restart holdfast

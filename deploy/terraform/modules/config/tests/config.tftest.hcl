@@ -20,6 +20,25 @@ run "founders_have_peers_and_others_join" {
   }
 }
 
+run "voice_is_relayed_in_the_kernel_by_default" {
+  command = plan
+  assert {
+    condition     = strcontains(output.files.a, "\"kernel-relay\": \"auto\"")
+    error_message = output.files.a
+  }
+}
+
+run "settings_can_switch_the_kernel_relay_off" {
+  command = plan
+  variables {
+    settings = { kernel_relay = "off" }
+  }
+  assert {
+    condition     = yamldecode(output.files.a).kernel_relay == "off" && !strcontains(output.files.a, "auto")
+    error_message = output.files.a
+  }
+}
+
 run "names_and_addresses_are_checked" {
   command = plan
   variables {
