@@ -83,6 +83,10 @@ func TestScenarios(t *testing.T) {
 		},
 		{"invite --members 8", map[string]float64{"invited": 8, "missed": 0, "false_failures": 0}, nil},
 		{"import --users 3000", map[string]float64{"failed": 0}, []string{"import", "register_to_200"}},
+		{
+			"million --users 300 --few 100 --rounds 1 --rate 10 --meanwhile 10 --warm-up 0s --duration 100ms", nil,
+			[]string{"ratio", "export_size", "steady_invite_to_200", "steady_floor_granted", "restart", "join"},
+		},
 		{"chaos --seed 1 --faults 8", map[string]float64{"faults": 8}, nil},
 		{
 			"overload --peak 10 --times 2 --pairs 3 --held 2 --emergencies 4 --duration 1s",

@@ -26,7 +26,7 @@ func All() []Scenario {
 	return []Scenario{
 		&setup{}, &refer{}, &voice{}, &emergency{}, &failover{}, &location{}, &idle{}, &overload{},
 		&connections{}, &chaos{}, &compare{}, &regression{}, &storm{}, &floor{}, &soak{}, &memory{},
-		&invite{}, &partition{}, &userImport{}, &rollingRestart{}, &standIn{}, transcoding{}, &kernelRelay{},
+		&invite{}, &partition{}, &userImport{}, &rollingRestart{}, &standIn{}, transcoding{}, &kernelRelay{}, &million{},
 	}
 }
 
