@@ -92,9 +92,20 @@ func (b *Backup) Write(to io.Writer) error {
 	w, _ := gzip.NewWriterLevel(to, gzip.BestSpeed) // The level is valid. It remembers an error until Close.
 	_ = json.NewEncoder(w).Encode(b.header)
 	for _, s := range b.groups {
-		_, _ = w.Write(wire.AppendBytes(nil, s.Encode()))
+		// The directory's snapshot may have gigabytes, so it is written twice and never held.
+		var size byteCounter
+		_ = s.Write(&size)
+		_, _ = w.Write(wire.AppendUints(nil, uint64(size)))
+		_ = s.Write(w)
 	}
 	return w.Close()
+}
+
+type byteCounter int
+
+func (c *byteCounter) Write(p []byte) (int, error) {
+	*c += byteCounter(len(p))
+	return len(p), nil
 }
 
 // ReadBackup reads and checks what Write wrote.

@@ -2,6 +2,7 @@ package sip
 
 import (
 	"fmt"
+	"math"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -84,6 +85,31 @@ func TestARestartedNodeKeepsItsFlowsAliveAsSoonAsItsDirectoryIsLoaded(t *testing
 		}
 
 		require.Len(t, schedule.nextTurn([]string{"n1"}), 100)
+	}
+}
+
+// unindexed has only the methods of the interface, as another program's directory would.
+type unindexed struct{ Directory }
+
+func TestTheFlowsBehindNATAreFoundWithAndWithoutAnIndex(t *testing.T) {
+	b := newHarness(t)
+	require.Implements(t, (*natIndex)(nil), b.cfg.Directory)
+	flows := map[string]*model.Flow{
+		b.cfg.Name:  {Edge: b.cfg.Name, Remote: "192.0.2.1:5060"},
+		"10.0.0.21": {Edge: b.cfg.Name, Remote: "192.0.2.2:5060", Floating: "10.0.0.21"},
+	}
+	require.NoError(t, b.directory.EditRegistration(t.Context(), "ann", func(r *model.Registration) {
+		for _, flow := range flows {
+			r.Bindings = append(r.Bindings, &model.Binding{Contact: "sip:ann@10.1.1.1", Flow: flow, ExpiresAt: math.MaxInt64})
+		}
+	}))
+	for _, directory := range []Directory{b.cfg.Directory, unindexed{b.cfg.Directory}} {
+		e := &Edge{cfg: EdgeConfig{Name: b.cfg.Name, Directory: directory}}
+		for place, want := range flows {
+			found := e.flowsBehindNAT(place)
+			require.Len(t, found, 1)
+			require.True(t, want.EqualVT(found[0]), "%v", found[0])
+		}
 	}
 }
 

@@ -27,6 +27,10 @@ func dryRunFlag(cmd *cobra.Command) *bool {
 	return cmd.Flags().Bool("dry-run", false, "show the difference, and change nothing")
 }
 
+func inPartsFlag(cmd *cobra.Command) *bool {
+	return cmd.Flags().Bool("in-parts", false, "check it all, and then store the change in many commits; if that fails, run it again")
+}
+
 // listLimit is 0, for all, in a dry run.
 func listLimit(dryRun bool) int {
 	if dryRun {
@@ -41,15 +45,14 @@ func applyCommand() *cobra.Command {
 		Short: "Change a running cluster to match a provisioning file",
 		Long: "Change a running cluster to match a provisioning file, and show the difference. All of it takes effect at once, or none.\n" +
 			"Each entry of the file replaces the one with its ID. What the file leaves out stays, unless you give --prune.\n\n" +
-			"With --in-parts, the whole file is checked first, and then takes effect bit by bit. If that fails, apply it again.",
+			fmt.Sprintf("With --in-parts, the change takes effect bit by bit, and the file may have %d MiB.", provision.MaxLargeFileSize>>20),
 		Example: "  holdfast apply system.yaml --prune --dry-run\n  holdfast apply new-groups.yaml",
 		Args:    cobra.ExactArgs(1),
 	}
 	client := newReporter(cmd)
 	dryRun := dryRunFlag(cmd)
 	prune := cmd.Flags().Bool("prune", false, "delete all that the file leaves out")
-	inParts := cmd.Flags().Bool("in-parts", false,
-		fmt.Sprintf("take a file of up to %d MiB, and store the change in many commits", provision.MaxLargeFileSize>>20))
+	inParts := inPartsFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "prune": {fmt.Sprint(*prune)}}
 		read, timeout, most := provision.ReadFile, transferTimeout, 0
@@ -131,6 +134,7 @@ func importCommand() *cobra.Command {
 	}
 	client := newReporter(users)
 	dryRun := dryRunFlag(users)
+	inParts := inPartsFlag(users)
 	users.RunE = func(cmd *cobra.Command, args []string) error {
 		data, err := provision.ReadFile(args[0])
 		if err != nil {
@@ -138,7 +142,12 @@ func importCommand() *cobra.Command {
 		}
 		printProgress(cmd)
 		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "progress": {fmt.Sprint(!client.json)}}
-		return client.update(cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), listLimit(*dryRun))
+		timeout := transferTimeout
+		if *inParts {
+			query.Set("in_parts", "true")
+			timeout = api.LongTransferTimeout
+		}
+		return client.updateWithin(timeout, cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), listLimit(*dryRun))
 	}
 	cmd := &cobra.Command{Use: "import", Short: "Add and change users from a spreadsheet: import users FILE.csv"}
 	cmd.Args, cmd.RunE = cobra.NoArgs, func(*cobra.Command, []string) error {

@@ -3,16 +3,18 @@ package directory
 import (
 	"slices"
 
+	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
 )
 
 // How a change that is too large for one commit is cut up.
 
 const (
-	// partSize is in bytes. Registrations wait while a node applies a part, which then takes some tens of milliseconds.
-	partSize = 1 << 20
-	// changeOverhead counts for each change beside its record, so that a part also has a limit of deletions.
-	changeOverhead = 128
+	// partSize is in bytes. Registrations wait while a node applies a part, which then takes a few milliseconds.
+	// It is also too small for the cluster to stage in pieces.
+	partSize = 64 << 10
+	// userOverhead counts for each record and for each member of a group, since every shard looks at each user whom a part concerns.
+	userOverhead = 128
 	// progressStep is how many changes pass between two reports.
 	progressStep = 100_000
 )
@@ -38,11 +40,16 @@ func inSafeOrder(changes []provision.Change) []provision.Change {
 func cutIntoParts(changes []provision.Change) (parts [][]provision.Change) {
 	first, size := 0, 0
 	for i, c := range changes {
-		size += changeOverhead + max(c.Old.SizeVT(), c.New.SizeVT())
+		size += max(sizeOf(c.Old), sizeOf(c.New))
 		if size >= partSize || i == len(changes)-1 {
 			parts = append(parts, changes[first:i+1])
 			first, size = i+1, 0
 		}
 	}
 	return parts
+}
+
+func sizeOf(r provision.Record) int {
+	group, _ := r.(*model.Group)
+	return r.SizeVT() + userOverhead*(1+len(group.GetMembers()))
 }

@@ -17,7 +17,7 @@ import (
 
 // systemOf returns a file that fills about three parts: users with one role, in one group.
 func systemOf(name string) []byte {
-	const users, nameLength = 2000, 1000
+	const users, nameLength = 150, 1000
 	file := fmt.Appendf(nil, "domain: x.org\nroles:\n  %s:\nusers:\n", name)
 	group := fmt.Appendf(nil, "groups:\n  - id: sip:%s@x.org\n    members:\n", name)
 	for i := range users {

@@ -6,10 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
+	"holdfast/internal/platform/wake"
 )
 
 // Update is an operator's change of the provisioning.
@@ -44,14 +46,22 @@ func (d *Directory) Update(ctx context.Context, a Update) (changes []provision.C
 		}
 		wanted := provision.Diff(current, next)
 		if a.DryRun || len(wanted) == 0 {
-			return append(changes, wanted...), warnings, nil
+			return joined(changes, wanted), warnings, nil
 		}
 		stored, err := d.commitChanges(ctx, a, wanted, next.System, revision)
-		changes = append(changes, stored...)
+		changes = joined(changes, stored)
 		if !errors.Is(err, cluster.ErrConflict) {
 			return changes, warnings, err
 		}
 	}
+}
+
+// joined spares the usual case a copy of what may be a million changes.
+func joined(earlier, later []provision.Change) []provision.Change {
+	if len(earlier) == 0 {
+		return later
+	}
+	return slices.Concat(earlier, later)
 }
 
 // commitChanges returns those that it has stored. Each commit expects the revision that the one before it has written.
@@ -65,6 +75,7 @@ func (d *Directory) commitChanges(
 		parts = cutIntoParts(changes)
 	}
 	for _, part := range parts {
+		began := time.Now()
 		tx, nextRevision := d.begin(), rand.Text()
 		tx.expect, tx.drafts[revisionKey] = []cluster.Change{{Key: revisionKey, Value: revision}}, literal(nextRevision)
 		for _, c := range part {
@@ -78,6 +89,10 @@ func (d *Directory) commitChanges(
 		stored, revision = changes[:before+len(part)], []byte(nextRevision)
 		if len(stored)/progressStep > before/progressStep && a.InParts {
 			a.Progress(fmt.Sprintf("stored %d of %d changes", len(stored), len(changes)))
+		}
+		if len(stored) < len(changes) {
+			// Every node, and every shard, still has work to do for the part. The next commit sees it if ctx has ended.
+			_ = wake.Sleep(ctx, time.Since(began)/2)
 		}
 	}
 	return stored, nil

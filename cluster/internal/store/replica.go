@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"holdfast/cluster/internal/wire"
+	"holdfast/internal/platform/pace"
 )
 
 // A snapshot is due when the log has grown by snapshotEntries, which bounds its index
@@ -135,7 +136,7 @@ func (r *Replica) Clone() State {
 
 // Restore replaces the state with a snapshot.
 func (r *Replica) Restore(source io.Reader) error {
-	encoded, err := io.ReadAll(source)
+	encoded, err := pace.ReadAll(source)
 	if err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 
+	"holdfast/internal/platform/pace"
 	"holdfast/internal/platform/packed"
 )
 
@@ -93,8 +94,10 @@ func (t *packedTable) Apply(changes []Change) (growth int) {
 
 func (t *packedTable) All() iter.Seq[Change] {
 	return func(yield func(Change) bool) {
+		var pacer pace.Pacer
 		var buffer []byte
 		for key, value := range t.records.All() {
+			pacer.Step()
 			buffer = append(buffer[:0], value...)
 			if !yield(Change{key, buffer}) {
 				return

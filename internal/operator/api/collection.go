@@ -10,6 +10,7 @@ import (
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
+	"holdfast/internal/platform/pace"
 )
 
 const (
@@ -109,7 +110,9 @@ func (c collection) page(w http.ResponseWriter, r *http.Request) {
 		found.records = c.list(d, "").records
 	}
 	entries, last, next := []provision.Entry{}, "", ""
+	var pacer pace.Pacer
 	for each := range found.records {
+		pacer.Step()
 		if search != "" {
 			if !each.matches(search) {
 				continue

@@ -581,10 +581,7 @@ paths:
         - {$ref: "#/components/parameters/fileName"}
         - {$ref: "#/components/parameters/progress"}
         - {name: prune, in: query, schema: {type: boolean}, description: "Delete all that the file leaves out"}
-        - name: in_parts
-          in: query
-          schema: {type: boolean}
-          description: "Check the whole file, which may then have 1 GiB, and store the change in many commits. A failure can leave some stored"
+        - {$ref: "#/components/parameters/inParts"}
       requestBody:
         required: true
         content: {application/yaml: {schema: {type: object}}, multipart/form-data: {schema: {type: object}}}
@@ -610,6 +607,7 @@ paths:
         - {$ref: "#/components/parameters/dryRun"}
         - {$ref: "#/components/parameters/fileName"}
         - {$ref: "#/components/parameters/progress"}
+        - {$ref: "#/components/parameters/inParts"}
       requestBody:
         required: true
         content: {text/csv: {schema: {type: string}}}
@@ -670,6 +668,11 @@ components:
     gateway: {name: id, in: path, required: true, schema: {type: string}, description: "The gateway's name"}
     session: {name: id, in: path, required: true, schema: {type: string}, description: "A session identity, or only its 16 digits"}
     name: {name: name, in: path, required: true, schema: {type: string}}
+    inParts:
+      name: in_parts
+      in: query
+      schema: {type: boolean}
+      description: "Check it all, and then store the change in many commits. A failure can leave some stored. A file to apply may have 1 GiB"
     dryRun: {name: dry_run, in: query, schema: {type: boolean}, description: "Answer with the difference, and change nothing"}
     fileName: {name: name, in: query, schema: {type: string}, description: What faults call the file}
     progress: {name: progress, in: query, schema: {type: boolean}, description: "Send 102 responses, each with a Holdfast-Progress header"}

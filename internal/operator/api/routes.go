@@ -62,7 +62,7 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 
 		{"POST /v1/apply", "dry_run prune in_parts progress name", admin, s.apply},
 		{"GET /v1/export", "", admin, s.export},
-		{"POST /v1/import/users", "dry_run progress name", admin, s.importUsers},
+		{"POST /v1/import/users", "dry_run in_parts progress name", admin, s.importUsers},
 		{"PUT /v1/groups/{id}/members/{user}", "dry_run", admin, s.membership},
 		{"DELETE /v1/groups/{id}/members/{user}", "dry_run", admin, s.membership},
 

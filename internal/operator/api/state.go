@@ -10,6 +10,7 @@ import (
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
+	"holdfast/internal/platform/pace"
 )
 
 // What users, groups and aliases are doing now, beside how they are provisioned.
@@ -113,7 +114,9 @@ func (s server) locations(w http.ResponseWriter, r *http.Request) {
 			slices.SortFunc(latest, func(a, b *Location) int { return cmp.Or(b.At.Compare(a.At), cmp.Compare(a.User, b.User)) })
 			latest = latest[:min(len(latest), limit)]
 		}
+		var pacer pace.Pacer
 		for user, l := range d.Locations() {
+			pacer.Step()
 			if l.Position != nil {
 				latest = append(latest, locate(d, user, l))
 				total++

@@ -13,6 +13,7 @@ import (
 
 	"holdfast/internal/directory"
 	"holdfast/internal/operator/provision"
+	"holdfast/internal/platform/pace"
 )
 
 const (
@@ -68,7 +69,7 @@ func (s server) update(w http.ResponseWriter, r *http.Request, means string, edi
 	changes, warnings, err := d.Update(ctx, a)
 	switch faulty, isFaulty := errors.AsType[*provision.Error](err); {
 	case err != nil && a.InParts && (len(changes) > 0 || !isFaulty):
-		unavailable(w, fmt.Errorf("%w; at least %d changes were stored, so apply the file again to finish", err, len(changes)))
+		unavailable(w, fmt.Errorf("%w; at least %d changes were stored, so send the file again to finish", err, len(changes)))
 	case isFaulty:
 		more := ""
 		if n := len(faulty.Faults) - maxFaults; n > 0 {
@@ -97,7 +98,7 @@ func (s server) update(w http.ResponseWriter, r *http.Request, means string, edi
 
 // readBody sends the error response itself if the body cannot be read.
 func readBody(w http.ResponseWriter, r *http.Request, limit int64) (_ []byte, ok bool) {
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limit))
+	body, err := pace.ReadAll(http.MaxBytesReader(w, r.Body, limit))
 	return body, checkUpload(w, err)
 }
 
@@ -135,7 +136,7 @@ func allowLongTransfer(w http.ResponseWriter) {
 
 func readFiles(r *http.Request) (file []byte, attachments map[string][]byte, err error) {
 	if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind != "multipart/form-data" {
-		file, err = io.ReadAll(r.Body)
+		file, err = pace.ReadAll(r.Body)
 		return file, nil, err
 	}
 	parts, err := r.MultipartReader()
@@ -147,15 +148,18 @@ func readFiles(r *http.Request) (file []byte, attachments map[string][]byte, err
 		case failure != nil:
 			err = failure
 		case file == nil:
-			file, err = io.ReadAll(part)
+			file, err = pace.ReadAll(part)
 		default:
-			attachments[part.FormName()], err = io.ReadAll(part)
+			attachments[part.FormName()], err = pace.ReadAll(part)
 		}
 	}
 	return nil, nil, err
 }
 
 func (s server) importUsers(w http.ResponseWriter, r *http.Request) {
+	if isTrue(r, "in_parts") {
+		allowLongTransfer(w)
+	}
 	if body, ok := readBody(w, r, provision.MaxFileSize); ok {
 		s.update(w, r, "import", provision.ImportUsers(fileName(r), body, progressOf(w, r)))
 	}

@@ -9,6 +9,7 @@ import (
 
 	"holdfast/internal/codec/uri"
 	"holdfast/internal/model"
+	"holdfast/internal/platform/pace"
 )
 
 // The edits of one record, as the API makes them.
@@ -42,7 +43,9 @@ func (c Collection) idOf(entry *node) string {
 
 func (c Collection) idsIn(top mapping) map[string]bool {
 	ids := map[string]bool{}
+	var pacer pace.Pacer
 	for _, entry := range top.get(c.Key).items {
+		pacer.Step()
 		ids[c.idOf(entry)] = true
 	}
 	return ids

@@ -14,11 +14,13 @@ import (
 func (s *system) readCredentials(users []user) {
 	sharing := make(map[string]int, len(users))
 	for _, u := range users {
+		s.pacer.Step()
 		short, _ := uri.Split(u.PublicIdentity)
 		sharing[short]++
 	}
 	var lockedOut []user
 	for _, u := range users {
+		s.pacer.Step()
 		entry := u.entry()
 		short, full := usernames(u.PublicIdentity)
 		switch hasPassword, hasDigest := entry.has("password"), entry.has("password_digest"); {

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"holdfast/internal/model"
+	"holdfast/internal/platform/pace"
 )
 
 // maxListed is how many of the items that a list gains, or loses, a detail names.
@@ -45,14 +46,28 @@ func Diff(from *Running, to *Edited) []Change {
 		s.Partners, s.Gateways = nil, nil
 		return []*model.System{s}
 	}
-	return slices.Concat(
+	lists := [][]Change{
 		diff("system", alone(from.System), alone(to.System), (*model.System).GetDomain, describeSystem),
 		diff("role", from.Roles, to.Roles, (*model.Role).GetName, describeRole),
 		diff(Partners.Noun, from.System.Partners, to.System.Partners, (*model.Partner).GetDomain, DescribePartner),
 		diff(Gateways.Noun, from.System.Gateways, to.System.Gateways, (*model.Gateway).GetName, DescribeGateway),
 		diffUsers(from.Users, to),
 		diff(Groups.Noun, from.Groups, to.Groups, (*model.Group).GetId, DescribeGroup),
-		diff(Aliases.Noun, from.Aliases, to.Aliases, (*model.Alias).GetId, DescribeAlias))
+		diff(Aliases.Noun, from.Aliases, to.Aliases, (*model.Alias).GetId, DescribeAlias),
+	}
+	count := 0
+	for _, list := range lists {
+		count += len(list)
+	}
+	var pacer pace.Pacer
+	changes := make([]Change, 0, count)
+	for _, list := range lists {
+		for _, c := range list {
+			pacer.Step()
+			changes = append(changes, c)
+		}
+	}
+	return changes
 }
 
 func diff[R interface {
@@ -81,8 +96,13 @@ func diff[R interface {
 }
 
 func diffUsers(from UserIndex, to *Edited) (changes []Change) {
+	var pacer pace.Pacer
+	if added := len(to.Users) - from.Count(); added > 0 {
+		changes = make([]Change, 0, added) // To grow a list of a million would copy it in one step.
+	}
 	kept := 0
 	for _, u := range to.Users {
+		pacer.Step()
 		old := from.ByID(u.Id)
 		if old == nil {
 			changes = append(changes, Change{Added, Users.Noun, u.Id, nil, old, u})
@@ -102,9 +122,11 @@ func diffUsers(from UserIndex, to *Edited) (changes []Change) {
 	if to.Pruned && kept < from.Count() {
 		listed := make(map[string]bool, len(to.Users))
 		for _, u := range to.Users {
+			pacer.Step()
 			listed[u.Id] = true
 		}
 		for old := range from.After("") {
+			pacer.Step()
 			if !listed[old.Id] {
 				deleted(old)
 			}
@@ -115,7 +137,11 @@ func diffUsers(from UserIndex, to *Edited) (changes []Change) {
 }
 
 func sortByID(changes []Change) {
-	slices.SortFunc(changes, func(a, b Change) int { return strings.Compare(a.ID, b.ID) })
+	var pacer pace.Pacer
+	slices.SortFunc(changes, func(a, b Change) int {
+		pacer.Step()
+		return strings.Compare(a.ID, b.ID)
+	})
 }
 
 func details(prefix string, from, to Entry) (lines []string) {

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"holdfast/internal/model"
+	"holdfast/internal/platform/pace"
 )
 
 // Export writes a file that reads back as p, with digests for passwords.
@@ -33,7 +34,9 @@ func Export(to io.Writer, p *Running) error {
 // writeList has only one entry in memory at a time. It writes nothing for an empty list.
 func writeList[T any](w io.Writer, key string, records iter.Seq[T], describe func(T) Entry) {
 	header := key + ":\n"
+	var pacer pace.Pacer
 	for r := range records {
+		pacer.Step()
 		if _, err := io.WriteString(w, header); err != nil {
 			return
 		}

@@ -100,6 +100,7 @@ func (f field) identities(problem func(id string) string) []string {
 }
 
 func (s *system) mustBeUser(id string) (problem string) {
+	s.pacer.Step() // This is the work for each member of each group.
 	switch use := s.ownerOf(id).use; use {
 	case userID:
 		return ""

@@ -8,6 +8,7 @@ import (
 	"unicode"
 
 	"holdfast/internal/model"
+	"holdfast/internal/platform/pace"
 )
 
 // progressStep is how many rows pass between two reports.
@@ -29,7 +30,9 @@ func ImportUsers(name string, data []byte, progress func(string)) Edit {
 			return r.result(name, nil)
 		}
 		users, joining := make([]*node, len(rows)), map[*model.Group][]string{}
+		var pacer pace.Pacer
 		for i, row := range rows {
+			pacer.Step()
 			entry, groups := readRow(r, header, row)
 			id := Users.idOf(entry)
 			if old := current.Users.ByID(id); old != nil {

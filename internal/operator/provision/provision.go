@@ -18,6 +18,7 @@ import (
 
 	"holdfast/internal/codec/uri"
 	"holdfast/internal/model"
+	"holdfast/internal/platform/pace"
 )
 
 // Fault is one thing that is wrong with a file.
@@ -121,6 +122,7 @@ type system struct {
 	roleNames []string         // Sorted.
 	partners  map[string]int   // The line of each domain.
 	shapes    shapes
+	pacer     pace.Pacer
 }
 
 // readSystem reads each part after those that it refers to, whatever their order in the file.

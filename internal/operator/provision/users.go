@@ -28,7 +28,9 @@ func (u user) entry() mapping {
 }
 
 func (s *system) readUsers(f field) (users []user) {
+	users = make([]user, 0, len(f.items))
 	for _, entry := range f.entries("a user") {
+		s.pacer.Step()
 		m, ok := entry.mapping(userKeys...)
 		if !ok {
 			continue
@@ -49,6 +51,7 @@ func (s *system) readUsers(f field) (users []user) {
 			u.PublicIdentity = u.Id
 			continue
 		}
+		s.pacer.Step()
 		entry := u.entry()
 		f := entry.get("public_identity")
 		if id, _ := uri.Canonical(f.node.text); f.empty() || id != "" && id == u.Id {
@@ -76,6 +79,7 @@ func (s *system) readMayCall(users []user) {
 		if !u.namesOthers || !u.entry().has("may_call") {
 			continue
 		}
+		s.pacer.Step()
 		f := u.entry().get("may_call")
 		if f.empty() || f.kind == listKind && len(f.items) == 0 {
 			f.fault("the list is empty; leave it out to allow anyone, or give the user a role without private-call")

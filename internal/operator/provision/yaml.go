@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"regexp"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -14,6 +15,8 @@ import (
 	"github.com/goccy/go-yaml/token"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"holdfast/internal/platform/pace"
 )
 
 const (
@@ -95,12 +98,12 @@ func decode(r *report, data []byte, limit int) (text string, ok bool) {
 	if len(data) > 0 && data[0] >= utf8.RuneSelf { // Only then can it have a byte-order mark. A large file is spared the copy.
 		data, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), data)
 	}
-	if err != nil || bytes.IndexByte(data, 0) >= 0 {
+	if err != nil || holds(data, 0) {
 		r.faults.add(1, "this is not a text file: save it as UTF-8")
 		return "", false
 	}
-	text = string(data)
-	if strings.Contains(text, "\r") {
+	text = pace.String(data)
+	if holds(data, '\r') {
 		text = lineEnds.Replace(text)
 	}
 	ok = utf8.ValidString(text)
@@ -112,6 +115,16 @@ func decode(r *report, data []byte, limit int) (text string, ok bool) {
 		}
 	}
 	return text, ok
+}
+
+// holds searches a block at a time, because a search, like a copy, cannot be preempted.
+func holds(data []byte, c byte) bool {
+	for block := range slices.Chunk(data, pace.Block) {
+		if bytes.IndexByte(block, c) >= 0 {
+			return true
+		}
+	}
+	return false
 }
 
 var (

@@ -4,6 +4,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"holdfast/internal/platform/pace"
 )
 
 // The parser takes about 50 bytes of memory for each that it reads, and apply runs it in a node that carries calls.
@@ -15,9 +17,10 @@ var anchor = regexp.MustCompile(`[\s\[{,]&`)
 
 // cutList is a list of the top mapping that was read by itself.
 type cutList struct {
-	key     string
-	keyLine int
-	value   *node
+	key            string
+	keyLine, lines int
+	start, end     int // In the text, without the key's line.
+	value          *node
 }
 
 // readInChunks returns nil unless it is sure of what the whole would give: any fault, such as that of a cut within
@@ -28,19 +31,27 @@ func readInChunks(text string, size int) (root *node, doubts faultSet) {
 		return nil, doubts
 	}
 	var lists []cutList
+	left := len(text)
 	for _, key := range [...]string{Users.Key, Groups.Key} {
-		list, rest := takeList(doubts, text, key, size)
-		if list.value != nil {
-			lists, text = append(lists, list), rest
+		list, ok := readList(doubts, text, key, size)
+		if ok {
+			lists = append(lists, list)
+			left -= list.end - list.start
 		}
 	}
-	if len(lists) == 0 || len(text)-strings.Count(text, "\n") > MaxFileSize {
+	if len(lists) == 0 || left > MaxFileSize {
 		return nil, doubts
 	}
+	slices.SortFunc(lists, func(a, b cutList) int { return a.start - b.start })
 	r := newReport()
-	root = readWhole(r, text)
+	root = readWhole(r, withoutLists(text, lists, ""))
 	if len(r.faults) > 0 {
+		r = newReport()
+		readWhole(r, withoutLists(text, lists, "\n")) // This is slower, but its faults name the right lines.
 		return nil, r.faults
+	}
+	for _, list := range lists {
+		root.shiftAfter(list.keyLine, list.lines, map[*node]bool{})
 	}
 	for _, list := range lists {
 		i := slices.IndexFunc(root.pairs, func(p pair) bool { return p.key == list.key && p.line == list.keyLine && p.value.kind == emptyKind })
@@ -52,46 +63,62 @@ func readInChunks(text string, size int) (root *node, doubts faultSet) {
 	return root, nil
 }
 
-// takeList reads the block list under a key, and returns the text with empty lines in its place. The list has no value if that fails.
-func takeList(doubts faultSet, text, key string, size int) (list cutList, rest string) {
-	start, dash := findList(text, key)
-	if dash == "" {
-		return list, ""
+// withoutLists returns the text with a filler in place of each line of the lists, which are in order.
+func withoutLists(text string, lists []cutList, filler string) string {
+	var rest strings.Builder
+	end := 0
+	for _, list := range lists {
+		rest.WriteString(text[end:list.start])
+		rest.WriteString(strings.Repeat(filler, list.lines))
+		end = list.end
 	}
-	keyLine := strings.Count(text[:start], "\n")
+	rest.WriteString(text[end:])
+	return rest.String()
+}
+
+// readList reads the block list under a key.
+func readList(doubts faultSet, text, key string, size int) (list cutList, ok bool) {
+	start, keyLine, dash := findList(text, key)
+	if dash == "" {
+		return list, false
+	}
 	comments := nextEntry(text[start:], dash, false)
 	end, line := start+len(comments), keyLine+1+strings.Count(comments, "\n")
 	value := &node{kind: listKind, line: line}
+	var pacer pace.Pacer
 	for strings.HasPrefix(text[end:], dash) {
+		pacer.Step()
 		items, chunk := readChunk(doubts, text[end:], dash, line, size)
 		if items == nil {
-			return list, ""
+			return list, false
 		}
 		value.items = append(value.items, items...)
 		end, line = end+len(chunk), line+strings.Count(chunk, "\n")
 	}
-	return cutList{key, keyLine, value}, text[:start] + strings.Repeat("\n", line-1-keyLine) + text[end:]
+	return cutList{key, keyLine, line - 1 - keyLine, start, end, value}, true
 }
 
-// findList returns where the line after a key begins, and how each entry of its list does. That is "" if there is no such list.
-func findList(text, key string) (start int, dash string) {
+// findList returns where the line after a key begins, the key's line, and how each entry of its list begins: "" if there is no list.
+func findList(text, key string) (start, keyLine int, dash string) {
+	var pacer pace.Pacer
 	header := key + ":\n"
-	if !strings.HasPrefix(text, header) {
-		start = 1 + strings.Index(text, "\n"+header)
-		if start == 0 {
-			return 0, ""
+	for line := range strings.Lines(text) {
+		pacer.Step()
+		start += len(line)
+		keyLine++
+		if line == header {
+			break
 		}
 	}
-	start += len(header)
 	for line := range strings.Lines(text[start:]) {
 		switch content := strings.TrimLeft(line, " "); {
 		case strings.HasPrefix(content, "- "):
-			return start, line[:len(line)-len(content)+len("- ")]
+			return start, keyLine, line[:len(line)-len(content)+len("- ")]
 		case content != "\n" && !strings.HasPrefix(content, "#"):
-			return 0, ""
+			return 0, 0, ""
 		}
 	}
-	return 0, ""
+	return 0, 0, ""
 }
 
 // readChunk reads the first entry if it is plain, and else the entries up to the next that is, or up to about size bytes.
@@ -118,7 +145,7 @@ func readChunk(doubts faultSet, text, dash string, line, size int) (items []*nod
 	if len(r.faults) > 0 || part.kind != listKind || strings.Contains(chunk, "&") && anchor.MatchString(chunk) {
 		return nil, ""
 	}
-	part.shift(line - 1)
+	part.shiftAfter(0, line-1, map[*node]bool{})
 	return part.items, chunk
 }
 
@@ -135,13 +162,23 @@ func nextEntry(text, dash string, atEntry bool) string {
 	return text[:end]
 }
 
-func (n *node) shift(lines int) {
-	n.line += lines
-	for _, item := range n.items {
-		item.shift(lines)
+// shiftAfter moves down all that is below a line. A YAML alias shares the nodes within it, so each is moved only once.
+func (n *node) shiftAfter(last, lines int, moved map[*node]bool) {
+	if moved[n] {
+		return
 	}
-	for i := range n.pairs {
-		n.pairs[i].line += lines
-		n.pairs[i].value.shift(lines)
+	moved[n] = true
+	if n.line > last {
+		n.line += lines
+	}
+	for _, item := range n.items {
+		item.shiftAfter(last, lines, moved)
+	}
+	n.pairs = slices.Clone(n.pairs) // An alias shares these too.
+	for i, p := range n.pairs {
+		if p.line > last {
+			n.pairs[i].line += lines
+		}
+		p.value.shiftAfter(last, lines, moved)
 	}
 }

@@ -28,6 +28,7 @@ func TestAListInChunksIsReadAsTheWholeIs(t *testing.T) {
 	for _, text := range []string{
 		"domain: x.org\nusers:\n# A comment.\n\n- id: tel:1\n- {id: \"tel:2\", role: none}\n- id: tel:1\ngroups:\n  - id: tel:2",
 		"x-a: &a tel:1\ndomain: x.org\ngroups:\n  - id: tel:2\n    members: *a\nusers:\n  - id: tel:1\n",
+		"groups:\n  - id: tel:2\nusers:\n  - id: tel:1\nroles:\n  a: &a\n    allow: [what]\n    why: 1\n  b: *a\n  c: {<<: *a}\ndomain: x_",
 	} {
 		chunks, _ := readInChunks(text, 1)
 		require.NotNil(t, chunks, text)
