@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 )
 
 // An export writes its entries in a small part of YAML: block mappings and lists, with each value on one line, as a plain
@@ -73,7 +74,8 @@ func (p *plainReader) mapping(depth int) *node {
 	for indent := p.indent; p.indent == indent; {
 		key, text, hasColon := strings.Cut(p.content, ":")
 		isRepeated := slices.ContainsFunc(n.pairs, func(earlier pair) bool { return earlier.key == key })
-		if !hasColon || !isPlainWord(key) || isRepeated || len(n.pairs) == maxKeys {
+		isShape := key == "coordinates" // See yaml_coordinates.go.
+		if !hasColon || !isPlainWord(key) || isShape || isRepeated || len(n.pairs) == maxKeys {
 			return nil
 		}
 		line := p.line
@@ -125,7 +127,7 @@ func readPlainScalar(text string, line int) *node {
 	}
 	quoted := text[1 : len(text)-1]
 	hasLoneQuote := strings.Contains(strings.ReplaceAll(quoted, "''", ""), "'")
-	if hasLoneQuote || strings.ContainsFunc(quoted, func(r rune) bool { return !unicode.IsPrint(r) }) {
+	if hasLoneQuote || !utf8.ValidString(quoted) || strings.ContainsFunc(quoted, func(r rune) bool { return !unicode.IsPrint(r) }) {
 		return nil
 	}
 	return &node{kind: scalarKind, line: line, text: strings.ReplaceAll(quoted, "''", "'")}
