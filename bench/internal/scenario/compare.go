@@ -182,7 +182,13 @@ func (c *comparison) runTurn(ctx context.Context, target, round, rounds int) (*h
 // addTo divides within each round, so that a machine whose speed drifts cancels out.
 func (c *comparison) addTo(r *report.Report, outcomes [][]*harness.Outcome) {
 	valid := make([]bool, len(c.targets))
+	collapsed := slices.ContainsFunc(outcomes[0], func(o *harness.Outcome) bool { return o.Done == 0 })
 	for i, t := range c.targets {
+		if i == 0 && collapsed {
+			r.Warn("%s, %s: it completed nothing, so there is no ratio.", c.key, t.name)
+			continue
+		}
+		hasRatio := i > 0 && !collapsed
 		var costs, ratios []float64
 		var done, missed int
 		var lag time.Duration
@@ -193,12 +199,12 @@ func (c *comparison) addTo(r *report.Report, outcomes [][]*harness.Outcome) {
 		key := c.key + "_" + t.key
 		r.Median(key, c.key+": "+c.unit+", "+t.name, costs, "µs")
 		valid[i] = float64(missed) <= tolerableLoss*float64(done+missed)
-		if i > 0 {
+		if hasRatio {
 			ratio := r.Median(key+"_ratio", "    to "+c.targets[0].name, ratios, "×")
 			wantRatio(ratio, t.limit, valid[0] && valid[i])
 		}
 		if outcomes[i][0].Answered != nil {
-			c.addLatencies(r, i, outcomes, valid[0] && valid[i])
+			c.addLatencies(r, i, outcomes, hasRatio, valid[0] && valid[i])
 		}
 		if !valid[i] {
 			r.Warn("%s, %s: %d of %d were lost or failed, so this figure does not count.", c.key, t.name, missed, done+missed)
@@ -210,7 +216,7 @@ func (c *comparison) addTo(r *report.Report, outcomes [][]*harness.Outcome) {
 }
 
 // addLatencies reports how long one target took from INVITE to 200.
-func (c *comparison) addLatencies(r *report.Report, target int, outcomes [][]*harness.Outcome, valid bool) {
+func (c *comparison) addLatencies(r *report.Report, target int, outcomes [][]*harness.Outcome, hasRatio, valid bool) {
 	var medians, tails, ratios []float64
 	for round, o := range outcomes[target] {
 		tail := o.Answered.Percentile(99)
@@ -221,7 +227,7 @@ func (c *comparison) addLatencies(r *report.Report, target int, outcomes [][]*ha
 	key := c.key + "_" + c.targets[target].key
 	r.Median(key+"_p50", "    INVITE to 200, median", medians, "ms")
 	r.Median(key+"_p99", "    INVITE to 200, 99th percentile", tails, "ms")
-	if target > 0 {
+	if hasRatio {
 		ratio := r.Median(key+"_p99_ratio", "        to "+c.targets[0].name, ratios, "×")
 		wantRatio(ratio, latencyLimits[key], valid)
 	}

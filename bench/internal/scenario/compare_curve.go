@@ -46,7 +46,9 @@ func (s *compare) callAtRate(ctx context.Context, nodes, rate int) (*harness.Out
 		}
 		before := harness.ReadKernelThreads()
 		o, err := t.Call(ctx, pairs, rate, s.duration)
-		if err != nil {
+		// Two cores are too few for Kamailio with rtpengine at the highest rate. That is a result, and must not cost the other points.
+		collapsed := nodes == withKamailio && o.Done == 0 && ctx.Err() == nil
+		if err != nil && !collapsed {
 			return nil, err
 		}
 		o.CPU = append(o.CPU, harness.ReadKernelThreads().Since(before))
