@@ -116,7 +116,7 @@ func (g *group) rebalance(leader *leaderState, gs groupState) time.Duration {
 func (g *group) handOver(t *Term, transferees []string, least rank) {
 	g.logger.Debug("handing over", "term", t.number)
 	t.end()
-	// The last entry is sent only once it is on our own disk, which may be the slow one. An error ends the polls below too.
+	// A change of the configuration is sent only once it is on our own disk, which may be the slow one. An error ends the polls below too.
 	_ = g.raft.Flush(g.node.ctx)
 	deadline := time.Now().Add(handoverTime)
 	for !g.anyReady(transferees, least, 0) && time.Now().Before(deadline) {
