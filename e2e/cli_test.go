@@ -7,6 +7,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -118,6 +120,36 @@ func TestTheTerminalRadioTalksFromAFile(t *testing.T) {
 	assert.Equal(t, []string{dan}, tc.group(tc.Nodes[0], rescue).Alerts)
 	assert.Contains(t, tc.refuses(switchOn(dan, tc.Nodes[0], "", "--group", "wideband")), "this radio offered PCMU: see --codec")
 	assert.Contains(t, tc.refuses(switchOn(dan, tc.Nodes[0], "", "--password", "wrong")), "check the user and the password")
+}
+
+// A congested node refuses an affiliation, and never an emergency.
+func TestTheTerminalRadiosEmergencyNeedsNoAffiliation(t *testing.T) {
+	tc := start(t, 1)
+	n := tc.Nodes[0]
+	filter, err := net.ListenUDP("udp", &net.UDPAddr{IP: n.SIP.Addr().AsSlice()})
+	tc.must(err)
+	defer filter.Close()
+	go func() {
+		var client netip.AddrPort
+		for buffer := make([]byte, 1<<16); ; {
+			size, from, err := filter.ReadFromUDPAddrPort(buffer)
+			switch {
+			case err != nil:
+				return
+			case from == n.SIP:
+				_, _ = filter.WriteToUDPAddrPort(buffer[:size], client)
+			case !strings.HasPrefix(string(buffer[:size]), "PUBLISH"):
+				client = from
+				_, _ = filter.WriteToUDPAddrPort(buffer[:size], n.SIP)
+			}
+		}
+	}()
+	cmd := exec.Command(program, "radio", strings.TrimPrefix(ann, "sip:"), "--sip", filter.LocalAddr().String(),
+		"--group", "rescue", "--emergency")
+	cmd.Env = []string{"HOLDFAST_PASSWORD=" + testbed.Password(ann)}
+	caller := tc.run("", cmd)
+	tc.eventually(func() error { return mentions(caller.output(), "in a call with "+rescue) })
+	assert.True(t, tc.group(n, rescue).Emergency)
 }
 
 func TestTheTerminalRadioCanBeAnyKindOfUser(t *testing.T) {

@@ -114,3 +114,16 @@ func TestFloatingAddressCarriesClientsThatIgnoreReinvites(t *testing.T) {
 		})
 	}
 }
+
+func TestAFloatingAddressFollowsItsHostsNewMACAddress(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	const address, newMAC = "192.0.2.50", "02:00:00:00:01:99"
+	l := newLAN(t, "lan", "192.0.2.", "/24")
+	tc := start(t, 1, withFlags("--floating-addresses", address), func(c *testbed.Config) { c.Hosts, c.Shards = l.hosts, 1 })
+	// Nothing is sent to the address, so only an announcement can change this entry.
+	l.sh(nil, "ip neighbour replace "+address+" lladdr 02:00:00:00:01:98 dev lan nud stale")
+	l.sh(l.hosts[0].Enter, "ip link set eth0 address "+newMAC)
+	tc.eventually(func() error { return mentions(l.sh(nil, "ip neighbour show "+address), newMAC) })
+}

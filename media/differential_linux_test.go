@@ -1,6 +1,7 @@
 package media
 
 import (
+	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"strings"
@@ -66,6 +67,17 @@ func (s *twins) apply(newPlan func() Plan) {
 	s.kernel.Apply(newPlan())
 }
 
+// reset also forgets the sources that a relay remembers for some seconds, or one twin's could run out just before the other's.
+func (s *twins) reset() {
+	s.legs = map[uint64]Leg{}
+	s.apply(func() Plan { return Plan{Gone: []uint64{1, 2, 3, 4, 5, 6, twinLegs}} })
+	for _, r := range []*rig{s.plain, s.kernel} {
+		r.settle()
+		clear(r.earlySources)
+		clear(r.retired)
+	}
+}
+
 func (s *twins) put(t *rapid.T, id uint64) {
 	s.legs[id] = s.drawLeg(t, id)
 	s.apply(func() Plan { return Plan{Legs: []Leg{s.legs[id]}} })
@@ -79,7 +91,7 @@ func (s *twins) grant(t *rapid.T) {
 	s.apply(func() Plan { return Plan{Talkers: []Talker{{1, talker}}} })
 }
 
-// drawPacket is speech more often than not.
+// drawPacket is speech more often than not. That is whole frames, since a converter sends the rest of one by a timer.
 func (s *twins) drawPacket(t *rapid.T, l Leg, source netip.AddrPort) []byte {
 	s.sequence++
 	header := rtp.Header{
@@ -102,10 +114,16 @@ func (s *twins) drawPacket(t *rapid.T, l Leg, source netip.AddrPort) []byte {
 		words = strings.Repeat(words, 5)
 	case 18:
 		data := packet(header, words)
-		data[0] = rapid.SampledFrom([]byte{0x00, 0x40, 0xa0, 0xc0}).Draw(t, "first byte")
+		data[0] = rapid.SampledFrom([]byte{0x00, 0x40, 0xc0}).Draw(t, "first byte")
+		return data
+	case 11:
+		data := append(packet(header, words), 0, 0, 0, 4)
+		data[0] |= 0x20 // Padding.
 		return data
 	case 19:
-		return compound(senderReport)
+		report := compound(senderReport)
+		binary.BigEndian.PutUint32(report[4:], header.SSRC)
+		return report
 	}
 	return packet(header, words)
 }
@@ -133,6 +151,7 @@ func (s *twins) speak(t *rapid.T) {
 		before := s.plain.count(received)
 		feed(s.plain)
 		s.plain.awaitCount(received, before+2)
+		s.plain.settle() // The loop adds to its counters one after another.
 		want := s.describe(s.wire.sent(), data)
 		feed(s.kernel)
 		s.kernel.awaitCount(droppedUnknownSource, s.plain.count(droppedUnknownSource))
@@ -160,8 +179,7 @@ func TestBothPathsSendTheSamePackets(t *testing.T) {
 	onEachFamily(t, func(t *testing.T, wire *tap) {
 		s := &twins{wire: wire, plain: wire.relay(1, false, nil), kernel: wire.relay(2, true, nil), talkers: map[uint64]uint64{}}
 		rapid.Check(t, func(t *rapid.T) {
-			s.legs = map[uint64]Leg{}
-			s.apply(func() Plan { return Plan{Gone: []uint64{1, 2, 3, 4, 5, 6, twinLegs}} })
+			s.reset()
 			for id := range uint64(twinLegs) {
 				s.put(t, id+1)
 			}

@@ -1,9 +1,11 @@
 package media
 
 import (
+	"log/slog"
 	"net"
 	"net/netip"
 	"os/exec"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -12,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/testbed"
+	"holdfast/internal/voice/kernel"
 )
 
 // This package's tests run a second time, in a network namespace in which every relay on sockets has the kernel.
@@ -24,7 +27,7 @@ func TestEverythingInTheKernel(t *testing.T) {
 		t.Skip(err)
 	}
 	out, err := cmd.CombinedOutput()
-	require.NoError(t, err, "%s", out)
+	require.NoError(t, err, "%s", regexp.MustCompile(`(?m)^ *(=== |--- PASS).*\n`).ReplaceAll(out, nil))
 	require.Contains(t, string(out), "--- PASS: TestBothPathsSendTheSamePackets")
 }
 
@@ -261,6 +264,8 @@ func TestEachRelayLeavesTheInterfaceAsItFoundIt(t *testing.T) {
 		first := wire.relay(2, true, nil)
 		c := newTalking(wire, nil, wire.member(1), wire.member(2))
 		require.Equal(t, 2, strings.Count(show("filter"), "holdfast/"))
+		found, _ := kernel.RemoveLeftover(c.audioPort(0))
+		require.False(t, found, "its node is running")
 		require.NoError(t, first.relay.Close())
 		c.begin()
 		c.await("kernel_packets_total", 1)
@@ -268,6 +273,40 @@ func TestEachRelayLeavesTheInterfaceAsItFoundIt(t *testing.T) {
 		require.NoError(t, c.relay.Close())
 		require.Empty(t, show("filter")+show("qdisc"))
 	})
+}
+
+func TestTheWrongInterfaceDoesNotGoUnnoticed(t *testing.T) {
+	if !inKernel {
+		t.Skip("TestEverythingInTheKernel runs it")
+	}
+	wire, lines := newTap(t, false), make(logLines, 10)
+	config := Config{
+		Address: wire.near(1), FirstPort: 20000, Blocks: 1, Lanes: 1, KernelInterface: "spare", KernelRequired: true,
+		Logger: slog.New(slog.NewTextHandler(lines, &slog.HandlerOptions{Level: slog.LevelWarn})),
+	}
+	wire.ip("link add spare type veth")
+	defer wire.ip("link delete spare")
+	_, err := Open(config)
+	require.ErrorContains(t, err, "the interface spare has no IP address")
+
+	wire.ip("address add 203.0.113.1/24 dev spare")
+	relay, err := Open(config)
+	require.NoError(t, err)
+	defer relay.Close()
+	relay.Block(0).Apply(Plan{Legs: []Leg{wire.member(1), wire.member(2), wire.member(3)}})
+	select {
+	case line := <-lines:
+		require.Contains(t, line, "routed by another interface")
+	case <-time.After(patience):
+		require.Fail(t, "nothing was logged")
+	}
+}
+
+type logLines chan string
+
+func (l logLines) Write(line []byte) (int, error) {
+	l <- string(line)
+	return len(line), nil
 }
 
 func TestAFilterThatIsRemovedComesBack(t *testing.T) {

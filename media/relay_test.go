@@ -205,6 +205,11 @@ func TestPorts(t *testing.T) {
 		_, err = Open(r.config)
 		require.ErrorContains(t, err, "register media metrics")
 		r.config.Metrics = nil
+		if inKernel {
+			_, err = Open(r.config)
+			require.ErrorContains(t, err, "another node on this host may have the media address")
+			r.config.KernelInterface = ""
+		}
 		second, err := Open(r.config)
 		require.NoError(t, err)
 		_, err = second.Block(0).Open(0)

@@ -80,14 +80,19 @@ func (r *rig) prepareKernel(hosts ...netip.Addr) {
 	}
 }
 
-// Apply also waits until the kernel has the plan, where there is one. The sign of that is a floor message that has nowhere to go.
+// Apply also waits until the kernel has the plan, where there is one.
 func (r *rig) Apply(p Plan) {
 	r.Block.Apply(p)
 	if r.relay != nil && r.relay.kernel != nil {
-		before := r.count(droppedNoDestination)
-		r.Block.Apply(Plan{Floor: []Datagram{{}}})
-		r.awaitCount(droppedNoDestination, before+1)
+		r.settle()
 	}
+}
+
+// settle waits until the loop has finished what it was doing. The sign of that is a floor message that has nowhere to go.
+func (r *rig) settle() {
+	before := r.count(droppedNoDestination)
+	r.Block.Apply(Plan{Floor: []Datagram{{}}})
+	r.awaitCount(droppedNoDestination, before+1)
 }
 
 func (r *rig) count(c counter) int {

@@ -11,7 +11,11 @@ import (
 	"net/http/httptrace"
 	"net/textproto"
 	"net/url"
+	"os"
+	"os/signal"
 	"strings"
+	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -67,9 +71,32 @@ func applyCommand() *cobra.Command {
 			return err
 		}
 		body := multipartBody(data, provision.Attachments(args[0], data))
-		return client.updateWithin(timeout, cmd, http.MethodPost, "/v1/apply?"+query.Encode(), body, most)
+		return warnOfParts(cmd, *inParts && !*dryRun, func() error {
+			return client.updateWithin(timeout, cmd, http.MethodPost, "/v1/apply?"+query.Encode(), body, most)
+		})
 	}
 	return cmd
+}
+
+// warnOfParts says what a change in parts leaves behind if it is interrupted, or loses its node. A node that answers says so itself.
+func warnOfParts(cmd *cobra.Command, storesParts bool, send func() error) error {
+	if !storesParts {
+		return send()
+	}
+	const advice = "some parts may have been stored, so send the file again to finish"
+	var sent atomic.Bool
+	ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	cmd.SetContext(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{WroteRequest: func(httptrace.WroteRequestInfo) { sent.Store(true) }}))
+	err := send()
+	unanswered, lost := errors.AsType[unansweredError](err)
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return errors.New("interrupted: " + advice)
+	case lost && sent.Load():
+		return fmt.Errorf("the node did not finish (%w): %s", errors.Unwrap(unanswered.error), advice)
+	}
+	return err
 }
 
 // multipartBody puts a file into one body with those that it names.
@@ -147,7 +174,9 @@ func importCommand() *cobra.Command {
 			query.Set("in_parts", "true")
 			timeout = api.LongTransferTimeout
 		}
-		return client.updateWithin(timeout, cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), listLimit(*dryRun))
+		return warnOfParts(cmd, *inParts && !*dryRun, func() error {
+			return client.updateWithin(timeout, cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), listLimit(*dryRun))
+		})
 	}
 	cmd := &cobra.Command{Use: "import", Short: "Add and change users from a spreadsheet: import users FILE.csv"}
 	cmd.Args, cmd.RunE = cobra.NoArgs, func(*cobra.Command, []string) error {

@@ -93,7 +93,7 @@ func (c *apiClient) exchange(ctx context.Context, method, path string, content i
 		if failure, ok := errors.AsType[*url.Error](err); ok {
 			err = failure.Err
 		}
-		return fmt.Errorf("no node answers at %s (see --server): %w", server, err)
+		return unansweredError{fmt.Errorf("no node answers at %s (see --server): %w", server, err)}
 	}
 	defer res.Body.Close()
 
@@ -112,6 +112,11 @@ func (c *apiClient) exchange(ctx context.Context, method, path string, content i
 	}
 	return fmt.Errorf("%s answered %s, but not as a Holdfast node would (see --server; one with HTTPS needs https://)", server, res.Status)
 }
+
+// unansweredError is that of a request which may or may not have reached a node.
+type unansweredError struct{ error }
+
+func (e unansweredError) Unwrap() error { return e.error }
 
 // typedBody is a request body with its Content-Type.
 type typedBody struct {

@@ -50,6 +50,24 @@ func TestTheManualNamesEveryCommandAndEveryFlagOfServe(t *testing.T) {
 	serveCommand().Flags().VisitAll(func(f *pflag.Flag) { named("--" + f.Name) })
 }
 
+func TestAChangeInPartsThatLosesItsNodeSaysThatSomeMayBeStored(t *testing.T) {
+	dying := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		panic(http.ErrAbortHandler)
+	}))
+	file := filepath.Join(t.TempDir(), "file")
+	require.NoError(t, os.WriteFile(file, []byte("id\n"), 0o600))
+	send := func(command string) error {
+		_, err := run(t, io.Discard, append(strings.Fields(command), file, "--in-parts", "--server", dying.URL, "--token", "any")...)
+		return err
+	}
+	require.ErrorContains(t, send("apply"), "some parts may have been stored")
+	require.ErrorContains(t, send("import users"), "some parts may have been stored")
+	require.ErrorContains(t, send("apply --dry-run"), "no node answers")
+	dying.Close()
+	require.ErrorContains(t, send("apply"), "no node answers")
+}
+
 func TestExportSaysWhenItCannotBePutBack(t *testing.T) {
 	export := func(size int, whole bool) (string, error) {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {

@@ -46,10 +46,14 @@ func radioCommand() *cobra.Command {
 			defer stop()
 			input, err := os.Stdin.Stat()
 			isTerminal := err == nil && input.Mode()&os.ModeCharDevice != 0
-			return handset.Run(ctx, handset.Config{
+			run := handset.Config{
 				Radio: cfg, InitialCommands: f.initialCommands(), Record: f.record, Input: os.Stdin, Interactive: isTerminal,
 				Print: func(line string) { fmt.Fprintln(cmd.OutOrStdout(), printable(line)) },
-			})
+			}
+			if f.emergency {
+				run.EmergencyGroup = f.group
+			}
+			return handset.Run(ctx, run)
 		},
 	}
 	flags := cmd.Flags()
@@ -80,13 +84,11 @@ func radioCommand() *cobra.Command {
 
 func (f *radioFlags) initialCommands() (commands []string) {
 	switch {
-	case f.idle, f.emergency: // An emergency must not wait for an ordinary call, which nobody may answer.
+	case f.emergency: // It must wait for nothing, so the handset begins with it.
+	case f.idle:
 		commands = append(commands, "follow "+f.group)
 	case f.group != "":
 		commands = append(commands, "join "+f.group)
-	}
-	if f.emergency {
-		commands = append(commands, "emergency")
 	}
 	if f.talk != "" {
 		commands = append(commands, "talk "+f.talk, "quit")

@@ -27,6 +27,8 @@ const (
 // Config describes a run.
 type Config struct {
 	Radio radio.Config
+	// EmergencyGroup, if not "", gets an emergency call before anything else is done.
+	EmergencyGroup string
 	// InitialCommands run before the Input's.
 	InitialCommands []string
 	Input           io.Reader
@@ -75,11 +77,35 @@ func Run(ctx context.Context, cfg Config) (result error) {
 	refreshing.Go(func() { h.radio.StayRegistered(ctx, h.reportRegistration) })
 	go h.answerCalls(ctx)
 	go h.readMessages(ctx)
-	err = h.executeAll(ctx)
+	if cfg.EmergencyGroup != "" {
+		err = h.beginWithEmergency(ctx, &refreshing)
+	}
+	if err == nil {
+		err = h.executeAll(ctx)
+	}
 	if errors.Is(err, errQuit) || ctx.Err() != nil {
 		return nil
 	}
 	return err
+}
+
+// beginWithEmergency follows the group only afterwards, and waits for no answer. A congested
+// node refuses an affiliation, but never the emergency call, which affiliates its caller for as long as it lasts.
+func (h *handset) beginWithEmergency(ctx context.Context, background *sync.WaitGroup) error {
+	group, err := h.identity(h.EmergencyGroup)
+	if err != nil {
+		return err
+	}
+	h.group = group
+	if err := h.execute(ctx, "emergency"); err != nil {
+		return err
+	}
+	background.Go(func() {
+		if err := h.radio.Affiliate(ctx, group); err != nil && ctx.Err() == nil {
+			h.printf("not following %s after this call: %v", group, err)
+		}
+	})
+	return nil
 }
 
 func (h *handset) executeAll(ctx context.Context) error {

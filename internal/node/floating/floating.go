@@ -6,6 +6,7 @@
 package floating
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -70,6 +71,7 @@ type Address struct {
 	led      time.Time // When the Role became Leading, or zero.
 	lost     time.Time // When it became Following, or zero.
 	told     time.Time
+	toldMAC  net.HardwareAddr
 	failing  bool
 }
 
@@ -181,11 +183,24 @@ func (a *Address) reconcile(role Role) time.Duration {
 		a.led = time.Now()
 		a.hook.request(acquire)
 	}
-	if role == Leading && (time.Since(a.led) < eagerTime || time.Since(a.told) >= announcement) {
-		a.told, err = time.Now(), errors.Join(err, announce(a.cfg.Interface, a.cfg.Address))
+	if role == Leading {
+		err = errors.Join(err, a.announceIfDue())
 	}
 	a.report(err)
 	return renewal
+}
+
+// announceIfDue reads the MAC address anew, since it can change, as when a bond fails over. The old one would draw packets to nowhere.
+func (a *Address) announceIfDue() error {
+	on, err := withPresentMAC(a.cfg.Interface)
+	if err != nil {
+		return err
+	}
+	if time.Since(a.led) >= eagerTime && time.Since(a.told) < announcement && bytes.Equal(on.HardwareAddr, a.toldMAC) {
+		return nil
+	}
+	a.told, a.toldMAC = time.Now(), on.HardwareAddr
+	return announce(on, a.cfg.Address)
 }
 
 // report logs the first of a run of failures.

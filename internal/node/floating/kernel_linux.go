@@ -30,6 +30,17 @@ func remove(on *net.Interface, address netip.Addr) error {
 	return nil
 }
 
+// withPresentMAC asks for the one interface, where the net package would list all.
+func withPresentMAC(on *net.Interface) (*net.Interface, error) {
+	link, err := netlink.LinkByIndex(on.Index)
+	if err != nil {
+		return nil, err
+	}
+	present := *on
+	present.HardwareAddr = link.Attrs().HardwareAddr
+	return &present, nil
+}
+
 // mayAnnounce fails without CAP_NET_RAW.
 func mayAnnounce() error {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW)

@@ -14,3 +14,5 @@ func add(*net.Interface, netip.Addr) error      { return errNotLinux }
 func remove(*net.Interface, netip.Addr) error   { return errNotLinux }
 func announce(*net.Interface, netip.Addr) error { return errNotLinux }
 func mayAnnounce() error                        { return errNotLinux }
+
+func withPresentMAC(on *net.Interface) (*net.Interface, error) { return on, nil }

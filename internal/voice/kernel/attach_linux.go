@@ -36,10 +36,18 @@ func checkHost(on *net.Interface) error {
 	if kind := link.Attrs().EncapType; kind != "ether" && kind != "loopback" {
 		return fmt.Errorf("the interface %s is not Ethernet", on.Name)
 	}
+	if addresses, err := on.Addrs(); err == nil && len(addresses) == 0 {
+		return fmt.Errorf("the interface %s has no IP address, so no voice can leave by it", on.Name)
+	}
 	return nil
 }
 
 func (r *Relay) start(ctx context.Context, cfg Config) error {
+	held, err := claim(cfg.Media)
+	if err != nil {
+		return err
+	}
+	r.closers = append(r.closers, held.Close)
 	a := &attachment{link: linkOf(cfg.Interface), name: filterName(cfg.Media), program: r.objects.Relay}
 	r.closers = append(r.closers, a.detach)
 	if err := a.attach(); err != nil {
@@ -52,6 +60,11 @@ func (r *Relay) start(ctx context.Context, cfg Config) error {
 
 // RemoveLeftover removes the program that a node with this media address has left at its crash, and reports whether there was one.
 func RemoveLeftover(media netip.AddrPort) (found bool, _ error) {
+	held, err := claim(media)
+	if err != nil {
+		return false, err
+	}
+	defer held.Close()
 	interfaces, err := net.Interfaces()
 	for i := range interfaces {
 		a := &attachment{link: linkOf(&interfaces[i]), name: filterName(media), ownsQdisc: true}
@@ -61,8 +74,6 @@ func RemoveLeftover(media netip.AddrPort) (found bool, _ error) {
 	}
 	return found, err
 }
-
-func filterName(media netip.AddrPort) string { return "holdfast/" + media.String() }
 
 func linkOf(on *net.Interface) netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: on.Index, Name: on.Name}}

@@ -41,6 +41,8 @@ type routing struct {
 	handle   *netlink.Handle
 	policies []policy
 	changed  []netip.Prefix
+
+	toldOfOtherInterface bool
 }
 
 // run starts afresh whenever it may have missed an event.
@@ -148,10 +150,18 @@ func (r *routing) lookUp(p path) netip.Addr {
 		return netip.Addr{}
 	}
 	routes, err := r.handle.RouteGetWithOptions(p.remote.AsSlice(), &netlink.RouteGetOptions{SrcAddr: p.local.AsSlice()})
-	if err != nil || len(routes) == 0 || routes[0].LinkIndex != r.on.Index || routes[0].Encap != nil {
+	if err != nil || len(routes) == 0 {
 		return netip.Addr{}
 	}
 	found := &routes[0]
+	if found.LinkIndex != r.on.Index && found.Type == unix.RTN_UNICAST && !r.toldOfOtherInterface {
+		r.toldOfOtherInterface = true
+		r.logger.Warn("some voice stays out of the kernel relay, because it is routed by another interface",
+			"relay_interface", r.on.Name, "first_client", p.remote)
+	}
+	if found.LinkIndex != r.on.Index || found.Encap != nil {
+		return netip.Addr{}
+	}
 	via, otherFamily := found.Via.(*netlink.Via) // RFC 8950
 	switch {
 	case r.onLoopback() && found.Type == unix.RTN_LOCAL:
