@@ -152,27 +152,37 @@ func (s *twins) speak(t *rapid.T) {
 		feed(s.plain)
 		s.plain.awaitCount(received, before+2)
 		s.plain.settle() // The loop adds to its counters one after another.
-		want := s.describe(s.wire.sent(), data)
+		sender := s.plain.lanes[l.Lane].ports[audioChannel].sources[source]
+		want := s.describe(s.wire.sent(), sender, data)
 		feed(s.kernel)
 		s.kernel.awaitCount(droppedUnknownSource, s.plain.count(droppedUnknownSource))
-		require.ElementsMatch(t, want, s.describe(s.wire.sent(), data))
+		require.ElementsMatch(t, want, s.describe(s.wire.sent(), sender, data))
 	}
 }
 
 // describe leaves out what the relays draw at random or take from the clock: the numbers and reports of their own streams.
-func (s *twins) describe(sent []datagram, cause []byte) (lines []string) {
+func (s *twins) describe(sent []datagram, sender *leg, cause []byte) (lines []string) {
 	for _, d := range sent {
 		isReport := d.data[1] >= firstRTCPType && d.data[1] <= lastRTCPType
 		if isReport && string(d.data) != string(cause) {
 			continue
 		}
-		if string(d.data[2:]) != string(cause[2:]) {
+		if !isReport && s.hasOurNumbers(sender, d.to) {
 			d.data[1] &^= markerBit
 			clear(d.data[2:rtpHeaderSize])
 		}
 		lines = append(lines, fmt.Sprintf("%d to %s by %s, DSCP %d: %x", d.from.Port(), d.to, d.nextHop, d.dscp, d.data))
 	}
 	return lines
+}
+
+func (s *twins) hasOurNumbers(sender *leg, to netip.AddrPort) bool {
+	for _, listener := range sender.call.legs {
+		if listener.paths[audioChannel].destination() == to && !sender.Secure && !listener.Secure {
+			return listener.hasOwnStream() || sender.converter.renditionFor(listener.sent) != nil
+		}
+	}
+	return false
 }
 
 func TestBothPathsSendTheSamePackets(t *testing.T) {
