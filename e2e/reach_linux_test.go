@@ -293,7 +293,8 @@ func TestNodesThatShareAFloatingSIPAddressSaySo(t *testing.T) {
 
 	for _, n := range []*testbed.Node{n1, n2} {
 		nc.eventually(func() error { return mentions(n.Log(), "two nodes have the same floating SIP address") })
-		assert.ErrorContains(t, n.Ready(nc.ctx), "each node needs its own")
+		// A node that has just started is at first not ready for other reasons.
+		nc.eventually(func() error { return mentions(fmt.Sprint(n.Ready(nc.ctx)), "each node needs its own") })
 	}
 }
 
