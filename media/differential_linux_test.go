@@ -157,6 +157,7 @@ func (s *twins) speak(t *rapid.T) {
 		feed(s.kernel)
 		s.kernel.awaitCount(droppedUnknownSource, s.plain.count(droppedUnknownSource))
 		require.ElementsMatch(t, want, s.describe(s.wire.sent(), sender, data))
+		s.plain.settle() // describe has read the loop's legs, and the race detector cannot see that the next frame comes after that.
 	}
 }
 
