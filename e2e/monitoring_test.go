@@ -76,12 +76,13 @@ func TestAlertsAndDashboardAskOnlyForWhatANodeExports(t *testing.T) {
 	tc.must(err)
 	assert.NotRegexp(t, `sip:|127\.`, string(page), "no label names a user, a group or an address")
 
-	// A gateway's gauge is the one exception, and is exported only once there is a gateway.
+	// A gateway's gauge is the one exception. It and a webhook's are exported only once there is one.
 	gateway := "udp://" + tc.gatewayAt(closedPort).String()
 	tc.answer(n, 200, "PUT /v1/gateways/pstn", jsonOf(map[string]any{"addresses": []string{gateway}, "prefixes": "+1555"}))
+	tc.answer(n, 200, "PUT /v1/webhooks/cad", jsonOf(map[string]any{"url": "http://" + gateway[len("udp://"):], "secret": webhookSecret}))
 	tc.eventually(func() error {
 		page, err = n.Get(tc.ctx, "/metrics", "")
-		return errors.Join(err, mentions(string(page), gateway))
+		return errors.Join(err, mentions(string(page), gateway, "holdfast_webhook_requests_total"))
 	})
 	assert.Empty(t, shell{t: t, input: string(page)}.run(promtool, "check", "metrics"))
 

@@ -13,7 +13,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/operator/api"
-	"holdfast/internal/operator/audit"
 	"holdfast/internal/testbed"
 )
 
@@ -137,9 +136,7 @@ func mentions(text string, wanted ...string) error {
 // auditLines returns a line of kind and actor for each event.
 func (tc *testCluster) auditLines(via *testbed.Node, query string) (lines []string) {
 	tc.t.Helper()
-	var export struct{ Events []audit.Entry }
-	tc.must(json.Unmarshal([]byte(tc.answer(via, 200, "GET /v1/audit?"+query, "")), &export))
-	for _, e := range export.Events {
+	for _, e := range tc.auditEvents(via, query) {
 		lines = append(lines, strings.TrimSpace(e.Kind+" "+nameOf(e.User)+e.Operator))
 	}
 	return lines

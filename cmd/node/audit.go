@@ -23,17 +23,22 @@ func auditCommand() *cobra.Command {
 		Example: "  holdfast audit --group fire-1 --from 2h --format csv > fire-1.csv",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			query := url.Values{}
-			choice.VisitAll(func(f *pflag.Flag) {
-				if value := f.Value.String(); value != f.DefValue {
-					query.Set(f.Name, value)
-				}
-			})
-			_, err := client.download(cmd, "/v1/audit?"+query.Encode())
+			_, err := client.download(cmd, "/v1/audit?"+queryOf(choice).Encode())
 			return err
 		},
 	}
 	cmd.Flags().AddFlagSet(choice)
 	client.define(cmd.Flags())
 	return cmd
+}
+
+// queryOf makes a parameter of each flag that does not have its default.
+func queryOf(flags *pflag.FlagSet) url.Values {
+	query := url.Values{}
+	flags.VisitAll(func(f *pflag.Flag) {
+		if value := f.Value.String(); value != f.DefValue {
+			query.Set(f.Name, value)
+		}
+	})
+	return query
 }

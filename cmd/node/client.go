@@ -106,11 +106,17 @@ func (c *apiClient) exchange(ctx context.Context, method, path string, content i
 		return nil
 	case res.StatusCode == http.StatusUnauthorized:
 		_ = body.Decode(&refusal) // The status says enough.
-		return fmt.Errorf("%s refuses the token: %s", server, refusal.Error)
+		return refusalError{fmt.Errorf("%s refuses the token: %s", server, refusal.Error), res.StatusCode}
 	case body.Decode(&refusal) == nil && refusal.Error != "":
-		return errors.New(refusal.Error)
+		return refusalError{errors.New(refusal.Error), res.StatusCode}
 	}
 	return fmt.Errorf("%s answered %s, but not as a Holdfast node would (see --server; one with HTTPS needs https://)", server, res.Status)
+}
+
+// refusalError is a node's own word for why it did not do what was asked.
+type refusalError struct {
+	error
+	status int
 }
 
 // unansweredError is that of a request which may or may not have reached a node.

@@ -142,6 +142,13 @@ groups:
           summary: A node cannot write its audit trail
           description: Its log names the cause. The other nodes keep their own copies.
 
+      - alert: HoldfastWebhookStalled
+        expr: max by (job, webhook) (holdfast_webhook_delay_seconds) > 300
+        labels: {severity: warning}
+        annotations:
+          summary: A webhook's receiver is more than five minutes behind
+          description: The log of the directory's leader has the cause. The events wait in the audit trail.
+
       - alert: HoldfastShardFailed
         expr: increase(holdfast_shard_failures_total[15m]) > 0
         labels: {severity: warning}

@@ -277,3 +277,15 @@ tests:
       - eval_time: 20m
         expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastShardFailed", alertstate="firing"})
         exp_samples: []
+
+  - name: a webhook whose receiver is down
+    interval: 1m
+    input_series:
+      - {series: 'holdfast_webhook_delay_seconds{job="holdfast", instance="n1", webhook="cad"}', values: 0+60x10}
+    promql_expr_test:
+      - eval_time: 4m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastWebhookStalled", alertstate="firing"})
+        exp_samples: []
+      - eval_time: 7m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastWebhookStalled", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", severity="warning", webhook="cad"}', value: 1}]

@@ -30,6 +30,8 @@ const (
 	tokenKey        = "k"
 	revisionKey     = "v"
 	groupCallKey    = "c"
+
+	webhookCursorKey = "w"
 )
 
 // tables is the records of one instant, and the indexes over them.
@@ -39,6 +41,8 @@ type tables struct {
 	groups       decodedTable[*model.Group]
 	aliases      decodedTable[*alias.Alias]
 	pendingAudit decodedTable[*model.AuditChunk]
+
+	webhookCursors decodedTable[*model.WebhookCursor]
 
 	users         encodedTable[model.User, *model.User]
 	registrations encodedTable[model.Registration, *model.Registration]
@@ -89,6 +93,7 @@ func (t *tables) seal() {
 	t.groups.seal()
 	t.aliases.seal()
 	t.pendingAudit.seal()
+	t.webhookCursors.seal()
 	for _, draft := range t.drafts() {
 		draft.Map()
 	}
@@ -174,6 +179,8 @@ func (t *tables) applyOne(c cluster.Change, users []string) (_ []string, err err
 		err = t.putAlias(id, c.Value)
 	case auditKey:
 		err = putDecoded(&t.pendingAudit, id, c.Value)
+	case webhookCursorKey:
+		err = putDecoded(&t.webhookCursors, id, c.Value)
 	case locationKey:
 		_, err = t.locations.put(id, c.Value)
 	case groupCallKey:

@@ -31,6 +31,9 @@ func (d *Directory) PendingAudit() map[string]*model.AuditChunk {
 	return maps.Clone(d.read().pendingAudit.records)
 }
 
+// HasPendingAudit reports whether any are waiting.
+func (d *Directory) HasPendingAudit() bool { return len(d.read().pendingAudit.records) > 0 }
+
 // DeletePendingAudit deletes audit events that a shard has committed.
 func (d *Directory) DeletePendingAudit(ctx context.Context, keys []string) error {
 	changes := make([]cluster.Change, len(keys))

@@ -327,7 +327,9 @@ type AuditPull struct {
 	From  uint64                 `protobuf:"varint,1,opt,name=from,proto3" json:"from,omitempty"`
 	Files bool                   `protobuf:"varint,2,opt,name=files,proto3" json:"files,omitempty"`
 	// The answer must have all that was committed before the question.
-	Fresh         bool `protobuf:"varint,3,opt,name=fresh,proto3" json:"fresh,omitempty"`
+	Fresh bool `protobuf:"varint,3,opt,name=fresh,proto3" json:"fresh,omitempty"`
+	// From cluster version 2 on. The leader waits a while for an event, and from says nothing of the asking node's files.
+	Wait          bool `protobuf:"varint,4,opt,name=wait,proto3" json:"wait,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -383,6 +385,59 @@ func (x *AuditPull) GetFresh() bool {
 	return false
 }
 
+func (x *AuditPull) GetWait() bool {
+	if x != nil {
+		return x.Wait
+	}
+	return false
+}
+
+// WebhookCursor is a record of the directory, from cluster version 2 on.
+type WebhookCursor struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// For each shard, the first event that the receiver may not have taken.
+	Next          []uint64 `protobuf:"varint,1,rep,packed,name=next,proto3" json:"next,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WebhookCursor) Reset() {
+	*x = WebhookCursor{}
+	mi := &file_internal_model_audit_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WebhookCursor) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WebhookCursor) ProtoMessage() {}
+
+func (x *WebhookCursor) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_audit_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WebhookCursor.ProtoReflect.Descriptor instead.
+func (*WebhookCursor) Descriptor() ([]byte, []int) {
+	return file_internal_model_audit_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *WebhookCursor) GetNext() []uint64 {
+	if x != nil {
+		return x.Next
+	}
+	return nil
+}
+
 var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
@@ -426,11 +481,14 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\x05first\x18\x01 \x01(\x04R\x05first\x12,\n" +
 	"\x06events\x18\x02 \x03(\v2\x14.holdfast.AuditEventR\x06events\"!\n" +
 	"\vAuditImport\x12\x12\n" +
-	"\x04keys\x18\x01 \x03(\tR\x04keys\"K\n" +
+	"\x04keys\x18\x01 \x03(\tR\x04keys\"_\n" +
 	"\tAuditPull\x12\x12\n" +
 	"\x04from\x18\x01 \x01(\x04R\x04from\x12\x14\n" +
 	"\x05files\x18\x02 \x01(\bR\x05files\x12\x14\n" +
-	"\x05fresh\x18\x03 \x01(\bR\x05freshB\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\x05fresh\x18\x03 \x01(\bR\x05fresh\x12\x12\n" +
+	"\x04wait\x18\x04 \x01(\bR\x04wait\"#\n" +
+	"\rWebhookCursor\x12\x12\n" +
+	"\x04next\x18\x01 \x03(\x04R\x04nextB\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_audit_proto_rawDescOnce sync.Once
@@ -445,13 +503,14 @@ func file_internal_model_audit_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_audit_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_audit_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_internal_model_audit_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_internal_model_audit_proto_goTypes = []any{
-	(AuditEvent_Kind)(0), // 0: holdfast.AuditEvent.Kind
-	(*AuditEvent)(nil),   // 1: holdfast.AuditEvent
-	(*AuditChunk)(nil),   // 2: holdfast.AuditChunk
-	(*AuditImport)(nil),  // 3: holdfast.AuditImport
-	(*AuditPull)(nil),    // 4: holdfast.AuditPull
+	(AuditEvent_Kind)(0),  // 0: holdfast.AuditEvent.Kind
+	(*AuditEvent)(nil),    // 1: holdfast.AuditEvent
+	(*AuditChunk)(nil),    // 2: holdfast.AuditChunk
+	(*AuditImport)(nil),   // 3: holdfast.AuditImport
+	(*AuditPull)(nil),     // 4: holdfast.AuditPull
+	(*WebhookCursor)(nil), // 5: holdfast.WebhookCursor
 }
 var file_internal_model_audit_proto_depIdxs = []int32{
 	0, // 0: holdfast.AuditEvent.kind:type_name -> holdfast.AuditEvent.Kind
@@ -474,7 +533,7 @@ func file_internal_model_audit_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_audit_proto_rawDesc), len(file_internal_model_audit_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   4,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -193,6 +193,8 @@ type System struct {
 	MaxAffiliations uint32 `protobuf:"varint,83,opt,name=max_affiliations,json=maxAffiliations,proto3" json:"max_affiliations,omitempty"`
 	// N6: the most group calls that a user may be in at once; 0 means no limit.
 	MaxGroupCalls uint32 `protobuf:"varint,84,opt,name=max_group_calls,json=maxGroupCalls,proto3" json:"max_group_calls,omitempty"`
+	// Sorted by name.
+	Webhooks      []*Webhook `protobuf:"bytes,32,rep,name=webhooks,proto3" json:"webhooks,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -381,6 +383,92 @@ func (x *System) GetMaxGroupCalls() uint32 {
 	return 0
 }
 
+func (x *System) GetWebhooks() []*Webhook {
+	if x != nil {
+		return x.Webhooks
+	}
+	return nil
+}
+
+// Webhook is a receiver of audit events.
+type Webhook struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Name   string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Url    string                 `protobuf:"bytes,2,opt,name=url,proto3" json:"url,omitempty"`
+	Secret string                 `protobuf:"bytes,3,opt,name=secret,proto3" json:"secret,omitempty"`
+	// As the audit trail's export spells them. Empty means all.
+	Kinds []string `protobuf:"bytes,4,rep,name=kinds,proto3" json:"kinds,omitempty"`
+	// PEM; empty means the machine's own authorities.
+	Ca            []byte `protobuf:"bytes,5,opt,name=ca,proto3" json:"ca,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Webhook) Reset() {
+	*x = Webhook{}
+	mi := &file_internal_model_directory_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Webhook) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Webhook) ProtoMessage() {}
+
+func (x *Webhook) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Webhook.ProtoReflect.Descriptor instead.
+func (*Webhook) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Webhook) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Webhook) GetUrl() string {
+	if x != nil {
+		return x.Url
+	}
+	return ""
+}
+
+func (x *Webhook) GetSecret() string {
+	if x != nil {
+		return x.Secret
+	}
+	return ""
+}
+
+func (x *Webhook) GetKinds() []string {
+	if x != nil {
+		return x.Kinds
+	}
+	return nil
+}
+
+func (x *Webhook) GetCa() []byte {
+	if x != nil {
+		return x.Ca
+	}
+	return nil
+}
+
 // Gateway is a SIP trunk to the telephone network. Numbers are in E.164 form, with their plus sign.
 type Gateway struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -401,7 +489,7 @@ type Gateway struct {
 
 func (x *Gateway) Reset() {
 	*x = Gateway{}
-	mi := &file_internal_model_directory_proto_msgTypes[2]
+	mi := &file_internal_model_directory_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -413,7 +501,7 @@ func (x *Gateway) String() string {
 func (*Gateway) ProtoMessage() {}
 
 func (x *Gateway) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[2]
+	mi := &file_internal_model_directory_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -426,7 +514,7 @@ func (x *Gateway) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Gateway.ProtoReflect.Descriptor instead.
 func (*Gateway) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{2}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Gateway) GetName() string {
@@ -483,7 +571,7 @@ type GatewayAddress struct {
 
 func (x *GatewayAddress) Reset() {
 	*x = GatewayAddress{}
-	mi := &file_internal_model_directory_proto_msgTypes[3]
+	mi := &file_internal_model_directory_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -495,7 +583,7 @@ func (x *GatewayAddress) String() string {
 func (*GatewayAddress) ProtoMessage() {}
 
 func (x *GatewayAddress) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[3]
+	mi := &file_internal_model_directory_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -508,7 +596,7 @@ func (x *GatewayAddress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GatewayAddress.ProtoReflect.Descriptor instead.
 func (*GatewayAddress) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *GatewayAddress) GetTransport() string {
@@ -537,7 +625,7 @@ type DialIn struct {
 
 func (x *DialIn) Reset() {
 	*x = DialIn{}
-	mi := &file_internal_model_directory_proto_msgTypes[4]
+	mi := &file_internal_model_directory_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -549,7 +637,7 @@ func (x *DialIn) String() string {
 func (*DialIn) ProtoMessage() {}
 
 func (x *DialIn) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[4]
+	mi := &file_internal_model_directory_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -562,7 +650,7 @@ func (x *DialIn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DialIn.ProtoReflect.Descriptor instead.
 func (*DialIn) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *DialIn) GetNumber() string {
@@ -595,7 +683,7 @@ type Issuer struct {
 
 func (x *Issuer) Reset() {
 	*x = Issuer{}
-	mi := &file_internal_model_directory_proto_msgTypes[5]
+	mi := &file_internal_model_directory_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -607,7 +695,7 @@ func (x *Issuer) String() string {
 func (*Issuer) ProtoMessage() {}
 
 func (x *Issuer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[5]
+	mi := &file_internal_model_directory_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -620,7 +708,7 @@ func (x *Issuer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Issuer.ProtoReflect.Descriptor instead.
 func (*Issuer) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Issuer) GetUrl() string {
@@ -669,7 +757,7 @@ type Partner struct {
 
 func (x *Partner) Reset() {
 	*x = Partner{}
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -681,7 +769,7 @@ func (x *Partner) String() string {
 func (*Partner) ProtoMessage() {}
 
 func (x *Partner) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -694,7 +782,7 @@ func (x *Partner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Partner.ProtoReflect.Descriptor instead.
 func (*Partner) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Partner) GetDomain() string {
@@ -747,7 +835,7 @@ type Role struct {
 
 func (x *Role) Reset() {
 	*x = Role{}
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -759,7 +847,7 @@ func (x *Role) String() string {
 func (*Role) ProtoMessage() {}
 
 func (x *Role) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -772,7 +860,7 @@ func (x *Role) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Role.ProtoReflect.Descriptor instead.
 func (*Role) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Role) GetName() string {
@@ -826,7 +914,7 @@ type User struct {
 
 func (x *User) Reset() {
 	*x = User{}
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -838,7 +926,7 @@ func (x *User) String() string {
 func (*User) ProtoMessage() {}
 
 func (x *User) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -851,7 +939,7 @@ func (x *User) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use User.ProtoReflect.Descriptor instead.
 func (*User) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *User) GetId() string {
@@ -936,7 +1024,7 @@ type Credential struct {
 
 func (x *Credential) Reset() {
 	*x = Credential{}
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -948,7 +1036,7 @@ func (x *Credential) String() string {
 func (*Credential) ProtoMessage() {}
 
 func (x *Credential) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -961,7 +1049,7 @@ func (x *Credential) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Credential.ProtoReflect.Descriptor instead.
 func (*Credential) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Credential) GetUsername() string {
@@ -1016,7 +1104,7 @@ type Group struct {
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1028,7 +1116,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1041,7 +1129,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Group) GetId() string {
@@ -1197,7 +1285,7 @@ type Alias struct {
 
 func (x *Alias) Reset() {
 	*x = Alias{}
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1209,7 +1297,7 @@ func (x *Alias) String() string {
 func (*Alias) ProtoMessage() {}
 
 func (x *Alias) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1222,7 +1310,7 @@ func (x *Alias) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Alias.ProtoReflect.Descriptor instead.
 func (*Alias) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Alias) GetId() string {
@@ -1293,7 +1381,7 @@ type Area struct {
 
 func (x *Area) Reset() {
 	*x = Area{}
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1305,7 +1393,7 @@ func (x *Area) String() string {
 func (*Area) ProtoMessage() {}
 
 func (x *Area) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1318,7 +1406,7 @@ func (x *Area) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Area.ProtoReflect.Descriptor instead.
 func (*Area) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Area) GetName() string {
@@ -1351,7 +1439,7 @@ type Shape struct {
 
 func (x *Shape) Reset() {
 	*x = Shape{}
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1363,7 +1451,7 @@ func (x *Shape) String() string {
 func (*Shape) ProtoMessage() {}
 
 func (x *Shape) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1376,7 +1464,7 @@ func (x *Shape) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shape.ProtoReflect.Descriptor instead.
 func (*Shape) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Shape) GetPolygons() []*Polygon {
@@ -1396,7 +1484,7 @@ type Polygon struct {
 
 func (x *Polygon) Reset() {
 	*x = Polygon{}
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1408,7 +1496,7 @@ func (x *Polygon) String() string {
 func (*Polygon) ProtoMessage() {}
 
 func (x *Polygon) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1421,7 +1509,7 @@ func (x *Polygon) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Polygon.ProtoReflect.Descriptor instead.
 func (*Polygon) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Polygon) GetRings() []*Ring {
@@ -1441,7 +1529,7 @@ type Ring struct {
 
 func (x *Ring) Reset() {
 	*x = Ring{}
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1453,7 +1541,7 @@ func (x *Ring) String() string {
 func (*Ring) ProtoMessage() {}
 
 func (x *Ring) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1466,7 +1554,7 @@ func (x *Ring) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ring.ProtoReflect.Descriptor instead.
 func (*Ring) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Ring) GetCoordinates() []float64 {
@@ -1494,7 +1582,7 @@ type Token struct {
 
 func (x *Token) Reset() {
 	*x = Token{}
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1506,7 +1594,7 @@ func (x *Token) String() string {
 func (*Token) ProtoMessage() {}
 
 func (x *Token) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1519,7 +1607,7 @@ func (x *Token) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Token.ProtoReflect.Descriptor instead.
 func (*Token) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Token) GetName() string {
@@ -1576,7 +1664,7 @@ type Location struct {
 
 func (x *Location) Reset() {
 	*x = Location{}
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1588,7 +1676,7 @@ func (x *Location) String() string {
 func (*Location) ProtoMessage() {}
 
 func (x *Location) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1601,7 +1689,7 @@ func (x *Location) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Location.ProtoReflect.Descriptor instead.
 func (*Location) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Location) GetPosition() *Position {
@@ -1633,7 +1721,7 @@ type Registration struct {
 
 func (x *Registration) Reset() {
 	*x = Registration{}
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1645,7 +1733,7 @@ func (x *Registration) String() string {
 func (*Registration) ProtoMessage() {}
 
 func (x *Registration) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1658,7 +1746,7 @@ func (x *Registration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registration.ProtoReflect.Descriptor instead.
 func (*Registration) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Registration) GetBindings() []*Binding {
@@ -1712,7 +1800,7 @@ type Binding struct {
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1724,7 +1812,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1737,7 +1825,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Binding) GetContact() string {
@@ -1843,7 +1931,7 @@ type CoreDevice struct {
 
 func (x *CoreDevice) Reset() {
 	*x = CoreDevice{}
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1855,7 +1943,7 @@ func (x *CoreDevice) String() string {
 func (*CoreDevice) ProtoMessage() {}
 
 func (x *CoreDevice) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1868,7 +1956,7 @@ func (x *CoreDevice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CoreDevice.ProtoReflect.Descriptor instead.
 func (*CoreDevice) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *CoreDevice) GetName() string {
@@ -1915,7 +2003,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1927,7 +2015,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1940,7 +2028,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Flow) GetEdge() string {
@@ -2034,7 +2122,7 @@ type Affiliation struct {
 
 func (x *Affiliation) Reset() {
 	*x = Affiliation{}
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2046,7 +2134,7 @@ func (x *Affiliation) String() string {
 func (*Affiliation) ProtoMessage() {}
 
 func (x *Affiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2059,7 +2147,7 @@ func (x *Affiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Affiliation.ProtoReflect.Descriptor instead.
 func (*Affiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Affiliation) GetGroups() []string {
@@ -2100,7 +2188,7 @@ type Activation struct {
 
 func (x *Activation) Reset() {
 	*x = Activation{}
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2112,7 +2200,7 @@ func (x *Activation) String() string {
 func (*Activation) ProtoMessage() {}
 
 func (x *Activation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2125,7 +2213,7 @@ func (x *Activation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Activation.ProtoReflect.Descriptor instead.
 func (*Activation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Activation) GetHoldings() []*Holding {
@@ -2175,7 +2263,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_internal_model_directory_proto_msgTypes[24]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2187,7 +2275,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[24]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2200,7 +2288,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{24}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Holding) GetAlias() string {
@@ -2228,7 +2316,7 @@ type AliasVersion struct {
 
 func (x *AliasVersion) Reset() {
 	*x = AliasVersion{}
-	mi := &file_internal_model_directory_proto_msgTypes[25]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2240,7 +2328,7 @@ func (x *AliasVersion) String() string {
 func (*AliasVersion) ProtoMessage() {}
 
 func (x *AliasVersion) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[25]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2253,7 +2341,7 @@ func (x *AliasVersion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AliasVersion.ProtoReflect.Descriptor instead.
 func (*AliasVersion) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{25}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *AliasVersion) GetCount() uint64 {
@@ -2279,7 +2367,7 @@ type Publication struct {
 
 func (x *Publication) Reset() {
 	*x = Publication{}
-	mi := &file_internal_model_directory_proto_msgTypes[26]
+	mi := &file_internal_model_directory_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2291,7 +2379,7 @@ func (x *Publication) String() string {
 func (*Publication) ProtoMessage() {}
 
 func (x *Publication) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[26]
+	mi := &file_internal_model_directory_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2304,7 +2392,7 @@ func (x *Publication) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Publication.ProtoReflect.Descriptor instead.
 func (*Publication) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{26}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Publication) GetClientId() string {
@@ -2345,7 +2433,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xe3\a\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\x92\b\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -2369,7 +2457,14 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\bgateways\x18Q \x03(\v2\x11.holdfast.GatewayR\bgateways\x121\n" +
 	"\x15private_max_call_time\x18R \x01(\x03R\x12privateMaxCallTime\x12)\n" +
 	"\x10max_affiliations\x18S \x01(\rR\x0fmaxAffiliations\x12&\n" +
-	"\x0fmax_group_calls\x18T \x01(\rR\rmaxGroupCalls\"\xb6\x01\n" +
+	"\x0fmax_group_calls\x18T \x01(\rR\rmaxGroupCalls\x12-\n" +
+	"\bwebhooks\x18  \x03(\v2\x11.holdfast.WebhookR\bwebhooks\"m\n" +
+	"\aWebhook\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
+	"\x03url\x18\x02 \x01(\tR\x03url\x12\x16\n" +
+	"\x06secret\x18\x03 \x01(\tR\x06secret\x12\x14\n" +
+	"\x05kinds\x18\x04 \x03(\tR\x05kinds\x12\x0e\n" +
+	"\x02ca\x18\x05 \x01(\fR\x02ca\"\xb6\x01\n" +
 	"\aGateway\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
 	"\taddresses\x18\x02 \x03(\v2\x18.holdfast.GatewayAddressR\taddresses\x12\x1a\n" +
@@ -2549,70 +2644,72 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
+var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_internal_model_directory_proto_goTypes = []any{
 	(MediaEncryption)(0),   // 0: holdfast.MediaEncryption
 	(*Provisioning)(nil),   // 1: holdfast.Provisioning
 	(*System)(nil),         // 2: holdfast.System
-	(*Gateway)(nil),        // 3: holdfast.Gateway
-	(*GatewayAddress)(nil), // 4: holdfast.GatewayAddress
-	(*DialIn)(nil),         // 5: holdfast.DialIn
-	(*Issuer)(nil),         // 6: holdfast.Issuer
-	(*Partner)(nil),        // 7: holdfast.Partner
-	(*Role)(nil),           // 8: holdfast.Role
-	(*User)(nil),           // 9: holdfast.User
-	(*Credential)(nil),     // 10: holdfast.Credential
-	(*Group)(nil),          // 11: holdfast.Group
-	(*Alias)(nil),          // 12: holdfast.Alias
-	(*Area)(nil),           // 13: holdfast.Area
-	(*Shape)(nil),          // 14: holdfast.Shape
-	(*Polygon)(nil),        // 15: holdfast.Polygon
-	(*Ring)(nil),           // 16: holdfast.Ring
-	(*Token)(nil),          // 17: holdfast.Token
-	(*Location)(nil),       // 18: holdfast.Location
-	(*Registration)(nil),   // 19: holdfast.Registration
-	(*Binding)(nil),        // 20: holdfast.Binding
-	(*CoreDevice)(nil),     // 21: holdfast.CoreDevice
-	(*Flow)(nil),           // 22: holdfast.Flow
-	(*Affiliation)(nil),    // 23: holdfast.Affiliation
-	(*Activation)(nil),     // 24: holdfast.Activation
-	(*Holding)(nil),        // 25: holdfast.Holding
-	(*AliasVersion)(nil),   // 26: holdfast.AliasVersion
-	(*Publication)(nil),    // 27: holdfast.Publication
-	(*Position)(nil),       // 28: holdfast.Position
+	(*Webhook)(nil),        // 3: holdfast.Webhook
+	(*Gateway)(nil),        // 4: holdfast.Gateway
+	(*GatewayAddress)(nil), // 5: holdfast.GatewayAddress
+	(*DialIn)(nil),         // 6: holdfast.DialIn
+	(*Issuer)(nil),         // 7: holdfast.Issuer
+	(*Partner)(nil),        // 8: holdfast.Partner
+	(*Role)(nil),           // 9: holdfast.Role
+	(*User)(nil),           // 10: holdfast.User
+	(*Credential)(nil),     // 11: holdfast.Credential
+	(*Group)(nil),          // 12: holdfast.Group
+	(*Alias)(nil),          // 13: holdfast.Alias
+	(*Area)(nil),           // 14: holdfast.Area
+	(*Shape)(nil),          // 15: holdfast.Shape
+	(*Polygon)(nil),        // 16: holdfast.Polygon
+	(*Ring)(nil),           // 17: holdfast.Ring
+	(*Token)(nil),          // 18: holdfast.Token
+	(*Location)(nil),       // 19: holdfast.Location
+	(*Registration)(nil),   // 20: holdfast.Registration
+	(*Binding)(nil),        // 21: holdfast.Binding
+	(*CoreDevice)(nil),     // 22: holdfast.CoreDevice
+	(*Flow)(nil),           // 23: holdfast.Flow
+	(*Affiliation)(nil),    // 24: holdfast.Affiliation
+	(*Activation)(nil),     // 25: holdfast.Activation
+	(*Holding)(nil),        // 26: holdfast.Holding
+	(*AliasVersion)(nil),   // 27: holdfast.AliasVersion
+	(*Publication)(nil),    // 28: holdfast.Publication
+	(*Position)(nil),       // 29: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
 	2,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
-	8,  // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
-	9,  // 2: holdfast.Provisioning.users:type_name -> holdfast.User
-	11, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
-	12, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
-	7,  // 5: holdfast.System.partners:type_name -> holdfast.Partner
-	6,  // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
+	9,  // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
+	10, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
+	12, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
+	13, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
+	8,  // 5: holdfast.System.partners:type_name -> holdfast.Partner
+	7,  // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
 	0,  // 7: holdfast.System.media_encryption:type_name -> holdfast.MediaEncryption
-	3,  // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
-	4,  // 9: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
-	10, // 10: holdfast.User.credentials:type_name -> holdfast.Credential
-	5,  // 11: holdfast.User.dial_in:type_name -> holdfast.DialIn
-	0,  // 12: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
-	5,  // 13: holdfast.Group.dial_in:type_name -> holdfast.DialIn
-	14, // 14: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
-	13, // 15: holdfast.Alias.areas:type_name -> holdfast.Area
-	14, // 16: holdfast.Area.shape:type_name -> holdfast.Shape
-	15, // 17: holdfast.Shape.polygons:type_name -> holdfast.Polygon
-	16, // 18: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	28, // 19: holdfast.Location.position:type_name -> holdfast.Position
-	20, // 20: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	22, // 21: holdfast.Binding.flow:type_name -> holdfast.Flow
-	21, // 22: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
-	27, // 23: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	25, // 24: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	27, // 25: holdfast.Activation.publication:type_name -> holdfast.Publication
-	26, // [26:26] is the sub-list for method output_type
-	26, // [26:26] is the sub-list for method input_type
-	26, // [26:26] is the sub-list for extension type_name
-	26, // [26:26] is the sub-list for extension extendee
-	0,  // [0:26] is the sub-list for field type_name
+	4,  // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
+	3,  // 9: holdfast.System.webhooks:type_name -> holdfast.Webhook
+	5,  // 10: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
+	11, // 11: holdfast.User.credentials:type_name -> holdfast.Credential
+	6,  // 12: holdfast.User.dial_in:type_name -> holdfast.DialIn
+	0,  // 13: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
+	6,  // 14: holdfast.Group.dial_in:type_name -> holdfast.DialIn
+	15, // 15: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	14, // 16: holdfast.Alias.areas:type_name -> holdfast.Area
+	15, // 17: holdfast.Area.shape:type_name -> holdfast.Shape
+	16, // 18: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	17, // 19: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	29, // 20: holdfast.Location.position:type_name -> holdfast.Position
+	21, // 21: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	23, // 22: holdfast.Binding.flow:type_name -> holdfast.Flow
+	22, // 23: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
+	28, // 24: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	26, // 25: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	28, // 26: holdfast.Activation.publication:type_name -> holdfast.Publication
+	27, // [27:27] is the sub-list for method output_type
+	27, // [27:27] is the sub-list for method input_type
+	27, // [27:27] is the sub-list for extension type_name
+	27, // [27:27] is the sub-list for extension extendee
+	0,  // [0:27] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -2621,14 +2718,14 @@ func file_internal_model_directory_proto_init() {
 		return
 	}
 	file_internal_model_body_proto_init()
-	file_internal_model_directory_proto_msgTypes[19].OneofWrappers = []any{}
+	file_internal_model_directory_proto_msgTypes[20].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   27,
+			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -98,6 +98,9 @@ func (n *Node) earliestAudit(ctx context.Context, id int, from uint64, best []*m
 
 // answerAudit serves another node's fetch, or this one's.
 func (n *Node) answerAudit(ctx context.Context, node string, q *model.Query) (*model.Report, error) {
+	if q.Audit.Wait {
+		return n.shards[q.Shard].AwaitAudit(ctx, q.Audit.From)
+	}
 	if !q.Audit.Files {
 		return n.shards[q.Shard].Pull(ctx, node, q.Audit)
 	}

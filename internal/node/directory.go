@@ -15,6 +15,9 @@ func (h clusterHandler) DirectoryChanged(changes []cluster.Change, reset bool) {
 	if err != nil {
 		h.cfg.Logger.Error("cannot read a record of the directory; stepping aside until it is replaced or deleted", "error", err)
 	}
+	if h.directory.HasPendingAudit() {
+		h.events.pendingInDirectory.Raise()
+	}
 	isWhole := h.directory.Err() == nil
 	for id, s := range h.shards {
 		if isWhole != wasWhole {

@@ -52,6 +52,7 @@ type Node struct {
 	leaving                   atomic.Bool
 	fitnessMu                 sync.Mutex
 	audit                     *audit.Store
+	events                    events
 	tracer                    *trace.Tracer
 	auditFailures             prometheus.Counter
 	closers                   []func() // Run in reverse.
@@ -102,6 +103,7 @@ func (n *Node) start() (err error) {
 	if err := n.openAudit(registry); err != nil {
 		return err
 	}
+	n.openEvents(budget.http, registry)
 	n.edge, err = sip.Listen(sip.EdgeConfig{
 		Name: cfg.Name, Incarnation: n.cluster.Incarnation(), Address: cfg.SIP, Secret: cfg.Secret, Exempt: cfg.LimitExempt,
 		CanStandIn: n.canStandIn,
@@ -126,6 +128,8 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	go n.followAudit(ctx)
+	go n.importDirectoryEvents(ctx)
+	go n.sendWebhooks(ctx, registry)
 	go n.followEdges(ctx.Done())
 	go n.clientNetwork.watch(ctx)
 	return nil

@@ -30,18 +30,28 @@ type auditLog struct {
 	mu        sync.Mutex
 	chunks    []*model.AuditChunk // The last one stays, to tell the next number.
 	persisted map[string]uint64   // How far each node's files reach.
+	grown     chan struct{}       // Nil unless somebody waits for the next chunk.
 }
 
 func (t *auditLog) add(c *model.AuditChunk) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.chunks = append(t.chunks, c)
+	if t.grown != nil {
+		close(t.grown)
+		t.grown = nil
+	}
 }
 
-func (t *auditLog) pull(node string, from uint64) (chunks []*model.AuditChunk) {
+func (t *auditLog) pull(node string, from uint64) []*model.AuditChunk {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.persisted[node] = from
+	return t.since(from)
+}
+
+// since needs the lock.
+func (t *auditLog) since(from uint64) (chunks []*model.AuditChunk) {
 	events := 0
 	for _, c := range t.chunks {
 		if c.First >= from && events < MaxPull {

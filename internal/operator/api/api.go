@@ -23,6 +23,7 @@ type Source interface {
 	Auditor
 	Dispatcher
 	Operator
+	Publisher
 	Tracer
 	// Ready returns why the node cannot set up a call in every shard, or nil.
 	Ready() error

@@ -180,3 +180,7 @@ func listPartners(d *directory.Directory, _ string) listing {
 func listGateways(d *directory.Directory, _ string) listing {
 	return listAll(d.System().Gateways, func(g *model.Gateway) (_, _ string) { return g.Name, "" }, provision.DescribeGateway)
 }
+
+func listWebhooks(d *directory.Directory, _ string) listing {
+	return listAll(d.System().Webhooks, func(w *model.Webhook) (_, _ string) { return w.Name, "" }, provision.DescribeWebhook)
+}

@@ -4,7 +4,7 @@ info:
   version: "1"
   description: >-
     Any node answers for the whole cluster. An operation with x-admin refuses a read-only token.
-    The keys of users, groups, aliases, partners and gateways are those of the provisioning file: see docs/provisioning.md.
+    The keys of users, groups, aliases, partners, gateways and webhooks are those of the provisioning file: see docs/provisioning.md.
 security: [{token: []}]
 
 paths:
@@ -191,6 +191,24 @@ paths:
         "200":
           description: OK
           content: {text/csv: {schema: {type: string}}, application/json: {schema: {type: object, additionalProperties: false, required: [events], properties: {events: {type: array, items: {$ref: "#/components/schemas/Event"}}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/events:
+    get:
+      operationId: followEvents
+      summary: "The audit trail as it grows, as server-sent events"
+      description: "Each event's data is an Event, and its id a cursor that resumes on any node. See docs/events.md."
+      parameters:
+        - {name: Last-Event-ID, in: header, schema: {type: string}, description: "Begin after this cursor"}
+        - {name: after, in: query, schema: {type: string}, description: "The same, if the header is missing"}
+        - {name: from, in: query, schema: {type: string}, description: "Begin at this time: RFC 3339, a date in UTC, or an age such as 90m"}
+        - {name: user, in: query, schema: {type: string}, description: "Only events by or about this user or alias"}
+        - {name: group, in: query, schema: {type: string}, description: "Only events in this group"}
+        - {name: kind, in: query, schema: {type: string}, description: "Kinds, with commas between"}
+        - {name: follow, in: query, schema: {type: boolean}, description: "With false, the stream ends after the events that there are"}
+      responses:
+        "200":
+          description: OK
+          content: {text/event-stream: {schema: {type: string}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/users:
     get:
@@ -570,6 +588,67 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Outcome"}
         default: {$ref: "#/components/responses/Error"}
+  /v1/webhooks:
+    get:
+      operationId: listWebhooks
+      summary: "A page of the webhooks, in the order of their names"
+      parameters:
+        - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/after"}
+        - {$ref: "#/components/parameters/limit"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [webhooks], properties: {webhooks: {type: array, items: {$ref: "#/components/schemas/Webhook"}}, total: {type: integer}, next: {$ref: "#/components/schemas/Next"}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/webhooks/{id}:
+    get:
+      operationId: getWebhook
+      summary: "A webhook"
+      parameters:
+        - {$ref: "#/components/parameters/webhook"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Webhook"}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: putWebhook
+      summary: "Make or replace a webhook"
+      description: "A key that is left out has its default, but the secret stays."
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/webhook"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Webhook"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    patch:
+      operationId: patchWebhook
+      summary: "Change some keys of a webhook"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/webhook"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, description: "Keys as for PUT. null gives one its default."}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deleteWebhook
+      summary: "Delete a webhook"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/webhook"}
+        - {$ref: "#/components/parameters/dryRun"}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
   /v1/apply:
     post:
       operationId: apply
@@ -666,6 +745,7 @@ components:
     user: {name: user, in: path, required: true, schema: {type: string}, description: Like id}
     domain: {name: id, in: path, required: true, schema: {type: string}, description: "The partner's domain"}
     gateway: {name: id, in: path, required: true, schema: {type: string}, description: "The gateway's name"}
+    webhook: {name: id, in: path, required: true, schema: {type: string}, description: "The webhook's name"}
     session: {name: id, in: path, required: true, schema: {type: string}, description: "A session identity, or only its 16 digits"}
     name: {name: name, in: path, required: true, schema: {type: string}}
     inParts:
@@ -906,6 +986,16 @@ components:
         caller_id: {type: string}
         domain: {type: string}
         ca: {type: string, description: "PEM certificates"}
+    Webhook:
+      type: object
+      additionalProperties: false
+      required: [url]
+      properties:
+        name: {type: string}
+        url: {type: string}
+        secret: {type: string, writeOnly: true}
+        kinds: {type: array, items: {type: string}}
+        ca: {type: string, description: "PEM certificates"}
     Route:
       type: object
       additionalProperties: false
@@ -945,7 +1035,7 @@ components:
       required: [action, kind, id]
       properties:
         action: {type: string, enum: [added, changed, deleted]}
-        kind: {type: string, enum: [system, role, partner, gateway, user, group, alias]}
+        kind: {type: string, enum: [system, role, partner, gateway, webhook, user, group, alias]}
         id: {type: string}
         details: {type: array, items: {type: string}}
     TokenRequest:

@@ -49,6 +49,7 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"GET /v1/sessions", "", reader, s.sessions},
 		{"GET /v1/emergencies", "", reader, s.emergencies},
 		{"GET /v1/audit", "user group from to kind format local", reader, s.audit},
+		{"GET /v1/events", "user group kind from after follow", reader, s.events},
 		{"GET /v1/locations", "limit", reader, s.locations},
 		{"GET /v1/aliases/{id}/route", "at caller activated_only", reader, s.route},
 		{"GET /v1/users/{id}/trace", "", admin, s.trace},
@@ -75,7 +76,8 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		collection{s, provision.Groups, listGroups, s.groupState, groupStateKeys}.endpoints(),
 		collection{s, provision.Aliases, listAliases, s.aliasState, aliasStateKeys}.endpoints(),
 		collection{s, provision.Partners, listPartners, nil, nil}.endpoints(),
-		collection{s, provision.Gateways, listGateways, nil, nil}.endpoints())
+		collection{s, provision.Gateways, listGateways, nil, nil}.endpoints(),
+		collection{s, provision.Webhooks, listWebhooks, nil, nil}.endpoints())
 }
 
 // New returns the handler of all routes, and of the console. rootTokens are those that derive from the cluster's secret.
@@ -134,7 +136,7 @@ func allowCORS(next http.Handler) http.Handler {
 			return
 		}
 		w.Header().Set("Access-Control-Allow-Methods", strings.Join(methods, ", "))
-		w.Header().Set("Access-Control-Allow-Headers", "Authorization, Content-Type")
+		w.Header().Set("Access-Control-Allow-Headers", "Authorization, Content-Type, Last-Event-ID")
 		w.Header().Set("Access-Control-Max-Age", "7200")
 		w.WriteHeader(http.StatusNoContent)
 	})

@@ -24,7 +24,8 @@ type Filter struct {
 	From, To    time.Time // To is not included.
 }
 
-func (f *Filter) matches(e *model.AuditEvent) bool {
+// Matches reports whether the filter takes an event.
+func (f *Filter) Matches(e *model.AuditEvent) bool {
 	at := time.UnixMilli(e.At)
 	return (f.User == "" || e.User == f.User || slices.Contains(e.Others, f.User)) && (f.Group == "" || e.Group == f.Group) &&
 		(f.Kinds == nil || slices.Contains(f.Kinds, e.Kind)) && !at.Before(f.From) && (f.To.IsZero() || at.Before(f.To))
@@ -108,10 +109,10 @@ func (s *Store) entriesOf(shard int, f *Filter, domain string) iter.Seq2[Entry, 
 				return
 			}
 			for i, e := range c.Events {
-				if !f.matches(e) {
+				if !f.Matches(e) {
 					continue
 				}
-				entry, at := entryOf(e, fmt.Sprintf("%d-%d", shard, c.First+uint64(i)), domain), len(held)
+				entry, at := EntryOf(e, shard, c.First+uint64(i), domain), len(held)
 				for at > 0 && held[at-1].At.After(entry.At) {
 					at--
 				}
@@ -130,10 +131,11 @@ func (s *Store) entriesOf(shard int, f *Filter, domain string) iter.Seq2[Entry, 
 	}
 }
 
-func entryOf(e *model.AuditEvent, id, domain string) Entry {
+// EntryOf returns a shard's event with a number as it is exported.
+func EntryOf(e *model.AuditEvent, shard int, number uint64, domain string) Entry {
 	entry := Entry{
-		ID: id, At: time.UnixMilli(e.At).UTC(), Kind: KindName(e.Kind), User: e.User, Operator: e.Operator, Others: e.Others,
-		Group: e.Group, Detail: e.Detail,
+		ID: fmt.Sprintf("%d-%d", shard, number), At: time.UnixMilli(e.At).UTC(), Kind: KindName(e.Kind), User: e.User, Operator: e.Operator,
+		Others: e.Others, Group: e.Group, Detail: e.Detail,
 	}
 	if e.Session != 0 {
 		entry.Session = model.SessionIdentity(e.Session, domain)

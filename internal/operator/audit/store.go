@@ -132,6 +132,21 @@ func (s *Store) Next(shard int) uint64 {
 	return s.streams[shard].next
 }
 
+// Shards returns the number of shards.
+func (s *Store) Shards() int { return len(s.streams) }
+
+// FirstSince returns a number of a shard before which no event is as late as a time.
+func (s *Store) FirstSince(shard int, at time.Time) uint64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, seg := range s.streams[shard].segments {
+		if !seg.written.Before(at.Add(-maxTimeSkew)) {
+			return seg.first
+		}
+	}
+	return s.streams[shard].next
+}
+
 // Append returns when the chunks are on disk. It passes over those that it has.
 func (s *Store) Append(shard int, chunks []*model.AuditChunk) error {
 	s.mu.Lock()
@@ -202,7 +217,7 @@ func (s *Store) Expire(now time.Time) error {
 	}
 }
 
-// Chunks yields a shard's chunks from a number on, less some of those written before since.
+// Chunks yields a shard's chunks from the one with a number on, less some of those written before since.
 func (s *Store) Chunks(shard int, from uint64, since time.Time) iter.Seq2[*model.AuditChunk, error] {
 	s.mu.Lock()
 	segments := slices.Clone(s.streams[shard].segments)
@@ -214,7 +229,7 @@ func (s *Store) Chunks(shard int, from uint64, since time.Time) iter.Seq2[*model
 			}
 			wanted := true
 			_, err := seg.read(func(c *model.AuditChunk) bool {
-				wanted = c.First < from || yield(c, nil)
+				wanted = c.End() <= from || yield(c, nil)
 				return wanted
 			})
 			if err != nil && !errors.Is(err, fs.ErrNotExist) { // Else it has expired meanwhile.

@@ -27,6 +27,7 @@ var (
 	Aliases  = Collection{"aliases", "alias", "id"}
 	Partners = Collection{"partners", "partner", "domain"}
 	Gateways = Collection{"gateways", "gateway", "name"}
+	Webhooks = Collection{"webhooks", "webhook", "name"}
 )
 
 // HasIdentities reports whether its records are known by URIs. The others are known by names in lower case.
@@ -62,6 +63,8 @@ func (c Collection) Find(p *Running, id string) Entry {
 		return DescribeAlias(find(p.Aliases, (*model.Alias).GetId, id))
 	case Gateways:
 		return DescribeGateway(p.System.Gateway(id))
+	case Webhooks:
+		return DescribeWebhook(p.System.Webhook(id))
 	}
 	return DescribePartner(p.System.Partner(id))
 }
@@ -90,8 +93,11 @@ func (c Collection) Put(id string, body []byte, patch bool, ignored ...string) E
 		if c.idOf(entry) != id {
 			r.faults.add(1, "%s: it must be that of the path, %s", c.idKey, id)
 		}
-		if c == Users {
+		switch c {
+		case Users:
 			entry = keepPassword(r, entry, current.Users.ByID(id))
+		case Webhooks:
+			entry = keepSecret(entry, current.System.Webhook(id))
 		}
 		entry.pairs = slices.DeleteFunc(entry.pairs, func(p pair) bool { return p.value.kind == emptyKind || slices.Contains(ignored, p.key) })
 		return r.result("", merge(r, treeOf(Entry{{c.Key, []*node{entry}}}, 1), attachedFiles(nil), &unchanged{Running: *current}))
@@ -137,6 +143,8 @@ func (c Collection) Delete(id string) Edit {
 			rest.System.Partners = except(rest.System.Partners, (*model.Partner).GetDomain, gone)
 		case Gateways:
 			rest.System.Gateways = except(rest.System.Gateways, (*model.Gateway).GetName, gone)
+		case Webhooks:
+			rest.System.Webhooks = except(rest.System.Webhooks, (*model.Webhook).GetName, gone)
 		}
 		r := newReport()
 		next := merge(r, treeOf(Entry{}, 1), attachedFiles(nil), rest)

@@ -24,7 +24,7 @@ const (
 // Change is the difference in one record.
 type Change struct {
 	Action string `json:"action"`
-	// Kind is system, role, partner, gateway, user, group or alias.
+	// Kind is system, role, partner, gateway, webhook, user, group or alias.
 	Kind string `json:"kind"`
 	ID   string `json:"id"`
 	// Details has a line for each key that changed. None shows a password or a digest.
@@ -43,7 +43,7 @@ type Record interface {
 func Diff(from *Running, to *Edited) []Change {
 	alone := func(s *model.System) []*model.System {
 		s = s.CloneVT()
-		s.Partners, s.Gateways = nil, nil
+		s.Partners, s.Gateways, s.Webhooks = nil, nil, nil
 		return []*model.System{s}
 	}
 	lists := [][]Change{
@@ -51,6 +51,7 @@ func Diff(from *Running, to *Edited) []Change {
 		diff("role", from.Roles, to.Roles, (*model.Role).GetName, describeRole),
 		diff(Partners.Noun, from.System.Partners, to.System.Partners, (*model.Partner).GetDomain, DescribePartner),
 		diff(Gateways.Noun, from.System.Gateways, to.System.Gateways, (*model.Gateway).GetName, DescribeGateway),
+		diff(Webhooks.Noun, from.System.Webhooks, to.System.Webhooks, (*model.Webhook).GetName, describeWithSecret),
 		diffUsers(from.Users, to),
 		diff(Groups.Noun, from.Groups, to.Groups, (*model.Group).GetId, DescribeGroup),
 		diff(Aliases.Noun, from.Aliases, to.Aliases, (*model.Alias).GetId, DescribeAlias),
@@ -172,7 +173,7 @@ func details(prefix string, from, to Entry) (lines []string) {
 		case *model.Shape:
 			lines = append(lines, key+": "+opaque)
 		default:
-			lines = append(lines, key+": "+either(item.Key == "ca", opaque, shown(old)+" -> "+shown(now)))
+			lines = append(lines, key+": "+either(item.Key == "ca" || item.Key == "secret", opaque, shown(old)+" -> "+shown(now)))
 		}
 	}
 	return lines

@@ -53,6 +53,7 @@ func merge(r *report, document *node, files opener, rest *unchanged) *Edited {
 		Domain:   rest.System.Domain,
 		Partners: except(rest.System.Partners, (*model.Partner).GetDomain, Partners.idsIn(top)),
 		Gateways: except(rest.System.Gateways, (*model.Gateway).GetName, Gateways.idsIn(top)),
+		Webhooks: except(rest.System.Webhooks, (*model.Webhook).GetName, Webhooks.idsIn(top)),
 	}
 	rest.Roles = except(rest.Roles, (*model.Role).GetName, roles)
 	rest.Groups = except(rest.Groups, (*model.Group).GetId, Groups.idsIn(top))

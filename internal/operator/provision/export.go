@@ -23,7 +23,7 @@ func Export(to io.Writer, p *Running) error {
 	fmt.Fprintln(w, "# A password digest is enough to register with: keep this private.")
 	writeEntry(w, append(describeSystem(p.System), Entry{
 		{"roles", roles}, {Partners.Key, mapped(p.System.Partners, DescribePartner)},
-		{Gateways.Key, mapped(p.System.Gateways, DescribeGateway)},
+		{Gateways.Key, mapped(p.System.Gateways, DescribeGateway)}, {Webhooks.Key, mapped(p.System.Webhooks, describeWithSecret)},
 	}.trimmed()...), "", "")
 	writeList(w, Users.Key, p.Users.After(""), describeWithDigest)
 	writeList(w, Groups.Key, slices.Values(p.Groups), DescribeGroup)

@@ -12,7 +12,7 @@ import (
 const (
 	maxGateways         = 64
 	maxGatewayAddresses = 8
-	maxGatewayName      = 63 // Bytes.
+	maxNameLength       = 63 // Bytes.
 	maxPrefixes         = 1000
 )
 
@@ -37,7 +37,7 @@ func (s *system) readGateways(f field) {
 
 func (s *system) readGateway(m mapping) {
 	g := &model.Gateway{
-		Name:     s.readGatewayName(m.require("name")),
+		Name:     readName(m.require("name"), "gateway", func(name string) bool { return s.System.Gateway(name) != nil }),
 		CallerId: m.get("caller_id").phoneNumber(),
 		Domain:   readDomain(m.get("domain")),
 		Ca:       s.readAuthority(m),
@@ -51,15 +51,16 @@ func (s *system) readGateway(m mapping) {
 	}
 }
 
-func (s *system) readGatewayName(f field) string {
+// readName reads the name of a record that has no identity.
+func readName(f field, noun string, isTaken func(string) bool) string {
 	text, ok := f.text()
 	name := strings.ToLower(text)
 	switch {
 	case !ok:
-	case len(name) > maxGatewayName || !plainKey.MatchString(name):
-		f.fault("%s is not a name of up to %d letters, digits, hyphens and underscores", quote(text), maxGatewayName)
-	case s.System.Gateway(name) != nil:
-		f.fault("another gateway is named %s", name)
+	case len(name) > maxNameLength || !plainKey.MatchString(name):
+		f.fault("%s is not a name of up to %d letters, digits, hyphens and underscores", quote(text), maxNameLength)
+	case isTaken(name):
+		f.fault("another %s is named %s", noun, name)
 	}
 	return name
 }

@@ -23,6 +23,8 @@ var usesOfLaterKeys = map[string]string{
 	"max_group_calls in settings":       "settings: {max_group_calls: 3}",
 	"a group's max_call_time":           `groups: [{id: "sip:g@x.org", max_call_time: 1h}]`,
 	"a user's organization":             `users: [{id: "sip:a@x.org", organization: Fire & Rescue}]`,
+	"webhooks": `webhooks: [{name: CAD, url: "https://cad.example/a?b", secret: "sixteen or more: #", kinds: [refused, alert-raised],
+  ca_file: testdata/ca.pem}]`,
 }
 
 func parsed(t *testing.T, parts string) *model.Provisioning {
