@@ -9,8 +9,6 @@ import (
 	"time"
 
 	"holdfast/internal/platform/wake"
-
-	"github.com/hashicorp/raft"
 )
 
 const (
@@ -29,7 +27,7 @@ func (l *Log) runCompactor(ctx context.Context) {
 			return
 		case <-l.compactorWake:
 		}
-		if l.reclaimOldest() {
+		if l.reclaimOldest(ctx) {
 			l.compactorWake.Raise()
 		} else {
 			l.prepareSpare(ctx)
@@ -64,31 +62,54 @@ func (l *Log) prepareSpare(ctx context.Context) {
 
 // reclaimOldest takes the oldest segment out of the log if that is due, and reports whether it did.
 // It becomes the spare if one is wanted, so a log that has stopped growing creates and deletes no files.
-func (l *Log) reclaimOldest() bool {
+func (l *Log) reclaimOldest(ctx context.Context) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var oldest *segment
+	// Under the writer lock, the segment after the oldest has its checkpoint.
 	err := l.withWriterLock(func() error {
-		reusable := !l.hasSpare && l.segments[0].live <= l.segmentSize/16
-		if len(l.segments) == 1 || !reusable && !l.wasteful() {
-			return nil
+		if l.isReclaimDue() {
+			oldest = l.segments[0]
 		}
-		oldest = l.segments[0]
-		return l.relocate(oldest)
+		return nil
 	})
-	if err != nil || oldest == nil {
+	if err != nil || oldest == nil || l.relocate(ctx, oldest) != nil {
 		return false
 	}
-	reuse := !l.hasSpare
+	reuse, began := !l.hasSpare, time.Now()
 	if err := l.unlocked(func() error { return l.retire(oldest, reuse) }); err != nil {
-		_ = l.withWriterLock(func() error { return err }) // The next write reports it.
+		_ = l.fail(err) // The next write reports it.
 		return false
 	}
 	l.segments = slices.Delete(l.segments, 0, 1)
 	l.hasSpare = l.hasSpare || reuse
-	_ = oldest.file.Close() // Nothing in it matters any more.
+	_ = l.unlocked(oldest.file.Close) // Nothing in it matters any more. Only now does the file system free its blocks.
+	_ = l.rest(ctx, began)            // A large snapshot frees hundreds of segments at once.
 	return true
 }
+
+// isReclaimDue lets a segment that is mostly live wait for its allowance, since to copy it frees little. After a large
+// import there are hundreds of those in a row, and the log stays wasteful until the last of them has been copied.
+func (l *Log) isReclaimDue() bool {
+	oldest := l.segments[0]
+	switch {
+	case len(l.segments) == 1:
+		return false
+	case !l.hasSpare && oldest.live <= l.segmentSize/16:
+		return true
+	case oldest.live > oldest.end/2 && l.copyAllowance <= 0:
+		return false
+	}
+	return l.wasteful()
+}
+
+// rest leaves the disk to the commits for as long as a step of the compactor has had it. The caller holds mu.
+func (l *Log) rest(ctx context.Context, stepBegan time.Time) error {
+	return l.unlocked(func() error { return wake.Sleep(ctx, time.Since(stepBegan)) })
+}
+
+// fail makes an error of the compactor the log's, and returns that. The caller holds mu.
+func (l *Log) fail(err error) error { return l.withWriterLock(func() error { return err }) }
 
 // retire syncs the directory, to keep removals in order: a gap in the numbers would look like damage.
 func (l *Log) retire(s *segment, reuse bool) error {
@@ -112,26 +133,4 @@ func (l *Log) wasteful() bool {
 		total += s.end
 	}
 	return total > 2*live+slackSegments*l.segmentSize
-}
-
-// relocate copies a segment's live entries to the head of the log. Otherwise
-// the few entries of an idle group would keep every later segment alive.
-func (l *Log) relocate(s *segment) error {
-	if s.live == 0 {
-		return nil
-	}
-	frame := newFrame(nil)
-	for _, g := range l.groups {
-		for index, p := range g.index {
-			if p.segment != s {
-				continue
-			}
-			var entry raft.Log
-			if err := g.read(index, &entry); err != nil {
-				return err
-			}
-			frame = appendEntry(frame, recordMoved, g.id, &entry)
-		}
-	}
-	return l.write(frame)
 }

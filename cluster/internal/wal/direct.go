@@ -16,6 +16,8 @@ const (
 	blockSize = 4096
 	// maxDirect bounds a frame that is written directly. A larger one may hold an entry that will be read back from the file.
 	maxDirect = maxRecentSize
+	// maxDirectMoved is the same for a frame of moved entries, which are old, and so are seldom read.
+	maxDirectMoved = 2 * moveStep
 )
 
 // directWriter writes to the head of a log. Only the holder of the writer lock may use it.
@@ -32,7 +34,7 @@ func (w *directWriter) write(s *segment, frame []byte) (written bool, _ error) {
 	kept := int(s.end % blockSize)
 	start, filled := s.end-int64(kept), kept+len(frame)
 	padded := (filled + blockSize - 1) / blockSize * blockSize
-	if len(frame) > maxDirect || start+int64(padded) > w.segmentSize { // A full segment must end exactly where its file does.
+	if !suitsDirect(frame) || start+int64(padded) > w.segmentSize { // A full segment must end exactly where its file does.
 		return false, nil
 	}
 	if w.segment != s {
@@ -58,12 +60,16 @@ func (w *directWriter) write(s *segment, frame []byte) (written bool, _ error) {
 	return true, err
 }
 
+func suitsDirect(frame []byte) bool {
+	return len(frame) <= maxDirect || len(frame) <= maxDirectMoved && frame[headerSize] == recordMoved
+}
+
 func (w *directWriter) open(s *segment) {
 	w.close()
 	w.segment, w.end = s, 0
 	w.file, _ = openDirect(s.file.Name()) // The page cache is only slower.
 	if w.blocks == nil {
-		memory := make([]byte, maxDirect+2*blockSize)
+		memory := make([]byte, maxDirectMoved+2*blockSize)
 		w.blocks = memory[-uintptr(unsafe.Pointer(&memory[0]))%blockSize:]
 	}
 }

@@ -98,11 +98,8 @@ func (g *Group) read(index uint64, entry *raft.Log) error {
 		return nil
 	}
 	data := make([]byte, p.size)
-	if _, err := p.segment.file.ReadAt(data, p.offset); err != nil {
+	if err := p.read(data); err != nil {
 		return err
-	}
-	if checksum(data) != p.checksum {
-		return damaged(p.segment, p.offset)
 	}
 	*entry = raft.Log{Index: index, Term: p.term, Type: p.kind, Data: data}
 	return nil

@@ -45,6 +45,8 @@ type Log struct {
 	pending        []byte // A frame's header, then the records of the next write.
 	recycled       []byte
 	lastSync       time.Duration
+	copyAllowance  int64 // The bytes that the groups have written, up to a segment's worth, less those copied since.
+	mover          mover
 	// One goroutine at a time holds the writer lock. It alone writes to segments and changes the
 	// index. This is a flag and not a mutex, because its holder lets go of mu while it waits for the disk.
 	writerLocked     bool
@@ -137,6 +139,7 @@ func (l *Log) awaitWrite(ours uint64) error {
 			return err
 		}
 		l.durable = ours
+		l.copyAllowance = min(l.copyAllowance+int64(len(frame)), l.segmentSize)
 		if cap(frame) <= maxIdleBuffer {
 			l.recycled = frame
 		}

@@ -48,7 +48,7 @@ func entries(t require.TestingT, g *Group) []*raft.Log {
 // tidy does all the compactor's work now.
 func tidy(l *Log) {
 	l.stop()
-	for l.reclaimOldest() {
+	for l.reclaimOldest(context.Background()) {
 		l.prepareSpare(context.Background())
 	}
 }
@@ -244,7 +244,7 @@ func TestFilesAreUsedAgainAndTheirOldFramesAreNotRead(t *testing.T) {
 	for index := uint64(1); index <= 60; index++ {
 		l.stop()
 		for range 2 { // The compactor's work, with no new spare.
-			l.reclaimOldest()
+			l.reclaimOldest(context.Background())
 		}
 		if l.hasSpare && index > 1 {
 			spare, err := os.ReadFile(filepath.Join(dir, spareName))

@@ -39,6 +39,23 @@ type indexEntry struct {
 	kind           raft.LogType
 }
 
+// entryID names an entry of a group.
+type entryID struct {
+	group *Group
+	index uint64
+}
+
+// read fills data, which has the entry's size. It needs no lock for as long as the segment is open.
+func (p indexEntry) read(data []byte) error {
+	if _, err := p.segment.file.ReadAt(data, p.offset); err != nil {
+		return err
+	}
+	if checksum(data) != p.checksum {
+		return damaged(p.segment, p.offset)
+	}
+	return nil
+}
+
 // weight is about what the entry takes on disk.
 func (p indexEntry) weight() int64 { return int64(p.size) + 16 }
 
@@ -89,6 +106,7 @@ func (g *Group) put(index uint64, p indexEntry) {
 	g.forget(index)
 	g.index[index] = p
 	p.segment.live += p.weight()
+	p.segment.entries = append(p.segment.entries, entryID{g, index})
 }
 
 func (g *Group) forget(index uint64) {

@@ -35,6 +35,8 @@ type segment struct {
 	file   *os.File
 	end    int64 // Where the next frame goes. Only the holder of the writer lock may use it.
 	live   int64 // Bytes of entries that are still needed.
+	// entries are all that were written to it, in order. Those that are still needed have it in their group's index.
+	entries []entryID
 }
 
 // firstNumber is random, so that nobody can put into a record what would read as a frame once its file is used again.
