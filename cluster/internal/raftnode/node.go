@@ -2,8 +2,9 @@
 // cluster uses the library only through it, apart from the log (wal) and the RPCs (transport).
 //
 // node.go is the library's ordinary API. inject.go steers it with RPCs that no peer has sent, leader_sync.go
-// lets a leader write while its followers do, and storage.go prepares and reads its files. Those three rest on the
-// internals of v1.7.2, so this package tests each of their functions. Run those tests first when you change the library's version.
+// lets a leader write while its followers do, storage.go prepares and reads its files, and snapshots.go
+// keeps large ones from holding up the log. Those four rest on the internals of v1.7.2, so this package
+// tests each of their functions. Run those tests first when you change the library's version.
 package raftnode
 
 import (

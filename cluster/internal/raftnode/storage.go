@@ -88,7 +88,7 @@ func (s Storage) restoreSnapshot(machine StateMachine) (raft.SnapshotMeta, error
 
 // openSnapshots also checks that the log takes up where the snapshot leaves off.
 // Only one snapshot is kept, because the entries that would follow an older one are gone.
-func (s Storage) openSnapshots(logger hclog.Logger) (raft.SnapshotStore, error) {
+func (s Storage) openSnapshots(logger hclog.Logger) (*snapshotStore, error) {
 	snapshots, err := raft.NewFileSnapshotStoreWithLogger(s.Path, 1, logger)
 	if err != nil {
 		return nil, err
@@ -107,5 +107,5 @@ func (s Storage) openSnapshots(logger hclog.Logger) (raft.SnapshotStore, error) 
 	if len(list) == 0 && first > 1 || len(list) > 0 && first > list[0].Index+1 {
 		return nil, errors.New("its snapshot or the start of its log is missing")
 	}
-	return snapshots, nil
+	return &snapshotStore{SnapshotStore: snapshots, path: s.Path}, nil
 }
