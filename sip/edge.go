@@ -43,7 +43,7 @@ type Edge struct {
 	sources   *limit.Sources
 	users     *limit.Users
 	socketLag limit.SocketLag
-	assured   limit.Bucket
+	assured   assuredWork
 
 	forwarder  *forwarder
 	interShard chan []byte

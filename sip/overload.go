@@ -26,8 +26,23 @@ const (
 	challengedFactor = 4
 )
 
-// assuredRate of ordinary work is always taken, so that a short stall on a quiet node refuses nobody.
-var assuredRate = limit.Rate{PerSecond: 10, Burst: 50}
+var (
+	// assuredRate of ordinary work is always taken, so that a short stall on a quiet node refuses nobody.
+	assuredRate = limit.Rate{PerSecond: 10, Burst: 50}
+	// A handset may affiliate before its emergency call, and nothing in that PUBLISH says so. So PUBLISH has a rate of its own,
+	// which a flood of calls cannot use up. It is bounded, because a flood of affiliations would otherwise delay the emergencies.
+	assuredPublishRate = limit.Rate{PerSecond: 100, Burst: 200}
+)
+
+// assuredWork counts the ordinary work that a congested node still takes.
+type assuredWork struct{ publishes, others limit.Bucket }
+
+func (a *assuredWork) take(method string, now time.Time) bool {
+	if method == wire.PUBLISH {
+		return a.publishes.Take(assuredPublishRate, 1, now)
+	}
+	return a.others.Take(assuredRate, 1, now)
+}
 
 // isNewWork reports whether a request asks for more than the upkeep or the end of what there is.
 // A REGISTER does not count, because a call whose connection died with its node continues only when its client has registered again.
@@ -155,7 +170,7 @@ func (e *Edge) shed(r *received, system *model.System) *wire.StatusError {
 	if !full && !queueing(1) || e.forwarder.hasForwarded(r.Transaction) {
 		return nil
 	}
-	if r.answersChallenge(system.Domain) && !queueing(challengedFactor) || e.assured.Take(assuredRate, 1, now) {
+	if r.answersChallenge(system.Domain) && !queueing(challengedFactor) || e.assured.take(r.Method, now) {
 		return nil
 	}
 	e.forwarder.markOverloaded(now)

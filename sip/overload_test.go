@@ -71,6 +71,18 @@ func TestACongestedNodeRefusesOnlyOrdinaryWork(t *testing.T) {
 	}
 }
 
+func TestAFloodOfCallsLeavesRoomToAffiliate(t *testing.T) {
+	b := newHarness(t)
+	b.delaySocket(time.Second)
+	b.useUpAssuredRate()
+	withdrawal := []string{"Event: presence", "Expires: 0"}
+	require.Equal(t, 500, b.put(b.Compose("INVITE sip:mcptt@x", chatInfo, infoType)).StatusCode)
+	require.Equal(t, 200, b.ask("PUBLISH sip:mcptt@x", "", withdrawal...).StatusCode)
+
+	b.assured.take(wire.PUBLISH, time.Now().Add(time.Hour))
+	require.Equal(t, 500, b.put(b.Compose("PUBLISH sip:mcptt@x", "", withdrawal...)).StatusCode, "a flood of affiliations")
+}
+
 func TestNoSpellingOfAnEmergencyIsShed(t *testing.T) {
 	b := newHarness(t)
 	b.delaySocket(time.Second)
@@ -145,7 +157,7 @@ func (b *harness) delaySocket(lag time.Duration) {
 }
 
 // useUpAssuredRate leaves nothing of the ordinary work that is always taken, for the rest of the test.
-func (b *harness) useUpAssuredRate() { b.assured.Take(assuredRate, 1, time.Now().Add(time.Hour)) }
+func (b *harness) useUpAssuredRate() { b.assured.take(wire.INVITE, time.Now().Add(time.Hour)) }
 
 func TestOnlyAKnownSenderHasTheEmergenciesReserve(t *testing.T) {
 	const radio, newPort, unknown = "127.0.0.7:4000", "127.0.0.7:4001", "127.0.0.8:4000"
