@@ -33,11 +33,12 @@ func (s *snapshotStore) openState(folder string) (*os.File, error) {
 func (s *snapshotStore) Create(
 	version raft.SnapshotVersion, index, term uint64, config raft.Configuration, configIndex uint64, via raft.Transport,
 ) (raft.SnapshotSink, error) {
+	replaced := s.largeID() // Once the new one is begun, a listing would warn of it as left over.
 	sink, err := s.SnapshotStore.Create(version, index, term, config, configIndex, via)
 	if err != nil {
 		return nil, err
 	}
-	return &snapshotSink{SnapshotSink: sink, store: s}, nil
+	return &snapshotSink{SnapshotSink: sink, store: s, replaced: replaced}, nil
 }
 
 func (s *snapshotStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
@@ -50,14 +51,13 @@ func (s *snapshotStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, erro
 	return meta, &snapshotSource{ReadCloser: source, store: s}, nil
 }
 
-// openLarge returns the present snapshot's file, or nil unless it is worth freeing in steps.
-func (s *snapshotStore) openLarge() *os.File {
+// largeID returns the present snapshot's, or "" unless it is worth freeing in steps.
+func (s *snapshotStore) largeID() string {
 	list, err := s.List()
 	if err != nil || len(list) == 0 || list[0].Size <= freeStep {
-		return nil
+		return ""
 	}
-	file, _ := s.openState(list[0].ID) // Without it, the file is only freed all at once.
-	return file
+	return list[0].ID
 }
 
 // free gives back the blocks of a file that has been deleted. It leaves one that still has a name, or that a follower may be fetching.
@@ -92,6 +92,7 @@ func (s *snapshotSource) Close() error {
 type snapshotSink struct {
 	raft.SnapshotSink
 	store    *snapshotStore
+	replaced string // As largeID returns it.
 	unsynced int
 }
 
@@ -116,11 +117,12 @@ func (s *snapshotSink) sync() error {
 
 // Close keeps the last snapshot open while the library deletes it, so that its blocks are not freed yet.
 func (s *snapshotSink) Close() error {
-	last := s.store.openLarge()
-	err := s.SnapshotSink.Close()
-	if last != nil {
-		s.store.free(last)
-		_ = last.Close() // Nothing was written to it.
+	if s.replaced != "" {
+		last, err := s.store.openState(s.replaced)
+		if err == nil { // Else it has gone already, or is only freed all at once.
+			defer last.Close()
+			defer s.store.free(last)
+		}
 	}
-	return err
+	return s.SnapshotSink.Close()
 }

@@ -16,7 +16,8 @@ import (
 
 func TestALargeSnapshotIsSyncedAndFreedInSteps(t *testing.T) {
 	storage, _ := newStorage(t)
-	store, err := storage.openSnapshots(hclog.NewNullLogger())
+	var warnings strings.Builder
+	store, err := storage.openSnapshots(hclog.New(&hclog.LoggerOptions{Level: hclog.Warn, Output: &warnings}))
 	require.NoError(t, err)
 	const size = freeStep + syncStep
 	var index uint64
@@ -57,4 +58,5 @@ func TestALargeSnapshotIsSyncedAndFreedInSteps(t *testing.T) {
 
 	write()
 	require.LessOrEqual(t, sizeOf(unused), freeStep)
+	require.Empty(t, warnings.String())
 }
