@@ -23,6 +23,7 @@ type Map struct {
 type node struct {
 	first    string // The lowest key below it.
 	entries  string // For each: the key's length, the key, the value's length, the value.
+	starts   string // Where each entry begins, in two bytes. It shares one object with entries.
 	children []*node
 }
 
@@ -43,14 +44,30 @@ func (m Map) Get(key string) string {
 	for !n.isLeaf() {
 		n = n.children[n.childFor(key)]
 	}
-	for rest := n.entries; rest != ""; {
-		var each, value string
-		each, value, rest = cutEntry(rest)
-		if each == key {
-			return value
+	rest := n.entriesFrom(key)
+	if rest == "" {
+		return ""
+	}
+	found, value, _ := cutEntry(rest)
+	if found != key {
+		return ""
+	}
+	return value
+}
+
+// entriesFrom returns a leaf's entries, without those whose keys are lower than the one given.
+func (n *node) entriesFrom(lowest string) (rest string) {
+	for low, high := 0, len(n.starts)/2; low < high; {
+		middle := (low + high) / 2
+		entries := n.entries[int(n.starts[2*middle])<<8|int(n.starts[2*middle+1]):]
+		key, _ := cutText(entries)
+		if key < lowest {
+			low = middle + 1
+		} else {
+			high, rest = middle, entries
 		}
 	}
-	return ""
+	return rest
 }
 
 // childFor returns the last child that does not begin after the key, or else the first.
@@ -100,10 +117,10 @@ func (n *node) walk(lowest string, yield func(key, value string) bool) (more boo
 		}
 		return true
 	}
-	for rest := n.entries; rest != ""; {
+	for rest := n.entriesFrom(lowest); rest != ""; {
 		var key, value string
 		key, value, rest = cutEntry(rest)
-		if key >= lowest && !yield(key, value) {
+		if !yield(key, value) {
 			return false
 		}
 	}

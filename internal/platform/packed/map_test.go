@@ -67,7 +67,7 @@ func TestEveryVersionStaysLikeABuiltInMap(t *testing.T) {
 		for round := range rapid.IntRange(1, 8).Draw(t, "versions") {
 			for range rapid.IntRange(1, 3).Draw(t, "runs") {
 				first, step := rapid.IntRange(0, 500).Draw(t, "first"), rapid.IntRange(1, 3).Draw(t, "step")
-				size := rapid.SampledFrom([]int{0, 0, 1, 128, 1000, maxLeaf + 1}).Draw(t, "size")
+				size := rapid.SampledFrom([]int{0, 0, 1, 128, maxLeaf / 3, maxLeaf + 1}).Draw(t, "size")
 				value := strings.Repeat(string(rune('a'+round)), size)
 				for i := range rapid.SampledFrom([]int{1, 10, 400}).Draw(t, "count") {
 					draft.Set(keyOf(first+i*step), value)
@@ -99,7 +99,7 @@ func TestATreeShrinksWithItsEntries(t *testing.T) {
 	const count = maxPending + 100
 	var draft Draft
 	for i := range count {
-		draft.Set(keyOf(i), strings.Repeat("x", 100))
+		draft.Set(keyOf(i), strings.Repeat("x", maxLeaf/30))
 	}
 	require.Equal(t, count, draft.Map().Len())
 	require.Equal(t, 3, checkShape(t, draft.Map().root))

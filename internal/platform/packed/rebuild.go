@@ -4,12 +4,14 @@ import (
 	"encoding/binary"
 	"slices"
 	"sort"
+	"strings"
 	"sync"
 )
 
 // A change copies one leaf and the nodes above it, so these trade the cost of a write against the number of objects.
+// The collector misses the caches several times for each leaf, and calls compete with it for the cores until it is done.
 const (
-	maxLeaf     = 3072 // Bytes. A longer entry has a leaf to itself.
+	maxLeaf     = 8192 // Bytes, and below 65,536 for the sake of node.starts. A longer entry has a leaf to itself.
 	maxChildren = 32
 )
 
@@ -100,7 +102,7 @@ func appendLeaves(level []*node, entries []byte) []*node {
 		if size > maxLeaf {
 			size = wholeEntries(entries, size/ceilDivide(size, maxLeaf))
 		}
-		level = appendNode(level, newLeaf(string(entries[:size])))
+		level = appendNode(level, newLeaf(entries[:size]))
 		entries = entries[size:]
 	}
 	return level
@@ -151,7 +153,7 @@ func appendNode(level []*node, n *node) []*node {
 	}
 	switch last := &level[len(level)-1]; {
 	case n.isLeaf() && len((*last).entries)+len(n.entries) <= maxLeaf/2:
-		*last = newLeaf((*last).entries + n.entries)
+		*last = newLeaf([]byte((*last).entries + n.entries))
 	case !n.isLeaf() && len((*last).children)+len(n.children) <= maxChildren/2:
 		*last = newParent(slices.Concat((*last).children, n.children))
 	default:
@@ -160,9 +162,19 @@ func appendNode(level []*node, n *node) []*node {
 	return level
 }
 
-func newLeaf(entries string) *node {
-	first, _ := cutText(entries)
-	return &node{first: first, entries: entries}
+// newLeaf copies the entries.
+func newLeaf(entries []byte) *node {
+	starts := make([]byte, 0, 512) // Mostly enough, and on the stack.
+	for at := 0; at < len(entries); at = skipText(entries, skipText(entries, at)) {
+		starts = binary.BigEndian.AppendUint16(starts, uint16(at))
+	}
+	var joined strings.Builder
+	joined.Grow(len(entries) + len(starts))
+	joined.Write(entries)
+	joined.Write(starts)
+	block := joined.String()
+	first, _ := cutText(block)
+	return &node{first: first, entries: block[:len(entries)], starts: block[len(entries):]}
 }
 
 func newParent(children []*node) *node { return &node{first: children[0].first, children: children} }
