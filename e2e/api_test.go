@@ -87,7 +87,7 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	tc.eventually(func() error { return mentions(tc.answer(n, 200, "GET /v1/locations", ""), ann) })
 
 	for _, path := range strings.Fields(`/healthz /readyz /metrics /openapi.yaml /v1/cluster /v1/replicas /v1/sessions /v1/emergencies
-		/v1/locations /v1/gateways /v1/webhooks /v1/events?from=1h&follow=false
+		/v1/locations /v1/users/ann/refusals /v1/gateways /v1/webhooks /v1/events?from=1h&follow=false
 		/v1/audit /v1/audit?format=csv /v1/users /v1/groups /v1/aliases /v1/partners /v1/users/ann/trace /v1/whoami /v1/tokens
 		/v1/aliases/desk/route?at=50,8&caller=bob /v1/aliases/desk/route?at=0,0 /v1/aliases/desk/route`) {
 		call("GET "+path, "")
@@ -109,6 +109,7 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	l.awaitLevel(model.Normal)
 	l.modify(radio.Emergency())
 	session := "/v1/sessions/" + url.PathEscape(tc.session(n).Identity)
+	call("GET "+session, "")
 	call("POST /v1/tokens", `{"name": "spare", "role": "admin", "expires_in": "never"}`)
 	for _, path := range []string{session + "/emergency", session, "/v1/groups/night/members/eve", "/v1/users/eve", "/v1/groups/night",
 		"/v1/aliases/desk", "/v1/partners/partner.test", "/v1/gateways/pstn", "/v1/webhooks/cad", "/v1/tokens/spare"} {

@@ -192,7 +192,9 @@ func TestATraceFollowsOneUserAcrossNodes(t *testing.T) {
 
 	b := tc.register(bob, tc.Nodes[0], autoAnswer)
 	a := tc.register(ann, tc.Nodes[0])
-	a.leg(a.CallUser(tc.ctx, bob)).hangUp()
+	private := a.leg(a.CallUser(tc.ctx, bob))
+	private.request(floormsg.Granted)
+	private.hangUp()
 	b.join(fire)
 	tc.register(ann, tc.Nodes[1], overTCP)
 	tc.eventually(func() error {
@@ -206,6 +208,8 @@ func TestATraceFollowsOneUserAcrossNodes(t *testing.T) {
 	assert.Regexp(t,
 		`(?s)user +n1 +n2 +n3\n.*\|-- REGISTER -+>\| +\| +\|  UDP.*\|<-- 401 .*`+
 			`\|-- INVITE -.*\|<-- 200 OK \(INVITE\).*\|-- ACK .*\|-- BYE .*\|-- REGISTER -+>\| +\|  TCP`, out)
+	assert.Regexp(t, `(?s)\|-- Floor Request -.*\|<-- Floor Granted -[^\n]*for 30 s`, out)
+	assert.NotContains(t, out, "Floor Taken", "that message is the callee's")
 	assert.NotContains(t, out, "<-- INVITE", "that leg is the callee's")
 	assert.NotContains(t, out, fire)
 	file, err := os.ReadFile(capture)
@@ -213,7 +217,8 @@ func TestATraceFollowsOneUserAcrossNodes(t *testing.T) {
 	assert.Contains(t, out, `response="xxxxxxxx`)
 	assert.NotRegexp(t, `response="[0-9a-f]`, out+string(file))
 
-	decoded, err := exec.CommandContext(tc.ctx, "tshark", "-r", capture, "-Y", "sip", "-T", "fields", "-e", "sip.CSeq.method").Output()
+	decoded, err := exec.CommandContext(tc.ctx, "tshark", "-r", capture, "-Y", `sip || rtcp.app.name == "MCPT"`,
+		"-T", "fields", "-e", "frame.number").Output()
 	tc.must(err)
 	assert.Len(t, strings.Fields(string(decoded)), len(regexp.MustCompile(`(?m)^\S+ \|`).FindAllString(out, -1)))
 }

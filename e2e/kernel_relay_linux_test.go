@@ -133,3 +133,9 @@ func TestTheKernelRelaysThroughNATFromAFloatingAddress(t *testing.T) {
 	speech.stopAndRelease()
 	talkInTurn(legs...)
 }
+
+func TestALegThatTheKernelRelaysShowsItsOwnLoss(t *testing.T) {
+	if isolated(t) {
+		testLegFigures(start(t, 3, inKernel))
+	}
+}

@@ -6,6 +6,10 @@ import "holdfast/internal/model"
 
 func (c *Calls) audit(e *model.AuditEvent) {
 	e.Operator = c.operator
+	switch e.Kind {
+	case model.AuditEvent_EMERGENCY_RAISED, model.AuditEvent_IMMINENT_PERIL_RAISED, model.AuditEvent_ALERT_RAISED:
+		e.Position = c.placeOfDistress(e.User)
+	}
 	c.journal.Note(e)
 }
 
@@ -20,6 +24,13 @@ func (s *session) audit(kind model.AuditEvent_Kind, user string, others ...strin
 		}
 	}
 	s.calls.audit(e)
+}
+
+func (p *participant) auditLeaving() {
+	s := p.session
+	s.calls.audit(&model.AuditEvent{
+		Kind: model.AuditEvent_CALL_LEFT, User: p.User, Group: s.Group, Session: s.Id, Leg: &model.LegReport{Id: p.Id},
+	})
 }
 
 func (g *group) audit(kind model.AuditEvent_Kind, user string, others ...string) {
@@ -38,7 +49,11 @@ func (g *group) audit(kind model.AuditEvent_Kind, user string, others ...string)
 func (b *bridge) audit(kind model.AuditEvent_Kind) {
 	c := b.calls
 	if group := b.Call.About.CallingGroup; b.Call.Controlling.Joined && c.isPartner(group) {
-		c.audit(&model.AuditEvent{Kind: kind, User: b.User, Group: group, Session: b.Call.Session})
+		e := &model.AuditEvent{Kind: kind, User: b.User, Group: group, Session: b.Call.Session}
+		if kind == model.AuditEvent_CALL_LEFT {
+			e.Leg = &model.LegReport{Id: b.Client.Id}
+		}
+		c.audit(e)
 	}
 }
 

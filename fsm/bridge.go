@@ -127,7 +127,7 @@ func (b *bridge) leaveCall(why *model.Info) {
 		return
 	}
 	if b.Call.Modification != nil {
-		c.refuse(b.Client.Id, refusal{status: 487})
+		c.refuse(b.Client.Id, refusal{status: 487, cause: "the call ended before it was answered"})
 	}
 	b.audit(model.AuditEvent_CALL_LEFT)
 	b.releaseControlling(why)

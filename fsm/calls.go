@@ -19,6 +19,7 @@ type Calls struct {
 	// enforcing says that the directory has been up to date in this term, so what it lacks is gone.
 	enforcing bool
 	distress  distressRequest
+	request   call.Requested // The first request that is being handled, if any.
 
 	legs             map[uint64]leg
 	sessions         map[uint64]*session
@@ -112,9 +113,10 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 func (c *Calls) Step(event call.Event, now int64) []call.Effect {
 	c.now = now
 	c.distress = c.distressIn(event)
-	defer func() { c.distress = distressRequest{} }()
+	defer func() { c.distress, c.request = distressRequest{}, call.Requested{} }()
 	switch e := event.(type) {
 	case call.Requested:
+		c.request = e
 		c.requested(e.Leg, e.Request)
 	case call.Rejected:
 		c.rejected(e)

@@ -177,7 +177,7 @@ func (g *group) alertAlone(p priorityRequest) decision {
 		g.recordMemberState(p, model.Normal, true)
 		return decision{}
 	case p.kind == byMessage:
-		return decision{refusal: refusal{status: 403, info: denied}}
+		return decision{refusal: lacksRight(denied)}
 	default:
 		return decision{followUp: denied}
 	}
@@ -186,7 +186,7 @@ func (g *group) alertAlone(p priorityRequest) decision {
 func (g *group) cancelAlertAlone(p priorityRequest) decision {
 	own := p.alerter() == p.user && p.role.Allows(model.CancelEmergencyAlert)
 	if !own && !p.role.Allows(model.CancelAnyAlert) {
-		return decision{refusal: refusal{status: 403, info: &model.Info{Alert: model.Indicate(g.members[p.alerter()].alerting())}}}
+		return decision{refusal: lacksRight(&model.Info{Alert: model.Indicate(g.members[p.alerter()].alerting())})}
 	}
 	g.endAlert(p.alerter(), p.user)
 	return decision{}
@@ -210,7 +210,7 @@ func (c *Calls) draftWarning(warning string) string {
 func (g *group) raiseCondition(p priorityRequest, level model.Level, alerts bool) {
 	g.setCondition(level, p.user)
 	m := g.ensureMember(p.user)
-	m.Level, m.AckedCondition = level, g.Version
+	m.Level, m.AckedCondition, m.Position = level, g.Version, g.calls.placeOfDistress(p.user)
 	if alerts {
 		m.setAlert(model.True, "", p.location)
 	}
@@ -285,6 +285,9 @@ func (g *group) recordMemberState(p priorityRequest, level model.Level, alerts b
 	}
 	m := g.ensureMember(p.user)
 	g.nextVersion()
+	if level > m.Level || m.Level == model.Normal { // An alert leaves the place of an emergency as it is.
+		m.Position = g.calls.placeOfDistress(p.user)
+	}
 	if level > m.Level {
 		m.Level = level
 		g.audit(conditionEvents[level].raised, p.user)

@@ -11,7 +11,7 @@ import (
 func (c *Calls) rejoin(leg uint64, req *model.Message) {
 	switch s := c.sessions[req.Session]; {
 	case s == nil || s.Group == "":
-		c.refuseButRaise(leg, notFound, req.User, c.groupNamedBy(req), req)
+		c.refuseButRaise(leg, callEnded, req.User, c.groupNamedBy(req), req)
 	case contradicts(req.Body.GetInfo()):
 		c.refuseButRaise(leg, invalidCombination, req.User, s.Group, req)
 	default:
@@ -188,7 +188,7 @@ func (s *session) connectCaller() {
 // refuseCallerIfAlone refuses a waiting caller once there is nobody left who could answer.
 func (g *group) refuseCallerIfAlone() {
 	if s := g.session; s != nil && s.caller != nil && len(s.participants) == 1 && len(g.pending) == 0 {
-		s.abort(unavailable)
+		s.abort(unavailable.because("no other member of the group could be reached"))
 	}
 }
 

@@ -210,7 +210,7 @@ func (p *participant) remove() {
 	}
 	if p.joined() {
 		s.joined--
-		s.audit(model.AuditEvent_CALL_LEFT, p.User)
+		p.auditLeaving()
 		s.participantsChanged()
 	}
 	p.recordGroupCall()

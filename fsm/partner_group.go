@@ -53,7 +53,7 @@ func (c *Calls) callPartnerGroup(leg uint64, req *model.Message) {
 func (c *Calls) refusePriorityRequest(user string, info *model.Info, current model.Level) (refusal, bool) {
 	switch role, asked := c.env.Role(user), levelOf(info); {
 	case asked != model.Normal:
-		return refusal{status: 403, info: indicate(&model.Info{Alert: model.False}, asked, model.False)}, !role.Allows(rights[asked].raise)
+		return lacksRight(indicate(&model.Info{Alert: model.False}, asked, model.False)), !role.Allows(rights[asked].raise)
 	case levelAfter(current, info) != current && !role.Allows(rights[current].cancel):
 		return refusal{status: 403, warning: c.draftWarning(notCancelled), info: indicate(&model.Info{}, current, model.True)}, true
 	}
@@ -63,7 +63,7 @@ func (c *Calls) refusePriorityRequest(user string, info *model.Info, current mod
 // refuseAlertCancellation checks a user's right to cancel another's alert.
 func (c *Calls) refuseAlertCancellation(user string, info *model.Info) (refusal, bool) {
 	anothers := info.Alert == model.False && cmp.Or(info.OriginatedBy, user) != user
-	return refusal{status: 403, info: &model.Info{Alert: model.True}}, anothers && !c.env.Role(user).Allows(model.CancelAnyAlert)
+	return lacksRight(&model.Info{Alert: model.True}), anothers && !c.env.Role(user).Allows(model.CancelAnyAlert)
 }
 
 // withholdAlert takes an alert that the user may not raise out of a request to a partner. The call goes on.
@@ -182,9 +182,9 @@ func (c *Calls) refuseMessage(user string, info *model.Info) (refusal, bool) {
 	case !role.Allows(model.PartnerCall):
 		return notAuthorised, true
 	case info.Alert == model.True && !role.Allows(model.EmergencyAlert):
-		return refusal{status: 403, info: &model.Info{Alert: model.False}}, true
+		return lacksRight(&model.Info{Alert: model.False}), true
 	case info.Alert == model.False && !role.Allows(model.CancelEmergencyAlert|model.CancelAnyAlert):
-		return forbidden, true
+		return lacksRight(nil), true
 	}
 	if r, refused := c.refuseAlertCancellation(user, info); refused { // A MESSAGE cancels, whatever it raises beside.
 		return r, true

@@ -17,7 +17,7 @@ func refusePrivateEmergency(asked *model.Info) refusal {
 	if asked.Alert == model.True {
 		info.Alert = model.False
 	}
-	return refusal{status: 403, info: info}
+	return lacksRight(info)
 }
 
 // beginPrivateEmergency returns what an INFO must say, if the alert was asked and is not allowed.
@@ -25,6 +25,7 @@ func (s *session) beginPrivateEmergency(user string, asked *model.Info) (followU
 	c := s.calls
 	s.Condition = c.nextCondition(s.Condition, model.Emergency, user, s.Condition.Version+1)
 	s.Alert = asked.Alert == model.True && (c.isPartner(user) || c.env.Role(user).Allows(model.EmergencyAlert))
+	s.EmergencyPosition = c.placeOfDistress(user)
 	s.store()
 	s.audit(model.AuditEvent_EMERGENCY_RAISED, user)
 	if s.Alert {
@@ -50,7 +51,7 @@ func (p *participant) decidePrivate(info *model.Info) decision {
 		r.raised, r.followUp = true, s.beginPrivateEmergency(p.User, info)
 		c.enterPrivateEmergency(p.User, other.User)
 	case asked == model.False && current && !role.Allows(model.CancelPrivateEmergency):
-		return decision{refusal: refusal{status: 403, info: &model.Info{Emergency: model.True}}}
+		return decision{refusal: lacksRight(&model.Info{Emergency: model.True})}
 	case asked == model.False && stored && role.Allows(model.CancelPrivateEmergency):
 		s.cancelPrivateEmergency(p.User)
 		if !current {

@@ -36,7 +36,7 @@ func (c *Calls) callUsers(leg uint64, req *model.Message, holders *model.Presenc
 		c.refuse(leg, refusePrivateEmergency(info))
 		return
 	case !asks && !inEmergency && req.GetPriority() == model.Emergency:
-		c.refuse(leg, forbidden)
+		c.refuse(leg, falsePriority)
 		return
 	case kind == model.Private && info.CallToAlias == model.True:
 		c.redirect(leg, req, callees[0])
@@ -54,6 +54,7 @@ func (c *Calls) callUsers(leg uint64, req *model.Message, holders *model.Presenc
 		Queueing: true, MaxTalkTime: c.env.System().PrivateMaxTalkTime,
 		Condition: &model.Condition{}, Commencement: max(req.Commencement, model.Commencement_MANUAL),
 	}, req.Slot)
+	s.called = req.Target()
 	if kind == model.FirstToAnswer {
 		s.Commencement = model.Commencement_FORCED_MANUAL
 	}
@@ -133,7 +134,7 @@ func (c *Calls) calleesOf(req *model.Message, info *model.Info, kind string, hol
 	for _, callee := range slices.Compact(slices.Sorted(slices.Values(listed))) {
 		if r, refused := c.refuseCallee(req.User, callee); !refused && callee != req.User {
 			callees = append(callees, callee)
-		} else if r == unavailable {
+		} else if r == notRegistered {
 			nobody = unavailable
 		}
 	}
@@ -155,12 +156,14 @@ func (c *Calls) refuseCallee(caller, id string) (refusal, bool) {
 	case !c.mayReach(caller, id):
 		return calleeNotAllowed, true
 	case c.isPartner(id): // Its own system authorises it.
+	case callee == nil && c.env.Alias(id) != nil:
+		return aliasAsUser, true
 	case callee == nil:
-		return notFound, true
+		return noSuchUser, true
 	case callee.Disabled || !c.env.Role(id).Allows(model.ReceivePrivateCall):
 		return calleeNotAuthorised, true
 	case !c.env.Reachable(id):
-		return unavailable, true // The standard's 404 would not tell this from an unknown user.
+		return notRegistered, true
 	}
 	return refusal{}, false
 }
@@ -170,15 +173,15 @@ func (c *Calls) holdersOf(id string, req *model.Message, info *model.Info) (user
 	a := c.env.Alias(id)
 	switch {
 	case a != nil && !a.MayBeCalledBy(c.env, req.User):
-		return nil, notAuthorised
+		return nil, notAuthorised.because("the user is not among the alias's callers")
 	case a == nil:
-		return nil, undeterminedCalledUser
+		return nil, undeterminedCalledUser.because("there is no such alias")
 	}
 	suitable := a.Resolve(c.env, alias.Call{Caller: req.User, At: req.Position, ActivatedOnly: info.ActivatedAliasOnly == model.True}).Suitable
 	for _, candidate := range suitable[:min(len(suitable), alias.MaxCallees)] {
 		users = append(users, candidate.User)
 	}
-	return users, undeterminedCalledUser
+	return users, undeterminedCalledUser.because("nobody can take a call to the alias from there")
 }
 
 // redirect makes no call: the client must know the callee's MCPTT ID, to choose its keys, and calls again.

@@ -1,6 +1,7 @@
 package fsm
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -19,10 +20,14 @@ type refusal struct {
 }
 
 var (
-	forbidden   = refusal{status: 403}
-	notFound    = refusal{status: 404}
-	timedOut    = refusal{status: 408}
-	unavailable = refusal{status: 480}
+	falsePriority = refusal{status: 403, cause: "it has an emergency's priority, and there is no emergency"}
+	callEnded     = refusal{status: 404, cause: "the call that it asks to rejoin has ended"}
+	noSuchUser    = refusal{status: 404, cause: "there is no such user"}
+	aliasAsUser   = refusal{status: 404, cause: "that is a functional alias, and the request called it as a user"}
+	timedOut      = refusal{status: 408, cause: "nobody answered in time"}
+	unavailable   = refusal{status: 480, cause: "nobody could be reached"}
+	// The standard's 404 would not tell these from an unknown user.
+	notRegistered = refusal{status: 480, cause: "the callee is not registered, or none of its devices for private calls can be reached"}
 
 	onlyCallsRaise = refusal{status: 403, warning: "an emergency or imminent peril is asked for by a call, and not by a MESSAGE"}
 	// useDevice is a participating function's word that no pre-established session can take a call.
@@ -82,12 +87,34 @@ const (
 	infoPending   = "149 SIP INFO request pending"
 )
 
+// lacksRight refuses to raise or cancel distress. The standard has no warning for that, only an Info that says what stands.
+func lacksRight(info *model.Info) refusal {
+	return refusal{status: 403, info: info, cause: "the user's role or the group does not allow that distress to be raised or cancelled"}
+}
+
+// because gives the audit trail a cause that the client's warning does not say.
+func (r refusal) because(cause string) refusal {
+	r.cause = cause
+	return r
+}
+
+// targetOf returns whom the request on a leg asks for. After a takeover, that of a private call is not known.
+func (c *Calls) targetOf(leg uint64) string {
+	if p, ok := c.legs[leg].(*participant); ok {
+		return cmp.Or(p.session.Group, p.session.called)
+	}
+	if leg == c.request.Leg && c.request.Request != nil {
+		return c.request.Request.Target()
+	}
+	return ""
+}
+
 func (c *Calls) refuse(leg uint64, r refusal) {
 	content := &model.Content{Body: &model.Body{Info: r.info}, Warnings: warnings(r.warning)}
 	if r.raised {
 		content.Warnings = warnings(r.warning, raisedAnyway)
 	}
-	refuse := call.Refuse{Leg: leg, Status: r.status, Content: content, Cause: r.cause}
+	refuse := call.Refuse{Leg: leg, Status: r.status, Content: content, Target: c.targetOf(leg), Cause: r.cause}
 	if leg == c.distress.leg {
 		refuse.Group = c.distress.group
 	}
@@ -103,11 +130,34 @@ func (r refusal) response() *model.Message {
 func (c *Calls) passRefusal(leg uint64, res *model.Message) {
 	status := passedStatus(res.Status)
 	if status == res.Status {
-		c.emit(call.Refuse{Leg: leg, Status: status, Reason: res.Reason, Content: forwarded(res)})
+		c.emit(call.Refuse{
+			Leg: leg, Status: status, Reason: res.Reason, Content: forwarded(res), Target: c.targetOf(leg), Cause: calleeCause(res),
+		})
 		return
 	}
 	cause := warnings(fmt.Sprintf("the other side answered %d", res.Status))
-	c.emit(call.Refuse{Leg: leg, Status: status, Content: &model.Content{Warnings: slices.Concat(res.Warnings, cause)}})
+	content := &model.Content{Warnings: slices.Concat(res.Warnings, cause)}
+	c.emit(call.Refuse{Leg: leg, Status: status, Content: content, Target: c.targetOf(leg)})
+}
+
+// calleeCause is for a failure that has no warning. It may be the other side's own, or stand in for one that never came.
+func calleeCause(res *model.Message) string {
+	if len(res.Warnings) > 0 {
+		return ""
+	}
+	switch res.Status {
+	case 408:
+		return "the other side did not answer in time"
+	case 480:
+		return "the other side is unavailable"
+	case 486, 600:
+		return "the other side is busy"
+	case 488, 606:
+		return "the other side takes none of the codecs, or not the encryption"
+	case 603:
+		return "the other side declined"
+	}
+	return "the other side refused the call"
 }
 
 // passedStatus replaces a status that is about our own request, and is invalid without a header

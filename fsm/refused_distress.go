@@ -18,6 +18,7 @@ const raisedAnyway = "the alarm has been raised all the same"
 type distressRequest struct {
 	leg   uint64
 	group string
+	at    *model.Position
 }
 
 func (c *Calls) distressIn(event call.Event) distressRequest {
@@ -35,11 +36,19 @@ func (c *Calls) distressIn(event call.Event) distressRequest {
 	}
 	switch l := c.legs[event.On()].(type) {
 	case *participant:
-		return distressRequest{event.On(), l.session.Group}
+		return distressRequest{event.On(), l.session.Group, req.Position}
 	case clientLeg:
-		return distressRequest{event.On(), l.groupOf(req)}
+		return distressRequest{event.On(), l.groupOf(req), req.Position}
 	}
-	return distressRequest{event.On(), c.groupNamedBy(req)}
+	return distressRequest{event.On(), c.groupNamedBy(req), req.Position}
+}
+
+// placeOfDistress returns where a user is who raises distress now: as its request says, or else its last report if that is fresh.
+func (c *Calls) placeOfDistress(user string) *model.Position {
+	if last, fresh := c.env.Whereabouts(user); c.distress.at == nil && fresh {
+		return last
+	}
+	return c.distress.at
 }
 
 // refuseButRaise refuses a request that is not from a participant. group is "" for a private call.

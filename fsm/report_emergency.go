@@ -34,6 +34,7 @@ func (c *Calls) EmergenciesHeardBy(canHear func(leg uint64) bool) (reports []*mo
 func (s *session) privateEmergency(canHear func(uint64) bool) *model.EmergencyReport {
 	condition := s.Condition
 	r := &model.EmergencyReport{Session: s.Id, Level: condition.Level, By: condition.By, Since: condition.Since, Users: []string{condition.By}}
+	addPosition(r, condition.By, s.EmergencyPosition)
 	if s.Alert {
 		r.Alerts = r.Users
 	}
@@ -63,6 +64,9 @@ func (g *group) emergency(canHear func(uint64) bool) *model.EmergencyReport {
 		if m.Level != model.Normal {
 			r.Users = append(r.Users, m.User)
 		}
+		if m.Level != model.Normal || m.alerting() {
+			addPosition(r, m.User, m.Position)
+		}
 		if m.alerting() {
 			r.Alerts, firstAlert = append(r.Alerts, m.User), cmp.Or(firstAlert, m.Version)
 		}
@@ -71,9 +75,22 @@ func (g *group) emergency(canHear func(uint64) bool) *model.EmergencyReport {
 		g.countReach(r, r.Alerts[0], func(m *member) bool { return m.AckedUpdate >= firstAlert }, nil)
 		return r
 	}
+	if m := g.members[condition.By]; m != nil { // The user who raised the condition need not be among the updates.
+		addPosition(r, m.User, m.Position)
+	}
 	r.By, r.Since = condition.By, condition.Since
 	g.countReach(r, condition.By, (*member).hasConfirmed, canHear)
 	return r
+}
+
+func addPosition(r *model.EmergencyReport, user string, at *model.Position) {
+	if at == nil {
+		return
+	}
+	if r.Positions == nil {
+		r.Positions = map[string]*model.Position{}
+	}
+	r.Positions[user] = at
 }
 
 // countReach sorts the members other than the sender. canHear is nil for an alert, which has no voice.

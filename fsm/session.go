@@ -21,6 +21,7 @@ type session struct {
 	ssrcs        map[uint32]bool
 	subscribers  map[uint64]*subscription
 	joinedUsers  []string // Sorted, and nil until it is needed.
+	called       string   // Whom a private call was for. It is not stored, and serves only to explain a refusal.
 }
 
 // callKind is all that differs between kinds of call. The kinds are groupCall and privateCall.

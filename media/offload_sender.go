@@ -134,6 +134,9 @@ func (l *loop) addSender(of *leg, flow kernel.Flow, rule kernel.Rule) {
 	if o.sender == nil {
 		return
 	}
+	if of.Meter != nil {
+		o.sender.MeasureJitter(of.ClockRate, time.Duration(of.Meter.jitter.Load()))
+	}
 	o.sender.SetRule(rule)
 	o.position, o.hasFloor = len(l.offload.senders), !of.Duplex
 	l.offload.senders, c.senders = append(l.offload.senders, of), append(c.senders, of)
@@ -178,6 +181,7 @@ func (l *loop) removeSender(of *leg) {
 	}
 	o, c, all := of.offloaded, of.call.offloaded, l.offload.senders
 	o.sender.Remove()
+	l.meterKernel(of)
 	of.noteKernelArrival()
 	of.voiceLimiter.fullAt = max(of.voiceLimiter.fullAt, o.sender.FullAt())
 	of.reception = reception{}
@@ -230,13 +234,10 @@ func (l *loop) pollKernel(now time.Duration) {
 }
 
 func (l *loop) pollSender(of *leg, now time.Duration, mayRenew bool) {
-	s := of.offloaded.sender
 	if mayRenew {
-		s.Renew(now)
+		of.offloaded.sender.Renew(now)
 	}
-	counts := s.Collect()
-	l.countKernel(counts)
-	if counts.Kept == 0 {
+	if l.meterKernel(of) == 0 {
 		return
 	}
 	if !of.Duplex {

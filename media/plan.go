@@ -73,6 +73,8 @@ type Leg struct {
 	OnHold bool
 	// Awaited is a callee who has not answered yet. Its voice is kept, and played to it once it has.
 	Awaited bool
+	// Meter, if not nil, is given the figures of what the leg sends.
+	Meter *Meter
 }
 
 // Talker names the one leg of a floor-controlled call that the others hear. Leg 0 is nobody.

@@ -45,7 +45,7 @@ func (p *port) handleRTCP(sender *leg, from netip.AddrPort, data []byte) {
 	p.markHeard(sender, from, data)
 	l.counters[rtcpReceived]++
 	if !sender.Secure {
-		l.observeLoss(data)
+		l.observeLoss(sender, data)
 	}
 	if !sender.Duplex {
 		if sender != sender.call.talker {
@@ -133,11 +133,14 @@ func validRTCP(compound []byte, secure bool) bool {
 	return ok
 }
 
-func (l *loop) observeLoss(compound []byte) {
+func (l *loop) observeLoss(sender *leg, compound []byte) {
 	for p, rest, ok := cutRTCP(compound); ok; p, rest, ok = cutRTCP(rest) {
 		var report rtcp.ReceptionReport
 		for blocks := p.blocks; report.Unmarshal(blocks) == nil; blocks = blocks[reportBlockSize:] {
 			l.metrics.reportedLoss.Observe(float64(report.FractionLost) / 256)
+			if sender.Meter != nil {
+				sender.Meter.reportedLoss.Store(uint32(report.FractionLost))
+			}
 		}
 	}
 }

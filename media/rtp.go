@@ -36,11 +36,9 @@ func (p *port) handleRTP(sender *leg, from netip.AddrPort, data []byte) {
 		return
 	}
 	p.markHeard(sender, from, data)
-	if !relayed && !sender.inKernel() {
-		l.counters[lost] += sender.reception.skipped(l.header.SSRC, l.header.SequenceNumber)
-	}
-
 	v.content, v.format = sender.received(l.header.PayloadType)
+	l.meter(&v)
+
 	switch {
 	case len(v.payload()) == 0: // RFC 6263 4
 		l.counters[keepAlives]++

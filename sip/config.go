@@ -38,6 +38,8 @@ type EdgeConfig struct {
 	Version func() int
 	// NumberOwner returns the ID of the user or group that has a telephone number, or "". It may be nil.
 	NumberOwner func(number string) string
+	// Refused is told of each request in a user's name that the edge refuses by itself. It must not block, and may be nil.
+	Refused func(user string, r *model.EdgeRefusal)
 
 	Directory Directory
 	Shards    Shards

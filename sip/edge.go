@@ -45,6 +45,8 @@ type Edge struct {
 	socketLag limit.SocketLag
 	assured   assuredWork
 
+	notedOverload limit.Bucket
+
 	forwarder  *forwarder
 	interShard chan []byte
 	locations  locationWriter

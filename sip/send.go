@@ -67,6 +67,7 @@ func (e *Edge) refuse(req *model.Message, err *wire.StatusError) {
 		return
 	}
 	e.metrics.Refused.WithLabelValues(wire.Number(err.Status)).Inc()
+	e.noteRefusal(req, err)
 	e.send(req.Flow, e.errorResponse(req, err))
 }
 

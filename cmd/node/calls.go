@@ -3,7 +3,9 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -71,6 +73,9 @@ func writeEmergencies(t table, list emergencyList) {
 	}
 	for _, e := range list.Emergencies {
 		where := cmp.Or(e.Group, "call "+callName(e.Session))
+		for _, user := range slices.Sorted(maps.Keys(e.Positions)) {
+			t.row(fmt.Sprintf("In %s, %s raised it at %v", where, user, e.Positions[user]))
+		}
 		if len(e.Unreached) > 0 {
 			t.row(fmt.Sprintf("In %s, NOT REACHED: %s", where, firstOf(e.Unreached)))
 		}

@@ -149,7 +149,8 @@ func (s *subscriber) print(e serverSentEvent) error {
 }
 
 func describeEvent(e audit.Entry) string {
-	words := slices.Concat([]string{e.At.Format(audit.TimeFormat), e.Kind, e.User, e.Operator, e.Group}, e.Others, []string{e.Detail})
+	words := slices.Concat([]string{e.At.Format(audit.TimeFormat), e.Kind, e.User, e.Operator, e.Group}, e.Others,
+		[]string{e.Target, e.Detail, e.Position.String(), e.Leg.String()})
 	return printable(strings.Join(slices.DeleteFunc(words, func(word string) bool { return word == "" }), "  "))
 }
 

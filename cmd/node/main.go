@@ -47,8 +47,8 @@ func rootCommand() *cobra.Command {
 	}
 	section("Running", slices.Concat([]*cobra.Command{serveCommand(), tokenCommand(), backupCommand(), restoreCommand()}, memberCommands())...)
 	section("Provisioning", checkCommand(), applyCommand(), exportCommand(), importCommand())
-	section("Watching", statusCommand(), sessionsCommand(), emergenciesCommand(), userCommand(), routeCommand(), traceCommand(),
-		auditCommand(), eventsCommand())
+	section("Watching", statusCommand(), sessionsCommand(), callCommand(), emergenciesCommand(), userCommand(), routeCommand(),
+		traceCommand(), auditCommand(), eventsCommand())
 	section("Stepping in", slices.Concat([]*cobra.Command{cancelCommand(), endCommand(), radioCommand()}, disableCommands())...)
 	addVersion(root)
 	explainUsage(root)

@@ -20,8 +20,8 @@ import (
 
 func traceCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "trace USER", Short: "Print a live ladder of a user's SIP messages, across all nodes", Args: cobra.ExactArgs(1),
-		Long: "Print a live ladder of a user's SIP messages, across all nodes, until you interrupt it.\n" +
+		Use: "trace USER", Short: "Print a live ladder of a user's SIP and floor messages, across all nodes", Args: cobra.ExactArgs(1),
+		Long: "Print a live ladder of a user's SIP and floor messages, across all nodes, until you interrupt it.\n" +
 			"Credentials, tokens and keys are masked before they leave the node.",
 		Example: "  holdfast trace ann\n  holdfast trace sip:ann@example.org --full --pcap ann.pcap",
 	}

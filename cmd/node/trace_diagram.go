@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/operator/api"
 )
 
@@ -16,7 +17,7 @@ const (
 	firstColumnWidth, nodeColumnWidth = 44, 8
 )
 
-// sequenceDiagram draws SIP messages as arrows between vertical lines: one for the user, and one for each node.
+// sequenceDiagram draws messages as arrows between vertical lines: one for the user, and one for each node.
 type sequenceDiagram struct {
 	out   io.Writer
 	nodes []string
@@ -51,6 +52,9 @@ func (d *sequenceDiagram) add(line api.Traced) {
 	}
 	column := slices.Index(d.nodes, line.Node)
 	label, remark := summarise(string(line.Message))
+	if line.Floor {
+		label, remark = summariseFloor(line.Message)
+	}
 	width := firstColumnWidth + column*nodeColumnWidth
 	shaft := []rune(fmt.Sprintf("-- %.*s %s", firstColumnWidth-10, label, strings.Repeat("-", width)))[:width-2]
 	arrow := string(shaft) + ">"
@@ -59,7 +63,7 @@ func (d *sequenceDiagram) add(line api.Traced) {
 	}
 	rest := strings.Repeat(strings.Repeat(" ", nodeColumnWidth-1)+"|", len(d.nodes)-1-column)
 	fmt.Fprintf(d.out, "%s |%s|%s  %s\n", at, arrow, rest, strings.TrimSpace(line.Transport+" "+line.Remote+"  "+remark))
-	if d.full {
+	if d.full && !line.Floor {
 		for text := range strings.Lines(string(line.Message)) {
 			fmt.Fprintln(d.out, "   ", printable(strings.ReplaceAll(strings.TrimRight(text, "\r\n"), "\t", " ")))
 		}
@@ -85,4 +89,28 @@ func summarise(message string) (label, remark string) {
 		remark += found[1] + found[2] + "  "
 	}
 	return printable(label), printable(remark)
+}
+
+// summariseFloor gives a floor message's name, and the fields that explain it.
+func summariseFloor(datagram []byte) (label, remark string) {
+	messages, err := floormsg.Parse(datagram)
+	if err != nil || len(messages) == 0 {
+		return "floor message", ""
+	}
+	m := messages[0]
+	for _, field := range []struct {
+		bit  floormsg.Field
+		text string
+	}{
+		{floormsg.HasGrantedParty, "by " + m.GrantedParty},
+		{floormsg.HasPriority, fmt.Sprint("priority ", m.Priority)},
+		{floormsg.HasDuration, fmt.Sprint("for ", m.Duration, " s")},
+		{floormsg.HasCause, fmt.Sprint("cause ", m.Cause, " ", m.Phrase)},
+		{floormsg.HasQueueInfo, fmt.Sprint("queue position ", m.QueuePosition)},
+	} {
+		if m.Has&field.bit != 0 {
+			remark += field.text + "  "
+		}
+	}
+	return m.Type.String(), printable(remark)
 }

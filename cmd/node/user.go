@@ -3,7 +3,9 @@ package main
 import (
 	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"net/http"
 	"net/url"
 	"slices"
 	"strings"
@@ -12,7 +14,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"holdfast/internal/operator/api"
-	"holdfast/internal/operator/audit"
 )
 
 const maxRefusals = 10
@@ -25,7 +26,7 @@ type userReport struct {
 	Devices                       []deviceReport
 	Groups, Affiliations, Aliases []string
 	Location                      *api.Location
-	Refusals                      []audit.Entry
+	Refusals                      []api.Refusal
 }
 
 type deviceReport struct {
@@ -36,8 +37,7 @@ type deviceReport struct {
 func userCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "user ID", Short: "Show a user's devices, affiliations, aliases and recent refusals", Args: cobra.ExactArgs(1),
-		Long: "Show a user's devices, affiliations, aliases and recent refusals. ID may be a bare name within the system's domain.\n" +
-			"A request that fails before it is authenticated, as with a wrong password, is not recorded: 'holdfast trace' shows those.",
+		Long: "Show a user's devices, affiliations, aliases and recent refusals. ID may be a bare name within the system's domain.",
 	}
 	client := newReporter(cmd)
 	since := cmd.Flags().Duration("since", time.Hour, "how far back to look for refusals")
@@ -47,17 +47,51 @@ func userCommand() *cobra.Command {
 		if err := client.get(cmd.Context(), "/v1/users/"+url.PathEscape(args[0]), &user); err != nil {
 			return err
 		}
-		var trail struct{ Events []audit.Entry }
-		query := url.Values{"user": {args[0]}, "kind": {"refused"}, "from": {since.String()}}
-		if err := client.get(cmd.Context(), "/v1/audit?"+query.Encode(), &trail); err != nil {
+		refusals, err := refusalsOf(cmd, client, args[0], *since)
+		if err != nil {
 			return fmt.Errorf("reading the refusals: %w", err)
 		}
-		slices.Reverse(trail.Events)
-		// The events were decoded from JSON, so they can be encoded again.
-		user["refusals"], _ = json.Marshal(append([]audit.Entry{}, trail.Events[:min(len(trail.Events), maxRefusals)]...))
+		user["refusals"], _ = json.Marshal(append([]api.Refusal{}, refusals...)) // They were decoded from JSON, so they can be encoded again.
 		return show(cmd, client, user, writeUser)
 	}
 	return cmd
+}
+
+// refusalsOf returns the latest first.
+func refusalsOf(cmd *cobra.Command, client *reporter, user string, since time.Duration) ([]api.Refusal, error) {
+	var answer struct {
+		Refusals, Events []api.Refusal
+		Complete         bool
+	}
+	query := url.Values{"from": {since.String()}, "limit": {fmt.Sprint(maxRefusals)}}
+	err := client.get(cmd.Context(), "/v1/users/"+url.PathEscape(user)+"/refusals?"+query.Encode(), &answer)
+	if refusal, ok := errors.AsType[refusalError](err); ok && refusal.status == http.StatusNotFound { // A node of the first release.
+		query = url.Values{"user": {user}, "kind": {"refused"}, "from": {since.String()}}
+		err = client.get(cmd.Context(), "/v1/audit?"+query.Encode(), &answer)
+		slices.Reverse(answer.Events)
+		return answer.Events[:min(len(answer.Events), maxRefusals)], err
+	}
+	if err == nil && !answer.Complete {
+		cmd.PrintErrln("A shard does not answer, so its latest refusals may be missing.")
+	}
+	return answer.Refusals, err
+}
+
+func describeRefusal(r api.Refusal) string {
+	request := r.Method
+	if r.Target != "" {
+		request += " to " + r.Target
+	}
+	if r.Node != "" {
+		request += " from " + r.Source + " at " + r.Node
+	}
+	if r.Count > 1 {
+		request += fmt.Sprintf(", %d times", r.Count)
+	}
+	if request != "" {
+		request = " (" + strings.TrimSpace(request) + ")"
+	}
+	return age(r.At) + " ago: " + r.Detail + request
 }
 
 func writeUser(t table, u userReport) {
@@ -85,8 +119,8 @@ func writeUser(t table, u userReport) {
 		}
 		devices = append(devices, strings.TrimSpace(line+"  "+d.Instance))
 	}
-	for _, e := range u.Refusals {
-		refusals = append(refusals, age(e.At)+" ago: "+e.Detail)
+	for _, r := range u.Refusals {
+		refusals = append(refusals, describeRefusal(r))
 	}
 	place := ""
 	if l := u.Location; l != nil {

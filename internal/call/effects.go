@@ -61,8 +61,8 @@ type (
 		Status  uint32
 		Reason  string // Empty for the usual phrase.
 		Content *model.Content
-		// Group and Cause go only to the audit trail. They may be empty.
-		Group, Cause string
+		// Group, Target and Cause go only to the audit trail. They may be empty.
+		Group, Target, Cause string
 	}
 	// RecordRejected records a refusal that no response of the procedures' carries. Unless it is Ordinary, distress was asked for.
 	RecordRejected struct {

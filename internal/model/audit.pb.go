@@ -128,10 +128,17 @@ type AuditEvent struct {
 	User     string `protobuf:"bytes,3,opt,name=user,proto3" json:"user,omitempty"`
 	Operator string `protobuf:"bytes,4,opt,name=operator,proto3" json:"operator,omitempty"`
 	// The other users or the aliases that it concerns.
-	Others        []string `protobuf:"bytes,5,rep,name=others,proto3" json:"others,omitempty"`
-	Group         string   `protobuf:"bytes,6,opt,name=group,proto3" json:"group,omitempty"`
-	Session       uint64   `protobuf:"fixed64,7,opt,name=session,proto3" json:"session,omitempty"`
-	Detail        string   `protobuf:"bytes,8,opt,name=detail,proto3" json:"detail,omitempty"`
+	Others  []string `protobuf:"bytes,5,rep,name=others,proto3" json:"others,omitempty"`
+	Group   string   `protobuf:"bytes,6,opt,name=group,proto3" json:"group,omitempty"`
+	Session uint64   `protobuf:"fixed64,7,opt,name=session,proto3" json:"session,omitempty"`
+	Detail  string   `protobuf:"bytes,8,opt,name=detail,proto3" json:"detail,omitempty"`
+	// The rest is stored from cluster version 2 on.
+	// Whom a refused request asked for.
+	Target string `protobuf:"bytes,9,opt,name=target,proto3" json:"target,omitempty"`
+	// Where a user was who raised distress.
+	Position *Position `protobuf:"bytes,10,opt,name=position,proto3" json:"position,omitempty"`
+	// The totals of a leg that has left.
+	Leg           *LegReport `protobuf:"bytes,11,opt,name=leg,proto3" json:"leg,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -222,6 +229,172 @@ func (x *AuditEvent) GetDetail() string {
 	return ""
 }
 
+func (x *AuditEvent) GetTarget() string {
+	if x != nil {
+		return x.Target
+	}
+	return ""
+}
+
+func (x *AuditEvent) GetPosition() *Position {
+	if x != nil {
+		return x.Position
+	}
+	return nil
+}
+
+func (x *AuditEvent) GetLeg() *LegReport {
+	if x != nil {
+		return x.Leg
+	}
+	return nil
+}
+
+// LegReport is the figures of one leg's voice.
+type LegReport struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// These two are left out of an audit event.
+	User      string `protobuf:"bytes,1,opt,name=user,proto3" json:"user,omitempty"`
+	Reachable bool   `protobuf:"varint,2,opt,name=reachable,proto3" json:"reachable,omitempty"`
+	Address   string `protobuf:"bytes,3,opt,name=address,proto3" json:"address,omitempty"`
+	Latched   bool   `protobuf:"varint,4,opt,name=latched,proto3" json:"latched,omitempty"`
+	Codec     string `protobuf:"bytes,5,opt,name=codec,proto3" json:"codec,omitempty"`
+	Encrypted bool   `protobuf:"varint,6,opt,name=encrypted,proto3" json:"encrypted,omitempty"`
+	EndToEnd  bool   `protobuf:"varint,7,opt,name=end_to_end,json=endToEnd,proto3" json:"end_to_end,omitempty"`
+	Packets   uint64 `protobuf:"varint,8,opt,name=packets,proto3" json:"packets,omitempty"`
+	Lost      uint64 `protobuf:"varint,9,opt,name=lost,proto3" json:"lost,omitempty"`
+	// Microseconds.
+	Jitter uint32 `protobuf:"varint,10,opt,name=jitter,proto3" json:"jitter,omitempty"`
+	// Unix time, or 0.
+	LastPacket   int64   `protobuf:"varint,11,opt,name=last_packet,json=lastPacket,proto3" json:"last_packet,omitempty"`
+	ReportedLoss float32 `protobuf:"fixed32,12,opt,name=reported_loss,json=reportedLoss,proto3" json:"reported_loss,omitempty"`
+	// The procedures name only the leg, and the shard puts its figures in place of that. So it is never stored.
+	Id            uint64 `protobuf:"fixed64,13,opt,name=id,proto3" json:"id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LegReport) Reset() {
+	*x = LegReport{}
+	mi := &file_internal_model_audit_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LegReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LegReport) ProtoMessage() {}
+
+func (x *LegReport) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_audit_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LegReport.ProtoReflect.Descriptor instead.
+func (*LegReport) Descriptor() ([]byte, []int) {
+	return file_internal_model_audit_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *LegReport) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *LegReport) GetReachable() bool {
+	if x != nil {
+		return x.Reachable
+	}
+	return false
+}
+
+func (x *LegReport) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *LegReport) GetLatched() bool {
+	if x != nil {
+		return x.Latched
+	}
+	return false
+}
+
+func (x *LegReport) GetCodec() string {
+	if x != nil {
+		return x.Codec
+	}
+	return ""
+}
+
+func (x *LegReport) GetEncrypted() bool {
+	if x != nil {
+		return x.Encrypted
+	}
+	return false
+}
+
+func (x *LegReport) GetEndToEnd() bool {
+	if x != nil {
+		return x.EndToEnd
+	}
+	return false
+}
+
+func (x *LegReport) GetPackets() uint64 {
+	if x != nil {
+		return x.Packets
+	}
+	return 0
+}
+
+func (x *LegReport) GetLost() uint64 {
+	if x != nil {
+		return x.Lost
+	}
+	return 0
+}
+
+func (x *LegReport) GetJitter() uint32 {
+	if x != nil {
+		return x.Jitter
+	}
+	return 0
+}
+
+func (x *LegReport) GetLastPacket() int64 {
+	if x != nil {
+		return x.LastPacket
+	}
+	return 0
+}
+
+func (x *LegReport) GetReportedLoss() float32 {
+	if x != nil {
+		return x.ReportedLoss
+	}
+	return 0
+}
+
+func (x *LegReport) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
 // AuditChunk is the events of one commit. It is a shard's record until enough nodes have it on file.
 type AuditChunk struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -234,7 +407,7 @@ type AuditChunk struct {
 
 func (x *AuditChunk) Reset() {
 	*x = AuditChunk{}
-	mi := &file_internal_model_audit_proto_msgTypes[1]
+	mi := &file_internal_model_audit_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -246,7 +419,7 @@ func (x *AuditChunk) String() string {
 func (*AuditChunk) ProtoMessage() {}
 
 func (x *AuditChunk) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_audit_proto_msgTypes[1]
+	mi := &file_internal_model_audit_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -259,7 +432,7 @@ func (x *AuditChunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditChunk.ProtoReflect.Descriptor instead.
 func (*AuditChunk) Descriptor() ([]byte, []int) {
-	return file_internal_model_audit_proto_rawDescGZIP(), []int{1}
+	return file_internal_model_audit_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *AuditChunk) GetFirst() uint64 {
@@ -286,7 +459,7 @@ type AuditImport struct {
 
 func (x *AuditImport) Reset() {
 	*x = AuditImport{}
-	mi := &file_internal_model_audit_proto_msgTypes[2]
+	mi := &file_internal_model_audit_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -298,7 +471,7 @@ func (x *AuditImport) String() string {
 func (*AuditImport) ProtoMessage() {}
 
 func (x *AuditImport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_audit_proto_msgTypes[2]
+	mi := &file_internal_model_audit_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -311,7 +484,7 @@ func (x *AuditImport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditImport.ProtoReflect.Descriptor instead.
 func (*AuditImport) Descriptor() ([]byte, []int) {
-	return file_internal_model_audit_proto_rawDescGZIP(), []int{2}
+	return file_internal_model_audit_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *AuditImport) GetKeys() []string {
@@ -336,7 +509,7 @@ type AuditPull struct {
 
 func (x *AuditPull) Reset() {
 	*x = AuditPull{}
-	mi := &file_internal_model_audit_proto_msgTypes[3]
+	mi := &file_internal_model_audit_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -348,7 +521,7 @@ func (x *AuditPull) String() string {
 func (*AuditPull) ProtoMessage() {}
 
 func (x *AuditPull) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_audit_proto_msgTypes[3]
+	mi := &file_internal_model_audit_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -361,7 +534,7 @@ func (x *AuditPull) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditPull.ProtoReflect.Descriptor instead.
 func (*AuditPull) Descriptor() ([]byte, []int) {
-	return file_internal_model_audit_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_audit_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *AuditPull) GetFrom() uint64 {
@@ -403,7 +576,7 @@ type WebhookCursor struct {
 
 func (x *WebhookCursor) Reset() {
 	*x = WebhookCursor{}
-	mi := &file_internal_model_audit_proto_msgTypes[4]
+	mi := &file_internal_model_audit_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -415,7 +588,7 @@ func (x *WebhookCursor) String() string {
 func (*WebhookCursor) ProtoMessage() {}
 
 func (x *WebhookCursor) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_audit_proto_msgTypes[4]
+	mi := &file_internal_model_audit_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -428,7 +601,7 @@ func (x *WebhookCursor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WebhookCursor.ProtoReflect.Descriptor instead.
 func (*WebhookCursor) Descriptor() ([]byte, []int) {
-	return file_internal_model_audit_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_audit_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *WebhookCursor) GetNext() []uint64 {
@@ -442,7 +615,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\"\xbc\x04\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xab\x05\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -452,7 +625,11 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\x06others\x18\x05 \x03(\tR\x06others\x12\x14\n" +
 	"\x05group\x18\x06 \x01(\tR\x05group\x12\x18\n" +
 	"\asession\x18\a \x01(\x06R\asession\x12\x16\n" +
-	"\x06detail\x18\b \x01(\tR\x06detail\"\xde\x02\n" +
+	"\x06detail\x18\b \x01(\tR\x06detail\x12\x16\n" +
+	"\x06target\x18\t \x01(\tR\x06target\x12.\n" +
+	"\bposition\x18\n" +
+	" \x01(\v2\x12.holdfast.PositionR\bposition\x12%\n" +
+	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\"\xde\x02\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +
@@ -475,7 +652,24 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\vALIAS_TAKEN\x10\x0e\x12\x12\n" +
 	"\x0eALIAS_RELEASED\x10\x0f\x12\x0f\n" +
 	"\vPROVISIONED\x10\x10\x12\x15\n" +
-	"\x11EMERGENCY_REFUSED\x10\x11\"P\n" +
+	"\x11EMERGENCY_REFUSED\x10\x11\"\xdf\x02\n" +
+	"\tLegReport\x12\x12\n" +
+	"\x04user\x18\x01 \x01(\tR\x04user\x12\x1c\n" +
+	"\treachable\x18\x02 \x01(\bR\treachable\x12\x18\n" +
+	"\aaddress\x18\x03 \x01(\tR\aaddress\x12\x18\n" +
+	"\alatched\x18\x04 \x01(\bR\alatched\x12\x14\n" +
+	"\x05codec\x18\x05 \x01(\tR\x05codec\x12\x1c\n" +
+	"\tencrypted\x18\x06 \x01(\bR\tencrypted\x12\x1c\n" +
+	"\n" +
+	"end_to_end\x18\a \x01(\bR\bendToEnd\x12\x18\n" +
+	"\apackets\x18\b \x01(\x04R\apackets\x12\x12\n" +
+	"\x04lost\x18\t \x01(\x04R\x04lost\x12\x16\n" +
+	"\x06jitter\x18\n" +
+	" \x01(\rR\x06jitter\x12\x1f\n" +
+	"\vlast_packet\x18\v \x01(\x03R\n" +
+	"lastPacket\x12#\n" +
+	"\rreported_loss\x18\f \x01(\x02R\freportedLoss\x12\x0e\n" +
+	"\x02id\x18\r \x01(\x06R\x02id\"P\n" +
 	"\n" +
 	"AuditChunk\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\x04R\x05first\x12,\n" +
@@ -503,23 +697,27 @@ func file_internal_model_audit_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_audit_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_audit_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_internal_model_audit_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_internal_model_audit_proto_goTypes = []any{
 	(AuditEvent_Kind)(0),  // 0: holdfast.AuditEvent.Kind
 	(*AuditEvent)(nil),    // 1: holdfast.AuditEvent
-	(*AuditChunk)(nil),    // 2: holdfast.AuditChunk
-	(*AuditImport)(nil),   // 3: holdfast.AuditImport
-	(*AuditPull)(nil),     // 4: holdfast.AuditPull
-	(*WebhookCursor)(nil), // 5: holdfast.WebhookCursor
+	(*LegReport)(nil),     // 2: holdfast.LegReport
+	(*AuditChunk)(nil),    // 3: holdfast.AuditChunk
+	(*AuditImport)(nil),   // 4: holdfast.AuditImport
+	(*AuditPull)(nil),     // 5: holdfast.AuditPull
+	(*WebhookCursor)(nil), // 6: holdfast.WebhookCursor
+	(*Position)(nil),      // 7: holdfast.Position
 }
 var file_internal_model_audit_proto_depIdxs = []int32{
 	0, // 0: holdfast.AuditEvent.kind:type_name -> holdfast.AuditEvent.Kind
-	1, // 1: holdfast.AuditChunk.events:type_name -> holdfast.AuditEvent
-	2, // [2:2] is the sub-list for method output_type
-	2, // [2:2] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	7, // 1: holdfast.AuditEvent.position:type_name -> holdfast.Position
+	2, // 2: holdfast.AuditEvent.leg:type_name -> holdfast.LegReport
+	1, // 3: holdfast.AuditChunk.events:type_name -> holdfast.AuditEvent
+	4, // [4:4] is the sub-list for method output_type
+	4, // [4:4] is the sub-list for method input_type
+	4, // [4:4] is the sub-list for extension type_name
+	4, // [4:4] is the sub-list for extension extendee
+	0, // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_audit_proto_init() }
@@ -527,13 +725,14 @@ func file_internal_model_audit_proto_init() {
 	if File_internal_model_audit_proto != nil {
 		return
 	}
+	file_internal_model_body_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_audit_proto_rawDesc), len(file_internal_model_audit_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   5,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -110,9 +110,11 @@ type Session struct {
 	// The caller is a partner's, whose system controls the floor.
 	Relayed bool `protobuf:"varint,21,opt,name=relayed,proto3" json:"relayed,omitempty"`
 	// When it has lasted as long as it may; 0 for never. No such limit is provisioned before cluster version 2.
-	EndsAt        int64 `protobuf:"varint,80,opt,name=ends_at,json=endsAt,proto3" json:"ends_at,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	EndsAt int64 `protobuf:"varint,80,opt,name=ends_at,json=endsAt,proto3" json:"ends_at,omitempty"`
+	// Where the user was who raised a private call's emergency. Stored from cluster version 2 on.
+	EmergencyPosition *Position `protobuf:"bytes,22,opt,name=emergency_position,json=emergencyPosition,proto3" json:"emergency_position,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *Session) Reset() {
@@ -297,6 +299,13 @@ func (x *Session) GetEndsAt() int64 {
 		return x.EndsAt
 	}
 	return 0
+}
+
+func (x *Session) GetEmergencyPosition() *Position {
+	if x != nil {
+		return x.EmergencyPosition
+	}
+	return nil
 }
 
 // Condition is the in-progress emergency or imminent peril state.
@@ -992,7 +1001,9 @@ type Member struct {
 	// Up to this version, the user is told even of alerts that it cancelled itself: an older message may have arrived since.
 	OvertakenUntil uint64 `protobuf:"varint,19,opt,name=overtaken_until,json=overtakenUntil,proto3" json:"overtaken_until,omitempty"`
 	// No invitation to the call of the present emergency or imminent peril has got through, so a new way to the user brings another.
-	Unreached     bool `protobuf:"varint,20,opt,name=unreached,proto3" json:"unreached,omitempty"`
+	Unreached bool `protobuf:"varint,20,opt,name=unreached,proto3" json:"unreached,omitempty"`
+	// Where the user was when it raised its emergency, imminent peril or alert.
+	Position      *Position `protobuf:"bytes,21,opt,name=position,proto3" json:"position,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1165,6 +1176,13 @@ func (x *Member) GetUnreached() bool {
 		return x.Unreached
 	}
 	return false
+}
+
+func (x *Member) GetPosition() *Position {
+	if x != nil {
+		return x.Position
+	}
+	return nil
 }
 
 // LateRequest is a request that we have given up on, and that may still reach its user.
@@ -1793,7 +1811,7 @@ var File_internal_model_call_proto protoreflect.FileDescriptor
 
 const file_internal_model_call_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xd8\x05\n" +
+	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\x9b\x06\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -1817,7 +1835,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\vunconfirmed\x18\x13 \x01(\bR\vunconfirmed\x12)\n" +
 	"\aoffered\x18\x14 \x01(\v2\x0f.holdfast.AudioR\aoffered\x12\x18\n" +
 	"\arelayed\x18\x15 \x01(\bR\arelayed\x12\x17\n" +
-	"\aends_at\x18P \x01(\x03R\x06endsAt\"\xe9\x01\n" +
+	"\aends_at\x18P \x01(\x03R\x06endsAt\x12A\n" +
+	"\x12emergency_position\x18\x16 \x01(\v2\x12.holdfast.PositionR\x11emergencyPosition\"\xe9\x01\n" +
 	"\tCondition\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x0e\n" +
@@ -1885,7 +1904,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"GroupState\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x121\n" +
-	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\"\xfa\x05\n" +
+	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\"\xaa\x06\n" +
 	"\x06Member\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12%\n" +
@@ -1907,7 +1926,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\aretries\x18\x11 \x01(\rR\aretries\x12)\n" +
 	"\x04late\x18\x12 \x01(\v2\x15.holdfast.LateRequestR\x04late\x12'\n" +
 	"\x0fovertaken_until\x18\x13 \x01(\x04R\x0eovertakenUntil\x12\x1c\n" +
-	"\tunreached\x18\x14 \x01(\bR\tunreached\"W\n" +
+	"\tunreached\x18\x14 \x01(\bR\tunreached\x12.\n" +
+	"\bposition\x18\x15 \x01(\v2\x12.holdfast.PositionR\bposition\"W\n" +
 	"\vLateRequest\x12\x14\n" +
 	"\x05until\x18\x01 \x01(\x03R\x05until\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x14\n" +
@@ -1997,11 +2017,12 @@ var file_internal_model_call_proto_goTypes = []any{
 	(*Audio)(nil),              // 16: holdfast.Audio
 	(Commencement)(0),          // 17: holdfast.Commencement
 	(*Message)(nil),            // 18: holdfast.Message
-	(Level)(0),                 // 19: holdfast.Level
-	(*Media)(nil),              // 20: holdfast.Media
-	(*Info)(nil),               // 21: holdfast.Info
-	(Indication)(0),            // 22: holdfast.Indication
-	(*Part)(nil),               // 23: holdfast.Part
+	(*Position)(nil),           // 19: holdfast.Position
+	(Level)(0),                 // 20: holdfast.Level
+	(*Media)(nil),              // 21: holdfast.Media
+	(*Info)(nil),               // 22: holdfast.Info
+	(Indication)(0),            // 23: holdfast.Indication
+	(*Part)(nil),               // 24: holdfast.Part
 }
 var file_internal_model_call_proto_depIdxs = []int32{
 	16, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
@@ -2009,30 +2030,32 @@ var file_internal_model_call_proto_depIdxs = []int32{
 	17, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
 	18, // 3: holdfast.Session.failure:type_name -> holdfast.Message
 	16, // 4: holdfast.Session.offered:type_name -> holdfast.Audio
-	19, // 5: holdfast.Condition.level:type_name -> holdfast.Level
-	0,  // 6: holdfast.Participant.state:type_name -> holdfast.Participant.State
-	20, // 7: holdfast.Participant.media:type_name -> holdfast.Media
-	6,  // 8: holdfast.Participant.acked:type_name -> holdfast.SyncState
-	6,  // 9: holdfast.Participant.in_flight:type_name -> holdfast.SyncState
-	21, // 10: holdfast.Participant.follow_up:type_name -> holdfast.Info
-	5,  // 11: holdfast.Participant.telephone:type_name -> holdfast.Telephone
-	19, // 12: holdfast.SyncState.priority:type_name -> holdfast.Level
-	2,  // 13: holdfast.GroupState.condition:type_name -> holdfast.Condition
-	19, // 14: holdfast.Member.level:type_name -> holdfast.Level
-	22, // 15: holdfast.Member.alert:type_name -> holdfast.Indication
-	23, // 16: holdfast.Member.location:type_name -> holdfast.Part
-	21, // 17: holdfast.Member.receipt:type_name -> holdfast.Info
-	11, // 18: holdfast.Member.invitations:type_name -> holdfast.MemberRequest
-	11, // 19: holdfast.Member.notification:type_name -> holdfast.MemberRequest
-	9,  // 20: holdfast.Member.late:type_name -> holdfast.LateRequest
-	21, // 21: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
-	14, // 22: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
-	14, // 23: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
-	24, // [24:24] is the sub-list for method output_type
-	24, // [24:24] is the sub-list for method input_type
-	24, // [24:24] is the sub-list for extension type_name
-	24, // [24:24] is the sub-list for extension extendee
-	0,  // [0:24] is the sub-list for field type_name
+	19, // 5: holdfast.Session.emergency_position:type_name -> holdfast.Position
+	20, // 6: holdfast.Condition.level:type_name -> holdfast.Level
+	0,  // 7: holdfast.Participant.state:type_name -> holdfast.Participant.State
+	21, // 8: holdfast.Participant.media:type_name -> holdfast.Media
+	6,  // 9: holdfast.Participant.acked:type_name -> holdfast.SyncState
+	6,  // 10: holdfast.Participant.in_flight:type_name -> holdfast.SyncState
+	22, // 11: holdfast.Participant.follow_up:type_name -> holdfast.Info
+	5,  // 12: holdfast.Participant.telephone:type_name -> holdfast.Telephone
+	20, // 13: holdfast.SyncState.priority:type_name -> holdfast.Level
+	2,  // 14: holdfast.GroupState.condition:type_name -> holdfast.Condition
+	20, // 15: holdfast.Member.level:type_name -> holdfast.Level
+	23, // 16: holdfast.Member.alert:type_name -> holdfast.Indication
+	24, // 17: holdfast.Member.location:type_name -> holdfast.Part
+	22, // 18: holdfast.Member.receipt:type_name -> holdfast.Info
+	11, // 19: holdfast.Member.invitations:type_name -> holdfast.MemberRequest
+	11, // 20: holdfast.Member.notification:type_name -> holdfast.MemberRequest
+	9,  // 21: holdfast.Member.late:type_name -> holdfast.LateRequest
+	19, // 22: holdfast.Member.position:type_name -> holdfast.Position
+	22, // 23: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
+	14, // 24: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
+	14, // 25: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
+	26, // [26:26] is the sub-list for method output_type
+	26, // [26:26] is the sub-list for method input_type
+	26, // [26:26] is the sub-list for extension type_name
+	26, // [26:26] is the sub-list for extension extendee
+	0,  // [0:26] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_call_proto_init() }

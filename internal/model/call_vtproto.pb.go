@@ -47,6 +47,7 @@ func (m *Session) CloneVT() *Session {
 	r.Offered = m.Offered.CloneVT()
 	r.Relayed = m.Relayed
 	r.EndsAt = m.EndsAt
+	r.EmergencyPosition = m.EmergencyPosition.CloneVT()
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -245,6 +246,7 @@ func (m *Member) CloneVT() *Member {
 	r.Late = m.Late.CloneVT()
 	r.OvertakenUntil = m.OvertakenUntil
 	r.Unreached = m.Unreached
+	r.Position = m.Position.CloneVT()
 	if rhs := m.Invitations; rhs != nil {
 		tmpContainer := make([]*MemberRequest, len(rhs))
 		for k, v := range rhs {
@@ -499,6 +501,9 @@ func (this *Session) EqualVT(that *Session) bool {
 		return false
 	}
 	if this.Relayed != that.Relayed {
+		return false
+	}
+	if !this.EmergencyPosition.EqualVT(that.EmergencyPosition) {
 		return false
 	}
 	if this.EndsAt != that.EndsAt {
@@ -861,6 +866,9 @@ func (this *Member) EqualVT(that *Member) bool {
 	if this.Unreached != that.Unreached {
 		return false
 	}
+	if !this.Position.EqualVT(that.Position) {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -1174,6 +1182,18 @@ func (m *Session) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		dAtA[i] = 0x5
 		i--
 		dAtA[i] = 0x80
+	}
+	if m.EmergencyPosition != nil {
+		size, err := m.EmergencyPosition.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xb2
 	}
 	if m.Relayed {
 		i--
@@ -2000,6 +2020,18 @@ func (m *Member) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Position != nil {
+		size, err := m.Position.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xaa
+	}
 	if m.Unreached {
 		i--
 		if m.Unreached {
@@ -2765,6 +2797,10 @@ func (m *Session) SizeVT() (n int) {
 	if m.Relayed {
 		n += 3
 	}
+	if m.EmergencyPosition != nil {
+		l = m.EmergencyPosition.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	if m.EndsAt != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.EndsAt))
 	}
@@ -3082,6 +3118,10 @@ func (m *Member) SizeVT() (n int) {
 	}
 	if m.Unreached {
 		n += 3
+	}
+	if m.Position != nil {
+		l = m.Position.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -3866,6 +3906,42 @@ func (m *Session) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Relayed = bool(v != 0)
+		case 22:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field EmergencyPosition", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.EmergencyPosition == nil {
+				m.EmergencyPosition = &Position{}
+			}
+			if err := m.EmergencyPosition.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		case 80:
 			if wireType != 0 {
 				return fmt.Errorf("proto: wrong wireType = %d for field EndsAt", wireType)
@@ -5932,6 +6008,42 @@ func (m *Member) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Unreached = bool(v != 0)
+		case 21:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Position", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Position == nil {
+				m.Position = &Position{}
+			}
+			if err := m.Position.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -69,7 +69,7 @@ func (x Order_Action) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Order_Action.Descriptor instead.
 func (Order_Action) EnumDescriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{3, 0}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{4, 0}
 }
 
 type Query struct {
@@ -85,7 +85,12 @@ type Query struct {
 	// Likewise: it answers when its copy of the directory is up to date.
 	CatchUp bool `protobuf:"varint,21,opt,name=catch_up,json=catchUp,proto3" json:"catch_up,omitempty"`
 	// Asks instead how far the legs have moved to this leader.
-	Handover      bool `protobuf:"varint,15,opt,name=handover,proto3" json:"handover,omitempty"`
+	Handover bool `protobuf:"varint,15,opt,name=handover,proto3" json:"handover,omitempty"`
+	// The rest is sent from cluster version 2 on.
+	// Asks for this one session, with its legs.
+	Session uint64 `protobuf:"fixed64,6,opt,name=session,proto3" json:"session,omitempty"`
+	// For any node: what its edge has refused of this user.
+	RefusalsOf    string `protobuf:"bytes,22,opt,name=refusals_of,json=refusalsOf,proto3" json:"refusals_of,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -176,16 +181,31 @@ func (x *Query) GetHandover() bool {
 	return false
 }
 
+func (x *Query) GetSession() uint64 {
+	if x != nil {
+		return x.Session
+	}
+	return 0
+}
+
+func (x *Query) GetRefusalsOf() string {
+	if x != nil {
+		return x.RefusalsOf
+	}
+	return ""
+}
+
 type Report struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Sessions    []*SessionReport       `protobuf:"bytes,1,rep,name=sessions,proto3" json:"sessions,omitempty"`
 	Group       *GroupReport           `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
 	Emergencies []*EmergencyReport     `protobuf:"bytes,3,rep,name=emergencies,proto3" json:"emergencies,omitempty"`
 	// There was something for the order to end.
-	Done          bool          `protobuf:"varint,4,opt,name=done,proto3" json:"done,omitempty"`
-	Audit         []*AuditChunk `protobuf:"bytes,5,rep,name=audit,proto3" json:"audit,omitempty"`
-	Trace         *Trace        `protobuf:"bytes,20,opt,name=trace,proto3" json:"trace,omitempty"`
-	Handover      *Handover     `protobuf:"bytes,15,opt,name=handover,proto3" json:"handover,omitempty"`
+	Done          bool           `protobuf:"varint,4,opt,name=done,proto3" json:"done,omitempty"`
+	Audit         []*AuditChunk  `protobuf:"bytes,5,rep,name=audit,proto3" json:"audit,omitempty"`
+	Trace         *Trace         `protobuf:"bytes,20,opt,name=trace,proto3" json:"trace,omitempty"`
+	Handover      *Handover      `protobuf:"bytes,15,opt,name=handover,proto3" json:"handover,omitempty"`
+	Refusals      []*EdgeRefusal `protobuf:"bytes,22,rep,name=refusals,proto3" json:"refusals,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -269,6 +289,108 @@ func (x *Report) GetHandover() *Handover {
 	return nil
 }
 
+func (x *Report) GetRefusals() []*EdgeRefusal {
+	if x != nil {
+		return x.Refusals
+	}
+	return nil
+}
+
+// EdgeRefusal is a request that an edge has refused by itself, once or more.
+type EdgeRefusal struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Unix time of the last.
+	At     int64  `protobuf:"varint,1,opt,name=at,proto3" json:"at,omitempty"`
+	Count  uint64 `protobuf:"varint,2,opt,name=count,proto3" json:"count,omitempty"`
+	Method string `protobuf:"bytes,3,opt,name=method,proto3" json:"method,omitempty"`
+	Target string `protobuf:"bytes,4,opt,name=target,proto3" json:"target,omitempty"`
+	// The host that it came from.
+	Source        string `protobuf:"bytes,5,opt,name=source,proto3" json:"source,omitempty"`
+	Status        uint32 `protobuf:"varint,6,opt,name=status,proto3" json:"status,omitempty"`
+	Cause         string `protobuf:"bytes,7,opt,name=cause,proto3" json:"cause,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EdgeRefusal) Reset() {
+	*x = EdgeRefusal{}
+	mi := &file_internal_model_status_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EdgeRefusal) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EdgeRefusal) ProtoMessage() {}
+
+func (x *EdgeRefusal) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EdgeRefusal.ProtoReflect.Descriptor instead.
+func (*EdgeRefusal) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *EdgeRefusal) GetAt() int64 {
+	if x != nil {
+		return x.At
+	}
+	return 0
+}
+
+func (x *EdgeRefusal) GetCount() uint64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
+func (x *EdgeRefusal) GetMethod() string {
+	if x != nil {
+		return x.Method
+	}
+	return ""
+}
+
+func (x *EdgeRefusal) GetTarget() string {
+	if x != nil {
+		return x.Target
+	}
+	return ""
+}
+
+func (x *EdgeRefusal) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
+func (x *EdgeRefusal) GetStatus() uint32 {
+	if x != nil {
+		return x.Status
+	}
+	return 0
+}
+
+func (x *EdgeRefusal) GetCause() string {
+	if x != nil {
+		return x.Cause
+	}
+	return ""
+}
+
 type SessionReport struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -278,13 +400,14 @@ type SessionReport struct {
 	Participants  []string               `protobuf:"bytes,5,rep,name=participants,proto3" json:"participants,omitempty"`
 	Talker        string                 `protobuf:"bytes,6,opt,name=talker,proto3" json:"talker,omitempty"`
 	Node          string                 `protobuf:"bytes,7,opt,name=node,proto3" json:"node,omitempty"`
+	Legs          []*LegReport           `protobuf:"bytes,8,rep,name=legs,proto3" json:"legs,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *SessionReport) Reset() {
 	*x = SessionReport{}
-	mi := &file_internal_model_status_proto_msgTypes[2]
+	mi := &file_internal_model_status_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -296,7 +419,7 @@ func (x *SessionReport) String() string {
 func (*SessionReport) ProtoMessage() {}
 
 func (x *SessionReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[2]
+	mi := &file_internal_model_status_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -309,7 +432,7 @@ func (x *SessionReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SessionReport.ProtoReflect.Descriptor instead.
 func (*SessionReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{2}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *SessionReport) GetId() uint64 {
@@ -361,6 +484,13 @@ func (x *SessionReport) GetNode() string {
 	return ""
 }
 
+func (x *SessionReport) GetLegs() []*LegReport {
+	if x != nil {
+		return x.Legs
+	}
+	return nil
+}
+
 // Order is an operator's, for a session or else a group.
 type Order struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -374,7 +504,7 @@ type Order struct {
 
 func (x *Order) Reset() {
 	*x = Order{}
-	mi := &file_internal_model_status_proto_msgTypes[3]
+	mi := &file_internal_model_status_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -386,7 +516,7 @@ func (x *Order) String() string {
 func (*Order) ProtoMessage() {}
 
 func (x *Order) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[3]
+	mi := &file_internal_model_status_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -399,7 +529,7 @@ func (x *Order) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Order.ProtoReflect.Descriptor instead.
 func (*Order) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Order) GetAction() Order_Action {
@@ -443,15 +573,17 @@ type EmergencyReport struct {
 	Alerts  []string `protobuf:"bytes,7,rep,name=alerts,proto3" json:"alerts,omitempty"`
 	Reached uint32   `protobuf:"varint,8,opt,name=reached,proto3" json:"reached,omitempty"`
 	// The others who should know and have not confirmed, and those who have confirmed but get no voice.
-	Unreached     []string `protobuf:"bytes,9,rep,name=unreached,proto3" json:"unreached,omitempty"`
-	CannotHear    []string `protobuf:"bytes,10,rep,name=cannot_hear,json=cannotHear,proto3" json:"cannot_hear,omitempty"`
+	Unreached  []string `protobuf:"bytes,9,rep,name=unreached,proto3" json:"unreached,omitempty"`
+	CannotHear []string `protobuf:"bytes,10,rep,name=cannot_hear,json=cannotHear,proto3" json:"cannot_hear,omitempty"`
+	// Where each user was when it raised its distress.
+	Positions     map[string]*Position `protobuf:"bytes,11,rep,name=positions,proto3" json:"positions,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *EmergencyReport) Reset() {
 	*x = EmergencyReport{}
-	mi := &file_internal_model_status_proto_msgTypes[4]
+	mi := &file_internal_model_status_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -463,7 +595,7 @@ func (x *EmergencyReport) String() string {
 func (*EmergencyReport) ProtoMessage() {}
 
 func (x *EmergencyReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[4]
+	mi := &file_internal_model_status_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -476,7 +608,7 @@ func (x *EmergencyReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EmergencyReport.ProtoReflect.Descriptor instead.
 func (*EmergencyReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *EmergencyReport) GetGroup() string {
@@ -549,6 +681,13 @@ func (x *EmergencyReport) GetCannotHear() []string {
 	return nil
 }
 
+func (x *EmergencyReport) GetPositions() map[string]*Position {
+	if x != nil {
+		return x.Positions
+	}
+	return nil
+}
+
 type GroupReport struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	Level          Level                  `protobuf:"varint,1,opt,name=level,proto3,enum=holdfast.Level" json:"level,omitempty"`
@@ -561,7 +700,7 @@ type GroupReport struct {
 
 func (x *GroupReport) Reset() {
 	*x = GroupReport{}
-	mi := &file_internal_model_status_proto_msgTypes[5]
+	mi := &file_internal_model_status_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -573,7 +712,7 @@ func (x *GroupReport) String() string {
 func (*GroupReport) ProtoMessage() {}
 
 func (x *GroupReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[5]
+	mi := &file_internal_model_status_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -586,7 +725,7 @@ func (x *GroupReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupReport.ProtoReflect.Descriptor instead.
 func (*GroupReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *GroupReport) GetLevel() Level {
@@ -629,7 +768,7 @@ type Handover struct {
 
 func (x *Handover) Reset() {
 	*x = Handover{}
-	mi := &file_internal_model_status_proto_msgTypes[6]
+	mi := &file_internal_model_status_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -641,7 +780,7 @@ func (x *Handover) String() string {
 func (*Handover) ProtoMessage() {}
 
 func (x *Handover) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[6]
+	mi := &file_internal_model_status_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -654,7 +793,7 @@ func (x *Handover) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Handover.ProtoReflect.Descriptor instead.
 func (*Handover) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Handover) GetUnmoved() uint32 {
@@ -673,16 +812,18 @@ func (x *Handover) GetTalkers() map[uint64]uint64 {
 
 // TracePull begins or prolongs a trace at one edge, and takes what it has caught.
 type TracePull struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
-	User          string                 `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	User  string                 `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
+	// It wants floor messages too. Sent from cluster version 2 on.
+	Floors        bool `protobuf:"varint,3,opt,name=floors,proto3" json:"floors,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *TracePull) Reset() {
 	*x = TracePull{}
-	mi := &file_internal_model_status_proto_msgTypes[7]
+	mi := &file_internal_model_status_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -694,7 +835,7 @@ func (x *TracePull) String() string {
 func (*TracePull) ProtoMessage() {}
 
 func (x *TracePull) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[7]
+	mi := &file_internal_model_status_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -707,7 +848,7 @@ func (x *TracePull) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TracePull.ProtoReflect.Descriptor instead.
 func (*TracePull) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *TracePull) GetId() uint64 {
@@ -724,6 +865,13 @@ func (x *TracePull) GetUser() string {
 	return ""
 }
 
+func (x *TracePull) GetFloors() bool {
+	if x != nil {
+		return x.Floors
+	}
+	return false
+}
+
 type Trace struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Messages []*Traced              `protobuf:"bytes,1,rep,name=messages,proto3" json:"messages,omitempty"`
@@ -735,7 +883,7 @@ type Trace struct {
 
 func (x *Trace) Reset() {
 	*x = Trace{}
-	mi := &file_internal_model_status_proto_msgTypes[8]
+	mi := &file_internal_model_status_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -747,7 +895,7 @@ func (x *Trace) String() string {
 func (*Trace) ProtoMessage() {}
 
 func (x *Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[8]
+	mi := &file_internal_model_status_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -760,7 +908,7 @@ func (x *Trace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace.ProtoReflect.Descriptor instead.
 func (*Trace) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Trace) GetMessages() []*Traced {
@@ -777,21 +925,23 @@ func (x *Trace) GetLost() uint32 {
 	return 0
 }
 
-// Traced is a SIP message with its secrets masked.
+// Traced is a SIP message with its secrets masked, or a floor message.
 type Traced struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Unix time, in microseconds.
-	At            int64  `protobuf:"varint,1,opt,name=at,proto3" json:"at,omitempty"`
-	Flow          *Flow  `protobuf:"bytes,2,opt,name=flow,proto3" json:"flow,omitempty"`
-	Sent          bool   `protobuf:"varint,3,opt,name=sent,proto3" json:"sent,omitempty"`
-	Data          []byte `protobuf:"bytes,4,opt,name=data,proto3" json:"data,omitempty"`
+	At   int64  `protobuf:"varint,1,opt,name=at,proto3" json:"at,omitempty"`
+	Flow *Flow  `protobuf:"bytes,2,opt,name=flow,proto3" json:"flow,omitempty"`
+	Sent bool   `protobuf:"varint,3,opt,name=sent,proto3" json:"sent,omitempty"`
+	Data []byte `protobuf:"bytes,4,opt,name=data,proto3" json:"data,omitempty"`
+	// The node's own end of a floor message. It is empty for SIP.
+	FloorAddress  string `protobuf:"bytes,5,opt,name=floor_address,json=floorAddress,proto3" json:"floor_address,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Traced) Reset() {
 	*x = Traced{}
-	mi := &file_internal_model_status_proto_msgTypes[9]
+	mi := &file_internal_model_status_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -803,7 +953,7 @@ func (x *Traced) String() string {
 func (*Traced) ProtoMessage() {}
 
 func (x *Traced) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[9]
+	mi := &file_internal_model_status_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -816,7 +966,7 @@ func (x *Traced) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Traced.ProtoReflect.Descriptor instead.
 func (*Traced) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Traced) GetAt() int64 {
@@ -847,11 +997,18 @@ func (x *Traced) GetData() []byte {
 	return nil
 }
 
+func (x *Traced) GetFloorAddress() string {
+	if x != nil {
+		return x.FloorAddress
+	}
+	return ""
+}
+
 var File_internal_model_status_proto protoreflect.FileDescriptor
 
 const file_internal_model_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\x89\x02\n" +
+	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xc4\x02\n" +
 	"\x05Query\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12 \n" +
@@ -860,7 +1017,10 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x05audit\x18\x05 \x01(\v2\x13.holdfast.AuditPullR\x05audit\x12)\n" +
 	"\x05trace\x18\x14 \x01(\v2\x13.holdfast.TracePullR\x05trace\x12\x19\n" +
 	"\bcatch_up\x18\x15 \x01(\bR\acatchUp\x12\x1a\n" +
-	"\bhandover\x18\x0f \x01(\bR\bhandover\"\xbe\x02\n" +
+	"\bhandover\x18\x0f \x01(\bR\bhandover\x12\x18\n" +
+	"\asession\x18\x06 \x01(\x06R\asession\x12\x1f\n" +
+	"\vrefusals_of\x18\x16 \x01(\tR\n" +
+	"refusalsOf\"\xf1\x02\n" +
 	"\x06Report\x123\n" +
 	"\bsessions\x18\x01 \x03(\v2\x17.holdfast.SessionReportR\bsessions\x12+\n" +
 	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\x12;\n" +
@@ -868,7 +1028,16 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x04done\x18\x04 \x01(\bR\x04done\x12*\n" +
 	"\x05audit\x18\x05 \x03(\v2\x14.holdfast.AuditChunkR\x05audit\x12%\n" +
 	"\x05trace\x18\x14 \x01(\v2\x0f.holdfast.TraceR\x05trace\x12.\n" +
-	"\bhandover\x18\x0f \x01(\v2\x12.holdfast.HandoverR\bhandover\"\xc0\x01\n" +
+	"\bhandover\x18\x0f \x01(\v2\x12.holdfast.HandoverR\bhandover\x121\n" +
+	"\brefusals\x18\x16 \x03(\v2\x15.holdfast.EdgeRefusalR\brefusals\"\xa9\x01\n" +
+	"\vEdgeRefusal\x12\x0e\n" +
+	"\x02at\x18\x01 \x01(\x03R\x02at\x12\x14\n" +
+	"\x05count\x18\x02 \x01(\x04R\x05count\x12\x16\n" +
+	"\x06method\x18\x03 \x01(\tR\x06method\x12\x16\n" +
+	"\x06target\x18\x04 \x01(\tR\x06target\x12\x16\n" +
+	"\x06source\x18\x05 \x01(\tR\x06source\x12\x16\n" +
+	"\x06status\x18\x06 \x01(\rR\x06status\x12\x14\n" +
+	"\x05cause\x18\a \x01(\tR\x05cause\"\xe9\x01\n" +
 	"\rSessionReport\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -876,7 +1045,8 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x05level\x18\x04 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\"\n" +
 	"\fparticipants\x18\x05 \x03(\tR\fparticipants\x12\x16\n" +
 	"\x06talker\x18\x06 \x01(\tR\x06talker\x12\x12\n" +
-	"\x04node\x18\a \x01(\tR\x04node\"\xc4\x01\n" +
+	"\x04node\x18\a \x01(\tR\x04node\x12'\n" +
+	"\x04legs\x18\b \x03(\v2\x13.holdfast.LegReportR\x04legs\"\xc4\x01\n" +
 	"\x05Order\x12.\n" +
 	"\x06action\x18\x01 \x01(\x0e2\x16.holdfast.Order.ActionR\x06action\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
@@ -885,7 +1055,7 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x06Action\x12\f\n" +
 	"\bEND_CALL\x10\x00\x12\x14\n" +
 	"\x10CANCEL_EMERGENCY\x10\x01\x12\x11\n" +
-	"\rCANCEL_ALERTS\x10\x02\"\x95\x02\n" +
+	"\rCANCEL_ALERTS\x10\x02\"\xaf\x03\n" +
 	"\x0fEmergencyReport\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12%\n" +
@@ -898,7 +1068,11 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\tunreached\x18\t \x03(\tR\tunreached\x12\x1f\n" +
 	"\vcannot_hear\x18\n" +
 	" \x03(\tR\n" +
-	"cannotHear\"\x95\x01\n" +
+	"cannotHear\x12F\n" +
+	"\tpositions\x18\v \x03(\v2(.holdfast.EmergencyReport.PositionsEntryR\tpositions\x1aP\n" +
+	"\x0ePositionsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12(\n" +
+	"\x05value\x18\x02 \x01(\v2\x12.holdfast.PositionR\x05value:\x028\x01\"\x95\x01\n" +
 	"\vGroupReport\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12'\n" +
 	"\x0femergency_users\x18\x02 \x03(\tR\x0eemergencyUsers\x12\x16\n" +
@@ -911,18 +1085,20 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\atalkers\x18\x02 \x03(\v2\x1f.holdfast.Handover.TalkersEntryR\atalkers\x1a:\n" +
 	"\fTalkersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x06R\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x06R\x05value:\x028\x01\"/\n" +
+	"\x05value\x18\x02 \x01(\x06R\x05value:\x028\x01\"G\n" +
 	"\tTracePull\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
-	"\x04user\x18\x02 \x01(\tR\x04user\"I\n" +
+	"\x04user\x18\x02 \x01(\tR\x04user\x12\x16\n" +
+	"\x06floors\x18\x03 \x01(\bR\x06floors\"I\n" +
 	"\x05Trace\x12,\n" +
 	"\bmessages\x18\x01 \x03(\v2\x10.holdfast.TracedR\bmessages\x12\x12\n" +
-	"\x04lost\x18\x02 \x01(\rR\x04lost\"d\n" +
+	"\x04lost\x18\x02 \x01(\rR\x04lost\"\x89\x01\n" +
 	"\x06Traced\x12\x0e\n" +
 	"\x02at\x18\x01 \x01(\x03R\x02at\x12\"\n" +
 	"\x04flow\x18\x02 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12\x12\n" +
 	"\x04sent\x18\x03 \x01(\bR\x04sent\x12\x12\n" +
-	"\x04data\x18\x04 \x01(\fR\x04dataB\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\x04data\x18\x04 \x01(\fR\x04data\x12#\n" +
+	"\rfloor_address\x18\x05 \x01(\tR\ffloorAddressB\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_status_proto_rawDescOnce sync.Once
@@ -937,47 +1113,55 @@ func file_internal_model_status_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_internal_model_status_proto_goTypes = []any{
 	(Order_Action)(0),       // 0: holdfast.Order.Action
 	(*Query)(nil),           // 1: holdfast.Query
 	(*Report)(nil),          // 2: holdfast.Report
-	(*SessionReport)(nil),   // 3: holdfast.SessionReport
-	(*Order)(nil),           // 4: holdfast.Order
-	(*EmergencyReport)(nil), // 5: holdfast.EmergencyReport
-	(*GroupReport)(nil),     // 6: holdfast.GroupReport
-	(*Handover)(nil),        // 7: holdfast.Handover
-	(*TracePull)(nil),       // 8: holdfast.TracePull
-	(*Trace)(nil),           // 9: holdfast.Trace
-	(*Traced)(nil),          // 10: holdfast.Traced
-	nil,                     // 11: holdfast.Handover.TalkersEntry
-	(*AuditPull)(nil),       // 12: holdfast.AuditPull
-	(*AuditChunk)(nil),      // 13: holdfast.AuditChunk
-	(Level)(0),              // 14: holdfast.Level
-	(*Flow)(nil),            // 15: holdfast.Flow
+	(*EdgeRefusal)(nil),     // 3: holdfast.EdgeRefusal
+	(*SessionReport)(nil),   // 4: holdfast.SessionReport
+	(*Order)(nil),           // 5: holdfast.Order
+	(*EmergencyReport)(nil), // 6: holdfast.EmergencyReport
+	(*GroupReport)(nil),     // 7: holdfast.GroupReport
+	(*Handover)(nil),        // 8: holdfast.Handover
+	(*TracePull)(nil),       // 9: holdfast.TracePull
+	(*Trace)(nil),           // 10: holdfast.Trace
+	(*Traced)(nil),          // 11: holdfast.Traced
+	nil,                     // 12: holdfast.EmergencyReport.PositionsEntry
+	nil,                     // 13: holdfast.Handover.TalkersEntry
+	(*AuditPull)(nil),       // 14: holdfast.AuditPull
+	(*AuditChunk)(nil),      // 15: holdfast.AuditChunk
+	(Level)(0),              // 16: holdfast.Level
+	(*LegReport)(nil),       // 17: holdfast.LegReport
+	(*Flow)(nil),            // 18: holdfast.Flow
+	(*Position)(nil),        // 19: holdfast.Position
 }
 var file_internal_model_status_proto_depIdxs = []int32{
-	4,  // 0: holdfast.Query.order:type_name -> holdfast.Order
-	12, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
-	8,  // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
-	3,  // 3: holdfast.Report.sessions:type_name -> holdfast.SessionReport
-	6,  // 4: holdfast.Report.group:type_name -> holdfast.GroupReport
-	5,  // 5: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
-	13, // 6: holdfast.Report.audit:type_name -> holdfast.AuditChunk
-	9,  // 7: holdfast.Report.trace:type_name -> holdfast.Trace
-	7,  // 8: holdfast.Report.handover:type_name -> holdfast.Handover
-	14, // 9: holdfast.SessionReport.level:type_name -> holdfast.Level
-	0,  // 10: holdfast.Order.action:type_name -> holdfast.Order.Action
-	14, // 11: holdfast.EmergencyReport.level:type_name -> holdfast.Level
-	14, // 12: holdfast.GroupReport.level:type_name -> holdfast.Level
-	11, // 13: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
-	10, // 14: holdfast.Trace.messages:type_name -> holdfast.Traced
-	15, // 15: holdfast.Traced.flow:type_name -> holdfast.Flow
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	5,  // 0: holdfast.Query.order:type_name -> holdfast.Order
+	14, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
+	9,  // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
+	4,  // 3: holdfast.Report.sessions:type_name -> holdfast.SessionReport
+	7,  // 4: holdfast.Report.group:type_name -> holdfast.GroupReport
+	6,  // 5: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
+	15, // 6: holdfast.Report.audit:type_name -> holdfast.AuditChunk
+	10, // 7: holdfast.Report.trace:type_name -> holdfast.Trace
+	8,  // 8: holdfast.Report.handover:type_name -> holdfast.Handover
+	3,  // 9: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
+	16, // 10: holdfast.SessionReport.level:type_name -> holdfast.Level
+	17, // 11: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
+	0,  // 12: holdfast.Order.action:type_name -> holdfast.Order.Action
+	16, // 13: holdfast.EmergencyReport.level:type_name -> holdfast.Level
+	12, // 14: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
+	16, // 15: holdfast.GroupReport.level:type_name -> holdfast.Level
+	13, // 16: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
+	11, // 17: holdfast.Trace.messages:type_name -> holdfast.Traced
+	18, // 18: holdfast.Traced.flow:type_name -> holdfast.Flow
+	19, // 19: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
+	20, // [20:20] is the sub-list for method output_type
+	20, // [20:20] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_status_proto_init() }
@@ -986,6 +1170,7 @@ func file_internal_model_status_proto_init() {
 		return
 	}
 	file_internal_model_audit_proto_init()
+	file_internal_model_body_proto_init()
 	file_internal_model_directory_proto_init()
 	file_internal_model_message_proto_init()
 	type x struct{}
@@ -994,7 +1179,7 @@ func file_internal_model_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_status_proto_rawDesc), len(file_internal_model_status_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   11,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -145,6 +145,7 @@ func (s apiSource) Backup(ctx context.Context) (*cluster.Backup, error) { return
 func (s apiSource) Checksums() []cluster.Checksum { return s.cluster.Checksums() }
 
 func (s apiSource) PullTrace(ctx context.Context, node string, pull *model.TracePull) (*model.Trace, error) {
+	pull = &model.TracePull{Id: pull.Id, User: pull.User, Floors: s.cluster.Version() >= cluster.Version2}
 	report, err := s.askNode(ctx, node, &model.Query{Trace: pull})
 	return report.GetTrace(), err
 }

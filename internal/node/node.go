@@ -25,6 +25,7 @@ import (
 	"holdfast/internal/operator/api"
 	"holdfast/internal/operator/audit"
 	"holdfast/internal/operator/provision"
+	"holdfast/internal/operator/refusals"
 	"holdfast/internal/operator/trace"
 	"holdfast/internal/platform/pause"
 	"holdfast/internal/platform/wake"
@@ -54,6 +55,7 @@ type Node struct {
 	audit                     *audit.Store
 	events                    events
 	tracer                    *trace.Tracer
+	refusals                  refusals.Log
 	auditFailures             prometheus.Counter
 	closers                   []func() // Run in reverse.
 }
@@ -97,6 +99,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	cfg.Logger.Info("divided the file descriptors", budget.logAttributes()...)
+	n.tracer = trace.NewTracer(n.directory, func(tap trace.Tap) { n.edge.Tap(tap) })
 	if err := n.openShards(budget.mediaLanes, pauses, registry); err != nil {
 		return err
 	}
@@ -110,6 +113,7 @@ func (n *Node) start() (err error) {
 		TLS:        cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
 		MaxConnections: budget.sip, MaxOutboundConnections: budget.outbound, NATExpires: cfg.NATExpires, Version: n.cluster.Version,
 		Directory: n.directory, NumberOwner: n.directory.NumberOwner, Shards: edgeShards{n}, Logger: cfg.Logger, Metrics: registry,
+		Refused: n.refusals.Add,
 	})
 	if err != nil {
 		return err
@@ -118,7 +122,6 @@ func (n *Node) start() (err error) {
 	if err := errors.Join(n.openClientNetwork(), n.openFloatingSIP(pauses)); err != nil {
 		return err
 	}
-	n.tracer = trace.NewTracer(n.directory, n.edge.Tap)
 	n.registerMetrics(registry)
 	routes := api.New(apiSource{n}, cfg.tokens(), promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
 	if err := n.serveHTTP(routes, budget.http); err != nil {
@@ -165,7 +168,7 @@ func (n *Node) openShards(maxOpenLanes int, pauses *pause.Detector, registry pro
 		n.shards = append(n.shards, shard.New(shard.Config{
 			ID: id, Cluster: shardCluster{n.cluster, n}, Directory: n.directory, Block: relay.Block(id),
 			MediaAddress: n.mediaAddress(id), Floating: len(n.floating) > 0, Lanes: lanes, Pause: pauses, Logger: cfg.Logger, Metrics: metrics,
-			WhyNotTranscoded: relay.WhyNotTranscoded, Sealer: secret.NewSealer(cfg.Secret, cfg.PreviousSecret),
+			WhyNotTranscoded: relay.WhyNotTranscoded, Sealer: secret.NewSealer(cfg.Secret, cfg.PreviousSecret), Tracer: n.tracer,
 			FitnessChanged: func() { n.updateFitness(id) },
 		}))
 	}

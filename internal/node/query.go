@@ -58,8 +58,10 @@ func (n *Node) answer(ctx context.Context, from string, q *model.Query) (*model.
 	case q.CatchUp:
 		return &model.Report{}, n.cluster.SyncDirectory(ctx)
 	case q.Trace != nil:
-		caught, err := n.tracer.Pull(q.Trace.Id, q.Trace.User)
+		caught, err := n.tracer.Pull(q.Trace)
 		return &model.Report{Trace: caught}, err
+	case q.RefusalsOf != "":
+		return &model.Report{Refusals: n.refusals.Of(q.RefusalsOf)}, nil
 	case q.Audit != nil:
 		return n.answerAudit(ctx, from, q)
 	}

@@ -21,6 +21,8 @@ const (
 	auditCopies = 3
 	// maxChunks bounds the records while no files can be written. Past it the oldest are lost.
 	maxChunks = 200_000
+	// maxTarget is in bytes. The sender of a refused request chooses its target.
+	maxTarget = 512
 	// MaxPull is how many events one answer has, give or take a chunk.
 	MaxPull = 20_000
 )
@@ -98,6 +100,9 @@ func (c *core) cutChunk() *model.AuditChunk {
 		if e.At == 0 {
 			e.At = now
 		}
+		if leg := e.Leg.GetId(); leg != 0 {
+			e.Leg = c.legs[leg].report()
+		}
 	}
 	chunk := &model.AuditChunk{First: c.nextEvent, Events: events}
 	c.nextEvent = chunk.End()
@@ -119,14 +124,15 @@ func (c *core) noteRefusal(e call.Refuse) {
 		causes = append(causes, w.Text)
 	}
 	detail := strings.TrimSpace(strconv.Itoa(int(e.Status)) + " " + strings.Join(causes, "; "))
-	c.noteRefused(user, e.Group, detail, c.dialogs.RequestsDistress(e.Leg))
+	c.noteRefused(user, e.Group, e.Target, detail, c.dialogs.RequestsDistress(e.Leg))
 }
 
 // noteRefused also gives refused distress an event of its own: whatever the cause, somebody has pressed the button.
-func (c *core) noteRefused(user, group, cause string, distress bool) {
-	c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_REFUSED, User: user, Detail: cause})
+func (c *core) noteRefused(user, group, target, cause string, distress bool) {
+	target = strings.ToValidUTF8(target[:min(len(target), maxTarget)], "")
+	c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_REFUSED, User: user, Target: target, Detail: cause})
 	if distress && c.env.Version() >= cluster.Version2 {
-		c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_EMERGENCY_REFUSED, User: user, Group: group, Detail: cause})
+		c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_EMERGENCY_REFUSED, User: user, Group: group, Target: target, Detail: cause})
 	}
 }
 

@@ -85,7 +85,7 @@ func (c *core) committed(b *batch, now int64) {
 		c.env.Deliver(d.edge, d.Delivery)
 	}
 	if len(floorMessages) > 0 {
-		c.relay.Apply(media.Plan{Floor: floorMessages})
+		c.applyWithFloor(media.Plan{Floor: floorMessages})
 	}
 	for _, reply := range b.replies {
 		reply()

@@ -41,6 +41,7 @@ type core struct {
 	calls   *fsm.Calls
 	floors  *fsm.Floors
 	ports   *portAllocator
+	legs    map[uint64]*relayedLeg
 	access  accessTimer
 
 	urgent, ordinary     timers.Backlog[uint64] // Legs to reconcile.
@@ -56,6 +57,7 @@ type core struct {
 // newCore takes a shard over from its records. previous is this node's core of an earlier term, or nil.
 func newCore(env *env, relay Relay, ports portRange, term uint64, stored *journal.Records, previous *core, now int64) *core {
 	c := &core{env: env, relay: relay, term: term, now: now, journal: &journal.Journal{}, batch: &batch{}}
+	c.legs = map[uint64]*relayedLeg{}
 	c.journal.SealWith(env.sealer, stored)
 	c.resumeAuditLog(stored.Chunks, stored.Imports)
 	c.ports = newPortAllocator(c.journal, relay, ports, stored)

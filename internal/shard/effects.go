@@ -35,7 +35,7 @@ func (c *core) apply(effects []call.Effect) {
 		case call.Refuse:
 			c.noteRefusal(e)
 		case call.RecordRejected:
-			c.noteRefused(e.User, e.Group, e.Cause, !e.Ordinary)
+			c.noteRefused(e.User, e.Group, e.Group, e.Cause, !e.Ordinary)
 		case call.Reconcile:
 			c.reconcileQueue(e.Urgent).Add(e.Leg)
 		case call.Affiliate:

@@ -40,9 +40,10 @@ func (c *core) applyMediaChanges(changes []mediaChange) []media.Datagram {
 	for _, change := range changes {
 		switch e := change.effect.(type) {
 		case call.AddMediaLeg:
-			c.relay.Apply(media.Plan{Legs: []media.Leg{change.leg}})
+			c.relay.Apply(media.Plan{Legs: []media.Leg{c.relayed(e, change.leg)}})
 		case call.RemoveMediaLeg:
 			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
+			delete(c.legs, e.Leg)
 		case call.DiscardEarlyMedia: // The AddMediaLeg that follows puts it back.
 			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
 		case call.SetFloorRules:
@@ -69,13 +70,13 @@ func (c *core) resumeMedia(addedLegs []call.AddMediaLeg, floors []*model.Floor) 
 			unplaced = append(unplaced, added.Leg)
 			return true
 		}
-		legs = append(legs, c.relayLeg(added))
+		legs = append(legs, c.relayed(added, c.relayLeg(added)))
 		return false
 	})
 	c.floors = fsm.NewFloors(c.journal, c.term, floors, addedLegs, c.now)
 	plan := planOf(c.floors.Drain())
 	plan.Reset, plan.Legs = true, legs
-	c.relay.Apply(plan)
+	c.applyWithFloor(plan)
 	return unplaced
 }
 
@@ -101,6 +102,9 @@ func (c *core) onMediaEvent(e *media.Event, now int64) {
 	c.now = now
 	switch e.Kind {
 	case media.FloorMessage:
+		if c.tracesFloors() {
+			c.traceFloor(e.Leg, e.Message.Append(nil), false)
+		}
 		if m := &e.Message; m.Call != nil {
 			if m.Type == floormsg.Acknowledge {
 				c.step(call.Acknowledged{Leg: e.Leg, Reason: m.Call.Reason})
@@ -118,6 +122,9 @@ func (c *core) onMediaEvent(e *media.Event, now int64) {
 	case media.CaughtUp:
 		c.floors.CaughtUp(e.Leg, now)
 	case media.Latched:
+		if r := c.legs[e.Leg]; r != nil {
+			r.latchedAudio, r.latchedFloor = e.Audio, e.Floor
+		}
 		if c.ports.latch(e.Leg, e.Audio, e.Floor) {
 			c.floors.Latched(e.Leg, now)
 		}
@@ -157,7 +164,7 @@ func (c *core) flushFloor() (inactive []uint64) {
 	out := c.floors.Drain()
 	c.batch.commitSoon = c.batch.commitSoon || len(out.Talkers) > 0
 	if len(out.Talkers)+len(out.Messages) > 0 {
-		c.relay.Apply(planOf(out))
+		c.applyWithFloor(planOf(out))
 	}
 	c.access.answered(out.Messages)
 	return out.Inactive

@@ -1,6 +1,8 @@
 package shard
 
 import (
+	"slices"
+
 	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
@@ -22,12 +24,17 @@ func (c *core) answerQuery(q *model.Query, now int64, reply func(*model.Report))
 		r.Emergencies = c.calls.EmergenciesHeardBy(c.ports.canHear)
 	case q.Group != "":
 		r.Group = c.calls.Group(q.Group)
+	case q.Session != 0:
+		r.Sessions = slices.DeleteFunc(c.calls.Sessions(), func(s *model.SessionReport) bool { return s.Id != q.Session })
 	default:
 		r.Sessions = c.calls.Sessions()
 	}
 	c.batch.replies = append(c.batch.replies, func() {
 		for _, s := range r.Sessions {
 			s.Talker, s.Node = c.floors.Talker(s.Id), c.env.Self()
+			if q.Session != 0 {
+				s.Legs = c.legsOf(s.Id)
+			}
 		}
 		reply(r)
 	})

@@ -10,6 +10,7 @@
 //	ports.go, lanes.go        which ports a leg gets
 //	group_calls.go            the count of each user's group calls
 //	audit.go, query.go        the audit trail, and answers for the API
+//	legs.go                   the figures of each leg, and its floor messages in a trace
 //
 // [Shard] adds the goroutines and the clock:
 //
@@ -72,6 +73,7 @@ type Config struct {
 	// WhyNotTranscoded is the relay's. Sealer seals the SRTP keys in the shard's records.
 	WhyNotTranscoded func(payload.Codec) string
 	Sealer           journal.Sealer
+	Tracer           Tracer
 	// FitnessChanged is called whenever Err may have changed.
 	FitnessChanged func()
 	Pause          *pause.Detector

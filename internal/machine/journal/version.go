@@ -25,6 +25,10 @@ func asVersion1(record Record) Record {
 	switch r := record.(type) {
 	case *model.PendingAffiliation:
 		return nil
+	case *model.AuditChunk:
+		return chunkAsVersion1(r)
+	case *model.Session:
+		return sessionAsVersion1(r)
 	case *model.Member:
 		return memberAsVersion1(r)
 	case *model.Dialog:
@@ -35,6 +39,22 @@ func asVersion1(record Record) Record {
 		return bridgeAsVersion1(r)
 	}
 	return record
+}
+
+// chunkAsVersion1 changes the chunk itself, since the leader also hands that to the nodes' files.
+func chunkAsVersion1(c *model.AuditChunk) *model.AuditChunk {
+	for _, e := range c.Events {
+		e.Target, e.Position, e.Leg = "", nil, nil
+	}
+	return c
+}
+
+func sessionAsVersion1(s *model.Session) *model.Session {
+	if s.EmergencyPosition != nil {
+		s = s.CloneVT()
+		s.EmergencyPosition = nil
+	}
+	return s
 }
 
 func participantAsVersion1(p *model.Participant) *model.Participant {
@@ -72,11 +92,11 @@ func bridgeAsVersion1(b *model.Bridge) *model.Bridge {
 }
 
 func memberAsVersion1(m *model.Member) *model.Member {
-	if m.Late == nil && m.OvertakenUntil == 0 && !m.Unreached && m.Receipt == nil && m.Notification.GetReceipt() == nil {
+	if m.Late == nil && m.OvertakenUntil == 0 && !m.Unreached && m.Position == nil && m.Receipt == nil && m.Notification.GetReceipt() == nil {
 		return m
 	}
 	m = m.CloneVT()
-	m.Late, m.OvertakenUntil, m.Unreached = nil, 0, false
+	m.Late, m.OvertakenUntil, m.Unreached, m.Position = nil, 0, false, nil
 	for _, receipt := range [...]*model.Info{m.Receipt, m.Notification.GetReceipt()} {
 		if receipt != nil {
 			receipt.EmergencyReceived = model.Absent

@@ -21,6 +21,7 @@ const queryTimeout = 4 * time.Second
 // Source is where the answers come from.
 type Source interface {
 	Auditor
+	Diagnoser
 	Dispatcher
 	Operator
 	Publisher

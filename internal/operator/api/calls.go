@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"holdfast/internal/model"
+	"holdfast/internal/operator/audit"
 )
 
 // Dispatcher sees and ends emergencies and calls.
@@ -37,13 +38,17 @@ func (s server) sessions(w http.ResponseWriter, r *http.Request) {
 	}
 	sessions := make([]Session, len(reports))
 	for i, r := range reports {
-		sessions[i] = Session{
-			Identity: model.SessionIdentity(r.Id, s.Domain()), Type: r.Type, Group: r.Group, Node: r.Node,
-			Emergency: r.Level == model.Emergency, ImminentPeril: r.Level == model.ImminentPeril,
-			Participants: list(r.Participants), Talker: r.Talker,
-		}
+		sessions[i] = s.describeSession(r)
 	}
 	reply(w, http.StatusOK, map[string][]Session{"sessions": sessions})
+}
+
+func (s server) describeSession(r *model.SessionReport) Session {
+	return Session{
+		Identity: model.SessionIdentity(r.Id, s.Domain()), Type: r.Type, Group: r.Group, Node: r.Node,
+		Emergency: r.Level == model.Emergency, ImminentPeril: r.Level == model.ImminentPeril,
+		Participants: list(r.Participants), Talker: r.Talker,
+	}
 }
 
 // Emergency is an entry of /v1/emergencies: a group's state, or a private call's.
@@ -61,6 +66,9 @@ type Emergency struct {
 	Reached    int      `json:"reached"`
 	CannotHear []string `json:"cannot_hear"`
 	Unreached  []string `json:"unreached"`
+	// Positions has where each user was when it raised its distress. Position is that of By, or else of the first alert.
+	Position  *audit.Position            `json:"position,omitempty"`
+	Positions map[string]*audit.Position `json:"positions,omitempty"`
 }
 
 var levelNames = map[model.Level]string{model.Normal: "alert", model.ImminentPeril: "imminent-peril", model.Emergency: "emergency"}
@@ -77,6 +85,7 @@ func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
 			Group: r.Group, Level: levelNames[r.Level], By: r.By, Users: list(r.Users), Alerts: list(r.Alerts), Reached: int(r.Reached),
 			CannotHear: list(r.CannotHear), Unreached: list(r.Unreached),
 		}
+		all[i].setPositions(r)
 		if r.Session != 0 {
 			all[i].Session = model.SessionIdentity(r.Session, s.Domain())
 		}
@@ -85,6 +94,17 @@ func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
 		}
 	}
 	reply(w, http.StatusOK, map[string][]Emergency{"emergencies": all})
+}
+
+func (e *Emergency) setPositions(r *model.EmergencyReport) {
+	e.Positions = map[string]*audit.Position{}
+	for user, at := range r.Positions {
+		e.Positions[user] = audit.PositionOf(at)
+	}
+	e.Position = e.Positions[r.By]
+	if r.By == "" && len(r.Alerts) > 0 {
+		e.Position = e.Positions[r.Alerts[0]]
+	}
 }
 
 // SessionNamed takes a whole session identity, one without its scheme or host, or only its digits. Anything else gives 0.

@@ -132,6 +132,16 @@ paths:
           content: {application/json: {schema: {type: object, additionalProperties: false, required: [sessions], properties: {sessions: {type: array, items: {$ref: "#/components/schemas/Session"}}}}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/sessions/{id}:
+    get:
+      operationId: getSession
+      summary: "A call, with the figures of each leg"
+      parameters:
+        - {$ref: "#/components/parameters/session"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Session"}}}
+        default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: endSession
       summary: "End a call"
@@ -270,6 +280,19 @@ paths:
         - {$ref: "#/components/parameters/dryRun"}
       responses:
         "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/users/{id}/refusals:
+    get:
+      operationId: listRefusals
+      summary: "A user's requests that call control or any node's edge has refused, the latest first"
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/limit"}
+        - {name: from, in: query, schema: {type: string}, description: "RFC 3339, a date in UTC, or an age. The default is 1h"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [refusals, complete], properties: {refusals: {type: array, items: {$ref: "#/components/schemas/Refusal"}}, complete: {type: boolean, description: "Every shard has answered"}}}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/users/{id}/trace:
     get:
@@ -835,6 +858,41 @@ components:
         imminent_peril: {type: boolean}
         participants: {type: array, items: {type: string}}
         talker: {type: string}
+        legs: {type: array, items: {$ref: "#/components/schemas/Leg"}, description: "Only where one call is asked for"}
+    Leg:
+      type: object
+      additionalProperties: false
+      description: "See docs/diagnosis.md. In an audit event, user and reachable are left out."
+      required: [address, latched, codec, encrypted, end_to_end, packets, lost, jitter_ms, reported_loss]
+      properties:
+        user: {type: string}
+        reachable: {type: boolean}
+        address: {type: string}
+        latched: {type: boolean}
+        codec: {type: string}
+        encrypted: {type: boolean}
+        end_to_end: {type: boolean}
+        packets: {type: integer}
+        lost: {type: integer}
+        jitter_ms: {type: number}
+        last_packet: {type: string, format: date-time}
+        reported_loss: {type: number, description: "From 0 to 1"}
+    Refusal:
+      type: object
+      additionalProperties: false
+      description: "An audit event, with its id; or a refusal by an edge, with its node, method, source and count."
+      required: [at, kind, user, detail]
+      properties:
+        id: {type: string}
+        at: {type: string, format: date-time}
+        kind: {type: string}
+        user: {type: string}
+        target: {type: string}
+        detail: {type: string}
+        node: {type: string}
+        method: {type: string}
+        source: {type: string}
+        count: {type: integer}
     Emergency:
       type: object
       additionalProperties: false
@@ -844,6 +902,8 @@ components:
         session: {type: string}
         level: {type: string, enum: [emergency, imminent-peril, alert]}
         by: {type: string}
+        position: {$ref: "#/components/schemas/Position"}
+        positions: {type: object, additionalProperties: {$ref: "#/components/schemas/Position"}, description: "Where each user raised its distress"}
         since: {type: string, format: date-time}
         users: {type: array, items: {type: string}}
         alerts: {type: array, items: {type: string}}
@@ -864,6 +924,9 @@ components:
         group: {type: string}
         session: {type: string}
         detail: {type: string}
+        target: {type: string}
+        position: {$ref: "#/components/schemas/Position"}
+        leg: {$ref: "#/components/schemas/Leg"}
     Position:
       type: object
       additionalProperties: false
@@ -1070,3 +1133,4 @@ components:
         remote: {type: string}
         transport: {type: string}
         message: {type: string, format: byte}
+        floor: {type: boolean, description: "The message is a floor message, and not SIP"}

@@ -47,11 +47,13 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"POST /v1/restore", "dry_run", admin, s.restore},
 
 		{"GET /v1/sessions", "", reader, s.sessions},
+		{"GET /v1/sessions/{id}", "", reader, s.session},
 		{"GET /v1/emergencies", "", reader, s.emergencies},
 		{"GET /v1/audit", "user group from to kind format local", reader, s.audit},
 		{"GET /v1/events", "user group kind from after follow", reader, s.events},
 		{"GET /v1/locations", "limit", reader, s.locations},
 		{"GET /v1/aliases/{id}/route", "at caller activated_only", reader, s.route},
+		{"GET /v1/users/{id}/refusals", "from limit", reader, s.refusals},
 		{"GET /v1/users/{id}/trace", "", admin, s.trace},
 		{"DELETE /v1/sessions/{id}", "", admin, s.orderHandler("there is no such call", sessionOrder(model.Order_END_CALL))},
 		{"DELETE /v1/sessions/{id}/emergency", "", admin,

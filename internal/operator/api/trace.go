@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -24,7 +25,7 @@ type Tracer interface {
 	PullTrace(ctx context.Context, node string, pull *model.TracePull) (*model.Trace, error)
 }
 
-// Traced is a line of a trace: a SIP message, or else a note. The first says that the trace has begun.
+// Traced is a line of a trace: a SIP or floor message, or else a note. The first says that the trace has begun.
 type Traced struct {
 	At   time.Time `json:"at"`
 	Node string    `json:"node,omitempty"`
@@ -35,6 +36,8 @@ type Traced struct {
 	Remote    string `json:"remote,omitempty"`
 	Transport string `json:"transport,omitempty"`
 	Message   []byte `json:"message,omitempty"`
+	// Floor says that Message is a floor message (TS 24.380), and not SIP.
+	Floor bool `json:"floor,omitempty"`
 }
 
 // trace streams until the client goes, or its token is no longer good.
@@ -117,8 +120,8 @@ func (t *traceSession) add(node Node, caught *model.Trace, err error) {
 	t.failing[node.Name] = err != nil
 	for _, m := range caught.GetMessages() {
 		t.lines = append(t.lines, Traced{
-			At: time.UnixMicro(m.At).UTC(), Node: node.Name, Sent: m.Sent, Local: node.SIP,
-			Remote: m.Flow.GetRemote(), Transport: m.Flow.Transport(), Message: m.Data,
+			At: time.UnixMicro(m.At).UTC(), Node: node.Name, Sent: m.Sent, Local: cmp.Or(m.FloorAddress, node.SIP),
+			Remote: m.Flow.GetRemote(), Transport: m.Flow.Transport(), Message: m.Data, Floor: m.FloorAddress != "",
 		})
 	}
 	if lost := caught.GetLost(); lost > 0 {

@@ -34,7 +34,7 @@ func (f *Filter) Matches(e *model.AuditEvent) bool {
 // Entry is an event as it is exported.
 type Entry struct {
 	// ID is the shard and the event's number there. It is the same on every node.
-	ID       string    `json:"id"`
+	ID       string    `json:"id,omitempty"`
 	At       time.Time `json:"at"`
 	Kind     string    `json:"kind"`
 	User     string    `json:"user,omitempty"`
@@ -43,6 +43,9 @@ type Entry struct {
 	Group    string    `json:"group,omitempty"`
 	Session  string    `json:"session,omitempty"`
 	Detail   string    `json:"detail,omitempty"`
+	Target   string    `json:"target,omitempty"`
+	Position *Position `json:"position,omitempty"`
+	Leg      *Leg      `json:"leg,omitempty"`
 }
 
 // KindName spells a kind as the export does.
@@ -135,7 +138,7 @@ func (s *Store) entriesOf(shard int, f *Filter, domain string) iter.Seq2[Entry, 
 func EntryOf(e *model.AuditEvent, shard int, number uint64, domain string) Entry {
 	entry := Entry{
 		ID: fmt.Sprintf("%d-%d", shard, number), At: time.UnixMilli(e.At).UTC(), Kind: KindName(e.Kind), User: e.User, Operator: e.Operator,
-		Others: e.Others, Group: e.Group, Detail: e.Detail,
+		Others: e.Others, Group: e.Group, Detail: e.Detail, Target: e.Target, Position: PositionOf(e.Position), Leg: LegOf(e.Leg),
 	}
 	if e.Session != 0 {
 		entry.Session = model.SessionIdentity(e.Session, domain)
@@ -153,7 +156,7 @@ func WriteJSON(w io.Writer, entries iter.Seq2[Entry, error]) error {
 		if err != nil {
 			return err
 		}
-		line, _ := json.Marshal(entry) // An Entry has only text and a time, so this cannot fail.
+		line, _ := json.Marshal(entry) // An Entry has nothing that JSON cannot hold.
 		if _, err := w.Write(append([]byte(separator), line...)); err != nil {
 			return err
 		}
@@ -170,23 +173,30 @@ const TimeFormat = "2006-01-02T15:04:05.000Z07:00"
 func WriteCSV(w io.Writer, entries iter.Seq2[Entry, error]) error {
 	out := csv.NewWriter(w)
 	defer out.Flush()
-	if err := out.Write([]string{"id", "at", "kind", "user", "operator", "others", "group", "session", "detail"}); err != nil {
+	if err := out.Write(strings.Fields("id at kind user operator others group session detail target leg latitude longitude")); err != nil {
 		return err
 	}
 	for e, err := range entries {
 		if err != nil {
 			return err
 		}
-		row := []string{e.ID, e.At.Format(TimeFormat), e.Kind, e.User, e.Operator, strings.Join(e.Others, " "), e.Group, e.Session, e.Detail}
-		for i, cell := range row {
-			if cell != "" && strings.ContainsRune("=+-@\t\r", rune(cell[0])) { // A spreadsheet would take it for a formula.
-				row[i] = "'" + cell
-			}
-		}
-		if err := out.Write(row); err != nil {
+		row := TextCells(e.ID, e.At.Format(TimeFormat), e.Kind, e.User, e.Operator, strings.Join(e.Others, " "), e.Group, e.Session, e.Detail,
+			e.Target, e.Leg.String())
+		latitude, longitude, _ := strings.Cut(e.Position.String(), ",")
+		if err := out.Write(append(row, latitude, longitude)); err != nil {
 			return err
 		}
 	}
 	out.Flush()
 	return out.Error()
+}
+
+// TextCells puts an apostrophe before each cell that a spreadsheet would take for a formula.
+func TextCells(cells ...string) []string {
+	for i, cell := range cells {
+		if cell != "" && strings.ContainsRune("=+-@\t\r", rune(cell[0])) {
+			cells[i] = "'" + cell
+		}
+	}
+	return cells
 }

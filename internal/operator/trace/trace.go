@@ -1,4 +1,4 @@
-// Package trace catches one user's SIP messages at an edge, masks their secrets, and writes capture files.
+// Package trace catches one user's SIP and floor messages at a node, masks their secrets, and writes capture files.
 package trace
 
 import (
@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"holdfast/internal/codec/uri"
@@ -34,8 +35,9 @@ type Tap = func(flow *model.Flow, data []byte, sent bool)
 
 // Tracer is the traces at one edge. While there is none, the edge has no tap.
 type Tracer struct {
-	users  Users
-	setTap func(Tap)
+	users   Users
+	setTap  func(Tap)
+	running atomic.Bool
 
 	mu     sync.Mutex
 	traces map[uint64]*trace
@@ -43,6 +45,7 @@ type Tracer struct {
 
 type trace struct {
 	user       string
+	floors     bool
 	identities []string
 	calls      map[string]bool
 	captured   *model.Trace
@@ -56,7 +59,8 @@ func NewTracer(users Users, setTap func(Tap)) *Tracer {
 }
 
 // Pull begins a trace or prolongs it, and returns what it has caught since the last pull.
-func (t *Tracer) Pull(id uint64, user string) (*model.Trace, error) {
+func (t *Tracer) Pull(pull *model.TracePull) (*model.Trace, error) {
+	id, user := pull.Id, pull.User
 	identities := []string{user}
 	if u := t.users.User(user); u != nil {
 		identities = append(identities, u.PublicIdentity)
@@ -74,8 +78,10 @@ func (t *Tracer) Pull(id uint64, user string) (*model.Trace, error) {
 			return nil, fmt.Errorf("%d traces are running already", maxTraces)
 		}
 		running = &trace{user: user, calls: map[string]bool{}, captured: &model.Trace{}, expiry: time.AfterFunc(lease, func() { t.end(id) })}
+		running.floors = pull.Floors
 		t.traces[id] = running
 		t.setTap(t.tap)
+		t.running.Store(true)
 	}
 	running.expiry.Reset(lease)
 	caught := running.captured
@@ -89,6 +95,7 @@ func (t *Tracer) end(id uint64) {
 	delete(t.traces, id)
 	if len(t.traces) == 0 {
 		t.setTap(nil)
+		t.running.Store(false)
 	}
 }
 
@@ -107,14 +114,20 @@ func (t *Tracer) tap(flow *model.Flow, data []byte, sent bool) {
 		if call != "" {
 			each.calls[call] = true
 		}
-		each.waiting += len(data)
-		if each.waiting > maxWaiting {
-			each.captured.Lost++
-			continue
+		if each.hasRoom(data) {
+			each.captured.Messages = append(each.captured.Messages,
+				&model.Traced{At: at.UnixMicro(), Flow: flow.CloneVT(), Sent: sent, Data: Mask(data)})
 		}
-		each.captured.Messages = append(each.captured.Messages,
-			&model.Traced{At: at.UnixMicro(), Flow: flow.CloneVT(), Sent: sent, Data: Mask(data)})
 	}
+}
+
+// hasRoom counts a message, as waiting or as lost.
+func (t *trace) hasRoom(data []byte) bool {
+	t.waiting += len(data)
+	if t.waiting > maxWaiting {
+		t.captured.Lost++
+	}
+	return t.waiting <= maxWaiting
 }
 
 // parties returns a message's Call-ID, and the identities that it gives the peer. A caller's name in

@@ -49,14 +49,14 @@ func TestATraceIsBoundedAndLeavesNoTapBehind(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		taps := make(chan Tap, maxTraces+1)
 		tracer := NewTracer(nobody{}, func(tap Tap) { taps <- tap })
-		_, err := tracer.Pull(1, "tel:1")
+		_, err := tracer.Pull(&model.TracePull{Id: 1, User: "tel:1"})
 		require.NoError(t, err)
 		see := <-taps
 		see(&model.Flow{}, []byte("INVITE sip:x SIP/2.0\r\nf: anonymous\r\nP-Asserted-Identity: <tel:1>\r\ni: a\r\n\r\n"), false)
 		see(&model.Flow{}, []byte("INVITE sip:x SIP/2.0\r\nFrom: <tel:1>\r\nTo: <tel:2>\r\ni: b\r\n\r\n"), true)
 		see(&model.Flow{}, []byte("SIP/2.0 200 OK\r\nf: anonymous\r\ni: a\r\n\r\n"), true)
 		see(&model.Flow{}, []byte("SIP/2.0 200 OK\r\ni: a\r\n\r\n"+strings.Repeat(" ", maxWaiting)), true)
-		caught, err := tracer.Pull(1, "tel:1")
+		caught, err := tracer.Pull(&model.TracePull{Id: 1, User: "tel:1"})
 		require.NoError(t, err)
 		require.Len(t, caught.Messages, 2, "the asserted caller's request, and its answer")
 		require.EqualValues(t, 1, caught.Lost)
@@ -64,7 +64,7 @@ func TestATraceIsBoundedAndLeavesNoTapBehind(t *testing.T) {
 		time.Sleep(lease)
 		require.Nil(t, <-taps)
 		for id := range uint64(maxTraces + 1) {
-			_, err = tracer.Pull(id, "tel:1")
+			_, err = tracer.Pull(&model.TracePull{Id: id, User: "tel:1"})
 			require.Equal(t, id == maxTraces, err != nil)
 		}
 	})

@@ -84,6 +84,9 @@ type programSender struct {
 		Lost    uint32
 		Marked  uint32
 	}
+	Tick          uint32
+	LastTimestamp uint32
+	Jitter        uint64
 }
 
 // Names of all BPF objects in the ELF.

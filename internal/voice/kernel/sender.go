@@ -102,6 +102,16 @@ func (s *Sender) LastArrival() time.Duration {
 	return time.Duration(atomic.LoadUint64(&s.entry.LastArrival)) - s.relay.epoch
 }
 
+// MeasureJitter has the kernel go on from an estimate. It must come before the first renewal.
+func (s *Sender) MeasureJitter(clockRate uint32, from time.Duration) {
+	if clockRate != 0 {
+		s.entry.Tick, s.entry.Jitter = uint32(time.Second)/clockRate, uint64(from)
+	}
+}
+
+// Jitter returns the interarrival jitter of the packets that the kernel has taken (RFC 3550 6.4.1).
+func (s *Sender) Jitter() time.Duration { return time.Duration(atomic.LoadUint64(&s.entry.Jitter)) }
+
 // FullAt returns when the sender's token bucket will be full.
 func (s *Sender) FullAt() time.Duration {
 	return time.Duration(atomic.LoadUint64(&s.entry.FullAt)) - s.relay.epoch

@@ -16,6 +16,8 @@
 // A larger step in the sequence numbers is a sender that has restarted, and no loss (RFC 3550 A.1).
 #define MAX_DROPOUT 3000
 #define MAX_MISORDER 100
+// A larger change of the transit time, in nanoseconds, is a sender whose timestamps have jumped, or a new stream, and no jitter.
+#define MAX_TRANSIT_STEP 1000000000
 
 // One run visits at most so many listeners, and then queues the packet again as a continuation. Otherwise a large group would
 // hold the core for milliseconds, in which the interface's queue cannot drain and other calls wait.
@@ -84,6 +86,18 @@ static __always_inline void count_loss(struct sender *s, const struct rtp *rtp, 
 	s->last_ssrc = rtp->ssrc;
 	s->last_sequence = sequence;
 	s->counting = true;
+}
+
+static __always_inline void measure_jitter(struct sender *s, const struct fan_out *f, __u64 now)
+{
+	__u32 timestamp = bpf_ntohl(f->rtp.timestamp);
+	__s64 change = (__s64)(now - s->last_arrival) - (__s64)(__s32)(timestamp - s->last_timestamp) * s->tick;
+	__u64 step = change < 0 ? -change : change;
+	bool follows = s->last_arrival && !(f->rtp.marker_and_type & MARKER_BIT);
+
+	if (s->tick && follows && step < MAX_TRANSIT_STEP)
+		s->jitter += step / 16 - s->jitter / 16;
+	s->last_timestamp = timestamp;
 }
 
 static __always_inline bool take_token(struct sender *s, __u64 now)
@@ -183,8 +197,9 @@ static __always_inline int finish(struct __sk_buff *skb, struct fan_out *f, stru
 }
 
 // admit counts a packet that has just come from a sender, and reports whether it may go on.
-static __always_inline bool admit(struct sender *s, __u64 now)
+static __always_inline bool admit(struct sender *s, const struct fan_out *f, __u64 now)
 {
+	measure_jitter(s, f, now);
 	s->last_arrival = now;
 	if (take_token(s, now))
 		return true;
@@ -215,7 +230,7 @@ int relay(struct __sk_buff *skb)
 		count_loss(s, &f->rtp, is_speech);
 	if (!is_speech || READ_ONCE(s->revoked) || now >= READ_ONCE(s->expires))
 		return TC_ACT_UNSPEC;
-	if (!continues && !admit(s, now))
+	if (!continues && !admit(s, f, now))
 		return TC_ACT_SHOT;
 
 	f->sums = sums_of(&f->received);

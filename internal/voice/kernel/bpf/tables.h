@@ -54,6 +54,10 @@ struct sender {
 	__u16 last_sequence;
 	__u16 counting; // The two above are set.
 	struct counters counters;
+
+	__u32 tick;           // How long one unit of its RTP timestamps lasts. With 0, jitter is not measured.
+	__u32 last_timestamp; // Of the packet that came at last_arrival.
+	__u64 jitter;         // RFC 3550 6.4.1
 };
 
 // listener is an entry of a call's list. Only next ever changes while the entry is in the list.
