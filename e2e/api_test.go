@@ -15,19 +15,23 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/api"
+	"holdfast/internal/recording"
 	"holdfast/internal/testbed"
 )
 
 func init() {
 	openapi3filter.RegisterBodyDecoder("application/gzip", openapi3filter.FileBodyDecoder)
 	openapi3filter.RegisterBodyDecoder("application/x-ndjson", openapi3filter.JSONBodyDecoder)
-	openapi3filter.RegisterBodyDecoder("text/event-stream", openapi3filter.FileBodyDecoder)
+	for _, kind := range []string{"text/event-stream", "audio/wav", "application/vnd.tcpdump.pcap", "application/zip"} {
+		openapi3filter.RegisterBodyDecoder(kind, openapi3filter.FileBodyDecoder)
+	}
 }
 
 func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
-	tc := start(t, 3)
+	tc := start(t, 3, recordingAll)
 	n := tc.Nodes[0]
 	spec, err := openapi3.NewLoader().LoadFromData([]byte(tc.answer(n, 200, "GET /openapi.yaml", "")))
 	tc.must(err)
@@ -55,7 +59,7 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 			want := http.StatusOK
 			if token == "" && route.Operation.Security == nil {
 				want = http.StatusUnauthorized
-			} else if token == viewer && route.Operation.Extensions["x-admin"] == true {
+			} else if needs := route.Operation.Extensions; token == viewer && (needs["x-admin"] == true || needs["x-listen"] == true) {
 				want = http.StatusForbidden
 			}
 			output := &openapi3filter.ResponseValidationInput{RequestValidationInput: input, Options: input.Options}
@@ -80,12 +84,20 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 		"ca": string(testbed.NewAuthority().PEM()), "role": "member"}))
 	call("PUT /v1/gateways/pstn", jsonOf(map[string]any{"addresses": []string{tc.ClientAddress(8).String()}, "prefixes": []string{"+1"}}))
 	call("PUT /v1/webhooks/cad", jsonOf(map[string]any{"url": "http://" + tc.gatewayAt(closedPort).String(), "secret": webhookSecret}))
-	call("PATCH /v1/groups/night", `{"phone_number": "+15550101", "phone_callers": ["+1555*"], "media_encryption": "off"}`)
+	call("PATCH /v1/groups/night", `{"phone_number": "+15550101", "phone_callers": ["+1555*"], "media_encryption": "off", "record": false}`)
 	a := tc.register(ann, n)
 	tc.must(errors.Join(a.Activate(tc.ctx, desk), a.ReportLocation(tc.ctx, here)))
 	l := a.join(fire, radio.Emergency(), radio.Alert())
 	tc.eventually(func() error { return mentions(tc.answer(n, 200, "GET /v1/locations", ""), ann) })
 
+	tc.register(bob, n).join(fire)
+	l.request(floormsg.Granted)
+	l.sing(lowTone)
+	recorded := "/v1/recordings/" + tc.awaitRecordings(n, "", 1, func(recording.Description) bool { return true })[0].ID
+	call("PUT /v1/holds/case-1", `{"group": "fire", "user": "ann", "from": "1h", "reason": "a complaint"}`)
+	for _, path := range []string{"/v1/recordings", recorded, recorded + "/audio", recorded + "/packets", "/v1/inquiry?user=ann", "/v1/holds"} {
+		call("GET "+path, "")
+	}
 	for _, path := range strings.Fields(`/healthz /readyz /metrics /openapi.yaml /v1/cluster /v1/replicas /v1/sessions /v1/emergencies
 		/v1/locations /v1/users/ann/refusals /v1/gateways /v1/webhooks /v1/events?from=1h&follow=false
 		/v1/audit /v1/audit?format=csv /v1/users /v1/groups /v1/aliases /v1/partners /v1/users/ann/trace /v1/whoami /v1/tokens
@@ -101,8 +113,8 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	backup := call("GET /v1/backup", "")
 	try("POST /v1/import/users", "text/csv", "id,name\n"+ann+",Ann\n")
 	assert.Contains(t, try("POST /v1/restore", "application/gzip", backup), `"changed":1`)
-	assert.Equal(t, []string{"provisioned root"}, tc.auditLines(n, "kind=provisioned&user=ann")[3:],
-		"after the group, the alias and the import")
+	assert.Equal(t, []string{"provisioned root"}, tc.auditLines(n, "kind=provisioned&user=ann")[4:],
+		"after the group, the alias, the hold and the import")
 
 	call("DELETE /v1/groups/fire/alerts", "")
 	call("DELETE /v1/groups/fire/emergency", "")
@@ -112,7 +124,7 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	call("GET "+session, "")
 	call("POST /v1/tokens", `{"name": "spare", "role": "admin", "expires_in": "never"}`)
 	for _, path := range []string{session + "/emergency", session, "/v1/groups/night/members/eve", "/v1/users/eve", "/v1/groups/night",
-		"/v1/aliases/desk", "/v1/partners/partner.test", "/v1/gateways/pstn", "/v1/webhooks/cad", "/v1/tokens/spare"} {
+		"/v1/aliases/desk", "/v1/partners/partner.test", "/v1/gateways/pstn", "/v1/webhooks/cad", "/v1/holds/case-1", "/v1/tokens/spare"} {
 		call("DELETE "+path, "")
 		tc.answer(n, 404, "DELETE "+path, "")
 	}

@@ -27,8 +27,14 @@ type browser struct {
 	ctx context.Context
 }
 
-// browse fails the test on any exception, and on anything that the page's policy had to block.
 func (tc *testCluster) browse(n *testbed.Node) browser {
+	b := tc.openPage("http://" + n.HTTP.String())
+	b.awaitText("#sign-in", "Token")
+	return b
+}
+
+// openPage fails the test on any exception, and on anything that the page's policy had to block.
+func (tc *testCluster) openPage(address string) browser {
 	path, err := exec.LookPath("chromium")
 	require.NoError(tc.t, err, "scripts/install-judges installs it")
 	ctx, quit := chromedp.NewExecAllocator(tc.ctx,
@@ -54,10 +60,8 @@ func (tc *testCluster) browse(n *testbed.Node) browser {
 			faults = append(faults, logged.Entry.Text)
 		}
 	}))
-	b := browser{tc, ctx}
-	tc.must(chromedp.Do(ctx, chromedp.Navigate("http://"+n.HTTP.String())))
-	b.awaitText("#sign-in", "Token")
-	return b
+	tc.must(chromedp.Do(ctx, chromedp.Navigate(address)))
+	return browser{tc, ctx}
 }
 
 func (b browser) evaluate(expression string) string {

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/testbed"
 )
 
@@ -138,4 +139,23 @@ func TestALegThatTheKernelRelaysShowsItsOwnLoss(t *testing.T) {
 	if isolated(t) {
 		testLegFigures(start(t, 3, inKernel))
 	}
+}
+
+func TestVoiceThatTheKernelRelaysIsRecorded(t *testing.T) {
+	if !isolated(t) {
+		return
+	}
+	tc := start(t, 1, inKernel, recordingAll)
+	n := tc.Nodes[0]
+	a, b := tc.register(ann, n, pcmu).join(harbour), tc.register(bob, n, pcmu).join(harbour)
+	a.request(floormsg.Granted)
+	speech := a.sendTone(lowTone)
+	tc.awaitKernelRelaying(n)
+	b.hears(lowTone)
+	tc.awaitKernelRelaying(n)
+	speech.stopAndRelease()
+	burst := tc.awaitRecordings(n, "", 1, hasEnded)[0]
+	assert.Zero(t, burst.Lost)
+	assert.GreaterOrEqual(t, burst.Packets, 25)
+	assert.NoError(t, lowTone.isIn(tc.samplesOf(n, burst.ID)))
 }

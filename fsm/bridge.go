@@ -177,7 +177,7 @@ func releaseReason(why *model.Info) *model.Info {
 
 func (b *bridge) addMediaLeg(leg *model.BridgeLeg, announce bool) {
 	b.calls.emit(call.AddMediaLeg{
-		Leg: leg.Id, Session: b.Id, User: b.User, Rules: b.rules(), Media: leg.Media, Announce: announce,
+		Leg: leg.Id, Session: b.Id, User: b.User, Rules: b.rules(), Media: leg.Media, Announce: announce, Bridged: true,
 	})
 }
 

@@ -25,6 +25,7 @@ type leg struct {
 	stream                continuousStream
 	earlyMedia            *earlyMediaBuffer
 	reception             reception
+	track                 Track         // While it is recorded.
 	offloaded             *offloadedLeg // While its call is.
 
 	sent payload.Format // Of the voice that it is sent.
@@ -141,6 +142,7 @@ func (b *Block) joinCall(l *leg) {
 }
 
 func (b *Block) leaveCall(l *leg) {
+	l.closeTrack()
 	b.loop.withdraw(l)
 	l.setFormat(payload.Format{})
 	b.loop.discardConverter(l)
@@ -170,6 +172,7 @@ func (b *Block) setTalker(t Talker) {
 	}
 	if c.talker != nil {
 		b.loop.removeSender(c.talker)
+		c.talker.closeTrack()
 	}
 	b.loop.callChanged(c)
 	c.talker = talker

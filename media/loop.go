@@ -105,7 +105,7 @@ func (l *loop) submit(b *Block, p Plan) {
 	// A packet brings the plans in before it is handled, so one that sends nothing can wait for that, unless the kernel takes the packets.
 	switch {
 	case l.wakePending:
-	case len(p.Floor)+len(p.Digits) > 0 || l.bufferedBytes.Load() > 0 || l.offload.relaying:
+	case len(p.Floor)+len(p.Digits)+len(p.Tracks) > 0 || l.bufferedBytes.Load() > 0 || l.offload.relaying:
 		l.wakePending = true
 		l.network.wake()
 	case !l.timerArmed:

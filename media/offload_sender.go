@@ -121,7 +121,7 @@ func (l *leg) steadyRule() (rule kernel.Rule, steady bool) {
 	}
 	// The floor and latching must hear of a talker's first packet at once.
 	awaitsFirst := !l.Duplex && l.nextVoiceEvent == 0 || !l.paths[audioChannel].heard || l.latchUnreported
-	rule.PassUp = served < hearers || awaitsFirst
+	rule.PassUp = served < hearers || awaitsFirst || l.track != nil
 
 	mayTalk := l.Duplex || l == c.talker
 	isClear := l.srtp == nil && content == speechContent

@@ -21,6 +21,8 @@ type Plan struct {
 	Emergencies []Emergency
 	// Talkers changes who is heard in some calls.
 	Talkers []Talker
+	// Tracks changes which legs are recorded.
+	Tracks []LegTrack
 	// Floor is floor messages to send.
 	Floor []Datagram
 	// Digits is key presses that came by SIP, for the other party of a Duplex call.
@@ -123,6 +125,9 @@ func (b *Block) apply(p *Plan) {
 	}
 	for _, t := range p.Talkers {
 		b.setTalker(t)
+	}
+	for _, t := range p.Tracks {
+		b.setTrack(t)
 	}
 	for _, d := range p.Floor {
 		b.sendFloor(d)

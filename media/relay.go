@@ -1,7 +1,7 @@
 // Package media relays the voice of calls, and carries their floor messages
 // without judging them. It knows plans, which say who hears whom, and no SIP.
 // Where legs differ, it converts their voice (convert.go) and ends their SRTP (srtp.go).
-// Where they do not, it can leave their voice to the kernel (offload.go).
+// Where they do not, it can leave their voice to the kernel (offload.go). It measures each leg (meter.go), and can have it recorded (track.go).
 //
 // A lane is a port triple: RTP, RTCP and floor control. Many legs share one, and are told apart by their
 // remote addresses. A block is the lanes of one shard.

@@ -38,6 +38,9 @@ func (p *port) handleRTP(sender *leg, from netip.AddrPort, data []byte) {
 	p.markHeard(sender, from, data)
 	v.content, v.format = sender.received(l.header.PayloadType)
 	l.meter(&v)
+	if sender.track != nil {
+		sender.track.Write(data, &l.header, v.format, v.content == speechContent && len(v.payload()) > 0, l.now)
+	}
 
 	switch {
 	case len(v.payload()) == 0: // RFC 6263 4

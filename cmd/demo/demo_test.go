@@ -43,7 +43,7 @@ func TestDemo(t *testing.T) {
 		t.Logf("\n%s", out)
 		require.NoError(t, err)
 		require.Equal(t, 4, strings.Count(string(out), "survived"))
-		require.Equal(t, []string{wavFile}, filesIn(t, cmd.Dir))
+		require.Equal(t, []string{replayFile, wavFile}, filesIn(t, cmd.Dir))
 
 		file, err := os.ReadFile(filepath.Join(cmd.Dir, wavFile))
 		require.NoError(t, err)
@@ -55,6 +55,12 @@ func TestDemo(t *testing.T) {
 		require.GreaterOrEqual(t, len(ok), 2*audio.FrameSamples*len(frames), "what was lost is there as silence")
 		require.True(t, bytes.HasPrefix(ok, linear(frames[0])), "the tune's beginning")
 		require.True(t, bytes.HasSuffix(ok, linear(frames[len(frames)-1])), "the tune's end")
+
+		replay, err := os.ReadFile(filepath.Join(cmd.Dir, replayFile))
+		require.NoError(t, err)
+		require.True(t, bytes.HasPrefix(replay[44:], linear(frames[0])), "what the killed node recorded")
+		require.True(t, bytes.HasSuffix(replay, linear(frames[len(frames)-1])), "what its successor recorded")
+		require.Contains(t, string(out), "The recording marks a gap")
 	})
 
 	t.Run("it can stay up for the console, and leaves nothing when interrupted", func(t *testing.T) {
@@ -73,7 +79,7 @@ func TestDemo(t *testing.T) {
 		require.Equal(t, http.StatusOK, res.StatusCode)
 		require.NoError(t, cmd.Process.Signal(os.Interrupt))
 		require.NoError(t, cmd.Wait())
-		require.Equal(t, []string{wavFile}, filesIn(t, cmd.Dir))
+		require.Equal(t, []string{replayFile, wavFile}, filesIn(t, cmd.Dir))
 	})
 
 	t.Run("a partner's alias is called from two places", func(t *testing.T) {

@@ -86,7 +86,7 @@ func (d *demo) runFailover(ctx context.Context, binary string) error {
 }
 
 func (d *demo) startCall(ctx context.Context, binary string, names ...string) (err error) {
-	system := testbed.System{Users: testbed.Users(names...)}
+	system := testbed.System{Users: testbed.Users(names...), Settings: map[string]any{"record": "all"}}
 	system.Groups = []testbed.Group{{ID: group, Members: system.UserIDs(), Codec: radio.PCMU.Name}}
 	d.cluster, err = testbed.Start(ctx, testbed.Config{Binary: binary, System: system, Nodes: len(names), Layout: testbed.OneAddress})
 	if err != nil {

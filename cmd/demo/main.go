@@ -53,6 +53,9 @@ func run() error {
 		return context.Cause(ctx)
 	}
 	err = errors.Join(printResults(results), d.saveVoice(wavFile))
+	if err == nil {
+		err = d.replay(ctx)
+	}
 	if err == nil && slices.Contains(os.Args, "stay") {
 		return d.keepRunning(uninterrupted)
 	}

@@ -38,7 +38,7 @@ func backupCommand() *cobra.Command {
 			if len(missing) > 0 {
 				cmd.PrintErrf("None of those nodes held the shards %v: their calls and emergencies are not in the backup.\n", missing)
 			}
-			if err := save(b, args[0]); err != nil {
+			if err := save(args[0], b.Write); err != nil {
 				return err
 			}
 			fmt.Println("saved", args[0])
@@ -61,14 +61,14 @@ func fetchBackup(ctx context.Context, client *apiClient) (b *cluster.Backup, _ e
 	return b, err
 }
 
-// save replaces a file only with a whole backup, which only its owner can read.
-func save(b *cluster.Backup, path string) error {
+// save replaces a file only with a whole one, which only its owner can read.
+func save(path string, write func(io.Writer) error) error {
 	file, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".*")
 	if err != nil {
 		return err
 	}
 	defer os.Remove(file.Name())
-	if err := errors.Join(b.Write(file), file.Sync(), file.Close()); err != nil {
+	if err := errors.Join(write(file), file.Sync(), file.Close()); err != nil {
 		return err
 	}
 	return os.Rename(file.Name(), path)

@@ -30,6 +30,7 @@ type serveFlags struct {
 	network                                networkFlags
 	https                                  httpsFlags
 	codecs                                 codecFlags
+	recordings                             recordingFlags
 	kernel                                 kernelFlags
 	plainSockets                           bool
 	floating                               floatingFlags
@@ -59,6 +60,7 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.Uint16Var(&f.sipPort, "sip-port", 5060, "the SIP `port`, UDP and TCP")
 	f.network.define(flags)
 	f.codecs.define(flags)
+	f.recordings.define(flags)
 	f.kernel.define(flags)
 	flags.Uint16Var(&f.linkPort, "link-port", 7400, "the `port` of the link between nodes")
 	flags.Uint16Var(&f.httpPort, "http-port", 8080, "the HTTP `port`")
@@ -156,7 +158,9 @@ func (f *serveFlags) config() (node.Config, error) {
 	cfg.Floating, err = f.floating.config(address)
 	faults = append(faults, err)
 	cfg.Logger, err = f.logger()
-	return cfg, errors.Join(append(faults, err, f.network.apply(&cfg), f.codecs.apply(&cfg), f.kernel.apply(&cfg), f.https.apply(&cfg))...)
+	faults = append(faults, err, f.network.apply(&cfg), f.codecs.apply(&cfg), f.kernel.apply(&cfg), f.https.apply(&cfg))
+	faults = append(faults, f.recordings.apply(&cfg))
+	return cfg, errors.Join(faults...)
 }
 
 func (f *serveFlags) secretPath() string {

@@ -43,9 +43,10 @@ func createTokenCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "create NAME", Short: "Make a named token, and print it this once", Args: cobra.ExactArgs(1)}
 	client := newReporter(cmd)
 	admin := cmd.Flags().Bool("admin", false, "let it change things too (default: read-only)")
+	listen := cmd.Flags().Bool("listen", false, "let it listen to recordings, and make inquiries")
 	life := cmd.Flags().String("expires-in", "90d", "its `life`, such as 12h or 30d, or never")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		q := api.TokenRequest{Name: args[0], Role: api.ReadOnly, ExpiresIn: *life}
+		q := api.TokenRequest{Name: args[0], Role: api.ReadOnly, ExpiresIn: *life, Listen: *listen}
 		if *admin {
 			q.Role = api.Admin
 		}
@@ -73,7 +74,7 @@ func revokeTokenCommand() *cobra.Command {
 }
 
 func writeTokens(t table, answer struct{ Tokens []api.Token }) {
-	t.row("NAME", "ROLE", "MADE BY", "MADE", "EXPIRES")
+	t.row("NAME", "ROLE", "MADE BY", "MADE", "EXPIRES", "LISTENS")
 	for _, token := range answer.Tokens {
 		expires := token.Expires.Format(time.RFC3339)
 		if token.Expires.IsZero() {
@@ -81,6 +82,6 @@ func writeTokens(t table, answer struct{ Tokens []api.Token }) {
 		} else if token.Expires.Before(time.Now()) {
 			expires += " (expired)"
 		}
-		t.row(token.Name, token.Role, token.Creator, token.Created.Format(time.RFC3339), expires)
+		t.row(token.Name, token.Role, token.Creator, token.Created.Format(time.RFC3339), expires, map[bool]string{true: "yes", false: "no"}[token.Listen])
 	}
 }

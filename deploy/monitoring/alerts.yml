@@ -142,6 +142,21 @@ groups:
           summary: A node cannot write its audit trail
           description: Its log names the cause. The other nodes keep their own copies.
 
+      - alert: HoldfastRecordingNotWritten
+        expr: increase(holdfast_recording_write_failures_total{copy="local"}[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A node's disk is too full or too slow for its recordings
+          description: Its log names the cause. Voice is lost only if holdfast_recording_dropped_bytes_total rises too.
+
+      - alert: HoldfastRecordingHasOneCopy
+        expr: holdfast_recording_single_copies > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Some recordings are on only one node
+          description: No other node is up and has room for a second copy, or a large repair is still under way.
+
       - alert: HoldfastWebhookStalled
         expr: max by (job, webhook) (holdfast_webhook_delay_seconds) > 300
         labels: {severity: warning}

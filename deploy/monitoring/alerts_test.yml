@@ -289,3 +289,17 @@ tests:
       - eval_time: 7m
         expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastWebhookStalled", alertstate="firing"})
         exp_samples: [{labels: '{job="holdfast", severity="warning", webhook="cad"}', value: 1}]
+
+  - name: a full disk, and recordings that stay on one node
+    interval: 1m
+    input_series:
+      - {series: 'holdfast_recording_write_failures_total{job="holdfast", instance="n1", copy="local"}', values: 0+240x40}
+      - {series: 'holdfast_recording_write_failures_total{job="holdfast", instance="n2", copy="second"}', values: 0 0 1x40}
+      - {series: 'holdfast_recording_single_copies{job="holdfast", instance="n2"}', values: 3x40}
+    promql_expr_test:
+      - eval_time: 3m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastRecordingNotWritten", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n1", copy="local"}', value: 1}]
+      - eval_time: 35m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastRecordingHasOneCopy", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n2"}', value: 1}]

@@ -137,6 +137,8 @@ type (
 		// Awaited is a callee who has not answered, in a call that has begun: what it
 		// should hear is kept for it. Media is then our offer, with no addresses.
 		Awaited bool
+		// Bridged is a leg of a bridge, and Session then names the bridge.
+		Bridged bool
 	}
 	// SendCallControl sends Connect or Disconnect on a leg's floor channel.
 	SendCallControl struct {

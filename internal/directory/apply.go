@@ -32,6 +32,7 @@ const (
 	groupCallKey    = "c"
 
 	webhookCursorKey = "w"
+	holdKey          = "o"
 )
 
 // tables is the records of one instant, and the indexes over them.
@@ -43,6 +44,7 @@ type tables struct {
 	pendingAudit decodedTable[*model.AuditChunk]
 
 	webhookCursors decodedTable[*model.WebhookCursor]
+	holds          decodedTable[*model.Hold]
 
 	users         encodedTable[model.User, *model.User]
 	registrations encodedTable[model.Registration, *model.Registration]
@@ -94,6 +96,7 @@ func (t *tables) seal() {
 	t.aliases.seal()
 	t.pendingAudit.seal()
 	t.webhookCursors.seal()
+	t.holds.seal()
 	for _, draft := range t.drafts() {
 		draft.Map()
 	}
@@ -181,6 +184,8 @@ func (t *tables) applyOne(c cluster.Change, users []string) (_ []string, err err
 		err = putDecoded(&t.pendingAudit, id, c.Value)
 	case webhookCursorKey:
 		err = putDecoded(&t.webhookCursors, id, c.Value)
+	case holdKey:
+		err = putDecoded(&t.holds, id, c.Value)
 	case locationKey:
 		_, err = t.locations.put(id, c.Value)
 	case groupCallKey:

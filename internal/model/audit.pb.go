@@ -46,6 +46,9 @@ const (
 	AuditEvent_PROVISIONED              AuditEvent_Kind = 16
 	// From cluster version 2 on. It follows the REFUSED of a request that raised distress.
 	AuditEvent_EMERGENCY_REFUSED AuditEvent_Kind = 17
+	// Likewise. An operator was given recorded voice, or an inquiry has been written whole.
+	AuditEvent_LISTENED AuditEvent_Kind = 18
+	AuditEvent_EXPORTED AuditEvent_Kind = 19
 )
 
 // Enum value maps for AuditEvent_Kind.
@@ -69,6 +72,8 @@ var (
 		15: "ALIAS_RELEASED",
 		16: "PROVISIONED",
 		17: "EMERGENCY_REFUSED",
+		18: "LISTENED",
+		19: "EXPORTED",
 	}
 	AuditEvent_Kind_value = map[string]int32{
 		"UNKNOWN":                  0,
@@ -89,6 +94,8 @@ var (
 		"ALIAS_RELEASED":           15,
 		"PROVISIONED":              16,
 		"EMERGENCY_REFUSED":        17,
+		"LISTENED":                 18,
+		"EXPORTED":                 19,
 	}
 )
 
@@ -615,7 +622,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xab\x05\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xc7\x05\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -629,7 +636,7 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\x06target\x18\t \x01(\tR\x06target\x12.\n" +
 	"\bposition\x18\n" +
 	" \x01(\v2\x12.holdfast.PositionR\bposition\x12%\n" +
-	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\"\xde\x02\n" +
+	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\"\xfa\x02\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +
@@ -652,7 +659,9 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\vALIAS_TAKEN\x10\x0e\x12\x12\n" +
 	"\x0eALIAS_RELEASED\x10\x0f\x12\x0f\n" +
 	"\vPROVISIONED\x10\x10\x12\x15\n" +
-	"\x11EMERGENCY_REFUSED\x10\x11\"\xdf\x02\n" +
+	"\x11EMERGENCY_REFUSED\x10\x11\x12\f\n" +
+	"\bLISTENED\x10\x12\x12\f\n" +
+	"\bEXPORTED\x10\x13\"\xdf\x02\n" +
 	"\tLegReport\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x1c\n" +
 	"\treachable\x18\x02 \x01(\bR\treachable\x12\x18\n" +

@@ -1632,8 +1632,10 @@ type FloorRequest struct {
 	Priority uint32                 `protobuf:"varint,2,opt,name=priority,proto3" json:"priority,omitempty"`
 	Ssrc     uint32                 `protobuf:"varint,3,opt,name=ssrc,proto3" json:"ssrc,omitempty"`
 	// Of the talker, whose leg may be gone when its talk burst is recorded.
-	User          string `protobuf:"bytes,4,opt,name=user,proto3" json:"user,omitempty"`
-	Group         string `protobuf:"bytes,5,opt,name=group,proto3" json:"group,omitempty"`
+	User  string `protobuf:"bytes,4,opt,name=user,proto3" json:"user,omitempty"`
+	Group string `protobuf:"bytes,5,opt,name=group,proto3" json:"group,omitempty"`
+	// When its talk burst began. Stored from cluster version 2 on.
+	Since         int64 `protobuf:"varint,6,opt,name=since,proto3" json:"since,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1701,6 +1703,13 @@ func (x *FloorRequest) GetGroup() string {
 		return x.Group
 	}
 	return ""
+}
+
+func (x *FloorRequest) GetSince() int64 {
+	if x != nil {
+		return x.Since
+	}
+	return 0
 }
 
 // Anchor is the lane of ports at which a leg's media meets us.
@@ -1966,13 +1975,14 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x06talker\x18\x04 \x01(\v2\x16.holdfast.FloorRequestR\x06talker\x12,\n" +
 	"\x05queue\x18\x05 \x03(\v2\x16.holdfast.FloorRequestR\x05queue\x12\x16\n" +
 	"\x06served\x18\x06 \x01(\x04R\x06served\x12\x1a\n" +
-	"\brevoking\x18\a \x01(\rR\brevoking\"z\n" +
+	"\brevoking\x18\a \x01(\rR\brevoking\"\x90\x01\n" +
 	"\fFloorRequest\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1a\n" +
 	"\bpriority\x18\x02 \x01(\rR\bpriority\x12\x12\n" +
 	"\x04ssrc\x18\x03 \x01(\rR\x04ssrc\x12\x12\n" +
 	"\x04user\x18\x04 \x01(\tR\x04user\x12\x14\n" +
-	"\x05group\x18\x05 \x01(\tR\x05group\"\xd8\x01\n" +
+	"\x05group\x18\x05 \x01(\tR\x05group\x12\x14\n" +
+	"\x05since\x18\x06 \x01(\x03R\x05since\"\xd8\x01\n" +
 	"\x06Anchor\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x12\n" +
 	"\x04lane\x18\x02 \x01(\rR\x04lane\x12\x16\n" +

@@ -78,6 +78,57 @@ func (MediaEncryption) EnumDescriptor() ([]byte, []int) {
 	return file_internal_model_directory_proto_rawDescGZIP(), []int{0}
 }
 
+// Which calls are recorded, unless their group says otherwise.
+type System_Record int32
+
+const (
+	System_OFF System_Record = 0
+	// And imminent perils.
+	System_EMERGENCIES System_Record = 1
+	System_ALL         System_Record = 2
+)
+
+// Enum value maps for System_Record.
+var (
+	System_Record_name = map[int32]string{
+		0: "OFF",
+		1: "EMERGENCIES",
+		2: "ALL",
+	}
+	System_Record_value = map[string]int32{
+		"OFF":         0,
+		"EMERGENCIES": 1,
+		"ALL":         2,
+	}
+)
+
+func (x System_Record) Enum() *System_Record {
+	p := new(System_Record)
+	*p = x
+	return p
+}
+
+func (x System_Record) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (System_Record) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_model_directory_proto_enumTypes[1].Descriptor()
+}
+
+func (System_Record) Type() protoreflect.EnumType {
+	return &file_internal_model_directory_proto_enumTypes[1]
+}
+
+func (x System_Record) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use System_Record.Descriptor instead.
+func (System_Record) EnumDescriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{1, 0}
+}
+
 // Provisioning is a whole provisioning file, checked and with its defaults filled in.
 type Provisioning struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -194,7 +245,8 @@ type System struct {
 	// N6: the most group calls that a user may be in at once; 0 means no limit.
 	MaxGroupCalls uint32 `protobuf:"varint,84,opt,name=max_group_calls,json=maxGroupCalls,proto3" json:"max_group_calls,omitempty"`
 	// Sorted by name.
-	Webhooks      []*Webhook `protobuf:"bytes,32,rep,name=webhooks,proto3" json:"webhooks,omitempty"`
+	Webhooks      []*Webhook    `protobuf:"bytes,32,rep,name=webhooks,proto3" json:"webhooks,omitempty"`
+	Record        System_Record `protobuf:"varint,33,opt,name=record,proto3,enum=holdfast.System_Record" json:"record,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -388,6 +440,13 @@ func (x *System) GetWebhooks() []*Webhook {
 		return x.Webhooks
 	}
 	return nil
+}
+
+func (x *System) GetRecord() System_Record {
+	if x != nil {
+		return x.Record
+	}
+	return System_OFF
 }
 
 // Webhook is a receiver of audit events.
@@ -1097,7 +1156,9 @@ type Group struct {
 	MediaEncryption MediaEncryption `protobuf:"varint,17,opt,name=media_encryption,json=mediaEncryption,proto3,enum=holdfast.MediaEncryption" json:"media_encryption,omitempty"`
 	DialIn          *DialIn         `protobuf:"bytes,80,opt,name=dial_in,json=dialIn,proto3" json:"dial_in,omitempty"`
 	// TNG3; 0 means no limit.
-	MaxCallTime   int64 `protobuf:"varint,81,opt,name=max_call_time,json=maxCallTime,proto3" json:"max_call_time,omitempty"`
+	MaxCallTime int64 `protobuf:"varint,81,opt,name=max_call_time,json=maxCallTime,proto3" json:"max_call_time,omitempty"`
+	// It overrides the system's.
+	Record        *bool `protobuf:"varint,18,opt,name=record,proto3,oneof" json:"record,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1263,6 +1324,13 @@ func (x *Group) GetMaxCallTime() int64 {
 		return x.MaxCallTime
 	}
 	return 0
+}
+
+func (x *Group) GetRecord() bool {
+	if x != nil && x.Record != nil {
+		return *x.Record
+	}
+	return false
 }
 
 // Alias is a functional alias: a role that users take on, and others call.
@@ -1575,7 +1643,9 @@ type Token struct {
 	// 0 means never.
 	Expires int64 `protobuf:"varint,5,opt,name=expires,proto3" json:"expires,omitempty"`
 	// The name of the token that made it.
-	Creator       string `protobuf:"bytes,6,opt,name=creator,proto3" json:"creator,omitempty"`
+	Creator string `protobuf:"bytes,6,opt,name=creator,proto3" json:"creator,omitempty"`
+	// It may listen to recordings. Stored from cluster version 2 on.
+	Listen        bool `protobuf:"varint,7,opt,name=listen,proto3" json:"listen,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1650,6 +1720,13 @@ func (x *Token) GetCreator() string {
 		return x.Creator
 	}
 	return ""
+}
+
+func (x *Token) GetListen() bool {
+	if x != nil {
+		return x.Listen
+	}
+	return false
 }
 
 // Location is a user's last report.
@@ -2433,7 +2510,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\x92\b\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xf0\b\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -2458,7 +2535,12 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x15private_max_call_time\x18R \x01(\x03R\x12privateMaxCallTime\x12)\n" +
 	"\x10max_affiliations\x18S \x01(\rR\x0fmaxAffiliations\x12&\n" +
 	"\x0fmax_group_calls\x18T \x01(\rR\rmaxGroupCalls\x12-\n" +
-	"\bwebhooks\x18  \x03(\v2\x11.holdfast.WebhookR\bwebhooks\"m\n" +
+	"\bwebhooks\x18  \x03(\v2\x11.holdfast.WebhookR\bwebhooks\x12/\n" +
+	"\x06record\x18! \x01(\x0e2\x17.holdfast.System.RecordR\x06record\"+\n" +
+	"\x06Record\x12\a\n" +
+	"\x03OFF\x10\x00\x12\x0f\n" +
+	"\vEMERGENCIES\x10\x01\x12\a\n" +
+	"\x03ALL\x10\x02\"m\n" +
 	"\aWebhook\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03url\x18\x02 \x01(\tR\x03url\x12\x16\n" +
@@ -2509,7 +2591,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"Credential\x12\x1a\n" +
 	"\busername\x18\x01 \x01(\tR\busername\x12\x10\n" +
 	"\x03md5\x18\x02 \x01(\fR\x03md5\x12\x16\n" +
-	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\xad\x05\n" +
+	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\xd5\x05\n" +
 	"\x05Group\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12 \n" +
@@ -2531,7 +2613,9 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\bqueueing\x18\x10 \x01(\bR\bqueueing\x12D\n" +
 	"\x10media_encryption\x18\x11 \x01(\x0e2\x19.holdfast.MediaEncryptionR\x0fmediaEncryption\x12)\n" +
 	"\adial_in\x18P \x01(\v2\x10.holdfast.DialInR\x06dialIn\x12\"\n" +
-	"\rmax_call_time\x18Q \x01(\x03R\vmaxCallTime\"\xfa\x01\n" +
+	"\rmax_call_time\x18Q \x01(\x03R\vmaxCallTime\x12\x1b\n" +
+	"\x06record\x18\x12 \x01(\bH\x00R\x06record\x88\x01\x01B\t\n" +
+	"\a_record\"\xfa\x01\n" +
 	"\x05Alias\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05users\x18\x02 \x03(\tR\x05users\x12\x18\n" +
@@ -2551,14 +2635,15 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\aPolygon\x12$\n" +
 	"\x05rings\x18\x01 \x03(\v2\x0e.holdfast.RingR\x05rings\"(\n" +
 	"\x04Ring\x12 \n" +
-	"\vcoordinates\x18\x01 \x03(\x01R\vcoordinates\"\x97\x01\n" +
+	"\vcoordinates\x18\x01 \x03(\x01R\vcoordinates\"\xaf\x01\n" +
 	"\x05Token\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05admin\x18\x02 \x01(\bR\x05admin\x12\x16\n" +
 	"\x06sha256\x18\x03 \x01(\fR\x06sha256\x12\x18\n" +
 	"\acreated\x18\x04 \x01(\x03R\acreated\x12\x18\n" +
 	"\aexpires\x18\x05 \x01(\x03R\aexpires\x12\x18\n" +
-	"\acreator\x18\x06 \x01(\tR\acreator\"J\n" +
+	"\acreator\x18\x06 \x01(\tR\acreator\x12\x16\n" +
+	"\x06listen\x18\a \x01(\bR\x06listen\"J\n" +
 	"\bLocation\x12.\n" +
 	"\bposition\x18\x01 \x01(\v2\x12.holdfast.PositionR\bposition\x12\x0e\n" +
 	"\x02at\x18\x02 \x01(\x03R\x02at\"{\n" +
@@ -2643,73 +2728,75 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 	return file_internal_model_directory_proto_rawDescData
 }
 
-var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
 var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_internal_model_directory_proto_goTypes = []any{
 	(MediaEncryption)(0),   // 0: holdfast.MediaEncryption
-	(*Provisioning)(nil),   // 1: holdfast.Provisioning
-	(*System)(nil),         // 2: holdfast.System
-	(*Webhook)(nil),        // 3: holdfast.Webhook
-	(*Gateway)(nil),        // 4: holdfast.Gateway
-	(*GatewayAddress)(nil), // 5: holdfast.GatewayAddress
-	(*DialIn)(nil),         // 6: holdfast.DialIn
-	(*Issuer)(nil),         // 7: holdfast.Issuer
-	(*Partner)(nil),        // 8: holdfast.Partner
-	(*Role)(nil),           // 9: holdfast.Role
-	(*User)(nil),           // 10: holdfast.User
-	(*Credential)(nil),     // 11: holdfast.Credential
-	(*Group)(nil),          // 12: holdfast.Group
-	(*Alias)(nil),          // 13: holdfast.Alias
-	(*Area)(nil),           // 14: holdfast.Area
-	(*Shape)(nil),          // 15: holdfast.Shape
-	(*Polygon)(nil),        // 16: holdfast.Polygon
-	(*Ring)(nil),           // 17: holdfast.Ring
-	(*Token)(nil),          // 18: holdfast.Token
-	(*Location)(nil),       // 19: holdfast.Location
-	(*Registration)(nil),   // 20: holdfast.Registration
-	(*Binding)(nil),        // 21: holdfast.Binding
-	(*CoreDevice)(nil),     // 22: holdfast.CoreDevice
-	(*Flow)(nil),           // 23: holdfast.Flow
-	(*Affiliation)(nil),    // 24: holdfast.Affiliation
-	(*Activation)(nil),     // 25: holdfast.Activation
-	(*Holding)(nil),        // 26: holdfast.Holding
-	(*AliasVersion)(nil),   // 27: holdfast.AliasVersion
-	(*Publication)(nil),    // 28: holdfast.Publication
-	(*Position)(nil),       // 29: holdfast.Position
+	(System_Record)(0),     // 1: holdfast.System.Record
+	(*Provisioning)(nil),   // 2: holdfast.Provisioning
+	(*System)(nil),         // 3: holdfast.System
+	(*Webhook)(nil),        // 4: holdfast.Webhook
+	(*Gateway)(nil),        // 5: holdfast.Gateway
+	(*GatewayAddress)(nil), // 6: holdfast.GatewayAddress
+	(*DialIn)(nil),         // 7: holdfast.DialIn
+	(*Issuer)(nil),         // 8: holdfast.Issuer
+	(*Partner)(nil),        // 9: holdfast.Partner
+	(*Role)(nil),           // 10: holdfast.Role
+	(*User)(nil),           // 11: holdfast.User
+	(*Credential)(nil),     // 12: holdfast.Credential
+	(*Group)(nil),          // 13: holdfast.Group
+	(*Alias)(nil),          // 14: holdfast.Alias
+	(*Area)(nil),           // 15: holdfast.Area
+	(*Shape)(nil),          // 16: holdfast.Shape
+	(*Polygon)(nil),        // 17: holdfast.Polygon
+	(*Ring)(nil),           // 18: holdfast.Ring
+	(*Token)(nil),          // 19: holdfast.Token
+	(*Location)(nil),       // 20: holdfast.Location
+	(*Registration)(nil),   // 21: holdfast.Registration
+	(*Binding)(nil),        // 22: holdfast.Binding
+	(*CoreDevice)(nil),     // 23: holdfast.CoreDevice
+	(*Flow)(nil),           // 24: holdfast.Flow
+	(*Affiliation)(nil),    // 25: holdfast.Affiliation
+	(*Activation)(nil),     // 26: holdfast.Activation
+	(*Holding)(nil),        // 27: holdfast.Holding
+	(*AliasVersion)(nil),   // 28: holdfast.AliasVersion
+	(*Publication)(nil),    // 29: holdfast.Publication
+	(*Position)(nil),       // 30: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
-	2,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
-	9,  // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
-	10, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
-	12, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
-	13, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
-	8,  // 5: holdfast.System.partners:type_name -> holdfast.Partner
-	7,  // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
+	3,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
+	10, // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
+	11, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
+	13, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
+	14, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
+	9,  // 5: holdfast.System.partners:type_name -> holdfast.Partner
+	8,  // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
 	0,  // 7: holdfast.System.media_encryption:type_name -> holdfast.MediaEncryption
-	4,  // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
-	3,  // 9: holdfast.System.webhooks:type_name -> holdfast.Webhook
-	5,  // 10: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
-	11, // 11: holdfast.User.credentials:type_name -> holdfast.Credential
-	6,  // 12: holdfast.User.dial_in:type_name -> holdfast.DialIn
-	0,  // 13: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
-	6,  // 14: holdfast.Group.dial_in:type_name -> holdfast.DialIn
-	15, // 15: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
-	14, // 16: holdfast.Alias.areas:type_name -> holdfast.Area
-	15, // 17: holdfast.Area.shape:type_name -> holdfast.Shape
-	16, // 18: holdfast.Shape.polygons:type_name -> holdfast.Polygon
-	17, // 19: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	29, // 20: holdfast.Location.position:type_name -> holdfast.Position
-	21, // 21: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	23, // 22: holdfast.Binding.flow:type_name -> holdfast.Flow
-	22, // 23: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
-	28, // 24: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	26, // 25: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	28, // 26: holdfast.Activation.publication:type_name -> holdfast.Publication
-	27, // [27:27] is the sub-list for method output_type
-	27, // [27:27] is the sub-list for method input_type
-	27, // [27:27] is the sub-list for extension type_name
-	27, // [27:27] is the sub-list for extension extendee
-	0,  // [0:27] is the sub-list for field type_name
+	5,  // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
+	4,  // 9: holdfast.System.webhooks:type_name -> holdfast.Webhook
+	1,  // 10: holdfast.System.record:type_name -> holdfast.System.Record
+	6,  // 11: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
+	12, // 12: holdfast.User.credentials:type_name -> holdfast.Credential
+	7,  // 13: holdfast.User.dial_in:type_name -> holdfast.DialIn
+	0,  // 14: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
+	7,  // 15: holdfast.Group.dial_in:type_name -> holdfast.DialIn
+	16, // 16: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	15, // 17: holdfast.Alias.areas:type_name -> holdfast.Area
+	16, // 18: holdfast.Area.shape:type_name -> holdfast.Shape
+	17, // 19: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	18, // 20: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	30, // 21: holdfast.Location.position:type_name -> holdfast.Position
+	22, // 22: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	24, // 23: holdfast.Binding.flow:type_name -> holdfast.Flow
+	23, // 24: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
+	29, // 25: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	27, // 26: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	29, // 27: holdfast.Activation.publication:type_name -> holdfast.Publication
+	28, // [28:28] is the sub-list for method output_type
+	28, // [28:28] is the sub-list for method input_type
+	28, // [28:28] is the sub-list for extension type_name
+	28, // [28:28] is the sub-list for extension extendee
+	0,  // [0:28] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -2718,13 +2805,14 @@ func file_internal_model_directory_proto_init() {
 		return
 	}
 	file_internal_model_body_proto_init()
+	file_internal_model_directory_proto_msgTypes[11].OneofWrappers = []any{}
 	file_internal_model_directory_proto_msgTypes[20].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
-			NumEnums:      1,
+			NumEnums:      2,
 			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   0,

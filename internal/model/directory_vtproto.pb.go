@@ -88,6 +88,7 @@ func (m *System) CloneVT() *System {
 	r.PrivateMaxCallTime = m.PrivateMaxCallTime
 	r.MaxAffiliations = m.MaxAffiliations
 	r.MaxGroupCalls = m.MaxGroupCalls
+	r.Record = m.Record
 	if rhs := m.TrustedCores; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -412,6 +413,10 @@ func (m *Group) CloneVT() *Group {
 		copy(tmpContainer, rhs)
 		r.AutoAffiliate = tmpContainer
 	}
+	if rhs := m.Record; rhs != nil {
+		tmpVal := *rhs
+		r.Record = &tmpVal
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -561,6 +566,7 @@ func (m *Token) CloneVT() *Token {
 	r.Created = m.Created
 	r.Expires = m.Expires
 	r.Creator = m.Creator
+	r.Listen = m.Listen
 	if rhs := m.Sha256; rhs != nil {
 		tmpBytes := make([]byte, len(rhs))
 		copy(tmpBytes, rhs)
@@ -1007,6 +1013,9 @@ func (this *System) EqualVT(that *System) bool {
 			}
 		}
 	}
+	if this.Record != that.Record {
+		return false
+	}
 	if len(this.DigestAlgorithms) != len(that.DigestAlgorithms) {
 		return false
 	}
@@ -1452,6 +1461,9 @@ func (this *Group) EqualVT(that *Group) bool {
 	if this.MediaEncryption != that.MediaEncryption {
 		return false
 	}
+	if p, q := this.Record, that.Record; (p == nil && q != nil) || (p != nil && (q == nil || *p != *q)) {
+		return false
+	}
 	if !this.DialIn.EqualVT(that.DialIn) {
 		return false
 	}
@@ -1678,6 +1690,9 @@ func (this *Token) EqualVT(that *Token) bool {
 		return false
 	}
 	if this.Creator != that.Creator {
+		return false
+	}
+	if this.Listen != that.Listen {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -2220,6 +2235,13 @@ func (m *System) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 			i--
 			dAtA[i] = 0x82
 		}
+	}
+	if m.Record != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Record))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0x88
 	}
 	if len(m.Webhooks) > 0 {
 		for iNdEx := len(m.Webhooks) - 1; iNdEx >= 0; iNdEx-- {
@@ -3032,6 +3054,18 @@ func (m *Group) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x82
 	}
+	if m.Record != nil {
+		i--
+		if *m.Record {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0x90
+	}
 	if m.MediaEncryption != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.MediaEncryption))
 		i--
@@ -3498,6 +3532,16 @@ func (m *Token) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Listen {
+		i--
+		if m.Listen {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x38
 	}
 	if len(m.Creator) > 0 {
 		i -= len(m.Creator)
@@ -4352,6 +4396,9 @@ func (m *System) SizeVT() (n int) {
 			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
 	}
+	if m.Record != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.Record))
+	}
 	if len(m.DigestAlgorithms) > 0 {
 		for _, s := range m.DigestAlgorithms {
 			l = len(s)
@@ -4710,6 +4757,9 @@ func (m *Group) SizeVT() (n int) {
 	if m.MediaEncryption != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.MediaEncryption))
 	}
+	if m.Record != nil {
+		n += 3
+	}
 	if m.DialIn != nil {
 		l = m.DialIn.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
@@ -4861,6 +4911,9 @@ func (m *Token) SizeVT() (n int) {
 	l = len(m.Creator)
 	if l > 0 {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.Listen {
+		n += 2
 	}
 	n += len(m.unknownFields)
 	return n
@@ -5887,6 +5940,25 @@ func (m *System) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 33:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Record", wireType)
+			}
+			m.Record = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Record |= System_Record(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		case 80:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field DigestAlgorithms", wireType)
@@ -8208,6 +8280,27 @@ func (m *Group) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 18:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Record", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			b := bool(v != 0)
+			m.Record = &b
 		case 80:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field DialIn", wireType)
@@ -9172,6 +9265,26 @@ func (m *Token) UnmarshalVT(dAtA []byte) error {
 			}
 			m.Creator = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 7:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Listen", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Listen = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -90,7 +90,9 @@ type Query struct {
 	// Asks for this one session, with its legs.
 	Session uint64 `protobuf:"fixed64,6,opt,name=session,proto3" json:"session,omitempty"`
 	// For any node: what its edge has refused of this user.
-	RefusalsOf    string `protobuf:"bytes,22,opt,name=refusals_of,json=refusalsOf,proto3" json:"refusals_of,omitempty"`
+	RefusalsOf string `protobuf:"bytes,22,opt,name=refusals_of,json=refusalsOf,proto3" json:"refusals_of,omitempty"`
+	// For any node.
+	Recording     *RecordingQuery `protobuf:"bytes,23,opt,name=recording,proto3" json:"recording,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -195,17 +197,25 @@ func (x *Query) GetRefusalsOf() string {
 	return ""
 }
 
+func (x *Query) GetRecording() *RecordingQuery {
+	if x != nil {
+		return x.Recording
+	}
+	return nil
+}
+
 type Report struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Sessions    []*SessionReport       `protobuf:"bytes,1,rep,name=sessions,proto3" json:"sessions,omitempty"`
 	Group       *GroupReport           `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
 	Emergencies []*EmergencyReport     `protobuf:"bytes,3,rep,name=emergencies,proto3" json:"emergencies,omitempty"`
 	// There was something for the order to end.
-	Done          bool           `protobuf:"varint,4,opt,name=done,proto3" json:"done,omitempty"`
-	Audit         []*AuditChunk  `protobuf:"bytes,5,rep,name=audit,proto3" json:"audit,omitempty"`
-	Trace         *Trace         `protobuf:"bytes,20,opt,name=trace,proto3" json:"trace,omitempty"`
-	Handover      *Handover      `protobuf:"bytes,15,opt,name=handover,proto3" json:"handover,omitempty"`
-	Refusals      []*EdgeRefusal `protobuf:"bytes,22,rep,name=refusals,proto3" json:"refusals,omitempty"`
+	Done          bool             `protobuf:"varint,4,opt,name=done,proto3" json:"done,omitempty"`
+	Audit         []*AuditChunk    `protobuf:"bytes,5,rep,name=audit,proto3" json:"audit,omitempty"`
+	Trace         *Trace           `protobuf:"bytes,20,opt,name=trace,proto3" json:"trace,omitempty"`
+	Handover      *Handover        `protobuf:"bytes,15,opt,name=handover,proto3" json:"handover,omitempty"`
+	Refusals      []*EdgeRefusal   `protobuf:"bytes,22,rep,name=refusals,proto3" json:"refusals,omitempty"`
+	Recording     *RecordingReport `protobuf:"bytes,23,opt,name=recording,proto3" json:"recording,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -292,6 +302,13 @@ func (x *Report) GetHandover() *Handover {
 func (x *Report) GetRefusals() []*EdgeRefusal {
 	if x != nil {
 		return x.Refusals
+	}
+	return nil
+}
+
+func (x *Report) GetRecording() *RecordingReport {
+	if x != nil {
+		return x.Recording
 	}
 	return nil
 }
@@ -1008,7 +1025,7 @@ var File_internal_model_status_proto protoreflect.FileDescriptor
 
 const file_internal_model_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xc4\x02\n" +
+	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\x1a\x1einternal/model/recording.proto\"\xfc\x02\n" +
 	"\x05Query\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12 \n" +
@@ -1020,7 +1037,8 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\bhandover\x18\x0f \x01(\bR\bhandover\x12\x18\n" +
 	"\asession\x18\x06 \x01(\x06R\asession\x12\x1f\n" +
 	"\vrefusals_of\x18\x16 \x01(\tR\n" +
-	"refusalsOf\"\xf1\x02\n" +
+	"refusalsOf\x126\n" +
+	"\trecording\x18\x17 \x01(\v2\x18.holdfast.RecordingQueryR\trecording\"\xaa\x03\n" +
 	"\x06Report\x123\n" +
 	"\bsessions\x18\x01 \x03(\v2\x17.holdfast.SessionReportR\bsessions\x12+\n" +
 	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\x12;\n" +
@@ -1029,7 +1047,8 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x05audit\x18\x05 \x03(\v2\x14.holdfast.AuditChunkR\x05audit\x12%\n" +
 	"\x05trace\x18\x14 \x01(\v2\x0f.holdfast.TraceR\x05trace\x12.\n" +
 	"\bhandover\x18\x0f \x01(\v2\x12.holdfast.HandoverR\bhandover\x121\n" +
-	"\brefusals\x18\x16 \x03(\v2\x15.holdfast.EdgeRefusalR\brefusals\"\xa9\x01\n" +
+	"\brefusals\x18\x16 \x03(\v2\x15.holdfast.EdgeRefusalR\brefusals\x127\n" +
+	"\trecording\x18\x17 \x01(\v2\x19.holdfast.RecordingReportR\trecording\"\xa9\x01\n" +
 	"\vEdgeRefusal\x12\x0e\n" +
 	"\x02at\x18\x01 \x01(\x03R\x02at\x12\x14\n" +
 	"\x05count\x18\x02 \x01(\x04R\x05count\x12\x16\n" +
@@ -1130,38 +1149,42 @@ var file_internal_model_status_proto_goTypes = []any{
 	nil,                     // 12: holdfast.EmergencyReport.PositionsEntry
 	nil,                     // 13: holdfast.Handover.TalkersEntry
 	(*AuditPull)(nil),       // 14: holdfast.AuditPull
-	(*AuditChunk)(nil),      // 15: holdfast.AuditChunk
-	(Level)(0),              // 16: holdfast.Level
-	(*LegReport)(nil),       // 17: holdfast.LegReport
-	(*Flow)(nil),            // 18: holdfast.Flow
-	(*Position)(nil),        // 19: holdfast.Position
+	(*RecordingQuery)(nil),  // 15: holdfast.RecordingQuery
+	(*AuditChunk)(nil),      // 16: holdfast.AuditChunk
+	(*RecordingReport)(nil), // 17: holdfast.RecordingReport
+	(Level)(0),              // 18: holdfast.Level
+	(*LegReport)(nil),       // 19: holdfast.LegReport
+	(*Flow)(nil),            // 20: holdfast.Flow
+	(*Position)(nil),        // 21: holdfast.Position
 }
 var file_internal_model_status_proto_depIdxs = []int32{
 	5,  // 0: holdfast.Query.order:type_name -> holdfast.Order
 	14, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
 	9,  // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
-	4,  // 3: holdfast.Report.sessions:type_name -> holdfast.SessionReport
-	7,  // 4: holdfast.Report.group:type_name -> holdfast.GroupReport
-	6,  // 5: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
-	15, // 6: holdfast.Report.audit:type_name -> holdfast.AuditChunk
-	10, // 7: holdfast.Report.trace:type_name -> holdfast.Trace
-	8,  // 8: holdfast.Report.handover:type_name -> holdfast.Handover
-	3,  // 9: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
-	16, // 10: holdfast.SessionReport.level:type_name -> holdfast.Level
-	17, // 11: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
-	0,  // 12: holdfast.Order.action:type_name -> holdfast.Order.Action
-	16, // 13: holdfast.EmergencyReport.level:type_name -> holdfast.Level
-	12, // 14: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
-	16, // 15: holdfast.GroupReport.level:type_name -> holdfast.Level
-	13, // 16: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
-	11, // 17: holdfast.Trace.messages:type_name -> holdfast.Traced
-	18, // 18: holdfast.Traced.flow:type_name -> holdfast.Flow
-	19, // 19: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
-	20, // [20:20] is the sub-list for method output_type
-	20, // [20:20] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	15, // 3: holdfast.Query.recording:type_name -> holdfast.RecordingQuery
+	4,  // 4: holdfast.Report.sessions:type_name -> holdfast.SessionReport
+	7,  // 5: holdfast.Report.group:type_name -> holdfast.GroupReport
+	6,  // 6: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
+	16, // 7: holdfast.Report.audit:type_name -> holdfast.AuditChunk
+	10, // 8: holdfast.Report.trace:type_name -> holdfast.Trace
+	8,  // 9: holdfast.Report.handover:type_name -> holdfast.Handover
+	3,  // 10: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
+	17, // 11: holdfast.Report.recording:type_name -> holdfast.RecordingReport
+	18, // 12: holdfast.SessionReport.level:type_name -> holdfast.Level
+	19, // 13: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
+	0,  // 14: holdfast.Order.action:type_name -> holdfast.Order.Action
+	18, // 15: holdfast.EmergencyReport.level:type_name -> holdfast.Level
+	12, // 16: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
+	18, // 17: holdfast.GroupReport.level:type_name -> holdfast.Level
+	13, // 18: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
+	11, // 19: holdfast.Trace.messages:type_name -> holdfast.Traced
+	20, // 20: holdfast.Traced.flow:type_name -> holdfast.Flow
+	21, // 21: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
+	22, // [22:22] is the sub-list for method output_type
+	22, // [22:22] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_status_proto_init() }
@@ -1173,6 +1196,7 @@ func file_internal_model_status_proto_init() {
 	file_internal_model_body_proto_init()
 	file_internal_model_directory_proto_init()
 	file_internal_model_message_proto_init()
+	file_internal_model_recording_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

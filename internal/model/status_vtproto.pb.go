@@ -35,6 +35,7 @@ func (m *Query) CloneVT() *Query {
 	r.Handover = m.Handover
 	r.Session = m.Session
 	r.RefusalsOf = m.RefusalsOf
+	r.Recording = m.Recording.CloneVT()
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -55,6 +56,7 @@ func (m *Report) CloneVT() *Report {
 	r.Done = m.Done
 	r.Trace = m.Trace.CloneVT()
 	r.Handover = m.Handover.CloneVT()
+	r.Recording = m.Recording.CloneVT()
 	if rhs := m.Sessions; rhs != nil {
 		tmpContainer := make([]*SessionReport, len(rhs))
 		for k, v := range rhs {
@@ -380,6 +382,9 @@ func (this *Query) EqualVT(that *Query) bool {
 	if this.RefusalsOf != that.RefusalsOf {
 		return false
 	}
+	if !this.Recording.EqualVT(that.Recording) {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -475,6 +480,9 @@ func (this *Report) EqualVT(that *Report) bool {
 				return false
 			}
 		}
+	}
+	if !this.Recording.EqualVT(that.Recording) {
+		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -900,6 +908,18 @@ func (m *Query) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Recording != nil {
+		size, err := m.Recording.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xba
+	}
 	if len(m.RefusalsOf) > 0 {
 		i -= len(m.RefusalsOf)
 		copy(dAtA[i:], m.RefusalsOf)
@@ -1023,6 +1043,18 @@ func (m *Report) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Recording != nil {
+		size, err := m.Recording.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xba
 	}
 	if len(m.Refusals) > 0 {
 		for iNdEx := len(m.Refusals) - 1; iNdEx >= 0; iNdEx-- {
@@ -1811,6 +1843,10 @@ func (m *Query) SizeVT() (n int) {
 	if l > 0 {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
+	if m.Recording != nil {
+		l = m.Recording.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1859,6 +1895,10 @@ func (m *Report) SizeVT() (n int) {
 			l = e.SizeVT()
 			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
+	}
+	if m.Recording != nil {
+		l = m.Recording.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2443,6 +2483,42 @@ func (m *Query) UnmarshalVT(dAtA []byte) error {
 			}
 			m.RefusalsOf = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 23:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Recording", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Recording == nil {
+				m.Recording = &RecordingQuery{}
+			}
+			if err := m.Recording.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -2755,6 +2831,42 @@ func (m *Report) UnmarshalVT(dAtA []byte) error {
 			}
 			m.Refusals = append(m.Refusals, &EdgeRefusal{})
 			if err := m.Refusals[len(m.Refusals)-1].UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 23:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Recording", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Recording == nil {
+				m.Recording = &RecordingReport{}
+			}
+			if err := m.Recording.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex

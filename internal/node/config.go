@@ -10,6 +10,7 @@ import (
 	"holdfast/internal/auth/keypair"
 	"holdfast/internal/auth/secret"
 	"holdfast/internal/operator/audit"
+	"holdfast/internal/recording"
 )
 
 // Config describes a node.
@@ -42,6 +43,8 @@ type Config struct {
 	CodecHelper                  string       // As in media.Config.
 	KernelRelay                  *KernelRelay // Nil for none.
 	TranscodedStreams            int
+	RecordingDir                 string // If it is empty, they are in Dir.
+	RecordingRetention           recording.Retention
 }
 
 // DSCP is the marks of what a node sends.

@@ -21,6 +21,7 @@ import (
 	"holdfast/internal/model"
 	"holdfast/internal/operator/audit"
 	"holdfast/internal/operator/provision"
+	"holdfast/internal/recording"
 	"holdfast/internal/testbed"
 )
 
@@ -96,6 +97,7 @@ func startCluster(t *testing.T, size int) *testCluster {
 			Name: peer.Name, Peers: peers, Dir: t.TempDir(), Secret: []byte("a secret that is long enough for a test"), Shards: testShards,
 			SIP: c.address(i+1, 5060), Link: c.address(i+1, 7400), HTTP: c.address(i+1, 8080), Media: c.address(i+1, 20000), MediaLanes: 8,
 			AuditRetention: audit.Retention{Age: time.Hour, Size: 1 << 30}, RebalanceAfter: time.Hour,
+			RecordingRetention: recording.Retention{Age: time.Hour, Size: 1 << 30},
 		}))
 	}
 	_, err := c.nodes[0].Provision(ctx, testSystem)

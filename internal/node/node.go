@@ -29,6 +29,7 @@ import (
 	"holdfast/internal/operator/trace"
 	"holdfast/internal/platform/pause"
 	"holdfast/internal/platform/wake"
+	"holdfast/internal/recording"
 	"holdfast/internal/shard"
 	"holdfast/media"
 	"holdfast/sip"
@@ -55,6 +56,8 @@ type Node struct {
 	audit                     *audit.Store
 	events                    events
 	tracer                    *trace.Tracer
+	recordings                *recording.Service
+	players                   chan struct{} // Holds a token for each recording or inquiry that is being decoded.
 	refusals                  refusals.Log
 	auditFailures             prometheus.Counter
 	closers                   []func() // Run in reverse.
@@ -100,6 +103,7 @@ func (n *Node) start() (err error) {
 	}
 	cfg.Logger.Info("divided the file descriptors", budget.logAttributes()...)
 	n.tracer = trace.NewTracer(n.directory, func(tap trace.Tap) { n.edge.Tap(tap) })
+	n.openRecordings(registry)
 	if err := n.openShards(budget.mediaLanes, pauses, registry); err != nil {
 		return err
 	}
@@ -130,6 +134,7 @@ func (n *Node) start() (err error) {
 	if err := n.cluster.Start(clusterHandler{n}); err != nil {
 		return err
 	}
+	n.recordings.Start()
 	go n.followAudit(ctx)
 	go n.importDirectoryEvents(ctx)
 	go n.sendWebhooks(ctx, registry)
@@ -169,6 +174,7 @@ func (n *Node) openShards(maxOpenLanes int, pauses *pause.Detector, registry pro
 			ID: id, Cluster: shardCluster{n.cluster, n}, Directory: n.directory, Block: relay.Block(id),
 			MediaAddress: n.mediaAddress(id), Floating: len(n.floating) > 0, Lanes: lanes, Pause: pauses, Logger: cfg.Logger, Metrics: metrics,
 			WhyNotTranscoded: relay.WhyNotTranscoded, Sealer: secret.NewSealer(cfg.Secret, cfg.PreviousSecret), Tracer: n.tracer,
+			Recorder:       n.recordings,
 			FitnessChanged: func() { n.updateFitness(id) },
 		}))
 	}

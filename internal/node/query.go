@@ -62,6 +62,9 @@ func (n *Node) answer(ctx context.Context, from string, q *model.Query) (*model.
 		return &model.Report{Trace: caught}, err
 	case q.RefusalsOf != "":
 		return &model.Report{Refusals: n.refusals.Of(q.RefusalsOf)}, nil
+	case q.Recording != nil:
+		report, err := n.recordings.Answer(ctx, q.Recording)
+		return &model.Report{Recording: report}, err
 	case q.Audit != nil:
 		return n.answerAudit(ctx, from, q)
 	}

@@ -44,6 +44,9 @@ type core struct {
 	legs    map[uint64]*relayedLeg
 	access  accessTimer
 
+	began      int64
+	voiceCalls map[uint64]*voiceCall
+
 	urgent, ordinary     timers.Backlog[uint64] // Legs to reconcile.
 	touched              timers.Backlog[uint64] // Legs that pump reconciles before it returns.
 	ordinaryAt, repairAt int64
@@ -57,7 +60,7 @@ type core struct {
 // newCore takes a shard over from its records. previous is this node's core of an earlier term, or nil.
 func newCore(env *env, relay Relay, ports portRange, term uint64, stored *journal.Records, previous *core, now int64) *core {
 	c := &core{env: env, relay: relay, term: term, now: now, journal: &journal.Journal{}, batch: &batch{}}
-	c.legs = map[uint64]*relayedLeg{}
+	c.began, c.legs, c.voiceCalls = now, map[uint64]*relayedLeg{}, map[uint64]*voiceCall{}
 	c.journal.SealWith(env.sealer, stored)
 	c.resumeAuditLog(stored.Chunks, stored.Imports)
 	c.ports = newPortAllocator(c.journal, relay, ports, stored)
@@ -140,6 +143,7 @@ func (c *core) userChanged(user string, now int64) {
 func (c *core) enforce(now int64) {
 	c.now = now
 	c.apply(c.calls.Enforce(now))
+	c.reviewRecordings()
 	c.pump()
 }
 

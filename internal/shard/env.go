@@ -41,7 +41,9 @@ type env struct {
 	// whyNotTranscoded is the relay's, and sealer is for the keys in records. Either may be nil.
 	whyNotTranscoded func(payload.Codec) string
 	sealer           journal.Sealer
-	tracer           Tracer // May be nil.
+	// These may be nil too.
+	tracer   Tracer
+	recorder Recorder
 }
 
 // PerLegMedia is false while a node of the first release could take the shard over: it would relay one leg's bytes to all.

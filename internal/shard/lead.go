@@ -109,7 +109,8 @@ func (s *Shard) newEnv(nodes Nodes) *env {
 	crand.Read(seed[:])
 	return &env{
 		Directory: s.Directory, Nodes: nodes, shard: s.ID, random: rand.NewChaCha8(seed),
-		wall: func() int64 { return time.Now().UnixMilli() }, whyNotTranscoded: s.WhyNotTranscoded, sealer: s.Sealer, tracer: s.Tracer,
+		wall: func() int64 { return time.Now().UnixMilli() }, whyNotTranscoded: s.WhyNotTranscoded, sealer: s.Sealer,
+		tracer: s.Tracer, recorder: s.Recorder,
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"holdfast/internal/call"
 	"holdfast/internal/model"
+	"holdfast/internal/recording"
 	"holdfast/media"
 )
 
@@ -25,14 +26,20 @@ type relayedLeg struct {
 	// The addresses that its SDP names, and those that its packets really come from.
 	namedAudio, namedFloor, latchedAudio, latchedFloor netip.AddrPort
 	inner                                              bool
+
+	call  *voiceCall       // Nil for a leg of a bridge.
+	track *recording.Track // While it is recorded.
 }
 
 // relayed notes a committed leg, and returns it as the relay is to have it.
 func (c *core) relayed(added call.AddMediaLeg, leg media.Leg) media.Leg {
 	r := c.legs[added.Leg]
 	if r == nil {
-		r = &relayedLeg{inner: c.dialogs.Flow(added.Leg).GetInner()}
+		r = &relayedLeg{AddMediaLeg: added, inner: c.dialogs.Flow(added.Leg).GetInner()}
 		c.legs[added.Leg] = r
+		if !added.Bridged {
+			c.joinVoiceCall(r)
+		}
 	}
 	if leg.Audio != r.namedAudio {
 		r.latchedAudio = leg.LatchedAudio

@@ -41,23 +41,26 @@ func (c *core) applyMediaChanges(changes []mediaChange) []media.Datagram {
 		switch e := change.effect.(type) {
 		case call.AddMediaLeg:
 			c.relay.Apply(media.Plan{Legs: []media.Leg{c.relayed(e, change.leg)}})
+			c.applyTracks(c.tracksOfCall(e.Session, e.Rules.Level))
 		case call.RemoveMediaLeg:
 			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
-			delete(c.legs, e.Leg)
+			c.forgetLeg(e.Leg)
 		case call.DiscardEarlyMedia: // The AddMediaLeg that follows puts it back.
 			c.relay.Apply(media.Plan{Gone: []uint64{e.Leg}})
+			c.forgetLeg(e.Leg)
 		case call.SetFloorRules:
 			c.relay.Apply(media.Plan{Emergencies: []media.Emergency{{Call: e.Session, Stands: e.Rules.Level != model.Normal}}})
+			c.applyTracks(c.tracksOfCall(e.Session, e.Rules.Level))
 		case call.PressKey: // The relay takes it for a duplex call, and the floor for any other.
 			c.relay.Apply(media.Plan{Digits: []media.KeyPress{{Leg: e.Leg, Digit: e.Digit}}})
 			c.floors.Digit(e.Leg, e.Digit, c.now)
 		}
 		c.floors.Apply(change.effect, c.now)
 	}
-	plan := planOf(c.floors.Drain())
+	plan := c.planOf(c.floors.Drain())
 	if len(plan.Talkers) > 0 {
 		c.batch.commitSoon = true
-		c.relay.Apply(media.Plan{Talkers: plan.Talkers})
+		c.relay.Apply(media.Plan{Talkers: plan.Talkers, Tracks: plan.Tracks})
 	}
 	return plan.Floor
 }
@@ -74,8 +77,11 @@ func (c *core) resumeMedia(addedLegs []call.AddMediaLeg, floors []*model.Floor) 
 		return false
 	})
 	c.floors = fsm.NewFloors(c.journal, c.term, floors, addedLegs, c.now)
-	plan := planOf(c.floors.Drain())
+	plan := c.planOf(c.floors.Drain())
 	plan.Reset, plan.Legs = true, legs
+	for _, added := range addedLegs {
+		plan.Tracks = append(plan.Tracks, c.tracksOfCall(added.Session, added.Rules.Level)...)
+	}
 	c.applyWithFloor(plan)
 	return unplaced
 }
@@ -164,16 +170,17 @@ func (c *core) flushFloor() (inactive []uint64) {
 	out := c.floors.Drain()
 	c.batch.commitSoon = c.batch.commitSoon || len(out.Talkers) > 0
 	if len(out.Talkers)+len(out.Messages) > 0 {
-		c.applyWithFloor(planOf(out))
+		c.applyWithFloor(c.planOf(out))
 	}
 	c.access.answered(out.Messages)
 	return out.Inactive
 }
 
-func planOf(out fsm.FloorOutput) (plan media.Plan) {
+func (c *core) planOf(out fsm.FloorOutput) (plan media.Plan) {
 	for _, t := range out.Talkers {
 		plan.Talkers = append(plan.Talkers, media.Talker{Call: t.Session, Leg: t.Leg})
 	}
+	plan.Tracks = c.tracksOfTalkers(plan.Talkers)
 	const usualSize = 80
 	plan.Floor = make([]media.Datagram, len(out.Messages))
 	buffer := make([]byte, 0, usualSize*len(out.Messages))

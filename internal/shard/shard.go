@@ -11,6 +11,7 @@
 //	group_calls.go            the count of each user's group calls
 //	audit.go, query.go        the audit trail, and answers for the API
 //	legs.go                   the figures of each leg, and its floor messages in a trace
+//	recording.go              which voice is recorded
 //
 // [Shard] adds the goroutines and the clock:
 //
@@ -74,6 +75,7 @@ type Config struct {
 	WhyNotTranscoded func(payload.Codec) string
 	Sealer           journal.Sealer
 	Tracer           Tracer
+	Recorder         Recorder
 	// FitnessChanged is called whenever Err may have changed.
 	FitnessChanged func()
 	Pause          *pause.Detector

@@ -62,6 +62,7 @@ type Group struct {
 	EmergencyTimeout time.Duration `yaml:"emergency_timeout,omitempty"`
 	MaxTalkTime      time.Duration `yaml:"max_talk_time,omitempty"`
 	HangTime         time.Duration `yaml:"hang_time,omitempty"`
+	Record           *bool         `yaml:"record,omitempty"`
 }
 
 // Alias is a functional alias.

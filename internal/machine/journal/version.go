@@ -27,6 +27,8 @@ func asVersion1(record Record) Record {
 		return nil
 	case *model.AuditChunk:
 		return chunkAsVersion1(r)
+	case *model.Floor:
+		return floorAsVersion1(r)
 	case *model.Session:
 		return sessionAsVersion1(r)
 	case *model.Member:
@@ -47,6 +49,14 @@ func chunkAsVersion1(c *model.AuditChunk) *model.AuditChunk {
 		e.Target, e.Position, e.Leg = "", nil, nil
 	}
 	return c
+}
+
+func floorAsVersion1(f *model.Floor) *model.Floor {
+	if f.Talker.GetSince() != 0 {
+		f = f.CloneVT()
+		f.Talker.Since = 0
+	}
+	return f
 }
 
 func sessionAsVersion1(s *model.Session) *model.Session {

@@ -51,7 +51,7 @@ func (s server) authenticate(ctx context.Context, r *http.Request) (Token, error
 	switch {
 	case !strings.EqualFold(scheme, "Bearer"):
 	case slices.ContainsFunc(s.rootTokens, isGiven):
-		return Token{Name: rootName, Role: Admin}, nil
+		return Token{Name: rootName, Role: Admin, Listen: true}, nil
 	case named:
 		ctx, cancel := context.WithTimeout(ctx, tokenSyncTimeout)
 		defer cancel()
@@ -72,6 +72,16 @@ func adminOnly(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if bearer := bearerOf(r); bearer.Role != Admin {
 			fail(w, http.StatusForbidden, "the token "+bearer.Name+" is read-only, and this needs an admin's")
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+func listenersOnly(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if bearer := bearerOf(r); !bearer.Listen {
+			fail(w, http.StatusForbidden, "the token "+bearer.Name+" may not listen to recordings: that needs one made with --listen")
 			return
 		}
 		next.ServeHTTP(w, r)

@@ -3,7 +3,7 @@ info:
   title: Holdfast
   version: "1"
   description: >-
-    Any node answers for the whole cluster. An operation with x-admin refuses a read-only token.
+    Any node answers for the whole cluster. An operation with x-admin refuses a read-only token, and one with x-listen a token without the right to listen.
     The keys of users, groups, aliases, partners, gateways and webhooks are those of the provisioning file: see docs/provisioning.md.
 security: [{token: []}]
 
@@ -672,6 +672,108 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Outcome"}
         default: {$ref: "#/components/responses/Error"}
+  /v1/recordings:
+    get:
+      operationId: listRecordings
+      summary: "The latest recordings that match, one for each talk burst, the earliest first"
+      parameters:
+        - {$ref: "#/components/parameters/recordedGroup"}
+        - {$ref: "#/components/parameters/recordedUser"}
+        - {$ref: "#/components/parameters/recordedFrom"}
+        - {$ref: "#/components/parameters/recordedTo"}
+        - {name: emergency, in: query, schema: {type: boolean}, description: "Only voice in an emergency or imminent peril, or only other voice"}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 10000}, description: "The default is 1000"}
+        - {name: before, in: query, schema: {type: string}, description: "The before of the last answer"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [recordings, missing_nodes], properties: {recordings: {type: array, items: {$ref: "#/components/schemas/Recording"}}, before: {type: string, description: "Set if there are earlier ones"}, missing_nodes: {type: array, items: {type: string}}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/recordings/{id}:
+    get:
+      operationId: getRecording
+      summary: "A recording"
+      parameters:
+        - {$ref: "#/components/parameters/recording"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Recording"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/recordings/{id}/audio:
+    get:
+      operationId: getRecordingAudio
+      summary: "A recording as a WAV file of 16-bit PCM. It gets 409 if it cannot be decoded"
+      x-listen: true
+      parameters:
+        - {$ref: "#/components/parameters/recording"}
+      responses:
+        "200":
+          description: OK
+          content: {audio/wav: {schema: {type: string, format: binary}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/recordings/{id}/packets:
+    get:
+      operationId: getRecordingPackets
+      summary: "A recording's RTP packets as they came, in a pcap file"
+      x-listen: true
+      parameters:
+        - {$ref: "#/components/parameters/recording"}
+      responses:
+        "200":
+          description: OK
+          content: {application/vnd.tcpdump.pcap: {schema: {type: string, format: binary}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/inquiry:
+    get:
+      operationId: getInquiry
+      summary: "The voice, timeline and positions of a group or user, in a zip file"
+      x-listen: true
+      parameters:
+        - {$ref: "#/components/parameters/recordedGroup"}
+        - {$ref: "#/components/parameters/recordedUser"}
+        - {$ref: "#/components/parameters/recordedFrom"}
+        - {$ref: "#/components/parameters/recordedTo"}
+      responses:
+        "200":
+          description: OK
+          content: {application/zip: {schema: {type: string, format: binary}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/holds:
+    get:
+      operationId: listHolds
+      summary: "The holds on recordings"
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [holds], properties: {holds: {type: array, items: {$ref: "#/components/schemas/Hold"}}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/holds/{name}:
+    put:
+      operationId: putHold
+      summary: "Keep some recordings past their retention. A name that is in use gets 409"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/HoldRequest"}}}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Hold"}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: releaseHold
+      summary: "End a hold"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/apply:
     post:
       operationId: apply
@@ -769,6 +871,11 @@ components:
     domain: {name: id, in: path, required: true, schema: {type: string}, description: "The partner's domain"}
     gateway: {name: id, in: path, required: true, schema: {type: string}, description: "The gateway's name"}
     webhook: {name: id, in: path, required: true, schema: {type: string}, description: "The webhook's name"}
+    recording: {name: id, in: path, required: true, schema: {type: string}, description: "The recording's 20 digits"}
+    recordedGroup: {name: group, in: query, schema: {type: string}}
+    recordedUser: {name: user, in: query, schema: {type: string}, description: "What the user said, and both sides of its private calls"}
+    recordedFrom: {name: from, in: query, schema: {type: string}, description: "RFC 3339, a date in UTC, or an age such as 90m or 7d"}
+    recordedTo: {name: to, in: query, schema: {type: string}, description: "Likewise; not included"}
     session: {name: id, in: path, required: true, schema: {type: string}, description: "A session identity, or only its 16 digits"}
     name: {name: name, in: path, required: true, schema: {type: string}}
     inParts:
@@ -1000,6 +1107,7 @@ components:
         codec: {type: string}
         queueing: {type: boolean}
         media_encryption: {type: string, enum: [allowed, required, "off"], description: "Without it, the group has the system's"}
+        record: {type: boolean, description: "Without it, the system's setting decides"}
         phone_number: {type: string}
         phone_callers: {type: array, items: {type: string}}
         emergency: {type: boolean, description: "Ignored by PUT"}
@@ -1059,6 +1167,53 @@ components:
         secret: {type: string, writeOnly: true}
         kinds: {type: array, items: {type: string}}
         ca: {type: string, description: "PEM certificates"}
+    Recording:
+      type: object
+      additionalProperties: false
+      description: "See docs/recording.md."
+      required: [id, session, group, talker, start, duration_ms, emergency, duplex, codec, end_to_end, live, packets, lost, gaps, copies]
+      properties:
+        id: {type: string}
+        session: {type: string}
+        group: {type: string}
+        talker: {type: string}
+        peer: {type: string}
+        aliases: {type: array, items: {type: string}}
+        position: {$ref: "#/components/schemas/Position"}
+        start: {type: string, format: date-time}
+        duration_ms: {type: integer}
+        emergency: {type: boolean}
+        duplex: {type: boolean}
+        codec: {type: string}
+        end_to_end: {type: boolean}
+        live: {type: boolean}
+        packets: {type: integer}
+        lost: {type: integer}
+        gaps: {type: array, items: {type: object, additionalProperties: false, required: [from], properties: {from: {type: string, format: date-time}, to: {type: string, format: date-time}}}}
+        copies: {type: integer}
+    HoldRequest:
+      type: object
+      additionalProperties: false
+      required: [from]
+      properties:
+        group: {type: string}
+        user: {type: string}
+        from: {type: string, description: "RFC 3339, a date in UTC, or an age such as 90m or 7d"}
+        to: {type: string, description: "Likewise. The default is the present"}
+        reason: {type: string}
+    Hold:
+      type: object
+      additionalProperties: false
+      required: [name, from, to, creator, created]
+      properties:
+        name: {type: string}
+        group: {type: string}
+        user: {type: string}
+        from: {type: string, format: date-time}
+        to: {type: string, format: date-time}
+        reason: {type: string}
+        creator: {type: string}
+        created: {type: string, format: date-time}
     Route:
       type: object
       additionalProperties: false
@@ -1108,6 +1263,7 @@ components:
       properties:
         name: {type: string}
         role: {type: string, enum: [read-only, admin], description: "The default is read-only"}
+        listen: {type: boolean, description: "The right to recorded voice. Only a token that has it can give it"}
         expires_in: {type: string, description: "Such as 12h or 30d, or never. The default is 90d"}
     Token:
       type: object
@@ -1119,6 +1275,7 @@ components:
         created: {type: string, format: date-time}
         creator: {type: string}
         expires: {type: string, format: date-time}
+        listen: {type: boolean}
         token: {type: string}
     Traced:
       type: object

@@ -21,6 +21,8 @@ const (
 	anyone access = iota
 	reader
 	admin
+	// listener is apart from the roles: an admin need not be one, and a reader may be.
+	listener
 )
 
 type endpoint struct {
@@ -63,6 +65,15 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"DELETE /v1/groups/{id}/alerts", "", admin,
 			s.orderHandler("there is no such group with an alert", s.groupOrder(model.Order_CANCEL_ALERTS))},
 
+		{"GET /v1/recordings", "group user from to emergency limit before", reader, s.recordings},
+		{"GET /v1/recordings/{id}", "", reader, s.withRecording(s.recording)},
+		{"GET /v1/recordings/{id}/audio", "", listener, s.withRecording(s.audio)},
+		{"GET /v1/recordings/{id}/packets", "", listener, s.withRecording(s.packets)},
+		{"GET /v1/inquiry", "group user from to", listener, s.inquiry},
+		{"GET /v1/holds", "", reader, s.holds},
+		{"PUT /v1/holds/{name}", "", admin, s.putHold},
+		{"DELETE /v1/holds/{name}", "", admin, s.releaseHold},
+
 		{"POST /v1/apply", "dry_run prune in_parts progress name", admin, s.apply},
 		{"GET /v1/export", "", admin, s.export},
 		{"POST /v1/import/users", "dry_run in_parts progress name", admin, s.importUsers},
@@ -94,6 +105,8 @@ func New(source Source, rootTokens []string, metrics http.Handler) http.Handler 
 			v1.Handle(e.pattern, checked)
 		case admin:
 			v1.Handle(e.pattern, adminOnly(checked))
+		case listener:
+			v1.Handle(e.pattern, listenersOnly(checked))
 		}
 	}
 	v1.Handle("/v1/", noRoute(v1))

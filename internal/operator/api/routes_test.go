@@ -30,6 +30,8 @@ func TestTheOpenAPIFileHasJustTheRoutesThatAreServed(t *testing.T) {
 				needs = anyone
 			} else if operation.Extensions["x-admin"] == true {
 				needs = admin
+			} else if operation.Extensions["x-listen"] == true {
+				needs = listener
 			}
 			var parameters []string
 			for _, p := range operation.Parameters {

@@ -37,6 +37,8 @@ type Token struct {
 	Created time.Time `json:"created,omitzero"`
 	Creator string    `json:"creator,omitempty"`
 	Expires time.Time `json:"expires,omitzero"`
+	// Listen is the right to recorded voice.
+	Listen bool `json:"listen,omitempty"`
 	// Text is shown once, when the token is made.
 	Text string `json:"token,omitempty"`
 }
@@ -46,6 +48,7 @@ type TokenRequest struct {
 	Name      string `json:"name"`
 	Role      string `json:"role"`
 	ExpiresIn string `json:"expires_in"`
+	Listen    bool   `json:"listen,omitempty"`
 }
 
 func describeToken(t *model.Token) Token {
@@ -53,7 +56,7 @@ func describeToken(t *model.Token) Token {
 	if t.Admin {
 		role = Admin
 	}
-	return Token{Name: t.Name, Role: role, Created: timeOf(t.Created), Creator: t.Creator, Expires: timeOf(t.Expires)}
+	return Token{Name: t.Name, Role: role, Created: timeOf(t.Created), Creator: t.Creator, Expires: timeOf(t.Expires), Listen: t.Listen}
 }
 
 func (s server) tokens(w http.ResponseWriter, r *http.Request) {
@@ -72,6 +75,9 @@ func (s server) createToken(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
 	}
+	if t.Listen && !s.mayGrantListening(w, r) {
+		return
+	}
 	d, ok := s.directory(w, r)
 	if !ok {
 		return
@@ -86,6 +92,9 @@ func (s server) createToken(w http.ResponseWriter, r *http.Request) {
 	if t.Expires != 0 {
 		end = "expires at " + shown.Expires.Format(time.RFC3339)
 	}
+	if t.Listen {
+		end += ", and may listen to recordings"
+	}
 	switch added, err := d.AddToken(r.Context(), t, fmt.Sprintf("made the %s token %s, which %s", shown.Role, t.Name, end)); {
 	case err != nil:
 		unavailable(w, err)
@@ -94,6 +103,16 @@ func (s server) createToken(w http.ResponseWriter, r *http.Request) {
 	default:
 		reply(w, http.StatusOK, shown)
 	}
+}
+
+// mayGrantListening answers the request if it reports false.
+func (s server) mayGrantListening(w http.ResponseWriter, r *http.Request) bool {
+	if bearer := bearerOf(r); !bearer.Listen {
+		fail(w, http.StatusForbidden, "the token "+bearer.Name+" may not listen to recordings, and so cannot give that right")
+		return false
+	}
+	_, ok := s.archive(w)
+	return ok
 }
 
 func newToken(body *json.Decoder) (_ *model.Token, text string, _ error) {
@@ -109,7 +128,7 @@ func newToken(body *json.Decoder) (_ *model.Token, text string, _ error) {
 	}
 	text = tokenPrefix + q.Name + "." + rand.Text()
 	digest := sha256.Sum256([]byte(text))
-	t := &model.Token{Name: q.Name, Admin: q.Role == Admin, Sha256: digest[:], Created: time.Now().UnixMilli()}
+	t := &model.Token{Name: q.Name, Admin: q.Role == Admin, Listen: q.Listen, Sha256: digest[:], Created: time.Now().UnixMilli()}
 	if life := cmp.Or(q.ExpiresIn, "90d"); life != "never" {
 		d, _ := parseDuration(life) // Text that is no duration gives 0.
 		if d < time.Second || d > maxTokenDays*day {

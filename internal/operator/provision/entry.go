@@ -164,6 +164,7 @@ func describeSystem(s *model.System) Entry {
 		{"private_max_call_time", ifSet(s.PrivateMaxCallTime, duration(s.PrivateMaxCallTime))},
 		{"max_affiliations", ifSet(s.MaxAffiliations, fmt.Sprint(s.MaxAffiliations))},
 		{"max_group_calls", ifSet(s.MaxGroupCalls, fmt.Sprint(s.MaxGroupCalls))},
+		{"record", ifSet(int64(s.Record), strings.ToLower(s.Record.String()))},
 	}.trimmed()}}.trimmed()
 }
 
@@ -215,13 +216,17 @@ func DescribeGroup(g *model.Group) Entry {
 		either(g.AllowsImminentPeril, "imminent-peril-call", ""),
 		either(g.AllowsAlert, "emergency-alert", ""),
 	}, "")
+	var record any = ""
+	if g.Record != nil {
+		record = *g.Record
+	}
 	return Entry{
 		{"id", g.Id}, {"name", g.Name}, {"type", either(g.Prearranged, model.Prearranged, model.Chat)}, {"disabled", g.Disabled},
 		{"members", g.Members}, {"listen_only", g.ListenOnly}, {"auto_affiliate", g.AutoAffiliate}, {"allow", allow},
 		{"emergency_timeout", duration(g.EmergencyTimeout)}, {"max_talk_time", duration(g.MaxTalkTime)}, {"hang_time", duration(g.HangTime)},
 		{"max_participants", g.MaxParticipants}, {"codec", g.Codec}, {"queueing", g.Queueing},
 		{"media_encryption", encryptionNames[g.MediaEncryption]}, {"max_call_time", ifSet(g.MaxCallTime, duration(g.MaxCallTime))},
-		{"phone_number", g.DialIn.GetNumber()}, {"phone_callers", g.DialIn.GetCallers()},
+		{"phone_number", g.DialIn.GetNumber()}, {"phone_callers", g.DialIn.GetCallers()}, {"record", record},
 	}.trimmed()
 }
 

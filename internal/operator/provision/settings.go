@@ -29,10 +29,13 @@ const (
 // codecs are spelled as in an rtpmap.
 var codecs = []string{"AMR-WB", "EVS", "AMR", "opus", "G722", "PCMA", "PCMU"}
 
+// recordNames is in the order of model.System_Record.
+var recordNames = []string{"off", "emergencies", "all"}
+
 func (s *system) readSettings(f field) {
 	settings, _ := f.mapping("service_identity", "pre_established_identity", "ring_timeout", "first_floor", "emergency_behaviour",
 		"resource_priority", "codecs", "private_max_talk_time", "location_interval", "location_freshness",
-		"media_encryption", "digest_algorithms", "private_max_call_time", "max_affiliations", "max_group_calls")
+		"media_encryption", "digest_algorithms", "private_max_call_time", "max_affiliations", "max_group_calls", "record")
 	sys := s.System
 	sys.ServiceIdentity = cmp.Or(settings.get("service_identity").identity(), "sip:mcptt@"+sys.Domain)
 	s.owners[sys.ServiceIdentity] = owner{use: serviceIdentity}
@@ -54,6 +57,7 @@ func (s *system) readSettings(f field) {
 	sys.PrivateMaxCallTime = settings.get("private_max_call_time").millisecondsOrNever(0, maxCallTime)
 	sys.MaxAffiliations = settings.get("max_affiliations").number(0, 0, mostAffiliations)
 	sys.MaxGroupCalls = settings.get("max_group_calls").number(0, 0, mostGroupCalls)
+	sys.Record = model.System_Record(max(0, slices.Index(recordNames, settings.get("record").oneOf(recordNames...))))
 }
 
 func (s *system) readDigestAlgorithms(f field) {

@@ -23,6 +23,8 @@ var usesOfLaterKeys = map[string]string{
 	"max_group_calls in settings":       "settings: {max_group_calls: 3}",
 	"a group's max_call_time":           `groups: [{id: "sip:g@x.org", max_call_time: 1h}]`,
 	"a user's organization":             `users: [{id: "sip:a@x.org", organization: Fire & Rescue}]`,
+	"record in settings":                "settings: {record: emergencies}",
+	"a group's record":                  `groups: [{id: "sip:g@x.org", record: false}]`,
 	"webhooks": `webhooks: [{name: CAD, url: "https://cad.example/a?b", secret: "sixteen or more: #", kinds: [refused, alert-raised],
   ca_file: testdata/ca.pem}]`,
 }
@@ -44,7 +46,8 @@ func TestEachLaterKeyIsRefusedByNameBelowItsVersion(t *testing.T) {
 }
 
 func TestADefaultThatIsSpelledOutNeedsNoLaterVersion(t *testing.T) {
-	spelledOut := parsed(t, "settings: {media_encryption: allowed, private_max_call_time: never, max_affiliations: 0, max_group_calls: 0}")
+	spelledOut := parsed(t, "settings: {media_encryption: allowed, private_max_call_time: never, max_affiliations: 0, max_group_calls: 0,\n"+
+		"  record: off}")
 	require.True(t, parsed(t, "").EqualVT(spelledOut))
 	require.NoError(t, CheckVersion(running(t), 1))
 }

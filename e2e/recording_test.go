@@ -1,0 +1,309 @@
+package e2e
+
+import (
+	"archive/zip"
+	"encoding/csv"
+	"encoding/json"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/client/audio"
+	"holdfast/internal/client/radio"
+	"holdfast/internal/codec/floormsg"
+	"holdfast/internal/model"
+	"holdfast/internal/operator/api"
+	"holdfast/internal/recording"
+	"holdfast/internal/recording/inquiry"
+	"holdfast/internal/testbed"
+)
+
+var recordingAll = withSettings(map[string]any{"record": "all"})
+
+func hasEnded(r recording.Description) bool { return !r.Live }
+
+// lasts holds once a recording has so many packets.
+func lasts(packets int) func(recording.Description) bool {
+	return func(r recording.Description) bool { return r.Packets >= packets }
+}
+
+// awaitRecordings waits until a search finds just so many, and all of them are as wanted.
+func (tc *testCluster) awaitRecordings(via *testbed.Node, query string, count int, want func(recording.Description) bool) []recording.Description {
+	tc.t.Helper()
+	var list api.RecordingList
+	tc.eventually(func() error {
+		list = api.RecordingList{}
+		tc.must(json.Unmarshal([]byte(tc.answer(via, 200, "GET /v1/recordings?"+query, "")), &list))
+		if len(list.Recordings) != count || slices.ContainsFunc(list.Recordings, func(r recording.Description) bool { return !want(r) }) {
+			return fmt.Errorf("the recordings are %+v", list)
+		}
+		return nil
+	})
+	return list.Recordings
+}
+
+func (tc *testCluster) samplesOf(via *testbed.Node, id string) []int16 {
+	tc.t.Helper()
+	samples, err := audio.ReadWAV([]byte(tc.answer(via, 200, "GET /v1/recordings/"+id+"/audio", "")), audio.SampleRate)
+	tc.must(err)
+	return samples
+}
+
+// isIn requires that some half second of the samples is the tone. A client on a busy machine leaves pauses.
+func (t tone) isIn(samples []int16) (err error) {
+	for end := len(samples); ; end -= audio.FrameSamples {
+		if err = t.ends(samples[:max(0, end)]); err == nil || end <= audio.SampleRate/2 {
+			return err
+		}
+	}
+}
+
+// say sends so many frames of a tone with no pause in their timestamps, however busy the machine is.
+func (l leg) say(t tone, frames int) {
+	payloads, err := t.encode(l.tc.sound(l.Format().Codec), l.Format(), frames)
+	l.tc.must(err)
+	l.tc.must(l.Talk(l.tc.ctx, func() (next []byte) {
+		if len(payloads) > 0 {
+			next, payloads = payloads[0], payloads[1:]
+		}
+		return next
+	}))
+}
+
+func TestABurstIsRecordedThroughTheLossOfItsNodeAndThenOfItsOtherCopy(t *testing.T) {
+	tc := start(t, 3, recordingAll, withFlags("--rebalance-after", "1s"),
+		func(c *testbed.Config) { c.System.Aliases = []testbed.Alias{{ID: desk, Users: []string{ann}}} })
+	probe := tc.register(cat, tc.Nodes[0], pcmu).join(harbour)
+	victim := tc.leader()
+	witness := tc.Others(victim)[0]
+	probe.hangUp()
+	a := tc.register(ann, witness, pcmu)
+	tc.must(a.Activate(tc.ctx, desk))
+	tc.must(a.ReportLocation(tc.ctx, &model.Position{Latitude: 51.5, Longitude: 8}))
+	tc.eventually(func() error { return mentions(tc.answer(victim, 200, "GET /v1/users/ann", ""), desk, `"latitude":51`) })
+	talker := a.join(harbour)
+	tc.register(bob, witness, pcmu).join(harbour)
+	talker.request(floormsg.Granted)
+	speech := talker.sendTone(lowTone)
+	before := tc.awaitRecordings(witness, "", 1, func(r recording.Description) bool { return r.Packets >= 50 && r.Copies == 2 })[0]
+	assert.False(t, before.Emergency)
+	talker.modify(radio.Emergency())
+
+	victim.Kill()
+	tc.must(os.RemoveAll(victim.Dir()))
+	talker.awaitLeaving(victim)
+	speech.stop()
+	speech = talker.sendTone(highTone)
+	sofar := tc.awaitRecordings(witness, "", 1, lasts(before.Packets))[0]
+	tc.awaitRecordings(witness, "", 1, lasts(sofar.Packets+75))
+	speech.stopAndRelease()
+	burst := tc.awaitRecordings(witness, "group=harbour&user=ann&emergency=true&from=1h", 1, hasEnded)[0]
+	assert.Equal(t, before.ID, burst.ID)
+	assert.Equal(t, []string{desk}, burst.Aliases)
+	assert.InDelta(t, 51.5, burst.Position.Latitude, 1e-4)
+	require.Len(t, burst.Gaps, 1)
+	t.Logf("the gap is %v", burst.Gaps[0].To.Sub(burst.Gaps[0].From))
+	samples := tc.samplesOf(witness, burst.ID)
+	assert.Len(t, samples, int(burst.Duration)*audio.SampleRate/1000)
+	assert.NoError(t, lowTone.isIn(samples))
+	assert.NoError(t, highTone.isIn(samples))
+
+	tc.awaitRecordings(witness, "", 1, func(r recording.Description) bool { return r.Copies == 2 })
+	tc.restart(victim)
+	tc.awaitShares(tc.Nodes...)
+	witness.Kill()
+	tc.must(os.RemoveAll(witness.Dir()))
+	tc.eventually(func() error { return victim.Ready(tc.ctx) })
+	assert.Equal(t, samples, tc.samplesOf(victim, burst.ID))
+	assert.Regexp(t, burst.ID+` .* EMERGENCY, as `+desk+`.*GAP of(?s:.*)did not answer.*`+witness.Name, tc.operate(victim, "recordings"))
+}
+
+func TestTheSettingsChooseWhatIsRecorded(t *testing.T) {
+	never, always := testbed.ID("never"), testbed.ID("always")
+	tc := start(t, 1, withSettings(map[string]any{"record": "emergencies"}),
+		withGroup(testbed.Group{ID: never, Record: new(false)}), withGroup(testbed.Group{ID: always, Record: new(true)}))
+	n := tc.Nodes[0]
+	a, b := tc.register(ann, n), tc.register(bob, n, autoAnswer)
+	for _, group := range []string{fire, never} {
+		legs := []leg{a.join(group), b.join(group)}
+		talkInTurn(legs...)
+		legs[1].modify(radio.Emergency())
+		talkInTurn(legs[1], legs[0])
+		legs[0].hangUp()
+		legs[1].hangUp()
+	}
+	talkInTurn(a.join(always), b.join(always))
+	var found []string
+	for _, r := range tc.awaitRecordings(n, "", 4, hasEnded) {
+		found = append(found, fmt.Sprint(nameOf(r.Group), " ", nameOf(r.Talker), " ", r.Emergency))
+	}
+	assert.Equal(t, []string{"fire bob true", "fire ann true", "always ann false", "always bob false"}, found)
+}
+
+func TestADuplexCallHasATrackForEachPartyInItsOwnCodec(t *testing.T) {
+	tc := start(t, 1)
+	n := tc.Nodes[0]
+	a, b := tc.register(ann, n, speaking("AMR-WB")), tc.register(bob, n, autoAnswer, pcmu)
+	caller, callee := a.leg(a.CallUser(tc.ctx, bob, radio.FullDuplex())), b.awaitInvite()
+	caller.sing(lowTone)
+	callee.sing(highTone)
+	callee.hearsAnew(lowTone)
+	tc.awaitRecordings(n, "", 0, nil)
+	tc.operate(n, "apply", tc.file("on.yaml", "settings: {record: all}"))
+
+	for _, r := range tc.awaitRecordings(n, "user=bob", 2, lasts(75)) {
+		assert.True(t, r.Duplex)
+		want := map[string]tone{ann + bob + "AMR-WB": lowTone, bob + ann + "PCMU": highTone}[r.Talker+r.Peer+r.Codec]
+		assert.NoError(t, want.isIn(tc.samplesOf(n, r.ID)), "%+v", r)
+	}
+}
+
+func TestListeningNeedsItsOwnRightAndIsAudited(t *testing.T) {
+	tc := start(t, 1, recordingAll)
+	n := tc.Nodes[0]
+	a, b := tc.register(ann, n, pcmu).join(harbour), tc.register(bob, n, pcmu).join(harbour)
+	talkInTurn(a, b)
+	id := tc.awaitRecordings(n, "user=ann", 1, hasEnded)[0].ID
+	admin := strings.TrimSpace(tc.operate(n, "token", "create", "admin", "--admin"))
+	listener := strings.TrimSpace(tc.operate(n, "token", "create", "supervisor", "--listen"))
+	status := func(token, route, body string) int {
+		status, _, _ := tc.fetch(tc.request(n, token, route, body))
+		return status
+	}
+	for _, route := range []string{"GET /v1/recordings/" + id + "/audio", "GET /v1/recordings/" + id + "/packets", "GET /v1/inquiry?user=ann"} {
+		assert.Equal(t, 403, status(admin, route, ""), route)
+		assert.Equal(t, 200, status(listener, route, ""), route)
+	}
+	assert.Equal(t, 403, status(admin, "POST /v1/tokens", `{"name": "mine", "listen": true}`))
+	assert.Equal(t, []string{"listened supervisor", "listened supervisor", "listened supervisor", "exported supervisor"},
+		tc.auditLines(n, "kind=listened,exported&user=ann"))
+
+	for route, cause := range map[string]string{
+		"/v1/recordings?limit=0": "from 1 to 10000", "/v1/recordings?before=x": "20 hex digits", "/v1/recordings?from=1h&to=2h": "later than from",
+		"/v1/inquiry?group=&user=": "needs a group or a user",
+	} {
+		assert.Contains(t, tc.answer(n, 400, "GET "+route, ""), cause)
+	}
+	tc.answer(n, 404, "GET /v1/recordings/"+strings.Repeat("0", 20)+"/audio", "")
+}
+
+func TestVoiceThatIsEncryptedFromEndToEndIsKeptAsItIs(t *testing.T) {
+	tc := start(t, 1, recordingAll)
+	n := tc.Nodes[0]
+	withMIKEY := func(c *radio.Config) {
+		c.EditSDP = func(m *model.Media) { m.Audio.Profile, m.Audio.Keying = "RTP/SAVP", []string{"key-mgmt:mikey AAAA"} }
+	}
+	a, b := tc.register(ann, n, withMIKEY).join(fire), tc.register(bob, n, withMIKEY).join(fire)
+	talkInTurn(a, b)
+	burst := tc.awaitRecordings(n, "user=ann", 1, hasEnded)[0]
+	assert.True(t, burst.EndToEnd)
+	assert.Contains(t, tc.answer(n, 409, "GET /v1/recordings/"+burst.ID+"/audio", ""), "encrypted from end to end")
+	capture := filepath.Join(t.TempDir(), "ann.pcap")
+	tc.operate(n, "recordings", "save", burst.ID, capture, "--packets")
+	assert.Contains(t, readText(t, capture), string(b.heard(ann)[0].Payload))
+	decoded := shell{t: t}.run("tshark", "-r", capture, "-d", "udp.port==5004,rtp", "-T", "fields", "-e", "rtp.ssrc")
+	assert.Equal(t, burst.Packets, strings.Count(decoded, fmt.Sprintf("0x%08x", a.SSRC())))
+}
+
+func TestAFullDiskHarmsNoCallAndAHoldOutlastsRetention(t *testing.T) {
+	tc := start(t, 1, recordingAll, withFlags("--recording-min-free-mb", "1000000000"))
+	n := tc.Nodes[0]
+	a, b := tc.register(ann, n).join(fire), tc.register(bob, n).join(fire)
+	talkInTurn(a, b)
+	tc.awaitCount(n, 1, "holdfast_recording_write_failures_total", `copy="local"`)
+	tc.awaitCount(n, 1, "holdfast_recording_dropped_bytes_total")
+	tc.eventually(func() error { return mentions(n.Log(), "--recording-min-free-mb keeps") })
+	a.hangUp()
+	b.hangUp()
+
+	until := time.Now().Add(time.Hour).Format(time.RFC3339)
+	tc.operate(n, "recordings", "hold", "case-1", "--user", "ann", "--from", "1h", "--to", until, "--reason", "a complaint")
+	tc.answer(n, 409, "PUT /v1/holds/case-1", `{"from": "1m"}`)
+	tc.must(n.Terminate(tc.ctx))
+	n.Flags = []string{"--recording-min-free-mb", "0", "--recording-retention", "1s"}
+	tc.restart(n)
+	talkInTurn(a.join(fire), b.join(fire))
+	tc.awaitRecordings(n, "", 1, func(r recording.Description) bool { return r.Talker == ann && time.Since(r.Start) > 2*time.Second })
+	assert.Regexp(t, `case-1 +any +`+ann+`.*root +a complaint`, tc.operate(n, "recordings", "holds"))
+
+	tc.operate(n, "recordings", "release", "case-1")
+	tc.eventually(func() error {
+		if files, _ := os.ReadDir(filepath.Join(n.Dir(), "recordings")); len(files) > 0 {
+			return fmt.Errorf("%v are left", files)
+		}
+		return nil
+	})
+}
+
+// recordIncident returns an inquiry into two talk bursts in two codecs, of which the second is an emergency.
+func recordIncident(tc *testCluster) (file string, bursts []recording.Description) {
+	n := tc.Nodes[0]
+	a, b := tc.register(ann, n, speaking("AMR-WB")).join(fire), tc.register(bob, n, pcmu).join(fire)
+	a.request(floormsg.Granted)
+	a.say(lowTone, 50)
+	tc.must(a.ReleaseFloor(tc.ctx))
+	tc.awaitRecordings(n, "", 1, hasEnded)
+	b.modify(radio.Emergency(), radio.At(&model.Position{Latitude: 51.5, Longitude: -0.5}))
+	b.request(floormsg.Granted)
+	b.say(highTone, 50)
+	tc.must(b.ReleaseFloor(tc.ctx))
+	bursts = tc.awaitRecordings(n, "", 2, hasEnded)
+	file = filepath.Join(tc.t.TempDir(), "case.zip")
+	tc.operate(n, "inquiry", file, "--group", "fire", "--from", "1h")
+	return file, bursts
+}
+
+func TestAnInquiryKeepsTrueTimeAndCanBeVerified(t *testing.T) {
+	tc := start(t, 1, recordingAll)
+	file, bursts := recordIncident(tc)
+	assert.Regexp(t, `All 7 files match(?s:.*)root exported it`, tc.operate(tc.Nodes[0], "inquiry", "verify", file, "--audit"))
+	archive, err := zip.OpenReader(file)
+	tc.must(err)
+	defer archive.Close()
+	read := func(name string) []byte {
+		content, err := fs.ReadFile(archive, name)
+		tc.must(err)
+		return content
+	}
+	var manifest inquiry.Manifest
+	tc.must(json.Unmarshal(read("manifest.json"), &manifest))
+	samples, err := audio.ReadWAV(read("audio.wav"), audio.SampleRate)
+	tc.must(err)
+	var ends [2]int
+	for i, want := range []tone{lowTone, highTone} {
+		start := int(bursts[i].Start.Sub(manifest.AudioStart).Milliseconds()) * audio.SampleRate / 1000
+		ends[i] = start + int(bursts[i].Duration)*audio.SampleRate/1000
+		assert.NoError(t, want.isIn(samples[start:ends[i]]))
+		if i > 0 {
+			assert.Equal(t, make([]int16, start-ends[0]), samples[ends[0]:start], "the pause is there, and silent")
+		}
+	}
+	assert.Len(t, samples, ends[1])
+	rows, err := csv.NewReader(strings.NewReader(string(read("timeline.csv")))).ReadAll()
+	tc.must(err)
+	assert.True(t, slices.ContainsFunc(rows, func(row []string) bool { return row[2] == "emergency-raised" && row[3] == bob }))
+	assert.Regexp(t, `"coordinates":\[-0\.\d+,51\.\d+\]`, string(read("positions.geojson")))
+
+	dir := t.TempDir()
+	tc.must(os.CopyFS(dir, archive))
+	page := tc.openPage("file://" + filepath.Join(dir, "index.html"))
+	page.awaitText("table", "emergency-raised")
+	page.evaluate(`document.querySelectorAll("button")[1].focus()`)
+	page.press("\r")
+	tc.eventually(func() error { return mentions(page.evaluate(`document.querySelector("audio").played.length`), "1") })
+	playedFrom := page.evaluate(`Math.round(1000 * document.querySelector("audio").played.start(0))`)
+	assert.Equal(t, fmt.Sprint(bursts[1].Start.Sub(manifest.AudioStart).Milliseconds()), playedFrom)
+
+	content := []byte(readText(t, file))
+	content[100]++
+	tc.must(os.WriteFile(file, content, 0o600))
+	assert.Contains(t, tc.refuses(tc.launch("", "inquiry", "verify", file)), bursts[0].ID+`.wav"`)
+}

@@ -1,0 +1,97 @@
+package inquiry
+
+import (
+	_ "embed" // For the page.
+	"encoding/csv"
+	"encoding/json"
+	"fmt"
+	"html/template"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"holdfast/internal/operator/audit"
+	"holdfast/internal/recording"
+)
+
+func (q *Inquiry) writeTimeline(out io.Writer) error {
+	return audit.WriteCSV(out, func(yield func(audit.Entry, error) bool) {
+		for _, e := range q.events {
+			if !yield(e, nil) {
+				return
+			}
+		}
+	})
+}
+
+func writeRecordings(out io.Writer, items []item) error {
+	rows := [][]string{strings.Fields("id start duration_ms talker aliases group peer session emergency codec lost gaps file audio_offset_s note")}
+	for _, it := range items {
+		rows = append(rows, audit.TextCells(it.ID, it.Start.Format(audit.TimeFormat), fmt.Sprint(it.Duration), it.Talker,
+			strings.Join(it.Aliases, " "), it.Group, it.Peer, it.Session, fmt.Sprint(it.Emergency), it.Codec, fmt.Sprint(it.Lost),
+			describeGaps(it.Gaps), it.File, fmt.Sprintf("%.3f", it.Offset), it.Undecoded))
+	}
+	return csv.NewWriter(out).WriteAll(rows)
+}
+
+func describeGaps(gaps []recording.Gap) string {
+	var texts []string
+	for _, g := range gaps {
+		if from := g.From.Format(audit.TimeFormat); g.To.IsZero() {
+			texts = append(texts, "breaks off at "+from)
+		} else {
+			texts = append(texts, fmt.Sprintf("%v missing at %s", g.To.Sub(g.From), from))
+		}
+	}
+	return strings.Join(texts, "; ")
+}
+
+// writePositions writes a point for each event and each recording that has one (RFC 7946).
+func (q *Inquiry) writePositions(out io.Writer, items []item) error {
+	type object = map[string]any
+	features := []object{}
+	add := func(p *audit.Position, properties object) {
+		if p != nil {
+			point := object{"type": "Point", "coordinates": []float64{p.Longitude, p.Latitude}}
+			features = append(features, object{"type": "Feature", "geometry": point, "properties": properties})
+		}
+	}
+	for _, e := range q.events {
+		add(e.Position, object{"at": e.At, "user": e.User, "kind": e.Kind, "id": e.ID})
+	}
+	for _, it := range items {
+		add(it.Position, object{"at": it.Start, "user": it.Talker, "kind": "recording", "id": it.ID})
+	}
+	return json.NewEncoder(out).Encode(object{"type": "FeatureCollection", "features": features})
+}
+
+//go:embed page.html
+var pageText string
+
+var page = template.Must(template.New("").Funcs(template.FuncMap{
+	"time":    func(t time.Time) string { return t.Format("2006-01-02 15:04:05.000") },
+	"seconds": func(milliseconds int64) string { return fmt.Sprintf("%.1f s", float64(milliseconds)/1000) },
+	"gaps":    describeGaps,
+}).Parse(pageText))
+
+// line is a row of the page: a recording, or else an event.
+type line struct {
+	At        time.Time
+	Recording *item
+	Event     *audit.Entry
+}
+
+func (q *Inquiry) writePage(out io.Writer, items []item, hasAudio bool) error {
+	var lines []line
+	for i, e := range q.events {
+		if len(items) == 0 || !strings.HasPrefix(e.Kind, "talk-") { // The recordings stand for those.
+			lines = append(lines, line{At: e.At, Event: &q.events[i]})
+		}
+	}
+	for i := range items {
+		lines = append(lines, line{At: items[i].Start, Recording: &items[i]})
+	}
+	slices.SortStableFunc(lines, func(a, b line) int { return a.At.Compare(b.At) })
+	return page.Execute(out, map[string]any{"Manifest": q.Manifest, "Lines": lines, "HasAudio": hasAudio})
+}
