@@ -84,6 +84,7 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 		"ca": string(testbed.NewAuthority().PEM()), "role": "member"}))
 	call("PUT /v1/gateways/pstn", jsonOf(map[string]any{"addresses": []string{tc.ClientAddress(8).String()}, "prefixes": []string{"+1"}}))
 	call("PUT /v1/webhooks/cad", jsonOf(map[string]any{"url": "http://" + tc.gatewayAt(closedPort).String(), "secret": webhookSecret}))
+	call("PUT /v1/recorders/main", jsonOf(map[string]any{"addresses": []string{"tcp://" + tc.gatewayAt(closedPort).String()}}))
 	call("PATCH /v1/groups/night", `{"phone_number": "+15550101", "phone_callers": ["+1555*"], "media_encryption": "off", "record": false}`)
 	a := tc.register(ann, n)
 	tc.must(errors.Join(a.Activate(tc.ctx, desk), a.ReportLocation(tc.ctx, here)))
@@ -99,13 +100,13 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 		call("GET "+path, "")
 	}
 	for _, path := range strings.Fields(`/healthz /readyz /metrics /openapi.yaml /v1/cluster /v1/replicas /v1/sessions /v1/emergencies
-		/v1/locations /v1/users/ann/refusals /v1/gateways /v1/webhooks /v1/events?from=1h&follow=false
+		/v1/locations /v1/users/ann/refusals /v1/gateways /v1/recorders /v1/webhooks /v1/events?from=1h&follow=false
 		/v1/audit /v1/audit?format=csv /v1/users /v1/groups /v1/aliases /v1/partners /v1/users/ann/trace /v1/whoami /v1/tokens
 		/v1/aliases/desk/route?at=50,8&caller=bob /v1/aliases/desk/route?at=0,0 /v1/aliases/desk/route`) {
 		call("GET "+path, "")
 	}
 	for _, path := range []string{"/v1/users/ann", "/v1/users/eve", "/v1/groups/night", "/v1/aliases/desk", "/v1/partners/partner.test",
-		"/v1/gateways/pstn", "/v1/webhooks/cad"} {
+		"/v1/gateways/pstn", "/v1/webhooks/cad", "/v1/recorders/main"} {
 		assert.Contains(t, call("PUT "+path, call("GET "+path, "")), `"changed":0`, "a PUT takes what a GET gave")
 		assert.Contains(t, call("PATCH "+path, "{}"), `"changed":0`)
 	}
@@ -124,7 +125,8 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	call("GET "+session, "")
 	call("POST /v1/tokens", `{"name": "spare", "role": "admin", "expires_in": "never"}`)
 	for _, path := range []string{session + "/emergency", session, "/v1/groups/night/members/eve", "/v1/users/eve", "/v1/groups/night",
-		"/v1/aliases/desk", "/v1/partners/partner.test", "/v1/gateways/pstn", "/v1/webhooks/cad", "/v1/holds/case-1", "/v1/tokens/spare"} {
+		"/v1/aliases/desk", "/v1/partners/partner.test", "/v1/gateways/pstn", "/v1/webhooks/cad", "/v1/holds/case-1", "/v1/recorders/main",
+		"/v1/tokens/spare"} {
 		call("DELETE "+path, "")
 		tc.answer(n, 404, "DELETE "+path, "")
 	}

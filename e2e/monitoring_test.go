@@ -76,13 +76,14 @@ func TestAlertsAndDashboardAskOnlyForWhatANodeExports(t *testing.T) {
 	tc.must(err)
 	assert.NotRegexp(t, `sip:|127\.`, string(page), "no label names a user, a group or an address")
 
-	// A gateway's gauge is the one exception. It and a webhook's are exported only once there is one.
+	// A gateway's gauge is the one exception. It and those of a webhook or a recorder are exported only once there is one.
 	gateway := "udp://" + tc.gatewayAt(closedPort).String()
 	tc.answer(n, 200, "PUT /v1/gateways/pstn", jsonOf(map[string]any{"addresses": []string{gateway}, "prefixes": "+1555"}))
 	tc.answer(n, 200, "PUT /v1/webhooks/cad", jsonOf(map[string]any{"url": "http://" + gateway[len("udp://"):], "secret": webhookSecret}))
+	tc.answer(n, 200, "PUT /v1/recorders/main", jsonOf(map[string]any{"addresses": "tcp://" + gateway[len("udp://"):]}))
 	tc.eventually(func() error {
 		page, err = n.Get(tc.ctx, "/metrics", "")
-		return errors.Join(err, mentions(string(page), gateway, "holdfast_webhook_requests_total"))
+		return errors.Join(err, mentions(string(page), gateway, "holdfast_webhook_requests_total", "holdfast_recorder_gaps_total"))
 	})
 	assert.Empty(t, shell{t: t, input: string(page)}.run(promtool, "check", "metrics"))
 

@@ -157,6 +157,21 @@ groups:
           summary: Some recordings are on only one node
           description: No other node is up and has room for a second copy, or a large repair is still under way.
 
+      - alert: HoldfastRecorderDown
+        expr: holdfast_recorder_addresses_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A node reaches no address of a SIPREC recorder
+          description: The node's log has the cause. The built-in recording goes on.
+
+      - alert: HoldfastRecorderMissedVoice
+        expr: increase(holdfast_recorder_gaps_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A SIPREC recorder may have missed some voice
+          description: holdfast audit --kind recorder-gap has the calls, the times and the cause.
+
       - alert: HoldfastWebhookStalled
         expr: max by (job, webhook) (holdfast_webhook_delay_seconds) > 300
         labels: {severity: warning}

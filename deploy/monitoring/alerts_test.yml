@@ -303,3 +303,16 @@ tests:
       - eval_time: 35m
         expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastRecordingHasOneCopy", alertstate="firing"})
         exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n2"}', value: 1}]
+
+  - name: a recorder that has gone
+    interval: 1m
+    input_series:
+      - {series: 'holdfast_recorder_addresses_up{job="holdfast", instance="n1", recorder="main"}', values: 2 1 0x10}
+      - {series: 'holdfast_recorder_gaps_total{job="holdfast", instance="n1", recorder="main"}', values: 0 0 3x10}
+    promql_expr_test:
+      - eval_time: 4m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastRecorderDown", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n1", recorder="main"}', value: 1}]
+      - eval_time: 4m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastRecorderMissedVoice", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n1", recorder="main"}', value: 1}]

@@ -105,7 +105,7 @@ func (l literal) MarshalVT() ([]byte, error) { return []byte(l), nil }
 
 func (tx *transaction) stage(c provision.Change, system *model.System) {
 	switch now := c.New.(type) {
-	case *model.System, *model.Partner, *model.Gateway, *model.Webhook:
+	case *model.System, *model.Partner, *model.Gateway, *model.Webhook, *model.Recorder:
 		tx.drafts[systemKey] = system
 	case *model.Role:
 		tx.drafts[roleKey+c.ID] = now

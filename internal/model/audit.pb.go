@@ -49,6 +49,8 @@ const (
 	// Likewise. An operator was given recorded voice, or an inquiry has been written whole.
 	AuditEvent_LISTENED AuditEvent_Kind = 18
 	AuditEvent_EXPORTED AuditEvent_Kind = 19
+	// Likewise. A SIPREC recorder may have missed some voice.
+	AuditEvent_RECORDER_GAP AuditEvent_Kind = 20
 )
 
 // Enum value maps for AuditEvent_Kind.
@@ -74,6 +76,7 @@ var (
 		17: "EMERGENCY_REFUSED",
 		18: "LISTENED",
 		19: "EXPORTED",
+		20: "RECORDER_GAP",
 	}
 	AuditEvent_Kind_value = map[string]int32{
 		"UNKNOWN":                  0,
@@ -96,6 +99,7 @@ var (
 		"EMERGENCY_REFUSED":        17,
 		"LISTENED":                 18,
 		"EXPORTED":                 19,
+		"RECORDER_GAP":             20,
 	}
 )
 
@@ -622,7 +626,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xc7\x05\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xd9\x05\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -636,7 +640,7 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\x06target\x18\t \x01(\tR\x06target\x12.\n" +
 	"\bposition\x18\n" +
 	" \x01(\v2\x12.holdfast.PositionR\bposition\x12%\n" +
-	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\"\xfa\x02\n" +
+	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\"\x8c\x03\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +
@@ -661,7 +665,8 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\vPROVISIONED\x10\x10\x12\x15\n" +
 	"\x11EMERGENCY_REFUSED\x10\x11\x12\f\n" +
 	"\bLISTENED\x10\x12\x12\f\n" +
-	"\bEXPORTED\x10\x13\"\xdf\x02\n" +
+	"\bEXPORTED\x10\x13\x12\x10\n" +
+	"\fRECORDER_GAP\x10\x14\"\xdf\x02\n" +
 	"\tLegReport\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x1c\n" +
 	"\treachable\x18\x02 \x01(\bR\treachable\x12\x18\n" +

@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"context"
 	"path/filepath"
+	"sync"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"holdfast/internal/model"
 	"holdfast/internal/recording"
+	"holdfast/internal/recording/siprec"
 )
 
 // maxPlayers bounds the recordings and inquiries that a node decodes at once, each of which can keep a core busy.
@@ -17,9 +19,21 @@ const maxPlayers = 4
 func (n *Node) openRecordings(registry prometheus.Registerer) {
 	cfg := n.cfg
 	n.players = make(chan struct{}, maxPlayers)
+	recorders := siprec.New(siprec.Config{
+		Address: cfg.SIP.Addr(), Advertised: cfg.Advertised, Certificate: cfg.KeyPair.Current, CodecHelper: cfg.CodecHelper,
+		System: n.directory.System, Audit: n.directory.Audit, Logger: cfg.Logger, Metrics: registry,
+	})
+	ctx, stop := context.WithCancel(context.Background())
+	var sending sync.WaitGroup
+	sending.Go(func() { recorders.Run(ctx) })
+	n.onClose(func() {
+		stop()
+		sending.Wait()
+	})
 	n.recordings = recording.New(recording.Config{
 		Name: cfg.Name, Dir: cmp.Or(cfg.RecordingDir, filepath.Join(cfg.Dir, "recordings")), Retention: cfg.RecordingRetention,
-		RebuildAfter: cfg.RebuildAfter, CodecHelper: cfg.CodecHelper, Cluster: recordingCluster{n}, Logger: cfg.Logger, Metrics: registry,
+		RebuildAfter: cfg.RebuildAfter, CodecHelper: cfg.CodecHelper, Cluster: recordingCluster{n}, Forwarder: recorders,
+		Logger: cfg.Logger, Metrics: registry,
 	})
 	n.onClose(n.recordings.Close)
 }

@@ -58,7 +58,7 @@ func (s *Service) readPart(ctx context.Context, p part, skip uint32) (packets []
 			continue
 		}
 		for _, b := range report.Blocks {
-			packets, err = appendPackets(packets, b)
+			packets, err = AppendPackets(packets, b)
 			if err != nil {
 				return nil, 0, err
 			}
@@ -98,14 +98,17 @@ type Player struct {
 func (s *Service) NewPlayer() *Player { return &Player{s, transcode.NewDecoders(s.cfg.CodecHelper)} }
 
 // WhyNot says why a recording cannot be decoded here, or returns "".
-func (p *Player) WhyNot(r *Recording) string {
-	switch codec := payload.Named(r.Codec); {
-	case r.EndToEnd:
+func (p *Player) WhyNot(r *Recording) string { return WhyNotDecoded(r.Burst, p.Decoders) }
+
+// WhyNotDecoded says why some decoders cannot decode a burst, or returns "".
+func WhyNotDecoded(b *model.Burst, decoders *transcode.Decoders) string {
+	switch codec := payload.Named(b.Codec); {
+	case b.EndToEnd:
 		return "it is encrypted from end to end, and Holdfast does not have its keys"
 	case codec == payload.Other:
-		return "Holdfast cannot decode " + r.Codec
+		return "Holdfast cannot decode " + b.Codec
 	default:
-		return p.Decoders.WhyNot(codec)
+		return decoders.WhyNot(codec)
 	}
 }
 

@@ -239,7 +239,7 @@ func FuzzAPieceFromAPeer(f *testing.F) {
 		var b model.RecordingBlock
 		if framed && b.UnmarshalVT(frames) == nil { // No fuzzer finds a checksum.
 			frames = appendFrame(nil, &b)
-			_, _ = appendPackets(nil, &b)
+			_, _ = AppendPackets(nil, &b)
 		}
 		r := newRig(t, t.TempDir(), "n1")
 		err := r.nodes["n1"].store.append(&model.SegmentPiece{Segment: name, Frames: frames})

@@ -20,6 +20,9 @@ const MaxPage = 10_000
 // liveTime is how long after its last block a track that has not been closed counts as still going.
 const liveTime = 3 * heartbeatInterval
 
+// IDOf returns the ID of a burst's recording.
+func IDOf(b *model.Burst) ID { return idOf(b.Id) }
+
 // String gives 20 hex digits.
 func (id ID) String() string { return fmt.Sprintf("%012x%08x", id.since, id.key) }
 

@@ -40,6 +40,13 @@ type Cluster interface {
 	SyncHolds(ctx context.Context) error
 }
 
+// Forwarder is shown all that is recorded. Neither method may block.
+type Forwarder interface {
+	// Forward must copy what it keeps of the block.
+	Forward(*model.Burst, *model.RecordingBlock)
+	CallEnded(session uint64)
+}
+
 // Retention limits one node's recordings. Sizes are bytes.
 type Retention struct {
 	Age  time.Duration
@@ -57,6 +64,7 @@ type Config struct {
 	// CodecHelper is the path of holdfast-codecs.
 	CodecHelper string
 	Cluster     Cluster
+	Forwarder   Forwarder // It may be nil.
 	Logger      *slog.Logger
 	Metrics     prometheus.Registerer
 }

@@ -66,6 +66,13 @@ type gathered struct {
 // NewTrack takes ownership of a burst.
 func (s *Service) NewTrack(b *model.Burst) *Track { return &Track{writer: s.writer, burst: b} }
 
+// CallEnded says that a call which has had tracks is over.
+func (s *Service) CallEnded(session uint64) {
+	if s.cfg.Forwarder != nil {
+		s.cfg.Forwarder.CallEnded(session)
+	}
+}
+
 // MarkEmergency says that the call is in an emergency or an imminent peril. Any goroutine may call it.
 func (t *Track) MarkEmergency() { t.emergency.Store(true) }
 
@@ -182,8 +189,8 @@ func (g *gathered) add(p Packet, length payload.Ticks) {
 
 var errPackets = errors.New("a block's packets are malformed")
 
-// appendPackets appends those of a block, which they share their memory with.
-func appendPackets(dst []Packet, b *model.RecordingBlock) ([]Packet, error) {
+// AppendPackets appends those of a block, which they share their memory with.
+func AppendPackets(dst []Packet, b *model.RecordingBlock) ([]Packet, error) {
 	for rest := b.Packets; len(rest) > 0; {
 		place, size := binary.Uvarint(rest)
 		if size <= 0 || size >= len(rest) || int(rest[size]>>1) >= len(storedCodecs) {

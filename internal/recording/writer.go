@@ -111,10 +111,14 @@ func (w *writer) writeBlocks(now time.Time) {
 	frames := make([]byte, 0, len(w.tracks)<<10)
 	w.tracks = slices.DeleteFunc(w.tracks, func(t *Track) bool {
 		b := t.cut(s.name, now)
-		if b != nil {
-			frames = appendFrame(frames, b)
+		if b == nil {
+			return false
 		}
-		return b.GetLast()
+		frames = appendFrame(frames, b)
+		if w.cfg.Forwarder != nil {
+			w.cfg.Forwarder.Forward(t.burst, b)
+		}
+		return b.Last
 	})
 	w.metrics.tracks.Set(float64(len(w.tracks)))
 	if len(frames) == 0 {

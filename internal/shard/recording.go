@@ -15,12 +15,14 @@ import (
 // Recorder makes the tracks.
 type Recorder interface {
 	NewTrack(*model.Burst) *recording.Track
+	CallEnded(session uint64)
 }
 
 // voiceCall is a call that this shard controls, as far as the relay has it. A bridge is none: its voice is recorded where its call is.
 type voiceCall struct {
-	level model.Level
-	legs  int
+	level       model.Level
+	legs        int
+	wasRecorded bool
 	// parties is the legs of a private call, and talker the leg that has the floor.
 	parties []*relayedLeg
 	talker  *relayedLeg
@@ -53,6 +55,9 @@ func (c *core) forgetLeg(leg uint64) {
 	}
 	if v.legs == 0 {
 		delete(c.voiceCalls, r.Session)
+	}
+	if v.legs == 0 && v.wasRecorded {
+		c.env.recorder.CallEnded(r.Session)
 	}
 }
 
@@ -116,7 +121,7 @@ func (c *core) review(tracks []media.LegTrack, r *relayedLeg) []media.LegTrack {
 	level := r.call.level
 	switch wanted := c.env.recorder != nil && !r.Awaited && c.env.System().Records(c.env.Group(r.Group), level); {
 	case wanted && r.track == nil:
-		r.track = c.env.recorder.NewTrack(c.burstOf(r))
+		r.track, r.call.wasRecorded = c.env.recorder.NewTrack(c.burstOf(r)), true
 		tracks = append(tracks, media.LegTrack{Leg: r.Leg, Track: r.track})
 	case !wanted && r.track != nil && r.hasNoFloor():
 		r.track = nil

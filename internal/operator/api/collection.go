@@ -184,3 +184,7 @@ func listGateways(d *directory.Directory, _ string) listing {
 func listWebhooks(d *directory.Directory, _ string) listing {
 	return listAll(d.System().Webhooks, func(w *model.Webhook) (_, _ string) { return w.Name, "" }, provision.DescribeWebhook)
 }
+
+func listRecorders(d *directory.Directory, _ string) listing {
+	return listAll(d.System().Recorders, func(r *model.Recorder) (_, _ string) { return r.Name, "" }, provision.DescribeRecorder)
+}

@@ -4,7 +4,7 @@ info:
   version: "1"
   description: >-
     Any node answers for the whole cluster. An operation with x-admin refuses a read-only token, and one with x-listen a token without the right to listen.
-    The keys of users, groups, aliases, partners, gateways and webhooks are those of the provisioning file: see docs/provisioning.md.
+    The keys of users, groups, aliases, partners, gateways, webhooks and recorders are those of the provisioning file: see docs/provisioning.md.
 security: [{token: []}]
 
 paths:
@@ -672,6 +672,67 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Outcome"}
         default: {$ref: "#/components/responses/Error"}
+  /v1/recorders:
+    get:
+      operationId: listRecorders
+      summary: "A page of the recorders, in the order of their names"
+      parameters:
+        - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/after"}
+        - {$ref: "#/components/parameters/limit"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [recorders], properties: {recorders: {type: array, items: {$ref: "#/components/schemas/Recorder"}}, total: {type: integer}, next: {$ref: "#/components/schemas/Next"}}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/recorders/{id}:
+    get:
+      operationId: getRecorder
+      summary: "A recorder"
+      parameters:
+        - {$ref: "#/components/parameters/recorder"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Recorder"}}}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: putRecorder
+      summary: "Make or replace a recorder"
+      description: "A key that is left out has its default."
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/recorder"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Recorder"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    patch:
+      operationId: patchRecorder
+      summary: "Change some keys of a recorder"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/recorder"}
+        - {$ref: "#/components/parameters/dryRun"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, description: "Keys as for PUT. null gives one its default."}}}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deleteRecorder
+      summary: "Delete a recorder"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/recorder"}
+        - {$ref: "#/components/parameters/dryRun"}
+      responses:
+        "200": {$ref: "#/components/responses/Outcome"}
+        default: {$ref: "#/components/responses/Error"}
   /v1/recordings:
     get:
       operationId: listRecordings
@@ -876,6 +937,7 @@ components:
     recordedUser: {name: user, in: query, schema: {type: string}, description: "What the user said, and both sides of its private calls"}
     recordedFrom: {name: from, in: query, schema: {type: string}, description: "RFC 3339, a date in UTC, or an age such as 90m or 7d"}
     recordedTo: {name: to, in: query, schema: {type: string}, description: "Likewise; not included"}
+    recorder: {name: id, in: path, required: true, schema: {type: string}, description: "The recorder's name"}
     session: {name: id, in: path, required: true, schema: {type: string}, description: "A session identity, or only its 16 digits"}
     name: {name: name, in: path, required: true, schema: {type: string}}
     inParts:
@@ -1167,6 +1229,17 @@ components:
         secret: {type: string, writeOnly: true}
         kinds: {type: array, items: {type: string}}
         ca: {type: string, description: "PEM certificates"}
+    Recorder:
+      type: object
+      additionalProperties: false
+      required: [addresses]
+      properties:
+        name: {type: string}
+        addresses: {type: array, items: {type: string}}
+        reinvite: {type: boolean}
+        srtp: {type: boolean}
+        domain: {type: string}
+        ca: {type: string, description: "PEM certificates"}
     Recording:
       type: object
       additionalProperties: false
@@ -1253,7 +1326,7 @@ components:
       required: [action, kind, id]
       properties:
         action: {type: string, enum: [added, changed, deleted]}
-        kind: {type: string, enum: [system, role, partner, gateway, webhook, user, group, alias]}
+        kind: {type: string, enum: [system, role, partner, gateway, webhook, recorder, user, group, alias]}
         id: {type: string}
         details: {type: array, items: {type: string}}
     TokenRequest:

@@ -90,7 +90,8 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		collection{s, provision.Aliases, listAliases, s.aliasState, aliasStateKeys}.endpoints(),
 		collection{s, provision.Partners, listPartners, nil, nil}.endpoints(),
 		collection{s, provision.Gateways, listGateways, nil, nil}.endpoints(),
-		collection{s, provision.Webhooks, listWebhooks, nil, nil}.endpoints())
+		collection{s, provision.Webhooks, listWebhooks, nil, nil}.endpoints(),
+		collection{s, provision.Recorders, listRecorders, nil, nil}.endpoints())
 }
 
 // New returns the handler of all routes, and of the console. rootTokens are those that derive from the cluster's secret.

@@ -22,12 +22,13 @@ type Collection struct {
 
 // The collections.
 var (
-	Users    = Collection{"users", "user", "id"}
-	Groups   = Collection{"groups", "group", "id"}
-	Aliases  = Collection{"aliases", "alias", "id"}
-	Partners = Collection{"partners", "partner", "domain"}
-	Gateways = Collection{"gateways", "gateway", "name"}
-	Webhooks = Collection{"webhooks", "webhook", "name"}
+	Users     = Collection{"users", "user", "id"}
+	Groups    = Collection{"groups", "group", "id"}
+	Aliases   = Collection{"aliases", "alias", "id"}
+	Partners  = Collection{"partners", "partner", "domain"}
+	Gateways  = Collection{"gateways", "gateway", "name"}
+	Webhooks  = Collection{"webhooks", "webhook", "name"}
+	Recorders = Collection{"recorders", "recorder", "name"}
 )
 
 // HasIdentities reports whether its records are known by URIs. The others are known by names in lower case.
@@ -65,6 +66,8 @@ func (c Collection) Find(p *Running, id string) Entry {
 		return DescribeGateway(p.System.Gateway(id))
 	case Webhooks:
 		return DescribeWebhook(p.System.Webhook(id))
+	case Recorders:
+		return DescribeRecorder(p.System.Recorder(id))
 	}
 	return DescribePartner(p.System.Partner(id))
 }
@@ -145,6 +148,8 @@ func (c Collection) Delete(id string) Edit {
 			rest.System.Gateways = except(rest.System.Gateways, (*model.Gateway).GetName, gone)
 		case Webhooks:
 			rest.System.Webhooks = except(rest.System.Webhooks, (*model.Webhook).GetName, gone)
+		case Recorders:
+			rest.System.Recorders = except(rest.System.Recorders, (*model.Recorder).GetName, gone)
 		}
 		r := newReport()
 		next := merge(r, treeOf(Entry{}, 1), attachedFiles(nil), rest)

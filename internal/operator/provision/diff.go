@@ -24,7 +24,7 @@ const (
 // Change is the difference in one record.
 type Change struct {
 	Action string `json:"action"`
-	// Kind is system, role, partner, gateway, webhook, user, group or alias.
+	// Kind is system, role, partner, gateway, webhook, recorder, user, group or alias.
 	Kind string `json:"kind"`
 	ID   string `json:"id"`
 	// Details has a line for each key that changed. None shows a password or a digest.
@@ -43,7 +43,7 @@ type Record interface {
 func Diff(from *Running, to *Edited) []Change {
 	alone := func(s *model.System) []*model.System {
 		s = s.CloneVT()
-		s.Partners, s.Gateways, s.Webhooks = nil, nil, nil
+		s.Partners, s.Gateways, s.Webhooks, s.Recorders = nil, nil, nil, nil
 		return []*model.System{s}
 	}
 	lists := [][]Change{
@@ -52,6 +52,7 @@ func Diff(from *Running, to *Edited) []Change {
 		diff(Partners.Noun, from.System.Partners, to.System.Partners, (*model.Partner).GetDomain, DescribePartner),
 		diff(Gateways.Noun, from.System.Gateways, to.System.Gateways, (*model.Gateway).GetName, DescribeGateway),
 		diff(Webhooks.Noun, from.System.Webhooks, to.System.Webhooks, (*model.Webhook).GetName, describeWithSecret),
+		diff(Recorders.Noun, from.System.Recorders, to.System.Recorders, (*model.Recorder).GetName, DescribeRecorder),
 		diffUsers(from.Users, to),
 		diff(Groups.Noun, from.Groups, to.Groups, (*model.Group).GetId, DescribeGroup),
 		diff(Aliases.Noun, from.Aliases, to.Aliases, (*model.Alias).GetId, DescribeAlias),

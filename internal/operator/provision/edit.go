@@ -50,10 +50,11 @@ func merge(r *report, document *node, files opener, rest *unchanged) *Edited {
 		roles[p.key] = true
 	}
 	rest.System = &model.System{
-		Domain:   rest.System.Domain,
-		Partners: except(rest.System.Partners, (*model.Partner).GetDomain, Partners.idsIn(top)),
-		Gateways: except(rest.System.Gateways, (*model.Gateway).GetName, Gateways.idsIn(top)),
-		Webhooks: except(rest.System.Webhooks, (*model.Webhook).GetName, Webhooks.idsIn(top)),
+		Domain:    rest.System.Domain,
+		Partners:  except(rest.System.Partners, (*model.Partner).GetDomain, Partners.idsIn(top)),
+		Gateways:  except(rest.System.Gateways, (*model.Gateway).GetName, Gateways.idsIn(top)),
+		Webhooks:  except(rest.System.Webhooks, (*model.Webhook).GetName, Webhooks.idsIn(top)),
+		Recorders: except(rest.System.Recorders, (*model.Recorder).GetName, Recorders.idsIn(top)),
 	}
 	rest.Roles = except(rest.Roles, (*model.Role).GetName, roles)
 	rest.Groups = except(rest.Groups, (*model.Group).GetId, Groups.idsIn(top))

@@ -147,7 +147,7 @@ func either(is bool, yes, no string) string {
 // ifSet leaves a later key out while it has its default, so that the first release can still read the export.
 func ifSet[T int64 | uint32](value T, text string) string { return either(value != 0, text, "") }
 
-// describeSystem leaves out the partners, the gateways and the webhooks.
+// describeSystem leaves out the partners, gateways, webhooks and recorders.
 func describeSystem(s *model.System) Entry {
 	var issuer Entry
 	if i := s.Issuer; i != nil {

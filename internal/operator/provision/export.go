@@ -24,6 +24,7 @@ func Export(to io.Writer, p *Running) error {
 	writeEntry(w, append(describeSystem(p.System), Entry{
 		{"roles", roles}, {Partners.Key, mapped(p.System.Partners, DescribePartner)},
 		{Gateways.Key, mapped(p.System.Gateways, DescribeGateway)}, {Webhooks.Key, mapped(p.System.Webhooks, describeWithSecret)},
+		{Recorders.Key, mapped(p.System.Recorders, DescribeRecorder)},
 	}.trimmed()...), "", "")
 	writeList(w, Users.Key, p.Users.After(""), describeWithDigest)
 	writeList(w, Groups.Key, slices.Values(p.Groups), DescribeGroup)

@@ -128,7 +128,7 @@ type system struct {
 // readSystem reads each part after those that it refers to, whatever their order in the file.
 func readSystem(root field, files opener, rest *unchanged) *model.Provisioning {
 	top, ok := root.withoutExtensions().mapping(
-		"domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "gateways", "webhooks", "oidc")
+		"domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "gateways", "webhooks", "recorders", "oidc")
 	if !ok {
 		return nil
 	}
@@ -147,6 +147,7 @@ func readSystem(root field, files opener, rest *unchanged) *model.Provisioning {
 	s.readGateways(top.get("gateways"))
 	s.refuseTrustedGateways(root.report)
 	s.readWebhooks(top.get("webhooks"))
+	s.readRecorders(top.get("recorders"))
 	s.readIssuer(top.get("oidc"))
 	users := s.readUsers(top.get("users"))
 	s.readGroups(top.get("groups"))

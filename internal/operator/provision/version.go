@@ -31,6 +31,7 @@ var laterKeys = []laterKey{
 	{"a group's max_call_time", 2, inAnyGroup(func(g *model.Group) bool { return g.MaxCallTime != 0 })},
 	{"a user's organization", 2, inAnyUser(func(u *model.User) bool { return u.Organization != "" })},
 	{"webhooks", 2, inSystem(func(s *model.System) bool { return len(s.Webhooks) > 0 })},
+	{"recorders", 2, inSystem(func(s *model.System) bool { return len(s.Recorders) > 0 })},
 	{"record in settings", 2, inSystem(func(s *model.System) bool { return s.Record != 0 })},
 	{"a group's record", 2, inAnyGroup(func(g *model.Group) bool { return g.Record != nil })},
 }

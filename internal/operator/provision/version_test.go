@@ -23,8 +23,10 @@ var usesOfLaterKeys = map[string]string{
 	"max_group_calls in settings":       "settings: {max_group_calls: 3}",
 	"a group's max_call_time":           `groups: [{id: "sip:g@x.org", max_call_time: 1h}]`,
 	"a user's organization":             `users: [{id: "sip:a@x.org", organization: Fire & Rescue}]`,
-	"record in settings":                "settings: {record: emergencies}",
-	"a group's record":                  `groups: [{id: "sip:g@x.org", record: false}]`,
+	"recorders": `recorders: [{name: Main, addresses: ["tls://192.0.2.1", "tls://[2001:db8::1]:5071"], srtp: true, reinvite: true,
+  domain: srs.example, ca_file: testdata/ca.pem}]`,
+	"record in settings": "settings: {record: emergencies}",
+	"a group's record":   `groups: [{id: "sip:g@x.org", record: false}]`,
 	"webhooks": `webhooks: [{name: CAD, url: "https://cad.example/a?b", secret: "sixteen or more: #", kinds: [refused, alert-raised],
   ca_file: testdata/ca.pem}]`,
 }
@@ -50,4 +52,16 @@ func TestADefaultThatIsSpelledOutNeedsNoLaterVersion(t *testing.T) {
 		"  record: off}")
 	require.True(t, parsed(t, "").EqualVT(spelledOut))
 	require.NoError(t, CheckVersion(running(t), 1))
+}
+
+func TestARecorderThatCouldNotWorkOrWouldLeakItsKeysIsRefused(t *testing.T) {
+	for keys, cause := range map[string]string{
+		`addresses: 192.0.2.1`:                              "after tcp:// or tls://",
+		`addresses: "tls://192.0.2.1"`:                      "needs ca or ca_file",
+		`addresses: "tcp://192.0.2.1", srtp: true`:          "the keys would be sent in the clear",
+		`addresses: ["tcp://192.0.2.1", "tcp://192.0.2.1"]`: "is listed twice",
+	} {
+		_, _, err := Parse("", []byte("domain: x.org\nrecorders: [{name: main, "+keys+"}]"))
+		require.ErrorContains(t, err, cause)
+	}
 }
