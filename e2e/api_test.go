@@ -96,7 +96,8 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	l.sing(lowTone)
 	recorded := "/v1/recordings/" + tc.awaitRecordings(n, "", 1, func(recording.Description) bool { return true })[0].ID
 	call("PUT /v1/holds/case-1", `{"group": "fire", "user": "ann", "from": "1h", "reason": "a complaint"}`)
-	for _, path := range []string{"/v1/recordings", recorded, recorded + "/audio", recorded + "/packets", "/v1/inquiry?user=ann", "/v1/holds"} {
+	for _, path := range []string{"/v1/recordings", recorded, recorded + "/audio", recorded + "/packets", "/v1/holds",
+		"/v1/inquiry?user=ann"} {
 		call("GET "+path, "")
 	}
 	for _, path := range strings.Fields(`/healthz /readyz /metrics /openapi.yaml /v1/cluster /v1/replicas /v1/sessions /v1/emergencies

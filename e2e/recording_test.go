@@ -36,7 +36,9 @@ func lasts(packets int) func(recording.Description) bool {
 }
 
 // awaitRecordings waits until a search finds just so many, and all of them are as wanted.
-func (tc *testCluster) awaitRecordings(via *testbed.Node, query string, count int, want func(recording.Description) bool) []recording.Description {
+func (tc *testCluster) awaitRecordings(
+	via *testbed.Node, query string, count int, want func(recording.Description) bool,
+) []recording.Description {
 	tc.t.Helper()
 	var list api.RecordingList
 	tc.eventually(func() error {
@@ -57,8 +59,14 @@ func (tc *testCluster) samplesOf(via *testbed.Node, id string) []int16 {
 	return samples
 }
 
-// isIn requires that some half second of the samples is the tone. A client on a busy machine leaves pauses.
-func (t tone) isIn(samples []int16) (err error) {
+// isIn requires that some half second of the samples is the tone. It passes over the pauses that a client on a busy machine leaves.
+func (t tone) isIn(all []int16) (err error) {
+	var samples []int16
+	for frame := range slices.Chunk(all, audio.FrameSamples) {
+		if slices.Max(frame) != 0 {
+			samples = append(samples, frame...)
+		}
+	}
 	for end := len(samples); ; end -= audio.FrameSamples {
 		if err = t.ends(samples[:max(0, end)]); err == nil || end <= audio.SampleRate/2 {
 			return err
@@ -66,9 +74,9 @@ func (t tone) isIn(samples []int16) (err error) {
 	}
 }
 
-// say sends so many frames of a tone with no pause in their timestamps, however busy the machine is.
-func (l leg) say(t tone, frames int) {
-	payloads, err := t.encode(l.tc.sound(l.Format().Codec), l.Format(), frames)
+// say sends a second of a tone.
+func (l leg) say(t tone) {
+	payloads, err := t.encode(l.tc.sound(l.Format().Codec), l.Format(), 50)
 	l.tc.must(err)
 	l.tc.must(l.Talk(l.tc.ctx, func() (next []byte) {
 		if len(payloads) > 0 {
@@ -178,7 +186,8 @@ func TestListeningNeedsItsOwnRightAndIsAudited(t *testing.T) {
 		status, _, _ := tc.fetch(tc.request(n, token, route, body))
 		return status
 	}
-	for _, route := range []string{"GET /v1/recordings/" + id + "/audio", "GET /v1/recordings/" + id + "/packets", "GET /v1/inquiry?user=ann"} {
+	one := "GET /v1/recordings/" + id
+	for _, route := range []string{one + "/audio", one + "/packets", "GET /v1/inquiry?user=ann"} {
 		assert.Equal(t, 403, status(admin, route, ""), route)
 		assert.Equal(t, 200, status(listener, route, ""), route)
 	}
@@ -187,8 +196,8 @@ func TestListeningNeedsItsOwnRightAndIsAudited(t *testing.T) {
 		tc.auditLines(n, "kind=listened,exported&user=ann"))
 
 	for route, cause := range map[string]string{
-		"/v1/recordings?limit=0": "from 1 to 10000", "/v1/recordings?before=x": "20 hex digits", "/v1/recordings?from=1h&to=2h": "later than from",
-		"/v1/inquiry?group=&user=": "needs a group or a user",
+		"/v1/recordings?limit=0": "from 1 to 10000", "/v1/recordings?before=x": "20 hex digits",
+		"/v1/recordings?from=1h&to=2h": "later than from", "/v1/inquiry?group=&user=": "needs a group or a user",
 	} {
 		assert.Contains(t, tc.answer(n, 400, "GET "+route, ""), cause)
 	}
@@ -248,12 +257,12 @@ func recordIncident(tc *testCluster) (file string, bursts []recording.Descriptio
 	n := tc.Nodes[0]
 	a, b := tc.register(ann, n, speaking("AMR-WB")).join(fire), tc.register(bob, n, pcmu).join(fire)
 	a.request(floormsg.Granted)
-	a.say(lowTone, 50)
+	a.say(lowTone)
 	tc.must(a.ReleaseFloor(tc.ctx))
 	tc.awaitRecordings(n, "", 1, hasEnded)
 	b.modify(radio.Emergency(), radio.At(&model.Position{Latitude: 51.5, Longitude: -0.5}))
 	b.request(floormsg.Granted)
-	b.say(highTone, 50)
+	b.say(highTone)
 	tc.must(b.ReleaseFloor(tc.ctx))
 	bursts = tc.awaitRecordings(n, "", 2, hasEnded)
 	file = filepath.Join(tc.t.TempDir(), "case.zip")

@@ -45,6 +45,7 @@ var versionedFeatures = []func(u *upgrade, version int){
 	(*upgrade).checkShownVersion,
 	(*upgrade).checkStoredFormats,
 	(*upgrade).checkLaterKeysAreRefused,
+	(*upgrade).checkLaterRoutesAreRefused,
 	(*upgrade).checkUnlikeLegsJoin,
 	(*upgrade).checkLateRequestIsStored,
 }
@@ -214,6 +215,21 @@ func (u *upgrade) checkLaterKeysAreRefused(version int) {
 			u.answer(n, 200, route, change)
 		} else {
 			assert.Contains(u.t, u.answer(n, 422, route, change), "needs cluster version 2")
+		}
+	}
+}
+
+// checkLaterRoutesAreRefused requires that no node is asked what it would misread. A user's refusals can be had at any version.
+func (u *upgrade) checkLaterRoutesAreRefused(version int) {
+	u.t.Helper()
+	for _, n := range u.upgraded() {
+		u.answer(n, 200, "GET /v1/users/ann/refusals", "")
+		for _, route := range []string{"GET /v1/events?follow=false", "GET /v1/recordings"} {
+			if version >= 2 {
+				u.answer(n, 200, route, "")
+			} else {
+				assert.Contains(u.t, u.answer(n, 503, route, ""), "needs cluster version 2")
+			}
 		}
 	}
 }

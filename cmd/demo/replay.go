@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"time"
 
 	"holdfast/internal/operator/api"
 	recorded "holdfast/internal/recording"
@@ -41,7 +40,7 @@ func (d *demo) replay(ctx context.Context) error {
 	fmt.Printf("\nThe replay: %s's emergency, %.1f s long, was recorded on both sides of the kill, and is in %s.\n",
 		d.talker().name, float64(burst.Duration)/1000, replayFile)
 	for _, gap := range burst.Gaps {
-		fmt.Printf("The recording marks a gap of %v, %.1f s in.\n", gap.To.Sub(gap.From).Round(time.Millisecond), gap.From.Sub(burst.Start).Seconds())
+		fmt.Printf("The recording marks a gap of %v, %.1f s in.\n", gap.To.Sub(gap.From), gap.From.Sub(burst.Start).Seconds())
 	}
 	return nil
 }

@@ -82,6 +82,10 @@ func writeTokens(t table, answer struct{ Tokens []api.Token }) {
 		} else if token.Expires.Before(time.Now()) {
 			expires += " (expired)"
 		}
-		t.row(token.Name, token.Role, token.Creator, token.Created.Format(time.RFC3339), expires, map[bool]string{true: "yes", false: "no"}[token.Listen])
+		listens := "no"
+		if token.Listen {
+			listens = "yes"
+		}
+		t.row(token.Name, token.Role, token.Creator, token.Created.Format(time.RFC3339), expires, listens)
 	}
 }

@@ -35,7 +35,7 @@ func TestEachFrameIsPlayedInItsPlaceWhateverTheNetworkDid(t *testing.T) {
 		}
 		ann.Close()
 		write(r.nodes["n1"])
-		found := r.search("n1", everything)
+		found := r.search(everything)
 		require.Len(t, found, 1)
 		require.Empty(t, found[0].Gaps)
 		require.Equal(t, want, r.frames("n1", found[0]))
@@ -49,7 +49,7 @@ func TestTimeStaysTrueWhenTimestampsStandStillOrJump(t *testing.T) {
 	ann.sayAt(1, time.Second, 160)
 	ann.sayAt(5, 2*time.Second, 1<<30)
 	write(r.nodes["n1"])
-	rec := r.search("n1", everything)[0]
+	rec := r.search(everything)[0]
 	want := make([]int16, 101)
 	want[0], want[50], want[100] = levelOf(0), levelOf(1), levelOf(5)
 	require.Equal(t, want, r.frames("n1", rec))
@@ -86,7 +86,7 @@ func TestNoSingleFaultLosesVoiceAndRepairRestoresTwoCopies(t *testing.T) {
 			r.start(victim)
 			r.settle()
 		}
-		found := r.search("n1", everything)
+		found := r.search(everything)
 		require.Len(t, found, len(want))
 		for i, rec := range found {
 			require.Equal(t, want[i], r.frames("n2", rec))
@@ -115,12 +115,12 @@ func TestAFullDiskCostsOnlyItsOwnCopyAndALossIsMarked(t *testing.T) {
 	ann.Close()
 	step(3)
 
-	rec := r.search("n1", everything)[0]
+	rec := r.search(everything)[0]
 	require.Equal(t, []int16{levelOf(0), levelOf(1), 0, levelOf(3)}, r.frames("n1", rec))
 	require.Equal(t, []Gap{{rec.Start.Add(40 * time.Millisecond), rec.Start.Add(60 * time.Millisecond)}}, rec.Gaps)
 	require.Equal(t, 1, rec.Copies)
 	r.settle()
-	require.Equal(t, 2, r.search("n1", everything)[0].Copies)
+	require.Equal(t, 2, r.search(everything)[0].Copies)
 }
 
 func TestAHungDiskHoldsUpNothingAndTakesBoundedMemory(t *testing.T) {
@@ -147,7 +147,7 @@ func TestADamagedCopyIsPassedOver(t *testing.T) {
 		require.NoError(t, os.WriteFile(path, content, 0o600))
 	}
 	damage("n1")
-	rec := r.search("n1", everything)[0]
+	rec := r.search(everything)[0]
 	require.Equal(t, []int16{levelOf(0), levelOf(1)}, r.frames("n1", rec))
 	damage("n2")
 	require.ErrorContains(t, r.nodes["n1"].WriteCapture(t.Context(), &bytes.Buffer{}, rec), "checksum is wrong")
@@ -192,8 +192,8 @@ func TestSearchFindsWhatAPlainScanFindsPageByPage(t *testing.T) {
 			}
 		}
 		require.Equal(t, want, got)
-		require.Empty(t, r.search("n1", &model.RecordingFilter{To: time.Now().Add(-time.Minute).UnixMilli()}))
-		require.Empty(t, r.search("n1", &model.RecordingFilter{From: time.Now().Add(time.Minute).UnixMilli()}))
+		require.Empty(t, r.search(&model.RecordingFilter{To: time.Now().Add(-time.Minute).UnixMilli()}))
+		require.Empty(t, r.search(&model.RecordingFilter{From: time.Now().Add(time.Minute).UnixMilli()}))
 	})
 }
 
@@ -211,7 +211,7 @@ func TestRetentionDeletesTheOldestButNothingThatIsOrMayBeHeld(t *testing.T) {
 	r.settle()
 	kept := func() (keys []uint32) {
 		s.expire(t.Context())
-		for _, rec := range r.search("n1", everything) {
+		for _, rec := range r.search(everything) {
 			keys = append(keys, rec.ID.key)
 		}
 		return keys

@@ -103,8 +103,8 @@ func (r *rig) settle() {
 	}
 }
 
-func (r *rig) search(via string, f *model.RecordingFilter) []*Recording {
-	return r.nodes[via].Search(context.Background(), f, nil, MaxPage).Recordings
+func (r *rig) search(f *model.RecordingFilter) []*Recording {
+	return r.nodes["n1"].Search(context.Background(), f, nil, MaxPage).Recordings
 }
 
 // frames returns the first sample of each 20 ms of a recording.

@@ -41,7 +41,8 @@ func (s server) inquiry(w http.ResponseWriter, r *http.Request) {
 	}
 	defer done()
 	about := "an inquiry into " + describeFilter(filter)
-	if !s.auditAccess(w, r, eventAbout(model.AuditEvent_LISTENED, filter, r, fmt.Sprintf("%s, with %d recordings", about, len(q.Recordings)))) {
+	event := eventAbout(model.AuditEvent_LISTENED, filter, r, fmt.Sprintf("%s, with %d recordings", about, len(q.Recordings)))
+	if !s.auditAccess(w, r, event) {
 		return
 	}
 	// The trail keeps the manifest's checksum. Without that, whoever changes a file could change the manifest too.

@@ -26,11 +26,12 @@ func TestTheOpenAPIFileHasJustTheRoutesThatAreServed(t *testing.T) {
 	for path, item := range spec.Paths.Map() {
 		for method, operation := range item.Operations() {
 			needs := reader
-			if operation.Security != nil {
+			switch {
+			case operation.Security != nil:
 				needs = anyone
-			} else if operation.Extensions["x-admin"] == true {
+			case operation.Extensions["x-admin"] == true:
 				needs = admin
-			} else if operation.Extensions["x-listen"] == true {
+			case operation.Extensions["x-listen"] == true:
 				needs = listener
 			}
 			var parameters []string

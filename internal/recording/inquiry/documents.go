@@ -26,7 +26,8 @@ func (q *Inquiry) writeTimeline(out io.Writer) error {
 }
 
 func writeRecordings(out io.Writer, items []item) error {
-	rows := [][]string{strings.Fields("id start duration_ms talker aliases group peer session emergency codec lost gaps file audio_offset_s note")}
+	const header = "id start duration_ms talker aliases group peer session emergency codec lost gaps file audio_offset_s note"
+	rows := [][]string{strings.Fields(header)}
 	for _, it := range items {
 		rows = append(rows, audit.TextCells(it.ID, it.Start.Format(audit.TimeFormat), fmt.Sprint(it.Duration), it.Talker,
 			strings.Join(it.Aliases, " "), it.Group, it.Peer, it.Session, fmt.Sprint(it.Emergency), it.Codec, fmt.Sprint(it.Lost),

@@ -74,7 +74,8 @@ type Inquiry struct {
 
 // New gathers an inquiry's events.
 func New(scope Scope, page recording.Page, events iter.Seq2[audit.Entry, error]) (*Inquiry, error) {
-	q := &Inquiry{Manifest: Manifest{Format: format, Scope: scope, MissingNodes: append([]string{}, page.Missing...)}, Recordings: page.Recordings}
+	q := &Inquiry{Manifest: Manifest{Format: format, Scope: scope}, Recordings: page.Recordings}
+	q.MissingNodes = append([]string{}, page.Missing...)
 	if page.Before != nil {
 		return nil, TooLargeError(fmt.Sprintf("more than %d recordings", recording.MaxPage))
 	}
