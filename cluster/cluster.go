@@ -17,7 +17,7 @@
 //   - Replicating: raft_group.go runs a group's terms, and term.go commits in them, with clock.go, delay_ack.go
 //     and compaction.go. directory.go and directory_leader.go add the directory's compare-and-set,
 //     and directory_staging.go its large updates.
-//   - Operating: backup.go, restore.go, checksum.go and metrics.go.
+//   - Operating: backup.go, restore.go, stored.go, checksum.go and metrics.go.
 //
 // The packages in internal are what it does that with. Package topology says where replicas and
 // leaders should be, store holds the records and the data directory, and raftnode wraps hashicorp/raft.

@@ -181,5 +181,17 @@ func TestTheConsoleShowsAllLiveAndOutlivesItsNode(t *testing.T) {
 
 	tc.Nodes[1].Kill()
 	tc.Nodes[2].Kill()
+	b.awaitText("#isolation", "n1 is isolated", "6 of 6 shards have no leader")
+	b.press("1")
+	b.awaitText("[aria-label=Nodes] [data-key=n1]", "Isolated")
+	raiser := tc.register(bob, tc.Nodes[0]).join(fire, radio.Emergency())
+	b.awaitText("#emergencies", "EMERGENCY", "bob")
+	b.activate("Sign out")
+	b.press(tc.Token + kb.Enter)
+	b.activate("Cancel it")
+	b.activate("Yes")
+	raiser.awaitLevel(model.Normal)
+
+	tc.Nodes[0].Kill()
 	b.awaitText("#stale", "Not live")
 }

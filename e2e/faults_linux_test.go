@@ -57,10 +57,9 @@ func TestPartitions(t *testing.T) {
 			stranded := ec.register(dan, ec.victim)
 			heal := ec.cut(ec.Links(ec.victim, ways.out, ways.in)...)
 			ec.requireSurvives()
-			ec.awaitUnready(ec.victim)
-			_, err := stranded.Join(ec.ctx, harbour, radio.Emergency())
+			ec.awaitCount(ec.victim, 1, "holdfast_stepped_back")
+			_, err := stranded.Join(ec.ctx, harbour)
 			ec.refusal(err, 503)
-			assert.False(t, ec.group(ec.witness, harbour).Emergency)
 
 			heal()
 			ec.must(ec.AwaitReady(ec.ctx))
@@ -105,13 +104,12 @@ func TestNodeWithAFullDiskStepsAside(t *testing.T) {
 	ec.hangUpAll()
 }
 
-func TestNodeAloneWithAFullDiskKeepsItsVoice(t *testing.T) {
+func TestNodeAloneWithAFullDiskKeepsItsVoiceAndServesFromMemory(t *testing.T) {
 	tc := start(t, 1)
 	legs := tc.joinAtEachNode()
-	latecomer := tc.register(dan, tc.Nodes[0])
+	caller, callee := tc.register(dan, tc.Nodes[0]), tc.register(dispatcher, tc.Nodes[0], autoAnswer)
 	tc.fillDisk(tc.Nodes[0])
-	_, err := latecomer.Join(tc.ctx, fire)
-	tc.refusal(err, 503)
+	talkInTurn(caller.leg(caller.CallUser(tc.ctx, dispatcher, radio.Emergency())), callee.awaitInvite())
 	assert.ErrorContains(t, tc.Nodes[0].Ready(tc.ctx), "the disk has failed")
 	talkInTurn(legs...)
 }

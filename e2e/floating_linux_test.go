@@ -97,8 +97,8 @@ func TestFloatingAddressCarriesClientsThatIgnoreReinvites(t *testing.T) {
 			port := fmt.Sprint(l.name, slices.Index(tc.Nodes, cutOff))
 			l.sh(nil, "ip link set "+port+" nomaster")
 			speech.reaches(legs[1:]...)
-			givesUp(cutOff)
 			l.sh(nil, "ip link set "+port+" master "+l.name)
+			givesUp(cutOff) // Until now it could not tell that others live, and kept the address for any radios on its side.
 			tc.must(tc.AwaitReady(tc.ctx))
 			t.Logf("the longest gap in the voice was %v", speech.longestGap(legs[1:]...))
 

@@ -68,8 +68,20 @@ func TestAStrangerCausesNoCommit(t *testing.T) {
 		tc.must(err)
 		return metrics.Sum("holdfast_cluster_commit_seconds_count")
 	}
-	before, stranger := commits(), tc.rawSIP(tc.ClientAddress(0), n.SIP)
-	require.Positive(t, before)
+	stranger := tc.rawSIP(tc.ClientAddress(0), n.SIP)
+	// The node may still be filing the audit event of its provisioning. A commit that the stranger caused would come in every round.
+	tc.eventually(func() error {
+		before := commits()
+		require.Positive(t, before)
+		tryAsStranger(t, stranger)
+		if after := commits(); after != before {
+			return fmt.Errorf("the commits went from %v to %v", before, after)
+		}
+		return nil
+	})
+}
+
+func tryAsStranger(t *testing.T, stranger *rawSIP) {
 	for slot := range uint32(12) {
 		tag := ";tag=" + model.FormatID(model.NewID(slot*85, 1<<40))
 		first := []string{"From: <" + ann + ">;tag=a", "To: <" + ann + ">", "Call-ID: c", "Contact: <sip:a@b>", "Event: presence"}
@@ -84,7 +96,6 @@ func TestAStrangerCausesNoCommit(t *testing.T) {
 			require.Equal(t, status, stranger.ask(method+" "+testbed.ID("mcptt"), first...).StatusCode, method)
 		}
 	}
-	require.Equal(t, before, commits())
 }
 
 func TestKnowingItsTagsGivesNoWayIntoADialog(t *testing.T) {

@@ -95,8 +95,8 @@ func TestTNG2EndsTheEmergencyOnANewLeader(t *testing.T) {
 	assert.False(t, tc.group(tc.Others(victim)[0], brief).Emergency)
 }
 
-func TestLastNodeKeepsItsVoiceAndRefusesNewCalls(t *testing.T) {
-	tc := start(t, 3)
+func TestWithoutIsolatedOperationTheLastNodeKeepsItsVoiceAndRefusesNewCalls(t *testing.T) {
+	tc := start(t, 3, withIsolation("off"))
 	legs := tc.joinAtEachNode()
 	survivor := tc.leader()
 	latecomer := tc.register(dan, survivor)

@@ -254,8 +254,20 @@ func TestANodeKeepsItsFloatingSIPAddressIfNoOtherHasAQuorum(t *testing.T) {
 
 	before := nc.sipRequests(n2, "OPTIONS")
 	nc.awaitCount(n2, before+9, "holdfast_sip_requests_received_total", "OPTIONS") // n1 has asked, again and again.
-	nc.awaitHolders(n1, "n1", "", "")
-	nc.awaitHolders(n2, "", "n2", "")
+	nc.eventually(func() error {
+		isTaken := false
+		for _, n := range []*testbed.Node{n1, n2} {
+			status, err := n.Cluster(nc.ctx)
+			if err != nil || status.Nodes[n.Index()].FloatingSIPAt != n.Name {
+				return errors.Join(err, fmt.Errorf("%s sees %+v", n.Name, status.Nodes))
+			}
+			isTaken = isTaken || status.Nodes[n3.Index()].FloatingSIPAt == n.Name
+		}
+		if !isTaken {
+			return errors.New("neither has taken the dead node's address")
+		}
+		return nil
+	})
 }
 
 func TestANodeThatStillAnswersKeepsItsFloatingSIPAddress(t *testing.T) {

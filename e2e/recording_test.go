@@ -134,6 +134,24 @@ func TestABurstIsRecordedThroughTheLossOfItsNodeAndThenOfItsOtherCopy(t *testing
 	assert.Regexp(t, burst.ID+` .* EMERGENCY, as `+desk+`.*GAP of(?s:.*)did not answer.*`+witness.Name, tc.operate(victim, "recordings"))
 }
 
+func TestAnIsolatedNodeRecordsAndReplays(t *testing.T) {
+	tc := start(t, 3, recordingAll)
+	survivor := tc.Nodes[0]
+	tc.loseQuorum(survivor)
+	talker := tc.register(ann, survivor, pcmu).join(harbour, radio.Emergency())
+	tc.register(bob, survivor, pcmu).join(harbour)
+	talker.request(floormsg.Granted)
+	talker.say(lowTone)
+	tc.must(talker.ReleaseFloor(tc.ctx))
+	burst := tc.awaitRecordings(survivor, "emergency=true", 1, hasEnded)[0]
+	assert.NoError(t, lowTone.isIn(tc.samplesOf(survivor, burst.ID)))
+
+	tc.restart(tc.Others(survivor)...)
+	tc.awaitMerged()
+	tc.awaitRecordings(tc.Nodes[1], "", 1, func(r recording.Description) bool { return r.Copies == 2 })
+	assert.Equal(t, []string{"listened root"}, tc.auditLines(tc.Nodes[1], "kind=listened"))
+}
+
 func TestTheSettingsChooseWhatIsRecorded(t *testing.T) {
 	never, always := testbed.ID("never"), testbed.ID("always")
 	tc := start(t, 1, withSettings(map[string]any{"record": "emergencies"}),

@@ -5,6 +5,9 @@ import "holdfast/internal/model"
 // What the audit trail is told. An event is committed with the records that its step changed.
 
 func (c *Calls) audit(e *model.AuditEvent) {
+	if c.merging {
+		return
+	}
 	e.Operator = c.operator
 	switch e.Kind {
 	case model.AuditEvent_EMERGENCY_RAISED, model.AuditEvent_IMMINENT_PERIL_RAISED, model.AuditEvent_ALERT_RAISED:

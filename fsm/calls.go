@@ -20,6 +20,10 @@ type Calls struct {
 	enforcing bool
 	distress  distressRequest
 	request   call.Requested // The first request that is being handled, if any.
+	// isolation is nil in a replicated shard.
+	isolation *isolation
+	// merging says that the changes are another shard's, which has recorded their audit events.
+	merging bool
 
 	legs             map[uint64]leg
 	sessions         map[uint64]*session
@@ -65,6 +69,7 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		privateEmergencies: map[string]*model.PrivateEmergency{},
 		affiliations:       map[string]*partnerAffiliations{},
 	}
+	c.loadIsolation(stored)
 	for _, e := range stored.Emergencies {
 		c.privateEmergencies[e.User] = e
 	}

@@ -3,6 +3,7 @@ package fsm
 import (
 	"cmp"
 
+	"holdfast/fsm/internal/collections"
 	"holdfast/internal/call"
 	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
@@ -118,6 +119,7 @@ func (groupCall) mediaChanging(*participant, *model.Media) {}
 // upToDate passes what the leg has confirmed on to its member. Only now, with no ACK outstanding, is it certain that our 200 arrived.
 func (k groupCall) upToDate(p *participant) {
 	k.group.ackCondition(p.User, k.group.Condition.Version)
+	k.group.members[p.User].stopMoving()
 	if p.ProbeAt != 0 {
 		p.calls.deadlines.Set(p, p.ProbeAt)
 	} else {
@@ -130,7 +132,7 @@ func (k groupCall) leave(p *participant, _ *model.Info) {
 	p.remove()
 	k.group.memberLeft(p.User)
 	switch {
-	case p.State == model.Participant_INVITED:
+	case p.State == model.Participant_INVITED, k.group.isGathering():
 	case s.Type != model.Chat && s.joined < 2, s.joined == 0, s.Broadcast && p.User == s.Caller:
 		s.end(nil)
 	}
@@ -145,4 +147,11 @@ func (k groupCall) removing(p *participant) {
 
 func (k groupCall) released(p *participant) { k.group.memberLeft(p.User) }
 
-func (k groupCall) ended() { k.group.session = nil }
+func (k groupCall) ended() {
+	if k.group.session.Gathers {
+		for _, m := range collections.Sorted(k.group.members) {
+			m.stopMoving()
+		}
+	}
+	k.group.session = nil
+}

@@ -81,6 +81,9 @@ func (p *participant) recordGroupCall() {
 
 // reconcileGroupCalls writes what the directory has wrong of a user and this shard's groups, deleted ones included.
 func (c *Calls) reconcileGroupCalls(user string) {
+	if c.isolation != nil { // The records are the replicated shard's.
+		return
+	}
 	here, recorded := c.groupCallsHere(user), c.recordedGroupCalls(user)
 	for _, id := range here {
 		if !slices.Contains(recorded, id) {

@@ -211,6 +211,7 @@ func (g *group) raiseCondition(p priorityRequest, level model.Level, alerts bool
 	g.setCondition(level, p.user)
 	m := g.ensureMember(p.user)
 	m.Level, m.AckedCondition, m.Position = level, g.Version, g.calls.placeOfDistress(p.user)
+	m.press(level, alerts)
 	if alerts {
 		m.setAlert(model.True, "", p.location)
 	}
@@ -236,27 +237,37 @@ func (g *group) cancelCondition(by string, endsOwnAlert bool) {
 
 // setCondition starts or stops TNG2, and ends the users' own emergencies or perils, which belonged to the old one.
 func (g *group) setCondition(level model.Level, by string) {
-	c := g.calls
-	g.nextVersion()
 	if level == model.Normal {
 		g.audit(conditionEvents[g.Condition.Level].cancelled, by, g.Condition.By)
 	} else {
 		g.audit(conditionEvents[level].raised, by)
 	}
-	g.Condition = c.nextCondition(g.Condition, level, by, g.Version)
-	if timeout := c.env.Group(g.Id).GetEmergencyTimeout(); timeout != 0 && level != model.Normal {
-		g.Condition.Deadline = c.now + timeout
-	}
-	c.deadlines.Set(g, g.Condition.Deadline)
+	g.replaceCondition(level, by)
 	for _, m := range g.updates {
 		if m.Level != model.Normal {
+			m.endPresses(m.Level)
 			m.Level = model.Normal
 			m.store()
 			g.updateFloorRank(m.User)
 		}
 	}
+	g.reconcileCall()
+}
+
+func (g *group) replaceCondition(level model.Level, by string) {
+	c := g.calls
+	g.nextVersion()
+	g.Condition = c.nextCondition(g.Condition, level, by, g.Version)
+	if timeout := c.env.Group(g.Id).GetEmergencyTimeout(); timeout != 0 && level != model.Normal {
+		g.Condition.Deadline = c.now + timeout
+	}
+	c.deadlines.Set(g, g.Condition.Deadline)
+}
+
+// reconcileCall gives the floor and the participants a new condition.
+func (g *group) reconcileCall() {
 	if s := g.session; s != nil {
-		c.emit(call.SetFloorRules{Session: s.Id, Rules: s.rules()})
+		g.calls.emit(call.SetFloorRules{Session: s.Id, Rules: s.rules()})
 		for _, p := range collections.Sorted(s.participants) {
 			p.requestReconcile()
 		}
@@ -280,10 +291,15 @@ func (c *Calls) nextCondition(old *model.Condition, level model.Level, by string
 // known is no update, but a new MESSAGE is, because the user may have moved.
 func (g *group) recordMemberState(p priorityRequest, level model.Level, alerts bool) {
 	known := g.members[p.user]
-	if level <= known.level() && (!alerts || known.alerting() && p.kind != byMessage) {
+	if level == model.Normal && !alerts {
 		return
 	}
+	isUpdate := level > known.level() || alerts && (!known.alerting() || p.kind == byMessage)
 	m := g.ensureMember(p.user)
+	m.press(level, alerts)
+	if !isUpdate {
+		return
+	}
 	g.nextVersion()
 	if level > m.Level || m.Level == model.Normal { // An alert leaves the place of an emergency as it is.
 		m.Position = g.calls.placeOfDistress(p.user)
@@ -315,6 +331,7 @@ func (m *member) setAlert(alert model.Indication, by string, location *model.Par
 		g.audit(model.AuditEvent_ALERT_RAISED, m.User)
 	} else {
 		g.audit(model.AuditEvent_ALERT_CANCELLED, by, m.User)
+		m.endPresses(alertLevel)
 	}
 	if m.alerting() {
 		g.alerts--
@@ -328,6 +345,7 @@ func (m *member) setAlert(alert model.Indication, by string, location *model.Par
 // nextVersion opens a new version of the group's state, which every member must then hear of.
 func (g *group) nextVersion() {
 	g.Version++
+	g.Evacuated = false
 	g.calls.journal.Put(g.GroupState)
 	g.reconcileMembersLater()
 }

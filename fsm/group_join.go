@@ -167,6 +167,7 @@ func (g *group) startSession(config *model.Group, req *model.Message, audio *mod
 	}
 	s := c.startSession(record, c.env.Slot(g.Id))
 	s.audit(model.AuditEvent_CALL_STARTED, req.User)
+	g.gatherFormerParticipants()
 	g.reconcileMembersLater()
 }
 

@@ -55,6 +55,7 @@ func (c *Calls) loadMember(record *model.Member) *member {
 	g := c.group(record.Group)
 	m := &member{Member: record, calls: c, group: g}
 	g.members[m.User] = m
+	m.supplyPresses()
 	if m.Version != 0 {
 		g.updates = slices.Insert(g.updates, g.updatesAfter(m.Version), m)
 	}
@@ -100,7 +101,8 @@ func (g *group) ackedConditionOf(user string) uint64 {
 
 // concernsAllMembers reports whether a member without a record has anything coming.
 func (g *group) concernsAllMembers() bool {
-	return g.Condition.Level != model.Normal || g.alerts > 0 || g.session != nil && g.session.Type == model.Prearranged
+	invites := g.session != nil && (g.session.Type == model.Prearranged || g.session.Gathers)
+	return g.Condition.Level != model.Normal || g.alerts > 0 || invites
 }
 
 func (g *group) reconcileMembersLater() {
@@ -128,7 +130,11 @@ func (m *member) expire() { m.group.reconcileMemberLater(m.User) }
 func (g *group) reconcileMember(user string) {
 	c := g.calls
 	delete(g.pending, user)
+	if g.Evacuated || c.isolation != nil && !c.isolation.serves {
+		return
+	}
 	defer g.refuseCallerIfAlone()
+	defer g.finishMove(user)
 	g.checkAffiliation(user)
 	m, affiliated := g.members[user], g.affiliated(user)
 	if m == nil && affiliated && g.concernsAllMembers() {
@@ -137,7 +143,7 @@ func (g *group) reconcileMember(user string) {
 	if m == nil {
 		return
 	}
-	if !affiliated && m.Version == 0 && m.Receipt == nil && m.Late == nil && !m.awaits() {
+	if !affiliated && m.Version == 0 && m.Presses == nil && m.Receipt == nil && m.Late == nil && !m.awaits() {
 		delete(g.members, user) // If it affiliates again, it starts afresh.
 		c.journal.Delete(m.Member)
 		return
@@ -241,14 +247,14 @@ func (m *member) dueInvitation() bool {
 		return false
 	}
 	missing := m.Unreached || m.AckedCondition != condition.Version
-	return s.Type == model.Prearranged && m.InvitedSession != s.Id ||
+	return m.Moving || s.Type == model.Prearranged && m.InvitedSession != s.Id ||
 		condition.Level != model.Normal && missing && m.InvitedCondition != condition.Version
 }
 
 func (g *group) memberInvited(p *participant) *member {
 	m := g.ensureMember(p.User)
 	m.Invitations = append(m.Invitations, &model.MemberRequest{Leg: p.Id, Condition: g.Condition.Version})
-	m.Unreached = false
+	m.Unreached, m.Moving = false, false
 	m.markInvited()
 	return m
 }

@@ -26,6 +26,8 @@ func (c *Calls) Execute(order *model.Order, now int64) (_ []call.Effect, done bo
 		done = s.kind.cancelByOperator()
 	case action == model.Order_CANCEL_EMERGENCY && g != nil:
 		done = g.cancelByOperator()
+	case action == model.Order_CANCEL_EMERGENCY && c.isolation != nil:
+		done = c.cancelInFormerCall(order.Session)
 	}
 	return c.drain(), done
 }

@@ -45,6 +45,9 @@ func (a *partnerAffiliations) expire() { a.calls.publishAffiliations(a.User) }
 // publishAffiliations sends the next PUBLISH, if one is due.
 func (c *Calls) publishAffiliations(user string) {
 	affiliation, a := c.env.Affiliation(user), c.affiliations[user]
+	if c.isolation != nil { // The replicated shard knows what it has published, and sends the difference when it is back.
+		return
+	}
 	if a == nil {
 		if !slices.ContainsFunc(affiliation.GetGroups(), c.isPartner) || !c.env.Holds(user) || !c.mayCallPartners(user) {
 			return

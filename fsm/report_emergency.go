@@ -19,7 +19,7 @@ func (c *Calls) Emergencies() []*model.EmergencyReport {
 // EmergenciesHeardBy is Emergencies for a caller that knows to which legs voice can be sent.
 func (c *Calls) EmergenciesHeardBy(canHear func(leg uint64) bool) (reports []*model.EmergencyReport) {
 	for _, g := range collections.Sorted(c.groups) {
-		if g.Condition.Level != model.Normal || g.alerts > 0 {
+		if (g.Condition.Level != model.Normal || g.alerts > 0) && !g.Evacuated {
 			reports = append(reports, g.emergency(canHear))
 		}
 	}
@@ -28,7 +28,7 @@ func (c *Calls) EmergenciesHeardBy(canHear func(leg uint64) bool) (reports []*mo
 			reports = append(reports, s.privateEmergency(canHear))
 		}
 	}
-	return reports
+	return append(reports, c.formerCallEmergencies()...)
 }
 
 func (s *session) privateEmergency(canHear func(uint64) bool) *model.EmergencyReport {

@@ -32,7 +32,9 @@ func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 // requested gives the first request of a leg to its procedure.
 func (c *Calls) requested(leg uint64, req *model.Message) {
 	toPartner := c.isPartner(req.Group) && !c.isPartner(req.User) // One partner gets no way through us to another.
-	switch {
+	switch r, refused := c.refuseInIsolation(req); {
+	case refused:
+		c.refuseButRaise(leg, r, req.User, c.groupNamedBy(req), req)
 	case req.Method == "SUBSCRIBE":
 		c.subscribe(leg, req)
 	case c.reachesUnaffiliated(req):

@@ -51,9 +51,13 @@ type Event struct {
 
 // emit reports whether there was room for the event.
 func (b *Block) emit(e Event) bool {
-	if repeats := e.Kind == Voice || e.Kind == Alive; !repeats || len(b.events) < maxVoiceEvents {
+	events := b.events
+	if l := b.legs[e.Leg]; l != nil && l.guest != nil {
+		events = l.guest.events
+	}
+	if repeats := e.Kind == Voice || e.Kind == Alive; !repeats || len(events) < maxVoiceEvents {
 		select {
-		case b.events <- e:
+		case events <- e:
 			return true
 		default:
 		}

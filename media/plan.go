@@ -27,6 +27,8 @@ type Plan struct {
 	Floor []Datagram
 	// Digits is key presses that came by SIP, for the other party of a Duplex call.
 	Digits []KeyPress
+
+	guest *Guest // Whose plan it is, or nil for the block's own.
 }
 
 // Leg is one party to a call. No two legs of a lane may name the same address.
@@ -77,6 +79,8 @@ type Leg struct {
 	Awaited bool
 	// Meter, if not nil, is given the figures of what the leg sends.
 	Meter *Meter
+
+	guest *Guest
 }
 
 // Talker names the one leg of a floor-controlled call that the others hear. Leg 0 is nobody.
@@ -104,7 +108,9 @@ func (b *Block) apply(p *Plan) {
 	before := len(b.legs)
 	if p.Reset {
 		for _, l := range b.legs {
-			b.remove(l)
+			if l.guest == p.guest {
+				b.remove(l)
+			}
 		}
 	}
 	for _, id := range p.Gone {
@@ -115,7 +121,7 @@ func (b *Block) apply(p *Plan) {
 	for i := range p.Legs {
 		b.put(&p.Legs[i])
 	}
-	if p.Reset {
+	if p.Reset && p.guest == nil {
 		b.expectStrays()
 	}
 	for _, e := range p.Emergencies {

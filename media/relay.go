@@ -1,7 +1,8 @@
 // Package media relays the voice of calls, and carries their floor messages
 // without judging them. It knows plans, which say who hears whom, and no SIP.
 // Where legs differ, it converts their voice (convert.go) and ends their SRTP (srtp.go).
-// Where they do not, it can leave their voice to the kernel (offload.go). It measures each leg (meter.go), and can have it recorded (track.go).
+// Where they do not, it can leave their voice to the kernel (offload.go).
+// It measures each leg (meter.go), and can have it recorded (track.go).
 //
 // A lane is a port triple: RTP, RTCP and floor control. Many legs share one, and are told apart by their
 // remote addresses. A block is the lanes of one shard.
@@ -86,6 +87,7 @@ func (c *Config) validate() error {
 
 // Relay is the media plane of one node.
 type Relay struct {
+	address       netip.Addr
 	loops         []*loop
 	blocks        []*Block
 	metrics       *metrics
@@ -107,7 +109,7 @@ func Open(cfg Config) (*Relay, error) {
 	if cfg.PausedWithin == nil {
 		cfg.PausedWithin = neverPaused
 	}
-	r := &Relay{metrics: m}
+	r := &Relay{address: cfg.Address.Unmap(), metrics: m}
 	r.sparePorts.Store(int64(cmp.Or(cfg.MaxOpenLanes, cfg.Blocks*cfg.Lanes)-cfg.Blocks) * int64(channels))
 	// The other half of the cores is for signalling and Raft.
 	for range min(cfg.Blocks, max(1, runtime.GOMAXPROCS(0)/2)) {

@@ -5,7 +5,6 @@ import (
 	"strings"
 	"time"
 
-	"holdfast/internal/auth/secret"
 	"holdfast/internal/model"
 	"holdfast/sip/internal/dialog"
 	"holdfast/sip/internal/wire"
@@ -48,15 +47,7 @@ func (e *Edge) admit(r *received, system *model.System) *wire.StatusError {
 		}
 	case wire.OPTIONS:
 		if !r.InDialog {
-			if err := e.checkPartnerClaim(r, system); err != nil { // A partner's probe must be refused if its calls would be.
-				return err
-			}
-			headers := wire.HeaderBuf{}.Add("Allow", wire.AllowedMethods).Add("Supported", strings.Join(wire.Extensions, ", "))
-			if proof := e.answerProbe(r.CallId, r.Header(strings.ToLower(secret.ProbeHeader))); proof != "" {
-				headers = headers.Add(secret.ProbeHeader, proof)
-			}
-			e.sendOK(r.Message, headers)
-			return nil
+			return e.answerOptions(r, system)
 		}
 	}
 	if r.Leg == 0 {
@@ -256,14 +247,4 @@ func (e *Edge) routeSubscription(r *received) *wire.StatusError {
 
 func badEvent(cause, allowed string) *wire.StatusError {
 	return &wire.StatusError{Status: 489, Cause: cause, Headers: wire.HeaderBuf{}.Add("Allow-Events", allowed)}
-}
-
-// answerProbe returns the proof that says yes to another node, or "".
-// That node asks whether this address is still served, or whether this node could stand in for it.
-func (e *Edge) answerProbe(callID, question string) string {
-	proof := secret.AnswerProbe(e.cfg.Secret, callID, question)
-	if proof != "" && strings.HasPrefix(callID, secret.StandInProbe) && (e.cfg.CanStandIn == nil || !e.cfg.CanStandIn()) {
-		return ""
-	}
-	return proof
 }

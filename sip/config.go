@@ -27,8 +27,10 @@ type EdgeConfig struct {
 	Resolver   *net.Resolver  // For the names of partners and cores; nil is the system's.
 	Secret     []byte         // The same on every node, so that a nonce is good on all.
 	Exempt     []netip.Prefix // Sources that no rate limit applies to.
-	// CanStandIn reports whether this node would take a floating SIP address that another gave up. It may be nil.
-	CanStandIn func() bool
+	// Route says where a message goes, in place of Shards.Leader. It may be nil.
+	Route func(*model.ForwardedMessage) model.Route
+	// AnswerNeighbor serves another node's sealed question, which has come over the clients' network. It may be nil.
+	AnswerNeighbor func(ctx context.Context, callID string, question []byte) (answer []byte)
 	// MaxConnections bounds the TCP and TLS connections that peers open, and MaxOutboundConnections
 	// those that the edge opens. For 0, they are 20,000 and 5,120.
 	MaxConnections, MaxOutboundConnections int

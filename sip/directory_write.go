@@ -57,6 +57,9 @@ func writeError(err error) *wire.StatusError {
 	if err == nil {
 		return nil
 	}
+	if refusal, ok := errors.AsType[model.IsolationError](err); ok {
+		return wire.Unavailable(refusal.Error())
+	}
 	if errors.Is(err, context.DeadlineExceeded) {
 		return wire.Unavailable("the directory did not commit in time: it has no quorum, or is too slow")
 	}

@@ -95,6 +95,9 @@ func newEdge(cfg EdgeConfig) *Edge {
 	// Each run of the node numbers its forwarded messages and its connections beyond all that an earlier run can have used.
 	firstID := cfg.Incarnation << 20
 	e.forwarder = newForwarder(cfg.Shards, firstID, e.guard, e.refuse, e.metrics)
+	if cfg.Route != nil {
+		e.forwarder.route = cfg.Route
+	}
 	e.sockets = transport.New(transport.Config{
 		Name: cfg.Name, Incarnation: cfg.Incarnation, FirstID: firstID,
 		Address: cfg.Address, TLS: cfg.TLS, Certificate: cfg.Certificate, DSCP: cfg.DSCP, Resolver: cfg.Resolver,
@@ -143,6 +146,10 @@ func (e *Edge) AddFloating(address netip.Addr) error { return e.sockets.AddFloat
 
 // RemoveFloating stops serving on a floating SIP address, and closes the connections that were made to it.
 func (e *Edge) RemoveFloating(address netip.Addr) { e.sockets.RemoveFloating(address.String()) }
+
+// StepBack makes the clients turn to other nodes, or ends that. It closes their connections once, and from then on
+// answers no keep-alive, and OPTIONS with 503. What becomes of other requests is for the route and the directory to say.
+func (e *Edge) StepBack(back bool) { e.sockets.StepBack(back) }
 
 // Traffic returns two counts that only grow: the datagrams read at the node's own address, and the SIP messages from any socket.
 func (e *Edge) Traffic() (datagrams, messages uint64) {

@@ -32,6 +32,7 @@ const (
 // whoever leads its shard. To send it twice is harmless, because a shard takes that for a retransmission.
 type forwarder struct {
 	shards  Shards
+	route   func(*model.ForwardedMessage) model.Route
 	guard   *guard.Guard
 	answer  func(*model.Message, *wire.StatusError)
 	metrics *metrics.Edge
@@ -51,10 +52,10 @@ type forwarder struct {
 type pending struct {
 	forwarded       *model.ForwardedMessage
 	arrived, sentAt time.Time
-	term            uint64 // Of the leader that it was last sent to.
+	sentTo          model.Route
 	ordinary        bool
 	ahead           int             // How many ordinary ones were waiting when it came.
-	baseline        *limit.Baseline // Of that leader. Nil until it has been sent.
+	baseline        *limit.Baseline // Of that node. Nil until it has been sent.
 	// How many shards have yet to say that it is not theirs. Only a CANCEL goes to more than one.
 	shardsLeft *int
 }
@@ -62,11 +63,21 @@ type pending struct {
 func newForwarder(
 	shards Shards, firstID uint64, g *guard.Guard, answer func(*model.Message, *wire.StatusError), m *metrics.Edge,
 ) *forwarder {
-	return &forwarder{
+	f := &forwarder{
 		shards: shards, guard: g, answer: answer, metrics: m, lastID: firstID,
 		waiting: map[uint64]*pending{}, admitted: limit.TTLMap[uint64, uint32]{Life: 2 * time.Minute},
 		baselines: map[string]*limit.Baseline{},
 	}
+	f.route = f.routeToLeader
+	return f
+}
+
+func (f *forwarder) routeToLeader(m *model.ForwardedMessage) model.Route {
+	leader, term, quorum := f.shards.Leader(m.Shard)
+	if !quorum {
+		return model.Route{Refusal: "the cluster has no quorum"}
+	}
+	return model.Route{Node: leader, Term: term}
 }
 
 // forward sends a message to the shard that holds a slot.
@@ -208,17 +219,21 @@ func (f *forwarder) send(p *pending, now time.Time) {
 
 // sendIfDue sends the message if its shard has a new leader, or the last copy seems lost.
 func (f *forwarder) sendIfDue(p *pending, now time.Time) {
-	switch leader, term, quorum := f.shards.Leader(p.forwarded.Shard); {
-	case !quorum:
-		f.abandon(p, "the cluster has no quorum")
+	switch to := f.route(p.forwarded); {
+	case to.Refusal != "":
+		f.abandon(p, to.Refusal)
 	case now.Sub(p.arrived) > commitTimeout:
 		f.abandon(p, "the cluster did not commit in time")
-	case leader != "" && (term != p.term || now.Sub(p.sentAt) > resendInterval):
-		if f.baselines[leader] == nil {
-			f.baselines[leader] = &limit.Baseline{}
+	case to.Node != "" && (to != p.sentTo || now.Sub(p.sentAt) > resendInterval):
+		if f.baselines[to.Node] == nil {
+			f.baselines[to.Node] = &limit.Baseline{}
 		}
-		p.term, p.sentAt, p.baseline = term, now, f.baselines[leader]
-		f.shards.Offer(leader, p.forwarded)
+		p.sentTo, p.sentAt, p.baseline = to, now, f.baselines[to.Node]
+		m := p.forwarded
+		if to.Isolated { // A shard of this node may still be reading the one that was sent before.
+			m = &model.ForwardedMessage{RequestId: m.RequestId, Shard: m.Shard, Message: m.Message, Isolated: true}
+		}
+		f.shards.Offer(to.Node, m)
 	}
 }
 

@@ -25,7 +25,7 @@ func callCommand() *cobra.Command {
 }
 
 func writeCall(t table, call api.SessionDetail) {
-	writeSessions(t, sessionList{[]api.Session{call.Session}})
+	writeSessions(t, sessionList{Sessions: []api.Session{call.Session}})
 	t.row()
 	t.row("USER", "ADDRESS", "CODEC", "ENCRYPTION", "PACKETS", "LOST", "JITTER", "LAST PACKET", "MISSES")
 	for _, l := range call.Legs {

@@ -2,6 +2,9 @@ package main
 
 import (
 	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"net/url"
@@ -15,12 +18,58 @@ import (
 )
 
 type (
-	sessionList   struct{ Sessions []api.Session }
-	emergencyList struct{ Emergencies []api.Emergency }
+	sessionList struct {
+		Sessions []api.Session
+		Missing  []int `json:"missing_shards"`
+	}
+	emergencyList struct {
+		Emergencies []api.Emergency
+		Missing     []int `json:"missing_shards"`
+	}
 )
 
+// gatheredCommand is reportCommand for a route that asks every shard. If some do not answer, it shows what is known, and still fails.
+func gatheredCommand[T any](cmd *cobra.Command, path string, write func(table, T)) *cobra.Command {
+	client := newReporter(cmd)
+	cmd.Args, cmd.ValidArgsFunction = cobra.NoArgs, cobra.NoFileCompletions
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		var answer json.RawMessage
+		found, incomplete := client.gather(cmd.Context(), path, &answer)
+		if !found {
+			return incomplete
+		}
+		return errors.Join(show(cmd, client, answer, write), incomplete)
+	}
+	return cmd
+}
+
+// gather gets the whole answer of such a route, or else a part, and then says what that lacks.
+func (r *reporter) gather(ctx context.Context, path string, answer any) (found bool, incomplete error) {
+	err := r.get(ctx, path, answer)
+	if _, unanswered := errors.AsType[unansweredError](err); err == nil || unanswered {
+		return err == nil, err
+	}
+	var part json.RawMessage
+	var lacks sessionList
+	if r.get(ctx, path+"?partial=true", &part) != nil || errors.Join(json.Unmarshal(part, answer), json.Unmarshal(part, &lacks)) != nil {
+		return false, err
+	}
+	if len(lacks.Missing) == 0 {
+		return true, nil
+	}
+	return true, fmt.Errorf("the shards %v have no leader, so only what this node can reach is shown of them", lacks.Missing)
+}
+
+// noneKnown never says that there is none of something while a shard is missing.
+func noneKnown(what string, missing []int) string {
+	if len(missing) > 0 {
+		return "No " + what + " are known here. There may be some elsewhere."
+	}
+	return "No " + what + "."
+}
+
 func sessionsCommand() *cobra.Command {
-	return reportCommand(&cobra.Command{Use: "sessions", Short: "List the calls, and who is talking"}, "/v1/sessions", writeSessions)
+	return gatheredCommand(&cobra.Command{Use: "sessions", Short: "List the calls, and who is talking"}, "/v1/sessions", writeSessions)
 }
 
 // callName is as much of a session identity as 'holdfast end' needs.
@@ -33,7 +82,7 @@ func callName(identity string) string {
 
 func writeSessions(t table, list sessionList) {
 	if len(list.Sessions) == 0 {
-		t.row("No calls.")
+		t.row(noneKnown("calls", list.Missing))
 		return
 	}
 	t.row("CALL", "TYPE", "GROUP OR PARTIES", "STATE", "NODE", "IN", "TALKER")
@@ -51,12 +100,12 @@ func writeSessions(t table, list sessionList) {
 
 func emergenciesCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "emergencies", Short: "List the emergencies and alerts, the gravest first"}
-	return reportCommand(cmd, "/v1/emergencies", writeEmergencies)
+	return gatheredCommand(cmd, "/v1/emergencies", writeEmergencies)
 }
 
 func writeEmergencies(t table, list emergencyList) {
 	if len(list.Emergencies) == 0 {
-		t.row("No emergencies.")
+		t.row(noneKnown("emergencies", list.Missing))
 		return
 	}
 	t.row("LEVEL", "GROUP", "CALL", "RAISED BY", "FOR", "REACHED", "ALERTS")

@@ -149,6 +149,12 @@ func stateOf(n api.Node) string {
 	if n.CutOff {
 		words = append(words, "cut-off")
 	}
+	if n.Isolated {
+		words = append(words, "ISOLATED")
+	}
+	if n.SteppedBack {
+		words = append(words, "STEPPED-BACK")
+	}
 	if n.Removing {
 		words = append(words, "removing")
 	} else if n.Drained {

@@ -24,7 +24,8 @@ type status struct {
 func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "status", Short: "Show how the cluster stands: nodes, calls and emergencies", Args: cobra.NoArgs,
-		Long: "Show how the cluster stands: nodes, calls and emergencies.\nIt exits with 1 if a node is down or a shard does not answer.",
+		Long: "Show how the cluster stands: nodes, calls and emergencies.\n" +
+			"It exits with 1 if a node is down or isolated, or a shard does not answer.",
 	}
 	client := newReporter(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -33,22 +34,31 @@ func statusCommand() *cobra.Command {
 			return err
 		}
 		for _, n := range s.Nodes {
-			if !n.Alive {
+			switch {
+			case !n.Alive:
 				s.Problems = append(s.Problems, n.Name+" is down")
+			case n.Isolated:
+				s.Problems = append(s.Problems, n.Name+" is isolated: it serves without a quorum")
+			case n.SteppedBack:
+				s.Problems = append(s.Problems, n.Name+" is cut off from a majority that serves, and has stepped back")
 			}
 		}
-		answers := func(path string, answer any) bool {
-			err := client.get(cmd.Context(), path, answer)
+		noted := func(found bool, err error) bool {
 			if err != nil && !slices.Contains(s.Problems, err.Error()) {
 				s.Problems = append(s.Problems, err.Error())
 			}
-			return err == nil
+			return found
 		}
+		answers := func(path string, answer any) bool {
+			err := client.get(cmd.Context(), path, answer)
+			return noted(err == nil, err)
+		}
+		gathers := func(path string, answer any) bool { return noted(client.gather(cmd.Context(), path, answer)) }
 		var users, groups struct{ Total *int }
 		var calls sessionList
 		var emergencies emergencyList
 		_ = answers("/v1/users?limit=1", &users) && answers("/v1/groups?limit=1", &groups)
-		if answers("/v1/sessions", &calls) && answers("/v1/emergencies", &emergencies) {
+		if gathers("/v1/sessions", &calls) && gathers("/v1/emergencies", &emergencies) {
 			s.Calls = new(len(calls.Sessions))
 		}
 		s.Users, s.Groups, s.Emergencies, s.Healthy = users.Total, groups.Total, emergencies.Emergencies, len(s.Problems) == 0
@@ -73,6 +83,6 @@ func writeStatus(t table, s status) {
 	writeNodes(t, s.Cluster)
 	if len(s.Emergencies) > 0 {
 		t.row()
-		writeEmergencies(t, emergencyList{s.Emergencies})
+		writeEmergencies(t, emergencyList{Emergencies: s.Emergencies})
 	}
 }

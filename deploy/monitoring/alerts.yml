@@ -22,7 +22,22 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No node is ready
-          description: New calls may be refused, emergencies too. /readyz on a node names the cause.
+          description: New calls may be refused, or be served only in isolation. /readyz on a node names the cause.
+
+      - alert: HoldfastNodeIsolated
+        expr: holdfast_isolated == 1
+        labels: {severity: critical}
+        annotations:
+          summary: A node serves in isolation
+          description: It has no quorum, and reaches only its own radios. Run holdfast status against it, and bring the other nodes back.
+
+      - alert: HoldfastNodeSteppedBack
+        expr: holdfast_stepped_back == 1
+        for: 10s
+        labels: {severity: critical}
+        annotations:
+          summary: A node is cut off from its cluster
+          description: It sends its radios to the other nodes, which still have a quorum. Mend the link between them.
 
       - alert: HoldfastNodeDown
         expr: up{job=~"holdfast.*"} == 0

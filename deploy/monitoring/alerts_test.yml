@@ -316,3 +316,27 @@ tests:
       - eval_time: 4m
         expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastRecorderMissedVoice", alertstate="firing"})
         exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n1", recorder="main"}', value: 1}]
+
+  - name: an isolated node fires at once, and stops with the heal
+    interval: 5s
+    input_series:
+      - {series: 'holdfast_isolated{job="holdfast", instance="n1"}', values: 0 1 1 0}
+    promql_expr_test:
+      - eval_time: 5s
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastNodeIsolated", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", instance="n1", severity="critical"}', value: 1}]
+      - eval_time: 15s
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastNodeIsolated", alertstate="firing"})
+        exp_samples: []
+
+  - name: a node that has stepped back for 10 s
+    interval: 5s
+    input_series:
+      - {series: 'holdfast_stepped_back{job="holdfast", instance="n1"}', values: 0 1 1 1 1}
+    promql_expr_test:
+      - eval_time: 10s
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastNodeSteppedBack", alertstate="firing"})
+        exp_samples: []
+      - eval_time: 15s
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastNodeSteppedBack", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", instance="n1", severity="critical"}', value: 1}]

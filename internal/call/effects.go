@@ -91,6 +91,8 @@ type (
 		Leg  uint64
 		Info *model.Info // For the BYE, if one is needed.
 	}
+	// Abandon is Release for a first request of ours that must not be sent again.
+	Abandon struct{ Leg uint64 }
 	// Reconcile asks that a leg be reconciled when its dialog is free.
 	Reconcile struct {
 		Leg    uint64
@@ -184,6 +186,7 @@ type Rules struct {
 func (Invite) effect()            {}
 func (SendMessage) effect()       {}
 func (Progress) effect()          {}
+func (Abandon) effect()           {}
 func (Accept) effect()            {}
 func (Refuse) effect()            {}
 func (RecordRejected) effect()    {}

@@ -107,6 +107,10 @@ func (t *tables) seal() {
 // absent, and is named in the error; the other changes are applied all the same. See also [Directory.Err].
 func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string, err error) {
 	d.write(func(next *tables) {
+		if d.overlay != nil {
+			users, err = d.overlay.apply(next, changes, reset, d.ahead.Load())
+			return
+		}
 		if reset {
 			*next = *newTables()
 		}

@@ -3,7 +3,7 @@
 //
 // A read takes no lock. It gets the tables of one instant (apply.go), which never change: [Directory.Apply] puts what any node
 // has committed into a copy that shares the rest (table.go). The reads of one record are in this file, and those of many in
-// scan.go, bindings.go and running.go. A write is a transaction (transaction.go).
+// scan.go, bindings.go and running.go. A write is a transaction (transaction.go), which without a quorum goes to overlay.go.
 package directory
 
 import (
@@ -35,6 +35,9 @@ type Directory struct {
 	current  atomic.Pointer[tables]
 	writing  sync.Mutex    // Held while the next tables are made. No reader takes it.
 	updating chan struct{} // Holds a token while this node runs Update.
+
+	overlay         *overlay // Nil unless this node is, or has just been, without a quorum.
+	overlaid, ahead atomic.Bool
 }
 
 // New returns an empty directory, which Apply fills.

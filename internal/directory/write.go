@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
@@ -46,7 +47,14 @@ func (d *Directory) EditRegistration(ctx context.Context, user string, edit func
 
 // EditAffiliation is EditRegistration for a user's affiliation.
 func (d *Directory) EditAffiliation(ctx context.Context, user string, edit func(*model.Affiliation)) error {
-	return d.transact(ctx, func(tx *transaction) { edit(draft(tx, &tx.tables.affiliations, user)) })
+	return d.transact(ctx, func(tx *transaction) {
+		a := draft(tx, &tx.tables.affiliations, user)
+		version := a.Version
+		edit(a)
+		if a.Version != version && d.store.Version() >= cluster.Version2 { // After an isolation, the later change counts.
+			a.ChangedAt = max(time.Now().UnixMilli(), a.ChangedAt+1)
+		}
+	})
 }
 
 // Affiliate adds a group to a user's affiliation.

@@ -149,7 +149,9 @@ type AuditEvent struct {
 	// Where a user was who raised distress.
 	Position *Position `protobuf:"bytes,10,opt,name=position,proto3" json:"position,omitempty"`
 	// The totals of a leg that has left.
-	Leg           *LegReport `protobuf:"bytes,11,opt,name=leg,proto3" json:"leg,omitempty"`
+	Leg *LegReport `protobuf:"bytes,11,opt,name=leg,proto3" json:"leg,omitempty"`
+	// The node that recorded it in isolation. It came into the trail later.
+	IsolatedOn    string `protobuf:"bytes,40,opt,name=isolated_on,json=isolatedOn,proto3" json:"isolated_on,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -259,6 +261,13 @@ func (x *AuditEvent) GetLeg() *LegReport {
 		return x.Leg
 	}
 	return nil
+}
+
+func (x *AuditEvent) GetIsolatedOn() string {
+	if x != nil {
+		return x.IsolatedOn
+	}
+	return ""
 }
 
 // LegReport is the figures of one leg's voice.
@@ -626,7 +635,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xd9\x05\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xfa\x05\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -640,7 +649,9 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\x06target\x18\t \x01(\tR\x06target\x12.\n" +
 	"\bposition\x18\n" +
 	" \x01(\v2\x12.holdfast.PositionR\bposition\x12%\n" +
-	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\"\x8c\x03\n" +
+	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\x12\x1f\n" +
+	"\visolated_on\x18( \x01(\tR\n" +
+	"isolatedOn\"\x8c\x03\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +

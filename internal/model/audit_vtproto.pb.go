@@ -36,6 +36,7 @@ func (m *AuditEvent) CloneVT() *AuditEvent {
 	r.Target = m.Target
 	r.Position = m.Position.CloneVT()
 	r.Leg = m.Leg.CloneVT()
+	r.IsolatedOn = m.IsolatedOn
 	if rhs := m.Others; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -210,6 +211,9 @@ func (this *AuditEvent) EqualVT(that *AuditEvent) bool {
 		return false
 	}
 	if !this.Leg.EqualVT(that.Leg) {
+		return false
+	}
+	if this.IsolatedOn != that.IsolatedOn {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -420,6 +424,15 @@ func (m *AuditEvent) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.IsolatedOn) > 0 {
+		i -= len(m.IsolatedOn)
+		copy(dAtA[i:], m.IsolatedOn)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.IsolatedOn)))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xc2
 	}
 	if m.Leg != nil {
 		size, err := m.Leg.MarshalToSizedBufferVT(dAtA[:i])
@@ -892,6 +905,10 @@ func (m *AuditEvent) SizeVT() (n int) {
 		l = m.Leg.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
+	l = len(m.IsolatedOn)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1362,6 +1379,38 @@ func (m *AuditEvent) UnmarshalVT(dAtA []byte) error {
 			if err := m.Leg.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
+			iNdEx = postIndex
+		case 40:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field IsolatedOn", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.IsolatedOn = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
 		default:
 			iNdEx = preIndex

@@ -113,8 +113,10 @@ type Session struct {
 	EndsAt int64 `protobuf:"varint,80,opt,name=ends_at,json=endsAt,proto3" json:"ends_at,omitempty"`
 	// Where the user was who raised a private call's emergency. Stored from cluster version 2 on.
 	EmergencyPosition *Position `protobuf:"bytes,22,opt,name=emergency_position,json=emergencyPosition,proto3" json:"emergency_position,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// It invites those who were in an earlier call of the group, before or in an isolation. Stored from cluster version 2 on.
+	Gathers       bool `protobuf:"varint,40,opt,name=gathers,proto3" json:"gathers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Session) Reset() {
@@ -306,6 +308,13 @@ func (x *Session) GetEmergencyPosition() *Position {
 		return x.EmergencyPosition
 	}
 	return nil
+}
+
+func (x *Session) GetGathers() bool {
+	if x != nil {
+		return x.Gathers
+	}
+	return false
 }
 
 // Condition is the in-progress emergency or imminent peril state.
@@ -912,8 +921,11 @@ type GroupState struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	// Counts the changes of the condition, and of any member's emergency state or alert.
-	Version       uint64     `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
-	Condition     *Condition `protobuf:"bytes,3,opt,name=condition,proto3" json:"condition,omitempty"`
+	Version   uint64     `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
+	Condition *Condition `protobuf:"bytes,3,opt,name=condition,proto3" json:"condition,omitempty"`
+	// The rest is only in an isolated shard. It has stopped serving the group, and this call is to go on in another shard.
+	Evacuated     bool     `protobuf:"varint,40,opt,name=evacuated,proto3" json:"evacuated,omitempty"`
+	MovingCall    *Session `protobuf:"bytes,41,opt,name=moving_call,json=movingCall,proto3" json:"moving_call,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -969,6 +981,20 @@ func (x *GroupState) GetCondition() *Condition {
 	return nil
 }
 
+func (x *GroupState) GetEvacuated() bool {
+	if x != nil {
+		return x.Evacuated
+	}
+	return false
+}
+
+func (x *GroupState) GetMovingCall() *Session {
+	if x != nil {
+		return x.MovingCall
+	}
+	return nil
+}
+
 // Member is one user's own emergency state and alert in a group, and what that user has confirmed.
 type Member struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1003,7 +1029,13 @@ type Member struct {
 	// No invitation to the call of the present emergency or imminent peril has got through, so a new way to the user brings another.
 	Unreached bool `protobuf:"varint,20,opt,name=unreached,proto3" json:"unreached,omitempty"`
 	// Where the user was when it raised its emergency, imminent peril or alert.
-	Position      *Position `protobuf:"bytes,21,opt,name=position,proto3" json:"position,omitempty"`
+	Position *Position `protobuf:"bytes,21,opt,name=position,proto3" json:"position,omitempty"`
+	// Oldest first. The level and the alert above stand for as long as one of their presses does.
+	Presses []*Press `protobuf:"bytes,40,rep,name=presses,proto3" json:"presses,omitempty"`
+	// It was in an earlier call of the group, and is to be brought into the present one.
+	Moving bool `protobuf:"varint,41,opt,name=moving,proto3" json:"moving,omitempty"`
+	// Only in an isolated shard: a message of that shard's may reach the user after the merge.
+	MayHearLate   bool `protobuf:"varint,42,opt,name=may_hear_late,json=mayHearLate,proto3" json:"may_hear_late,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1185,6 +1217,107 @@ func (x *Member) GetPosition() *Position {
 	return nil
 }
 
+func (x *Member) GetPresses() []*Press {
+	if x != nil {
+		return x.Presses
+	}
+	return nil
+}
+
+func (x *Member) GetMoving() bool {
+	if x != nil {
+		return x.Moving
+	}
+	return false
+}
+
+func (x *Member) GetMayHearLate() bool {
+	if x != nil {
+		return x.MayHearLate
+	}
+	return false
+}
+
+// Press is one request of a user for an emergency, an imminent peril or an alert. The first three fields identify it.
+type Press struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// NORMAL stands for an alert.
+	Level Level `protobuf:"varint,1,opt,name=level,proto3,enum=holdfast.Level" json:"level,omitempty"`
+	At    int64 `protobuf:"varint,2,opt,name=at,proto3" json:"at,omitempty"`
+	// The isolation in which it was made, or 0 for the replicated shard.
+	Isolation uint64 `protobuf:"fixed64,3,opt,name=isolation,proto3" json:"isolation,omitempty"`
+	Ended     bool   `protobuf:"varint,4,opt,name=ended,proto3" json:"ended,omitempty"`
+	// An isolated shard has it from the replicated one. In a merge it raises nothing, so a stale disk brings nothing back.
+	Inherited     bool `protobuf:"varint,5,opt,name=inherited,proto3" json:"inherited,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Press) Reset() {
+	*x = Press{}
+	mi := &file_internal_model_call_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Press) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Press) ProtoMessage() {}
+
+func (x *Press) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_call_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Press.ProtoReflect.Descriptor instead.
+func (*Press) Descriptor() ([]byte, []int) {
+	return file_internal_model_call_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Press) GetLevel() Level {
+	if x != nil {
+		return x.Level
+	}
+	return Level_NORMAL
+}
+
+func (x *Press) GetAt() int64 {
+	if x != nil {
+		return x.At
+	}
+	return 0
+}
+
+func (x *Press) GetIsolation() uint64 {
+	if x != nil {
+		return x.Isolation
+	}
+	return 0
+}
+
+func (x *Press) GetEnded() bool {
+	if x != nil {
+		return x.Ended
+	}
+	return false
+}
+
+func (x *Press) GetInherited() bool {
+	if x != nil {
+		return x.Inherited
+	}
+	return false
+}
+
 // LateRequest is a request that we have given up on, and that may still reach its user.
 type LateRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1200,7 +1333,7 @@ type LateRequest struct {
 
 func (x *LateRequest) Reset() {
 	*x = LateRequest{}
-	mi := &file_internal_model_call_proto_msgTypes[8]
+	mi := &file_internal_model_call_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1212,7 +1345,7 @@ func (x *LateRequest) String() string {
 func (*LateRequest) ProtoMessage() {}
 
 func (x *LateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[8]
+	mi := &file_internal_model_call_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1225,7 +1358,7 @@ func (x *LateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LateRequest.ProtoReflect.Descriptor instead.
 func (*LateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *LateRequest) GetUntil() int64 {
@@ -1261,7 +1394,7 @@ type PendingAffiliation struct {
 
 func (x *PendingAffiliation) Reset() {
 	*x = PendingAffiliation{}
-	mi := &file_internal_model_call_proto_msgTypes[9]
+	mi := &file_internal_model_call_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1273,7 +1406,7 @@ func (x *PendingAffiliation) String() string {
 func (*PendingAffiliation) ProtoMessage() {}
 
 func (x *PendingAffiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[9]
+	mi := &file_internal_model_call_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1286,7 +1419,7 @@ func (x *PendingAffiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PendingAffiliation.ProtoReflect.Descriptor instead.
 func (*PendingAffiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *PendingAffiliation) GetUser() string {
@@ -1318,7 +1451,7 @@ type MemberRequest struct {
 
 func (x *MemberRequest) Reset() {
 	*x = MemberRequest{}
-	mi := &file_internal_model_call_proto_msgTypes[10]
+	mi := &file_internal_model_call_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1330,7 +1463,7 @@ func (x *MemberRequest) String() string {
 func (*MemberRequest) ProtoMessage() {}
 
 func (x *MemberRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[10]
+	mi := &file_internal_model_call_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1343,7 +1476,7 @@ func (x *MemberRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MemberRequest.ProtoReflect.Descriptor instead.
 func (*MemberRequest) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *MemberRequest) GetLeg() uint64 {
@@ -1404,7 +1537,7 @@ type Subscription struct {
 
 func (x *Subscription) Reset() {
 	*x = Subscription{}
-	mi := &file_internal_model_call_proto_msgTypes[11]
+	mi := &file_internal_model_call_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1416,7 +1549,7 @@ func (x *Subscription) String() string {
 func (*Subscription) ProtoMessage() {}
 
 func (x *Subscription) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[11]
+	mi := &file_internal_model_call_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1429,7 +1562,7 @@ func (x *Subscription) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscription.ProtoReflect.Descriptor instead.
 func (*Subscription) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Subscription) GetId() uint64 {
@@ -1549,7 +1682,7 @@ type Floor struct {
 
 func (x *Floor) Reset() {
 	*x = Floor{}
-	mi := &file_internal_model_call_proto_msgTypes[12]
+	mi := &file_internal_model_call_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1561,7 +1694,7 @@ func (x *Floor) String() string {
 func (*Floor) ProtoMessage() {}
 
 func (x *Floor) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[12]
+	mi := &file_internal_model_call_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1574,7 +1707,7 @@ func (x *Floor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Floor.ProtoReflect.Descriptor instead.
 func (*Floor) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Floor) GetSession() uint64 {
@@ -1642,7 +1775,7 @@ type FloorRequest struct {
 
 func (x *FloorRequest) Reset() {
 	*x = FloorRequest{}
-	mi := &file_internal_model_call_proto_msgTypes[13]
+	mi := &file_internal_model_call_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1654,7 +1787,7 @@ func (x *FloorRequest) String() string {
 func (*FloorRequest) ProtoMessage() {}
 
 func (x *FloorRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[13]
+	mi := &file_internal_model_call_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1667,7 +1800,7 @@ func (x *FloorRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FloorRequest.ProtoReflect.Descriptor instead.
 func (*FloorRequest) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *FloorRequest) GetLeg() uint64 {
@@ -1732,7 +1865,7 @@ type Anchor struct {
 
 func (x *Anchor) Reset() {
 	*x = Anchor{}
-	mi := &file_internal_model_call_proto_msgTypes[14]
+	mi := &file_internal_model_call_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1744,7 +1877,7 @@ func (x *Anchor) String() string {
 func (*Anchor) ProtoMessage() {}
 
 func (x *Anchor) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[14]
+	mi := &file_internal_model_call_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1757,7 +1890,7 @@ func (x *Anchor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Anchor.ProtoReflect.Descriptor instead.
 func (*Anchor) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{14}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Anchor) GetLeg() uint64 {
@@ -1820,7 +1953,7 @@ var File_internal_model_call_proto protoreflect.FileDescriptor
 
 const file_internal_model_call_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\x9b\x06\n" +
+	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xb5\x06\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -1845,7 +1978,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\aoffered\x18\x14 \x01(\v2\x0f.holdfast.AudioR\aoffered\x12\x18\n" +
 	"\arelayed\x18\x15 \x01(\bR\arelayed\x12\x17\n" +
 	"\aends_at\x18P \x01(\x03R\x06endsAt\x12A\n" +
-	"\x12emergency_position\x18\x16 \x01(\v2\x12.holdfast.PositionR\x11emergencyPosition\"\xe9\x01\n" +
+	"\x12emergency_position\x18\x16 \x01(\v2\x12.holdfast.PositionR\x11emergencyPosition\x12\x18\n" +
+	"\agathers\x18( \x01(\bR\agathers\"\xe9\x01\n" +
 	"\tCondition\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x0e\n" +
@@ -1908,12 +2042,15 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\tsilent_at\x18\x03 \x01(\x03R\bsilentAt\"R\n" +
 	"\tSyncState\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12+\n" +
-	"\bpriority\x18\x02 \x01(\x0e2\x0f.holdfast.LevelR\bpriority\"i\n" +
+	"\bpriority\x18\x02 \x01(\x0e2\x0f.holdfast.LevelR\bpriority\"\xbb\x01\n" +
 	"\n" +
 	"GroupState\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x121\n" +
-	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\"\xaa\x06\n" +
+	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\x12\x1c\n" +
+	"\tevacuated\x18( \x01(\bR\tevacuated\x122\n" +
+	"\vmoving_call\x18) \x01(\v2\x11.holdfast.SessionR\n" +
+	"movingCall\"\x91\a\n" +
 	"\x06Member\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12%\n" +
@@ -1936,7 +2073,16 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x04late\x18\x12 \x01(\v2\x15.holdfast.LateRequestR\x04late\x12'\n" +
 	"\x0fovertaken_until\x18\x13 \x01(\x04R\x0eovertakenUntil\x12\x1c\n" +
 	"\tunreached\x18\x14 \x01(\bR\tunreached\x12.\n" +
-	"\bposition\x18\x15 \x01(\v2\x12.holdfast.PositionR\bposition\"W\n" +
+	"\bposition\x18\x15 \x01(\v2\x12.holdfast.PositionR\bposition\x12)\n" +
+	"\apresses\x18( \x03(\v2\x0f.holdfast.PressR\apresses\x12\x16\n" +
+	"\x06moving\x18) \x01(\bR\x06moving\x12\"\n" +
+	"\rmay_hear_late\x18* \x01(\bR\vmayHearLate\"\x90\x01\n" +
+	"\x05Press\x12%\n" +
+	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x0e\n" +
+	"\x02at\x18\x02 \x01(\x03R\x02at\x12\x1c\n" +
+	"\tisolation\x18\x03 \x01(\x06R\tisolation\x12\x14\n" +
+	"\x05ended\x18\x04 \x01(\bR\x05ended\x12\x1c\n" +
+	"\tinherited\x18\x05 \x01(\bR\tinherited\"W\n" +
 	"\vLateRequest\x12\x14\n" +
 	"\x05until\x18\x01 \x01(\x03R\x05until\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x14\n" +
@@ -2006,7 +2152,7 @@ func file_internal_model_call_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_call_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_call_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_internal_model_call_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_internal_model_call_proto_goTypes = []any{
 	(Participant_State)(0),     // 0: holdfast.Participant.State
 	(*Session)(nil),            // 1: holdfast.Session
@@ -2017,55 +2163,59 @@ var file_internal_model_call_proto_goTypes = []any{
 	(*SyncState)(nil),          // 6: holdfast.SyncState
 	(*GroupState)(nil),         // 7: holdfast.GroupState
 	(*Member)(nil),             // 8: holdfast.Member
-	(*LateRequest)(nil),        // 9: holdfast.LateRequest
-	(*PendingAffiliation)(nil), // 10: holdfast.PendingAffiliation
-	(*MemberRequest)(nil),      // 11: holdfast.MemberRequest
-	(*Subscription)(nil),       // 12: holdfast.Subscription
-	(*Floor)(nil),              // 13: holdfast.Floor
-	(*FloorRequest)(nil),       // 14: holdfast.FloorRequest
-	(*Anchor)(nil),             // 15: holdfast.Anchor
-	(*Audio)(nil),              // 16: holdfast.Audio
-	(Commencement)(0),          // 17: holdfast.Commencement
-	(*Message)(nil),            // 18: holdfast.Message
-	(*Position)(nil),           // 19: holdfast.Position
-	(Level)(0),                 // 20: holdfast.Level
-	(*Media)(nil),              // 21: holdfast.Media
-	(*Info)(nil),               // 22: holdfast.Info
-	(Indication)(0),            // 23: holdfast.Indication
-	(*Part)(nil),               // 24: holdfast.Part
+	(*Press)(nil),              // 9: holdfast.Press
+	(*LateRequest)(nil),        // 10: holdfast.LateRequest
+	(*PendingAffiliation)(nil), // 11: holdfast.PendingAffiliation
+	(*MemberRequest)(nil),      // 12: holdfast.MemberRequest
+	(*Subscription)(nil),       // 13: holdfast.Subscription
+	(*Floor)(nil),              // 14: holdfast.Floor
+	(*FloorRequest)(nil),       // 15: holdfast.FloorRequest
+	(*Anchor)(nil),             // 16: holdfast.Anchor
+	(*Audio)(nil),              // 17: holdfast.Audio
+	(Commencement)(0),          // 18: holdfast.Commencement
+	(*Message)(nil),            // 19: holdfast.Message
+	(*Position)(nil),           // 20: holdfast.Position
+	(Level)(0),                 // 21: holdfast.Level
+	(*Media)(nil),              // 22: holdfast.Media
+	(*Info)(nil),               // 23: holdfast.Info
+	(Indication)(0),            // 24: holdfast.Indication
+	(*Part)(nil),               // 25: holdfast.Part
 }
 var file_internal_model_call_proto_depIdxs = []int32{
-	16, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
+	17, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
 	2,  // 1: holdfast.Session.condition:type_name -> holdfast.Condition
-	17, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
-	18, // 3: holdfast.Session.failure:type_name -> holdfast.Message
-	16, // 4: holdfast.Session.offered:type_name -> holdfast.Audio
-	19, // 5: holdfast.Session.emergency_position:type_name -> holdfast.Position
-	20, // 6: holdfast.Condition.level:type_name -> holdfast.Level
+	18, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
+	19, // 3: holdfast.Session.failure:type_name -> holdfast.Message
+	17, // 4: holdfast.Session.offered:type_name -> holdfast.Audio
+	20, // 5: holdfast.Session.emergency_position:type_name -> holdfast.Position
+	21, // 6: holdfast.Condition.level:type_name -> holdfast.Level
 	0,  // 7: holdfast.Participant.state:type_name -> holdfast.Participant.State
-	21, // 8: holdfast.Participant.media:type_name -> holdfast.Media
+	22, // 8: holdfast.Participant.media:type_name -> holdfast.Media
 	6,  // 9: holdfast.Participant.acked:type_name -> holdfast.SyncState
 	6,  // 10: holdfast.Participant.in_flight:type_name -> holdfast.SyncState
-	22, // 11: holdfast.Participant.follow_up:type_name -> holdfast.Info
+	23, // 11: holdfast.Participant.follow_up:type_name -> holdfast.Info
 	5,  // 12: holdfast.Participant.telephone:type_name -> holdfast.Telephone
-	20, // 13: holdfast.SyncState.priority:type_name -> holdfast.Level
+	21, // 13: holdfast.SyncState.priority:type_name -> holdfast.Level
 	2,  // 14: holdfast.GroupState.condition:type_name -> holdfast.Condition
-	20, // 15: holdfast.Member.level:type_name -> holdfast.Level
-	23, // 16: holdfast.Member.alert:type_name -> holdfast.Indication
-	24, // 17: holdfast.Member.location:type_name -> holdfast.Part
-	22, // 18: holdfast.Member.receipt:type_name -> holdfast.Info
-	11, // 19: holdfast.Member.invitations:type_name -> holdfast.MemberRequest
-	11, // 20: holdfast.Member.notification:type_name -> holdfast.MemberRequest
-	9,  // 21: holdfast.Member.late:type_name -> holdfast.LateRequest
-	19, // 22: holdfast.Member.position:type_name -> holdfast.Position
-	22, // 23: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
-	14, // 24: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
-	14, // 25: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
-	26, // [26:26] is the sub-list for method output_type
-	26, // [26:26] is the sub-list for method input_type
-	26, // [26:26] is the sub-list for extension type_name
-	26, // [26:26] is the sub-list for extension extendee
-	0,  // [0:26] is the sub-list for field type_name
+	1,  // 15: holdfast.GroupState.moving_call:type_name -> holdfast.Session
+	21, // 16: holdfast.Member.level:type_name -> holdfast.Level
+	24, // 17: holdfast.Member.alert:type_name -> holdfast.Indication
+	25, // 18: holdfast.Member.location:type_name -> holdfast.Part
+	23, // 19: holdfast.Member.receipt:type_name -> holdfast.Info
+	12, // 20: holdfast.Member.invitations:type_name -> holdfast.MemberRequest
+	12, // 21: holdfast.Member.notification:type_name -> holdfast.MemberRequest
+	10, // 22: holdfast.Member.late:type_name -> holdfast.LateRequest
+	20, // 23: holdfast.Member.position:type_name -> holdfast.Position
+	9,  // 24: holdfast.Member.presses:type_name -> holdfast.Press
+	21, // 25: holdfast.Press.level:type_name -> holdfast.Level
+	23, // 26: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
+	15, // 27: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
+	15, // 28: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
+	29, // [29:29] is the sub-list for method output_type
+	29, // [29:29] is the sub-list for method input_type
+	29, // [29:29] is the sub-list for extension type_name
+	29, // [29:29] is the sub-list for extension extendee
+	0,  // [0:29] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_call_proto_init() }
@@ -2081,7 +2231,7 @@ func file_internal_model_call_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_call_proto_rawDesc), len(file_internal_model_call_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -24,6 +24,56 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// IsolatedOperation says which calls a node serves without a quorum.
+type IsolatedOperation int32
+
+const (
+	IsolatedOperation_ISOLATED_ALL         IsolatedOperation = 0
+	IsolatedOperation_ISOLATED_EMERGENCIES IsolatedOperation = 1
+	IsolatedOperation_ISOLATED_OFF         IsolatedOperation = 2
+)
+
+// Enum value maps for IsolatedOperation.
+var (
+	IsolatedOperation_name = map[int32]string{
+		0: "ISOLATED_ALL",
+		1: "ISOLATED_EMERGENCIES",
+		2: "ISOLATED_OFF",
+	}
+	IsolatedOperation_value = map[string]int32{
+		"ISOLATED_ALL":         0,
+		"ISOLATED_EMERGENCIES": 1,
+		"ISOLATED_OFF":         2,
+	}
+)
+
+func (x IsolatedOperation) Enum() *IsolatedOperation {
+	p := new(IsolatedOperation)
+	*p = x
+	return p
+}
+
+func (x IsolatedOperation) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (IsolatedOperation) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_model_directory_proto_enumTypes[0].Descriptor()
+}
+
+func (IsolatedOperation) Type() protoreflect.EnumType {
+	return &file_internal_model_directory_proto_enumTypes[0]
+}
+
+func (x IsolatedOperation) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use IsolatedOperation.Descriptor instead.
+func (IsolatedOperation) EnumDescriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{0}
+}
+
 // MediaEncryption says whether a leg may, or must, use SRTP.
 type MediaEncryption int32
 
@@ -62,11 +112,11 @@ func (x MediaEncryption) String() string {
 }
 
 func (MediaEncryption) Descriptor() protoreflect.EnumDescriptor {
-	return file_internal_model_directory_proto_enumTypes[0].Descriptor()
+	return file_internal_model_directory_proto_enumTypes[1].Descriptor()
 }
 
 func (MediaEncryption) Type() protoreflect.EnumType {
-	return &file_internal_model_directory_proto_enumTypes[0]
+	return &file_internal_model_directory_proto_enumTypes[1]
 }
 
 func (x MediaEncryption) Number() protoreflect.EnumNumber {
@@ -75,7 +125,7 @@ func (x MediaEncryption) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use MediaEncryption.Descriptor instead.
 func (MediaEncryption) EnumDescriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{0}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{1}
 }
 
 // Which calls are recorded, unless their group says otherwise.
@@ -113,11 +163,11 @@ func (x System_Record) String() string {
 }
 
 func (System_Record) Descriptor() protoreflect.EnumDescriptor {
-	return file_internal_model_directory_proto_enumTypes[1].Descriptor()
+	return file_internal_model_directory_proto_enumTypes[2].Descriptor()
 }
 
 func (System_Record) Type() protoreflect.EnumType {
-	return &file_internal_model_directory_proto_enumTypes[1]
+	return &file_internal_model_directory_proto_enumTypes[2]
 }
 
 func (x System_Record) Number() protoreflect.EnumNumber {
@@ -248,9 +298,10 @@ type System struct {
 	Webhooks []*Webhook    `protobuf:"bytes,32,rep,name=webhooks,proto3" json:"webhooks,omitempty"`
 	Record   System_Record `protobuf:"varint,33,opt,name=record,proto3,enum=holdfast.System_Record" json:"record,omitempty"`
 	// Sorted by name.
-	Recorders     []*Recorder `protobuf:"bytes,34,rep,name=recorders,proto3" json:"recorders,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Recorders         []*Recorder       `protobuf:"bytes,34,rep,name=recorders,proto3" json:"recorders,omitempty"`
+	IsolatedOperation IsolatedOperation `protobuf:"varint,40,opt,name=isolated_operation,json=isolatedOperation,proto3,enum=holdfast.IsolatedOperation" json:"isolated_operation,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *System) Reset() {
@@ -456,6 +507,13 @@ func (x *System) GetRecorders() []*Recorder {
 		return x.Recorders
 	}
 	return nil
+}
+
+func (x *System) GetIsolatedOperation() IsolatedOperation {
+	if x != nil {
+		return x.IsolatedOperation
+	}
+	return IsolatedOperation_ISOLATED_ALL
 }
 
 // Recorder is a SIPREC server.
@@ -2289,8 +2347,10 @@ type Affiliation struct {
 	// Sorted.
 	Groups []string `protobuf:"bytes,1,rep,name=groups,proto3" json:"groups,omitempty"`
 	// Rises with every change.
-	Version       uint64       `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
-	Publication   *Publication `protobuf:"bytes,3,opt,name=publication,proto3" json:"publication,omitempty"`
+	Version     uint64       `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
+	Publication *Publication `protobuf:"bytes,3,opt,name=publication,proto3" json:"publication,omitempty"`
+	// Unix time of the last change. Stored from cluster version 2 on.
+	ChangedAt     int64 `protobuf:"varint,40,opt,name=changed_at,json=changedAt,proto3" json:"changed_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2344,6 +2404,13 @@ func (x *Affiliation) GetPublication() *Publication {
 		return x.Publication
 	}
 	return nil
+}
+
+func (x *Affiliation) GetChangedAt() int64 {
+	if x != nil {
+		return x.ChangedAt
+	}
+	return 0
 }
 
 // Activation is the functional aliases that one user holds.
@@ -2608,7 +2675,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xa2\t\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xee\t\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -2635,7 +2702,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x0fmax_group_calls\x18T \x01(\rR\rmaxGroupCalls\x12-\n" +
 	"\bwebhooks\x18  \x03(\v2\x11.holdfast.WebhookR\bwebhooks\x12/\n" +
 	"\x06record\x18! \x01(\x0e2\x17.holdfast.System.RecordR\x06record\x120\n" +
-	"\trecorders\x18\" \x03(\v2\x12.holdfast.RecorderR\trecorders\"+\n" +
+	"\trecorders\x18\" \x03(\v2\x12.holdfast.RecorderR\trecorders\x12J\n" +
+	"\x12isolated_operation\x18( \x01(\x0e2\x1b.holdfast.IsolatedOperationR\x11isolatedOperation\"+\n" +
 	"\x06Record\x12\a\n" +
 	"\x03OFF\x10\x00\x12\x0f\n" +
 	"\vEMERGENCIES\x10\x01\x12\a\n" +
@@ -2794,11 +2862,13 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\n" +
 	"inner_slot\x18\v \x01(\rR\tinnerSlot\x12\x1a\n" +
 	"\bfloating\x18\f \x01(\tR\bfloating\x12\x18\n" +
-	"\agateway\x18P \x01(\tR\agateway\"x\n" +
+	"\agateway\x18P \x01(\tR\agateway\"\x97\x01\n" +
 	"\vAffiliation\x12\x16\n" +
 	"\x06groups\x18\x01 \x03(\tR\x06groups\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x127\n" +
-	"\vpublication\x18\x03 \x01(\v2\x15.holdfast.PublicationR\vpublication\"\xd1\x01\n" +
+	"\vpublication\x18\x03 \x01(\v2\x15.holdfast.PublicationR\vpublication\x12\x1d\n" +
+	"\n" +
+	"changed_at\x18( \x01(\x03R\tchangedAt\"\xd1\x01\n" +
 	"\n" +
 	"Activation\x12-\n" +
 	"\bholdings\x18\x01 \x03(\v2\x11.holdfast.HoldingR\bholdings\x12\x14\n" +
@@ -2815,7 +2885,11 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\tclient_id\x18\x01 \x01(\tR\bclientId\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\tR\x02id\x12\x12\n" +
 	"\x04etag\x18\x03 \x01(\tR\x04etag\x12\"\n" +
-	"\ftransactions\x18\x04 \x03(\x06R\ftransactions*o\n" +
+	"\ftransactions\x18\x04 \x03(\x06R\ftransactions*Q\n" +
+	"\x11IsolatedOperation\x12\x10\n" +
+	"\fISOLATED_ALL\x10\x00\x12\x18\n" +
+	"\x14ISOLATED_EMERGENCIES\x10\x01\x12\x10\n" +
+	"\fISOLATED_OFF\x10\x02*o\n" +
 	"\x0fMediaEncryption\x12\x17\n" +
 	"\x13ENCRYPTION_UNSTATED\x10\x00\x12\x16\n" +
 	"\x12ENCRYPTION_ALLOWED\x10\x01\x12\x17\n" +
@@ -2834,78 +2908,80 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 	return file_internal_model_directory_proto_rawDescData
 }
 
-var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
 var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
 var file_internal_model_directory_proto_goTypes = []any{
-	(MediaEncryption)(0),   // 0: holdfast.MediaEncryption
-	(System_Record)(0),     // 1: holdfast.System.Record
-	(*Provisioning)(nil),   // 2: holdfast.Provisioning
-	(*System)(nil),         // 3: holdfast.System
-	(*Recorder)(nil),       // 4: holdfast.Recorder
-	(*Webhook)(nil),        // 5: holdfast.Webhook
-	(*Gateway)(nil),        // 6: holdfast.Gateway
-	(*GatewayAddress)(nil), // 7: holdfast.GatewayAddress
-	(*DialIn)(nil),         // 8: holdfast.DialIn
-	(*Issuer)(nil),         // 9: holdfast.Issuer
-	(*Partner)(nil),        // 10: holdfast.Partner
-	(*Role)(nil),           // 11: holdfast.Role
-	(*User)(nil),           // 12: holdfast.User
-	(*Credential)(nil),     // 13: holdfast.Credential
-	(*Group)(nil),          // 14: holdfast.Group
-	(*Alias)(nil),          // 15: holdfast.Alias
-	(*Area)(nil),           // 16: holdfast.Area
-	(*Shape)(nil),          // 17: holdfast.Shape
-	(*Polygon)(nil),        // 18: holdfast.Polygon
-	(*Ring)(nil),           // 19: holdfast.Ring
-	(*Token)(nil),          // 20: holdfast.Token
-	(*Location)(nil),       // 21: holdfast.Location
-	(*Registration)(nil),   // 22: holdfast.Registration
-	(*Binding)(nil),        // 23: holdfast.Binding
-	(*CoreDevice)(nil),     // 24: holdfast.CoreDevice
-	(*Flow)(nil),           // 25: holdfast.Flow
-	(*Affiliation)(nil),    // 26: holdfast.Affiliation
-	(*Activation)(nil),     // 27: holdfast.Activation
-	(*Holding)(nil),        // 28: holdfast.Holding
-	(*AliasVersion)(nil),   // 29: holdfast.AliasVersion
-	(*Publication)(nil),    // 30: holdfast.Publication
-	(*Position)(nil),       // 31: holdfast.Position
+	(IsolatedOperation)(0), // 0: holdfast.IsolatedOperation
+	(MediaEncryption)(0),   // 1: holdfast.MediaEncryption
+	(System_Record)(0),     // 2: holdfast.System.Record
+	(*Provisioning)(nil),   // 3: holdfast.Provisioning
+	(*System)(nil),         // 4: holdfast.System
+	(*Recorder)(nil),       // 5: holdfast.Recorder
+	(*Webhook)(nil),        // 6: holdfast.Webhook
+	(*Gateway)(nil),        // 7: holdfast.Gateway
+	(*GatewayAddress)(nil), // 8: holdfast.GatewayAddress
+	(*DialIn)(nil),         // 9: holdfast.DialIn
+	(*Issuer)(nil),         // 10: holdfast.Issuer
+	(*Partner)(nil),        // 11: holdfast.Partner
+	(*Role)(nil),           // 12: holdfast.Role
+	(*User)(nil),           // 13: holdfast.User
+	(*Credential)(nil),     // 14: holdfast.Credential
+	(*Group)(nil),          // 15: holdfast.Group
+	(*Alias)(nil),          // 16: holdfast.Alias
+	(*Area)(nil),           // 17: holdfast.Area
+	(*Shape)(nil),          // 18: holdfast.Shape
+	(*Polygon)(nil),        // 19: holdfast.Polygon
+	(*Ring)(nil),           // 20: holdfast.Ring
+	(*Token)(nil),          // 21: holdfast.Token
+	(*Location)(nil),       // 22: holdfast.Location
+	(*Registration)(nil),   // 23: holdfast.Registration
+	(*Binding)(nil),        // 24: holdfast.Binding
+	(*CoreDevice)(nil),     // 25: holdfast.CoreDevice
+	(*Flow)(nil),           // 26: holdfast.Flow
+	(*Affiliation)(nil),    // 27: holdfast.Affiliation
+	(*Activation)(nil),     // 28: holdfast.Activation
+	(*Holding)(nil),        // 29: holdfast.Holding
+	(*AliasVersion)(nil),   // 30: holdfast.AliasVersion
+	(*Publication)(nil),    // 31: holdfast.Publication
+	(*Position)(nil),       // 32: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
-	3,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
-	11, // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
-	12, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
-	14, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
-	15, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
-	10, // 5: holdfast.System.partners:type_name -> holdfast.Partner
-	9,  // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
-	0,  // 7: holdfast.System.media_encryption:type_name -> holdfast.MediaEncryption
-	6,  // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
-	5,  // 9: holdfast.System.webhooks:type_name -> holdfast.Webhook
-	1,  // 10: holdfast.System.record:type_name -> holdfast.System.Record
-	4,  // 11: holdfast.System.recorders:type_name -> holdfast.Recorder
-	7,  // 12: holdfast.Recorder.addresses:type_name -> holdfast.GatewayAddress
-	7,  // 13: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
-	13, // 14: holdfast.User.credentials:type_name -> holdfast.Credential
-	8,  // 15: holdfast.User.dial_in:type_name -> holdfast.DialIn
-	0,  // 16: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
-	8,  // 17: holdfast.Group.dial_in:type_name -> holdfast.DialIn
-	17, // 18: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
-	16, // 19: holdfast.Alias.areas:type_name -> holdfast.Area
-	17, // 20: holdfast.Area.shape:type_name -> holdfast.Shape
-	18, // 21: holdfast.Shape.polygons:type_name -> holdfast.Polygon
-	19, // 22: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	31, // 23: holdfast.Location.position:type_name -> holdfast.Position
-	23, // 24: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	25, // 25: holdfast.Binding.flow:type_name -> holdfast.Flow
-	24, // 26: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
-	30, // 27: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	28, // 28: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	30, // 29: holdfast.Activation.publication:type_name -> holdfast.Publication
-	30, // [30:30] is the sub-list for method output_type
-	30, // [30:30] is the sub-list for method input_type
-	30, // [30:30] is the sub-list for extension type_name
-	30, // [30:30] is the sub-list for extension extendee
-	0,  // [0:30] is the sub-list for field type_name
+	4,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
+	12, // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
+	13, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
+	15, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
+	16, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
+	11, // 5: holdfast.System.partners:type_name -> holdfast.Partner
+	10, // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
+	1,  // 7: holdfast.System.media_encryption:type_name -> holdfast.MediaEncryption
+	7,  // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
+	6,  // 9: holdfast.System.webhooks:type_name -> holdfast.Webhook
+	2,  // 10: holdfast.System.record:type_name -> holdfast.System.Record
+	5,  // 11: holdfast.System.recorders:type_name -> holdfast.Recorder
+	0,  // 12: holdfast.System.isolated_operation:type_name -> holdfast.IsolatedOperation
+	8,  // 13: holdfast.Recorder.addresses:type_name -> holdfast.GatewayAddress
+	8,  // 14: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
+	14, // 15: holdfast.User.credentials:type_name -> holdfast.Credential
+	9,  // 16: holdfast.User.dial_in:type_name -> holdfast.DialIn
+	1,  // 17: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
+	9,  // 18: holdfast.Group.dial_in:type_name -> holdfast.DialIn
+	18, // 19: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	17, // 20: holdfast.Alias.areas:type_name -> holdfast.Area
+	18, // 21: holdfast.Area.shape:type_name -> holdfast.Shape
+	19, // 22: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	20, // 23: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	32, // 24: holdfast.Location.position:type_name -> holdfast.Position
+	24, // 25: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	26, // 26: holdfast.Binding.flow:type_name -> holdfast.Flow
+	25, // 27: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
+	31, // 28: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	29, // 29: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	31, // 30: holdfast.Activation.publication:type_name -> holdfast.Publication
+	31, // [31:31] is the sub-list for method output_type
+	31, // [31:31] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -2921,7 +2997,7 @@ func file_internal_model_directory_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
-			NumEnums:      2,
+			NumEnums:      3,
 			NumMessages:   29,
 			NumExtensions: 0,
 			NumServices:   0,

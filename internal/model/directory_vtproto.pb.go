@@ -89,6 +89,7 @@ func (m *System) CloneVT() *System {
 	r.MaxAffiliations = m.MaxAffiliations
 	r.MaxGroupCalls = m.MaxGroupCalls
 	r.Record = m.Record
+	r.IsolatedOperation = m.IsolatedOperation
 	if rhs := m.TrustedCores; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -759,6 +760,7 @@ func (m *Affiliation) CloneVT() *Affiliation {
 	r := new(Affiliation)
 	r.Version = m.Version
 	r.Publication = m.Publication.CloneVT()
+	r.ChangedAt = m.ChangedAt
 	if rhs := m.Groups; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -1071,6 +1073,9 @@ func (this *System) EqualVT(that *System) bool {
 				return false
 			}
 		}
+	}
+	if this.IsolatedOperation != that.IsolatedOperation {
+		return false
 	}
 	if len(this.DigestAlgorithms) != len(that.DigestAlgorithms) {
 		return false
@@ -2037,6 +2042,9 @@ func (this *Affiliation) EqualVT(that *Affiliation) bool {
 	if !this.Publication.EqualVT(that.Publication) {
 		return false
 	}
+	if this.ChangedAt != that.ChangedAt {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -2339,6 +2347,13 @@ func (m *System) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 			i--
 			dAtA[i] = 0x82
 		}
+	}
+	if m.IsolatedOperation != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.IsolatedOperation))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xc0
 	}
 	if len(m.Recorders) > 0 {
 		for iNdEx := len(m.Recorders) - 1; iNdEx >= 0; iNdEx-- {
@@ -4235,6 +4250,13 @@ func (m *Affiliation) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.ChangedAt != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.ChangedAt))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xc0
+	}
 	if m.Publication != nil {
 		size, err := m.Publication.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
@@ -4608,6 +4630,9 @@ func (m *System) SizeVT() (n int) {
 			l = e.SizeVT()
 			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
+	}
+	if m.IsolatedOperation != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.IsolatedOperation))
 	}
 	if len(m.DigestAlgorithms) > 0 {
 		for _, s := range m.DigestAlgorithms {
@@ -5345,6 +5370,9 @@ func (m *Affiliation) SizeVT() (n int) {
 	if m.Publication != nil {
 		l = m.Publication.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.ChangedAt != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.ChangedAt))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -6237,6 +6265,25 @@ func (m *System) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 40:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field IsolatedOperation", wireType)
+			}
+			m.IsolatedOperation = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.IsolatedOperation |= IsolatedOperation(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		case 80:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field DigestAlgorithms", wireType)
@@ -10964,6 +11011,25 @@ func (m *Affiliation) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 40:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ChangedAt", wireType)
+			}
+			m.ChangedAt = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.ChangedAt |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -52,5 +52,16 @@ func (f *Flow) Host() netip.Addr {
 	return remote.Addr()
 }
 
+// Route is where a forwarded message goes now. With no Node and no Refusal, it waits.
+type Route struct {
+	Node string
+	// Term differs whenever the message should be sent again at once.
+	Term uint64
+	// Isolated says that it is for the node's isolated shard.
+	Isolated bool
+	// Refusal is the cause of a 503.
+	Refusal string
+}
+
 // ForwardedMessage is a SIP message on its way from an edge to its shard's leader.
 type ForwardedMessage = Offer

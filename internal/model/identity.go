@@ -1,6 +1,7 @@
 package model
 
 import (
+	"hash/crc32"
 	"strconv"
 	"strings"
 )
@@ -10,6 +11,7 @@ import (
 const (
 	slotBits      = 10
 	randomBits    = 64 - slotBits
+	hostTagBits   = 8
 	idDigits      = 16
 	sessionPrefix = "session-"
 )
@@ -25,6 +27,22 @@ func Redirection(id uint64) uint64 { return id&^1 | 2 }
 
 // IsRedirection tells such an identity from a session's.
 func IsRedirection(id uint64) bool { return id&3 == 2 }
+
+// IsolatedID makes the ID of an isolated shard's leg or session. It has the tag of the node that hosts that
+// shard, since two nodes may each run one. Its lowest two bits are 0, which they are in no other ID.
+func IsolatedID(id uint64, host string) uint64 {
+	return id&^(1<<(hostTagBits+3)-1) | hostTag(host)<<3 | 4
+}
+
+// IsIsolated reports whether an ID is an isolated shard's.
+func IsIsolated(id uint64) bool { return id&7 == 4 }
+
+// MayBeHostedBy reports whether an isolated shard's ID has a node's tag.
+func MayBeHostedBy(id uint64, host string) bool { return IsolatedID(id, host) == id }
+
+func hostTag(host string) uint64 {
+	return uint64(crc32.ChecksumIEEE([]byte(host)) % (1 << hostTagBits))
+}
 
 // SlotOf returns the slot of an ID.
 func SlotOf(id uint64) uint32 { return uint32(id >> randomBits) }

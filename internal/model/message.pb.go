@@ -797,8 +797,10 @@ type Offer struct {
 	Message   *Message               `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
 	// The leader has brought its directory up to date since this message came.
 	DirectoryChecked bool `protobuf:"varint,4,opt,name=directory_checked,json=directoryChecked,proto3" json:"directory_checked,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// It is for the node's isolated shard. Sent from cluster version 2 on.
+	Isolated      bool `protobuf:"varint,40,opt,name=isolated,proto3" json:"isolated,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Offer) Reset() {
@@ -855,6 +857,13 @@ func (x *Offer) GetMessage() *Message {
 func (x *Offer) GetDirectoryChecked() bool {
 	if x != nil {
 		return x.DirectoryChecked
+	}
+	return false
+}
+
+func (x *Offer) GetIsolated() bool {
+	if x != nil {
+		return x.Isolated
 	}
 	return false
 }
@@ -985,10 +994,15 @@ func (x *Outbound) GetData() []byte {
 
 // Envelope is one payload on the link between nodes.
 type Envelope struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Forwarded     *Offer                 `protobuf:"bytes,1,opt,name=forwarded,proto3" json:"forwarded,omitempty"`
-	Delivery      *Delivery              `protobuf:"bytes,2,opt,name=delivery,proto3" json:"delivery,omitempty"`
-	EdgeStatus    *EdgeStatus            `protobuf:"bytes,3,opt,name=edge_status,json=edgeStatus,proto3" json:"edge_status,omitempty"`
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Forwarded  *Offer                 `protobuf:"bytes,1,opt,name=forwarded,proto3" json:"forwarded,omitempty"`
+	Delivery   *Delivery              `protobuf:"bytes,2,opt,name=delivery,proto3" json:"delivery,omitempty"`
+	EdgeStatus *EdgeStatus            `protobuf:"bytes,3,opt,name=edge_status,json=edgeStatus,proto3" json:"edge_status,omitempty"`
+	// The rest is sent from cluster version 2 on, and only in isolation.
+	// Encoded OverlayEntry messages.
+	Overlay [][]byte `protobuf:"bytes,40,rep,name=overlay,proto3" json:"overlay,omitempty"`
+	// A request that raises distress in a call whose shard has no quorum, for the node that still runs its floor.
+	FormerCall    *Offer `protobuf:"bytes,41,opt,name=former_call,json=formerCall,proto3" json:"former_call,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1044,6 +1058,20 @@ func (x *Envelope) GetEdgeStatus() *EdgeStatus {
 	return nil
 }
 
+func (x *Envelope) GetOverlay() [][]byte {
+	if x != nil {
+		return x.Overlay
+	}
+	return nil
+}
+
+func (x *Envelope) GetFormerCall() *Offer {
+	if x != nil {
+		return x.FormerCall
+	}
+	return nil
+}
+
 // EdgeStatus is what a node tells the others of its side that faces the clients. Sent from cluster version 2 on.
 type EdgeStatus struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
@@ -1056,8 +1084,13 @@ type EdgeStatus struct {
 	Holds []string `protobuf:"bytes,4,rep,name=holds,proto3" json:"holds,omitempty"`
 	// Each node's own floating SIP address, for a reader that has started while that node was down.
 	FloatingAddresses map[string]string `protobuf:"bytes,5,rep,name=floating_addresses,json=floatingAddresses,proto3" json:"floating_addresses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// It serves clients although a shard, or the directory, has no quorum.
+	Isolated bool `protobuf:"varint,40,opt,name=isolated,proto3" json:"isolated,omitempty"`
+	// The isolated shards that it runs, and those of them that take new calls.
+	Hosts         []uint32 `protobuf:"varint,41,rep,packed,name=hosts,proto3" json:"hosts,omitempty"`
+	Serves        []uint32 `protobuf:"varint,42,rep,packed,name=serves,proto3" json:"serves,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *EdgeStatus) Reset() {
@@ -1121,6 +1154,27 @@ func (x *EdgeStatus) GetHolds() []string {
 func (x *EdgeStatus) GetFloatingAddresses() map[string]string {
 	if x != nil {
 		return x.FloatingAddresses
+	}
+	return nil
+}
+
+func (x *EdgeStatus) GetIsolated() bool {
+	if x != nil {
+		return x.Isolated
+	}
+	return false
+}
+
+func (x *EdgeStatus) GetHosts() []uint32 {
+	if x != nil {
+		return x.Hosts
+	}
+	return nil
+}
+
+func (x *EdgeStatus) GetServes() []uint32 {
+	if x != nil {
+		return x.Serves
 	}
 	return nil
 }
@@ -1199,13 +1253,14 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\vunconfirmed\x18\a \x01(\bR\vunconfirmed\x12\x1c\n" +
 	"\tanonymous\x18F \x01(\bR\tanonymous\x12\x16\n" +
 	"\x06caller\x18G \x01(\tR\x06callerB\v\n" +
-	"\t_priority\"\x96\x01\n" +
+	"\t_priority\"\xb2\x01\n" +
 	"\x05Offer\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\x06R\trequestId\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12+\n" +
 	"\amessage\x18\x03 \x01(\v2\x11.holdfast.MessageR\amessage\x12+\n" +
-	"\x11directory_checked\x18\x04 \x01(\bR\x10directoryChecked\"\x8a\x01\n" +
+	"\x11directory_checked\x18\x04 \x01(\bR\x10directoryChecked\x12\x1a\n" +
+	"\bisolated\x18( \x01(\bR\bisolated\"\x8a\x01\n" +
 	"\bDelivery\x12.\n" +
 	"\bmessages\x18\x01 \x03(\v2\x12.holdfast.OutboundR\bmessages\x12\x18\n" +
 	"\asettled\x18\x02 \x03(\x06R\asettled\x12\x1c\n" +
@@ -1214,19 +1269,25 @@ const file_internal_model_message_proto_rawDesc = "" +
 	" \x03(\x06R\x06failed\"B\n" +
 	"\bOutbound\x12\"\n" +
 	"\x04flow\x18\x01 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"\xa0\x01\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\xec\x01\n" +
 	"\bEnvelope\x12-\n" +
 	"\tforwarded\x18\x01 \x01(\v2\x0f.holdfast.OfferR\tforwarded\x12.\n" +
 	"\bdelivery\x18\x02 \x01(\v2\x12.holdfast.DeliveryR\bdelivery\x125\n" +
 	"\vedge_status\x18\x03 \x01(\v2\x14.holdfast.EdgeStatusR\n" +
-	"edgeStatus\"\xa2\x02\n" +
+	"edgeStatus\x12\x18\n" +
+	"\aoverlay\x18( \x03(\fR\aoverlay\x120\n" +
+	"\vformer_call\x18) \x01(\v2\x0f.holdfast.OfferR\n" +
+	"formerCall\"\xec\x02\n" +
 	"\n" +
 	"EdgeStatus\x12 \n" +
 	"\vincarnation\x18\x01 \x01(\x04R\vincarnation\x12\x17\n" +
 	"\acut_off\x18\x02 \x01(\bR\x06cutOff\x12!\n" +
 	"\freaches_peer\x18\x03 \x01(\bR\vreachesPeer\x12\x14\n" +
 	"\x05holds\x18\x04 \x03(\tR\x05holds\x12Z\n" +
-	"\x12floating_addresses\x18\x05 \x03(\v2+.holdfast.EdgeStatus.FloatingAddressesEntryR\x11floatingAddresses\x1aD\n" +
+	"\x12floating_addresses\x18\x05 \x03(\v2+.holdfast.EdgeStatus.FloatingAddressesEntryR\x11floatingAddresses\x12\x1a\n" +
+	"\bisolated\x18( \x01(\bR\bisolated\x12\x14\n" +
+	"\x05hosts\x18) \x03(\rR\x05hosts\x12\x16\n" +
+	"\x06serves\x18* \x03(\rR\x06serves\x1aD\n" +
 	"\x16FloatingAddressesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01*6\n" +
@@ -1301,12 +1362,13 @@ var file_internal_model_message_proto_depIdxs = []int32{
 	6,  // 16: holdfast.Envelope.forwarded:type_name -> holdfast.Offer
 	7,  // 17: holdfast.Envelope.delivery:type_name -> holdfast.Delivery
 	10, // 18: holdfast.Envelope.edge_status:type_name -> holdfast.EdgeStatus
-	11, // 19: holdfast.EdgeStatus.floating_addresses:type_name -> holdfast.EdgeStatus.FloatingAddressesEntry
-	20, // [20:20] is the sub-list for method output_type
-	20, // [20:20] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	6,  // 19: holdfast.Envelope.former_call:type_name -> holdfast.Offer
+	11, // 20: holdfast.EdgeStatus.floating_addresses:type_name -> holdfast.EdgeStatus.FloatingAddressesEntry
+	21, // [21:21] is the sub-list for method output_type
+	21, // [21:21] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	21, // [21:21] is the sub-list for extension extendee
+	0,  // [0:21] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_message_proto_init() }

@@ -92,7 +92,14 @@ type Query struct {
 	// For any node: what its edge has refused of this user.
 	RefusalsOf string `protobuf:"bytes,22,opt,name=refusals_of,json=refusalsOf,proto3" json:"refusals_of,omitempty"`
 	// For any node.
-	Recording     *RecordingQuery `protobuf:"bytes,23,opt,name=recording,proto3" json:"recording,omitempty"`
+	Recording *RecordingQuery `protobuf:"bytes,23,opt,name=recording,proto3" json:"recording,omitempty"`
+	Merge     *Merge          `protobuf:"bytes,40,opt,name=merge,proto3" json:"merge,omitempty"`
+	// It is for the node's isolated shard.
+	Isolated bool `protobuf:"varint,41,opt,name=isolated,proto3" json:"isolated,omitempty"`
+	// It is for the calls that the node has kept up since its term ended for lack of a quorum.
+	FormerCalls bool `protobuf:"varint,42,opt,name=former_calls,json=formerCalls,proto3" json:"former_calls,omitempty"`
+	// An event for an isolated shard to record, while the directory cannot.
+	Note          *AuditEvent `protobuf:"bytes,43,opt,name=note,proto3" json:"note,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -204,6 +211,34 @@ func (x *Query) GetRecording() *RecordingQuery {
 	return nil
 }
 
+func (x *Query) GetMerge() *Merge {
+	if x != nil {
+		return x.Merge
+	}
+	return nil
+}
+
+func (x *Query) GetIsolated() bool {
+	if x != nil {
+		return x.Isolated
+	}
+	return false
+}
+
+func (x *Query) GetFormerCalls() bool {
+	if x != nil {
+		return x.FormerCalls
+	}
+	return false
+}
+
+func (x *Query) GetNote() *AuditEvent {
+	if x != nil {
+		return x.Note
+	}
+	return nil
+}
+
 type Report struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Sessions    []*SessionReport       `protobuf:"bytes,1,rep,name=sessions,proto3" json:"sessions,omitempty"`
@@ -216,6 +251,7 @@ type Report struct {
 	Handover      *Handover        `protobuf:"bytes,15,opt,name=handover,proto3" json:"handover,omitempty"`
 	Refusals      []*EdgeRefusal   `protobuf:"bytes,22,rep,name=refusals,proto3" json:"refusals,omitempty"`
 	Recording     *RecordingReport `protobuf:"bytes,23,opt,name=recording,proto3" json:"recording,omitempty"`
+	Merged        *Merged          `protobuf:"bytes,40,opt,name=merged,proto3" json:"merged,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -309,6 +345,13 @@ func (x *Report) GetRefusals() []*EdgeRefusal {
 func (x *Report) GetRecording() *RecordingReport {
 	if x != nil {
 		return x.Recording
+	}
+	return nil
+}
+
+func (x *Report) GetMerged() *Merged {
+	if x != nil {
+		return x.Merged
 	}
 	return nil
 }
@@ -1025,7 +1068,7 @@ var File_internal_model_status_proto protoreflect.FileDescriptor
 
 const file_internal_model_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\x1a\x1einternal/model/recording.proto\"\xfc\x02\n" +
+	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1einternal/model/isolation.proto\x1a\x1cinternal/model/message.proto\x1a\x1einternal/model/recording.proto\"\x8c\x04\n" +
 	"\x05Query\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12 \n" +
@@ -1038,7 +1081,11 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\asession\x18\x06 \x01(\x06R\asession\x12\x1f\n" +
 	"\vrefusals_of\x18\x16 \x01(\tR\n" +
 	"refusalsOf\x126\n" +
-	"\trecording\x18\x17 \x01(\v2\x18.holdfast.RecordingQueryR\trecording\"\xaa\x03\n" +
+	"\trecording\x18\x17 \x01(\v2\x18.holdfast.RecordingQueryR\trecording\x12%\n" +
+	"\x05merge\x18( \x01(\v2\x0f.holdfast.MergeR\x05merge\x12\x1a\n" +
+	"\bisolated\x18) \x01(\bR\bisolated\x12!\n" +
+	"\fformer_calls\x18* \x01(\bR\vformerCalls\x12(\n" +
+	"\x04note\x18+ \x01(\v2\x14.holdfast.AuditEventR\x04note\"\xd4\x03\n" +
 	"\x06Report\x123\n" +
 	"\bsessions\x18\x01 \x03(\v2\x17.holdfast.SessionReportR\bsessions\x12+\n" +
 	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\x12;\n" +
@@ -1048,7 +1095,8 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x05trace\x18\x14 \x01(\v2\x0f.holdfast.TraceR\x05trace\x12.\n" +
 	"\bhandover\x18\x0f \x01(\v2\x12.holdfast.HandoverR\bhandover\x121\n" +
 	"\brefusals\x18\x16 \x03(\v2\x15.holdfast.EdgeRefusalR\brefusals\x127\n" +
-	"\trecording\x18\x17 \x01(\v2\x19.holdfast.RecordingReportR\trecording\"\xa9\x01\n" +
+	"\trecording\x18\x17 \x01(\v2\x19.holdfast.RecordingReportR\trecording\x12(\n" +
+	"\x06merged\x18( \x01(\v2\x10.holdfast.MergedR\x06merged\"\xa9\x01\n" +
 	"\vEdgeRefusal\x12\x0e\n" +
 	"\x02at\x18\x01 \x01(\x03R\x02at\x12\x14\n" +
 	"\x05count\x18\x02 \x01(\x04R\x05count\x12\x16\n" +
@@ -1150,41 +1198,47 @@ var file_internal_model_status_proto_goTypes = []any{
 	nil,                     // 13: holdfast.Handover.TalkersEntry
 	(*AuditPull)(nil),       // 14: holdfast.AuditPull
 	(*RecordingQuery)(nil),  // 15: holdfast.RecordingQuery
-	(*AuditChunk)(nil),      // 16: holdfast.AuditChunk
-	(*RecordingReport)(nil), // 17: holdfast.RecordingReport
-	(Level)(0),              // 18: holdfast.Level
-	(*LegReport)(nil),       // 19: holdfast.LegReport
-	(*Flow)(nil),            // 20: holdfast.Flow
-	(*Position)(nil),        // 21: holdfast.Position
+	(*Merge)(nil),           // 16: holdfast.Merge
+	(*AuditEvent)(nil),      // 17: holdfast.AuditEvent
+	(*AuditChunk)(nil),      // 18: holdfast.AuditChunk
+	(*RecordingReport)(nil), // 19: holdfast.RecordingReport
+	(*Merged)(nil),          // 20: holdfast.Merged
+	(Level)(0),              // 21: holdfast.Level
+	(*LegReport)(nil),       // 22: holdfast.LegReport
+	(*Flow)(nil),            // 23: holdfast.Flow
+	(*Position)(nil),        // 24: holdfast.Position
 }
 var file_internal_model_status_proto_depIdxs = []int32{
 	5,  // 0: holdfast.Query.order:type_name -> holdfast.Order
 	14, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
 	9,  // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
 	15, // 3: holdfast.Query.recording:type_name -> holdfast.RecordingQuery
-	4,  // 4: holdfast.Report.sessions:type_name -> holdfast.SessionReport
-	7,  // 5: holdfast.Report.group:type_name -> holdfast.GroupReport
-	6,  // 6: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
-	16, // 7: holdfast.Report.audit:type_name -> holdfast.AuditChunk
-	10, // 8: holdfast.Report.trace:type_name -> holdfast.Trace
-	8,  // 9: holdfast.Report.handover:type_name -> holdfast.Handover
-	3,  // 10: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
-	17, // 11: holdfast.Report.recording:type_name -> holdfast.RecordingReport
-	18, // 12: holdfast.SessionReport.level:type_name -> holdfast.Level
-	19, // 13: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
-	0,  // 14: holdfast.Order.action:type_name -> holdfast.Order.Action
-	18, // 15: holdfast.EmergencyReport.level:type_name -> holdfast.Level
-	12, // 16: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
-	18, // 17: holdfast.GroupReport.level:type_name -> holdfast.Level
-	13, // 18: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
-	11, // 19: holdfast.Trace.messages:type_name -> holdfast.Traced
-	20, // 20: holdfast.Traced.flow:type_name -> holdfast.Flow
-	21, // 21: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
-	22, // [22:22] is the sub-list for method output_type
-	22, // [22:22] is the sub-list for method input_type
-	22, // [22:22] is the sub-list for extension type_name
-	22, // [22:22] is the sub-list for extension extendee
-	0,  // [0:22] is the sub-list for field type_name
+	16, // 4: holdfast.Query.merge:type_name -> holdfast.Merge
+	17, // 5: holdfast.Query.note:type_name -> holdfast.AuditEvent
+	4,  // 6: holdfast.Report.sessions:type_name -> holdfast.SessionReport
+	7,  // 7: holdfast.Report.group:type_name -> holdfast.GroupReport
+	6,  // 8: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
+	18, // 9: holdfast.Report.audit:type_name -> holdfast.AuditChunk
+	10, // 10: holdfast.Report.trace:type_name -> holdfast.Trace
+	8,  // 11: holdfast.Report.handover:type_name -> holdfast.Handover
+	3,  // 12: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
+	19, // 13: holdfast.Report.recording:type_name -> holdfast.RecordingReport
+	20, // 14: holdfast.Report.merged:type_name -> holdfast.Merged
+	21, // 15: holdfast.SessionReport.level:type_name -> holdfast.Level
+	22, // 16: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
+	0,  // 17: holdfast.Order.action:type_name -> holdfast.Order.Action
+	21, // 18: holdfast.EmergencyReport.level:type_name -> holdfast.Level
+	12, // 19: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
+	21, // 20: holdfast.GroupReport.level:type_name -> holdfast.Level
+	13, // 21: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
+	11, // 22: holdfast.Trace.messages:type_name -> holdfast.Traced
+	23, // 23: holdfast.Traced.flow:type_name -> holdfast.Flow
+	24, // 24: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
+	25, // [25:25] is the sub-list for method output_type
+	25, // [25:25] is the sub-list for method input_type
+	25, // [25:25] is the sub-list for extension type_name
+	25, // [25:25] is the sub-list for extension extendee
+	0,  // [0:25] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_status_proto_init() }
@@ -1195,6 +1249,7 @@ func file_internal_model_status_proto_init() {
 	file_internal_model_audit_proto_init()
 	file_internal_model_body_proto_init()
 	file_internal_model_directory_proto_init()
+	file_internal_model_isolation_proto_init()
 	file_internal_model_message_proto_init()
 	file_internal_model_recording_proto_init()
 	type x struct{}

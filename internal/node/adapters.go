@@ -1,11 +1,13 @@
 package node
 
 import (
+	"context"
 	"net/netip"
 	"slices"
 
 	"holdfast/cluster"
 	"holdfast/internal/model"
+	"holdfast/internal/shard"
 	"holdfast/media"
 )
 
@@ -22,14 +24,28 @@ func (h clusterHandler) Lead(term *cluster.Term) {
 }
 
 func (h clusterHandler) Changed() {
-	for _, a := range h.floating {
-		a.RoleChanged()
-	}
+	h.reviewFloating()
 	h.edge.LeadersChanged()
 	h.viewChanged.Raise()
-	for _, s := range h.shards {
+	h.nodesChanged()
+}
+
+func (n *Node) nodesChanged() {
+	n.isolator.wake.Raise()
+	for _, s := range n.runningShards() {
 		s.NodesChanged()
 	}
+}
+
+// runningShards returns this node's shards, and then its isolated ones.
+func (n *Node) runningShards() []*shard.Shard {
+	shards := slices.Clip(n.shards)
+	for _, h := range n.isolator.hosts {
+		if s := h.current.Load(); s != nil {
+			shards = append(shards, s)
+		}
+	}
+	return shards
 }
 
 func (h clusterHandler) Receive(from string, payload []byte) {
@@ -41,12 +57,22 @@ func (h clusterHandler) Receive(from string, payload []byte) {
 	if envelope.EdgeStatus != nil {
 		h.receiveEdgeStatus(from, envelope.EdgeStatus)
 	}
+	if envelope.Overlay != nil {
+		h.isolator.receiveOverlay(envelope.Overlay)
+	}
 	h.dispatch(&envelope)
 }
 
 func (n *Node) dispatch(envelope *model.Envelope) {
 	if o := envelope.Forwarded; o != nil && int(o.Shard) < len(n.shards) {
-		n.shards[o.Shard].Submit(o)
+		if o.Isolated {
+			n.isolator.hosts[o.Shard].submit(o)
+		} else {
+			n.shards[o.Shard].Submit(o)
+		}
+	}
+	if o := envelope.FormerCall; o != nil && int(o.Shard) < len(n.shards) {
+		n.shards[o.Shard].RaiseInFormerCall(o.Message)
 	}
 	if envelope.Delivery != nil {
 		n.edge.Deliver(envelope.Delivery)
@@ -91,6 +117,17 @@ type shardCluster struct {
 
 func (n shardCluster) Self() string           { return n.node.cfg.Name }
 func (n shardCluster) Slot(key string) uint32 { return slotOf(key) }
+
+func (n shardCluster) SteppedBack() bool { return n.node.isolator.situation.Load().steppedBack }
+
+func (n shardCluster) SyncDirectory(ctx context.Context) error { return n.node.syncDirectory(ctx) }
+
+func (n shardCluster) CatchUpDirectory(ctx context.Context) error {
+	if n.node.isolator.situation.Load().directoryLost {
+		return nil
+	}
+	return n.SyncDirectory(ctx)
+}
 
 // Edge returns the SIP address of a flow's node, and whether that node can still send on the flow.
 func (n shardCluster) Edge(flow *model.Flow) (address string, alive bool) {

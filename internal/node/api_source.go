@@ -1,7 +1,6 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,6 +29,8 @@ func (s apiSource) Ready() error {
 		return errors.New("this node is leaving")
 	case s.membersByName()[s.cfg.Name].Drained:
 		return errors.New("this node is drained")
+	case s.isolator.err() != nil:
+		return s.isolator.err()
 	case view.Directory.Leader == "" || !s.cluster.DirectoryCurrent():
 		return errors.New("the directory has no leader")
 	case !s.membersByName()[s.cfg.Name].Alive:
@@ -70,9 +71,6 @@ func (s apiSource) Sessions(ctx context.Context) ([]*model.SessionReport, error)
 
 func (s apiSource) Emergencies(ctx context.Context) ([]*model.EmergencyReport, error) {
 	all, err := s.askAll(ctx, true)
-	slices.SortStableFunc(all.GetEmergencies(), func(a, b *model.EmergencyReport) int {
-		return cmp.Or(cmp.Compare(b.Level, a.Level), cmp.Compare(a.Since, b.Since))
-	})
 	return all.GetEmergencies(), err
 }
 
@@ -81,17 +79,22 @@ func (s apiSource) Order(ctx context.Context, order *model.Order) (bool, error) 
 	if order.Session != 0 {
 		slot = model.SlotOf(order.Session)
 	}
-	report, err := s.askShard(ctx, &model.Query{Shard: edgeShards(s).ShardOf(slot), Order: order})
-	return report.GetDone(), err
+	q := &model.Query{Shard: edgeShards(s).ShardOf(slot), Order: order}
+	done, isSettled, err := s.orderIsolated(ctx, q)
+	if isSettled {
+		return done, err
+	}
+	report, err := s.askShard(ctx, q)
+	return done || report.GetDone(), err
 }
 
 // askAll joins every shard's report of its sessions, or else of its emergencies.
 func (s apiSource) askAll(ctx context.Context, emergencies bool) (*model.Report, error) {
 	all, reports := &model.Report{}, make([]*model.Report, len(s.shards))
-	asking, ctx := errgroup.WithContext(ctx)
+	asking, untilFailure := errgroup.WithContext(ctx)
 	for id := range reports {
 		asking.Go(func() (err error) {
-			reports[id], err = s.askShard(ctx, &model.Query{Shard: uint32(id), Emergencies: emergencies})
+			reports[id], err = s.askShard(untilFailure, &model.Query{Shard: uint32(id), Emergencies: emergencies})
 			return err
 		})
 	}
@@ -99,8 +102,9 @@ func (s apiSource) askAll(ctx context.Context, emergencies bool) (*model.Report,
 		return nil, err
 	}
 	for _, r := range reports {
-		all.Sessions, all.Emergencies = append(all.Sessions, r.Sessions...), append(all.Emergencies, r.Emergencies...)
+		join(all, r)
 	}
+	s.addIsolated(ctx, all, emergencies, nil)
 	return all, nil
 }
 
@@ -110,7 +114,7 @@ func (s apiSource) Group(ctx context.Context, id string) (*model.GroupReport, er
 }
 
 func (s apiSource) Directory(ctx context.Context) (*directory.Directory, error) {
-	if err := s.cluster.SyncDirectory(ctx); err != nil {
+	if err := s.syncDirectory(ctx); err != nil {
 		return s.directory, fmt.Errorf("the directory cannot be read: %w", err)
 	}
 	if s.directory.System() == nil {

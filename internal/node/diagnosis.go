@@ -12,7 +12,8 @@ func (s apiSource) Session(ctx context.Context, id uint64) (*model.SessionReport
 	if err := s.needsVersion2("a report on a call's legs"); err != nil || id == 0 {
 		return nil, err
 	}
-	report, err := s.askShard(ctx, &model.Query{Shard: edgeShards(s).ShardOf(model.SlotOf(id)), Session: id})
+	q := &model.Query{Shard: edgeShards(s).ShardOf(model.SlotOf(id)), Session: id}
+	report, err := s.askShardOrHost(ctx, q, s.isolator.hostOfID(q.Shard, id))
 	if len(report.GetSessions()) == 0 {
 		return nil, err
 	}

@@ -18,11 +18,16 @@ func (h clusterHandler) DirectoryChanged(changes []cluster.Change, reset bool) {
 	if h.directory.HasPendingAudit() {
 		h.events.pendingInDirectory.Raise()
 	}
-	isWhole := h.directory.Err() == nil
-	for id, s := range h.shards {
-		if isWhole != wasWhole {
+	if isWhole := h.directory.Err() == nil; isWhole != wasWhole {
+		for id := range h.shards {
 			h.updateFitness(id)
 		}
+	}
+	h.usersChanged(users)
+}
+
+func (n *Node) usersChanged(users []string) {
+	for _, s := range n.runningShards() {
 		for some := range slices.Chunk(users, usersAtOnce) {
 			s.UsersChanged(some)
 		}

@@ -81,9 +81,8 @@ func (n *Node) followEdges(done <-chan struct{}) {
 			return
 		case <-n.edgesChanged:
 			n.floatingSIP.changed()
-			for _, s := range n.shards {
-				s.NodesChanged()
-			}
+			n.nodesChanged()
+			n.edge.LeadersChanged() // A node may have begun to serve a shard in isolation.
 			continue
 		case <-n.viewChanged: // A node that has just come up knows nothing of us.
 			n.floatingSIP.changed()

@@ -1,9 +1,11 @@
 package node
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 
+	"holdfast/cluster"
 	"holdfast/internal/node/floating"
 	"holdfast/internal/platform/pause"
 )
@@ -40,10 +42,27 @@ func (n *Node) openFloating(pauses *pause.Detector) error {
 	return nil
 }
 
+// reviewFloating follows a new View. A node whose link is new may have kept an address while it was cut off, and drawn its packets.
+func (n *Node) reviewFloating() {
+	var connections uint64
+	for _, m := range n.cluster.View().Members {
+		connections += m.Connections
+	}
+	isRelinked := n.linkConnections.Swap(connections) != connections
+	for _, a := range n.floating {
+		if isRelinked {
+			a.Reclaim()
+		}
+		a.RoleChanged()
+	}
+}
+
 func (n *Node) roleIn(shard int) floating.Role {
 	switch s := n.cluster.View().Shards[shard]; {
-	case !s.Quorum:
+	case !s.Quorum && (n.cluster.Version() < cluster.Version2 || n.isolator.isLedElsewhere(shard)):
 		return floating.CutOff
+	case !s.Quorum: // As far as the clients' network tells, nobody else can take the address, and the calls that are up need it.
+		return floating.Vacant
 	case s.Leader == n.cfg.Name:
 		return floating.Leading
 	case s.Leader == "":
@@ -54,11 +73,10 @@ func (n *Node) roleIn(shard int) floating.Role {
 
 // mediaAddress is what a shard's SDP names.
 func (n *Node) mediaAddress(shard int) netip.Addr {
-	switch {
-	case len(n.floating) > 0:
+	if len(n.floating) > 0 {
 		return n.cfg.Floating.Addresses[shard]
-	case n.cfg.Advertised.IsValid():
-		return n.cfg.Advertised
 	}
-	return n.cfg.Media.Addr()
+	return n.ownMediaAddress()
 }
+
+func (n *Node) ownMediaAddress() netip.Addr { return cmp.Or(n.cfg.Advertised, n.cfg.Media.Addr()) }

@@ -172,6 +172,8 @@ type claimView struct {
 	members map[string]member
 	// quorum says that the node reaches a majority, so that a node which it cannot reach is the one in trouble.
 	quorum bool
+	// Without one, a node that steps back gives all addresses up, and one that serves in isolation takes those that nobody serves.
+	steppedBack, isolated bool
 	// provisioned says that it could answer clients.
 	provisioned bool
 }
@@ -192,11 +194,11 @@ func (v claimView) claimTo(address string) claim {
 	}
 	isHome := home != nil && home.Name == v.self
 	switch {
-	case home == nil, self.status.GetCutOff(), !isHome && !v.quorum, !self.Alive && !self.Leaving:
+	case home == nil, self.status.GetCutOff(), v.steppedBack, !self.Alive && !self.Leaving:
 		return giveUp
 	case rival != nil && outranks(*rival, self, address):
 		return giveUp
-	case best == nil || best.Name != v.self:
+	case best == nil || best.Name != v.self, !isHome && !v.quorum && !v.isolated:
 		return keepOrLeave
 	case rival == nil:
 		return takeIfUnserved
@@ -206,18 +208,13 @@ func (v claimView) claimTo(address string) claim {
 	return keepOrLeave
 }
 
-// canStandIn reports whether this node would take the address of a node that it cannot reach, and could serve it.
-func (n *Node) canStandIn() bool {
-	return n.cfg.Floating.SIP.IsValid() && n.cluster.Version() >= cluster.Version2 && n.cluster.View().Directory.Quorum &&
-		n.cluster.DirectoryCurrent() && n.membersByName()[n.cfg.Name].servesClients()
-}
-
 func (n *Node) claimTo(address netip.Addr) claim {
 	if n.cluster.Version() < cluster.Version2 {
 		return giveUp
 	}
+	now := n.isolator.situation.Load()
 	return claimView{
-		self: n.cfg.Name, members: n.membersByName(),
-		quorum: n.cluster.View().Directory.Quorum, provisioned: n.cluster.DirectoryCurrent() && n.directory.System() != nil,
+		self: n.cfg.Name, members: n.membersByName(), steppedBack: now.steppedBack, isolated: now.isIsolated(),
+		quorum: n.cluster.View().Directory.Quorum, provisioned: (n.cluster.DirectoryCurrent() || now.isIsolated()) && n.directory.System() != nil,
 	}.claimTo(address.String())
 }

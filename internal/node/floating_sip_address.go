@@ -16,10 +16,6 @@ import (
 // reviewInterval is how often an address is looked at when nothing has changed, as when a node that we cannot see may have died.
 const reviewInterval = 250 * time.Millisecond
 
-// stepBackAfter is how long another node must go on saying that it could stand in. When all links fail at
-// once, that node notices a moment after this one, and an address that was given up has lost its connections.
-const stepBackAfter = 200 * time.Millisecond
-
 // tickleDelays are the pauses before each round of resets. The first lets the neighbours learn where the address is now.
 // The others make up for losses, and for a kernel that answers such segments only twice a second.
 var tickleDelays = [...]time.Duration{20 * time.Millisecond, 600 * time.Millisecond, time.Second, 4 * time.Second}
@@ -35,8 +31,6 @@ type sipAddress struct {
 	peers        map[string]peerLook
 	stopTickling context.CancelFunc
 	failing      bool
-	// outrankedSince is when this node, with no quorum, first found that another could stand in for it. It is zero otherwise.
-	outrankedSince time.Time
 }
 
 func openSIPAddress(f *floatingSIP, address netip.Addr) (a *sipAddress, err error) {
@@ -74,7 +68,7 @@ func (a *sipAddress) run(ctx context.Context) {
 func (a *sipAddress) review(ctx context.Context) {
 	n := a.node
 	switch claim := n.claimTo(a.address); {
-	case claim == giveUp, a.shouldStepBack():
+	case claim == giveUp:
 		a.release()
 	case a.held.Load():
 		a.reclaimIfContested(ctx)
@@ -86,30 +80,6 @@ func (a *sipAddress) review(ctx context.Context) {
 			a.acquire(ctx)
 		}
 	}
-}
-
-// shouldStepBack reports whether this node has lost its quorum, while another has one and can be reached on the clients' network.
-// Our clients can then probably reach that one too. Here even their emergencies get 503, and nobody else's reach them.
-func (a *sipAddress) shouldStepBack() bool {
-	n := a.node
-	if n.cluster.View().Directory.Quorum || !floating.AnyCanStandIn(n.cfg.SIP.Addr(), n.standInAddresses(), n.cfg.Secret) {
-		a.outrankedSince = time.Time{}
-		return false
-	}
-	if a.outrankedSince.IsZero() {
-		a.outrankedSince = time.Now()
-	}
-	return !a.held.Load() || time.Since(a.outrankedSince) >= stepBackAfter
-}
-
-// standInAddresses returns the fixed SIP addresses of some unlinked nodes that have a floating one. Each call may pick others.
-func (n *Node) standInAddresses() (addresses []netip.AddrPort) {
-	for name, m := range n.membersByName() {
-		if name != n.cfg.Name && !m.Alive && m.FloatingSIP.IsValid() && m.SIP.IsValid() && len(addresses) < maxAsked {
-			addresses = append(addresses, m.SIP)
-		}
-	}
-	return addresses
 }
 
 // acquire binds the sockets before it draws packets to the address, so that no client is refused.

@@ -37,7 +37,10 @@ func TestWhoClaimsAFloatingSIPAddress(t *testing.T) {
 		"but not from another survivor":                {"down", "holds", "", "second", keepOrLeave},
 		"it keeps it until the home has taken it back": {"", "holds", "", "first", keepOrLeave},
 		"and then gives it up":                         {"holds", "holds", "", "first", giveUp},
-		"as it does with no quorum":                    {"down", "holds alone", "down", "first", giveUp},
+		"as it does when it steps back":                {"down", "holds alone stepped-back", "down", "first", giveUp},
+		"and so does its home":                         {"holds alone stepped-back", "down", "down", "home", giveUp},
+		"with no quorum a survivor waits":              {"down", "alone", "down", "first", keepOrLeave},
+		"until it serves in isolation":                 {"down", "alone isolated", "down", "first", takeIfUnserved},
 	} {
 		t.Run(name, func(t *testing.T) {
 			view := claimView{self: names[c.self], members: map[string]member{}}
@@ -51,6 +54,7 @@ func TestWhoClaimsAFloatingSIPAddress(t *testing.T) {
 				}
 				if m.Name == view.self {
 					view.quorum, view.provisioned = !has("alone"), !has("empty")
+					view.steppedBack, view.isolated = has("stepped-back"), has("isolated")
 				}
 				view.members[m.Name] = m
 			}

@@ -115,6 +115,8 @@ func (s apiSource) Cluster() (c api.Cluster) {
 		known := byName[m.Name]
 		node := api.Node{Name: m.Name, Address: address, SIP: known.sip, URL: known.URL, Alive: m.Alive,
 			Zone: m.Zone, Drained: m.Drained, Removing: m.Removing, Version: m.Version, CutOff: m.Alive && known.status.GetCutOff()}
+		node.Isolated = (m.Alive || m.Name == c.Self) && known.status.GetIsolated()
+		node.SteppedBack = m.Name == c.Self && s.isolator.situation.Load().steppedBack
 		if known.FloatingSIP.IsValid() {
 			node.FloatingSIP = known.FloatingSIP.String()
 			node.FloatingSIPAt = s.members().holders[node.FloatingSIP]

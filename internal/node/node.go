@@ -3,6 +3,7 @@
 // [Start] shows the order. The rest adapts each part to the interface by which another sees
 // it: adapters.go for the cluster, the edge and the shards, and api_source.go for the API.
 // client_network.go watches whether the node can serve clients, edge_status.go tells the others, and floating*.go move addresses.
+// isolation*.go is what the node does without a quorum.
 package node
 
 import (
@@ -46,9 +47,11 @@ type Node struct {
 	shards                    []*shard.Shard
 	edge                      *sip.Edge
 	floating                  []*floating.Address // By shard, or none.
+	linkConnections           atomic.Uint64       // The sum over all members, when the floating addresses were last reviewed.
 	floatingSIP               floatingSIP
 	clientNetwork             clientNetwork
 	edges                     edgeStatuses
+	isolator                  isolator
 	edgesChanged, viewChanged wake.Signal
 	memberCache               atomic.Pointer[memberCache]
 	leaving                   atomic.Bool
@@ -66,6 +69,9 @@ type Node struct {
 // Start binds every listener and joins the cluster. It does not wait for the other nodes.
 func Start(cfg Config) (*Node, error) {
 	n := &Node{cfg: cfg, edgesChanged: wake.NewSignal(), viewChanged: wake.NewSignal()}
+	n.isolator.Node, n.isolator.wake = n, wake.NewSignal()
+	n.isolator.situation.Store(&situation{})
+	n.isolator.neighbors.heard.Store(&neighborNews{})
 	if err := n.start(); err != nil {
 		n.Close()
 		return nil, err
@@ -90,7 +96,7 @@ func (n *Node) start() (err error) {
 	if err != nil {
 		return err
 	}
-	n.directory = directory.New(n.cluster)
+	n.directory = directory.New(directoryStore{n})
 	n.edges.byNode.Store(&map[string]*model.EdgeStatus{cfg.Name: {Incarnation: n.cluster.Incarnation()}})
 	err = n.openFloating(pauses)
 	n.onClose(n.leaveShards) // So the terms end before the addresses are given up.
@@ -113,8 +119,8 @@ func (n *Node) start() (err error) {
 	n.openEvents(budget.http, registry)
 	n.edge, err = sip.Listen(sip.EdgeConfig{
 		Name: cfg.Name, Incarnation: n.cluster.Incarnation(), Address: cfg.SIP, Secret: cfg.Secret, Exempt: cfg.LimitExempt,
-		CanStandIn: n.canStandIn,
-		TLS:        cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
+		Route: n.isolator.route, AnswerNeighbor: n.answerNeighbor,
+		TLS: cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
 		MaxConnections: budget.sip, MaxOutboundConnections: budget.outbound, NATExpires: cfg.NATExpires, Version: n.cluster.Version,
 		Directory: n.directory, NumberOwner: n.directory.NumberOwner, Shards: edgeShards{n}, Logger: cfg.Logger, Metrics: registry,
 		Refused: n.refusals.Add,
@@ -135,6 +141,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.recordings.Start()
+	n.isolator.start()
 	go n.followAudit(ctx)
 	go n.importDirectoryEvents(ctx)
 	go n.sendWebhooks(ctx, registry)
@@ -169,16 +176,19 @@ func (n *Node) openShards(maxOpenLanes int, pauses *pause.Detector, registry pro
 	}
 	n.onClose(func() { relay.Close() })
 	metrics := shard.NewMetrics(registry)
-	for id := range count {
-		n.shards = append(n.shards, shard.New(shard.Config{
+	shardConfig := func(id int) shard.Config {
+		return shard.Config{
 			ID: id, Cluster: shardCluster{n.cluster, n}, Directory: n.directory, Block: relay.Block(id),
 			MediaAddress: n.mediaAddress(id), Floating: len(n.floating) > 0, Lanes: lanes, Pause: pauses, Logger: cfg.Logger, Metrics: metrics,
 			WhyNotTranscoded: relay.WhyNotTranscoded, Sealer: secret.NewSealer(cfg.Secret, cfg.PreviousSecret), Tracer: n.tracer,
 			Recorder:       n.recordings,
 			FitnessChanged: func() { n.updateFitness(id) },
-		}))
+		}
 	}
-	return nil
+	for id := range count {
+		n.shards = append(n.shards, shard.New(shardConfig(id)))
+	}
+	return n.openIsolation(relay, shardConfig)
 }
 
 func (n *Node) leaveShards() {
@@ -197,7 +207,7 @@ func (n *Node) Provision(ctx context.Context, load func() (*model.Provisioning, 
 	load = sync.OnceValues(load) // A commit that seems to fail may yet take effect, and each sample has new passwords.
 	var logWait sync.Once
 	for {
-		if n.cluster.DirectoryCurrent() {
+		if n.cluster.DirectoryCurrent() && !n.directory.IsAhead() {
 			if n.directory.System() != nil {
 				return false, nil
 			}

@@ -29,6 +29,15 @@ func (n *Node) askShard(ctx context.Context, q *model.Query) (*model.Report, err
 	}
 }
 
+// askShardOrHost asks a node's isolated shard, or for "" the shard's leader.
+func (n *Node) askShardOrHost(ctx context.Context, q *model.Query, host string) (*model.Report, error) {
+	if host == "" {
+		return n.askShard(ctx, q)
+	}
+	q.Isolated = true
+	return n.askNode(ctx, host, q)
+}
+
 func (n *Node) askNode(ctx context.Context, name string, q *model.Query) (*model.Report, error) {
 	request, _ := q.MarshalVT() // The generated code has no failing path.
 	answer, err := n.cluster.Call(ctx, name, request)
@@ -56,7 +65,11 @@ func (n *Node) answer(ctx context.Context, from string, q *model.Query) (*model.
 	case int(q.Shard) >= len(n.shards):
 		return nil, errors.New("no such shard")
 	case q.CatchUp:
-		return &model.Report{}, n.cluster.SyncDirectory(ctx)
+		return &model.Report{}, n.syncDirectory(ctx)
+	case q.Isolated:
+		return n.isolator.hosts[q.Shard].answer(ctx, q)
+	case q.FormerCalls:
+		return n.shards[q.Shard].FormerCalls(ctx)
 	case q.Trace != nil:
 		caught, err := n.tracer.Pull(q.Trace)
 		return &model.Report{Trace: caught}, err

@@ -84,5 +84,13 @@ func (s apiSource) AwaitPlayer(ctx context.Context) (_ *recording.Player, done f
 }
 
 func (s apiSource) RecordAccess(ctx context.Context, e *model.AuditEvent) error {
+	if s.isolator.situation.Load().directoryLost {
+		for id := range s.shards {
+			if host := s.isolator.servingHost(id); host != "" { // Any isolated shard will take it into the trail with its merge.
+				_, err := s.askShardOrHost(ctx, &model.Query{Shard: uint32(id), Note: e}, host)
+				return err
+			}
+		}
+	}
 	return s.directory.Audit(ctx, e)
 }

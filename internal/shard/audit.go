@@ -103,6 +103,9 @@ func (c *core) cutChunk() *model.AuditChunk {
 		if leg := e.Leg.GetId(); leg != 0 {
 			e.Leg = c.legs[leg].report()
 		}
+		if c.env.isolation != 0 {
+			e.IsolatedOn = c.env.Self()
+		}
 	}
 	chunk := &model.AuditChunk{First: c.nextEvent, Events: events}
 	c.nextEvent = chunk.End()

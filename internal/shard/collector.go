@@ -2,7 +2,6 @@ package shard
 
 import (
 	"context"
-	"strconv"
 	"sync"
 	"time"
 
@@ -59,7 +58,7 @@ func (c callCounts) metrics(shard string) []prometheus.Metric {
 }
 
 type collector struct {
-	shards []*Shard
+	shards func() []*Shard
 
 	mu          sync.Mutex
 	collectedAt time.Time
@@ -67,7 +66,7 @@ type collector struct {
 }
 
 // NewCollector collects the gauges of those of the shards that this node leads.
-func NewCollector(shards []*Shard) prometheus.Collector { return &collector{shards: shards} }
+func NewCollector(shards func() []*Shard) prometheus.Collector { return &collector{shards: shards} }
 
 func (t *collector) Describe(out chan<- *prometheus.Desc) {
 	out <- emergenciesDesc
@@ -91,16 +90,17 @@ func (t *collector) collect() (metrics []prometheus.Metric) {
 	ctx, cancel := context.WithTimeout(context.Background(), collectTimeout)
 	defer cancel()
 	answers := make(chan []prometheus.Metric)
-	for _, s := range t.shards {
+	shards := t.shards()
+	for _, s := range shards {
 		go func() {
 			var answer []prometheus.Metric
 			if c, err := callLoop(ctx, s, countCalls); err == nil {
-				answer = c.metrics(strconv.Itoa(s.ID))
+				answer = c.metrics(s.label())
 			}
 			answers <- answer
 		}()
 	}
-	for range t.shards {
+	for range shards {
 		metrics = append(metrics, <-answers...)
 	}
 	return metrics

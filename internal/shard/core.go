@@ -52,9 +52,19 @@ type core struct {
 	ordinaryAt, repairAt int64
 	batch                *batch
 
-	auditLog  *auditLog
-	nextEvent uint64
-	imported  *model.AuditImport
+	auditLog   *auditLog
+	nextEvent  uint64
+	imported   *model.AuditImport
+	mergeMarks map[string]*model.MergeMark // By host.
+
+	// These are for a core whose term has ended. It grants no floor while a majority elsewhere runs the floors of its calls.
+	formerCalls   *model.Report
+	grantsNoFloor bool
+
+	// These are an isolated shard's.
+	formerDialogs *sip.Dialogs
+	formerCseqs   map[uint64]formerAnswer // By leg.
+	mergedEvents  uint64                  // The number of the first audit event that the replicated shard may lack.
 }
 
 // newCore takes a shard over from its records. previous is this node's core of an earlier term, or nil.
@@ -63,6 +73,10 @@ func newCore(env *env, relay Relay, ports portRange, term uint64, stored *journa
 	c.began, c.legs, c.voiceCalls = now, map[uint64]*relayedLeg{}, map[uint64]*voiceCall{}
 	c.journal.SealWith(env.sealer, stored)
 	c.resumeAuditLog(stored.Chunks, stored.Imports)
+	c.mergeMarks = map[string]*model.MergeMark{}
+	for _, mark := range stored.MergeMarks {
+		c.mergeMarks[mark.Host] = mark
+	}
 	c.ports = newPortAllocator(c.journal, relay, ports, stored)
 	c.dialogs = sip.NewDialogs(env, c.journal, stored, now)
 	var effects []call.Effect
@@ -78,7 +92,7 @@ func newCore(env *env, relay Relay, ports portRange, term uint64, stored *journa
 			others = append(others, effect)
 		}
 	}
-	unplaced := c.resumeMedia(addedLegs, latestFloors(stored.Floors, previous))
+	unplaced := c.resumeMedia(addedLegs, latestFloors(stored, previous))
 	for _, f := range c.floors.Records() { // Talkers are re-anchored first.
 		if f.Talker != nil {
 			c.urgent.Add(f.Talker.Leg)
@@ -103,6 +117,9 @@ func newCore(env *env, relay Relay, ports portRange, term uint64, stored *journa
 func (c *core) receive(forwarded *model.ForwardedMessage, now int64) bool {
 	c.now = now
 	msg := forwarded.Message
+	if c.isInFormerDialog(msg) && c.receiveInFormerDialog(forwarded) {
+		return true
+	}
 	if c.dialogs.Disowns(msg) {
 		c.env.Deliver(msg.Flow.Edge, &model.Delivery{Unmatched: []uint64{forwarded.RequestId}})
 		return true

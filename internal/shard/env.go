@@ -44,7 +44,11 @@ type env struct {
 	// These may be nil too.
 	tracer   Tracer
 	recorder Recorder
+
+	isolation uint64 // 0 for a replicated shard.
 }
+
+func (w *env) IsolationID() uint64 { return w.isolation }
 
 // PerLegMedia is false while a node of the first release could take the shard over: it would relay one leg's bytes to all.
 func (w *env) PerLegMedia() bool { return w.Version() >= cluster.Version2 }
@@ -63,7 +67,13 @@ func (w *env) SecretBytes(count int) (secret []byte) {
 	return secret[:count]
 }
 
-func (w *env) NewID(slot uint32) uint64 { return model.NewID(slot, w.random.Uint64()) }
+func (w *env) NewID(slot uint32) uint64 {
+	id := model.NewID(slot, w.random.Uint64())
+	if w.isolation != 0 {
+		return model.IsolatedID(id, w.Self())
+	}
+	return id
+}
 
 // Edge gives a trunk our domain for an address: any node will do, and a partner learns of none.
 func (w *env) Edge(flow *model.Flow) (address string, alive bool) {
@@ -91,7 +101,10 @@ func (w *env) sendingNode(m *model.Outbound) (edge string) {
 	return m.Flow.Edge
 }
 
-func (w *env) Preestablished(user string) bool { return w.Registration(user).GetPreestablished() }
+// Preestablished is false in isolation, where the user's own shard may be out of reach.
+func (w *env) Preestablished(user string) bool {
+	return w.isolation == 0 && w.Registration(user).GetPreestablished()
+}
 
 func (w *env) Holds(key string) bool { return w.holdsSlot(w.Slot(key)) }
 

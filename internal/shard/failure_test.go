@@ -61,11 +61,13 @@ func runOnce(hook *atomic.Pointer[func()]) {
 	}
 }
 
-func (r *rig) Events() <-chan media.Event          { return r.events }
-func (r *rig) Deliver(_ string, d *model.Delivery) { r.deliveries <- d }
-func (r *rig) SyncDirectory(context.Context) error { return nil }
-func (r *rig) HolderOf(string) string              { return "" }
-func (r *rig) DirectoryCurrent() bool              { return true }
+func (r *rig) Events() <-chan media.Event             { return r.events }
+func (r *rig) Deliver(_ string, d *model.Delivery)    { r.deliveries <- d }
+func (r *rig) SyncDirectory(context.Context) error    { return nil }
+func (r *rig) CatchUpDirectory(context.Context) error { return nil }
+func (r *rig) SteppedBack() bool                      { return false }
+func (r *rig) HolderOf(string) string                 { return "" }
+func (r *rig) DirectoryCurrent() bool                 { return true }
 
 func (r *rig) Apply(p media.Plan) {
 	runOnce(&r.inApply)

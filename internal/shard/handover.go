@@ -36,6 +36,10 @@ func (s *Shard) startAfterTerm(term Term, w *watchdog, c *core) {
 
 // afterTerm returns the core if it is stopped while that still runs the floor.
 func (s *Shard) afterTerm(term Term, w *watchdog, c *core, stop <-chan struct{}) *core {
+	if s.IsolationID != 0 { // No other node has its calls.
+		s.Block.Apply(media.Plan{Reset: true})
+		return nil
+	}
 	if c != nil {
 		f := w.watch(s.wake.Raise, func() *failure {
 			s.runWithoutQuorum(term, w, c, stop)
@@ -68,7 +72,14 @@ func (s *Shard) hasSuccessor(term Term) bool {
 func (s *Shard) runWithoutQuorum(term Term, w *watchdog, c *core, stop <-chan struct{}) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
+	for len(s.formerRequests) > 0 {
+		<-s.formerRequests // They were for an earlier term's calls.
+	}
+	s.keepsFormerCalls.Store(true)
+	defer s.keepsFormerCalls.Store(false)
 	for !s.hasSuccessor(term) {
+		c.grantsNoFloor = s.Cluster.SteppedBack()
+		c.journal.DrainEvents()                 // They can never be committed.
 		events, next, _ := s.runFloors(c, term) // No call can be ended without a quorum.
 		setTimer(timer, next, term.Now())
 		w.progress()
@@ -77,6 +88,8 @@ func (s *Shard) runWithoutQuorum(term Term, w *watchdog, c *core, stop <-chan st
 			return
 		case e := <-events:
 			c.onMediaEvent(&e, term.Now())
+		case run := <-s.formerRequests:
+			run(c, term.Now())
 		case <-s.wake:
 		case <-timer.C:
 		}

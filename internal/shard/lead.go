@@ -95,7 +95,7 @@ func (s *Shard) takeOver(term Term, w *watchdog, previous *core) (*core, *failur
 func (s *Shard) serve(ctx context.Context, term Term, w *watchdog, c *core) *failure {
 	s.setAuditLog(c.auditLog)
 	defer s.setAuditLog(nil)
-	defer s.Metrics.gaugesOf(s.ID).set(0, 0)
+	defer s.Metrics.gaugesOf(s.label()).set(0, 0)
 	term.Announce()
 	return w.watch(s.wake.Raise, func() *failure {
 		newLoop(s, c, term, w).run(ctx)
@@ -110,7 +110,7 @@ func (s *Shard) newEnv(nodes Nodes) *env {
 	return &env{
 		Directory: s.Directory, Nodes: nodes, shard: s.ID, random: rand.NewChaCha8(seed),
 		wall: func() int64 { return time.Now().UnixMilli() }, whyNotTranscoded: s.WhyNotTranscoded, sealer: s.Sealer,
-		tracer: s.Tracer, recorder: s.Recorder,
+		tracer: s.Tracer, recorder: s.Recorder, isolation: s.IsolationID,
 	}
 }
 

@@ -24,6 +24,9 @@ var loggedEvents = map[model.AuditEvent_Kind]struct {
 // logEvents counts and logs committed events, after their messages have left.
 func (s *Shard) logEvents(events []*model.AuditEvent) {
 	for _, e := range events {
+		if e.IsolatedOn != "" && s.IsolationID == 0 { // Its isolated shard has counted and logged it.
+			continue
+		}
 		if counter := s.Metrics.events[e.Kind]; counter != nil {
 			counter.Inc()
 		}

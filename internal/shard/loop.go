@@ -52,7 +52,7 @@ type loop struct {
 
 func newLoop(s *Shard, c *core, term Term, w *watchdog) *loop {
 	return &loop{
-		Shard: s, core: c, term: term, watchdog: w, gauges: s.Metrics.gaugesOf(s.ID),
+		Shard: s, core: c, term: term, watchdog: w, gauges: s.Metrics.gaugesOf(s.label()),
 		commits:         make(chan *batch, 1),
 		results:         make(chan error, 1),
 		directorySynced: make(chan struct{}),
@@ -284,7 +284,7 @@ func (l *loop) checkDirectory(ctx context.Context) {
 		ctx, cancel := context.WithTimeout(ctx, directoryTimeout)
 		defer cancel()
 		l.awaitGroupCalls(ctx, messages)
-		if l.Cluster.SyncDirectory(ctx) != nil {
+		if l.Cluster.CatchUpDirectory(ctx) != nil {
 			messages = slices.DeleteFunc(messages, func(m *model.ForwardedMessage) bool { return !m.Message.RaisesDistress() })
 		}
 		l.checked <- messages

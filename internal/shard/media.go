@@ -6,6 +6,7 @@ import (
 	"holdfast/fsm"
 	"holdfast/internal/call"
 	"holdfast/internal/codec/floormsg"
+	"holdfast/internal/machine/journal"
 	"holdfast/internal/model"
 	"holdfast/media"
 )
@@ -87,13 +88,19 @@ func (c *core) resumeMedia(addedLegs []call.AddMediaLeg, floors []*model.Floor) 
 }
 
 // latestFloors prefers the floors that this node kept running without a quorum, unless another leader has written since.
-func latestFloors(stored []*model.Floor, previous *core) []*model.Floor {
+func latestFloors(records *journal.Records, previous *core) []*model.Floor {
+	stored := records.Floors
 	if previous == nil {
 		return stored
 	}
 	live := map[uint64]*model.Floor{}
 	for _, f := range previous.floors.Records() {
 		live[f.Session] = f
+	}
+	for _, s := range records.Sessions {
+		if f := live[s.Id]; f != nil { // It may have served an implicit request that was never committed, whose number is still to be used.
+			f.Served = min(f.Served, s.ImplicitRequests)
+		}
 	}
 	for i, f := range stored {
 		if ours := live[f.Session]; ours != nil && ours.Term >= f.Term {
@@ -119,12 +126,17 @@ func (c *core) onMediaEvent(e *media.Event, now int64) {
 			}
 			return
 		}
+		if c.grantsNoFloor && e.Message.Type == floormsg.Request {
+			return
+		}
 		c.access.requested(e)
 		c.floors.Receive(e.Leg, &e.Message, now)
 	case media.Voice:
 		c.floors.Voice(e.Leg, e.SSRC, now)
 	case media.Digit:
-		c.floors.Digit(e.Leg, e.Digit, now)
+		if !c.grantsNoFloor {
+			c.floors.Digit(e.Leg, e.Digit, now)
+		}
 	case media.CaughtUp:
 		c.floors.CaughtUp(e.Leg, now)
 	case media.Latched:

@@ -70,10 +70,17 @@ func NewMetrics(registry prometheus.Registerer) *Metrics {
 	return m
 }
 
+// label is the shard's in metrics. An isolated shard has its own, since it can run beside the replicated one.
+func (s *Shard) label() string {
+	if s.IsolationID != 0 {
+		return "isolated-" + strconv.Itoa(s.ID)
+	}
+	return strconv.Itoa(s.ID)
+}
+
 type gauges struct{ sessions, legs prometheus.Gauge }
 
-func (m *Metrics) gaugesOf(shard int) gauges {
-	label := strconv.Itoa(shard)
+func (m *Metrics) gaugesOf(label string) gauges {
 	return gauges{m.sessions.WithLabelValues(label), m.legs.WithLabelValues(label)}
 }
 

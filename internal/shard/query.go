@@ -15,6 +15,10 @@ func (c *core) answerQuery(q *model.Query, now int64, reply func(*model.Report))
 	case q.Audit != nil && c.env.shard == 0:
 		c.importEvents()
 	case q.Audit != nil:
+	case q.Note != nil:
+		c.journal.Note(q.Note)
+	case q.Merge != nil:
+		r.Merged = c.merge(q.Merge)
 	case q.Order != nil:
 		var effects []call.Effect
 		effects, r.Done = c.calls.Execute(q.Order, c.now)

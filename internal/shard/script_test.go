@@ -39,7 +39,7 @@ func (s *sim) do(who, verb string, args []string) {
 	}
 	r := s.radios[who]
 	// Behind NAT, a radio is the harder case if it does not know that its node is gone.
-	if living := s.living(); !r.home.alive && len(living) > 0 && !r.behindNAT() {
+	if living := s.living(); !r.home.alive && len(living) > 0 && !r.behindNAT() && !s.island.cutsOff(r.home) {
 		r.register(living[0])
 	}
 	switch d := r.call(); verb {
@@ -104,6 +104,8 @@ func (s *sim) do(who, verb string, args []string) {
 		r.affiliate(groups...)
 	case "will":
 		r.answers = args[0]
+	case "moves":
+		r.register(s.nodes[0])
 	case "hides":
 		r.sentTo = map[*simNode]bool{r.home: true}
 	case "is":
@@ -280,7 +282,8 @@ func (s *sim) checkBeliefs(r *simRadio, groups []*model.GroupState) {
 	}
 }
 
-// checkNothingLeaks has everyone hang up. Only the emergency state of groups and users, and the audit trail, may then remain.
+// checkNothingLeaks has everyone hang up. Only the emergency state of groups and users, the audit trail
+// and how far each host's part of that has been merged may then remain.
 func (s *sim) checkNothingLeaks() {
 	for _, name := range slices.Sorted(maps.Keys(s.radios)) {
 		r := s.radios[name]
@@ -293,7 +296,7 @@ func (s *sim) checkNothingLeaks() {
 	}
 	s.run(11 * model.Minute)
 	for key := range s.records {
-		require.Contains(s.t, "gmeu", key[:1], "a record is left\n%v", s)
+		require.Contains(s.t, "gmeuj", key[:1], "a record is left\n%v", s)
 	}
 	require.Empty(s.t, s.directory.UsersInGroupCalls(), "%v", s)
 	c := s.core

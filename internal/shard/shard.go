@@ -12,10 +12,12 @@
 //	audit.go, query.go        the audit trail, and answers for the API
 //	legs.go                   the figures of each leg, and its floor messages in a trace
 //	recording.go              which voice is recorded
+//	isolation.go              serving without a quorum, and the merge afterwards
 //
 // [Shard] adds the goroutines and the clock:
 //
 //	lead.go, handover.go      the start of a term, and what follows its end
+//	former_calls.go           the calls that are kept up after a term has ended for lack of a quorum
 //	loop.go, schedule.go      the loop that owns the core, and what it does next
 //	watchdog.go, failure.go   containing a core that panics or hangs
 package shard
@@ -50,7 +52,11 @@ type Cluster interface {
 	Nodes
 	View() *cluster.View
 	SyncDirectory(ctx context.Context) error
+	// CatchUpDirectory is SyncDirectory, except that in isolation this node's own copy will do.
+	CatchUpDirectory(ctx context.Context) error
 	DirectoryCurrent() bool
+	// SteppedBack reports whether this node is cut off from a majority that serves the clients.
+	SteppedBack() bool
 	Call(ctx context.Context, to string, request []byte) ([]byte, error)
 }
 
@@ -71,6 +77,8 @@ type Config struct {
 	// Floating says that MediaAddress follows the shard's leader, so no leg has to move after a takeover.
 	Floating bool
 	Lanes    int
+	// IsolationID is 0, unless this is an isolated shard.
+	IsolationID uint64
 	// WhyNotTranscoded is the relay's. Sealer seals the SRTP keys in the shard's records.
 	WhyNotTranscoded func(payload.Codec) string
 	Sealer           journal.Sealer
@@ -100,9 +108,11 @@ type Shard struct {
 	obsolete     []journal.Record // For the loop to delete.
 
 	// stopAfterTerm ends the work that followed the last term, and returns that term's core if its floors still count.
-	stopAfterTerm func() *core
-	draining      atomic.Bool
-	fitness       fitness
+	stopAfterTerm    func() *core
+	draining         atomic.Bool
+	keepsFormerCalls atomic.Bool
+	formerRequests   chan func(c *core, now int64)
+	fitness          fitness
 }
 
 // New returns a shard that does not lead.
@@ -110,13 +120,14 @@ func New(cfg Config) *Shard {
 	ended := make(chan struct{})
 	close(ended)
 	s := &Shard{
-		Config:        cfg,
-		inbox:         make(chan *model.ForwardedMessage, maxQueuedMessages),
-		queries:       make(chan func(*loop)),
-		wake:          wake.NewSignal(),
-		urgent:        wake.NewSignal(),
-		leading:       ended,
-		stopAfterTerm: func() *core { return nil },
+		Config:         cfg,
+		inbox:          make(chan *model.ForwardedMessage, maxQueuedMessages),
+		queries:        make(chan func(*loop)),
+		wake:           wake.NewSignal(),
+		urgent:         wake.NewSignal(),
+		formerRequests: make(chan func(*core, int64), maxFormerRequests),
+		leading:        ended,
+		stopAfterTerm:  func() *core { return nil },
 	}
 	s.users = s.newEnv(cfg.Cluster)
 	return s
@@ -141,6 +152,11 @@ func (s *Shard) Query(ctx context.Context, q *model.Query) (*model.Report, error
 		if err := s.Cluster.SyncDirectory(ctx); err != nil {
 			return nil, err
 		}
+	}
+	if q.Merge != nil { // It invites users who registered in isolation, whom its sender has just filed in the directory.
+		catchingUp, cancel := context.WithTimeout(ctx, directoryTimeout)
+		_ = s.Cluster.CatchUpDirectory(catchingUp) // Its emergencies count all the same.
+		cancel()
 	}
 	return callLoop(ctx, s, func(l *loop, reply func(*model.Report)) {
 		if q.Handover {

@@ -77,6 +77,7 @@ type sim struct {
 	core       *core
 	term       uint64
 	committing bool
+	island     *simIsland // Nil unless the test has partitions.
 
 	// together has inner legs end in the shard that they begin in. Else they take the way through an edge.
 	together bool
@@ -100,9 +101,10 @@ type simNode struct {
 	requestIDs uint64
 	waiting    []*model.ForwardedMessage
 
-	legs    map[uint64]media.Leg
-	talkers map[uint64]uint64
-	sim     *sim
+	portOffset int
+	legs       map[uint64]media.Leg
+	talkers    map[uint64]uint64
+	sim        *sim
 }
 
 func newSim(t require.TestingT, seed uint64) *sim {
@@ -168,6 +170,7 @@ func (s *sim) run(duration int64) {
 			next = min(c.next(), c.floors.Next())
 			s.commit()
 		}
+		next = min(next, s.island.work())
 		if len(s.schedule) > 0 {
 			next = min(next, s.schedule[0].at)
 		}
@@ -251,14 +254,17 @@ func (s *sim) UpdateDirectory(_ context.Context, expect, changes []cluster.Chang
 	users, err := s.directory.Apply(changes, false)
 	for _, user := range users {
 		s.asLeader(0, func() { s.core.userChanged(user, s.now) })
+		s.island.asHost(0, func() { s.island.core.userChanged(user, s.now) })
 	}
 	return err
 }
 
-func (s *sim) stored() *journal.Records {
+func (s *sim) stored() *journal.Records { return s.load(s.records) }
+
+func (s *sim) load(stored map[string][]byte) *journal.Records {
 	records, err := journal.Load(func(yield func(string, []byte) bool) {
-		for _, key := range slices.Sorted(maps.Keys(s.records)) {
-			if !yield(key, s.records[key]) {
+		for _, key := range slices.Sorted(maps.Keys(stored)) {
+			if !yield(key, stored[key]) {
 				return
 			}
 		}
@@ -279,12 +285,13 @@ func (s *sim) start(n *simNode) {
 	s.membersChanged()
 }
 
+// living leaves out a node that is cut off.
 func (s *sim) living() []*simNode {
-	return slices.DeleteFunc(slices.Clone(s.nodes), func(n *simNode) bool { return !n.alive })
+	return slices.DeleteFunc(slices.Clone(s.nodes), func(n *simNode) bool { return !n.alive || s.island.cutsOff(n) })
 }
 
 func (s *sim) membersChanged() {
-	if s.core != nil && (!s.leader.alive || len(s.living()) < 2) {
+	if s.core != nil && (!slices.Contains(s.living(), s.leader) || len(s.living()) < 2) {
 		s.core, s.committing = nil, false
 	}
 	s.asLeader(3, func() { s.core.nodesChanged(s.now) })
@@ -306,6 +313,9 @@ func (s *sim) membersChanged() {
 }
 
 func (s *sim) submit(o *model.ForwardedMessage) {
+	if s.island.takes(o) {
+		return
+	}
 	s.asLeader(1, func() {
 		if !s.core.receive(o, s.now) {
 			s.submit(&model.ForwardedMessage{RequestId: o.RequestId, Message: o.Message, DirectoryChecked: true})
@@ -316,7 +326,7 @@ func (s *sim) submit(o *model.ForwardedMessage) {
 // A simNode is an edge, the leader's view of the cluster, and a relay.
 
 func (n *simNode) receive(msg *model.Message, from *simRadio) {
-	if !n.alive {
+	if !n.alive || !n.sim.reaches(n, from.home) {
 		return
 	}
 	msg = msg.CloneVT()
@@ -351,14 +361,14 @@ func (n *simNode) Relays(netip.AddrPort) bool { return false }
 
 func (n *simNode) Edge(flow *model.Flow) (string, bool) {
 	edge := n.sim.node(func(n *simNode) bool { return n.name == flow.Edge })
-	return netip.AddrPortFrom(edge.host, 5060).String(), edge.alive
+	return netip.AddrPortFrom(edge.host, 5060).String(), edge.alive && n.sim.reaches(n, edge)
 }
 
 func (n *simNode) Deliver(name string, d *model.Delivery) {
 	s := n.sim
 	edge := s.node(func(n *simNode) bool { return n.name == name })
 	s.after(1, func() {
-		if !edge.alive {
+		if !edge.alive || !s.reaches(n, edge) {
 			return
 		}
 		edge.waiting = slices.DeleteFunc(edge.waiting, func(o *model.ForwardedMessage) bool {
@@ -409,10 +419,10 @@ func (n *simNode) cross(from media.Leg, event media.Event) {
 }
 
 func (n *simNode) port(leg media.Leg) netip.AddrPort {
-	return netip.AddrPortFrom(n.host, uint16(20000+4*leg.Lane))
+	return netip.AddrPortFrom(n.host, uint16(20000+n.portOffset+4*leg.Lane))
 }
 
-func (n *simNode) Open(lane int) (int, error) { return 20000 + 4*lane, nil }
+func (n *simNode) Open(lane int) (int, error) { return 20000 + n.portOffset + 4*lane, nil }
 
 func (n *simNode) Apply(p media.Plan) {
 	if p.Reset {
@@ -444,7 +454,7 @@ func (n *simNode) Apply(p media.Plan) {
 			n.cross(leg, media.Event{Kind: media.FloorMessage, Message: messages[0]})
 		} else if leg.Floor.IsValid() {
 			r := n.sim.radioAt(leg.Floor.Addr())
-			n.sim.after(1, func() { r.receiveFloor(n, leg.Floor.Port(), d.Data) })
+			n.sim.after(1, func() { r.receiveFloor(n, leg, d.Data) })
 		}
 	}
 }

@@ -243,7 +243,7 @@ func (r *simRadio) hangUp(d *simDialog) {
 }
 
 func (r *simRadio) receive(data []byte, from *simNode) {
-	if r.deaf || r.behindNAT() && !r.sentTo[from] {
+	if r.deaf || r.behindNAT() && !r.sentTo[from] || !r.sim.reaches(from, r.home) {
 		return
 	}
 	t := r.sim.t
@@ -323,6 +323,12 @@ func (r *simRadio) receiveRequest(d *simDialog, req *sipgo.Request, content *mod
 	res := &model.Message{
 		Method: method, Cseq: cseq, CallId: req.CallID().Value(), Leg: model.ParseID(tag), Via: []string{req.Via().Value()},
 		From: req.From().Value(), To: req.To().Value(), Contact: "sip:" + r.address(5060).String(), Status: 200,
+	}
+	if d != nil && d.leg != 0 && d.leg != res.Leg && method != "ACK" {
+		// Both sides of a partition have answered its INVITE. It has kept one dialog, and this is the other (RFC 3261 12.2.2).
+		res.Status, res.RemoteTag = 481, d.tag
+		r.send(res, from)
+		return
 	}
 	if old := r.responses[key(method)]; old != nil {
 		r.send(old, from)
@@ -478,6 +484,9 @@ func (r *simRadio) openNAT(d *simDialog, relay netip.AddrPort) {
 // toRelay sends a packet where the call's SDP said. Only the leader's relay takes it.
 func (r *simRadio) toRelay(d *simDialog, event media.Event) {
 	s := r.sim
+	if s.island.receiveMedia(d, event) || s.core != nil && !s.reaches(s.leader, r.home) {
+		return
+	}
 	s.asLeader(1, func() {
 		if leg, ok := s.leader.legs[d.leg]; ok && d.media == s.leader.port(leg) {
 			event.Leg = d.leg
@@ -506,13 +515,17 @@ func (r *simRadio) talk(d *simDialog) {
 	}
 }
 
-func (r *simRadio) receiveFloor(from *simNode, port uint16, data []byte) {
+func (r *simRadio) receiveFloor(from *simNode, leg media.Leg, data []byte) {
 	messages, err := floormsg.Parse(data)
 	require.NoError(r.sim.t, err)
 	if r.deaf {
 		return
 	}
-	d, m := r.dialogs[slices.IndexFunc(r.dialogs, func(d *simDialog) bool { return d.port+floorOffset == port })], messages[0]
+	d, m := r.dialogs[slices.IndexFunc(r.dialogs, func(d *simDialog) bool { return d.port+floorOffset == leg.Floor.Port() })], messages[0]
+	// Both sides of a partition may have taken its INVITE. It listens only to the relay that the answer which it got has named.
+	if d.leg != 0 && model.IsIsolated(d.leg) != model.IsIsolated(leg.ID) || d.leg == 0 && !r.sim.reaches(from, r.home) {
+		return
+	}
 	if r.behindNAT() && d.media.Addr() != from.host { // It has not sent to that relay yet.
 		return
 	}

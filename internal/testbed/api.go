@@ -27,6 +27,8 @@ type Peer struct {
 	Alive         bool   `json:"alive"`
 	Version       int    `json:"version"`
 	FloatingSIPAt string `json:"floating_sip_at"`
+	Isolated      bool   `json:"isolated"`
+	SteppedBack   bool   `json:"stepped_back"`
 }
 
 // Shard names the nodes of one shard.

@@ -52,12 +52,22 @@ func (s Storage) Replay(machine StateMachine) (topology.Placement, error) {
 	if err != nil {
 		return topology.Placement{}, err
 	}
-	config := snapshot.Configuration
+	config, err := s.replayAfter(snapshot.Index, snapshot.Configuration, machine)
+	return placementOf(config), err
+}
+
+// ReplayAfter applies the entries after an index, committed or not. It only reads the log, so the replica may be running.
+func (s Storage) ReplayAfter(applied uint64, machine StateMachine) error {
+	_, err := s.replayAfter(applied, raft.Configuration{}, machine)
+	return err
+}
+
+func (s Storage) replayAfter(applied uint64, config raft.Configuration, machine StateMachine) (raft.Configuration, error) {
 	_, last := s.Log.Span()
-	for index := snapshot.Index + 1; index <= last; index++ {
+	for index := applied + 1; index <= last; index++ {
 		var entry raft.Log
 		if err := s.Log.GetLog(index, &entry); err != nil {
-			return topology.Placement{}, err
+			return config, err
 		}
 		switch entry.Type {
 		case raft.LogCommand:
@@ -66,7 +76,7 @@ func (s Storage) Replay(machine StateMachine) (topology.Placement, error) {
 			config = raft.DecodeConfiguration(entry.Data)
 		}
 	}
-	return placementOf(config), nil
+	return config, nil
 }
 
 // restoreSnapshot returns zeros if there is none.

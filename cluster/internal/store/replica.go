@@ -134,6 +134,13 @@ func (r *Replica) Clone() State {
 	return s
 }
 
+// Fork returns a replica that goes on from this one's state, and shares nothing that either would change.
+func (r *Replica) Fork(observer Observer) *Replica {
+	s := r.Clone()
+	s.Unfinished = slices.Clone(s.Unfinished)
+	return &Replica{observer: observer, newRecords: r.newRecords, state: s}
+}
+
 // Restore replaces the state with a snapshot.
 func (r *Replica) Restore(source io.Reader) error {
 	encoded, err := pace.ReadAll(source)

@@ -20,22 +20,24 @@ type Record interface {
 
 // Records is all that a shard stores.
 type Records struct {
-	Dialogs             []*model.Dialog
-	Transactions        []*model.Transaction
-	Sessions            []*model.Session
-	Participants        []*model.Participant
-	Groups              []*model.GroupState
-	Members             []*model.Member
-	Subscriptions       []*model.Subscription
-	Floors              []*model.Floor
-	Anchors             []*model.Anchor
-	Emergencies         []*model.PrivateEmergency
-	Bridges             []*model.Bridge
-	Forwardings         []*model.Forwarding
-	Chunks              []*model.AuditChunk
-	Imports             []*model.AuditImport
-	PartnerAffiliations []*model.PartnerAffiliations
-	PendingAffiliations []*model.PendingAffiliation
+	Dialogs               []*model.Dialog
+	Transactions          []*model.Transaction
+	Sessions              []*model.Session
+	Participants          []*model.Participant
+	Groups                []*model.GroupState
+	Members               []*model.Member
+	Subscriptions         []*model.Subscription
+	Floors                []*model.Floor
+	Anchors               []*model.Anchor
+	Emergencies           []*model.PrivateEmergency
+	Bridges               []*model.Bridge
+	Forwardings           []*model.Forwarding
+	Chunks                []*model.AuditChunk
+	Imports               []*model.AuditImport
+	PartnerAffiliations   []*model.PartnerAffiliations
+	PendingAffiliations   []*model.PendingAffiliation
+	MergeMarks            []*model.MergeMark
+	FormerCallEmergencies []*model.FormerCallEmergency
 }
 
 // A stored key is a letter for the kind of record, then an ID or a name.
@@ -77,6 +79,10 @@ func keyOf(record Record) key {
 		return key{kind: 'u', id: r.First}
 	case *model.AuditImport:
 		return key{kind: 'i'}
+	case *model.MergeMark:
+		return key{kind: 'j', name: r.Host}
+	case *model.FormerCallEmergency:
+		return key{kind: 'o', id: r.Session}
 	case *model.Anchor:
 		return key{kind: 'a', id: r.Leg}
 	}
@@ -126,6 +132,10 @@ func Load(stored iter.Seq2[string, []byte]) (*Records, error) {
 			record = grow(&r.Chunks)
 		case 'i':
 			record = grow(&r.Imports)
+		case 'j':
+			record = grow(&r.MergeMarks)
+		case 'o':
+			record = grow(&r.FormerCallEmergencies)
 		case 'a':
 			record = grow(&r.Anchors)
 		default:

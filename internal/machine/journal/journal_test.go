@@ -28,6 +28,7 @@ func TestEveryKindOfRecordComesBackFromItsKey(t *testing.T) {
 		"u" + seven: &model.AuditChunk{First: 7}, "a" + seven: &model.Anchor{Leg: 7},
 		"gfire ": &model.GroupState{Id: "fire"}, "mfire ann": &model.Member{Group: "fire", User: "ann"},
 		"eann ": &model.PrivateEmergency{User: "ann"}, "yann ": &model.PartnerAffiliations{User: "ann"},
+		"jn1 ": &model.MergeMark{Host: "n1"}, "o" + seven: &model.FormerCallEmergency{Session: 7},
 		"nfire ann":                         &model.PendingAffiliation{Group: "fire", User: "ann"},
 		"i\x00\x00\x00\x00\x00\x00\x00\x00": &model.AuditImport{Keys: []string{"k"}},
 	}

@@ -102,11 +102,12 @@ func bridgeAsVersion1(b *model.Bridge) *model.Bridge {
 }
 
 func memberAsVersion1(m *model.Member) *model.Member {
-	if m.Late == nil && m.OvertakenUntil == 0 && !m.Unreached && m.Position == nil && m.Receipt == nil && m.Notification.GetReceipt() == nil {
+	hasReceipt := m.Receipt != nil || m.Notification.GetReceipt() != nil
+	if m.Late == nil && m.OvertakenUntil == 0 && !m.Unreached && m.Position == nil && m.Presses == nil && !hasReceipt {
 		return m
 	}
 	m = m.CloneVT()
-	m.Late, m.OvertakenUntil, m.Unreached, m.Position = nil, 0, false, nil
+	m.Late, m.OvertakenUntil, m.Unreached, m.Position, m.Presses = nil, 0, false, nil, nil
 	for _, receipt := range [...]*model.Info{m.Receipt, m.Notification.GetReceipt()} {
 		if receipt != nil {
 			receipt.EmergencyReceived = model.Absent

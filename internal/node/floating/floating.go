@@ -36,7 +36,7 @@ const (
 type Role int
 
 const (
-	// CutOff is with no quorum: others may take the address without a word.
+	// CutOff is with no quorum, while others have one: they may take the address without a word.
 	CutOff Role = iota
 	// Following is with another node as the leader.
 	Following

@@ -3,7 +3,9 @@ package api
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"holdfast/internal/model"
@@ -14,6 +16,8 @@ import (
 type Dispatcher interface {
 	Sessions(ctx context.Context) ([]*model.SessionReport, error)
 	Emergencies(ctx context.Context) ([]*model.EmergencyReport, error)
+	// Known returns the sessions, or else the emergencies, that can be learned of now, and the shards that have not answered.
+	Known(ctx context.Context, emergencies bool) (_ *model.Report, missing []int)
 	// Order reports whether there was anything to end.
 	Order(ctx context.Context, order *model.Order) (bool, error)
 }
@@ -31,16 +35,42 @@ type Session struct {
 }
 
 func (s server) sessions(w http.ResponseWriter, r *http.Request) {
-	reports, err := s.Sessions(r.Context())
-	if err != nil {
-		unavailable(w, err)
+	all, missing, ok := s.gather(w, r, false)
+	if !ok {
 		return
 	}
+	reports := all.Sessions
 	sessions := make([]Session, len(reports))
 	for i, r := range reports {
 		sessions[i] = s.describeSession(r)
 	}
-	reply(w, http.StatusOK, map[string][]Session{"sessions": sessions})
+	replyGathered(w, r, "sessions", sessions, missing)
+}
+
+// gather asks all shards for their sessions, or else their emergencies. Unless the request takes a part, it answers 503 if one is missing.
+func (s server) gather(w http.ResponseWriter, r *http.Request, emergencies bool) (all *model.Report, missing []int, ok bool) {
+	all = &model.Report{}
+	var err error
+	switch {
+	case isTrue(r, "partial"):
+		all, missing = s.Known(r.Context(), emergencies)
+	case emergencies:
+		all.Emergencies, err = s.Emergencies(r.Context())
+	default:
+		all.Sessions, err = s.Sessions(r.Context())
+	}
+	if err != nil {
+		unavailable(w, fmt.Errorf("%w; with partial=true this node answers with what it knows", err))
+	}
+	return all, missing, err == nil
+}
+
+func replyGathered(w http.ResponseWriter, r *http.Request, key string, entries any, missing []int) {
+	answer := map[string]any{key: entries}
+	if isTrue(r, "partial") {
+		answer["missing_shards"] = list(missing)
+	}
+	reply(w, http.StatusOK, answer)
 }
 
 func (s server) describeSession(r *model.SessionReport) Session {
@@ -74,11 +104,14 @@ type Emergency struct {
 var levelNames = map[model.Level]string{model.Normal: "alert", model.ImminentPeril: "imminent-peril", model.Emergency: "emergency"}
 
 func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
-	reports, err := s.Emergencies(r.Context())
-	if err != nil {
-		unavailable(w, err)
+	known, missing, ok := s.gather(w, r, true)
+	if !ok {
 		return
 	}
+	reports := known.Emergencies
+	slices.SortStableFunc(reports, func(a, b *model.EmergencyReport) int {
+		return cmp.Or(cmp.Compare(b.Level, a.Level), cmp.Compare(a.Since, b.Since))
+	})
 	all := make([]Emergency, len(reports))
 	for i, r := range reports {
 		all[i] = Emergency{
@@ -93,7 +126,7 @@ func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
 			all[i].Since = new(timeOf(r.Since))
 		}
 	}
-	reply(w, http.StatusOK, map[string][]Emergency{"emergencies": all})
+	replyGathered(w, r, "emergencies", all, missing)
 }
 
 func (e *Emergency) setPositions(r *model.EmergencyReport) {

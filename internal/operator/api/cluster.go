@@ -45,6 +45,9 @@ type Node struct {
 	Removing bool   `json:"removing"`
 	Version  int    `json:"version"` // The latest that it speaks, or 0 if it has not been heard.
 	CutOff   bool   `json:"cut_off"` // It is alive, but cannot exchange SIP with clients.
+	// Isolated says that it serves without a quorum, and SteppedBack that it is cut off from a majority, and leaves its clients to that.
+	Isolated    bool `json:"isolated"`
+	SteppedBack bool `json:"stepped_back"`
 	// FloatingSIP is its floating SIP address, and FloatingSIPAt the node that holds that address now.
 	FloatingSIP   string `json:"floating_sip,omitempty"`
 	FloatingSIPAt string `json:"floating_sip_at,omitempty"`

@@ -126,10 +126,12 @@ paths:
     get:
       operationId: listSessions
       summary: "The calls"
+      parameters:
+        - {$ref: "#/components/parameters/partial"}
       responses:
         "200":
           description: OK
-          content: {application/json: {schema: {type: object, additionalProperties: false, required: [sessions], properties: {sessions: {type: array, items: {$ref: "#/components/schemas/Session"}}}}}}
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [sessions], properties: {sessions: {type: array, items: {$ref: "#/components/schemas/Session"}}, missing_shards: {$ref: "#/components/schemas/MissingShards"}}}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/sessions/{id}:
     get:
@@ -169,10 +171,12 @@ paths:
     get:
       operationId: listEmergencies
       summary: "The emergencies and alerts, the gravest and oldest first"
+      parameters:
+        - {$ref: "#/components/parameters/partial"}
       responses:
         "200":
           description: OK
-          content: {application/json: {schema: {type: object, additionalProperties: false, required: [emergencies], properties: {emergencies: {type: array, items: {$ref: "#/components/schemas/Emergency"}}}}}}
+          content: {application/json: {schema: {type: object, additionalProperties: false, required: [emergencies], properties: {emergencies: {type: array, items: {$ref: "#/components/schemas/Emergency"}}, missing_shards: {$ref: "#/components/schemas/MissingShards"}}}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/locations:
     get:
@@ -928,6 +932,7 @@ components:
     token: {type: http, scheme: bearer}
   parameters:
     id: {name: id, in: path, required: true, schema: {type: string}, description: "Percent-encoded: sip:name@host, name@host, or a name within the system's domain"}
+    partial: {name: partial, in: query, schema: {type: boolean}, description: "Answer with what is known although some shards have no leader, as in isolation"}
     user: {name: user, in: path, required: true, schema: {type: string}, description: Like id}
     domain: {name: id, in: path, required: true, schema: {type: string}, description: "The partner's domain"}
     gateway: {name: id, in: path, required: true, schema: {type: string}, description: "The gateway's name"}
@@ -984,7 +989,7 @@ components:
     Node:
       type: object
       additionalProperties: false
-      required: [name, address, sip, url, alive, zone, drained, removing, version, cut_off]
+      required: [name, address, sip, url, alive, zone, drained, removing, version, cut_off, isolated, stepped_back]
       properties:
         name: {type: string}
         address: {type: string}
@@ -996,6 +1001,8 @@ components:
         removing: {type: boolean}
         version: {type: integer, description: "The latest version that it speaks, or 0 if the node that answered has not heard from it"}
         cut_off: {type: boolean, description: "It is alive, but cannot exchange SIP with clients"}
+        isolated: {type: boolean, description: "It serves its clients although a shard, or the directory, has no quorum"}
+        stepped_back: {type: boolean, description: "It is cut off from a majority that serves, and sends its clients there. Only that node itself can say so"}
         floating_sip: {type: string, description: "Its floating SIP address, if it has one"}
         floating_sip_at: {type: string, description: "The node that holds that address now, if any does"}
     Shard:
@@ -1079,6 +1086,10 @@ components:
         reached: {type: integer, description: "The others whose own device has confirmed that it was told"}
         cannot_hear: {type: array, items: {type: string}, description: "Those of them who get no voice"}
         unreached: {type: array, items: {type: string}, description: "The affiliated users who have not confirmed"}
+    MissingShards:
+      type: array
+      items: {type: integer}
+      description: "Only with partial=true: the shards that no leader has answered for. Of those, the answer has only what the nodes in reach know"
     Event:
       type: object
       additionalProperties: false
@@ -1096,6 +1107,7 @@ components:
         target: {type: string}
         position: {$ref: "#/components/schemas/Position"}
         leg: {$ref: "#/components/schemas/Leg"}
+        isolated_on: {type: string, description: "The node that recorded it while it had no quorum"}
     Position:
       type: object
       additionalProperties: false

@@ -48,9 +48,9 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"GET /v1/backup", "", admin, s.backup},
 		{"POST /v1/restore", "dry_run", admin, s.restore},
 
-		{"GET /v1/sessions", "", reader, s.sessions},
+		{"GET /v1/sessions", "partial", reader, s.sessions},
 		{"GET /v1/sessions/{id}", "", reader, s.session},
-		{"GET /v1/emergencies", "", reader, s.emergencies},
+		{"GET /v1/emergencies", "partial", reader, s.emergencies},
 		{"GET /v1/audit", "user group from to kind format local", reader, s.audit},
 		{"GET /v1/events", "user group kind from after follow", reader, s.events},
 		{"GET /v1/locations", "limit", reader, s.locations},

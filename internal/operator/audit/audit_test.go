@@ -133,3 +133,19 @@ func FuzzReadFrames(f *testing.F) {
 		require.Equal(t, err == nil, whole == int64(len(data)))
 	})
 }
+
+func TestEventsFromAnIsolationAreExportedAtTheirTrueTime(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir, plenty)
+	events := []*model.AuditEvent{
+		{At: start - 20*model.Minute, Detail: "1"}, {At: start - 10*model.Minute, Detail: "4"}, {At: start, Detail: "6"},
+		{At: start - 15*model.Minute, Detail: "3", IsolatedOn: "n1"}, {At: start - 5*model.Minute, Detail: "5", IsolatedOn: "n1"},
+		{At: start - 18*model.Minute, Detail: "2", IsolatedOn: "n2"},
+	}
+	for i, e := range events {
+		require.NoError(t, s.Append(0, []*model.AuditChunk{{First: uint64(i), Events: []*model.AuditEvent{e}}}))
+	}
+	want := []string{"1", "2", "3", "4", "5", "6"}
+	require.Equal(t, want, details(t, s))
+	require.Equal(t, want, details(t, open(t, dir, plenty)))
+}

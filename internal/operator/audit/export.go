@@ -46,6 +46,8 @@ type Entry struct {
 	Target   string    `json:"target,omitempty"`
 	Position *Position `json:"position,omitempty"`
 	Leg      *Leg      `json:"leg,omitempty"`
+	// IsolatedOn names the node that recorded it in isolation.
+	IsolatedOn string `json:"isolated_on,omitempty"`
 }
 
 // KindName spells a kind as the export does.
@@ -87,10 +89,12 @@ func (s *Store) Entries(f Filter, domain string) iter.Seq2[Entry, error] {
 			return err == nil
 		}
 		for shard := range s.streams {
-			next, stop := iter.Pull2(s.entriesOf(shard, &f, domain))
-			defer stop()
-			if !advance(&head{next: next}) {
-				return
+			for _, isolated := range [...]bool{false, true} {
+				next, stop := iter.Pull2(s.entriesOf(shard, &f, domain, isolated))
+				defer stop()
+				if !advance(&head{next: next}) {
+					return
+				}
 			}
 		}
 		for len(heads) > 0 {
@@ -103,23 +107,28 @@ func (s *Store) Entries(f Filter, domain string) iter.Seq2[Entry, error] {
 	}
 }
 
-func (s *Store) entriesOf(shard int, f *Filter, domain string) iter.Seq2[Entry, error] {
+// entriesOf yields either a shard's events from isolations, or its others. The former came into the trail
+// when they were merged, and from several nodes, so all of them are read before the first is yielded.
+func (s *Store) entriesOf(shard int, f *Filter, domain string, isolated bool) iter.Seq2[Entry, error] {
+	isWanted := func(seg *segment) bool {
+		return !seg.written.Before(f.From.Add(-maxTimeSkew)) && (seg.hasIsolated || !isolated)
+	}
 	return func(yield func(Entry, error) bool) {
 		var held []Entry // Sorted.
-		for c, err := range s.Chunks(shard, 0, f.From.Add(-maxTimeSkew)) {
+		for c, err := range s.chunksIn(shard, 0, isWanted) {
 			if err != nil {
 				yield(Entry{}, err)
 				return
 			}
 			for i, e := range c.Events {
-				if !f.Matches(e) {
+				if isIsolated(e) != isolated || !f.Matches(e) {
 					continue
 				}
 				entry, at := EntryOf(e, shard, c.First+uint64(i), domain), len(held)
 				for at > 0 && held[at-1].At.After(entry.At) {
 					at--
 				}
-				for held = slices.Insert(held, at, entry); entry.At.Sub(held[0].At) > maxTimeSkew; held = held[1:] {
+				for held = slices.Insert(held, at, entry); !isolated && entry.At.Sub(held[0].At) > maxTimeSkew; held = held[1:] {
 					if !yield(held[0], nil) {
 						return
 					}
@@ -139,6 +148,7 @@ func EntryOf(e *model.AuditEvent, shard int, number uint64, domain string) Entry
 	entry := Entry{
 		ID: fmt.Sprintf("%d-%d", shard, number), At: time.UnixMilli(e.At).UTC(), Kind: KindName(e.Kind), User: e.User, Operator: e.Operator,
 		Others: e.Others, Group: e.Group, Detail: e.Detail, Target: e.Target, Position: PositionOf(e.Position), Leg: LegOf(e.Leg),
+		IsolatedOn: e.IsolatedOn,
 	}
 	if e.Session != 0 {
 		entry.Session = model.SessionIdentity(e.Session, domain)

@@ -61,7 +61,16 @@ type segment struct {
 	first          uint64
 	size           int64
 	began, written time.Time
+	// hasIsolated says that it holds events from an isolation, which may be far older than those around them.
+	hasIsolated bool
 }
+
+// markerPath is that of the empty file which says hasIsolated.
+func (seg *segment) markerPath() string {
+	return filepath.Join(filepath.Dir(seg.path), "isolated-"+filepath.Base(seg.path))
+}
+
+func isIsolated(e *model.AuditEvent) bool { return e.IsolatedOn != "" }
 
 // Open reads or creates the directory, and cuts off what a crash left half written.
 func Open(dir string, shards int, retention Retention) (*Store, error) {
@@ -95,7 +104,10 @@ func (s *Store) openStream(shard int) (*stream, error) {
 		if err != nil {
 			return nil, err
 		}
-		st.segments = append(st.segments, segment{filepath.Join(s.dir, entry.Name()), first, info.Size(), info.ModTime(), info.ModTime()})
+		seg := segment{path: filepath.Join(s.dir, entry.Name()), first: first, size: info.Size(), began: info.ModTime(), written: info.ModTime()}
+		_, err = os.Stat(seg.markerPath())
+		seg.hasIsolated = err == nil
+		st.segments = append(st.segments, seg)
 	}
 	if len(st.segments) == 0 {
 		return st, s.roll(shard, st)
@@ -114,10 +126,18 @@ const nameFormat = "%04d-%016x.log"
 // roll starts a segment. An empty one still tells the next number.
 func (s *Store) roll(shard int, st *stream) error {
 	path, now := filepath.Join(s.dir, fmt.Sprintf(nameFormat, shard, st.next)), time.Now()
-	if err := os.WriteFile(path, nil, 0o600); err != nil {
+	if err := s.create(path); err != nil {
 		return err
 	}
 	st.segments = append(st.segments, segment{path: path, first: st.next, began: now, written: now})
+	return nil
+}
+
+// create makes an empty file that outlasts a power cut.
+func (s *Store) create(path string) error {
+	if err := os.WriteFile(path, nil, 0o600); err != nil {
+		return err
+	}
 	dir, err := os.Open(s.dir)
 	if err != nil {
 		return err
@@ -153,12 +173,13 @@ func (s *Store) Append(shard int, chunks []*model.AuditChunk) error {
 	defer s.mu.Unlock()
 	st := s.streams[shard]
 	var frames []byte
-	next := st.next
+	next, hasIsolated := st.next, false
 	for _, c := range chunks {
 		if c.First >= next {
 			data, _ := c.MarshalVT() // The generated code has no failing path.
 			frames = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(frames, uint32(len(data))), crc32.Checksum(data, castagnoli))
 			frames, next = append(frames, data...), c.End()
+			hasIsolated = hasIsolated || slices.ContainsFunc(c.Events, isIsolated)
 		}
 	}
 	if frames == nil {
@@ -170,6 +191,12 @@ func (s *Store) Append(shard int, chunks []*model.AuditChunk) error {
 		}
 	}
 	last := &st.segments[len(st.segments)-1]
+	if hasIsolated && !last.hasIsolated {
+		if err := s.create(last.markerPath()); err != nil {
+			return err
+		}
+		last.hasIsolated = true
+	}
 	file, err := os.OpenFile(last.path, os.O_WRONLY, 0)
 	if err != nil {
 		return err
@@ -210,8 +237,10 @@ func (s *Store) Expire(now time.Time) error {
 				return err
 			}
 		}
-		if err := os.Remove(st.segments[0].path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
+		for _, path := range [...]string{st.segments[0].markerPath(), st.segments[0].path} {
+			if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
 		}
 		st.segments = slices.Delete(st.segments, 0, 1)
 	}
@@ -219,12 +248,16 @@ func (s *Store) Expire(now time.Time) error {
 
 // Chunks yields a shard's chunks from the one with a number on, less some of those written before since.
 func (s *Store) Chunks(shard int, from uint64, since time.Time) iter.Seq2[*model.AuditChunk, error] {
+	return s.chunksIn(shard, from, func(seg *segment) bool { return !seg.written.Before(since) })
+}
+
+func (s *Store) chunksIn(shard int, from uint64, isWanted func(*segment) bool) iter.Seq2[*model.AuditChunk, error] {
 	s.mu.Lock()
 	segments := slices.Clone(s.streams[shard].segments)
 	s.mu.Unlock()
 	return func(yield func(*model.AuditChunk, error) bool) {
 		for i, seg := range segments {
-			if i+1 < len(segments) && segments[i+1].first <= from || seg.written.Before(since) {
+			if i+1 < len(segments) && segments[i+1].first <= from || !isWanted(&seg) {
 				continue
 			}
 			wanted := true

@@ -145,7 +145,9 @@ func either(is bool, yes, no string) string {
 }
 
 // ifSet leaves a later key out while it has its default, so that the first release can still read the export.
-func ifSet[T int64 | uint32](value T, text string) string { return either(value != 0, text, "") }
+func ifSet[T ~int32 | int64 | uint32](value T, text string) string {
+	return either(value != 0, text, "")
+}
 
 // describeSystem leaves out the partners, gateways, webhooks and recorders.
 func describeSystem(s *model.System) Entry {
@@ -165,6 +167,7 @@ func describeSystem(s *model.System) Entry {
 		{"max_affiliations", ifSet(s.MaxAffiliations, fmt.Sprint(s.MaxAffiliations))},
 		{"max_group_calls", ifSet(s.MaxGroupCalls, fmt.Sprint(s.MaxGroupCalls))},
 		{"record", ifSet(int64(s.Record), strings.ToLower(s.Record.String()))},
+		{"isolated_operation", ifSet(s.IsolatedOperation, isolatedOperationNames[s.IsolatedOperation])},
 	}.trimmed()}}.trimmed()
 }
 

@@ -35,7 +35,8 @@ var recordNames = []string{"off", "emergencies", "all"}
 func (s *system) readSettings(f field) {
 	settings, _ := f.mapping("service_identity", "pre_established_identity", "ring_timeout", "first_floor", "emergency_behaviour",
 		"resource_priority", "codecs", "private_max_talk_time", "location_interval", "location_freshness",
-		"media_encryption", "digest_algorithms", "private_max_call_time", "max_affiliations", "max_group_calls", "record")
+		"media_encryption", "digest_algorithms", "private_max_call_time", "max_affiliations", "max_group_calls", "record",
+		"isolated_operation")
 	sys := s.System
 	sys.ServiceIdentity = cmp.Or(settings.get("service_identity").identity(), "sip:mcptt@"+sys.Domain)
 	s.owners[sys.ServiceIdentity] = owner{use: serviceIdentity}
@@ -58,6 +59,14 @@ func (s *system) readSettings(f field) {
 	sys.MaxAffiliations = settings.get("max_affiliations").number(0, 0, mostAffiliations)
 	sys.MaxGroupCalls = settings.get("max_group_calls").number(0, 0, mostGroupCalls)
 	sys.Record = model.System_Record(max(0, slices.Index(recordNames, settings.get("record").oneOf(recordNames...))))
+	sys.IsolatedOperation = settings.get("isolated_operation").isolatedOperation()
+}
+
+// isolatedOperationNames is in the order of the values.
+var isolatedOperationNames = []string{"all", "emergencies", "off"}
+
+func (f field) isolatedOperation() model.IsolatedOperation {
+	return model.IsolatedOperation(max(slices.Index(isolatedOperationNames, f.oneOf(isolatedOperationNames...)), 0))
 }
 
 func (s *system) readDigestAlgorithms(f field) {

@@ -28,6 +28,7 @@ var laterKeys = []laterKey{
 	{"private_max_call_time in settings", 2, inSystem(func(s *model.System) bool { return s.PrivateMaxCallTime != 0 })},
 	{"max_affiliations in settings", 2, inSystem(func(s *model.System) bool { return s.MaxAffiliations != 0 })},
 	{"max_group_calls in settings", 2, inSystem(func(s *model.System) bool { return s.MaxGroupCalls != 0 })},
+	{"isolated_operation in settings", 2, inSystem(func(s *model.System) bool { return s.IsolatedOperation != 0 })},
 	{"a group's max_call_time", 2, inAnyGroup(func(g *model.Group) bool { return g.MaxCallTime != 0 })},
 	{"a user's organization", 2, inAnyUser(func(u *model.User) bool { return u.Organization != "" })},
 	{"webhooks", 2, inSystem(func(s *model.System) bool { return len(s.Webhooks) > 0 })},

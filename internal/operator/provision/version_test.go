@@ -21,6 +21,7 @@ var usesOfLaterKeys = map[string]string{
 	"private_max_call_time in settings": "settings: {private_max_call_time: 5m}",
 	"max_affiliations in settings":      "settings: {max_affiliations: 3}",
 	"max_group_calls in settings":       "settings: {max_group_calls: 3}",
+	"isolated_operation in settings":    "settings: {isolated_operation: off}",
 	"a group's max_call_time":           `groups: [{id: "sip:g@x.org", max_call_time: 1h}]`,
 	"a user's organization":             `users: [{id: "sip:a@x.org", organization: Fire & Rescue}]`,
 	"recorders": `recorders: [{name: Main, addresses: ["tls://192.0.2.1", "tls://[2001:db8::1]:5071"], srtp: true, reinvite: true,
@@ -51,6 +52,7 @@ func TestADefaultThatIsSpelledOutNeedsNoLaterVersion(t *testing.T) {
 	spelledOut := parsed(t, "settings: {media_encryption: allowed, private_max_call_time: never, max_affiliations: 0, max_group_calls: 0,\n"+
 		"  record: off}")
 	require.True(t, parsed(t, "").EqualVT(spelledOut))
+	require.True(t, parsed(t, "").EqualVT(parsed(t, "settings: {isolated_operation: all}")))
 	require.NoError(t, CheckVersion(running(t), 1))
 }
 

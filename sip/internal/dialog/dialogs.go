@@ -148,6 +148,8 @@ func (d *Dialogs) Apply(effect call.Effect, now int64) {
 		d.update(e.Leg, func(dlg *model.Dialog) { d.sendNotify(dlg, e) })
 	case call.Release:
 		d.update(e.Leg, func(dlg *model.Dialog) { dlg.Released, dlg.ReleaseInfo = true, e.Info })
+	case call.Abandon:
+		d.update(e.Leg, abandon)
 	}
 }
 

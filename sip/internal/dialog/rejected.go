@@ -41,6 +41,19 @@ func (d *Dialogs) rejectAfterEnd(dlg *model.Dialog, req *model.Message) {
 	d.refuseStatelessly(req, 481)
 }
 
+// Peer returns the user of the dialog that a request is in, or "" if it is in none, or is not from that dialog's peer.
+func (d *Dialogs) Peer(req *model.Message) string {
+	if d.Disowns(req) {
+		return ""
+	}
+	return d.dialogOf(req).GetUser()
+}
+
+// RefuseStatelessly refuses a request, and keeps nothing of it. It is for a request in a dialog of another shard's.
+func (d *Dialogs) RefuseStatelessly(req *model.Message, status uint32, content *model.Content) {
+	d.send(req.Flow, wire.Response(status, "", wire.Echo(req, ""), "", d.warnings(content).End()))
+}
+
 func (d *Dialogs) emitRejected(user string, req *model.Message, cause string) {
 	d.out.Events = append(d.out.Events, call.Rejected{Leg: req.Leg, User: user, Request: req, Cause: cause})
 }

@@ -38,6 +38,17 @@ func (d *Dialogs) terminate(dlg *model.Dialog) {
 	}
 }
 
+// abandon keeps an INVITE's transaction, so that an answer which is on its way still gets its ACK and a BYE.
+func abandon(dlg *model.Dialog) {
+	dlg.Released = true
+	if dlg.Usage == wire.MESSAGE {
+		dlg.Request = nil
+	}
+	if dlg.Invite != nil {
+		dlg.Invite.Resend = nil
+	}
+}
+
 // withdrawOK is for a 200 whose ACK may be going to a dead node, so that the BYE cannot wait for it. If the BYE overtook
 // a copy of that 200, the peer would enter a call that is gone. So we stop repeating the 200, and send the BYE after T1.
 func (d *Dialogs) withdrawOK(in *model.Incoming) {

@@ -110,7 +110,7 @@ func (t *Transport) handleFrame(conn *Conn, frame []byte, kind wire.FrameKind) {
 	switch {
 	case conn.overLimit != nil:
 		t.rejectAndClose(conn, frame, conn.overLimit)
-	case !t.allow(conn, frame):
+	case !t.allow(conn, frame), kind == wire.Ping && t.IsSteppedBack():
 	case kind == wire.Ping:
 		_ = conn.Write([]byte("\r\n")) // RFC 5626 3.5.1. A failure closes the connection.
 	default:

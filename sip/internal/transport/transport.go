@@ -78,6 +78,7 @@ type Transport struct {
 	floating     atomic.Pointer[map[string]*listeners] // By address. The map is replaced, and never changed.
 	floatingMu   sync.Mutex
 	datagrams    atomic.Uint64
+	steppedBack  atomic.Bool
 	loggedFullAt atomic.Int64 // By limit.SinceStart.
 	loops        *gnet.Client
 
@@ -132,6 +133,16 @@ func (t *Transport) Close() {
 
 // Datagrams counts those that have been read on the node's own address, of whatever kind.
 func (t *Transport) Datagrams() uint64 { return t.datagrams.Load() }
+
+// StepBack closes every connection, and has keep-alives go unanswered, so that clients turn to another node. false ends that.
+func (t *Transport) StepBack(back bool) {
+	if was := t.steppedBack.Swap(back); back && !was {
+		t.table.each(func(conn *Conn) { conn.Abort() })
+	}
+}
+
+// IsSteppedBack returns what StepBack was last given.
+func (t *Transport) IsSteppedBack() bool { return t.steppedBack.Load() }
 
 // IsOpen reports whether a flow's connection is still there.
 func (t *Transport) IsOpen(flow *model.Flow) bool { return t.table.get(flow.Connection) != nil }

@@ -40,9 +40,10 @@ func (t *Transport) receiveDatagram(l *listeners, s *datagramSocket, data []byte
 	if isKeepAlive || !t.allow(&source, data) {
 		return
 	}
-	if answer := stunResponse(data, source.remote); answer != nil {
-		_ = s.write(answer, from) // The client asks again.
-	} else {
+	switch answer := stunResponse(data, source.remote); {
+	case answer == nil:
 		t.handler.Receive(data, t.flowOf(&source))
+	case !t.IsSteppedBack():
+		_ = s.write(answer, from) // The client asks again.
 	}
 }

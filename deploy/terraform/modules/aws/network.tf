@@ -46,9 +46,9 @@ locals {
     { for address in var.floating.addresses : "media ${address}" => merge(local.media, { cidr = "${address}/32" }) },
   )
   # Before a node takes a floating SIP address, it asks from its fixed address whether another still answers there.
-  # A node with no quorum asks the others' fixed addresses whether one of them could stand in.
+  # A node with no quorum asks the others' fixed addresses whether one of them serves, and passes its emergencies on.
   # A rule for the nodes themselves matches only their fixed addresses, so the way out needs one for each floating address.
-  probes     = length(local.floating_sip) > 0 ? { sip-probe = merge(local.sip, { cidr = null }) } : {}
+  probes     = { sip-probe = merge(local.sip, { cidr = null }) }
   probes_out = { for address in keys(local.floating_sip) : "sip-probe ${address}" => merge(local.sip, { cidr = "${address}/32" }) }
 
   ingress = merge(

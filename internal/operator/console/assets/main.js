@@ -2,7 +2,7 @@
 import { byId, h, show } from './dom.js';
 import { Link, Refusal } from './link.js';
 import { fit, move } from './map.js';
-import { empty, known, short, some } from './model.js';
+import { empty, known, self, short, some } from './model.js';
 import { levelName, state } from './parts.js';
 import * as views from './views.js';
 
@@ -47,6 +47,7 @@ function draw() {
     h('a', { href: `#${name}`, 'aria-current': each === page() && 'page', 'aria-keyshortcuts': i + 1 }, each.title)));
   show('link', h('span.quiet', {}, `${me.name} · ${cluster.domain}`), stale ? state('warn', 'Not live') : state('good', `Live from ${cluster.self}`));
   show('stale', stale && `Not live. Calls and emergencies are as of ${new Date(heardAt).toLocaleTimeString()}. ${trouble}`);
+  show('isolation', views.isolation());
   show('emergencies', emergencies.map(views.emergency));
   show('announcer', emergencies.map((e) => `${levelName(e.level)} in ${views.placeOf(e)}, from ${e.by ? short(e.by) : some(e.alerts)}. `));
   show('view', page().draw());
@@ -80,9 +81,10 @@ async function follow(via) {
     try {
       const cluster = await via.ask('cluster');
       via.learn((known.cluster = cluster).nodes);
-      const [{ sessions }, { emergencies }] = await Promise.all([via.ask('sessions'), via.ask('emergencies')]);
+      const [calls, distress] = await Promise.all([via.ask('sessions?partial=true'), via.ask('emergencies?partial=true')]);
       if (via !== link) return;
-      Object.assign(known, { sessions, emergencies });
+      Object.assign(known, { sessions: calls.sessions, emergencies: distress.emergencies, missing: [...new Set([...calls.missing_shards, ...distress.missing_shards])] });
+      if (self()?.stepped_back) via.turn(); // Another node knows more, if this browser can reach it.
       [heardAt, trouble, failures] = [Date.now(), '', 0];
       fetchLists();
     } catch (error) {

@@ -1,7 +1,8 @@
 // What the API has told us: see openapi.yaml.
 
 /**
- * @typedef {{name: string, address: string, url: string, zone: string, alive: boolean, drained: boolean, removing: boolean}} Member
+ * @typedef {{name: string, address: string, url: string, zone: string, alive: boolean, drained: boolean, removing: boolean,
+ *   isolated: boolean, stepped_back: boolean}} Member
  * @typedef {{id: number, leader: string, replicas: string[]}} Shard
  * @typedef {{nodes: Member[], shards: Shard[], domain: string, self: string, settled: boolean}} Cluster
  * @typedef {{identity: string, type: string, group: string, node: string, emergency: boolean, imminent_peril: boolean,
@@ -24,6 +25,8 @@ export const empty = () => ({
   sessions: [],
   /** @type {Emergency[]} */
   emergencies: [],
+  /** @type {number[]} The shards of which those two lists have only what the answering node can reach. */
+  missing: [],
   users: { users: /** @type {User[]} */ ([]), total: 0 },
   groups: { groups: /** @type {Group[]} */ ([]), total: 0 },
   aliases: { aliases: /** @type {Alias[]} */ ([]), total: 0 },
@@ -31,6 +34,9 @@ export const empty = () => ({
 });
 
 export const known = empty();
+
+/** The node that answers. */
+export const self = () => known.cluster.nodes.find((node) => node.name === known.cluster.self);
 
 /**
  * An identity without its scheme, and without the domain if that is ours.

@@ -1,6 +1,6 @@
 import { h } from './dom.js';
 import { chart } from './map.js';
-import { age, known, short, some } from './model.js';
+import { age, known, self, short, some } from './model.js';
 import { levelName, order, portion, row, state, table, tag } from './parts.js';
 
 /** @typedef {import('./model.js').Emergency} Emergency */
@@ -46,6 +46,8 @@ function calls() {
 /** @param {import('./model.js').Member} node */
 function nodeState(node) {
   if (!node.alive) return state('warn', 'Down');
+  if (node.isolated) return state('warn', 'Isolated');
+  if (node.stepped_back) return state('warn', 'Stepped back');
   if (node.removing) return state('', 'Being removed');
   return node.drained ? state('', 'Drained') : state('good', 'Up');
 }
@@ -69,14 +71,25 @@ function tile(label, count, of) {
     h('b', {}, count.toLocaleString(), of !== undefined && h('span.quiet', {}, ` / ${of}`)));
 }
 
+/** What the page cannot show, and why. It is empty if nothing is amiss. */
+export function isolation() {
+  const { cluster, missing } = known;
+  const words = [
+    self()?.isolated && `${cluster.self} is isolated: it serves its radios without a quorum. Provisioning cannot be read or changed.`,
+    self()?.stepped_back && `${cluster.self} is cut off from the rest of the cluster, and sends its radios there.`,
+    missing.length > 0 && `${missing.length} of ${cluster.shards.length} shards have no leader here, so there may be calls and emergencies that this page cannot show.`,
+  ];
+  return words.filter(Boolean).join(' ');
+}
+
 export function overview() {
   const { cluster, sessions } = known;
   return [
     h('div.tiles', {},
       tile('Nodes up', cluster.nodes.filter((n) => n.alive).length, cluster.nodes.length),
       tile('Shards led', cluster.shards.filter((s) => s.leader).length, cluster.shards.length),
-      tile('Calls', sessions.length), tile('Users in calls', new Set(sessions.flatMap((s) => s.participants)).size),
-      tile('Emergencies', known.emergencies.length)),
+      tile(known.missing.length > 0 ? 'Calls known here' : 'Calls', sessions.length), tile('Users in calls', new Set(sessions.flatMap((s) => s.participants)).size),
+      tile(known.missing.length > 0 ? 'Emergencies known here' : 'Emergencies', known.emergencies.length)),
     h('div.split', {}, h('div.column', {}, calls(), nodes()), chart(600, 480)),
   ];
 }

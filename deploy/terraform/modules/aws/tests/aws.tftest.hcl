@@ -41,13 +41,14 @@ run "three_nodes" {
   assert {
     condition = toset([for r in aws_vpc_security_group_ingress_rule.node : "${r.ip_protocol} ${r.from_port}-${r.to_port} ${coalesce(r.cidr_ipv4, "nodes")}"]) == toset([
       "udp 5060-5060 198.51.100.0/24", "tcp 5060-5060 198.51.100.0/24", "udp 20000-31999 198.51.100.0/24",
-      "tcp 8080-8080 203.0.113.0/28", "tcp 7400-7400 nodes", "udp 20000-31999 nodes",
+      "tcp 8080-8080 203.0.113.0/28", "tcp 7400-7400 nodes", "udp 20000-31999 nodes", "udp 5060-5060 nodes",
     ])
     error_message = "Other ports are open than those needed."
   }
   assert {
     condition = toset([for r in aws_vpc_security_group_egress_rule.node : "${r.ip_protocol} ${r.from_port}-${r.to_port} ${coalesce(r.cidr_ipv4, "nodes")}"]) == toset([
       "udp 1024-65535 198.51.100.0/24", "tcp 1024-65535 198.51.100.0/24", "tcp 443-443 0.0.0.0/0", "tcp 7400-7400 nodes", "udp 20000-31999 nodes",
+      "udp 5060-5060 nodes",
     ])
     error_message = "Nodes may send elsewhere than they need."
   }
@@ -201,7 +202,7 @@ run "fourteen_prefixes_fit_with_tls" {
     }
   }
   assert {
-    condition     = length(aws_vpc_security_group_ingress_rule.node) == 59
+    condition     = length(aws_vpc_security_group_ingress_rule.node) == 60
     error_message = "The manual's count of rules is wrong."
   }
 }
@@ -222,7 +223,7 @@ run "fifteen_are_refused_before_any_change" {
 run "fifteen_fit_a_raised_quota" {
   command = plan
   variables {
-    rules_per_security_group = 63
+    rules_per_security_group = 64
     client_cidrs             = [for i in range(15) : "10.${i + 1}.0.0/16"]
     secret_arns = {
       cluster      = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:cluster"
@@ -231,7 +232,7 @@ run "fifteen_fit_a_raised_quota" {
     }
   }
   assert {
-    condition     = length(aws_vpc_security_group_ingress_rule.node) == 63
+    condition     = length(aws_vpc_security_group_ingress_rule.node) == 64
     error_message = "Every prefix must have its rules."
   }
 }

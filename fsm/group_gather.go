@@ -1,0 +1,91 @@
+package fsm
+
+import "holdfast/internal/model"
+
+// Bringing the participants of a group's call in one shard into its call in another: into an isolated call, and back.
+// A dialog cannot move between the two, so each of them is marked as moving, and is then invited.
+
+// continueCall gathers users into the group's call. If there is none, it starts one that is like the earlier call.
+func (g *group) continueCall(earlier *model.Session, users []string) {
+	c := g.calls
+	if len(c.env.Group(g.Id).GetMembers()) == 0 {
+		return
+	}
+	if g.session == nil {
+		config := c.env.Group(g.Id)
+		record := &model.Session{
+			Type: groupType(config), Group: g.Id, Caller: earlier.Caller, CallingAlias: earlier.CallingAlias, Broadcast: earlier.Broadcast,
+			Audio: earlier.Audio.CloneVT(), Queueing: config.Queueing, MaxTalkTime: config.MaxTalkTime,
+			Commencement: model.Commencement_AUTOMATIC,
+		}
+		if config.Prearranged {
+			record.HangTime = config.HangTime
+		}
+		c.startSession(record, c.env.Slot(g.Id)).audit(model.AuditEvent_CALL_STARTED, record.Caller)
+		g.gatherFormerParticipants()
+		if g.Condition.Level != model.Normal {
+			g.inviteThoseOnlyTold()
+		}
+	}
+	g.gather(users)
+}
+
+// gather marks users as moving. One that has a leg here may have hung it up while this shard could not
+// hear that. So the leg gets a re-INVITE, and if that fails, the user is invited like the others.
+func (g *group) gather(users []string) {
+	s := g.session
+	s.Gathers = true
+	s.store()
+	for _, user := range users {
+		if !g.calls.env.Group(g.Id).HasMember(user) {
+			continue
+		}
+		m := g.ensureMember(user)
+		m.Moving = true
+		m.store()
+		for _, p := range g.calls.legsIn(s, user) {
+			if p.joined() {
+				p.Outdated = true
+				p.store()
+				p.requestReconcile()
+			}
+		}
+	}
+	g.reconcileMembersLater()
+}
+
+func (m *member) stopMoving() {
+	if m != nil && m.Moving {
+		m.Moving = false
+		m.store()
+	}
+}
+
+// finishMove follows the reconciling of a member. One that has no leg by now cannot be invited.
+// A call that nobody has come to is ended.
+func (g *group) finishMove(user string) {
+	s := g.session
+	if s == nil || !s.Gathers {
+		return
+	}
+	if len(g.calls.legsIn(s, user)) == 0 {
+		g.members[user].stopMoving()
+	}
+	if len(s.participants) == 0 && len(g.pending) == 0 {
+		s.end(nil)
+	}
+}
+
+// isGathering reports whether the call still waits for somebody, so that it must not end for lack of participants.
+func (g *group) isGathering() bool {
+	s := g.session
+	if !s.Gathers {
+		return false
+	}
+	for _, m := range g.members {
+		if m.Moving {
+			return true
+		}
+	}
+	return len(s.participants) > s.joined
+}
