@@ -52,6 +52,20 @@ type rows struct {
 	all                []row
 	start, end         int64
 	minSince, maxSince int64
+	hasEmergency       bool
+	// names has a bit for each talker, group and peer. A small segment leaves most of them clear.
+	names [16]uint64
+}
+
+func (rs *rows) addName(hash uint64) { rs.names[hash>>60] |= 1 << (hash >> 54 & 63) }
+
+func (rs *rows) mayHaveName(hash uint64) bool {
+	return hash == 0 || rs.names[hash>>60]&(1<<(hash>>54&63)) != 0
+}
+
+func (rs *rows) mayMatch(f *filter) bool {
+	needsEmergency := f.emergency != nil && *f.emergency
+	return f.overlaps(rs.start, rs.end) && rs.mayHaveName(f.group) && rs.mayHaveName(f.user) && (rs.hasEmergency || !needsEmergency)
 }
 
 func rowsOf(parts []*model.RecordingPart, offsets []uint32) rows {
@@ -76,6 +90,9 @@ func (rs *rows) put(i int, p *model.RecordingPart) {
 	r.start, r.end, r.emergency = p.Start, p.End, p.Emergency
 	rs.start, rs.end = min(rs.start, r.start), max(rs.end, r.end)
 	rs.minSince, rs.maxSince = min(rs.minSince, r.since), max(rs.maxSince, r.since)
+	rs.hasEmergency = rs.hasEmergency || r.emergency
+	rs.addName(r.talker)
+	rs.addName(r.other)
 }
 
 // filter is a model.RecordingFilter as rows are compared with it.
@@ -126,7 +143,7 @@ func (st *store) search(q *model.RecordingSearch, v visibility) (found []*model.
 	lowest := int64(math.MinInt64) // Nothing from before this can be among the highest any more.
 	for _, s := range slices.Backward(st.all()) {
 		s.mu.RLock()
-		if rs := &s.rows; f.overlaps(rs.start, rs.end) && rs.maxSince >= lowest && rs.minSince <= before.since {
+		if rs := &s.rows; rs.maxSince >= lowest && rs.minSince <= before.since && rs.mayMatch(&f) {
 			for i := range rs.all {
 				if r := &rs.all[i]; f.matches(r) && r.since >= lowest && r.id().compare(before) < 0 && v.shows(r) {
 					ids = append(ids, r.id())
@@ -155,20 +172,27 @@ func highest(ids []ID, limit int) []ID {
 
 // partsOf leaves out the parts' offsets.
 func (st *store) partsOf(ids []*model.RecordingID, v visibility) (parts []*model.RecordingPart, _ error) {
-	wanted, first, last := map[ID]bool{}, int64(math.MaxInt64), int64(math.MinInt64)
-	var mayBeWanted [1 << 16]bool // It spares nearly every row the look-up in the map.
-	for _, id := range ids {
-		wanted[idOf(id)], mayBeWanted[uint16(id.Since)] = true, true
-		first, last = min(first, id.Since), max(last, id.Since)
+	wanted := make([]ID, len(ids))
+	for i, id := range ids {
+		wanted[i] = idOf(id)
 	}
+	slices.SortFunc(wanted, ID.compare)
 	for _, s := range st.all() {
 		s.mu.RLock()
-		mayHaveSome := s.rows.maxSince >= first && s.rows.minSince <= last
+		first, _ := slices.BinarySearchFunc(wanted, ID{since: s.rows.minSince}, ID.compare)
+		end, _ := slices.BinarySearchFunc(wanted, ID{since: s.rows.maxSince + 1}, ID.compare)
 		s.mu.RUnlock()
-		if !mayHaveSome {
+		if first >= end {
 			continue
 		}
-		found, err := s.find(func(r *row) bool { return mayBeWanted[uint16(r.since)] && wanted[r.id()] && v.shows(r) })
+		within := wanted[first:end]
+		found, err := s.find(func(r *row) bool {
+			if r.since < within[0].since || r.since > within[len(within)-1].since {
+				return false
+			}
+			_, isWanted := slices.BinarySearchFunc(within, r.id(), ID.compare)
+			return isWanted && v.shows(r)
+		})
 		if err != nil {
 			st.logger.Error("cannot read the index of a segment", "error", err)
 			return nil, err

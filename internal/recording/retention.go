@@ -21,7 +21,7 @@ func (s *Service) visibility() visibility {
 func (s *segment) isHeld(v *visibility) bool {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	if !slices.ContainsFunc(v.holds, func(f filter) bool { return f.overlaps(s.rows.start, s.rows.end) }) {
+	if !slices.ContainsFunc(v.holds, func(f filter) bool { return s.rows.mayMatch(&f) }) {
 		return false
 	}
 	for i := range s.rows.all {

@@ -2,16 +2,18 @@ package recording
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
 	"io/fs"
-	"math"
 	"os"
+	"path/filepath"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"holdfast/internal/model"
@@ -77,12 +79,47 @@ func asFrameError(err error) error {
 	return err
 }
 
-func readFrameAt(file *os.File, offset uint32, into message) error {
-	if _, err := readFrame(io.NewSectionReader(file, int64(offset), math.MaxUint32), into); err != nil {
-		return fmt.Errorf("%s, at byte %d: %w", file.Name(), offset, err)
+// frameFile reads single frames. A search opens a file for nearly each recording that it finds, and
+// os.Open would make several more system calls for each, to learn that the file cannot be polled.
+type frameFile struct {
+	path   string
+	fd     int
+	reader *bufio.Reader
+	offset int64
+}
+
+// usualFrame holds nearly every part of an index, so that one read is enough.
+const usualFrame = 512
+
+func openFrames(path string) (*frameFile, error) {
+	fd, err := syscall.Open(path, syscall.O_RDONLY|syscall.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
+	}
+	f := &frameFile{path: path, fd: fd}
+	f.reader = bufio.NewReaderSize(f, usualFrame)
+	return f, nil
+}
+
+func (f *frameFile) Read(into []byte) (int, error) {
+	size, err := syscall.Pread(f.fd, into, f.offset)
+	if size <= 0 {
+		return 0, cmp.Or(err, io.EOF)
+	}
+	f.offset += int64(size)
+	return size, nil
+}
+
+func (f *frameFile) frameAt(offset uint32, into message) error {
+	f.offset = int64(offset)
+	f.reader.Reset(f)
+	if _, err := readFrame(f.reader, into); err != nil {
+		return fmt.Errorf("%s, at byte %d: %w", f.path, offset, err)
 	}
 	return nil
 }
+
+func (f *frameFile) close() { syscall.Close(f.fd) }
 
 // segment is this node's copy of one. It is open while it grows, and then has its parts in memory. Otherwise those are in its index file.
 type segment struct {
@@ -268,14 +305,14 @@ func (s *segment) find(wanted func(*row) bool) (parts []*model.RecordingPart, _ 
 		return parts, nil
 	}
 	defer s.mu.RUnlock() // The index file is rewritten only after open has had the lock.
-	file, err := os.Open(s.path + indexSuffix)
+	file, err := openFrames(s.path + indexSuffix)
 	if err != nil {
 		return nil, err
 	}
-	defer file.Close()
+	defer file.close()
 	for _, offset := range offsets {
 		part := &model.RecordingPart{}
-		if err := readFrameAt(file, offset, part); err != nil {
+		if err := file.frameAt(offset, part); err != nil {
 			return nil, err
 		}
 		parts = append(parts, part)
@@ -298,4 +335,20 @@ func (s *segment) delete() error {
 	s.deleted, s.file, s.size, s.rows, s.parts = true, nil, 0, rows{}, nil
 	_ = os.Remove(s.path + indexSuffix) // An open segment may have none.
 	return nil
+}
+
+func nameOf(began time.Time, random uint32) string {
+	return fmt.Sprintf("%012x-%08x", began.UnixMilli(), random)
+}
+
+// WriteSegment makes a segment in the folder of a node that is stopped, for a benchmark that needs a large archive.
+func WriteSegment(dir string, began time.Time, blocks []*model.RecordingBlock) error {
+	var frames []byte
+	for _, b := range blocks {
+		frames = appendFrame(frames, b)
+	}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	return os.WriteFile(filepath.Join(dir, nameOf(began, 0)+segmentSuffix), frames, 0o600)
 }

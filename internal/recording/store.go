@@ -271,15 +271,15 @@ func (st *store) read(q *model.RecordingRead) (blocks []*model.RecordingBlock, _
 	if i < 0 {
 		return nil, errors.Join(err, errors.New("the segment does not have that part"))
 	}
-	file, err := os.Open(s.path + segmentSuffix)
+	file, err := openFrames(s.path + segmentSuffix)
 	if err != nil {
 		return nil, err
 	}
-	defer file.Close()
+	defer file.close()
 	size, offsets := 0, parts[i].Offsets
 	for _, offset := range offsets[min(int(q.Skip), len(offsets)):] {
 		b := &model.RecordingBlock{}
-		if err := readFrameAt(file, offset, b); err != nil {
+		if err := file.frameAt(offset, b); err != nil {
 			st.logger.Error("cannot read a recording", "error", err)
 			return nil, err
 		}

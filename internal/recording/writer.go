@@ -150,7 +150,7 @@ func (w *writer) roll(now time.Time) {
 			return
 		}
 	}
-	w.segment = &openSegment{name: fmt.Sprintf("%012x-%08x", now.UnixMilli(), rand.Uint32()), began: now}
+	w.segment = &openSegment{name: nameOf(now, rand.Uint32()), began: now}
 	if len(peers) > 0 {
 		w.segment.peer = peers[0]
 	}
