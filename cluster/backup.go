@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"slices"
 	"time"
 
@@ -140,4 +141,18 @@ func ReadBackup(from io.Reader) (*Backup, error) {
 // Directory returns the directory's records, as a Handler would be given them.
 func (b *Backup) Directory() []Change {
 	return slices.DeleteFunc(b.groups[topology.Directory].Records.Sorted(), isInternal)
+}
+
+// Shards returns the number of shards.
+func (b *Backup) Shards() int { return b.header.Shards }
+
+// Records yields a shard's records in the order of their keys, as a Term would.
+func (b *Backup) Records(shard int) iter.Seq2[string, []byte] {
+	return func(yield func(string, []byte) bool) {
+		for _, record := range b.groups[int(topology.Directory)+1+shard].Records.Sorted() {
+			if !isInternal(record) && !yield(record.Key, record.Value) {
+				return
+			}
+		}
+	}
 }

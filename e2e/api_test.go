@@ -113,6 +113,7 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	}
 	assert.Contains(t, try("POST /v1/apply?prune=true", "application/yaml", call("GET /v1/export", "")), `"changed":0`)
 	backup := call("GET /v1/backup", "")
+	call("GET /v1/backup/audit", "")
 	try("POST /v1/import/users", "text/csv", "id,name\n"+ann+",Ann\n")
 	assert.Contains(t, try("POST /v1/restore", "application/gzip", backup), `"changed":1`)
 	assert.Equal(t, []string{"provisioned root"}, tc.auditLines(n, "kind=provisioned&user=ann")[4:],

@@ -6,20 +6,21 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"holdfast/internal/client/radio"
 	"holdfast/internal/testbed"
 )
 
 // rebuildFrom makes a new cluster of a backup: n1 is restored, and the others join it with empty disks.
-func (tc *testCluster) rebuildFrom(file string) {
+func (tc *testCluster) rebuildFrom(file string, flags ...string) {
 	tc.t.Helper()
 	first := tc.Nodes[0]
 	for _, n := range tc.Nodes {
 		tc.must(os.RemoveAll(n.Dir()))
 		n.Join = first
 	}
-	tc.holdfast("restore", file, "--into-data", first.Dir(), "--name", first.Name)
+	tc.holdfast(append([]string{"restore", file, "--into-data", first.Dir(), "--name", first.Name}, flags...)...)
 	tc.restart(tc.Nodes...)
 	tc.awaitShares(tc.Nodes...)
 }
@@ -29,14 +30,19 @@ func TestBackupOutlivesEveryDisk(t *testing.T) {
 	raiser, callee := tc.register(ann, tc.Nodes[0]), tc.register(bob, tc.Nodes[1], autoAnswer)
 	raiser.join(fire, radio.Emergency(), radio.Alert()).hangUp()
 	file := filepath.Join(t.TempDir(), "backup")
-	tc.operate(tc.Nodes[2], "backup", file)
+	trail := tc.auditEvents(tc.Nodes[2], "")
+	tc.operate(tc.Nodes[2], "backup", file, "--audit", file+".audit")
 	tc.killAll()
 
-	tc.rebuildFrom(file)
+	assert.Contains(t, tc.refuses(tc.launch("", "restore", file, "--into-data", t.TempDir(), "--audit", file)), "is not an audit trail")
+	tc.rebuildFrom(file, "--audit", file+".audit")
 	status := tc.group(tc.Nodes[2], fire)
 	assert.True(t, status.Emergency)
 	assert.Equal(t, []string{ann}, status.Alerts)
 	talkInTurn(raiser.leg(raiser.CallUser(tc.ctx, bob)), callee.awaitInvite()) // Neither has registered again.
+	restored := tc.auditEvents(tc.Nodes[2], "")
+	require.Greater(t, len(restored), len(trail))
+	assert.Equal(t, trail, restored[:len(trail)])
 }
 
 func TestCallComesBackFromALostQuorum(t *testing.T) {
@@ -47,8 +53,9 @@ func TestCallComesBackFromALostQuorum(t *testing.T) {
 	assert.Contains(t, tc.refuses(tc.launch(t.TempDir(), "backup", file, "--from-data", survivor.Dir())), "another process is using it")
 	tc.killAll()
 
-	tc.holdfast("backup", file, "--from-data", survivor.Dir())
-	tc.rebuildFrom(file)
+	tc.holdfast("backup", file, "--from-data", survivor.Dir(), "--audit", file+".audit")
+	tc.rebuildFrom(file, "--audit", file+".audit")
+	assert.Equal(t, []string{"emergency-raised ann"}, tc.auditLines(survivor, "kind=emergency-raised"))
 	leader := tc.leader()
 	for _, l := range legs {
 		l.await("the new leader", func(s radio.State) bool { return tc.owns(leader, s.Media) })

@@ -19,6 +19,7 @@ import (
 func backupCommand() *cobra.Command {
 	var client apiClient
 	var salvage []string
+	var trail string
 	cmd := &cobra.Command{
 		Use:   "backup FILE",
 		Short: "Save all that a cluster holds, while it runs",
@@ -42,10 +43,14 @@ func backupCommand() *cobra.Command {
 				return err
 			}
 			fmt.Println("saved", args[0])
-			return nil
+			if trail == "" {
+				return nil
+			}
+			return saveTrail(cmd, &client, b, salvage, trail)
 		},
 	}
 	client.define(cmd.Flags())
+	cmd.Flags().StringVar(&trail, "audit", "", "also save the audit trail, in this `file`")
 	cmd.Flags().StringArrayVar(&salvage, "from-data", nil,
 		"read this data `directory` of a stopped node instead; give one for each survivor of a lost quorum")
 	return cmd
@@ -86,9 +91,13 @@ func restoreCommand() *cobra.Command {
 	client, dryRun := newReporter(cmd), dryRunFlag(cmd)
 	into := cmd.Flags().String("into-data", "", "make this new data `directory` a cluster of one node, and leave any running cluster alone")
 	name := cmd.Flags().String("name", "n1", "that node's `name`")
+	trail := cmd.Flags().String("audit", "", "with --into-data, also restore the audit trail from this `file` of 'holdfast backup --audit'")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if *into != "" && *dryRun {
 			return errors.New("--dry-run is for a running cluster, and does not go with --into-data")
+		}
+		if *into == "" && *trail != "" {
+			return errors.New("--audit needs --into-data: a running cluster keeps its own audit trail")
 		}
 		content, err := os.ReadFile(args[0])
 		if err != nil {
@@ -102,7 +111,12 @@ func restoreCommand() *cobra.Command {
 		if *into == "" {
 			return client.update(cmd, http.MethodPost, fmt.Sprint("/v1/restore?dry_run=", *dryRun), bytes.NewReader(content), listLimit(*dryRun))
 		}
-		if err := b.Restore(*into, *name); err != nil {
+		if *trail == "" {
+			err = b.Restore(*into, *name)
+		} else {
+			err = restoreWithTrail(b, *into, *name, *trail)
+		}
+		if err != nil {
 			return err
 		}
 		fmt.Printf("Start it with --data %s --name %s and no --peers; then let the others --join.\n", *into, *name)

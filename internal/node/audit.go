@@ -127,3 +127,8 @@ func (s apiSource) Audit(ctx context.Context, f audit.Filter, local bool) (iter.
 	}
 	return s.audit.Entries(f, s.Domain()), fetching.Wait()
 }
+
+func (s apiSource) AuditFiles(ctx context.Context) (*audit.Store, error) {
+	_, err := s.Audit(ctx, audit.Filter{}, false)
+	return s.audit, err
+}

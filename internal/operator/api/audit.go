@@ -3,6 +3,7 @@ package api
 import (
 	"context"
 	"fmt"
+	"io"
 	"iter"
 	"net/http"
 	"net/url"
@@ -22,6 +23,8 @@ const (
 type Auditor interface {
 	// Audit first fetches all that is committed, unless local is set.
 	Audit(ctx context.Context, f audit.Filter, local bool) (iter.Seq2[audit.Entry, error], error)
+	// AuditFiles returns the node's trail, once that has all that is committed.
+	AuditFiles(ctx context.Context) (*audit.Store, error)
 }
 
 func (s server) audit(w http.ResponseWriter, r *http.Request) {
@@ -53,6 +56,17 @@ func (s server) audit(w http.ResponseWriter, r *http.Request) {
 		_ = http.NewResponseController(w).Flush() // The client may have gone.
 		panic(http.ErrAbortHandler)               // This breaks the connection, so that the client cannot take a part for the whole.
 	}
+}
+
+func (s server) backupAudit(w http.ResponseWriter, r *http.Request) {
+	ctx, cancel := context.WithTimeout(connectionOf(r), catchUpTimeout)
+	defer cancel()
+	store, err := s.AuditFiles(ctx)
+	if err != nil {
+		unavailable(w, err)
+		return
+	}
+	sendFile(w, "application/gzip", "holdfast.audit", func(out io.Writer) error { return audit.WriteArchive(out, store) })
 }
 
 func (s server) auditFilter(query url.Values) (f audit.Filter, err error) {

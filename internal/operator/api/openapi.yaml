@@ -109,6 +109,16 @@ paths:
           description: OK
           content: {application/gzip: {schema: {type: string, format: binary}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/backup/audit:
+    get:
+      operationId: backupAudit
+      summary: "The whole audit trail, for a restore into a new cluster. Take it after the backup"
+      x-admin: true
+      responses:
+        "200":
+          description: OK
+          content: {application/gzip: {schema: {type: string, format: binary}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/restore:
     post:
       operationId: restore

@@ -46,6 +46,7 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"POST /v1/nodes/{name}/undrain", "", admin, s.changeNode(draining(false))},
 		{"DELETE /v1/nodes/{name}", "", admin, s.changeNode(Source.Remove)},
 		{"GET /v1/backup", "", admin, s.backup},
+		{"GET /v1/backup/audit", "", admin, s.backupAudit},
 		{"POST /v1/restore", "dry_run", admin, s.restore},
 
 		{"GET /v1/sessions", "partial", reader, s.sessions},
