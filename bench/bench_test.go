@@ -92,6 +92,9 @@ func TestScenarios(t *testing.T) {
 			"overload --peak 10 --times 2 --pairs 3 --held 2 --emergencies 4 --duration 1s",
 			map[string]float64{"dropped": 0, "refused": 0, "emergency": 4}, []string{"rate"},
 		},
+		{"events --rate 10 --subscribers 2 --duration 500ms", map[string]float64{"events": 60, "missed": 0}, nil},
+		{"recording --talkers 3 --rounds 1 --duration 300ms", map[string]float64{"unheard": 0, "unrecorded": 0}, []string{"playable"}},
+		{"search --bursts 1500 --searches 2", map[string]float64{"latest_found": 1000, "emergency_found": 2, "user": 2}, nil},
 		{"connections --nodes 1 --count 20", map[string]float64{"held": 20}, []string{"memory"}},
 		{"idle --nodes 1 --users 2 --duration 100ms", nil, []string{"memory"}},
 	} {
