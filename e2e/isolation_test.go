@@ -172,6 +172,20 @@ func TestALoneNodeServesAndHandsEverythingOver(t *testing.T) {
 	}
 }
 
+func TestARadioStaysAtItsNodeWhileThatWaitsToServeInIsolation(t *testing.T) {
+	tc := start(t, 3)
+	survivor := tc.Nodes[1]
+	raiser := tc.register(ann, survivor)
+	tc.awaitReplicated()
+	for _, n := range tc.Others(survivor) {
+		n.Kill()
+	}
+
+	raiser.join(fire, radio.Emergency())
+
+	assert.Equal(t, survivor.SIP, raiser.Node())
+}
+
 func TestAnEmergencyInACallThatWasUpTakesItsFloorAndCallsEveryone(t *testing.T) {
 	tc := start(t, 3)
 	first := tc.register(dan, tc.Nodes[0]).join(fire)

@@ -96,7 +96,7 @@ func newEdge(cfg EdgeConfig) *Edge {
 	firstID := cfg.Incarnation << 20
 	e.forwarder = newForwarder(cfg.Shards, firstID, e.guard, e.refuse, e.metrics)
 	if cfg.Route != nil {
-		e.forwarder.route = cfg.Route
+		e.forwarder.route, e.forwarder.trying = cfg.Route, e.sendTrying
 	}
 	e.sockets = transport.New(transport.Config{
 		Name: cfg.Name, Incarnation: cfg.Incarnation, FirstID: firstID,

@@ -35,6 +35,7 @@ type forwarder struct {
 	route   func(*model.ForwardedMessage) model.Route
 	guard   *guard.Guard
 	answer  func(*model.Message, *wire.StatusError)
+	trying  func(*model.Message)
 	metrics *metrics.Edge
 
 	mu          sync.Mutex
@@ -54,6 +55,7 @@ type pending struct {
 	arrived, sentAt time.Time
 	sentTo          model.Route
 	ordinary        bool
+	sentTrying      bool
 	ahead           int             // How many ordinary ones were waiting when it came.
 	baseline        *limit.Baseline // Of that node. Nil until it has been sent.
 	// How many shards have yet to say that it is not theirs. Only a CANCEL goes to more than one.
@@ -224,6 +226,8 @@ func (f *forwarder) sendIfDue(p *pending, now time.Time) {
 		f.abandon(p, to.Refusal)
 	case now.Sub(p.arrived) > commitTimeout:
 		f.abandon(p, "the cluster did not commit in time")
+	case to.Undecided:
+		f.keepClient(p)
 	case to.Node != "" && (to != p.sentTo || now.Sub(p.sentAt) > resendInterval):
 		if f.baselines[to.Node] == nil {
 			f.baselines[to.Node] = &limit.Baseline{}
@@ -235,6 +239,17 @@ func (f *forwarder) sendIfDue(p *pending, now time.Time) {
 		}
 		f.shards.Offer(to.Node, m)
 	}
+}
+
+// keepClient answers an INVITE with 100 Trying, which otherwise waits for the commit. Without a quorum, the other nodes
+// are probably gone, and a client that took this one for dead would try them all. RFC 4320 4.1 allows it for no other request.
+func (f *forwarder) keepClient(p *pending) {
+	msg := p.forwarded.Message
+	if p.sentTrying || msg.Method != wire.INVITE || msg.Status != 0 || msg.Flow.GetInner() {
+		return
+	}
+	p.sentTrying = true
+	f.trying(msg)
 }
 
 func (f *forwarder) abandon(p *pending, cause string) {

@@ -83,6 +83,10 @@ func (e *Edge) errorResponse(req *model.Message, err *wire.StatusError) []byte {
 	return wire.StatelessResponse(req, err.Status, tail)
 }
 
+func (e *Edge) sendTrying(req *model.Message) {
+	e.send(req.Flow, wire.StatelessResponse(req, 100, nil))
+}
+
 func (e *Edge) sendOK(req *model.Message, headers wire.HeaderBuf) {
 	e.send(req.Flow, wire.StatelessResponse(req, 200, headers))
 }

@@ -61,6 +61,8 @@ type Route struct {
 	Isolated bool
 	// Refusal is the cause of a 503.
 	Refusal string
+	// Undecided says that it waits until the node, which has no quorum, knows whether to serve in isolation.
+	Undecided bool
 }
 
 // ForwardedMessage is a SIP message on its way from an edge to its shard's leader.
