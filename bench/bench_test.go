@@ -142,8 +142,9 @@ func TestScenariosRunOnTheTestNetwork(t *testing.T) {
 		"kernel --rounds 1 --calls 2 --groups 1 --members 3 --duration 200ms":       `(?s)in the kernel.*in the kernel`,
 		"chaos --network --kernel-relay --faults 4 --only kill,stop --patience 20s": `faults survived +4\n.*until the repair +0 `,
 
-		"restart --rounds 1":  `(?s)fixed addresses: legs of calls lost +0 .*floating addresses: legs of calls lost +0 `,
-		"stand-in --rounds 8": `(?s)emergency call +16 .*shard +8 .*directory +8 .*neither +4 `,
+		"restart --rounds 1":   `(?s)fixed addresses: legs of calls lost +0 .*floating addresses: legs of calls lost +0 `,
+		"isolation --rounds 3": `(?s)emergency call +3 .*answer +3 .*in isolation +15 .*in a pause +2 .*no pause +1 `,
+		"stand-in --rounds 8":  `(?s)emergency call +16 .*shard +8 .*directory +8 .*neither +4 `,
 
 		"chaos --network --partitions --faults 4 --only power,cut --patience 20s": `faults survived +4\n.*until the repair +0 `,
 	} {
