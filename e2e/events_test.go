@@ -218,7 +218,8 @@ func TestAWebhookGetsEveryEventThroughItsOwnOutageAndTheSendersDeath(t *testing.
 	require.Len(t, all, 3)
 	receiver.await(tc, 1, all)
 
-	changed := tc.answer(witness, 200, "PATCH /v1/webhooks/cad", `{"secret": "another one of enough bytes"}`)
+	// The other kinds keep the new secret from signing events that are repeated.
+	changed := tc.answer(witness, 200, "PATCH /v1/webhooks/cad", `{"secret": "another one of enough bytes", "kinds": ["alias-taken"]}`)
 	assert.Contains(t, changed, "secret: changed")
 	for _, shown := range []string{changed, tc.answer(witness, 200, "GET /v1/webhooks", ""), tc.answer(witness, 200, "GET /v1/audit", "")} {
 		assert.NotRegexp(t, "whsec_|another one", shown)

@@ -28,18 +28,18 @@ type sippRecorder struct {
 	tc       *testCluster
 	address  string
 	messages string // The file that SIPp logs them to.
-	succeeds func()
 
 	mu      sync.Mutex
 	packets []*rtp.Packet
 }
 
-func (tc *testCluster) startRecorder(host netip.Addr, dialogs int) *sippRecorder {
+// startRecorder sets SIPp no number of calls, because it would count each OPTIONS as one.
+func (tc *testCluster) startRecorder(host netip.Addr) *sippRecorder {
 	socket, err := net.ListenUDP("udp", &net.UDPAddr{IP: host.AsSlice()})
 	tc.must(err)
 	tc.t.Cleanup(func() { socket.Close() })
 	r := &sippRecorder{tc: tc, address: "tcp://" + host.String() + ":5070", messages: filepath.Join(tc.t.TempDir(), "messages")}
-	r.succeeds = tc.launchSIPp("recorder", host, "-t", "t1", "-m", fmt.Sprint(dialogs), "-aa", "-trace_msg", "-message_file", r.messages,
+	tc.launchSIPp("recorder", host, "-t", "t1", "-aa", "-trace_msg", "-message_file", r.messages,
 		"-max_reconnect", "100", "-reconnect_close", "false", "-key", "voice", fmt.Sprint(socket.LocalAddr().(*net.UDPAddr).Port))
 	go func() {
 		for {
@@ -80,6 +80,7 @@ func (r *sippRecorder) hears(want tone) {
 var (
 	metadataDocument = regexp.MustCompile(`<recording .*</recording>`)
 	loggedInvite     = regexp.MustCompile(`(?s)INVITE sip:.*?--\r\n`)
+	answeredBye      = regexp.MustCompile(`SIP/2.0 200 OK\r\n(.+\r\n)*CSeq: \d+ BYE`)
 )
 
 func (r *sippRecorder) documents() []string {
@@ -98,7 +99,7 @@ const presentTalker = `//~participant[@participant_id = //~participantstreamasso
 func TestARecorderIsSentEachTalkerInItsOwnCodec(t *testing.T) {
 	tc := start(t, 1, recordingAll)
 	n := tc.Nodes[0]
-	r := tc.startRecorder(tc.ClientAddress(5), 1)
+	r := tc.startRecorder(tc.ClientAddress(5))
 	down := "tcp://" + tc.gatewayAt(closedPort).String()
 	tc.answer(n, 200, "PUT /v1/recorders/main", jsonOf(map[string]any{"addresses": []string{down, r.address}}))
 	tc.answer(n, 200, "PUT /v1/recorders/dead", jsonOf(map[string]any{"addresses": down}))
@@ -113,7 +114,12 @@ func TestARecorderIsSentEachTalkerInItsOwnCodec(t *testing.T) {
 	b.say(highTone)
 	a.hangUp()
 	b.hangUp()
-	r.succeeds()
+	tc.eventually(func() error {
+		if !answeredBye.MatchString(readText(t, r.messages)) || len(r.heard()) < 100 {
+			return fmt.Errorf("the dialog has not ended, or only %d packets have come", len(r.heard()))
+		}
+		return nil
+	})
 	r.hears(highTone)
 
 	packets := r.heard()
@@ -141,7 +147,7 @@ func TestARecorderIsSentEachTalkerInItsOwnCodec(t *testing.T) {
 
 func TestARecorderGetsTheSameSessionFromTheNodeThatTakesACallOver(t *testing.T) {
 	tc := start(t, 3, recordingAll)
-	r := tc.startRecorder(tc.ClientAddress(5), 2)
+	r := tc.startRecorder(tc.ClientAddress(5))
 	tc.answer(tc.Nodes[0], 200, "PUT /v1/recorders/main", jsonOf(map[string]any{"addresses": r.address}))
 	probe := tc.register(cat, tc.Nodes[0], pcmu).join(harbour)
 	victim := tc.leader()
