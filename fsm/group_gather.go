@@ -1,6 +1,9 @@
 package fsm
 
-import "holdfast/internal/model"
+import (
+	"holdfast/internal/call"
+	"holdfast/internal/model"
+)
 
 // Bringing the participants of a group's call in one shard into its call in another: into an isolated call, and back.
 // A dialog cannot move between the two, so each of them is marked as moving, and is then invited.
@@ -30,8 +33,8 @@ func (g *group) continueCall(earlier *model.Session, users []string) {
 	g.gather(users)
 }
 
-// gather marks users as moving. One that has a leg here may have hung it up while this shard could not
-// hear that. So the leg gets a re-INVITE, and if that fails, the user is invited like the others.
+// gather marks users as moving. One that has a leg here may have hung it up while this shard could not hear that,
+// or have had the other shard's answer to the INVITE that made it. So the leg gets a re-INVITE, and if that fails, the user is invited.
 func (g *group) gather(users []string) {
 	s := g.session
 	s.Gathers = true
@@ -47,11 +50,20 @@ func (g *group) gather(users []string) {
 			if p.joined() {
 				p.Outdated = true
 				p.store()
+				g.calls.emit(call.Doubt{Leg: p.Id})
 				p.requestReconcile()
 			}
 		}
 	}
 	g.reconcileMembersLater()
+}
+
+func (p *participant) isMoving() bool {
+	if !p.session.Gathers {
+		return false
+	}
+	m := p.calls.groups[p.session.Group].members[p.User]
+	return m != nil && m.Moving
 }
 
 func (m *member) stopMoving() {

@@ -60,7 +60,7 @@ func (p *participant) reconcile(stale bool) {
 func (p *participant) reinvite(content *model.Content) {
 	p.InFlight, p.FollowingUp = p.session.syncState(), false
 	p.store()
-	p.calls.emit(call.Reinvite{Leg: p.Id, Content: content})
+	p.calls.emit(call.Reinvite{Leg: p.Id, Content: content, InDoubt: p.isMoving()})
 }
 
 // sendFollowUp sends the INFO that warning 149 has promised (TS 24.379 6.3.3.1.18).

@@ -73,7 +73,11 @@ type (
 	Reinvite struct {
 		Leg     uint64
 		Content *model.Content
+		// InDoubt has a 481 end the leg, even if the peer may only lack our 200 so far.
+		InDoubt bool
 	}
+	// Doubt says that a leg's peer may have hung it up unheard, or have taken another shard's answer to its INVITE.
+	Doubt struct{ Leg uint64 }
 	// Inform sends an INFO.
 	Inform struct {
 		Leg     uint64
@@ -187,6 +191,7 @@ func (Invite) effect()            {}
 func (SendMessage) effect()       {}
 func (Progress) effect()          {}
 func (Abandon) effect()           {}
+func (Doubt) effect()             {}
 func (Accept) effect()            {}
 func (Refuse) effect()            {}
 func (RecordRejected) effect()    {}

@@ -153,6 +153,9 @@ func (c *core) receive(forwarded *model.ForwardedMessage, now int64) bool {
 func (c *core) userChanged(user string, now int64) {
 	c.now = now
 	c.apply(c.calls.UserChanged(user, now))
+	for _, leg := range c.dialogs.Leaving(user) {
+		c.ordinary.Add(leg)
+	}
 	c.pump()
 }
 

@@ -216,3 +216,35 @@ func (s *sim) checkEveryRaiseStands() {
 		}
 	}
 }
+
+// An INVITE that the replicated shard has stored, but not answered, is answered by the isolated one. The leg that the first has made
+// then exists only in its records, and must not keep the user out of the call after the merge.
+func TestACallerWhoWasAnsweredInIsolationIsBroughtIntoTheCall(t *testing.T) {
+	play := func(cutAt int) (steps int) {
+		s := newSim(t, 1)
+		island := s.addIsland(s.nodes[0])
+		s.play(allFollow + "; bob join chat")
+		s.onStep = func() {
+			steps++
+			if steps == cutAt {
+				island.cut()
+			}
+		}
+		s.do("ann", "join", []string{"chat", "emergency"})
+		s.run(2500)
+		s.onStep = func() {}
+		island.heal()
+		s.run(5 * model.Second)
+		s.logf("--- cut at step %d", cutAt)
+		joined := s.radios["ann"].call()
+		require.NotNil(t, joined, "%v", s)
+		require.False(t, model.IsIsolated(joined.leg), "%v", s)
+		s.run(45 * model.Second)
+		require.Equal(t, "emergency ann | chat: ann bob dee eve", s.state(), "%v", s)
+		island.checkTheEnd()
+		return steps
+	}
+	for step := range play(0) {
+		play(step + 1)
+	}
+}

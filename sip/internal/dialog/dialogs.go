@@ -55,6 +55,7 @@ type Dialogs struct {
 
 	dialogs      map[uint64]*model.Dialog
 	attempts     map[origin]*model.Dialog // The latest of each origin.
+	leaving      map[string][]uint64      // By user.
 	transactions map[uint64]*model.Transaction
 	deadlines    timers.Queue[uint64] // Of dialogs.
 	expiries     timers.Queue[uint64] // Of transactions.
@@ -63,7 +64,7 @@ type Dialogs struct {
 // New carries on from stored records, and sends again whatever a former leader may not have sent.
 func New(env Environment, j *journal.Journal, stored *journal.Records, now int64) *Dialogs {
 	d := &Dialogs{
-		env: env, journal: j, now: now,
+		env: env, journal: j, now: now, leaving: map[string][]uint64{},
 		dialogs: map[uint64]*model.Dialog{}, transactions: map[uint64]*model.Transaction{}, attempts: map[origin]*model.Dialog{},
 	}
 	for _, tx := range stored.Transactions {
@@ -73,6 +74,7 @@ func New(env Environment, j *journal.Journal, stored *journal.Records, now int64
 	for _, dlg := range stored.Dialogs {
 		d.dialogs[dlg.Id] = dlg
 		d.noteAttempt(dlg)
+		d.noteLeaving(dlg)
 		d.repeatNow(dlg)
 		if _, alive := env.Edge(dlg.Flow); alive {
 			d.repeatACK(dlg)
@@ -141,13 +143,15 @@ func (d *Dialogs) Apply(effect call.Effect, now int64) {
 	case call.Refuse:
 		d.update(e.Leg, func(dlg *model.Dialog) { d.refuse(dlg, e) })
 	case call.Reinvite:
-		d.update(e.Leg, func(dlg *model.Dialog) { d.reinvite(dlg, e.Content) })
+		d.update(e.Leg, func(dlg *model.Dialog) { d.reinvite(dlg, e) })
 	case call.Inform:
 		d.update(e.Leg, func(dlg *model.Dialog) { d.sendInfo(dlg, e.Content) })
 	case call.Notify:
 		d.update(e.Leg, func(dlg *model.Dialog) { d.sendNotify(dlg, e) })
 	case call.Release:
 		d.update(e.Leg, func(dlg *model.Dialog) { dlg.Released, dlg.ReleaseInfo = true, e.Info })
+	case call.Doubt:
+		d.update(e.Leg, d.doubt)
 	case call.Abandon:
 		d.update(e.Leg, abandon)
 	}
@@ -215,12 +219,14 @@ func (d *Dialogs) persist(dlg *model.Dialog) {
 	if dlg.Over && dlg.Incoming == nil && dlg.Invite == nil && dlg.Request == nil {
 		delete(d.dialogs, dlg.Id)
 		d.forgetAttempt(dlg)
+		d.forgetLeaving(dlg)
 		d.deadlines.Set(dlg.Id, 0)
 		d.journal.Delete(dlg)
 		d.out.Events = append(d.out.Events, call.Closed{Leg: dlg.Id})
 		return
 	}
 	d.journal.Put(dlg)
+	d.noteLeaving(dlg)
 	d.schedule(dlg)
 	d.out.Touched = append(d.out.Touched, dlg.Id)
 }

@@ -201,3 +201,19 @@ func TestALegWhoseConnectionIsDeadLastsWhileItSends(t *testing.T) {
 		require.GreaterOrEqual(t, f.now-start, giveUpAfter)
 	}
 }
+
+func TestAByeFollowsItsDeviceToANewConnection(t *testing.T) {
+	f := newTwoEdges(t, flowAt("n2", 1))
+	f.inCall()
+	require.Empty(t, f.Leaving("sip:ann@x"))
+	f.Apply(call.Release{Leg: f.leg}, f.now)
+	f.requireRoutes("BYE n2")
+
+	f.bindings[0] = &model.Binding{Contact: "sip:radio@10.0.0.1", Instance: "urn:a", RegId: 1, Flow: flowAt("n3", 2)}
+	require.Equal(t, []uint64{f.leg}, f.Leaving("sip:ann@x"))
+	require.True(t, f.Repair(f.leg, f.now))
+	f.requireRoutes("ACK n3", "BYE n3")
+
+	f.advance(2 * TransactionTimeout)
+	require.Empty(t, f.Leaving("sip:ann@x"))
+}

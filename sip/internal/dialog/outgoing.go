@@ -67,8 +67,17 @@ var answerModes = map[model.Commencement]wire.HeaderBuf{ // RFC 5373
 	model.Commencement_FORCED_MANUAL: wire.HeaderBuf{}.Add("Priv-Answer-Mode", "Manual"),
 }
 
-func (d *Dialogs) reinvite(dlg *model.Dialog, content *model.Content) {
-	dlg.Invite = d.sendInvite(dlg, content, offerTimer(dlg))
+func (d *Dialogs) reinvite(dlg *model.Dialog, e call.Reinvite) {
+	dlg.Invite = d.sendInvite(dlg, e.Content, offerTimer(dlg))
+	dlg.Invite.Early = dlg.Invite.Early && !e.InDoubt
+}
+
+// doubt frees the dialog for a re-INVITE. A peer that does not have the dialog would never send the ACK that it may be waiting for.
+func (d *Dialogs) doubt(dlg *model.Dialog) {
+	if dlg.Incoming.GetStatus() == 200 {
+		dlg.RetryAt, dlg.Retries = 0, 0
+		d.stopAwaitingACK(dlg)
+	}
 }
 
 func (d *Dialogs) sendInvite(dlg *model.Dialog, content *model.Content, headers wire.HeaderBuf) *model.Outgoing {
@@ -270,7 +279,8 @@ func (d *Dialogs) onInDialogResponse(dlg *model.Dialog, out *model.Outgoing, res
 	switch {
 	case res.Status == 481 && !out.Early:
 		d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id, Lost: true})
-		dlg.Invite, dlg.Over = nil, true
+		// Our 200 may yet arrive, if it is still being repeated. The dialog then needs a BYE.
+		dlg.Invite, dlg.Over = nil, !dlg.Incoming.GetOrphaned()
 	case out.Method == wire.OPTIONS:
 	case res.Status == 422 && int64(res.MinSe)*model.Second > dlg.Interval:
 		dlg.Interval = int64(res.MinSe) * model.Second
