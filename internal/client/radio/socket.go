@@ -110,7 +110,7 @@ func (r *Radio) listen() (err error) {
 	configureSipgo()
 	tagFirst := func(transport *sip.TransportLayer) { transport.OnMessage(tagFirstRequest) }
 	r.ua, err = sipgo.NewUA(
-		sipgo.WithUserAgentTransportLayerOptions(tagFirst), sipgo.WithUserAgenTLSConfig(r.cfg.TLS),
+		sipgo.WithUserAgentTransportLayerOptions(tagFirst, r.dialFromOwnAddress()), sipgo.WithUserAgenTLSConfig(r.cfg.TLS),
 		sipgo.WithUserAgentTransactionLayerOptions(sip.WithTransactionLayerUnhandledResponseHandler(r.deliver)),
 	)
 	if err != nil {
@@ -122,6 +122,18 @@ func (r *Radio) listen() (err error) {
 		return r.listenTCP()
 	}
 	return r.listenUDP()
+}
+
+// dialFromOwnAddress is for the connection that sipgo opens by itself, to answer a request whose own has closed.
+// It would come from any address of the host, and the radio would then go on to register on it.
+func (r *Radio) dialFromOwnAddress() sip.TransportLayerOption {
+	dialer := func(net.Addr) net.Dialer {
+		return net.Dialer{Timeout: time.Minute, LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(r.cfg.Address, 0))}
+	}
+	return sip.WithTransportLayerTransports(sip.TransportsConfig{
+		TCP: &sip.TransportTCP{DialerCreate: dialer},
+		TLS: &sip.TransportTLS{TransportTCP: &sip.TransportTCP{DialerCreate: dialer}},
+	})
 }
 
 func (r *Radio) listenUDP() error {
