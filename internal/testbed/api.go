@@ -59,14 +59,16 @@ type GroupStatus struct {
 	Affiliated     []string `json:"affiliated"`
 }
 
-// HTTPError is an answer other than 200.
+// HTTPError is an answer that is no success.
 type HTTPError struct {
-	URL    string
-	Status int
-	Body   string
+	Method, URL string
+	Status      int
+	Body        string
 }
 
-func (e *HTTPError) Error() string { return fmt.Sprintf("GET %s: %d %s", e.URL, e.Status, e.Body) }
+func (e *HTTPError) Error() string {
+	return fmt.Sprintf("%s %s: %d %s", e.Method, e.URL, e.Status, e.Body)
+}
 
 // Ready returns nil if /readyz answers 200.
 func (n *Node) Ready(ctx context.Context) error {
@@ -88,6 +90,20 @@ func (n *Node) Sessions(ctx context.Context) ([]Session, error) {
 // Group asks the node for a group's state.
 func (n *Node) Group(ctx context.Context, id string) (GroupStatus, error) {
 	return getJSON[GroupStatus](ctx, n, "/v1/groups/"+url.QueryEscape(id))
+}
+
+// Event is an entry of the audit trail.
+type Event struct {
+	Kind       string `json:"kind"`
+	User       string `json:"user"`
+	IsolatedOn string `json:"isolated_on"`
+}
+
+// Audit asks the node for a group's events of one kind.
+func (n *Node) Audit(ctx context.Context, group, kind string) ([]Event, error) {
+	query := url.Values{"group": {group}, "kind": {kind}}
+	answer, err := getJSON[struct{ Events []Event }](ctx, n, "/v1/audit?"+query.Encode())
+	return answer.Events, err
 }
 
 // Metrics maps each series, spelled as in /metrics, to its value.
@@ -130,8 +146,18 @@ func (n *Node) Metrics(ctx context.Context) (Metrics, error) {
 
 // Get returns the body at a path, with a bearer token unless that is "".
 func (n *Node) Get(ctx context.Context, path, token string) ([]byte, error) {
+	return n.request(ctx, http.MethodGet, path, token)
+}
+
+// Delete gives the node an operator's order, such as to cancel an emergency.
+func (n *Node) Delete(ctx context.Context, path string) error {
+	_, err := n.request(ctx, http.MethodDelete, path, n.cluster.Token)
+	return err
+}
+
+func (n *Node) request(ctx context.Context, method, path, token string) ([]byte, error) {
 	address := cmp.Or(n.url, "http://"+n.HTTP.String()) + path
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
+	req, err := http.NewRequestWithContext(ctx, method, address, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -144,8 +170,8 @@ func (n *Node) Get(ctx context.Context, path, token string) ([]byte, error) {
 	}
 	defer res.Body.Close()
 	body, err := io.ReadAll(res.Body)
-	if err == nil && res.StatusCode != http.StatusOK {
-		err = &HTTPError{address, res.StatusCode, strings.TrimSpace(string(body))}
+	if err == nil && res.StatusCode >= http.StatusMultipleChoices {
+		err = &HTTPError{method, address, res.StatusCode, strings.TrimSpace(string(body))}
 	}
 	return body, err
 }

@@ -35,9 +35,13 @@ const (
 	routerHost = 254
 )
 
-// natRules takes the hidden subnet. Connection tracking lets answers in, so only a new inbound flow has the original direction.
+// routerMAC is set, because a bridge with no address of its own borrows a port's. One host's power cut could then lose the others' packets.
+const routerMAC = "02:00:00:00:01:00"
+
+// natRules takes the hidden subnet and the NAT's address. Masquerading would forget a flow that [Cluster.Split] moves to another bridge.
+// Connection tracking lets answers in, so only a new inbound flow has the original direction.
 const natRules = `table ip nat {
-	chain outward { type nat hook postrouting priority srcnat; ip saddr %[1]s masquerade fully-random; }
+	chain outward { type nat hook postrouting priority srcnat; ip saddr %[1]s snat to %[2]s fully-random; }
 	chain passing { type filter hook forward priority filter; ip daddr %[1]s ct direction original drop; }
 	chain local { type filter hook input priority filter; meta l4proto { udp, tcp } drop; }
 }`
@@ -100,19 +104,20 @@ func (n *Network) addRouter() (err error) {
 		fmt.Sprintf("ip link add %s type veth peer name radios netns %d", radios, n.router.PID()),
 		fmt.Sprintf("ip address add %s/24 dev %s", n.Hidden(), radios),
 		fmt.Sprintf("ip address add %s/24 dev %s", n.Public(), radios),
+		fmt.Sprintf("ip address add %s/24 dev %s", n.FarHidden(), radios),
+		fmt.Sprintf("ip address add %s/24 dev %s", n.FarPublic(), radios),
 		fmt.Sprintf("ip link set %s up", radios),
 		fmt.Sprintf("ip route add %s via %s src %s", n.subnet(clientSubnet), n.address(publicSubnet, routerHost), n.Public()))
 	if err != nil {
 		return err
 	}
 	return shell(n.router.enter(),
-		// A bridge with no MAC address of its own borrows a port's, so one host's power cut could lose the others' packets.
-		"ip link add clients address 02:00:00:00:01:00 type bridge mcast_snooping 0",
+		"ip link add clients address "+routerMAC+" type bridge mcast_snooping 0",
 		fmt.Sprintf("ip address add %s/24 dev clients", n.address(clientSubnet, routerHost)),
 		fmt.Sprintf("ip address add %s/24 dev radios", n.address(hiddenSubnet, routerHost)),
 		fmt.Sprintf("ip address add %s/24 dev radios", n.address(publicSubnet, routerHost)),
 		"ip link set clients up", "ip link set radios up", "echo 1 > /proc/sys/net/ipv4/ip_forward",
-		fmt.Sprintf("nft '"+natRules+"'", n.subnet(hiddenSubnet)))
+		fmt.Sprintf("nft '"+natRules+"'", n.subnet(hiddenSubnet), n.NAT()))
 }
 
 // PowerOn gives a host a fresh kernel, which knows of no connection. Its addresses are as before.

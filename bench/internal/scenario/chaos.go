@@ -41,6 +41,8 @@ func (c *chaos) Command() *cobra.Command {
 			"raise and cancel emergencies, and members leave and join.\n\n" +
 			"On the test network, nodes also lose power, and with each fault one of 12 idle radios calls the others to an\n" +
 			"emergency. A fault that lasts is not repaired until all of them are in that call, or --patience has run out.\n\n" +
+			"In a cluster of three, two nodes are also lost at once, and on the test network one becomes an island with some\n" +
+			"radios. Emergencies must then reach the radios of their side, and after the repair all must be merged.\n\n" +
 			"It fails if an answered call drops, an emergency is lost or never reaches a radio, a member without the floor is\n" +
 			"heard, replicas differ, or anything is left over at the end. The seed gives the faults, but not their timing.",
 		PreRunE: func(cmd *cobra.Command, _ []string) error {
@@ -74,9 +76,11 @@ func faultKeys(kinds []fault) (keys []string) {
 	return keys
 }
 
-func (c *chaos) kinds(onNetwork bool) ([]fault, error) {
+func (c *chaos) kinds(nodes int, onNetwork bool) ([]fault, error) {
 	kinds := slices.DeleteFunc(slices.Clone(faults), func(f fault) bool {
-		return f.key == "cut" && !c.partitions || f.key == "power" && !onNetwork
+		needsNetwork := f.key == "power" || f.key == "islands"
+		// Only among three is every node a replica of every shard, and so knows the emergencies from before.
+		return f.key == "cut" && !c.partitions || needsNetwork && !onNetwork || f.isolates() && nodes != 3
 	})
 	for _, key := range c.only {
 		if keys := faultKeys(kinds); !slices.Contains(keys, key) {
@@ -90,7 +94,7 @@ func (c *chaos) Run(ctx context.Context, env *harness.Environment, r *report.Rep
 	if env.Nodes < 3 {
 		return errTooFewNodes
 	}
-	kinds, err := c.kinds(env.Links != nil)
+	kinds, err := c.kinds(env.Nodes, env.Links != nil)
 	if err != nil {
 		return err
 	}
@@ -132,13 +136,18 @@ type chaosRun struct {
 
 	nemesis   *nemesis
 	workloads workloads
-	crew      *crew // Nil on loopback.
+	crew      *crew  // Nil on loopback.
+	squad     *squad // Nil unless some kind of fault isolates a node.
 }
 
 func (c *chaosRun) run(ctx context.Context, env *harness.Environment, number int) error {
 	system, onNetwork := systemOfWorkloads(c.groups, c.members), env.Links != nil
 	if onNetwork {
 		provisionCrew(&system, 1)
+	}
+	firstOfSquad, isolates := len(system.Users), slices.ContainsFunc(c.kinds, fault.isolates)
+	if isolates {
+		provisionSquad(&system)
 	}
 	cluster, err := env.Start(ctx, system, rebalanceSoon, func(cfg *testbed.Config) {
 		cfg.Spare = 1
@@ -153,6 +162,11 @@ func (c *chaosRun) run(ctx context.Context, env *harness.Environment, number int
 	defer c.workloads.stopTalking()
 	if onNetwork {
 		c.crew, err = newCrew(ctx, cluster, c.groups*c.members, 1)
+	}
+	if err == nil && isolates {
+		c.squad = &squad{cluster: cluster, raisers: map[string][]string{}}
+		defer c.squad.close()
+		err = c.squad.switchOn(ctx, firstOfSquad)
 	}
 	if err == nil {
 		err = c.injectFaults(ctx)
@@ -175,14 +189,26 @@ func (c *chaosRun) injectFaults(ctx context.Context) error {
 	for i := range c.share {
 		f, victim := c.kinds[n.random.IntN(len(c.kinds))], n.initial[n.random.IntN(len(n.initial))]
 		name := fmt.Sprintf("fault %d, %s of %s", i+1, f.name, victim.Name)
-		if err := c.round(ctx, name, f, victim); err != nil {
+		round := c.round
+		if f.isolates() {
+			round = c.isolationRound
+		}
+		if err := round(ctx, name, f, victim); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
 	}
 	if err := c.workloads.each(ctx, "hanging up", (*groupWorkload).hangUpAll); err != nil {
 		return err
 	}
+	if err := n.awaitMerged(ctx); err != nil {
+		return fmt.Errorf("at the end: %w", err)
+	}
 	if err := harness.Step(ctx, "at the end", func(ctx context.Context) error {
+		if c.squad != nil {
+			if err := c.squad.checkRecords(ctx, nil); err != nil {
+				return err
+			}
+		}
 		return testbed.Poll(ctx, func() error { return n.checkLeaks(ctx, goroutines) })
 	}); err != nil {
 		return err
@@ -194,27 +220,19 @@ func (c *chaosRun) injectFaults(ctx context.Context) error {
 
 // round injects one fault, repairs it, and checks the promises.
 func (c *chaosRun) round(ctx context.Context, name string, f fault, victim *testbed.Node) error {
-	n := c.nemesis
-	for _, workload := range c.workloads {
-		workload.plan(n.random)
+	if f.key == "wipe" { // What a node has yet to merge is lost with its disk.
+		if err := c.nemesis.awaitMerged(ctx); err != nil {
+			return err
+		}
 	}
 	var raise func() *alarm
 	if c.crew != nil {
 		raise = c.planAlarm(ctx, name, f)
 	}
-	var both errgroup.Group
-	both.Go(func() error { return c.workloads.each(ctx, "acting", (*groupWorkload).act) })
-	both.Go(func() error {
-		return harness.Step(ctx, "injecting the fault", func(ctx context.Context) error {
-			if err := errors.Join(wake.Sleep(ctx, rand.N(actionWindow)), f.inject(n, ctx, victim)); err != nil {
-				return err
-			}
-			return n.awaitRecovery(ctx)
-		})
-	})
-	if err := both.Wait(); err != nil {
+	if err := c.strike(ctx, f, victim, c.nemesis.awaitRecovery); err != nil {
 		return err
 	}
+	var both errgroup.Group
 	both.Go(func() error { return c.workloads.each(ctx, "checking", (*groupWorkload).check) })
 	if raise != nil {
 		both.Go(func() error { return c.checkAlarm(ctx, name, f, raise()) })
@@ -226,6 +244,26 @@ func (c *chaosRun) round(ctx context.Context, name string, f fault, victim *test
 	return nil
 }
 
+// strike injects a fault while the groups act, repairs it, and waits for what should follow.
+func (c *chaosRun) strike(ctx context.Context, f fault, victim *testbed.Node, afterRepair func(context.Context) error) error {
+	n := c.nemesis
+	defer func() { n.beforeRepair = nil }()
+	for _, workload := range c.workloads {
+		workload.plan(n.random)
+	}
+	var both errgroup.Group
+	both.Go(func() error { return c.workloads.each(ctx, "acting", (*groupWorkload).act) })
+	both.Go(func() error {
+		return harness.Step(ctx, "injecting the fault", func(ctx context.Context) error {
+			if err := errors.Join(wake.Sleep(ctx, rand.N(actionWindow)), f.inject(n, ctx, victim)); err != nil {
+				return err
+			}
+			return afterRepair(ctx)
+		})
+	})
+	return both.Wait()
+}
+
 // planAlarm returns what raises the round's emergency, once. Mostly that is as soon as a lasting fault has struck.
 // Otherwise it is at about the same instant as the fault, which then often meets the emergency on its way.
 func (c *chaosRun) planAlarm(ctx context.Context, name string, f fault) (raise func() *alarm) {
@@ -235,13 +273,14 @@ func (c *chaosRun) planAlarm(ctx context.Context, name string, f fault) (raise f
 	if early := n.random.IntN(3) == 0; early || !f.lasts {
 		time.AfterFunc(rand.N(actionWindow), func() { raise() })
 	}
-	n.beforeRepair = func(ctx context.Context) {
+	n.beforeRepair = func(ctx context.Context) error {
 		ctx, cancel := context.WithTimeout(ctx, c.patience)
 		defer cancel()
 		a := raise()
 		if testbed.Poll(ctx, a.checkTold) != nil {
 			c.tally.note(&c.tally.late, errors.Join(errors.New(name+":"), a.checkTold()))
 		}
+		return nil
 	}
 	return raise
 }

@@ -29,9 +29,9 @@ const (
 // switchOn registers a radio. On the test network, it then keeps itself within reach as holdfast radio does, until it is closed.
 func switchOn(ctx context.Context, cluster *harness.Cluster, user int, onVoice func(*radio.Call, radio.Voice)) (*radio.Radio, error) {
 	device, err := cluster.Register(ctx, user, func(cfg *radio.Config) {
-		cfg.OnVoice = onVoice
+		cfg.OnVoice, cfg.Answering = onVoice, radio.AutoAnswer
 		if cluster.Network != nil {
-			cfg.KeepAlive, cfg.Answering = keepAlive, radio.AutoAnswer
+			cfg.KeepAlive = keepAlive
 		}
 	})
 	if err == nil && cluster.Network != nil {

@@ -2,7 +2,6 @@ package scenario
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -24,7 +23,7 @@ type nemesis struct {
 	extra   *testbed.Node   // A further node, which joins and is removed by turns.
 	random  *rand.Rand
 	// beforeRepair, if it is not nil, runs while a fault lasts. The repair waits for it.
-	beforeRepair func(context.Context)
+	beforeRepair func(context.Context) error
 }
 
 // fault is one kind of fault, with its repair.
@@ -66,13 +65,43 @@ var faults = []fault{
 	{"power", "power cut", true, func(n *nemesis, ctx context.Context, node *testbed.Node) error {
 		return errors.Join(node.PowerOff(), n.holdFault(ctx), node.PowerOn())
 	}},
+	{"quorum", "loss of the quorum", true, (*nemesis).loseQuorum},
+	{"islands", "two islands", true, func(n *nemesis, ctx context.Context, node *testbed.Node) error {
+		heal, err := n.cluster.Split(node)
+		if err != nil {
+			return err
+		}
+		return errors.Join(n.holdFault(ctx), heal())
+	}},
+}
+
+// isolates reports whether the fault's node is left to serve in isolation.
+func (f fault) isolates() bool { return f.key == "quorum" || f.key == "islands" }
+
+// loseQuorum ends the nodes other than the survivor. On the test network, they lose power as often as they are killed.
+func (n *nemesis) loseQuorum(ctx context.Context, survivor *testbed.Node) (err error) {
+	end, start := func(node *testbed.Node) error { node.Kill(); return nil }, (*testbed.Node).Restart
+	if n.cluster.Network != nil && n.random.IntN(2) == 0 {
+		end, start = (*testbed.Node).PowerOff, (*testbed.Node).PowerOn
+	}
+	lost := slices.DeleteFunc(n.members(), func(node *testbed.Node) bool { return node == survivor })
+	for _, node := range lost {
+		err = errors.Join(err, end(node))
+	}
+	err = errors.Join(err, n.holdFault(ctx))
+	for _, node := range lost {
+		err = errors.Join(err, start(node))
+	}
+	return err
 }
 
 // holdFault lasts from well under to well over the time that a silent node is given.
 func (n *nemesis) holdFault(ctx context.Context) error {
 	until := time.Now().Add(time.Duration(n.random.IntN(1200)) * time.Millisecond)
 	if n.beforeRepair != nil {
-		n.beforeRepair(ctx)
+		if err := n.beforeRepair(ctx); err != nil {
+			return err
+		}
 	}
 	return wake.Sleep(ctx, time.Until(until))
 }
@@ -88,6 +117,17 @@ func (n *nemesis) changeMembers(ctx context.Context, via *testbed.Node) (err err
 	}
 	defer n.extra.Kill() // So that its exit does not count as a crash.
 	return errors.Join(via.Operate(ctx, "remove", n.extra.Name), n.extra.Wait(ctx))
+}
+
+// removeExtra leaves the nodes that the cluster began with.
+func (n *nemesis) removeExtra(ctx context.Context) error {
+	if n.extra == nil || n.extra.Exited() {
+		return nil
+	}
+	if err := n.changeMembers(ctx, n.initial[0]); err != nil {
+		return err
+	}
+	return n.awaitRecovery(ctx)
 }
 
 func (n *nemesis) members() []*testbed.Node {
@@ -116,21 +156,29 @@ func (n *nemesis) awaitRecovery(ctx context.Context) error {
 	return n.checkReplicas(ctx, false)
 }
 
+// awaitMerged waits until no node has a log of an isolation. That outlasts the merge by up to 32 s, if an INVITE has had no answer.
+func (n *nemesis) awaitMerged(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, restTimeout)
+	defer cancel()
+	return testbed.Poll(ctx, func() (err error) {
+		for _, node := range n.members() {
+			err = errors.Join(err, node.Merged(ctx))
+		}
+		return err
+	})
+}
+
 // checkReplicas compares the hashes of replicas that have applied the same index. At rest, all must have the same index.
 func (n *nemesis) checkReplicas(ctx context.Context, atRest bool) error {
-	type replica struct {
-		Group, SHA256 string
-		Index         uint64
-	}
-	seen := map[string][]replica{}
+	seen := map[string][]testbed.Replica{}
 	for _, node := range n.members() {
-		var answer struct{ Replicas []replica }
-		body, err := node.Get(ctx, "/v1/replicas", n.cluster.Token)
-		if err := errors.Join(err, json.Unmarshal(body, &answer)); err != nil {
+		replicas, err := node.Replicas(ctx)
+		if err != nil {
 			return err
 		}
-		for _, r := range answer.Replicas {
-			if slices.ContainsFunc(seen[r.Group], func(other replica) bool { return other != r && (atRest || other.Index == r.Index) }) {
+		for _, r := range replicas {
+			differs := func(other testbed.Replica) bool { return other != r && (atRest || other.Index == r.Index) }
+			if slices.ContainsFunc(seen[r.Group], differs) {
 				return fmt.Errorf("%s holds %v, and others %v", node.Name, r, seen[r.Group])
 			}
 			seen[r.Group] = append(seen[r.Group], r)

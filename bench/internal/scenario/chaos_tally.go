@@ -18,7 +18,7 @@ type tally struct {
 	late, refused []error
 }
 
-type kindTally struct{ gaps, alarms report.Histogram }
+type kindTally struct{ gaps, alarms, merges report.Histogram }
 
 func newTally() *tally {
 	t := &tally{byKind: map[string]*kindTally{}}
@@ -46,13 +46,16 @@ func (t *tally) report(r *report.Report, onNetwork bool) {
 			figure.Target = &report.Target{Of: "p95", Limit: limit, Met: figure.Spread.P95 <= limit}
 		}
 	}
-	if !onNetwork {
-		return
-	}
 	for _, f := range faults {
 		if alarms := &t.byKind[f.key].alarms; alarms.Count() > 0 {
 			r.Spread(f.key+"_alarm", "emergency to the last idle radio, "+f.name, alarms)
 		}
+		if merges := &t.byKind[f.key].merges; merges.Count() > 0 {
+			r.Spread(f.key+"_merge", "repair to one call, "+f.name, merges)
+		}
+	}
+	if !onNetwork {
+		return
 	}
 	r.Value("late", "emergencies that missed a radio until the repair", float64(len(t.late)), "").WantAtMost(0)
 	r.Value("refused", "emergencies that had to be asked for again", float64(len(t.refused)), "").WantAtMost(0)

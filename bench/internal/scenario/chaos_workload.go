@@ -188,6 +188,24 @@ func (w *groupWorkload) rejoin(ctx context.Context) error {
 	})
 }
 
+// followMove is for after a merge. If the last member joined again in isolation, that call has ended, and it is invited to the group's.
+func (w *groupWorkload) followMove(ctx context.Context) (err error) {
+	last := &w.calls[len(w.calls)-1]
+	if !isIsolated(*last) {
+		return nil
+	}
+	if _, err := (*last).Await(ctx, func(s radio.State) bool { return s.Phase == radio.Ended }); err != nil && ctx.Err() != nil {
+		return fmt.Errorf("the last member's isolated call goes on: %w", err)
+	}
+	*last, err = (*last).Radio().Calls.Await(ctx, func(call *radio.Call) bool {
+		return call.Err() == nil && sameSession(call, w.calls[0])
+	})
+	if err != nil {
+		return fmt.Errorf("the last member has not been invited back: %w", err)
+	}
+	return nil
+}
+
 func (w *groupWorkload) check(ctx context.Context) error {
 	// A node may learn of a partition only as it heals, and then says for a moment that it cannot know. Its first answer must be right.
 	var status testbed.GroupStatus
