@@ -2,12 +2,8 @@ package e2e
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
-	"io/fs"
 	"net/http"
-	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 
@@ -45,12 +41,7 @@ func (tc *testCluster) awaitIsolated(n *testbed.Node) {
 func (tc *testCluster) awaitMerged() {
 	tc.t.Helper()
 	for _, n := range tc.Nodes {
-		tc.eventually(func() error {
-			if _, err := os.Stat(filepath.Join(n.Dir(), "isolation.db")); !errors.Is(err, fs.ErrNotExist) {
-				return fmt.Errorf("%s still has its log of the isolation", n.Name)
-			}
-			return n.Ready(tc.ctx)
-		})
+		tc.eventually(func() error { return n.Merged(tc.ctx) })
 	}
 }
 
