@@ -100,8 +100,13 @@ func (k groupCall) failed(p *participant, res *model.Message) {
 	if reachedMember(res, 0) && !p.Plain {                                     // An INVITE with SDP alone has said nothing of the condition.
 		k.group.ackCondition(p.User, p.Acked.Version)
 	}
+	isUnreached := !reachedClient(res.Status) && !rangOut
+	if isUnreached && k.condition().Level == model.Normal && k.group.awaitsDevice(p.User) {
+		m.Moving = true
+		m.store()
+	}
 	k.leave(p, nil)
-	if !reachedClient(res.Status) && !rangOut {
+	if isUnreached {
 		m.markUnreached()
 	}
 }

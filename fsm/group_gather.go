@@ -73,14 +73,20 @@ func (m *member) stopMoving() {
 	}
 }
 
-// finishMove follows the reconciling of a member. One that has no leg by now cannot be invited.
+// awaitsDevice reports whether a moving user is invited later, when it registers again. A heal moves floating addresses, so a device
+// is often between two connections just then. An isolated shard would hand such a user over as moving, though it may have left since.
+func (g *group) awaitsDevice(user string) bool {
+	return g.calls.isolation == nil && g.session.Gathers && len(g.calls.env.Devices(user)) == 0
+}
+
+// finishMove follows the reconciling of a member. One that has a device and yet no leg by now cannot be invited.
 // A call that nobody has come to is ended.
 func (g *group) finishMove(user string) {
 	s := g.session
 	if s == nil || !s.Gathers {
 		return
 	}
-	if len(g.calls.legsIn(s, user)) == 0 {
+	if len(g.calls.legsIn(s, user)) == 0 && !g.awaitsDevice(user) {
 		g.members[user].stopMoving()
 	}
 	if len(s.participants) == 0 && len(g.pending) == 0 {
@@ -95,7 +101,7 @@ func (g *group) isGathering() bool {
 		return false
 	}
 	for _, m := range g.members {
-		if m.Moving {
+		if m.Moving && (g.pending[m.User] || len(g.calls.legsIn(s, m.User)) > 0) {
 			return true
 		}
 	}

@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"context"
 	"slices"
 	"strings"
 	"testing"
@@ -241,6 +242,37 @@ func TestACallerWhoWasAnsweredInIsolationIsBroughtIntoTheCall(t *testing.T) {
 		require.False(t, model.IsIsolated(joined.leg), "%v", s)
 		s.run(45 * model.Second)
 		require.Equal(t, "emergency ann | chat: ann bob dee eve", s.state(), "%v", s)
+		island.checkTheEnd()
+		return steps
+	}
+	for step := range play(0) {
+		play(step + 1)
+	}
+}
+
+// The heal resets the connections to a floating address, so a radio may be out of reach at any step of the merge.
+func TestARadioThatIsOutOfReachDuringTheMergeMovesWhenItIsBack(t *testing.T) {
+	play := func(lostAt int) (steps int) {
+		s := newSim(t, 1)
+		island, ann := s.addIsland(s.nodes[0]), s.radios["ann"]
+		s.play(allFollow + "; bob join chat")
+		island.cut()
+		s.play("ann join chat")
+		s.onStep = func() {
+			steps++
+			if steps != lostAt {
+				return
+			}
+			closeAll := func(reg *model.Registration) { reg.Bindings[0].Closed = true }
+			require.NoError(t, s.directory.EditRegistration(context.Background(), ann.user, closeAll))
+			s.after(model.Second, func() { ann.register(ann.home) })
+		}
+		island.heal()
+		s.run(5 * model.Second)
+		s.onStep = func() {}
+		s.run(45 * model.Second)
+		s.logf("--- out of reach at step %d", lostAt)
+		require.Equal(t, "chat: ann bob", s.state(), "%v", s)
 		island.checkTheEnd()
 		return steps
 	}
