@@ -123,7 +123,9 @@ func (r *squadRadio) callsIn(group string) []*radio.Call {
 	defer r.mu.Unlock()
 	for _, call := range r.Calls.Drain() {
 		invitedTo := call.Invitation().Info().GetCallingGroup()
-		r.calls[invitedTo] = append(r.calls[invitedTo], call)
+		// The server invites again if the answer may have been lost with a connection, and has then given the earlier leg up.
+		isReplaced := func(earlier *radio.Call) bool { return call.Err() == nil && sameSession(earlier, call) }
+		r.calls[invitedTo] = append(slices.DeleteFunc(r.calls[invitedTo], isReplaced), call)
 	}
 	r.calls[group] = slices.DeleteFunc(r.calls[group], func(call *radio.Call) bool { return call.Err() != nil })
 	return slices.Clone(r.calls[group])
