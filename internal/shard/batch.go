@@ -67,6 +67,7 @@ func (c *core) full() bool { return c.batch.messages >= fullMessages || c.journa
 func (c *core) cut() *batch {
 	b := c.batch
 	c.batch, b.chunk = &batch{}, c.cutChunk()
+	c.uncommittedMedia = b.media
 	b.changes = make([]cluster.Change, 0, c.journal.Len())
 	c.journal.StoreAs(c.env.Version())
 	c.journal.Drain(func(key string, value []byte) { b.changes = append(b.changes, cluster.Change{Key: key, Value: value}) })
@@ -76,6 +77,11 @@ func (c *core) cut() *batch {
 // committed releases the outputs of a batch. Media is ready before a 200 leaves,
 // and floor messages follow the SIP that prepares their reader.
 func (c *core) committed(b *batch, now int64) {
+	c.uncommittedMedia = nil
+	c.release(b, now)
+}
+
+func (c *core) release(b *batch, now int64) {
 	c.now = now
 	if b.chunk != nil {
 		c.auditLog.add(b.chunk)

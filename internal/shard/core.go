@@ -58,8 +58,10 @@ type core struct {
 	mergeMarks map[string]*model.MergeMark // By host.
 
 	// These are for a core whose term has ended. It grants no floor while a majority elsewhere runs the floors of its calls.
-	formerCalls   *model.Report
-	grantsNoFloor bool
+	formerCalls *model.Report
+	// uncommittedMedia is that of the batch on its way to the disks. After the term, it is that of all requests that were never committed.
+	uncommittedMedia []mediaChange
+	grantsNoFloor    bool
 
 	// These are an isolated shard's.
 	formerDialogs *sip.Dialogs

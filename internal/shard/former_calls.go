@@ -2,7 +2,9 @@ package shard
 
 import (
 	"context"
+	"slices"
 
+	"holdfast/internal/call"
 	"holdfast/internal/model"
 )
 
@@ -29,11 +31,33 @@ func (c *core) raiseWithoutCommit(req *model.Message, now int64) {
 		return
 	}
 	c.noteFormerCalls()
-	c.batch = &batch{}
+	c.uncommittedMedia = append(c.uncommittedMedia, c.batch.media...)
+	c.batch = &batch{media: c.takeUncommitted(req.Leg)}
 	c.receive(&model.ForwardedMessage{Message: req, DirectoryChecked: true}, now)
 	b := c.batch
 	c.batch = &batch{}
-	c.committed(&batch{media: b.media}, now)
+	c.release(&batch{media: b.media}, now)
+}
+
+// takeUncommitted returns what a leg's requests were to change on its floor when the term ended. A leader learns
+// late that its quorum is gone, and a request that it has taken meanwhile now counts as a retransmission.
+func (c *core) takeUncommitted(leg uint64) (taken []mediaChange) {
+	var session uint64
+	for _, change := range c.uncommittedMedia {
+		if added, ok := change.effect.(call.AddMediaLeg); ok && added.Leg == leg {
+			session = added.Session
+		}
+	}
+	c.uncommittedMedia = slices.DeleteFunc(c.uncommittedMedia, func(change mediaChange) bool {
+		added, isLeg := change.effect.(call.AddMediaLeg)
+		rules, isRules := change.effect.(call.SetFloorRules)
+		isTaken := isLeg && added.Leg == leg || isRules && rules.Session == session
+		if isTaken {
+			taken = append(taken, change)
+		}
+		return isTaken
+	})
+	return taken
 }
 
 // FormerCalls describes the calls that this node keeps up, and the emergencies of the private ones. An isolated shard has those of groups.

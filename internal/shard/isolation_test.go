@@ -280,3 +280,22 @@ func TestARadioThatIsOutOfReachDuringTheMergeMovesWhenItIsBack(t *testing.T) {
 		play(step + 1)
 	}
 }
+
+// A leader learns late that its quorum is gone. A request that it has taken meanwhile is never committed, and then counts as a repeat.
+func TestAnEmergencyThatWasNeverCommittedTakesTheFormerCallsFloor(t *testing.T) {
+	s := newSim(t, 1)
+	island := s.addIsland(s.nodes[0])
+	s.play("ann join chat; eve join chat; ann press")
+	former, edge := s.core, s.radios["eve"].home
+	talker := ""
+	s.onStep = func() {
+		if !s.committing || len(edge.waiting) == 0 || island.isCut {
+			return
+		}
+		island.cut()
+		former.raiseWithoutCommit(edge.waiting[0].Message, s.now)
+		talker = former.floors.Talker(former.calls.Sessions()[0].Id)
+	}
+	s.play("eve reinvite emergency talk")
+	require.Equal(t, id("eve"), talker, "%v", s)
+}
