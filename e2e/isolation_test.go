@@ -177,6 +177,24 @@ func TestARadioStaysAtItsNodeWhileThatWaitsToServeInIsolation(t *testing.T) {
 	assert.Equal(t, survivor.SIP, raiser.Node())
 }
 
+func TestACallThatRingsInIsolationCanBeCancelledAfterTheHeal(t *testing.T) {
+	tc := start(t, 3)
+	survivor := tc.Nodes[1]
+	caller, callee := tc.register(ann, survivor, staysAtItsNode), tc.register(bob, survivor, staysAtItsNode)
+	tc.awaitReplicated()
+	tc.loseQuorum(survivor)
+	calling := caller.leg(caller.Dial(model.Private, bob))
+	ringing := callee.awaitInvite()
+	tc.restart(tc.Others(survivor)...)
+	tc.eventually(func() error { return survivor.Ready(tc.ctx) })
+
+	calling.hangUp()
+
+	tc.refusal(calling.Err(), 487)
+	require.ErrorIs(t, ringing.awaitEnd(), radio.ErrCancelled)
+	tc.awaitMerged()
+}
+
 func TestAnEmergencyInACallThatWasUpTakesItsFloorAndCallsEveryone(t *testing.T) {
 	tc := start(t, 3)
 	first := tc.register(dan, tc.Nodes[0]).join(fire)

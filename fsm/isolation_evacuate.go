@@ -24,6 +24,9 @@ func (c *Calls) StopServing(now int64) []call.Effect {
 	return c.drain()
 }
 
+// ServesInIsolation reports whether Inherit has been called, and StopServing not since.
+func (c *Calls) ServesInIsolation() bool { return c.isolation.serves }
+
 func (g *group) stopInviting() {
 	if s := g.session; s != nil {
 		for _, p := range collections.Sorted(s.participants) {

@@ -28,7 +28,8 @@ type EdgeConfig struct {
 	Secret     []byte         // The same on every node, so that a nonce is good on all.
 	Exempt     []netip.Prefix // Sources that no rate limit applies to.
 	// Route says where a message goes, in place of Shards.Leader. It may be nil.
-	Route func(*model.ForwardedMessage) model.Route
+	// firstHost is the node whose isolated shard has been sent the same transaction before, or "".
+	Route func(m *model.ForwardedMessage, firstHost string) model.Route
 	// AnswerNeighbor serves another node's sealed question, which has come over the clients' network. It may be nil.
 	AnswerNeighbor func(ctx context.Context, callID string, question []byte) (answer []byte)
 	// MaxConnections bounds the TCP and TLS connections that peers open, and MaxOutboundConnections

@@ -32,7 +32,7 @@ const (
 // whoever leads its shard. To send it twice is harmless, because a shard takes that for a retransmission.
 type forwarder struct {
 	shards  Shards
-	route   func(*model.ForwardedMessage) model.Route
+	route   func(m *model.ForwardedMessage, firstHost string) model.Route
 	guard   *guard.Guard
 	answer  func(*model.Message, *wire.StatusError)
 	trying  func(*model.Message)
@@ -47,6 +47,9 @@ type forwarder struct {
 	concurrency limit.Concurrency
 	baselines   map[string]*limit.Baseline // By leader, since some are farther away than others.
 	searches    int
+	// firstHosts has the isolated shard's node for each first request that went to one. The replicated shard
+	// knows nothing of those, so after a heal it would take a retransmission for a second call, and refuse a CANCEL.
+	firstHosts limit.TTLMap[uint64, string]
 }
 
 // pending is a message that waits for its commit.
@@ -68,13 +71,13 @@ func newForwarder(
 	f := &forwarder{
 		shards: shards, guard: g, answer: answer, metrics: m, lastID: firstID,
 		waiting: map[uint64]*pending{}, admitted: limit.TTLMap[uint64, uint32]{Life: 2 * time.Minute},
-		baselines: map[string]*limit.Baseline{},
+		baselines: map[string]*limit.Baseline{}, firstHosts: limit.TTLMap[uint64, string]{Life: 2 * time.Minute},
 	}
 	f.route = f.routeToLeader
 	return f
 }
 
-func (f *forwarder) routeToLeader(m *model.ForwardedMessage) model.Route {
+func (f *forwarder) routeToLeader(m *model.ForwardedMessage, _ string) model.Route {
 	leader, term, quorum := f.shards.Leader(m.Shard)
 	if !quorum {
 		return model.Route{Refusal: "the cluster has no quorum"}
@@ -221,7 +224,9 @@ func (f *forwarder) send(p *pending, now time.Time) {
 
 // sendIfDue sends the message if its shard has a new leader, or the last copy seems lost.
 func (f *forwarder) sendIfDue(p *pending, now time.Time) {
-	switch to := f.route(p.forwarded); {
+	msg := p.forwarded.Message
+	firstHost, _ := f.firstHosts.Get(msg.Transaction)
+	switch to := f.route(p.forwarded, firstHost); {
 	case to.Refusal != "":
 		f.abandon(p, to.Refusal)
 	case now.Sub(p.arrived) > commitTimeout:
@@ -236,6 +241,9 @@ func (f *forwarder) sendIfDue(p *pending, now time.Time) {
 		m := p.forwarded
 		if to.Isolated { // A shard of this node may still be reading the one that was sent before.
 			m = &model.ForwardedMessage{RequestId: m.RequestId, Shard: m.Shard, Message: m.Message, Isolated: true}
+		}
+		if to.Isolated && msg.Leg == 0 && msg.Status == 0 && msg.Method != wire.CANCEL {
+			f.firstHosts.Put(msg.Transaction, to.Node, now)
 		}
 		f.shards.Offer(to.Node, m)
 	}
@@ -285,6 +293,13 @@ func (f *forwarder) settle(d *model.Delivery) {
 		}
 		if p := f.remove(id); p != nil {
 			f.metrics.ObserveSetUp(p.forwarded.Message, p.arrived)
+		}
+	}
+	for _, id := range d.Declined {
+		if p := f.waiting[id]; p != nil {
+			now := time.Now()
+			f.firstHosts.Put(p.forwarded.Message.Transaction, "", now)
+			f.send(p, now)
 		}
 	}
 	for _, id := range d.Failed {

@@ -877,7 +877,9 @@ type Delivery struct {
 	// The request IDs of CANCELs that match nothing in this shard, and of messages that it disowns.
 	Unmatched []uint64 `protobuf:"fixed64,3,rep,packed,name=unmatched,proto3" json:"unmatched,omitempty"`
 	// The request IDs of messages that made the shard fail, and must not be forwarded again.
-	Failed        []uint64 `protobuf:"fixed64,10,rep,packed,name=failed,proto3" json:"failed,omitempty"`
+	Failed []uint64 `protobuf:"fixed64,10,rep,packed,name=failed,proto3" json:"failed,omitempty"`
+	// The request IDs of new requests that an isolated shard, which no longer serves, leaves to another.
+	Declined      []uint64 `protobuf:"fixed64,11,rep,packed,name=declined,proto3" json:"declined,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -936,6 +938,13 @@ func (x *Delivery) GetUnmatched() []uint64 {
 func (x *Delivery) GetFailed() []uint64 {
 	if x != nil {
 		return x.Failed
+	}
+	return nil
+}
+
+func (x *Delivery) GetDeclined() []uint64 {
+	if x != nil {
+		return x.Declined
 	}
 	return nil
 }
@@ -1260,13 +1269,14 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12+\n" +
 	"\amessage\x18\x03 \x01(\v2\x11.holdfast.MessageR\amessage\x12+\n" +
 	"\x11directory_checked\x18\x04 \x01(\bR\x10directoryChecked\x12\x1a\n" +
-	"\bisolated\x18( \x01(\bR\bisolated\"\x8a\x01\n" +
+	"\bisolated\x18( \x01(\bR\bisolated\"\xa6\x01\n" +
 	"\bDelivery\x12.\n" +
 	"\bmessages\x18\x01 \x03(\v2\x12.holdfast.OutboundR\bmessages\x12\x18\n" +
 	"\asettled\x18\x02 \x03(\x06R\asettled\x12\x1c\n" +
 	"\tunmatched\x18\x03 \x03(\x06R\tunmatched\x12\x16\n" +
 	"\x06failed\x18\n" +
-	" \x03(\x06R\x06failed\"B\n" +
+	" \x03(\x06R\x06failed\x12\x1a\n" +
+	"\bdeclined\x18\v \x03(\x06R\bdeclined\"B\n" +
 	"\bOutbound\x12\"\n" +
 	"\x04flow\x18\x01 \x01(\v2\x0e.holdfast.FlowR\x04flow\x12\x12\n" +
 	"\x04data\x18\x02 \x01(\fR\x04data\"\xec\x01\n" +

@@ -203,6 +203,11 @@ func (m *Delivery) CloneVT() *Delivery {
 		copy(tmpContainer, rhs)
 		r.Failed = tmpContainer
 	}
+	if rhs := m.Declined; rhs != nil {
+		tmpContainer := make([]uint64, len(rhs))
+		copy(tmpContainer, rhs)
+		r.Declined = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -646,6 +651,15 @@ func (this *Delivery) EqualVT(that *Delivery) bool {
 	}
 	for i, vx := range this.Failed {
 		vy := that.Failed[i]
+		if vx != vy {
+			return false
+		}
+	}
+	if len(this.Declined) != len(that.Declined) {
+		return false
+	}
+	for i, vx := range this.Declined {
+		vy := that.Declined[i]
 		if vx != vy {
 			return false
 		}
@@ -1503,6 +1517,15 @@ func (m *Delivery) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.Declined) > 0 {
+		for iNdEx := len(m.Declined) - 1; iNdEx >= 0; iNdEx-- {
+			i -= 8
+			binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Declined[iNdEx]))
+		}
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Declined)*8))
+		i--
+		dAtA[i] = 0x5a
+	}
 	if len(m.Failed) > 0 {
 		for iNdEx := len(m.Failed) - 1; iNdEx >= 0; iNdEx-- {
 			i -= 8
@@ -2107,6 +2130,9 @@ func (m *Delivery) SizeVT() (n int) {
 	}
 	if len(m.Failed) > 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(len(m.Failed)*8)) + len(m.Failed)*8
+	}
+	if len(m.Declined) > 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(len(m.Declined)*8)) + len(m.Declined)*8
 	}
 	n += len(m.unknownFields)
 	return n
@@ -4178,6 +4204,58 @@ func (m *Delivery) UnmarshalVT(dAtA []byte) error {
 				}
 			} else {
 				return fmt.Errorf("proto: wrong wireType = %d for field Failed", wireType)
+			}
+		case 11:
+			if wireType == 1 {
+				var v uint64
+				if (iNdEx + 8) > l {
+					return io.ErrUnexpectedEOF
+				}
+				v = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+				iNdEx += 8
+				m.Declined = append(m.Declined, v)
+			} else if wireType == 2 {
+				var packedLen int
+				for shift := uint(0); ; shift += 7 {
+					if shift >= 64 {
+						return protohelpers.ErrIntOverflow
+					}
+					if iNdEx >= l {
+						return io.ErrUnexpectedEOF
+					}
+					b := dAtA[iNdEx]
+					iNdEx++
+					packedLen |= int(b&0x7F) << shift
+					if b < 0x80 {
+						break
+					}
+				}
+				if packedLen < 0 {
+					return protohelpers.ErrInvalidLength
+				}
+				postIndex := iNdEx + packedLen
+				if postIndex < 0 {
+					return protohelpers.ErrInvalidLength
+				}
+				if postIndex > l {
+					return io.ErrUnexpectedEOF
+				}
+				var elementCount int
+				elementCount = packedLen / 8
+				if elementCount != 0 && len(m.Declined) == 0 {
+					m.Declined = make([]uint64, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v uint64
+					if (iNdEx + 8) > l {
+						return io.ErrUnexpectedEOF
+					}
+					v = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+					iNdEx += 8
+					m.Declined = append(m.Declined, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field Declined", wireType)
 			}
 		default:
 			iNdEx = preIndex

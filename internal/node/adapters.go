@@ -169,7 +169,8 @@ func (n shardCluster) Relays(address netip.AddrPort) bool {
 }
 
 func (n shardCluster) Deliver(edge string, d *model.Delivery) {
-	if m := n.node.membersByName()[edge]; !m.Alive && !m.Leaving && edge != n.Self() && len(d.Settled)+len(d.Unmatched)+len(d.Failed) == 0 {
+	answers := len(d.Settled) + len(d.Unmatched) + len(d.Failed) + len(d.Declined)
+	if m := n.node.membersByName()[edge]; !m.Alive && !m.Leaving && edge != n.Self() && answers == 0 {
 		return // These are only copies, on the chance that the node still runs. The link would count each as a loss.
 	}
 	for _, part := range splitDelivery(d) {

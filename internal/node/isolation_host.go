@@ -197,9 +197,10 @@ func (h *isolatedHost) announce(hosts, serves bool) {
 	h.editEdgeStatus(func(s *model.EdgeStatus) { s.Hosts, s.Serves = set(s.Hosts, hosts), set(s.Serves, serves) })
 }
 
-// submit drops a new request unless the shard serves. Its edge then forwards it again, to whoever does.
+// submit drops a request in a former call unless the shard serves. Its edge then forwards it again, to whoever does.
 func (h *isolatedHost) submit(m *model.ForwardedMessage) {
-	if s := h.current.Load(); s != nil && (h.isServing.Load() || model.IsIsolated(m.Message.Leg)) {
+	leg := m.Message.Leg
+	if s := h.current.Load(); s != nil && (h.isServing.Load() || leg == 0 || model.IsIsolated(leg)) {
 		s.Submit(m)
 	}
 }

@@ -1,6 +1,8 @@
 package node
 
 import (
+	"slices"
+
 	"holdfast/internal/model"
 	"holdfast/internal/node/isolation"
 )
@@ -9,10 +11,13 @@ import (
 
 const noQuorumCause = "the cluster has no quorum"
 
-func (i *isolator) route(m *model.ForwardedMessage) model.Route {
+func (i *isolator) route(m *model.ForwardedMessage, firstHost string) model.Route {
 	msg, group, now := m.Message, i.cluster.View().Shards[m.Shard], i.situation.Load()
 	if host := i.hostOfID(m.Shard, msg.Leg); host != "" {
 		return model.Route{Node: host, Isolated: true}
+	}
+	if firstHost != "" && msg.Leg == 0 && slices.Contains(i.hostsOf(m.Shard), firstHost) {
+		return model.Route{Node: firstHost, Isolated: true}
 	}
 	isDistress := msg.Status == 0 && msg.RaisesDistress()
 	switch {

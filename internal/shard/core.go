@@ -122,6 +122,10 @@ func (c *core) receive(forwarded *model.ForwardedMessage, now int64) bool {
 	if c.isInFormerDialog(msg) && c.receiveInFormerDialog(forwarded) {
 		return true
 	}
+	if c.declines(forwarded) {
+		c.env.Deliver(msg.Flow.Edge, &model.Delivery{Declined: []uint64{forwarded.RequestId}})
+		return true
+	}
 	if c.dialogs.Disowns(msg) {
 		c.env.Deliver(msg.Flow.Edge, &model.Delivery{Unmatched: []uint64{forwarded.RequestId}})
 		return true

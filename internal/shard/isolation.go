@@ -75,6 +75,12 @@ func (c *core) stopServing(now int64) {
 	c.pump()
 }
 
+// declines reports whether a first request has come to an isolated shard that no longer serves, and has not seen it before.
+func (c *core) declines(forwarded *model.ForwardedMessage) bool {
+	msg := forwarded.Message
+	return forwarded.Isolated && msg.Leg == 0 && !c.calls.ServesInIsolation() && !c.dialogs.HasTransaction(msg)
+}
+
 // formerAnswer is what a request in a former dialog was told, for its retransmissions.
 type formerAnswer struct {
 	cseq    uint32

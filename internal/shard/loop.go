@@ -193,7 +193,7 @@ func (l *loop) step(m *model.ForwardedMessage) (taken bool) {
 func (l *loop) stepChecked(messages []*model.ForwardedMessage) {
 	l.checking = false
 	for _, m := range messages {
-		l.step(&model.ForwardedMessage{RequestId: m.RequestId, Message: m.Message, DirectoryChecked: true})
+		l.step(&model.ForwardedMessage{RequestId: m.RequestId, Message: m.Message, Isolated: m.Isolated, DirectoryChecked: true})
 	}
 }
 

@@ -374,6 +374,7 @@ func (n *simNode) Deliver(name string, d *model.Delivery) {
 		edge.waiting = slices.DeleteFunc(edge.waiting, func(o *model.ForwardedMessage) bool {
 			return slices.Contains(d.Settled, o.RequestId) || slices.Contains(d.Unmatched, o.RequestId)
 		})
+		s.island.forwardDeclined(edge, d.Declined)
 		for _, out := range d.Messages {
 			if out.Flow.Inner {
 				edge.receiveInner(out.Data)

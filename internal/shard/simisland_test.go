@@ -28,6 +28,7 @@ type simIsland struct {
 	core       *core
 	committing bool
 	serving    bool
+	taken      map[takenKey]bool
 	merging    int // Counts the offers, so that one which is given up ends.
 	mergingAt  int64
 	events     []*model.AuditEvent // All that its logs have ever held.
@@ -40,7 +41,7 @@ const (
 )
 
 func (s *sim) addIsland(host *simNode) *simIsland {
-	s.island = &simIsland{sim: s, host: host}
+	s.island = &simIsland{sim: s, host: host, taken: map[takenKey]bool{}}
 	var poll func()
 	poll = func() {
 		s.island.steer()
@@ -242,7 +243,7 @@ func (i *simIsland) takes(o *model.ForwardedMessage) bool {
 	edge := s.node(func(n *simNode) bool { return n.name == msg.Flow.Edge })
 	isIsolated := model.IsIsolated(msg.Leg)
 	switch {
-	case isIsolated && i.core != nil && s.reaches(edge, i.host):
+	case (isIsolated || i.taken[takenKey{edge, msg.Transaction}]) && i.core != nil && s.reaches(edge, i.host):
 	case !i.cutsOff(edge):
 		return false
 	case msg.Leg != 0 && !isIsolated && (msg.Status != 0 || !msg.RaisesDistress()):
@@ -251,10 +252,29 @@ func (i *simIsland) takes(o *model.ForwardedMessage) bool {
 	case !i.serving:
 		return true // It waits.
 	}
+	if msg.Leg == 0 && msg.Method != "CANCEL" {
+		i.taken[takenKey{edge, msg.Transaction}] = true
+	}
 	i.asHost(1, func() {
-		i.core.receive(&model.ForwardedMessage{RequestId: o.RequestId, Message: msg.CloneVT(), DirectoryChecked: true}, s.now)
+		i.core.receive(&model.ForwardedMessage{RequestId: o.RequestId, Message: msg.CloneVT(), Isolated: true, DirectoryChecked: true}, s.now)
 	})
 	return true
+}
+
+// takenKey names a first request that an edge has sent to the isolated shard.
+type takenKey struct {
+	edge        *simNode
+	transaction uint64
+}
+
+// forwardDeclined sends what the isolated shard has declined to whoever serves now.
+func (i *simIsland) forwardDeclined(edge *simNode, declined []uint64) {
+	for _, o := range edge.waiting {
+		if slices.Contains(declined, o.RequestId) {
+			delete(i.taken, takenKey{edge, o.Message.Transaction})
+			i.sim.submit(o)
+		}
+	}
 }
 
 // refuse is the edge's 503.

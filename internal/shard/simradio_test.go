@@ -540,7 +540,10 @@ func (r *simRadio) receiveFloor(from *simNode, leg media.Leg, data []byte) {
 		if d.sequence != nil && int16(m.Sequence-*d.sequence) < 0 {
 			require.Fail(r.sim.t, "a floor sequence number went back", "%v", r.sim)
 		}
-		d.sequence, d.talker, d.talking = &m.Sequence, m.GrantedParty, false
+		d.talker, d.talking = m.GrantedParty, false
+		if d.leg != 0 || r.sim.island == nil { // Each side of a partition numbers its own messages.
+			d.sequence = &m.Sequence
+		}
 	}
 	switch {
 	case m.Type == floormsg.Granted && !d.talking:

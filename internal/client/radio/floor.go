@@ -133,7 +133,8 @@ func (c *Call) onFloorMessage(msg FloorMessage) {
 		if f.sequenced && int16(msg.Sequence-f.sequence) < 0 {
 			return // A later message has overtaken this one.
 		}
-		f.sequenced, f.sequence = true, msg.Sequence
+		// Both sides of a partition may take an INVITE, and each numbers its own messages. The answer says which side counts.
+		f.sequenced, f.sequence = s.Phase != Calling, msg.Sequence
 	}
 	if msg.Has&floormsg.HasIndicator != 0 {
 		s.Indicator = msg.Indicator

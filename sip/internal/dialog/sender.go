@@ -2,6 +2,11 @@ package dialog
 
 import "holdfast/internal/model"
 
+// HasTransaction reports whether a request repeats or cancels one that has been received.
+func (d *Dialogs) HasTransaction(req *model.Message) bool {
+	return d.transactions[req.Transaction] != nil
+}
+
 // Disowns reports whether a message is to get 481 at once, with no commit. That is so if it is not from the peer
 // of the dialog that it names, or if its sender is unauthenticated and it names no dialog. A known sender's message
 // waits for a commit instead, so that a deposed leader cannot deny a dialog that its successor has created.
