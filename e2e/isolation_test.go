@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -102,11 +103,25 @@ func (tc *testCluster) distressEvents(via *testbed.Node) (events []string) {
 	return events
 }
 
-// follow returns the leg that takes the place of one of an isolated call.
+// follow returns the leg of a replicated call that takes the place of one of an isolated call. Other invitations may
+// come first: from a host that gathers the islands before there is a quorum, or one that was cancelled during the partition.
 func (l leg) follow() leg {
 	l.tc.t.Helper()
 	_ = l.awaitEnd()
-	return l.awaitInvite()
+	var calls []*radio.Call
+	l.tc.eventually(func() error {
+		sessions, err := l.tc.Nodes[0].Sessions(l.tc.ctx)
+		hasUser := func(s testbed.Session) bool {
+			user, _, _ := strings.Cut(strings.TrimPrefix(s.Identity, "sip:"), "@")
+			return s.Group != "" && !model.IsIsolated(model.ParseSessionUser(user)) && slices.Contains(s.Participants, l.User())
+		}
+		calls = slices.DeleteFunc(append(calls, l.Calls.Drain()...), func(c *radio.Call) bool { return c.Err() != nil })
+		if err == nil && (len(calls) != 1 || !slices.ContainsFunc(sessions, hasUser)) {
+			err = fmt.Errorf("%s has %d calls, and the sessions are %+v", l.User(), len(calls), sessions)
+		}
+		return err
+	})
+	return leg{calls[0], l.device}
 }
 
 func TestALoneNodeServesAndHandsEverythingOver(t *testing.T) {
