@@ -113,12 +113,11 @@ func (r *mergeRound) serve(ctx context.Context, radios side) error {
 	if err := radios[0].raise(ctx, laterGroup); err != nil {
 		return err
 	}
-	legs, err := awaitOneCall(ctx, radios, laterGroup, model.Emergency)
-	if err != nil {
+	if _, err := awaitOneCall(ctx, radios, laterGroup, model.Emergency); err != nil {
 		return err
 	}
 	r.figures.alarms.Record(time.Since(raised))
-	return checkOneFloor(ctx, radios, legs, 0, 1)
+	return awaitOneFloor(ctx, radios, laterGroup, 0, 1)
 }
 
 // awaitMerge begins with the repair.
@@ -152,12 +151,8 @@ func (r *mergeRound) check(ctx context.Context) error {
 	if _, err := awaitOneCall(ctx, radios, earlierGroup, model.Normal); err != nil {
 		return err
 	}
-	legs, err := awaitOneCall(ctx, radios, laterGroup, model.Emergency)
-	if err != nil {
-		return err
-	}
 	// With two sides, the talker and its rival were on different ones.
-	return checkOneFloor(ctx, radios, legs, 0, len(radios)-1)
+	return awaitOneFloor(ctx, radios, laterGroup, 0, len(radios)-1)
 }
 
 // checkRecords requires that just these users' emergencies stand, in the later group, and that the audit trail has each raise once.

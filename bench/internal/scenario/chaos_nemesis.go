@@ -156,9 +156,13 @@ func (n *nemesis) awaitRecovery(ctx context.Context) error {
 	return n.checkReplicas(ctx, false)
 }
 
-// awaitMerged waits until no node has a log of an isolation. That outlasts the merge by up to 32 s, if an INVITE has had no answer.
+// logTimeout is how long a log of an isolation may outlast its merge. An INVITE with no answer
+// keeps it for 32 s, and for 32 s more if it is then cancelled on the device's new flow.
+const logTimeout = 75 * time.Second
+
+// awaitMerged waits until no node has a log of an isolation.
 func (n *nemesis) awaitMerged(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, restTimeout)
+	ctx, cancel := context.WithTimeout(ctx, logTimeout)
 	defer cancel()
 	return testbed.Poll(ctx, func() (err error) {
 		for _, node := range n.members() {

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/emiago/sipgo/sip"
+
 	"holdfast/bench/internal/harness"
 	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
@@ -123,9 +125,7 @@ func (r *squadRadio) callsIn(group string) []*radio.Call {
 	defer r.mu.Unlock()
 	for _, call := range r.Calls.Drain() {
 		invitedTo := call.Invitation().Info().GetCallingGroup()
-		// The server invites again if the answer may have been lost with a connection, and has then given the earlier leg up.
-		isReplaced := func(earlier *radio.Call) bool { return call.Err() == nil && sameSession(earlier, call) }
-		r.calls[invitedTo] = append(slices.DeleteFunc(r.calls[invitedTo], isReplaced), call)
+		r.calls[invitedTo] = append(r.calls[invitedTo], call)
 	}
 	r.calls[group] = slices.DeleteFunc(r.calls[group], func(call *radio.Call) bool { return call.Err() != nil })
 	return slices.Clone(r.calls[group])
@@ -176,7 +176,10 @@ func describeCalls(calls []*radio.Call) (described []string) {
 // oneCall returns each radio's call in a group, if it has just one, at that level, and all have the same.
 func oneCall(radios []*squadRadio, group string, level model.Level) (legs []*radio.Call, _ error) {
 	for _, r := range radios {
+		// The server invites again if an answer may have been lost with a connection, so the newest leg of a call is the one that counts.
 		calls := r.callsIn(group)
+		slices.Reverse(calls)
+		calls = slices.CompactFunc(calls, sameSession)
 		if len(calls) != 1 || calls[0].State().Phase != radio.Established || calls[0].State().Level != level {
 			return nil, fmt.Errorf("%v should have one call in %s at level %v, and has %q", r, group, level, describeCalls(calls))
 		}
@@ -194,6 +197,29 @@ func awaitOneCall(ctx context.Context, radios []*squadRadio, group string, level
 		return err
 	})
 	return legs, err
+}
+
+// awaitOneFloor checks the floor of an emergency call. It begins again if a leg ends meanwhile, and so requires a new one:
+// the server replaces a leg whose radio has turned to another node before its answer arrived.
+func awaitOneFloor(ctx context.Context, radios []*squadRadio, group string, talker, rival int) error {
+	for {
+		legs, err := awaitOneCall(ctx, radios, group, model.Emergency)
+		if err != nil {
+			return err
+		}
+		attempt, stop := context.WithCancel(ctx)
+		for _, leg := range legs {
+			go func() {
+				_, _ = leg.Await(attempt, func(s radio.State) bool { return s.Phase == radio.Ended })
+				stop()
+			}()
+		}
+		err = checkOneFloor(attempt, radios, legs, talker, rival)
+		stop()
+		if err == nil || !slices.ContainsFunc(legs, func(leg *radio.Call) bool { return leg.Err() != nil }) {
+			return err
+		}
+	}
 }
 
 // checkOneFloor has one radio take the floor of their call. A rival must be denied it, and all must hear the talker.
@@ -230,7 +256,8 @@ func checkOneFloor(ctx context.Context, radios []*squadRadio, legs []*radio.Call
 func (s *squad) hangUp(ctx context.Context) error {
 	for _, r := range s.radios {
 		for _, call := range append(r.callsIn(earlierGroup), r.callsIn(laterGroup)...) {
-			if err := call.Hangup(ctx); err != nil {
+			err := call.Hangup(ctx)
+			if err != nil && radio.StatusOf(err) != sip.StatusCallTransactionDoesNotExists { // The server has given up a replaced leg.
 				return fmt.Errorf("%v hanging up: %w", r, err)
 			}
 		}
