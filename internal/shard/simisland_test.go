@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/stretchr/testify/require"
+	"pgregory.net/rapid"
 
 	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
@@ -29,7 +30,8 @@ type simIsland struct {
 	committing bool
 	serving    bool
 	taken      map[takenKey]bool
-	merging    int // Counts the offers, so that one which is given up ends.
+	forked     map[uint64]bool // The transactions that the replicated shard had first.
+	merging    int             // Counts the offers, so that one which is given up ends.
 	mergingAt  int64
 	events     []*model.AuditEvent // All that its logs have ever held.
 }
@@ -41,7 +43,7 @@ const (
 )
 
 func (s *sim) addIsland(host *simNode) *simIsland {
-	s.island = &simIsland{sim: s, host: host, taken: map[takenKey]bool{}}
+	s.island = &simIsland{sim: s, host: host, taken: map[takenKey]bool{}, forked: map[uint64]bool{}}
 	var poll func()
 	poll = func() {
 		s.island.steer()
@@ -253,12 +255,26 @@ func (i *simIsland) takes(o *model.ForwardedMessage) bool {
 		return true // It waits.
 	}
 	if msg.Leg == 0 && msg.Method != "CANCEL" {
+		if !i.taken[takenKey{edge, msg.Transaction}] && s.core != nil && s.core.dialogs.HasTransaction(msg) {
+			i.forked[msg.Transaction] = true
+		}
 		i.taken[takenKey{edge, msg.Transaction}] = true
 	}
 	i.asHost(1, func() {
 		i.core.receive(&model.ForwardedMessage{RequestId: o.RequestId, Message: msg.CloneVT(), Isolated: true, DirectoryChecked: true}, s.now)
 	})
 	return true
+}
+
+// skipIfForked gives up a random run in which a partition came between a request and its answer, so that both shards took it.
+// Neither can know of the other. To a client that is a fork (RFC 3261 13.2.2.4), which a simRadio cannot follow.
+func (i *simIsland) skipIfForked(transaction uint64) {
+	if i == nil || !i.forked[transaction] {
+		return
+	}
+	if t, ok := i.sim.t.(*rapid.T); ok {
+		t.Skip("both sides of a partition have answered one request")
+	}
 }
 
 // takenKey names a first request that an edge has sent to the isolated shard.

@@ -75,6 +75,7 @@ type simDialog struct {
 	talking  bool
 	talker   string
 	sequence *uint16
+	early    []func() // Floor messages from across a partition, which wait for the answer.
 }
 
 type simRequest struct {
@@ -290,8 +291,12 @@ func (r *simRadio) receiveResponse(d *simDialog, res *sipgo.Response, follow fun
 		return q.dialog == d && q.Cseq == cseq.SeqNo && q.Method == string(cseq.MethodName)
 	})]
 	if tag, _ := res.To().Params.Get("tag"); q.Method != "CANCEL" && status > 100 && !q.done {
+		if d.leg != 0 && d.leg != model.ParseID(tag) {
+			r.sim.island.skipIfForked(q.Transaction)
+		}
 		require.Contains(r.sim.t, []uint64{0, model.ParseID(tag)}, d.leg, "one request opened two legs\n%v", r.sim)
 		d.leg = model.ParseID(tag)
+		defer d.receiveEarly()
 	}
 	switch {
 	case q.done:
@@ -523,7 +528,11 @@ func (r *simRadio) receiveFloor(from *simNode, leg media.Leg, data []byte) {
 	}
 	d, m := r.dialogs[slices.IndexFunc(r.dialogs, func(d *simDialog) bool { return d.port+floorOffset == leg.Floor.Port() })], messages[0]
 	// Both sides of a partition may have taken its INVITE. It listens only to the relay that the answer which it got has named.
-	if d.leg != 0 && model.IsIsolated(d.leg) != model.IsIsolated(leg.ID) || d.leg == 0 && !r.sim.reaches(from, r.home) {
+	if d.leg != 0 && model.IsIsolated(d.leg) != model.IsIsolated(leg.ID) {
+		return
+	}
+	if d.leg == 0 && r.sim.island != nil && (len(d.early) > 0 || !r.sim.reaches(from, r.home)) {
+		d.early = append(d.early, func() { r.receiveFloor(from, leg, data) })
 		return
 	}
 	if r.behindNAT() && d.media.Addr() != from.host { // It has not sent to that relay yet.
@@ -551,6 +560,14 @@ func (r *simRadio) receiveFloor(from *simNode, leg media.Leg, data []byte) {
 		r.talk(d)
 	case m.Type == floormsg.Revoke:
 		d.talking = false
+	}
+}
+
+func (d *simDialog) receiveEarly() {
+	early := d.early
+	d.early = nil
+	for _, receive := range early {
+		receive()
 	}
 }
 
