@@ -329,6 +329,7 @@ func (m *member) setAlert(alert model.Indication, by string, location *model.Par
 	g := m.group
 	if alert == model.True {
 		g.audit(model.AuditEvent_ALERT_RAISED, m.User)
+		m.markAudited(alertLevel)
 	} else {
 		g.audit(model.AuditEvent_ALERT_CANCELLED, by, m.User)
 		m.endPresses(alertLevel)

@@ -52,8 +52,11 @@ func (m *member) press(level model.Level, alerts bool) {
 		at = max(at, p.At+1)
 	}
 	add := func(level model.Level) {
+		repeatsInherited := slices.ContainsFunc(m.Presses, func(p *model.Press) bool {
+			return p.Level == level && !p.Ended && (p.Inherited || p.Unaudited)
+		})
 		m.endPresses(level)
-		m.addPress(&model.Press{Level: level, At: at, Isolation: m.calls.isolationID()})
+		m.addPress(&model.Press{Level: level, At: at, Isolation: m.calls.isolationID(), Unaudited: repeatsInherited})
 	}
 	if level != model.Normal {
 		add(level)
@@ -97,8 +100,31 @@ func (m *member) addPress(p *model.Press) {
 	}
 }
 
+// markAudited notes that a standing press has an audit event after all.
+func (m *member) markAudited(level model.Level) {
+	for _, p := range m.Presses {
+		p.Unaudited = p.Unaudited && p.Level != level
+	}
+}
+
+// auditMerged gives an unaudited press its event, if it raises something here.
+func (m *member) auditMerged(level model.Level) {
+	kind := model.AuditEvent_ALERT_RAISED
+	if level != alertLevel {
+		kind = conditionEvents[level].raised
+	}
+	m.calls.journal.Note(&model.AuditEvent{Kind: kind, User: m.User, Group: m.Group, Detail: "merged from an isolated node"})
+	m.markAudited(level)
+}
+
 // mergePresses takes in another shard's. It returns the levels of those that are new here, and stand.
 func (m *member) mergePresses(theirs []*model.Press) (raised []model.Level) {
+	var stood []model.Level
+	for _, p := range m.Presses {
+		if !p.Ended {
+			stood = append(stood, p.Level)
+		}
+	}
 	for _, p := range theirs {
 		known := slices.IndexFunc(m.Presses, func(ours *model.Press) bool { return samePress(ours, p) })
 		switch {
@@ -110,6 +136,9 @@ func (m *member) mergePresses(theirs []*model.Press) (raised []model.Level) {
 		default:
 			m.addPress(p.CloneVT())
 			raised = append(raised, p.Level)
+			if p.Unaudited && !slices.Contains(stood, p.Level) {
+				m.auditMerged(p.Level)
+			}
 		}
 	}
 	m.store()

@@ -1248,7 +1248,9 @@ type Press struct {
 	Isolation uint64 `protobuf:"fixed64,3,opt,name=isolation,proto3" json:"isolation,omitempty"`
 	Ended     bool   `protobuf:"varint,4,opt,name=ended,proto3" json:"ended,omitempty"`
 	// An isolated shard has it from the replicated one. In a merge it raises nothing, so a stale disk brings nothing back.
-	Inherited     bool `protobuf:"varint,5,opt,name=inherited,proto3" json:"inherited,omitempty"`
+	Inherited bool `protobuf:"varint,5,opt,name=inherited,proto3" json:"inherited,omitempty"`
+	// It repeats an inherited one, and so has no audit event. That one's may have been in an entry that never committed.
+	Unaudited     bool `protobuf:"varint,6,opt,name=unaudited,proto3" json:"unaudited,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1314,6 +1316,13 @@ func (x *Press) GetEnded() bool {
 func (x *Press) GetInherited() bool {
 	if x != nil {
 		return x.Inherited
+	}
+	return false
+}
+
+func (x *Press) GetUnaudited() bool {
+	if x != nil {
+		return x.Unaudited
 	}
 	return false
 }
@@ -2076,13 +2085,14 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\bposition\x18\x15 \x01(\v2\x12.holdfast.PositionR\bposition\x12)\n" +
 	"\apresses\x18( \x03(\v2\x0f.holdfast.PressR\apresses\x12\x16\n" +
 	"\x06moving\x18) \x01(\bR\x06moving\x12\"\n" +
-	"\rmay_hear_late\x18* \x01(\bR\vmayHearLate\"\x90\x01\n" +
+	"\rmay_hear_late\x18* \x01(\bR\vmayHearLate\"\xae\x01\n" +
 	"\x05Press\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x0e\n" +
 	"\x02at\x18\x02 \x01(\x03R\x02at\x12\x1c\n" +
 	"\tisolation\x18\x03 \x01(\x06R\tisolation\x12\x14\n" +
 	"\x05ended\x18\x04 \x01(\bR\x05ended\x12\x1c\n" +
-	"\tinherited\x18\x05 \x01(\bR\tinherited\"W\n" +
+	"\tinherited\x18\x05 \x01(\bR\tinherited\x12\x1c\n" +
+	"\tunaudited\x18\x06 \x01(\bR\tunaudited\"W\n" +
 	"\vLateRequest\x12\x14\n" +
 	"\x05until\x18\x01 \x01(\x03R\x05until\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x14\n" +

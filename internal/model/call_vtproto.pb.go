@@ -287,6 +287,7 @@ func (m *Press) CloneVT() *Press {
 	r.Isolation = m.Isolation
 	r.Ended = m.Ended
 	r.Inherited = m.Inherited
+	r.Unaudited = m.Unaudited
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -964,6 +965,9 @@ func (this *Press) EqualVT(that *Press) bool {
 		return false
 	}
 	if this.Inherited != that.Inherited {
+		return false
+	}
+	if this.Unaudited != that.Unaudited {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -2388,6 +2392,16 @@ func (m *Press) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Unaudited {
+		i--
+		if m.Unaudited {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x30
+	}
 	if m.Inherited {
 		i--
 		if m.Inherited {
@@ -3416,6 +3430,9 @@ func (m *Press) SizeVT() (n int) {
 		n += 2
 	}
 	if m.Inherited {
+		n += 2
+	}
+	if m.Unaudited {
 		n += 2
 	}
 	n += len(m.unknownFields)
@@ -6631,6 +6648,26 @@ func (m *Press) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Inherited = bool(v != 0)
+		case 6:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Unaudited", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Unaudited = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -159,6 +159,32 @@ func TestDistressSurvivesAPartitionAndAHealAfterAnyStep(t *testing.T) {
 	}
 }
 
+// A leader that is cut off stores a raise which the majority then discards. Its isolated shard inherits that as known.
+func TestARaiseThatOnlyTheCutOffLeaderStoredIsAuditedOnce(t *testing.T) {
+	const raise = "ann join chat emergency alert"
+	discarded := newSim(t, 1)
+	discarded.play(allFollow + "; " + raise + "; ann leave")
+	s := newSim(t, 1)
+	island := s.addIsland(s.nodes[0])
+	s.play(allFollow)
+	island.cut()
+	island.replica = discarded.records
+
+	s.play(raise)
+	island.heal()
+	s.run(45 * model.Second)
+
+	var raised []model.AuditEvent_Kind
+	for _, chunk := range s.stored().Chunks {
+		for _, e := range chunk.Events {
+			if e.Kind == model.AuditEvent_EMERGENCY_RAISED || e.Kind == model.AuditEvent_ALERT_RAISED {
+				raised = append(raised, e.Kind)
+			}
+		}
+	}
+	require.ElementsMatch(t, []model.AuditEvent_Kind{model.AuditEvent_EMERGENCY_RAISED, model.AuditEvent_ALERT_RAISED}, raised, "%v", s)
+}
+
 // Users do anything on either side, while the partition comes and goes, and the island's host dies and returns.
 func TestEveryoneAgreesAfterPartitions(t *testing.T) {
 	commands := slices.DeleteFunc(slices.Clone(randomCommands), func(command string) bool {
