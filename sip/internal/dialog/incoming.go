@@ -168,6 +168,9 @@ func (d *Dialogs) receiveACK(req *model.Message) {
 	if dlg.Incoming.Orphaned {
 		dlg.RetryAt = 0
 	}
+	if dlg.Invite != nil && dlg.Incoming.Status == 200 { // The peer has the dialog, even if our re-INVITE overtook that 200.
+		dlg.Invite.Early = true
+	}
 	dlg.Incoming = nil
 	d.markAlive(dlg)
 	d.persist(dlg)
