@@ -56,22 +56,34 @@ func (tc *testCluster) legsOf(via *testbed.Node, session string) map[string]api.
 	return legs
 }
 
-func TestALegShowsItsOwnLoss(t *testing.T) { testLegFigures(start(t, 3)) }
+func TestALegShowsItsOwnLoss(t *testing.T) {
+	testLegFigures(start(t, 3), func() error { return nil })
+}
 
-func testLegFigures(tc *testCluster) {
+// testLegFigures sends without a gap until isRelaying, since a gap is not seen at the moment when the kernel takes a talker over.
+func testLegFigures(tc *testCluster, isRelaying func() error) {
 	t := tc.t
 	a, b := tc.register(ann, tc.Nodes[0], pcmu).join(harbour), tc.register(bob, tc.Nodes[1], pcmu).join(harbour)
 	witness, session := tc.Others(tc.leader())[0], tc.session(tc.Nodes[0]).Identity
 	a.request(floormsg.Granted)
 	before := tc.legsOf(witness, session)[ann]
-	for sequence := uint16(1); sequence <= 51; sequence++ {
-		if sequence%5 == 0 {
-			continue
-		}
+	var sequence uint16
+	send := func() {
+		sequence++
 		packet := binary.BigEndian.AppendUint16([]byte{0x80, 0}, sequence)
 		packet = binary.BigEndian.AppendUint32(packet, 160*uint32(sequence))
 		packet = binary.BigEndian.AppendUint32(packet, a.SSRC()+1)
 		tc.must(a.SendRaw(radio.RTP, append(packet, make([]byte, 160)...)))
+	}
+	tc.eventually(func() error {
+		send()
+		return isRelaying()
+	})
+	for range 10 {
+		sequence++
+		for range 4 {
+			send()
+		}
 	}
 	var legs map[string]api.Leg
 	tc.eventually(func() error {

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -136,9 +137,17 @@ func TestTheKernelRelaysThroughNATFromAFloatingAddress(t *testing.T) {
 }
 
 func TestALegThatTheKernelRelaysShowsItsOwnLoss(t *testing.T) {
-	if isolated(t) {
-		testLegFigures(start(t, 3, inKernel))
+	if !isolated(t) {
+		return
 	}
+	tc := start(t, 3, inKernel)
+	testLegFigures(tc, func() error {
+		metrics, err := tc.leader().Metrics(tc.ctx)
+		if err == nil && metrics.Sum("holdfast_media_kernel_packets_total") == 0 {
+			err = errors.New("the kernel relays nothing")
+		}
+		return err
+	})
 }
 
 func TestVoiceThatTheKernelRelaysIsRecorded(t *testing.T) {
