@@ -334,3 +334,43 @@ func TestAnInquiryKeepsTrueTimeAndCanBeVerified(t *testing.T) {
 	tc.must(os.WriteFile(file, content, 0o600))
 	assert.Contains(t, tc.refuses(tc.launch("", "inquiry", "verify", file)), bursts[0].ID+`.wav"`)
 }
+
+func (tc *testCluster) unzip(file, name string) string {
+	tc.t.Helper()
+	archive, err := zip.OpenReader(file)
+	tc.must(err)
+	defer archive.Close()
+	content, err := fs.ReadFile(archive, name)
+	tc.must(err)
+	return string(content)
+}
+
+func TestADamagedRecordingIsMarkedAndDoesNotStopAnInquiry(t *testing.T) {
+	tc := start(t, 1, recordingAll)
+	n := tc.Nodes[0]
+	a, b := tc.register(ann, n, pcmu).join(fire), tc.register(bob, n, pcmu).join(fire)
+	for i, talker := range []leg{a, b} {
+		talker.request(floormsg.Granted)
+		talker.say(lowTone)
+		tc.must(talker.ReleaseFloor(tc.ctx))
+		tc.awaitRecordings(n, "", i+1, hasEnded)
+	}
+	bursts := tc.awaitRecordings(n, "", 2, hasEnded)
+	segments, err := filepath.Glob(filepath.Join(n.Dir(), "recordings", "*.voice"))
+	tc.must(err)
+	segment, err := os.OpenFile(segments[0], os.O_WRONLY, 0)
+	tc.must(err)
+	_, err = segment.WriteAt(make([]byte, 100), 6000) // The first burst takes more than 8,000 bytes.
+	tc.must(err)
+	tc.must(segment.Close())
+
+	file := filepath.Join(t.TempDir(), "case.zip")
+	output := tc.succeeds(tc.launch("", tc.commandArgs(n, "inquiry", file, "--group", "fire")...))
+	assert.Contains(t, output, bursts[0].ID+" is DAMAGED")
+	assert.NotContains(t, output, bursts[1].ID)
+	assert.Regexp(t, bursts[0].ID+`.*DAMAGED`, tc.unzip(file, "recordings.csv"))
+	assert.Equal(t, 1, strings.Count(tc.unzip(file, "index.html"), "DAMAGED"))
+	assert.NotContains(t, tc.unzip(file, "index.html"), "No voice is kept")
+	assert.Equal(t, tc.answer(n, 200, "GET /v1/recordings/"+bursts[1].ID+"/audio", ""), tc.unzip(file, "recordings/"+bursts[1].ID+".wav"))
+	tc.awaitCount(n, 1, "holdfast_recording_damaged_reads_total")
+}

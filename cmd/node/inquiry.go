@@ -29,10 +29,29 @@ func inquiryCommand() *cobra.Command {
 	cmd.Flags().AddFlagSet(scope)
 	client.define(cmd.Flags())
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return client.downloadTo(cmd, "/v1/inquiry?"+queryOf(scope).Encode(), append(args, "inquiry.zip")[0])
+		file := append(args, "inquiry.zip")[0]
+		if err := client.downloadTo(cmd, "/v1/inquiry?"+queryOf(scope).Encode(), file); err != nil || file == "-" {
+			return err
+		}
+		m, _, err := verifyInquiry(file)
+		if err != nil {
+			return fmt.Errorf("%s: %w", file, err)
+		}
+		summariseInquiry(cmd, m)
+		return nil
 	}
 	cmd.AddCommand(verifyInquiryCommand())
 	return cmd
+}
+
+func summariseInquiry(cmd *cobra.Command, m *inquiry.Manifest) {
+	for _, id := range m.Damaged {
+		cmd.PrintErrf("Warning: the recording %s is DAMAGED. The inquiry has only what could be read of it.\n", printable(id))
+	}
+	if len(m.MissingNodes) > 0 {
+		cmd.PrintErrln("Warning: these nodes did not answer, so recordings that only they have are missing:",
+			printable(strings.Join(m.MissingNodes, " ")))
+	}
 }
 
 func verifyInquiryCommand() *cobra.Command {
@@ -46,6 +65,7 @@ func verifyInquiryCommand() *cobra.Command {
 			return fmt.Errorf("%s: %w", args[0], err)
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "All %d files match the manifest, whose SHA-256 is %s.\n", len(m.Files), checksum)
+		summariseInquiry(cmd, m)
 		if !*asksTrail {
 			return nil
 		}

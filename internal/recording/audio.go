@@ -24,18 +24,32 @@ import (
 // MaxAudio is the longest WAV file, which then has 1.4 GB.
 const MaxAudio = 12 * time.Hour
 
+// Salvaging returns the same recording, but one whose readers do not fail where no copy can be read.
+// They leave out the rest of that segment's share of it, and report the time that this covers.
+func (r *Recording) Salvaging(report func(Gap)) *Recording {
+	salvaging := *r
+	salvaging.onUnreadable = report
+	return &salvaging
+}
+
 // Packets yields a recording's packets in the order of their places.
 func (s *Service) Packets(ctx context.Context, r *Recording) iter.Seq2[Packet, error] {
 	return func(yield func(Packet, error) bool) {
 		for _, p := range r.parts {
+			readTo := p.Start
 			// A part that is live may have grown since the search, and the caller goes by what that found.
 			for skip, count := uint32(0), uint32(0); count < p.Count; {
 				packets, blocks, err := s.readPart(ctx, p, skip)
+				if err != nil && r.onUnreadable != nil && ctx.Err() == nil {
+					r.onUnreadable(Gap{timeOf(readTo), timeOf(p.End)})
+					break
+				}
 				if err != nil {
 					yield(Packet{}, fmt.Errorf("the recording %v cannot be read: %w", r.ID, err))
 					return
 				}
 				for _, packet := range packets {
+					readTo = min(int64((packet.At+payload.FrameTime)/payload.Millisecond), p.End)
 					if !yield(packet, nil) {
 						return
 					}

@@ -153,6 +153,21 @@ func TestADamagedCopyIsPassedOver(t *testing.T) {
 	require.ErrorContains(t, r.nodes["n1"].WriteCapture(t.Context(), &bytes.Buffer{}, rec), "checksum is wrong")
 }
 
+func TestSalvagingGivesWhatComesBeforeTheDamage(t *testing.T) {
+	r := newRig(t, t.TempDir(), "n1")
+	s := r.nodes["n1"]
+	ann := newTalker(s, 1, "ann", "fire")
+	ann.say(0, 1)
+	write(s)
+	ann.say(2)
+	write(s)
+	require.NoError(t, os.Truncate(s.store.all()[0].path+segmentSuffix, s.store.size()-1))
+	var unreadable []Gap
+	rec := r.search(everything)[0].Salvaging(func(g Gap) { unreadable = append(unreadable, g) })
+	require.Equal(t, []int16{levelOf(0), levelOf(1), 0}, r.frames("n1", rec))
+	require.Equal(t, []Gap{{rec.Start.Add(40 * time.Millisecond), rec.End}}, unreadable)
+}
+
 func TestARecordingWhoseNodeDiedBreaksOff(t *testing.T) {
 	now := time.Now()
 	cut := part{&model.RecordingPart{Burst: &model.Burst{}, Start: 1000, End: 2000, Written: now.UnixMilli()}, []string{"n2"}}

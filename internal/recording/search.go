@@ -53,6 +53,8 @@ type Recording struct {
 	Copies int
 
 	parts []part
+	// onUnreadable is set by Salvaging.
+	onUnreadable func(Gap)
 }
 
 // Gap is a time in which voice may have been lost with a node or a disk. To is zero if the recording breaks off.

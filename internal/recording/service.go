@@ -12,6 +12,7 @@ package recording
 import (
 	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"sync"
 	"time"
@@ -81,6 +82,7 @@ type Service struct {
 
 type metrics struct {
 	bursts, droppedBytes, copiedBytes prometheus.Counter
+	damagedReads                      prometheus.Counter
 	failures                          *prometheus.CounterVec
 	tracks, singleCopies              prometheus.Gauge
 }
@@ -99,6 +101,7 @@ func New(cfg Config) *Service {
 		bursts:       counter("bursts_total", "Talk bursts and parties that this node has begun to record."),
 		droppedBytes: counter("dropped_bytes_total", "Recorded voice that reached no disk."),
 		copiedBytes:  counter("repaired_bytes_total", "Bytes that this node has sent to make lost copies again."),
+		damagedReads: counter("damaged_reads_total", "Reads of recorded voice that found this node's copy damaged."),
 		tracks:       gauge("tracks", "Talkers that this node is recording."),
 		singleCopies: gauge("single_copies", "Segments of which only this node is known to have a whole copy, in a cluster of several."),
 		failures: with.NewCounterVec(prometheus.CounterOpts{
@@ -155,6 +158,9 @@ func (s *Service) Answer(ctx context.Context, q *model.RecordingQuery) (*model.R
 		report.Parts, err = s.store.partsOf(q.PartsOf, s.visibility())
 	case q.Read != nil:
 		report.Blocks, err = s.store.read(q.Read)
+		if errors.Is(err, errFrame) || errors.Is(err, io.EOF) {
+			s.metrics.damagedReads.Inc()
+		}
 	case q.Inventory:
 		report.Segments, report.AcceptsFrom = s.store.inventory(), s.acceptsFrom()
 	default:

@@ -261,6 +261,7 @@ func (st *store) flush(idle time.Duration) (left int) {
 	return left
 }
 
+// read stops before a block that is damaged, and fails if that is the first.
 func (st *store) read(q *model.RecordingRead) (blocks []*model.RecordingBlock, _ error) {
 	s, id := st.segment(q.Segment, false), idOf(q.Id)
 	if s == nil {
@@ -279,7 +280,9 @@ func (st *store) read(q *model.RecordingRead) (blocks []*model.RecordingBlock, _
 	size, offsets := 0, parts[i].Offsets
 	for _, offset := range offsets[min(int(q.Skip), len(offsets)):] {
 		b := &model.RecordingBlock{}
-		if err := file.frameAt(offset, b); err != nil {
+		if err := file.frameAt(offset, b); err != nil && len(blocks) > 0 {
+			break // The next read begins at this block, and fails.
+		} else if err != nil {
 			st.logger.Error("cannot read a recording", "error", err)
 			return nil, err
 		}

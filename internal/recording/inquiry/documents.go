@@ -26,12 +26,12 @@ func (q *Inquiry) writeTimeline(out io.Writer) error {
 }
 
 func writeRecordings(out io.Writer, items []item) error {
-	const header = "id start duration_ms talker aliases group peer session emergency codec lost gaps file audio_offset_s note"
+	const header = "id start duration_ms talker aliases group peer session emergency codec lost gaps file audio_offset_s note damage"
 	rows := [][]string{strings.Fields(header)}
 	for _, it := range items {
 		rows = append(rows, audit.TextCells(it.ID, it.Start.Format(audit.TimeFormat), fmt.Sprint(it.Duration), it.Talker,
 			strings.Join(it.Aliases, " "), it.Group, it.Peer, it.Session, fmt.Sprint(it.Emergency), it.Codec, fmt.Sprint(it.Lost),
-			describeGaps(it.Gaps), it.File, fmt.Sprintf("%.3f", it.Offset), it.Undecoded))
+			describeGaps(it.Gaps), it.File, fmt.Sprintf("%.3f", it.Offset), it.Undecoded, describeDamage(it.Unreadable)))
 	}
 	return csv.NewWriter(out).WriteAll(rows)
 }
@@ -46,6 +46,13 @@ func describeGaps(gaps []recording.Gap) string {
 		}
 	}
 	return strings.Join(texts, "; ")
+}
+
+func describeDamage(unreadable []recording.Gap) string {
+	if len(unreadable) == 0 {
+		return ""
+	}
+	return "DAMAGED, and no copy can be read: " + describeGaps(unreadable)
 }
 
 // writePositions writes a point for each event and each recording that has one (RFC 7946).
@@ -74,6 +81,7 @@ var page = template.Must(template.New("").Funcs(template.FuncMap{
 	"time":    func(t time.Time) string { return t.Format("2006-01-02 15:04:05.000") },
 	"seconds": func(milliseconds int64) string { return fmt.Sprintf("%.1f s", float64(milliseconds)/1000) },
 	"gaps":    describeGaps,
+	"damage":  describeDamage,
 }).Parse(pageText))
 
 // line is a row of the page: a recording, or else an event.

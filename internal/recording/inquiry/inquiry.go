@@ -44,7 +44,9 @@ type Manifest struct {
 	AudioStart time.Time `json:"audio_start,omitzero"`
 	// MissingNodes did not answer, so recordings that only they have are not here.
 	MissingNodes []string `json:"missing_nodes"`
-	Files        []File   `json:"files"`
+	// Damaged has the IDs of the recordings of which some voice could not be read from any copy.
+	Damaged []string `json:"damaged_recordings"`
+	Files   []File   `json:"files"`
 }
 
 // File is an entry of a Manifest.
@@ -75,7 +77,7 @@ type Inquiry struct {
 // New gathers an inquiry's events.
 func New(scope Scope, page recording.Page, events iter.Seq2[audit.Entry, error]) (*Inquiry, error) {
 	q := &Inquiry{Manifest: Manifest{Format: format, Scope: scope}, Recordings: page.Recordings}
-	q.MissingNodes = append([]string{}, page.Missing...)
+	q.MissingNodes, q.Damaged = append([]string{}, page.Missing...), []string{}
 	if page.Before != nil {
 		return nil, TooLargeError(fmt.Sprintf("more than %d recordings", recording.MaxPage))
 	}
@@ -123,17 +125,29 @@ type item struct {
 	Offset float64
 	// Undecoded says why its file has only its packets.
 	Undecoded string
+	// Unreadable is the times of which no copy could be read.
+	Unreadable []recording.Gap
+}
+
+// noteUnreadable hears of most damage twice: for the recording's own file, and for audio.wav.
+func (it *item) noteUnreadable(g recording.Gap) {
+	if !slices.Contains(it.Unreadable, g) {
+		it.Unreadable = append(it.Unreadable, g)
+	}
 }
 
 // Write leaves the zip file unfinished after an error.
 func (q *Inquiry) Write(ctx context.Context, to io.Writer, archive *recording.Service, player *recording.Player) error {
 	w := &zipWriter{Writer: zip.NewWriter(to), modified: q.Created}
 	w.RegisterCompressor(zip.Deflate, func(out io.Writer) (io.WriteCloser, error) { return flate.NewWriter(out, flate.BestSpeed) })
-	var items []item
+	items := make([]item, len(q.Recordings))
 	var playable []*recording.Recording
-	for _, r := range q.Recordings {
+	for i, r := range q.Recordings {
 		start, end := q.span(r)
-		it := item{r.Describe(q.Domain), "recordings/" + r.ID.String(), start.Sub(q.AudioStart).Seconds(), player.WhyNot(r)}
+		it := &items[i]
+		it.Description, it.File = r.Describe(q.Domain), "recordings/"+r.ID.String()
+		it.Offset, it.Undecoded = start.Sub(q.AudioStart).Seconds(), player.WhyNot(r)
+		r = r.Salvaging(it.noteUnreadable)
 		if it.Undecoded == "" {
 			it.File, playable = it.File+".wav", append(playable, r)
 			w.add(it.File, func(out io.Writer) error { return player.WriteWAV(ctx, out, []*recording.Recording{r}, start, end) })
@@ -141,10 +155,14 @@ func (q *Inquiry) Write(ctx context.Context, to io.Writer, archive *recording.Se
 			it.File += ".pcap"
 			w.add(it.File, func(out io.Writer) error { return archive.WriteCapture(ctx, out, r) })
 		}
-		items = append(items, it)
 	}
 	if len(playable) > 0 {
 		w.add(audioName, func(out io.Writer) error { return player.WriteWAV(ctx, out, playable, q.AudioStart, q.audioEnd) })
+	}
+	for _, it := range items {
+		if len(it.Unreadable) > 0 {
+			q.Damaged = append(q.Damaged, it.ID)
+		}
 	}
 	w.add("timeline.csv", q.writeTimeline)
 	w.add("recordings.csv", func(out io.Writer) error { return writeRecordings(out, items) })
