@@ -1,6 +1,7 @@
 package inquiry
 
 import (
+	"cmp"
 	_ "embed" // For the page.
 	"encoding/csv"
 	"encoding/json"
@@ -11,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"holdfast/internal/model"
 	"holdfast/internal/operator/audit"
 	"holdfast/internal/recording"
 )
@@ -89,15 +91,52 @@ type line struct {
 	At        time.Time
 	Recording *item
 	Event     *audit.Entry
+	// NoVoice says that the event begins a talk burst which has no recording.
+	NoVoice bool
+}
+
+// grantTolerance is how far the time in a recording's ID may be from that of its talk-began event.
+const grantTolerance = time.Second
+
+type talker struct{ session, user string }
+
+// recordedBursts returns the places among the events of each talk-began that has a recording.
+func (q *Inquiry) recordedBursts() map[int]bool {
+	began := map[talker][]int{}
+	for i, e := range q.events {
+		if who := (talker{e.Session, e.User}); e.Kind == "talk-began" {
+			began[who] = append(began[who], i)
+		}
+	}
+	recorded := map[int]bool{}
+	for _, r := range q.Recordings {
+		granted := time.UnixMilli(r.GetId().GetSince())
+		distance := func(i int) time.Duration { return q.events[i].At.Sub(granted).Abs() }
+		if own := began[talker{model.SessionIdentity(r.Session, q.Domain), r.Talker}]; len(own) > 0 {
+			nearest := slices.MinFunc(own, func(a, b int) int { return cmp.Compare(distance(a), distance(b)) })
+			recorded[nearest] = recorded[nearest] || distance(nearest) <= grantTolerance
+		}
+	}
+	return recorded
+}
+
+// eventLines leaves out the beginning and the end of a talk burst that has a recording, which stands for both.
+func (q *Inquiry) eventLines() (lines []line) {
+	recorded, hasNoVoice := q.recordedBursts(), map[talker]bool{}
+	for i, e := range q.events {
+		who, begins := talker{e.Session, e.User}, e.Kind == "talk-began"
+		if begins {
+			hasNoVoice[who] = !recorded[i]
+		}
+		if !strings.HasPrefix(e.Kind, "talk-") || hasNoVoice[who] || len(q.Recordings) == 0 {
+			lines = append(lines, line{At: e.At, Event: &q.events[i], NoVoice: begins})
+		}
+	}
+	return lines
 }
 
 func (q *Inquiry) writePage(out io.Writer, items []item, hasAudio bool) error {
-	var lines []line
-	for i, e := range q.events {
-		if len(items) == 0 || !strings.HasPrefix(e.Kind, "talk-") { // The recordings stand for those.
-			lines = append(lines, line{At: e.At, Event: &q.events[i]})
-		}
-	}
+	lines := q.eventLines()
 	for i := range items {
 		lines = append(lines, line{At: items[i].Start, Recording: &items[i]})
 	}

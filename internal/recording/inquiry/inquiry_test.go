@@ -90,6 +90,21 @@ func TestUsersTextStaysText(t *testing.T) {
 	require.Contains(t, files["positions.geojson"], `"coordinates":[2,-1]`)
 }
 
+func TestThePageShowsATalkBurstThatHasNoRecording(t *testing.T) {
+	start := time.UnixMilli(1_900_000_000_000).UTC()
+	q := &Inquiry{}
+	for i, kind := range []string{"talk-began", "talk-ended", "talk-began", "talk-ended"} {
+		at := start.Add(time.Duration(i) * 200 * time.Millisecond)
+		q.events = append(q.events, audit.Entry{At: at, Kind: kind, User: "ann", Session: model.SessionIdentity(7, "")})
+	}
+	second := &model.Burst{Id: &model.RecordingID{Since: q.events[2].At.UnixMilli()}, Session: 7, Talker: "ann"}
+	q.Recordings = []*recording.Recording{{Burst: second, Start: q.events[2].At}}
+	var page bytes.Buffer
+	require.NoError(t, q.writePage(&page, []item{{Description: q.Recordings[0].Describe("")}}, true))
+	require.Regexp(t, `40\.000</td><td>talk-began</td><td>ann</td>\s*<td>.*No voice is kept`, page.String())
+	require.Equal(t, 2, bytes.Count(page.Bytes(), []byte("<td>talk-")), "the recording stands for the second burst")
+}
+
 func TestAnInquiryOfTooLongATimeIsRefused(t *testing.T) {
 	at := func(start time.Time) *recording.Recording {
 		return &recording.Recording{Burst: &model.Burst{}, Start: start, End: start.Add(time.Second)}
