@@ -374,3 +374,18 @@ func TestADamagedRecordingIsMarkedAndDoesNotStopAnInquiry(t *testing.T) {
 	assert.Equal(t, tc.answer(n, 200, "GET /v1/recordings/"+bursts[1].ID+"/audio", ""), tc.unzip(file, "recordings/"+bursts[1].ID+".wav"))
 	tc.awaitCount(n, 1, "holdfast_recording_damaged_reads_total")
 }
+
+func TestAHoldAndAnInquirySayWhatTheyCover(t *testing.T) {
+	tc := start(t, 1, recordingAll)
+	n := tc.Nodes[0]
+	talkInTurn(tc.register(ann, n, pcmu).join(fire), tc.register(bob, n, pcmu).join(fire))
+	tc.awaitRecordings(n, "", 2, hasEnded)
+	says := func(args ...string) string { return tc.succeeds(tc.launch(t.TempDir(), tc.commandArgs(n, args...)...)) }
+
+	assert.Regexp(t, `It holds 2 recordings and \d+ events.\n$`, says("inquiry", "--group", "fire"))
+	assert.Contains(t, says("inquiry", "--group", "fier"), "It holds 0 recordings and 0 events.\nWarning")
+	assert.Regexp(t, `It covers 2 recordings now.\n$`, says("recordings", "hold", "c1", "--group", "fire", "--from", "1h"))
+	assert.NoError(t, mentions(says("recordings", "hold", "c2", "--group", "fier", "--user", "anne", "--from", "1h"),
+		"It covers 0 recordings", testbed.ID("fier")+" is not provisioned", testbed.ID("anne")+" is not provisioned"))
+	assert.Contains(t, tc.answer(n, 200, "PUT /v1/holds/c3", `{"user": "ann", "from": "1h"}`), `"recordings":1,"not_provisioned":[]`)
+}

@@ -45,6 +45,11 @@ func inquiryCommand() *cobra.Command {
 }
 
 func summariseInquiry(cmd *cobra.Command, m *inquiry.Manifest) {
+	fmt.Fprintf(cmd.OutOrStdout(), "It holds %s and %s.\n",
+		count(m.RecordingCount, "recording", "recordings"), count(m.EventCount, "event", "events"))
+	if m.RecordingCount == 0 {
+		cmd.PrintErrln("Warning: the inquiry has no voice. Check the spelling of the group or user, and the times.")
+	}
 	for _, id := range m.Damaged {
 		cmd.PrintErrf("Warning: the recording %s is DAMAGED. The inquiry has only what could be read of it.\n", printable(id))
 	}

@@ -130,13 +130,29 @@ func holdCommand() *cobra.Command {
 		q := queryOf(scope)
 		request := api.HoldRequest{Group: q.Get("group"), User: q.Get("user"), From: q.Get("from"), To: q.Get("to"), Reason: *reason}
 		body, _ := json.Marshal(request) // It has only text.
-		var made api.Hold
+		var made api.NewHold
 		if err := client.call(cmd.Context(), http.MethodPut, "/v1/holds/"+url.PathEscape(args[0]), bytes.NewReader(body), &made); err != nil {
 			return err
 		}
-		return show(cmd, client, made, func(t table, h api.Hold) { writeHolds(t, holdList{[]api.Hold{h}}) })
+		err := show(cmd, client, made, writeNewHold)
+		for _, id := range made.NotProvisioned {
+			cmd.PrintErrf("Warning: %s is not provisioned. If it is misspelt, make another hold and release this one.\n", printable(id))
+		}
+		return err
 	}
 	return cmd
+}
+
+func writeNewHold(t table, h api.NewHold) {
+	writeHolds(t, holdList{[]api.Hold{h.Hold}})
+	covered := count(h.Recordings, "recording", "recordings")
+	if h.Recordings == recording.MaxPage {
+		covered = "at least " + covered
+	}
+	t.row("It covers " + covered + " now.")
+	if len(h.MissingNodes) > 0 {
+		t.row("These nodes did not answer, so recordings that only they have are not counted: " + strings.Join(h.MissingNodes, " "))
+	}
 }
 
 func releaseCommand() *cobra.Command {

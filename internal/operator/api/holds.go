@@ -2,6 +2,7 @@ package api
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,7 +12,9 @@ import (
 	"strings"
 	"time"
 
+	"holdfast/internal/directory"
 	"holdfast/internal/model"
+	"holdfast/internal/recording"
 )
 
 const (
@@ -29,6 +32,16 @@ type Hold struct {
 	Reason  string    `json:"reason,omitempty"`
 	Creator string    `json:"creator"`
 	Created time.Time `json:"created"`
+}
+
+// NewHold is the answer to a HoldRequest. It has what would show a slip in the request.
+type NewHold struct {
+	Hold
+	// Recordings counts those that it covers now, up to recording.MaxPage.
+	Recordings int `json:"recordings"`
+	// NotProvisioned has its group or user if there is none such. That is no error, since one that was deleted may have recordings.
+	NotProvisioned []string `json:"not_provisioned"`
+	MissingNodes   []string `json:"missing_nodes"`
 }
 
 // HoldRequest asks for a hold. Its times are written as for a search, and To is the present if it is empty.
@@ -80,7 +93,8 @@ func (s server) putHold(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
 	}
-	if _, ok := s.archive(w); !ok {
+	archive, ok := s.archive(w)
+	if !ok {
 		return
 	}
 	d, ok := s.directory(w, r)
@@ -99,8 +113,22 @@ func (s server) putHold(w http.ResponseWriter, r *http.Request) {
 	case !added: // To replace it could let go of what it keeps.
 		fail(w, http.StatusConflict, "there is a hold named "+h.Name+" already: make another, and then release that one")
 	default:
-		reply(w, http.StatusOK, describeHold(h))
+		ctx, cancel := context.WithTimeout(connectionOf(r), searchTimeout)
+		defer cancel()
+		page := archive.Search(ctx, h.Filter, nil, recording.MaxPage)
+		reply(w, http.StatusOK, NewHold{describeHold(h), len(page.Recordings), notProvisioned(d, h.Filter), list(page.Missing)})
 	}
+}
+
+func notProvisioned(d *directory.Directory, f *model.RecordingFilter) []string {
+	unknown := []string{}
+	if f.Group != "" && d.Group(f.Group) == nil {
+		unknown = append(unknown, f.Group)
+	}
+	if f.User != "" && d.User(f.User) == nil && d.Partner(f.User) == nil {
+		unknown = append(unknown, f.User)
+	}
+	return unknown
 }
 
 func (s server) newHold(name string, body *json.Decoder) (*model.Hold, error) {

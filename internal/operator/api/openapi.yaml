@@ -837,7 +837,7 @@ paths:
       responses:
         "200":
           description: OK
-          content: {application/json: {schema: {$ref: "#/components/schemas/Hold"}}}
+          content: {application/json: {schema: {$ref: "#/components/schemas/NewHold"}}}
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: releaseHold
@@ -1310,6 +1310,22 @@ components:
         reason: {type: string}
         creator: {type: string}
         created: {type: string, format: date-time}
+    NewHold:
+      type: object
+      additionalProperties: false
+      required: [name, from, to, creator, created, recordings, not_provisioned, missing_nodes]
+      properties:
+        name: {type: string}
+        group: {type: string}
+        user: {type: string}
+        from: {type: string, format: date-time}
+        to: {type: string, format: date-time}
+        reason: {type: string}
+        creator: {type: string}
+        created: {type: string, format: date-time}
+        recordings: {type: integer, description: "How many it covers now, counted up to 10,000"}
+        not_provisioned: {type: array, items: {type: string}, description: "Its group or user, if there is none such now"}
+        missing_nodes: {type: array, items: {type: string}, description: "The nodes that did not answer the count"}
     Route:
       type: object
       additionalProperties: false

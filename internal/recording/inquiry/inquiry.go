@@ -41,7 +41,9 @@ type Manifest struct {
 	Format int `json:"holdfast_inquiry"`
 	Scope
 	// AudioStart is the time of the first sample of audio.wav.
-	AudioStart time.Time `json:"audio_start,omitzero"`
+	AudioStart     time.Time `json:"audio_start,omitzero"`
+	RecordingCount int       `json:"recordings"`
+	EventCount     int       `json:"events"`
 	// MissingNodes did not answer, so recordings that only they have are not here.
 	MissingNodes []string `json:"missing_nodes"`
 	// Damaged has the IDs of the recordings of which some voice could not be read from any copy.
@@ -102,6 +104,7 @@ func New(scope Scope, page recording.Page, events iter.Seq2[audit.Entry, error])
 		}
 		q.events = append(q.events, e)
 	}
+	q.RecordingCount, q.EventCount = len(q.Recordings), len(q.events)
 	return q, nil
 }
 
