@@ -389,3 +389,18 @@ func TestAHoldAndAnInquirySayWhatTheyCover(t *testing.T) {
 		"It covers 0 recordings", testbed.ID("fier")+" is not provisioned", testbed.ID("anne")+" is not provisioned"))
 	assert.Contains(t, tc.answer(n, 200, "PUT /v1/holds/c3", `{"user": "ann", "from": "1h"}`), `"recordings":1,"not_provisioned":[]`)
 }
+
+func TestSavedEvidenceIsReplacedOnlyByForce(t *testing.T) {
+	tc := start(t, 1, recordingAll)
+	n := tc.Nodes[0]
+	talkInTurn(tc.register(ann, n, pcmu).join(fire), tc.register(bob, n, pcmu).join(fire))
+	id := tc.awaitRecordings(n, "user=ann", 1, hasEnded)[0].ID
+	for _, args := range [][]string{{"inquiry", "--group", "fire"}, {"recordings", "save", id}} {
+		file := tc.file(args[0], "evidence")
+		assert.Contains(t, tc.refuses(tc.launch("", tc.commandArgs(n, append(args, file)...)...)), file+" exists already")
+		assert.Equal(t, "evidence", readText(t, file))
+		tc.operate(n, append(args, file, "--force")...)
+		assert.NotEqual(t, "evidence", readText(t, file))
+	}
+	assert.Len(t, tc.auditLines(n, "kind=listened"), 2)
+}

@@ -19,7 +19,7 @@ import (
 // saveTrail must follow the backup, so that the trail has all that the backup's shards have let go of.
 func saveTrail(cmd *cobra.Command, client *apiClient, b *cluster.Backup, salvage []string, path string) error {
 	if len(salvage) == 0 {
-		return client.downloadTo(cmd, "/v1/backup/audit", path)
+		return client.downloadTo(cmd, "/v1/backup/audit", path, true)
 	}
 	var stores []*audit.Store
 	for _, dir := range salvage {

@@ -28,9 +28,10 @@ func inquiryCommand() *cobra.Command {
 	scope := scopeFlags()
 	cmd.Flags().AddFlagSet(scope)
 	client.define(cmd.Flags())
+	force := forceFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		file := append(args, "inquiry.zip")[0]
-		if err := client.downloadTo(cmd, "/v1/inquiry?"+queryOf(scope).Encode(), file); err != nil || file == "-" {
+		if err := client.downloadTo(cmd, "/v1/inquiry?"+queryOf(scope).Encode(), file, *force); err != nil || file == "-" {
 			return err
 		}
 		m, _, err := verifyInquiry(file)

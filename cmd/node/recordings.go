@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"os"
 	"strings"
 	"time"
 
@@ -92,25 +93,41 @@ func saveRecordingCommand() *cobra.Command {
 	}
 	client.define(cmd.Flags())
 	packets := cmd.Flags().Bool("packets", false, "save its RTP packets as they came, in a pcap file")
+	force := forceFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		form := map[bool]string{false: "/audio", true: "/packets"}[*packets]
-		return client.downloadTo(cmd, "/v1/recordings/"+url.PathEscape(args[0])+form, args[1])
+		return client.downloadTo(cmd, "/v1/recordings/"+url.PathEscape(args[0])+form, args[1], *force)
 	}
 	return cmd
 }
 
+func forceFlag(cmd *cobra.Command) *bool {
+	return cmd.Flags().Bool("force", false, "replace FILE if it exists")
+}
+
 // downloadTo saves a route's answer, or for the file "-" prints it.
-func (c *apiClient) downloadTo(cmd *cobra.Command, path, file string) error {
+func (c *apiClient) downloadTo(cmd *cobra.Command, path, file string, mayReplace bool) error {
 	if file == "-" {
 		_, err := c.download(cmd, path)
+		return err
+	}
+	checkFree := func() error {
+		if _, err := os.Lstat(file); err == nil && !mayReplace {
+			return fmt.Errorf("%s exists already: name another file, or give --force to replace it", file)
+		}
+		return nil
+	}
+	if err := checkFree(); err != nil { // This comes first, since the request is audited as listening.
 		return err
 	}
 	out := cmd.OutOrStdout()
 	defer cmd.SetOut(out)
 	err := save(file, func(w io.Writer) error {
 		cmd.SetOut(w)
-		_, err := c.download(cmd, path)
-		return err
+		if _, err := c.download(cmd, path); err != nil {
+			return err
+		}
+		return checkFree() // Another command may have saved one meanwhile.
 	})
 	if err == nil {
 		fmt.Fprintln(out, "saved", file)
