@@ -175,6 +175,14 @@ func TestARecordingWhoseNodeDiedBreaksOff(t *testing.T) {
 	require.Equal(t, []Gap{{From: timeOf(2000)}}, join(ID{}, []part{cut}, now.Add(liveTime+time.Millisecond)).Gaps)
 }
 
+func TestAGapShorterThanAFrameIsNone(t *testing.T) {
+	before := part{&model.RecordingPart{Burst: &model.Burst{}, Track: 1, Start: 1000, End: 2000, Last: true}, []string{"n1"}}
+	for resumes, gaps := range map[int64]int{1995: 0, 2000: 0, 2001: 0, 2019: 0, 2020: 1} {
+		after := part{&model.RecordingPart{Burst: &model.Burst{Resumed: true}, Track: 2, Start: resumes, End: 3000, Last: true}, []string{"n2"}}
+		require.Len(t, join(ID{since: 1000}, []part{before, after}, time.Now()).Gaps, gaps, "at %d", resumes)
+	}
+}
+
 func TestSearchFindsWhatAPlainScanFindsPageByPage(t *testing.T) {
 	dirs := tempDirs(t)
 	users, groups := []string{"ann", "bob"}, []string{"fire", "rail"}

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"time"
 
+	"holdfast/internal/codec/payload"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/audit"
 )
@@ -147,13 +148,13 @@ func join(id ID, parts []part, now time.Time) *Recording {
 	first := parts[0]
 	r := &Recording{ID: id, Burst: first.Burst, Start: timeOf(first.Start), Copies: len(first.nodes), parts: parts}
 	if first.FirstBlock > 0 || first.Burst.Resumed {
-		r.Gaps = append(r.Gaps, Gap{timeOf(min(id.since, first.Start)), r.Start})
+		r.addGap(id.since, first.Start)
 	}
 	end, latest := first.Start, first
 	for i, p := range parts {
 		follows := func(earlier part) bool { return earlier.Track == p.Track && earlier.LastBlock+1 == p.FirstBlock }
 		if i > 0 && !slices.ContainsFunc(parts[:i], follows) {
-			r.Gaps = append(r.Gaps, Gap{timeOf(min(end, p.Start)), timeOf(p.Start)})
+			r.addGap(end, p.Start)
 		}
 		if p.End > end || p.Track == latest.Track {
 			latest = p
@@ -168,6 +169,13 @@ func join(id ID, parts []part, now time.Time) *Recording {
 		r.Gaps = append(r.Gaps, Gap{From: r.End})
 	}
 	return r
+}
+
+// addGap passes over one that is too short for a frame to be missing. An orderly handover changes the track and leaves such a one.
+func (r *Recording) addGap(from, to int64) {
+	if to-from >= int64(payload.FrameTime/payload.Millisecond) {
+		r.Gaps = append(r.Gaps, Gap{timeOf(from), timeOf(to)})
+	}
 }
 
 func timeOf(unixMilli int64) time.Time { return time.UnixMilli(unixMilli).UTC() }
