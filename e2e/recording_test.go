@@ -145,6 +145,7 @@ func TestAnIsolatedNodeRecordsAndReplays(t *testing.T) {
 	tc.must(talker.ReleaseFloor(tc.ctx))
 	burst := tc.awaitRecordings(survivor, "emergency=true", 1, hasEnded)[0]
 	assert.NoError(t, lowTone.isIn(tc.samplesOf(survivor, burst.ID)))
+	assert.Contains(t, tc.answer(survivor, 503, "GET /v1/inquiry?group=harbour", ""), "an inquiry needs a quorum")
 
 	tc.restart(tc.Others(survivor)...)
 	tc.awaitMerged()

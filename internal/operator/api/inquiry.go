@@ -61,7 +61,7 @@ func (s server) gatherInquiry(r *http.Request, archive *recording.Service, f *mo
 	}
 	events, err := s.Audit(ctx, audit.Filter{User: f.User, Group: f.Group, From: scope.From, To: scope.To}, false)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("an inquiry needs a quorum, because its audit trail would be incomplete without one: %w", err)
 	}
 	return inquiry.New(scope, archive.Search(ctx, f, nil, recording.MaxPage), events)
 }

@@ -803,7 +803,7 @@ paths:
     get:
       operationId: getInquiry
       summary: "The voice, timeline and positions of a group or user, in a zip file"
-      description: "A recording that is damaged in every copy is there as far as it can be read, and manifest.json lists it in damaged_recordings."
+      description: "It needs a quorum. A recording that is damaged in every copy is there as far as it can be read, and manifest.json lists it in damaged_recordings."
       x-listen: true
       parameters:
         - {$ref: "#/components/parameters/recordedGroup"}
