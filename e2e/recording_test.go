@@ -210,6 +210,9 @@ func TestListeningNeedsItsOwnRightAndIsAudited(t *testing.T) {
 		assert.Equal(t, 403, status(admin, route, ""), route)
 		assert.Equal(t, 200, status(listener, route, ""), route)
 	}
+	tc.eventually(func() error { return mentions(n.Log(), "may not listen to recordings", "token=admin path=/v1/inquiry") })
+	assert.Contains(t, tc.answer(n, 400, "POST /v1/tokens", `{"name": "_mine"}`), "the first is a letter or a digit")
+	assert.Contains(t, tc.answer(n, 400, "PUT /v1/holds/_mine", `{"from": "1h"}`), "the first is a letter or a digit")
 	assert.Equal(t, 403, status(admin, "POST /v1/tokens", `{"name": "mine", "listen": true}`))
 	assert.Equal(t, []string{"listened supervisor", "listened supervisor", "listened supervisor", "exported supervisor"},
 		tc.auditLines(n, "kind=listened,exported&user=ann"))
@@ -267,7 +270,7 @@ func TestAFullDiskHarmsNoCallAndAHoldOutlastsRetention(t *testing.T) {
 		if files, _ := os.ReadDir(filepath.Join(n.Dir(), "recordings")); len(files) > 0 {
 			return fmt.Errorf("%v are left", files)
 		}
-		return nil
+		return mentions(n.Log(), "deleted a segment of the recordings", "limit=--recording-retention")
 	})
 }
 
@@ -374,6 +377,9 @@ func TestADamagedRecordingIsMarkedAndDoesNotStopAnInquiry(t *testing.T) {
 	assert.NotContains(t, tc.unzip(file, "index.html"), "No voice is kept")
 	assert.Equal(t, tc.answer(n, 200, "GET /v1/recordings/"+bursts[1].ID+"/audio", ""), tc.unzip(file, "recordings/"+bursts[1].ID+".wav"))
 	tc.awaitCount(n, 1, "holdfast_recording_damaged_reads_total")
+
+	assert.NoError(t, mentions(tc.succeeds(tc.launch("", "inquiry", "verify", file)), "is DAMAGED", "only --audit shows"))
+	assert.Contains(t, tc.refuses(tc.launch("", "inquiry", "verify", filepath.Dir(file))), "give the inquiry's zip file")
 }
 
 func TestAHoldAndAnInquirySayWhatTheyCover(t *testing.T) {
@@ -404,4 +410,12 @@ func TestSavedEvidenceIsReplacedOnlyByForce(t *testing.T) {
 		assert.NotEqual(t, "evidence", readText(t, file))
 	}
 	assert.Len(t, tc.auditLines(n, "kind=listened"), 2)
+}
+
+func TestAUsersListenOnlyGroupsAreMarked(t *testing.T) {
+	quiet := testbed.ID("quiet")
+	tc := start(t, 1, withGroup(testbed.Group{ID: quiet, ListenOnly: []string{ann}}))
+	output := tc.operate(tc.Nodes[0], "user", "ann")
+	assert.Contains(t, output, quiet+", LISTEN-ONLY")
+	assert.Equal(t, 1, strings.Count(output, "LISTEN-ONLY"))
 }

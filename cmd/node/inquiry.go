@@ -73,6 +73,7 @@ func verifyInquiryCommand() *cobra.Command {
 		fmt.Fprintf(cmd.OutOrStdout(), "All %d files match the manifest, whose SHA-256 is %s.\n", len(m.Files), checksum)
 		summariseInquiry(cmd, m)
 		if !*asksTrail {
+			fmt.Fprintln(cmd.OutOrStdout(), "The manifest itself is not checked: only --audit shows one that has been forged.")
 			return nil
 		}
 		e, err := client.findExport(cmd.Context(), m.Created, checksum)
@@ -94,6 +95,9 @@ func verifyInquiry(path string) (_ *inquiry.Manifest, checksum string, _ error) 
 	info, err := file.Stat()
 	if err != nil {
 		return nil, "", err
+	}
+	if info.IsDir() {
+		return nil, "", errors.New("it is a directory: give the inquiry's zip file, not what was unpacked from it")
 	}
 	return inquiry.Verify(file, info.Size())
 }

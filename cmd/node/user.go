@@ -25,6 +25,7 @@ type userReport struct {
 	HasPassword                   bool `json:"has_password"`
 	Devices                       []deviceReport
 	Groups, Affiliations, Aliases []string
+	ListenOnlyIn                  []string `json:"listen_only_in"`
 	Location                      *api.Location
 	Refusals                      []api.Refusal
 }
@@ -111,7 +112,13 @@ func writeUser(t table, u userReport) {
 	if !u.HasPassword {
 		state += ", with no password"
 	}
-	var devices, refusals []string
+	var devices, groups, refusals []string
+	for _, id := range u.Groups {
+		if slices.Contains(u.ListenOnlyIn, id) {
+			id += ", LISTEN-ONLY"
+		}
+		groups = append(groups, id)
+	}
 	for _, d := range u.Devices {
 		line := fmt.Sprintf("%s over %s at %s, for %v more", d.Address, d.Transport, d.Node, time.Until(d.Expires).Round(time.Second))
 		if d.Reachable != nil && !*d.Reachable {
@@ -131,7 +138,7 @@ func writeUser(t table, u userReport) {
 	rows("State", state)
 	rows("Role", u.Role)
 	rows("Devices", devices...)
-	rows("Member of", u.Groups...)
+	rows("Member of", groups...)
 	rows("Affiliated to", u.Affiliations...)
 	rows("Aliases", u.Aliases...)
 	rows("Last seen", place)

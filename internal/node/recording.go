@@ -3,6 +3,7 @@ package node
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"path/filepath"
 	"sync"
 
@@ -93,4 +94,8 @@ func (s apiSource) RecordAccess(ctx context.Context, e *model.AuditEvent) error 
 		}
 	}
 	return s.directory.Audit(ctx, e)
+}
+
+func (s apiSource) LogRefusedAccess(token, path, remote string) {
+	s.cfg.Logger.Warn("refused a token that may not listen to recordings", "token", token, "path", fmt.Sprintf("%.100s", path), "from", remote)
 }

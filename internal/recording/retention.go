@@ -57,11 +57,11 @@ func (s *Service) unheld() (segments []unheldSegment, size int64) {
 }
 
 // expired returns the segments that are past a limit.
-func (s *Service) expired() (expired []*segment) {
+func (s *Service) expired() (expired []unheldSegment) {
 	segments, size := s.unheld()
 	for _, each := range segments {
 		if size > s.cfg.Retention.Size || each.isOld && !each.isGrowing {
-			expired, size = append(expired, each.segment), size-each.size
+			expired, size = append(expired, each), size-each.size
 		}
 	}
 	return expired
@@ -93,9 +93,14 @@ func (s *Service) expire(ctx context.Context) {
 		return
 	}
 	for _, each := range s.expired() {
-		if err := s.store.delete(each); err != nil {
+		if err := s.store.delete(each.segment); err != nil {
 			s.cfg.Logger.Error("cannot delete a segment of the recordings", "error", err)
 			return
 		}
+		limit := "--recording-max-mb"
+		if each.isOld {
+			limit = "--recording-retention"
+		}
+		s.cfg.Logger.Info("deleted a segment of the recordings", "segment", each.name, "began", each.began(), "bytes", each.size, "limit", limit)
 	}
 }

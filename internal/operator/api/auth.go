@@ -78,9 +78,10 @@ func adminOnly(next http.Handler) http.Handler {
 	})
 }
 
-func listenersOnly(next http.Handler) http.Handler {
+func (s server) listenersOnly(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if bearer := bearerOf(r); !bearer.Listen {
+			s.LogRefusedAccess(bearer.Name, r.URL.Path, r.RemoteAddr)
 			fail(w, http.StatusForbidden, "the token "+bearer.Name+" may not listen to recordings: that needs one made with --listen")
 			return
 		}

@@ -138,7 +138,7 @@ func (s server) newHold(name string, body *json.Decoder) (*model.Hold, error) {
 	case err != nil:
 		return nil, fmt.Errorf("the body must be JSON with from, and perhaps to, group, user and reason: %w", err)
 	case !tokenName.MatchString(name):
-		return nil, errors.New("the name of a hold is up to 64 letters, digits and . _ @ -")
+		return nil, errors.New("the name of a hold is " + nameRule)
 	case q.From == "":
 		return nil, errors.New("from: a hold needs the time at which it begins")
 	case len(q.Reason) > maxReason:

@@ -1169,6 +1169,7 @@ components:
         has_password: {type: boolean, description: "Ignored by PUT"}
         devices: {type: array, items: {$ref: "#/components/schemas/Device"}, description: "Ignored by PUT"}
         groups: {type: array, items: {type: string}, description: "Ignored by PUT"}
+        listen_only_in: {type: array, items: {type: string}, description: "The groups in which the user may not talk. Ignored by PUT"}
         affiliations: {type: array, items: {type: string}, description: "Ignored by PUT"}
         aliases: {type: array, items: {type: string}, description: "Ignored by PUT"}
         location: {$ref: "#/components/schemas/Location"}

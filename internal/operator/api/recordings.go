@@ -30,6 +30,8 @@ type Archivist interface {
 	AwaitPlayer(ctx context.Context) (_ *recording.Player, done func(), _ error)
 	// RecordAccess commits an event to the audit trail.
 	RecordAccess(ctx context.Context, e *model.AuditEvent) error
+	// LogRefusedAccess logs a request for voice by a token that may not listen.
+	LogRefusedAccess(token, path, remote string)
 }
 
 // RecordingList is the answer of /v1/recordings.

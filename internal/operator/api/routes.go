@@ -108,7 +108,7 @@ func New(source Source, rootTokens []string, metrics http.Handler) http.Handler 
 		case admin:
 			v1.Handle(e.pattern, adminOnly(checked))
 		case listener:
-			v1.Handle(e.pattern, listenersOnly(checked))
+			v1.Handle(e.pattern, s.listenersOnly(checked))
 		}
 	}
 	v1.Handle("/v1/", noRoute(v1))

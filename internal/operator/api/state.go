@@ -16,7 +16,7 @@ import (
 // What users, groups and aliases are doing now, beside how they are provisioned.
 
 var (
-	userStateKeys  = []string{"has_password", "devices", "groups", "affiliations", "aliases", "location"}
+	userStateKeys  = []string{"has_password", "devices", "groups", "listen_only_in", "affiliations", "aliases", "location"}
 	groupStateKeys = []string{"emergency", "imminent_peril", "emergency_users", "alerts", "affiliated"}
 	aliasStateKeys = []string{"holders"}
 )
@@ -69,7 +69,8 @@ func (s server) presence(d *directory.Directory, user string) provision.Entry {
 	})
 	slices.Sort(affiliations)
 	hasPassword, location := len(d.User(user).GetCredentials()) > 0, locate(d, user, d.Location(user))
-	return entryOf(userStateKeys, hasPassword, devices, list(groups), list(slices.Compact(affiliations)), aliases, location)
+	listenOnly := slices.DeleteFunc(list(groups), func(id string) bool { return !d.Group(id).ListensOnly(user) })
+	return entryOf(userStateKeys, hasPassword, devices, list(groups), listenOnly, list(slices.Compact(affiliations)), aliases, location)
 }
 
 func activeAliases(d *directory.Directory, user string) []*model.ActiveAlias {

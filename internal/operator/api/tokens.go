@@ -30,6 +30,9 @@ const (
 
 var tokenName = regexp.MustCompile(`^[A-Za-z0-9][\w.@-]{0,63}$`)
 
+// nameRule is tokenName in words.
+const nameRule = "up to 64 letters, digits and . _ @ -, of which the first is a letter or a digit"
+
 // Token is an entry of /v1/tokens.
 type Token struct {
 	Name    string    `json:"name"`
@@ -122,7 +125,7 @@ func newToken(body *json.Decoder) (_ *model.Token, text string, _ error) {
 	case err != nil:
 		return nil, "", fmt.Errorf("the body must be JSON with name, role and expires_in: %w", err)
 	case !tokenName.MatchString(q.Name) || q.Name == rootName:
-		return nil, "", errors.New("name: write up to 64 letters, digits and . _ @ -, and not " + rootName)
+		return nil, "", errors.New("name: write " + nameRule + ", and not " + rootName)
 	case q.Role != "" && q.Role != ReadOnly && q.Role != Admin:
 		return nil, "", fmt.Errorf("role: %q is not %s or %s", q.Role, ReadOnly, Admin)
 	}
