@@ -181,6 +181,8 @@ func TestAGapShorterThanAFrameIsNone(t *testing.T) {
 		after := part{&model.RecordingPart{Burst: &model.Burst{Resumed: true}, Track: 2, Start: resumes, End: 3000, Last: true}, []string{"n2"}}
 		require.Len(t, join(ID{since: 1000}, []part{before, after}, time.Now()).Gaps, gaps, "at %d", resumes)
 	}
+	before.FirstBlock = 1
+	require.Len(t, join(ID{since: 1500}, []part{before}, time.Now()).Gaps, 1, "a lost beginning is a gap, whatever the clocks say")
 }
 
 func TestSearchFindsWhatAPlainScanFindsPageByPage(t *testing.T) {

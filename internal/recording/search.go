@@ -21,6 +21,8 @@ const MaxPage = 10_000
 // liveTime is how long after its last block a track that has not been closed counts as still going.
 const liveTime = 3 * heartbeatInterval
 
+const frameMillis = int64(payload.FrameTime / payload.Millisecond)
+
 // IDOf returns the ID of a burst's recording.
 func IDOf(b *model.Burst) ID { return idOf(b.Id) }
 
@@ -147,7 +149,9 @@ func join(id ID, parts []part, now time.Time) *Recording {
 	})
 	first := parts[0]
 	r := &Recording{ID: id, Burst: first.Burst, Start: timeOf(first.Start), Copies: len(first.nodes), parts: parts}
-	if first.FirstBlock > 0 || first.Burst.Resumed {
+	if first.FirstBlock > 0 { // A track's first block has a packet, so that much is missing even if shard time is ahead of this clock.
+		r.addGap(min(id.since, first.Start-frameMillis), first.Start)
+	} else if first.Burst.Resumed {
 		r.addGap(id.since, first.Start)
 	}
 	end, latest := first.Start, first
@@ -173,7 +177,7 @@ func join(id ID, parts []part, now time.Time) *Recording {
 
 // addGap passes over one that is too short for a frame to be missing. An orderly handover changes the track and leaves such a one.
 func (r *Recording) addGap(from, to int64) {
-	if to-from >= int64(payload.FrameTime/payload.Millisecond) {
+	if to-from >= frameMillis {
 		r.Gaps = append(r.Gaps, Gap{timeOf(from), timeOf(to)})
 	}
 }

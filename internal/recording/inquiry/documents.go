@@ -95,26 +95,50 @@ type line struct {
 	NoVoice bool
 }
 
-// grantTolerance is how far the time in a recording's ID may be from that of its talk-began event.
-const grantTolerance = time.Second
+// eventTolerance is how far a recording may lie outside the events of its talk burst, which get their times only as they are committed.
+const eventTolerance = time.Second
 
 type talker struct{ session, user string }
 
-// recordedBursts returns the places among the events of each talk-began that has a recording.
-func (q *Inquiry) recordedBursts() map[int]bool {
-	began := map[talker][]int{}
+// burst is a talk burst as the audit trail has it.
+type burst struct {
+	event      int // The place of its talk-began.
+	start, end time.Time
+}
+
+func (b burst) distance(t time.Time) time.Duration { return max(0, b.start.Sub(t), t.Sub(b.end)) }
+
+// bursts returns each talker's in their order. One without a talk-ended lasts until the next, or until the inquiry was made.
+func (q *Inquiry) bursts() map[talker][]burst {
+	bursts := map[talker][]burst{}
 	for i, e := range q.events {
-		if who := (talker{e.Session, e.User}); e.Kind == "talk-began" {
-			began[who] = append(began[who], i)
+		who := talker{e.Session, e.User}
+		if own := bursts[who]; len(own) > 0 && strings.HasPrefix(e.Kind, "talk-") && own[len(own)-1].end.After(e.At) {
+			own[len(own)-1].end = e.At
+		}
+		if e.Kind == "talk-began" {
+			bursts[who] = append(bursts[who], burst{i, e.At, q.Created})
 		}
 	}
-	recorded := map[int]bool{}
+	return bursts
+}
+
+// recordedBursts returns the places among the events of each talk-began that has a recording.
+// It goes by the middle of a recording. The time in its ID is shard time, which may differ from the events' wall clock.
+func (q *Inquiry) recordedBursts() map[int]bool {
+	bursts, recorded := q.bursts(), map[int]bool{}
 	for _, r := range q.Recordings {
-		granted := time.UnixMilli(r.GetId().GetSince())
-		distance := func(i int) time.Duration { return q.events[i].At.Sub(granted).Abs() }
-		if own := began[talker{model.SessionIdentity(r.Session, q.Domain), r.Talker}]; len(own) > 0 {
-			nearest := slices.MinFunc(own, func(a, b int) int { return cmp.Compare(distance(a), distance(b)) })
-			recorded[nearest] = recorded[nearest] || distance(nearest) <= grantTolerance
+		own := bursts[talker{model.SessionIdentity(r.Session, q.Domain), r.Talker}]
+		if len(own) == 0 {
+			continue
+		}
+		middle := r.Start.Add(r.End.Sub(r.Start) / 2)
+		next, _ := slices.BinarySearchFunc(own, middle, func(b burst, t time.Time) int { return b.start.Compare(t) })
+		nearest := slices.MinFunc(own[max(0, next-1):min(next+1, len(own))], func(a, b burst) int {
+			return cmp.Compare(a.distance(middle), b.distance(middle))
+		})
+		if nearest.distance(middle) <= eventTolerance {
+			recorded[nearest.event] = true
 		}
 	}
 	return recorded

@@ -93,12 +93,14 @@ func TestUsersTextStaysText(t *testing.T) {
 func TestThePageShowsATalkBurstThatHasNoRecording(t *testing.T) {
 	start := time.UnixMilli(1_900_000_000_000).UTC()
 	q := &Inquiry{}
+	q.Created = start.Add(time.Hour)
 	for i, kind := range []string{"talk-began", "talk-ended", "talk-began", "talk-ended"} {
 		at := start.Add(time.Duration(i) * 200 * time.Millisecond)
 		q.events = append(q.events, audit.Entry{At: at, Kind: kind, User: "ann", Session: model.SessionIdentity(7, "")})
 	}
-	second := &model.Burst{Id: &model.RecordingID{Since: q.events[2].At.UnixMilli()}, Session: 7, Talker: "ann"}
-	q.Recordings = []*recording.Recording{{Burst: second, Start: q.events[2].At}}
+	// Shard time is behind, so the ID of the second burst has the time of the first.
+	second := &model.Burst{Id: &model.RecordingID{Since: start.UnixMilli()}, Session: 7, Talker: "ann"}
+	q.Recordings = []*recording.Recording{{Burst: second, Start: q.events[2].At.Add(-10 * time.Millisecond), End: q.events[3].At}}
 	var page bytes.Buffer
 	require.NoError(t, q.writePage(&page, []item{{Description: q.Recordings[0].Describe("")}}, true))
 	require.Regexp(t, `40\.000</td><td>talk-began</td><td>ann</td>\s*<td>.*No voice is kept`, page.String())
