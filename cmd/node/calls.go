@@ -93,8 +93,14 @@ func writeSessions(t table, list sessionList) {
 		} else if s.ImminentPeril {
 			state = "IMMINENT PERIL"
 		}
+		if s.Stale {
+			state = "stale, was " + strings.ToLower(state)
+		}
 		parties := cmp.Or(s.Group, strings.Join(s.Participants, " "))
 		t.row(callName(s.Identity), s.Type, parties, state, s.Node, len(s.Participants), cmp.Or(s.Talker, "-"))
+	}
+	if slices.ContainsFunc(list.Sessions, func(s api.Session) bool { return s.Stale }) {
+		t.row("A stale call was up before the quorum was lost, and shows its state and its users as they were then.")
 	}
 }
 

@@ -19,6 +19,8 @@ type status struct {
 	Groups      *int            `json:"groups"`
 	Calls       *int            `json:"calls"`
 	Emergencies []api.Emergency `json:"emergencies"`
+	// Missing has the shards whose calls and emergencies are not all known.
+	Missing []int `json:"missing_shards,omitempty"`
 }
 
 func statusCommand() *cobra.Command {
@@ -60,6 +62,7 @@ func statusCommand() *cobra.Command {
 		_ = answers("/v1/users?limit=1", &users) && answers("/v1/groups?limit=1", &groups)
 		if gathers("/v1/sessions", &calls) && gathers("/v1/emergencies", &emergencies) {
 			s.Calls = new(len(calls.Sessions))
+			s.Missing = slices.Compact(slices.Sorted(slices.Values(slices.Concat(calls.Missing, emergencies.Missing))))
 		}
 		s.Users, s.Groups, s.Emergencies, s.Healthy = users.Total, groups.Total, emergencies.Emergencies, len(s.Problems) == 0
 		if err := show(cmd, client, s, writeStatus); err != nil || s.Healthy {
@@ -70,13 +73,24 @@ func statusCommand() *cobra.Command {
 	return cmd
 }
 
+// countKnown never gives a number as the cluster's while a shard is missing.
+func (s status) countKnown(n int, one, many string) string {
+	switch {
+	case len(s.Missing) == 0:
+		return count(n, one, many)
+	case n == 0:
+		return "an unknown number of " + many
+	}
+	return count(n, one, many) + " known here"
+}
+
 func writeStatus(t table, s status) {
 	facts := []string{count(len(s.Nodes), "node", "nodes"), count(len(s.Shards), "shard", "shards")}
 	if s.Users != nil && s.Groups != nil {
 		facts = append(facts, count(*s.Users, "user", "users"), count(*s.Groups, "group", "groups"))
 	}
 	if s.Calls != nil {
-		facts = append(facts, count(*s.Calls, "call", "calls"), count(len(s.Emergencies), "emergency", "emergencies"))
+		facts = append(facts, s.countKnown(*s.Calls, "call", "calls"), s.countKnown(len(s.Emergencies), "emergency", "emergencies"))
 	}
 	t.row(strings.Join(facts, ", "))
 	t.row()

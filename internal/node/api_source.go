@@ -114,7 +114,9 @@ func (s apiSource) Group(ctx context.Context, id string) (*model.GroupReport, er
 }
 
 func (s apiSource) Directory(ctx context.Context) (*directory.Directory, error) {
-	if err := s.syncDirectory(ctx); err != nil {
+	if err := s.syncDirectory(ctx); errors.Is(err, cluster.ErrNoQuorum) {
+		return s.directory, fmt.Errorf("the directory cannot be read: %w; %s", err, s.isolator.advice())
+	} else if err != nil {
 		return s.directory, fmt.Errorf("the directory cannot be read: %w", err)
 	}
 	if s.directory.System() == nil {

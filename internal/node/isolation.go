@@ -32,6 +32,8 @@ type situation struct {
 	directoryLost bool
 	// lostShards has for how long each shard has been served in isolation, or could have been.
 	lostShards map[int]time.Duration
+	// refuses says that something is lost, and that the settings forbid serving it in isolation.
+	refuses bool
 }
 
 func (s *situation) isLost(shard int) bool {
@@ -133,14 +135,18 @@ func (i *isolator) decide(view *cluster.View, now time.Time) *situation {
 	// Until the others have been asked, this node does not know whether it is the one that is cut off.
 	mayServe := i.mayServe() && (view.Directory.Quorum || heard.rounds > 0)
 	next.directoryLost = directoryLost && mayServe
+	isAnyLost := directoryLost
 	for id, group := range view.Shards {
-		if lostFor, isLost := i.shardOutages[id].Observe(group, isProvisioned, now); isLost && mayServe {
+		lostFor, isLost := i.shardOutages[id].Observe(group, isProvisioned, now)
+		isAnyLost = isAnyLost || isLost
+		if isLost && mayServe {
 			if next.lostShards == nil {
 				next.lostShards = map[int]time.Duration{}
 			}
 			next.lostShards[id] = lostFor
 		}
 	}
+	next.refuses = isAnyLost && isProvisioned && !i.mayServe()
 	return next
 }
 
@@ -173,6 +179,12 @@ func (i *isolator) publish(next *situation) {
 	case (was.steppedBack || was.isIsolated()) && !next.steppedBack && !next.isIsolated():
 		logger.Warn("this node is no longer isolated or stepped back")
 	}
+	switch {
+	case next.refuses && !was.refuses:
+		logger.Error("this node has no quorum, and isolated_operation is off, so it serves nothing that needs one, not even an emergency")
+	case was.refuses && !next.refuses:
+		logger.Warn("this node no longer refuses requests for lack of a quorum")
+	}
 	if next.isIsolated() != was.isIsolated() {
 		i.editEdgeStatus(func(s *model.EdgeStatus) { s.Isolated = next.isIsolated() })
 	}
@@ -192,15 +204,24 @@ func (i *isolator) rolesChanged() {
 	}
 }
 
-var errSteppedBack = errors.New("this node is cut off from a majority that serves, and has stepped back; " +
-	"it serves only emergencies, in isolation")
+const hasSteppedBack = "this node is cut off from a majority that serves, and has stepped back"
+
+// advice tells an operator what to do about a question that this node cannot answer without a quorum.
+func (i *isolator) advice() string {
+	if i.situation.Load().steppedBack {
+		return "this node has stepped back, so ask another node"
+	}
+	return "ask another node, or try again when the quorum is back"
+}
 
 // err says why this node is not ready for lack of a quorum, if it has decided what to do about that.
 func (i *isolator) err() error {
 	now := i.situation.Load()
 	switch {
+	case now.steppedBack && i.mayServe():
+		return errors.New(hasSteppedBack + "; it serves only emergencies, in isolation")
 	case now.steppedBack:
-		return errSteppedBack
+		return errors.New(hasSteppedBack + "; it serves nothing, not even an emergency, because isolated_operation is off")
 	case !now.isIsolated():
 		return nil
 	}

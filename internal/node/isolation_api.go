@@ -42,6 +42,8 @@ func (s apiSource) Known(ctx context.Context, emergencies bool) (_ *model.Report
 	return all, missing
 }
 
+func (s apiSource) ShardOfSession(id uint64) int { return int(edgeShards(s).ShardOf(model.SlotOf(id))) }
+
 // join leaves out the emergency of a group that is there already. While a merge is under way, two shards report it.
 func join(all, more *model.Report) {
 	all.Sessions = append(all.Sessions, more.GetSessions()...)

@@ -111,6 +111,8 @@ func (s apiSource) Cluster() (c api.Cluster) {
 		address, _, _ := net.SplitHostPort(m.Address)
 		if sip := byName[m.Name].SIP; sip.IsValid() {
 			address = sip.Addr().String()
+		} else if sip, isRemembered := (*s.isolator.neighbors.addresses.Load())[m.Name]; isRemembered {
+			address = sip.Addr().String()
 		}
 		known := byName[m.Name]
 		node := api.Node{Name: m.Name, Address: address, SIP: known.sip, URL: known.URL, Alive: m.Alive,

@@ -16,7 +16,7 @@ func (n *Node) askShard(ctx context.Context, q *model.Query) (*model.Report, err
 	for {
 		shard := n.cluster.View().Shards[q.Shard]
 		if !shard.Quorum {
-			return nil, fmt.Errorf("shard %d has no quorum", q.Shard)
+			return nil, fmt.Errorf("shard %d has no quorum here; %s", q.Shard, n.isolator.advice())
 		}
 		if shard.Leader != "" {
 			if report, err := n.askNode(ctx, shard.Leader, q); err == nil {

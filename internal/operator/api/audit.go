@@ -45,7 +45,7 @@ func (s server) audit(w http.ResponseWriter, r *http.Request) {
 	defer cancel()
 	entries, err := s.Audit(ctx, filter, isTrue(r, "local"))
 	if err != nil {
-		unavailable(w, fmt.Errorf("%w; with local=true this node exports what it has", err))
+		unavailable(w, fmt.Errorf("%w; with local=true, or 'holdfast audit --local', this node exports what it has", err))
 		return
 	}
 	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(exportTimeout)) // If this fails, the default holds.

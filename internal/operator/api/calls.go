@@ -18,6 +18,7 @@ type Dispatcher interface {
 	Emergencies(ctx context.Context) ([]*model.EmergencyReport, error)
 	// Known returns the sessions, or else the emergencies, that can be learned of now, and the shards that have not answered.
 	Known(ctx context.Context, emergencies bool) (_ *model.Report, missing []int)
+	ShardOfSession(id uint64) int
 	// Order reports whether there was anything to end.
 	Order(ctx context.Context, order *model.Order) (bool, error)
 }
@@ -32,6 +33,8 @@ type Session struct {
 	ImminentPeril bool     `json:"imminent_peril"`
 	Participants  []string `json:"participants"`
 	Talker        string   `json:"talker"`
+	// Stale says that the call's shard has no leader, so that all but Talker is as it was when the shard lost it.
+	Stale bool `json:"stale,omitempty"`
 }
 
 func (s server) sessions(w http.ResponseWriter, r *http.Request) {
@@ -43,6 +46,7 @@ func (s server) sessions(w http.ResponseWriter, r *http.Request) {
 	sessions := make([]Session, len(reports))
 	for i, r := range reports {
 		sessions[i] = s.describeSession(r)
+		sessions[i].Stale = !model.IsIsolated(r.Id) && slices.Contains(missing, s.ShardOfSession(r.Id))
 	}
 	replyGathered(w, r, "sessions", sessions, missing)
 }

@@ -1045,6 +1045,7 @@ components:
         imminent_peril: {type: boolean}
         participants: {type: array, items: {type: string}}
         talker: {type: string}
+        stale: {type: boolean, description: "Only with partial=true. Its shard has no leader, and all but the talker is as it was at the loss"}
         legs: {type: array, items: {$ref: "#/components/schemas/Leg"}, description: "Only where one call is asked for"}
     Leg:
       type: object
