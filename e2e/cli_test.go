@@ -122,6 +122,23 @@ func TestTheTerminalRadioTalksFromAFile(t *testing.T) {
 	assert.Contains(t, tc.refuses(switchOn(dan, tc.Nodes[0], "", "--password", "wrong")), "check the user and the password")
 }
 
+// Its affiliation brings an invitation, which crosses its own INVITE.
+func TestTheTerminalRadioJoinsAGroupThatIsInAnEmergency(t *testing.T) {
+	tc := start(t, 1)
+	n := tc.Nodes[0]
+	tc.register(ann, n, pcmu).join(harbour, radio.Emergency())
+	speech := tc.file("speech.wav", string(audio.WAV(make([]int16, 5*audio.FrameSamples))))
+	for _, user := range []string{bob, cat, dan} {
+		cmd := exec.Command(program, "radio", strings.TrimPrefix(user, "sip:"), "--sip", n.SIP.String(), "--group", "harbour", "--talk", speech)
+		cmd.Env = []string{"HOLDFAST_PASSWORD=" + testbed.Password(user)}
+		joiner := tc.run("", cmd)
+
+		require.NoError(t, joiner.Wait(tc.ctx), joiner.output())
+		assert.NotContains(t, joiner.output(), "the server ended the call")
+		tc.awaitSession(n, func(s testbed.Session) bool { return sameSet(s.Participants, ann) })
+	}
+}
+
 // A congested node refuses an affiliation, and never an emergency.
 func TestTheTerminalRadiosEmergencyNeedsNoAffiliation(t *testing.T) {
 	tc := start(t, 1)

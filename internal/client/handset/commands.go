@@ -93,6 +93,8 @@ func (h *handset) dial(ctx context.Context, name string, call func(ctx context.C
 	if err != nil {
 		return err
 	}
+	h.dialling.Lock()
+	defer h.dialling.Unlock()
 	dialling, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	_ = h.leave(dialling, "") // There may be none.
@@ -103,6 +105,7 @@ func (h *handset) dial(ctx context.Context, name string, call func(ctx context.C
 		return err
 	}
 	h.printf("in a call with %s", id)
+	h.dialled = dialledCall{call: made, to: id, answered: time.Now()}
 	h.setCall(ctx, made)
 	return nil
 }

@@ -39,6 +39,9 @@ type Config struct {
 	Print  func(string)
 }
 
+// crossingTime is how long after the answer to our INVITE an earlier invitation can come. It is repeated after 500 ms (RFC 3261 17.1.1.2).
+const crossingTime = 600 * time.Millisecond
+
 type handset struct {
 	Config
 	radio *radio.Radio
@@ -46,6 +49,16 @@ type handset struct {
 	mu    sync.Mutex
 	call  *radio.Call
 	group string // The last that was joined.
+
+	dialling sync.Mutex // It is held through a dial, and guards dialled.
+	dialled  dialledCall
+}
+
+// dialledCall is the last call that the handset has made.
+type dialledCall struct {
+	call     *radio.Call
+	to       string
+	answered time.Time
 }
 
 // Run registers, and runs commands until it is told to quit, a script ends, or ctx does. An Input with no lines ends nothing.
@@ -183,9 +196,35 @@ func (h *handset) answerCalls(ctx context.Context) {
 		if err != nil {
 			return
 		}
-		h.printf("answered a call from %s", call.Invitation().Info().CallingUser)
-		h.setCall(ctx, call)
+		if own := h.crossedBy(call.Invitation()); own != nil {
+			go h.takeIfItOutlasts(ctx, call, own)
+		} else {
+			h.take(ctx, call)
+		}
 	}
+}
+
+func (h *handset) take(ctx context.Context, call *radio.Call) {
+	h.printf("answered a call from %s", call.Invitation().Info().CallingUser)
+	h.setCall(ctx, call)
+}
+
+func (h *handset) takeIfItOutlasts(ctx context.Context, call, own *radio.Call) {
+	_, _ = own.Await(ctx, func(s radio.State) bool { return s.Phase == radio.Ended }) // It fails with the cause of that end.
+	if ctx.Err() == nil && call.Err() == nil {
+		h.take(ctx, call)
+	}
+}
+
+// crossedBy returns our own call to the same group, if an invitation may have crossed its INVITE. The server then keeps ours.
+func (h *handset) crossedBy(invitation radio.Message) *radio.Call {
+	h.dialling.Lock()
+	defer h.dialling.Unlock()
+	own := h.dialled
+	if own.to != invitation.Info().CallingGroup || invitation.At.After(own.answered.Add(crossingTime)) {
+		return nil
+	}
+	return own.call
 }
 
 func (h *handset) readMessages(ctx context.Context) {
