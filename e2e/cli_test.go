@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/netip"
 	"os"
@@ -137,6 +138,29 @@ func TestTheTerminalRadioJoinsAGroupThatIsInAnEmergency(t *testing.T) {
 		assert.NotContains(t, joiner.output(), "the server ended the call")
 		tc.awaitSession(n, func(s testbed.Session) bool { return sameSet(s.Participants, ann) })
 	}
+}
+
+func TestTheTerminalRadioTalksInItsOldCallAfterAnIsolation(t *testing.T) {
+	tc := start(t, 3)
+	n := tc.Nodes[1]
+	commands, typed := io.Pipe()
+	cmd := exec.Command(program, "radio", strings.TrimPrefix(ann, "sip:"), "--sip", n.SIP.String(), "--group", "harbour")
+	cmd.Env, cmd.Stdin = []string{"HOLDFAST_PASSWORD=" + testbed.Password(ann)}, commands
+	terminal := tc.run("", cmd)
+	defer typed.Close()
+	tc.eventually(func() error { return mentions(terminal.output(), "in a call with "+harbour) })
+	tc.awaitReplicated()
+	tc.loseQuorum(n)
+	other := tc.register(bob, n, pcmu, staysAtItsNode, autoAnswer).join(harbour)
+	tc.eventually(func() error { return mentions(terminal.output(), "answered a call") })
+	tc.restart(tc.Others(n)...)
+	other.follow()
+	tc.eventually(func() error { return mentions(terminal.output(), "the call is over") })
+
+	_, err := fmt.Fprintln(typed, "talk", tc.file("speech.wav", string(audio.WAV(make([]int16, 5*audio.FrameSamples)))))
+
+	tc.must(errors.Join(err, typed.Close()))
+	require.NoError(t, terminal.Wait(tc.ctx), terminal.output())
 }
 
 // A congested node refuses an affiliation, and never an emergency.

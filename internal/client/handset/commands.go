@@ -81,10 +81,11 @@ func (h *handset) identity(text string) (string, error) {
 func (h *handset) current() (*radio.Call, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.call == nil || h.call.Err() != nil {
+	h.calls = slices.DeleteFunc(h.calls, hasEnded)
+	if len(h.calls) == 0 {
 		return nil, errors.New("there is no call: join a group first")
 	}
-	return h.call, nil
+	return h.calls[len(h.calls)-1], nil
 }
 
 // dial leaves the call that there is, and makes another.

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -47,8 +48,8 @@ type handset struct {
 	radio *radio.Radio
 
 	mu    sync.Mutex
-	call  *radio.Call
-	group string // The last that was joined.
+	calls []*radio.Call // Commands are for the newest that has not ended.
+	group string        // The last that was joined.
 
 	dialling sync.Mutex // It is held through a dial, and guards dialled.
 	dialled  dialledCall
@@ -160,7 +161,7 @@ func (h *handset) printf(format string, args ...any) {
 func (h *handset) register(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, registerTimeout)
 	defer cancel()
-	switch err := h.radio.Register(ctx); {
+	switch err := h.radio.RegisterAnywhere(ctx); {
 	case err == nil:
 		return nil
 	case errors.As(err, new(*tls.CertificateVerificationError)):
@@ -186,7 +187,12 @@ func (h *handset) reportRegistration(node netip.AddrPort, err error) {
 func (h *handset) deregister() {
 	ctx, cancel := context.WithTimeout(context.Background(), deregisterTimeout)
 	defer cancel()
-	_ = h.leave(ctx, "") // If the server is not told, its timers do the same.
+	h.mu.Lock()
+	calls := slices.Clone(h.calls)
+	h.mu.Unlock()
+	for _, call := range slices.DeleteFunc(calls, hasEnded) {
+		_ = call.Hangup(ctx) // If the server is not told, its timers do the same.
+	}
 	_ = h.radio.Deregister(ctx)
 }
 
@@ -227,6 +233,8 @@ func (h *handset) crossedBy(invitation radio.Message) *radio.Call {
 	return own.call
 }
 
+func hasEnded(call *radio.Call) bool { return call.Err() != nil }
+
 func (h *handset) readMessages(ctx context.Context) {
 	for {
 		m, err := h.radio.Messages.Next(ctx)
@@ -254,7 +262,7 @@ var levels = map[model.Level]string{
 // setCall makes a call the one that commands are for, and tells of it until it ends.
 func (h *handset) setCall(ctx context.Context, call *radio.Call) {
 	h.mu.Lock()
-	h.call = call
+	h.calls = append(slices.DeleteFunc(h.calls, hasEnded), call)
 	h.mu.Unlock()
 	go func() {
 		for last := (radio.State{Media: call.State().Media}); ; {

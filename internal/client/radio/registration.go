@@ -102,7 +102,7 @@ func (r *Radio) StayRegistered(ctx context.Context, report func(node netip.AddrP
 			if wake.Sleep(ctx, retry) != nil || r.ctx.Err() != nil {
 				return
 			}
-			node, err = netip.AddrPort{}, r.registerAnywhere(ctx)
+			node, err = netip.AddrPort{}, r.registerOrTurnAway(ctx)
 		}
 		if now := r.binding().flow.node; now != node {
 			report(now, nil)
@@ -156,11 +156,21 @@ func (r *Radio) checkFlow(ctx context.Context) error {
 			return nil
 		}
 	}
-	return r.registerAnywhere(ctx)
+	return r.registerOrTurnAway(ctx)
 }
 
-// registerAnywhere also turns away from a node that answers, but cannot serve.
-func (r *Radio) registerAnywhere(ctx context.Context) error {
+// RegisterAnywhere registers, and tries each other node in turn for as long as the answer is 503.
+func (r *Radio) RegisterAnywhere(ctx context.Context) (err error) {
+	for range r.cfg.Nodes {
+		if err = r.registerOrTurnAway(ctx); StatusOf(err) != sip.StatusServiceUnavailable {
+			break
+		}
+	}
+	return err
+}
+
+// registerOrTurnAway also turns away from a node that answers, but cannot serve.
+func (r *Radio) registerOrTurnAway(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, attemptTime)
 	defer cancel()
 	node := r.Node()
