@@ -73,6 +73,8 @@ type Dialog struct {
 	HeardAt     int64 `protobuf:"varint,33,opt,name=heard_at,json=heardAt,proto3" json:"heard_at,omitempty"`
 	// Since when we have tried in vain to reach the peer; 0 if we have not.
 	SilentSince int64 `protobuf:"varint,34,opt,name=silent_since,json=silentSince,proto3" json:"silent_since,omitempty"`
+	// After a merge, the leg ends at this time unless its peer answers something.
+	DoubtUntil int64 `protobuf:"varint,42,opt,name=doubt_until,json=doubtUntil,proto3" json:"doubt_until,omitempty"`
 	// After a request that failed, the next one waits.
 	RetryAt int64  `protobuf:"varint,35,opt,name=retry_at,json=retryAt,proto3" json:"retry_at,omitempty"`
 	Retries uint32 `protobuf:"varint,36,opt,name=retries,proto3" json:"retries,omitempty"`
@@ -354,6 +356,13 @@ func (x *Dialog) GetHeardAt() int64 {
 func (x *Dialog) GetSilentSince() int64 {
 	if x != nil {
 		return x.SilentSince
+	}
+	return 0
+}
+
+func (x *Dialog) GetDoubtUntil() int64 {
+	if x != nil {
+		return x.DoubtUntil
 	}
 	return 0
 }
@@ -1165,7 +1174,7 @@ var File_internal_model_dialog_proto protoreflect.FileDescriptor
 
 const file_internal_model_dialog_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xb4\n" +
+	"\x1binternal/model/dialog.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/message.proto\"\xd5\n" +
 	"\n" +
 	"\x06Dialog\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
@@ -1209,7 +1218,9 @@ const file_internal_model_dialog_proto_rawDesc = "" +
 	"we_refresh\x18\x1f \x01(\bR\tweRefresh\x12!\n" +
 	"\frefreshed_at\x18  \x01(\x03R\vrefreshedAt\x12\x19\n" +
 	"\bheard_at\x18! \x01(\x03R\aheardAt\x12!\n" +
-	"\fsilent_since\x18\" \x01(\x03R\vsilentSince\x12\x19\n" +
+	"\fsilent_since\x18\" \x01(\x03R\vsilentSince\x12\x1f\n" +
+	"\vdoubt_until\x18* \x01(\x03R\n" +
+	"doubtUntil\x12\x19\n" +
 	"\bretry_at\x18# \x01(\x03R\aretryAt\x12\x18\n" +
 	"\aretries\x18$ \x01(\rR\aretries\x121\n" +
 	"\frelease_info\x18% \x01(\v2\x0e.holdfast.InfoR\vreleaseInfo\x12%\n" +

@@ -56,6 +56,7 @@ func (m *Dialog) CloneVT() *Dialog {
 	r.RefreshedAt = m.RefreshedAt
 	r.HeardAt = m.HeardAt
 	r.SilentSince = m.SilentSince
+	r.DoubtUntil = m.DoubtUntil
 	r.RetryAt = m.RetryAt
 	r.Retries = m.Retries
 	r.ReleaseInfo = m.ReleaseInfo.CloneVT()
@@ -454,6 +455,9 @@ func (this *Dialog) EqualVT(that *Dialog) bool {
 	if this.KeysOverTls != that.KeysOverTls {
 		return false
 	}
+	if this.DoubtUntil != that.DoubtUntil {
+		return false
+	}
 	if len(this.SealedKeys) != len(that.SealedKeys) {
 		return false
 	}
@@ -829,6 +833,13 @@ func (m *Dialog) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 			i--
 			dAtA[i] = 0xa2
 		}
+	}
+	if m.DoubtUntil != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.DoubtUntil))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xd0
 	}
 	if m.KeysOverTls {
 		i--
@@ -2048,6 +2059,9 @@ func (m *Dialog) SizeVT() (n int) {
 	}
 	if m.KeysOverTls {
 		n += 3
+	}
+	if m.DoubtUntil != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.DoubtUntil))
 	}
 	if len(m.SealedKeys) > 0 {
 		for _, b := range m.SealedKeys {
@@ -3443,6 +3457,25 @@ func (m *Dialog) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.KeysOverTls = bool(v != 0)
+		case 42:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field DoubtUntil", wireType)
+			}
+			m.DoubtUntil = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.DoubtUntil |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		case 100:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field SealedKeys", wireType)

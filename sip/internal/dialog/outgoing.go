@@ -73,10 +73,15 @@ func (d *Dialogs) reinvite(dlg *model.Dialog, e call.Reinvite) {
 }
 
 // doubt frees the dialog for a re-INVITE. A peer that does not have the dialog would never send the ACK that it may be waiting for.
+// A device that has restarted answers nothing at all, and its user is not invited while the leg lasts, so the leg gets little time.
 func (d *Dialogs) doubt(dlg *model.Dialog) {
 	if dlg.Incoming.GetStatus() == 200 {
-		dlg.RetryAt, dlg.Retries = 0, 0
 		d.stopAwaitingACK(dlg)
+	}
+	dlg.RetryAt, dlg.Retries = 0, 0
+	if dlg.DoubtUntil == 0 {
+		dlg.DoubtUntil = d.now + doubtTime
+		d.repeatNow(dlg)
 	}
 }
 

@@ -22,6 +22,8 @@ const (
 	// A leg ends when nothing was heard for giveUpAfter, and we have tried for at least minProbingTime.
 	giveUpAfter    = 120 * model.Second
 	minProbingTime = giveUpAfter - probeAfter
+	// doubtTime lets a request be sent three times (RFC 3261 17.1.1.2).
+	doubtTime = 2 * model.Second
 )
 
 // Next returns when Tick is next due.
@@ -67,7 +69,7 @@ func (d *Dialogs) schedule(dlg *model.Dialog) {
 		dlg.Incoming.GetResend().GetAt(), dlg.Incoming.GetDeadline(),
 		dlg.Invite.GetResend().GetAt(), dlg.Invite.GetDeadline(), dlg.Invite.GetByeAt(),
 		dlg.Request.GetResend().GetAt(), dlg.Request.GetDeadline(),
-		expiry(dlg), probeDue(dlg), retry, ahead(refreshDue(dlg))))
+		expiry(dlg), doubtDue(dlg), probeDue(dlg), retry, ahead(refreshDue(dlg))))
 }
 
 // retransmit follows timers A, E and G of RFC 3261 17.
@@ -121,7 +123,7 @@ func (d *Dialogs) onTimeout(dlg *model.Dialog) bool {
 		d.sendEarlyBye(dlg)
 	case dlg.Released && timers.Due(dlg.RetryAt, d.now):
 		dlg.RetryAt = 0 // So that terminate takes its next step.
-	case timers.Due(expiry(dlg), d.now):
+	case timers.Due(expiry(dlg), d.now), timers.Due(doubtDue(dlg), d.now):
 		d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id, Lost: true})
 	case timers.Due(probeDue(dlg), d.now):
 		dlg.Request = d.sendRequest(dlg, wire.OPTIONS, nil, nil)
@@ -131,7 +133,16 @@ func (d *Dialogs) onTimeout(dlg *model.Dialog) bool {
 	return true
 }
 
-func (d *Dialogs) markAlive(dlg *model.Dialog) { dlg.HeardAt, dlg.SilentSince = d.now, 0 }
+func doubtDue(dlg *model.Dialog) int64 {
+	if !isRunning(dlg) {
+		return 0
+	}
+	return dlg.DoubtUntil
+}
+
+func (d *Dialogs) markAlive(dlg *model.Dialog) {
+	dlg.HeardAt, dlg.SilentSince, dlg.DoubtUntil = d.now, 0, 0
+}
 
 // MediaHeard takes a voice or floor packet as a sign of life. A leg whose signalling is in doubt then lasts for as long as it sends.
 func (d *Dialogs) MediaHeard(leg uint64, now int64) {
