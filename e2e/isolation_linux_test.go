@@ -64,6 +64,9 @@ func TestANodeThatHasSteppedBackPassesAnEmergencyOn(t *testing.T) {
 	heal := nc.cut(nc.Links(alone, true, true)...)
 	nc.awaitCount(alone, 1, "holdfast_stepped_back")
 	nc.refusal(stranded.Register(nc.ctx), 503)
+	newcomer := nc.newDevice(nc.Radio(cat, alone))
+	nc.must(newcomer.RegisterAnywhere(nc.ctx))
+	nc.must(newcomer.Deregister(nc.ctx))
 
 	raised := stranded.join(fire, radio.Emergency(), radio.Alert())
 

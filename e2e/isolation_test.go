@@ -187,8 +187,9 @@ func TestARadioStaysAtItsNodeWhileThatWaitsToServeInIsolation(t *testing.T) {
 		n.Kill()
 	}
 
-	raiser.join(fire, radio.Emergency())
+	answers := raiser.join(fire, radio.Emergency()).Call.Messages.Drain()
 
+	assert.True(t, slices.ContainsFunc(answers, func(m radio.Message) bool { return m.Status == 100 }), "no 100 Trying")
 	assert.Equal(t, survivor.SIP, raiser.Node())
 }
 
@@ -208,6 +209,23 @@ func TestACallThatRingsInIsolationCanBeCancelledAfterTheHeal(t *testing.T) {
 	tc.refusal(calling.Err(), 487)
 	require.ErrorIs(t, ringing.awaitEnd(), radio.ErrCancelled)
 	tc.awaitMerged()
+}
+
+func TestARadioThatHasRestartedInIsolationIsMovedToo(t *testing.T) {
+	tc := start(t, 3)
+	survivor := tc.Nodes[1]
+	crashed := tc.register(ann, survivor, staysAtItsNode)
+	crashed.join(fire)
+	tc.register(bob, survivor, staysAtItsNode, autoAnswer).join(fire)
+	tc.awaitReplicated()
+	tc.loseQuorum(survivor)
+	crashed.Close()
+	inIsolation := tc.register(ann, survivor, staysAtItsNode, autoAnswer).join(fire)
+
+	tc.restart(tc.Others(survivor)...)
+
+	moved := inIsolation.follow()
+	talkInTurn(moved, tc.register(cat, survivor).join(fire))
 }
 
 func TestAnEmergencyInACallThatWasUpTakesItsFloorAndCallsEveryone(t *testing.T) {

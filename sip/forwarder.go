@@ -231,7 +231,7 @@ func (f *forwarder) sendIfDue(p *pending, now time.Time) {
 		f.abandon(p, to.Refusal)
 	case now.Sub(p.arrived) > commitTimeout:
 		f.abandon(p, "the cluster did not commit in time")
-	case to.Undecided:
+	case to.KeepsClient:
 		f.keepClient(p)
 	case to.Node != "" && (to != p.sentTo || now.Sub(p.sentAt) > resendInterval):
 		if f.baselines[to.Node] == nil {

@@ -61,8 +61,9 @@ type Route struct {
 	Isolated bool
 	// Refusal is the cause of a 503.
 	Refusal string
-	// Undecided says that it waits until the node, which has no quorum, knows whether to serve in isolation.
-	Undecided bool
+	// KeepsClient says that it waits for an isolation to begin, and that its sender would find no better node.
+	// A node that may yet step back must not set it: its last answer can be lost, and a client that has had 100 Trying does not ask again.
+	KeepsClient bool
 }
 
 // ForwardedMessage is a SIP message on its way from an edge to its shard's leader.

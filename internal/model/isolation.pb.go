@@ -617,8 +617,10 @@ type NeighborReport struct {
 	// The node has a quorum of the directory, and serves clients.
 	CanServe bool `protobuf:"varint,1,opt,name=can_serve,json=canServe,proto3" json:"can_serve,omitempty"`
 	// The latest term of each shard that it knows to have been announced.
-	Terms         []uint64 `protobuf:"varint,2,rep,packed,name=terms,proto3" json:"terms,omitempty"`
-	Merged        *Merged  `protobuf:"bytes,3,opt,name=merged,proto3" json:"merged,omitempty"`
+	Terms  []uint64 `protobuf:"varint,2,rep,packed,name=terms,proto3" json:"terms,omitempty"`
+	Merged *Merged  `protobuf:"bytes,3,opt,name=merged,proto3" json:"merged,omitempty"`
+	// It may be true while can_serve is not yet, as during an election.
+	HasQuorum     bool `protobuf:"varint,9,opt,name=has_quorum,json=hasQuorum,proto3" json:"has_quorum,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -674,6 +676,13 @@ func (x *NeighborReport) GetMerged() *Merged {
 	return nil
 }
 
+func (x *NeighborReport) GetHasQuorum() bool {
+	if x != nil {
+		return x.HasQuorum
+	}
+	return false
+}
+
 var File_internal_model_isolation_proto protoreflect.FileDescriptor
 
 const file_internal_model_isolation_proto_rawDesc = "" +
@@ -720,11 +729,13 @@ const file_internal_model_isolation_proto_rawDesc = "" +
 	"\x02at\x18\x04 \x01(\x03R\x02at\"L\n" +
 	"\rNeighborQuery\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12%\n" +
-	"\x05merge\x18\x02 \x01(\v2\x0f.holdfast.MergeR\x05merge\"m\n" +
+	"\x05merge\x18\x02 \x01(\v2\x0f.holdfast.MergeR\x05merge\"\x8c\x01\n" +
 	"\x0eNeighborReport\x12\x1b\n" +
 	"\tcan_serve\x18\x01 \x01(\bR\bcanServe\x12\x14\n" +
 	"\x05terms\x18\x02 \x03(\x04R\x05terms\x12(\n" +
-	"\x06merged\x18\x03 \x01(\v2\x10.holdfast.MergedR\x06mergedB\x19Z\x17holdfast/internal/modelb\x06proto3"
+	"\x06merged\x18\x03 \x01(\v2\x10.holdfast.MergedR\x06merged\x12\x1d\n" +
+	"\n" +
+	"has_quorum\x18\t \x01(\bR\thasQuorumB\x19Z\x17holdfast/internal/modelb\x06proto3"
 
 var (
 	file_internal_model_isolation_proto_rawDescOnce sync.Once

@@ -250,6 +250,7 @@ func (m *NeighborReport) CloneVT() *NeighborReport {
 	r := new(NeighborReport)
 	r.CanServe = m.CanServe
 	r.Merged = m.Merged.CloneVT()
+	r.HasQuorum = m.HasQuorum
 	if rhs := m.Terms; rhs != nil {
 		tmpContainer := make([]uint64, len(rhs))
 		copy(tmpContainer, rhs)
@@ -612,6 +613,9 @@ func (this *NeighborReport) EqualVT(that *NeighborReport) bool {
 		}
 	}
 	if !this.Merged.EqualVT(that.Merged) {
+		return false
+	}
+	if this.HasQuorum != that.HasQuorum {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1194,6 +1198,16 @@ func (m *NeighborReport) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.HasQuorum {
+		i--
+		if m.HasQuorum {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x48
+	}
 	if m.Merged != nil {
 		size, err := m.Merged.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
@@ -1471,6 +1485,9 @@ func (m *NeighborReport) SizeVT() (n int) {
 	if m.Merged != nil {
 		l = m.Merged.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.HasQuorum {
+		n += 2
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2909,6 +2926,26 @@ func (m *NeighborReport) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field HasQuorum", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.HasQuorum = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

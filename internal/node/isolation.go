@@ -28,6 +28,8 @@ const isolationPoll = 50 * time.Millisecond
 type situation struct {
 	// steppedBack says that this node is the one that is cut off. It then serves only distress.
 	steppedBack bool
+	// findsNoQuorum says that no node which this one can ask has a quorum, so it is not about to step back.
+	findsNoQuorum bool
 	// directoryLost says that writes go to the overlay, unless the node has stepped back.
 	directoryLost bool
 	// lostShards has for how long each shard has been served in isolation, or could have been.
@@ -127,6 +129,7 @@ func (i *isolator) review(ctx context.Context) (isBusy bool) {
 func (i *isolator) decide(view *cluster.View, now time.Time) *situation {
 	heard, isProvisioned := i.neighbors.heard.Load(), i.directory.System() != nil
 	next := &situation{steppedBack: !view.Directory.Quorum && heard.majority.IsValid()}
+	next.findsNoQuorum = !view.Directory.Quorum && heard.rounds > 0 && !heard.foundQuorum && !next.steppedBack
 	_, directoryLost := i.directoryOutage.Observe(view.Directory, isProvisioned, now)
 	if directoryLost && !i.hasReadAhead {
 		i.readAhead()
@@ -188,7 +191,7 @@ func (i *isolator) publish(next *situation) {
 	if next.isIsolated() != was.isIsolated() {
 		i.editEdgeStatus(func(s *model.EdgeStatus) { s.Isolated = next.isIsolated() })
 	}
-	if next.steppedBack != was.steppedBack || len(next.lostShards) != len(was.lostShards) {
+	if next.steppedBack != was.steppedBack || next.findsNoQuorum != was.findsNoQuorum || len(next.lostShards) != len(was.lostShards) {
 		i.edge.LeadersChanged()
 	}
 }

@@ -47,6 +47,8 @@ type neighborNews struct {
 	terms    []uint64       // The highest of each shard that any has reported.
 	// dissent counts the latest rounds that disagree with majority on whether there is such a node.
 	dissent int
+	// foundQuorum says that a node had one in the latest round, even if it could not serve yet.
+	foundQuorum bool
 }
 
 func (b *neighbors) load(n *Node) {
@@ -126,8 +128,10 @@ func (i *isolator) askRound(news neighborNews) *neighborNews {
 	var majority netip.AddrPort
 	terms := make([]uint64, len(i.shards))
 	copy(terms, news.terms)
+	news.foundQuorum = false
 	for range asked {
 		a := <-answers
+		news.foundQuorum = news.foundQuorum || a.report.GetHasQuorum()
 		if a.report.GetCanServe() && (!majority.IsValid() || a.from == news.majority) {
 			majority = a.from
 		}
@@ -161,7 +165,8 @@ func (n *Node) answerNeighbor(ctx context.Context, callID string, sealed []byte)
 	}
 	view := n.cluster.View()
 	report := &model.NeighborReport{
-		CanServe: view.Directory.Quorum && n.cluster.DirectoryCurrent() && n.membersByName()[n.cfg.Name].servesClients(),
+		CanServe:  view.Directory.Quorum && n.cluster.DirectoryCurrent() && n.membersByName()[n.cfg.Name].servesClients(),
+		HasQuorum: view.Directory.Quorum,
 	}
 	for _, shard := range view.Shards {
 		report.Terms = append(report.Terms, shard.Term)

@@ -49,7 +49,8 @@ func (i *isolator) routeWithoutLeader(m *model.ForwardedMessage, isDistress bool
 	if isDistress && !i.hosts[id].isWanted.Swap(true) {
 		i.wake.Raise()
 	}
-	return model.Route{Undecided: !i.cluster.View().Shards[id].Quorum} // The decision comes well before the edge gives up.
+	// It waits for the host, which comes well before the edge gives up.
+	return model.Route{KeepsClient: i.situation.Load().findsNoQuorum}
 }
 
 // raiseInFormerCall tells the node that still runs the call's floor, whichever that is. It takes a second copy for a retransmission.
