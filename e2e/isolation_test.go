@@ -187,7 +187,7 @@ func TestARadioStaysAtItsNodeWhileThatWaitsToServeInIsolation(t *testing.T) {
 		n.Kill()
 	}
 
-	answers := raiser.join(fire, radio.Emergency()).Call.Messages.Drain()
+	answers := raiser.join(fire, radio.Emergency()).Messages.Drain()
 
 	assert.True(t, slices.ContainsFunc(answers, func(m radio.Message) bool { return m.Status == 100 }), "no 100 Trying")
 	assert.Equal(t, survivor.SIP, raiser.Node())
