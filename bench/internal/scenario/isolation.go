@@ -100,18 +100,22 @@ func (r *isolationRound) run(ctx context.Context, env *harness.Environment) (err
 	// The private call needs only two of these, but users take the nodes in turn, and the crew must begin with the first node.
 	system := harness.SystemOfUsers(crewSize)
 	provisionCrew(&system, groups)
-	if r.cluster, err = env.Start(ctx, system); err != nil {
+	r.cluster, err = env.Start(ctx, system)
+	if err != nil {
 		return err
 	}
 	defer r.cluster.Close()
-	if r.crew, err = newCrew(ctx, r.cluster, crewSize, groups); err != nil {
+	r.crew, err = newCrew(ctx, r.cluster, crewSize, groups)
+	if err != nil {
 		return err
 	}
 	r.unusedGroups = r.crew.groups
-	if r.caller, err = switchOn(ctx, r.cluster, 0, nil); err != nil {
+	r.caller, err = switchOn(ctx, r.cluster, 0, nil)
+	if err != nil {
 		return err
 	}
-	if r.callee, err = switchOn(ctx, r.cluster, len(r.cluster.Nodes), nil); err != nil {
+	r.callee, err = switchOn(ctx, r.cluster, len(r.cluster.Nodes), nil)
+	if err != nil {
 		return err
 	}
 	if err := r.strikeAndRepair(ctx); err != nil {
