@@ -25,11 +25,20 @@ const (
 	CancelPrivateEmergency
 	CancelImminentPeril
 	PhoneCall
+	AdhocCall
+	AdhocAlert
+	RegroupRight
+	ShortData
+	RemoteAffiliation
+	RemoteCall
+	RemoteGroupChange
+	CallBack
+	RevokeFloor
 
 	// AllRights includes those that are added later, apart from NamedRights.
 	AllRights = ^Right(0)
 	// NamedRights are those that a role has only if it names them, so that an upgrade grants nobody such a power.
-	NamedRights = PhoneCall
+	NamedRights = PhoneCall | RemoteAffiliation | RemoteCall
 )
 
 // DefaultPartnerRole is that of a partner's users, unless the partner's entry names one: all of a private call, and aliases.

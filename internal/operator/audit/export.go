@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -58,7 +59,8 @@ func KindName(kind model.AuditEvent_Kind) string {
 // ParseKind reads what KindName wrote.
 func ParseKind(name string) (model.AuditEvent_Kind, error) {
 	var names []string
-	for kind := range model.AuditEvent_Kind(len(model.AuditEvent_Kind_name)) {
+	for _, number := range slices.Sorted(maps.Keys(model.AuditEvent_Kind_name)) {
+		kind := model.AuditEvent_Kind(number)
 		if KindName(kind) == name {
 			return kind, nil
 		}

@@ -32,6 +32,15 @@ var rights = map[string]model.Right{
 	"cancel-group-emergency":   model.CancelGroupEmergency,
 	"cancel-private-emergency": model.CancelPrivateEmergency,
 	"cancel-imminent-peril":    model.CancelImminentPeril,
+	"adhoc-call":               model.AdhocCall,
+	"adhoc-alert":              model.AdhocAlert,
+	"regroup":                  model.RegroupRight,
+	"short-data":               model.ShortData,
+	"remote-affiliation":       model.RemoteAffiliation,
+	"remote-call":              model.RemoteCall,
+	"remote-group-change":      model.RemoteGroupChange,
+	"call-back":                model.CallBack,
+	"revoke-floor":             model.RevokeFloor,
 }
 
 var rightNames = slices.Sorted(maps.Keys(rights))

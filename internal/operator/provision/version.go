@@ -22,7 +22,16 @@ var laterKeys = []laterKey{
 	{"digest_algorithms in settings", 2, inSystem(func(s *model.System) bool { return len(s.DigestAlgorithms) > 0 })},
 	{"a group's media_encryption", 2, inAnyGroup(func(g *model.Group) bool { return g.MediaEncryption != 0 })},
 	{"gateways", 2, inSystem(func(s *model.System) bool { return len(s.Gateways) > 0 })},
-	{"the right phone-call", 2, inAnyRole(func(r *model.Role) bool { return r.Allows(model.PhoneCall) })},
+	{"the right phone-call", 2, namesRight(model.PhoneCall)},
+	{"the right adhoc-call", 2, namesRight(model.AdhocCall)},
+	{"the right adhoc-alert", 2, namesRight(model.AdhocAlert)},
+	{"the right regroup", 2, namesRight(model.RegroupRight)},
+	{"the right short-data", 2, namesRight(model.ShortData)},
+	{"the right remote-affiliation", 2, namesRight(model.RemoteAffiliation)},
+	{"the right remote-call", 2, namesRight(model.RemoteCall)},
+	{"the right remote-group-change", 2, namesRight(model.RemoteGroupChange)},
+	{"the right call-back", 2, namesRight(model.CallBack)},
+	{"the right revoke-floor", 2, namesRight(model.RevokeFloor)},
 	{"a user's phone_number", 2, inAnyUser(func(u *model.User) bool { return u.DialIn != nil })},
 	{"a group's phone_number", 2, inAnyGroup(func(g *model.Group) bool { return g.DialIn != nil })},
 	{"private_max_call_time in settings", 2, inSystem(func(s *model.System) bool { return s.PrivateMaxCallTime != 0 })},
@@ -41,8 +50,13 @@ func inSystem(uses func(*model.System) bool) func(*model.Provisioning) bool {
 	return func(p *model.Provisioning) bool { return p.System != nil && uses(p.System) }
 }
 
-func inAnyRole(uses func(*model.Role) bool) func(*model.Provisioning) bool {
-	return func(p *model.Provisioning) bool { return slices.ContainsFunc(p.Roles, uses) }
+// namesRight passes over a right that a role has through "all", since the first release keeps that word.
+func namesRight(right model.Right) func(*model.Provisioning) bool {
+	names := func(r *model.Role) bool {
+		throughAll := model.Right(r.Rights) == model.AllRights && right&model.NamedRights == 0
+		return r.Allows(right) && !throughAll
+	}
+	return func(p *model.Provisioning) bool { return slices.ContainsFunc(p.Roles, names) }
 }
 
 func inAnyUser(uses func(*model.User) bool) func(*model.Provisioning) bool {

@@ -16,6 +16,15 @@ var usesOfLaterKeys = map[string]string{
 	"gateways": `gateways: [{name: PSTN, addresses: [192.0.2.1, "tcp://[2001:db8::1]:5070", "tls://192.0.2.2"], prefixes: [+, +44 20],
   caller_id: +15550100, domain: sbc.example, ca_file: testdata/ca.pem}]`,
 	"the right phone-call":              "roles: {all: {allow: [all, phone-call]}, only: {allow: phone-call}}",
+	"the right adhoc-call":              "roles: {all: {allow: [all, adhoc-call]}, only: {allow: adhoc-call}}",
+	"the right adhoc-alert":             "roles: {all: {allow: [all, adhoc-alert]}, only: {allow: adhoc-alert}}",
+	"the right regroup":                 "roles: {all: {allow: [all, regroup]}, only: {allow: regroup}}",
+	"the right short-data":              "roles: {all: {allow: [all, short-data]}, only: {allow: short-data}}",
+	"the right remote-affiliation":      "roles: {all: {allow: [all, remote-affiliation]}, only: {allow: remote-affiliation}}",
+	"the right remote-call":             "roles: {all: {allow: [all, remote-call]}, only: {allow: remote-call}}",
+	"the right remote-group-change":     "roles: {all: {allow: [all, remote-group-change]}, only: {allow: remote-group-change}}",
+	"the right call-back":               "roles: {all: {allow: [all, call-back]}, only: {allow: call-back}}",
+	"the right revoke-floor":            "roles: {all: {allow: [all, revoke-floor]}, only: {allow: revoke-floor}}",
 	"a user's phone_number":             `users: [{id: "sip:a@x.org", phone_number: +15550100, phone_callers: [anyone, +*, +44*, +1555]}]`,
 	"a group's phone_number":            `groups: [{id: "sip:g@x.org", phone_number: +1 (555) 0100}]`,
 	"private_max_call_time in settings": "settings: {private_max_call_time: 5m}",
@@ -54,6 +63,7 @@ func TestADefaultThatIsSpelledOutNeedsNoLaterVersion(t *testing.T) {
 	require.True(t, parsed(t, "").EqualVT(spelledOut))
 	require.True(t, parsed(t, "").EqualVT(parsed(t, "settings: {isolated_operation: all}")))
 	require.NoError(t, CheckVersion(running(t), 1))
+	require.NoError(t, CheckVersion(parsed(t, "roles: {chief: {allow: all}}"), 1))
 }
 
 func TestARecorderThatCouldNotWorkOrWouldLeakItsKeysIsRefused(t *testing.T) {
