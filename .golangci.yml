@@ -19,13 +19,13 @@ linters:
           files: ["**/fsm/**", "!$test"]
           allow: [cmp, encoding/base64, errors, fmt, iter, maps, math$, slices, strconv, strings,
                   holdfast/internal/directory/alias, holdfast/internal/codec/body, holdfast/internal/call, holdfast/internal/codec/floormsg, holdfast/internal/machine/journal,
-                  holdfast/internal/codec/payload, holdfast/internal/codec/sdes,
+                  holdfast/internal/codec/payload, holdfast/internal/codec/sdes, holdfast/internal/codec/sds,
                   holdfast/internal/model, holdfast/internal/machine/timers, holdfast/fsm/internal]
         dialogs-are-pure:
           list-mode: strict
           files: ["**/sip/internal/dialog/**", "**/internal/call/affiliation/**", "!$test"]
           allow: [bytes, cmp, errors, fmt, hash/fnv, net/netip, slices, sort, strings,
-                  holdfast/internal/call, holdfast/internal/codec/body, holdfast/internal/codec/sdes, holdfast/internal/codec/uri, holdfast/internal/machine,
+                  holdfast/internal/call, holdfast/internal/codec/body, holdfast/internal/codec/sdes, holdfast/internal/codec/sds, holdfast/internal/codec/uri, holdfast/internal/machine,
                   holdfast/internal/model, holdfast/sip/internal/wire]
         rooms-stay-apart:
           list-mode: lax

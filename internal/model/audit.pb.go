@@ -51,6 +51,17 @@ const (
 	AuditEvent_EXPORTED AuditEvent_Kind = 19
 	// Likewise. A SIPREC recorder may have missed some voice.
 	AuditEvent_RECORDER_GAP AuditEvent_Kind = 20
+	// Likewise. Short data was accepted, has reached all its recipients, or has been given up for some.
+	AuditEvent_MESSAGE_SENT        AuditEvent_Kind = 30
+	AuditEvent_STATUS_SENT         AuditEvent_Kind = 31
+	AuditEvent_MESSAGE_DELIVERED   AuditEvent_Kind = 32
+	AuditEvent_MESSAGE_UNDELIVERED AuditEvent_Kind = 33
+	AuditEvent_MESSAGE_RECEIPT     AuditEvent_Kind = 34
+	// Likewise. One user has asked something of another's radio, or has done it in that one's place.
+	AuditEvent_REMOTE_REQUESTED   AuditEvent_Kind = 35
+	AuditEvent_REMOTE_ANSWERED    AuditEvent_Kind = 36
+	AuditEvent_REMOTE_AFFILIATION AuditEvent_Kind = 37
+	AuditEvent_FLOOR_REVOKED      AuditEvent_Kind = 38
 )
 
 // Enum value maps for AuditEvent_Kind.
@@ -77,6 +88,15 @@ var (
 		18: "LISTENED",
 		19: "EXPORTED",
 		20: "RECORDER_GAP",
+		30: "MESSAGE_SENT",
+		31: "STATUS_SENT",
+		32: "MESSAGE_DELIVERED",
+		33: "MESSAGE_UNDELIVERED",
+		34: "MESSAGE_RECEIPT",
+		35: "REMOTE_REQUESTED",
+		36: "REMOTE_ANSWERED",
+		37: "REMOTE_AFFILIATION",
+		38: "FLOOR_REVOKED",
 	}
 	AuditEvent_Kind_value = map[string]int32{
 		"UNKNOWN":                  0,
@@ -100,6 +120,15 @@ var (
 		"LISTENED":                 18,
 		"EXPORTED":                 19,
 		"RECORDER_GAP":             20,
+		"MESSAGE_SENT":             30,
+		"STATUS_SENT":              31,
+		"MESSAGE_DELIVERED":        32,
+		"MESSAGE_UNDELIVERED":      33,
+		"MESSAGE_RECEIPT":          34,
+		"REMOTE_REQUESTED":         35,
+		"REMOTE_ANSWERED":          36,
+		"REMOTE_AFFILIATION":       37,
+		"FLOOR_REVOKED":            38,
 	}
 )
 
@@ -635,7 +664,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xfa\x05\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xb8\a\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -651,7 +680,7 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	" \x01(\v2\x12.holdfast.PositionR\bposition\x12%\n" +
 	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\x12\x1f\n" +
 	"\visolated_on\x18( \x01(\tR\n" +
-	"isolatedOn\"\x8c\x03\n" +
+	"isolatedOn\"\xca\x04\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +
@@ -677,7 +706,16 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\x11EMERGENCY_REFUSED\x10\x11\x12\f\n" +
 	"\bLISTENED\x10\x12\x12\f\n" +
 	"\bEXPORTED\x10\x13\x12\x10\n" +
-	"\fRECORDER_GAP\x10\x14\"\xdf\x02\n" +
+	"\fRECORDER_GAP\x10\x14\x12\x10\n" +
+	"\fMESSAGE_SENT\x10\x1e\x12\x0f\n" +
+	"\vSTATUS_SENT\x10\x1f\x12\x15\n" +
+	"\x11MESSAGE_DELIVERED\x10 \x12\x17\n" +
+	"\x13MESSAGE_UNDELIVERED\x10!\x12\x13\n" +
+	"\x0fMESSAGE_RECEIPT\x10\"\x12\x14\n" +
+	"\x10REMOTE_REQUESTED\x10#\x12\x13\n" +
+	"\x0fREMOTE_ANSWERED\x10$\x12\x16\n" +
+	"\x12REMOTE_AFFILIATION\x10%\x12\x11\n" +
+	"\rFLOOR_REVOKED\x10&\"\xdf\x02\n" +
 	"\tLegReport\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x1c\n" +
 	"\treachable\x18\x02 \x01(\bR\treachable\x12\x18\n" +

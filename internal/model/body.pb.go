@@ -131,9 +131,11 @@ type Body struct {
 	Info       *Info                  `protobuf:"bytes,2,opt,name=info,proto3" json:"info,omitempty"`
 	Recipients *ResourceList          `protobuf:"bytes,3,opt,name=recipients,proto3" json:"recipients,omitempty"`
 	// Parts of any other type, untouched.
-	Others        []*Part     `protobuf:"bytes,4,rep,name=others,proto3" json:"others,omitempty"`
-	Presence      *Presence   `protobuf:"bytes,5,opt,name=presence,proto3" json:"presence,omitempty"`
-	Conference    *Conference `protobuf:"bytes,6,opt,name=conference,proto3" json:"conference,omitempty"`
+	Others     []*Part     `protobuf:"bytes,4,rep,name=others,proto3" json:"others,omitempty"`
+	Presence   *Presence   `protobuf:"bytes,5,opt,name=presence,proto3" json:"presence,omitempty"`
+	Conference *Conference `protobuf:"bytes,6,opt,name=conference,proto3" json:"conference,omitempty"`
+	// application/vnd.3gpp.mcdata-info+xml. Sent and stored from cluster version 2 on.
+	DataInfo      *Info `protobuf:"bytes,80,opt,name=data_info,json=dataInfo,proto3" json:"data_info,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -206,6 +208,13 @@ func (x *Body) GetPresence() *Presence {
 func (x *Body) GetConference() *Conference {
 	if x != nil {
 		return x.Conference
+	}
+	return nil
+}
+
+func (x *Body) GetDataInfo() *Info {
+	if x != nil {
+		return x.DataInfo
 	}
 	return nil
 }
@@ -537,9 +546,22 @@ type Info struct {
 	// Stored from cluster version 2 on.
 	EmergencyReceived Indication `protobuf:"varint,19,opt,name=emergency_received,json=emergencyReceived,proto3,enum=holdfast.Indication" json:"emergency_received,omitempty"`
 	// mc-org, of the user whose alert this is. Sent and stored from cluster version 2 on.
-	Organization  string `protobuf:"bytes,80,opt,name=organization,proto3" json:"organization,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Organization string `protobuf:"bytes,80,opt,name=organization,proto3" json:"organization,omitempty"`
+	// These are for remote control, and likewise.
+	ResponseType           string     `protobuf:"bytes,81,opt,name=response_type,json=responseType,proto3" json:"response_type,omitempty"`
+	Urgency                string     `protobuf:"bytes,82,opt,name=urgency,proto3" json:"urgency,omitempty"`
+	TimeOfRequest          string     `protobuf:"bytes,83,opt,name=time_of_request,json=timeOfRequest,proto3" json:"time_of_request,omitempty"`
+	GroupChangeOutcome     string     `protobuf:"bytes,84,opt,name=group_change_outcome,json=groupChangeOutcome,proto3" json:"group_change_outcome,omitempty"`
+	AffiliationRequired    Indication `protobuf:"varint,85,opt,name=affiliation_required,json=affiliationRequired,proto3,enum=holdfast.Indication" json:"affiliation_required,omitempty"`
+	RemoteCallOutcome      string     `protobuf:"bytes,86,opt,name=remote_call_outcome,json=remoteCallOutcome,proto3" json:"remote_call_outcome,omitempty"`
+	NotifyRemoteUser       Indication `protobuf:"varint,87,opt,name=notify_remote_user,json=notifyRemoteUser,proto3,enum=holdfast.Indication" json:"notify_remote_user,omitempty"`
+	RemoteCallPriority     string     `protobuf:"bytes,88,opt,name=remote_call_priority,json=remoteCallPriority,proto3" json:"remote_call_priority,omitempty"`
+	RemoteCallCommencement string     `protobuf:"bytes,89,opt,name=remote_call_commencement,json=remoteCallCommencement,proto3" json:"remote_call_commencement,omitempty"`
+	// These are read only to be refused.
+	CallTransfer   Indication `protobuf:"varint,90,opt,name=call_transfer,json=callTransfer,proto3,enum=holdfast.Indication" json:"call_transfer,omitempty"`
+	CallForwarding Indication `protobuf:"varint,91,opt,name=call_forwarding,json=callForwarding,proto3,enum=holdfast.Indication" json:"call_forwarding,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Info) Reset() {
@@ -717,6 +739,83 @@ func (x *Info) GetOrganization() string {
 		return x.Organization
 	}
 	return ""
+}
+
+func (x *Info) GetResponseType() string {
+	if x != nil {
+		return x.ResponseType
+	}
+	return ""
+}
+
+func (x *Info) GetUrgency() string {
+	if x != nil {
+		return x.Urgency
+	}
+	return ""
+}
+
+func (x *Info) GetTimeOfRequest() string {
+	if x != nil {
+		return x.TimeOfRequest
+	}
+	return ""
+}
+
+func (x *Info) GetGroupChangeOutcome() string {
+	if x != nil {
+		return x.GroupChangeOutcome
+	}
+	return ""
+}
+
+func (x *Info) GetAffiliationRequired() Indication {
+	if x != nil {
+		return x.AffiliationRequired
+	}
+	return Indication_ABSENT
+}
+
+func (x *Info) GetRemoteCallOutcome() string {
+	if x != nil {
+		return x.RemoteCallOutcome
+	}
+	return ""
+}
+
+func (x *Info) GetNotifyRemoteUser() Indication {
+	if x != nil {
+		return x.NotifyRemoteUser
+	}
+	return Indication_ABSENT
+}
+
+func (x *Info) GetRemoteCallPriority() string {
+	if x != nil {
+		return x.RemoteCallPriority
+	}
+	return ""
+}
+
+func (x *Info) GetRemoteCallCommencement() string {
+	if x != nil {
+		return x.RemoteCallCommencement
+	}
+	return ""
+}
+
+func (x *Info) GetCallTransfer() Indication {
+	if x != nil {
+		return x.CallTransfer
+	}
+	return Indication_ABSENT
+}
+
+func (x *Info) GetCallForwarding() Indication {
+	if x != nil {
+		return x.CallForwarding
+	}
+	return Indication_ABSENT
 }
 
 // Position is a place on WGS 84, in degrees.
@@ -1271,7 +1370,7 @@ var File_internal_model_body_proto protoreflect.FileDescriptor
 
 const file_internal_model_body_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/body.proto\x12\bholdfast\"\x97\x02\n" +
+	"\x19internal/model/body.proto\x12\bholdfast\"\xc4\x02\n" +
 	"\x04Body\x12%\n" +
 	"\x05media\x18\x01 \x01(\v2\x0f.holdfast.MediaR\x05media\x12\"\n" +
 	"\x04info\x18\x02 \x01(\v2\x0e.holdfast.InfoR\x04info\x126\n" +
@@ -1282,7 +1381,8 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\bpresence\x18\x05 \x01(\v2\x12.holdfast.PresenceR\bpresence\x124\n" +
 	"\n" +
 	"conference\x18\x06 \x01(\v2\x14.holdfast.ConferenceR\n" +
-	"conference\"\xb5\x02\n" +
+	"conference\x12+\n" +
+	"\tdata_info\x18P \x01(\v2\x0e.holdfast.InfoR\bdataInfo\"\xb5\x02\n" +
 	"\bPresence\x12\x16\n" +
 	"\x06entity\x18\x01 \x01(\tR\x06entity\x12\x1b\n" +
 	"\tclient_id\x18\x02 \x01(\tR\bclientId\x12\x16\n" +
@@ -1305,7 +1405,7 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\fcontent_type\x18\x01 \x01(\tR\vcontentType\x12\x18\n" +
 	"\acontent\x18\x02 \x01(\fR\acontent\"\"\n" +
 	"\fResourceList\x12\x12\n" +
-	"\x04uris\x18\x01 \x03(\tR\x04uris\"\xa5\a\n" +
+	"\x04uris\x18\x01 \x03(\tR\x04uris\"\xe1\v\n" +
 	"\x04Info\x12!\n" +
 	"\fsession_type\x18\x01 \x01(\tR\vsessionType\x12\x1f\n" +
 	"\vrequest_uri\x18\x02 \x01(\tR\n" +
@@ -1329,7 +1429,18 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\frequest_type\x18\x11 \x01(\tR\vrequestType\x12F\n" +
 	"\x14activated_alias_only\x18\x12 \x01(\x0e2\x14.holdfast.IndicationR\x12activatedAliasOnly\x12C\n" +
 	"\x12emergency_received\x18\x13 \x01(\x0e2\x14.holdfast.IndicationR\x11emergencyReceived\x12\"\n" +
-	"\forganization\x18P \x01(\tR\forganization\"D\n" +
+	"\forganization\x18P \x01(\tR\forganization\x12#\n" +
+	"\rresponse_type\x18Q \x01(\tR\fresponseType\x12\x18\n" +
+	"\aurgency\x18R \x01(\tR\aurgency\x12&\n" +
+	"\x0ftime_of_request\x18S \x01(\tR\rtimeOfRequest\x120\n" +
+	"\x14group_change_outcome\x18T \x01(\tR\x12groupChangeOutcome\x12G\n" +
+	"\x14affiliation_required\x18U \x01(\x0e2\x14.holdfast.IndicationR\x13affiliationRequired\x12.\n" +
+	"\x13remote_call_outcome\x18V \x01(\tR\x11remoteCallOutcome\x12B\n" +
+	"\x12notify_remote_user\x18W \x01(\x0e2\x14.holdfast.IndicationR\x10notifyRemoteUser\x120\n" +
+	"\x14remote_call_priority\x18X \x01(\tR\x12remoteCallPriority\x128\n" +
+	"\x18remote_call_commencement\x18Y \x01(\tR\x16remoteCallCommencement\x129\n" +
+	"\rcall_transfer\x18Z \x01(\x0e2\x14.holdfast.IndicationR\fcallTransfer\x12=\n" +
+	"\x0fcall_forwarding\x18[ \x01(\x0e2\x14.holdfast.IndicationR\x0ecallForwarding\"D\n" +
 	"\bPosition\x12\x1a\n" +
 	"\blatitude\x18\x01 \x01(\x01R\blatitude\x12\x1c\n" +
 	"\tlongitude\x18\x02 \x01(\x01R\tlongitude\"\x95\x02\n" +
@@ -1433,25 +1544,30 @@ var file_internal_model_body_proto_depIdxs = []int32{
 	5,  // 3: holdfast.Body.others:type_name -> holdfast.Part
 	3,  // 4: holdfast.Body.presence:type_name -> holdfast.Presence
 	4,  // 5: holdfast.Body.conference:type_name -> holdfast.Conference
-	0,  // 6: holdfast.Info.emergency:type_name -> holdfast.Indication
-	0,  // 7: holdfast.Info.alert:type_name -> holdfast.Indication
-	0,  // 8: holdfast.Info.imminent_peril:type_name -> holdfast.Indication
-	0,  // 9: holdfast.Info.broadcast:type_name -> holdfast.Indication
-	0,  // 10: holdfast.Info.alert_received:type_name -> holdfast.Indication
-	0,  // 11: holdfast.Info.call_to_alias:type_name -> holdfast.Indication
-	0,  // 12: holdfast.Info.activated_alias_only:type_name -> holdfast.Indication
-	0,  // 13: holdfast.Info.emergency_received:type_name -> holdfast.Indication
-	11, // 14: holdfast.Media.audio:type_name -> holdfast.Audio
-	13, // 15: holdfast.Media.floor:type_name -> holdfast.FloorChannel
-	10, // 16: holdfast.Media.other_audio:type_name -> holdfast.OtherAudio
-	11, // 17: holdfast.OtherAudio.audio:type_name -> holdfast.Audio
-	12, // 18: holdfast.Audio.formats:type_name -> holdfast.Format
-	1,  // 19: holdfast.Audio.direction:type_name -> holdfast.Direction
-	20, // [20:20] is the sub-list for method output_type
-	20, // [20:20] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	7,  // 6: holdfast.Body.data_info:type_name -> holdfast.Info
+	0,  // 7: holdfast.Info.emergency:type_name -> holdfast.Indication
+	0,  // 8: holdfast.Info.alert:type_name -> holdfast.Indication
+	0,  // 9: holdfast.Info.imminent_peril:type_name -> holdfast.Indication
+	0,  // 10: holdfast.Info.broadcast:type_name -> holdfast.Indication
+	0,  // 11: holdfast.Info.alert_received:type_name -> holdfast.Indication
+	0,  // 12: holdfast.Info.call_to_alias:type_name -> holdfast.Indication
+	0,  // 13: holdfast.Info.activated_alias_only:type_name -> holdfast.Indication
+	0,  // 14: holdfast.Info.emergency_received:type_name -> holdfast.Indication
+	0,  // 15: holdfast.Info.affiliation_required:type_name -> holdfast.Indication
+	0,  // 16: holdfast.Info.notify_remote_user:type_name -> holdfast.Indication
+	0,  // 17: holdfast.Info.call_transfer:type_name -> holdfast.Indication
+	0,  // 18: holdfast.Info.call_forwarding:type_name -> holdfast.Indication
+	11, // 19: holdfast.Media.audio:type_name -> holdfast.Audio
+	13, // 20: holdfast.Media.floor:type_name -> holdfast.FloorChannel
+	10, // 21: holdfast.Media.other_audio:type_name -> holdfast.OtherAudio
+	11, // 22: holdfast.OtherAudio.audio:type_name -> holdfast.Audio
+	12, // 23: holdfast.Audio.formats:type_name -> holdfast.Format
+	1,  // 24: holdfast.Audio.direction:type_name -> holdfast.Direction
+	25, // [25:25] is the sub-list for method output_type
+	25, // [25:25] is the sub-list for method input_type
+	25, // [25:25] is the sub-list for extension type_name
+	25, // [25:25] is the sub-list for extension extendee
+	0,  // [0:25] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_body_proto_init() }

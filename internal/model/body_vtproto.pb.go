@@ -31,6 +31,7 @@ func (m *Body) CloneVT() *Body {
 	r.Recipients = m.Recipients.CloneVT()
 	r.Presence = m.Presence.CloneVT()
 	r.Conference = m.Conference.CloneVT()
+	r.DataInfo = m.DataInfo.CloneVT()
 	if rhs := m.Others; rhs != nil {
 		tmpContainer := make([]*Part, len(rhs))
 		for k, v := range rhs {
@@ -185,6 +186,17 @@ func (m *Info) CloneVT() *Info {
 	r.ActivatedAliasOnly = m.ActivatedAliasOnly
 	r.EmergencyReceived = m.EmergencyReceived
 	r.Organization = m.Organization
+	r.ResponseType = m.ResponseType
+	r.Urgency = m.Urgency
+	r.TimeOfRequest = m.TimeOfRequest
+	r.GroupChangeOutcome = m.GroupChangeOutcome
+	r.AffiliationRequired = m.AffiliationRequired
+	r.RemoteCallOutcome = m.RemoteCallOutcome
+	r.NotifyRemoteUser = m.NotifyRemoteUser
+	r.RemoteCallPriority = m.RemoteCallPriority
+	r.RemoteCallCommencement = m.RemoteCallCommencement
+	r.CallTransfer = m.CallTransfer
+	r.CallForwarding = m.CallForwarding
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -396,6 +408,9 @@ func (this *Body) EqualVT(that *Body) bool {
 		return false
 	}
 	if !this.Conference.EqualVT(that.Conference) {
+		return false
+	}
+	if !this.DataInfo.EqualVT(that.DataInfo) {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -629,6 +644,39 @@ func (this *Info) EqualVT(that *Info) bool {
 		return false
 	}
 	if this.Organization != that.Organization {
+		return false
+	}
+	if this.ResponseType != that.ResponseType {
+		return false
+	}
+	if this.Urgency != that.Urgency {
+		return false
+	}
+	if this.TimeOfRequest != that.TimeOfRequest {
+		return false
+	}
+	if this.GroupChangeOutcome != that.GroupChangeOutcome {
+		return false
+	}
+	if this.AffiliationRequired != that.AffiliationRequired {
+		return false
+	}
+	if this.RemoteCallOutcome != that.RemoteCallOutcome {
+		return false
+	}
+	if this.NotifyRemoteUser != that.NotifyRemoteUser {
+		return false
+	}
+	if this.RemoteCallPriority != that.RemoteCallPriority {
+		return false
+	}
+	if this.RemoteCallCommencement != that.RemoteCallCommencement {
+		return false
+	}
+	if this.CallTransfer != that.CallTransfer {
+		return false
+	}
+	if this.CallForwarding != that.CallForwarding {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -926,6 +974,18 @@ func (m *Body) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.DataInfo != nil {
+		size, err := m.DataInfo.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x82
 	}
 	if m.Conference != nil {
 		size, err := m.Conference.MarshalToSizedBufferVT(dAtA[:i])
@@ -1306,6 +1366,97 @@ func (m *Info) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.CallForwarding != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.CallForwarding))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0xd8
+	}
+	if m.CallTransfer != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.CallTransfer))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0xd0
+	}
+	if len(m.RemoteCallCommencement) > 0 {
+		i -= len(m.RemoteCallCommencement)
+		copy(dAtA[i:], m.RemoteCallCommencement)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.RemoteCallCommencement)))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0xca
+	}
+	if len(m.RemoteCallPriority) > 0 {
+		i -= len(m.RemoteCallPriority)
+		copy(dAtA[i:], m.RemoteCallPriority)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.RemoteCallPriority)))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0xc2
+	}
+	if m.NotifyRemoteUser != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.NotifyRemoteUser))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0xb8
+	}
+	if len(m.RemoteCallOutcome) > 0 {
+		i -= len(m.RemoteCallOutcome)
+		copy(dAtA[i:], m.RemoteCallOutcome)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.RemoteCallOutcome)))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0xb2
+	}
+	if m.AffiliationRequired != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.AffiliationRequired))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0xa8
+	}
+	if len(m.GroupChangeOutcome) > 0 {
+		i -= len(m.GroupChangeOutcome)
+		copy(dAtA[i:], m.GroupChangeOutcome)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.GroupChangeOutcome)))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0xa2
+	}
+	if len(m.TimeOfRequest) > 0 {
+		i -= len(m.TimeOfRequest)
+		copy(dAtA[i:], m.TimeOfRequest)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.TimeOfRequest)))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x9a
+	}
+	if len(m.Urgency) > 0 {
+		i -= len(m.Urgency)
+		copy(dAtA[i:], m.Urgency)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Urgency)))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x92
+	}
+	if len(m.ResponseType) > 0 {
+		i -= len(m.ResponseType)
+		copy(dAtA[i:], m.ResponseType)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.ResponseType)))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x8a
 	}
 	if len(m.Organization) > 0 {
 		i -= len(m.Organization)
@@ -1958,6 +2109,10 @@ func (m *Body) SizeVT() (n int) {
 		l = m.Conference.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
+	if m.DataInfo != nil {
+		l = m.DataInfo.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -2161,6 +2316,46 @@ func (m *Info) SizeVT() (n int) {
 	l = len(m.Organization)
 	if l > 0 {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.ResponseType)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.Urgency)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.TimeOfRequest)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.GroupChangeOutcome)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.AffiliationRequired != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.AffiliationRequired))
+	}
+	l = len(m.RemoteCallOutcome)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.NotifyRemoteUser != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.NotifyRemoteUser))
+	}
+	l = len(m.RemoteCallPriority)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.RemoteCallCommencement)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.CallTransfer != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.CallTransfer))
+	}
+	if m.CallForwarding != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.CallForwarding))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2604,6 +2799,42 @@ func (m *Body) UnmarshalVT(dAtA []byte) error {
 				m.Conference = &Conference{}
 			}
 			if err := m.Conference.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 80:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field DataInfo", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.DataInfo == nil {
+				m.DataInfo = &Info{}
+			}
+			if err := m.DataInfo.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
@@ -3935,6 +4166,306 @@ func (m *Info) UnmarshalVT(dAtA []byte) error {
 			}
 			m.Organization = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 81:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ResponseType", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.ResponseType = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 82:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Urgency", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Urgency = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 83:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field TimeOfRequest", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.TimeOfRequest = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 84:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field GroupChangeOutcome", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.GroupChangeOutcome = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 85:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field AffiliationRequired", wireType)
+			}
+			m.AffiliationRequired = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.AffiliationRequired |= Indication(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 86:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field RemoteCallOutcome", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.RemoteCallOutcome = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 87:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field NotifyRemoteUser", wireType)
+			}
+			m.NotifyRemoteUser = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.NotifyRemoteUser |= Indication(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 88:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field RemoteCallPriority", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.RemoteCallPriority = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 89:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field RemoteCallCommencement", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.RemoteCallCommencement = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 90:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field CallTransfer", wireType)
+			}
+			m.CallTransfer = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.CallTransfer |= Indication(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 91:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field CallForwarding", wireType)
+			}
+			m.CallForwarding = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.CallForwarding |= Indication(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -300,8 +300,10 @@ type System struct {
 	// Sorted by name.
 	Recorders         []*Recorder       `protobuf:"bytes,34,rep,name=recorders,proto3" json:"recorders,omitempty"`
 	IsolatedOperation IsolatedOperation `protobuf:"varint,40,opt,name=isolated_operation,json=isolatedOperation,proto3,enum=holdfast.IsolatedOperation" json:"isolated_operation,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// How long short data waits for a recipient; 0 means the default.
+	MessageLifetime int64 `protobuf:"varint,85,opt,name=message_lifetime,json=messageLifetime,proto3" json:"message_lifetime,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *System) Reset() {
@@ -514,6 +516,13 @@ func (x *System) GetIsolatedOperation() IsolatedOperation {
 		return x.IsolatedOperation
 	}
 	return IsolatedOperation_ISOLATED_ALL
+}
+
+func (x *System) GetMessageLifetime() int64 {
+	if x != nil {
+		return x.MessageLifetime
+	}
+	return 0
 }
 
 // Recorder is a SIPREC server.
@@ -1314,7 +1323,10 @@ type Group struct {
 	// TNG3; 0 means no limit.
 	MaxCallTime int64 `protobuf:"varint,81,opt,name=max_call_time,json=maxCallTime,proto3" json:"max_call_time,omitempty"`
 	// It overrides the system's.
-	Record        *bool `protobuf:"varint,18,opt,name=record,proto3,oneof" json:"record,omitempty"`
+	Record      *bool `protobuf:"varint,18,opt,name=record,proto3,oneof" json:"record,omitempty"`
+	NoShortData bool  `protobuf:"varint,82,opt,name=no_short_data,json=noShortData,proto3" json:"no_short_data,omitempty"`
+	// Sorted by ID.
+	Statuses      []*GroupStatus `protobuf:"bytes,83,rep,name=statuses,proto3" json:"statuses,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1489,6 +1501,73 @@ func (x *Group) GetRecord() bool {
 	return false
 }
 
+func (x *Group) GetNoShortData() bool {
+	if x != nil {
+		return x.NoShortData
+	}
+	return false
+}
+
+func (x *Group) GetStatuses() []*GroupStatus {
+	if x != nil {
+		return x.Statuses
+	}
+	return nil
+}
+
+// GroupStatus is a status that a group's members may send (TS 24.282 clause 14).
+type GroupStatus struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Label         string                 `protobuf:"bytes,2,opt,name=label,proto3" json:"label,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GroupStatus) Reset() {
+	*x = GroupStatus{}
+	mi := &file_internal_model_directory_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GroupStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GroupStatus) ProtoMessage() {}
+
+func (x *GroupStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GroupStatus.ProtoReflect.Descriptor instead.
+func (*GroupStatus) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *GroupStatus) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *GroupStatus) GetLabel() string {
+	if x != nil {
+		return x.Label
+	}
+	return ""
+}
+
 // Alias is a functional alias: a role that users take on, and others call.
 type Alias struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1509,7 +1588,7 @@ type Alias struct {
 
 func (x *Alias) Reset() {
 	*x = Alias{}
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1521,7 +1600,7 @@ func (x *Alias) String() string {
 func (*Alias) ProtoMessage() {}
 
 func (x *Alias) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1534,7 +1613,7 @@ func (x *Alias) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Alias.ProtoReflect.Descriptor instead.
 func (*Alias) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Alias) GetId() string {
@@ -1605,7 +1684,7 @@ type Area struct {
 
 func (x *Area) Reset() {
 	*x = Area{}
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1617,7 +1696,7 @@ func (x *Area) String() string {
 func (*Area) ProtoMessage() {}
 
 func (x *Area) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1630,7 +1709,7 @@ func (x *Area) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Area.ProtoReflect.Descriptor instead.
 func (*Area) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Area) GetName() string {
@@ -1663,7 +1742,7 @@ type Shape struct {
 
 func (x *Shape) Reset() {
 	*x = Shape{}
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1675,7 +1754,7 @@ func (x *Shape) String() string {
 func (*Shape) ProtoMessage() {}
 
 func (x *Shape) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1688,7 +1767,7 @@ func (x *Shape) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shape.ProtoReflect.Descriptor instead.
 func (*Shape) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Shape) GetPolygons() []*Polygon {
@@ -1708,7 +1787,7 @@ type Polygon struct {
 
 func (x *Polygon) Reset() {
 	*x = Polygon{}
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1720,7 +1799,7 @@ func (x *Polygon) String() string {
 func (*Polygon) ProtoMessage() {}
 
 func (x *Polygon) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1733,7 +1812,7 @@ func (x *Polygon) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Polygon.ProtoReflect.Descriptor instead.
 func (*Polygon) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Polygon) GetRings() []*Ring {
@@ -1753,7 +1832,7 @@ type Ring struct {
 
 func (x *Ring) Reset() {
 	*x = Ring{}
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1765,7 +1844,7 @@ func (x *Ring) String() string {
 func (*Ring) ProtoMessage() {}
 
 func (x *Ring) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1778,7 +1857,7 @@ func (x *Ring) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ring.ProtoReflect.Descriptor instead.
 func (*Ring) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Ring) GetCoordinates() []float64 {
@@ -1808,7 +1887,7 @@ type Token struct {
 
 func (x *Token) Reset() {
 	*x = Token{}
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1820,7 +1899,7 @@ func (x *Token) String() string {
 func (*Token) ProtoMessage() {}
 
 func (x *Token) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1833,7 +1912,7 @@ func (x *Token) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Token.ProtoReflect.Descriptor instead.
 func (*Token) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Token) GetName() string {
@@ -1897,7 +1976,7 @@ type Location struct {
 
 func (x *Location) Reset() {
 	*x = Location{}
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1909,7 +1988,7 @@ func (x *Location) String() string {
 func (*Location) ProtoMessage() {}
 
 func (x *Location) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1922,7 +2001,7 @@ func (x *Location) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Location.ProtoReflect.Descriptor instead.
 func (*Location) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Location) GetPosition() *Position {
@@ -1954,7 +2033,7 @@ type Registration struct {
 
 func (x *Registration) Reset() {
 	*x = Registration{}
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1966,7 +2045,7 @@ func (x *Registration) String() string {
 func (*Registration) ProtoMessage() {}
 
 func (x *Registration) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1979,7 +2058,7 @@ func (x *Registration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registration.ProtoReflect.Descriptor instead.
 func (*Registration) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Registration) GetBindings() []*Binding {
@@ -2026,14 +2105,16 @@ type Binding struct {
 	// Its connection has closed, so it reaches nobody.
 	Closed bool `protobuf:"varint,24,opt,name=closed,proto3" json:"closed,omitempty"`
 	// The devices that a core has registered by third-party REGISTERs. They share this binding, since the core forks to them.
-	CoreDevices   []*CoreDevice `protobuf:"bytes,25,rep,name=core_devices,json=coreDevices,proto3" json:"core_devices,omitempty"`
+	CoreDevices []*CoreDevice `protobuf:"bytes,25,rep,name=core_devices,json=coreDevices,proto3" json:"core_devices,omitempty"`
+	// Its Contact names no mission critical service.
+	Plain         bool `protobuf:"varint,80,opt,name=plain,proto3" json:"plain,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2045,7 +2126,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2058,7 +2139,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Binding) GetContact() string {
@@ -2152,6 +2233,13 @@ func (x *Binding) GetCoreDevices() []*CoreDevice {
 	return nil
 }
 
+func (x *Binding) GetPlain() bool {
+	if x != nil {
+		return x.Plain
+	}
+	return false
+}
+
 type CoreDevice struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Its +sip.instance, or else its Contact.
@@ -2164,7 +2252,7 @@ type CoreDevice struct {
 
 func (x *CoreDevice) Reset() {
 	*x = CoreDevice{}
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2176,7 +2264,7 @@ func (x *CoreDevice) String() string {
 func (*CoreDevice) ProtoMessage() {}
 
 func (x *CoreDevice) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2189,7 +2277,7 @@ func (x *CoreDevice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CoreDevice.ProtoReflect.Descriptor instead.
 func (*CoreDevice) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *CoreDevice) GetName() string {
@@ -2236,7 +2324,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2248,7 +2336,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2261,7 +2349,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Flow) GetEdge() string {
@@ -2357,7 +2445,7 @@ type Affiliation struct {
 
 func (x *Affiliation) Reset() {
 	*x = Affiliation{}
-	mi := &file_internal_model_directory_proto_msgTypes[24]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2369,7 +2457,7 @@ func (x *Affiliation) String() string {
 func (*Affiliation) ProtoMessage() {}
 
 func (x *Affiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[24]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2382,7 +2470,7 @@ func (x *Affiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Affiliation.ProtoReflect.Descriptor instead.
 func (*Affiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{24}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Affiliation) GetGroups() []string {
@@ -2430,7 +2518,7 @@ type Activation struct {
 
 func (x *Activation) Reset() {
 	*x = Activation{}
-	mi := &file_internal_model_directory_proto_msgTypes[25]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2442,7 +2530,7 @@ func (x *Activation) String() string {
 func (*Activation) ProtoMessage() {}
 
 func (x *Activation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[25]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2455,7 +2543,7 @@ func (x *Activation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Activation.ProtoReflect.Descriptor instead.
 func (*Activation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{25}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Activation) GetHoldings() []*Holding {
@@ -2505,7 +2593,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_internal_model_directory_proto_msgTypes[26]
+	mi := &file_internal_model_directory_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2517,7 +2605,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[26]
+	mi := &file_internal_model_directory_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2530,7 +2618,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{26}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Holding) GetAlias() string {
@@ -2558,7 +2646,7 @@ type AliasVersion struct {
 
 func (x *AliasVersion) Reset() {
 	*x = AliasVersion{}
-	mi := &file_internal_model_directory_proto_msgTypes[27]
+	mi := &file_internal_model_directory_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2570,7 +2658,7 @@ func (x *AliasVersion) String() string {
 func (*AliasVersion) ProtoMessage() {}
 
 func (x *AliasVersion) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[27]
+	mi := &file_internal_model_directory_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2583,7 +2671,7 @@ func (x *AliasVersion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AliasVersion.ProtoReflect.Descriptor instead.
 func (*AliasVersion) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{27}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *AliasVersion) GetCount() uint64 {
@@ -2609,7 +2697,7 @@ type Publication struct {
 
 func (x *Publication) Reset() {
 	*x = Publication{}
-	mi := &file_internal_model_directory_proto_msgTypes[28]
+	mi := &file_internal_model_directory_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2621,7 +2709,7 @@ func (x *Publication) String() string {
 func (*Publication) ProtoMessage() {}
 
 func (x *Publication) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[28]
+	mi := &file_internal_model_directory_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2634,7 +2722,7 @@ func (x *Publication) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Publication.ProtoReflect.Descriptor instead.
 func (*Publication) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{28}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Publication) GetClientId() string {
@@ -2675,7 +2763,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xee\t\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\x99\n" +
+	"\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -2703,7 +2792,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\bwebhooks\x18  \x03(\v2\x11.holdfast.WebhookR\bwebhooks\x12/\n" +
 	"\x06record\x18! \x01(\x0e2\x17.holdfast.System.RecordR\x06record\x120\n" +
 	"\trecorders\x18\" \x03(\v2\x12.holdfast.RecorderR\trecorders\x12J\n" +
-	"\x12isolated_operation\x18( \x01(\x0e2\x1b.holdfast.IsolatedOperationR\x11isolatedOperation\"+\n" +
+	"\x12isolated_operation\x18( \x01(\x0e2\x1b.holdfast.IsolatedOperationR\x11isolatedOperation\x12)\n" +
+	"\x10message_lifetime\x18U \x01(\x03R\x0fmessageLifetime\"+\n" +
 	"\x06Record\x12\a\n" +
 	"\x03OFF\x10\x00\x12\x0f\n" +
 	"\vEMERGENCIES\x10\x01\x12\a\n" +
@@ -2765,7 +2855,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"Credential\x12\x1a\n" +
 	"\busername\x18\x01 \x01(\tR\busername\x12\x10\n" +
 	"\x03md5\x18\x02 \x01(\fR\x03md5\x12\x16\n" +
-	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\xd5\x05\n" +
+	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\xac\x06\n" +
 	"\x05Group\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12 \n" +
@@ -2788,8 +2878,13 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x10media_encryption\x18\x11 \x01(\x0e2\x19.holdfast.MediaEncryptionR\x0fmediaEncryption\x12)\n" +
 	"\adial_in\x18P \x01(\v2\x10.holdfast.DialInR\x06dialIn\x12\"\n" +
 	"\rmax_call_time\x18Q \x01(\x03R\vmaxCallTime\x12\x1b\n" +
-	"\x06record\x18\x12 \x01(\bH\x00R\x06record\x88\x01\x01B\t\n" +
-	"\a_record\"\xfa\x01\n" +
+	"\x06record\x18\x12 \x01(\bH\x00R\x06record\x88\x01\x01\x12\"\n" +
+	"\rno_short_data\x18R \x01(\bR\vnoShortData\x121\n" +
+	"\bstatuses\x18S \x03(\v2\x15.holdfast.GroupStatusR\bstatusesB\t\n" +
+	"\a_record\"3\n" +
+	"\vGroupStatus\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12\x14\n" +
+	"\x05label\x18\x02 \x01(\tR\x05label\"\xfa\x01\n" +
 	"\x05Alias\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05users\x18\x02 \x03(\tR\x05users\x12\x18\n" +
@@ -2825,7 +2920,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\bbindings\x18\x01 \x03(\v2\x11.holdfast.BindingR\bbindings\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x06R\x05epoch\x12&\n" +
 	"\x0epreestablished\x18\n" +
-	" \x01(\bR\x0epreestablished\"\xc0\x03\n" +
+	" \x01(\bR\x0epreestablished\"\xd6\x03\n" +
 	"\aBinding\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\tR\acontact\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12\"\n" +
@@ -2840,7 +2935,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x0epassword_stamp\x18\x16 \x01(\x06R\rpasswordStamp\x12\x15\n" +
 	"\x06reg_id\x18\x17 \x01(\rR\x05regId\x12\x16\n" +
 	"\x06closed\x18\x18 \x01(\bR\x06closed\x127\n" +
-	"\fcore_devices\x18\x19 \x03(\v2\x14.holdfast.CoreDeviceR\vcoreDevicesB\x13\n" +
+	"\fcore_devices\x18\x19 \x03(\v2\x14.holdfast.CoreDeviceR\vcoreDevices\x12\x14\n" +
+	"\x05plain\x18P \x01(\bR\x05plainB\x13\n" +
 	"\x11_automatic_answer\"?\n" +
 	"\n" +
 	"CoreDevice\x12\x12\n" +
@@ -2909,7 +3005,7 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
+var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
 var file_internal_model_directory_proto_goTypes = []any{
 	(IsolatedOperation)(0), // 0: holdfast.IsolatedOperation
 	(MediaEncryption)(0),   // 1: holdfast.MediaEncryption
@@ -2927,30 +3023,31 @@ var file_internal_model_directory_proto_goTypes = []any{
 	(*User)(nil),           // 13: holdfast.User
 	(*Credential)(nil),     // 14: holdfast.Credential
 	(*Group)(nil),          // 15: holdfast.Group
-	(*Alias)(nil),          // 16: holdfast.Alias
-	(*Area)(nil),           // 17: holdfast.Area
-	(*Shape)(nil),          // 18: holdfast.Shape
-	(*Polygon)(nil),        // 19: holdfast.Polygon
-	(*Ring)(nil),           // 20: holdfast.Ring
-	(*Token)(nil),          // 21: holdfast.Token
-	(*Location)(nil),       // 22: holdfast.Location
-	(*Registration)(nil),   // 23: holdfast.Registration
-	(*Binding)(nil),        // 24: holdfast.Binding
-	(*CoreDevice)(nil),     // 25: holdfast.CoreDevice
-	(*Flow)(nil),           // 26: holdfast.Flow
-	(*Affiliation)(nil),    // 27: holdfast.Affiliation
-	(*Activation)(nil),     // 28: holdfast.Activation
-	(*Holding)(nil),        // 29: holdfast.Holding
-	(*AliasVersion)(nil),   // 30: holdfast.AliasVersion
-	(*Publication)(nil),    // 31: holdfast.Publication
-	(*Position)(nil),       // 32: holdfast.Position
+	(*GroupStatus)(nil),    // 16: holdfast.GroupStatus
+	(*Alias)(nil),          // 17: holdfast.Alias
+	(*Area)(nil),           // 18: holdfast.Area
+	(*Shape)(nil),          // 19: holdfast.Shape
+	(*Polygon)(nil),        // 20: holdfast.Polygon
+	(*Ring)(nil),           // 21: holdfast.Ring
+	(*Token)(nil),          // 22: holdfast.Token
+	(*Location)(nil),       // 23: holdfast.Location
+	(*Registration)(nil),   // 24: holdfast.Registration
+	(*Binding)(nil),        // 25: holdfast.Binding
+	(*CoreDevice)(nil),     // 26: holdfast.CoreDevice
+	(*Flow)(nil),           // 27: holdfast.Flow
+	(*Affiliation)(nil),    // 28: holdfast.Affiliation
+	(*Activation)(nil),     // 29: holdfast.Activation
+	(*Holding)(nil),        // 30: holdfast.Holding
+	(*AliasVersion)(nil),   // 31: holdfast.AliasVersion
+	(*Publication)(nil),    // 32: holdfast.Publication
+	(*Position)(nil),       // 33: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
 	4,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
 	12, // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
 	13, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
 	15, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
-	16, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
+	17, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
 	11, // 5: holdfast.System.partners:type_name -> holdfast.Partner
 	10, // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
 	1,  // 7: holdfast.System.media_encryption:type_name -> holdfast.MediaEncryption
@@ -2965,23 +3062,24 @@ var file_internal_model_directory_proto_depIdxs = []int32{
 	9,  // 16: holdfast.User.dial_in:type_name -> holdfast.DialIn
 	1,  // 17: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
 	9,  // 18: holdfast.Group.dial_in:type_name -> holdfast.DialIn
-	18, // 19: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
-	17, // 20: holdfast.Alias.areas:type_name -> holdfast.Area
-	18, // 21: holdfast.Area.shape:type_name -> holdfast.Shape
-	19, // 22: holdfast.Shape.polygons:type_name -> holdfast.Polygon
-	20, // 23: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	32, // 24: holdfast.Location.position:type_name -> holdfast.Position
-	24, // 25: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	26, // 26: holdfast.Binding.flow:type_name -> holdfast.Flow
-	25, // 27: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
-	31, // 28: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	29, // 29: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	31, // 30: holdfast.Activation.publication:type_name -> holdfast.Publication
-	31, // [31:31] is the sub-list for method output_type
-	31, // [31:31] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	16, // 19: holdfast.Group.statuses:type_name -> holdfast.GroupStatus
+	19, // 20: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	18, // 21: holdfast.Alias.areas:type_name -> holdfast.Area
+	19, // 22: holdfast.Area.shape:type_name -> holdfast.Shape
+	20, // 23: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	21, // 24: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	33, // 25: holdfast.Location.position:type_name -> holdfast.Position
+	25, // 26: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	27, // 27: holdfast.Binding.flow:type_name -> holdfast.Flow
+	26, // 28: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
+	32, // 29: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	30, // 30: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	32, // 31: holdfast.Activation.publication:type_name -> holdfast.Publication
+	32, // [32:32] is the sub-list for method output_type
+	32, // [32:32] is the sub-list for method input_type
+	32, // [32:32] is the sub-list for extension type_name
+	32, // [32:32] is the sub-list for extension extendee
+	0,  // [0:32] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -2991,14 +3089,14 @@ func file_internal_model_directory_proto_init() {
 	}
 	file_internal_model_body_proto_init()
 	file_internal_model_directory_proto_msgTypes[12].OneofWrappers = []any{}
-	file_internal_model_directory_proto_msgTypes[21].OneofWrappers = []any{}
+	file_internal_model_directory_proto_msgTypes[22].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   29,
+			NumMessages:   30,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

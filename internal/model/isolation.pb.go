@@ -33,7 +33,9 @@ type Merge struct {
 	FormerCalls        []*FormerCallEmergency `protobuf:"bytes,4,rep,name=former_calls,json=formerCalls,proto3" json:"former_calls,omitempty"`
 	PrivateEmergencies []*PrivateEmergency    `protobuf:"bytes,5,rep,name=private_emergencies,json=privateEmergencies,proto3" json:"private_emergencies,omitempty"`
 	// Only a replicated shard is given these, so that no event can come by two ways.
-	Audit         []*AuditChunk `protobuf:"bytes,6,rep,name=audit,proto3" json:"audit,omitempty"`
+	Audit []*AuditChunk `protobuf:"bytes,6,rep,name=audit,proto3" json:"audit,omitempty"`
+	// Likewise.
+	Messages      []*WaitingMessage `protobuf:"bytes,80,rep,name=messages,proto3" json:"messages,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -106,6 +108,13 @@ func (x *Merge) GetPrivateEmergencies() []*PrivateEmergency {
 func (x *Merge) GetAudit() []*AuditChunk {
 	if x != nil {
 		return x.Audit
+	}
+	return nil
+}
+
+func (x *Merge) GetMessages() []*WaitingMessage {
+	if x != nil {
+		return x.Messages
 	}
 	return nil
 }
@@ -687,14 +696,15 @@ var File_internal_model_isolation_proto protoreflect.FileDescriptor
 
 const file_internal_model_isolation_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/model/isolation.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/call.proto\"\xa2\x02\n" +
+	"\x1einternal/model/isolation.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/call.proto\x1a#internal/model/stored_message.proto\"\xd8\x02\n" +
 	"\x05Merge\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x1c\n" +
 	"\tisolation\x18\x02 \x01(\x06R\tisolation\x12,\n" +
 	"\x06groups\x18\x03 \x03(\v2\x14.holdfast.GroupMergeR\x06groups\x12@\n" +
 	"\fformer_calls\x18\x04 \x03(\v2\x1d.holdfast.FormerCallEmergencyR\vformerCalls\x12K\n" +
 	"\x13private_emergencies\x18\x05 \x03(\v2\x1a.holdfast.PrivateEmergencyR\x12privateEmergencies\x12*\n" +
-	"\x05audit\x18\x06 \x03(\v2\x14.holdfast.AuditChunkR\x05audit\"\x8d\x01\n" +
+	"\x05audit\x18\x06 \x03(\v2\x14.holdfast.AuditChunkR\x05audit\x124\n" +
+	"\bmessages\x18P \x03(\v2\x18.holdfast.WaitingMessageR\bmessages\"\x8d\x01\n" +
 	"\n" +
 	"GroupMerge\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12*\n" +
@@ -763,24 +773,26 @@ var file_internal_model_isolation_proto_goTypes = []any{
 	(*NeighborReport)(nil),      // 9: holdfast.NeighborReport
 	(*PrivateEmergency)(nil),    // 10: holdfast.PrivateEmergency
 	(*AuditChunk)(nil),          // 11: holdfast.AuditChunk
-	(*Member)(nil),              // 12: holdfast.Member
-	(*Session)(nil),             // 13: holdfast.Session
+	(*WaitingMessage)(nil),      // 12: holdfast.WaitingMessage
+	(*Member)(nil),              // 13: holdfast.Member
+	(*Session)(nil),             // 14: holdfast.Session
 }
 var file_internal_model_isolation_proto_depIdxs = []int32{
 	1,  // 0: holdfast.Merge.groups:type_name -> holdfast.GroupMerge
 	5,  // 1: holdfast.Merge.former_calls:type_name -> holdfast.FormerCallEmergency
 	10, // 2: holdfast.Merge.private_emergencies:type_name -> holdfast.PrivateEmergency
 	11, // 3: holdfast.Merge.audit:type_name -> holdfast.AuditChunk
-	12, // 4: holdfast.GroupMerge.members:type_name -> holdfast.Member
-	13, // 5: holdfast.GroupMerge.call:type_name -> holdfast.Session
-	3,  // 6: holdfast.Merged.calls:type_name -> holdfast.GroupCallers
-	0,  // 7: holdfast.NeighborQuery.merge:type_name -> holdfast.Merge
-	2,  // 8: holdfast.NeighborReport.merged:type_name -> holdfast.Merged
-	9,  // [9:9] is the sub-list for method output_type
-	9,  // [9:9] is the sub-list for method input_type
-	9,  // [9:9] is the sub-list for extension type_name
-	9,  // [9:9] is the sub-list for extension extendee
-	0,  // [0:9] is the sub-list for field type_name
+	12, // 4: holdfast.Merge.messages:type_name -> holdfast.WaitingMessage
+	13, // 5: holdfast.GroupMerge.members:type_name -> holdfast.Member
+	14, // 6: holdfast.GroupMerge.call:type_name -> holdfast.Session
+	3,  // 7: holdfast.Merged.calls:type_name -> holdfast.GroupCallers
+	0,  // 8: holdfast.NeighborQuery.merge:type_name -> holdfast.Merge
+	2,  // 9: holdfast.NeighborReport.merged:type_name -> holdfast.Merged
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_isolation_proto_init() }
@@ -790,6 +802,7 @@ func file_internal_model_isolation_proto_init() {
 	}
 	file_internal_model_audit_proto_init()
 	file_internal_model_call_proto_init()
+	file_internal_model_stored_message_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

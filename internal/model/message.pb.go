@@ -312,7 +312,9 @@ type Message struct {
 	// Its Privacy header asks that the sender's identity be withheld (RFC 3323).
 	Anonymous bool `protobuf:"varint,72,opt,name=anonymous,proto3" json:"anonymous,omitempty"`
 	// Of a response: its Contact or its body shows that the sender is an MCPTT client.
-	McpttClient   bool `protobuf:"varint,73,opt,name=mcptt_client,json=mcpttClient,proto3" json:"mcptt_client,omitempty"`
+	McpttClient bool `protobuf:"varint,73,opt,name=mcptt_client,json=mcpttClient,proto3" json:"mcptt_client,omitempty"`
+	// It is a MESSAGE of MCData's short data service, or a plain phone's text that has been given that form.
+	ShortData     bool `protobuf:"varint,80,opt,name=short_data,json=shortData,proto3" json:"short_data,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -676,6 +678,13 @@ func (x *Message) GetMcpttClient() bool {
 	return false
 }
 
+func (x *Message) GetShortData() bool {
+	if x != nil {
+		return x.ShortData
+	}
+	return false
+}
+
 // Content is what a call procedure has to say in a message of ours.
 type Content struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -690,7 +699,9 @@ type Content struct {
 	// The user for whom it speaks has asked for privacy. Stored from cluster version 2 on.
 	Anonymous bool `protobuf:"varint,70,opt,name=anonymous,proto3" json:"anonymous,omitempty"`
 	// The user or group that an INVITE is from, where it has no Info to say so. Never stored.
-	Caller        string `protobuf:"bytes,71,opt,name=caller,proto3" json:"caller,omitempty"`
+	Caller string `protobuf:"bytes,71,opt,name=caller,proto3" json:"caller,omitempty"`
+	// The member who wrote a group's text, where it has no Info to say so. Never stored.
+	Author        string `protobuf:"bytes,80,opt,name=author,proto3" json:"author,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -784,6 +795,13 @@ func (x *Content) GetAnonymous() bool {
 func (x *Content) GetCaller() string {
 	if x != nil {
 		return x.Caller
+	}
+	return ""
+}
+
+func (x *Content) GetAuthor() string {
+	if x != nil {
+		return x.Author
 	}
 	return ""
 }
@@ -1195,7 +1213,7 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x1cinternal/model/message.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\"1\n" +
 	"\aWarning\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x12\n" +
-	"\x04text\x18\x02 \x01(\tR\x04text\"\xc9\v\n" +
+	"\x04text\x18\x02 \x01(\tR\x04text\"\xe8\v\n" +
 	"\aMessage\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x16\n" +
 	"\x06status\x18\x02 \x01(\rR\x06status\x12\x16\n" +
@@ -1248,10 +1266,12 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x0erequires_prack\x18F \x01(\bR\rrequiresPrack\x12\x12\n" +
 	"\x04rseq\x18G \x01(\rR\x04rseq\x12\x1c\n" +
 	"\tanonymous\x18H \x01(\bR\tanonymous\x12!\n" +
-	"\fmcptt_client\x18I \x01(\bR\vmcpttClientB\n" +
+	"\fmcptt_client\x18I \x01(\bR\vmcpttClient\x12\x1d\n" +
+	"\n" +
+	"short_data\x18P \x01(\bR\tshortDataB\n" +
 	"\n" +
 	"\b_expiresB\v\n" +
-	"\t_priority\"\xf5\x02\n" +
+	"\t_priority\"\x8d\x03\n" +
 	"\aContent\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\"\n" +
 	"\x04body\x18\x02 \x01(\v2\x0e.holdfast.BodyR\x04body\x12*\n" +
@@ -1261,7 +1281,8 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\bwarnings\x18\x06 \x03(\v2\x11.holdfast.WarningR\bwarnings\x12 \n" +
 	"\vunconfirmed\x18\a \x01(\bR\vunconfirmed\x12\x1c\n" +
 	"\tanonymous\x18F \x01(\bR\tanonymous\x12\x16\n" +
-	"\x06caller\x18G \x01(\tR\x06callerB\v\n" +
+	"\x06caller\x18G \x01(\tR\x06caller\x12\x16\n" +
+	"\x06author\x18P \x01(\tR\x06authorB\v\n" +
 	"\t_priority\"\xb2\x01\n" +
 	"\x05Offer\x12\x1d\n" +
 	"\n" +

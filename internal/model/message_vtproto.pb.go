@@ -85,6 +85,7 @@ func (m *Message) CloneVT() *Message {
 	r.Rseq = m.Rseq
 	r.Anonymous = m.Anonymous
 	r.McpttClient = m.McpttClient
+	r.ShortData = m.ShortData
 	if rhs := m.Via; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -133,6 +134,7 @@ func (m *Content) CloneVT() *Content {
 	r.Unconfirmed = m.Unconfirmed
 	r.Anonymous = m.Anonymous
 	r.Caller = m.Caller
+	r.Author = m.Author
 	if rhs := m.Priority; rhs != nil {
 		tmpVal := *rhs
 		r.Priority = &tmpVal
@@ -507,6 +509,9 @@ func (this *Message) EqualVT(that *Message) bool {
 	if this.McpttClient != that.McpttClient {
 		return false
 	}
+	if this.ShortData != that.ShortData {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -562,6 +567,9 @@ func (this *Content) EqualVT(that *Content) bool {
 		return false
 	}
 	if this.Caller != that.Caller {
+		return false
+	}
+	if this.Author != that.Author {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -874,6 +882,18 @@ func (m *Message) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.ShortData {
+		i--
+		if m.ShortData {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x80
 	}
 	if m.McpttClient {
 		i--
@@ -1328,6 +1348,15 @@ func (m *Content) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.Author) > 0 {
+		i -= len(m.Author)
+		copy(dAtA[i:], m.Author)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Author)))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x82
 	}
 	if len(m.Caller) > 0 {
 		i -= len(m.Caller)
@@ -2037,6 +2066,9 @@ func (m *Message) SizeVT() (n int) {
 	if m.McpttClient {
 		n += 3
 	}
+	if m.ShortData {
+		n += 3
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -2077,6 +2109,10 @@ func (m *Content) SizeVT() (n int) {
 		n += 3
 	}
 	l = len(m.Caller)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.Author)
 	if l > 0 {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
@@ -3530,6 +3566,26 @@ func (m *Message) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.McpttClient = bool(v != 0)
+		case 80:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ShortData", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.ShortData = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -3807,6 +3863,38 @@ func (m *Content) UnmarshalVT(dAtA []byte) error {
 				return io.ErrUnexpectedEOF
 			}
 			m.Caller = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 80:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Author", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Author = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
 		default:
 			iNdEx = preIndex

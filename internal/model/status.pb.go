@@ -29,19 +29,23 @@ const (
 	Order_END_CALL         Order_Action = 0
 	Order_CANCEL_EMERGENCY Order_Action = 1
 	Order_CANCEL_ALERTS    Order_Action = 2
+	// From cluster version 2 on.
+	Order_REVOKE_FLOOR Order_Action = 80
 )
 
 // Enum value maps for Order_Action.
 var (
 	Order_Action_name = map[int32]string{
-		0: "END_CALL",
-		1: "CANCEL_EMERGENCY",
-		2: "CANCEL_ALERTS",
+		0:  "END_CALL",
+		1:  "CANCEL_EMERGENCY",
+		2:  "CANCEL_ALERTS",
+		80: "REVOKE_FLOOR",
 	}
 	Order_Action_value = map[string]int32{
 		"END_CALL":         0,
 		"CANCEL_EMERGENCY": 1,
 		"CANCEL_ALERTS":    2,
+		"REVOKE_FLOOR":     80,
 	}
 )
 
@@ -100,6 +104,7 @@ type Query struct {
 	FormerCalls bool `protobuf:"varint,42,opt,name=former_calls,json=formerCalls,proto3" json:"former_calls,omitempty"`
 	// An event for an isolated shard to record, while the directory cannot.
 	Note          *AuditEvent `protobuf:"bytes,43,opt,name=note,proto3" json:"note,omitempty"`
+	Submission    *Submission `protobuf:"bytes,80,opt,name=submission,proto3" json:"submission,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -239,6 +244,13 @@ func (x *Query) GetNote() *AuditEvent {
 	return nil
 }
 
+func (x *Query) GetSubmission() *Submission {
+	if x != nil {
+		return x.Submission
+	}
+	return nil
+}
+
 type Report struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Sessions    []*SessionReport       `protobuf:"bytes,1,rep,name=sessions,proto3" json:"sessions,omitempty"`
@@ -252,6 +264,7 @@ type Report struct {
 	Refusals      []*EdgeRefusal   `protobuf:"bytes,22,rep,name=refusals,proto3" json:"refusals,omitempty"`
 	Recording     *RecordingReport `protobuf:"bytes,23,opt,name=recording,proto3" json:"recording,omitempty"`
 	Merged        *Merged          `protobuf:"bytes,40,opt,name=merged,proto3" json:"merged,omitempty"`
+	Submitted     *Submitted       `protobuf:"bytes,80,opt,name=submitted,proto3" json:"submitted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -352,6 +365,13 @@ func (x *Report) GetRecording() *RecordingReport {
 func (x *Report) GetMerged() *Merged {
 	if x != nil {
 		return x.Merged
+	}
+	return nil
+}
+
+func (x *Report) GetSubmitted() *Submitted {
+	if x != nil {
+		return x.Submitted
 	}
 	return nil
 }
@@ -620,6 +640,129 @@ func (x *Order) GetOperator() string {
 	return ""
 }
 
+// Submission is a MESSAGE that an operator sends in a user's name.
+type Submission struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Request  *Message               `protobuf:"bytes,1,opt,name=request,proto3" json:"request,omitempty"`
+	Operator string                 `protobuf:"bytes,2,opt,name=operator,proto3" json:"operator,omitempty"`
+	// It stays the same when the query is repeated.
+	Name          string `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Submission) Reset() {
+	*x = Submission{}
+	mi := &file_internal_model_status_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Submission) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Submission) ProtoMessage() {}
+
+func (x *Submission) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Submission.ProtoReflect.Descriptor instead.
+func (*Submission) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Submission) GetRequest() *Message {
+	if x != nil {
+		return x.Request
+	}
+	return nil
+}
+
+func (x *Submission) GetOperator() string {
+	if x != nil {
+		return x.Operator
+	}
+	return ""
+}
+
+func (x *Submission) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+// Submitted is the answer that the user's own radio would have got, or that to an order to revoke the floor.
+type Submitted struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Status        uint32                 `protobuf:"varint,1,opt,name=status,proto3" json:"status,omitempty"`
+	Cause         string                 `protobuf:"bytes,2,opt,name=cause,proto3" json:"cause,omitempty"`
+	Recipients    uint32                 `protobuf:"varint,3,opt,name=recipients,proto3" json:"recipients,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Submitted) Reset() {
+	*x = Submitted{}
+	mi := &file_internal_model_status_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Submitted) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Submitted) ProtoMessage() {}
+
+func (x *Submitted) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Submitted.ProtoReflect.Descriptor instead.
+func (*Submitted) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Submitted) GetStatus() uint32 {
+	if x != nil {
+		return x.Status
+	}
+	return 0
+}
+
+func (x *Submitted) GetCause() string {
+	if x != nil {
+		return x.Cause
+	}
+	return ""
+}
+
+func (x *Submitted) GetRecipients() uint32 {
+	if x != nil {
+		return x.Recipients
+	}
+	return 0
+}
+
 // EmergencyReport is a group with a condition or an alert, or a private call in an emergency.
 type EmergencyReport struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -643,7 +786,7 @@ type EmergencyReport struct {
 
 func (x *EmergencyReport) Reset() {
 	*x = EmergencyReport{}
-	mi := &file_internal_model_status_proto_msgTypes[5]
+	mi := &file_internal_model_status_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -655,7 +798,7 @@ func (x *EmergencyReport) String() string {
 func (*EmergencyReport) ProtoMessage() {}
 
 func (x *EmergencyReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[5]
+	mi := &file_internal_model_status_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -668,7 +811,7 @@ func (x *EmergencyReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EmergencyReport.ProtoReflect.Descriptor instead.
 func (*EmergencyReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *EmergencyReport) GetGroup() string {
@@ -760,7 +903,7 @@ type GroupReport struct {
 
 func (x *GroupReport) Reset() {
 	*x = GroupReport{}
-	mi := &file_internal_model_status_proto_msgTypes[6]
+	mi := &file_internal_model_status_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -772,7 +915,7 @@ func (x *GroupReport) String() string {
 func (*GroupReport) ProtoMessage() {}
 
 func (x *GroupReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[6]
+	mi := &file_internal_model_status_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -785,7 +928,7 @@ func (x *GroupReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupReport.ProtoReflect.Descriptor instead.
 func (*GroupReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *GroupReport) GetLevel() Level {
@@ -828,7 +971,7 @@ type Handover struct {
 
 func (x *Handover) Reset() {
 	*x = Handover{}
-	mi := &file_internal_model_status_proto_msgTypes[7]
+	mi := &file_internal_model_status_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -840,7 +983,7 @@ func (x *Handover) String() string {
 func (*Handover) ProtoMessage() {}
 
 func (x *Handover) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[7]
+	mi := &file_internal_model_status_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -853,7 +996,7 @@ func (x *Handover) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Handover.ProtoReflect.Descriptor instead.
 func (*Handover) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Handover) GetUnmoved() uint32 {
@@ -883,7 +1026,7 @@ type TracePull struct {
 
 func (x *TracePull) Reset() {
 	*x = TracePull{}
-	mi := &file_internal_model_status_proto_msgTypes[8]
+	mi := &file_internal_model_status_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -895,7 +1038,7 @@ func (x *TracePull) String() string {
 func (*TracePull) ProtoMessage() {}
 
 func (x *TracePull) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[8]
+	mi := &file_internal_model_status_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -908,7 +1051,7 @@ func (x *TracePull) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TracePull.ProtoReflect.Descriptor instead.
 func (*TracePull) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *TracePull) GetId() uint64 {
@@ -943,7 +1086,7 @@ type Trace struct {
 
 func (x *Trace) Reset() {
 	*x = Trace{}
-	mi := &file_internal_model_status_proto_msgTypes[9]
+	mi := &file_internal_model_status_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -955,7 +1098,7 @@ func (x *Trace) String() string {
 func (*Trace) ProtoMessage() {}
 
 func (x *Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[9]
+	mi := &file_internal_model_status_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -968,7 +1111,7 @@ func (x *Trace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace.ProtoReflect.Descriptor instead.
 func (*Trace) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Trace) GetMessages() []*Traced {
@@ -1001,7 +1144,7 @@ type Traced struct {
 
 func (x *Traced) Reset() {
 	*x = Traced{}
-	mi := &file_internal_model_status_proto_msgTypes[10]
+	mi := &file_internal_model_status_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1013,7 +1156,7 @@ func (x *Traced) String() string {
 func (*Traced) ProtoMessage() {}
 
 func (x *Traced) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[10]
+	mi := &file_internal_model_status_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1026,7 +1169,7 @@ func (x *Traced) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Traced.ProtoReflect.Descriptor instead.
 func (*Traced) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Traced) GetAt() int64 {
@@ -1068,7 +1211,7 @@ var File_internal_model_status_proto protoreflect.FileDescriptor
 
 const file_internal_model_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1einternal/model/isolation.proto\x1a\x1cinternal/model/message.proto\x1a\x1einternal/model/recording.proto\"\x8c\x04\n" +
+	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1einternal/model/isolation.proto\x1a\x1cinternal/model/message.proto\x1a\x1einternal/model/recording.proto\"\xc2\x04\n" +
 	"\x05Query\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12 \n" +
@@ -1085,7 +1228,10 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x05merge\x18( \x01(\v2\x0f.holdfast.MergeR\x05merge\x12\x1a\n" +
 	"\bisolated\x18) \x01(\bR\bisolated\x12!\n" +
 	"\fformer_calls\x18* \x01(\bR\vformerCalls\x12(\n" +
-	"\x04note\x18+ \x01(\v2\x14.holdfast.AuditEventR\x04note\"\xd4\x03\n" +
+	"\x04note\x18+ \x01(\v2\x14.holdfast.AuditEventR\x04note\x124\n" +
+	"\n" +
+	"submission\x18P \x01(\v2\x14.holdfast.SubmissionR\n" +
+	"submission\"\x87\x04\n" +
 	"\x06Report\x123\n" +
 	"\bsessions\x18\x01 \x03(\v2\x17.holdfast.SessionReportR\bsessions\x12+\n" +
 	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\x12;\n" +
@@ -1096,7 +1242,8 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\bhandover\x18\x0f \x01(\v2\x12.holdfast.HandoverR\bhandover\x121\n" +
 	"\brefusals\x18\x16 \x03(\v2\x15.holdfast.EdgeRefusalR\brefusals\x127\n" +
 	"\trecording\x18\x17 \x01(\v2\x19.holdfast.RecordingReportR\trecording\x12(\n" +
-	"\x06merged\x18( \x01(\v2\x10.holdfast.MergedR\x06merged\"\xa9\x01\n" +
+	"\x06merged\x18( \x01(\v2\x10.holdfast.MergedR\x06merged\x121\n" +
+	"\tsubmitted\x18P \x01(\v2\x13.holdfast.SubmittedR\tsubmitted\"\xa9\x01\n" +
 	"\vEdgeRefusal\x12\x0e\n" +
 	"\x02at\x18\x01 \x01(\x03R\x02at\x12\x14\n" +
 	"\x05count\x18\x02 \x01(\x04R\x05count\x12\x16\n" +
@@ -1113,16 +1260,28 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\fparticipants\x18\x05 \x03(\tR\fparticipants\x12\x16\n" +
 	"\x06talker\x18\x06 \x01(\tR\x06talker\x12\x12\n" +
 	"\x04node\x18\a \x01(\tR\x04node\x12'\n" +
-	"\x04legs\x18\b \x03(\v2\x13.holdfast.LegReportR\x04legs\"\xc4\x01\n" +
+	"\x04legs\x18\b \x03(\v2\x13.holdfast.LegReportR\x04legs\"\xd6\x01\n" +
 	"\x05Order\x12.\n" +
 	"\x06action\x18\x01 \x01(\x0e2\x16.holdfast.Order.ActionR\x06action\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
 	"\x05group\x18\x03 \x01(\tR\x05group\x12\x1a\n" +
-	"\boperator\x18\x04 \x01(\tR\boperator\"?\n" +
+	"\boperator\x18\x04 \x01(\tR\boperator\"Q\n" +
 	"\x06Action\x12\f\n" +
 	"\bEND_CALL\x10\x00\x12\x14\n" +
 	"\x10CANCEL_EMERGENCY\x10\x01\x12\x11\n" +
-	"\rCANCEL_ALERTS\x10\x02\"\xaf\x03\n" +
+	"\rCANCEL_ALERTS\x10\x02\x12\x10\n" +
+	"\fREVOKE_FLOOR\x10P\"i\n" +
+	"\n" +
+	"Submission\x12+\n" +
+	"\arequest\x18\x01 \x01(\v2\x11.holdfast.MessageR\arequest\x12\x1a\n" +
+	"\boperator\x18\x02 \x01(\tR\boperator\x12\x12\n" +
+	"\x04name\x18\x03 \x01(\tR\x04name\"Y\n" +
+	"\tSubmitted\x12\x16\n" +
+	"\x06status\x18\x01 \x01(\rR\x06status\x12\x14\n" +
+	"\x05cause\x18\x02 \x01(\tR\x05cause\x12\x1e\n" +
+	"\n" +
+	"recipients\x18\x03 \x01(\rR\n" +
+	"recipients\"\xaf\x03\n" +
 	"\x0fEmergencyReport\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12%\n" +
@@ -1180,7 +1339,7 @@ func file_internal_model_status_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_internal_model_status_proto_goTypes = []any{
 	(Order_Action)(0),       // 0: holdfast.Order.Action
 	(*Query)(nil),           // 1: holdfast.Query
@@ -1188,57 +1347,63 @@ var file_internal_model_status_proto_goTypes = []any{
 	(*EdgeRefusal)(nil),     // 3: holdfast.EdgeRefusal
 	(*SessionReport)(nil),   // 4: holdfast.SessionReport
 	(*Order)(nil),           // 5: holdfast.Order
-	(*EmergencyReport)(nil), // 6: holdfast.EmergencyReport
-	(*GroupReport)(nil),     // 7: holdfast.GroupReport
-	(*Handover)(nil),        // 8: holdfast.Handover
-	(*TracePull)(nil),       // 9: holdfast.TracePull
-	(*Trace)(nil),           // 10: holdfast.Trace
-	(*Traced)(nil),          // 11: holdfast.Traced
-	nil,                     // 12: holdfast.EmergencyReport.PositionsEntry
-	nil,                     // 13: holdfast.Handover.TalkersEntry
-	(*AuditPull)(nil),       // 14: holdfast.AuditPull
-	(*RecordingQuery)(nil),  // 15: holdfast.RecordingQuery
-	(*Merge)(nil),           // 16: holdfast.Merge
-	(*AuditEvent)(nil),      // 17: holdfast.AuditEvent
-	(*AuditChunk)(nil),      // 18: holdfast.AuditChunk
-	(*RecordingReport)(nil), // 19: holdfast.RecordingReport
-	(*Merged)(nil),          // 20: holdfast.Merged
-	(Level)(0),              // 21: holdfast.Level
-	(*LegReport)(nil),       // 22: holdfast.LegReport
-	(*Flow)(nil),            // 23: holdfast.Flow
-	(*Position)(nil),        // 24: holdfast.Position
+	(*Submission)(nil),      // 6: holdfast.Submission
+	(*Submitted)(nil),       // 7: holdfast.Submitted
+	(*EmergencyReport)(nil), // 8: holdfast.EmergencyReport
+	(*GroupReport)(nil),     // 9: holdfast.GroupReport
+	(*Handover)(nil),        // 10: holdfast.Handover
+	(*TracePull)(nil),       // 11: holdfast.TracePull
+	(*Trace)(nil),           // 12: holdfast.Trace
+	(*Traced)(nil),          // 13: holdfast.Traced
+	nil,                     // 14: holdfast.EmergencyReport.PositionsEntry
+	nil,                     // 15: holdfast.Handover.TalkersEntry
+	(*AuditPull)(nil),       // 16: holdfast.AuditPull
+	(*RecordingQuery)(nil),  // 17: holdfast.RecordingQuery
+	(*Merge)(nil),           // 18: holdfast.Merge
+	(*AuditEvent)(nil),      // 19: holdfast.AuditEvent
+	(*AuditChunk)(nil),      // 20: holdfast.AuditChunk
+	(*RecordingReport)(nil), // 21: holdfast.RecordingReport
+	(*Merged)(nil),          // 22: holdfast.Merged
+	(Level)(0),              // 23: holdfast.Level
+	(*LegReport)(nil),       // 24: holdfast.LegReport
+	(*Message)(nil),         // 25: holdfast.Message
+	(*Flow)(nil),            // 26: holdfast.Flow
+	(*Position)(nil),        // 27: holdfast.Position
 }
 var file_internal_model_status_proto_depIdxs = []int32{
 	5,  // 0: holdfast.Query.order:type_name -> holdfast.Order
-	14, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
-	9,  // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
-	15, // 3: holdfast.Query.recording:type_name -> holdfast.RecordingQuery
-	16, // 4: holdfast.Query.merge:type_name -> holdfast.Merge
-	17, // 5: holdfast.Query.note:type_name -> holdfast.AuditEvent
-	4,  // 6: holdfast.Report.sessions:type_name -> holdfast.SessionReport
-	7,  // 7: holdfast.Report.group:type_name -> holdfast.GroupReport
-	6,  // 8: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
-	18, // 9: holdfast.Report.audit:type_name -> holdfast.AuditChunk
-	10, // 10: holdfast.Report.trace:type_name -> holdfast.Trace
-	8,  // 11: holdfast.Report.handover:type_name -> holdfast.Handover
-	3,  // 12: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
-	19, // 13: holdfast.Report.recording:type_name -> holdfast.RecordingReport
-	20, // 14: holdfast.Report.merged:type_name -> holdfast.Merged
-	21, // 15: holdfast.SessionReport.level:type_name -> holdfast.Level
-	22, // 16: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
-	0,  // 17: holdfast.Order.action:type_name -> holdfast.Order.Action
-	21, // 18: holdfast.EmergencyReport.level:type_name -> holdfast.Level
-	12, // 19: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
-	21, // 20: holdfast.GroupReport.level:type_name -> holdfast.Level
-	13, // 21: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
-	11, // 22: holdfast.Trace.messages:type_name -> holdfast.Traced
-	23, // 23: holdfast.Traced.flow:type_name -> holdfast.Flow
-	24, // 24: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
-	25, // [25:25] is the sub-list for method output_type
-	25, // [25:25] is the sub-list for method input_type
-	25, // [25:25] is the sub-list for extension type_name
-	25, // [25:25] is the sub-list for extension extendee
-	0,  // [0:25] is the sub-list for field type_name
+	16, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
+	11, // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
+	17, // 3: holdfast.Query.recording:type_name -> holdfast.RecordingQuery
+	18, // 4: holdfast.Query.merge:type_name -> holdfast.Merge
+	19, // 5: holdfast.Query.note:type_name -> holdfast.AuditEvent
+	6,  // 6: holdfast.Query.submission:type_name -> holdfast.Submission
+	4,  // 7: holdfast.Report.sessions:type_name -> holdfast.SessionReport
+	9,  // 8: holdfast.Report.group:type_name -> holdfast.GroupReport
+	8,  // 9: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
+	20, // 10: holdfast.Report.audit:type_name -> holdfast.AuditChunk
+	12, // 11: holdfast.Report.trace:type_name -> holdfast.Trace
+	10, // 12: holdfast.Report.handover:type_name -> holdfast.Handover
+	3,  // 13: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
+	21, // 14: holdfast.Report.recording:type_name -> holdfast.RecordingReport
+	22, // 15: holdfast.Report.merged:type_name -> holdfast.Merged
+	7,  // 16: holdfast.Report.submitted:type_name -> holdfast.Submitted
+	23, // 17: holdfast.SessionReport.level:type_name -> holdfast.Level
+	24, // 18: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
+	0,  // 19: holdfast.Order.action:type_name -> holdfast.Order.Action
+	25, // 20: holdfast.Submission.request:type_name -> holdfast.Message
+	23, // 21: holdfast.EmergencyReport.level:type_name -> holdfast.Level
+	14, // 22: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
+	23, // 23: holdfast.GroupReport.level:type_name -> holdfast.Level
+	15, // 24: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
+	13, // 25: holdfast.Trace.messages:type_name -> holdfast.Traced
+	26, // 26: holdfast.Traced.flow:type_name -> holdfast.Flow
+	27, // 27: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
+	28, // [28:28] is the sub-list for method output_type
+	28, // [28:28] is the sub-list for method input_type
+	28, // [28:28] is the sub-list for extension type_name
+	28, // [28:28] is the sub-list for extension extendee
+	0,  // [0:28] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_status_proto_init() }
@@ -1258,7 +1423,7 @@ func file_internal_model_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_status_proto_rawDesc), len(file_internal_model_status_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   13,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

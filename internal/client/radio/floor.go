@@ -42,6 +42,7 @@ type Denial struct{ Cause uint16 }
 var denialCauses = map[uint16]string{
 	floormsg.DenyTaken: "somebody else is talking", floormsg.DenyAlone: "nobody else is in the call",
 	floormsg.DenyReceiveOnly: "this user may only listen", floormsg.DenyQueueFull: "the queue is full",
+	floormsg.DenyOther: "the server refuses",
 }
 
 func (d *Denial) Error() string {
@@ -85,7 +86,12 @@ func (c *Call) exchange(ctx context.Context, msg floormsg.Message, answers ...fl
 	defer c.requesting.Unlock()
 	answer := make(chan FloorMessage, 1)
 	c.update(func() { c.floor.awaited, c.floor.answer = answers, answer })
-	msg.Has, msg.User = floormsg.HasUser, c.radio.cfg.User
+	if msg.Type != floormsg.RevokeRequest { // That one names the talker, if the radio has been told who that is.
+		msg.User = c.radio.cfg.User
+	}
+	if msg.User != "" {
+		msg.Has = floormsg.HasUser
+	}
 	for {
 		if err := c.sendFloor(msg); err != nil {
 			return FloorMessage{}, err

@@ -127,7 +127,7 @@ func fill(msg sip.Message, list []sip.Header, part *model.Part) {
 
 var reasons = map[int]string{
 	180: "Ringing", 183: "Session Progress", 200: "OK", 400: "Bad Request", 480: "Temporarily Unavailable",
-	481: "Call/Transaction Does Not Exist", 482: "Loop Detected", 486: "Busy Here",
+	415: "Unsupported Media Type", 481: "Call/Transaction Does Not Exist", 482: "Loop Detected", 486: "Busy Here",
 	488: "Not Acceptable Here", 491: "Request Pending", 500: "Server Internal Error", 603: "Decline",
 }
 

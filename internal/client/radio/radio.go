@@ -117,6 +117,12 @@ type Radio struct {
 	Messages Feed[Message]
 	// Configurations has the MESSAGEs that ask for location reports, which Messages leaves out.
 	Configurations Feed[Message]
+	// ShortData has the texts and statuses that came, and Receipts the receipts for those that were sent. Messages has neither.
+	ShortData Feed[ShortData]
+	Receipts  Feed[Receipt]
+	// RemoteRequests has what others ask of this radio, which is for its owner to do, and to answer with [Radio.AnswerRemote].
+	RemoteRequests  Feed[RemoteRequest]
+	RemoteResponses Feed[RemoteResponse]
 
 	cfg               Config
 	identity, service sip.Uri
@@ -130,11 +136,12 @@ type Radio struct {
 	transactions      sync.Map    // Of *clientTx, by key.
 	staying           atomic.Bool // StayRegistered runs.
 
-	mu         sync.Mutex
-	node       netip.AddrPort
-	usages     map[string]usage // By Call-ID.
-	bound      binding
-	nodeFailed wake.Signal
+	mu           sync.Mutex
+	node         netip.AddrPort
+	usages       map[string]usage // By Call-ID.
+	bound        binding
+	nodeFailed   wake.Signal
+	seenMessages []string
 }
 
 // usage is a call or a subscription (RFC 5057).
@@ -194,6 +201,10 @@ func (r *Radio) Close() {
 	r.Calls.close(ErrClosed)
 	r.Messages.close(ErrClosed)
 	r.Configurations.close(ErrClosed)
+	r.ShortData.close(ErrClosed)
+	r.Receipts.close(ErrClosed)
+	r.RemoteRequests.close(ErrClosed)
+	r.RemoteResponses.close(ErrClosed)
 }
 
 // User returns the radio's MCPTT ID.
@@ -246,6 +257,11 @@ func (r *Radio) serve(req *sip.Request, tx *sip.ServerTx) {
 		u.serve(req, tx, msg)
 	case req.IsInvite():
 		r.onInvite(req, tx, msg)
+	case isShortData(msg):
+		reply(req, tx, r.onShortData(msg))
+	case isRemote(msg):
+		r.onRemote(msg.Info())
+		reply(req, tx, sip.StatusOK)
 	case msg.ReportInterval() != 0:
 		reply(req, tx, sip.StatusOK)
 		r.Configurations.add(msg)

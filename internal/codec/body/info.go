@@ -40,7 +40,7 @@ type infoParam struct {
 const firstExtension = 13
 
 // infoParams is in the order of the schema.
-func infoParams(i *model.Info) [20]infoParam {
+func infoParams(i *model.Info) [31]infoParam {
 	return [...]infoParam{
 		{"session-type", plain, &i.SessionType, nil},
 		{"mcptt-request-uri", wrappedURI, &i.RequestUri, nil},
@@ -60,6 +60,17 @@ func infoParams(i *model.Info) [20]infoParam {
 		{"functional-alias-URI", wrappedURI, &i.CallingAlias, nil},
 		{"release-reason", plain, &i.ReleaseReason, nil},
 		{"request-type", plain, &i.RequestType, nil},
+		{"response-type", plain, &i.ResponseType, nil},
+		{"urgency-ind", plain, &i.Urgency, nil},
+		{"time-of-request", plain, &i.TimeOfRequest, nil},
+		{"selected-group-change-outcome", plain, &i.GroupChangeOutcome, nil},
+		{"affiliation-required", plain, nil, &i.AffiliationRequired},
+		{"remotely-initiated-call-outcome", plain, &i.RemoteCallOutcome, nil},
+		{"notify-remote-user", plain, nil, &i.NotifyRemoteUser},
+		{"ric-app-level-priority", plain, &i.RemoteCallPriority, nil},
+		{"ric-commencement-mode", plain, &i.RemoteCallCommencement, nil},
+		{"call-transfer-ind", plain, nil, &i.CallTransfer},
+		{"call-forwarding-ind", plain, nil, &i.CallForwarding},
 		{"activated-alias-only", plain, nil, &i.ActivatedAliasOnly},
 		{"emergency-ind-rcvd", wrappedBoolean, nil, &i.EmergencyReceived},
 	}

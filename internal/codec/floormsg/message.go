@@ -22,6 +22,7 @@ const (
 	Release              Type = 4
 	Idle                 Type = 5
 	Revoke               Type = 6
+	RevokeRequest        Type = 7
 	QueuePositionRequest Type = 8
 	QueuePositionInfo    Type = 9
 	Ack                  Type = 10
@@ -67,6 +68,7 @@ const (
 	IndicatorEmergency     = 0x1000
 	IndicatorImminentPeril = 0x0800
 	IndicatorQueueing      = 0x0400
+	IndicatorMultiTalker   = 0x0080
 )
 
 // Causes of a Floor Deny (TS 24.380 8.2.6.2).
@@ -75,6 +77,7 @@ const (
 	DenyAlone       = 3
 	DenyReceiveOnly = 5
 	DenyQueueFull   = 7
+	DenyOther       = 255
 )
 
 // Causes of a Floor Revoke (TS 24.380 8.2.10.2).
@@ -82,6 +85,7 @@ const (
 	RevokeTooLong      = 2
 	RevokeNoPermission = 3
 	RevokePreempted    = 4
+	RevokeByAnother    = 7
 )
 
 // Senders of a Floor Ack (TS 24.380 8.2.3.12).
@@ -178,6 +182,7 @@ var layouts = [...]*layout{
 	Release:              {"Floor Release", true, []byte{idUser, idTrackInfo, idIndicator}},
 	Idle:                 {"Floor Idle", true, []byte{idSequence, idTrackInfo, idIndicator}},
 	Revoke:               {"Floor Revoke", false, []byte{idCause, idTrackInfo, idIndicator}},
+	RevokeRequest:        {"Floor Revoke Request", false, []byte{idUser, idTrackInfo}},
 	QueuePositionRequest: {"Floor Queue Position Request", false, []byte{idUser, idTrackInfo}},
 	QueuePositionInfo:    {"Floor Queue Position Info", true, []byte{idQueueInfo, idTrackInfo, idIndicator}},
 	Ack:                  {"Floor Ack", false, []byte{idSource, idAcked, idTrackInfo}},
