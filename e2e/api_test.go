@@ -119,12 +119,15 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	assert.Equal(t, []string{"provisioned root"}, tc.auditLines(n, "kind=provisioned&user=ann")[4:],
 		"after the group, the alias, the hold and the import")
 
+	call("POST /v1/groups/fire/acknowledgement?user=ann", "")
+	call("GET /v1/emergencies", "")
 	call("DELETE /v1/groups/fire/alerts", "")
 	call("DELETE /v1/groups/fire/emergency", "")
 	l.awaitLevel(model.Normal)
 	l.modify(radio.Emergency())
 	session := "/v1/sessions/" + url.PathEscape(tc.session(n).Identity)
 	call("GET "+session, "")
+	call("POST "+session+"/acknowledgement", "")
 	call("POST /v1/tokens", `{"name": "spare", "role": "admin", "expires_in": "never"}`)
 	for _, path := range []string{session + "/emergency", session, "/v1/groups/night/members/eve", "/v1/users/eve", "/v1/groups/night",
 		"/v1/aliases/desk", "/v1/partners/partner.test", "/v1/gateways/pstn", "/v1/webhooks/cad", "/v1/holds/case-1", "/v1/recorders/main",

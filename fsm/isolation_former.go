@@ -148,7 +148,7 @@ func (c *Calls) formerCallEmergencies() (reports []*model.EmergencyReport) {
 		if e.Alert {
 			r.Alerts = r.Users
 		}
-		reports = append(reports, r)
+		reports = append(reports, formerCallDistress(e).describe(r))
 	}
 	return reports
 }

@@ -5,7 +5,7 @@ import (
 	"holdfast/internal/model"
 )
 
-// An operator's orders: to end a call, or to cancel an emergency or alerts.
+// An operator's orders: to end a call, to cancel an emergency or alerts, or to acknowledge them.
 
 // Execute carries out an operator's order, and reports whether there was anything to do.
 func (c *Calls) Execute(order *model.Order, now int64) (_ []call.Effect, done bool) {
@@ -16,6 +16,9 @@ func (c *Calls) Execute(order *model.Order, now int64) (_ []call.Effect, done bo
 		g = c.groups[s.Group]
 	}
 	switch action := order.Action; {
+	case order.Revision != "" && order.Revision != c.distressOf(order).revision():
+	case action == model.Order_ACKNOWLEDGE:
+		done = c.acknowledge(order)
 	case action == model.Order_END_CALL && s != nil:
 		s.end(byAdministrator())
 		done = true

@@ -20,12 +20,12 @@ func (c *Calls) Emergencies() []*model.EmergencyReport {
 func (c *Calls) EmergenciesHeardBy(canHear func(leg uint64) bool) (reports []*model.EmergencyReport) {
 	for _, g := range collections.Sorted(c.groups) {
 		if (g.Condition.Level != model.Normal || g.alerts > 0) && !g.Evacuated {
-			reports = append(reports, g.emergency(canHear))
+			reports = append(reports, g.distress().describe(g.emergency(canHear)))
 		}
 	}
 	for _, s := range c.sessions {
 		if s.Group == "" && s.Condition.Level != model.Normal {
-			reports = append(reports, s.privateEmergency(canHear))
+			reports = append(reports, s.distress().describe(s.privateEmergency(canHear)))
 		}
 	}
 	return append(reports, c.formerCallEmergencies()...)

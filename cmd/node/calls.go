@@ -131,6 +131,9 @@ func writeEmergencies(t table, list emergencyList) {
 		for _, user := range slices.Sorted(maps.Keys(e.Positions)) {
 			t.row(fmt.Sprintf("In %s, %s raised it at %v", where, user, e.Positions[user]))
 		}
+		if e.Acknowledged != nil {
+			t.row(fmt.Sprintf("In %s, acknowledged by %s", where, cmp.Or(e.Acknowledged.User, e.Acknowledged.Operator)))
+		}
 		if len(e.Unreached) > 0 {
 			t.row(fmt.Sprintf("In %s, NOT REACHED: %s", where, firstOf(e.Unreached)))
 		}

@@ -50,7 +50,8 @@ func rootCommand() *cobra.Command {
 	section("Watching", statusCommand(), sessionsCommand(), callCommand(), emergenciesCommand(), userCommand(), routeCommand(),
 		traceCommand(), auditCommand(), eventsCommand())
 	section("Recordings", recordingsCommand(), inquiryCommand())
-	section("Stepping in", slices.Concat([]*cobra.Command{cancelCommand(), endCommand(), radioCommand()}, disableCommands())...)
+	section("Stepping in", slices.Concat(
+		[]*cobra.Command{acknowledgeCommand(), cancelCommand(), endCommand(), radioCommand()}, disableCommands())...)
 	addVersion(root)
 	explainUsage(root)
 	return root

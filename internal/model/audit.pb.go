@@ -62,6 +62,8 @@ const (
 	AuditEvent_REMOTE_ANSWERED    AuditEvent_Kind = 36
 	AuditEvent_REMOTE_AFFILIATION AuditEvent_Kind = 37
 	AuditEvent_FLOOR_REVOKED      AuditEvent_Kind = 38
+	// Likewise. A control room has seen an emergency, an imminent peril or an alert.
+	AuditEvent_EMERGENCY_ACKNOWLEDGED AuditEvent_Kind = 40
 )
 
 // Enum value maps for AuditEvent_Kind.
@@ -97,6 +99,7 @@ var (
 		36: "REMOTE_ANSWERED",
 		37: "REMOTE_AFFILIATION",
 		38: "FLOOR_REVOKED",
+		40: "EMERGENCY_ACKNOWLEDGED",
 	}
 	AuditEvent_Kind_value = map[string]int32{
 		"UNKNOWN":                  0,
@@ -129,6 +132,7 @@ var (
 		"REMOTE_ANSWERED":          36,
 		"REMOTE_AFFILIATION":       37,
 		"FLOOR_REVOKED":            38,
+		"EMERGENCY_ACKNOWLEDGED":   40,
 	}
 )
 
@@ -664,7 +668,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xb8\a\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xd4\a\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -680,7 +684,7 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	" \x01(\v2\x12.holdfast.PositionR\bposition\x12%\n" +
 	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\x12\x1f\n" +
 	"\visolated_on\x18( \x01(\tR\n" +
-	"isolatedOn\"\xca\x04\n" +
+	"isolatedOn\"\xe6\x04\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +
@@ -715,7 +719,8 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\x10REMOTE_REQUESTED\x10#\x12\x13\n" +
 	"\x0fREMOTE_ANSWERED\x10$\x12\x16\n" +
 	"\x12REMOTE_AFFILIATION\x10%\x12\x11\n" +
-	"\rFLOOR_REVOKED\x10&\"\xdf\x02\n" +
+	"\rFLOOR_REVOKED\x10&\x12\x1a\n" +
+	"\x16EMERGENCY_ACKNOWLEDGED\x10(\"\xdf\x02\n" +
 	"\tLegReport\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x1c\n" +
 	"\treachable\x18\x02 \x01(\bR\treachable\x12\x18\n" +

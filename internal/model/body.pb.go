@@ -1366,6 +1366,77 @@ func (x *FloorChannel) GetNoFloorControl() bool {
 	return false
 }
 
+// Acknowledgement says that a control room has seen an emergency. It is stored from cluster version 2 on.
+type Acknowledgement struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// It covers the distress that was raised up to this version of the group or the call.
+	Version uint64 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
+	// The name of the token, and the dispatcher for whom that acted, if any.
+	Operator      string `protobuf:"bytes,2,opt,name=operator,proto3" json:"operator,omitempty"`
+	User          string `protobuf:"bytes,3,opt,name=user,proto3" json:"user,omitempty"`
+	At            int64  `protobuf:"varint,4,opt,name=at,proto3" json:"at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Acknowledgement) Reset() {
+	*x = Acknowledgement{}
+	mi := &file_internal_model_body_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Acknowledgement) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Acknowledgement) ProtoMessage() {}
+
+func (x *Acknowledgement) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_body_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Acknowledgement.ProtoReflect.Descriptor instead.
+func (*Acknowledgement) Descriptor() ([]byte, []int) {
+	return file_internal_model_body_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Acknowledgement) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Acknowledgement) GetOperator() string {
+	if x != nil {
+		return x.Operator
+	}
+	return ""
+}
+
+func (x *Acknowledgement) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *Acknowledgement) GetAt() int64 {
+	if x != nil {
+		return x.At
+	}
+	return 0
+}
+
 var File_internal_model_body_proto protoreflect.FileDescriptor
 
 const file_internal_model_body_proto_rawDesc = "" +
@@ -1494,7 +1565,12 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\n" +
 	"floor_ssrc\x18\b \x01(\rR\tfloorSsrc\x12(\n" +
 	"\x10no_floor_control\x18\t \x01(\bR\x0enoFloorControlB\v\n" +
-	"\t_priority*-\n" +
+	"\t_priority\"k\n" +
+	"\x0fAcknowledgement\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x1a\n" +
+	"\boperator\x18\x02 \x01(\tR\boperator\x12\x12\n" +
+	"\x04user\x18\x03 \x01(\tR\x04user\x12\x0e\n" +
+	"\x02at\x18\x04 \x01(\x03R\x02at*-\n" +
 	"\n" +
 	"Indication\x12\n" +
 	"\n" +
@@ -1520,22 +1596,23 @@ func file_internal_model_body_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_body_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_internal_model_body_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_internal_model_body_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_internal_model_body_proto_goTypes = []any{
-	(Indication)(0),      // 0: holdfast.Indication
-	(Direction)(0),       // 1: holdfast.Direction
-	(*Body)(nil),         // 2: holdfast.Body
-	(*Presence)(nil),     // 3: holdfast.Presence
-	(*Conference)(nil),   // 4: holdfast.Conference
-	(*Part)(nil),         // 5: holdfast.Part
-	(*ResourceList)(nil), // 6: holdfast.ResourceList
-	(*Info)(nil),         // 7: holdfast.Info
-	(*Position)(nil),     // 8: holdfast.Position
-	(*Media)(nil),        // 9: holdfast.Media
-	(*OtherAudio)(nil),   // 10: holdfast.OtherAudio
-	(*Audio)(nil),        // 11: holdfast.Audio
-	(*Format)(nil),       // 12: holdfast.Format
-	(*FloorChannel)(nil), // 13: holdfast.FloorChannel
+	(Indication)(0),         // 0: holdfast.Indication
+	(Direction)(0),          // 1: holdfast.Direction
+	(*Body)(nil),            // 2: holdfast.Body
+	(*Presence)(nil),        // 3: holdfast.Presence
+	(*Conference)(nil),      // 4: holdfast.Conference
+	(*Part)(nil),            // 5: holdfast.Part
+	(*ResourceList)(nil),    // 6: holdfast.ResourceList
+	(*Info)(nil),            // 7: holdfast.Info
+	(*Position)(nil),        // 8: holdfast.Position
+	(*Media)(nil),           // 9: holdfast.Media
+	(*OtherAudio)(nil),      // 10: holdfast.OtherAudio
+	(*Audio)(nil),           // 11: holdfast.Audio
+	(*Format)(nil),          // 12: holdfast.Format
+	(*FloorChannel)(nil),    // 13: holdfast.FloorChannel
+	(*Acknowledgement)(nil), // 14: holdfast.Acknowledgement
 }
 var file_internal_model_body_proto_depIdxs = []int32{
 	9,  // 0: holdfast.Body.media:type_name -> holdfast.Media
@@ -1583,7 +1660,7 @@ func file_internal_model_body_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_body_proto_rawDesc), len(file_internal_model_body_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   12,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -114,9 +114,11 @@ type Session struct {
 	// Where the user was who raised a private call's emergency. Stored from cluster version 2 on.
 	EmergencyPosition *Position `protobuf:"bytes,22,opt,name=emergency_position,json=emergencyPosition,proto3" json:"emergency_position,omitempty"`
 	// It invites those who were in an earlier call of the group, before or in an isolation. Stored from cluster version 2 on.
-	Gathers       bool `protobuf:"varint,40,opt,name=gathers,proto3" json:"gathers,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Gathers bool `protobuf:"varint,40,opt,name=gathers,proto3" json:"gathers,omitempty"`
+	// Of a private call's emergency.
+	Acknowledgement *Acknowledgement `protobuf:"bytes,100,opt,name=acknowledgement,proto3" json:"acknowledgement,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Session) Reset() {
@@ -315,6 +317,13 @@ func (x *Session) GetGathers() bool {
 		return x.Gathers
 	}
 	return false
+}
+
+func (x *Session) GetAcknowledgement() *Acknowledgement {
+	if x != nil {
+		return x.Acknowledgement
+	}
+	return nil
 }
 
 // Condition is the in-progress emergency or imminent peril state.
@@ -924,10 +933,12 @@ type GroupState struct {
 	Version   uint64     `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
 	Condition *Condition `protobuf:"bytes,3,opt,name=condition,proto3" json:"condition,omitempty"`
 	// The rest is only in an isolated shard. It has stopped serving the group, and this call is to go on in another shard.
-	Evacuated     bool     `protobuf:"varint,40,opt,name=evacuated,proto3" json:"evacuated,omitempty"`
-	MovingCall    *Session `protobuf:"bytes,41,opt,name=moving_call,json=movingCall,proto3" json:"moving_call,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Evacuated  bool     `protobuf:"varint,40,opt,name=evacuated,proto3" json:"evacuated,omitempty"`
+	MovingCall *Session `protobuf:"bytes,41,opt,name=moving_call,json=movingCall,proto3" json:"moving_call,omitempty"`
+	// This is in any shard.
+	Acknowledgement *Acknowledgement `protobuf:"bytes,100,opt,name=acknowledgement,proto3" json:"acknowledgement,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *GroupState) Reset() {
@@ -991,6 +1002,13 @@ func (x *GroupState) GetEvacuated() bool {
 func (x *GroupState) GetMovingCall() *Session {
 	if x != nil {
 		return x.MovingCall
+	}
+	return nil
+}
+
+func (x *GroupState) GetAcknowledgement() *Acknowledgement {
+	if x != nil {
+		return x.Acknowledgement
 	}
 	return nil
 }
@@ -1962,7 +1980,7 @@ var File_internal_model_call_proto protoreflect.FileDescriptor
 
 const file_internal_model_call_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xb5\x06\n" +
+	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xfa\x06\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -1988,7 +2006,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\arelayed\x18\x15 \x01(\bR\arelayed\x12\x17\n" +
 	"\aends_at\x18P \x01(\x03R\x06endsAt\x12A\n" +
 	"\x12emergency_position\x18\x16 \x01(\v2\x12.holdfast.PositionR\x11emergencyPosition\x12\x18\n" +
-	"\agathers\x18( \x01(\bR\agathers\"\xe9\x01\n" +
+	"\agathers\x18( \x01(\bR\agathers\x12C\n" +
+	"\x0facknowledgement\x18d \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\"\xe9\x01\n" +
 	"\tCondition\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x0e\n" +
@@ -2051,7 +2070,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\tsilent_at\x18\x03 \x01(\x03R\bsilentAt\"R\n" +
 	"\tSyncState\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12+\n" +
-	"\bpriority\x18\x02 \x01(\x0e2\x0f.holdfast.LevelR\bpriority\"\xbb\x01\n" +
+	"\bpriority\x18\x02 \x01(\x0e2\x0f.holdfast.LevelR\bpriority\"\x80\x02\n" +
 	"\n" +
 	"GroupState\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
@@ -2059,7 +2078,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\tcondition\x18\x03 \x01(\v2\x13.holdfast.ConditionR\tcondition\x12\x1c\n" +
 	"\tevacuated\x18( \x01(\bR\tevacuated\x122\n" +
 	"\vmoving_call\x18) \x01(\v2\x11.holdfast.SessionR\n" +
-	"movingCall\"\x91\a\n" +
+	"movingCall\x12C\n" +
+	"\x0facknowledgement\x18d \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\"\x91\a\n" +
 	"\x06Member\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12%\n" +
@@ -2185,11 +2205,12 @@ var file_internal_model_call_proto_goTypes = []any{
 	(Commencement)(0),          // 18: holdfast.Commencement
 	(*Message)(nil),            // 19: holdfast.Message
 	(*Position)(nil),           // 20: holdfast.Position
-	(Level)(0),                 // 21: holdfast.Level
-	(*Media)(nil),              // 22: holdfast.Media
-	(*Info)(nil),               // 23: holdfast.Info
-	(Indication)(0),            // 24: holdfast.Indication
-	(*Part)(nil),               // 25: holdfast.Part
+	(*Acknowledgement)(nil),    // 21: holdfast.Acknowledgement
+	(Level)(0),                 // 22: holdfast.Level
+	(*Media)(nil),              // 23: holdfast.Media
+	(*Info)(nil),               // 24: holdfast.Info
+	(Indication)(0),            // 25: holdfast.Indication
+	(*Part)(nil),               // 26: holdfast.Part
 }
 var file_internal_model_call_proto_depIdxs = []int32{
 	17, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
@@ -2198,34 +2219,36 @@ var file_internal_model_call_proto_depIdxs = []int32{
 	19, // 3: holdfast.Session.failure:type_name -> holdfast.Message
 	17, // 4: holdfast.Session.offered:type_name -> holdfast.Audio
 	20, // 5: holdfast.Session.emergency_position:type_name -> holdfast.Position
-	21, // 6: holdfast.Condition.level:type_name -> holdfast.Level
-	0,  // 7: holdfast.Participant.state:type_name -> holdfast.Participant.State
-	22, // 8: holdfast.Participant.media:type_name -> holdfast.Media
-	6,  // 9: holdfast.Participant.acked:type_name -> holdfast.SyncState
-	6,  // 10: holdfast.Participant.in_flight:type_name -> holdfast.SyncState
-	23, // 11: holdfast.Participant.follow_up:type_name -> holdfast.Info
-	5,  // 12: holdfast.Participant.telephone:type_name -> holdfast.Telephone
-	21, // 13: holdfast.SyncState.priority:type_name -> holdfast.Level
-	2,  // 14: holdfast.GroupState.condition:type_name -> holdfast.Condition
-	1,  // 15: holdfast.GroupState.moving_call:type_name -> holdfast.Session
-	21, // 16: holdfast.Member.level:type_name -> holdfast.Level
-	24, // 17: holdfast.Member.alert:type_name -> holdfast.Indication
-	25, // 18: holdfast.Member.location:type_name -> holdfast.Part
-	23, // 19: holdfast.Member.receipt:type_name -> holdfast.Info
-	12, // 20: holdfast.Member.invitations:type_name -> holdfast.MemberRequest
-	12, // 21: holdfast.Member.notification:type_name -> holdfast.MemberRequest
-	10, // 22: holdfast.Member.late:type_name -> holdfast.LateRequest
-	20, // 23: holdfast.Member.position:type_name -> holdfast.Position
-	9,  // 24: holdfast.Member.presses:type_name -> holdfast.Press
-	21, // 25: holdfast.Press.level:type_name -> holdfast.Level
-	23, // 26: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
-	15, // 27: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
-	15, // 28: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
-	29, // [29:29] is the sub-list for method output_type
-	29, // [29:29] is the sub-list for method input_type
-	29, // [29:29] is the sub-list for extension type_name
-	29, // [29:29] is the sub-list for extension extendee
-	0,  // [0:29] is the sub-list for field type_name
+	21, // 6: holdfast.Session.acknowledgement:type_name -> holdfast.Acknowledgement
+	22, // 7: holdfast.Condition.level:type_name -> holdfast.Level
+	0,  // 8: holdfast.Participant.state:type_name -> holdfast.Participant.State
+	23, // 9: holdfast.Participant.media:type_name -> holdfast.Media
+	6,  // 10: holdfast.Participant.acked:type_name -> holdfast.SyncState
+	6,  // 11: holdfast.Participant.in_flight:type_name -> holdfast.SyncState
+	24, // 12: holdfast.Participant.follow_up:type_name -> holdfast.Info
+	5,  // 13: holdfast.Participant.telephone:type_name -> holdfast.Telephone
+	22, // 14: holdfast.SyncState.priority:type_name -> holdfast.Level
+	2,  // 15: holdfast.GroupState.condition:type_name -> holdfast.Condition
+	1,  // 16: holdfast.GroupState.moving_call:type_name -> holdfast.Session
+	21, // 17: holdfast.GroupState.acknowledgement:type_name -> holdfast.Acknowledgement
+	22, // 18: holdfast.Member.level:type_name -> holdfast.Level
+	25, // 19: holdfast.Member.alert:type_name -> holdfast.Indication
+	26, // 20: holdfast.Member.location:type_name -> holdfast.Part
+	24, // 21: holdfast.Member.receipt:type_name -> holdfast.Info
+	12, // 22: holdfast.Member.invitations:type_name -> holdfast.MemberRequest
+	12, // 23: holdfast.Member.notification:type_name -> holdfast.MemberRequest
+	10, // 24: holdfast.Member.late:type_name -> holdfast.LateRequest
+	20, // 25: holdfast.Member.position:type_name -> holdfast.Position
+	9,  // 26: holdfast.Member.presses:type_name -> holdfast.Press
+	22, // 27: holdfast.Press.level:type_name -> holdfast.Level
+	24, // 28: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
+	15, // 29: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
+	15, // 30: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
+	31, // [31:31] is the sub-list for method output_type
+	31, // [31:31] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_call_proto_init() }

@@ -49,6 +49,7 @@ func (m *Session) CloneVT() *Session {
 	r.EndsAt = m.EndsAt
 	r.EmergencyPosition = m.EmergencyPosition.CloneVT()
 	r.Gathers = m.Gathers
+	r.Acknowledgement = m.Acknowledgement.CloneVT()
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -214,6 +215,7 @@ func (m *GroupState) CloneVT() *GroupState {
 	r.Condition = m.Condition.CloneVT()
 	r.Evacuated = m.Evacuated
 	r.MovingCall = m.MovingCall.CloneVT()
+	r.Acknowledgement = m.Acknowledgement.CloneVT()
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -547,6 +549,9 @@ func (this *Session) EqualVT(that *Session) bool {
 	if this.EndsAt != that.EndsAt {
 		return false
 	}
+	if !this.Acknowledgement.EqualVT(that.Acknowledgement) {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -818,6 +823,9 @@ func (this *GroupState) EqualVT(that *GroupState) bool {
 		return false
 	}
 	if !this.MovingCall.EqualVT(that.MovingCall) {
+		return false
+	}
+	if !this.Acknowledgement.EqualVT(that.Acknowledgement) {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1279,6 +1287,18 @@ func (m *Session) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Acknowledgement != nil {
+		size, err := m.Acknowledgement.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x6
+		i--
+		dAtA[i] = 0xa2
 	}
 	if m.EndsAt != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.EndsAt))
@@ -2080,6 +2100,18 @@ func (m *GroupState) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Acknowledgement != nil {
+		size, err := m.Acknowledgement.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x6
+		i--
+		dAtA[i] = 0xa2
 	}
 	if m.MovingCall != nil {
 		size, err := m.MovingCall.MarshalToSizedBufferVT(dAtA[:i])
@@ -3069,6 +3101,10 @@ func (m *Session) SizeVT() (n int) {
 	if m.EndsAt != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.EndsAt))
 	}
+	if m.Acknowledgement != nil {
+		l = m.Acknowledgement.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -3309,6 +3345,10 @@ func (m *GroupState) SizeVT() (n int) {
 	}
 	if m.MovingCall != nil {
 		l = m.MovingCall.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.Acknowledgement != nil {
+		l = m.Acknowledgement.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	n += len(m.unknownFields)
@@ -4296,6 +4336,42 @@ func (m *Session) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 100:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Acknowledgement", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Acknowledgement == nil {
+				m.Acknowledgement = &Acknowledgement{}
+			}
+			if err := m.Acknowledgement.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -5851,6 +5927,42 @@ func (m *GroupState) UnmarshalVT(dAtA []byte) error {
 				m.MovingCall = &Session{}
 			}
 			if err := m.MovingCall.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 100:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Acknowledgement", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Acknowledgement == nil {
+				m.Acknowledgement = &Acknowledgement{}
+			}
+			if err := m.Acknowledgement.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex

@@ -2317,7 +2317,9 @@ type Flow struct {
 	// holds that address, and edge is only where it was last seen. No node takes such an address before cluster version 2.
 	Floating string `protobuf:"bytes,12,opt,name=floating,proto3" json:"floating,omitempty"`
 	// The name of the telephone gateway that the peer is. No gateway is provisioned before cluster version 2.
-	Gateway       string `protobuf:"bytes,80,opt,name=gateway,proto3" json:"gateway,omitempty"`
+	Gateway string `protobuf:"bytes,80,opt,name=gateway,proto3" json:"gateway,omitempty"`
+	// The peer is a browser, whose client runs in the edge's own node. No browser is served before cluster version 2.
+	Browser       bool `protobuf:"varint,100,opt,name=browser,proto3" json:"browser,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2427,6 +2429,13 @@ func (x *Flow) GetGateway() string {
 		return x.Gateway
 	}
 	return ""
+}
+
+func (x *Flow) GetBrowser() bool {
+	if x != nil {
+		return x.Browser
+	}
+	return false
 }
 
 // Affiliation is the groups that one user has chosen to follow.
@@ -2942,7 +2951,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"CoreDevice\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1d\n" +
 	"\n" +
-	"expires_at\x18\x02 \x01(\x03R\texpiresAt\"\x9f\x02\n" +
+	"expires_at\x18\x02 \x01(\x03R\texpiresAt\"\xb9\x02\n" +
 	"\x04Flow\x12\x12\n" +
 	"\x04edge\x18\x01 \x01(\tR\x04edge\x12 \n" +
 	"\vincarnation\x18\x02 \x01(\x04R\vincarnation\x12\x1e\n" +
@@ -2958,7 +2967,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\n" +
 	"inner_slot\x18\v \x01(\rR\tinnerSlot\x12\x1a\n" +
 	"\bfloating\x18\f \x01(\tR\bfloating\x12\x18\n" +
-	"\agateway\x18P \x01(\tR\agateway\"\x97\x01\n" +
+	"\agateway\x18P \x01(\tR\agateway\x12\x18\n" +
+	"\abrowser\x18d \x01(\bR\abrowser\"\x97\x01\n" +
 	"\vAffiliation\x12\x16\n" +
 	"\x06groups\x18\x01 \x03(\tR\x06groups\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x127\n" +

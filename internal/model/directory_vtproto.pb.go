@@ -770,6 +770,7 @@ func (m *Flow) CloneVT() *Flow {
 	r.InnerSlot = m.InnerSlot
 	r.Floating = m.Floating
 	r.Gateway = m.Gateway
+	r.Browser = m.Browser
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -2085,6 +2086,9 @@ func (this *Flow) EqualVT(that *Flow) bool {
 		return false
 	}
 	if this.Gateway != that.Gateway {
+		return false
+	}
+	if this.Browser != that.Browser {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -4301,6 +4305,18 @@ func (m *Flow) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Browser {
+		i--
+		if m.Browser {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x6
+		i--
+		dAtA[i] = 0xa0
+	}
 	if len(m.Gateway) > 0 {
 		i -= len(m.Gateway)
 		copy(dAtA[i:], m.Gateway)
@@ -5545,6 +5561,9 @@ func (m *Flow) SizeVT() (n int) {
 	l = len(m.Gateway)
 	if l > 0 {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.Browser {
+		n += 3
 	}
 	n += len(m.unknownFields)
 	return n
@@ -11266,6 +11285,26 @@ func (m *Flow) UnmarshalVT(dAtA []byte) error {
 			}
 			m.Gateway = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 100:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Browser", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Browser = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -356,11 +356,12 @@ type FormerCallEmergency struct {
 	User    string                 `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
 	With    string                 `protobuf:"bytes,3,opt,name=with,proto3" json:"with,omitempty"`
 	// That of the call's condition, as the isolated shard knew it.
-	Version       uint64 `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"`
-	Since         int64  `protobuf:"varint,5,opt,name=since,proto3" json:"since,omitempty"`
-	Alert         bool   `protobuf:"varint,6,opt,name=alert,proto3" json:"alert,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Version         uint64           `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"`
+	Since           int64            `protobuf:"varint,5,opt,name=since,proto3" json:"since,omitempty"`
+	Alert           bool             `protobuf:"varint,6,opt,name=alert,proto3" json:"alert,omitempty"`
+	Acknowledgement *Acknowledgement `protobuf:"bytes,100,opt,name=acknowledgement,proto3" json:"acknowledgement,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *FormerCallEmergency) Reset() {
@@ -433,6 +434,13 @@ func (x *FormerCallEmergency) GetAlert() bool {
 		return x.Alert
 	}
 	return false
+}
+
+func (x *FormerCallEmergency) GetAcknowledgement() *Acknowledgement {
+	if x != nil {
+		return x.Acknowledgement
+	}
+	return nil
 }
 
 // IsolatedTerm is the first record of an isolated shard's local log.
@@ -696,7 +704,7 @@ var File_internal_model_isolation_proto protoreflect.FileDescriptor
 
 const file_internal_model_isolation_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/model/isolation.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/call.proto\x1a#internal/model/stored_message.proto\"\xd8\x02\n" +
+	"\x1einternal/model/isolation.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/call.proto\x1a#internal/model/stored_message.proto\"\xd8\x02\n" +
 	"\x05Merge\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x1c\n" +
 	"\tisolation\x18\x02 \x01(\x06R\tisolation\x12,\n" +
@@ -720,14 +728,15 @@ const file_internal_model_isolation_proto_rawDesc = "" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x1c\n" +
 	"\tisolation\x18\x02 \x01(\x06R\tisolation\x12\x1d\n" +
 	"\n" +
-	"next_event\x18\x03 \x01(\x04R\tnextEvent\"\x9d\x01\n" +
+	"next_event\x18\x03 \x01(\x04R\tnextEvent\"\xe2\x01\n" +
 	"\x13FormerCallEmergency\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x12\n" +
 	"\x04with\x18\x03 \x01(\tR\x04with\x12\x18\n" +
 	"\aversion\x18\x04 \x01(\x04R\aversion\x12\x14\n" +
 	"\x05since\x18\x05 \x01(\x03R\x05since\x12\x14\n" +
-	"\x05alert\x18\x06 \x01(\bR\x05alert\"T\n" +
+	"\x05alert\x18\x06 \x01(\bR\x05alert\x12C\n" +
+	"\x0facknowledgement\x18d \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\"T\n" +
 	"\fIsolatedTerm\x12\x1c\n" +
 	"\tisolation\x18\x01 \x01(\x06R\tisolation\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\x04R\x06number\x12\x0e\n" +
@@ -776,6 +785,7 @@ var file_internal_model_isolation_proto_goTypes = []any{
 	(*WaitingMessage)(nil),      // 12: holdfast.WaitingMessage
 	(*Member)(nil),              // 13: holdfast.Member
 	(*Session)(nil),             // 14: holdfast.Session
+	(*Acknowledgement)(nil),     // 15: holdfast.Acknowledgement
 }
 var file_internal_model_isolation_proto_depIdxs = []int32{
 	1,  // 0: holdfast.Merge.groups:type_name -> holdfast.GroupMerge
@@ -786,13 +796,14 @@ var file_internal_model_isolation_proto_depIdxs = []int32{
 	13, // 5: holdfast.GroupMerge.members:type_name -> holdfast.Member
 	14, // 6: holdfast.GroupMerge.call:type_name -> holdfast.Session
 	3,  // 7: holdfast.Merged.calls:type_name -> holdfast.GroupCallers
-	0,  // 8: holdfast.NeighborQuery.merge:type_name -> holdfast.Merge
-	2,  // 9: holdfast.NeighborReport.merged:type_name -> holdfast.Merged
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	15, // 8: holdfast.FormerCallEmergency.acknowledgement:type_name -> holdfast.Acknowledgement
+	0,  // 9: holdfast.NeighborQuery.merge:type_name -> holdfast.Merge
+	2,  // 10: holdfast.NeighborReport.merged:type_name -> holdfast.Merged
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_isolation_proto_init() }
@@ -800,6 +811,7 @@ func file_internal_model_isolation_proto_init() {
 	if File_internal_model_isolation_proto != nil {
 		return
 	}
+	file_internal_model_body_proto_init()
 	file_internal_model_audit_proto_init()
 	file_internal_model_call_proto_init()
 	file_internal_model_stored_message_proto_init()

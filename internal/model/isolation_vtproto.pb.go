@@ -174,6 +174,7 @@ func (m *FormerCallEmergency) CloneVT() *FormerCallEmergency {
 	r.Version = m.Version
 	r.Since = m.Since
 	r.Alert = m.Alert
+	r.Acknowledgement = m.Acknowledgement.CloneVT()
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -531,6 +532,9 @@ func (this *FormerCallEmergency) EqualVT(that *FormerCallEmergency) bool {
 		return false
 	}
 	if this.Alert != that.Alert {
+		return false
+	}
+	if !this.Acknowledgement.EqualVT(that.Acknowledgement) {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -1007,6 +1011,18 @@ func (m *FormerCallEmergency) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Acknowledgement != nil {
+		size, err := m.Acknowledgement.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x6
+		i--
+		dAtA[i] = 0xa2
+	}
 	if m.Alert {
 		i--
 		if m.Alert {
@@ -1444,6 +1460,10 @@ func (m *FormerCallEmergency) SizeVT() (n int) {
 	}
 	if m.Alert {
 		n += 2
+	}
+	if m.Acknowledgement != nil {
+		l = m.Acknowledgement.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2446,6 +2466,42 @@ func (m *FormerCallEmergency) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Alert = bool(v != 0)
+		case 100:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Acknowledgement", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Acknowledgement == nil {
+				m.Acknowledgement = &Acknowledgement{}
+			}
+			if err := m.Acknowledgement.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -31,21 +31,24 @@ const (
 	Order_CANCEL_ALERTS    Order_Action = 2
 	// From cluster version 2 on.
 	Order_REVOKE_FLOOR Order_Action = 80
+	Order_ACKNOWLEDGE  Order_Action = 100
 )
 
 // Enum value maps for Order_Action.
 var (
 	Order_Action_name = map[int32]string{
-		0:  "END_CALL",
-		1:  "CANCEL_EMERGENCY",
-		2:  "CANCEL_ALERTS",
-		80: "REVOKE_FLOOR",
+		0:   "END_CALL",
+		1:   "CANCEL_EMERGENCY",
+		2:   "CANCEL_ALERTS",
+		80:  "REVOKE_FLOOR",
+		100: "ACKNOWLEDGE",
 	}
 	Order_Action_value = map[string]int32{
 		"END_CALL":         0,
 		"CANCEL_EMERGENCY": 1,
 		"CANCEL_ALERTS":    2,
 		"REVOKE_FLOOR":     80,
+		"ACKNOWLEDGE":      100,
 	}
 )
 
@@ -573,11 +576,15 @@ func (x *SessionReport) GetLegs() []*LegReport {
 
 // Order is an operator's, for a session or else a group.
 type Order struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Action        Order_Action           `protobuf:"varint,1,opt,name=action,proto3,enum=holdfast.Order_Action" json:"action,omitempty"`
-	Session       uint64                 `protobuf:"fixed64,2,opt,name=session,proto3" json:"session,omitempty"`
-	Group         string                 `protobuf:"bytes,3,opt,name=group,proto3" json:"group,omitempty"`
-	Operator      string                 `protobuf:"bytes,4,opt,name=operator,proto3" json:"operator,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Action   Order_Action           `protobuf:"varint,1,opt,name=action,proto3,enum=holdfast.Order_Action" json:"action,omitempty"`
+	Session  uint64                 `protobuf:"fixed64,2,opt,name=session,proto3" json:"session,omitempty"`
+	Group    string                 `protobuf:"bytes,3,opt,name=group,proto3" json:"group,omitempty"`
+	Operator string                 `protobuf:"bytes,4,opt,name=operator,proto3" json:"operator,omitempty"`
+	// The rest is sent from cluster version 2 on. If there is a revision, the order is only for distress that still has it.
+	Revision string `protobuf:"bytes,100,opt,name=revision,proto3" json:"revision,omitempty"`
+	// The dispatcher who acknowledges.
+	User          string `protobuf:"bytes,101,opt,name=user,proto3" json:"user,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -636,6 +643,20 @@ func (x *Order) GetGroup() string {
 func (x *Order) GetOperator() string {
 	if x != nil {
 		return x.Operator
+	}
+	return ""
+}
+
+func (x *Order) GetRevision() string {
+	if x != nil {
+		return x.Revision
+	}
+	return ""
+}
+
+func (x *Order) GetUser() string {
+	if x != nil {
+		return x.User
 	}
 	return ""
 }
@@ -779,7 +800,13 @@ type EmergencyReport struct {
 	Unreached  []string `protobuf:"bytes,9,rep,name=unreached,proto3" json:"unreached,omitempty"`
 	CannotHear []string `protobuf:"bytes,10,rep,name=cannot_hear,json=cannotHear,proto3" json:"cannot_hear,omitempty"`
 	// Where each user was when it raised its distress.
-	Positions     map[string]*Position `protobuf:"bytes,11,rep,name=positions,proto3" json:"positions,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Positions map[string]*Position `protobuf:"bytes,11,rep,name=positions,proto3" json:"positions,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// It differs after each new raise.
+	Revision string `protobuf:"bytes,100,opt,name=revision,proto3" json:"revision,omitempty"`
+	// It is absent unless it covers the latest raise.
+	Acknowledgement *Acknowledgement `protobuf:"bytes,101,opt,name=acknowledgement,proto3" json:"acknowledgement,omitempty"`
+	// When each user last raised its distress, if that is known.
+	RaisedAt      map[string]int64 `protobuf:"bytes,102,rep,name=raised_at,json=raisedAt,proto3" json:"raised_at,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -887,6 +914,27 @@ func (x *EmergencyReport) GetCannotHear() []string {
 func (x *EmergencyReport) GetPositions() map[string]*Position {
 	if x != nil {
 		return x.Positions
+	}
+	return nil
+}
+
+func (x *EmergencyReport) GetRevision() string {
+	if x != nil {
+		return x.Revision
+	}
+	return ""
+}
+
+func (x *EmergencyReport) GetAcknowledgement() *Acknowledgement {
+	if x != nil {
+		return x.Acknowledgement
+	}
+	return nil
+}
+
+func (x *EmergencyReport) GetRaisedAt() map[string]int64 {
+	if x != nil {
+		return x.RaisedAt
 	}
 	return nil
 }
@@ -1260,17 +1308,20 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\fparticipants\x18\x05 \x03(\tR\fparticipants\x12\x16\n" +
 	"\x06talker\x18\x06 \x01(\tR\x06talker\x12\x12\n" +
 	"\x04node\x18\a \x01(\tR\x04node\x12'\n" +
-	"\x04legs\x18\b \x03(\v2\x13.holdfast.LegReportR\x04legs\"\xd6\x01\n" +
+	"\x04legs\x18\b \x03(\v2\x13.holdfast.LegReportR\x04legs\"\x97\x02\n" +
 	"\x05Order\x12.\n" +
 	"\x06action\x18\x01 \x01(\x0e2\x16.holdfast.Order.ActionR\x06action\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
 	"\x05group\x18\x03 \x01(\tR\x05group\x12\x1a\n" +
-	"\boperator\x18\x04 \x01(\tR\boperator\"Q\n" +
+	"\boperator\x18\x04 \x01(\tR\boperator\x12\x1a\n" +
+	"\brevision\x18d \x01(\tR\brevision\x12\x12\n" +
+	"\x04user\x18e \x01(\tR\x04user\"b\n" +
 	"\x06Action\x12\f\n" +
 	"\bEND_CALL\x10\x00\x12\x14\n" +
 	"\x10CANCEL_EMERGENCY\x10\x01\x12\x11\n" +
 	"\rCANCEL_ALERTS\x10\x02\x12\x10\n" +
-	"\fREVOKE_FLOOR\x10P\"i\n" +
+	"\fREVOKE_FLOOR\x10P\x12\x0f\n" +
+	"\vACKNOWLEDGE\x10d\"i\n" +
 	"\n" +
 	"Submission\x12+\n" +
 	"\arequest\x18\x01 \x01(\v2\x11.holdfast.MessageR\arequest\x12\x1a\n" +
@@ -1281,7 +1332,7 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x05cause\x18\x02 \x01(\tR\x05cause\x12\x1e\n" +
 	"\n" +
 	"recipients\x18\x03 \x01(\rR\n" +
-	"recipients\"\xaf\x03\n" +
+	"recipients\"\x93\x05\n" +
 	"\x0fEmergencyReport\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12%\n" +
@@ -1295,10 +1346,16 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\vcannot_hear\x18\n" +
 	" \x03(\tR\n" +
 	"cannotHear\x12F\n" +
-	"\tpositions\x18\v \x03(\v2(.holdfast.EmergencyReport.PositionsEntryR\tpositions\x1aP\n" +
+	"\tpositions\x18\v \x03(\v2(.holdfast.EmergencyReport.PositionsEntryR\tpositions\x12\x1a\n" +
+	"\brevision\x18d \x01(\tR\brevision\x12C\n" +
+	"\x0facknowledgement\x18e \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\x12D\n" +
+	"\traised_at\x18f \x03(\v2'.holdfast.EmergencyReport.RaisedAtEntryR\braisedAt\x1aP\n" +
 	"\x0ePositionsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12(\n" +
-	"\x05value\x18\x02 \x01(\v2\x12.holdfast.PositionR\x05value:\x028\x01\"\x95\x01\n" +
+	"\x05value\x18\x02 \x01(\v2\x12.holdfast.PositionR\x05value:\x028\x01\x1a;\n" +
+	"\rRaisedAtEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"\x95\x01\n" +
 	"\vGroupReport\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12'\n" +
 	"\x0femergency_users\x18\x02 \x03(\tR\x0eemergencyUsers\x12\x16\n" +
@@ -1339,7 +1396,7 @@ func file_internal_model_status_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_internal_model_status_proto_goTypes = []any{
 	(Order_Action)(0),       // 0: holdfast.Order.Action
 	(*Query)(nil),           // 1: holdfast.Query
@@ -1356,54 +1413,58 @@ var file_internal_model_status_proto_goTypes = []any{
 	(*Trace)(nil),           // 12: holdfast.Trace
 	(*Traced)(nil),          // 13: holdfast.Traced
 	nil,                     // 14: holdfast.EmergencyReport.PositionsEntry
-	nil,                     // 15: holdfast.Handover.TalkersEntry
-	(*AuditPull)(nil),       // 16: holdfast.AuditPull
-	(*RecordingQuery)(nil),  // 17: holdfast.RecordingQuery
-	(*Merge)(nil),           // 18: holdfast.Merge
-	(*AuditEvent)(nil),      // 19: holdfast.AuditEvent
-	(*AuditChunk)(nil),      // 20: holdfast.AuditChunk
-	(*RecordingReport)(nil), // 21: holdfast.RecordingReport
-	(*Merged)(nil),          // 22: holdfast.Merged
-	(Level)(0),              // 23: holdfast.Level
-	(*LegReport)(nil),       // 24: holdfast.LegReport
-	(*Message)(nil),         // 25: holdfast.Message
-	(*Flow)(nil),            // 26: holdfast.Flow
-	(*Position)(nil),        // 27: holdfast.Position
+	nil,                     // 15: holdfast.EmergencyReport.RaisedAtEntry
+	nil,                     // 16: holdfast.Handover.TalkersEntry
+	(*AuditPull)(nil),       // 17: holdfast.AuditPull
+	(*RecordingQuery)(nil),  // 18: holdfast.RecordingQuery
+	(*Merge)(nil),           // 19: holdfast.Merge
+	(*AuditEvent)(nil),      // 20: holdfast.AuditEvent
+	(*AuditChunk)(nil),      // 21: holdfast.AuditChunk
+	(*RecordingReport)(nil), // 22: holdfast.RecordingReport
+	(*Merged)(nil),          // 23: holdfast.Merged
+	(Level)(0),              // 24: holdfast.Level
+	(*LegReport)(nil),       // 25: holdfast.LegReport
+	(*Message)(nil),         // 26: holdfast.Message
+	(*Acknowledgement)(nil), // 27: holdfast.Acknowledgement
+	(*Flow)(nil),            // 28: holdfast.Flow
+	(*Position)(nil),        // 29: holdfast.Position
 }
 var file_internal_model_status_proto_depIdxs = []int32{
 	5,  // 0: holdfast.Query.order:type_name -> holdfast.Order
-	16, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
+	17, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
 	11, // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
-	17, // 3: holdfast.Query.recording:type_name -> holdfast.RecordingQuery
-	18, // 4: holdfast.Query.merge:type_name -> holdfast.Merge
-	19, // 5: holdfast.Query.note:type_name -> holdfast.AuditEvent
+	18, // 3: holdfast.Query.recording:type_name -> holdfast.RecordingQuery
+	19, // 4: holdfast.Query.merge:type_name -> holdfast.Merge
+	20, // 5: holdfast.Query.note:type_name -> holdfast.AuditEvent
 	6,  // 6: holdfast.Query.submission:type_name -> holdfast.Submission
 	4,  // 7: holdfast.Report.sessions:type_name -> holdfast.SessionReport
 	9,  // 8: holdfast.Report.group:type_name -> holdfast.GroupReport
 	8,  // 9: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
-	20, // 10: holdfast.Report.audit:type_name -> holdfast.AuditChunk
+	21, // 10: holdfast.Report.audit:type_name -> holdfast.AuditChunk
 	12, // 11: holdfast.Report.trace:type_name -> holdfast.Trace
 	10, // 12: holdfast.Report.handover:type_name -> holdfast.Handover
 	3,  // 13: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
-	21, // 14: holdfast.Report.recording:type_name -> holdfast.RecordingReport
-	22, // 15: holdfast.Report.merged:type_name -> holdfast.Merged
+	22, // 14: holdfast.Report.recording:type_name -> holdfast.RecordingReport
+	23, // 15: holdfast.Report.merged:type_name -> holdfast.Merged
 	7,  // 16: holdfast.Report.submitted:type_name -> holdfast.Submitted
-	23, // 17: holdfast.SessionReport.level:type_name -> holdfast.Level
-	24, // 18: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
+	24, // 17: holdfast.SessionReport.level:type_name -> holdfast.Level
+	25, // 18: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
 	0,  // 19: holdfast.Order.action:type_name -> holdfast.Order.Action
-	25, // 20: holdfast.Submission.request:type_name -> holdfast.Message
-	23, // 21: holdfast.EmergencyReport.level:type_name -> holdfast.Level
+	26, // 20: holdfast.Submission.request:type_name -> holdfast.Message
+	24, // 21: holdfast.EmergencyReport.level:type_name -> holdfast.Level
 	14, // 22: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
-	23, // 23: holdfast.GroupReport.level:type_name -> holdfast.Level
-	15, // 24: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
-	13, // 25: holdfast.Trace.messages:type_name -> holdfast.Traced
-	26, // 26: holdfast.Traced.flow:type_name -> holdfast.Flow
-	27, // 27: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
-	28, // [28:28] is the sub-list for method output_type
-	28, // [28:28] is the sub-list for method input_type
-	28, // [28:28] is the sub-list for extension type_name
-	28, // [28:28] is the sub-list for extension extendee
-	0,  // [0:28] is the sub-list for field type_name
+	27, // 23: holdfast.EmergencyReport.acknowledgement:type_name -> holdfast.Acknowledgement
+	15, // 24: holdfast.EmergencyReport.raised_at:type_name -> holdfast.EmergencyReport.RaisedAtEntry
+	24, // 25: holdfast.GroupReport.level:type_name -> holdfast.Level
+	16, // 26: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
+	13, // 27: holdfast.Trace.messages:type_name -> holdfast.Traced
+	28, // 28: holdfast.Traced.flow:type_name -> holdfast.Flow
+	29, // 29: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
+	30, // [30:30] is the sub-list for method output_type
+	30, // [30:30] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_status_proto_init() }
@@ -1423,7 +1484,7 @@ func file_internal_model_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_status_proto_rawDesc), len(file_internal_model_status_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"holdfast/cluster"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/audit"
 )
@@ -19,6 +20,8 @@ type Dispatcher interface {
 	// Known returns the sessions, or else the emergencies, that can be learned of now, and the shards that have not answered.
 	Known(ctx context.Context, emergencies bool) (_ *model.Report, missing []int)
 	ShardOfSession(id uint64) int
+	// HasUser goes by this node's copy of the directory, so that it needs no quorum.
+	HasUser(id string) bool
 	// Order reports whether there was anything to end.
 	Order(ctx context.Context, order *model.Order) (bool, error)
 }
@@ -103,6 +106,11 @@ type Emergency struct {
 	// Positions has where each user was when it raised its distress. Position is that of By, or else of the first alert.
 	Position  *audit.Position            `json:"position,omitempty"`
 	Positions map[string]*audit.Position `json:"positions,omitempty"`
+	// RaisedAt has when each user last raised its distress. Revision differs after each new raise, and an order can demand it.
+	RaisedAt map[string]time.Time `json:"raised_at,omitempty"`
+	Revision string               `json:"revision,omitempty"`
+	// Acknowledged is absent until somebody has acknowledged the latest raise.
+	Acknowledged *Acknowledgement `json:"acknowledged,omitempty"`
 }
 
 var levelNames = map[model.Level]string{model.Normal: "alert", model.ImminentPeril: "imminent-peril", model.Emergency: "emergency"}
@@ -116,13 +124,16 @@ func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
 	slices.SortStableFunc(reports, func(a, b *model.EmergencyReport) int {
 		return cmp.Or(cmp.Compare(b.Level, a.Level), cmp.Compare(a.Since, b.Since))
 	})
-	all := make([]Emergency, len(reports))
+	all, acknowledges := make([]Emergency, len(reports)), s.Cluster().Version >= cluster.Version2
 	for i, r := range reports {
 		all[i] = Emergency{
 			Group: r.Group, Level: levelNames[r.Level], By: r.By, Users: list(r.Users), Alerts: list(r.Alerts), Reached: int(r.Reached),
 			CannotHear: list(r.CannotHear), Unreached: list(r.Unreached),
 		}
 		all[i].setPositions(r)
+		if acknowledges {
+			all[i].setAcknowledgement(r)
+		}
 		if r.Session != 0 {
 			all[i].Session = model.SessionIdentity(r.Session, s.Domain())
 		}
@@ -166,7 +177,14 @@ func (s server) orderHandler(missing string, orderFor func(id string) *model.Ord
 	return func(w http.ResponseWriter, r *http.Request) {
 		order := orderFor(r.PathValue("id"))
 		order.Operator = bearerOf(r).Name
+		if !s.qualifyOrder(w, r, order) {
+			return
+		}
 		done, err := s.Order(r.Context(), order)
+		if err == nil && !done && order.Revision != "" {
+			fail(w, http.StatusPreconditionFailed, "nothing was changed: that emergency has ended, or somebody has raised another since")
+			return
+		}
 		replyEnded(w, done, err, missing)
 	}
 }

@@ -2,8 +2,10 @@ package api
 
 import (
 	"context"
+	"fmt"
 	"iter"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -16,6 +18,7 @@ import (
 const (
 	defaultPage = 100
 	maxPage     = 10_000
+	maxNamed    = 200
 )
 
 // collection serves one of the provisioning file's lists.
@@ -36,13 +39,14 @@ type listing struct {
 
 type listed struct {
 	id, name string
+	identity string // A user's public identity.
 	entry    func() provision.Entry
 }
 
 func (c collection) endpoints() []endpoint {
 	one := " /v1/" + c.Key + "/{id}"
 	return []endpoint{
-		{"GET /v1/" + c.Key, "search after limit", reader, c.page},
+		{"GET /v1/" + c.Key, "search ids brief after limit", reader, c.page},
 		{http.MethodGet + one, "", reader, c.withID(c.get)},
 		{http.MethodPut + one, "dry_run", admin, c.withID(c.put)},
 		{http.MethodPatch + one, "dry_run", admin, c.withID(c.put)},
@@ -51,12 +55,16 @@ func (c collection) endpoints() []endpoint {
 	}
 }
 
+func (c collection) canonical(text string) (string, error) {
+	if !c.HasIdentities() {
+		return strings.ToLower(text), nil
+	}
+	return c.identity(text)
+}
+
 func (c collection) withID(serve func(w http.ResponseWriter, r *http.Request, id string)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		id, err := c.identity(r.PathValue("id"))
-		if !c.HasIdentities() {
-			id, err = strings.ToLower(r.PathValue("id")), nil
-		}
+		id, err := c.canonical(r.PathValue("id"))
 		if err != nil {
 			fail(w, http.StatusNotFound, err.Error())
 			return
@@ -104,12 +112,22 @@ func (c collection) page(w http.ResponseWriter, r *http.Request) {
 	search, after := strings.ToLower(r.URL.Query().Get("search")), r.URL.Query().Get("after")
 	// A search must read every record to count its matches. A plain page reads only its own.
 	var found listing
-	if search == "" {
+	switch {
+	case r.URL.Query().Has("ids"):
+		found, ok = c.listNamed(w, r, d)
+	case search == "":
 		found = c.list(d, after)
-	} else {
-		found.records = c.list(d, "").records
+	default:
+		found = c.list(d, "")
+	}
+	if !ok {
+		return
+	}
+	if search != "" {
+		found.total = 0
 	}
 	entries, last, next := []provision.Entry{}, "", ""
+	isBrief := isTrue(r, "brief")
 	var pacer pace.Pacer
 	for each := range found.records {
 		pacer.Step()
@@ -121,6 +139,8 @@ func (c collection) page(w http.ResponseWriter, r *http.Request) {
 		}
 		switch {
 		case each.id <= after:
+		case len(entries) < limit && isBrief:
+			entries, last = append(entries, each.brief()), each.id
 		case len(entries) < limit:
 			entries, last = append(entries, each.entry()), each.id
 		default:
@@ -135,7 +155,53 @@ func (c collection) page(w http.ResponseWriter, r *http.Request) {
 
 // matches takes a search in lower case.
 func (l listed) matches(search string) bool {
-	return strings.Contains(strings.ToLower(l.id), search) || strings.Contains(strings.ToLower(l.name), search)
+	has := func(text string) bool { return strings.Contains(strings.ToLower(text), search) }
+	// An identity keeps the letters of other scripts percent-encoded, and people type the letters.
+	spells := func(id string) bool {
+		letters, _ := url.PathUnescape(id) // A faulty escape gives "".
+		return has(id) || letters != id && has(letters)
+	}
+	return spells(l.id) || has(l.name) || l.identity != l.id && spells(l.identity)
+}
+
+func (l listed) brief() provision.Entry {
+	if l.name == "" {
+		return entryOf([]string{"id"}, l.id)
+	}
+	return entryOf([]string{"id", "name"}, l.id, l.name)
+}
+
+// listNamed lists the records that the parameter ids names. It passes over an ID that has none.
+func (c collection) listNamed(w http.ResponseWriter, r *http.Request, d *directory.Directory) (_ listing, ok bool) {
+	ids := strings.Fields(r.URL.Query().Get("ids"))
+	if len(ids) > maxNamed {
+		fail(w, http.StatusBadRequest, fmt.Sprintf("ids: name at most %d, not %d", maxNamed, len(ids)))
+		return listing{}, false
+	}
+	for i, text := range ids {
+		ids[i], _ = c.canonical(text) // Text that is no identity gives "", which names nothing.
+	}
+	slices.Sort(ids)
+	var named []listed
+	for _, id := range slices.Compact(ids) {
+		entry := c.Find(d.Running(), id)
+		if entry == nil {
+			continue
+		}
+		each := listed{id: id, entry: func() provision.Entry { return entry }}
+		switch c.Collection {
+		case provision.Users:
+			each.name, each.identity = d.User(id).GetName(), d.User(id).GetPublicIdentity()
+			each.entry = func() provision.Entry { return append(entry, c.presence(d, id)...) }
+		case provision.Groups:
+			each.name = d.Group(id).GetName()
+		case provision.Aliases:
+			held, _ := c.aliasState(r.Context(), d, id) // It cannot fail.
+			entry = append(entry, held...)
+		}
+		named = append(named, each)
+	}
+	return listing{slices.Values(named), len(named)}, true
 }
 
 func describeEach[T any](records iter.Seq[T], names func(T) (id, name string), describe func(T) provision.Entry) iter.Seq[listed] {
@@ -143,7 +209,7 @@ func describeEach[T any](records iter.Seq[T], names func(T) (id, name string), d
 		var current T
 		entry := func() provision.Entry { return describe(current) }
 		for current = range records {
-			if id, name := names(current); !yield(listed{id, name, entry}) {
+			if id, name := names(current); !yield(listed{id: id, name: name, entry: entry}) {
 				return
 			}
 		}
@@ -157,9 +223,16 @@ func listAll[T any](records []T, names func(T) (id, name string), describe func(
 
 func (s server) listUsers(d *directory.Directory, after string) listing {
 	users := d.Running().Users
-	names := func(u *model.User) (_, _ string) { return u.Id, u.Name }
-	describe := func(u *model.User) provision.Entry { return append(provision.DescribeUser(u), s.presence(d, u.Id)...) }
-	return listing{describeEach(users.After(after), names, describe), users.Count()}
+	records := func(yield func(listed) bool) {
+		var u *model.User
+		entry := func() provision.Entry { return append(provision.DescribeUser(u), s.presence(d, u.Id)...) }
+		for u = range users.After(after) {
+			if !yield(listed{u.Id, u.Name, u.PublicIdentity, entry}) {
+				return
+			}
+		}
+	}
+	return listing{records, users.Count()}
 }
 
 func listGroups(d *directory.Directory, _ string) listing {

@@ -172,6 +172,22 @@ paths:
       x-admin: true
       parameters:
         - {$ref: "#/components/parameters/session"}
+        - {$ref: "#/components/parameters/revision"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/sessions/{id}/acknowledgement:
+    post:
+      operationId: acknowledgeSession
+      summary: "Say that a control room has seen a call's emergency"
+      description: "The first acknowledgement stands until somebody raises distress again. A later one changes nothing."
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/session"}
+        - {$ref: "#/components/parameters/revision"}
+        - {$ref: "#/components/parameters/dispatcher"}
       responses:
         "200":
           description: OK
@@ -240,6 +256,8 @@ paths:
       summary: "A page of the users, in the order of their IDs"
       parameters:
         - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/ids"}
+        - {$ref: "#/components/parameters/brief"}
         - {$ref: "#/components/parameters/after"}
         - {$ref: "#/components/parameters/limit"}
       responses:
@@ -326,6 +344,8 @@ paths:
       summary: "A page of the groups, in the order of their IDs"
       parameters:
         - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/ids"}
+        - {$ref: "#/components/parameters/brief"}
         - {$ref: "#/components/parameters/after"}
         - {$ref: "#/components/parameters/limit"}
       responses:
@@ -411,6 +431,22 @@ paths:
       x-admin: true
       parameters:
         - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/revision"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/groups/{id}/acknowledgement:
+    post:
+      operationId: acknowledgeGroup
+      summary: "Say that a control room has seen a group's emergency, imminent peril and alerts"
+      description: "The first acknowledgement stands until somebody raises distress again. A later one changes nothing."
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/revision"}
+        - {$ref: "#/components/parameters/dispatcher"}
       responses:
         "200":
           description: OK
@@ -423,6 +459,7 @@ paths:
       x-admin: true
       parameters:
         - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/revision"}
       responses:
         "200":
           description: OK
@@ -434,6 +471,8 @@ paths:
       summary: "A page of the aliases, in the order of their IDs"
       parameters:
         - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/ids"}
+        - {$ref: "#/components/parameters/brief"}
         - {$ref: "#/components/parameters/after"}
         - {$ref: "#/components/parameters/limit"}
       responses:
@@ -509,6 +548,8 @@ paths:
       summary: "A page of the partners, in the order of their domains"
       parameters:
         - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/ids"}
+        - {$ref: "#/components/parameters/brief"}
         - {$ref: "#/components/parameters/after"}
         - {$ref: "#/components/parameters/limit"}
       responses:
@@ -570,6 +611,8 @@ paths:
       summary: "A page of the gateways, in the order of their names"
       parameters:
         - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/ids"}
+        - {$ref: "#/components/parameters/brief"}
         - {$ref: "#/components/parameters/after"}
         - {$ref: "#/components/parameters/limit"}
       responses:
@@ -631,6 +674,8 @@ paths:
       summary: "A page of the webhooks, in the order of their names"
       parameters:
         - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/ids"}
+        - {$ref: "#/components/parameters/brief"}
         - {$ref: "#/components/parameters/after"}
         - {$ref: "#/components/parameters/limit"}
       responses:
@@ -692,6 +737,8 @@ paths:
       summary: "A page of the recorders, in the order of their names"
       parameters:
         - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/ids"}
+        - {$ref: "#/components/parameters/brief"}
         - {$ref: "#/components/parameters/after"}
         - {$ref: "#/components/parameters/limit"}
       responses:
@@ -964,7 +1011,11 @@ components:
     dryRun: {name: dry_run, in: query, schema: {type: boolean}, description: "Answer with the difference, and change nothing"}
     fileName: {name: name, in: query, schema: {type: string}, description: What faults call the file}
     progress: {name: progress, in: query, schema: {type: boolean}, description: "Send 102 responses, each with a Holdfast-Progress header"}
-    search: {name: search, in: query, schema: {type: string}, description: "Part of an ID or a name, in any letter case"}
+    search: {name: search, in: query, schema: {type: string}, description: "Part of an ID, a public identity or a name, in any letter case"}
+    ids: {name: ids, in: query, schema: {type: string}, description: "Only these entries, with spaces between their IDs. Up to 200"}
+    brief: {name: brief, in: query, schema: {type: boolean}, description: "Give only each entry's ID and name"}
+    revision: {name: revision, in: query, schema: {type: string}, description: "As /v1/emergencies gave it. The answer is 412 if that is no longer the revision"}
+    dispatcher: {name: user, in: query, schema: {type: string}, description: "The user for whom the token acts"}
     after: {name: after, in: query, schema: {type: string}, description: The next of the page before}
     limit: {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 10000, default: 100}}
   responses:
@@ -974,7 +1025,7 @@ components:
     Error:
       description: >-
         400 for a bad request or an unknown parameter, 401 for a missing, expired or revoked token, 403 for a read-only one, 404 for no such thing,
-        409 for a conflict, 413 for too large a body or change, 422 for faults in the provisioning (one a line), 503 without a quorum.
+        409 for a conflict, 412 for another revision, 413 for too large a body or change, 422 for faults in the provisioning (one a line), 503 without a quorum.
       content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
   schemas:
     Next: {type: string, description: "The after of the next page, or empty on the last"}
@@ -1098,6 +1149,14 @@ components:
         reached: {type: integer, description: "The others whose own device has confirmed that it was told"}
         cannot_hear: {type: array, items: {type: string}, description: "Those of them who get no voice"}
         unreached: {type: array, items: {type: string}, description: "The affiliated users who have not confirmed"}
+        raised_at: {type: object, additionalProperties: {type: string, format: date-time}, description: "When each user last raised its distress"}
+        revision: {type: string, description: "It differs after each new raise. It needs cluster version 2"}
+        acknowledged:
+          type: object
+          additionalProperties: false
+          required: [operator, at]
+          description: "Absent until somebody has acknowledged the latest raise"
+          properties: {operator: {type: string}, user: {type: string}, at: {type: string, format: date-time}}
     MissingShards:
       type: array
       items: {type: integer}

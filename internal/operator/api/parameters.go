@@ -12,7 +12,10 @@ import (
 )
 
 // booleanParameters are the parameters that are true or false.
-var booleanParameters = []string{"dry_run", "prune", "in_parts", "progress", "local", "activated_only", "follow", "emergency", "partial"}
+var booleanParameters = []string{
+	"dry_run", "prune", "in_parts", "progress", "local", "activated_only", "follow", "emergency", "partial",
+	"brief",
+}
 
 func isTrue(r *http.Request, key string) bool { return r.URL.Query().Get(key) == "true" }
 

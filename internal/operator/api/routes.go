@@ -59,12 +59,16 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"GET /v1/users/{id}/refusals", "from limit", reader, s.refusals},
 		{"GET /v1/users/{id}/trace", "", admin, s.trace},
 		{"DELETE /v1/sessions/{id}", "", admin, s.orderHandler("there is no such call", sessionOrder(model.Order_END_CALL))},
-		{"DELETE /v1/sessions/{id}/emergency", "", admin,
+		{"DELETE /v1/sessions/{id}/emergency", "revision", admin,
 			s.orderHandler("there is no such call in an emergency", sessionOrder(model.Order_CANCEL_EMERGENCY))},
-		{"DELETE /v1/groups/{id}/emergency", "", admin,
+		{"DELETE /v1/groups/{id}/emergency", "revision", admin,
 			s.orderHandler("there is no such group in an emergency", s.groupOrder(model.Order_CANCEL_EMERGENCY))},
-		{"DELETE /v1/groups/{id}/alerts", "", admin,
+		{"DELETE /v1/groups/{id}/alerts", "revision", admin,
 			s.orderHandler("there is no such group with an alert", s.groupOrder(model.Order_CANCEL_ALERTS))},
+		{"POST /v1/sessions/{id}/acknowledgement", "revision user", admin,
+			s.orderHandler("there is no such call in an emergency", sessionOrder(model.Order_ACKNOWLEDGE))},
+		{"POST /v1/groups/{id}/acknowledgement", "revision user", admin,
+			s.orderHandler("there is no such group with an emergency or an alert", s.groupOrder(model.Order_ACKNOWLEDGE))},
 
 		{"GET /v1/recordings", "group user from to emergency limit before", reader, s.recordings},
 		{"GET /v1/recordings/{id}", "", reader, s.withRecording(s.recording)},
@@ -147,6 +151,7 @@ func serveOpenAPI(w http.ResponseWriter, _ *http.Request) {
 func allowCORS(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Access-Control-Allow-Origin", "*")
+		w.Header().Set("Access-Control-Expose-Headers", "Date") // The console tells ages by it.
 		w.Header().Set("Cache-Control", "no-store")
 		if r.Method != http.MethodOptions {
 			next.ServeHTTP(w, r)
