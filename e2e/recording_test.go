@@ -75,8 +75,10 @@ func (t tone) isIn(all []int16) (err error) {
 }
 
 // say sends a second of a tone.
-func (l leg) say(t tone) {
-	payloads, err := t.encode(l.tc.sound(l.Format().Codec), l.Format(), 50)
+func (l leg) say(t tone) { l.sayFrames(t, 50) }
+
+func (l leg) sayFrames(t tone, count int) {
+	payloads, err := t.encode(l.tc.sound(l.Format().Codec), l.Format(), count)
 	l.tc.must(err)
 	l.tc.must(l.Talk(l.tc.ctx, func() (next []byte) {
 		if len(payloads) > 0 {
@@ -105,10 +107,13 @@ func TestABurstIsRecordedThroughTheLossOfItsNodeAndThenOfItsOtherCopy(t *testing
 	assert.False(t, before.Emergency)
 	talker.modify(radio.Emergency())
 
+	// A fast machine can take over between two frames, and then no voice is lost. So some frames go to the node once it can read none.
+	victim.Stop()
+	speech.stop()
+	talker.sayFrames(lowTone, 4)
 	victim.Kill()
 	tc.must(os.RemoveAll(victim.Dir()))
 	talker.awaitLeaving(victim)
-	speech.stop()
 	speech = talker.sendTone(highTone)
 	sofar := tc.awaitRecordings(witness, "", 1, lasts(before.Packets))[0]
 	tc.awaitRecordings(witness, "", 1, lasts(sofar.Packets+75))

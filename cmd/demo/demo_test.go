@@ -60,7 +60,11 @@ func TestDemo(t *testing.T) {
 		require.NoError(t, err)
 		require.True(t, bytes.HasPrefix(replay[44:], linear(frames[0])), "what the killed node recorded")
 		require.True(t, bytes.HasSuffix(replay, linear(frames[len(frames)-1])), "what its successor recorded")
-		require.Contains(t, string(out), "The recording marks a gap")
+		// A fast machine can take over between two frames. The tune has no rests, so a frame of silence is one that was lost.
+		hasSilence := bytes.Contains(replay[44:], make([]byte, 2*audio.FrameSamples))
+		if hasSilence || len(replay[44:]) < 2*audio.FrameSamples*len(frames) {
+			require.Contains(t, string(out), "The recording marks a gap")
+		}
 	})
 
 	t.Run("it can stay up for the console, and leaves nothing when interrupted", func(t *testing.T) {
