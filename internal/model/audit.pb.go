@@ -64,6 +64,16 @@ const (
 	AuditEvent_FLOOR_REVOKED      AuditEvent_Kind = 38
 	// Likewise. A control room has seen an emergency, an imminent peril or an alert.
 	AuditEvent_EMERGENCY_ACKNOWLEDGED AuditEvent_Kind = 40
+	// Likewise. An ad hoc group was made, was given other criteria, or has gained or lost members.
+	AuditEvent_ADHOC_CREATED AuditEvent_Kind = 21
+	AuditEvent_ADHOC_CHANGED AuditEvent_Kind = 22
+	AuditEvent_ADHOC_ENTERED AuditEvent_Kind = 23
+	AuditEvent_ADHOC_LEFT    AuditEvent_Kind = 24
+	// Likewise.
+	AuditEvent_REGROUP_CREATED AuditEvent_Kind = 25
+	AuditEvent_REGROUP_REMOVED AuditEvent_Kind = 26
+	// A user's emergency, imminent peril or alert stands in a regroup too, or in its own group again.
+	AuditEvent_DISTRESS_CARRIED AuditEvent_Kind = 27
 )
 
 // Enum value maps for AuditEvent_Kind.
@@ -100,6 +110,13 @@ var (
 		37: "REMOTE_AFFILIATION",
 		38: "FLOOR_REVOKED",
 		40: "EMERGENCY_ACKNOWLEDGED",
+		21: "ADHOC_CREATED",
+		22: "ADHOC_CHANGED",
+		23: "ADHOC_ENTERED",
+		24: "ADHOC_LEFT",
+		25: "REGROUP_CREATED",
+		26: "REGROUP_REMOVED",
+		27: "DISTRESS_CARRIED",
 	}
 	AuditEvent_Kind_value = map[string]int32{
 		"UNKNOWN":                  0,
@@ -133,6 +150,13 @@ var (
 		"REMOTE_AFFILIATION":       37,
 		"FLOOR_REVOKED":            38,
 		"EMERGENCY_ACKNOWLEDGED":   40,
+		"ADHOC_CREATED":            21,
+		"ADHOC_CHANGED":            22,
+		"ADHOC_ENTERED":            23,
+		"ADHOC_LEFT":               24,
+		"REGROUP_CREATED":          25,
+		"REGROUP_REMOVED":          26,
+		"DISTRESS_CARRIED":         27,
 	}
 )
 
@@ -668,7 +692,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xd4\a\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xdd\b\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -684,7 +708,7 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	" \x01(\v2\x12.holdfast.PositionR\bposition\x12%\n" +
 	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\x12\x1f\n" +
 	"\visolated_on\x18( \x01(\tR\n" +
-	"isolatedOn\"\xe6\x04\n" +
+	"isolatedOn\"\xef\x05\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +
@@ -720,7 +744,15 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\x0fREMOTE_ANSWERED\x10$\x12\x16\n" +
 	"\x12REMOTE_AFFILIATION\x10%\x12\x11\n" +
 	"\rFLOOR_REVOKED\x10&\x12\x1a\n" +
-	"\x16EMERGENCY_ACKNOWLEDGED\x10(\"\xdf\x02\n" +
+	"\x16EMERGENCY_ACKNOWLEDGED\x10(\x12\x11\n" +
+	"\rADHOC_CREATED\x10\x15\x12\x11\n" +
+	"\rADHOC_CHANGED\x10\x16\x12\x11\n" +
+	"\rADHOC_ENTERED\x10\x17\x12\x0e\n" +
+	"\n" +
+	"ADHOC_LEFT\x10\x18\x12\x13\n" +
+	"\x0fREGROUP_CREATED\x10\x19\x12\x13\n" +
+	"\x0fREGROUP_REMOVED\x10\x1a\x12\x14\n" +
+	"\x10DISTRESS_CARRIED\x10\x1b\"\xdf\x02\n" +
 	"\tLegReport\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x1c\n" +
 	"\treachable\x18\x02 \x01(\bR\treachable\x12\x18\n" +

@@ -135,7 +135,9 @@ type Body struct {
 	Presence   *Presence   `protobuf:"bytes,5,opt,name=presence,proto3" json:"presence,omitempty"`
 	Conference *Conference `protobuf:"bytes,6,opt,name=conference,proto3" json:"conference,omitempty"`
 	// application/vnd.3gpp.mcdata-info+xml. Sent and stored from cluster version 2 on.
-	DataInfo      *Info `protobuf:"bytes,80,opt,name=data_info,json=dataInfo,proto3" json:"data_info,omitempty"`
+	DataInfo *Info `protobuf:"bytes,80,opt,name=data_info,json=dataInfo,proto3" json:"data_info,omitempty"`
+	// Sent and stored from cluster version 2 on.
+	Regrouping    *Regrouping `protobuf:"bytes,60,opt,name=regrouping,proto3" json:"regrouping,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -215,6 +217,13 @@ func (x *Body) GetConference() *Conference {
 func (x *Body) GetDataInfo() *Info {
 	if x != nil {
 		return x.DataInfo
+	}
+	return nil
+}
+
+func (x *Body) GetRegrouping() *Regrouping {
+	if x != nil {
+		return x.Regrouping
 	}
 	return nil
 }
@@ -420,6 +429,84 @@ func (x *Conference) GetDeparted() []string {
 	return nil
 }
 
+// Regrouping is application/vnd.3gpp.mcptt-regroup+xml (TS 24.379 annex F.7).
+type Regrouping struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In lower case: create or remove.
+	Action             string   `protobuf:"bytes,1,opt,name=action,proto3" json:"action,omitempty"`
+	Id                 string   `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	PreconfiguredGroup string   `protobuf:"bytes,3,opt,name=preconfigured_group,json=preconfiguredGroup,proto3" json:"preconfigured_group,omitempty"`
+	Groups             []string `protobuf:"bytes,4,rep,name=groups,proto3" json:"groups,omitempty"`
+	Users              []string `protobuf:"bytes,5,rep,name=users,proto3" json:"users,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
+}
+
+func (x *Regrouping) Reset() {
+	*x = Regrouping{}
+	mi := &file_internal_model_body_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Regrouping) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Regrouping) ProtoMessage() {}
+
+func (x *Regrouping) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_body_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Regrouping.ProtoReflect.Descriptor instead.
+func (*Regrouping) Descriptor() ([]byte, []int) {
+	return file_internal_model_body_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Regrouping) GetAction() string {
+	if x != nil {
+		return x.Action
+	}
+	return ""
+}
+
+func (x *Regrouping) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Regrouping) GetPreconfiguredGroup() string {
+	if x != nil {
+		return x.PreconfiguredGroup
+	}
+	return ""
+}
+
+func (x *Regrouping) GetGroups() []string {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+func (x *Regrouping) GetUsers() []string {
+	if x != nil {
+		return x.Users
+	}
+	return nil
+}
+
 type Part struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	ContentType   string                 `protobuf:"bytes,1,opt,name=content_type,json=contentType,proto3" json:"content_type,omitempty"`
@@ -430,7 +517,7 @@ type Part struct {
 
 func (x *Part) Reset() {
 	*x = Part{}
-	mi := &file_internal_model_body_proto_msgTypes[3]
+	mi := &file_internal_model_body_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -442,7 +529,7 @@ func (x *Part) String() string {
 func (*Part) ProtoMessage() {}
 
 func (x *Part) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[3]
+	mi := &file_internal_model_body_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -455,7 +542,7 @@ func (x *Part) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Part.ProtoReflect.Descriptor instead.
 func (*Part) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Part) GetContentType() string {
@@ -474,15 +561,18 @@ func (x *Part) GetContent() []byte {
 
 // ResourceList is application/resource-lists+xml, with nested lists flattened.
 type ResourceList struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Uris          []string               `protobuf:"bytes,1,rep,name=uris,proto3" json:"uris,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Uris  []string               `protobuf:"bytes,1,rep,name=uris,proto3" json:"uris,omitempty"`
+	// Those of the uris that have the parameter method=INVITE, and method=BYE (RFC 5368). Read, and not written.
+	Invited       []string `protobuf:"bytes,60,rep,name=invited,proto3" json:"invited,omitempty"`
+	Released      []string `protobuf:"bytes,61,rep,name=released,proto3" json:"released,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ResourceList) Reset() {
 	*x = ResourceList{}
-	mi := &file_internal_model_body_proto_msgTypes[4]
+	mi := &file_internal_model_body_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -494,7 +584,7 @@ func (x *ResourceList) String() string {
 func (*ResourceList) ProtoMessage() {}
 
 func (x *ResourceList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[4]
+	mi := &file_internal_model_body_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -507,12 +597,26 @@ func (x *ResourceList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResourceList.ProtoReflect.Descriptor instead.
 func (*ResourceList) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ResourceList) GetUris() []string {
 	if x != nil {
 		return x.Uris
+	}
+	return nil
+}
+
+func (x *ResourceList) GetInvited() []string {
+	if x != nil {
+		return x.Invited
+	}
+	return nil
+}
+
+func (x *ResourceList) GetReleased() []string {
+	if x != nil {
+		return x.Released
 	}
 	return nil
 }
@@ -560,13 +664,22 @@ type Info struct {
 	// These are read only to be refused.
 	CallTransfer   Indication `protobuf:"varint,90,opt,name=call_transfer,json=callTransfer,proto3,enum=holdfast.Indication" json:"call_transfer,omitempty"`
 	CallForwarding Indication `protobuf:"varint,91,opt,name=call_forwarding,json=callForwarding,proto3,enum=holdfast.Indication" json:"call_forwarding,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// These are for ad hoc groups and regroups. Sent and stored from cluster version 2 on.
+	// The emergency and the alert above are an ad hoc group's, which have elements of their own.
+	AdHoc                 bool   `protobuf:"varint,60,opt,name=ad_hoc,json=adHoc,proto3" json:"ad_hoc,omitempty"`
+	Criteria              string `protobuf:"bytes,61,opt,name=criteria,proto3" json:"criteria,omitempty"`
+	AdditionalInformation string `protobuf:"bytes,62,opt,name=additional_information,json=additionalInformation,proto3" json:"additional_information,omitempty"`
+	// adhoc-grp-emg-alert-grp-ind: the call is for those whom an ad hoc alert has reached.
+	CallsAlerted Indication `protobuf:"varint,63,opt,name=calls_alerted,json=callsAlerted,proto3,enum=holdfast.Indication" json:"calls_alerted,omitempty"`
+	// The user's own group, in a call of a regroup.
+	AssociatedGroup string `protobuf:"bytes,64,opt,name=associated_group,json=associatedGroup,proto3" json:"associated_group,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Info) Reset() {
 	*x = Info{}
-	mi := &file_internal_model_body_proto_msgTypes[5]
+	mi := &file_internal_model_body_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -578,7 +691,7 @@ func (x *Info) String() string {
 func (*Info) ProtoMessage() {}
 
 func (x *Info) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[5]
+	mi := &file_internal_model_body_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -591,7 +704,7 @@ func (x *Info) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Info.ProtoReflect.Descriptor instead.
 func (*Info) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Info) GetSessionType() string {
@@ -818,6 +931,41 @@ func (x *Info) GetCallForwarding() Indication {
 	return Indication_ABSENT
 }
 
+func (x *Info) GetAdHoc() bool {
+	if x != nil {
+		return x.AdHoc
+	}
+	return false
+}
+
+func (x *Info) GetCriteria() string {
+	if x != nil {
+		return x.Criteria
+	}
+	return ""
+}
+
+func (x *Info) GetAdditionalInformation() string {
+	if x != nil {
+		return x.AdditionalInformation
+	}
+	return ""
+}
+
+func (x *Info) GetCallsAlerted() Indication {
+	if x != nil {
+		return x.CallsAlerted
+	}
+	return Indication_ABSENT
+}
+
+func (x *Info) GetAssociatedGroup() string {
+	if x != nil {
+		return x.AssociatedGroup
+	}
+	return ""
+}
+
 // Position is a place on WGS 84, in degrees.
 type Position struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -829,7 +977,7 @@ type Position struct {
 
 func (x *Position) Reset() {
 	*x = Position{}
-	mi := &file_internal_model_body_proto_msgTypes[6]
+	mi := &file_internal_model_body_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -841,7 +989,7 @@ func (x *Position) String() string {
 func (*Position) ProtoMessage() {}
 
 func (x *Position) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[6]
+	mi := &file_internal_model_body_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -854,7 +1002,7 @@ func (x *Position) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Position.ProtoReflect.Descriptor instead.
 func (*Position) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Position) GetLatitude() float64 {
@@ -899,7 +1047,7 @@ type Media struct {
 
 func (x *Media) Reset() {
 	*x = Media{}
-	mi := &file_internal_model_body_proto_msgTypes[7]
+	mi := &file_internal_model_body_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -911,7 +1059,7 @@ func (x *Media) String() string {
 func (*Media) ProtoMessage() {}
 
 func (x *Media) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[7]
+	mi := &file_internal_model_body_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -924,7 +1072,7 @@ func (x *Media) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Media.ProtoReflect.Descriptor instead.
 func (*Media) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Media) GetOrigin() uint64 {
@@ -994,7 +1142,7 @@ type OtherAudio struct {
 
 func (x *OtherAudio) Reset() {
 	*x = OtherAudio{}
-	mi := &file_internal_model_body_proto_msgTypes[8]
+	mi := &file_internal_model_body_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1006,7 +1154,7 @@ func (x *OtherAudio) String() string {
 func (*OtherAudio) ProtoMessage() {}
 
 func (x *OtherAudio) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[8]
+	mi := &file_internal_model_body_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1019,7 +1167,7 @@ func (x *OtherAudio) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OtherAudio.ProtoReflect.Descriptor instead.
 func (*OtherAudio) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *OtherAudio) GetLine() uint32 {
@@ -1063,7 +1211,7 @@ type Audio struct {
 
 func (x *Audio) Reset() {
 	*x = Audio{}
-	mi := &file_internal_model_body_proto_msgTypes[9]
+	mi := &file_internal_model_body_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1075,7 +1223,7 @@ func (x *Audio) String() string {
 func (*Audio) ProtoMessage() {}
 
 func (x *Audio) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[9]
+	mi := &file_internal_model_body_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1088,7 +1236,7 @@ func (x *Audio) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Audio.ProtoReflect.Descriptor instead.
 func (*Audio) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Audio) GetAddress() string {
@@ -1186,7 +1334,7 @@ type Format struct {
 
 func (x *Format) Reset() {
 	*x = Format{}
-	mi := &file_internal_model_body_proto_msgTypes[10]
+	mi := &file_internal_model_body_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1198,7 +1346,7 @@ func (x *Format) String() string {
 func (*Format) ProtoMessage() {}
 
 func (x *Format) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[10]
+	mi := &file_internal_model_body_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1211,7 +1359,7 @@ func (x *Format) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Format.ProtoReflect.Descriptor instead.
 func (*Format) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Format) GetPayloadType() uint32 {
@@ -1275,7 +1423,7 @@ type FloorChannel struct {
 
 func (x *FloorChannel) Reset() {
 	*x = FloorChannel{}
-	mi := &file_internal_model_body_proto_msgTypes[11]
+	mi := &file_internal_model_body_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1287,7 +1435,7 @@ func (x *FloorChannel) String() string {
 func (*FloorChannel) ProtoMessage() {}
 
 func (x *FloorChannel) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[11]
+	mi := &file_internal_model_body_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1300,7 +1448,7 @@ func (x *FloorChannel) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FloorChannel.ProtoReflect.Descriptor instead.
 func (*FloorChannel) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *FloorChannel) GetAddress() string {
@@ -1381,7 +1529,7 @@ type Acknowledgement struct {
 
 func (x *Acknowledgement) Reset() {
 	*x = Acknowledgement{}
-	mi := &file_internal_model_body_proto_msgTypes[12]
+	mi := &file_internal_model_body_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1393,7 +1541,7 @@ func (x *Acknowledgement) String() string {
 func (*Acknowledgement) ProtoMessage() {}
 
 func (x *Acknowledgement) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_body_proto_msgTypes[12]
+	mi := &file_internal_model_body_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1406,7 +1554,7 @@ func (x *Acknowledgement) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Acknowledgement.ProtoReflect.Descriptor instead.
 func (*Acknowledgement) Descriptor() ([]byte, []int) {
-	return file_internal_model_body_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_body_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Acknowledgement) GetVersion() uint64 {
@@ -1441,7 +1589,7 @@ var File_internal_model_body_proto protoreflect.FileDescriptor
 
 const file_internal_model_body_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/body.proto\x12\bholdfast\"\xc4\x02\n" +
+	"\x19internal/model/body.proto\x12\bholdfast\"\xfa\x02\n" +
 	"\x04Body\x12%\n" +
 	"\x05media\x18\x01 \x01(\v2\x0f.holdfast.MediaR\x05media\x12\"\n" +
 	"\x04info\x18\x02 \x01(\v2\x0e.holdfast.InfoR\x04info\x126\n" +
@@ -1453,7 +1601,10 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\n" +
 	"conference\x18\x06 \x01(\v2\x14.holdfast.ConferenceR\n" +
 	"conference\x12+\n" +
-	"\tdata_info\x18P \x01(\v2\x0e.holdfast.InfoR\bdataInfo\"\xb5\x02\n" +
+	"\tdata_info\x18P \x01(\v2\x0e.holdfast.InfoR\bdataInfo\x124\n" +
+	"\n" +
+	"regrouping\x18< \x01(\v2\x14.holdfast.RegroupingR\n" +
+	"regrouping\"\xb5\x02\n" +
 	"\bPresence\x12\x16\n" +
 	"\x06entity\x18\x01 \x01(\tR\x06entity\x12\x1b\n" +
 	"\tclient_id\x18\x02 \x01(\tR\bclientId\x12\x16\n" +
@@ -1471,12 +1622,21 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\aversion\x18\x02 \x01(\rR\aversion\x12\x18\n" +
 	"\apartial\x18\x03 \x01(\bR\apartial\x12\x1c\n" +
 	"\tconnected\x18\x04 \x03(\tR\tconnected\x12\x1a\n" +
-	"\bdeparted\x18\x05 \x03(\tR\bdeparted\"C\n" +
+	"\bdeparted\x18\x05 \x03(\tR\bdeparted\"\x93\x01\n" +
+	"\n" +
+	"Regrouping\x12\x16\n" +
+	"\x06action\x18\x01 \x01(\tR\x06action\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12/\n" +
+	"\x13preconfigured_group\x18\x03 \x01(\tR\x12preconfiguredGroup\x12\x16\n" +
+	"\x06groups\x18\x04 \x03(\tR\x06groups\x12\x14\n" +
+	"\x05users\x18\x05 \x03(\tR\x05users\"C\n" +
 	"\x04Part\x12!\n" +
 	"\fcontent_type\x18\x01 \x01(\tR\vcontentType\x12\x18\n" +
-	"\acontent\x18\x02 \x01(\fR\acontent\"\"\n" +
+	"\acontent\x18\x02 \x01(\fR\acontent\"X\n" +
 	"\fResourceList\x12\x12\n" +
-	"\x04uris\x18\x01 \x03(\tR\x04uris\"\xe1\v\n" +
+	"\x04uris\x18\x01 \x03(\tR\x04uris\x12\x18\n" +
+	"\ainvited\x18< \x03(\tR\ainvited\x12\x1a\n" +
+	"\breleased\x18= \x03(\tR\breleased\"\xb1\r\n" +
 	"\x04Info\x12!\n" +
 	"\fsession_type\x18\x01 \x01(\tR\vsessionType\x12\x1f\n" +
 	"\vrequest_uri\x18\x02 \x01(\tR\n" +
@@ -1511,7 +1671,12 @@ const file_internal_model_body_proto_rawDesc = "" +
 	"\x14remote_call_priority\x18X \x01(\tR\x12remoteCallPriority\x128\n" +
 	"\x18remote_call_commencement\x18Y \x01(\tR\x16remoteCallCommencement\x129\n" +
 	"\rcall_transfer\x18Z \x01(\x0e2\x14.holdfast.IndicationR\fcallTransfer\x12=\n" +
-	"\x0fcall_forwarding\x18[ \x01(\x0e2\x14.holdfast.IndicationR\x0ecallForwarding\"D\n" +
+	"\x0fcall_forwarding\x18[ \x01(\x0e2\x14.holdfast.IndicationR\x0ecallForwarding\x12\x15\n" +
+	"\x06ad_hoc\x18< \x01(\bR\x05adHoc\x12\x1a\n" +
+	"\bcriteria\x18= \x01(\tR\bcriteria\x125\n" +
+	"\x16additional_information\x18> \x01(\tR\x15additionalInformation\x129\n" +
+	"\rcalls_alerted\x18? \x01(\x0e2\x14.holdfast.IndicationR\fcallsAlerted\x12)\n" +
+	"\x10associated_group\x18@ \x01(\tR\x0fassociatedGroup\"D\n" +
 	"\bPosition\x12\x1a\n" +
 	"\blatitude\x18\x01 \x01(\x01R\blatitude\x12\x1c\n" +
 	"\tlongitude\x18\x02 \x01(\x01R\tlongitude\"\x95\x02\n" +
@@ -1596,55 +1761,58 @@ func file_internal_model_body_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_body_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_internal_model_body_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_internal_model_body_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_internal_model_body_proto_goTypes = []any{
 	(Indication)(0),         // 0: holdfast.Indication
 	(Direction)(0),          // 1: holdfast.Direction
 	(*Body)(nil),            // 2: holdfast.Body
 	(*Presence)(nil),        // 3: holdfast.Presence
 	(*Conference)(nil),      // 4: holdfast.Conference
-	(*Part)(nil),            // 5: holdfast.Part
-	(*ResourceList)(nil),    // 6: holdfast.ResourceList
-	(*Info)(nil),            // 7: holdfast.Info
-	(*Position)(nil),        // 8: holdfast.Position
-	(*Media)(nil),           // 9: holdfast.Media
-	(*OtherAudio)(nil),      // 10: holdfast.OtherAudio
-	(*Audio)(nil),           // 11: holdfast.Audio
-	(*Format)(nil),          // 12: holdfast.Format
-	(*FloorChannel)(nil),    // 13: holdfast.FloorChannel
-	(*Acknowledgement)(nil), // 14: holdfast.Acknowledgement
+	(*Regrouping)(nil),      // 5: holdfast.Regrouping
+	(*Part)(nil),            // 6: holdfast.Part
+	(*ResourceList)(nil),    // 7: holdfast.ResourceList
+	(*Info)(nil),            // 8: holdfast.Info
+	(*Position)(nil),        // 9: holdfast.Position
+	(*Media)(nil),           // 10: holdfast.Media
+	(*OtherAudio)(nil),      // 11: holdfast.OtherAudio
+	(*Audio)(nil),           // 12: holdfast.Audio
+	(*Format)(nil),          // 13: holdfast.Format
+	(*FloorChannel)(nil),    // 14: holdfast.FloorChannel
+	(*Acknowledgement)(nil), // 15: holdfast.Acknowledgement
 }
 var file_internal_model_body_proto_depIdxs = []int32{
-	9,  // 0: holdfast.Body.media:type_name -> holdfast.Media
-	7,  // 1: holdfast.Body.info:type_name -> holdfast.Info
-	6,  // 2: holdfast.Body.recipients:type_name -> holdfast.ResourceList
-	5,  // 3: holdfast.Body.others:type_name -> holdfast.Part
+	10, // 0: holdfast.Body.media:type_name -> holdfast.Media
+	8,  // 1: holdfast.Body.info:type_name -> holdfast.Info
+	7,  // 2: holdfast.Body.recipients:type_name -> holdfast.ResourceList
+	6,  // 3: holdfast.Body.others:type_name -> holdfast.Part
 	3,  // 4: holdfast.Body.presence:type_name -> holdfast.Presence
 	4,  // 5: holdfast.Body.conference:type_name -> holdfast.Conference
-	7,  // 6: holdfast.Body.data_info:type_name -> holdfast.Info
-	0,  // 7: holdfast.Info.emergency:type_name -> holdfast.Indication
-	0,  // 8: holdfast.Info.alert:type_name -> holdfast.Indication
-	0,  // 9: holdfast.Info.imminent_peril:type_name -> holdfast.Indication
-	0,  // 10: holdfast.Info.broadcast:type_name -> holdfast.Indication
-	0,  // 11: holdfast.Info.alert_received:type_name -> holdfast.Indication
-	0,  // 12: holdfast.Info.call_to_alias:type_name -> holdfast.Indication
-	0,  // 13: holdfast.Info.activated_alias_only:type_name -> holdfast.Indication
-	0,  // 14: holdfast.Info.emergency_received:type_name -> holdfast.Indication
-	0,  // 15: holdfast.Info.affiliation_required:type_name -> holdfast.Indication
-	0,  // 16: holdfast.Info.notify_remote_user:type_name -> holdfast.Indication
-	0,  // 17: holdfast.Info.call_transfer:type_name -> holdfast.Indication
-	0,  // 18: holdfast.Info.call_forwarding:type_name -> holdfast.Indication
-	11, // 19: holdfast.Media.audio:type_name -> holdfast.Audio
-	13, // 20: holdfast.Media.floor:type_name -> holdfast.FloorChannel
-	10, // 21: holdfast.Media.other_audio:type_name -> holdfast.OtherAudio
-	11, // 22: holdfast.OtherAudio.audio:type_name -> holdfast.Audio
-	12, // 23: holdfast.Audio.formats:type_name -> holdfast.Format
-	1,  // 24: holdfast.Audio.direction:type_name -> holdfast.Direction
-	25, // [25:25] is the sub-list for method output_type
-	25, // [25:25] is the sub-list for method input_type
-	25, // [25:25] is the sub-list for extension type_name
-	25, // [25:25] is the sub-list for extension extendee
-	0,  // [0:25] is the sub-list for field type_name
+	8,  // 6: holdfast.Body.data_info:type_name -> holdfast.Info
+	5,  // 7: holdfast.Body.regrouping:type_name -> holdfast.Regrouping
+	0,  // 8: holdfast.Info.emergency:type_name -> holdfast.Indication
+	0,  // 9: holdfast.Info.alert:type_name -> holdfast.Indication
+	0,  // 10: holdfast.Info.imminent_peril:type_name -> holdfast.Indication
+	0,  // 11: holdfast.Info.broadcast:type_name -> holdfast.Indication
+	0,  // 12: holdfast.Info.alert_received:type_name -> holdfast.Indication
+	0,  // 13: holdfast.Info.call_to_alias:type_name -> holdfast.Indication
+	0,  // 14: holdfast.Info.activated_alias_only:type_name -> holdfast.Indication
+	0,  // 15: holdfast.Info.emergency_received:type_name -> holdfast.Indication
+	0,  // 16: holdfast.Info.affiliation_required:type_name -> holdfast.Indication
+	0,  // 17: holdfast.Info.notify_remote_user:type_name -> holdfast.Indication
+	0,  // 18: holdfast.Info.call_transfer:type_name -> holdfast.Indication
+	0,  // 19: holdfast.Info.call_forwarding:type_name -> holdfast.Indication
+	0,  // 20: holdfast.Info.calls_alerted:type_name -> holdfast.Indication
+	12, // 21: holdfast.Media.audio:type_name -> holdfast.Audio
+	14, // 22: holdfast.Media.floor:type_name -> holdfast.FloorChannel
+	11, // 23: holdfast.Media.other_audio:type_name -> holdfast.OtherAudio
+	12, // 24: holdfast.OtherAudio.audio:type_name -> holdfast.Audio
+	13, // 25: holdfast.Audio.formats:type_name -> holdfast.Format
+	1,  // 26: holdfast.Audio.direction:type_name -> holdfast.Direction
+	27, // [27:27] is the sub-list for method output_type
+	27, // [27:27] is the sub-list for method input_type
+	27, // [27:27] is the sub-list for extension type_name
+	27, // [27:27] is the sub-list for extension extendee
+	0,  // [0:27] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_body_proto_init() }
@@ -1652,15 +1820,15 @@ func file_internal_model_body_proto_init() {
 	if File_internal_model_body_proto != nil {
 		return
 	}
-	file_internal_model_body_proto_msgTypes[10].OneofWrappers = []any{}
 	file_internal_model_body_proto_msgTypes[11].OneofWrappers = []any{}
+	file_internal_model_body_proto_msgTypes[12].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_body_proto_rawDesc), len(file_internal_model_body_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   13,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -74,6 +74,110 @@ func (Participant_State) EnumDescriptor() ([]byte, []int) {
 	return file_internal_model_call_proto_rawDescGZIP(), []int{3, 0}
 }
 
+// These are in an ad hoc group, which has no other list of its members.
+type Member_Standing int32
+
+const (
+	Member_OUTSIDE Member_Standing = 0
+	Member_MATCHES Member_Standing = 1
+	// It was named, so the criteria can neither take it out nor, once it is excluded, bring it in.
+	Member_LISTED   Member_Standing = 2
+	Member_EXCLUDED Member_Standing = 3
+)
+
+// Enum value maps for Member_Standing.
+var (
+	Member_Standing_name = map[int32]string{
+		0: "OUTSIDE",
+		1: "MATCHES",
+		2: "LISTED",
+		3: "EXCLUDED",
+	}
+	Member_Standing_value = map[string]int32{
+		"OUTSIDE":  0,
+		"MATCHES":  1,
+		"LISTED":   2,
+		"EXCLUDED": 3,
+	}
+)
+
+func (x Member_Standing) Enum() *Member_Standing {
+	p := new(Member_Standing)
+	*p = x
+	return p
+}
+
+func (x Member_Standing) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Member_Standing) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_model_call_proto_enumTypes[1].Descriptor()
+}
+
+func (Member_Standing) Type() protoreflect.EnumType {
+	return &file_internal_model_call_proto_enumTypes[1]
+}
+
+func (x Member_Standing) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Member_Standing.Descriptor instead.
+func (Member_Standing) EnumDescriptor() ([]byte, []int) {
+	return file_internal_model_call_proto_rawDescGZIP(), []int{10, 0}
+}
+
+// What the peer is known to have.
+type Press_Shared int32
+
+const (
+	Press_NOTHING  Press_Shared = 0
+	Press_STANDING Press_Shared = 1
+	Press_ENDED    Press_Shared = 2
+)
+
+// Enum value maps for Press_Shared.
+var (
+	Press_Shared_name = map[int32]string{
+		0: "NOTHING",
+		1: "STANDING",
+		2: "ENDED",
+	}
+	Press_Shared_value = map[string]int32{
+		"NOTHING":  0,
+		"STANDING": 1,
+		"ENDED":    2,
+	}
+)
+
+func (x Press_Shared) Enum() *Press_Shared {
+	p := new(Press_Shared)
+	*p = x
+	return p
+}
+
+func (x Press_Shared) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Press_Shared) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_model_call_proto_enumTypes[2].Descriptor()
+}
+
+func (Press_Shared) Type() protoreflect.EnumType {
+	return &file_internal_model_call_proto_enumTypes[2]
+}
+
+func (x Press_Shared) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Press_Shared.Descriptor instead.
+func (Press_Shared) EnumDescriptor() ([]byte, []int) {
+	return file_internal_model_call_proto_rawDescGZIP(), []int{11, 0}
+}
+
 // Session is a call, without its participants: a join does not rewrite it.
 type Session struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -937,8 +1041,10 @@ type GroupState struct {
 	MovingCall *Session `protobuf:"bytes,41,opt,name=moving_call,json=movingCall,proto3" json:"moving_call,omitempty"`
 	// This is in any shard.
 	Acknowledgement *Acknowledgement `protobuf:"bytes,100,opt,name=acknowledgement,proto3" json:"acknowledgement,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// Only an ad hoc group has this. Stored from cluster version 2 on.
+	AdHoc         *AdHocGroup `protobuf:"bytes,60,opt,name=ad_hoc,json=adHoc,proto3" json:"ad_hoc,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GroupState) Reset() {
@@ -1013,6 +1119,241 @@ func (x *GroupState) GetAcknowledgement() *Acknowledgement {
 	return nil
 }
 
+func (x *GroupState) GetAdHoc() *AdHocGroup {
+	if x != nil {
+		return x.AdHoc
+	}
+	return nil
+}
+
+// AdHocGroup is a group that one request has made, for one call or alert (TS 24.379 17, 12.1A).
+type AdHocGroup struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Creator string                 `protobuf:"bytes,1,opt,name=creator,proto3" json:"creator,omitempty"`
+	// As the creator wrote them. Empty for a group that has only listed members.
+	Criteria string `protobuf:"bytes,2,opt,name=criteria,proto3" json:"criteria,omitempty"`
+	// Where the creator is, or nil.
+	Origin                *Position `protobuf:"bytes,3,opt,name=origin,proto3" json:"origin,omitempty"`
+	AdditionalInformation string    `protobuf:"bytes,4,opt,name=additional_information,json=additionalInformation,proto3" json:"additional_information,omitempty"`
+	CreatedAt             int64     `protobuf:"varint,5,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	// The codec that its call offers first.
+	Codec string `protobuf:"bytes,6,opt,name=codec,proto3" json:"codec,omitempty"`
+	// Names the operator's order that made it, so that a repeat of that makes no other.
+	Order         string `protobuf:"bytes,7,opt,name=order,proto3" json:"order,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdHocGroup) Reset() {
+	*x = AdHocGroup{}
+	mi := &file_internal_model_call_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdHocGroup) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdHocGroup) ProtoMessage() {}
+
+func (x *AdHocGroup) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_call_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdHocGroup.ProtoReflect.Descriptor instead.
+func (*AdHocGroup) Descriptor() ([]byte, []int) {
+	return file_internal_model_call_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *AdHocGroup) GetCreator() string {
+	if x != nil {
+		return x.Creator
+	}
+	return ""
+}
+
+func (x *AdHocGroup) GetCriteria() string {
+	if x != nil {
+		return x.Criteria
+	}
+	return ""
+}
+
+func (x *AdHocGroup) GetOrigin() *Position {
+	if x != nil {
+		return x.Origin
+	}
+	return nil
+}
+
+func (x *AdHocGroup) GetAdditionalInformation() string {
+	if x != nil {
+		return x.AdditionalInformation
+	}
+	return ""
+}
+
+func (x *AdHocGroup) GetCreatedAt() int64 {
+	if x != nil {
+		return x.CreatedAt
+	}
+	return 0
+}
+
+func (x *AdHocGroup) GetCodec() string {
+	if x != nil {
+		return x.Codec
+	}
+	return ""
+}
+
+func (x *AdHocGroup) GetOrder() string {
+	if x != nil {
+		return x.Order
+	}
+	return ""
+}
+
+// RegroupNotice is what a member may know of a regroup.
+type RegroupNotice struct {
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Id          string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Incarnation uint64                 `protobuf:"fixed64,2,opt,name=incarnation,proto3" json:"incarnation,omitempty"`
+	Confirmed   bool                   `protobuf:"varint,3,opt,name=confirmed,proto3" json:"confirmed,omitempty"`
+	// The Call-ID of the registration that it was sent to. A radio that has restarted has another, and has forgotten the regroup.
+	Registration  string `protobuf:"bytes,4,opt,name=registration,proto3" json:"registration,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RegroupNotice) Reset() {
+	*x = RegroupNotice{}
+	mi := &file_internal_model_call_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RegroupNotice) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RegroupNotice) ProtoMessage() {}
+
+func (x *RegroupNotice) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_call_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RegroupNotice.ProtoReflect.Descriptor instead.
+func (*RegroupNotice) Descriptor() ([]byte, []int) {
+	return file_internal_model_call_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *RegroupNotice) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *RegroupNotice) GetIncarnation() uint64 {
+	if x != nil {
+		return x.Incarnation
+	}
+	return 0
+}
+
+func (x *RegroupNotice) GetConfirmed() bool {
+	if x != nil {
+		return x.Confirmed
+	}
+	return false
+}
+
+func (x *RegroupNotice) GetRegistration() string {
+	if x != nil {
+		return x.Registration
+	}
+	return ""
+}
+
+// PendingRegrouping is a user's request that has yet to be written to the directory. Stored from cluster version 2 on.
+type PendingRegrouping struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Leg           uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
+	User          string                 `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
+	Request       *Regrouping            `protobuf:"bytes,3,opt,name=request,proto3" json:"request,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PendingRegrouping) Reset() {
+	*x = PendingRegrouping{}
+	mi := &file_internal_model_call_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PendingRegrouping) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PendingRegrouping) ProtoMessage() {}
+
+func (x *PendingRegrouping) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_call_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PendingRegrouping.ProtoReflect.Descriptor instead.
+func (*PendingRegrouping) Descriptor() ([]byte, []int) {
+	return file_internal_model_call_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *PendingRegrouping) GetLeg() uint64 {
+	if x != nil {
+		return x.Leg
+	}
+	return 0
+}
+
+func (x *PendingRegrouping) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *PendingRegrouping) GetRequest() *Regrouping {
+	if x != nil {
+		return x.Request
+	}
+	return nil
+}
+
 // Member is one user's own emergency state and alert in a group, and what that user has confirmed.
 type Member struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1053,14 +1394,23 @@ type Member struct {
 	// It was in an earlier call of the group, and is to be brought into the present one.
 	Moving bool `protobuf:"varint,41,opt,name=moving,proto3" json:"moving,omitempty"`
 	// Only in an isolated shard: a message of that shard's may reach the user after the merge.
-	MayHearLate   bool `protobuf:"varint,42,opt,name=may_hear_late,json=mayHearLate,proto3" json:"may_hear_late,omitempty"`
+	MayHearLate bool            `protobuf:"varint,42,opt,name=may_hear_late,json=mayHearLate,proto3" json:"may_hear_late,omitempty"`
+	Standing    Member_Standing `protobuf:"varint,60,opt,name=standing,proto3,enum=holdfast.Member_Standing" json:"standing,omitempty"`
+	// The functional alias under which it was listed.
+	CalledAlias string `protobuf:"bytes,61,opt,name=called_alias,json=calledAlias,proto3" json:"called_alias,omitempty"`
+	// It has left the call of an alert, and is not alerted until it joins again.
+	Dismissed bool `protobuf:"varint,62,opt,name=dismissed,proto3" json:"dismissed,omitempty"`
+	// It is to be told that the group's distress no longer concerns it.
+	WithdrawalDue bool `protobuf:"varint,63,opt,name=withdrawal_due,json=withdrawalDue,proto3" json:"withdrawal_due,omitempty"`
+	// The regroup that it has been sent word of.
+	Notice        *RegroupNotice `protobuf:"bytes,64,opt,name=notice,proto3" json:"notice,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Member) Reset() {
 	*x = Member{}
-	mi := &file_internal_model_call_proto_msgTypes[7]
+	mi := &file_internal_model_call_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1072,7 +1422,7 @@ func (x *Member) String() string {
 func (*Member) ProtoMessage() {}
 
 func (x *Member) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[7]
+	mi := &file_internal_model_call_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1085,7 +1435,7 @@ func (x *Member) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Member.ProtoReflect.Descriptor instead.
 func (*Member) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Member) GetGroup() string {
@@ -1256,6 +1606,41 @@ func (x *Member) GetMayHearLate() bool {
 	return false
 }
 
+func (x *Member) GetStanding() Member_Standing {
+	if x != nil {
+		return x.Standing
+	}
+	return Member_OUTSIDE
+}
+
+func (x *Member) GetCalledAlias() string {
+	if x != nil {
+		return x.CalledAlias
+	}
+	return ""
+}
+
+func (x *Member) GetDismissed() bool {
+	if x != nil {
+		return x.Dismissed
+	}
+	return false
+}
+
+func (x *Member) GetWithdrawalDue() bool {
+	if x != nil {
+		return x.WithdrawalDue
+	}
+	return false
+}
+
+func (x *Member) GetNotice() *RegroupNotice {
+	if x != nil {
+		return x.Notice
+	}
+	return nil
+}
+
 // Press is one request of a user for an emergency, an imminent peril or an alert. The first three fields identify it.
 type Press struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1268,14 +1653,19 @@ type Press struct {
 	// An isolated shard has it from the replicated one. In a merge it raises nothing, so a stale disk brings nothing back.
 	Inherited bool `protobuf:"varint,5,opt,name=inherited,proto3" json:"inherited,omitempty"`
 	// It repeats an inherited one, and so has no audit event. That one's may have been in an entry that never committed.
-	Unaudited     bool `protobuf:"varint,6,opt,name=unaudited,proto3" json:"unaudited,omitempty"`
+	Unaudited bool `protobuf:"varint,6,opt,name=unaudited,proto3" json:"unaudited,omitempty"`
+	// While a regroup lasts, a press can stand both in it and in one of its groups. peer is the other of the two.
+	Peer string `protobuf:"bytes,60,opt,name=peer,proto3" json:"peer,omitempty"`
+	// The incarnation of that regroup.
+	Regroup       uint64       `protobuf:"fixed64,61,opt,name=regroup,proto3" json:"regroup,omitempty"`
+	Shared        Press_Shared `protobuf:"varint,62,opt,name=shared,proto3,enum=holdfast.Press_Shared" json:"shared,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Press) Reset() {
 	*x = Press{}
-	mi := &file_internal_model_call_proto_msgTypes[8]
+	mi := &file_internal_model_call_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1287,7 +1677,7 @@ func (x *Press) String() string {
 func (*Press) ProtoMessage() {}
 
 func (x *Press) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[8]
+	mi := &file_internal_model_call_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1300,7 +1690,7 @@ func (x *Press) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Press.ProtoReflect.Descriptor instead.
 func (*Press) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Press) GetLevel() Level {
@@ -1345,6 +1735,27 @@ func (x *Press) GetUnaudited() bool {
 	return false
 }
 
+func (x *Press) GetPeer() string {
+	if x != nil {
+		return x.Peer
+	}
+	return ""
+}
+
+func (x *Press) GetRegroup() uint64 {
+	if x != nil {
+		return x.Regroup
+	}
+	return 0
+}
+
+func (x *Press) GetShared() Press_Shared {
+	if x != nil {
+		return x.Shared
+	}
+	return Press_NOTHING
+}
+
 // LateRequest is a request that we have given up on, and that may still reach its user.
 type LateRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1360,7 +1771,7 @@ type LateRequest struct {
 
 func (x *LateRequest) Reset() {
 	*x = LateRequest{}
-	mi := &file_internal_model_call_proto_msgTypes[9]
+	mi := &file_internal_model_call_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1372,7 +1783,7 @@ func (x *LateRequest) String() string {
 func (*LateRequest) ProtoMessage() {}
 
 func (x *LateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[9]
+	mi := &file_internal_model_call_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1385,7 +1796,7 @@ func (x *LateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LateRequest.ProtoReflect.Descriptor instead.
 func (*LateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *LateRequest) GetUntil() int64 {
@@ -1421,7 +1832,7 @@ type PendingAffiliation struct {
 
 func (x *PendingAffiliation) Reset() {
 	*x = PendingAffiliation{}
-	mi := &file_internal_model_call_proto_msgTypes[10]
+	mi := &file_internal_model_call_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1433,7 +1844,7 @@ func (x *PendingAffiliation) String() string {
 func (*PendingAffiliation) ProtoMessage() {}
 
 func (x *PendingAffiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[10]
+	mi := &file_internal_model_call_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1446,7 +1857,7 @@ func (x *PendingAffiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PendingAffiliation.ProtoReflect.Descriptor instead.
 func (*PendingAffiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *PendingAffiliation) GetUser() string {
@@ -1469,16 +1880,19 @@ type MemberRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Leg   uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
 	// The condition when it was sent.
-	Condition     uint64 `protobuf:"varint,2,opt,name=condition,proto3" json:"condition,omitempty"`
-	Update        uint64 `protobuf:"varint,3,opt,name=update,proto3" json:"update,omitempty"`
-	Receipt       *Info  `protobuf:"bytes,4,opt,name=receipt,proto3" json:"receipt,omitempty"`
+	Condition uint64 `protobuf:"varint,2,opt,name=condition,proto3" json:"condition,omitempty"`
+	Update    uint64 `protobuf:"varint,3,opt,name=update,proto3" json:"update,omitempty"`
+	Receipt   *Info  `protobuf:"bytes,4,opt,name=receipt,proto3" json:"receipt,omitempty"`
+	// Or it brings one of these: a withdrawal, or word that a regroup is made or removed.
+	Withdraws     bool   `protobuf:"varint,60,opt,name=withdraws,proto3" json:"withdraws,omitempty"`
+	RegroupAction string `protobuf:"bytes,61,opt,name=regroup_action,json=regroupAction,proto3" json:"regroup_action,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *MemberRequest) Reset() {
 	*x = MemberRequest{}
-	mi := &file_internal_model_call_proto_msgTypes[11]
+	mi := &file_internal_model_call_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1490,7 +1904,7 @@ func (x *MemberRequest) String() string {
 func (*MemberRequest) ProtoMessage() {}
 
 func (x *MemberRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[11]
+	mi := &file_internal_model_call_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1503,7 +1917,7 @@ func (x *MemberRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MemberRequest.ProtoReflect.Descriptor instead.
 func (*MemberRequest) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *MemberRequest) GetLeg() uint64 {
@@ -1532,6 +1946,20 @@ func (x *MemberRequest) GetReceipt() *Info {
 		return x.Receipt
 	}
 	return nil
+}
+
+func (x *MemberRequest) GetWithdraws() bool {
+	if x != nil {
+		return x.Withdraws
+	}
+	return false
+}
+
+func (x *MemberRequest) GetRegroupAction() string {
+	if x != nil {
+		return x.RegroupAction
+	}
+	return ""
 }
 
 // Subscription is a watch on a user's affiliations, or on who is in a call.
@@ -1564,7 +1992,7 @@ type Subscription struct {
 
 func (x *Subscription) Reset() {
 	*x = Subscription{}
-	mi := &file_internal_model_call_proto_msgTypes[12]
+	mi := &file_internal_model_call_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1576,7 +2004,7 @@ func (x *Subscription) String() string {
 func (*Subscription) ProtoMessage() {}
 
 func (x *Subscription) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[12]
+	mi := &file_internal_model_call_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1589,7 +2017,7 @@ func (x *Subscription) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subscription.ProtoReflect.Descriptor instead.
 func (*Subscription) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Subscription) GetId() uint64 {
@@ -1709,7 +2137,7 @@ type Floor struct {
 
 func (x *Floor) Reset() {
 	*x = Floor{}
-	mi := &file_internal_model_call_proto_msgTypes[13]
+	mi := &file_internal_model_call_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1721,7 +2149,7 @@ func (x *Floor) String() string {
 func (*Floor) ProtoMessage() {}
 
 func (x *Floor) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[13]
+	mi := &file_internal_model_call_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1734,7 +2162,7 @@ func (x *Floor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Floor.ProtoReflect.Descriptor instead.
 func (*Floor) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Floor) GetSession() uint64 {
@@ -1802,7 +2230,7 @@ type FloorRequest struct {
 
 func (x *FloorRequest) Reset() {
 	*x = FloorRequest{}
-	mi := &file_internal_model_call_proto_msgTypes[14]
+	mi := &file_internal_model_call_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1814,7 +2242,7 @@ func (x *FloorRequest) String() string {
 func (*FloorRequest) ProtoMessage() {}
 
 func (x *FloorRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[14]
+	mi := &file_internal_model_call_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1827,7 +2255,7 @@ func (x *FloorRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FloorRequest.ProtoReflect.Descriptor instead.
 func (*FloorRequest) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{14}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *FloorRequest) GetLeg() uint64 {
@@ -1892,7 +2320,7 @@ type Anchor struct {
 
 func (x *Anchor) Reset() {
 	*x = Anchor{}
-	mi := &file_internal_model_call_proto_msgTypes[15]
+	mi := &file_internal_model_call_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1904,7 +2332,7 @@ func (x *Anchor) String() string {
 func (*Anchor) ProtoMessage() {}
 
 func (x *Anchor) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_call_proto_msgTypes[15]
+	mi := &file_internal_model_call_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1917,7 +2345,7 @@ func (x *Anchor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Anchor.ProtoReflect.Descriptor instead.
 func (*Anchor) Descriptor() ([]byte, []int) {
-	return file_internal_model_call_proto_rawDescGZIP(), []int{15}
+	return file_internal_model_call_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Anchor) GetLeg() uint64 {
@@ -2070,7 +2498,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\tsilent_at\x18\x03 \x01(\x03R\bsilentAt\"R\n" +
 	"\tSyncState\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12+\n" +
-	"\bpriority\x18\x02 \x01(\x0e2\x0f.holdfast.LevelR\bpriority\"\x80\x02\n" +
+	"\bpriority\x18\x02 \x01(\x0e2\x0f.holdfast.LevelR\bpriority\"\xad\x02\n" +
 	"\n" +
 	"GroupState\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
@@ -2079,7 +2507,27 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\tevacuated\x18( \x01(\bR\tevacuated\x122\n" +
 	"\vmoving_call\x18) \x01(\v2\x11.holdfast.SessionR\n" +
 	"movingCall\x12C\n" +
-	"\x0facknowledgement\x18d \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\"\x91\a\n" +
+	"\x0facknowledgement\x18d \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\x12+\n" +
+	"\x06ad_hoc\x18< \x01(\v2\x14.holdfast.AdHocGroupR\x05adHoc\"\xf0\x01\n" +
+	"\n" +
+	"AdHocGroup\x12\x18\n" +
+	"\acreator\x18\x01 \x01(\tR\acreator\x12\x1a\n" +
+	"\bcriteria\x18\x02 \x01(\tR\bcriteria\x12*\n" +
+	"\x06origin\x18\x03 \x01(\v2\x12.holdfast.PositionR\x06origin\x125\n" +
+	"\x16additional_information\x18\x04 \x01(\tR\x15additionalInformation\x12\x1d\n" +
+	"\n" +
+	"created_at\x18\x05 \x01(\x03R\tcreatedAt\x12\x14\n" +
+	"\x05codec\x18\x06 \x01(\tR\x05codec\x12\x14\n" +
+	"\x05order\x18\a \x01(\tR\x05order\"\x83\x01\n" +
+	"\rRegroupNotice\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12 \n" +
+	"\vincarnation\x18\x02 \x01(\x06R\vincarnation\x12\x1c\n" +
+	"\tconfirmed\x18\x03 \x01(\bR\tconfirmed\x12\"\n" +
+	"\fregistration\x18\x04 \x01(\tR\fregistration\"i\n" +
+	"\x11PendingRegrouping\x12\x10\n" +
+	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x12\n" +
+	"\x04user\x18\x02 \x01(\tR\x04user\x12.\n" +
+	"\arequest\x18\x03 \x01(\v2\x14.holdfast.RegroupingR\arequest\"\xa1\t\n" +
 	"\x06Member\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12%\n" +
@@ -2105,26 +2553,46 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\bposition\x18\x15 \x01(\v2\x12.holdfast.PositionR\bposition\x12)\n" +
 	"\apresses\x18( \x03(\v2\x0f.holdfast.PressR\apresses\x12\x16\n" +
 	"\x06moving\x18) \x01(\bR\x06moving\x12\"\n" +
-	"\rmay_hear_late\x18* \x01(\bR\vmayHearLate\"\xae\x01\n" +
+	"\rmay_hear_late\x18* \x01(\bR\vmayHearLate\x125\n" +
+	"\bstanding\x18< \x01(\x0e2\x19.holdfast.Member.StandingR\bstanding\x12!\n" +
+	"\fcalled_alias\x18= \x01(\tR\vcalledAlias\x12\x1c\n" +
+	"\tdismissed\x18> \x01(\bR\tdismissed\x12%\n" +
+	"\x0ewithdrawal_due\x18? \x01(\bR\rwithdrawalDue\x12/\n" +
+	"\x06notice\x18@ \x01(\v2\x17.holdfast.RegroupNoticeR\x06notice\">\n" +
+	"\bStanding\x12\v\n" +
+	"\aOUTSIDE\x10\x00\x12\v\n" +
+	"\aMATCHES\x10\x01\x12\n" +
+	"\n" +
+	"\x06LISTED\x10\x02\x12\f\n" +
+	"\bEXCLUDED\x10\x03\"\xbc\x02\n" +
 	"\x05Press\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x0e\n" +
 	"\x02at\x18\x02 \x01(\x03R\x02at\x12\x1c\n" +
 	"\tisolation\x18\x03 \x01(\x06R\tisolation\x12\x14\n" +
 	"\x05ended\x18\x04 \x01(\bR\x05ended\x12\x1c\n" +
 	"\tinherited\x18\x05 \x01(\bR\tinherited\x12\x1c\n" +
-	"\tunaudited\x18\x06 \x01(\bR\tunaudited\"W\n" +
+	"\tunaudited\x18\x06 \x01(\bR\tunaudited\x12\x12\n" +
+	"\x04peer\x18< \x01(\tR\x04peer\x12\x18\n" +
+	"\aregroup\x18= \x01(\x06R\aregroup\x12.\n" +
+	"\x06shared\x18> \x01(\x0e2\x16.holdfast.Press.SharedR\x06shared\".\n" +
+	"\x06Shared\x12\v\n" +
+	"\aNOTHING\x10\x00\x12\f\n" +
+	"\bSTANDING\x10\x01\x12\t\n" +
+	"\x05ENDED\x10\x02\"W\n" +
 	"\vLateRequest\x12\x14\n" +
 	"\x05until\x18\x01 \x01(\x03R\x05until\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x14\n" +
 	"\x05alert\x18\x03 \x01(\x04R\x05alert\">\n" +
 	"\x12PendingAffiliation\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x14\n" +
-	"\x05group\x18\x02 \x01(\tR\x05group\"\x81\x01\n" +
+	"\x05group\x18\x02 \x01(\tR\x05group\"\xc6\x01\n" +
 	"\rMemberRequest\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x16\n" +
 	"\x06update\x18\x03 \x01(\x04R\x06update\x12(\n" +
-	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\"\xed\x02\n" +
+	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\x12\x1c\n" +
+	"\twithdraws\x18< \x01(\bR\twithdraws\x12%\n" +
+	"\x0eregroup_action\x18= \x01(\tR\rregroupAction\"\xed\x02\n" +
 	"\fSubscription\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x18\n" +
@@ -2181,74 +2649,86 @@ func file_internal_model_call_proto_rawDescGZIP() []byte {
 	return file_internal_model_call_proto_rawDescData
 }
 
-var file_internal_model_call_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_call_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_internal_model_call_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
+var file_internal_model_call_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_internal_model_call_proto_goTypes = []any{
 	(Participant_State)(0),     // 0: holdfast.Participant.State
-	(*Session)(nil),            // 1: holdfast.Session
-	(*Condition)(nil),          // 2: holdfast.Condition
-	(*PrivateEmergency)(nil),   // 3: holdfast.PrivateEmergency
-	(*Participant)(nil),        // 4: holdfast.Participant
-	(*Telephone)(nil),          // 5: holdfast.Telephone
-	(*SyncState)(nil),          // 6: holdfast.SyncState
-	(*GroupState)(nil),         // 7: holdfast.GroupState
-	(*Member)(nil),             // 8: holdfast.Member
-	(*Press)(nil),              // 9: holdfast.Press
-	(*LateRequest)(nil),        // 10: holdfast.LateRequest
-	(*PendingAffiliation)(nil), // 11: holdfast.PendingAffiliation
-	(*MemberRequest)(nil),      // 12: holdfast.MemberRequest
-	(*Subscription)(nil),       // 13: holdfast.Subscription
-	(*Floor)(nil),              // 14: holdfast.Floor
-	(*FloorRequest)(nil),       // 15: holdfast.FloorRequest
-	(*Anchor)(nil),             // 16: holdfast.Anchor
-	(*Audio)(nil),              // 17: holdfast.Audio
-	(Commencement)(0),          // 18: holdfast.Commencement
-	(*Message)(nil),            // 19: holdfast.Message
-	(*Position)(nil),           // 20: holdfast.Position
-	(*Acknowledgement)(nil),    // 21: holdfast.Acknowledgement
-	(Level)(0),                 // 22: holdfast.Level
-	(*Media)(nil),              // 23: holdfast.Media
-	(*Info)(nil),               // 24: holdfast.Info
-	(Indication)(0),            // 25: holdfast.Indication
-	(*Part)(nil),               // 26: holdfast.Part
+	(Member_Standing)(0),       // 1: holdfast.Member.Standing
+	(Press_Shared)(0),          // 2: holdfast.Press.Shared
+	(*Session)(nil),            // 3: holdfast.Session
+	(*Condition)(nil),          // 4: holdfast.Condition
+	(*PrivateEmergency)(nil),   // 5: holdfast.PrivateEmergency
+	(*Participant)(nil),        // 6: holdfast.Participant
+	(*Telephone)(nil),          // 7: holdfast.Telephone
+	(*SyncState)(nil),          // 8: holdfast.SyncState
+	(*GroupState)(nil),         // 9: holdfast.GroupState
+	(*AdHocGroup)(nil),         // 10: holdfast.AdHocGroup
+	(*RegroupNotice)(nil),      // 11: holdfast.RegroupNotice
+	(*PendingRegrouping)(nil),  // 12: holdfast.PendingRegrouping
+	(*Member)(nil),             // 13: holdfast.Member
+	(*Press)(nil),              // 14: holdfast.Press
+	(*LateRequest)(nil),        // 15: holdfast.LateRequest
+	(*PendingAffiliation)(nil), // 16: holdfast.PendingAffiliation
+	(*MemberRequest)(nil),      // 17: holdfast.MemberRequest
+	(*Subscription)(nil),       // 18: holdfast.Subscription
+	(*Floor)(nil),              // 19: holdfast.Floor
+	(*FloorRequest)(nil),       // 20: holdfast.FloorRequest
+	(*Anchor)(nil),             // 21: holdfast.Anchor
+	(*Audio)(nil),              // 22: holdfast.Audio
+	(Commencement)(0),          // 23: holdfast.Commencement
+	(*Message)(nil),            // 24: holdfast.Message
+	(*Position)(nil),           // 25: holdfast.Position
+	(*Acknowledgement)(nil),    // 26: holdfast.Acknowledgement
+	(Level)(0),                 // 27: holdfast.Level
+	(*Media)(nil),              // 28: holdfast.Media
+	(*Info)(nil),               // 29: holdfast.Info
+	(*Regrouping)(nil),         // 30: holdfast.Regrouping
+	(Indication)(0),            // 31: holdfast.Indication
+	(*Part)(nil),               // 32: holdfast.Part
 }
 var file_internal_model_call_proto_depIdxs = []int32{
-	17, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
-	2,  // 1: holdfast.Session.condition:type_name -> holdfast.Condition
-	18, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
-	19, // 3: holdfast.Session.failure:type_name -> holdfast.Message
-	17, // 4: holdfast.Session.offered:type_name -> holdfast.Audio
-	20, // 5: holdfast.Session.emergency_position:type_name -> holdfast.Position
-	21, // 6: holdfast.Session.acknowledgement:type_name -> holdfast.Acknowledgement
-	22, // 7: holdfast.Condition.level:type_name -> holdfast.Level
+	22, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
+	4,  // 1: holdfast.Session.condition:type_name -> holdfast.Condition
+	23, // 2: holdfast.Session.commencement:type_name -> holdfast.Commencement
+	24, // 3: holdfast.Session.failure:type_name -> holdfast.Message
+	22, // 4: holdfast.Session.offered:type_name -> holdfast.Audio
+	25, // 5: holdfast.Session.emergency_position:type_name -> holdfast.Position
+	26, // 6: holdfast.Session.acknowledgement:type_name -> holdfast.Acknowledgement
+	27, // 7: holdfast.Condition.level:type_name -> holdfast.Level
 	0,  // 8: holdfast.Participant.state:type_name -> holdfast.Participant.State
-	23, // 9: holdfast.Participant.media:type_name -> holdfast.Media
-	6,  // 10: holdfast.Participant.acked:type_name -> holdfast.SyncState
-	6,  // 11: holdfast.Participant.in_flight:type_name -> holdfast.SyncState
-	24, // 12: holdfast.Participant.follow_up:type_name -> holdfast.Info
-	5,  // 13: holdfast.Participant.telephone:type_name -> holdfast.Telephone
-	22, // 14: holdfast.SyncState.priority:type_name -> holdfast.Level
-	2,  // 15: holdfast.GroupState.condition:type_name -> holdfast.Condition
-	1,  // 16: holdfast.GroupState.moving_call:type_name -> holdfast.Session
-	21, // 17: holdfast.GroupState.acknowledgement:type_name -> holdfast.Acknowledgement
-	22, // 18: holdfast.Member.level:type_name -> holdfast.Level
-	25, // 19: holdfast.Member.alert:type_name -> holdfast.Indication
-	26, // 20: holdfast.Member.location:type_name -> holdfast.Part
-	24, // 21: holdfast.Member.receipt:type_name -> holdfast.Info
-	12, // 22: holdfast.Member.invitations:type_name -> holdfast.MemberRequest
-	12, // 23: holdfast.Member.notification:type_name -> holdfast.MemberRequest
-	10, // 24: holdfast.Member.late:type_name -> holdfast.LateRequest
-	20, // 25: holdfast.Member.position:type_name -> holdfast.Position
-	9,  // 26: holdfast.Member.presses:type_name -> holdfast.Press
-	22, // 27: holdfast.Press.level:type_name -> holdfast.Level
-	24, // 28: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
-	15, // 29: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
-	15, // 30: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
-	31, // [31:31] is the sub-list for method output_type
-	31, // [31:31] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	28, // 9: holdfast.Participant.media:type_name -> holdfast.Media
+	8,  // 10: holdfast.Participant.acked:type_name -> holdfast.SyncState
+	8,  // 11: holdfast.Participant.in_flight:type_name -> holdfast.SyncState
+	29, // 12: holdfast.Participant.follow_up:type_name -> holdfast.Info
+	7,  // 13: holdfast.Participant.telephone:type_name -> holdfast.Telephone
+	27, // 14: holdfast.SyncState.priority:type_name -> holdfast.Level
+	4,  // 15: holdfast.GroupState.condition:type_name -> holdfast.Condition
+	3,  // 16: holdfast.GroupState.moving_call:type_name -> holdfast.Session
+	26, // 17: holdfast.GroupState.acknowledgement:type_name -> holdfast.Acknowledgement
+	10, // 18: holdfast.GroupState.ad_hoc:type_name -> holdfast.AdHocGroup
+	25, // 19: holdfast.AdHocGroup.origin:type_name -> holdfast.Position
+	30, // 20: holdfast.PendingRegrouping.request:type_name -> holdfast.Regrouping
+	27, // 21: holdfast.Member.level:type_name -> holdfast.Level
+	31, // 22: holdfast.Member.alert:type_name -> holdfast.Indication
+	32, // 23: holdfast.Member.location:type_name -> holdfast.Part
+	29, // 24: holdfast.Member.receipt:type_name -> holdfast.Info
+	17, // 25: holdfast.Member.invitations:type_name -> holdfast.MemberRequest
+	17, // 26: holdfast.Member.notification:type_name -> holdfast.MemberRequest
+	15, // 27: holdfast.Member.late:type_name -> holdfast.LateRequest
+	25, // 28: holdfast.Member.position:type_name -> holdfast.Position
+	14, // 29: holdfast.Member.presses:type_name -> holdfast.Press
+	1,  // 30: holdfast.Member.standing:type_name -> holdfast.Member.Standing
+	11, // 31: holdfast.Member.notice:type_name -> holdfast.RegroupNotice
+	27, // 32: holdfast.Press.level:type_name -> holdfast.Level
+	2,  // 33: holdfast.Press.shared:type_name -> holdfast.Press.Shared
+	29, // 34: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
+	20, // 35: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
+	20, // 36: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
+	37, // [37:37] is the sub-list for method output_type
+	37, // [37:37] is the sub-list for method input_type
+	37, // [37:37] is the sub-list for extension type_name
+	37, // [37:37] is the sub-list for extension extendee
+	0,  // [0:37] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_call_proto_init() }
@@ -2263,8 +2743,8 @@ func file_internal_model_call_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_call_proto_rawDesc), len(file_internal_model_call_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   16,
+			NumEnums:      3,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

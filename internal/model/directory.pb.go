@@ -302,8 +302,10 @@ type System struct {
 	IsolatedOperation IsolatedOperation `protobuf:"varint,40,opt,name=isolated_operation,json=isolatedOperation,proto3,enum=holdfast.IsolatedOperation" json:"isolated_operation,omitempty"`
 	// How long short data waits for a recipient; 0 means the default.
 	MessageLifetime int64 `protobuf:"varint,85,opt,name=message_lifetime,json=messageLifetime,proto3" json:"message_lifetime,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// Nil stands for the defaults.
+	AdHoc         *AdHocSettings `protobuf:"bytes,60,opt,name=ad_hoc,json=adHoc,proto3" json:"ad_hoc,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *System) Reset() {
@@ -525,6 +527,230 @@ func (x *System) GetMessageLifetime() int64 {
 	return 0
 }
 
+func (x *System) GetAdHoc() *AdHocSettings {
+	if x != nil {
+		return x.AdHoc
+	}
+	return nil
+}
+
+// AdHocSettings is what every ad hoc group has in place of a group's own settings.
+type AdHocSettings struct {
+	state           protoimpl.MessageState `protogen:"open.v1"`
+	Disabled        bool                   `protobuf:"varint,1,opt,name=disabled,proto3" json:"disabled,omitempty"`
+	MaxParticipants uint32                 `protobuf:"varint,2,opt,name=max_participants,json=maxParticipants,proto3" json:"max_participants,omitempty"`
+	MaxTalkTime     int64                  `protobuf:"varint,3,opt,name=max_talk_time,json=maxTalkTime,proto3" json:"max_talk_time,omitempty"`
+	HangTime        int64                  `protobuf:"varint,4,opt,name=hang_time,json=hangTime,proto3" json:"hang_time,omitempty"`
+	// For these two, 0 means never.
+	MaxCallTime      int64 `protobuf:"varint,5,opt,name=max_call_time,json=maxCallTime,proto3" json:"max_call_time,omitempty"`
+	EmergencyTimeout int64 `protobuf:"varint,6,opt,name=emergency_timeout,json=emergencyTimeout,proto3" json:"emergency_timeout,omitempty"`
+	EndsWithCaller   bool  `protobuf:"varint,7,opt,name=ends_with_caller,json=endsWithCaller,proto3" json:"ends_with_caller,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
+}
+
+func (x *AdHocSettings) Reset() {
+	*x = AdHocSettings{}
+	mi := &file_internal_model_directory_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdHocSettings) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdHocSettings) ProtoMessage() {}
+
+func (x *AdHocSettings) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdHocSettings.ProtoReflect.Descriptor instead.
+func (*AdHocSettings) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *AdHocSettings) GetDisabled() bool {
+	if x != nil {
+		return x.Disabled
+	}
+	return false
+}
+
+func (x *AdHocSettings) GetMaxParticipants() uint32 {
+	if x != nil {
+		return x.MaxParticipants
+	}
+	return 0
+}
+
+func (x *AdHocSettings) GetMaxTalkTime() int64 {
+	if x != nil {
+		return x.MaxTalkTime
+	}
+	return 0
+}
+
+func (x *AdHocSettings) GetHangTime() int64 {
+	if x != nil {
+		return x.HangTime
+	}
+	return 0
+}
+
+func (x *AdHocSettings) GetMaxCallTime() int64 {
+	if x != nil {
+		return x.MaxCallTime
+	}
+	return 0
+}
+
+func (x *AdHocSettings) GetEmergencyTimeout() int64 {
+	if x != nil {
+		return x.EmergencyTimeout
+	}
+	return 0
+}
+
+func (x *AdHocSettings) GetEndsWithCaller() bool {
+	if x != nil {
+		return x.EndsWithCaller
+	}
+	return false
+}
+
+// Regroup is a temporary group that is made of groups, or else of users (TS 24.379 16). Stored from cluster version 2 on.
+type Regroup struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// Tells it from an earlier regroup with its ID. It names the request that made it, so that a repeat of that changes nothing.
+	Incarnation uint64 `protobuf:"fixed64,2,opt,name=incarnation,proto3" json:"incarnation,omitempty"`
+	// The group whose settings it has. It may be empty.
+	PreconfiguredGroup string `protobuf:"bytes,3,opt,name=preconfigured_group,json=preconfiguredGroup,proto3" json:"preconfigured_group,omitempty"`
+	// Both are sorted.
+	Groups []string `protobuf:"bytes,4,rep,name=groups,proto3" json:"groups,omitempty"`
+	Users  []string `protobuf:"bytes,5,rep,name=users,proto3" json:"users,omitempty"`
+	// Who made it: a user, or else the name of an operator's token.
+	User     string `protobuf:"bytes,6,opt,name=user,proto3" json:"user,omitempty"`
+	Operator string `protobuf:"bytes,7,opt,name=operator,proto3" json:"operator,omitempty"`
+	// Unix times. A removed one is kept for a while, so that the shards can still wind it up.
+	CreatedAt int64 `protobuf:"varint,8,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	RemovedAt int64 `protobuf:"varint,9,opt,name=removed_at,json=removedAt,proto3" json:"removed_at,omitempty"`
+	// The request that removed it.
+	Removal       uint64 `protobuf:"fixed64,10,opt,name=removal,proto3" json:"removal,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Regroup) Reset() {
+	*x = Regroup{}
+	mi := &file_internal_model_directory_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Regroup) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Regroup) ProtoMessage() {}
+
+func (x *Regroup) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Regroup.ProtoReflect.Descriptor instead.
+func (*Regroup) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Regroup) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Regroup) GetIncarnation() uint64 {
+	if x != nil {
+		return x.Incarnation
+	}
+	return 0
+}
+
+func (x *Regroup) GetPreconfiguredGroup() string {
+	if x != nil {
+		return x.PreconfiguredGroup
+	}
+	return ""
+}
+
+func (x *Regroup) GetGroups() []string {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+func (x *Regroup) GetUsers() []string {
+	if x != nil {
+		return x.Users
+	}
+	return nil
+}
+
+func (x *Regroup) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *Regroup) GetOperator() string {
+	if x != nil {
+		return x.Operator
+	}
+	return ""
+}
+
+func (x *Regroup) GetCreatedAt() int64 {
+	if x != nil {
+		return x.CreatedAt
+	}
+	return 0
+}
+
+func (x *Regroup) GetRemovedAt() int64 {
+	if x != nil {
+		return x.RemovedAt
+	}
+	return 0
+}
+
+func (x *Regroup) GetRemoval() uint64 {
+	if x != nil {
+		return x.Removal
+	}
+	return 0
+}
+
 // Recorder is a SIPREC server.
 type Recorder struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -544,7 +770,7 @@ type Recorder struct {
 
 func (x *Recorder) Reset() {
 	*x = Recorder{}
-	mi := &file_internal_model_directory_proto_msgTypes[2]
+	mi := &file_internal_model_directory_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -556,7 +782,7 @@ func (x *Recorder) String() string {
 func (*Recorder) ProtoMessage() {}
 
 func (x *Recorder) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[2]
+	mi := &file_internal_model_directory_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -569,7 +795,7 @@ func (x *Recorder) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recorder.ProtoReflect.Descriptor instead.
 func (*Recorder) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{2}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Recorder) GetName() string {
@@ -630,7 +856,7 @@ type Webhook struct {
 
 func (x *Webhook) Reset() {
 	*x = Webhook{}
-	mi := &file_internal_model_directory_proto_msgTypes[3]
+	mi := &file_internal_model_directory_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -642,7 +868,7 @@ func (x *Webhook) String() string {
 func (*Webhook) ProtoMessage() {}
 
 func (x *Webhook) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[3]
+	mi := &file_internal_model_directory_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -655,7 +881,7 @@ func (x *Webhook) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Webhook.ProtoReflect.Descriptor instead.
 func (*Webhook) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Webhook) GetName() string {
@@ -713,7 +939,7 @@ type Gateway struct {
 
 func (x *Gateway) Reset() {
 	*x = Gateway{}
-	mi := &file_internal_model_directory_proto_msgTypes[4]
+	mi := &file_internal_model_directory_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -725,7 +951,7 @@ func (x *Gateway) String() string {
 func (*Gateway) ProtoMessage() {}
 
 func (x *Gateway) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[4]
+	mi := &file_internal_model_directory_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -738,7 +964,7 @@ func (x *Gateway) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Gateway.ProtoReflect.Descriptor instead.
 func (*Gateway) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Gateway) GetName() string {
@@ -795,7 +1021,7 @@ type GatewayAddress struct {
 
 func (x *GatewayAddress) Reset() {
 	*x = GatewayAddress{}
-	mi := &file_internal_model_directory_proto_msgTypes[5]
+	mi := &file_internal_model_directory_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -807,7 +1033,7 @@ func (x *GatewayAddress) String() string {
 func (*GatewayAddress) ProtoMessage() {}
 
 func (x *GatewayAddress) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[5]
+	mi := &file_internal_model_directory_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -820,7 +1046,7 @@ func (x *GatewayAddress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GatewayAddress.ProtoReflect.Descriptor instead.
 func (*GatewayAddress) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *GatewayAddress) GetTransport() string {
@@ -849,7 +1075,7 @@ type DialIn struct {
 
 func (x *DialIn) Reset() {
 	*x = DialIn{}
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -861,7 +1087,7 @@ func (x *DialIn) String() string {
 func (*DialIn) ProtoMessage() {}
 
 func (x *DialIn) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -874,7 +1100,7 @@ func (x *DialIn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DialIn.ProtoReflect.Descriptor instead.
 func (*DialIn) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *DialIn) GetNumber() string {
@@ -907,7 +1133,7 @@ type Issuer struct {
 
 func (x *Issuer) Reset() {
 	*x = Issuer{}
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -919,7 +1145,7 @@ func (x *Issuer) String() string {
 func (*Issuer) ProtoMessage() {}
 
 func (x *Issuer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -932,7 +1158,7 @@ func (x *Issuer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Issuer.ProtoReflect.Descriptor instead.
 func (*Issuer) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Issuer) GetUrl() string {
@@ -981,7 +1207,7 @@ type Partner struct {
 
 func (x *Partner) Reset() {
 	*x = Partner{}
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -993,7 +1219,7 @@ func (x *Partner) String() string {
 func (*Partner) ProtoMessage() {}
 
 func (x *Partner) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1006,7 +1232,7 @@ func (x *Partner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Partner.ProtoReflect.Descriptor instead.
 func (*Partner) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Partner) GetDomain() string {
@@ -1059,7 +1285,7 @@ type Role struct {
 
 func (x *Role) Reset() {
 	*x = Role{}
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1071,7 +1297,7 @@ func (x *Role) String() string {
 func (*Role) ProtoMessage() {}
 
 func (x *Role) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1084,7 +1310,7 @@ func (x *Role) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Role.ProtoReflect.Descriptor instead.
 func (*Role) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Role) GetName() string {
@@ -1138,7 +1364,7 @@ type User struct {
 
 func (x *User) Reset() {
 	*x = User{}
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1150,7 +1376,7 @@ func (x *User) String() string {
 func (*User) ProtoMessage() {}
 
 func (x *User) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1163,7 +1389,7 @@ func (x *User) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use User.ProtoReflect.Descriptor instead.
 func (*User) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *User) GetId() string {
@@ -1248,7 +1474,7 @@ type Credential struct {
 
 func (x *Credential) Reset() {
 	*x = Credential{}
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1260,7 +1486,7 @@ func (x *Credential) String() string {
 func (*Credential) ProtoMessage() {}
 
 func (x *Credential) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1273,7 +1499,7 @@ func (x *Credential) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Credential.ProtoReflect.Descriptor instead.
 func (*Credential) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Credential) GetUsername() string {
@@ -1326,14 +1552,19 @@ type Group struct {
 	Record      *bool `protobuf:"varint,18,opt,name=record,proto3,oneof" json:"record,omitempty"`
 	NoShortData bool  `protobuf:"varint,82,opt,name=no_short_data,json=noShortData,proto3" json:"no_short_data,omitempty"`
 	// Sorted by ID.
-	Statuses      []*GroupStatus `protobuf:"bytes,83,rep,name=statuses,proto3" json:"statuses,omitempty"`
+	Statuses []*GroupStatus `protobuf:"bytes,83,rep,name=statuses,proto3" json:"statuses,omitempty"`
+	// It only lends its settings to regroups, and has no calls of its own.
+	PreconfiguredOnly bool `protobuf:"varint,60,opt,name=preconfigured_only,json=preconfiguredOnly,proto3" json:"preconfigured_only,omitempty"`
+	// These two are set in the group that a regroup stands for, which is derived and never stored.
+	Regroup       *Regroup `protobuf:"bytes,61,opt,name=regroup,proto3" json:"regroup,omitempty"`
+	Constituents  []*Group `protobuf:"bytes,62,rep,name=constituents,proto3" json:"constituents,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1345,7 +1576,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1358,7 +1589,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Group) GetId() string {
@@ -1515,6 +1746,27 @@ func (x *Group) GetStatuses() []*GroupStatus {
 	return nil
 }
 
+func (x *Group) GetPreconfiguredOnly() bool {
+	if x != nil {
+		return x.PreconfiguredOnly
+	}
+	return false
+}
+
+func (x *Group) GetRegroup() *Regroup {
+	if x != nil {
+		return x.Regroup
+	}
+	return nil
+}
+
+func (x *Group) GetConstituents() []*Group {
+	if x != nil {
+		return x.Constituents
+	}
+	return nil
+}
+
 // GroupStatus is a status that a group's members may send (TS 24.282 clause 14).
 type GroupStatus struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1526,7 +1778,7 @@ type GroupStatus struct {
 
 func (x *GroupStatus) Reset() {
 	*x = GroupStatus{}
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1538,7 +1790,7 @@ func (x *GroupStatus) String() string {
 func (*GroupStatus) ProtoMessage() {}
 
 func (x *GroupStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1551,7 +1803,7 @@ func (x *GroupStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupStatus.ProtoReflect.Descriptor instead.
 func (*GroupStatus) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *GroupStatus) GetId() uint32 {
@@ -1588,7 +1840,7 @@ type Alias struct {
 
 func (x *Alias) Reset() {
 	*x = Alias{}
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1600,7 +1852,7 @@ func (x *Alias) String() string {
 func (*Alias) ProtoMessage() {}
 
 func (x *Alias) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1613,7 +1865,7 @@ func (x *Alias) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Alias.ProtoReflect.Descriptor instead.
 func (*Alias) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Alias) GetId() string {
@@ -1684,7 +1936,7 @@ type Area struct {
 
 func (x *Area) Reset() {
 	*x = Area{}
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1696,7 +1948,7 @@ func (x *Area) String() string {
 func (*Area) ProtoMessage() {}
 
 func (x *Area) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1709,7 +1961,7 @@ func (x *Area) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Area.ProtoReflect.Descriptor instead.
 func (*Area) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Area) GetName() string {
@@ -1742,7 +1994,7 @@ type Shape struct {
 
 func (x *Shape) Reset() {
 	*x = Shape{}
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1754,7 +2006,7 @@ func (x *Shape) String() string {
 func (*Shape) ProtoMessage() {}
 
 func (x *Shape) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1767,7 +2019,7 @@ func (x *Shape) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shape.ProtoReflect.Descriptor instead.
 func (*Shape) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Shape) GetPolygons() []*Polygon {
@@ -1787,7 +2039,7 @@ type Polygon struct {
 
 func (x *Polygon) Reset() {
 	*x = Polygon{}
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1799,7 +2051,7 @@ func (x *Polygon) String() string {
 func (*Polygon) ProtoMessage() {}
 
 func (x *Polygon) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1812,7 +2064,7 @@ func (x *Polygon) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Polygon.ProtoReflect.Descriptor instead.
 func (*Polygon) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Polygon) GetRings() []*Ring {
@@ -1832,7 +2084,7 @@ type Ring struct {
 
 func (x *Ring) Reset() {
 	*x = Ring{}
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1844,7 +2096,7 @@ func (x *Ring) String() string {
 func (*Ring) ProtoMessage() {}
 
 func (x *Ring) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1857,7 +2109,7 @@ func (x *Ring) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ring.ProtoReflect.Descriptor instead.
 func (*Ring) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Ring) GetCoordinates() []float64 {
@@ -1887,7 +2139,7 @@ type Token struct {
 
 func (x *Token) Reset() {
 	*x = Token{}
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1899,7 +2151,7 @@ func (x *Token) String() string {
 func (*Token) ProtoMessage() {}
 
 func (x *Token) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1912,7 +2164,7 @@ func (x *Token) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Token.ProtoReflect.Descriptor instead.
 func (*Token) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Token) GetName() string {
@@ -1976,7 +2228,7 @@ type Location struct {
 
 func (x *Location) Reset() {
 	*x = Location{}
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1988,7 +2240,7 @@ func (x *Location) String() string {
 func (*Location) ProtoMessage() {}
 
 func (x *Location) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2001,7 +2253,7 @@ func (x *Location) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Location.ProtoReflect.Descriptor instead.
 func (*Location) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Location) GetPosition() *Position {
@@ -2033,7 +2285,7 @@ type Registration struct {
 
 func (x *Registration) Reset() {
 	*x = Registration{}
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2045,7 +2297,7 @@ func (x *Registration) String() string {
 func (*Registration) ProtoMessage() {}
 
 func (x *Registration) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2058,7 +2310,7 @@ func (x *Registration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registration.ProtoReflect.Descriptor instead.
 func (*Registration) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Registration) GetBindings() []*Binding {
@@ -2114,7 +2366,7 @@ type Binding struct {
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2126,7 +2378,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2139,7 +2391,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Binding) GetContact() string {
@@ -2252,7 +2504,7 @@ type CoreDevice struct {
 
 func (x *CoreDevice) Reset() {
 	*x = CoreDevice{}
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2264,7 +2516,7 @@ func (x *CoreDevice) String() string {
 func (*CoreDevice) ProtoMessage() {}
 
 func (x *CoreDevice) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2277,7 +2529,7 @@ func (x *CoreDevice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CoreDevice.ProtoReflect.Descriptor instead.
 func (*CoreDevice) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *CoreDevice) GetName() string {
@@ -2326,7 +2578,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_model_directory_proto_msgTypes[24]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2338,7 +2590,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[24]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2351,7 +2603,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{24}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Flow) GetEdge() string {
@@ -2454,7 +2706,7 @@ type Affiliation struct {
 
 func (x *Affiliation) Reset() {
 	*x = Affiliation{}
-	mi := &file_internal_model_directory_proto_msgTypes[25]
+	mi := &file_internal_model_directory_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2466,7 +2718,7 @@ func (x *Affiliation) String() string {
 func (*Affiliation) ProtoMessage() {}
 
 func (x *Affiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[25]
+	mi := &file_internal_model_directory_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2479,7 +2731,7 @@ func (x *Affiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Affiliation.ProtoReflect.Descriptor instead.
 func (*Affiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{25}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Affiliation) GetGroups() []string {
@@ -2527,7 +2779,7 @@ type Activation struct {
 
 func (x *Activation) Reset() {
 	*x = Activation{}
-	mi := &file_internal_model_directory_proto_msgTypes[26]
+	mi := &file_internal_model_directory_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2539,7 +2791,7 @@ func (x *Activation) String() string {
 func (*Activation) ProtoMessage() {}
 
 func (x *Activation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[26]
+	mi := &file_internal_model_directory_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2552,7 +2804,7 @@ func (x *Activation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Activation.ProtoReflect.Descriptor instead.
 func (*Activation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{26}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Activation) GetHoldings() []*Holding {
@@ -2602,7 +2854,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_internal_model_directory_proto_msgTypes[27]
+	mi := &file_internal_model_directory_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2614,7 +2866,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[27]
+	mi := &file_internal_model_directory_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2627,7 +2879,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{27}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Holding) GetAlias() string {
@@ -2655,7 +2907,7 @@ type AliasVersion struct {
 
 func (x *AliasVersion) Reset() {
 	*x = AliasVersion{}
-	mi := &file_internal_model_directory_proto_msgTypes[28]
+	mi := &file_internal_model_directory_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2667,7 +2919,7 @@ func (x *AliasVersion) String() string {
 func (*AliasVersion) ProtoMessage() {}
 
 func (x *AliasVersion) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[28]
+	mi := &file_internal_model_directory_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2680,7 +2932,7 @@ func (x *AliasVersion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AliasVersion.ProtoReflect.Descriptor instead.
 func (*AliasVersion) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{28}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *AliasVersion) GetCount() uint64 {
@@ -2706,7 +2958,7 @@ type Publication struct {
 
 func (x *Publication) Reset() {
 	*x = Publication{}
-	mi := &file_internal_model_directory_proto_msgTypes[29]
+	mi := &file_internal_model_directory_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2718,7 +2970,7 @@ func (x *Publication) String() string {
 func (*Publication) ProtoMessage() {}
 
 func (x *Publication) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[29]
+	mi := &file_internal_model_directory_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2731,7 +2983,7 @@ func (x *Publication) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Publication.ProtoReflect.Descriptor instead.
 func (*Publication) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{29}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Publication) GetClientId() string {
@@ -2772,7 +3024,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\x99\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xc9\n" +
 	"\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
@@ -2802,11 +3054,34 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x06record\x18! \x01(\x0e2\x17.holdfast.System.RecordR\x06record\x120\n" +
 	"\trecorders\x18\" \x03(\v2\x12.holdfast.RecorderR\trecorders\x12J\n" +
 	"\x12isolated_operation\x18( \x01(\x0e2\x1b.holdfast.IsolatedOperationR\x11isolatedOperation\x12)\n" +
-	"\x10message_lifetime\x18U \x01(\x03R\x0fmessageLifetime\"+\n" +
+	"\x10message_lifetime\x18U \x01(\x03R\x0fmessageLifetime\x12.\n" +
+	"\x06ad_hoc\x18< \x01(\v2\x17.holdfast.AdHocSettingsR\x05adHoc\"+\n" +
 	"\x06Record\x12\a\n" +
 	"\x03OFF\x10\x00\x12\x0f\n" +
 	"\vEMERGENCIES\x10\x01\x12\a\n" +
-	"\x03ALL\x10\x02\"\xae\x01\n" +
+	"\x03ALL\x10\x02\"\x92\x02\n" +
+	"\rAdHocSettings\x12\x1a\n" +
+	"\bdisabled\x18\x01 \x01(\bR\bdisabled\x12)\n" +
+	"\x10max_participants\x18\x02 \x01(\rR\x0fmaxParticipants\x12\"\n" +
+	"\rmax_talk_time\x18\x03 \x01(\x03R\vmaxTalkTime\x12\x1b\n" +
+	"\thang_time\x18\x04 \x01(\x03R\bhangTime\x12\"\n" +
+	"\rmax_call_time\x18\x05 \x01(\x03R\vmaxCallTime\x12+\n" +
+	"\x11emergency_timeout\x18\x06 \x01(\x03R\x10emergencyTimeout\x12(\n" +
+	"\x10ends_with_caller\x18\a \x01(\bR\x0eendsWithCaller\"\xa2\x02\n" +
+	"\aRegroup\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12 \n" +
+	"\vincarnation\x18\x02 \x01(\x06R\vincarnation\x12/\n" +
+	"\x13preconfigured_group\x18\x03 \x01(\tR\x12preconfiguredGroup\x12\x16\n" +
+	"\x06groups\x18\x04 \x03(\tR\x06groups\x12\x14\n" +
+	"\x05users\x18\x05 \x03(\tR\x05users\x12\x12\n" +
+	"\x04user\x18\x06 \x01(\tR\x04user\x12\x1a\n" +
+	"\boperator\x18\a \x01(\tR\boperator\x12\x1d\n" +
+	"\n" +
+	"created_at\x18\b \x01(\x03R\tcreatedAt\x12\x1d\n" +
+	"\n" +
+	"removed_at\x18\t \x01(\x03R\tremovedAt\x12\x18\n" +
+	"\aremoval\x18\n" +
+	" \x01(\x06R\aremoval\"\xae\x01\n" +
 	"\bRecorder\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
 	"\taddresses\x18\x02 \x03(\v2\x18.holdfast.GatewayAddressR\taddresses\x12\x1a\n" +
@@ -2864,7 +3139,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"Credential\x12\x1a\n" +
 	"\busername\x18\x01 \x01(\tR\busername\x12\x10\n" +
 	"\x03md5\x18\x02 \x01(\fR\x03md5\x12\x16\n" +
-	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\xac\x06\n" +
+	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\xbd\a\n" +
 	"\x05Group\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12 \n" +
@@ -2889,7 +3164,10 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\rmax_call_time\x18Q \x01(\x03R\vmaxCallTime\x12\x1b\n" +
 	"\x06record\x18\x12 \x01(\bH\x00R\x06record\x88\x01\x01\x12\"\n" +
 	"\rno_short_data\x18R \x01(\bR\vnoShortData\x121\n" +
-	"\bstatuses\x18S \x03(\v2\x15.holdfast.GroupStatusR\bstatusesB\t\n" +
+	"\bstatuses\x18S \x03(\v2\x15.holdfast.GroupStatusR\bstatuses\x12-\n" +
+	"\x12preconfigured_only\x18< \x01(\bR\x11preconfiguredOnly\x12+\n" +
+	"\aregroup\x18= \x01(\v2\x11.holdfast.RegroupR\aregroup\x123\n" +
+	"\fconstituents\x18> \x03(\v2\x0f.holdfast.GroupR\fconstituentsB\t\n" +
 	"\a_record\"3\n" +
 	"\vGroupStatus\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x14\n" +
@@ -3015,81 +3293,86 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
+var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 32)
 var file_internal_model_directory_proto_goTypes = []any{
 	(IsolatedOperation)(0), // 0: holdfast.IsolatedOperation
 	(MediaEncryption)(0),   // 1: holdfast.MediaEncryption
 	(System_Record)(0),     // 2: holdfast.System.Record
 	(*Provisioning)(nil),   // 3: holdfast.Provisioning
 	(*System)(nil),         // 4: holdfast.System
-	(*Recorder)(nil),       // 5: holdfast.Recorder
-	(*Webhook)(nil),        // 6: holdfast.Webhook
-	(*Gateway)(nil),        // 7: holdfast.Gateway
-	(*GatewayAddress)(nil), // 8: holdfast.GatewayAddress
-	(*DialIn)(nil),         // 9: holdfast.DialIn
-	(*Issuer)(nil),         // 10: holdfast.Issuer
-	(*Partner)(nil),        // 11: holdfast.Partner
-	(*Role)(nil),           // 12: holdfast.Role
-	(*User)(nil),           // 13: holdfast.User
-	(*Credential)(nil),     // 14: holdfast.Credential
-	(*Group)(nil),          // 15: holdfast.Group
-	(*GroupStatus)(nil),    // 16: holdfast.GroupStatus
-	(*Alias)(nil),          // 17: holdfast.Alias
-	(*Area)(nil),           // 18: holdfast.Area
-	(*Shape)(nil),          // 19: holdfast.Shape
-	(*Polygon)(nil),        // 20: holdfast.Polygon
-	(*Ring)(nil),           // 21: holdfast.Ring
-	(*Token)(nil),          // 22: holdfast.Token
-	(*Location)(nil),       // 23: holdfast.Location
-	(*Registration)(nil),   // 24: holdfast.Registration
-	(*Binding)(nil),        // 25: holdfast.Binding
-	(*CoreDevice)(nil),     // 26: holdfast.CoreDevice
-	(*Flow)(nil),           // 27: holdfast.Flow
-	(*Affiliation)(nil),    // 28: holdfast.Affiliation
-	(*Activation)(nil),     // 29: holdfast.Activation
-	(*Holding)(nil),        // 30: holdfast.Holding
-	(*AliasVersion)(nil),   // 31: holdfast.AliasVersion
-	(*Publication)(nil),    // 32: holdfast.Publication
-	(*Position)(nil),       // 33: holdfast.Position
+	(*AdHocSettings)(nil),  // 5: holdfast.AdHocSettings
+	(*Regroup)(nil),        // 6: holdfast.Regroup
+	(*Recorder)(nil),       // 7: holdfast.Recorder
+	(*Webhook)(nil),        // 8: holdfast.Webhook
+	(*Gateway)(nil),        // 9: holdfast.Gateway
+	(*GatewayAddress)(nil), // 10: holdfast.GatewayAddress
+	(*DialIn)(nil),         // 11: holdfast.DialIn
+	(*Issuer)(nil),         // 12: holdfast.Issuer
+	(*Partner)(nil),        // 13: holdfast.Partner
+	(*Role)(nil),           // 14: holdfast.Role
+	(*User)(nil),           // 15: holdfast.User
+	(*Credential)(nil),     // 16: holdfast.Credential
+	(*Group)(nil),          // 17: holdfast.Group
+	(*GroupStatus)(nil),    // 18: holdfast.GroupStatus
+	(*Alias)(nil),          // 19: holdfast.Alias
+	(*Area)(nil),           // 20: holdfast.Area
+	(*Shape)(nil),          // 21: holdfast.Shape
+	(*Polygon)(nil),        // 22: holdfast.Polygon
+	(*Ring)(nil),           // 23: holdfast.Ring
+	(*Token)(nil),          // 24: holdfast.Token
+	(*Location)(nil),       // 25: holdfast.Location
+	(*Registration)(nil),   // 26: holdfast.Registration
+	(*Binding)(nil),        // 27: holdfast.Binding
+	(*CoreDevice)(nil),     // 28: holdfast.CoreDevice
+	(*Flow)(nil),           // 29: holdfast.Flow
+	(*Affiliation)(nil),    // 30: holdfast.Affiliation
+	(*Activation)(nil),     // 31: holdfast.Activation
+	(*Holding)(nil),        // 32: holdfast.Holding
+	(*AliasVersion)(nil),   // 33: holdfast.AliasVersion
+	(*Publication)(nil),    // 34: holdfast.Publication
+	(*Position)(nil),       // 35: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
 	4,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
-	12, // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
-	13, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
-	15, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
-	17, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
-	11, // 5: holdfast.System.partners:type_name -> holdfast.Partner
-	10, // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
+	14, // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
+	15, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
+	17, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
+	19, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
+	13, // 5: holdfast.System.partners:type_name -> holdfast.Partner
+	12, // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
 	1,  // 7: holdfast.System.media_encryption:type_name -> holdfast.MediaEncryption
-	7,  // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
-	6,  // 9: holdfast.System.webhooks:type_name -> holdfast.Webhook
+	9,  // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
+	8,  // 9: holdfast.System.webhooks:type_name -> holdfast.Webhook
 	2,  // 10: holdfast.System.record:type_name -> holdfast.System.Record
-	5,  // 11: holdfast.System.recorders:type_name -> holdfast.Recorder
+	7,  // 11: holdfast.System.recorders:type_name -> holdfast.Recorder
 	0,  // 12: holdfast.System.isolated_operation:type_name -> holdfast.IsolatedOperation
-	8,  // 13: holdfast.Recorder.addresses:type_name -> holdfast.GatewayAddress
-	8,  // 14: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
-	14, // 15: holdfast.User.credentials:type_name -> holdfast.Credential
-	9,  // 16: holdfast.User.dial_in:type_name -> holdfast.DialIn
-	1,  // 17: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
-	9,  // 18: holdfast.Group.dial_in:type_name -> holdfast.DialIn
-	16, // 19: holdfast.Group.statuses:type_name -> holdfast.GroupStatus
-	19, // 20: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
-	18, // 21: holdfast.Alias.areas:type_name -> holdfast.Area
-	19, // 22: holdfast.Area.shape:type_name -> holdfast.Shape
-	20, // 23: holdfast.Shape.polygons:type_name -> holdfast.Polygon
-	21, // 24: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	33, // 25: holdfast.Location.position:type_name -> holdfast.Position
-	25, // 26: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	27, // 27: holdfast.Binding.flow:type_name -> holdfast.Flow
-	26, // 28: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
-	32, // 29: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	30, // 30: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	32, // 31: holdfast.Activation.publication:type_name -> holdfast.Publication
-	32, // [32:32] is the sub-list for method output_type
-	32, // [32:32] is the sub-list for method input_type
-	32, // [32:32] is the sub-list for extension type_name
-	32, // [32:32] is the sub-list for extension extendee
-	0,  // [0:32] is the sub-list for field type_name
+	5,  // 13: holdfast.System.ad_hoc:type_name -> holdfast.AdHocSettings
+	10, // 14: holdfast.Recorder.addresses:type_name -> holdfast.GatewayAddress
+	10, // 15: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
+	16, // 16: holdfast.User.credentials:type_name -> holdfast.Credential
+	11, // 17: holdfast.User.dial_in:type_name -> holdfast.DialIn
+	1,  // 18: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
+	11, // 19: holdfast.Group.dial_in:type_name -> holdfast.DialIn
+	18, // 20: holdfast.Group.statuses:type_name -> holdfast.GroupStatus
+	6,  // 21: holdfast.Group.regroup:type_name -> holdfast.Regroup
+	17, // 22: holdfast.Group.constituents:type_name -> holdfast.Group
+	21, // 23: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	20, // 24: holdfast.Alias.areas:type_name -> holdfast.Area
+	21, // 25: holdfast.Area.shape:type_name -> holdfast.Shape
+	22, // 26: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	23, // 27: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	35, // 28: holdfast.Location.position:type_name -> holdfast.Position
+	27, // 29: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	29, // 30: holdfast.Binding.flow:type_name -> holdfast.Flow
+	28, // 31: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
+	34, // 32: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	32, // 33: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	34, // 34: holdfast.Activation.publication:type_name -> holdfast.Publication
+	35, // [35:35] is the sub-list for method output_type
+	35, // [35:35] is the sub-list for method input_type
+	35, // [35:35] is the sub-list for extension type_name
+	35, // [35:35] is the sub-list for extension extendee
+	0,  // [0:35] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -3098,15 +3381,15 @@ func file_internal_model_directory_proto_init() {
 		return
 	}
 	file_internal_model_body_proto_init()
-	file_internal_model_directory_proto_msgTypes[12].OneofWrappers = []any{}
-	file_internal_model_directory_proto_msgTypes[22].OneofWrappers = []any{}
+	file_internal_model_directory_proto_msgTypes[14].OneofWrappers = []any{}
+	file_internal_model_directory_proto_msgTypes[24].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   30,
+			NumMessages:   32,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -35,7 +35,10 @@ type Merge struct {
 	// Only a replicated shard is given these, so that no event can come by two ways.
 	Audit []*AuditChunk `protobuf:"bytes,6,rep,name=audit,proto3" json:"audit,omitempty"`
 	// Likewise.
-	Messages      []*WaitingMessage `protobuf:"bytes,80,rep,name=messages,proto3" json:"messages,omitempty"`
+	Messages []*WaitingMessage `protobuf:"bytes,80,rep,name=messages,proto3" json:"messages,omitempty"`
+	// These are set in place of host and isolation, if it comes from a regroup for one of its groups, or the other way.
+	FromGroup     string `protobuf:"bytes,60,opt,name=from_group,json=fromGroup,proto3" json:"from_group,omitempty"`
+	Regroup       uint64 `protobuf:"fixed64,61,opt,name=regroup,proto3" json:"regroup,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -119,6 +122,20 @@ func (x *Merge) GetMessages() []*WaitingMessage {
 	return nil
 }
 
+func (x *Merge) GetFromGroup() string {
+	if x != nil {
+		return x.FromGroup
+	}
+	return ""
+}
+
+func (x *Merge) GetRegroup() uint64 {
+	if x != nil {
+		return x.Regroup
+	}
+	return 0
+}
+
 type GroupMerge struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -127,7 +144,9 @@ type GroupMerge struct {
 	// The isolated shard has stopped serving the group, and sends its members nothing more.
 	Evacuated bool `protobuf:"varint,3,opt,name=evacuated,proto3" json:"evacuated,omitempty"`
 	// The call that is to go on, if any.
-	Call          *Session `protobuf:"bytes,4,opt,name=call,proto3" json:"call,omitempty"`
+	Call *Session `protobuf:"bytes,4,opt,name=call,proto3" json:"call,omitempty"`
+	// Set for an ad hoc group, whose members then also have their standing.
+	AdHoc         *AdHocGroup `protobuf:"bytes,60,opt,name=ad_hoc,json=adHoc,proto3" json:"ad_hoc,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -186,6 +205,13 @@ func (x *GroupMerge) GetEvacuated() bool {
 func (x *GroupMerge) GetCall() *Session {
 	if x != nil {
 		return x.Call
+	}
+	return nil
+}
+
+func (x *GroupMerge) GetAdHoc() *AdHocGroup {
+	if x != nil {
+		return x.AdHoc
 	}
 	return nil
 }
@@ -704,7 +730,7 @@ var File_internal_model_isolation_proto protoreflect.FileDescriptor
 
 const file_internal_model_isolation_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/model/isolation.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/call.proto\x1a#internal/model/stored_message.proto\"\xd8\x02\n" +
+	"\x1einternal/model/isolation.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/call.proto\x1a#internal/model/stored_message.proto\"\x91\x03\n" +
 	"\x05Merge\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x1c\n" +
 	"\tisolation\x18\x02 \x01(\x06R\tisolation\x12,\n" +
@@ -712,13 +738,17 @@ const file_internal_model_isolation_proto_rawDesc = "" +
 	"\fformer_calls\x18\x04 \x03(\v2\x1d.holdfast.FormerCallEmergencyR\vformerCalls\x12K\n" +
 	"\x13private_emergencies\x18\x05 \x03(\v2\x1a.holdfast.PrivateEmergencyR\x12privateEmergencies\x12*\n" +
 	"\x05audit\x18\x06 \x03(\v2\x14.holdfast.AuditChunkR\x05audit\x124\n" +
-	"\bmessages\x18P \x03(\v2\x18.holdfast.WaitingMessageR\bmessages\"\x8d\x01\n" +
+	"\bmessages\x18P \x03(\v2\x18.holdfast.WaitingMessageR\bmessages\x12\x1d\n" +
+	"\n" +
+	"from_group\x18< \x01(\tR\tfromGroup\x12\x18\n" +
+	"\aregroup\x18= \x01(\x06R\aregroup\"\xba\x01\n" +
 	"\n" +
 	"GroupMerge\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12*\n" +
 	"\amembers\x18\x02 \x03(\v2\x10.holdfast.MemberR\amembers\x12\x1c\n" +
 	"\tevacuated\x18\x03 \x01(\bR\tevacuated\x12%\n" +
-	"\x04call\x18\x04 \x01(\v2\x11.holdfast.SessionR\x04call\"6\n" +
+	"\x04call\x18\x04 \x01(\v2\x11.holdfast.SessionR\x04call\x12+\n" +
+	"\x06ad_hoc\x18< \x01(\v2\x14.holdfast.AdHocGroupR\x05adHoc\"6\n" +
 	"\x06Merged\x12,\n" +
 	"\x05calls\x18\x01 \x03(\v2\x16.holdfast.GroupCallersR\x05calls\":\n" +
 	"\fGroupCallers\x12\x14\n" +
@@ -785,7 +815,8 @@ var file_internal_model_isolation_proto_goTypes = []any{
 	(*WaitingMessage)(nil),      // 12: holdfast.WaitingMessage
 	(*Member)(nil),              // 13: holdfast.Member
 	(*Session)(nil),             // 14: holdfast.Session
-	(*Acknowledgement)(nil),     // 15: holdfast.Acknowledgement
+	(*AdHocGroup)(nil),          // 15: holdfast.AdHocGroup
+	(*Acknowledgement)(nil),     // 16: holdfast.Acknowledgement
 }
 var file_internal_model_isolation_proto_depIdxs = []int32{
 	1,  // 0: holdfast.Merge.groups:type_name -> holdfast.GroupMerge
@@ -795,15 +826,16 @@ var file_internal_model_isolation_proto_depIdxs = []int32{
 	12, // 4: holdfast.Merge.messages:type_name -> holdfast.WaitingMessage
 	13, // 5: holdfast.GroupMerge.members:type_name -> holdfast.Member
 	14, // 6: holdfast.GroupMerge.call:type_name -> holdfast.Session
-	3,  // 7: holdfast.Merged.calls:type_name -> holdfast.GroupCallers
-	15, // 8: holdfast.FormerCallEmergency.acknowledgement:type_name -> holdfast.Acknowledgement
-	0,  // 9: holdfast.NeighborQuery.merge:type_name -> holdfast.Merge
-	2,  // 10: holdfast.NeighborReport.merged:type_name -> holdfast.Merged
-	11, // [11:11] is the sub-list for method output_type
-	11, // [11:11] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	15, // 7: holdfast.GroupMerge.ad_hoc:type_name -> holdfast.AdHocGroup
+	3,  // 8: holdfast.Merged.calls:type_name -> holdfast.GroupCallers
+	16, // 9: holdfast.FormerCallEmergency.acknowledgement:type_name -> holdfast.Acknowledgement
+	0,  // 10: holdfast.NeighborQuery.merge:type_name -> holdfast.Merge
+	2,  // 11: holdfast.NeighborReport.merged:type_name -> holdfast.Merged
+	12, // [12:12] is the sub-list for method output_type
+	12, // [12:12] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_isolation_proto_init() }

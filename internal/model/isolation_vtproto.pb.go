@@ -27,6 +27,8 @@ func (m *Merge) CloneVT() *Merge {
 	r := new(Merge)
 	r.Host = m.Host
 	r.Isolation = m.Isolation
+	r.FromGroup = m.FromGroup
+	r.Regroup = m.Regroup
 	if rhs := m.Groups; rhs != nil {
 		tmpContainer := make([]*GroupMerge, len(rhs))
 		for k, v := range rhs {
@@ -81,6 +83,7 @@ func (m *GroupMerge) CloneVT() *GroupMerge {
 	r.Id = m.Id
 	r.Evacuated = m.Evacuated
 	r.Call = m.Call.CloneVT()
+	r.AdHoc = m.AdHoc.CloneVT()
 	if rhs := m.Members; rhs != nil {
 		tmpContainer := make([]*Member, len(rhs))
 		for k, v := range rhs {
@@ -355,6 +358,12 @@ func (this *Merge) EqualVT(that *Merge) bool {
 			}
 		}
 	}
+	if this.FromGroup != that.FromGroup {
+		return false
+	}
+	if this.Regroup != that.Regroup {
+		return false
+	}
 	if len(this.Messages) != len(that.Messages) {
 		return false
 	}
@@ -412,6 +421,9 @@ func (this *GroupMerge) EqualVT(that *GroupMerge) bool {
 		return false
 	}
 	if !this.Call.EqualVT(that.Call) {
+		return false
+	}
+	if !this.AdHoc.EqualVT(that.AdHoc) {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -700,6 +712,23 @@ func (m *Merge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 			dAtA[i] = 0x82
 		}
 	}
+	if m.Regroup != 0 {
+		i -= 8
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Regroup))
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xe9
+	}
+	if len(m.FromGroup) > 0 {
+		i -= len(m.FromGroup)
+		copy(dAtA[i:], m.FromGroup)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.FromGroup)))
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xe2
+	}
 	if len(m.Audit) > 0 {
 		for iNdEx := len(m.Audit) - 1; iNdEx >= 0; iNdEx-- {
 			size, err := m.Audit[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
@@ -793,6 +822,18 @@ func (m *GroupMerge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.AdHoc != nil {
+		size, err := m.AdHoc.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xe2
 	}
 	if m.Call != nil {
 		size, err := m.Call.MarshalToSizedBufferVT(dAtA[:i])
@@ -1342,6 +1383,13 @@ func (m *Merge) SizeVT() (n int) {
 			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
 	}
+	l = len(m.FromGroup)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.Regroup != 0 {
+		n += 10
+	}
 	if len(m.Messages) > 0 {
 		for _, e := range m.Messages {
 			l = e.SizeVT()
@@ -1374,6 +1422,10 @@ func (m *GroupMerge) SizeVT() (n int) {
 	if m.Call != nil {
 		l = m.Call.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.AdHoc != nil {
+		l = m.AdHoc.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -1764,6 +1816,48 @@ func (m *Merge) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 60:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field FromGroup", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.FromGroup = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 61:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Regroup", wireType)
+			}
+			m.Regroup = 0
+			if (iNdEx + 8) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Regroup = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			iNdEx += 8
 		case 80:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field Messages", wireType)
@@ -1968,6 +2062,42 @@ func (m *GroupMerge) UnmarshalVT(dAtA []byte) error {
 				m.Call = &Session{}
 			}
 			if err := m.Call.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 60:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field AdHoc", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.AdHoc == nil {
+				m.AdHoc = &AdHocGroup{}
+			}
+			if err := m.AdHoc.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex

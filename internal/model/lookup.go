@@ -13,6 +13,9 @@ func (g *Group) ListensOnly(user string) bool { return inSorted(g.GetListenOnly(
 
 // Affiliates reports whether the user, whose own choice is a, is affiliated to the group.
 func (g *Group) Affiliates(user string, a *Affiliation) bool {
+	if len(g.GetConstituents()) > 0 {
+		return g.OwnGroup(user, a).Affiliates(user, a)
+	}
 	return g.HasMember(user) && (a.Has(g.Id) || inSorted(g.AutoAffiliate, user))
 }
 

@@ -106,8 +106,11 @@ type Query struct {
 	// It is for the calls that the node has kept up since its term ended for lack of a quorum.
 	FormerCalls bool `protobuf:"varint,42,opt,name=former_calls,json=formerCalls,proto3" json:"former_calls,omitempty"`
 	// An event for an isolated shard to record, while the directory cannot.
-	Note          *AuditEvent `protobuf:"bytes,43,opt,name=note,proto3" json:"note,omitempty"`
-	Submission    *Submission `protobuf:"bytes,80,opt,name=submission,proto3" json:"submission,omitempty"`
+	Note       *AuditEvent `protobuf:"bytes,43,opt,name=note,proto3" json:"note,omitempty"`
+	Submission *Submission `protobuf:"bytes,80,opt,name=submission,proto3" json:"submission,omitempty"`
+	AdHocOrder *AdHocOrder `protobuf:"bytes,60,opt,name=ad_hoc_order,json=adHocOrder,proto3" json:"ad_hoc_order,omitempty"`
+	// Asks for the shard's ad hoc groups.
+	AdHocGroups   bool `protobuf:"varint,61,opt,name=ad_hoc_groups,json=adHocGroups,proto3" json:"ad_hoc_groups,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -254,6 +257,20 @@ func (x *Query) GetSubmission() *Submission {
 	return nil
 }
 
+func (x *Query) GetAdHocOrder() *AdHocOrder {
+	if x != nil {
+		return x.AdHocOrder
+	}
+	return nil
+}
+
+func (x *Query) GetAdHocGroups() bool {
+	if x != nil {
+		return x.AdHocGroups
+	}
+	return false
+}
+
 type Report struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Sessions    []*SessionReport       `protobuf:"bytes,1,rep,name=sessions,proto3" json:"sessions,omitempty"`
@@ -268,6 +285,7 @@ type Report struct {
 	Recording     *RecordingReport `protobuf:"bytes,23,opt,name=recording,proto3" json:"recording,omitempty"`
 	Merged        *Merged          `protobuf:"bytes,40,opt,name=merged,proto3" json:"merged,omitempty"`
 	Submitted     *Submitted       `protobuf:"bytes,80,opt,name=submitted,proto3" json:"submitted,omitempty"`
+	AdHocGroups   []*AdHocReport   `protobuf:"bytes,60,rep,name=ad_hoc_groups,json=adHocGroups,proto3" json:"ad_hoc_groups,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -375,6 +393,13 @@ func (x *Report) GetMerged() *Merged {
 func (x *Report) GetSubmitted() *Submitted {
 	if x != nil {
 		return x.Submitted
+	}
+	return nil
+}
+
+func (x *Report) GetAdHocGroups() []*AdHocReport {
+	if x != nil {
+		return x.AdHocGroups
 	}
 	return nil
 }
@@ -784,6 +809,177 @@ func (x *Submitted) GetRecipients() uint32 {
 	return 0
 }
 
+// AdHocOrder is a request that an operator makes in a user's name: an INVITE or a MESSAGE that starts an ad hoc group,
+// or, if it names the group, a change of its participants.
+type AdHocOrder struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Submission *Submission            `protobuf:"bytes,1,opt,name=submission,proto3" json:"submission,omitempty"`
+	// It asks only whom the request would reach.
+	DryRun        bool `protobuf:"varint,2,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdHocOrder) Reset() {
+	*x = AdHocOrder{}
+	mi := &file_internal_model_status_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdHocOrder) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdHocOrder) ProtoMessage() {}
+
+func (x *AdHocOrder) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdHocOrder.ProtoReflect.Descriptor instead.
+func (*AdHocOrder) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *AdHocOrder) GetSubmission() *Submission {
+	if x != nil {
+		return x.Submission
+	}
+	return nil
+}
+
+func (x *AdHocOrder) GetDryRun() bool {
+	if x != nil {
+		return x.DryRun
+	}
+	return false
+}
+
+type AdHocReport struct {
+	state                 protoimpl.MessageState `protogen:"open.v1"`
+	Id                    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Creator               string                 `protobuf:"bytes,2,opt,name=creator,proto3" json:"creator,omitempty"`
+	Criteria              string                 `protobuf:"bytes,3,opt,name=criteria,proto3" json:"criteria,omitempty"`
+	AdditionalInformation string                 `protobuf:"bytes,4,opt,name=additional_information,json=additionalInformation,proto3" json:"additional_information,omitempty"`
+	CreatedAt             int64                  `protobuf:"varint,5,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	Origin                *Position              `protobuf:"bytes,6,opt,name=origin,proto3" json:"origin,omitempty"`
+	Members               []string               `protobuf:"bytes,7,rep,name=members,proto3" json:"members,omitempty"`
+	Session               uint64                 `protobuf:"fixed64,8,opt,name=session,proto3" json:"session,omitempty"`
+	Level                 Level                  `protobuf:"varint,9,opt,name=level,proto3,enum=holdfast.Level" json:"level,omitempty"`
+	Alert                 bool                   `protobuf:"varint,10,opt,name=alert,proto3" json:"alert,omitempty"`
+	unknownFields         protoimpl.UnknownFields
+	sizeCache             protoimpl.SizeCache
+}
+
+func (x *AdHocReport) Reset() {
+	*x = AdHocReport{}
+	mi := &file_internal_model_status_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdHocReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdHocReport) ProtoMessage() {}
+
+func (x *AdHocReport) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdHocReport.ProtoReflect.Descriptor instead.
+func (*AdHocReport) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *AdHocReport) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *AdHocReport) GetCreator() string {
+	if x != nil {
+		return x.Creator
+	}
+	return ""
+}
+
+func (x *AdHocReport) GetCriteria() string {
+	if x != nil {
+		return x.Criteria
+	}
+	return ""
+}
+
+func (x *AdHocReport) GetAdditionalInformation() string {
+	if x != nil {
+		return x.AdditionalInformation
+	}
+	return ""
+}
+
+func (x *AdHocReport) GetCreatedAt() int64 {
+	if x != nil {
+		return x.CreatedAt
+	}
+	return 0
+}
+
+func (x *AdHocReport) GetOrigin() *Position {
+	if x != nil {
+		return x.Origin
+	}
+	return nil
+}
+
+func (x *AdHocReport) GetMembers() []string {
+	if x != nil {
+		return x.Members
+	}
+	return nil
+}
+
+func (x *AdHocReport) GetSession() uint64 {
+	if x != nil {
+		return x.Session
+	}
+	return 0
+}
+
+func (x *AdHocReport) GetLevel() Level {
+	if x != nil {
+		return x.Level
+	}
+	return Level_NORMAL
+}
+
+func (x *AdHocReport) GetAlert() bool {
+	if x != nil {
+		return x.Alert
+	}
+	return false
+}
+
 // EmergencyReport is a group with a condition or an alert, or a private call in an emergency.
 type EmergencyReport struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -806,14 +1002,17 @@ type EmergencyReport struct {
 	// It is absent unless it covers the latest raise.
 	Acknowledgement *Acknowledgement `protobuf:"bytes,101,opt,name=acknowledgement,proto3" json:"acknowledgement,omitempty"`
 	// When each user last raised its distress, if that is known.
-	RaisedAt      map[string]int64 `protobuf:"bytes,102,rep,name=raised_at,json=raisedAt,proto3" json:"raised_at,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	RaisedAt map[string]int64 `protobuf:"bytes,102,rep,name=raised_at,json=raisedAt,proto3" json:"raised_at,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// These are an ad hoc group's.
+	Criteria              string `protobuf:"bytes,60,opt,name=criteria,proto3" json:"criteria,omitempty"`
+	AdditionalInformation string `protobuf:"bytes,61,opt,name=additional_information,json=additionalInformation,proto3" json:"additional_information,omitempty"`
+	unknownFields         protoimpl.UnknownFields
+	sizeCache             protoimpl.SizeCache
 }
 
 func (x *EmergencyReport) Reset() {
 	*x = EmergencyReport{}
-	mi := &file_internal_model_status_proto_msgTypes[7]
+	mi := &file_internal_model_status_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -825,7 +1024,7 @@ func (x *EmergencyReport) String() string {
 func (*EmergencyReport) ProtoMessage() {}
 
 func (x *EmergencyReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[7]
+	mi := &file_internal_model_status_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -838,7 +1037,7 @@ func (x *EmergencyReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EmergencyReport.ProtoReflect.Descriptor instead.
 func (*EmergencyReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *EmergencyReport) GetGroup() string {
@@ -939,6 +1138,20 @@ func (x *EmergencyReport) GetRaisedAt() map[string]int64 {
 	return nil
 }
 
+func (x *EmergencyReport) GetCriteria() string {
+	if x != nil {
+		return x.Criteria
+	}
+	return ""
+}
+
+func (x *EmergencyReport) GetAdditionalInformation() string {
+	if x != nil {
+		return x.AdditionalInformation
+	}
+	return ""
+}
+
 type GroupReport struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	Level          Level                  `protobuf:"varint,1,opt,name=level,proto3,enum=holdfast.Level" json:"level,omitempty"`
@@ -951,7 +1164,7 @@ type GroupReport struct {
 
 func (x *GroupReport) Reset() {
 	*x = GroupReport{}
-	mi := &file_internal_model_status_proto_msgTypes[8]
+	mi := &file_internal_model_status_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -963,7 +1176,7 @@ func (x *GroupReport) String() string {
 func (*GroupReport) ProtoMessage() {}
 
 func (x *GroupReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[8]
+	mi := &file_internal_model_status_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -976,7 +1189,7 @@ func (x *GroupReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupReport.ProtoReflect.Descriptor instead.
 func (*GroupReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *GroupReport) GetLevel() Level {
@@ -1019,7 +1232,7 @@ type Handover struct {
 
 func (x *Handover) Reset() {
 	*x = Handover{}
-	mi := &file_internal_model_status_proto_msgTypes[9]
+	mi := &file_internal_model_status_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1031,7 +1244,7 @@ func (x *Handover) String() string {
 func (*Handover) ProtoMessage() {}
 
 func (x *Handover) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[9]
+	mi := &file_internal_model_status_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1044,7 +1257,7 @@ func (x *Handover) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Handover.ProtoReflect.Descriptor instead.
 func (*Handover) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Handover) GetUnmoved() uint32 {
@@ -1074,7 +1287,7 @@ type TracePull struct {
 
 func (x *TracePull) Reset() {
 	*x = TracePull{}
-	mi := &file_internal_model_status_proto_msgTypes[10]
+	mi := &file_internal_model_status_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1086,7 +1299,7 @@ func (x *TracePull) String() string {
 func (*TracePull) ProtoMessage() {}
 
 func (x *TracePull) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[10]
+	mi := &file_internal_model_status_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1099,7 +1312,7 @@ func (x *TracePull) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TracePull.ProtoReflect.Descriptor instead.
 func (*TracePull) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *TracePull) GetId() uint64 {
@@ -1134,7 +1347,7 @@ type Trace struct {
 
 func (x *Trace) Reset() {
 	*x = Trace{}
-	mi := &file_internal_model_status_proto_msgTypes[11]
+	mi := &file_internal_model_status_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1146,7 +1359,7 @@ func (x *Trace) String() string {
 func (*Trace) ProtoMessage() {}
 
 func (x *Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[11]
+	mi := &file_internal_model_status_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1159,7 +1372,7 @@ func (x *Trace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace.ProtoReflect.Descriptor instead.
 func (*Trace) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Trace) GetMessages() []*Traced {
@@ -1192,7 +1405,7 @@ type Traced struct {
 
 func (x *Traced) Reset() {
 	*x = Traced{}
-	mi := &file_internal_model_status_proto_msgTypes[12]
+	mi := &file_internal_model_status_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1204,7 +1417,7 @@ func (x *Traced) String() string {
 func (*Traced) ProtoMessage() {}
 
 func (x *Traced) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[12]
+	mi := &file_internal_model_status_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1217,7 +1430,7 @@ func (x *Traced) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Traced.ProtoReflect.Descriptor instead.
 func (*Traced) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Traced) GetAt() int64 {
@@ -1259,7 +1472,7 @@ var File_internal_model_status_proto protoreflect.FileDescriptor
 
 const file_internal_model_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1einternal/model/isolation.proto\x1a\x1cinternal/model/message.proto\x1a\x1einternal/model/recording.proto\"\xc2\x04\n" +
+	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1einternal/model/isolation.proto\x1a\x1cinternal/model/message.proto\x1a\x1einternal/model/recording.proto\"\x9e\x05\n" +
 	"\x05Query\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12 \n" +
@@ -1279,7 +1492,10 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x04note\x18+ \x01(\v2\x14.holdfast.AuditEventR\x04note\x124\n" +
 	"\n" +
 	"submission\x18P \x01(\v2\x14.holdfast.SubmissionR\n" +
-	"submission\"\x87\x04\n" +
+	"submission\x126\n" +
+	"\fad_hoc_order\x18< \x01(\v2\x14.holdfast.AdHocOrderR\n" +
+	"adHocOrder\x12\"\n" +
+	"\rad_hoc_groups\x18= \x01(\bR\vadHocGroups\"\xc2\x04\n" +
 	"\x06Report\x123\n" +
 	"\bsessions\x18\x01 \x03(\v2\x17.holdfast.SessionReportR\bsessions\x12+\n" +
 	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\x12;\n" +
@@ -1291,7 +1507,8 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\brefusals\x18\x16 \x03(\v2\x15.holdfast.EdgeRefusalR\brefusals\x127\n" +
 	"\trecording\x18\x17 \x01(\v2\x19.holdfast.RecordingReportR\trecording\x12(\n" +
 	"\x06merged\x18( \x01(\v2\x10.holdfast.MergedR\x06merged\x121\n" +
-	"\tsubmitted\x18P \x01(\v2\x13.holdfast.SubmittedR\tsubmitted\"\xa9\x01\n" +
+	"\tsubmitted\x18P \x01(\v2\x13.holdfast.SubmittedR\tsubmitted\x129\n" +
+	"\rad_hoc_groups\x18< \x03(\v2\x15.holdfast.AdHocReportR\vadHocGroups\"\xa9\x01\n" +
 	"\vEdgeRefusal\x12\x0e\n" +
 	"\x02at\x18\x01 \x01(\x03R\x02at\x12\x14\n" +
 	"\x05count\x18\x02 \x01(\x04R\x05count\x12\x16\n" +
@@ -1332,7 +1549,26 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x05cause\x18\x02 \x01(\tR\x05cause\x12\x1e\n" +
 	"\n" +
 	"recipients\x18\x03 \x01(\rR\n" +
-	"recipients\"\x93\x05\n" +
+	"recipients\"[\n" +
+	"\n" +
+	"AdHocOrder\x124\n" +
+	"\n" +
+	"submission\x18\x01 \x01(\v2\x14.holdfast.SubmissionR\n" +
+	"submission\x12\x17\n" +
+	"\adry_run\x18\x02 \x01(\bR\x06dryRun\"\xc6\x02\n" +
+	"\vAdHocReport\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
+	"\acreator\x18\x02 \x01(\tR\acreator\x12\x1a\n" +
+	"\bcriteria\x18\x03 \x01(\tR\bcriteria\x125\n" +
+	"\x16additional_information\x18\x04 \x01(\tR\x15additionalInformation\x12\x1d\n" +
+	"\n" +
+	"created_at\x18\x05 \x01(\x03R\tcreatedAt\x12*\n" +
+	"\x06origin\x18\x06 \x01(\v2\x12.holdfast.PositionR\x06origin\x12\x18\n" +
+	"\amembers\x18\a \x03(\tR\amembers\x12\x18\n" +
+	"\asession\x18\b \x01(\x06R\asession\x12%\n" +
+	"\x05level\x18\t \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x14\n" +
+	"\x05alert\x18\n" +
+	" \x01(\bR\x05alert\"\xe6\x05\n" +
 	"\x0fEmergencyReport\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12%\n" +
@@ -1349,7 +1585,9 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\tpositions\x18\v \x03(\v2(.holdfast.EmergencyReport.PositionsEntryR\tpositions\x12\x1a\n" +
 	"\brevision\x18d \x01(\tR\brevision\x12C\n" +
 	"\x0facknowledgement\x18e \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\x12D\n" +
-	"\traised_at\x18f \x03(\v2'.holdfast.EmergencyReport.RaisedAtEntryR\braisedAt\x1aP\n" +
+	"\traised_at\x18f \x03(\v2'.holdfast.EmergencyReport.RaisedAtEntryR\braisedAt\x12\x1a\n" +
+	"\bcriteria\x18< \x01(\tR\bcriteria\x125\n" +
+	"\x16additional_information\x18= \x01(\tR\x15additionalInformation\x1aP\n" +
 	"\x0ePositionsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12(\n" +
 	"\x05value\x18\x02 \x01(\v2\x12.holdfast.PositionR\x05value:\x028\x01\x1a;\n" +
@@ -1396,7 +1634,7 @@ func file_internal_model_status_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_internal_model_status_proto_goTypes = []any{
 	(Order_Action)(0),       // 0: holdfast.Order.Action
 	(*Query)(nil),           // 1: holdfast.Query
@@ -1406,65 +1644,72 @@ var file_internal_model_status_proto_goTypes = []any{
 	(*Order)(nil),           // 5: holdfast.Order
 	(*Submission)(nil),      // 6: holdfast.Submission
 	(*Submitted)(nil),       // 7: holdfast.Submitted
-	(*EmergencyReport)(nil), // 8: holdfast.EmergencyReport
-	(*GroupReport)(nil),     // 9: holdfast.GroupReport
-	(*Handover)(nil),        // 10: holdfast.Handover
-	(*TracePull)(nil),       // 11: holdfast.TracePull
-	(*Trace)(nil),           // 12: holdfast.Trace
-	(*Traced)(nil),          // 13: holdfast.Traced
-	nil,                     // 14: holdfast.EmergencyReport.PositionsEntry
-	nil,                     // 15: holdfast.EmergencyReport.RaisedAtEntry
-	nil,                     // 16: holdfast.Handover.TalkersEntry
-	(*AuditPull)(nil),       // 17: holdfast.AuditPull
-	(*RecordingQuery)(nil),  // 18: holdfast.RecordingQuery
-	(*Merge)(nil),           // 19: holdfast.Merge
-	(*AuditEvent)(nil),      // 20: holdfast.AuditEvent
-	(*AuditChunk)(nil),      // 21: holdfast.AuditChunk
-	(*RecordingReport)(nil), // 22: holdfast.RecordingReport
-	(*Merged)(nil),          // 23: holdfast.Merged
-	(Level)(0),              // 24: holdfast.Level
-	(*LegReport)(nil),       // 25: holdfast.LegReport
-	(*Message)(nil),         // 26: holdfast.Message
-	(*Acknowledgement)(nil), // 27: holdfast.Acknowledgement
-	(*Flow)(nil),            // 28: holdfast.Flow
+	(*AdHocOrder)(nil),      // 8: holdfast.AdHocOrder
+	(*AdHocReport)(nil),     // 9: holdfast.AdHocReport
+	(*EmergencyReport)(nil), // 10: holdfast.EmergencyReport
+	(*GroupReport)(nil),     // 11: holdfast.GroupReport
+	(*Handover)(nil),        // 12: holdfast.Handover
+	(*TracePull)(nil),       // 13: holdfast.TracePull
+	(*Trace)(nil),           // 14: holdfast.Trace
+	(*Traced)(nil),          // 15: holdfast.Traced
+	nil,                     // 16: holdfast.EmergencyReport.PositionsEntry
+	nil,                     // 17: holdfast.EmergencyReport.RaisedAtEntry
+	nil,                     // 18: holdfast.Handover.TalkersEntry
+	(*AuditPull)(nil),       // 19: holdfast.AuditPull
+	(*RecordingQuery)(nil),  // 20: holdfast.RecordingQuery
+	(*Merge)(nil),           // 21: holdfast.Merge
+	(*AuditEvent)(nil),      // 22: holdfast.AuditEvent
+	(*AuditChunk)(nil),      // 23: holdfast.AuditChunk
+	(*RecordingReport)(nil), // 24: holdfast.RecordingReport
+	(*Merged)(nil),          // 25: holdfast.Merged
+	(Level)(0),              // 26: holdfast.Level
+	(*LegReport)(nil),       // 27: holdfast.LegReport
+	(*Message)(nil),         // 28: holdfast.Message
 	(*Position)(nil),        // 29: holdfast.Position
+	(*Acknowledgement)(nil), // 30: holdfast.Acknowledgement
+	(*Flow)(nil),            // 31: holdfast.Flow
 }
 var file_internal_model_status_proto_depIdxs = []int32{
 	5,  // 0: holdfast.Query.order:type_name -> holdfast.Order
-	17, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
-	11, // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
-	18, // 3: holdfast.Query.recording:type_name -> holdfast.RecordingQuery
-	19, // 4: holdfast.Query.merge:type_name -> holdfast.Merge
-	20, // 5: holdfast.Query.note:type_name -> holdfast.AuditEvent
+	19, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
+	13, // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
+	20, // 3: holdfast.Query.recording:type_name -> holdfast.RecordingQuery
+	21, // 4: holdfast.Query.merge:type_name -> holdfast.Merge
+	22, // 5: holdfast.Query.note:type_name -> holdfast.AuditEvent
 	6,  // 6: holdfast.Query.submission:type_name -> holdfast.Submission
-	4,  // 7: holdfast.Report.sessions:type_name -> holdfast.SessionReport
-	9,  // 8: holdfast.Report.group:type_name -> holdfast.GroupReport
-	8,  // 9: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
-	21, // 10: holdfast.Report.audit:type_name -> holdfast.AuditChunk
-	12, // 11: holdfast.Report.trace:type_name -> holdfast.Trace
-	10, // 12: holdfast.Report.handover:type_name -> holdfast.Handover
-	3,  // 13: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
-	22, // 14: holdfast.Report.recording:type_name -> holdfast.RecordingReport
-	23, // 15: holdfast.Report.merged:type_name -> holdfast.Merged
-	7,  // 16: holdfast.Report.submitted:type_name -> holdfast.Submitted
-	24, // 17: holdfast.SessionReport.level:type_name -> holdfast.Level
-	25, // 18: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
-	0,  // 19: holdfast.Order.action:type_name -> holdfast.Order.Action
-	26, // 20: holdfast.Submission.request:type_name -> holdfast.Message
-	24, // 21: holdfast.EmergencyReport.level:type_name -> holdfast.Level
-	14, // 22: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
-	27, // 23: holdfast.EmergencyReport.acknowledgement:type_name -> holdfast.Acknowledgement
-	15, // 24: holdfast.EmergencyReport.raised_at:type_name -> holdfast.EmergencyReport.RaisedAtEntry
-	24, // 25: holdfast.GroupReport.level:type_name -> holdfast.Level
-	16, // 26: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
-	13, // 27: holdfast.Trace.messages:type_name -> holdfast.Traced
-	28, // 28: holdfast.Traced.flow:type_name -> holdfast.Flow
-	29, // 29: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
-	30, // [30:30] is the sub-list for method output_type
-	30, // [30:30] is the sub-list for method input_type
-	30, // [30:30] is the sub-list for extension type_name
-	30, // [30:30] is the sub-list for extension extendee
-	0,  // [0:30] is the sub-list for field type_name
+	8,  // 7: holdfast.Query.ad_hoc_order:type_name -> holdfast.AdHocOrder
+	4,  // 8: holdfast.Report.sessions:type_name -> holdfast.SessionReport
+	11, // 9: holdfast.Report.group:type_name -> holdfast.GroupReport
+	10, // 10: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
+	23, // 11: holdfast.Report.audit:type_name -> holdfast.AuditChunk
+	14, // 12: holdfast.Report.trace:type_name -> holdfast.Trace
+	12, // 13: holdfast.Report.handover:type_name -> holdfast.Handover
+	3,  // 14: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
+	24, // 15: holdfast.Report.recording:type_name -> holdfast.RecordingReport
+	25, // 16: holdfast.Report.merged:type_name -> holdfast.Merged
+	7,  // 17: holdfast.Report.submitted:type_name -> holdfast.Submitted
+	9,  // 18: holdfast.Report.ad_hoc_groups:type_name -> holdfast.AdHocReport
+	26, // 19: holdfast.SessionReport.level:type_name -> holdfast.Level
+	27, // 20: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
+	0,  // 21: holdfast.Order.action:type_name -> holdfast.Order.Action
+	28, // 22: holdfast.Submission.request:type_name -> holdfast.Message
+	6,  // 23: holdfast.AdHocOrder.submission:type_name -> holdfast.Submission
+	29, // 24: holdfast.AdHocReport.origin:type_name -> holdfast.Position
+	26, // 25: holdfast.AdHocReport.level:type_name -> holdfast.Level
+	26, // 26: holdfast.EmergencyReport.level:type_name -> holdfast.Level
+	16, // 27: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
+	30, // 28: holdfast.EmergencyReport.acknowledgement:type_name -> holdfast.Acknowledgement
+	17, // 29: holdfast.EmergencyReport.raised_at:type_name -> holdfast.EmergencyReport.RaisedAtEntry
+	26, // 30: holdfast.GroupReport.level:type_name -> holdfast.Level
+	18, // 31: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
+	15, // 32: holdfast.Trace.messages:type_name -> holdfast.Traced
+	31, // 33: holdfast.Traced.flow:type_name -> holdfast.Flow
+	29, // 34: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
+	35, // [35:35] is the sub-list for method output_type
+	35, // [35:35] is the sub-list for method input_type
+	35, // [35:35] is the sub-list for extension type_name
+	35, // [35:35] is the sub-list for extension extendee
+	0,  // [0:35] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_status_proto_init() }
@@ -1484,7 +1729,7 @@ func file_internal_model_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_status_proto_rawDesc), len(file_internal_model_status_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   16,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -21,7 +21,7 @@ type requestOptions struct {
 	priority         string
 	duplex, implicit bool
 	answerMode       string
-	others           []string
+	others, listed   []string
 	at               *model.Position
 	verbatim         *model.Part
 }
@@ -34,14 +34,17 @@ func applyOptions(info *model.Info, options []Option) *requestOptions {
 	return in
 }
 
-// body returns b as it is to be sent.
 func (in *requestOptions) raisesDistress() bool {
 	return (&model.Message{Body: &model.Body{Info: in.info}}).RaisesDistress()
 }
 
+// body returns b as it is to be sent.
 func (in *requestOptions) body(b *model.Body) *model.Part {
 	if in.verbatim != nil {
 		return in.verbatim
+	}
+	if in.listed != nil {
+		b.Recipients = &model.ResourceList{Uris: in.listed}
 	}
 	if in.at != nil {
 		b.Others = append(b.Others, body.LocationReport(in.at, in.info.Emergency == model.True))

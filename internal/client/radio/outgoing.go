@@ -157,6 +157,7 @@ func (c *Call) onAccepted(in *requestOptions, res Message) {
 		c.applyInfo(in.info)
 	}
 	c.applyInfo(res.Body.Info)
+	c.group = cmp.Or(res.Info().CallingGroup, c.group)
 	interval, refresher := sessionExpires(res)
 	c.startTimer(interval, refresher != "uas")
 	c.advance(Established)
@@ -207,7 +208,8 @@ func (c *Call) info() *model.Info {
 }
 
 func (r *Radio) info(kind, requestURI string) *model.Info {
-	return &model.Info{SessionType: kind, RequestUri: requestURI, ClientId: r.instance}
+	isAdHoc := kind == model.AdHoc || model.IsAdHocGroup(requestURI)
+	return &model.Info{SessionType: kind, RequestUri: requestURI, ClientId: r.instance, AdHoc: isAdHoc}
 }
 
 // serviceHeaders mark a first request as MCPTT's (TS 24.379 6.2.1).

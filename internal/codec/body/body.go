@@ -34,7 +34,7 @@ type format struct {
 }
 
 // formats is in the order of writing. SDP is first, where clients look for it.
-var formats = [...]format{sdpFormat, infoFormat, dataInfoFormat, resourceListFormat, presenceFormat, conferenceFormat}
+var formats = [...]format{sdpFormat, infoFormat, dataInfoFormat, resourceListFormat, presenceFormat, conferenceFormat, regroupFormat}
 
 var sdpFormat = format{
 	name:        "SDP",

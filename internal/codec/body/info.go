@@ -37,10 +37,10 @@ type infoParam struct {
 }
 
 // firstExtension is the first of infoParams that goes inside anyExt.
-const firstExtension = 13
+const firstExtension = 14
 
 // infoParams is in the order of the schema.
-func infoParams(i *model.Info) [31]infoParam {
+func infoParams(i *model.Info) [35]infoParam {
 	return [...]infoParam{
 		{"session-type", plain, &i.SessionType, nil},
 		{"mcptt-request-uri", wrappedURI, &i.RequestUri, nil},
@@ -52,6 +52,7 @@ func infoParams(i *model.Info) [31]infoParam {
 		{"imminentperil-ind", wrappedBoolean, nil, &i.ImminentPeril},
 		{"broadcast-ind", plain, nil, &i.Broadcast},
 		{"mc-org", plain, &i.Organization, nil},
+		{"associated-group-id", wrappedURI, &i.AssociatedGroup, nil},
 		{"originated-by", wrappedURI, &i.OriginatedBy, nil},
 		{"mcptt-client-id", wrappedString, &i.ClientId, nil},
 		{"alert-ind-rcvd", wrappedBoolean, nil, &i.AlertReceived},
@@ -71,6 +72,9 @@ func infoParams(i *model.Info) [31]infoParam {
 		{"ric-commencement-mode", plain, &i.RemoteCallCommencement, nil},
 		{"call-transfer-ind", plain, nil, &i.CallTransfer},
 		{"call-forwarding-ind", plain, nil, &i.CallForwarding},
+		{"call-participants-criterias", plain, &i.Criteria, nil},
+		{"adhoc-grp-emg-alert-grp-ind", plain, nil, &i.CallsAlerted},
+		{"adhoc-additional-information", plain, &i.AdditionalInformation, nil},
 		{"activated-alias-only", plain, nil, &i.ActivatedAliasOnly},
 		{"emergency-ind-rcvd", wrappedBoolean, nil, &i.EmergencyReceived},
 	}
@@ -102,12 +106,13 @@ func decodeInfo(b *model.Body, data []byte) error {
 		if text := bytes.TrimSpace(last.text); param.is("mcptt-access-token") && len(text) > 0 {
 			b.Info.AccessToken = string(text)
 		}
+		value := cutFreeText(param, bytes.TrimSpace(last.text))
 		for i := range known {
 			if param.is(known[i].name) {
-				return known[i].set(bytes.TrimSpace(last.text))
+				return known[i].set(value)
 			}
 		}
-		return nil
+		return setAdHoc(b.Info, param, value)
 	})
 	if err != nil {
 		return fmt.Errorf("MCPTT Info: %w", err)
@@ -151,7 +156,13 @@ func (p *infoParam) value() string {
 func encodeInfo(dst []byte, b *model.Body) []byte {
 	dst = append(dst, xmlDeclaration+`<mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params>`...)
 	extended := false
-	for i, p := range infoParams(b.Info) {
+	usual := infoParams(b.Info)
+	params := usual[:]
+	if b.Info.AdHoc {
+		adHoc := adHocParams(b.Info)
+		params = append(params, adHoc[:]...)
+	}
+	for i, p := range params {
 		value := p.value()
 		if value != "" && i >= firstExtension && !extended {
 			dst, extended = append(dst, "<anyExt>"...), true

@@ -36,6 +36,7 @@ type Records struct {
 	Imports               []*model.AuditImport
 	PartnerAffiliations   []*model.PartnerAffiliations
 	PendingAffiliations   []*model.PendingAffiliation
+	PendingRegroupings    []*model.PendingRegrouping
 	MergeMarks            []*model.MergeMark
 	FormerCallEmergencies []*model.FormerCallEmergency
 }
@@ -75,6 +76,8 @@ func keyOf(record Record) key {
 		return key{kind: 'y', name: r.User}
 	case *model.PendingAffiliation:
 		return key{kind: 'n', name: r.Group, user: r.User}
+	case *model.PendingRegrouping:
+		return key{kind: 'R', id: r.Leg}
 	case *model.AuditChunk:
 		return key{kind: 'u', id: r.First}
 	case *model.AuditImport:
@@ -128,6 +131,8 @@ func Load(stored iter.Seq2[string, []byte]) (*Records, error) {
 			record = grow(&r.PartnerAffiliations)
 		case 'n':
 			record = grow(&r.PendingAffiliations)
+		case 'R':
+			record = grow(&r.PendingRegroupings)
 		case 'u':
 			record = grow(&r.Chunks)
 		case 'i':

@@ -1249,6 +1249,7 @@ components:
         max_talk_time: {type: string}
         hang_time: {type: string}
         max_call_time: {type: string}
+        preconfigured_only: {type: boolean}
         max_participants: {type: integer}
         codec: {type: string}
         queueing: {type: boolean}

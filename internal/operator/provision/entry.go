@@ -165,6 +165,7 @@ func describeSystem(s *model.System) Entry {
 		{"media_encryption", encryptionNames[s.MediaEncryption]}, {"digest_algorithms", s.DigestAlgorithms},
 		{"private_max_call_time", ifSet(s.PrivateMaxCallTime, duration(s.PrivateMaxCallTime))},
 		{"max_affiliations", ifSet(s.MaxAffiliations, fmt.Sprint(s.MaxAffiliations))},
+		{"adhoc", describeAdHocSettings(s.AdHoc)},
 		{"max_group_calls", ifSet(s.MaxGroupCalls, fmt.Sprint(s.MaxGroupCalls))},
 		{"record", ifSet(int64(s.Record), strings.ToLower(s.Record.String()))},
 		{"isolated_operation", ifSet(s.IsolatedOperation, isolatedOperationNames[s.IsolatedOperation])},
@@ -219,6 +220,10 @@ func DescribeGroup(g *model.Group) Entry {
 		either(g.AllowsImminentPeril, "imminent-peril-call", ""),
 		either(g.AllowsAlert, "emergency-alert", ""),
 	}, "")
+	var preconfiguredOnly any = ""
+	if g.PreconfiguredOnly {
+		preconfiguredOnly = true
+	}
 	var record any = ""
 	if g.Record != nil {
 		record = *g.Record
@@ -227,7 +232,7 @@ func DescribeGroup(g *model.Group) Entry {
 		{"id", g.Id}, {"name", g.Name}, {"type", either(g.Prearranged, model.Prearranged, model.Chat)}, {"disabled", g.Disabled},
 		{"members", g.Members}, {"listen_only", g.ListenOnly}, {"auto_affiliate", g.AutoAffiliate}, {"allow", allow},
 		{"emergency_timeout", duration(g.EmergencyTimeout)}, {"max_talk_time", duration(g.MaxTalkTime)}, {"hang_time", duration(g.HangTime)},
-		{"max_participants", g.MaxParticipants}, {"codec", g.Codec}, {"queueing", g.Queueing},
+		{"max_participants", g.MaxParticipants}, {"codec", g.Codec}, {"queueing", g.Queueing}, {"preconfigured_only", preconfiguredOnly},
 		{"media_encryption", encryptionNames[g.MediaEncryption]}, {"max_call_time", ifSet(g.MaxCallTime, duration(g.MaxCallTime))},
 		{"phone_number", g.DialIn.GetNumber()}, {"phone_callers", g.DialIn.GetCallers()}, {"record", record},
 	}.trimmed()

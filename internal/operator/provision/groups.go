@@ -21,7 +21,7 @@ const (
 
 func (s *system) readGroups(f field) {
 	for _, entry := range f.entries("a group") {
-		m, ok := entry.mapping("id", "name", "type", "disabled", "members", "listen_only", "auto_affiliate",
+		m, ok := entry.mapping("id", "name", "type", "disabled", "members", "listen_only", "auto_affiliate", "preconfigured_only",
 			"allow", "emergency_timeout", "max_talk_time", "hang_time", "max_participants", "codec", "queueing", "media_encryption",
 			"phone_number", "phone_callers", "max_call_time", "record")
 		if ok {
@@ -45,6 +45,7 @@ func (s *system) readGroup(m mapping) *model.Group {
 		Queueing:         m.get("queueing").boolean(true),
 		MediaEncryption:  m.get("media_encryption").encryption(),
 	}
+	g.PreconfiguredOnly = m.get("preconfigured_only").boolean(false)
 	g.Name, _ = m.get("name").text()
 	if record := m.get("record"); !record.empty() {
 		g.Record = new(record.boolean(false))

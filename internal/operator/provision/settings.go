@@ -33,7 +33,7 @@ var codecs = []string{"AMR-WB", "EVS", "AMR", "opus", "G722", "PCMA", "PCMU"}
 var recordNames = []string{"off", "emergencies", "all"}
 
 func (s *system) readSettings(f field) {
-	settings, _ := f.mapping("service_identity", "pre_established_identity", "ring_timeout", "first_floor", "emergency_behaviour",
+	settings, _ := f.mapping("adhoc", "service_identity", "pre_established_identity", "ring_timeout", "first_floor", "emergency_behaviour",
 		"resource_priority", "codecs", "private_max_talk_time", "location_interval", "location_freshness",
 		"media_encryption", "digest_algorithms", "private_max_call_time", "max_affiliations", "max_group_calls", "record",
 		"isolated_operation")
@@ -46,6 +46,7 @@ func (s *system) readSettings(f field) {
 		f.fault("service_identity and pre_established_identity must differ")
 	}
 	s.owners[sys.PreestablishedIdentity] = owner{use: serviceIdentity}
+	sys.AdHoc = settings.get("adhoc").adHocSettings()
 	sys.RingTimeout = settings.get("ring_timeout").milliseconds(defaultRingTimeout, maxRingTimeout)
 	sys.CalleeTalksFirst = settings.get("first_floor").oneOf("caller", "callee") == "callee"
 	sys.PublishedEmergency = settings.get("emergency_behaviour").oneOf("draft", "published") == "published"

@@ -21,6 +21,8 @@ var laterKeys = []laterKey{
 	{"media_encryption in settings", 2, inSystem(func(s *model.System) bool { return s.MediaEncryption != 0 })},
 	{"digest_algorithms in settings", 2, inSystem(func(s *model.System) bool { return len(s.DigestAlgorithms) > 0 })},
 	{"a group's media_encryption", 2, inAnyGroup(func(g *model.Group) bool { return g.MediaEncryption != 0 })},
+	{"adhoc in settings", 2, inSystem(func(s *model.System) bool { return s.AdHoc != nil })},
+	{"a group's preconfigured_only", 2, inAnyGroup(func(g *model.Group) bool { return g.PreconfiguredOnly })},
 	{"gateways", 2, inSystem(func(s *model.System) bool { return len(s.Gateways) > 0 })},
 	{"the right phone-call", 2, namesRight(model.PhoneCall)},
 	{"the right adhoc-call", 2, namesRight(model.AdhocCall)},

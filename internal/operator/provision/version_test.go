@@ -27,6 +27,8 @@ var usesOfLaterKeys = map[string]string{
 	"the right revoke-floor":            "roles: {all: {allow: [all, revoke-floor]}, only: {allow: revoke-floor}}",
 	"a user's phone_number":             `users: [{id: "sip:a@x.org", phone_number: +15550100, phone_callers: [anyone, +*, +44*, +1555]}]`,
 	"a group's phone_number":            `groups: [{id: "sip:g@x.org", phone_number: +1 (555) 0100}]`,
+	"adhoc in settings":                 "settings: {adhoc: {enabled: false, max_participants: 50, hang_time: 1m, emergency_timeout: never}}",
+	"a group's preconfigured_only":      `groups: [{id: "sip:g@x.org", preconfigured_only: true}]`,
 	"private_max_call_time in settings": "settings: {private_max_call_time: 5m}",
 	"max_affiliations in settings":      "settings: {max_affiliations: 3}",
 	"max_group_calls in settings":       "settings: {max_group_calls: 3}",

@@ -178,6 +178,7 @@ func (p *Parsed) canonicalise() {
 	if i := p.Body.Info; i != nil {
 		for _, id := range [...]*string{
 			&i.RequestUri, &i.CallingUser, &i.CallingGroup, &i.CalledParty, &i.OriginatedBy, &i.CalledAlias, &i.CallingAlias,
+			&i.AssociatedGroup,
 		} {
 			*id = Canonical(*id)
 		}
@@ -185,9 +186,31 @@ func (p *Parsed) canonicalise() {
 	if presence := p.Body.Presence; presence != nil {
 		presence.Entity = Canonical(presence.Entity)
 	}
-	for _, list := range [][]string{p.Body.Recipients.GetUris(), p.Body.Presence.GetListed()} {
+	regrouping := p.Body.Regrouping
+	if regrouping != nil {
+		regrouping.Id, regrouping.PreconfiguredGroup = Canonical(regrouping.Id), Canonical(regrouping.PreconfiguredGroup)
+	}
+	sortByMethod(p.Body.Recipients)
+	for _, list := range [][]string{p.Body.Recipients.GetUris(), p.Body.Presence.GetListed(), regrouping.GetGroups(), regrouping.GetUsers()} {
 		for i := range list {
 			list[i] = Canonical(list[i])
+		}
+	}
+}
+
+// sortByMethod reads whom a list adds to an ad hoc call, and whom it takes out (TS 24.379 17.4.5).
+// RFC 5368 has the method among a URI's parameters, and its own example among the headers.
+func sortByMethod(list *model.ResourceList) {
+	for _, entry := range list.GetUris() {
+		for part := range strings.FieldsFuncSeq(entry, func(r rune) bool { return strings.ContainsRune(";?&>", r) }) {
+			if strings.EqualFold(part, "method="+INVITE) {
+				list.Invited = append(list.Invited, Canonical(entry))
+				break
+			}
+			if strings.EqualFold(part, "method="+BYE) {
+				list.Released = append(list.Released, Canonical(entry))
+				break
+			}
 		}
 	}
 }
