@@ -81,6 +81,7 @@ func TestScenarios(t *testing.T) {
 			"location --rate 10 --users 6 --duration 500ms",
 			map[string]float64{"completed": 5, "failed": 0, "misplaced": 0, "message_to_200": 5}, []string{"rate"},
 		},
+		{"text --members 12 --rounds 2", map[string]float64{"text": 2, "text_with_receipts": 2, "receipts": 2}, nil},
 		{"invite --members 8", map[string]float64{"invited": 8, "missed": 0, "false_failures": 0}, nil},
 		{"import --users 3000", map[string]float64{"failed": 0}, []string{"import", "register_to_200"}},
 		{

@@ -86,6 +86,7 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	call("PUT /v1/webhooks/cad", jsonOf(map[string]any{"url": "http://" + tc.gatewayAt(closedPort).String(), "secret": webhookSecret}))
 	call("PUT /v1/recorders/main", jsonOf(map[string]any{"addresses": []string{"tcp://" + tc.gatewayAt(closedPort).String()}}))
 	call("PATCH /v1/groups/night", `{"phone_number": "+15550101", "phone_callers": ["+1555*"], "media_encryption": "off", "record": false}`)
+	call("PATCH /v1/groups/night", `{"short_data": false, "statuses": {"1": "Available"}}`)
 	a := tc.register(ann, n)
 	tc.must(errors.Join(a.Activate(tc.ctx, desk), a.ReportLocation(tc.ctx, here)))
 	l := a.join(fire, radio.Emergency(), radio.Alert())
@@ -96,6 +97,10 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	l.sing(lowTone)
 	recorded := "/v1/recordings/" + tc.awaitRecordings(n, "", 1, func(recording.Description) bool { return true })[0].ID
 	call("PUT /v1/holds/case-1", `{"group": "fire", "user": "ann", "from": "1h", "reason": "a complaint"}`)
+	call("POST /v1/messages", `{"from": "ann", "to": "fire", "text": "Hello", "delivery_receipt": true}`)
+	call("POST /v1/remote-requests", `{"from": "ann", "to": "bob", "kind": "call-back", "urgency": "high"}`)
+	call("PUT /v1/groups/night/affiliated/eve", "")
+	call("DELETE /v1/groups/night/affiliated/eve", "")
 	for _, path := range []string{"/v1/recordings", recorded, recorded + "/audio", recorded + "/packets", "/v1/holds",
 		"/v1/inquiry?user=ann"} {
 		call("GET "+path, "")
@@ -124,6 +129,8 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	call("DELETE /v1/groups/fire/alerts", "")
 	call("DELETE /v1/groups/fire/emergency", "")
 	l.awaitLevel(model.Normal)
+	l.request(floormsg.Granted)
+	call("DELETE /v1/sessions/"+url.PathEscape(tc.session(n).Identity)+"/floor", "")
 	l.modify(radio.Emergency())
 	session := "/v1/sessions/" + url.PathEscape(tc.session(n).Identity)
 	call("GET "+session, "")

@@ -38,12 +38,14 @@ type Calls struct {
 	privateEmergencies map[string]*model.PrivateEmergency
 	affiliations       map[string]*partnerAffiliations
 
+	messages messageStore
+
 	deadlines      timers.Queue[timed]
 	pendingMembers timers.Backlog[membership]
 }
 
 // leg is what a dialog, or a request outside any dialog, is to the procedures.
-// The kinds are participant, memberRequest, subscription, clientLeg, controllingLeg, forwarding and partnerAffiliations.
+// The kinds are participant, memberRequest, subscription, clientLeg, controllingLeg, forwarding, delivery and partnerAffiliations.
 type leg interface {
 	// step takes in one event of the leg.
 	step(event call.Event)
@@ -110,6 +112,7 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 	for _, f := range stored.Forwardings {
 		c.loadForwarding(f)
 	}
+	c.loadMessages(stored)
 	c.resumeAffiliations(stored.PartnerAffiliations)
 	return c, c.drain()
 }
@@ -152,7 +155,7 @@ func (c *Calls) Reconcile(leg uint64, stale bool, now int64) []call.Effect {
 
 // Next returns when Tick is next due.
 func (c *Calls) Next() int64 {
-	if c.pendingMembers.Len() > 0 {
+	if c.pendingMembers.Len() > 0 || c.messages.due.Len() > 0 {
 		return c.now
 	}
 	return c.deadlines.Next()
@@ -165,6 +168,8 @@ func (c *Calls) Tick(now int64) ([]call.Effect, bool) {
 		due.expire()
 	} else if m, ok := c.pendingMembers.Pop(); ok {
 		m.group.reconcileMember(m.user)
+	} else if key, ok := c.messages.due.Pop(); ok {
+		c.sendNextMessage(key)
 	} else {
 		return nil, false
 	}
@@ -186,6 +191,7 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 	for _, p := range c.participantsOf[user] {
 		p.requestReconcile()
 	}
+	c.retryMessagesTo(user)
 	c.reconcileGroupCalls(user)
 	c.publishAffiliations(user)
 	c.reconcileSubscriptionsLater(user)
@@ -197,6 +203,7 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 
 // NodesChanged looks again at every member, as some may have come back in reach.
 func (c *Calls) NodesChanged() {
+	c.retryAllMessages()
 	for _, g := range collections.Sorted(c.groups) {
 		if g.concernsAllMembers() {
 			for _, m := range collections.Sorted(g.members) {

@@ -18,6 +18,9 @@
 //	preestablished*.go    pre-established sessions, which are bridges that outlive their calls
 //	partner*.go           users, groups and aliases of partner systems
 //	telephone.go          calls to and from telephones, through a gateway
+//	short_data*.go        texts and statuses, and their receipts
+//	remote_control.go     what one user asks of another's radio
+//	stored_message*.go    keeping those two kinds of MESSAGE until they are delivered
 //	subscription*.go      SUBSCRIBE and NOTIFY
 //	refusals.go           every status and warning text
 //	refused_distress.go   raising an emergency in spite of its request's refusal

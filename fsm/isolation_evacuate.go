@@ -229,5 +229,5 @@ func (c *Calls) ReleaseMoved(elsewhere *model.Merged, now int64) []call.Effect {
 
 // IsEmpty reports whether an isolated shard has nothing left to serve or to offer.
 func (c *Calls) IsEmpty() bool {
-	return len(c.legs)+len(c.sessions)+len(c.groups)+len(c.privateEmergencies)+len(c.isolation.emergencies) == 0
+	return len(c.legs)+len(c.sessions)+len(c.groups)+len(c.privateEmergencies)+len(c.isolation.emergencies)+len(c.messages.byID) == 0
 }

@@ -34,6 +34,7 @@ func (c *Calls) Merge(from *model.Merge, now int64) ([]call.Effect, *model.Merge
 			c.enterPrivateEmergency(e.User, with)
 		}
 	}
+	c.mergeMessages(from.Messages)
 	return c.drain(), merged
 }
 

@@ -14,6 +14,8 @@ func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 		return c.reachesUnaffiliated(req)
 	case req.Method == "SUBSCRIBE":
 		return req.Group == "" && req.Session == 0
+	case isStoredMessage(req): // A member may just have been told that it is affiliated. A receipt rests only on this shard's records.
+		return !isReceipt(req)
 	case req.Method != "INVITE":
 		return req.Method == "REGISTER"
 	case req.Body.GetInfo().GetCallingAlias() != "", req.Body.GetInfo().GetCallToAlias() == model.True:
@@ -35,6 +37,8 @@ func (c *Calls) requested(leg uint64, req *model.Message) {
 	switch r, refused := c.refuseInIsolation(req); {
 	case refused:
 		c.refuseButRaise(leg, r, req.User, c.groupNamedBy(req), req)
+	case isStoredMessage(req):
+		c.answerMessage(leg, c.judgeMessage(req, ""))
 	case req.Method == "SUBSCRIBE":
 		c.subscribe(leg, req)
 	case c.reachesUnaffiliated(req):

@@ -455,7 +455,7 @@ func (s *stage) say(leg uint64, what string, content *model.Content) {
 	add("alias", nameOf(info.GetCalledAlias()))
 	add("why", strings.Split(info.GetReleaseReason(), " ")[0])
 	if strings.HasPrefix(what, "300") {
-		add("call", nameOf(info.RequestUri))
+		add("call", nameOf(info.GetRequestUri()))
 	}
 	if content.GetUnconfirmed() {
 		add("state", "unconfirmed")

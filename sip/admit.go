@@ -88,7 +88,7 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	toSession := r.Session != 0 && (r.Method == wire.INVITE || r.Method == wire.SUBSCRIBE || r.Method == wire.REFER)
 	r.Preestablishes = strings.EqualFold(target, system.PreestablishedIdentity) && (r.Method == wire.INVITE || r.Method == wire.REFER)
 	dialled := !service && !toSession && !r.Preestablishes
-	if dialled && r.Method != wire.INVITE {
+	if dialled && r.Method != wire.INVITE && r.Method != wire.MESSAGE {
 		return unknownTarget
 	}
 	if err := e.identify(r, system); err != nil {
@@ -97,7 +97,7 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	if err := r.ReadRequest(system); err != nil {
 		return err
 	}
-	if dialled && r.Body.Info != nil { // Served as a plain phone's, it would lose what its Info asks for.
+	if dialled && (r.Body.Info != nil || r.Body.DataInfo != nil) { // Served as a plain phone's, it would lose what its Info asks for.
 		return unknownTarget
 	}
 	if err := e.admitFirstUnderLoad(r, system); err != nil {
@@ -107,7 +107,13 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 		return wire.BadRequest("%s needs a Contact", r.Method)
 	}
 
-	if err := cmp.Or(e.checkRequestType(r), e.readPosition(r)); err != nil {
+	switch {
+	case dialled && r.Method == wire.MESSAGE:
+		return e.admitStoredMessage(r, target, system)
+	case r.isShortData(), r.isRemoteControl():
+		return e.admitStoredMessage(r, "", system)
+	}
+	if err := cmp.Or(r.checkServed(), e.checkRequestType(r), e.readPosition(r)); err != nil {
 		return err
 	}
 	if r.Flow.Partner != "" && r.isReport() {
@@ -203,7 +209,7 @@ func (e *Edge) routePlain(r *received, callee string) {
 	r.Body.Recipients = &model.ResourceList{Uris: []string{callee}}
 }
 
-// checkRequestType refuses a MESSAGE that asks for a procedure which we lack, such as a call-back (TS 24.379 annex F.1).
+// checkRequestType refuses a MESSAGE that asks for a procedure which we lack, such as a call transfer (TS 24.379 annex F.1).
 // One that also raises or cancels distress is served for that, and one that only passes through is for its receiver to judge.
 func (e *Edge) checkRequestType(r *received) *wire.StatusError {
 	info := r.Body.Info

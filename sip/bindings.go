@@ -1,11 +1,13 @@
 package sip
 
 import (
-	"holdfast/internal/model"
-	"holdfast/sip/internal/wire"
 	"math"
 	"slices"
+	"strings"
 	"time"
+
+	"holdfast/internal/model"
+	"holdfast/sip/internal/wire"
 )
 
 // The bindings that a REGISTER asks for, and those that its 200 lists (RFC 3261 10.3).
@@ -40,6 +42,7 @@ func readBindings(r *received, now int64) (wanted []*model.Binding, removeAll bo
 		wanted = append(wanted, &model.Binding{
 			Contact: wire.AddressURI(contact), Instance: wire.InstanceOf(contact), Flow: r.Flow, Path: r.HeaderList("path"),
 			CallId: r.CallId, Cseq: r.Cseq, PasswordStamp: r.password, RegId: regID(r, contact),
+			Plain:     !r.thirdParty() && !offersMCPTT(contact) && !strings.Contains(contact, "mcdata"),
 			ExpiresAt: now + int64(min(seconds, longest))*model.Second,
 		})
 	}

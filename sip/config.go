@@ -41,6 +41,8 @@ type EdgeConfig struct {
 	Version func() int
 	// NumberOwner returns the ID of the user or group that has a telephone number, or "". It may be nil.
 	NumberOwner func(number string) string
+	// AffiliateAnother changes a user's affiliation, and records that for the user or operator of by. With nil, nobody may.
+	AffiliateAnother func(ctx context.Context, user string, by *model.AuditEvent, edit func(*model.Affiliation)) error
 	// Refused is told of each request in a user's name that the edge refuses by itself. It must not block, and may be nil.
 	Refused func(user string, r *model.EdgeRefusal)
 

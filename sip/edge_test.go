@@ -217,13 +217,13 @@ func TestAMessageOfARequestTypeThatIsNotServedIsRefusedAsThat(t *testing.T) {
 	b := newHarness(t)
 	info := func(elements string) string {
 		return "<mcpttinfo><mcptt-Params>" + elements +
-			"<anyExt><request-type>private-call-call-back-request</request-type></anyExt></mcptt-Params></mcpttinfo>"
+			"<anyExt><request-type>transfer-private-call-request</request-type></anyExt></mcptt-Params></mcpttinfo>"
 	}
 	const toGroup = "<mcptt-request-uri>sip:chat@x</mcptt-request-uri>"
 	for _, elements := range []string{"", toGroup, "<mcptt-request-uri>sip:bob@x</mcptt-request-uri>"} {
 		res := b.ask("MESSAGE sip:mcptt@x", info(elements), infoType)
 		require.Equal(t, 501, res.StatusCode)
-		require.Contains(t, values(res, "Warning")[0], "does not serve the request-type private-call-call-back-request")
+		require.Contains(t, values(res, "Warning")[0], "does not serve the request-type transfer-private-call-request")
 	}
 	require.Empty(t, b.forwarded)
 	require.Nil(t, b.ask("MESSAGE sip:mcptt@x", info(toGroup+"<alert-ind>true</alert-ind>"), infoType), "an alarm is never lost")

@@ -29,7 +29,7 @@ func (e *Edge) publish(r *received) *wire.StatusError {
 		return e.publishForPartner(r, p)
 	}
 	if e.publishesForAnother(r) {
-		return &wire.StatusError{Status: 403, Cause: "100 function not allowed due to user authorisation: a user publishes only its own state"}
+		return e.publishForAnother(r, p)
 	}
 	if p.Presence == nil && p.IfMatch == "" && p.Expires != 0 {
 		return wire.BadRequest("a first PUBLISH needs a PIDF body")

@@ -50,7 +50,7 @@ func (e *Edge) register(r *received, system *model.System) *wire.StatusError {
 	switch {
 	case !e.atVersion2(): // The first release keeps one flow of each device, and one device behind a core.
 		for _, b := range wanted {
-			b.RegId = 0
+			b.RegId, b.Plain = 0, false
 		}
 	case device != r:
 		noteCoreDevice(wanted, device)

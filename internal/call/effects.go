@@ -54,6 +54,8 @@ type (
 		Leg     uint64
 		Content *model.Content
 		Expires uint32 // Seconds, for a subscription.
+		// Deferred makes it a 202, for a MESSAGE that has yet to be delivered (RFC 3428 7).
+		Deferred bool
 	}
 	// Refuse answers the leg's request with a failure. That ends a new leg, and no other.
 	Refuse struct {

@@ -117,7 +117,7 @@ func (m *merger) plan(now time.Time) (plan shard.OfferPlan, isDue bool) {
 func (m *merger) news(offer *model.Merge, plan shard.OfferPlan) *model.Merge {
 	news := &model.Merge{Host: offer.Host, Isolation: offer.Isolation, FormerCalls: offer.FormerCalls, Audit: offer.Audit}
 	if plan.IsFinal {
-		news.PrivateEmergencies = offer.PrivateEmergencies
+		news.PrivateEmergencies, news.Messages = offer.PrivateEmergencies, offer.Messages
 	}
 	for _, group := range offer.Groups {
 		isChanged := !group.EqualVT(m.confirmed[group.Id])

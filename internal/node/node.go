@@ -123,7 +123,7 @@ func (n *Node) start() (err error) {
 		TLS: cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
 		MaxConnections: budget.sip, MaxOutboundConnections: budget.outbound, NATExpires: cfg.NATExpires, Version: n.cluster.Version,
 		Directory: n.directory, NumberOwner: n.directory.NumberOwner, Shards: edgeShards{n}, Logger: cfg.Logger, Metrics: registry,
-		Refused: n.refusals.Add,
+		Refused: n.refusals.Add, AffiliateAnother: n.directory.AffiliateAnother,
 	})
 	if err != nil {
 		return err

@@ -132,6 +132,9 @@ func (c *core) offer(plan OfferPlan, now int64, reply func(*model.Merge)) {
 	}
 	offer := c.calls.Offer(plan.NamesCalls)
 	offer.Host = c.env.Self()
+	if plan.IsFinal {
+		offer.Messages = c.calls.OfferMessages()
+	}
 	c.batch.replies = append(c.batch.replies, func() {
 		if plan.IsFinal {
 			offer.Audit = c.auditLog.pull(mergeReader, c.mergedEvents)
@@ -152,6 +155,7 @@ func (c *core) merged(plan OfferPlan, offer *model.Merge, answer *model.Merged, 
 	}
 	if plan.IsFinal {
 		c.calls.Forget(offer)
+		c.apply(c.calls.ForgetMessages(offer.Messages, now))
 	}
 	c.pump()
 	if n := len(offer.Audit); n > 0 {

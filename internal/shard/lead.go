@@ -95,7 +95,7 @@ func (s *Shard) takeOver(term Term, w *watchdog, previous *core) (*core, *failur
 func (s *Shard) serve(ctx context.Context, term Term, w *watchdog, c *core) *failure {
 	s.setAuditLog(c.auditLog)
 	defer s.setAuditLog(nil)
-	defer s.Metrics.gaugesOf(s.label()).set(0, 0)
+	defer s.Metrics.gaugesOf(s.label()).set(0, 0, 0)
 	term.Announce()
 	return w.watch(s.wake.Raise, func() *failure {
 		newLoop(s, c, term, w).run(ctx)

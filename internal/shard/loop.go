@@ -126,7 +126,7 @@ func (l *loop) turn(ctx context.Context, timer *time.Timer) (events <-chan media
 
 	l.watchdog.stopIfAbandoned()
 	sessions, legs := l.core.calls.Counts()
-	l.gauges.set(sessions, legs)
+	l.gauges.set(sessions, legs, l.core.calls.WaitingDeliveries())
 	l.term.SetBusy(sessions > 0)
 
 	next = schedule(l.state(now, inboxUrgent))

@@ -129,6 +129,9 @@ func (c *core) onMediaEvent(e *media.Event, now int64) {
 		if c.grantsNoFloor && e.Message.Type == floormsg.Request {
 			return
 		}
+		if e.Message.Type == floormsg.RevokeRequest && c.refusesRevoke(e.Leg) {
+			break
+		}
 		c.access.requested(e)
 		c.floors.Receive(e.Leg, &e.Message, now)
 	case media.Voice:

@@ -16,7 +16,7 @@ import (
 
 // Metrics is shared by the shards of a node.
 type Metrics struct {
-	sessions, legs          *prometheus.GaugeVec
+	sessions, legs, waiting *prometheus.GaugeVec
 	resumed, overflows      prometheus.Counter
 	failures                *prometheus.CounterVec
 	takeovers, access       prometheus.Histogram
@@ -41,6 +41,7 @@ func NewMetrics(registry prometheus.Registerer) *Metrics {
 	m := &Metrics{
 		sessions:  gaugeByShard("holdfast_sessions", "Calls that this node runs."),
 		legs:      gaugeByShard("holdfast_legs", "Legs of the calls that this node runs."),
+		waiting:   gaugeByShard("holdfast_messages_waiting", "Stored messages that a recipient does not have yet, counted for each recipient."),
 		resumed:   counter("holdfast_sessions_resumed_total", "Calls that this node has taken over."),
 		overflows: counter("holdfast_shard_overflows_total", "Messages that found a shard's queue full, and were forwarded again."),
 		failures:  counterBy("cause", "holdfast_shard_failures_total", "Times that a shard panicked, hung or could not read its records."),
@@ -78,13 +79,14 @@ func (s *Shard) label() string {
 	return strconv.Itoa(s.ID)
 }
 
-type gauges struct{ sessions, legs prometheus.Gauge }
+type gauges struct{ sessions, legs, waiting prometheus.Gauge }
 
 func (m *Metrics) gaugesOf(label string) gauges {
-	return gauges{m.sessions.WithLabelValues(label), m.legs.WithLabelValues(label)}
+	return gauges{m.sessions.WithLabelValues(label), m.legs.WithLabelValues(label), m.waiting.WithLabelValues(label)}
 }
 
-func (g gauges) set(sessions, legs int) {
+func (g gauges) set(sessions, legs, waiting int) {
+	g.waiting.Set(float64(waiting))
 	g.sessions.Set(float64(sessions))
 	g.legs.Set(float64(legs))
 }

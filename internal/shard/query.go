@@ -19,6 +19,13 @@ func (c *core) answerQuery(q *model.Query, now int64, reply func(*model.Report))
 		c.journal.Note(q.Note)
 	case q.Merge != nil:
 		r.Merged = c.merge(q.Merge)
+	case q.Submission != nil:
+		var effects []call.Effect
+		effects, r.Submitted = c.calls.Submit(q.Submission, c.now)
+		c.apply(effects)
+		c.pump()
+	case q.Order.GetAction() == model.Order_REVOKE_FLOOR:
+		r.Submitted = c.revokeFloor(q.Order)
 	case q.Order != nil:
 		var effects []call.Effect
 		effects, r.Done = c.calls.Execute(q.Order, c.now)

@@ -111,7 +111,7 @@ func (s *sim) do(who, verb string, args []string) {
 	case "is":
 		r.deaf, r.correctable, r.timer = args[0] == "deaf", args[0] == "correctable", args[0] == "timed"
 	default:
-		require.Fail(s.t, "no such verb", verb)
+		require.True(s.t, r.doMessage(verb, args), "no such verb: %s", verb)
 	}
 }
 

@@ -54,6 +54,7 @@ type simRadio struct {
 	presence  []string
 	roster    []string
 	followUps int
+	inbox     []string // Its texts, receipts and remote control.
 }
 
 type simDialog struct {
@@ -446,6 +447,7 @@ func (r *simRadio) awaitACK(d *simDialog, res *model.Message, to *simNode) {
 }
 
 func (r *simRadio) learn(content *model.Body) {
+	r.noteMessage(content)
 	if content.Presence != nil {
 		r.presence = content.Presence.Listed
 	}

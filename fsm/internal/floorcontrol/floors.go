@@ -78,6 +78,8 @@ type participant struct {
 	// missed is who talked while it was awaited, until the relay has played that to it.
 	missed  *participant
 	sending bool // It was heard while the floor was unsure.
+	// expectsMultiTalker says that its last message took the call for one in which several may talk.
+	expectsMultiTalker bool
 }
 
 // New carries on from stored floors with the legs that the calls have now,
@@ -180,6 +182,7 @@ func (f *Floors) Receive(leg uint64, msg *floormsg.Message, now int64) {
 	f.forward(leg, msg)
 	f.withParticipant(leg, func(p *participant) {
 		p.trackInfo = msg.TrackInfo
+		p.expectsMultiTalker = msg.Indicator&floormsg.IndicatorMultiTalker != 0
 		if msg.AckRequired {
 			f.send(p, floormsg.Message{
 				Type: floormsg.Ack, Has: floormsg.HasSource | floormsg.HasAcked, Source: floormsg.SourceControlling, Acked: msg.Type,
@@ -197,6 +200,8 @@ func (f *Floors) Receive(leg uint64, msg *floormsg.Message, now int64) {
 			f.request(p, asked, false)
 		case floormsg.Release:
 			f.release(p)
+		case floormsg.RevokeRequest:
+			f.revokeRequested(p, msg)
 		case floormsg.QueuePositionRequest:
 			f.sendQueuePosition(p)
 		}

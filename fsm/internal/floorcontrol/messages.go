@@ -62,7 +62,11 @@ func (f *Floors) sendGranted(p *participant) {
 }
 
 func (f *Floors) sendCause(p *participant, kind floormsg.Type, cause uint32) {
-	f.send(p, floormsg.Message{Type: kind, Has: floormsg.HasCause, Cause: uint16(cause)})
+	msg := floormsg.Message{Type: kind, Has: floormsg.HasCause, Cause: uint16(cause)}
+	if kind == floormsg.Deny && cause == floormsg.DenyTaken && p.expectsMultiTalker {
+		msg.Phrase = "this system does not serve multi-talker"
+	}
+	f.send(p, msg)
 }
 
 func (f *Floors) sendQueuePosition(p *participant) {

@@ -27,7 +27,9 @@ type command struct {
 	run                  func(h *handset, ctx context.Context, argument string) error
 }
 
-var commands = []command{
+var commands = slices.Concat(callCommands, shortDataCommands, remoteCommands)
+
+var callCommands = []command{
 	{"join", "GROUP", "join a group's call, or start it", (*handset).join},
 	{"follow", "GROUP", "stay idle, and be called when the group has a call or an emergency", (*handset).follow},
 	{"call", "USER", "make a private call", (*handset).callUser},
@@ -44,7 +46,7 @@ var commands = []command{
 // Help lists the commands.
 func Help() (text string) {
 	for _, c := range commands {
-		text += fmt.Sprintf("  %-16s%s\n", c.name+" "+c.argument, c.help)
+		text += fmt.Sprintf("  %-26s%s\n", c.name+" "+c.argument, c.help)
 	}
 	return strings.TrimRight(text, "\n")
 }
@@ -76,6 +78,18 @@ func (h *handset) execute(ctx context.Context, line string) error {
 func (h *handset) identity(text string) (string, error) {
 	_, domain := uri.Split(h.radio.User())
 	return uri.Within(domain, text)
+}
+
+func (h *handset) selectGroup(group string) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.group = group
+}
+
+func (h *handset) selectedGroup() string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.group
 }
 
 func (h *handset) current() (*radio.Call, error) {
@@ -116,7 +130,7 @@ func (h *handset) join(ctx context.Context, name string) error {
 		if err := h.radio.Affiliate(ctx, group); err != nil {
 			return nil, err
 		}
-		h.group = group
+		h.selectGroup(group)
 		call, err := h.radio.Join(ctx, group)
 		if refusal, ok := errors.AsType[*radio.Refusal](err); ok && slices.Contains(refusal.WarningCodes(), isPrearranged) {
 			return h.radio.CallGroup(ctx, group)
@@ -134,7 +148,7 @@ func (h *handset) follow(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	h.group = group
+	h.selectGroup(group)
 	h.printf("following %s", group)
 	return nil
 }
@@ -145,10 +159,10 @@ func (h *handset) emergency(ctx context.Context, _ string) error {
 	if err == nil {
 		_, err = call.Modify(ctx, radio.Emergency())
 	}
-	if hasCall := call != nil && call.Err() == nil; hasCall || err == nil || h.group == "" {
+	if hasCall := call != nil && call.Err() == nil; hasCall || err == nil || h.selectedGroup() == "" {
 		return err
 	}
-	return h.dial(ctx, h.group, func(ctx context.Context, group string) (*radio.Call, error) {
+	return h.dial(ctx, h.selectedGroup(), func(ctx context.Context, group string) (*radio.Call, error) {
 		return h.radio.CallAnyGroup(ctx, group, radio.Emergency())
 	})
 }
@@ -217,10 +231,10 @@ func reinviteCommand(option radio.Option) func(*handset, context.Context, string
 
 func messageCommand(option radio.Option) func(*handset, context.Context, string) error {
 	return func(h *handset, ctx context.Context, _ string) error {
-		if h.group == "" {
+		if h.selectedGroup() == "" {
 			return errors.New("join a group first")
 		}
-		return h.radio.SendMessage(ctx, h.group, option)
+		return h.radio.SendMessage(ctx, h.selectedGroup(), option)
 	}
 }
 

@@ -91,6 +91,10 @@ func Run(ctx context.Context, cfg Config) (result error) {
 	refreshing.Go(func() { h.radio.StayRegistered(ctx, h.reportRegistration) })
 	go h.answerCalls(ctx)
 	go h.readMessages(ctx)
+	go h.showShortData(ctx)
+	go h.showReceipts(ctx)
+	go h.obeyRemoteRequests(ctx)
+	go h.showRemoteResponses(ctx)
 	if cfg.EmergencyGroup != "" {
 		err = h.beginWithEmergency(ctx, &refreshing)
 	}
@@ -110,7 +114,7 @@ func (h *handset) beginWithEmergency(ctx context.Context, background *sync.WaitG
 	if err != nil {
 		return err
 	}
-	h.group = group
+	h.selectGroup(group)
 	if err := h.execute(ctx, "emergency"); err != nil {
 		return err
 	}

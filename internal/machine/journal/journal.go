@@ -39,6 +39,8 @@ type Records struct {
 	PendingRegroupings    []*model.PendingRegrouping
 	MergeMarks            []*model.MergeMark
 	FormerCallEmergencies []*model.FormerCallEmergency
+	Messages              []*model.StoredMessage
+	Deliveries            []*model.MessageDelivery
 }
 
 // A stored key is a letter for the kind of record, then an ID or a name.
@@ -86,6 +88,10 @@ func keyOf(record Record) key {
 		return key{kind: 'j', name: r.Host}
 	case *model.FormerCallEmergency:
 		return key{kind: 'o', id: r.Session}
+	case *model.StoredMessage:
+		return key{kind: 'x', id: r.Id}
+	case *model.MessageDelivery:
+		return key{kind: 'z', name: model.FormatID(r.Message), user: r.User}
 	case *model.Anchor:
 		return key{kind: 'a', id: r.Leg}
 	}
@@ -141,6 +147,10 @@ func Load(stored iter.Seq2[string, []byte]) (*Records, error) {
 			record = grow(&r.MergeMarks)
 		case 'o':
 			record = grow(&r.FormerCallEmergencies)
+		case 'x':
+			record = grow(&r.Messages)
+		case 'z':
+			record = grow(&r.Deliveries)
 		case 'a':
 			record = grow(&r.Anchors)
 		default:

@@ -24,6 +24,7 @@ type Source interface {
 	Auditor
 	Diagnoser
 	Dispatcher
+	Messenger
 	Operator
 	Publisher
 	Tracer

@@ -871,6 +871,69 @@ paths:
           description: OK
           content: {application/json: {schema: {type: object, additionalProperties: false, required: [holds], properties: {holds: {type: array, items: {$ref: "#/components/schemas/Hold"}}}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/messages:
+    post:
+      operationId: sendMessage
+      summary: "Send a text or a status in a user's name. It is stored, and waits for a radio that is away"
+      x-admin: true
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/MessageRequest"}}}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/SentMessage"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/remote-requests:
+    post:
+      operationId: askRemotely
+      summary: "Ask something of a radio, in another user's name. A radio that is not registered gets 409"
+      x-admin: true
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/RemoteRequest"}}}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/groups/{id}/affiliated/{user}:
+    put:
+      operationId: affiliate
+      summary: "Affiliate a member to a group"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/user"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: deaffiliate
+      summary: "End a member's affiliation"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/user"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/sessions/{id}/floor:
+    delete:
+      operationId: revokeFloor
+      summary: "Take the floor from its talker. One who is in an emergency keeps it, with 409"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/session"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/holds/{name}:
     put:
       operationId: putHold
@@ -1036,6 +1099,37 @@ components:
       required: [error]
       properties:
         error: {type: string}
+    MessageRequest:
+      type: object
+      additionalProperties: false
+      required: [from, to]
+      properties:
+        from: {type: string, description: "A user who has the right short-data"}
+        to: {type: string, description: "A user, a group or a functional alias"}
+        text: {type: string, description: "Up to 1,000 bytes"}
+        status: {type: integer, minimum: 0, maximum: 9999, description: "In place of text"}
+        id: {type: string, description: "A UUID. A request that is repeated with the same one, within a minute, sends nothing more"}
+        delivery_receipt: {type: boolean}
+        read_receipt: {type: boolean}
+    SentMessage:
+      type: object
+      additionalProperties: false
+      required: [id, recipients]
+      properties:
+        id: {type: string, description: "The audit events of the message begin with it"}
+        recipients: {type: integer}
+    RemoteRequest:
+      type: object
+      additionalProperties: false
+      required: [from, to, kind]
+      properties:
+        from: {type: string, description: "A user who has the right to ask"}
+        to: {type: string, description: "The user whose radio is asked"}
+        kind: {type: string, enum: [group-call, private-call, group-change, call-back, cancel-call-back]}
+        group: {type: string, description: "For group-call and group-change"}
+        callee: {type: string, description: "For private-call"}
+        silent: {type: boolean, description: "For a call: the radio is not to tell its user"}
+        urgency: {type: string, enum: [low, normal, high], description: "For call-back"}
     Cluster:
       type: object
       additionalProperties: false
@@ -1255,6 +1349,8 @@ components:
         queueing: {type: boolean}
         media_encryption: {type: string, enum: [allowed, required, "off"], description: "Without it, the group has the system's"}
         record: {type: boolean, description: "Without it, the system's setting decides"}
+        short_data: {type: boolean, description: "Without it, the group takes texts and statuses"}
+        statuses: {type: object, additionalProperties: {type: string}, description: "The label of each status ID"}
         phone_number: {type: string}
         phone_callers: {type: array, items: {type: string}}
         emergency: {type: boolean, description: "Ignored by PUT"}

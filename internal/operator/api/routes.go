@@ -70,6 +70,12 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"POST /v1/groups/{id}/acknowledgement", "revision user", admin,
 			s.orderHandler("there is no such group with an emergency or an alert", s.groupOrder(model.Order_ACKNOWLEDGE))},
 
+		{"POST /v1/messages", "", admin, s.sendMessage},
+		{"POST /v1/remote-requests", "", admin, s.askRemotely},
+		{"PUT /v1/groups/{id}/affiliated/{user}", "", admin, s.affiliate},
+		{"DELETE /v1/groups/{id}/affiliated/{user}", "", admin, s.affiliate},
+		{"DELETE /v1/sessions/{id}/floor", "", admin, s.revokeFloor},
+
 		{"GET /v1/recordings", "group user from to emergency limit before", reader, s.recordings},
 		{"GET /v1/recordings/{id}", "", reader, s.withRecording(s.recording)},
 		{"GET /v1/recordings/{id}/audio", "", listener, s.withRecording(s.audio)},

@@ -169,6 +169,7 @@ func describeSystem(s *model.System) Entry {
 		{"max_group_calls", ifSet(s.MaxGroupCalls, fmt.Sprint(s.MaxGroupCalls))},
 		{"record", ifSet(int64(s.Record), strings.ToLower(s.Record.String()))},
 		{"isolated_operation", ifSet(s.IsolatedOperation, isolatedOperationNames[s.IsolatedOperation])},
+		{"message_lifetime", ifSet(s.MessageLifetime, duration(s.MessageLifetime))},
 	}.trimmed()}}.trimmed()
 }
 
@@ -235,6 +236,7 @@ func DescribeGroup(g *model.Group) Entry {
 		{"max_participants", g.MaxParticipants}, {"codec", g.Codec}, {"queueing", g.Queueing}, {"preconfigured_only", preconfiguredOnly},
 		{"media_encryption", encryptionNames[g.MediaEncryption]}, {"max_call_time", ifSet(g.MaxCallTime, duration(g.MaxCallTime))},
 		{"phone_number", g.DialIn.GetNumber()}, {"phone_callers", g.DialIn.GetCallers()}, {"record", record},
+		{"short_data", describeShortData(g)}, {"statuses", describeStatuses(g)},
 	}.trimmed()
 }
 

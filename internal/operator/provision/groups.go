@@ -23,7 +23,7 @@ func (s *system) readGroups(f field) {
 	for _, entry := range f.entries("a group") {
 		m, ok := entry.mapping("id", "name", "type", "disabled", "members", "listen_only", "auto_affiliate", "preconfigured_only",
 			"allow", "emergency_timeout", "max_talk_time", "hang_time", "max_participants", "codec", "queueing", "media_encryption",
-			"phone_number", "phone_callers", "max_call_time", "record")
+			"phone_number", "phone_callers", "max_call_time", "record", "short_data", "statuses")
 		if ok {
 			s.Groups = append(s.Groups, s.readGroup(m))
 		}
@@ -60,6 +60,7 @@ func (s *system) readGroup(m mapping) *model.Group {
 	g.AutoAffiliate = m.get("auto_affiliate").identities(mustBeMember)
 	g.DialIn = s.readDialIn(m, g.Id)
 	readGroupRights(g, m)
+	readShortData(g, m)
 	return g
 }
 

@@ -36,7 +36,7 @@ func (s *system) readSettings(f field) {
 	settings, _ := f.mapping("adhoc", "service_identity", "pre_established_identity", "ring_timeout", "first_floor", "emergency_behaviour",
 		"resource_priority", "codecs", "private_max_talk_time", "location_interval", "location_freshness",
 		"media_encryption", "digest_algorithms", "private_max_call_time", "max_affiliations", "max_group_calls", "record",
-		"isolated_operation")
+		"isolated_operation", "message_lifetime")
 	sys := s.System
 	sys.ServiceIdentity = cmp.Or(settings.get("service_identity").identity(), "sip:mcptt@"+sys.Domain)
 	s.owners[sys.ServiceIdentity] = owner{use: serviceIdentity}
@@ -61,6 +61,7 @@ func (s *system) readSettings(f field) {
 	sys.MaxGroupCalls = settings.get("max_group_calls").number(0, 0, mostGroupCalls)
 	sys.Record = model.System_Record(max(0, slices.Index(recordNames, settings.get("record").oneOf(recordNames...))))
 	sys.IsolatedOperation = settings.get("isolated_operation").isolatedOperation()
+	sys.MessageLifetime = settings.get("message_lifetime").messageLifetime()
 }
 
 // isolatedOperationNames is in the order of the values.

@@ -37,8 +37,11 @@ var usesOfLaterKeys = map[string]string{
 	"a user's organization":             `users: [{id: "sip:a@x.org", organization: Fire & Rescue}]`,
 	"recorders": `recorders: [{name: Main, addresses: ["tls://192.0.2.1", "tls://[2001:db8::1]:5071"], srtp: true, reinvite: true,
   domain: srs.example, ca_file: testdata/ca.pem}]`,
-	"record in settings": "settings: {record: emergencies}",
-	"a group's record":   `groups: [{id: "sip:g@x.org", record: false}]`,
+	"message_lifetime in settings": "settings: {message_lifetime: 10m}",
+	"a group's short_data":         `groups: [{id: "sip:g@x.org", short_data: false}]`,
+	"a group's statuses":           `groups: [{id: "sip:g@x.org", statuses: {10: "On scene: #1", 2: "true"}}]`,
+	"record in settings":           "settings: {record: emergencies}",
+	"a group's record":             `groups: [{id: "sip:g@x.org", record: false}]`,
 	"webhooks": `webhooks: [{name: CAD, url: "https://cad.example/a?b", secret: "sixteen or more: #", kinds: [refused, alert-raised],
   ca_file: testdata/ca.pem}]`,
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"strings"
 
+	"holdfast/internal/codec/sds"
 	"holdfast/internal/model"
 	"holdfast/sip/internal/wire"
 )
@@ -21,10 +22,34 @@ func (d *Dialogs) callerIdentities(method, caller string, content *model.Content
 		return model.Anonymous, service
 	}
 	from = cmp.Or(d.shownIdentity(caller, flow), service)
-	if method != wire.INVITE {
+	if method != wire.INVITE && !isPlainText(content) {
 		return from, service
 	}
 	return from, from // A phone reads no Info, and shows the asserted identity in preference to From.
+}
+
+// isPlainText reports whether a content is short data in the form for a plain phone.
+func isPlainText(content *model.Content) bool { return content.Author != "" }
+
+// displayName returns what goes before the URI in From. A phone learns from it which member has written a group's text.
+func (d *Dialogs) displayName(content *model.Content, flow *model.Flow) string {
+	if !isPlainText(content) || content.Author == content.Caller {
+		return ""
+	}
+	return wire.Quote(cmp.Or(d.env.User(content.Author).GetName(), d.shownIdentity(content.Author, flow))) + " "
+}
+
+// addService says which service a first request is for, so that a core picks a device that has it (TS 24.379 6.3.2.2.3, TS 24.282 6.3.2.1).
+func addService(headers wire.HeaderBuf, content *model.Content) wire.HeaderBuf {
+	service, tag, serviceTag := wire.ICSI, "+g.3gpp.mcptt", wire.ICSITag
+	switch {
+	case isPlainText(content):
+		return headers
+	case content.Body.DataInfo != nil:
+		service, tag, serviceTag = sds.ICSI, "+g.3gpp.mcdata.sds", sds.ICSITag
+	}
+	headers = headers.Add("P-Asserted-Service", service)
+	return headers.Add("Accept-Contact", "*;", tag, ";require;explicit").Add("Accept-Contact", "*;", serviceTag, ";require;explicit")
 }
 
 // shownIdentity returns what stands for a user or group in the headers, or "" if nothing may. An IMS core may be another

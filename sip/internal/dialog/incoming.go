@@ -248,6 +248,11 @@ func (d *Dialogs) accept(dlg *model.Dialog, e call.Accept) {
 	if !unanswered(dlg) {
 		return
 	}
+	if e.Deferred {
+		d.respond(dlg, dlg.Incoming, 202, "", "", wire.HeaderBuf{}.End())
+		dlg.Released = true
+		return
+	}
 	e.Content = fitFor(dlg, e.Content)
 	stampContent(dlg, e.Content)
 	if e.Content != nil && e.Content.Priority != nil && dlg.Incoming.Correctable && !awaitsPrack(dlg.Incoming) {

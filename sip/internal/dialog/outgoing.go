@@ -24,7 +24,7 @@ func (d *Dialogs) sendFirstRequest(
 		d.out.Events = append(d.out.Events, call.Failed{Leg: leg, Response: &model.Message{Status: 480}}, call.Closed{Leg: leg})
 		return
 	}
-	system, mcptt := d.env.System(), content.Body.Info
+	system, mcptt := d.env.System(), cmp.Or(content.Body.Info, content.Body.DataInfo)
 	caller := cmp.Or(mcptt.GetCallingGroup(), mcptt.GetCallingUser(), content.Caller)
 	from, asserted := d.callerIdentities(method, caller, content, binding.Flow)
 	callee := cmp.Or(binding.PublicIdentity, d.env.User(user).GetPublicIdentity())
@@ -34,14 +34,14 @@ func (d *Dialogs) sendFirstRequest(
 	dlg := &model.Dialog{
 		Id: leg, Usage: method, Outgoing: true,
 		CallId: model.FormatID(d.env.NewID(0)) + "@" + system.Domain,
-		Local:  "<" + from + ">;tag=" + model.FormatID(leg), Remote: "<" + callee + ">",
+		Local:  d.displayName(content, binding.Flow) + "<" + from + ">;tag=" + model.FormatID(leg), Remote: "<" + callee + ">",
 		Target: binding.Contact, Route: binding.Path,
 		Flow: usableFlow(d.env, binding.Flow), User: user, Instance: binding.Instance, Registered: binding.Flow, HeardAt: d.now,
 	}
 	dlg.OwnFlow = displaced(binding.Flow, dlg.Flow)
 	d.dialogs[leg] = dlg
-	headers = addPrivacy(headers, content).Add("P-Asserted-Identity", "<", asserted, ">").Add("P-Asserted-Service", wire.ICSI).
-		Add("Accept-Contact", "*;+g.3gpp.mcptt;require;explicit").Add("Accept-Contact", "*;", wire.ICSITag, ";require;explicit")
+	headers = addPrivacy(headers, content).Add("P-Asserted-Identity", "<", asserted, ">")
+	headers = addService(headers, content)
 	switch method {
 	case wire.SUBSCRIBE:
 		headers = headers.Add("Contact", wire.ContactOf(dlg, d.localAddress(dlg)))

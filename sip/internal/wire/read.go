@@ -183,6 +183,9 @@ func (p *Parsed) canonicalise() {
 			*id = Canonical(*id)
 		}
 	}
+	if i := p.Body.DataInfo; i != nil {
+		i.RequestUri, i.CallingUser, i.CallingGroup = Canonical(i.RequestUri), Canonical(i.CallingUser), Canonical(i.CallingGroup)
+	}
 	if presence := p.Body.Presence; presence != nil {
 		presence.Entity = Canonical(presence.Entity)
 	}

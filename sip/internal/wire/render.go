@@ -18,7 +18,7 @@ const (
 
 var reasons = map[uint32]string{
 	100: "Trying", 180: "Ringing", 181: "Call Is Being Forwarded", 182: "Queued", 183: "Session Progress",
-	200: "OK", 300: "Multiple Choices", 380: "Alternative Service",
+	200: "OK", 202: "Accepted", 300: "Multiple Choices", 380: "Alternative Service",
 	400: "Bad Request", 401: "Unauthorized", 403: "Forbidden", 404: "Not Found",
 	405: "Method Not Allowed", 407: "Proxy Authentication Required", 408: "Request Timeout",
 	412: "Conditional Request Failed", 415: "Unsupported Media Type", 416: "Unsupported URI Scheme",
