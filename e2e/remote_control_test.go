@@ -127,6 +127,7 @@ func TestADispatcherRevokesTheFloorButNotThatOfAnEmergency(t *testing.T) {
 	tc.must(errors.Join(talker.ReleaseFloor(tc.ctx), <-revoked))
 
 	desk.request(floormsg.Granted)
+	desk.sendTone(lowTone)
 	tc.operate(n, "revoke-floor", call)
 	desk.awaitFloor(floormsg.Revoke)
 	other.modify(radio.Emergency())

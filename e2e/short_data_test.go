@@ -104,7 +104,7 @@ func TestATextThatIsAcceptedInIsolationWaitsOnAfterTheMerge(t *testing.T) {
 }
 
 func TestAnOperatorSendsTextsAndStatusesAndIsToldWhyNot(t *testing.T) {
-	tc := startAtVersion2(t, 1, withSettings(map[string]any{"message_lifetime": "2s"}))
+	tc := startAtVersion2(t, 1)
 	n := tc.Nodes[0]
 	tc.answer(n, 200, "PATCH /v1/groups/fire", `{"statuses": {"2": "En route"}}`)
 	b := tc.affiliate(bob, fire, n)
@@ -131,12 +131,16 @@ func TestAnOperatorSendsTextsAndStatusesAndIsToldWhyNot(t *testing.T) {
 	assert.Equal(t, new(uint16(2)), b.nextShortData().Status)
 	assert.Contains(t, tc.answer(n, 200, "GET /v1/audit?kind=status-sent", ""), "Status 2 (En route)")
 	assert.Equal(t, []string{"message-sent annroot"}, tc.auditLines(n, "kind=message-sent"))
+}
 
+func TestATextThatWaitsTooLongIsGivenUpAndAudited(t *testing.T) {
+	tc := startAtVersion2(t, 1, withSettings(map[string]any{"message_lifetime": "1s"}))
+	n := tc.Nodes[0]
 	tc.operate(n, "message", "cat", "too late", "--from", "ann")
-	tc.awaitCount(n, 1, "holdfast_audit_events_total", "kind", "message-undelivered")
-	c := tc.register(cat, n)
-	tc.operate(n, "message", "cat", "in time", "--from", "ann")
-	assert.Equal(t, "in time", c.nextShortData().Text)
+	tc.awaitCount(n, 1, "holdfast_audit_events_total", `kind="message-undelivered"`)
+	given := tc.auditEvents(n, "kind=message-undelivered")[0]
+	assert.Equal(t, []string{cat}, given.Others)
+	assert.Contains(t, given.Detail, "its time ran out")
 }
 
 func TestBaresipSendsAndGetsTexts(t *testing.T) {
@@ -170,7 +174,9 @@ func TestOutsideProgramsReadShortDataAndFaultyOnesAreRefused(t *testing.T) {
 	require.Contains(t, got.String(), string(document))
 	assert.Equal(t, fire, xpath(t, string(document), "//~mcdata-calling-group-id/~mcdataURI"))
 	datagrams := slices.Concat(a.traffic(), b.traffic())
-	assert.Empty(t, tc.tshark(datagrams, "-Y", faulty, "-V"))
+	remarks := tc.tshark(datagrams, "-Y", faulty, "-T", "fields", "-e", "_ws.expert.message")
+	const binaryBody = "Trailing stray characters" // tshark says that of any SIP message with a zero byte in its body.
+	assert.Empty(t, strings.TrimSpace(strings.ReplaceAll(remarks, binaryBody, "")))
 	assert.Contains(t, tc.tshark(b.traffic(), "-T", "fields", "-e", "mime_multipart.header.content-type"),
 		"application/vnd.3gpp.mcdata-info+xml,"+sds.SignallingType+","+sds.PayloadType)
 

@@ -68,7 +68,7 @@ func (m *storedMessage) passReceipt(from string, disposition sds.Disposition) {
 	}, []string{m.Sender})
 }
 
-// deliverAgain holds the message back for TDP1 (TS 24.282 12.2.2.1). The radio's word may have overtaken its 200, which then counts no more.
+// deliverAgain holds the message back for TDP1 (TS 24.282 12.2.2.1). The radio's word may overtake its 200, which then counts no more.
 func (m *storedMessage) deliverAgain(user string) {
 	c := m.calls
 	if earlier := m.deliveries[user]; earlier != nil {

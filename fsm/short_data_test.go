@@ -8,7 +8,8 @@ func TestShortDataToAUser(t *testing.T) {
 	const delivered = "message_sent dee, message_delivered dee"
 	playMessageRows(t, []messageRow{
 		{"a text is accepted and delivered", "", "ann texts dee hi", "ann 202, dee gets hi from ann", delivered},
-		{"any status may go to one user", "", "ann texts dee status=9", "ann 202, dee gets [9] from ann", "status_sent dee, message_delivered dee"},
+		{"any status may go to one user", "", "ann texts dee status=9", "ann 202, dee gets [9] from ann",
+			"status_sent dee, message_delivered dee"},
 		{"an encrypted payload is passed on unread", "", "ann texts dee hi encrypted", "ann 202, dee gets [] from ann", delivered},
 		{"each device gets it", "dee has tablet", "ann texts dee hi", "ann 202, dee gets hi from ann, dee2 gets hi from ann", delivered},
 		{"a repetition is not delivered again", "ann texts dee hi", "ann texts dee hi", "ann 202", ""},

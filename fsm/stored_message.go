@@ -81,7 +81,7 @@ func (c *Calls) loadMessage(record *model.StoredMessage) *storedMessage {
 func (c *Calls) storeMessage(record *model.StoredMessage, users []string) {
 	c.makeRoom(len(users))
 	if record.Id == 0 {
-		record.Id, record.Recipients = c.env.NewID(c.env.Slot(record.Sender)), uint32(len(users))
+		record.Id, record.Recipients = c.env.NewID(c.env.Slot(homeOf(record))), uint32(len(users))
 	}
 	record.Sequence = c.messages.sequence + 1
 	c.journal.Put(record)
@@ -92,6 +92,18 @@ func (c *Calls) storeMessage(record *model.StoredMessage, users []string) {
 		}
 		m.loadDelivery(&model.MessageDelivery{Message: m.Id, User: user}).store()
 	}
+}
+
+// homeOf returns the ID by which the edge has chosen the message's shard. The legs of its deliveries must have that
+// slot too, or their answers would go to another shard.
+func homeOf(m *model.StoredMessage) string {
+	switch m.Kind {
+	case model.StoredMessage_SHORT_DATA:
+		return cmp.Or(m.Group, m.Sender)
+	case model.StoredMessage_RECEIPT:
+		return cmp.Or(m.Group, m.User)
+	}
+	return m.Sender
 }
 
 func (c *Calls) isMailboxFull(user string) bool {

@@ -277,8 +277,8 @@ func TestManyReceiptsOfAGroupShareAMessage(t *testing.T) {
 	s.play("zed affiliate chat; ann affiliate chat; zed texts chat hi receipts")
 	s.play(strings.Repeat("ann notifies zed hi delivered;", maxGathered-1) + "bob notifies zed hi read; dee notifies zed hi read")
 	said, _ := s.play("zed has tablet; zed registers")
-	require.Equal(t, "zed2 gets "+strings.Repeat("delivered-by-ann ", maxGathered-1)+"read-by-bob from chat, zed2 gets read-by-dee from dee chat",
-		said)
+	gathered := strings.Repeat("delivered-by-ann ", maxGathered-1) + "read-by-bob"
+	require.Equal(t, "zed2 gets "+gathered+" from chat, zed2 gets read-by-dee from dee chat", said)
 }
 
 func TestASubmissionThatIsRepeatedIsCarriedOutOnce(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 // ErrTooMany refuses an affiliation past N2.
 var ErrTooMany = errors.New("102 too many simultaneous affiliations")
 
-// ReplaceForAnother is Replace for a PUBLISH of somebody else. The user's own entity tag stays good, and its own device stays the one to call.
+// ReplaceForAnother is Replace for a PUBLISH of somebody else. The user's entity tag stays good, and its device stays the one to call.
 func ReplaceForAnother(a *model.Affiliation, user string, p Publish, directory Directory) {
 	own := a.Publication.CloneVT()
 	p.IfMatch = ""
