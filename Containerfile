@@ -21,6 +21,6 @@ WORKDIR /var/lib/holdfast
 ENV HOLDFAST_DATA=/var/lib/holdfast
 VOLUME /var/lib/holdfast
 # Run it on the host's network: SIP and SDP name the node's address, and media takes thousands of ports.
-EXPOSE 5060/udp 5060/tcp 5061/tcp 7400/tcp 8080/tcp
+EXPOSE 5060/udp 5060/tcp 5061/tcp 7400/tcp 8080/tcp 8080/udp
 ENTRYPOINT ["/usr/bin/holdfast"]
 CMD ["serve"]

@@ -38,6 +38,9 @@ func (c *Calls) Group(id string) *model.GroupReport {
 	}
 	g := c.group(id)
 	report := &model.GroupReport{Level: g.Condition.Level}
+	if g.session != nil {
+		report.Session = g.session.Id
+	}
 	for _, m := range collections.Sorted(g.members) {
 		if m.Level == model.Emergency {
 			report.EmergencyUsers = append(report.EmergencyUsers, m.User)

@@ -27,8 +27,10 @@ func (e *Edge) handle(data []byte, flow *model.Flow) {
 		return
 	}
 	system := e.cfg.Directory.System()
-	flow.Gateway = e.gatewayHosts.Identify(system, flow)
-	flow.Core = flow.Partner == "" && flow.Gateway == "" && e.cores.trusts(system, flow.Host())
+	if !flow.Browser { // A browser, or a proxy in front of the console, may share its host with a server that we trust.
+		flow.Gateway = e.gatewayHosts.Identify(system, flow)
+		flow.Core = flow.Partner == "" && flow.Gateway == "" && e.cores.trusts(system, flow.Host())
+	}
 	refused, passed := e.shedUnparsed(data, flow, system)
 	if refused {
 		return

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"net/url"
 	"os"
 	"sync"
 	"time"
@@ -19,6 +20,8 @@ const (
 	// turnFrames is how long each talks, and pause how long the floor is then free.
 	turnFrames = 200
 	pause      = 500 * time.Millisecond
+	// deskName is the visitor, who is a dispatcher.
+	deskName = "desk"
 )
 
 // The talkgroups of a harbour. The first is the one of the failover demo.
@@ -43,10 +46,15 @@ func outline(points ...[2]float64) map[string]any {
 }
 
 func harbourSystem() (system testbed.System) {
+	desk := testbed.NewUser(deskName, testbed.Dispatcher)
+	system.Users = []testbed.User{desk}
 	for _, g := range talkgroups {
 		members := testbed.System{Users: testbed.Users(g.users...)}
 		system.Users = append(system.Users, members.Users...)
-		system.Groups = append(system.Groups, testbed.Group{ID: testbed.ID(g.name), Members: members.UserIDs(), Codec: radio.PCMU.Name})
+		system.Groups = append(system.Groups, testbed.Group{
+			ID: testbed.ID(g.name), Members: append(members.UserIDs(), desk.ID), AutoAffiliate: []string{desk.ID},
+			Codec: radio.PCMU.Name, Record: new(true),
+		})
 	}
 	pilot, tower := testbed.ID("pilot-1"), testbed.ID("tower")
 	system.Aliases = []testbed.Alias{{ID: testbed.ID("duty-pilot"), Users: []string{pilot, tower}, Fallback: true, Areas: []testbed.Area{
@@ -94,7 +102,9 @@ func (d *demo) keepRunning(ctx context.Context) error {
 		place += len(members)
 		talking.Go(func() { d.takeTurns(ctx, testbed.ID(g.name), members, first) })
 	}
-	fmt.Printf("\nThe console: http://%s\nIts token:   %s\n\nTry kill -9 on a node:", d.cluster.Nodes[0].HTTP, d.cluster.Token)
+	fmt.Printf("\nThe console: http://%s\nIts token:   %s\n", d.cluster.Nodes[0].HTTP, d.cluster.Token)
+	login := url.Values{"token": {d.cluster.Token}, "user": {deskName}, "password": {testbed.Password(testbed.ID(deskName))}}
+	fmt.Printf("To listen and talk too: http://%s/#%s\n\nTry kill -9 on a node:", d.cluster.Nodes[0].HTTP, login.Encode())
 	for _, n := range d.cluster.Nodes {
 		fmt.Printf("  %s is %d", n.Name, n.PID())
 	}

@@ -29,6 +29,7 @@ type serveFlags struct {
 	mediaLanes, shards, replicas           int
 	network                                networkFlags
 	https                                  httpsFlags
+	console                                consoleFlags
 	codecs                                 codecFlags
 	recordings                             recordingFlags
 	kernel                                 kernelFlags
@@ -69,6 +70,7 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	flags.StringVar(&f.linkAddress, "link-address", "", "another `IP` address for the link")
 	flags.StringVar(&f.httpAddress, "http-address", "", "another `IP` address for HTTP")
 	f.https.define(flags)
+	f.console.define(flags)
 	flags.IntVar(&f.shards, "shards", 0, "the `number` of shards, fixed when the cluster is created (default 6)")
 	flags.IntVar(&f.replicas, "replicas", 0, "the `number` of replicas of each shard, fixed likewise (default 3)")
 	flags.DurationVar(&f.rebuildAfter, "rebuild-after", 5*time.Minute, "how long a node may be down before its replicas are rebuilt on others")
@@ -159,7 +161,7 @@ func (f *serveFlags) config() (node.Config, error) {
 	faults = append(faults, err)
 	cfg.Logger, err = f.logger()
 	faults = append(faults, err, f.network.apply(&cfg), f.codecs.apply(&cfg), f.kernel.apply(&cfg), f.https.apply(&cfg))
-	faults = append(faults, f.recordings.apply(&cfg))
+	faults = append(faults, f.recordings.apply(&cfg), f.console.apply(&cfg))
 	return cfg, errors.Join(faults...)
 }
 

@@ -78,7 +78,7 @@ func TestRouteSaysWhyNobodyIsCalled(t *testing.T) {
 
 func TestRouteFailsWithTheCause(t *testing.T) {
 	routes := http.NewServeMux()
-	routes.Handle("/v1/aliases/guarded/", api.New(nil, []string{"right"}, http.NotFoundHandler()))
+	routes.Handle("/v1/aliases/guarded/", api.New(nil, []string{"right"}, http.NotFoundHandler(), http.NotFoundHandler()))
 	routes.HandleFunc("/v1/aliases/unknown/", func(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, `{"error": "there is no alias"}`, http.StatusNotFound)
 	})

@@ -3,10 +3,13 @@ package main
 import (
 	"bytes"
 	"fmt"
+	"net/url"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 
+	"holdfast/internal/auth/secret"
 	"holdfast/internal/model"
 	"holdfast/internal/node"
 	"holdfast/internal/operator/provision"
@@ -34,7 +37,7 @@ func writeSample(cfg node.Config, secretPath string) (*model.Provisioning, error
 	}
 	fmt.Fprintf(&welcome, "\nCall %s with the PCMU codec. Press * to talk, and # when you have finished.\n", group)
 	token := "holdfast token --secret-file " + secretPath
-	fmt.Fprintf(&welcome, "To see the call, open %s and give it what this prints: %s\n", cfg.URL(), token)
+	fmt.Fprintf(&welcome, "The console is at %s, and its token is what this prints: %s\n", cfg.URL(), token)
 	fmt.Fprintf(&welcome, "Or: curl -H \"Authorization: Bearer $(%s)\" %s/v1/sessions\n\n", token, cfg.URL())
 	if err := os.WriteFile(filepath.Join(cfg.Dir, sampleName), yaml, 0o600); err != nil {
 		return nil, err
@@ -44,7 +47,26 @@ func writeSample(cfg node.Config, secretPath string) (*model.Provisioning, error
 
 // printWelcome says how to join the sample system, if this node has one.
 func printWelcome(cfg node.Config) {
-	if welcome, err := os.ReadFile(filepath.Join(cfg.Dir, welcomeName)); err == nil {
-		fmt.Print(string(welcome))
+	welcome, err := os.ReadFile(filepath.Join(cfg.Dir, welcomeName))
+	if err != nil {
+		return
 	}
+	fmt.Print(string(welcome) + consoleLinks(cfg, string(welcome)))
+}
+
+// sampleLogin finds the logins in the welcome, which an earlier release may have written.
+var sampleLogin = regexp.MustCompile(`user (\S+) +password (\S+)`)
+
+// consoleLinks are made at each start, since the node's URL may have changed. They sign in the first two users.
+func consoleLinks(cfg node.Config, welcome string) string {
+	links := "To talk, open these in two tabs of a browser, and hold the space bar in either:\n\n"
+	for i, login := range sampleLogin.FindAllStringSubmatch(welcome, 2) {
+		links += fmt.Sprintf("    %s/#user=%s&password=%s", cfg.URL(), login[1], login[2])
+		// The output may go to a log, so it has the root token only while that is of no use beyond this machine.
+		if i == 0 && cfg.HTTP.Addr().IsLoopback() && cfg.HTTPURL == "" {
+			links += "&token=" + url.QueryEscape(secret.Token(cfg.Secret))
+		}
+		links += "\n"
+	}
+	return links + "\n"
 }

@@ -7,7 +7,7 @@ import (
 
 // BehindNAT reports whether the device names another host in its Contact than the one that its packets come from.
 func (b *Binding) BehindNAT() bool {
-	if b == nil || b.Flow.Intermediary() {
+	if b == nil || b.Flow.Intermediary() || b.Flow.GetBrowser() {
 		return false
 	}
 	return contactHost(b.Contact) != b.Flow.Host()

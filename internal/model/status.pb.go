@@ -1158,8 +1158,10 @@ type GroupReport struct {
 	EmergencyUsers []string               `protobuf:"bytes,2,rep,name=emergency_users,json=emergencyUsers,proto3" json:"emergency_users,omitempty"`
 	Alerts         []string               `protobuf:"bytes,3,rep,name=alerts,proto3" json:"alerts,omitempty"`
 	Affiliated     []string               `protobuf:"bytes,4,rep,name=affiliated,proto3" json:"affiliated,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Its call, or 0.
+	Session       uint64 `protobuf:"fixed64,100,opt,name=session,proto3" json:"session,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GroupReport) Reset() {
@@ -1218,6 +1220,13 @@ func (x *GroupReport) GetAffiliated() []string {
 		return x.Affiliated
 	}
 	return nil
+}
+
+func (x *GroupReport) GetSession() uint64 {
+	if x != nil {
+		return x.Session
+	}
+	return 0
 }
 
 // What a leader tells the one before it, which relays until every leg has moved.
@@ -1593,14 +1602,15 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\v2\x12.holdfast.PositionR\x05value:\x028\x01\x1a;\n" +
 	"\rRaisedAtEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"\x95\x01\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"\xaf\x01\n" +
 	"\vGroupReport\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12'\n" +
 	"\x0femergency_users\x18\x02 \x03(\tR\x0eemergencyUsers\x12\x16\n" +
 	"\x06alerts\x18\x03 \x03(\tR\x06alerts\x12\x1e\n" +
 	"\n" +
 	"affiliated\x18\x04 \x03(\tR\n" +
-	"affiliated\"\x9b\x01\n" +
+	"affiliated\x12\x18\n" +
+	"\asession\x18d \x01(\x06R\asession\"\x9b\x01\n" +
 	"\bHandover\x12\x18\n" +
 	"\aunmoved\x18\x01 \x01(\rR\aunmoved\x129\n" +
 	"\atalkers\x18\x02 \x03(\v2\x1f.holdfast.Handover.TalkersEntryR\atalkers\x1a:\n" +

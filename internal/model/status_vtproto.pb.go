@@ -343,6 +343,7 @@ func (m *GroupReport) CloneVT() *GroupReport {
 	}
 	r := new(GroupReport)
 	r.Level = m.Level
+	r.Session = m.Session
 	if rhs := m.EmergencyUsers; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -1057,6 +1058,9 @@ func (this *GroupReport) EqualVT(that *GroupReport) bool {
 		if vx != vy {
 			return false
 		}
+	}
+	if this.Session != that.Session {
+		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -2311,6 +2315,14 @@ func (m *GroupReport) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Session != 0 {
+		i -= 8
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Session))
+		i--
+		dAtA[i] = 0x6
+		i--
+		dAtA[i] = 0xa1
+	}
 	if len(m.Affiliated) > 0 {
 		for iNdEx := len(m.Affiliated) - 1; iNdEx >= 0; iNdEx-- {
 			i -= len(m.Affiliated[iNdEx])
@@ -3055,6 +3067,9 @@ func (m *GroupReport) SizeVT() (n int) {
 			l = len(s)
 			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
+	}
+	if m.Session != 0 {
+		n += 10
 	}
 	n += len(m.unknownFields)
 	return n
@@ -6397,6 +6412,16 @@ func (m *GroupReport) UnmarshalVT(dAtA []byte) error {
 			}
 			m.Affiliated = append(m.Affiliated, string(dAtA[iNdEx:postIndex]))
 			iNdEx = postIndex
+		case 100:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Session", wireType)
+			}
+			m.Session = 0
+			if (iNdEx + 8) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Session = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			iNdEx += 8
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

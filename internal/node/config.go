@@ -33,6 +33,7 @@ type Config struct {
 
 	HTTPKeyPair                  *keypair.Files // With it, HTTP is HTTPS.
 	HTTPURL                      string         // What browsers are told, if not the address that is bound.
+	Console                      Console
 	AuditRetention               audit.Retention
 	Floating                     Floating
 	NATExpires                   time.Duration // As in sip.EdgeConfig.

@@ -17,11 +17,14 @@ const (
 	maxHTTPConnections     = 1024
 	maxLinkHandshakes      = 256
 	maxSplices             = 32
+	maxConsoleLines        = 4096
 
 	// minSIPConnections is the fewest with which a node starts.
 	minSIPConnections = 8
 	// descriptorsPerLane counts the ports for RTP, RTCP and floor control.
 	descriptorsPerLane = 3
+	// descriptorsPerLine counts the ports of a browser's call: one for RTP and RTCP, and one for floor control.
+	descriptorsPerLine = 2
 	// usualMediaLanes is what the media ports get before SIP has all its connections. It lets one shard use its default of 500.
 	usualMediaLanes = 800
 )
@@ -35,6 +38,7 @@ type descriptorBudget struct {
 	http           int
 	linkHandshakes int // Connections to the link's port that have not authenticated yet.
 	mediaLanes     int // Over all shards.
+	consoleLines   int // The groups and calls of all browsers.
 }
 
 // budgetDescriptors divides the limit, or says how high it must be for the node to work.
@@ -74,18 +78,20 @@ func divideDescriptors(limit, cores, shards, lanesPerShard int) descriptorBudget
 		outbound:       clamp(limit/32, 5, maxOutboundConnections),
 		http:           clamp(limit/32, 8, maxHTTPConnections),
 		linkHandshakes: linkHandshakeShare(limit),
+		consoleLines:   clamp(limit/64, 1, maxConsoleLines),
 	}
 	// For every two cores there is a UDP socket, a TCP event loop and a media loop. The last two have two descriptors each, and
 	// there are no more media loops than shards. A UDP socket has four, of which one is from the part that grows with the limit.
 	loops := max(1, cores/2)
 	reserve := 23 + 5*loops + 2*min(loops, shards) + limit/32
-	rest := limit - reserve - b.outbound - b.http - b.linkHandshakes
+	fixed := b.outbound + b.http + b.linkHandshakes + b.consoleLines*descriptorsPerLine
+	rest := limit - reserve - fixed
 
 	lanes := min(rest/2/descriptorsPerLane, usualMediaLanes)
 	lanes = max(lanes, (rest-maxSIPConnections)/descriptorsPerLane)
 	b.mediaLanes = clamp(lanes, shards, shards*lanesPerShard)
 	b.sip = min(rest-b.mediaLanes*descriptorsPerLane, maxSIPConnections)
-	b.reserve = limit - b.outbound - b.http - b.linkHandshakes - b.sip - b.mediaLanes*descriptorsPerLane
+	b.reserve = limit - fixed - b.sip - b.mediaLanes*descriptorsPerLane
 	return b
 }
 
@@ -95,6 +101,6 @@ func clamp(n, least, most int) int { return max(least, min(n, most)) }
 func (b descriptorBudget) logAttributes() []any {
 	return []any{
 		"limit", b.limit, "sip_connections", b.sip, "outbound_connections", b.outbound, "http_connections", b.http,
-		"link_handshakes", b.linkHandshakes, "media_lanes", b.mediaLanes, "reserve", b.reserve,
+		"link_handshakes", b.linkHandshakes, "media_lanes", b.mediaLanes, "console_lines", b.consoleLines, "reserve", b.reserve,
 	}
 }

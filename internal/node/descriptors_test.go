@@ -10,11 +10,11 @@ import (
 // The manual has this table.
 func TestTheDescriptorBudgetOfTwoCoresAndSixShards(t *testing.T) {
 	for _, want := range []descriptorBudget{
-		{limit: 128, reserve: 34, sip: 41, outbound: 5, http: 8, linkHandshakes: 4, mediaLanes: 12},
-		{limit: 1024, reserve: 62, sip: 441, outbound: 32, http: 32, linkHandshakes: 16, mediaLanes: 147},
-		{limit: 4096, reserve: 158, sip: 1809, outbound: 128, http: 128, linkHandshakes: 64, mediaLanes: 603},
-		{limit: 20000, reserve: 655, sip: 15439, outbound: 625, http: 625, linkHandshakes: 256, mediaLanes: 800},
-		{limit: 65536, reserve: 33208, sip: 20000, outbound: 2048, http: 1024, linkHandshakes: 256, mediaLanes: 3000},
+		{limit: 128, reserve: 34, sip: 37, outbound: 5, http: 8, linkHandshakes: 4, mediaLanes: 12, consoleLines: 2},
+		{limit: 1024, reserve: 62, sip: 427, outbound: 32, http: 32, linkHandshakes: 16, mediaLanes: 141, consoleLines: 16},
+		{limit: 4096, reserve: 158, sip: 1747, outbound: 128, http: 128, linkHandshakes: 64, mediaLanes: 581, consoleLines: 64},
+		{limit: 20000, reserve: 655, sip: 14815, outbound: 625, http: 625, linkHandshakes: 256, mediaLanes: 800, consoleLines: 312},
+		{limit: 65536, reserve: 31160, sip: 20000, outbound: 2048, http: 1024, linkHandshakes: 256, mediaLanes: 3000, consoleLines: 1024},
 	} {
 		require.Equal(t, want, divideDescriptors(want.limit, 2, 6, 500))
 	}
@@ -28,7 +28,7 @@ func TestTheSharesNeverTakeTheReserve(t *testing.T) {
 		if cores <= 16 && shards <= 6 {
 			require.GreaterOrEqual(t, b.sip, minSIPConnections, "an ordinary machine starts with 128")
 		}
-		shares := b.sip + b.outbound + b.http + b.linkHandshakes + b.mediaLanes*descriptorsPerLane
+		shares := b.sip + b.outbound + b.http + b.linkHandshakes + b.mediaLanes*descriptorsPerLane + b.consoleLines*descriptorsPerLine
 		require.GreaterOrEqual(t, limit-shares, 24+2*cores+limit/32)
 		require.GreaterOrEqual(t, b.mediaLanes, shards, "every shard can carry a call")
 	})

@@ -133,7 +133,11 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.registerMetrics(registry)
-	routes := api.New(apiSource{n}, cfg.tokens(), promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	page, err := n.openConsole(budget.consoleLines, registry)
+	if err != nil {
+		return err
+	}
+	routes := api.New(apiSource{n}, cfg.tokens(), promhttp.HandlerFor(registry, promhttp.HandlerOpts{}), page)
 	if err := n.serveHTTP(routes, budget.http); err != nil {
 		return err
 	}

@@ -164,9 +164,9 @@ func (a *portAllocator) separate(leg uint64) bool {
 	return true
 }
 
-// signalledHost is "" for a core, a gateway or a trunk, which is not where the media comes from.
+// signalledHost is "" for a core, a gateway, a trunk or a browser, which is not where the media comes from.
 func signalledHost(flow *model.Flow) string {
-	if flow == nil || flow.Intermediary() {
+	if flow == nil || flow.Intermediary() || flow.Browser {
 		return ""
 	}
 	return flow.Host().String()

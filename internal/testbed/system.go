@@ -41,6 +41,7 @@ type Role struct {
 // User is a user. Make one with [NewUser].
 type User struct {
 	ID             string   `yaml:"id"`
+	Name           string   `yaml:"name,omitempty"`
 	PublicIdentity string   `yaml:"public_identity,omitempty"`
 	Password       string   `yaml:"password"`
 	Role           string   `yaml:"role,omitempty"`
@@ -52,6 +53,7 @@ type User struct {
 // Group is a group.
 type Group struct {
 	ID               string        `yaml:"id"`
+	Name             string        `yaml:"name,omitempty"`
 	Type             string        `yaml:"type,omitempty"`
 	Members          []string      `yaml:"members,omitempty"`
 	ListenOnly       []string      `yaml:"listen_only,omitempty"`

@@ -98,6 +98,16 @@ func (c *Call) Radio() *Radio { return c.radio }
 // Invitation returns the INVITE of a call that came from [Radio.Calls].
 func (c *Call) Invitation() Message { return c.invitation }
 
+// IsIncoming reports whether the call came from [Radio.Calls].
+func (c *Call) IsIncoming() bool { return c.inviteTx != nil }
+
+// HasFloorControl is false for a full-duplex call.
+func (c *Call) HasFloorControl() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.sockets[FloorControl] != nil && (!c.remote[RTP].IsValid() || c.remote[FloorControl].Port() != 0)
+}
+
 // Identity returns the MCPTT session identity.
 func (c *Call) Identity() string {
 	target := c.dialog.remoteTarget()

@@ -168,5 +168,9 @@ func (c *Call) ackedWithin(limit time.Duration, cseq uint32) bool {
 
 // accepts reports whether an offer has the radio's codec, and a key of its suite if it encrypts.
 func (r *Radio) accepts(offer *model.Media) bool {
-	return r.cfg.Codec.in(offer) != nil && (r.cfg.SRTP == 0 || keyIn(offer.Audio, r.cfg.SRTP).Key != "")
+	if r.cfg.Codec.in(offer) == nil {
+		return false
+	}
+	mayBeClear := r.cfg.NeedsSRTP != nil && !offer.Audio.Secure()
+	return r.cfg.SRTP == 0 || mayBeClear || keyIn(offer.Audio, r.cfg.SRTP).Key != ""
 }

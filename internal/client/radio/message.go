@@ -52,6 +52,15 @@ func (m Message) Header(name string) string {
 	return ""
 }
 
+// Sender returns the URI in From.
+func (m Message) Sender() string { return m.raw.From().Address.String() }
+
+// AsksAutomaticAnswer reports whether an INVITE wants to be answered without ringing (RFC 5373 3).
+func (m Message) AsksAutomaticAnswer() bool {
+	isAuto := func(name string) bool { return strings.HasPrefix(strings.ToLower(m.Header(name)), "auto") }
+	return isAuto("Answer-Mode") || isAuto("Priv-Answer-Mode")
+}
+
 // Info returns the MCPTT Info body, or an empty one.
 func (m Message) Info() *model.Info {
 	if m.Body.GetInfo() == nil {

@@ -21,6 +21,7 @@ type requestOptions struct {
 	priority         string
 	duplex, implicit bool
 	answerMode       string
+	session          string
 	others, listed   []string
 	at               *model.Position
 	verbatim         *model.Part
@@ -89,6 +90,9 @@ func FullDuplex() Option { return func(in *requestOptions) { in.duplex = true } 
 
 // AutomaticCommencement asks that the callee of a private call answer without ringing.
 func AutomaticCommencement() Option { return func(in *requestOptions) { in.answerMode = "Auto" } }
+
+// Rejoining names a group's call by its session identity, so that no new one starts if it has ended (TS 24.379 10.1.1.2.4.1).
+func Rejoining(identity string) Option { return func(in *requestOptions) { in.session = identity } }
 
 // AlsoTo lists more users in a first-to-answer call.
 func AlsoTo(users ...string) Option { return func(in *requestOptions) { in.others = users } }

@@ -54,14 +54,14 @@ func (r *Radio) Dial(kind, to string, options ...Option) (*Call, error) {
 	if kind == model.Private || kind == model.FirstToAnswer {
 		group, b.Recipients = "", &model.ResourceList{}
 	}
-	if r.cfg.Plain {
+	in := applyOptions(r.info(kind, group), options)
+	if r.cfg.Plain || in.session != "" {
 		var err error
-		target, err = parseURI(to)
+		target, err = parseURI(cmp.Or(in.session, to))
 		if err != nil {
 			return nil, err
 		}
 	}
-	in := applyOptions(r.info(kind, group), options)
 	if b.Recipients != nil {
 		b.Recipients.Uris = append([]string{to}, in.others...)
 	}

@@ -22,6 +22,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net"
 	"net/netip"
 	"slices"
 	"strings"
@@ -57,6 +58,11 @@ type Config struct {
 	TCP            bool
 	// TLS, if set, is the transport, and Nodes are TLS addresses.
 	TLS *tls.Config
+	// Conn, if set, is a secure connection to the only node, and the radio makes no other. OnDisconnect is called when it ends.
+	Conn         net.Conn
+	OnDisconnect func()
+	// MediaAddress, if set, says where to send what SDP wants at an address.
+	MediaAddress func(netip.Addr) netip.Addr
 
 	// Expires is how long it asks to stay registered: by default, an hour.
 	Expires time.Duration
@@ -83,6 +89,9 @@ type Config struct {
 
 	// SRTP, if it is not 0, is the one suite with which the radio encrypts its voice. It then refuses a call without that.
 	SRTP sdes.Suite
+	// NeedsSRTP, if set, makes that depend on the call. The radio then offers keys where this says so, for "" in a private
+	// call, and otherwise does as the server's SDP does.
+	NeedsSRTP func(group string) bool
 
 	// EditSDP may change each offer and answer, as by adding key material.
 	EditSDP func(*model.Media)
@@ -158,7 +167,7 @@ func New(cfg Config) (*Radio, error) {
 	cfg.Address = cmp.Or(cfg.Address, netip.AddrFrom4([4]byte{127, 0, 0, 1}))
 	cfg.FailoverTimeout = cmp.Or(cfg.FailoverTimeout, time.Second)
 	cfg.Expires = cmp.Or(cfg.Expires, time.Hour)
-	cfg.TCP = cfg.TCP || cfg.TLS != nil
+	cfg.TCP = cfg.TCP || cfg.TLS != nil || cfg.Conn != nil
 	if cfg.Plain {
 		cfg.Codec = cmp.Or(cfg.Codec, PCMU)
 	}

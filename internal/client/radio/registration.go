@@ -116,7 +116,7 @@ func (r *Radio) pingInterval() time.Duration { return cmp.Or(r.cfg.KeepAlive, r.
 func (r *Radio) awaitCheck(ctx context.Context) bool {
 	due := time.After(min(r.pingInterval(), time.Until(r.binding().refreshAt)))
 	var poll <-chan time.Time
-	if r.cfg.TCP {
+	if r.cfg.TCP && r.cfg.Conn == nil {
 		poll = time.Tick(connectionPoll)
 	}
 	for {

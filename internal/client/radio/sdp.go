@@ -96,6 +96,9 @@ func (c *Call) openMedia(floorControl bool) (err error) {
 	c.voice.init(cfg.Codec.ClockRate)
 	c.codec = cfg.Codec.format()
 	c.srtp.init(cfg.SRTP)
+	if cfg.NeedsSRTP != nil {
+		c.srtp.isOptional, c.srtp.isOff = true, !cfg.NeedsSRTP(c.group)
+	}
 	if cfg.Plain {
 		c.events = cfg.Codec.dtmf().format()
 	}
@@ -205,6 +208,11 @@ func (c *Call) applyRemoteSDP(media *model.Media) {
 		c.remote[RTCP] = c.remote[RTP]
 	}
 	c.remote[FloorControl] = addressOf(media.Floor.GetAddress(), media.Floor.GetPort())
+	for channel, to := range c.remote {
+		if cfg.MediaAddress != nil && to.IsValid() {
+			c.remote[channel] = netip.AddrPortFrom(cfg.MediaAddress(to.Addr()), to.Port())
+		}
+	}
 	if c.state.Media != c.remote[RTP] {
 		c.mediaMoved.Raise()
 	}

@@ -118,6 +118,9 @@ func (r *Radio) listen() (err error) {
 	}
 	context.AfterFunc(r.ctx, func() { _ = r.ua.Close() })
 	r.ua.TransactionLayer().OnRequest(r.serve)
+	if r.cfg.Conn != nil {
+		return r.serveGivenConn()
+	}
 	if r.cfg.TCP {
 		return r.listenTCP()
 	}
@@ -128,6 +131,9 @@ func (r *Radio) listen() (err error) {
 // It would come from any address of the host, and the radio would then go on to register on it.
 func (r *Radio) dialFromOwnAddress() sip.TransportLayerOption {
 	dialer := func(net.Addr) net.Dialer {
+		if r.cfg.Conn != nil {
+			return net.Dialer{Control: refuseToDial}
+		}
 		return net.Dialer{Timeout: time.Minute, LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(r.cfg.Address, 0))}
 	}
 	return sip.WithTransportLayerTransports(sip.TransportsConfig{
@@ -163,7 +169,7 @@ func (r *Radio) listenTCP() error {
 
 func (r *Radio) transport() string {
 	switch {
-	case r.cfg.TLS != nil:
+	case r.cfg.TLS != nil, r.cfg.Conn != nil:
 		return "TLS"
 	case r.cfg.TCP:
 		return "TCP"

@@ -18,6 +18,8 @@ type srtpSession struct {
 	receiver *protect.Receiver
 	// sequence numbers voice and keep-alives alike, since no two packets may share an index.
 	sequence uint16
+	// isOptional says that it follows the server's SDP, and isOff that it has no keys for that reason.
+	isOptional, isOff bool
 }
 
 func (s *srtpSession) init(suite sdes.Suite) {
@@ -33,7 +35,7 @@ func (s *srtpSession) init(suite sdes.Suite) {
 func (s *srtpSession) describe(audio *model.Audio) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.sender != nil {
+	if s.sender != nil && !s.isOff {
 		audio.Profile, audio.Keying = "RTP/SAVP", []string{s.keys.Ours.Text()}
 	}
 }
@@ -51,7 +53,9 @@ func keyIn(audio *model.Audio, suite sdes.Suite) sdes.Crypto {
 func (s *srtpSession) apply(audio *model.Audio) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if theirs := keyIn(audio, s.keys.Ours.Suite); theirs.Key != "" && theirs != s.keys.Theirs {
+	theirs := keyIn(audio, s.keys.Ours.Suite)
+	s.isOff = s.isOptional && theirs.Key == ""
+	if theirs.Key != "" && theirs != s.keys.Theirs {
 		s.keys.Theirs, s.keys.Ours.Tag, s.receiver = theirs, theirs.Tag, protect.NewReceiver(theirs)
 	}
 }
@@ -63,6 +67,9 @@ func (s *srtpSession) protect(channel Channel, packet []byte) []byte {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.isOff {
+		return packet
+	}
 	encrypt := s.sender.RTCP
 	if channel == RTP {
 		s.sequence++
@@ -80,6 +87,9 @@ func (s *srtpSession) unprotect(packet []byte) []byte {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.isOff {
+		return packet
+	}
 	plain, _ := s.receiver.RTP(nil, packet)
 	return plain
 }

@@ -77,7 +77,10 @@ func (c *Call) Talk(ctx context.Context, next func() []byte) error {
 }
 
 // Send sends one frame of voice now, for a caller that keeps its own pace.
-func (c *Call) Send(frame []byte) error {
+func (c *Call) Send(frame []byte) error { return c.SendAfter(0, frame) }
+
+// SendAfter is Send for a frame that begins so many ticks after the last. With 0, the radio's clock decides.
+func (c *Call) SendAfter(ticks uint32, frame []byte) error {
 	c.mu.Lock()
 	payloadType := uint8(c.codec.PayloadType)
 	c.mu.Unlock()
@@ -85,7 +88,12 @@ func (c *Call) Send(frame []byte) error {
 	s, now := &c.voice, time.Now()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	frames := s.advanceTimestamp(now)
+	var frames uint32
+	if ticks == 0 {
+		frames = s.advanceTimestamp(now)
+	} else {
+		s.timestamp, s.sentAt = s.timestamp+ticks, now
+	}
 	if err := c.sendRTP(payloadType, frames > 1, frame); err != nil {
 		return err
 	}

@@ -77,7 +77,7 @@ func (staff) Whereabouts(user string) (*model.Position, bool) {
 func get(source Source, path string) *httptest.ResponseRecorder {
 	req, res := httptest.NewRequest(http.MethodGet, "/v1/aliases/"+path, nil), httptest.NewRecorder()
 	req.Header.Set("Authorization", "Bearer token")
-	New(source, []string{"token"}, http.NotFoundHandler()).ServeHTTP(res, req)
+	New(source, []string{"token"}, http.NotFoundHandler(), http.NotFoundHandler()).ServeHTTP(res, req)
 	return res
 }
 

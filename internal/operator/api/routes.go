@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"holdfast/internal/model"
-	"holdfast/internal/operator/console"
 	"holdfast/internal/operator/provision"
 )
 
@@ -105,8 +104,8 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		collection{s, provision.Recorders, listRecorders, nil, nil}.endpoints())
 }
 
-// New returns the handler of all routes, and of the console. rootTokens are those that derive from the cluster's secret.
-func New(source Source, rootTokens []string, metrics http.Handler) http.Handler {
+// New returns the handler of all routes, and of the console's page. rootTokens are those that derive from the cluster's secret.
+func New(source Source, rootTokens []string, metrics, page http.Handler) http.Handler {
 	s, routes, v1 := server{source, rootTokens}, http.NewServeMux(), http.NewServeMux()
 	for _, e := range s.endpoints(metrics) {
 		checked := allowParameters(strings.Fields(e.parameters), e.serve)
@@ -123,7 +122,6 @@ func New(source Source, rootTokens []string, metrics http.Handler) http.Handler 
 	}
 	v1.Handle("/v1/", noRoute(v1))
 	routes.Handle("/v1/", allowCORS(s.authorised(v1)))
-	page := console.Handler()
 	routes.Handle("GET /{$}", page)
 	routes.Handle("GET /console/", page)
 	return routes

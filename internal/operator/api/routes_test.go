@@ -55,7 +55,7 @@ func refused(t *testing.T, route string) (res *httptest.ResponseRecorder, cause 
 	method, path, _ := strings.Cut(route, " ")
 	req, res := httptest.NewRequest(method, path, nil), httptest.NewRecorder()
 	req.Header.Set("Authorization", "Bearer right")
-	New(nil, []string{"right"}, http.NotFoundHandler()).ServeHTTP(res, req)
+	New(nil, []string{"right"}, http.NotFoundHandler(), http.NotFoundHandler()).ServeHTTP(res, req)
 	var answer struct{ Error string }
 	require.NoError(t, json.Unmarshal(res.Body.Bytes(), &answer), route)
 	return res, answer.Error

@@ -41,6 +41,7 @@ groups:
   - id: %s
     type: chat
     codec: PCMU # Every softphone has it. Radios use AMR-WB, the default.
+    record: true # So that the console can replay what was said.
     members: &everyone
 %s    auto_affiliate: *everyone
 `

@@ -36,6 +36,7 @@ type Conn struct {
 	remote    netip.AddrPort
 	floating  string // The floating address that it was made to, or "".
 	secure    bool
+	browser   bool              // See ConnectBrowser.
 	overLimit *wire.StatusError // If set, it answers the first request, after which the connection is closed.
 
 	// The times are by limit.SinceStart.
@@ -137,6 +138,7 @@ func (t *Transport) flowOf(conn *Conn) *model.Flow {
 	return &model.Flow{
 		Edge: cfg.Name, Incarnation: cfg.Incarnation, Connection: conn.ID,
 		Remote: conn.remote.String(), Tls: conn.secure, Partner: conn.Partner, Gateway: conn.Gateway, Floating: conn.floating,
+		Browser: conn.browser,
 	}
 }
 

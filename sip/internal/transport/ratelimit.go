@@ -12,7 +12,7 @@ import (
 // unlimited reports whether a peer speaks for so many users that no limit for one source can fit it.
 func (t *Transport) unlimited(conn *Conn) bool {
 	host := conn.remote.Addr()
-	return conn.Partner != "" || t.cfg.IsExempt(host) || t.cfg.IsCore(host)
+	return conn.Partner != "" || t.cfg.IsExempt(host) || !conn.browser && t.cfg.IsCore(host)
 }
 
 // allow reports whether a message is within its source's limits. A few of those that are not get a 503.

@@ -21,4 +21,7 @@ data: /var/lib/holdfast
 # The host's firewall then no longer sees it. Until then, the node logs one warning.
 kernel-relay: auto
 
+# The console's voice uses the UDP port with the number of the HTTP port. Open it to dispatchers' browsers in the host's firewall.
+#webrtc-port: 8080
+
 #log-format: json

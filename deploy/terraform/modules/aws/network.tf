@@ -56,6 +56,7 @@ locals {
     local.probes,
     { for pair in setproduct(keys(local.client_ports), var.client_cidrs) : "${pair[0]} ${pair[1]}" => merge(local.client_ports[pair[0]], { cidr = pair[1] }) },
     { for cidr in var.operator_cidrs : "http ${cidr}" => { protocol = "tcp", from = 8080, to = 8080, cidr = cidr } },
+    { for cidr in var.operator_cidrs : "webrtc ${cidr}" => { protocol = "udp", from = 8080, to = 8080, cidr = cidr } },
   )
   # Clients choose their own ports, and after a takeover a node writes to one that never wrote to it.
   egress = merge(

@@ -96,7 +96,7 @@ variable "client_cidrs" {
 }
 
 variable "operator_cidrs" {
-  description = "The networks of operators and Prometheus: the HTTP port."
+  description = "The networks of operators and Prometheus: the HTTP port, and the UDP port of the console's voice."
   type        = set(string)
   default     = []
 

@@ -1,96 +1,160 @@
-// A chart of alias areas and last locations. It has no base map, so it needs nothing from outside.
+// The map, and what the pointer and the keys do on it.
 import { h } from './dom.js';
-import { age, known, short, some } from './model.js';
-import { head } from './parts.js';
+import { fitUnlessChosen, frame, fromScreen, lookAt, pan, zoom } from './frame.js';
+import { areaLayer, background, circleLayer, scaleBar, tiles, unitLayer, units } from './layers.js';
+import { known } from './model.js';
+import { button, head } from './parts.js';
+import { chosenPlace, choosePlace } from './place.js';
+import { distance, worldMetres } from './projection.js';
+import { redrawNow, redrawViews } from './redraw.js';
+import { open } from './selection.js';
 
-/** With more than this, names would hide each other. They still show under the pointer. */
-const maxLabels = 60;
+/** @typedef {import('./projection.js').Point} Point */
 
-/** @typedef {{longitude: number, latitude: number, scale: number}} Frame The middle, and the units to a degree of latitude. */
+/** In pixels: how far a click may slip, and how near it must be to a user. */
+const [slip, nearby] = [4, 12];
+const [keyStep, zoomStep] = [60, 1.6];
 
-/** @type {Frame | undefined} Until it is moved, the chart fits all that it has. */
-let chosen;
-/** @type {Frame} */
-let drawn = { longitude: 0, latitude: 0, scale: 1 };
+let isDrawing = false;
+/** @type {{from: Point, last: Point, hasMoved: boolean} | undefined} */
+let drag;
+let animationFrame = 0;
 
-/** @param {number} latitude */
-const squeeze = (latitude) => Math.max(0.05, Math.cos((latitude * Math.PI) / 180));
-
-/** Moves the chart by so many units, and magnifies it. @param {number} right @param {number} down @param {number} factor */
-export function move(right, down, factor) {
-  const { longitude, latitude, scale } = chosen ?? drawn;
-  chosen = {
-    longitude: longitude + right / scale / squeeze(latitude), latitude: Math.min(90, Math.max(-90, latitude - down / scale)),
-    scale: Math.min(2e6, Math.max(2, scale * factor)),
-  };
+/** @param {import('./model.js').Position} at */
+export function centreOn(at) {
+  lookAt(at);
+  location.hash = 'map';
 }
 
-export function fit() {
-  chosen = undefined;
-}
-
-/** @param {number[][]} points */
-function bounds(points) {
-  let [west, south, east, north] = [180, 90, -180, -90];
-  for (const [x, y] of points) [west, south, east, north] = [Math.min(west, x), Math.min(south, y), Math.max(east, x), Math.max(north, y)];
-  return { west, south, east, north };
-}
-
-/** @param {number[][]} points @param {number} width @param {number} height @returns {Frame} */
-function frameOf(points, width, height) {
-  const { west, south, east, north } = bounds(points);
-  const latitude = (south + north) / 2;
-  const scale = 0.82 * Math.min(width / Math.max(0.01, (east - west) * squeeze(latitude)), height / Math.max(0.01, north - south));
-  return { longitude: (west + east) / 2, latitude, scale };
-}
-
-/** Round numbers of degrees, about 130 units apart. @param {number} middle @param {number} scale @param {number} units */
-function ticks(middle, scale, units) {
-  const power = 10 ** Math.floor(Math.log10(130 / scale));
-  const step = power * ([1, 2, 5].find((n) => n * power * scale >= 110) ?? 10);
-  const count = Math.ceil(units / scale / step);
-  return Array.from({ length: 2 * count + 1 }, (_, i) => Number(((Math.round(middle / step) + i - count) * step).toFixed(6)));
-}
-
-/** @param {number} width @param {number} height */
-export function chart(width, height) {
-  const areas = known.aliases.aliases.flatMap((alias) => [
-    ...(alias.allowed_area ? [{ alias, name: '', users: [], geometry: alias.allowed_area }] : []),
-    ...(alias.areas ?? []).map((area) => ({ alias, users: [], ...area })),
-  ]);
-  const { locations, total } = known.locations;
-  const points = [...areas.flatMap((area) => area.geometry.coordinates.flat(2)), ...locations.map((l) => [l.longitude, l.latitude])];
-  if (points.length === 0) return h('section.card.chart', {}, head('Map', ''), h('p.empty', {}, 'No alias has an area, and no user has reported a location.'));
-
-  const { longitude, latitude, scale } = (drawn = chosen ?? frameOf(points, width, height));
-  const x = (/** @type {number} */ degrees) => Math.round(10 * (width / 2 + (degrees - longitude) * scale * squeeze(latitude))) / 10;
-  const y = (/** @type {number} */ degrees) => Math.round(10 * (height / 2 - (degrees - latitude) * scale)) / 10;
-  const grid = h('g.grid', {},
-    ticks(longitude, scale * squeeze(latitude), width).flatMap((d) => [h('line', { x1: x(d), x2: x(d), y1: -height, y2: 2 * height }), h('text', { x: x(d) + 5, y: height - 6 }, `${d}°`)]),
-    ticks(latitude, scale, height).flatMap((d) => [h('line', { y1: y(d), y2: y(d), x1: -width, x2: 2 * width }), h('text', { x: 6, y: y(d) - 5 }, `${d}°`)]));
-
-  const outlines = areas.map(({ alias, name, users, geometry }) => {
-    const rings = geometry.coordinates.flat();
-    const { west, east, north, south } = bounds(rings[0]);
-    return h(name ? 'g.area' : 'g.area.allowed', {},
-      h('title', {}, `${short(alias.id)}: ${name ? `${name}, for ${some(users) || 'nobody'}` : 'its allowed area'}`),
-      h('path', { d: rings.map((ring) => `M${ring.map(([east, north]) => `${x(east)} ${y(north)}`).join('L')}Z`).join('') }),
-      name && x(east) - x(west) > 60 && h('text', { x: x((west + east) / 2), y: y(north - (north - south) / 4) }, name));
+function redrawSmoothly() {
+  animationFrame ||= requestAnimationFrame(() => {
+    animationFrame = 0;
+    redrawNow();
   });
+}
 
-  const distress = new Set(known.emergencies.flatMap((e) => [...e.users, ...e.alerts]));
-  const talking = new Set(known.sessions.map((s) => s.talker));
-  const inSight = locations.filter((l) => Math.abs(x(l.longitude) - width / 2) < width && Math.abs(y(l.latitude) - height / 2) < height);
-  const units = inSight.toSorted((a, b) => Number(distress.has(a.user)) - Number(distress.has(b.user)) || a.user.localeCompare(b.user)).map((l) =>
-    h(['g.unit', l.fresh ? '' : 'old', talking.has(l.user) ? 'talking' : '', distress.has(l.user) ? 'distress' : ''].join('.'),
-      { 'data-key': l.user, transform: `translate(${x(l.longitude)} ${y(l.latitude)})` },
-      h('title', {}, `${short(l.user)}, ${age(l.at)} ago`), h('circle', { r: 5.5 }),
-      (inSight.length <= maxLabels || distress.has(l.user)) && h('text', { x: 10, y: 4.5 }, short(l.user))));
+/** @param {MouseEvent} event @param {Element} chart */
+function pixelOf(event, chart) {
+  const { left, top } = chart.getBoundingClientRect();
+  return { x: event.clientX - left, y: event.clientY - top };
+}
 
-  const button = (/** @type {string} */ action, /** @type {string} */ label, /** @type {string} */ text) => h('button', { 'data-action': action, 'aria-label': label }, text);
-  return h('section.card.chart', {},
-    head('Map', locations.length < total ? `the latest ${locations.length} of ${total} locations` : 'alias areas and last locations',
-      button('zoom-in', 'Zoom in', '+'), button('zoom-out', 'Zoom out', '−'), button('fit', 'Fit all', 'Fit')),
-    h('svg', { viewBox: `0 0 ${width} ${height}`, tabindex: 0, role: 'img', 'aria-label': 'Map. The arrow keys move it, and plus and minus zoom. The Users view lists the locations.' },
-      grid, h('g', {}, outlines), h('g', {}, units)));
+/** @param {PointerEvent} event @param {Element} chart */
+function pointerdown(event, chart) {
+  if (event.button !== 0) return;
+  chart.setPointerCapture(event.pointerId);
+  drag = { from: pixelOf(event, chart), last: pixelOf(event, chart), hasMoved: false };
+}
+
+/** @param {PointerEvent} event @param {Element} chart */
+function pointermove(event, chart) {
+  if (!drag) return;
+  const at = pixelOf(event, chart);
+  drag.hasMoved ||= Math.hypot(at.x - drag.from.x, at.y - drag.from.y) > slip;
+  if (!drag.hasMoved) return;
+  frame.isChosen = true;
+  if (!isDrawing) pan(drag.last.x - at.x, drag.last.y - at.y);
+  drag.last = at;
+  redrawSmoothly();
+}
+
+function draggedCircle() {
+  return isDrawing && drag?.hasMoved ? { ...fromScreen(drag.from), metres: distance(fromScreen(drag.from), fromScreen(drag.last)) } : undefined;
+}
+
+/** @param {PointerEvent} event @param {Element} chart */
+function pointerup(event, chart) {
+  const [circle, isClick] = [draggedCircle(), drag && !drag.hasMoved];
+  drag = undefined;
+  if (circle) {
+    isDrawing = false;
+    choosePlace(circle);
+  } else if (isClick) {
+    const at = pixelOf(event, chart);
+    const away = (/** @type {Point} */ unit) => Math.hypot(unit.x - at.x, unit.y - at.y);
+    const [nearest] = units().visible.filter((unit) => away(unit) < nearby).sort((a, b) => away(a) - away(b));
+    frame.isChosen = true; // Or the map would jump as the details open beside it.
+    if (nearest) open({ kind: 'user', id: nearest.user });
+    else choosePlace({ ...fromScreen(at), metres: 0 });
+  }
+}
+
+/** The keyboard's way to a place or a circle: it is at the middle of the map. @param {HTMLElement} from */
+function chooseMiddle(from) {
+  const middle = fromScreen({ x: frame.width / 2, y: frame.height / 2 });
+  const metres = ((Math.min(frame.width, frame.height) / 4) * worldMetres(middle.latitude)) / frame.scale;
+  [isDrawing, frame.isChosen] = [false, true];
+  choosePlace({ ...middle, metres: Number(metres.toPrecision(2)) }, from);
+}
+
+/** @type {Record<string, (chart: HTMLElement) => void>} */
+const keys = {
+  ArrowLeft: () => pan(-keyStep, 0), ArrowRight: () => pan(keyStep, 0), ArrowUp: () => pan(0, -keyStep), ArrowDown: () => pan(0, keyStep),
+  '+': () => zoom(zoomStep), '=': () => zoom(zoomStep), '-': () => zoom(1 / zoomStep), Enter: chooseMiddle,
+};
+
+/** @param {KeyboardEvent} event @param {HTMLElement} chart */
+function keydown(event, chart) {
+  if (!Object.hasOwn(keys, event.key) || event.ctrlKey || event.metaKey || event.altKey) return;
+  event.preventDefault();
+  keys[event.key](chart);
+}
+
+document.addEventListener('wheel', (event) => {
+  const chart = event.target instanceof Element && event.target.closest('.chart svg');
+  if (!chart) return;
+  event.preventDefault();
+  zoom(event.deltaY < 0 ? 1.2 : 1 / 1.2, pixelOf(event, chart));
+  redrawSmoothly();
+}, { passive: false });
+
+const resizing = new ResizeObserver(([{ contentRect: { width, height } }]) => {
+  if (width === 0) return;
+  Object.assign(frame, { width: Math.round(width), height: Math.round(height) });
+  redrawSmoothly();
+});
+/** @type {Element | null} */
+let measured = null;
+
+/** It is called after each drawing, since that may have made a new element. */
+export function measureMap() {
+  const canvas = document.querySelector('.chart .canvas');
+  if (canvas === measured) return;
+  resizing.disconnect();
+  if (canvas) resizing.observe(canvas);
+  measured = canvas;
+  redrawViews();
+}
+
+/** What the map leaves out. @param {ReturnType<typeof units>} drawn */
+function limits({ hidden, hiddenInDistress }) {
+  const { locations, aliases } = known;
+  const isEmpty = locations.isKnown && locations.total === 0 && !aliases.entries.some((alias) => alias.areas?.length);
+  return [
+    isDrawing && 'Drag from the middle of the circle to its edge',
+    locations.trouble && `the locations are unknown: ${locations.trouble}`,
+    !locations.trouble && isEmpty && 'no user has reported a location',
+    locations.entries.length < locations.total &&
+      `the latest ${locations.entries.length.toLocaleString()} of ${locations.total.toLocaleString()} locations, and all in distress`,
+    aliases.entries.length < aliases.total && `the areas of ${aliases.entries.length.toLocaleString()} of ${aliases.total.toLocaleString()} aliases`,
+    hidden > 0 && `${hidden.toLocaleString()} out of sight${hiddenInDistress > 0 ? `, ${hiddenInDistress} of them in distress` : ''}`,
+  ].filter(Boolean).join(' · ');
+}
+
+export function chart() {
+  fitUnlessChosen();
+  const [drawn, circle] = [units(), draggedCircle() ?? chosenPlace()];
+  /** @param {MouseEvent} event @param {HTMLElement} element */
+  const beginCircle = (event, element) => (event.detail === 0 ? chooseMiddle(element) : (isDrawing = !isDrawing));
+  const label = 'Map. The arrow keys move it, plus and minus zoom, and Enter chooses the place at its middle. The Users view lists the locations.';
+  return h(isDrawing ? 'section.card.chart.drawing' : 'section.card.chart', { 'data-key': 'map', 'aria-label': 'Map' },
+    head('Map', limits(drawn), button('Draw a circle', beginCircle, { 'aria-pressed': String(isDrawing) }),
+      button('+', () => zoom(zoomStep), { 'aria-label': 'Zoom in' }), button('−', () => zoom(1 / zoomStep), { 'aria-label': 'Zoom out' }),
+      button('Fit', () => (frame.isChosen = false))),
+    h('div.canvas', {},
+      h('svg', {
+        tabindex: 0, role: 'application', 'aria-label': label, keydown, pointerdown, pointermove, pointerup, pointercancel: () => (drag = undefined),
+      }, background(), areaLayer(), circle && circleLayer(circle), unitLayer(drawn.visible), scaleBar(),
+      h('path.middle', { d: `M${frame.width / 2 - 10} ${frame.height / 2}h20m-10-10v20` })),
+      tiles.attribution && h('span.attribution', {}, tiles.attribution)));
 }

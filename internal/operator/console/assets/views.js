@@ -1,46 +1,69 @@
+// The views that are lists: the overview, the users, the groups, and the aliases below the map.
+import { age, timeOfDay } from './clock.js';
 import { h } from './dom.js';
 import { chart } from './map.js';
-import { age, known, self, short, some } from './model.js';
-import { levelName, order, portion, row, state, table, tag } from './parts.js';
+import { isStale, known, levelOf, peopleIn, self } from './model.js';
+import { nameOf, short, someNames } from './names.js';
+import { button, coordinates, head, opener, order, portion, row, state, table, tag } from './parts.js';
+import { patches } from './patches.js';
+import { paging } from './watch.js';
 
-/** @typedef {import('./model.js').Emergency} Emergency */
 /** @typedef {import('./model.js').Session} Session */
 
-const maxCalls = 200;
+const [maxCalls, maxAliases, maxEvents] = [50, 100, 12];
 
-/** @param {Emergency} e */
-export const placeOf = (e) => (e.group ? short(e.group) : 'a private call');
+/** What the user has typed into the view's search field. */
+let filter = '';
 
-/** @param {Emergency} e */
-export function emergency(e) {
-  const facts = [e.by && `Raised by ${short(e.by)}`, e.since && `${age(e.since)} ago`, e.alerts.length > 0 && `Alert from ${some(e.alerts)}`,
-    e.reached > 0 && `${e.reached} reached`,
-    !!e.cannot_hear?.length && `Cannot hear: ${some(e.cannot_hear)}`, !!e.unreached?.length && `Not reached: ${some(e.unreached)}`];
-  const owner = e.group ? ['groups', e.group] : ['sessions', e.session ?? ''];
-  return h(`div.emergency.${e.level}`, { 'data-key': owner[1] },
-    h('span.level', {}, levelName(e.level)), h('span.where', {}, placeOf(e)),
-    e.reached === 0 && h('span.nobody', {}, 'Nobody has been reached'),
-    h('span.facts', {}, facts.filter(Boolean).join('  ·  ')),
-    e.level !== 'alert' && order('Cancel it', `Cancel the ${e.level.replace('-', ' ')} in ${placeOf(e)}?`, [...owner, 'emergency']),
-    e.group && e.alerts.length > 0 && order('Cancel alerts', `Cancel all alerts in ${placeOf(e)}?`, [...owner, 'alerts']));
+export function resetSearch() {
+  filter = '';
+  Object.assign(paging, { search: '', after: '' });
 }
 
-/** @param {Session} s */
-const levelOf = (s) => (s.emergency && 'emergency') || (s.imminent_peril && 'imminent-peril');
+/** @param {string} label */
+function searchField(label) {
+  /** @param {Event} _ @param {HTMLInputElement} field */
+  const input = (_, field) => {
+    filter = field.value.trim().toLowerCase();
+    Object.assign(paging, { search: filter, after: '' });
+  };
+  return h('input', { id: 'search', type: 'search', placeholder: `${label}  ( / )`, 'aria-label': label, input });
+}
+
+/** @param {import('./model.js').List<unknown>} list */
+function pager({ next }) {
+  return (next || paging.after) && h('div.foot', {},
+    button('First page', () => (paging.after = ''), { 'aria-disabled': !paging.after && 'true' }),
+    button('Next page', () => (paging.after = next || paging.after), { 'aria-disabled': !next && 'true' }));
+}
 
 /** @param {Session} s */
 const gravity = (s) => 2 * Number(s.emergency) + Number(s.imminent_peril);
 
 /** @param {Session} s */
-const talker = (s) => (s.talker ? h('span.talker', {}, short(s.talker)) : h('span.quiet', {}, 'Nobody'));
+export const callName = (s) => (s.group ? nameOf(s.group) : someNames(s.participants));
+
+/** The event feed is ahead of the list, and remembers a burst that was over before the list could show it. @param {Session} s */
+function talker(s) {
+  const burst = known.bursts.get(s.identity);
+  const user = burst ? !burst.hasEnded && burst.user : s.talker;
+  if (user) return h('span.talker', {}, nameOf(user));
+  return h('span.quiet', {}, burst ? `${nameOf(burst.user)}, ${age(burst.at)} ago` : 'Nobody');
+}
+
+/** @param {Session} s */
+const matches = (s) => !filter || (s.group && nameOf(s.group).toLowerCase().includes(filter)) ||
+  [s.group, ...s.participants].some((id) => short(id).toLowerCase().includes(filter));
 
 function calls() {
-  const shown = known.sessions.toSorted((a, b) => gravity(b) - gravity(a) || a.group.localeCompare(b.group)).slice(0, maxCalls);
-  return table('Calls', portion(shown.length, known.sessions.length), ['Call', 'Talking', 'In the call', 'Node', ''], shown.map((s) => {
-    const name = s.group ? short(s.group) : some(s.participants);
-    return row(s.identity, s.emergency, [h('b', { title: s.identity }, name), tag(levelOf(s)), h('small', {}, s.type)],
-      talker(s), some(s.participants, 4), s.node, order('End', `End the call of ${name}?`, ['sessions', s.identity]));
-  }));
+  const list = known.sessions;
+  const order = (/** @type {Session} */ s) => s.group || s.identity;
+  const shown = list.entries.filter(matches).sort((a, b) => gravity(b) - gravity(a) || (order(a) < order(b) ? -1 : 1)).slice(0, maxCalls);
+  const about = { title: 'Calls', list, note: portion(shown.length, list.total), tools: [searchField('Search the calls')] };
+  return table(about, ['Call', 'Talking', 'In the call', 'Node'], shown.map((s) => row(s.identity, s.emergency,
+    [opener('call', s.identity, callName(s)), tag((s.emergency && 'emergency') || (s.imminent_peril && 'imminent-peril')),
+      h('small', {}, s.type, s.stale && ', as before the quorum was lost')],
+    talker(s), someNames(s.participants, 2), s.node)));
 }
 
 /** @param {import('./model.js').Member} node */
@@ -60,69 +83,121 @@ function seat(node, shard) {
 
 function nodes() {
   const { nodes, shards, settled } = known.cluster;
-  return table('Nodes', settled ? '' : 'shards are moving', ['Node', 'State', 'Shards (filled where it leads)', 'Calls'], nodes.map((n) =>
+  const about = { title: 'Nodes', list: { isKnown: true, trouble: '' }, note: settled ? '' : 'shards are moving' };
+  return table(about, ['Node', 'State', 'Shards (filled where it leads)', 'Calls'], nodes.map((n) =>
     row(n.name, false, [h('b', {}, n.name), h('small', {}, [n.address, n.zone].filter(Boolean).join(' · '))], nodeState(n),
-      h('div.shards', {}, shards.map((shard) => seat(n.name, shard))), known.sessions.filter((s) => s.node === n.name).length)));
+      h('div.shards', {}, shards.map((shard) => seat(n.name, shard))),
+      known.sessions.isKnown ? known.sessions.entries.filter((s) => s.node === n.name).length : '?')));
 }
 
-/** @param {string} label @param {number} count @param {number} [of] */
-function tile(label, count, of) {
-  return h(count < (of ?? 0) ? 'div.card.tile.warn' : 'div.card.tile', {}, h('span.quiet', {}, label),
-    h('b', {}, count.toLocaleString(), of !== undefined && h('span.quiet', {}, ` / ${of}`)));
+/** @param {string} label @param {string} value @param {boolean} isAmiss */
+const tile = (label, value, isAmiss) => h(isAmiss ? 'div.card.tile.warn' : 'div.card.tile', {}, h('span.quiet', {}, label), h('b', {}, value));
+
+/** @param {string} label @param {number} count @param {number} of */
+const share = (label, count, of) => tile(label, isStale() ? 'Unknown' : `${count} / ${of}`, isStale() || count < of);
+
+/** A count that may be too low says so, and is never 0. @param {string} label @param {import('./model.js').List<unknown>} list */
+function count(label, list, value = list.total) {
+  const isWhole = list.isKnown && !list.trouble && list.missing.length === 0 && !isStale();
+  const words = isWhole ? value.toLocaleString() : `At least ${value.toLocaleString()}`;
+  return tile(label, isWhole || (value > 0 && !isStale()) ? words : 'Unknown', !isWhole);
 }
 
 /** What the page cannot show, and why. It is empty if nothing is amiss. */
 export function isolation() {
-  const { cluster, missing } = known;
-  const words = [
+  const { cluster, emergencies: { missing } } = known;
+  return [
     self()?.isolated && `${cluster.self} is isolated: it serves its radios without a quorum. Provisioning cannot be read or changed.`,
     self()?.stepped_back && `${cluster.self} is cut off from the rest of the cluster, and sends its radios there.`,
-    missing.length > 0 && `${missing.length} of ${cluster.shards.length} shards have no leader here, so there may be calls and emergencies that this page cannot show.`,
-  ];
-  return words.filter(Boolean).join(' ');
+    missing.length > 0 &&
+      `${missing.length} of ${cluster.shards.length} shards have no leader here, so there may be calls and emergencies that this page cannot show.`,
+  ].filter(Boolean).join(' ');
+}
+
+/** @type {Record<string, string>} The other kinds of event are spelled out as they are. */
+const eventWords = {
+  'talk-began': 'talked', 'call-started': 'started a call', 'call-ended': 'The call ended', refused: 'was refused',
+  'emergency-raised': 'raised an emergency', 'imminent-peril-raised': 'raised an imminent peril', 'alert-raised': 'raised an alert',
+  'emergency-cancelled': 'cancelled the emergency', 'imminent-peril-cancelled': 'cancelled the imminent peril',
+  'alert-cancelled': 'cancelled an alert', 'emergency-acknowledged': 'acknowledged the emergency',
+  'emergency-refused': 'had an emergency refused', 'message-sent': 'sent a text', 'status-sent': 'sent a status',
+  'floor-revoked': 'cut a talker off', provisioned: 'changed the provisioning', listened: 'played a recording',
+};
+
+/** @param {import('./model.js').AuditEvent} e */
+function happening(e) {
+  const isGrave = /^(emergency|imminent-peril|alert)-(raised|refused)/.test(e.kind);
+  const [isAnybodys, spelled] = [e.user || e.operator, e.kind.replaceAll('-', ' ')];
+  return h(isGrave ? 'li.grave' : 'li', { 'data-key': e.id }, h('time.quiet', {}, timeOfDay(e.at)),
+    h('span', {}, e.user ? opener('user', e.user) : e.operator,
+      isAnybodys || e.kind === 'call-ended' ? ` ${eventWords[e.kind] ?? `· ${spelled}`}` : spelled,
+      e.group && [' in ', opener('group', e.group)], e.kind === 'refused' && h('span.quiet', {}, ` ${e.detail}`)));
+}
+
+function activity() {
+  return h('section.card', { 'data-key': 'activity', 'aria-label': 'Activity' }, head('Activity', 'as it happens'),
+    known.activity.length > 0 ? h('ul.activity', {}, known.activity.slice(0, maxEvents).map(happening))
+      : h('p.empty', {}, 'No event has come since this page was opened.'));
 }
 
 export function overview() {
-  const { cluster, sessions } = known;
+  const { cluster, sessions, emergencies } = known;
   return [
     h('div.tiles', {},
-      tile('Nodes up', cluster.nodes.filter((n) => n.alive).length, cluster.nodes.length),
-      tile('Shards led', cluster.shards.filter((s) => s.leader).length, cluster.shards.length),
-      tile(known.missing.length > 0 ? 'Calls known here' : 'Calls', sessions.length), tile('Users in calls', new Set(sessions.flatMap((s) => s.participants)).size),
-      tile(known.missing.length > 0 ? 'Emergencies known here' : 'Emergencies', known.emergencies.length)),
-    h('div.split', {}, h('div.column', {}, calls(), nodes()), chart(600, 480)),
+      count('Emergencies', emergencies), count('Calls', sessions),
+      count('Users in calls', sessions, new Set(sessions.entries.flatMap((s) => s.participants)).size),
+      share('Nodes up', cluster.nodes.filter((n) => n.alive).length, cluster.nodes.length),
+      share('Shards led', cluster.shards.filter((s) => s.leader).length, cluster.shards.length)),
+    h('div.split', {}, h('div.column', {}, patches(), calls(), nodes()), h('div.column', {}, chart(), activity())),
   ];
 }
 
-/** @param {{id: string, name?: string}} record @param {string | undefined} level */
-const named = (record, level) => [h('b', {}, record.name ?? short(record.id)), tag(level), h('small', {}, record.id)];
+/** @param {string} user */
+export function distressOf(user) {
+  const emergency = known.emergencies.entries.find((e) => peopleIn(e).includes(user));
+  return emergency && levelOf(emergency, user);
+}
+
+/** @param {import('./selection.js').Kind} kind @param {string} id @param {string} [level] */
+const named = (kind, id, level) => [opener(kind, id), tag(level), nameOf(id) !== short(id) && h('small', {}, short(id))];
+
+/** @param {import('./model.js').User} u */
+export function disableButton({ id, disabled }) {
+  const asking = { method: 'PATCH', body: { disabled: !disabled } };
+  return disabled ? order('Enable', `Let ${nameOf(id)} register again?`, ['users', id], asking)
+    : order('Disable', `Disable ${nameOf(id)}? All its radios are cut off at once.`, ['users', id], asking);
+}
 
 export function users() {
-  const { users, total } = known.users;
-  return [table('Users', portion(users.length, total), ['User', 'Role', 'Devices', 'Affiliated to', 'Aliases', 'Last location', ''], users.map((u) => {
-    const level = known.emergencies.find((e) => e.users.includes(u.id))?.level ?? (known.emergencies.some((e) => e.alerts.includes(u.id)) ? 'alert' : undefined);
-    const devices = u.devices.map((d) => h('div', { title: d.address }, state('good', `${d.transport} at ${d.node}`)));
+  const list = known.users;
+  const about = { title: 'Users', list, note: portion(list.entries.length, list.total), tools: [searchField('Search by name or ID')], foot: pager(list) };
+  return [table(about, ['User', 'Role', 'Devices', 'Affiliated to', 'Last location', ''], list.entries.map((u) => {
+    const devices = u.devices.map((d) => h('div', {}, state(d.reachable ? 'good' : 'warn', `${d.transport} at ${d.node}`)));
     const absent = u.disabled ? state('warn', 'Disabled') : state('', 'Not registered');
-    const place = u.location ? [`${u.location.latitude.toFixed(4)}, ${u.location.longitude.toFixed(4)}`, h('small', {}, `${age(u.location.at)} ago`)] : '';
-    return row(u.id, level !== undefined, named(u, level), u.role, devices.length > 0 ? devices : absent, some(u.affiliations), some(u.aliases), place,
-      u.disabled ? order('Enable', `Let ${short(u.id)} register again?`, ['users', u.id], { disabled: false })
-        : order('Disable', `Disable ${short(u.id)}? All its radios are cut off at once.`, ['users', u.id], { disabled: true }));
+    const place = u.location ? [coordinates(u.location), h('small', {}, `${age(u.location.at)} ago`)] : '';
+    const level = distressOf(u.id);
+    return row(u.id, level !== undefined, named('user', u.id, level), u.role, devices.length > 0 ? devices : absent,
+      someNames(u.affiliations, 3), place, disableButton(u));
   }))];
 }
 
 export function groups() {
-  const { groups, total } = known.groups;
-  return [table('Groups', portion(groups.length, total), ['Group', 'Type', 'Members', 'Call', 'Talking'], groups.map((g) => {
-    const call = known.sessions.find((s) => s.group === g.id);
-    const level = known.emergencies.find((e) => e.group === g.id)?.level;
-    const idle = g.disabled ? state('warn', 'Disabled') : state('', 'None');
-    return row(g.id, level !== undefined, named(g, level), [g.type, h('small', {}, g.codec)], [g.members?.length ?? 0, h('small', {}, some(g.members ?? []))],
-      call ? state('good', `${call.participants.length} in it`) : idle, call && talker(call));
+  const list = known.groups;
+  const about = { title: 'Groups', list, note: portion(list.entries.length, list.total), tools: [searchField('Search by name or ID')], foot: pager(list) };
+  const callsAreWhole = known.sessions.isKnown && !known.sessions.trouble && known.sessions.missing.length === 0;
+  const callsByGroup = new Map(known.sessions.entries.map((s) => [s.group, s]));
+  return [patches(), table(about, ['Group', 'Type', 'Members', 'Call', 'Talking'], list.entries.map((g) => {
+    const [call, level] = [callsByGroup.get(g.id), known.emergencies.entries.find((e) => e.group === g.id)?.level];
+    const idle = g.disabled ? state('warn', 'Disabled') : state('', callsAreWhole ? 'None' : 'Unknown');
+    return row(g.id, level !== undefined, named('group', g.id, level), [g.type, h('small', {}, g.codec)], g.members?.length ?? 0,
+      call ? opener('call', call.identity, `${call.participants.length} in it`) : idle, call && talker(call));
   }))];
 }
 
 export function map() {
-  const { aliases, total } = known.aliases;
-  return [chart(1300, 620), table('Aliases', portion(aliases.length, total), ['Alias', 'Held by', 'Areas'], aliases.map((a) =>
-    row(a.id, false, named(a, undefined), some(a.holders) || h('span.quiet', {}, 'Nobody'), some((a.areas ?? []).map((area) => area.name), 12))))];
+  const list = known.aliases;
+  const shown = list.entries.filter((a) => short(a.id).toLowerCase().includes(filter)).slice(0, maxAliases);
+  const about = { title: 'Aliases', list, note: portion(shown.length, list.total), tools: [searchField('Search the aliases')] };
+  return [chart(), table(about, ['Alias', 'Activated by', 'Areas'], shown.map((a) =>
+    row(a.id, false, named('alias', a.id), someNames(a.holders) || h('span.quiet', {}, 'Nobody'), a.areas?.length ?? 0)))];
 }

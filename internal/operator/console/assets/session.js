@@ -1,0 +1,143 @@
+// Signing in and out. A token lets the page watch, and a user's password lets it listen and talk.
+import { ask, closeDialog } from './dialog.js';
+import { byId, h, show, valueIn } from './dom.js';
+import { forgetInquiries } from './inquiry.js';
+import { Link, Refusal } from './link.js';
+import { empty, known } from './model.js';
+import { forgetNames } from './names.js';
+import { causeOf } from './nodes.js';
+import { field } from './parts.js';
+import { radio, signInRadio, signOutRadio } from './radio.js';
+import { forgetRecordings } from './recordings.js';
+import { redrawNow } from './redraw.js';
+import { close } from './selection.js';
+import { warn } from './toasts.js';
+import { watch } from './watch.js';
+
+/** @typedef {{token: string, user: string, password: string}} Credentials Those that are not given are "". */
+
+const names = /** @type {const} */ (['token', 'user', 'password']);
+
+const input = (/** @type {string} */ name) => /** @type {HTMLInputElement} */ (byId(name));
+
+/** @param {(name: string) => string | null} read */
+const credentialsFrom = (read) => /** @type {Credentials} */ (Object.fromEntries(names.map((name) => [name, read(name) ?? ''])));
+
+let isSigningIn = false;
+
+export const isSignedIn = () => !byId('console').hidden;
+
+/** Tries each node, since the page's own may have died. @param {string} token */
+async function openLink(token) {
+  const link = new Link(token);
+  for (;;) {
+    try {
+      [known.me, known.cluster] = await Promise.all([link.ask(['whoami']), link.ask(['cluster'])]);
+      Object.assign(known, { link, heardAt: performance.now() });
+      sessionStorage.setItem('token', token);
+      return watch(link, (cause) => loseOne(closeLink, radio.profile, cause));
+    } catch (error) {
+      const isRefused = error instanceof Refusal && error.status === 401;
+      if (isRefused && !token.startsWith('hft.')) throw new Error('that is not a token of this cluster');
+      if (isRefused || link.rota.turn()) throw error;
+    }
+  }
+}
+
+function closeLink() {
+  known.link?.close();
+  sessionStorage.removeItem('token');
+  Object.assign(known, empty(), { cluster: { ...empty().cluster, domain: known.cluster.domain } });
+  forgetInquiries();
+  forgetRecordings();
+  close();
+}
+
+/** @param {import('./radio.js').Login} login */
+async function openRadio({ user, password }) {
+  await signInRadio({ user, password }, (cause) => loseOne(closeRadio, known.link, cause));
+  sessionStorage.setItem('user', user);
+  sessionStorage.setItem('password', password);
+}
+
+function closeRadio() {
+  signOutRadio();
+  sessionStorage.removeItem('user');
+  sessionStorage.removeItem('password');
+}
+
+/**
+ * A token that expires must not cut off the dispatcher's voice, nor a new password hide the emergencies.
+ * @param {() => void} closeIt
+ * @param {unknown} other The half that is left, if there is one.
+ * @param {string} cause
+ */
+function loseOne(closeIt, other, cause) {
+  if (!other) return signOut(cause);
+  closeIt();
+  lost.cause = cause;
+  warn(`${closeIt === closeLink ? 'The token is refused' : 'The radio is signed out'}: ${cause}.`);
+  redrawNow();
+}
+
+/** Why one half of the sign-in has ended. The page goes on saying so until it is back. */
+export const lost = { cause: '' };
+
+/** @param {Credentials} given */
+async function signIn({ token, user, password }) {
+  if (isSigningIn) return;
+  if (!token && !user) return signOut('give a token, or a user and its password');
+  isSigningIn = true;
+  show('refusal', 'Signing in…');
+  const [watching, talking] = await Promise.allSettled([token && openLink(token), user && openRadio({ user, password })]);
+  isSigningIn = false;
+  const failure = [watching, talking].find((outcome) => outcome.status === 'rejected');
+  const isTyped = !byId('sign-in').hidden;
+  if (failure && (isTyped || !(known.link || radio.profile))) return signOut(causeOf(failure.reason));
+  lost.cause = failure ? causeOf(failure.reason) : '';
+  [input('token').value, input('password').value] = ['', ''];
+  [byId('sign-in').hidden, byId('console').hidden] = [true, false];
+  redrawNow();
+}
+
+export function signOut(cause = '') {
+  closeRadio();
+  closeLink();
+  forgetNames();
+  closeDialog();
+  [byId('sign-in').hidden, byId('console').hidden, lost.cause] = [false, true, ''];
+  redrawNow();
+  show('refusal', cause && `Not signed in: ${cause}.`);
+  input(input('user').value || matchMedia('(pointer: coarse)').matches ? 'user' : 'token').focus();
+}
+
+/** Adds whichever half is missing. */
+export function askForOtherHalf() {
+  const secret = (/** @type {string} */ name) => h('input', { name, type: 'password', required: '' });
+  const user = () => field('User', h('input', { name: 'user', required: '', autocomplete: 'username', autocapitalize: 'none' }));
+  const hasToken = known.link !== undefined;
+  ask({
+    title: hasToken ? 'Sign in to listen and talk' : 'Sign in to watch the system', yes: 'Sign in',
+    fields: () => (hasToken ? [user(), field('Password', secret('password'))] : [field('Token', secret('token'))]),
+    async act(form) {
+      await (hasToken ? openRadio({ user: valueIn(form, 'user').trim(), password: valueIn(form, 'password') }) : openLink(valueIn(form, 'token').trim()));
+      lost.cause = '';
+    },
+  });
+}
+
+/** A link can carry credentials after its #, which a browser never sends. They are taken out of the address at once. */
+export function startSession() {
+  byId('sign-in').addEventListener('submit', (event) => {
+    event.preventDefault();
+    signIn(credentialsFrom((name) => (name === 'password' ? input(name).value : input(name).value.trim())));
+  });
+  const hasCredentials = () => names.some((name) => new URLSearchParams(location.hash.slice(1)).has(name));
+  addEventListener('hashchange', () => hasCredentials() && location.reload());
+  const source = hasCredentials() ? new URLSearchParams(location.hash.slice(1)) : undefined;
+  const given = credentialsFrom((name) => (source ? source.get(name) : sessionStorage.getItem(name)));
+  if (source) history.replaceState(null, '', location.pathname);
+  for (const name of source ? names : []) sessionStorage.removeItem(name);
+  if (given.token || given.user) signIn(given);
+  else signOut();
+}
