@@ -26,6 +26,7 @@ func monitoring(c *testbed.Config) {
 
 func (b browser) holdSpace() {
 	b.tc.t.Helper()
+	b.awaitGone(".troubles") // It has its microphone.
 	b.tc.must(b.HoldSpace(true))
 	b.awaitText("#floor", "You are talking")
 }
@@ -119,6 +120,7 @@ func TestTheLinksOfTheSampleLetTwoTabsTalk(t *testing.T) {
 	assert.NotContains(t, phone.text("#nav"), "Users", "a user alone cannot watch the system")
 	assert.True(t, phone.isInSight("#talk") && phone.isInSight("#sos"))
 
+	desk.awaitText("[aria-label=Calls]", "alice", "dispatcher")
 	phone.holdSpace()
 	desk.awaitText("#floor", "alice is talking")
 	desk.hears(lowTone)
