@@ -88,11 +88,17 @@ func TestADispatcherAffiliatesAnotherUser(t *testing.T) {
 	a, b, desk := tc.affiliate(ann, harbour, n), tc.register(bob, n), tc.register(dispatcher, n)
 	watch, err := a.WatchAffiliations(tc.ctx)
 	tc.must(err)
+	desksWatch, err := desk.WatchAnother(tc.ctx, ann)
+	tc.must(err)
 	awaitGroups := func(groups ...string) {
 		t.Helper()
-		_, err := watch.Notifications.Await(tc.ctx, func(m radio.Message) bool { return sameSet(m.Body.Presence.GetListed(), groups...) })
-		tc.must(err)
+		for _, w := range []*radio.Subscription{watch, desksWatch} {
+			_, err := w.Notifications.Await(tc.ctx, func(m radio.Message) bool { return sameSet(m.Body.Presence.GetListed(), groups...) })
+			tc.must(err)
+		}
 	}
+	_, err = b.WatchAnother(tc.ctx, ann)
+	tc.refusal(err, 403)
 	tc.refusal(b.AffiliateAnother(tc.ctx, ann, fire), 403)
 	tc.refusal(desk.AffiliateAnother(tc.ctx, testbed.ID("nobody"), fire), 404)
 	assert.Empty(t, tc.group(n, fire).Affiliated)

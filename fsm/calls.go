@@ -33,6 +33,7 @@ type Calls struct {
 	// These are by user.
 	participantsOf     map[string][]*participant
 	subscriptionsOf    map[string][]*subscription
+	watchersOf         map[string][]*subscription // Those of other users, to this one's affiliations.
 	bridgesOf          map[string][]*bridge
 	preestablished     map[string][]*bridge // Those of bridgesOf that are pre-established sessions.
 	privateEmergencies map[string]*model.PrivateEmergency
@@ -66,6 +67,7 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		groups:             map[string]*group{},
 		participantsOf:     map[string][]*participant{},
 		subscriptionsOf:    map[string][]*subscription{},
+		watchersOf:         map[string][]*subscription{},
 		bridgesOf:          map[string][]*bridge{},
 		preestablished:     map[string][]*bridge{},
 		privateEmergencies: map[string]*model.PrivateEmergency{},

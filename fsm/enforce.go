@@ -87,7 +87,7 @@ func (p *participant) enforce() {
 }
 
 func (w *subscription) enforce() {
-	if w.calls.isBarred(w.User) && w.Ending == "" {
+	if (w.calls.isBarred(w.User) || w.hasLostRight()) && w.Ending == "" {
 		w.terminate("rejected")
 	}
 }

@@ -1,6 +1,12 @@
 package fsm
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/model"
+)
 
 func TestRemoteControl(t *testing.T) {
 	const asked, answered = "remote_requested ann", "remote_answered dee"
@@ -43,4 +49,15 @@ func TestRemoteControl(t *testing.T) {
 		{"it is not carried out late", "ann refuses 408; dee asks ann call callee=bob; ann accepts", "time passes 1", "",
 			"message_undelivered ann"},
 	})
+}
+
+func TestADispatcherWatchesAnotherUsersAffiliationsForAsLongAsItMay(t *testing.T) {
+	s := newStage(t)
+	require.Equal(t, "dee 403/100", s.play("dee watch about=ann"))
+	s.Role(id("dee")).NamedRights = uint64(model.RemoteAffiliation)
+	require.Equal(t, "dee 403/100, dee 403/100", s.play("dee watch about=ann aliases; dee watch about=who"))
+	require.Equal(t, "dee 200, dee NOTIFY chat", s.play("ann affiliate chat; dee affiliate calm; dee watch about=ann"))
+	require.Equal(t, "dee NOTIFY crew", s.play("ann affiliate crew"))
+	s.Role(id("dee")).NamedRights = 0
+	require.Equal(t, "dee NOTIFY rejected, dee released", s.play("ann affiliate chat"))
 }

@@ -51,6 +51,10 @@ func (m *storedMessage) mayBeFor(user string) bool {
 // passReceipt writes the notification anew, so that the sender which it names is the one who has authenticated.
 func (m *storedMessage) passReceipt(from string, disposition sds.Disposition) {
 	c := m.calls
+	name := m.Sender + " " + m.Name + " " + disposition.String()
+	if c.messageNamed(from, name) != nil { // The same one waits already, so no recipient can fill the shard with its repetitions.
+		return
+	}
 	original, _ := sds.ParseSignalling(m.Body.Others[0].Content) // It was read when it was accepted.
 	n := sds.Notification{Header: original.Header, Disposition: disposition, Sender: from}
 	n.Time = c.now / model.Second
@@ -59,7 +63,7 @@ func (m *storedMessage) passReceipt(from string, disposition sds.Disposition) {
 		Detail: m.Name + ": " + disposition.String(),
 	})
 	c.storeMessage(&model.StoredMessage{
-		Kind: model.StoredMessage_RECEIPT, Sender: from, User: m.Sender, Group: m.Group,
+		Kind: model.StoredMessage_RECEIPT, Sender: from, User: m.Sender, Group: m.Group, Name: name,
 		ExpiresAt: c.now + c.env.System().MessageLifetimeOrDefault(),
 		Body: &model.Body{
 			DataInfo: &model.Info{CallingUser: from, CallingGroup: m.Group},

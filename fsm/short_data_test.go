@@ -1,6 +1,13 @@
 package fsm
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"holdfast/internal/call"
+	"holdfast/internal/codec/sds"
+)
 
 const threeFollowChat = "ann affiliate chat; bob affiliate chat; dee affiliate chat"
 
@@ -79,5 +86,27 @@ func TestReceipts(t *testing.T) {
 			"dee 200, ann 202, dee gets next from ann", "message_sent dee, message_delivered dee"},
 		{"undelivered brings the message again", sent + "; dee notifies ann hi undelivered", "time passes 1", "dee gets hi from ann",
 			"message_delivered dee"},
+	})
+}
+
+// FuzzShortData gives the procedures any two parts. What is refused must store nothing, and nothing may outlive its time.
+func FuzzShortData(f *testing.F) {
+	signalling := sds.Signalling{Header: headerOf("hi"), WantsRead: true}.Bytes()
+	f.Add(signalling, sds.TextPayload("hello").Bytes(), false)
+	f.Add(signalling, sds.StatusPayload(2).Bytes(), true)
+	f.Add(sds.Notification{Header: headerOf("hi"), Disposition: sds.Undelivered}.Bytes(), []byte{}, false)
+	f.Fuzz(func(t *testing.T, signalling, payload []byte, toGroup bool) {
+		s := newMessageStage(t)
+		s.play(threeFollowChat + "; dee texts ann hi receipts")
+		req := s.text(map[bool]string{false: "dee", true: "chat"}[toGroup], []string{"any"})
+		req.Body.Others[0].Content, req.Body.Others[1].Content = signalling, payload
+		s.takeOver()
+		s.send(id("ann"), req)
+		if last[call.Refuse](s.stage).Status != 0 {
+			require.Zero(t, s.journal.Len())
+		}
+		s.play("time passes 1; time passes 61")
+		require.Empty(t, s.calls.messages.byID)
+		require.Empty(t, s.calls.messages.shares)
 	})
 }

@@ -63,7 +63,7 @@ func nameOf(id string) string { return strings.TrimSuffix(strings.TrimPrefix(id,
 // calls anew from their stored records, as a new leader would.
 type stage struct {
 	*model.Provisioning
-	t              *testing.T
+	t              testing.TB
 	now            int64
 	ids            uint64
 	affiliations   map[string]*model.Affiliation
@@ -85,7 +85,7 @@ type stage struct {
 	effects         []call.Effect
 }
 
-func newStage(t *testing.T) *stage {
+func newStage(t testing.TB) *stage {
 	p, _, err := provision.Parse("system", []byte(system))
 	require.NoError(t, err)
 	signallers := []string{id("bob"), id("dee"), id("kim"), id("zed")}

@@ -13,14 +13,9 @@ import (
 )
 
 // Short data, its receipts and remote control are all stored in the commit that accepts them, and then delivered.
-// This file keeps those messages within their limits, and stored_message_delivery.go sends them.
+// This file keeps those messages, stored_message_limits.go bounds them, and stored_message_delivery.go sends them.
 
 const (
-	// A new leader loads all of these before voice resumes. At either limit the oldest message makes way.
-	maxStoredMessages = 10_000
-	maxDeliveries     = 50_000
-	// maxQueued is how many texts and statuses of one shard may wait for one user.
-	maxQueued = 1000
 	// repeatTime is how long a delivered message is known again, if its sender repeats it as a new request.
 	repeatTime = 64 * model.Second
 	// usersPerEvent bounds an audit event.
@@ -32,8 +27,9 @@ type messageStore struct {
 	byID     map[uint64]*storedMessage
 	byName   map[messageName]*storedMessage
 	sequence int64
-	// These are ordered by sequence. A settled message waits for nobody, and is kept only for its receipts or a repetition.
-	waiting, settled timers.Queue[*storedMessage]
+	// settled is ordered by sequence. Such a message waits for nobody, and is kept only for its receipts or a repetition.
+	settled timers.Queue[*storedMessage]
+	shares  map[string]*share // By home.
 
 	mailboxes  map[mailboxKey]*mailbox
 	deliveries int
@@ -51,6 +47,7 @@ type storedMessage struct {
 func (c *Calls) loadMessages(stored *journal.Records) {
 	c.messages = messageStore{
 		byID: map[uint64]*storedMessage{}, byName: map[messageName]*storedMessage{}, mailboxes: map[mailboxKey]*mailbox{},
+		shares: map[string]*share{},
 	}
 	deliveries := map[uint64][]*model.MessageDelivery{}
 	for _, d := range stored.Deliveries {
@@ -106,27 +103,6 @@ func homeOf(m *model.StoredMessage) string {
 	return m.Sender
 }
 
-func (c *Calls) isMailboxFull(user string) bool {
-	box := c.messages.mailboxes[mailboxKey{user, model.StoredMessage_SHORT_DATA}]
-	return box != nil && len(box.queue) >= maxQueued
-}
-
-// makeRoom drops old messages rather than refuse a new one. Otherwise radios that are away would stop the texts of those that are not.
-func (c *Calls) makeRoom(deliveries int) {
-	store := &c.messages
-	for len(store.byID) >= maxStoredMessages {
-		oldest, found := store.settled.Pop(store.sequence)
-		if !found {
-			oldest, _ = store.waiting.Pop(store.sequence)
-		}
-		oldest.abandon("the shard stores too many later messages")
-	}
-	for store.deliveries > 0 && store.deliveries+deliveries > maxDeliveries {
-		oldest, _ := store.waiting.Pop(store.sequence)
-		oldest.abandon("too many later messages wait in the shard")
-	}
-}
-
 // messageNamed returns the message that a sender has given a name, or nil.
 func (c *Calls) messageNamed(sender, name string) *storedMessage {
 	return c.messages.byName[messageName{sender, name}]
@@ -152,7 +128,6 @@ func (m *storedMessage) forget() {
 	if c.messageNamed(m.Sender, m.Name) == m {
 		delete(store.byName, messageName{m.Sender, m.Name})
 	}
-	store.waiting.Set(m, 0)
 	store.settled.Set(m, 0)
 	c.deadlines.Set(m, 0)
 	c.journal.Delete(m.StoredMessage)
@@ -167,12 +142,10 @@ func (m *storedMessage) settleIfDone() {
 	if m.Kind == model.StoredMessage_SHORT_DATA && m.Missed == 0 {
 		m.audit(model.AuditEvent_MESSAGE_DELIVERED, m.Name, m.addressees()...)
 	}
-	if m.Name == "" {
+	if m.Name == "" || m.Kind == model.StoredMessage_RECEIPT {
 		m.forget()
 		return
 	}
-	c.messages.waiting.Set(m, 0)
-	c.messages.settled.Set(m, m.Sequence)
 	if !m.WantsDeliveryReceipt && !m.WantsReadReceipt {
 		m.ExpiresAt = min(m.ExpiresAt, c.now+repeatTime)
 		c.deadlines.Set(m, m.ExpiresAt)

@@ -47,12 +47,8 @@ func (m *storedMessage) loadDelivery(record *model.MessageDelivery) *delivery {
 		store.mailboxes[key] = &mailbox{}
 	}
 	d := &delivery{MessageDelivery: record, message: m, mailbox: store.mailboxes[key]}
-	if len(m.deliveries) == 0 {
-		store.settled.Set(m, 0)
-		store.waiting.Set(m, m.Sequence)
-	}
 	m.deliveries[d.User], d.mailbox.queue = d, append(d.mailbox.queue, d)
-	store.deliveries++
+	m.countDelivery(1)
 	for _, attempt := range d.Attempts {
 		c.legs[attempt.Leg], d.mailbox.sending = d, d
 	}
@@ -84,7 +80,7 @@ func (d *delivery) remove() {
 		c.messages.due.Add(d.key())
 	}
 	delete(d.message.deliveries, d.User)
-	c.messages.deliveries--
+	d.message.countDelivery(-1)
 	c.deadlines.Set(d, 0)
 	c.journal.Delete(d.MessageDelivery)
 }

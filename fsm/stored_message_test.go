@@ -3,6 +3,7 @@ package fsm
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,6 +14,7 @@ import (
 	"holdfast/internal/call"
 	"holdfast/internal/codec/body"
 	"holdfast/internal/codec/sds"
+	"holdfast/internal/machine/journal"
 	"holdfast/internal/model"
 )
 
@@ -20,7 +22,7 @@ import (
 // In chat, Eve only listens, and the status 2 is defined. The group calm has no short data.
 type messageStage struct{ *stage }
 
-func newMessageStage(t *testing.T) messageStage {
+func newMessageStage(t testing.TB) messageStage {
 	s := newStage(t)
 	s.Role(id("ann")).Rights |= uint64(model.ShortData)
 	s.Role(id("eve")).Rights |= uint64(model.ShortData)
@@ -258,27 +260,72 @@ func TestAFullShardForgetsDeliveredMessagesBeforeOneThatWaits(t *testing.T) {
 	require.Equal(t, "zed2 gets waits from ann", said)
 }
 
-func TestTheOldestMessageMakesWayWhenTooManyDeliveriesWait(t *testing.T) {
+func TestAFloodOfDeliveriesCostsOnlyItsOwnGroupsOldestMessage(t *testing.T) {
 	s := newMessageStage(t)
 	s.play("ann texts zed oldest")
 	crowd := make([]string, maxRecipients)
 	for i := range crowd {
 		crowd[i] = id(fmt.Sprint("away", i))
 	}
-	for range maxDeliveries / maxRecipients {
-		s.calls.storeMessage(&model.StoredMessage{Body: &model.Body{}, ExpiresAt: model.Minute}, crowd)
+	for i := range maxDeliveries / maxRecipients {
+		s.calls.storeMessage(&model.StoredMessage{Group: id("crowd"), Name: fmt.Sprint(i), Body: &model.Body{}, ExpiresAt: model.Minute}, crowd)
 	}
-	require.Equal(t, maxDeliveries, s.calls.WaitingDeliveries())
-	require.Equal(t, []string{id("zed")}, s.journal.DrainEvents()[0].Others)
+	require.Equal(t, 1+maxDeliveries-maxRecipients, s.calls.WaitingDeliveries())
+	var missed []string
+	for _, e := range s.journal.DrainEvents() {
+		require.Equal(t, "0: too many later messages wait in the shard", e.Detail)
+		missed = append(missed, e.Others...)
+	}
+	require.Equal(t, slices.Sorted(slices.Values(crowd)), missed)
+}
+
+func TestAFloodOfMessagesCostsOnlyItsOwnSendersOldest(t *testing.T) {
+	s := newMessageStage(t)
+	s.play("ann texts zed oldest")
+	for i := range maxStoredMessages {
+		record := &model.StoredMessage{Sender: id("dee"), Body: &model.Body{}, ExpiresAt: model.Minute}
+		s.calls.storeMessage(record, []string{fmt.Sprint("away", i)})
+	}
+	events := s.journal.DrainEvents()
+	require.Len(t, events, 1)
+	require.Equal(t, []string{"away0"}, events[0].Others)
+}
+
+// BenchmarkLoadFullMessageStore is what a shard at its limits adds to a takeover.
+func BenchmarkLoadFullMessageStore(b *testing.B) {
+	s := newMessageStage(b)
+	s.takeOver()
+	for i := range maxStoredMessages {
+		var users []string
+		for j := range maxDeliveries / maxStoredMessages {
+			users = append(users, id(fmt.Sprint("away", i%2000, "-", j)))
+		}
+		text := s.text("chat", []string{fmt.Sprint(i, strings.Repeat(".", 160))})
+		s.calls.storeMessage(&model.StoredMessage{Group: id(fmt.Sprint(i % 2000)), Name: fmt.Sprint(i), Body: text.Body, ExpiresAt: 2}, users)
+	}
+	s.takeOver()
+	for b.Loop() {
+		stored, err := journal.Load(maps.All(s.records))
+		require.NoError(b, err)
+		NewCalls(s, s.journal, stored, s.now)
+	}
 }
 
 func TestManyReceiptsOfAGroupShareAMessage(t *testing.T) {
 	s := newMessageStage(t)
 	s.play("zed affiliate chat; ann affiliate chat; zed texts chat hi receipts")
-	s.play(strings.Repeat("ann notifies zed hi delivered;", maxGathered-1) + "bob notifies zed hi read; dee notifies zed hi read")
+	var gathered string
+	for i := range maxGathered + 1 {
+		member := fmt.Sprint("m", i)
+		chat := s.Group(id("chat"))
+		chat.Members = slices.Sorted(slices.Values(append(chat.Members, id(member))))
+		s.play(member + " notifies zed hi read;" + member + " notifies zed hi read")
+		if i < maxGathered {
+			gathered += "read-by-" + member + " "
+		}
+	}
 	said, _ := s.play("zed has tablet; zed registers")
-	gathered := strings.Repeat("delivered-by-ann ", maxGathered-1) + "read-by-bob"
-	require.Equal(t, "zed2 gets "+gathered+" from chat, zed2 gets read-by-dee from dee chat", said)
+	require.Equal(t, "zed2 gets "+gathered+"from chat, zed2 gets read-by-m10 from m10 chat", said, "and a repetition is dropped")
 }
 
 func TestASubmissionThatIsRepeatedIsCarriedOutOnce(t *testing.T) {

@@ -38,6 +38,9 @@ func (c *Calls) loadSubscription(record *model.Subscription) *subscription {
 	w := &subscription{Subscription: record, calls: c}
 	c.legs[w.Id] = w
 	c.subscriptionsOf[w.User] = append(c.subscriptionsOf[w.User], w)
+	if w.Watched != "" {
+		c.watchersOf[w.Watched] = append(c.watchersOf[w.Watched], w)
+	}
 	if s := c.sessions[w.Session]; s != nil {
 		if s.subscribers == nil {
 			s.subscribers = map[uint64]*subscription{}
@@ -81,9 +84,12 @@ func (c *Calls) subscribe(leg uint64, req *model.Message) {
 			c.refuse(leg, r)
 			return
 		}
-	case about != "" && about != req.User:
+	case about == "" || about == req.User:
+	case record.Aliases || record.Settings || !c.mayWatch(req.User, about):
 		c.refuse(leg, notAuthorised)
 		return
+	default:
+		record.Watched = about
 	}
 	if watches := c.subscriptionsOf[req.User]; len(watches) >= maxSubscriptions {
 		oldest := slices.MinFunc(watches, func(a, b *subscription) int { return cmp.Compare(a.CreatedAt, b.CreatedAt) })
@@ -130,6 +136,7 @@ func (w *subscription) unsubscribe() {
 	c := w.calls
 	delete(c.legs, w.Id)
 	collections.Unlist(c.subscriptionsOf, w.User, w)
+	collections.Unlist(c.watchersOf, w.Watched, w)
 	if s := c.sessions[w.Session]; s != nil {
 		delete(s.subscribers, w.Id)
 	}
@@ -138,7 +145,7 @@ func (w *subscription) unsubscribe() {
 }
 
 func (c *Calls) reconcileSubscriptionsLater(user string) {
-	for _, w := range c.subscriptionsOf[user] {
+	for _, w := range slices.Concat(c.subscriptionsOf[user], c.watchersOf[user]) {
 		c.emit(call.Reconcile{Leg: w.Id})
 	}
 }
@@ -156,11 +163,15 @@ func (w *subscription) reconcile(stale bool) {
 	if w.Session != 0 && w.Ending == "" && !c.present(s, w.User) {
 		w.Ending = "rejected" // Only participants may know.
 	}
+	if w.hasLostRight() {
+		w.Ending = "rejected"
+	}
 	if w.Session == 0 && w.About == "" { // The directory may show a new partner's group before this shard has been told of the change.
 		c.publishAffiliations(w.User)
 	}
 	body, next := &model.Body{}, &notifiedState{}
 	switch {
+	case w.hasLostRight():
 	case w.Settings:
 		body.Others, next.listed = w.settings()
 	case w.About != "":
@@ -197,21 +208,21 @@ func (w *subscription) notified() {
 }
 
 func (w *subscription) presenceOf() (_ *model.Presence, version uint64) {
-	c := w.calls
-	presence := &model.Presence{Entity: w.User, Aliases: w.Aliases, Confirmed: true}
+	c, user := w.calls, w.subject()
+	presence := &model.Presence{Entity: user, Aliases: w.Aliases, Confirmed: true}
 	var cause *model.Publication
 	if w.Aliases {
-		a := c.env.Activation(w.User)
+		a := c.env.Activation(user)
 		cause, version, presence.TakeoverPossible = a.GetPublication(), a.GetVersion(), a.GetTakeoverPossible()
-		for _, h := range c.env.Holdings(w.User) {
+		for _, h := range c.env.Holdings(user) {
 			presence.Listed = append(presence.Listed, h.Alias)
 		}
 	} else {
-		a := c.env.Affiliation(w.User)
+		a := c.env.Affiliation(user)
 		cause, version = a.GetPublication(), a.GetVersion()
-		unaffiliated := func(id string) bool { return !c.env.Group(id).Affiliates(w.User, a) }
-		presence.Listed = slices.DeleteFunc(slices.Clone(c.env.Memberships(w.User)), unaffiliated)
-		if e := c.affiliations[w.User]; e != nil {
+		unaffiliated := func(id string) bool { return !c.env.Group(id).Affiliates(user, a) }
+		presence.Listed = slices.DeleteFunc(slices.Clone(c.env.Memberships(user)), unaffiliated)
+		if e := c.affiliations[user]; e != nil {
 			presence.Listed = append(presence.Listed, slices.DeleteFunc(slices.Clone(e.Confirmed), func(id string) bool { return !a.Has(id) })...)
 		}
 		presence.Listed = chosenFirst(presence.Listed, a)

@@ -1985,7 +1985,9 @@ type Subscription struct {
 	// Its SUBSCRIBE to conference state had an Info. Stored from cluster version 2 on.
 	ReadsInfo bool `protobuf:"varint,70,opt,name=reads_info,json=readsInfo,proto3" json:"reads_info,omitempty"`
 	// It is to the service settings of the user's devices. No such SUBSCRIBE is forwarded before cluster version 2.
-	Settings      bool `protobuf:"varint,80,opt,name=settings,proto3" json:"settings,omitempty"`
+	Settings bool `protobuf:"varint,80,opt,name=settings,proto3" json:"settings,omitempty"`
+	// The other user whose affiliations a dispatcher watches. Nobody has that right before cluster version 2.
+	Watched       string `protobuf:"bytes,81,opt,name=watched,proto3" json:"watched,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2116,6 +2118,13 @@ func (x *Subscription) GetSettings() bool {
 		return x.Settings
 	}
 	return false
+}
+
+func (x *Subscription) GetWatched() string {
+	if x != nil {
+		return x.Watched
+	}
+	return ""
 }
 
 // Floor is written behind: voice never waits for it.
@@ -2592,7 +2601,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x06update\x18\x03 \x01(\x04R\x06update\x12(\n" +
 	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\x12\x1c\n" +
 	"\twithdraws\x18< \x01(\bR\twithdraws\x12%\n" +
-	"\x0eregroup_action\x18= \x01(\tR\rregroupAction\"\xed\x02\n" +
+	"\x0eregroup_action\x18= \x01(\tR\rregroupAction\"\x87\x03\n" +
 	"\fSubscription\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x18\n" +
@@ -2611,7 +2620,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\aholders\x18\f \x03(\tR\aholders\x12\x1d\n" +
 	"\n" +
 	"reads_info\x18F \x01(\bR\treadsInfo\x12\x1a\n" +
-	"\bsettings\x18P \x01(\bR\bsettings\"\xe3\x01\n" +
+	"\bsettings\x18P \x01(\bR\bsettings\x12\x18\n" +
+	"\awatched\x18Q \x01(\tR\awatched\"\xe3\x01\n" +
 	"\x05Floor\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x12\n" +
 	"\x04term\x18\x02 \x01(\x04R\x04term\x12\x1a\n" +

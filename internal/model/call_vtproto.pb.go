@@ -449,6 +449,7 @@ func (m *Subscription) CloneVT() *Subscription {
 	r.About = m.About
 	r.ReadsInfo = m.ReadsInfo
 	r.Settings = m.Settings
+	r.Watched = m.Watched
 	if rhs := m.Holders; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -1311,6 +1312,9 @@ func (this *Subscription) EqualVT(that *Subscription) bool {
 		return false
 	}
 	if this.Settings != that.Settings {
+		return false
+	}
+	if this.Watched != that.Watched {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -3164,6 +3168,15 @@ func (m *Subscription) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.Watched) > 0 {
+		i -= len(m.Watched)
+		copy(dAtA[i:], m.Watched)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Watched)))
+		i--
+		dAtA[i] = 0x5
+		i--
+		dAtA[i] = 0x8a
+	}
 	if m.Settings {
 		i--
 		if m.Settings {
@@ -4220,6 +4233,10 @@ func (m *Subscription) SizeVT() (n int) {
 	}
 	if m.Settings {
 		n += 3
+	}
+	l = len(m.Watched)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -8949,6 +8966,38 @@ func (m *Subscription) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Settings = bool(v != 0)
+		case 81:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Watched", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Watched = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

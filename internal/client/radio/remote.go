@@ -105,6 +105,11 @@ func (r *Radio) AffiliateAnother(ctx context.Context, user string, groups ...str
 	return err
 }
 
+// WatchAnother subscribes to the groups that another user is affiliated to.
+func (r *Radio) WatchAnother(ctx context.Context, user string) (*Subscription, error) {
+	return r.subscribe(ctx, r.service, "presence", forever, &model.Info{RequestUri: user})
+}
+
 // RevokeFloor takes the floor from whoever is talking (TS 24.380 6.2.4.3.10), and waits until that user no longer has it.
 // A talker has a few seconds to finish. A refusal is a [*Denial].
 func (c *Call) RevokeFloor(ctx context.Context) error {

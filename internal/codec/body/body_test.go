@@ -196,6 +196,7 @@ func FuzzDecode(f *testing.F) {
 	f.Add(tidyType, []byte(tidy))
 	f.Add(infoFormat.contentType, []byte(tidyInfo))
 	f.Add(resourceListFormat.contentType, []byte(tidyList))
+	f.Add(dataInfoFormat.contentType, []byte(tidyDataInfo))
 	f.Fuzz(func(t *testing.T, contentType string, data []byte) {
 		b, err := Decode(contentType, data)
 		if err != nil {
