@@ -224,7 +224,7 @@ run "fifteen_are_refused_before_any_change" {
 run "fifteen_fit_a_raised_quota" {
   command = plan
   variables {
-    rules_per_security_group = 64
+    rules_per_security_group = 65
     client_cidrs             = [for i in range(15) : "10.${i + 1}.0.0/16"]
     secret_arns = {
       cluster      = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:cluster"
@@ -233,7 +233,7 @@ run "fifteen_fit_a_raised_quota" {
     }
   }
   assert {
-    condition     = length(aws_vpc_security_group_ingress_rule.node) == 64
+    condition     = length(aws_vpc_security_group_ingress_rule.node) == 65
     error_message = "Every prefix must have its rules."
   }
 }
