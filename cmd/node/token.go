@@ -7,11 +7,13 @@ import (
 	"net/http"
 	"net/url"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"holdfast/internal/auth/secret"
+	"holdfast/internal/model"
 	"holdfast/internal/operator/api"
 )
 
@@ -22,7 +24,7 @@ func tokenCommand() *cobra.Command {
 		Short: "Print the root token of the HTTP API, or manage named ones",
 		Long: "Print the root token of the HTTP API. It derives from the cluster secret, can do everything, and lasts as long as the secret.\n" +
 			"Give people and scripts named tokens instead: those expire, can be revoked, and show in the audit trail.",
-		Example: "  holdfast token --secret-file secret\n  holdfast token create control-room\n" +
+		Example: "  holdfast token --secret-file secret\n  holdfast token create control-room --role dispatcher --agency fire\n" +
 			"  holdfast token create ann --admin --expires-in 12h",
 		Args: cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
@@ -42,11 +44,14 @@ func tokenCommand() *cobra.Command {
 func createTokenCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "create NAME", Short: "Make a named token, and print it this once", Args: cobra.ExactArgs(1)}
 	client := newReporter(cmd)
-	admin := cmd.Flags().Bool("admin", false, "let it change things too (default: read-only)")
+	admin := cmd.Flags().Bool("admin", false, "the same as --role admin")
+	role := cmd.Flags().String("role", api.ReadOnly, "what it may do besides read: `ROLE` is "+strings.Join(model.OperatorRoles, ", "))
+	agency := cmd.Flags().String("agency", "", "confine it to the agency with this `name` (default: that of your own token)")
+	cmd.MarkFlagsMutuallyExclusive("admin", "role")
 	listen := cmd.Flags().Bool("listen", false, "let it listen to recordings, and make inquiries")
 	life := cmd.Flags().String("expires-in", "90d", "its `life`, such as 12h or 30d, or never")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		q := api.TokenRequest{Name: args[0], Role: api.ReadOnly, ExpiresIn: *life, Listen: *listen}
+		q := api.TokenRequest{Name: args[0], Role: *role, Agency: *agency, ExpiresIn: *life, Listen: *listen}
 		if *admin {
 			q.Role = api.Admin
 		}
@@ -74,7 +79,7 @@ func revokeTokenCommand() *cobra.Command {
 }
 
 func writeTokens(t table, answer struct{ Tokens []api.Token }) {
-	t.row("NAME", "ROLE", "MADE BY", "MADE", "EXPIRES", "LISTENS")
+	t.row("NAME", "ROLE", "MADE BY", "MADE", "EXPIRES", "LISTENS", "AGENCY")
 	for _, token := range answer.Tokens {
 		expires := token.Expires.Format(time.RFC3339)
 		if token.Expires.IsZero() {
@@ -86,6 +91,6 @@ func writeTokens(t table, answer struct{ Tokens []api.Token }) {
 		if token.Listen {
 			listens = "yes"
 		}
-		t.row(token.Name, token.Role, token.Creator, token.Created.Format(time.RFC3339), expires, listens)
+		t.row(token.Name, token.Role, token.Creator, token.Created.Format(time.RFC3339), expires, listens, token.Agency)
 	}
 }

@@ -19,7 +19,9 @@ type Update struct {
 	Edit provision.Edit
 	// Operator and Means, such as "import", are for the audit trail.
 	Operator, Means string
-	DryRun          bool
+	// Permit may refuse what the edit would change, in a dry run too. Nil permits all.
+	Permit func([]provision.Change) error
+	DryRun bool
 	// InParts stores the change in as many commits as it needs. It is checked as a whole all the same.
 	InParts  bool
 	Progress func(string)
@@ -45,6 +47,11 @@ func (d *Directory) Update(ctx context.Context, a Update) (changes []provision.C
 			return changes, warnings, err
 		}
 		wanted := provision.Diff(current, next)
+		if a.Permit != nil {
+			if err := a.Permit(wanted); err != nil {
+				return changes, nil, err
+			}
+		}
 		if a.DryRun || len(wanted) == 0 {
 			return joined(changes, wanted), warnings, nil
 		}

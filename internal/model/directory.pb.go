@@ -1357,7 +1357,9 @@ type User struct {
 	// The rest is stored from cluster version 2 on.
 	DialIn *DialIn `protobuf:"bytes,80,opt,name=dial_in,json=dialIn,proto3" json:"dial_in,omitempty"`
 	// Its mission critical organisation, which its alerts name.
-	Organization  string `protobuf:"bytes,81,opt,name=organization,proto3" json:"organization,omitempty"`
+	Organization string `protobuf:"bytes,81,opt,name=organization,proto3" json:"organization,omitempty"`
+	// Empty means the whole system.
+	Agency        string `protobuf:"bytes,120,opt,name=agency,proto3" json:"agency,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1462,6 +1464,13 @@ func (x *User) GetOrganization() string {
 	return ""
 }
 
+func (x *User) GetAgency() string {
+	if x != nil {
+		return x.Agency
+	}
+	return ""
+}
+
 // Credential holds H(username:realm:password) of RFC 7616, as raw bytes. Either may be missing.
 type Credential struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1555,6 +1564,8 @@ type Group struct {
 	Statuses []*GroupStatus `protobuf:"bytes,83,rep,name=statuses,proto3" json:"statuses,omitempty"`
 	// It only lends its settings to regroups, and has no calls of its own.
 	PreconfiguredOnly bool `protobuf:"varint,60,opt,name=preconfigured_only,json=preconfiguredOnly,proto3" json:"preconfigured_only,omitempty"`
+	// Empty means the whole system.
+	Agency string `protobuf:"bytes,120,opt,name=agency,proto3" json:"agency,omitempty"`
 	// These two are set in the group that a regroup stands for, which is derived and never stored.
 	Regroup       *Regroup `protobuf:"bytes,61,opt,name=regroup,proto3" json:"regroup,omitempty"`
 	Constituents  []*Group `protobuf:"bytes,62,rep,name=constituents,proto3" json:"constituents,omitempty"`
@@ -1753,6 +1764,13 @@ func (x *Group) GetPreconfiguredOnly() bool {
 	return false
 }
 
+func (x *Group) GetAgency() string {
+	if x != nil {
+		return x.Agency
+	}
+	return ""
+}
+
 func (x *Group) GetRegroup() *Regroup {
 	if x != nil {
 		return x.Regroup
@@ -1831,9 +1849,11 @@ type Alias struct {
 	Fallback bool     `protobuf:"varint,4,opt,name=fallback,proto3" json:"fallback,omitempty"`
 	Takeover bool     `protobuf:"varint,5,opt,name=takeover,proto3" json:"takeover,omitempty"`
 	// 0 means no limit.
-	MaxHolders    uint32  `protobuf:"varint,6,opt,name=max_holders,json=maxHolders,proto3" json:"max_holders,omitempty"`
-	AllowedArea   *Shape  `protobuf:"bytes,7,opt,name=allowed_area,json=allowedArea,proto3" json:"allowed_area,omitempty"`
-	Areas         []*Area `protobuf:"bytes,8,rep,name=areas,proto3" json:"areas,omitempty"`
+	MaxHolders  uint32  `protobuf:"varint,6,opt,name=max_holders,json=maxHolders,proto3" json:"max_holders,omitempty"`
+	AllowedArea *Shape  `protobuf:"bytes,7,opt,name=allowed_area,json=allowedArea,proto3" json:"allowed_area,omitempty"`
+	Areas       []*Area `protobuf:"bytes,8,rep,name=areas,proto3" json:"areas,omitempty"`
+	// Empty means the whole system. Stored from cluster version 2 on.
+	Agency        string `protobuf:"bytes,120,opt,name=agency,proto3" json:"agency,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1922,6 +1942,13 @@ func (x *Alias) GetAreas() []*Area {
 		return x.Areas
 	}
 	return nil
+}
+
+func (x *Alias) GetAgency() string {
+	if x != nil {
+		return x.Agency
+	}
+	return ""
 }
 
 type Area struct {
@@ -2132,7 +2159,11 @@ type Token struct {
 	// The name of the token that made it.
 	Creator string `protobuf:"bytes,6,opt,name=creator,proto3" json:"creator,omitempty"`
 	// It may listen to recordings. Stored from cluster version 2 on.
-	Listen        bool `protobuf:"varint,7,opt,name=listen,proto3" json:"listen,omitempty"`
+	Listen bool `protobuf:"varint,7,opt,name=listen,proto3" json:"listen,omitempty"`
+	// Empty means the whole system. Stored from cluster version 2 on, like the role.
+	Agency string `protobuf:"bytes,120,opt,name=agency,proto3" json:"agency,omitempty"`
+	// A role other than admin. Empty means read-only, unless admin is set.
+	Role          string `protobuf:"bytes,121,opt,name=role,proto3" json:"role,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2214,6 +2245,20 @@ func (x *Token) GetListen() bool {
 		return x.Listen
 	}
 	return false
+}
+
+func (x *Token) GetAgency() string {
+	if x != nil {
+		return x.Agency
+	}
+	return ""
+}
+
+func (x *Token) GetRole() string {
+	if x != nil {
+		return x.Role
+	}
+	return ""
 }
 
 // Location is a user's last report.
@@ -3123,7 +3168,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06rights\x18\x02 \x01(\x04R\x06rights\x12%\n" +
 	"\x0efloor_priority\x18\x03 \x01(\rR\rfloorPriority\x12!\n" +
-	"\fnamed_rights\x18P \x01(\x04R\vnamedRights\"\xd5\x02\n" +
+	"\fnamed_rights\x18P \x01(\x04R\vnamedRights\"\xed\x02\n" +
 	"\x04User\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12'\n" +
 	"\x0fpublic_identity\x18\x02 \x01(\tR\x0epublicIdentity\x12\x12\n" +
@@ -3134,12 +3179,13 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\bmay_call\x18\a \x03(\tR\amayCall\x12.\n" +
 	"\x13private_call_device\x18\b \x01(\tR\x11privateCallDevice\x12)\n" +
 	"\adial_in\x18P \x01(\v2\x10.holdfast.DialInR\x06dialIn\x12\"\n" +
-	"\forganization\x18Q \x01(\tR\forganization\"R\n" +
+	"\forganization\x18Q \x01(\tR\forganization\x12\x16\n" +
+	"\x06agency\x18x \x01(\tR\x06agency\"R\n" +
 	"\n" +
 	"Credential\x12\x1a\n" +
 	"\busername\x18\x01 \x01(\tR\busername\x12\x10\n" +
 	"\x03md5\x18\x02 \x01(\fR\x03md5\x12\x16\n" +
-	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\xbd\a\n" +
+	"\x06sha256\x18\x03 \x01(\fR\x06sha256\"\xd5\a\n" +
 	"\x05Group\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12 \n" +
@@ -3165,13 +3211,14 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x06record\x18\x12 \x01(\bH\x00R\x06record\x88\x01\x01\x12\"\n" +
 	"\rno_short_data\x18R \x01(\bR\vnoShortData\x121\n" +
 	"\bstatuses\x18S \x03(\v2\x15.holdfast.GroupStatusR\bstatuses\x12-\n" +
-	"\x12preconfigured_only\x18< \x01(\bR\x11preconfiguredOnly\x12+\n" +
+	"\x12preconfigured_only\x18< \x01(\bR\x11preconfiguredOnly\x12\x16\n" +
+	"\x06agency\x18x \x01(\tR\x06agency\x12+\n" +
 	"\aregroup\x18= \x01(\v2\x11.holdfast.RegroupR\aregroup\x123\n" +
 	"\fconstituents\x18> \x03(\v2\x0f.holdfast.GroupR\fconstituentsB\t\n" +
 	"\a_record\"3\n" +
 	"\vGroupStatus\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x14\n" +
-	"\x05label\x18\x02 \x01(\tR\x05label\"\xfa\x01\n" +
+	"\x05label\x18\x02 \x01(\tR\x05label\"\x92\x02\n" +
 	"\x05Alias\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05users\x18\x02 \x03(\tR\x05users\x12\x18\n" +
@@ -3181,7 +3228,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\vmax_holders\x18\x06 \x01(\rR\n" +
 	"maxHolders\x122\n" +
 	"\fallowed_area\x18\a \x01(\v2\x0f.holdfast.ShapeR\vallowedArea\x12$\n" +
-	"\x05areas\x18\b \x03(\v2\x0e.holdfast.AreaR\x05areas\"W\n" +
+	"\x05areas\x18\b \x03(\v2\x0e.holdfast.AreaR\x05areas\x12\x16\n" +
+	"\x06agency\x18x \x01(\tR\x06agency\"W\n" +
 	"\x04Area\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05users\x18\x02 \x03(\tR\x05users\x12%\n" +
@@ -3191,7 +3239,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\aPolygon\x12$\n" +
 	"\x05rings\x18\x01 \x03(\v2\x0e.holdfast.RingR\x05rings\"(\n" +
 	"\x04Ring\x12 \n" +
-	"\vcoordinates\x18\x01 \x03(\x01R\vcoordinates\"\xaf\x01\n" +
+	"\vcoordinates\x18\x01 \x03(\x01R\vcoordinates\"\xdb\x01\n" +
 	"\x05Token\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05admin\x18\x02 \x01(\bR\x05admin\x12\x16\n" +
@@ -3199,7 +3247,9 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\acreated\x18\x04 \x01(\x03R\acreated\x12\x18\n" +
 	"\aexpires\x18\x05 \x01(\x03R\aexpires\x12\x18\n" +
 	"\acreator\x18\x06 \x01(\tR\acreator\x12\x16\n" +
-	"\x06listen\x18\a \x01(\bR\x06listen\"J\n" +
+	"\x06listen\x18\a \x01(\bR\x06listen\x12\x16\n" +
+	"\x06agency\x18x \x01(\tR\x06agency\x12\x12\n" +
+	"\x04role\x18y \x01(\tR\x04role\"J\n" +
 	"\bLocation\x12.\n" +
 	"\bposition\x18\x01 \x01(\v2\x12.holdfast.PositionR\bposition\x12\x0e\n" +
 	"\x02at\x18\x02 \x01(\x03R\x02at\"{\n" +

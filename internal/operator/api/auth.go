@@ -68,16 +68,6 @@ func (s server) authenticate(ctx context.Context, r *http.Request) (Token, error
 	return Token{}, errors.New("send Authorization: Bearer TOKEN, with what 'holdfast token' prints")
 }
 
-func adminOnly(next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if bearer := bearerOf(r); bearer.Role != Admin {
-			fail(w, http.StatusForbidden, "the token "+bearer.Name+" is read-only, and this needs an admin's")
-			return
-		}
-		next.ServeHTTP(w, r)
-	})
-}
-
 func (s server) listenersOnly(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if bearer := bearerOf(r); !bearer.Listen {

@@ -45,12 +45,16 @@ type listed struct {
 
 func (c collection) endpoints() []endpoint {
 	one := " /v1/" + c.Key + "/{id}"
+	changer := admin
+	if c.HasIdentities() {
+		changer = provisioner
+	}
 	return []endpoint{
 		{"GET /v1/" + c.Key, "search ids brief after limit", reader, c.page},
 		{http.MethodGet + one, "", reader, c.withID(c.get)},
-		{http.MethodPut + one, "dry_run", admin, c.withID(c.put)},
-		{http.MethodPatch + one, "dry_run", admin, c.withID(c.put)},
-		{http.MethodDelete + one, "dry_run", admin,
+		{http.MethodPut + one, "dry_run", changer, c.withID(c.put)},
+		{http.MethodPatch + one, "dry_run", changer, c.withID(c.put)},
+		{http.MethodDelete + one, "dry_run", changer,
 			c.withID(func(w http.ResponseWriter, r *http.Request, id string) { c.update(w, r, "api", c.Delete(id)) })},
 	}
 }

@@ -3,7 +3,8 @@ info:
   title: Holdfast
   version: "1"
   description: >-
-    Any node answers for the whole cluster. An operation with x-admin refuses a read-only token, and one with x-listen a token without the right to listen.
+    Any node answers for the whole cluster. An operation with x-admin needs the role admin, or else the one that its x-role names.
+    One with x-listen needs the right to listen.
     The keys of users, groups, aliases, partners, gateways, webhooks and recorders are those of the provisioning file: see docs/provisioning.md.
 security: [{token: []}]
 
@@ -114,6 +115,7 @@ paths:
       operationId: backupAudit
       summary: "The whole audit trail, for a restore into a new cluster. Take it after the backup"
       x-admin: true
+      x-role: auditor
       responses:
         "200":
           description: OK
@@ -158,6 +160,7 @@ paths:
       operationId: endSession
       summary: "End a call"
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {$ref: "#/components/parameters/session"}
       responses:
@@ -170,6 +173,7 @@ paths:
       operationId: cancelSessionEmergency
       summary: "Cancel a call's emergency or imminent peril"
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {$ref: "#/components/parameters/session"}
         - {$ref: "#/components/parameters/revision"}
@@ -184,6 +188,7 @@ paths:
       summary: "Say that a control room has seen a call's emergency"
       description: "The first acknowledgement stands until somebody raises distress again. A later one changes nothing."
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {$ref: "#/components/parameters/session"}
         - {$ref: "#/components/parameters/revision"}
@@ -281,6 +286,7 @@ paths:
       summary: "Make or replace a user"
       description: "A key that is left out has its default, but a password stays."
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/dryRun"}
@@ -294,6 +300,7 @@ paths:
       operationId: patchUser
       summary: "Change some keys of a user"
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/dryRun"}
@@ -307,6 +314,7 @@ paths:
       operationId: deleteUser
       summary: "Delete a user"
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/dryRun"}
@@ -331,6 +339,7 @@ paths:
       operationId: traceUser
       summary: "A user's SIP messages at every node, one JSON object a line, until the client goes"
       x-admin: true
+      x-role: auditor
       parameters:
         - {$ref: "#/components/parameters/id"}
       responses:
@@ -369,6 +378,7 @@ paths:
       summary: "Make or replace a group"
       description: "A key that is left out has its default."
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/dryRun"}
@@ -382,6 +392,7 @@ paths:
       operationId: patchGroup
       summary: "Change some keys of a group"
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/dryRun"}
@@ -395,6 +406,7 @@ paths:
       operationId: deleteGroup
       summary: "Delete a group"
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/dryRun"}
@@ -406,6 +418,7 @@ paths:
       operationId: addMember
       summary: "Put a user into a group"
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/user"}
@@ -417,6 +430,7 @@ paths:
       operationId: removeMember
       summary: "Take a user out of a group, and out of its call"
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/user"}
@@ -429,6 +443,7 @@ paths:
       operationId: cancelGroupEmergency
       summary: "Cancel a group's emergency or imminent peril"
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/revision"}
@@ -443,6 +458,7 @@ paths:
       summary: "Say that a control room has seen a group's emergency, imminent peril and alerts"
       description: "The first acknowledgement stands until somebody raises distress again. A later one changes nothing."
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/revision"}
@@ -457,6 +473,7 @@ paths:
       operationId: cancelAlerts
       summary: "Cancel all of a group's alerts"
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/revision"}
@@ -496,6 +513,7 @@ paths:
       summary: "Make or replace an alias"
       description: "A key that is left out has its default."
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/dryRun"}
@@ -509,6 +527,7 @@ paths:
       operationId: patchAlias
       summary: "Change some keys of an alias"
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/dryRun"}
@@ -522,6 +541,7 @@ paths:
       operationId: deleteAlias
       summary: "Delete an alias"
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/dryRun"}
@@ -876,6 +896,7 @@ paths:
       operationId: sendMessage
       summary: "Send a text or a status in a user's name. It is stored, and waits for a radio that is away"
       x-admin: true
+      x-role: dispatcher
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/MessageRequest"}}}
@@ -889,6 +910,7 @@ paths:
       operationId: askRemotely
       summary: "Ask something of a radio, in another user's name. A radio that is not registered gets 409"
       x-admin: true
+      x-role: dispatcher
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/RemoteRequest"}}}
@@ -902,6 +924,7 @@ paths:
       operationId: affiliate
       summary: "Affiliate a member to a group"
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/user"}
@@ -914,6 +937,7 @@ paths:
       operationId: deaffiliate
       summary: "End a member's affiliation"
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/user"}
@@ -927,6 +951,7 @@ paths:
       operationId: revokeFloor
       summary: "Take the floor from its talker. One who is in an emergency keeps it, with 409"
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {$ref: "#/components/parameters/session"}
       responses:
@@ -939,6 +964,7 @@ paths:
       operationId: putHold
       summary: "Keep some recordings past their retention. A name that is in use gets 409"
       x-admin: true
+      x-role: auditor
       parameters:
         - {$ref: "#/components/parameters/name"}
       requestBody:
@@ -953,6 +979,7 @@ paths:
       operationId: releaseHold
       summary: "End a hold"
       x-admin: true
+      x-role: auditor
       parameters:
         - {$ref: "#/components/parameters/name"}
       responses:
@@ -966,6 +993,7 @@ paths:
       summary: "Apply a provisioning file, all of it or none"
       description: "In a form, the first part is the file. Each other part is a file that it names, under that name."
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/dryRun"}
         - {$ref: "#/components/parameters/fileName"}
@@ -993,6 +1021,7 @@ paths:
       operationId: importUsers
       summary: "Add and change users from a spreadsheet, all of them or none"
       x-admin: true
+      x-role: provisioner
       parameters:
         - {$ref: "#/components/parameters/dryRun"}
         - {$ref: "#/components/parameters/fileName"}
@@ -1087,7 +1116,7 @@ components:
       content: {application/json: {schema: {$ref: "#/components/schemas/Outcome"}}}
     Error:
       description: >-
-        400 for a bad request or an unknown parameter, 401 for a missing, expired or revoked token, 403 for a read-only one, 404 for no such thing,
+        400 for a bad request or an unknown parameter, 401 for a missing, expired or revoked token, 403 for one that lacks the right, 404 for no such thing,
         409 for a conflict, 412 for another revision, 413 for too large a body or change, 422 for faults in the provisioning (one a line), 503 without a quorum.
       content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
   schemas:
@@ -1320,6 +1349,7 @@ components:
         phone_number: {type: string}
         phone_callers: {type: array, items: {type: string}}
         organization: {type: string}
+        agency: {type: string, description: "A change that leaves it out keeps it, and none clears it"}
         has_password: {type: boolean, description: "Ignored by PUT"}
         devices: {type: array, items: {$ref: "#/components/schemas/Device"}, description: "Ignored by PUT"}
         groups: {type: array, items: {type: string}, description: "Ignored by PUT"}
@@ -1344,6 +1374,7 @@ components:
         hang_time: {type: string}
         max_call_time: {type: string}
         preconfigured_only: {type: boolean}
+        agency: {type: string, description: "A change that leaves it out keeps it, and none clears it"}
         max_participants: {type: integer}
         codec: {type: string}
         queueing: {type: boolean}
@@ -1366,6 +1397,7 @@ components:
         users: {type: array, items: {type: string}}
         callers: {type: array, items: {type: string}}
         max_holders: {type: integer}
+        agency: {type: string, description: "A change that leaves it out keeps it, and none clears it"}
         takeover: {type: boolean}
         fallback: {type: boolean}
         allowed_area: {$ref: "#/components/schemas/GeoJSON"}
@@ -1532,7 +1564,8 @@ components:
       required: [name]
       properties:
         name: {type: string}
-        role: {type: string, enum: [read-only, admin], description: "The default is read-only"}
+        role: {type: string, enum: [read-only, viewer, dispatcher, auditor, provisioner, admin], description: "The default is read-only, which is a viewer's other name"}
+        agency: {type: string, description: "The default is that of the token that asks"}
         listen: {type: boolean, description: "The right to recorded voice. Only a token that has it can give it"}
         expires_in: {type: string, description: "Such as 12h or 30d, or never. The default is 90d"}
     Token:
@@ -1541,7 +1574,8 @@ components:
       required: [name, role]
       properties:
         name: {type: string}
-        role: {type: string, enum: [read-only, admin]}
+        role: {type: string, enum: [read-only, viewer, dispatcher, auditor, provisioner, admin]}
+        agency: {type: string, description: "Absent for the whole system"}
         created: {type: string, format: date-time}
         creator: {type: string}
         expires: {type: string, format: date-time}

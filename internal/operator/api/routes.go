@@ -18,7 +18,11 @@ type access int
 
 const (
 	anyone access = iota
-	reader
+	reader        // Any role.
+	// An admin may use the routes of these three too.
+	dispatcher
+	auditor
+	provisioner
 	admin
 	// listener is apart from the roles: an admin need not be one, and a reader may be.
 	listener
@@ -45,7 +49,7 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"POST /v1/nodes/{name}/undrain", "", admin, s.changeNode(draining(false))},
 		{"DELETE /v1/nodes/{name}", "", admin, s.changeNode(Source.Remove)},
 		{"GET /v1/backup", "", admin, s.backup},
-		{"GET /v1/backup/audit", "", admin, s.backupAudit},
+		{"GET /v1/backup/audit", "", auditor, s.backupAudit},
 		{"POST /v1/restore", "dry_run", admin, s.restore},
 
 		{"GET /v1/sessions", "partial", reader, s.sessions},
@@ -56,24 +60,24 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"GET /v1/locations", "limit", reader, s.locations},
 		{"GET /v1/aliases/{id}/route", "at caller activated_only", reader, s.route},
 		{"GET /v1/users/{id}/refusals", "from limit", reader, s.refusals},
-		{"GET /v1/users/{id}/trace", "", admin, s.trace},
-		{"DELETE /v1/sessions/{id}", "", admin, s.orderHandler("there is no such call", sessionOrder(model.Order_END_CALL))},
-		{"DELETE /v1/sessions/{id}/emergency", "revision", admin,
+		{"GET /v1/users/{id}/trace", "", auditor, s.trace},
+		{"DELETE /v1/sessions/{id}", "", dispatcher, s.orderHandler("there is no such call", sessionOrder(model.Order_END_CALL))},
+		{"DELETE /v1/sessions/{id}/emergency", "revision", dispatcher,
 			s.orderHandler("there is no such call in an emergency", sessionOrder(model.Order_CANCEL_EMERGENCY))},
-		{"DELETE /v1/groups/{id}/emergency", "revision", admin,
+		{"DELETE /v1/groups/{id}/emergency", "revision", dispatcher,
 			s.orderHandler("there is no such group in an emergency", s.groupOrder(model.Order_CANCEL_EMERGENCY))},
-		{"DELETE /v1/groups/{id}/alerts", "revision", admin,
+		{"DELETE /v1/groups/{id}/alerts", "revision", dispatcher,
 			s.orderHandler("there is no such group with an alert", s.groupOrder(model.Order_CANCEL_ALERTS))},
-		{"POST /v1/sessions/{id}/acknowledgement", "revision user", admin,
+		{"POST /v1/sessions/{id}/acknowledgement", "revision user", dispatcher,
 			s.orderHandler("there is no such call in an emergency", sessionOrder(model.Order_ACKNOWLEDGE))},
-		{"POST /v1/groups/{id}/acknowledgement", "revision user", admin,
+		{"POST /v1/groups/{id}/acknowledgement", "revision user", dispatcher,
 			s.orderHandler("there is no such group with an emergency or an alert", s.groupOrder(model.Order_ACKNOWLEDGE))},
 
-		{"POST /v1/messages", "", admin, s.sendMessage},
-		{"POST /v1/remote-requests", "", admin, s.askRemotely},
-		{"PUT /v1/groups/{id}/affiliated/{user}", "", admin, s.affiliate},
-		{"DELETE /v1/groups/{id}/affiliated/{user}", "", admin, s.affiliate},
-		{"DELETE /v1/sessions/{id}/floor", "", admin, s.revokeFloor},
+		{"POST /v1/messages", "", dispatcher, s.sendMessage},
+		{"POST /v1/remote-requests", "", dispatcher, s.askRemotely},
+		{"PUT /v1/groups/{id}/affiliated/{user}", "", dispatcher, s.affiliate},
+		{"DELETE /v1/groups/{id}/affiliated/{user}", "", dispatcher, s.affiliate},
+		{"DELETE /v1/sessions/{id}/floor", "", dispatcher, s.revokeFloor},
 
 		{"GET /v1/recordings", "group user from to emergency limit before", reader, s.recordings},
 		{"GET /v1/recordings/{id}", "", reader, s.withRecording(s.recording)},
@@ -81,14 +85,14 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"GET /v1/recordings/{id}/packets", "", listener, s.withRecording(s.packets)},
 		{"GET /v1/inquiry", "group user from to", listener, s.inquiry},
 		{"GET /v1/holds", "", reader, s.holds},
-		{"PUT /v1/holds/{name}", "", admin, s.putHold},
-		{"DELETE /v1/holds/{name}", "", admin, s.releaseHold},
+		{"PUT /v1/holds/{name}", "", auditor, s.putHold},
+		{"DELETE /v1/holds/{name}", "", auditor, s.releaseHold},
 
-		{"POST /v1/apply", "dry_run prune in_parts progress name", admin, s.apply},
+		{"POST /v1/apply", "dry_run prune in_parts progress name", provisioner, s.apply},
 		{"GET /v1/export", "", admin, s.export},
-		{"POST /v1/import/users", "dry_run in_parts progress name", admin, s.importUsers},
-		{"PUT /v1/groups/{id}/members/{user}", "dry_run", admin, s.membership},
-		{"DELETE /v1/groups/{id}/members/{user}", "dry_run", admin, s.membership},
+		{"POST /v1/import/users", "dry_run in_parts progress name", provisioner, s.importUsers},
+		{"PUT /v1/groups/{id}/members/{user}", "dry_run", provisioner, s.membership},
+		{"DELETE /v1/groups/{id}/members/{user}", "dry_run", provisioner, s.membership},
 
 		{"GET /v1/whoami", "", reader, func(w http.ResponseWriter, r *http.Request) { reply(w, http.StatusOK, bearerOf(r)) }},
 		{"GET /v1/tokens", "", admin, s.tokens},
@@ -114,8 +118,8 @@ func New(source Source, rootTokens []string, metrics, page http.Handler) http.Ha
 			routes.Handle(e.pattern, e.serve)
 		case reader:
 			v1.Handle(e.pattern, checked)
-		case admin:
-			v1.Handle(e.pattern, adminOnly(checked))
+		case dispatcher, auditor, provisioner, admin:
+			v1.Handle(e.pattern, needsRole(roleFor[e.needs], checked))
 		case listener:
 			v1.Handle(e.pattern, s.listenersOnly(checked))
 		}

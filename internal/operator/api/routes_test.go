@@ -30,7 +30,8 @@ func TestTheOpenAPIFileHasJustTheRoutesThatAreServed(t *testing.T) {
 			case operation.Security != nil:
 				needs = anyone
 			case operation.Extensions["x-admin"] == true:
-				needs = admin
+				named, _ := operation.Extensions["x-role"].(string)
+				needs = map[string]access{"": admin, "dispatcher": dispatcher, "auditor": auditor, "provisioner": provisioner}[named]
 			case operation.Extensions["x-listen"] == true:
 				needs = listener
 			}

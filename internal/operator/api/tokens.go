@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net/http"
 	"regexp"
+	"slices"
 	"time"
 
 	"holdfast/internal/model"
@@ -20,12 +21,14 @@ const (
 	rootName     = "root"
 	maxTokens    = 1000
 	maxTokenDays = 3650
+	// rolesVersion is the first whose nodes know a token's agency. An earlier one would let that token see the whole system.
+	rolesVersion = 2
 )
 
-// The roles of a token.
+// The roles of the first release. ReadOnly has the powers of a viewer.
 const (
 	ReadOnly = "read-only"
-	Admin    = "admin"
+	Admin    = model.AdminRole
 )
 
 var tokenName = regexp.MustCompile(`^[A-Za-z0-9][\w.@-]{0,63}$`)
@@ -33,10 +36,12 @@ var tokenName = regexp.MustCompile(`^[A-Za-z0-9][\w.@-]{0,63}$`)
 // nameRule is tokenName in words.
 const nameRule = "up to 64 letters, digits and . _ @ -, of which the first is a letter or a digit"
 
-// Token is an entry of /v1/tokens.
+// Token is an entry of /v1/tokens, and the bearer of a request.
 type Token struct {
-	Name    string    `json:"name"`
-	Role    string    `json:"role"`
+	Name string `json:"name"`
+	Role string `json:"role"`
+	// Agency is empty for the whole system.
+	Agency  string    `json:"agency,omitempty"`
 	Created time.Time `json:"created,omitzero"`
 	Creator string    `json:"creator,omitempty"`
 	Expires time.Time `json:"expires,omitzero"`
@@ -50,16 +55,20 @@ type Token struct {
 type TokenRequest struct {
 	Name      string `json:"name"`
 	Role      string `json:"role"`
+	Agency    string `json:"agency,omitempty"`
 	ExpiresIn string `json:"expires_in"`
 	Listen    bool   `json:"listen,omitempty"`
 }
 
 func describeToken(t *model.Token) Token {
-	role := ReadOnly
+	role := cmp.Or(t.Role, ReadOnly)
 	if t.Admin {
 		role = Admin
 	}
-	return Token{Name: t.Name, Role: role, Created: timeOf(t.Created), Creator: t.Creator, Expires: timeOf(t.Expires), Listen: t.Listen}
+	return Token{
+		Name: t.Name, Role: role, Agency: t.Agency, Listen: t.Listen,
+		Created: timeOf(t.Created), Creator: t.Creator, Expires: timeOf(t.Expires),
+	}
 }
 
 func (s server) tokens(w http.ResponseWriter, r *http.Request) {
@@ -73,12 +82,12 @@ func (s server) tokens(w http.ResponseWriter, r *http.Request) {
 }
 
 func (s server) createToken(w http.ResponseWriter, r *http.Request) {
-	t, text, err := newToken(json.NewDecoder(http.MaxBytesReader(w, r.Body, 1<<10)))
+	t, text, err := newToken(json.NewDecoder(http.MaxBytesReader(w, r.Body, 1<<10)), bearerOf(r).Agency)
 	if err != nil {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
 	}
-	if t.Listen && !s.mayGrantListening(w, r) {
+	if !s.mayGrant(w, r, t) {
 		return
 	}
 	d, ok := s.directory(w, r)
@@ -98,6 +107,9 @@ func (s server) createToken(w http.ResponseWriter, r *http.Request) {
 	if t.Listen {
 		end += ", and may listen to recordings"
 	}
+	if t.Agency != "" {
+		end += ", for the agency " + t.Agency
+	}
 	switch added, err := d.AddToken(r.Context(), t, fmt.Sprintf("made the %s token %s, which %s", shown.Role, t.Name, end)); {
 	case err != nil:
 		unavailable(w, err)
@@ -106,6 +118,22 @@ func (s server) createToken(w http.ResponseWriter, r *http.Request) {
 	default:
 		reply(w, http.StatusOK, shown)
 	}
+}
+
+// mayGrant answers the request if it reports false. Only admins make tokens, so no role is beyond the bearer's own.
+func (s server) mayGrant(w http.ResponseWriter, r *http.Request, t *model.Token) bool {
+	bearer := bearerOf(r)
+	switch {
+	case bearer.Agency != "" && t.Agency != bearer.Agency:
+		fail(w, http.StatusForbidden, "the token "+bearer.Name+" belongs to the agency "+bearer.Agency+", and can make tokens only for that")
+		return false
+	case (t.Agency != "" || t.Role != "") && s.Cluster().Version < rolesVersion:
+		fail(w, http.StatusConflict, fmt.Sprintf(
+			"an agency, or a role other than %s and %s, needs cluster version %d: it rises once every node is upgraded and up",
+			ReadOnly, Admin, rolesVersion))
+		return false
+	}
+	return !t.Listen || s.mayGrantListening(w, r)
 }
 
 // mayGrantListening answers the request if it reports false.
@@ -118,7 +146,7 @@ func (s server) mayGrantListening(w http.ResponseWriter, r *http.Request) bool {
 	return ok
 }
 
-func newToken(body *json.Decoder) (_ *model.Token, text string, _ error) {
+func newToken(body *json.Decoder, defaultAgency string) (_ *model.Token, text string, _ error) {
 	var q TokenRequest
 	body.DisallowUnknownFields()
 	switch err := body.Decode(&q); {
@@ -126,12 +154,20 @@ func newToken(body *json.Decoder) (_ *model.Token, text string, _ error) {
 		return nil, "", fmt.Errorf("the body must be JSON with name, role and expires_in: %w", err)
 	case !tokenName.MatchString(q.Name) || q.Name == rootName:
 		return nil, "", errors.New("name: write " + nameRule + ", and not " + rootName)
-	case q.Role != "" && q.Role != ReadOnly && q.Role != Admin:
-		return nil, "", fmt.Errorf("role: %q is not %s or %s", q.Role, ReadOnly, Admin)
+	case q.Role != "" && q.Role != ReadOnly && !slices.Contains(model.OperatorRoles, q.Role):
+		return nil, "", fmt.Errorf("role: %q is not %s", q.Role, orList(model.OperatorRoles))
+	}
+	agency, err := model.ParseAgency(cmp.Or(q.Agency, defaultAgency, model.NoAgency))
+	if err != nil {
+		return nil, "", fmt.Errorf("agency: %q %w", q.Agency, err)
 	}
 	text = tokenPrefix + q.Name + "." + rand.Text()
 	digest := sha256.Sum256([]byte(text))
 	t := &model.Token{Name: q.Name, Admin: q.Role == Admin, Listen: q.Listen, Sha256: digest[:], Created: time.Now().UnixMilli()}
+	t.Agency = agency
+	if q.Role != Admin && q.Role != ReadOnly {
+		t.Role = q.Role
+	}
 	if life := cmp.Or(q.ExpiresIn, "90d"); life != "never" {
 		d, _ := parseDuration(life) // Text that is no duration gives 0.
 		if d < time.Second || d > maxTokenDays*day {

@@ -57,7 +57,7 @@ func (s server) update(w http.ResponseWriter, r *http.Request, means string, edi
 		return
 	}
 	a := directory.Update{
-		Edit: edit, Operator: bearerOf(r).Name, Means: means,
+		Edit: edit, Operator: bearerOf(r).Name, Means: means, Permit: bearerOf(r).mayChange,
 		DryRun: isTrue(r, "dry_run"), InParts: isTrue(r, "in_parts"), Progress: progressOf(w, r),
 	}
 	timeout := updateTimeout
@@ -68,6 +68,8 @@ func (s server) update(w http.ResponseWriter, r *http.Request, means string, edi
 	defer cancel()
 	changes, warnings, err := d.Update(ctx, a)
 	switch faulty, isFaulty := errors.AsType[*provision.Error](err); {
+	case errors.Is(err, errForbidden) && len(changes) == 0:
+		fail(w, http.StatusForbidden, err.Error())
 	case err != nil && a.InParts && (len(changes) > 0 || !isFaulty):
 		unavailable(w, fmt.Errorf("%w; at least %d changes were stored, so send the file again to finish", err, len(changes)))
 	case isFaulty:

@@ -12,13 +12,14 @@ const maxAliasHolders = 10_000
 func (s *system) readAliases(f field) {
 	var entries []mapping
 	for _, entry := range f.entries("an alias") {
-		if m, ok := entry.mapping("id", "users", "fallback", "max_holders", "takeover", "callers", "allowed_area", "areas"); ok {
+		if m, ok := entry.mapping("id", "users", "fallback", "max_holders", "takeover", "callers", "allowed_area", "areas", "agency"); ok {
 			s.Aliases = append(s.Aliases, &model.Alias{Id: s.claim(m.require("id"), aliasID)})
 			entries = append(entries, m)
 		}
 	}
 	for i, m := range entries { // A second pass, because a caller may be an alias that comes later in the file.
 		a := s.Aliases[i]
+		a.Agency = s.aliasAgency(m, a.Id)
 		a.Users = m.get("users").identities(s.mustBeUser)
 		a.Callers = s.readCallers(m)
 		a.Fallback = m.get("fallback").boolean(false)

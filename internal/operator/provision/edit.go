@@ -35,7 +35,7 @@ func file(name string, data []byte, limit int, files opener, prune bool) Edit {
 		case root == nil:
 			return r.result(name, nil)
 		case prune || root.kind != mappingKind:
-			whole := readSystem(field{r, "the file", root}, files, nothingOf(current.System.GetDomain()))
+			whole := readSystem(field{r, "the file", root}, files, nothingOf(current))
 			return r.result(name, &Edited{Provisioning: whole, Pruned: true})
 		}
 		return r.result(name, merge(r, root, files, &unchanged{Running: *current}))
@@ -45,6 +45,7 @@ func file(name string, data []byte, limit int, files opener, prune bool) Edit {
 // merge reads a document that tells only part of a system. It takes what the document replaces out of rest.
 func merge(r *report, document *node, files opener, rest *unchanged) *Edited {
 	top := mapping{field{r, "the file", overlay(treeOf(describeSystem(rest.System), 1), document)}}
+	rest.before = rest.Running
 	roles := map[string]bool{}
 	for _, p := range top.get("roles").pairs {
 		roles[p.key] = true

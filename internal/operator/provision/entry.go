@@ -193,6 +193,7 @@ func DescribeUser(u *model.User) Entry {
 		{"id", u.Id}, {"public_identity", either(u.PublicIdentity == u.Id, "", u.PublicIdentity)}, {"name", u.Name}, {"role", u.Role},
 		{"disabled", u.Disabled}, {"may_call", u.MayCall}, {"private_call_device", u.PrivateCallDevice},
 		{"phone_number", u.DialIn.GetNumber()}, {"phone_callers", u.DialIn.GetCallers()}, {"organization", u.Organization},
+		{"agency", u.Agency},
 	}.trimmed()
 }
 
@@ -236,7 +237,7 @@ func DescribeGroup(g *model.Group) Entry {
 		{"max_participants", g.MaxParticipants}, {"codec", g.Codec}, {"queueing", g.Queueing}, {"preconfigured_only", preconfiguredOnly},
 		{"media_encryption", encryptionNames[g.MediaEncryption]}, {"max_call_time", ifSet(g.MaxCallTime, duration(g.MaxCallTime))},
 		{"phone_number", g.DialIn.GetNumber()}, {"phone_callers", g.DialIn.GetCallers()}, {"record", record},
-		{"short_data", describeShortData(g)}, {"statuses", describeStatuses(g)},
+		{"short_data", describeShortData(g)}, {"statuses", describeStatuses(g)}, {"agency", g.Agency},
 	}.trimmed()
 }
 
@@ -250,7 +251,7 @@ func DescribeAlias(a *model.Alias) Entry {
 	})
 	return Entry{
 		{"id", a.Id}, {"users", a.Users}, {"callers", a.Callers}, {"max_holders", a.MaxHolders}, {"takeover", a.Takeover},
-		{"fallback", a.Fallback}, {"allowed_area", a.AllowedArea}, {"areas", areas},
+		{"fallback", a.Fallback}, {"allowed_area", a.AllowedArea}, {"areas", areas}, {"agency", a.Agency},
 	}.trimmed()
 }
 

@@ -23,7 +23,7 @@ func (s *system) readGroups(f field) {
 	for _, entry := range f.entries("a group") {
 		m, ok := entry.mapping("id", "name", "type", "disabled", "members", "listen_only", "auto_affiliate", "preconfigured_only",
 			"allow", "emergency_timeout", "max_talk_time", "hang_time", "max_participants", "codec", "queueing", "media_encryption",
-			"phone_number", "phone_callers", "max_call_time", "record", "short_data", "statuses")
+			"phone_number", "phone_callers", "max_call_time", "record", "short_data", "statuses", "agency")
 		if ok {
 			s.Groups = append(s.Groups, s.readGroup(m))
 		}
@@ -46,6 +46,7 @@ func (s *system) readGroup(m mapping) *model.Group {
 		MediaEncryption:  m.get("media_encryption").encryption(),
 	}
 	g.PreconfiguredOnly = m.get("preconfigured_only").boolean(false)
+	g.Agency = s.groupAgency(m, g.Id)
 	g.Name, _ = m.get("name").text()
 	if record := m.get("record"); !record.empty() {
 		g.Record = new(record.boolean(false))

@@ -82,7 +82,7 @@ func readFile(path string, limit int) ([]byte, error) {
 // *Error. Warnings have the form of its lines, and name is the file in both.
 // The files of areas and partners are found beside it.
 func Parse(name string, data []byte) (p *model.Provisioning, warnings []string, err error) {
-	next, warnings, err := file(name, data, MaxFileSize, filesBeside(name), true)(&Running{})
+	next, warnings, err := file(name, data, MaxFileSize, filesBeside(name), true)(&Running{Users: noUsers{}})
 	if err != nil {
 		return nil, warnings, err
 	}

@@ -17,13 +17,14 @@ const noLine = -1
 // unchanged is the running system's records that a file does not replace. They and the file may refer to each other.
 type unchanged struct {
 	Running
+	before        Running         // All that there was, for the keys that a record keeps when a change leaves them out.
 	replacedUsers map[string]bool // These are in Users, but count as absent.
 	deleted       string          // The ID, or the partner's domain, that the change deletes.
 }
 
-// nothingOf is what a file that prunes leaves of the system in a domain.
-func nothingOf(domain string) *unchanged {
-	return &unchanged{Running: Running{System: &model.System{Domain: domain}, Users: noUsers{}}}
+// nothingOf is what a file that prunes leaves of a system.
+func nothingOf(current *Running) *unchanged {
+	return &unchanged{Running: Running{System: &model.System{Domain: current.System.GetDomain()}, Users: noUsers{}}, before: *current}
 }
 
 func (u *unchanged) keeps(user *model.User) bool { return user != nil && !u.replacedUsers[user.Id] }

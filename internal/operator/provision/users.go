@@ -10,7 +10,7 @@ import (
 
 var userKeys = []string{
 	"id", "public_identity", "name", "role", "disabled", "password", "password_digest", "may_call", "private_call_device",
-	"phone_number", "phone_callers", "organization",
+	"phone_number", "phone_callers", "organization", "agency",
 }
 
 // user keeps an entry at hand for the keys that can be read only when all users are known.
@@ -41,6 +41,7 @@ func (s *system) readUsers(f field) (users []user) {
 			Disabled:          m.get("disabled").boolean(false),
 			PrivateCallDevice: readInstance(m.get("private_call_device")),
 		}
+		u.Agency = s.userAgency(m, u.Id)
 		u.Name, _ = m.get("name").text()
 		u.Organization, _ = m.get("organization").text()
 		s.Users, users = append(s.Users, u), append(users, user{u, entry, slices.ContainsFunc(namingKeys, m.has)})

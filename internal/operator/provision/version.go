@@ -49,6 +49,9 @@ var laterKeys = []laterKey{
 	{"recorders", 2, inSystem(func(s *model.System) bool { return len(s.Recorders) > 0 })},
 	{"record in settings", 2, inSystem(func(s *model.System) bool { return s.Record != 0 })},
 	{"a group's record", 2, inAnyGroup(func(g *model.Group) bool { return g.Record != nil })},
+	{"a user's agency", 2, inAnyUser(func(u *model.User) bool { return u.Agency != "" })},
+	{"a group's agency", 2, inAnyGroup(func(g *model.Group) bool { return g.Agency != "" })},
+	{"an alias's agency", 2, inAnyAlias(func(a *model.Alias) bool { return a.Agency != "" })},
 }
 
 func inSystem(uses func(*model.System) bool) func(*model.Provisioning) bool {
@@ -70,6 +73,10 @@ func inAnyUser(uses func(*model.User) bool) func(*model.Provisioning) bool {
 
 func inAnyGroup(uses func(*model.Group) bool) func(*model.Provisioning) bool {
 	return func(p *model.Provisioning) bool { return slices.ContainsFunc(p.Groups, uses) }
+}
+
+func inAnyAlias(uses func(*model.Alias) bool) func(*model.Provisioning) bool {
+	return func(p *model.Provisioning) bool { return slices.ContainsFunc(p.Aliases, uses) }
 }
 
 // CheckVersion returns an *Error that names each key of p which a cluster of this version may not store, or nil.

@@ -9,11 +9,11 @@ import (
 )
 
 func requireLikeTheWhole(t *testing.T, text string, chunks *node) {
-	inChunks, whole := newReport(), newReport()
+	inChunks, whole, empty := newReport(), newReport(), &Running{Users: noUsers{}}
 	root := readWhole(whole, text)
 	require.Empty(t, whole.faults)
-	want := readSystem(field{whole, "the file", root}, attachedFiles(nil), nothingOf(""))
-	require.True(t, want.EqualVT(readSystem(field{inChunks, "the file", chunks}, attachedFiles(nil), nothingOf(""))))
+	want := readSystem(field{whole, "the file", root}, attachedFiles(nil), nothingOf(empty))
+	require.True(t, want.EqualVT(readSystem(field{inChunks, "the file", chunks}, attachedFiles(nil), nothingOf(empty))))
 	require.Equal(t, whole, inChunks)
 }
 

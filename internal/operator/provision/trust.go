@@ -1,0 +1,31 @@
+package provision
+
+import (
+	"slices"
+
+	"holdfast/internal/model"
+)
+
+// TrustKey returns the file's key that the change touches, if that says whom the system trusts or where it sends voice and events.
+// Otherwise it returns "".
+func (c Change) TrustKey() string {
+	switch now := c.New.(type) {
+	case *model.Partner:
+		return Partners.Key
+	case *model.Gateway:
+		return Gateways.Key
+	case *model.Webhook:
+		return Webhooks.Key
+	case *model.Recorder:
+		return Recorders.Key
+	case *model.System:
+		old := c.Old.(*model.System)
+		switch {
+		case !slices.Equal(old.GetTrustedCores(), now.GetTrustedCores()):
+			return "trusted_cores"
+		case !old.GetIssuer().EqualVT(now.GetIssuer()):
+			return "oidc"
+		}
+	}
+	return ""
+}
