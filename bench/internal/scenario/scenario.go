@@ -28,6 +28,7 @@ func All() []Scenario {
 		&connections{}, &chaos{}, &compare{}, &regression{}, &storm{}, &floor{}, &soak{}, &memory{},
 		&invite{}, &partition{}, &userImport{}, &rollingRestart{}, &standIn{}, transcoding{}, &kernelRelay{}, &million{},
 		&eventFeed{}, &recordingCost{}, &search{}, &isolation{}, &groupText{},
+		&position{}, &busyConsole{},
 	}
 }
 

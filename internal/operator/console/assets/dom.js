@@ -1,36 +1,41 @@
-// Builds elements, and brings the page in line with them. Text only ever becomes text nodes.
+// Describes elements, and brings the page in line with that. Text only ever becomes text nodes.
 
-/** @typedef {Node | string | number | false | null | undefined} Child */
+/** @typedef {{tag: string, attributes: Attributes, children: (View | string)[]}} View An element as it should be. */
+/** @typedef {View | string | number | false | null | undefined} Child */
 /** @typedef {(event: any, element: any) => unknown} Handler */
 /** @typedef {Record<string, string | number | false | undefined | Handler>} Attributes A function handles the event of its name. */
 
 const svgTags = new Set(['svg', 'g', 'path', 'line', 'circle', 'text', 'title', 'image']);
 const handledEvents = ['click', 'submit', 'input', 'change', 'keydown', 'pointerdown', 'pointermove', 'pointerup', 'pointercancel', 'contextmenu'];
 
-/** @type {WeakMap<EventTarget, Record<string, Handler>>} */
-const handlers = new WeakMap();
+/** @type {WeakMap<EventTarget, View>} What each element shows. To compare with that is far quicker than to read the element. */
+const drawn = new WeakMap();
 
 /**
  * @param {string} name A tag, then any classes, with dots between.
- * @param {Attributes} attributes
+ * @param {Attributes} attributes The value of data-key tells an element from its siblings, so that it can move.
  * @param {...(Child | Child[])} children
+ * @returns {View}
  */
 export function h(name, attributes = {}, ...children) {
-  const [tag, ...classes] = name.split('.');
-  const element = svgTags.has(tag) ? document.createElementNS('http://www.w3.org/2000/svg', tag) : document.createElement(tag);
-  for (const each of classes.filter(Boolean)) element.classList.add(each);
-  for (const [key, value] of Object.entries(attributes)) {
-    if (typeof value === 'function') handlers.set(element, { ...handlers.get(element), [key]: value });
-    else if (value !== false && value !== undefined) element.setAttribute(key, String(value));
-  }
+  const dot = name.indexOf('.');
+  const view = { tag: name, attributes, children: /** @type {View['children']} */ ([]) };
+  if (dot >= 0) Object.assign(view, { tag: name.slice(0, dot), attributes: { class: name.slice(dot + 1).replaceAll('.', ' '), ...attributes } });
   for (const child of children.flat()) {
-    if (child || child === 0) element.append(child instanceof Node ? child : String(child));
+    if (child || child === 0) view.children.push(typeof child === 'number' ? String(child) : child);
   }
-  return element;
+  return view;
 }
 
 /** @param {string} id */
 export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/** @param {View} view */
+export function build(view) {
+  const element = svgTags.has(view.tag) ? document.createElementNS('http://www.w3.org/2000/svg', view.tag) : document.createElement(view.tag);
+  update(element, view);
+  return element;
+}
 
 /**
  * Changes only what differs, so that focus, typing, selection and animations outlast an update.
@@ -40,45 +45,57 @@ export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(
 export function show(id, ...children) {
   const [region, focused] = [byId(id), document.activeElement];
   const hadFocus = region.contains(focused);
-  patch(region, h('div', {}, ...children));
+  update(region, h(region.localName, {}, ...children));
   if (!hadFocus || document.activeElement === focused) return;
   // An element loses the focus when it is moved. If it has gone, the keyboard goes on from its region, and not from the top.
   if (!focused?.isConnected) region.tabIndex = -1;
   (focused?.isConnected ? /** @type {HTMLElement} */ (focused) : region).focus({ preventScroll: true });
 }
 
-/** @param {Node} node */
-const kindOf = (node) => node.nodeName + (node instanceof Element ? node.getAttribute('data-key') : '');
-
-/** @param {Element} parent @param {Element} model */
-function patch(parent, model) {
-  /** @type {Map<string, ChildNode[]>} */
-  const spare = new Map();
-  for (const node of [...parent.childNodes].reverse()) {
-    const alike = spare.get(kindOf(node)) ?? [];
-    alike.push(node);
-    spare.set(kindOf(node), alike);
+/** @param {Element} element @param {View} view */
+function update(element, view) {
+  const old = drawn.get(element) ?? h(view.tag);
+  if (old === view) return;
+  drawn.set(element, view);
+  for (const name in old.attributes) if (!(name in view.attributes)) element.removeAttribute(name);
+  for (const name in view.attributes) {
+    const value = view.attributes[name];
+    if (value === old.attributes[name] || typeof value === 'function') continue;
+    if (value === false || value === undefined) element.removeAttribute(name);
+    else element.setAttribute(name, String(value));
   }
-  const wanted = [...model.childNodes].map((node) => update(spare.get(kindOf(node))?.pop(), node));
+  const isInOrder = old.children.length === view.children.length && view.children.every((child, i) => kindOf(child) === kindOf(old.children[i]));
+  if (!isInOrder) return rearrange(element, old.children, view.children);
+  for (let i = 0, node = element.firstChild; node && i < view.children.length; i++, node = node.nextSibling) {
+    if (view.children[i] !== old.children[i]) updateNode(node, view.children[i]);
+  }
+}
+
+/** @param {View | string} child */
+const kindOf = (child) => (typeof child === 'string' ? '' : child.tag + (child.attributes['data-key'] ?? ''));
+
+/** @param {ChildNode} node @param {View | string} child */
+function updateNode(node, child) {
+  if (typeof child !== 'string') update(/** @type {Element} */ (node), child);
+  else if (node.nodeValue !== child) node.nodeValue = child;
+  return node;
+}
+
+/** @param {Element} parent @param {View['children']} old @param {View['children']} children */
+function rearrange(parent, old, children) {
+  const nodes = [...parent.childNodes];
+  const spare = Map.groupBy(nodes, (_, i) => kindOf(old[i] ?? ''));
+  const wanted = children.map((child) => {
+    const node = spare.get(kindOf(child))?.shift();
+    if (node) return updateNode(node, child);
+    return typeof child === 'string' ? new Text(child) : build(child);
+  });
   for (const node of [...spare.values()].flat()) node.remove();
   let next = parent.firstChild;
   for (const node of wanted) {
     if (node === next) next = node.nextSibling;
     else parent.insertBefore(node, next);
   }
-}
-
-/** @param {ChildNode | undefined} node @param {ChildNode} model */
-function update(node, model) {
-  if (node instanceof Element && model instanceof Element) {
-    for (const name of node.getAttributeNames()) if (!model.hasAttribute(name)) node.removeAttribute(name);
-    for (const { name, value } of model.attributes) if (node.getAttribute(name) !== value) node.setAttribute(name, value);
-    handlers.set(node, handlers.get(model) ?? {});
-    patch(node, model);
-  } else if (node && node.nodeValue !== model.nodeValue) {
-    node.nodeValue = model.nodeValue;
-  }
-  return node ?? model;
 }
 
 /**
@@ -88,10 +105,10 @@ function update(node, model) {
 export function dispatchEvents(handled) {
   for (const type of handledEvents) {
     document.addEventListener(type, (event) => {
-      const element = event.composedPath().find((each) => handlers.get(each)?.[type]);
+      const element = event.composedPath().find((each) => typeof drawn.get(each)?.attributes[type] === 'function');
       if (!element) return;
       if (type === 'submit') event.preventDefault();
-      handlers.get(element)?.[type](event, element);
+      /** @type {Handler} */ (drawn.get(element)?.attributes[type])(event, element);
       if (type !== 'pointermove') handled();
     });
   }

@@ -115,7 +115,7 @@ export function person(e, user) {
   const at = positionOf(e, user);
   const since = e.raised_at?.[user] ?? (user === e.by ? e.since : undefined);
   const showOnMap = () => at && centreOn(at);
-  return h('li', { 'data-key': user },
+  return h('span', {},
     h('b', {}, known.link ? opener('user', user) : nameOf(user)),
     levelOf(e, user) !== e.level && ' (alert)',
     at ? [' at ', h('button.link', { 'data-key': 'place', click: showOnMap }, areaAt(at) ?? coordinates(at))] : known.link && ', place unknown',
@@ -166,7 +166,7 @@ function strip(e) {
   return h(`div.emergency.${e.level}${e.acknowledged ? '.acknowledged' : ''}`, { 'data-key': key, role: 'group', 'aria-label': placeOf(e) },
     h('div.what', {}, h('span.level', {}, levelName(e.level)), h('span.where', {}, placeOf(e))),
     h('div.facts', {},
-      h('ul.people', {}, people.slice(0, peopleInBanner).map((user) => person(e, user)),
+      h('ul.people', {}, people.slice(0, peopleInBanner).map((user) => h('li', { 'data-key': user }, person(e, user))),
         people.length > peopleInBanner && h('li', {}, opener('emergency', key, `and ${people.length - peopleInBanner} more`))),
       h('div.reach', {}, e.additional_information && h('span', {}, e.additional_information), reach(e))),
     h('div.orders', {}, acknowledgement(e), canTune && button('Select', () => tune(key)), ownAlertButtons(e),

@@ -30,8 +30,7 @@ export function listing(title, entries, draw, none = 'None') {
   const more = () => shown.counts.set(title, 4 * count);
   return h('section', { 'data-key': title, 'aria-label': title },
     h('h3', {}, title, entries.length > 0 && h('span.quiet', {}, ` ${entries.length.toLocaleString()}`)),
-    entries.length > 0 ? h('ul', {}, entries.slice(0, count).map(draw).map((item) => (item instanceof HTMLLIElement ? item : h('li', {}, item))))
-      : h('p.quiet', {}, none),
+    entries.length > 0 ? h('ul', {}, entries.slice(0, count).map((entry) => h('li', {}, draw(entry)))) : h('p.quiet', {}, none),
     entries.length > count && button(`Show more of the ${entries.length.toLocaleString()}`, more));
 }
 

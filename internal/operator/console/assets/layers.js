@@ -68,7 +68,7 @@ function outline(shape) {
   return { d: rings.map((ring) => `M${steps(ring).join('L')}Z`).join(''), width: right - left, x: (left + right) / 2, y: top + (bottom - top) / 4 };
 }
 
-/** @type {{key: string, of: unknown, layer: Element}} Areas can have many corners, and seldom change. */
+/** @type {{key: string, of: unknown, layer: import('./dom.js').View}} Areas can have many corners, and seldom change. */
 let drawnAreas = { key: '', of: undefined, layer: h('g') };
 
 export function areaLayer() {
@@ -82,7 +82,7 @@ export function areaLayer() {
     const labels = areas.filter((area) => area.width > 60).slice(0, maxLabels).map(({ x, y, name }) => h('text', { x: round(x), y: round(y) }, name));
     drawnAreas = { key, of: aliases, layer: h('g.area', {}, h('path.allowed', { d: allowed }), areas.map(({ d }) => h('path', { d })), labels) };
   }
-  return drawnAreas.layer.cloneNode(true);
+  return drawnAreas.layer;
 }
 
 /** Everyone who is in sight, with a pixel. Those in distress come from the emergencies, and so are there whatever the limit. */

@@ -25,7 +25,7 @@ export function absence(what, { isKnown, trouble, missing = [] }) {
 /**
  * @param {{title: string, list: Knowledge, note?: string, tools?: Child[], foot?: Child}} about
  * @param {string[]} columns
- * @param {Element[]} rows
+ * @param {Child[]} rows
  */
 export function table({ title, list, note, tools = [], foot }, columns, rows) {
   const headings = h('thead', {}, h('tr', {}, columns.map((name) => h('th', { scope: 'col' }, name || h('span.unseen', {}, 'Actions')))));
@@ -58,7 +58,7 @@ export function opener(kind, id, label = nameOf(id)) {
   return h('button.link', { type: 'button', 'data-key': id, click: (_, element) => open({ kind, id }, element) }, label);
 }
 
-/** @param {string} label @param {Element} control */
+/** @param {string} label @param {Child} control */
 export const field = (label, control) => h('label', { 'data-key': label }, label, control);
 
 /** Says so if something fails that nobody waits for. @param {string} what @param {Promise<unknown>} attempt */

@@ -26,7 +26,7 @@ context.addEventListener('statechange', redrawUrgent);
 const repeating = new Map();
 
 /** @param {Tune} tune */
-function sourceOf(tune) {
+function render(tune) {
   const rate = context.sampleRate;
   const buffer = context.createBuffer(1, Math.ceil(rate * tune.reduce((sum, [, seconds]) => sum + seconds, 0)), rate);
   const samples = buffer.getChannelData(0);
@@ -38,7 +38,16 @@ function sourceOf(tune) {
     }
     start += Math.floor(seconds * rate);
   }
-  const source = new AudioBufferSourceNode(context, { buffer });
+  return buffer;
+}
+
+/** @type {Map<Tune, AudioBuffer>} */
+const rendered = new Map();
+
+/** @param {Tune} tune */
+function sourceOf(tune) {
+  if (!rendered.has(tune)) rendered.set(tune, render(tune));
+  const source = new AudioBufferSourceNode(context, { buffer: rendered.get(tune) });
   source.connect(context.destination);
   return source;
 }

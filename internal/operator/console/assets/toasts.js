@@ -1,11 +1,11 @@
 // Short news, which goes away by itself. A screen reader reads each as it comes.
-import { byId, h } from './dom.js';
+import { build, byId, h } from './dom.js';
 
 const maxToasts = 3;
 
-/** @param {string} id @param {Element} item @param {number} life In milliseconds. */
-function add(id, item, life) {
-  const region = byId(id);
+/** @param {string} id @param {import('./dom.js').View} view @param {number} life In milliseconds. */
+function add(id, view, life) {
+  const [region, item] = [byId(id), build(view)];
   region.append(item);
   if (region.childElementCount > maxToasts) region.firstElementChild?.remove();
   setTimeout(() => item.remove(), life);

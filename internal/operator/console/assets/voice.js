@@ -1,5 +1,5 @@
 // The microphone, the loudspeaker, and the WebRTC connection between them and the node.
-import { byId, h } from './dom.js';
+import { build, byId, h } from './dom.js';
 import { causeOf } from './nodes.js';
 import { redrawUrgent } from './redraw.js';
 import { allowSound } from './sounds.js';
@@ -29,7 +29,7 @@ let connection;
 let microphone;
 let wantsMicrophone = false;
 
-const speakers = Array.from({ length: slots }, (_, slot) => /** @type {HTMLAudioElement} */ (h('audio', { 'data-slot': slot })));
+const speakers = Array.from({ length: slots }, (_, slot) => /** @type {HTMLAudioElement} */ (build(h('audio', { 'data-slot': slot }))));
 byId('speakers').append(...speakers);
 
 export const hasMicrophone = () => microphone !== undefined;
