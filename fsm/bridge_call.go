@@ -38,6 +38,7 @@ func forwardedInfo(asked *model.Info, user string) *model.Info {
 		SessionType: asked.SessionType, RequestUri: asked.RequestUri, CallingUser: user, ClientId: asked.ClientId, Broadcast: asked.Broadcast,
 		Emergency: asked.Emergency, ImminentPeril: asked.ImminentPeril, Alert: asked.Alert, OriginatedBy: asked.OriginatedBy,
 		CallToAlias: asked.CallToAlias, CalledAlias: asked.CalledAlias, ActivatedAliasOnly: asked.ActivatedAliasOnly,
+		AssociatedGroup: asked.AssociatedGroup,
 	}
 }
 

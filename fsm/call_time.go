@@ -8,7 +8,7 @@ const privateCallExpiry = "private-call-expiry" // A release-reason of TS 24.379
 
 func (s *session) maxCallTime() int64 {
 	if s.Group != "" {
-		return s.calls.env.Group(s.Group).GetMaxCallTime()
+		return s.calls.config(s.Group).GetMaxCallTime()
 	}
 	return s.calls.env.System().PrivateMaxCallTime
 }

@@ -3,6 +3,8 @@ package fsm
 import (
 	"holdfast/fsm/internal/collections"
 	"holdfast/internal/call"
+	"holdfast/internal/call/regroup"
+	"holdfast/internal/directory/criteria"
 	"holdfast/internal/machine/journal"
 	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
@@ -28,7 +30,12 @@ type Calls struct {
 	legs             map[uint64]leg
 	sessions         map[uint64]*session
 	groups           map[string]*group
+	adHocGroups      []*group // Those of groups, oldest first.
 	participantCount int
+
+	// These are parts of env. places is nil if it has no such part.
+	regroups regroup.Regroups
+	places   criteria.Places
 
 	// These are by user.
 	participantsOf     map[string][]*participant
@@ -46,7 +53,8 @@ type Calls struct {
 }
 
 // leg is what a dialog, or a request outside any dialog, is to the procedures.
-// The kinds are participant, memberRequest, subscription, clientLeg, controllingLeg, forwarding, delivery and partnerAffiliations.
+// The kinds are participant, memberRequest, subscription, clientLeg, controllingLeg, forwarding, regrouping,
+// delivery and partnerAffiliations.
 type leg interface {
 	// step takes in one event of the leg.
 	step(event call.Event)
@@ -73,13 +81,18 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		privateEmergencies: map[string]*model.PrivateEmergency{},
 		affiliations:       map[string]*partnerAffiliations{},
 	}
+	c.places, _ = env.(criteria.Places)
+	c.regroups = noRegroups{}
+	if regroups, ok := env.(regroup.Regroups); ok {
+		c.regroups = regroups
+	}
 	c.loadIsolation(stored)
 	for _, e := range stored.Emergencies {
 		c.privateEmergencies[e.User] = e
 	}
 	for _, state := range stored.Groups {
 		g := c.group(state.Id)
-		g.GroupState = state
+		g.setState(state)
 		c.deadlines.Set(g, state.Condition.Deadline)
 	}
 	for _, m := range stored.Members {
@@ -111,6 +124,9 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 	for _, b := range stored.Bridges {
 		c.loadBridge(b).resume()
 	}
+	for _, r := range stored.PendingRegroupings {
+		c.loadRegrouping(r)
+	}
 	for _, f := range stored.Forwardings {
 		c.loadForwarding(f)
 	}
@@ -130,6 +146,8 @@ func (c *Calls) Step(event call.Event, now int64) []call.Effect {
 		c.requested(e.Leg, e.Request)
 	case call.Rejected:
 		c.rejected(e)
+	case call.CarriedOver:
+		c.carriedOver(e)
 	case call.Inactive:
 		if s := c.sessions[e.Session]; s != nil {
 			s.end(nil)
@@ -190,6 +208,7 @@ func (c *Calls) UserChanged(user string, now int64) []call.Effect {
 			g.reconcileMemberLater(user)
 		}
 	}
+	c.judgeInAdHocGroups(user)
 	for _, p := range c.participantsOf[user] {
 		p.requestReconcile()
 	}

@@ -18,6 +18,8 @@
 //	preestablished*.go    pre-established sessions, which are bridges that outlive their calls
 //	partner*.go           users, groups and aliases of partner systems
 //	telephone.go          calls to and from telephones, through a gateway
+//	adhoc_*.go            ad hoc calls and alerts
+//	regroup*.go           regroups of groups and of users
 //	short_data*.go        texts and statuses, and their receipts
 //	remote_control.go     what one user asks of another's radio
 //	stored_message*.go    keeping those two kinds of MESSAGE until they are delivered

@@ -21,11 +21,13 @@ func (c *Calls) Enforce(now int64) []call.Effect {
 		}
 	}
 	c.reconcileAllGroupCalls()
+	c.reviewRegroups()
+	c.judgeAdHocGroups()
 	for _, user := range c.env.AffiliatedToPartners() {
 		c.publishAffiliations(user)
 	}
 	for _, g := range collections.Sorted(c.groups) {
-		if c.env.Group(g.Id) != nil || c.isPartner(g.Id) {
+		if g.config() != nil || c.isPartner(g.Id) {
 			continue
 		}
 		g.endAlerts()
@@ -99,7 +101,7 @@ func (b *bridge) enforce() {
 	case b.dropped: // It is listed under each of its legs too.
 	case c.isBarred(b.User):
 		b.drop(byAdministrator())
-	case group == "" || c.env.Group(group) != nil:
+	case group == "" || c.config(group) != nil:
 	case !c.isPartner(group) || !c.mayCallPartners(b.User):
 		b.endCall(byAdministrator(), false)
 		b.store()

@@ -15,6 +15,10 @@ type group struct {
 	updates []*member // Those whose own emergency state or alert has ever changed, in the order of their versions.
 	alerts  int
 	pending map[string]bool // The users who wait to be reconciled.
+
+	adHoc     *adHoc // Nil for any other group.
+	retiresAt int64
+	handover  handoverState
 }
 
 func (c *Calls) group(id string) *group {
@@ -37,6 +41,8 @@ func refuseGroup(config *model.Group, user string) (refusal, bool) {
 		return noSuchGroup, true
 	case config.Disabled:
 		return groupDisabled, true
+	case !config.HasMember(user) && model.IsAdHocGroup(config.Id):
+		return notInAdHocCall, true
 	case !config.HasMember(user):
 		return notAMember, true
 	}
@@ -45,31 +51,38 @@ func refuseGroup(config *model.Group, user string) (refusal, bool) {
 
 // groupMessage handles a MESSAGE that raises or cancels an alert, or cancels an emergency (TS 24.379 12.1.3).
 func (c *Calls) groupMessage(leg uint64, req *model.Message) {
-	info := req.Body.Info
-	if contradicts(info) {
+	if contradicts(req.Body.Info) {
 		c.refuseButRaise(leg, invalidCombination, req.User, req.Group, req)
 		return
 	}
-	if r, refused := refuseGroup(c.env.Group(req.Group), req.User); refused {
+	if r, refused := refuseGroup(c.config(req.Group), req.User); refused {
 		c.refuse(leg, r)
 		return
 	}
-	g := c.group(req.Group)
+	c.group(req.Group).takeMessage(leg, req)
+}
+
+func (g *group) takeMessage(leg uint64, req *model.Message) {
+	c, info := g.calls, req.Body.Info
 	decided := g.decide(c.priorityRequestOf(req, req.User, byMessage))
 	if decided.refusal == onlyCallsRaise {
-		c.refuseButRaise(leg, onlyCallsRaise, req.User, req.Group, req)
+		c.refuseButRaise(leg, onlyCallsRaise, req.User, g.Id, req)
 		return
 	}
 	if decided.status != 0 {
 		c.refuse(leg, decided.refusal)
 		return
 	}
-	c.emit(call.Accept{Leg: leg})
+	if g.adHoc != nil {
+		g.acceptAdHocMessage(leg)
+	} else {
+		c.emit(call.Accept{Leg: leg})
+	}
 	if info.Alert != model.Absent || cancelledEmergency(info, decided) {
 		g.queueReceipt(req.User, info, decided)
 	}
 	if info.Alert == model.True && !g.affiliated(req.User) {
-		c.emit(call.Affiliate{User: req.User, Group: g.Id}) // TS 24.379 12.1.2.1
+		g.affiliate(req.User) // TS 24.379 12.1.2.1
 	}
 }
 

@@ -12,7 +12,7 @@ import (
 // groupCall is a chat or prearranged call (TS 24.379 10.1). Its condition is its group's, which outlives it.
 type groupCall struct{ group *group }
 
-func (k groupCall) config() *model.Group { return k.group.calls.env.Group(k.group.Id) }
+func (k groupCall) config() *model.Group { return k.group.config() }
 
 func (k groupCall) condition() *model.Condition { return k.group.Condition }
 
@@ -36,7 +36,7 @@ func (k groupCall) mayStay(p *participant) bool {
 
 func (k groupCall) conditionInfo(p *participant) (*model.Info, []*model.Part) {
 	info, location := k.group.describeCondition(p.progress())
-	if !k.group.members[info.CallingUser].alerting() {
+	if !k.group.members[info.CallingUser].alerting() && k.group.adHoc == nil {
 		p.denyAlert(info)
 	}
 	// An INVITE that goes straight to a device needs no such note: no MESSAGE is sent until it has been answered.
@@ -125,6 +125,7 @@ func (groupCall) mediaChanging(*participant, *model.Media) {}
 func (k groupCall) upToDate(p *participant) {
 	k.group.ackCondition(p.User, k.group.Condition.Version)
 	k.group.members[p.User].stopMoving()
+	k.group.members[p.User].rejoined()
 	if p.ProbeAt != 0 {
 		p.calls.deadlines.Set(p, p.ProbeAt)
 	} else {
@@ -138,9 +139,15 @@ func (k groupCall) leave(p *participant, _ *model.Info) {
 	k.group.memberLeft(p.User)
 	switch {
 	case p.State == model.Participant_INVITED, k.group.isGathering():
-	case s.Type != model.Chat && s.joined < 2, s.joined == 0, s.Broadcast && p.User == s.Caller:
+	case s.Type == model.Prearranged && s.joined < 2, s.joined == 0, p.User == s.Caller && k.endsWithCaller():
 		s.end(nil)
 	}
+}
+
+// endsWithCaller never holds for an ad hoc call in distress: its caller may have left only because its radio was destroyed.
+func (k groupCall) endsWithCaller() bool {
+	g := k.group
+	return g.session.Broadcast || g.adHoc != nil && g.calls.env.System().AdHocSettings().EndsWithCaller && !g.inDistress()
 }
 
 func (k groupCall) removing(p *participant) {
@@ -158,5 +165,9 @@ func (k groupCall) ended() {
 			m.stopMoving()
 		}
 	}
+	if k.group.adHoc != nil {
+		k.group.reconcileMemberLater(k.group.AdHoc.Creator) // That ends the group, unless it is in distress.
+	}
 	k.group.session = nil
+	k.group.handOverLater()
 }

@@ -28,7 +28,7 @@ func (c *Calls) mayExceedGroupCalls(req *model.Message) bool {
 	if s := c.sessions[req.Session]; s != nil {
 		id = s.Group
 	}
-	config := c.env.Group(id)
+	config := c.config(id)
 	return config != nil && c.exceedsGroupCalls(config, req)
 }
 
@@ -111,7 +111,7 @@ func (c *Calls) reconcileAllGroupCalls() {
 		c.reconcileGroupCalls(legs[0].User)
 	}
 	for _, g := range collections.Sorted(c.groups) {
-		if g.session != nil && g.session.Type == model.Prearranged { // A higher limit lets more members be invited.
+		if g.session != nil && g.session.invitesMembers() { // A higher limit lets more members be invited.
 			g.reconcileMembersLater()
 		}
 	}

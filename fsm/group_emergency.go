@@ -104,7 +104,7 @@ var rights = map[model.Level]struct{ raise, cancel model.Right }{
 // raise handles emergency-ind or imminentperil-ind true.
 func (g *group) raise(p priorityRequest, level model.Level) decision {
 	c := g.calls
-	config := c.env.Group(g.Id)
+	config := g.config()
 	asksAlert := p.Alert == model.True
 	alerts := asksAlert && g.mayAlert(p)
 	forbid := func(warning string) decision {
@@ -167,8 +167,13 @@ func (g *group) cancel(p priorityRequest) decision {
 	return r
 }
 
-// expire is TNG2's expiry (TS 24.379 6.3.3.1.16).
-func (g *group) expire() { g.cancelCondition("", false) }
+// expire is TNG2's expiry (TS 24.379 6.3.3.1.16), which also ends an ad hoc call (6.3.8.1).
+func (g *group) expire() {
+	if g.adHoc != nil && g.session != nil {
+		g.session.end(nil)
+	}
+	g.cancelCondition("", false)
+}
 
 // alertAlone handles alert-ind true with no emergency beside it. It never costs the user a call.
 func (g *group) alertAlone(p priorityRequest) decision {
@@ -196,7 +201,10 @@ func (g *group) cancelAlertAlone(p priorityRequest) decision {
 func (p priorityRequest) alerter() string { return cmp.Or(p.OriginatedBy, p.user) }
 
 func (g *group) mayAlert(p priorityRequest) bool {
-	return g.calls.env.Group(g.Id).GetAllowsAlert() && p.role.Allows(model.EmergencyAlert)
+	if g.adHoc != nil {
+		return p.role.Allows(model.AdhocAlert)
+	}
+	return g.config().GetAllowsAlert() && p.role.Allows(model.EmergencyAlert)
 }
 
 func (c *Calls) draftWarning(warning string) string {
@@ -258,7 +266,7 @@ func (g *group) replaceCondition(level model.Level, by string) {
 	c := g.calls
 	g.nextVersion()
 	g.Condition = c.nextCondition(g.Condition, level, by, g.Version)
-	if timeout := c.env.Group(g.Id).GetEmergencyTimeout(); timeout != 0 && level != model.Normal {
+	if timeout := g.config().GetEmergencyTimeout(); timeout != 0 && level != model.Normal {
 		g.Condition.Deadline = c.now + timeout
 	}
 	c.deadlines.Set(g, g.Condition.Deadline)
@@ -340,6 +348,9 @@ func (m *member) setAlert(alert model.Indication, by string, location *model.Par
 	m.Alert, m.AlertCancelledBy, m.Location = alert, by, location
 	if m.alerting() {
 		g.alerts++
+	}
+	if s := g.session; s != nil && g.adHoc != nil { // Its hang time depends on its alerts.
+		g.calls.emit(call.SetFloorRules{Session: s.Id, Rules: s.rules()})
 	}
 }
 

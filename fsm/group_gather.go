@@ -11,11 +11,11 @@ import (
 // continueCall gathers users into the group's call. If there is none, it starts one that is like the earlier call.
 func (g *group) continueCall(earlier *model.Session, users []string) {
 	c := g.calls
-	if len(c.env.Group(g.Id).GetMembers()) == 0 {
+	if len(g.config().GetMembers()) == 0 {
 		return
 	}
 	if g.session == nil {
-		config := c.env.Group(g.Id)
+		config := g.config()
 		record := &model.Session{
 			Type: groupType(config), Group: g.Id, Caller: earlier.Caller, CallingAlias: earlier.CallingAlias, Broadcast: earlier.Broadcast,
 			Audio: earlier.Audio.CloneVT(), Queueing: config.Queueing, MaxTalkTime: config.MaxTalkTime,
@@ -40,7 +40,7 @@ func (g *group) gather(users []string) {
 	s.Gathers = true
 	s.store()
 	for _, user := range users {
-		if !g.calls.env.Group(g.Id).HasMember(user) {
+		if !g.config().HasMember(user) {
 			continue
 		}
 		m := g.ensureMember(user)

@@ -21,7 +21,7 @@ func (c *Calls) rejoin(leg uint64, req *model.Message) {
 
 // callGroup starts or joins a group's call (TS 24.379 10.1.1.4.2, 10.1.2.4.1.1).
 func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
-	config := c.env.Group(id)
+	config := c.config(id)
 	if r, refused := c.refuseGroupCall(config, req); refused {
 		c.refuseButRaise(leg, r, req.User, id, req)
 		return
@@ -87,7 +87,11 @@ func (g *group) takeFirstOffer(config *model.Group, req *model.Message) (*model.
 	if err != nil {
 		return nil, nil, err
 	}
-	audio, err := rules.GroupTemplate(config.Codec, offer.Audio)
+	codec := config.Codec
+	if codec == "" { // A temporary group takes that of its first caller.
+		codec = offer.Audio.Formats[0].Name
+	}
+	audio, err := rules.GroupTemplate(codec, offer.Audio)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -111,13 +115,17 @@ func (c *Calls) refuseGroupCall(config *model.Group, req *model.Message) (refusa
 	if r, refused := refuseGroup(config, req.User); refused && (r != notAMember || telephoneOf(req) == nil) {
 		return r, true
 	}
+	if r, refused := c.refuseForRegroup(config, req); refused {
+		return r, true
+	}
 	info, s := req.Body.Info, c.group(config.Id).session
 	inEmergency := info.GetEmergency() == model.True && c.mayRaise(config, req.User, model.Emergency)
 	affiliates := req.Plain || c.raisesCondition(config, req) // A priority call affiliates its caller (TS 24.379 9.1).
+	hasOwnType := config.Regroup == nil                       // A radio may take a regroup to be of the type of its own group.
 	switch {
-	case config.Prearranged && info.GetSessionType() == model.Chat:
+	case hasOwnType && config.Prearranged && info.GetSessionType() == model.Chat:
 		return isPrearranged, true
-	case !config.Prearranged && info.GetSessionType() == model.Prearranged:
+	case hasOwnType && !config.Prearranged && info.GetSessionType() == model.Prearranged:
 		return isChat, true
 	case config.Prearranged && !affiliates && !config.Affiliates(req.User, c.env.Affiliation(req.User)):
 		return notAffiliated, true
@@ -141,7 +149,7 @@ func (c *Calls) exceedsAffiliations(config *model.Group, user string) bool {
 	}
 	count := 0
 	for _, id := range chosen.GetGroups() {
-		if c.env.Group(id).HasMember(user) || c.isPartner(id) { // Else it has been taken out of that group since.
+		if c.config(id).HasMember(user) || c.isPartner(id) { // Else it has been taken out of that group since.
 			count++
 		}
 	}
@@ -172,6 +180,9 @@ func (g *group) startSession(config *model.Group, req *model.Message, audio *mod
 }
 
 func groupType(config *model.Group) string {
+	if model.IsAdHocGroup(config.Id) {
+		return model.AdHoc
+	}
 	if config.Prearranged {
 		return model.Prearranged
 	}

@@ -28,6 +28,12 @@ func (m *member) alerting() bool { return m != nil && m.Alert == model.True }
 
 func (m *member) awaits() bool { return m.Notification != nil || len(m.Invitations) > 0 }
 
+// isBlank reports whether the record has nothing but what the user has confirmed.
+func (m *member) isBlank() bool {
+	isOwed := m.Receipt != nil || m.Late != nil || m.WithdrawalDue || m.Notice != nil
+	return m.Version == 0 && m.Presses == nil && m.Standing == model.Member_OUTSIDE && !isOwed && !m.awaits()
+}
+
 func (m *member) isInvitedOn(leg uint64) bool {
 	return m != nil && slices.ContainsFunc(m.Invitations, func(r *model.MemberRequest) bool { return r.Leg == leg })
 }
@@ -56,6 +62,7 @@ func (c *Calls) loadMember(record *model.Member) *member {
 	m := &member{Member: record, calls: c, group: g}
 	g.members[m.User] = m
 	m.supplyPresses()
+	m.indexStanding()
 	if m.Version != 0 {
 		g.updates = slices.Insert(g.updates, g.updatesAfter(m.Version), m)
 	}
@@ -101,11 +108,17 @@ func (g *group) ackedConditionOf(user string) uint64 {
 
 // concernsAllMembers reports whether a member without a record has anything coming.
 func (g *group) concernsAllMembers() bool {
-	invites := g.session != nil && (g.session.Type == model.Prearranged || g.session.Gathers)
-	return g.Condition.Level != model.Normal || g.alerts > 0 || invites
+	invites := g.session != nil && (g.session.invitesMembers() || g.session.Gathers)
+	return g.Condition.Level != model.Normal || g.alerts > 0 || invites || g.announcedRegroup() != nil
 }
 
 func (g *group) reconcileMembersLater() {
+	if g.adHoc != nil { // Those who have left it may still be due a withdrawal.
+		for _, m := range collections.Sorted(g.members) {
+			g.reconcileMemberLater(m.User)
+		}
+		return
+	}
 	if g.Version == 0 && !g.concernsAllMembers() {
 		if g.session == nil {
 			return
@@ -115,7 +128,7 @@ func (g *group) reconcileMembersLater() {
 		}
 		return
 	}
-	for _, user := range g.calls.env.Group(g.Id).GetMembers() {
+	for _, user := range g.config().GetMembers() {
 		g.reconcileMemberLater(user)
 	}
 }
@@ -130,9 +143,10 @@ func (m *member) expire() { m.group.reconcileMemberLater(m.User) }
 func (g *group) reconcileMember(user string) {
 	c := g.calls
 	delete(g.pending, user)
-	if g.Evacuated || c.isolation != nil && !c.isolation.serves {
+	if g.Evacuated || c.isolation != nil && !c.isolation.serves || c.groups[g.Id] != g {
 		return
 	}
+	defer g.retireIfOver()
 	defer g.refuseCallerIfAlone()
 	defer g.finishMove(user)
 	g.checkAffiliation(user)
@@ -143,7 +157,7 @@ func (g *group) reconcileMember(user string) {
 	if m == nil {
 		return
 	}
-	if !affiliated && m.Version == 0 && m.Presses == nil && m.Receipt == nil && m.Late == nil && !m.awaits() {
+	if !affiliated && m.isBlank() {
 		delete(g.members, user) // If it affiliates again, it starts afresh.
 		c.journal.Delete(m.Member)
 		return
@@ -152,7 +166,10 @@ func (g *group) reconcileMember(user string) {
 		return
 	}
 	if affiliated && m.dueInvitation() && !c.atGroupCallLimit(user, g.Id) {
-		g.session.invite(&model.Participant{User: user, Contact: c.deviceOf(user, ""), RingDeadline: c.now + c.env.System().RingTimeout})
+		g.session.invite(&model.Participant{
+			User: user, Contact: c.deviceOf(user, ""), RingDeadline: c.now + c.env.System().RingTimeout,
+			Direct: g.adHoc != nil, // Connect has no session type for an ad hoc call, and no place for its criteria.
+		})
 	}
 	m.notifyIfDue(affiliated)
 }
@@ -160,14 +177,14 @@ func (g *group) reconcileMember(user string) {
 // affiliated includes an implicit affiliation that the directory does not show yet.
 func (g *group) affiliated(user string) bool {
 	c := g.calls
-	return c.env.Group(g.Id).Affiliates(user, c.env.Affiliation(user)) || len(c.legsIn(g.session, user)) > 0
+	return g.config().Affiliates(user, c.env.Affiliation(user)) || len(c.legsIn(g.session, user)) > 0
 }
 
 // checkAffiliation finishes a participant's implicit affiliation, and ends the leg of one who has de-affiliated.
 func (g *group) checkAffiliation(user string) {
 	c := g.calls
 	affiliation := c.env.Affiliation(user)
-	listed := c.env.Group(g.Id).Affiliates(user, affiliation)
+	listed := g.config().Affiliates(user, affiliation)
 	for _, p := range c.legsIn(g.session, user) {
 		switch {
 		case p.removed(): // The session ended with the leg before.
@@ -175,7 +192,7 @@ func (g *group) checkAffiliation(user string) {
 			p.Affiliating, p.Affiliation = false, affiliation.GetVersion()
 			p.store()
 		case p.Affiliating:
-			c.emit(call.Affiliate{User: user, Group: g.Id})
+			g.affiliate(user)
 		case !listed && affiliation.GetVersion() > p.Affiliation: // A new leader's directory may be behind, but is never ahead.
 			c.emit(call.Release{Leg: p.Id})
 			p.session.kind.leave(p, nil)
@@ -243,11 +260,14 @@ func (g *group) inviteThoseOnlyTold() {
 // dueInvitation holds once for each prearranged call, and once for each emergency or imminent peril, until that has got through.
 func (m *member) dueInvitation() bool {
 	s, condition := m.group.session, m.group.Condition
-	if s == nil || len(m.calls.legsIn(s, m.User)) > 0 || len(s.participants) >= int(m.calls.env.Group(m.Group).GetMaxParticipants()) {
+	if s == nil || len(m.calls.legsIn(s, m.User)) > 0 || len(s.participants) >= int(m.group.config().GetMaxParticipants()) {
+		return false
+	}
+	if m.group.isSuperseded() && condition.Level == model.Normal { // The call is about to end.
 		return false
 	}
 	missing := m.Unreached || m.AckedCondition != condition.Version
-	return m.Moving || s.Type == model.Prearranged && m.InvitedSession != s.Id ||
+	return m.Moving || s.invitesMembers() && m.InvitedSession != s.Id ||
 		condition.Level != model.Normal && missing && m.InvitedCondition != condition.Version
 }
 

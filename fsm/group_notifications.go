@@ -78,14 +78,25 @@ func (m *member) notifyIfDue(affiliated bool) {
 	}
 	notification, body := m.nextNotification(affiliated)
 	if notification == nil {
+		notification, body = m.nextNotice(affiliated)
+	}
+	if notification == nil {
+		if m.RetryAt != 0 { // What did not get through is no longer due.
+			m.RetryAt = 0
+			m.store()
+		}
 		return
 	}
 	notification.Leg = c.env.NewID(c.env.Slot(m.Group))
-	notification.Condition = m.group.Condition.Version
+	// A withdrawal denies the condition. If the user comes back meanwhile, it may overtake word of that, like any older message.
+	if !notification.Withdraws || isInside(m.Standing) {
+		notification.Condition = m.group.Condition.Version
+	}
 	c.legs[notification.Leg] = memberRequest{m}
 	m.Notification, m.RetryAt = notification, 0
 	m.store()
-	body.Info.RequestUri, body.Info.CallingGroup = m.User, m.Group
+	body.Info.RequestUri = m.User
+	m.group.name(body.Info, m.User)
 	contact := c.deviceOf(m.User, body.Info.ClientId)
 	c.emit(call.SendMessage{Leg: notification.Leg, User: m.User, Contact: contact, Content: &model.Content{Body: body}})
 }
@@ -105,6 +116,9 @@ func (m *member) nextNotification(affiliated bool) (*model.MemberRequest, *model
 		}
 		return &model.MemberRequest{Receipt: m.Receipt}, &model.Body{Info: info}
 	}
+	if m.WithdrawalDue {
+		return m.withdrawal()
+	}
 	if !affiliated {
 		return nil, nil
 	}
@@ -114,6 +128,9 @@ func (m *member) nextNotification(affiliated bool) (*model.MemberRequest, *model
 		}
 		info, location := g.describeCondition(m.conditionProgress())
 		return &model.MemberRequest{}, &model.Body{Info: info, Others: location}
+	}
+	if m.Dismissed {
+		return nil, nil
 	}
 	for _, other := range g.updates[g.updatesAfter(m.AckedUpdate):] {
 		if info := memberUpdateInfo(other, m); info != nil && other != g.conditionSender() {
@@ -174,6 +191,10 @@ func (m *member) notificationAnswered(leg uint64, res *model.Message) {
 		if notification.Receipt.EqualVT(m.Receipt) {
 			m.Receipt = nil
 		}
+	case notification.Withdraws:
+		m.WithdrawalDue = false
+	case notification.RegroupAction != "":
+		m.noticeArrived(notification.RegroupAction)
 	case notification.Update != 0:
 		m.updateProgress().Confirm(false, c.now)
 	default:

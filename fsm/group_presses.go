@@ -55,8 +55,14 @@ func (m *member) press(level model.Level, alerts bool) {
 		repeatsInherited := slices.ContainsFunc(m.Presses, func(p *model.Press) bool {
 			return p.Level == level && !p.Ended && (p.Inherited || p.Unaudited)
 		})
+		next := &model.Press{Level: level, At: at, Isolation: m.calls.isolationID(), Unaudited: repeatsInherited}
+		for _, p := range m.Presses {
+			if p.Level == level && !p.Ended { // Its peer would take the end of the old press alone for a cancellation.
+				next.Peer, next.Regroup = p.Peer, p.Regroup
+			}
+		}
 		m.endPresses(level)
-		m.addPress(&model.Press{Level: level, At: at, Isolation: m.calls.isolationID(), Unaudited: repeatsInherited})
+		m.addPress(next)
 	}
 	if level != model.Normal {
 		add(level)
@@ -68,14 +74,15 @@ func (m *member) press(level model.Level, alerts bool) {
 }
 
 // endPresses keeps those that it ends, for a merge that is still to come. The replicated shard need not keep its own:
-// an isolated shard hands over only the presses that were made there.
+// an isolated shard hands over only the presses that were made there. One that a regroup shares is kept too.
 func (m *member) endPresses(level model.Level) {
 	for _, p := range m.Presses {
 		p.Ended = p.Ended || p.Level == level
 	}
 	if m.calls.isolation == nil {
-		m.Presses = slices.DeleteFunc(m.Presses, func(p *model.Press) bool { return p.Ended && p.Isolation == 0 })
+		m.Presses = slices.DeleteFunc(m.Presses, func(p *model.Press) bool { return p.Ended && p.Isolation == 0 && p.Peer == "" })
 	}
+	m.group.handOverLater()
 	if len(m.Presses) == 0 {
 		m.Presses = nil
 	}

@@ -56,7 +56,7 @@ func (c *Calls) Inherit(replicated *journal.Records, now int64) []call.Effect {
 		members[m.Group] = append(members[m.Group], m)
 	}
 	for _, state := range replicated.Groups {
-		if g := c.groups[state.Id]; (g == nil || g.isBlank()) && isInDistress(state, members[state.Id]) {
+		if g := c.groups[state.Id]; (g == nil || g.isBlank()) && (state.AdHoc != nil || isInDistress(state, members[state.Id])) {
 			c.group(state.Id).inherit(state, members[state.Id])
 		}
 	}
@@ -82,12 +82,13 @@ func isInDistress(state *model.GroupState, members []*model.Member) bool {
 func (g *group) inherit(state *model.GroupState, members []*model.Member) {
 	c := g.calls
 	state.Condition.Deadline = 0
-	g.GroupState = state
+	g.setState(state)
 	c.journal.Put(state)
 	for _, m := range members {
 		record := &model.Member{
 			Group: m.Group, User: m.User, Level: m.Level, Alert: m.Alert, AlertCancelledBy: m.AlertCancelledBy, Location: m.Location,
 			Version: m.Version, Since: m.Since, AckedCondition: m.AckedCondition, AckedUpdate: m.AckedUpdate, Position: m.Position,
+			Standing: m.Standing, CalledAlias: m.CalledAlias, Dismissed: m.Dismissed,
 		}
 		for _, p := range m.Presses {
 			if !p.Ended {

@@ -157,7 +157,7 @@ func (c *Calls) Offer(callsUp bool) *model.Merge {
 
 // offer has the inherited presses too, since the other shard must learn what radios here may have been told.
 func (g *group) offer(callsUp bool) *model.GroupMerge {
-	ours := &model.GroupMerge{Id: g.Id, Evacuated: g.Evacuated, Call: g.MovingCall.CloneVT()}
+	ours := &model.GroupMerge{Id: g.Id, Evacuated: g.Evacuated, Call: g.MovingCall.CloneVT(), AdHoc: g.AdHoc.CloneVT()}
 	var callers []string
 	if callsUp && g.session != nil {
 		ours.Call, callers = g.session.CloneVT(), g.session.users()
@@ -174,7 +174,8 @@ func (g *group) offer(callsUp bool) *model.GroupMerge {
 		if record.Presses != nil {
 			record.Location, record.Position, record.AlertCancelledBy = m.Location, m.Position, m.AlertCancelledBy
 		}
-		if record.Presses != nil || record.Moving || namesAll {
+		record.Standing, record.CalledAlias = m.Standing, m.CalledAlias
+		if record.Presses != nil || record.Moving || namesAll || m.Standing != model.Member_OUTSIDE {
 			ours.Members = append(ours.Members, record)
 		}
 	}
@@ -185,15 +186,9 @@ func (g *group) offer(callsUp bool) *model.GroupMerge {
 func (c *Calls) Forget(merged *model.Merge) {
 	for _, offered := range merged.Groups {
 		g := c.groups[offered.Id]
-		if g == nil || !offered.Evacuated || !offered.EqualVT(g.offer(false)) {
-			continue
+		if g != nil && offered.Evacuated && offered.EqualVT(g.offer(false)) {
+			c.forgetGroup(g)
 		}
-		for _, m := range collections.Sorted(g.members) {
-			m.abandonRequests()
-			c.journal.Delete(m.Member)
-		}
-		c.journal.Delete(g.GroupState)
-		delete(c.groups, g.Id)
 	}
 	for _, e := range merged.FormerCalls {
 		delete(c.isolation.emergencies, e.Session)

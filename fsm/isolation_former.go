@@ -77,7 +77,7 @@ func (g *group) callAfterRaise(former *formerCall, user string, req *model.Messa
 	if former != nil {
 		earlier.Audio = former.Audio
 	} else if req.Body.Media != nil {
-		earlier.Audio, _, _ = g.takeFirstOffer(g.calls.env.Group(g.Id), req) // With no audio, the members get a MESSAGE.
+		earlier.Audio, _, _ = g.takeFirstOffer(g.config(), req) // With no audio, the members get a MESSAGE.
 	}
 	if earlier.Audio != nil && len(g.calls.legsIn(g.session, user)) == 0 {
 		g.continueCall(earlier, []string{user})

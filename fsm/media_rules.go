@@ -14,7 +14,7 @@ func (c *Calls) mediaRules(group string) negotiate.Rules {
 	system := c.env.System()
 	rules := negotiate.Rules{Codecs: system.Codecs, Encryption: system.MediaEncryption}
 	if group != "" {
-		rules.Encryption = cmp.Or(c.env.Group(group).GetMediaEncryption(), rules.Encryption)
+		rules.Encryption = cmp.Or(c.config(group).GetMediaEncryption(), rules.Encryption)
 	}
 	if support, ok := c.env.(call.MediaSupport); ok && support.PerLegMedia() {
 		rules.Support = support

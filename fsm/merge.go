@@ -15,8 +15,17 @@ import (
 func (c *Calls) Merge(from *model.Merge, now int64) ([]call.Effect, *model.Merged) {
 	c.now = now
 	merged := &model.Merged{}
+	if from.FromGroup != "" {
+		if c.takeOver(from) {
+			merged.Calls = []*model.GroupCallers{{Group: from.Groups[0].Id}}
+		}
+		return c.drain(), merged
+	}
 	for _, theirs := range from.Groups {
-		if c.env.Group(theirs.Id) == nil {
+		if theirs.AdHoc != nil {
+			c.mergeAdHoc(theirs)
+		}
+		if c.config(theirs.Id) == nil {
 			continue
 		}
 		g := c.group(theirs.Id)
@@ -24,6 +33,10 @@ func (c *Calls) Merge(from *model.Merge, now int64) ([]call.Effect, *model.Merge
 		if theirs.Call != nil && (theirs.Evacuated || raised) {
 			g.continueCall(theirs.Call, movingUsers(theirs.Members))
 		}
+		if g.adHoc != nil && g.isJudged() {
+			g.judgeAll()
+		}
+		g.handOverLater()
 		merged.Calls = append(merged.Calls, &model.GroupCallers{Group: g.Id, Users: g.session.users()})
 	}
 	for _, e := range from.FormerCalls {
@@ -81,7 +94,7 @@ func (g *group) mergeDistress(from *model.GroupMerge) (raised bool) {
 	for i, m := range members {
 		m.deriveState(from.Evacuated, i == 0 && replaced && m.User == g.Condition.By)
 		if len(m.raised) > 0 && !g.affiliated(m.User) { // Distress affiliates its sender (TS 24.379 9.1, 12.1.2.1).
-			g.calls.emit(call.Affiliate{User: m.User, Group: g.Id})
+			g.affiliate(m.User)
 		}
 		raised = raised || g.Condition.Level != model.Normal && slices.Contains(m.raised, g.Condition.Level)
 	}

@@ -72,6 +72,7 @@ func (p *participant) step(event call.Event) {
 		if e.Lost {
 			kind.lost(p)
 		} else {
+			p.hungUp()
 			kind.leave(p, e.Info)
 		}
 	}
@@ -117,7 +118,8 @@ func (p *participant) acceptance(d decision, floor implicitOutcome) *model.Conte
 		content.Warnings = append(content.Warnings, warnings(sessionExists)...)
 	}
 	level := s.condition().Level
-	if level != model.Normal && !p.Plain {
+	// The caller of an ad hoc call learns its group from this (TS 24.379 17.4.2.2).
+	if (level != model.Normal || s.Type == model.AdHoc && !p.joined()) && !p.Plain {
 		body.Info, _ = p.callInfo()
 		if !p.joined() { // A client reads the 200 that lets it in, but perhaps not that to a refresh.
 			p.progress().Stated(s.condition().Version, p.calls.now)
@@ -155,11 +157,17 @@ func (p *participant) modify(req *model.Message) {
 		p.refuseButRaise(invalidCombination, req)
 		return
 	}
+	changeParticipants, r := p.planChange(req)
+	if r.status != 0 {
+		p.refuseButRaise(r, req)
+		return
+	}
 	d := s.kind.decide(p, req)
 	if d.status != 0 {
 		c.refuse(p.Id, d.refusal)
 		return
 	}
+	defer changeParticipants()
 
 	s.kind.mediaChanging(p, media)
 	// A relay that has moved has missed what the floor said meanwhile.

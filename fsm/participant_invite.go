@@ -31,6 +31,9 @@ func (s *session) invite(whom *model.Participant) *participant {
 		if info.CallingUser == s.Caller {
 			info.CallingAlias, info.CalledAlias = s.CallingAlias, s.CalledAlias
 		}
+		if s.Type == model.AdHoc {
+			info.CalledAlias = c.groups[s.Group].members[p.User].CalledAlias
+		}
 	}
 	p.introduce(content)
 	invitation := call.Invite{Leg: p.Id, User: p.User, Contact: p.Contact, Content: content, Gateway: p.routeToGateway()}

@@ -138,7 +138,10 @@ func (p *participant) describeMedia() *model.Content {
 func (p *participant) callInfo() (*model.Info, []*model.Part) {
 	s := p.session
 	info, location := s.kind.conditionInfo(p)
-	info.SessionType, info.RequestUri, info.CallingGroup = s.Type, p.User, s.Group
+	info.SessionType, info.RequestUri = s.Type, p.User
+	if s.Group != "" {
+		p.calls.group(s.Group).name(info, p.User)
+	}
 	if s.Broadcast {
 		info.Broadcast = model.True
 	}

@@ -6,6 +6,7 @@ import (
 
 	"holdfast/fsm/internal/negotiate"
 	"holdfast/internal/call"
+	"holdfast/internal/call/regroup"
 	"holdfast/internal/model"
 )
 
@@ -172,6 +173,7 @@ func (b *bridge) referredCall(refer *model.Message) *model.Message {
 	case info.SessionType == "":
 		info.SessionType = model.Private
 	}
+	regroup.Follow(req, b.calls.regroups, b.calls.env.Affiliation)
 	return req
 }
 
@@ -181,6 +183,8 @@ func (c *Calls) refuseOriginator(req *model.Message) (refusal, bool) {
 	switch level := levelOf(info); {
 	case contradicts(info):
 		return invalidCombination, true
+	case info.SessionType == model.AdHoc && !c.isPartner(req.Group):
+		return adHocByReferral, true
 	case req.Group == "" && req.ReferredSession == 0:
 		if r, refused := c.refuseCaller(req, info, info.SessionType); refused {
 			return r, true

@@ -15,8 +15,10 @@ type refusal struct {
 	status  uint32
 	warning string
 	cause   string // For the audit trail, where the procedure gives the client no warning.
-	info    *model.Info
-	raised  bool // The distress that the request asked for stands, in spite of the refusal.
+	// explanation is a second warning, for a first that has the standard's fixed words.
+	explanation string
+	info        *model.Info
+	raised      bool // The distress that the request asked for stands, in spite of the refusal.
 }
 
 var (
@@ -98,6 +100,12 @@ func (r refusal) because(cause string) refusal {
 	return r
 }
 
+// explained tells the client too what was wrong.
+func (r refusal) explained(explanation string) refusal {
+	r.explanation = explanation
+	return r
+}
+
 // targetOf returns whom the request on a leg asks for. After a takeover, that of a private call is not known.
 func (c *Calls) targetOf(leg uint64) string {
 	if p, ok := c.legs[leg].(*participant); ok {
@@ -110,9 +118,15 @@ func (c *Calls) targetOf(leg uint64) string {
 }
 
 func (c *Calls) refuse(leg uint64, r refusal) {
-	content := &model.Content{Body: &model.Body{Info: r.info}, Warnings: warnings(r.warning)}
+	content := &model.Content{Body: &model.Body{Info: r.info}, Warnings: warnings(r.warning, r.explanation)}
 	if r.raised {
-		content.Warnings = warnings(r.warning, raisedAnyway)
+		content.Warnings = warnings(r.warning, r.explanation, raisedAnyway)
+	}
+	if r.raised && model.IsAdHocGroup(c.distress.group) { // Its sender needs the ID to cancel what it has raised.
+		content.Body.Info = &model.Info{CallingGroup: c.distress.group}
+	}
+	if r.info != nil && c.concernsAdHoc(leg) {
+		r.info.AdHoc = true
 	}
 	refuse := call.Refuse{Leg: leg, Status: r.status, Content: content, Target: c.targetOf(leg), Cause: r.cause}
 	if leg == c.distress.leg {

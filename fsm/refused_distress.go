@@ -81,7 +81,7 @@ func (c *Calls) rejected(e call.Rejected) {
 // groupNamedBy returns the group of this system that a request names in any of the usual places, or "".
 func (c *Calls) groupNamedBy(req *model.Message) string {
 	for _, id := range append([]string{req.Group, req.Body.GetInfo().GetRequestUri()}, req.Body.GetRecipients().GetUris()...) {
-		if c.env.Group(id) != nil {
+		if c.config(id) != nil {
 			return id
 		}
 	}
@@ -120,10 +120,14 @@ func (c *Calls) raiseWithoutCall(user, group string, req *model.Message) (raised
 	if !req.RaisesDistress() || c.isBarred(user) {
 		return false
 	}
+	isForAdHoc := model.IsAdHocGroup(group) || group == "" && (req.Body.Info.IsAdHoc() || model.IsAdHocGroup(req.Body.Info.RequestUri))
+	if isForAdHoc && !c.config(group).HasMember(user) {
+		return c.raiseAdHoc(user, req)
+	}
 	if group == "" {
 		return c.tellCallees(user, req)
 	}
-	if _, refused := refuseGroup(c.env.Group(group), user); refused {
+	if _, refused := refuseGroup(c.config(group), user); refused {
 		return false
 	}
 	if sentHere := req.Flow.GetInner() && req.Group == group; !sentHere && !c.env.Holds(group) {
@@ -145,7 +149,7 @@ func (g *group) raiseWithoutCall(p priorityRequest) (raised bool) {
 		s.connectCaller() // It would otherwise learn nothing until somebody answers.
 	}
 	if !g.affiliated(p.user) {
-		g.calls.emit(call.Affiliate{User: p.user, Group: g.Id})
+		g.affiliate(p.user)
 	}
 	return true
 }

@@ -126,6 +126,8 @@ func (c *Calls) refuseRemoteSubject(procedure model.Remote, target string, info 
 		return noSuchGroup, true
 	case config.Disabled:
 		return groupDisabled, true
+	case config.PreconfiguredOnly:
+		return onlyPreconfigured, true
 	case !config.HasMember(target):
 		return notAffiliated.because("the user is not a member of the group"), true
 	default:

@@ -32,7 +32,7 @@ func (c *Calls) Sessions() (reports []*model.SessionReport) {
 
 // Group describes a group of this shard, or returns nil if there is no such group.
 func (c *Calls) Group(id string) *model.GroupReport {
-	config := c.env.Group(id)
+	config := c.config(id)
 	if config == nil {
 		return nil
 	}

@@ -19,7 +19,7 @@ func (c *Calls) Emergencies() []*model.EmergencyReport {
 // EmergenciesHeardBy is Emergencies for a caller that knows to which legs voice can be sent.
 func (c *Calls) EmergenciesHeardBy(canHear func(leg uint64) bool) (reports []*model.EmergencyReport) {
 	for _, g := range collections.Sorted(c.groups) {
-		if (g.Condition.Level != model.Normal || g.alerts > 0) && !g.Evacuated {
+		if g.inDistress() && !g.Evacuated && !g.isCarried() {
 			reports = append(reports, g.distress().describe(g.emergency(canHear)))
 		}
 	}
@@ -56,6 +56,7 @@ func (s *session) privateEmergency(canHear func(uint64) bool) *model.EmergencyRe
 func (g *group) emergency(canHear func(uint64) bool) *model.EmergencyReport {
 	condition := g.Condition
 	r := &model.EmergencyReport{Group: g.Id, Level: condition.Level}
+	r.Criteria, r.AdditionalInformation = g.AdHoc.GetCriteria(), g.AdHoc.GetAdditionalInformation()
 	if g.session != nil {
 		r.Session = g.session.Id
 	}
@@ -96,7 +97,7 @@ func addPosition(r *model.EmergencyReport, user string, at *model.Position) {
 // countReach sorts the members other than the sender. canHear is nil for an alert, which has no voice.
 func (g *group) countReach(r *model.EmergencyReport, sender string, confirmed func(*member) bool, canHear func(uint64) bool) {
 	hears := func(p *participant) bool { return p.joined() && canHear(p.Id) }
-	for _, user := range g.calls.env.Group(g.Id).GetMembers() {
+	for _, user := range g.config().GetMembers() {
 		switch m := g.members[user]; {
 		case user == sender:
 		case m != nil && confirmed(m):

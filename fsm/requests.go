@@ -16,6 +16,10 @@ func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 		return req.Group == "" && req.Session == 0
 	case isStoredMessage(req): // A member may just have been told that it is affiliated. A receipt rests only on this shard's records.
 		return !isReceipt(req)
+	case isAdHocRequest(req):
+		return !req.RaisesDistress() // A user may just have been told that its report is stored. Distress judges it when it comes.
+	case req.Body.GetRegrouping() != nil:
+		return false // The write is judged by the latest records.
 	case req.Method != "INVITE":
 		return req.Method == "REGISTER"
 	case req.Body.GetInfo().GetCallingAlias() != "", req.Body.GetInfo().GetCallToAlias() == model.True:
@@ -25,7 +29,8 @@ func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 	case req.Group != "":
 		// A new prearranged call is refused if it finds its caller or all others missing. An emergency never is.
 		g := c.env.Group(req.Group)
-		return g == nil && !c.isPartner(req.Group) || g.GetPrearranged() && !c.raisesCondition(g, req)
+		restsOnOthers := g.GetPrearranged() || g.GetRegroup() != nil || c.regroups.RegroupOf(req.Group) != nil
+		return g == nil && !c.isPartner(req.Group) || restsOnOthers && !c.raisesCondition(g, req)
 	}
 	unreachable := func(callee string) bool { return !c.env.Reachable(callee) && !c.dialsOut(req) }
 	return slices.ContainsFunc(req.Body.GetRecipients().GetUris(), unreachable)
@@ -43,6 +48,10 @@ func (c *Calls) requested(leg uint64, req *model.Message) {
 		c.subscribe(leg, req)
 	case c.reachesUnaffiliated(req):
 		c.refuse(leg, notAffiliated)
+	case isAdHocRequest(req):
+		c.adHocRequested(leg, req)
+	case req.Method == "MESSAGE" && req.Body.GetRegrouping() != nil && !req.Terminating && !req.Body.Info.HasIndications():
+		c.regroupRequested(leg, req)
 	case req.Method == "MESSAGE" && (req.Terminating || toPartner):
 		c.passMessage(leg, req)
 	case req.Method == "MESSAGE":

@@ -73,11 +73,18 @@ type callKind interface {
 func (s *session) condition() *model.Condition { return s.kind.condition() }
 
 func (s *session) rules() call.Rules {
-	return call.Rules{
+	rules := call.Rules{
 		Duplex: s.Duplex, Relayed: s.Relayed && !s.Duplex, Broadcast: s.Broadcast, Queueing: s.Queueing,
 		Level: s.condition().Level, TalkTime: s.MaxTalkTime, HangTime: s.HangTime,
 	}
+	if s.Type == model.AdHoc && s.calls.groups[s.Group].inDistress() { // The next train may come after a long silence.
+		rules.HangTime = 0
+	}
+	return rules
 }
+
+// invitesMembers reports whether the call is one that a group's members are invited to.
+func (s *session) invitesMembers() bool { return s.Type == model.Prearranged || s.Type == model.AdHoc }
 
 func (c *Calls) loadSession(record *model.Session) *session {
 	s := &session{Session: record, calls: c, participants: map[uint64]*participant{}, ssrcs: map[uint32]bool{}}

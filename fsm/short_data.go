@@ -148,7 +148,7 @@ func (c *Calls) holderForData(req *model.Message, alias string) (string, refusal
 }
 
 func (c *Calls) sendToGroup(req *model.Message, m shortMessage, record *model.StoredMessage) verdict {
-	config := c.env.Group(req.Group)
+	config := c.config(req.Group)
 	if r, isRefused := c.refuseGroupData(req, config); isRefused {
 		return refused(r)
 	}
@@ -179,7 +179,7 @@ func (c *Calls) refuseGroupData(req *model.Message, config *model.Group) (refusa
 	switch {
 	case c.isPartner(req.Group):
 		return notForPartners, true
-	case config == nil:
+	case config == nil, config.IsRemoved(), model.IsAdHocGroup(req.Group) && c.activeAdHoc(req.Group) == nil:
 		return noDataGroup, true
 	case config.Disabled:
 		return groupDisabled, true
@@ -187,6 +187,9 @@ func (c *Calls) refuseGroupData(req *model.Message, config *model.Group) (refusa
 		return notADataMember, true
 	case config.NoShortData:
 		return groupHasNoData, true
+	case c.regroups.RegroupOf(config.Id) != nil:
+		c.group(config.Id).noticeAgain(req.User)
+		return isRegrouped, true
 	case config.ListensOnly(req.User):
 		return noDataInGroup, true
 	}

@@ -45,7 +45,7 @@ func (m *storedMessage) mayBeFor(user string) bool {
 	if m.Group == "" {
 		return user == m.User
 	}
-	return user != m.Sender && m.calls.env.Group(m.Group).HasMember(user)
+	return user != m.Sender && m.calls.mayHaveMessagesOf(m.Group, user)
 }
 
 // passReceipt writes the notification anew, so that the sender which it names is the one who has authenticated.

@@ -122,7 +122,7 @@ func (c *Calls) sendNextMessage(key mailboxKey) {
 // begin starts a round of attempts. With no device to send to, the message waits until the directory has news of its user.
 func (d *delivery) begin() {
 	c, m := d.message.calls, d.message
-	hasLeftGroup := m.Kind == model.StoredMessage_SHORT_DATA && m.Group != "" && !c.env.Group(m.Group).HasMember(d.User)
+	hasLeftGroup := m.Kind == model.StoredMessage_SHORT_DATA && m.Group != "" && !c.mayHaveMessagesOf(m.Group, d.User)
 	if c.enforcing && (c.isBarred(d.User) || hasLeftGroup) {
 		d.giveUp("the user may no longer get it")
 		return
@@ -312,4 +312,9 @@ func (m *storedMessage) waitingUsers() (users []string) {
 		users = append(users, d.User)
 	}
 	return users
+}
+
+// mayHaveMessagesOf reports whether a group's accepted message is still for a user. It outlives a temporary group.
+func (c *Calls) mayHaveMessagesOf(group, user string) bool {
+	return model.IsAdHocGroup(group) || c.config(group).HasMember(user)
 }

@@ -1,6 +1,7 @@
 package fsm
 
 import (
+	"slices"
 	"strings"
 
 	"holdfast/internal/call"
@@ -190,10 +191,13 @@ func (p *participant) telephoneMayStay() bool {
 	case s.Group == "":
 		return p.Originator || env.Role(s.Caller).Allows(model.PhoneCall)
 	}
-	config := env.Group(s.Group)
+	config := p.calls.config(s.Group)
 	number, isShown := numberOf(p.User)
-	if !isShown { // Its number was not kept, so it stays for as long as anybody may call.
-		return len(config.GetDialIn().GetCallers()) > 0 && !config.Disabled
+	admits := func(g *model.Group) bool {
+		if !isShown { // Its number was not kept, so it stays for as long as anybody may call.
+			return len(g.GetDialIn().GetCallers()) > 0 && !g.Disabled
+		}
+		return g.GetDialIn().Admits(number) && !g.Disabled
 	}
-	return config.GetDialIn().Admits(number) && !config.Disabled
+	return admits(config) || slices.ContainsFunc(config.GetConstituents(), admits)
 }

@@ -134,6 +134,10 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 		return e.publish(r)
 	case r.Method == wire.SUBSCRIBE:
 		err = e.routeSubscription(r)
+	case r.isRegrouping():
+		err = e.routeRegrouping(r)
+	case e.isAdHoc(r):
+		err = e.routeAdHoc(r)
 	case r.Method == wire.MESSAGE:
 		err = routeMessage(r)
 	case r.Preestablishes, r.Method == wire.REFER:
@@ -145,6 +149,7 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 	if err != nil {
 		return err
 	}
+	e.followRegroup(r)
 	r.Slot = slotOf(r.Message, e.cfg.Shards.Slot)
 	e.forward(r.Message, r.Slot)
 	return nil

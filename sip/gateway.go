@@ -1,6 +1,7 @@
 package sip
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"strings"
@@ -53,7 +54,8 @@ func (e *Edge) admitFromGateway(r *received, system *model.System) *wire.StatusE
 	}
 	r.User = e.shownCaller(r, caller)
 	e.routePlain(r, owner)
-	r.Slot = e.cfg.Shards.Slot(owner)
+	e.followRegroup(r)
+	r.Slot = e.cfg.Shards.Slot(cmp.Or(r.Group, owner))
 	e.forward(r.Message, r.Slot)
 	return nil
 }

@@ -116,6 +116,10 @@ type (
 		User, Group string
 		In          bool
 	}
+	// Regroup writes a user's request to make or remove a regroup to the directory. The answer comes as Regrouped.
+	Regroup struct{ *model.PendingRegrouping }
+	// CarryOver offers one group's distress and call to the shard of another. The answer comes as CarriedOver.
+	CarryOver struct{ Merge *model.Merge }
 	// Locate writes a location that came inside a dialog to the directory.
 	Locate struct {
 		User string
@@ -208,6 +212,8 @@ func (SetGroupCall) effect()      {}
 func (SendCallControl) effect()   {}
 func (Publish) effect()           {}
 func (ResolveAlias) effect()      {}
+func (Regroup) effect()           {}
+func (CarryOver) effect()         {}
 func (Locate) effect()            {}
 func (AddMediaLeg) effect()       {}
 func (RemoveMediaLeg) effect()    {}

@@ -78,6 +78,16 @@ type (
 		Request *model.Message
 		Cause   string // The status, and any words that go with it.
 	}
+	// Regrouped is the directory's answer to Regroup.
+	Regrouped struct {
+		Leg uint64
+		Err error
+	}
+	// CarriedOver is the other shard's answer to CarryOver. It is on no leg.
+	CarriedOver struct {
+		Merge    *model.Merge
+		Accepted bool
+	}
 	// Closed is the last event of every leg: nothing more will be sent on it.
 	Closed struct{ Leg uint64 }
 	// Inactive says that a session's floor has been idle for its hang time (T4).
@@ -125,3 +135,9 @@ func (e Closed) On() uint64 { return e.Leg }
 
 // On implements Event.
 func (e Inactive) On() uint64 { return e.Session }
+
+// On implements Event.
+func (e Regrouped) On() uint64 { return e.Leg }
+
+// On implements Event.
+func (CarriedOver) On() uint64 { return 0 }

@@ -33,6 +33,9 @@ const (
 
 	webhookCursorKey = "w"
 	holdKey          = "o"
+
+	regroupKey         = "p"
+	regroupRevisionKey = "q"
 )
 
 // tables is the records of one instant, and the indexes over them.
@@ -62,6 +65,10 @@ type tables struct {
 	// partnerAffiliations has the users who have chosen a group in a partner's domain.
 	partnerAffiliations packed.Draft
 	bindingIndexes
+	regroupTables
+
+	cells packed.Draft // By cell and user.
+	areas listTable    // By name: the aliases that have such an area.
 
 	// unreadable has the keys whose values could not be decoded. Those records count as absent.
 	unreadable packed.Draft
@@ -86,6 +93,7 @@ func (t *tables) drafts() []*packed.Draft {
 		&t.users.stored, &t.registrations.stored, &t.affiliations.stored, &t.activations.stored, &t.aliasVersions.stored,
 		&t.locations.stored, &t.tokens.stored, &t.identities, &t.numbers, &t.memberships.pairs, &t.mayCall.pairs, &t.groupCalls.pairs,
 		&t.partnerAffiliations, &t.logins.pairs, &t.connected.pairs, &t.behindNAT, &t.expiries, &t.unreadable,
+		&t.cells, &t.areas.pairs,
 	}
 }
 
@@ -97,13 +105,14 @@ func (t *tables) seal() {
 	t.pendingAudit.seal()
 	t.webhookCursors.seal()
 	t.holds.seal()
+	t.regroups.seal()
 	for _, draft := range t.drafts() {
 		draft.Map()
 	}
 }
 
 // Apply takes in committed changes, which readers see all at once. With reset, they replace all that there was.
-// It returns the users whom they concern, or Everyone among them. A record that cannot be read counts as
+// It returns the users whom they concern, or Everyone among them; see also [MovedUser]. A record that cannot be read counts as
 // absent, and is named in the error; the other changes are applied all the same. See also [Directory.Err].
 func (d *Directory) Apply(changes []cluster.Change, reset bool) (users []string, err error) {
 	d.write(func(next *tables) {
@@ -150,7 +159,7 @@ func (t *tables) apply(changes []cluster.Change) (users []string, _ error) {
 			faults = append(faults, fmt.Errorf("directory record %q: %w", c.Key, err))
 		}
 	}
-	return users, errors.Join(faults...)
+	return t.deriveRegroups(users), errors.Join(faults...)
 }
 
 // setMember puts a key into a set, or takes it out. It copies no leaf if that changes nothing.
@@ -184,6 +193,7 @@ func (t *tables) applyOne(c cluster.Change, users []string) (_ []string, err err
 		}
 	case aliasKey:
 		err = t.putAlias(id, c.Value)
+		users = append(users, Everyone) // Its areas may be those of an ad hoc group.
 	case auditKey:
 		err = putDecoded(&t.pendingAudit, id, c.Value)
 	case webhookCursorKey:
@@ -191,7 +201,12 @@ func (t *tables) applyOne(c cluster.Change, users []string) (_ []string, err err
 	case holdKey:
 		err = putDecoded(&t.holds, id, c.Value)
 	case locationKey:
-		_, err = t.locations.put(id, c.Value)
+		return append(users, movedMark+id), t.putLocation(id, c.Value)
+	case regroupKey:
+		t.regroupsAreStale = true
+		err = putDecoded(&t.regroups, id, c.Value)
+	case regroupRevisionKey:
+		t.regroupRevision = bytes.Clone(c.Value)
 	case groupCallKey:
 		users = append(users, t.putGroupCall(id, c.Value))
 	case tokenKey:
@@ -266,6 +281,7 @@ func (t *tables) putGroup(id string, value []byte) error {
 		shareMemory(now.Members, now.ListenOnly, now.AutoAffiliate)
 	}
 	t.groups.set(id, now)
+	t.regroupsAreStale = t.regroupsAreStale || t.isUsedByRegroup(id)
 	moveName(&t.numbers, id, old.GetDialIn().GetNumber(), now.GetDialIn().GetNumber())
 	for _, user := range old.GetMembers() {
 		if !now.HasMember(user) {
@@ -291,7 +307,15 @@ func shareMemory(lists ...[]string) {
 }
 
 func (t *tables) putAlias(id string, value []byte) error {
+	if old := t.aliases.records[id]; old != nil {
+		for _, area := range old.Areas {
+			t.areas.remove(area.Name, id)
+		}
+	}
 	a, err := decode[model.Alias](value)
+	for _, area := range a.GetAreas() {
+		t.areas.add(area.Name, id)
+	}
 	if a == nil {
 		t.aliases.set(id, nil)
 		return err

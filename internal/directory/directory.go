@@ -92,15 +92,24 @@ func (t *tables) partner(id string) *model.Partner {
 	return partner
 }
 
-// Group returns the group with this ID, or nil.
-func (d *Directory) Group(id string) *model.Group { return d.read().groups.records[id] }
+// Group returns the group or the regroup with this ID, or nil.
+func (d *Directory) Group(id string) *model.Group {
+	t := d.read()
+	if g := t.groups.records[id]; g != nil {
+		return g
+	}
+	if g := t.regroupGroups[id]; !g.IsRemoved() {
+		return g
+	}
+	return nil
+}
 
 // NumberOwner returns the ID of the user or group that has a telephone number, or "".
 func (d *Directory) NumberOwner(number string) string {
 	return strings.Clone(d.read().numbers.Get(number))
 }
 
-// Memberships returns the groups that a user belongs to, sorted.
+// Memberships returns the groups and regroups that a user belongs to, sorted.
 func (d *Directory) Memberships(user string) []string { return d.read().memberships.get(user) }
 
 // Registration returns a user's bindings, expired ones included, or nil.

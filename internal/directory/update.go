@@ -52,6 +52,9 @@ func (d *Directory) Update(ctx context.Context, a Update) (changes []provision.C
 				return changes, nil, err
 			}
 		}
+		if err := t.checkAgainstRegroups(wanted); err != nil {
+			return changes, warnings, err
+		}
 		if a.DryRun || len(wanted) == 0 {
 			return joined(changes, wanted), warnings, nil
 		}

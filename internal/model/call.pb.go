@@ -1136,10 +1136,8 @@ type AdHocGroup struct {
 	Origin                *Position `protobuf:"bytes,3,opt,name=origin,proto3" json:"origin,omitempty"`
 	AdditionalInformation string    `protobuf:"bytes,4,opt,name=additional_information,json=additionalInformation,proto3" json:"additional_information,omitempty"`
 	CreatedAt             int64     `protobuf:"varint,5,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
-	// The codec that its call offers first.
-	Codec string `protobuf:"bytes,6,opt,name=codec,proto3" json:"codec,omitempty"`
 	// Names the operator's order that made it, so that a repeat of that makes no other.
-	Order         string `protobuf:"bytes,7,opt,name=order,proto3" json:"order,omitempty"`
+	Order         string `protobuf:"bytes,6,opt,name=order,proto3" json:"order,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1207,13 +1205,6 @@ func (x *AdHocGroup) GetCreatedAt() int64 {
 		return x.CreatedAt
 	}
 	return 0
-}
-
-func (x *AdHocGroup) GetCodec() string {
-	if x != nil {
-		return x.Codec
-	}
-	return ""
 }
 
 func (x *AdHocGroup) GetOrder() string {
@@ -1299,6 +1290,7 @@ type PendingRegrouping struct {
 	Leg           uint64                 `protobuf:"fixed64,1,opt,name=leg,proto3" json:"leg,omitempty"`
 	User          string                 `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
 	Request       *Regrouping            `protobuf:"bytes,3,opt,name=request,proto3" json:"request,omitempty"`
+	Transaction   uint64                 `protobuf:"fixed64,4,opt,name=transaction,proto3" json:"transaction,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1352,6 +1344,13 @@ func (x *PendingRegrouping) GetRequest() *Regrouping {
 		return x.Request
 	}
 	return nil
+}
+
+func (x *PendingRegrouping) GetTransaction() uint64 {
+	if x != nil {
+		return x.Transaction
+	}
+	return 0
 }
 
 // Member is one user's own emergency state and alert in a group, and what that user has confirmed.
@@ -2517,7 +2516,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\vmoving_call\x18) \x01(\v2\x11.holdfast.SessionR\n" +
 	"movingCall\x12C\n" +
 	"\x0facknowledgement\x18d \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\x12+\n" +
-	"\x06ad_hoc\x18< \x01(\v2\x14.holdfast.AdHocGroupR\x05adHoc\"\xf0\x01\n" +
+	"\x06ad_hoc\x18< \x01(\v2\x14.holdfast.AdHocGroupR\x05adHoc\"\xda\x01\n" +
 	"\n" +
 	"AdHocGroup\x12\x18\n" +
 	"\acreator\x18\x01 \x01(\tR\acreator\x12\x1a\n" +
@@ -2526,17 +2525,17 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x16additional_information\x18\x04 \x01(\tR\x15additionalInformation\x12\x1d\n" +
 	"\n" +
 	"created_at\x18\x05 \x01(\x03R\tcreatedAt\x12\x14\n" +
-	"\x05codec\x18\x06 \x01(\tR\x05codec\x12\x14\n" +
-	"\x05order\x18\a \x01(\tR\x05order\"\x83\x01\n" +
+	"\x05order\x18\x06 \x01(\tR\x05order\"\x83\x01\n" +
 	"\rRegroupNotice\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12 \n" +
 	"\vincarnation\x18\x02 \x01(\x06R\vincarnation\x12\x1c\n" +
 	"\tconfirmed\x18\x03 \x01(\bR\tconfirmed\x12\"\n" +
-	"\fregistration\x18\x04 \x01(\tR\fregistration\"i\n" +
+	"\fregistration\x18\x04 \x01(\tR\fregistration\"\x8b\x01\n" +
 	"\x11PendingRegrouping\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12.\n" +
-	"\arequest\x18\x03 \x01(\v2\x14.holdfast.RegroupingR\arequest\"\xa1\t\n" +
+	"\arequest\x18\x03 \x01(\v2\x14.holdfast.RegroupingR\arequest\x12 \n" +
+	"\vtransaction\x18\x04 \x01(\x06R\vtransaction\"\xa1\t\n" +
 	"\x06Member\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12%\n" +

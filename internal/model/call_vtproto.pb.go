@@ -238,7 +238,6 @@ func (m *AdHocGroup) CloneVT() *AdHocGroup {
 	r.Origin = m.Origin.CloneVT()
 	r.AdditionalInformation = m.AdditionalInformation
 	r.CreatedAt = m.CreatedAt
-	r.Codec = m.Codec
 	r.Order = m.Order
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -279,6 +278,7 @@ func (m *PendingRegrouping) CloneVT() *PendingRegrouping {
 	r.Leg = m.Leg
 	r.User = m.User
 	r.Request = m.Request.CloneVT()
+	r.Transaction = m.Transaction
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -936,9 +936,6 @@ func (this *AdHocGroup) EqualVT(that *AdHocGroup) bool {
 	if this.CreatedAt != that.CreatedAt {
 		return false
 	}
-	if this.Codec != that.Codec {
-		return false
-	}
 	if this.Order != that.Order {
 		return false
 	}
@@ -993,6 +990,9 @@ func (this *PendingRegrouping) EqualVT(that *PendingRegrouping) bool {
 		return false
 	}
 	if !this.Request.EqualVT(that.Request) {
+		return false
+	}
+	if this.Transaction != that.Transaction {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -2409,13 +2409,6 @@ func (m *AdHocGroup) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		copy(dAtA[i:], m.Order)
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Order)))
 		i--
-		dAtA[i] = 0x3a
-	}
-	if len(m.Codec) > 0 {
-		i -= len(m.Codec)
-		copy(dAtA[i:], m.Codec)
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Codec)))
-		i--
 		dAtA[i] = 0x32
 	}
 	if m.CreatedAt != 0 {
@@ -2549,6 +2542,12 @@ func (m *PendingRegrouping) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Transaction != 0 {
+		i -= 8
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Transaction))
+		i--
+		dAtA[i] = 0x21
 	}
 	if m.Request != nil {
 		size, err := m.Request.MarshalToSizedBufferVT(dAtA[:i])
@@ -3904,10 +3903,6 @@ func (m *AdHocGroup) SizeVT() (n int) {
 	if m.CreatedAt != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.CreatedAt))
 	}
-	l = len(m.Codec)
-	if l > 0 {
-		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
-	}
 	l = len(m.Order)
 	if l > 0 {
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
@@ -3956,6 +3951,9 @@ func (m *PendingRegrouping) SizeVT() (n int) {
 	if m.Request != nil {
 		l = m.Request.SizeVT()
 		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.Transaction != 0 {
+		n += 9
 	}
 	n += len(m.unknownFields)
 	return n
@@ -6850,38 +6848,6 @@ func (m *AdHocGroup) UnmarshalVT(dAtA []byte) error {
 			}
 		case 6:
 			if wireType != 2 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Codec", wireType)
-			}
-			var stringLen uint64
-			for shift := uint(0); ; shift += 7 {
-				if shift >= 64 {
-					return protohelpers.ErrIntOverflow
-				}
-				if iNdEx >= l {
-					return io.ErrUnexpectedEOF
-				}
-				b := dAtA[iNdEx]
-				iNdEx++
-				stringLen |= uint64(b&0x7F) << shift
-				if b < 0x80 {
-					break
-				}
-			}
-			intStringLen := int(stringLen)
-			if intStringLen < 0 {
-				return protohelpers.ErrInvalidLength
-			}
-			postIndex := iNdEx + intStringLen
-			if postIndex < 0 {
-				return protohelpers.ErrInvalidLength
-			}
-			if postIndex > l {
-				return io.ErrUnexpectedEOF
-			}
-			m.Codec = string(dAtA[iNdEx:postIndex])
-			iNdEx = postIndex
-		case 7:
-			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field Order", wireType)
 			}
 			var stringLen uint64
@@ -7186,6 +7152,16 @@ func (m *PendingRegrouping) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 4:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Transaction", wireType)
+			}
+			m.Transaction = 0
+			if (iNdEx + 8) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Transaction = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			iNdEx += 8
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -36,9 +36,8 @@ type Merge struct {
 	Audit []*AuditChunk `protobuf:"bytes,6,rep,name=audit,proto3" json:"audit,omitempty"`
 	// Likewise.
 	Messages []*WaitingMessage `protobuf:"bytes,80,rep,name=messages,proto3" json:"messages,omitempty"`
-	// These are set in place of host and isolation, if it comes from a regroup for one of its groups, or the other way.
+	// It is set in place of host and isolation, if a regroup offers to one of its groups, or the other way round.
 	FromGroup     string `protobuf:"bytes,60,opt,name=from_group,json=fromGroup,proto3" json:"from_group,omitempty"`
-	Regroup       uint64 `protobuf:"fixed64,61,opt,name=regroup,proto3" json:"regroup,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -127,13 +126,6 @@ func (x *Merge) GetFromGroup() string {
 		return x.FromGroup
 	}
 	return ""
-}
-
-func (x *Merge) GetRegroup() uint64 {
-	if x != nil {
-		return x.Regroup
-	}
-	return 0
 }
 
 type GroupMerge struct {
@@ -730,7 +722,7 @@ var File_internal_model_isolation_proto protoreflect.FileDescriptor
 
 const file_internal_model_isolation_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/model/isolation.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/call.proto\x1a#internal/model/stored_message.proto\"\x91\x03\n" +
+	"\x1einternal/model/isolation.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/call.proto\x1a#internal/model/stored_message.proto\"\xf7\x02\n" +
 	"\x05Merge\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x1c\n" +
 	"\tisolation\x18\x02 \x01(\x06R\tisolation\x12,\n" +
@@ -740,8 +732,7 @@ const file_internal_model_isolation_proto_rawDesc = "" +
 	"\x05audit\x18\x06 \x03(\v2\x14.holdfast.AuditChunkR\x05audit\x124\n" +
 	"\bmessages\x18P \x03(\v2\x18.holdfast.WaitingMessageR\bmessages\x12\x1d\n" +
 	"\n" +
-	"from_group\x18< \x01(\tR\tfromGroup\x12\x18\n" +
-	"\aregroup\x18= \x01(\x06R\aregroup\"\xba\x01\n" +
+	"from_group\x18< \x01(\tR\tfromGroup\"\xba\x01\n" +
 	"\n" +
 	"GroupMerge\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12*\n" +

@@ -28,7 +28,6 @@ func (m *Merge) CloneVT() *Merge {
 	r.Host = m.Host
 	r.Isolation = m.Isolation
 	r.FromGroup = m.FromGroup
-	r.Regroup = m.Regroup
 	if rhs := m.Groups; rhs != nil {
 		tmpContainer := make([]*GroupMerge, len(rhs))
 		for k, v := range rhs {
@@ -359,9 +358,6 @@ func (this *Merge) EqualVT(that *Merge) bool {
 		}
 	}
 	if this.FromGroup != that.FromGroup {
-		return false
-	}
-	if this.Regroup != that.Regroup {
 		return false
 	}
 	if len(this.Messages) != len(that.Messages) {
@@ -711,14 +707,6 @@ func (m *Merge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 			i--
 			dAtA[i] = 0x82
 		}
-	}
-	if m.Regroup != 0 {
-		i -= 8
-		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Regroup))
-		i--
-		dAtA[i] = 0x3
-		i--
-		dAtA[i] = 0xe9
 	}
 	if len(m.FromGroup) > 0 {
 		i -= len(m.FromGroup)
@@ -1387,9 +1375,6 @@ func (m *Merge) SizeVT() (n int) {
 	if l > 0 {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
-	if m.Regroup != 0 {
-		n += 10
-	}
 	if len(m.Messages) > 0 {
 		for _, e := range m.Messages {
 			l = e.SizeVT()
@@ -1848,16 +1833,6 @@ func (m *Merge) UnmarshalVT(dAtA []byte) error {
 			}
 			m.FromGroup = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
-		case 61:
-			if wireType != 1 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Regroup", wireType)
-			}
-			m.Regroup = 0
-			if (iNdEx + 8) > l {
-				return io.ErrUnexpectedEOF
-			}
-			m.Regroup = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
-			iNdEx += 8
 		case 80:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field Messages", wireType)

@@ -118,6 +118,10 @@ type shardCluster struct {
 func (n shardCluster) Self() string           { return n.node.cfg.Name }
 func (n shardCluster) Slot(key string) uint32 { return slotOf(key) }
 
+func (n shardCluster) AskShard(ctx context.Context, q *model.Query) (*model.Report, error) {
+	return n.node.askShard(ctx, q)
+}
+
 func (n shardCluster) SteppedBack() bool { return n.node.isolator.situation.Load().steppedBack }
 
 func (n shardCluster) SyncDirectory(ctx context.Context) error { return n.node.syncDirectory(ctx) }

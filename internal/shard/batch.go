@@ -2,6 +2,7 @@ package shard
 
 import (
 	"holdfast/cluster"
+	"holdfast/internal/call"
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/media"
@@ -16,16 +17,18 @@ const (
 
 // batch is the records of some steps, and all that waits for their commit.
 type batch struct {
-	changes    []cluster.Change
-	deliveries []edgeDelivery
-	received   int // Messages that came.
-	messages   int // And that leave.
-	media      []mediaChange
-	writes     []directoryWrite
-	groupCalls map[directory.GroupCall]bool // What one of the writes stores.
-	replies    []func()
-	chunk      *model.AuditChunk
-	urgent     bool
+	changes     []cluster.Change
+	deliveries  []edgeDelivery
+	received    int // Messages that came.
+	messages    int // And that leave.
+	media       []mediaChange
+	writes      []directoryWrite
+	groupCalls  map[directory.GroupCall]bool // What one of the writes stores.
+	regroupings []call.Regroup
+	carries     []call.CarryOver
+	replies     []func()
+	chunk       *model.AuditChunk
+	urgent      bool
 	// commitSoon asks for a commit soon although the batch has no message: it records a new talker, or an unmatched CANCEL.
 	commitSoon bool
 	// byeOutputs counts the pending outputs that BYEs have caused. Nobody waits for those, so they can share a later commit.
@@ -36,7 +39,7 @@ type batch struct {
 
 // pendingOutputs counts what waits for the commit.
 func (b *batch) pendingOutputs() int {
-	return b.messages + len(b.media) + len(b.writes) + len(b.replies)
+	return b.messages + len(b.media) + len(b.writes) + len(b.regroupings) + len(b.carries) + len(b.replies)
 }
 
 type edgeDelivery struct {
@@ -58,7 +61,7 @@ func (b *batch) to(edge string) *model.Delivery {
 // pending reports whether there is anything to commit.
 func (c *core) pending() bool {
 	b := c.batch
-	return c.journal.Len()+len(b.deliveries)+len(b.media)+len(b.writes)+len(b.replies) > 0
+	return c.journal.Len()+len(b.deliveries)+b.pendingOutputs() > 0
 }
 
 func (c *core) full() bool { return c.batch.messages >= fullMessages || c.journal.Len() >= fullRecords }

@@ -5,6 +5,7 @@ import (
 
 	"holdfast/fsm"
 	"holdfast/internal/call"
+	"holdfast/internal/directory"
 	"holdfast/internal/machine/journal"
 	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
@@ -158,6 +159,11 @@ func (c *core) receive(forwarded *model.ForwardedMessage, now int64) bool {
 
 func (c *core) userChanged(user string, now int64) {
 	c.now = now
+	if moved, onlyMoved := directory.MovedUser(user); onlyMoved {
+		c.apply(c.calls.UserMoved(moved, now))
+		c.pump()
+		return
+	}
 	c.apply(c.calls.UserChanged(user, now))
 	for _, leg := range c.dialogs.Leaving(user) {
 		c.ordinary.Add(leg)

@@ -44,6 +44,10 @@ func (c *core) apply(effects []call.Effect) {
 			c.write(func(ctx context.Context) error { return c.env.SetPreestablished(ctx, e.User, e.Preestablished) })
 		case call.SetGroupCall:
 			c.setGroupCall(e)
+		case call.Regroup:
+			c.batch.regroupings, c.batch.urgent = append(c.batch.regroupings, e), true
+		case call.CarryOver:
+			c.batch.carries, c.batch.urgent = append(c.batch.carries, e), true
 		case call.Locate:
 			location := map[string]*model.Location{e.User: {Position: e.At, At: c.env.wall()}}
 			c.write(func(ctx context.Context) error { return c.env.PutLocations(ctx, location) })

@@ -305,3 +305,5 @@ func TestAnIdleLoopIsNotTakenForHung(t *testing.T) {
 	r.eventually(func() bool { return w.abandoned.Load() || w.turns.Load() > first+3*hangTicks })
 	require.False(t, w.abandoned.Load())
 }
+
+func (*rig) AskShard(context.Context, *model.Query) (*model.Report, error) { return nil, ErrNotLeader }

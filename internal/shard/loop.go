@@ -128,6 +128,7 @@ func (l *loop) turn(ctx context.Context, timer *time.Timer) (events <-chan media
 	sessions, legs := l.core.calls.Counts()
 	l.gauges.set(sessions, legs, l.core.calls.WaitingDeliveries())
 	l.term.SetBusy(sessions > 0)
+	l.followsMoves.Store(l.core.calls.FollowsMoves())
 
 	next = schedule(l.state(now, inboxUrgent))
 	setTimer(timer, min(floorsAt, commitAt, next.wakeAt), now)
@@ -183,6 +184,9 @@ func (l *loop) readInbox(m *model.ForwardedMessage) {
 
 // step gives the core a message, and tells the watchdog which, so that a failure can be laid to it.
 func (l *loop) step(m *model.ForwardedMessage) (taken bool) {
+	if m.Message.Body.GetInfo().IsAdHoc() { // A report that its search just misses must not be passed over.
+		l.followsMoves.Store(true)
+	}
 	l.watchdog.stepping.Store(m)
 	taken = l.core.receive(m, l.term.Now())
 	l.watchdog.stepping.Store(nil)
@@ -247,6 +251,7 @@ func (l *loop) committed(ctx context.Context) {
 	for _, write := range b.writes {
 		go l.writeDirectory(ctx, write)
 	}
+	l.startErrands(ctx, b)
 	l.logEvents(b.chunk.GetEvents())
 }
 

@@ -26,6 +26,16 @@ func (c *core) answerQuery(q *model.Query, now int64, reply func(*model.Report))
 		c.pump()
 	case q.Order.GetAction() == model.Order_REVOKE_FLOOR:
 		r.Submitted = c.revokeFloor(q.Order)
+	case q.AdHocOrder != nil:
+		effects, answer, report := c.calls.OrderAdHoc(q.AdHocOrder, c.now)
+		r.Submitted = answer
+		if report != nil {
+			r.AdHocGroups = []*model.AdHocReport{report}
+		}
+		c.apply(effects)
+		c.pump()
+	case q.AdHocGroups:
+		r.AdHocGroups = c.calls.AdHocGroups()
 	case q.Order != nil:
 		var effects []call.Effect
 		effects, r.Done = c.calls.Execute(q.Order, c.now)

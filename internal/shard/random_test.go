@@ -107,6 +107,11 @@ func playAtRandom(t *rapid.T, first string, commands []string, pauses []int64, c
 	s.play("ann affiliate chat crew & bob affiliate chat crew & dee affiliate chat crew & eve affiliate chat")
 	s.together = rapid.Bool().Draw(t, "together")
 	s.play(rapid.SampledFrom([]string{"", preestablished}).Draw(t, "sessions"))
+	s.doAtRandom(t, commands, pauses, calm)
+	return s
+}
+
+func (s *sim) doAtRandom(t *rapid.T, commands []string, pauses []int64, calm int) {
 	s.loss, s.repeats = rapid.SampledFrom([]float64{0, 0.2}).Draw(t, "loss"), 0.1
 	s.jitter = rapid.SampledFrom([]int64{0, 5, 100}).Draw(t, "jitter")
 	for range rapid.IntRange(1, 25).Draw(t, "commands") {
@@ -121,7 +126,6 @@ func playAtRandom(t *rapid.T, first string, commands []string, pauses []int64, c
 			}
 		}
 	}
-	return s
 }
 
 func (s *sim) checkTheEnd() {

@@ -111,7 +111,7 @@ func (s *sim) do(who, verb string, args []string) {
 	case "is":
 		r.deaf, r.correctable, r.timer = args[0] == "deaf", args[0] == "correctable", args[0] == "timed"
 	default:
-		require.True(s.t, r.doMessage(verb, args), "no such verb: %s", verb)
+		require.True(s.t, r.doMessage(verb, args) || r.doIncident(verb, args), "no such verb: %s", verb)
 	}
 }
 
@@ -257,7 +257,7 @@ func (s *sim) checkAgreement() {
 			require.Equal(t, s.core.floors.Talker(leg.Call), d.talker, "%s is wrong about the talker\n%v", r.user, s)
 			require.Equal(t, d.talking, s.leader.talkers[leg.Call] == leg.ID, "%s\n%v", r.user, s)
 		}
-		s.checkBeliefs(r, stored.Groups)
+		s.checkBeliefs(r, slices.DeleteFunc(slices.Clone(stored.Groups), func(g *model.GroupState) bool { return g.AdHoc != nil }))
 	}
 	require.ElementsMatch(t, legs, believed, "%v", s)
 }

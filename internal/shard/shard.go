@@ -11,6 +11,7 @@
 //	group_calls.go            the count of each user's group calls
 //	audit.go, query.go        the audit trail, and answers for the API
 //	legs.go                   the figures of each leg, and its floor messages in a trace
+//	regroup.go                writing a regroup, and carrying distress to and from it
 //	recording.go              which voice is recorded
 //	isolation.go              serving without a quorum, and the merge afterwards
 //
@@ -57,6 +58,8 @@ type Cluster interface {
 	DirectoryCurrent() bool
 	// SteppedBack reports whether this node is cut off from a majority that serves the clients.
 	SteppedBack() bool
+	// AskShard asks the leader of a shard.
+	AskShard(ctx context.Context, q *model.Query) (*model.Report, error)
 	Call(ctx context.Context, to string, request []byte) ([]byte, error)
 }
 
@@ -110,6 +113,7 @@ type Shard struct {
 	// stopAfterTerm ends the work that followed the last term, and returns that term's core if its floors still count.
 	stopAfterTerm    func() *core
 	draining         atomic.Bool
+	followsMoves     atomic.Bool // Else location reports do not wake the loop.
 	keepsFormerCalls atomic.Bool
 	formerRequests   chan func(c *core, now int64)
 	fitness          fitness
@@ -153,7 +157,8 @@ func (s *Shard) Query(ctx context.Context, q *model.Query) (*model.Report, error
 			return nil, err
 		}
 	}
-	if q.Merge != nil { // It invites users who registered in isolation, whom its sender has just filed in the directory.
+	// A merge invites users who registered in isolation, whom its sender has just filed in the directory.
+	if q.Merge != nil || q.AdHocOrder != nil {
 		catchingUp, cancel := context.WithTimeout(ctx, directoryTimeout)
 		_ = s.Cluster.CatchUpDirectory(catchingUp) // Its emergencies count all the same.
 		cancel()
@@ -162,6 +167,9 @@ func (s *Shard) Query(ctx context.Context, q *model.Query) (*model.Report, error
 		if q.Handover {
 			reply(&model.Report{Handover: l.handover()})
 			return
+		}
+		if q.AdHocOrder != nil {
+			l.followsMoves.Store(true)
 		}
 		l.core.answerQuery(q, l.term.Now(), reply)
 	})
@@ -198,10 +206,15 @@ func (s *Shard) UsersChanged(users []string) {
 	if s.changedUsers == nil {
 		return
 	}
+	followsMoves := s.followsMoves.Load()
 	for _, user := range users {
-		s.changedUsers[user] = true
+		if _, onlyMoved := directory.MovedUser(user); followsMoves || !onlyMoved {
+			s.changedUsers[user] = true
+		}
 	}
-	s.wake.Raise()
+	if len(s.changedUsers) > 0 {
+		s.wake.Raise()
+	}
 }
 
 // NodesChanged reports that a node died or came back, or that a shard has a new leader. It never blocks.

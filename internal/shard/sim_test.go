@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"holdfast/cluster"
+	"holdfast/internal/call/regroup"
 	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/directory"
 	"holdfast/internal/machine/journal"
@@ -205,6 +206,7 @@ func (s *sim) commit() {
 		func() {
 			s.committing = false
 			c.committed(b, s.now)
+			s.runErrands(b)
 			for _, write := range b.writes {
 				s.asLeader(2, func() {
 					require.NoError(s.t, write.do(context.Background()))
@@ -252,6 +254,9 @@ func (s *sim) UpdateDirectory(_ context.Context, expect, changes []cluster.Chang
 	}
 	store(s.entries, changes)
 	users, err := s.directory.Apply(changes, false)
+	if slices.Contains(users, directory.Everyone) {
+		s.asLeader(0, func() { s.core.enforce(s.now) })
+	}
 	for _, user := range users {
 		s.asLeader(0, func() { s.core.userChanged(user, s.now) })
 		s.island.asHost(0, func() { s.island.core.userChanged(user, s.now) })
@@ -331,6 +336,9 @@ func (n *simNode) receive(msg *model.Message, from *simRadio) {
 	}
 	msg = msg.CloneVT()
 	msg.Flow = &model.Flow{Edge: n.name, Remote: from.address(5060).String(), Gateway: from.gateway}
+	if msg.Group != "" && msg.Body.GetRegrouping() == nil {
+		regroup.Follow(msg, n.sim.directory, n.sim.directory.Affiliation)
+	}
 	n.forward(msg)
 }
 

@@ -54,6 +54,7 @@ type simRadio struct {
 	presence  []string
 	roster    []string
 	followUps int
+	incident  incidentBeliefs
 	inbox     []string // Its texts, receipts and remote control.
 }
 
@@ -280,6 +281,7 @@ func (r *simRadio) receive(data []byte, from *simNode) {
 	}
 	switch m := parsed.(type) {
 	case *sipgo.Response:
+		r.incident.noteResponse(m, content)
 		r.receiveResponse(d, m, follow)
 	case *sipgo.Request:
 		r.receiveRequest(d, m, content, from, follow)
@@ -448,6 +450,7 @@ func (r *simRadio) awaitACK(d *simDialog, res *model.Message, to *simNode) {
 
 func (r *simRadio) learn(content *model.Body) {
 	r.noteMessage(content)
+	r.incident.learn(content)
 	if content.Presence != nil {
 		r.presence = content.Presence.Listed
 	}

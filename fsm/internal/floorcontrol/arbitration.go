@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"holdfast/internal/call"
 	"holdfast/internal/codec/floormsg"
 	"holdfast/internal/machine/timers"
 	"holdfast/internal/model"
@@ -209,6 +210,20 @@ func (f *Floors) setTalker(c *control, to *model.FloorRequest) {
 	c.Talker, c.Revoking, c.unsureUntil, c.floorTimers = to, 0, 0, floorTimers{}
 	f.out.Talkers = append(f.out.Talkers, Talker{c.Session, to.GetLeg()})
 	f.store(c)
+}
+
+// setRules starts or stops T4 of an idle floor, if the call has gained or lost its hang time.
+func (f *Floors) setRules(c *control, rules call.Rules) {
+	hangTimeChanged := c.rules.HangTime != rules.HangTime
+	c.rules = rules
+	if !hangTimeChanged || c.Talker != nil {
+		return
+	}
+	c.t4 = 0
+	if rules.HangTime != 0 {
+		c.t4 = f.now + rules.HangTime
+	}
+	f.arm(c)
 }
 
 func (f *Floors) startIdle(c *control) {

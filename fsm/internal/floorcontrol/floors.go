@@ -171,7 +171,7 @@ func (f *Floors) Apply(effect call.Effect, now int64) {
 		f.withParticipant(e.Leg, func(p *participant) { p.missed = nil })
 	case call.SetFloorRules:
 		if c := f.controls[e.Session]; c != nil {
-			c.rules = e.Rules
+			f.setRules(c, e.Rules)
 		}
 	}
 }
@@ -282,7 +282,8 @@ func (f *Floors) upsert(e call.AddMediaLeg) *participant {
 	if e.SSRC != p.SSRC {
 		p.ssrc = e.SSRC
 	}
-	p.AddMediaLeg, c.rules = e, e.Rules
+	p.AddMediaLeg = e
+	f.setRules(c, e.Rules)
 	return p
 }
 

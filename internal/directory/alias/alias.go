@@ -20,18 +20,20 @@ type Alias struct {
 	*model.Alias
 	areas, allowed *area.Index
 	areaUsers      map[string]bool // The users of all its areas.
+	areaNumbers    map[string]int  // By name.
 }
 
 // New indexes an alias.
 func New(record *model.Alias) *Alias {
 	shapes, tied := make([]*model.Shape, len(record.Areas)), map[string]bool{}
+	numbers := map[string]int{}
 	for i, a := range record.Areas {
-		shapes[i] = a.Shape
+		shapes[i], numbers[a.Name] = a.Shape, i
 		for _, user := range a.Users {
 			tied[user] = true
 		}
 	}
-	return &Alias{record, area.NewIndex(shapes...), area.NewIndex(record.AllowedArea), tied}
+	return &Alias{record, area.NewIndex(shapes...), area.NewIndex(record.AllowedArea), tied, numbers}
 }
 
 // Directory is what a choice depends on.
@@ -86,6 +88,17 @@ type Resolution struct {
 
 // Includes reports whether the user can stand for the alias anywhere.
 func (a *Alias) Includes(user string) bool { return a.areaUsers[user] || a.Admits(user) }
+
+// AreaHolds reports whether the alias's area with this name holds a position.
+func (a *Alias) AreaHolds(name string, p *model.Position) bool {
+	i, found := a.areaNumbers[name]
+	return found && a.areas.Holds(i, p)
+}
+
+// AreaBound returns the bound of an area that the alias has.
+func (a *Alias) AreaBound(name string) area.Bound {
+	return area.BoundOf(a.Areas[a.areaNumbers[name]].Shape)
+}
 
 // MayBeCalledBy reports whether the user is among the alias's callers, itself or by an alias that it holds.
 func (a *Alias) MayBeCalledBy(d Directory, user string) bool {

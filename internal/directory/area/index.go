@@ -97,3 +97,16 @@ func (b *box) search(p orb.Point, best *box) *box {
 func Distance(a, b *model.Position) float64 { return geo.DistanceHaversine(point(a), point(b)) }
 
 func point(p *model.Position) orb.Point { return orb.Point{p.Longitude, p.Latitude} }
+
+// Holds reports whether one of the shapes holds the position.
+func (x *Index) Holds(shape int, p *model.Position) bool { return x.root.holds(shape, point(p)) }
+
+func (b *box) holds(shape int, p orb.Point) bool {
+	switch {
+	case b == nil || !b.bound.Contains(p):
+		return false
+	case b.polygon == nil:
+		return b.low.holds(shape, p) || b.high.holds(shape, p)
+	}
+	return b.shape == shape && planar.PolygonContains(b.polygon, p)
+}

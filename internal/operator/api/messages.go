@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -59,7 +60,8 @@ func (s server) sendMessage(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	key := req.User
-	if d.Group(to) != nil {
+	to = cmp.Or(d.RegroupOf(to).GetId(), to)
+	if d.Group(to) != nil || model.IsAdHocGroup(to) {
 		key, req.Group = to, to
 	}
 	req.ShortData, req.Body = true, sds.Body(to, req.Group != "", signalling, payload)
