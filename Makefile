@@ -13,7 +13,7 @@ KERNEL := internal/voice/kernel
 # With -mcpu=v3, clang would spill half words, which older verifiers refuse. The headers of asm/ are in a folder that clang does not search for this target.
 BPF_FLAGS = -mcpu=v2 -fno-strict-aliasing -Wall -Wextra -Werror -idirafter /usr/include/$(shell uname -m)-linux-gnu
 
-.PHONY: build server install dist demo demo-partners quick test race simulate fuzz lint cross generate generate-bpf clean bench profile
+.PHONY: build server install dist demo demo-partners demo-railway quick test race simulate fuzz lint cross generate generate-bpf clean bench profile
 
 build: server
 	$(BUILD) -o bin/holdfast-bench ./bench
@@ -30,9 +30,9 @@ dist:
 	scripts/dist "$(DIST)" $(ARCHES)
 
 # With STAY=1 the demo stays up, to show the console.
-demo demo-partners: build
+demo demo-partners demo-railway: build
 	$(BUILD) -o bin/holdfast-demo ./cmd/demo
-	bin/holdfast-demo $(if $(filter demo-partners,$@),partners,$(if $(STAY),stay))
+	bin/holdfast-demo $(or $(patsubst demo-%,%,$(filter demo-%,$@)),$(if $(STAY),stay))
 
 # The tests that need only Go: all but those that run the built program.
 quick:

@@ -82,6 +82,10 @@ func TestScenarios(t *testing.T) {
 			map[string]float64{"completed": 5, "failed": 0, "misplaced": 0, "message_to_200": 5}, []string{"rate"},
 		},
 		{"text --members 12 --rounds 2", map[string]float64{"text": 2, "text_with_receipts": 2, "receipts": 2}, nil},
+		{
+			"area --users 60 --few 20 --members 4 --rounds 1 --calls 2 --rate 10 --reporters 3 --duration 300ms",
+			map[string]float64{"few": 1, "many": 1, "failed": 0}, []string{"ratio", "entry"},
+		},
 		{"invite --members 8", map[string]float64{"invited": 8, "missed": 0, "false_failures": 0}, nil},
 		{"import --users 3000", map[string]float64{"failed": 0}, []string{"import", "register_to_200"}},
 		{

@@ -99,6 +99,16 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 	call("PUT /v1/holds/case-1", `{"group": "fire", "user": "ann", "from": "1h", "reason": "a complaint"}`)
 	call("POST /v1/messages", `{"from": "ann", "to": "fire", "text": "Hello", "delivery_receipt": true}`)
 	call("POST /v1/remote-requests", `{"from": "ann", "to": "bob", "kind": "call-back", "urgency": "high"}`)
+	call("POST /v1/adhoc/calls?dry_run=true", `{"from": "ann", "users": ["bob"], "at": {"latitude": 50, "longitude": 8}}`)
+	var adHoc api.AdHocGroup
+	tc.must(json.Unmarshal([]byte(call("POST /v1/adhoc/alerts", `{"from": "bob", "criteria": "area:yard", "text": "Smoke"}`)), &adHoc))
+	call("POST /v1/adhoc/"+adHoc.ID+"/members", `{"add": ["eve"]}`)
+	call("POST /v1/regroups", `{"id": "both", "groups": ["night"], "preconfigured_group": "fire"}`)
+	for _, path := range []string{"/v1/adhoc", "/v1/emergencies", "/v1/regroups", "/v1/groups/both", "/v1/groups/night"} {
+		call("GET "+path, "")
+	}
+	call("DELETE /v1/groups/"+adHoc.ID+"/alerts", "")
+	call("DELETE /v1/regroups/both", "")
 	call("PUT /v1/groups/night/affiliated/eve", "")
 	call("DELETE /v1/groups/night/affiliated/eve", "")
 	for _, path := range []string{"/v1/recordings", recorded, recorded + "/audio", recorded + "/packets", "/v1/holds",

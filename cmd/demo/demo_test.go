@@ -67,6 +67,16 @@ func TestDemo(t *testing.T) {
 		}
 	})
 
+	t.Run("a train joins an area emergency after the kill", func(t *testing.T) {
+		t.Parallel()
+		cmd := demo(t)
+		cmd.Args = append(cmd.Args, "railway")
+		out, err := cmd.CombinedOutput()
+		t.Logf("\n%s", out)
+		require.NoError(t, err)
+		require.Regexp(t, `(?s)train-B is within.*kill -9.*train-B has left.*train-C is within.*train-C hears`, string(out))
+	})
+
 	t.Run("it can stay up for the console, and leaves nothing when interrupted", func(t *testing.T) {
 		cmd := demo(t)
 		cmd.Args = append(cmd.Args, "stay")

@@ -158,7 +158,7 @@ func (d *demo) killCallNode(ctx context.Context) error {
 	}
 	d.killed = d.cluster.Node(session.Node)
 	d.killed.Kill()
-	d.logf("kill -9 %d: that was %s, which carried the call. %s is in mid-note.", d.killed.PID(), d.killed.Name, d.talker().name)
+	d.logf("kill -9 %d: that was %s, which carried the call.", d.killed.PID(), d.killed.Name)
 	return nil
 }
 

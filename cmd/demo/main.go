@@ -1,7 +1,7 @@
 // Command holdfast-demo kills the node that carries an emergency call, and shows what survives.
 // With the argument "partners", it makes a call from one system to another's alias.
 // With "stay", the cluster stays up afterwards, with more going on, to show the console.
-// Those three are in failover.go, partners.go and console.go.
+// With "railway", trains enter and leave an area emergency. Those four are in failover.go, partners.go, console.go and railway.go.
 package main
 
 import (
@@ -44,6 +44,9 @@ func run() error {
 	defer d.close()
 	if len(os.Args) > 1 && os.Args[1] == "partners" {
 		return d.runPartners(ctx, binary)
+	}
+	if slices.Contains(os.Args, "railway") {
+		return d.runRailway(ctx, binary)
 	}
 	if err := d.runFailover(ctx, binary); err != nil {
 		return err

@@ -52,7 +52,7 @@ func rootCommand() *cobra.Command {
 	section("Recordings", recordingsCommand(), inquiryCommand())
 	section("Stepping in", slices.Concat(
 		[]*cobra.Command{acknowledgeCommand(), cancelCommand(), endCommand(), radioCommand()}, disableCommands())...)
-	section("Dispatching", messageCommand(), remoteCommand(), affiliateCommand(), revokeFloorCommand())
+	section("Dispatching", adHocCommand(), regroupCommand(), messageCommand(), remoteCommand(), affiliateCommand(), revokeFloorCommand())
 	addVersion(root)
 	explainUsage(root)
 	return root

@@ -24,6 +24,8 @@ type radioFlags struct {
 	nodes                                        []string
 	password, identity, transport, codec         string
 	digest, service, caFile, group, talk, record string
+	at                                           string
+	aliases                                      []string
 	emergency, idle, srtp                        bool
 	keepAlive                                    time.Duration
 }
@@ -72,6 +74,8 @@ func radioCommand() *cobra.Command {
 	flags.BoolVar(&f.srtp, "srtp", false, "encrypt voice with SRTP, and refuse calls without it; use it with --transport tls")
 	flags.DurationVar(&f.keepAlive, "keep-alive", 15*time.Second,
 		"how often it sends on every port, so that a NAT stays open, and asks whether its node is there")
+	flags.StringVar(&f.at, "at", "", "report this position, as `LAT,LON`, for as long as it runs")
+	flags.StringSliceVar(&f.aliases, "alias", nil, "take on these functional `aliases`")
 	flags.StringVar(&f.group, "group", "", "join this `group`")
 	flags.BoolVar(&f.idle, "idle", false, "only follow the group, and wait to be called")
 	flags.BoolVar(&f.emergency, "emergency", false, "make an emergency call to the group")
@@ -83,6 +87,12 @@ func radioCommand() *cobra.Command {
 }
 
 func (f *radioFlags) initialCommands() (commands []string) {
+	if f.at != "" {
+		commands = append(commands, "at "+f.at)
+	}
+	if len(f.aliases) > 0 {
+		commands = append(commands, "alias "+strings.Join(f.aliases, " "))
+	}
 	switch {
 	case f.emergency: // It must wait for nothing, so the handset begins with it.
 	case f.idle:

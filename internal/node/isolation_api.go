@@ -114,7 +114,7 @@ func (s apiSource) orderIsolated(ctx context.Context, q *model.Query) (done, isS
 // answer serves a query for this node's isolated shard.
 func (h *isolatedHost) answer(ctx context.Context, q *model.Query) (*model.Report, error) {
 	s := h.current.Load()
-	if s == nil || (q.Merge != nil || q.Note != nil || q.Submission != nil) && !h.isServing.Load() {
+	if s == nil || (q.Merge != nil || q.Note != nil || q.Submission != nil || q.AdHocOrder != nil) && !h.isServing.Load() {
 		return nil, errors.New("this node does not serve the shard in isolation")
 	}
 	return s.Query(ctx, q)

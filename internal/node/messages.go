@@ -4,17 +4,10 @@ import (
 	"context"
 
 	"holdfast/internal/model"
-	"holdfast/internal/node/isolation"
 )
 
-// Submit asks the replicated shard, or the isolated one that serves in its place.
 func (s apiSource) Submit(ctx context.Context, key string, submission *model.Submission) (*model.Submitted, error) {
-	q := &model.Query{Shard: edgeShards(s).ShardOf(slotOf(key)), Submission: submission}
-	host := ""
-	if !isolation.IsServed(s.cluster.View().Shards[q.Shard]) {
-		host = s.isolator.servingHost(int(q.Shard))
-	}
-	report, err := s.askShardOrHost(ctx, q, host)
+	report, err := s.askServingShard(ctx, &model.Query{Shard: edgeShards(s).ShardOf(slotOf(key)), Submission: submission})
 	return report.GetSubmitted(), err
 }
 

@@ -21,7 +21,7 @@ var randomAdHocCommands = []string{
 var randomRegroupCommands = []string{
 	"patches both groups=fire,med", "patches both groups=fire,med like=form anyway", "patches next groups=med,chat anyway",
 	"patches team users=ann,bob like=form anyway", "unpatches both", "unpatches both anyway", "unpatches next anyway", "unpatches team anyway",
-	"affiliate fire med", "affiliate", "leave", "join fire", "join med", "invites to=both via=fire", "invites to=med plainly", "join team",
+	"affiliate fire med", "affiliate", "leave", "join fire", "join med", "invites to=both via=fire", "join team",
 	"join fire emergency alert", "join med emergency", "join both emergency", "join team emergency", "reinvite emergency", "message med alert",
 	"reinvite no-emergency", "message both no-emergency", "message fire no-emergency", "message med no-alert", "message both no-alert",
 }

@@ -27,7 +27,7 @@ func All() []Scenario {
 		&setup{}, &refer{}, &voice{}, &emergency{}, &failover{}, &location{}, &idle{}, &overload{},
 		&connections{}, &chaos{}, &compare{}, &regression{}, &storm{}, &floor{}, &soak{}, &memory{},
 		&invite{}, &partition{}, &userImport{}, &rollingRestart{}, &standIn{}, transcoding{}, &kernelRelay{}, &million{},
-		&eventFeed{}, &recordingCost{}, &search{}, &isolation{}, &groupText{},
+		&eventFeed{}, &recordingCost{}, &search{}, &isolation{}, &groupText{}, &areaEmergency{},
 		&position{}, &busyConsole{},
 	}
 }

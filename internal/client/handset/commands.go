@@ -1,6 +1,7 @@
 package handset
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,7 +28,7 @@ type command struct {
 	run                  func(h *handset, ctx context.Context, argument string) error
 }
 
-var commands = slices.Concat(callCommands, shortDataCommands, remoteCommands)
+var commands = slices.Concat(callCommands, placeCommands, adHocCommands, regroupCommands, shortDataCommands, remoteCommands)
 
 var callCommands = []command{
 	{"join", "GROUP", "join a group's call, or start it", (*handset).join},
@@ -108,6 +109,10 @@ func (h *handset) dial(ctx context.Context, name string, call func(ctx context.C
 	if err != nil {
 		return err
 	}
+	return h.dialID(ctx, id, call)
+}
+
+func (h *handset) dialID(ctx context.Context, id string, call func(ctx context.Context, id string) (*radio.Call, error)) error {
 	h.dialling.Lock()
 	defer h.dialling.Unlock()
 	dialling, cancel := context.WithTimeout(ctx, dialTimeout)
@@ -119,6 +124,7 @@ func (h *handset) dial(ctx context.Context, name string, call func(ctx context.C
 	} else if err != nil {
 		return err
 	}
+	id = cmp.Or(made.GroupID(), id)
 	h.printf("in a call with %s", id)
 	h.dialled = dialledCall{call: made, to: id, answered: time.Now()}
 	h.setCall(ctx, made)
@@ -131,11 +137,7 @@ func (h *handset) join(ctx context.Context, name string) error {
 			return nil, err
 		}
 		h.selectGroup(group)
-		call, err := h.radio.Join(ctx, group)
-		if refusal, ok := errors.AsType[*radio.Refusal](err); ok && slices.Contains(refusal.WarningCodes(), isPrearranged) {
-			return h.radio.CallGroup(ctx, group)
-		}
-		return call, err
+		return h.callGroup(ctx, group)
 	})
 }
 
@@ -157,13 +159,13 @@ func (h *handset) follow(ctx context.Context, name string) error {
 func (h *handset) emergency(ctx context.Context, _ string) error {
 	call, err := h.current()
 	if err == nil {
-		_, err = call.Modify(ctx, radio.Emergency())
+		_, err = call.Modify(ctx, radio.Emergency(), h.here())
 	}
 	if hasCall := call != nil && call.Err() == nil; hasCall || err == nil || h.selectedGroup() == "" {
 		return err
 	}
 	return h.dial(ctx, h.selectedGroup(), func(ctx context.Context, group string) (*radio.Call, error) {
-		return h.radio.CallAnyGroup(ctx, group, radio.Emergency())
+		return h.radio.CallAnyGroup(ctx, group, radio.Emergency(), h.here())
 	})
 }
 

@@ -12,6 +12,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"holdfast/internal/client/radio"
@@ -51,6 +52,14 @@ type handset struct {
 	calls []*radio.Call // Commands are for the newest that has not ended.
 	group string        // The last that was joined.
 
+	// These two are guarded by mu too. nextNotice is closed when word of a regroup comes.
+	regroupOf  map[string]string
+	nextNotice chan struct{}
+
+	position       atomic.Pointer[model.Position]
+	reportInterval chan time.Duration
+	adHocAlert     atomic.Pointer[string] // The group of the last.
+
 	dialling sync.Mutex // It is held through a dial, and guards dialled.
 	dialled  dialledCall
 }
@@ -64,7 +73,7 @@ type dialledCall struct {
 
 // Run registers, and runs commands until it is told to quit, a script ends, or ctx does. An Input with no lines ends nothing.
 func Run(ctx context.Context, cfg Config) (result error) {
-	h := &handset{Config: cfg}
+	h := &handset{Config: cfg, regroupOf: map[string]string{}, nextNotice: make(chan struct{}), reportInterval: make(chan time.Duration)}
 	if cfg.Record != "" {
 		recorder, err := h.startRecording()
 		if err != nil {
@@ -91,6 +100,7 @@ func Run(ctx context.Context, cfg Config) (result error) {
 	refreshing.Go(func() { h.radio.StayRegistered(ctx, h.reportRegistration) })
 	go h.answerCalls(ctx)
 	go h.readMessages(ctx)
+	go h.keepReporting(ctx)
 	go h.showShortData(ctx)
 	go h.showReceipts(ctx)
 	go h.obeyRemoteRequests(ctx)
@@ -215,7 +225,13 @@ func (h *handset) answerCalls(ctx context.Context) {
 }
 
 func (h *handset) take(ctx context.Context, call *radio.Call) {
-	h.printf("answered a call from %s", call.Invitation().Info().CallingUser)
+	info := call.Invitation().Info()
+	if info.CallingGroup == "" {
+		h.printf("answered a call from %s", info.CallingUser)
+	} else {
+		h.printf("answered a call from %s in %s", info.CallingUser, info.CallingGroup)
+	}
+	h.noteAdHoc(info)
 	h.setCall(ctx, call)
 }
 
@@ -246,6 +262,15 @@ func (h *handset) readMessages(ctx context.Context) {
 			return
 		}
 		info := m.Info()
+		if notice := m.Body.GetRegrouping(); notice != nil {
+			h.noteRegroup(ctx, info.CallingGroup, notice)
+		}
+		if interval := m.ReportInterval(); interval > 0 {
+			select {
+			case h.reportInterval <- interval:
+			case <-ctx.Done():
+			}
+		}
 		indications := map[string]model.Indication{"EMERGENCY": info.Emergency, "IMMINENT PERIL": info.ImminentPeril, "ALERT": info.Alert}
 		for what, indication := range indications {
 			if indication != model.Absent {
@@ -253,9 +278,10 @@ func (h *handset) readMessages(ctx context.Context) {
 				if indication == model.True {
 					action = "raised"
 				}
-				h.printf("%s in %s: %s by %s", what, info.CallingGroup, action, cmp.Or(info.CallingUser, "the system"))
+				h.printf("%s in %s: %s by %s", what, info.CallingGroup, action, cmp.Or(info.CallingUser, selfOrSystem(info)))
 			}
 		}
+		h.noteAdHoc(info)
 	}
 }
 
@@ -291,4 +317,12 @@ func (h *handset) setCall(ctx context.Context, call *radio.Call) {
 			last = now
 		}
 	}()
+}
+
+// selfOrSystem names who has acted, where an Info names nobody.
+func selfOrSystem(info *model.Info) string {
+	if info.AlertReceived == model.True || info.EmergencyReceived == model.True {
+		return "this radio's user"
+	}
+	return "the system"
 }

@@ -32,7 +32,7 @@ func (h *handset) textUser(ctx context.Context, argument string) error {
 }
 
 func (h *handset) textGroup(ctx context.Context, text string) error {
-	return h.send(ctx, radio.ShortData{Group: h.selectedGroup(), Text: text})
+	return h.send(ctx, radio.ShortData{Group: h.servingGroup(), Text: text})
 }
 
 func (h *handset) sendStatus(ctx context.Context, text string) error {
@@ -40,7 +40,7 @@ func (h *handset) sendStatus(ctx context.Context, text string) error {
 	if err != nil || id > sds.MaxStatus {
 		return fmt.Errorf("%q is not a number from 0 to %d", text, sds.MaxStatus)
 	}
-	return h.send(ctx, radio.ShortData{Group: h.selectedGroup(), Status: new(uint16(id))})
+	return h.send(ctx, radio.ShortData{Group: h.servingGroup(), Status: new(uint16(id))})
 }
 
 func (h *handset) send(ctx context.Context, m radio.ShortData) error {

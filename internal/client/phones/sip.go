@@ -111,6 +111,14 @@ func (b *Bank) Register(ctx context.Context, phone int) error {
 	return err
 }
 
+// ReportLocation tells the server where a phone's user is.
+func (b *Bank) ReportLocation(ctx context.Context, phone int, at *model.Position) error {
+	service, part := "sip:mcptt@"+b.cfg.Domain, body.LocationReport(at, false)
+	c := b.newCall(phone, service, service)
+	_, err := c.transactWithAuth(ctx, "MESSAGE", "Content-Type: "+part.ContentType+"\r\n", string(part.Content))
+	return err
+}
+
 // Dial calls another phone, and returns once it has acknowledged the answer.
 func (b *Bank) Dial(ctx context.Context, caller, callee int) (*Call, error) {
 	return b.invite(ctx, caller, b.identity(callee), "application/sdp", b.sdp(caller, false))

@@ -5,11 +5,10 @@ import (
 	"fmt"
 	"math"
 	"net/http"
-	"strconv"
-	"strings"
 	"time"
 
 	"holdfast/internal/directory/alias"
+	"holdfast/internal/directory/area"
 	"holdfast/internal/model"
 )
 
@@ -74,7 +73,7 @@ func (s server) route(w http.ResponseWriter, r *http.Request) {
 func (s server) readCall(r *http.Request) (call alias.Call, err error) {
 	query := r.URL.Query()
 	if query.Has("at") {
-		call.At, err = parsePosition(query.Get("at"))
+		call.At, err = area.ParsePosition(query.Get("at"))
 		if err != nil {
 			return call, fmt.Errorf("at: %w", err)
 		}
@@ -87,28 +86,6 @@ func (s server) readCall(r *http.Request) (call alias.Call, err error) {
 	}
 	call.ActivatedOnly = isTrue(r, "activated_only")
 	return call, nil
-}
-
-func parsePosition(text string) (*model.Position, error) {
-	first, second, _ := strings.Cut(text, ",")
-	latitude, longitude := parseDegrees(first), parseDegrees(second)
-	switch {
-	case math.IsNaN(latitude) || math.IsNaN(longitude):
-		return nil, fmt.Errorf("%q is not LAT,LON in decimal degrees, like 51.5,-0.12", text)
-	case math.Abs(latitude) > 90:
-		return nil, fmt.Errorf("the latitude %v is past 90; it comes first here, unlike in GeoJSON", latitude)
-	case math.Abs(longitude) > 180:
-		return nil, fmt.Errorf("the longitude %v is past 180", longitude)
-	}
-	return &model.Position{Latitude: latitude, Longitude: longitude}, nil
-}
-
-// parseDegrees returns NaN for what is not a number.
-func parseDegrees(text string) float64 {
-	if degrees, err := strconv.ParseFloat(strings.TrimSpace(text), 64); err == nil {
-		return degrees
-	}
-	return math.NaN()
 }
 
 func explain(a *alias.Alias, users alias.Directory, call alias.Call) Route {

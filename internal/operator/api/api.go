@@ -20,6 +20,7 @@ const queryTimeout = 4 * time.Second
 
 // Source is where the answers come from.
 type Source interface {
+	AdHocCaller
 	Archivist
 	Auditor
 	Diagnoser

@@ -103,6 +103,9 @@ type Emergency struct {
 	Reached    int      `json:"reached"`
 	CannotHear []string `json:"cannot_hear"`
 	Unreached  []string `json:"unreached"`
+	// These two are an ad hoc group's.
+	Criteria string `json:"criteria,omitempty"`
+	Text     string `json:"text,omitempty"`
 	// Positions has where each user was when it raised its distress. Position is that of By, or else of the first alert.
 	Position  *audit.Position            `json:"position,omitempty"`
 	Positions map[string]*audit.Position `json:"positions,omitempty"`
@@ -128,7 +131,7 @@ func (s server) emergencies(w http.ResponseWriter, r *http.Request) {
 	for i, r := range reports {
 		all[i] = Emergency{
 			Group: r.Group, Level: levelNames[r.Level], By: r.By, Users: list(r.Users), Alerts: list(r.Alerts), Reached: int(r.Reached),
-			CannotHear: list(r.CannotHear), Unreached: list(r.Unreached),
+			CannotHear: list(r.CannotHear), Unreached: list(r.Unreached), Criteria: r.Criteria, Text: r.AdditionalInformation,
 		}
 		all[i].setPositions(r)
 		if acknowledges {

@@ -83,6 +83,9 @@ func (c collection) get(w http.ResponseWriter, r *http.Request, id string) {
 		return
 	}
 	entry := c.Find(d.Running(), id)
+	if g := d.Group(id); c.Key == provision.Groups.Key && g.GetRegroup() != nil {
+		entry = provision.DescribeGroup(g)
+	}
 	if entry == nil {
 		fail(w, http.StatusNotFound, "there is no "+c.Noun+" "+id)
 		return

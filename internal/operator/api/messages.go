@@ -16,8 +16,8 @@ import (
 	"holdfast/internal/model"
 )
 
-// maxMessageBody allows for a text of which every byte is escaped.
-const maxMessageBody = 16 << 10
+// maxMessageBody allows for the thousand users of a regroup.
+const maxMessageBody = 256 << 10
 
 // Messenger acts on users' radios.
 type Messenger interface {

@@ -891,6 +891,107 @@ paths:
           description: OK
           content: {application/json: {schema: {type: object, additionalProperties: false, required: [holds], properties: {holds: {type: array, items: {$ref: "#/components/schemas/Hold"}}}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/adhoc:
+    get:
+      operationId: listAdHocGroups
+      summary: "The ad hoc calls and alerts, oldest first"
+      responses:
+        "200":
+          description: OK
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [groups]
+                properties:
+                  groups: {type: array, items: {$ref: "#/components/schemas/AdHocGroup"}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/adhoc/calls:
+    post:
+      operationId: callAdHoc
+      summary: "Start an ad hoc call in a user's name. That user is invited too"
+      x-admin: true
+      parameters:
+        - {name: dry_run, in: query, schema: {type: boolean}, description: "Only say whom it would reach"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/AdHocRequest"}}}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/AdHocGroup"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/adhoc/alerts:
+    post:
+      operationId: alertAdHoc
+      summary: "Raise an ad hoc alert in a user's name"
+      x-admin: true
+      parameters:
+        - {name: dry_run, in: query, schema: {type: boolean}, description: "Only say whom it would reach"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/AdHocRequest"}}}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/AdHocGroup"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/adhoc/{id}/members:
+    post:
+      operationId: changeAdHocGroup
+      summary: "Add members to an ad hoc group, take some out, or give it other criteria"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/AdHocChange"}}}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/AdHocGroup"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/regroups:
+    post:
+      operationId: createRegroup
+      summary: "Patch groups together, or make a temporary group of users"
+      x-admin: true
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/RegroupRequest"}}}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Regroup"}}}
+        default: {$ref: "#/components/responses/Error"}
+    get:
+      operationId: listRegroups
+      summary: "The regroups. /v1/groups/{id} has the members and the state of each"
+      responses:
+        "200":
+          description: OK
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [regroups]
+                properties:
+                  regroups: {type: array, items: {$ref: "#/components/schemas/Regroup"}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/regroups/{id}:
+    delete:
+      operationId: removeRegroup
+      summary: "Remove a regroup. One that is in an emergency gets 409"
+      x-admin: true
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {type: object, additionalProperties: false}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/messages:
     post:
       operationId: sendMessage
@@ -1140,6 +1241,66 @@ components:
         id: {type: string, description: "A UUID. A request that is repeated with the same one, within a minute, sends nothing more"}
         delivery_receipt: {type: boolean}
         read_receipt: {type: boolean}
+    AdHocRequest:
+      type: object
+      additionalProperties: false
+      description: "It has either users or criteria. See docs/adhoc.md."
+      required: [from]
+      properties:
+        from: {type: string, description: "A user who has the right to it"}
+        users: {type: array, maxItems: 256, items: {type: string}, description: "Users, and aliases whose holders are meant"}
+        criteria: {type: string, example: "within:5000,alias:driver.*"}
+        at: {$ref: "#/components/schemas/Position"}
+        text: {type: string, maxLength: 1024}
+        emergency: {type: boolean, description: "For a call"}
+        imminent_peril: {type: boolean, description: "For a call"}
+    AdHocChange:
+      type: object
+      additionalProperties: false
+      properties:
+        add: {type: array, maxItems: 256, items: {type: string}}
+        remove: {type: array, maxItems: 256, items: {type: string}}
+        criteria: {type: string}
+    AdHocGroup:
+      type: object
+      additionalProperties: false
+      required: [creator, since, members, emergency, imminent_peril, alert]
+      properties:
+        id: {type: string, description: "A dry run has none"}
+        creator: {type: string}
+        since: {type: string, format: date-time}
+        criteria: {type: string}
+        text: {type: string}
+        position: {$ref: "#/components/schemas/Position"}
+        members: {type: array, items: {type: string}}
+        session: {type: string, description: "Its call, if it has one"}
+        emergency: {type: boolean}
+        imminent_peril: {type: boolean}
+        alert: {type: boolean}
+    RegroupRequest:
+      type: object
+      additionalProperties: false
+      description: "It has either groups or users. See docs/regroups.md."
+      required: [id]
+      properties:
+        id: {type: string, description: "One that nothing else has"}
+        groups: {type: array, maxItems: 64, items: {type: string}}
+        users: {type: array, maxItems: 1000, items: {type: string}}
+        preconfigured_group: {type: string, description: "The group whose settings it gets"}
+    Regroup:
+      type: object
+      additionalProperties: false
+      required: [id, type, since]
+      properties:
+        id: {type: string}
+        name: {type: string, description: "The names of its groups, if all have one"}
+        type: {type: string, enum: [chat, prearranged]}
+        groups: {type: array, items: {type: string}}
+        users: {type: array, items: {type: string}}
+        preconfigured_group: {type: string}
+        user: {type: string, description: "Who made it, from a radio"}
+        operator: {type: string, description: "Or the name of the token that made it"}
+        since: {type: string, format: date-time}
     SentMessage:
       type: object
       additionalProperties: false
@@ -1271,6 +1432,8 @@ components:
         alerts: {type: array, items: {type: string}}
         reached: {type: integer, description: "The others whose own device has confirmed that it was told"}
         cannot_hear: {type: array, items: {type: string}, description: "Those of them who get no voice"}
+        criteria: {type: string, description: "Of an ad hoc group"}
+        text: {type: string, description: "What the creator of an ad hoc group has added"}
         unreached: {type: array, items: {type: string}, description: "The affiliated users who have not confirmed"}
         raised_at: {type: object, additionalProperties: {type: string, format: date-time}, description: "When each user last raised its distress"}
         revision: {type: string, description: "It differs after each new raise. It needs cluster version 2"}
@@ -1375,6 +1538,7 @@ components:
         max_call_time: {type: string}
         preconfigured_only: {type: boolean}
         agency: {type: string, description: "A change that leaves it out keeps it, and none clears it"}
+        regroup: {type: string, description: "The regroup that it is in, or empty. A PUT ignores it"}
         max_participants: {type: integer}
         codec: {type: string}
         queueing: {type: boolean}

@@ -17,7 +17,7 @@ import (
 
 var (
 	userStateKeys  = []string{"has_password", "devices", "groups", "listen_only_in", "affiliations", "aliases", "location"}
-	groupStateKeys = []string{"emergency", "imminent_peril", "emergency_users", "alerts", "affiliated"}
+	groupStateKeys = []string{"emergency", "imminent_peril", "emergency_users", "alerts", "affiliated", "regroup"}
 	aliasStateKeys = []string{"holders"}
 )
 
@@ -85,10 +85,10 @@ func locate(d *directory.Directory, user string, l *model.Location) *Location {
 	return &Location{user, Position{l.Position.Latitude, l.Position.Longitude}, timeOf(l.At), fresh}
 }
 
-func (s server) groupState(ctx context.Context, _ *directory.Directory, id string) (provision.Entry, error) {
+func (s server) groupState(ctx context.Context, d *directory.Directory, id string) (provision.Entry, error) {
 	g, err := s.Group(ctx, id)
 	return entryOf(groupStateKeys, g.GetLevel() == model.Emergency, g.GetLevel() == model.ImminentPeril,
-		list(g.GetEmergencyUsers()), list(g.GetAlerts()), list(g.GetAffiliated())), err
+		list(g.GetEmergencyUsers()), list(g.GetAlerts()), list(g.GetAffiliated()), d.RegroupOf(id).GetId()), err
 }
 
 func (s server) aliasState(_ context.Context, d *directory.Directory, id string) (provision.Entry, error) {
