@@ -11,6 +11,7 @@ linters:
       line-length: 140
     misspell:
       locale: ""
+      ignore-rules: [criterias] # TS 24.379 spells its element so.
     depguard:
       # Which room may import which: see docs/architecture.md.
       rules:

@@ -15,7 +15,8 @@ var engine, medics, crash = testbed.ID("engine"), testbed.ID("medics"), testbed.
 
 func withTwoServices(c *testbed.Config) {
 	c.System.Groups = append(c.System.Groups,
-		testbed.Group{ID: engine, Members: []string{ann, bob}, Codec: "PCMU"}, testbed.Group{ID: medics, Members: []string{cat, dan}, Codec: "PCMU"})
+		testbed.Group{ID: engine, Members: []string{ann, bob}, Codec: "PCMU"},
+		testbed.Group{ID: medics, Members: []string{cat, dan}, Codec: "PCMU"})
 }
 
 func (d *device) awaitNotice(action string) *model.Regrouping {

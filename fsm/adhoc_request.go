@@ -229,7 +229,8 @@ func (c *Calls) listedMembers(ids []string) (members []*model.Member, unheld str
 			add(id, "")
 			continue
 		}
-		holders := slices.DeleteFunc(slices.Clone(a.Users), func(user string) bool { return model.FindActiveAlias(c.env.Holdings(user), id) == nil })
+		lacksAlias := func(user string) bool { return model.FindActiveAlias(c.env.Holdings(user), id) == nil }
+		holders := slices.DeleteFunc(slices.Clone(a.Users), lacksAlias)
 		for _, user := range holders {
 			add(user, id)
 		}

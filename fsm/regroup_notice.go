@@ -58,7 +58,9 @@ func notice(r *model.Regrouping) (*model.MemberRequest, *model.Body) {
 
 // creation names the member's own group where an operator has named no preconfigured one, since a radio needs one that it knows.
 func (m *member) creation(r *model.Regroup) *model.Regrouping {
-	told := &model.Regrouping{Action: model.CreateRegroup, Id: r.Id, PreconfiguredGroup: r.PreconfiguredGroup, Groups: r.Groups, Users: r.Users}
+	told := &model.Regrouping{
+		Action: model.CreateRegroup, Id: r.Id, PreconfiguredGroup: r.PreconfiguredGroup, Groups: r.Groups, Users: r.Users,
+	}
 	if len(r.Groups) > 0 {
 		told.PreconfiguredGroup = cmp.Or(r.PreconfiguredGroup, m.Group)
 	}

@@ -48,7 +48,8 @@ func onLine(kilometres float64) *model.Position {
 
 // runRailway has a train enter the area of an emergency after the node that took the call has been killed.
 func (d *demo) runRailway(ctx context.Context, binary string) error {
-	r := &railway{demo: d, trains: []*train{{mark: "A", at: 11, speed: 0.5}, {mark: "B", at: 13.2, speed: 0.5}, {mark: "C", at: 0, speed: 0.8}}}
+	r := &railway{demo: d}
+	r.trains = []*train{{mark: "A", at: 11, speed: 0.5}, {mark: "B", at: 13.2, speed: 0.5}, {mark: "C", at: 0, speed: 0.8}}
 	if err := r.start(ctx, binary); err != nil {
 		return err
 	}
@@ -77,6 +78,7 @@ func (r *railway) start(ctx context.Context, binary string) (err error) {
 		return err
 	}
 	r.logf("3 nodes are up on 127.0.0.1. Three trains report where they are, and a signaller sits far from the line.")
+	r.logf("On the line below, = is within 5 km of the emergency, and a capital letter is a train in its call.")
 	for i, t := range r.trains {
 		t.member, err = r.addHolder(ctx, "train-"+t.mark, "driver."+t.mark, r.cluster.Nodes[i])
 		if err != nil {

@@ -71,9 +71,11 @@ func startAdHocCommand(kind string) *cobra.Command {
 	var at string
 	var dryRun bool
 	cmd := &cobra.Command{
-		Use: kind + " [USER|ALIAS...]", Short: "Start an ad hoc " + kind + " in a user's name, to a list or by criteria", Args: cobra.ArbitraryArgs,
-		Long:    "Start an ad hoc " + kind + " in a user's name, with that user's rights.\n\n" + criteriaHelp,
-		Example: "  holdfast adhoc " + kind + " --from dispatcher --criteria circle:51.5/-0.12/2000\n  holdfast adhoc " + kind + " ann bob --from dispatcher",
+		Use: kind + " [USER|ALIAS...]", Short: "Start an ad hoc " + kind + " in a user's name, to a list or by criteria",
+		Args: cobra.ArbitraryArgs,
+		Long: "Start an ad hoc " + kind + " in a user's name, with that user's rights.\n\n" + criteriaHelp,
+		Example: "  holdfast adhoc " + kind + " --from dispatcher --criteria circle:51.5/-0.12/2000\n" +
+			"  holdfast adhoc " + kind + " ann bob --from dispatcher",
 	}
 	client, flags := newReporter(cmd), cmd.Flags()
 	flags.StringVar(&q.From, "from", "", "the `user` who makes it, and needs the right adhoc-"+kind)

@@ -36,8 +36,8 @@ var adHocCallFlows = []incidentFlow{
 		"adhoc = ann eve | adhoc: ann eve"},
 	{"items of one kind unite", "bob affiliate med & tim affiliate fire", "ann invites by=affiliated:med,affiliated:fire", "ann 200",
 		"adhoc = ann bob tim | adhoc: ann bob tim"},
-	{"the signaller of the place is included", spread + " & dee holds signaller", "tim at 9.5 & bob at 10; bob invites by=within:900,include:signaller",
-		"bob 200", "adhoc = bob dee tim | adhoc: bob dee tim"},
+	{"the signaller of the place is included", spread + " & dee holds signaller",
+		"tim at 9.5 & bob at 10; bob invites by=within:900,include:signaller", "bob 200", "adhoc = bob dee tim | adhoc: bob dee tim"},
 
 	{"the caller lacks the right", spread, "tim invites by=within:50000", "tim 403/185", ""},
 	{"the service is off", spread + " & dee provisions enabled: false", "ann invites emergency by=within:5000", "ann 403/186", ""},
@@ -98,7 +98,8 @@ var adHocDistressFlows = []incidentFlow{
 		nearby + " | " + alarmed + " | adhoc: ann bob eve"},
 	{"silence does not end it", "dee provisions hang_time: 30s; " + areaAlarm, "wait minute", "",
 		nearby + " | " + alarmed + " | adhoc: ann bob eve"},
-	{"but does once it is cancelled", "dee provisions hang_time: 30s; " + areaAlarm, "dee sends to=adhoc no-emergency; wait minute", "dee 200", ""},
+	{"but does once it is cancelled", "dee provisions hang_time: 30s; " + areaAlarm,
+		"dee sends to=adhoc no-emergency; wait minute", "dee 200", ""},
 	{"it outlives its call", areaAlarm, "ann leave & bob leave & eve leave", "", nearby + " | " + alarmed},
 	{"TNG2 ends it", "dee provisions emergency_timeout: 1m; " + areaAlarm, "wait minute", "", ""},
 

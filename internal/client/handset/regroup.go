@@ -19,7 +19,9 @@ var regroupCommands = []command{
 	{"unpatch", "ID", "undo either", (*handset).unpatch},
 }
 
-func regroupCommand(send func(*radio.Radio, context.Context, string, string, ...string) error) func(*handset, context.Context, string) error {
+type regroupMethod func(r *radio.Radio, ctx context.Context, id, preconfigured string, listed ...string) error
+
+func regroupCommand(send regroupMethod) func(*handset, context.Context, string) error {
 	return func(h *handset, ctx context.Context, argument string) error {
 		ids, err := h.identities(argument)
 		if err == nil {
