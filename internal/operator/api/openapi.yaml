@@ -912,6 +912,7 @@ paths:
       operationId: callAdHoc
       summary: "Start an ad hoc call in a user's name. That user is invited too"
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {name: dry_run, in: query, schema: {type: boolean}, description: "Only say whom it would reach"}
       requestBody:
@@ -927,6 +928,7 @@ paths:
       operationId: alertAdHoc
       summary: "Raise an ad hoc alert in a user's name"
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {name: dry_run, in: query, schema: {type: boolean}, description: "Only say whom it would reach"}
       requestBody:
@@ -942,6 +944,7 @@ paths:
       operationId: changeAdHocGroup
       summary: "Add members to an ad hoc group, take some out, or give it other criteria"
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {$ref: "#/components/parameters/id"}
       requestBody:
@@ -957,6 +960,7 @@ paths:
       operationId: createRegroup
       summary: "Patch groups together, or make a temporary group of users"
       x-admin: true
+      x-role: dispatcher
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/RegroupRequest"}}}
@@ -985,6 +989,7 @@ paths:
       operationId: removeRegroup
       summary: "Remove a regroup. One that is in an emergency gets 409"
       x-admin: true
+      x-role: dispatcher
       parameters:
         - {$ref: "#/components/parameters/id"}
       responses:

@@ -80,12 +80,12 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"DELETE /v1/sessions/{id}/floor", "", dispatcher, s.revokeFloor},
 
 		{"GET /v1/adhoc", "", reader, s.adHocGroups},
-		{"POST /v1/adhoc/calls", "dry_run", admin, s.startAdHoc("INVITE")},
-		{"POST /v1/adhoc/alerts", "dry_run", admin, s.startAdHoc("MESSAGE")},
-		{"POST /v1/adhoc/{id}/members", "", admin, s.changeAdHoc},
+		{"POST /v1/adhoc/calls", "dry_run", dispatcher, s.startAdHoc("INVITE")},
+		{"POST /v1/adhoc/alerts", "dry_run", dispatcher, s.startAdHoc("MESSAGE")},
+		{"POST /v1/adhoc/{id}/members", "", dispatcher, s.changeAdHoc},
 		{"GET /v1/regroups", "", reader, s.regroups},
-		{"POST /v1/regroups", "", admin, s.createRegroup},
-		{"DELETE /v1/regroups/{id}", "", admin, s.removeRegroup},
+		{"POST /v1/regroups", "", dispatcher, s.createRegroup},
+		{"DELETE /v1/regroups/{id}", "", dispatcher, s.removeRegroup},
 
 		{"GET /v1/recordings", "group user from to emergency limit before", reader, s.recordings},
 		{"GET /v1/recordings/{id}", "", reader, s.withRecording(s.recording)},
