@@ -65,6 +65,6 @@ func Attachments(path string, data []byte) map[string][]byte {
 			attachments[name] = data
 		}
 		return path, data, err
-	}, true)(&Running{})
+	}, true)(&Running{Users: noUsers{}})
 	return attachments
 }
