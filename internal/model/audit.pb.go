@@ -74,6 +74,10 @@ const (
 	AuditEvent_REGROUP_REMOVED AuditEvent_Kind = 26
 	// A user's emergency, imminent peril or alert stands in a regroup too, or in its own group again.
 	AuditEvent_DISTRESS_CARRIED AuditEvent_Kind = 27
+	// Likewise. An operator at the console, through the OpenID provider.
+	AuditEvent_SIGNED_ON       AuditEvent_Kind = 50
+	AuditEvent_SIGNED_OFF      AuditEvent_Kind = 51
+	AuditEvent_SIGN_ON_REFUSED AuditEvent_Kind = 52
 )
 
 // Enum value maps for AuditEvent_Kind.
@@ -117,6 +121,9 @@ var (
 		25: "REGROUP_CREATED",
 		26: "REGROUP_REMOVED",
 		27: "DISTRESS_CARRIED",
+		50: "SIGNED_ON",
+		51: "SIGNED_OFF",
+		52: "SIGN_ON_REFUSED",
 	}
 	AuditEvent_Kind_value = map[string]int32{
 		"UNKNOWN":                  0,
@@ -157,6 +164,9 @@ var (
 		"REGROUP_CREATED":          25,
 		"REGROUP_REMOVED":          26,
 		"DISTRESS_CARRIED":         27,
+		"SIGNED_ON":                50,
+		"SIGNED_OFF":               51,
+		"SIGN_ON_REFUSED":          52,
 	}
 )
 
@@ -692,7 +702,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xdd\b\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\x91\t\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -708,7 +718,7 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	" \x01(\v2\x12.holdfast.PositionR\bposition\x12%\n" +
 	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\x12\x1f\n" +
 	"\visolated_on\x18( \x01(\tR\n" +
-	"isolatedOn\"\xef\x05\n" +
+	"isolatedOn\"\xa3\x06\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +
@@ -752,7 +762,11 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"ADHOC_LEFT\x10\x18\x12\x13\n" +
 	"\x0fREGROUP_CREATED\x10\x19\x12\x13\n" +
 	"\x0fREGROUP_REMOVED\x10\x1a\x12\x14\n" +
-	"\x10DISTRESS_CARRIED\x10\x1b\"\xdf\x02\n" +
+	"\x10DISTRESS_CARRIED\x10\x1b\x12\r\n" +
+	"\tSIGNED_ON\x102\x12\x0e\n" +
+	"\n" +
+	"SIGNED_OFF\x103\x12\x13\n" +
+	"\x0fSIGN_ON_REFUSED\x104\"\xdf\x02\n" +
 	"\tLegReport\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x1c\n" +
 	"\treachable\x18\x02 \x01(\bR\treachable\x12\x18\n" +

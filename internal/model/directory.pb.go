@@ -304,6 +304,7 @@ type System struct {
 	MessageLifetime int64 `protobuf:"varint,85,opt,name=message_lifetime,json=messageLifetime,proto3" json:"message_lifetime,omitempty"`
 	// Nil stands for the defaults.
 	AdHoc         *AdHocSettings `protobuf:"bytes,60,opt,name=ad_hoc,json=adHoc,proto3" json:"ad_hoc,omitempty"`
+	Operators     *Operators     `protobuf:"bytes,120,opt,name=operators,proto3" json:"operators,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -530,6 +531,13 @@ func (x *System) GetMessageLifetime() int64 {
 func (x *System) GetAdHoc() *AdHocSettings {
 	if x != nil {
 		return x.AdHoc
+	}
+	return nil
+}
+
+func (x *System) GetOperators() *Operators {
+	if x != nil {
+		return x.Operators
 	}
 	return nil
 }
@@ -1189,6 +1197,261 @@ func (x *Issuer) GetCa() []byte {
 	return nil
 }
 
+// Operators is the OpenID provider at which operators sign on to the console.
+type Operators struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Issuer   string                 `protobuf:"bytes,1,opt,name=issuer,proto3" json:"issuer,omitempty"`
+	ClientId string                 `protobuf:"bytes,2,opt,name=client_id,json=clientId,proto3" json:"client_id,omitempty"`
+	// Empty for a public client.
+	ClientSecret string   `protobuf:"bytes,3,opt,name=client_secret,json=clientSecret,proto3" json:"client_secret,omitempty"`
+	Scopes       []string `protobuf:"bytes,4,rep,name=scopes,proto3" json:"scopes,omitempty"`
+	NameClaim    string   `protobuf:"bytes,5,opt,name=name_claim,json=nameClaim,proto3" json:"name_claim,omitempty"`
+	GroupsClaim  string   `protobuf:"bytes,6,opt,name=groups_claim,json=groupsClaim,proto3" json:"groups_claim,omitempty"`
+	// Empty if only the groups give an agency.
+	AgencyClaim string `protobuf:"bytes,7,opt,name=agency_claim,json=agencyClaim,proto3" json:"agency_claim,omitempty"`
+	Lifetime    int64  `protobuf:"varint,8,opt,name=lifetime,proto3" json:"lifetime,omitempty"`
+	// The first that a person is in counts.
+	Groups []*OperatorGroup `protobuf:"bytes,9,rep,name=groups,proto3" json:"groups,omitempty"`
+	// PEM; empty means the machine's own authorities.
+	Ca            []byte `protobuf:"bytes,10,opt,name=ca,proto3" json:"ca,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Operators) Reset() {
+	*x = Operators{}
+	mi := &file_internal_model_directory_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Operators) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Operators) ProtoMessage() {}
+
+func (x *Operators) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Operators.ProtoReflect.Descriptor instead.
+func (*Operators) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Operators) GetIssuer() string {
+	if x != nil {
+		return x.Issuer
+	}
+	return ""
+}
+
+func (x *Operators) GetClientId() string {
+	if x != nil {
+		return x.ClientId
+	}
+	return ""
+}
+
+func (x *Operators) GetClientSecret() string {
+	if x != nil {
+		return x.ClientSecret
+	}
+	return ""
+}
+
+func (x *Operators) GetScopes() []string {
+	if x != nil {
+		return x.Scopes
+	}
+	return nil
+}
+
+func (x *Operators) GetNameClaim() string {
+	if x != nil {
+		return x.NameClaim
+	}
+	return ""
+}
+
+func (x *Operators) GetGroupsClaim() string {
+	if x != nil {
+		return x.GroupsClaim
+	}
+	return ""
+}
+
+func (x *Operators) GetAgencyClaim() string {
+	if x != nil {
+		return x.AgencyClaim
+	}
+	return ""
+}
+
+func (x *Operators) GetLifetime() int64 {
+	if x != nil {
+		return x.Lifetime
+	}
+	return 0
+}
+
+func (x *Operators) GetGroups() []*OperatorGroup {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+func (x *Operators) GetCa() []byte {
+	if x != nil {
+		return x.Ca
+	}
+	return nil
+}
+
+// OperatorGroup is what the members of one of the provider's groups may do.
+type OperatorGroup struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Role  string                 `protobuf:"bytes,2,opt,name=role,proto3" json:"role,omitempty"`
+	// Empty leaves it to the claim, and "none" is the whole system.
+	Agency        string `protobuf:"bytes,3,opt,name=agency,proto3" json:"agency,omitempty"`
+	Listen        bool   `protobuf:"varint,4,opt,name=listen,proto3" json:"listen,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OperatorGroup) Reset() {
+	*x = OperatorGroup{}
+	mi := &file_internal_model_directory_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OperatorGroup) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OperatorGroup) ProtoMessage() {}
+
+func (x *OperatorGroup) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OperatorGroup.ProtoReflect.Descriptor instead.
+func (*OperatorGroup) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *OperatorGroup) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *OperatorGroup) GetRole() string {
+	if x != nil {
+		return x.Role
+	}
+	return ""
+}
+
+func (x *OperatorGroup) GetAgency() string {
+	if x != nil {
+		return x.Agency
+	}
+	return ""
+}
+
+func (x *OperatorGroup) GetListen() bool {
+	if x != nil {
+		return x.Listen
+	}
+	return false
+}
+
+// SignOn is one browser of a person.
+type SignOn struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Of the token's text. Empty once the person has signed off.
+	Sha256 []byte `protobuf:"bytes,1,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	// Unix time.
+	Expires int64 `protobuf:"varint,2,opt,name=expires,proto3" json:"expires,omitempty"`
+	// That of the ID token, which is good only once.
+	Nonce         string `protobuf:"bytes,3,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SignOn) Reset() {
+	*x = SignOn{}
+	mi := &file_internal_model_directory_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SignOn) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SignOn) ProtoMessage() {}
+
+func (x *SignOn) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SignOn.ProtoReflect.Descriptor instead.
+func (*SignOn) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *SignOn) GetSha256() []byte {
+	if x != nil {
+		return x.Sha256
+	}
+	return nil
+}
+
+func (x *SignOn) GetExpires() int64 {
+	if x != nil {
+		return x.Expires
+	}
+	return 0
+}
+
+func (x *SignOn) GetNonce() string {
+	if x != nil {
+		return x.Nonce
+	}
+	return ""
+}
+
 // Partner is another MCPTT system, reached over mutually authenticated TLS.
 type Partner struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -1207,7 +1470,7 @@ type Partner struct {
 
 func (x *Partner) Reset() {
 	*x = Partner{}
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1219,7 +1482,7 @@ func (x *Partner) String() string {
 func (*Partner) ProtoMessage() {}
 
 func (x *Partner) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1232,7 +1495,7 @@ func (x *Partner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Partner.ProtoReflect.Descriptor instead.
 func (*Partner) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Partner) GetDomain() string {
@@ -1285,7 +1548,7 @@ type Role struct {
 
 func (x *Role) Reset() {
 	*x = Role{}
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1297,7 +1560,7 @@ func (x *Role) String() string {
 func (*Role) ProtoMessage() {}
 
 func (x *Role) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1310,7 +1573,7 @@ func (x *Role) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Role.ProtoReflect.Descriptor instead.
 func (*Role) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Role) GetName() string {
@@ -1366,7 +1629,7 @@ type User struct {
 
 func (x *User) Reset() {
 	*x = User{}
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1378,7 +1641,7 @@ func (x *User) String() string {
 func (*User) ProtoMessage() {}
 
 func (x *User) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1391,7 +1654,7 @@ func (x *User) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use User.ProtoReflect.Descriptor instead.
 func (*User) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *User) GetId() string {
@@ -1483,7 +1746,7 @@ type Credential struct {
 
 func (x *Credential) Reset() {
 	*x = Credential{}
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1495,7 +1758,7 @@ func (x *Credential) String() string {
 func (*Credential) ProtoMessage() {}
 
 func (x *Credential) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1508,7 +1771,7 @@ func (x *Credential) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Credential.ProtoReflect.Descriptor instead.
 func (*Credential) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Credential) GetUsername() string {
@@ -1575,7 +1838,7 @@ type Group struct {
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1587,7 +1850,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1600,7 +1863,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Group) GetId() string {
@@ -1796,7 +2059,7 @@ type GroupStatus struct {
 
 func (x *GroupStatus) Reset() {
 	*x = GroupStatus{}
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1808,7 +2071,7 @@ func (x *GroupStatus) String() string {
 func (*GroupStatus) ProtoMessage() {}
 
 func (x *GroupStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1821,7 +2084,7 @@ func (x *GroupStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupStatus.ProtoReflect.Descriptor instead.
 func (*GroupStatus) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *GroupStatus) GetId() uint32 {
@@ -1860,7 +2123,7 @@ type Alias struct {
 
 func (x *Alias) Reset() {
 	*x = Alias{}
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1872,7 +2135,7 @@ func (x *Alias) String() string {
 func (*Alias) ProtoMessage() {}
 
 func (x *Alias) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1885,7 +2148,7 @@ func (x *Alias) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Alias.ProtoReflect.Descriptor instead.
 func (*Alias) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Alias) GetId() string {
@@ -1963,7 +2226,7 @@ type Area struct {
 
 func (x *Area) Reset() {
 	*x = Area{}
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1975,7 +2238,7 @@ func (x *Area) String() string {
 func (*Area) ProtoMessage() {}
 
 func (x *Area) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1988,7 +2251,7 @@ func (x *Area) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Area.ProtoReflect.Descriptor instead.
 func (*Area) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Area) GetName() string {
@@ -2021,7 +2284,7 @@ type Shape struct {
 
 func (x *Shape) Reset() {
 	*x = Shape{}
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2033,7 +2296,7 @@ func (x *Shape) String() string {
 func (*Shape) ProtoMessage() {}
 
 func (x *Shape) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2046,7 +2309,7 @@ func (x *Shape) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shape.ProtoReflect.Descriptor instead.
 func (*Shape) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Shape) GetPolygons() []*Polygon {
@@ -2066,7 +2329,7 @@ type Polygon struct {
 
 func (x *Polygon) Reset() {
 	*x = Polygon{}
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2078,7 +2341,7 @@ func (x *Polygon) String() string {
 func (*Polygon) ProtoMessage() {}
 
 func (x *Polygon) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2091,7 +2354,7 @@ func (x *Polygon) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Polygon.ProtoReflect.Descriptor instead.
 func (*Polygon) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Polygon) GetRings() []*Ring {
@@ -2111,7 +2374,7 @@ type Ring struct {
 
 func (x *Ring) Reset() {
 	*x = Ring{}
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2123,7 +2386,7 @@ func (x *Ring) String() string {
 func (*Ring) ProtoMessage() {}
 
 func (x *Ring) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2136,7 +2399,7 @@ func (x *Ring) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ring.ProtoReflect.Descriptor instead.
 func (*Ring) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Ring) GetCoordinates() []float64 {
@@ -2163,14 +2426,18 @@ type Token struct {
 	// Empty means the whole system. Stored from cluster version 2 on, like the role.
 	Agency string `protobuf:"bytes,120,opt,name=agency,proto3" json:"agency,omitempty"`
 	// A role other than admin. Empty means read-only, unless admin is set.
-	Role          string `protobuf:"bytes,121,opt,name=role,proto3" json:"role,omitempty"`
+	Role string `protobuf:"bytes,121,opt,name=role,proto3" json:"role,omitempty"`
+	// A person's token has these, the oldest first, in place of sha256.
+	SignOns []*SignOn `protobuf:"bytes,122,rep,name=sign_ons,json=signOns,proto3" json:"sign_ons,omitempty"`
+	// The person's sub at the provider.
+	Subject       string `protobuf:"bytes,123,opt,name=subject,proto3" json:"subject,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Token) Reset() {
 	*x = Token{}
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2182,7 +2449,7 @@ func (x *Token) String() string {
 func (*Token) ProtoMessage() {}
 
 func (x *Token) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2195,7 +2462,7 @@ func (x *Token) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Token.ProtoReflect.Descriptor instead.
 func (*Token) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Token) GetName() string {
@@ -2261,6 +2528,20 @@ func (x *Token) GetRole() string {
 	return ""
 }
 
+func (x *Token) GetSignOns() []*SignOn {
+	if x != nil {
+		return x.SignOns
+	}
+	return nil
+}
+
+func (x *Token) GetSubject() string {
+	if x != nil {
+		return x.Subject
+	}
+	return ""
+}
+
 // Location is a user's last report.
 type Location struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
@@ -2273,7 +2554,7 @@ type Location struct {
 
 func (x *Location) Reset() {
 	*x = Location{}
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2285,7 +2566,7 @@ func (x *Location) String() string {
 func (*Location) ProtoMessage() {}
 
 func (x *Location) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2298,7 +2579,7 @@ func (x *Location) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Location.ProtoReflect.Descriptor instead.
 func (*Location) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Location) GetPosition() *Position {
@@ -2330,7 +2611,7 @@ type Registration struct {
 
 func (x *Registration) Reset() {
 	*x = Registration{}
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2342,7 +2623,7 @@ func (x *Registration) String() string {
 func (*Registration) ProtoMessage() {}
 
 func (x *Registration) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2355,7 +2636,7 @@ func (x *Registration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registration.ProtoReflect.Descriptor instead.
 func (*Registration) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Registration) GetBindings() []*Binding {
@@ -2411,7 +2692,7 @@ type Binding struct {
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_internal_model_directory_proto_msgTypes[24]
+	mi := &file_internal_model_directory_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2423,7 +2704,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[24]
+	mi := &file_internal_model_directory_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2436,7 +2717,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{24}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Binding) GetContact() string {
@@ -2549,7 +2830,7 @@ type CoreDevice struct {
 
 func (x *CoreDevice) Reset() {
 	*x = CoreDevice{}
-	mi := &file_internal_model_directory_proto_msgTypes[25]
+	mi := &file_internal_model_directory_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2561,7 +2842,7 @@ func (x *CoreDevice) String() string {
 func (*CoreDevice) ProtoMessage() {}
 
 func (x *CoreDevice) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[25]
+	mi := &file_internal_model_directory_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2574,7 +2855,7 @@ func (x *CoreDevice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CoreDevice.ProtoReflect.Descriptor instead.
 func (*CoreDevice) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{25}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *CoreDevice) GetName() string {
@@ -2623,7 +2904,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_model_directory_proto_msgTypes[26]
+	mi := &file_internal_model_directory_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2635,7 +2916,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[26]
+	mi := &file_internal_model_directory_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2648,7 +2929,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{26}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Flow) GetEdge() string {
@@ -2751,7 +3032,7 @@ type Affiliation struct {
 
 func (x *Affiliation) Reset() {
 	*x = Affiliation{}
-	mi := &file_internal_model_directory_proto_msgTypes[27]
+	mi := &file_internal_model_directory_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2763,7 +3044,7 @@ func (x *Affiliation) String() string {
 func (*Affiliation) ProtoMessage() {}
 
 func (x *Affiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[27]
+	mi := &file_internal_model_directory_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2776,7 +3057,7 @@ func (x *Affiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Affiliation.ProtoReflect.Descriptor instead.
 func (*Affiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{27}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Affiliation) GetGroups() []string {
@@ -2824,7 +3105,7 @@ type Activation struct {
 
 func (x *Activation) Reset() {
 	*x = Activation{}
-	mi := &file_internal_model_directory_proto_msgTypes[28]
+	mi := &file_internal_model_directory_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2836,7 +3117,7 @@ func (x *Activation) String() string {
 func (*Activation) ProtoMessage() {}
 
 func (x *Activation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[28]
+	mi := &file_internal_model_directory_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2849,7 +3130,7 @@ func (x *Activation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Activation.ProtoReflect.Descriptor instead.
 func (*Activation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{28}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Activation) GetHoldings() []*Holding {
@@ -2899,7 +3180,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_internal_model_directory_proto_msgTypes[29]
+	mi := &file_internal_model_directory_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2911,7 +3192,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[29]
+	mi := &file_internal_model_directory_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2924,7 +3205,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{29}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Holding) GetAlias() string {
@@ -2952,7 +3233,7 @@ type AliasVersion struct {
 
 func (x *AliasVersion) Reset() {
 	*x = AliasVersion{}
-	mi := &file_internal_model_directory_proto_msgTypes[30]
+	mi := &file_internal_model_directory_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2964,7 +3245,7 @@ func (x *AliasVersion) String() string {
 func (*AliasVersion) ProtoMessage() {}
 
 func (x *AliasVersion) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[30]
+	mi := &file_internal_model_directory_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2977,7 +3258,7 @@ func (x *AliasVersion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AliasVersion.ProtoReflect.Descriptor instead.
 func (*AliasVersion) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{30}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *AliasVersion) GetCount() uint64 {
@@ -3003,7 +3284,7 @@ type Publication struct {
 
 func (x *Publication) Reset() {
 	*x = Publication{}
-	mi := &file_internal_model_directory_proto_msgTypes[31]
+	mi := &file_internal_model_directory_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3015,7 +3296,7 @@ func (x *Publication) String() string {
 func (*Publication) ProtoMessage() {}
 
 func (x *Publication) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[31]
+	mi := &file_internal_model_directory_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3028,7 +3309,7 @@ func (x *Publication) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Publication.ProtoReflect.Descriptor instead.
 func (*Publication) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{31}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Publication) GetClientId() string {
@@ -3069,7 +3350,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xc9\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xfc\n" +
 	"\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
@@ -3100,7 +3381,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\trecorders\x18\" \x03(\v2\x12.holdfast.RecorderR\trecorders\x12J\n" +
 	"\x12isolated_operation\x18( \x01(\x0e2\x1b.holdfast.IsolatedOperationR\x11isolatedOperation\x12)\n" +
 	"\x10message_lifetime\x18U \x01(\x03R\x0fmessageLifetime\x12.\n" +
-	"\x06ad_hoc\x18< \x01(\v2\x17.holdfast.AdHocSettingsR\x05adHoc\"+\n" +
+	"\x06ad_hoc\x18< \x01(\v2\x17.holdfast.AdHocSettingsR\x05adHoc\x121\n" +
+	"\toperators\x18x \x01(\v2\x13.holdfast.OperatorsR\toperators\"+\n" +
 	"\x06Record\x12\a\n" +
 	"\x03OFF\x10\x00\x12\x0f\n" +
 	"\vEMERGENCIES\x10\x01\x12\a\n" +
@@ -3157,7 +3439,29 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x03url\x18\x01 \x01(\tR\x03url\x12\x1a\n" +
 	"\baudience\x18\x02 \x01(\tR\baudience\x12\x14\n" +
 	"\x05claim\x18\x03 \x01(\tR\x05claim\x12\x0e\n" +
-	"\x02ca\x18\x04 \x01(\fR\x02ca\"\x8e\x01\n" +
+	"\x02ca\x18\x04 \x01(\fR\x02ca\"\xbf\x02\n" +
+	"\tOperators\x12\x16\n" +
+	"\x06issuer\x18\x01 \x01(\tR\x06issuer\x12\x1b\n" +
+	"\tclient_id\x18\x02 \x01(\tR\bclientId\x12#\n" +
+	"\rclient_secret\x18\x03 \x01(\tR\fclientSecret\x12\x16\n" +
+	"\x06scopes\x18\x04 \x03(\tR\x06scopes\x12\x1d\n" +
+	"\n" +
+	"name_claim\x18\x05 \x01(\tR\tnameClaim\x12!\n" +
+	"\fgroups_claim\x18\x06 \x01(\tR\vgroupsClaim\x12!\n" +
+	"\fagency_claim\x18\a \x01(\tR\vagencyClaim\x12\x1a\n" +
+	"\blifetime\x18\b \x01(\x03R\blifetime\x12/\n" +
+	"\x06groups\x18\t \x03(\v2\x17.holdfast.OperatorGroupR\x06groups\x12\x0e\n" +
+	"\x02ca\x18\n" +
+	" \x01(\fR\x02ca\"g\n" +
+	"\rOperatorGroup\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
+	"\x04role\x18\x02 \x01(\tR\x04role\x12\x16\n" +
+	"\x06agency\x18\x03 \x01(\tR\x06agency\x12\x16\n" +
+	"\x06listen\x18\x04 \x01(\bR\x06listen\"P\n" +
+	"\x06SignOn\x12\x16\n" +
+	"\x06sha256\x18\x01 \x01(\fR\x06sha256\x12\x18\n" +
+	"\aexpires\x18\x02 \x01(\x03R\aexpires\x12\x14\n" +
+	"\x05nonce\x18\x03 \x01(\tR\x05nonce\"\x8e\x01\n" +
 	"\aPartner\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12\x1c\n" +
 	"\taddresses\x18\x02 \x03(\tR\taddresses\x12\x0e\n" +
@@ -3239,7 +3543,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\aPolygon\x12$\n" +
 	"\x05rings\x18\x01 \x03(\v2\x0e.holdfast.RingR\x05rings\"(\n" +
 	"\x04Ring\x12 \n" +
-	"\vcoordinates\x18\x01 \x03(\x01R\vcoordinates\"\xdb\x01\n" +
+	"\vcoordinates\x18\x01 \x03(\x01R\vcoordinates\"\xa2\x02\n" +
 	"\x05Token\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05admin\x18\x02 \x01(\bR\x05admin\x12\x16\n" +
@@ -3249,7 +3553,9 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\acreator\x18\x06 \x01(\tR\acreator\x12\x16\n" +
 	"\x06listen\x18\a \x01(\bR\x06listen\x12\x16\n" +
 	"\x06agency\x18x \x01(\tR\x06agency\x12\x12\n" +
-	"\x04role\x18y \x01(\tR\x04role\"J\n" +
+	"\x04role\x18y \x01(\tR\x04role\x12+\n" +
+	"\bsign_ons\x18z \x03(\v2\x10.holdfast.SignOnR\asignOns\x12\x18\n" +
+	"\asubject\x18{ \x01(\tR\asubject\"J\n" +
 	"\bLocation\x12.\n" +
 	"\bposition\x18\x01 \x01(\v2\x12.holdfast.PositionR\bposition\x12\x0e\n" +
 	"\x02at\x18\x02 \x01(\x03R\x02at\"{\n" +
@@ -3343,7 +3649,7 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 32)
+var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
 var file_internal_model_directory_proto_goTypes = []any{
 	(IsolatedOperation)(0), // 0: holdfast.IsolatedOperation
 	(MediaEncryption)(0),   // 1: holdfast.MediaEncryption
@@ -3358,37 +3664,40 @@ var file_internal_model_directory_proto_goTypes = []any{
 	(*GatewayAddress)(nil), // 10: holdfast.GatewayAddress
 	(*DialIn)(nil),         // 11: holdfast.DialIn
 	(*Issuer)(nil),         // 12: holdfast.Issuer
-	(*Partner)(nil),        // 13: holdfast.Partner
-	(*Role)(nil),           // 14: holdfast.Role
-	(*User)(nil),           // 15: holdfast.User
-	(*Credential)(nil),     // 16: holdfast.Credential
-	(*Group)(nil),          // 17: holdfast.Group
-	(*GroupStatus)(nil),    // 18: holdfast.GroupStatus
-	(*Alias)(nil),          // 19: holdfast.Alias
-	(*Area)(nil),           // 20: holdfast.Area
-	(*Shape)(nil),          // 21: holdfast.Shape
-	(*Polygon)(nil),        // 22: holdfast.Polygon
-	(*Ring)(nil),           // 23: holdfast.Ring
-	(*Token)(nil),          // 24: holdfast.Token
-	(*Location)(nil),       // 25: holdfast.Location
-	(*Registration)(nil),   // 26: holdfast.Registration
-	(*Binding)(nil),        // 27: holdfast.Binding
-	(*CoreDevice)(nil),     // 28: holdfast.CoreDevice
-	(*Flow)(nil),           // 29: holdfast.Flow
-	(*Affiliation)(nil),    // 30: holdfast.Affiliation
-	(*Activation)(nil),     // 31: holdfast.Activation
-	(*Holding)(nil),        // 32: holdfast.Holding
-	(*AliasVersion)(nil),   // 33: holdfast.AliasVersion
-	(*Publication)(nil),    // 34: holdfast.Publication
-	(*Position)(nil),       // 35: holdfast.Position
+	(*Operators)(nil),      // 13: holdfast.Operators
+	(*OperatorGroup)(nil),  // 14: holdfast.OperatorGroup
+	(*SignOn)(nil),         // 15: holdfast.SignOn
+	(*Partner)(nil),        // 16: holdfast.Partner
+	(*Role)(nil),           // 17: holdfast.Role
+	(*User)(nil),           // 18: holdfast.User
+	(*Credential)(nil),     // 19: holdfast.Credential
+	(*Group)(nil),          // 20: holdfast.Group
+	(*GroupStatus)(nil),    // 21: holdfast.GroupStatus
+	(*Alias)(nil),          // 22: holdfast.Alias
+	(*Area)(nil),           // 23: holdfast.Area
+	(*Shape)(nil),          // 24: holdfast.Shape
+	(*Polygon)(nil),        // 25: holdfast.Polygon
+	(*Ring)(nil),           // 26: holdfast.Ring
+	(*Token)(nil),          // 27: holdfast.Token
+	(*Location)(nil),       // 28: holdfast.Location
+	(*Registration)(nil),   // 29: holdfast.Registration
+	(*Binding)(nil),        // 30: holdfast.Binding
+	(*CoreDevice)(nil),     // 31: holdfast.CoreDevice
+	(*Flow)(nil),           // 32: holdfast.Flow
+	(*Affiliation)(nil),    // 33: holdfast.Affiliation
+	(*Activation)(nil),     // 34: holdfast.Activation
+	(*Holding)(nil),        // 35: holdfast.Holding
+	(*AliasVersion)(nil),   // 36: holdfast.AliasVersion
+	(*Publication)(nil),    // 37: holdfast.Publication
+	(*Position)(nil),       // 38: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
 	4,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
-	14, // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
-	15, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
-	17, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
-	19, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
-	13, // 5: holdfast.System.partners:type_name -> holdfast.Partner
+	17, // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
+	18, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
+	20, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
+	22, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
+	16, // 5: holdfast.System.partners:type_name -> holdfast.Partner
 	12, // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
 	1,  // 7: holdfast.System.media_encryption:type_name -> holdfast.MediaEncryption
 	9,  // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
@@ -3397,32 +3706,35 @@ var file_internal_model_directory_proto_depIdxs = []int32{
 	7,  // 11: holdfast.System.recorders:type_name -> holdfast.Recorder
 	0,  // 12: holdfast.System.isolated_operation:type_name -> holdfast.IsolatedOperation
 	5,  // 13: holdfast.System.ad_hoc:type_name -> holdfast.AdHocSettings
-	10, // 14: holdfast.Recorder.addresses:type_name -> holdfast.GatewayAddress
-	10, // 15: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
-	16, // 16: holdfast.User.credentials:type_name -> holdfast.Credential
-	11, // 17: holdfast.User.dial_in:type_name -> holdfast.DialIn
-	1,  // 18: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
-	11, // 19: holdfast.Group.dial_in:type_name -> holdfast.DialIn
-	18, // 20: holdfast.Group.statuses:type_name -> holdfast.GroupStatus
-	6,  // 21: holdfast.Group.regroup:type_name -> holdfast.Regroup
-	17, // 22: holdfast.Group.constituents:type_name -> holdfast.Group
-	21, // 23: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
-	20, // 24: holdfast.Alias.areas:type_name -> holdfast.Area
-	21, // 25: holdfast.Area.shape:type_name -> holdfast.Shape
-	22, // 26: holdfast.Shape.polygons:type_name -> holdfast.Polygon
-	23, // 27: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	35, // 28: holdfast.Location.position:type_name -> holdfast.Position
-	27, // 29: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	29, // 30: holdfast.Binding.flow:type_name -> holdfast.Flow
-	28, // 31: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
-	34, // 32: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	32, // 33: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	34, // 34: holdfast.Activation.publication:type_name -> holdfast.Publication
-	35, // [35:35] is the sub-list for method output_type
-	35, // [35:35] is the sub-list for method input_type
-	35, // [35:35] is the sub-list for extension type_name
-	35, // [35:35] is the sub-list for extension extendee
-	0,  // [0:35] is the sub-list for field type_name
+	13, // 14: holdfast.System.operators:type_name -> holdfast.Operators
+	10, // 15: holdfast.Recorder.addresses:type_name -> holdfast.GatewayAddress
+	10, // 16: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
+	14, // 17: holdfast.Operators.groups:type_name -> holdfast.OperatorGroup
+	19, // 18: holdfast.User.credentials:type_name -> holdfast.Credential
+	11, // 19: holdfast.User.dial_in:type_name -> holdfast.DialIn
+	1,  // 20: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
+	11, // 21: holdfast.Group.dial_in:type_name -> holdfast.DialIn
+	21, // 22: holdfast.Group.statuses:type_name -> holdfast.GroupStatus
+	6,  // 23: holdfast.Group.regroup:type_name -> holdfast.Regroup
+	20, // 24: holdfast.Group.constituents:type_name -> holdfast.Group
+	24, // 25: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	23, // 26: holdfast.Alias.areas:type_name -> holdfast.Area
+	24, // 27: holdfast.Area.shape:type_name -> holdfast.Shape
+	25, // 28: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	26, // 29: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	15, // 30: holdfast.Token.sign_ons:type_name -> holdfast.SignOn
+	38, // 31: holdfast.Location.position:type_name -> holdfast.Position
+	30, // 32: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	32, // 33: holdfast.Binding.flow:type_name -> holdfast.Flow
+	31, // 34: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
+	37, // 35: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	35, // 36: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	37, // 37: holdfast.Activation.publication:type_name -> holdfast.Publication
+	38, // [38:38] is the sub-list for method output_type
+	38, // [38:38] is the sub-list for method input_type
+	38, // [38:38] is the sub-list for extension type_name
+	38, // [38:38] is the sub-list for extension extendee
+	0,  // [0:38] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -3431,15 +3743,15 @@ func file_internal_model_directory_proto_init() {
 		return
 	}
 	file_internal_model_body_proto_init()
-	file_internal_model_directory_proto_msgTypes[14].OneofWrappers = []any{}
-	file_internal_model_directory_proto_msgTypes[24].OneofWrappers = []any{}
+	file_internal_model_directory_proto_msgTypes[17].OneofWrappers = []any{}
+	file_internal_model_directory_proto_msgTypes[27].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   32,
+			NumMessages:   35,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

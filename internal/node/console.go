@@ -17,6 +17,7 @@ import (
 	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/console"
+	"holdfast/internal/operator/signon"
 )
 
 // Console configures the web console.
@@ -41,7 +42,11 @@ func (n *Node) openConsole(maxLines int, registry prometheus.Registerer) (http.H
 		return nil, err
 	}
 	n.onClose(gateway.Close)
-	return console.Handler(cfg.Console.Tiles, gateway), nil
+	routes, signOn := http.NewServeMux(), signon.Handler(n.directory, cfg.Logger)
+	routes.Handle("/", console.Handler(cfg.Console.Tiles, gateway))
+	routes.Handle(signon.Path, signOn)
+	routes.Handle(signon.Path+"/", signOn)
+	return routes, nil
 }
 
 type positionDirectory struct{ *directory.Directory }

@@ -83,10 +83,15 @@ func (c *Checker) verifierOf(issuer *model.Issuer) (*oidc.IDTokenVerifier, error
 }
 
 func clientOf(issuer *model.Issuer) *http.Client {
+	return &http.Client{Transport: TransportTrusting(issuer.Ca), Timeout: fetchTimeout}
+}
+
+// TransportTrusting takes authorities in PEM. With none, it trusts the machine's own.
+func TransportTrusting(ca []byte) *http.Transport {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
-	if len(issuer.Ca) > 0 {
+	if len(ca) > 0 {
 		transport.TLSClientConfig = &tls.Config{RootCAs: x509.NewCertPool()}
-		transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(issuer.Ca)
+		transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(ca)
 	}
-	return &http.Client{Transport: transport, Timeout: fetchTimeout}
+	return transport
 }

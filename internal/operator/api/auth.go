@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"holdfast/internal/model"
 )
 
 // tokenSyncTimeout is how long a request waits for the directory, which may hold a revocation.
@@ -52,6 +54,8 @@ func (s server) authenticate(ctx context.Context, r *http.Request) (Token, error
 	case !strings.EqualFold(scheme, "Bearer"):
 	case slices.ContainsFunc(s.rootTokens, isGiven):
 		return Token{Name: rootName, Role: Admin, Listen: true}, nil
+	case strings.HasPrefix(given, model.SignOnPrefix):
+		return s.signedOn(ctx, given)
 	case named:
 		ctx, cancel := context.WithTimeout(ctx, tokenSyncTimeout)
 		defer cancel()

@@ -51,12 +51,12 @@ var errForbidden = errors.New("nothing was changed")
 // mayChange keeps to the admins of the whole system all that decides whom the system trusts, or where its voice and events go.
 // Whoever could set those could hear any call, or sign on as anybody.
 func (t Token) mayChange(changes []provision.Change) error {
-	if t.isSystemAdmin() {
-		return nil
-	}
 	for _, c := range changes {
-		if key := c.TrustKey(); key != "" {
+		switch key := c.TrustKey(); {
+		case key != "" && !t.isSystemAdmin():
 			return fmt.Errorf("%w: only an admin of the whole system sets %s, and the token %s is not one's", errForbidden, key, t.Name)
+		case !t.Listen && c.GrantsListening():
+			return fmt.Errorf("%w: operators gives the right to listen to recordings, which the token %s lacks", errForbidden, t.Name)
 		}
 	}
 	return nil

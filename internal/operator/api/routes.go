@@ -136,6 +136,7 @@ func New(source Source, rootTokens []string, metrics, page http.Handler) http.Ha
 	routes.Handle("/v1/", allowCORS(s.authorised(v1)))
 	routes.Handle("GET /{$}", page)
 	routes.Handle("GET /console/", page)
+	routes.Handle("POST /console/sign-on/", page)
 	return routes
 }
 

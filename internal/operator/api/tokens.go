@@ -94,7 +94,7 @@ func (s server) createToken(w http.ResponseWriter, r *http.Request) {
 	if !ok {
 		return
 	}
-	if len(d.Tokens()) >= maxTokens {
+	if countNamed(d.Tokens()) >= maxTokens {
 		fail(w, http.StatusConflict, fmt.Sprintf("there are %d tokens already: revoke some", maxTokens))
 		return
 	}

@@ -174,7 +174,7 @@ func details(prefix string, from, to Entry) (lines []string) {
 		case *model.Shape:
 			lines = append(lines, key+": "+opaque)
 		default:
-			lines = append(lines, key+": "+either(item.Key == "ca" || item.Key == "secret", opaque, shown(old)+" -> "+shown(now)))
+			lines = append(lines, key+": "+either(item.Key == "ca" || strings.HasSuffix(item.Key, "secret"), opaque, shown(old)+" -> "+shown(now)))
 		}
 	}
 	return lines

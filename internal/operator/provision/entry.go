@@ -170,7 +170,7 @@ func describeSystem(s *model.System) Entry {
 		{"record", ifSet(int64(s.Record), strings.ToLower(s.Record.String()))},
 		{"isolated_operation", ifSet(s.IsolatedOperation, isolatedOperationNames[s.IsolatedOperation])},
 		{"message_lifetime", ifSet(s.MessageLifetime, duration(s.MessageLifetime))},
-	}.trimmed()}}.trimmed()
+	}.trimmed()}, {"operators", describeOperators(s.Operators)}}.trimmed()
 }
 
 func describeRole(r *model.Role) Entry {

@@ -128,7 +128,8 @@ type system struct {
 // readSystem reads each part after those that it refers to, whatever their order in the file.
 func readSystem(root field, files opener, rest *unchanged) *model.Provisioning {
 	top, ok := root.withoutExtensions().mapping(
-		"domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "gateways", "webhooks", "recorders", "oidc")
+		"domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "gateways", "webhooks", "recorders", "oidc",
+		"operators")
 	if !ok {
 		return nil
 	}
@@ -149,6 +150,7 @@ func readSystem(root field, files opener, rest *unchanged) *model.Provisioning {
 	s.readWebhooks(top.get("webhooks"))
 	s.readRecorders(top.get("recorders"))
 	s.readIssuer(top.get("oidc"))
+	s.readOperators(top.get("operators"))
 	users := s.readUsers(top.get("users"))
 	s.readGroups(top.get("groups"))
 	s.readAliases(top.get("aliases"))

@@ -25,7 +25,21 @@ func (c Change) TrustKey() string {
 			return "trusted_cores"
 		case !old.GetIssuer().EqualVT(now.GetIssuer()):
 			return "oidc"
+		case !old.GetOperators().EqualVT(now.GetOperators()):
+			return "operators"
 		}
 	}
 	return ""
+}
+
+// GrantsListening reports whether the change may let more people listen to recordings.
+func (c Change) GrantsListening() bool {
+	now, isSystem := c.New.(*model.System)
+	if !isSystem {
+		return false
+	}
+	// Another provider or claim changes who is in a group, so any change counts while some group listens.
+	operators := now.GetOperators()
+	isChanged := !operators.EqualVT(c.Old.(*model.System).GetOperators())
+	return isChanged && slices.ContainsFunc(operators.GetGroups(), (*model.OperatorGroup).GetListen)
 }

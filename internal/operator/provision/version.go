@@ -49,6 +49,7 @@ var laterKeys = []laterKey{
 	{"recorders", 2, inSystem(func(s *model.System) bool { return len(s.Recorders) > 0 })},
 	{"record in settings", 2, inSystem(func(s *model.System) bool { return s.Record != 0 })},
 	{"a group's record", 2, inAnyGroup(func(g *model.Group) bool { return g.Record != nil })},
+	{"operators", 2, inSystem(func(s *model.System) bool { return s.Operators != nil })},
 	{"a user's agency", 2, inAnyUser(func(u *model.User) bool { return u.Agency != "" })},
 	{"a group's agency", 2, inAnyGroup(func(g *model.Group) bool { return g.Agency != "" })},
 	{"an alias's agency", 2, inAnyAlias(func(a *model.Alias) bool { return a.Agency != "" })},

@@ -3,7 +3,7 @@ import { age, now } from './clock.js';
 import { h } from './dom.js';
 import { dial, selected, tune } from './lines.js';
 import { centreOn } from './map.js';
-import { isAdmin, isStale, keyOf, known, levelOf, peopleIn, positionOf } from './model.js';
+import { mayDispatch, isStale, keyOf, known, levelOf, peopleIn, positionOf } from './model.js';
 import { nameOf, someNames } from './names.js';
 import { absence, button, coordinates, head, levelName, opener, order, report } from './parts.js';
 import { areaAt } from './projection.js';
@@ -95,7 +95,7 @@ export function alarm(all) {
 const routeOf = (e) => (e.group ? ['groups', e.group] : ['sessions', e.session ?? '']);
 
 /** @param {Emergency} e */
-const canAcknowledge = (e) => isAdmin() && e.revision !== undefined && !e.unconfirmed && !isStale();
+const canAcknowledge = (e) => mayDispatch() && e.revision !== undefined && !e.unconfirmed && !isStale();
 
 /** @param {Emergency} e */
 function acknowledge(e) {
@@ -155,7 +155,7 @@ function ownAlertButtons({ group = '', alerts }) {
   const isOwn = group.startsWith('sip:adhoc-') && alerts.includes(radio.profile?.user.id ?? '');
   return !isOwn ? [] : [
     !lineOf(group) && button('Call them', () => report('Calling', dial('call-alerted', { to: group }))),
-    !isAdmin() && button('End my alert', () => report('Ending the alert', request('cancel-alert', { to: group }))),
+    !mayDispatch() && button('End my alert', () => report('Ending the alert', request('cancel-alert', { to: group }))),
   ];
 }
 

@@ -20,7 +20,7 @@ import { radio } from './radio.js';
 import { player, recordingsView } from './recordings.js';
 import { redraw, redrawNow, setDrawers } from './redraw.js';
 import { close, subject } from './selection.js';
-import { askForOtherHalf, isSignedIn, lost, signOut, startSession } from './session.js';
+import { askForOtherHalf, isSignedIn, lost, leave, startSession } from './session.js';
 import { isSoundBlocked, repeat } from './sounds.js';
 import * as views from './views.js';
 import { resumePlaying } from './voice.js';
@@ -67,7 +67,7 @@ function drawHeader(emergencyCount) {
   show('link', h('span.quiet.who', {}, who),
     isLive ? state('good', `Live from ${known.cluster.self || radio.profile?.node}`) : state('warn', 'Not live'));
   show('tools', !(known.link && radio.profile) && button(known.link ? 'Sign in to talk' : 'Add a token', askForOtherHalf, { class: 'other-half' }),
-    button('Keys', showKeys, { class: 'keys' }), button('Light or dark', toggleTheme), button('Sign out', () => signOut()));
+    button('Keys', showKeys, { class: 'keys' }), button('Light or dark', toggleTheme), button('Sign out', leave));
 }
 
 function drawWarnings() {

@@ -71,7 +71,7 @@ const staleAfter = 3500;
 
 export const isStale = () => known.link !== undefined && performance.now() - known.heardAt > staleAfter;
 
-export const isAdmin = () => known.me.role === 'admin';
+export const mayDispatch = () => ['dispatcher', 'admin'].includes(known.me.role);
 
 /** The node that answers. */
 export const self = () => known.cluster.nodes.find((node) => node.name === known.cluster.self);

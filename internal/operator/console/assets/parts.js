@@ -1,7 +1,7 @@
 // What the views are made of.
 import { ask } from './dialog.js';
 import { h } from './dom.js';
-import { isAdmin, known } from './model.js';
+import { mayDispatch, known } from './model.js';
 import { nameOf } from './names.js';
 import { causeOf } from './nodes.js';
 import { redraw } from './redraw.js';
@@ -78,7 +78,7 @@ export function order(label, question, path, asking = { method: 'DELETE' }) {
     await known.link?.ask(path, asking);
     outdate();
   };
-  return isAdmin() && button(label, () => ask({ title: question, yes: 'Yes', act }), { 'aria-haspopup': 'dialog' });
+  return mayDispatch() && button(label, () => ask({ title: question, yes: 'Yes', act }), { 'aria-haspopup': 'dialog' });
 }
 
 /** @param {import('./model.js').Position} at */

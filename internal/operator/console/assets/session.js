@@ -11,6 +11,7 @@ import { radio, signInRadio, signOutRadio } from './radio.js';
 import { forgetRecordings } from './recordings.js';
 import { redrawNow } from './redraw.js';
 import { close } from './selection.js';
+import { endSignOn, finishSignOn, isBackFromProvider, isSignOnOffered, startSignOn } from './sign-on.js';
 import { warn } from './toasts.js';
 import { watch } from './watch.js';
 
@@ -111,6 +112,11 @@ export function signOut(cause = '') {
   input(input('user').value || matchMedia('(pointer: coarse)').matches ? 'user' : 'token').focus();
 }
 
+export function leave() {
+  endSignOn(sessionStorage.getItem('token'));
+  signOut();
+}
+
 /** Adds whichever half is missing. */
 export function askForOtherHalf() {
   const secret = (/** @type {string} */ name) => h('input', { name, type: 'password', required: '' });
@@ -132,12 +138,16 @@ export function startSession() {
     event.preventDefault();
     signIn(credentialsFrom((name) => (name === 'password' ? input(name).value : input(name).value.trim())));
   });
+  const refuse = (/** @type {unknown} */ error) => signOut(causeOf(error));
+  byId('sign-on').addEventListener('click', () => startSignOn().catch(refuse));
+  isSignOnOffered().then((isOffered) => byId('sign-on').toggleAttribute('hidden', !isOffered));
   const hasCredentials = () => names.some((name) => new URLSearchParams(location.hash.slice(1)).has(name));
   addEventListener('hashchange', () => hasCredentials() && location.reload());
   const source = hasCredentials() ? new URLSearchParams(location.hash.slice(1)) : undefined;
   const given = credentialsFrom((name) => (source ? source.get(name) : sessionStorage.getItem(name)));
   if (source) history.replaceState(null, '', location.pathname);
   for (const name of source ? names : []) sessionStorage.removeItem(name);
-  if (given.token || given.user) signIn(given);
+  if (isBackFromProvider()) finishSignOn().then((token) => signIn({ ...given, token }), refuse);
+  else if (given.token || given.user) signIn(given);
   else signOut();
 }
