@@ -100,6 +100,10 @@ func TestScenarios(t *testing.T) {
 		{"events --rate 10 --subscribers 2 --duration 500ms", map[string]float64{"events": 60, "missed": 0}, nil},
 		{"recording --talkers 3 --rounds 1 --duration 300ms", map[string]float64{"unheard": 0, "unrecorded": 0}, []string{"playable"}},
 		{"search --bursts 1500 --searches 2", map[string]float64{"latest_found": 1000, "emergency_found": 2, "user": 2}, nil},
+		{
+			"position --nodes 1 --groups 2 --presses 1 --faults 0 --duration 300ms",
+			map[string]float64{"press_to_granted": 1, "lines_heard": 2}, []string{"microphone_to_radio", "packets"},
+		},
 		{"connections --nodes 1 --count 20", map[string]float64{"held": 20}, []string{"memory"}},
 		{"idle --nodes 1 --users 2 --duration 100ms", nil, []string{"memory"}},
 	} {

@@ -157,7 +157,8 @@ func (b *busyConsole) measure(ctx context.Context, r *report.Report) error {
 
 // visitViews ends on the overview.
 func (b *busyConsole) visitViews(ctx context.Context, views, searches *report.Histogram) error {
-	for _, view := range [...]struct{ key, name string }{{"2", "users"}, {"3", "groups"}, {"4", "map"}, {"7", "emergencies"}, {"1", "overview"}} {
+	route := [...]struct{ key, name string }{{"2", "users"}, {"3", "groups"}, {"4", "map"}, {"7", "emergencies"}, {"1", "overview"}}
+	for _, view := range route {
 		err := b.page.timeKey(ctx, views, func() error { return b.page.Type(view.key) }, "has('.page."+view.name+"')", true)
 		if err == nil && view.name == "users" {
 			err = b.search(ctx, searches)

@@ -108,7 +108,8 @@ export function dispatchEvents(handled) {
       const element = event.composedPath().find((each) => typeof drawn.get(each)?.attributes[type] === 'function');
       if (!element) return;
       if (type === 'submit') event.preventDefault();
-      /** @type {Handler} */ (drawn.get(element)?.attributes[type])(event, element);
+      const handle = /** @type {Handler} */ (drawn.get(element)?.attributes[type]);
+      handle(event, element);
       if (type !== 'pointermove') handled();
     });
   }

@@ -5,6 +5,7 @@ import { dial, selected, tune } from './lines.js';
 import { centreOn } from './map.js';
 import { mayDispatch, isStale, keyOf, known, levelOf, peopleIn, positionOf } from './model.js';
 import { nameOf, someNames } from './names.js';
+import { numeral } from './numbers.js';
 import { absence, button, coordinates, head, levelName, opener, order, report } from './parts.js';
 import { areaAt } from './projection.js';
 import { lineOf, onRadio, ownGroup, radio, request } from './radio.js';
@@ -66,7 +67,8 @@ export function emergencies() {
   const listed = known.emergencies.entries;
   const isWhole = known.link && !isStale() && known.emergencies.missing.length === 0;
   const unlisted = isWhole ? [] : heardByRadio().filter((e) => !listed.some((other) => other.group === e.group));
-  return [...listed, ...unlisted].sort((a, b) => Number(!!a.acknowledged) - Number(!!b.acknowledged) || raisedAt(b) - raisedAt(a));
+  const ranked = [...listed, ...unlisted].map((e) => ({ e, isSeen: Number(!!e.acknowledged), at: raisedAt(e) }));
+  return ranked.sort((a, b) => a.isSeen - b.isSeen || b.at - a.at).map(({ e }) => e);
 }
 
 /** A user's own emergency makes no sound, which could give its sender away. @param {Emergency} e */
@@ -126,7 +128,7 @@ export function person(e, user) {
 function reach(e) {
   if (e.unconfirmed) return h('span.flag', {}, 'Its shard does not answer, so this is as last known');
   return e.reached !== undefined && [
-    e.reached === 0 ? h('span.flag', {}, 'Nobody has been reached') : h('span', {}, `${e.reached.toLocaleString()} reached`),
+    e.reached === 0 ? h('span.flag', {}, 'Nobody has been reached') : h('span', {}, `${numeral(e.reached)} reached`),
     !!e.unreached?.length && h('span', {}, `Not reached: ${someNames(e.unreached, 3)}`),
     !!e.cannot_hear?.length && h('span', {}, `Cannot hear: ${someNames(e.cannot_hear, 2)}`),
   ];

@@ -1,5 +1,6 @@
 // What the panel of details is made of.
 import { h } from './dom.js';
+import { numeral } from './numbers.js';
 import { button, opener } from './parts.js';
 import { subject } from './selection.js';
 
@@ -29,9 +30,9 @@ export function listing(title, entries, draw, none = 'None') {
   const count = shown.counts.get(title) ?? pageSize;
   const more = () => shown.counts.set(title, 4 * count);
   return h('section', { 'data-key': title, 'aria-label': title },
-    h('h3', {}, title, entries.length > 0 && h('span.quiet', {}, ` ${entries.length.toLocaleString()}`)),
+    h('h3', {}, title, entries.length > 0 && h('span.quiet', {}, ` ${numeral(entries.length)}`)),
     entries.length > 0 ? h('ul', {}, entries.slice(0, count).map((entry) => h('li', {}, draw(entry)))) : h('p.quiet', {}, none),
-    entries.length > count && button(`Show more of the ${entries.length.toLocaleString()}`, more));
+    entries.length > count && button(`Show more of the ${numeral(entries.length)}`, more));
 }
 
 /** @param {string} title @param {import('./selection.js').Kind} kind @param {string[]} [ids] */

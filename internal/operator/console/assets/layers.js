@@ -88,8 +88,13 @@ export function areaLayer() {
 /** Everyone who is in sight, with a pixel. Those in distress come from the emergencies, and so are there whatever the limit. */
 export function units() {
   const distress = new Map(known.emergencies.entries.flatMap((e) => peopleIn(e).map((user) => [user, positionOf(e, user)])));
-  const calm = known.locations.entries.filter((l) => !distress.get(l.user)).map((l) => ({ ...l, ...toScreen(l), inDistress: distress.has(l.user) }));
-  const urgent = [...distress].flatMap(([user, at]) => (at ? [{ at: '', fresh: true, ...at, user, ...toScreen(at), inDistress: true }] : []));
+  /** @param {import('./model.js').Sighting} sighting */
+  const unitOf = (sighting) => {
+    const { x, y } = toScreen(sighting);
+    return { x, y, user: sighting.user, at: sighting.at, fresh: sighting.fresh, inDistress: distress.has(sighting.user) };
+  };
+  const calm = known.locations.entries.filter((l) => !distress.get(l.user)).map(unitOf);
+  const urgent = [...distress].flatMap(([user, at]) => (at ? [unitOf({ at: '', fresh: true, ...at, user })] : []));
   const all = [...calm, ...urgent];
   const visible = all.filter(isInSight);
   return { visible, hidden: all.length - visible.length, hiddenInDistress: all.filter((u) => u.inDistress && !isInSight(u)).length };

@@ -6,7 +6,7 @@
 //   - What all of those use: dom.js, redraw.js, parts.js, dialog.js and sounds.js.
 import { now, timeOfDay } from './clock.js';
 import { details } from './details.js';
-import { byId, dispatchEvents, h, show } from './dom.js';
+import { dispatchEvents, h, show } from './dom.js';
 import { alarm, banner, emergencies, emergenciesView } from './emergencies.js';
 import { obeyKeys, showKeys } from './keys.js';
 import { narrow } from './lines.js';
@@ -96,8 +96,13 @@ function drawUrgent() {
   repeat('lost', (radio.trouble !== '' && performance.now() - radio.lostAt > lostAfter) || isStale());
 }
 
+/** @type {string | undefined} */
+let drawnPage;
+
 function drawViews() {
   const name = isSignedIn() ? pageName() : undefined;
+  if (name !== drawnPage) views.resetSearch();
+  drawnPage = name;
   const inDistress = known.emergencies.entries.length > 0;
   need([...(name && pages[name].lists) || [], ...(inDistress ? /** @type {const} */ (['distressed', 'aliases']) : []),
     ...(subject() ? /** @type {const} */ (['sessions']) : [])]);
@@ -111,10 +116,8 @@ dispatchEvents(redrawNow);
 obeyKeys(pageNames);
 for (const type of ['pointerup', 'keydown']) document.addEventListener(type, resumePlaying);
 addEventListener('hashchange', () => {
-  views.resetSearch();
   if (narrow.matches) close();
-  byId('view').scrollTop = 0;
-  redrawNow();
+  else if (pageName() !== drawnPage) redrawNow();
 });
 addEventListener('resize', redraw);
 setInterval(redraw, 1000);

@@ -3,6 +3,7 @@ import { h } from './dom.js';
 import { fitUnlessChosen, frame, fromScreen, lookAt, pan, zoom } from './frame.js';
 import { areaLayer, background, circleLayer, scaleBar, tiles, unitLayer, units } from './layers.js';
 import { known } from './model.js';
+import { numeral } from './numbers.js';
 import { button, head } from './parts.js';
 import { chosenPlace, choosePlace } from './place.js';
 import { distance, worldMetres } from './projection.js';
@@ -135,9 +136,9 @@ function limits({ hidden, hiddenInDistress }) {
     locations.trouble && `the locations are unknown: ${locations.trouble}`,
     !locations.trouble && isEmpty && 'no user has reported a location',
     locations.entries.length < locations.total &&
-      `the latest ${locations.entries.length.toLocaleString()} of ${locations.total.toLocaleString()} locations, and all in distress`,
-    aliases.entries.length < aliases.total && `the areas of ${aliases.entries.length.toLocaleString()} of ${aliases.total.toLocaleString()} aliases`,
-    hidden > 0 && `${hidden.toLocaleString()} out of sight${hiddenInDistress > 0 ? `, ${hiddenInDistress} of them in distress` : ''}`,
+      `the latest ${numeral(locations.entries.length)} of ${numeral(locations.total)} locations, and all in distress`,
+    aliases.entries.length < aliases.total && `the areas of ${numeral(aliases.entries.length)} of ${numeral(aliases.total)} aliases`,
+    hidden > 0 && `${numeral(hidden)} out of sight${hiddenInDistress > 0 ? `, ${hiddenInDistress} of them in distress` : ''}`,
   ].filter(Boolean).join(' · ');
 }
 

@@ -1,5 +1,6 @@
 // What people and groups are called. Names are asked for when they are first shown, since there may be a million.
 import { known } from './model.js';
+import { numeral } from './numbers.js';
 import { redraw } from './redraw.js';
 
 const maxNames = 20000;
@@ -51,7 +52,7 @@ export function nameOf(id) {
 
 /** @param {string[]} ids */
 export function someNames(ids, most = 5) {
-  return ids.slice(0, most).map(nameOf).join(', ') + (ids.length > most ? ` and ${(ids.length - most).toLocaleString()} more` : '');
+  return ids.slice(0, most).map(nameOf).join(', ') + (ids.length > most ? ` and ${numeral(ids.length - most)} more` : '');
 }
 
 /** As many IDs as one request can name. @param {Iterable<string>} ids */

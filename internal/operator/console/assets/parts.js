@@ -4,6 +4,7 @@ import { h } from './dom.js';
 import { mayDispatch, known } from './model.js';
 import { nameOf } from './names.js';
 import { causeOf } from './nodes.js';
+import { numeral } from './numbers.js';
 import { redraw } from './redraw.js';
 import { open } from './selection.js';
 import { warn } from './toasts.js';
@@ -39,7 +40,7 @@ export function table({ title, list, note, tools = [], foot }, columns, rows) {
 export const row = (key, grave, ...cells) => h(grave ? 'tr.grave' : 'tr', { 'data-key': key }, cells.map((cell) => h('td', {}, cell)));
 
 /** @param {number} shown @param {number} total */
-export const portion = (shown, total) => (shown < total ? `${shown.toLocaleString()} of ${total.toLocaleString()}` : '');
+export const portion = (shown, total) => (shown < total ? `${numeral(shown)} of ${numeral(total)}` : '');
 
 /** @param {'good' | 'warn' | ''} tone @param {string} text */
 export const state = (tone, text) => h(`span.state.${tone}`, {}, text);

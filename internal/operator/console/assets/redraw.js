@@ -1,8 +1,8 @@
 // When the page is drawn. The radio and the emergencies are drawn at once, and the large views no more often than they can afford.
 
-/** A view is drawn at most this often, in milliseconds, and takes at most a fifth of the time. */
-const viewInterval = 200;
-const viewShare = 5;
+/** A view is drawn at most this often, in milliseconds, and its script takes at most a tenth of the time. */
+const viewInterval = 300;
+const viewShare = 10;
 
 const drawers = { urgent() {}, views() {} };
 let urgentIsDue = false;

@@ -4,19 +4,25 @@ import { h } from './dom.js';
 import { chart } from './map.js';
 import { isStale, known, levelOf, peopleIn, self } from './model.js';
 import { nameOf, short, someNames } from './names.js';
+import { numeral } from './numbers.js';
 import { button, coordinates, head, opener, order, portion, row, state, table, tag } from './parts.js';
 import { patches } from './patches.js';
+import { redrawNow } from './redraw.js';
 import { paging } from './watch.js';
 
 /** @typedef {import('./model.js').Session} Session */
 
-const [maxCalls, maxAliases, maxEvents] = [50, 100, 12];
+const [maxCalls, maxAliases, maxEvents] = [50, 50, 12];
 
 /** What the user has typed into the view's search field. */
 let filter = '';
+/** A node reads every user for a search, so it is asked only when the typing has paused for so many milliseconds. */
+const typingPause = 150;
+let typingTimer = 0;
 
 export function resetSearch() {
   filter = '';
+  clearTimeout(typingTimer);
   Object.assign(paging, { search: '', after: '' });
 }
 
@@ -25,7 +31,11 @@ function searchField(label) {
   /** @param {Event} _ @param {HTMLInputElement} field */
   const input = (_, field) => {
     filter = field.value.trim().toLowerCase();
-    Object.assign(paging, { search: filter, after: '' });
+    clearTimeout(typingTimer);
+    typingTimer = setTimeout(() => {
+      Object.assign(paging, { search: filter, after: '' });
+      redrawNow();
+    }, typingPause);
   };
   return h('input', { id: 'search', type: 'search', placeholder: `${label}  ( / )`, 'aria-label': label, input });
 }
@@ -99,7 +109,7 @@ const share = (label, count, of) => tile(label, isStale() ? 'Unknown' : `${count
 /** A count that may be too low says so, and is never 0. @param {string} label @param {import('./model.js').List<unknown>} list */
 function count(label, list, value = list.total) {
   const isWhole = list.isKnown && !list.trouble && list.missing.length === 0 && !isStale();
-  const words = isWhole ? value.toLocaleString() : `At least ${value.toLocaleString()}`;
+  const words = isWhole ? numeral(value) : `At least ${numeral(value)}`;
   return tile(label, isWhole || (value > 0 && !isStale()) ? words : 'Unknown', !isWhole);
 }
 

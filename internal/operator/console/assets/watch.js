@@ -22,8 +22,8 @@ const distressedIDs = () => batchOf(known.emergencies.entries.flatMap(peopleIn))
 /** @type {Record<ListName, {route?: string, every: number, query: () => import('./link.js').Asking['query']}>} */
 const lists = {
   sessions: { every: 2000, query: () => ({ partial: true }) },
-  users: { every: 3000, query: () => ({ limit: 100, ...paging }) },
-  groups: { every: 10000, query: () => ({ limit: 100, ...paging }) },
+  users: { every: 5000, query: () => ({ limit: 50, ...paging }) },
+  groups: { every: 10000, query: () => ({ limit: 50, ...paging }) },
   aliases: { every: 30000, query: () => ({ limit: 1000 }) },
   locations: { every: 4000, query: () => ({ limit: 2000 }) },
   distressed: { route: 'users', every: 3000, query: () => ({ limit: 200, ids: distressedIDs() || ' ' }) },
