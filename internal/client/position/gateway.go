@@ -3,7 +3,8 @@
 //
 //   - gateway.go takes browsers in, and protocol.go has what they say and are told.
 //   - position.go is the life of one, and sign_in.go its start.
-//   - lines.go keeps its groups and calls, talk.go asks for the floor, and incident.go has its other requests.
+//   - lines.go keeps its calls, monitor.go and regroups.go keep it in those of its groups, and talk.go asks for the floor.
+//   - incident.go and short_data.go have its other requests.
 //   - peer.go is the WebRTC side, and playout.go makes one stream of a line's talkers.
 //
 // Voice is never decoded here. The browser's codec is that of the position's legs, and the core transcodes as for any radio.
@@ -44,6 +45,8 @@ type Directory interface {
 	User(id string) *model.User
 	Role(user string) *model.Role
 	Group(id string) *model.Group
+	Regroups() []*model.Group
+	RegroupOf(group string) *model.Group
 	IsAlias(id string) bool
 	Memberships(user string) []string
 	Affiliation(user string) *model.Affiliation

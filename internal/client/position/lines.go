@@ -6,28 +6,23 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"holdfast/internal/client/radio"
 	"holdfast/internal/model"
-	"holdfast/internal/platform/wake"
 )
 
 const (
 	// maxLines is the number of voice tracks that a page opens. The lines that cannot be monitored are left for other calls.
 	maxLines     = 24
 	maxMonitored = 20
-	// A chat group's call is joined again after firstRetry, and then half as often each time, down to lastRetry.
-	firstRetry = 200 * time.Millisecond
-	lastRetry  = 15 * time.Second
 
-	statusBusy = 486
+	statusBusy    = 486
+	statusGivenUp = 487
 )
 
 var (
-	errNoSuchLine    = errors.New("that call has ended")
-	errNotAffiliated = errors.New("the user is not affiliated yet")
-	errNoCall        = errors.New("there is no call on that line")
+	errNoSuchLine = errors.New("that call has ended")
+	errNoCall     = errors.New("there is no call on that line")
 )
 
 // line is a group that the position monitors, or any other call that it is in. The position's lock guards it.
@@ -45,6 +40,9 @@ type line struct {
 	trouble string
 	// raisedBy is the user who last raised distress in its call.
 	raisedBy string
+	// A regroup's line calls via one of the user's own groups, whose line is then patchedTo it.
+	isRegroup      bool
+	via, patchedTo string
 }
 
 // current returns the newest call that is connected, or else the newest, or nil.
@@ -166,6 +164,9 @@ func (p *position) dial(key string, private bool, options ...radio.Option) (c *r
 	if private {
 		kind = model.Private
 	}
+	if l.via != "" {
+		options = append(options, radio.Via(l.via))
+	}
 	c, err = p.radio.Dial(kind, key, options...)
 	if err != nil {
 		p.tidy(l)
@@ -175,114 +176,10 @@ func (p *position) dial(key string, private bool, options ...radio.Option) (c *r
 	return c, true, nil
 }
 
-// monitor makes these the groups that the position listens to.
-func (p *position) monitor(groups []string) work {
-	if len(groups) > maxMonitored {
-		return failed(fmt.Errorf("a position can monitor %d groups", maxMonitored))
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for _, l := range slices.Clone(p.lines) {
-		if l.unmonitor != nil && !slices.Contains(groups, l.key) {
-			p.stopMonitoring(l)
-		}
-	}
-	var faults []error
-	for _, group := range groups {
-		faults = append(faults, p.startMonitoring(group))
-	}
-	return func(ctx context.Context) (any, error) { return nil, cmp.Or(append(faults, p.affiliate(ctx))...) }
-}
-
-// startMonitoring needs the lock.
-func (p *position) startMonitoring(group string) error {
-	if id, err := p.identity(group); err != nil || id != group {
-		return fmt.Errorf("%q is not a group's whole ID", group)
-	}
-	l, err := p.ensureLine(group, false)
-	if err != nil || l.unmonitor != nil || l.private {
-		return err
-	}
-	var ctx context.Context
-	ctx, l.unmonitor = context.WithCancel(p.ctx)
-	p.tidy(l)
-	go p.stayJoined(ctx, l)
-	return nil
-}
-
-// stopMonitoring needs the lock.
-func (p *position) stopMonitoring(l *line) {
-	l.unmonitor()
-	l.unmonitor = nil
-	p.dropped = append(p.dropped[max(0, len(p.dropped)-maxListedGroups):], l.key)
-	for _, c := range l.calls {
-		go p.hangUp(c)
-	}
-	p.tidy(l)
-}
-
 func (p *position) hangUp(c *radio.Call) {
 	ctx, cancel := context.WithTimeout(p.ctx, requestTimeout)
 	defer cancel()
 	_ = c.Hangup(ctx) // The core ends a leg that stays silent.
-}
-
-// affiliate keeps the groups that the user's other devices have chosen, since a PUBLISH replaces the whole set.
-func (p *position) affiliate(ctx context.Context) error {
-	p.affiliating.Lock()
-	defer p.affiliating.Unlock()
-	chosen := p.gateway.cfg.Directory.Affiliation(p.radio.User()).GetGroups()
-	p.mu.Lock()
-	dropped := p.dropped
-	wanted := slices.DeleteFunc(slices.Clone(chosen), func(group string) bool { return slices.Contains(dropped, group) })
-	for _, l := range p.lines {
-		if l.unmonitor != nil {
-			wanted = append(wanted, l.key)
-		}
-	}
-	p.dropped = nil
-	p.mu.Unlock()
-	slices.Sort(wanted)
-	return p.radio.Affiliate(ctx, slices.Compact(wanted)...)
-}
-
-// stayJoined keeps a line in its group's call, for as long as it is monitored.
-func (p *position) stayJoined(ctx context.Context, l *line) {
-	hasCaughtUp := false
-	for retry := firstRetry; ctx.Err() == nil; retry = min(2*retry, lastRetry) {
-		switch group := p.gateway.cfg.Directory.Group(l.key); {
-		case !group.GetPrearranged() || !p.isMember(l.key):
-			c, _, err := p.dial(l.key, false)
-			if err == nil && c.Answered(ctx) == nil {
-				retry = firstRetry
-				_, _ = c.Await(ctx, func(s radio.State) bool { return s.Phase == radio.Ended })
-			}
-		case !hasCaughtUp: // To call a prearranged group would ring all its members, so its later calls are left to invite us.
-			hasCaughtUp = p.rejoin(ctx, l, group) == nil
-		}
-		_ = wake.Sleep(ctx, retry) // The loop's condition sees its end.
-	}
-}
-
-// rejoin enters a prearranged call that is running. The core invites a member only once, which may have been to an earlier page.
-func (p *position) rejoin(ctx context.Context, l *line, group *model.Group) error {
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
-	defer cancel()
-	p.mu.Lock()
-	resumed := l.current()
-	p.mu.Unlock()
-	if resumed != nil {
-		return resumed.Answered(ctx)
-	}
-	if user := p.radio.User(); !group.Affiliates(user, p.gateway.cfg.Directory.Affiliation(user)) {
-		return errNotAffiliated
-	}
-	identity, err := p.gateway.cfg.Node.CallOf(ctx, l.key)
-	if identity == "" {
-		return err
-	}
-	_, _, err = p.dial(l.key, false, radio.Rejoining(identity))
-	return err
 }
 
 func (p *position) answerCalls() {
@@ -307,6 +204,7 @@ func (p *position) offer(c *radio.Call) (accepted, rings bool) {
 	key := cmp.Or(info.CallingGroup, info.CallingUser, c.Invitation().Sender())
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.followRegroups()
 	if p.line(key) == nil && p.isMember(key) && !inDistress {
 		return false, false
 	}
@@ -346,8 +244,6 @@ func (p *position) awaitAnswer(key string, c *radio.Call) work {
 		return key, err
 	}
 }
-
-const statusGivenUp = 487
 
 // onCall does something with a line's call.
 func (p *position) onCall(key string, do func(context.Context, *radio.Call) error) work {
@@ -397,51 +293,4 @@ func (p *position) calls() (calls []*radio.Call) {
 		calls = append(calls, l.calls...)
 	}
 	return calls
-}
-
-var (
-	levelNames = map[model.Level]string{model.ImminentPeril: "imminent-peril", model.Emergency: "emergency"}
-	floorNames = map[radio.Floor]string{radio.FloorTaken: "taken", radio.FloorQueued: "queued", radio.FloorGranted: "granted"}
-)
-
-func (p *position) describeLines() []lineState {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	all := []lineState{}
-	for _, l := range p.lines {
-		d := lineState{
-			Key: l.key, Slot: l.slot, With: named{ID: l.key}, Private: l.private, Monitored: l.unmonitor != nil,
-			Phase: "idle", Floor: "idle", Trouble: l.trouble,
-		}
-		if l.isKnown {
-			d.With = p.name(l.key)
-		}
-		if c := l.current(); c != nil {
-			p.describeCall(&d, c)
-		}
-		if d.Level != "" {
-			d.RaisedBy = p.name(l.raisedBy)
-		}
-		all = append(all, d)
-	}
-	return all
-}
-
-func (p *position) describeCall(d *lineState, c *radio.Call) {
-	s := c.State()
-	d.Level, d.Floor = levelNames[s.Level], cmp.Or(floorNames[s.Floor], "idle")
-	if s.Talker != "" {
-		d.Talker = p.name(s.Talker)
-	}
-	if !c.HasFloorControl() {
-		d.Floor = "none"
-	}
-	switch {
-	case s.Phase == radio.Established:
-		d.Phase, d.Dialog = "connected", new(c.Dialog())
-	case c.IsIncoming() && d.Private:
-		d.Phase = "ringing"
-	default:
-		d.Phase = "calling"
-	}
 }

@@ -90,9 +90,10 @@ func (p *position) run() {
 	p.leave()
 }
 
-// checkRegistration ends a position that cannot register. Its page then signs in elsewhere, or learns why it cannot.
+// checkRegistration ends a position whose user is refused, and its page then learns why from its next sign-in.
+// A cluster that cannot serve just now may still carry the calls, and a node that is cut off closes the connection itself.
 func (p *position) checkRegistration(_ netip.AddrPort, err error) {
-	if err != nil {
+	if isRefusedForGood(err) {
 		p.end(err)
 	}
 }
@@ -179,6 +180,7 @@ func (p *position) sendStates() {
 			p.send(state{Type: "state", Lines: p.describeLines()})
 		case <-beats:
 			p.send(beat{Type: "beat"})
+			p.reviewRegroups()
 		}
 	}
 }

@@ -103,6 +103,9 @@ type lineState struct {
 	With      named `json:"with"`
 	Private   bool  `json:"private"`
 	Monitored bool  `json:"monitored"`
+	// Regroup says that the line is a regroup's. PatchedTo is the one that has this group's voice meanwhile.
+	Regroup   bool   `json:"regroup"`
+	PatchedTo *named `json:"patched_to,omitempty"`
 	// Phase is idle, calling, ringing or connected. Only a call that the user can answer rings.
 	Phase string `json:"phase"`
 	// Level is emergency, imminent-peril or "".

@@ -94,11 +94,13 @@ func (p *position) register(ctx context.Context, r request) (narrowband string, 
 		p.resume(resumed)
 	}
 	err = p.radio.Register(ctx)
-	if status := radio.StatusOf(err); status >= 400 && status < 500 {
+	if isRefusedForGood(err) {
 		return "", finalError{explainSignIn(err)}
 	}
 	return narrowband, err
 }
+
+func isRefusedForGood(err error) bool { return radio.StatusOf(err)/100 == 4 }
 
 func explainSignIn(err error) error {
 	if refusal, _ := errors.AsType[*radio.Refusal](err); len(refusal.Warnings()) == 0 {

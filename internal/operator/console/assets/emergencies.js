@@ -170,7 +170,7 @@ function strip(e) {
     h('div.facts', {},
       h('ul.people', {}, people.slice(0, peopleInBanner).map((user) => h('li', { 'data-key': user }, person(e, user))),
         people.length > peopleInBanner && h('li', {}, opener('emergency', key, `and ${people.length - peopleInBanner} more`))),
-      h('div.reach', {}, e.additional_information && h('span', {}, e.additional_information), reach(e))),
+      h('div.reach', {}, e.text && h('b', { dir: 'auto' }, e.text), reach(e))),
     h('div.orders', {}, acknowledgement(e), canTune && button('Select', () => tune(key)), ownAlertButtons(e),
       e.reached !== undefined && h('span.more', {}, opener('emergency', key, 'Details')), cancelButtons(e)));
 }

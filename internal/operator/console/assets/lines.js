@@ -75,8 +75,11 @@ export function orderedLines() {
   return radio.lines.toSorted((a, b) => place(a) - place(b) || a.slot - b.slot);
 }
 
-/** The line that the talk button is for. */
-export const selected = () => lineOf(selectedCall) ?? lineOf(choices.selected) ?? orderedLines().find((line) => line.monitored);
+/** The line that the talk button is for. A group that is patched talks on the line of its patch. */
+export function selected() {
+  const line = lineOf(selectedCall) ?? lineOf(choices.selected) ?? orderedLines().find((each) => each.monitored);
+  return lineOf(line?.patched_to?.id ?? '') ?? line;
+}
 
 /** @param {string} key */
 export function select(key) {
@@ -93,7 +96,7 @@ export function tune(group) {
 
 /** @param {number} step */
 export function selectNext(step) {
-  const lines = orderedLines();
+  const lines = orderedLines().filter((line) => !line.patched_to);
   const next = lines.at((lines.findIndex((line) => line === selected()) + step) % lines.length);
   if (!next) return;
   select(next.key);

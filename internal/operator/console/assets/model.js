@@ -11,7 +11,7 @@
  * @typedef {{group?: string, session?: string, level: string, by?: string, since?: string, users: string[], alerts: string[],
  *   reached?: number, unreached?: string[], cannot_hear?: string[], positions?: Record<string, Position>,
  *   raised_at?: Record<string, string>, revision?: string, acknowledged?: {operator: string, user?: string, at: string},
- *   additional_information?: string, unconfirmed?: boolean}} Emergency It is unconfirmed if its shard has stopped answering.
+ *   text?: string, unconfirmed?: boolean}} Emergency It is unconfirmed if its shard has stopped answering.
  * @typedef {Position & {user: string, at: string, fresh: boolean}} Sighting
  * @typedef {{node: string, address: string, transport: string, reachable: boolean}} Device
  * @typedef {{id: string, name?: string, public_identity?: string, role?: string, disabled: boolean, devices: Device[], groups: string[],

@@ -4,7 +4,7 @@ import { h, valueIn } from './dom.js';
 import * as lines from './lines.js';
 import { nameOf, short } from './names.js';
 import { button, field, head, opener, report, tag } from './parts.js';
-import { patchButton } from './patches.js';
+import { patchButton, undoButton } from './patches.js';
 import { isConnected, radio, request } from './radio.js';
 import { replayButton } from './recordings.js';
 import { redrawUrgent } from './redraw.js';
@@ -23,12 +23,12 @@ let armedTimer = 0;
 /** @param {Line} line */
 function activity(line) {
   if (!isConnected()) return h('span.warn', {}, 'Unknown');
+  if (line.patched_to) return h('span.quiet', {}, `Patched into ${nameOf(line.patched_to.id)}`);
   if (line.phase === 'ringing') return h('span.warn', {}, 'Is calling you');
   if (line.phase === 'calling') return h('span.quiet', {}, line.private ? 'Calling…' : 'Connecting…');
   if (line.trouble) return h('span.warn', {}, line.trouble);
   if (line.floor === 'granted') return h('span.talker', {}, 'You');
   if (line.floor === 'taken' || line.floor === 'queued') return h('span.talker', {}, line.talker.id ? nameOf(line.talker.id) : 'Somebody');
-  if (line.patched_to) return h('span.quiet', {}, `Patched into ${nameOf(line.patched_to.id)}`);
   return h('span.quiet', {}, line.monitored ? 'Quiet' : 'Connected');
 }
 
@@ -36,6 +36,7 @@ function activity(line) {
 function controls(line) {
   const [key, name] = [line.key, nameOf(line.key)];
   const hangUp = (/** @type {string} */ label) => button(label, () => report(name, request('hang-up', { line: key })));
+  if (line.patched_to) return [undoButton(line.patched_to.id), replayButton(key)];
   if (line.phase === 'ringing') return [button('Answer', () => lines.answer(key), { class: 'primary' }), hangUp('Decline')];
   return [
     h('input', {
@@ -50,7 +51,7 @@ function controls(line) {
 /** @param {Line} line */
 function card(line) {
   const isSelected = line === lines.selected();
-  const classes = ['li.line', line.level, isSelected && 'selected', !line.monitored && 'call', line.floor === 'taken' && 'busy'];
+  const classes = ['li.line', line.level, isSelected && 'selected', !line.monitored && 'call', line.regroup && 'patch', line.floor === 'taken' && 'busy'];
   return h(classes.filter(Boolean).join('.'), { 'data-key': line.key },
     h('button.face', { 'aria-pressed': String(isSelected), click: () => lines.select(line.key) },
       h('b', {}, nameOf(line.key)), h('span.activity-of-line', {}, activity(line), tag(line.level))),
@@ -125,7 +126,7 @@ function talkBar(line) {
   const cutOff = () => report('Cutting off', request('cut-off', { line: line.key }));
   return h(`div.talk-bar.${tone}`, { 'data-key': 'talk' },
     h('div.selected-line', {},
-      h('b', {}, known.link ? opener(line.private ? 'user' : 'group', line.key) : nameOf(line.key), tag(line.level)),
+      h('b', {}, known.link && (line.private || line.monitored) ? opener(line.private ? 'user' : 'group', line.key) : nameOf(line.key), tag(line.level)),
       h('span', { id: 'floor' }, words)),
     h('button.talk', {
       id: 'talk', 'aria-pressed': String(talk.key !== ''), 'aria-keyshortcuts': 'Space', 'aria-describedby': 'floor',
@@ -150,7 +151,7 @@ function troubles() {
 function groupPicker() {
   const chosen = lines.selected()?.key;
   const option = (/** @type {{id: string}} */ { id }) => h('option', { value: id, selected: id === chosen && '' }, nameOf(id));
-  const calls = radio.lines.filter((line) => !line.monitored).map((line) => ({ id: line.key }));
+  const calls = radio.lines.filter((line) => !line.monitored || line.regroup).map((line) => ({ id: line.key }));
   return h('label.picker', { 'data-key': `picker ${chosen}` }, 'Group',
     h('select', { change: (_, list) => lines.tune(list.value) }, [...calls, ...(radio.profile?.groups ?? [])].map(option)));
 }

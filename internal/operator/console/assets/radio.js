@@ -14,7 +14,7 @@ import { closeMicrophone, connectVoice, disconnectVoice, openMicrophone } from '
  *   codec: string, narrowband?: string}} Profile
  * @typedef {{key: string, slot: number, with: Named, private: boolean, monitored: boolean, phase: 'idle' | 'calling' | 'ringing' | 'connected',
  *   level: string, raised_by: Named, floor: 'idle' | 'taken' | 'queued' | 'granted' | 'none', talker: Named, trouble: string,
- *   patched_to?: Named, dialog?: object}} Line
+ *   regroup: boolean, patched_to?: Named, dialog?: object}} Line
  * @typedef {{user: string, password: string}} Login
  */
 

@@ -90,12 +90,17 @@ async function signIn({ token, user, password }) {
   if (!token && !user) return signOut('give a token, or a user and its password');
   isSigningIn = true;
   show('refusal', 'Signing in…');
-  const [watching, talking] = await Promise.allSettled([token && openLink(token), user && openRadio({ user, password })]);
-  isSigningIn = false;
-  const failure = [watching, talking].find((outcome) => outcome.status === 'rejected');
   const isTyped = !byId('sign-in').hidden;
+  // After a reload, the emergencies must not wait for a radio that is still looking for a node.
+  const halves = [token && openLink(token).then(() => isTyped || reveal()), user && openRadio({ user, password })];
+  const failure = (await Promise.allSettled(halves)).find((outcome) => outcome.status === 'rejected');
+  isSigningIn = false;
   if (failure && (isTyped || !(known.link || radio.profile))) return signOut(causeOf(failure.reason));
   lost.cause = failure ? causeOf(failure.reason) : '';
+  reveal();
+}
+
+function reveal() {
   [input('token').value, input('password').value] = ['', ''];
   [byId('sign-in').hidden, byId('console').hidden] = [true, false];
   redrawNow();
