@@ -1,6 +1,9 @@
 // It runs in the console's page before the page's own scripts, and changes nothing that the page does.
 window.probe = {
-  connections: [], beeps: [], longTasks: [], lead: Infinity,
+  connections: [],
+  beeps: [],
+  longTasks: [],
+  lead: Infinity,
 
   /** Unix time in milliseconds. */
   now: () => performance.timeOrigin + performance.now(),
@@ -8,26 +11,32 @@ window.probe = {
   has: (selector) => document.querySelector(selector) !== null,
   shows: (selector, text) => document.querySelector(selector)?.textContent.includes(text),
   isFloorFree: () => probe.has('.talk-bar.idle') && probe.shows('.line.selected', 'Quiet'),
-  isReady: (groups) => probe.shows('#radio', ' through ') && probe.has('.troubles:empty') && !probe.shows('.lines', 'Connecting') &&
+  isReady: (groups) =>
+    probe.shows('#radio', ' through ') &&
+    probe.has('.troubles:empty') &&
+    !probe.shows('.lines', 'Connecting') &&
     document.querySelectorAll('.line').length === groups,
   node: () => / through (\w+?)Groups/.exec(document.querySelector('#radio').textContent)?.[1],
 
   /** Gives the time of the change to the page that has made a condition true. */
-  when: (holds) => new Promise((resolve, reject) => {
-    const look = () => {
-      if (!holds()) return;
-      observer.disconnect();
-      resolve(probe.now());
-    };
-    const observer = new MutationObserver(look);
-    observer.observe(document, { subtree: true, childList: true, attributes: true, characterData: true });
-    setTimeout(() => reject(new Error('it did not happen in 60 s')), 60000);
-    look();
-  }),
+  when: (holds) =>
+    new Promise((resolve, reject) => {
+      const look = () => {
+        if (!holds()) return;
+        observer.disconnect();
+        resolve(probe.now());
+      };
+      const observer = new MutationObserver(look);
+      observer.observe(document, { subtree: true, childList: true, attributes: true, characterData: true });
+      setTimeout(() => reject(new Error('it did not happen in 60 s')), 60000);
+      look();
+    }),
 
   /** The key's time is the one at which the browser got it, so a busy page's delay in handling it counts. */
   timeKey(holds, painted) {
-    const pressed = new Promise((resolve) => addEventListener('keydown', (event) => resolve(event.timeStamp), { once: true, capture: true }));
+    const pressed = new Promise((resolve) =>
+      addEventListener('keydown', (event) => resolve(event.timeStamp), { once: true, capture: true }),
+    );
     const nextFrame = () => new Promise((resolve) => requestAnimationFrame(() => setTimeout(() => resolve(probe.now()))));
     const shown = probe.when(holds).then((time) => (painted ? nextFrame() : time));
     probe.keyTime = Promise.all([pressed, shown]).then(([from, to]) => to - performance.timeOrigin - from);
@@ -35,7 +44,9 @@ window.probe = {
 
   /** For each line that has had voice: packets, lost packets, samples, concealed samples, and energy. */
   async lines() {
-    const stats = [...(await probe.connections.at(-1).getStats()).values()].filter((s) => s.type === 'inbound-rtp' && s.packetsReceived > 0);
+    const stats = [...(await probe.connections.at(-1).getStats()).values()].filter(
+      (s) => s.type === 'inbound-rtp' && s.packetsReceived > 0,
+    );
     return stats.map((s) => [s.packetsReceived, s.packetsLost, s.totalSamplesReceived, s.concealedSamples, s.totalAudioEnergy]);
   },
 

@@ -47,29 +47,41 @@ func (p *position) beginIncident(r request) work {
 // raiseEmergency needs neither a call nor a way for voice, since the alarm must get through without them.
 func (p *position) raiseEmergency(key string) work {
 	p.mu.Lock()
+	defer p.mu.Unlock()
 	l := p.line(key)
-	if l != nil {
-		l.raisedBy = p.radio.User()
-	}
-	p.mu.Unlock()
 	if l == nil {
 		return failed(errNoSuchLine)
 	}
+	// The page must never see this emergency as another's, or it would sound the alarm beside a user who is hiding.
+	earlier := l.raisedBy
+	l.raisedBy = p.radio.User()
 	return func(ctx context.Context) (any, error) {
-		for {
-			c, isNew, err := p.dial(l.key, l.private, radio.Emergency())
-			if err != nil {
-				return nil, err
-			}
-			if isNew {
-				return nil, c.Answered(ctx)
-			}
-			if err = c.Answered(ctx); err == nil {
-				_, err = c.Modify(ctx, radio.Emergency())
-			}
-			if c.Err() == nil || ctx.Err() != nil { // Otherwise that call has ended, and the emergency makes a new one.
-				return nil, err
-			}
+		err := p.sendEmergency(ctx, l)
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if radio.StatusOf(err) == statusForbidden {
+			l.raisedBy = earlier
+			p.changed.Raise()
+		}
+		return nil, err
+	}
+}
+
+func (p *position) sendEmergency(ctx context.Context, l *line) error {
+	for {
+		c, isNew, err := p.dial(l.key, l.private, radio.Emergency())
+		if err != nil {
+			return err
+		}
+		err = c.Answered(ctx)
+		if isNew {
+			return err
+		}
+		if err == nil {
+			_, err = c.Modify(ctx, radio.Emergency())
+		}
+		if c.Err() == nil || ctx.Err() != nil { // Otherwise that call has ended, and the emergency makes a new one.
+			return err
 		}
 	}
 }

@@ -16,8 +16,9 @@ const (
 	maxLines     = 24
 	maxMonitored = 20
 
-	statusBusy    = 486
-	statusGivenUp = 487
+	statusForbidden = 403
+	statusBusy      = 486
+	statusGivenUp   = 487
 )
 
 var (

@@ -44,12 +44,22 @@ export function ask({ title, fields, yes, act, done }) {
 
   function draw() {
     const dismissal = yes && !isBusy ? 'No, go back' : 'Close';
-    show('dialog', h('form', { submit, 'aria-busy': String(isBusy) },
-      h('h2', { id: 'question' }, title), fields?.() ?? [],
-      h('p', { id: 'failure', role: 'alert' }, isBusy ? 'Working on it. Closing this does not stop it.' : failure),
-      h('div.buttons', {},
-        h('button', { type: 'button', click: () => dialog.close(), autofocus: !fields && '' }, dismissal),
-        yes && h('button.primary', { 'aria-disabled': isBusy && 'true' }, yes))));
+    show(
+      'dialog',
+      h(
+        'form',
+        { submit, 'aria-busy': String(isBusy) },
+        h('h2', { id: 'question' }, title),
+        fields?.() ?? [],
+        h('p', { id: 'failure', role: 'alert' }, isBusy ? 'Working on it. Closing this does not stop it.' : failure),
+        h(
+          'div.buttons',
+          {},
+          h('button', { type: 'button', click: () => dialog.close(), autofocus: !fields && '' }, dismissal),
+          yes && h('button.primary', { 'aria-disabled': isBusy && 'true' }, yes),
+        ),
+      ),
+    );
   }
 
   show('dialog');

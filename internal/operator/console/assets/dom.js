@@ -6,7 +6,18 @@
 /** @typedef {Record<string, string | number | false | undefined | Handler>} Attributes A function handles the event of its name. */
 
 const svgTags = new Set(['svg', 'g', 'path', 'line', 'circle', 'text', 'title', 'image']);
-const handledEvents = ['click', 'submit', 'input', 'change', 'keydown', 'pointerdown', 'pointermove', 'pointerup', 'pointercancel', 'contextmenu'];
+const handledEvents = [
+  'click',
+  'submit',
+  'input',
+  'change',
+  'keydown',
+  'pointerdown',
+  'pointermove',
+  'pointerup',
+  'pointercancel',
+  'contextmenu',
+];
 
 /** @type {WeakMap<EventTarget, View>} What each element shows. To compare with that is far quicker than to read the element. */
 const drawn = new WeakMap();
@@ -20,7 +31,8 @@ const drawn = new WeakMap();
 export function h(name, attributes = {}, ...children) {
   const dot = name.indexOf('.');
   const view = { tag: name, attributes, children: /** @type {View['children']} */ ([]) };
-  if (dot >= 0) Object.assign(view, { tag: name.slice(0, dot), attributes: { class: name.slice(dot + 1).replaceAll('.', ' '), ...attributes } });
+  if (dot >= 0)
+    Object.assign(view, { tag: name.slice(0, dot), attributes: { class: name.slice(dot + 1).replaceAll('.', ' '), ...attributes } });
   for (const child of children.flat()) {
     if (child || child === 0) view.children.push(typeof child === 'number' ? String(child) : child);
   }
@@ -32,7 +44,9 @@ export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(
 
 /** @param {View} view */
 export function build(view) {
-  const element = svgTags.has(view.tag) ? document.createElementNS('http://www.w3.org/2000/svg', view.tag) : document.createElement(view.tag);
+  const element = svgTags.has(view.tag)
+    ? document.createElementNS('http://www.w3.org/2000/svg', view.tag)
+    : document.createElement(view.tag);
   update(element, view);
   return element;
 }
@@ -64,7 +78,8 @@ function update(element, view) {
     if (value === false || value === undefined) element.removeAttribute(name);
     else element.setAttribute(name, String(value));
   }
-  const isInOrder = old.children.length === view.children.length && view.children.every((child, i) => kindOf(child) === kindOf(old.children[i]));
+  const isInOrder =
+    old.children.length === view.children.length && view.children.every((child, i) => kindOf(child) === kindOf(old.children[i]));
   if (!isInOrder) return rearrange(element, old.children, view.children);
   for (let i = 0, node = element.firstChild; node && i < view.children.length; i++, node = node.nextSibling) {
     if (view.children[i] !== old.children[i]) updateNode(node, view.children[i]);

@@ -44,13 +44,20 @@ onRadio('signed-out', () => noticed.clear());
 function heardByRadio() {
   /** @type {Map<string, Emergency>} */
   const byGroup = new Map();
-  const ofLines = radio.lines.filter((line) => line.level).map((line) =>
-    /** @type {Emergency} */ ({ group: line.key, level: line.level, users: line.raised_by.id ? [line.raised_by.id] : [], alerts: [] }));
+  const ofLines = radio.lines
+    .filter((line) => line.level)
+    .map(
+      (line) =>
+        /** @type {Emergency} */ ({ group: line.key, level: line.level, users: line.raised_by.id ? [line.raised_by.id] : [], alerts: [] }),
+    );
   for (const e of [...ofLines, ...noticed.values()]) {
     const other = byGroup.get(keyOf(e)) ?? { ...e, users: [], alerts: [] };
     byGroup.set(keyOf(e), {
-      ...other, level: other.level === 'alert' ? e.level : other.level, raised_at: { ...other.raised_at, ...e.raised_at },
-      users: [...other.users, ...e.users], alerts: [...other.alerts, ...e.alerts],
+      ...other,
+      level: other.level === 'alert' ? e.level : other.level,
+      raised_at: { ...other.raised_at, ...e.raised_at },
+      users: [...other.users, ...e.users],
+      alerts: [...other.alerts, ...e.alerts],
     });
   }
   return [...byGroup.values()];
@@ -117,31 +124,40 @@ export function person(e, user) {
   const at = positionOf(e, user);
   const since = e.raised_at?.[user] ?? (user === e.by ? e.since : undefined);
   const showOnMap = () => at && centreOn(at);
-  return h('span', {},
+  return h(
+    'span',
+    {},
     h('b', {}, known.link ? opener('user', user) : nameOf(user)),
     levelOf(e, user) !== e.level && ' (alert)',
-    at ? [' at ', h('button.link', { 'data-key': 'place', click: showOnMap }, areaAt(at) ?? coordinates(at))] : known.link && ', place unknown',
-    since && `, ${age(since)} ago`);
+    at
+      ? [' at ', h('button.link', { 'data-key': 'place', click: showOnMap }, areaAt(at) ?? coordinates(at))]
+      : known.link && ', place unknown',
+    since && `, ${age(since)} ago`,
+  );
 }
 
 /** @param {Emergency} e */
 function reach(e) {
   if (e.unconfirmed) return h('span.flag', {}, 'Its shard does not answer, so this is as last known');
-  return e.reached !== undefined && [
-    e.reached === 0 ? h('span.flag', {}, 'Nobody has been reached') : h('span', {}, `${numeral(e.reached)} reached`),
-    !!e.unreached?.length && h('span', {}, `Not reached: ${someNames(e.unreached, 3)}`),
-    !!e.cannot_hear?.length && h('span', {}, `Cannot hear: ${someNames(e.cannot_hear, 2)}`),
-  ];
+  return (
+    e.reached !== undefined && [
+      e.reached === 0 ? h('span.flag', {}, 'Nobody has been reached') : h('span', {}, `${numeral(e.reached)} reached`),
+      !!e.unreached?.length && h('span', {}, `Not reached: ${someNames(e.unreached, 3)}`),
+      !!e.cannot_hear?.length && h('span', {}, `Cannot hear: ${someNames(e.cannot_hear, 2)}`),
+    ]
+  );
 }
 
 /** Each is for the revision that is on the screen, and so can never end a later emergency. @param {Emergency} e */
 export function cancelButtons(e) {
   const asking = { method: 'DELETE', query: { revision: e.revision } };
   const whose = `in ${placeOf(e)}, from ${someNames(peopleIn(e))}?`;
-  return e.reached === undefined ? [] : [
-    e.level !== 'alert' && order('Cancel it', `Cancel the ${e.level.replace('-', ' ')} ${whose}`, [...routeOf(e), 'emergency'], asking),
-    e.group && e.alerts.length > 0 && order('Cancel alerts', `Cancel all alerts ${whose}`, [...routeOf(e), 'alerts'], asking),
-  ];
+  return e.reached === undefined
+    ? []
+    : [
+        e.level !== 'alert' && order('Cancel it', `Cancel the ${e.level.replace('-', ' ')} ${whose}`, [...routeOf(e), 'emergency'], asking),
+        e.group && e.alerts.length > 0 && order('Cancel alerts', `Cancel all alerts ${whose}`, [...routeOf(e), 'alerts'], asking),
+      ];
 }
 
 /** @param {Emergency} e */
@@ -149,30 +165,51 @@ export function acknowledgement(e) {
   const seen = e.acknowledged;
   if (seen) return h('span.seen', {}, `Acknowledged by ${seen.user ? nameOf(seen.user) : seen.operator}, ${age(seen.at)} ago`);
   if (canAcknowledge(e)) return button('Acknowledge', () => acknowledge(e), { class: 'strong' });
-  return sounds(e) ? button('Silence here', () => acknowledge(e), { class: 'strong' }) : known.link && h('span.seen', {}, 'Not acknowledged');
+  return sounds(e)
+    ? button('Silence here', () => acknowledge(e), { class: 'strong' })
+    : known.link && h('span.seen', {}, 'Not acknowledged');
 }
 
 /** What a dispatcher can do about the alert that it has sent to a circle. @param {Emergency} e */
 function ownAlertButtons({ group = '', alerts }) {
   const isOwn = group.startsWith('sip:adhoc-') && alerts.includes(radio.profile?.user.id ?? '');
-  return !isOwn ? [] : [
-    !lineOf(group) && button('Call them', () => report('Calling', dial('call-alerted', { to: group }))),
-    !mayDispatch() && button('End my alert', () => report('Ending the alert', request('cancel-alert', { to: group }))),
-  ];
+  return !isOwn
+    ? []
+    : [
+        !lineOf(group) && button('Call them', () => report('Calling', dial('call-alerted', { to: group }))),
+        !mayDispatch() && button('End my alert', () => report('Ending the alert', request('cancel-alert', { to: group }))),
+      ];
 }
 
 /** @param {Emergency} e */
 function strip(e) {
   const [key, people] = [keyOf(e), peopleIn(e)];
   const canTune = (ownGroup(key) || lineOf(key)) && selected()?.key !== key;
-  return h(`div.emergency.${e.level}${e.acknowledged ? '.acknowledged' : ''}`, { 'data-key': key, role: 'group', 'aria-label': placeOf(e) },
+  return h(
+    `div.emergency.${e.level}${e.acknowledged ? '.acknowledged' : ''}`,
+    { 'data-key': key, role: 'group', 'aria-label': placeOf(e) },
     h('div.what', {}, h('span.level', {}, levelName(e.level)), h('span.where', {}, placeOf(e))),
-    h('div.facts', {},
-      h('ul.people', {}, people.slice(0, peopleInBanner).map((user) => h('li', { 'data-key': user }, person(e, user))),
-        people.length > peopleInBanner && h('li', {}, opener('emergency', key, `and ${people.length - peopleInBanner} more`))),
-      h('div.reach', {}, e.text && h('b', { dir: 'auto' }, e.text), reach(e))),
-    h('div.orders', {}, acknowledgement(e), canTune && button('Select', () => tune(key)), ownAlertButtons(e),
-      e.reached !== undefined && h('span.more', {}, opener('emergency', key, 'Details')), cancelButtons(e)));
+    h(
+      'div.facts',
+      {},
+      h(
+        'ul.people',
+        {},
+        people.slice(0, peopleInBanner).map((user) => h('li', { 'data-key': user }, person(e, user))),
+        people.length > peopleInBanner && h('li', {}, opener('emergency', key, `and ${people.length - peopleInBanner} more`)),
+      ),
+      h('div.reach', {}, e.text && h('b', { dir: 'auto' }, e.text), reach(e)),
+    ),
+    h(
+      'div.orders',
+      {},
+      acknowledgement(e),
+      canTune && button('Select', () => tune(key)),
+      ownAlertButtons(e),
+      e.reached !== undefined && h('span.more', {}, opener('emergency', key, 'Details')),
+      cancelButtons(e),
+    ),
+  );
 }
 
 /** The banner leaves most of the screen to work in, and counts what does not fit. @param {Emergency[]} all */
@@ -181,13 +218,26 @@ export function banner(all) {
   const shown = all.slice(0, Math.max(1, Math.floor((0.27 * innerHeight) / rowHeight)));
   const rest = all.slice(shown.length);
   const waiting = rest.filter((e) => !e.acknowledged).length;
-  return [...shown.map(strip), rest.length > 0 &&
-    h('a.rest', { href: '#emergencies' }, `${rest.length} more, ${waiting === 0 ? 'all' : `${waiting} not`} acknowledged. Show all ${all.length}`)];
+  return [
+    ...shown.map(strip),
+    rest.length > 0 &&
+      h(
+        'a.rest',
+        { href: '#emergencies' },
+        `${rest.length} more, ${waiting === 0 ? 'all' : `${waiting} not`} acknowledged. Show all ${all.length}`,
+      ),
+  ];
 }
 
 export function emergenciesView() {
   const all = emergencies();
   const list = known.link ? known.emergencies : { isKnown: true, trouble: radio.trouble };
-  return [h('section.card', { 'aria-label': 'All emergencies' }, head('Emergencies', 'the newest that nobody has acknowledged first'),
-    all.length > 0 ? all.map(strip) : h('p.empty', {}, absence(known.link ? 'emergencies' : 'emergencies in your groups', list)))];
+  return [
+    h(
+      'section.card',
+      { 'aria-label': 'All emergencies' },
+      head('Emergencies', 'the newest that nobody has acknowledged first'),
+      all.length > 0 ? all.map(strip) : h('p.empty', {}, absence(known.link ? 'emergencies' : 'emergencies in your groups', list)),
+    ),
+  ];
 }

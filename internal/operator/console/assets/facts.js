@@ -13,7 +13,13 @@ let shown = { subject: undefined, counts: new Map() };
 
 /** @param {Record<string, Child | Child[]>} pairs Those with no value are left out. */
 export const facts = (pairs) =>
-  h('dl', {}, Object.entries(pairs).filter(([, value]) => value || value === 0).flatMap(([name, value]) => [h('dt', {}, name), h('dd', {}, value)]));
+  h(
+    'dl',
+    {},
+    Object.entries(pairs)
+      .filter(([, value]) => value || value === 0)
+      .flatMap(([name, value]) => [h('dt', {}, name), h('dd', {}, value)]),
+  );
 
 /** @param {...(Child | Child[])} buttons */
 export const actions = (...buttons) => h('div.actions', {}, ...buttons);
@@ -29,10 +35,19 @@ export function listing(title, entries, draw, none = 'None') {
   if (shown.subject !== subject()) shown = { subject: subject(), counts: new Map() };
   const count = shown.counts.get(title) ?? pageSize;
   const more = () => shown.counts.set(title, 4 * count);
-  return h('section', { 'data-key': title, 'aria-label': title },
+  return h(
+    'section',
+    { 'data-key': title, 'aria-label': title },
     h('h3', {}, title, entries.length > 0 && h('span.quiet', {}, ` ${numeral(entries.length)}`)),
-    entries.length > 0 ? h('ul', {}, entries.slice(0, count).map((entry) => h('li', {}, draw(entry)))) : h('p.quiet', {}, none),
-    entries.length > count && button(`Show more of the ${numeral(entries.length)}`, more));
+    entries.length > 0
+      ? h(
+          'ul',
+          {},
+          entries.slice(0, count).map((entry) => h('li', {}, draw(entry))),
+        )
+      : h('p.quiet', {}, none),
+    entries.length > count && button(`Show more of the ${numeral(entries.length)}`, more),
+  );
 }
 
 /** @param {string} title @param {import('./selection.js').Kind} kind @param {string[]} [ids] */

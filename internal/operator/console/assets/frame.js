@@ -72,7 +72,12 @@ export function fitUnlessChosen() {
   const points = [...usualPoints(), ...distress.filter((at) => !isNullIsland(at)).map(project)];
   if (points.length === 0) return;
   let [west, north, east, south] = [1, 1, 0, 0];
-  for (const { x, y } of points) [west, north, east, south] = [Math.min(west, x), Math.min(north, y), Math.max(east, x), Math.max(south, y)];
+  for (const { x, y } of points)
+    [west, north, east, south] = [Math.min(west, x), Math.min(north, y), Math.max(east, x), Math.max(south, y)];
   const scale = 0.8 * Math.min(frame.width / (east - west), frame.height / (south - north));
-  Object.assign(frame, { x: (west + east) / 2, y: (north + south) / 2, scale: Math.max(scales.least, Math.min(scales.ofOnePlace * 4, scale)) });
+  Object.assign(frame, {
+    x: (west + east) / 2,
+    y: (north + south) / 2,
+    scale: Math.max(scales.least, Math.min(scales.ofOnePlace * 4, scale)),
+  });
 }

@@ -22,9 +22,15 @@ export function inquire(path, query) {
   if (inquiry.isAsking || performance.now() - inquiry.askedAt < askAgainAfter) return inquiry;
   for (const [other, { askedAt }] of inquiries) if (performance.now() - askedAt > forgetAfter) inquiries.delete(other);
   inquiries.set(key, Object.assign(inquiry, { askedAt: performance.now(), isAsking: true }));
-  known.link?.ask(path, { query }).then((answer) => ({ answer, trouble: '' }), (error) => ({ trouble: causeOf(error) })).then((outcome) => {
-    Object.assign(inquiry, outcome, { isAsking: false });
-    redrawViews();
-  });
+  known.link
+    ?.ask(path, { query })
+    .then(
+      (answer) => ({ answer, trouble: '' }),
+      (error) => ({ trouble: causeOf(error) }),
+    )
+    .then((outcome) => {
+      Object.assign(inquiry, outcome, { isAsking: false });
+      redrawViews();
+    });
   return inquiry;
 }

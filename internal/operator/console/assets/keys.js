@@ -14,14 +14,24 @@ import { press, release } from './talk.js';
 
 const explanations = {
   Space: 'Hold it to talk on the selected line. Enter on the talk button opens the microphone until the next Enter',
-  '[ and ]': 'Select the line before, or the next', A: 'Answer the call that is ringing', K: 'Acknowledge the first emergency that sounds',
-  R: 'Replay the last bursts of the selected group', '1 to 7': 'Go to a view', '/': 'Search', Escape: 'Close the details or a dialog',
-  'Arrows, + and −': 'Move and zoom the map. Enter chooses the place at its middle', '?': 'Show these keys',
+  '[ and ]': 'Select the line before, or the next',
+  A: 'Answer the call that is ringing',
+  K: 'Acknowledge the first emergency that sounds',
+  R: 'Replay the last bursts of the selected group',
+  '1 to 7': 'Go to a view',
+  '/': 'Search',
+  Escape: 'Close the details or a dialog',
+  'Arrows, + and −': 'Move and zoom the map. Enter chooses the place at its middle',
+  '?': 'Show these keys',
 };
 
 export function showKeys() {
   const entries = Object.entries(explanations).flatMap(([keys, meaning]) => [h('dt', {}, h('kbd', {}, keys)), h('dd', {}, meaning)]);
-  const toggle = h('input', { type: 'checkbox', checked: lettersWork() && '', change: (_, box) => localStorage.setItem('letters', box.checked) });
+  const toggle = h('input', {
+    type: 'checkbox',
+    checked: lettersWork() && '',
+    change: (_, box) => localStorage.setItem('letters', box.checked),
+  });
   ask({ title: 'Keys', fields: () => [h('dl', {}, entries), h('label.choice', {}, toggle, 'Letters and digits work as keys')] });
 }
 
@@ -35,7 +45,11 @@ const commands = {
   '/': () => byId('search')?.focus(),
   '?': showKeys,
   k: acknowledgeFirst,
-  a: () => radio.lines.filter((line) => line.phase === 'ringing').slice(0, 1).map((line) => answer(line.key)),
+  a: () =>
+    radio.lines
+      .filter((line) => line.phase === 'ringing')
+      .slice(0, 1)
+      .map((line) => answer(line.key)),
   r: () => known.me.listen && selected()?.monitored && report('Replaying', replay(selected()?.key ?? '')),
 };
 

@@ -27,7 +27,9 @@ let keys = new Set();
 function firstChoices() {
   const groups = radio.profile?.groups ?? [];
   const affiliated = groups.filter((g) => g.affiliated);
-  const monitored = (affiliated.length > 0 ? affiliated : groups.slice(0, 1)).slice(0, narrow.matches ? 1 : monitoredAtFirst).map((g) => g.id);
+  const monitored = (affiliated.length > 0 ? affiliated : groups.slice(0, 1))
+    .slice(0, narrow.matches ? 1 : monitoredAtFirst)
+    .map((g) => g.id);
   return { monitored, selected: monitored[0] ?? '', volumes: {}, muted: [] };
 }
 
@@ -90,7 +92,8 @@ export function select(key) {
 
 /** Selects a group, and monitors it if need be. @param {string} group */
 export function tune(group) {
-  if (ownGroup(group) && !choices.monitored.includes(group)) monitor(narrow.matches ? [group] : [...choices.monitored, group].slice(-maxMonitored));
+  if (ownGroup(group) && !choices.monitored.includes(group))
+    monitor(narrow.matches ? [group] : [...choices.monitored, group].slice(-maxMonitored));
   select(group);
 }
 

@@ -40,7 +40,9 @@ export class Link {
     const given = Object.entries(query).filter(([, value]) => value !== undefined && value !== '');
     const search = new URLSearchParams(given.map(([key, value]) => [key, String(value)]));
     const answer = await fetch(`${node}/v1/${path.map(encodeURIComponent).join('/')}${given.length > 0 ? '?' : ''}${search}`, {
-      method, body: JSON.stringify(body), headers: { Authorization: `Bearer ${this.token}` },
+      method,
+      body: JSON.stringify(body),
+      headers: { Authorization: `Bearer ${this.token}` },
       signal: AbortSignal.any([signal, this.#closing.signal]),
     }).catch(() => {
       throw new Refusal(0, `${node} does not answer`);

@@ -2,7 +2,7 @@
 //
 //   - The API: link.js asks it, watch.js keeps model.js up to date, and names.js and inquiry.js ask for what is on the screen.
 //   - The radio: radio.js keeps it signed in over socket.js, voice.js is WebRTC, and lines.js and talk.js are the dispatcher's choices.
-//   - The screen: panel.js, emergencies.js, views.js, map.js, details.js, messages.js and recordings.js.
+//   - The screen: panel.js, emergencies.js, overview.js, lists.js, map.js, details.js, messages.js and recordings.js.
 //   - What all of those use: dom.js, redraw.js, parts.js, dialog.js and sounds.js.
 import { now, timeOfDay } from './clock.js';
 import { details } from './details.js';
@@ -10,36 +10,39 @@ import { dispatchEvents, h, show } from './dom.js';
 import { alarm, banner, emergencies, emergenciesView } from './emergencies.js';
 import { obeyKeys, showKeys } from './keys.js';
 import { narrow } from './lines.js';
+import * as lists from './lists.js';
 import { measureMap } from './map.js';
 import { messagesView, unreadCount } from './messages.js';
 import { isStale, known } from './model.js';
 import { nameOf } from './names.js';
+import { isolation, overview } from './overview.js';
 import { panel } from './panel.js';
 import { button, levelName, state } from './parts.js';
 import { radio } from './radio.js';
 import { player, recordingsView } from './recordings.js';
 import { redraw, redrawNow, setDrawers } from './redraw.js';
+import { resetSearch } from './search.js';
 import { close, subject } from './selection.js';
 import { askForOtherHalf, isSignedIn, lost, leave, startSession } from './session.js';
 import { isSoundBlocked, repeat } from './sounds.js';
-import * as views from './views.js';
 import { resumePlaying } from './voice.js';
 import { need } from './watch.js';
 
 /** A radio that is back within this many milliseconds has only changed its node, and makes no sound about it. */
 const lostAfter = 3000;
 
-/** @typedef {{title: string, draw: () => import('./dom.js').Child[], lists?: import('./watch.js').ListName[], isThere: () => unknown}} Page */
+/** @typedef {import('./watch.js').ListName} ListName */
+/** @typedef {{title: string, draw: () => import('./dom.js').Child[], lists?: ListName[], isThere: () => unknown}} Page */
 
 const hasToken = () => known.link;
 
 /** @type {Record<string, Page>} */
 const pages = {
   radio: { title: 'Radio', draw: () => [], isThere: () => radio.profile && narrow.matches },
-  overview: { title: 'Overview', draw: views.overview, lists: ['sessions', 'aliases', 'locations', 'regroups'], isThere: hasToken },
-  users: { title: 'Users', draw: views.users, lists: ['users'], isThere: hasToken },
-  groups: { title: 'Groups', draw: views.groups, lists: ['groups', 'sessions', 'regroups'], isThere: hasToken },
-  map: { title: 'Map', draw: views.map, lists: ['aliases', 'locations'], isThere: hasToken },
+  overview: { title: 'Overview', draw: overview, lists: ['sessions', 'aliases', 'locations', 'regroups'], isThere: hasToken },
+  users: { title: 'Users', draw: lists.users, lists: ['users'], isThere: hasToken },
+  groups: { title: 'Groups', draw: lists.groups, lists: ['groups', 'sessions', 'regroups'], isThere: hasToken },
+  map: { title: 'Map', draw: lists.map, lists: ['aliases', 'locations'], isThere: hasToken },
   messages: { title: 'Messages', draw: messagesView, isThere: () => radio.profile },
   recordings: { title: 'Recordings', draw: recordingsView, isThere: hasToken },
   emergencies: { title: 'Emergencies', draw: emergenciesView, isThere: () => known.link || emergencies().length > 1 },
@@ -59,25 +62,49 @@ function toggleTheme() {
 /** @param {number} emergencyCount */
 function drawHeader(emergencyCount) {
   const counts = /** @type {Record<string, number>} */ ({ messages: unreadCount(), emergencies: emergencyCount });
-  show('nav', pageNames().map((name, i) =>
-    h('a', { href: `#${name}`, 'data-key': name, 'aria-current': name === pageName() && 'page', 'aria-keyshortcuts': i + 1 },
-      pages[name].title, counts[name] > 0 && h(`span.count.${name}`, {}, counts[name]))));
+  show(
+    'nav',
+    pageNames().map((name, i) =>
+      h(
+        'a',
+        { href: `#${name}`, 'data-key': name, 'aria-current': name === pageName() && 'page', 'aria-keyshortcuts': i + 1 },
+        pages[name].title,
+        counts[name] > 0 && h(`span.count.${name}`, {}, counts[name]),
+      ),
+    ),
+  );
   const who = [radio.profile && nameOf(radio.profile.user.id), known.me.name].filter(Boolean).join(' · ');
   const isLive = known.link ? !isStale() : !radio.trouble;
-  show('link', h('span.quiet.who', {}, who),
-    isLive ? state('good', `Live from ${known.cluster.self || radio.profile?.node}`) : state('warn', 'Not live'));
-  show('tools', !(known.link && radio.profile) && button(known.link ? 'Sign in to talk' : 'Add a token', askForOtherHalf, { class: 'other-half' }),
-    button('Keys', showKeys, { class: 'keys' }), button('Light or dark', toggleTheme), button('Sign out', leave));
+  show(
+    'link',
+    h('span.quiet.who', {}, who),
+    isLive ? state('good', `Live from ${known.cluster.self || radio.profile?.node}`) : state('warn', 'Not live'),
+  );
+  show(
+    'tools',
+    !(known.link && radio.profile) && button(known.link ? 'Sign in to talk' : 'Add a token', askForOtherHalf, { class: 'other-half' }),
+    button('Keys', showKeys, { class: 'keys' }),
+    button('Light or dark', toggleTheme),
+    button('Sign out', leave),
+  );
 }
 
 function drawWarnings() {
   const { isKnown, trouble } = known.emergencies;
   const asOf = isKnown ? `are as of ${timeOfDay(now() - (performance.now() - known.heardAt))}` : 'are unknown';
-  show('stale', isStale() && `Not live. Calls and emergencies ${asOf}. ${trouble && `The cause: ${trouble}.`}`,
-    lost.cause && ` ${known.link ? 'You cannot listen or talk' : 'This page shows only what your radio hears'}: ${lost.cause}.`);
-  show('isolation', views.isolation());
-  show('sound', isSoundBlocked() && ['The browser keeps this page silent, alarms included, until you click or press a key. ',
-    button('Turn sound on', resumePlaying)]);
+  show(
+    'stale',
+    isStale() && `Not live. Calls and emergencies ${asOf}. ${trouble && `The cause: ${trouble}.`}`,
+    lost.cause && ` ${known.link ? 'You cannot listen or talk' : 'This page shows only what your radio hears'}: ${lost.cause}.`,
+  );
+  show('isolation', isolation());
+  show(
+    'sound',
+    isSoundBlocked() && [
+      'The browser keeps this page silent, alarms included, until you click or press a key. ',
+      button('Turn sound on', resumePlaying),
+    ],
+  );
 }
 
 function drawUrgent() {
@@ -101,11 +128,14 @@ let drawnPage;
 
 function drawViews() {
   const name = isSignedIn() ? pageName() : undefined;
-  if (name !== drawnPage) views.resetSearch();
+  if (name !== drawnPage) resetSearch();
   drawnPage = name;
   const inDistress = known.emergencies.entries.length > 0;
-  need([...(name && pages[name].lists) || [], ...(inDistress ? /** @type {const} */ (['distressed', 'aliases']) : []),
-    ...(subject() ? /** @type {const} */ (['sessions']) : [])]);
+  need([
+    ...((name && pages[name].lists) || []),
+    ...(inDistress ? /** @type {const} */ (['distressed', 'aliases']) : []),
+    ...(subject() ? /** @type {const} */ (['sessions']) : []),
+  ]);
   show('view', name && h(`div.page.${name}`, { 'data-key': name }, pages[name].draw()));
   show('details', details());
   measureMap();

@@ -60,7 +60,9 @@ function pointermove(event, chart) {
 }
 
 function draggedCircle() {
-  return isDrawing && drag?.hasMoved ? { ...fromScreen(drag.from), metres: distance(fromScreen(drag.from), fromScreen(drag.last)) } : undefined;
+  return isDrawing && drag?.hasMoved
+    ? { ...fromScreen(drag.from), metres: distance(fromScreen(drag.from), fromScreen(drag.last)) }
+    : undefined;
 }
 
 /** @param {PointerEvent} event @param {Element} chart */
@@ -73,7 +75,9 @@ function pointerup(event, chart) {
   } else if (isClick) {
     const at = pixelOf(event, chart);
     const away = (/** @type {Point} */ unit) => Math.hypot(unit.x - at.x, unit.y - at.y);
-    const [nearest] = units().visible.filter((unit) => away(unit) < nearby).sort((a, b) => away(a) - away(b));
+    const [nearest] = units()
+      .visible.filter((unit) => away(unit) < nearby)
+      .sort((a, b) => away(a) - away(b));
     frame.isChosen = true; // Or the map would jump as the details open beside it.
     if (nearest) open({ kind: 'user', id: nearest.user });
     else choosePlace({ ...fromScreen(at), metres: 0 });
@@ -90,8 +94,14 @@ function chooseMiddle(from) {
 
 /** @type {Record<string, (chart: HTMLElement) => void>} */
 const keys = {
-  ArrowLeft: () => pan(-keyStep, 0), ArrowRight: () => pan(keyStep, 0), ArrowUp: () => pan(0, -keyStep), ArrowDown: () => pan(0, keyStep),
-  '+': () => zoom(zoomStep), '=': () => zoom(zoomStep), '-': () => zoom(1 / zoomStep), Enter: chooseMiddle,
+  ArrowLeft: () => pan(-keyStep, 0),
+  ArrowRight: () => pan(keyStep, 0),
+  ArrowUp: () => pan(0, -keyStep),
+  ArrowDown: () => pan(0, keyStep),
+  '+': () => zoom(zoomStep),
+  '=': () => zoom(zoomStep),
+  '-': () => zoom(1 / zoomStep),
+  Enter: chooseMiddle,
 };
 
 /** @param {KeyboardEvent} event @param {HTMLElement} chart */
@@ -101,19 +111,29 @@ function keydown(event, chart) {
   keys[event.key](chart);
 }
 
-document.addEventListener('wheel', (event) => {
-  const chart = event.target instanceof Element && event.target.closest('.chart svg');
-  if (!chart) return;
-  event.preventDefault();
-  zoom(event.deltaY < 0 ? 1.2 : 1 / 1.2, pixelOf(event, chart));
-  redrawSmoothly();
-}, { passive: false });
+document.addEventListener(
+  'wheel',
+  (event) => {
+    const chart = event.target instanceof Element && event.target.closest('.chart svg');
+    if (!chart) return;
+    event.preventDefault();
+    zoom(event.deltaY < 0 ? 1.2 : 1 / 1.2, pixelOf(event, chart));
+    redrawSmoothly();
+  },
+  { passive: false },
+);
 
-const resizing = new ResizeObserver(([{ contentRect: { width, height } }]) => {
-  if (width === 0) return;
-  Object.assign(frame, { width: Math.round(width), height: Math.round(height) });
-  redrawSmoothly();
-});
+const resizing = new ResizeObserver(
+  ([
+    {
+      contentRect: { width, height },
+    },
+  ]) => {
+    if (width === 0) return;
+    Object.assign(frame, { width: Math.round(width), height: Math.round(height) });
+    redrawSmoothly();
+  },
+);
 /** @type {Element | null} */
 let measured = null;
 
@@ -139,23 +159,54 @@ function limits({ hidden, hiddenInDistress }) {
       `the latest ${numeral(locations.entries.length)} of ${numeral(locations.total)} locations, and all in distress`,
     aliases.entries.length < aliases.total && `the areas of ${numeral(aliases.entries.length)} of ${numeral(aliases.total)} aliases`,
     hidden > 0 && `${numeral(hidden)} out of sight${hiddenInDistress > 0 ? `, ${hiddenInDistress} of them in distress` : ''}`,
-  ].filter(Boolean).join(' · ');
+  ]
+    .filter(Boolean)
+    .join(' · ');
 }
 
 export function chart() {
   fitUnlessChosen();
   const [drawn, circle] = [units(), draggedCircle() ?? chosenPlace()];
+  const note = limits(drawn);
   /** @param {MouseEvent} event @param {HTMLElement} element */
   const beginCircle = (event, element) => (event.detail === 0 ? chooseMiddle(element) : (isDrawing = !isDrawing));
-  const label = 'Map. The arrow keys move it, plus and minus zoom, and Enter chooses the place at its middle. The Users view lists the locations.';
-  return h(isDrawing ? 'section.card.chart.drawing' : 'section.card.chart', { 'data-key': 'map', 'aria-label': 'Map' },
-    head('Map', limits(drawn), button('Draw a circle', beginCircle, { 'aria-pressed': String(isDrawing) }),
-      button('+', () => zoom(zoomStep), { 'aria-label': 'Zoom in' }), button('−', () => zoom(1 / zoomStep), { 'aria-label': 'Zoom out' }),
-      button('Fit', () => (frame.isChosen = false))),
-    h('div.canvas', {},
-      h('svg', {
-        tabindex: 0, role: 'application', 'aria-label': label, keydown, pointerdown, pointermove, pointerup, pointercancel: () => (drag = undefined),
-      }, background(), areaLayer(), circle && circleLayer(circle), unitLayer(drawn.visible), scaleBar(),
-      h('path.middle', { d: `M${frame.width / 2 - 10} ${frame.height / 2}h20m-10-10v20` })),
-      tiles.attribution && h('span.attribution', {}, tiles.attribution)));
+  const label =
+    'Map. The arrow keys move it, plus and minus zoom, and Enter chooses the place at its middle. The Users view lists the locations.';
+  return h(
+    isDrawing ? 'section.card.chart.drawing' : 'section.card.chart',
+    { 'data-key': 'map', 'aria-label': 'Map' },
+    head(
+      'Map',
+      '',
+      button('Draw a circle', beginCircle, { 'aria-pressed': String(isDrawing) }),
+      button('+', () => zoom(zoomStep), { 'aria-label': 'Zoom in' }),
+      button('−', () => zoom(1 / zoomStep), { 'aria-label': 'Zoom out' }),
+      button('Fit', () => (frame.isChosen = false)),
+    ),
+    h(
+      'div.canvas',
+      {},
+      h(
+        'svg',
+        {
+          tabindex: 0,
+          role: 'application',
+          'aria-label': label,
+          keydown,
+          pointerdown,
+          pointermove,
+          pointerup,
+          pointercancel: () => (drag = undefined),
+        },
+        background(),
+        areaLayer(),
+        circle && circleLayer(circle),
+        unitLayer(drawn.visible),
+        scaleBar(),
+        h('path.middle', { d: `M${frame.width / 2 - 10} ${frame.height / 2}h20m-10-10v20` }),
+      ),
+      note && h('p.map-note', {}, note),
+      tiles.attribution && h('span.attribution', {}, tiles.attribution),
+    ),
+  );
 }

@@ -52,24 +52,44 @@ const textField = () => field('Text', h('input', { name: 'text', required: '', a
 /** @param {string} to */
 export function textButton(to, label = 'Send a text') {
   const act = (/** @type {HTMLFormElement} */ form) => send(to, valueIn(form, 'text'));
-  return radio.profile && button(label, () => ask({ title: `A text to ${nameOf(to)}`, fields: () => [textField()], yes: 'Send', act, done: 'It is sent.' }));
+  return (
+    radio.profile &&
+    button(label, () => ask({ title: `A text to ${nameOf(to)}`, fields: () => [textField()], yes: 'Send', act, done: 'It is sent.' }))
+  );
 }
 
 /** @param {Message} m */
 function outcome(m) {
   const count = (/** @type {RegExp} */ pattern) => [...m.receipts.values()].filter((disposition) => pattern.test(disposition)).length;
-  const counts = { 'Delivered to': count(/^(delivered|read)/), 'Read by': count(/read$/), 'Not delivered to': count(/^(undelivered|prevented)/) };
-  return Object.entries(counts).filter(([, n]) => n > 0).map(([words, n]) => `${words} ${n}`).join(' · ') || 'Sent';
+  const counts = {
+    'Delivered to': count(/^(delivered|read)/),
+    'Read by': count(/read$/),
+    'Not delivered to': count(/^(undelivered|prevented)/),
+  };
+  return (
+    Object.entries(counts)
+      .filter(([, n]) => n > 0)
+      .map(([words, n]) => `${words} ${n}`)
+      .join(' · ') || 'Sent'
+  );
 }
 
 /** @param {Message} m */
 function entry(m) {
   const isOwn = m.from === radio.profile?.user.id;
   const replyTo = m.to === radio.profile?.user.id ? m.from : m.to;
-  return h(isOwn ? 'li.message.own' : 'li.message', { 'data-key': `${m.id} ${m.at}` },
-    h('div', {}, h('b', {}, isOwn ? 'You' : nameOf(m.from)), h('span.quiet', {}, ` to ${nameOf(m.to)} · ${timeOfDay(m.at)}`),
-      h('p', { dir: 'auto' }, m.isStatus && h('span.tag.status', {}, 'STATUS'), m.text)),
-    isOwn ? h('span.quiet', {}, outcome(m)) : textButton(replyTo, 'Reply'));
+  return h(
+    isOwn ? 'li.message.own' : 'li.message',
+    { 'data-key': `${m.id} ${m.at}` },
+    h(
+      'div',
+      {},
+      h('b', {}, isOwn ? 'You' : nameOf(m.from)),
+      h('span.quiet', {}, ` to ${nameOf(m.to)} · ${timeOfDay(m.at)}`),
+      h('p', { dir: 'auto' }, m.isStatus && h('span.tag.status', {}, 'STATUS'), m.text),
+    ),
+    isOwn ? h('span.quiet', {}, outcome(m)) : textButton(replyTo, 'Reply'),
+  );
 }
 
 function markRead() {
@@ -85,24 +105,48 @@ function submit(_, form) {
   const input = /** @type {HTMLInputElement} */ (form.elements.namedItem('text'));
   const text = input.value;
   input.value = '';
-  report('Sending', send(valueIn(form, 'to').trim() || (selected()?.key ?? ''), text).catch((error) => {
-    input.value ||= text;
-    throw error;
-  }));
+  report(
+    'Sending',
+    send(valueIn(form, 'to').trim() || (selected()?.key ?? ''), text).catch((error) => {
+      input.value ||= text;
+      throw error;
+    }),
+  );
 }
 
 export function messagesView() {
   markRead();
   const group = ownGroup(selected()?.key ?? '');
-  const statusButton = (/** @type {{id: number, label: string}} */ { id, label }) => button(label, () => report('Sending', send(group?.id ?? '', label, id)));
+  const statusButton = (/** @type {{id: number, label: string}} */ { id, label }) =>
+    button(label, () => report('Sending', send(group?.id ?? '', label, id)));
   return [
-    h('form.card.filters.compose', { submit, 'aria-label': 'Send a text' },
-      field('To a group or a user', h('input', { name: 'to', list: 'own-groups', placeholder: nameOf(selected()?.key ?? ''), autocapitalize: 'none' })),
-      h('datalist', { id: 'own-groups' }, radio.profile?.groups.map((g) => h('option', { value: short(g.id) }, nameOf(g.id)))),
-      textField(), h('button.primary', {}, 'Send'),
-      group?.statuses && h('div.statuses', { role: 'group', 'aria-label': 'Statuses' },
-        h('span.quiet', {}, `A status to ${nameOf(group.id)}:`), group.statuses.map(statusButton))),
-    h('section.card', { 'aria-label': 'Messages' }, head('Messages', 'since you signed in'),
-      messages.length > 0 ? h('ul.messages', {}, messages.map(entry)) : h('p.empty', {}, 'None has come or gone since you signed in.')),
+    h(
+      'form.card.filters.compose',
+      { submit, 'aria-label': 'Send a text' },
+      field(
+        'To a group or a user',
+        h('input', { name: 'to', list: 'own-groups', placeholder: nameOf(selected()?.key ?? ''), autocapitalize: 'none' }),
+      ),
+      h(
+        'datalist',
+        { id: 'own-groups' },
+        radio.profile?.groups.map((g) => h('option', { value: short(g.id) }, nameOf(g.id))),
+      ),
+      textField(),
+      h('button.primary', {}, 'Send'),
+      group?.statuses &&
+        h(
+          'div.statuses',
+          { role: 'group', 'aria-label': 'Statuses' },
+          h('span.quiet', {}, `A status to ${nameOf(group.id)}:`),
+          group.statuses.map(statusButton),
+        ),
+    ),
+    h(
+      'section.card',
+      { 'aria-label': 'Messages' },
+      head('Messages', 'since you signed in'),
+      messages.length > 0 ? h('ul.messages', {}, messages.map(entry)) : h('p.empty', {}, 'None has come or gone since you signed in.'),
+    ),
   ];
 }

@@ -40,7 +40,12 @@ function controls(line) {
   if (line.phase === 'ringing') return [button('Answer', () => lines.answer(key), { class: 'primary' }), hangUp('Decline')];
   return [
     h('input', {
-      type: 'range', min: 0, max: 100, step: 5, value: 100 * lines.volumeOf(key), 'aria-label': `Volume of ${name}`,
+      type: 'range',
+      min: 0,
+      max: 100,
+      step: 5,
+      value: 100 * lines.volumeOf(key),
+      'aria-label': `Volume of ${name}`,
       input: (_, slider) => lines.changeVolume(key, slider.value / 100),
     }),
     button('Mute', () => lines.toggleMute(key), { 'aria-pressed': String(lines.isMuted(key)), 'aria-label': `Mute ${name}` }),
@@ -51,19 +56,42 @@ function controls(line) {
 /** @param {Line} line */
 function card(line) {
   const isSelected = line === lines.selected();
-  const classes = ['li.line', line.level, isSelected && 'selected', !line.monitored && 'call', line.regroup && 'patch', line.floor === 'taken' && 'busy'];
-  return h(classes.filter(Boolean).join('.'), { 'data-key': line.key },
-    h('button.face', { 'aria-pressed': String(isSelected), click: () => lines.select(line.key) },
-      h('b', {}, nameOf(line.key)), h('span.activity-of-line', {}, activity(line), tag(line.level))),
-    h('div.controls', {}, controls(line)));
+  const classes = [
+    'li.line',
+    line.level,
+    isSelected && 'selected',
+    !line.monitored && 'call',
+    line.regroup && 'patch',
+    line.floor === 'taken' && 'busy',
+  ];
+  return h(
+    classes.filter(Boolean).join('.'),
+    { 'data-key': line.key },
+    h(
+      'button.face',
+      { 'aria-pressed': String(isSelected), click: () => lines.select(line.key) },
+      h('b', {}, nameOf(line.key)),
+      h('span.activity-of-line', {}, activity(line), tag(line.level)),
+    ),
+    h('div.controls', {}, controls(line)),
+  );
 }
 
 function chooseGroups() {
-  const choice = (/** @type {import('./radio.js').OwnGroup} */ g) => h('label.choice', {},
-    h('input', { type: 'checkbox', name: 'group', value: g.id, checked: lines.monitored().includes(g.id) && '' }), nameOf(g.id));
+  const choice = (/** @type {import('./radio.js').OwnGroup} */ g) =>
+    h(
+      'label.choice',
+      {},
+      h('input', { type: 'checkbox', name: 'group', value: g.id, checked: lines.monitored().includes(g.id) && '' }),
+      nameOf(g.id),
+    );
   ask({
-    title: 'Which groups do you monitor?', yes: 'Monitor them',
-    fields: () => [h('p.quiet', {}, `Choose up to ${lines.maxMonitored} of your groups.`), h('div.choices', {}, radio.profile?.groups.map(choice))],
+    title: 'Which groups do you monitor?',
+    yes: 'Monitor them',
+    fields: () => [
+      h('p.quiet', {}, `Choose up to ${lines.maxMonitored} of your groups.`),
+      h('div.choices', {}, radio.profile?.groups.map(choice)),
+    ],
     async act(form) {
       const groups = new FormData(form).getAll('group').map(String);
       if (groups.length > lines.maxMonitored) throw new Error(`you have chosen ${groups.length}, and can monitor ${lines.maxMonitored}`);
@@ -77,7 +105,8 @@ export const callUser = (user) => report(`Calling ${nameOf(user)}`, lines.dial('
 
 function askWhomToCall() {
   ask({
-    title: 'Whom do you want to call?', yes: 'Call',
+    title: 'Whom do you want to call?',
+    yes: 'Call',
     fields: () => [field('A user, an alias, or tel: and a number', h('input', { name: 'to', required: '', autocapitalize: 'none' }))],
     act: async (form) => void callUser(valueIn(form, 'to').trim()),
   });
@@ -124,27 +153,58 @@ function talkBar(line) {
   const isTaken = line.floor === 'taken' && isConnected();
   const label = isTaken && radio.profile?.preempts && !line.level && !talk.key ? 'Hold to pre-empt' : 'Hold to talk';
   const cutOff = () => report('Cutting off', request('cut-off', { line: line.key }));
-  return h(`div.talk-bar.${tone}`, { 'data-key': 'talk' },
-    h('div.selected-line', {},
-      h('b', {}, known.link && (line.private || line.monitored) ? opener(line.private ? 'user' : 'group', line.key) : nameOf(line.key), tag(line.level)),
-      h('span', { id: 'floor' }, words)),
-    h('button.talk', {
-      id: 'talk', 'aria-pressed': String(talk.key !== ''), 'aria-keyshortcuts': 'Space', 'aria-describedby': 'floor',
-      pointerdown: hold, pointerup: release, pointercancel: release, contextmenu: (event) => event.preventDefault(),
-      click: (event) => event.detail === 0 && toggle(),
-    }, h('span', {}, isTalking() ? 'Talking' : label), h('kbd', { 'aria-hidden': 'true' }, 'Space')),
-    h('div.beside', {}, button('Cut off talker', cutOff, { class: 'cut-off', disabled: !isTaken && '' }), emergencyButton(line)));
+  return h(
+    `div.talk-bar.${tone}`,
+    { 'data-key': 'talk' },
+    h(
+      'div.selected-line',
+      {},
+      h(
+        'b',
+        {},
+        known.link && (line.private || line.monitored) ? opener(line.private ? 'user' : 'group', line.key) : nameOf(line.key),
+        tag(line.level),
+      ),
+      h('span', { id: 'floor' }, words),
+    ),
+    h(
+      'button.talk',
+      {
+        id: 'talk',
+        'aria-pressed': String(talk.key !== ''),
+        'aria-keyshortcuts': 'Space',
+        'aria-describedby': 'floor',
+        pointerdown: hold,
+        pointerup: release,
+        pointercancel: release,
+        contextmenu: (event) => event.preventDefault(),
+        click: (event) => event.detail === 0 && toggle(),
+      },
+      h('span', {}, isTalking() ? 'Talking' : label),
+      h('kbd', { 'aria-hidden': 'true' }, 'Space'),
+    ),
+    h('div.beside', {}, button('Cut off talker', cutOff, { class: 'cut-off', disabled: !isTaken && '' }), emergencyButton(line)),
+  );
 }
 
 function troubles() {
   const { narrowband, codec } = radio.profile ?? {};
   const lacksLibrary = narrowband && radio.lines.some((line) => line.trouble.endsWith('(488)'));
-  return h('div.troubles', { role: 'alert', 'data-key': 'troubles' },
+  return h(
+    'div.troubles',
+    { role: 'alert', 'data-key': 'troubles' },
     radio.trouble && h('p.caution', { 'data-key': 'node' }, 'The radio has lost its node, and is turning to another.'),
     voice.trouble && h('p.caution', { 'data-key': 'voice' }, voice.trouble),
     lacksLibrary && h('p.caution', { 'data-key': 'codec' }, `This node can only use ${codec}: ${narrowband}.`),
-    !hasMicrophone() && voice.microphoneTrouble &&
-      h('p.caution', { 'data-key': 'microphone' }, `${voice.microphoneTrouble} You can still listen. `, button('Try again', openMicrophone)));
+    !hasMicrophone() &&
+      voice.microphoneTrouble &&
+      h(
+        'p.caution',
+        { 'data-key': 'microphone' },
+        `${voice.microphoneTrouble} You can still listen. `,
+        button('Try again', openMicrophone),
+      ),
+  );
 }
 
 /** The phone's way to choose its one group. */
@@ -152,19 +212,30 @@ function groupPicker() {
   const chosen = lines.selected()?.key;
   const option = (/** @type {{id: string}} */ { id }) => h('option', { value: id, selected: id === chosen && '' }, nameOf(id));
   const calls = radio.lines.filter((line) => !line.monitored || line.regroup).map((line) => ({ id: line.key }));
-  return h('label.picker', { 'data-key': `picker ${chosen}` }, 'Group',
-    h('select', { change: (_, list) => lines.tune(list.value) }, [...calls, ...(radio.profile?.groups ?? [])].map(option)));
+  return h(
+    'label.picker',
+    { 'data-key': `picker ${chosen}` },
+    'Group',
+    h('select', { change: (_, list) => lines.tune(list.value) }, [...calls, ...(radio.profile?.groups ?? [])].map(option)),
+  );
 }
 
 export function panel() {
   const { profile } = radio;
   if (!profile) return [];
   const line = lines.selected();
-  const nothing = profile.groups.length > 0 ? 'You monitor no group. Choose some with Groups.' : `${short(profile.user.id)} is in no group.`;
+  const nothing =
+    profile.groups.length > 0 ? 'You monitor no group. Choose some with Groups.' : `${short(profile.user.id)} is in no group.`;
   return [
-    head('Radio', voice.isConnected ? `${profile.codec} through ${profile.node}` : 'no voice yet',
-      button('Groups', chooseGroups), button('Call', askWhomToCall), patchButton()),
-    troubles(), groupPicker(),
+    head(
+      'Radio',
+      voice.isConnected ? `${profile.codec} through ${profile.node}` : 'no voice yet',
+      button('Groups', chooseGroups),
+      button('Call', askWhomToCall),
+      patchButton(),
+    ),
+    troubles(),
+    groupPicker(),
     radio.lines.length > 0 ? h('ul.lines', { 'aria-label': 'Lines' }, lines.orderedLines().map(card)) : h('p.empty', {}, nothing),
     line && talkBar(line),
   ];

@@ -29,15 +29,34 @@ export function absence(what, { isKnown, trouble, missing = [] }) {
  * @param {Child[]} rows
  */
 export function table({ title, list, note, tools = [], foot }, columns, rows) {
-  const headings = h('thead', {}, h('tr', {}, columns.map((name) => h('th', { scope: 'col' }, name || h('span.unseen', {}, 'Actions')))));
-  return h('section.card', { 'data-key': title, 'aria-label': title }, head(title, note, ...tools),
+  const headings = h(
+    'thead',
+    {},
+    h(
+      'tr',
+      {},
+      columns.map((name) => h('th', { scope: 'col' }, name || h('span.unseen', {}, 'Actions'))),
+    ),
+  );
+  return h(
+    'section.card',
+    { 'data-key': title, 'aria-label': title },
+    head(title, note, ...tools),
     rows.length > 0 && list.trouble && h('p.caution', {}, `This may be out of date: ${list.trouble}.`),
-    rows.length > 0 ? h('div.scroll', {}, h('table', {}, headings, h('tbody', {}, rows))) : h('p.empty', {}, absence(title.toLowerCase(), list)),
-    foot);
+    rows.length > 0
+      ? h('div.scroll', {}, h('table', {}, headings, h('tbody', {}, rows)))
+      : h('p.empty', {}, absence(title.toLowerCase(), list)),
+    foot,
+  );
 }
 
 /** @param {string} key @param {boolean} grave @param {...(Child | Child[])} cells */
-export const row = (key, grave, ...cells) => h(grave ? 'tr.grave' : 'tr', { 'data-key': key }, cells.map((cell) => h('td', {}, cell)));
+export const row = (key, grave, ...cells) =>
+  h(
+    grave ? 'tr.grave' : 'tr',
+    { 'data-key': key },
+    cells.map((cell) => h('td', {}, cell)),
+  );
 
 /** @param {number} shown @param {number} total */
 export const portion = (shown, total) => (shown < total ? `${numeral(shown)} of ${numeral(total)}` : '');

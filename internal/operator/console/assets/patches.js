@@ -8,10 +8,13 @@ import { radio, request } from './radio.js';
 import { outdate } from './watch.js';
 
 function askWhatToPatch() {
-  const choice = (/** @type {{id: string}} */ { id }) => h('label.choice', {}, h('input', { type: 'checkbox', name: 'group', value: id }), nameOf(id));
+  const choice = (/** @type {{id: string}} */ { id }) =>
+    h('label.choice', {}, h('input', { type: 'checkbox', name: 'group', value: id }), nameOf(id));
   const suggestion = `patch-${Math.floor(1000 + 9000 * Math.random())}`;
   ask({
-    title: 'Which groups should hear each other?', yes: 'Patch them', done: 'The groups are patched.',
+    title: 'Which groups should hear each other?',
+    yes: 'Patch them',
+    done: 'The groups are patched.',
     fields: () => [
       h('div.choices', {}, radio.profile?.groups.map(choice)),
       field('The name of the patch', h('input', { name: 'name', required: '', value: suggestion, autocapitalize: 'none' })),
@@ -37,6 +40,14 @@ export function undoButton(id) {
 
 export function patches() {
   const list = known.regroups;
-  return list.entries.length > 0 && table({ title: 'Patches', list }, ['Patch', 'Joins', ''], list.entries.map((r) =>
-    row(r.id, false, h('b', {}, nameOf(r.id)), someNames([...(r.groups ?? []), ...(r.users ?? [])], 20), undoButton(r.id))));
+  return (
+    list.entries.length > 0 &&
+    table(
+      { title: 'Patches', list },
+      ['Patch', 'Joins', ''],
+      list.entries.map((r) =>
+        row(r.id, false, h('b', {}, nameOf(r.id)), someNames([...(r.groups ?? []), ...(r.users ?? [])], 20), undoButton(r.id)),
+      ),
+    )
+  );
 }

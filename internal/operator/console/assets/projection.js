@@ -30,16 +30,18 @@ export const worldMetres = (latitude) => equator * Math.cos(latitude * radians);
 /** In metres, by the haversine formula. @param {Position} a @param {Position} b */
 export function distance(a, b) {
   const half = (/** @type {number} */ degrees) => Math.sin((degrees * radians) / 2) ** 2;
-  const chord = half(b.latitude - a.latitude) + Math.cos(a.latitude * radians) * Math.cos(b.latitude * radians) * half(b.longitude - a.longitude);
+  const chord =
+    half(b.latitude - a.latitude) + Math.cos(a.latitude * radians) * Math.cos(b.latitude * radians) * half(b.longitude - a.longitude);
   return (equator / Math.PI) * Math.asin(Math.sqrt(Math.min(1, chord)));
 }
 
 /** By the even-odd rule. @param {import('./model.js').Shape} shape @param {Position} at */
 export function contains(shape, { latitude, longitude }) {
-  const crossings = (/** @type {number[][]} */ ring) => ring.filter(([x1, y1], i) => {
-    const [x2, y2] = ring[(i + 1) % ring.length];
-    return (y1 > latitude) !== (y2 > latitude) && longitude < x1 + ((latitude - y1) / (y2 - y1)) * (x2 - x1);
-  }).length;
+  const crossings = (/** @type {number[][]} */ ring) =>
+    ring.filter(([x1, y1], i) => {
+      const [x2, y2] = ring[(i + 1) % ring.length];
+      return y1 > latitude !== y2 > latitude && longitude < x1 + ((latitude - y1) / (y2 - y1)) * (x2 - x1);
+    }).length;
   return shape.coordinates.some((polygon) => polygon.reduce((sum, ring) => sum + crossings(ring), 0) % 2 === 1);
 }
 
@@ -52,7 +54,10 @@ export function areaAt(at) {
   const found = areasFound.get(aliases) ?? new Map();
   areasFound.set(aliases, found);
   if (!found.has(key)) {
-    found.set(key, aliases.flatMap((alias) => alias.areas ?? []).find((area) => !area.name.startsWith('#') && contains(area.geometry, at))?.name);
+    found.set(
+      key,
+      aliases.flatMap((alias) => alias.areas ?? []).find((area) => !area.name.startsWith('#') && contains(area.geometry, at))?.name,
+    );
   }
   return found.get(key);
 }

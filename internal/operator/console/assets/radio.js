@@ -12,7 +12,8 @@ import { closeMicrophone, connectVoice, disconnectVoice, openMicrophone } from '
  * @typedef {Named & {affiliated: boolean, statuses?: {id: number, label: string}[]}} OwnGroup
  * @typedef {{node: string, domain: string, now: number, user: Named, preempts: boolean, groups: OwnGroup[], urls: string[], voice: string,
  *   codec: string, narrowband?: string}} Profile
- * @typedef {{key: string, slot: number, with: Named, private: boolean, monitored: boolean, phase: 'idle' | 'calling' | 'ringing' | 'connected',
+ * @typedef {{key: string, slot: number, with: Named, private: boolean, monitored: boolean,
+ *   phase: 'idle' | 'calling' | 'ringing' | 'connected',
  *   level: string, raised_by: Named, floor: 'idle' | 'taken' | 'queued' | 'granted' | 'none', talker: Named, trouble: string,
  *   regroup: boolean, patched_to?: Named, dialog?: object}} Line
  * @typedef {{user: string, password: string}} Login
@@ -73,15 +74,21 @@ export async function signInRadio(login, refused) {
   })();
 }
 
-/** Tries each node once. @param {Rota} rota @param {object} credentials */
+/**
+ * Tries each node once. If all fail, the cause that a node has given says more than another's silence.
+ * @param {Rota} rota
+ * @param {object} credentials
+ */
 async function connect(rota, credentials) {
-  for (;;) {
+  for (let given; ;) {
     const attempt = open(rota, credentials);
     try {
       await attempt.signedIn;
       return attempt.socket;
     } catch (error) {
-      if (error instanceof FinalRefusal || socket !== attempt.socket || rota.turn()) throw error;
+      if (error instanceof FinalRefusal || socket !== attempt.socket) throw error;
+      if (!attempt.socket.isOver) given = error;
+      if (rota.turn()) throw given ?? error;
     }
   }
 }

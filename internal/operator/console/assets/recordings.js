@@ -7,7 +7,9 @@ import { causeOf } from './nodes.js';
 import { button, field, opener, report, row, table, tag } from './parts.js';
 import { redraw } from './redraw.js';
 
-/** @typedef {{id: string, group: string, talker: string, peer?: string, start: string, duration_ms: number, emergency: boolean}} Recording */
+/**
+ * @typedef {{id: string, group: string, talker: string, peer?: string, start: string, duration_ms: number, emergency: boolean}} Recording
+ */
 
 const replayedBursts = 3;
 const pageSize = 50;
@@ -21,7 +23,11 @@ const emptySearch = () => ({
   /** @type {Record<string, string | boolean | undefined>} */
   query: {},
   /** @type {Recording[]} */
-  entries: [], before: '', isKnown: false, isStarted: false, trouble: '',
+  entries: [],
+  before: '',
+  isKnown: false,
+  isStarted: false,
+  trouble: '',
   /** @type {string[]} */
   missingNodes: [],
 });
@@ -71,22 +77,33 @@ const byTime = (a, b) => Date.parse(a.start) - Date.parse(b.start);
 export async function replay(group) {
   const answer = await known.link?.ask(['recordings'], { query: { group, limit: replayedBursts }, patience: searchPatience });
   if (answer.recordings.length === 0) {
-    throw new Error(answer.missing_nodes.length > 0 ? `no recording was found, but ${answer.missing_nodes.join(' and ')} did not answer`
-      : 'nothing of it is recorded; see the setting "record"');
+    throw new Error(
+      answer.missing_nodes.length > 0
+        ? `no recording was found, but ${answer.missing_nodes.join(' and ')} did not answer`
+        : 'nothing of it is recorded; see the setting "record"',
+    );
   }
   await play(answer.recordings.toSorted(byTime));
 }
 
 /** @param {string} group */
 export function replayButton(group) {
-  return known.me.listen && button('Replay', () => report(`Replaying ${nameOf(group)}`, replay(group)), { 'aria-label': `Replay ${nameOf(group)}` });
+  return (
+    known.me.listen &&
+    button('Replay', () => report(`Replaying ${nameOf(group)}`, replay(group)), { 'aria-label': `Replay ${nameOf(group)}` })
+  );
 }
 
 export function player() {
   if (!playing) return [];
-  const { recording: { talker, group, start }, stop } = playing;
-  return [h('span.talker', {}, `Replaying ${nameOf(talker)}${group ? ` in ${nameOf(group)}` : ''}, from ${timeOfDay(start)}`),
-    button('Stop', () => stop.abort())];
+  const {
+    recording: { talker, group, start },
+    stop,
+  } = playing;
+  return [
+    h('span.talker', {}, `Replaying ${nameOf(talker)}${group ? ` in ${nameOf(group)}` : ''}, from ${timeOfDay(start)}`),
+    button('Stop', () => stop.abort()),
+  ];
 }
 
 /** @param {typeof search.query} query @param {string} before */
@@ -95,7 +112,10 @@ async function find(query, before = '') {
   try {
     const answer = await known.link?.ask(['recordings'], { query: { ...query, before, limit: pageSize }, patience: searchPatience });
     Object.assign(ours, {
-      entries: answer.recordings.toSorted(byTime).reverse(), before: answer.before ?? '', missingNodes: answer.missing_nodes, isKnown: true,
+      entries: answer.recordings.toSorted(byTime).reverse(),
+      before: answer.before ?? '',
+      missingNodes: answer.missing_nodes,
+      isKnown: true,
     });
   } catch (error) {
     ours.trouble = causeOf(error);
@@ -114,16 +134,40 @@ export function recordingsView() {
   if (!search.isStarted) find({});
   const { entries, before, missingNodes, query } = search;
   const trouble = search.trouble || (missingNodes.length > 0 ? `${missingNodes.join(' and ')} did not answer` : '');
-  const form = h('form.card.filters', { submit, role: 'search', 'aria-label': 'Search the recordings' },
+  const form = h(
+    'form.card.filters',
+    { submit, role: 'search', 'aria-label': 'Search the recordings' },
     field('Group ID', h('input', { name: 'group', autocapitalize: 'none' })),
     field('User ID', h('input', { name: 'user', autocapitalize: 'none' })),
-    field('From', h('input', { name: 'from', type: 'datetime-local' })), field('To', h('input', { name: 'to', type: 'datetime-local' })),
+    field('From', h('input', { name: 'from', type: 'datetime-local' })),
+    field('To', h('input', { name: 'to', type: 'datetime-local' })),
     field('Kind', h('select', { name: 'emergency' }, h('option', { value: '' }, 'Any'), h('option', { value: 'true' }, 'Emergencies'))),
-    h('button.primary', {}, 'Search'));
+    h('button.primary', {}, 'Search'),
+  );
   const note = known.me.listen ? 'the latest first' : 'to play them, sign in with a token that was made with --listen';
-  const foot = before && h('div.foot', {}, button('Earlier', () => find(query, before)));
-  return [form, table({ title: 'Recordings', list: { ...search, trouble }, note, foot }, ['Time', 'Talker', 'To', 'Length', ''], entries.map((r) =>
-    row(r.id, r.emergency, dateAndTime(r.start), [opener('user', r.talker), tag(r.emergency && 'emergency')],
-      r.group ? opener('group', r.group) : r.peer && opener('user', r.peer), `${(r.duration_ms / 1000).toFixed(1)} s`,
-      known.me.listen && button('Play', () => report('Playing', play([r]))))))];
+  const foot =
+    before &&
+    h(
+      'div.foot',
+      {},
+      button('Earlier', () => find(query, before)),
+    );
+  return [
+    form,
+    table(
+      { title: 'Recordings', list: { ...search, trouble }, note, foot },
+      ['Time', 'Talker', 'To', 'Length', ''],
+      entries.map((r) =>
+        row(
+          r.id,
+          r.emergency,
+          dateAndTime(r.start),
+          [opener('user', r.talker), tag(r.emergency && 'emergency')],
+          r.group ? opener('group', r.group) : r.peer && opener('user', r.peer),
+          `${(r.duration_ms / 1000).toFixed(1)} s`,
+          known.me.listen && button('Play', () => report('Playing', play([r]))),
+        ),
+      ),
+    ),
+  ];
 }

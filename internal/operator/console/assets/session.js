@@ -1,17 +1,18 @@
 // Signing in and out. A token lets the page watch, and a user's password lets it listen and talk.
-import { ask, closeDialog } from './dialog.js';
+import { ask, closeDialog, isAsking } from './dialog.js';
 import { byId, h, show, valueIn } from './dom.js';
 import { forgetInquiries } from './inquiry.js';
 import { Link, Refusal } from './link.js';
 import { empty, known } from './model.js';
 import { forgetNames } from './names.js';
-import { causeOf } from './nodes.js';
+import { causeOf, sleep } from './nodes.js';
 import { field } from './parts.js';
 import { radio, signInRadio, signOutRadio } from './radio.js';
 import { forgetRecordings } from './recordings.js';
 import { redrawNow } from './redraw.js';
 import { close } from './selection.js';
 import { endSignOn, finishSignOn, isBackFromProvider, isSignOnOffered, startSignOn } from './sign-on.js';
+import { FinalRefusal } from './socket.js';
 import { warn } from './toasts.js';
 import { watch } from './watch.js';
 
@@ -23,6 +24,9 @@ const input = (/** @type {string} */ name) => /** @type {HTMLInputElement} */ (b
 
 /** @param {(name: string) => string | null} read */
 const credentialsFrom = (read) => /** @type {Credentials} */ (Object.fromEntries(names.map((name) => [name, read(name) ?? ''])));
+
+/** In milliseconds. */
+const radioRetry = 2000;
 
 let isSigningIn = false;
 
@@ -98,6 +102,22 @@ async function signIn({ token, user, password }) {
   if (failure && (isTyped || !(known.link || radio.profile))) return signOut(causeOf(failure.reason));
   lost.cause = failure ? causeOf(failure.reason) : '';
   reveal();
+  if (failure && known.link && !(failure.reason instanceof FinalRefusal)) keepTryingRadio({ user, password }, known.link);
+}
+
+/**
+ * For a page that was loaded while no node could serve its user.
+ * @param {import('./radio.js').Login} login
+ * @param {Link} link It tries for as long as this is open.
+ */
+async function keepTryingRadio(login, link) {
+  for (await sleep(radioRetry); link.isOpen && !radio.profile; await sleep(radioRetry)) {
+    try {
+      if (!isAsking()) await openRadio(login).then(() => (lost.cause = '')); // The dialog may be signing another user in.
+    } catch (error) {
+      if (error instanceof FinalRefusal) return;
+    }
+  }
 }
 
 function reveal() {
@@ -128,10 +148,13 @@ export function askForOtherHalf() {
   const user = () => field('User', h('input', { name: 'user', required: '', autocomplete: 'username', autocapitalize: 'none' }));
   const hasToken = known.link !== undefined;
   ask({
-    title: hasToken ? 'Sign in to listen and talk' : 'Sign in to watch the system', yes: 'Sign in',
+    title: hasToken ? 'Sign in to listen and talk' : 'Sign in to watch the system',
+    yes: 'Sign in',
     fields: () => (hasToken ? [user(), field('Password', secret('password'))] : [field('Token', secret('token'))]),
     async act(form) {
-      await (hasToken ? openRadio({ user: valueIn(form, 'user').trim(), password: valueIn(form, 'password') }) : openLink(valueIn(form, 'token').trim()));
+      await (hasToken
+        ? openRadio({ user: valueIn(form, 'user').trim(), password: valueIn(form, 'password') })
+        : openLink(valueIn(form, 'token').trim()));
       lost.cause = '';
     },
   });

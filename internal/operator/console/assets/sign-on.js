@@ -12,7 +12,9 @@ async function take(step, body) {
 }
 
 export async function isSignOnOffered() {
-  const { issuer } = await fetch('console/sign-on').then((answer) => answer.json()).catch(() => ({}));
+  const { issuer } = await fetch('console/sign-on')
+    .then((answer) => answer.json())
+    .catch(() => ({}));
   return Boolean(issuer);
 }
 

@@ -67,11 +67,14 @@ export function release() {
   if (!talk.key) return;
   const wasTalking = isTalking();
   talk.key = '';
-  tailTimer = setTimeout(() => {
-    transmit(false);
-    signal('release');
-    if (wasTalking) play('released');
-  }, wasTalking ? tail : 0);
+  tailTimer = setTimeout(
+    () => {
+      transmit(false);
+      signal('release');
+      if (wasTalking) play('released');
+    },
+    wasTalking ? tail : 0,
+  );
   redrawUrgent();
 }
 
@@ -79,7 +82,7 @@ export function release() {
 export const toggle = () => (talk.key ? release() : press());
 
 onRadio('state', () => {
-  const floor = isTalking() ? 'granted' : lineOf(talk.key)?.floor ?? '';
+  const floor = isTalking() ? 'granted' : (lineOf(talk.key)?.floor ?? '');
   if (floor !== soundedFloor && (floor === 'granted' || floor === 'queued')) play(floor);
   soundedFloor = floor;
 });

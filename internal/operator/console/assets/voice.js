@@ -43,7 +43,8 @@ export async function openMicrophone() {
     const [track] = (await navigator.mediaDevices.getUserMedia({ audio: { channelCount: 1 } })).getAudioTracks();
     if (microphone || !wantsMicrophone) return track.stop();
     track.enabled = false;
-    track.addEventListener('ended', () => { // It was unplugged, or the permission was withdrawn.
+    track.addEventListener('ended', () => {
+      // It was unplugged, or the permission was withdrawn.
       microphone = undefined;
       openMicrophone();
     });
@@ -75,7 +76,8 @@ export function setVolume(slot, volume) {
 /** It is called whenever the browser may have begun to allow sound. */
 export function resumePlaying() {
   allowSound();
-  for (const speaker of speakers) if (speaker.srcObject && speaker.paused) speaker.play().catch(() => {}); // The page says that sound is off.
+  // If the browser refuses, the page says that sound is off.
+  for (const speaker of speakers) if (speaker.srcObject && speaker.paused) speaker.play().catch(() => {});
 }
 
 export function disconnectVoice() {

@@ -108,7 +108,8 @@ async function followEmergencies(link, refused) {
       known.cluster = cluster;
       learnNodes(known.cluster.nodes.toSorted((a, b) => Number(b.alive) - Number(a.alive)).map((node) => node.url));
       takeEmergencies(answer.emergencies, answer.missing_shards);
-      if (self()?.stepped_back) link.rota.turn(); // Another node knows more, if this browser can reach it.
+      if (self()?.stepped_back)
+        link.rota.turn(); // Another node knows more, if this browser can reach it.
       else link.rota.succeeded();
     } catch (error) {
       if (!link.isOpen) return;
@@ -140,12 +141,14 @@ function takeEmergencies(entries, missing) {
 async function followEvents(link) {
   let after = '';
   while (link.isOpen) {
-    await link.follow(['events'], { after }, ({ id, event, data }) => {
-      after = id ?? after;
-      if (data && !event) takeEvent(JSON.parse(data));
-    }).catch((error) => {
-      if (error instanceof Refusal && error.status === 400) after = ''; // A cluster that was restored does not know the place.
-    });
+    await link
+      .follow(['events'], { after }, ({ id, event, data }) => {
+        after = id ?? after;
+        if (data && !event) takeEvent(JSON.parse(data));
+      })
+      .catch((error) => {
+        if (error instanceof Refusal && error.status === 400) after = ''; // A cluster that was restored does not know the place.
+      });
     await sleep(emergencyInterval);
   }
 }
