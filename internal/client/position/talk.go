@@ -85,7 +85,9 @@ func (p *position) talk(ctx context.Context, l *line) error {
 			err = p.holdFloor(ctx, c)
 		}
 		p.mu.Lock()
-		hasMoved := c != nil && c.Err() != nil && l.current() != nil
+		// A chat group's call is always there to join again, as after an isolation. A prearranged one that has ended stays so.
+		canRejoin := errors.Is(err, radio.ErrReleased) && l.unmonitor != nil && !p.gateway.cfg.Directory.Group(l.key).GetPrearranged()
+		hasMoved := c != nil && c.Err() != nil && (l.current() != nil || canRejoin)
 		p.mu.Unlock()
 		if !hasMoved {
 			return err
