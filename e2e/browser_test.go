@@ -54,9 +54,9 @@ func (tc *testCluster) load(tab *chromium.Tab, err error, address string) browse
 	return browser{tab, tc}
 }
 
-// microphoneOf gives a browser whose microphone hears a tone.
-func (tc *testCluster) microphoneOf(t tone) chromium.Config {
-	samples := t.samples(audio.SampleRate)
+// lowToneMicrophone gives a browser whose microphone hears that tone.
+func (tc *testCluster) lowToneMicrophone() chromium.Config {
+	samples := lowTone.samples(audio.SampleRate)
 	for i := range samples {
 		samples[i] *= 3 // The browser takes a steady tone for noise, and turns it down.
 	}

@@ -23,7 +23,7 @@ func TestADispatcherRunsAnIncidentFromThePage(t *testing.T) {
 	tc.must(far.ReportLocation(tc.ctx, &model.Position{Latitude: 50, Longitude: 8.1}))
 	a := near.join(fire)
 	tc.must(far.Affiliate(tc.ctx, harbour))
-	b := tc.openPageWith(tc.microphoneOf(lowTone), consoleLink(n, tc.Token, dispatcher))
+	b := tc.openPageWith(tc.lowToneMicrophone(), consoleLink(n, tc.Token, dispatcher))
 	b.awaitText("[aria-label=Calls]", "ann, dispatcher")
 
 	// The feed shows a burst that is over before the list is asked for again.
@@ -71,7 +71,9 @@ func TestADispatcherRunsAnIncidentFromThePage(t *testing.T) {
 	b.click(`.line.call [data-key=Leave]`)
 	b.click(`[data-key="Alert everyone in it"]`)
 	b.press("Gas leak" + kb.Enter)
-	near.awaitMessage(func(info *model.Info) bool { return info.Alert == model.True && info.AdditionalInformation == "Gas leak" })
+	near.awaitMessage(func(info *model.Info) bool {
+		return info.Alert == model.True && info.AdditionalInformation == "Gas leak"
+	})
 	b.awaitText("#emergencies", "ALERT", "Gas leak", "1 reached")
 	assert.Empty(t, far.Calls.Drain(), "it is outside the circle")
 

@@ -39,7 +39,7 @@ func TestAPositionTalksAndListensThroughTheDeathOfItsNodes(t *testing.T) {
 	home := tc.shardLeader(tc.Nodes[0], fire) // So the call loses its node together with the position.
 	other := tc.Nodes[(home.Index()+1)%3]
 	a, c := tc.register(ann, other).join(fire), tc.register(cat, other, pcmu).join(harbour)
-	b := tc.openPageWith(tc.microphoneOf(lowTone), consoleLink(home, tc.Token, dispatcher))
+	b := tc.openPageWith(tc.lowToneMicrophone(), consoleLink(home, tc.Token, dispatcher))
 	b.awaitText("#radio", "opus through "+home.Name)
 	b.awaitText(lineOf(fire), "Quiet")
 	assert.NotContains(t, b.evaluate("location.href"), "password")
@@ -111,7 +111,7 @@ func TestTheLinksOfTheSampleLetTwoTabsTalk(t *testing.T) {
 		links = regexp.MustCompile(`http://\S+#user=\S+`).FindAllString(server.output(), -1)
 		return mentions(server.output(), "#user=alice")
 	})
-	desk := tc.openPageWith(tc.microphoneOf(lowTone), links[0])
+	desk := tc.openPageWith(tc.lowToneMicrophone(), links[0])
 	desk.awaitText("[aria-label=Nodes]", "n1")
 	phone := desk.anotherTab(links[1])
 	tc.must(phone.Resize(390, 844))
