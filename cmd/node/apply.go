@@ -57,6 +57,7 @@ func applyCommand() *cobra.Command {
 	dryRun := dryRunFlag(cmd)
 	prune := cmd.Flags().Bool("prune", false, "delete all that the file leaves out")
 	inParts := inPartsFlag(cmd)
+	defineYes(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "prune": {fmt.Sprint(*prune)}}
 		read, timeout, most := provision.ReadFile, transferTimeout, 0
@@ -70,9 +71,13 @@ func applyCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		body := multipartBody(data, provision.Attachments(args[0], data))
+		attachments := provision.Attachments(args[0], data)
+		body := func() io.Reader { return multipartBody(data, attachments) }
+		if err := client.confirm(cmd, timeout, "/v1/apply", query, body); err != nil {
+			return err
+		}
 		return warnOfParts(cmd, *inParts && !*dryRun, func() error {
-			return client.updateWithin(timeout, cmd, http.MethodPost, "/v1/apply?"+query.Encode(), body, most)
+			return client.updateWithin(timeout, cmd, http.MethodPost, "/v1/apply?"+query.Encode(), body(), most)
 		})
 	}
 	return cmd
@@ -155,13 +160,15 @@ func importCommand() *cobra.Command {
 		Short: "Add and change users from a spreadsheet",
 		Long: "Add and change users from a spreadsheet that is saved as CSV. All of it takes effect at once, or none.\n\n" +
 			"The columns are a user's keys: id, and any of name, password, password_digest, role, public_identity, disabled,\n" +
-			"may_call and private_call_device. One more, groups, lists groups that the user joins. What has no column stays as it is.",
+			"agency, may_call and private_call_device. Three more list groups: groups to join, leave_groups (or all) to leave, and\n" +
+			"auto_affiliate. What has no column stays as it is.",
 		Example: "  holdfast import users staff.csv --dry-run",
 		Args:    cobra.ExactArgs(1),
 	}
 	client := newReporter(users)
 	dryRun := dryRunFlag(users)
 	inParts := inPartsFlag(users)
+	defineYes(users)
 	users.RunE = func(cmd *cobra.Command, args []string) error {
 		data, err := provision.ReadFile(args[0])
 		if err != nil {
@@ -173,6 +180,9 @@ func importCommand() *cobra.Command {
 		if *inParts {
 			query.Set("in_parts", "true")
 			timeout = api.LongTransferTimeout
+		}
+		if err := client.confirm(cmd, timeout, "/v1/import/users", query, func() io.Reader { return bytes.NewReader(data) }); err != nil {
+			return err
 		}
 		return warnOfParts(cmd, *inParts && !*dryRun, func() error {
 			return client.updateWithin(timeout, cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), listLimit(*dryRun))

@@ -12,18 +12,23 @@ func auditCommand() *cobra.Command {
 	choice := pflag.NewFlagSet("", pflag.ContinueOnError) // Each flag is a parameter of the route.
 	choice.String("user", "", "only events by or about this user or alias: an `ID`, or a bare name")
 	choice.String("group", "", "only events in this group: an `ID`, or a bare name")
-	choice.String("from", "", "the earliest `time`: 2030-05-01T14:00:00Z, a date in UTC, or an age such as 90m or 7d")
-	choice.String("to", "", "the `time` before which to stop, likewise")
+	defineTime(choice, "from", "the earliest `time`: "+timeForms)
+	defineTime(choice, "to", "the `time` before which to stop, likewise")
 	choice.String("kind", "", "only these `kinds`, such as emergency-raised,alert-raised")
-	choice.String("format", "json", "`format`: json or csv")
+	choice.String("format", "json", "`format`: json, csv, or table for people")
 	choice.Bool("local", false, "export what the node has, even if a shard cannot be asked for the rest")
 	cmd := &cobra.Command{
 		Use:     "audit",
 		Short:   "Export the audit trail: calls, talk bursts, emergencies, aliases and provisioning",
-		Example: "  holdfast audit --group fire-1 --from 2h --format csv > fire-1.csv",
+		Example: "  holdfast audit --group fire-1 --from 2h --format csv > fire-1.csv\n  holdfast audit --user ann --from 'yesterday 14:00' --format table",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			_, err := client.download(cmd, "/v1/audit?"+queryOf(choice).Encode())
+			query := queryOf(choice)
+			if query.Get("format") == "table" {
+				query.Del("format")
+				return printAuditTable(cmd, &client, "/v1/audit?"+query.Encode())
+			}
+			_, err := client.download(cmd, "/v1/audit?"+query.Encode())
 			return err
 		},
 	}

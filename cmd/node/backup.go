@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"os"
 	"path/filepath"
 	"time"
@@ -89,6 +90,7 @@ func restoreCommand() *cobra.Command {
 		Args:    cobra.ExactArgs(1),
 	}
 	client, dryRun := newReporter(cmd), dryRunFlag(cmd)
+	defineYes(cmd)
 	into := cmd.Flags().String("into-data", "", "make this new data `directory` a cluster of one node, and leave any running cluster alone")
 	name := cmd.Flags().String("name", "n1", "that node's `name`")
 	trail := cmd.Flags().String("audit", "", "with --into-data, also restore the audit trail from this `file` of 'holdfast backup --audit'")
@@ -109,7 +111,11 @@ func restoreCommand() *cobra.Command {
 		}
 		cmd.PrintErrln("The backup is as of", b.Taken().Format(time.RFC3339))
 		if *into == "" {
-			return client.update(cmd, http.MethodPost, fmt.Sprint("/v1/restore?dry_run=", *dryRun), bytes.NewReader(content), listLimit(*dryRun))
+			query, body := url.Values{"dry_run": {fmt.Sprint(*dryRun)}}, func() io.Reader { return bytes.NewReader(content) }
+			if err := client.confirm(cmd, transferTimeout, "/v1/restore", query, body); err != nil {
+				return err
+			}
+			return client.update(cmd, http.MethodPost, "/v1/restore?"+query.Encode(), body(), listLimit(*dryRun))
 		}
 		if *trail == "" {
 			err = b.Restore(*into, *name)

@@ -28,12 +28,16 @@ const (
 // apiClient asks a running node.
 type apiClient struct {
 	server, token, caFile string
+	data, secretFile      string
 	client                *http.Client
 }
 
 func (c *apiClient) define(flags *pflag.FlagSet) {
 	flags.StringVar(&c.server, "server", "http://127.0.0.1:8080", "the `URL` of any node")
 	flags.StringVar(&c.token, "token", "", "the `token` that 'holdfast token' prints; also HOLDFAST_TOKEN")
+	flags.StringVar(&c.data, "data", "",
+		"with no token, use the secret in this data `directory` (default for a server on loopback: "+defaultData+")")
+	flags.StringVar(&c.secretFile, "secret-file", "", "with no token, use the cluster secret in this `file`")
 	flags.StringVar(&c.caFile, "ca-file", "",
 		"the PEM `file` of the authority that an https server's certificate is from (default: the machine's)")
 }
@@ -62,16 +66,17 @@ func decodeInto(answer any) func(io.Reader) error {
 }
 
 func (c *apiClient) exchange(ctx context.Context, method, path string, content io.Reader, read func(io.Reader) error) error {
-	server, token := strings.TrimRight(c.server, "/"), strings.TrimSpace(c.token)
-	if token == "" {
-		return errors.New("give --token or HOLDFAST_TOKEN, with what 'holdfast token' prints")
-	}
+	server := strings.TrimRight(c.server, "/")
 	if !strings.Contains(server, "://") {
 		server = "http://" + server
 	}
 	req, err := http.NewRequestWithContext(ctx, method, server+path, content)
 	if err != nil {
 		return fmt.Errorf("--server: %q is not a URL like http://127.0.0.1:8080", c.server)
+	}
+	token, err := c.tokenFor(req.URL)
+	if err != nil {
+		return err
 	}
 	req.Header.Set("Authorization", "Bearer "+token)
 	if typed, ok := content.(typedBody); ok {

@@ -44,7 +44,7 @@ func eventsCommand() *cobra.Command {
 	choice.String("user", "", "only events by or about this user or alias: an `ID`, or a bare name")
 	choice.String("group", "", "only events in this group: an `ID`, or a bare name")
 	choice.String("kind", "", "only these `kinds`, such as emergency-raised,alert-raised")
-	choice.String("from", "", "begin at this `time`: 2030-05-01T14:00:00Z, a date in UTC, or an age such as 90m or 7d")
+	defineTime(choice, "from", "begin at this `time`: "+timeForms)
 	choice.String("after", "", "begin after this `cursor`, which --json prints with each event")
 	cmd.Flags().AddFlagSet(choice)
 	follows := cmd.Flags().BoolP("follow", "f", false, "go on until you interrupt it")

@@ -49,6 +49,7 @@ func rootCommand() *cobra.Command {
 	section("Provisioning", checkCommand(), applyCommand(), exportCommand(), importCommand())
 	section("Watching", statusCommand(), sessionsCommand(), callCommand(), emergenciesCommand(), userCommand(), routeCommand(),
 		traceCommand(), auditCommand(), eventsCommand())
+	section("Looking up", listCommands()...)
 	section("Recordings", recordingsCommand(), inquiryCommand())
 	section("Stepping in", slices.Concat(
 		[]*cobra.Command{acknowledgeCommand(), cancelCommand(), endCommand(), radioCommand()}, disableCommands())...)

@@ -25,8 +25,8 @@ func scopeFlags() *pflag.FlagSet {
 	scope := pflag.NewFlagSet("", pflag.ContinueOnError)
 	scope.String("group", "", "only this group: an `ID`, or a bare name")
 	scope.String("user", "", "only what this user said, and both sides of its private calls: an `ID`, or a bare name")
-	scope.String("from", "", "the earliest `time`: 2030-05-01T14:00:00Z, a date in UTC, or an age such as 90m or 7d")
-	scope.String("to", "", "the `time` before which to stop, likewise")
+	defineTime(scope, "from", "the earliest `time`: "+timeForms)
+	defineTime(scope, "to", "the `time` before which to stop, likewise")
 	return scope
 }
 

@@ -16,6 +16,7 @@ import (
 	"holdfast/internal/model"
 	"holdfast/internal/node"
 	"holdfast/internal/operator/provision"
+	"holdfast/internal/platform/memory"
 )
 
 const leaveTimeout = 10 * time.Second
@@ -45,6 +46,7 @@ func serve(ctx context.Context, flags *serveFlags) error {
 	}
 	defer runtime.KeepAlive(newBallast())
 	setTimerSlack()
+	memory.Adopt()
 	if flags.profileAddress == "" {
 		runtime.MemProfileRate = 0 // Nothing could read the samples, and taking them costs about 1% of a call.
 	} else {
@@ -134,12 +136,18 @@ type loader func() (*model.Provisioning, error)
 
 // readProvisioning returns what would fill an empty cluster, or nil if that is left to the peers.
 func readProvisioning(flags *serveFlags, cfg node.Config) (loader, error) {
-	switch {
-	case flags.provision != "":
+	load := func() (*model.Provisioning, error) {
 		p, warnings, err := provision.Load(flags.provision)
 		for _, warning := range warnings {
 			cfg.Logger.Warn(warning)
 		}
+		return p, err
+	}
+	switch {
+	case flags.provision != "" && cfg.HasRun(): // The file is probably not needed, and calls would wait while it was parsed.
+		return load, nil
+	case flags.provision != "": // A faulty file must stop the node before it founds a cluster.
+		p, err := load()
 		return func() (*model.Provisioning, error) { return p, nil }, err
 	case len(cfg.Peers) <= 1 && len(flags.join) == 0:
 		return func() (*model.Provisioning, error) { return writeSample(cfg, flags.secretPath()) }, nil

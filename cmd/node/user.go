@@ -19,7 +19,7 @@ import (
 const maxRefusals = 10
 
 type userReport struct {
-	ID, Name, Role                string
+	ID, Name, Role, Agency        string
 	PublicIdentity                string `json:"public_identity"`
 	Disabled                      bool
 	HasPassword                   bool `json:"has_password"`
@@ -137,6 +137,9 @@ func writeUser(t table, u userReport) {
 	rows("Registers as", cmp.Or(u.PublicIdentity, u.ID))
 	rows("State", state)
 	rows("Role", u.Role)
+	if u.Agency != "" {
+		rows("Agency", u.Agency)
+	}
 	rows("Devices", devices...)
 	rows("Member of", groups...)
 	rows("Affiliated to", u.Affiliations...)

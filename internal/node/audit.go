@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"os"
 	"path/filepath"
 	"time"
 
@@ -24,7 +25,7 @@ const (
 )
 
 func (n *Node) openAudit(registry prometheus.Registerer) (err error) {
-	n.audit, err = audit.Open(filepath.Join(n.cfg.Dir, "audit"), len(n.shards), n.cfg.AuditRetention)
+	n.audit, err = audit.Open(n.cfg.auditDir(), len(n.shards), n.cfg.AuditRetention)
 	if err != nil {
 		return err
 	}
@@ -131,4 +132,12 @@ func (s apiSource) Audit(ctx context.Context, f audit.Filter, local bool) (iter.
 func (s apiSource) AuditFiles(ctx context.Context) (*audit.Store, error) {
 	_, err := s.Audit(ctx, audit.Filter{}, false)
 	return s.audit, err
+}
+
+func (c Config) auditDir() string { return filepath.Join(c.Dir, "audit") }
+
+// HasRun reports whether a node has started in the data directory before. Each start opens the audit trail there.
+func (c Config) HasRun() bool {
+	_, err := os.Stat(c.auditDir())
+	return err == nil
 }

@@ -32,6 +32,7 @@ type object struct {
 	Geometry    *object
 	Geometries  []*object
 	Features    []*object
+	Properties  json.RawMessage
 	// CRS is from the GeoJSON of 2008, which QGIS still writes.
 	CRS *struct {
 		Properties struct {
@@ -43,7 +44,32 @@ type object struct {
 
 // Parse returns all the polygons of a GeoJSON text (RFC 7946) as one shape. Points
 // and lines beside them are left out, since a drawing often has its labels and tracks.
-func Parse(data []byte) (*model.Shape, error) {
+func Parse(data []byte) (*model.Shape, error) { return ParseWithLines(data, 0) }
+
+// drawing is a shape that is being read.
+type drawing struct {
+	*model.Shape
+	width    float64 // Of lines, in metres. With 0 they are left out.
+	hasLines bool
+}
+
+// ParseWithLines is Parse, but each line is an area that is so many metres wide.
+func ParseWithLines(data []byte, width float64) (*model.Shape, error) {
+	root, err := decode(data)
+	if err != nil {
+		return nil, err
+	}
+	d := &drawing{Shape: &model.Shape{}, width: width}
+	if err := root.addTo(d); err != nil {
+		return nil, err
+	}
+	if len(d.Polygons) == 0 {
+		return nil, errors.New("it has no Polygon or MultiPolygon; points and lines enclose nothing, unless a line is given a width")
+	}
+	return d.Shape, nil
+}
+
+func decode(data []byte) (*object, error) {
 	data, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), data)
 	if err != nil {
 		return nil, err
@@ -52,14 +78,7 @@ func Parse(data []byte) (*model.Shape, error) {
 	if err := json.Unmarshal(data, &root); err != nil {
 		return nil, explain(data, err)
 	}
-	shape := &model.Shape{}
-	if err := root.addTo(shape); err != nil {
-		return nil, err
-	}
-	if len(shape.Polygons) == 0 {
-		return nil, errors.New("it has no Polygon or MultiPolygon; points and lines enclose nothing")
-	}
-	return shape, nil
+	return root, nil
 }
 
 // Points counts the points of a shape.
@@ -83,7 +102,7 @@ func explain(data []byte, err error) error {
 	return fmt.Errorf("not GeoJSON: %w", err)
 }
 
-func (o *object) addTo(shape *model.Shape) error {
+func (o *object) addTo(d *drawing) error {
 	if o == nil { // A feature may have no geometry.
 		return nil
 	}
@@ -92,29 +111,45 @@ func (o *object) addTo(shape *model.Shape) error {
 	}
 	switch o.Type {
 	case "FeatureCollection":
-		return each("feature", o.Features, func(feature *object) error { return feature.addTo(shape) })
+		return each("feature", o.Features, func(feature *object) error { return feature.addTo(d) })
 	case "GeometryCollection":
-		return each("geometry", o.Geometries, func(geometry *object) error { return geometry.addTo(shape) })
+		return each("geometry", o.Geometries, func(geometry *object) error { return geometry.addTo(d) })
 	case "Feature":
-		return o.Geometry.addTo(shape)
+		return o.Geometry.addTo(d)
 	case "MultiPolygon":
 		var polygons [][][][]float64
 		if !o.readCoordinates(&polygons) {
 			return errors.New("a MultiPolygon needs coordinates that are numbers, four lists deep: [[[[longitude, latitude], ...]]]")
 		}
-		return each("polygon", polygons, func(rings [][][]float64) error { return addPolygon(shape, rings) })
+		return each("polygon", polygons, func(rings [][][]float64) error { return addPolygon(d.Shape, rings) })
 	case "Polygon":
 		var rings [][][]float64
 		if !o.readCoordinates(&rings) {
 			return errors.New("a Polygon needs coordinates that are numbers, three lists deep: [[[longitude, latitude], ...]]")
 		}
-		return addPolygon(shape, rings)
-	case "Point", "MultiPoint", "LineString", "MultiLineString":
+		return addPolygon(d.Shape, rings)
+	case "LineString", "MultiLineString":
+		return o.addLinesTo(d)
+	case "Point", "MultiPoint":
 		return nil
 	case "":
 		return errors.New("not GeoJSON: it has no type, such as Polygon")
 	}
 	return fmt.Errorf("%.40q is not a GeoJSON type, such as Polygon, MultiPolygon, Feature or FeatureCollection", o.Type)
+}
+
+func (o *object) addLinesTo(d *drawing) error {
+	d.hasLines = true
+	lines := make([][][]float64, 1)
+	switch {
+	case d.width == 0:
+		return nil
+	case o.Type == "LineString" && !o.readCoordinates(&lines[0]):
+		return errors.New("a LineString needs coordinates that are numbers, two lists deep: [[longitude, latitude], ...]")
+	case o.Type == "MultiLineString" && !o.readCoordinates(&lines):
+		return errors.New("a MultiLineString needs coordinates that are numbers, three lists deep: [[[longitude, latitude], ...]]")
+	}
+	return each("line", lines, d.addLine)
 }
 
 // each stops at the first error, and says which of several items has it.

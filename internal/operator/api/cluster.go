@@ -1,6 +1,7 @@
 package api
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -106,7 +107,11 @@ func (s server) backup(w http.ResponseWriter, r *http.Request) {
 }
 
 func (s server) restore(w http.ResponseWriter, r *http.Request) {
-	b, err := cluster.ReadBackup(http.MaxBytesReader(w, r.Body, maxUpload))
+	packed, ok := readBody(w, r, maxUpload)
+	if !ok || !checkUpload(w, checkBackupFits(packed)) {
+		return
+	}
+	b, err := cluster.ReadBackup(bytes.NewReader(packed))
 	then := directory.New(nil)
 	if err == nil {
 		_, err = then.Apply(b.Directory(), false)

@@ -1718,6 +1718,7 @@ components:
         counts: {type: object, additionalProperties: {type: integer}, description: By action}
         changes: {type: array, items: {$ref: "#/components/schemas/Change"}, description: "The first 10,000"}
         warnings: {type: array, items: {type: string}}
+        risks: {type: array, items: {type: string}, description: "Those of the warnings that are worth a question"}
     Change:
       type: object
       additionalProperties: false

@@ -37,6 +37,8 @@ type Outcome struct {
 	Counts   map[string]int     `json:"counts"` // By action.
 	Changes  []provision.Change `json:"changes"`
 	Warnings []string           `json:"warnings"`
+	// Risks are those of the warnings that are worth a question before the change is made.
+	Risks []string `json:"risks,omitempty"`
 }
 
 func progressOf(w http.ResponseWriter, r *http.Request) func(string) {
@@ -90,7 +92,13 @@ func (s server) update(w http.ResponseWriter, r *http.Request, means string, edi
 			defer cancel()
 			s.AwaitAllNodes(waiting)
 		}
-		o := Outcome{a.DryRun, len(changes), map[string]int{}, list(changes[:min(len(changes), maxChanges)]), list(warnings)}
+		o := Outcome{a.DryRun, len(changes), map[string]int{}, list(changes[:min(len(changes), maxChanges)]), list(warnings), nil}
+		if r.Method != http.MethodPatch { // A PATCH names each key that it changes, so it does nothing by accident.
+			o.Risks = provision.Risks(changes)
+		}
+		for _, risk := range o.Risks {
+			o.Warnings = append(o.Warnings, "warning: "+risk)
+		}
 		for _, c := range changes {
 			o.Counts[c.Action]++
 		}
@@ -100,7 +108,7 @@ func (s server) update(w http.ResponseWriter, r *http.Request, means string, edi
 
 // readBody sends the error response itself if the body cannot be read.
 func readBody(w http.ResponseWriter, r *http.Request, limit int64) (_ []byte, ok bool) {
-	body, err := pace.ReadAll(http.MaxBytesReader(w, r.Body, limit))
+	body, err := pace.ReadAll(upload(http.MaxBytesReader(w, r.Body, limit)))
 	return body, checkUpload(w, err)
 }
 
@@ -108,6 +116,8 @@ func readBody(w http.ResponseWriter, r *http.Request, limit int64) (_ []byte, ok
 func checkUpload(w http.ResponseWriter, err error) bool {
 	if large, ok := errors.AsType[*http.MaxBytesError](err); ok {
 		fail(w, http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is larger than %d MiB", large.Limit>>20))
+	} else if errors.Is(err, errShortOfMemory) {
+		fail(w, http.StatusRequestEntityTooLarge, errShortOfMemory.Error())
 	} else if err != nil {
 		fail(w, http.StatusBadRequest, "the body cannot be read: "+err.Error())
 	}
@@ -124,7 +134,7 @@ func (s server) apply(w http.ResponseWriter, r *http.Request) {
 		limit, read = maxUpload+provision.MaxLargeFileSize, provision.LargeFile
 		allowLongTransfer(w)
 	}
-	r.Body = http.MaxBytesReader(w, r.Body, limit)
+	r.Body = upload(http.MaxBytesReader(w, r.Body, limit))
 	if file, attachments, err := readFiles(r); checkUpload(w, err) {
 		s.update(w, r, "apply", read(fileName(r), file, attachments, isTrue(r, "prune")))
 	}

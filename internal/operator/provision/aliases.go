@@ -42,8 +42,18 @@ func (s *system) readCallers(alias mapping) []string {
 func (s *system) readAreas(f field) (areas []*model.Area) {
 	lines := map[string]int{}
 	for i, entry := range f.entries("an area") {
-		m, ok := entry.mapping("name", "users", "geometry", "file")
+		m, ok := entry.mapping("name", "users", "geometry", "file", "width", "features", "name_property", "users_property")
 		if !ok {
+			continue
+		}
+		if m.has("features") || m.has("name_property") || m.has("users_property") {
+			m.require("features")
+			for _, a := range s.readFeatures(m) {
+				if lines[a.Name] != 0 {
+					m.get("features").fault("the area on line %d is named %.40q too", lines[a.Name], a.Name)
+				}
+				areas, lines[a.Name] = append(areas, a), m.line
+			}
 			continue
 		}
 		name := m.get("name")
@@ -71,9 +81,9 @@ func (s *system) readAllowedArea(f field, areas []*model.Area) *model.Shape {
 	case f.empty():
 		return nil
 	case m.has("type") || f.holdsJSON():
-		return s.shapes.inline(f.name, f)
+		return s.shapes.inline(f.name, f, 0)
 	case f.kind != scalarKind:
-		if _, ok := f.mapping("geometry", "file"); !ok {
+		if _, ok := f.mapping("geometry", "file", "width"); !ok {
 			return nil
 		}
 		return s.shapes.read(f.name, m)
@@ -81,5 +91,5 @@ func (s *system) readAllowedArea(f field, areas []*model.Area) *model.Shape {
 	if i := slices.IndexFunc(areas, func(a *model.Area) bool { return a.Name == f.node.text }); i >= 0 {
 		return s.shapes.count(f, areas[i].Shape)
 	}
-	return s.shapes.file(f.name+" names none of the alias's areas, and as a file", f)
+	return s.shapes.file(f.name+" names none of the alias's areas, and as a file", f, 0)
 }

@@ -76,12 +76,15 @@ func (c Collection) Find(p *Running, id string) Entry {
 // that it leaves out stay as they are, and null gives a key its default. A password stays
 // either way, unless it is set. The ignored keys are those that the caller shows beside a record's own.
 func (c Collection) Put(id string, body []byte, patch bool, ignored ...string) Edit {
-	var keys map[string]any
-	decoder := json.NewDecoder(bytes.NewReader(body))
-	decoder.UseNumber()
-	err := decoder.Decode(&keys)
 	return func(current *Running) (*Edited, []string, error) {
 		r, old := newReport(), c.Find(current, id)
+		if !r.fits(countAny(string(body), ",:[") * 2 * valueCost) {
+			return r.result("", nil)
+		}
+		var keys map[string]any
+		decoder := json.NewDecoder(bytes.NewReader(body))
+		decoder.UseNumber()
+		err := decoder.Decode(&keys)
 		if err != nil || keys == nil || decoder.More() { // The decoder's error could quote a password, so it is not shown.
 			r.faults.add(1, "the body must be one JSON object, with the keys of a %s in the provisioning file", c.Noun)
 			return r.result("", nil)
@@ -93,6 +96,7 @@ func (c Collection) Put(id string, body []byte, patch bool, ignored ...string) E
 			old = Entry{{c.idKey, id}}
 		}
 		entry := overlay(treeOf(old, 1), treeOf(keys, 1))
+		expandNames(entry, current.System.GetDomain(), "id", "auto_affiliate")
 		if c.idOf(entry) != id {
 			r.faults.add(1, "%s: it must be that of the path, %s", c.idKey, id)
 		}

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 
 	"holdfast/internal/model"
 )
@@ -28,17 +29,26 @@ func LargeFile(name string, data []byte, attachments map[string][]byte, prune bo
 
 func file(name string, data []byte, limit int, files opener, prune bool) Edit {
 	syntax := newReport()
-	root := readYAML(syntax, data, limit)
+	// A node makes one edit at a time. So if it is the edit that parses, two large files are never parsed together.
+	parse := sync.OnceValue(func() *node { return readYAML(syntax, data, limit) })
 	return func(current *Running) (*Edited, []string, error) {
-		r := &report{maps.Clone(syntax.faults), maps.Clone(syntax.warnings)}
-		switch {
-		case root == nil:
+		root := parse()
+		r := &report{faults: maps.Clone(syntax.faults), warnings: maps.Clone(syntax.warnings)}
+		if root == nil {
 			return r.result(name, nil)
-		case prune || root.kind != mappingKind:
-			whole := readSystem(field{r, "the file", root}, files, nothingOf(current))
-			return r.result(name, &Edited{Provisioning: whole, Pruned: true})
 		}
-		return r.result(name, merge(r, root, files, &unchanged{Running: *current}))
+		root, wishes, ok := withUsersFile(r, root, files, current)
+		if !ok {
+			return r.result(name, nil)
+		}
+		next := &Edited{Pruned: true}
+		if prune || root.kind != mappingKind {
+			next.Provisioning = readSystem(field{r, "the file", root}, files, nothingOf(current))
+		} else {
+			next = merge(r, root, files, &unchanged{Running: *current})
+		}
+		changeMemberships(next.Provisioning, wishes)
+		return r.result(name, next)
 	}
 }
 

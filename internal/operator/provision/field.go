@@ -8,7 +8,11 @@ import (
 	"unicode"
 )
 
-const maxText = 1024 // Bytes of one value.
+const (
+	maxText = 1024 // Bytes of one value.
+	// maxUnknownKeys is how many of one mapping are reported. Each costs a search for a suggestion, and a merge key repeats them all.
+	maxUnknownKeys = 20
+)
 
 // field is a value and the key that it stands under. Its methods read it as one
 // type or another. They report what is wrong and return a harmless value, so that
@@ -143,8 +147,10 @@ type mapping struct{ field }
 func (f field) mapping(keys ...string) (m mapping, ok bool) {
 	f.node = f.opened()
 	ok = f.is(mappingKind) || f.empty()
+	unknown := 0
 	for _, p := range f.pairs {
-		if !slices.Contains(keys, p.key) {
+		if unknown < maxUnknownKeys && !f.faults.isFull() && !slices.Contains(keys, p.key) {
+			unknown++
 			f.faults.add(p.line, "%s is unknown in %s%s", describeKey(p.key, p.value), f.name, suggest(p.key, keys))
 		}
 	}

@@ -51,12 +51,13 @@ func attachedFiles(attachments map[string][]byte) opener {
 // Attachments reads the files that a provisioning file names, as far as they can be read.
 func Attachments(path string, data []byte) map[string][]byte {
 	attachments := map[string][]byte{}
-	// A large file is slow to parse, and names no other unless it has one of two keys. Without zero bytes, they show in UTF-16 too.
+	// A large file is slow to parse, and names no other unless it has one of these words. Without zero bytes, they show in UTF-16 too.
 	keys := data
 	if bytes.IndexByte(data, 0) >= 0 {
 		keys = bytes.ReplaceAll(data, []byte{0}, nil)
 	}
-	if !bytes.Contains(keys, []byte("file")) && !bytes.Contains(keys, []byte("allowed_area")) {
+	has := func(word string) bool { return bytes.Contains(keys, []byte(word)) }
+	if !has("file") && !has("allowed_area") && !has("features") {
 		return attachments
 	}
 	_, _, _ = file(path, data, MaxLargeFileSize, func(name string) (string, []byte, error) { // The cluster reports any faults.

@@ -21,6 +21,9 @@ const (
 
 func (s *system) readGroups(f field) {
 	for _, entry := range f.entries("a group") {
+		if f.faults.isFull() {
+			break
+		}
 		m, ok := entry.mapping("id", "name", "type", "disabled", "members", "listen_only", "auto_affiliate", "preconfigured_only",
 			"allow", "emergency_timeout", "max_talk_time", "hang_time", "max_participants", "codec", "queueing", "media_encryption",
 			"phone_number", "phone_callers", "max_call_time", "record", "short_data", "statuses", "agency")

@@ -66,7 +66,7 @@ func (s *system) claim(f field, use string) string {
 	case taken && earlier.line == noLine:
 		f.fault("%s is already %s in the running system", id, earlier.use)
 	case taken:
-		f.fault("%s is already %s, on line %d", id, earlier.use, earlier.line)
+		f.fault("%s is already %s, on %s", id, earlier.use, nameLine(earlier.line))
 	case model.ParseSessionUser(user) != 0:
 		f.fault("%s has the form of a session identity", id)
 	default:
@@ -87,7 +87,7 @@ func (f field) identities(problem func(id string) string) []string {
 			continue
 		}
 		if lines[id] != 0 {
-			item.fault("%s is already listed on line %d", id, lines[id])
+			item.fault("%s is already listed on %s", id, nameLine(lines[id]))
 			continue
 		}
 		if reason := problem(id); reason != "" {

@@ -7,60 +7,67 @@ import (
 	"strings"
 	"unicode"
 
-	"holdfast/internal/model"
 	"holdfast/internal/platform/pace"
 )
 
 // progressStep is how many rows pass between two reports.
 const progressStep = 10_000
 
-var columns = append(slices.Clone(userKeys), "groups")
+var columns = slices.Concat(userKeys, membershipColumns)
 
 // ImportUsers adds and changes users from a spreadsheet's CSV. What has no column stays as it is, and so does
-// a password whose cell is empty. The column of groups only adds to them. A fault's line is its row.
+// a password whose cell is empty. A fault's line is its row.
 func ImportUsers(name string, data []byte, progress func(string)) Edit {
 	return func(current *Running) (*Edited, []string, error) {
 		r := newReport()
-		rows := readSheet(r, data)
-		if rows == nil {
+		users, wishes, ok := readUsersSheet(r, data, current, current.System.GetDomain(), progress)
+		if !ok {
 			return r.result(name, nil)
-		}
-		header, rows := readHeader(r, rows[0]), rows[1:]
-		if len(r.faults) > 0 {
-			return r.result(name, nil)
-		}
-		users, joining := make([]*node, len(rows)), map[*model.Group][]string{}
-		var pacer pace.Pacer
-		for i, row := range rows {
-			pacer.Step()
-			entry, groups := readRow(r, header, row)
-			id := Users.idOf(entry)
-			if old := current.Users.ByID(id); old != nil {
-				entry = keepPassword(r, overlay(treeOf(DescribeUser(old), row.number), entry), old)
-			}
-			entry.pairs = slices.DeleteFunc(entry.pairs, func(p pair) bool { return p.value.kind == emptyKind })
-			users[i] = entry
-			for _, item := range groups.list() {
-				named := item.identity()
-				if g := find(current.Groups, (*model.Group).GetId, named); g != nil {
-					joining[g] = append(joining[g], id)
-				} else if named != "" {
-					item.fault("there is no group %s: make it first", named)
-				}
-			}
-			if done := i + 1; done%progressStep == 0 || done == len(rows) {
-				progress(fmt.Sprintf("read %d of %d rows", done, len(rows)))
-			}
 		}
 		progress("checking them")
 		next := merge(r, treeOf(Entry{{Users.Key, users}}, 1), attachedFiles(nil), &unchanged{Running: *current})
-		for old, joiners := range joining {
-			g := old.CloneVT()
-			g.Members = slices.Compact(slices.Sorted(slices.Values(append(g.Members, joiners...))))
-			next.Groups[slices.Index(next.Groups, old)] = g
-		}
+		changeMemberships(next.Provisioning, wishes)
 		return r.result(name, next)
 	}
+}
+
+// readUsersSheet returns an entry for each row, and what the rows say of groups. It reports whether the entries are worth checking.
+func readUsersSheet(
+	r *report, data []byte, current *Running, domain string, progress func(string),
+) (users []*node, wishes []memberships, ok bool) {
+	rows := readSheet(r, data)
+	if rows == nil {
+		return nil, nil, false
+	}
+	header, rows := readHeader(r, rows[0]), rows[1:]
+	if len(r.faults) > 0 {
+		return nil, nil, false
+	}
+	var pacer pace.Pacer
+	for i, row := range rows {
+		pacer.Step()
+		if !r.mayGoOn(i) {
+			return nil, nil, false
+		}
+		entry := readRow(r, header, row)
+		expandNames(entry, domain)
+		id := Users.idOf(entry)
+		if id == "" { // Reported now, so that a sheet that is all wrong is given up early.
+			mapping{field{r, "a user", entry}}.require("id").identity()
+		}
+		if wish, has := takeMemberships(r, id, entry); has {
+			wishes = append(wishes, wish)
+		}
+		if old := current.Users.ByID(id); old != nil {
+			entry = keepPassword(r, overlay(treeOf(DescribeUser(old), row.number), entry), old)
+		}
+		entry.pairs = slices.DeleteFunc(entry.pairs, func(p pair) bool { return p.value.kind == emptyKind })
+		users = append(users, entry)
+		if done := i + 1; done%progressStep == 0 || done == len(rows) {
+			progress(fmt.Sprintf("read %d of %d rows", done, len(rows)))
+		}
+	}
+	return users, wishes, true
 }
 
 // readHeader gives "" for a column with no name.
@@ -83,8 +90,8 @@ func readHeader(r *report, header row) []string {
 // rounded is how a spreadsheet saves a long number, or text that it took for one.
 var rounded = regexp.MustCompile(`^\d([.,]\d+)?E\+\d+$`)
 
-func readRow(r *report, header []string, row row) (entry *node, groups field) {
-	entry, groups = &node{kind: mappingKind, line: row.number}, field{r, "groups", &node{}}
+func readRow(r *report, header []string, row row) *node {
+	entry := &node{kind: mappingKind, line: row.number}
 	for i := range max(len(header), len(row.cells)) {
 		var key, cell string
 		if i < len(header) {
@@ -109,14 +116,13 @@ func readRow(r *report, header []string, row row) (entry *node, groups field) {
 			r.faults.add(row.number, "%s: the spreadsheet has turned it into a rounded number: format the column as text, and enter it again", key)
 		case key == "disabled" && (text == "0" || text == "1"):
 			value = text == "1"
-		case key == "groups" || key == "may_call" || key == "phone_callers":
+		case key == "may_call" || key == "phone_callers" || slices.Contains(membershipColumns, key):
+			if !r.fits(len(text) / 2 * valueCost) {
+				continue
+			}
 			value = strings.FieldsFunc(text, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(",;|", r) })
 		}
-		if key == "groups" {
-			groups.node = treeOf(value, row.number)
-		} else {
-			entry.pairs = append(entry.pairs, pair{key, row.number, treeOf(value, row.number)})
-		}
+		entry.pairs = append(entry.pairs, pair{key, row.number, treeOf(value, row.number)})
 	}
-	return entry, groups
+	return entry
 }

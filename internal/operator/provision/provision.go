@@ -31,14 +31,17 @@ type Fault struct {
 type Error struct {
 	File   string
 	Faults []Fault
+	sheet  string // The file's users_file.
 }
 
 // Error gives one line of "file:line: reason" for each fault.
-func (e *Error) Error() string { return strings.Join(describe(e.File, e.Faults), "\n") }
+func (e *Error) Error() string { return strings.Join(describe(e.File, e.sheet, e.Faults), "\n") }
 
-func describe(file string, faults []Fault) (lines []string) {
+func describe(file, sheet string, faults []Fault) (lines []string) {
 	for _, f := range faults {
 		switch {
+		case f.Line > sheetLines:
+			lines = append(lines, fmt.Sprintf("%s:%d: %s", sheet, f.Line-sheetLines, f.Reason))
 		case file == "":
 			lines = append(lines, f.Reason)
 		case f.Line == 0:
@@ -92,21 +95,40 @@ func Parse(name string, data []byte) (p *model.Provisioning, warnings []string, 
 func newReport() *report { return &report{faults: faultSet{}, warnings: faultSet{}} }
 
 func (r *report) result(name string, next *Edited) (_ *Edited, warnings []string, _ error) {
-	warnings = describe(name, r.warnings.sorted())
+	warnings = describe(name, r.sheet, r.warnings.sorted())
 	if len(r.faults) > 0 {
-		return nil, warnings, &Error{File: name, Faults: r.faults.sorted()}
+		return nil, warnings, &Error{File: name, Faults: r.faults.sorted(), sheet: r.sheet}
 	}
 	return next, warnings, nil
 }
 
-type report struct{ faults, warnings faultSet }
+type report struct {
+	faults, warnings faultSet
+	sheet            string
+}
 
 // faultSet is a set, because YAML aliases have one line read many times.
 type faultSet map[Fault]struct{}
 
 func (f faultSet) add(line int, format string, args ...any) {
+	if f.isFull() {
+		return
+	}
 	f[Fault{line, fmt.Sprintf(format, args...)}] = struct{}{}
+	if f.isFull() {
+		f[Fault{Reason: fmt.Sprintf("only the first %d that were found are listed", maxFaults)}] = struct{}{}
+	}
 }
+
+// maxFaults ends the check of a file in which everything is wrong, whose faults would take many times its own size.
+const maxFaults = 10_000
+
+func (f faultSet) has(reason string) bool {
+	_, found := f[Fault{Reason: reason}]
+	return found
+}
+
+func (f faultSet) isFull() bool { return len(f) >= maxFaults }
 
 func (f faultSet) sorted() []Fault {
 	return slices.SortedFunc(maps.Keys(f), func(a, b Fault) int {
@@ -129,8 +151,11 @@ type system struct {
 func readSystem(root field, files opener, rest *unchanged) *model.Provisioning {
 	top, ok := root.withoutExtensions().mapping(
 		"domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "gateways", "webhooks", "recorders", "oidc",
-		"operators")
+		usersFileKey, "operators")
 	if !ok {
+		return nil
+	}
+	if !root.fits(entryCost * (len(top.get("users").items) + len(top.get("groups").items))) {
 		return nil
 	}
 	s := &system{

@@ -26,14 +26,14 @@ func (s *shapes) read(label string, m mapping) *model.Shape {
 		m.faults.add(m.line, "%s needs either a geometry or a file", label)
 		return nil
 	case file.empty():
-		return s.inline(label, geometry)
+		return s.inline(label, geometry, m.get("width").width())
 	default:
-		return s.file(label, file)
+		return s.file(label, file, m.get("width").width())
 	}
 }
 
 // inline takes GeoJSON written as YAML, or pasted in as text.
-func (s *shapes) inline(label string, f field) *model.Shape {
+func (s *shapes) inline(label string, f field, width float64) *model.Shape {
 	data := []byte(f.node.text)
 	if !f.holdsJSON() {
 		if !f.is(mappingKind) {
@@ -41,22 +41,25 @@ func (s *shapes) inline(label string, f field) *model.Shape {
 		}
 		data, _ = json.Marshal(f.plain()) // It has only finite numbers, text, lists and maps.
 	}
-	shape, err := area.Parse(data)
+	if s.points > maxPoints || !f.fitsGeoJSON(data, width) {
+		return nil
+	}
+	shape, err := area.ParseWithLines(data, width)
 	if err != nil {
 		f.faults.add(f.line, "%s: %v", label, err)
 	}
 	return s.count(f, shape)
 }
 
-func (s *shapes) file(label string, f field) *model.Shape {
+func (s *shapes) file(label string, f field, width float64) *model.Shape {
 	name, ok := f.text()
 	if !ok || s.points > maxPoints {
 		return nil
 	}
 	var shape *model.Shape
 	path, data, err := s.files(name)
-	if err == nil {
-		shape, err = area.Parse(data)
+	if err == nil && f.fitsGeoJSON(data, width) {
+		shape, err = area.ParseWithLines(data, width)
 	}
 	if err != nil {
 		f.faults.add(f.line, "%s: %s: %v", label, path, err)

@@ -9,8 +9,13 @@ import (
 	"unicode"
 )
 
-// maxTitleRows is how many rows may stand above the header.
-const maxTitleRows = 20
+const (
+	// maxTitleRows is how many rows may stand above the header.
+	maxTitleRows = 20
+	// These two are Excel's own.
+	maxRows    = 1 << 20
+	maxColumns = 1 << 14
+)
 
 // row has the number that a spreadsheet shows.
 type row struct {
@@ -56,7 +61,7 @@ func readSheet(r *report, data []byte) (rows []row) {
 		return nil
 	}
 	text, ok := decode(r, data, MaxFileSize)
-	if !ok {
+	if !ok || !r.fits(countAny(text, ",;\t|")*cellCost) {
 		return nil
 	}
 	first, separator, text := findHeader(text)
@@ -77,6 +82,14 @@ func readSheet(r *report, data []byte) (rows []row) {
 			return nil
 		}
 		line, _ := reader.FieldPos(0)
+		if len(cells) > maxColumns {
+			r.faults.add(line+offset, "the row has more than %d cells", maxColumns)
+			return nil
+		}
+		if len(rows) == maxRows {
+			r.faults.add(line+offset, "the sheet has more than %d rows: split it", maxRows)
+			return nil
+		}
 		if slices.ContainsFunc(cells, func(cell string) bool { return !isBlank(cell) }) && (rows == nil || !slices.Equal(cells, rows[0].cells)) {
 			rows = append(rows, row{line + offset, cells})
 		}

@@ -31,6 +31,9 @@ func (s *system) readUsers(f field) (users []user) {
 	users = make([]user, 0, len(f.items))
 	for _, entry := range f.entries("a user") {
 		s.pacer.Step()
+		if f.faults.isFull() {
+			break
+		}
 		m, ok := entry.mapping(userKeys...)
 		if !ok {
 			continue

@@ -26,6 +26,21 @@ const (
 	MaxLargeFileSize = 1 << 30
 )
 
+// maxMarks bounds what the parser is given at once: see countMarks.
+const maxMarks = 1_200_000
+
+var tooManyMarks = fmt.Sprintf("more than %d punctuation marks and line ends would have to be parsed at once: in the lists of users "+
+	"and groups, begin each entry on a line with a dash and use no YAML anchor, or else split the file", maxMarks)
+
+// mayParse reports a fault if it returns false.
+func (r *report) mayParse(marks int) bool {
+	if marks > maxMarks {
+		r.faults.add(0, "%s", tooManyMarks)
+		return false
+	}
+	return r.fits(marks * parsedMarkCost)
+}
+
 // tooLarge says the way round, because an export can be larger.
 func tooLarge(limit int) string {
 	const wayRound = "split it, and take in each part without --prune, users before their groups; " +
@@ -51,10 +66,15 @@ func readYAML(r *report, data []byte, limit int) *node {
 	switch {
 	case root != nil:
 		return root
+	case doubts.has(ShortOfMemory):
+		r.faults.add(0, ShortOfMemory)
+	case len(doubts) > 0 && (len(data) > MaxFileSize || countMarks(withMarkers(text, findFolds(text))) > maxMarks):
+		maps.Copy(r.faults, doubts)
+		if anchor.MatchString(text) { // A doubt may then be only that an alias is in another chunk than its anchor.
+			r.faults.add(0, "%s", tooManyMarks)
+		}
 	case len(data) <= MaxFileSize:
 		return readWhole(r, text)
-	case len(doubts) > 0:
-		maps.Copy(r.faults, doubts)
 	default:
 		r.faults.add(0, "all but %d MiB of a file must be in the lists of users and groups, written as an export writes them: "+
 			"each entry begins a line with a dash, and has no YAML anchor", MaxFileSize>>20)
@@ -63,7 +83,10 @@ func readYAML(r *report, data []byte, limit int) *node {
 }
 
 func readWhole(r *report, text string) *node {
-	tokens, folded := tokenize(text)
+	tokens, folded, ok := tokenize(r, text)
+	if !ok {
+		return nil
+	}
 	return readTokens(r, text, tokens, folded)
 }
 
@@ -108,9 +131,11 @@ func decode(r *report, data []byte, limit int) (text string, ok bool) {
 	}
 	ok = utf8.ValidString(text)
 	if !ok {
-		for i, line := range strings.Split(text, "\n") {
+		number := 0
+		for line := range strings.Lines(text) {
+			number++
 			if !utf8.ValidString(line) {
-				r.faults.add(i+1, "this line is not UTF-8: save the file as UTF-8")
+				r.faults.add(number, "this line is not UTF-8: save the file as UTF-8")
 			}
 		}
 	}

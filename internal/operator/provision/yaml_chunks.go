@@ -39,16 +39,26 @@ func readInChunks(text string, size int) (root *node, doubts faultSet) {
 			left -= list.end - list.start
 		}
 	}
-	if len(lists) == 0 || left > MaxFileSize {
+	if len(lists) == 0 || doubts.has(ShortOfMemory) || left > MaxFileSize {
 		return nil, doubts
 	}
 	slices.SortFunc(lists, func(a, b cutList) int { return a.start - b.start })
 	r := newReport()
-	root = readWhole(r, withoutLists(text, lists, ""))
+	root = readWhole(r, withoutLists(text, lists))
+	if len(doubts) > 0 && r.faults.has(tooManyMarks) { // The list that was in doubt is too long to be parsed with the rest.
+		return nil, doubts
+	}
 	if len(r.faults) > 0 {
-		r = newReport()
-		readWhole(r, withoutLists(text, lists, "\n")) // This is slower, but its faults name the right lines.
-		return nil, r.faults
+		doubts = faultSet{}
+		for f := range r.faults {
+			for _, list := range lists {
+				if f.Line > list.keyLine {
+					f.Line += list.lines
+				}
+			}
+			doubts.add(f.Line, "%s", f.Reason)
+		}
+		return nil, doubts
 	}
 	for _, list := range lists {
 		root.shiftAfter(list.keyLine, list.lines, map[*node]bool{})
@@ -63,13 +73,12 @@ func readInChunks(text string, size int) (root *node, doubts faultSet) {
 	return root, nil
 }
 
-// withoutLists returns the text with a filler in place of each line of the lists, which are in order.
-func withoutLists(text string, lists []cutList, filler string) string {
+// withoutLists returns the text without the lists, which are in order.
+func withoutLists(text string, lists []cutList) string {
 	var rest strings.Builder
 	end := 0
 	for _, list := range lists {
 		rest.WriteString(text[end:list.start])
-		rest.WriteString(strings.Repeat(filler, list.lines))
 		end = list.end
 	}
 	rest.WriteString(text[end:])
@@ -89,10 +98,11 @@ func readList(doubts faultSet, text, key string, size int) (list cutList, ok boo
 	for strings.HasPrefix(text[end:], dash) {
 		pacer.Step()
 		items, chunk := readChunk(doubts, text[end:], dash, line, size)
-		if items == nil {
+		value.items = append(value.items, items...)
+		isDue := len(items) > 1 || len(chunk) > 1<<10 || len(value.items)%checkStep == 0
+		if items == nil || isDue && !(&report{faults: doubts}).fits(max(negligible, len(value.items)*entryCost)) {
 			return list, false
 		}
-		value.items = append(value.items, items...)
 		end, line = end+len(chunk), line+strings.Count(chunk, "\n")
 	}
 	return cutList{key, keyLine, line - 1 - keyLine, start, end, value}, true
@@ -140,7 +150,10 @@ func readChunk(doubts faultSet, text, dash string, line, size int) (items []*nod
 	r := newReport()
 	part := readWhole(r, chunk)
 	for f := range r.faults {
-		doubts.add(f.Line+line-1, "%s", f.Reason)
+		if f.Line > 0 {
+			f.Line += line - 1
+		}
+		doubts.add(f.Line, "%s", f.Reason)
 	}
 	if len(r.faults) > 0 || part.kind != listKind || strings.Contains(chunk, "&") && anchor.MatchString(chunk) {
 		return nil, ""

@@ -32,21 +32,49 @@ type fold struct {
 type folds map[*token.Token]fold
 
 // tokenize returns the tokens of a text, less those within its folds.
-func tokenize(text string) (token.Tokens, folds) {
-	candidates := findFolds(text)
-	for range 2 { // The second round leaves alone what the first found to be text.
-		tokens := lexer.Tokenize(withMarkers(text, candidates))
+func tokenize(r *report, text string) (_ token.Tokens, _ folds, ok bool) {
+	candidates, quoted := findFolds(text), 0
+	for round := range 2 { // The second round leaves alone what the first found to be text.
+		marked := withMarkers(text, candidates)
+		if !r.mayParse(countMarks(marked) - quoted) {
+			return nil, nil, false
+		}
+		tokens := lexer.Tokenize(marked)
 		confirmed, byBracket := confirm(tokens, candidates)
 		if len(confirmed) == len(candidates) {
-			return tokens, byBracket
+			return tokens, byBracket, true
+		}
+		if round == 0 {
+			quoted = marksInText(tokens, candidates)
 		}
 		candidates = confirmed
 	}
-	return lexer.Tokenize(text), nil
+	if !r.mayParse(countMarks(text) - quoted) {
+		return nil, nil, false
+	}
+	return lexer.Tokenize(text), nil, true
+}
+
+var markerText = regexp.MustCompile(markerPrefix + `(\d+)`)
+
+// marksInText counts the marks of the candidates that are within one token with their key, as in GeoJSON that is pasted in quotes.
+// Those cost the parser nothing.
+func marksInText(tokens token.Tokens, candidates []fold) (marks int) {
+	for _, t := range tokens {
+		if !strings.Contains(t.Value, "coordinates") {
+			continue
+		}
+		for _, match := range markerText.FindAllStringSubmatch(t.Value, -1) {
+			if i, err := strconv.Atoi(match[1]); err == nil && i < len(candidates) {
+				marks += countMarks(candidates[i].json)
+			}
+		}
+	}
+	return marks
 }
 
 func findFolds(text string) (found []fold) {
-	for _, match := range coordinatesKey.FindAllStringIndex(text, -1) {
+	for _, match := range coordinatesKey.FindAllStringIndex(text, maxMarks) {
 		if f, ok := foldAt(text, match[1]-1); ok {
 			found = append(found, f)
 		}

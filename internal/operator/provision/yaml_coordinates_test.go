@@ -35,7 +35,7 @@ func TestOnlyCoordinatesAreFolded(t *testing.T) {
 	for _, where := range foldedPlaces {
 		for _, beside := range textPlaces {
 			text := place("a", beside, "[1, 2]") + place("b", where, list)
-			_, folded := tokenize(text)
+			_, folded, _ := tokenize(newReport(), text)
 			assert.Len(t, folded, 1, text)
 			for _, f := range folded {
 				assert.Equal(t, list, f.json)
@@ -55,7 +55,7 @@ func TestFoldingChangesNothing(t *testing.T) {
 		text += "twice: 1\ntwice: 2\n" // A fault, whose lines must not move.
 
 		want, got := &report{faults: faultSet{}}, &report{faults: faultSet{}}
-		tokens, folded := tokenize(text)
+		tokens, folded, _ := tokenize(newReport(), text)
 		require.Equal(t, flatten(t, readTokens(want, text, lexer.Tokenize(text), nil)), flatten(t, readTokens(got, text, tokens, folded)), text)
 		require.Equal(t, want.faults, got.faults, text)
 	})

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"holdfast/internal/platform/memory"
 )
 
 // An export writes its entries in a small part of YAML: block mappings and lists, with each value on one line, as a plain
@@ -16,7 +18,7 @@ const maxPlainDepth = 4
 
 // unopened returns a node that stands for the one entry of a list in text, or nil unless the entry is plain.
 func unopened(text string, line int) *node {
-	if readPlainEntry(text, line) == nil {
+	if len(text) > negligible && !memory.Fits(strings.Count(text, "\n")*valueCost) || readPlainEntry(text, line) == nil {
 		return nil
 	}
 	return &node{kind: mappingKind, line: line, unread: text}

@@ -12,6 +12,8 @@ import (
 const (
 	maxDepth = 32
 	maxKeys  = 4096
+	// maxPathBytes bounds another product: the parser stores with each value all the keys that lead to it.
+	maxPathBytes = 200 << 20
 )
 
 // prepareTokens returns the tokens of the file's one document, without its comments.
@@ -19,6 +21,8 @@ func prepareTokens(r *report, all token.Tokens) (token.Tokens, bool) {
 	tokens := rejoinURIs(firstDocument(r, all))
 	prepared := make(token.Tokens, 0, len(tokens))
 	var o nesting
+	var keyLengths [maxDepth + 2]int // Of the last key at each depth.
+	pathBytes := 0
 	for i, t := range tokens {
 		prepared = append(prepared, t)
 		switch t.Type {
@@ -30,7 +34,9 @@ func prepareTokens(r *report, all token.Tokens) (token.Tokens, bool) {
 			o.enter(t.Position.Column)
 		case token.MappingValueType:
 			column := keyColumn(tokens[:i+1])
-			if o.addKey(column) > maxKeys {
+			keys := o.addKey(column)
+			keyLengths[o.depth()] = len(tokens[max(0, i-1)].Value)
+			if keys > maxKeys {
 				r.faults.add(t.Position.Line, "a mapping has more than %d keys", maxKeys)
 				return nil, false
 			}
@@ -39,8 +45,15 @@ func prepareTokens(r *report, all token.Tokens) (token.Tokens, bool) {
 				prepared = append(prepared, null)
 			}
 		}
-		if o.brackets+len(o.blocks) > maxDepth {
+		if o.depth() > maxDepth {
 			r.faults.add(t.Position.Line, "the file is nested more than %d deep", maxDepth)
+			return nil, false
+		}
+		for _, length := range keyLengths[:o.depth()+1] {
+			pathBytes += length + len("[0]")
+		}
+		if pathBytes > maxPathBytes {
+			r.faults.add(t.Position.Line, "the keys above this line are too long, or too deep, for so many values")
 			return nil, false
 		}
 	}
@@ -109,6 +122,8 @@ type nesting struct {
 }
 
 type block struct{ column, keys int }
+
+func (o *nesting) depth() int { return o.brackets + len(o.blocks) }
 
 func (o *nesting) enter(column int) {
 	for len(o.blocks) > 0 && o.blocks[len(o.blocks)-1].column > column {
