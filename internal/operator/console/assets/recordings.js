@@ -164,7 +164,7 @@ export function recordingsView() {
           dateAndTime(r.start),
           [opener('user', r.talker), tag(r.emergency && 'emergency')],
           r.group ? opener('group', r.group) : r.peer && opener('user', r.peer),
-          `${(r.duration_ms / 1000).toFixed(1)} s`,
+          `${(r.duration_ms / 1000).toFixed(1)}\u00a0s`,
           known.me.listen && button('Play', () => report('Playing', play([r]))),
         ),
       ),
