@@ -20,7 +20,8 @@ func auditCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "audit",
 		Short:   "Export the audit trail: calls, talk bursts, emergencies, aliases and provisioning",
-		Example: "  holdfast audit --group fire-1 --from 2h --format csv > fire-1.csv\n  holdfast audit --user ann --from 'yesterday 14:00' --format table",
+		Example: "  holdfast audit --group fire-1 --from 2h --format csv > fire-1.csv\n" +
+			"  holdfast audit --user ann --from 'yesterday 14:00' --format table",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			query := queryOf(choice)

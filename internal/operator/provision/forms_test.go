@@ -117,10 +117,13 @@ func FuzzFeatures(f *testing.F) {
 }
 
 func TestAFileThatWouldTakeTooMuchMemoryIsRefused(t *testing.T) {
+	manyMarks := "- id: '" + strings.Repeat(":", 1000) + "'\n"
 	for cause, file := range map[string]string{
 		"would have to be parsed at once": strings.Repeat("- a\n", maxMarks),
 		"are too long, or too deep":       "x-" + strings.Repeat("k", 1<<20) + ": [" + strings.Repeat("1,", 500) + "1]",
-		"f:3: not valid YAML":             "domain: x.org\nusers:\n- id: [\n" + strings.Repeat("- id: tel:1\n", maxMarks/3),
+		"keys have no colon":              "x-a: [" + strings.Repeat("{a},", 2*maxMissing) + "]",
+		"entries are empty":               "users:\n" + strings.Repeat("-\n", 2*maxMissing),
+		"f:3: not valid YAML":             "domain: x.org\nusers:\n- id: [\n" + strings.Repeat(manyMarks, maxMarks/1000),
 	} {
 		_, _, err := Parse("f", []byte(file))
 		assert.ErrorContains(t, err, cause)

@@ -12,6 +12,8 @@ import (
 const (
 	maxDepth = 32
 	maxKeys  = 4096
+	// maxMissing bounds the values that are left out with no colon before them, for each of which the parser moves all later tokens.
+	maxMissing = 1000
 	// maxPathBytes bounds another product: the parser stores with each value all the keys that lead to it.
 	maxPathBytes = 200 << 20
 )
@@ -19,6 +21,10 @@ const (
 // prepareTokens returns the tokens of the file's one document, without its comments.
 func prepareTokens(r *report, all token.Tokens) (token.Tokens, bool) {
 	tokens := rejoinURIs(firstDocument(r, all))
+	if line := lineOfTooManyMissing(tokens); line != 0 {
+		r.faults.add(line, "more than %d entries are empty, or keys have no colon", maxMissing)
+		return nil, false
+	}
 	prepared := make(token.Tokens, 0, len(tokens))
 	var o nesting
 	var keyLengths [maxDepth + 2]int // Of the last key at each depth.
@@ -58,6 +64,39 @@ func prepareTokens(r *report, all token.Tokens) (token.Tokens, bool) {
 		}
 	}
 	return prepared, true
+}
+
+// lineOfTooManyMissing counts the likes of "{a}", "? a", and a dash with nothing after it. It gives 0 if they are few.
+func lineOfTooManyMissing(tokens token.Tokens) int {
+	type bracket struct{ isMapping, hasColon bool } // The colon is that of its present entry.
+	open, missing := []bracket{{}}, 0
+	for i, t := range tokens {
+		inner := &open[len(open)-1]
+		switch t.Type {
+		case token.MappingStartType, token.SequenceStartType:
+			open = append(open, bracket{isMapping: t.Type == token.MappingStartType})
+		case token.MappingValueType:
+			inner.hasColon = true
+		case token.CollectEntryType, token.MappingEndType, token.SequenceEndType:
+			if inner.isMapping && !inner.hasColon && tokens[i-1].Type != token.MappingStartType && tokens[i-1].Type != token.CollectEntryType {
+				missing++
+			}
+			inner.hasColon = false
+			if t.Type != token.CollectEntryType && len(open) > 1 {
+				open = open[:len(open)-1]
+			}
+		case token.MappingKeyType:
+			missing++
+		case token.SequenceEntryType:
+			if i+1 < len(tokens) && tokens[i+1].Position.Column <= t.Position.Column {
+				missing++
+			}
+		}
+		if missing > maxMissing {
+			return t.Position.Line
+		}
+	}
+	return 0
 }
 
 func firstDocument(r *report, all token.Tokens) token.Tokens {

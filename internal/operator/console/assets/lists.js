@@ -22,6 +22,7 @@ const named = (kind, id, level) => [opener(kind, id), tag(level), nameOf(id) !==
 
 /** @param {import('./model.js').User} u */
 export function disableButton({ id, disabled }) {
+  if (known.me.role !== 'admin') return false; // A dispatcher may give other orders, but not this one.
   if (known.me.role !== 'admin') return false; // It is a change of provisioning.
   const asking = { method: 'PATCH', body: { disabled: !disabled } };
   return disabled
