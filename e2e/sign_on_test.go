@@ -164,7 +164,10 @@ func TestADispatcherSignsOnToTheConsole(t *testing.T) {
 	b := tc.openPage("http://" + n.HTTP.String() + "/")
 	b.awaitTrue(`!document.getElementById('sign-on').hidden`)
 	b.activate("Sign on with your organisation")
-	b.awaitTrue(`document.getElementById("link").textContent.includes("zoë@fire.test")`)
+	tc.eventually(func() error { // There is no page to ask while the browser is on its way back.
+		shown, err := b.Evaluate(`document.getElementById("link").textContent`)
+		return cmp.Or(err, mentions(shown, "zoë@fire.test"))
+	})
 	assert.Empty(t, b.evaluate("location.search"))
 	token := b.evaluate("sessionStorage.getItem('token')")
 	b.activate("Sign out")

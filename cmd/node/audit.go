@@ -18,11 +18,11 @@ func auditCommand() *cobra.Command {
 	choice.String("format", "json", "`format`: json, csv, or table for people")
 	choice.Bool("local", false, "export what the node has, even if a shard cannot be asked for the rest")
 	cmd := &cobra.Command{
-		Use:     "audit",
-		Short:   "Export the audit trail: calls, talk bursts, emergencies, aliases and provisioning",
+		Use:   "audit",
+		Short: "Export the audit trail: calls, talk bursts, emergencies, aliases and provisioning",
 		Example: "  holdfast audit --group fire-1 --from 2h --format csv > fire-1.csv\n" +
 			"  holdfast audit --user ann --from 'yesterday 14:00' --format table",
-		Args:    cobra.NoArgs,
+		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			query := queryOf(choice)
 			if query.Get("format") == "table" {
