@@ -13,8 +13,8 @@ import (
 // Connect, Disconnect and Acknowledge: the media plane of a pre-established session (TS 24.380 9.3).
 
 const (
-	callControlInterval = 2 * model.Second // T55 and T56.
-	maxSendings         = 3                // C55 and C56.
+	callControlInterval = model.CallControlInterval // T55 and T56.
+	maxSendings         = model.CallControlTries    // C55 and C56.
 	// A client that has yet to take our new address acknowledges to the old one.
 	maxWhileMoved = 32
 )

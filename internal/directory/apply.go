@@ -66,6 +66,7 @@ type tables struct {
 	partnerAffiliations packed.Draft
 	bindingIndexes
 	regroupTables
+	handsetTables
 
 	cells packed.Draft // By cell and user.
 	areas listTable    // By name: the aliases that have such an area.
@@ -85,6 +86,7 @@ func newTables() *tables {
 		aliasVersions: newEncodedTable[model.AliasVersion](aliasVersionKey),
 		locations:     newEncodedTable[model.Location](locationKey),
 		tokens:        newEncodedTable[model.Token](tokenKey),
+		handsetTables: newHandsetTables(),
 	}
 }
 
@@ -93,7 +95,7 @@ func (t *tables) drafts() []*packed.Draft {
 		&t.users.stored, &t.registrations.stored, &t.affiliations.stored, &t.activations.stored, &t.aliasVersions.stored,
 		&t.locations.stored, &t.tokens.stored, &t.identities, &t.numbers, &t.memberships.pairs, &t.mayCall.pairs, &t.groupCalls.pairs,
 		&t.partnerAffiliations, &t.logins.pairs, &t.connected.pairs, &t.behindNAT, &t.expiries, &t.unreadable,
-		&t.cells, &t.areas.pairs,
+		&t.cells, &t.areas.pairs, &t.signingKeys.stored, &t.accounts.stored, &t.aliasesOf.pairs, &t.emergencyGroups.pairs,
 	}
 }
 
@@ -151,13 +153,18 @@ const maxNamed = 10
 
 func (t *tables) apply(changes []cluster.Change) (users []string, _ error) {
 	var faults []error
+	members := t.editions.Members
 	for _, c := range changes {
 		var err error
 		users, err = t.applyOne(c, users)
+		t.noteEdition(c.Key)
 		setMember(&t.unreadable, c.Key, err != nil)
 		if err != nil && len(faults) < maxNamed {
 			faults = append(faults, fmt.Errorf("directory record %q: %w", c.Key, err))
 		}
+	}
+	if t.editions.Members != members && t.servesHandsets() { // A user's name and priority are in the documents of others.
+		users = append(users, Everyone)
 	}
 	return t.deriveRegroups(users), errors.Join(faults...)
 }
@@ -209,6 +216,11 @@ func (t *tables) applyOne(c cluster.Change, users []string) (_ []string, err err
 		t.regroupRevision = bytes.Clone(c.Value)
 	case groupCallKey:
 		users = append(users, t.putGroupCall(id, c.Value))
+	case signingKeysKey:
+		_, err = t.signingKeys.put(id, c.Value)
+	case accountKey:
+		_, err = t.accounts.put(id, c.Value)
+		users = append(users, id)
 	case tokenKey:
 		_, err = t.tokens.put(id, c.Value)
 	case registrationKey:
@@ -253,6 +265,7 @@ func (t *tables) indexAffiliation(user string, a *model.Affiliation) {
 func (t *tables) putUser(id string, value []byte) error {
 	old := t.users.getOnce(id)
 	now, err := t.users.put(id, value)
+	t.indexForHandsets(id, old, now)
 	moveName(&t.identities, id, old.GetPublicIdentity(), now.GetPublicIdentity())
 	moveName(&t.numbers, id, old.GetDialIn().GetNumber(), now.GetDialIn().GetNumber())
 	for _, callee := range old.GetMayCall() {
@@ -307,12 +320,15 @@ func shareMemory(lists ...[]string) {
 }
 
 func (t *tables) putAlias(id string, value []byte) error {
+	var was *model.Alias
 	if old := t.aliases.records[id]; old != nil {
+		was = old.Alias
 		for _, area := range old.Areas {
 			t.areas.remove(area.Name, id)
 		}
 	}
 	a, err := decode[model.Alias](value)
+	t.indexAliasUsers(id, was, a)
 	for _, area := range a.GetAreas() {
 		t.areas.add(area.Name, id)
 	}

@@ -15,6 +15,7 @@ import (
 	"holdfast/cluster"
 	"holdfast/internal/codec/uri"
 	"holdfast/internal/directory/alias"
+	"holdfast/internal/directory/document"
 	"holdfast/internal/model"
 )
 
@@ -30,7 +31,8 @@ type Store interface {
 
 // Directory is safe for concurrent use. The records that it returns are shared: never change one.
 type Directory struct {
-	store Store
+	store     Store
+	documents *document.Library
 
 	current  atomic.Pointer[tables]
 	writing  sync.Mutex    // Held while the next tables are made. No reader takes it.
@@ -43,6 +45,7 @@ type Directory struct {
 // New returns an empty directory, which Apply fills.
 func New(store Store) *Directory {
 	d := &Directory{store: store, updating: make(chan struct{}, 1)}
+	d.documents = document.NewLibrary(d)
 	d.current.Store(newTables())
 	return d
 }

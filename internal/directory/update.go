@@ -123,6 +123,7 @@ func (tx *transaction) stage(c provision.Change, system *model.System) {
 		tx.drafts[groupKey+c.ID] = now
 	case *model.User:
 		tx.drafts[userKey+c.ID] = now
+		tx.endLogins(c.ID, c.Old.(*model.User), now)
 		if old := c.Old.(*model.User); old != nil && (now == nil || now.Disabled || now.PublicIdentity != old.PublicIdentity) {
 			tx.deregister(old)
 		}

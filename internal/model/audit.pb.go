@@ -78,6 +78,10 @@ const (
 	AuditEvent_SIGNED_ON       AuditEvent_Kind = 50
 	AuditEvent_SIGNED_OFF      AuditEvent_Kind = 51
 	AuditEvent_SIGN_ON_REFUSED AuditEvent_Kind = 52
+	// Likewise. A handset was given tokens for its user's password, or an address has guessed that password too often.
+	AuditEvent_LOGGED_IN        AuditEvent_Kind = 60
+	AuditEvent_LOGIN_LOCKED_OUT AuditEvent_Kind = 61
+	AuditEvent_SIGNING_KEY_MADE AuditEvent_Kind = 62
 )
 
 // Enum value maps for AuditEvent_Kind.
@@ -124,6 +128,9 @@ var (
 		50: "SIGNED_ON",
 		51: "SIGNED_OFF",
 		52: "SIGN_ON_REFUSED",
+		60: "LOGGED_IN",
+		61: "LOGIN_LOCKED_OUT",
+		62: "SIGNING_KEY_MADE",
 	}
 	AuditEvent_Kind_value = map[string]int32{
 		"UNKNOWN":                  0,
@@ -167,6 +174,9 @@ var (
 		"SIGNED_ON":                50,
 		"SIGNED_OFF":               51,
 		"SIGN_ON_REFUSED":          52,
+		"LOGGED_IN":                60,
+		"LOGIN_LOCKED_OUT":         61,
+		"SIGNING_KEY_MADE":         62,
 	}
 )
 
@@ -702,7 +712,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\x91\t\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xcc\t\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -718,7 +728,7 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	" \x01(\v2\x12.holdfast.PositionR\bposition\x12%\n" +
 	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\x12\x1f\n" +
 	"\visolated_on\x18( \x01(\tR\n" +
-	"isolatedOn\"\xa3\x06\n" +
+	"isolatedOn\"\xde\x06\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +
@@ -766,7 +776,10 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\tSIGNED_ON\x102\x12\x0e\n" +
 	"\n" +
 	"SIGNED_OFF\x103\x12\x13\n" +
-	"\x0fSIGN_ON_REFUSED\x104\"\xdf\x02\n" +
+	"\x0fSIGN_ON_REFUSED\x104\x12\r\n" +
+	"\tLOGGED_IN\x10<\x12\x14\n" +
+	"\x10LOGIN_LOCKED_OUT\x10=\x12\x14\n" +
+	"\x10SIGNING_KEY_MADE\x10>\"\xdf\x02\n" +
 	"\tLegReport\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x1c\n" +
 	"\treachable\x18\x02 \x01(\bR\treachable\x12\x18\n" +

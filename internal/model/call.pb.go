@@ -1986,7 +1986,9 @@ type Subscription struct {
 	// It is to the service settings of the user's devices. No such SUBSCRIBE is forwarded before cluster version 2.
 	Settings bool `protobuf:"varint,80,opt,name=settings,proto3" json:"settings,omitempty"`
 	// The other user whose affiliations a dispatcher watches. Nobody has that right before cluster version 2.
-	Watched       string `protobuf:"bytes,81,opt,name=watched,proto3" json:"watched,omitempty"`
+	Watched string `protobuf:"bytes,81,opt,name=watched,proto3" json:"watched,omitempty"`
+	// It is to xcap-diff. No such SUBSCRIBE is forwarded before cluster version 2.
+	Documents     *DocumentWatch `protobuf:"bytes,140,opt,name=documents,proto3" json:"documents,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2124,6 +2126,13 @@ func (x *Subscription) GetWatched() string {
 		return x.Watched
 	}
 	return ""
+}
+
+func (x *Subscription) GetDocuments() *DocumentWatch {
+	if x != nil {
+		return x.Documents
+	}
+	return nil
 }
 
 // Floor is written behind: voice never waits for it.
@@ -2416,7 +2425,7 @@ var File_internal_model_call_proto protoreflect.FileDescriptor
 
 const file_internal_model_call_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/message.proto\"\xfa\x06\n" +
+	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/handset.proto\x1a\x1cinternal/model/message.proto\"\xfa\x06\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -2600,7 +2609,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x06update\x18\x03 \x01(\x04R\x06update\x12(\n" +
 	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\x12\x1c\n" +
 	"\twithdraws\x18< \x01(\bR\twithdraws\x12%\n" +
-	"\x0eregroup_action\x18= \x01(\tR\rregroupAction\"\x87\x03\n" +
+	"\x0eregroup_action\x18= \x01(\tR\rregroupAction\"\xbf\x03\n" +
 	"\fSubscription\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x18\n" +
@@ -2620,7 +2629,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\n" +
 	"reads_info\x18F \x01(\bR\treadsInfo\x12\x1a\n" +
 	"\bsettings\x18P \x01(\bR\bsettings\x12\x18\n" +
-	"\awatched\x18Q \x01(\tR\awatched\"\xe3\x01\n" +
+	"\awatched\x18Q \x01(\tR\awatched\x126\n" +
+	"\tdocuments\x18\x8c\x01 \x01(\v2\x17.holdfast.DocumentWatchR\tdocuments\"\xe3\x01\n" +
 	"\x05Floor\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x12\n" +
 	"\x04term\x18\x02 \x01(\x04R\x04term\x12\x1a\n" +
@@ -2694,6 +2704,7 @@ var file_internal_model_call_proto_goTypes = []any{
 	(*Regrouping)(nil),         // 30: holdfast.Regrouping
 	(Indication)(0),            // 31: holdfast.Indication
 	(*Part)(nil),               // 32: holdfast.Part
+	(*DocumentWatch)(nil),      // 33: holdfast.DocumentWatch
 }
 var file_internal_model_call_proto_depIdxs = []int32{
 	22, // 0: holdfast.Session.audio:type_name -> holdfast.Audio
@@ -2731,13 +2742,14 @@ var file_internal_model_call_proto_depIdxs = []int32{
 	27, // 32: holdfast.Press.level:type_name -> holdfast.Level
 	2,  // 33: holdfast.Press.shared:type_name -> holdfast.Press.Shared
 	29, // 34: holdfast.MemberRequest.receipt:type_name -> holdfast.Info
-	20, // 35: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
-	20, // 36: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
-	37, // [37:37] is the sub-list for method output_type
-	37, // [37:37] is the sub-list for method input_type
-	37, // [37:37] is the sub-list for extension type_name
-	37, // [37:37] is the sub-list for extension extendee
-	0,  // [0:37] is the sub-list for field type_name
+	33, // 35: holdfast.Subscription.documents:type_name -> holdfast.DocumentWatch
+	20, // 36: holdfast.Floor.talker:type_name -> holdfast.FloorRequest
+	20, // 37: holdfast.Floor.queue:type_name -> holdfast.FloorRequest
+	38, // [38:38] is the sub-list for method output_type
+	38, // [38:38] is the sub-list for method input_type
+	38, // [38:38] is the sub-list for extension type_name
+	38, // [38:38] is the sub-list for extension extendee
+	0,  // [0:38] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_call_proto_init() }
@@ -2746,6 +2758,7 @@ func file_internal_model_call_proto_init() {
 		return
 	}
 	file_internal_model_body_proto_init()
+	file_internal_model_handset_proto_init()
 	file_internal_model_message_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{

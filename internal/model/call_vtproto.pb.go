@@ -450,6 +450,7 @@ func (m *Subscription) CloneVT() *Subscription {
 	r.ReadsInfo = m.ReadsInfo
 	r.Settings = m.Settings
 	r.Watched = m.Watched
+	r.Documents = m.Documents.CloneVT()
 	if rhs := m.Holders; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -1315,6 +1316,9 @@ func (this *Subscription) EqualVT(that *Subscription) bool {
 		return false
 	}
 	if this.Watched != that.Watched {
+		return false
+	}
+	if !this.Documents.EqualVT(that.Documents) {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -3167,6 +3171,18 @@ func (m *Subscription) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Documents != nil {
+		size, err := m.Documents.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x8
+		i--
+		dAtA[i] = 0xe2
+	}
 	if len(m.Watched) > 0 {
 		i -= len(m.Watched)
 		copy(dAtA[i:], m.Watched)
@@ -4234,6 +4250,10 @@ func (m *Subscription) SizeVT() (n int) {
 	}
 	l = len(m.Watched)
 	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.Documents != nil {
+		l = m.Documents.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	n += len(m.unknownFields)
@@ -8973,6 +8993,42 @@ func (m *Subscription) UnmarshalVT(dAtA []byte) error {
 				return io.ErrUnexpectedEOF
 			}
 			m.Watched = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 140:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Documents", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Documents == nil {
+				m.Documents = &DocumentWatch{}
+			}
+			if err := m.Documents.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
 			iNdEx = postIndex
 		default:
 			iNdEx = preIndex

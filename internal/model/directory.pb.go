@@ -303,8 +303,10 @@ type System struct {
 	// How long short data waits for a recipient; 0 means the default.
 	MessageLifetime int64 `protobuf:"varint,85,opt,name=message_lifetime,json=messageLifetime,proto3" json:"message_lifetime,omitempty"`
 	// Nil stands for the defaults.
-	AdHoc         *AdHocSettings `protobuf:"bytes,60,opt,name=ad_hoc,json=adHoc,proto3" json:"ad_hoc,omitempty"`
-	Operators     *Operators     `protobuf:"bytes,120,opt,name=operators,proto3" json:"operators,omitempty"`
+	AdHoc     *AdHocSettings `protobuf:"bytes,60,opt,name=ad_hoc,json=adHoc,proto3" json:"ad_hoc,omitempty"`
+	Operators *Operators     `protobuf:"bytes,120,opt,name=operators,proto3" json:"operators,omitempty"`
+	// Nil stands for the defaults.
+	Handsets      *HandsetSettings `protobuf:"bytes,140,opt,name=handsets,proto3" json:"handsets,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -538,6 +540,13 @@ func (x *System) GetAdHoc() *AdHocSettings {
 func (x *System) GetOperators() *Operators {
 	if x != nil {
 		return x.Operators
+	}
+	return nil
+}
+
+func (x *System) GetHandsets() *HandsetSettings {
+	if x != nil {
+		return x.Handsets
 	}
 	return nil
 }
@@ -1622,9 +1631,11 @@ type User struct {
 	// Its mission critical organisation, which its alerts name.
 	Organization string `protobuf:"bytes,81,opt,name=organization,proto3" json:"organization,omitempty"`
 	// Empty means the whole system.
-	Agency        string `protobuf:"bytes,120,opt,name=agency,proto3" json:"agency,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Agency string `protobuf:"bytes,120,opt,name=agency,proto3" json:"agency,omitempty"`
+	// Where its handset's emergency button calls. Empty means the group that is selected.
+	EmergencyGroup string `protobuf:"bytes,140,opt,name=emergency_group,json=emergencyGroup,proto3" json:"emergency_group,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *User) Reset() {
@@ -1730,6 +1741,13 @@ func (x *User) GetOrganization() string {
 func (x *User) GetAgency() string {
 	if x != nil {
 		return x.Agency
+	}
+	return ""
+}
+
+func (x *User) GetEmergencyGroup() string {
+	if x != nil {
+		return x.EmergencyGroup
 	}
 	return ""
 }
@@ -3344,14 +3362,13 @@ var File_internal_model_directory_proto protoreflect.FileDescriptor
 
 const file_internal_model_directory_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/model/directory.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xd8\x01\n" +
+	"\x1einternal/model/directory.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/handset.proto\"\xd8\x01\n" +
 	"\fProvisioning\x12(\n" +
 	"\x06system\x18\x01 \x01(\v2\x10.holdfast.SystemR\x06system\x12$\n" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xfc\n" +
-	"\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xb4\v\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -3382,7 +3399,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x12isolated_operation\x18( \x01(\x0e2\x1b.holdfast.IsolatedOperationR\x11isolatedOperation\x12)\n" +
 	"\x10message_lifetime\x18U \x01(\x03R\x0fmessageLifetime\x12.\n" +
 	"\x06ad_hoc\x18< \x01(\v2\x17.holdfast.AdHocSettingsR\x05adHoc\x121\n" +
-	"\toperators\x18x \x01(\v2\x13.holdfast.OperatorsR\toperators\"+\n" +
+	"\toperators\x18x \x01(\v2\x13.holdfast.OperatorsR\toperators\x126\n" +
+	"\bhandsets\x18\x8c\x01 \x01(\v2\x19.holdfast.HandsetSettingsR\bhandsets\"+\n" +
 	"\x06Record\x12\a\n" +
 	"\x03OFF\x10\x00\x12\x0f\n" +
 	"\vEMERGENCIES\x10\x01\x12\a\n" +
@@ -3472,7 +3490,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06rights\x18\x02 \x01(\x04R\x06rights\x12%\n" +
 	"\x0efloor_priority\x18\x03 \x01(\rR\rfloorPriority\x12!\n" +
-	"\fnamed_rights\x18P \x01(\x04R\vnamedRights\"\xed\x02\n" +
+	"\fnamed_rights\x18P \x01(\x04R\vnamedRights\"\x97\x03\n" +
 	"\x04User\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12'\n" +
 	"\x0fpublic_identity\x18\x02 \x01(\tR\x0epublicIdentity\x12\x12\n" +
@@ -3484,7 +3502,8 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x13private_call_device\x18\b \x01(\tR\x11privateCallDevice\x12)\n" +
 	"\adial_in\x18P \x01(\v2\x10.holdfast.DialInR\x06dialIn\x12\"\n" +
 	"\forganization\x18Q \x01(\tR\forganization\x12\x16\n" +
-	"\x06agency\x18x \x01(\tR\x06agency\"R\n" +
+	"\x06agency\x18x \x01(\tR\x06agency\x12(\n" +
+	"\x0femergency_group\x18\x8c\x01 \x01(\tR\x0eemergencyGroup\"R\n" +
 	"\n" +
 	"Credential\x12\x1a\n" +
 	"\busername\x18\x01 \x01(\tR\busername\x12\x10\n" +
@@ -3651,45 +3670,46 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
 var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
 var file_internal_model_directory_proto_goTypes = []any{
-	(IsolatedOperation)(0), // 0: holdfast.IsolatedOperation
-	(MediaEncryption)(0),   // 1: holdfast.MediaEncryption
-	(System_Record)(0),     // 2: holdfast.System.Record
-	(*Provisioning)(nil),   // 3: holdfast.Provisioning
-	(*System)(nil),         // 4: holdfast.System
-	(*AdHocSettings)(nil),  // 5: holdfast.AdHocSettings
-	(*Regroup)(nil),        // 6: holdfast.Regroup
-	(*Recorder)(nil),       // 7: holdfast.Recorder
-	(*Webhook)(nil),        // 8: holdfast.Webhook
-	(*Gateway)(nil),        // 9: holdfast.Gateway
-	(*GatewayAddress)(nil), // 10: holdfast.GatewayAddress
-	(*DialIn)(nil),         // 11: holdfast.DialIn
-	(*Issuer)(nil),         // 12: holdfast.Issuer
-	(*Operators)(nil),      // 13: holdfast.Operators
-	(*OperatorGroup)(nil),  // 14: holdfast.OperatorGroup
-	(*SignOn)(nil),         // 15: holdfast.SignOn
-	(*Partner)(nil),        // 16: holdfast.Partner
-	(*Role)(nil),           // 17: holdfast.Role
-	(*User)(nil),           // 18: holdfast.User
-	(*Credential)(nil),     // 19: holdfast.Credential
-	(*Group)(nil),          // 20: holdfast.Group
-	(*GroupStatus)(nil),    // 21: holdfast.GroupStatus
-	(*Alias)(nil),          // 22: holdfast.Alias
-	(*Area)(nil),           // 23: holdfast.Area
-	(*Shape)(nil),          // 24: holdfast.Shape
-	(*Polygon)(nil),        // 25: holdfast.Polygon
-	(*Ring)(nil),           // 26: holdfast.Ring
-	(*Token)(nil),          // 27: holdfast.Token
-	(*Location)(nil),       // 28: holdfast.Location
-	(*Registration)(nil),   // 29: holdfast.Registration
-	(*Binding)(nil),        // 30: holdfast.Binding
-	(*CoreDevice)(nil),     // 31: holdfast.CoreDevice
-	(*Flow)(nil),           // 32: holdfast.Flow
-	(*Affiliation)(nil),    // 33: holdfast.Affiliation
-	(*Activation)(nil),     // 34: holdfast.Activation
-	(*Holding)(nil),        // 35: holdfast.Holding
-	(*AliasVersion)(nil),   // 36: holdfast.AliasVersion
-	(*Publication)(nil),    // 37: holdfast.Publication
-	(*Position)(nil),       // 38: holdfast.Position
+	(IsolatedOperation)(0),  // 0: holdfast.IsolatedOperation
+	(MediaEncryption)(0),    // 1: holdfast.MediaEncryption
+	(System_Record)(0),      // 2: holdfast.System.Record
+	(*Provisioning)(nil),    // 3: holdfast.Provisioning
+	(*System)(nil),          // 4: holdfast.System
+	(*AdHocSettings)(nil),   // 5: holdfast.AdHocSettings
+	(*Regroup)(nil),         // 6: holdfast.Regroup
+	(*Recorder)(nil),        // 7: holdfast.Recorder
+	(*Webhook)(nil),         // 8: holdfast.Webhook
+	(*Gateway)(nil),         // 9: holdfast.Gateway
+	(*GatewayAddress)(nil),  // 10: holdfast.GatewayAddress
+	(*DialIn)(nil),          // 11: holdfast.DialIn
+	(*Issuer)(nil),          // 12: holdfast.Issuer
+	(*Operators)(nil),       // 13: holdfast.Operators
+	(*OperatorGroup)(nil),   // 14: holdfast.OperatorGroup
+	(*SignOn)(nil),          // 15: holdfast.SignOn
+	(*Partner)(nil),         // 16: holdfast.Partner
+	(*Role)(nil),            // 17: holdfast.Role
+	(*User)(nil),            // 18: holdfast.User
+	(*Credential)(nil),      // 19: holdfast.Credential
+	(*Group)(nil),           // 20: holdfast.Group
+	(*GroupStatus)(nil),     // 21: holdfast.GroupStatus
+	(*Alias)(nil),           // 22: holdfast.Alias
+	(*Area)(nil),            // 23: holdfast.Area
+	(*Shape)(nil),           // 24: holdfast.Shape
+	(*Polygon)(nil),         // 25: holdfast.Polygon
+	(*Ring)(nil),            // 26: holdfast.Ring
+	(*Token)(nil),           // 27: holdfast.Token
+	(*Location)(nil),        // 28: holdfast.Location
+	(*Registration)(nil),    // 29: holdfast.Registration
+	(*Binding)(nil),         // 30: holdfast.Binding
+	(*CoreDevice)(nil),      // 31: holdfast.CoreDevice
+	(*Flow)(nil),            // 32: holdfast.Flow
+	(*Affiliation)(nil),     // 33: holdfast.Affiliation
+	(*Activation)(nil),      // 34: holdfast.Activation
+	(*Holding)(nil),         // 35: holdfast.Holding
+	(*AliasVersion)(nil),    // 36: holdfast.AliasVersion
+	(*Publication)(nil),     // 37: holdfast.Publication
+	(*HandsetSettings)(nil), // 38: holdfast.HandsetSettings
+	(*Position)(nil),        // 39: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
 	4,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
@@ -3707,34 +3727,35 @@ var file_internal_model_directory_proto_depIdxs = []int32{
 	0,  // 12: holdfast.System.isolated_operation:type_name -> holdfast.IsolatedOperation
 	5,  // 13: holdfast.System.ad_hoc:type_name -> holdfast.AdHocSettings
 	13, // 14: holdfast.System.operators:type_name -> holdfast.Operators
-	10, // 15: holdfast.Recorder.addresses:type_name -> holdfast.GatewayAddress
-	10, // 16: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
-	14, // 17: holdfast.Operators.groups:type_name -> holdfast.OperatorGroup
-	19, // 18: holdfast.User.credentials:type_name -> holdfast.Credential
-	11, // 19: holdfast.User.dial_in:type_name -> holdfast.DialIn
-	1,  // 20: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
-	11, // 21: holdfast.Group.dial_in:type_name -> holdfast.DialIn
-	21, // 22: holdfast.Group.statuses:type_name -> holdfast.GroupStatus
-	6,  // 23: holdfast.Group.regroup:type_name -> holdfast.Regroup
-	20, // 24: holdfast.Group.constituents:type_name -> holdfast.Group
-	24, // 25: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
-	23, // 26: holdfast.Alias.areas:type_name -> holdfast.Area
-	24, // 27: holdfast.Area.shape:type_name -> holdfast.Shape
-	25, // 28: holdfast.Shape.polygons:type_name -> holdfast.Polygon
-	26, // 29: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	15, // 30: holdfast.Token.sign_ons:type_name -> holdfast.SignOn
-	38, // 31: holdfast.Location.position:type_name -> holdfast.Position
-	30, // 32: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	32, // 33: holdfast.Binding.flow:type_name -> holdfast.Flow
-	31, // 34: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
-	37, // 35: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	35, // 36: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	37, // 37: holdfast.Activation.publication:type_name -> holdfast.Publication
-	38, // [38:38] is the sub-list for method output_type
-	38, // [38:38] is the sub-list for method input_type
-	38, // [38:38] is the sub-list for extension type_name
-	38, // [38:38] is the sub-list for extension extendee
-	0,  // [0:38] is the sub-list for field type_name
+	38, // 15: holdfast.System.handsets:type_name -> holdfast.HandsetSettings
+	10, // 16: holdfast.Recorder.addresses:type_name -> holdfast.GatewayAddress
+	10, // 17: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
+	14, // 18: holdfast.Operators.groups:type_name -> holdfast.OperatorGroup
+	19, // 19: holdfast.User.credentials:type_name -> holdfast.Credential
+	11, // 20: holdfast.User.dial_in:type_name -> holdfast.DialIn
+	1,  // 21: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
+	11, // 22: holdfast.Group.dial_in:type_name -> holdfast.DialIn
+	21, // 23: holdfast.Group.statuses:type_name -> holdfast.GroupStatus
+	6,  // 24: holdfast.Group.regroup:type_name -> holdfast.Regroup
+	20, // 25: holdfast.Group.constituents:type_name -> holdfast.Group
+	24, // 26: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	23, // 27: holdfast.Alias.areas:type_name -> holdfast.Area
+	24, // 28: holdfast.Area.shape:type_name -> holdfast.Shape
+	25, // 29: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	26, // 30: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	15, // 31: holdfast.Token.sign_ons:type_name -> holdfast.SignOn
+	39, // 32: holdfast.Location.position:type_name -> holdfast.Position
+	30, // 33: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	32, // 34: holdfast.Binding.flow:type_name -> holdfast.Flow
+	31, // 35: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
+	37, // 36: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	35, // 37: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	37, // 38: holdfast.Activation.publication:type_name -> holdfast.Publication
+	39, // [39:39] is the sub-list for method output_type
+	39, // [39:39] is the sub-list for method input_type
+	39, // [39:39] is the sub-list for extension type_name
+	39, // [39:39] is the sub-list for extension extendee
+	0,  // [0:39] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -3743,6 +3764,7 @@ func file_internal_model_directory_proto_init() {
 		return
 	}
 	file_internal_model_body_proto_init()
+	file_internal_model_handset_proto_init()
 	file_internal_model_directory_proto_msgTypes[17].OneofWrappers = []any{}
 	file_internal_model_directory_proto_msgTypes[27].OneofWrappers = []any{}
 	type x struct{}

@@ -93,6 +93,7 @@ func (m *System) CloneVT() *System {
 	r.MessageLifetime = m.MessageLifetime
 	r.AdHoc = m.AdHoc.CloneVT()
 	r.Operators = m.Operators.CloneVT()
+	r.Handsets = m.Handsets.CloneVT()
 	if rhs := m.TrustedCores; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -511,6 +512,7 @@ func (m *User) CloneVT() *User {
 	r.DialIn = m.DialIn.CloneVT()
 	r.Organization = m.Organization
 	r.Agency = m.Agency
+	r.EmergencyGroup = m.EmergencyGroup
 	if rhs := m.Credentials; rhs != nil {
 		tmpContainer := make([]*Credential, len(rhs))
 		for k, v := range rhs {
@@ -1314,6 +1316,9 @@ func (this *System) EqualVT(that *System) bool {
 	if !this.Operators.EqualVT(that.Operators) {
 		return false
 	}
+	if !this.Handsets.EqualVT(that.Handsets) {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -1877,6 +1882,9 @@ func (this *User) EqualVT(that *User) bool {
 		return false
 	}
 	if this.Agency != that.Agency {
+		return false
+	}
+	if this.EmergencyGroup != that.EmergencyGroup {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -2823,6 +2831,18 @@ func (m *System) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Handsets != nil {
+		size, err := m.Handsets.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x8
+		i--
+		dAtA[i] = 0xe2
 	}
 	if m.Operators != nil {
 		size, err := m.Operators.MarshalToSizedBufferVT(dAtA[:i])
@@ -4035,6 +4055,15 @@ func (m *User) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.EmergencyGroup) > 0 {
+		i -= len(m.EmergencyGroup)
+		copy(dAtA[i:], m.EmergencyGroup)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.EmergencyGroup)))
+		i--
+		dAtA[i] = 0x8
+		i--
+		dAtA[i] = 0xe2
 	}
 	if len(m.Agency) > 0 {
 		i -= len(m.Agency)
@@ -5823,6 +5852,10 @@ func (m *System) SizeVT() (n int) {
 		l = m.Operators.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
+	if m.Handsets != nil {
+		l = m.Handsets.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -6280,6 +6313,10 @@ func (m *User) SizeVT() (n int) {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	l = len(m.Agency)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	l = len(m.EmergencyGroup)
 	if l > 0 {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
@@ -7918,6 +7955,42 @@ func (m *System) UnmarshalVT(dAtA []byte) error {
 				m.Operators = &Operators{}
 			}
 			if err := m.Operators.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 140:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Handsets", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Handsets == nil {
+				m.Handsets = &HandsetSettings{}
+			}
+			if err := m.Handsets.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
@@ -10916,6 +10989,38 @@ func (m *User) UnmarshalVT(dAtA []byte) error {
 				return io.ErrUnexpectedEOF
 			}
 			m.Agency = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
+		case 140:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field EmergencyGroup", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.EmergencyGroup = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
 		default:
 			iNdEx = preIndex

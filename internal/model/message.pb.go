@@ -314,9 +314,11 @@ type Message struct {
 	// Of a response: its Contact or its body shows that the sender is an MCPTT client.
 	McpttClient bool `protobuf:"varint,73,opt,name=mcptt_client,json=mcpttClient,proto3" json:"mcptt_client,omitempty"`
 	// It is a MESSAGE of MCData's short data service, or a plain phone's text that has been given that form.
-	ShortData     bool `protobuf:"varint,80,opt,name=short_data,json=shortData,proto3" json:"short_data,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	ShortData bool `protobuf:"varint,80,opt,name=short_data,json=shortData,proto3" json:"short_data,omitempty"`
+	// Of a first SUBSCRIBE to xcap-diff, whose user is that of its access token.
+	DocumentAccess *DocumentAccess `protobuf:"bytes,140,opt,name=document_access,json=documentAccess,proto3" json:"document_access,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Message) Reset() {
@@ -683,6 +685,13 @@ func (x *Message) GetShortData() bool {
 		return x.ShortData
 	}
 	return false
+}
+
+func (x *Message) GetDocumentAccess() *DocumentAccess {
+	if x != nil {
+		return x.DocumentAccess
+	}
+	return nil
 }
 
 // Content is what a call procedure has to say in a message of ours.
@@ -1210,10 +1219,10 @@ var File_internal_model_message_proto protoreflect.FileDescriptor
 
 const file_internal_model_message_proto_rawDesc = "" +
 	"\n" +
-	"\x1cinternal/model/message.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\"1\n" +
+	"\x1cinternal/model/message.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/handset.proto\"1\n" +
 	"\aWarning\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x12\n" +
-	"\x04text\x18\x02 \x01(\tR\x04text\"\xe8\v\n" +
+	"\x04text\x18\x02 \x01(\tR\x04text\"\xac\f\n" +
 	"\aMessage\x12\x16\n" +
 	"\x06method\x18\x01 \x01(\tR\x06method\x12\x16\n" +
 	"\x06status\x18\x02 \x01(\rR\x06status\x12\x16\n" +
@@ -1268,7 +1277,8 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\tanonymous\x18H \x01(\bR\tanonymous\x12!\n" +
 	"\fmcptt_client\x18I \x01(\bR\vmcpttClient\x12\x1d\n" +
 	"\n" +
-	"short_data\x18P \x01(\bR\tshortDataB\n" +
+	"short_data\x18P \x01(\bR\tshortData\x12B\n" +
+	"\x0fdocument_access\x18\x8c\x01 \x01(\v2\x18.holdfast.DocumentAccessR\x0edocumentAccessB\n" +
 	"\n" +
 	"\b_expiresB\v\n" +
 	"\t_priority\"\x8d\x03\n" +
@@ -1356,22 +1366,23 @@ func file_internal_model_message_proto_rawDescGZIP() []byte {
 var file_internal_model_message_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
 var file_internal_model_message_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_internal_model_message_proto_goTypes = []any{
-	(Level)(0),         // 0: holdfast.Level
-	(Commencement)(0),  // 1: holdfast.Commencement
-	(Trust)(0),         // 2: holdfast.Trust
-	(*Warning)(nil),    // 3: holdfast.Warning
-	(*Message)(nil),    // 4: holdfast.Message
-	(*Content)(nil),    // 5: holdfast.Content
-	(*Offer)(nil),      // 6: holdfast.Offer
-	(*Delivery)(nil),   // 7: holdfast.Delivery
-	(*Outbound)(nil),   // 8: holdfast.Outbound
-	(*Envelope)(nil),   // 9: holdfast.Envelope
-	(*EdgeStatus)(nil), // 10: holdfast.EdgeStatus
-	nil,                // 11: holdfast.EdgeStatus.FloatingAddressesEntry
-	(*Flow)(nil),       // 12: holdfast.Flow
-	(*Body)(nil),       // 13: holdfast.Body
-	(*Part)(nil),       // 14: holdfast.Part
-	(*Position)(nil),   // 15: holdfast.Position
+	(Level)(0),             // 0: holdfast.Level
+	(Commencement)(0),      // 1: holdfast.Commencement
+	(Trust)(0),             // 2: holdfast.Trust
+	(*Warning)(nil),        // 3: holdfast.Warning
+	(*Message)(nil),        // 4: holdfast.Message
+	(*Content)(nil),        // 5: holdfast.Content
+	(*Offer)(nil),          // 6: holdfast.Offer
+	(*Delivery)(nil),       // 7: holdfast.Delivery
+	(*Outbound)(nil),       // 8: holdfast.Outbound
+	(*Envelope)(nil),       // 9: holdfast.Envelope
+	(*EdgeStatus)(nil),     // 10: holdfast.EdgeStatus
+	nil,                    // 11: holdfast.EdgeStatus.FloatingAddressesEntry
+	(*Flow)(nil),           // 12: holdfast.Flow
+	(*Body)(nil),           // 13: holdfast.Body
+	(*Part)(nil),           // 14: holdfast.Part
+	(*Position)(nil),       // 15: holdfast.Position
+	(*DocumentAccess)(nil), // 16: holdfast.DocumentAccess
 }
 var file_internal_model_message_proto_depIdxs = []int32{
 	12, // 0: holdfast.Message.flow:type_name -> holdfast.Flow
@@ -1382,24 +1393,25 @@ var file_internal_model_message_proto_depIdxs = []int32{
 	13, // 5: holdfast.Message.body:type_name -> holdfast.Body
 	14, // 6: holdfast.Message.verbatim:type_name -> holdfast.Part
 	15, // 7: holdfast.Message.position:type_name -> holdfast.Position
-	13, // 8: holdfast.Content.body:type_name -> holdfast.Body
-	14, // 9: holdfast.Content.verbatim:type_name -> holdfast.Part
-	0,  // 10: holdfast.Content.priority:type_name -> holdfast.Level
-	1,  // 11: holdfast.Content.commencement:type_name -> holdfast.Commencement
-	3,  // 12: holdfast.Content.warnings:type_name -> holdfast.Warning
-	4,  // 13: holdfast.Offer.message:type_name -> holdfast.Message
-	8,  // 14: holdfast.Delivery.messages:type_name -> holdfast.Outbound
-	12, // 15: holdfast.Outbound.flow:type_name -> holdfast.Flow
-	6,  // 16: holdfast.Envelope.forwarded:type_name -> holdfast.Offer
-	7,  // 17: holdfast.Envelope.delivery:type_name -> holdfast.Delivery
-	10, // 18: holdfast.Envelope.edge_status:type_name -> holdfast.EdgeStatus
-	6,  // 19: holdfast.Envelope.former_call:type_name -> holdfast.Offer
-	11, // 20: holdfast.EdgeStatus.floating_addresses:type_name -> holdfast.EdgeStatus.FloatingAddressesEntry
-	21, // [21:21] is the sub-list for method output_type
-	21, // [21:21] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	16, // 8: holdfast.Message.document_access:type_name -> holdfast.DocumentAccess
+	13, // 9: holdfast.Content.body:type_name -> holdfast.Body
+	14, // 10: holdfast.Content.verbatim:type_name -> holdfast.Part
+	0,  // 11: holdfast.Content.priority:type_name -> holdfast.Level
+	1,  // 12: holdfast.Content.commencement:type_name -> holdfast.Commencement
+	3,  // 13: holdfast.Content.warnings:type_name -> holdfast.Warning
+	4,  // 14: holdfast.Offer.message:type_name -> holdfast.Message
+	8,  // 15: holdfast.Delivery.messages:type_name -> holdfast.Outbound
+	12, // 16: holdfast.Outbound.flow:type_name -> holdfast.Flow
+	6,  // 17: holdfast.Envelope.forwarded:type_name -> holdfast.Offer
+	7,  // 18: holdfast.Envelope.delivery:type_name -> holdfast.Delivery
+	10, // 19: holdfast.Envelope.edge_status:type_name -> holdfast.EdgeStatus
+	6,  // 20: holdfast.Envelope.former_call:type_name -> holdfast.Offer
+	11, // 21: holdfast.EdgeStatus.floating_addresses:type_name -> holdfast.EdgeStatus.FloatingAddressesEntry
+	22, // [22:22] is the sub-list for method output_type
+	22, // [22:22] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_message_proto_init() }
@@ -1409,6 +1421,7 @@ func file_internal_model_message_proto_init() {
 	}
 	file_internal_model_body_proto_init()
 	file_internal_model_directory_proto_init()
+	file_internal_model_handset_proto_init()
 	file_internal_model_message_proto_msgTypes[1].OneofWrappers = []any{}
 	file_internal_model_message_proto_msgTypes[2].OneofWrappers = []any{}
 	type x struct{}

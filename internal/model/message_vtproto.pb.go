@@ -86,6 +86,7 @@ func (m *Message) CloneVT() *Message {
 	r.Anonymous = m.Anonymous
 	r.McpttClient = m.McpttClient
 	r.ShortData = m.ShortData
+	r.DocumentAccess = m.DocumentAccess.CloneVT()
 	if rhs := m.Via; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -512,6 +513,9 @@ func (this *Message) EqualVT(that *Message) bool {
 	if this.ShortData != that.ShortData {
 		return false
 	}
+	if !this.DocumentAccess.EqualVT(that.DocumentAccess) {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -882,6 +886,18 @@ func (m *Message) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.DocumentAccess != nil {
+		size, err := m.DocumentAccess.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x8
+		i--
+		dAtA[i] = 0xe2
 	}
 	if m.ShortData {
 		i--
@@ -2068,6 +2084,10 @@ func (m *Message) SizeVT() (n int) {
 	}
 	if m.ShortData {
 		n += 3
+	}
+	if m.DocumentAccess != nil {
+		l = m.DocumentAccess.SizeVT()
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -3586,6 +3606,42 @@ func (m *Message) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.ShortData = bool(v != 0)
+		case 140:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field DocumentAccess", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.DocumentAccess == nil {
+				m.DocumentAccess = &DocumentAccess{}
+			}
+			if err := m.DocumentAccess.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -110,7 +110,9 @@ type Query struct {
 	Submission *Submission `protobuf:"bytes,80,opt,name=submission,proto3" json:"submission,omitempty"`
 	AdHocOrder *AdHocOrder `protobuf:"bytes,60,opt,name=ad_hoc_order,json=adHocOrder,proto3" json:"ad_hoc_order,omitempty"`
 	// Asks for the shard's ad hoc groups.
-	AdHocGroups   bool `protobuf:"varint,61,opt,name=ad_hoc_groups,json=adHocGroups,proto3" json:"ad_hoc_groups,omitempty"`
+	AdHocGroups bool `protobuf:"varint,61,opt,name=ad_hoc_groups,json=adHocGroups,proto3" json:"ad_hoc_groups,omitempty"`
+	// For any node: how far this user's handset has got there.
+	HandsetOf     string `protobuf:"bytes,140,opt,name=handset_of,json=handsetOf,proto3" json:"handset_of,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -271,6 +273,13 @@ func (x *Query) GetAdHocGroups() bool {
 	return false
 }
 
+func (x *Query) GetHandsetOf() string {
+	if x != nil {
+		return x.HandsetOf
+	}
+	return ""
+}
+
 type Report struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Sessions    []*SessionReport       `protobuf:"bytes,1,rep,name=sessions,proto3" json:"sessions,omitempty"`
@@ -286,6 +295,7 @@ type Report struct {
 	Merged        *Merged          `protobuf:"bytes,40,opt,name=merged,proto3" json:"merged,omitempty"`
 	Submitted     *Submitted       `protobuf:"bytes,80,opt,name=submitted,proto3" json:"submitted,omitempty"`
 	AdHocGroups   []*AdHocReport   `protobuf:"bytes,60,rep,name=ad_hoc_groups,json=adHocGroups,proto3" json:"ad_hoc_groups,omitempty"`
+	HandsetSteps  []*HandsetStep   `protobuf:"bytes,140,rep,name=handset_steps,json=handsetSteps,proto3" json:"handset_steps,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -400,6 +410,13 @@ func (x *Report) GetSubmitted() *Submitted {
 func (x *Report) GetAdHocGroups() []*AdHocReport {
 	if x != nil {
 		return x.AdHocGroups
+	}
+	return nil
+}
+
+func (x *Report) GetHandsetSteps() []*HandsetStep {
+	if x != nil {
+		return x.HandsetSteps
 	}
 	return nil
 }
@@ -1481,7 +1498,7 @@ var File_internal_model_status_proto protoreflect.FileDescriptor
 
 const file_internal_model_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1einternal/model/isolation.proto\x1a\x1cinternal/model/message.proto\x1a\x1einternal/model/recording.proto\"\x9e\x05\n" +
+	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/handset.proto\x1a\x1einternal/model/isolation.proto\x1a\x1cinternal/model/message.proto\x1a\x1einternal/model/recording.proto\"\xbe\x05\n" +
 	"\x05Query\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12 \n" +
@@ -1504,7 +1521,9 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"submission\x126\n" +
 	"\fad_hoc_order\x18< \x01(\v2\x14.holdfast.AdHocOrderR\n" +
 	"adHocOrder\x12\"\n" +
-	"\rad_hoc_groups\x18= \x01(\bR\vadHocGroups\"\xc2\x04\n" +
+	"\rad_hoc_groups\x18= \x01(\bR\vadHocGroups\x12\x1e\n" +
+	"\n" +
+	"handset_of\x18\x8c\x01 \x01(\tR\thandsetOf\"\xff\x04\n" +
 	"\x06Report\x123\n" +
 	"\bsessions\x18\x01 \x03(\v2\x17.holdfast.SessionReportR\bsessions\x12+\n" +
 	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\x12;\n" +
@@ -1517,7 +1536,8 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\trecording\x18\x17 \x01(\v2\x19.holdfast.RecordingReportR\trecording\x12(\n" +
 	"\x06merged\x18( \x01(\v2\x10.holdfast.MergedR\x06merged\x121\n" +
 	"\tsubmitted\x18P \x01(\v2\x13.holdfast.SubmittedR\tsubmitted\x129\n" +
-	"\rad_hoc_groups\x18< \x03(\v2\x15.holdfast.AdHocReportR\vadHocGroups\"\xa9\x01\n" +
+	"\rad_hoc_groups\x18< \x03(\v2\x15.holdfast.AdHocReportR\vadHocGroups\x12;\n" +
+	"\rhandset_steps\x18\x8c\x01 \x03(\v2\x15.holdfast.HandsetStepR\fhandsetSteps\"\xa9\x01\n" +
 	"\vEdgeRefusal\x12\x0e\n" +
 	"\x02at\x18\x01 \x01(\x03R\x02at\x12\x14\n" +
 	"\x05count\x18\x02 \x01(\x04R\x05count\x12\x16\n" +
@@ -1672,12 +1692,13 @@ var file_internal_model_status_proto_goTypes = []any{
 	(*AuditChunk)(nil),      // 23: holdfast.AuditChunk
 	(*RecordingReport)(nil), // 24: holdfast.RecordingReport
 	(*Merged)(nil),          // 25: holdfast.Merged
-	(Level)(0),              // 26: holdfast.Level
-	(*LegReport)(nil),       // 27: holdfast.LegReport
-	(*Message)(nil),         // 28: holdfast.Message
-	(*Position)(nil),        // 29: holdfast.Position
-	(*Acknowledgement)(nil), // 30: holdfast.Acknowledgement
-	(*Flow)(nil),            // 31: holdfast.Flow
+	(*HandsetStep)(nil),     // 26: holdfast.HandsetStep
+	(Level)(0),              // 27: holdfast.Level
+	(*LegReport)(nil),       // 28: holdfast.LegReport
+	(*Message)(nil),         // 29: holdfast.Message
+	(*Position)(nil),        // 30: holdfast.Position
+	(*Acknowledgement)(nil), // 31: holdfast.Acknowledgement
+	(*Flow)(nil),            // 32: holdfast.Flow
 }
 var file_internal_model_status_proto_depIdxs = []int32{
 	5,  // 0: holdfast.Query.order:type_name -> holdfast.Order
@@ -1699,27 +1720,28 @@ var file_internal_model_status_proto_depIdxs = []int32{
 	25, // 16: holdfast.Report.merged:type_name -> holdfast.Merged
 	7,  // 17: holdfast.Report.submitted:type_name -> holdfast.Submitted
 	9,  // 18: holdfast.Report.ad_hoc_groups:type_name -> holdfast.AdHocReport
-	26, // 19: holdfast.SessionReport.level:type_name -> holdfast.Level
-	27, // 20: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
-	0,  // 21: holdfast.Order.action:type_name -> holdfast.Order.Action
-	28, // 22: holdfast.Submission.request:type_name -> holdfast.Message
-	6,  // 23: holdfast.AdHocOrder.submission:type_name -> holdfast.Submission
-	29, // 24: holdfast.AdHocReport.origin:type_name -> holdfast.Position
-	26, // 25: holdfast.AdHocReport.level:type_name -> holdfast.Level
-	26, // 26: holdfast.EmergencyReport.level:type_name -> holdfast.Level
-	16, // 27: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
-	30, // 28: holdfast.EmergencyReport.acknowledgement:type_name -> holdfast.Acknowledgement
-	17, // 29: holdfast.EmergencyReport.raised_at:type_name -> holdfast.EmergencyReport.RaisedAtEntry
-	26, // 30: holdfast.GroupReport.level:type_name -> holdfast.Level
-	18, // 31: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
-	15, // 32: holdfast.Trace.messages:type_name -> holdfast.Traced
-	31, // 33: holdfast.Traced.flow:type_name -> holdfast.Flow
-	29, // 34: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
-	35, // [35:35] is the sub-list for method output_type
-	35, // [35:35] is the sub-list for method input_type
-	35, // [35:35] is the sub-list for extension type_name
-	35, // [35:35] is the sub-list for extension extendee
-	0,  // [0:35] is the sub-list for field type_name
+	26, // 19: holdfast.Report.handset_steps:type_name -> holdfast.HandsetStep
+	27, // 20: holdfast.SessionReport.level:type_name -> holdfast.Level
+	28, // 21: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
+	0,  // 22: holdfast.Order.action:type_name -> holdfast.Order.Action
+	29, // 23: holdfast.Submission.request:type_name -> holdfast.Message
+	6,  // 24: holdfast.AdHocOrder.submission:type_name -> holdfast.Submission
+	30, // 25: holdfast.AdHocReport.origin:type_name -> holdfast.Position
+	27, // 26: holdfast.AdHocReport.level:type_name -> holdfast.Level
+	27, // 27: holdfast.EmergencyReport.level:type_name -> holdfast.Level
+	16, // 28: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
+	31, // 29: holdfast.EmergencyReport.acknowledgement:type_name -> holdfast.Acknowledgement
+	17, // 30: holdfast.EmergencyReport.raised_at:type_name -> holdfast.EmergencyReport.RaisedAtEntry
+	27, // 31: holdfast.GroupReport.level:type_name -> holdfast.Level
+	18, // 32: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
+	15, // 33: holdfast.Trace.messages:type_name -> holdfast.Traced
+	32, // 34: holdfast.Traced.flow:type_name -> holdfast.Flow
+	30, // 35: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
+	36, // [36:36] is the sub-list for method output_type
+	36, // [36:36] is the sub-list for method input_type
+	36, // [36:36] is the sub-list for extension type_name
+	36, // [36:36] is the sub-list for extension extendee
+	0,  // [0:36] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_status_proto_init() }
@@ -1730,6 +1752,7 @@ func file_internal_model_status_proto_init() {
 	file_internal_model_audit_proto_init()
 	file_internal_model_body_proto_init()
 	file_internal_model_directory_proto_init()
+	file_internal_model_handset_proto_init()
 	file_internal_model_isolation_proto_init()
 	file_internal_model_message_proto_init()
 	file_internal_model_recording_proto_init()

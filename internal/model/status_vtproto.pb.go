@@ -43,6 +43,7 @@ func (m *Query) CloneVT() *Query {
 	r.Submission = m.Submission.CloneVT()
 	r.AdHocOrder = m.AdHocOrder.CloneVT()
 	r.AdHocGroups = m.AdHocGroups
+	r.HandsetOf = m.HandsetOf
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -100,6 +101,13 @@ func (m *Report) CloneVT() *Report {
 			tmpContainer[k] = v.CloneVT()
 		}
 		r.AdHocGroups = tmpContainer
+	}
+	if rhs := m.HandsetSteps; rhs != nil {
+		tmpContainer := make([]*HandsetStep, len(rhs))
+		for k, v := range rhs {
+			tmpContainer[k] = v.CloneVT()
+		}
+		r.HandsetSteps = tmpContainer
 	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -522,6 +530,9 @@ func (this *Query) EqualVT(that *Query) bool {
 	if !this.Submission.EqualVT(that.Submission) {
 		return false
 	}
+	if this.HandsetOf != that.HandsetOf {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -643,6 +654,23 @@ func (this *Report) EqualVT(that *Report) bool {
 	}
 	if !this.Submitted.EqualVT(that.Submitted) {
 		return false
+	}
+	if len(this.HandsetSteps) != len(that.HandsetSteps) {
+		return false
+	}
+	for i, vx := range this.HandsetSteps {
+		vy := that.HandsetSteps[i]
+		if p, q := vx, vy; p != q {
+			if p == nil {
+				p = &HandsetStep{}
+			}
+			if q == nil {
+				q = &HandsetStep{}
+			}
+			if !p.EqualVT(q) {
+				return false
+			}
+		}
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -1225,6 +1253,15 @@ func (m *Query) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.HandsetOf) > 0 {
+		i -= len(m.HandsetOf)
+		copy(dAtA[i:], m.HandsetOf)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.HandsetOf)))
+		i--
+		dAtA[i] = 0x8
+		i--
+		dAtA[i] = 0xe2
+	}
 	if m.Submission != nil {
 		size, err := m.Submission.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
@@ -1444,6 +1481,20 @@ func (m *Report) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.HandsetSteps) > 0 {
+		for iNdEx := len(m.HandsetSteps) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.HandsetSteps[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x8
+			i--
+			dAtA[i] = 0xe2
+		}
 	}
 	if m.Submitted != nil {
 		size, err := m.Submitted.MarshalToSizedBufferVT(dAtA[:i])
@@ -2661,6 +2712,10 @@ func (m *Query) SizeVT() (n int) {
 		l = m.Submission.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
+	l = len(m.HandsetOf)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -2727,6 +2782,12 @@ func (m *Report) SizeVT() (n int) {
 	if m.Submitted != nil {
 		l = m.Submitted.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if len(m.HandsetSteps) > 0 {
+		for _, e := range m.HandsetSteps {
+			l = e.SizeVT()
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
 	}
 	n += len(m.unknownFields)
 	return n
@@ -3693,6 +3754,38 @@ func (m *Query) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 140:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field HandsetOf", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.HandsetOf = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -4147,6 +4240,40 @@ func (m *Report) UnmarshalVT(dAtA []byte) error {
 				m.Submitted = &Submitted{}
 			}
 			if err := m.Submitted.UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 140:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field HandsetSteps", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.HandsetSteps = append(m.HandsetSteps, &HandsetStep{})
+			if err := m.HandsetSteps[len(m.HandsetSteps)-1].UnmarshalVT(dAtA[iNdEx:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex

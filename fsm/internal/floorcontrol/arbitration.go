@@ -14,13 +14,13 @@ import (
 
 // The timers and counters of TS 24.380 11.1.3 and 11.2.3.
 const (
-	endOfMedia    = 4 * model.Second // T1
-	grace         = 3 * model.Second // T3
-	idleRepeat    = model.Second     // T7
-	idleRepeats   = 10               // C7
-	revokeRepeat  = model.Second     // T8
-	grantedRepeat = model.Second     // T20
-	grantedTries  = 3                // C20
+	endOfMedia    = model.EndOfMediaTime  // T1
+	grace         = model.GraceTime       // T3
+	idleRepeat    = model.IdleInterval    // T7
+	idleRepeats   = model.IdleRepeats     // C7
+	revokeRepeat  = model.RevokeInterval  // T8
+	grantedRepeat = model.GrantedInterval // T20
+	grantedTries  = model.GrantedTries    // C20
 )
 
 const (

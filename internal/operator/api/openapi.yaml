@@ -1517,6 +1517,7 @@ components:
         phone_number: {type: string}
         phone_callers: {type: array, items: {type: string}}
         organization: {type: string}
+        emergency_group: {type: string, description: "The group that the emergency button of its handset calls"}
         agency: {type: string, description: "A change that leaves it out keeps it, and none clears it"}
         has_password: {type: boolean, description: "Ignored by PUT"}
         devices: {type: array, items: {$ref: "#/components/schemas/Device"}, description: "Ignored by PUT"}

@@ -166,6 +166,7 @@ func describeSystem(s *model.System) Entry {
 		{"private_max_call_time", ifSet(s.PrivateMaxCallTime, duration(s.PrivateMaxCallTime))},
 		{"max_affiliations", ifSet(s.MaxAffiliations, fmt.Sprint(s.MaxAffiliations))},
 		{"adhoc", describeAdHocSettings(s.AdHoc)},
+		{"handsets", describeHandsetSettings(s.Handsets)},
 		{"max_group_calls", ifSet(s.MaxGroupCalls, fmt.Sprint(s.MaxGroupCalls))},
 		{"record", ifSet(int64(s.Record), strings.ToLower(s.Record.String()))},
 		{"isolated_operation", ifSet(s.IsolatedOperation, isolatedOperationNames[s.IsolatedOperation])},
@@ -193,7 +194,7 @@ func DescribeUser(u *model.User) Entry {
 		{"id", u.Id}, {"public_identity", either(u.PublicIdentity == u.Id, "", u.PublicIdentity)}, {"name", u.Name}, {"role", u.Role},
 		{"disabled", u.Disabled}, {"may_call", u.MayCall}, {"private_call_device", u.PrivateCallDevice},
 		{"phone_number", u.DialIn.GetNumber()}, {"phone_callers", u.DialIn.GetCallers()}, {"organization", u.Organization},
-		{"agency", u.Agency},
+		{"agency", u.Agency}, {"emergency_group", u.EmergencyGroup},
 	}.trimmed()
 }
 

@@ -180,6 +180,7 @@ func readSystem(root field, files opener, rest *unchanged) *model.Provisioning {
 	s.readGroups(top.get("groups"))
 	s.readAliases(top.get("aliases"))
 	s.readMayCall(users)
+	s.readEmergencyGroups(users)
 	s.readCredentials(users)
 	s.addUnchanged(root.report)
 	return s.Provisioning

@@ -26,6 +26,8 @@ type UserIndex interface {
 	Named(userPart string) iter.Seq[string]
 	// MayCall yields a user's ID with each item of its may_call, for all users.
 	MayCall() iter.Seq2[string, string]
+	// WithEmergencyGroup returns the IDs of the users whose emergency_group this is.
+	WithEmergencyGroup(group string) []string
 	// After yields the users whose IDs sort after this one, in order. For "" that is all.
 	After(id string) iter.Seq[*model.User]
 }
@@ -46,5 +48,6 @@ func (noUsers) ByID(string) *model.User            { return nil }
 func (noUsers) ByIdentity(string) *model.User      { return nil }
 func (noUsers) ByNumber(string) *model.User        { return nil }
 func (noUsers) Named(string) iter.Seq[string]      { return func(func(string) bool) {} }
+func (noUsers) WithEmergencyGroup(string) []string { return nil }
 func (noUsers) MayCall() iter.Seq2[string, string] { return func(func(string, string) bool) {} }
 func (noUsers) After(string) iter.Seq[*model.User] { return func(func(*model.User) bool) {} }

@@ -78,3 +78,12 @@ func (e *Edited) whole(p *model.Provisioning) *model.Provisioning {
 func diffWhole(from, to *model.Provisioning) []Change {
 	return Diff(asRunning(from), &Edited{Provisioning: to, Pruned: true})
 }
+
+func (l userList) WithEmergencyGroup(group string) (ids []string) {
+	for _, u := range l {
+		if group != "" && u.EmergencyGroup == group {
+			ids = append(ids, u.Id)
+		}
+	}
+	return ids
+}

@@ -36,7 +36,7 @@ func (s *system) readSettings(f field) {
 	settings, _ := f.mapping("adhoc", "service_identity", "pre_established_identity", "ring_timeout", "first_floor", "emergency_behaviour",
 		"resource_priority", "codecs", "private_max_talk_time", "location_interval", "location_freshness",
 		"media_encryption", "digest_algorithms", "private_max_call_time", "max_affiliations", "max_group_calls", "record",
-		"isolated_operation", "message_lifetime")
+		"isolated_operation", "message_lifetime", "handsets")
 	sys := s.System
 	sys.ServiceIdentity = cmp.Or(settings.get("service_identity").identity(), "sip:mcptt@"+sys.Domain)
 	s.owners[sys.ServiceIdentity] = owner{use: serviceIdentity}
@@ -47,6 +47,7 @@ func (s *system) readSettings(f field) {
 	}
 	s.owners[sys.PreestablishedIdentity] = owner{use: serviceIdentity}
 	sys.AdHoc = settings.get("adhoc").adHocSettings()
+	sys.Handsets = settings.get("handsets").handsetSettings()
 	sys.RingTimeout = settings.get("ring_timeout").milliseconds(defaultRingTimeout, maxRingTimeout)
 	sys.CalleeTalksFirst = settings.get("first_floor").oneOf("caller", "callee") == "callee"
 	sys.PublishedEmergency = settings.get("emergency_behaviour").oneOf("draft", "published") == "published"

@@ -8,7 +8,7 @@ import (
 )
 
 // referringKeys are those whose values name records.
-var referringKeys = []string{"members", "listen_only", "users", "callers", "may_call"}
+var referringKeys = []string{"members", "listen_only", "users", "callers", "may_call", "emergency_group"}
 
 // expandNames lets an entry of a sheet or of the API refer to a record as a command does, by its bare name.
 func expandNames(entry *node, domain string, moreKeys ...string) {

@@ -27,6 +27,8 @@ func (c Change) TrustKey() string {
 			return "oidc"
 		case !old.GetOperators().EqualVT(now.GetOperators()):
 			return "operators"
+		case !old.GetHandsets().EqualVT(now.GetHandsets()): // Its url and clients say where passwords and codes are sent.
+			return "handsets"
 		}
 	}
 	return ""

@@ -113,6 +113,7 @@ func (s *system) addUnchanged(r *report) {
 			broken(user, "may_call", callee)
 		}
 	}
+	s.keepEmergencyGroup(broken)
 	for _, g := range s.unchanged.Groups {
 		refers(g.Id, "members", g.Members, s.mustBeAnyUser)
 		if !slices.Contains(s.System.Codecs, g.Codec) {

@@ -10,7 +10,7 @@ import (
 
 var userKeys = []string{
 	"id", "public_identity", "name", "role", "disabled", "password", "password_digest", "may_call", "private_call_device",
-	"phone_number", "phone_callers", "organization", "agency",
+	"phone_number", "phone_callers", "organization", "agency", "emergency_group",
 }
 
 // user keeps an entry at hand for the keys that can be read only when all users are known.
@@ -21,7 +21,7 @@ type user struct {
 	namesOthers bool
 }
 
-var namingKeys = []string{"public_identity", "may_call", "phone_number", "phone_callers"}
+var namingKeys = []string{"public_identity", "may_call", "phone_number", "phone_callers", "emergency_group"}
 
 func (u user) entry() mapping {
 	return mapping{field{u.source.report, u.source.name, u.source.opened()}}

@@ -49,6 +49,8 @@ var laterKeys = []laterKey{
 	{"recorders", 2, inSystem(func(s *model.System) bool { return len(s.Recorders) > 0 })},
 	{"record in settings", 2, inSystem(func(s *model.System) bool { return s.Record != 0 })},
 	{"a group's record", 2, inAnyGroup(func(g *model.Group) bool { return g.Record != nil })},
+	{"handsets in settings", 2, inSystem(func(s *model.System) bool { return s.Handsets != nil })},
+	{"a user's emergency_group", 2, inAnyUser(func(u *model.User) bool { return u.EmergencyGroup != "" })},
 	{"operators", 2, inSystem(func(s *model.System) bool { return s.Operators != nil })},
 	{"a user's agency", 2, inAnyUser(func(u *model.User) bool { return u.Agency != "" })},
 	{"a group's agency", 2, inAnyGroup(func(g *model.Group) bool { return g.Agency != "" })},

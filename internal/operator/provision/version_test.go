@@ -42,6 +42,9 @@ var usesOfLaterKeys = map[string]string{
 	"a group's statuses":           `groups: [{id: "sip:g@x.org", statuses: {10: "On scene: #1", 2: "true"}}]`,
 	"operators": `operators: {issuer: "https://id.example", client_id: console, client_secret: "a: #", scopes: openid, agency_claim: org,
   groups: [{name: /Fire control, role: Dispatcher}, {name: it, role: admin, agency: none, listen: true}], ca_file: testdata/ca.pem}`,
+	"handsets in settings": `settings: {handsets: {url: "https://x.org", login_lifetime: 12h, plmn: "00102"}}`,
+	"a user's emergency_group": `users: [{id: "sip:a@x.org", emergency_group: "sip:g@x.org"}]
+groups: [{id: "sip:g@x.org"}]`,
 	"a user's agency":    `users: [{id: "sip:a@x.org", agency: Fire}]`,
 	"a group's agency":   `groups: [{id: "sip:g@x.org", agency: "112"}]`,
 	"an alias's agency":  `aliases: [{id: "sip:a@x.org", agency: rail_north-2}]`,
