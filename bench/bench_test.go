@@ -72,6 +72,7 @@ func TestScenarios(t *testing.T) {
 			"compare --only curve --rates 10 --rounds 1 --warm-up 0s --duration 300ms", nil,
 			[]string{"curve_10_three_ratio", "curve_10_three_p99_ratio"},
 		},
+		{"agencies --nodes 1 --agencies 3 --rounds 1 --rate 10 --warm-up 0s --duration 400ms", nil, []string{"call_agencies_ratio"}},
 		{"transcoding --nodes 1", nil, []string{"worst", "PCMU_AMR-WB"}},
 		{
 			"regression --rounds 2 --only one,relay --rate 10 --calls 2 --warm-up 0s --duration 300ms --baseline " + binary, nil,

@@ -137,6 +137,8 @@ type webhookReceiver struct {
 	events   []audit.Entry
 }
 
+var webhookKey = "whsec_" + base64.StdEncoding.EncodeToString([]byte(webhookSecret))
+
 func (h *webhookReceiver) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, err := io.ReadAll(r.Body)
 	if err != nil {
@@ -184,9 +186,8 @@ func TestAWebhookGetsEveryEventThroughItsOwnOutageAndTheSendersDeath(t *testing.
 	server := httptest.NewServer(receiver)
 	t.Cleanup(server.Close)
 	const kinds = "emergency-raised,emergency-cancelled"
-	key := "whsec_" + base64.StdEncoding.EncodeToString([]byte(webhookSecret))
 	tc.answer(tc.Nodes[0], 200, "PUT /v1/webhooks/cad",
-		jsonOf(map[string]any{"url": server.URL + "/hook", "secret": key, "kinds": strings.Split(kinds, ",")}))
+		jsonOf(map[string]any{"url": server.URL + "/hook", "secret": webhookKey, "kinds": strings.Split(kinds, ",")}))
 	var sender *testbed.Node
 	tc.eventually(func() error {
 		for _, sender = range tc.Nodes {

@@ -39,7 +39,7 @@ func (g *group) adHocConfig() *model.Group {
 	if a.config == nil || a.settings != settings {
 		a.settings = settings
 		a.config = &model.Group{
-			Id: g.Id, Prearranged: true, Members: a.members, AutoAffiliate: a.members, Queueing: true,
+			Id: g.Id, Agency: g.AdHoc.Agency, Prearranged: true, Members: a.members, AutoAffiliate: a.members, Queueing: true,
 			AllowsEmergency: true, AllowsImminentPeril: true, AllowsAlert: true, EmergencyTimeout: settings.EmergencyTimeout,
 			MaxTalkTime: settings.MaxTalkTime, HangTime: settings.HangTime, MaxCallTime: settings.MaxCallTime,
 			// The limit is on its members, each of whom may join with several devices.
@@ -133,6 +133,7 @@ func (g *group) adHocReport() *model.AdHocReport {
 	r := &model.AdHocReport{
 		Id: g.Id, Creator: a.Creator, Criteria: a.Criteria, AdditionalInformation: a.AdditionalInformation, CreatedAt: a.CreatedAt,
 		Origin: a.Origin, Members: slices.Clone(g.adHoc.members), Level: g.Condition.Level, Alert: g.alerts > 0,
+		Agency: a.Agency, Parties: a.Parties,
 	}
 	if g.session != nil {
 		r.Session = g.session.Id

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"holdfast/internal/call"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/directory/criteria"
 	"holdfast/internal/model"
 )
@@ -11,8 +12,12 @@ import (
 // Who comes into an ad hoc group and who leaves it, by its criteria (TS 24.379 17.4.6, 12.1A.3.3) or by a participant's word (17.4.5).
 // Only their standing changes here. Reconciling then invites and alerts them, as it does the members of any group.
 
-func (c *Calls) search(by *criteria.Criteria, record *model.AdHocGroup) criteria.Search {
-	return criteria.Search{Criteria: by, Users: c.env, Places: c.places, Caller: record.Creator, Origin: record.Origin}
+func (c *Calls) search(by *criteria.Criteria, record *model.AdHocGroup, inDistress bool) criteria.Search {
+	return criteria.Search{Criteria: by, Users: c.env, Places: c.places, View: c.creatorsView(record, inDistress), Origin: record.Origin}
+}
+
+func (g *group) search() criteria.Search {
+	return g.calls.search(g.adHoc.criteria, g.AdHoc, g.inDistress())
 }
 
 // FollowsMoves reports whether UserMoved has anything to do.
@@ -73,7 +78,7 @@ func (g *group) judgeAll() {
 	for _, user := range slices.Clone(g.adHoc.members) {
 		g.judge(user)
 	}
-	users, _ := g.calls.search(g.adHoc.criteria, g.AdHoc).Find()
+	users, _ := g.search().Find()
 	for _, user := range users {
 		if g.members[user].standing() == model.Member_OUTSIDE {
 			g.enter(user)
@@ -90,7 +95,7 @@ func (g *group) judge(user string) {
 	}
 	// A new leader's directory may be behind, and may then have a member where it was before it came.
 	mayLeave := (c.enforcing || c.isolation != nil) && m.level() == model.Normal && !m.alerting()
-	switch matches := c.search(g.adHoc.criteria, g.AdHoc).Matches(user, standing == model.Member_MATCHES); {
+	switch matches := g.search().Matches(user, standing == model.Member_MATCHES); {
 	case matches && standing == model.Member_OUTSIDE:
 		g.enter(user)
 	case !matches && standing == model.Member_MATCHES && mayLeave:
@@ -102,7 +107,7 @@ func (g *group) judge(user string) {
 func (g *group) enter(user string) {
 	c := g.calls
 	hasRoom := len(g.adHoc.members) < int(c.env.System().AdHocSettings().MaxParticipants)
-	if hasRoom && g.isActive() && c.mayTakePart(g.AdHoc.Creator, user, g.inDistress()) {
+	if hasRoom && g.isActive() && user != g.AdHoc.Creator && mayTakePart(c.creatorsView(g.AdHoc, g.inDistress()), user, g.inDistress()) {
 		g.setStanding(user, model.Member_MATCHES)
 		g.auditAdHoc(model.AuditEvent_ADHOC_ENTERED, user)
 	}
@@ -117,6 +122,7 @@ func (g *group) setStanding(user string, standing model.Member_Standing) *member
 	switch {
 	case is && !was:
 		m.startAfresh()
+		g.addParty(user)
 	case was && !is:
 		m.WithdrawalDue = g.inDistress()
 		for _, p := range g.calls.legsIn(g.session, user) {
@@ -129,6 +135,13 @@ func (g *group) setStanding(user string, standing model.Member_Standing) *member
 	m.store()
 	g.reconcileMemberLater(user)
 	return m
+}
+
+func (g *group) addParty(user string) {
+	if parties := agency.With(g.AdHoc.Parties, g.calls.env.User(user).GetAgency()); len(parties) > len(g.AdHoc.Parties) {
+		g.AdHoc.Parties = parties
+		g.calls.journal.Put(g.GroupState)
+	}
 }
 
 // startAfresh has a user who comes back invited and told as if it had never been in the group.
@@ -200,12 +213,16 @@ func (g *group) planChange(user string, b *model.Body) (*participantChange, refu
 		return nil, mayNotModify
 	}
 	var unheld string
-	change.invited, unheld = c.listedMembers(invited)
+	view := c.view(user, agency.AidFor(g.inDistress()))
+	change.released = slices.DeleteFunc(slices.Clone(change.released), func(other string) bool {
+		return view.Hides(other) && !g.config().HasMember(other)
+	})
+	change.invited, unheld = c.listedMembers(invited, view)
 	if unheld != "" {
 		return nil, undeterminedCalledUser.explained("nobody holds the alias " + unheld)
 	}
 	change.invited = slices.DeleteFunc(change.invited, func(m *model.Member) bool {
-		return !c.mayTakePart(user, m.User, g.inDistress())
+		return m.User == user || !mayTakePart(view, m.User, g.inDistress())
 	})
 	var matching []string
 	if hasNewCriteria {
@@ -231,7 +248,8 @@ func (g *group) planChange(user string, b *model.Body) (*participantChange, refu
 // mayModify lets only the creator, or one who could cancel the distress, keep anybody from hearing of it.
 func (g *group) mayModify(user string, narrows bool) bool {
 	role := g.calls.env.Role(user)
-	mayNarrow := user == g.AdHoc.Creator || !g.inDistress() || role.Allows(model.CancelGroupEmergency)
+	controls := g.calls.view(user, model.AidControl).Reaches(g.AdHoc.Agency) // New criteria are judged in the creator's view.
+	mayNarrow := user == g.AdHoc.Creator || controls && (!g.inDistress() || role.Allows(model.CancelGroupEmergency))
 	return role.Allows(model.AdhocCall) && (mayNarrow || !narrows)
 }
 

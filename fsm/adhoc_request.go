@@ -9,6 +9,7 @@ import (
 	"holdfast/fsm/internal/collections"
 	"holdfast/internal/call"
 	"holdfast/internal/codec/body"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/directory/criteria"
 	"holdfast/internal/model"
 )
@@ -54,7 +55,11 @@ func (c *Calls) adHocRequested(leg uint64, req *model.Message) {
 		req = c.withOffer(req)
 	}
 	info := req.Body.Info
-	switch g := c.activeAdHoc(req.Group); {
+	g := c.activeAdHoc(req.Group)
+	if c.configFor(req.User, req.Group) == nil {
+		g = nil
+	}
+	switch {
 	case contradicts(info):
 		c.refuseButRaise(leg, invalidCombination, req.User, req.Group, req)
 	case g != nil && req.Method == "MESSAGE":
@@ -149,7 +154,10 @@ func (c *Calls) refuseAdHocSender(req *model.Message) (refusal, bool) {
 // planAdHoc finds the members. Distress goes ahead with none, since somebody may yet come, and with the nearest of too many.
 func (c *Calls) planAdHoc(req *model.Message) *adHocPlan {
 	info, listed := req.Body.Info, req.Body.Recipients.GetUris()
-	record := &model.AdHocGroup{Creator: req.User, AdditionalInformation: info.AdditionalInformation, CreatedAt: c.now, Origin: req.Position}
+	record := &model.AdHocGroup{
+		Creator: req.User, Agency: c.env.User(req.User).GetAgency(), CreatedAt: c.now, Origin: req.Position,
+		AdditionalInformation: info.AdditionalInformation,
+	}
 	if last, fresh := c.env.Whereabouts(req.User); record.Origin == nil && fresh {
 		record.Origin = last
 	}
@@ -163,7 +171,8 @@ func (c *Calls) planAdHoc(req *model.Message) *adHocPlan {
 		fail(undeterminedOnes.explained("the request needs either a list or criteria"))
 	}
 	var unheld string
-	plan.members, unheld = c.listedMembers(listed)
+	view := c.creatorsView(record, inDistress)
+	plan.members, unheld = c.listedMembers(listed, view)
 	isWhole := true
 	if info.Criteria != "" {
 		var err error
@@ -172,7 +181,9 @@ func (c *Calls) planAdHoc(req *model.Message) *adHocPlan {
 			fail(undeterminedOnes.explained(err.Error()))
 		}
 	}
-	plan.members = slices.DeleteFunc(plan.members, func(m *model.Member) bool { return !c.mayTakePart(req.User, m.User, inDistress) })
+	plan.members = slices.DeleteFunc(plan.members, func(m *model.Member) bool {
+		return m.User == req.User || !mayTakePart(view, m.User, inDistress)
+	})
 	room := int(c.env.System().AdHocSettings().MaxParticipants) - 1
 	switch {
 	case inDistress:
@@ -204,7 +215,7 @@ func (plan *adHocPlan) applyCriteria(c *Calls, text string, inDistress bool) (is
 		return true, err
 	}
 	plan.record.Criteria = text
-	search := c.search(plan.criteria, plan.record)
+	search := c.search(plan.criteria, plan.record, inDistress)
 	users, isWhole := search.Find()
 	for _, user := range users {
 		plan.members = append(plan.members, &model.Member{User: user, Standing: model.Member_MATCHES})
@@ -216,7 +227,7 @@ func (plan *adHocPlan) applyCriteria(c *Calls, text string, inDistress bool) (is
 }
 
 // listedMembers puts all the holders of an alias in its place. It also returns one of the aliases that have none, or "".
-func (c *Calls) listedMembers(ids []string) (members []*model.Member, unheld string) {
+func (c *Calls) listedMembers(ids []string, view agency.View) (members []*model.Member, unheld string) {
 	isListed := map[string]bool{}
 	add := func(user, alias string) {
 		if !isListed[user] {
@@ -224,7 +235,7 @@ func (c *Calls) listedMembers(ids []string) (members []*model.Member, unheld str
 		}
 	}
 	for _, id := range ids {
-		a := c.env.Alias(id)
+		a := c.env.Alias(id).In(view)
 		if a == nil {
 			add(id, "")
 			continue
@@ -242,9 +253,14 @@ func (c *Calls) listedMembers(ids []string) (members []*model.Member, unheld str
 }
 
 // mayTakePart keeps an ad hoc call from being a way round the list of whom its creator may call. Distress heeds no such list.
-func (c *Calls) mayTakePart(creator, user string, inDistress bool) bool {
-	u := c.env.User(user)
-	return user != creator && u != nil && !u.Disabled && (inDistress || c.env.User(creator).MayReach(user))
+func mayTakePart(view agency.View, user string, inDistress bool) bool {
+	u := view.User(user)
+	return u != nil && !u.Disabled && (inDistress || view.MayCall(user))
+}
+
+// creatorsView takes the agency from the record, because that of a creator who has been deleted would read as the whole system.
+func (c *Calls) creatorsView(record *model.AdHocGroup, inDistress bool) agency.View {
+	return agency.NewView(c.env, record.Agency, record.Creator, agency.AidFor(inDistress))
 }
 
 func (c *Calls) adHocGroupsOf(creator string) []*group {
@@ -257,7 +273,7 @@ func (c *Calls) withAdHocGroup(plan *adHocPlan, req *model.Message, take func(*g
 	if g == nil {
 		g, kind = c.group(c.newAdHocID(req.User)), model.AuditEvent_ADHOC_CREATED
 	} else {
-		plan.record.CreatedAt = g.AdHoc.CreatedAt
+		plan.record.CreatedAt, plan.record.Parties = g.AdHoc.CreatedAt, g.AdHoc.Parties
 	}
 	g.AdHoc = plan.record
 	g.setState(g.GroupState)

@@ -8,7 +8,7 @@ func (c *Calls) audit(e *model.AuditEvent) {
 	if c.merging {
 		return
 	}
-	e.Operator = c.operator
+	e.Operator, e.Parties = c.operator, c.Parties(e.Group, e.Session) // By the commit, the call may be gone.
 	switch e.Kind {
 	case model.AuditEvent_EMERGENCY_RAISED, model.AuditEvent_IMMINENT_PERIL_RAISED, model.AuditEvent_ALERT_RAISED:
 		e.Position = c.placeOfDistress(e.User)

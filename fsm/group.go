@@ -55,7 +55,7 @@ func (c *Calls) groupMessage(leg uint64, req *model.Message) {
 		c.refuseButRaise(leg, invalidCombination, req.User, req.Group, req)
 		return
 	}
-	if r, refused := refuseGroup(c.config(req.Group), req.User); refused {
+	if r, refused := refuseGroup(c.configFor(req.User, req.Group), req.User); refused {
 		c.refuse(leg, r)
 		return
 	}

@@ -10,8 +10,8 @@ import (
 // rejoin handles an INVITE to a session identity (TS 24.379 10.1.1.4.5.1).
 func (c *Calls) rejoin(leg uint64, req *model.Message) {
 	switch s := c.sessions[req.Session]; {
-	case s == nil || s.Group == "":
-		c.refuseButRaise(leg, callEnded, req.User, c.groupNamedBy(req), req)
+	case s == nil || c.configFor(req.User, s.Group) == nil:
+		c.refuseButRaise(leg, callEnded, req.User, c.groupNamedBy(req.User, req), req)
 	case contradicts(req.Body.GetInfo()):
 		c.refuseButRaise(leg, invalidCombination, req.User, s.Group, req)
 	default:
@@ -21,7 +21,7 @@ func (c *Calls) rejoin(leg uint64, req *model.Message) {
 
 // callGroup starts or joins a group's call (TS 24.379 10.1.1.4.2, 10.1.2.4.1.1).
 func (c *Calls) callGroup(leg uint64, req *model.Message, id string) {
-	config := c.config(id)
+	config := c.configFor(req.User, id)
 	if r, refused := c.refuseGroupCall(config, req); refused {
 		c.refuseButRaise(leg, r, req.User, id, req)
 		return

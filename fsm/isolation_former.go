@@ -51,7 +51,7 @@ func (g *group) gatherFormerParticipants() {
 func (c *Calls) RaiseInFormerCall(user string, req *model.Message, now int64) ([]call.Effect, *model.Content) {
 	const cause = "the cluster has no quorum, so this call cannot be changed"
 	c.now = now
-	former, group := c.isolation.former[req.Leg], c.groupNamedBy(req)
+	former, group := c.isolation.former[req.Leg], c.groupNamedBy(user, req)
 	if former != nil {
 		group = former.Group
 	}

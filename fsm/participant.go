@@ -138,7 +138,7 @@ func (p *participant) acceptance(d decision, floor implicitOutcome) *model.Conte
 func (p *participant) modify(req *model.Message) {
 	c, s := p.calls, p.session
 	if req.Method == "REFER" {
-		c.refuseButRaise(p.Id, noPreestablished, p.User, c.groupNamedBy(req), req)
+		c.refuseButRaise(p.Id, noPreestablished, p.User, c.groupNamedBy(p.User, req), req)
 		return
 	}
 	if req.Position != nil && !p.Trunk {

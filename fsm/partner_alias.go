@@ -31,14 +31,14 @@ func (c *Calls) resolvePartnerAlias(leg uint64, req *model.Message, id string) {
 }
 
 // partnerHolders returns those of a partner's answer whom the caller may call. A partner may name only its own users.
-func (c *Calls) partnerHolders(id, caller string, answer *model.Presence) ([]string, refusal) {
+func (c *Calls) partnerHolders(id string, req *model.Message, answer *model.Presence) ([]string, refusal) {
 	holders := slices.DeleteFunc(slices.Clone(answer.Listed), func(user string) bool {
 		return !answer.ByUser || !c.isPartner(user) || c.env.Partner(user) != c.env.Partner(id)
 	})
 	if len(holders) == 0 {
 		return nil, undeterminedCalledUser
 	}
-	holders = slices.DeleteFunc(holders, func(user string) bool { return !c.mayReach(caller, user) })
+	holders = slices.DeleteFunc(holders, func(user string) bool { return !c.mayReach(req, user) })
 	return holders[:min(len(holders), alias.MaxCallees)], calleeNotAllowed
 }
 

@@ -106,7 +106,7 @@ func (c *Calls) refer(leg uint64, b *bridge, req *model.Message) {
 		user = b.User // A request in a dialog names none.
 	}
 	if b == nil || !b.Preestablished || !b.Client.Joined {
-		c.refuseButRaise(leg, noPreestablished, user, c.groupNamedBy(req), req)
+		c.refuseButRaise(leg, noPreestablished, user, c.groupNamedBy(user, req), req)
 		return
 	}
 	if req.Leaves {
@@ -161,7 +161,7 @@ func (b *bridge) referredCall(refer *model.Message) *model.Message {
 	switch {
 	case req.ReferredSession != 0:
 		req.Group = info.RequestUri
-	case len(listed) == 1 && info.SessionType != model.FirstToAnswer && b.calls.env.Group(listed[0]) != nil:
+	case len(listed) == 1 && info.SessionType != model.FirstToAnswer && b.calls.view(b.User, model.AidCall).Group(listed[0]) != nil:
 		req.Group = listed[0]
 		if info.SessionType == "" || info.SessionType == model.Private {
 			info.SessionType = groupType(b.calls.env.Group(req.Group))

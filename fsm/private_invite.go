@@ -53,6 +53,7 @@ func (c *Calls) callUsers(leg uint64, req *model.Message, holders *model.Presenc
 		Audio: negotiate.Template(media.Audio), Duplex: media.Floor == nil, Relayed: c.isPartner(req.User),
 		Queueing: true, MaxTalkTime: c.env.System().PrivateMaxTalkTime,
 		Condition: &model.Condition{}, Commencement: max(req.Commencement, model.Commencement_MANUAL),
+		Parties: c.partiesOfPrivateCall(req, callees),
 	}, req.Slot)
 	s.called = req.Target()
 	if kind == model.FirstToAnswer {
@@ -71,6 +72,7 @@ func (c *Calls) callUsers(leg uint64, req *model.Message, holders *model.Presenc
 	c.emit(call.Progress{Leg: leg, Status: 100})
 	if c.dialsOut(req) {
 		s.dial(called, caller.RingDeadline)
+		return
 	}
 	for _, callee := range callees {
 		for _, device := range c.env.User(callee).PrivateCallDevices(c.env.Devices(callee)) {
@@ -100,16 +102,16 @@ func (c *Calls) refuseCaller(req *model.Message, info *model.Info, kind string) 
 	case toAlias:
 		return notAuthorised, !role.Allows(model.AliasCall)
 	case firstToAnswer:
-		return noneMayBeCalled, !slices.ContainsFunc(listed, func(callee string) bool { return c.mayReach(req.User, callee) })
+		return noneMayBeCalled, !slices.ContainsFunc(listed, func(callee string) bool { return c.mayReach(req, callee) })
 	}
-	return calleeNotAllowed, !c.mayReach(req.User, listed[0])
+	return calleeNotAllowed, !c.mayReach(req, listed[0])
 }
 
-func (c *Calls) mayReach(caller, callee string) bool {
-	if c.isPartner(callee) && (c.isPartner(caller) || !c.mayCallPartners(caller)) {
+func (c *Calls) mayReach(req *model.Message, callee string) bool {
+	if c.isPartner(callee) && (c.isPartner(req.User) || !c.mayCallPartners(req.User)) {
 		return false
 	}
-	return c.env.User(caller).MayReach(callee)
+	return c.callersView(req).MayCall(callee)
 }
 
 // calleesOf returns the users whom the call may reach, or else why there are none.
@@ -117,13 +119,13 @@ func (c *Calls) calleesOf(req *model.Message, info *model.Info, kind string, hol
 	listed := req.Body.Recipients.GetUris()
 	switch {
 	case holders != nil:
-		return c.partnerHolders(listed[0], req.User, holders)
+		return c.partnerHolders(listed[0], req, holders)
 	case info.CallToAlias == model.True:
 		return c.holdersOf(listed[0], req, info)
 	case c.dialsOut(req):
 		return listed, refusal{}
 	case kind == model.Private:
-		if r, refused := c.refuseCallee(req.User, listed[0]); refused {
+		if r, refused := c.refuseCallee(req, listed[0]); refused {
 			return nil, r
 		}
 		return listed, refusal{}
@@ -132,7 +134,7 @@ func (c *Calls) calleesOf(req *model.Message, info *model.Info, kind string, hol
 	var callees []string
 	nobody := noneMayBeCalled
 	for _, callee := range slices.Compact(slices.Sorted(slices.Values(listed))) {
-		if r, refused := c.refuseCallee(req.User, callee); !refused && callee != req.User {
+		if r, refused := c.refuseCallee(req, callee); !refused && callee != req.User {
 			callees = append(callees, callee)
 		} else if r == notRegistered {
 			nobody = unavailable
@@ -151,15 +153,16 @@ var commencements = map[model.Commencement]struct {
 	model.Commencement_FORCED:    {model.ForceAutoAnswer, noForcedAnswer},
 }
 
-func (c *Calls) refuseCallee(caller, id string) (refusal, bool) {
-	switch callee := c.env.User(id); {
-	case !c.mayReach(caller, id):
+func (c *Calls) refuseCallee(req *model.Message, id string) (refusal, bool) {
+	view := c.callersView(req)
+	switch callee := view.User(id); {
+	case !c.mayReach(req, id):
 		return calleeNotAllowed, true
 	case c.isPartner(id): // Its own system authorises it.
-	case callee == nil && c.env.Alias(id) != nil:
+	case callee == nil && c.env.Alias(id).In(view) != nil:
 		return aliasAsUser, true
 	case callee == nil:
-		return noSuchUser, true
+		return unknownUser(view), true
 	case callee.Disabled || !c.env.Role(id).Allows(model.ReceivePrivateCall):
 		return calleeNotAuthorised, true
 	case !c.env.Reachable(id):
@@ -170,14 +173,17 @@ func (c *Calls) refuseCallee(caller, id string) (refusal, bool) {
 
 // holdersOf returns the suitable users of an alias, the most suitable first (TS 24.379 11.1.1.4.2).
 func (c *Calls) holdersOf(id string, req *model.Message, info *model.Info) (users []string, _ refusal) {
-	a := c.env.Alias(id)
+	view := c.callersView(req)
+	a := c.env.Alias(id).In(view)
 	switch {
 	case a != nil && !a.MayBeCalledBy(c.env, req.User):
 		return nil, notAuthorised.because("the user is not among the alias's callers")
 	case a == nil:
-		return nil, undeterminedCalledUser.because("there is no such alias")
+		return nil, undeterminedCalledUser.because(view.OrHidden("there is no such alias"))
 	}
-	suitable := a.Resolve(c.env, alias.Call{Caller: req.User, At: req.Position, ActivatedOnly: info.ActivatedAliasOnly == model.True}).Suitable
+	suitable := a.Resolve(c.env, alias.Call{
+		Caller: req.User, At: req.Position, ActivatedOnly: info.ActivatedAliasOnly == model.True, InDistress: c.asksPrivateEmergency(req),
+	}).Suitable
 	for _, candidate := range suitable[:min(len(suitable), alias.MaxCallees)] {
 		users = append(users, candidate.User)
 	}
@@ -209,7 +215,7 @@ func (c *Calls) calledAlias(req *model.Message, callee string) string {
 	if partner := c.env.Partner(callee); partner != nil && partner == c.env.Partner(info.GetCalledAlias()) {
 		return info.CalledAlias // The partner checks it.
 	}
-	if a := c.env.Alias(info.GetCalledAlias()); a != nil && a.Includes(callee) {
+	if a := c.env.Alias(info.GetCalledAlias()).In(c.callersView(req)); a != nil && a.Includes(callee) {
 		return a.Id
 	}
 	return ""

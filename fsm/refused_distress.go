@@ -40,7 +40,7 @@ func (c *Calls) distressIn(event call.Event) distressRequest {
 	case clientLeg:
 		return distressRequest{event.On(), l.groupOf(req), req.Position}
 	}
-	return distressRequest{event.On(), c.groupNamedBy(req), req.Position}
+	return distressRequest{event.On(), c.groupNamedBy(req.User, req), req.Position}
 }
 
 // placeOfDistress returns where a user is who raises distress now: as its request says, or else its last report if that is fresh.
@@ -79,9 +79,9 @@ func (c *Calls) rejected(e call.Rejected) {
 }
 
 // groupNamedBy returns the group of this system that a request names in any of the usual places, or "".
-func (c *Calls) groupNamedBy(req *model.Message) string {
+func (c *Calls) groupNamedBy(user string, req *model.Message) string {
 	for _, id := range append([]string{req.Group, req.Body.GetInfo().GetRequestUri()}, req.Body.GetRecipients().GetUris()...) {
-		if c.config(id) != nil {
+		if c.configFor(user, id) != nil {
 			return id
 		}
 	}
@@ -90,7 +90,7 @@ func (c *Calls) groupNamedBy(req *model.Message) string {
 
 // groupOf returns the group that a request of a bridge's client is about, or "".
 func (b *bridge) groupOf(req *model.Message) string {
-	return cmp.Or(b.calls.groupNamedBy(req), b.Call.GetAbout().GetCallingGroup())
+	return cmp.Or(b.calls.groupNamedBy(b.User, req), b.Call.GetAbout().GetCallingGroup())
 }
 
 // onlyRaising returns a request that asks for the highest distress that req names, and cancels nothing.
@@ -171,16 +171,17 @@ func (c *Calls) tellCallees(user string, req *model.Message) (told bool) {
 		return false
 	}
 	var callees []string
+	asked := &model.Message{User: user, Position: req.Position, Body: req.Body}
 	for _, listed := range req.Body.Recipients.GetUris() {
 		if req.Body.Info.CallToAlias == model.True && role.Allows(model.AliasCall) {
-			holders, _ := c.holdersOf(listed, &model.Message{User: user, Position: req.Position}, req.Body.Info)
+			holders, _ := c.holdersOf(listed, asked, req.Body.Info)
 			callees = append(callees, holders...)
 			break
 		}
 		callees = append(callees, listed)
 	}
 	for _, callee := range callees {
-		if _, refused := c.refuseCallee(user, callee); refused || c.isPartner(callee) {
+		if _, refused := c.refuseCallee(asked, callee); refused || c.isPartner(callee) {
 			continue
 		}
 		info := &model.Info{RequestUri: callee, CallingUser: user, Emergency: model.True}

@@ -37,6 +37,7 @@ var regroupRefusals = map[regroup.Kind]refusal{
 	regroup.NoSuchRegroup:        {status: 403, warning: "163 the group identity indicated in the request does not exist"},
 	regroup.TooMany:              {status: 403},
 	regroup.TooEarly:             {status: 501},
+	regroup.NotOwn:               mayNotUnregroup,
 }
 
 // noRegroups stands in for an environment that knows of none.
@@ -56,6 +57,7 @@ type regrouping struct {
 func (c *Calls) regroupRequested(leg uint64, req *model.Message) {
 	asked := req.Body.Regrouping
 	removes := asked.Action == model.RemoveRegroup
+	old, view := c.env.Group(asked.Id), c.view(req.User, model.AidPatch)
 	switch isAllowed := c.env.Role(req.User).Allows(model.RegroupRight) && !c.isPartner(req.User); {
 	case !isAllowed && removes:
 		c.refuse(leg, mayNotUnregroup)
@@ -63,10 +65,10 @@ func (c *Calls) regroupRequested(leg uint64, req *model.Message) {
 		c.refuse(leg, mayNotRegroup)
 	case c.isolation != nil:
 		c.refuse(leg, noRegrouping)
-	case removes && c.env.Group(asked.Id).GetRegroup() != nil && regroup.MustStay(c.env.Group(asked.Id), c.Group(asked.Id)):
+	case removes && old.GetRegroup() != nil && regroup.CheckRemover(old, view) == nil && regroup.MustStay(old, c.Group(asked.Id)):
 		c.refuse(leg, regroupInDistress)
 	default:
-		record := &model.PendingRegrouping{Leg: leg, User: req.User, Request: asked, Transaction: req.Transaction}
+		record := &model.PendingRegrouping{Leg: leg, User: req.User, Agency: view.Own, Request: asked, Transaction: req.Transaction}
 		c.journal.Put(record)
 		c.loadRegrouping(record)
 	}

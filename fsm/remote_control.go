@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 )
 
@@ -21,13 +22,14 @@ const (
 
 var remoteRights = map[model.Remote]struct {
 	right   model.Right
+	aid     model.Aid
 	warning string
 }{
-	model.CallBackRequest:   {model.CallBack, "151 user not authorised to make a private call call-back request"},
-	model.CallBackCancel:    {model.CallBack, "152 user not authorised to make a private call call-back cancel request"},
-	model.GroupChange:       {model.RemoteGroupChange, "155 user not authorised to change user's selected group"},
-	model.RemoteGroupCall:   {model.RemoteCall, "157 user not authorised to request a remotely initiated group call"},
-	model.RemotePrivateCall: {model.RemoteCall, "158 user not authorised to request a remotely initiated private call"},
+	model.CallBackRequest:   {model.CallBack, model.AidCall, "151 user not authorised to make a private call call-back request"},
+	model.CallBackCancel:    {model.CallBack, model.AidCall, "152 user not authorised to make a private call call-back cancel request"},
+	model.GroupChange:       {model.RemoteGroupChange, model.AidControl, "155 user not authorised to change user's selected group"},
+	model.RemoteGroupCall:   {model.RemoteCall, model.AidControl, "157 user not authorised to request a remotely initiated group call"},
+	model.RemotePrivateCall: {model.RemoteCall, model.AidControl, "158 user not authorised to request a remotely initiated private call"},
 }
 
 // remoteControl handles a request or a response. name is that of an operator's submission, or "".
@@ -42,7 +44,7 @@ func (c *Calls) remoteControl(req *model.Message, name string) verdict {
 	}
 	listed := req.Body.Recipients.GetUris()
 	needs := remoteRights[procedure]
-	forbidden := refusal{status: 403, warning: needs.warning}
+	forbidden, view := refusal{status: 403, warning: needs.warning}, c.view(req.User, needs.aid)
 	switch {
 	case !isResponse && !c.env.Role(req.User).Allows(needs.right):
 		return refused(forbidden)
@@ -50,13 +52,13 @@ func (c *Calls) remoteControl(req *model.Message, name string) verdict {
 		return refused(undeterminedCalledUser)
 	case c.isPartner(listed[0]):
 		return refused(notForPartners)
-	case !isResponse && !c.env.User(req.User).MayReach(listed[0]):
+	case !isResponse && !view.MayCall(listed[0]):
 		return refused(forbidden.because("the user is not in the sender's may_call list"))
-	case c.isBarred(listed[0]):
-		return refused(noSuchUser)
+	case c.isBarred(listed[0]), view.Hides(listed[0]) && (!isResponse || c.view(listed[0], needs.aid).Hides(req.User)):
+		return refused(unknownUser(view)) // A response may go to whoever could have asked.
 	}
 	target := listed[0]
-	if r, isRefused := c.refuseRemoteSubject(procedure, target, info); isRefused && !isResponse {
+	if r, isRefused := c.refuseRemoteSubject(procedure, target, info, view); isRefused && !isResponse {
 		return refused(r)
 	}
 	if len(c.env.Devices(target)) == 0 {
@@ -112,14 +114,14 @@ func checkRemoteValues(info *model.Info) error {
 }
 
 // refuseRemoteSubject checks the group or the callee that a request names.
-func (c *Calls) refuseRemoteSubject(procedure model.Remote, target string, info *model.Info) (refusal, bool) {
+func (c *Calls) refuseRemoteSubject(procedure model.Remote, target string, info *model.Info, view agency.View) (refusal, bool) {
 	if procedure == model.RemotePrivateCall {
 		return undeterminedCalledUser.because("the request does not say whom to call"), info.CalledParty == ""
 	}
 	if procedure != model.RemoteGroupCall && procedure != model.GroupChange {
 		return refusal{}, false
 	}
-	switch config := c.env.Group(info.CallingGroup); {
+	switch config := view.Group(info.CallingGroup); {
 	case c.isPartner(info.CallingGroup):
 		return notForPartners, true
 	case config == nil:

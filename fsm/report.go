@@ -25,7 +25,9 @@ func (c *Calls) Sessions() (reports []*model.SessionReport) {
 		if s.caller != nil {
 			users = []string{s.caller.User}
 		}
-		reports = append(reports, &model.SessionReport{Id: s.Id, Type: s.Type, Group: s.Group, Level: s.condition().Level, Participants: users})
+		reports = append(reports, &model.SessionReport{
+			Id: s.Id, Type: s.Type, Group: s.Group, Level: s.condition().Level, Participants: users, Parties: c.Parties(s.Group, s.Id),
+		})
 	}
 	return reports
 }

@@ -34,6 +34,7 @@ func (c *Calls) EmergenciesHeardBy(canHear func(leg uint64) bool) (reports []*mo
 func (s *session) privateEmergency(canHear func(uint64) bool) *model.EmergencyReport {
 	condition := s.Condition
 	r := &model.EmergencyReport{Session: s.Id, Level: condition.Level, By: condition.By, Since: condition.Since, Users: []string{condition.By}}
+	r.Parties = s.Parties
 	addPosition(r, condition.By, s.EmergencyPosition)
 	if s.Alert {
 		r.Alerts = r.Users
@@ -55,7 +56,7 @@ func (s *session) privateEmergency(canHear func(uint64) bool) *model.EmergencyRe
 
 func (g *group) emergency(canHear func(uint64) bool) *model.EmergencyReport {
 	condition := g.Condition
-	r := &model.EmergencyReport{Group: g.Id, Level: condition.Level}
+	r := &model.EmergencyReport{Group: g.Id, Level: condition.Level, Parties: g.AdHoc.GetParties()}
 	r.Criteria, r.AdditionalInformation = g.AdHoc.GetCriteria(), g.AdHoc.GetAdditionalInformation()
 	if g.session != nil {
 		r.Session = g.session.Id

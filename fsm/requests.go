@@ -41,7 +41,7 @@ func (c *Calls) requested(leg uint64, req *model.Message) {
 	toPartner := c.isPartner(req.Group) && !c.isPartner(req.User) // One partner gets no way through us to another.
 	switch r, refused := c.refuseInIsolation(req); {
 	case refused:
-		c.refuseButRaise(leg, r, req.User, c.groupNamedBy(req), req)
+		c.refuseButRaise(leg, r, req.User, c.groupNamedBy(req.User, req), req)
 	case isStoredMessage(req):
 		c.answerMessage(leg, c.judgeMessage(req, ""))
 	case req.Method == "SUBSCRIBE":

@@ -111,8 +111,8 @@ func (c *Calls) sendToUser(req *model.Message, m shortMessage, record *model.Sto
 	if len(listed) != 1 {
 		return refused(undeterminedUser)
 	}
-	to := listed[0]
-	if c.env.Alias(to) != nil {
+	to, view := listed[0], c.view(req.User, model.AidCall)
+	if c.env.Alias(to).In(view) != nil {
 		holder, r := c.holderForData(req, to)
 		if holder == "" || c.operator == "" { // A client must know whom it addresses, to choose its keys.
 			return verdict{refusal: r, redirectTo: holder}
@@ -122,10 +122,10 @@ func (c *Calls) sendToUser(req *model.Message, m shortMessage, record *model.Sto
 	switch {
 	case c.isPartner(to):
 		return refused(notForPartners)
-	case !c.env.User(req.User).MayReach(to):
+	case !view.MayCall(to):
 		return refused(targetNotAllowed)
-	case c.isBarred(to):
-		return refused(noSuchUser)
+	case c.isBarred(to), view.Hides(to):
+		return refused(unknownUser(view))
 	case !c.env.Role(to).Allows(model.ShortData | model.ReceivePrivateCall):
 		return refused(targetTakesNoData.because("the recipient's role has neither short-data nor receive-private-call"))
 	case c.isMailboxFull(to):
@@ -148,7 +148,7 @@ func (c *Calls) holderForData(req *model.Message, alias string) (string, refusal
 }
 
 func (c *Calls) sendToGroup(req *model.Message, m shortMessage, record *model.StoredMessage) verdict {
-	config := c.config(req.Group)
+	config := c.configFor(req.User, req.Group)
 	if r, isRefused := c.refuseGroupData(req, config); isRefused {
 		return refused(r)
 	}

@@ -71,7 +71,7 @@ func (c *Calls) subscribe(leg uint64, req *model.Message) {
 		s = g.session
 	}
 	switch conference, about := req.Session != 0 || req.Group != "", req.Body.GetInfo().GetRequestUri(); {
-	case conference && (s == nil || s.Group == ""):
+	case conference && (s == nil || c.configFor(req.User, s.Group) == nil):
 		c.refuse(leg, noSuchCall)
 		return
 	case conference && !c.present(s, req.User):

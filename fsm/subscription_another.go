@@ -10,7 +10,8 @@ import (
 
 // mayWatch reports whether a user may know another's affiliations. The right is one that only cluster version 2 can store.
 func (c *Calls) mayWatch(user, other string) bool {
-	return c.env.Role(user).Allows(model.RemoteAffiliation) && c.env.User(user).MayReach(other) && c.env.User(other) != nil
+	view := c.view(user, model.AidControl)
+	return c.env.Role(user).Allows(model.RemoteAffiliation) && view.MayCall(other) && view.User(other) != nil
 }
 
 // subject returns the user whose state is watched.

@@ -41,7 +41,7 @@ func (c *Calls) dialsOut(req *model.Message) bool {
 		return false
 	}
 	_, isNumber := numberOf(listed[0])
-	return isNumber && c.env.User(listed[0]) == nil && len(c.env.System().Gateways) > 0
+	return isNumber && c.callersView(req).User(listed[0]) == nil && len(c.env.System().Gateways) > 0
 }
 
 // refuseDialling holds the checks of a call to a telephone.
@@ -53,7 +53,7 @@ func (c *Calls) refuseDialling(req *model.Message) (refusal, bool) {
 		return noTransit, true
 	case !c.env.Role(req.User).Allows(model.PhoneCall):
 		return noPhoneCalls, true
-	case !c.env.User(req.User).MayReach(callee):
+	case !c.callersView(req).MayCall(callee):
 		return calleeNotAllowed, true
 	case !isInternational(number):
 		return notInternational, true

@@ -187,7 +187,7 @@ func (e *Edge) routeCall(r *received) {
 	switch kind, listed := r.Body.Info.GetSessionType(), r.Body.Recipients.GetUris(); {
 	case kind == model.Chat || kind == model.Prearranged || kind == "" && r.Body.Recipients == nil:
 		r.Group = r.Body.Info.GetRequestUri()
-	case kind != model.FirstToAnswer && len(listed) == 1 && e.cfg.Directory.Group(listed[0]) != nil:
+	case kind != model.FirstToAnswer && len(listed) == 1 && e.knowsGroup(r, listed[0]):
 		r.Group = listed[0] // Some clients call a group as they would a user.
 	case r.Flow.Partner != "" && len(listed) == 0: // A controlling function names the one user whom it invites.
 		r.Body.Recipients = &model.ResourceList{Uris: []string{r.Body.Info.GetRequestUri()}}
@@ -196,7 +196,7 @@ func (e *Edge) routeCall(r *received) {
 
 // routeDialled reads a plain SIP phone's INVITE as the MCPTT request that it stands for.
 func (e *Edge) routeDialled(r *received, target string) *wire.StatusError {
-	callee := e.calleeOf(target)
+	callee := e.calleeOf(r, target)
 	if callee == "" {
 		return unknownCallee
 	}
@@ -207,7 +207,7 @@ func (e *Edge) routeDialled(r *received, target string) *wire.StatusError {
 // routePlain addresses an INVITE that has no Info to a user, a group or a telephone.
 func (e *Edge) routePlain(r *received, callee string) {
 	r.Plain, r.Body = true, &model.Body{Media: r.Body.Media}
-	if e.cfg.Directory.Group(callee) != nil {
+	if e.knowsGroup(r, callee) {
 		r.Group = callee
 		return
 	}

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"holdfast/internal/codec/uri"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 	"holdfast/sip/internal/wire"
 )
@@ -45,20 +46,30 @@ func isIPAddress(host string) bool {
 	return err == nil
 }
 
+// viewOf returns the directory as the sender of a request knows it. An ID that its agency may not reach is routed as an unknown one is.
+func (e *Edge) viewOf(r *received) agency.View {
+	return agency.ViewOf(e.cfg.Directory, r.User, agency.AidFor(r.Body.GetInfo().GetEmergency() == model.True))
+}
+
+// knowsGroup reports whether an ID is that of a group in the sender's view.
+func (e *Edge) knowsGroup(r *received, id string) bool {
+	return agency.ViewOf(e.cfg.Directory, r.User, model.AidCall).Group(id) != nil
+}
+
 // calleeOf returns whom a caller means by an identity: the ID of a user or group, ours or a partner's,
 // or the tel: identity of a telephone outside. It returns "" if the identity can be none of those.
-func (e *Edge) calleeOf(identity string) string {
-	directory := e.cfg.Directory
+func (e *Edge) calleeOf(r *received, identity string) string {
+	directory, view := e.cfg.Directory, e.viewOf(r)
 	if directory.Partner(identity) != nil {
 		return identity
 	}
 	system := directory.System()
 	telephone := uri.AsTelephone(identity, system.Domain)
 	for _, id := range [...]string{identity, telephone, e.numberOwner(uri.E164(telephone))} {
-		if directory.Group(id) != nil || directory.User(id) != nil {
+		if e.knowsGroup(r, id) || view.User(id) != nil {
 			return id
 		}
-		if user := directory.UserByIdentity(id); user != nil {
+		if user := view.KnownUser(directory.UserByIdentity(id)); user != nil {
 			return user.Id
 		}
 	}
@@ -76,7 +87,7 @@ func (e *Edge) resolveNumbers(r *received) {
 	listed := r.Body.Recipients.GetUris()
 	for i, identity := range listed {
 		if uri.AsTelephone(identity, e.cfg.Directory.System().Domain) != "" {
-			listed[i] = cmp.Or(e.calleeOf(identity), identity)
+			listed[i] = cmp.Or(e.calleeOf(r, identity), identity)
 		}
 	}
 }

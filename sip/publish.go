@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"holdfast/internal/call/affiliation"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 	"holdfast/sip/internal/wire"
 )
@@ -48,9 +49,8 @@ func (e *Edge) publish(r *received) *wire.StatusError {
 func (e *Edge) publishesForAnother(r *received) bool {
 	isOwn := func(id string) bool { return id == r.User || id == r.identity }
 	named, entity := r.Body.Info.GetRequestUri(), r.Body.Presence.GetEntity()
-	directory := e.cfg.Directory
-	isNoUser := named == "" || named == directory.System().ServiceIdentity || directory.Group(named) != nil
-	return !isNoUser && !isOwn(named) || !isOwn(entity) && directory.User(entity) != nil
+	isNoUser := named == "" || named == e.cfg.Directory.System().ServiceIdentity || e.knowsGroup(r, named)
+	return !isNoUser && !isOwn(named) || !isOwn(entity) && agency.ViewOf(e.cfg.Directory, r.User, model.AidControl).User(entity) != nil
 }
 
 func (e *Edge) storePublish(ctx context.Context, user string, p affiliation.Publish, aliases bool) *wire.StatusError {

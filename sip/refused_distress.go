@@ -32,7 +32,7 @@ func (e *Edge) forwardRefusedDistress(r *received, why *wire.StatusError, system
 	case req.Leg != 0:
 		e.classifySender(r)
 		req.Trust, req.Registrant, req.Slot = r.Trust, r.Registrant, model.SlotOf(req.Leg)
-	case e.cfg.Directory.Group(req.Body.Info.RequestUri) != nil, model.IsAdHocGroup(req.Body.Info.RequestUri):
+	case e.knowsGroup(r, req.Body.Info.RequestUri), model.IsAdHocGroup(req.Body.Info.RequestUri):
 		req.Slot = e.cfg.Shards.Slot(req.Body.Info.RequestUri)
 	default:
 		req.Slot = e.cfg.Shards.Slot(req.User)

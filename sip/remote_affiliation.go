@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"holdfast/internal/call/affiliation"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 	"holdfast/sip/internal/wire"
 )
@@ -11,8 +12,8 @@ import (
 // publishForAnother serves a PUBLISH by which a dispatcher sets another user's affiliations (TS 24.379 9.2.2.2.3).
 func (e *Edge) publishForAnother(r *received, p affiliation.Publish) *wire.StatusError {
 	directory := e.cfg.Directory
-	user := r.Body.Info.GetRequestUri()
-	if directory.User(p.Presence.GetEntity()) != nil && (directory.User(user) == nil || user == r.User) {
+	user, view := r.Body.Info.GetRequestUri(), agency.ViewOf(directory, r.User, model.AidControl)
+	if view.User(p.Presence.GetEntity()) != nil && (view.User(user) == nil || user == r.User) {
 		user = p.Presence.Entity
 	}
 	forbidden := func(cause string) *wire.StatusError {
@@ -21,9 +22,9 @@ func (e *Edge) publishForAnother(r *received, p affiliation.Publish) *wire.Statu
 	switch {
 	case p.Presence.GetAliases() || !directory.Role(r.User).Allows(model.RemoteAffiliation) || e.cfg.AffiliateAnother == nil:
 		return forbidden("a user publishes only its own state")
-	case !directory.User(r.User).MayReach(user):
+	case !view.MayCall(user):
 		return forbidden("that user is not in the sender's may_call list")
-	case directory.User(user) == nil:
+	case view.User(user) == nil:
 		return &wire.StatusError{Status: 404, Cause: "there is no such user to affiliate"}
 	case p.Presence == nil && p.Expires != 0:
 		return wire.BadRequest("a PUBLISH for another user needs a PIDF body")

@@ -73,7 +73,7 @@ func (r *received) routeStoredMessage(isReceipt bool) (id string) {
 
 // convertPlainText reads a plain SIP phone's MESSAGE (RFC 3428) as the short data that it stands for.
 func (e *Edge) convertPlainText(r *received, dialled string) *wire.StatusError {
-	to, text := cmp.Or(e.calleeOf(dialled), adHocGroupIn(dialled)), body.Other(r.Body, "text/plain").GetContent()
+	to, text := cmp.Or(e.calleeOf(r, dialled), adHocGroupIn(dialled)), body.Other(r.Body, "text/plain").GetContent()
 	switch {
 	case to == "":
 		return unknownCallee
@@ -84,7 +84,7 @@ func (e *Edge) convertPlainText(r *received, dialled string) *wire.StatusError {
 	// The IDs follow from the transaction, so that a retransmission through another node is the same message.
 	digest := sha256.Sum256(binary.BigEndian.AppendUint64(nil, r.Transaction))
 	header := sds.Header{Time: time.Now().Unix(), Conversation: sds.UUID(digest[:16]), Message: sds.UUID(digest[16:])}
-	isGroup := e.cfg.Directory.Group(to) != nil || model.IsAdHocGroup(to)
+	isGroup := e.knowsGroup(r, to) || model.IsAdHocGroup(to)
 	r.Plain = true
 	if isGroup {
 		r.Group = to

@@ -35,7 +35,7 @@ func (e *Edge) routeRegrouping(r *received) *wire.StatusError {
 // isAdHoc passes over a request that names a provisioned group, and only has an ad hoc element beside the usual ones.
 func (e *Edge) isAdHoc(r *received) bool {
 	info := r.Body.Info
-	isForGroup := info.GetSessionType() == "" && e.cfg.Directory.Group(info.GetRequestUri()) != nil
+	isForGroup := info.GetSessionType() == "" && e.knowsGroup(r, info.GetRequestUri())
 	return (r.Method == wire.INVITE || r.Method == wire.MESSAGE) && r.Session == 0 && !r.Preestablishes && info.IsAdHoc() && !isForGroup
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 
 	"holdfast/cluster"
 	"holdfast/internal/codec/uri"
@@ -67,6 +68,7 @@ type tables struct {
 	bindingIndexes
 	regroupTables
 	handsetTables
+	agencyTables
 
 	cells packed.Draft // By cell and user.
 	areas listTable    // By name: the aliases that have such an area.
@@ -87,6 +89,7 @@ func newTables() *tables {
 		locations:     newEncodedTable[model.Location](locationKey),
 		tokens:        newEncodedTable[model.Token](tokenKey),
 		handsetTables: newHandsetTables(),
+		agencyTables:  agencyTables{groupParties: &sync.Map{}},
 	}
 }
 
@@ -108,6 +111,7 @@ func (t *tables) seal() {
 	t.webhookCursors.seal()
 	t.holds.seal()
 	t.regroups.seal()
+	t.agencySizes.seal()
 	for _, draft := range t.drafts() {
 		draft.Map()
 	}
@@ -268,6 +272,7 @@ func (t *tables) putUser(id string, value []byte) error {
 	t.indexForHandsets(id, old, now)
 	moveName(&t.identities, id, old.GetPublicIdentity(), now.GetPublicIdentity())
 	moveName(&t.numbers, id, old.GetDialIn().GetNumber(), now.GetDialIn().GetNumber())
+	t.indexAgency(old, now)
 	for _, callee := range old.GetMayCall() {
 		t.mayCall.remove(id, callee)
 	}
@@ -294,6 +299,7 @@ func (t *tables) putGroup(id string, value []byte) error {
 		shareMemory(now.Members, now.ListenOnly, now.AutoAffiliate)
 	}
 	t.groups.set(id, now)
+	t.groupParties.Delete(id)
 	t.regroupsAreStale = t.regroupsAreStale || t.isUsedByRegroup(id)
 	moveName(&t.numbers, id, old.GetDialIn().GetNumber(), now.GetDialIn().GetNumber())
 	for _, user := range old.GetMembers() {

@@ -1,6 +1,7 @@
 package directory
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"holdfast/cluster"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
 )
@@ -47,33 +49,43 @@ func (d *Directory) DeletePendingAudit(ctx context.Context, keys []string) error
 // Past it, one event names that many.
 const eventsInFull = 1000
 
+// changeKind is what the users of one such event have in common. Each agency then sees only its own named.
+type changeKind struct{ action, oldAgency, newAgency string }
+
+func (k changeKind) compare(other changeKind) int {
+	return cmp.Or(cmp.Compare(k.action, other.action), cmp.Compare(k.oldAgency, other.oldAgency), cmp.Compare(k.newAgency, other.newAgency))
+}
+
 func eventsOf(changes []provision.Change, a Update) (events []*model.AuditEvent) {
-	note := func(detail string, others ...string) *model.AuditEvent {
+	note := func(k changeKind, detail string, others ...string) *model.AuditEvent {
 		e := &model.AuditEvent{Kind: model.AuditEvent_PROVISIONED, Operator: a.Operator, Detail: a.Means + ": " + detail, Others: others}
+		e.Parties = agency.With(nil, k.oldAgency, k.newAgency, a.Agency)
 		events = append(events, e)
 		return e
 	}
-	inBulk := map[string][]string{}
+	inBulk := map[changeKind][]string{}
 	for _, c := range changes {
+		k := changeKind{action: c.Action}
+		k.oldAgency, k.newAgency = c.Agencies()
 		detail := strings.Join(append([]string{c.Action + " " + c.Kind + " " + c.ID}, c.Details...), "; ")
 		switch now := c.New.(type) {
 		case *model.User:
 			if len(changes) > eventsInFull {
-				inBulk[c.Action] = append(inBulk[c.Action], c.ID)
+				inBulk[k] = append(inBulk[k], c.ID)
 			} else {
-				note(detail, c.ID)
+				note(k, detail, c.ID)
 			}
 		case *model.Group:
-			note(detail, turnover(c.Old.(*model.Group).GetMembers(), now.GetMembers())...).Group = c.ID
+			note(k, detail, turnover(c.Old.(*model.Group).GetMembers(), now.GetMembers())...).Group = c.ID
 		case *model.Alias:
-			note(detail, append(turnover(c.Old.(*model.Alias).GetUsers(), now.GetUsers()), c.ID)...)
+			note(k, detail, append(turnover(c.Old.(*model.Alias).GetUsers(), now.GetUsers()), c.ID)...)
 		default:
-			note(detail)
+			note(k, detail)
 		}
 	}
-	for _, action := range slices.Sorted(maps.Keys(inBulk)) {
-		for users := range slices.Chunk(inBulk[action], eventsInFull) {
-			note(fmt.Sprintf("%s %d users", action, len(users)), users...)
+	for _, k := range slices.SortedFunc(maps.Keys(inBulk), changeKind.compare) {
+		for users := range slices.Chunk(inBulk[k], eventsInFull) {
+			note(k, fmt.Sprintf("%s %d users", k.action, len(users)), users...)
 		}
 	}
 	return events

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 )
 
@@ -44,6 +45,7 @@ func (d *Directory) SignOn(ctx context.Context, t *model.Token, e *model.AuditEv
 			refusal = nil
 			next.SignOns = append(withRoom(live), next.SignOns...)
 			next.Expires = max(next.Expires, old.GetExpires())
+			e.Parties = agency.With(nil, t.Agency)
 			tx.drafts[tokenKey+t.Name], tx.events = next, append(tx.events, e)
 		}
 	})
@@ -84,7 +86,8 @@ func (d *Directory) SignOff(ctx context.Context, text string) error {
 		if ended := next.SignOnOf(text); ended != nil {
 			ended.Sha256 = nil
 			tx.drafts[tokenKey+name] = next
-			tx.events = append(tx.events, &model.AuditEvent{Kind: model.AuditEvent_SIGNED_OFF, Operator: name})
+			e := &model.AuditEvent{Kind: model.AuditEvent_SIGNED_OFF, Operator: name, Parties: agency.With(nil, next.Agency)}
+			tx.events = append(tx.events, e)
 		}
 	})
 }

@@ -3,6 +3,7 @@ package directory
 import (
 	"context"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 )
 
@@ -22,24 +23,27 @@ func (d *Directory) AddToken(ctx context.Context, t *model.Token, detail string)
 	err = d.transact(ctx, func(tx *transaction) {
 		added = observe(tx, &tx.tables.tokens, t.Name) == nil
 		if added {
-			tx.putToken(t.Name, t, t.Creator, detail)
+			tx.drafts[tokenKey+t.Name] = t
+			tx.auditToken(t, t.Creator, detail)
 		}
 	})
 	return added, err
 }
 
-// RevokeToken reports whether there was such a token.
-func (d *Directory) RevokeToken(ctx context.Context, name, operator string) (revoked bool, err error) {
+// RevokeToken reports whether there was such a token in the operator's scope.
+func (d *Directory) RevokeToken(ctx context.Context, name, operator string, scope agency.Scope) (revoked bool, err error) {
 	err = d.transact(ctx, func(tx *transaction) {
-		revoked = observe(tx, &tx.tables.tokens, name) != nil
+		t := observe(tx, &tx.tables.tokens, name)
+		revoked = t != nil && scope.Covers(t.Agency)
 		if revoked {
-			tx.putToken(name, nil, operator, "revoked the token "+name)
+			tx.drafts[tokenKey+name] = literal("")
+			tx.auditToken(t, operator, "revoked the token "+name)
 		}
 	})
 	return revoked, err
 }
 
-func (tx *transaction) putToken(name string, t *model.Token, operator, detail string) {
-	tx.drafts[tokenKey+name] = t
-	tx.events = append(tx.events, &model.AuditEvent{Kind: model.AuditEvent_PROVISIONED, Operator: operator, Detail: detail})
+func (tx *transaction) auditToken(t *model.Token, operator, detail string) {
+	e := &model.AuditEvent{Kind: model.AuditEvent_PROVISIONED, Operator: operator, Detail: detail, Parties: agency.With(nil, t.Agency)}
+	tx.events = append(tx.events, e)
 }

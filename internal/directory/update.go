@@ -19,6 +19,8 @@ type Update struct {
 	Edit provision.Edit
 	// Operator and Means, such as "import", are for the audit trail.
 	Operator, Means string
+	// Agency is the operator's. The records that the edit adds get it, unless they name another.
+	Agency string
 	// Permit may refuse what the edit would change, in a dry run too. Nil permits all.
 	Permit func([]provision.Change) error
 	DryRun bool
@@ -39,6 +41,7 @@ func (d *Directory) Update(ctx context.Context, a Update) (changes []provision.C
 	for {
 		t := d.read()
 		current, revision := t.running(), t.revision
+		current.Agency = a.Agency
 		next, warnings, err := a.Edit(current)
 		if err == nil {
 			err = provision.CheckVersion(next.Provisioning, d.store.Version())

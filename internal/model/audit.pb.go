@@ -228,7 +228,9 @@ type AuditEvent struct {
 	// The totals of a leg that has left.
 	Leg *LegReport `protobuf:"bytes,11,opt,name=leg,proto3" json:"leg,omitempty"`
 	// The node that recorded it in isolation. It came into the trail later.
-	IsolatedOn    string `protobuf:"bytes,40,opt,name=isolated_on,json=isolatedOn,proto3" json:"isolated_on,omitempty"`
+	IsolatedOn string `protobuf:"bytes,40,opt,name=isolated_on,json=isolatedOn,proto3" json:"isolated_on,omitempty"`
+	// The agencies that may see it, sorted. With none, only the whole system's operators may.
+	Parties       []string `protobuf:"bytes,60,rep,name=parties,proto3" json:"parties,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -345,6 +347,13 @@ func (x *AuditEvent) GetIsolatedOn() string {
 		return x.IsolatedOn
 	}
 	return ""
+}
+
+func (x *AuditEvent) GetParties() []string {
+	if x != nil {
+		return x.Parties
+	}
+	return nil
 }
 
 // LegReport is the figures of one leg's voice.
@@ -712,7 +721,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xcc\t\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xe6\t\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -728,7 +737,8 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	" \x01(\v2\x12.holdfast.PositionR\bposition\x12%\n" +
 	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\x12\x1f\n" +
 	"\visolated_on\x18( \x01(\tR\n" +
-	"isolatedOn\"\xde\x06\n" +
+	"isolatedOn\x12\x18\n" +
+	"\aparties\x18< \x03(\tR\aparties\"\xde\x06\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +

@@ -221,8 +221,10 @@ type Session struct {
 	Gathers bool `protobuf:"varint,40,opt,name=gathers,proto3" json:"gathers,omitempty"`
 	// Of a private call's emergency.
 	Acknowledgement *Acknowledgement `protobuf:"bytes,100,opt,name=acknowledgement,proto3" json:"acknowledgement,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The agencies of a private call's caller and callees, sorted.
+	Parties       []string `protobuf:"bytes,60,rep,name=parties,proto3" json:"parties,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Session) Reset() {
@@ -426,6 +428,13 @@ func (x *Session) GetGathers() bool {
 func (x *Session) GetAcknowledgement() *Acknowledgement {
 	if x != nil {
 		return x.Acknowledgement
+	}
+	return nil
+}
+
+func (x *Session) GetParties() []string {
+	if x != nil {
+		return x.Parties
 	}
 	return nil
 }
@@ -1137,7 +1146,11 @@ type AdHocGroup struct {
 	AdditionalInformation string    `protobuf:"bytes,4,opt,name=additional_information,json=additionalInformation,proto3" json:"additional_information,omitempty"`
 	CreatedAt             int64     `protobuf:"varint,5,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	// Names the operator's order that made it, so that a repeat of that makes no other.
-	Order         string `protobuf:"bytes,6,opt,name=order,proto3" json:"order,omitempty"`
+	Order string `protobuf:"bytes,6,opt,name=order,proto3" json:"order,omitempty"`
+	// The creator's, when it was made.
+	Agency string `protobuf:"bytes,7,opt,name=agency,proto3" json:"agency,omitempty"`
+	// The agencies of all who have been members, sorted.
+	Parties       []string `protobuf:"bytes,8,rep,name=parties,proto3" json:"parties,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1212,6 +1225,20 @@ func (x *AdHocGroup) GetOrder() string {
 		return x.Order
 	}
 	return ""
+}
+
+func (x *AdHocGroup) GetAgency() string {
+	if x != nil {
+		return x.Agency
+	}
+	return ""
+}
+
+func (x *AdHocGroup) GetParties() []string {
+	if x != nil {
+		return x.Parties
+	}
+	return nil
 }
 
 // RegroupNotice is what a member may know of a regroup.
@@ -1291,6 +1318,7 @@ type PendingRegrouping struct {
 	User          string                 `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
 	Request       *Regrouping            `protobuf:"bytes,3,opt,name=request,proto3" json:"request,omitempty"`
 	Transaction   uint64                 `protobuf:"fixed64,4,opt,name=transaction,proto3" json:"transaction,omitempty"`
+	Agency        string                 `protobuf:"bytes,60,opt,name=agency,proto3" json:"agency,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1351,6 +1379,13 @@ func (x *PendingRegrouping) GetTransaction() uint64 {
 		return x.Transaction
 	}
 	return 0
+}
+
+func (x *PendingRegrouping) GetAgency() string {
+	if x != nil {
+		return x.Agency
+	}
+	return ""
 }
 
 // Member is one user's own emergency state and alert in a group, and what that user has confirmed.
@@ -2425,7 +2460,7 @@ var File_internal_model_call_proto protoreflect.FileDescriptor
 
 const file_internal_model_call_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/handset.proto\x1a\x1cinternal/model/message.proto\"\xfa\x06\n" +
+	"\x19internal/model/call.proto\x12\bholdfast\x1a\x19internal/model/body.proto\x1a\x1cinternal/model/handset.proto\x1a\x1cinternal/model/message.proto\"\x94\a\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -2452,7 +2487,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\aends_at\x18P \x01(\x03R\x06endsAt\x12A\n" +
 	"\x12emergency_position\x18\x16 \x01(\v2\x12.holdfast.PositionR\x11emergencyPosition\x12\x18\n" +
 	"\agathers\x18( \x01(\bR\agathers\x12C\n" +
-	"\x0facknowledgement\x18d \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\"\xe9\x01\n" +
+	"\x0facknowledgement\x18d \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\x12\x18\n" +
+	"\aparties\x18< \x03(\tR\aparties\"\xe9\x01\n" +
 	"\tCondition\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x0e\n" +
@@ -2525,7 +2561,7 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\vmoving_call\x18) \x01(\v2\x11.holdfast.SessionR\n" +
 	"movingCall\x12C\n" +
 	"\x0facknowledgement\x18d \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\x12+\n" +
-	"\x06ad_hoc\x18< \x01(\v2\x14.holdfast.AdHocGroupR\x05adHoc\"\xda\x01\n" +
+	"\x06ad_hoc\x18< \x01(\v2\x14.holdfast.AdHocGroupR\x05adHoc\"\x8c\x02\n" +
 	"\n" +
 	"AdHocGroup\x12\x18\n" +
 	"\acreator\x18\x01 \x01(\tR\acreator\x12\x1a\n" +
@@ -2534,17 +2570,20 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x16additional_information\x18\x04 \x01(\tR\x15additionalInformation\x12\x1d\n" +
 	"\n" +
 	"created_at\x18\x05 \x01(\x03R\tcreatedAt\x12\x14\n" +
-	"\x05order\x18\x06 \x01(\tR\x05order\"\x83\x01\n" +
+	"\x05order\x18\x06 \x01(\tR\x05order\x12\x16\n" +
+	"\x06agency\x18\a \x01(\tR\x06agency\x12\x18\n" +
+	"\aparties\x18\b \x03(\tR\aparties\"\x83\x01\n" +
 	"\rRegroupNotice\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12 \n" +
 	"\vincarnation\x18\x02 \x01(\x06R\vincarnation\x12\x1c\n" +
 	"\tconfirmed\x18\x03 \x01(\bR\tconfirmed\x12\"\n" +
-	"\fregistration\x18\x04 \x01(\tR\fregistration\"\x8b\x01\n" +
+	"\fregistration\x18\x04 \x01(\tR\fregistration\"\xa3\x01\n" +
 	"\x11PendingRegrouping\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12.\n" +
 	"\arequest\x18\x03 \x01(\v2\x14.holdfast.RegroupingR\arequest\x12 \n" +
-	"\vtransaction\x18\x04 \x01(\x06R\vtransaction\"\xa1\t\n" +
+	"\vtransaction\x18\x04 \x01(\x06R\vtransaction\x12\x16\n" +
+	"\x06agency\x18< \x01(\tR\x06agency\"\xa1\t\n" +
 	"\x06Member\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12%\n" +

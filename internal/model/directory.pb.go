@@ -306,7 +306,9 @@ type System struct {
 	AdHoc     *AdHocSettings `protobuf:"bytes,60,opt,name=ad_hoc,json=adHoc,proto3" json:"ad_hoc,omitempty"`
 	Operators *Operators     `protobuf:"bytes,120,opt,name=operators,proto3" json:"operators,omitempty"`
 	// Nil stands for the defaults.
-	Handsets      *HandsetSettings `protobuf:"bytes,140,opt,name=handsets,proto3" json:"handsets,omitempty"`
+	Handsets *HandsetSettings `protobuf:"bytes,140,opt,name=handsets,proto3" json:"handsets,omitempty"`
+	// Sorted by from, and then by to.
+	MutualAid     []*MutualAid `protobuf:"bytes,61,rep,name=mutual_aid,json=mutualAid,proto3" json:"mutual_aid,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -551,6 +553,75 @@ func (x *System) GetHandsets() *HandsetSettings {
 	return nil
 }
 
+func (x *System) GetMutualAid() []*MutualAid {
+	if x != nil {
+		return x.MutualAid
+	}
+	return nil
+}
+
+// MutualAid is what one agency may do to another. Stored from cluster version 2 on.
+type MutualAid struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	From  string                 `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
+	To    string                 `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
+	// A set of Aid bits.
+	Allows        uint32 `protobuf:"varint,3,opt,name=allows,proto3" json:"allows,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MutualAid) Reset() {
+	*x = MutualAid{}
+	mi := &file_internal_model_directory_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MutualAid) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MutualAid) ProtoMessage() {}
+
+func (x *MutualAid) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_directory_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MutualAid.ProtoReflect.Descriptor instead.
+func (*MutualAid) Descriptor() ([]byte, []int) {
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *MutualAid) GetFrom() string {
+	if x != nil {
+		return x.From
+	}
+	return ""
+}
+
+func (x *MutualAid) GetTo() string {
+	if x != nil {
+		return x.To
+	}
+	return ""
+}
+
+func (x *MutualAid) GetAllows() uint32 {
+	if x != nil {
+		return x.Allows
+	}
+	return 0
+}
+
 // AdHocSettings is what every ad hoc group has in place of a group's own settings.
 type AdHocSettings struct {
 	state           protoimpl.MessageState `protogen:"open.v1"`
@@ -568,7 +639,7 @@ type AdHocSettings struct {
 
 func (x *AdHocSettings) Reset() {
 	*x = AdHocSettings{}
-	mi := &file_internal_model_directory_proto_msgTypes[2]
+	mi := &file_internal_model_directory_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -580,7 +651,7 @@ func (x *AdHocSettings) String() string {
 func (*AdHocSettings) ProtoMessage() {}
 
 func (x *AdHocSettings) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[2]
+	mi := &file_internal_model_directory_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -593,7 +664,7 @@ func (x *AdHocSettings) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdHocSettings.ProtoReflect.Descriptor instead.
 func (*AdHocSettings) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{2}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *AdHocSettings) GetDisabled() bool {
@@ -663,14 +734,16 @@ type Regroup struct {
 	CreatedAt int64 `protobuf:"varint,8,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	RemovedAt int64 `protobuf:"varint,9,opt,name=removed_at,json=removedAt,proto3" json:"removed_at,omitempty"`
 	// The request that removed it.
-	Removal       uint64 `protobuf:"fixed64,10,opt,name=removal,proto3" json:"removal,omitempty"`
+	Removal uint64 `protobuf:"fixed64,10,opt,name=removal,proto3" json:"removal,omitempty"`
+	// Its maker's.
+	Agency        string `protobuf:"bytes,11,opt,name=agency,proto3" json:"agency,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Regroup) Reset() {
 	*x = Regroup{}
-	mi := &file_internal_model_directory_proto_msgTypes[3]
+	mi := &file_internal_model_directory_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -682,7 +755,7 @@ func (x *Regroup) String() string {
 func (*Regroup) ProtoMessage() {}
 
 func (x *Regroup) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[3]
+	mi := &file_internal_model_directory_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -695,7 +768,7 @@ func (x *Regroup) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Regroup.ProtoReflect.Descriptor instead.
 func (*Regroup) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Regroup) GetId() string {
@@ -768,6 +841,13 @@ func (x *Regroup) GetRemoval() uint64 {
 	return 0
 }
 
+func (x *Regroup) GetAgency() string {
+	if x != nil {
+		return x.Agency
+	}
+	return ""
+}
+
 // Recorder is a SIPREC server.
 type Recorder struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -787,7 +867,7 @@ type Recorder struct {
 
 func (x *Recorder) Reset() {
 	*x = Recorder{}
-	mi := &file_internal_model_directory_proto_msgTypes[4]
+	mi := &file_internal_model_directory_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -799,7 +879,7 @@ func (x *Recorder) String() string {
 func (*Recorder) ProtoMessage() {}
 
 func (x *Recorder) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[4]
+	mi := &file_internal_model_directory_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -812,7 +892,7 @@ func (x *Recorder) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recorder.ProtoReflect.Descriptor instead.
 func (*Recorder) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Recorder) GetName() string {
@@ -866,14 +946,16 @@ type Webhook struct {
 	// As the audit trail's export spells them. Empty means all.
 	Kinds []string `protobuf:"bytes,4,rep,name=kinds,proto3" json:"kinds,omitempty"`
 	// PEM; empty means the machine's own authorities.
-	Ca            []byte `protobuf:"bytes,5,opt,name=ca,proto3" json:"ca,omitempty"`
+	Ca []byte `protobuf:"bytes,5,opt,name=ca,proto3" json:"ca,omitempty"`
+	// It gets only the events that this agency is a party to. Empty means all.
+	Agency        string `protobuf:"bytes,60,opt,name=agency,proto3" json:"agency,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Webhook) Reset() {
 	*x = Webhook{}
-	mi := &file_internal_model_directory_proto_msgTypes[5]
+	mi := &file_internal_model_directory_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -885,7 +967,7 @@ func (x *Webhook) String() string {
 func (*Webhook) ProtoMessage() {}
 
 func (x *Webhook) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[5]
+	mi := &file_internal_model_directory_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -898,7 +980,7 @@ func (x *Webhook) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Webhook.ProtoReflect.Descriptor instead.
 func (*Webhook) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Webhook) GetName() string {
@@ -936,6 +1018,13 @@ func (x *Webhook) GetCa() []byte {
 	return nil
 }
 
+func (x *Webhook) GetAgency() string {
+	if x != nil {
+		return x.Agency
+	}
+	return ""
+}
+
 // Gateway is a SIP trunk to the telephone network. Numbers are in E.164 form, with their plus sign.
 type Gateway struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -956,7 +1045,7 @@ type Gateway struct {
 
 func (x *Gateway) Reset() {
 	*x = Gateway{}
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -968,7 +1057,7 @@ func (x *Gateway) String() string {
 func (*Gateway) ProtoMessage() {}
 
 func (x *Gateway) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[6]
+	mi := &file_internal_model_directory_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -981,7 +1070,7 @@ func (x *Gateway) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Gateway.ProtoReflect.Descriptor instead.
 func (*Gateway) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Gateway) GetName() string {
@@ -1038,7 +1127,7 @@ type GatewayAddress struct {
 
 func (x *GatewayAddress) Reset() {
 	*x = GatewayAddress{}
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1050,7 +1139,7 @@ func (x *GatewayAddress) String() string {
 func (*GatewayAddress) ProtoMessage() {}
 
 func (x *GatewayAddress) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[7]
+	mi := &file_internal_model_directory_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1063,7 +1152,7 @@ func (x *GatewayAddress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GatewayAddress.ProtoReflect.Descriptor instead.
 func (*GatewayAddress) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *GatewayAddress) GetTransport() string {
@@ -1092,7 +1181,7 @@ type DialIn struct {
 
 func (x *DialIn) Reset() {
 	*x = DialIn{}
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1104,7 +1193,7 @@ func (x *DialIn) String() string {
 func (*DialIn) ProtoMessage() {}
 
 func (x *DialIn) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[8]
+	mi := &file_internal_model_directory_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1117,7 +1206,7 @@ func (x *DialIn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DialIn.ProtoReflect.Descriptor instead.
 func (*DialIn) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *DialIn) GetNumber() string {
@@ -1150,7 +1239,7 @@ type Issuer struct {
 
 func (x *Issuer) Reset() {
 	*x = Issuer{}
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1162,7 +1251,7 @@ func (x *Issuer) String() string {
 func (*Issuer) ProtoMessage() {}
 
 func (x *Issuer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[9]
+	mi := &file_internal_model_directory_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1175,7 +1264,7 @@ func (x *Issuer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Issuer.ProtoReflect.Descriptor instead.
 func (*Issuer) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Issuer) GetUrl() string {
@@ -1229,7 +1318,7 @@ type Operators struct {
 
 func (x *Operators) Reset() {
 	*x = Operators{}
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1241,7 +1330,7 @@ func (x *Operators) String() string {
 func (*Operators) ProtoMessage() {}
 
 func (x *Operators) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[10]
+	mi := &file_internal_model_directory_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1254,7 +1343,7 @@ func (x *Operators) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Operators.ProtoReflect.Descriptor instead.
 func (*Operators) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Operators) GetIssuer() string {
@@ -1341,7 +1430,7 @@ type OperatorGroup struct {
 
 func (x *OperatorGroup) Reset() {
 	*x = OperatorGroup{}
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1353,7 +1442,7 @@ func (x *OperatorGroup) String() string {
 func (*OperatorGroup) ProtoMessage() {}
 
 func (x *OperatorGroup) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[11]
+	mi := &file_internal_model_directory_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1366,7 +1455,7 @@ func (x *OperatorGroup) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OperatorGroup.ProtoReflect.Descriptor instead.
 func (*OperatorGroup) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *OperatorGroup) GetName() string {
@@ -1412,7 +1501,7 @@ type SignOn struct {
 
 func (x *SignOn) Reset() {
 	*x = SignOn{}
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1424,7 +1513,7 @@ func (x *SignOn) String() string {
 func (*SignOn) ProtoMessage() {}
 
 func (x *SignOn) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[12]
+	mi := &file_internal_model_directory_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1437,7 +1526,7 @@ func (x *SignOn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignOn.ProtoReflect.Descriptor instead.
 func (*SignOn) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *SignOn) GetSha256() []byte {
@@ -1479,7 +1568,7 @@ type Partner struct {
 
 func (x *Partner) Reset() {
 	*x = Partner{}
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1491,7 +1580,7 @@ func (x *Partner) String() string {
 func (*Partner) ProtoMessage() {}
 
 func (x *Partner) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[13]
+	mi := &file_internal_model_directory_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1504,7 +1593,7 @@ func (x *Partner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Partner.ProtoReflect.Descriptor instead.
 func (*Partner) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Partner) GetDomain() string {
@@ -1557,7 +1646,7 @@ type Role struct {
 
 func (x *Role) Reset() {
 	*x = Role{}
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1569,7 +1658,7 @@ func (x *Role) String() string {
 func (*Role) ProtoMessage() {}
 
 func (x *Role) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[14]
+	mi := &file_internal_model_directory_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1582,7 +1671,7 @@ func (x *Role) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Role.ProtoReflect.Descriptor instead.
 func (*Role) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{14}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Role) GetName() string {
@@ -1640,7 +1729,7 @@ type User struct {
 
 func (x *User) Reset() {
 	*x = User{}
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1652,7 +1741,7 @@ func (x *User) String() string {
 func (*User) ProtoMessage() {}
 
 func (x *User) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[15]
+	mi := &file_internal_model_directory_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1665,7 +1754,7 @@ func (x *User) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use User.ProtoReflect.Descriptor instead.
 func (*User) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{15}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *User) GetId() string {
@@ -1764,7 +1853,7 @@ type Credential struct {
 
 func (x *Credential) Reset() {
 	*x = Credential{}
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1776,7 +1865,7 @@ func (x *Credential) String() string {
 func (*Credential) ProtoMessage() {}
 
 func (x *Credential) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[16]
+	mi := &file_internal_model_directory_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1789,7 +1878,7 @@ func (x *Credential) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Credential.ProtoReflect.Descriptor instead.
 func (*Credential) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{16}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Credential) GetUsername() string {
@@ -1856,7 +1945,7 @@ type Group struct {
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1868,7 +1957,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[17]
+	mi := &file_internal_model_directory_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1881,7 +1970,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{17}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Group) GetId() string {
@@ -2077,7 +2166,7 @@ type GroupStatus struct {
 
 func (x *GroupStatus) Reset() {
 	*x = GroupStatus{}
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2089,7 +2178,7 @@ func (x *GroupStatus) String() string {
 func (*GroupStatus) ProtoMessage() {}
 
 func (x *GroupStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[18]
+	mi := &file_internal_model_directory_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2102,7 +2191,7 @@ func (x *GroupStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupStatus.ProtoReflect.Descriptor instead.
 func (*GroupStatus) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{18}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *GroupStatus) GetId() uint32 {
@@ -2141,7 +2230,7 @@ type Alias struct {
 
 func (x *Alias) Reset() {
 	*x = Alias{}
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2153,7 +2242,7 @@ func (x *Alias) String() string {
 func (*Alias) ProtoMessage() {}
 
 func (x *Alias) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[19]
+	mi := &file_internal_model_directory_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2166,7 +2255,7 @@ func (x *Alias) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Alias.ProtoReflect.Descriptor instead.
 func (*Alias) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{19}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Alias) GetId() string {
@@ -2244,7 +2333,7 @@ type Area struct {
 
 func (x *Area) Reset() {
 	*x = Area{}
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2256,7 +2345,7 @@ func (x *Area) String() string {
 func (*Area) ProtoMessage() {}
 
 func (x *Area) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[20]
+	mi := &file_internal_model_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2269,7 +2358,7 @@ func (x *Area) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Area.ProtoReflect.Descriptor instead.
 func (*Area) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{20}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Area) GetName() string {
@@ -2302,7 +2391,7 @@ type Shape struct {
 
 func (x *Shape) Reset() {
 	*x = Shape{}
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2314,7 +2403,7 @@ func (x *Shape) String() string {
 func (*Shape) ProtoMessage() {}
 
 func (x *Shape) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[21]
+	mi := &file_internal_model_directory_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2327,7 +2416,7 @@ func (x *Shape) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shape.ProtoReflect.Descriptor instead.
 func (*Shape) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{21}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Shape) GetPolygons() []*Polygon {
@@ -2347,7 +2436,7 @@ type Polygon struct {
 
 func (x *Polygon) Reset() {
 	*x = Polygon{}
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2359,7 +2448,7 @@ func (x *Polygon) String() string {
 func (*Polygon) ProtoMessage() {}
 
 func (x *Polygon) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[22]
+	mi := &file_internal_model_directory_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2372,7 +2461,7 @@ func (x *Polygon) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Polygon.ProtoReflect.Descriptor instead.
 func (*Polygon) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{22}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Polygon) GetRings() []*Ring {
@@ -2392,7 +2481,7 @@ type Ring struct {
 
 func (x *Ring) Reset() {
 	*x = Ring{}
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2404,7 +2493,7 @@ func (x *Ring) String() string {
 func (*Ring) ProtoMessage() {}
 
 func (x *Ring) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[23]
+	mi := &file_internal_model_directory_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2417,7 +2506,7 @@ func (x *Ring) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ring.ProtoReflect.Descriptor instead.
 func (*Ring) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{23}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Ring) GetCoordinates() []float64 {
@@ -2455,7 +2544,7 @@ type Token struct {
 
 func (x *Token) Reset() {
 	*x = Token{}
-	mi := &file_internal_model_directory_proto_msgTypes[24]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2467,7 +2556,7 @@ func (x *Token) String() string {
 func (*Token) ProtoMessage() {}
 
 func (x *Token) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[24]
+	mi := &file_internal_model_directory_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2480,7 +2569,7 @@ func (x *Token) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Token.ProtoReflect.Descriptor instead.
 func (*Token) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{24}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Token) GetName() string {
@@ -2572,7 +2661,7 @@ type Location struct {
 
 func (x *Location) Reset() {
 	*x = Location{}
-	mi := &file_internal_model_directory_proto_msgTypes[25]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2584,7 +2673,7 @@ func (x *Location) String() string {
 func (*Location) ProtoMessage() {}
 
 func (x *Location) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[25]
+	mi := &file_internal_model_directory_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2597,7 +2686,7 @@ func (x *Location) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Location.ProtoReflect.Descriptor instead.
 func (*Location) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{25}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Location) GetPosition() *Position {
@@ -2629,7 +2718,7 @@ type Registration struct {
 
 func (x *Registration) Reset() {
 	*x = Registration{}
-	mi := &file_internal_model_directory_proto_msgTypes[26]
+	mi := &file_internal_model_directory_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2641,7 +2730,7 @@ func (x *Registration) String() string {
 func (*Registration) ProtoMessage() {}
 
 func (x *Registration) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[26]
+	mi := &file_internal_model_directory_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2654,7 +2743,7 @@ func (x *Registration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registration.ProtoReflect.Descriptor instead.
 func (*Registration) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{26}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Registration) GetBindings() []*Binding {
@@ -2710,7 +2799,7 @@ type Binding struct {
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_internal_model_directory_proto_msgTypes[27]
+	mi := &file_internal_model_directory_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2722,7 +2811,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[27]
+	mi := &file_internal_model_directory_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2735,7 +2824,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{27}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Binding) GetContact() string {
@@ -2848,7 +2937,7 @@ type CoreDevice struct {
 
 func (x *CoreDevice) Reset() {
 	*x = CoreDevice{}
-	mi := &file_internal_model_directory_proto_msgTypes[28]
+	mi := &file_internal_model_directory_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2860,7 +2949,7 @@ func (x *CoreDevice) String() string {
 func (*CoreDevice) ProtoMessage() {}
 
 func (x *CoreDevice) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[28]
+	mi := &file_internal_model_directory_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2873,7 +2962,7 @@ func (x *CoreDevice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CoreDevice.ProtoReflect.Descriptor instead.
 func (*CoreDevice) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{28}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *CoreDevice) GetName() string {
@@ -2922,7 +3011,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_model_directory_proto_msgTypes[29]
+	mi := &file_internal_model_directory_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2934,7 +3023,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[29]
+	mi := &file_internal_model_directory_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2947,7 +3036,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{29}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Flow) GetEdge() string {
@@ -3050,7 +3139,7 @@ type Affiliation struct {
 
 func (x *Affiliation) Reset() {
 	*x = Affiliation{}
-	mi := &file_internal_model_directory_proto_msgTypes[30]
+	mi := &file_internal_model_directory_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3062,7 +3151,7 @@ func (x *Affiliation) String() string {
 func (*Affiliation) ProtoMessage() {}
 
 func (x *Affiliation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[30]
+	mi := &file_internal_model_directory_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3075,7 +3164,7 @@ func (x *Affiliation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Affiliation.ProtoReflect.Descriptor instead.
 func (*Affiliation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{30}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Affiliation) GetGroups() []string {
@@ -3123,7 +3212,7 @@ type Activation struct {
 
 func (x *Activation) Reset() {
 	*x = Activation{}
-	mi := &file_internal_model_directory_proto_msgTypes[31]
+	mi := &file_internal_model_directory_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3135,7 +3224,7 @@ func (x *Activation) String() string {
 func (*Activation) ProtoMessage() {}
 
 func (x *Activation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[31]
+	mi := &file_internal_model_directory_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3148,7 +3237,7 @@ func (x *Activation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Activation.ProtoReflect.Descriptor instead.
 func (*Activation) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{31}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Activation) GetHoldings() []*Holding {
@@ -3198,7 +3287,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_internal_model_directory_proto_msgTypes[32]
+	mi := &file_internal_model_directory_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3210,7 +3299,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[32]
+	mi := &file_internal_model_directory_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3223,7 +3312,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{32}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Holding) GetAlias() string {
@@ -3251,7 +3340,7 @@ type AliasVersion struct {
 
 func (x *AliasVersion) Reset() {
 	*x = AliasVersion{}
-	mi := &file_internal_model_directory_proto_msgTypes[33]
+	mi := &file_internal_model_directory_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3263,7 +3352,7 @@ func (x *AliasVersion) String() string {
 func (*AliasVersion) ProtoMessage() {}
 
 func (x *AliasVersion) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[33]
+	mi := &file_internal_model_directory_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3276,7 +3365,7 @@ func (x *AliasVersion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AliasVersion.ProtoReflect.Descriptor instead.
 func (*AliasVersion) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{33}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *AliasVersion) GetCount() uint64 {
@@ -3302,7 +3391,7 @@ type Publication struct {
 
 func (x *Publication) Reset() {
 	*x = Publication{}
-	mi := &file_internal_model_directory_proto_msgTypes[34]
+	mi := &file_internal_model_directory_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3314,7 +3403,7 @@ func (x *Publication) String() string {
 func (*Publication) ProtoMessage() {}
 
 func (x *Publication) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_directory_proto_msgTypes[34]
+	mi := &file_internal_model_directory_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3327,7 +3416,7 @@ func (x *Publication) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Publication.ProtoReflect.Descriptor instead.
 func (*Publication) Descriptor() ([]byte, []int) {
-	return file_internal_model_directory_proto_rawDescGZIP(), []int{34}
+	return file_internal_model_directory_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *Publication) GetClientId() string {
@@ -3368,7 +3457,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x05roles\x18\x02 \x03(\v2\x0e.holdfast.RoleR\x05roles\x12$\n" +
 	"\x05users\x18\x03 \x03(\v2\x0e.holdfast.UserR\x05users\x12'\n" +
 	"\x06groups\x18\x04 \x03(\v2\x0f.holdfast.GroupR\x06groups\x12)\n" +
-	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xb4\v\n" +
+	"\aaliases\x18\x05 \x03(\v2\x0f.holdfast.AliasR\aaliases\"\xe8\v\n" +
 	"\x06System\x12\x16\n" +
 	"\x06domain\x18\x01 \x01(\tR\x06domain\x12#\n" +
 	"\rtrusted_cores\x18\x02 \x03(\tR\ftrustedCores\x12)\n" +
@@ -3400,11 +3489,17 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\x10message_lifetime\x18U \x01(\x03R\x0fmessageLifetime\x12.\n" +
 	"\x06ad_hoc\x18< \x01(\v2\x17.holdfast.AdHocSettingsR\x05adHoc\x121\n" +
 	"\toperators\x18x \x01(\v2\x13.holdfast.OperatorsR\toperators\x126\n" +
-	"\bhandsets\x18\x8c\x01 \x01(\v2\x19.holdfast.HandsetSettingsR\bhandsets\"+\n" +
+	"\bhandsets\x18\x8c\x01 \x01(\v2\x19.holdfast.HandsetSettingsR\bhandsets\x122\n" +
+	"\n" +
+	"mutual_aid\x18= \x03(\v2\x13.holdfast.MutualAidR\tmutualAid\"+\n" +
 	"\x06Record\x12\a\n" +
 	"\x03OFF\x10\x00\x12\x0f\n" +
 	"\vEMERGENCIES\x10\x01\x12\a\n" +
-	"\x03ALL\x10\x02\"\x92\x02\n" +
+	"\x03ALL\x10\x02\"G\n" +
+	"\tMutualAid\x12\x12\n" +
+	"\x04from\x18\x01 \x01(\tR\x04from\x12\x0e\n" +
+	"\x02to\x18\x02 \x01(\tR\x02to\x12\x16\n" +
+	"\x06allows\x18\x03 \x01(\rR\x06allows\"\x92\x02\n" +
 	"\rAdHocSettings\x12\x1a\n" +
 	"\bdisabled\x18\x01 \x01(\bR\bdisabled\x12)\n" +
 	"\x10max_participants\x18\x02 \x01(\rR\x0fmaxParticipants\x12\"\n" +
@@ -3412,7 +3507,7 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\thang_time\x18\x04 \x01(\x03R\bhangTime\x12\"\n" +
 	"\rmax_call_time\x18\x05 \x01(\x03R\vmaxCallTime\x12+\n" +
 	"\x11emergency_timeout\x18\x06 \x01(\x03R\x10emergencyTimeout\x12(\n" +
-	"\x10ends_with_caller\x18\a \x01(\bR\x0eendsWithCaller\"\xa2\x02\n" +
+	"\x10ends_with_caller\x18\a \x01(\bR\x0eendsWithCaller\"\xba\x02\n" +
 	"\aRegroup\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12 \n" +
 	"\vincarnation\x18\x02 \x01(\x06R\vincarnation\x12/\n" +
@@ -3426,20 +3521,22 @@ const file_internal_model_directory_proto_rawDesc = "" +
 	"\n" +
 	"removed_at\x18\t \x01(\x03R\tremovedAt\x12\x18\n" +
 	"\aremoval\x18\n" +
-	" \x01(\x06R\aremoval\"\xae\x01\n" +
+	" \x01(\x06R\aremoval\x12\x16\n" +
+	"\x06agency\x18\v \x01(\tR\x06agency\"\xae\x01\n" +
 	"\bRecorder\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
 	"\taddresses\x18\x02 \x03(\v2\x18.holdfast.GatewayAddressR\taddresses\x12\x1a\n" +
 	"\breinvite\x18\x03 \x01(\bR\breinvite\x12\x12\n" +
 	"\x04srtp\x18\x04 \x01(\bR\x04srtp\x12\x16\n" +
 	"\x06domain\x18\x05 \x01(\tR\x06domain\x12\x0e\n" +
-	"\x02ca\x18\x06 \x01(\fR\x02ca\"m\n" +
+	"\x02ca\x18\x06 \x01(\fR\x02ca\"\x85\x01\n" +
 	"\aWebhook\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03url\x18\x02 \x01(\tR\x03url\x12\x16\n" +
 	"\x06secret\x18\x03 \x01(\tR\x06secret\x12\x14\n" +
 	"\x05kinds\x18\x04 \x03(\tR\x05kinds\x12\x0e\n" +
-	"\x02ca\x18\x05 \x01(\fR\x02ca\"\xb6\x01\n" +
+	"\x02ca\x18\x05 \x01(\fR\x02ca\x12\x16\n" +
+	"\x06agency\x18< \x01(\tR\x06agency\"\xb6\x01\n" +
 	"\aGateway\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
 	"\taddresses\x18\x02 \x03(\v2\x18.holdfast.GatewayAddressR\taddresses\x12\x1a\n" +
@@ -3668,94 +3765,96 @@ func file_internal_model_directory_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_directory_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
+var file_internal_model_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 36)
 var file_internal_model_directory_proto_goTypes = []any{
 	(IsolatedOperation)(0),  // 0: holdfast.IsolatedOperation
 	(MediaEncryption)(0),    // 1: holdfast.MediaEncryption
 	(System_Record)(0),      // 2: holdfast.System.Record
 	(*Provisioning)(nil),    // 3: holdfast.Provisioning
 	(*System)(nil),          // 4: holdfast.System
-	(*AdHocSettings)(nil),   // 5: holdfast.AdHocSettings
-	(*Regroup)(nil),         // 6: holdfast.Regroup
-	(*Recorder)(nil),        // 7: holdfast.Recorder
-	(*Webhook)(nil),         // 8: holdfast.Webhook
-	(*Gateway)(nil),         // 9: holdfast.Gateway
-	(*GatewayAddress)(nil),  // 10: holdfast.GatewayAddress
-	(*DialIn)(nil),          // 11: holdfast.DialIn
-	(*Issuer)(nil),          // 12: holdfast.Issuer
-	(*Operators)(nil),       // 13: holdfast.Operators
-	(*OperatorGroup)(nil),   // 14: holdfast.OperatorGroup
-	(*SignOn)(nil),          // 15: holdfast.SignOn
-	(*Partner)(nil),         // 16: holdfast.Partner
-	(*Role)(nil),            // 17: holdfast.Role
-	(*User)(nil),            // 18: holdfast.User
-	(*Credential)(nil),      // 19: holdfast.Credential
-	(*Group)(nil),           // 20: holdfast.Group
-	(*GroupStatus)(nil),     // 21: holdfast.GroupStatus
-	(*Alias)(nil),           // 22: holdfast.Alias
-	(*Area)(nil),            // 23: holdfast.Area
-	(*Shape)(nil),           // 24: holdfast.Shape
-	(*Polygon)(nil),         // 25: holdfast.Polygon
-	(*Ring)(nil),            // 26: holdfast.Ring
-	(*Token)(nil),           // 27: holdfast.Token
-	(*Location)(nil),        // 28: holdfast.Location
-	(*Registration)(nil),    // 29: holdfast.Registration
-	(*Binding)(nil),         // 30: holdfast.Binding
-	(*CoreDevice)(nil),      // 31: holdfast.CoreDevice
-	(*Flow)(nil),            // 32: holdfast.Flow
-	(*Affiliation)(nil),     // 33: holdfast.Affiliation
-	(*Activation)(nil),      // 34: holdfast.Activation
-	(*Holding)(nil),         // 35: holdfast.Holding
-	(*AliasVersion)(nil),    // 36: holdfast.AliasVersion
-	(*Publication)(nil),     // 37: holdfast.Publication
-	(*HandsetSettings)(nil), // 38: holdfast.HandsetSettings
-	(*Position)(nil),        // 39: holdfast.Position
+	(*MutualAid)(nil),       // 5: holdfast.MutualAid
+	(*AdHocSettings)(nil),   // 6: holdfast.AdHocSettings
+	(*Regroup)(nil),         // 7: holdfast.Regroup
+	(*Recorder)(nil),        // 8: holdfast.Recorder
+	(*Webhook)(nil),         // 9: holdfast.Webhook
+	(*Gateway)(nil),         // 10: holdfast.Gateway
+	(*GatewayAddress)(nil),  // 11: holdfast.GatewayAddress
+	(*DialIn)(nil),          // 12: holdfast.DialIn
+	(*Issuer)(nil),          // 13: holdfast.Issuer
+	(*Operators)(nil),       // 14: holdfast.Operators
+	(*OperatorGroup)(nil),   // 15: holdfast.OperatorGroup
+	(*SignOn)(nil),          // 16: holdfast.SignOn
+	(*Partner)(nil),         // 17: holdfast.Partner
+	(*Role)(nil),            // 18: holdfast.Role
+	(*User)(nil),            // 19: holdfast.User
+	(*Credential)(nil),      // 20: holdfast.Credential
+	(*Group)(nil),           // 21: holdfast.Group
+	(*GroupStatus)(nil),     // 22: holdfast.GroupStatus
+	(*Alias)(nil),           // 23: holdfast.Alias
+	(*Area)(nil),            // 24: holdfast.Area
+	(*Shape)(nil),           // 25: holdfast.Shape
+	(*Polygon)(nil),         // 26: holdfast.Polygon
+	(*Ring)(nil),            // 27: holdfast.Ring
+	(*Token)(nil),           // 28: holdfast.Token
+	(*Location)(nil),        // 29: holdfast.Location
+	(*Registration)(nil),    // 30: holdfast.Registration
+	(*Binding)(nil),         // 31: holdfast.Binding
+	(*CoreDevice)(nil),      // 32: holdfast.CoreDevice
+	(*Flow)(nil),            // 33: holdfast.Flow
+	(*Affiliation)(nil),     // 34: holdfast.Affiliation
+	(*Activation)(nil),      // 35: holdfast.Activation
+	(*Holding)(nil),         // 36: holdfast.Holding
+	(*AliasVersion)(nil),    // 37: holdfast.AliasVersion
+	(*Publication)(nil),     // 38: holdfast.Publication
+	(*HandsetSettings)(nil), // 39: holdfast.HandsetSettings
+	(*Position)(nil),        // 40: holdfast.Position
 }
 var file_internal_model_directory_proto_depIdxs = []int32{
 	4,  // 0: holdfast.Provisioning.system:type_name -> holdfast.System
-	17, // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
-	18, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
-	20, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
-	22, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
-	16, // 5: holdfast.System.partners:type_name -> holdfast.Partner
-	12, // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
+	18, // 1: holdfast.Provisioning.roles:type_name -> holdfast.Role
+	19, // 2: holdfast.Provisioning.users:type_name -> holdfast.User
+	21, // 3: holdfast.Provisioning.groups:type_name -> holdfast.Group
+	23, // 4: holdfast.Provisioning.aliases:type_name -> holdfast.Alias
+	17, // 5: holdfast.System.partners:type_name -> holdfast.Partner
+	13, // 6: holdfast.System.issuer:type_name -> holdfast.Issuer
 	1,  // 7: holdfast.System.media_encryption:type_name -> holdfast.MediaEncryption
-	9,  // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
-	8,  // 9: holdfast.System.webhooks:type_name -> holdfast.Webhook
+	10, // 8: holdfast.System.gateways:type_name -> holdfast.Gateway
+	9,  // 9: holdfast.System.webhooks:type_name -> holdfast.Webhook
 	2,  // 10: holdfast.System.record:type_name -> holdfast.System.Record
-	7,  // 11: holdfast.System.recorders:type_name -> holdfast.Recorder
+	8,  // 11: holdfast.System.recorders:type_name -> holdfast.Recorder
 	0,  // 12: holdfast.System.isolated_operation:type_name -> holdfast.IsolatedOperation
-	5,  // 13: holdfast.System.ad_hoc:type_name -> holdfast.AdHocSettings
-	13, // 14: holdfast.System.operators:type_name -> holdfast.Operators
-	38, // 15: holdfast.System.handsets:type_name -> holdfast.HandsetSettings
-	10, // 16: holdfast.Recorder.addresses:type_name -> holdfast.GatewayAddress
-	10, // 17: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
-	14, // 18: holdfast.Operators.groups:type_name -> holdfast.OperatorGroup
-	19, // 19: holdfast.User.credentials:type_name -> holdfast.Credential
-	11, // 20: holdfast.User.dial_in:type_name -> holdfast.DialIn
-	1,  // 21: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
-	11, // 22: holdfast.Group.dial_in:type_name -> holdfast.DialIn
-	21, // 23: holdfast.Group.statuses:type_name -> holdfast.GroupStatus
-	6,  // 24: holdfast.Group.regroup:type_name -> holdfast.Regroup
-	20, // 25: holdfast.Group.constituents:type_name -> holdfast.Group
-	24, // 26: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
-	23, // 27: holdfast.Alias.areas:type_name -> holdfast.Area
-	24, // 28: holdfast.Area.shape:type_name -> holdfast.Shape
-	25, // 29: holdfast.Shape.polygons:type_name -> holdfast.Polygon
-	26, // 30: holdfast.Polygon.rings:type_name -> holdfast.Ring
-	15, // 31: holdfast.Token.sign_ons:type_name -> holdfast.SignOn
-	39, // 32: holdfast.Location.position:type_name -> holdfast.Position
-	30, // 33: holdfast.Registration.bindings:type_name -> holdfast.Binding
-	32, // 34: holdfast.Binding.flow:type_name -> holdfast.Flow
-	31, // 35: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
-	37, // 36: holdfast.Affiliation.publication:type_name -> holdfast.Publication
-	35, // 37: holdfast.Activation.holdings:type_name -> holdfast.Holding
-	37, // 38: holdfast.Activation.publication:type_name -> holdfast.Publication
-	39, // [39:39] is the sub-list for method output_type
-	39, // [39:39] is the sub-list for method input_type
-	39, // [39:39] is the sub-list for extension type_name
-	39, // [39:39] is the sub-list for extension extendee
-	0,  // [0:39] is the sub-list for field type_name
+	6,  // 13: holdfast.System.ad_hoc:type_name -> holdfast.AdHocSettings
+	14, // 14: holdfast.System.operators:type_name -> holdfast.Operators
+	39, // 15: holdfast.System.handsets:type_name -> holdfast.HandsetSettings
+	5,  // 16: holdfast.System.mutual_aid:type_name -> holdfast.MutualAid
+	11, // 17: holdfast.Recorder.addresses:type_name -> holdfast.GatewayAddress
+	11, // 18: holdfast.Gateway.addresses:type_name -> holdfast.GatewayAddress
+	15, // 19: holdfast.Operators.groups:type_name -> holdfast.OperatorGroup
+	20, // 20: holdfast.User.credentials:type_name -> holdfast.Credential
+	12, // 21: holdfast.User.dial_in:type_name -> holdfast.DialIn
+	1,  // 22: holdfast.Group.media_encryption:type_name -> holdfast.MediaEncryption
+	12, // 23: holdfast.Group.dial_in:type_name -> holdfast.DialIn
+	22, // 24: holdfast.Group.statuses:type_name -> holdfast.GroupStatus
+	7,  // 25: holdfast.Group.regroup:type_name -> holdfast.Regroup
+	21, // 26: holdfast.Group.constituents:type_name -> holdfast.Group
+	25, // 27: holdfast.Alias.allowed_area:type_name -> holdfast.Shape
+	24, // 28: holdfast.Alias.areas:type_name -> holdfast.Area
+	25, // 29: holdfast.Area.shape:type_name -> holdfast.Shape
+	26, // 30: holdfast.Shape.polygons:type_name -> holdfast.Polygon
+	27, // 31: holdfast.Polygon.rings:type_name -> holdfast.Ring
+	16, // 32: holdfast.Token.sign_ons:type_name -> holdfast.SignOn
+	40, // 33: holdfast.Location.position:type_name -> holdfast.Position
+	31, // 34: holdfast.Registration.bindings:type_name -> holdfast.Binding
+	33, // 35: holdfast.Binding.flow:type_name -> holdfast.Flow
+	32, // 36: holdfast.Binding.core_devices:type_name -> holdfast.CoreDevice
+	38, // 37: holdfast.Affiliation.publication:type_name -> holdfast.Publication
+	36, // 38: holdfast.Activation.holdings:type_name -> holdfast.Holding
+	38, // 39: holdfast.Activation.publication:type_name -> holdfast.Publication
+	40, // [40:40] is the sub-list for method output_type
+	40, // [40:40] is the sub-list for method input_type
+	40, // [40:40] is the sub-list for extension type_name
+	40, // [40:40] is the sub-list for extension extendee
+	0,  // [0:40] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_directory_proto_init() }
@@ -3765,15 +3864,15 @@ func file_internal_model_directory_proto_init() {
 	}
 	file_internal_model_body_proto_init()
 	file_internal_model_handset_proto_init()
-	file_internal_model_directory_proto_msgTypes[17].OneofWrappers = []any{}
-	file_internal_model_directory_proto_msgTypes[27].OneofWrappers = []any{}
+	file_internal_model_directory_proto_msgTypes[18].OneofWrappers = []any{}
+	file_internal_model_directory_proto_msgTypes[28].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_directory_proto_rawDesc), len(file_internal_model_directory_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   35,
+			NumMessages:   36,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

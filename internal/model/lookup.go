@@ -56,9 +56,14 @@ func FindActiveAlias(active []*ActiveAlias, alias string) *ActiveAlias {
 // Admits reports whether the user may activate the alias.
 func (a *Alias) Admits(user string) bool { return inSorted(a.GetUsers(), user) }
 
-// MayReach reports whether the callee is on the user's list, if it has one.
-func (u *User) MayReach(callee string) bool {
-	return len(u.GetMayCall()) == 0 || slices.Contains(u.MayCall, callee)
+// AllUsers returns those who may activate the alias, and those of its areas, sorted.
+func (a *Alias) AllUsers() []string {
+	users := slices.Clone(a.GetUsers())
+	for _, area := range a.GetAreas() {
+		users = append(users, area.Users...)
+	}
+	slices.Sort(users)
+	return slices.Compact(users)
 }
 
 // PasswordStamp changes whenever the user's password does. It is 0 for a user who has none.

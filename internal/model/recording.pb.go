@@ -95,7 +95,9 @@ type Burst struct {
 	EndToEnd bool      `protobuf:"varint,9,opt,name=end_to_end,json=endToEnd,proto3" json:"end_to_end,omitempty"`
 	Duplex   bool      `protobuf:"varint,10,opt,name=duplex,proto3" json:"duplex,omitempty"`
 	// The burst began under an earlier leader.
-	Resumed       bool `protobuf:"varint,11,opt,name=resumed,proto3" json:"resumed,omitempty"`
+	Resumed bool `protobuf:"varint,11,opt,name=resumed,proto3" json:"resumed,omitempty"`
+	// As in an audit event.
+	Parties       []string `protobuf:"bytes,60,rep,name=parties,proto3" json:"parties,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -205,6 +207,13 @@ func (x *Burst) GetResumed() bool {
 		return x.Resumed
 	}
 	return false
+}
+
+func (x *Burst) GetParties() []string {
+	if x != nil {
+		return x.Parties
+	}
+	return nil
 }
 
 // RecordingBlock is a frame of a segment: what one track has taken in since its last block.
@@ -496,8 +505,10 @@ type Hold struct {
 	Filter *RecordingFilter       `protobuf:"bytes,2,opt,name=filter,proto3" json:"filter,omitempty"`
 	Reason string                 `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
 	// The name of the token that made it.
-	Creator       string `protobuf:"bytes,4,opt,name=creator,proto3" json:"creator,omitempty"`
-	Created       int64  `protobuf:"varint,5,opt,name=created,proto3" json:"created,omitempty"`
+	Creator string `protobuf:"bytes,4,opt,name=creator,proto3" json:"creator,omitempty"`
+	Created int64  `protobuf:"varint,5,opt,name=created,proto3" json:"created,omitempty"`
+	// That of the token that made it.
+	Agency        string `protobuf:"bytes,60,opt,name=agency,proto3" json:"agency,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -567,15 +578,24 @@ func (x *Hold) GetCreated() int64 {
 	return 0
 }
 
+func (x *Hold) GetAgency() string {
+	if x != nil {
+		return x.Agency
+	}
+	return ""
+}
+
 // RecordingFilter chooses recordings. What is empty or 0 chooses all.
 type RecordingFilter struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Group string                 `protobuf:"bytes,1,opt,name=group,proto3" json:"group,omitempty"`
 	// The talker, or the other party to a private call.
-	User          string `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
-	From          int64  `protobuf:"varint,3,opt,name=from,proto3" json:"from,omitempty"`
-	To            int64  `protobuf:"varint,4,opt,name=to,proto3" json:"to,omitempty"`
-	Emergency     *bool  `protobuf:"varint,5,opt,name=emergency,proto3,oneof" json:"emergency,omitempty"`
+	User      string `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
+	From      int64  `protobuf:"varint,3,opt,name=from,proto3" json:"from,omitempty"`
+	To        int64  `protobuf:"varint,4,opt,name=to,proto3" json:"to,omitempty"`
+	Emergency *bool  `protobuf:"varint,5,opt,name=emergency,proto3,oneof" json:"emergency,omitempty"`
+	// One of these agencies is a party. Empty sets no such condition.
+	Agencies      []string `protobuf:"bytes,60,rep,name=agencies,proto3" json:"agencies,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -643,6 +663,13 @@ func (x *RecordingFilter) GetEmergency() bool {
 		return *x.Emergency
 	}
 	return false
+}
+
+func (x *RecordingFilter) GetAgencies() []string {
+	if x != nil {
+		return x.Agencies
+	}
+	return nil
 }
 
 // RecordingQuery asks one node about its own files. One of its fields is set.
@@ -1058,7 +1085,7 @@ const file_internal_model_recording_proto_rawDesc = "" +
 	"\x1einternal/model/recording.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"5\n" +
 	"\vRecordingID\x12\x14\n" +
 	"\x05since\x18\x01 \x01(\x03R\x05since\x12\x10\n" +
-	"\x03key\x18\x02 \x01(\aR\x03key\"\xba\x02\n" +
+	"\x03key\x18\x02 \x01(\aR\x03key\"\xd4\x02\n" +
 	"\x05Burst\x12%\n" +
 	"\x02id\x18\x01 \x01(\v2\x15.holdfast.RecordingIDR\x02id\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
@@ -1072,7 +1099,8 @@ const file_internal_model_recording_proto_rawDesc = "" +
 	"end_to_end\x18\t \x01(\bR\bendToEnd\x12\x16\n" +
 	"\x06duplex\x18\n" +
 	" \x01(\bR\x06duplex\x12\x18\n" +
-	"\aresumed\x18\v \x01(\bR\aresumed\"\xb5\x02\n" +
+	"\aresumed\x18\v \x01(\bR\aresumed\x12\x18\n" +
+	"\aparties\x18< \x03(\tR\aparties\"\xb5\x02\n" +
 	"\x0eRecordingBlock\x12\x14\n" +
 	"\x05track\x18\x01 \x01(\x06R\x05track\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\rR\x06number\x12%\n" +
@@ -1103,19 +1131,21 @@ const file_internal_model_recording_proto_rawDesc = "" +
 	" \x01(\rR\x05count\x12\x12\n" +
 	"\x04lost\x18\v \x01(\rR\x04lost\x12\x18\n" +
 	"\aoffsets\x18\f \x03(\rR\aoffsets\x12\x18\n" +
-	"\asegment\x18\r \x01(\tR\asegment\"\x99\x01\n" +
+	"\asegment\x18\r \x01(\tR\asegment\"\xb1\x01\n" +
 	"\x04Hold\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x121\n" +
 	"\x06filter\x18\x02 \x01(\v2\x19.holdfast.RecordingFilterR\x06filter\x12\x16\n" +
 	"\x06reason\x18\x03 \x01(\tR\x06reason\x12\x18\n" +
 	"\acreator\x18\x04 \x01(\tR\acreator\x12\x18\n" +
-	"\acreated\x18\x05 \x01(\x03R\acreated\"\x90\x01\n" +
+	"\acreated\x18\x05 \x01(\x03R\acreated\x12\x16\n" +
+	"\x06agency\x18< \x01(\tR\x06agency\"\xac\x01\n" +
 	"\x0fRecordingFilter\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x12\n" +
 	"\x04from\x18\x03 \x01(\x03R\x04from\x12\x0e\n" +
 	"\x02to\x18\x04 \x01(\x03R\x02to\x12!\n" +
-	"\temergency\x18\x05 \x01(\bH\x00R\temergency\x88\x01\x01B\f\n" +
+	"\temergency\x18\x05 \x01(\bH\x00R\temergency\x88\x01\x01\x12\x1a\n" +
+	"\bagencies\x18< \x03(\tR\bagenciesB\f\n" +
 	"\n" +
 	"_emergency\"\xf0\x01\n" +
 	"\x0eRecordingQuery\x121\n" +

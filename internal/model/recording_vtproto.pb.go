@@ -58,6 +58,11 @@ func (m *Burst) CloneVT() *Burst {
 		copy(tmpContainer, rhs)
 		r.Aliases = tmpContainer
 	}
+	if rhs := m.Parties; rhs != nil {
+		tmpContainer := make([]string, len(rhs))
+		copy(tmpContainer, rhs)
+		r.Parties = tmpContainer
+	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -144,6 +149,7 @@ func (m *Hold) CloneVT() *Hold {
 	r.Reason = m.Reason
 	r.Creator = m.Creator
 	r.Created = m.Created
+	r.Agency = m.Agency
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -167,6 +173,11 @@ func (m *RecordingFilter) CloneVT() *RecordingFilter {
 	if rhs := m.Emergency; rhs != nil {
 		tmpVal := *rhs
 		r.Emergency = &tmpVal
+	}
+	if rhs := m.Agencies; rhs != nil {
+		tmpContainer := make([]string, len(rhs))
+		copy(tmpContainer, rhs)
+		r.Agencies = tmpContainer
 	}
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
@@ -399,6 +410,15 @@ func (this *Burst) EqualVT(that *Burst) bool {
 	if this.Resumed != that.Resumed {
 		return false
 	}
+	if len(this.Parties) != len(that.Parties) {
+		return false
+	}
+	for i, vx := range this.Parties {
+		vy := that.Parties[i]
+		if vx != vy {
+			return false
+		}
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -543,6 +563,9 @@ func (this *Hold) EqualVT(that *Hold) bool {
 	if this.Created != that.Created {
 		return false
 	}
+	if this.Agency != that.Agency {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -573,6 +596,15 @@ func (this *RecordingFilter) EqualVT(that *RecordingFilter) bool {
 	}
 	if p, q := this.Emergency, that.Emergency; (p == nil && q != nil) || (p != nil && (q == nil || *p != *q)) {
 		return false
+	}
+	if len(this.Agencies) != len(that.Agencies) {
+		return false
+	}
+	for i, vx := range this.Agencies {
+		vy := that.Agencies[i]
+		if vx != vy {
+			return false
+		}
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -892,6 +924,17 @@ func (m *Burst) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.Parties) > 0 {
+		for iNdEx := len(m.Parties) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.Parties[iNdEx])
+			copy(dAtA[i:], m.Parties[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Parties[iNdEx])))
+			i--
+			dAtA[i] = 0x3
+			i--
+			dAtA[i] = 0xe2
+		}
 	}
 	if m.Resumed {
 		i--
@@ -1261,6 +1304,15 @@ func (m *Hold) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.Agency) > 0 {
+		i -= len(m.Agency)
+		copy(dAtA[i:], m.Agency)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Agency)))
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xe2
+	}
 	if m.Created != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Created))
 		i--
@@ -1329,6 +1381,17 @@ func (m *RecordingFilter) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if len(m.Agencies) > 0 {
+		for iNdEx := len(m.Agencies) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.Agencies[iNdEx])
+			copy(dAtA[i:], m.Agencies[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Agencies[iNdEx])))
+			i--
+			dAtA[i] = 0x3
+			i--
+			dAtA[i] = 0xe2
+		}
 	}
 	if m.Emergency != nil {
 		i--
@@ -1830,6 +1893,12 @@ func (m *Burst) SizeVT() (n int) {
 	if m.Resumed {
 		n += 2
 	}
+	if len(m.Parties) > 0 {
+		for _, s := range m.Parties {
+			l = len(s)
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1962,6 +2031,10 @@ func (m *Hold) SizeVT() (n int) {
 	if m.Created != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Created))
 	}
+	l = len(m.Agency)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1988,6 +2061,12 @@ func (m *RecordingFilter) SizeVT() (n int) {
 	}
 	if m.Emergency != nil {
 		n += 2
+	}
+	if len(m.Agencies) > 0 {
+		for _, s := range m.Agencies {
+			l = len(s)
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
 	}
 	n += len(m.unknownFields)
 	return n
@@ -2559,6 +2638,38 @@ func (m *Burst) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Resumed = bool(v != 0)
+		case 60:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Parties", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Parties = append(m.Parties, string(dAtA[iNdEx:postIndex]))
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -3443,6 +3554,38 @@ func (m *Hold) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 60:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Agency", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Agency = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -3617,6 +3760,38 @@ func (m *RecordingFilter) UnmarshalVT(dAtA []byte) error {
 			}
 			b := bool(v != 0)
 			m.Emergency = &b
+		case 60:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Agencies", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Agencies = append(m.Agencies, string(dAtA[iNdEx:postIndex]))
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

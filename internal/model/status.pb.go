@@ -517,15 +517,17 @@ func (x *EdgeRefusal) GetCause() string {
 }
 
 type SessionReport struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
-	Type          string                 `protobuf:"bytes,2,opt,name=type,proto3" json:"type,omitempty"`
-	Group         string                 `protobuf:"bytes,3,opt,name=group,proto3" json:"group,omitempty"`
-	Level         Level                  `protobuf:"varint,4,opt,name=level,proto3,enum=holdfast.Level" json:"level,omitempty"`
-	Participants  []string               `protobuf:"bytes,5,rep,name=participants,proto3" json:"participants,omitempty"`
-	Talker        string                 `protobuf:"bytes,6,opt,name=talker,proto3" json:"talker,omitempty"`
-	Node          string                 `protobuf:"bytes,7,opt,name=node,proto3" json:"node,omitempty"`
-	Legs          []*LegReport           `protobuf:"bytes,8,rep,name=legs,proto3" json:"legs,omitempty"`
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	Id           uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Type         string                 `protobuf:"bytes,2,opt,name=type,proto3" json:"type,omitempty"`
+	Group        string                 `protobuf:"bytes,3,opt,name=group,proto3" json:"group,omitempty"`
+	Level        Level                  `protobuf:"varint,4,opt,name=level,proto3,enum=holdfast.Level" json:"level,omitempty"`
+	Participants []string               `protobuf:"bytes,5,rep,name=participants,proto3" json:"participants,omitempty"`
+	Talker       string                 `protobuf:"bytes,6,opt,name=talker,proto3" json:"talker,omitempty"`
+	Node         string                 `protobuf:"bytes,7,opt,name=node,proto3" json:"node,omitempty"`
+	Legs         []*LegReport           `protobuf:"bytes,8,rep,name=legs,proto3" json:"legs,omitempty"`
+	// The agencies that the directory cannot tell from the group: those of a private call or an ad hoc group.
+	Parties       []string `protobuf:"bytes,62,rep,name=parties,proto3" json:"parties,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -612,6 +614,13 @@ func (x *SessionReport) GetNode() string {
 func (x *SessionReport) GetLegs() []*LegReport {
 	if x != nil {
 		return x.Legs
+	}
+	return nil
+}
+
+func (x *SessionReport) GetParties() []string {
+	if x != nil {
+		return x.Parties
 	}
 	return nil
 }
@@ -893,8 +902,11 @@ type AdHocReport struct {
 	Session               uint64                 `protobuf:"fixed64,8,opt,name=session,proto3" json:"session,omitempty"`
 	Level                 Level                  `protobuf:"varint,9,opt,name=level,proto3,enum=holdfast.Level" json:"level,omitempty"`
 	Alert                 bool                   `protobuf:"varint,10,opt,name=alert,proto3" json:"alert,omitempty"`
-	unknownFields         protoimpl.UnknownFields
-	sizeCache             protoimpl.SizeCache
+	// As in AdHocGroup.
+	Agency        string   `protobuf:"bytes,61,opt,name=agency,proto3" json:"agency,omitempty"`
+	Parties       []string `protobuf:"bytes,62,rep,name=parties,proto3" json:"parties,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *AdHocReport) Reset() {
@@ -997,6 +1009,20 @@ func (x *AdHocReport) GetAlert() bool {
 	return false
 }
 
+func (x *AdHocReport) GetAgency() string {
+	if x != nil {
+		return x.Agency
+	}
+	return ""
+}
+
+func (x *AdHocReport) GetParties() []string {
+	if x != nil {
+		return x.Parties
+	}
+	return nil
+}
+
 // EmergencyReport is a group with a condition or an alert, or a private call in an emergency.
 type EmergencyReport struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -1023,8 +1049,10 @@ type EmergencyReport struct {
 	// These are an ad hoc group's.
 	Criteria              string `protobuf:"bytes,60,opt,name=criteria,proto3" json:"criteria,omitempty"`
 	AdditionalInformation string `protobuf:"bytes,61,opt,name=additional_information,json=additionalInformation,proto3" json:"additional_information,omitempty"`
-	unknownFields         protoimpl.UnknownFields
-	sizeCache             protoimpl.SizeCache
+	// The agencies that the directory cannot tell from the group: those of a private call or an ad hoc group.
+	Parties       []string `protobuf:"bytes,62,rep,name=parties,proto3" json:"parties,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *EmergencyReport) Reset() {
@@ -1167,6 +1195,13 @@ func (x *EmergencyReport) GetAdditionalInformation() string {
 		return x.AdditionalInformation
 	}
 	return ""
+}
+
+func (x *EmergencyReport) GetParties() []string {
+	if x != nil {
+		return x.Parties
+	}
+	return nil
 }
 
 type GroupReport struct {
@@ -1545,7 +1580,7 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x06target\x18\x04 \x01(\tR\x06target\x12\x16\n" +
 	"\x06source\x18\x05 \x01(\tR\x06source\x12\x16\n" +
 	"\x06status\x18\x06 \x01(\rR\x06status\x12\x14\n" +
-	"\x05cause\x18\a \x01(\tR\x05cause\"\xe9\x01\n" +
+	"\x05cause\x18\a \x01(\tR\x05cause\"\x83\x02\n" +
 	"\rSessionReport\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\x12\x14\n" +
@@ -1554,7 +1589,8 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\fparticipants\x18\x05 \x03(\tR\fparticipants\x12\x16\n" +
 	"\x06talker\x18\x06 \x01(\tR\x06talker\x12\x12\n" +
 	"\x04node\x18\a \x01(\tR\x04node\x12'\n" +
-	"\x04legs\x18\b \x03(\v2\x13.holdfast.LegReportR\x04legs\"\x97\x02\n" +
+	"\x04legs\x18\b \x03(\v2\x13.holdfast.LegReportR\x04legs\x12\x18\n" +
+	"\aparties\x18> \x03(\tR\aparties\"\x97\x02\n" +
 	"\x05Order\x12.\n" +
 	"\x06action\x18\x01 \x01(\x0e2\x16.holdfast.Order.ActionR\x06action\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
@@ -1584,7 +1620,7 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\n" +
 	"submission\x18\x01 \x01(\v2\x14.holdfast.SubmissionR\n" +
 	"submission\x12\x17\n" +
-	"\adry_run\x18\x02 \x01(\bR\x06dryRun\"\xc6\x02\n" +
+	"\adry_run\x18\x02 \x01(\bR\x06dryRun\"\xf8\x02\n" +
 	"\vAdHocReport\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\acreator\x18\x02 \x01(\tR\acreator\x12\x1a\n" +
@@ -1597,7 +1633,9 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\asession\x18\b \x01(\x06R\asession\x12%\n" +
 	"\x05level\x18\t \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x14\n" +
 	"\x05alert\x18\n" +
-	" \x01(\bR\x05alert\"\xe6\x05\n" +
+	" \x01(\bR\x05alert\x12\x16\n" +
+	"\x06agency\x18= \x01(\tR\x06agency\x12\x18\n" +
+	"\aparties\x18> \x03(\tR\aparties\"\x80\x06\n" +
 	"\x0fEmergencyReport\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12%\n" +
@@ -1616,7 +1654,8 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x0facknowledgement\x18e \x01(\v2\x19.holdfast.AcknowledgementR\x0facknowledgement\x12D\n" +
 	"\traised_at\x18f \x03(\v2'.holdfast.EmergencyReport.RaisedAtEntryR\braisedAt\x12\x1a\n" +
 	"\bcriteria\x18< \x01(\tR\bcriteria\x125\n" +
-	"\x16additional_information\x18= \x01(\tR\x15additionalInformation\x1aP\n" +
+	"\x16additional_information\x18= \x01(\tR\x15additionalInformation\x12\x18\n" +
+	"\aparties\x18> \x03(\tR\aparties\x1aP\n" +
 	"\x0ePositionsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12(\n" +
 	"\x05value\x18\x02 \x01(\v2\x12.holdfast.PositionR\x05value:\x028\x01\x1a;\n" +

@@ -64,7 +64,7 @@ func (s apiSource) Reachable(b *model.Binding) bool {
 
 func (s apiSource) Domain() string { return s.directory.System().GetDomain() }
 
-func (s apiSource) HasUser(id string) bool { return s.directory.User(id) != nil }
+func (s apiSource) OwnCopy() *directory.Directory { return s.directory }
 
 func (s apiSource) Sessions(ctx context.Context) ([]*model.SessionReport, error) {
 	all, err := s.askAll(ctx, false)

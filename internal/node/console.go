@@ -14,7 +14,6 @@ import (
 	"holdfast/cluster"
 	"holdfast/internal/client/position"
 	"holdfast/internal/codec/payload"
-	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/console"
 	"holdfast/internal/operator/signon"
@@ -31,7 +30,7 @@ func (n *Node) openConsole(maxLines int, registry prometheus.Registerer) (http.H
 	cfg := n.cfg
 	settings := position.Config{
 		Name: cfg.Name, Address: cmp.Or(cfg.Console.Voice, netip.AddrPortFrom(cfg.SIP.Addr(), cfg.HTTP.Port())), SIP: cfg.SIP,
-		DSCP: cfg.DSCP.Voice, MaxLines: maxLines, Directory: positionDirectory{n.directory}, Node: positionNode{n},
+		DSCP: cfg.DSCP.Voice, MaxLines: maxLines, Directory: n.directory, Node: positionNode{n},
 		Logger: cfg.Logger, Metrics: registry,
 	}
 	if settings.Address.Addr() == cfg.SIP.Addr() {
@@ -48,10 +47,6 @@ func (n *Node) openConsole(maxLines int, registry prometheus.Registerer) (http.H
 	routes.Handle(signon.Path+"/", signOn)
 	return routes, nil
 }
-
-type positionDirectory struct{ *directory.Directory }
-
-func (d positionDirectory) IsAlias(id string) bool { return d.Alias(id) != nil }
 
 // positionNode is the node as its positions see it.
 type positionNode struct{ *Node }

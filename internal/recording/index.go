@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 )
 
@@ -32,6 +33,7 @@ type row struct {
 	end           int64
 	key           uint32
 	offset        uint32 // In the index file.
+	parties       partiesNumber
 	emergency     bool
 }
 
@@ -84,7 +86,9 @@ func (rs *rows) put(i int, p *model.RecordingPart) {
 	}
 	if b := p.GetBurst(); i == len(rs.all) {
 		id, other := b.GetId(), cmp.Or(b.GetGroup(), b.GetPeer())
-		rs.all = append(rs.all, row{since: id.GetSince(), key: id.GetKey(), talker: hashOf(b.GetTalker()), other: hashOf(other)})
+		rs.all = append(rs.all, row{
+			since: id.GetSince(), key: id.GetKey(), talker: hashOf(b.GetTalker()), other: hashOf(other), parties: numberOf(b.GetParties()),
+		})
 	}
 	r := &rs.all[i]
 	r.start, r.end, r.emergency = p.Start, p.End, p.Emergency
@@ -100,20 +104,22 @@ type filter struct {
 	group, user uint64
 	from, to    int64
 	emergency   *bool
+	scope       agency.Scope
 }
 
 func filterOf(f *model.RecordingFilter) filter {
 	if f == nil {
 		f = &model.RecordingFilter{}
 	}
-	return filter{hashOf(f.Group), hashOf(f.User), f.From, cmp.Or(f.To, math.MaxInt64), f.Emergency}
+	return filter{hashOf(f.Group), hashOf(f.User), f.From, cmp.Or(f.To, math.MaxInt64), f.Emergency, f.Agencies}
 }
 
 func (f *filter) overlaps(start, end int64) bool { return end >= f.from && start < f.to }
 
 func (f *filter) matches(r *row) bool {
 	return (f.group == 0 || r.other == f.group) && (f.user == 0 || r.talker == f.user || r.other == f.user) &&
-		f.overlaps(r.start, r.end) && (f.emergency == nil || *f.emergency == r.emergency)
+		f.overlaps(r.start, r.end) && (f.emergency == nil || *f.emergency == r.emergency) &&
+		(f.scope == nil || f.scope.Covers(r.parties.names()...))
 }
 
 // visibility hides what has passed its age, but shares a segment with something that has not or is held.

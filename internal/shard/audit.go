@@ -103,6 +103,10 @@ func (c *core) cutChunk() *model.AuditChunk {
 		if leg := e.Leg.GetId(); leg != 0 {
 			e.Leg = c.legs[leg].report()
 		}
+		if e.Parties == nil {
+			e.Parties = c.calls.Parties(e.Group, e.Session)
+		}
+		e.Parties = c.env.EventParties(e)
 		if c.env.isolation != 0 {
 			e.IsolatedOn = c.env.Self()
 		}

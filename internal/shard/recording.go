@@ -148,6 +148,7 @@ func (c *core) burstOf(r *relayedLeg) *model.Burst {
 			b.Peer = party.User
 		}
 	}
+	b.Parties = c.env.Parties(c.calls.Parties(r.Group, r.Session), r.Group, r.User)
 	for _, h := range c.env.Holdings(r.User) {
 		b.Aliases = append(b.Aliases, h.Alias)
 	}

@@ -18,7 +18,7 @@ const regroupTimeout = 4 * time.Second
 func (w *env) writeRegrouping(ctx context.Context, e call.Regroup) call.Regrouped {
 	ctx, cancel := context.WithTimeout(ctx, regroupTimeout)
 	defer cancel()
-	asked := regroup.Request{Regrouping: e.Request, Number: e.Transaction | 1, User: e.User, At: w.wall()}
+	asked := regroup.Request{Regrouping: e.Request, Number: e.Transaction | 1, User: e.User, Agency: e.Agency, At: w.wall()}
 	return call.Regrouped{Leg: e.Leg, Err: w.Regrouping(ctx, asked)}
 }
 

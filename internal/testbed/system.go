@@ -21,15 +21,16 @@ const (
 
 // System is a provisioning file: see docs/provisioning.md. Zero values leave the server's defaults.
 type System struct {
-	Domain       string            `yaml:"domain"`
-	TrustedCores []string          `yaml:"trusted_cores,omitempty"`
-	OIDC         map[string]string `yaml:"oidc,omitempty"`
-	Partners     []Partner         `yaml:"partners,omitempty"`
-	Roles        map[string]Role   `yaml:"roles"`
-	Users        []User            `yaml:"users,omitempty"`
-	Groups       []Group           `yaml:"groups,omitempty"`
-	Aliases      []Alias           `yaml:"aliases,omitempty"`
-	Settings     map[string]any    `yaml:"settings,omitempty"`
+	Domain       string                `yaml:"domain"`
+	TrustedCores []string              `yaml:"trusted_cores,omitempty"`
+	OIDC         map[string]string     `yaml:"oidc,omitempty"`
+	Partners     []Partner             `yaml:"partners,omitempty"`
+	Roles        map[string]Role       `yaml:"roles"`
+	Users        []User                `yaml:"users,omitempty"`
+	Groups       []Group               `yaml:"groups,omitempty"`
+	Aliases      []Alias               `yaml:"aliases,omitempty"`
+	MutualAid    []map[string][]string `yaml:"mutual_aid,omitempty"`
+	Settings     map[string]any        `yaml:"settings,omitempty"`
 }
 
 // Role is a set of rights.
@@ -45,6 +46,7 @@ type User struct {
 	PublicIdentity string   `yaml:"public_identity,omitempty"`
 	Password       string   `yaml:"password"`
 	Role           string   `yaml:"role,omitempty"`
+	Agency         string   `yaml:"agency,omitempty"`
 	MayCall        []string `yaml:"may_call,omitempty"`
 	// PrivateCallDevice is the instance of the one radio that private calls ring.
 	PrivateCallDevice string `yaml:"private_call_device,omitempty"`

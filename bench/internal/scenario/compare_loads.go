@@ -52,8 +52,12 @@ func (s *loads) runTrial(ctx context.Context, nodes int, system testbed.System,
 
 // makeCalls keeps calls up among the last users, and measures new ones among the others.
 func (s *loads) makeCalls(ctx context.Context, nodes, users, held int) (*harness.Outcome, error) {
-	return s.runTrial(ctx, nodes, harness.SystemOfUsers(users), func(t *harness.Trial) (*harness.Outcome, error) {
-		free := users - 2*held
+	return s.makeCallsIn(ctx, nodes, harness.SystemOfUsers(users), held)
+}
+
+func (s *loads) makeCallsIn(ctx context.Context, nodes int, system testbed.System, held int) (*harness.Outcome, error) {
+	return s.runTrial(ctx, nodes, system, func(t *harness.Trial) (*harness.Outcome, error) {
+		free := len(system.Users) - 2*held
 		if err := t.Hold(ctx, free, held); err != nil {
 			return nil, err
 		}

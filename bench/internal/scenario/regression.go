@@ -92,22 +92,30 @@ func (s *regression) Run(ctx context.Context, env *harness.Environment, r *repor
 		return fmt.Errorf("--baseline: %w", err)
 	}
 	for _, row := range rows {
-		outcomes := make([][]*harness.Outcome, len(row.targets))
-		for round := range s.rounds {
-			// A turn may gain or lose by following another, so neither build is always the second.
-			for _, i := range []int{round % 2, 1 - round%2} {
-				o, err := row.runTurn(ctx, i, round, s.rounds)
-				if err != nil {
-					return err
-				}
-				outcomes[i] = append(outcomes[i], o)
+		if err := row.runInTurns(ctx, r, s.rounds); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// runInTurns is for a comparison of two targets. It also reports the ratio in each round.
+func (c comparison) runInTurns(ctx context.Context, r *report.Report, rounds int) error {
+	outcomes := make([][]*harness.Outcome, len(c.targets))
+	for round := range rounds {
+		// A turn may gain or lose by following another, so neither target is always the second.
+		for _, i := range []int{round % 2, 1 - round%2} {
+			o, err := c.runTurn(ctx, i, round, rounds)
+			if err != nil {
+				return err
 			}
+			outcomes[i] = append(outcomes[i], o)
 		}
-		row.addTo(r, outcomes)
-		for round := range s.rounds {
-			ratio := row.cost(outcomes[1][round]) / row.cost(outcomes[0][round])
-			r.Value(fmt.Sprintf("%s_round_%d", row.key, round+1), fmt.Sprintf("    ratio in round %d", round+1), ratio, "×")
-		}
+	}
+	c.addTo(r, outcomes)
+	for round := range rounds {
+		ratio := c.cost(outcomes[1][round]) / c.cost(outcomes[0][round])
+		r.Value(fmt.Sprintf("%s_round_%d", c.key, round+1), fmt.Sprintf("    ratio in round %d", round+1), ratio, "×")
 	}
 	return nil
 }

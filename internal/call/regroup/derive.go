@@ -19,7 +19,7 @@ func Derive(r *model.Regroup, system *model.System, provisioned func(id string) 
 	}
 	template := templateOf(provisioned(r.PreconfiguredGroup), constituents)
 	g := &model.Group{
-		Id: r.Id, Regroup: r, Constituents: constituents, Members: r.Users, AutoAffiliate: r.Users, // TS 24.379 16.3.2.4
+		Id: r.Id, Agency: r.Agency, Regroup: r, Constituents: constituents, Members: r.Users, AutoAffiliate: r.Users, // TS 24.379 16.3.2.4
 		Prearranged: template.Prearranged, Codec: template.Codec, Queueing: template.Queueing,
 		EmergencyTimeout: template.EmergencyTimeout, MaxTalkTime: template.MaxTalkTime, HangTime: template.HangTime,
 		MaxCallTime: template.MaxCallTime, MediaEncryption: template.MediaEncryption, Record: template.Record,

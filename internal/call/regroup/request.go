@@ -3,10 +3,12 @@
 package regroup
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
 	"holdfast/internal/codec/uri"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
 )
@@ -33,10 +35,8 @@ type Regroups interface {
 // Directory is what a request is judged by.
 type Directory interface {
 	Regroups
-	System() *model.System
-	User(id string) *model.User
+	agency.Directory
 	UserByIdentity(identity string) *model.User
-	Group(id string) *model.Group
 	Alias(id string) *alias.Alias
 }
 
@@ -54,6 +54,7 @@ const (
 	NoSuchRegroup
 	TooMany
 	TooEarly
+	NotOwn
 )
 
 // Error is a refusal.
@@ -78,37 +79,59 @@ type Request struct {
 	Number uint64
 	// It comes from a user, or else from an operator.
 	User, Operator string
+	// Agency is the user's or the operator's.
+	Agency string
 	// At is Unix time, in milliseconds.
 	At int64
 }
 
 // Apply returns the record as the request leaves it. For a request that has been granted before, that and the error are nil.
 func (q Request) Apply(d Directory) (*model.Regroup, error) {
-	old := d.Regroup(q.Id).GetRegroup()
+	old, view := d.Regroup(q.Id).GetRegroup(), agency.NewView(d, q.Agency, q.User, model.AidPatch)
 	switch {
 	case old != nil && (old.Incarnation == q.Number || old.Removal == q.Number):
 		return nil, nil
 	case q.Action == model.CreateRegroup:
-		return q.create(d)
+		return q.create(d, view)
 	case q.Action != model.RemoveRegroup:
 		return nil, refuse(Malformed, "the regroup-action is neither create nor remove")
 	case old == nil || old.RemovedAt != 0:
-		return nil, refuse(NoSuchRegroup, "there is no such regroup")
+		return nil, errNoSuchRegroup
+	}
+	if err := CheckRemover(d.Regroup(q.Id), view); err != nil {
+		return nil, err
 	}
 	removed := old.CloneVT()
 	removed.RemovedAt, removed.Removal = q.At, q.Number
 	return removed, nil
 }
 
-func (q Request) create(d Directory) (*model.Regroup, error) {
+var errNoSuchRegroup = refuse(NoSuchRegroup, "there is no such regroup")
+
+// CheckRemover lets the agency that made a regroup remove it, and any that could have made it of one of its groups.
+// So an agency can always take its own group back.
+func CheckRemover(regroup *model.Group, view agency.View) error {
+	switch {
+	case mayPatch(view, regroup), slices.ContainsFunc(regroup.Constituents, func(g *model.Group) bool { return mayPatch(view, g) }):
+		return nil
+	case view.KnownGroup(regroup) == nil:
+		return errNoSuchRegroup
+	}
+	return refuse(NotOwn, "the agency %s has not made that regroup, and may patch none of its groups", view.Own)
+}
+
+// mayPatch keeps the whole system's groups from any one agency, since a patch changes a group for all its members.
+func mayPatch(view agency.View, g *model.Group) bool {
+	return view.Own == "" || g.Agency != "" && view.Reaches(g.Agency)
+}
+
+func (q Request) create(d Directory, view agency.View) (*model.Regroup, error) {
 	r := &model.Regroup{
 		Id: q.Id, Incarnation: q.Number, PreconfiguredGroup: q.PreconfiguredGroup, Groups: sortedSet(q.Groups), Users: sortedSet(q.Users),
-		User: q.User, Operator: q.Operator, CreatedAt: q.At,
+		User: q.User, Operator: q.Operator, CreatedAt: q.At, Agency: q.Agency,
 	}
-	for _, check := range []func(Directory, *model.Regroup) error{checkSize, checkPreconfigured, checkID, checkGroups, checkUsers} {
-		if err := check(d, r); err != nil {
-			return nil, err
-		}
+	if err := cmp.Or(checkSize(d, r), checkPreconfigured(view, r), checkID(d, r), checkGroups(d, view, r), checkUsers(view, r)); err != nil {
+		return nil, err
 	}
 	return r, nil
 }
@@ -131,8 +154,8 @@ func checkSize(d Directory, r *model.Regroup) error {
 
 func isProvisioned(g *model.Group) bool { return g != nil && g.Regroup == nil }
 
-func checkPreconfigured(d Directory, r *model.Regroup) error {
-	if g := d.Group(r.PreconfiguredGroup); r.PreconfiguredGroup != "" && (!isProvisioned(g) || g.Disabled) {
+func checkPreconfigured(view agency.View, r *model.Regroup) error {
+	if g := view.Group(r.PreconfiguredGroup); r.PreconfiguredGroup != "" && (!isProvisioned(g) || g.Disabled) {
 		return refuse(NoPreconfiguredGroup, "the preconfigured group %s does not exist, or is disabled", r.PreconfiguredGroup)
 	}
 	return nil
@@ -152,10 +175,12 @@ func checkID(d Directory, r *model.Regroup) error {
 	return nil
 }
 
-func checkGroups(d Directory, r *model.Regroup) error {
+func checkGroups(d Directory, view agency.View, r *model.Regroup) error {
 	members := map[string]bool{}
 	for _, id := range r.Groups {
 		switch g := d.Group(id); {
+		case view.Own != "" && (g == nil || !mayPatch(view, g)):
+			return refuse(NoSuchGroup, "%s is no group that the agency %s may patch", id, view.Own)
 		case g == nil || g.Disabled || g.PreconfiguredOnly:
 			return refuse(NoSuchGroup, "%s is no group of this system that can have calls", id)
 		case g.Regroup != nil:
@@ -174,10 +199,10 @@ func checkGroups(d Directory, r *model.Regroup) error {
 	return nil
 }
 
-func checkUsers(d Directory, r *model.Regroup) error {
+func checkUsers(view agency.View, r *model.Regroup) error {
 	for _, id := range r.Users {
-		if d.User(id) == nil {
-			return refuse(NoSuchUser, "%s is no user of this system", id)
+		if view.User(id) == nil {
+			return refuse(NoSuchUser, "%s", view.OrHidden(id+" is no user of this system"))
 		}
 	}
 	return nil
@@ -189,7 +214,10 @@ func (q Request) Event(r *model.Regroup) *model.AuditEvent {
 	if r.RemovedAt != 0 {
 		kind = model.AuditEvent_REGROUP_REMOVED
 	}
-	return &model.AuditEvent{Kind: kind, User: q.User, Operator: q.Operator, Group: r.Id, Others: slices.Concat(r.Groups, r.Users)}
+	return &model.AuditEvent{
+		Kind: kind, User: q.User, Operator: q.Operator, Group: r.Id, Others: slices.Concat(r.Groups, r.Users),
+		Parties: agency.With(nil, q.Agency, r.Agency),
+	}
 }
 
 // MustStay reports whether a regroup's state forbids its removal. An emergency does (TS 24.379 16.2.3.2). So does

@@ -27,6 +27,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"holdfast/internal/codec/payload"
+	"holdfast/internal/directory/agency"
+	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
 	"holdfast/internal/platform/dscp"
 )
@@ -41,13 +43,11 @@ var errMadeWay = errors.New("too many browsers are signing in at once")
 
 // Directory is what a radio would learn from its configuration. It decides nothing: the core checks each request itself.
 type Directory interface {
-	System() *model.System
-	User(id string) *model.User
+	agency.Directory
 	Role(user string) *model.Role
-	Group(id string) *model.Group
 	Regroups() []*model.Group
 	RegroupOf(group string) *model.Group
-	IsAlias(id string) bool
+	Alias(id string) *alias.Alias
 	Memberships(user string) []string
 	Affiliation(user string) *model.Affiliation
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"holdfast/internal/client/radio"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 )
 
@@ -219,13 +220,18 @@ func (p *position) offer(c *radio.Call) (accepted, rings bool) {
 	return true, private && !c.Invitation().AsksAutomaticAnswer()
 }
 
+// view keeps a position from acting differently on an ID that its user's agency may not know of.
+func (p *position) view() agency.View {
+	return agency.ViewOf(p.gateway.cfg.Directory, p.radio.User(), model.AidCall)
+}
+
 func (p *position) callUser(to string) work {
 	user, err := p.identity(to)
 	if err != nil {
 		return failed(err)
 	}
 	var options []radio.Option
-	if p.gateway.cfg.Directory.IsAlias(user) {
+	if p.gateway.cfg.Directory.Alias(user).In(p.view()) != nil {
 		options = append(options, radio.ToAlias())
 	}
 	c, _, err := p.dial(user, true, options...)

@@ -21,7 +21,7 @@ func (p *position) sendShortData(r request) work {
 			return nil, err
 		}
 		m := radio.ShortData{To: to, Text: r.Text, Status: r.Status, WantsDelivery: true, WantsRead: true}
-		if p.gateway.cfg.Directory.Group(to) != nil || model.IsAdHocGroup(to) {
+		if p.view().Group(to) != nil || model.IsAdHocGroup(to) {
 			m.To, m.Group = "", to
 		}
 		id, err := p.radio.SendShortData(ctx, m)

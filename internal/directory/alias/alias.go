@@ -8,6 +8,7 @@ import (
 	"math"
 	"slices"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/directory/area"
 	"holdfast/internal/model"
 )
@@ -38,7 +39,7 @@ func New(record *model.Alias) *Alias {
 
 // Directory is what a choice depends on.
 type Directory interface {
-	User(id string) *model.User
+	agency.Directory
 	Role(user string) *model.Role
 	// Reachable reports whether a private call to the user would ring a device.
 	Reachable(user string) bool
@@ -51,6 +52,7 @@ type Directory interface {
 type Call struct {
 	Caller        string          // "" for no caller in particular.
 	At            *model.Position // nil to take the caller's last report.
+	InDistress    bool
 	ActivatedOnly bool
 }
 
@@ -60,6 +62,7 @@ type Verdict string
 // The verdicts, in the order in which they are checked.
 const (
 	IsCaller      Verdict = "is the caller"
+	OtherAgency   Verdict = "is of an agency that the caller's may not call"
 	Unregistered  Verdict = "is not registered"
 	MayNotReceive Verdict = "may not be called"
 	OffCallerList Verdict = "is not among those whom the caller may call"
@@ -86,6 +89,14 @@ type Resolution struct {
 	Suitable, Others []Candidate
 }
 
+// In returns nil if the alias is nil, or is hidden from a view.
+func (a *Alias) In(view agency.View) *Alias {
+	if a == nil || !view.Reaches(a.Agency) {
+		return nil
+	}
+	return a
+}
+
 // Includes reports whether the user can stand for the alias anywhere.
 func (a *Alias) Includes(user string) bool { return a.areaUsers[user] || a.Admits(user) }
 
@@ -100,10 +111,10 @@ func (a *Alias) AreaBound(name string) area.Bound {
 	return area.BoundOf(a.Areas[a.areaNumbers[name]].Shape)
 }
 
-// MayBeCalledBy reports whether the user is among the alias's callers, itself or by an alias that it holds.
+// MayBeCalledBy reports whether the user is among the alias's callers, or holds an alias that is.
 func (a *Alias) MayBeCalledBy(d Directory, user string) bool {
 	listed := func(id string) bool { _, found := slices.BinarySearch(a.Callers, id); return found }
-	return len(a.Callers) == 0 || listed(user) ||
+	return len(a.Callers) == 0 || agency.Lists(d, a.Callers, user) ||
 		slices.ContainsFunc(d.Holdings(user), func(h *model.ActiveAlias) bool { return listed(h.Alias) })
 }
 
@@ -118,9 +129,9 @@ func (a *Alias) Resolve(d Directory, call Call) Resolution {
 			r.Area, users = a.Areas[i], a.Areas[i].Users
 		}
 	}
-	candidates := make([]Candidate, len(users))
+	candidates, view := make([]Candidate, len(users)), agency.ViewOf(d, call.Caller, agency.AidFor(call.InDistress))
 	for i, user := range users {
-		candidates[i] = a.consider(d, user, call.Caller, &r)
+		candidates[i] = a.consider(d, view, user, call.Caller, &r)
 	}
 	standIns := a.Fallback && !call.ActivatedOnly && !slices.ContainsFunc(candidates, func(c Candidate) bool { return c.Verdict == Holder })
 	for _, c := range candidates {
@@ -139,7 +150,7 @@ func (a *Alias) Resolve(d Directory, call Call) Resolution {
 	return r
 }
 
-func (a *Alias) consider(d Directory, user, caller string, r *Resolution) Candidate {
+func (a *Alias) consider(d Directory, view agency.View, user, caller string, r *Resolution) Candidate {
 	c := Candidate{User: user, Distance: math.Inf(1), Since: model.FindActiveAlias(d.Holdings(user), a.Id).GetSince()}
 	last, fresh := d.Whereabouts(user)
 	if fresh && r.At != nil {
@@ -148,11 +159,13 @@ func (a *Alias) consider(d Directory, user, caller string, r *Resolution) Candid
 	switch {
 	case user == caller:
 		c.Verdict = IsCaller
+	case view.Hides(user):
+		c.Verdict = OtherAgency
 	case !d.Reachable(user):
 		c.Verdict = Unregistered
 	case d.User(user).GetDisabled() || !d.Role(user).Allows(model.ReceivePrivateCall):
 		c.Verdict = MayNotReceive
-	case !d.User(caller).MayReach(user):
+	case !view.MayCall(user):
 		c.Verdict = OffCallerList
 	case a.excludes(last):
 		c.Verdict = OutsideArea

@@ -26,6 +26,9 @@ func (p people) User(id string) *model.User {
 	return &model.User{Id: id, Disabled: p[id].disabled, MayCall: p[id].mayCall}
 }
 
+func (people) System() *model.System     { return nil }
+func (people) Group(string) *model.Group { return nil }
+
 func (p people) Role(user string) *model.Role {
 	if p[user].deaf {
 		return nil

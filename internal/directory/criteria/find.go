@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/directory/alias"
 	"holdfast/internal/directory/area"
 	"holdfast/internal/model"
@@ -28,6 +29,7 @@ const (
 type Places interface {
 	// UsersWithin yields the users whose last report lies in a bound, and perhaps others.
 	UsersWithin(area.Bound) iter.Seq[string]
+	// AliasesWithArea returns a list that its caller may change.
 	AliasesWithArea(name string) []*alias.Alias
 	Aliases() []*alias.Alias
 }
@@ -36,7 +38,6 @@ type Places interface {
 type Users interface {
 	alias.Directory
 	Alias(id string) *alias.Alias
-	Group(id string) *model.Group
 	Affiliation(user string) *model.Affiliation
 }
 
@@ -45,7 +46,8 @@ type Search struct {
 	*Criteria
 	Users  Users
 	Places Places
-	Caller string
+	// View is the caller's. Nothing that it hides matches, or can be named.
+	View agency.View
 	// Origin is where the caller is, or nil.
 	Origin *model.Position
 }
@@ -53,21 +55,25 @@ type Search struct {
 // Check returns an error that names an item which refers to nothing, or nil.
 func (s Search) Check() error {
 	for _, name := range s.areas {
-		if len(s.Places.AliasesWithArea(name)) == 0 {
+		if len(s.aliasesWithArea(name)) == 0 {
 			return fmt.Errorf("there is no area named '%s'", name)
 		}
 	}
 	for _, id := range slices.Concat(s.members, s.affiliated) {
-		if s.Users.Group(id) == nil {
+		if s.View.Group(id) == nil {
 			return fmt.Errorf("there is no group %s", id)
 		}
 	}
 	for _, id := range s.included {
-		if s.Users.User(id) == nil && s.Users.Alias(id) == nil {
+		if s.View.User(id) == nil && s.Users.Alias(id).In(s.View) == nil {
 			return fmt.Errorf("there is no user or alias %s", id)
 		}
 	}
 	return nil
+}
+
+func (s Search) aliasesWithArea(name string) []*alias.Alias {
+	return slices.DeleteFunc(s.Places.AliasesWithArea(name), func(a *alias.Alias) bool { return a.In(s.View) == nil })
 }
 
 // LacksOrigin reports whether the criteria ask for a distance from a caller whose position is not known.
@@ -77,17 +83,18 @@ func (s Search) LacksOrigin() bool {
 
 // Matches judges one user. One that is a member already stays so when its last report has gone stale.
 func (s Search) Matches(user string, isMember bool) bool {
-	return s.passes(user, isMember) || slices.ContainsFunc(s.included, func(id string) bool { return s.standsFor(user, id) })
+	matches := s.passes(user, isMember) || slices.ContainsFunc(s.included, func(id string) bool { return s.standsFor(user, id) })
+	return matches && !s.View.Hides(user)
 }
 
 func (s Search) standsFor(user, id string) bool {
-	a := s.Users.Alias(id)
+	a := s.Users.Alias(id).In(s.View)
 	return user == id || a != nil && a.Includes(user) && slices.Contains(s.reachedBy(id), user)
 }
 
 // reachedBy returns the user, or those whom the caller would reach from where it is by calling the alias.
 func (s Search) reachedBy(id string) (users []string) {
-	a := s.Users.Alias(id)
+	a := s.Users.Alias(id).In(s.View)
 	if a == nil {
 		return []string{id}
 	}
@@ -103,10 +110,12 @@ func (s Search) passes(user string, isMember bool) bool {
 		return false
 	}
 	return s.isInPlace(user, isMember) &&
-		anyOf(s.members, func(id string) bool { return s.Users.Group(id).HasMember(user) }) &&
-		anyOf(s.affiliated, func(id string) bool { return s.Users.Group(id).Affiliates(user, s.Users.Affiliation(user)) }) &&
+		anyOf(s.members, func(id string) bool { return s.View.Group(id).HasMember(user) }) &&
+		anyOf(s.affiliated, func(id string) bool { return s.View.Group(id).Affiliates(user, s.Users.Affiliation(user)) }) &&
 		anyOf(s.aliases, func(pattern *regexp.Regexp) bool {
-			return slices.ContainsFunc(s.Users.Holdings(user), func(h *model.ActiveAlias) bool { return pattern.MatchString(h.Alias) })
+			return slices.ContainsFunc(s.Users.Holdings(user), func(h *model.ActiveAlias) bool {
+				return pattern.MatchString(h.Alias) && s.Users.Alias(h.Alias).In(s.View) != nil
+			})
 		})
 }
 
@@ -132,7 +141,7 @@ func (s Search) isInPlace(user string, isMember bool) bool {
 		return centre != nil && area.Distance(centre, at) <= c.radius+slack
 	}
 	inArea := func(name string) bool {
-		return slices.ContainsFunc(s.Places.AliasesWithArea(name), func(a *alias.Alias) bool { return a.AreaHolds(name, at) })
+		return slices.ContainsFunc(s.aliasesWithArea(name), func(a *alias.Alias) bool { return a.AreaHolds(name, at) })
 	}
 	return anyOf(s.circles, inCircle) && anyOf(s.areas, inArea)
 }
@@ -165,7 +174,7 @@ func (s Search) Find() (users []string, isWhole bool) {
 	slices.SortFunc(matches, func(a, b match) int { return cmp.Or(cmp.Compare(a.distance, b.distance), cmp.Compare(a.user, b.user)) })
 	isListed := map[string]bool{}
 	for _, m := range matches {
-		if !isListed[m.user] {
+		if !isListed[m.user] && !s.View.Hides(m.user) {
 			users, isListed[m.user] = append(users, m.user), true
 		}
 	}
@@ -216,7 +225,7 @@ func (s Search) bounds() (bounds []area.Bound) {
 		return bounds
 	}
 	for _, name := range s.areas {
-		for _, a := range s.Places.AliasesWithArea(name) {
+		for _, a := range s.aliasesWithArea(name) {
 			bounds = append(bounds, a.AreaBound(name))
 		}
 	}
@@ -242,7 +251,7 @@ func (s Search) listed() (users []string, hasLists bool) {
 		groups = s.affiliated
 	}
 	for _, id := range groups {
-		users = append(users, s.Users.Group(id).GetMembers()...)
+		users = append(users, s.View.Group(id).GetMembers()...)
 	}
 	if len(groups) > 0 || len(s.aliases) == 0 {
 		return users, len(groups) > 0

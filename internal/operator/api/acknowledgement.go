@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"holdfast/cluster"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 )
 
@@ -49,7 +50,7 @@ func (s server) qualifyOrder(w http.ResponseWriter, r *http.Request, order *mode
 		fail(w, http.StatusBadRequest, "user: "+err.Error())
 		return false
 	}
-	if !s.HasUser(order.User) {
+	if agency.NewView(s.OwnCopy(), bearerOf(r).Agency, "", model.AidControl).User(order.User) == nil {
 		fail(w, http.StatusBadRequest, "user: there is no user "+order.User)
 		return false
 	}

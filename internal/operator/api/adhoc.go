@@ -13,6 +13,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 )
 
@@ -112,14 +113,26 @@ func (s server) startAdHoc(method string) http.HandlerFunc {
 			return
 		}
 		d := s.directoryOrCopy(r)
-		for _, id := range append([]string{req.User}, req.Body.Recipients.GetUris()...) {
-			if d.User(id) == nil && (id == req.User || d.Alias(id) == nil) {
-				fail(w, http.StatusNotFound, "there is no user "+id)
-				return
-			}
+		if d.User(req.User) == nil {
+			fail(w, http.StatusNotFound, "there is no user "+req.User)
+			return
 		}
-		s.orderAdHoc(w, r, req.User, req)
+		view := agency.ViewOf(d.Directory, req.User, agency.AidFor(req.RaisesDistress()))
+		if s.knowsAll(w, view, req.Body.Recipients.GetUris()) {
+			s.orderAdHoc(w, r, req.User, req)
+		}
 	}
+}
+
+// knowsAll reports whether a view has each of some users and aliases. If not, it has answered.
+func (s server) knowsAll(w http.ResponseWriter, view agency.View, ids []string) bool {
+	for _, id := range ids {
+		if view.User(id) == nil && s.OwnCopy().Alias(id).In(view) == nil {
+			fail(w, http.StatusNotFound, view.OrHidden("there is no user "+id))
+			return false
+		}
+	}
+	return true
 }
 
 // adHocMessage returns the request that the user's own radio would send.
@@ -185,9 +198,9 @@ func (s server) changeAdHoc(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusNotFound, "that is not the ID of an ad hoc group")
 		return
 	}
-	d := s.directoryOrCopy(r)
-	if i := slices.IndexFunc(slices.Concat(added, removed), func(id string) bool { return d.User(id) == nil && d.Alias(id) == nil }); i >= 0 {
-		fail(w, http.StatusNotFound, "there is no user "+slices.Concat(added, removed)[i])
+	d, own := s.directoryOrCopy(r).Directory, bearerOf(r).Agency
+	if !s.knowsAll(w, agency.NewView(d, own, "", model.AidCall), added) ||
+		!s.knowsAll(w, agency.NewView(d, own, "", model.AidEmergency), removed) {
 		return
 	}
 	change := &model.Body{Info: &model.Info{Criteria: q.Criteria}, Recipients: &model.ResourceList{Invited: added, Released: removed}}

@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"math"
 	"net/http"
+	"slices"
 	"time"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/directory/alias"
 	"holdfast/internal/directory/area"
 	"holdfast/internal/model"
@@ -58,15 +60,16 @@ func (s server) route(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
 	}
+	d := scoped(r.Context(), s.OwnCopy())
 	switch a, users, err := s.Alias(r.Context(), id); {
 	case err != nil:
 		unavailable(w, err)
-	case a == nil:
+	case a == nil || d.hidesAlias(a.Alias):
 		fail(w, http.StatusNotFound, "there is no alias "+id)
-	case call.Caller != "" && users.User(call.Caller) == nil:
+	case call.Caller != "" && (users.User(call.Caller) == nil || !d.coversUser(call.Caller)):
 		fail(w, http.StatusNotFound, "caller: there is no user "+call.Caller)
 	default:
-		reply(w, http.StatusOK, explain(a, users, call))
+		reply(w, http.StatusOK, explain(a, users, call, d.coversUser))
 	}
 }
 
@@ -88,8 +91,11 @@ func (s server) readCall(r *http.Request) (call alias.Call, err error) {
 	return call, nil
 }
 
-func explain(a *alias.Alias, users alias.Directory, call alias.Call) Route {
+// explain leaves out the users whom the asker may not see. Even their order would tell where they are.
+func explain(a *alias.Alias, users alias.Directory, call alias.Call, isSeen func(user string) bool) Route {
 	r := a.Resolve(users, call)
+	isUnseen := func(c alias.Candidate) bool { return !isSeen(c.User) }
+	r.Suitable, r.Others = slices.DeleteFunc(r.Suitable, isUnseen), slices.DeleteFunc(r.Others, isUnseen)
 	route := Route{
 		Alias: a.Id, Caller: call.Caller, Area: r.Area.GetName(), Refusal: refusal(a, users, call.Caller),
 		FirstToAnswer: []string{}, Suitable: candidates(r.Suitable), Others: candidates(r.Others),
@@ -120,6 +126,8 @@ func refusal(a *alias.Alias, users alias.Directory, caller string) string {
 		return "the caller's role does not allow alias-call"
 	case !role.Allows(model.PrivateCall) && !role.Allows(model.FirstToAnswerCall):
 		return "the caller's role allows neither private-call nor first-to-answer-call"
+	case a.In(agency.ViewOf(users, caller, model.AidCall)) == nil:
+		return "no rule of mutual aid lets the caller's agency call the alias's"
 	case !a.MayBeCalledBy(users, caller):
 		return "the caller is not among the alias's callers, and holds no alias that is"
 	}

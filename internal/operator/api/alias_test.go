@@ -10,6 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"holdfast/internal/directory"
 	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
 )
@@ -44,7 +45,12 @@ func (r railway) Alias(_ context.Context, id string) (*alias.Alias, alias.Direct
 	}), staff{}, r.fault
 }
 
+func (railway) OwnCopy() *directory.Directory { return directory.New(nil) }
+
 type staff struct{}
+
+func (staff) System() *model.System     { return nil }
+func (staff) Group(string) *model.Group { return nil }
 
 var rights = map[string]model.Right{
 	ann: model.AllRights, bob: model.AllRights, off: model.AllRights,

@@ -37,6 +37,8 @@ type Source interface {
 	Reachable(*model.Binding) bool
 	// Directory brings this node's copy up to date. With an error, it still returns the copy.
 	Directory(ctx context.Context) (*directory.Directory, error)
+	// OwnCopy returns this node's copy as it is, so that it needs no quorum.
+	OwnCopy() *directory.Directory
 	// AwaitAllNodes returns when every node that answers has all that the directory has now.
 	AwaitAllNodes(ctx context.Context)
 	// Group returns nil if there is no such group.
@@ -53,14 +55,14 @@ type server struct {
 func (s server) identity(text string) (string, error) { return uri.Within(s.Domain(), text) }
 
 // directory returns the directory if it is up to date. Otherwise it answers 503.
-func (s server) directory(w http.ResponseWriter, r *http.Request) (_ *directory.Directory, ok bool) {
+func (s server) directory(w http.ResponseWriter, r *http.Request) (_ scopedDirectory, ok bool) {
 	ctx, cancel := context.WithTimeout(connectionOf(r), queryTimeout) // An upload may have used up the request's own time.
 	defer cancel()
 	d, err := s.Directory(ctx)
 	if err != nil {
 		unavailable(w, err)
 	}
-	return d, err == nil
+	return scoped(ctx, d), err == nil
 }
 
 // timeOf gives the zero time for 0.

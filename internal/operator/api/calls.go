@@ -20,8 +20,6 @@ type Dispatcher interface {
 	// Known returns the sessions, or else the emergencies, that can be learned of now, and the shards that have not answered.
 	Known(ctx context.Context, emergencies bool) (_ *model.Report, missing []int)
 	ShardOfSession(id uint64) int
-	// HasUser goes by this node's copy of the directory, so that it needs no quorum.
-	HasUser(id string) bool
 	// Order reports whether there was anything to end.
 	Order(ctx context.Context, order *model.Order) (bool, error)
 }

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 
-	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
 	"holdfast/internal/platform/pace"
@@ -21,13 +20,17 @@ const (
 	maxNamed    = 200
 )
 
+var collections = []provision.Collection{
+	provision.Users, provision.Groups, provision.Aliases, provision.Partners, provision.Gateways, provision.Webhooks, provision.Recorders,
+}
+
 // collection serves one of the provisioning file's lists.
 type collection struct {
 	server
 	provision.Collection
-	list func(d *directory.Directory, after string) listing
+	list func(d scopedDirectory, after string) listing
 	// state tells what a record is doing now, under stateKeys. A PUT ignores those, so that it takes what a GET gave.
-	state     func(ctx context.Context, d *directory.Directory, id string) (provision.Entry, error)
+	state     func(ctx context.Context, d scopedDirectory, id string) (provision.Entry, error)
 	stateKeys []string
 }
 
@@ -53,9 +56,8 @@ func (c collection) endpoints() []endpoint {
 		{"GET /v1/" + c.Key, "search ids brief after limit", reader, c.page},
 		{http.MethodGet + one, "", reader, c.withID(c.get)},
 		{http.MethodPut + one, "dry_run", changer, c.withID(c.put)},
-		{http.MethodPatch + one, "dry_run", changer, c.withID(c.put)},
-		{http.MethodDelete + one, "dry_run", changer,
-			c.withID(func(w http.ResponseWriter, r *http.Request, id string) { c.update(w, r, "api", c.Delete(id)) })},
+		{http.MethodPatch + one, "dry_run", changer, c.withID(c.patch)},
+		{http.MethodDelete + one, "dry_run", changer, c.withID(c.delete)},
 	}
 }
 
@@ -103,8 +105,18 @@ func (c collection) get(w http.ResponseWriter, r *http.Request, id string) {
 
 func (c collection) put(w http.ResponseWriter, r *http.Request, id string) {
 	if body, ok := readBody(w, r, provision.MaxFileSize); ok {
-		c.update(w, r, "api", c.Put(id, body, r.Method == http.MethodPatch, c.stateKeys...))
+		c.update(w, r, "api", c.Put(id, body, false, c.stateKeys...))
 	}
+}
+
+func (c collection) patch(w http.ResponseWriter, r *http.Request, id string) {
+	if body, ok := readBody(w, r, provision.MaxFileSize); ok {
+		c.update(w, r, "api", c.ifInScope(r, c.Collection, id, c.Put(id, body, true, c.stateKeys...)))
+	}
+}
+
+func (c collection) delete(w http.ResponseWriter, r *http.Request, id string) {
+	c.update(w, r, "api", c.ifInScope(r, c.Collection, id, c.Delete(id)))
 }
 
 func (c collection) page(w http.ResponseWriter, r *http.Request) {
@@ -179,7 +191,7 @@ func (l listed) brief() provision.Entry {
 }
 
 // listNamed lists the records that the parameter ids names. It passes over an ID that has none.
-func (c collection) listNamed(w http.ResponseWriter, r *http.Request, d *directory.Directory) (_ listing, ok bool) {
+func (c collection) listNamed(w http.ResponseWriter, r *http.Request, d scopedDirectory) (_ listing, ok bool) {
 	ids := strings.Fields(r.URL.Query().Get("ids"))
 	if len(ids) > maxNamed {
 		fail(w, http.StatusBadRequest, fmt.Sprintf("ids: name at most %d, not %d", maxNamed, len(ids)))
@@ -228,7 +240,7 @@ func listAll[T any](records []T, names func(T) (id, name string), describe func(
 	return listing{describeEach(slices.Values(records), names, describe), len(records)}
 }
 
-func (s server) listUsers(d *directory.Directory, after string) listing {
+func (s server) listUsers(d scopedDirectory, after string) listing {
 	users := d.Running().Users
 	records := func(yield func(listed) bool) {
 		var u *model.User
@@ -242,29 +254,29 @@ func (s server) listUsers(d *directory.Directory, after string) listing {
 	return listing{records, users.Count()}
 }
 
-func listGroups(d *directory.Directory, _ string) listing {
+func listGroups(d scopedDirectory, _ string) listing {
 	return listAll(d.Running().Groups, func(g *model.Group) (_, _ string) { return g.Id, g.Name }, provision.DescribeGroup)
 }
 
-func listAliases(d *directory.Directory, _ string) listing {
+func listAliases(d scopedDirectory, _ string) listing {
 	return listAll(d.Running().Aliases, func(a *model.Alias) (_, _ string) { return a.Id, "" },
 		func(a *model.Alias) provision.Entry { return append(provision.DescribeAlias(a), holders(d, a)...) })
 }
 
-func listPartners(d *directory.Directory, _ string) listing {
+func listPartners(d scopedDirectory, _ string) listing {
 	partners := slices.SortedFunc(slices.Values(d.System().Partners),
 		func(a, b *model.Partner) int { return strings.Compare(a.Domain, b.Domain) })
 	return listAll(partners, func(p *model.Partner) (_, _ string) { return p.Domain, "" }, provision.DescribePartner)
 }
 
-func listGateways(d *directory.Directory, _ string) listing {
+func listGateways(d scopedDirectory, _ string) listing {
 	return listAll(d.System().Gateways, func(g *model.Gateway) (_, _ string) { return g.Name, "" }, provision.DescribeGateway)
 }
 
-func listWebhooks(d *directory.Directory, _ string) listing {
+func listWebhooks(d scopedDirectory, _ string) listing {
 	return listAll(d.System().Webhooks, func(w *model.Webhook) (_, _ string) { return w.Name, "" }, provision.DescribeWebhook)
 }
 
-func listRecorders(d *directory.Directory, _ string) listing {
+func listRecorders(d scopedDirectory, _ string) listing {
 	return listAll(d.System().Recorders, func(r *model.Recorder) (_, _ string) { return r.Name, "" }, provision.DescribeRecorder)
 }

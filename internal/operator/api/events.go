@@ -40,6 +40,7 @@ func (s server) events(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
 	}
+	filter.Scope = scopeOf(r.Context())
 	source, leave, err := s.Subscribe()
 	if err != nil {
 		unavailable(w, err)
@@ -127,7 +128,7 @@ func (s *eventStream) keepAlive() error {
 		return nil
 	}
 	s.checkedAt = time.Now()
-	if _, err := s.authenticate(connectionOf(s.r), s.r); err != nil {
+	if err := s.checkStream(s.r); err != nil {
 		return err
 	}
 	return s.write(":\n")

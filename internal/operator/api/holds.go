@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"holdfast/internal/directory"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 	"holdfast/internal/recording"
 )
@@ -32,6 +32,8 @@ type Hold struct {
 	Reason  string    `json:"reason,omitempty"`
 	Creator string    `json:"creator"`
 	Created time.Time `json:"created"`
+	// Agency is that of the token that made it. It then keeps only what that agency is a party to.
+	Agency string `json:"agency,omitempty"`
 }
 
 // NewHold is the answer to a HoldRequest. It has what would show a slip in the request.
@@ -55,7 +57,7 @@ type HoldRequest struct {
 
 func describeHold(h *model.Hold) Hold {
 	f := h.Filter
-	return Hold{h.Name, f.Group, f.User, timeOf(f.From), timeOf(f.To), h.Reason, h.Creator, timeOf(h.Created)}
+	return Hold{h.Name, f.Group, f.User, timeOf(f.From), timeOf(f.To), h.Reason, h.Creator, timeOf(h.Created), h.Agency}
 }
 
 // describeFilter is for the audit trail.
@@ -74,7 +76,11 @@ func describeFilter(f *model.RecordingFilter) string {
 }
 
 func eventAbout(kind model.AuditEvent_Kind, f *model.RecordingFilter, r *http.Request, detail string) *model.AuditEvent {
-	return &model.AuditEvent{Kind: kind, Operator: bearerOf(r).Name, Group: f.Group, Others: strings.Fields(f.User), Detail: detail}
+	bearer := bearerOf(r)
+	return &model.AuditEvent{
+		Kind: kind, Operator: bearer.Name, Group: f.Group, Others: strings.Fields(f.User), Detail: detail,
+		Parties: agency.With(nil, bearer.Agency),
+	}
 }
 
 func (s server) holds(w http.ResponseWriter, r *http.Request) {
@@ -88,7 +94,7 @@ func (s server) holds(w http.ResponseWriter, r *http.Request) {
 }
 
 func (s server) putHold(w http.ResponseWriter, r *http.Request) {
-	h, err := s.newHold(r.PathValue("name"), json.NewDecoder(http.MaxBytesReader(w, r.Body, 8<<10)))
+	h, err := s.newHold(r.Context(), r.PathValue("name"), json.NewDecoder(http.MaxBytesReader(w, r.Body, 8<<10)))
 	if err != nil {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
@@ -101,11 +107,11 @@ func (s server) putHold(w http.ResponseWriter, r *http.Request) {
 	if !ok {
 		return
 	}
-	if len(d.RecordingHolds()) >= maxHolds {
+	if len(d.Directory.RecordingHolds()) >= maxHolds {
 		fail(w, http.StatusConflict, fmt.Sprintf("there are %d holds already: release some", maxHolds))
 		return
 	}
-	h.Creator = bearerOf(r).Name
+	h.Creator, h.Agency = bearerOf(r).Name, bearerOf(r).Agency
 	detail := strings.TrimSuffix(fmt.Sprintf("made the hold %s, of %s: %s", h.Name, describeFilter(h.Filter), h.Reason), ": ")
 	switch added, err := d.AddHold(r.Context(), h, eventAbout(model.AuditEvent_PROVISIONED, h.Filter, r, detail)); {
 	case err != nil:
@@ -120,7 +126,7 @@ func (s server) putHold(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func notProvisioned(d *directory.Directory, f *model.RecordingFilter) []string {
+func notProvisioned(d scopedDirectory, f *model.RecordingFilter) []string {
 	unknown := []string{}
 	if f.Group != "" && d.Group(f.Group) == nil {
 		unknown = append(unknown, f.Group)
@@ -131,7 +137,7 @@ func notProvisioned(d *directory.Directory, f *model.RecordingFilter) []string {
 	return unknown
 }
 
-func (s server) newHold(name string, body *json.Decoder) (*model.Hold, error) {
+func (s server) newHold(ctx context.Context, name string, body *json.Decoder) (*model.Hold, error) {
 	var q HoldRequest
 	body.DisallowUnknownFields()
 	switch err := body.Decode(&q); {
@@ -144,7 +150,7 @@ func (s server) newHold(name string, body *json.Decoder) (*model.Hold, error) {
 	case len(q.Reason) > maxReason:
 		return nil, fmt.Errorf("reason: it is longer than %d bytes", maxReason)
 	}
-	filter, err := s.recordingFilter(url.Values{"group": {q.Group}, "user": {q.User}, "from": {q.From}, "to": {cmp.Or(q.To, "0s")}})
+	filter, err := s.recordingFilter(ctx, url.Values{"group": {q.Group}, "user": {q.User}, "from": {q.From}, "to": {cmp.Or(q.To, "0s")}})
 	return &model.Hold{Name: name, Filter: filter, Reason: q.Reason, Created: time.Now().UnixMilli()}, err
 }
 

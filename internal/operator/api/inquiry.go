@@ -15,7 +15,7 @@ import (
 )
 
 func (s server) inquiry(w http.ResponseWriter, r *http.Request) {
-	filter, err := s.recordingFilter(r.URL.Query())
+	filter, err := s.recordingFilter(r.Context(), r.URL.Query())
 	if err == nil && filter.Group == "" && filter.User == "" {
 		err = errors.New("an inquiry needs a group or a user")
 	}

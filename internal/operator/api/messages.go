@@ -12,7 +12,7 @@ import (
 	"github.com/google/uuid"
 
 	"holdfast/internal/codec/sds"
-	"holdfast/internal/directory"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 )
 
@@ -60,8 +60,8 @@ func (s server) sendMessage(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	key := req.User
-	to = cmp.Or(d.RegroupOf(to).GetId(), to)
-	if d.Group(to) != nil || model.IsAdHocGroup(to) {
+	if agency.ViewOf(d.Directory, req.User, model.AidCall).Group(to) != nil || model.IsAdHocGroup(to) {
+		to = cmp.Or(d.RegroupOf(to).GetId(), to)
 		key, req.Group = to, to
 	}
 	req.ShortData, req.Body = true, sds.Body(to, req.Group != "", signalling, payload)
@@ -105,15 +105,15 @@ func readJSON(w http.ResponseWriter, r *http.Request, into any, keys string) (ok
 }
 
 // directoryOrCopy settles for the node's own copy if the directory has no quorum, since an isolated shard still takes messages.
-func (s server) directoryOrCopy(r *http.Request) *directory.Directory {
+func (s server) directoryOrCopy(r *http.Request) scopedDirectory {
 	ctx, cancel := context.WithTimeout(r.Context(), tokenSyncTimeout)
 	defer cancel()
 	d, _ := s.Directory(ctx)
-	return d
+	return scoped(ctx, d)
 }
 
 // messageBetween starts a MESSAGE from a user, and returns it with the ID of its addressee. Otherwise it answers why not.
-func (s server) messageBetween(w http.ResponseWriter, d *directory.Directory, from, to string) (_ *model.Message, toID string, ok bool) {
+func (s server) messageBetween(w http.ResponseWriter, d scopedDirectory, from, to string) (_ *model.Message, toID string, ok bool) {
 	fromID, fromErr := s.identity(from)
 	toID, toErr := s.identity(to)
 	switch {

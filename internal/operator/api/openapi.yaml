@@ -1305,6 +1305,7 @@ components:
         preconfigured_group: {type: string}
         user: {type: string, description: "Who made it, from a radio"}
         operator: {type: string, description: "Or the name of the token that made it"}
+        agency: {type: string, description: "Its maker's"}
         since: {type: string, format: date-time}
     SentMessage:
       type: object
@@ -1421,6 +1422,7 @@ components:
         method: {type: string}
         source: {type: string}
         count: {type: integer}
+        agencies: {type: array, items: {type: string}, description: "Those whose operators may see it"}
     Emergency:
       type: object
       additionalProperties: false
@@ -1470,6 +1472,7 @@ components:
         position: {$ref: "#/components/schemas/Position"}
         leg: {$ref: "#/components/schemas/Leg"}
         isolated_on: {type: string, description: "The node that recorded it while it had no quorum"}
+        agencies: {type: array, items: {type: string}, description: "Those whose operators may see it"}
     Position:
       type: object
       additionalProperties: false
@@ -1611,6 +1614,7 @@ components:
         url: {type: string}
         secret: {type: string, writeOnly: true}
         kinds: {type: array, items: {type: string}}
+        agency: {type: string, description: "It gets only the events that this agency is a party to"}
         ca: {type: string, description: "PEM certificates"}
     Recorder:
       type: object
@@ -1669,6 +1673,7 @@ components:
         to: {type: string, format: date-time}
         reason: {type: string}
         creator: {type: string}
+        agency: {type: string, description: "Its maker's. It keeps only what that agency is a party to"}
         created: {type: string, format: date-time}
     NewHold:
       type: object
@@ -1682,6 +1687,7 @@ components:
         to: {type: string, format: date-time}
         reason: {type: string}
         creator: {type: string}
+        agency: {type: string, description: "Its maker's. It keeps only what that agency is a party to"}
         created: {type: string, format: date-time}
         recordings: {type: integer, description: "How many it covers now, counted up to 10,000"}
         not_provisioned: {type: array, items: {type: string}, description: "Its group or user, if there is none such now"}

@@ -13,6 +13,7 @@ import (
 	"strconv"
 	"time"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 	"holdfast/internal/recording"
 )
@@ -43,14 +44,14 @@ type RecordingList struct {
 }
 
 // recordingFilter takes a parameter that is empty as one that is left out.
-func (s server) recordingFilter(query url.Values) (*model.RecordingFilter, error) {
+func (s server) recordingFilter(ctx context.Context, query url.Values) (*model.RecordingFilter, error) {
 	query = maps.Clone(query)
 	maps.DeleteFunc(query, func(_ string, values []string) bool { return values[0] == "" })
 	chosen, err := s.auditFilter(query)
 	if err != nil {
 		return nil, err
 	}
-	f := &model.RecordingFilter{Group: chosen.Group, User: chosen.User}
+	f := &model.RecordingFilter{Group: chosen.Group, User: chosen.User, Agencies: scopeOf(ctx)}
 	if !chosen.From.IsZero() {
 		f.From = chosen.From.UnixMilli()
 	}
@@ -77,7 +78,7 @@ func (s server) archive(w http.ResponseWriter) (_ *recording.Service, ok bool) {
 
 func (s server) recordings(w http.ResponseWriter, r *http.Request) {
 	query := r.URL.Query()
-	filter, err := s.recordingFilter(query)
+	filter, err := s.recordingFilter(r.Context(), query)
 	limit, _ := strconv.Atoi(cmp.Or(query.Get("limit"), strconv.Itoa(defaultRecordings))) // Text that is no number gives 0.
 	if err == nil && (limit < 1 || limit > recording.MaxPage) {
 		err = fmt.Errorf("limit: write a number from 1 to %d", recording.MaxPage)
@@ -122,7 +123,7 @@ func (s server) withRecording(serve recordingHandler) http.HandlerFunc {
 			return
 		}
 		switch page := archive.Get(r.Context(), id); {
-		case len(page.Recordings) > 0:
+		case len(page.Recordings) > 0 && scopeOf(r.Context()).Covers(page.Recordings[0].Parties...):
 			serve(w, r, archive, page.Recordings[0])
 		case len(page.Missing) > 1:
 			unavailable(w, fmt.Errorf("the nodes that answer do not have that recording, and %v do not answer", page.Missing))
@@ -171,7 +172,7 @@ func (s server) packets(w http.ResponseWriter, r *http.Request, archive *recordi
 func listened(rec *recording.Recording, what string) *model.AuditEvent {
 	e := &model.AuditEvent{
 		Kind: model.AuditEvent_LISTENED, Others: []string{rec.Talker}, Group: rec.Group, Session: rec.Session,
-		Detail: what + " of the recording " + rec.ID.String(),
+		Detail: what + " of the recording " + rec.ID.String(), Parties: rec.Parties,
 	}
 	if rec.Peer != "" {
 		e.Others = append(e.Others, rec.Peer)
@@ -202,7 +203,7 @@ func (s server) auditAccess(w http.ResponseWriter, r *http.Request, e *model.Aud
 func (s server) recordAccess(r *http.Request, e *model.AuditEvent) error {
 	ctx, cancel := context.WithTimeout(connectionOf(r), queryTimeout)
 	defer cancel()
-	e.Operator = bearerOf(r).Name
+	e.Operator, e.Parties = bearerOf(r).Name, agency.With(e.Parties, bearerOf(r).Agency)
 	return s.RecordAccess(ctx, e)
 }
 

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"holdfast/internal/call/regroup"
-	"holdfast/internal/directory"
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 )
 
@@ -29,6 +29,7 @@ type Regroup struct {
 	Type     string    `json:"type"`
 	User     string    `json:"user,omitempty"`
 	Operator string    `json:"operator,omitempty"`
+	Agency   string    `json:"agency,omitempty"`
 	Since    time.Time `json:"since"`
 }
 
@@ -42,7 +43,8 @@ func describeRegroup(g *model.Group) Regroup {
 	if g.Prearranged {
 		kind = model.Prearranged
 	}
-	return Regroup{RegroupRequest{r.Id, r.Groups, r.Users, r.PreconfiguredGroup}, g.Name, kind, r.User, r.Operator, timeOf(r.CreatedAt)}
+	asked := RegroupRequest{r.Id, r.Groups, r.Users, r.PreconfiguredGroup}
+	return Regroup{asked, g.Name, kind, r.User, r.Operator, r.Agency, timeOf(r.CreatedAt)}
 }
 
 // regroups answers without a quorum too, since an isolated node still serves the regroups that it knows.
@@ -79,7 +81,8 @@ func (s server) removeRegroup(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	id, _ := s.identity(r.PathValue("id")) // Text that is no identity gives "", which names no regroup.
-	if g := d.Group(id); g.GetRegroup() != nil {
+	view := agency.NewView(d.Directory, bearerOf(r).Agency, "", model.AidPatch)
+	if g := d.Directory.Group(id); g.GetRegroup() != nil && regroup.CheckRemover(g, view) == nil {
 		state, err := s.Group(r.Context(), id)
 		if err != nil {
 			unavailable(w, err)
@@ -97,12 +100,15 @@ func (s server) removeRegroup(w http.ResponseWriter, r *http.Request) {
 
 var regroupStatuses = map[regroup.Kind]int{
 	regroup.Malformed: http.StatusBadRequest, regroup.NoSuchGroup: http.StatusNotFound, regroup.NoSuchUser: http.StatusNotFound,
-	regroup.NoPreconfiguredGroup: http.StatusNotFound, regroup.NoSuchRegroup: http.StatusNotFound,
+	regroup.NoPreconfiguredGroup: http.StatusNotFound, regroup.NoSuchRegroup: http.StatusNotFound, regroup.NotOwn: http.StatusForbidden,
 }
 
 // commitRegrouping answers only if it fails. Otherwise it returns once every node routes by the change.
-func (s server) commitRegrouping(w http.ResponseWriter, r *http.Request, d *directory.Directory, asked *model.Regrouping) (ok bool) {
-	request := regroup.Request{Regrouping: asked, Number: rand.Uint64() | 1, Operator: bearerOf(r).Name, At: time.Now().UnixMilli()}
+func (s server) commitRegrouping(w http.ResponseWriter, r *http.Request, d scopedDirectory, asked *model.Regrouping) (ok bool) {
+	bearer := bearerOf(r)
+	request := regroup.Request{
+		Regrouping: asked, Number: rand.Uint64() | 1, Operator: bearer.Name, Agency: bearer.Agency, At: time.Now().UnixMilli(),
+	}
 	err := d.Regrouping(r.Context(), request)
 	if refusal, isRefused := errors.AsType[*regroup.Error](err); isRefused {
 		fail(w, cmp.Or(regroupStatuses[refusal.Kind], http.StatusConflict), refusal.Cause)

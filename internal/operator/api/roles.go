@@ -50,7 +50,7 @@ var errForbidden = errors.New("nothing was changed")
 
 // mayChange keeps to the admins of the whole system all that decides whom the system trusts, or where its voice and events go.
 // Whoever could set those could hear any call, or sign on as anybody.
-func (t Token) mayChange(changes []provision.Change) error {
+func (t Token) mayChange(changes []provision.Change, userAgency func(id string) string) error {
 	for _, c := range changes {
 		switch key := c.TrustKey(); {
 		case key != "" && !t.isSystemAdmin():
@@ -58,6 +58,12 @@ func (t Token) mayChange(changes []provision.Change) error {
 		case !t.Listen && c.GrantsListening():
 			return fmt.Errorf("%w: operators gives the right to listen to recordings, which the token %s lacks", errForbidden, t.Name)
 		}
+	}
+	if t.Agency == "" {
+		return nil
+	}
+	if err := provision.CheckWithin(t.Agency, changes, userAgency); err != nil {
+		return fmt.Errorf("%w: %w", errForbidden, err)
 	}
 	return nil
 }

@@ -118,9 +118,9 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 
 // New returns the handler of all routes, and of the console's page. rootTokens are those that derive from the cluster's secret.
 func New(source Source, rootTokens []string, metrics, page http.Handler) http.Handler {
-	s, routes, v1 := server{source, rootTokens}, http.NewServeMux(), http.NewServeMux()
+	s, routes, v1 := server{scopedSource{source}, rootTokens}, http.NewServeMux(), http.NewServeMux()
 	for _, e := range s.endpoints(metrics) {
-		checked := allowParameters(strings.Fields(e.parameters), e.serve)
+		checked := s.confined(e.pattern, allowParameters(strings.Fields(e.parameters), e.serve))
 		switch e.needs {
 		case anyone: // Probes and scrapers add parameters of their own.
 			routes.Handle(e.pattern, e.serve)

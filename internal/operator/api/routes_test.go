@@ -100,3 +100,16 @@ func TestAnAgeMayBeInDays(t *testing.T) {
 		require.Error(t, err, text)
 	}
 }
+
+// The end-to-end tests hold each route to its extent.
+func TestEachRouteSaysHowFarItReachesForAnAgency(t *testing.T) {
+	var patterns []string
+	for _, e := range (server{}).endpoints(http.NotFoundHandler()) {
+		_, isListed := extentOf(e.pattern)
+		require.Equal(t, e.needs != anyone, isListed, e.pattern)
+		patterns = append(patterns, e.pattern)
+	}
+	for pattern := range extents {
+		require.Contains(t, patterns, pattern)
+	}
+}

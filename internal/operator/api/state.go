@@ -7,10 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
-	"holdfast/internal/platform/pace"
 )
 
 // What users, groups and aliases are doing now, beside how they are provisioned.
@@ -48,11 +46,11 @@ func entryOf(keys []string, values ...any) (e provision.Entry) {
 	return e
 }
 
-func (s server) userState(_ context.Context, d *directory.Directory, id string) (provision.Entry, error) {
+func (s server) userState(_ context.Context, d scopedDirectory, id string) (provision.Entry, error) {
 	return s.presence(d, id), nil
 }
 
-func (s server) presence(d *directory.Directory, user string) provision.Entry {
+func (s server) presence(d scopedDirectory, user string) provision.Entry {
 	devices, aliases := []Device{}, []string{}
 	for _, b := range d.Registration(user).Valid(time.Now().UnixMilli()) {
 		devices = append(devices, Device{
@@ -65,7 +63,7 @@ func (s server) presence(d *directory.Directory, user string) provision.Entry {
 	}
 	groups, chosen := d.Memberships(user), d.Affiliation(user)
 	affiliations := slices.DeleteFunc(slices.Concat(groups, chosen.GetGroups()), func(id string) bool {
-		return d.Partner(id) == nil && !d.Group(id).Affiliates(user, chosen)
+		return d.Directory.Partner(id) == nil && !d.Group(id).Affiliates(user, chosen)
 	})
 	slices.Sort(affiliations)
 	hasPassword, location := len(d.User(user).GetCredentials()) > 0, locate(d, user, d.Location(user))
@@ -73,11 +71,11 @@ func (s server) presence(d *directory.Directory, user string) provision.Entry {
 	return entryOf(userStateKeys, hasPassword, devices, list(groups), listenOnly, list(slices.Compact(affiliations)), aliases, location)
 }
 
-func activeAliases(d *directory.Directory, user string) []*model.ActiveAlias {
+func activeAliases(d scopedDirectory, user string) []*model.ActiveAlias {
 	return d.Activation(user).Held(d.Registration(user), time.Now().UnixMilli())
 }
 
-func locate(d *directory.Directory, user string, l *model.Location) *Location {
+func locate(d scopedDirectory, user string, l *model.Location) *Location {
 	if l.GetPosition() == nil {
 		return nil
 	}
@@ -85,20 +83,20 @@ func locate(d *directory.Directory, user string, l *model.Location) *Location {
 	return &Location{user, Position{l.Position.Latitude, l.Position.Longitude}, timeOf(l.At), fresh}
 }
 
-func (s server) groupState(ctx context.Context, d *directory.Directory, id string) (provision.Entry, error) {
+func (s server) groupState(ctx context.Context, d scopedDirectory, id string) (provision.Entry, error) {
 	g, err := s.Group(ctx, id)
 	return entryOf(groupStateKeys, g.GetLevel() == model.Emergency, g.GetLevel() == model.ImminentPeril,
 		list(g.GetEmergencyUsers()), list(g.GetAlerts()), list(g.GetAffiliated()), d.RegroupOf(id).GetId()), err
 }
 
-func (s server) aliasState(_ context.Context, d *directory.Directory, id string) (provision.Entry, error) {
+func (s server) aliasState(_ context.Context, d scopedDirectory, id string) (provision.Entry, error) {
 	if a := d.Alias(id); a != nil {
 		return holders(d, a.Alias), nil
 	}
 	return holders(d, &model.Alias{}), nil // It has just been deleted.
 }
 
-func holders(d *directory.Directory, a *model.Alias) provision.Entry {
+func holders(d scopedDirectory, a *model.Alias) provision.Entry {
 	inactive := func(user string) bool { return model.FindActiveAlias(activeAliases(d, user), a.Id) == nil }
 	return entryOf(aliasStateKeys, slices.DeleteFunc(list(a.Users), inactive))
 }
@@ -115,9 +113,7 @@ func (s server) locations(w http.ResponseWriter, r *http.Request) {
 			slices.SortFunc(latest, func(a, b *Location) int { return cmp.Or(b.At.Compare(a.At), cmp.Compare(a.User, b.User)) })
 			latest = latest[:min(len(latest), limit)]
 		}
-		var pacer pace.Pacer
 		for user, l := range d.Locations() {
-			pacer.Step()
 			if l.Position != nil {
 				latest = append(latest, locate(d, user, l))
 				total++

@@ -94,7 +94,7 @@ func (s server) createToken(w http.ResponseWriter, r *http.Request) {
 	if !ok {
 		return
 	}
-	if countNamed(d.Tokens()) >= maxTokens {
+	if countNamed(d.Directory.Tokens()) >= maxTokens {
 		fail(w, http.StatusConflict, fmt.Sprintf("there are %d tokens already: revoke some", maxTokens))
 		return
 	}
@@ -180,7 +180,7 @@ func newToken(body *json.Decoder, defaultAgency string) (_ *model.Token, text st
 
 func (s server) revokeToken(w http.ResponseWriter, r *http.Request) {
 	if d, ok := s.directory(w, r); ok {
-		revoked, err := d.RevokeToken(r.Context(), r.PathValue("name"), bearerOf(r).Name)
+		revoked, err := d.RevokeToken(r.Context(), r.PathValue("name"), bearerOf(r).Name, d.scope)
 		replyEnded(w, revoked, err, "there is no such token")
 	}
 }

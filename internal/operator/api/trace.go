@@ -71,7 +71,11 @@ func (s server) trace(w http.ResponseWriter, r *http.Request) {
 			return
 		case <-time.After(traceInterval):
 		}
-		if _, err := s.authenticate(ctx, r); err != nil {
+		err := s.checkStream(r)
+		if err == nil && !d.coversUser(user) {
+			err = errScopeChanged
+		}
+		if err != nil {
 			_ = out.Encode(Traced{At: time.Now().UTC(), Note: err.Error()})
 			return
 		}

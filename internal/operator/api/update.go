@@ -59,7 +59,8 @@ func (s server) update(w http.ResponseWriter, r *http.Request, means string, edi
 		return
 	}
 	a := directory.Update{
-		Edit: edit, Operator: bearerOf(r).Name, Means: means, Permit: bearerOf(r).mayChange,
+		Edit: edit, Operator: bearerOf(r).Name, Agency: bearerOf(r).Agency, Means: means,
+		Permit: func(changes []provision.Change) error { return bearerOf(r).mayChange(changes, d.UserAgency) },
 		DryRun: isTrue(r, "dry_run"), InParts: isTrue(r, "in_parts"), Progress: progressOf(w, r),
 	}
 	timeout := updateTimeout
@@ -106,6 +107,16 @@ func (s server) update(w http.ResponseWriter, r *http.Request, means string, edi
 	}
 }
 
+// ifInScope makes an edit of one record fail as if that were missing, if it is outside the request's scope.
+func (s server) ifInScope(r *http.Request, c provision.Collection, id string, edit provision.Edit) provision.Edit {
+	return func(current *provision.Running) (*provision.Edited, []string, error) {
+		if d := scoped(r.Context(), s.OwnCopy()); d.scope != nil && c.Find(d.Running(), id) == nil {
+			return nil, nil, fmt.Errorf("%w %s %s", provision.ErrMissing, c.Noun, id)
+		}
+		return edit(current)
+	}
+}
+
 // readBody sends the error response itself if the body cannot be read.
 func readBody(w http.ResponseWriter, r *http.Request, limit int64) (_ []byte, ok bool) {
 	body, err := pace.ReadAll(upload(http.MaxBytesReader(w, r.Body, limit)))
@@ -129,6 +140,10 @@ func fileName(r *http.Request) string { return cmp.Or(r.URL.Query().Get("name"),
 
 // apply takes the file alone, or a form whose first part is the file, and whose others are named as it names them.
 func (s server) apply(w http.ResponseWriter, r *http.Request) {
+	if own := bearerOf(r).Agency; own != "" && isTrue(r, "prune") {
+		fail(w, http.StatusForbidden, "prune deletes from the whole system, and the token belongs to the agency "+own)
+		return
+	}
 	limit, read := int64(maxUpload), provision.File
 	if isTrue(r, "in_parts") {
 		limit, read = maxUpload+provision.MaxLargeFileSize, provision.LargeFile
@@ -181,7 +196,7 @@ func (s server) export(w http.ResponseWriter, r *http.Request) {
 	if d, ok := s.directory(w, r); ok {
 		allowLongTransfer(w)
 		w.Header().Set("Content-Type", "application/yaml")
-		_ = provision.Export(w, d.Running()) // It fails only if the client has gone.
+		_ = provision.Export(w, d.owned(bearerOf(r).Agency)) // It fails only if the client has gone.
 	}
 }
 
@@ -192,5 +207,6 @@ func (s server) membership(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusNotFound, err.Error())
 		return
 	}
-	s.update(w, r, "api", provision.Membership(group, user, r.Method == http.MethodPut))
+	edit := s.ifInScope(r, provision.Users, user, provision.Membership(group, user, r.Method == http.MethodPut))
+	s.update(w, r, "api", s.ifInScope(r, provision.Groups, group, edit))
 }

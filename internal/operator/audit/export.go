@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 )
 
@@ -23,13 +24,15 @@ type Filter struct {
 	User, Group string
 	Kinds       []model.AuditEvent_Kind
 	From, To    time.Time // To is not included.
+	Scope       agency.Scope
 }
 
 // Matches reports whether the filter takes an event.
 func (f *Filter) Matches(e *model.AuditEvent) bool {
 	at := time.UnixMilli(e.At)
 	return (f.User == "" || e.User == f.User || slices.Contains(e.Others, f.User)) && (f.Group == "" || e.Group == f.Group) &&
-		(f.Kinds == nil || slices.Contains(f.Kinds, e.Kind)) && !at.Before(f.From) && (f.To.IsZero() || at.Before(f.To))
+		(f.Kinds == nil || slices.Contains(f.Kinds, e.Kind)) && !at.Before(f.From) && (f.To.IsZero() || at.Before(f.To)) &&
+		f.Scope.Covers(e.Parties...)
 }
 
 // Entry is an event as it is exported.
@@ -49,6 +52,8 @@ type Entry struct {
 	Leg      *Leg      `json:"leg,omitempty"`
 	// IsolatedOn names the node that recorded it in isolation.
 	IsolatedOn string `json:"isolated_on,omitempty"`
+	// Agencies are those whose operators may see it.
+	Agencies []string `json:"agencies,omitempty"`
 }
 
 // KindName spells a kind as the export does.
@@ -150,7 +155,7 @@ func EntryOf(e *model.AuditEvent, shard int, number uint64, domain string) Entry
 	entry := Entry{
 		ID: fmt.Sprintf("%d-%d", shard, number), At: time.UnixMilli(e.At).UTC(), Kind: KindName(e.Kind), User: e.User, Operator: e.Operator,
 		Others: e.Others, Group: e.Group, Detail: e.Detail, Target: e.Target, Position: PositionOf(e.Position), Leg: LegOf(e.Leg),
-		IsolatedOn: e.IsolatedOn,
+		IsolatedOn: e.IsolatedOn, Agencies: e.Parties,
 	}
 	if e.Session != 0 {
 		entry.Session = model.SessionIdentity(e.Session, domain)

@@ -20,14 +20,36 @@ func readAgency(f field, had func() string) string {
 	return agency
 }
 
+// agencyOfRecord gives a new record the agency of the operator who makes it.
+func agencyOfRecord[T any, R interface {
+	*T
+	GetAgency() string
+}](s *system, m mapping, old R) string {
+	return readAgency(m.get("agency"), func() string {
+		if old == nil {
+			return s.unchanged.before.Agency
+		}
+		return old.GetAgency()
+	})
+}
+
+// userAgency refuses another agency's user even where nothing would change. That would otherwise confirm a guessed password.
 func (s *system) userAgency(m mapping, id string) string {
-	return readAgency(m.get("agency"), func() string { return s.unchanged.before.Users.ByID(id).GetAgency() })
+	before := s.unchanged.before
+	old := before.Users.ByID(id)
+	if old != nil && before.Agency != "" && old.Agency != before.Agency {
+		m.get("id").fault("%s is in use outside the agency %s", id, before.Agency)
+	}
+	return agencyOfRecord(s, m, old)
 }
 
 func (s *system) groupAgency(m mapping, id string) string {
-	return readAgency(m.get("agency"), func() string { return find(s.unchanged.before.Groups, (*model.Group).GetId, id).GetAgency() })
+	return agencyOfRecord(s, m, find(s.unchanged.before.Groups, (*model.Group).GetId, id))
 }
 
 func (s *system) aliasAgency(m mapping, id string) string {
-	return readAgency(m.get("agency"), func() string { return find(s.unchanged.before.Aliases, (*model.Alias).GetId, id).GetAgency() })
+	return agencyOfRecord(s, m, find(s.unchanged.before.Aliases, (*model.Alias).GetId, id))
 }
+
+// Agencies returns the agency that the record had, and the one that it has. Either is "" if it has none, or is not there.
+func (c Change) Agencies() (old, now string) { return agencyOf(c.Old), agencyOf(c.New) }

@@ -21,7 +21,7 @@ func (s *system) readAliases(f field) {
 		a := s.Aliases[i]
 		a.Agency = s.aliasAgency(m, a.Id)
 		a.Users = m.get("users").identities(s.mustBeUser)
-		a.Callers = s.readCallers(m)
+		a.Callers = s.readCallers(m, a.Agency)
 		a.Fallback = m.get("fallback").boolean(false)
 		a.Takeover = m.get("takeover").boolean(false)
 		a.MaxHolders = m.get("max_holders").number(0, 0, maxAliasHolders)
@@ -31,12 +31,12 @@ func (s *system) readAliases(f field) {
 }
 
 // readCallers refuses an empty list, which reads as nobody and would be stored as anyone.
-func (s *system) readCallers(alias mapping) []string {
+func (s *system) readCallers(alias mapping, own string) []string {
 	f := alias.get("callers")
 	if alias.has("callers") && (f.empty() || f.kind == listKind && len(f.items) == 0) {
 		f.fault("the list is empty; leave it out to allow anyone")
 	}
-	return f.identities(s.mustBeParty)
+	return s.callParties(f, s.mustBeParty, func(other string) bool { return s.allowsCalls(other, own) })
 }
 
 func (s *system) readAreas(f field) (areas []*model.Area) {

@@ -171,7 +171,7 @@ func describeSystem(s *model.System) Entry {
 		{"record", ifSet(int64(s.Record), strings.ToLower(s.Record.String()))},
 		{"isolated_operation", ifSet(s.IsolatedOperation, isolatedOperationNames[s.IsolatedOperation])},
 		{"message_lifetime", ifSet(s.MessageLifetime, duration(s.MessageLifetime))},
-	}.trimmed()}, {"operators", describeOperators(s.Operators)}}.trimmed()
+	}.trimmed()}, {"operators", describeOperators(s.Operators)}, {"mutual_aid", describeMutualAid(s.MutualAid)}}.trimmed()
 }
 
 func describeRole(r *model.Role) Entry {

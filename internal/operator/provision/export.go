@@ -15,21 +15,29 @@ import (
 
 // Export writes a file that reads back as p, with digests for passwords.
 func Export(to io.Writer, p *Running) error {
-	var roles Entry
-	for _, r := range p.Roles {
-		roles = append(roles, Item{r.Name, describeRole(r)})
-	}
 	w := bufio.NewWriterSize(to, 64<<10) // It remembers an error until Flush.
 	fmt.Fprintln(w, "# A password digest is enough to register with: keep this private.")
-	writeEntry(w, append(describeSystem(p.System), Entry{
-		{"roles", roles}, {Partners.Key, mapped(p.System.Partners, DescribePartner)},
-		{Gateways.Key, mapped(p.System.Gateways, DescribeGateway)}, {Webhooks.Key, mapped(p.System.Webhooks, describeWithSecret)},
-		{Recorders.Key, mapped(p.System.Recorders, DescribeRecorder)},
-	}.trimmed()...), "", "")
+	writeEntry(w, describeHead(p), "", "")
 	writeList(w, Users.Key, p.Users.After(""), describeWithDigest)
 	writeList(w, Groups.Key, slices.Values(p.Groups), DescribeGroup)
 	writeList(w, Aliases.Key, slices.Values(p.Aliases), DescribeAlias)
 	return w.Flush()
+}
+
+// describeHead returns all but the users, groups and aliases. An agency has only those.
+func describeHead(p *Running) Entry {
+	if p.Agency != "" {
+		return Entry{{"domain", p.System.Domain}}
+	}
+	var roles Entry
+	for _, r := range p.Roles {
+		roles = append(roles, Item{r.Name, describeRole(r)})
+	}
+	return append(describeSystem(p.System), Entry{
+		{"roles", roles}, {Partners.Key, mapped(p.System.Partners, DescribePartner)},
+		{Gateways.Key, mapped(p.System.Gateways, DescribeGateway)}, {Webhooks.Key, mapped(p.System.Webhooks, describeWithSecret)},
+		{Recorders.Key, mapped(p.System.Recorders, DescribeRecorder)},
+	}.trimmed()...)
 }
 
 // writeList has only one entry in memory at a time. It writes nothing for an empty list.

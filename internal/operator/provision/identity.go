@@ -78,11 +78,16 @@ func (s *system) claim(f field, use string) string {
 // identities reads a list without repeats, and sorts it. problem says what is
 // wrong with an identity, or returns "".
 func (f field) identities(problem func(id string) string) []string {
+	return f.uniqueList(field.identity, problem)
+}
+
+// uniqueList returns the items sorted. read gives "" for one that it has found faulty.
+func (f field) uniqueList(read func(field) string, problem func(id string) string) []string {
 	items := f.list()
 	var ids []string
 	lines := make(map[string]int, len(items))
 	for _, item := range items {
-		id := item.identity()
+		id := read(item)
 		if id == "" {
 			continue
 		}
@@ -109,14 +114,6 @@ func (s *system) mustBeUser(id string) (problem string) {
 	default:
 		return "is " + use + ", not " + userID
 	}
-}
-
-// mustBeParty admits whoever can take part in a private call.
-func (s *system) mustBeParty(id string) (problem string) {
-	if s.owners[id].use == aliasID {
-		return ""
-	}
-	return s.mustBeAnyUser(id)
 }
 
 // mustBeAnyUser admits a partner's users too, whom only the partner can list.

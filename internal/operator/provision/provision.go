@@ -151,7 +151,7 @@ type system struct {
 func readSystem(root field, files opener, rest *unchanged) *model.Provisioning {
 	top, ok := root.withoutExtensions().mapping(
 		"domain", "settings", "trusted_cores", "roles", "users", "groups", "aliases", "partners", "gateways", "webhooks", "recorders", "oidc",
-		usersFileKey, "operators")
+		usersFileKey, "operators", "mutual_aid")
 	if !ok {
 		return nil
 	}
@@ -176,6 +176,7 @@ func readSystem(root field, files opener, rest *unchanged) *model.Provisioning {
 	s.readRecorders(top.get("recorders"))
 	s.readIssuer(top.get("oidc"))
 	s.readOperators(top.get("operators"))
+	s.readMutualAid(top.get("mutual_aid"))
 	users := s.readUsers(top.get("users"))
 	s.readGroups(top.get("groups"))
 	s.readAliases(top.get("aliases"))

@@ -14,6 +14,8 @@ type Running struct {
 	Groups  []*model.Group
 	Aliases []*model.Alias
 	Users   UserIndex
+	// Agency is that of the operator who edits or exports it, or "".
+	Agency string
 }
 
 // UserIndex finds the users of a running system. A look-up that finds none returns nil.

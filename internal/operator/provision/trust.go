@@ -29,6 +29,8 @@ func (c Change) TrustKey() string {
 			return "operators"
 		case !old.GetHandsets().EqualVT(now.GetHandsets()): // Its url and clients say where passwords and codes are sent.
 			return "handsets"
+		case !slices.EqualFunc(old.GetMutualAid(), now.GetMutualAid(), (*model.MutualAid).EqualVT):
+			return "mutual_aid"
 		}
 	}
 	return ""

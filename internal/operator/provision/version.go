@@ -52,6 +52,8 @@ var laterKeys = []laterKey{
 	{"handsets in settings", 2, inSystem(func(s *model.System) bool { return s.Handsets != nil })},
 	{"a user's emergency_group", 2, inAnyUser(func(u *model.User) bool { return u.EmergencyGroup != "" })},
 	{"operators", 2, inSystem(func(s *model.System) bool { return s.Operators != nil })},
+	{"mutual_aid", 2, inSystem(func(s *model.System) bool { return len(s.MutualAid) > 0 })},
+	{"a group, a role or an agency in may_call or callers", 2, listsSets},
 	{"a user's agency", 2, inAnyUser(func(u *model.User) bool { return u.Agency != "" })},
 	{"a group's agency", 2, inAnyGroup(func(g *model.Group) bool { return g.Agency != "" })},
 	{"an alias's agency", 2, inAnyAlias(func(a *model.Alias) bool { return a.Agency != "" })},

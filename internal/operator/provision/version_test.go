@@ -45,6 +45,10 @@ var usesOfLaterKeys = map[string]string{
 	"handsets in settings": `settings: {handsets: {url: "https://x.org", login_lifetime: 12h, plmn: "00102"}}`,
 	"a user's emergency_group": `users: [{id: "sip:a@x.org", emergency_group: "sip:g@x.org"}]
 groups: [{id: "sip:g@x.org"}]`,
+	"mutual_aid": `mutual_aid: [{between: [Fire, rail, "112"]}, {from: fire, to: rail, allow: [see, patch]}]`,
+	"a group, a role or an agency in may_call or callers": `roles: {a: {allow: all}}
+users: [{id: "sip:a@x.org", may_call: ["role:a", "Agency: Rail", "sip:g@x.org"]}]
+groups: [{id: "sip:g@x.org"}]`,
 	"a user's agency":    `users: [{id: "sip:a@x.org", agency: Fire}]`,
 	"a group's agency":   `groups: [{id: "sip:g@x.org", agency: "112"}]`,
 	"an alias's agency":  `aliases: [{id: "sip:a@x.org", agency: rail_north-2}]`,

@@ -20,7 +20,7 @@ const (
 func (s *system) readWebhooks(f field) {
 	s.System.Webhooks = slices.Clone(s.unchanged.System.GetWebhooks())
 	for _, entry := range f.entries("a webhook") {
-		m, ok := entry.mapping("name", "url", "secret", "kinds", "ca", "ca_file")
+		m, ok := entry.mapping("name", "url", "secret", "kinds", "agency", "ca", "ca_file")
 		if !ok {
 			continue
 		}
@@ -35,6 +35,7 @@ func (s *system) readWebhooks(f field) {
 			Kinds:  readKinds(m.get("kinds")),
 			Ca:     s.readAuthority(m),
 		}
+		w.Agency = readAgency(m.get("agency"), s.unchanged.before.System.Webhook(w.Name).GetAgency)
 		s.System.Webhooks = append(s.System.Webhooks, w)
 	}
 	slices.SortFunc(s.System.Webhooks, func(a, b *model.Webhook) int { return strings.Compare(a.Name, b.Name) })
@@ -98,7 +99,7 @@ func DescribeWebhook(w *model.Webhook) Entry {
 	if w == nil {
 		return nil
 	}
-	return Entry{{"name", w.Name}, {"url", w.Url}, {"kinds", w.Kinds}, {"ca", string(w.Ca)}}.trimmed()
+	return Entry{{"name", w.Name}, {"url", w.Url}, {"kinds", w.Kinds}, {"agency", w.Agency}, {"ca", string(w.Ca)}}.trimmed()
 }
 
 func describeWithSecret(w *model.Webhook) Entry {

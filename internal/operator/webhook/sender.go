@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/audit"
 	"holdfast/internal/operator/feed"
@@ -59,7 +60,7 @@ func startSender(ctx context.Context, cfg Config, m metrics, w *model.Webhook) *
 
 func (s *sender) run() {
 	s.delay.WithLabelValues(s.webhook.Name).Set(0)
-	filter := audit.Filter{}
+	filter := audit.Filter{Scope: agency.With(nil, s.webhook.Agency)}
 	for _, name := range s.webhook.Kinds {
 		kind, _ := audit.ParseKind(name) // A kind of a later build gives one that no event has.
 		filter.Kinds = append(filter.Kinds, kind)
