@@ -124,6 +124,13 @@ func (b browser) activate(label string) {
 	b.press(kb.Enter)
 }
 
+func (b browser) signOut() {
+	b.tc.t.Helper()
+	b.activate("Sign out")
+	b.activate("Yes")
+	b.awaitText("main#sign-in", "Token")
+}
+
 // middleOf waits until an element is there and nothing covers it, and returns its middle.
 func (b browser) middleOf(selector string) (x, y float64) {
 	b.tc.t.Helper()
@@ -145,6 +152,11 @@ func (b browser) click(selector string) {
 }
 
 func (b browser) clickAt(x, y float64) { b.tc.must(b.Do(chromedp.MouseClickXY(x, y))) }
+
+// clickAgain is the second click of a double click.
+func (b browser) clickAgain(x, y float64) {
+	b.tc.must(b.Do(chromedp.MouseClickXY(x, y, chromedp.ClickCount(2))))
+}
 
 // isInSight reports whether all of an element is within the window.
 func (b browser) isInSight(selector string) bool {

@@ -89,6 +89,18 @@ func TestTheConsoleHidesNoEmergencyAndCancelsOnlyWhatWasSeen(t *testing.T) {
 	b.awaitText("#emergencies > :first-child", "site-6")
 	b.awaitText("#emergencies", "4 more, 4 not acknowledged")
 
+	// The first click of a double click brings the next emergency under the pointer.
+	const first = `#emergencies > :first-child`
+	x, y := b.middleOf(first + " .strong")
+	b.clickAt(x, y)
+	b.awaitText(first, "site-5")
+	b.evaluate("addEventListener('click', event => window.clicked = event.target.textContent)")
+	assert.Equal(t, "Acknowledge", b.evaluate(fmt.Sprintf("document.elementFromPoint(%v, %v).textContent", x, y)))
+	b.clickAgain(x, y)
+	assert.Equal(t, "undefined", b.evaluate("window.clicked"))
+	tc.register(bob, n).join(testbed.ID("site-6"), radio.Emergency())
+	b.awaitText(first, "site-6")
+
 	// A slow answer neither closes a later dialog, nor is asked for twice.
 	b.evaluate("void (window.held = new Promise(resolve => window.letGo = resolve), deletes = 0)")
 	b.click(`#emergencies > :nth-child(2) [data-key="Cancel it"]`)
@@ -108,7 +120,7 @@ func TestTheConsoleHidesNoEmergencyAndCancelsOnlyWhatWasSeen(t *testing.T) {
 	b.press("4")
 	b.awaitText("[aria-label=Map]", "1 out of sight")
 	b.awaitText("svg .area text", "the docks")
-	x, y := b.middleOf(".chart svg")
+	x, y = b.middleOf(".chart svg")
 	b.clickAt(x-40, y+40)
 	b.awaitText("#details", "desk reaches cat", "by the area the docks")
 	assert.Positive(t, tilesFetched.Load())
@@ -156,6 +168,7 @@ func TestThePageSaysWhyThereIsNoVoice(t *testing.T) {
 	b.awaitText(".troubles", "This node can only use PCMU")
 	b.awaitText(lineOf(harbour), "Quiet")
 	b.awaitText(".troubles", "must be able to reach "+n.HTTP.String()+" over UDP")
+	b.awaitText("#floor", "No voice gets through")
 	tc.must(b.HoldSpace(true))
 	b.awaitText("#floor", "There is no microphone")
 }

@@ -17,7 +17,11 @@ import (
 func TestTheConsoleShowsAllLiveAndOutlivesItsNode(t *testing.T) {
 	const markup = `<img src=x onerror="document.title='owned'">`
 	here := &model.Position{Latitude: 50, Longitude: 8}
+	sites := []string{testbed.ID("site-1"), testbed.ID("site-2"), testbed.ID("site-3"), testbed.ID("site-4")}
 	tc := start(t, 3, func(c *testbed.Config) {
+		for _, id := range sites {
+			withGroup(testbed.Group{ID: id, AutoAffiliate: []string{dispatcher}})(c)
+		}
 		c.System.Aliases = []testbed.Alias{{ID: desk,
 			Areas: []testbed.Area{{Name: markup, Users: []string{bob}, Geometry: testbed.Square(here, 0.1)}}}}
 	})
@@ -85,15 +89,37 @@ func TestTheConsoleShowsAllLiveAndOutlivesItsNode(t *testing.T) {
 	b.awaitText("[aria-label=Users]", "cat")
 	assert.Empty(t, b.text("[aria-haspopup=dialog]"), "a read-only token gets no buttons")
 
+	// A phone without a token keeps its buttons in sight among many emergencies, and is told why it hears nothing.
+	tc.awaitVersion2()
+	phone := b.anotherTab(consoleLink(tc.Nodes[0], "", dispatcher))
+	tc.must(phone.Resize(390, 800))
+	phone.awaitText("#floor", "The floor is free")
+	for _, group := range sites {
+		a.join(group, radio.Emergency())
+	}
+	phone.awaitText("#emergencies", "3 more. Show all 4")
+	phone.awaitTrue("document.querySelectorAll('.line.call').length >= 3")
+	assert.True(t, phone.isInSight("#talk") && phone.isInSight("#sos"))
+	for _, group := range sites {
+		tc.operate(tc.Nodes[0], "cancel", group)
+	}
+	b.awaitGone("#emergencies")
+	tc.operate(tc.Nodes[0], "disable", "dispatcher")
+	phone.awaitText("#stale", "your user has been disabled")
+	tc.operate(tc.Nodes[0], "enable", "dispatcher")
+	phone.awaitGone("#stale")
+
 	tc.Nodes[1].Kill()
 	tc.Nodes[2].Kill()
+	phone.awaitText("#isolation", "n1 is isolated")
+	phone.Close()
 	b.awaitText("#isolation", "n1 is isolated", "6 of 6 shards have no leader")
 	b.press("1")
 	b.awaitText("[aria-label=Nodes] [data-key=n1]", "Isolated")
 	b.awaitText(".tile", "Emergencies\nUnknown")
 	raiser := tc.register(bob, tc.Nodes[0]).join(fire, radio.Emergency())
 	b.awaitText("#emergencies", "EMERGENCY", "bob")
-	b.activate("Sign out")
+	b.signOut()
 	b.press(tc.Token + kb.Enter)
 	b.activate("Cancel it")
 	b.activate("Yes")

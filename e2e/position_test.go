@@ -52,6 +52,9 @@ func TestAPositionTalksAndListensThroughTheDeathOfItsNodes(t *testing.T) {
 	b.holdSpace()
 	a.awaitTalker(dispatcher)
 	a.hearsAnew(lowTone)
+	b.press("]")
+	assert.Regexp(t, `^fire\s+You are talking`, b.text(".selected-line"), "it names the line that the voice goes to")
+	b.press("[")
 
 	home.Kill()
 	a.awaitLeaving(home)
@@ -94,12 +97,15 @@ func TestAPositionTalksAndListensThroughTheDeathOfItsNodes(t *testing.T) {
 	b.click(lineOf(bob) + ` [data-key="Hang up"]`)
 	require.ErrorIs(t, private.awaitEnd(), radio.ErrReleased)
 
+	// The space bar talks in an empty field, even in a dialog.
 	b.activate("Call")
+	b.holdSpace()
+	b.releaseSpace()
 	b.press("bob" + kb.Enter)
 	private = caller.awaitInvite()
 	tc.must(private.Answer())
 	b.awaitText(".selected-line", "bob")
-	b.activate("Sign out")
+	b.signOut()
 	require.ErrorIs(t, private.awaitEnd(), radio.ErrReleased)
 }
 
@@ -126,11 +132,38 @@ func TestTheLinksOfTheSampleLetTwoTabsTalk(t *testing.T) {
 	desk.hears(lowTone)
 	phone.releaseSpace()
 
-	phone.click("#sos")
+	// A microphone that Enter has opened closes with Escape, and when the focus leaves its button.
+	for _, key := range []string{kb.Escape, kb.Tab} {
+		desk.awaitText("#floor", "The floor is free")
+		phone.evaluate("document.querySelector('#talk').focus()")
+		phone.press(kb.Enter)
+		desk.awaitText("#floor", "alice is talking")
+		phone.press(key)
+	}
+	desk.awaitText("#floor", "The floor is free")
+
+	desk.click("#search")
+	desk.press("f")
+	desk.awaitText("#talk", "Escape, then Space")
+	desk.press(kb.Escape)
+	desk.holdSpace()
+	desk.releaseSpace()
+
+	phone.activate("Emergency")
+	tc.must(phone.RepeatEnter())
 	phone.awaitText("#sos", "Press again")
 	phone.click("#sos")
 	desk.awaitText("#emergencies", "EMERGENCY", "fire-1", "alice")
 	phone.awaitText("#emergencies", "EMERGENCY", "alice")
 	desk.awaitTrue("document.body.classList.contains('sounding')")
 	assert.Equal(t, "false", phone.evaluate("document.body.classList.contains('sounding')"), "its own emergency is silent")
+
+	// A text neither turns its neighbours round, nor covers the emergency.
+	desk.press("5")
+	desk.click(".compose [name=text]")
+	desk.evaluate(`document.activeElement.value = '\u202e' + 'W'.repeat(120)`)
+	desk.press(kb.Enter)
+	phone.awaitText("#toasts", ": WWW")
+	assert.Equal(t, "true", phone.evaluate(
+		"document.querySelector('#toasts').getBoundingClientRect().bottom <= document.querySelector('#emergencies').offsetTop"))
 }

@@ -170,6 +170,6 @@ func TestADispatcherSignsOnToTheConsole(t *testing.T) {
 	})
 	assert.Empty(t, b.evaluate("location.search"))
 	token := b.evaluate("sessionStorage.getItem('token')")
-	b.activate("Sign out")
+	b.signOut()
 	tc.eventually(func() error { return mentions(tc.whoIs(n, token), "has ended") })
 }

@@ -84,6 +84,8 @@ func (n positionNode) CallOf(ctx context.Context, group string) (string, error) 
 	return model.SessionIdentity(report.Session, source.Domain()), nil
 }
 
+func (n positionNode) IsIsolated() bool { return n.isolator.situation.Load().isIsolated() }
+
 func (n positionNode) URLs() []string {
 	var alive, down []string
 	for _, m := range apiSource(n).Cluster().Nodes {

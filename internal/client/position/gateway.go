@@ -64,6 +64,8 @@ type Node interface {
 	CallOf(ctx context.Context, group string) (string, error)
 	// URLs returns where browsers reach the nodes, those that are alive first.
 	URLs() []string
+	// IsIsolated reports whether the node serves its clients without a quorum.
+	IsIsolated() bool
 }
 
 // Config describes a gateway.

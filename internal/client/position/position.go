@@ -179,7 +179,8 @@ func (p *position) sendStates() {
 		case <-p.changed:
 			p.send(state{Type: "state", Lines: p.describeLines()})
 		case <-beats:
-			p.send(beat{Type: "beat"})
+			user := p.gateway.cfg.Directory.User(p.radio.User())
+			p.send(beat{Type: "beat", Isolated: p.gateway.cfg.Node.IsIsolated(), ShutOut: user == nil || user.Disabled})
 			p.reviewRegroups()
 		}
 	}

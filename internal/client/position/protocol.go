@@ -150,4 +150,7 @@ type receipt struct {
 // beat shows the page that its node lives.
 type beat struct {
 	Type string `json:"type"`
+	// A page without a token has no other way to learn why its lines are silent.
+	Isolated bool `json:"isolated,omitempty"`
+	ShutOut  bool `json:"shut_out,omitempty"` // The user is disabled or deleted.
 }

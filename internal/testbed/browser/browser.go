@@ -140,5 +140,13 @@ func (t *Tab) HoldSpace(down bool) error {
 	return err
 }
 
+// RepeatEnter sends what a keyboard does while Enter stays down.
+func (t *Tab) RepeatEnter() error {
+	_, err := chromedp.Call(t.ctx, input.DispatchKeyEvent, input.DispatchKeyEventParams{
+		Type: input.DispatchKeyEventTypeKeyDown, Key: "Enter", Code: "Enter", Text: "\r", WindowsVirtualKeyCode: '\r', AutoRepeat: new(true),
+	})
+	return err
+}
+
 // Screenshot returns a PNG file.
 func (t *Tab) Screenshot() ([]byte, error) { return chromedp.Run(t.ctx, chromedp.CaptureScreenshot()) }

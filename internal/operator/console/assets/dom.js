@@ -19,6 +19,9 @@ const handledEvents = [
   'contextmenu',
 ];
 
+/** Unless it is closed, each of these turns round the rest of its paragraph, which is not its author's text (UAX #9, 2.1 to 2.5). */
+const directionControls = /[\u202a-\u202e\u2066-\u2069]/g;
+
 /** @type {WeakMap<EventTarget, View>} What each element shows. To compare with that is far quicker than to read the element. */
 const drawn = new WeakMap();
 
@@ -34,7 +37,7 @@ export function h(name, attributes = {}, ...children) {
   if (dot >= 0)
     Object.assign(view, { tag: name.slice(0, dot), attributes: { class: name.slice(dot + 1).replaceAll('.', ' '), ...attributes } });
   for (const child of children.flat()) {
-    if (child || child === 0) view.children.push(typeof child === 'number' ? String(child) : child);
+    if (child || child === 0) view.children.push(typeof child === 'object' ? child : String(child).replace(directionControls, ''));
   }
   return view;
 }
@@ -128,6 +131,20 @@ export function dispatchEvents(handled) {
       if (type !== 'pointermove') handled();
     });
   }
+}
+
+/** The first click of a double click can bring another button under the pointer, such as the next emergency's Acknowledge. */
+export function ignoreStrayClicks() {
+  /** @type {Element | null} */
+  let first = null;
+  const check = (/** @type {MouseEvent} */ event) => {
+    const control = /** @type {Element} */ (event.target).closest('button, a');
+    if (event.detail <= 1) first = control;
+    if (!control || control === first) return;
+    event.preventDefault();
+    event.stopPropagation();
+  };
+  addEventListener('click', check, { capture: true });
 }
 
 /** @param {HTMLFormElement} form @param {string} name */

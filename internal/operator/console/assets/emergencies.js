@@ -218,14 +218,11 @@ export function banner(all) {
   const shown = all.slice(0, Math.max(1, Math.floor((0.27 * innerHeight) / rowHeight)));
   const rest = all.slice(shown.length);
   const waiting = rest.filter((e) => !e.acknowledged).length;
+  // A radio is not told of acknowledgements, so without a token they are unknown.
+  const seen = known.link ? `, ${waiting === 0 ? 'all' : `${waiting} not`} acknowledged` : '';
   return [
     ...shown.map(strip),
-    rest.length > 0 &&
-      h(
-        'a.rest',
-        { href: '#emergencies' },
-        `${rest.length} more, ${waiting === 0 ? 'all' : `${waiting} not`} acknowledged. Show all ${all.length}`,
-      ),
+    rest.length > 0 && h('a.rest', { href: '#emergencies' }, `${rest.length} more${seen}. Show all ${all.length}`),
   ];
 }
 
@@ -236,7 +233,7 @@ export function emergenciesView() {
     h(
       'section.card',
       { 'aria-label': 'All emergencies' },
-      head('Emergencies', 'the newest that nobody has acknowledged first'),
+      head('Emergencies', known.link && 'the newest that nobody has acknowledged first'),
       all.length > 0 ? all.map(strip) : h('p.empty', {}, absence(known.link ? 'emergencies' : 'emergencies in your groups', list)),
     ),
   ];

@@ -1,4 +1,4 @@
-// The keys that work anywhere but in a field or a dialog.
+// The keys of the whole page. Only the space bar and Escape work in a field or a dialog.
 import { ask, isAsking } from './dialog.js';
 import { byId, h } from './dom.js';
 import { acknowledgeFirst } from './emergencies.js';
@@ -20,7 +20,7 @@ const explanations = {
   R: 'Replay the last bursts of the selected group',
   '1 to 7': 'Go to a view',
   '/': 'Search',
-  Escape: 'Close the details or a dialog',
+  Escape: 'Close the microphone, and leave a field, the details or a dialog',
   'Arrows, + and −': 'Move and zoom the map. Enter chooses the place at its middle',
   '?': 'Show these keys',
 };
@@ -56,6 +56,23 @@ const commands = {
 /** @param {EventTarget | null} target */
 const takesTyping = (target) => target instanceof HTMLSelectElement || (target instanceof HTMLInputElement && target.type !== 'range');
 
+/** No text begins with a space, so an empty field leaves the space bar for talking. @param {EventTarget | null} target */
+export function takesSpace(target) {
+  const isEmpty = target instanceof HTMLInputElement && ['text', 'search'].includes(target.type) && target.value === '';
+  return takesTyping(target) && !isEmpty;
+}
+
+/** @param {KeyboardEvent} event */
+function escape(event) {
+  release();
+  if (isAsking()) return; // The browser closes the dialog.
+  if (takesTyping(event.target)) {
+    event.preventDefault(); // Or a search field would be emptied.
+    byId('view').focus();
+    redrawNow();
+  } else if (subject()) close();
+}
+
 /** @param {() => string[]} views The names of those that the digits go to. */
 export function obeyKeys(views) {
   let isSpaceHeld = false;
@@ -63,14 +80,16 @@ export function obeyKeys(views) {
     const key = event.key.toLowerCase();
     // AltGr, which some layouts need for the brackets, shows as Ctrl and Alt.
     const isModified = (event.ctrlKey || event.metaKey || event.altKey) && !event.getModifierState('AltGraph');
-    if (!isSignedIn() || isAsking() || isModified) return;
-    if (key === 'escape' && subject()) return close();
-    if (takesTyping(event.target)) return;
-    if (key === ' ' && radio.profile) {
+    if (!isSignedIn() || isModified) return;
+    // Each repeat would be a click, and two of those raise an emergency.
+    if (key === 'enter' && event.repeat) return event.preventDefault();
+    if (key === 'escape') return escape(event);
+    if (key === ' ' && radio.profile && !takesSpace(event.target)) {
       event.preventDefault();
       isSpaceHeld = true;
       return event.repeat || press();
     }
+    if (isAsking() || takesTyping(event.target)) return;
     const view = views()[Number(key) - 1];
     if (!lettersWork() || event.repeat || !(view || Object.hasOwn(commands, key))) return;
     event.preventDefault();

@@ -6,7 +6,7 @@
 //   - What all of those use: dom.js, redraw.js, parts.js, dialog.js and sounds.js.
 import { now, timeOfDay } from './clock.js';
 import { details } from './details.js';
-import { dispatchEvents, h, show } from './dom.js';
+import { dispatchEvents, h, ignoreStrayClicks, show } from './dom.js';
 import { alarm, banner, emergencies, emergenciesView } from './emergencies.js';
 import { obeyKeys, showKeys } from './keys.js';
 import { narrow } from './lines.js';
@@ -16,14 +16,14 @@ import { messagesView, unreadCount } from './messages.js';
 import { isStale, known } from './model.js';
 import { nameOf } from './names.js';
 import { isolation, overview } from './overview.js';
-import { panel } from './panel.js';
+import { panel, revealLine } from './panel.js';
 import { button, levelName, state } from './parts.js';
 import { radio } from './radio.js';
 import { player, recordingsView } from './recordings.js';
 import { redraw, redrawNow, setDrawers } from './redraw.js';
 import { resetSearch } from './search.js';
 import { close, subject } from './selection.js';
-import { askForOtherHalf, isSignedIn, lost, leave, startSession } from './session.js';
+import { askForOtherHalf, askToSignOut, isSignedIn, lost, startSession } from './session.js';
 import { isSoundBlocked, repeat } from './sounds.js';
 import { resumePlaying } from './voice.js';
 import { need } from './watch.js';
@@ -85,7 +85,7 @@ function drawHeader(emergencyCount) {
     !(known.link && radio.profile) && button(known.link ? 'Sign in to talk' : 'Add a token', askForOtherHalf, { class: 'other-half' }),
     button('Keys', showKeys, { class: 'keys' }),
     button('Light or dark', toggleTheme),
-    button('Sign out', leave),
+    button('Sign out', askToSignOut),
   );
 }
 
@@ -96,8 +96,10 @@ function drawWarnings() {
     'stale',
     isStale() && `Not live. Calls and emergencies ${asOf}. ${trouble && `The cause: ${trouble}.`}`,
     lost.cause && ` ${known.link ? 'You cannot listen or talk' : 'This page shows only what your radio hears'}: ${lost.cause}.`,
+    radio.isShutOut && ' You cannot listen or talk: your user has been disabled or deleted.',
   );
-  show('isolation', isolation());
+  const alone = `${radio.profile?.node} is isolated, so there may be calls and emergencies that you do not hear.`;
+  show('isolation', known.link ? isolation() : radio.isIsolated && alone);
   show(
     'sound',
     isSoundBlocked() && [
@@ -117,6 +119,7 @@ function drawUrgent() {
   drawWarnings();
   show('emergencies', banner(all));
   show('radio', panel());
+  revealLine();
   show('player', player());
   alarm(all);
   repeat('ringing', !radio.trouble && radio.lines.some((line) => line.phase === 'ringing'));
@@ -143,6 +146,7 @@ function drawViews() {
 
 setDrawers({ urgent: drawUrgent, views: drawViews });
 dispatchEvents(redrawNow);
+ignoreStrayClicks();
 obeyKeys(pageNames);
 for (const type of ['pointerup', 'keydown']) document.addEventListener(type, resumePlaying);
 addEventListener('hashchange', () => {

@@ -1,6 +1,7 @@
 // The radio on the screen: a card for each line, and the talk button below them.
 import { ask } from './dialog.js';
-import { h, valueIn } from './dom.js';
+import { byId, h, valueIn } from './dom.js';
+import { takesSpace } from './keys.js';
 import * as lines from './lines.js';
 import { nameOf, short } from './names.js';
 import { button, field, head, opener, report, tag } from './parts.js';
@@ -9,7 +10,7 @@ import { isConnected, radio, request } from './radio.js';
 import { replayButton } from './recordings.js';
 import { redrawUrgent } from './redraw.js';
 import { known } from './model.js';
-import { isTalking, press, release, talk, toggle } from './talk.js';
+import { isTalking, press, release, talk, talkLine, toggle } from './talk.js';
 import { hasMicrophone, openMicrophone, voice } from './voice.js';
 
 /** @typedef {import('./radio.js').Line} Line */
@@ -19,6 +20,7 @@ const armedTime = 4000;
 
 let armedFor = '';
 let armedTimer = 0;
+let revealedKey = '';
 
 /** @param {Line} line */
 function activity(line) {
@@ -116,6 +118,7 @@ function askWhomToCall() {
 function floorState(line) {
   const talker = line.talker.id ? nameOf(line.talker.id) : 'Somebody';
   if (!isConnected()) return ['refused', 'No connection'];
+  if (voice.trouble && !talk.refusal) return ['refused', 'No voice gets through'];
   if (isTalking()) return ['granted', 'You are talking'];
   if (talk.key) return ['waiting', line.floor === 'queued' ? `Queued behind ${talker}` : 'Asking for the floor…'];
   if (talk.refusal) return ['refused', talk.refusal];
@@ -181,7 +184,7 @@ function talkBar(line) {
         click: (event) => event.detail === 0 && toggle(),
       },
       h('span', {}, isTalking() ? 'Talking' : label),
-      h('kbd', { 'aria-hidden': 'true' }, 'Space'),
+      h('kbd', { 'aria-hidden': 'true' }, takesSpace(document.activeElement) ? 'Escape, then Space' : 'Space'),
     ),
     h('div.beside', {}, button('Cut off talker', cutOff, { class: 'cut-off', disabled: !isTaken && '' }), emergencyButton(line)),
   );
@@ -209,7 +212,7 @@ function troubles() {
 
 /** The phone's way to choose its one group. */
 function groupPicker() {
-  const chosen = lines.selected()?.key;
+  const chosen = talkLine()?.key;
   const option = (/** @type {{id: string}} */ { id }) => h('option', { value: id, selected: id === chosen && '' }, nameOf(id));
   const calls = radio.lines.filter((line) => !line.monitored || line.regroup).map((line) => ({ id: line.key }));
   return h(
@@ -220,10 +223,19 @@ function groupPicker() {
   );
 }
 
+/** The lines may not all fit, so their list scrolls to a call that begins to ring, or else to a newly selected line. */
+export function revealLine() {
+  const key = (radio.lines.find((line) => line.phase === 'ringing') ?? lines.selected())?.key ?? '';
+  if (key === revealedKey) return;
+  revealedKey = key;
+  const element = byId('radio').querySelector(`.line[data-key="${CSS.escape(key)}"]`);
+  element?.scrollIntoView({ block: 'nearest' });
+}
+
 export function panel() {
   const { profile } = radio;
   if (!profile) return [];
-  const line = lines.selected();
+  const line = talkLine();
   const nothing =
     profile.groups.length > 0 ? 'You monitor no group. Choose some with Groups.' : `${short(profile.user.id)} is in no group.`;
   return [

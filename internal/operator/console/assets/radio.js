@@ -30,6 +30,9 @@ export const radio = {
   /** Why there is no connection to a node, and since when, by performance.now(). */
   trouble: '',
   lostAt: 0,
+  /** What the node's last beat said of itself and of the user. */
+  isIsolated: false,
+  isShutOut: false,
 };
 
 /** It tells of "connected", "signed-out", and of each message of the position by its type. */
@@ -111,9 +114,15 @@ function open(rota, credentials) {
   return { socket: ours, signedIn };
 }
 
+/** @param {{isolated?: boolean, shut_out?: boolean}} beat */
+function noteBeat({ isolated = false, shut_out = false }) {
+  if (isolated !== radio.isIsolated || shut_out !== radio.isShutOut) redrawUrgent();
+  Object.assign(radio, { isIsolated: isolated, isShutOut: shut_out });
+}
+
 /** @param {any} message */
 function receive(message) {
-  if (message.type === 'beat') return;
+  if (message.type === 'beat') return noteBeat(message);
   if (message.type === 'state') radio.lines = message.lines;
   const mentioned = message.type === 'state' ? radio.lines.flatMap((l) => [l.with, l.talker, l.raised_by]) : [message.from, message.group];
   for (const named of mentioned) if (named?.name) learnName(named);
@@ -127,7 +136,7 @@ export function signOutRadio() {
   last?.signOut();
   disconnectVoice();
   closeMicrophone();
-  Object.assign(radio, { profile: undefined, lines: [], trouble: '' });
+  Object.assign(radio, { profile: undefined, lines: [], trouble: '', isIsolated: false, isShutOut: false });
   emit('signed-out');
 }
 

@@ -137,9 +137,15 @@ export function signOut(cause = '') {
   input(input('user').value || matchMedia('(pointer: coarse)').matches ? 'user' : 'token').focus();
 }
 
-export function leave() {
-  endSignOn(sessionStorage.getItem('token'));
-  signOut();
+export function askToSignOut() {
+  ask({
+    title: 'Sign out? This page will then play no call and sound no alarm.',
+    yes: 'Yes',
+    async act() {
+      endSignOn(sessionStorage.getItem('token'));
+      signOut();
+    },
+  });
 }
 
 /** Adds whichever half is missing. */

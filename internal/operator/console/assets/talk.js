@@ -1,4 +1,5 @@
 // The talk button: who holds it, and what the floor says to that.
+import { byId } from './dom.js';
 import { selected } from './lines.js';
 import { causeOf } from './nodes.js';
 import { isConnected, lineOf, onRadio, request, signal } from './radio.js';
@@ -22,6 +23,11 @@ export const talk = {
 let presses = 0;
 let [tailTimer, refusalTimer] = [0, 0];
 let soundedFloor = '';
+/** The microphone was opened by a click, and no finger holds it. */
+let isLatched = false;
+
+/** A press stays on the line where it began, whatever is selected meanwhile. */
+export const talkLine = () => lineOf(talk.key) ?? selected();
 
 export function isTalking() {
   const line = lineOf(talk.key);
@@ -35,7 +41,7 @@ export function press() {
   if (!hasMicrophone()) return refuse('there is no microphone');
   if (voice.trouble) return refuse('no voice gets through to the node');
   clearTimeout(tailTimer);
-  [talk.key, soundedFloor] = [line.key, ''];
+  [talk.key, soundedFloor, isLatched] = [line.key, '', false];
   transmit(true);
   sendPress();
 }
@@ -79,7 +85,11 @@ export function release() {
 }
 
 /** For those who cannot hold a key, and for a screen reader, which only clicks. */
-export const toggle = () => (talk.key ? release() : press());
+export function toggle() {
+  if (talk.key) return release();
+  press();
+  isLatched = true;
+}
 
 onRadio('state', () => {
   const floor = isTalking() ? 'granted' : (lineOf(talk.key)?.floor ?? '');
@@ -91,3 +101,5 @@ onRadio('connected', () => queueMicrotask(() => talk.key && sendPress()));
 onRadio('signed-out', release);
 // The page would not hear of the key's coming up.
 addEventListener('blur', release);
+// The next Enter would go to another button, and leave the microphone open.
+addEventListener('focusout', (event) => isLatched && event.target === byId('talk') && release());
