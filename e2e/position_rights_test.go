@@ -156,12 +156,17 @@ func TestAPositionFollowsPrearrangedAndEncryptedCallsAndKeepsThemWhenItMoves(t *
 	dialog := first.awaitLine(rescue, isConnected).Dialog
 	assert.True(t, tc.legsOf(tc.Nodes[0], tc.session(tc.Nodes[0]).Identity)[dispatcher].Encrypted)
 
+	heard.request(floormsg.Granted)
+	speech := heard.speak()
+
 	// The page loses only its socket. The position that it leaves behind must not end the call that it takes along.
 	tc.must(first.socket.CloseNow())
 	second := tc.rawPage(tc.ClientAddress(2), tc.Nodes[1])
 	signIn["resume"] = []fields{{"key": rescue, "dialog": dialog}, {"key": fire, "dialog": fields{"call_id": "x\r\nVia: y"}}}
 	require.Empty(t, second.ask("sign-in", signIn))
-	second.awaitLine(rescue, isConnected)
+	second.awaitLine(rescue, func(l rawLine) bool { return isConnected(l) && l.Floor == "taken" }) // It is told who is talking.
+	speech.stop()
+	tc.must(heard.ReleaseFloor(tc.ctx))
 	assert.Len(t, second.lines, 1)
 	go func() { // It answers pings only while it reads.
 		for err := error(nil); err == nil; {

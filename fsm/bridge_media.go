@@ -119,8 +119,9 @@ func (b *bridge) replaceMedia(leg *model.BridgeLeg, media *model.Media, channel 
 	}
 	media.Floor, media.Audio.Formats = channel, negotiate.WithModes(media.Audio.Formats, leg.Media.Audio.Formats[0])
 	if !media.EqualVT(leg.Media) {
+		floorMoved := leg == b.Client && negotiate.FloorMoved(leg.Media, media)
 		leg.Media = media
-		b.addMediaLeg(leg, false)
+		b.addMediaLeg(leg, floorMoved)
 	}
 	return nil
 }

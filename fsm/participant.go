@@ -172,6 +172,7 @@ func (p *participant) modify(req *model.Message) {
 	s.kind.mediaChanging(p, media)
 	// A relay that has moved has missed what the floor said meanwhile.
 	p.Moved = p.Moved || p.Trunk && !negotiate.SameAddress(p.Media, media)
+	floorMoved := negotiate.FloorMoved(p.Media, media)
 	p.Media, p.Correctable = media, req.Correctable
 	// The participant knows what it has just asked for, unless a re-INVITE of ours that gave way to this one can still arrive.
 	if d.changed && p.InFlight == nil {
@@ -187,7 +188,7 @@ func (p *participant) modify(req *model.Message) {
 	}
 	d.offerless = req.Body.GetMedia() == nil
 	p.accept(d, floor)
-	p.addMediaLeg(false)
+	p.addMediaLeg(floorMoved)
 }
 
 // expire gives up on a leg that nobody answered. For one that has joined, it is time to probe its participating function.

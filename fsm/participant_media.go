@@ -104,10 +104,11 @@ func (p *participant) answerReceived(answer *model.Media) {
 		return
 	}
 	s.kind.mediaChanging(p, taken.Media)
+	floorMoved := negotiate.FloorMoved(p.Media, taken.Media)
 	p.Media = taken.Media
 	p.Moved = p.Moved || p.Trunk
 	p.store()
-	p.addMediaLeg(false)
+	p.addMediaLeg(floorMoved)
 }
 
 // lateAnswerReceived takes the first SDP of a caller whose INVITE had none. An ACK cannot be refused, so a bad answer ends the leg.

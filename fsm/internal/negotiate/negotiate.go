@@ -38,6 +38,12 @@ func Template(audio *model.Audio) *model.Audio {
 	return template
 }
 
+// FloorMoved reports whether a later SDP names another floor channel. Whoever listens there has not heard how the floor stands.
+func FloorMoved(old, now *model.Media) bool {
+	a, b := old.GetFloor(), now.GetFloor()
+	return b != nil && (a.GetAddress() != b.Address || a.GetPort() != b.Port)
+}
+
 // SameAddress reports whether two SDPs name one RTP address.
 func SameAddress(a, b *model.Media) bool {
 	return a.Audio.Address == b.Audio.Address && a.Audio.Port == b.Audio.Port
