@@ -124,8 +124,11 @@ func (g *group) setStanding(user string, standing model.Member_Standing) *member
 		m.startAfresh()
 		g.addParty(user)
 	case was && !is:
-		m.WithdrawalDue = g.inDistress()
+		if g.inDistress() || m.mayLackCancellation() {
+			m.withdraw()
+		}
 		for _, p := range g.calls.legsIn(g.session, user) {
+			m.expectOvertaking(p)
 			if !p.removed() {
 				g.calls.emit(call.Release{Leg: p.Id})
 				p.session.kind.leave(p, nil)
@@ -153,44 +156,6 @@ func (m *member) startAfresh() {
 	if g.Condition.Level != model.Normal {
 		m.AckedCondition--
 	}
-}
-
-// hungUp stops the alert of a member who has chosen to leave its call (TS 24.379 17.4.7).
-func (p *participant) hungUp() {
-	g := p.calls.groups[p.session.Group]
-	if g == nil || g.adHoc == nil || g.alerts == 0 || !p.joined() || len(p.calls.legsIn(p.session, p.User)) > 1 {
-		return
-	}
-	if m := g.members[p.User]; m != nil && !m.alerting() {
-		m.Dismissed, m.WithdrawalDue = true, true
-		m.store()
-	}
-}
-
-// rejoined alerts such a member again (TS 24.379 17.4.3.2).
-func (m *member) rejoined() {
-	if m == nil || !m.Dismissed {
-		return
-	}
-	m.Dismissed, m.WithdrawalDue, m.AckedUpdate = false, false, 0
-	m.store()
-	m.group.reconcileMemberLater(m.User)
-}
-
-// withdrawal tells a member that an alert is over for it. One who has left the group is told so of the condition too.
-func (m *member) withdrawal() (*model.MemberRequest, *model.Body) {
-	g := m.group
-	info, condition := &model.Info{CallingUser: g.AdHoc.Creator}, g.Condition
-	if i := slices.IndexFunc(g.updates, func(other *member) bool { return other.Alert != model.Absent }); i >= 0 {
-		info.Alert, info.CallingUser = model.False, g.updates[i].User
-	}
-	if !isInside(m.Standing) && (condition.Level == model.Emergency || condition.EmergencyEnded != 0) {
-		info.Emergency = model.False
-	}
-	if !isInside(m.Standing) && (condition.Level == model.ImminentPeril || condition.ImminentPerilEnded != 0) {
-		info.ImminentPeril = model.False
-	}
-	return &model.MemberRequest{Withdraws: true}, &model.Body{Info: info}
 }
 
 // participantChange is what a re-INVITE or an operator asks of an ad hoc group's members.

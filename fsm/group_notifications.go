@@ -192,7 +192,7 @@ func (m *member) notificationAnswered(leg uint64, res *model.Message) {
 			m.Receipt = nil
 		}
 	case notification.Withdraws:
-		m.WithdrawalDue = false
+		m.withdrawalArrived(notification.Outdated)
 	case notification.RegroupAction != "":
 		m.noticeArrived(notification.RegroupAction)
 	case notification.Update != 0:

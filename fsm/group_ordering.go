@@ -62,6 +62,7 @@ func (m *member) requestAbandoned(leg uint64) {
 		request = m.Invitations[i]
 	}
 	m.expectLateRequest(networkTime, request.Condition, cmp.Or(request.Update, request.Condition))
+	m.Late.RegroupAction = cmp.Or(request.RegroupAction, m.Late.RegroupAction)
 }
 
 // requestSettled is for an INVITE or MESSAGE of ours that is no longer being repeated.
@@ -152,7 +153,7 @@ func (m *member) expectLateRequest(within int64, condition, alert uint64) {
 			alert = earlier.Alert
 		}
 	}
-	m.Late = &model.LateRequest{Until: until, Condition: condition, Alert: alert}
+	m.Late = &model.LateRequest{Until: until, Condition: condition, Alert: alert, RegroupAction: m.Late.GetRegroupAction()}
 	m.store()
 	m.calls.deadlines.Set(lateRequest{m}, m.Late.Until)
 }
@@ -167,6 +168,9 @@ func (l lateRequest) expire() {
 	// If no condition has ended since, the request can only have stated the present one, and a second MESSAGE would alarm for nothing.
 	if max(condition.EmergencyEnded, condition.ImminentPerilEnded) > late.Condition {
 		m.conditionOvertaken(late.Condition)
+	}
+	if hasHadDistress := m.group.Version > 0; hasHadDistress && m.group.adHoc != nil && !isInside(m.Standing) {
+		m.withdraw()
 	}
 	if late.Alert != 0 {
 		m.updatesOvertaken(late.Alert)

@@ -12,6 +12,8 @@ type participant struct {
 	*model.Participant
 	calls   *Calls
 	session *session
+	// acceptedAt is when we last sent a 200 to an INVITE. It is not stored, so a new leader takes that to have arrived.
+	acceptedAt int64
 }
 
 func (c *Calls) loadParticipant(record *model.Participant) *participant {
@@ -102,6 +104,7 @@ func (p *participant) accept(d decision, floor implicitOutcome) {
 
 func (p *participant) acceptance(d decision, floor implicitOutcome) *model.Content {
 	s := p.session
+	p.acceptedAt = p.calls.now
 	body := &model.Body{}
 	if p.hasSDP() && !d.offerless {
 		body.Media = p.ourAnswer()

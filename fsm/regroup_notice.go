@@ -32,7 +32,7 @@ func (m *member) nextNotice(affiliated bool) (*model.MemberRequest, *model.Body)
 	case known == nil && (wanted == nil || !affiliated || c.isPartner(m.User)), !c.enforcing:
 		return nil, nil
 	case known != nil && known.Incarnation != wanted.GetIncarnation():
-		return notice(&model.Regrouping{Action: model.RemoveRegroup, Id: known.Id})
+		return m.notice(&model.Regrouping{Action: model.RemoveRegroup, Id: known.Id})
 	}
 	device := c.deviceAt(m.User, c.deviceOf(m.User, ""))
 	registration := device.GetContact() + " " + device.GetCallId()
@@ -49,10 +49,14 @@ func (m *member) nextNotice(affiliated bool) (*model.MemberRequest, *model.Body)
 	if m.Notice.Confirmed {
 		return nil, nil
 	}
-	return notice(m.creation(wanted))
+	return m.notice(m.creation(wanted))
 }
 
-func notice(r *model.Regrouping) (*model.MemberRequest, *model.Body) {
+// notice holds one back while the opposite one, which a dead edge has sent, could still arrive after it.
+func (m *member) notice(r *model.Regrouping) (*model.MemberRequest, *model.Body) {
+	if late := m.Late.GetRegroupAction(); late != "" && late != r.Action {
+		return nil, nil
+	}
 	return &model.MemberRequest{RegroupAction: r.Action}, &model.Body{Info: &model.Info{}, Regrouping: r}
 }
 

@@ -1798,7 +1798,9 @@ type LateRequest struct {
 	// The oldest condition that it may state.
 	Condition uint64 `protobuf:"varint,2,opt,name=condition,proto3" json:"condition,omitempty"`
 	// The version of the alert that it may state, or 0.
-	Alert         uint64 `protobuf:"varint,3,opt,name=alert,proto3" json:"alert,omitempty"`
+	Alert uint64 `protobuf:"varint,3,opt,name=alert,proto3" json:"alert,omitempty"`
+	// That of a regroup's notice, if it is one.
+	RegroupAction string `protobuf:"bytes,60,opt,name=regroup_action,json=regroupAction,proto3" json:"regroup_action,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1852,6 +1854,13 @@ func (x *LateRequest) GetAlert() uint64 {
 		return x.Alert
 	}
 	return 0
+}
+
+func (x *LateRequest) GetRegroupAction() string {
+	if x != nil {
+		return x.RegroupAction
+	}
+	return ""
 }
 
 // PendingAffiliation is an implicit affiliation that the shard has promised, and has yet to write to the directory.
@@ -1920,6 +1929,8 @@ type MemberRequest struct {
 	// Or it brings one of these: a withdrawal, or word that a regroup is made or removed.
 	Withdraws     bool   `protobuf:"varint,60,opt,name=withdraws,proto3" json:"withdraws,omitempty"`
 	RegroupAction string `protobuf:"bytes,61,opt,name=regroup_action,json=regroupAction,proto3" json:"regroup_action,omitempty"`
+	// The member has come back since this withdrawal was sent, and has left again.
+	Outdated      bool `protobuf:"varint,62,opt,name=outdated,proto3" json:"outdated,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1994,6 +2005,13 @@ func (x *MemberRequest) GetRegroupAction() string {
 		return x.RegroupAction
 	}
 	return ""
+}
+
+func (x *MemberRequest) GetOutdated() bool {
+	if x != nil {
+		return x.Outdated
+	}
+	return false
 }
 
 // Subscription is a watch on a user's affiliations, or on who is in a call.
@@ -2634,21 +2652,23 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x06Shared\x12\v\n" +
 	"\aNOTHING\x10\x00\x12\f\n" +
 	"\bSTANDING\x10\x01\x12\t\n" +
-	"\x05ENDED\x10\x02\"W\n" +
+	"\x05ENDED\x10\x02\"~\n" +
 	"\vLateRequest\x12\x14\n" +
 	"\x05until\x18\x01 \x01(\x03R\x05until\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x14\n" +
-	"\x05alert\x18\x03 \x01(\x04R\x05alert\">\n" +
+	"\x05alert\x18\x03 \x01(\x04R\x05alert\x12%\n" +
+	"\x0eregroup_action\x18< \x01(\tR\rregroupAction\">\n" +
 	"\x12PendingAffiliation\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x14\n" +
-	"\x05group\x18\x02 \x01(\tR\x05group\"\xc6\x01\n" +
+	"\x05group\x18\x02 \x01(\tR\x05group\"\xe2\x01\n" +
 	"\rMemberRequest\x12\x10\n" +
 	"\x03leg\x18\x01 \x01(\x06R\x03leg\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x16\n" +
 	"\x06update\x18\x03 \x01(\x04R\x06update\x12(\n" +
 	"\areceipt\x18\x04 \x01(\v2\x0e.holdfast.InfoR\areceipt\x12\x1c\n" +
 	"\twithdraws\x18< \x01(\bR\twithdraws\x12%\n" +
-	"\x0eregroup_action\x18= \x01(\tR\rregroupAction\"\xbf\x03\n" +
+	"\x0eregroup_action\x18= \x01(\tR\rregroupAction\x12\x1a\n" +
+	"\boutdated\x18> \x01(\bR\boutdated\"\xbf\x03\n" +
 	"\fSubscription\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x18\n" +

@@ -392,6 +392,7 @@ func (m *LateRequest) CloneVT() *LateRequest {
 	r.Until = m.Until
 	r.Condition = m.Condition
 	r.Alert = m.Alert
+	r.RegroupAction = m.RegroupAction
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -432,6 +433,7 @@ func (m *MemberRequest) CloneVT() *MemberRequest {
 	r.Receipt = m.Receipt.CloneVT()
 	r.Withdraws = m.Withdraws
 	r.RegroupAction = m.RegroupAction
+	r.Outdated = m.Outdated
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -1231,6 +1233,9 @@ func (this *LateRequest) EqualVT(that *LateRequest) bool {
 	if this.Alert != that.Alert {
 		return false
 	}
+	if this.RegroupAction != that.RegroupAction {
+		return false
+	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
 
@@ -1285,6 +1290,9 @@ func (this *MemberRequest) EqualVT(that *MemberRequest) bool {
 		return false
 	}
 	if this.RegroupAction != that.RegroupAction {
+		return false
+	}
+	if this.Outdated != that.Outdated {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -3068,6 +3076,15 @@ func (m *LateRequest) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.RegroupAction) > 0 {
+		i -= len(m.RegroupAction)
+		copy(dAtA[i:], m.RegroupAction)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.RegroupAction)))
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xe2
+	}
 	if m.Alert != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Alert))
 		i--
@@ -3162,6 +3179,18 @@ func (m *MemberRequest) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.Outdated {
+		i--
+		if m.Outdated {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xf0
 	}
 	if len(m.RegroupAction) > 0 {
 		i -= len(m.RegroupAction)
@@ -4233,6 +4262,10 @@ func (m *LateRequest) SizeVT() (n int) {
 	if m.Alert != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Alert))
 	}
+	l = len(m.RegroupAction)
+	if l > 0 {
+		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -4280,6 +4313,9 @@ func (m *MemberRequest) SizeVT() (n int) {
 	l = len(m.RegroupAction)
 	if l > 0 {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.Outdated {
+		n += 3
 	}
 	n += len(m.unknownFields)
 	return n
@@ -8512,6 +8548,38 @@ func (m *LateRequest) UnmarshalVT(dAtA []byte) error {
 					break
 				}
 			}
+		case 60:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field RegroupAction", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.RegroupAction = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -8814,6 +8882,26 @@ func (m *MemberRequest) UnmarshalVT(dAtA []byte) error {
 			}
 			m.RegroupAction = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 62:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Outdated", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Outdated = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -296,9 +296,22 @@ func announcersOf(regroup *model.Group) []*model.Group {
 	return regroup.Constituents
 }
 
+// adHocGroupsLastChangedBy goes by the audit trail, since a group that is over has no record of who cancelled its distress.
+func (s *sim) adHocGroupsLastChangedBy(user string) map[string]bool {
+	groups := map[string]bool{}
+	for _, chunk := range s.stored().Chunks {
+		for _, e := range chunk.Events {
+			if e.Kind == model.AuditEvent_EMERGENCY_CANCELLED || e.Kind == model.AuditEvent_IMMINENT_PERIL_CANCELLED {
+				groups[e.Group] = e.User == user
+			}
+		}
+	}
+	return groups
+}
+
 func (s *sim) checkAdHocBeliefs(r *simRadio, states []*model.GroupState, members []*model.Member, log excerpt) {
 	levels, alerts := map[string]model.Level{}, map[string]bool{}
-	isOwn := map[string]bool{}
+	isOwn := s.adHocGroupsLastChangedBy(r.user)
 	for _, state := range states {
 		if state.AdHoc == nil {
 			continue

@@ -265,3 +265,27 @@ func TestARadioIsNeverToldThatACarriedEmergencyIsOver(t *testing.T) {
 	s.play("dee patches both groups=fire,med; ann reinvite emergency; dee unpatches both anyway")
 	require.Equal(t, "emergency ann in fire | alert ann in fire | fire: ann tim | med: bob", s.incidentState())
 }
+
+// The member hears nothing for a moment, so word of the cancellation still waits behind its INVITE when it leaves.
+func TestOneWhoLeavesAnAreaJustAfterACancellationIsStillTold(t *testing.T) {
+	s := newIncidentSim(t, 1)
+	s.play(areaAlert)
+	eve := s.radios["eve"]
+	eve.deaf = true
+	s.do("ann", "invites", []string{"to=adhoc", "alerted"})
+	s.run(100)
+	s.do("ann", "sends", []string{"to=adhoc", "no-alert"})
+	s.run(100)
+	s.do("eve", "at", []string{"6"})
+	s.run(100)
+	eve.deaf = false
+	s.run(model.Minute)
+	require.NotContains(t, s.incidentState(), "alert")
+	s.checkIncidentBeliefs()
+}
+
+func TestOneWhoRejoinsGetsTheAlertThatCameWithTheEmergency(t *testing.T) {
+	s := newIncidentSim(t, 1)
+	s.play(spread + "; ann invites emergency alert by=within:5000; eve leave; eve invites to=adhoc alerted")
+	require.True(t, s.radios["eve"].alerts[s.groupNamed("adhoc")+id("ann")], "%v", s)
+}
