@@ -19,7 +19,8 @@ linters:
           list-mode: strict
           files: ["**/fsm/**", "!$test"]
           allow: [cmp, encoding/base64, errors, fmt, iter, maps, math$, slices, strconv, strings,
-                  holdfast/internal/directory/alias, holdfast/internal/directory/criteria, holdfast/internal/codec/body, holdfast/internal/call, holdfast/internal/codec/floormsg, holdfast/internal/machine/journal,
+                  holdfast/internal/directory/agency, holdfast/internal/directory/alias, holdfast/internal/directory/criteria,
+                  holdfast/internal/codec/body, holdfast/internal/call, holdfast/internal/codec/floormsg, holdfast/internal/machine/journal,
                   holdfast/internal/codec/payload, holdfast/internal/codec/sdes, holdfast/internal/codec/sds,
                   holdfast/internal/model, holdfast/internal/machine/timers, holdfast/fsm/internal]
         dialogs-are-pure:

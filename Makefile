@@ -49,7 +49,7 @@ test: lint cross
 # Every package that starts goroutines of its own, apart from the benchmarks and the end-to-end tests. It needs a C compiler.
 # The simulation has one goroutine and is ten times slower here, so its long tests are left out.
 race:
-	RAPID_SEED=$(SEED) go test -race -count=1 -p 1 -skip 'TestALoserIsWoundDown|TestEveryoneAgreesBehindNAT|TestAnAuthorisedEmergency|AfterAnyStep|AfterPartitions' \
+	RAPID_SEED=$(SEED) go test -race -count=1 -p 1 -skip 'TestALoserIsWoundDown|TestEveryoneAgreesBehindNAT|TestAnAuthorisedEmergency|AfterAnyStep|AfterPartitions|AfterAnIncident' \
 		./cluster/... ./sip/... ./media/... ./internal/... ./cmd/node/...
 
 # The random simulations, on new seeds. 100,000 checks take about ten minutes for each.

@@ -91,3 +91,15 @@ func (m *member) withdrawal() (*model.MemberRequest, *model.Body) {
 	}
 	return &model.MemberRequest{Withdraws: true}, &model.Body{Info: info}
 }
+
+// restateStanding follows a request that may have arrived late.
+func (m *member) restateStanding(late *model.LateRequest) {
+	switch hasHadDistress := m.group.Version > 0; {
+	case !hasHadDistress:
+	case !isInside(m.Standing), m.Dismissed:
+		m.withdraw()
+	case late.Withdraws:
+		m.conditionOvertaken(late.Condition)
+		m.alertAgain()
+	}
+}

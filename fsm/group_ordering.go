@@ -63,6 +63,7 @@ func (m *member) requestAbandoned(leg uint64) {
 	}
 	m.expectLateRequest(networkTime, request.Condition, cmp.Or(request.Update, request.Condition))
 	m.Late.RegroupAction = cmp.Or(request.RegroupAction, m.Late.RegroupAction)
+	m.Late.Withdraws = m.Late.Withdraws || request.Withdraws
 }
 
 // requestSettled is for an INVITE or MESSAGE of ours that is no longer being repeated.
@@ -153,7 +154,9 @@ func (m *member) expectLateRequest(within int64, condition, alert uint64) {
 			alert = earlier.Alert
 		}
 	}
-	m.Late = &model.LateRequest{Until: until, Condition: condition, Alert: alert, RegroupAction: m.Late.GetRegroupAction()}
+	m.Late = &model.LateRequest{
+		Until: until, Condition: condition, Alert: alert, RegroupAction: m.Late.GetRegroupAction(), Withdraws: m.Late.GetWithdraws(),
+	}
 	m.store()
 	m.calls.deadlines.Set(lateRequest{m}, m.Late.Until)
 }
@@ -169,8 +172,8 @@ func (l lateRequest) expire() {
 	if max(condition.EmergencyEnded, condition.ImminentPerilEnded) > late.Condition {
 		m.conditionOvertaken(late.Condition)
 	}
-	if hasHadDistress := m.group.Version > 0; hasHadDistress && m.group.adHoc != nil && !isInside(m.Standing) {
-		m.withdraw()
+	if m.group.adHoc != nil {
+		m.restateStanding(late)
 	}
 	if late.Alert != 0 {
 		m.updatesOvertaken(late.Alert)

@@ -1801,6 +1801,7 @@ type LateRequest struct {
 	Alert uint64 `protobuf:"varint,3,opt,name=alert,proto3" json:"alert,omitempty"`
 	// That of a regroup's notice, if it is one.
 	RegroupAction string `protobuf:"bytes,60,opt,name=regroup_action,json=regroupAction,proto3" json:"regroup_action,omitempty"`
+	Withdraws     bool   `protobuf:"varint,61,opt,name=withdraws,proto3" json:"withdraws,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1861,6 +1862,13 @@ func (x *LateRequest) GetRegroupAction() string {
 		return x.RegroupAction
 	}
 	return ""
+}
+
+func (x *LateRequest) GetWithdraws() bool {
+	if x != nil {
+		return x.Withdraws
+	}
+	return false
 }
 
 // PendingAffiliation is an implicit affiliation that the shard has promised, and has yet to write to the directory.
@@ -2652,12 +2660,13 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x06Shared\x12\v\n" +
 	"\aNOTHING\x10\x00\x12\f\n" +
 	"\bSTANDING\x10\x01\x12\t\n" +
-	"\x05ENDED\x10\x02\"~\n" +
+	"\x05ENDED\x10\x02\"\x9c\x01\n" +
 	"\vLateRequest\x12\x14\n" +
 	"\x05until\x18\x01 \x01(\x03R\x05until\x12\x1c\n" +
 	"\tcondition\x18\x02 \x01(\x04R\tcondition\x12\x14\n" +
 	"\x05alert\x18\x03 \x01(\x04R\x05alert\x12%\n" +
-	"\x0eregroup_action\x18< \x01(\tR\rregroupAction\">\n" +
+	"\x0eregroup_action\x18< \x01(\tR\rregroupAction\x12\x1c\n" +
+	"\twithdraws\x18= \x01(\bR\twithdraws\">\n" +
 	"\x12PendingAffiliation\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\"\xe2\x01\n" +

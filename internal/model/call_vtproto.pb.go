@@ -393,6 +393,7 @@ func (m *LateRequest) CloneVT() *LateRequest {
 	r.Condition = m.Condition
 	r.Alert = m.Alert
 	r.RegroupAction = m.RegroupAction
+	r.Withdraws = m.Withdraws
 	if len(m.unknownFields) > 0 {
 		r.unknownFields = make([]byte, len(m.unknownFields))
 		copy(r.unknownFields, m.unknownFields)
@@ -1234,6 +1235,9 @@ func (this *LateRequest) EqualVT(that *LateRequest) bool {
 		return false
 	}
 	if this.RegroupAction != that.RegroupAction {
+		return false
+	}
+	if this.Withdraws != that.Withdraws {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -3076,6 +3080,18 @@ func (m *LateRequest) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Withdraws {
+		i--
+		if m.Withdraws {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x3
+		i--
+		dAtA[i] = 0xe8
+	}
 	if len(m.RegroupAction) > 0 {
 		i -= len(m.RegroupAction)
 		copy(dAtA[i:], m.RegroupAction)
@@ -4265,6 +4281,9 @@ func (m *LateRequest) SizeVT() (n int) {
 	l = len(m.RegroupAction)
 	if l > 0 {
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.Withdraws {
+		n += 3
 	}
 	n += len(m.unknownFields)
 	return n
@@ -8580,6 +8599,26 @@ func (m *LateRequest) UnmarshalVT(dAtA []byte) error {
 			}
 			m.RegroupAction = string(dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 61:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Withdraws", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Withdraws = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
