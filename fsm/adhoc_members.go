@@ -26,8 +26,10 @@ func (c *Calls) FollowsMoves() bool { return len(c.adHocGroups) > 0 }
 // UserMoved looks again at all that depends on where a user is.
 func (c *Calls) UserMoved(user string, now int64) []call.Effect {
 	c.now = now
+	at, _ := c.env.Whereabouts(user)
 	for _, g := range c.adHocGroups {
 		switch {
+		case g.adHoc.criteria != nil && g.adHoc.criteria.RulesOut(at, g.AdHoc.Origin) && g.members[user] == nil:
 		case !g.isJudged() || !g.adHoc.criteria.DependsOnPlaces():
 		case user != g.AdHoc.Creator:
 			g.judge(user)

@@ -5,6 +5,7 @@
 package criteria
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -151,3 +152,18 @@ func (c *Criteria) FollowsCaller() bool {
 
 // DependsOnPlaces reports whether a location report can change who matches.
 func (c *Criteria) DependsOnPlaces() bool { return len(c.areas)+len(c.circles)+len(c.included) > 0 }
+
+// leastMetresPerDegree is of latitude, and a little less than on any model of the earth.
+const leastMetresPerDegree = 110_000
+
+// RulesOut is a quick test that a position is too far north or south to match.
+// Every report meets every ad hoc group, and most are far away.
+func (c *Criteria) RulesOut(at, origin *model.Position) bool {
+	for _, circle := range c.circles {
+		centre := cmp.Or(circle.centre, origin)
+		if centre != nil && math.Abs(centre.Latitude-at.GetLatitude())*leastMetresPerDegree <= circle.radius {
+			return false
+		}
+	}
+	return len(c.circles) > 0 && len(c.included) == 0
+}

@@ -6,6 +6,10 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"pgregory.net/rapid"
+
+	"holdfast/internal/directory/area"
+	"holdfast/internal/model"
 )
 
 func TestAFaultyListNamesItsCause(t *testing.T) {
@@ -70,4 +74,18 @@ func FuzzParse(f *testing.F) {
 			require.True(t, circle.radius >= 1 && circle.radius <= MaxRadius)
 		}
 	})
+}
+
+func TestTheQuickTestRulesOutNobodyWhoIsWithinTheDistance(t *testing.T) {
+	position := rapid.Custom(func(t *rapid.T) *model.Position {
+		latitude := rapid.Float64Range(-90, 90).Draw(t, "latitude")
+		return &model.Position{Latitude: latitude, Longitude: rapid.Float64Range(-1, 1).Draw(t, "longitude")}
+	})
+	rapid.Check(t, func(t *rapid.T) {
+		at, origin := position.Draw(t, "at"), position.Draw(t, "origin")
+		distance := area.Distance(at, origin)
+		require.False(t, (&Criteria{circles: []circle{{radius: distance + 1}}}).RulesOut(at, origin))
+	})
+	near := &Criteria{circles: []circle{{radius: 5000}}}
+	require.True(t, near.RulesOut(&model.Position{Latitude: 50.05}, &model.Position{Latitude: 50}))
 }
