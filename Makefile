@@ -38,19 +38,26 @@ demo demo-partners demo-railway: build
 quick:
 	RAPID_SEED=$(SEED) go test $$(go list ./... | grep -vE '^holdfast/(e2e|bench|cmd/demo)$$')
 
-# One package at a time: several start real clusters, and would starve each other of CPU.
+# These packages have no goroutine and no clock, so nothing can starve their tests.
+PURE := /fsm|/codec/|/machine/|/internal/call|/internal/directory/|/internal/dialog|/internal/wire|/topology|/voice/protect|/client/audio
+
+# The others run one at a time: several start real clusters, and would starve each other of CPU. So they are compiled beforehand, on all cores.
 # No cache, because it cannot see that those depend on the server's source.
 test: lint cross
 	scripts/install-judges
 	scripts/install-deploy-tools || true
-	RAPID_SEED=$(SEED) go test -count=1 -p 1 -timeout 20m ./...
+	go build ./...
+	RAPID_SEED=$(SEED) go test -count=1 $$(go list ./... | grep -E '$(PURE)')
+	RAPID_SEED=$(SEED) go test -count=1 -p 1 -timeout 20m $$(go list ./... | grep -vE '$(PURE)')
 	$(MAKE) race
 
 # Every package that starts goroutines of its own, apart from the benchmarks and the end-to-end tests. It needs a C compiler.
 # The simulation has one goroutine and is ten times slower here, so its long tests are left out.
+RACED = $$(go list ./cluster/... ./sip/... ./media/... ./internal/... ./cmd/node/... | grep -vE '$(PURE)')
 race:
+	go build -race $(RACED)
 	RAPID_SEED=$(SEED) go test -race -count=1 -p 1 -skip 'TestALoserIsWoundDown|TestEveryoneAgreesBehindNAT|TestAnAuthorisedEmergency|AfterAnyStep|AfterPartitions|AfterAnIncident' \
-		./cluster/... ./sip/... ./media/... ./internal/... ./cmd/node/...
+		$(RACED)
 
 # The random simulations, on new seeds. 100,000 checks take about ten minutes for each.
 CHECKS ?= 100000
