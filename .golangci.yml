@@ -22,7 +22,7 @@ linters:
                   holdfast/internal/directory/agency, holdfast/internal/directory/alias, holdfast/internal/directory/criteria,
                   holdfast/internal/codec/body, holdfast/internal/call, holdfast/internal/codec/floormsg, holdfast/internal/machine/journal,
                   holdfast/internal/codec/payload, holdfast/internal/codec/sdes, holdfast/internal/codec/sds,
-                  holdfast/internal/model, holdfast/internal/machine/timers, holdfast/fsm/internal]
+                  holdfast/internal/model, holdfast/internal/machine/timers, holdfast/internal/directory/document, holdfast/fsm/internal]
         dialogs-are-pure:
           list-mode: strict
           files: ["**/sip/internal/dialog/**", "**/internal/call/affiliation/**", "!$test"]

@@ -31,7 +31,7 @@ func init() {
 }
 
 func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
-	tc := start(t, 3, recordingAll)
+	tc := start(t, 3, recordingAll, testbed.ServeHandsets)
 	n := tc.Nodes[0]
 	spec, err := openapi3.NewLoader().LoadFromData([]byte(tc.answer(n, 200, "GET /openapi.yaml", "")))
 	tc.must(err)
@@ -127,6 +127,9 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 		assert.Contains(t, call("PATCH "+path, "{}"), `"changed":0`)
 	}
 	assert.Contains(t, try("POST /v1/apply?prune=true", "application/yaml", call("GET /v1/export", "")), `"changed":0`)
+	for _, line := range []string{"GET /v1/users/ann/handset", "POST /v1/signing-keys", "GET /v1/signing-keys", "DELETE /v1/signing-keys"} {
+		call(line, "")
+	}
 	backup := call("GET /v1/backup", "")
 	call("GET /v1/backup/audit", "")
 	try("POST /v1/import/users", "text/csv", "id,name\n"+ann+",Ann\n")

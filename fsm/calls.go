@@ -50,6 +50,7 @@ type Calls struct {
 
 	deadlines      timers.Queue[timed]
 	pendingMembers timers.Backlog[membership]
+	reviews        []pendingReview // The oldest first.
 }
 
 // leg is what a dialog, or a request outside any dialog, is to the procedures.
@@ -175,7 +176,7 @@ func (c *Calls) Reconcile(leg uint64, stale bool, now int64) []call.Effect {
 
 // Next returns when Tick is next due.
 func (c *Calls) Next() int64 {
-	if c.pendingMembers.Len() > 0 || c.messages.due.Len() > 0 {
+	if c.pendingMembers.Len() > 0 || c.messages.due.Len() > 0 || len(c.reviews) > 0 {
 		return c.now
 	}
 	return c.deadlines.Next()
@@ -190,6 +191,8 @@ func (c *Calls) Tick(now int64) ([]call.Effect, bool) {
 		m.group.reconcileMember(m.user)
 	} else if key, ok := c.messages.due.Pop(); ok {
 		c.sendNextMessage(key)
+	} else if len(c.reviews) > 0 {
+		c.reviewNextDocument()
 	} else {
 		return nil, false
 	}

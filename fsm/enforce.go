@@ -89,6 +89,10 @@ func (p *participant) enforce() {
 }
 
 func (w *subscription) enforce() {
+	if w.Documents != nil {
+		w.enforceDocuments()
+		return
+	}
 	if (w.calls.isBarred(w.User) || w.hasLostRight()) && w.Ending == "" {
 		w.terminate("rejected")
 	}

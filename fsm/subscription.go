@@ -26,6 +26,11 @@ type subscription struct {
 	calls *Calls
 	// What the subscriber knows is not stored, as a new leader can simply send the full state.
 	acked, inFlight *notifiedState
+
+	// These are for xcap-diff. notifiedUntil is when all its NOTIFYs would have been sent, had each waited for its turn.
+	review        *documentReview
+	notifiedUntil int64
+	paused        bool
 }
 
 // notifiedState is what a NOTIFY leaves its reader knowing.
@@ -55,6 +60,10 @@ func (c *Calls) loadSubscription(record *model.Subscription) *subscription {
 func (w *subscription) step(event call.Event) {
 	switch e := event.(type) {
 	case call.Modified:
+		if w.Documents != nil {
+			w.renewDocuments(e.Request)
+			return
+		}
 		w.renew(e.Request)
 	case call.Confirmed:
 		w.notified()
@@ -71,6 +80,11 @@ func (c *Calls) subscribe(leg uint64, req *model.Message) {
 		s = g.session
 	}
 	switch conference, about := req.Session != 0 || req.Group != "", req.Body.GetInfo().GetRequestUri(); {
+	case req.DocumentAccess != nil:
+		record.Documents = &model.DocumentWatch{Access: req.DocumentAccess}
+		if !c.takeEntries(record, req) {
+			return
+		}
 	case conference && (s == nil || c.configFor(req.User, s.Group) == nil):
 		c.refuse(leg, noSuchCall)
 		return
@@ -158,6 +172,10 @@ func (s *session) participantsChanged() {
 }
 
 func (w *subscription) reconcile(stale bool) {
+	if w.Documents != nil {
+		w.reconcileDocuments(stale)
+		return
+	}
 	c := w.calls
 	s := c.sessions[w.Session]
 	if w.Session != 0 && w.Ending == "" && !c.present(s, w.User) {
@@ -201,6 +219,9 @@ func (w *subscription) reconcile(stale bool) {
 
 func (w *subscription) notified() {
 	w.acked, w.inFlight = w.inFlight, nil
+	if w.Documents != nil {
+		w.documentsConfirmed()
+	}
 	if w.Ended {
 		w.calls.emit(call.Release{Leg: w.Id})
 		w.unsubscribe()

@@ -132,6 +132,8 @@ func (e *Edge) admitFirst(r *received, system *model.System) *wire.StatusError {
 		r.Session = 0
 	case r.Method == wire.PUBLISH:
 		return e.publish(r)
+	case e.subscribesToDocuments(r):
+		return e.admitDocumentSubscription(r)
 	case r.Method == wire.SUBSCRIBE:
 		err = e.routeSubscription(r)
 	case r.isRegrouping():

@@ -31,7 +31,7 @@ func (e *Edge) identify(r *received, system *model.System) *wire.StatusError {
 	}
 	r.User = directory.Holder(r.identity, now.UnixMilli())
 	switch user := directory.User(r.User); {
-	case user == nil && (r.identity == "" || !r.mayLogIn(system)):
+	case user == nil && (r.identity == "" || !e.mayLogIn(r, system)):
 		return unknownUser
 	case user.GetDisabled(), directory.UserByIdentity(r.identity).GetDisabled():
 		return notAuthorised

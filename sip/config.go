@@ -45,6 +45,8 @@ type EdgeConfig struct {
 	AffiliateAnother func(ctx context.Context, user string, by *model.AuditEvent, edit func(*model.Affiliation)) error
 	// Refused is told of each request in a user's name that the edge refuses by itself. It must not block, and may be nil.
 	Refused func(user string, r *model.EdgeRefusal)
+	// Handsets judges the tokens of standard handsets. It may be nil.
+	Handsets handsetServer
 
 	Directory Directory
 	Shards    Shards

@@ -19,9 +19,17 @@ const (
 // directoryWrite makes a request's change. It returns the headers for the 200, or why the request fails.
 type directoryWrite func(context.Context) (wire.HeaderBuf, *wire.StatusError)
 
-// writeDirectory runs a write, and answers its request, on another goroutine, because the
-// caller's reads a socket that many share. then, if it is not nil, is called after a 200.
+// writeDirectory runs a write, and answers its request. then, if it is not nil, is called after a 200.
 func (e *Edge) writeDirectory(req *model.Message, write directoryWrite, then func()) *wire.StatusError {
+	return e.serveAside(req, func() {
+		if e.writeAndAnswer(req, write) && then != nil {
+			e.guard.Run("following up a request", then)
+		}
+	})
+}
+
+// serveAside serves a request on another goroutine, because the caller's reads a socket that many share.
+func (e *Edge) serveAside(req *model.Message, serve func()) *wire.StatusError {
 	select {
 	case e.writes <- struct{}{}:
 	default:
@@ -29,12 +37,8 @@ func (e *Edge) writeDirectory(req *model.Message, write directoryWrite, then fun
 	}
 	e.workers.Go(func() {
 		defer func() { <-e.writes }()
-		succeeded := false
-		if !e.guard.Run("writing to the directory", func() { succeeded = e.writeAndAnswer(req, write) }) {
+		if !e.guard.Run("writing to the directory", serve) {
 			e.guard.Run("refusing a request", func() { e.refuse(req, serverFailed) })
-		}
-		if succeeded && then != nil {
-			e.guard.Run("following up a request", then)
 		}
 	})
 	return nil

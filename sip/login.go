@@ -21,17 +21,23 @@ const settingsEvent = "poc-settings"
 
 var notAuthorised = &wire.StatusError{Status: 403, Cause: "101 service authorisation failed"}
 
+// takesTokens reports whether there is an issuer: an outside one, or the cluster's own.
+func (e *Edge) takesTokens(system *model.System) bool {
+	return system.Issuer != nil || e.servesHandsets()
+}
+
 // mayLogIn reports whether a request is one that can carry an access token.
-func (r *received) mayLogIn(system *model.System) bool {
-	return system.Issuer != nil && (r.Method == wire.REGISTER || r.Method == wire.PUBLISH && wire.FirstToken(r.Event) == settingsEvent)
+func (e *Edge) mayLogIn(r *received, system *model.System) bool {
+	publishesSettings := r.Method == wire.PUBLISH && wire.FirstToken(r.Event) == settingsEvent
+	return e.takesTokens(system) && (r.Method == wire.REGISTER || publishesSettings) || e.subscribesToDocuments(r)
 }
 
 // authorise returns the user that a request's access token names, or "" if it has none. It may ask the issuer.
 func (e *Edge) authorise(ctx context.Context, r *received, system *model.System) (string, *wire.StatusError) {
-	if r.AccessToken == "" || system.Issuer == nil {
+	if r.AccessToken == "" || !e.takesTokens(system) {
 		return "", nil
 	}
-	id, err := e.tokens.User(ctx, system.Issuer, r.AccessToken)
+	id, err := e.userOfToken(ctx, r, system)
 	user := e.cfg.Directory.User(wire.Canonical(id))
 	switch {
 	case errors.Is(err, token.ErrUnreachable):
@@ -42,6 +48,14 @@ func (e *Edge) authorise(ctx context.Context, r *received, system *model.System)
 		return "", notAuthorised
 	}
 	return user.Id, nil
+}
+
+func (e *Edge) userOfToken(ctx context.Context, r *received, system *model.System) (string, error) {
+	if e.servesHandsets() {
+		return e.cfg.Handsets.Authorise(ctx, r.AccessToken, r.Flow.Host())
+	}
+	access, err := e.tokens.Check(ctx, system.Issuer, r.AccessToken, token.Service)
+	return access.User, err
 }
 
 // publishSettings logs a user in, stores a device's answer mode, or with Expires 0 logs off (TS 24.379 7.3.3 to 7.3.5).

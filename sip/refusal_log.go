@@ -34,6 +34,9 @@ func (e *Edge) noteRefusal(req *model.Message, why *wire.StatusError) {
 		At: now.UnixMilli(), Method: req.Method, Source: req.Flow.Host().String(), Status: why.Status,
 		Cause: cmp.Or(why.Cause, plainCauses[why.Status]),
 	}
+	if why.Explanation != "" {
+		refusal.Cause += "; " + why.Explanation
+	}
 	if req.Method != wire.REGISTER {
 		refusal.Target = cmp.Or(req.Target(), wire.IdentityIn(req.To))
 	}

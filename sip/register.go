@@ -55,9 +55,12 @@ func (e *Edge) register(r *received, system *model.System) *wire.StatusError {
 	case device != r:
 		noteCoreDevice(wanted, device)
 	}
-	if system.Issuer != nil {
+	if e.takesTokens(system) {
 		if err := device.ReadBody(); err != nil {
-			return wire.BadRequest("%v", err)
+			return wire.BodyError(err)
+		}
+		if err := device.CheckProtection(); err != nil {
+			return err
 		}
 		r.AccessToken = device.AccessToken
 	}

@@ -79,6 +79,9 @@ func (e *Edge) errorResponse(req *model.Message, err *wire.StatusError) []byte {
 			agent = system.Domain
 		}
 		tail = tail.AddWarnings(agent, &model.Warning{Code: wire.MCPTTWarning, Text: err.Cause})
+		if err.Explanation != "" {
+			tail = tail.AddWarnings(agent, &model.Warning{Code: wire.MCPTTWarning, Text: err.Explanation})
+		}
 	}
 	return wire.StatelessResponse(req, err.Status, tail)
 }

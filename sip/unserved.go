@@ -21,7 +21,7 @@ func (r *received) checkServed() *wire.StatusError {
 	case r.Method == wire.MESSAGE && info.GetResponseType() != "" && !r.Terminating:
 		procedure = "the response-type " + info.ResponseType
 	default:
-		return nil
+		return r.CheckProtection()
 	}
 	return &wire.StatusError{Status: 501, Cause: "this system does not serve " + procedure}
 }

@@ -17,7 +17,7 @@ import (
 type networkFlags struct {
 	tlsCert, tlsKey, advertise string
 	dscp                       node.DSCP
-	tlsPort                    uint16
+	tlsPort, clientHTTPPort    uint16
 	natExpires                 time.Duration
 }
 
@@ -25,6 +25,8 @@ func (f *networkFlags) define(flags *pflag.FlagSet) {
 	flags.StringVar(&f.tlsCert, "tls-cert", "", "the PEM `file` with the certificate chain for SIP over TLS; it is read again when it changes")
 	flags.StringVar(&f.tlsKey, "tls-key", "", "the PEM `file` with its key")
 	flags.Uint16Var(&f.tlsPort, "tls-port", 5061, "the SIP `port` for TLS")
+	flags.Uint16Var(&f.clientHTTPPort, "client-http-port", 0,
+		"the HTTPS `port` at which handsets log in and fetch their documents, with the certificate of --tls-cert (default: off)")
 	flags.StringVar(&f.advertise, "advertise", "", "the `IP` address that clients are told, if a NAT maps it to --address port for port")
 	flags.DurationVar(&f.natExpires, "nat-expires", 2*time.Minute,
 		"how soon a client behind NAT is asked to register again, if only that can show it that its node has died; 0 for no limit")
@@ -55,12 +57,17 @@ func (f *networkFlags) apply(cfg *node.Config) error {
 
 func (f *networkFlags) applyTLS(cfg *node.Config) (err error) {
 	switch {
+	case f.tlsCert == "" && f.clientHTTPPort != 0:
+		return errors.New("--client-http-port needs --tls-cert and --tls-key, since handsets send their passwords to it")
 	case f.tlsCert == "" && f.tlsKey == "":
 		return nil
 	case f.tlsCert == "" || f.tlsKey == "" || f.tlsPort == 0:
 		return errors.New("--tls-cert and --tls-key go together, and --tls-port cannot be 0")
 	}
 	cfg.TLS = netip.AddrPortFrom(cfg.SIP.Addr(), f.tlsPort)
+	if f.clientHTTPPort != 0 {
+		cfg.ClientHTTP = netip.AddrPortFrom(cfg.SIP.Addr(), f.clientHTTPPort)
+	}
 	cfg.KeyPair, err = keypair.Open(f.tlsCert, f.tlsKey, cfg.Logger)
 	if err != nil {
 		return fmt.Errorf("--tls-cert: %w", err)

@@ -46,7 +46,7 @@ func rootCommand() *cobra.Command {
 		}
 	}
 	section("Running", slices.Concat([]*cobra.Command{serveCommand(), tokenCommand(), backupCommand(), restoreCommand()}, memberCommands())...)
-	section("Provisioning", checkCommand(), applyCommand(), exportCommand(), importCommand())
+	section("Provisioning", checkCommand(), applyCommand(), exportCommand(), importCommand(), signingKeysCommand())
 	section("Watching", statusCommand(), sessionsCommand(), callCommand(), emergenciesCommand(), userCommand(), routeCommand(),
 		traceCommand(), auditCommand(), eventsCommand())
 	section("Looking up", listCommands()...)

@@ -28,6 +28,7 @@ type radioFlags struct {
 	aliases                                      []string
 	emergency, idle, srtp                        bool
 	keepAlive                                    time.Duration
+	bootstrap                                    bootstrapFlags
 }
 
 func radioCommand() *cobra.Command {
@@ -38,8 +39,18 @@ func radioCommand() *cobra.Command {
 			"With --talk it leaves when the file is over. Otherwise it takes commands from the terminal, or from a script on its input:\n\n" +
 			handset.Help(),
 		Example: "  export HOLDFAST_PASSWORD=...\n  holdfast radio bob@example.org --group fire-1 --record heard.wav\n" +
-			"  holdfast radio ann@example.org --group fire-1 --emergency --talk mayday.wav",
+			"  holdfast radio ann@example.org --group fire-1 --emergency --talk mayday.wav\n" +
+			"  holdfast radio ann@example.org --bootstrap https://mcptt.example.org:8443",
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if f.bootstrap.url != "" {
+				host, err := f.bootstrap.host()
+				if err != nil {
+					return err
+				}
+				if !cmd.Flags().Changed("sip") {
+					f.nodes = []string{host}
+				}
+			}
 			cfg, err := f.config(args[0])
 			if err != nil {
 				return err
@@ -54,6 +65,11 @@ func radioCommand() *cobra.Command {
 			}
 			if f.emergency {
 				run.EmergencyGroup = f.group
+			}
+			if f.bootstrap.url != "" {
+				if err := f.logIn(ctx, &run); err != nil {
+					return err
+				}
 			}
 			return handset.Run(ctx, run)
 		},
@@ -81,6 +97,7 @@ func radioCommand() *cobra.Command {
 	flags.BoolVar(&f.emergency, "emergency", false, "make an emergency call to the group")
 	flags.StringVar(&f.talk, "talk", "", "then take the floor, play this WAV `file`, and leave")
 	flags.StringVar(&f.record, "record", "", "save what it hears in this WAV `file`")
+	f.bootstrap.define(flags)
 	transports := cobra.FixedCompletions([]string{"udp", "tcp", "tls"}, cobra.ShellCompDirectiveNoFileComp)
 	_ = cmd.RegisterFlagCompletionFunc("transport", transports) // It fails only for a flag that is not defined.
 	return cmd
@@ -133,7 +150,7 @@ func (f *radioFlags) config(user string) (cfg radio.Config, err error) {
 		return cfg, fmt.Errorf("--digest: %q is not SHA-256 or MD5", f.digest)
 	case cfg.Codec.Name == "":
 		return cfg, fmt.Errorf("--codec: %q is not AMR-WB, AMR, opus, G722, PCMA or PCMU", f.codec)
-	case f.group == "" && (f.idle || f.emergency || f.talk != ""):
+	case f.group == "" && f.bootstrap.url == "" && (f.idle || f.emergency || f.talk != ""):
 		return cfg, errors.New("--idle, --emergency and --talk need --group")
 	case f.keepAlive < time.Second:
 		return cfg, errors.New("--keep-alive is at least 1s")

@@ -28,6 +28,7 @@ type userReport struct {
 	ListenOnlyIn                  []string `json:"listen_only_in"`
 	Location                      *api.Location
 	Refusals                      []api.Refusal
+	Handset                       api.Handset
 }
 
 type deviceReport struct {
@@ -53,6 +54,11 @@ func userCommand() *cobra.Command {
 			return fmt.Errorf("reading the refusals: %w", err)
 		}
 		user["refusals"], _ = json.Marshal(append([]api.Refusal{}, refusals...)) // They were decoded from JSON, so they can be encoded again.
+		handset, err := handsetOf(cmd, client, args[0])
+		if err != nil {
+			return fmt.Errorf("reading how far its handset has got: %w", err)
+		}
+		user["handset"], _ = json.Marshal(handset) // Likewise.
 		return show(cmd, client, user, writeUser)
 	}
 	return cmd
@@ -141,6 +147,9 @@ func writeUser(t table, u userReport) {
 		rows("Agency", u.Agency)
 	}
 	rows("Devices", devices...)
+	if steps := describeHandset(u.Handset); len(steps) > 0 {
+		rows("Handset", steps...)
+	}
 	rows("Member of", groups...)
 	rows("Affiliated to", u.Affiliations...)
 	rows("Aliases", u.Aliases...)

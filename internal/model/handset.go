@@ -1,6 +1,9 @@
 package model
 
-import "slices"
+import (
+	"slices"
+	"strings"
+)
 
 // MaxTokenLifetime is in milliseconds. It is also how long a retired signing key still verifies.
 const MaxTokenLifetime = 24 * 3600 * Second
@@ -42,4 +45,9 @@ func (k *SigningKeys) Verifying(now int64) []*SigningKey {
 	return slices.DeleteFunc(slices.Clone(k.GetKeys()), func(key *SigningKey) bool {
 		return key.RetiredAt != 0 && now > key.RetiredAt+MaxTokenLifetime
 	})
+}
+
+// Name returns the step as the API and the metrics spell it.
+func (k HandsetStep_Kind) Name() string {
+	return strings.ReplaceAll(strings.ToLower(k.String()), "_", "-")
 }

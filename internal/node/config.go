@@ -18,6 +18,7 @@ type Config struct {
 	Name             string
 	SIP, Link, HTTP  netip.AddrPort
 	TLS              netip.AddrPort // Valid only with a KeyPair.
+	ClientHTTP       netip.AddrPort // The handsets' port, which needs a KeyPair. It may be the zero value.
 	Advertised       netip.Addr     // What clients are told, if not the address that is bound.
 	DSCP             DSCP
 	KeyPair          *keypair.Files

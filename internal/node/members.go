@@ -21,10 +21,11 @@ type nodeInfo struct {
 	Lanes       int            `json:"lanes"`
 	URL         string         `json:"url"`
 	FloatingSIP netip.Addr     `json:"floating_sip,omitzero"`
+	Handsets    netip.AddrPort `json:"handsets,omitzero"`
 }
 
 func encodeNodeInfo(cfg Config) []byte {
-	info := nodeInfo{cfg.SIP, cfg.TLS, cfg.Media, cfg.Advertised, cfg.MediaLanes, cfg.URL(), cfg.Floating.SIP}
+	info := nodeInfo{cfg.SIP, cfg.TLS, cfg.Media, cfg.Advertised, cfg.MediaLanes, cfg.URL(), cfg.Floating.SIP, cfg.handsetAddress()}
 	meta, _ := json.Marshal(info) // These types always marshal.
 	return meta
 }

@@ -21,6 +21,7 @@ import (
 	"holdfast/cluster"
 	"holdfast/internal/auth/secret"
 	"holdfast/internal/directory"
+	"holdfast/internal/management"
 	"holdfast/internal/model"
 	"holdfast/internal/node/floating"
 	"holdfast/internal/operator/api"
@@ -62,6 +63,7 @@ type Node struct {
 	recordings                *recording.Service
 	players                   chan struct{} // Holds a token for each recording or inquiry that is being decoded.
 	refusals                  refusals.Log
+	handsets                  *management.Server
 	auditFailures             prometheus.Counter
 	closers                   []func() // Run in reverse.
 }
@@ -103,11 +105,12 @@ func (n *Node) start() (err error) {
 	if err != nil {
 		return err
 	}
-	budget, err := budgetDescriptors(descriptors, n.cluster.Shards(), n.lanesPerShard())
+	handsetConnections := cfg.handsetShare(descriptors)
+	budget, err := budgetDescriptors(descriptors-handsetConnections, n.cluster.Shards(), n.lanesPerShard())
 	if err != nil {
 		return err
 	}
-	cfg.Logger.Info("divided the file descriptors", budget.logAttributes()...)
+	cfg.Logger.Info("divided the file descriptors", append(budget.logAttributes(), "handset_connections", handsetConnections)...)
 	n.tracer = trace.NewTracer(n.directory, func(tap trace.Tap) { n.edge.Tap(tap) })
 	n.openRecordings(registry)
 	if err := n.openShards(budget.mediaLanes, pauses, registry); err != nil {
@@ -117,13 +120,14 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.openEvents(budget.http, registry)
+	n.handsets = n.newHandsetServer(registry)
 	n.edge, err = sip.Listen(sip.EdgeConfig{
 		Name: cfg.Name, Incarnation: n.cluster.Incarnation(), Address: cfg.SIP, Secret: cfg.Secret, Exempt: cfg.LimitExempt,
 		Route: n.isolator.route, AnswerNeighbor: n.answerNeighbor,
 		TLS: cfg.TLS, Certificate: cfg.KeyPair.Current, Advertised: cfg.Advertised, DSCP: cfg.DSCP.SIP,
 		MaxConnections: budget.sip, MaxOutboundConnections: budget.outbound, NATExpires: cfg.NATExpires, Version: n.cluster.Version,
 		Directory: n.directory, NumberOwner: n.directory.NumberOwner, Shards: edgeShards{n}, Logger: cfg.Logger, Metrics: registry,
-		Refused: n.refusals.Add, AffiliateAnother: n.directory.AffiliateAnother,
+		Refused: n.refusals.Add, AffiliateAnother: n.directory.AffiliateAnother, Handsets: n.handsets,
 	})
 	if err != nil {
 		return err
@@ -142,6 +146,9 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	if err := n.cluster.Start(clusterHandler{n}); err != nil {
+		return err
+	}
+	if err := n.serveHandsets(ctx, handsetConnections); err != nil {
 		return err
 	}
 	n.recordings.Start()

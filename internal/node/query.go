@@ -75,6 +75,8 @@ func (n *Node) answer(ctx context.Context, from string, q *model.Query) (*model.
 		return &model.Report{Trace: caught}, err
 	case q.RefusalsOf != "":
 		return &model.Report{Refusals: n.refusals.Of(q.RefusalsOf)}, nil
+	case q.HandsetOf != "":
+		return &model.Report{HandsetSteps: n.handsets.Steps(q.HandsetOf)}, nil
 	case q.Recording != nil:
 		report, err := n.recordings.Answer(ctx, q.Recording)
 		return &model.Report{Recording: report}, err

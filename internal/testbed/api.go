@@ -146,18 +146,24 @@ func (n *Node) Metrics(ctx context.Context) (Metrics, error) {
 
 // Get returns the body at a path, with a bearer token unless that is "".
 func (n *Node) Get(ctx context.Context, path, token string) ([]byte, error) {
-	return n.request(ctx, http.MethodGet, path, token)
+	return n.request(ctx, http.MethodGet, path, token, "")
 }
 
 // Delete gives the node an operator's order, such as to cancel an emergency.
 func (n *Node) Delete(ctx context.Context, path string) error {
-	_, err := n.request(ctx, http.MethodDelete, path, n.cluster.Token)
+	_, err := n.request(ctx, http.MethodDelete, path, n.cluster.Token, "")
 	return err
 }
 
-func (n *Node) request(ctx context.Context, method, path, token string) ([]byte, error) {
+// Patch changes some keys of a record, given as JSON.
+func (n *Node) Patch(ctx context.Context, path, keys string) error {
+	_, err := n.request(ctx, http.MethodPatch, path, n.cluster.Token, keys)
+	return err
+}
+
+func (n *Node) request(ctx context.Context, method, path, token, content string) ([]byte, error) {
 	address := cmp.Or(n.url, "http://"+n.HTTP.String()) + path
-	req, err := http.NewRequestWithContext(ctx, method, address, nil)
+	req, err := http.NewRequestWithContext(ctx, method, address, strings.NewReader(content))
 	if err != nil {
 		return nil, err
 	}

@@ -28,7 +28,7 @@ func All() []Scenario {
 		&connections{}, &chaos{}, &compare{}, &regression{}, &storm{}, &floor{}, &soak{}, &memory{},
 		&invite{}, &partition{}, &userImport{}, &rollingRestart{}, &standIn{}, transcoding{}, &kernelRelay{}, &million{},
 		&eventFeed{}, &recordingCost{}, &search{}, &isolation{}, &groupText{}, &areaEmergency{},
-		&position{}, &busyConsole{}, &agencies{},
+		&position{}, &busyConsole{}, &agencies{}, &handsets{},
 	}
 }
 

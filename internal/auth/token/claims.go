@@ -8,22 +8,19 @@ import (
 	"holdfast/internal/model"
 )
 
-// pttScopes are the scope of the MCPTT service (TS 33.180 B.4.2.2), and its older name.
-var pttScopes = []string{"3gpp:mc:ptt_service", "3gpp:mcptt:ptt_server"}
-
 // claims is the payload of a token whose signature is good.
 type claims map[string]any
 
 // checkAccessToken returns why the token is not one that the issuer made for access to this service, or nil.
-func (c claims) checkAccessToken(issuer *model.Issuer) error {
+func (c claims) checkAccessToken(issuer *model.Issuer, wanted Scopes) error {
 	switch {
 	case c.hasAny("iss") && c["iss"] != issuer.Url:
 		return errors.New("the token's iss is not the issuer")
 	case c.isIDToken(issuer):
 		return errors.New("the token is an ID token, and not an access token")
-	case !c.hasAny("iss") && !c.hasPTTScope():
+	case !c.hasAny("iss") && !c.scopes().Has(wanted):
 		// TS 33.180 B.2.2 asks for no iss. The key shows who made the token, and only its scope what for.
-		return errors.New("the token has neither iss nor the scope " + pttScopes[0])
+		return errors.New("the token has neither iss nor the scope " + strings.Fields(wanted.String())[0])
 	}
 	return nil
 }
@@ -46,19 +43,17 @@ func (c claims) hasAny(names ...string) bool {
 	return slices.ContainsFunc(names, func(name string) bool { return c[name] != nil })
 }
 
-// hasPTTScope reads scope as a list with spaces between (RFC 8693 4.2), or as the array that some issuers write.
-func (c claims) hasPTTScope() bool {
-	values, isArray := c["scope"].([]any)
-	if !isArray {
-		values = []any{c["scope"]}
-	}
-	for _, value := range values {
-		text, _ := value.(string)
-		for scope := range strings.FieldsSeq(text) {
-			if slices.Contains(pttScopes, scope) {
-				return true
-			}
+// scopes reads scope as a list with spaces between (RFC 8693 4.2), or as the array that some issuers write. Some call it scp.
+func (c claims) scopes() (s Scopes) {
+	for _, name := range [...]string{"scope", "scp"} {
+		values, isArray := c[name].([]any)
+		if !isArray {
+			values = []any{c[name]}
+		}
+		for _, value := range values {
+			text, _ := value.(string)
+			s |= ParseScopes(text)
 		}
 	}
-	return false
+	return s
 }

@@ -9,10 +9,11 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/coreos/go-oidc/v3/oidc"
+	"golang.org/x/oauth2"
 	"golang.org/x/sync/singleflight"
 
 	"holdfast/internal/model"
@@ -26,60 +27,76 @@ var ErrUnreachable = errors.New("the token issuer's keys cannot be fetched")
 // Checker keeps the keys of the issuer that it was last given. It fetches them again for a token that none of them fits.
 type Checker struct {
 	discovery singleflight.Group
-
-	mu       sync.Mutex
-	issuer   *model.Issuer
-	verifier *oidc.IDTokenVerifier
+	last      atomic.Pointer[provider]
 }
 
-// User returns the MCPTT ID in an access token whose signature, issuer, audience and times are good. No error repeats the token.
-func (c *Checker) User(ctx context.Context, issuer *model.Issuer, token string) (string, error) {
-	verifier, err := c.verifierOf(issuer)
+// Access is what a good token says.
+type Access struct {
+	User   string
+	Scopes Scopes
+}
+
+// Check reads an access token whose signature, issuer, audience and times are good. No error repeats the token.
+// One that names no issuer must have a scope among those wanted.
+func (c *Checker) Check(ctx context.Context, issuer *model.Issuer, token string, wanted Scopes) (Access, error) {
+	p, err := c.providerOf(issuer)
 	if err != nil {
-		return "", fmt.Errorf("%w: %w", ErrUnreachable, err)
+		return Access{}, err
 	}
-	verified, err := verifier.Verify(ctx, token)
+	verified, err := p.verifier.Verify(ctx, token)
 	switch {
 	case err != nil && strings.Contains(err.Error(), "fetching keys"): // The library keeps only the text of this cause.
-		return "", ErrUnreachable
+		return Access{}, ErrUnreachable
 	case err != nil:
-		return "", err
+		return Access{}, err
 	}
 	var claims claims
 	if err := verified.Claims(&claims); err != nil {
-		return "", err
+		return Access{}, err
 	}
-	if err := claims.checkAccessToken(issuer); err != nil {
-		return "", err
+	if err := claims.checkAccessToken(issuer, wanted); err != nil {
+		return Access{}, err
 	}
 	user, _ := claims[issuer.Claim].(string)
 	if user == "" {
-		return "", fmt.Errorf("the token has no %s claim", issuer.Claim)
+		return Access{}, fmt.Errorf("the token has no %s claim", issuer.Claim)
 	}
-	return user, nil
+	return Access{user, claims.scopes()}, nil
 }
 
-func (c *Checker) verifierOf(issuer *model.Issuer) (*oidc.IDTokenVerifier, error) {
-	c.mu.Lock()
-	verifier, known := c.verifier, c.issuer.EqualVT(issuer)
-	c.mu.Unlock()
-	if known {
-		return verifier, nil
+// Endpoints returns where users log in at the issuer.
+func (c *Checker) Endpoints(issuer *model.Issuer) (oauth2.Endpoint, error) {
+	p, err := c.providerOf(issuer)
+	if err != nil {
+		return oauth2.Endpoint{}, err
+	}
+	return p.endpoints, nil
+}
+
+// provider is what discovery has found out about an issuer.
+type provider struct {
+	issuer    *model.Issuer
+	verifier  *oidc.IDTokenVerifier
+	endpoints oauth2.Endpoint
+}
+
+func (c *Checker) providerOf(issuer *model.Issuer) (*provider, error) {
+	if last := c.last.Load(); last != nil && last.issuer.EqualVT(issuer) {
+		return last, nil
 	}
 	found, err, _ := c.discovery.Do(issuer.Url, func() (any, error) {
-		provider, err := oidc.NewProvider(oidc.ClientContext(context.Background(), clientOf(issuer)), issuer.Url)
+		discovered, err := oidc.NewProvider(oidc.ClientContext(context.Background(), clientOf(issuer)), issuer.Url)
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("%w: %w", ErrUnreachable, err)
 		}
-		c.mu.Lock()
-		defer c.mu.Unlock()
 		// The library would demand iss, which an access token may lack. So checkAccessToken checks that.
 		config := &oidc.Config{ClientID: issuer.Audience, SkipClientIDCheck: issuer.Audience == "", SkipIssuerCheck: true}
-		c.issuer, c.verifier = issuer, provider.Verifier(config)
-		return c.verifier, nil
+		p := &provider{issuer, discovered.Verifier(config), discovered.Endpoint()}
+		c.last.Store(p)
+		return p, nil
 	})
-	verifier, _ = found.(*oidc.IDTokenVerifier)
-	return verifier, err
+	p, _ := found.(*provider)
+	return p, err
 }
 
 func clientOf(issuer *model.Issuer) *http.Client {

@@ -33,7 +33,9 @@ type Config struct {
 	EmergencyGroup string
 	// InitialCommands run before the Input's.
 	InitialCommands []string
-	Input           io.Reader
+	// Start, if set, runs once the radio has registered, and gives those two. Its ctx lasts as long as the run.
+	Start func(ctx context.Context, r *radio.Radio, printf func(string, ...any)) (emergencyGroup string, commands []string, _ error)
+	Input io.Reader
 	// Interactive says that a person types the Input, so a command that fails does not end the run.
 	Interactive bool
 	// Record is a file for what is heard, or "".
@@ -105,7 +107,10 @@ func Run(ctx context.Context, cfg Config) (result error) {
 	go h.showReceipts(ctx)
 	go h.obeyRemoteRequests(ctx)
 	go h.showRemoteResponses(ctx)
-	if cfg.EmergencyGroup != "" {
+	if cfg.Start != nil {
+		h.EmergencyGroup, h.InitialCommands, err = cfg.Start(ctx, h.radio, h.printf)
+	}
+	if err == nil && h.EmergencyGroup != "" {
 		err = h.beginWithEmergency(ctx, &refreshing)
 	}
 	if err == nil {

@@ -53,6 +53,9 @@ var (
 	errContentType   = fmt.Errorf("a Content-Type is not printable ASCII of at most %d bytes", maxContentType)
 )
 
+// ErrEncrypted is within the error for an element that has confidentiality protection (TS 24.379 6.6.2).
+var ErrEncrypted = errors.New("is encrypted, which is not supported")
+
 // Decode reads a bare or multipart body; the result shares no memory with data.
 // Identities are as the peer wrote them, only trimmed. An error is one short line
 // of ASCII, with no quote or backslash, that can go into a Warning header.

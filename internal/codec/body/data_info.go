@@ -51,7 +51,7 @@ func decodeDataInfo(b *model.Body, data []byte) error {
 		}
 		param, last := &path[0], &path[len(path)-1]
 		if strings.EqualFold(param.attribute("type"), "Encrypted") || last.is("EncryptedData") {
-			return fmt.Errorf("%s is encrypted, which is not supported", excerpt(param.Name.Local))
+			return fmt.Errorf("%s %w", excerpt(param.Name.Local), ErrEncrypted)
 		}
 		for i := range known {
 			if param.is(known[i].name) && (last == param || last.is(dataURI) || last.is(dataString)) {

@@ -98,7 +98,7 @@ func decodeInfo(b *model.Body, data []byte) error {
 		}
 		param, last := &path[0], &path[len(path)-1]
 		if strings.EqualFold(param.attribute("type"), "Encrypted") || last.is("EncryptedData") {
-			return fmt.Errorf("%s is encrypted, which is not supported", excerpt(param.Name.Local))
+			return fmt.Errorf("%s %w", excerpt(param.Name.Local), ErrEncrypted)
 		}
 		if last != param && !last.is(wrappedURI) && !last.is(wrappedString) && !last.is(wrappedBoolean) {
 			return nil

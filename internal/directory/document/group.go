@@ -77,12 +77,13 @@ func (l *Library) writeGroup(reader *model.User, g *model.Group, members []strin
 }
 
 func (l *Library) writeMembers(w *writer, reader *model.User, g *model.Group, members []string) {
+	view := l.viewOf(reader)
 	for _, id := range members {
-		if !l.mayKnow(reader, id) {
+		member := l.directory.UserOnce(id) // It is nil for a partner's user.
+		if !view.Reaches(member.GetAgency()) {
 			continue
 		}
 		w.begin("entry", "uri", id)
-		member := l.directory.UserOnce(id) // It is nil for a partner's user.
 		w.textIfAny("rl:display-name", member.GetName())
 		if role := l.directory.RoleNamed(member.GetRole()); role != nil {
 			w.number("mcpttgi:user-priority", role.FloorPriority)

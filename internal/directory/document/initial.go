@@ -2,8 +2,8 @@ package document
 
 import "holdfast/internal/model"
 
-// Servers is where a handset finds the servers. All but the two of the login are one, at URL.
-type Servers struct{ URL, Authorization, Token, KeyManagement string }
+// Servers is where a handset finds the servers. All but the login's are one, at URL.
+type Servers struct{ URL, Authorization, Token string }
 
 // Initial returns the initial configuration (TS 24.484 7.2), which needs no login.
 // It has no Default-user-profile, because the MCOP handset would fetch that without a token.
@@ -35,7 +35,7 @@ func Initial(system *model.System, at Servers, p Path) Document {
 		w.text("http-proxy", at.URL)
 		w.text("gms", manager)
 		w.text("cms", manager)
-		w.text("kms", at.KeyManagement)
+		w.text("kms", at.URL) // The schema demands one. It refuses every request, and says why.
 		w.within("tls-tunnel-auth-method", func() { w.boolean("mutual-authentication", false) })
 	})
 	w.text("GMS-URI", system.ServiceIdentity)

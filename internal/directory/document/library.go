@@ -9,6 +9,8 @@ import (
 	"encoding/hex"
 	"errors"
 
+	"holdfast/internal/directory/agency"
+	"holdfast/internal/directory/alias"
 	"holdfast/internal/model"
 )
 
@@ -21,6 +23,7 @@ type Directory interface {
 	RoleNamed(name string) *model.Role
 	Group(id string) *model.Group
 	Memberships(user string) []string
+	Alias(id string) *alias.Alias
 	AliasesOf(user string) []string
 	Account(user string) *model.Account
 }
@@ -51,6 +54,8 @@ var (
 	ErrNotOwn     = errors.New("the document is another user's")
 	ErrNotAMember = errors.New("the user is not a member of the group")
 	ErrNoKeys     = errors.New("this system has no key management: turn off protect-media and protect-floor-control-signalling in the handset")
+
+	errNoEntries = errors.New("the subscription has no resource list that names a document")
 )
 
 // Library is safe for concurrent use.
@@ -93,7 +98,7 @@ func (l *Library) Check(user string, access *model.DocumentAccess, p Path) error
 // checkGroup gives a regroup no document, since a handset takes its settings from the preconfigured group (TS 24.379 16.2).
 func (l *Library) checkGroup(u *model.User, g *model.Group) error {
 	switch {
-	case g == nil || g.Regroup != nil || !l.mayKnow(u, g.Id):
+	case l.viewOf(u).KnownGroup(g) == nil || g.Regroup != nil:
 		return ErrNotFound
 	case !g.HasMember(u.Id):
 		return ErrNotAMember
@@ -101,7 +106,26 @@ func (l *Library) checkGroup(u *model.User, g *model.Group) error {
 	return nil
 }
 
-func (l *Library) mayKnow(*model.User, string) bool { return true }
+// Admit returns those entries of a subscription that name a document or a folder, or why the user may read none of them.
+// An entry that it may not read yet is kept, so that a new member is told of its group.
+func (l *Library) Admit(user string, access *model.DocumentAccess, entries []string) (kept []string, refusal error) {
+	refusal = errNoEntries
+	for i, entry := range entries {
+		p := ParsePath(entry)
+		if err := l.Check(user, access, p); i == 0 || err == nil {
+			refusal = err
+		}
+		if p.Kind != Unknown && p.Kind != GroupKeys {
+			kept = append(kept, p.Text)
+		}
+	}
+	return kept, refusal
+}
+
+// viewOf returns what a user may know of. All users of one agency have the same view of other users.
+func (l *Library) viewOf(u *model.User) agency.View {
+	return agency.NewView(l.directory, u.Agency, u.Id, model.AidCall)
+}
 
 // Read returns a document, if the user may read it.
 func (l *Library) Read(user string, access *model.DocumentAccess, p Path) (Document, error) {

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"holdfast/internal/directory/agency"
 	"holdfast/internal/model"
 )
 
@@ -63,9 +64,7 @@ func (l *Library) profile(system *model.System, u *model.User) []byte {
 		}
 	}
 	for _, id := range l.directory.AliasesOf(u.Id) {
-		if l.mayKnow(u, id) {
-			aliases = append(aliases, entry{id: id})
-		}
+		aliases = append(aliases, entry{id: id})
 	}
 	callees, listsAll := l.calleesOf(u)
 
@@ -100,13 +99,14 @@ func (l *Library) profile(system *model.System, u *model.User) []byte {
 // its handset must allow any callee, and leave the judgement to the server.
 func (l *Library) calleesOf(u *model.User) (callees []entry, listsAll bool) {
 	listsAll = len(u.MayCall) > 0
+	view := l.viewOf(u)
 	for _, id := range u.MayCall {
-		isIdentity := strings.HasPrefix(id, "sip:") || strings.HasPrefix(id, "tel:")
-		switch {
-		case !isIdentity || l.directory.Group(id) != nil:
+		callee := l.directory.UserOnce(id)
+		switch a := l.directory.Alias(id); {
+		case strings.HasPrefix(id, agency.RolePrefix), strings.HasPrefix(id, agency.AgencyPrefix), l.directory.Group(id) != nil:
 			listsAll = false
-		case l.mayKnow(u, id):
-			callees = append(callees, entry{id, l.directory.UserOnce(id).GetName()})
+		case view.Reaches(callee.GetAgency()) && (a == nil || view.Reaches(a.Agency)):
+			callees = append(callees, entry{id, callee.GetName()})
 		}
 	}
 	return callees, listsAll

@@ -38,6 +38,9 @@ var extents = map[string]extent{
 	"GET /v1/backup":                systemOnly,
 	"GET /v1/backup/audit":          systemOnly,
 	"POST /v1/restore":              systemOnly,
+	"GET /v1/signing-keys":          systemOnly,
+	"POST /v1/signing-keys":         systemOnly,
+	"DELETE /v1/signing-keys":       systemOnly,
 
 	"GET /v1/sessions":            seen,
 	"GET /v1/sessions/{id}":       seen,
@@ -47,6 +50,7 @@ var extents = map[string]extent{
 	"GET /v1/locations":           seen,
 	"GET /v1/aliases/{id}/route":  seen,
 	"GET /v1/users/{id}/refusals": seen,
+	"GET /v1/users/{id}/handset":  seen,
 	"GET /v1/users/{id}/trace":    seen,
 	"GET /v1/adhoc":               seen,
 	"GET /v1/regroups":            seen,

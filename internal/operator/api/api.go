@@ -25,6 +25,7 @@ type Source interface {
 	Auditor
 	Diagnoser
 	Dispatcher
+	HandsetServer
 	Messenger
 	Operator
 	Publisher

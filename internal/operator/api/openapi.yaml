@@ -334,6 +334,17 @@ paths:
           description: OK
           content: {application/json: {schema: {type: object, additionalProperties: false, required: [refusals, complete], properties: {refusals: {type: array, items: {$ref: "#/components/schemas/Refusal"}}, complete: {type: boolean, description: "Every shard has answered"}}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/users/{id}/handset:
+    get:
+      operationId: getHandset
+      summary: "How far a user's standard handset has got in its start, and the user's logins"
+      parameters:
+        - {$ref: "#/components/parameters/id"}
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/Handset"}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/users/{id}/trace:
     get:
       operationId: traceUser
@@ -1148,6 +1159,34 @@ paths:
           description: OK
           content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/signing-keys:
+    get:
+      operationId: listSigningKeys
+      summary: "The keys of the handsets' tokens. The first one signs"
+      x-admin: true
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/SigningKeys"}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: rotateSigningKey
+      summary: "Sign with a new key. Tokens of the earlier keys stay good"
+      x-admin: true
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/SigningKeys"}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: revokeSigningKeys
+      summary: "Sign with a new key, and refuse all access tokens of the earlier keys at once"
+      x-admin: true
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/SigningKeys"}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/tokens:
     get:
       operationId: listTokens
@@ -1735,6 +1774,49 @@ components:
         kind: {type: string, enum: [system, role, partner, gateway, webhook, recorder, user, group, alias]}
         id: {type: string}
         details: {type: array, items: {type: string}}
+    Handset:
+      type: object
+      additionalProperties: false
+      required: [steps, logins]
+      properties:
+        steps:
+          type: array
+          description: "The last attempt at each step that was tried, in the order of the standard's sequence"
+          items:
+            type: object
+            additionalProperties: false
+            required: [step, at, node, source]
+            properties:
+              step: {type: string, enum: [password, tokens, key-management, service-authorisation, subscription, ue-configuration, user-profile, service-configuration, group-document]}
+              at: {type: string, format: date-time}
+              node: {type: string}
+              source: {type: string}
+              refusal: {type: string, description: "Why it was refused, if it was"}
+        logins:
+          type: array
+          items:
+            type: object
+            additionalProperties: false
+            required: [client, since, expires]
+            properties:
+              client: {type: string}
+              since: {type: string, format: date-time}
+              expires: {type: string, format: date-time}
+    SigningKeys:
+      type: object
+      additionalProperties: false
+      required: [keys]
+      properties:
+        keys:
+          type: array
+          items:
+            type: object
+            additionalProperties: false
+            required: [id, created]
+            properties:
+              id: {type: string}
+              created: {type: string, format: date-time}
+              retired: {type: string, format: date-time}
     TokenRequest:
       type: object
       additionalProperties: false

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"holdfast/internal/directory"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
 )
@@ -60,6 +61,7 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"GET /v1/locations", "limit", reader, s.locations},
 		{"GET /v1/aliases/{id}/route", "at caller activated_only", reader, s.route},
 		{"GET /v1/users/{id}/refusals", "from limit", reader, s.refusals},
+		{"GET /v1/users/{id}/handset", "", reader, s.handset},
 		{"GET /v1/users/{id}/trace", "", auditor, s.trace},
 		{"DELETE /v1/sessions/{id}", "", dispatcher, s.orderHandler("there is no such call", sessionOrder(model.Order_END_CALL))},
 		{"DELETE /v1/sessions/{id}/emergency", "revision", dispatcher,
@@ -106,6 +108,9 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"GET /v1/tokens", "", admin, s.tokens},
 		{"POST /v1/tokens", "", admin, s.createToken},
 		{"DELETE /v1/tokens/{name}", "", admin, s.revokeToken},
+		{"GET /v1/signing-keys", "", admin, s.signingKeys},
+		{"POST /v1/signing-keys", "", admin, s.rotateSigningKey(directory.RetireOthers)},
+		{"DELETE /v1/signing-keys", "", admin, s.rotateSigningKey(directory.RevokeOthers)},
 	},
 		collection{s, provision.Users, s.listUsers, s.userState, userStateKeys}.endpoints(),
 		collection{s, provision.Groups, listGroups, s.groupState, groupStateKeys}.endpoints(),

@@ -1,6 +1,9 @@
 package digest
 
 import (
+	"crypto/md5"
+	"crypto/sha256"
+	"crypto/subtle"
 	"fmt"
 	"hash/maphash"
 	"net/netip"
@@ -30,18 +33,9 @@ type failures struct {
 func (a *Authenticator) VerifyWithLockout(
 	r *wire.Parsed, identity string, policy Policy, user *model.User, now time.Time,
 ) (locked bool, err *wire.StatusError) {
-	type claim struct {
-		source   netip.Addr
-		identity string
-	}
-	key := maphash.Comparable(a.seed, claim{limit.SourcePrefix(r.Flow.Host()), identity})
 	a.failuresMu.Lock()
 	defer a.failuresMu.Unlock() // It is held throughout, so that guesses made in parallel are all counted.
-	past, _ := a.failures.Get(key)
-	left := LockTime - now.Sub(past.at)
-	if left <= 0 {
-		past = failures{}
-	}
+	key, past, left := a.failuresOf(identity, r.Flow.Host(), now)
 	if past.count >= MaxFailures {
 		return false, &wire.StatusError{
 			Status:  403,
@@ -60,4 +54,55 @@ func (a *Authenticator) VerifyWithLockout(
 	}
 	a.failures.Put(key, failures{past.count + 1, now, attempt}, now)
 	return past.count+1 == MaxFailures, err
+}
+
+// failuresOf returns those that still count, and for how much longer. failuresMu must be held.
+func (a *Authenticator) failuresOf(identity string, source netip.Addr, now time.Time) (key uint64, past failures, left time.Duration) {
+	type claim struct {
+		source   netip.Addr
+		identity string
+	}
+	key = maphash.Comparable(a.seed, claim{limit.SourcePrefix(source), identity})
+	past, _ = a.failures.Get(key)
+	left = LockTime - now.Sub(past.at)
+	if left <= 0 {
+		past = failures{}
+	}
+	return key, past, left
+}
+
+// VerifyPassword is VerifyWithLockout for a password in the clear. lockedFor is 0 unless the source is now locked out.
+func (a *Authenticator) VerifyPassword(
+	identity, realm string, user *model.User, password string, source netip.Addr, now time.Time,
+) (right, began bool, lockedFor time.Duration) {
+	right = isPasswordOf(user, realm, password)
+	a.failuresMu.Lock()
+	defer a.failuresMu.Unlock()
+	key, past, left := a.failuresOf(identity, source, now)
+	switch {
+	case past.count >= MaxFailures:
+		return false, false, left
+	case right:
+		return true, false, 0
+	}
+	a.failures.Put(key, failures{count: past.count + 1, at: now}, now)
+	if past.count+1 == MaxFailures {
+		return false, true, LockTime
+	}
+	return false, false, 0
+}
+
+// isPasswordOf uses the stronger hash, if the user has both.
+func isPasswordOf(user *model.User, realm, password string) bool {
+	if len(user.GetCredentials()) == 0 {
+		return false
+	}
+	c := user.Credentials[0]
+	secret := []byte(c.Username + ":" + realm + ":" + password)
+	if len(c.Sha256) > 0 {
+		hash := sha256.Sum256(secret)
+		return subtle.ConstantTimeCompare(hash[:], c.Sha256) == 1
+	}
+	hash := md5.Sum(secret)
+	return subtle.ConstantTimeCompare(hash[:], c.Md5) == 1
 }

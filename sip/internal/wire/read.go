@@ -106,7 +106,7 @@ func (p *Parsed) ReadRequest(system *model.System) *StatusError {
 		return &StatusError{Status: 415, Headers: HeaderBuf{}.Add("Accept-Encoding", "identity")}
 	}
 	if err := p.ReadBody(); err != nil {
-		return BadRequest("%v", err)
+		return BodyError(err)
 	}
 	if p.Method == REFER {
 		if err := p.readReferral(); err != nil {

@@ -10,9 +10,11 @@ import (
 
 // StatusError is why a request fails, as the response that says so. Functions return it as a pointer, which is nil on success.
 type StatusError struct {
-	Status  uint32
-	Cause   string // The text of a Warning, or "".
-	Headers HeaderBuf
+	Status uint32
+	Cause  string // The text of a Warning, or "".
+	// Explanation is a second Warning, for a first that has the standard's fixed words.
+	Explanation string
+	Headers     HeaderBuf
 }
 
 // BadRequest returns a 400 with its cause.
