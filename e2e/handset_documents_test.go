@@ -116,7 +116,8 @@ func TestKeyManagementAndProtectedXMLAreRefusedWithTheWayOut(t *testing.T) {
 
 	const infoType = "application/vnd.3gpp.mcptt-info+xml"
 	info := func(kind, more string) string {
-		return fmt.Sprintf(`<mcpttinfo><mcptt-Params><mcptt-request-uri type=%q>%s</mcptt-request-uri>%s</mcptt-Params></mcpttinfo>`, kind, fire, more)
+		return fmt.Sprintf(`<mcpttinfo><mcptt-Params><mcptt-request-uri type=%q>%s</mcptt-request-uri>%s</mcptt-Params></mcpttinfo>`,
+			kind, fire, more)
 	}
 	signed := func(info string) radio.Option {
 		return radio.WithBody("multipart/mixed;boundary=b", "--b\r\nContent-Type: "+infoType+"\r\n\r\n"+info+
@@ -177,7 +178,8 @@ func TestAChangeReachesOnlyItsHandsetsThroughTakeovers(t *testing.T) {
 	tc.must(a.Rewatch(tc.ctx, token))
 	assert.Equal(t, []string{"+" + servicePath}, tc.nextDiff(a).summary())
 	tc.answer(edge, 200, "PATCH /v1/users/ann", `{"password": "new"}`)
-	_, err := a.Notifications.Await(tc.ctx, func(m radio.Message) bool { return m.Header("Subscription-State") == "terminated;reason=rejected" })
+	isRejection := func(m radio.Message) bool { return m.Header("Subscription-State") == "terminated;reason=rejected" }
+	_, err := a.Notifications.Await(tc.ctx, isRejection)
 	tc.must(err)
 }
 

@@ -85,7 +85,8 @@ func (f *radioFlags) logIn(ctx context.Context, run *handset.Config) error {
 	}
 	run.Radio.Instance = uuid.New().URN()
 	h, err := bootstrap.Open(ctx, bootstrap.Config{
-		URL: f.bootstrap.url, Transport: transport, Device: run.Radio.Instance, ClientID: f.bootstrap.clientID, RedirectURI: f.bootstrap.redirectURI,
+		URL: f.bootstrap.url, Transport: transport, Device: run.Radio.Instance,
+		ClientID: f.bootstrap.clientID, RedirectURI: f.bootstrap.redirectURI,
 	})
 	if err != nil {
 		return err

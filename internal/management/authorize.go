@@ -120,6 +120,7 @@ func (x *exchange) parseForm() bool {
 
 func (s *Server) authorize(x *exchange) {
 	if x.parseForm() && x.admitAuthorization(x.Form) {
+		x.Form.Set(firstHost, x.Host)
 		x.showForm(http.StatusOK, x.Form, "")
 	}
 }
@@ -142,8 +143,11 @@ var loginForm = template.Must(template.New("").Parse(`<!DOCTYPE html>
 
 // keptParameters are those that the form's action carries. It has them in one word, since a radio may not undo HTML's escapes.
 var keptParameters = []string{
-	"response_type", "client_id", "redirect_uri", "state", "scope", "nonce", "code_challenge", "code_challenge_method",
+	"response_type", "client_id", "redirect_uri", "state", "scope", "nonce", "code_challenge", "code_challenge_method", firstHost,
 }
+
+// firstHost is a parameter of ours: where the login began. The client expects that issuer, whichever node it then talks to.
+const firstHost = "host"
 
 func (x *exchange) showForm(status int, params url.Values, problem string) {
 	kept := url.Values{}
@@ -216,8 +220,9 @@ func (s *Server) grant(x *exchange, params url.Values, user *model.User) {
 	login := &model.Login{
 		// A hash is as unpredictable as its secret. The lowest bit keeps the ID from being 0.
 		Id: binary.BigEndian.Uint64(hash) | 1, Sha256: hash, CreatedAt: now, ExpiresAt: now + codeLifetime,
-		ClientId: params.Get("client_id"), Scopes: uint32(token.ParseScopes(params.Get("scope"))), Issuer: x.base,
-		Code: &model.PendingCode{RedirectUri: params.Get("redirect_uri"), Challenge: params.Get("code_challenge"), Nonce: params.Get("nonce")},
+		ClientId: params.Get("client_id"), Scopes: uint32(token.ParseScopes(params.Get("scope"))),
+		Issuer: s.baseURL(x.system, params.Get(firstHost)),
+		Code:   &model.PendingCode{RedirectUri: params.Get("redirect_uri"), Challenge: params.Get("code_challenge"), Nonce: params.Get("nonce")},
 	}
 	ctx, cancel := context.WithTimeout(x.Context(), directoryTimeout)
 	defer cancel()
@@ -251,7 +256,7 @@ func (s *Server) auditLockOut(x *exchange, user *model.User) {
 	if user == nil || !s.limits.lockOutAudits.Allow() {
 		return
 	}
-	e := &model.AuditEvent{Kind: model.AuditEvent_LOGIN_LOCKED_OUT, User: user.Id, Detail: "too many wrong passwords from " + x.source.String()}
+	e := &model.AuditEvent{Kind: model.AuditEvent_LOGIN_LOCKED_OUT, User: user.Id, Detail: "wrong passwords from " + x.source.String()}
 	go func() {
 		ctx, cancel := context.WithTimeout(context.Background(), directoryTimeout)
 		defer cancel()

@@ -71,6 +71,13 @@ func newLimits(exempt []netip.Prefix, registry prometheus.Registerer) *limits {
 	return l
 }
 
+func (l *limits) allocateSources() {
+	l.sources = make([]sourceLimits, sourceSlots)
+	for i := range l.sources {
+		l.sources[i] = sourceLimits{rate.NewLimiter(unitsPerSource, sourceBurst), rate.NewLimiter(connectionsPerSource, connectionsAtOnce)}
+	}
+}
+
 var unlimited = sourceLimits{rate.NewLimiter(rate.Inf, 0), rate.NewLimiter(rate.Inf, 0)}
 
 func (l *limits) of(source netip.Addr) sourceLimits {
@@ -117,10 +124,7 @@ func (s *Server) spend(x *exchange, cost int) bool {
 
 // Listen adds TLS and the limits on connections to the port's listener. It offers no HTTP/2, so a connection has one request at a time.
 func (s *Server) Listen(plain net.Listener) net.Listener {
-	s.limits.sources = make([]sourceLimits, sourceSlots)
-	for i := range s.limits.sources {
-		s.limits.sources[i] = sourceLimits{rate.NewLimiter(unitsPerSource, sourceBurst), rate.NewLimiter(connectionsPerSource, connectionsAtOnce)}
-	}
+	s.limits.allocateSources()
 	return tls.NewListener(limitedListener{plain, s.limits}, &tls.Config{
 		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return s.Certificate(), nil },
 		// This is called once the ClientHello has been read, and before any arithmetic.

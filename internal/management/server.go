@@ -14,6 +14,7 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -48,10 +49,8 @@ type Config struct {
 	Directory *directory.Directory
 	// Sync brings this node's copy of the directory up to date.
 	Sync func(context.Context) error
-	// Address is the port as clients are told it. It is not valid on a node without one.
-	Address netip.AddrPort
-	// URL returns that of this node's port, or else of another's.
-	URL         func() string
+	// Addresses returns the nodes' ports as clients are told them. This node's is the first, if it has one.
+	Addresses   func() []netip.AddrPort
 	Certificate func() *tls.Certificate
 	// CheckPassword is sip.Edge's.
 	CheckPassword func(identity string, owner *model.User, password string, source netip.Addr) (right, began bool, lockedFor time.Duration)
@@ -149,7 +148,7 @@ func (s *Server) baseURL(system *model.System, host string) string {
 	case s.isOwnHost(system, host):
 		return "https://" + host
 	}
-	return s.URL()
+	return s.ownURL()
 }
 
 func (s *Server) isOwnHost(system *model.System, host string) bool {
@@ -158,8 +157,18 @@ func (s *Server) isOwnHost(system *model.System, host string) bool {
 		return false
 	}
 	name := u.Hostname()
-	return "https://"+host == system.HandsetSettings().Url || name == s.Address.Addr().String() || strings.EqualFold(name, system.Domain) ||
-		s.Certificate().Leaf.VerifyHostname(name) == nil
+	isNamed := func(node netip.AddrPort) bool { return node.Addr().String() == name }
+	return "https://"+host == system.HandsetSettings().Url || strings.EqualFold(name, system.Domain) ||
+		slices.ContainsFunc(s.Addresses(), isNamed) || s.Certificate().Leaf.VerifyHostname(name) == nil
+}
+
+// ownURL is for when no request says where the port is. It is "" if no node has one any more.
+func (s *Server) ownURL() string {
+	addresses := s.Addresses()
+	if len(addresses) == 0 {
+		return ""
+	}
+	return "https://" + addresses[0].String()
 }
 
 // catchUp is for something that this node lacks, and that another may just have stored.

@@ -103,7 +103,7 @@ func (s *Server) findLogin(ctx context.Context, user, secret string) (*model.Log
 	return find(), nil
 }
 
-// redeem leaves the first tokens alone when a code comes again. Only its own client has the verifier, and it repeats a request that is slow.
+// redeem leaves the first tokens alone when a code comes again. Only its own client has the verifier, and may repeat a slow request.
 func (s *Server) redeem(x *exchange, user string) (tokens, error) {
 	login, err := s.findLogin(x.Context(), user, x.PostForm.Get("code"))
 	switch {

@@ -131,11 +131,8 @@ func (r *keyring) verify(text string) (c claims, _ error) {
 	return c, nil
 }
 
-func (s *Server) documentAccess(b bearer) *model.DocumentAccess {
-	return &model.DocumentAccess{
-		Configuration: b.Scopes.Has(token.Configuration), Groups: b.Scopes.Has(token.Groups), Login: b.login,
-		Url: cmp.Or(b.issuer, s.URL()),
-	}
+func (b bearer) documentAccess() *model.DocumentAccess {
+	return &model.DocumentAccess{Configuration: b.Scopes.Has(token.Configuration), Groups: b.Scopes.Has(token.Groups), Login: b.login}
 }
 
 // Authorise returns the user whom a token lets use the MCPTT service (TS 24.379 7.3.2).
@@ -158,7 +155,8 @@ func (s *Server) Subscribe(
 ) (user string, access *model.DocumentAccess, _ error) {
 	b, err := s.check(ctx, accessToken, token.Configuration|token.Groups)
 	if err == nil {
-		access = s.documentAccess(b)
+		access = b.documentAccess()
+		access.Url = cmp.Or(b.issuer, s.ownURL())
 		_, err = s.Directory.Documents().Admit(b.User, access, entries)
 	}
 	step := model.HandsetStep_SUBSCRIPTION

@@ -88,7 +88,7 @@ func (s *Server) serveToBearer(x *exchange, p document.Path) (user string, _ err
 	// A NOTIFY comes from a shard's leader, whose copy of the directory may be ahead of this one. The handset would keep an older
 	// document until the next change. Without a quorum nothing changes, and this copy is the best that there is.
 	s.catchUpIfPossible(x.Context())
-	doc, err := read(b.User, s.documentAccess(b), p)
+	doc, err := read(b.User, b.documentAccess(), p)
 	switch {
 	case errors.Is(err, document.ErrNotFound):
 		x.fail(http.StatusNotFound, err.Error())

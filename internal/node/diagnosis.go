@@ -24,7 +24,7 @@ func (s apiSource) EdgeRefusals(ctx context.Context, user string) map[string][]*
 	if s.cluster.Version() < cluster.Version2 {
 		return map[string][]*model.EdgeRefusal{s.cfg.Name: s.refusals.Of(user)}
 	}
-	reports, _ := s.askNodes(ctx, &model.Query{RefusalsOf: user})
+	reports := s.askNodes(ctx, &model.Query{RefusalsOf: user})
 	byNode := map[string][]*model.EdgeRefusal{}
 	for name, report := range reports {
 		byNode[name] = report.Refusals
@@ -32,8 +32,8 @@ func (s apiSource) EdgeRefusals(ctx context.Context, user string) map[string][]*
 	return byNode
 }
 
-// askNodes asks every member at once, and returns the answers by name, and the members that gave none.
-func (n *Node) askNodes(ctx context.Context, q *model.Query) (reports map[string]*model.Report, missing []string) {
+// askNodes asks every member at once, and returns the answers by name.
+func (n *Node) askNodes(ctx context.Context, q *model.Query) map[string]*model.Report {
 	members := n.cluster.View().Members
 	answers := make([]*model.Report, len(members))
 	var asking sync.WaitGroup
@@ -45,13 +45,11 @@ func (n *Node) askNodes(ctx context.Context, q *model.Query) (reports map[string
 		})
 	}
 	asking.Wait()
-	reports = map[string]*model.Report{}
+	reports := map[string]*model.Report{}
 	for i, m := range members {
-		if answers[i] == nil {
-			missing = append(missing, m.Name)
-		} else {
+		if answers[i] != nil {
 			reports[m.Name] = answers[i]
 		}
 	}
-	return reports, missing
+	return reports
 }

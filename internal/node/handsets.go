@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"maps"
 	"net"
 	"net/http"
 	"net/netip"
@@ -43,7 +42,7 @@ func (cfg Config) handsetAddress() netip.AddrPort {
 
 func (n *Node) newHandsetServer(registry prometheus.Registerer) *management.Server {
 	return management.New(management.Config{
-		Directory: n.directory, Sync: n.syncDirectory, Address: n.cfg.handsetAddress(), URL: n.handsetURL, Certificate: n.cfg.KeyPair.Current,
+		Directory: n.directory, Sync: n.syncDirectory, Addresses: n.handsetAddresses, Certificate: n.cfg.KeyPair.Current,
 		CheckPassword: func(identity string, owner *model.User, password string, source netip.Addr) (bool, bool, time.Duration) {
 			return n.edge.CheckPassword(identity, owner, password, source)
 		},
@@ -51,13 +50,13 @@ func (n *Node) newHandsetServer(registry prometheus.Registerer) *management.Serv
 	})
 }
 
-// handsetURL returns that of this node's port, or else of the first node that has one.
-func (n *Node) handsetURL() string {
-	address, members := n.cfg.handsetAddress(), n.membersByName()
-	for _, name := range slices.Sorted(maps.Keys(members)) {
-		address = cmp.Or(address, members[name].Handsets)
+// handsetAddresses returns those of the nodes that have the port, beginning with this one.
+func (n *Node) handsetAddresses() []netip.AddrPort {
+	addresses := []netip.AddrPort{n.cfg.handsetAddress()}
+	for _, m := range n.membersByName() {
+		addresses = append(addresses, m.Handsets)
 	}
-	return "https://" + address.String()
+	return slices.DeleteFunc(addresses, func(a netip.AddrPort) bool { return !a.IsValid() })
 }
 
 // serveHandsets opens the handsets' port, if the node has one. A new connection takes the place of the one that has been idle longest.
@@ -92,7 +91,7 @@ func (s apiSource) HandsetSteps(ctx context.Context, user string) map[string][]*
 	if !s.handsets.IsServed() { // Then the cluster may not be at the version that knows the question.
 		return byNode
 	}
-	reports, _ := s.askNodes(ctx, &model.Query{HandsetOf: user})
+	reports := s.askNodes(ctx, &model.Query{HandsetOf: user})
 	for name, report := range reports {
 		byNode[name] = report.HandsetSteps
 	}

@@ -8,7 +8,7 @@ import (
 
 // This system has no keys, so it can neither decrypt XML nor check its signatures (TS 24.379 6.6).
 
-const turnProtectionOff = "this system has no key management: set confidentiality-protection and integrity-protection to false in the client"
+const turnProtectionOff = "this system has no key management: set confidentiality-protection and integrity-protection to false"
 
 var (
 	cannotDecrypt = &StatusError{Status: 403, Cause: "140 unable to decrypt XML content", Explanation: turnProtectionOff}
