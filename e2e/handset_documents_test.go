@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"encoding/xml"
-	"errors"
 	"fmt"
 	"io"
 	"net/url"
@@ -56,7 +55,7 @@ func TestAUserReadsOnlyItsOwnDocuments(t *testing.T) {
 		initialPath: {"vnd.3gpp.mcptt-ue-init-config", "<cms>" + n.HandsetURL() + "</cms>", "<integrity-protection-enabled>false<",
 			"<confidentiality-protection-enabled>false<"},
 		"org.3gpp.mcptt.ue-config/users/" + fay + "/urn:uuid:1": {"vnd.3gpp.mcptt-ue-config", "<MCPTT-Group-ID>sip:joint@"},
-		servicePath: {"vnd.3gpp.mcptt-service-config", "<confidentiality-protection>false</confidentiality-protection><integrity-protection>false",
+		servicePath: {"vnd.3gpp.mcptt-service-config", "<confidentiality-protection>false<", "<integrity-protection>false<",
 			"<emergency-resource-priority><resource-priority-namespace>mcpttp</resource-priority-namespace><resource-priority-priority>15<"},
 		profilePath(fay): {"vnd.3gpp.mcptt-user-profile", "Fay &lt;&amp;&gt; O", `"DedicatedGroup" index="0"><uri-entry>sip:joint@`,
 			`<ImplicitAffiliations><entry index="0"><uri-entry>sip:engine@`, "<uri-entry>sip:chief@", "<uri-entry>sip:fred@",
@@ -88,7 +87,8 @@ func TestAUserReadsOnlyItsOwnDocuments(t *testing.T) {
 	release13 := c.accessToken(n, fay, "openid", "3gpp:mcptt:group_management_server")
 	assert.Equal(t, []int{403, 200}, []int{c.document(n, release13, profilePath(fay)).status, c.document(n, release13, engine).status})
 	address, bearer := n.HandsetURL()+"/xcap-root/"+engine, []string{"Authorization", "Bearer " + token}
-	assert.Equal(t, []int{405, 405}, []int{c.ask("PUT", address, "<group/>", bearer...).status, c.ask("DELETE", address, "", bearer...).status})
+	assert.Equal(t, 405, c.ask("PUT", address, "<group/>", bearer...).status)
+	assert.Equal(t, 405, c.ask("DELETE", address, "", bearer...).status)
 	const excluding = `<document xmlns="urn:3gpp:ns:mcpttGMOP:1.0"><request><get-excluding-memberlist/></request></document>`
 	res := c.ask("POST", address, excluding, bearer...)
 	assert.True(t, res.status == 200 && strings.Contains(res.body, "<list-service") && !strings.Contains(res.body, "<list>"), res.body)
@@ -128,7 +128,8 @@ func TestKeyManagementAndProtectedXMLAreRefusedWithTheWayOut(t *testing.T) {
 		"139 integrity protection check failed": signed(info("Normal", "")),
 	} {
 		warnings := tc.refusal(a.SendMessage(tc.ctx, fire, body), 403).Warnings()
-		assert.NoError(t, errors.Join(mentions(warnings[0], warning), mentions(warnings[1], "confidentiality-protection", "integrity-protection")))
+		assert.Equal(t, warning, warnings[0])
+		assert.NoError(t, mentions(warnings[1], "confidentiality-protection", "integrity-protection"))
 	}
 	tc.must(a.SendMessage(tc.ctx, fire, signed(info("Normal", "<alert-ind>true</alert-ind>"))))
 }

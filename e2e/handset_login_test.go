@@ -144,7 +144,7 @@ func TestWhatEndsALoginAndWhatRefusesOne(t *testing.T) {
 	fromThere := func(cfg *radio.Config) { cfg.Address = tc.ClientAddress(1) }
 	assert.ErrorContains(t, tc.newDevice(tc.Radio(bob, n), fromThere).Register(tc.ctx), "locked out")
 	tokens := l.finish(n, "bob", testbed.Password(bob))
-	assert.Equal(t, []string{"login-locked-out bob"}, tc.awaitAuditLines(n, "kind=login-locked-out", 1))
+	assert.Equal(t, []string{"login-refused eve"}, tc.awaitAuditLines(n, "kind=login-refused", 1))
 
 	assert.Equal(t, 401, c.document(n, tokens.Extra("id_token").(string), servicePath).status)
 	parts, others := strings.Split(tokens.AccessToken, "."), strings.Split(c.accessToken(n, ann, allScopes...), ".")

@@ -52,14 +52,12 @@ func (e *Edge) admitDocumentSubscription(r *received) *wire.StatusError {
 }
 
 // CheckPassword judges a password that was typed at a login, under the same lock-out as SIP's digests: a source has
-// ten guesses in all. The owner of the public identity may be nil. began says that this guess has begun the lock-out.
-func (e *Edge) CheckPassword(
-	identity string, owner *model.User, password string, source netip.Addr,
-) (right, began bool, lockedFor time.Duration) {
-	right, began, lockedFor = e.digests.VerifyPassword(identity, e.cfg.Directory.System().GetDomain(), owner, password, source, time.Now())
+// ten guesses in all. The owner of the public identity may be nil. lockedFor is 0 unless the source is now locked out.
+func (e *Edge) CheckPassword(identity string, owner *model.User, password string, source netip.Addr) (right bool, lockedFor time.Duration) {
+	right, began, lockedFor := e.digests.VerifyPassword(identity, e.cfg.Directory.System().GetDomain(), owner, password, source, time.Now())
 	if began {
 		e.metrics.Lockouts.Inc()
 		e.cfg.Logger.Warn("locked out after wrong passwords", "identity", identity, "source", source, "for", lockedFor)
 	}
-	return right, began, lockedFor
+	return right, lockedFor
 }

@@ -184,16 +184,13 @@ func (s *Server) checkLogin(x *exchange) {
 		return
 	}
 	identity, user := s.userNamed(x.system, x.PostForm.Get("user"))
-	right, began, lockedFor := s.CheckPassword(identity, user, x.PostForm.Get("password"), x.source)
+	right, lockedFor := s.CheckPassword(identity, user, x.PostForm.Get("password"), x.source)
 	refuse := func(status int, problem string, cause error) {
 		x.showForm(status, params, problem)
 		s.noteAnswer(x, user.GetId(), model.HandsetStep_PASSWORD, cause)
 	}
 	switch {
 	case lockedFor > 0:
-		if began {
-			s.auditLockOut(x, user)
-		}
 		x.w.Header().Set("Retry-After", strconv.Itoa(int(lockedFor.Seconds())+1))
 		refuse(http.StatusTooManyRequests, "There have been too many wrong passwords. Try again in two minutes.", errLockedOut)
 	case len(user.GetCredentials()) == 0:
@@ -201,6 +198,7 @@ func (s *Server) checkLogin(x *exchange) {
 	case !right:
 		refuse(http.StatusForbidden, refusedLogin, errWrongPassword)
 	case user.Disabled:
+		s.auditDisabled(x, user)
 		refuse(http.StatusForbidden, refusedLogin, errDisabled)
 	default:
 		s.grant(x, params, user)
@@ -251,17 +249,18 @@ func hashOf(secret string) []byte {
 	return hash[:]
 }
 
-// auditLockOut has a rate of its own, since anybody can cause one. It does not wait, which would show that the user exists.
-func (s *Server) auditLockOut(x *exchange, user *model.User) {
-	if user == nil || !s.limits.lockOutAudits.Allow() {
+// auditDisabled records what may be a stolen radio. Other refusals are not audited, since anybody can cause them.
+// It does not wait for the commit, which would show that the password is right.
+func (s *Server) auditDisabled(x *exchange, user *model.User) {
+	if !s.limits.refusalAudits.Allow() {
 		return
 	}
-	e := &model.AuditEvent{Kind: model.AuditEvent_LOGIN_LOCKED_OUT, User: user.Id, Detail: "wrong passwords from " + x.source.String()}
+	e := &model.AuditEvent{Kind: model.AuditEvent_LOGIN_REFUSED, User: user.Id, Detail: "the user is disabled; from " + x.source.String()}
 	go func() {
 		ctx, cancel := context.WithTimeout(context.Background(), directoryTimeout)
 		defer cancel()
 		if err := s.Directory.Audit(ctx, e); err != nil {
-			s.Logger.Warn("a lock-out cannot be audited", "user", user.Id, "error", err)
+			s.Logger.Warn("a refused login cannot be audited", "user", user.Id, "error", err)
 		}
 	}()
 }

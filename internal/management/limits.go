@@ -52,7 +52,7 @@ type limits struct {
 	seed          maphash.Seed
 	node, accepts *rate.Limiter
 	sources       []sourceLimits // Nil on a node without the port.
-	lockOutAudits *rate.Limiter
+	refusalAudits *rate.Limiter
 	exceeded      *prometheus.CounterVec
 }
 
@@ -62,7 +62,7 @@ func newLimits(exempt []netip.Prefix, registry prometheus.Registerer) *limits {
 	l := &limits{
 		exempt: exempt, seed: maphash.MakeSeed(),
 		node:    rate.NewLimiter(rate.Limit(unitsPerCore*runtime.GOMAXPROCS(0)), nodeBurst),
-		accepts: rate.NewLimiter(acceptsPerSecond, 50), lockOutAudits: rate.NewLimiter(1, 100),
+		accepts: rate.NewLimiter(acceptsPerSecond, 50), refusalAudits: rate.NewLimiter(1, 100),
 		exceeded: prometheus.NewCounterVec(prometheus.CounterOpts{
 			Name: "holdfast_handset_limited_total", Help: "Connections and requests at the handsets' port that a limit has refused.",
 		}, []string{"limit"}),

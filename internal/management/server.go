@@ -53,7 +53,7 @@ type Config struct {
 	Addresses   func() []netip.AddrPort
 	Certificate func() *tls.Certificate
 	// CheckPassword is sip.Edge's.
-	CheckPassword func(identity string, owner *model.User, password string, source netip.Addr) (right, began bool, lockedFor time.Duration)
+	CheckPassword func(identity string, owner *model.User, password string, source netip.Addr) (right bool, lockedFor time.Duration)
 	// Refused is told of each request in a user's name that is refused. It must not block.
 	Refused func(user string, r *model.EdgeRefusal)
 	Exempt  []netip.Prefix

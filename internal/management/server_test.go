@@ -46,7 +46,7 @@ func newServer(t testing.TB) *Server {
 		Directory: store.directory, Sync: func(context.Context) error { return nil },
 		Addresses:     func() []netip.AddrPort { return []netip.AddrPort{netip.MustParseAddrPort("192.0.2.1:8443")} },
 		Certificate:   func() *tls.Certificate { return &tls.Certificate{Leaf: &x509.Certificate{}} },
-		CheckPassword: func(string, *model.User, string, netip.Addr) (bool, bool, time.Duration) { return false, false, 0 },
+		CheckPassword: func(string, *model.User, string, netip.Addr) (bool, time.Duration) { return false, 0 },
 		Refused:       func(string, *model.EdgeRefusal) {}, Exempt: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")},
 		Logger: slog.New(slog.DiscardHandler), Metrics: prometheus.NewRegistry(),
 	})

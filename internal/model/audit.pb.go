@@ -78,9 +78,9 @@ const (
 	AuditEvent_SIGNED_ON       AuditEvent_Kind = 50
 	AuditEvent_SIGNED_OFF      AuditEvent_Kind = 51
 	AuditEvent_SIGN_ON_REFUSED AuditEvent_Kind = 52
-	// Likewise. A handset was given tokens for its user's password, or an address has guessed that password too often.
+	// Likewise. A handset was given tokens for its user's password, or has given the right one of a user who is disabled.
 	AuditEvent_LOGGED_IN        AuditEvent_Kind = 60
-	AuditEvent_LOGIN_LOCKED_OUT AuditEvent_Kind = 61
+	AuditEvent_LOGIN_REFUSED    AuditEvent_Kind = 61
 	AuditEvent_SIGNING_KEY_MADE AuditEvent_Kind = 62
 )
 
@@ -129,7 +129,7 @@ var (
 		51: "SIGNED_OFF",
 		52: "SIGN_ON_REFUSED",
 		60: "LOGGED_IN",
-		61: "LOGIN_LOCKED_OUT",
+		61: "LOGIN_REFUSED",
 		62: "SIGNING_KEY_MADE",
 	}
 	AuditEvent_Kind_value = map[string]int32{
@@ -175,7 +175,7 @@ var (
 		"SIGNED_OFF":               51,
 		"SIGN_ON_REFUSED":          52,
 		"LOGGED_IN":                60,
-		"LOGIN_LOCKED_OUT":         61,
+		"LOGIN_REFUSED":            61,
 		"SIGNING_KEY_MADE":         62,
 	}
 )
@@ -721,7 +721,7 @@ var File_internal_model_audit_proto protoreflect.FileDescriptor
 
 const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xe6\t\n" +
+	"\x1ainternal/model/audit.proto\x12\bholdfast\x1a\x19internal/model/body.proto\"\xe3\t\n" +
 	"\n" +
 	"AuditEvent\x12-\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x19.holdfast.AuditEvent.KindR\x04kind\x12\x0e\n" +
@@ -738,7 +738,7 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\x03leg\x18\v \x01(\v2\x13.holdfast.LegReportR\x03leg\x12\x1f\n" +
 	"\visolated_on\x18( \x01(\tR\n" +
 	"isolatedOn\x12\x18\n" +
-	"\aparties\x18< \x03(\tR\aparties\"\xde\x06\n" +
+	"\aparties\x18< \x03(\tR\aparties\"\xdb\x06\n" +
 	"\x04Kind\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\x10\n" +
 	"\fCALL_STARTED\x10\x01\x12\x0f\n" +
@@ -787,8 +787,8 @@ const file_internal_model_audit_proto_rawDesc = "" +
 	"\n" +
 	"SIGNED_OFF\x103\x12\x13\n" +
 	"\x0fSIGN_ON_REFUSED\x104\x12\r\n" +
-	"\tLOGGED_IN\x10<\x12\x14\n" +
-	"\x10LOGIN_LOCKED_OUT\x10=\x12\x14\n" +
+	"\tLOGGED_IN\x10<\x12\x11\n" +
+	"\rLOGIN_REFUSED\x10=\x12\x14\n" +
 	"\x10SIGNING_KEY_MADE\x10>\"\xdf\x02\n" +
 	"\tLegReport\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x1c\n" +

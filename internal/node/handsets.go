@@ -43,7 +43,7 @@ func (cfg Config) handsetAddress() netip.AddrPort {
 func (n *Node) newHandsetServer(registry prometheus.Registerer) *management.Server {
 	return management.New(management.Config{
 		Directory: n.directory, Sync: n.syncDirectory, Addresses: n.handsetAddresses, Certificate: n.cfg.KeyPair.Current,
-		CheckPassword: func(identity string, owner *model.User, password string, source netip.Addr) (bool, bool, time.Duration) {
+		CheckPassword: func(identity string, owner *model.User, password string, source netip.Addr) (bool, time.Duration) {
 			return n.edge.CheckPassword(identity, owner, password, source)
 		},
 		Refused: n.refusals.Add, Exempt: n.cfg.LimitExempt, Logger: n.cfg.Logger, Metrics: registry,
