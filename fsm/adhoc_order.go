@@ -91,6 +91,11 @@ func (c *Calls) changeByOrder(req *model.Message) (*model.AdHocReport, refusal) 
 	if g == nil {
 		return nil, adHocIsOver
 	}
+	for _, user := range req.Body.GetRecipients().GetReleased() {
+		if m := g.members[user]; user == g.AdHoc.Creator || m.level() != model.Normal || m.alerting() {
+			return nil, refusal{status: 409, warning: user + " cannot be removed, since the caller and anybody in distress are always members"}
+		}
+	}
 	change, r := g.planChange("", req.Body)
 	if r.status != 0 {
 		return nil, r

@@ -177,7 +177,9 @@ func (c *Calls) planAdHoc(req *model.Message) *adHocPlan {
 	if info.Criteria != "" {
 		var err error
 		isWhole, err = plan.applyCriteria(c, info.Criteria, inDistress)
-		if err != nil {
+		// A radio's button may name an alias or area that has since been deleted, and its user cannot put that right. An operator can.
+		goesAhead := inDistress && plan.record.Criteria != "" && c.operator == ""
+		if err != nil && !goesAhead {
 			fail(undeterminedOnes.explained(err.Error()))
 		}
 	}

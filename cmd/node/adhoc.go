@@ -64,6 +64,9 @@ func writeAdHocGroup(t table, g api.AdHocGroup) {
 	for _, user := range g.Members {
 		t.row("  " + user)
 	}
+	if len(g.Members) == 1 {
+		t.row("NOBODY but the caller is in it. A distance is in metres, and a latitude comes before its longitude.")
+	}
 }
 
 func startAdHocCommand(kind string) *cobra.Command {

@@ -89,6 +89,8 @@ var adHocDistressFlows = []incidentFlow{
 		"adhoc = ann bob | " + alarmed + " | adhoc: ann bob"},
 	{"of too many, the nearest are invited", spread, "ann invites emergency by=within:90000", "ann 200",
 		"adhoc = ann bob eve tim | " + alarmed + " | adhoc: ann bob eve tim"},
+	{"a name that is unknown costs nothing", spread, "ann invites emergency by=within:5000,include:gone", "ann 200",
+		nearby + " | " + alarmed + " | adhoc: ann bob eve"},
 	{"unreadable criteria cost only the call", "", "ann invites emergency by=near:5", "ann 403/187", alarmedAlone},
 	{"so does a wrong codec", spread, "ann invites emergency wrong-codec by=within:5000", "ann 488", nearby + " | " + alarmed},
 	{"so does a refusal by the edge", spread, "ann invites emergency refused-by-edge by=within:5000", "ann 400", nearby + " | " + alarmed},
@@ -105,6 +107,7 @@ var adHocDistressFlows = []incidentFlow{
 
 	{"an alert", spread, "ann sends alert by=within:5000", "ann 200", nearby + " | " + alerted},
 	{"an alert needs its right", spread, "eve sends alert by=within:5000", "eve 403/false", ""},
+	{"an alert names an unknown area too", spread, "ann sends alert by=area:moon,area:yard", "ann 200", "adhoc = ann tim | " + alerted},
 	{"an alert's criteria are unreadable", "", "ann sends alert by=near:5", "ann 403/187", "adhoc = ann | " + alerted},
 	{"an alert follows those who come and go", areaAlert, "tim at 3 & eve at 7", "", "adhoc = ann bob tim | " + alerted},
 	{"and one who comes back", areaAlert + "; eve at 7", "eve at 3", "", nearby + " | " + alerted},
