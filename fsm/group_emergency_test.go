@@ -165,3 +165,13 @@ func TestAnInviteNeverGivesOneUsersAlertToTheCaller(t *testing.T) {
 	s.play("dee reinvite emergency=false alert=false; dee leave")
 	require.Contains(t, s.play("ann join crew"), "bob INVITE by=dee emergency=false alert=false")
 }
+
+func TestADeviceThatRefusesWordOfDistressIsNotReached(t *testing.T) {
+	for _, raise := range []string{"ann message chat alert=true", "ann message chat emergency=true alert=true"} {
+		s := newStage(t)
+		s.refusesMessages = &model.Message{Status: 415}
+		s.play("ann affiliate chat; bob affiliate chat; " + raise)
+		s.takeOver()
+		require.Equal(t, []string{id("bob")}, s.calls.Emergencies()[0].Unreached, raise)
+	}
+}

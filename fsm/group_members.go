@@ -204,8 +204,8 @@ func (g *group) checkAffiliation(user string) {
 func (g *group) memberJoined(p *participant, config *model.Group) {
 	p.Affiliating = p.Telephone == nil && !config.Affiliates(p.User, p.calls.env.Affiliation(p.User))
 	p.progress().Set(g.ackedConditionOf(p.User))
-	if m := g.members[p.User]; m != nil && m.Unreached {
-		m.Unreached = false
+	if m := g.members[p.User]; m != nil && (m.Unreached || m.RefusedCondition != 0) {
+		m.Unreached, m.RefusedCondition = false, 0
 		m.store()
 	}
 	g.reconcileMemberLater(p.User)

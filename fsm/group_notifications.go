@@ -197,8 +197,13 @@ func (m *member) notificationAnswered(leg uint64, res *model.Message) {
 		m.noticeArrived(notification.RegroupAction)
 	case notification.Update != 0:
 		m.updateProgress().Confirm(false, c.now)
+		m.RefusedNotification = res.Status >= 300
 	default:
 		m.conditionProgress().Confirm(false, c.now)
+		m.RefusedNotification, m.RefusedCondition = res.Status >= 300, 0
+		if m.RefusedNotification {
+			m.RefusedCondition = notification.Condition
+		}
 	}
 }
 

@@ -89,6 +89,7 @@ func (g *group) inherit(state *model.GroupState, members []*model.Member) {
 			Group: m.Group, User: m.User, Level: m.Level, Alert: m.Alert, AlertCancelledBy: m.AlertCancelledBy, Location: m.Location,
 			Version: m.Version, Since: m.Since, AckedCondition: m.AckedCondition, AckedUpdate: m.AckedUpdate, Position: m.Position,
 			Standing: m.Standing, CalledAlias: m.CalledAlias, Dismissed: m.Dismissed,
+			RefusedNotification: m.RefusedNotification, RefusedCondition: m.RefusedCondition,
 		}
 		for _, p := range m.Presses {
 			if !p.Ended {

@@ -74,7 +74,7 @@ func (g *group) emergency(canHear func(uint64) bool) *model.EmergencyReport {
 		}
 	}
 	if condition.Level == model.Normal {
-		g.countReach(r, r.Alerts[0], func(m *member) bool { return m.AckedUpdate >= firstAlert }, nil)
+		g.countReach(r, r.Alerts[0], func(m *member) bool { return m.AckedUpdate >= firstAlert && !m.RefusedNotification }, nil)
 		return r
 	}
 	if m := g.members[condition.By]; m != nil { // The user who raised the condition need not be among the updates.
@@ -117,7 +117,7 @@ func (m *member) hasConfirmed() bool {
 	version := m.group.Condition.Version
 	legs := m.calls.legsIn(m.group.session, m.User)
 	if len(legs) == 0 || m.AckedCondition != version {
-		return m.AckedCondition == version
+		return m.AckedCondition == version && m.RefusedCondition != version
 	}
 	return slices.ContainsFunc(legs, func(p *participant) bool {
 		if p.Plain && p.joined() { // It cannot be told, so it counts only if it has answered an INVITE that the condition caused.

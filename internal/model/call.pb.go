@@ -1437,9 +1437,13 @@ type Member struct {
 	// It is to be told that the group's distress no longer concerns it.
 	WithdrawalDue bool `protobuf:"varint,63,opt,name=withdrawal_due,json=withdrawalDue,proto3" json:"withdrawal_due,omitempty"`
 	// The regroup that it has been sent word of.
-	Notice        *RegroupNotice `protobuf:"bytes,64,opt,name=notice,proto3" json:"notice,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Notice *RegroupNotice `protobuf:"bytes,64,opt,name=notice,proto3" json:"notice,omitempty"`
+	// Its device refused the last MESSAGE about the group's distress, as a plain phone does, and so has shown no alert.
+	RefusedNotification bool `protobuf:"varint,65,opt,name=refused_notification,json=refusedNotification,proto3" json:"refused_notification,omitempty"`
+	// The version of the condition that such a MESSAGE told of, unless the user has joined the call since.
+	RefusedCondition uint64 `protobuf:"varint,66,opt,name=refused_condition,json=refusedCondition,proto3" json:"refused_condition,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Member) Reset() {
@@ -1673,6 +1677,20 @@ func (x *Member) GetNotice() *RegroupNotice {
 		return x.Notice
 	}
 	return nil
+}
+
+func (x *Member) GetRefusedNotification() bool {
+	if x != nil {
+		return x.RefusedNotification
+	}
+	return false
+}
+
+func (x *Member) GetRefusedCondition() uint64 {
+	if x != nil {
+		return x.RefusedCondition
+	}
+	return 0
 }
 
 // Press is one request of a user for an emergency, an imminent peril or an alert. The first three fields identify it.
@@ -2609,7 +2627,8 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12.\n" +
 	"\arequest\x18\x03 \x01(\v2\x14.holdfast.RegroupingR\arequest\x12 \n" +
 	"\vtransaction\x18\x04 \x01(\x06R\vtransaction\x12\x16\n" +
-	"\x06agency\x18< \x01(\tR\x06agency\"\xa1\t\n" +
+	"\x06agency\x18< \x01(\tR\x06agency\"\x81\n" +
+	"\n" +
 	"\x06Member\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\tR\x05group\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12%\n" +
@@ -2640,7 +2659,9 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\fcalled_alias\x18= \x01(\tR\vcalledAlias\x12\x1c\n" +
 	"\tdismissed\x18> \x01(\bR\tdismissed\x12%\n" +
 	"\x0ewithdrawal_due\x18? \x01(\bR\rwithdrawalDue\x12/\n" +
-	"\x06notice\x18@ \x01(\v2\x17.holdfast.RegroupNoticeR\x06notice\">\n" +
+	"\x06notice\x18@ \x01(\v2\x17.holdfast.RegroupNoticeR\x06notice\x121\n" +
+	"\x14refused_notification\x18A \x01(\bR\x13refusedNotification\x12+\n" +
+	"\x11refused_condition\x18B \x01(\x04R\x10refusedCondition\">\n" +
 	"\bStanding\x12\v\n" +
 	"\aOUTSIDE\x10\x00\x12\v\n" +
 	"\aMATCHES\x10\x01\x12\n" +

@@ -334,6 +334,8 @@ func (m *Member) CloneVT() *Member {
 	r.Dismissed = m.Dismissed
 	r.WithdrawalDue = m.WithdrawalDue
 	r.Notice = m.Notice.CloneVT()
+	r.RefusedNotification = m.RefusedNotification
+	r.RefusedCondition = m.RefusedCondition
 	if rhs := m.Invitations; rhs != nil {
 		tmpContainer := make([]*MemberRequest, len(rhs))
 		for k, v := range rhs {
@@ -1164,6 +1166,12 @@ func (this *Member) EqualVT(that *Member) bool {
 		return false
 	}
 	if !this.Notice.EqualVT(that.Notice) {
+		return false
+	}
+	if this.RefusedNotification != that.RefusedNotification {
+		return false
+	}
+	if this.RefusedCondition != that.RefusedCondition {
 		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
@@ -2693,6 +2701,25 @@ func (m *Member) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.RefusedCondition != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.RefusedCondition))
+		i--
+		dAtA[i] = 0x4
+		i--
+		dAtA[i] = 0x90
+	}
+	if m.RefusedNotification {
+		i--
+		if m.RefusedNotification {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x4
+		i--
+		dAtA[i] = 0x88
+	}
 	if m.Notice != nil {
 		size, err := m.Notice.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
@@ -4220,6 +4247,12 @@ func (m *Member) SizeVT() (n int) {
 	if m.Notice != nil {
 		l = m.Notice.SizeVT()
 		n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+	}
+	if m.RefusedNotification {
+		n += 3
+	}
+	if m.RefusedCondition != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.RefusedCondition))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -8239,6 +8272,45 @@ func (m *Member) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 65:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field RefusedNotification", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.RefusedNotification = bool(v != 0)
+		case 66:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field RefusedCondition", wireType)
+			}
+			m.RefusedCondition = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.RefusedCondition |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

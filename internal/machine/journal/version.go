@@ -103,11 +103,13 @@ func bridgeAsVersion1(b *model.Bridge) *model.Bridge {
 
 func memberAsVersion1(m *model.Member) *model.Member {
 	hasReceipt := m.Receipt != nil || m.Notification.GetReceipt() != nil
-	if m.Late == nil && m.OvertakenUntil == 0 && !m.Unreached && m.Position == nil && m.Presses == nil && !hasReceipt {
+	hasRefused := m.RefusedNotification || m.RefusedCondition != 0
+	if m.Late == nil && m.OvertakenUntil == 0 && !m.Unreached && m.Position == nil && m.Presses == nil && !hasReceipt && !hasRefused {
 		return m
 	}
 	m = m.CloneVT()
 	m.Late, m.OvertakenUntil, m.Unreached, m.Position, m.Presses = nil, 0, false, nil, nil
+	m.RefusedNotification, m.RefusedCondition = false, 0
 	for _, receipt := range [...]*model.Info{m.Receipt, m.Notification.GetReceipt()} {
 		if receipt != nil {
 			receipt.EmergencyReceived = model.Absent
