@@ -124,6 +124,8 @@ func (c *Calls) sendToUser(req *model.Message, m shortMessage, record *model.Sto
 		return refused(notForPartners)
 	case !view.MayCall(to):
 		return refused(targetNotAllowed)
+	case (c.isBarred(to) || view.Hides(to)) && (req.Plain || c.operator != ""): // These address a group in the same way.
+		return refused(noSuchUser.because(view.OrHidden("there is no such user or group")))
 	case c.isBarred(to), view.Hides(to):
 		return refused(unknownUser(view))
 	case !c.env.Role(to).Allows(model.ShortData | model.ReceivePrivateCall):
@@ -212,7 +214,7 @@ func (c *Calls) acceptShortData(record *model.StoredMessage, m shortMessage, use
 	}
 	var statuses []string
 	for _, id := range m.payload.Statuses() {
-		statuses = append(statuses, c.describeStatus(id, groups))
+		statuses = append(statuses, c.describeStatus(record.Sender, id, groups))
 	}
 	record.Text = strings.Join(slices.DeleteFunc(append([]string{m.payload.Text()}, statuses...), isEmpty), "\n")
 	c.storeMessage(record, users)
@@ -237,9 +239,9 @@ func (m *storedMessage) isRepeatedBy(other *model.StoredMessage) bool {
 func isEmpty(text string) bool { return text == "" }
 
 // describeStatus gives a status the label of the first group that defines it.
-func (c *Calls) describeStatus(id uint16, groups []string) string {
+func (c *Calls) describeStatus(sender string, id uint16, groups []string) string {
 	for _, group := range groups {
-		if label := c.env.Group(group).StatusLabel(id); label != "" {
+		if label := c.env.Group(group).StatusLabelFrom(sender, id); label != "" {
 			return fmt.Sprintf("Status %d (%s)", id, label)
 		}
 	}

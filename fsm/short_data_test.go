@@ -7,6 +7,7 @@ import (
 
 	"holdfast/internal/call"
 	"holdfast/internal/codec/sds"
+	"holdfast/internal/model"
 )
 
 const threeFollowChat = "ann affiliate chat; bob affiliate chat; dee affiliate chat"
@@ -51,6 +52,17 @@ func TestShortDataToAGroup(t *testing.T) {
 		{"the sender is not affiliated", "bob affiliate chat", "ann texts chat hi", "ann 403/120", ""},
 		{"nobody else is", "ann affiliate chat", "ann texts chat hi", "ann 403/198", ""},
 	})
+}
+
+func TestAStatusInAPatchMeansWhatItDoesInItsSendersGroup(t *testing.T) {
+	medics := &model.Group{Members: []string{id("dee"), id("out")}, Statuses: []*model.GroupStatus{{Id: 2, Label: "At hospital"}}}
+	for sender, want := range map[string]string{"ann": "(En route)", "dee": "(At hospital or En route)"} {
+		s := newMessageStage(t)
+		patch := s.Group(id("pair"))
+		patch.Constituents, patch.Statuses = []*model.Group{medics, s.Group(id("chat"))}, medics.Statuses
+		said, _ := s.play(threeFollowChat + "; bob refuses 415; " + sender + " texts pair status=2")
+		require.Contains(t, said, "bob gets plain 'Status 2 "+want)
+	}
 }
 
 func TestShortDataWaits(t *testing.T) {

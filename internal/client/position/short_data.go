@@ -1,6 +1,7 @@
 package position
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -42,19 +43,14 @@ func (p *position) passShortData() {
 		}
 		t := text{Type: "text", ID: m.ID, From: p.name(m.From), Group: p.name(m.Group), Text: m.Text, Status: m.Status != nil}
 		if t.Status {
-			t.Text = p.statusLabel(m.Group, *m.Status)
+			t.Text = p.statusLabel(m)
 		}
 		p.send(t)
 	}
 }
 
-func (p *position) statusLabel(group string, status uint16) string {
-	for _, s := range p.gateway.cfg.Directory.Group(group).GetStatuses() {
-		if s.Id == uint32(status) {
-			return s.Label
-		}
-	}
-	return fmt.Sprint("Status ", status)
+func (p *position) statusLabel(m radio.ShortData) string {
+	return cmp.Or(p.gateway.cfg.Directory.Group(m.Group).StatusLabelFrom(m.From, *m.Status), fmt.Sprint("Status ", *m.Status))
 }
 
 func (p *position) markRead(id string) work {

@@ -166,7 +166,7 @@ func (p *position) profile(narrowband string) profile {
 		record := cfg.Directory.Group(id)
 		group := groupProfile{named: p.name(id), Affiliated: record.Affiliates(user, chosen)}
 		for _, s := range record.GetStatuses() {
-			group.Statuses = append(group.Statuses, status{s.Id, s.Label})
+			group.Statuses = append(group.Statuses, status{s.Id, record.StatusLabelFrom(user, uint16(s.Id))})
 		}
 		groups = append(groups, group)
 	}
