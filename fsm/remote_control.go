@@ -61,8 +61,16 @@ func (c *Calls) remoteControl(req *model.Message, name string) verdict {
 	if r, isRefused := c.refuseRemoteSubject(procedure, target, info, view); isRefused && !isResponse {
 		return refused(r)
 	}
-	if len(c.env.Devices(target)) == 0 {
+	switch isRegistered := len(c.env.Devices(target)) > 0; {
+	case !isRegistered && isResponse: // An operator asks in the name of a user who need have no radio, and reads the trail.
+		c.auditRemote(info, target)
+		return verdict{refusal: refusal{status: 200}}
+	case !isRegistered:
 		return refused(unavailable.because("the user is not registered"))
+	}
+	// Nobody can affiliate to a patch, so a radio that selected one would drop its own group and hear nothing.
+	if own := c.env.Group(info.CallingGroup).OwnGroup(target, c.env.Affiliation(target)); own != nil && !isResponse {
+		info.CallingGroup = own.Id
 	}
 	if procedure == model.GroupChange && !isResponse && !c.followsGroup(c.env.Group(info.CallingGroup), target) {
 		info.AffiliationRequired = model.True
@@ -116,7 +124,7 @@ func checkRemoteValues(info *model.Info) error {
 // refuseRemoteSubject checks the group or the callee that a request names.
 func (c *Calls) refuseRemoteSubject(procedure model.Remote, target string, info *model.Info, view agency.View) (refusal, bool) {
 	if procedure == model.RemotePrivateCall {
-		return undeterminedCalledUser.because("the request does not say whom to call"), info.CalledParty == ""
+		return undeterminedCalledUser.because("the request names no other user to call"), info.CalledParty == "" || info.CalledParty == target
 	}
 	if procedure != model.RemoteGroupCall && procedure != model.GroupChange {
 		return refusal{}, false

@@ -20,12 +20,15 @@ func TestRemoteControl(t *testing.T) {
 		{"in an unknown group", "", "dee asks ann join group=what", "dee 404/113", ""},
 		{"its outcome needs no right", "", "tim responds dee join group=chat outcome=fail",
 			"tim 200, dee gets remotely-initiated-group-call-response fail from tim chat", answered},
+		{"it is audited though whoever asked has no radio", "", "tim responds zed join group=chat outcome=fail",
+			"tim 200", "remote_answered zed"},
 		{"an outcome is malformed", "", "ann responds dee join group=chat outcome=maybe", "ann 400", ""},
 
 		{"a private call is asked for", "", "dee asks ann call callee=bob",
 			"dee 200, ann gets remotely-initiated-private-call-request bob from dee", "remote_requested ann bob"},
 		{"a private call without the right", "", "ann asks dee call callee=bob", "ann 403/158", ""},
 		{"a private call to nobody", "", "dee asks ann call", "dee 403/145", ""},
+		{"a private call to itself", "", "dee asks ann call callee=ann", "dee 403/145", ""},
 
 		{"another group is selected", "ann affiliate chat", "dee asks ann select group=chat",
 			"dee 200, ann gets group-selection-change-request from dee chat", asked},
@@ -49,6 +52,13 @@ func TestRemoteControl(t *testing.T) {
 		{"it is not carried out late", "ann refuses 408; dee asks ann call callee=bob; ann accepts", "time passes 1", "",
 			"message_undelivered ann"},
 	})
+}
+
+func TestARadioIsAskedForItsOwnGroupInPlaceOfAPatch(t *testing.T) {
+	s := newMessageStage(t)
+	s.Group(id("pair")).Constituents = []*model.Group{s.Group(id("chat")), s.Group(id("crew"))}
+	said, _ := s.play("ann affiliate crew; dee asks ann select group=pair")
+	require.Equal(t, "dee 200, ann gets group-selection-change-request from dee crew", said)
 }
 
 func TestADispatcherWatchesAnotherUsersAffiliationsForAsLongAsItMay(t *testing.T) {
