@@ -84,7 +84,7 @@ func (h *handset) identity(text string) (string, error) {
 func (h *handset) selectGroup(group string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.group = group
+	h.group, h.ownGroup = group, group
 }
 
 func (h *handset) selectedGroup() string {
@@ -132,25 +132,42 @@ func (h *handset) dialID(ctx context.Context, id string, call func(ctx context.C
 }
 
 func (h *handset) join(ctx context.Context, name string) error {
-	return h.dial(ctx, name, func(ctx context.Context, group string) (*radio.Call, error) {
-		if err := h.radio.Affiliate(ctx, group); err != nil {
+	return h.dial(ctx, name, func(ctx context.Context, id string) (*radio.Call, error) {
+		group, err := h.changeGroup(ctx, id)
+		if err != nil {
 			return nil, err
 		}
-		h.selectGroup(group)
 		return h.callGroup(ctx, group)
 	})
+}
+
+// changeGroup affiliates to a group and selects it, and returns the ID by which to call it. A temporary group takes
+// no affiliation, so to publish one would only cost the radio its own group.
+func (h *handset) changeGroup(ctx context.Context, id string) (string, error) {
+	switch {
+	case model.IsAdHocGroup(id):
+		return id, nil
+	case h.selectRegroupOfUsers(id):
+		return id, nil
+	case id == h.servingGroup():
+		id = h.selectedGroup()
+	}
+	if err := h.radio.Affiliate(ctx, id); err != nil {
+		return "", err
+	}
+	h.selectGroup(id)
+	return id, nil
 }
 
 // follow affiliates to a group without joining its call, as a radio does that lies idle.
 func (h *handset) follow(ctx context.Context, name string) error {
 	group, err := h.identity(name)
 	if err == nil {
-		err = h.radio.Affiliate(ctx, group)
+		group, err = h.changeGroup(ctx, group)
 	}
 	if err != nil {
 		return err
 	}
-	h.selectGroup(group)
 	h.printf("following %s", group)
 	return nil
 }

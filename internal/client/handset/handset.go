@@ -54,9 +54,11 @@ type handset struct {
 	calls []*radio.Call // Commands are for the newest that has not ended.
 	group string        // The last that was joined.
 
-	// These two are guarded by mu too. nextNotice is closed when word of a regroup comes.
-	regroupOf  map[string]string
-	nextNotice chan struct{}
+	// These are guarded by mu too. nextNotice is closed when word of a regroup comes.
+	regroupOf       map[string]string
+	regroupsOfUsers []string
+	ownGroup        string // The last that was joined, apart from those.
+	nextNotice      chan struct{}
 
 	position       atomic.Pointer[model.Position]
 	reportInterval chan time.Duration
@@ -279,11 +281,7 @@ func (h *handset) readMessages(ctx context.Context) {
 		indications := map[string]model.Indication{"EMERGENCY": info.Emergency, "IMMINENT PERIL": info.ImminentPeril, "ALERT": info.Alert}
 		for what, indication := range indications {
 			if indication != model.Absent {
-				action := "cancelled"
-				if indication == model.True {
-					action = "raised"
-				}
-				h.printf("%s in %s: %s by %s", what, info.CallingGroup, action, cmp.Or(info.CallingUser, selfOrSystem(info)))
+				h.printf("%s in %s: %s", what, info.CallingGroup, describeChange(indication, info))
 			}
 		}
 		h.noteAdHoc(info)
@@ -322,6 +320,17 @@ func (h *handset) setCall(ctx context.Context, call *radio.Call) {
 			last = now
 		}
 	}()
+}
+
+func describeChange(indication model.Indication, info *model.Info) string {
+	by := cmp.Or(info.CallingUser, selfOrSystem(info))
+	switch {
+	case indication == model.True:
+		return "raised by " + by
+	case model.IsAdHocGroup(info.CallingGroup) && info.CallingUser != "": // A member who leaves is sent the same as for a cancellation.
+		return "this radio has left it, or it is cancelled by " + by
+	}
+	return "cancelled by " + by
 }
 
 // selfOrSystem names who has acted, where an Info names nobody.

@@ -81,14 +81,31 @@ func (h *handset) servingGroup() string {
 	return cmp.Or(h.regroupOf[h.group], h.group)
 }
 
+// selectRegroupOfUsers reports whether the user is in such a regroup with this ID.
+func (h *handset) selectRegroupOfUsers(id string) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	isOne := slices.Contains(h.regroupsOfUsers, id)
+	if isOne {
+		h.group = id
+	}
+	return isOne
+}
+
 // noteRegroup takes a notice, which one of the user's own groups has sent.
 func (h *handset) noteRegroup(ctx context.Context, group string, notice *model.Regrouping) {
 	isMade := notice.Action == model.CreateRegroup
 	h.mu.Lock()
 	wasKnown := h.regroupOf[group] == notice.Id
 	delete(h.regroupOf, group)
-	if isMade && group != notice.Id {
+	h.regroupsOfUsers = slices.DeleteFunc(h.regroupsOfUsers, func(id string) bool { return id == notice.Id })
+	switch {
+	case isMade && group != notice.Id:
 		h.regroupOf[group] = notice.Id
+	case isMade:
+		h.regroupsOfUsers = append(h.regroupsOfUsers, notice.Id)
+	case h.group == notice.Id:
+		h.group = h.ownGroup
 	}
 	close(h.nextNotice)
 	h.nextNotice = make(chan struct{})

@@ -1,6 +1,7 @@
 package handset
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 
 	"holdfast/internal/client/radio"
 	"holdfast/internal/codec/sds"
+	"holdfast/internal/model"
 )
 
 var errNoGroup = errors.New("join or follow a group first")
@@ -32,7 +34,11 @@ func (h *handset) textUser(ctx context.Context, argument string) error {
 }
 
 func (h *handset) textGroup(ctx context.Context, text string) error {
-	return h.send(ctx, radio.ShortData{Group: h.servingGroup(), Text: text})
+	group := h.servingGroup()
+	if call, err := h.current(); err == nil && model.IsAdHocGroup(call.GroupID()) {
+		group = call.GroupID()
+	}
+	return h.send(ctx, radio.ShortData{Group: group, Text: text})
 }
 
 func (h *handset) sendStatus(ctx context.Context, text string) error {
@@ -49,7 +55,7 @@ func (h *handset) send(ctx context.Context, m radio.ShortData) error {
 	}
 	id, err := h.radio.SendShortData(ctx, m)
 	if err == nil {
-		h.printf("sent message %s", id)
+		h.printf("sent message %s to %s", id, cmp.Or(m.To, m.Group))
 	}
 	return err
 }
