@@ -70,12 +70,14 @@ func TestAnOperatorCallsAndAlertsACircleAndIsToldWhyNot(t *testing.T) {
 	desk, b := tc.register(dispatcher, n, autoAnswer, pcmu), tc.registerAt(bob, n, north(1), pcmu)
 	phone := tc.register(cat, n, plainPhone, pcmu, autoAnswer)
 	for body, want := range map[string]string{
-		`{"from": "rookie", "criteria": "circle:50/8/2000"}`: "403 185",
-		`{"from": "ann", "criteria": "within:2000"}`:         "409 the caller's position is not known",
-		`{"from": "ann", "criteria": "circle:50/8/5km"}`:     "409 a distance is a number of metres",
-		`{"from": "ann", "criteria": "area:moon"}`:           "409 there is no area named 'moon'",
-		`{"from": "ann", "users": ["nobody"]}`:               "404 there is no user sip:nobody@",
-		`{"from": "ann"}`:                                    "400 either users or criteria",
+		`{"from": "rookie", "criteria": "circle:50/8/2000"}`:          "403 185",
+		`{"from": "ann", "criteria": "within:2000"}`:                  "409 the caller's position is not known",
+		`{"from": "ann", "criteria": "circle:50/8/5km"}`:              "409 a distance is a number of metres",
+		`{"from": "ann", "criteria": "area:moon"}`:                    "409 there is no area named 'moon'",
+		`{"from": "ann", "users": ["nobody"]}`:                        "404 there is no user sip:nobody@",
+		`{"from": "ann", "at": "50,8"}`:                               "400 at cannot be that string",
+		`{"from": "ann", "criteria": "area:moon", "emergency": true}`: "409 there is no area named 'moon'",
+		`{"from": "ann"}`: "400 either users or criteria",
 	} {
 		status, _, answer := tc.fetch(tc.request(n, tc.Token, "POST /v1/adhoc/calls", body))
 		assert.Equal(t, want[:3], fmt.Sprint(status), body)
@@ -83,6 +85,7 @@ func TestAnOperatorCallsAndAlertsACircleAndIsToldWhyNot(t *testing.T) {
 	}
 	byCircle := []string{"--from", "dispatcher", "--criteria", "circle:50/8/2000,include:cat"}
 	assert.Contains(t, tc.operate(n, append([]string{"adhoc", "call", "--dry-run"}, byCircle...)...), "it would have 3 members")
+	assert.Contains(t, tc.operate(n, "adhoc", "alert", "--dry-run", "--from", "ann", "--criteria", "circle:8/50/2000"), "NOBODY but")
 	assert.Empty(t, tc.auditLines(n, "kind=adhoc-created"))
 
 	tc.operate(n, append([]string{"adhoc", "call"}, byCircle...)...)
@@ -91,6 +94,7 @@ func TestAnOperatorCallsAndAlertsACircleAndIsToldWhyNot(t *testing.T) {
 	legs[0].takeFloor().reaches(legs[1:]...)
 	desk.send(radio.ShortData{Group: legs[0].GroupID(), Text: "to all here"})
 	assert.Equal(t, "to all here", b.nextShortData().Text)
+	assert.Contains(t, tc.complaint(n, "adhoc", "members", legs[0].GroupID(), "--remove", "dispatcher"), "cannot be removed")
 
 	var alert api.AdHocGroup
 	tc.must(json.Unmarshal([]byte(tc.operate(n, append([]string{"adhoc", "alert", "--json", "--text", "Gas"}, byCircle...)...)), &alert))
@@ -108,6 +112,8 @@ func TestTerminalRadiosMakeARailwayEmergency(t *testing.T) {
 	b.shows("holding sip:driver.7@", "NOT holding sip:driver.8@")
 	a.enter("at 50,8\narea-alert within:5000,alias:driver.### Tree on the line\ncall-alerted")
 	b.shows("ALERT in sip:adhoc-", `it says: "Tree on the line"`, "answered a call from "+ann)
+	b.enter("text-group Stopping")
+	a.shows(`"Stopping"`)
 	a.enter("cancel-area-alert")
 	b.shows("cancelled by " + ann)
 	b.enter("alias none")

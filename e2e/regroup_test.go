@@ -53,6 +53,8 @@ func TestAPatchCarriesAnEmergencyOverAndOutlivesEveryNode(t *testing.T) {
 	assert.Equal(t, []string{crash, ann}, []string{emergencies[0].Group, emergencies[0].By})
 	assert.Contains(t, tc.complaint(n, "regroup", "remove", "crash"), "cancel that first")
 	assert.Contains(t, tc.answer(n, 422, "PUT /v1/groups/crash", "{}"), "is the ID of a regroup")
+	assert.Contains(t, tc.complaint(n, "regroup", "remove", "medics"), "patched into "+crash)
+	assert.Contains(t, tc.complaint(n, "cancel", "medics"), "patched into "+crash)
 
 	tc.operate(n, "cancel", "crash")
 	a.awaitMessage(func(i *model.Info) bool { return i.CallingGroup == engine && i.Emergency == model.False })
@@ -85,6 +87,12 @@ func TestBaresipAndATerminalRadioFollowAPatchAndItsRemoval(t *testing.T) {
 	phone.press("*")
 	medic.hears(lowTone)
 	phone.press("#")
+
+	terminal.enter("follow crash\nregroup divers dan cat")
+	terminal.shows("following "+medics, "regrouped into")
+	terminal.enter("follow divers\nunpatch divers")
+	terminal.shows("divers@" + testbed.Domain + " is removed")
+	assert.Contains(t, tc.operate(n, "group", "medics"), dan+", affiliated")
 
 	terminal.enter("unpatch crash")
 	tc.eventually(func() error {

@@ -95,6 +95,8 @@ func (q Request) Apply(d Directory) (*model.Regroup, error) {
 		return q.create(d, view)
 	case q.Action != model.RemoveRegroup:
 		return nil, refuse(Malformed, "the regroup-action is neither create nor remove")
+	case view.Group(q.Id) != nil && view.KnownGroup(d.RegroupOf(q.Id)) != nil:
+		return nil, refuse(NoSuchRegroup, "%s is no regroup, but is patched into %s", q.Id, d.RegroupOf(q.Id).Id)
 	case old == nil || old.RemovedAt != 0:
 		return nil, errNoSuchRegroup
 	}

@@ -186,7 +186,13 @@ func (s server) orderHandler(missing string, orderFor func(id string) *model.Ord
 			fail(w, http.StatusPreconditionFailed, "nothing was changed: that emergency has ended, or somebody has raised another since")
 			return
 		}
-		replyEnded(w, done, err, missing)
+		cause := missing
+		if d := scoped(r.Context(), s.OwnCopy()); !done && d.Group(order.Group) != nil {
+			if patch := d.RegroupOf(order.Group); patch != nil && !d.hidesGroup(patch) {
+				cause += "; it is patched into " + patch.Id + ", which has any distress of its members"
+			}
+		}
+		replyEnded(w, done, err, cause)
 	}
 }
 

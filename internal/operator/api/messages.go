@@ -98,6 +98,9 @@ func readJSON(w http.ResponseWriter, r *http.Request, into any, keys string) (ok
 	body := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxMessageBody))
 	body.DisallowUnknownFields()
 	err := body.Decode(into)
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok { // Its own text names Go's types.
+		err = fmt.Errorf("%s cannot be that %s", cmp.Or(wrong.Field, "it"), wrong.Value)
+	}
 	if err != nil {
 		fail(w, http.StatusBadRequest, fmt.Sprintf("the body must be JSON with %s: %v", keys, err))
 	}
