@@ -30,6 +30,7 @@ func TestEveryKindOfRecordComesBackFromItsKey(t *testing.T) {
 		"eann ": &model.PrivateEmergency{User: "ann"}, "yann ": &model.PartnerAffiliations{User: "ann"},
 		"jn1 ": &model.MergeMark{Host: "n1"}, "o" + seven: &model.FormerCallEmergency{Session: 7},
 		"x" + seven: &model.StoredMessage{Id: 7}, "z0000000000000007 ann": &model.MessageDelivery{Message: 7, User: "ann"},
+		"R" + seven:                         &model.PendingRegrouping{Leg: 7},
 		"nfire ann":                         &model.PendingAffiliation{Group: "fire", User: "ann"},
 		"i\x00\x00\x00\x00\x00\x00\x00\x00": &model.AuditImport{Keys: []string{"k"}},
 	}
