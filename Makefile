@@ -38,8 +38,8 @@ demo demo-partners demo-railway: build
 quick:
 	RAPID_SEED=$(SEED) go test $$(go list ./... | grep -vE '^holdfast/(e2e|bench|cmd/demo)$$')
 
-# These packages have no goroutine and no clock, so nothing can starve their tests.
-PURE := /fsm|/codec/|/machine/|/internal/call|/internal/directory/|/internal/dialog|/internal/wire|/topology|/voice/protect|/client/audio
+# These packages start no goroutine and wait for no clock, so nothing can starve their tests.
+PURE := /fsm|/provision|/codec/|/machine/|/internal/call|/internal/directory/|/internal/dialog|/internal/wire|/topology|/voice/protect|/client/audio
 
 # The others run one at a time: several start real clusters, and would starve each other of CPU. So they are compiled beforehand, on all cores.
 # No cache, because it cannot see that those depend on the server's source.
