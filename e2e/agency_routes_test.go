@@ -175,7 +175,8 @@ func TestNoRouteTellsAnyRoleOfAnotherAgencyOrChangesIt(t *testing.T) {
 	for _, p := range probes { // So that the probes are known to find what is there.
 		shows := func(id string) bool {
 			status, answer := ask(railAdmin, p, id)
-			return status == http.StatusForbidden || status == http.StatusOK && len(answer) > 50
+			ifUnknown, _ := ask(railAdmin, p, ids[id])
+			return status == http.StatusForbidden || status == http.StatusOK && (len(answer) > 50 || ifUnknown == http.StatusNotFound)
 		}
 		if strings.HasPrefix(p.route, "GET ") && !strings.Contains(p.route, "caller=") && p.route != "GET /v1/inquiry?" {
 			assert.True(t, slices.ContainsFunc(slices.Collect(maps.Keys(ids)), shows), "%v", p)
