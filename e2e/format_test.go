@@ -15,6 +15,8 @@ import (
 
 	"holdfast/internal/client/radio"
 	"holdfast/internal/codec/sdes"
+	"holdfast/internal/operator/api"
+	"holdfast/internal/testbed"
 )
 
 // The fixture of a format that no release has yet is written by:
@@ -39,7 +41,7 @@ func formatOf(t *testing.T, dir string) int {
 // testFixture starts a node on a stored data directory, and then on a stored backup.
 func testFixture(t *testing.T, format int) {
 	fixture := fmt.Sprintf("testdata/data-format-%d.zip", format)
-	tc := start(t, 1, withFlags("--audit-retention", "876000h"))
+	tc := start(t, 1, withFlags("--audit-retention", "876000h", "--recording-retention", "876000h"), testbed.ServeHandsets)
 	n := tc.Nodes[0]
 	if *renewFixture {
 		require.Equal(t, latestVersion, format, "this build writes only the latest format")
@@ -61,9 +63,15 @@ func testFixture(t *testing.T, format int) {
 		assert.NotContains(t, n.Log(), "level=ERROR")
 		tc.awaitCount(n, latestVersion, "holdfast_cluster_version")
 		assert.Equal(t, latestVersion, formatOf(t, n.Dir()))
+		if format >= 2 {
+			tc.checkRecordsOfFormat2()
+		}
 	}
 	tc.restart(n)
 	assert.Contains(t, tc.operate(n, "audit", "--user", ann), "alert-raised")
+	if format >= 2 { // A backup has no recordings.
+		assert.NotEmpty(t, tc.samplesOf(n, tc.awaitRecordings(n, "group=engine", 1, hasEnded)[0].ID))
+	}
 	works()
 	n.Kill()
 	tc.rebuildFrom(backup)
@@ -77,12 +85,17 @@ func (tc *testCluster) writeFixture(path string) {
 	tc.must(callee.Affiliate(tc.ctx, rescue))
 	caller := tc.register(ann, n, encrypting(sdes.AES128CM80))
 	caller.join(fire, radio.Emergency(), radio.Alert())
+	tc.storeRecordsOfFormat2()
 	tc.operate(n, "backup", backup)
 	n.Kill()
 	tc.rebuildFrom(backup) // Which gives it snapshots.
 
 	caller.leg(caller.CallUser(tc.ctx, bob, radio.Emergency(), radio.Alert()))
 	callee.preestablish()
+	listener, talker := tc.register(fay, n, pcmu).join(engineGroup), tc.register(fred, n, pcmu).join(engineGroup)
+	talker.takeFloor().reaches(listener)
+	talker.hangUp()
+	tc.awaitRecordings(n, "group=engine", 1, hasEnded)
 	tc.operate(n, "audit") // Which brings the trail's files up to date.
 	n.Kill()
 	tc.must(os.Rename(backup, filepath.Join(n.Dir(), storedBackup)))
@@ -92,4 +105,46 @@ func (tc *testCluster) writeFixture(path string) {
 	tc.must(err)
 	archive := zip.NewWriter(file)
 	tc.must(errors.Join(archive.AddFS(os.DirFS(n.Dir())), archive.Close(), file.Close()))
+}
+
+var fay, fred, engineGroup = testbed.ID("fay"), testbed.ID("fred"), testbed.ID("engine")
+
+// storeRecordsOfFormat2 writes one of each kind that no call leaves behind.
+func (tc *testCluster) storeRecordsOfFormat2() {
+	n := tc.Nodes[0]
+	tc.awaitVersion2()
+	for _, user := range []string{fay, fred} {
+		entry := map[string]string{"password": testbed.Password(user), "role": testbed.Member, "agency": "fire"}
+		tc.answer(n, 200, "PUT /v1/users/"+user, jsonOf(entry))
+	}
+	for _, q := range [][2]string{
+		{"PUT /v1/groups/engine", `{"members": ["fay", "fred"], "agency": "fire", "codec": "PCMU", "record": true}`},
+		{"POST /v1/apply", "mutual_aid: [{from: fire, to: rail, allow: see}]"},
+		{"POST /v1/tokens", `{"name": "desk", "role": "dispatcher", "agency": "fire", "listen": true, "expires_in": "never"}`},
+		{"PUT /v1/holds/inquest", `{"group": "engine", "from": "1h"}`},
+		{"POST /v1/regroups", `{"id": "team", "users": ["fay", "fred"]}`},
+		{"POST /v1/messages", `{"from": "ann", "to": "dispatcher", "text": "Kept for you"}`},
+	} {
+		tc.answer(n, 200, q[0], q[1])
+	}
+	var alert api.AdHocGroup
+	tc.must(json.Unmarshal([]byte(tc.answer(n, 200, "POST /v1/adhoc/alerts", `{"from": "fay", "users": ["fred"], "text": "Gas"}`)), &alert))
+	tc.answer(n, 200, "POST /v1/groups/"+alert.ID+"/acknowledgement?user=dispatcher", "")
+	tc.webClient(0).accessToken(n, fay, allScopes...)
+}
+
+// checkRecordsOfFormat2 leaves out the text and the login, which expire.
+func (tc *testCluster) checkRecordsOfFormat2() {
+	n := tc.Nodes[0]
+	for path, wanted := range map[string][]string{
+		"export":       {"agency: fire", "mutual_aid:"},
+		"tokens":       {`"name":"desk","role":"dispatcher","agency":"fire"`, `"listen":true`},
+		"holds":        {`"inquest"`},
+		"regroups":     {`"users":["` + fay},
+		"adhoc":        {`"text":"Gas"`},
+		"emergencies":  {`"acknowledged":{"operator":"root","user":"` + dispatcher},
+		"signing-keys": {`"id"`},
+	} {
+		assert.NoError(tc.t, mentions(tc.answer(n, 200, "GET /v1/"+path, ""), wanted...))
+	}
 }
