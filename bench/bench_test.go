@@ -82,7 +82,7 @@ func TestScenarios(t *testing.T) {
 			"location --rate 10 --users 6 --duration 500ms",
 			map[string]float64{"completed": 5, "failed": 0, "misplaced": 0, "message_to_200": 5}, []string{"rate"},
 		},
-		{"handsets --handsets 6 --members 3 --changes 1", map[string]float64{"start": 6, "change": 1}, nil},
+		{"handsets --handsets 6 --members 3 --changes 1 --duration 100ms", map[string]float64{"start": 6, "change": 1}, nil},
 		{"text --members 12 --rounds 2", map[string]float64{"text": 2, "text_with_receipts": 2, "receipts": 2}, nil},
 		{
 			"area --users 60 --few 20 --members 4 --rounds 1 --calls 2 --rate 10 --reporters 3 --duration 300ms",

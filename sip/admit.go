@@ -253,7 +253,7 @@ func (e *Edge) routeSubscription(r *received) *wire.StatusError {
 			return wire.BadRequest("conference state needs a session identity, or a group in the Info body")
 		}
 	default:
-		return badEvent("", "presence, conference, "+settingsEvent)
+		return badEvent("", e.allowedEvents())
 	}
 	return nil
 }

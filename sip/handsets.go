@@ -61,3 +61,10 @@ func (e *Edge) CheckPassword(identity string, owner *model.User, password string
 	}
 	return right, lockedFor
 }
+
+func (e *Edge) allowedEvents() string {
+	if e.servesHandsets() {
+		return "presence, conference, " + settingsEvent + ", " + documentsEvent
+	}
+	return "presence, conference, " + settingsEvent
+}

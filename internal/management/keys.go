@@ -68,6 +68,8 @@ type keyring struct {
 	of     *model.SigningKeys
 	signer jose.Signer
 	public map[string]*rsa.PublicKey
+	// verified has some of the latest tokens whose signatures were good. A handset shows its token seven times as it starts.
+	verified [1024]atomic.Pointer[verifiedToken]
 }
 
 type keyCache struct{ atomic.Pointer[keyring] }

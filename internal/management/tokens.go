@@ -3,6 +3,8 @@ package management
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -114,7 +116,26 @@ func (s *Server) checkOwn(text string) (b bearer, _ error) {
 	return b, nil
 }
 
-func (r *keyring) verify(text string) (c claims, _ error) {
+type verifiedToken struct {
+	sha256 [sha256.Size]byte
+	claims
+}
+
+// verify may go on accepting a token whose key has been retired too long ago. By then the token has expired.
+func (r *keyring) verify(text string) (claims, error) {
+	hash := sha256.Sum256([]byte(text))
+	slot := &r.verified[int(binary.BigEndian.Uint16(hash[:]))%len(r.verified)]
+	if known := slot.Load(); known != nil && known.sha256 == hash {
+		return known.claims, nil
+	}
+	c, err := r.checkSignature(text)
+	if err == nil {
+		slot.Store(&verifiedToken{hash, c})
+	}
+	return c, err
+}
+
+func (r *keyring) checkSignature(text string) (c claims, _ error) {
 	signed, err := jose.ParseSignedCompact(text, []jose.SignatureAlgorithm{jose.RS256})
 	if err != nil {
 		return c, errNotOurs

@@ -22,6 +22,9 @@ import (
 // simRadio is a small, strict user agent. It reads the bytes that the shard wrote,
 // and sends what an edge would have made of its own.
 type simRadio struct {
+	etags           map[string]string // By path, as its NOTIFYs have said.
+	documentNotices int
+
 	sim  *sim
 	user string
 	host netip.Addr
@@ -451,6 +454,7 @@ func (r *simRadio) awaitACK(d *simDialog, res *model.Message, to *simNode) {
 func (r *simRadio) learn(content *model.Body) {
 	r.noteMessage(content)
 	r.incident.learn(content)
+	r.learnDocuments(content)
 	if content.Presence != nil {
 		r.presence = content.Presence.Listed
 	}

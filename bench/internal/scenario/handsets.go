@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"time"
 
@@ -26,12 +27,14 @@ const (
 	startTarget          = 60.0 // Seconds.
 	startEmergencyTarget = 300 * time.Millisecond
 	changeTarget         = 10 * time.Second
+	flooders             = 256
 	emergencyInterval    = 200 * time.Millisecond
 )
 
 // handsets measures standard handsets that are all switched on together, and then a change of one group.
 type handsets struct {
 	count, members, atOnce, changes int
+	floodTime                       time.Duration
 
 	cluster    *harness.Cluster
 	started    []*bootstrap.Handset // Those of the first group.
@@ -46,12 +49,14 @@ func (h *handsets) Command() *cobra.Command {
 		Long: "Take each handset through the standard's whole start, on a TLS connection of its own: the initial configuration,\n" +
 			"REGISTER, the login, service authorisation, two subscriptions, four documents, and its affiliation.\n" +
 			"Meanwhile another radio makes five emergency calls a second.\n\n" +
-			"Then rename the first group, and time that from the API's request until its last member has fetched the new document.",
+			"Then rename the first group, and time that from the API's request until its last member has fetched the new document.\n" +
+			"Last, flood the first node's port with handshakes for --duration, while the emergency calls go to that node.",
 	}
 	CountFlag(cmd.Flags(), &h.count, "handsets", 10000, 1, "handsets")
 	CountFlag(cmd.Flags(), &h.members, "members", 1000, 1, "members of each group")
 	CountFlag(cmd.Flags(), &h.atOnce, "at-once", 64, 1, "handsets that are in the middle of their start")
 	CountFlag(cmd.Flags(), &h.changes, "changes", 3, 1, "changes of the group")
+	durationFlag(cmd.Flags(), &h.floodTime)
 	return cmd
 }
 
@@ -67,17 +72,48 @@ func (h *handsets) Run(ctx context.Context, env *harness.Environment, r *report.
 		return err
 	}
 	defer h.cluster.Close()
-	if err := h.startAll(ctx, r, caller, harness.GroupID(groups)); err != nil {
-		return err
-	}
-	return h.changeGroup(ctx, r)
-}
-
-func (h *handsets) startAll(ctx context.Context, r *report.Report, caller int, callersGroup string) error {
-	device, err := h.cluster.Register(ctx, caller, func(*radio.Config) {})
+	device, err := h.cluster.Register(ctx, caller, func(cfg *radio.Config) { cfg.Nodes = []netip.AddrPort{h.cluster.Nodes[0].SIP} })
 	if err != nil {
 		return err
 	}
+	if err := h.startAll(ctx, r, device, harness.GroupID(groups)); err != nil {
+		return err
+	}
+	if err := h.changeGroup(ctx, r); err != nil {
+		return err
+	}
+	return h.flood(ctx, r, device, harness.GroupID(groups))
+}
+
+// flood comes from an address that has no limit of its own, and so stands for one from many addresses.
+func (h *handsets) flood(ctx context.Context, r *report.Report, device *radio.Radio, callersGroup string) error {
+	var emergencies report.Histogram
+	flooding, stop := context.WithTimeout(ctx, h.floodTime)
+	defer stop()
+	transport := h.cluster.HandsetTransport(h.cluster.ClientAddress(1))
+	transport.DisableKeepAlives = true
+	spent, err := h.cluster.Meter(func() error {
+		var all errgroup.Group
+		for range flooders {
+			all.Go(func() error {
+				for flooding.Err() == nil {
+					_, _ = bootstrap.Open(flooding, bootstrap.Config{URL: h.cluster.Nodes[0].HandsetURL(), Transport: transport}) // Many are refused.
+				}
+				return nil
+			})
+		}
+		all.Go(func() error { return callUntil(ctx, flooding, device, callersGroup, &emergencies) })
+		return all.Wait()
+	})
+	if err != nil {
+		return err
+	}
+	r.Value("flooded_cpu", "CPU of the flooded node", 100*spent.Cores(spent.Nodes[0]), "% of a core")
+	r.Spread("emergency_in_flood", "emergency INVITE to 200, in the flood", &emergencies).WantMax(startEmergencyTarget)
+	return nil
+}
+
+func (h *handsets) startAll(ctx context.Context, r *report.Report, device *radio.Radio, callersGroup string) error {
 	var each, emergencies report.Histogram
 	var calling errgroup.Group
 	allStarted, stop := context.WithCancel(ctx)

@@ -62,8 +62,8 @@ type Path struct {
 // ParsePath reads a path under the root, a path that begins with the root, or a whole URL.
 // Identities may be escaped or not. Clients differ in a document's name, so any will do.
 func ParsePath(text string) Path {
-	if _, under, found := strings.Cut(text, Root); found {
-		text = under
+	if at := strings.LastIndex(text, Root); at >= 0 {
+		text = text[at+len(Root):]
 	}
 	text = strings.TrimLeft(text, "/")
 	segments := strings.FieldsFunc(text, func(r rune) bool { return r == '/' })
