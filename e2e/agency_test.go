@@ -192,6 +192,9 @@ func TestMutualAidOpensJustWhatItNames(t *testing.T) {
 	}
 
 	tc.allowAid(n, "[{from: fire, to: rail}]")
+	reach := tc.answerTo(desk, n, 200, "POST /v1/adhoc/calls?dry_run=true", `{"from": "ann", "criteria": "within:5000"}`)
+	assert.Contains(t, reach, `"unnamed":2`)
+	assert.NotContains(t, reach, railDriver, "the right to call is no right to locate")
 	for list, want := range map[string][]bool{
 		"agency:rail": {true, false}, "secret-line": {true, false}, "rescue": {false, true}, "role:member": {true, true},
 	} {
@@ -213,7 +216,9 @@ func TestACommonGroupIsSharedAndEachAgencyKeepsItsOwnUsers(t *testing.T) {
 	tc.answer(n, 200, "PUT /v1/webhooks/fire", jsonOf(hook))
 	tc.eventually(func() error { return mentions(tc.answer(n, 200, "GET /metrics", ""), `webhook="fire"`) })
 	chief := tc.tokenOf("fire", "admin")
-	tc.answer(n, 200, "PUT /v1/groups/secret-line/members/ann", "")
+	assert.Contains(t, tc.answer(n, 200, "PATCH /v1/users/ann?dry_run=true", `{"agency": "rail"}`), fire+" (with rail)")
+	assert.Contains(t, tc.answer(n, 200, "PUT /v1/groups/secret-line/members/ann", ""), railLine+" (with fire)")
+	assert.Contains(t, tc.answer(n, 200, "POST /v1/tokens", `{"name": "slip", "agency": "fier"}`), "check its spelling")
 
 	d := tc.register(railDriver, n, pcmu)
 	tc.must(tc.register(railGuard, n).SendMessage(tc.ctx, railYard, radio.Alert()))
@@ -236,7 +241,9 @@ func TestACommonGroupIsSharedAndEachAgencyKeepsItsOwnUsers(t *testing.T) {
 		{404, "PUT /v1/groups/fire/members/secret-driver", "", "there is no user"},
 		{404, "DELETE /v1/groups/secret-line/members/secret-driver", "", "there is no user"},
 		{403, "PATCH /v1/groups/secret-line", `{"name": "Ours"}`, "does not belong to the agency fire"},
-		{403, "PUT /v1/groups/spies", `{"members": ["ann", "secret-driver"]}`, "is no user of the agency fire"},
+		{403, "PUT /v1/groups/spies", `{"members": ["ann", "cat"]}`, "is no user of the agency fire"},
+		{422, "PUT /v1/groups/spies", `{"members": ["ann", "secret-driver"]}`, "is hidden from the agency fire"},
+		{422, "PATCH /v1/users/ann", `{"may_call": ["secret-yard"]}`, "is hidden from the agency fire"},
 		{403, "PATCH /v1/users/ann", `{"agency": "none"}`, "must belong to the agency fire"},
 		{403, "PUT /v1/users/eve", `{"agency": "rail"}`, "must belong to the agency fire"},
 		{422, "PUT /v1/users/secret-guard?dry_run=true", `{"password": "` + testbed.Password(railGuard) + `"}`, "in use"},
@@ -253,4 +260,15 @@ func TestACommonGroupIsSharedAndEachAgencyKeepsItsOwnUsers(t *testing.T) {
 	for !strings.Contains(feed.next(), "what the token may see has changed") {
 		require.NoError(t, tc.ctx.Err())
 	}
+}
+
+func TestTheConsoleOfAnAgencyExplainsAnothersUserInDistress(t *testing.T) {
+	tc := startAgencies(t, 1)
+	n := tc.Nodes[0]
+	tc.answer(n, 200, "PUT /v1/groups/secret-line/members/ann", "")
+	tc.must(tc.register(railDriver, n).SendMessage(tc.ctx, railLine, radio.Alert()))
+	b := tc.openPage(consoleLink(n, tc.tokenOf("fire", "dispatcher"), ""))
+	b.awaitText("#emergencies", "secret-driver")
+	b.click("#emergencies b button")
+	b.awaitText("#details", "is not of the agency fire")
 }

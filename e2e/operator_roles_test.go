@@ -41,6 +41,8 @@ func TestEachOperatorsRoleHasItsOwnPowersAndNoOthers(t *testing.T) {
 		}
 	}
 
+	assert.Contains(t, create("early", "--agency", "fire"), "Warning: the agency fire has no user")
+	tc.answer(n, 200, "PATCH /v1/users/ann", `{"agency": "fire"}`)
 	chief := create("chief", "--admin", "--agency", "Fire")
 	_, me := ask(chief, "GET /v1/whoami", "")
 	require.NoError(t, mentions(me, `"role":"admin"`, `"agency":"fire"`))

@@ -57,14 +57,17 @@ func adHocState(g api.AdHocGroup) string {
 
 func writeAdHocGroup(t table, g api.AdHocGroup) {
 	if g.ID == "" {
-		t.row("it would have " + count(len(g.Members), "member", "members") + ":")
+		t.row("it would have " + count(len(g.Members)+g.Unnamed, "member", "members") + ":")
 	} else {
 		t.row(fmt.Sprintf("%s (%s) has %s:", g.ID, adHocState(g), count(len(g.Members), "member", "members")))
 	}
 	for _, user := range g.Members {
 		t.row("  " + user)
 	}
-	if len(g.Members) == 1 {
+	if g.Unnamed > 0 {
+		t.row(fmt.Sprintf("  and %d of other agencies, or of none", g.Unnamed))
+	}
+	if len(g.Members)+g.Unnamed == 1 {
 		t.row("NOBODY but the caller is in it. A distance is in metres, and a latitude comes before its longitude.")
 	}
 }

@@ -21,7 +21,7 @@ import (
 const yesFlag = "yes"
 
 func defineYes(cmd *cobra.Command) {
-	cmd.Flags().BoolP(yesFlag, "y", false, "on a terminal, do not ask before removing many members, or letting a disabled user back in")
+	cmd.Flags().BoolP(yesFlag, "y", false, "on a terminal, do not ask before a risky change, such as one that removes many members")
 }
 
 // confirm makes a dry run of a change, and asks about its risks. It asks only a person, so a script goes on as it always has.

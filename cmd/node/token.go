@@ -60,6 +60,9 @@ func createTokenCommand() *cobra.Command {
 		if err := client.call(cmd.Context(), http.MethodPost, "/v1/tokens", bytes.NewReader(body), &made); err != nil {
 			return err
 		}
+		if made.Warning != "" {
+			cmd.PrintErrln("Warning:", printable(made.Warning))
+		}
 		return show(cmd, client, made, func(t table, made api.Token) { t.row(made.Text) })
 	}
 	return cmd

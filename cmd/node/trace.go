@@ -67,7 +67,10 @@ func follow(lines *json.Decoder, write func(api.Traced), pcap string) error {
 	_, err := capture.Write(trace.PcapHeader())
 	for err == nil {
 		var line api.Traced
-		if err := lines.Decode(&line); err != nil {
+		switch err := lines.Decode(&line); {
+		case errors.Is(err, io.EOF): // Its last line has said why.
+			return errors.New("the node has ended the trace")
+		case err != nil:
 			return fmt.Errorf("the node has ended the trace: %w", err)
 		}
 		if line.Message != nil {

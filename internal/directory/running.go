@@ -40,6 +40,8 @@ type userIndex struct{ t *tables }
 func (x userIndex) Count() int                 { return x.t.users.stored.Map().Len() }
 func (x userIndex) ByID(id string) *model.User { return x.t.users.getOnce(id) }
 
+func (x userIndex) Agencies() []string { return slices.Collect(maps.Keys(x.t.agencySizes.records)) }
+
 func (x userIndex) ByIdentity(identity string) *model.User {
 	return x.ByID(x.t.identities.Get(identity))
 }

@@ -64,6 +64,8 @@ type AdHocGroup struct {
 	Emergency     bool      `json:"emergency"`
 	ImminentPeril bool      `json:"imminent_peril"`
 	Alert         bool      `json:"alert"`
+	// Unnamed counts the further members that a dry run has found by criteria, and whose places the token may not see.
+	Unnamed int `json:"unnamed,omitempty"`
 }
 
 // AdHocList is the answer of /v1/adhoc.
@@ -216,9 +218,16 @@ func (s server) orderAdHoc(w http.ResponseWriter, r *http.Request, key string, r
 	if answer := report.GetSubmitted(); isAboutParticipants(answer.GetCause()) {
 		answer.Status = http.StatusConflict
 	}
-	if !failUnlessAccepted(w, report.GetSubmitted(), err) {
-		reply(w, http.StatusOK, s.describeAdHoc(report.AdHocGroups[0]))
+	if failUnlessAccepted(w, report.GetSubmitted(), err) {
+		return
 	}
+	g := s.describeAdHoc(report.AdHocGroups[0])
+	if isTrue(r, "dry_run") && g.Criteria != "" { // It leaves no trace, so a few circles would locate another agency's user in secret.
+		d := scopedDirectory{s.OwnCopy(), agency.ScopeOf(s.OwnCopy().System(), bearerOf(r).Agency, model.AidSee)}
+		named := slices.DeleteFunc(slices.Clone(g.Members), func(user string) bool { return !d.coversUser(user) })
+		g.Members, g.Unnamed = named, len(g.Members)-len(named)
+	}
+	reply(w, http.StatusOK, g)
 }
 
 // isAboutParticipants finds the warnings that have 403 in SIP, and would read as a matter of rights in HTTP.

@@ -1321,6 +1321,7 @@ components:
         emergency: {type: boolean}
         imminent_peril: {type: boolean}
         alert: {type: boolean}
+        unnamed: {type: integer, description: "How many more members a dry run has found by criteria, whose places the token may not see"}
     RegroupRequest:
       type: object
       additionalProperties: false
@@ -1840,6 +1841,7 @@ components:
         expires: {type: string, format: date-time}
         listen: {type: boolean}
         token: {type: string}
+        warning: {type: string, description: "Comes with a new token whose agency has no user, group or alias"}
     Traced:
       type: object
       additionalProperties: false

@@ -49,6 +49,8 @@ type Token struct {
 	Listen bool `json:"listen,omitempty"`
 	// Text is shown once, when the token is made.
 	Text string `json:"token,omitempty"`
+	// Warning comes with Text, if the token may be a mistake.
+	Warning string `json:"warning,omitempty"`
 }
 
 // TokenRequest asks for a token. ExpiresIn is like 12h or 90d, or never.
@@ -101,6 +103,9 @@ func (s server) createToken(w http.ResponseWriter, r *http.Request) {
 	t.Creator = bearerOf(r).Name
 	shown, end := describeToken(t), "never expires"
 	shown.Text = text
+	if t.Agency != "" && !slices.Contains(d.Directory.Running().Agencies(), t.Agency) {
+		shown.Warning = "the agency " + t.Agency + " has no user, group or alias, so check its spelling"
+	}
 	if t.Expires != 0 {
 		end = "expires at " + shown.Expires.Format(time.RFC3339)
 	}

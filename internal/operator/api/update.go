@@ -58,8 +58,13 @@ func (s server) update(w http.ResponseWriter, r *http.Request, means string, edi
 	if !ok {
 		return
 	}
+	var before *provision.Running
+	noteAndEdit := func(current *provision.Running) (*provision.Edited, []string, error) {
+		before = current
+		return edit(current)
+	}
 	a := directory.Update{
-		Edit: edit, Operator: bearerOf(r).Name, Agency: bearerOf(r).Agency, Means: means,
+		Edit: noteAndEdit, Operator: bearerOf(r).Name, Agency: bearerOf(r).Agency, Means: means,
 		Permit: func(changes []provision.Change) error { return bearerOf(r).mayChange(changes, d.UserAgency) },
 		DryRun: isTrue(r, "dry_run"), InParts: isTrue(r, "in_parts"), Progress: progressOf(w, r),
 	}
@@ -94,9 +99,10 @@ func (s server) update(w http.ResponseWriter, r *http.Request, means string, edi
 			s.AwaitAllNodes(waiting)
 		}
 		o := Outcome{a.DryRun, len(changes), map[string]int{}, list(changes[:min(len(changes), maxChanges)]), list(warnings), nil}
-		if r.Method != http.MethodPatch { // A PATCH names each key that it changes, so it does nothing by accident.
+		if r.Method != http.MethodPatch { // A PATCH names each key that it changes, so it does none of these by accident.
 			o.Risks = provision.Risks(changes)
 		}
+		o.Risks = append(o.Risks, provision.AgencyRisks(before, changes)...)
 		for _, risk := range o.Risks {
 			o.Warnings = append(o.Warnings, "warning: "+risk)
 		}

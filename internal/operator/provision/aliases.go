@@ -20,26 +20,28 @@ func (s *system) readAliases(f field) {
 	for i, m := range entries { // A second pass, because a caller may be an alias that comes later in the file.
 		a := s.Aliases[i]
 		a.Agency = s.aliasAgency(m, a.Id)
-		a.Users = m.get("users").identities(s.mustBeUser)
-		a.Callers = s.readCallers(m, a.Agency)
+		former := s.formerAlias(a.Id)
+		mustBeUser := s.unlessHidden(usersOf(former), s.mustBeUser)
+		a.Users = m.get("users").identities(mustBeUser)
+		a.Callers = s.readCallers(m, a.Agency, former.GetCallers())
 		a.Fallback = m.get("fallback").boolean(false)
 		a.Takeover = m.get("takeover").boolean(false)
 		a.MaxHolders = m.get("max_holders").number(0, 0, maxAliasHolders)
-		a.Areas = s.readAreas(m.get("areas"))
+		a.Areas = s.readAreas(m.get("areas"), mustBeUser)
 		a.AllowedArea = s.readAllowedArea(m.get("allowed_area"), a.Areas)
 	}
 }
 
 // readCallers refuses an empty list, which reads as nobody and would be stored as anyone.
-func (s *system) readCallers(alias mapping, own string) []string {
+func (s *system) readCallers(alias mapping, own string, had []string) []string {
 	f := alias.get("callers")
 	if alias.has("callers") && (f.empty() || f.kind == listKind && len(f.items) == 0) {
 		f.fault("the list is empty; leave it out to allow anyone")
 	}
-	return s.callParties(f, s.mustBeParty, func(other string) bool { return s.allowsCalls(other, own) })
+	return s.callParties(f, s.unlessHidden(had, s.mustBeParty), func(other string) bool { return s.allowsCalls(other, own) })
 }
 
-func (s *system) readAreas(f field) (areas []*model.Area) {
+func (s *system) readAreas(f field, mustBeUser func(id string) string) (areas []*model.Area) {
 	lines := map[string]int{}
 	for i, entry := range f.entries("an area") {
 		m, ok := entry.mapping("name", "users", "geometry", "file", "width", "features", "name_property", "users_property")
@@ -48,7 +50,7 @@ func (s *system) readAreas(f field) (areas []*model.Area) {
 		}
 		if m.has("features") || m.has("name_property") || m.has("users_property") {
 			m.require("features")
-			for _, a := range s.readFeatures(m) {
+			for _, a := range s.readFeatures(m, mustBeUser) {
 				if lines[a.Name] != 0 {
 					m.get("features").fault("the area on line %d is named %.40q too", lines[a.Name], a.Name)
 				}
@@ -68,7 +70,7 @@ func (s *system) readAreas(f field) (areas []*model.Area) {
 		}
 		areas = append(areas, &model.Area{
 			Name:  text,
-			Users: m.get("users").identities(s.mustBeUser),
+			Users: m.get("users").identities(mustBeUser),
 			Shape: s.shapes.read(fmt.Sprintf("area %q", text), m),
 		})
 	}

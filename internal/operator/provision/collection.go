@@ -102,7 +102,7 @@ func (c Collection) Put(id string, body []byte, patch bool, ignored ...string) E
 		}
 		switch c {
 		case Users:
-			entry = keepPassword(r, entry, current.Users.ByID(id))
+			entry = keepPassword(r, entry, current.editableUser(id))
 		case Webhooks:
 			entry = keepSecret(entry, current.System.Webhook(id))
 		}

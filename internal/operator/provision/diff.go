@@ -1,6 +1,7 @@
 package provision
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"reflect"
@@ -155,6 +156,10 @@ func details(prefix string, from, to Entry) (lines []string) {
 		}
 		seen[item.Key] = true
 		key, opaque := prefix+item.Key, either(old == nil, "set", either(now == nil, "removed", Changed))
+		if item.Key == "mutual_aid" {
+			lines = append(lines, key+": "+listDetail(grantsOf(old), grantsOf(now)))
+			continue
+		}
 		switch item.Value.(type) {
 		case Entry:
 			if item.Key == "password_digest" {
@@ -169,8 +174,7 @@ func details(prefix string, from, to Entry) (lines []string) {
 		case []string:
 			was, _ := old.([]string)
 			is, _ := now.([]string)
-			items := slices.Concat(listed("+", Missing(is, was)), listed("-", Missing(was, is)))
-			lines = append(lines, key+": "+either(len(items) == 0, "in another order", strings.Join(items, " ")))
+			lines = append(lines, key+": "+listDetail(was, is))
 		case *model.Shape:
 			lines = append(lines, key+": "+opaque)
 		default:
@@ -180,10 +184,16 @@ func details(prefix string, from, to Entry) (lines []string) {
 	return lines
 }
 
-func byName(areas any) (named Entry) {
-	list, _ := areas.([]Entry)
-	for _, a := range list {
-		named = append(named, Item{fmt.Sprint(a.get("name")), a})
+func listDetail(was, is []string) string {
+	items := slices.Concat(listed("+", Missing(is, was)), listed("-", Missing(was, is)))
+	return either(len(items) == 0, "in another order", strings.Join(items, " "))
+}
+
+// byName keys each entry by its name, or else by its ID.
+func byName(entries any) (named Entry) {
+	list, _ := entries.([]Entry)
+	for _, e := range list {
+		named = append(named, Item{fmt.Sprint(cmp.Or(e.get("name"), e.get("id"))), e})
 	}
 	return named
 }

@@ -47,7 +47,7 @@ func file(name string, data []byte, limit int, files opener, prune bool) Edit {
 		} else {
 			next = merge(r, root, files, &unchanged{Running: *current})
 		}
-		changeMemberships(next.Provisioning, wishes)
+		changeMemberships(current, next.Provisioning, wishes)
 		return r.result(name, next)
 	}
 }

@@ -29,7 +29,7 @@ func (f field) width() float64 {
 }
 
 // readFeatures returns an area for each name among the features of a file.
-func (s *system) readFeatures(m mapping) (areas []*model.Area) {
+func (s *system) readFeatures(m mapping, mustBeUser func(id string) string) (areas []*model.Area) {
 	if m.has("name") || m.has("geometry") || m.has("file") {
 		m.get("features").fault("each feature has its own name and shape, so leave out name, geometry and file")
 	}
@@ -48,7 +48,7 @@ func (s *system) readFeatures(m mapping) (areas []*model.Area) {
 	if err != nil {
 		f.fault("%s: %v", path, err)
 	}
-	common := m.get("users").identities(s.mustBeUser)
+	common := m.get("users").identities(mustBeUser)
 	for i, feature := range features {
 		if !f.mayGoOn(i) || !f.fits(len(features)*len(common)*cellCost) {
 			return nil
@@ -57,7 +57,7 @@ func (s *system) readFeatures(m mapping) (areas []*model.Area) {
 		own := treeOf(Entry{{"users", feature.Users}}, f.line)
 		expandNames(own, s.System.Domain)
 		text, _ := field{f.report, label, treeOf(feature.Name, f.line)}.text()
-		users := field{f.report, label, own.pairs[0].value}.identities(s.mustBeUser)
+		users := field{f.report, label, own.pairs[0].value}.identities(mustBeUser)
 		areas = append(areas, &model.Area{Name: text, Users: union(common, users), Shape: s.shapes.count(f, feature.Shape)})
 	}
 	return areas

@@ -34,11 +34,12 @@ func (s *system) readGroups(f field) {
 }
 
 func (s *system) readGroup(m mapping) *model.Group {
+	id := s.claim(m.require("id"), groupID)
 	g := &model.Group{
-		Id:               s.claim(m.require("id"), groupID),
+		Id:               id,
 		Prearranged:      m.get("type").oneOf("chat", "prearranged") == "prearranged",
 		Disabled:         m.get("disabled").boolean(false),
-		Members:          m.get("members").identities(s.mustBeAnyUser),
+		Members:          m.get("members").identities(s.unlessHidden(s.formerGroup(id).GetMembers(), s.mustBeAnyUser)),
 		EmergencyTimeout: m.get("emergency_timeout").millisecondsOrNever(defaultEmergencyTimeout, maxEmergencyTimeout),
 		MaxTalkTime:      m.get("max_talk_time").milliseconds(defaultTalkTime, maxTalkTime),
 		HangTime:         m.get("hang_time").milliseconds(defaultHangTime, maxHangTime),

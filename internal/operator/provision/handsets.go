@@ -121,10 +121,21 @@ func (s *system) readEmergencyGroups(users []user) {
 		s.pacer.Step()
 		f := u.entry().get("emergency_group")
 		u.EmergencyGroup = f.identity()
-		if u.EmergencyGroup != "" && s.ownerOf(u.EmergencyGroup).use != groupID {
-			f.fault("%s is not among the groups", u.EmergencyGroup)
+		if u.EmergencyGroup == "" {
+			continue
+		}
+		mustBeGroup := s.unlessHidden([]string{s.formerUser(u.Id).GetEmergencyGroup()}, s.mustBeGroup)
+		if problem := mustBeGroup(u.EmergencyGroup); problem != "" {
+			f.fault("%s %s", u.EmergencyGroup, problem)
 		}
 	}
+}
+
+func (s *system) mustBeGroup(id string) (problem string) {
+	if s.ownerOf(id).use != groupID {
+		return "is not among the groups"
+	}
+	return ""
 }
 
 // keepEmergencyGroup refuses to delete a group that an emergency button still calls.

@@ -61,6 +61,8 @@ func (s *system) claim(f field, use string) string {
 	earlier := s.ownerOf(id)
 	switch taken := earlier.use != ""; {
 	case id == "":
+	case s.unchanged.before.hides(id):
+		f.fault("%s is in use outside the agency %s", id, s.unchanged.before.Agency)
 	case taken && earlier.use == serviceIdentity:
 		f.fault("%s is already %s", id, earlier.use)
 	case taken && earlier.line == noLine:

@@ -26,7 +26,7 @@ func ImportUsers(name string, data []byte, progress func(string)) Edit {
 		}
 		progress("checking them")
 		next := merge(r, treeOf(Entry{{Users.Key, users}}, 1), attachedFiles(nil), &unchanged{Running: *current})
-		changeMemberships(next.Provisioning, wishes)
+		changeMemberships(current, next.Provisioning, wishes)
 		return r.result(name, next)
 	}
 }
@@ -58,7 +58,7 @@ func readUsersSheet(
 		if wish, has := takeMemberships(r, id, entry); has {
 			wishes = append(wishes, wish)
 		}
-		if old := current.Users.ByID(id); old != nil {
+		if old := current.editableUser(id); old != nil {
 			entry = keepPassword(r, overlay(treeOf(DescribeUser(old), row.number), entry), old)
 		}
 		entry.pairs = slices.DeleteFunc(entry.pairs, func(p pair) bool { return p.value.kind == emptyKind })

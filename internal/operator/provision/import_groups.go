@@ -49,17 +49,25 @@ type groupChanges struct{ joining, leaving, affiliating []string }
 
 type membershipEditor struct {
 	domain  string
+	hides   func(group string) bool
 	changes map[string]*groupChanges // For every group that there is.
 	// The users who leave every group that they do not join here, and whose automatic affiliations are replaced.
 	leavingAll, unaffiliating map[string]bool
 }
 
 // changeMemberships replaces the groups of p that the rows change.
-func changeMemberships(p *model.Provisioning, rows []memberships) {
+func changeMemberships(before *Running, p *model.Provisioning, rows []memberships) {
 	if p == nil || len(rows) == 0 {
 		return
 	}
-	e := membershipEditor{p.System.Domain, map[string]*groupChanges{}, map[string]bool{}, map[string]bool{}}
+	hidden := map[string]bool{} // Many rows name the same group, and to judge one can take a look at each of its members.
+	hides := func(group string) bool {
+		if _, isJudged := hidden[group]; !isJudged {
+			hidden[group] = before.hides(group)
+		}
+		return hidden[group]
+	}
+	e := membershipEditor{p.System.Domain, hides, map[string]*groupChanges{}, map[string]bool{}, map[string]bool{}}
 	for _, g := range p.Groups {
 		e.changes[g.Id] = &groupChanges{}
 	}
@@ -114,7 +122,7 @@ func (e membershipEditor) groupsIn(cell field) (ids []string) {
 		switch id, err := uri.Within(e.domain, item.node.text); {
 		case err != nil:
 			item.fault("%v", err)
-		case e.changes[id] == nil:
+		case e.changes[id] == nil || e.hides(id):
 			item.fault("there is no group %s: make it first", id)
 		default:
 			ids = append(ids, id)

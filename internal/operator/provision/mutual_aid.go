@@ -1,6 +1,7 @@
 package provision
 
 import (
+	"fmt"
 	"slices"
 
 	"holdfast/internal/model"
@@ -104,4 +105,17 @@ func describeMutualAid(rules []*model.MutualAid) (entries []Entry) {
 		entries = append(entries, Entry{{"from", first.From}, {"to", to}, {"allow", allow}})
 	}
 	return entries
+}
+
+// grantsOf takes the entries of describeMutualAid apart for a diff, because a rule has no name to be compared by.
+func grantsOf(entries any) (grants []string) {
+	rules, _ := entries.([]Entry)
+	for _, rule := range rules {
+		for _, to := range rule.get("to").([]string) {
+			for _, aid := range rule.get("allow").([]string) {
+				grants = append(grants, fmt.Sprintf("%s(%s to %s)", aid, rule.get("from"), to))
+			}
+		}
+	}
+	return grants
 }

@@ -21,6 +21,8 @@ type Running struct {
 // UserIndex finds the users of a running system. A look-up that finds none returns nil.
 type UserIndex interface {
 	Count() int
+	// Agencies returns those that have a user, in any order.
+	Agencies() []string
 	ByID(id string) *model.User
 	ByIdentity(publicIdentity string) *model.User
 	ByNumber(phoneNumber string) *model.User
@@ -46,6 +48,7 @@ type Edited struct {
 type noUsers struct{}
 
 func (noUsers) Count() int                         { return 0 }
+func (noUsers) Agencies() []string                 { return nil }
 func (noUsers) ByID(string) *model.User            { return nil }
 func (noUsers) ByIdentity(string) *model.User      { return nil }
 func (noUsers) ByNumber(string) *model.User        { return nil }

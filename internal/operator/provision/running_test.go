@@ -21,6 +21,8 @@ func (l userList) first(matches func(*model.User) bool) *model.User {
 
 func (l userList) Count() int { return len(l) }
 
+func (l userList) Agencies() []string { return mapped(l, (*model.User).GetAgency) }
+
 func (l userList) ByID(id string) *model.User {
 	return l.first(func(u *model.User) bool { return u.Id == id })
 }

@@ -97,6 +97,10 @@ func (s *system) claimUnchanged(top mapping) {
 // addUnchanged completes the result, but for its users. Only a file that prunes can take a role away, and then nothing is unchanged.
 func (s *system) addUnchanged(r *report) {
 	broken := func(holder, key, id string) {
+		if before := &s.unchanged.before; before.Agency != "" && agencyOf(before.holderOf(holder)) != before.Agency {
+			r.faults.add(0, "%s is still named outside the agency %s: ask an operator of the whole system", id, before.Agency)
+			return
+		}
 		r.faults.add(0, "%s is still in the %s of %s: take it out there first", id, key, holder)
 	}
 	refers := func(holder, key string, ids []string, problem func(string) string) {

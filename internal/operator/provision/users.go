@@ -88,6 +88,7 @@ func (s *system) readMayCall(users []user) {
 		if f.empty() || f.kind == listKind && len(f.items) == 0 {
 			f.fault("the list is empty; leave it out to allow anyone, or give the user a role without private-call")
 		}
-		u.MayCall = s.callParties(f, s.mustBeCallee, func(other string) bool { return s.allowsCalls(u.Agency, other) })
+		mustBeCallee := s.unlessHidden(s.formerUser(u.Id).GetMayCall(), s.mustBeCallee)
+		u.MayCall = s.callParties(f, mustBeCallee, func(other string) bool { return s.allowsCalls(u.Agency, other) })
 	}
 }

@@ -23,8 +23,24 @@ import { canGoBack, close, goBack, subject } from './selection.js';
 /** @param {string} id */
 const callButton = (id) => radio.profile && radio.profile.user.id !== id && button('Call', () => callUser(id), { class: 'primary' });
 
-/** @param {string} id @returns {Details} */
+/**
+ * An agency meets others' users in common groups and emergencies, but may not read their records.
+ * @param {string} id @returns {Details}
+ */
 function user(id) {
+  if (!known.me.agency) return visibleUser(id);
+  const found = inquire(['users'], { ids: id, brief: true });
+  if (found.answer?.users.length > 0) return visibleUser(id);
+  const outside = h('p.quiet', {}, `This user is not of the agency ${known.me.agency}, so its details are not shown.`);
+  return {
+    title: nameOf(id),
+    note: id,
+    body: [tag(distressOf(id)), actions(callButton(id), textButton(id)), doubt(found) || outside],
+  };
+}
+
+/** @param {string} id @returns {Details} */
+function visibleUser(id) {
   const [inquiry, refusals] = [inquire(['users', id]), inquire(['users', id, 'refusals'], { limit: 100 })];
   const /** @type {import('./model.js').User | undefined} */ u = inquiry.answer;
   const at = u?.location;

@@ -37,7 +37,7 @@ export const unknownList = () => ({ entries: [], total: 0, isKnown: false, troub
 export const empty = () => ({
   /** @type {import('./link.js').Link | undefined} There is none without a token. */
   link: undefined,
-  me: { name: '', role: '', listen: false },
+  me: { name: '', role: '', agency: '', listen: false },
   /** @type {Cluster} */
   cluster: { nodes: [], shards: [], domain: '', self: '', settled: true },
   /** @type {List<Emergency>} */
