@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/url"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -43,6 +44,15 @@ func TestTheHelpDeskSeesTheTargetAndCauseOfEachRefusal(t *testing.T) {
 		assert.Regexp(t, line, shown)
 	}
 	assert.Regexp(t, `Refused +none`, tc.operate(tc.Nodes[2], "user", "bob"))
+
+	for change, hint := range map[string]string{
+		`{"password_digest": {"md5": "` + strings.Repeat("0", 32) + `"}}`:     "password_digest serves only MD5",
+		`{"password": "secret", "public_identity": "sip:+15550100@ims.test"}`: "must give the public identity sip:+15550100@ims.test",
+	} {
+		tc.answer(tc.Nodes[1], 200, "PUT /v1/users/eve", change)
+		tc.refusal(tc.newDevice(tc.Radio(testbed.ID("eve"), tc.Nodes[1])).Register(tc.ctx), 403)
+		assert.Contains(t, tc.operate(tc.Nodes[1], "user", "eve"), hint)
+	}
 	assert.Len(t, tc.auditEvents(tc.Nodes[2], "kind=refused"), 4, "whoever has no password cannot write to the trail")
 }
 

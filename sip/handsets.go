@@ -20,9 +20,13 @@ type handsetServer interface {
 	// IsServed reports whether any node of the cluster has had a port for handsets.
 	IsServed() bool
 	// Authorise returns the user whom a token lets use the MCPTT service.
-	Authorise(ctx context.Context, accessToken string, source netip.Addr) (user string, _ error)
+	Authorise(ctx context.Context, accessToken, sender string, source netip.Addr) (user string, _ error)
 	// Subscribe returns the user whom a token lets subscribe to at least one of the entries.
-	Subscribe(ctx context.Context, accessToken string, source netip.Addr, entries []string) (user string, _ *model.DocumentAccess, _ error)
+	Subscribe(
+		ctx context.Context, accessToken, sender string, source netip.Addr, entries []string,
+	) (user string, _ *model.DocumentAccess, _ error)
+	// RefusedProtection is told of a request that was refused because it is encrypted or signed, or brings a key.
+	RefusedProtection(user string, source netip.Addr)
 }
 
 func (e *Edge) servesHandsets() bool { return e.cfg.Handsets != nil && e.cfg.Handsets.IsServed() }
@@ -38,7 +42,7 @@ func (e *Edge) admitDocumentSubscription(r *received) *wire.StatusError {
 	return e.serveAside(r.Message, func() {
 		ctx, cancel := context.WithTimeout(e.ctx, writeTimeout)
 		defer cancel()
-		user, access, err := e.cfg.Handsets.Subscribe(ctx, r.AccessToken, r.Flow.Host(), r.Body.Recipients.GetUris())
+		user, access, err := e.cfg.Handsets.Subscribe(ctx, r.AccessToken, r.User, r.Flow.Host(), r.Body.Recipients.GetUris())
 		switch {
 		case errors.Is(err, token.ErrUnreachable):
 			e.refuse(r.Message, wire.Unavailable(token.ErrUnreachable.Error()))

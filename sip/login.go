@@ -45,14 +45,18 @@ func (e *Edge) authorise(ctx context.Context, r *received, system *model.System)
 		return "", wire.Unavailable(token.ErrUnreachable.Error())
 	case user == nil || user.Disabled:
 		e.cfg.Logger.Info("refused an access token", "identity", r.identity, "user", id, "error", err)
-		return "", notAuthorised
+		refusal := *notAuthorised
+		if err != nil && system.Issuer == nil { // What an outside issuer's library says may name hosts of the operator's network.
+			refusal.Explanation = err.Error()
+		}
+		return "", &refusal
 	}
 	return user.Id, nil
 }
 
 func (e *Edge) userOfToken(ctx context.Context, r *received, system *model.System) (string, error) {
 	if e.servesHandsets() {
-		return e.cfg.Handsets.Authorise(ctx, r.AccessToken, r.Flow.Host())
+		return e.cfg.Handsets.Authorise(ctx, r.AccessToken, r.User, r.Flow.Host())
 	}
 	access, err := e.tokens.Check(ctx, system.Issuer, r.AccessToken, token.Service)
 	return access.User, err

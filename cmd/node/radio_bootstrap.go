@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/http"
@@ -89,13 +90,26 @@ func (f *radioFlags) logIn(ctx context.Context, run *handset.Config) error {
 		ClientID: f.bootstrap.clientID, RedirectURI: f.bootstrap.redirectURI,
 	})
 	if err != nil {
-		return err
+		return f.bootstrap.explain(err)
 	}
 	run.Radio.Service = h.Service
 	run.Start = func(ctx context.Context, r *radio.Radio, printf func(string, ...any)) (string, []string, error) {
 		return f.startService(ctx, h, r, printf)
 	}
 	return h.LogIn(ctx, run.Radio.User, cmp.Or(f.bootstrap.password, f.password))
+}
+
+// explain says what to check when the very first request has got no answer.
+func (f *bootstrapFlags) explain(err error) error {
+	failed, isUnanswered := errors.AsType[*url.Error](err)
+	if !isUnanswered {
+		return err
+	}
+	advice := "check that this is the node's --client-http-port"
+	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		advice = "check --ca-file, and that the certificate names the URL's host, or for an IP address the user's domain"
+	}
+	return fmt.Errorf("cannot fetch the initial configuration from %s: %s: %w", f.url, advice, failed.Err)
 }
 
 func (f *radioFlags) startService(

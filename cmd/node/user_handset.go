@@ -42,10 +42,15 @@ func describeHandset(h api.Handset) (lines []string) {
 	if missing := missingSteps(h.Steps); len(h.Steps) > 0 && len(missing) > 0 {
 		lines = append(lines, "not seen: "+strings.Join(missing, ", "))
 	}
-	for _, l := range h.Logins {
-		lines = append(lines, fmt.Sprintf("logged in with %s %s ago, until %s", l.Client, age(l.Since), l.Expires.Format(time.DateOnly)))
+	if len(h.Logins) == 0 {
+		return lines
 	}
-	return lines
+	l := slices.MaxFunc(h.Logins, func(a, b api.Login) int { return a.Since.Compare(b.Since) })
+	line := fmt.Sprintf("logged in with %s %s ago, until %s", l.Client, age(l.Since), l.Expires.Format(time.DateOnly))
+	if len(h.Logins) > 1 {
+		line += fmt.Sprintf(" (the latest of %d logins)", len(h.Logins))
+	}
+	return append(lines, line)
 }
 
 func missingSteps(steps []api.HandsetStep) (missing []string) {

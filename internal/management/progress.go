@@ -63,6 +63,11 @@ func (s *Server) noteAnswer(x *exchange, user string, step model.HandsetStep_Kin
 	}
 }
 
+// RefusedProtection notes that the edge has refused a request for which it would need keys.
+func (s *Server) RefusedProtection(user string, source netip.Addr) {
+	s.note(user, model.HandsetStep_KEY_MANAGEMENT, source, errNoKeyManagement)
+}
+
 func (p *progress) stepsOf(user string) *steps {
 	if known := p.byUser[user]; known != nil {
 		p.recent.MoveToBack(known)

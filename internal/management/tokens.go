@@ -158,12 +158,13 @@ func (b bearer) documentAccess() *model.DocumentAccess {
 
 // Authorise returns the user whom a token lets use the MCPTT service (TS 24.379 7.3.2).
 // An outside issuer need not know the standard's scopes, so only a token of our own must have the service's.
-func (s *Server) Authorise(ctx context.Context, accessToken string, source netip.Addr) (user string, _ error) {
+// If the token shows no user, its refusal is a step of the sender, who is the radio's user so far.
+func (s *Server) Authorise(ctx context.Context, accessToken, sender string, source netip.Addr) (user string, _ error) {
 	b, err := s.check(ctx, accessToken, token.Service)
 	if err == nil && b.login != 0 && !b.Scopes.Has(token.Service) {
 		err = errNoService
 	}
-	s.note(b.User, model.HandsetStep_SERVICE_AUTHORISATION, source, err)
+	s.note(cmp.Or(b.User, sender), model.HandsetStep_SERVICE_AUTHORISATION, source, err)
 	if err != nil {
 		return "", err
 	}
@@ -172,7 +173,7 @@ func (s *Server) Authorise(ctx context.Context, accessToken string, source netip
 
 // Subscribe returns the user whom a token lets subscribe to at least one of the entries.
 func (s *Server) Subscribe(
-	ctx context.Context, accessToken string, source netip.Addr, entries []string,
+	ctx context.Context, accessToken, sender string, source netip.Addr, entries []string,
 ) (user string, access *model.DocumentAccess, _ error) {
 	b, err := s.check(ctx, accessToken, token.Configuration|token.Groups)
 	if err == nil {
@@ -184,6 +185,6 @@ func (s *Server) Subscribe(
 	if errors.Is(err, document.ErrNoKeys) {
 		step = model.HandsetStep_KEY_MANAGEMENT
 	}
-	s.note(b.User, step, source, err)
+	s.note(cmp.Or(b.User, sender), step, source, err)
 	return b.User, access, err
 }

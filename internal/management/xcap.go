@@ -1,6 +1,7 @@
 package management
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"net/http"
@@ -38,7 +39,8 @@ func (s *Server) serveDocument(x *exchange, p document.Path) {
 			s.serveInitial(x, p)
 		default:
 			user, err := s.serveToBearer(x, p)
-			s.noteAnswer(x, user, stepOf[p.Kind], err)
+			// Without a token that shows one, the user is whoever the path names.
+			s.noteAnswer(x, cmp.Or(user, p.Owner), stepOf[p.Kind], err)
 		}
 	}, methods...)
 }

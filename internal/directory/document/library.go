@@ -50,10 +50,12 @@ func newDocument(content []byte) Document {
 // Why a document is refused.
 var (
 	ErrNotFound   = errors.New("there is no such document")
-	ErrScope      = errors.New("the access token lacks the scope for this kind of document")
 	ErrNotOwn     = errors.New("the document is another user's")
 	ErrNotAMember = errors.New("the user is not a member of the group")
 	ErrNoKeys     = errors.New("this system has no key management: turn off protect-media and protect-floor-control-signalling in the handset")
+
+	errConfigurationScope = errors.New("the access token lacks the scope 3gpp:mc:ptt_config_management_service")
+	errGroupScope         = errors.New("the access token lacks the scope 3gpp:mc:ptt_group_management_service")
 
 	errNoEntries = errors.New("the subscription has no resource list that names a document")
 )
@@ -83,8 +85,10 @@ func (l *Library) Check(user string, access *model.DocumentAccess, p Path) error
 		return ErrNoKeys
 	case p.Kind == Unknown, p.Kind == InitialConfiguration, u == nil: // The initial configuration is no user's.
 		return ErrNotFound
-	case p.Kind == Group && !access.Groups, p.Kind != Group && !access.Configuration:
-		return ErrScope
+	case p.Kind == Group && !access.Groups:
+		return errGroupScope
+	case p.Kind != Group && !access.Configuration:
+		return errConfigurationScope
 	case p.Owner == "", p.Kind == UEConfiguration && p.Owner == mcopDevice:
 		return nil
 	case p.Kind == Group:

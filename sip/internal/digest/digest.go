@@ -75,6 +75,9 @@ type Policy struct {
 // errWrongPassword is the only refusal that counts towards a lock-out. The others are decided before any password is tried.
 var errWrongPassword = &wire.StatusError{Status: 403, Cause: "wrong user name or password"}
 
+// IsWrongPassword reports whether a refusal says no more than that the credentials do not fit.
+func IsWrongPassword(refusal *wire.StatusError) bool { return refusal == errWrongPassword }
+
 // Verify returns nil if the request proves the user's password, and else a challenge or a 403.
 // An unknown user, which is nil, gets the answer to a wrong password, so that nobody can list the users.
 func (a *Authenticator) Verify(r *wire.Parsed, policy Policy, user *model.User, now time.Time) *wire.StatusError {

@@ -16,6 +16,9 @@ var (
 	cannotTakeKey = &StatusError{Status: 403, Cause: "136 authentication of the MIKEY-SAKE I_MESSAGE failed", Explanation: turnProtectionOff}
 )
 
+// IsAboutProtection reports whether a request was refused for want of keys.
+func (e *StatusError) IsAboutProtection() bool { return e.Explanation == turnProtectionOff }
+
 // BodyError returns the refusal of a body that ReadBody cannot read.
 func BodyError(err error) *StatusError {
 	if errors.Is(err, body.ErrEncrypted) {
