@@ -85,10 +85,26 @@ func TestAnyNodeServesAnyStepOfALoginAndACodeServesOnce(t *testing.T) {
 	_, err = later.redeem(n3, code)
 	require.ErrorContains(t, err, "invalid_grant")
 
+	for i := range 60 {
+		tc.answer(n3, 200, "PATCH /v1/groups/fire", fmt.Sprintf(`{"name": "Fire %d"}`, i))
+	}
 	n2.Kill()
 	renewed, err = l.refresh(n3, tokens)
 	tc.must(err)
-	assert.Equal(t, first.body, c.document(n3, renewed.AccessToken, profilePath(ann)).body, "neither needs a quorum")
+	assert.Contains(t, c.document(n3, renewed.AccessToken, profilePath(ann)).body, "Fire 59", "neither needs a quorum")
+
+	// As it starts, a node goes through the directory's older states, of which no handset must hear.
+	tc.awaitIsolated(n3)
+	documents := tc.register(ann, n3).watchDocuments(renewed.AccessToken, groupFolder+fire)
+	tc.nextDiff(documents)
+	n3.Kill()
+	tc.restart(n3, n1, n2)
+	last, err := documents.Notifications.Await(tc.ctx, func(m radio.Message) bool {
+		tellsOfChange := strings.Contains(string(m.Body.Others[0].Content), "previous-etag")
+		return tellsOfChange || strings.HasPrefix(m.Header("Subscription-State"), "terminated")
+	})
+	tc.must(err)
+	assert.Equal(t, "terminated;reason=deactivated", last.Header("Subscription-State"))
 }
 
 func (tc *testCluster) awaitAuditLines(via *testbed.Node, query string, count int) (lines []string) {
@@ -151,6 +167,14 @@ func TestWhatEndsALoginAndWhatRefusesOne(t *testing.T) {
 	assert.Equal(t, 401, c.document(n, parts[0]+"."+others[1]+"."+parts[2], servicePath).status)
 	assert.Equal(t, 401, c.document(n, "eyJhbGciOiJub25lIn0."+parts[1]+".", servicePath).status, "alg none")
 	tc.refusal(tc.register(cat, n).Authorise(tc.ctx, c.accessToken(n, ann, "openid")), 403)
+
+	// A token that shows no user is put down to the radio's, or to the owner of the document.
+	tc.refusal(tc.register(dan, n).Authorise(tc.ctx, "x.y.z"), 403)
+	assert.Equal(t, 403, c.document(n, "", profilePath(dan)).status)
+	shown := tc.operate(n, "user", "dan")
+	assert.Regexp(t, `service-authorisation: REFUSED .* not one that this system has signed`, shown)
+	assert.Regexp(t, `user-profile: REFUSED .* no access token`, shown)
+	assert.Contains(t, shown, "101 service authorisation failed; the access token is not")
 
 	good := l.AuthCodeURL("s", oauth2.S256ChallengeOption(l.verifier))
 	for _, wrong := range []struct{ old, now, answer string }{

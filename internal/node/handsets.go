@@ -20,6 +20,7 @@ import (
 	"holdfast/internal/management"
 	"holdfast/internal/model"
 	"holdfast/internal/platform/accept"
+	"holdfast/internal/platform/wake"
 )
 
 const maxHandsetConnections = 4096
@@ -82,8 +83,18 @@ func (n *Node) serveHandsets(ctx context.Context, maxConnections int) error {
 			n.cfg.Logger.Error("the handsets' port stopped", "error", err)
 		}
 	}()
-	go n.handsets.MakeFirstKey(ctx, func() bool { return n.cluster.DirectoryCurrent() && n.cluster.Version() >= cluster.Version2 })
+	go n.admitHandsets(ctx)
 	return nil
+}
+
+// admitHandsets lets the port's requests wait while the directory is an old one, in which an ended login may still stand.
+func (n *Node) admitHandsets(ctx context.Context) {
+	for !n.isolator.hasReadDirectoryLog() {
+		if wake.Sleep(ctx, retryInterval) != nil {
+			return
+		}
+	}
+	n.handsets.MakeFirstKey(ctx, func() bool { return n.cluster.DirectoryCurrent() && n.cluster.Version() >= cluster.Version2 })
 }
 
 func (s apiSource) HandsetSteps(ctx context.Context, user string) map[string][]*model.HandsetStep {

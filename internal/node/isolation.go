@@ -58,6 +58,8 @@ type isolator struct {
 	neighbors neighbors
 	hosts     []*isolatedHost // By shard.
 	overlay   overlayKeeper
+	// hasEverReadAhead is hasReadAhead, but stays set.
+	hasEverReadAhead atomic.Bool
 
 	// Only run touches these.
 	directoryOutage isolation.Outage
@@ -119,11 +121,18 @@ func (i *isolator) review(ctx context.Context) (isBusy bool) {
 	i.askNeighborsIfCutOff(ctx)
 	i.publish(i.decide(view, time.Now()))
 	i.reviewOverlay(ctx, view)
+	hadReadLog := i.hasReadDirectoryLog()
 	for _, h := range i.hosts {
 		h.startIfNeeded(ctx)
 	}
 	isDown := func(group cluster.Shard) bool { return !isolation.IsServed(group) }
-	return isDown(view.Directory) || slices.ContainsFunc(view.Shards, isDown) || i.directory.IsOverlaid()
+	return isDown(view.Directory) || slices.ContainsFunc(view.Shards, isDown) || i.directory.IsOverlaid() || !hadReadLog
+}
+
+// hasReadDirectoryLog reports whether readers see all that this node knew of the directory before it started.
+// Until then they see its last snapshot, and then each older state in turn: a disabled user, say, is enabled again.
+func (i *isolator) hasReadDirectoryLog() bool {
+	return i.cluster.DirectoryCurrent() || i.hasEverReadAhead.Load()
 }
 
 func (i *isolator) decide(view *cluster.View, now time.Time) *situation {
@@ -165,6 +174,7 @@ func (i *isolator) readAhead() {
 		i.cfg.Logger.Error("cannot read the end of the directory's log, so isolation uses an older copy", "cause", err)
 	}
 	i.directory.ReadAhead(unapplied)
+	i.hasEverReadAhead.Store(true)
 	i.usersChanged([]string{directory.Everyone})
 }
 

@@ -47,7 +47,8 @@ func (h *isolatedHost) startIfNeeded(ctx context.Context) {
 		h.isWanted.Store(false)
 	}
 	h.changed.Raise()
-	if h.isRunning.Load() || !h.shouldServe() && !h.log.Has(h.table) {
+	mayResume := h.log.Has(h.table) && h.hasReadDirectoryLog()
+	if h.isRunning.Load() || !h.shouldServe() && !mayResume {
 		return
 	}
 	h.isRunning.Store(true)
