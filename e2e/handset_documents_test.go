@@ -131,6 +131,8 @@ func TestKeyManagementAndProtectedXMLAreRefusedWithTheWayOut(t *testing.T) {
 		assert.Equal(t, warning, warnings[0])
 		assert.NoError(t, mentions(warnings[1], "confidentiality-protection", "integrity-protection"))
 	}
+	tc.refusal(tc.register(bob, n).SendMessage(tc.ctx, fire, signed(info("Normal", ""))), 403)
+	assert.Contains(t, tc.operate(n, "user", "bob"), "key-management: REFUSED")
 	tc.must(a.SendMessage(tc.ctx, fire, signed(info("Normal", "<alert-ind>true</alert-ind>"))))
 }
 
@@ -204,4 +206,11 @@ func TestTheRadioStartsFromAnAddressANameAndItsPasswords(t *testing.T) {
 	assert.NotContains(t, report, "not seen")
 	tc.answer(n, 200, "PUT /v1/groups/fire/members/eve", "")
 	tc.eventually(func() error { return mentions(eve.output(), "fetched a new version of "+groupFolder+fire) })
+
+	const idle = "is not a member of its emergency_group"
+	assert.NotContains(t, tc.answer(n, 200, "PATCH /v1/users/eve", `{"emergency_group": "`+fire+`"}`), idle)
+	assert.Contains(t, tc.answer(n, 200, "DELETE /v1/groups/fire/members/eve", ""), idle)
+
+	withoutAuthority := exec.Command(program, "radio", "eve@"+testbed.Domain, "--bootstrap", n.HandsetURL(), "--password", "secret")
+	assert.Contains(t, tc.refuses(tc.run(dir, withoutAuthority)), "check --ca-file")
 }

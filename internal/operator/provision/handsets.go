@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"holdfast/internal/model"
@@ -128,6 +129,57 @@ func (s *system) readEmergencyGroups(users []user) {
 		if problem := mustBeGroup(u.EmergencyGroup); problem != "" {
 			f.fault("%s %s", u.EmergencyGroup, problem)
 		}
+	}
+}
+
+// warnOfIdleEmergencyGroups finds the users whose button would call another group than their emergency_group,
+// among those that the change writes, and those that it takes out of a group.
+func (s *system) warnOfIdleEmergencyGroups(users []user, r *report) {
+	const warning = "%s is not a member of its emergency_group %s, so its emergency button calls the selected group (%d in all)"
+	type outsider struct {
+		line        int
+		user, group string
+	}
+	var found []outsider
+	isMember := membershipIn(s.Groups)
+	for _, u := range users {
+		s.pacer.Step()
+		if u.EmergencyGroup != "" && s.mustBeGroup(u.EmergencyGroup) == "" && !isMember(u.Id, u.EmergencyGroup) {
+			found = append(found, outsider{u.source.line, u.Id, u.EmergencyGroup})
+		}
+	}
+	before := &s.unchanged.before
+	wasMember := membershipIn(before.Groups)
+	for _, g := range s.Groups[:len(s.Groups)-len(s.unchanged.Groups)] {
+		for _, id := range s.unchanged.Users.WithEmergencyGroup(g.Id) {
+			s.pacer.Step()
+			isHidden := before.Agency != "" && agencyOf(before.holderOf(id)) != before.Agency
+			if !s.unchanged.replacedUsers[id] && !isHidden && wasMember(id, g.Id) && !isMember(id, g.Id) {
+				found = append(found, outsider{0, id, g.Id})
+			}
+		}
+	}
+	if len(found) > 0 {
+		r.warnings.add(found[0].line, warning, found[0].user, found[0].group, len(found))
+	}
+}
+
+// membershipIn indexes only the groups that it is asked about, since most changes ask about none.
+func membershipIn(groups []*model.Group) func(user, group string) bool {
+	byID := sync.OnceValue(func() map[string]*model.Group {
+		byID := make(map[string]*model.Group, len(groups))
+		for _, g := range groups {
+			byID[g.Id] = g
+		}
+		return byID
+	})
+	sorted := map[string][]string{}
+	return func(user, group string) bool {
+		if sorted[group] == nil {
+			sorted[group] = slices.Sorted(slices.Values(byID()[group].GetMembers()))
+		}
+		_, found := slices.BinarySearch(sorted[group], user)
+		return found
 	}
 }
 

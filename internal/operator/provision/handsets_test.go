@@ -22,8 +22,13 @@ groups:
 `
 
 func TestTheKeysForHandsets(t *testing.T) {
-	p, _, err := Parse("f", []byte(withHandsets))
+	_, warnings, err := Parse("f", []byte(strings.Replace(withHandsets, `members: ["sip:ann@x.org"]`, "members: []", 1)))
 	require.NoError(t, err)
+	require.Contains(t, strings.Join(warnings, "\n"), "sip:ann@x.org is not a member of its emergency_group sip:fire@x.org")
+
+	p, warnings, err := Parse("f", []byte(withHandsets))
+	require.NoError(t, err)
+	require.Empty(t, warnings)
 	require.Equal(t, "https://mcptt.x.org:8443", p.System.Handsets.Url)
 	require.Nil(t, p.System.Handsets.Client("mcptt_client"), "a list takes the place of the default")
 	require.Equal(t, "sip:fire@x.org", p.Users[0].EmergencyGroup)

@@ -184,6 +184,7 @@ func readSystem(root field, files opener, rest *unchanged) *model.Provisioning {
 	s.readEmergencyGroups(users)
 	s.readCredentials(users)
 	s.addUnchanged(root.report)
+	s.warnOfIdleEmergencyGroups(users, root.report)
 	return s.Provisioning
 }
 
