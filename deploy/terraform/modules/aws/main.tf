@@ -68,6 +68,7 @@ module "config" {
   settings = merge(
     { shards = var.shards, media-lanes = local.lanes, log-format = "json" },
     local.tls ? { for key in ["tls-cert", "tls-key", "http-tls-cert", "http-tls-key"] : key => "/etc/holdfast/tls.pem" } : {},
+    var.handsets ? { client-http-port = local.handsets.from } : {},
     length(var.floating.addresses) > 0 ? { floating-addresses = join(",", var.floating.addresses) } : {},
     local.floats ? { floating-hook = "/etc/holdfast/floating-hook" } : {},
     var.settings,

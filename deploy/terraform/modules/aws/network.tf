@@ -35,9 +35,12 @@ locals {
 
   sip   = { protocol = "udp", from = 5060, to = 5060 }
   media = { protocol = "udp", from = 20000, to = 20000 + 4 * local.lanes * var.shards - 1 }
+
+  handsets = { protocol = "tcp", from = 8443, to = 8443 }
   client_ports = merge(
     { sip-udp = local.sip, sip-tcp = { protocol = "tcp", from = 5060, to = 5060 }, media = local.media },
     local.tls ? { sip-tls = { protocol = "tcp", from = 5061, to = 5061 } } : {},
+    var.handsets ? { handsets = local.handsets } : {},
   )
 
   # A rule with no prefix is for the nodes themselves. They relay to each other, for pre-established sessions.

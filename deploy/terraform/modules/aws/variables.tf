@@ -173,6 +173,17 @@ variable "session_manager" {
   default     = true
 }
 
+variable "handsets" {
+  description = "Whether to serve the login and the documents of standard handsets, on TCP port 8443."
+  type        = bool
+  default     = false
+
+  validation {
+    condition     = !var.handsets || var.secret_arns.tls != null
+    error_message = "The port for handsets speaks only HTTPS, so it needs secret_arns.tls."
+  }
+}
+
 variable "settings" {
   description = "More flags of holdfast serve, for every node."
   type        = map(string)

@@ -96,6 +96,7 @@ run "growth_and_a_new_release_replace_no_node" {
 run "floating_addresses_and_tls" {
   variables {
     shards   = 2
+    handsets = true
     floating = { addresses = ["192.0.2.1", "192.0.2.2"], route_table_ids = ["rtb-1", "rtb-2"] }
     secret_arns = {
       cluster      = "arn:aws:secretsmanager:eu-west-1:111122223333:secret:cluster"
@@ -125,6 +126,10 @@ run "floating_addresses_and_tls" {
   assert {
     condition     = aws_vpc_security_group_ingress_rule.node["sip-tls 198.51.100.0/24"].from_port == 5061 && aws_vpc_security_group_ingress_rule.node["media 192.0.2.1"].to_port == 23999
     error_message = "The ports do not follow."
+  }
+  assert {
+    condition     = aws_vpc_security_group_ingress_rule.node["handsets 198.51.100.0/24"].from_port == tonumber(yamldecode(module.config.files.n2).client-http-port)
+    error_message = "Clients must reach the port for handsets."
   }
 }
 
