@@ -138,7 +138,10 @@ func (p *peerTracker) addGroups(cs *clusterState) {
 		gs := &cs.groups[id]
 		gs.preferred = preferred
 		gs.unwanted = !targets[id].Votes(p.node.name) || !p.topology.Eligible(p.node.name)
-		gs.Placement = p.placement(p.latest[id].config, targets[id])
+		gs.Placement = p.topology.Named(p.latest[id].config)
+		if len(gs.Voters) == 0 { // Until a configuration is known, the group is taken to be at its target.
+			gs.Placement = targets[id]
+		}
 		p.addVoters(cs, gs)
 		cs.view.Placed = cs.view.Placed && gs.Equal(targets[id]) && inService(gs.Leader)
 		cs.view.Settled = cs.view.Settled && cs.view.Placed && (gs.Leader == preferred || preferred == "")
@@ -147,21 +150,6 @@ func (p *peerTracker) addGroups(cs *clusterState) {
 	for _, gs := range cs.groups[topology.Directory+1:] {
 		cs.view.Shards = append(cs.view.Shards, gs.Shard)
 	}
-}
-
-// placement turns a configuration's server IDs into names. Until a configuration is known, the group is taken to be at its target.
-func (p *peerTracker) placement(config, target topology.Placement) (place topology.Placement) {
-	if len(config.Replicas) == 0 {
-		return target
-	}
-	for _, serverID := range config.Replicas {
-		name := topology.FormerName(serverID) // No member has this name, so the server counts as a voter who is down.
-		if m := p.topology.Server(serverID); m != nil {
-			name = m.Name
-		}
-		place.Add(name, config.Votes(serverID))
-	}
-	return place
 }
 
 func (p *peerTracker) addVoters(cs *clusterState, gs *groupState) {

@@ -1,8 +1,8 @@
 package cluster
 
 import (
-	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -16,6 +16,10 @@ import (
 // Raft waits for a random timeout before an election. Here the voters poll each other as soon as the leader
 // is gone, and the one who can win campaigns at once. Raft's safety does not depend on when an election
 // starts, so a mistake in this file can cost only time.
+//
+// While a replica moves, the logs can end in different configurations. The longest log must win, with a majority
+// of its own last configuration, even if that gives it no vote (Ongaro's dissertation, 4.2.2). The library
+// never lets such a replica campaign, so without this file the group would stay without a leader.
 
 const (
 	pollTimeout = 250 * time.Millisecond
@@ -32,7 +36,7 @@ const (
 type voterState uint64
 
 const (
-	voterFollowing voterState = iota // It can still reach a leader, or has no vote.
+	voterFollowing voterState = iota // It can still reach a leader.
 	voterWilling                     // It knows of no leader.
 	voterBusy                        // It leads, or is campaigning.
 )
@@ -66,26 +70,29 @@ func decodePollReply(name string, encoded []byte) (pollReply, error) {
 	return p, r.Close()
 }
 
-// chooseCandidate returns the voter who should campaign, or "" if nobody should yet.
-func chooseCandidate(place topology.Placement, replies []pollReply) string {
-	var willing []pollReply
+// chooseCandidate returns the replica who should campaign, or "" if nobody should yet.
+// Equal logs have the same configuration, so those who are tied for the longest all choose alike.
+func chooseCandidate(config topology.Placement, replies []pollReply) string {
+	willing := map[string]pollReply{}
 	for _, p := range replies {
 		switch p.state {
 		case voterBusy:
 			return ""
 		case voterWilling:
-			willing = append(willing, p)
+			willing[p.name] = p
 		}
 	}
-	if len(willing) < place.Majority() {
+	if !config.HasQuorum(func(name string) bool { return willing[name].state == voterWilling }) {
 		return ""
 	}
-	return slices.MaxFunc(willing, func(a, b pollReply) int {
-		return cmp.Or(
-			a.log.Compare(b.log),
-			cmp.Compare(a.rank, b.rank),
-			slices.Index(place.Voters, b.name)-slices.Index(place.Voters, a.name))
-	}).name
+	best := slices.MaxFunc(slices.Collect(maps.Values(willing)), func(a, b pollReply) int { return a.log.Compare(b.log) })
+	for _, name := range slices.Backward(config.Voters) {
+		p, isWilling := willing[name]
+		if isWilling && p.log == best.log && (p.rank >= best.rank || !config.Votes(best.name)) {
+			best = p
+		}
+	}
+	return best.name
 }
 
 // answerPoll returns this node's own reply.
@@ -99,7 +106,7 @@ func (g *group) answerPoll(ctx context.Context) (pollReply, error) {
 	switch role := g.raft.Role(); {
 	case role == raftnode.Leader, role == raftnode.Candidate && time.Now().Before(*g.campaignUntil.Load()):
 		p.state = voterBusy
-	case gs.raftLeader == "" && g.raft.Configuration().Votes(g.raft.ServerID()):
+	case gs.raftLeader == "":
 		p.state = voterWilling
 	}
 	return p, nil
@@ -144,21 +151,27 @@ type leaderless struct {
 }
 
 // elect campaigns if this node is the one who should, and says when to look again.
-func (g *group) elect(period *leaderless, gs groupState) time.Duration {
+func (g *group) elect(period *leaderless, cs *clusterState) time.Duration {
+	gs := cs.groups[g.id]
 	if period.since.IsZero() {
 		period.since = time.Now()
+	}
+	// A replica that is not known as a voter is seldom needed, so it first leaves the voters to themselves.
+	if wait := campaignTime - time.Since(period.since); wait > 0 && !gs.Votes(g.node.name) {
+		return wait
 	}
 	if grace := startGrace - time.Since(g.node.started); grace > 0 && gs.voterUnheard {
 		return grace
 	}
-	if g.shouldCampaign(period, gs) {
+	if g.shouldCampaign(period, cs) {
 		g.campaign(campaignTime << min(period.campaigns, 5))
 		period.campaigns++
 	}
 	return min(max(time.Since(period.since)/8, minPollDelay), maxPollDelay)
 }
 
-func (g *group) shouldCampaign(period *leaderless, gs groupState) bool {
+func (g *group) shouldCampaign(period *leaderless, cs *clusterState) bool {
+	gs := cs.groups[g.id]
 	// Our own reply is read first. Were it read last, our log might hold the first entry
 	// of a winner who had answered just before campaigning, and so look the longest.
 	term := g.raft.Term()
@@ -166,7 +179,15 @@ func (g *group) shouldCampaign(period *leaderless, gs groupState) bool {
 	if err != nil || ours.state != voterWilling {
 		return false
 	}
-	others := g.poll(gs.otherVoters)
+	config := cs.topology.Named(g.raft.Configuration())
+	isLearner := config.Holds(ours.name) && !config.Votes(ours.name) && !gs.Votes(ours.name)
+	if isLearner || len(config.Voters) == 0 {
+		return false
+	}
+	unannounced := slices.DeleteFunc(slices.Clone(config.Voters), func(name string) bool {
+		return name == ours.name || gs.Votes(name) || !cs.reaches(name)
+	})
+	others := g.poll(slices.Concat(gs.otherVoters, unannounced))
 
 	// If every voter answers, the leader has not died but handed over. Its transferee may be a moment late to hear of that.
 	handingOver := len(others) == len(gs.Voters)-1 && time.Since(period.since) < handoverTime
@@ -176,7 +197,7 @@ func (g *group) shouldCampaign(period *leaderless, gs groupState) bool {
 	if handingOver && slices.ContainsFunc(others, lateTransferee) {
 		return false
 	}
-	return chooseCandidate(gs.Placement, append(others, ours)) == ours.name && g.raft.Term() == term
+	return chooseCandidate(config, append(others, ours)) == ours.name && g.raft.Term() == term
 }
 
 // campaign starts an election. For as long as the allowance lasts, the other voters start none.

@@ -13,22 +13,26 @@ import (
 
 func TestChooseCandidate(t *testing.T) {
 	place := topology.Placement{Voters: []string{"c", "a", "b"}}
-	voter := func(name string, s voterState, r rank, term, index uint64) pollReply {
+	reply := func(name string, s voterState, r rank, term, index uint64) pollReply {
 		return pollReply{name, s, r, store.Position{Term: term, Index: index}}
 	}
-	a := voter("a", voterWilling, rankOrdinary, 2, 10)
+	a := reply("a", voterWilling, rankOrdinary, 2, 10)
 	for _, c := range []struct {
 		name   string
 		others []pollReply
 		want   string
 	}{
 		{"no majority answers", nil, ""},
-		{"the other still has a leader", []pollReply{voter("b", voterFollowing, rankOrdinary, 2, 10)}, ""},
-		{"one is campaigning", []pollReply{voter("b", voterWilling, rankOrdinary, 2, 10), voter("c", voterBusy, rankOrdinary, 2, 10)}, ""},
-		{"a longer log beats rank", []pollReply{voter("b", voterWilling, rankLeaving, 2, 11)}, "b"},
-		{"a later term beats length", []pollReply{voter("b", voterWilling, rankPreferred, 1, 99)}, "a"},
-		{"rank breaks a tie", []pollReply{voter("b", voterWilling, rankPreferred, 2, 10)}, "b"},
-		{"then placement does", []pollReply{voter("c", voterWilling, rankOrdinary, 2, 10)}, "c"},
+		{"the other still has a leader", []pollReply{reply("b", voterFollowing, rankOrdinary, 2, 10)}, ""},
+		{"one is campaigning", []pollReply{reply("b", voterWilling, rankOrdinary, 2, 10), reply("c", voterBusy, rankOrdinary, 2, 10)}, ""},
+		{"a longer log beats rank", []pollReply{reply("b", voterWilling, rankLeaving, 2, 11)}, "b"},
+		{"a later term beats length", []pollReply{reply("b", voterWilling, rankPreferred, 1, 99)}, "a"},
+		{"rank breaks a tie", []pollReply{reply("b", voterWilling, rankPreferred, 2, 10)}, "b"},
+		{"a removed voter with the longest log", []pollReply{
+			reply("b", voterWilling, rankPreferred, 2, 10), reply("d", voterWilling, rankUnwanted, 2, 11)}, "d"},
+		{"but not in a tie", []pollReply{reply("b", voterWilling, rankLeaving, 2, 10), reply("d", voterWilling, rankPreferred, 2, 10)}, "a"},
+		{"nor does it count for the majority", []pollReply{reply("d", voterWilling, rankOrdinary, 2, 10)}, ""},
+		{"then placement does", []pollReply{reply("c", voterWilling, rankOrdinary, 2, 10)}, "c"},
 	} {
 		t.Run(c.name, func(t *testing.T) { require.Equal(t, c.want, chooseCandidate(place, append(c.others, a))) })
 	}

@@ -37,8 +37,8 @@ func (g *group) manageLeadership() {
 			}
 			period, ended = leaderless{}, t.Done()
 			again = g.considerHandover(&leader, gs)
-		case gs.raftLeader == "" && gs.Quorum && gs.Votes(g.node.name) && cs.reaches(g.node.name):
-			again = g.elect(&period, gs)
+		case gs.raftLeader == "" && gs.Quorum && cs.reaches(g.node.name):
+			again = g.elect(&period, cs)
 		default:
 			period = leaderless{}
 		}

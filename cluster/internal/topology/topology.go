@@ -63,9 +63,6 @@ func (m Member) Owns(disk string) bool { return m.Disk == "" || m.Disk == disk }
 // ServerID returns the ID in Raft of a node that joins with a disk.
 func ServerID(name, disk string) string { return name + serverIDSeparator + disk }
 
-// FormerName returns a name that no member can have, to stand for a server that is no longer a member's.
-func FormerName(serverID string) string { return serverID + serverIDSeparator }
-
 // CheckName refuses what cannot be a node's name.
 func CheckName(name string) error {
 	if name == "" || len(name) > MaxName || strings.Contains(name, serverIDSeparator) {
@@ -116,6 +113,18 @@ func (t *Topology) Server(serverID string) *Member {
 		return m
 	}
 	return nil
+}
+
+// Named turns a configuration's server IDs into the members' names.
+func (t *Topology) Named(config Placement) (place Placement) {
+	for _, serverID := range config.Replicas {
+		name := serverID + serverIDSeparator // No member can have this name, so a lost server counts as one that is down.
+		if m := t.Server(serverID); m != nil {
+			name = m.Name
+		}
+		place.Add(name, config.Votes(serverID))
+	}
+	return place
 }
 
 // Eligible reports whether a node is a member that may lead.

@@ -150,6 +150,10 @@ func (t *Transport) Serve(ctx context.Context, from string, encoded []byte) ([]b
 	case *offerSnapshot:
 		rpc = raft.RPC{Command: &request.InstallSnapshotRequest, Reader: t.fetchSnapshot(ctx, from, serverID, request.snapshotID)}
 		defer t.Appended()
+	case *raft.RequestVoteRequest:
+		// The candidate may have its vote from an entry that we lack, and may need ours (Ongaro's dissertation, 4.1).
+		// The library would refuse it, unless the request has no ID. Pre-votes keep theirs, so a removed server disturbs nobody.
+		request.ID = nil
 	case *raft.AppendEntriesRequest:
 		if len(request.Entries) > 0 {
 			defer t.Appended()
