@@ -189,6 +189,7 @@ func (c *chaosRun) injectFaults(ctx context.Context) error {
 	for i := range c.share {
 		f, victim := c.kinds[n.random.IntN(len(c.kinds))], n.initial[n.random.IntN(len(n.initial))]
 		name := fmt.Sprintf("fault %d, %s of %s", i+1, f.name, victim.Name)
+		harness.SetStage(ctx, "%s", name)
 		round := c.round
 		if f.isolates() {
 			round = c.isolationRound
