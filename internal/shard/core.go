@@ -300,6 +300,9 @@ func (c *core) receiveOwn(m *model.Outbound) bool {
 
 func (c *core) step(event call.Event) {
 	c.apply(c.calls.Step(event, c.now))
+	if closed, ok := event.(call.Closed); ok {
+		c.ports.forget(closed.Leg)
+	}
 }
 
 // reconcile sends a leg whatever it lacks, if its dialog is free. If it is not, it will be touched when it is.

@@ -58,3 +58,16 @@ func TestATrunkThatMustMoveAvoidsTheLaneOfAnUnansweredOffer(t *testing.T) {
 	require.True(t, a.assign(legAt(moving, "192.0.2.2", 20000), innerTrunk))
 	assert.EqualValues(t, 5, a.legs[moving].Lane)
 }
+
+func TestAPairOfLanesGoesToNoOtherCallUntilTheOtherRelayKnowsOfTheEnd(t *testing.T) {
+	a := allocatorOf(8)
+	answerTo := func(leg uint64) (lane uint32) {
+		require.True(t, a.assign(legAt(leg, "192.0.2.2", 20004), innerTrunk))
+		return a.legs[leg].Lane
+	}
+	first := answerTo(1)
+	a.releaseBeforePeer(1)
+	assert.NotEqual(t, first, answerTo(2))
+	a.forget(1)
+	assert.Equal(t, first, answerTo(3))
+}

@@ -29,7 +29,11 @@ func (c *core) queueMediaChange(effect call.Effect) {
 		}
 		change.leg = c.relayLeg(e)
 	case call.RemoveMediaLeg:
-		c.ports.release(e.Leg)
+		if c.dialogs.PeerMayBeInCall(e.Leg) {
+			c.ports.releaseBeforePeer(e.Leg)
+		} else {
+			c.ports.release(e.Leg)
+		}
 	case call.PressKey:
 		c.batch.commitSoon = true
 	}

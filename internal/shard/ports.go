@@ -40,6 +40,7 @@ type portAllocator struct {
 	legs      map[uint64]*placement
 	uses      map[uint32]*laneUse
 	claimed   map[onLane]int
+	ending    map[uint64]*placement // Released trunks that still count on their lanes. They are not stored.
 }
 
 // placement is a leg's Anchor, and what need not be stored because a new leader learns it again.
@@ -59,7 +60,7 @@ type onLane struct {
 func newPortAllocator(j *journal.Journal, relay Relay, ports portRange, stored *journal.Records) *portAllocator {
 	a := &portAllocator{
 		journal: j, relay: relay, available: ports,
-		legs: map[uint64]*placement{}, uses: map[uint32]*laneUse{}, claimed: map[onLane]int{},
+		legs: map[uint64]*placement{}, uses: map[uint32]*laneUse{}, claimed: map[onLane]int{}, ending: map[uint64]*placement{},
 	}
 	calls := map[uint64]uint64{}
 	for _, p := range stored.Participants {
@@ -106,6 +107,7 @@ func (a *portAllocator) assign(added call.AddMediaLeg, flow *model.Flow) bool {
 	if added.Awaited {
 		return true // It keeps what was reserved, or its INVITE will.
 	}
+	a.forget(added.Leg)
 	old := cmp.Or(a.legs[added.Leg], &placement{})
 	rtp, _, _ := namedAddresses(added)
 	anchor := &model.Anchor{Leg: added.Leg, Host: signalledHost(flow), Lane: old.GetLane(), Trunk: flow.Trunk()}
@@ -191,6 +193,25 @@ func (a *portAllocator) release(leg uint64) {
 		delete(a.legs, leg)
 		a.count(p, -1)
 		a.journal.Delete(p.Anchor)
+	}
+}
+
+// releaseBeforePeer is for a leg whose peer has yet to hear of its end. Another relay knows a call by its pair of lanes,
+// and would take the next call on that pair for the old one. So a trunk's pair stays taken until forget.
+func (a *portAllocator) releaseBeforePeer(leg uint64) {
+	p := a.legs[leg]
+	a.release(leg)
+	if p != nil && p.Trunk && len(p.Claims) > 0 {
+		a.ending[leg] = p
+		a.count(p, 1)
+	}
+}
+
+// forget frees what releaseBeforePeer has kept.
+func (a *portAllocator) forget(leg uint64) {
+	if p := a.ending[leg]; p != nil {
+		delete(a.ending, leg)
+		a.count(p, -1)
 	}
 }
 

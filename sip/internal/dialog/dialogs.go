@@ -190,6 +190,12 @@ func (d *Dialogs) Stale(leg uint64, media string, now int64) bool {
 // Flow returns the leg's flow, or nil.
 func (d *Dialogs) Flow(leg uint64) *model.Flow { return d.dialogs[leg].GetFlow() }
 
+// PeerMayBeInCall reports whether the peer has neither sent a BYE nor answered ours.
+func (d *Dialogs) PeerMayBeInCall(leg uint64) bool {
+	dlg := d.dialogs[leg]
+	return dlg != nil && (!dlg.Over || dlg.Request.GetMethod() == wire.BYE)
+}
+
 // Requester returns the user whose request on the leg awaits its answer, or "".
 func (d *Dialogs) Requester(leg uint64) string {
 	if dlg := d.dialogs[leg]; dlg != nil && unanswered(dlg) {
