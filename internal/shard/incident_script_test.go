@@ -81,6 +81,7 @@ func (s *sim) runErrands(b *batch) {
 type incidentBeliefs struct {
 	adHoc    string
 	regroups map[string]bool
+	removed  []string // The regroups of groups whose end it was told of. Their state went back to those groups.
 	notices  int
 	// told is the last Info that named an ad hoc group or a regroup, and explained is what the last final response added to its status.
 	told      *model.Info
@@ -101,6 +102,9 @@ func (b *incidentBeliefs) learn(content *model.Body) {
 		b.regroups = map[string]bool{}
 	}
 	b.regroups[content.Info.CallingGroup+" "+r.Id] = r.Action == model.CreateRegroup
+	if r.Action == model.RemoveRegroup && r.Id != content.Info.CallingGroup {
+		b.removed = append(b.removed, r.Id)
+	}
 	b.notices++
 }
 

@@ -270,7 +270,9 @@ func (s *sim) checkBeliefs(r *simRadio, groups []*model.GroupState) {
 		if !slices.Contains(g.Affiliated, r.user) {
 			continue
 		}
-		if state.Condition.By != r.user {
+		// A radio drops a regroup that is removed, so it keeps no emergency for the next one with that ID.
+		isDropped := g.Level == model.Normal && slices.Contains(r.incident.removed, state.Id)
+		if state.Condition.By != r.user && !isDropped {
 			require.Equal(s.t, g.Level, r.levels[state.Id], "%s is wrong about %s\n%v", r.user, state.Id, log)
 		}
 		for _, other := range s.radios {
@@ -302,7 +304,7 @@ func (s *sim) checkNothingLeaks() {
 	c := s.core
 	sessions, legs := c.calls.Counts()
 	require.Zero(s.t, sessions+legs+c.dialogs.Len()+len(c.floors.Records())+len(s.leader.legs)+len(s.leader.talkers), "%v", s)
-	require.Zero(s.t, len(c.ports.legs)+len(c.ports.claimed), "%v", s)
+	require.Zero(s.t, len(c.ports.legs)+len(c.ports.claimed)+len(c.ports.ending), "%v", s)
 	for lane, use := range c.ports.uses {
 		require.Zero(s.t, use.legs+use.exclusive+use.unlatched+len(use.calls)+len(use.hosts), "lane %d\n%v", lane, s)
 	}

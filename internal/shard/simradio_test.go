@@ -314,6 +314,7 @@ func (r *simRadio) receiveResponse(d *simDialog, res *sipgo.Response, follow fun
 		q.proceeding = true
 	default:
 		if status == 200 && q.Method != "BYE" && q.Method != "CANCEL" && q.Method != "PRACK" && q.Method != "REFER" {
+			r.learnOwnCancel(d.group, q.Body.GetInfo())
 			follow(d)
 			d.up = d.up || q.Leg == 0 && q.Method != "MESSAGE"
 		}
@@ -545,6 +546,9 @@ func (r *simRadio) receiveFloor(from *simNode, leg media.Leg, data []byte) {
 		return
 	}
 	if r.behindNAT() && d.media.Addr() != from.host { // It has not sent to that relay yet.
+		if m.Call != nil { // Until this Connect or Disconnect is repeated, it may get the numbers of another call.
+			d.sequence = nil
+		}
 		return
 	}
 	r.sim.logf("%s < %v %s", nameOf(r.user), m.Type, m.GrantedParty)
@@ -609,3 +613,10 @@ func (r *simRadio) signalled(d *simDialog, m *floormsg.Message) {
 }
 
 func (d *simDialog) disconnect() { d.session, d.talking, d.talker, d.sequence = "", false, "", nil }
+
+// learnOwnCancel takes in a cancel that was accepted. Nobody tells its sender, which knows from its own request.
+func (r *simRadio) learnOwnCancel(group string, sent *model.Info) {
+	if r.levels[group] == model.Emergency && sent.GetEmergency() == model.False {
+		r.levels[group] = model.Normal
+	}
+}
