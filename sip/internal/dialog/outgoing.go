@@ -284,8 +284,8 @@ func (d *Dialogs) onInDialogResponse(dlg *model.Dialog, out *model.Outgoing, res
 	switch {
 	case res.Status == 481 && !out.Early:
 		d.emitAndRelease(dlg, call.Ended{Leg: dlg.Id, Lost: true})
-		// Our 200 may yet arrive, if it is still being repeated. The dialog then needs a BYE.
-		dlg.Invite, dlg.Over = nil, !dlg.Incoming.GetOrphaned()
+		// A 200 of ours that has no ACK may yet arrive, even if it has been withdrawn. The dialog then needs a BYE.
+		dlg.Invite, dlg.Over = nil, dlg.Incoming.GetStatus() != 200
 	case out.Method == wire.OPTIONS:
 	case res.Status == 422 && int64(res.MinSe)*model.Second > dlg.Interval:
 		dlg.Interval = int64(res.MinSe) * model.Second

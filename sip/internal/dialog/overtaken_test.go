@@ -43,3 +43,17 @@ func TestALaterAttemptAtACallIsTaken(t *testing.T) {
 	f.called("CSeq: 2 INVITE")
 	require.NotEqual(t, first, f.leg)
 }
+
+func TestAPeerThatGetsOur200AfterRefusingOurReinviteGetsABye(t *testing.T) {
+	f := newFixture(t)
+	f.called()
+	f.do(call.Accept{Leg: f.leg, Content: content(nil)})
+	f.do(call.Doubt{Leg: f.leg})
+	reinvite := f.do(call.Reinvite{Leg: f.leg, Content: content(nil), InDoubt: true})[0]
+	f.do(call.Release{Leg: f.leg})
+	f.answer(reinvite, 481, "", nil)
+
+	sent := f.inDialog(wire.ACK, "CSeq: 1 ACK")
+	require.Len(t, sent, 1)
+	has(t, sent[0], "BYE ")
+}
