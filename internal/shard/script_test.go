@@ -270,9 +270,9 @@ func (s *sim) checkBeliefs(r *simRadio, groups []*model.GroupState) {
 		if !slices.Contains(g.Affiliated, r.user) {
 			continue
 		}
-		// A radio drops a regroup that is removed, so it keeps no emergency for the next one with that ID.
-		isDropped := g.Level == model.Normal && slices.Contains(r.incident.removed, state.Id)
-		if state.Condition.By != r.user && !isDropped {
+		// A radio also drops a regroup that is removed, so it keeps no emergency for the next one with that ID.
+		knowsItEnded := g.Level == model.Normal && (r.cancelled[state.Id] || slices.Contains(r.incident.removed, state.Id))
+		if state.Condition.By != r.user && !knowsItEnded {
 			require.Equal(s.t, g.Level, r.levels[state.Id], "%s is wrong about %s\n%v", r.user, state.Id, log)
 		}
 		for _, other := range s.radios {

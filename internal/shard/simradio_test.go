@@ -54,6 +54,7 @@ type simRadio struct {
 	// What it believes.
 	levels    map[string]model.Level // By group.
 	alerts    map[string]bool        // By group and user.
+	cancelled map[string]bool        // The groups whose emergency it has asked to cancel since it was last told of one.
 	presence  []string
 	roster    []string
 	followUps int
@@ -94,7 +95,7 @@ type simRequest struct {
 func newSimRadio(s *sim, user string, index byte) *simRadio {
 	r := &simRadio{
 		sim: s, user: user, host: netip.AddrFrom4([4]byte{127, 0, 1, index}), answers: "answer", answerDelay: 20, onCancel: "obey",
-		responses: map[string]*model.Message{}, levels: map[string]model.Level{}, alerts: map[string]bool{},
+		responses: map[string]*model.Message{}, levels: map[string]model.Level{}, alerts: map[string]bool{}, cancelled: map[string]bool{},
 	}
 	r.register(s.nodes[index%3])
 	return r
@@ -314,7 +315,9 @@ func (r *simRadio) receiveResponse(d *simDialog, res *sipgo.Response, follow fun
 		q.proceeding = true
 	default:
 		if status == 200 && q.Method != "BYE" && q.Method != "CANCEL" && q.Method != "PRACK" && q.Method != "REFER" {
-			r.learnOwnCancel(d.group, q.Body.GetInfo())
+			if q.Body.GetInfo().GetEmergency() == model.False {
+				r.cancelled[d.group] = true
+			}
 			follow(d)
 			d.up = d.up || q.Leg == 0 && q.Method != "MESSAGE"
 		}
@@ -469,7 +472,7 @@ func (r *simRadio) learn(content *model.Body) {
 	group := info.CallingGroup
 	switch level := r.levels[group]; {
 	case info.Emergency == model.True:
-		r.levels[group] = model.Emergency
+		r.levels[group], r.cancelled[group] = model.Emergency, false
 	case info.ImminentPeril == model.True:
 		r.levels[group] = model.ImminentPeril
 	case level == model.Emergency && info.Emergency == model.False, level == model.ImminentPeril && info.ImminentPeril == model.False:
@@ -613,10 +616,3 @@ func (r *simRadio) signalled(d *simDialog, m *floormsg.Message) {
 }
 
 func (d *simDialog) disconnect() { d.session, d.talking, d.talker, d.sequence = "", false, "", nil }
-
-// learnOwnCancel takes in a cancel that was accepted. Nobody tells its sender, which knows from its own request.
-func (r *simRadio) learnOwnCancel(group string, sent *model.Info) {
-	if r.levels[group] == model.Emergency && sent.GetEmergency() == model.False {
-		r.levels[group] = model.Normal
-	}
-}
