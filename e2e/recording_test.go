@@ -424,3 +424,27 @@ func TestAUsersListenOnlyGroupsAreMarked(t *testing.T) {
 	assert.Contains(t, output, quiet+", LISTEN-ONLY")
 	assert.Equal(t, 1, strings.Count(output, "LISTEN-ONLY"))
 }
+
+func TestACopyThatAReadFindsDamagedIsMendedFromTheOther(t *testing.T) {
+	tc := start(t, 2, recordingAll)
+	talker := tc.register(ann, tc.Nodes[0], pcmu).join(fire)
+	tc.register(bob, tc.Nodes[0], pcmu).join(fire)
+	talker.request(floormsg.Granted)
+	talker.say(lowTone)
+	tc.must(talker.ReleaseFloor(tc.ctx))
+	burst := tc.awaitRecordings(tc.Nodes[0], "", 1, func(r recording.Description) bool { return hasEnded(r) && r.Copies == 2 })[0]
+	samples := tc.samplesOf(tc.Nodes[0], burst.ID)
+	damaged, other := tc.Nodes[0], tc.Nodes[1]
+	segments, err := filepath.Glob(filepath.Join(damaged.Dir(), "recordings", "*.voice"))
+	tc.must(err)
+	segment, err := os.OpenFile(segments[0], os.O_WRONLY, 0)
+	tc.must(err)
+	_, err = segment.WriteAt(make([]byte, 100), 6000) // The burst takes more than 8,000 bytes.
+	tc.must(err)
+	tc.must(segment.Close())
+
+	assert.Equal(t, samples, tc.samplesOf(damaged, burst.ID))
+	tc.awaitCount(damaged, 1, "holdfast_recording_mends_total")
+	tc.must(os.RemoveAll(filepath.Join(other.Dir(), "recordings")))
+	assert.Equal(t, samples, tc.samplesOf(damaged, burst.ID))
+}

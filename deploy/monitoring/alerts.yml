@@ -172,6 +172,14 @@ groups:
           summary: Some recordings are on only one node
           description: No other node is up and has room for a second copy, or a large repair is still under way.
 
+      - alert: HoldfastRecordingDamaged
+        expr: holdfast_recording_damaged_copies > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: A node has damaged recordings that it cannot mend
+          description: No other node that is up has a good copy. The node's log names the file. Check its disk.
+
       - alert: HoldfastRecorderDown
         expr: holdfast_recorder_addresses_up == 0
         for: 1m

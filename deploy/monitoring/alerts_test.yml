@@ -296,7 +296,11 @@ tests:
       - {series: 'holdfast_recording_write_failures_total{job="holdfast", instance="n1", copy="local"}', values: 0+240x40}
       - {series: 'holdfast_recording_write_failures_total{job="holdfast", instance="n2", copy="second"}', values: 0 0 1x40}
       - {series: 'holdfast_recording_single_copies{job="holdfast", instance="n2"}', values: 3x40}
+      - {series: 'holdfast_recording_damaged_copies{job="holdfast", instance="n2"}', values: 1x40}
     promql_expr_test:
+      - eval_time: 35m
+        expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastRecordingDamaged", alertstate="firing"})
+        exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n2"}', value: 1}]
       - eval_time: 3m
         expr: sum without (alertname, alertstate) (ALERTS{alertname="HoldfastRecordingNotWritten", alertstate="firing"})
         exp_samples: [{labels: '{job="holdfast", severity="warning", instance="n1", copy="local"}', value: 1}]

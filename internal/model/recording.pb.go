@@ -680,6 +680,7 @@ type RecordingQuery struct {
 	Read          *RecordingRead         `protobuf:"bytes,3,opt,name=read,proto3" json:"read,omitempty"`
 	Append        *SegmentPiece          `protobuf:"bytes,4,opt,name=append,proto3" json:"append,omitempty"`
 	Inventory     bool                   `protobuf:"varint,5,opt,name=inventory,proto3" json:"inventory,omitempty"`
+	Fetch         *SegmentRange          `protobuf:"bytes,6,opt,name=fetch,proto3" json:"fetch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -747,6 +748,13 @@ func (x *RecordingQuery) GetInventory() bool {
 		return x.Inventory
 	}
 	return false
+}
+
+func (x *RecordingQuery) GetFetch() *SegmentRange {
+	if x != nil {
+		return x.Fetch
+	}
+	return nil
 }
 
 // RecordingSearch asks for the highest IDs that are below before.
@@ -940,6 +948,67 @@ func (x *SegmentPiece) GetFrames() []byte {
 	return nil
 }
 
+// SegmentRange asks for a piece that begins at offset, and does not reach past end.
+type SegmentRange struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Segment       string                 `protobuf:"bytes,1,opt,name=segment,proto3" json:"segment,omitempty"`
+	Offset        int64                  `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"`
+	End           int64                  `protobuf:"varint,3,opt,name=end,proto3" json:"end,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SegmentRange) Reset() {
+	*x = SegmentRange{}
+	mi := &file_internal_model_recording_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SegmentRange) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SegmentRange) ProtoMessage() {}
+
+func (x *SegmentRange) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_recording_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SegmentRange.ProtoReflect.Descriptor instead.
+func (*SegmentRange) Descriptor() ([]byte, []int) {
+	return file_internal_model_recording_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *SegmentRange) GetSegment() string {
+	if x != nil {
+		return x.Segment
+	}
+	return ""
+}
+
+func (x *SegmentRange) GetOffset() int64 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+func (x *SegmentRange) GetEnd() int64 {
+	if x != nil {
+		return x.End
+	}
+	return 0
+}
+
 type RecordingReport struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Ids      []*RecordingID         `protobuf:"bytes,1,rep,name=ids,proto3" json:"ids,omitempty"`
@@ -947,14 +1016,15 @@ type RecordingReport struct {
 	Blocks   []*RecordingBlock      `protobuf:"bytes,3,rep,name=blocks,proto3" json:"blocks,omitempty"`
 	Segments []*SegmentCopy         `protobuf:"bytes,4,rep,name=segments,proto3" json:"segments,omitempty"`
 	// The node has no room for a segment with a lower name, unless that is held.
-	AcceptsFrom   string `protobuf:"bytes,5,opt,name=accepts_from,json=acceptsFrom,proto3" json:"accepts_from,omitempty"`
+	AcceptsFrom   string        `protobuf:"bytes,5,opt,name=accepts_from,json=acceptsFrom,proto3" json:"accepts_from,omitempty"`
+	Piece         *SegmentPiece `protobuf:"bytes,6,opt,name=piece,proto3" json:"piece,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RecordingReport) Reset() {
 	*x = RecordingReport{}
-	mi := &file_internal_model_recording_proto_msgTypes[10]
+	mi := &file_internal_model_recording_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -966,7 +1036,7 @@ func (x *RecordingReport) String() string {
 func (*RecordingReport) ProtoMessage() {}
 
 func (x *RecordingReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_recording_proto_msgTypes[10]
+	mi := &file_internal_model_recording_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -979,7 +1049,7 @@ func (x *RecordingReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecordingReport.ProtoReflect.Descriptor instead.
 func (*RecordingReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_recording_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_recording_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *RecordingReport) GetIds() []*RecordingID {
@@ -1017,6 +1087,13 @@ func (x *RecordingReport) GetAcceptsFrom() string {
 	return ""
 }
 
+func (x *RecordingReport) GetPiece() *SegmentPiece {
+	if x != nil {
+		return x.Piece
+	}
+	return nil
+}
+
 type SegmentCopy struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -1029,7 +1106,7 @@ type SegmentCopy struct {
 
 func (x *SegmentCopy) Reset() {
 	*x = SegmentCopy{}
-	mi := &file_internal_model_recording_proto_msgTypes[11]
+	mi := &file_internal_model_recording_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1041,7 +1118,7 @@ func (x *SegmentCopy) String() string {
 func (*SegmentCopy) ProtoMessage() {}
 
 func (x *SegmentCopy) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_recording_proto_msgTypes[11]
+	mi := &file_internal_model_recording_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1054,7 +1131,7 @@ func (x *SegmentCopy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SegmentCopy.ProtoReflect.Descriptor instead.
 func (*SegmentCopy) Descriptor() ([]byte, []int) {
-	return file_internal_model_recording_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_recording_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *SegmentCopy) GetName() string {
@@ -1147,13 +1224,14 @@ const file_internal_model_recording_proto_rawDesc = "" +
 	"\temergency\x18\x05 \x01(\bH\x00R\temergency\x88\x01\x01\x12\x1a\n" +
 	"\bagencies\x18< \x03(\tR\bagenciesB\f\n" +
 	"\n" +
-	"_emergency\"\xf0\x01\n" +
+	"_emergency\"\x9e\x02\n" +
 	"\x0eRecordingQuery\x121\n" +
 	"\x06search\x18\x01 \x01(\v2\x19.holdfast.RecordingSearchR\x06search\x120\n" +
 	"\bparts_of\x18\x02 \x03(\v2\x15.holdfast.RecordingIDR\apartsOf\x12+\n" +
 	"\x04read\x18\x03 \x01(\v2\x17.holdfast.RecordingReadR\x04read\x12.\n" +
 	"\x06append\x18\x04 \x01(\v2\x16.holdfast.SegmentPieceR\x06append\x12\x1c\n" +
-	"\tinventory\x18\x05 \x01(\bR\tinventory\"\x89\x01\n" +
+	"\tinventory\x18\x05 \x01(\bR\tinventory\x12,\n" +
+	"\x05fetch\x18\x06 \x01(\v2\x16.holdfast.SegmentRangeR\x05fetch\"\x89\x01\n" +
 	"\x0fRecordingSearch\x121\n" +
 	"\x06filter\x18\x01 \x01(\v2\x19.holdfast.RecordingFilterR\x06filter\x12-\n" +
 	"\x06before\x18\x02 \x01(\v2\x15.holdfast.RecordingIDR\x06before\x12\x14\n" +
@@ -1166,13 +1244,18 @@ const file_internal_model_recording_proto_rawDesc = "" +
 	"\fSegmentPiece\x12\x18\n" +
 	"\asegment\x18\x01 \x01(\tR\asegment\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x16\n" +
-	"\x06frames\x18\x03 \x01(\fR\x06frames\"\xf1\x01\n" +
+	"\x06frames\x18\x03 \x01(\fR\x06frames\"R\n" +
+	"\fSegmentRange\x12\x18\n" +
+	"\asegment\x18\x01 \x01(\tR\asegment\x12\x16\n" +
+	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x10\n" +
+	"\x03end\x18\x03 \x01(\x03R\x03end\"\x9f\x02\n" +
 	"\x0fRecordingReport\x12'\n" +
 	"\x03ids\x18\x01 \x03(\v2\x15.holdfast.RecordingIDR\x03ids\x12-\n" +
 	"\x05parts\x18\x02 \x03(\v2\x17.holdfast.RecordingPartR\x05parts\x120\n" +
 	"\x06blocks\x18\x03 \x03(\v2\x18.holdfast.RecordingBlockR\x06blocks\x121\n" +
 	"\bsegments\x18\x04 \x03(\v2\x15.holdfast.SegmentCopyR\bsegments\x12!\n" +
-	"\faccepts_from\x18\x05 \x01(\tR\vacceptsFrom\"O\n" +
+	"\faccepts_from\x18\x05 \x01(\tR\vacceptsFrom\x12,\n" +
+	"\x05piece\x18\x06 \x01(\v2\x16.holdfast.SegmentPieceR\x05piece\"O\n" +
 	"\vSegmentCopy\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x18\n" +
@@ -1190,7 +1273,7 @@ func file_internal_model_recording_proto_rawDescGZIP() []byte {
 	return file_internal_model_recording_proto_rawDescData
 }
 
-var file_internal_model_recording_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_internal_model_recording_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_internal_model_recording_proto_goTypes = []any{
 	(*RecordingID)(nil),     // 0: holdfast.RecordingID
 	(*Burst)(nil),           // 1: holdfast.Burst
@@ -1202,13 +1285,14 @@ var file_internal_model_recording_proto_goTypes = []any{
 	(*RecordingSearch)(nil), // 7: holdfast.RecordingSearch
 	(*RecordingRead)(nil),   // 8: holdfast.RecordingRead
 	(*SegmentPiece)(nil),    // 9: holdfast.SegmentPiece
-	(*RecordingReport)(nil), // 10: holdfast.RecordingReport
-	(*SegmentCopy)(nil),     // 11: holdfast.SegmentCopy
-	(*Position)(nil),        // 12: holdfast.Position
+	(*SegmentRange)(nil),    // 10: holdfast.SegmentRange
+	(*RecordingReport)(nil), // 11: holdfast.RecordingReport
+	(*SegmentCopy)(nil),     // 12: holdfast.SegmentCopy
+	(*Position)(nil),        // 13: holdfast.Position
 }
 var file_internal_model_recording_proto_depIdxs = []int32{
 	0,  // 0: holdfast.Burst.id:type_name -> holdfast.RecordingID
-	12, // 1: holdfast.Burst.position:type_name -> holdfast.Position
+	13, // 1: holdfast.Burst.position:type_name -> holdfast.Position
 	1,  // 2: holdfast.RecordingBlock.burst:type_name -> holdfast.Burst
 	1,  // 3: holdfast.RecordingPart.burst:type_name -> holdfast.Burst
 	5,  // 4: holdfast.Hold.filter:type_name -> holdfast.RecordingFilter
@@ -1216,18 +1300,20 @@ var file_internal_model_recording_proto_depIdxs = []int32{
 	0,  // 6: holdfast.RecordingQuery.parts_of:type_name -> holdfast.RecordingID
 	8,  // 7: holdfast.RecordingQuery.read:type_name -> holdfast.RecordingRead
 	9,  // 8: holdfast.RecordingQuery.append:type_name -> holdfast.SegmentPiece
-	5,  // 9: holdfast.RecordingSearch.filter:type_name -> holdfast.RecordingFilter
-	0,  // 10: holdfast.RecordingSearch.before:type_name -> holdfast.RecordingID
-	0,  // 11: holdfast.RecordingRead.id:type_name -> holdfast.RecordingID
-	0,  // 12: holdfast.RecordingReport.ids:type_name -> holdfast.RecordingID
-	3,  // 13: holdfast.RecordingReport.parts:type_name -> holdfast.RecordingPart
-	2,  // 14: holdfast.RecordingReport.blocks:type_name -> holdfast.RecordingBlock
-	11, // 15: holdfast.RecordingReport.segments:type_name -> holdfast.SegmentCopy
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	10, // 9: holdfast.RecordingQuery.fetch:type_name -> holdfast.SegmentRange
+	5,  // 10: holdfast.RecordingSearch.filter:type_name -> holdfast.RecordingFilter
+	0,  // 11: holdfast.RecordingSearch.before:type_name -> holdfast.RecordingID
+	0,  // 12: holdfast.RecordingRead.id:type_name -> holdfast.RecordingID
+	0,  // 13: holdfast.RecordingReport.ids:type_name -> holdfast.RecordingID
+	3,  // 14: holdfast.RecordingReport.parts:type_name -> holdfast.RecordingPart
+	2,  // 15: holdfast.RecordingReport.blocks:type_name -> holdfast.RecordingBlock
+	12, // 16: holdfast.RecordingReport.segments:type_name -> holdfast.SegmentCopy
+	9,  // 17: holdfast.RecordingReport.piece:type_name -> holdfast.SegmentPiece
+	18, // [18:18] is the sub-list for method output_type
+	18, // [18:18] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_recording_proto_init() }
@@ -1243,7 +1329,7 @@ func file_internal_model_recording_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_recording_proto_rawDesc), len(file_internal_model_recording_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   12,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

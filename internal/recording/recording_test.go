@@ -153,6 +153,52 @@ func TestADamagedCopyIsPassedOver(t *testing.T) {
 	require.ErrorContains(t, r.nodes["n1"].WriteCapture(t.Context(), &bytes.Buffer{}, rec), "checksum is wrong")
 }
 
+// Each copy is spoiled in a frame of its own, so neither is whole. One node may also have lost the file, or its end.
+func TestDamagedCopiesAreMendedFromEachOther(t *testing.T) {
+	dirs := tempDirs(t)
+	rapid.Check(t, func(t *rapid.T) {
+		r := newRig(t, dirs(), "n1", "n2")
+		n1, n2, ann := r.nodes["n1"], r.nodes["n2"], newTalker(r.nodes["n1"], 1, "ann", "fire")
+		ann.say(0, 1)
+		write(n1)
+		firstFrame := int(n1.store.size())
+		ann.say(2)
+		ann.Close()
+		write(n1)
+		r.settle()
+		pathOn := func(s *Service) string { return s.store.all()[0].path + segmentSuffix }
+		whole, err := os.ReadFile(pathOn(n1))
+		require.NoError(t, err)
+		spoil := func(s *Service, from, to int) {
+			content := slices.Clone(whole)
+			content[rapid.IntRange(from, to-1).Draw(t, "byte")]++
+			require.NoError(t, os.WriteFile(pathOn(s), content, 0o600))
+		}
+		switch rapid.SampledFrom([]string{"both", "cut", "lost"}).Draw(t, "fault") {
+		case "both":
+			spoil(n1, 0, firstFrame)
+			spoil(n2, firstFrame, len(whole))
+		case "cut":
+			require.NoError(t, os.Truncate(pathOn(n1), rapid.Int64Range(0, int64(len(whole)-1)).Draw(t, "size")))
+		case "lost":
+			require.NoError(t, os.Remove(pathOn(n1)))
+		}
+
+		r.down["n2"] = true
+		n1.scrub(t.Context(), scrubBytes)
+		require.True(t, n1.store.all()[0].isDamaged.Load())
+		r.down["n2"] = false
+		n1.scrub(t.Context(), 0)
+		n2.scrub(t.Context(), scrubBytes)
+		for _, s := range r.nodes {
+			mended, err := os.ReadFile(pathOn(s))
+			require.NoError(t, err)
+			require.Equal(t, whole, mended)
+			require.False(t, s.store.all()[0].isDamaged.Load())
+		}
+	})
+}
+
 func TestSalvagingGivesWhatComesBeforeTheDamage(t *testing.T) {
 	r := newRig(t, t.TempDir(), "n1")
 	s := r.nodes["n1"]

@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -32,6 +33,7 @@ const (
 var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 	errFrame   = errors.New("a frame is cut short, or its checksum is wrong")
+	errDeleted = errors.New("the segment has just been deleted")
 )
 
 type message interface {
@@ -131,6 +133,11 @@ type segment struct {
 	deleted  bool
 	file     *os.File // While it is open.
 	unsynced bool
+
+	isDamaged atomic.Bool
+	// These are the scrub's own. wholeTo is where it has found damage that it could not mend.
+	checkedAt time.Time
+	wholeTo   int64
 
 	mu      sync.RWMutex
 	size    int64

@@ -6,6 +6,7 @@
 //	track.go, writer.go               from packets to segments
 //	store.go, segment.go, index.go    one node's files, and its index of them
 //	retention.go, repair.go           deleting segments, and keeping two copies of each
+//	scrub.go                          finding and mending damage
 //	search.go, audio.go               finding recordings on all nodes, and decoding them
 package recording
 
@@ -81,10 +82,10 @@ type Service struct {
 }
 
 type metrics struct {
-	bursts, droppedBytes, copiedBytes prometheus.Counter
-	damagedReads                      prometheus.Counter
-	failures                          *prometheus.CounterVec
-	tracks, singleCopies              prometheus.Gauge
+	bursts, droppedBytes, copiedBytes   prometheus.Counter
+	damagedReads, mends                 prometheus.Counter
+	failures                            *prometheus.CounterVec
+	tracks, singleCopies, damagedCopies prometheus.Gauge
 }
 
 // New returns a Service that touches neither its disk nor its cluster before Start.
@@ -98,12 +99,14 @@ func New(cfg Config) *Service {
 		return with.NewGauge(prometheus.GaugeOpts{Name: "holdfast_recording_" + name, Help: help})
 	}
 	s.metrics = metrics{
-		bursts:       counter("bursts_total", "Talk bursts and parties that this node has begun to record."),
-		droppedBytes: counter("dropped_bytes_total", "Recorded voice that reached no disk."),
-		copiedBytes:  counter("repaired_bytes_total", "Bytes that this node has sent to make lost copies again."),
-		damagedReads: counter("damaged_reads_total", "Reads of recorded voice that found this node's copy damaged."),
-		tracks:       gauge("tracks", "Talkers that this node is recording."),
-		singleCopies: gauge("single_copies", "Segments of which only this node is known to have a whole copy, in a cluster of several."),
+		bursts:        counter("bursts_total", "Talk bursts and parties that this node has begun to record."),
+		droppedBytes:  counter("dropped_bytes_total", "Recorded voice that reached no disk."),
+		copiedBytes:   counter("repaired_bytes_total", "Bytes that this node has sent to make lost copies again."),
+		damagedReads:  counter("damaged_reads_total", "Reads of recorded voice that found this node's copy damaged."),
+		mends:         counter("mends_total", "Damaged pieces of this node's segments that were replaced from another copy."),
+		damagedCopies: gauge("damaged_copies", "Segments on this node with damage that could not be mended."),
+		tracks:        gauge("tracks", "Talkers that this node is recording."),
+		singleCopies:  gauge("single_copies", "Segments of which only this node is known to have a whole copy, in a cluster of several."),
 		failures: with.NewCounterVec(prometheus.CounterOpts{
 			Name: "holdfast_recording_write_failures_total", Help: "Writes of recorded voice that failed or came too late, by copy.",
 		}, []string{"copy"}),
@@ -123,6 +126,7 @@ func (s *Service) Start() {
 	go s.store.load()
 	go s.keepRetention(ctx)
 	go s.keepCopies(ctx)
+	go s.keepWhole(ctx)
 }
 
 // closeTimeout keeps a hung disk from holding up the node's exit.
@@ -160,7 +164,10 @@ func (s *Service) Answer(ctx context.Context, q *model.RecordingQuery) (*model.R
 		report.Blocks, err = s.store.read(q.Read)
 		if errors.Is(err, errFrame) || errors.Is(err, io.EOF) {
 			s.metrics.damagedReads.Inc()
+			s.store.noteDamage(q.Read.Segment)
 		}
+	case q.Fetch != nil:
+		report.Piece, err = s.store.fetch(q.Fetch)
 	case q.Inventory:
 		report.Segments, report.AcceptsFrom = s.store.inventory(), s.acceptsFrom()
 	default:

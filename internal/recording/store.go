@@ -45,6 +45,8 @@ type store struct {
 	loaded  chan struct{}
 	appends chan struct{} // Holds a token for each.
 	opened  wake.Signal
+	// foundDamage is raised by a read that fails.
+	foundDamage wake.Signal
 
 	mu       sync.Mutex
 	segments []*segment // By name. Readers share it, so it is replaced and never changed.
@@ -54,7 +56,7 @@ type store struct {
 func newStore(dir string, minFree int64, logger *slog.Logger) *store {
 	return &store{
 		dir: dir, minFree: minFree, logger: logger, loaded: make(chan struct{}), appends: make(chan struct{}, maxAppends),
-		opened: wake.NewSignal(), open: map[*segment]bool{},
+		opened: wake.NewSignal(), foundDamage: wake.NewSignal(), open: map[*segment]bool{},
 	}
 }
 
@@ -181,7 +183,7 @@ func (st *store) append(p *model.SegmentPiece) error {
 // openToWrite needs the segment's writing.
 func (st *store) openToWrite(s *segment) error {
 	if s.deleted {
-		return errors.New("the segment has just been deleted")
+		return errDeleted
 	}
 	if s.file != nil {
 		return nil
