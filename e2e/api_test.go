@@ -116,7 +116,7 @@ func TestEveryRouteDoesAsTheOpenAPIFileSays(t *testing.T) {
 		call("GET "+path, "")
 	}
 	for _, path := range strings.Fields(`/healthz /readyz /metrics /openapi.yaml /v1/cluster /v1/replicas /v1/sessions /v1/emergencies
-		/v1/locations /v1/users/ann/refusals /v1/gateways /v1/recorders /v1/webhooks /v1/events?from=1h&follow=false
+		/v1/warnings /v1/locations /v1/users/ann/refusals /v1/gateways /v1/recorders /v1/webhooks /v1/events?from=1h&follow=false
 		/v1/audit /v1/audit?format=csv /v1/users /v1/groups /v1/aliases /v1/partners /v1/users/ann/trace /v1/whoami /v1/tokens
 		/v1/aliases/desk/route?at=50,8&caller=bob /v1/aliases/desk/route?at=0,0 /v1/aliases/desk/route`) {
 		call("GET "+path, "")

@@ -210,6 +210,7 @@ func TestAWebhookGetsEveryEventThroughItsOwnOutageAndTheSendersDeath(t *testing.
 	tc.must(err)
 	assert.Positive(t, metrics.Sum("holdfast_webhook_delay_seconds"))
 	tc.eventually(func() error { return mentions(sender.Log(), "it answered 307, and no redirect is followed") })
+	assert.Regexp(t, `\nWARNING: `+sender.Name+`: the webhook cad is \w+ behind: it answered 307`, tc.operate(witness, "status"))
 
 	sender.Kill()
 	a.awaitLeaving(sender)
@@ -218,6 +219,9 @@ func TestAWebhookGetsEveryEventThroughItsOwnOutageAndTheSendersDeath(t *testing.
 	all := tc.auditEvents(witness, "kind="+kinds)
 	require.Len(t, all, 3)
 	receiver.await(tc, 1, all)
+	tc.eventually(func() error {
+		return mentions(tc.answer(witness, 200, "GET /v1/warnings", ""), `{"warnings":[],"missing_nodes":["`+sender.Name+`"]}`)
+	})
 
 	// The other kinds keep the new secret from signing events that are repeated.
 	changed := tc.answer(witness, 200, "PATCH /v1/webhooks/cad", `{"secret": "another one of enough bytes", "kinds": ["alias-taken"]}`)

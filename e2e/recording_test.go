@@ -253,6 +253,9 @@ func TestAFullDiskHarmsNoCallAndAHoldOutlastsRetention(t *testing.T) {
 	tc := start(t, 1, recordingAll, withFlags("--recording-min-free-mb", "1000000000"))
 	n := tc.Nodes[0]
 	a, b := tc.register(ann, n).join(fire), tc.register(bob, n).join(fire)
+	assert.Contains(t, tc.operate(n, "status"), "\nWARNING: n1: it cannot write recordings: the disk has ", "before any voice is lost")
+	ofAgency := tc.succeeds(tc.launch("", "status", "--json", "--server", n.HTTP.String(), "--token", tc.tokenOf("fire", "admin")))
+	assert.Contains(t, ofAgency, `"warnings": null`)
 	talkInTurn(a, b)
 	tc.awaitCount(n, 1, "holdfast_recording_write_failures_total", `copy="local"`)
 	tc.awaitCount(n, 1, "holdfast_recording_dropped_bytes_total")
@@ -267,6 +270,7 @@ func TestAFullDiskHarmsNoCallAndAHoldOutlastsRetention(t *testing.T) {
 	n.Flags = []string{"--recording-min-free-mb", "0", "--recording-retention", "1s"}
 	tc.restart(n)
 	talkInTurn(a.join(fire), b.join(fire))
+	assert.NotContains(t, tc.operate(n, "status"), "WARNING")
 	tc.awaitRecordings(n, "", 1, func(r recording.Description) bool { return r.Talker == ann && time.Since(r.Start) > 2*time.Second })
 	assert.Regexp(t, `case-1 +any +`+ann+`.*root +a complaint`, tc.operate(n, "recordings", "holds"))
 

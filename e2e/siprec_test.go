@@ -121,6 +121,9 @@ func TestARecorderIsSentEachTalkerInItsOwnCodec(t *testing.T) {
 		return nil
 	})
 	r.hears(highTone)
+	status := tc.operate(n, "status")
+	assert.Contains(t, status, "\nWARNING: n1: it cannot reach the recorder dead: "+down)
+	assert.NotContains(t, status, "recorder main", "one of its addresses is up")
 
 	packets := r.heard()
 	require.Len(t, packets, 100, "the first words are there too")

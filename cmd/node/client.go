@@ -124,6 +124,11 @@ type refusalError struct {
 	status int
 }
 
+func isRefusedWith(err error, status int) bool {
+	refusal, isRefusal := errors.AsType[refusalError](err)
+	return isRefusal && refusal.status == status
+}
+
 // unansweredError is that of a request which may or may not have reached a node.
 type unansweredError struct{ error }
 

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"context"
 	"errors"
+	"net/http"
 	"slices"
 	"strings"
 
@@ -21,13 +23,17 @@ type status struct {
 	Emergencies []api.Emergency `json:"emergencies"`
 	// Missing has the shards whose calls and emergencies are not all known.
 	Missing []int `json:"missing_shards,omitempty"`
+	// Warnings harm no call, and so leave it healthy. Silent has the nodes that are up, and did not tell theirs.
+	Warnings []api.Warning `json:"warnings"`
+	Silent   []string      `json:"warnings_unknown,omitempty"`
 }
 
 func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "status", Short: "Show how the cluster stands: nodes, calls and emergencies", Args: cobra.NoArgs,
 		Long: "Show how the cluster stands: nodes, calls and emergencies.\n" +
-			"It exits with 1 if a node is down or isolated, or a shard does not answer.",
+			"It exits with 1 if a node is down or isolated, or a shard does not answer.\n" +
+			"It also warns of a full disk for recordings, a recorder that is down and a webhook that is behind. Those do not make it fail.",
 	}
 	client := newReporter(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -64,6 +70,7 @@ func statusCommand() *cobra.Command {
 			s.Calls = new(len(calls.Sessions))
 			s.Missing = slices.Compact(slices.Sorted(slices.Values(slices.Concat(calls.Missing, emergencies.Missing))))
 		}
+		noted(true, s.askWarnings(cmd.Context(), client))
 		s.Users, s.Groups, s.Emergencies, s.Healthy = users.Total, groups.Total, emergencies.Emergencies, len(s.Problems) == 0
 		if err := show(cmd, client, s, writeStatus); err != nil || s.Healthy {
 			return err
@@ -71,6 +78,22 @@ func statusCommand() *cobra.Command {
 		return errors.New("not healthy: " + strings.Join(s.Problems, "; "))
 	}
 	return cmd
+}
+
+// askWarnings goes without them for an agency's token, which may not see them, and for a node of the first release, which has none.
+func (s *status) askWarnings(ctx context.Context, client *reporter) error {
+	var answer api.WarningList
+	err := client.get(ctx, "/v1/warnings", &answer)
+	if isRefusedWith(err, http.StatusForbidden) || isRefusedWith(err, http.StatusNotFound) {
+		return nil
+	}
+	s.Warnings = answer.Warnings
+	for _, n := range s.Nodes {
+		if n.Alive && slices.Contains(answer.MissingNodes, n.Name) {
+			s.Silent = append(s.Silent, n.Name)
+		}
+	}
+	return err
 }
 
 // countKnown never gives a number as the cluster's while a shard is missing.
@@ -95,6 +118,15 @@ func writeStatus(t table, s status) {
 	t.row(strings.Join(facts, ", "))
 	t.row()
 	writeNodes(t, s.Cluster)
+	if len(s.Warnings)+len(s.Silent) > 0 {
+		t.row()
+	}
+	for _, w := range s.Warnings {
+		t.row("WARNING: " + w.Node + ": " + w.Cause)
+	}
+	for _, name := range s.Silent {
+		t.row("WARNING: " + name + ": it did not say in time whether it has any warnings")
+	}
 	if len(s.Emergencies) > 0 {
 		t.row()
 		writeEmergencies(t, emergencyList{Emergencies: s.Emergencies})

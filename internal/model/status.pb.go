@@ -76,7 +76,7 @@ func (x Order_Action) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Order_Action.Descriptor instead.
 func (Order_Action) EnumDescriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{4, 0}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{5, 0}
 }
 
 type Query struct {
@@ -112,7 +112,9 @@ type Query struct {
 	// Asks for the shard's ad hoc groups.
 	AdHocGroups bool `protobuf:"varint,61,opt,name=ad_hoc_groups,json=adHocGroups,proto3" json:"ad_hoc_groups,omitempty"`
 	// For any node: how far this user's handset has got there.
-	HandsetOf     string `protobuf:"bytes,140,opt,name=handset_of,json=handsetOf,proto3" json:"handset_of,omitempty"`
+	HandsetOf string `protobuf:"bytes,140,opt,name=handset_of,json=handsetOf,proto3" json:"handset_of,omitempty"`
+	// For any node: what is wrong there, although it serves calls.
+	Warnings      bool `protobuf:"varint,141,opt,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -280,6 +282,13 @@ func (x *Query) GetHandsetOf() string {
 	return ""
 }
 
+func (x *Query) GetWarnings() bool {
+	if x != nil {
+		return x.Warnings
+	}
+	return false
+}
+
 type Report struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Sessions    []*SessionReport       `protobuf:"bytes,1,rep,name=sessions,proto3" json:"sessions,omitempty"`
@@ -296,6 +305,7 @@ type Report struct {
 	Submitted     *Submitted       `protobuf:"bytes,80,opt,name=submitted,proto3" json:"submitted,omitempty"`
 	AdHocGroups   []*AdHocReport   `protobuf:"bytes,60,rep,name=ad_hoc_groups,json=adHocGroups,proto3" json:"ad_hoc_groups,omitempty"`
 	HandsetSteps  []*HandsetStep   `protobuf:"bytes,140,rep,name=handset_steps,json=handsetSteps,proto3" json:"handset_steps,omitempty"`
+	Warnings      []*NodeWarning   `protobuf:"bytes,141,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -421,6 +431,76 @@ func (x *Report) GetHandsetSteps() []*HandsetStep {
 	return nil
 }
 
+func (x *Report) GetWarnings() []*NodeWarning {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+// NodeWarning is a fault that harms no call, and that an operator must mend.
+type NodeWarning struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// It is recording, recorder or webhook.
+	Kind string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	// That of the recorder or the webhook.
+	Name          string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Cause         string `protobuf:"bytes,3,opt,name=cause,proto3" json:"cause,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *NodeWarning) Reset() {
+	*x = NodeWarning{}
+	mi := &file_internal_model_status_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *NodeWarning) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*NodeWarning) ProtoMessage() {}
+
+func (x *NodeWarning) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_model_status_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use NodeWarning.ProtoReflect.Descriptor instead.
+func (*NodeWarning) Descriptor() ([]byte, []int) {
+	return file_internal_model_status_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *NodeWarning) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *NodeWarning) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *NodeWarning) GetCause() string {
+	if x != nil {
+		return x.Cause
+	}
+	return ""
+}
+
 // EdgeRefusal is a request that an edge has refused by itself, once or more.
 type EdgeRefusal struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -439,7 +519,7 @@ type EdgeRefusal struct {
 
 func (x *EdgeRefusal) Reset() {
 	*x = EdgeRefusal{}
-	mi := &file_internal_model_status_proto_msgTypes[2]
+	mi := &file_internal_model_status_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -451,7 +531,7 @@ func (x *EdgeRefusal) String() string {
 func (*EdgeRefusal) ProtoMessage() {}
 
 func (x *EdgeRefusal) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[2]
+	mi := &file_internal_model_status_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -464,7 +544,7 @@ func (x *EdgeRefusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EdgeRefusal.ProtoReflect.Descriptor instead.
 func (*EdgeRefusal) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{2}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *EdgeRefusal) GetAt() int64 {
@@ -534,7 +614,7 @@ type SessionReport struct {
 
 func (x *SessionReport) Reset() {
 	*x = SessionReport{}
-	mi := &file_internal_model_status_proto_msgTypes[3]
+	mi := &file_internal_model_status_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -546,7 +626,7 @@ func (x *SessionReport) String() string {
 func (*SessionReport) ProtoMessage() {}
 
 func (x *SessionReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[3]
+	mi := &file_internal_model_status_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -559,7 +639,7 @@ func (x *SessionReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SessionReport.ProtoReflect.Descriptor instead.
 func (*SessionReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{3}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *SessionReport) GetId() uint64 {
@@ -642,7 +722,7 @@ type Order struct {
 
 func (x *Order) Reset() {
 	*x = Order{}
-	mi := &file_internal_model_status_proto_msgTypes[4]
+	mi := &file_internal_model_status_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -654,7 +734,7 @@ func (x *Order) String() string {
 func (*Order) ProtoMessage() {}
 
 func (x *Order) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[4]
+	mi := &file_internal_model_status_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -667,7 +747,7 @@ func (x *Order) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Order.ProtoReflect.Descriptor instead.
 func (*Order) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{4}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Order) GetAction() Order_Action {
@@ -725,7 +805,7 @@ type Submission struct {
 
 func (x *Submission) Reset() {
 	*x = Submission{}
-	mi := &file_internal_model_status_proto_msgTypes[5]
+	mi := &file_internal_model_status_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -737,7 +817,7 @@ func (x *Submission) String() string {
 func (*Submission) ProtoMessage() {}
 
 func (x *Submission) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[5]
+	mi := &file_internal_model_status_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -750,7 +830,7 @@ func (x *Submission) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Submission.ProtoReflect.Descriptor instead.
 func (*Submission) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{5}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Submission) GetRequest() *Message {
@@ -786,7 +866,7 @@ type Submitted struct {
 
 func (x *Submitted) Reset() {
 	*x = Submitted{}
-	mi := &file_internal_model_status_proto_msgTypes[6]
+	mi := &file_internal_model_status_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -798,7 +878,7 @@ func (x *Submitted) String() string {
 func (*Submitted) ProtoMessage() {}
 
 func (x *Submitted) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[6]
+	mi := &file_internal_model_status_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -811,7 +891,7 @@ func (x *Submitted) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Submitted.ProtoReflect.Descriptor instead.
 func (*Submitted) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{6}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Submitted) GetStatus() uint32 {
@@ -848,7 +928,7 @@ type AdHocOrder struct {
 
 func (x *AdHocOrder) Reset() {
 	*x = AdHocOrder{}
-	mi := &file_internal_model_status_proto_msgTypes[7]
+	mi := &file_internal_model_status_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -860,7 +940,7 @@ func (x *AdHocOrder) String() string {
 func (*AdHocOrder) ProtoMessage() {}
 
 func (x *AdHocOrder) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[7]
+	mi := &file_internal_model_status_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -873,7 +953,7 @@ func (x *AdHocOrder) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdHocOrder.ProtoReflect.Descriptor instead.
 func (*AdHocOrder) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{7}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *AdHocOrder) GetSubmission() *Submission {
@@ -911,7 +991,7 @@ type AdHocReport struct {
 
 func (x *AdHocReport) Reset() {
 	*x = AdHocReport{}
-	mi := &file_internal_model_status_proto_msgTypes[8]
+	mi := &file_internal_model_status_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -923,7 +1003,7 @@ func (x *AdHocReport) String() string {
 func (*AdHocReport) ProtoMessage() {}
 
 func (x *AdHocReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[8]
+	mi := &file_internal_model_status_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -936,7 +1016,7 @@ func (x *AdHocReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdHocReport.ProtoReflect.Descriptor instead.
 func (*AdHocReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{8}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *AdHocReport) GetId() string {
@@ -1057,7 +1137,7 @@ type EmergencyReport struct {
 
 func (x *EmergencyReport) Reset() {
 	*x = EmergencyReport{}
-	mi := &file_internal_model_status_proto_msgTypes[9]
+	mi := &file_internal_model_status_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1069,7 +1149,7 @@ func (x *EmergencyReport) String() string {
 func (*EmergencyReport) ProtoMessage() {}
 
 func (x *EmergencyReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[9]
+	mi := &file_internal_model_status_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1082,7 +1162,7 @@ func (x *EmergencyReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EmergencyReport.ProtoReflect.Descriptor instead.
 func (*EmergencyReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{9}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *EmergencyReport) GetGroup() string {
@@ -1218,7 +1298,7 @@ type GroupReport struct {
 
 func (x *GroupReport) Reset() {
 	*x = GroupReport{}
-	mi := &file_internal_model_status_proto_msgTypes[10]
+	mi := &file_internal_model_status_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1230,7 +1310,7 @@ func (x *GroupReport) String() string {
 func (*GroupReport) ProtoMessage() {}
 
 func (x *GroupReport) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[10]
+	mi := &file_internal_model_status_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1243,7 +1323,7 @@ func (x *GroupReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupReport.ProtoReflect.Descriptor instead.
 func (*GroupReport) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{10}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *GroupReport) GetLevel() Level {
@@ -1293,7 +1373,7 @@ type Handover struct {
 
 func (x *Handover) Reset() {
 	*x = Handover{}
-	mi := &file_internal_model_status_proto_msgTypes[11]
+	mi := &file_internal_model_status_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1305,7 +1385,7 @@ func (x *Handover) String() string {
 func (*Handover) ProtoMessage() {}
 
 func (x *Handover) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[11]
+	mi := &file_internal_model_status_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1318,7 +1398,7 @@ func (x *Handover) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Handover.ProtoReflect.Descriptor instead.
 func (*Handover) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{11}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Handover) GetUnmoved() uint32 {
@@ -1348,7 +1428,7 @@ type TracePull struct {
 
 func (x *TracePull) Reset() {
 	*x = TracePull{}
-	mi := &file_internal_model_status_proto_msgTypes[12]
+	mi := &file_internal_model_status_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1360,7 +1440,7 @@ func (x *TracePull) String() string {
 func (*TracePull) ProtoMessage() {}
 
 func (x *TracePull) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[12]
+	mi := &file_internal_model_status_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1373,7 +1453,7 @@ func (x *TracePull) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TracePull.ProtoReflect.Descriptor instead.
 func (*TracePull) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{12}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *TracePull) GetId() uint64 {
@@ -1408,7 +1488,7 @@ type Trace struct {
 
 func (x *Trace) Reset() {
 	*x = Trace{}
-	mi := &file_internal_model_status_proto_msgTypes[13]
+	mi := &file_internal_model_status_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1420,7 +1500,7 @@ func (x *Trace) String() string {
 func (*Trace) ProtoMessage() {}
 
 func (x *Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[13]
+	mi := &file_internal_model_status_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1433,7 +1513,7 @@ func (x *Trace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace.ProtoReflect.Descriptor instead.
 func (*Trace) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{13}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Trace) GetMessages() []*Traced {
@@ -1466,7 +1546,7 @@ type Traced struct {
 
 func (x *Traced) Reset() {
 	*x = Traced{}
-	mi := &file_internal_model_status_proto_msgTypes[14]
+	mi := &file_internal_model_status_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1478,7 +1558,7 @@ func (x *Traced) String() string {
 func (*Traced) ProtoMessage() {}
 
 func (x *Traced) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_model_status_proto_msgTypes[14]
+	mi := &file_internal_model_status_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1491,7 +1571,7 @@ func (x *Traced) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Traced.ProtoReflect.Descriptor instead.
 func (*Traced) Descriptor() ([]byte, []int) {
-	return file_internal_model_status_proto_rawDescGZIP(), []int{14}
+	return file_internal_model_status_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Traced) GetAt() int64 {
@@ -1533,7 +1613,7 @@ var File_internal_model_status_proto protoreflect.FileDescriptor
 
 const file_internal_model_status_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/handset.proto\x1a\x1einternal/model/isolation.proto\x1a\x1cinternal/model/message.proto\x1a\x1einternal/model/recording.proto\"\xbe\x05\n" +
+	"\x1binternal/model/status.proto\x12\bholdfast\x1a\x1ainternal/model/audit.proto\x1a\x19internal/model/body.proto\x1a\x1einternal/model/directory.proto\x1a\x1cinternal/model/handset.proto\x1a\x1einternal/model/isolation.proto\x1a\x1cinternal/model/message.proto\x1a\x1einternal/model/recording.proto\"\xdb\x05\n" +
 	"\x05Query\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12 \n" +
@@ -1558,7 +1638,8 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"adHocOrder\x12\"\n" +
 	"\rad_hoc_groups\x18= \x01(\bR\vadHocGroups\x12\x1e\n" +
 	"\n" +
-	"handset_of\x18\x8c\x01 \x01(\tR\thandsetOf\"\xff\x04\n" +
+	"handset_of\x18\x8c\x01 \x01(\tR\thandsetOf\x12\x1b\n" +
+	"\bwarnings\x18\x8d\x01 \x01(\bR\bwarnings\"\xb3\x05\n" +
 	"\x06Report\x123\n" +
 	"\bsessions\x18\x01 \x03(\v2\x17.holdfast.SessionReportR\bsessions\x12+\n" +
 	"\x05group\x18\x02 \x01(\v2\x15.holdfast.GroupReportR\x05group\x12;\n" +
@@ -1572,7 +1653,12 @@ const file_internal_model_status_proto_rawDesc = "" +
 	"\x06merged\x18( \x01(\v2\x10.holdfast.MergedR\x06merged\x121\n" +
 	"\tsubmitted\x18P \x01(\v2\x13.holdfast.SubmittedR\tsubmitted\x129\n" +
 	"\rad_hoc_groups\x18< \x03(\v2\x15.holdfast.AdHocReportR\vadHocGroups\x12;\n" +
-	"\rhandset_steps\x18\x8c\x01 \x03(\v2\x15.holdfast.HandsetStepR\fhandsetSteps\"\xa9\x01\n" +
+	"\rhandset_steps\x18\x8c\x01 \x03(\v2\x15.holdfast.HandsetStepR\fhandsetSteps\x122\n" +
+	"\bwarnings\x18\x8d\x01 \x03(\v2\x15.holdfast.NodeWarningR\bwarnings\"K\n" +
+	"\vNodeWarning\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
+	"\x05cause\x18\x03 \x01(\tR\x05cause\"\xa9\x01\n" +
 	"\vEdgeRefusal\x12\x0e\n" +
 	"\x02at\x18\x01 \x01(\x03R\x02at\x12\x14\n" +
 	"\x05count\x18\x02 \x01(\x04R\x05count\x12\x16\n" +
@@ -1703,84 +1789,86 @@ func file_internal_model_status_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_model_status_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_internal_model_status_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_internal_model_status_proto_goTypes = []any{
 	(Order_Action)(0),       // 0: holdfast.Order.Action
 	(*Query)(nil),           // 1: holdfast.Query
 	(*Report)(nil),          // 2: holdfast.Report
-	(*EdgeRefusal)(nil),     // 3: holdfast.EdgeRefusal
-	(*SessionReport)(nil),   // 4: holdfast.SessionReport
-	(*Order)(nil),           // 5: holdfast.Order
-	(*Submission)(nil),      // 6: holdfast.Submission
-	(*Submitted)(nil),       // 7: holdfast.Submitted
-	(*AdHocOrder)(nil),      // 8: holdfast.AdHocOrder
-	(*AdHocReport)(nil),     // 9: holdfast.AdHocReport
-	(*EmergencyReport)(nil), // 10: holdfast.EmergencyReport
-	(*GroupReport)(nil),     // 11: holdfast.GroupReport
-	(*Handover)(nil),        // 12: holdfast.Handover
-	(*TracePull)(nil),       // 13: holdfast.TracePull
-	(*Trace)(nil),           // 14: holdfast.Trace
-	(*Traced)(nil),          // 15: holdfast.Traced
-	nil,                     // 16: holdfast.EmergencyReport.PositionsEntry
-	nil,                     // 17: holdfast.EmergencyReport.RaisedAtEntry
-	nil,                     // 18: holdfast.Handover.TalkersEntry
-	(*AuditPull)(nil),       // 19: holdfast.AuditPull
-	(*RecordingQuery)(nil),  // 20: holdfast.RecordingQuery
-	(*Merge)(nil),           // 21: holdfast.Merge
-	(*AuditEvent)(nil),      // 22: holdfast.AuditEvent
-	(*AuditChunk)(nil),      // 23: holdfast.AuditChunk
-	(*RecordingReport)(nil), // 24: holdfast.RecordingReport
-	(*Merged)(nil),          // 25: holdfast.Merged
-	(*HandsetStep)(nil),     // 26: holdfast.HandsetStep
-	(Level)(0),              // 27: holdfast.Level
-	(*LegReport)(nil),       // 28: holdfast.LegReport
-	(*Message)(nil),         // 29: holdfast.Message
-	(*Position)(nil),        // 30: holdfast.Position
-	(*Acknowledgement)(nil), // 31: holdfast.Acknowledgement
-	(*Flow)(nil),            // 32: holdfast.Flow
+	(*NodeWarning)(nil),     // 3: holdfast.NodeWarning
+	(*EdgeRefusal)(nil),     // 4: holdfast.EdgeRefusal
+	(*SessionReport)(nil),   // 5: holdfast.SessionReport
+	(*Order)(nil),           // 6: holdfast.Order
+	(*Submission)(nil),      // 7: holdfast.Submission
+	(*Submitted)(nil),       // 8: holdfast.Submitted
+	(*AdHocOrder)(nil),      // 9: holdfast.AdHocOrder
+	(*AdHocReport)(nil),     // 10: holdfast.AdHocReport
+	(*EmergencyReport)(nil), // 11: holdfast.EmergencyReport
+	(*GroupReport)(nil),     // 12: holdfast.GroupReport
+	(*Handover)(nil),        // 13: holdfast.Handover
+	(*TracePull)(nil),       // 14: holdfast.TracePull
+	(*Trace)(nil),           // 15: holdfast.Trace
+	(*Traced)(nil),          // 16: holdfast.Traced
+	nil,                     // 17: holdfast.EmergencyReport.PositionsEntry
+	nil,                     // 18: holdfast.EmergencyReport.RaisedAtEntry
+	nil,                     // 19: holdfast.Handover.TalkersEntry
+	(*AuditPull)(nil),       // 20: holdfast.AuditPull
+	(*RecordingQuery)(nil),  // 21: holdfast.RecordingQuery
+	(*Merge)(nil),           // 22: holdfast.Merge
+	(*AuditEvent)(nil),      // 23: holdfast.AuditEvent
+	(*AuditChunk)(nil),      // 24: holdfast.AuditChunk
+	(*RecordingReport)(nil), // 25: holdfast.RecordingReport
+	(*Merged)(nil),          // 26: holdfast.Merged
+	(*HandsetStep)(nil),     // 27: holdfast.HandsetStep
+	(Level)(0),              // 28: holdfast.Level
+	(*LegReport)(nil),       // 29: holdfast.LegReport
+	(*Message)(nil),         // 30: holdfast.Message
+	(*Position)(nil),        // 31: holdfast.Position
+	(*Acknowledgement)(nil), // 32: holdfast.Acknowledgement
+	(*Flow)(nil),            // 33: holdfast.Flow
 }
 var file_internal_model_status_proto_depIdxs = []int32{
-	5,  // 0: holdfast.Query.order:type_name -> holdfast.Order
-	19, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
-	13, // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
-	20, // 3: holdfast.Query.recording:type_name -> holdfast.RecordingQuery
-	21, // 4: holdfast.Query.merge:type_name -> holdfast.Merge
-	22, // 5: holdfast.Query.note:type_name -> holdfast.AuditEvent
-	6,  // 6: holdfast.Query.submission:type_name -> holdfast.Submission
-	8,  // 7: holdfast.Query.ad_hoc_order:type_name -> holdfast.AdHocOrder
-	4,  // 8: holdfast.Report.sessions:type_name -> holdfast.SessionReport
-	11, // 9: holdfast.Report.group:type_name -> holdfast.GroupReport
-	10, // 10: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
-	23, // 11: holdfast.Report.audit:type_name -> holdfast.AuditChunk
-	14, // 12: holdfast.Report.trace:type_name -> holdfast.Trace
-	12, // 13: holdfast.Report.handover:type_name -> holdfast.Handover
-	3,  // 14: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
-	24, // 15: holdfast.Report.recording:type_name -> holdfast.RecordingReport
-	25, // 16: holdfast.Report.merged:type_name -> holdfast.Merged
-	7,  // 17: holdfast.Report.submitted:type_name -> holdfast.Submitted
-	9,  // 18: holdfast.Report.ad_hoc_groups:type_name -> holdfast.AdHocReport
-	26, // 19: holdfast.Report.handset_steps:type_name -> holdfast.HandsetStep
-	27, // 20: holdfast.SessionReport.level:type_name -> holdfast.Level
-	28, // 21: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
-	0,  // 22: holdfast.Order.action:type_name -> holdfast.Order.Action
-	29, // 23: holdfast.Submission.request:type_name -> holdfast.Message
-	6,  // 24: holdfast.AdHocOrder.submission:type_name -> holdfast.Submission
-	30, // 25: holdfast.AdHocReport.origin:type_name -> holdfast.Position
-	27, // 26: holdfast.AdHocReport.level:type_name -> holdfast.Level
-	27, // 27: holdfast.EmergencyReport.level:type_name -> holdfast.Level
-	16, // 28: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
-	31, // 29: holdfast.EmergencyReport.acknowledgement:type_name -> holdfast.Acknowledgement
-	17, // 30: holdfast.EmergencyReport.raised_at:type_name -> holdfast.EmergencyReport.RaisedAtEntry
-	27, // 31: holdfast.GroupReport.level:type_name -> holdfast.Level
-	18, // 32: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
-	15, // 33: holdfast.Trace.messages:type_name -> holdfast.Traced
-	32, // 34: holdfast.Traced.flow:type_name -> holdfast.Flow
-	30, // 35: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
-	36, // [36:36] is the sub-list for method output_type
-	36, // [36:36] is the sub-list for method input_type
-	36, // [36:36] is the sub-list for extension type_name
-	36, // [36:36] is the sub-list for extension extendee
-	0,  // [0:36] is the sub-list for field type_name
+	6,  // 0: holdfast.Query.order:type_name -> holdfast.Order
+	20, // 1: holdfast.Query.audit:type_name -> holdfast.AuditPull
+	14, // 2: holdfast.Query.trace:type_name -> holdfast.TracePull
+	21, // 3: holdfast.Query.recording:type_name -> holdfast.RecordingQuery
+	22, // 4: holdfast.Query.merge:type_name -> holdfast.Merge
+	23, // 5: holdfast.Query.note:type_name -> holdfast.AuditEvent
+	7,  // 6: holdfast.Query.submission:type_name -> holdfast.Submission
+	9,  // 7: holdfast.Query.ad_hoc_order:type_name -> holdfast.AdHocOrder
+	5,  // 8: holdfast.Report.sessions:type_name -> holdfast.SessionReport
+	12, // 9: holdfast.Report.group:type_name -> holdfast.GroupReport
+	11, // 10: holdfast.Report.emergencies:type_name -> holdfast.EmergencyReport
+	24, // 11: holdfast.Report.audit:type_name -> holdfast.AuditChunk
+	15, // 12: holdfast.Report.trace:type_name -> holdfast.Trace
+	13, // 13: holdfast.Report.handover:type_name -> holdfast.Handover
+	4,  // 14: holdfast.Report.refusals:type_name -> holdfast.EdgeRefusal
+	25, // 15: holdfast.Report.recording:type_name -> holdfast.RecordingReport
+	26, // 16: holdfast.Report.merged:type_name -> holdfast.Merged
+	8,  // 17: holdfast.Report.submitted:type_name -> holdfast.Submitted
+	10, // 18: holdfast.Report.ad_hoc_groups:type_name -> holdfast.AdHocReport
+	27, // 19: holdfast.Report.handset_steps:type_name -> holdfast.HandsetStep
+	3,  // 20: holdfast.Report.warnings:type_name -> holdfast.NodeWarning
+	28, // 21: holdfast.SessionReport.level:type_name -> holdfast.Level
+	29, // 22: holdfast.SessionReport.legs:type_name -> holdfast.LegReport
+	0,  // 23: holdfast.Order.action:type_name -> holdfast.Order.Action
+	30, // 24: holdfast.Submission.request:type_name -> holdfast.Message
+	7,  // 25: holdfast.AdHocOrder.submission:type_name -> holdfast.Submission
+	31, // 26: holdfast.AdHocReport.origin:type_name -> holdfast.Position
+	28, // 27: holdfast.AdHocReport.level:type_name -> holdfast.Level
+	28, // 28: holdfast.EmergencyReport.level:type_name -> holdfast.Level
+	17, // 29: holdfast.EmergencyReport.positions:type_name -> holdfast.EmergencyReport.PositionsEntry
+	32, // 30: holdfast.EmergencyReport.acknowledgement:type_name -> holdfast.Acknowledgement
+	18, // 31: holdfast.EmergencyReport.raised_at:type_name -> holdfast.EmergencyReport.RaisedAtEntry
+	28, // 32: holdfast.GroupReport.level:type_name -> holdfast.Level
+	19, // 33: holdfast.Handover.talkers:type_name -> holdfast.Handover.TalkersEntry
+	16, // 34: holdfast.Trace.messages:type_name -> holdfast.Traced
+	33, // 35: holdfast.Traced.flow:type_name -> holdfast.Flow
+	31, // 36: holdfast.EmergencyReport.PositionsEntry.value:type_name -> holdfast.Position
+	37, // [37:37] is the sub-list for method output_type
+	37, // [37:37] is the sub-list for method input_type
+	37, // [37:37] is the sub-list for extension type_name
+	37, // [37:37] is the sub-list for extension extendee
+	0,  // [0:37] is the sub-list for field type_name
 }
 
 func init() { file_internal_model_status_proto_init() }
@@ -1801,7 +1889,7 @@ func file_internal_model_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_model_status_proto_rawDesc), len(file_internal_model_status_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   18,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -40,7 +40,9 @@ func (n *Node) openEvents(httpConnections int, registry prometheus.Registerer) {
 
 func (n *Node) sendWebhooks(ctx context.Context, registry prometheus.Registerer) {
 	isSender := func() bool { return n.cluster.View().Directory.Leader == n.cfg.Name && n.cluster.DirectoryCurrent() }
-	webhook.Run(ctx, webhook.Config{Directory: n.directory, Feed: n.events.feed, IsSender: isSender, Logger: n.cfg.Logger, Metrics: registry})
+	webhook.Run(ctx, webhook.Config{
+		Directory: n.directory, Feed: n.events.feed, IsSender: isSender, Backlogs: &n.webhookBacklogs, Logger: n.cfg.Logger, Metrics: registry,
+	})
 }
 
 // importDirectoryEvents spares the directory's events the wait for the next round of followAudit.

@@ -29,9 +29,11 @@ import (
 	"holdfast/internal/operator/provision"
 	"holdfast/internal/operator/refusals"
 	"holdfast/internal/operator/trace"
+	"holdfast/internal/operator/webhook"
 	"holdfast/internal/platform/pause"
 	"holdfast/internal/platform/wake"
 	"holdfast/internal/recording"
+	"holdfast/internal/recording/siprec"
 	"holdfast/internal/shard"
 	"holdfast/media"
 	"holdfast/sip"
@@ -61,6 +63,8 @@ type Node struct {
 	events                    events
 	tracer                    *trace.Tracer
 	recordings                *recording.Service
+	recorders                 *siprec.Client
+	webhookBacklogs           webhook.Backlogs
 	players                   chan struct{} // Holds a token for each recording or inquiry that is being decoded.
 	refusals                  refusals.Log
 	handsets                  *management.Server

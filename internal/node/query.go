@@ -77,6 +77,8 @@ func (n *Node) answer(ctx context.Context, from string, q *model.Query) (*model.
 		return &model.Report{Refusals: n.refusals.Of(q.RefusalsOf)}, nil
 	case q.HandsetOf != "":
 		return &model.Report{HandsetSteps: n.handsets.Steps(q.HandsetOf)}, nil
+	case q.Warnings:
+		return &model.Report{Warnings: n.ownWarnings(ctx)}, nil
 	case q.Recording != nil:
 		report, err := n.recordings.Answer(ctx, q.Recording)
 		return &model.Report{Recording: report}, err

@@ -20,20 +20,20 @@ const maxPlayers = 4
 func (n *Node) openRecordings(registry prometheus.Registerer) {
 	cfg := n.cfg
 	n.players = make(chan struct{}, maxPlayers)
-	recorders := siprec.New(siprec.Config{
+	n.recorders = siprec.New(siprec.Config{
 		Address: cfg.SIP.Addr(), Advertised: cfg.Advertised, Certificate: cfg.KeyPair.Current, CodecHelper: cfg.CodecHelper,
 		System: n.directory.System, Audit: n.directory.Audit, Logger: cfg.Logger, Metrics: registry,
 	})
 	ctx, stop := context.WithCancel(context.Background())
 	var sending sync.WaitGroup
-	sending.Go(func() { recorders.Run(ctx) })
+	sending.Go(func() { n.recorders.Run(ctx) })
 	n.onClose(func() {
 		stop()
 		sending.Wait()
 	})
 	n.recordings = recording.New(recording.Config{
 		Name: cfg.Name, Dir: cmp.Or(cfg.RecordingDir, filepath.Join(cfg.Dir, "recordings")), Retention: cfg.RecordingRetention,
-		RebuildAfter: cfg.RebuildAfter, CodecHelper: cfg.CodecHelper, Cluster: recordingCluster{n}, Forwarder: recorders,
+		RebuildAfter: cfg.RebuildAfter, CodecHelper: cfg.CodecHelper, Cluster: recordingCluster{n}, Forwarder: n.recorders,
 		Logger: cfg.Logger, Metrics: registry,
 	})
 	n.onClose(n.recordings.Close)

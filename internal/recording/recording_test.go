@@ -109,11 +109,17 @@ func TestAFullDiskCostsOnlyItsOwnCopyAndALossIsMarked(t *testing.T) {
 		write(n1)
 	}
 	step(0)
+	require.Empty(t, n1.Warnings(t.Context(), true))
 	step(1, n1)
+	require.Contains(t, n1.Warnings(t.Context(), true)[0].Cause, "it cannot write recordings: the disk has")
+	require.Empty(t, n2.Warnings(t.Context(), true))
 	step(2, n1, n2)
 	n1.writer.segment.began = time.Now().Add(-retrySoon)
 	ann.Close()
 	step(3)
+	require.Contains(t, n1.Warnings(t.Context(), true)[0].Cause, "a write of recordings failed")
+	n1.writer.local.lastFailure.Load().at = time.Now().Add(-failureShown)
+	require.Empty(t, n1.Warnings(t.Context(), true))
 
 	rec := r.search(everything)[0]
 	require.Equal(t, []int16{levelOf(0), levelOf(1), 0, levelOf(3)}, r.frames("n1", rec))
@@ -132,6 +138,7 @@ func TestAHungDiskHoldsUpNothingAndTakesBoundedMemory(t *testing.T) {
 	}
 	require.Len(t, s.writer.local.queue, maxQueuedPieces)
 	require.True(t, s.writer.segment.localFailed.Load())
+	require.Contains(t, s.Warnings(t.Context(), true)[0].Cause, errTooSlow.Error())
 }
 
 func TestADamagedCopyIsPassedOver(t *testing.T) {

@@ -8,6 +8,7 @@
 //	retention.go, repair.go           deleting segments, and keeping two copies of each
 //	scrub.go                          finding and mending damage
 //	search.go, audio.go               finding recordings on all nodes, and decoding them
+//	warnings.go                       what an operator is told of the disk
 package recording
 
 import (

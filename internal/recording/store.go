@@ -44,6 +44,7 @@ type store struct {
 	logger  *slog.Logger
 	loaded  chan struct{}
 	appends chan struct{} // Holds a token for each.
+	probing chan struct{} // Holds a token while probeRoom waits for the disk.
 	opened  wake.Signal
 	// foundDamage is raised by a read that fails.
 	foundDamage wake.Signal
@@ -56,7 +57,7 @@ type store struct {
 func newStore(dir string, minFree int64, logger *slog.Logger) *store {
 	return &store{
 		dir: dir, minFree: minFree, logger: logger, loaded: make(chan struct{}), appends: make(chan struct{}, maxAppends),
-		opened: wake.NewSignal(), foundDamage: wake.NewSignal(), open: map[*segment]bool{},
+		probing: make(chan struct{}, 1), opened: wake.NewSignal(), foundDamage: wake.NewSignal(), open: map[*segment]bool{},
 	}
 }
 

@@ -199,6 +199,8 @@ type copier struct {
 	queued   atomic.Int64
 	failures prometheus.Counter
 	loggedAt atomic.Int64
+
+	lastFailure atomic.Pointer[failedWrite]
 }
 
 type queuedPiece struct {
@@ -237,6 +239,9 @@ func (c *copier) run() {
 func (c *copier) fail(p queuedPiece, cause error) {
 	p.failed.Store(true)
 	c.failures.Inc()
+	if cause != nil {
+		c.lastFailure.Store(&failedWrite{time.Now(), cause})
+	}
 	if p.missed.Add(1) == 2 {
 		c.writer.metrics.droppedBytes.Add(float64(len(p.Frames)))
 	}

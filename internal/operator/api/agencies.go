@@ -31,6 +31,7 @@ var (
 var extents = map[string]extent{
 	"GET /v1/cluster":               ownAgency,
 	"GET /v1/whoami":                ownAgency,
+	"GET /v1/warnings":              systemOnly,
 	"GET /v1/replicas":              systemOnly,
 	"POST /v1/nodes/{name}/drain":   systemOnly,
 	"POST /v1/nodes/{name}/undrain": systemOnly,

@@ -10,6 +10,7 @@ import (
 
 	"holdfast/cluster"
 	"holdfast/internal/directory"
+	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
 )
 
@@ -21,6 +22,8 @@ type Operator interface {
 	Remove(ctx context.Context, name string) error
 	Checksums() []cluster.Checksum
 	Backup(ctx context.Context) (*cluster.Backup, error)
+	// Warnings has an entry for each node that answers.
+	Warnings(ctx context.Context) map[string][]*model.NodeWarning
 }
 
 // Cluster is the answer of /v1/cluster.

@@ -55,6 +55,15 @@ paths:
           description: OK
           content: {application/json: {schema: {$ref: "#/components/schemas/Cluster"}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/warnings:
+    get:
+      operationId: listWarnings
+      summary: "The faults that harm no call: a full disk for recordings, a recorder that is down, a webhook that is behind"
+      responses:
+        "200":
+          description: OK
+          content: {application/json: {schema: {$ref: "#/components/schemas/WarningList"}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/replicas:
     get:
       operationId: listReplicas
@@ -1273,6 +1282,23 @@ components:
       required: [error]
       properties:
         error: {type: string}
+    WarningList:
+      type: object
+      additionalProperties: false
+      required: [warnings, missing_nodes]
+      properties:
+        warnings:
+          type: array
+          items:
+            type: object
+            additionalProperties: false
+            required: [node, kind, cause]
+            properties:
+              node: {type: string}
+              kind: {type: string, enum: [recording, recorder, webhook]}
+              name: {type: string, description: "That of the recorder or the webhook"}
+              cause: {type: string, description: "For people to read"}
+        missing_nodes: {type: array, items: {type: string}, description: "The nodes that did not answer, and may have warnings too"}
     MessageRequest:
       type: object
       additionalProperties: false

@@ -45,6 +45,7 @@ func (s server) endpoints(metrics http.Handler) []endpoint {
 		{"GET /openapi.yaml", "", anyone, serveOpenAPI},
 
 		{"GET /v1/cluster", "", reader, func(w http.ResponseWriter, _ *http.Request) { reply(w, http.StatusOK, s.Cluster()) }},
+		{"GET /v1/warnings", "", reader, s.warnings},
 		{"GET /v1/replicas", "", reader, s.replicas},
 		{"POST /v1/nodes/{name}/drain", "", admin, s.changeNode(draining(true))},
 		{"POST /v1/nodes/{name}/undrain", "", admin, s.changeNode(draining(false))},

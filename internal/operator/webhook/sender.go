@@ -76,6 +76,7 @@ func (s *sender) run() {
 }
 
 func (s *sender) follow(filter audit.Filter) error {
+	defer s.Backlogs.clear(s.webhook.Name)
 	s.batch = batch{}
 	stored := s.Directory.WebhookCursors()[s.webhook.Name]
 	cursor, err := s.Feed.Parse(s.ctx, feed.Cursor(stored.GetNext()).String())
@@ -114,6 +115,7 @@ func (s *sender) Gap(missed uint64, _ feed.Cursor) error {
 func (s *sender) CaughtUp(at feed.Cursor) error {
 	err := s.flush(at)
 	s.delay.WithLabelValues(s.webhook.Name).Set(0)
+	s.Backlogs.clear(s.webhook.Name)
 	return err
 }
 
@@ -138,6 +140,9 @@ func (s *sender) deliver(after feed.Cursor) error {
 			s.delay.WithLabelValues(s.webhook.Name).Set(time.Since(s.batch.oldest).Seconds())
 		}
 		err := s.receiver.post(s.ctx, id, body)
+		if len(s.batch.Events) > 0 {
+			s.Backlogs.set(s.webhook.Name, s.batch.oldest, err)
+		}
 		switch {
 		case s.ctx.Err() != nil:
 			return s.ctx.Err()

@@ -34,6 +34,8 @@ type Config struct {
 	Feed      *feed.Feed
 	// IsSender reports whether this node is the one that sends.
 	IsSender func() bool
+	// Backlogs is kept up to date for whoever reads its warnings.
+	Backlogs *Backlogs
 	Logger   *slog.Logger
 	Metrics  prometheus.Registerer
 }

@@ -61,6 +61,8 @@ type Client struct {
 	blocks   chan *model.RecordingBlock
 	ended    chan uint64
 	buffered atomic.Int64 // Frames, over all sessions.
+	// shown is a copy of recorders for other goroutines.
+	shown atomic.Pointer[[]*recorder]
 
 	up       *prometheus.GaugeVec
 	sessions *prometheus.GaugeVec
@@ -186,6 +188,21 @@ func (c *Client) followProvisioning(ctx context.Context) {
 			c.recorders = append(c.recorders, startRecorder(ctx, c, settings))
 		}
 	}
+	c.shown.Store(new(slices.Clone(c.recorders)))
+}
+
+// Warnings tells of each recorder of which this node reaches no address.
+func (c *Client) Warnings() (warnings []*model.NodeWarning) {
+	recorders := c.shown.Load()
+	if recorders == nil {
+		return nil
+	}
+	for _, r := range *recorders {
+		if w := r.warning(); w != nil {
+			warnings = append(warnings, w)
+		}
+	}
+	return warnings
 }
 
 func (c *Client) dropSilentTracks() {

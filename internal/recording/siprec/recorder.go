@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -32,6 +33,8 @@ type recorder struct {
 	stopped chan struct{}
 	// connections has one for each address, or nil while that is down.
 	connections []atomic.Pointer[connection]
+	// failures has why each address is down. It is nil while that is up, and until it has been tried.
+	failures []atomic.Pointer[error]
 
 	mu       sync.Mutex
 	sessions map[uint64]*session
@@ -44,6 +47,7 @@ func startRecorder(ctx context.Context, c *Client, settings *model.Recorder) *re
 	r := &recorder{
 		Recorder: settings, client: c, stopped: make(chan struct{}), sessions: map[uint64]*session{},
 		connections: make([]atomic.Pointer[connection], len(settings.Addresses)),
+		failures:    make([]atomic.Pointer[error], len(settings.Addresses)),
 	}
 	r.ctx, r.stop = context.WithCancel(ctx)
 	c.up.WithLabelValues(r.Name).Set(0)
@@ -84,6 +88,7 @@ func (r *recorder) keepConnected(ctx context.Context, i int) {
 			logger.Info("connected to a recorder")
 			began := time.Now()
 			r.connections[i].Store(c)
+			r.failures[i].Store(nil)
 			up.Inc()
 			err = c.serve(ctx)
 			up.Dec()
@@ -93,12 +98,27 @@ func (r *recorder) keepConnected(ctx context.Context, i int) {
 			}
 			isLogged = false
 		}
+		r.failures[i].Store(&err)
 		if !isLogged && ctx.Err() == nil {
 			logger.Warn("a recorder cannot be reached", "cause", err)
 			isLogged = true
 		}
 		_ = wake.Sleep(ctx, backOff) // The loop sees whether the context has ended.
 	}
+}
+
+// warning returns nil unless every address is down, since they stand in for each other.
+func (r *recorder) warning() *model.NodeWarning {
+	var causes []string
+	for i, address := range r.Addresses {
+		failure := r.failures[i].Load()
+		if failure == nil {
+			return nil
+		}
+		causes = append(causes, fmt.Sprintf("%s: %v", address.Text(), *failure))
+	}
+	cause := "it cannot reach the recorder " + r.Name + ": " + strings.Join(causes, "; ")
+	return &model.NodeWarning{Kind: "recorder", Name: r.Name, Cause: cause}
 }
 
 func (r *recorder) dial(ctx context.Context, address *model.GatewayAddress) (*connection, error) {
