@@ -50,7 +50,10 @@ func TestAnOperatorSeesAndEndsAnEmergency(t *testing.T) {
 	tc.operate(n, "cancel", "fire", "--alerts")
 	assert.Equal(t, "No emergencies.\n", tc.operate(n, "emergencies"))
 	assert.ErrorContains(t, n.Operate(tc.ctx, "cancel", listed[1]), "no such call in an emergency")
-	tc.operate(n, "end", listed[1])
+	assert.Contains(t, tc.operate(n, "call", "fire"), listed[1])
+	assert.Contains(t, tc.complaint(n, "end", "rescue"), "the group "+rescue+" has no call")
+	assert.Contains(t, tc.complaint(n, "end", "ann"), "'holdfast sessions' lists the calls")
+	tc.operate(n, "end", "fire")
 	require.ErrorIs(t, legs[2].awaitEnd(), radio.ErrReleased)
 
 	r := tc.register(rookie, tc.Nodes[0], overTCP)

@@ -129,6 +129,11 @@ func TestAnOperatorSendsTextsAndStatusesAndIsToldWhyNot(t *testing.T) {
 	assert.Contains(t, tc.operate(n, "message", "fire", "--status", "2", "--from", "ann"), "recipients: 1")
 	assert.Equal(t, "once", b.nextShortData().Text)
 	assert.Equal(t, new(uint16(2)), b.nextShortData().Status)
+	tc.operate(n, "message", "fire", "--status", "en ROUTE", "--from", "ann")
+	assert.Equal(t, new(uint16(2)), b.nextShortData().Status)
+	for to, cause := range map[string]string{"fire": `it has 2 "En route"`, "harbour": "defines no statuses", "bob": "give a number"} {
+		assert.Contains(t, tc.complaint(n, "message", to, "--status", "lunch", "--from", "ann"), cause)
+	}
 	assert.Contains(t, tc.answer(n, 200, "GET /v1/audit?kind=status-sent", ""), "Status 2 (En route)")
 	assert.Equal(t, []string{"message-sent annroot"}, tc.auditLines(n, "kind=message-sent"))
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"net/url"
 
 	"github.com/spf13/cobra"
 
@@ -12,14 +11,18 @@ import (
 
 func callCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "call CALL", Short: "Show each leg of a call: its address, codec, encryption, loss and jitter", Args: cobra.ExactArgs(1),
-		Long: "Show each leg of a call, named as 'holdfast sessions' lists it.\n" +
+		Use: "call CALL|GROUP", Short: "Show each leg of a call: its address, codec, encryption, loss and jitter", Args: cobra.ExactArgs(1),
+		Long: "Show each leg of a call, named as 'holdfast sessions' lists it, or by its group.\n" +
 			"PACKETS, LOST, JITTER and LAST PACKET are of what the leg has sent. MISSES is what its own reports say of what it is sent.",
 	}
 	client := newReporter(cmd)
 	cmd.ValidArgsFunction = client.completeFrom("sessions", "identity")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return report(cmd, client, "/v1/sessions/"+url.PathEscape(args[0]), writeCall)
+		path, err := client.pathOfCall(cmd.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		return report(cmd, client, path, writeCall)
 	}
 	return cmd
 }

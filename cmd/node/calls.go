@@ -44,14 +44,14 @@ func gatheredCommand[T any](cmd *cobra.Command, path string, write func(table, T
 }
 
 // gather gets the whole answer of such a route, or else a part, and then says what that lacks.
-func (r *reporter) gather(ctx context.Context, path string, answer any) (found bool, incomplete error) {
-	err := r.get(ctx, path, answer)
+func (c *apiClient) gather(ctx context.Context, path string, answer any) (found bool, incomplete error) {
+	err := c.get(ctx, path, answer)
 	if _, unanswered := errors.AsType[unansweredError](err); err == nil || unanswered {
 		return err == nil, err
 	}
 	var part json.RawMessage
 	var lacks sessionList
-	if r.get(ctx, path+"?partial=true", &part) != nil || errors.Join(json.Unmarshal(part, answer), json.Unmarshal(part, &lacks)) != nil {
+	if c.get(ctx, path+"?partial=true", &part) != nil || errors.Join(json.Unmarshal(part, answer), json.Unmarshal(part, &lacks)) != nil {
 		return false, err
 	}
 	if len(lacks.Missing) == 0 {
@@ -155,11 +155,16 @@ func firstOf(users []string) string {
 func endCommand() *cobra.Command {
 	var client apiClient
 	cmd := &cobra.Command{
-		Use: "end CALL", Short: "End a call", Args: cobra.ExactArgs(1),
-		Long:              "End a call, named as 'holdfast sessions' lists it. A group's emergency outlives its call: see 'holdfast cancel'.",
+		Use: "end CALL|GROUP", Short: "End a call", Args: cobra.ExactArgs(1),
+		Long: "End a call, named as 'holdfast sessions' lists it, or by its group.\n" +
+			"A group's emergency outlives its call: see 'holdfast cancel'.",
 		ValidArgsFunction: client.completeFrom("sessions", "identity"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return client.delete(cmd, "/v1/sessions/"+url.PathEscape(args[0]), "ended the call")
+			path, err := client.pathOfCall(cmd.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			return client.delete(cmd, path, "ended the call")
 		},
 	}
 	client.define(cmd.Flags())
