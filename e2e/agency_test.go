@@ -246,6 +246,8 @@ func TestACommonGroupIsSharedAndEachAgencyKeepsItsOwnUsers(t *testing.T) {
 		{422, "PATCH /v1/users/ann", `{"may_call": ["secret-yard"]}`, "is hidden from the agency fire"},
 		{403, "PATCH /v1/users/ann", `{"agency": "none"}`, "must belong to the agency fire"},
 		{403, "PUT /v1/users/eve", `{"agency": "rail"}`, "must belong to the agency fire"},
+		{422, "POST /v1/import/users", "id,agency\n" + ann + ",\n" + bob + ",rail\n", `"body:3: agency: the user must belong to the agency fire`},
+		{422, "POST /v1/import/users", "id,agency\n" + ann + ",Fire\n" + bob + ",none\n", `"body:3: agency: the user must belong`},
 		{422, "PUT /v1/users/secret-guard?dry_run=true", `{"password": "` + testbed.Password(railGuard) + `"}`, "in use"},
 		{403, "POST /v1/apply", "mutual_aid: [{from: fire, to: rail}]", "only an admin of the whole system"},
 		{403, "POST /v1/apply", "roles: {member: {allow: private-call}}", "changes only users, groups and aliases"},

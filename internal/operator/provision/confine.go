@@ -26,6 +26,16 @@ func CheckWithin(own string, changes []Change, userAgency func(id string) string
 	return nil
 }
 
+// checkRowWithin tells an agency's operator each row of a sheet that names another agency. CheckWithin would refuse those too, but it
+// sees only the changes, which have no rows.
+func checkRowWithin(r *report, own string, row *node) {
+	f := mapping{field{r, "a user", row}}.get("agency")
+	text, isGiven := f.text()
+	if named, err := model.ParseAgency(text); own != "" && isGiven && err == nil && named != own {
+		f.fault("the user must belong to the agency %s, as the token does: write that, or leave the cell empty", own)
+	}
+}
+
 type confinement struct {
 	own   string
 	isOwn func(user string) bool

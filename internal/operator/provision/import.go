@@ -55,6 +55,7 @@ func readUsersSheet(
 		if id == "" { // Reported now, so that a sheet that is all wrong is given up early.
 			mapping{field{r, "a user", entry}}.require("id").identity()
 		}
+		checkRowWithin(r, current.Agency, entry)
 		if wish, has := takeMemberships(r, id, entry); has {
 			wishes = append(wishes, wish)
 		}
