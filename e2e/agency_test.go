@@ -230,6 +230,17 @@ func TestACommonGroupIsSharedAndEachAgencyKeepsItsOwnUsers(t *testing.T) {
 	assert.Equal(t, []bool{true, false}, []bool{strings.Contains(shown, railLine), strings.Contains(shown, railYard)})
 	tc.eventually(func() error { return mentions(tc.answerTo(chief, n, 200, "GET /v1/recordings", ""), railDriver) })
 	tc.answerTo(chief, n, 404, "GET /v1/users/secret-driver", "")
+	for list, id := range map[string]string{"users": railDriver, "groups": railYard, "aliases": signallerOfRail} {
+		assert.Contains(t, tc.operate(n, list, "--agency", "Rail"), id)
+		assert.NotContains(t, tc.operate(n, list, "--agency", "fire")+tc.operate(n, list, "--agency", "none"), id)
+		assert.Contains(t, tc.answer(n, 200, "GET /v1/"+list+"?agency=rail&ids="+id, ""), `"total":1`)
+		assert.Contains(t, tc.answerTo(chief, n, 200, "GET /v1/"+list+"?agency=rail&ids="+id, ""), `"total":0`)
+	}
+	assert.Contains(t, tc.answer(n, 200, "GET /v1/users?agency=rail&limit=1", ""), `"next":"`+railDriver+`","total":2`)
+	assert.Contains(t, tc.answer(n, 200, "GET /v1/users?agency=rail&search=guard", ""), `"total":1`)
+	assert.Contains(t, tc.answer(n, 400, "GET /v1/users?agency=a+b", ""), "is not an agency's name")
+	assert.Equal(t, tc.answerTo(chief, n, 200, "GET /v1/users?agency=sea", ""), tc.answerTo(chief, n, 200, "GET /v1/users?agency=rail", ""))
+	assert.Contains(t, tc.answerTo(chief, n, 200, "GET /v1/groups?agency=rail", ""), `"total":1`, "only the one that it shares")
 
 	for _, c := range []struct {
 		status            int

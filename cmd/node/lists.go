@@ -22,10 +22,14 @@ func listCommand[T any](key, searched string, write func(table, []T)) *cobra.Com
 	}
 	client := newReporter(cmd)
 	search := cmd.Flags().String("search", "", "the same as SEARCH: `text` to find, in any letter case")
+	agency := cmd.Flags().String("agency", "", "list only what belongs to the agency with this `name`, or with none to no agency")
 	limit := cmd.Flags().Uint("limit", pageSize, "list at most this `number`, or all for 0")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		entries := []json.RawMessage{}
 		query := url.Values{"search": {cmp.Or(strings.Join(args, ""), *search)}}
+		if *agency != "" { // A node of the first release refuses the parameter.
+			query.Set("agency", *agency)
+		}
 		var total int
 		for {
 			size := pageSize

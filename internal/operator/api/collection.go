@@ -43,17 +43,18 @@ type listing struct {
 type listed struct {
 	id, name string
 	identity string // A user's public identity.
+	agency   string
 	entry    func() provision.Entry
 }
 
 func (c collection) endpoints() []endpoint {
 	one := " /v1/" + c.Key + "/{id}"
-	changer := admin
+	changer, parameters := admin, "search ids brief after limit"
 	if c.HasIdentities() {
-		changer = provisioner
+		changer, parameters = provisioner, parameters+" agency"
 	}
 	return []endpoint{
-		{"GET /v1/" + c.Key, "search ids brief after limit", reader, c.page},
+		{"GET /v1/" + c.Key, parameters, reader, c.page},
 		{http.MethodGet + one, "", reader, c.withID(c.get)},
 		{http.MethodPut + one, "dry_run", changer, c.withID(c.put)},
 		{http.MethodPatch + one, "dry_run", changer, c.withID(c.patch)},
@@ -124,17 +125,21 @@ func (c collection) page(w http.ResponseWriter, r *http.Request) {
 	if !ok {
 		return
 	}
+	selects, ok := selection(w, r)
+	if !ok {
+		return
+	}
 	d, ok := c.directory(w, r)
 	if !ok {
 		return
 	}
-	search, after := strings.ToLower(r.URL.Query().Get("search")), r.URL.Query().Get("after")
-	// A search must read every record to count its matches. A plain page reads only its own.
+	after := r.URL.Query().Get("after")
+	// A selection must read every record to count its matches. A plain page reads only its own.
 	var found listing
 	switch {
 	case r.URL.Query().Has("ids"):
 		found, ok = c.listNamed(w, r, d)
-	case search == "":
+	case selects == nil:
 		found = c.list(d, after)
 	default:
 		found = c.list(d, "")
@@ -142,7 +147,7 @@ func (c collection) page(w http.ResponseWriter, r *http.Request) {
 	if !ok {
 		return
 	}
-	if search != "" {
+	if selects != nil {
 		found.total = 0
 	}
 	entries, last, next := []provision.Entry{}, "", ""
@@ -150,8 +155,8 @@ func (c collection) page(w http.ResponseWriter, r *http.Request) {
 	var pacer pace.Pacer
 	for each := range found.records {
 		pacer.Step()
-		if search != "" {
-			if !each.matches(search) {
+		if selects != nil {
+			if !selects(each) {
 				continue
 			}
 			found.total++
@@ -165,11 +170,27 @@ func (c collection) page(w http.ResponseWriter, r *http.Request) {
 		default:
 			next = last
 		}
-		if next != "" && search == "" {
+		if next != "" && selects == nil {
 			break
 		}
 	}
 	reply(w, http.StatusOK, map[string]any{c.Key: entries, "total": found.total, "next": next})
+}
+
+// selection returns nil if the request wants all records. It only narrows a list that is in the token's scope already.
+func selection(w http.ResponseWriter, r *http.Request) (selects func(listed) bool, ok bool) {
+	search, named := strings.ToLower(r.URL.Query().Get("search")), r.URL.Query().Get("agency")
+	switch agency, err := model.ParseAgency(named); {
+	case named == "" && search == "":
+		return nil, true
+	case named == "":
+		return func(l listed) bool { return l.matches(search) }, true
+	case err != nil:
+		fail(w, http.StatusBadRequest, fmt.Sprintf("agency: %q %v", named, err))
+		return nil, false
+	default:
+		return func(l listed) bool { return l.agency == agency && l.matches(search) }, true
+	}
 }
 
 // matches takes a search in lower case.
@@ -211,12 +232,16 @@ func (c collection) listNamed(w http.ResponseWriter, r *http.Request, d scopedDi
 		switch c.Collection {
 		case provision.Users:
 			each.name, each.identity = d.User(id).GetName(), d.User(id).GetPublicIdentity()
+			each.agency = d.User(id).GetAgency()
 			each.entry = func() provision.Entry { return append(entry, c.presence(d, id)...) }
 		case provision.Groups:
-			each.name = d.Group(id).GetName()
+			each.name, each.agency = d.Group(id).GetName(), d.Group(id).GetAgency()
 		case provision.Aliases:
 			held, _ := c.aliasState(r.Context(), d, id) // It cannot fail.
 			entry = append(entry, held...)
+			if a := d.Alias(id); a != nil {
+				each.agency = a.Agency
+			}
 		}
 		named = append(named, each)
 	}
@@ -228,7 +253,12 @@ func describeEach[T any](records iter.Seq[T], names func(T) (id, name string), d
 		var current T
 		entry := func() provision.Entry { return describe(current) }
 		for current = range records {
-			if id, name := names(current); !yield(listed{id: id, name: name, entry: entry}) {
+			each := listed{entry: entry}
+			each.id, each.name = names(current)
+			if owned, hasAgency := any(current).(interface{ GetAgency() string }); hasAgency {
+				each.agency = owned.GetAgency()
+			}
+			if !yield(each) {
 				return
 			}
 		}
@@ -246,7 +276,7 @@ func (s server) listUsers(d scopedDirectory, after string) listing {
 		var u *model.User
 		entry := func() provision.Entry { return append(provision.DescribeUser(u), s.presence(d, u.Id)...) }
 		for u = range users.After(after) {
-			if !yield(listed{u.Id, u.Name, u.PublicIdentity, entry}) {
+			if !yield(listed{u.Id, u.Name, u.PublicIdentity, u.Agency, entry}) {
 				return
 			}
 		}

@@ -270,6 +270,7 @@ paths:
       summary: "A page of the users, in the order of their IDs"
       parameters:
         - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/agency"}
         - {$ref: "#/components/parameters/ids"}
         - {$ref: "#/components/parameters/brief"}
         - {$ref: "#/components/parameters/after"}
@@ -373,6 +374,7 @@ paths:
       summary: "A page of the groups, in the order of their IDs"
       parameters:
         - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/agency"}
         - {$ref: "#/components/parameters/ids"}
         - {$ref: "#/components/parameters/brief"}
         - {$ref: "#/components/parameters/after"}
@@ -508,6 +510,7 @@ paths:
       summary: "A page of the aliases, in the order of their IDs"
       parameters:
         - {$ref: "#/components/parameters/search"}
+        - {$ref: "#/components/parameters/agency"}
         - {$ref: "#/components/parameters/ids"}
         - {$ref: "#/components/parameters/brief"}
         - {$ref: "#/components/parameters/after"}
@@ -1258,6 +1261,7 @@ components:
     fileName: {name: name, in: query, schema: {type: string}, description: What faults call the file}
     progress: {name: progress, in: query, schema: {type: boolean}, description: "Send 102 responses, each with a Holdfast-Progress header"}
     search: {name: search, in: query, schema: {type: string}, description: "Part of an ID, a public identity or a name, in any letter case"}
+    agency: {name: agency, in: query, schema: {type: string}, description: "Only the entries that belong to this agency, or with none to no agency"}
     ids: {name: ids, in: query, schema: {type: string}, description: "Only these entries, with spaces between their IDs. Up to 200"}
     brief: {name: brief, in: query, schema: {type: boolean}, description: "Give only each entry's ID and name"}
     revision: {name: revision, in: query, schema: {type: string}, description: "As /v1/emergencies gave it. The answer is 412 if that is no longer the revision"}
