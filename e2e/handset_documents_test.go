@@ -169,6 +169,8 @@ func TestAChangeReachesOnlyItsHandsetsThroughTakeovers(t *testing.T) {
 	tc.answer(edge, 200, "DELETE /v1/groups/night", "")
 	assert.Equal(t, []string{"~" + profilePath(ann), "-" + night}, tc.nextDiff(a).summary())
 
+	tc.awaitTotal(2, "holdfast_document_subscriptions")
+
 	// Bob has been told of none of that, so these are his next.
 	tc.answer(edge, 200, "POST /v1/apply", "settings: {resource_priority: {normal: mcpttp.1}}")
 	assert.Equal(t, []string{"~" + servicePath}, tc.nextDiff(b).summary())
@@ -184,6 +186,7 @@ func TestAChangeReachesOnlyItsHandsetsThroughTakeovers(t *testing.T) {
 	isRejection := func(m radio.Message) bool { return m.Header("Subscription-State") == "terminated;reason=rejected" }
 	_, err := a.Notifications.Await(tc.ctx, isRejection)
 	tc.must(err)
+	tc.awaitTotal(1, "holdfast_document_subscriptions")
 }
 
 func TestTheRadioStartsFromAnAddressANameAndItsPasswords(t *testing.T) {

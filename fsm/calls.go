@@ -40,6 +40,7 @@ type Calls struct {
 	// These are by user.
 	participantsOf     map[string][]*participant
 	subscriptionsOf    map[string][]*subscription
+	documentWatches    map[uint64]bool            // The subscriptions to xcap-diff, by their IDs.
 	watchersOf         map[string][]*subscription // Those of other users, to this one's affiliations.
 	bridgesOf          map[string][]*bridge
 	preestablished     map[string][]*bridge // Those of bridgesOf that are pre-established sessions.
@@ -76,6 +77,7 @@ func NewCalls(env Environment, j *journal.Journal, stored *journal.Records, now 
 		groups:             map[string]*group{},
 		participantsOf:     map[string][]*participant{},
 		subscriptionsOf:    map[string][]*subscription{},
+		documentWatches:    map[uint64]bool{},
 		watchersOf:         map[string][]*subscription{},
 		bridgesOf:          map[string][]*bridge{},
 		preestablished:     map[string][]*bridge{},

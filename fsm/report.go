@@ -18,6 +18,9 @@ func (c *Calls) PreestablishedCount() (n int) {
 	return n
 }
 
+// DocumentSubscriptionCount returns how many subscriptions to xcap-diff there are.
+func (c *Calls) DocumentSubscriptionCount() int { return len(c.documentWatches) }
+
 // Sessions describes every session, apart from its talker.
 func (c *Calls) Sessions() (reports []*model.SessionReport) {
 	for _, s := range collections.Sorted(c.sessions) {

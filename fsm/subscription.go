@@ -43,6 +43,9 @@ func (c *Calls) loadSubscription(record *model.Subscription) *subscription {
 	w := &subscription{Subscription: record, calls: c}
 	c.legs[w.Id] = w
 	c.subscriptionsOf[w.User] = append(c.subscriptionsOf[w.User], w)
+	if w.Documents != nil {
+		c.documentWatches[w.Id] = true
+	}
 	if w.Watched != "" {
 		c.watchersOf[w.Watched] = append(c.watchersOf[w.Watched], w)
 	}
@@ -149,6 +152,7 @@ func (w *subscription) terminate(reason string) {
 func (w *subscription) unsubscribe() {
 	c := w.calls
 	delete(c.legs, w.Id)
+	delete(c.documentWatches, w.Id)
 	collections.Unlist(c.subscriptionsOf, w.User, w)
 	collections.Unlist(c.watchersOf, w.Watched, w)
 	if s := c.sessions[w.Session]; s != nil {

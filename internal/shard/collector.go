@@ -25,18 +25,21 @@ var (
 		"Those of holdfast_emergencies that no other user's device has confirmed.", []string{"shard", "level"}, nil)
 	preestablishedDesc = prometheus.NewDesc("holdfast_preestablished_sessions",
 		"Pre-established sessions that this node runs.", []string{"shard"}, nil)
+	documentsDesc = prometheus.NewDesc("holdfast_document_subscriptions",
+		"Subscriptions of handsets to their documents (xcap-diff) that this node runs.", []string{"shard"}, nil)
 
 	levelLabels = map[model.Level]string{model.Emergency: "emergency", model.ImminentPeril: "imminent-peril", model.Normal: "alert"}
 )
 
 type callCounts struct {
-	emergencies    []*model.EmergencyReport
-	preestablished int
+	emergencies           []*model.EmergencyReport
+	preestablished        int
+	documentSubscriptions int
 }
 
 // countCalls waits for no commit.
 func countCalls(l *loop, reply func(callCounts)) {
-	reply(callCounts{l.core.calls.Emergencies(), l.core.calls.PreestablishedCount()})
+	reply(callCounts{l.core.calls.Emergencies(), l.core.calls.PreestablishedCount(), l.core.calls.DocumentSubscriptionCount()})
 }
 
 func (c callCounts) metrics(shard string) []prometheus.Metric {
@@ -50,7 +53,7 @@ func (c callCounts) metrics(shard string) []prometheus.Metric {
 			unreached[e.Level]++
 		}
 	}
-	metrics := []prometheus.Metric{gauge(preestablishedDesc, c.preestablished, shard)}
+	metrics := []prometheus.Metric{gauge(preestablishedDesc, c.preestablished, shard), gauge(documentsDesc, c.documentSubscriptions, shard)}
 	for level, label := range levelLabels {
 		metrics = append(metrics, gauge(emergenciesDesc, inProgress[level], shard, label), gauge(unreachedDesc, unreached[level], shard, label))
 	}
@@ -72,6 +75,7 @@ func (t *collector) Describe(out chan<- *prometheus.Desc) {
 	out <- emergenciesDesc
 	out <- unreachedDesc
 	out <- preestablishedDesc
+	out <- documentsDesc
 }
 
 func (t *collector) Collect(out chan<- prometheus.Metric) {
