@@ -66,7 +66,9 @@ func (l *loop) meter(v *voice) {
 	}
 	m := sender.Meter
 	m.count(1, skipped, l.now)
-	if m == nil || !isOurs || v.content != speechContent || sender.ClockRate == 0 {
+	// A keep-alive has no payload (RFC 6263 4), and so no sample whose time its timestamp would give.
+	isSpeech := v.content == speechContent && len(v.payload()) > 0
+	if m == nil || !isOurs || !isSpeech || sender.ClockRate == 0 {
 		return
 	}
 	sent := time.Duration(int32(l.header.Timestamp-m.timestamp)) * time.Second / time.Duration(sender.ClockRate)

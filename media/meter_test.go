@@ -39,3 +39,15 @@ func TestALegsMeterHasItsOwnLossAndJitter(t *testing.T) {
 	require.Equal(t, Reading{ReportedLoss: 0.25}, listener.Meter.Read())
 	require.Equal(t, inKernel, r.count(sentByKernel) > 0)
 }
+
+func TestAListenersKeepAlivesHaveNoJitter(t *testing.T) {
+	r := newRig(t, relayHost, false, nil)
+	listener := r.radio(1, radioHost)
+	listener.Meter = &Meter{}
+	r.Apply(Plan{Legs: []Leg{listener.Leg}})
+	for sequence := uint16(1); sequence <= 10; sequence++ {
+		listener.audio.send(packet(rtp.Header{PayloadType: codec, SequenceNumber: sequence, Timestamp: 3200 * uint32(sequence), SSRC: 9}, ""))
+	}
+	require.Eventually(t, func() bool { return listener.Meter.Read().Packets == 10 }, patience, time.Millisecond)
+	require.Zero(t, listener.Meter.Read().Jitter)
+}

@@ -241,7 +241,8 @@ func (c *Call) keepNATOpen() {
 // openNAT shows the server where our packets really come from: RTP with no payload,
 // and empty receiver reports (RFC 6263 4).
 func (c *Call) openNAT() {
-	voice, _ := rtp.Header{Version: 2, PayloadType: uint8(c.codec.PayloadType), SSRC: c.voice.ssrc}.Marshal()
+	sequence := uint16(c.voice.lastSequence.Load()) // A repeat leaves no gap, which the server would count as a loss.
+	voice, _ := rtp.Header{Version: 2, PayloadType: uint8(c.codec.PayloadType), SequenceNumber: sequence, SSRC: c.voice.ssrc}.Marshal()
 	report, _ := rtcp.ReceiverReport{SSRC: c.voice.ssrc}.Marshal()
 	for channel, data := range [...][]byte{RTP: voice, RTCP: report, FloorControl: report} {
 		if s := c.sockets[channel]; s != nil && c.remote[channel].IsValid() {

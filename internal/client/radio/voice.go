@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pion/rtcp"
@@ -40,6 +41,8 @@ type Voice struct {
 // sender is a call's outgoing RTP stream.
 type sender struct {
 	ssrc, ticksPerFrame uint32
+	// lastSequence is sequence for keep-alives, which are sent under the call's lock and so cannot take mu.
+	lastSequence atomic.Uint32
 
 	mu              sync.Mutex
 	sequence        uint16
@@ -53,6 +56,7 @@ type sender struct {
 func (s *sender) init(clockRate uint32) {
 	s.ssrc, s.ticksPerFrame = rand.Uint32()|1, clockRate/uint32(time.Second/FrameTime)
 	s.sequence, s.timestamp = uint16(rand.Uint32()), rand.Uint32()
+	s.lastSequence.Store(uint32(s.sequence))
 }
 
 // SSRC returns the source identifier of the radio's voice in this call.
@@ -142,6 +146,7 @@ func (c *Call) Press(key byte) error {
 func (c *Call) sendRTP(payloadType uint8, marker bool, payload []byte) error {
 	s := &c.voice
 	s.sequence, s.packets, s.octets = s.sequence+1, s.packets+1, s.octets+uint32(len(payload))
+	defer s.lastSequence.Store(uint32(s.sequence))
 	packet := rtp.Packet{Payload: payload, Header: rtp.Header{
 		Version: 2, Marker: marker, PayloadType: payloadType, SequenceNumber: s.sequence, Timestamp: s.timestamp, SSRC: s.ssrc,
 	}}
