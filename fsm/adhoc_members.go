@@ -13,7 +13,11 @@ import (
 // Only their standing changes here. Reconciling then invites and alerts them, as it does the members of any group.
 
 func (c *Calls) search(by *criteria.Criteria, record *model.AdHocGroup, inDistress bool) criteria.Search {
-	return criteria.Search{Criteria: by, Users: c.env, Places: c.places, View: c.creatorsView(record, inDistress), Origin: record.Origin}
+	s := criteria.Search{Criteria: by, Users: c.env, Places: c.places, View: c.creatorsView(record, inDistress), Origin: record.Origin}
+	if !inDistress { // Distress heeds no list of callers.
+		s.Caller = record.Creator
+	}
+	return s
 }
 
 func (g *group) search() criteria.Search {
@@ -184,6 +188,11 @@ func (g *group) planChange(user string, b *model.Body) (*participantChange, refu
 	change.released = slices.DeleteFunc(slices.Clone(change.released), func(other string) bool {
 		return view.Hides(other) && !g.config().HasMember(other)
 	})
+	// The change is applied after any distress that the same request raises.
+	isUrgent := g.inDistress() || user != "" && b.Info != nil && c.mayRaiseInAdHoc(&model.Message{User: user, Body: b})
+	if r, refused := c.refuseListedAliases(user, invited, view); refused && user != "" && !isUrgent {
+		return nil, r
+	}
 	change.invited, unheld = c.listedMembers(invited, view)
 	if unheld != "" {
 		return nil, undeterminedCalledUser.explained("nobody holds the alias " + unheld)
@@ -194,7 +203,7 @@ func (g *group) planChange(user string, b *model.Body) (*participantChange, refu
 	var matching []string
 	if hasNewCriteria {
 		plan := &adHocPlan{record: g.AdHoc.CloneVT()}
-		isWhole, err := plan.applyCriteria(c, change.text, g.inDistress())
+		isWhole, err := plan.applyCriteria(c, change.text, isUrgent)
 		if err != nil {
 			return nil, undeterminedOnes.explained(err.Error())
 		}

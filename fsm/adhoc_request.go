@@ -172,6 +172,9 @@ func (c *Calls) planAdHoc(req *model.Message) *adHocPlan {
 	}
 	var unheld string
 	view := c.creatorsView(record, inDistress)
+	if r, refused := c.refuseListedAliases(req.User, listed, view); refused && !inDistress {
+		fail(r)
+	}
 	plan.members, unheld = c.listedMembers(listed, view)
 	isWhole := true
 	if info.Criteria != "" {
@@ -226,6 +229,16 @@ func (plan *adHocPlan) applyCriteria(c *Calls, text string, inDistress bool) (is
 		return isWhole, errors.New("the caller's position is not known")
 	}
 	return isWhole, search.Check()
+}
+
+// refuseListedAliases keeps an ad hoc call from being a way round an alias's callers.
+func (c *Calls) refuseListedAliases(user string, ids []string, view agency.View) (refusal, bool) {
+	for _, id := range ids {
+		if a := c.env.Alias(id).In(view); a != nil && !a.MayBeCalledBy(c.env, user) {
+			return notAuthorised.explained("the user is not among the callers of the alias " + id), true
+		}
+	}
+	return refusal{}, false
 }
 
 // listedMembers puts all the holders of an alias in its place. It also returns one of the aliases that have none, or "".

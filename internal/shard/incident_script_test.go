@@ -37,6 +37,7 @@ groups:
 aliases:
   - {id: "sip:driver.1@x", users: ["sip:bob@x", "sip:eve@x"]}
   - {id: "sip:driver.2@x", users: ["sip:tim@x"]}
+  - {id: "sip:chief@x", users: ["sip:eve@x"], callers: ["sip:dee@x"]}
   - id: sip:signaller@x
     users: ["sip:dee@x"]
     areas:

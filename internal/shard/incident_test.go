@@ -24,6 +24,7 @@ const (
 	alarmed      = "emergency ann in adhoc"
 	alerted      = "alert ann in adhoc"
 	alarmedAlone = "adhoc = ann | " + alarmed
+	withChief    = "adhoc = ann eve | " + alarmed + " | adhoc: ann eve"
 )
 
 var adHocCallFlows = []incidentFlow{
@@ -49,6 +50,12 @@ var adHocCallFlows = []incidentFlow{
 	{"nobody matches", spread, "ann invites by=within:10", "ann 403/187", ""},
 	{"a stale report matches nothing", spread + "; wait hour; ann at 0", "ann invites by=within:5000", "ann 403/187", ""},
 	{"an alias has no holder", "", "ann invites list=bob,driver.2", "ann 403/145", ""},
+	{"an alias is listed by one of its callers", "eve holds chief", "dee invites list=chief", "dee 200", "adhoc = dee eve | adhoc: dee eve"},
+	{"or matched", "eve holds chief", "dee invites by=alias:chief", "dee 200", "adhoc = dee eve | adhoc: dee eve"},
+	{"nobody else lists it", "eve holds chief", "ann invites list=bob,chief", "ann 403/100", ""},
+	{"or includes it", "eve holds chief", "ann invites by=include:bob,include:chief", "ann 403/187", ""},
+	{"or matches it", "eve holds chief & bob holds driver.1", "ann invites by=alias:*", "ann 200", "adhoc = ann bob | adhoc: ann bob"},
+	{"or adds it", "eve holds chief; ann invites list=bob", "ann changes add=chief", "ann 403/100", "adhoc = ann bob | adhoc: ann bob"},
 	{"too many", spread, "ann invites by=within:90000", "ann 403/189", ""},
 	{"nobody can be reached", "bob deregisters & eve will decline", "ann invites list=bob,eve", "ann 480", ""},
 
@@ -91,6 +98,12 @@ var adHocDistressFlows = []incidentFlow{
 		"adhoc = ann bob eve tim | " + alarmed + " | adhoc: ann bob eve tim"},
 	{"a name that is unknown costs nothing", spread, "ann invites emergency by=within:5000,include:gone", "ann 200",
 		nearby + " | " + alarmed + " | adhoc: ann bob eve"},
+	{"it heeds no alias's callers in a list", "eve holds chief", "ann invites emergency list=chief", "ann 200", withChief},
+	{"or in criteria", "eve holds chief", "ann invites emergency by=include:chief", "ann 200", withChief},
+	{"or in a change", "eve holds chief; ann invites emergency by=within:10", "ann changes add=chief", "ann 200", withChief},
+	{"or in one that raises it", "eve holds chief; ann invites list=bob", "ann changes emergency add=chief", "ann 200",
+		nearby + " | " + alarmed + " | adhoc: ann bob eve"},
+	{"nor does an alert", "eve holds chief", "ann sends alert by=alias:chief", "ann 200", "adhoc = ann eve | " + alerted},
 	{"unreadable criteria cost only the call", "", "ann invites emergency by=near:5", "ann 403/187", alarmedAlone},
 	{"so does a wrong codec", spread, "ann invites emergency wrong-codec by=within:5000", "ann 488", nearby + " | " + alarmed},
 	{"so does a refusal by the edge", spread, "ann invites emergency refused-by-edge by=within:5000", "ann 400", nearby + " | " + alarmed},

@@ -50,9 +50,20 @@ type Search struct {
 	View agency.View
 	// Origin is where the caller is, or nil.
 	Origin *model.Position
+	// Caller must be among the callers of an alias for that to match anybody. With "", every alias does.
+	Caller string
 }
 
-// Check returns an error that names an item which refers to nothing, or nil.
+// alias returns nil unless the caller may call it.
+func (s Search) alias(id string) *alias.Alias {
+	a := s.Users.Alias(id).In(s.View)
+	if a == nil || s.Caller != "" && !a.MayBeCalledBy(s.Users, s.Caller) {
+		return nil
+	}
+	return a
+}
+
+// Check returns an error that names an item which refers to nothing, or to an alias that the caller may not call.
 func (s Search) Check() error {
 	for _, name := range s.areas {
 		if len(s.aliasesWithArea(name)) == 0 {
@@ -65,8 +76,12 @@ func (s Search) Check() error {
 		}
 	}
 	for _, id := range s.included {
-		if s.View.User(id) == nil && s.Users.Alias(id).In(s.View) == nil {
+		switch {
+		case s.View.User(id) != nil:
+		case s.Users.Alias(id).In(s.View) == nil:
 			return fmt.Errorf("there is no user or alias %s", id)
+		case s.alias(id) == nil:
+			return fmt.Errorf("the user is not among the callers of the alias %s", id)
 		}
 	}
 	return nil
@@ -94,9 +109,12 @@ func (s Search) standsFor(user, id string) bool {
 
 // reachedBy returns the user, or those whom the caller would reach from where it is by calling the alias.
 func (s Search) reachedBy(id string) (users []string) {
-	a := s.Users.Alias(id).In(s.View)
-	if a == nil {
+	if s.Users.Alias(id).In(s.View) == nil {
 		return []string{id}
+	}
+	a := s.alias(id)
+	if a == nil {
+		return nil
 	}
 	for _, candidate := range a.Resolve(s.Users, alias.Call{At: s.Origin}).Suitable {
 		users = append(users, candidate.User)
@@ -114,7 +132,7 @@ func (s Search) passes(user string, isMember bool) bool {
 		anyOf(s.affiliated, func(id string) bool { return s.View.Group(id).Affiliates(user, s.Users.Affiliation(user)) }) &&
 		anyOf(s.aliases, func(pattern *regexp.Regexp) bool {
 			return slices.ContainsFunc(s.Users.Holdings(user), func(h *model.ActiveAlias) bool {
-				return pattern.MatchString(h.Alias) && s.Users.Alias(h.Alias).In(s.View) != nil
+				return pattern.MatchString(h.Alias) && s.alias(h.Alias) != nil
 			})
 		})
 }
