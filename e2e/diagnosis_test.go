@@ -7,6 +7,7 @@ import (
 	"net/url"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -150,4 +151,33 @@ func TestAnEmergencyKeepsThePlaceWhereItWasRaised(t *testing.T) {
 	tc.register(dispatcher, witness, autoAnswer)
 	c.leg(c.CallUser(tc.ctx, dispatcher, radio.Emergency(), radio.At(tunnel)))
 	near(tunnel, tc.emergencies(witness)[1].Position)
+}
+
+func TestARadiosKeepAlivesShowAsNeitherJitterNorLoss(t *testing.T) {
+	tc := startAtVersion2(t, 1)
+	n := tc.Nodes[0]
+	d := tc.register(ann, n, pcmu, func(c *radio.Config) { c.KeepAlive = 100 * time.Millisecond })
+	a := d.join(harbour)
+	session := tc.session(n).Identity
+	tc.must(a.Send(make([]byte, 160)))
+	var got api.Leg
+	tc.eventually(func() error {
+		if got = tc.legsOf(n, session)[ann]; got.Packets < 5 {
+			return fmt.Errorf("the leg has %+v", got)
+		}
+		return nil
+	})
+	assert.Zero(t, got.Jitter)
+	assert.Zero(t, got.Lost)
+	// A wrong number shows as a loss only if it happens to be near the voice's.
+	var numbers []uint16
+	for _, sent := range d.traffic() {
+		if !sent.Received && len(sent.Data) >= 12 && sent.Data[0] == 0x80 && binary.BigEndian.Uint32(sent.Data[8:]) == a.SSRC() {
+			numbers = append(numbers, binary.BigEndian.Uint16(sent.Data[2:]))
+		}
+	}
+	require.NotEmpty(t, numbers)
+	for _, number := range numbers {
+		assert.Contains(t, []uint16{numbers[0], numbers[0] + 1}, number)
+	}
 }
