@@ -130,6 +130,9 @@ func (g *group) legEnding(p *participant) {
 		// re-INVITE about the call that was lost at first, however much has changed since.
 		g.ensureMember(p.User).expectLateRequest(bridgeTime, known, p.StatedAlert)
 	}
+	if mayHaveHeard && p.awaitsACK {
+		p.expectLateAnswer()
+	}
 	g.alertArrived(p)
 	if m := g.members[p.User]; m != nil && mayHaveHeard {
 		m.conditionOvertaken(known)

@@ -14,6 +14,7 @@ type participant struct {
 	session *session
 	// acceptedAt is when we last sent a 200 to an INVITE. It is not stored, so a new leader takes that to have arrived.
 	acceptedAt int64
+	awaitsACK  bool // Its dialog has not been free since.
 }
 
 func (c *Calls) loadParticipant(record *model.Participant) *participant {
@@ -104,7 +105,7 @@ func (p *participant) accept(d decision, floor implicitOutcome) {
 
 func (p *participant) acceptance(d decision, floor implicitOutcome) *model.Content {
 	s := p.session
-	p.acceptedAt = p.calls.now
+	p.acceptedAt, p.awaitsACK = p.calls.now, true
 	body := &model.Body{}
 	if p.hasSDP() && !d.offerless {
 		body.Media = p.ourAnswer()

@@ -32,6 +32,7 @@ func (s *session) syncState() *model.SyncState {
 }
 
 func (p *participant) reconcile(stale bool) {
+	p.awaitsACK = false
 	if !p.joined() {
 		return
 	}

@@ -339,3 +339,21 @@ func TestAMemberWhoHangsUpItsLastLegIsNotCalledBack(t *testing.T) {
 		require.Equal(t, "emergency ann | chat: ann", s.state(), "%v", s)
 	}
 }
+
+// The patch ends the group's call, so no re-INVITE can put right what its 200 has said.
+func TestA200ThatComesAfterItsEmergencyAndItsCallHaveEndedIsPutRight(t *testing.T) {
+	s := newIncidentSim(t, 1)
+	s.play("ann affiliate fire & dee affiliate fire")
+	ann := s.radios["ann"]
+	ann.missesResponses = true
+	s.do("ann", "join", []string{"fire", "emergency"})
+	s.run(50)
+	s.do("dee", "message", []string{"fire", "no-emergency"})
+	s.run(50)
+	s.do("dee", "patches", []string{"both", "groups=fire,med", "anyway"})
+	s.run(model.Second)
+	ann.missesResponses = false
+	s.run(model.Minute)
+	require.Equal(t, []uint32{200}, ann.statuses, "%v", s)
+	require.Equal(t, model.Normal, ann.levels[id("fire")], "%v", s)
+}

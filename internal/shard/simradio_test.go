@@ -41,6 +41,7 @@ type simRadio struct {
 	onCancel        string // "obey", "answer" all the same, "ignore" or "fail".
 	deaf            bool   // Nothing reaches it.
 	missesACKs      bool
+	missesResponses bool
 	missesMessages  bool // No MESSAGE reaches it.
 	missesReinvites bool
 	correctable     bool
@@ -285,6 +286,9 @@ func (r *simRadio) receive(data []byte, from *simNode) {
 	}
 	switch m := parsed.(type) {
 	case *sipgo.Response:
+		if r.missesResponses {
+			return
+		}
 		r.incident.noteResponse(m, content)
 		r.receiveResponse(d, m, follow)
 	case *sipgo.Request:
