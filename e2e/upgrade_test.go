@@ -46,6 +46,7 @@ var versionedFeatures = []func(u *upgrade, version int){
 	(*upgrade).checkStoredFormats,
 	(*upgrade).checkLaterKeysAreRefused,
 	(*upgrade).checkLaterRoutesAreRefused,
+	(*upgrade).checkLaterRequestsAreRefused,
 	(*upgrade).checkUnlikeLegsJoin,
 	(*upgrade).checkLateRequestIsStored,
 }
@@ -358,4 +359,24 @@ func (u *upgrade) refusesOldBuildOnAnEmptyDisk(n *testbed.Node) {
 	n.Binary = program
 	u.restart(n)
 	u.awaitVersion(latestVersion)
+}
+
+// checkLaterRequestsAreRefused goes through each node, since the edge of an earlier release passes on what a later one refuses.
+func (u *upgrade) checkLaterRequestsAreRefused(version int) {
+	u.t.Helper()
+	if version >= 2 {
+		return
+	}
+	for _, n := range u.Nodes {
+		caller := u.register(dan, n)
+		assert.Error(u.t, errorOf(caller.CallAdHoc(u.ctx, radio.Listing(ann))), n.Name)
+		assert.Error(u.t, caller.AskRemotely(u.ctx, radio.RemoteRequest{Procedure: model.CallBackRequest, User: dispatcher}), n.Name)
+		err := errorOf(caller.CallAdHoc(u.ctx, radio.Criteria("within:5000"), radio.Emergency()))
+		require.Error(u.t, err, n.Name)
+		assert.NotContains(u.t, err.Error(), "raised all the same", n.Name)
+		if n.Binary == program {
+			u.eventually(func() error { return mentions(n.Log(), `msg="emergency refused"`, "it needs cluster version 2") })
+		}
+		u.must(caller.Deregister(u.ctx))
+	}
 }

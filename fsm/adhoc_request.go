@@ -340,7 +340,7 @@ func (c *Calls) newAdHocID(creator string) string {
 func (c *Calls) raiseAdHoc(user string, req *model.Message) (raised bool) {
 	req = req.CloneVT()
 	req.User = user
-	if c.places == nil || c.env.System().AdHocSettings().Disabled || c.isPartner(user) || !c.mayRaiseInAdHoc(req) {
+	if c.places == nil || c.isAtVersion1() || c.env.System().AdHocSettings().Disabled || c.isPartner(user) || !c.mayRaiseInAdHoc(req) {
 		return false
 	}
 	c.withAdHocGroup(c.planAdHoc(req), req, func(g *group) {

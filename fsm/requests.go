@@ -36,12 +36,25 @@ func (c *Calls) NeedsCurrentDirectory(req *model.Message) bool {
 	return slices.ContainsFunc(req.Body.GetRecipients().GetUris(), unreachable)
 }
 
+var (
+	messageTooEarly = refusal{status: 501, warning: "short data and remote control need cluster version 2, and the cluster is at version 1"}
+	adHocTooEarly   = refusal{status: 403, warning: adHocIsOff.warning + ": it needs cluster version 2"}
+)
+
+// isAtVersion1 reports whether a node of the first release may be a member. Its edge passes on requests
+// that a later one refuses at that version, and as the next leader it could not carry on what they start.
+func (c *Calls) isAtVersion1() bool { return c.env.Version() < 2 }
+
 // requested gives the first request of a leg to its procedure.
 func (c *Calls) requested(leg uint64, req *model.Message) {
 	toPartner := c.isPartner(req.Group) && !c.isPartner(req.User) // One partner gets no way through us to another.
 	switch r, refused := c.refuseInIsolation(req); {
 	case refused:
 		c.refuseButRaise(leg, r, req.User, c.groupNamedBy(req.User, req), req)
+	case isStoredMessage(req) && c.isAtVersion1():
+		c.refuse(leg, messageTooEarly)
+	case isAdHocRequest(req) && c.isAtVersion1():
+		c.refuse(leg, adHocTooEarly)
 	case isStoredMessage(req):
 		c.answerMessage(leg, c.judgeMessage(req, ""))
 	case req.Method == "SUBSCRIBE":

@@ -16,7 +16,7 @@ func (e *Edge) forwardRefusedDistress(r *received, why *wire.StatusError, system
 	final := why.Status == 400 || why.Status == 403 || why.Status == 415
 	asks := r.Method == wire.INVITE || r.Method == wire.UPDATE || r.Method == wire.MESSAGE || r.Method == wire.REFER
 	authenticated := e.cfg.Directory.User(r.User) != nil && !r.Terminating
-	if !final || !asks || r.Flow.Gateway != "" || !authenticated && r.Leg == 0 || !e.atVersion2() || !r.MayConcernDistress(system) {
+	if !final || !asks || r.Flow.Gateway != "" || !authenticated && r.Leg == 0 || !r.MayConcernDistress(system) {
 		return
 	}
 	if r.Body == nil {
@@ -25,8 +25,15 @@ func (e *Edge) forwardRefusedDistress(r *received, why *wire.StatusError, system
 	if !r.RaisesDistress() || authenticated && !e.users.Allow(r.User, true, time.Now()) {
 		return
 	}
+	refusal := strings.TrimSpace(wire.Number(why.Status) + " " + why.Cause)
+	if !e.atVersion2() { // A leader of the first release would not see that the request has been refused, and would serve it.
+		if authenticated {
+			e.cfg.Logger.Warn("emergency refused", "user", r.User, "detail", refusal)
+		}
+		return
+	}
 	req := r.CloneVT()
-	req.Refusal = strings.TrimSpace(wire.Number(why.Status) + " " + why.Cause)
+	req.Refusal = refusal
 	req.Body.Info.RequestUri, req.Body.Info.AccessToken = wire.Canonical(req.Body.Info.RequestUri), ""
 	switch {
 	case req.Leg != 0:

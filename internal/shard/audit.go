@@ -138,8 +138,14 @@ func (c *core) noteRefusal(e call.Refuse) {
 func (c *core) noteRefused(user, group, target, cause string, distress bool) {
 	target = strings.ToValidUTF8(target[:min(len(target), maxTarget)], "")
 	c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_REFUSED, User: user, Target: target, Detail: cause})
-	if distress && c.env.Version() >= cluster.Version2 {
-		c.journal.Note(&model.AuditEvent{Kind: model.AuditEvent_EMERGENCY_REFUSED, User: user, Group: group, Target: target, Detail: cause})
+	if !distress {
+		return
+	}
+	event := &model.AuditEvent{Kind: model.AuditEvent_EMERGENCY_REFUSED, User: user, Group: group, Target: target, Detail: cause}
+	if c.env.Version() >= cluster.Version2 {
+		c.journal.Note(event)
+	} else {
+		c.batch.onlyLogged = append(c.batch.onlyLogged, event)
 	}
 }
 

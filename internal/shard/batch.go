@@ -28,6 +28,7 @@ type batch struct {
 	carries     []call.CarryOver
 	replies     []func()
 	chunk       *model.AuditChunk
+	onlyLogged  []*model.AuditEvent // The cluster's version cannot store these.
 	urgent      bool
 	// commitSoon asks for a commit soon although the batch has no message: it records a new talker, or an unmatched CANCEL.
 	commitSoon bool

@@ -253,6 +253,7 @@ func (l *loop) committed(ctx context.Context) {
 	}
 	l.startErrands(ctx, b)
 	l.logEvents(b.chunk.GetEvents())
+	l.logEvents(b.onlyLogged)
 }
 
 func (s *Shard) writeDirectory(ctx context.Context, write directoryWrite) {
