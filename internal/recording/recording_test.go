@@ -194,6 +194,9 @@ func TestDamagedCopiesAreMendedFromEachOther(t *testing.T) {
 		r.down["n2"] = true
 		n1.scrub(t.Context(), scrubBytes)
 		require.True(t, n1.store.all()[0].isDamaged.Load())
+		warnings := n1.Warnings(t.Context(), false)
+		require.Len(t, warnings, 1)
+		require.Regexp(t, "^a file .* is damaged, and cannot be mended: .*"+n1.store.all()[0].name+".*good copy", warnings[0].Cause)
 		r.down["n2"] = false
 		n1.scrub(t.Context(), 0)
 		n2.scrub(t.Context(), scrubBytes)
@@ -202,6 +205,7 @@ func TestDamagedCopiesAreMendedFromEachOther(t *testing.T) {
 			require.NoError(t, err)
 			require.Equal(t, whole, mended)
 			require.False(t, s.store.all()[0].isDamaged.Load())
+			require.Empty(t, s.Warnings(t.Context(), false))
 		}
 	})
 }

@@ -1,6 +1,7 @@
 package recording
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -23,6 +24,11 @@ const (
 
 var errNoGoodCopy = errors.New("no node that answers has a good copy of that frame")
 
+type unmended struct {
+	segments   int
+	firstCause error
+}
+
 func (s *Service) keepWhole(ctx context.Context) {
 	if s.store.awaitLoaded(ctx) != nil {
 		return
@@ -43,7 +49,7 @@ func (s *Service) keepWhole(ctx context.Context) {
 
 // scrub checks the segments that are known to be damaged, and then so many bytes of those that are due, oldest first.
 func (s *Service) scrub(ctx context.Context, budget int64) {
-	damaged := 0
+	var left unmended
 	for _, each := range s.store.all() {
 		each.mu.RLock()
 		size, isGrowing := each.size, time.Since(each.grewAt) < idleTime
@@ -67,9 +73,11 @@ func (s *Service) scrub(ctx context.Context, budget int64) {
 			s.cfg.Logger.Error("a segment of the recordings is damaged, and cannot be mended now", "error", err)
 		}
 		each.isDamaged.Store(true)
-		damaged++
+		left.segments++
+		left.firstCause = cmp.Or(left.firstCause, err)
 	}
-	s.metrics.damagedCopies.Set(float64(damaged))
+	s.unmended.Store(&left)
+	s.metrics.damagedCopies.Set(float64(left.segments))
 }
 
 func (s *Service) checkAndMend(ctx context.Context, each *segment, size int64) error {

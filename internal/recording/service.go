@@ -17,6 +17,7 @@ import (
 	"io"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -80,6 +81,8 @@ type Service struct {
 	writer  *writer
 	stop    context.CancelFunc
 	workers sync.WaitGroup
+	// unmended is what the last scrub could not mend. It is nil before the first.
+	unmended atomic.Pointer[unmended]
 }
 
 type metrics struct {

@@ -3,6 +3,8 @@ package recording
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"holdfast/internal/model"
@@ -20,11 +22,29 @@ type failedWrite struct {
 	cause error
 }
 
-// Warnings tells why the node's own disk takes no recordings, or lately did not. Unless isInUse, it leaves the disk alone.
+// Warnings tells what is wrong with the recordings on the node's own disk. Unless isInUse, it leaves the disk alone.
 func (s *Service) Warnings(ctx context.Context, isInUse bool) []*model.NodeWarning {
-	warning := func(cause string) []*model.NodeWarning {
-		return []*model.NodeWarning{{Kind: "recording", Cause: cause}}
+	return slices.Concat(s.writeWarning(ctx, isInUse), s.damageWarning())
+}
+
+func warning(cause string) []*model.NodeWarning {
+	return []*model.NodeWarning{{Kind: "recording", Cause: cause}}
+}
+
+func (s *Service) damageWarning() []*model.NodeWarning {
+	left := s.unmended.Load()
+	if left == nil || left.segments == 0 {
+		return nil
 	}
+	cause := strings.ReplaceAll(left.firstCause.Error(), "\n", "; ") // Joined errors have a line each.
+	if left.segments == 1 {
+		return warning("a file of its recordings is damaged, and cannot be mended: " + cause)
+	}
+	return warning(fmt.Sprintf("%d files of its recordings are damaged, and cannot be mended; the first: %s", left.segments, cause))
+}
+
+// writeWarning tells why the disk takes no recordings, or lately did not.
+func (s *Service) writeWarning(ctx context.Context, isInUse bool) []*model.NodeWarning {
 	if isInUse {
 		if err := s.store.probeRoom(ctx); err != nil {
 			return warning("it cannot write recordings: " + err.Error())
