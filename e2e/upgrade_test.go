@@ -90,6 +90,8 @@ func TestRollingUpgradeDuringAnEmergencyCall(t *testing.T) {
 				u.checkStage(from.version)
 			}
 			assert.Contains(t, u.operate(n1, "nodes"), "once these nodes are upgraded and up: n2.")
+			u.namesTheOlderNode(n2)
+			u.putsWhatAnUpgradedNodeGave(n1, n2)
 
 			u.replace(n2, program)
 			u.awaitVersion(latestVersion)
@@ -98,6 +100,7 @@ func TestRollingUpgradeDuringAnEmergencyCall(t *testing.T) {
 			u.refusesOldBuildOnItsData(n3)
 			u.refusesOldBuildAsANewcomer()
 			u.refusesOldBuildOnABackup()
+			u.oldBuildKeepsItsLastBackup()
 			u.checkStage(latestVersion)
 			u.speech.requireNoLoss(u.listeners...)
 			t.Logf("the longest gap in the voice was %v", u.speech.longestGap(u.listeners...))
@@ -232,7 +235,37 @@ func (u *upgrade) checkLaterRoutesAreRefused(version int) {
 				assert.Contains(u.t, u.answer(n, 503, route, ""), "needs cluster version 2")
 			}
 		}
+		if version < 2 {
+			assert.Contains(u.t, u.answer(n, 409, "GET /v1/signing-keys", ""), "needs cluster version 2")
+			assert.Contains(u.t, u.answer(n, 409, "POST /v1/signing-keys", ""), "needs cluster version 2")
+		}
 	}
+}
+
+// namesTheOlderNode requires that a command says why a node of the old build cannot do what it asks.
+func (u *upgrade) namesTheOlderNode(old *testbed.Node) {
+	u.t.Helper()
+	lacks := "the node " + old.Name + " runs an older release than this command, and lacks "
+	assert.Contains(u.t, u.complaint(old, "regroup"), lacks+"the route GET /v1/regroups:")
+	assert.Contains(u.t, u.complaint(old, "call", "fire"), lacks+"the route GET /v1/sessions/")
+	assert.NotContains(u.t, u.complaint(u.upgraded()[0], "disable", ""), "older release")
+
+	withAgency := u.file("users.csv", "Staff\nID;Name;Agency\nnewcomer;New;fire\n")
+	assert.Contains(u.t, u.complaint(old, "import", "users", withAgency), lacks+"the column agency:")
+	u.answer(old, 404, "GET /v1/users/newcomer", "")
+	withNotes := u.file("users.csv", "id,name,notes\nsip:newcomer@holdfast.test,New,any\n")
+	assert.Contains(u.t, u.operate(old, "import", "users", withNotes, "--dry-run"), "1 added")
+}
+
+// putsWhatAnUpgradedNodeGave is a client behind a load balancer.
+func (u *upgrade) putsWhatAnUpgradedNodeGave(upgraded, old *testbed.Node) {
+	u.t.Helper()
+	u.answer(upgraded, 200, "PUT /v1/groups/quiet", jsonOf(map[string][]string{"members": {dan}, "listen_only": {dan}}))
+	for _, path := range []string{"/v1/users/ann", "/v1/users/" + dan, "/v1/groups/fire"} {
+		entry := u.answer(upgraded, 200, "GET "+path, "")
+		assert.Contains(u.t, u.answer(old, 200, "PUT "+path+"?dry_run=true", entry), `"changed":0`)
+	}
+	u.answer(upgraded, 200, "DELETE /v1/groups/quiet", "")
 }
 
 // checkUnlikeLegsJoin requires that no leg gets a format or keys of its own while a node that would relay it wrongly may lead.
@@ -342,6 +375,15 @@ func (u *upgrade) refusesOldBuildAsANewcomer() {
 func (u *upgrade) refusesOldBuildOnABackup() {
 	u.t.Helper()
 	assert.Contains(u.t, u.refuses(u.restore(u.oldProgram, u.Nodes[0], u.t.TempDir())), u.tooNew())
+}
+
+// The old build cannot take a backup of the new format. It must then fail, and leave the file of an earlier night alone.
+func (u *upgrade) oldBuildKeepsItsLastBackup() {
+	u.t.Helper()
+	file := u.file("nightly.backup", "an earlier backup")
+	backup := exec.Command(u.oldProgram, u.commandArgs(u.Nodes[0], "backup", file)...)
+	assert.Contains(u.t, u.refuses(u.run(u.t.TempDir(), backup)), u.tooNew())
+	assert.Equal(u.t, "an earlier backup", readText(u.t, file))
 }
 
 // An empty data directory has no format that could stop the old build, so the link must.

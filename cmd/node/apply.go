@@ -176,17 +176,22 @@ func importCommand() *cobra.Command {
 		}
 		printProgress(cmd)
 		query := url.Values{"name": {args[0]}, "dry_run": {fmt.Sprint(*dryRun)}, "progress": {fmt.Sprint(!client.json)}}
+		// A node of the first release would ignore the later columns, and import the rest. But it refuses in_parts, even as false.
+		later := provision.LaterColumns(data)
+		if *inParts || len(later) > 0 {
+			query.Set("in_parts", fmt.Sprint(*inParts))
+		}
 		timeout := transferTimeout
 		if *inParts {
-			query.Set("in_parts", "true")
 			timeout = api.LongTransferTimeout
 		}
 		if err := client.confirm(cmd, timeout, "/v1/import/users", query, func() io.Reader { return bytes.NewReader(data) }); err != nil {
-			return err
+			return explainLaterColumns(err, later)
 		}
-		return warnOfParts(cmd, *inParts && !*dryRun, func() error {
+		err = warnOfParts(cmd, *inParts && !*dryRun, func() error {
 			return client.updateWithin(timeout, cmd, http.MethodPost, "/v1/import/users?"+query.Encode(), bytes.NewReader(data), listLimit(*dryRun))
 		})
+		return explainLaterColumns(err, later)
 	}
 	cmd := &cobra.Command{Use: "import", Short: "Add and change users from a spreadsheet: import users FILE.csv"}
 	cmd.Args, cmd.RunE = cobra.NoArgs, func(*cobra.Command, []string) error {
@@ -194,6 +199,15 @@ func importCommand() *cobra.Command {
 	}
 	cmd.AddCommand(users)
 	return cmd
+}
+
+func explainLaterColumns(err error, later []string) error {
+	older, isOlder := errors.AsType[olderNodeError](err)
+	if !isOlder || len(later) == 0 {
+		return err
+	}
+	older.lacking = "the column " + strings.Join(later, " and the column ")
+	return fmt.Errorf("nothing has changed: %w", older)
 }
 
 func disableCommands() (commands []*cobra.Command) {

@@ -66,6 +66,11 @@ func decodeInto(answer any) func(io.Reader) error {
 }
 
 func (c *apiClient) exchange(ctx context.Context, method, path string, content io.Reader, read func(io.Reader) error) error {
+	err := c.send(ctx, method, path, content, read)
+	return c.explainOlderNode(ctx, method, path, err)
+}
+
+func (c *apiClient) send(ctx context.Context, method, path string, content io.Reader, read func(io.Reader) error) error {
 	server := strings.TrimRight(c.server, "/")
 	if !strings.Contains(server, "://") {
 		server = "http://" + server
@@ -123,6 +128,8 @@ type refusalError struct {
 	error
 	status int
 }
+
+func (e refusalError) Unwrap() error { return e.error }
 
 func isRefusedWith(err error, status int) bool {
 	refusal, isRefusal := errors.AsType[refusalError](err)

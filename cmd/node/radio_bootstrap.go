@@ -88,6 +88,7 @@ func (f *radioFlags) logIn(ctx context.Context, run *handset.Config) error {
 	h, err := bootstrap.Open(ctx, bootstrap.Config{
 		URL: f.bootstrap.url, Transport: transport, Device: run.Radio.Instance,
 		ClientID: f.bootstrap.clientID, RedirectURI: f.bootstrap.redirectURI,
+		Waiting: func(refusal error) { run.Print(fmt.Sprint("waiting, because the server says ", refusal)) },
 	})
 	if err != nil {
 		return f.bootstrap.explain(err)
@@ -102,7 +103,7 @@ func (f *radioFlags) logIn(ctx context.Context, run *handset.Config) error {
 // explain says what to check when the very first request has got no answer.
 func (f *bootstrapFlags) explain(err error) error {
 	failed, isUnanswered := errors.AsType[*url.Error](err)
-	if !isUnanswered {
+	if !isUnanswered || errors.Is(err, context.Canceled) {
 		return err
 	}
 	advice := "check that this is the node's --client-http-port"

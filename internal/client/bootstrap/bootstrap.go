@@ -43,6 +43,8 @@ type Config struct {
 	Device    string // Its +sip.instance.
 	// These two are by default those that a system admits by default.
 	ClientID, RedirectURI string
+	// Waiting, which may be nil, is told why the server has put a request off. It is told once for each request.
+	Waiting func(refusal error)
 }
 
 // Initial is what a handset needs of its initial configuration.
@@ -100,12 +102,23 @@ type answer struct {
 
 // exchange makes a GET, or with a form a POST. It waits and asks again for as long as the server says that it is busy.
 func (h *Handset) exchange(ctx context.Context, address string, header http.Header, form url.Values) (answer, error) {
+	var putOff answer
 	for {
 		res, err := h.exchangeOnce(ctx, address, header, form)
+		if err != nil && ctx.Err() != nil && putOff.status != 0 { // The server's last word says more than that the wait has ended.
+			return putOff, nil
+		}
 		seconds, _ := strconv.Atoi(res.header.Get("Retry-After")) // Without it, there is nothing to wait for.
 		isBusy := res.status == http.StatusServiceUnavailable || res.status == http.StatusTooManyRequests
-		if err != nil || !isBusy || seconds < 1 || seconds > longestRetry || wake.Sleep(ctx, time.Duration(seconds)*time.Second) != nil {
+		if err != nil || !isBusy || seconds < 1 || seconds > longestRetry {
 			return res, err
+		}
+		if putOff.status == 0 && h.cfg.Waiting != nil {
+			h.cfg.Waiting(res.refusal())
+		}
+		putOff = res
+		if wake.Sleep(ctx, time.Duration(seconds)*time.Second) != nil {
+			return putOff, nil
 		}
 	}
 }

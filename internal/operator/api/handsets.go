@@ -89,7 +89,7 @@ type SigningKey struct {
 
 func (s server) signingKeys(w http.ResponseWriter, r *http.Request) {
 	d, ok := s.directory(w, r)
-	if !ok {
+	if !ok || !s.needsVersion2(w) {
 		return
 	}
 	answer := SigningKeys{[]SigningKey{}}
@@ -102,7 +102,7 @@ func (s server) signingKeys(w http.ResponseWriter, r *http.Request) {
 func (s server) rotateSigningKey(how directory.Rotation) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		d, ok := s.directory(w, r)
-		if !ok {
+		if !ok || !s.needsVersion2(w) {
 			return
 		}
 		if d.SigningKeys() == nil {

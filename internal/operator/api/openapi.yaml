@@ -58,7 +58,7 @@ paths:
   /v1/warnings:
     get:
       operationId: listWarnings
-      summary: "The faults that harm no call: a full disk for recordings, a recorder that is down, a webhook that is behind"
+      summary: "The faults that harm no call: a full disk for recordings, damaged recordings, a recorder that is down, a webhook that is behind"
       responses:
         "200":
           description: OK
@@ -1595,7 +1595,7 @@ components:
         has_password: {type: boolean, description: "Ignored by PUT"}
         devices: {type: array, items: {$ref: "#/components/schemas/Device"}, description: "Ignored by PUT"}
         groups: {type: array, items: {type: string}, description: "Ignored by PUT"}
-        listen_only_in: {type: array, items: {type: string}, description: "The groups in which the user may not talk. Ignored by PUT"}
+        listen_only_in: {type: array, items: {type: string}, description: "The groups in which the user may not talk, if there are any and the cluster is at version 2. Ignored by PUT"}
         affiliations: {type: array, items: {type: string}, description: "Ignored by PUT"}
         aliases: {type: array, items: {type: string}, description: "Ignored by PUT"}
         location: {$ref: "#/components/schemas/Location"}
@@ -1617,7 +1617,7 @@ components:
         max_call_time: {type: string}
         preconfigured_only: {type: boolean}
         agency: {type: string, description: "A change that leaves it out keeps it, and none clears it"}
-        regroup: {type: string, description: "The regroup that it is in, or empty. A PUT ignores it"}
+        regroup: {type: string, description: "The regroup that it is in, if any. A PUT ignores it"}
         max_participants: {type: integer}
         codec: {type: string}
         queueing: {type: boolean}

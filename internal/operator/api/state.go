@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"holdfast/cluster"
 	"holdfast/internal/model"
 	"holdfast/internal/operator/provision"
 )
@@ -68,7 +69,17 @@ func (s server) presence(d scopedDirectory, user string) provision.Entry {
 	slices.Sort(affiliations)
 	hasPassword, location := len(d.User(user).GetCredentials()) > 0, locate(d, user, d.Location(user))
 	listenOnly := slices.DeleteFunc(list(groups), func(id string) bool { return !d.Group(id).ListensOnly(user) })
-	return entryOf(userStateKeys, hasPassword, devices, list(groups), listenOnly, list(slices.Compact(affiliations)), aliases, location)
+	state := entryOf(userStateKeys, hasPassword, devices, list(groups), listenOnly, list(slices.Compact(affiliations)), aliases, location)
+	if len(listenOnly) == 0 || s.Cluster().Version < cluster.Version2 {
+		return withoutLaterKey(state, "listen_only_in")
+	}
+	return state
+}
+
+// withoutLaterKey leaves out a key that a node of the first release refuses in a PUT. During an upgrade,
+// a load balancer may send such a node what an upgraded one has answered to a GET.
+func withoutLaterKey(state provision.Entry, key string) provision.Entry {
+	return slices.DeleteFunc(state, func(item provision.Item) bool { return item.Key == key })
 }
 
 func activeAliases(d scopedDirectory, user string) []*model.ActiveAlias {
@@ -85,8 +96,13 @@ func locate(d scopedDirectory, user string, l *model.Location) *Location {
 
 func (s server) groupState(ctx context.Context, d scopedDirectory, id string) (provision.Entry, error) {
 	g, err := s.Group(ctx, id)
-	return entryOf(groupStateKeys, g.GetLevel() == model.Emergency, g.GetLevel() == model.ImminentPeril,
-		list(g.GetEmergencyUsers()), list(g.GetAlerts()), list(g.GetAffiliated()), d.RegroupOf(id).GetId()), err
+	regroup := d.RegroupOf(id).GetId()
+	state := entryOf(groupStateKeys, g.GetLevel() == model.Emergency, g.GetLevel() == model.ImminentPeril,
+		list(g.GetEmergencyUsers()), list(g.GetAlerts()), list(g.GetAffiliated()), regroup)
+	if regroup == "" {
+		return withoutLaterKey(state, "regroup"), err
+	}
+	return state, err
 }
 
 func (s server) aliasState(_ context.Context, d scopedDirectory, id string) (provision.Entry, error) {

@@ -15,6 +15,20 @@ const progressStep = 10_000
 
 var columns = slices.Concat(userKeys, membershipColumns)
 
+// firstColumns are those that the first release knows.
+var firstColumns = []string{
+	"id", "public_identity", "name", "role", "disabled", "password", "password_digest", "may_call", "private_call_device", joinColumn,
+}
+
+// LaterColumns names the columns of a sheet that the first release lacks. A sheet that cannot be read has none.
+func LaterColumns(data []byte) []string {
+	text, _ := decode(newReport(), data, MaxFileSize)
+	_, separator, text := findHeader(text)
+	cells, _ := newSheetReader(text, separator).Read()
+	isLater := func(name string) bool { return slices.Contains(columns, name) && !slices.Contains(firstColumns, name) }
+	return slices.DeleteFunc(mapped(cells, columnName), func(name string) bool { return !isLater(name) })
+}
+
 // ImportUsers adds and changes users from a spreadsheet's CSV. What has no column stays as it is, and so does
 // a password whose cell is empty. A fault's line is its row.
 func ImportUsers(name string, data []byte, progress func(string)) Edit {
