@@ -21,6 +21,12 @@ import (
 
 const fetchTimeout = 2 * time.Second
 
+// algorithms has all those of public keys. Discovery lists the ones in use, but it is read once, and an issuer may move to a key
+// of another type. A signature must still fit a key that the issuer publishes.
+var algorithms = []string{
+	oidc.RS256, oidc.RS384, oidc.RS512, oidc.PS256, oidc.PS384, oidc.PS512, oidc.ES256, oidc.ES384, oidc.ES512, oidc.EdDSA,
+}
+
 // ErrUnreachable says that a token could not be judged.
 var ErrUnreachable = errors.New("the token issuer's keys cannot be fetched")
 
@@ -90,7 +96,9 @@ func (c *Checker) providerOf(issuer *model.Issuer) (*provider, error) {
 			return nil, fmt.Errorf("%w: %w", ErrUnreachable, err)
 		}
 		// The library would demand iss, which an access token may lack. So checkAccessToken checks that.
-		config := &oidc.Config{ClientID: issuer.Audience, SkipClientIDCheck: issuer.Audience == "", SkipIssuerCheck: true}
+		config := &oidc.Config{
+			ClientID: issuer.Audience, SkipClientIDCheck: issuer.Audience == "", SkipIssuerCheck: true, SupportedSigningAlgs: algorithms,
+		}
 		p := &provider{issuer, discovered.Verifier(config), discovered.Endpoint()}
 		c.last.Store(p)
 		return p, nil
