@@ -134,7 +134,10 @@ func TestExpiredReplayedAndForeignSignOnsAreRefused(t *testing.T) {
 		"expected audience":                {"aud": "another-client"},
 		"made for another client":          {"aud": []string{p.ClientID, "another-client"}, "azp": "another-client"},
 		"of another sign-on":               {"nonce": p.SessionStore.Store[good["code"]].OIDCNonce},
-		"names no group that has a role":   {"groups": "staff"},
+		`a role here: it has ["/control"]`: {"groups": "/control"},
+		"gave no claim email":              {"email": nil},
+		"gave no claim employer.unit":      {"employer": nil},
+		`has "Fire Service", which is not`: {"employer": map[string]string{"unit": "Fire Service"}},
 		"gave no claim groups":             {"groups": nil},
 		"does not name one agency":         {"employer": map[string]string{"unit": "none"}},
 		"has not verified the address":     {"email_verified": false},
@@ -144,8 +147,12 @@ func TestExpiredReplayedAndForeignSignOnsAreRefused(t *testing.T) {
 		assert.Contains(t, finish(tc.logIn(n, p, who))["error"], cause)
 	}
 	tc.eventually(func() error {
-		return mentions(tc.operate(n, "audit", "--kind", "sign-on-refused"), "names no group", "zoë@fire.test")
+		return mentions(tc.operate(n, "audit", "--kind", "sign-on-refused"),
+			"names no group", "/control", "zoë@fire.test", "gave no claim email", "expected audience")
 	})
+	denied := tc.logIn(n, p, person{})
+	denied["error"] = "invalid_scope"
+	assert.Contains(t, finish(denied)["error"], "see scopes in operators")
 
 	tc.useProvider(p, "1s")
 	brief := finish(tc.logIn(n, p, person{}))["token"]
@@ -158,18 +165,44 @@ func TestExpiredReplayedAndForeignSignOnsAreRefused(t *testing.T) {
 }
 
 func TestADispatcherSignsOnToTheConsole(t *testing.T) {
-	tc := start(t, 1)
-	p, n := tc.provider(), tc.Nodes[0]
-	p.QueueUser(person{"groups": "it"})
+	tc := start(t, 3)
+	p, n, other := tc.provider(), tc.Nodes[0], tc.Nodes[1]
+	tc.useProvider(p, "20m")
+	p.QueueUser(person{})
 	b := tc.openPage("http://" + n.HTTP.String() + "/")
-	b.awaitTrue(`!document.getElementById('sign-on').hidden`)
-	b.activate("Sign on with your organisation")
-	tc.eventually(func() error { // There is no page to ask while the browser is on its way back.
-		shown, err := b.Evaluate(`document.getElementById("link").textContent`)
-		return cmp.Or(err, mentions(shown, "zoë@fire.test"))
-	})
+	signOn := func() {
+		b.awaitTrue(`!document.getElementById('sign-on').hidden`)
+		b.activate("Sign on with your organisation")
+		tc.eventually(func() error { // There is no page to ask while the browser is on its way back.
+			shown, err := b.Text("#who")
+			return cmp.Or(err, mentions(shown, "zoë@fire.test", "dispatcher of fire"))
+		})
+	}
+	token := func() string { return b.evaluate("sessionStorage.getItem('token')") }
+	signOn()
 	assert.Empty(t, b.evaluate("location.search"))
-	token := b.evaluate("sessionStorage.getItem('token')")
+	b.awaitText(".tile", "Emergencies for fire")
+
+	tc.operate(n, "token", "revoke", "sso:zoë@fire.test")
+	b.awaitText("#blind", "has not been watching for emergencies", "Silence")
+	assert.Equal(t, "Not watching · Holdfast", b.evaluate("document.title"))
+	p.QueueUser(person{})
+	signOn()
+
+	b.awaitText("#expiry", "Your sign-on ends at")
+	first := token()
+	b.evaluate("window.isSamePage = true")
+	tc.useProvider(p, "1h")
+	p.QueueUser(person{})
+	b.activate("Renew")
+	b.awaitGone("#expiry")
+	assert.Equal(t, "true", b.evaluate("window.isSamePage"))
+	tc.eventually(func() error { return mentions(tc.whoIs(other, first), "has ended") })
+
+	second := token()
+	assert.Contains(t, tc.whoIs(other, second), "dispatcher")
+	n.Kill()
 	b.signOut()
-	tc.eventually(func() error { return mentions(tc.whoIs(n, token), "has ended") })
+	tc.eventually(func() error { return mentions(tc.whoIs(other, second), "has ended") })
+	b.awaitGone("#unended")
 }

@@ -41,7 +41,7 @@ func (n *Node) openConsole(maxLines int, registry prometheus.Registerer) (http.H
 		return nil, err
 	}
 	n.onClose(gateway.Close)
-	routes, signOn := http.NewServeMux(), signon.Handler(n.directory, cfg.Logger)
+	routes, signOn := http.NewServeMux(), signon.Handler(n.directory, n.syncDirectory, cfg.Logger)
 	routes.Handle("/", console.Handler(cfg.Console.Tiles, gateway))
 	routes.Handle(signon.Path, signOn)
 	routes.Handle(signon.Path+"/", signOn)

@@ -9,7 +9,10 @@ import (
 	"holdfast/internal/model"
 )
 
-const maxName = 128 // Bytes.
+const (
+	maxName        = 128 // Bytes.
+	maxShownValues = 20
+)
 
 // claims is what the provider says of a person.
 type claims map[string]any
@@ -55,6 +58,19 @@ func (c claims) text(name string) string {
 	return ""
 }
 
+// shown quotes a claim's values for an error. Only they reveal a slip such as /fire-control for fire-control.
+func (c claims) shown(name string) string {
+	values := c.values(name)
+	slices.Sort(values)
+	switch {
+	case len(values) == 0:
+		return "no text"
+	case len(values) > maxShownValues:
+		return fmt.Sprintf("%d values, among them %.128q", len(values), values[:maxShownValues])
+	}
+	return fmt.Sprintf("%.128q", values)
+}
+
 func (c claims) hasAllOf(o *model.Operators) bool {
 	return c.get(o.NameClaim) != nil && c.get(o.GroupsClaim) != nil && (o.AgencyClaim == "" || c.get(o.AgencyClaim) != nil)
 }
@@ -63,8 +79,10 @@ func (c claims) hasAllOf(o *model.Operators) bool {
 func (c claims) person(o *model.Operators) (string, error) {
 	name := c.text(o.NameClaim)
 	switch {
-	case name == "":
+	case c.get(o.NameClaim) == nil:
 		return "", fmt.Errorf("the provider gave no claim %s: see name_claim and scopes in operators", o.NameClaim)
+	case name == "":
+		return "", fmt.Errorf("the claim %s does not hold one name: it has %s", o.NameClaim, c.shown(o.NameClaim))
 	case len(name) > maxName || strings.ContainsFunc(name, func(r rune) bool { return !unicode.IsPrint(r) }):
 		return "", fmt.Errorf("the claim %s has more than %d bytes, or a character that cannot be shown", o.NameClaim, maxName)
 	case o.NameClaim == "email" && c["email_verified"] == false: // Anybody could then act in another's name.
@@ -81,7 +99,7 @@ func (c claims) rights(o *model.Operators) (*model.Token, error) {
 	case c.get(o.GroupsClaim) == nil:
 		return nil, fmt.Errorf("the provider gave no claim %s: see groups_claim and scopes in operators", o.GroupsClaim)
 	case i < 0:
-		return nil, fmt.Errorf("the claim %s names no group that has a role here", o.GroupsClaim)
+		return nil, fmt.Errorf("the claim %s names no group that has a role here: it has %s", o.GroupsClaim, c.shown(o.GroupsClaim))
 	}
 	group := o.Groups[i]
 	agency, err := c.agency(o, group)
@@ -100,9 +118,19 @@ func (c claims) agency(o *model.Operators, group *model.OperatorGroup) (string, 
 	case o.AgencyClaim == "":
 		return "", nil
 	}
-	agency, _ := model.ParseAgency(c.text(o.AgencyClaim)) // An error gives "".
-	if agency == "" {
-		return "", fmt.Errorf("the claim %s does not name one agency", o.AgencyClaim)
+	agency, err := model.ParseAgency(c.text(o.AgencyClaim))
+	switch {
+	case c.get(o.AgencyClaim) == nil:
+		return "", fmt.Errorf("the provider gave no claim %s, and the group %q has no agency: see agency_claim in operators",
+			o.AgencyClaim, group.Name)
+	case c.text(o.AgencyClaim) == "":
+		return "", fmt.Errorf("the claim %s does not name one agency: it has %s", o.AgencyClaim, c.shown(o.AgencyClaim))
+	case err != nil:
+		return "", fmt.Errorf("the claim %s has %.128q, which is not an agency's name: that has up to 32 of a to z, 0 to 9, - and _",
+			o.AgencyClaim, c.text(o.AgencyClaim))
+	case agency == "":
+		return "", fmt.Errorf("the claim %s does not name one agency: it has %s, and only a group in operators can give the whole system",
+			o.AgencyClaim, model.NoAgency)
 	}
 	return agency, nil
 }

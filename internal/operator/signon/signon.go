@@ -2,6 +2,7 @@
 //
 // The page asks for the provider's URL, goes there, and comes back with a code, for which it is given a token of the API.
 // This file has those steps, provider.go what is said to the provider, and claims.go the role and agency that follow.
+// failures.go tells the operator of what goes wrong.
 package signon
 
 import (
@@ -43,6 +44,8 @@ type request struct {
 	Code     string  `json:"code"`
 	State    string  `json:"state"`
 	Token    string  `json:"token"`
+	// Error is what the provider has sent back in place of a code (RFC 6749 4.1.2.1).
+	Error string `json:"error"`
 }
 
 type (
@@ -53,11 +56,13 @@ type (
 var (
 	errNotSetUp = errors.New("sign-on is not set up: the provisioning has no operators")
 	errNoQuorum = errors.New("a sign-on needs a quorum, and a named token does not")
+	errNotEnded = errors.New("ending a sign-on needs a quorum")
 )
 
 type server struct {
 	directory *directory.Directory
-	logger    *slog.Logger
+	catchUp   func(context.Context) error
+	failures  *reporter
 	discoverer
 
 	counting       sync.Mutex
@@ -66,8 +71,10 @@ type server struct {
 }
 
 // Handler serves the steps. No cookie is read or set, so another site gains nothing by asking for one.
-func Handler(d *directory.Directory, logger *slog.Logger) http.Handler {
-	s, routes := &server{directory: d, logger: logger, stepsOfAddress: map[string]int{}}, http.NewServeMux()
+// catchUp waits until the directory has all that has been committed.
+func Handler(d *directory.Directory, catchUp func(context.Context) error, logger *slog.Logger) http.Handler {
+	s := &server{directory: d, catchUp: catchUp, failures: newReporter(logger, d.Audit), stepsOfAddress: map[string]int{}}
+	routes := http.NewServeMux()
 	routes.HandleFunc("GET "+Path, func(w http.ResponseWriter, _ *http.Request) {
 		reply(w, http.StatusOK, answer{"issuer": d.System().GetOperators().GetIssuer()})
 	})
@@ -93,16 +100,21 @@ func (s *server) serve(take step) http.HandlerFunc {
 		ctx, cancel := context.WithTimeout(r.Context(), stepTimeout)
 		defer cancel()
 		result, err := take(ctx, q)
-		switch {
-		case err == nil:
+		if err == nil {
 			reply(w, http.StatusOK, result)
-		case errors.Is(err, errUnreachable), errors.Is(err, errNoQuorum):
-			s.logger.Warn("a sign-on has failed", "error", err, "from", address)
-			reply(w, http.StatusServiceUnavailable, answer{"error": err.Error()})
-		default:
-			reply(w, http.StatusForbidden, answer{"error": err.Error()})
+			return
 		}
+		s.failures.report(ctx, err, address)
+		reply(w, statusOf(err), answer{"error": causeOf(err)})
 	}
+}
+
+func statusOf(failure error) int {
+	_, isProviders := errors.AsType[providerError](failure)
+	if isProviders || errors.Is(failure, errNoQuorum) || errors.Is(failure, errNotEnded) {
+		return http.StatusServiceUnavailable
+	}
+	return http.StatusForbidden
 }
 
 func (s *server) admit(address string) bool {
@@ -145,14 +157,23 @@ func (s *server) start(_ context.Context, q request) (answer, error) {
 	a := attempt(oauth2.GenerateVerifier())
 	login := p.loginURL(a, q.Redirect)
 	if !strings.HasPrefix(login, "https://") && !strings.HasPrefix(login, "http://") { // The page goes wherever this leads.
-		return nil, errors.New("the provider's authorization_endpoint is not a web address")
+		return nil, providerError{errors.New("the provider's authorization_endpoint is not a web address")}
 	}
-	return answer{"url": login, "attempt": string(a)}, nil
+	return answer{"url": login, "attempt": string(a), "state": a.state()}, nil
+}
+
+// adviceOn has the errors of RFC 6749 4.1.2.1 that a setting can cause.
+var adviceOn = map[string]string{
+	"invalid_scope":       ": see scopes in operators",
+	"unauthorized_client": ": see client_id in operators, and the redirect URIs that the provider has for it",
 }
 
 func (s *server) finish(ctx context.Context, q request) (answer, error) {
 	if q.Attempt == "" || q.State != q.Attempt.state() {
 		return nil, errors.New("this sign-on was not begun in this tab: start again")
+	}
+	if q.Error != "" {
+		return nil, fmt.Errorf("the provider answered %.64q%s", q.Error, adviceOn[q.Error])
 	}
 	p, err := s.provider()
 	if err != nil {
@@ -164,22 +185,22 @@ func (s *server) finish(ctx context.Context, q request) (answer, error) {
 	}
 	person, err := said.person(p.settings)
 	if err != nil {
-		return nil, err
+		return nil, refusal{error: fmt.Errorf("%w; subject %.255q", err, said.subject())}
 	}
 	t, err := said.rights(p.settings)
 	if err != nil {
-		return nil, s.refuse(ctx, person, err)
+		return nil, refusal{err, person}
 	}
 	text, digest := model.NewSignOnText(person)
 	t.Name, t.Subject, t.Creator = model.PersonPrefix+person, said.subject(), p.settings.Issuer
 	t.Created = time.Now().UnixMilli()
 	t.Expires = t.Created + p.settings.Lifetime
 	t.SignOns = []*model.SignOn{{Sha256: digest, Expires: t.Expires, Nonce: q.Attempt.nonce()}}
-	switch refusal, err := s.directory.SignOn(ctx, t, signedOn(t)); {
+	switch cause, err := s.directory.SignOn(ctx, t, signedOn(t)); {
 	case err != nil:
 		return nil, fmt.Errorf("%w: %w", errNoQuorum, err)
-	case refusal != nil:
-		return nil, s.refuse(ctx, person, refusal)
+	case cause != nil:
+		return nil, refusal{cause, person}
 	}
 	return answer{"token": text}, nil
 }
@@ -195,22 +216,15 @@ func signedOn(t *model.Token) *model.AuditEvent {
 	return &model.AuditEvent{Kind: model.AuditEvent_SIGNED_ON, Operator: t.Name, Detail: fmt.Sprintf("%s; subject %.255q", detail, t.Subject)}
 }
 
-// refuse audits the refusal of somebody for whom the provider has vouched. Other refusals are not audited, since anybody can cause them.
-func (s *server) refuse(ctx context.Context, person string, cause error) error {
-	e := &model.AuditEvent{Kind: model.AuditEvent_SIGN_ON_REFUSED, Operator: model.PersonPrefix + person, Detail: cause.Error()}
-	if err := s.directory.Audit(ctx, e); err != nil {
-		s.logger.Warn("a refused sign-on cannot be audited", "person", person, "cause", cause, "error", err)
-	}
-	return cause
-}
-
 // end answers alike whether or not the token was good. It looks first, so that a stranger cannot cause commits.
+// A node that lags, or is cut off, may not know of a sign-on that is good elsewhere, and must not say that it has ended.
 func (s *server) end(ctx context.Context, q request) (answer, error) {
-	if s.directory.Token(model.TokenNameOfSignOn(q.Token)).SignOnOf(q.Token) == nil {
-		return answer{}, nil
+	err := s.catchUp(ctx)
+	if err == nil && s.directory.Token(model.TokenNameOfSignOn(q.Token)).SignOnOf(q.Token) != nil {
+		err = s.directory.SignOff(ctx, q.Token)
 	}
-	if err := s.directory.SignOff(ctx, q.Token); err != nil {
-		return nil, fmt.Errorf("%w: %w", errNoQuorum, err)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", errNotEnded, err)
 	}
 	return answer{}, nil
 }

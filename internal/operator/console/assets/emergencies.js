@@ -229,12 +229,13 @@ export function banner(all) {
 export function emergenciesView() {
   const all = emergencies();
   const list = known.link ? known.emergencies : { isKnown: true, trouble: radio.trouble };
+  const watched = known.me.agency ? `emergencies for ${known.me.agency}` : 'emergencies';
   return [
     h(
       'section.card',
       { 'aria-label': 'All emergencies' },
       head('Emergencies', known.link && 'the newest that nobody has acknowledged first'),
-      all.length > 0 ? all.map(strip) : h('p.empty', {}, absence(known.link ? 'emergencies' : 'emergencies in your groups', list)),
+      all.length > 0 ? all.map(strip) : h('p.empty', {}, absence(known.link ? watched : 'emergencies in your groups', list)),
     ),
   ];
 }

@@ -8,6 +8,7 @@ import { now, timeOfDay } from './clock.js';
 import { details } from './details.js';
 import { dispatchEvents, h, ignoreStrayClicks, show } from './dom.js';
 import { alarm, banner, emergencies, emergenciesView } from './emergencies.js';
+import { drawExpiry } from './expiry.js';
 import { obeyKeys, showKeys } from './keys.js';
 import { narrow } from './lines.js';
 import * as lists from './lists.js';
@@ -23,7 +24,7 @@ import { player, recordingsView } from './recordings.js';
 import { redraw, redrawNow, setDrawers } from './redraw.js';
 import { resetSearch } from './search.js';
 import { close, subject } from './selection.js';
-import { askForOtherHalf, askToSignOut, isSignedIn, lost, startSession } from './session.js';
+import { askForToken, askForUser, askToSignOut, isSignedIn, lost, startSession } from './session.js';
 import { isSoundBlocked, repeat } from './sounds.js';
 import { resumePlaying } from './voice.js';
 import { need } from './watch.js';
@@ -73,16 +74,15 @@ function drawHeader(emergencyCount) {
       ),
     ),
   );
-  const who = [radio.profile && nameOf(radio.profile.user.id), known.me.name].filter(Boolean).join(' · ');
+  const who = [known.me.name.replace(/^sso:/, ''), radio.profile && nameOf(radio.profile.user.id)].filter(Boolean).join(' · ');
+  const rights = known.link && (known.me.agency ? `${known.me.role} of ${known.me.agency}` : `${known.me.role}, whole system`);
+  show('who', h('span', { title: who }, who), rights && h('small', { title: rights }, rights));
   const isLive = known.link ? !isStale() : !radio.trouble;
-  show(
-    'link',
-    h('span.quiet.who', {}, who),
-    isLive ? state('good', `Live from ${known.cluster.self || radio.profile?.node}`) : state('warn', 'Not live'),
-  );
+  show('link', isLive ? state('good', `Live from ${known.cluster.self || radio.profile?.node}`) : state('warn', 'Not live'));
   show(
     'tools',
-    !(known.link && radio.profile) && button(known.link ? 'Sign in to talk' : 'Add a token', askForOtherHalf, { class: 'other-half' }),
+    !known.link && button('Add a token', askForToken, { class: 'other-half' }),
+    known.link && !radio.profile && button('Sign in to talk', askForUser, { class: 'other-half' }),
     button('Keys', showKeys, { class: 'keys' }),
     button('Light or dark', toggleTheme),
     button('Sign out', askToSignOut),
@@ -112,18 +112,20 @@ function drawWarnings() {
 function drawUrgent() {
   const all = isSignedIn() ? emergencies() : [];
   const distress = all.length > 0 ? `(${all.length}) ${levelName(all[0].level)} · ` : '';
-  document.title = `${isStale() ? 'Not live · ' : ''}${distress}Holdfast`;
+  document.title = `${lost.watch ? 'Not watching · ' : ''}${isStale() ? 'Not live · ' : ''}${distress}Holdfast`;
   document.body.classList.toggle('stale', isStale());
   document.body.dataset.page = pageName() ?? '';
   drawHeader(all.length);
   drawWarnings();
+  drawExpiry();
   show('emergencies', banner(all));
   show('radio', panel());
   revealLine();
   show('player', player());
   alarm(all);
   repeat('ringing', !radio.trouble && radio.lines.some((line) => line.phase === 'ringing'));
-  repeat('lost', (radio.trouble !== '' && performance.now() - radio.lostAt > lostAfter) || isStale());
+  const isRadioLost = radio.trouble !== '' && performance.now() - radio.lostAt > lostAfter;
+  repeat('lost', isRadioLost || isStale() || lost.watch?.isSilenced === false);
 }
 
 /** @type {string | undefined} */

@@ -37,6 +37,7 @@ export const unknownList = () => ({ entries: [], total: 0, isKnown: false, troub
 export const empty = () => ({
   /** @type {import('./link.js').Link | undefined} There is none without a token. */
   link: undefined,
+  /** @type {{name: string, role: string, agency?: string, listen: boolean, expires?: string}} */
   me: { name: '', role: '', agency: '', listen: false },
   /** @type {Cluster} */
   cluster: { nodes: [], shards: [], domain: '', self: '', settled: true },

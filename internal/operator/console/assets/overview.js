@@ -186,7 +186,7 @@ export function overview() {
     h(
       'div.tiles',
       {},
-      count('Emergencies', emergencies),
+      count(known.me.agency ? `Emergencies for ${known.me.agency}` : 'Emergencies', emergencies),
       count('Calls', sessions),
       count('Users in calls', sessions, new Set(sessions.entries.flatMap((s) => s.participants)).size),
       share('Nodes up', cluster.nodes.filter((n) => n.alive).length, cluster.nodes.length),

@@ -1,6 +1,8 @@
 // Signing in and out. A token lets the page watch, and a user's password lets it listen and talk.
+import { now } from './clock.js';
 import { ask, closeDialog, isAsking } from './dialog.js';
 import { byId, h, show, valueIn } from './dom.js';
+import { emergencies } from './emergencies.js';
 import { forgetInquiries } from './inquiry.js';
 import { Link, Refusal } from './link.js';
 import { empty, known } from './model.js';
@@ -11,9 +13,18 @@ import { radio, signInRadio, signOutRadio } from './radio.js';
 import { forgetRecordings } from './recordings.js';
 import { redrawNow } from './redraw.js';
 import { close } from './selection.js';
-import { endSignOn, finishSignOn, isBackFromProvider, isSignOnOffered, startSignOn } from './sign-on.js';
+import {
+  endSignOn,
+  finishSignOn,
+  handBack,
+  isBackFromProvider,
+  isSignOn,
+  isSignOnOffered,
+  signOnInWindow,
+  startSignOn,
+} from './sign-on.js';
 import { FinalRefusal } from './socket.js';
-import { warn } from './toasts.js';
+import { tell, warn } from './toasts.js';
 import { watch } from './watch.js';
 
 /** @typedef {{token: string, user: string, password: string}} Credentials Those that are not given are "". */
@@ -37,8 +48,10 @@ async function openLink(token) {
   const link = new Link(token);
   for (;;) {
     try {
-      [known.me, known.cluster] = await Promise.all([link.ask(['whoami']), link.ask(['cluster'])]);
-      Object.assign(known, { link, heardAt: performance.now() });
+      const [me, cluster] = await Promise.all([link.ask(['whoami']), link.ask(['cluster'])]);
+      if (known.link) retireLink(me);
+      Object.assign(known, { link, me, cluster, heardAt: performance.now() });
+      lost.watch = undefined;
       sessionStorage.setItem('token', token);
       return watch(link, (cause) => loseOne(closeLink, radio.profile, cause));
     } catch (error) {
@@ -47,6 +60,13 @@ async function openLink(token) {
       if (isRefused || link.rota.turn()) throw error;
     }
   }
+}
+
+/** What is on the screen stays, unless the new token may see something else. @param {typeof known.me} next */
+function retireLink(next) {
+  endSignOn(known.link?.token, known.me.name);
+  known.link?.close();
+  if (next.name !== known.me.name || next.agency !== known.me.agency) closeLink();
 }
 
 function closeLink() {
@@ -78,6 +98,7 @@ function closeRadio() {
  * @param {string} cause
  */
 function loseOne(closeIt, other, cause) {
+  if (closeIt === closeLink || !other) loseWatch(known.link?.token);
   if (!other) return signOut(cause);
   closeIt();
   lost.cause = cause;
@@ -85,8 +106,17 @@ function loseOne(closeIt, other, cause) {
   redrawNow();
 }
 
-/** Why one half of the sign-in has ended. The page goes on saying so until it is back. */
-export const lost = { cause: '' };
+/** @param {string | undefined} token */
+function loseWatch(token) {
+  lost.watch = { at: now(), standing: emergencies().length, wasSignOn: isSignOn(token), isSilenced: false };
+}
+
+export const lost = {
+  /** Why one half of the sign-in has ended. The page goes on saying so until it is back. */
+  cause: '',
+  /** @type {{at: number, standing: number, wasSignOn: boolean, isSilenced: boolean} | undefined} Since when emergencies go unseen. */
+  watch: undefined,
+};
 
 /** @param {Credentials} given */
 async function signIn({ token, user, password }) {
@@ -99,8 +129,10 @@ async function signIn({ token, user, password }) {
   const halves = [token && openLink(token).then(() => isTyped || reveal()), user && openRadio({ user, password })];
   const failure = (await Promise.allSettled(halves)).find((outcome) => outcome.status === 'rejected');
   isSigningIn = false;
+  if (token && !known.link && !isTyped) loseWatch(token); // Nobody may be looking at a page that was reloaded.
   if (failure && (isTyped || !(known.link || radio.profile))) return signOut(causeOf(failure.reason));
   lost.cause = failure ? causeOf(failure.reason) : '';
+  if (!token) lost.watch = undefined;
   reveal();
   if (failure && known.link && !(failure.reason instanceof FinalRefusal)) keepTryingRadio({ user, password }, known.link);
 }
@@ -142,25 +174,52 @@ export function askToSignOut() {
     title: 'Sign out? This page will then play no call and sound no alarm.',
     yes: 'Yes',
     async act() {
-      endSignOn(sessionStorage.getItem('token'));
+      endSignOn(known.link?.token, known.me.name);
+      lost.watch = undefined;
       signOut();
     },
   });
 }
 
-/** Adds whichever half is missing. */
-export function askForOtherHalf() {
-  const secret = (/** @type {string} */ name) => h('input', { name, type: 'password', required: '' });
-  const user = () => field('User', h('input', { name: 'user', required: '', autocomplete: 'username', autocapitalize: 'none' }));
-  const hasToken = known.link !== undefined;
+/** Takes a new sign-on in place of one that is about to end, or has ended. */
+export async function renew() {
+  try {
+    const token = await signOnInWindow();
+    const wasLost = !known.link;
+    if (!isSignedIn() && !lost.watch) return endSignOn(token, 'your sign-on'); // The person has signed out meanwhile.
+    await openLink(token);
+    if (wasLost) lost.cause = '';
+    reveal();
+    tell('The sign-on is renewed.');
+  } catch (error) {
+    if (isSignedIn()) ask({ title: `The sign-on was not renewed: ${causeOf(error)}.` });
+    else signOut(causeOf(error));
+  }
+}
+
+const secret = (/** @type {string} */ name) => h('input', { name, type: 'password', required: '' });
+
+export function askForToken() {
   ask({
-    title: hasToken ? 'Sign in to listen and talk' : 'Sign in to watch the system',
+    title: 'Sign in to watch the system',
     yes: 'Sign in',
-    fields: () => (hasToken ? [user(), field('Password', secret('password'))] : [field('Token', secret('token'))]),
+    fields: () => [field('Token', secret('token'))],
     async act(form) {
-      await (hasToken
-        ? openRadio({ user: valueIn(form, 'user').trim(), password: valueIn(form, 'password') })
-        : openLink(valueIn(form, 'token').trim()));
+      const wasLost = !known.link;
+      await openLink(valueIn(form, 'token').trim());
+      if (wasLost) lost.cause = '';
+    },
+  });
+}
+
+export function askForUser() {
+  const user = () => field('User', h('input', { name: 'user', required: '', autocomplete: 'username', autocapitalize: 'none' }));
+  ask({
+    title: 'Sign in to listen and talk',
+    yes: 'Sign in',
+    fields: () => [user(), field('Password', secret('password'))],
+    async act(form) {
+      await openRadio({ user: valueIn(form, 'user').trim(), password: valueIn(form, 'password') });
       lost.cause = '';
     },
   });
@@ -181,7 +240,8 @@ export function startSession() {
   const given = credentialsFrom((name) => (source ? source.get(name) : sessionStorage.getItem(name)));
   if (source) history.replaceState(null, '', location.pathname);
   for (const name of source ? names : []) sessionStorage.removeItem(name);
-  if (isBackFromProvider()) finishSignOn().then((token) => signIn({ ...given, token }), refuse);
+  if (handBack()) signOut();
+  else if (isBackFromProvider()) finishSignOn().then((token) => signIn({ ...given, token }), refuse);
   else if (given.token || given.user) signIn(given);
   else signOut();
 }

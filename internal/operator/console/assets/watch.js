@@ -12,6 +12,7 @@ import { redraw, redrawViews } from './redraw.js';
 const emergencyInterval = 1000;
 /** However many events come, a list is not asked for more often than this. */
 const leastInterval = 150;
+const bearerInterval = 10000;
 const maxActivity = 200;
 
 /** What the users' and the groups' views ask for. */
@@ -53,7 +54,16 @@ export function watch(link, refused) {
   asked.clear();
   followEmergencies(link, refused);
   followEvents(link);
+  followBearer(link);
   const timer = setInterval(() => (link.isOpen ? fetchLists() : clearInterval(timer)), leastInterval);
+}
+
+/** A person's sign-on in another tab can change the role and agency of this one. @param {Link} link */
+async function followBearer(link) {
+  for (await sleep(bearerInterval); link.isOpen; await sleep(bearerInterval)) {
+    const me = await link.ask(['whoami']).catch(() => undefined); // followEmergencies deals with a failure.
+    if (me && link.isOpen) known.me = me;
+  }
 }
 
 /** A large list must never hold up an emergency, so these go their own way. */
