@@ -270,14 +270,16 @@ func (s *sim) checkBeliefs(r *simRadio, groups []*model.GroupState) {
 		if !slices.Contains(g.Affiliated, r.user) {
 			continue
 		}
-		// A radio also drops a regroup that is removed, so it keeps no emergency for the next one with that ID.
-		knowsItEnded := g.Level == model.Normal && (r.cancelled[state.Id] || slices.Contains(r.incident.removed, state.Id))
+		// A radio drops a regroup that is removed, so it keeps no emergency or alert for the next one with that ID.
+		wasDropped := slices.Contains(r.incident.removed, state.Id)
+		knowsItEnded := g.Level == model.Normal && (r.cancelled[state.Id] || wasDropped)
 		if state.Condition.By != r.user && !knowsItEnded {
 			require.Equal(s.t, g.Level, r.levels[state.Id], "%s is wrong about %s\n%v", r.user, state.Id, log)
 		}
 		for _, other := range s.radios {
-			if other != r {
-				require.Equal(s.t, slices.Contains(g.Alerts, other.user), r.alerts[state.Id+other.user],
+			stands := slices.Contains(g.Alerts, other.user)
+			if other != r && (stands || !wasDropped) {
+				require.Equal(s.t, stands, r.alerts[state.Id+other.user],
 					"%s is wrong about the alert of %s in %s\n%v", r.user, other.user, state.Id, log)
 			}
 		}
