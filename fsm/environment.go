@@ -26,8 +26,6 @@ type Environment interface {
 	Partner(id string) *model.Partner
 	// AffiliatedToPartners returns the users who have chosen a partner's group, sorted.
 	AffiliatedToPartners() []string
-	// Version returns the cluster's version, which says what may be stored.
-	Version() int
 	// Holds reports whether a group's or user's slot is this shard's.
 	Holds(key string) bool
 	// Slot returns the slot of a group's or user's ID.

@@ -43,7 +43,13 @@ var (
 
 // isAtVersion1 reports whether a node of the first release may be a member. Its edge passes on requests
 // that a later one refuses at that version, and as the next leader it could not carry on what they start.
-func (c *Calls) isAtVersion1() bool { return c.env.Version() < 2 }
+func (c *Calls) isAtVersion1() bool {
+	cluster, isVersioned := c.env.(versioned)
+	return isVersioned && cluster.Version() < 2
+}
+
+// versioned is what an Environment may have beside its own methods. Without it, every procedure is served.
+type versioned interface{ Version() int }
 
 // requested gives the first request of a leg to its procedure.
 func (c *Calls) requested(leg uint64, req *model.Message) {

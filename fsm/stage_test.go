@@ -115,7 +115,6 @@ func (s *stage) Holdings(user string) []*model.Holding      { return s.activatio
 func (s *stage) Whereabouts(string) (*model.Position, bool) { return nil, false }
 func (s *stage) Holds(key string) bool                      { return key != s.elsewhere }
 func (s *stage) AffiliatedToPartners() []string             { return slices.Sorted(maps.Keys(s.affiliations)) }
-func (s *stage) Version() int                               { return 2 }
 func (s *stage) Slot(string) uint32                         { return 0 }
 func (s *stage) Preestablished(user string) bool            { return s.preestablished[user] }
 func (s *stage) NewID(uint32) uint64                        { s.ids++; return s.ids }
