@@ -13,7 +13,7 @@ KERNEL := internal/voice/kernel
 # With -mcpu=v3, clang would spill half words, which older verifiers refuse. The headers of asm/ are in a folder that clang does not search for this target.
 BPF_FLAGS = -mcpu=v2 -fno-strict-aliasing -Wall -Wextra -Werror -idirafter /usr/include/$(shell uname -m)-linux-gnu
 
-.PHONY: build server install dist demo demo-partners demo-railway quick test race simulate fuzz lint cross generate generate-bpf clean bench profile
+.PHONY: build server install dist demo demo-partners demo-railway quick test checks-when-idle run-tests build-race race simulate fuzz lint cross generate generate-bpf clean bench profile
 
 build: server
 	$(BUILD) -o bin/holdfast-bench ./bench
@@ -43,19 +43,28 @@ PURE := /fsm|/provision|/codec/|/machine/|/internal/call|/internal/directory/|/i
 
 # The others run one at a time: several start real clusters, and would starve each other of CPU. So they are compiled beforehand, on all cores.
 # No cache, because it cannot see that those depend on the server's source.
-test: lint cross
+test:
 	scripts/install-judges
 	scripts/install-deploy-tools || true
 	go build ./...
+	$(MAKE) -j2 checks-when-idle run-tests
+	$(MAKE) race
+
+# The tests mostly wait, so what only needs CPU runs beside them, at the lowest priority.
+checks-when-idle:
+	nice -n 19 $(MAKE) -j1 lint cross build-race
+
+run-tests:
 	RAPID_SEED=$(SEED) go test -count=1 $$(go list ./... | grep -E '$(PURE)')
 	RAPID_SEED=$(SEED) go test -count=1 -p 1 -timeout 20m $$(go list ./... | grep -vE '$(PURE)')
-	$(MAKE) race
 
 # Every package that starts goroutines of its own, apart from the benchmarks and the end-to-end tests. It needs a C compiler.
 # The simulation has one goroutine and is ten times slower here, so its long tests are left out.
 RACED = $$(go list ./cluster/... ./sip/... ./media/... ./internal/... ./cmd/node/... | grep -vE '$(PURE)')
-race:
+build-race:
 	go build -race $(RACED)
+
+race: build-race
 	RAPID_SEED=$(SEED) go test -race -count=1 -p 1 -skip 'TestALoserIsWoundDown|TestEveryoneAgreesBehindNAT|TestAnAuthorisedEmergency|AfterAnyStep|AfterPartitions|AfterAnIncident' \
 		$(RACED)
 
