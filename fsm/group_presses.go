@@ -18,16 +18,16 @@ const (
 )
 
 func samePress(a, b *model.Press) bool {
-	return a.Level == b.Level && a.At == b.At && a.Isolation == b.Isolation
+	return a.Level == b.Level && a.At == b.At && a.Isolation == b.Isolation && a.MadeIn == b.MadeIn
 }
 
 // supplyPresses is for a record of cluster version 1, which has none. Every shard that loads it gives it the same ones.
 func (m *member) supplyPresses() {
 	if m.Level != model.Normal && !m.isPressed(m.Level) {
-		m.Presses = append(m.Presses, &model.Press{Level: m.Level})
+		m.Presses = append(m.Presses, &model.Press{Level: m.Level, MadeIn: m.Group})
 	}
 	if m.alerting() && !m.isPressed(alertLevel) {
-		m.Presses = append(m.Presses, &model.Press{Level: alertLevel})
+		m.Presses = append(m.Presses, &model.Press{Level: alertLevel, MadeIn: m.Group})
 	}
 }
 
@@ -55,7 +55,7 @@ func (m *member) press(level model.Level, alerts bool) {
 		repeatsInherited := slices.ContainsFunc(m.Presses, func(p *model.Press) bool {
 			return p.Level == level && !p.Ended && (p.Inherited || p.Unaudited)
 		})
-		next := &model.Press{Level: level, At: at, Isolation: m.calls.isolationID(), Unaudited: repeatsInherited}
+		next := &model.Press{Level: level, At: at, Isolation: m.calls.isolationID(), MadeIn: m.Group, Unaudited: repeatsInherited}
 		for _, p := range m.Presses {
 			if p.Level == level && !p.Ended { // Its peer would take the end of the old press alone for a cancellation.
 				next.Peer, next.Regroup = p.Peer, p.Regroup

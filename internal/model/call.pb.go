@@ -1693,7 +1693,7 @@ func (x *Member) GetRefusedCondition() uint64 {
 	return 0
 }
 
-// Press is one request of a user for an emergency, an imminent peril or an alert. The first three fields identify it.
+// Press is one request of a user for an emergency, an imminent peril or an alert. The first four fields identify it.
 type Press struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// NORMAL stands for an alert.
@@ -1701,7 +1701,9 @@ type Press struct {
 	At    int64 `protobuf:"varint,2,opt,name=at,proto3" json:"at,omitempty"`
 	// The isolation in which it was made, or 0 for the replicated shard.
 	Isolation uint64 `protobuf:"fixed64,3,opt,name=isolation,proto3" json:"isolation,omitempty"`
-	Ended     bool   `protobuf:"varint,4,opt,name=ended,proto3" json:"ended,omitempty"`
+	// The group in which it was made. A regroup takes in the presses of several groups, whose times may be the same.
+	MadeIn string `protobuf:"bytes,7,opt,name=made_in,json=madeIn,proto3" json:"made_in,omitempty"`
+	Ended  bool   `protobuf:"varint,4,opt,name=ended,proto3" json:"ended,omitempty"`
 	// An isolated shard has it from the replicated one. In a merge it raises nothing, so a stale disk brings nothing back.
 	Inherited bool `protobuf:"varint,5,opt,name=inherited,proto3" json:"inherited,omitempty"`
 	// It repeats an inherited one, and so has no audit event. That one's may have been in an entry that never committed.
@@ -1764,6 +1766,13 @@ func (x *Press) GetIsolation() uint64 {
 		return x.Isolation
 	}
 	return 0
+}
+
+func (x *Press) GetMadeIn() string {
+	if x != nil {
+		return x.MadeIn
+	}
+	return ""
 }
 
 func (x *Press) GetEnded() bool {
@@ -2667,11 +2676,12 @@ const file_internal_model_call_proto_rawDesc = "" +
 	"\aMATCHES\x10\x01\x12\n" +
 	"\n" +
 	"\x06LISTED\x10\x02\x12\f\n" +
-	"\bEXCLUDED\x10\x03\"\xbc\x02\n" +
+	"\bEXCLUDED\x10\x03\"\xd5\x02\n" +
 	"\x05Press\x12%\n" +
 	"\x05level\x18\x01 \x01(\x0e2\x0f.holdfast.LevelR\x05level\x12\x0e\n" +
 	"\x02at\x18\x02 \x01(\x03R\x02at\x12\x1c\n" +
-	"\tisolation\x18\x03 \x01(\x06R\tisolation\x12\x14\n" +
+	"\tisolation\x18\x03 \x01(\x06R\tisolation\x12\x17\n" +
+	"\amade_in\x18\a \x01(\tR\x06madeIn\x12\x14\n" +
 	"\x05ended\x18\x04 \x01(\bR\x05ended\x12\x1c\n" +
 	"\tinherited\x18\x05 \x01(\bR\tinherited\x12\x1c\n" +
 	"\tunaudited\x18\x06 \x01(\bR\tunaudited\x12\x12\n" +

@@ -369,6 +369,7 @@ func (m *Press) CloneVT() *Press {
 	r.Level = m.Level
 	r.At = m.At
 	r.Isolation = m.Isolation
+	r.MadeIn = m.MadeIn
 	r.Ended = m.Ended
 	r.Inherited = m.Inherited
 	r.Unaudited = m.Unaudited
@@ -1206,6 +1207,9 @@ func (this *Press) EqualVT(that *Press) bool {
 		return false
 	}
 	if this.Unaudited != that.Unaudited {
+		return false
+	}
+	if this.MadeIn != that.MadeIn {
 		return false
 	}
 	if this.Peer != that.Peer {
@@ -3028,6 +3032,13 @@ func (m *Press) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0xe2
 	}
+	if len(m.MadeIn) > 0 {
+		i -= len(m.MadeIn)
+		copy(dAtA[i:], m.MadeIn)
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.MadeIn)))
+		i--
+		dAtA[i] = 0x3a
+	}
 	if m.Unaudited {
 		i--
 		if m.Unaudited {
@@ -4281,6 +4292,10 @@ func (m *Press) SizeVT() (n int) {
 	}
 	if m.Unaudited {
 		n += 2
+	}
+	l = len(m.MadeIn)
+	if l > 0 {
+		n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 	}
 	l = len(m.Peer)
 	if l > 0 {
@@ -8470,6 +8485,38 @@ func (m *Press) UnmarshalVT(dAtA []byte) error {
 				}
 			}
 			m.Unaudited = bool(v != 0)
+		case 7:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field MadeIn", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.MadeIn = string(dAtA[iNdEx:postIndex])
+			iNdEx = postIndex
 		case 60:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field Peer", wireType)
