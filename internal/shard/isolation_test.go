@@ -307,6 +307,21 @@ func TestARadioThatIsOutOfReachDuringTheMergeMovesWhenItIsBack(t *testing.T) {
 	}
 }
 
+// The partition outlasts the BYE's transaction.
+func TestARadioThatWasCutOffWhenItsCallEndedIsToldAfterTheHeal(t *testing.T) {
+	s := newSim(t, 1)
+	island := s.addIsland(s.nodes[0])
+	s.play("bob call ann")
+	island.cut()
+	s.play("bob leave; wait minute")
+	require.NotNil(t, s.radios["ann"].call(), "%v", s)
+	island.heal()
+	s.run(model.Second)
+	require.Nil(t, s.radios["ann"].call(), "%v", s)
+	s.run(model.Minute)
+	island.checkTheEnd()
+}
+
 // A leader learns late that its quorum is gone. A request that it has taken meanwhile is never committed, and then counts as a repeat.
 func TestAnEmergencyThatWasNeverCommittedTakesTheFormerCallsFloor(t *testing.T) {
 	s := newSim(t, 1)

@@ -217,3 +217,20 @@ func TestAByeFollowsItsDeviceToANewConnection(t *testing.T) {
 	f.advance(2 * TransactionTimeout)
 	require.Empty(t, f.Leaving("sip:ann@x"))
 }
+
+func TestAByeWaitsABoundedTimeForItsEdge(t *testing.T) {
+	for name, connection := range map[string]uint64{"UDP": 0, "TCP": 5} {
+		t.Run(name, func(t *testing.T) {
+			f := newTwoEdges(t, flowAt("n2", connection))
+			f.inCall()
+			f.down["n2"] = true
+			f.Repair(f.leg, f.now)
+			f.Apply(call.Release{Leg: f.leg}, f.now)
+			for range maxReleaseTries {
+				require.NotNil(t, f.dialogs[f.leg])
+				f.advance(TransactionTimeout)
+			}
+			require.Nil(t, f.dialogs[f.leg])
+		})
+	}
+}

@@ -98,6 +98,17 @@ func (d *Dialogs) sendEarlyBye(dlg *model.Dialog) {
 	dlg.LocalCseq, inv.ByeAt = early.LocalCseq, 0
 }
 
+// repeatByeIfCutOff is for a request that has timed out. While the peer's own edge is away, a BYE may never have
+// reached the peer, who would stay in a call that is gone until its session timer ran out.
+func (d *Dialogs) repeatByeIfCutOff(dlg *model.Dialog) {
+	_, alive := d.env.Edge(dlg.Flow)
+	isCutOff := !dlg.Flow.Trunk() && (!alive || dlg.OwnFlow != nil)
+	if isCutOff && dlg.Established && dlg.Request.Method == wire.BYE {
+		dlg.FailedByes++
+		dlg.Over = dlg.FailedByes >= maxReleaseTries
+	}
+}
+
 // receiveReleaseResponse has a CANCEL or BYE sent again if the peer failed to act on it.
 func (d *Dialogs) receiveReleaseResponse(dlg *model.Dialog, out *model.Outgoing, res *model.Message) {
 	if res.Status < 300 || res.Status == 481 {

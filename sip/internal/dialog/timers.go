@@ -115,6 +115,7 @@ func (d *Dialogs) onTimeout(dlg *model.Dialog) bool {
 			d.emitAndRelease(dlg, timeout)
 		}
 	case timers.Due(dlg.Request.GetDeadline(), d.now):
+		d.repeatByeIfCutOff(dlg)
 		dlg.Request = nil
 		if isStandalone(dlg) {
 			d.emitAndRelease(dlg, timeout)
