@@ -54,19 +54,24 @@ test:
 checks-when-idle:
 	nice -n 19 $(MAKE) -j1 lint cross build-race
 
-run-tests:
-	RAPID_SEED=$(SEED) go test -count=1 $$(go list ./... | grep -E '$(PURE)')
-	RAPID_SEED=$(SEED) go test -count=1 -p 1 -timeout 20m $$(go list ./... | grep -vE '$(PURE)')
+# make lint runs go vet.
+TEST := RAPID_SEED=$(SEED) go test -count=1 -vet=off
 
-# Every package that starts goroutines of its own, apart from the benchmarks and the end-to-end tests. It needs a C compiler.
-# The simulation has one goroutine and is ten times slower here, so its long tests are left out.
-RACED = $$(go list ./cluster/... ./sip/... ./media/... ./internal/... ./cmd/node/... | grep -vE '$(PURE)')
+# The packages that start goroutines of their own, apart from the benchmarks and the end-to-end tests. They run only with the race detector.
+RACED = $$(go list ./cluster/... ./sip/... ./media/... ./internal/... ./cmd/node/... | grep -vE '$(PURE)|/internal/shard$$')
+
+run-tests:
+	$(TEST) $$(go list ./... | grep -E '$(PURE)')
+	$(TEST) -p 1 -timeout 20m $$(go list ./... | grep -vE '$(PURE)' | grep -vxF "$(RACED)")
+
 build-race:
 	go build -race $(RACED)
 
+# It needs a C compiler. The shard's simulation has one goroutine and is ten times slower here, so its long tests are left out.
 race: build-race
-	RAPID_SEED=$(SEED) go test -race -count=1 -p 1 -skip 'TestALoserIsWoundDown|TestEveryoneAgreesBehindNAT|TestAnAuthorisedEmergency|AfterAnyStep|AfterPartitions|AfterAnIncident' \
-		$(RACED)
+	$(TEST) -race -p 1 $(RACED)
+	$(TEST) -race -skip 'TestALoserIsWoundDown|TestEveryoneAgreesBehindNAT|TestAnAuthorisedEmergency|AfterAnyStep|AfterPartitions|AfterAnIncident' \
+		./internal/shard
 
 # The random simulations, on new seeds. 100,000 checks take about ten minutes for each.
 CHECKS ?= 100000
@@ -98,8 +103,9 @@ lint: $(GOLANGCI) $(WEB)
 	cd $(KERNEL)/bpf && sha256sum --check --quiet compiled.sha256 || { echo 'run make generate-bpf' >&2; exit 1; }
 	cd internal/operator/console && $(WEB)/.bin/tsc && NODE_PATH=$(WEB) $(WEB)/.bin/eslint assets
 
+# Nothing is kept, so nothing is optimised.
 cross:
-	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build ./...
+	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build -gcflags 'all=-N -l' ./...
 
 # Needs protoc. The generated files are committed.
 generate:
