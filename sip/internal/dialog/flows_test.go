@@ -61,10 +61,12 @@ func (f *twoEdges) receiveOn(flow *model.Flow, text string) {
 	f.Receive(r.Message, f.now)
 }
 
-func (f *twoEdges) acceptOn(flow *model.Flow, invite string) {
-	r, err := wire.Parse([]byte(invite), flow)
+func (f *twoEdges) acceptOn(flow *model.Flow, invite string) { f.answerOn(flow, invite, 200) }
+
+func (f *twoEdges) answerOn(flow *model.Flow, request string, status uint32) {
+	r, err := wire.Parse([]byte(request), flow)
 	require.Nil(f.t, err)
-	f.receiveOn(flow, string(wire.Response(200, "", wire.Echo(r.Message, "callee"), "<sip:radio@10.0.0.1>", wire.HeaderBuf{}.End())))
+	f.receiveOn(flow, string(wire.Response(status, "", wire.Echo(r.Message, "callee"), "<sip:radio@10.0.0.1>", wire.HeaderBuf{}.End())))
 }
 
 // inCall has the device answer an invitation on its first flow.
@@ -216,6 +218,23 @@ func TestAByeFollowsItsDeviceToANewConnection(t *testing.T) {
 
 	f.advance(2 * TransactionTimeout)
 	require.Empty(t, f.Leaving("sip:ann@x"))
+}
+
+func TestAByeOnAClosedConnectionWaitsForTheNextOne(t *testing.T) {
+	f := newTwoEdges(t, flowAt("n2", 1))
+	f.inCall()
+	f.Apply(call.Release{Leg: f.leg}, f.now)
+	for range maxReleaseTries {
+		for _, m := range f.Drain().Messages { // As the edge does.
+			f.answerOn(m.Flow, string(m.Data), 480)
+		}
+		f.advance(t1)
+	}
+
+	f.bindings[0] = &model.Binding{Contact: "sip:radio@10.0.0.1", Instance: "urn:a", RegId: 1, Flow: flowAt("n3", 2)}
+	require.Equal(t, []uint64{f.leg}, f.Leaving("sip:ann@x"))
+	require.True(t, f.Repair(f.leg, f.now))
+	f.requireRoutes("ACK n3", "BYE n3")
 }
 
 func TestAByeWaitsABoundedTimeForItsEdge(t *testing.T) {

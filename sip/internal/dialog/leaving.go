@@ -13,6 +13,13 @@ import (
 // Leaving returns a user's legs whose BYE has gone on a connection. They need a Repair when the user's bindings change.
 func (d *Dialogs) Leaving(user string) []uint64 { return d.leaving[user] }
 
+// awaitsNextConnection reports whether a response is our edge's word that a BYE has met a closed connection. To try that one
+// again would use up the tries within a second, and a device may need longer to connect. So the BYE stays open until it times out.
+func awaitsNextConnection(dlg *model.Dialog, res *model.Message) bool {
+	isToDevice := dlg.Flow.Reliable() && !dlg.Flow.Intermediary()
+	return res.Method == wire.BYE && res.Status == 480 && dlg.Established && isToDevice
+}
+
 func (d *Dialogs) noteLeaving(dlg *model.Dialog) {
 	isLeaving := dlg.Request.GetMethod() == wire.BYE && dlg.Flow.Reliable()
 	if isLeaving && !slices.Contains(d.leaving[dlg.User], dlg.Id) {

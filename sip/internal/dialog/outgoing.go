@@ -143,6 +143,8 @@ func (d *Dialogs) receiveResponse(res *model.Message) {
 	case isResponseTo(res, dlg.GetInvite()):
 		d.answeredOn(dlg, res)
 		d.receiveInviteResponse(dlg, res)
+	case isResponseTo(res, dlg.GetRequest()) && awaitsNextConnection(dlg, res):
+		return
 	case isResponseTo(res, dlg.GetRequest()) && res.Status >= 200:
 		d.answeredOn(dlg, res)
 		d.receiveOtherResponse(dlg, res)
