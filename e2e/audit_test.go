@@ -2,8 +2,10 @@ package e2e
 
 import (
 	"encoding/csv"
+	"errors"
 	"fmt"
 	"net/url"
+	"os"
 	"strings"
 	"testing"
 
@@ -63,6 +65,32 @@ func TestTheAuditTrailOutlivesANodeAndCountsNothingTwice(t *testing.T) {
 	for _, query := range []string{"from=yesterday", "kind=gossip", "format=xml", "usr=bob"} {
 		_, err = victim.Get(tc.ctx, "/v1/audit?"+query, tc.Token)
 		assert.ErrorContains(t, err, "400")
+	}
+}
+
+func (tc *testCluster) awaitSettled() {
+	for _, n := range tc.Nodes {
+		tc.eventually(func() error {
+			status, err := n.Cluster(tc.ctx)
+			if err != nil || !status.Settled {
+				return errors.Join(err, fmt.Errorf("%s sees %+v", n.Name, status))
+			}
+			return nil
+		})
+	}
+}
+
+func TestAClusterIsSettledOnlyOnceANewDiskHasTheAuditTrail(t *testing.T) {
+	tc := start(t, 3)
+	tc.register(ann, tc.Nodes[0]).join(fire).hangUp()
+	whole := tc.auditLines(tc.Nodes[0], "group=fire")
+	require.NotEmpty(t, whole)
+	for _, n := range tc.Nodes {
+		n.Kill()
+		tc.must(os.RemoveAll(n.Dir()))
+		tc.restart(n)
+		tc.awaitSettled()
+		require.Equal(t, whole, tc.auditLines(n, "group=fire&local=true"))
 	}
 }
 

@@ -48,11 +48,16 @@ func (m memberChange) command() *cobra.Command {
 }
 
 func (m memberChange) run(ctx context.Context, client *apiClient, name string, wait time.Duration) error {
+	removing := m.method == http.MethodDelete
+	if removing && wait != 0 {
+		if err := awaitOtherAuditCopy(ctx, client, name, wait); err != nil {
+			return err
+		}
+	}
 	var c api.Cluster
 	if err := client.call(ctx, m.method, "/v1/nodes/"+url.PathEscape(name)+m.suffix, nil, &c); err != nil || wait == 0 {
 		return err
 	}
-	removing := m.method == http.MethodDelete
 	done := func() bool {
 		if removing {
 			return !slices.ContainsFunc(c.Nodes, func(n api.Node) bool { return n.Name == name })
@@ -79,6 +84,24 @@ func (m memberChange) run(ctx context.Context, client *apiClient, name string, w
 	return nil
 }
 
+// awaitOtherAuditCopy keeps a node that has the only whole audit trail. Nothing would copy that from it once it is removed.
+func awaitOtherAuditCopy(ctx context.Context, client *apiClient, name string, wait time.Duration) error {
+	for deadline := time.Now().Add(wait); ; time.Sleep(progressPoll) {
+		var c api.Cluster
+		if err := client.get(ctx, "/v1/cluster", &c); err != nil {
+			return err
+		}
+		whole := slices.DeleteFunc(slices.Clone(c.Nodes), func(n api.Node) bool { return !n.Alive || n.CopiesAudit })
+		isOnlyCopy := len(whole) == 1 && whole[0].Name == name
+		if !isOnlyCopy || len(copyingAudit(c)) == 0 {
+			return nil
+		}
+		if time.Now().After(deadline) {
+			return fmt.Errorf("%s is not removed: after %v, the other nodes are still copying its audit trail", name, wait)
+		}
+	}
+}
+
 func nodesCommand() *cobra.Command {
 	return reportCommand(&cobra.Command{Use: "nodes", Short: "List the nodes, with what each leads and holds"}, "/v1/cluster", writeNodes)
 }
@@ -97,9 +120,21 @@ func writeNodes(t table, c api.Cluster) {
 	}
 	writeFloatingSIP(t, c)
 	writeClusterVersion(t, c)
-	if !c.Settled {
+	switch copying := copyingAudit(c); {
+	case len(copying) > 0 && c.Placed:
+		t.row("These nodes are still copying the audit trail: " + strings.Join(copying, ", ") + ".")
+	case !c.Settled:
 		t.row("Shards are moving, or have no leader.")
 	}
+}
+
+func copyingAudit(c api.Cluster) (names []string) {
+	for _, n := range c.Nodes {
+		if n.CopiesAudit {
+			names = append(names, n.Name)
+		}
+	}
+	return names
 }
 
 // writeFloatingSIP names the floating SIP addresses that are not where they belong.

@@ -1123,8 +1123,10 @@ type EdgeStatus struct {
 	// It serves clients although a shard, or the directory, has no quorum.
 	Isolated bool `protobuf:"varint,40,opt,name=isolated,proto3" json:"isolated,omitempty"`
 	// The isolated shards that it runs, and those of them that take new calls.
-	Hosts         []uint32 `protobuf:"varint,41,rep,packed,name=hosts,proto3" json:"hosts,omitempty"`
-	Serves        []uint32 `protobuf:"varint,42,rep,packed,name=serves,proto3" json:"serves,omitempty"`
+	Hosts  []uint32 `protobuf:"varint,41,rep,packed,name=hosts,proto3" json:"hosts,omitempty"`
+	Serves []uint32 `protobuf:"varint,42,rep,packed,name=serves,proto3" json:"serves,omitempty"`
+	// Since it started, it has not yet caught up with the audit trail.
+	CopiesAudit   bool `protobuf:"varint,43,opt,name=copies_audit,json=copiesAudit,proto3" json:"copies_audit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1213,6 +1215,13 @@ func (x *EdgeStatus) GetServes() []uint32 {
 		return x.Serves
 	}
 	return nil
+}
+
+func (x *EdgeStatus) GetCopiesAudit() bool {
+	if x != nil {
+		return x.CopiesAudit
+	}
+	return false
 }
 
 var File_internal_model_message_proto protoreflect.FileDescriptor
@@ -1318,7 +1327,7 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"edgeStatus\x12\x18\n" +
 	"\aoverlay\x18( \x03(\fR\aoverlay\x120\n" +
 	"\vformer_call\x18) \x01(\v2\x0f.holdfast.OfferR\n" +
-	"formerCall\"\xec\x02\n" +
+	"formerCall\"\x8f\x03\n" +
 	"\n" +
 	"EdgeStatus\x12 \n" +
 	"\vincarnation\x18\x01 \x01(\x04R\vincarnation\x12\x17\n" +
@@ -1328,7 +1337,8 @@ const file_internal_model_message_proto_rawDesc = "" +
 	"\x12floating_addresses\x18\x05 \x03(\v2+.holdfast.EdgeStatus.FloatingAddressesEntryR\x11floatingAddresses\x12\x1a\n" +
 	"\bisolated\x18( \x01(\bR\bisolated\x12\x14\n" +
 	"\x05hosts\x18) \x03(\rR\x05hosts\x12\x16\n" +
-	"\x06serves\x18* \x03(\rR\x06serves\x1aD\n" +
+	"\x06serves\x18* \x03(\rR\x06serves\x12!\n" +
+	"\fcopies_audit\x18+ \x01(\bR\vcopiesAudit\x1aD\n" +
 	"\x16FloatingAddressesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01*6\n" +

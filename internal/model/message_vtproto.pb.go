@@ -282,6 +282,7 @@ func (m *EdgeStatus) CloneVT() *EdgeStatus {
 	r.CutOff = m.CutOff
 	r.ReachesPeer = m.ReachesPeer
 	r.Isolated = m.Isolated
+	r.CopiesAudit = m.CopiesAudit
 	if rhs := m.Holds; rhs != nil {
 		tmpContainer := make([]string, len(rhs))
 		copy(tmpContainer, rhs)
@@ -801,6 +802,9 @@ func (this *EdgeStatus) EqualVT(that *EdgeStatus) bool {
 		if vx != vy {
 			return false
 		}
+	}
+	if this.CopiesAudit != that.CopiesAudit {
+		return false
 	}
 	return string(this.unknownFields) == string(that.unknownFields)
 }
@@ -1779,6 +1783,18 @@ func (m *EdgeStatus) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.CopiesAudit {
+		i--
+		if m.CopiesAudit {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xd8
+	}
 	if len(m.Serves) > 0 {
 		var pksize2 int
 		for _, num := range m.Serves {
@@ -2289,6 +2305,9 @@ func (m *EdgeStatus) SizeVT() (n int) {
 			l += protohelpers.SizeOfVarint(uint64(e))
 		}
 		n += 2 + protohelpers.SizeOfVarint(uint64(l)) + l
+	}
+	if m.CopiesAudit {
+		n += 3
 	}
 	n += len(m.unknownFields)
 	return n
@@ -5190,6 +5209,26 @@ func (m *EdgeStatus) UnmarshalVT(dAtA []byte) error {
 			} else {
 				return fmt.Errorf("proto: wrong wireType = %d for field Serves", wireType)
 			}
+		case 43:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field CopiesAudit", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.CopiesAudit = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -36,16 +36,36 @@ func (n *Node) openAudit(registry prometheus.Registerer) (err error) {
 }
 
 func (n *Node) followAudit(ctx context.Context) {
-	for wake.Sleep(ctx, auditInterval) == nil {
-		for id := range n.shards {
-			if leader := n.cluster.View().Shards[id].Leader; leader != "" {
-				round, cancel := context.WithTimeout(ctx, auditTimeout)
-				_ = n.fetchAudit(round, id, false) // The next round tries again.
-				cancel()
-			}
+	n.awaitPlacement(ctx)
+	for ctx.Err() == nil {
+		if n.fetchEveryShardsAudit(ctx) {
+			n.editEdgeStatus(func(s *model.EdgeStatus) { s.CopiesAudit = false })
 		}
 		n.auditWritten(n.audit.Expire(time.Now()))
+		_ = wake.Sleep(ctx, auditInterval)
 	}
+}
+
+// awaitPlacement gives the links up to one round to come up. Events that no linked node has would be passed over for good.
+func (n *Node) awaitPlacement(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, auditInterval)
+	defer cancel()
+	for !n.cluster.View().Placed && wake.Sleep(ctx, retryInterval) == nil {
+		continue
+	}
+}
+
+// fetchEveryShardsAudit reports whether the files now have all. What has failed is left to the next round.
+func (n *Node) fetchEveryShardsAudit(ctx context.Context) (hasAll bool) {
+	hasAll = true
+	for id := range n.shards {
+		round, cancel := context.WithTimeout(ctx, auditTimeout)
+		if n.cluster.View().Shards[id].Leader == "" || n.fetchAudit(round, id, false) != nil {
+			hasAll = false
+		}
+		cancel()
+	}
+	return hasAll
 }
 
 func (n *Node) auditWritten(err error) {

@@ -120,6 +120,8 @@ func (s apiSource) Cluster() (c api.Cluster) {
 			Zone: m.Zone, Drained: m.Drained, Removing: m.Removing, Version: m.Version, CutOff: m.Alive && known.status.GetCutOff()}
 		node.Isolated = (m.Alive || m.Name == c.Self) && known.status.GetIsolated()
 		node.SteppedBack = m.Name == c.Self && s.isolator.situation.Load().steppedBack
+		node.CopiesAudit = m.Alive && known.status.GetCopiesAudit()
+		c.Settled = c.Settled && !node.CopiesAudit
 		if known.FloatingSIP.IsValid() {
 			node.FloatingSIP = known.FloatingSIP.String()
 			node.FloatingSIPAt = s.members().holders[node.FloatingSIP]

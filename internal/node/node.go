@@ -103,7 +103,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.directory = directory.New(directoryStore{n})
-	n.edges.byNode.Store(&map[string]*model.EdgeStatus{cfg.Name: {Incarnation: n.cluster.Incarnation()}})
+	n.edges.byNode.Store(&map[string]*model.EdgeStatus{cfg.Name: {Incarnation: n.cluster.Incarnation(), CopiesAudit: true}})
 	err = n.openFloating(pauses)
 	n.onClose(n.leaveShards) // So the terms end before the addresses are given up.
 	if err != nil {

@@ -33,7 +33,7 @@ type Cluster struct {
 	Domain  string  `json:"domain"`
 	Self    string  `json:"self"`    // The node that answered.
 	Placed  bool    `json:"placed"`  // No replica is still to move, and no drained node leads.
-	Settled bool    `json:"settled"` // Nor is any leader.
+	Settled bool    `json:"settled"` // Nor is any leader, and no node is copying the audit trail.
 	Version int     `json:"version"` // The cluster's, which says what its nodes may write.
 }
 
@@ -52,6 +52,7 @@ type Node struct {
 	// Isolated says that it serves without a quorum, and SteppedBack that it is cut off from a majority, and leaves its clients to that.
 	Isolated    bool `json:"isolated"`
 	SteppedBack bool `json:"stepped_back"`
+	CopiesAudit bool `json:"copies_audit"` // Its own copy of the audit trail is not yet whole.
 	// FloatingSIP is its floating SIP address, and FloatingSIPAt the node that holds that address now.
 	FloatingSIP   string `json:"floating_sip,omitempty"`
 	FloatingSIPAt string `json:"floating_sip_at,omitempty"`

@@ -1406,12 +1406,12 @@ components:
         domain: {type: string}
         self: {type: string, description: "The node that answered"}
         placed: {type: boolean, description: "No replica is still to move, and no drained node leads"}
-        settled: {type: boolean, description: "Nor is any leader still to move"}
+        settled: {type: boolean, description: "Nor is any leader still to move, and no node is copying the audit trail"}
         version: {type: integer, description: "The cluster's version, which rises once every node speaks a later one"}
     Node:
       type: object
       additionalProperties: false
-      required: [name, address, sip, url, alive, zone, drained, removing, version, cut_off, isolated, stepped_back]
+      required: [name, address, sip, url, alive, zone, drained, removing, version, cut_off, isolated, stepped_back, copies_audit]
       properties:
         name: {type: string}
         address: {type: string}
@@ -1425,6 +1425,7 @@ components:
         cut_off: {type: boolean, description: "It is alive, but cannot exchange SIP with clients"}
         isolated: {type: boolean, description: "It serves its clients although a shard, or the directory, has no quorum"}
         stepped_back: {type: boolean, description: "It is cut off from a majority that serves, and sends its clients there. Only that node itself can say so"}
+        copies_audit: {type: boolean, description: "It has started, and its own copy of the audit trail is not yet whole"}
         floating_sip: {type: string, description: "Its floating SIP address, if it has one"}
         floating_sip_at: {type: string, description: "The node that holds that address now, if any does"}
     Shard:
