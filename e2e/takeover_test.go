@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"slices"
 	"testing"
 	"time"
@@ -289,4 +290,26 @@ func TestClientTurnsFromASilentNodeWithTheSameRequest(t *testing.T) {
 	other := tc.register(bob, silent).join(fire)
 	talkInTurn(l, other)
 	assert.ElementsMatch(t, []string{ann, bob}, tc.session(silent).Participants)
+}
+
+// The radio never learns that its node was frozen, so it keeps its connection, and asks for nothing.
+func TestARadioIsToldWhatItMissedWhileItsNodeWasFrozen(t *testing.T) {
+	tc := start(t, 3)
+	first := tc.register(cat, tc.Nodes[0]).join(fire)
+	leader := tc.leader()
+	first.hangUp()
+	frozen := tc.Others(leader)[0]
+	a, b := tc.register(ann, leader).join(fire), tc.register(bob, frozen, overTCP).join(fire)
+	talkInTurn(a, b) // By now the ACK has come.
+	frozen.Stop()
+	tc.eventually(func() error {
+		status, err := leader.Cluster(tc.ctx)
+		if err != nil || !slices.ContainsFunc(status.Nodes, func(p testbed.Peer) bool { return !p.Alive }) {
+			return errors.Join(err, errors.New("the frozen node still counts as alive"))
+		}
+		return nil
+	})
+	a.modify(radio.Emergency())
+	frozen.Continue()
+	b.awaitLevel(model.Emergency)
 }

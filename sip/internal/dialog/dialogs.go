@@ -56,6 +56,7 @@ type Dialogs struct {
 	dialogs      map[uint64]*model.Dialog
 	attempts     map[origin]*model.Dialog // The latest of each origin.
 	leaving      map[string][]uint64      // By user.
+	awaitingEdge map[uint64]bool          // The legs that could take no request because their edge was dead.
 	transactions map[uint64]*model.Transaction
 	deadlines    timers.Queue[uint64] // Of dialogs.
 	expiries     timers.Queue[uint64] // Of transactions.
@@ -64,7 +65,7 @@ type Dialogs struct {
 // New carries on from stored records, and sends again whatever a former leader may not have sent.
 func New(env Environment, j *journal.Journal, stored *journal.Records, now int64) *Dialogs {
 	d := &Dialogs{
-		env: env, journal: j, now: now, leaving: map[string][]uint64{},
+		env: env, journal: j, now: now, leaving: map[string][]uint64{}, awaitingEdge: map[uint64]bool{},
 		dialogs: map[uint64]*model.Dialog{}, transactions: map[uint64]*model.Transaction{}, attempts: map[origin]*model.Dialog{},
 	}
 	for _, tx := range stored.Transactions {
@@ -173,6 +174,9 @@ func (d *Dialogs) free(dlg *model.Dialog) bool {
 		return false
 	}
 	_, alive := d.env.Edge(dlg.Flow)
+	if !alive {
+		d.awaitingEdge[dlg.Id] = true
+	}
 	return alive
 }
 
@@ -226,6 +230,7 @@ func (d *Dialogs) persist(dlg *model.Dialog) {
 		delete(d.dialogs, dlg.Id)
 		d.forgetAttempt(dlg)
 		d.forgetLeaving(dlg)
+		delete(d.awaitingEdge, dlg.Id)
 		d.deadlines.Set(dlg.Id, 0)
 		d.journal.Delete(dlg)
 		d.out.Events = append(d.out.Events, call.Closed{Leg: dlg.Id})

@@ -26,12 +26,15 @@ func (d *Dialogs) Repair(leg uint64, now int64) bool {
 }
 
 // WithDeadEdge returns the legs whose edge is dead, and those on a stand-in whose own edge is back.
+// It also returns, once, each leg that was not Free for a dead edge. If that is back with the same flow, nothing else wakes the leg.
 func (d *Dialogs) WithDeadEdge() (legs []uint64) {
 	for id, dlg := range d.dialogs {
-		if _, alive := d.env.Edge(dlg.Flow); !alive || d.ownFlowIsBack(dlg) {
+		_, alive := d.env.Edge(dlg.Flow)
+		if !alive || d.ownFlowIsBack(dlg) || d.awaitingEdge[id] {
 			legs = append(legs, id)
 		}
 	}
+	clear(d.awaitingEdge)
 	slices.Sort(legs)
 	return legs
 }
@@ -92,7 +95,8 @@ func (d *Dialogs) repair(dlg *model.Dialog) bool {
 		// This leaves out a first request that came on a connection: its response can go nowhere but on that connection.
 		d.moveToOwnOrStandIn(dlg, cmp.Or(dlg.OwnFlow, dlg.Flow))
 	case dlg.Established && dlg.SilentSince == 0:
-		dlg.HeardAt, dlg.SilentSince = d.now, d.now // The call is kept, for the client to register again.
+		// The call is kept, for the client to register again. If the edge is only frozen, a re-INVITE must end this silence.
+		dlg.HeardAt, dlg.SilentSince, dlg.Acked = d.now, d.now, nil
 		d.stopAwaitingACK(dlg)
 	case !dlg.Established && !dlg.Released:
 		if dlg.Outgoing {

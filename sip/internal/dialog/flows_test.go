@@ -253,3 +253,16 @@ func TestAByeWaitsABoundedTimeForItsEdge(t *testing.T) {
 		})
 	}
 }
+
+func TestALegIsWokenWhenItsConnectionsEdgeIsBack(t *testing.T) {
+	f := newTwoEdges(t, flowAt("n2", 5))
+	f.inCall()
+	f.down["n2"] = true
+	require.True(t, f.Repair(f.leg, f.now))
+	require.False(t, f.Free(f.leg, f.now))
+
+	f.down["n2"] = false
+	require.Equal(t, []uint64{f.leg}, f.WithDeadEdge())
+	require.Empty(t, f.WithDeadEdge())
+	require.True(t, f.Free(f.leg, f.now) && f.Stale(f.leg, "127.0.0.1:20000", f.now), "so that it does not end for its silence")
+}
